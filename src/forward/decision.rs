@@ -1,0 +1,179 @@
+//! The forwarding decision: one pure function of table, arrival and header.
+
+use std::net::Ipv4Addr;
+
+use super::{Branch, DropReason, Entry, Table};
+use crate::types::{Core, Group, IfId, is_unicast};
+
+/// How a packet reached this router.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Arrival {
+    /// As multicast, on this interface.
+    Native(IfId),
+    /// In IP-in-IP, addressed to this router (RFC 2189 §5).
+    Encapsulated,
+}
+
+impl Arrival {
+    /// The interface of a native arrival.
+    pub fn interface(self) -> Option<IfId> {
+        match self {
+            Self::Native(id) => Some(id),
+            Self::Encapsulated => None,
+        }
+    }
+}
+
+/// The fields of a data packet's IP header that decide its way.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Header {
+    /// The sender.
+    pub source: Ipv4Addr,
+    /// The destination.
+    pub group: Group,
+    /// The TTL on arrival. Whoever forwards or encapsulates the packet takes one off.
+    pub ttl: u8,
+}
+
+/// What to do with a packet.
+#[derive(Clone, Debug)]
+pub enum Decision<'a> {
+    /// Send a copy on each of these interfaces. There is at least one.
+    Replicate(Outputs<'a>),
+    /// Send it to this core in IP-in-IP.
+    Encapsulate(Core),
+    /// Count it and drop it.
+    Drop(DropReason),
+}
+
+/// The interfaces that get a copy, in ascending order.
+#[derive(Clone, Debug)]
+pub struct Outputs<'a> {
+    table: &'a Table,
+    branches: std::slice::Iter<'a, Branch>,
+    arrival: Option<IfId>,
+    header: Header,
+}
+
+impl Outputs<'_> {
+    #[inline]
+    fn refusal(&self, branch: &Branch) -> Option<DropReason> {
+        if Some(branch.interface) == self.arrival {
+            return Some(DropReason::NoMembers);
+        }
+        let Some(interface) = self.table.interface(branch.interface) else {
+            return Some(DropReason::NoMembers);
+        };
+        if !branch.filter.admits(self.header.source) {
+            return Some(DropReason::SourceFiltered);
+        }
+        (self.header.ttl <= interface.ttl_threshold).then_some(DropReason::TtlThreshold)
+    }
+}
+
+impl Iterator for Outputs<'_> {
+    type Item = IfId;
+
+    #[inline]
+    fn next(&mut self) -> Option<IfId> {
+        loop {
+            let branch = self.branches.next()?;
+            if self.refusal(branch).is_none() {
+                return Some(branch.interface);
+            }
+        }
+    }
+}
+
+/// Decides where a packet goes.
+#[inline]
+pub fn decide<'a>(table: &'a Table, arrival: Arrival, header: &Header) -> Decision<'a> {
+    if header.group.is_link_local() {
+        return Decision::Drop(DropReason::LinkLocal);
+    }
+    if !is_unicast(header.source) {
+        return Decision::Drop(DropReason::BadSource);
+    }
+    if header.ttl <= 1 {
+        return Decision::Drop(DropReason::TtlExpired);
+    }
+    let entry = table.entry(header.group);
+    let branches = entry.map_or(&[][..], |entry| &entry.branches);
+    let detour = match arrival {
+        Arrival::Native(id) => native_detour(table, id, header, entry),
+        Arrival::Encapsulated => encapsulated_detour(table, header, branches),
+    };
+    detour.unwrap_or_else(|| {
+        let arrival = arrival.interface();
+        replicate(Outputs { table, branches: branches.iter(), arrival, header: *header })
+    })
+}
+
+/// What keeps a native packet off this router's branches, if anything does.
+#[inline]
+fn native_detour(
+    table: &Table,
+    id: IfId,
+    header: &Header,
+    entry: Option<&Entry>,
+) -> Option<Decision<'static>> {
+    let drop = |reason| Some(Decision::Drop(reason));
+    let Some(interface) = table.interface(id) else {
+        return drop(DropReason::InterfaceDown);
+    };
+    if interface.boundary.iter().any(|range| range.contains(&header.group.address())) {
+        return drop(DropReason::Boundary);
+    }
+    let branches = entry.map_or(&[][..], |entry| &entry.branches);
+    if branches.binary_search_by_key(&id, |branch| branch.interface).is_ok() {
+        return None;
+    }
+    // The link is not on our tree, so only the DR acts, and only for the link's own senders.
+    if !interface.subnets.iter().any(|subnet| subnet.contains(&header.source)) {
+        return drop(DropReason::OffTree);
+    }
+    if !interface.designated || entry.is_some_and(|entry| entry.served_by_others.contains(&id)) {
+        return drop(DropReason::NotDesignated);
+    }
+    if !branches.is_empty() {
+        // RFC 2201 §4.2.2: an on-tree router has no need to encapsulate.
+        return None;
+    }
+    match table.core_of(header.group) {
+        None => drop(DropReason::NoCore),
+        Some(core) if table.is_local(core.0) => drop(DropReason::NoMembers),
+        // RFC 2003 §3.2: such a packet would be going round.
+        Some(core) if core.0 == header.source || table.is_local(header.source) => {
+            drop(DropReason::Looped)
+        }
+        Some(core) => Some(Decision::Encapsulate(core)),
+    }
+}
+
+/// Only the root of a tree takes packets out of IP-in-IP. It need not be configured as the core.
+#[inline]
+fn encapsulated_detour(
+    table: &Table,
+    header: &Header,
+    branches: &[Branch],
+) -> Option<Decision<'static>> {
+    let is_core = if branches.is_empty() {
+        table.core_of(header.group).is_none_or(|core| table.is_local(core.0))
+    } else {
+        table.entry(header.group).is_some_and(|entry| entry.root)
+    };
+    (!is_core).then_some(Decision::Drop(DropReason::NotCore))
+}
+
+#[inline]
+fn replicate(outputs: Outputs<'_>) -> Decision<'_> {
+    let mut reason = DropReason::NoMembers;
+    for branch in outputs.branches.clone() {
+        match outputs.refusal(branch) {
+            None => return Decision::Replicate(outputs),
+            Some(DropReason::NoMembers) => {}
+            Some(refusal) => reason = refusal,
+        }
+    }
+    Decision::Drop(reason)
+}

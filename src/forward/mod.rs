@@ -1,0 +1,16 @@
+//! What happens to a data packet: the table, the one pure decision over it, and the loop guard.
+//!
+//! The protocol core writes the table through [`Change`]s. Shards and the simulator read it, and
+//! both run [`decide`] and then [`LoopGuard::admit`] on every packet.
+
+mod cores;
+mod decision;
+mod guard;
+mod reason;
+mod table;
+
+pub use cores::CoreMap;
+pub use decision::{Arrival, Decision, Header, Outputs, decide};
+pub use guard::{LoopGuard, PreviousHop};
+pub use reason::{DropReason, Notice};
+pub use table::{Branch, Change, Entry, Interface, SourceFilter, Table};

@@ -1,0 +1,52 @@
+//! Why a packet was not forwarded.
+
+use std::net::Ipv4Addr;
+
+use crate::types::{Group, IfId, named_counters};
+
+named_counters! {
+    /// Every dropped packet is counted under exactly one of these.
+    DropReason {
+        /// The IP header is cut short, inconsistent or has a bad checksum.
+        Malformed = "malformed",
+        /// The source address is not one that a host can have.
+        BadSource = "bad_source",
+        /// The group is in 224.0.0.0/24, which never leaves its link.
+        LinkLocal = "link_local",
+        /// The packet arrived with TTL 1 or 0; the sender must raise IP_MULTICAST_TTL.
+        TtlExpired = "ttl_expired",
+        /// The TTL is not above the ttl_threshold of any interface that wants the packet.
+        TtlThreshold = "ttl_threshold",
+        /// The group is inside a boundary of the arrival interface.
+        Boundary = "boundary",
+        /// The interface has no carrier or no IPv4 address.
+        InterfaceDown = "interface_down",
+        /// The packet came from another router, on a link that is not on this router's tree.
+        OffTree = "off_tree",
+        /// The sender is on this link, but another router carries the link's traffic.
+        NotDesignated = "not_designated",
+        /// No core is known for the group.
+        NoCore = "no_core",
+        /// No other interface leads to a member.
+        NoMembers = "no_members",
+        /// Every member has filtered this source out.
+        SourceFiltered = "source_filtered",
+        /// The packet arrived in IP-in-IP, but this router is not the group's core.
+        NotCore = "not_core",
+        /// The packet has been here before, by a shorter way.
+        Looped = "looped",
+    }
+}
+
+/// A sample of a dropped packet, which the data plane hands to the control thread.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Notice {
+    /// Why it was dropped.
+    pub reason: DropReason,
+    /// Where it arrived; `None` if in IP-in-IP.
+    pub interface: Option<IfId>,
+    /// Its sender.
+    pub source: Ipv4Addr,
+    /// Its destination.
+    pub group: Group,
+}

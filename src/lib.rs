@@ -1,0 +1,15 @@
+//! A userspace IPv4 multicast router that speaks Core Based Trees (RFC 2189) and IGMP.
+//!
+//! The product is the `cbtd` command. The hidden modules are public only so that the command, the
+//! tests and the benchmarks can reach them. They are not an API and change without notice.
+
+#[doc(hidden)]
+pub mod cli;
+#[doc(hidden)]
+pub mod forward;
+#[doc(hidden)]
+pub mod sys;
+#[doc(hidden)]
+pub mod types;
+#[doc(hidden)]
+pub mod wire;

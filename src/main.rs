@@ -1,0 +1,5 @@
+//! The `cbtd` command.
+
+fn main() -> std::process::ExitCode {
+    cbtd::cli::main()
+}

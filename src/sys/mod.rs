@@ -1,0 +1,3 @@
+//! The Linux system layer, and the only place where `unsafe` is allowed.
+
+#![allow(unsafe_code)]
