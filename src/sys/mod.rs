@@ -1,3 +1,5 @@
 //! The Linux system layer, and the only place where `unsafe` is allowed.
 
 #![allow(unsafe_code)]
+pub mod namespace;
+pub mod offload;

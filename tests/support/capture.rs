@@ -1,0 +1,155 @@
+//! Frames as they are on a link: capturing them, and injecting our own.
+
+use std::fs::File;
+use std::os::fd::AsRawFd;
+use std::path::Path;
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, SystemTime};
+
+use nix::errno::Errno;
+use nix::sys::socket::{LinkAddr, bind, recvfrom};
+use parking_lot::Mutex;
+use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriter};
+use socket2::{Domain, Protocol, Socket, Type};
+
+use super::{Node, wait_until};
+
+/// A capture keeps no more frames than this, and fails when read if there were more.
+const MOST_FRAMES: usize = 100_000;
+const LARGEST_FRAME: usize = 1 << 17;
+
+/// One Ethernet frame. With offloads on, it may be a GSO frame or have an unfinished checksum.
+#[derive(Clone, Debug)]
+pub struct Frame {
+    /// From the Ethernet header on.
+    pub bytes: Vec<u8>,
+    /// Whether the capturing node sent it.
+    pub outgoing: bool,
+    /// When it was read, a few milliseconds at most after it passed.
+    pub time: SystemTime,
+}
+
+impl Frame {
+    /// The IPv4 packet inside, if there is one.
+    pub fn ipv4(&self) -> Option<&[u8]> {
+        (self.bytes.len() >= 34 && self.bytes[12..14] == [8, 0]).then(|| &self.bytes[14..])
+    }
+
+    /// The IP protocol number.
+    pub fn protocol(&self) -> Option<u8> {
+        self.ipv4().map(|packet| packet[9])
+    }
+
+    /// What follows the IP header and its options.
+    pub fn payload(&self) -> Option<&[u8]> {
+        let packet = self.ipv4()?;
+        let length = u16::from_be_bytes([packet[2], packet[3]]);
+        packet.get(usize::from(packet[0] & 15) * 4..usize::from(length))
+    }
+}
+
+impl Node {
+    /// Starts to record every frame that enters or leaves `interface`.
+    pub fn capture(&self, interface: &str) -> Capture {
+        let socket = self.packet_socket(interface, libc::ETH_P_ALL as u16);
+        socket.set_nonblocking(true).unwrap();
+        socket.set_recv_buffer_size(8 << 20).unwrap();
+        let index = self.link_address(interface).ifindex();
+        let tap = Tap { socket, index, frames: Vec::new(), buffer: vec![0; LARGEST_FRAME] };
+        let tap = Arc::new(Mutex::new(tap));
+        let weak = Arc::downgrade(&tap);
+        thread::spawn(move || {
+            while let Some(tap) = weak.upgrade() {
+                tap.lock().read();
+                thread::sleep(Duration::from_millis(2));
+            }
+        });
+        Capture(tap)
+    }
+
+    /// Sends a whole Ethernet frame out of `interface`, as it is.
+    pub fn inject(&self, interface: &str, frame: &[u8]) {
+        self.injector(interface).send(frame).expect("injecting a frame");
+    }
+
+    /// A socket whose `send` does what [`inject`](Self::inject) does, for many frames.
+    pub fn injector(&self, interface: &str) -> Socket {
+        self.packet_socket(interface, 0)
+    }
+
+    fn packet_socket(&self, interface: &str, ethertype: u16) -> Socket {
+        let protocol = Protocol::from(i32::from(ethertype.to_be()));
+        let socket = self.run(|| Socket::new(Domain::PACKET, Type::RAW, Some(protocol))).unwrap();
+        bind(socket.as_raw_fd(), &self.link_address(interface)).unwrap();
+        socket
+    }
+}
+
+struct Tap {
+    socket: Socket,
+    index: usize,
+    frames: Vec<Frame>,
+    buffer: Vec<u8>,
+}
+
+impl Tap {
+    fn read(&mut self) {
+        while self.frames.len() < MOST_FRAMES {
+            match recvfrom::<LinkAddr>(self.socket.as_raw_fd(), &mut self.buffer) {
+                Ok((length, Some(from))) if from.ifindex() == self.index => {
+                    self.frames.push(Frame {
+                        bytes: self.buffer[..length].to_vec(),
+                        outgoing: from.pkttype() == libc::PACKET_OUTGOING,
+                        time: SystemTime::now(),
+                    });
+                }
+                // Before it was bound, the socket heard every interface.
+                Ok(_) | Err(Errno::EINTR | Errno::ENETDOWN) => {}
+                Err(_) => return,
+            }
+        }
+    }
+}
+
+/// A recording of one interface.
+pub struct Capture(Arc<Mutex<Tap>>);
+
+impl Capture {
+    /// Every frame so far.
+    pub fn frames(&self) -> Vec<Frame> {
+        let mut tap = self.0.lock();
+        tap.read();
+        assert!(tap.frames.len() < MOST_FRAMES, "the capture is full");
+        tap.frames.clone()
+    }
+
+    /// Forgets the frames so far.
+    pub fn clear(&self) {
+        let mut tap = self.0.lock();
+        tap.read();
+        tap.frames.clear();
+    }
+
+    /// The first frame that is `wanted`, waiting for one if need be.
+    #[track_caller]
+    pub fn wait_for(&self, what: &str, wanted: impl Fn(&Frame) -> bool) -> Frame {
+        let mut found = None;
+        wait_until(&format!("the capture has {what}"), || {
+            found = self.frames().into_iter().find(&wanted);
+            found.is_some()
+        });
+        found.unwrap()
+    }
+
+    /// Writes the frames so far as a pcap file.
+    pub fn write_pcap(&self, path: &Path) {
+        let header = PcapHeader { snaplen: LARGEST_FRAME as u32, ..PcapHeader::default() };
+        let mut writer = PcapWriter::with_header(File::create(path).unwrap(), header).unwrap();
+        for frame in self.frames() {
+            let time = frame.time.duration_since(SystemTime::UNIX_EPOCH).unwrap();
+            let packet = PcapPacket::new(time, frame.bytes.len() as u32, frame.bytes).unwrap();
+            writer.write_packet(&packet).unwrap();
+        }
+    }
+}

@@ -1,0 +1,59 @@
+//! Real hosts and real routers in throwaway namespaces, for tests and benchmarks.
+//!
+//! ```ignore
+//! sandbox(|net| {
+//!     let [a, r, b] = ["a", "r", "b"].map(|name| net.node(name));
+//!     net.link((&a, "eth0", "10.0.1.2/24"), (&r, "eth1", "10.0.1.1/24"));
+//!     net.link((&b, "eth0", "10.0.2.2/24"), (&r, "eth2", "10.0.2.1/24"));
+//!     let _router = r.router("interfaces: [{name: eth1}, {name: eth2}]\n...");
+//!     let receiver = b.receiver("eth0", "239.1.1.1:5000");
+//!     let sender = a.sender("eth0", "239.1.1.1:5000");
+//!     sender.wait_for_path(&[&receiver]);
+//!     sender.assert_delivery(&[&receiver], 100, 1472);
+//! });
+//! ```
+//!
+//! Everything here panics with the reason when it cannot do its job.
+
+// Each test binary uses its own part of this.
+#![allow(dead_code, unused_imports)]
+
+mod capture;
+mod network;
+mod router;
+mod sandbox;
+mod udp;
+
+use std::thread;
+use std::time::{Duration, Instant};
+
+pub use capture::{Capture, Frame};
+pub use network::{End, Lan, Net, Node};
+pub use router::Router;
+pub use sandbox::{sandbox, sandbox_for, sandbox_main};
+pub use udp::{Receiver, Sender};
+
+/// The binary under test.
+pub const CBTD: &str = env!("CARGO_BIN_EXE_cbtd");
+
+/// How long anything that should happen may take, on a busy machine.
+pub const PATIENCE: Duration = Duration::from_secs(15);
+
+/// How long we listen for something that should not happen.
+pub const SILENCE: Duration = Duration::from_millis(150);
+
+/// Polls `condition` until it holds, for at most [`PATIENCE`].
+#[track_caller]
+pub fn wait_until(what: &str, condition: impl FnMut() -> bool) {
+    wait_within(PATIENCE, what, condition);
+}
+
+/// Polls `condition` until it holds, for at most `limit`.
+#[track_caller]
+pub fn wait_within(limit: Duration, what: &str, mut condition: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !condition() {
+        assert!(start.elapsed() < limit, "waited {limit:?} in vain until {what}");
+        thread::sleep((start.elapsed() / 4).clamp(Duration::from_millis(1), SILENCE / 3));
+    }
+}

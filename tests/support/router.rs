@@ -1,0 +1,133 @@
+//! The real `cbtd run`, as a child process.
+
+use std::fs::{self, File};
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+use std::process::{Child, Command, ExitStatus, Output};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use serde_json::Value;
+
+use super::network::unique;
+use super::{CBTD, Node, wait_until};
+
+/// A running router, which is killed when dropped. Its log is printed if the test fails.
+#[must_use = "dropping a router kills it"]
+pub struct Router {
+    /// Where it runs.
+    pub node: Node,
+    /// Its configuration file.
+    pub config: PathBuf,
+    /// Its control socket.
+    pub socket: PathBuf,
+    log: PathBuf,
+    process: Option<Child>,
+}
+
+impl Node {
+    /// Starts a router with this configuration (block style, without `control_socket`), and waits
+    /// for its control socket. The node also starts to route unicast, around dead links.
+    pub fn router(&self, yaml: &str) -> Router {
+        self.sysctl("net.ipv4.ip_forward", "1");
+        self.sysctl("net.ipv4.conf.all.ignore_routes_with_linkdown", "1");
+        let stem = format!("{}-{}", self.name, unique());
+        let [config, socket, log] =
+            ["yml", "sock", "log"].map(|kind| self.folder.join(format!("{stem}.{kind}")));
+        let mut router = Router { node: self.clone(), config, socket, log, process: None };
+        router.write_config(yaml);
+        router.restart();
+        router
+    }
+}
+
+impl Router {
+    /// Replaces the configuration file, without telling the router. `yaml` may be indented.
+    pub fn write_config(&self, yaml: &str) {
+        let lines = || yaml.lines().filter(|line| !line.trim().is_empty());
+        let indent = lines().map(|line| line.len() - line.trim_start().len()).min().unwrap_or(0);
+        let body = lines().map(|line| &line[indent..]).collect::<Vec<_>>().join("\n");
+        let socket = Value::from(self.socket.to_str().unwrap());
+        fs::write(&self.config, format!("{body}\ncontrol_socket: {socket}\n")).unwrap();
+    }
+
+    /// Kills the router if it runs, and starts it again.
+    pub fn restart(&mut self) {
+        self.kill();
+        let log = File::options().create(true).append(true).open(&self.log).unwrap();
+        let mut command = self.node.command(CBTD);
+        command.args(["run", "-c"]).arg(&self.config).stdout(log.try_clone().unwrap()).stderr(log);
+        self.process = Some(command.spawn().expect("starting cbtd"));
+        wait_until("the router's control socket answers", || {
+            assert!(self.is_running(), "{}: cbtd exited at start", self.node.name);
+            UnixStream::connect(&self.socket).is_ok()
+        });
+    }
+
+    /// Runs `cbtd ARGUMENTS --socket SOCKET`.
+    pub fn cbtd(&self, arguments: &[&str]) -> Output {
+        Command::new(CBTD).args(arguments).arg("--socket").arg(&self.socket).output().unwrap()
+    }
+
+    /// The output of `cbtd show WHAT --json`.
+    #[track_caller]
+    pub fn show(&self, what: &str) -> Value {
+        let output = self.cbtd(&["show", what, "--json"]);
+        let complaint = String::from_utf8_lossy(&output.stderr);
+        assert!(output.status.success(), "{}: show {what}: {complaint}", self.node.name);
+        serde_json::from_slice(&output.stdout).expect("show prints JSON")
+    }
+
+    /// The first row of `show WHAT` whose `column` is `value`.
+    #[track_caller]
+    pub fn row(&self, what: &str, column: &str, value: &str) -> Option<Value> {
+        let rows = self.show(what);
+        rows.as_array().expect("an array of rows").iter().find(|row| row[column] == value).cloned()
+    }
+
+    /// Everything that the router has logged, over all restarts.
+    pub fn log(&self) -> String {
+        String::from_utf8_lossy(&fs::read(&self.log).unwrap()).into_owned()
+    }
+
+    /// The process id, as the sandbox's /proc has it.
+    pub fn pid(&self) -> u32 {
+        self.process.as_ref().expect("the router was stopped").id()
+    }
+
+    /// Whether the process is still there.
+    pub fn is_running(&mut self) -> bool {
+        self.process.as_mut().is_some_and(|process| process.try_wait().unwrap().is_none())
+    }
+
+    /// Sends a signal.
+    pub fn signal(&self, signal: Signal) {
+        kill(Pid::from_raw(self.pid().cast_signed()), signal).unwrap();
+    }
+
+    /// Sends SIGTERM and waits for the exit.
+    pub fn stop(&mut self) -> ExitStatus {
+        self.signal(Signal::SIGTERM);
+        self.wait()
+    }
+
+    /// Waits for the exit.
+    pub fn wait(&mut self) -> ExitStatus {
+        wait_until("the router exits", || !self.is_running());
+        self.process.take().expect("the router was stopped").wait().unwrap()
+    }
+
+    /// Ends the router with SIGKILL.
+    pub fn kill(&mut self) {
+        if let Some(mut process) = self.process.take() {
+            let _ = process.kill();
+            let _ = process.wait();
+        }
+    }
+}
+
+impl Drop for Router {
+    fn drop(&mut self) {
+        self.kill();
+    }
+}

@@ -1,0 +1,211 @@
+//! Ordinary UDP sockets, and numbered datagrams between them.
+
+use std::io::ErrorKind;
+use std::net::{Ipv4Addr, SocketAddrV4, UdpSocket};
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use socket2::{Domain, Socket, Type};
+
+use super::network::unique;
+use super::{Node, PATIENCE, SILENCE, wait_until};
+
+/// Starts the datagrams of [`Sender::wait_for_path`], which receivers otherwise skip.
+const PROBE: &[u8] = b"are you there? ";
+
+impl Node {
+    /// A socket that has joined `GROUP:PORT` on `interface`. Dropping it leaves the group.
+    pub fn receiver(&self, interface: &str, group: &str) -> Receiver {
+        let (socket, group) = self.bound_to(group);
+        socket.join_multicast_v4(&group, &self.address(interface)).unwrap();
+        Receiver { socket: socket.into(), name: self.name.clone() }
+    }
+
+    /// [`receiver`](Self::receiver) for these sources only.
+    pub fn source_receiver(&self, interface: &str, group: &str, sources: &[Ipv4Addr]) -> Receiver {
+        let (socket, group) = self.bound_to(group);
+        for source in sources {
+            socket.join_ssm_v4(source, &group, &self.address(interface)).unwrap();
+        }
+        Receiver { socket: socket.into(), name: self.name.clone() }
+    }
+
+    /// A socket that sends to `GROUP:PORT` on `interface`, with TTL 32 and no local copy.
+    pub fn sender(&self, interface: &str, group: &str) -> Sender {
+        let (socket, address) = (self.udp_socket(), self.address(interface));
+        socket.bind(&SocketAddrV4::new(address, 0).into()).unwrap();
+        socket.set_multicast_if_v4(&address).unwrap();
+        socket.set_multicast_loop_v4(false).unwrap();
+        socket.connect(&group.parse::<SocketAddrV4>().expect("GROUP:PORT").into()).unwrap();
+        Sender { socket: socket.into(), address, next: AtomicU32::new(0), id: unique() }
+            .with_ttl(32)
+    }
+
+    fn udp_socket(&self) -> Socket {
+        self.run(|| Socket::new(Domain::IPV4, Type::DGRAM, None)).unwrap()
+    }
+
+    fn bound_to(&self, group: &str) -> (Socket, Ipv4Addr) {
+        let group: SocketAddrV4 = group.parse().expect("GROUP:PORT");
+        let socket = self.udp_socket();
+        socket.set_reuse_address(true).unwrap();
+        socket.set_multicast_all_v4(false).unwrap();
+        socket.set_recv_buffer_size(4 << 20).unwrap();
+        socket.bind(&group.into()).unwrap();
+        (socket, *group.ip())
+    }
+}
+
+/// A member of a group.
+pub struct Receiver {
+    /// For options that this type does not cover.
+    pub socket: UdpSocket,
+    name: String,
+}
+
+impl Receiver {
+    /// The next datagram that is not a probe, if one comes within `limit`.
+    pub fn recv(&self, limit: Duration) -> Option<Vec<u8>> {
+        self.first(limit, |datagram| !datagram.starts_with(PROBE))
+    }
+
+    /// Discards datagrams until there is silence, and returns how many there were.
+    pub fn drain(&self) -> usize {
+        std::iter::from_fn(|| self.recv(SILENCE)).count()
+    }
+
+    /// Fails if a datagram waits, or arrives within [`SILENCE`].
+    #[track_caller]
+    pub fn assert_silent(&self) {
+        self.assert_silent_for(SILENCE);
+    }
+
+    #[track_caller]
+    fn assert_silent_for(&self, span: Duration) {
+        if let Some(datagram) = self.recv(span) {
+            panic!("{}: expected silence, got {}", self.name, describe(&datagram));
+        }
+    }
+
+    /// Fails unless the next datagram is `expected`.
+    #[track_caller]
+    pub fn expect(&self, expected: &[u8]) {
+        let (name, wanted) = (&self.name, describe(expected));
+        match self.recv(PATIENCE) {
+            None => panic!("{name}: {wanted} never arrived"),
+            Some(got) if got == expected => {}
+            Some(got) if describe(&got) == wanted => panic!("{name}: {wanted} arrived corrupt"),
+            Some(got) => panic!("{name}: expected {wanted}, got {}", describe(&got)),
+        }
+    }
+
+    fn first(&self, limit: Duration, wanted: impl Fn(&[u8]) -> bool) -> Option<Vec<u8>> {
+        let deadline = Instant::now() + limit;
+        let mut buffer = vec![0; 1 << 16];
+        loop {
+            let left = deadline.saturating_duration_since(Instant::now());
+            self.socket.set_read_timeout(Some(left.max(Duration::from_micros(1)))).unwrap();
+            match self.socket.recv(&mut buffer) {
+                Ok(length) if wanted(&buffer[..length]) => return Some(buffer[..length].to_vec()),
+                Ok(_) => {}
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return None,
+                Err(error) => panic!("{}: {error}", self.name),
+            }
+        }
+    }
+}
+
+fn describe(datagram: &[u8]) -> String {
+    match datagram.first_chunk() {
+        Some(number) => {
+            format!("datagram {} of {} bytes", u32::from_be_bytes(*number), datagram.len())
+        }
+        None => format!("{datagram:?}"),
+    }
+}
+
+/// A sender to a group.
+pub struct Sender {
+    /// Connected to the group; for options that this type does not cover.
+    pub socket: UdpSocket,
+    /// The source address.
+    pub address: Ipv4Addr,
+    next: AtomicU32,
+    id: u32,
+}
+
+impl Sender {
+    /// Changes the TTL.
+    pub fn with_ttl(self, ttl: u32) -> Self {
+        self.socket.set_multicast_ttl_v4(ttl).unwrap();
+        self
+    }
+
+    /// The next numbered datagram, unsent: its number, then bytes that no other datagram has.
+    pub fn datagram(&self, size: usize) -> Vec<u8> {
+        let number = self.next.fetch_add(1, Ordering::Relaxed);
+        let mut datagram = vec![0; size.max(4)];
+        fastrand::Rng::with_seed(u64::from(self.id) << 32 | u64::from(number)).fill(&mut datagram);
+        datagram[..4].copy_from_slice(&number.to_be_bytes());
+        datagram.truncate(size);
+        datagram
+    }
+
+    /// Sends the next numbered datagram, with `size` bytes of UDP payload, and returns it.
+    pub fn send(&self, size: usize) -> Vec<u8> {
+        let datagram = self.datagram(size);
+        self.socket.send(&datagram).expect("sending a datagram");
+        datagram
+    }
+
+    /// Sends probes until every receiver has had one. Discards what they had received before.
+    #[track_caller]
+    pub fn wait_for_path(&self, receivers: &[&Receiver]) {
+        let probe = [PROBE, &unique().to_be_bytes()].concat();
+        for receiver in receivers {
+            wait_until(
+                &format!("a datagram from {} reaches {}", self.address, receiver.name),
+                || {
+                    self.socket.send(&probe).expect("sending a probe");
+                    receiver.first(Duration::from_millis(5), |datagram| datagram == probe).is_some()
+                },
+            );
+        }
+    }
+
+    /// Sends `count` datagrams of `size` bytes. Each receiver must get each exactly once, in order
+    /// and intact, and then nothing more.
+    #[track_caller]
+    pub fn assert_delivery(&self, receivers: &[&Receiver], count: usize, size: usize) {
+        // Back to back, but never more than a default socket buffer holds.
+        let burst = (48_000 / size.max(1)).clamp(1, 32);
+        for done in (0..count).step_by(burst) {
+            let sent: Vec<_> = (done..count.min(done + burst)).map(|_| self.send(size)).collect();
+            for receiver in receivers {
+                for datagram in &sent {
+                    receiver.expect(datagram);
+                }
+            }
+        }
+        assert_all_silent(receivers);
+    }
+
+    /// Sends a few datagrams, of which no receiver may get any.
+    #[track_caller]
+    pub fn assert_no_delivery(&self, receivers: &[&Receiver]) {
+        for _ in 0..5 {
+            self.send(64);
+        }
+        assert_all_silent(receivers);
+    }
+}
+
+#[track_caller]
+fn assert_all_silent(receivers: &[&Receiver]) {
+    thread::sleep(SILENCE);
+    for receiver in receivers {
+        receiver.assert_silent_for(Duration::ZERO);
+    }
+}
