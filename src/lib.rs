@@ -6,6 +6,8 @@
 #[doc(hidden)]
 pub mod cli;
 #[doc(hidden)]
+pub mod dataplane;
+#[doc(hidden)]
 pub mod forward;
 #[doc(hidden)]
 pub mod sys;

@@ -1,5 +1,7 @@
 //! The Linux system layer, and the only place where `unsafe` is allowed.
 
 #![allow(unsafe_code)]
+
+pub mod io;
 pub mod namespace;
 pub mod offload;

@@ -1,0 +1,1 @@
+//! The forwarding engine: RX threads, queues and shards.

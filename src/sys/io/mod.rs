@@ -1,0 +1,1 @@
+//! Packet I/O: rings, raw sockets and wake-ups.
