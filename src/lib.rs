@@ -10,7 +10,11 @@ pub mod dataplane;
 #[doc(hidden)]
 pub mod forward;
 #[doc(hidden)]
+pub mod lab;
+#[doc(hidden)]
 pub mod sys;
+#[doc(hidden)]
+pub mod traffic;
 #[doc(hidden)]
 pub mod types;
 #[doc(hidden)]

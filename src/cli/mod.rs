@@ -3,6 +3,11 @@
 //! Results go to stdout and logs to stderr. The exit status is 0 for success, 1 for failure and 2
 //! for wrong usage.
 
+mod interrupt;
+mod lab;
+mod recv;
+mod send;
+
 use std::io;
 use std::process::ExitCode;
 
@@ -17,16 +22,26 @@ struct Cli {
 }
 
 #[derive(Subcommand)]
-enum Command {}
+enum Command {
+    /// Send numbered test datagrams to a group
+    Send(send::Args),
+    /// Join a group, and report loss, duplicates, order and latency
+    Recv(recv::Args),
+    /// Run a topology in network namespaces
+    Lab(lab::Args),
+}
 
 impl Command {
     fn run(self) -> anyhow::Result<ExitCode> {
-        match self {}
+        match self {
+            Self::Send(args) => send::run(args),
+            Self::Recv(args) => recv::run(args),
+            Self::Lab(args) => lab::run(args),
+        }
     }
 }
 
 /// Parses the process's arguments and runs the subcommand.
-#[allow(unreachable_code)]
 pub fn main() -> ExitCode {
     match Cli::parse().command.run() {
         Ok(status) => status,

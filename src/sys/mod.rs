@@ -3,5 +3,7 @@
 #![allow(unsafe_code)]
 
 pub mod io;
+pub mod mount;
 pub mod namespace;
 pub mod offload;
+pub mod process;

@@ -22,6 +22,7 @@ mod capture;
 mod network;
 mod router;
 mod sandbox;
+mod tool;
 mod udp;
 
 use std::thread;
@@ -31,6 +32,7 @@ pub use capture::{Capture, Frame};
 pub use network::{End, Lan, Net, Node};
 pub use router::Router;
 pub use sandbox::{sandbox, sandbox_for, sandbox_main};
+pub use tool::{Background, Outcome, cbtd, finish};
 pub use udp::{Receiver, Sender};
 
 /// The binary under test.

@@ -1,16 +1,13 @@
 //! Traffic across a Linux bridge, with no router: checks of the test harness itself.
 
-mod support;
-
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
-use support::{Net, Node, sandbox, sandbox_for};
-
-const GROUP: &str = "239.1.1.1:5000";
+use crate::GROUP;
+use crate::support::{Net, Node, sandbox, sandbox_for};
 
 /// Hosts 10.0.0.1, 10.0.0.2 and so on, each with `eth0` on one LAN and with no other route.
-fn hosts<const N: usize>(net: &Net) -> [Node; N] {
+pub fn hosts<const N: usize>(net: &Net) -> [Node; N] {
     let lan = net.lan("lan", false);
     std::array::from_fn(|i| {
         let host = net.node(&format!("h{}", i + 1));

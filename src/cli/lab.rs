@@ -1,0 +1,85 @@
+//! `cbtd lab`: a containerlab topology in network namespaces.
+
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Subcommand;
+
+use super::interrupt;
+use crate::lab::{client, demo, supervisor};
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(Subcommand)]
+enum Action {
+    /// Watch four routers build a tree, deliver, and heal after a cut
+    Demo,
+    /// Run a lab in the foreground, showing its nodes' output, until Ctrl-C
+    Run {
+        /// A containerlab topology, such as labs/chain/chain.clab.yml
+        file: PathBuf,
+    },
+    /// Start a lab in the background
+    Up {
+        /// A containerlab topology, such as labs/chain/chain.clab.yml
+        file: PathBuf,
+    },
+    /// Run a command in a node of a running lab, and exit with its status
+    Exec {
+        /// The lab's name or topology file
+        lab: String,
+        /// The node's name
+        node: String,
+        /// The command and its arguments
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true, default_value = "sh")]
+        command: Vec<OsString>,
+    },
+    /// Print the latest output of a running lab's nodes
+    Logs {
+        /// The lab's name or topology file
+        lab: String,
+        /// Only this node's
+        node: Option<String>,
+    },
+    /// Stop a lab and everything in it
+    Down {
+        /// The lab's name or topology file
+        lab: String,
+    },
+    /// Process 1 of `run` and `up`
+    #[command(hide = true)]
+    Supervise {
+        #[arg(long)]
+        detach: bool,
+        file: PathBuf,
+    },
+    /// Process 1 of `demo`
+    #[command(hide = true)]
+    Perform,
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    match args.action {
+        Action::Demo => return client::demo(interrupt::flag()?),
+        Action::Run { file } => return client::run(&file, interrupt::flag()?),
+        Action::Up { file } => return client::up(&file),
+        Action::Exec { lab, node, command } => return client::exec(&lab, &node, &command),
+        Action::Logs { lab, node } => {
+            let mut out = io::stdout().lock();
+            for line in client::logs(&lab, node)? {
+                writeln!(out, "{line}")?;
+            }
+        }
+        Action::Down { lab } => client::down(&lab)?,
+        Action::Supervise { detach, file } => supervisor::supervise(&file, detach)?,
+        Action::Perform => demo::perform()?,
+    }
+    Ok(ExitCode::SUCCESS)
+}

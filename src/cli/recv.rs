@@ -1,0 +1,134 @@
+//! `cbtd recv`: joins a group and reports what arrives.
+
+use std::io::{self, Write};
+use std::net::{Ipv4Addr, SocketAddrV4};
+use std::process::ExitCode;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+use clap::value_parser;
+use indicatif::ProgressBar;
+use serde_json::json;
+
+use super::interrupt;
+use crate::traffic::{Interface, Listener, SenderReport, Tally, parse_destination};
+use crate::types::is_unicast;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// What to join, such as 239.1.1.1:5000
+    #[arg(value_name = "GROUP:PORT", value_parser = parse_destination)]
+    group: SocketAddrV4,
+    /// Stop after this many distinct datagrams; exit 1 if fewer arrive [default: at Ctrl-C]
+    #[arg(short = 'n', long, value_parser = value_parser!(u64).range(1..))]
+    count: Option<u64>,
+    /// Stop after this long, such as 10s; exit 1 if nothing has arrived
+    #[arg(short, long, visible_alias = "duration", value_parser = humantime::parse_duration)]
+    timeout: Option<Duration>,
+    /// Join for this sender only; may be repeated
+    #[arg(long, value_name = "IP", value_parser = parse_source)]
+    source: Vec<Ipv4Addr>,
+    /// The name or address of the interface [default: by route, or the only one]
+    #[arg(short, long)]
+    interface: Option<String>,
+    /// Print the report as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+fn parse_source(text: &str) -> Result<Ipv4Addr, &'static str> {
+    text.parse().ok().filter(|address| is_unicast(*address)).ok_or("expected a host's IPv4 address")
+}
+
+pub fn run(mut args: Args) -> Result<ExitCode> {
+    let Args { group, count, timeout, .. } = args;
+    args.source.sort_unstable();
+    args.source.dedup();
+    let stop = interrupt::flag()?;
+    let interface = Interface::choose(args.interface.as_deref(), group)?;
+    let mut listener = Listener::join(group, &interface, &args.source)?;
+    let hint = if count.is_none() && timeout.is_none() { "; Ctrl-C stops" } else { "" };
+    let _ = writeln!(io::stderr(), "joined {group} on {interface}{hint}");
+
+    let (mut tally, start) = (Tally::default(), Instant::now());
+    let (progress, mut next_update) = (ProgressBar::new_spinner(), Duration::ZERO);
+    while count != Some(tally.received()) && !stop.load(Ordering::Relaxed) {
+        let elapsed = start.elapsed();
+        if timeout.is_some_and(|timeout| elapsed >= timeout) {
+            break;
+        }
+        if elapsed >= next_update {
+            progress.set_message(format!("{} received", tally.received()));
+            next_update = elapsed + Duration::from_millis(200);
+        }
+        listener.poll(&mut tally)?;
+    }
+    progress.finish_and_clear();
+
+    let (received, seconds) = (tally.received(), start.elapsed().as_secs_f64());
+    let mut out = io::stdout().lock();
+    let printed = if args.json {
+        let report = json!({
+            "group": group.ip(),
+            "port": group.port(),
+            "received": received,
+            "expected": count,
+            "untracked": tally.untracked(),
+            "seconds": seconds,
+            "senders": tally.senders(),
+        });
+        writeln!(out, "{report:#}")
+    } else {
+        write_text(&mut out, &tally, seconds)
+    };
+    // The verdict stands even if nobody reads the report.
+    let timed_out = timeout.is_some() && !stop.load(Ordering::Relaxed);
+    if received == 0 && (count.is_some() || timed_out) {
+        bail!(
+            "nothing arrived for {group}. Check that the sender's TTL is above the number of \
+             routers on the way, and `cbtd show members` on this link's router"
+        );
+    }
+    if let Some(count) = count.filter(|count| received < *count) {
+        bail!("only {received} of {count} datagrams arrived");
+    }
+    printed?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn write_text(out: &mut impl Write, tally: &Tally, seconds: f64) -> io::Result<()> {
+    writeln!(out, "received {} datagrams in {seconds:.2} s", tally.received())?;
+    for sender in tally.senders() {
+        write_sender(out, &sender)?;
+    }
+    if tally.untracked() > 0 {
+        writeln!(out, "and {} from too many other senders to track", tally.untracked())?;
+    }
+    Ok(())
+}
+
+fn write_sender(out: &mut impl Write, sender: &SenderReport) -> io::Result<()> {
+    let SenderReport { source, port, received, duplicates, reordered, .. } = sender;
+    write!(out, "from {source}:{port}: {received} received")?;
+    if let Some(lost) = sender.lost {
+        write!(out, ", {lost} lost, {duplicates} duplicated, {reordered} reordered")?;
+    } else if *received > 0 {
+        write!(out, " (not from cbtd send, so not numbered)")?;
+    }
+    for (number, fault) in [(sender.corrupt, "corrupt"), (sender.too_late, "too late")] {
+        if number > 0 {
+            write!(out, ", {number} {fault}")?;
+        }
+    }
+    let ms = |microseconds| microseconds as f64 / 1000.0;
+    write!(out, "\n  longest gap {:.1} ms", ms(sender.longest_gap_us))?;
+    match sender.latency_us {
+        Some(latency) => {
+            let [min, p50, p99, max] = [latency.min, latency.p50, latency.p99, latency.max].map(ms);
+            writeln!(out, "; latency min {min:.3}, p50 {p50:.3}, p99 {p99:.3}, max {max:.3} ms")
+        }
+        None if sender.lost.is_some() => writeln!(out, "; no latency: the sender's clock is ahead"),
+        None => writeln!(out),
+    }
+}

@@ -1,0 +1,83 @@
+//! `cbtd send`: numbered test datagrams to a group.
+
+use std::io::{self, Write};
+use std::net::SocketAddrV4;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::value_parser;
+use serde_json::json;
+
+use super::interrupt;
+use crate::traffic::{Interface, LARGEST, Plan, SMALLEST, Talker, parse_destination};
+use crate::types::Group;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Where to send, such as 239.1.1.1:5000
+    #[arg(value_name = "GROUP:PORT", value_parser = parse_destination)]
+    destination: SocketAddrV4,
+    /// Stop after this many datagrams [default: at Ctrl-C]
+    #[arg(short = 'n', long, value_parser = value_parser!(u64).range(1..))]
+    count: Option<u64>,
+    /// Stop after this long, such as 10s
+    #[arg(short, long, value_parser = humantime::parse_duration)]
+    duration: Option<Duration>,
+    /// Datagrams a second, or "max"
+    #[arg(short, long, default_value = "10", value_parser = parse_rate)]
+    rate: f64,
+    /// Bytes of UDP payload
+    #[arg(short, long, default_value_t = 64)]
+    #[arg(value_parser = value_parser!(u16).range(i64::from(SMALLEST)..=i64::from(LARGEST)))]
+    size: u16,
+    /// Time to live; each router takes one off
+    #[arg(long, default_value_t = 32)]
+    ttl: u8,
+    /// The name or address of the interface [default: by route, or the only one]
+    #[arg(short, long)]
+    interface: Option<String>,
+    /// Print the summary as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+fn parse_rate(text: &str) -> Result<f64, &'static str> {
+    match text.parse::<f64>() {
+        Ok(rate) if rate > 0.0 && rate.is_finite() => Ok(rate),
+        _ if text == "max" => Ok(f64::INFINITY),
+        _ => Err("expected a number above 0, or \"max\""),
+    }
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    let Args { destination, count, duration, rate, size, ttl, .. } = args;
+    let stop = interrupt::flag()?;
+    let interface = Interface::choose(args.interface.as_deref(), destination)?;
+    let talker = Talker::open(destination, &interface, ttl)?;
+    let mut log = io::stderr();
+    if Group::new(*destination.ip()).is_some_and(Group::is_link_local) {
+        let _ = writeln!(log, "warning: no router forwards 224.0.0.0/24; try 239.1.1.1");
+    } else if ttl <= 1 {
+        let _ = writeln!(log, "warning: no router forwards TTL {ttl}; raise --ttl");
+    }
+    let hint = if count.is_none() && duration.is_none() { "; Ctrl-C stops" } else { "" };
+    let _ = writeln!(log, "sending to {destination} on {interface} with TTL {ttl}{hint}");
+
+    let sent = talker.run(Plan { rate, size, count, duration }, stop)?;
+    let (datagrams, seconds) = (sent.datagrams, sent.elapsed.as_secs_f64());
+    let mut out = io::stdout().lock();
+    if args.json {
+        let summary = json!({
+            "group": destination.ip(),
+            "port": destination.port(),
+            "sent": datagrams,
+            "bytes": datagrams * u64::from(size),
+            "seconds": seconds,
+        });
+        writeln!(out, "{summary:#}")?;
+    } else {
+        writeln!(out, "sent {datagrams} datagrams of {size} bytes in {seconds:.2} s")?;
+    }
+    Ok(ExitCode::SUCCESS)
+}

@@ -1,0 +1,119 @@
+//! The side of each lab command that stays in the user's own namespaces.
+
+use std::ffi::OsString;
+use std::io::{self, BufRead, BufReader, Write};
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::process::ExitStatusExt;
+use std::path::Path;
+use std::process::{Command, ExitCode, ExitStatus, Stdio};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+use std::{env, thread};
+
+use anyhow::{Context, Result, ensure};
+use nix::poll::{PollFd, PollFlags, poll};
+
+use super::control::{self, Request};
+use super::instance::{cannot_start, command_in};
+use super::supervisor::READY;
+use super::topology::check_name;
+use crate::sys::namespace::{Isolated, Lifetime, Namespaces};
+use crate::sys::process;
+
+/// Runs the demo to its end, or until `interrupted`.
+pub fn demo(interrupted: &AtomicBool) -> Result<ExitCode> {
+    let mut command = this_program("perform")?;
+    command.stdin(Stdio::null());
+    attend(command, interrupted)?.context("interrupted")
+}
+
+/// Runs a lab until it is taken down, or until `interrupted`.
+pub fn run(file: &Path, interrupted: &AtomicBool) -> Result<ExitCode> {
+    Ok(attend(supervisor(file, &[])?, interrupted)?.unwrap_or(ExitCode::SUCCESS))
+}
+
+/// Starts a lab that outlives this process.
+pub fn up(file: &Path) -> Result<ExitCode> {
+    let mut command = supervisor(file, &["--detach"])?;
+    let (reader, writer) = io::pipe()?;
+    command.stdout(writer.try_clone()?).stderr(writer);
+    let mut lab = Isolated::spawn(command, Lifetime::Detached)?;
+    for line in BufReader::new(reader).lines() {
+        let line = line?;
+        if line == READY {
+            return Ok(ExitCode::SUCCESS);
+        }
+        let _ = writeln!(io::stderr(), "{line}");
+    }
+    lab.relay.wait()?;
+    Ok(ExitCode::FAILURE)
+}
+
+/// Runs a command in a node, with this process's stdin, stdout and stderr.
+pub fn exec(lab: &str, node: &str, words: &[OsString]) -> Result<ExitCode> {
+    let mut reply = control::ask(&name_of(lab)?, &Request::Enter { node: node.to_owned() })?;
+    ensure!(reply.descriptors.len() > 2, "the lab sent no namespaces");
+    let namespaces = Namespaces::from_handles(reply.descriptors.split_off(2));
+    process::join(&reply.descriptors[0], &reply.descriptors[1]).context("cannot enter the lab")?;
+    let command = command_in(&namespaces, &reply.env, words);
+    let program = command.get_program().to_string_lossy().into_owned();
+    process::stand_in_for(command).map(exit_code).with_context(|| cannot_start(node, &program))
+}
+
+/// The latest output of one node, or of all.
+pub fn logs(lab: &str, node: Option<String>) -> Result<Vec<String>> {
+    Ok(control::ask(&name_of(lab)?, &Request::Logs { node })?.lines)
+}
+
+/// Stops a lab, and returns when its last process is gone.
+pub fn down(lab: &str) -> Result<()> {
+    let name = name_of(lab)?;
+    let reply = control::ask(&name, &Request::Down)?;
+    let pidfd = reply.descriptors.first().context("the lab sent no process handle")?;
+    let gone = poll(&mut [PollFd::new(pidfd.as_fd(), PollFlags::POLLIN)], 30_000u16)? > 0;
+    ensure!(gone, "lab {name} is still stopping; is a `cbtd lab exec` suspended?");
+    Ok(())
+}
+
+fn name_of(lab: &str) -> Result<String> {
+    if lab.contains('/') || lab.ends_with(".yml") || lab.ends_with(".yaml") {
+        return Ok(super::load(Path::new(lab))?.name);
+    }
+    check_name(lab, 63).context("the lab's name")?;
+    Ok(lab.to_owned())
+}
+
+fn this_program(action: &str) -> Result<Command> {
+    let mut command =
+        Command::new(env::current_exe().context("cannot find this program's own file")?);
+    command.args(["lab", action]);
+    Ok(command)
+}
+
+fn supervisor(file: &Path, flags: &[&str]) -> Result<Command> {
+    let listener = control::listen(&super::load(file)?.name)?;
+    let mut command = this_program("supervise")?;
+    command.args(flags).arg("--").arg(file).stdin(OwnedFd::from(listener));
+    Ok(command)
+}
+
+/// Runs `command` in isolation. Returns `None` if it had to be stopped.
+fn attend(command: Command, interrupted: &AtomicBool) -> Result<Option<ExitCode>> {
+    let mut lab = Isolated::spawn(command, Lifetime::Caller)?;
+    while !interrupted.load(Ordering::Relaxed) {
+        if let Some(status) = lab.relay.try_wait()? {
+            return Ok(Some(exit_code(status)));
+        }
+        thread::sleep(Duration::from_millis(50));
+    }
+    lab.stop()?;
+    // Ends the line that holds the terminal's "^C".
+    let _ = writeln!(io::stderr());
+    Ok(None)
+}
+
+/// The status as a shell would report it.
+fn exit_code(status: ExitStatus) -> ExitCode {
+    let code = status.code().or(status.signal().map(|signal| 128 + signal));
+    ExitCode::from(code.unwrap_or(1) as u8)
+}

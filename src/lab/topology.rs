@@ -1,0 +1,333 @@
+//! What a topology file means: nodes with their settings merged, and links. No I/O.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Component, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use serde_yaml::Value;
+
+use super::schema;
+
+/// containerlab's MTU for a link that names none.
+const DEFAULT_MTU: u32 = 9500;
+
+/// A checked topology: every endpoint names a node, and no interface is used twice.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Topology {
+    /// The lab's name.
+    pub name: String,
+    /// Sorted by name.
+    pub nodes: Vec<Node>,
+    /// In the file's order.
+    pub links: Vec<Link>,
+}
+
+/// A node, with what it inherits from `defaults` and `kinds`.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Node {
+    /// Also its host name.
+    pub name: String,
+    /// What it is. A bridge has none of the settings below.
+    pub kind: Kind,
+    /// The container image, which only containerlab uses.
+    pub image: Option<String>,
+    /// The words of the command that starts before the links exist.
+    pub cmd: Option<Vec<String>>,
+    /// The words of each command that runs once the links exist.
+    pub exec: Vec<Vec<String>>,
+    /// Sorted by target, so that a folder comes before what is bound inside it.
+    pub binds: Vec<Bind>,
+    /// Values by dotted key, all under `net.`.
+    pub sysctls: BTreeMap<String, String>,
+    /// Environment variables.
+    pub env: BTreeMap<String, String>,
+}
+
+/// The kinds of node.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Kind {
+    /// A host or a router.
+    #[default]
+    Linux,
+    /// A Linux bridge, whose ports are its endpoints.
+    Bridge,
+}
+
+/// A file or folder that appears inside a node.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Bind {
+    /// As written: absolute, or relative to the topology file's folder.
+    pub source: PathBuf,
+    /// Absolute, inside the node.
+    pub target: PathBuf,
+    /// Whether the node may only read it.
+    pub read_only: bool,
+}
+
+/// A veth pair.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Link {
+    /// Its two ends.
+    pub ends: [Endpoint; 2],
+    /// The MTU of both.
+    pub mtu: u32,
+}
+
+/// One end of a link.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Endpoint {
+    /// The node's name.
+    pub node: String,
+    /// The interface's name.
+    pub interface: String,
+    /// Its Ethernet address, if the file sets one.
+    pub mac: Option<pnet::util::MacAddr>,
+}
+
+impl Topology {
+    /// Parses the text of a `*.clab.yml` file.
+    pub fn parse(text: &str) -> Result<Self> {
+        let schema::File { name, topology: file, .. } = schema::parse(text)?;
+        check_name(&name, 63).context("name")?;
+        ensure!(!file.nodes.is_empty(), "topology.nodes: expected at least one node");
+        let nodes = file.nodes.iter().map(|(name, own)| {
+            node(name, own.as_ref(), &file)
+                .with_context(|| format!("topology.nodes.{}", name.escape_debug()))
+        });
+        let mut topology = Self { name, nodes: nodes.collect::<Result<_>>()?, links: Vec::new() };
+        let mut used = BTreeSet::new();
+        for (index, written) in file.links.iter().enumerate() {
+            let link = topology.link(written, &mut used);
+            topology.links.push(link.with_context(|| format!("topology.links[{index}]"))?);
+        }
+        Ok(topology)
+    }
+
+    /// The node with this name.
+    pub fn node(&self, name: &str) -> Result<&Node> {
+        self.nodes.iter().find(|node| node.name == name).with_context(|| {
+            let names: Vec<_> = self.nodes.iter().map(|node| node.name.as_str()).collect();
+            format!("no node {name:?}; the nodes are {}", names.join(", "))
+        })
+    }
+
+    /// The far end of the link on a node's interface.
+    pub fn peer(&self, node: &str, interface: &str) -> Option<&Endpoint> {
+        self.links.iter().find_map(|Link { ends, .. }| {
+            let near =
+                ends.iter().position(|end| end.node == node && end.interface == interface)?;
+            Some(&ends[1 - near])
+        })
+    }
+
+    fn link(&self, link: &schema::Link, used: &mut BTreeSet<(String, String)>) -> Result<Link> {
+        let [a, b] = link.endpoints.as_slice() else { bail!("expected exactly two endpoints") };
+        let mtu = link.mtu.unwrap_or(DEFAULT_MTU);
+        ensure!((68..=65535).contains(&mtu), "mtu: expected 68 to 65535, found {mtu}");
+        let mut end = |schema::Fields { node, interface, mac }: &schema::Fields| {
+            if let Err(missing) = self.node(node) {
+                ensure!(
+                    !["host", "mgmt-net", "macvlan"].contains(&node.as_str()),
+                    "cbtd lab does not support `{node}` endpoints: it never touches the host's network"
+                );
+                return Err(missing);
+            }
+            check_name(interface, 15).context("interface")?;
+            ensure!(
+                interface != "lo" && used.insert((node.clone(), interface.clone())),
+                "{node}:{interface} is already in use"
+            );
+            let mac = mac.as_ref().map(|mac| {
+                let parsed = mac.replace('-', ":").parse().ok();
+                parsed.with_context(|| format!("mac: expected six bytes in hex, found {mac:?}"))
+            });
+            Ok(Endpoint { node: node.clone(), interface: interface.clone(), mac: mac.transpose()? })
+        };
+        Ok(Link { ends: [end(&a.0)?, end(&b.0)?], mtu })
+    }
+}
+
+/// Merges the node's own settings over its kind's, and those over the defaults.
+fn node(name: &str, own: Option<&schema::Node>, file: &schema::Topology) -> Result<Node> {
+    let kind_name = own.and_then(|own| own.kind.as_deref()).or(file.defaults.kind.as_deref());
+    let kind_name = kind_name.context("expected `kind: linux` or `kind: bridge`")?;
+    let kind = match kind_name {
+        "linux" => Kind::Linux,
+        "bridge" => Kind::Bridge,
+        _ => bail!("cbtd lab does not support kind {kind_name:?}, only linux and bridge"),
+    };
+    let of_kind = file.kinds.get(kind_name).and_then(Option::as_ref);
+    let layers = || [Some(&file.defaults), of_kind, own].into_iter().flatten();
+    if let Some(mode) = layers().rev().find_map(|layer| layer.network_mode.as_deref()) {
+        ensure!(mode == "none", "cbtd lab does not support network-mode {mode:?}, only none");
+    }
+    check_name(name, 63)?;
+    let mut node = Node { name: name.to_owned(), kind, ..Node::default() };
+    if kind == Kind::Bridge {
+        for layer in [of_kind, own].into_iter().flatten() {
+            ensure!(
+                layer.cmd.is_none()
+                    && layer.exec.is_empty()
+                    && layer.binds.is_empty()
+                    && layer.sysctls.is_empty(),
+                "cbtd lab does not support cmd, exec, binds or sysctls on a bridge"
+            );
+        }
+        return Ok(node);
+    }
+    let mut binds = BTreeMap::new();
+    for layer in layers() {
+        node.image = layer.image.clone().or(node.image);
+        if let Some(cmd) = layer.cmd.as_ref().filter(|cmd| !cmd.is_empty()) {
+            node.cmd = Some(words(cmd).context("cmd")?);
+        }
+        for command in &layer.exec {
+            node.exec.push(words(command).context("exec")?);
+        }
+        for text in &layer.binds {
+            let bind = bind(text).with_context(|| format!("binds: {text:?}"))?;
+            binds.insert(bind.target.clone(), bind);
+        }
+        for (key, value) in &layer.sysctls {
+            ensure!(
+                key.starts_with("net.") && key.split('.').all(|part| check_name(part, 63).is_ok()),
+                "cbtd lab does not support the sysctl {key:?}: only net.* is a node's own"
+            );
+            node.sysctls.insert(key.clone(), scalar(value).context(format!("sysctls.{key}"))?);
+        }
+        for (key, value) in &layer.env {
+            ensure!(!key.is_empty() && !key.contains(['=', '\0']), "env: {key:?} is not a name");
+            node.env.insert(key.clone(), scalar(value).context(format!("env: {key:?}"))?);
+        }
+    }
+    node.binds = binds.into_values().collect();
+    Ok(node)
+}
+
+/// Names go into commands, paths and terminals, so they are kept plain.
+pub(super) fn check_name(name: &str, longest: usize) -> Result<()> {
+    ensure!(
+        name.len() <= longest
+            && name.starts_with(|c: char| c.is_ascii_alphanumeric())
+            && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c)),
+        "expected 1 to {longest} letters, digits, `-`, `_` or `.`, found {name:?}"
+    );
+    Ok(())
+}
+
+/// containerlab substitutes environment variables, and reads `$$` as `$`.
+fn unescape(text: &str) -> Result<String> {
+    let parts: Vec<_> = text.split("$$").collect();
+    let starts_variable = |c: char| c.is_ascii_alphanumeric() || c == '_' || c == '{';
+    ensure!(
+        !parts
+            .iter()
+            .flat_map(|part| part.split('$').skip(1))
+            .any(|s| s.starts_with(starts_variable)),
+        "cbtd lab does not support environment variables, as in {text:?}; write $$ for a plain $"
+    );
+    Ok(parts.join("$"))
+}
+
+fn words(command: &str) -> Result<Vec<String>> {
+    shlex::split(&unescape(command)?)
+        .filter(|words| !words.is_empty())
+        .with_context(|| format!("expected a command with balanced quotes, found {command:?}"))
+}
+
+fn scalar(value: &Value) -> Result<String> {
+    match value {
+        Value::String(text) => unescape(text),
+        Value::Number(number) => Ok(number.to_string()),
+        Value::Bool(flag) => Ok(flag.to_string()),
+        _ => bail!("expected a string or a number"),
+    }
+}
+
+fn bind(text: &str) -> Result<Bind> {
+    let text = unescape(text)?;
+    let (source, target, read_only) = match text.split(':').collect::<Vec<_>>()[..] {
+        [source, target] | [source, target, "rw"] if !source.is_empty() => (source, target, false),
+        [source, target, "ro"] if !source.is_empty() => (source, target, true),
+        _ => bail!("expected SOURCE:TARGET, SOURCE:TARGET:ro or SOURCE:TARGET:rw"),
+    };
+    let target = PathBuf::from(target);
+    ensure!(
+        target.is_absolute()
+            && target.parent().is_some()
+            && target.components().all(|part| part != Component::ParentDir),
+        "expected an absolute target below /, without `..`"
+    );
+    Ok(Bind { source: source.into(), target, read_only })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_node_merges_over_its_kind_and_the_defaults() {
+        let topology = Topology::parse(
+            r#"
+name: t
+topology:
+  defaults: {kind: linux, cmd: a, exec: [one], env: {A: 1, B: x}, binds: ["d:/etc/x", "d:/y"]}
+  kinds:
+    linux: {cmd: "b 'c d'", exec: [two], sysctls: {net.ipv4.ip_forward: 1}}
+  nodes:
+    n: &n {exec: ["sh -c 'echo $$B'"], env: {B: true}, binds: ["own:/etc/x:ro"]}
+    o: {<<: *n, cmd: e}
+    plain:
+    sw: {kind: bridge}
+  links:
+    - endpoints: ["n:eth1", "sw:p1"]
+    - type: veth
+      mtu: 1400
+      endpoints: [{node: o, interface: eth1, mac: "02:00:00:00:00:01"}, {node: sw, interface: p2}]
+"#,
+        )
+        .unwrap();
+        let [n, o, plain, sw] = &topology.nodes[..] else { panic!("four nodes") };
+        assert_eq!(n.cmd.as_ref().unwrap(), &["b", "c d"]);
+        assert_eq!(n.exec, [vec!["one"], vec!["two"], vec!["sh", "-c", "echo $B"]]);
+        assert_eq!(n.env.values().collect::<Vec<_>>(), ["1", "true"]);
+        assert_eq!(n.binds, [bind("own:/etc/x:ro").unwrap(), bind("d:/y").unwrap()]);
+        assert_eq!((&o.exec, &o.cmd), (&n.exec, &Some(vec!["e".to_owned()])));
+        assert_eq!(plain.sysctls["net.ipv4.ip_forward"], "1");
+        assert_eq!((sw.kind, &sw.cmd), (Kind::Bridge, &None));
+        assert_eq!([topology.links[0].mtu, topology.links[1].mtu], [9500, 1400]);
+        assert_eq!(topology.peer("sw", "p2").unwrap().mac.unwrap().octets(), [2, 0, 0, 0, 0, 1]);
+    }
+
+    #[test]
+    fn what_is_unsupported_or_wrong_is_refused_by_name() {
+        let link = |link| format!("{{a: {{kind: linux}}}}\n  links: [{link}]");
+        let node = |settings| format!("{{a: {{kind: linux, {settings}}}}}");
+        for (nodes, complaint) in [
+            (node("ports: [80]"), "topology.nodes.a: cbtd lab does not support the key `ports`"),
+            (node("ports: [80]"), "line 3"),
+            (node("network-mode: host"), "network-mode \"host\""),
+            (node("sysctls: {vm.swappiness: 1}"), "sysctl \"vm.swappiness\""),
+            (node("sysctls: {net./../vm/x: 1}"), "does not support the sysctl"),
+            (node("cmd: echo $HOME"), "environment variables"),
+            (node("exec: [\"echo 'a\"]"), "balanced quotes"),
+            (node("binds: ['a:b']"), "absolute target"),
+            (node("binds: ['a:/b:z']"), "SOURCE:TARGET"),
+            ("{a: {kind: nokia_srlinux}}".into(), "kind \"nokia_srlinux\""),
+            ("{a: {kind: bridge, cmd: x}}".into(), "on a bridge"),
+            ("{a: {}}".into(), "expected `kind: linux`"),
+            ("{a: {}, a: {}}".into(), "duplicate"),
+            ("{\"a\\e\": {kind: linux}}".into(), "found \"a\\u{1b}\""),
+            (link("{type: vxlan}"), "does not support `vxlan`"),
+            (link("{endpoints: ['a:e1', 'a:e2'], ipv4: []}"), "the key `ipv4`"),
+            (link("{endpoints: ['a:e1', 'host:e2']}"), "`host` endpoints"),
+            (link("{endpoints: ['a:e1', 'b:e1']}"), "links[0]: no node \"b\"; the nodes are a"),
+            (link("{endpoints: ['a:e1', 'a:e1']}"), "a:e1 is already in use"),
+            (link("{endpoints: ['a:e1']}"), "two endpoints"),
+        ] {
+            let error = Topology::parse(&format!("name: t\ntopology:\n  nodes: {nodes}\n"));
+            let error = format!("{:#}", error.unwrap_err());
+            assert!(error.contains(complaint), "{nodes}: {error}");
+        }
+    }
+}

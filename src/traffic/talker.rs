@@ -1,0 +1,92 @@
+//! Sends numbered datagrams at a steady rate.
+
+use std::io::ErrorKind;
+use std::net::SocketAddrV4;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use socket2::{Domain, Socket, Type};
+
+use super::Interface;
+use super::probe::{self, Probe, SMALLEST};
+
+/// The longest that a request to stop goes unnoticed.
+const NAP: Duration = Duration::from_millis(50);
+
+/// What to send. Sending ends at whichever limit comes first.
+#[derive(Clone, Copy, Debug)]
+pub struct Plan {
+    /// Datagrams a second; infinite for as many as possible.
+    pub rate: f64,
+    /// Bytes of UDP payload.
+    pub size: u16,
+    /// How many datagrams.
+    pub count: Option<u64>,
+    /// For how long.
+    pub duration: Option<Duration>,
+}
+
+/// What was sent.
+#[derive(Clone, Copy, Debug)]
+pub struct Sent {
+    /// Datagrams that the kernel took.
+    pub datagrams: u64,
+    /// From start to end.
+    pub elapsed: Duration,
+}
+
+/// A socket that sends to a group, without joining it.
+pub struct Talker {
+    socket: Socket,
+    destination: SocketAddrV4,
+}
+
+impl Talker {
+    /// Opens the socket in this thread's network namespace.
+    pub fn open(destination: SocketAddrV4, interface: &Interface, ttl: u8) -> Result<Self> {
+        let open = || {
+            let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
+            socket.set_multicast_if_v4(&interface.address)?;
+            socket.set_multicast_ttl_v4(ttl.into())?;
+            socket.set_write_timeout(Some(NAP))?;
+            socket.connect(&destination.into()).map(|()| socket)
+        };
+        let socket =
+            open().with_context(|| format!("cannot send to {destination} on {interface}"))?;
+        Ok(Self { socket, destination })
+    }
+
+    /// Sends one session, until the plan is done or `stop` is set.
+    pub fn run(&self, plan: Plan, stop: &AtomicBool) -> Result<Sent> {
+        let mut payload = vec![0; plan.size.max(SMALLEST).into()];
+        let (session, start) = (fastrand::u32(..), Instant::now());
+        let end = plan.duration.unwrap_or(Duration::MAX);
+        let mut sequence = 0;
+        while plan.count != Some(sequence) && !stop.load(Ordering::Relaxed) {
+            let now = start.elapsed();
+            if now >= end {
+                break;
+            }
+            // Each datagram has its own moment, so that oversleeping does not lower the rate.
+            let due = Duration::try_from_secs_f64(sequence as f64 / plan.rate).unwrap_or(end);
+            if due > now {
+                thread::sleep((due.min(end) - now).min(NAP));
+                continue;
+            }
+            Probe { session, sequence, sent: probe::clock() }.write(&mut payload);
+            match self.socket.send(&payload) {
+                Ok(_) => sequence += 1,
+                Err(e) if matches!(e.kind(), ErrorKind::Interrupted | ErrorKind::WouldBlock) => {}
+                Err(e) if e.raw_os_error() == Some(libc::ENOBUFS) => thread::yield_now(),
+                Err(error) => {
+                    return Err(error).with_context(|| {
+                        format!("cannot send to {} after {sequence} datagrams", self.destination)
+                    });
+                }
+            }
+        }
+        Ok(Sent { datagrams: sequence, elapsed: start.elapsed() })
+    }
+}
