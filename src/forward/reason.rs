@@ -35,6 +35,16 @@ named_counters! {
         NotCore = "not_core",
         /// The packet has been here before, by a shorter way.
         Looped = "looped",
+        /// The packet is larger than the outgoing MTU, and its sender forbade fragmentation.
+        TooBig = "too_big",
+        /// Packets arrived faster than the router could take them.
+        Overrun = "overrun",
+        /// The kernel refused the copy: the link is down or congested, or the core has no route.
+        SendFailed = "send_failed",
+        /// The frame awaits a kind of segmentation other than plain UDP's.
+        UnsupportedOffload = "unsupported_offload",
+        /// The packet in IP-in-IP is not multicast data.
+        NotMulticast = "not_multicast",
     }
 }
 
@@ -45,8 +55,8 @@ pub struct Notice {
     pub reason: DropReason,
     /// Where it arrived; `None` if in IP-in-IP.
     pub interface: Option<IfId>,
-    /// Its sender.
+    /// Its sender, or 0.0.0.0 if the packet could not be read.
     pub source: Ipv4Addr,
-    /// Its destination.
+    /// Its destination, or 224.0.0.0 if the packet could not be read.
     pub group: Group,
 }

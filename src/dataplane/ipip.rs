@@ -1,0 +1,104 @@
+//! IP-in-IP between a non-member's DR and the core (RFC 2189 §5, RFC 2003).
+//!
+//! The outer header never has DF set: a multicast sender cannot be told that a path is narrow.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use smallvec::{SmallVec, smallvec};
+
+use super::frames::Frames;
+use super::intake::Intake;
+use super::ip;
+use super::link::{Frame, NextHop, Reader, Route};
+use super::outbox::send_all;
+use super::shared::{Ports, Shared};
+use crate::forward::DropReason;
+use crate::sys::io::{Datagrams, Message, send_messages};
+use crate::types::Core;
+
+const OUTER_TTL: u8 = 64;
+
+/// Sends finished packets to `core`.
+pub fn send(shared: &Shared, ports: &Ports, core: Core, frames: &[Frame<'_>]) {
+    if let Some(route) = ports.route(core.0) {
+        return send_along(shared, ports, route, core, frames);
+    }
+    send_all(&shared.tunnel, frames, |frames| {
+        let messages = frames.iter().map(|frame| {
+            let to = Some((core.0, outer_tos(frame.packet)));
+            Message { head: SmallVec::new(), body: frame.packet, to }
+        });
+        send_messages(&shared.ipip, messages)
+    });
+}
+
+/// The inner DSCP, without ECN: the core does not carry marks inward (RFC 6040 §4.1).
+fn outer_tos(inner: &[u8]) -> u8 {
+    inner[ip::TOS] & !3
+}
+
+/// Does the kernel's part, for a route over an attached port.
+fn send_along(shared: &Shared, ports: &Ports, route: &Route, core: Core, frames: &[Frame<'_>]) {
+    let to = NextHop::Address(route.via.unwrap_or(core.0));
+    let (mut outer, mut pieces) = (Vec::new(), Frames::default());
+    send_all(&shared.tunnel, frames, |frames| {
+        let port = ports.get(route.interface).ok_or(io::ErrorKind::NetworkUnreachable)?;
+        let inner = frames[0].packet;
+        let [a, b] = shared.outer_id.fetch_add(1, Ordering::Relaxed).to_be_bytes();
+        outer.clear();
+        outer.extend([0x45, outer_tos(inner), 0, 0, a, b, 0, 0, OUTER_TTL, ip::IPIP, 0, 0]);
+        outer.extend([route.source, core.0].iter().flat_map(|address| address.octets()));
+        outer.extend_from_slice(inner);
+        ip::seal(&mut outer);
+        pieces.clear();
+        let whole = pieces.add_as_is(Frame { packet: &outer, ..frames[0] });
+        let (span, refused) = pieces.fit(whole, port.traits().mtu.min(u16::MAX.into()) as usize);
+        if refused.packets != 0 {
+            return Err(io::Error::from_raw_os_error(libc::EMSGSIZE));
+        }
+        span.into_iter().try_for_each(|index| port.link.send(to, pieces.get(index).packet))?;
+        Ok(1)
+    });
+}
+
+/// Reads the IP-in-IP that the kernel delivers to this machine.
+pub struct IpipReader {
+    shared: Arc<Shared>,
+    datagrams: Datagrams,
+    overruns: u32,
+}
+
+impl IpipReader {
+    pub fn new(shared: Arc<Shared>) -> Self {
+        Self { shared, datagrams: Datagrams::default(), overruns: 0 }
+    }
+}
+
+impl Reader for IpipReader {
+    fn read(&mut self, intake: &mut Intake) -> io::Result<usize> {
+        let count = self.datagrams.receive(&self.shared.ipip)?;
+        if count == 0 {
+            return Ok(0);
+        }
+        let ports = self.shared.ports.load();
+        intake.decapsulate(self.datagrams.iter().filter(|outer| !is_claimed(&ports, outer)));
+        let before = std::mem::replace(&mut self.overruns, self.shared.ipip.total_overruns());
+        intake.lose(DropReason::Overrun, self.overruns.wrapping_sub(before).into());
+        Ok(count)
+    }
+
+    fn sources(&self) -> SmallVec<[BorrowedFd<'_>; 2]> {
+        smallvec![self.shared.ipip.as_fd()]
+    }
+}
+
+fn is_claimed(ports: &Ports, outer: &[u8]) -> bool {
+    let mut attached = ports.attached.iter().filter_map(|id| ports.get(*id));
+    outer.len() >= ip::HEADER
+        && attached.any(|port| {
+            port.link.claims(ip::address(outer, ip::SOURCE), ip::address(outer, ip::DESTINATION))
+        })
+}

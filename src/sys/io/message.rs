@@ -1,0 +1,130 @@
+//! Many messages in one system call.
+
+use std::io;
+use std::net::Ipv4Addr;
+use std::os::fd::{AsFd, AsRawFd};
+
+use libc::c_int;
+use nix::errno::Errno;
+use smallvec::SmallVec;
+
+/// The most messages that one call sends or receives.
+const BATCH: usize = 64;
+
+/// Room for any IP packet, and for headers before it.
+const LARGEST: usize = (1 << 16) + 64;
+
+/// A header, built for the occasion, and a body that is borrowed.
+pub struct Message<'a> {
+    /// May be empty.
+    pub head: SmallVec<[u8; 32]>,
+    /// What follows it.
+    pub body: &'a [u8],
+    /// The destination and TOS, on an IP socket that is not connected.
+    pub to: Option<(Ipv4Addr, u8)>,
+}
+
+/// An `IP_TOS` control message.
+#[repr(C)]
+struct Tos {
+    header: libc::cmsghdr,
+    value: c_int,
+}
+
+pub(super) fn socket_address(address: Ipv4Addr) -> libc::sockaddr_in {
+    let sin_addr = libc::in_addr { s_addr: address.to_bits().to_be() };
+    libc::sockaddr_in { sin_family: libc::AF_INET as _, sin_port: 0, sin_addr, sin_zero: [0; 8] }
+}
+
+fn vector(bytes: &[u8]) -> libc::iovec {
+    libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() }
+}
+
+fn blank_header() -> libc::mmsghdr {
+    // SAFETY: the structure holds only integers and raw pointers, for which zero is valid.
+    unsafe { std::mem::zeroed() }
+}
+
+fn routing(to: Ipv4Addr, tos: u8) -> (libc::sockaddr_in, Tos) {
+    // SAFETY: the structure holds only integers.
+    let mut header: libc::cmsghdr = unsafe { std::mem::zeroed() };
+    header.cmsg_len = (size_of::<libc::cmsghdr>() + size_of::<c_int>()) as _;
+    (header.cmsg_level, header.cmsg_type) = (libc::IPPROTO_IP, libc::IP_TOS);
+    (socket_address(to), Tos { header, value: tos.into() })
+}
+
+/// Sends the first few of `messages` without blocking, and returns how many. An error is the
+/// first message's.
+pub fn send_messages<'a>(
+    socket: &impl AsFd,
+    messages: impl Iterator<Item = Message<'a>>,
+) -> io::Result<usize> {
+    let mut parts = SmallVec::<[_; BATCH]>::new();
+    for message in messages.take(BATCH) {
+        let routing = message.to.map(|(to, tos)| routing(to, tos));
+        parts.push((message, routing, [vector(&[]); 2]));
+    }
+    let mut headers = SmallVec::<[_; BATCH]>::new();
+    for (message, routing, vectors) in &mut parts {
+        *vectors = [vector(&message.head), vector(message.body)];
+        let mut header = blank_header();
+        (header.msg_hdr.msg_iov, header.msg_hdr.msg_iovlen) = (vectors.as_mut_ptr(), 2);
+        if let Some((address, tos)) = routing {
+            header.msg_hdr.msg_namelen = size_of_val(address) as _;
+            header.msg_hdr.msg_name = (&raw mut *address).cast();
+            header.msg_hdr.msg_controllen = size_of_val(tos) as _;
+            header.msg_hdr.msg_control = (&raw mut *tos).cast();
+        }
+        headers.push(header);
+    }
+    let (fd, count) = (socket.as_fd().as_raw_fd(), headers.len() as _);
+    // SAFETY: every pointer in `headers` leads into `parts` or a body, with its true length, and
+    // none of these moves before the call returns. The kernel writes only to `headers`.
+    let sent = unsafe { libc::sendmmsg(fd, headers.as_mut_ptr(), count, libc::MSG_DONTWAIT as _) };
+    Ok(Errno::result(sent)? as usize)
+}
+
+/// Room for a batch of datagrams of any size. Only the pages that they touch take memory.
+pub struct Datagrams {
+    bytes: Box<[u8]>,
+    lengths: SmallVec<[usize; BATCH]>,
+}
+
+impl Default for Datagrams {
+    fn default() -> Self {
+        Self { bytes: vec![0; BATCH * LARGEST].into(), lengths: SmallVec::new() }
+    }
+}
+
+impl Datagrams {
+    /// Replaces the batch by what waits on `socket`, without blocking, and returns how many.
+    pub fn receive(&mut self, socket: &impl AsFd) -> io::Result<usize> {
+        let mut slots = self.bytes.chunks_exact_mut(LARGEST);
+        let mut vectors: [_; BATCH] = std::array::from_fn(|_| {
+            let slot = slots.next().unwrap_or_default();
+            libc::iovec { iov_base: slot.as_mut_ptr().cast(), iov_len: slot.len() }
+        });
+        let mut headers = vectors.each_mut().map(|vector| {
+            let mut header = blank_header();
+            (header.msg_hdr.msg_iov, header.msg_hdr.msg_iovlen) = (vector, 1);
+            header
+        });
+        let (fd, flags) = (socket.as_fd().as_raw_fd(), libc::MSG_DONTWAIT as _);
+        // SAFETY: each header leads to one vector, and that to its own slot of `self.bytes`.
+        let result = unsafe {
+            libc::recvmmsg(fd, headers.as_mut_ptr(), BATCH as _, flags, std::ptr::null_mut())
+        };
+        self.lengths.clear();
+        let count = match Errno::result(result) {
+            Err(Errno::EAGAIN | Errno::EINTR) => 0,
+            result => result? as usize,
+        };
+        self.lengths.extend(headers[..count].iter().map(|header| header.msg_len as usize));
+        Ok(count)
+    }
+
+    /// The datagrams of the last [`receive`](Self::receive).
+    pub fn iter(&self) -> impl Iterator<Item = &[u8]> + Clone {
+        self.bytes.chunks_exact(LARGEST).zip(&self.lengths).map(|(slot, length)| &slot[..*length])
+    }
+}
