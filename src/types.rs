@@ -6,6 +6,7 @@ use std::ops::{Add, Sub};
 use std::str::FromStr;
 use std::time::Duration;
 
+use ipnet::Ipv4Net;
 use serde::Serialize;
 
 /// One of this router's interfaces. Ids are small and dense, so they can index a vector.
@@ -62,6 +63,15 @@ impl FromStr for Group {
     }
 }
 
+/// Every multicast address.
+pub const ALL_GROUPS: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(224, 0, 0, 0), 4);
+
+/// Whether one of `prefixes` contains `address`.
+#[inline]
+pub fn covers(prefixes: &[Ipv4Net], address: Ipv4Addr) -> bool {
+    prefixes.iter().any(|prefix| prefix.contains(&address))
+}
+
 /// The unicast address of the router at the root of a shared tree.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
 pub struct Core(pub Ipv4Addr);
@@ -69,6 +79,55 @@ pub struct Core(pub Ipv4Addr);
 impl fmt::Display for Core {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
+    }
+}
+
+/// A source-specific channel, (S,G).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Channel {
+    /// The only sender.
+    pub source: Ipv4Addr,
+    /// The group that it sends to.
+    pub group: Group,
+}
+
+/// Names a tree. All three kinds run the same state machine.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum TreeKey {
+    /// A group's shared tree, rooted at its core.
+    Group(Group),
+    /// A channel's tree, rooted at the source's own router.
+    Channel(Channel),
+    /// The tree that carries all groups of a core to border routers.
+    Wildcard(Core),
+}
+
+impl TreeKey {
+    /// The group, unless this is a wildcard.
+    pub fn group(self) -> Option<Group> {
+        match self {
+            Self::Group(group) | Self::Channel(Channel { group, .. }) => Some(group),
+            Self::Wildcard(_) => None,
+        }
+    }
+
+    /// The address that the tree grows towards, where the key itself says so.
+    pub fn fixed_target(self) -> Option<Ipv4Addr> {
+        match self {
+            Self::Group(_) => None,
+            Self::Channel(channel) => Some(channel.source),
+            Self::Wildcard(core) => Some(core.0),
+        }
+    }
+}
+
+impl fmt::Display for TreeKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Group(group) => group.fmt(f),
+            Self::Channel(Channel { source, group }) => write!(f, "({source},{group})"),
+            Self::Wildcard(core) => write!(f, "(*,{core})"),
+        }
     }
 }
 

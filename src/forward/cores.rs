@@ -1,31 +1,127 @@
 //! Which core serves which group.
 
+use std::cmp::Reverse;
+use std::collections::BTreeSet;
+
 use ipnet::Ipv4Net;
 
 use crate::types::{Core, Group};
 
-/// Maps groups to cores by longest prefix.
+/// A candidate core that bootstrap has named for a range.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct LearnedCore {
+    /// The range.
+    pub groups: Ipv4Net,
+    /// The candidate.
+    pub core: Core,
+    /// Lower is better.
+    pub priority: u8,
+}
+
+/// Maps groups to cores. A configured range wins over every learned one.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct CoreMap {
     /// Longest prefix first.
     configured: Vec<(Ipv4Net, Core)>,
+    learned: Vec<LearnedCore>,
+    hash_mask_length: u8,
 }
 
 impl CoreMap {
     /// A map of the configured ranges.
     pub fn new(ranges: impl IntoIterator<Item = (Ipv4Net, Core)>) -> Self {
         let mut configured: Vec<_> = ranges.into_iter().collect();
-        configured.sort_by_key(|(range, _)| (std::cmp::Reverse(range.prefix_len()), *range));
-        Self { configured }
+        configured.sort_by_key(|(range, _)| (Reverse(range.prefix_len()), *range));
+        Self { configured, ..Self::default() }
+    }
+
+    /// The same map with this set from bootstrap.
+    pub fn with_learned(self, learned: Vec<LearnedCore>, hash_mask_length: u8) -> Self {
+        Self { learned, hash_mask_length, ..self }
     }
 
     /// The core of `group`, if any range covers it.
     pub fn core_of(&self, group: Group) -> Option<Core> {
-        self.ranges().find(|(range, _)| range.contains(&group.address())).map(|(_, core)| core)
+        let configured = self.configured_for(group).map(|(_, core)| core);
+        configured.or_else(|| self.learned_for(group).map(|learned| learned.core))
     }
 
-    /// Every range with its core, longest prefix first.
-    pub fn ranges(&self) -> impl Iterator<Item = (Ipv4Net, Core)> {
-        self.configured.iter().copied()
+    /// The longest configured range that covers `group`.
+    pub fn configured_for(&self, group: Group) -> Option<(Ipv4Net, Core)> {
+        self.configured.iter().copied().find(|(range, _)| range.contains(&group.address()))
+    }
+
+    /// The best learned candidate: by longest prefix, priority, hash and address (RFC 4601 §4.7.1).
+    pub fn learned_for(&self, group: Group) -> Option<LearnedCore> {
+        let covering = self.learned.iter().filter(|one| one.groups.contains(&group.address()));
+        covering.copied().max_by_key(|one| {
+            (one.groups.prefix_len(), Reverse(one.priority), self.hash(group, one.core), one.core)
+        })
+    }
+
+    /// The hash of RFC 4601 §4.7.2. Only the low 31 bits count, so wrapping loses nothing.
+    pub fn hash(&self, group: Group, core: Core) -> u32 {
+        let mask = u32::MAX.checked_shl(32 - u32::from(self.hash_mask_length)).unwrap_or(0);
+        let step = |value: u32| value.wrapping_mul(1_103_515_245).wrapping_add(12_345);
+        step(step(group.address().to_bits() & mask) ^ core.0.to_bits()) & 0x7fff_ffff
+    }
+
+    /// Every configured range with its core, longest prefix first.
+    pub fn configured(&self) -> &[(Ipv4Net, Core)] {
+        &self.configured
+    }
+
+    /// Every learned candidate.
+    pub fn learned(&self) -> &[LearnedCore] {
+        &self.learned
+    }
+
+    /// The cores of all ranges that overlap `ranges`.
+    pub fn cores_within(&self, ranges: &[Ipv4Net]) -> BTreeSet<Core> {
+        let learned = self.learned.iter().map(|one| (one.groups, one.core));
+        let overlaps = |a: &Ipv4Net| ranges.iter().any(|b| a.contains(b) || b.contains(a));
+        let all = self.configured.iter().copied().chain(learned);
+        all.filter(|(groups, _)| overlaps(groups)).map(|(_, core)| core).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn core(last: u8) -> Core {
+        Core([10, 0, 0, last].into())
+    }
+
+    fn map(learned: &[(&str, u8, u8)]) -> CoreMap {
+        let learned = learned.iter().map(|&(groups, last, priority)| LearnedCore {
+            groups: groups.parse().unwrap(),
+            core: core(last),
+            priority,
+        });
+        CoreMap::new([("239.9.0.0/16".parse().unwrap(), core(9))])
+            .with_learned(learned.collect(), 30)
+    }
+
+    #[test]
+    fn the_hash_gives_the_check_values() {
+        let group = "239.1.2.3".parse().unwrap();
+        assert_eq!(map(&[]).hash(group, core(1)), 917_740_049);
+        assert_eq!(map(&[]).hash(group, core(2)), 2_080_802_136);
+    }
+
+    #[test]
+    fn prefix_beats_priority_and_priority_beats_hash() {
+        let chosen = |learned| map(learned).core_of("239.1.2.3".parse().unwrap());
+        assert_eq!(chosen(&[("224.0.0.0/4", 1, 5), ("224.0.0.0/4", 2, 5)]), Some(core(2)));
+        assert_eq!(chosen(&[("224.0.0.0/4", 1, 4), ("224.0.0.0/4", 2, 5)]), Some(core(1)));
+        assert_eq!(chosen(&[("239.0.0.0/8", 1, 9), ("224.0.0.0/4", 2, 5)]), Some(core(1)));
+        assert_eq!(chosen(&[("238.0.0.0/8", 1, 9)]), None);
+    }
+
+    #[test]
+    fn a_configured_core_beats_a_longer_learned_range() {
+        let map = map(&[("239.9.9.0/24", 1, 0)]);
+        assert_eq!(map.core_of("239.9.9.9".parse().unwrap()), Some(core(9)));
     }
 }

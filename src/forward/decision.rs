@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 
 use super::{Branch, DropReason, Entry, Table};
-use crate::types::{Core, Group, IfId, is_unicast};
+use crate::types::{Channel, Core, Group, IfId, TreeKey, covers, is_unicast};
 
 /// How a packet reached this router.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,6 +64,9 @@ impl Outputs<'_> {
         let Some(interface) = self.table.interface(branch.interface) else {
             return Some(DropReason::NoMembers);
         };
+        if covers(&interface.boundary, self.header.group.address()) {
+            return Some(DropReason::Boundary);
+        }
         if !branch.filter.admits(self.header.source) {
             return Some(DropReason::SourceFiltered);
         }
@@ -97,11 +100,17 @@ pub fn decide<'a>(table: &'a Table, arrival: Arrival, header: &Header) -> Decisi
     if header.ttl <= 1 {
         return Decision::Drop(DropReason::TtlExpired);
     }
-    let entry = table.entry(header.group);
+    let is_ssm = table.is_ssm(header.group);
+    let entry = if is_ssm {
+        table.tree(TreeKey::Channel(Channel { source: header.source, group: header.group }))
+    } else {
+        table.shared_tree(header.group)
+    };
     let branches = entry.map_or(&[][..], |entry| &entry.branches);
     let detour = match arrival {
-        Arrival::Native(id) => native_detour(table, id, header, entry),
-        Arrival::Encapsulated => encapsulated_detour(table, header, branches),
+        Arrival::Native(id) => native_detour(table, id, header, entry, is_ssm),
+        Arrival::Encapsulated if is_ssm => Some(Decision::Drop(DropReason::NotCore)),
+        Arrival::Encapsulated => encapsulated_detour(table, header, entry),
     };
     detour.unwrap_or_else(|| {
         let arrival = arrival.interface();
@@ -116,20 +125,29 @@ fn native_detour(
     id: IfId,
     header: &Header,
     entry: Option<&Entry>,
+    is_ssm: bool,
 ) -> Option<Decision<'static>> {
     let drop = |reason| Some(Decision::Drop(reason));
     let Some(interface) = table.interface(id) else {
         return drop(DropReason::InterfaceDown);
     };
-    if interface.boundary.iter().any(|range| range.contains(&header.group.address())) {
+    if covers(&interface.boundary, header.group.address()) {
         return drop(DropReason::Boundary);
+    }
+    if is_ssm {
+        // A channel flows one way, and no router acts for a source that nobody asked for.
+        return match entry.and_then(|entry| entry.upstream) {
+            Some(upstream) if upstream == id => None,
+            _ if covers(&interface.subnets, header.source) => drop(DropReason::NoMembers),
+            _ => drop(DropReason::OffTree),
+        };
     }
     let branches = entry.map_or(&[][..], |entry| &entry.branches);
     if branches.binary_search_by_key(&id, |branch| branch.interface).is_ok() {
         return None;
     }
     // The link is not on our tree, so only the DR acts, and only for the link's own senders.
-    if !interface.subnets.iter().any(|subnet| subnet.contains(&header.source)) {
+    if !covers(&interface.subnets, header.source) {
         return drop(DropReason::OffTree);
     }
     if !interface.designated || entry.is_some_and(|entry| entry.served_by_others.contains(&id)) {
@@ -155,12 +173,11 @@ fn native_detour(
 fn encapsulated_detour(
     table: &Table,
     header: &Header,
-    branches: &[Branch],
+    entry: Option<&Entry>,
 ) -> Option<Decision<'static>> {
-    let is_core = if branches.is_empty() {
-        table.core_of(header.group).is_none_or(|core| table.is_local(core.0))
-    } else {
-        table.entry(header.group).is_some_and(|entry| entry.root)
+    let is_core = match entry {
+        Some(entry) if !entry.branches.is_empty() => entry.root,
+        _ => table.core_of(header.group).is_none_or(|core| table.is_local(core.0)),
     };
     (!is_core).then_some(Decision::Drop(DropReason::NotCore))
 }

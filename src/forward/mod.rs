@@ -9,7 +9,7 @@ mod guard;
 mod reason;
 mod table;
 
-pub use cores::CoreMap;
+pub use cores::{CoreMap, LearnedCore};
 pub use decision::{Arrival, Decision, Header, Outputs, decide};
 pub use guard::{LoopGuard, PreviousHop};
 pub use reason::{DropReason, Notice};

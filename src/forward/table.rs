@@ -7,7 +7,7 @@ use ipnet::Ipv4Net;
 use rustc_hash::FxHashMap;
 
 use super::CoreMap;
-use crate::types::{Core, Group, IfId};
+use crate::types::{Channel, Core, Group, IfId, TreeKey, covers};
 
 /// The sources that a link's members want (RFC 9776 §6.3). The lists are sorted.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -52,6 +52,8 @@ pub struct Entry {
     /// Links where this router is the DR, but which another router has put on the tree. That
     /// router picks up their senders' data.
     pub served_by_others: Box<[IfId]>,
+    /// For a channel, the only interface that data is accepted from. It is not a branch.
+    pub upstream: Option<IfId>,
 }
 
 /// What forwarding needs to know of a working interface.
@@ -74,6 +76,12 @@ pub enum Change {
     Interface(IfId, Option<Interface>),
     /// A group has this entry, or none.
     Group(Group, Option<Entry>),
+    /// A tree of any kind has this entry, which other trees may share, or none.
+    Tree(TreeKey, Option<Arc<Entry>>),
+    /// These groups have channels and no shared tree.
+    SsmRanges(Vec<Ipv4Net>),
+    /// IP-in-IP is taken from these sources only, or from all if there are none.
+    EncapsulationSources(Vec<Ipv4Net>),
     /// Groups map to cores in this way.
     Cores(CoreMap),
     /// These are the router's own addresses.
@@ -83,14 +91,18 @@ pub enum Change {
 /// Groups are spread over this many maps, so that an edit copies only one of them.
 const BUCKETS: usize = 256;
 
-type Bucket = FxHashMap<Group, Arc<Entry>>;
+/// A shared tree's key is its group with source 0.0.0.0.
+type Bucket = FxHashMap<Channel, Arc<Entry>>;
 
 /// Everything that [`decide`](super::decide) reads.
 #[derive(Clone, Debug)]
 pub struct Table {
     interfaces: Arc<Vec<Option<Interface>>>,
     buckets: Box<[Option<Arc<Bucket>>; BUCKETS]>,
+    wildcards: Arc<FxHashMap<Core, Arc<Entry>>>,
     cores: Arc<CoreMap>,
+    ssm_ranges: Arc<[Ipv4Net]>,
+    encapsulation_sources: Arc<[Ipv4Net]>,
     /// Sorted.
     local_addresses: Arc<[Ipv4Addr]>,
 }
@@ -100,15 +112,24 @@ impl Default for Table {
         Self {
             interfaces: Arc::default(),
             buckets: Box::new([const { None }; BUCKETS]),
+            wildcards: Arc::default(),
             cores: Arc::default(),
+            ssm_ranges: Arc::default(),
+            encapsulation_sources: Arc::default(),
             local_addresses: Arc::default(),
         }
     }
 }
 
 #[inline]
-fn bucket_of(group: Group) -> usize {
-    (group.address().to_bits().wrapping_mul(0x9e37_79b1) >> 16) as usize % BUCKETS
+fn bucket_of(key: Channel) -> usize {
+    let bits = key.group.address().to_bits() ^ key.source.to_bits().rotate_left(8);
+    (bits.wrapping_mul(0x9e37_79b1) >> 16) as usize % BUCKETS
+}
+
+#[inline]
+fn any_source(group: Group) -> Channel {
+    Channel { source: Ipv4Addr::UNSPECIFIED, group }
 }
 
 impl Table {
@@ -122,7 +143,18 @@ impl Table {
                 }
                 interfaces[id.index()] = interface;
             }
-            Change::Group(group, entry) => self.set_entry(group, entry),
+            Change::Group(group, entry) => self.set_entry(any_source(group), entry.map(Arc::new)),
+            Change::Tree(TreeKey::Group(group), entry) => self.set_entry(any_source(group), entry),
+            Change::Tree(TreeKey::Channel(channel), entry) => self.set_entry(channel, entry),
+            Change::Tree(TreeKey::Wildcard(core), entry) => {
+                let wildcards = Arc::make_mut(&mut self.wildcards);
+                match entry {
+                    Some(entry) => wildcards.insert(core, entry),
+                    None => wildcards.remove(&core),
+                };
+            }
+            Change::SsmRanges(ranges) => self.ssm_ranges = ranges.into(),
+            Change::EncapsulationSources(sources) => self.encapsulation_sources = sources.into(),
             Change::Cores(cores) => self.cores = Arc::new(cores),
             Change::LocalAddresses(mut addresses) => {
                 addresses.sort_unstable();
@@ -131,15 +163,12 @@ impl Table {
         }
     }
 
-    fn set_entry(&mut self, group: Group, entry: Option<Entry>) {
-        if self.entry(group) == entry.as_ref() {
-            return;
-        }
-        let slot = &mut self.buckets[bucket_of(group)];
+    fn set_entry(&mut self, key: Channel, entry: Option<Arc<Entry>>) {
+        let slot = &mut self.buckets[bucket_of(key)];
         let bucket = Arc::make_mut(slot.get_or_insert_default());
         match entry {
-            Some(entry) => bucket.insert(group, Arc::new(entry)),
-            None => bucket.remove(&group),
+            Some(entry) => bucket.insert(key, entry),
+            None => bucket.remove(&key),
         };
         if bucket.is_empty() {
             *slot = None;
@@ -155,13 +184,52 @@ impl Table {
     /// The group's entry.
     #[inline]
     pub fn entry(&self, group: Group) -> Option<&Entry> {
-        self.buckets[bucket_of(group)].as_ref()?.get(&group).map(Arc::as_ref)
+        self.tree(TreeKey::Group(group))
     }
 
-    /// Every entry, in no particular order.
+    /// The entry of a tree of any kind.
+    #[inline]
+    pub fn tree(&self, tree: TreeKey) -> Option<&Entry> {
+        let key = match tree {
+            TreeKey::Group(group) => any_source(group),
+            TreeKey::Channel(channel) => channel,
+            TreeKey::Wildcard(core) => return self.wildcards.get(&core).map(Arc::as_ref),
+        };
+        self.buckets[bucket_of(key)].as_ref()?.get(&key).map(Arc::as_ref)
+    }
+
+    /// The entry that carries a group's data: its own, or else its core's wildcard's.
+    #[inline]
+    pub fn shared_tree(&self, group: Group) -> Option<&Entry> {
+        match self.entry(group) {
+            None if !self.wildcards.is_empty() => {
+                self.tree(TreeKey::Wildcard(self.core_of(group)?))
+            }
+            entry => entry,
+        }
+    }
+
+    /// The entries of groups and channels, in no particular order. A group with several channels
+    /// comes several times.
     pub fn entries(&self) -> impl Iterator<Item = (Group, &Entry)> {
         let buckets = self.buckets.iter().flatten();
-        buckets.flat_map(|bucket| bucket.iter().map(|(group, entry)| (*group, entry.as_ref())))
+        buckets.flat_map(|bucket| bucket.iter().map(|(key, entry)| (key.group, entry.as_ref())))
+    }
+
+    /// Whether the group is in a source-specific range.
+    #[inline]
+    pub fn is_ssm(&self, group: Group) -> bool {
+        covers(&self.ssm_ranges, group.address())
+    }
+
+    /// Whether IP-in-IP with this outer source may be decapsulated.
+    pub fn accepts_encapsulation(&self, source: Ipv4Addr) -> bool {
+        self.encapsulation_sources.is_empty() || covers(&self.encapsulation_sources, source)
+    }
+
+    /// How groups map to cores.
+    pub fn cores(&self) -> &CoreMap {
+        &self.cores
     }
 
     /// The group's core.

@@ -1,3 +1,49 @@
 //! Bytes to validated messages, and back. Nothing here does I/O.
 
+pub mod bootstrap;
+pub mod cbt;
 pub mod checksum;
+pub mod extension;
+pub mod igmp;
+pub mod ipv4;
+pub mod msnip;
+mod reader;
+
+use crate::types::named_counters;
+
+named_counters! {
+    /// Why bytes are not a message.
+    Malformed {
+        /// The message ends before its fields do.
+        Truncated = "truncated",
+        /// The checksum does not add up.
+        BadChecksum = "bad_checksum",
+        /// The IP or CBT version, or the address length, is not IPv4's.
+        BadVersion = "bad_version",
+        /// The message type is not one that cbtd speaks.
+        UnknownType = "unknown_type",
+        /// A field that must hold a group or a range of groups does not.
+        BadGroup = "bad_group",
+        /// A field that must hold a unicast address does not.
+        BadAddress = "bad_address",
+        /// A count, length or code is impossible.
+        BadField = "bad_field",
+        /// The packet is a fragment; control messages are never fragmented.
+        Fragment = "fragment",
+    }
+}
+
+impl std::fmt::Display for Malformed {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(self.meaning())
+    }
+}
+
+impl std::error::Error for Malformed {}
+
+/// Bytes from hexadecimal digits, with blanks between them where they help the reader.
+#[cfg(test)]
+pub(crate) fn hex(text: &str) -> Vec<u8> {
+    let digits: Vec<u8> = text.chars().filter_map(|c| c.to_digit(16)).map(|d| d as u8).collect();
+    digits.chunks(2).map(|pair| pair[0] << 4 | pair[1]).collect()
+}

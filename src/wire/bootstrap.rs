@@ -1,0 +1,185 @@
+//! The bodies of CBT types 7 and 8, which are PIM's (RFC 5059 §4) with cores in place of RPs.
+
+use std::net::Ipv4Addr;
+
+use ipnet::Ipv4Net;
+
+use super::Malformed;
+use super::reader::Reader;
+use crate::types::{ALL_GROUPS, Core};
+
+/// Address family 1 (IPv4) in its native encoding.
+const IPV4: [u8; 2] = [1, 0];
+
+/// One fragment of the BSR's core set.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Bootstrap {
+    /// The same in all fragments of one set.
+    pub tag: u16,
+    /// How many leading bits of a group feed the hash.
+    pub hash_mask_length: u8,
+    /// The BSR's priority. Higher is better.
+    pub priority: u8,
+    /// The BSR.
+    pub bsr: Ipv4Addr,
+    /// The ranges in this fragment.
+    pub ranges: Vec<RangeCores>,
+}
+
+/// The candidates for one range of groups, or some of them.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct RangeCores {
+    /// The range.
+    pub groups: Ipv4Net,
+    /// How many candidates it has in all fragments together.
+    pub total: u8,
+    /// Those in this fragment.
+    pub cores: Vec<Candidate>,
+}
+
+/// A candidate core.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Candidate {
+    /// Its address.
+    pub core: Core,
+    /// For how many seconds it stays valid. Zero withdraws it.
+    pub holdtime: u16,
+    /// Lower is better.
+    pub priority: u8,
+}
+
+/// A candidate core's offer to the BSR.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Advertisement {
+    /// Who offers.
+    pub candidate: Candidate,
+    /// For which groups, in at most 255 ranges. None means all.
+    pub ranges: Vec<Ipv4Net>,
+}
+
+impl Bootstrap {
+    /// The bytes of the fixed fields, of a range and of a candidate.
+    pub const SIZES: (usize, usize, usize) = (10, 12, 10);
+
+    /// Parses what follows the CBT header.
+    pub fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
+        let mut body = Reader(bytes);
+        let (tag, hash_mask_length, priority) = (body.u16()?, body.u8()?, body.u8()?);
+        if hash_mask_length > 32 {
+            return Err(Malformed::BadField);
+        }
+        let bsr = unicast(&mut body)?;
+        let ranges = body.rest(|body| {
+            let groups = range(body)?;
+            let [total, here, _, _] = body.take()?;
+            if here > total {
+                return Err(Malformed::BadField);
+            }
+            let cores = body.repeat(here, |body| {
+                let (core, holdtime) = (Core(unicast(body)?), body.u16()?);
+                let [priority, _] = body.take()?;
+                Ok(Candidate { core, holdtime, priority })
+            })?;
+            Ok(RangeCores { groups, total, cores })
+        })?;
+        Ok(Self { tag, hash_mask_length, priority, bsr, ranges })
+    }
+
+    /// Appends what follows the CBT header.
+    pub fn encode(&self, bytes: &mut Vec<u8>) {
+        bytes.extend(self.tag.to_be_bytes());
+        bytes.extend([self.hash_mask_length, self.priority]);
+        put_unicast(bytes, self.bsr);
+        for range in &self.ranges {
+            put_range(bytes, range.groups);
+            bytes.extend([range.total, range.cores.len() as u8, 0, 0]);
+            for candidate in &range.cores {
+                put_unicast(bytes, candidate.core.0);
+                bytes.extend(candidate.holdtime.to_be_bytes());
+                bytes.extend([candidate.priority, 0]);
+            }
+        }
+    }
+}
+
+impl Advertisement {
+    /// Parses what follows the CBT header.
+    pub fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
+        let mut body = Reader(bytes);
+        let (count, priority, holdtime) = (body.u8()?, body.u8()?, body.u16()?);
+        let candidate = Candidate { core: Core(unicast(&mut body)?), holdtime, priority };
+        Ok(Self { candidate, ranges: body.repeat(count, range)? })
+    }
+
+    /// Appends what follows the CBT header.
+    pub fn encode(&self, bytes: &mut Vec<u8>) {
+        bytes.extend([self.ranges.len() as u8, self.candidate.priority]);
+        bytes.extend(self.candidate.holdtime.to_be_bytes());
+        put_unicast(bytes, self.candidate.core.0);
+        self.ranges.iter().for_each(|range| put_range(bytes, *range));
+    }
+}
+
+fn unicast(body: &mut Reader) -> Result<Ipv4Addr, Malformed> {
+    if body.take()? == IPV4 { body.unicast() } else { Err(Malformed::BadVersion) }
+}
+
+fn put_unicast(bytes: &mut Vec<u8>, address: Ipv4Addr) {
+    bytes.extend(IPV4.into_iter().chain(address.octets()));
+}
+
+/// An Encoded-Group address. Its flags are PIM's business.
+pub(super) fn range(body: &mut Reader) -> Result<Ipv4Net, Malformed> {
+    if body.take()? != IPV4 {
+        return Err(Malformed::BadVersion);
+    }
+    let [_flags, length] = body.take()?;
+    group_range(body.address()?, length)
+}
+
+pub(super) fn group_range(address: Ipv4Addr, length: u8) -> Result<Ipv4Net, Malformed> {
+    let range = Ipv4Net::new(address, length).ok().map(|range| range.trunc());
+    range.filter(|range| ALL_GROUPS.contains(range)).ok_or(Malformed::BadGroup)
+}
+
+pub(super) fn put_range(bytes: &mut Vec<u8>, range: Ipv4Net) {
+    bytes.extend(IPV4.into_iter().chain([0, range.prefix_len()]).chain(range.addr().octets()));
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::cbt::Message;
+    use crate::wire::hex;
+
+    const CANDIDATE: Candidate =
+        Candidate { core: Core(Ipv4Addr::new(10, 0, 0, 2)), holdtime: 150, priority: 192 };
+
+    #[test]
+    fn a_bootstrap_message_matches_rfc_5059() {
+        let ranges = vec![RangeCores { groups: ALL_GROUPS, total: 2, cores: vec![CANDIDATE] }];
+        let bsr = Ipv4Addr::new(10, 0, 0, 1);
+        let body = Bootstrap { tag: 0x1234, hash_mask_length: 30, priority: 64, bsr, ranges };
+        let message = Message::Bootstrap(body.into());
+        let bytes = hex(
+            "2704 eee7 1234 1e40 0100 0a000001 01000004 e0000000 02010000 0100 0a000002 0096 c000",
+        );
+        assert_eq!(message.encode(), bytes);
+        assert_eq!(Message::parse(&bytes), Ok(message));
+    }
+
+    #[test]
+    fn an_advertisement_matches_rfc_5059() {
+        let body = Advertisement { candidate: CANDIDATE, ranges: vec![ALL_GROUPS] };
+        let message = Message::Advertisement(body.into());
+        let bytes = hex("2804 e99e 01c0 0096 0100 0a000002 01000004 e0000000");
+        assert_eq!(message.encode(), bytes);
+        assert_eq!(Message::parse(&bytes), Ok(message));
+    }
+
+    #[test]
+    fn a_range_must_be_multicast() {
+        let bytes = hex("01c0 0096 0100 0a000002 01000003 e0000000");
+        assert_eq!(Advertisement::parse(&bytes), Err(Malformed::BadGroup));
+    }
+}

@@ -1,0 +1,300 @@
+//! CBTv2 control messages (RFC 2189 §7).
+
+use std::net::Ipv4Addr;
+
+use super::bootstrap::{Advertisement, Bootstrap};
+use super::extension::{self, Interest, Subscription};
+use super::reader::{Reader, put};
+use super::{Malformed, checksum};
+use crate::types::{Core, Group, TreeKey, is_unicast};
+
+/// The group of all CBT routers on a link.
+pub const ALL_CBT_ROUTERS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 15);
+/// The group on whose tree border routers hold their election.
+pub const BORDER_GROUP: Group = Group::new(Ipv4Addr::new(239, 0, 0, 15)).unwrap();
+
+const VERSION: u8 = 2;
+const NO_OPTION: Ipv4Addr = Ipv4Addr::UNSPECIFIED;
+
+/// The values of the header's type field.
+pub(super) mod kind {
+    pub const HELLO: u8 = 0;
+    pub const JOIN_REQUEST: u8 = 1;
+    pub const JOIN_ACK: u8 = 2;
+    pub const QUIT_NOTIFICATION: u8 = 3;
+    pub const ECHO_REQUEST: u8 = 4;
+    pub const ECHO_REPLY: u8 = 5;
+    pub const FLUSH_TREE: u8 = 6;
+    pub const BOOTSTRAP: u8 = 7;
+    pub const ADVERTISEMENT: u8 = 8;
+    pub const EXTENSION: u8 = 15;
+}
+
+/// A JOIN_REQUEST.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Join {
+    /// The tree to join.
+    pub tree: TreeKey,
+    /// The core, or a channel's source.
+    pub target: Ipv4Addr,
+    /// The router whose members caused the join.
+    pub originator: Ipv4Addr,
+}
+
+/// A valid message. One about channels travels as type 15; a list holds only channels, or none.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Message {
+    /// §7.2. Zero is the DR's preference.
+    Hello { preference: u8 },
+    /// §7.3.
+    Join(Join),
+    /// §7.4. The RFC calls the originator of the join the "target router" here.
+    Ack { tree: TreeKey, originator: Ipv4Addr },
+    /// §7.5.
+    Quit { tree: TreeKey, child: Ipv4Addr },
+    /// §7.6.
+    EchoRequest { child: Ipv4Addr },
+    /// §7.7.
+    EchoReply { parent: Ipv4Addr, trees: Vec<TreeKey> },
+    /// §7.8.
+    Flush(Vec<TreeKey>),
+    /// §7.8 with INADDR_ANY: every tree.
+    FlushAll,
+    /// §8.2.
+    Bootstrap(Box<Bootstrap>),
+    /// §8.3.
+    Advertisement(Box<Advertisement>),
+    /// Asks a core which groups have members.
+    Subscribe(Box<Subscription>),
+    /// The core's answer.
+    Interest(Box<Interest>),
+}
+
+impl Message {
+    /// Parses the payload of an IP packet.
+    pub fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
+        let mut body = Reader(bytes);
+        let [first, address_length, _, _] = body.take()?;
+        if first >> 4 != VERSION || address_length != 4 {
+            return Err(Malformed::BadVersion);
+        }
+        if !checksum::is_valid(bytes) {
+            return Err(Malformed::BadChecksum);
+        }
+        // No option is defined that changes a message, so what follows the fields is not read.
+        Ok(match first & 0xf {
+            kind::HELLO => Self::Hello { preference: body.u8()? },
+            kind::JOIN_REQUEST => {
+                let (group, target) = (body.address()?, body.unicast()?);
+                let tree = match group {
+                    Ipv4Addr::UNSPECIFIED => TreeKey::Wildcard(Core(target)),
+                    group => TreeKey::Group(routable(group)?),
+                };
+                Self::Join(Join { tree, target, originator: body.unicast()? })
+            }
+            kind::JOIN_ACK => Self::Ack { tree: tree(&mut body)?, originator: body.unicast()? },
+            kind::QUIT_NOTIFICATION => {
+                Self::Quit { tree: tree(&mut body)?, child: body.unicast()? }
+            }
+            kind::ECHO_REQUEST => Self::EchoRequest { child: body.unicast()? },
+            kind::ECHO_REPLY => {
+                Self::EchoReply { parent: body.unicast()?, trees: body.rest(tree)? }
+            }
+            kind::FLUSH_TREE if body.0.is_empty() => return Err(Malformed::Truncated),
+            kind::FLUSH_TREE if body.0.chunks(4).any(|group| group == [0; 4]) => Self::FlushAll,
+            kind::FLUSH_TREE => Self::Flush(body.rest(tree)?),
+            kind::BOOTSTRAP => Self::Bootstrap(Bootstrap::parse(body.0)?.into()),
+            kind::ADVERTISEMENT => Self::Advertisement(Advertisement::parse(body.0)?.into()),
+            kind::EXTENSION => extension::parse(body)?,
+            _ => return Err(Malformed::UnknownType),
+        })
+    }
+
+    /// The payload of an IP packet.
+    pub fn encode(&self) -> Vec<u8> {
+        let mut bytes = Vec::with_capacity(24);
+        bytes.extend([0, 4, 0, 0]);
+        let kind = self.encode_body(&mut bytes);
+        bytes[0] = VERSION << 4 | kind;
+        checksum::fill(&mut bytes, 2);
+        bytes
+    }
+
+    fn encode_body(&self, bytes: &mut Vec<u8>) -> u8 {
+        if extension::encode(self, bytes) {
+            return kind::EXTENSION;
+        }
+        match self {
+            Self::Hello { preference } => {
+                bytes.extend([*preference, 0, 0, 0]);
+                kind::HELLO
+            }
+            Self::Join(Join { tree, target, originator }) => {
+                let group = tree.group().map_or(Ipv4Addr::UNSPECIFIED, Group::address);
+                put(bytes, [group, *target, *originator, NO_OPTION]);
+                kind::JOIN_REQUEST
+            }
+            Self::Ack { tree, originator } => {
+                put(bytes, [group_field(tree), *originator, NO_OPTION]);
+                kind::JOIN_ACK
+            }
+            Self::Quit { tree, child } => {
+                put(bytes, [group_field(tree), *child]);
+                kind::QUIT_NOTIFICATION
+            }
+            Self::EchoRequest { child } => {
+                put(bytes, [*child]);
+                kind::ECHO_REQUEST
+            }
+            Self::EchoReply { parent, trees } => {
+                put(bytes, [*parent].into_iter().chain(trees.iter().map(group_field)));
+                kind::ECHO_REPLY
+            }
+            Self::Flush(trees) => {
+                put(bytes, trees.iter().map(group_field));
+                kind::FLUSH_TREE
+            }
+            Self::FlushAll => {
+                put(bytes, [Ipv4Addr::UNSPECIFIED]);
+                kind::FLUSH_TREE
+            }
+            Self::Bootstrap(body) => {
+                body.encode(bytes);
+                kind::BOOTSTRAP
+            }
+            Self::Advertisement(body) => {
+                body.encode(bytes);
+                kind::ADVERTISEMENT
+            }
+            Self::Subscribe(_) | Self::Interest(_) => kind::EXTENSION,
+        }
+    }
+}
+
+/// How many trees of the same kind as `tree` fit in one list on a link with this MTU.
+pub fn list_capacity(tree: TreeKey, mtu: u32) -> usize {
+    let room = (mtu.clamp(68, 65_535) as usize) - super::ipv4::HEADER - 8;
+    if matches!(tree, TreeKey::Channel(_)) { (room - 4) / 8 } else { room / 4 }
+}
+
+/// A group that may have a tree.
+pub(super) fn routable(address: Ipv4Addr) -> Result<Group, Malformed> {
+    Group::new(address).filter(|group| !group.is_link_local()).ok_or(Malformed::BadGroup)
+}
+
+/// In a group field, a core's address stands for its wildcard tree.
+fn tree(body: &mut Reader) -> Result<TreeKey, Malformed> {
+    match body.address()? {
+        core if is_unicast(core) => Ok(TreeKey::Wildcard(Core(core))),
+        group => routable(group).map(TreeKey::Group),
+    }
+}
+
+fn group_field(tree: &TreeKey) -> Ipv4Addr {
+    match *tree {
+        TreeKey::Group(group) => group.address(),
+        TreeKey::Channel(channel) => channel.group.address(),
+        TreeKey::Wildcard(core) => core.0,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::hex;
+
+    const CORE: Ipv4Addr = Ipv4Addr::new(10, 255, 0, 1);
+    const ROUTER: Ipv4Addr = Ipv4Addr::new(10, 0, 1, 2);
+
+    fn group(text: &str) -> TreeKey {
+        TreeKey::Group(text.parse().unwrap())
+    }
+
+    /// The bytes follow the RFC's figure, and their checksum was worked out apart from our code.
+    #[track_caller]
+    fn is_on_the_wire(message: Message, bytes: &str) {
+        assert_eq!(message.encode(), hex(bytes));
+        assert_eq!(Message::parse(&hex(bytes)), Ok(message));
+    }
+
+    fn parse_with_checksum(text: &str) -> Result<Message, Malformed> {
+        let mut bytes = hex(text);
+        checksum::fill(&mut bytes, 2);
+        Message::parse(&bytes)
+    }
+
+    #[test]
+    fn hello_matches_figure_2() {
+        is_on_the_wire(Message::Hello { preference: 255 }, "2004 e0fa ff000000");
+        is_on_the_wire(Message::Hello { preference: 0 }, "2004 dffb 00000000");
+    }
+
+    #[test]
+    fn join_request_matches_figure_3() {
+        let join = Join { tree: group("239.1.2.3"), target: CORE, originator: ROUTER };
+        is_on_the_wire(Message::Join(join), "2104 d7f4 ef010203 0aff0001 0a000102 00000000");
+    }
+
+    #[test]
+    fn join_ack_matches_figure_4() {
+        let ack = Message::Ack { tree: group("239.1.2.3"), originator: ROUTER };
+        is_on_the_wire(ack, "2204 e1f4 ef010203 0a000102 00000000");
+    }
+
+    #[test]
+    fn quit_notification_matches_figure_5() {
+        let quit = Message::Quit { tree: group("239.1.2.3"), child: ROUTER };
+        is_on_the_wire(quit, "2304 e0f4 ef010203 0a000102");
+    }
+
+    #[test]
+    fn echo_request_matches_figure_6() {
+        is_on_the_wire(Message::EchoRequest { child: ROUTER }, "2404 d0f9 0a000102");
+    }
+
+    #[test]
+    fn echo_reply_matches_figure_7() {
+        let trees = vec![group("239.1.2.3"), group("225.0.0.9")];
+        let reply = Message::EchoReply { parent: ROUTER, trees };
+        is_on_the_wire(reply, "2504 fdea 0a000102 ef010203 e1000009");
+    }
+
+    #[test]
+    fn flush_tree_matches_figure_8() {
+        let trees = vec![group("239.1.2.3"), group("225.0.0.9")];
+        is_on_the_wire(Message::Flush(trees), "2604 07ed ef010203 e1000009");
+        is_on_the_wire(Message::FlushAll, "2604 d9fb 00000000");
+    }
+
+    #[test]
+    fn a_wildcard_is_inaddr_any_in_a_join_and_the_core_elsewhere() {
+        let tree = TreeKey::Wildcard(Core(CORE));
+        let join = Join { tree, target: CORE, originator: ROUTER };
+        is_on_the_wire(Message::Join(join), "2104 c8f9 00000000 0aff0001 0a000102 00000000");
+        is_on_the_wire(Message::Quit { tree, child: ROUTER }, "2304 c6f9 0aff0001 0a000102");
+    }
+
+    #[test]
+    fn the_option_word_may_be_absent() {
+        assert_eq!(parse_with_checksum("2004 0000 07"), Ok(Message::Hello { preference: 7 }));
+        assert!(parse_with_checksum("2104 0000 ef010203 0aff0001 0a000102").is_ok());
+        assert!(parse_with_checksum("2204 0000 ef010203 0a000102").is_ok());
+    }
+
+    #[test]
+    fn each_fault_is_named() {
+        for (bytes, fault) in [
+            ("1004 0000 ff000000", Malformed::BadVersion),
+            ("2010 0000 ff000000", Malformed::BadVersion),
+            ("2904 0000 ff000000", Malformed::UnknownType),
+            ("2104 0000 ef010203 0aff0001", Malformed::Truncated),
+            ("2104 0000 e0000005 0aff0001 0a000102", Malformed::BadGroup),
+            ("2104 0000 ef010203 e0000001 0a000102", Malformed::BadAddress),
+            ("2504 0000 0a000102 ef0102", Malformed::Truncated),
+            ("2604 0000", Malformed::Truncated),
+        ] {
+            assert_eq!(parse_with_checksum(bytes), Err(fault), "{bytes}");
+        }
+        assert_eq!(Message::parse(&hex("2004 0001 ff000000")), Err(Malformed::BadChecksum));
+    }
+}

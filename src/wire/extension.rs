@@ -1,0 +1,155 @@
+//! CBT type 15: cbtd's own messages, for channel trees and Interest. A plain RFC 2189 router
+//! ignores them. `docs/protocol.md` has the layouts.
+
+use std::net::Ipv4Addr;
+
+use ipnet::Ipv4Net;
+
+use super::Malformed;
+use super::bootstrap::{put_range, range};
+use super::cbt::{Join, Message, kind, routable};
+use super::reader::{Reader, put};
+use crate::types::{Channel, Group, TreeKey};
+
+// A message about channels has its RFC 2189 type as its subtype.
+const SUBSCRIBE: u8 = 16;
+const INTEREST: u8 = 17;
+
+/// Asks the core that it is addressed to which groups have members, now and on each change.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Subscription {
+    /// For how many seconds. Zero ends the subscription.
+    pub holdtime: u16,
+    /// The groups of interest.
+    pub ranges: Vec<Ipv4Net>,
+}
+
+/// Of the subscribed groups from `first` to `last`, exactly `groups` have members.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Interest {
+    /// The lowest group that this message speaks of.
+    pub first: Group,
+    /// The highest.
+    pub last: Group,
+    /// In ascending order.
+    pub groups: Vec<Group>,
+}
+
+fn channel(body: &mut Reader) -> Result<TreeKey, Malformed> {
+    let group = routable(body.address()?)?;
+    Ok(TreeKey::Channel(Channel { group, source: body.unicast()? }))
+}
+
+pub(super) fn parse(mut body: Reader) -> Result<Message, Malformed> {
+    let [subtype, _, high, low] = body.take()?;
+    Ok(match subtype {
+        kind::JOIN_REQUEST => {
+            let tree = channel(&mut body)?;
+            Message::Join(Join { tree, target: body.unicast()?, originator: body.unicast()? })
+        }
+        kind::JOIN_ACK => Message::Ack { tree: channel(&mut body)?, originator: body.unicast()? },
+        kind::QUIT_NOTIFICATION => {
+            Message::Quit { tree: channel(&mut body)?, child: body.unicast()? }
+        }
+        kind::ECHO_REPLY => {
+            let parent = body.unicast()?;
+            let trees = [vec![channel(&mut body)?], body.rest(channel)?].concat();
+            Message::EchoReply { parent, trees }
+        }
+        kind::FLUSH_TREE => {
+            Message::Flush([vec![channel(&mut body)?], body.rest(channel)?].concat())
+        }
+        SUBSCRIBE => {
+            let holdtime = u16::from_be_bytes([high, low]);
+            Message::Subscribe(Subscription { holdtime, ranges: body.rest(range)? }.into())
+        }
+        INTEREST => {
+            let (first, last, groups) = (body.group()?, body.group()?, body.rest(Reader::group)?);
+            if ![&[first][..], &groups, &[last]].concat().is_sorted() {
+                return Err(Malformed::BadField);
+            }
+            Message::Interest(Interest { first, last, groups }.into())
+        }
+        _ => return Err(Malformed::UnknownType),
+    })
+}
+
+/// Appends the body and returns true, if `message` is one of ours.
+pub(super) fn encode(message: &Message, bytes: &mut Vec<u8>) -> bool {
+    let mut write = |subtype, before: &[Ipv4Addr], trees: &[TreeKey], after: &[Ipv4Addr]| {
+        let is_ours = matches!(trees.first(), Some(TreeKey::Channel(_)));
+        if is_ours {
+            bytes.extend([subtype, 0, 0, 0]);
+            put(bytes, before.iter().copied());
+            for tree in trees {
+                put(bytes, tree.group().map(Group::address).into_iter().chain(tree.fixed_target()));
+            }
+            put(bytes, after.iter().copied());
+        }
+        is_ours
+    };
+    match message {
+        Message::Join(join) => {
+            write(kind::JOIN_REQUEST, &[], &[join.tree], &[join.target, join.originator])
+        }
+        Message::Ack { tree, originator } => write(kind::JOIN_ACK, &[], &[*tree], &[*originator]),
+        Message::Quit { tree, child } => write(kind::QUIT_NOTIFICATION, &[], &[*tree], &[*child]),
+        Message::EchoReply { parent, trees } => write(kind::ECHO_REPLY, &[*parent], trees, &[]),
+        Message::Flush(trees) => write(kind::FLUSH_TREE, &[], trees, &[]),
+        Message::Subscribe(subscription) => {
+            bytes.extend([SUBSCRIBE, 0]);
+            bytes.extend(subscription.holdtime.to_be_bytes());
+            subscription.ranges.iter().for_each(|range| put_range(bytes, *range));
+            true
+        }
+        Message::Interest(interest) => {
+            bytes.extend([INTEREST, 0, 0, 0]);
+            let bounds = [&interest.first, &interest.last];
+            put(bytes, bounds.into_iter().chain(&interest.groups).map(|group| group.address()));
+            true
+        }
+        _ => false,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::hex;
+
+    #[test]
+    fn the_layouts_are_the_documented_ones() {
+        let (source, router) = (Ipv4Addr::new(10, 0, 9, 9), Ipv4Addr::new(10, 0, 1, 2));
+        let group: Group = "232.1.2.3".parse().unwrap();
+        let tree = TreeKey::Channel(Channel { source, group });
+        let ranges = vec!["239.0.0.0/8".parse().unwrap()];
+        let interest = Interest { first: group, last: group, groups: vec![group] };
+        for (message, bytes) in [
+            (
+                Message::Join(Join { tree, target: source, originator: router }),
+                "2f04 b4e2 01000000 e8010203 0a000909 0a000909 0a000102",
+            ),
+            (
+                Message::Ack { tree, originator: router },
+                "2f04 c6eb 02000000 e8010203 0a000909 0a000102",
+            ),
+            (
+                Message::Quit { tree, child: router },
+                "2f04 c5eb 03000000 e8010203 0a000909 0a000102",
+            ),
+            (
+                Message::EchoReply { parent: router, trees: vec![tree] },
+                "2f04 c3eb 05000000 0a000102 e8010203 0a000909",
+            ),
+            (Message::Flush(vec![tree]), "2f04 cded 06000000 e8010203 0a000909"),
+            (
+                Message::Subscribe(Subscription { holdtime: 150, ranges }.into()),
+                "2f04 d05c 10000096 01000008 ef000000",
+            ),
+            (Message::Interest(interest.into()), "2f04 01ed 11000000 e8010203 e8010203 e8010203"),
+        ] {
+            assert_eq!(message.encode(), hex(bytes), "{message:?}");
+            assert_eq!(Message::parse(&hex(bytes)), Ok(message));
+        }
+    }
+}

@@ -1,0 +1,309 @@
+//! IGMP v1, v2 and v3 (RFC 1112, 2236, 9776), and multicast router discovery (RFC 4286).
+
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use super::reader::{Reader, put};
+use super::{Malformed, checksum, msnip};
+use crate::types::Group;
+
+/// Every host and router of a link.
+pub const ALL_SYSTEMS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 1);
+/// Where version 2 leaves go.
+pub const ALL_ROUTERS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 2);
+/// Where version 3 reports go.
+pub const ALL_V3_ROUTERS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 22);
+/// Where routers announce themselves to snooping switches.
+pub const ALL_SNOOPERS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 106);
+
+const QUERY: u8 = 0x11;
+const V1_REPORT: u8 = 0x12;
+const V2_REPORT: u8 = 0x16;
+const LEAVE: u8 = 0x17;
+const V3_REPORT: u8 = 0x22;
+const ROUTER_ADVERTISEMENT: u8 = 0x30;
+const ROUTER_SOLICITATION: u8 = 0x31;
+const ROUTER_TERMINATION: u8 = 0x32;
+
+/// A version of IGMP.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Version {
+    /// RFC 1112.
+    V1 = 1,
+    /// RFC 2236.
+    V2 = 2,
+    /// RFC 9776.
+    V3 = 3,
+}
+
+/// A membership query. Fields that a version lacks are zero or empty.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Query {
+    /// Told by the length and the response code.
+    pub version: Version,
+    /// `None` in a general query.
+    pub group: Option<Group>,
+    /// How long hosts may take to answer.
+    pub max_response: Duration,
+    /// The S flag: other routers leave their timers alone.
+    pub suppress: bool,
+    /// The querier's robustness variable.
+    pub robustness: u8,
+    /// The querier's query interval.
+    pub interval: Duration,
+    /// The sources that are asked about.
+    pub sources: Vec<Ipv4Addr>,
+}
+
+/// The six types of group record (RFC 9776 §4.2.13).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RecordType {
+    /// MODE_IS_INCLUDE.
+    IsInclude = 1,
+    /// MODE_IS_EXCLUDE.
+    IsExclude = 2,
+    /// CHANGE_TO_INCLUDE_MODE.
+    ToInclude = 3,
+    /// CHANGE_TO_EXCLUDE_MODE.
+    ToExclude = 4,
+    /// ALLOW_NEW_SOURCES.
+    Allow = 5,
+    /// BLOCK_OLD_SOURCES.
+    Block = 6,
+}
+
+/// What a version 3 report says of one group.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Record {
+    /// How to read `sources`.
+    pub kind: RecordType,
+    /// The group.
+    pub group: Group,
+    /// As the host listed them.
+    pub sources: Vec<Ipv4Addr>,
+}
+
+/// A valid message.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Message {
+    /// A query of any version.
+    Query(Query),
+    /// A version 1 report.
+    V1Report(Group),
+    /// A version 2 report.
+    V2Report(Group),
+    /// A version 2 leave.
+    Leave(Group),
+    /// A version 3 report, without records of unknown type or for no group.
+    V3Report(Vec<Record>),
+    /// A router announces itself every `interval` seconds.
+    RouterAdvertisement { interval: u8, query_interval: u16, robustness: u16 },
+    /// A switch asks for routers.
+    RouterSolicitation,
+    /// A router stops.
+    RouterTermination,
+    /// One of MSNIP's three.
+    Msnip(msnip::Message),
+}
+
+impl Message {
+    /// Parses the payload of an IP packet. Extra bytes count in the checksum and are ignored.
+    pub fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
+        let mut body = Reader(bytes);
+        let [kind, code, _, _] = body.take()?;
+        if !checksum::is_valid(bytes) {
+            return Err(Malformed::BadChecksum);
+        }
+        Ok(match kind {
+            QUERY => Self::Query(Query::parse(code, body)?),
+            V1_REPORT => Self::V1Report(body.group()?),
+            V2_REPORT => Self::V2Report(body.group()?),
+            LEAVE => Self::Leave(body.group()?),
+            V3_REPORT => {
+                body.skip(2)?;
+                let count = body.u16()?;
+                Self::V3Report(body.repeat(count, Record::parse)?.into_iter().flatten().collect())
+            }
+            ROUTER_ADVERTISEMENT => Self::RouterAdvertisement {
+                interval: code,
+                query_interval: body.u16()?,
+                robustness: body.u16()?,
+            },
+            ROUTER_SOLICITATION => Self::RouterSolicitation,
+            ROUTER_TERMINATION => Self::RouterTermination,
+            msnip::GROUP_MAP..=msnip::REPORT => {
+                Self::Msnip(msnip::Message::parse(kind, code, body)?)
+            }
+            _ => return Err(Malformed::UnknownType),
+        })
+    }
+
+    /// The payload of an IP packet.
+    pub fn encode(&self) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        let mut short = |kind, address: Ipv4Addr| {
+            bytes.extend([kind, 0, 0, 0].into_iter().chain(address.octets()));
+        };
+        match self {
+            Self::Query(query) => query.encode(&mut bytes),
+            Self::V1Report(group) => short(V1_REPORT, group.address()),
+            Self::V2Report(group) => short(V2_REPORT, group.address()),
+            Self::Leave(group) => short(LEAVE, group.address()),
+            Self::V3Report(records) => {
+                bytes.extend([V3_REPORT, 0, 0, 0, 0, 0]);
+                bytes.extend((records.len() as u16).to_be_bytes());
+                for record in records {
+                    bytes.extend([record.kind as u8, 0]);
+                    bytes.extend((record.sources.len() as u16).to_be_bytes());
+                    put(&mut bytes, [record.group.address()]);
+                    put(&mut bytes, record.sources.iter().copied());
+                }
+            }
+            Self::RouterAdvertisement { interval, query_interval, robustness } => {
+                bytes.extend([ROUTER_ADVERTISEMENT, *interval, 0, 0]);
+                bytes
+                    .extend([query_interval, robustness].into_iter().flat_map(|v| v.to_be_bytes()));
+            }
+            // RFC 4286 draws four bytes, but Linux bridges drop IGMP shorter than eight.
+            Self::RouterSolicitation => short(ROUTER_SOLICITATION, Ipv4Addr::UNSPECIFIED),
+            Self::RouterTermination => short(ROUTER_TERMINATION, Ipv4Addr::UNSPECIFIED),
+            Self::Msnip(message) => message.encode(&mut bytes),
+        }
+        checksum::fill(&mut bytes, 2);
+        bytes
+    }
+}
+
+impl Query {
+    fn parse(code: u8, mut body: Reader) -> Result<Self, Malformed> {
+        let group = match body.address()? {
+            Ipv4Addr::UNSPECIFIED => None,
+            address => Some(Group::new(address).ok_or(Malformed::BadGroup)?),
+        };
+        let tenths = |tenths: u64| Duration::from_millis(tenths * 100);
+        let older = |version, max_response| Self {
+            version,
+            group,
+            max_response,
+            suppress: false,
+            robustness: 0,
+            interval: Duration::ZERO,
+            sources: Vec::new(),
+        };
+        // RFC 9776 §7.1.
+        match (body.0.len(), code) {
+            (0, 0) => return Ok(Self { group: None, ..older(Version::V1, tenths(100)) }),
+            (0, _) => return Ok(older(Version::V2, tenths(code.into()))),
+            _ => {}
+        }
+        let (flags, interval, count) = (body.u8()?, body.u8()?, body.u16()?);
+        Ok(Self {
+            suppress: flags & 8 != 0,
+            robustness: flags & 7,
+            interval: Duration::from_secs(from_code(interval)),
+            sources: body.repeat(count, Reader::address)?,
+            ..older(Version::V3, tenths(from_code(code)))
+        })
+    }
+
+    fn encode(&self, bytes: &mut Vec<u8>) {
+        let tenths = (self.max_response.as_millis() / 100) as u64;
+        let code = match self.version {
+            Version::V1 => 0,
+            Version::V2 => tenths.clamp(1, 255) as u8,
+            Version::V3 => to_code(tenths),
+        };
+        bytes.extend([QUERY, code, 0, 0]);
+        put(bytes, [self.group.map_or(Ipv4Addr::UNSPECIFIED, Group::address)]);
+        if self.version == Version::V3 {
+            let robustness = if self.robustness > 7 { 0 } else { self.robustness };
+            // Rounded up, so that routers which adopt the interval never expire members early.
+            let seconds = self.interval.as_millis().div_ceil(1000) as u64;
+            let interval = (0..u8::MAX).find(|code| from_code(*code) >= seconds);
+            bytes.extend([u8::from(self.suppress) << 3 | robustness, interval.unwrap_or(u8::MAX)]);
+            bytes.extend((self.sources.len() as u16).to_be_bytes());
+            put(bytes, self.sources.iter().copied());
+        }
+    }
+}
+
+impl Record {
+    fn parse(body: &mut Reader) -> Result<Option<Self>, Malformed> {
+        use RecordType::*;
+        let (code, auxiliary_words, count) = (body.u8()?, body.u8()?, body.u16()?);
+        let group = Group::new(body.address()?);
+        let sources = body.repeat(count, Reader::address)?;
+        body.skip(usize::from(auxiliary_words) * 4)?;
+        let kinds = [IsInclude, IsExclude, ToInclude, ToExclude, Allow, Block];
+        let kind = kinds.into_iter().find(|kind| *kind as u8 == code);
+        Ok(kind.zip(group).map(|(kind, group)| Self { kind, group, sources }))
+    }
+}
+
+/// The value of a floating-point code (RFC 9776 §4.1.1).
+fn from_code(code: u8) -> u64 {
+    if code < 128 { code.into() } else { u64::from(code & 0xf | 0x10) << ((code >> 4 & 7) + 3) }
+}
+
+/// The highest code whose value is at most `value`.
+fn to_code(value: u64) -> u8 {
+    (0..=u8::MAX).rfind(|code| from_code(*code) <= value).unwrap_or(0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::hex;
+
+    fn query(bytes: &str) -> Query {
+        match Message::parse(&hex(bytes)) {
+            Ok(Message::Query(query)) => query,
+            other => panic!("{other:?}"),
+        }
+    }
+
+    #[test]
+    fn a_query_tells_its_version_by_length_and_code() {
+        assert_eq!(query("1100 eeff 00000000").version, Version::V1);
+        assert_eq!(query("11c8 ee37 00000000").max_response, Duration::from_secs(20));
+        assert_eq!(query("1164 ec1e 00000000 027d0000").version, Version::V3);
+        assert_eq!(Message::parse(&hex("1164 ec1e 00000000 027d")), Err(Malformed::Truncated));
+    }
+
+    #[test]
+    fn a_version_3_query_matches_the_figure() {
+        let bytes = "118a dfd7 ef010203 0a8f0001 0a000909";
+        let expected = Query {
+            version: Version::V3,
+            group: "239.1.2.3".parse().ok(),
+            max_response: Duration::from_millis(20_800),
+            suppress: true,
+            robustness: 2,
+            interval: Duration::from_secs(248),
+            sources: vec![Ipv4Addr::new(10, 0, 9, 9)],
+        };
+        assert_eq!(query(bytes), expected);
+        assert_eq!(Message::Query(expected).encode(), hex(bytes));
+    }
+
+    #[test]
+    fn a_report_skips_auxiliary_data_and_unknown_records() {
+        let bytes = "2200 8e96 00000002 09010000 ef000001 aaaaaaaa 05000001 e8010203 0a000909";
+        let (group, sources) = ("232.1.2.3".parse().unwrap(), vec![Ipv4Addr::new(10, 0, 9, 9)]);
+        let expected = Message::V3Report(vec![Record { kind: RecordType::Allow, group, sources }]);
+        assert_eq!(Message::parse(&hex(bytes)), Ok(expected));
+    }
+
+    #[test]
+    fn a_long_version_2_report_counts() {
+        let report = Message::V2Report("239.1.2.3".parse().unwrap());
+        assert_eq!(Message::parse(&hex("1600 904e ef010203 12345678")), Ok(report));
+    }
+
+    #[test]
+    fn a_router_advertisement_matches_rfc_4286() {
+        let message =
+            Message::RouterAdvertisement { interval: 20, query_interval: 125, robustness: 2 };
+        assert_eq!(message.encode(), hex("3014 cf6c 007d 0002"));
+    }
+}

@@ -1,0 +1,115 @@
+//! The IPv4 header around a control message.
+
+use std::net::Ipv4Addr;
+
+use pnet::packet::ip::IpNextHeaderProtocol;
+use pnet::packet::ipv4::{Ipv4Flags, Ipv4Packet, MutableIpv4Packet};
+
+use super::{Malformed, checksum};
+
+/// IGMP's protocol number. MSNIP and router discovery share it.
+pub const IGMP: u8 = 2;
+/// CBT's protocol number.
+pub const CBT: u8 = 7;
+/// The length of a header without options.
+pub const HEADER: usize = 20;
+/// The Router Alert option (RFC 2113), which every IGMP message carries.
+pub const ROUTER_ALERT: [u8; 4] = [0x94, 0x04, 0, 0];
+
+/// A whole, unfragmented IP packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Packet<'a> {
+    /// The sender.
+    pub source: Ipv4Addr,
+    /// The receiver or group.
+    pub destination: Ipv4Addr,
+    /// What the payload is.
+    pub protocol: u8,
+    /// The hops left.
+    pub ttl: u8,
+    /// What follows the header and its options, without the link's padding.
+    pub payload: &'a [u8],
+}
+
+impl<'a> Packet<'a> {
+    /// Checks the header.
+    pub fn parse(bytes: &'a [u8]) -> Result<Self, Malformed> {
+        let view = Ipv4Packet::new(bytes).ok_or(Malformed::Truncated)?;
+        if view.get_version() != 4 {
+            return Err(Malformed::BadVersion);
+        }
+        let start = usize::from(view.get_header_length()) * 4;
+        let end = usize::from(view.get_total_length());
+        if start < HEADER || end < start {
+            return Err(Malformed::BadField);
+        }
+        let payload = bytes.get(start..end).ok_or(Malformed::Truncated)?;
+        if !checksum::is_valid(&bytes[..start]) {
+            return Err(Malformed::BadChecksum);
+        }
+        if view.get_flags() & Ipv4Flags::MoreFragments != 0 || view.get_fragment_offset() != 0 {
+            return Err(Malformed::Fragment);
+        }
+        Ok(Self {
+            source: view.get_source(),
+            destination: view.get_destination(),
+            protocol: view.get_next_level_protocol().0,
+            ttl: view.get_ttl(),
+            payload,
+        })
+    }
+
+    /// The packet's bytes, marked as network control. IGMP gets Router Alert.
+    pub fn encode(&self) -> Vec<u8> {
+        let options = if self.protocol == IGMP { &ROUTER_ALERT[..] } else { &[] };
+        let start = HEADER + options.len();
+        let mut bytes = [&[0; HEADER], options, self.payload].concat();
+        let length = bytes.len() as u16;
+        let mut view = MutableIpv4Packet::new(&mut bytes).expect("the header is there");
+        view.set_version(4);
+        view.set_header_length(start as u8 / 4);
+        view.set_dscp(48);
+        view.set_total_length(length);
+        view.set_flags(Ipv4Flags::DontFragment);
+        view.set_ttl(self.ttl);
+        view.set_next_level_protocol(IpNextHeaderProtocol(self.protocol));
+        view.set_source(self.source);
+        view.set_destination(self.destination);
+        checksum::fill(&mut bytes[..start], 10);
+        bytes
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::hex;
+
+    /// A report as Linux sends it: Router Alert, DF, ID 0.
+    const REPORT: &str = "46c00020 00004000 0102 e913 0a000102 ef010101 94040000 1600f9fc ef010101";
+
+    #[test]
+    fn igmp_gets_router_alert_and_padding_is_not_payload() {
+        let bytes = hex(REPORT);
+        let padded = [&bytes[..], &[0xee; 14]].concat();
+        let packet = Packet::parse(&padded).unwrap();
+        assert_eq!(packet.payload, hex("1600f9fc ef010101"));
+        assert_eq!(packet.encode(), bytes);
+    }
+
+    #[test]
+    fn each_fault_of_the_header_is_named() {
+        let with = |offset: usize, value| {
+            let mut bytes = hex(REPORT);
+            bytes[offset] = value;
+            checksum::fill(&mut bytes[..24], 10);
+            Packet::parse(&bytes).unwrap_err()
+        };
+        assert_eq!(with(0, 0x66), Malformed::BadVersion);
+        assert_eq!(with(0, 0x44), Malformed::BadField);
+        assert_eq!(with(3, 0x21), Malformed::Truncated);
+        assert_eq!(with(6, 0x20), Malformed::Fragment);
+        let damaged = hex(&REPORT.replace("e913", "e914"));
+        assert_eq!(Packet::parse(&damaged), Err(Malformed::BadChecksum));
+    }
+}
