@@ -1,14 +1,20 @@
 //! Frames as they are on a link: capturing them, and injecting our own.
 
 use std::fs::File;
+use std::io::IoSliceMut;
+use std::net::Ipv4Addr;
 use std::os::fd::AsRawFd;
 use std::path::Path;
 use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, SystemTime};
 
+use nix::cmsg_space;
 use nix::errno::Errno;
-use nix::sys::socket::{LinkAddr, bind, recvfrom};
+use nix::sys::socket::{
+    ControlMessageOwned, LinkAddr, MsgFlags, bind, recvmsg, setsockopt, sockopt,
+};
+use nix::sys::time::TimeSpec;
 use parking_lot::Mutex;
 use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriter};
 use socket2::{Domain, Protocol, Socket, Type};
@@ -26,7 +32,7 @@ pub struct Frame {
     pub bytes: Vec<u8>,
     /// Whether the capturing node sent it.
     pub outgoing: bool,
-    /// When it was read, a few milliseconds at most after it passed.
+    /// When it passed, by the kernel's clock.
     pub time: SystemTime,
 }
 
@@ -39,6 +45,26 @@ impl Frame {
     /// The IP protocol number.
     pub fn protocol(&self) -> Option<u8> {
         self.ipv4().map(|packet| packet[9])
+    }
+
+    /// The IP source address.
+    pub fn source(&self) -> Option<Ipv4Addr> {
+        self.ipv4().map(|packet| Ipv4Addr::new(packet[12], packet[13], packet[14], packet[15]))
+    }
+
+    /// Whether it carries UDP, natively.
+    pub fn is_udp(&self) -> bool {
+        self.protocol() == Some(17)
+    }
+
+    /// Whether it is an IGMP message of this type.
+    pub fn is_igmp(&self, kind: u8) -> bool {
+        self.protocol() == Some(2) && self.payload().and_then(<[u8]>::first) == Some(&kind)
+    }
+
+    /// Whether it is a CBTv2 message of this type.
+    pub fn is_cbt(&self, kind: u8) -> bool {
+        self.protocol() == Some(7) && self.payload().and_then(<[u8]>::first) == Some(&(0x20 | kind))
     }
 
     /// What follows the IP header and its options.
@@ -55,6 +81,7 @@ impl Node {
         let socket = self.packet_socket(interface, libc::ETH_P_ALL as u16);
         socket.set_nonblocking(true).unwrap();
         socket.set_recv_buffer_size(8 << 20).unwrap();
+        setsockopt(&socket, sockopt::ReceiveTimestampns, &true).unwrap();
         let index = self.link_address(interface).ifindex();
         let tap = Tap { socket, index, frames: Vec::new(), buffer: vec![0; LARGEST_FRAME] };
         let tap = Arc::new(Mutex::new(tap));
@@ -96,18 +123,30 @@ struct Tap {
 impl Tap {
     fn read(&mut self) {
         while self.frames.len() < MOST_FRAMES {
-            match recvfrom::<LinkAddr>(self.socket.as_raw_fd(), &mut self.buffer) {
-                Ok((length, Some(from))) if from.ifindex() == self.index => {
-                    self.frames.push(Frame {
-                        bytes: self.buffer[..length].to_vec(),
-                        outgoing: from.pkttype() == libc::PACKET_OUTGOING,
-                        time: SystemTime::now(),
-                    });
-                }
-                // Before it was bound, the socket heard every interface.
-                Ok(_) | Err(Errno::EINTR | Errno::ENETDOWN) => {}
-                Err(_) => return,
-            }
+            let (mut slices, mut space) =
+                ([IoSliceMut::new(&mut self.buffer)], cmsg_space!(TimeSpec));
+            let socket = self.socket.as_raw_fd();
+            let message =
+                match recvmsg::<LinkAddr>(socket, &mut slices, Some(&mut space), MsgFlags::empty())
+                {
+                    Ok(message) => message,
+                    Err(Errno::EINTR | Errno::ENETDOWN) => continue,
+                    Err(_) => return,
+                };
+            // Before it was bound, the socket heard every interface.
+            let Some(from) = message.address.filter(|from| from.ifindex() == self.index) else {
+                continue;
+            };
+            let Some(ControlMessageOwned::ScmTimestampns(time)) = message.cmsgs().unwrap().next()
+            else {
+                panic!("a frame without a timestamp");
+            };
+            let length = message.bytes;
+            self.frames.push(Frame {
+                bytes: self.buffer[..length].to_vec(),
+                outgoing: from.pkttype() == libc::PACKET_OUTGOING,
+                time: SystemTime::UNIX_EPOCH + Duration::from(time),
+            });
         }
     }
 }
@@ -122,6 +161,11 @@ impl Capture {
         tap.read();
         assert!(tap.frames.len() < MOST_FRAMES, "the capture is full");
         tap.frames.clone()
+    }
+
+    /// How many frames so far are `wanted`.
+    pub fn count(&self, wanted: impl Fn(&Frame) -> bool) -> usize {
+        self.frames().into_iter().filter(wanted).count()
     }
 
     /// Forgets the frames so far.

@@ -19,9 +19,12 @@
 #![allow(dead_code, unused_imports)]
 
 mod capture;
+mod crowd;
 mod network;
 mod router;
 mod sandbox;
+pub mod shapes;
+mod stream;
 mod tool;
 mod udp;
 
@@ -29,9 +32,11 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 pub use capture::{Capture, Frame};
-pub use network::{End, Lan, Net, Node};
+pub use crowd::Crowd;
+pub use network::{End, Lan, Net, Node, veth_command};
 pub use router::Router;
 pub use sandbox::{sandbox, sandbox_for, sandbox_main};
+pub use stream::Stream;
 pub use tool::{Background, Outcome, cbtd, finish};
 pub use udp::{Receiver, Sender};
 

@@ -14,7 +14,7 @@ use nix::net::if_::InterfaceFlags;
 use nix::sys::socket::LinkAddr;
 use parking_lot::Mutex;
 
-use super::wait_until;
+use super::{finish, wait_until};
 
 /// One end of a link: node, interface name, and address with prefix length ("" for none).
 pub type End<'a> = (&'a Node, &'a str, &'a str);
@@ -78,13 +78,18 @@ impl Net {
     }
 }
 
-fn veth(a: End, b: End, mtu: u32) {
+/// The arguments of `ip` that create a veth pair, down and without addresses.
+pub fn veth_command(a: End, b: End, mtu: u32) -> String {
     // The kernel holds back carrier changes for up to 1 s if both ends have the same index.
     let end = |(node, name, _): End| {
         let namespace = node.namespaces.network_path();
         format!("name {name} index {} mtu {mtu} netns {}", unique(), namespace.display())
     };
-    a.0.ip(&format!("link add {} type veth peer {}", end(a), end(b)));
+    format!("link add {} type veth peer {}", end(a), end(b))
+}
+
+fn veth(a: End, b: End, mtu: u32) {
+    a.0.ip(&veth_command(a, b, mtu));
     for (node, name, address) in [a, b] {
         if !address.is_empty() {
             node.ip(&format!("address add {address} dev {name}"));
@@ -109,6 +114,21 @@ impl Lan {
         veth(end, (&self.node, &port, ""), 1500);
         self.node.ip(&format!("link set dev {port} master br0"));
         port
+    }
+
+    /// Plugs several nodes in at one moment, so that none has the LAN to itself first.
+    pub fn attach_together(&self, ends: &[End]) {
+        let group = unique();
+        for &(node, name, address) in ends {
+            let port = format!("port{}", unique());
+            node.ip(&veth_command((node, name, ""), (&self.node, &port, ""), 1500));
+            node.batch(&format!("address add {address} dev {name}\nlink set dev {name} up"));
+            self.node.ip(&format!("link set dev {port} master br0 group {group}"));
+        }
+        self.node.ip(&format!("link set group {group} up"));
+        for (node, name, _) in ends {
+            wait_until("the link has carrier", || node.has_carrier(name));
+        }
     }
 }
 
@@ -142,6 +162,14 @@ impl Node {
         let complaint = String::from_utf8_lossy(&output.stderr);
         assert!(output.status.success(), "{}: ip {arguments}: {complaint}", self.name);
         String::from_utf8_lossy(&output.stdout).into_owned()
+    }
+
+    /// Runs each line as [`ip`](Self::ip) would, in one process.
+    #[track_caller]
+    pub fn batch(&self, lines: &str) {
+        let file = self.folder.join(format!("{}.batch", unique()));
+        fs::write(&file, format!("{lines}\n")).unwrap();
+        finish(self.command("ip").arg("-batch").arg(file)).success();
     }
 
     /// Sets a sysctl such as `net.ipv4.ip_forward`.

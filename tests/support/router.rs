@@ -85,6 +85,33 @@ impl Router {
         rows.as_array().expect("an array of rows").iter().find(|row| row[column] == value).cloned()
     }
 
+    /// Waits until [`row`](Self::row) has all the columns of the object `expected`.
+    #[track_caller]
+    pub fn wait_for_row(&self, what: &str, column: &str, value: &str, expected: Value) {
+        let (name, columns) = (&self.node.name, expected.as_object().expect("an object"));
+        wait_until(&format!("{name} shows {what} with {value} as {expected}"), || {
+            let row = self.row(what, column, value);
+            row.is_some_and(|row| columns.iter().all(|(key, value)| row[key] == *value))
+        });
+    }
+
+    /// Waits until `show WHAT` has no rows.
+    #[track_caller]
+    pub fn wait_for_no(&self, what: &str) {
+        wait_until(&format!("{} shows no {what}", self.node.name), || self.show(what)[0].is_null());
+    }
+
+    /// Waits until each of these interfaces is up and knows its DR.
+    #[track_caller]
+    pub fn wait_for_elections(&self, interfaces: &[&str]) {
+        for name in interfaces {
+            wait_until(&format!("{} knows the DR on {name}", self.node.name), || {
+                let row = self.row("interfaces", "name", name);
+                row.is_some_and(|row| row["state"] == "up" && row["dr"].is_string())
+            });
+        }
+    }
+
     /// Everything that the router has logged, over all restarts.
     pub fn log(&self) -> String {
         String::from_utf8_lossy(&fs::read(&self.log).unwrap()).into_owned()

@@ -1,11 +1,14 @@
 //! Ordinary UDP sockets, and numbered datagrams between them.
 
-use std::io::ErrorKind;
 use std::net::{Ipv4Addr, SocketAddrV4, UdpSocket};
+use std::os::fd::{AsFd, AsRawFd};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, ppoll};
+use nix::sys::socket::{MsgFlags, recv};
 use socket2::{Domain, Socket, Type};
 
 use super::network::unique;
@@ -33,7 +36,12 @@ impl Node {
 
     /// A socket that sends to `GROUP:PORT` on `interface`, with TTL 32 and no local copy.
     pub fn sender(&self, interface: &str, group: &str) -> Sender {
-        let (socket, address) = (self.udp_socket(), self.address(interface));
+        self.sender_at(self.address(interface), group)
+    }
+
+    /// [`sender`](Self::sender) from one of this node's addresses.
+    pub fn sender_at(&self, address: Ipv4Addr, group: &str) -> Sender {
+        let socket = self.udp_socket();
         socket.bind(&SocketAddrV4::new(address, 0).into()).unwrap();
         socket.set_multicast_if_v4(&address).unwrap();
         socket.set_multicast_loop_v4(false).unwrap();
@@ -42,7 +50,7 @@ impl Node {
             .with_ttl(32)
     }
 
-    fn udp_socket(&self) -> Socket {
+    pub(super) fn udp_socket(&self) -> Socket {
         self.run(|| Socket::new(Domain::IPV4, Type::DGRAM, None)).unwrap()
     }
 
@@ -61,7 +69,7 @@ impl Node {
 pub struct Receiver {
     /// For options that this type does not cover.
     pub socket: UdpSocket,
-    name: String,
+    pub(super) name: String,
 }
 
 impl Receiver {
@@ -105,16 +113,23 @@ impl Receiver {
         let mut buffer = vec![0; 1 << 16];
         loop {
             let left = deadline.saturating_duration_since(Instant::now());
-            self.socket.set_read_timeout(Some(left.max(Duration::from_micros(1)))).unwrap();
-            match self.socket.recv(&mut buffer) {
+            if !is_readable(&self.socket, left) {
+                return None;
+            }
+            match recv(self.socket.as_raw_fd(), &mut buffer, MsgFlags::MSG_DONTWAIT) {
                 Ok(length) if wanted(&buffer[..length]) => return Some(buffer[..length].to_vec()),
                 Ok(_) => {}
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) if error.kind() == ErrorKind::WouldBlock => return None,
+                // A datagram with a bad checksum is readable until it is read.
+                Err(Errno::EINTR | Errno::EAGAIN) => {}
                 Err(error) => panic!("{}: {error}", self.name),
             }
         }
     }
+}
+
+/// Unlike a socket's own timeout, this is not rounded up to the kernel's tick.
+pub(super) fn is_readable(socket: &UdpSocket, limit: Duration) -> bool {
+    ppoll(&mut [PollFd::new(socket.as_fd(), PollFlags::POLLIN)], Some(limit.into()), None) != Ok(0)
 }
 
 fn describe(datagram: &[u8]) -> String {
