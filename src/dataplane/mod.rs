@@ -18,6 +18,8 @@ mod notices;
 mod offload;
 mod outbox;
 mod packet;
+#[cfg(test)]
+mod properties;
 mod shard;
 mod shared;
 mod worker;
