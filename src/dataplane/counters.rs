@@ -7,7 +7,7 @@ use rustc_hash::FxHashMap;
 use super::notices::Sampler;
 use super::packet::Amount;
 use crate::forward::{Arrival, DropReason, Table};
-use crate::types::{Group, IfId};
+use crate::types::{IfId, TreeKey};
 
 pub const REASONS: usize = DropReason::ALL.len();
 
@@ -24,7 +24,7 @@ pub struct CounterRow {
     pub value: u64,
 }
 
-/// The traffic that arrived for one group.
+/// The traffic that arrived for one group or channel.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct GroupCounts {
     /// Packets forwarded, however many copies each made.
@@ -140,24 +140,24 @@ impl Tally {
     }
 }
 
-/// A shard's counts for those of its groups that have had traffic.
+/// A shard's counts for those of its groups and channels that have had traffic.
 #[derive(Default)]
 pub struct GroupTally {
-    counts: FxHashMap<Group, GroupCounts>,
+    counts: FxHashMap<TreeKey, GroupCounts>,
     /// The size at which groups that have left the table are next swept out.
     sweep_at: usize,
 }
 
 impl GroupTally {
-    pub fn get(&self, group: Group) -> GroupCounts {
-        self.counts.get(&group).copied().unwrap_or_default()
+    pub fn get(&self, tree: TreeKey) -> GroupCounts {
+        self.counts.get(&tree).copied().unwrap_or_default()
     }
 
-    pub fn add(&mut self, table: &Table, batch: impl Iterator<Item = (Group, GroupCounts)>) {
-        for (group, more) in batch {
-            let counts = match self.counts.get_mut(&group) {
+    pub fn add(&mut self, table: &Table, batch: impl Iterator<Item = (TreeKey, GroupCounts)>) {
+        for (tree, more) in batch {
+            let counts = match self.counts.get_mut(&tree) {
                 Some(counts) => counts,
-                None if table.entry(group).is_some() => self.counts.entry(group).or_default(),
+                None if table.tree(tree).is_some() => self.counts.entry(tree).or_default(),
                 None => continue,
             };
             counts.packets += more.packets;
@@ -165,7 +165,7 @@ impl GroupTally {
             counts.dropped += more.dropped;
         }
         if self.counts.len() > self.sweep_at {
-            self.counts.retain(|group, _| table.entry(*group).is_some());
+            self.counts.retain(|tree, _| table.tree(*tree).is_some());
             self.sweep_at = self.counts.len() * 2 + 64;
         }
     }

@@ -8,7 +8,7 @@ use super::outbox::Outbox;
 use super::packet::{Amount, Packet};
 use super::shared::{Ports, Shared};
 use crate::forward::{Decision, DropReason, Header, LoopGuard, PreviousHop, Table, decide};
-use crate::types::{Group, Time};
+use crate::types::{Channel, Time, TreeKey};
 
 /// The flows that a shard's loop guard remembers.
 const GUARDED_FLOWS: usize = 4096;
@@ -24,7 +24,7 @@ struct Forwarder {
     outbox: Outbox,
     /// The batch's counts so far.
     forwarded: Amount,
-    groups: Vec<(Group, GroupCounts)>,
+    groups: Vec<(TreeKey, GroupCounts)>,
 }
 
 /// What holds for a whole batch.
@@ -137,6 +137,8 @@ impl Forwarder {
         self.forwarded += forwarded;
         let Amount { packets, bytes } = forwarded;
         let counts = GroupCounts { packets, bytes, dropped: total.packets - packets };
-        self.groups.push((header.group, counts));
+        let Header { source, group, .. } = *header;
+        let channel = batch.table.is_ssm(group).then_some(Channel { source, group });
+        self.groups.push((channel.map_or(TreeKey::Group(group), TreeKey::Channel), counts));
     }
 }

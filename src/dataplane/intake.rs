@@ -58,7 +58,7 @@ impl Intake {
     /// Takes whole, reassembled IP-in-IP packets that are addressed to this router.
     pub fn decapsulate<'a>(&mut self, packets: impl Iterator<Item = &'a [u8]>) {
         let mut batch = recycle(std::mem::take(&mut self.batch));
-        let tally = &self.shared.tunnel;
+        let (tally, table) = (&self.shared.tunnel, self.shared.table.load());
         for packet in packets {
             let outer = ip::validate(packet).filter(|outer| {
                 outer[ip::PROTOCOL] == ip::IPIP
@@ -69,8 +69,13 @@ impl Intake {
                 self.reject(tally, DropReason::Malformed, packet);
                 continue;
             };
-            let [a, b, c, d] = ip::address(outer, ip::SOURCE).octets();
+            let source = ip::address(outer, ip::SOURCE);
+            let [a, b, c, d] = source.octets();
             let (packet, sender) = (&outer[ip::header_length(outer)..], Some([a, b, c, d, 0, 0]));
+            if !table.accepts_encapsulation(source) {
+                self.reject(tally, DropReason::NotAllowed, packet);
+                continue;
+            }
             self.admit(
                 tally,
                 &Received { packet, sender, offload: Offload::default() },

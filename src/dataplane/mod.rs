@@ -48,7 +48,7 @@ use self::shared::{Port, Ports, Shared};
 use self::worker::Worker;
 use crate::forward::{Arrival, Notice, Table};
 use crate::sys::io::{CbtSocket, IpipSocket, raise_file_limit};
-use crate::types::{Group, IfId};
+use crate::types::{Channel, Group, IfId, TreeKey};
 
 /// What is fixed when the data plane starts.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -255,10 +255,17 @@ impl Dataplane {
 
     /// The traffic of a group in the published table. Other groups are not counted.
     pub fn group_counters(&self, group: Group) -> GroupCounts {
-        if self.shared.table.load().entry(group).is_none() {
-            return GroupCounts::default();
-        }
-        self.shared.shards[self.shared.shard_of(group)].groups.lock().get(group)
+        self.tree_counters(TreeKey::Group(group))
+    }
+
+    /// The traffic of a group or channel in the published table. A wildcard's is not counted.
+    pub fn tree_counters(&self, tree: TreeKey) -> GroupCounts {
+        let group = match tree {
+            _ if self.shared.table.load().tree(tree).is_none() => return GroupCounts::default(),
+            TreeKey::Wildcard(_) => return GroupCounts::default(),
+            TreeKey::Group(group) | TreeKey::Channel(Channel { group, .. }) => group,
+        };
+        self.shared.shards[self.shared.shard_of(group)].groups.lock().get(tree)
     }
 
     /// Why a thread died, if one did. The router should then exit.

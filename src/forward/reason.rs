@@ -45,6 +45,8 @@ named_counters! {
         UnsupportedOffload = "unsupported_offload",
         /// The packet in IP-in-IP is not multicast data.
         NotMulticast = "not_multicast",
+        /// The packet arrived in IP-in-IP from an address that may not send it.
+        NotAllowed = "not_allowed",
     }
 }
 

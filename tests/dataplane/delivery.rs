@@ -1,11 +1,12 @@
 //! Checksums and MTUs, natively and in IP-in-IP.
 
 use cbtd::dataplane::PortSpec;
-use cbtd::forward::DropReason;
+use cbtd::forward::{Branch, Change, DropReason, Entry, SourceFilter};
+use cbtd::types::{Channel, TreeKey};
 use nix::sys::socket::{setsockopt, sockopt};
 
 use crate::GROUP;
-use crate::rig::{IN, OUT, Path, Plane, group, group_frame, udp_packet};
+use crate::rig::{IN, OUT, Path, Plane, SENDER, group, group_frame, udp_packet};
 use crate::support::{Sender, sandbox, wait_until};
 
 /// A sender whose packets have DF set or clear.
@@ -150,6 +151,21 @@ fn a_jumbo_packet_is_fragmented_unless_df_forbids_it() {
 }
 
 #[test]
+fn a_channel_has_counters_of_its_own() {
+    sandbox(|net| {
+        let mut path = Path::native(net, 1500);
+        let tree = TreeKey::Channel(Channel { source: SENDER, group: group(GROUP) });
+        let branches = [Branch { interface: OUT, filter: SourceFilter::Any }].into();
+        let entry = Entry { branches, upstream: Some(IN), ..Entry::default() };
+        path.first.apply(Change::SsmRanges(vec!["239.0.0.0/8".parse().unwrap()]));
+        path.first.apply(Change::Tree(tree, Some(entry.into())));
+        path.a.sender("eth0", GROUP).assert_delivery(&[&path.b.receiver("eth0", GROUP)], 7, 10);
+        path.first.expect_count(IN, "forwarded", 7);
+        assert_eq!(path.first.dataplane.tree_counters(tree).packets, 7);
+    });
+}
+
+#[test]
 fn several_shards_keep_each_group_in_order_in_both_directions() {
     sandbox(|net| {
         let Path { a, b, first, .. } = Path::native(net, 1500);
@@ -167,6 +183,8 @@ fn several_shards_keep_each_group_in_order_in_both_directions() {
                 scope.spawn(move || sender.assert_delivery(&[&receiver], 3000, 200));
             }
         });
+        plane.expect_count(IN, "forwarded", 9000);
+        plane.expect_count(OUT, "forwarded", 9000);
         for address in &groups {
             let counts = plane.dataplane.group_counters(group(address));
             assert_eq!((counts.packets, counts.bytes, counts.dropped), (3000, 3000 * 228, 0));

@@ -1,6 +1,6 @@
 //! Nothing is dropped in silence.
 
-use cbtd::forward::{DropReason, Notice};
+use cbtd::forward::{Change, DropReason, Notice};
 
 use crate::GROUP;
 use crate::rig::{CORE, IN, OUT, Path, SENDER, frame, group, group_frame, ip_packet, udp_packet};
@@ -64,9 +64,11 @@ fn tagged_frames_unicast_and_our_own_frames_are_not_ours_to_count() {
 }
 
 #[test]
-fn a_core_decapsulates_nothing_but_multicast_data() {
+fn a_core_decapsulates_nothing_but_multicast_data_from_allowed_sources() {
     sandbox(|net| {
-        let path = Path::encapsulated(net, 1500);
+        let mut path = Path::encapsulated(net, 1500);
+        let allowed = Change::EncapsulationSources(vec!["10.0.7.2/32".parse().unwrap()]);
+        path.core.as_mut().unwrap().apply(allowed);
         let (core, capture) = (path.last(), path.b.capture("eth0"));
         let plain = net.node("neighbour");
         net.link((&plain, "eth0", "10.0.7.2/24"), (&core.node, "side", "10.0.7.1/24"));
@@ -81,6 +83,8 @@ fn a_core_decapsulates_nothing_but_multicast_data() {
             let outer = ip_packet(plain.address("eth0"), CORE, 4, 1, &inner);
             plain.inject("eth0", &frame(core.node.mac("side"), &outer));
         }
+        path.a.sender("eth0", GROUP).send(10);
+        core.expect_count(None, "dropped/not_allowed", 1);
         core.expect_count(None, "forwarded", 1);
         core.expect_count(None, "dropped/not_multicast", 2);
         core.expect_count(None, "dropped/link_local", 1);
