@@ -6,11 +6,17 @@
 #[doc(hidden)]
 pub mod cli;
 #[doc(hidden)]
+pub mod config;
+#[doc(hidden)]
+pub mod daemon;
+#[doc(hidden)]
 pub mod dataplane;
 #[doc(hidden)]
 pub mod forward;
 #[doc(hidden)]
 pub mod lab;
+#[doc(hidden)]
+pub mod protocol;
 #[doc(hidden)]
 pub mod sys;
 #[doc(hidden)]

@@ -3,12 +3,19 @@
 //! Results go to stdout and logs to stderr. The exit status is 0 for success, 1 for failure and 2
 //! for wrong usage.
 
+mod check;
+mod generate;
 mod interrupt;
 mod lab;
 mod recv;
+mod reload;
+mod run;
 mod send;
+mod show;
+mod table;
 
 use std::io;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
@@ -23,22 +30,45 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run the router in the foreground
+    Run(run::Args),
+    /// Validate a configuration file
+    Check(check::Args),
+    /// Print a running router's state
+    Show(show::Args),
+    /// Make a running router read its configuration file again
+    Reload(reload::Args),
     /// Send numbered test datagrams to a group
     Send(send::Args),
     /// Join a group, and report loss, duplicates, order and latency
     Recv(recv::Args),
     /// Run a topology in network namespaces
     Lab(lab::Args),
+    /// Write manual pages or shell completions
+    Generate(generate::Args),
 }
 
 impl Command {
     fn run(self) -> anyhow::Result<ExitCode> {
         match self {
+            Self::Run(args) => run::run(args),
+            Self::Check(args) => check::run(args),
+            Self::Show(args) => show::run(args),
+            Self::Reload(args) => reload::run(args),
+            Self::Generate(args) => generate::run(args),
             Self::Send(args) => send::run(args),
             Self::Recv(args) => recv::run(args),
             Self::Lab(args) => lab::run(args),
         }
     }
+}
+
+/// The option of every command that talks to a router.
+#[derive(clap::Args)]
+struct Socket {
+    /// The router's control socket
+    #[arg(long = "socket", value_name = "PATH", default_value = crate::config::DEFAULT_SOCKET)]
+    path: PathBuf,
 }
 
 /// Parses the process's arguments and runs the subcommand.

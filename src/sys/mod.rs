@@ -5,5 +5,6 @@
 pub mod io;
 pub mod mount;
 pub mod namespace;
+pub mod netlink;
 pub mod offload;
 pub mod process;

@@ -1,0 +1,18 @@
+//! `cbtd reload`.
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use crate::daemon::{Request, client};
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    socket: super::Socket,
+}
+
+pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let verdict: String = client::ask(&args.socket.path, &Request::Reload)?;
+    writeln!(io::stdout(), "{verdict}")?;
+    Ok(ExitCode::SUCCESS)
+}

@@ -1,0 +1,39 @@
+//! `cbtd run`.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use crate::config::{Config, Pattern};
+use crate::daemon::log::{Format, Log};
+use crate::daemon::{self, Origin};
+
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("what").required(true))]
+pub struct Args {
+    /// The configuration file; SIGHUP reads it again
+    #[arg(short, long, value_name = "FILE", group = "what")]
+    config: Option<PathBuf>,
+    /// Route on this interface, or those that match this glob, with every default; repeat it
+    #[arg(short, long, value_name = "NAME", group = "what")]
+    interface: Vec<Pattern>,
+    /// Listen for commands here, whatever the file says
+    #[arg(long, value_name = "PATH")]
+    socket: Option<PathBuf>,
+    /// How log lines look
+    #[arg(long, value_enum, default_value = "text", value_name = "FORMAT")]
+    log_format: Format,
+    /// The least important lines to log: error, warn or info
+    #[arg(long, default_value = "info", value_name = "LEVEL")]
+    log_level: tracing::Level,
+}
+
+pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let signals = daemon::take_signals()?;
+    let config = match &args.config {
+        Some(file) => Config::load(file)?,
+        None => Config::for_interfaces(args.interface),
+    };
+    let _log = Log::start(args.log_format, args.log_level)?;
+    daemon::run(config, Origin { file: args.config, socket: args.socket }, &signals)?;
+    Ok(ExitCode::SUCCESS)
+}

@@ -1,0 +1,40 @@
+//! Prints JSON rows as an aligned table, so that text and JSON cannot differ.
+
+use std::io::{self, Write};
+
+use serde_json::{Map, Value};
+
+/// One row. Its keys are the columns.
+pub type Row = Map<String, Value>;
+
+/// Numbers are aligned right. A column that no row fills is left out.
+pub fn write(out: &mut impl Write, rows: &[Row]) -> io::Result<()> {
+    let Some(first) = rows.first() else { return Ok(()) };
+    let mut lines = vec![String::new(); rows.len() + 1];
+    for key in first.keys() {
+        let values = || rows.iter().map(|row| row.get(key).unwrap_or(&Value::Null));
+        if values().all(Value::is_null) {
+            continue;
+        }
+        let cells: Vec<_> = [key.to_uppercase()].into_iter().chain(values().map(cell)).collect();
+        let width = cells.iter().map(|cell| cell.chars().count()).max().unwrap_or(0);
+        let is_numeric = values().any(Value::is_number);
+        for (line, cell) in lines.iter_mut().zip(cells) {
+            *line +=
+                &if is_numeric { format!("{cell:>width$}  ") } else { format!("{cell:width$}  ") };
+        }
+    }
+    lines.iter().try_for_each(|line| writeln!(out, "{}", line.trim_end()))
+}
+
+fn cell(value: &Value) -> String {
+    match value {
+        Value::Null => "-".into(),
+        Value::Bool(flag) => if *flag { "yes" } else { "no" }.into(),
+        Value::Array(items) if items.is_empty() => "-".into(),
+        Value::Array(items) => items.iter().map(cell).collect::<Vec<_>>().join(","),
+        // An interface's name may hold anything, and must not drive the terminal.
+        Value::String(text) => text.replace(char::is_control, "?"),
+        other => other.to_string(),
+    }
+}

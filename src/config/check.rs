@@ -1,0 +1,134 @@
+//! The rules that span several keys.
+
+use std::time::Duration;
+
+use super::{Config, Encapsulation, Interface, InterfaceType};
+use crate::types::covers;
+use crate::wire::igmp::Version;
+
+/// The key at fault, with its parts joined by dots, and what is wrong with it.
+type Fault = (String, String);
+
+/// A list of ranges must fit in one message at MTU 576.
+const MAX_RANGES: usize = 64;
+
+fn require(holds: bool, key: impl Into<String>, problem: impl Into<String>) -> Result<(), Fault> {
+    if holds { Ok(()) } else { Err((key.into(), problem.into())) }
+}
+
+pub(super) fn check(config: &Config) -> Result<(), Fault> {
+    let problem = "expected at least one interface, such as {name: eth1}";
+    require(!config.interfaces.is_empty(), "interfaces", problem)?;
+    for (index, interface) in config.interfaces.iter().enumerate() {
+        let result = check_interface(config, &config.interfaces[..index], interface);
+        result.map_err(|(key, problem)| (format!("interfaces.{index}.{key}"), problem))?;
+    }
+    let mut ranges = std::collections::BTreeMap::new();
+    for (index, entry) in config.cores.iter().enumerate() {
+        let key = format!("cores.{index}.groups");
+        require(!entry.groups.is_empty(), &key, "expected at least one range")?;
+        for range in &entry.groups {
+            let first = *ranges.entry(range).or_insert(entry.address);
+            require(first == entry.address, &key, format!("{range} already has the core {first}"))?;
+        }
+    }
+    for (index, route) in config.routes.iter().enumerate() {
+        let has_a_way = route.interface.is_some() || route.via.is_some();
+        require(has_a_way, format!("routes.{index}"), "expected `interface` or `via`")?;
+        if let Some(name) = &route.interface {
+            let problem = format!("no entry of `interfaces` matches {name:?}");
+            require(
+                config.interface(name).is_some(),
+                format!("routes.{index}.interface"),
+                problem,
+            )?;
+        }
+    }
+    let problem =
+        format!("expected at most {MAX_RANGES} ranges, which is what one Group Map holds");
+    require(config.msnip.ranges.len() <= MAX_RANGES, "msnip.ranges", problem)?;
+    if let Some(candidate) = config.bootstrap().candidate_core {
+        let fits = (1..=MAX_RANGES).contains(&candidate.groups.len());
+        let problem = format!("expected 1 to {MAX_RANGES} ranges");
+        require(fits, "bootstrap.candidate_core.groups", problem)?;
+    }
+    if let Some(border) = &config.border {
+        let name = border.upstream.parse::<super::Pattern>().ok();
+        let is_name = name.is_some_and(|name| name.as_name().is_some());
+        require(is_name, "border.upstream", "expected the name of one interface")?;
+        let kind = config.interface(&border.upstream).map(|interface| interface.kind);
+        let problem = "a tunnel leads to a CBT router, so it cannot be the outside";
+        require(kind != Some(InterfaceType::Tunnel), "border.upstream", problem)?;
+    }
+    let length = config.control_socket.as_os_str().len();
+    require((1..108).contains(&length), "control_socket", "expected a path of 1 to 107 bytes")?;
+    check_timers(config)
+}
+
+fn check_interface(config: &Config, earlier: &[Interface], this: &Interface) -> Result<(), Fault> {
+    let name = this.name.as_name();
+    let hides = |other: &&Interface| {
+        other.name == this.name || name.is_some_and(|name| other.name.matches(name))
+    };
+    if let Some(other) = earlier.iter().find(hides) {
+        let problem =
+            format!("the earlier entry \"{}\" matches it, and the first match counts", other.name);
+        return Err(("name".into(), problem));
+    }
+    let (is_tap, is_tunnel) = (this.kind == InterfaceType::Tap, this.kind == InterfaceType::Tunnel);
+    require(name.is_some() || !(is_tap || is_tunnel), "name", "expected a name, not a glob")?;
+    let fits = is_tunnel || name.is_none_or(|name| name.len() < 16);
+    require(fits, "name", "Linux allows at most 15 bytes in an interface name")?;
+    let is_udp = this.encapsulation == Some(Encapsulation::Udp);
+    for (key, is_given, is_allowed, is_needed, owner) in [
+        ("address", this.address.is_some(), is_tap, is_tap, "type: tap"),
+        ("local", this.local.is_some(), is_tunnel, is_tunnel, "type: tunnel"),
+        ("remote", this.remote.is_some(), is_tunnel, is_tunnel, "type: tunnel"),
+        ("encapsulation", this.encapsulation.is_some(), is_tunnel, false, "type: tunnel"),
+        ("port", this.port.is_some(), is_udp, false, "encapsulation: udp"),
+    ] {
+        require(is_given || !is_needed, key, format!("`{owner}` needs this key"))?;
+        require(!is_given || is_allowed, key, format!("only `{owner}` takes this key"))?;
+    }
+    if is_tunnel {
+        require(this.local != this.remote, "remote", "expected an address other than `local`")?;
+        require(!this.hosts_only, "hosts_only", "a tunnel leads to a router, not to hosts")?;
+        require(this.static_groups.is_empty(), "static_groups", "a tunnel has no hosts")?;
+        let is_new = earlier.iter().all(|other| other.remote != this.remote);
+        require(is_new, "remote", "another tunnel already leads there")?;
+    }
+    for (index, group) in this.static_groups.iter().enumerate() {
+        let key = format!("static_groups.{index}");
+        let problem = format!("{group} is inside this interface's boundary");
+        require(!covers(&this.boundary, group.address()), &key, problem)?;
+        let problem = format!("{group} is inside `ssm_ranges`, where a member must name a source");
+        require(!covers(&config.ssm_ranges, group.address()), &key, problem)?;
+    }
+    let igmp = &this.igmp;
+    let tenth = Duration::from_millis(100);
+    require(igmp.query_interval >= tenth * 2, "igmp.query_interval", "expected at least 200ms")?;
+    let fits = (tenth..igmp.query_interval).contains(&igmp.response_interval());
+    let problem = "expected at least 100ms, and less than `query_interval`";
+    require(fits, "igmp.query_response_interval", problem)?;
+    let fits = igmp.last_member_query_interval >= tenth;
+    require(fits, "igmp.last_member_query_interval", "expected at least 100ms")?;
+    let fits = igmp.version != Version::V1 || igmp.query_interval > Duration::from_secs(10);
+    require(fits, "igmp.query_interval", "expected more than the 10s that version 1 hosts take")
+}
+
+fn check_timers(config: &Config) -> Result<(), Fault> {
+    let t = &config.timers;
+    for (name, value, other_name, other) in [
+        ("join_timeout", t.join_timeout, "rtx_interval", t.rtx_interval),
+        ("transient_timeout", t.transient_timeout, "rtx_interval", t.rtx_interval),
+        ("cache_del_timer", t.cache_del_timer, "holdtime", t.holdtime),
+        ("group_expire_time", t.group_expire_time, "echo_interval", t.echo_interval),
+        ("expected_reply_time", t.expected_reply_time, "echo_interval", t.echo_interval),
+        ("bootstrap_timeout", t.bootstrap_timeout, "bootstrap_period", t.bootstrap_period),
+    ] {
+        let other_text = humantime::format_duration(other);
+        let problem = format!("expected more than `{other_name}`, which is {other_text}");
+        require(value > other, format!("timers.{name}"), problem)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,126 @@
+//! What is wrong with a file, and where.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+use serde::de::{self, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
+
+/// A fault in a YAML file, shown as `file:line:column: key: problem`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Error {
+    file: Option<PathBuf>,
+    position: Option<(usize, usize)>,
+    message: String,
+}
+
+impl Error {
+    pub(super) fn whole_file(message: String) -> Self {
+        Self { file: None, position: None, message }
+    }
+
+    /// The parser's complaint, with a suggestion for a misspelt key.
+    pub fn from_yaml(error: serde_yaml::Error) -> Self {
+        let position = error.location().map(|at| (at.line(), at.column()));
+        let mut message = error.to_string().replace("field `", "key `");
+        if let Some((line, column)) = position {
+            message = message.replacen(&format!(" at line {line} column {column}"), "", 1);
+        }
+        if message.contains("character that cannot start any token") {
+            message.push_str(" (YAML is indented with blanks, not tabs)");
+        }
+        Self { file: None, position, message: suggest(message) }
+    }
+
+    /// A fault of the value at `key`, whose parts are joined by dots.
+    pub(super) fn at_key(text: &str, key: &str, problem: String) -> Self {
+        let parts: Vec<_> = key.split('.').collect();
+        // A key that is absent is reported at the nearest one above it.
+        let position = (1..=parts.len()).rev().find_map(|depth| {
+            let found = Find(&parts[..depth]).deserialize(serde_yaml::Deserializer::from_str(text));
+            found.err()?.location().map(|at| (at.line(), at.column()))
+        });
+        let spell = |part: &&str| match part.parse::<usize>() {
+            Ok(index) => format!("[{index}]"),
+            Err(_) => format!(".{part}"),
+        };
+        let key: String = parts.iter().map(spell).collect();
+        Self { file: None, position, message: format!("{}: {problem}", &key[1..]) }
+    }
+
+    /// Names the file.
+    pub fn in_file(self, path: &Path) -> Self {
+        Self { file: Some(path.to_owned()), ..self }
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let file = self.file.iter().map(|file| file.display().to_string());
+        let position = self.position.map(|(line, column)| format!("{line}:{column}"));
+        let place = file.chain(position).collect::<Vec<_>>().join(":");
+        let separator = if place.is_empty() { "" } else { ": " };
+        // The message quotes the file, which must not drive the terminal.
+        let line = format!("{place}{separator}{}", self.message);
+        line.chars().try_for_each(|c| match c.is_control() {
+            true => write!(f, "{}", c.escape_default()),
+            false => write!(f, "{c}"),
+        })
+    }
+}
+
+impl std::error::Error for Error {}
+
+/// Turns "unknown key `x`, expected one of `a`, `b`" into a question, if one of them is close.
+fn suggest(message: String) -> String {
+    let Some((head, choices)) = message.split_once("`, expected ") else { return message };
+    let Some((_, written)) = head.rsplit_once('`') else { return message };
+    let written = written.to_lowercase().replace('-', "_");
+    let scored =
+        choices.split('`').skip(1).step_by(2).map(|key| (strsim::jaro(&written, key), key));
+    match scored.max_by(|a, b| a.0.total_cmp(&b.0)) {
+        Some((score, key)) if score > 0.8 => format!("{head}`; did you mean `{key}`?"),
+        _ => message,
+    }
+}
+
+/// Walks to a key and fails there, since only an error tells a position.
+struct Find<'a>(&'a [&'a str]);
+
+impl<'de> DeserializeSeed<'de> for Find<'_> {
+    type Value = ();
+
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
+        deserializer.deserialize_any(self)
+    }
+}
+
+/// Scalars fail through the trait's defaults.
+impl<'de> Visitor<'de> for Find<'_> {
+    type Value = ();
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("nothing")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<(), A::Error> {
+        let (wanted, rest) = self.0.split_first().ok_or_else(|| de::Error::custom("here"))?;
+        while let Some(key) = map.next_key::<String>()? {
+            if key == *wanted {
+                map.next_value_seed(Find(rest))?;
+            } else {
+                map.next_value::<IgnoredAny>()?;
+            }
+        }
+        Ok(())
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<(), A::Error> {
+        let (wanted, rest) = self.0.split_first().ok_or_else(|| de::Error::custom("here"))?;
+        for _ in 0..wanted.parse().unwrap_or(0) {
+            items.next_element::<IgnoredAny>()?;
+        }
+        items.next_element_seed(Find(rest))?;
+        while items.next_element::<IgnoredAny>()?.is_some() {}
+        Ok(())
+    }
+}

@@ -1,0 +1,193 @@
+//! An entry of `interfaces`.
+
+use std::fmt;
+use std::net::Ipv4Addr;
+use std::str::FromStr;
+use std::time::Duration;
+
+use ipnet::Ipv4Net;
+use serde::Deserialize;
+
+use super::value;
+use crate::types::Group;
+use crate::wire::igmp::Version;
+
+/// The settings of the interfaces that one name or pattern matches.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a mapping such as {name: eth1}")]
+pub struct Interface {
+    /// Which interfaces.
+    #[serde(deserialize_with = "value::parsed")]
+    pub name: Pattern,
+    /// Who makes the interface.
+    #[serde(default, rename = "type")]
+    pub kind: InterfaceType,
+    /// The HELLO preference. Lower is better.
+    #[serde(default = "super::least_preferred")]
+    #[serde(deserialize_with = "value::number::<_, _, 1, 254>")]
+    pub preference: u8,
+    /// Only packets that arrived with a higher TTL leave here.
+    #[serde(default = "one", deserialize_with = "value::number::<_, _, 0, 255>")]
+    pub ttl_threshold: u8,
+    /// Groups that neither enter nor leave here.
+    #[serde(default, deserialize_with = "value::ranges")]
+    pub boundary: Vec<Ipv4Net>,
+    /// Groups that count as joined without any report.
+    #[serde(default, deserialize_with = "value::groups")]
+    pub static_groups: Vec<Group>,
+    /// Serve IGMP, and neither send nor accept CBT.
+    #[serde(default, deserialize_with = "value::flag")]
+    pub hosts_only: bool,
+    /// Accept CBT only from these prefixes. None means from the link's subnets.
+    #[serde(default, deserialize_with = "value::prefixes")]
+    pub neighbors: Vec<Ipv4Net>,
+    /// Send runs of UDP datagrams as one GSO frame.
+    #[serde(default = "yes", deserialize_with = "value::flag")]
+    pub coalesce: bool,
+    /// The router side of IGMP.
+    #[serde(default)]
+    pub igmp: Igmp,
+    /// A TAP port's own address.
+    #[serde(default, deserialize_with = "value::some_host_address")]
+    pub address: Option<Ipv4Net>,
+    /// A tunnel's near end.
+    #[serde(default, deserialize_with = "value::some_unicast")]
+    pub local: Option<Ipv4Addr>,
+    /// A tunnel's far end.
+    #[serde(default, deserialize_with = "value::some_unicast")]
+    pub remote: Option<Ipv4Addr>,
+    /// How a tunnel wraps packets.
+    #[serde(default)]
+    pub encapsulation: Option<Encapsulation>,
+    /// A UDP tunnel's port, at both ends.
+    #[serde(default, deserialize_with = "value::some_number::<_, _, 1, 65535>")]
+    pub port: Option<u16>,
+}
+
+fn one() -> u8 {
+    1
+}
+
+fn yes() -> bool {
+    true
+}
+
+impl Interface {
+    /// The defaults.
+    pub fn new(name: Pattern) -> Self {
+        Self { name, ..serde_yaml::from_str("name: x").expect("defaults are valid") }
+    }
+}
+
+/// The values of `type`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum InterfaceType {
+    /// A device that the kernel has, used through AF_PACKET.
+    #[default]
+    Packet,
+    /// A TAP device, on whose wire cbtd is the router.
+    Tap,
+    /// A link to one other router across a unicast network.
+    Tunnel,
+}
+
+/// The values of `encapsulation`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Encapsulation {
+    /// Control as unicast and data in IP-in-IP, as RFC 2189 has it.
+    #[default]
+    Ipip,
+    /// Both in UDP, on one port.
+    Udp,
+}
+
+/// An interface's `igmp` section (RFC 9776 §8).
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default, expecting = "a mapping")]
+pub struct Igmp {
+    /// The version of the queries.
+    #[serde(deserialize_with = "version")]
+    pub version: Version,
+    /// The time between general queries.
+    #[serde(deserialize_with = "value::duration")]
+    pub query_interval: Duration,
+    /// See [`Igmp::response_interval`].
+    #[serde(deserialize_with = "value::some_duration")]
+    pub query_response_interval: Option<Duration>,
+    /// The time between the queries that follow a leave.
+    #[serde(deserialize_with = "value::duration")]
+    pub last_member_query_interval: Duration,
+    /// One more than the number of lost messages that do no harm.
+    #[serde(deserialize_with = "value::number::<_, _, 1, 7>")]
+    pub robustness: u8,
+    /// Believe a leave at once. Safe only where the link has one host.
+    #[serde(deserialize_with = "value::flag")]
+    pub fast_leave: bool,
+}
+
+fn version<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Version, D::Error> {
+    let number: usize = value::number::<_, _, 1, 3>(deserializer)?;
+    Ok([Version::V1, Version::V2, Version::V3][number - 1])
+}
+
+impl Igmp {
+    /// How long hosts may take to answer a general query.
+    pub fn response_interval(&self) -> Duration {
+        let default = Duration::from_secs(10).min(self.query_interval / 2);
+        self.query_response_interval.unwrap_or(default)
+    }
+}
+
+impl Default for Igmp {
+    fn default() -> Self {
+        Self {
+            version: Version::V3,
+            query_interval: Duration::from_secs(125),
+            query_response_interval: None,
+            last_member_query_interval: Duration::from_secs(1),
+            robustness: 2,
+            fast_leave: false,
+        }
+    }
+}
+
+/// An interface name, or a glob over names.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Pattern(glob::Pattern);
+
+impl Pattern {
+    /// The pattern that matches only `name`.
+    pub fn literal(name: &str) -> Option<Self> {
+        glob::Pattern::new(&glob::Pattern::escape(name)).ok().map(Self)
+    }
+
+    /// Whether the interface with this name is meant.
+    pub fn matches(&self, name: &str) -> bool {
+        self.0.matches(name)
+    }
+
+    /// The name, unless this is a glob.
+    pub fn as_name(&self) -> Option<&str> {
+        Some(self.0.as_str()).filter(|text| !text.contains(['*', '?', '[']))
+    }
+}
+
+impl FromStr for Pattern {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let odd = |c: char| c.is_whitespace() || c.is_control() || c == '/';
+        let pattern = glob::Pattern::new(text).ok().filter(|_| !text.is_empty());
+        pattern.filter(|_| !text.contains(odd)).map(Self).ok_or_else(|| {
+            format!("expected an interface name or a glob such as \"eth[1-9]*\", found {text:?}")
+        })
+    }
+}
+
+impl fmt::Display for Pattern {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}

@@ -1,0 +1,322 @@
+//! The configuration file: its schema, its validation and its error messages.
+
+mod check;
+mod error;
+mod interface;
+pub mod text;
+mod timers;
+mod value;
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+
+use ipnet::Ipv4Net;
+use serde::Deserialize;
+
+pub use error::Error;
+pub use interface::{Encapsulation, Igmp, Interface, InterfaceType, Pattern};
+pub use timers::{Profile, Timers};
+
+use crate::types::ALL_GROUPS;
+use std::time::Duration;
+
+/// Where the router listens, and its commands look, unless told otherwise.
+pub const DEFAULT_SOCKET: &str = "/run/cbtd/cbtd.sock";
+
+/// A valid configuration.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a mapping with the key `interfaces`")]
+pub struct Config {
+    /// The interfaces to route on. The first entry that matches a name counts.
+    #[serde(deserialize_with = "value::list")]
+    pub interfaces: Vec<Interface>,
+    /// Cores set by hand.
+    #[serde(default, deserialize_with = "value::list")]
+    pub cores: Vec<CoreRange>,
+    /// The multicast routing table, which wins over the kernel's.
+    #[serde(default, deserialize_with = "value::list")]
+    pub routes: Vec<Route>,
+    /// Roles in core discovery; see [`Config::bootstrap`].
+    #[serde(default)]
+    bootstrap: Option<Bootstrap>,
+    /// Groups that have channel trees and no shared tree.
+    #[serde(default = "default_ssm_ranges", deserialize_with = "value::ranges")]
+    pub ssm_ranges: Vec<Ipv4Net>,
+    /// Telling senders whether anybody listens.
+    #[serde(default)]
+    pub msnip: Msnip,
+    /// Joining the domain to a network outside.
+    #[serde(default)]
+    pub border: Option<Border>,
+    /// CBT's timers.
+    #[serde(default)]
+    pub timers: Timers,
+    /// Ceilings on state and on control traffic.
+    #[serde(default)]
+    pub limits: Limits,
+    /// A core takes IP-in-IP only from these prefixes. None means from anywhere.
+    #[serde(default, deserialize_with = "value::prefixes")]
+    pub decapsulate_from: Vec<Ipv4Net>,
+    /// The forwarding engine.
+    #[serde(default)]
+    pub dataplane: Dataplane,
+    /// Where `cbtd show` reaches the router.
+    #[serde(default = "default_socket")]
+    pub control_socket: PathBuf,
+    /// The Prometheus endpoint.
+    #[serde(default)]
+    pub metrics: Option<Metrics>,
+}
+
+fn default_ssm_ranges() -> Vec<Ipv4Net> {
+    vec![Ipv4Net::new_assert(Ipv4Addr::new(232, 0, 0, 0), 8)]
+}
+
+fn default_socket() -> PathBuf {
+    DEFAULT_SOCKET.into()
+}
+
+/// An entry of `cores`.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a mapping with `groups` and `address`")]
+pub struct CoreRange {
+    /// The ranges.
+    #[serde(deserialize_with = "value::ranges")]
+    pub groups: Vec<Ipv4Net>,
+    /// Their core.
+    #[serde(deserialize_with = "value::unicast")]
+    pub address: Ipv4Addr,
+}
+
+/// An entry of `routes`. It has `interface`, `via` or both.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a mapping with `prefix`, and `interface` or `via`")]
+pub struct Route {
+    /// The cores and sources that lie this way.
+    #[serde(deserialize_with = "value::prefix")]
+    pub prefix: Ipv4Net,
+    /// The interface.
+    #[serde(default)]
+    pub interface: Option<String>,
+    /// The next router.
+    #[serde(default, deserialize_with = "value::some_unicast")]
+    pub via: Option<Ipv4Addr>,
+}
+
+/// The `bootstrap` section.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default, expecting = "a mapping")]
+pub struct Bootstrap {
+    /// Stand for election as BSR.
+    pub candidate_bsr: Option<CandidateBsr>,
+    /// Offer to be a core.
+    pub candidate_core: Option<CandidateCore>,
+    /// Only these may be BSR. None means anybody.
+    #[serde(deserialize_with = "value::prefixes")]
+    pub allow_bsrs: Vec<Ipv4Net>,
+    /// Only these may be learned as cores. None means anybody.
+    #[serde(deserialize_with = "value::prefixes")]
+    pub allow_cores: Vec<Ipv4Net>,
+}
+
+/// `bootstrap.candidate_bsr`.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default, expecting = "a mapping")]
+pub struct CandidateBsr {
+    /// One of the router's addresses. Without it, the router picks one.
+    #[serde(deserialize_with = "value::some_unicast")]
+    pub address: Option<Ipv4Addr>,
+    /// Higher is better.
+    #[serde(deserialize_with = "value::number::<_, _, 0, 255>")]
+    pub priority: u8,
+    /// Groups that agree in this many leading bits get the same core.
+    #[serde(deserialize_with = "value::number::<_, _, 0, 32>")]
+    pub hash_mask_length: u8,
+}
+
+impl Default for CandidateBsr {
+    fn default() -> Self {
+        Self { address: None, priority: 64, hash_mask_length: 30 }
+    }
+}
+
+/// `bootstrap.candidate_core`.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default, expecting = "a mapping")]
+pub struct CandidateCore {
+    /// One of the router's addresses. Without it, the router picks one.
+    #[serde(deserialize_with = "value::some_unicast")]
+    pub address: Option<Ipv4Addr>,
+    /// Lower is better.
+    #[serde(deserialize_with = "value::number::<_, _, 0, 255>")]
+    pub priority: u8,
+    /// The ranges on offer.
+    #[serde(deserialize_with = "value::ranges")]
+    pub groups: Vec<Ipv4Net>,
+}
+
+impl Default for CandidateCore {
+    fn default() -> Self {
+        Self { address: None, priority: 192, groups: vec![ALL_GROUPS] }
+    }
+}
+
+/// The `msnip` section.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default, expecting = "a mapping with `ranges`")]
+pub struct Msnip {
+    /// The managed groups. None turns MSNIP off.
+    #[serde(deserialize_with = "value::ranges")]
+    pub ranges: Vec<Ipv4Net>,
+    /// How often a triggered message is sent.
+    #[serde(deserialize_with = "value::number::<_, _, 1, 7>")]
+    pub robustness: u8,
+    /// The time between periodic Group Maps.
+    #[serde(deserialize_with = "value::duration")]
+    pub group_map_interval: Duration,
+    /// The time within which a triggered message is repeated.
+    #[serde(deserialize_with = "value::duration")]
+    pub unsolicited_report_interval: Duration,
+}
+
+impl Default for Msnip {
+    fn default() -> Self {
+        Self {
+            ranges: Vec::new(),
+            robustness: 2,
+            group_map_interval: Duration::from_secs(60),
+            unsolicited_report_interval: Duration::from_secs(1),
+        }
+    }
+}
+
+/// The `border` section.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a mapping with `upstream`")]
+pub struct Border {
+    /// The interface to the outside.
+    pub upstream: String,
+    /// The preference in the election. Lower is better.
+    #[serde(default = "least_preferred", deserialize_with = "value::number::<_, _, 1, 254>")]
+    pub preference: u8,
+    /// Says whether this is the designated border router, in place of the election.
+    #[serde(default, deserialize_with = "value::some_flag")]
+    pub designated: Option<bool>,
+}
+
+fn least_preferred() -> u8 {
+    u8::MAX
+}
+
+/// The `limits` section. Past a limit, what exists stays and what is new is refused.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default, expecting = "a mapping")]
+pub struct Limits {
+    /// Trees: groups and channels.
+    #[serde(deserialize_with = "value::count")]
+    pub groups: usize,
+    /// Pairs of an interface and a group with members there.
+    #[serde(deserialize_with = "value::count")]
+    pub memberships: usize,
+    /// Sources in all IGMPv3 filters together.
+    #[serde(deserialize_with = "value::count")]
+    pub sources: usize,
+    /// Other routers' joins that wait for an ack.
+    #[serde(deserialize_with = "value::count")]
+    pub pending_joins: usize,
+    /// CBT neighbours on one interface.
+    #[serde(deserialize_with = "value::count")]
+    pub neighbors: usize,
+    /// MSNIP hosts on one interface.
+    #[serde(deserialize_with = "value::count")]
+    pub msnip_hosts: usize,
+    /// Routers that subscribe to this core's Interest.
+    #[serde(deserialize_with = "value::count")]
+    pub interest_subscribers: usize,
+    /// Pairs of a range and a core in the bootstrap set.
+    #[serde(deserialize_with = "value::count")]
+    pub bootstrap_set: usize,
+    /// IGMP and CBT packets a second from one interface.
+    #[serde(deserialize_with = "value::count")]
+    pub control_rate: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            groups: 250_000,
+            memberships: 500_000,
+            sources: 500_000,
+            pending_joins: 250_000,
+            neighbors: 256,
+            msnip_hosts: 1024,
+            interest_subscribers: 1024,
+            bootstrap_set: 1024,
+            control_rate: 200_000,
+        }
+    }
+}
+
+/// The `dataplane` section.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default, expecting = "a mapping")]
+pub struct Dataplane {
+    /// Forwarding threads. Without it, the number follows the CPUs.
+    #[serde(deserialize_with = "value::some_number::<_, _, 1, 64>")]
+    pub shards: Option<usize>,
+}
+
+/// The `metrics` section.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a mapping with `listen`")]
+pub struct Metrics {
+    /// Where `/metrics` and `/healthz` are served.
+    #[serde(deserialize_with = "value::socket_address")]
+    pub listen: SocketAddr,
+}
+
+impl Config {
+    /// Reads and validates a file.
+    pub fn load(path: &Path) -> Result<Self, Error> {
+        let text = text::read(path).map_err(Error::whole_file);
+        text.and_then(|text| Self::parse(&text)).map_err(|error| error.in_file(path))
+    }
+
+    /// Validates the text of a file.
+    pub fn parse(text: &str) -> Result<Self, Error> {
+        text::check_size(text).map_err(Error::whole_file)?;
+        let config: Self = serde_yaml::from_str(text).map_err(Error::from_yaml)?;
+        check::check(&config).map_err(|(key, problem)| Error::at_key(text, &key, problem))?;
+        Ok(config)
+    }
+
+    /// The defaults, on interfaces with these names or patterns.
+    pub fn for_interfaces(patterns: impl IntoIterator<Item = Pattern>) -> Self {
+        let defaults: Self = serde_yaml::from_str("interfaces: []").expect("defaults are valid");
+        Self { interfaces: patterns.into_iter().map(Interface::new).collect(), ..defaults }
+    }
+
+    /// The settings of the interface with this name, if the router is to use it.
+    pub fn interface(&self, name: &str) -> Option<Interface> {
+        let listed = self.interfaces.iter().find(|interface| interface.name.matches(name));
+        let upstream = || Pattern::literal(name).filter(|_| self.is_upstream(name));
+        listed.cloned().or_else(|| upstream().map(Interface::new))
+    }
+
+    /// Whether the interface with this name leads out of the domain.
+    pub fn is_upstream(&self, name: &str) -> bool {
+        self.border.as_ref().is_some_and(|border| border.upstream == name)
+    }
+
+    /// The roles in core discovery. A router that is told nothing of cores stands for both, at the
+    /// least preferred priorities.
+    pub fn bootstrap(&self) -> Bootstrap {
+        let unconfigured = self.cores.is_empty();
+        self.bootstrap.clone().unwrap_or_else(|| Bootstrap {
+            candidate_bsr: unconfigured.then(|| CandidateBsr { priority: 0, ..Default::default() }),
+            candidate_core: unconfigured
+                .then(|| CandidateCore { priority: u8::MAX, ..Default::default() }),
+            ..Bootstrap::default()
+        })
+    }
+}

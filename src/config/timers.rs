@@ -1,0 +1,129 @@
+//! The `timers` section: a profile, single values over it, and the values that follow from them.
+
+use std::time::Duration;
+
+use serde::Deserialize;
+
+use super::value;
+
+/// A set of default timers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Profile {
+    /// RFC 2189 §6.
+    #[default]
+    Rfc,
+    /// Finds a silent failure in under a second.
+    Fast,
+}
+
+/// Declares each timer once, as `name = default`. A default may use the timers before it, and
+/// `$by(rfc, fast)`, which takes milliseconds for each profile.
+macro_rules! timers {
+    (|$by:ident| $($(#[$doc:meta])* $name:ident = $default:expr;)*) => {
+        /// CBT's timers, under the names of RFC 2189 §6 where it has one.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+        #[serde(from = "Written")]
+        pub struct Timers {
+            /// How often a quit is sent.
+            pub max_rtx: u8,
+            $($(#[$doc])* pub $name: Duration,)*
+        }
+
+        #[derive(Default, Deserialize)]
+        #[serde(deny_unknown_fields, default, expecting = "a mapping such as {profile: fast}")]
+        struct Written {
+            profile: Profile,
+            #[serde(deserialize_with = "value::some_number::<_, _, 1, 10>")]
+            max_rtx: Option<u8>,
+            $(#[serde(deserialize_with = "value::some_duration")] $name: Option<Duration>,)*
+        }
+
+        impl From<Written> for Timers {
+            fn from(written: Written) -> Self {
+                let $by = |rfc, fast| {
+                    Duration::from_millis(if written.profile == Profile::Rfc { rfc } else { fast })
+                };
+                $(let $name = written.$name.unwrap_or($default);)*
+                Self { max_rtx: written.max_rtx.unwrap_or(3), $($name,)* }
+            }
+        }
+    };
+}
+
+timers! { |by_profile|
+    /// The time between the DR's HELLOs.
+    hello_interval = by_profile(60_000, 300);
+    /// The generic response interval.
+    holdtime = by_profile(3000, 200);
+    /// The time between retransmissions of a join.
+    rtx_interval = by_profile(5000, 250);
+    /// When an unanswered join is reported.
+    join_timeout = rtx_interval * 7 / 2;
+    /// How long another router's join waits for its ack.
+    transient_timeout = rtx_interval * 3 / 2;
+    /// How long a link stays a child after a quit that others may override.
+    cache_del_timer = holdtime * 3 / 2;
+    /// The time between ECHO_REQUESTs.
+    echo_interval = by_profile(60_000, 300);
+    /// The time between retransmissions of an ECHO_REQUEST. The child gives up at 3.5 times this.
+    echo_rtx_interval = by_profile(2000, 100);
+    /// How long a group lasts without being listed in an ECHO_REPLY.
+    group_expire_time = (echo_interval * 3 / 2).max(echo_interval + echo_rtx_interval * 7);
+    /// How long a parent may be silent altogether.
+    expected_reply_time = echo_interval + echo_rtx_interval * 5;
+    /// The time between the BSR's messages.
+    bootstrap_period = by_profile(60_000, 300);
+    /// How long the BSR may be silent.
+    bootstrap_timeout = bootstrap_period * 2 + by_profile(10_000, 300);
+    /// The least time between two messages of the BSR.
+    bootstrap_min_interval = by_profile(1000, 50);
+    /// How long the best candidate waits before it becomes the BSR. Others wait longer.
+    bootstrap_override = by_profile(5000, 150);
+    /// The time between a candidate core's advertisements.
+    core_advertisement_period = by_profile(60_000, 300);
+}
+
+impl Timers {
+    /// A profile's values.
+    pub fn of(profile: Profile) -> Self {
+        Written { profile, ..Written::default() }.into()
+    }
+}
+
+impl Default for Timers {
+    fn default() -> Self {
+        Self::of(Profile::Rfc)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_defaults_are_those_of_rfc_2189_section_6() {
+        let t = Timers::default();
+        let seconds = [
+            t.hello_interval,
+            t.holdtime,
+            t.rtx_interval,
+            t.join_timeout,
+            t.transient_timeout,
+            t.cache_del_timer,
+            t.group_expire_time,
+            t.echo_interval,
+            t.expected_reply_time,
+        ];
+        let expected = [60.0, 3.0, 5.0, 17.5, 7.5, 4.5, 90.0, 60.0, 70.0];
+        assert_eq!(seconds.map(|timer| timer.as_secs_f64()), expected);
+        assert_eq!(t.max_rtx, 3);
+    }
+
+    #[test]
+    fn a_single_value_overrides_the_profile_and_moves_those_that_follow_from_it() {
+        let timers: Timers = serde_yaml::from_str("{profile: fast, holdtime: 2s}").unwrap();
+        assert_eq!(timers.cache_del_timer, Duration::from_secs(3));
+        assert_eq!(timers.echo_interval, Duration::from_millis(300));
+    }
+}

@@ -1,0 +1,183 @@
+//! Reads single values the way people write them, and says what was expected of a wrong one.
+
+use std::fmt;
+use std::marker::PhantomData;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::str::FromStr;
+use std::time::Duration;
+
+use ipnet::Ipv4Net;
+use serde::de::value::{MapAccessDeserializer, StrDeserializer};
+use serde::de::{self, Deserialize, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
+
+use crate::types::{ALL_GROUPS, Group, is_unicast};
+
+/// Reads one scalar as text. The check runs inside the visitor, so that errors get their line.
+struct Scalar<T>(fn(&str) -> Result<T, String>);
+
+impl<T> Visitor<'_> for Scalar<T> {
+    type Value = T;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("a single value")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<T, E> {
+        self.0(text.trim()).map_err(E::custom)
+    }
+}
+
+impl<'de, T> DeserializeSeed<'de> for Scalar<T> {
+    type Value = T;
+
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<T, D::Error> {
+        deserializer.deserialize_str(self)
+    }
+}
+
+/// Reads a list, one item in place of a list, or nothing.
+struct List<S>(S);
+
+impl<'de, S: DeserializeSeed<'de>, F: Fn() -> S> Visitor<'de> for List<F> {
+    type Value = Vec<S::Value>;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("a list")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Self::Value, A::Error> {
+        std::iter::from_fn(|| items.next_element_seed(self.0()).transpose()).collect()
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, item: A) -> Result<Self::Value, A::Error> {
+        Ok(vec![self.0().deserialize(MapAccessDeserializer::new(item))?])
+    }
+
+    fn visit_str<E: de::Error>(self, item: &str) -> Result<Self::Value, E> {
+        Ok(vec![self.0().deserialize(StrDeserializer::new(item))?])
+    }
+
+    fn visit_unit<E>(self) -> Result<Self::Value, E> {
+        Ok(Vec::new())
+    }
+}
+
+pub fn list<'de, D: Deserializer<'de>, T: Deserialize<'de>>(d: D) -> Result<Vec<T>, D::Error> {
+    d.deserialize_any(List(|| PhantomData))
+}
+
+pub fn parsed<'de, D: Deserializer<'de>, T: FromStr<Err = String>>(d: D) -> Result<T, D::Error> {
+    Scalar(T::from_str).deserialize(d)
+}
+
+pub fn number<'de, D, T, const MIN: u64, const MAX: u64>(d: D) -> Result<T, D::Error>
+where
+    D: Deserializer<'de>,
+    T: TryFrom<u64>,
+{
+    let parse = |text: &str| {
+        let number = text.replace('_', "").parse().ok().filter(|n| (MIN..=MAX).contains(n));
+        let number = number.and_then(|number| T::try_from(number).ok());
+        expect(number, &format!("a whole number from {MIN} to {MAX}"), text)
+    };
+    Scalar(parse).deserialize(d)
+}
+
+pub fn some_number<'de, D, T, const MIN: u64, const MAX: u64>(d: D) -> Result<Option<T>, D::Error>
+where
+    D: Deserializer<'de>,
+    T: TryFrom<u64>,
+{
+    number::<D, T, MIN, MAX>(d).map(Some)
+}
+
+pub fn count<'de, D: Deserializer<'de>>(d: D) -> Result<usize, D::Error> {
+    number::<D, usize, 1, 100_000_000>(d)
+}
+
+/// Declares functions for `deserialize_with`, each over one of the parsers below.
+macro_rules! readers {
+    ($($name:ident: $shape:ident($parse:expr) -> $type:ty;)*) => {$(
+        pub fn $name<'de, D: Deserializer<'de>>(d: D) -> Result<$type, D::Error> {
+            readers!(@$shape d, $parse)
+        }
+    )*};
+    (@one $d:ident, $parse:expr) => { Scalar($parse).deserialize($d) };
+    (@some $d:ident, $parse:expr) => { Scalar($parse).deserialize($d).map(Some) };
+    (@many $d:ident, $parse:expr) => { $d.deserialize_any(List(|| Scalar($parse))) };
+}
+
+readers! {
+    flag: one(parse_flag) -> bool;
+    some_flag: some(parse_flag) -> Option<bool>;
+    duration: one(parse_duration) -> Duration;
+    some_duration: some(parse_duration) -> Option<Duration>;
+    unicast: one(parse_unicast) -> Ipv4Addr;
+    some_unicast: some(parse_unicast) -> Option<Ipv4Addr>;
+    some_host_address: some(parse_host_address) -> Option<Ipv4Net>;
+    socket_address: one(parse_socket_address) -> SocketAddr;
+    prefix: one(parse_prefix) -> Ipv4Net;
+    prefixes: many(parse_prefix) -> Vec<Ipv4Net>;
+    ranges: many(parse_range) -> Vec<Ipv4Net>;
+    groups: many(parse_group) -> Vec<Group>;
+}
+
+fn expect<T>(value: Option<T>, what: &str, text: &str) -> Result<T, String> {
+    value.ok_or_else(|| format!("expected {what}, found {text:?}"))
+}
+
+fn parse_flag(text: &str) -> Result<bool, String> {
+    match text.to_ascii_lowercase().as_str() {
+        "true" | "yes" | "on" => Ok(true),
+        "false" | "no" | "off" => Ok(false),
+        _ => expect(None, "true or false", text),
+    }
+}
+
+/// A bare number is seconds. The upper bound keeps every holdtime within 16 bits on the wire.
+fn parse_duration(text: &str) -> Result<Duration, String> {
+    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    let allowed = Duration::from_millis(10)..=Duration::from_secs(6 * 3600);
+    let duration = seconds.or_else(|| humantime::parse_duration(text).ok());
+    let what = "a time from 10ms to 6h, such as 60s or 250ms";
+    expect(duration.filter(|duration| allowed.contains(duration)), what, text)
+}
+
+fn parse_unicast(text: &str) -> Result<Ipv4Addr, String> {
+    let address = text.parse().ok().filter(|address| is_unicast(*address));
+    expect(address, "a unicast IPv4 address such as 10.0.0.1", text)
+}
+
+fn parse_host_address(text: &str) -> Result<Ipv4Net, String> {
+    let address = text.parse().ok().filter(|net: &Ipv4Net| is_unicast(net.addr()));
+    expect(address, "an address with its prefix length, such as 10.9.0.1/24", text)
+}
+
+fn parse_socket_address(text: &str) -> Result<SocketAddr, String> {
+    expect(text.parse().ok(), "an address and a port, such as 127.0.0.1:9707", text)
+}
+
+/// A bare address is a /32.
+fn parse_net(text: &str, what: &str, fits: fn(&Ipv4Net) -> bool) -> Result<Ipv4Net, String> {
+    let net = text.parse().ok().or_else(|| text.parse::<Ipv4Addr>().ok().map(Ipv4Net::from));
+    let net = expect(net.filter(fits), what, text)?;
+    if net == net.trunc() {
+        Ok(net)
+    } else {
+        Err(format!("{net} has bits set beyond its length; did you mean {}?", net.trunc()))
+    }
+}
+
+fn parse_prefix(text: &str) -> Result<Ipv4Net, String> {
+    parse_net(text, "a unicast prefix such as 10.0.0.0/24", |net| !ALL_GROUPS.contains(net))
+}
+
+fn parse_range(text: &str) -> Result<Ipv4Net, String> {
+    parse_net(text, "a multicast range such as 239.0.0.0/8", |net| ALL_GROUPS.contains(net))
+}
+
+fn parse_group(text: &str) -> Result<Group, String> {
+    let group: Group = text.parse()?;
+    let what = "a group outside 224.0.0.0/24, which is never forwarded";
+    expect(Some(group).filter(|group| !group.is_link_local()), what, text)
+}

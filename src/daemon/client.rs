@@ -1,0 +1,60 @@
+//! The control socket's protocol, and its client.
+//!
+//! A client sends one [`Request`] as a line of JSON. The router answers `{"Ok": …}` or
+//! `{"Err": "why"}`, and closes the connection.
+
+use std::io::{BufReader, ErrorKind, Write};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+/// How long either side waits for the other.
+pub(super) const PATIENCE: Duration = Duration::from_secs(20);
+
+/// What a client wants.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Request {
+    /// An array of rows.
+    Show(Topic),
+    /// The verdict, as a string.
+    Reload,
+}
+
+/// What `cbtd show` can show.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Topic {
+    /// Each tree, and this router's place on it
+    Groups,
+    /// What the hosts on each interface have joined
+    Members,
+    /// Each interface, with its DR and querier
+    Interfaces,
+    /// The CBT routers that were heard lately
+    Neighbors,
+    /// Packets, and drops by reason
+    Counters,
+}
+
+/// Asks the router behind `socket`.
+pub fn ask<T: DeserializeOwned>(socket: &Path, request: &Request) -> Result<T> {
+    let mut stream = UnixStream::connect(socket).map_err(|error| {
+        let cure = match error.kind() {
+            ErrorKind::PermissionDenied => "run this as the router's user, or in its group",
+            _ => "start `cbtd run`, or name its socket with --socket",
+        };
+        anyhow!("cannot reach a router at {}: {error}; {cure}", socket.display())
+    })?;
+    let mut exchange = || -> Result<Result<T, String>> {
+        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.write_all(format!("{}\n", serde_json::to_string(request)?).as_bytes())?;
+        Ok(serde_json::from_reader(BufReader::new(&stream))?)
+    };
+    let answer = exchange().with_context(|| format!("no answer from {}", socket.display()))?;
+    answer.map_err(|error| anyhow!(error))
+}

@@ -1,0 +1,220 @@
+//! Matches the configuration with the kernel's devices, and keeps ports, links and routes in step.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use rustc_hash::FxHashMap;
+
+use super::Daemon;
+use crate::config::{self, InterfaceType};
+use crate::dataplane::PortSpec;
+use crate::protocol::{LinkSpec, Route, RouteTable};
+use crate::sys::netlink::{Device, Snapshot};
+use crate::types::{IfId, is_unicast};
+
+/// Opening a port takes the kernel many milliseconds. After this long, the protocols get their turn.
+const OPENING_TURN: Duration = Duration::from_millis(30);
+
+/// Why an interface works, or does not.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum Condition {
+    Up,
+    Absent,
+    Down,
+    NoAddress,
+    /// It waits for its turn to be opened.
+    Opening,
+    /// The port cannot be opened.
+    Failed(String),
+}
+
+impl Condition {
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Up => "up",
+            Self::Absent => "absent",
+            Self::Down => "down",
+            Self::NoAddress => "no-address",
+            Self::Opening => "opening",
+            Self::Failed(_) => "failed",
+        }
+    }
+}
+
+/// An interface that the configuration names, or a device that it matches.
+pub(super) struct Interface {
+    pub name: Arc<str>,
+    pub settings: config::Interface,
+    pub device: Option<Device>,
+    pub condition: Condition,
+    /// What the data plane has open.
+    port: Option<PortSpec>,
+}
+
+/// An interface keeps its id for as long as it keeps its name.
+#[derive(Default)]
+pub(super) struct Interfaces {
+    pub all: BTreeMap<IfId, Interface>,
+    unopened: VecDeque<IfId>,
+    kernel: Snapshot,
+}
+
+impl Interfaces {
+    pub fn name(&self, id: IfId) -> Option<Arc<str>> {
+        self.all.get(&id).map(|interface| Arc::clone(&interface.name))
+    }
+
+    pub fn has_unopened(&self) -> bool {
+        !self.unopened.is_empty()
+    }
+}
+
+impl Interface {
+    fn wanted_port(&self) -> Option<PortSpec> {
+        let Device { index, name, mac, mtu, .. } = self.device.clone()?;
+        Some(PortSpec { name, ifindex: index, mac, mtu, coalesce: self.settings.coalesce })
+    }
+
+    fn link(&self) -> Result<LinkSpec, Condition> {
+        let device = self.device.as_ref().ok_or(Condition::Absent)?;
+        let address = device.addresses.iter().map(|(own, _)| *own).find(|own| is_unicast(*own));
+        if !device.is_up {
+            return Err(Condition::Down);
+        }
+        let address = address.ok_or(Condition::NoAddress)?;
+        if self.port.as_ref().is_none_or(|port| port.ifindex != device.index) {
+            return Err(Condition::Opening);
+        }
+        let subnets = device.addresses.iter().map(|(_, subnet)| *subnet).collect();
+        let (name, settings) = (device.name.clone(), self.settings.clone());
+        Ok(LinkSpec { name, address, subnets, mtu: device.mtu, settings })
+    }
+}
+
+impl Daemon {
+    pub(super) fn follow_kernel(&mut self, snapshot: Snapshot) {
+        if snapshot != self.interfaces.kernel {
+            let devices_changed = snapshot.devices != self.interfaces.kernel.devices;
+            self.interfaces.kernel = snapshot;
+            if devices_changed { self.match_interfaces() } else { self.set_routes() }
+        }
+    }
+
+    /// Brings everything in line with the configuration and the last snapshot.
+    pub(super) fn match_interfaces(&mut self) {
+        let mut wanted = self.wanted_interfaces();
+        let mut unwanted = Vec::new();
+        for (id, interface) in &mut self.interfaces.all {
+            match wanted.remove(&*interface.name) {
+                Some(new) => (interface.settings, interface.device) = new,
+                None => unwanted.push(*id),
+            }
+        }
+        for id in unwanted {
+            self.router.set_link(self.now(), id, None);
+            self.flush();
+            self.dataplane.remove_port(id);
+            self.router.forget_counters(id);
+            if let Some(interface) = self.interfaces.all.remove(&id) {
+                tracing::info!(interface = &*interface.name, "interface removed");
+            }
+        }
+        let all = &mut self.interfaces.all;
+        let free: Vec<_> =
+            (0..u16::MAX).map(IfId).filter(|id| !all.contains_key(id)).take(wanted.len()).collect();
+        for (id, (name, (settings, device))) in free.into_iter().zip(wanted) {
+            let condition = Condition::Opening;
+            all.insert(
+                id,
+                Interface { name: name.into(), settings, device, condition, port: None },
+            );
+        }
+        let differs = |one: &Interface| one.device.is_some() && one.wanted_port() != one.port;
+        self.interfaces.unopened =
+            all.iter().filter(|(_, one)| differs(one)).map(|(id, _)| *id).collect();
+
+        self.set_addresses();
+        self.set_routes();
+        for id in self.interfaces.all.keys().copied().collect::<Vec<_>>() {
+            self.set_link(id, None);
+        }
+    }
+
+    fn wanted_interfaces(&self) -> BTreeMap<String, (config::Interface, Option<Device>)> {
+        let config = self.router.config();
+        let named = config.interfaces.iter().filter_map(|interface| interface.name.as_name());
+        let named = named.chain(config.border.as_ref().map(|border| border.upstream.as_str()));
+        let devices = self.interfaces.kernel.devices.iter().filter(|device| !device.is_loopback);
+        let present = devices.map(|device| (device.name.as_str(), Some(device.clone())));
+        let entry = |(name, device): (&str, Option<Device>)| {
+            let settings = config.interface(name)?;
+            let device = device.filter(|_| settings.kind == InterfaceType::Packet);
+            Some((name.to_owned(), (settings, device)))
+        };
+        named.map(|name| (name, None)).chain(present).filter_map(entry).collect()
+    }
+
+    /// Opens ports for one turn. Returns whether it did anything.
+    pub(super) fn open_ports(&mut self) -> bool {
+        let (start, has_work) = (Instant::now(), self.interfaces.has_unopened());
+        while start.elapsed() < OPENING_TURN
+            && let Some(id) = self.interfaces.unopened.pop_front()
+        {
+            let Some(interface) = self.interfaces.all.get_mut(&id) else { continue };
+            let Some(port) = interface.wanted_port() else { continue };
+            let outcome = self.dataplane.set_port(id, port.clone());
+            interface.port = outcome.is_ok().then_some(port);
+            self.set_link(
+                id,
+                outcome.err().map(|error| format!("{:#}", anyhow::Error::from(error))),
+            );
+        }
+        has_work
+    }
+
+    fn set_link(&mut self, id: IfId, failure: Option<String>) {
+        let now = self.now();
+        let Some(interface) = self.interfaces.all.get_mut(&id) else { return };
+        let link = failure.map_or_else(|| interface.link(), |why| Err(Condition::Failed(why)));
+        let condition = link.as_ref().err().cloned().unwrap_or(Condition::Up);
+        if condition != interface.condition {
+            let name = &*interface.name;
+            match &condition {
+                Condition::Opening => {}
+                Condition::Up => tracing::info!(interface = name, "interface is up"),
+                Condition::Absent => tracing::warn!(interface = name, "interface is absent"),
+                Condition::Down => tracing::warn!(interface = name, "interface is down"),
+                Condition::NoAddress => {
+                    tracing::warn!(interface = name, "interface has no IPv4 address")
+                }
+                Condition::Failed(cause) => {
+                    tracing::error!(interface = name, cause, "interface cannot be opened")
+                }
+            }
+            interface.condition = condition;
+        }
+        self.router.set_link(now, id, link.ok());
+    }
+
+    fn set_addresses(&mut self) {
+        let mut devices: Vec<_> = self.interfaces.kernel.devices.iter().collect();
+        devices.sort_by_key(|device| !device.is_loopback);
+        let own =
+            |device: &&Device| device.addresses.iter().map(|(own, _)| *own).collect::<Vec<_>>();
+        let addresses = devices.iter().flat_map(own).filter(|own| is_unicast(*own)).collect();
+        self.router.set_addresses(self.now(), addresses);
+    }
+
+    fn set_routes(&mut self) {
+        let all = self.interfaces.all.iter();
+        let ids: FxHashMap<u32, IfId> =
+            all.filter_map(|(id, one)| Some((one.device.as_ref()?.index, *id))).collect();
+        let mut table = RouteTable::default();
+        for hop in &self.interfaces.kernel.routes {
+            let interface = hop.device.and_then(|index| ids.get(&index).copied());
+            table.add(hop.prefix, Route { interface, gateway: hop.gateway });
+        }
+        self.router.set_routes(self.now(), table);
+    }
+}

@@ -1,0 +1,110 @@
+//! What the router has to tell: lines for the daemon's log and the simulator's trace.
+
+use std::net::Ipv4Addr;
+
+use super::Router;
+use crate::types::{IfId, TreeKey, named_counters};
+
+/// Events beyond this many, between two polls, are only counted.
+const MAX_EVENTS: usize = 20_000;
+
+named_counters! {
+    /// What happened. The name is the log message.
+    EventKind {
+        /// A join left for the root; the address is the next hop.
+        Joining = "joining the tree",
+        /// The join was acknowledged; the address is the parent.
+        Joined = "on the tree",
+        /// This router roots the tree; the address is the core or source.
+        Rooted = "root of the tree",
+        /// The router left the tree; the address was the parent or next hop.
+        Left = "left the tree",
+        /// The tree gained a branch.
+        BranchAdded = "branch added",
+        /// The tree lost a branch.
+        BranchRemoved = "branch removed",
+        /// JOIN_TIMEOUT has passed; the address is the next hop.
+        JoinUnanswered = "join gets no answer",
+        /// The tree is wanted but cannot be built.
+        Stuck = "cannot join the tree",
+        /// The link has a new DR.
+        Designated = "designated router",
+        /// The link has a new IGMP querier.
+        Querier = "IGMP querier",
+        /// There is a new BSR.
+        Bsr = "bootstrap router",
+        /// This router stands for a bootstrap role with this address.
+        Candidate = "bootstrap candidate",
+        /// The learned cores have changed.
+        CoreSet = "core set changed",
+        /// There is a new designated border router.
+        Border = "designated border router",
+        /// A packet is no valid message.
+        Malformed = "malformed control packet",
+        /// A message was not acted on.
+        Refused = "control message refused",
+    }
+}
+
+impl EventKind {
+    /// Whether an operator should look into it.
+    pub fn is_warning(self) -> bool {
+        matches!(self, Self::JoinUnanswered | Self::Stuck | Self::Malformed | Self::Refused)
+    }
+}
+
+/// Something that happened, and why.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Event {
+    /// What.
+    pub kind: EventKind,
+    /// Why.
+    pub cause: &'static str,
+    /// To which tree.
+    pub tree: Option<TreeKey>,
+    /// On which interface.
+    pub interface: Option<IfId>,
+    /// The router or host concerned.
+    pub address: Option<Ipv4Addr>,
+}
+
+impl Event {
+    pub(super) fn new(kind: EventKind, cause: &'static str) -> Self {
+        Self { kind, cause, tree: None, interface: None, address: None }
+    }
+
+    pub(super) fn of(self, tree: TreeKey) -> Self {
+        Self { tree: Some(tree), ..self }
+    }
+
+    pub(super) fn on(self, interface: IfId) -> Self {
+        Self { interface: Some(interface), ..self }
+    }
+
+    pub(super) fn at(self, address: Ipv4Addr) -> Self {
+        Self { address: Some(address), ..self }
+    }
+}
+
+impl Router {
+    pub(super) fn tell(&mut self, event: Event) {
+        if self.events.len() < MAX_EVENTS {
+            self.events.push_back(event);
+        } else {
+            self.events_lost += 1;
+        }
+    }
+
+    /// The next event.
+    pub fn poll_event(&mut self) -> Option<Event> {
+        if self.events.is_empty() {
+            self.events.shrink_to(64);
+        }
+        self.events.pop_front()
+    }
+
+    /// How many events were dropped since the last call, because too many came at once.
+    pub fn poll_events_lost(&mut self) -> u64 {
+        std::mem::take(&mut self.events_lost)
+    }
+}

@@ -1,0 +1,142 @@
+//! Follows what surrounds the router: configuration, links, addresses and routes.
+
+use std::net::Ipv4Addr;
+
+use super::link::{Link, LinkKind};
+use super::{LinkSpec, RouteTable, Router};
+use crate::config::Config;
+use crate::forward::{self, Change, CoreMap};
+use crate::types::{IfId, Time};
+
+impl Router {
+    /// Applies what differs in a new configuration. Links follow through
+    /// [`set_link`](Self::set_link).
+    pub fn set_config(&mut self, now: Time, config: Config) {
+        self.now = now;
+        self.config = config;
+        self.hops.clear();
+        self.change_table(Change::SsmRanges(self.config.ssm_ranges.clone()));
+        self.change_table(Change::EncapsulationSources(self.config.decapsulate_from.clone()));
+        self.update_cores();
+        self.reconcile_all("the configuration changed");
+    }
+
+    /// Maps groups to cores anew.
+    pub(super) fn update_cores(&mut self) {
+        let ranges = self.config.cores.iter().flat_map(|entry| {
+            entry.groups.iter().map(|range| (*range, crate::types::Core(entry.address)))
+        });
+        let cores = CoreMap::new(ranges);
+        if cores != *self.table.cores() {
+            let old = self.table.cores().clone();
+            self.change_table(Change::Cores(cores));
+            self.follow_cores(&old);
+        }
+    }
+
+    /// Sets the router's own addresses, those of loopback devices first.
+    pub fn set_addresses(&mut self, now: Time, addresses: Vec<Ipv4Addr>) {
+        self.now = now;
+        if addresses != self.addresses {
+            self.addresses.clone_from(&addresses);
+            self.change_table(Change::LocalAddresses(addresses));
+            self.follow_routes("the router's addresses changed");
+        }
+    }
+
+    /// Sets the unicast routes.
+    pub fn set_routes(&mut self, now: Time, routes: RouteTable) {
+        self.now = now;
+        if routes != self.routes {
+            self.routes = routes;
+            self.follow_routes("the route changed");
+        }
+    }
+
+    /// Says that an interface works in this way, or not at all.
+    pub fn set_link(&mut self, now: Time, id: IfId, spec: Option<LinkSpec>) {
+        self.now = now;
+        let new = spec.map(|spec| (self.kind_of(&spec), spec));
+        match (self.links.get(id), new) {
+            (Some(old), Some((kind, spec)))
+                if (old.kind, old.spec.address) == (kind, spec.address) =>
+            {
+                if old.spec != spec {
+                    self.links[id].spec = spec;
+                    self.restart_queries(id);
+                    self.adopt_settings(id);
+                    self.reconcile_all("the interface's settings changed");
+                }
+            }
+            (old, new) => {
+                if old.is_some() {
+                    self.close(&[id], "the interface went down");
+                }
+                if let Some((kind, spec)) = new {
+                    self.open(id, Link::new(spec, kind));
+                }
+            }
+        }
+    }
+
+    fn kind_of(&self, spec: &LinkSpec) -> LinkKind {
+        match spec.settings.remote {
+            Some(remote) => LinkKind::Tunnel(remote),
+            None if self.config.is_upstream(&spec.name) => LinkKind::Outside,
+            None if spec.settings.hosts_only => LinkKind::HostsOnly,
+            None => LinkKind::Shared,
+        }
+    }
+
+    fn open(&mut self, id: IfId, link: Link) {
+        self.links.set(id, Some(link));
+        self.start_election(id);
+        self.start_discovery(id);
+        self.restart_queries(id);
+        self.adopt_settings(id);
+    }
+
+    fn adopt_settings(&mut self, id: IfId) {
+        self.publish_link(id);
+        self.follow_routes("an interface came up");
+        self.pin_static_groups(id);
+        self.book_link(id);
+    }
+
+    pub(super) fn publish_link(&mut self, id: IfId) {
+        let interface = self.links.get(id).map(|link| forward::Interface {
+            subnets: link.spec.subnets.clone(),
+            ttl_threshold: link.spec.settings.ttl_threshold,
+            boundary: link.spec.settings.boundary.clone(),
+            designated: link.is_dr(),
+        });
+        self.change_table(Change::Interface(id, interface));
+    }
+
+    /// Says goodbye on these links, in case they still carry frames, and forgets them.
+    fn close(&mut self, ids: &[IfId], cause: &'static str) {
+        for &id in ids {
+            self.links[id].closing = true;
+        }
+        self.follow_routes(cause);
+        self.release_links(cause);
+        for &id in ids {
+            self.drain(id, false);
+            self.resign(id);
+            self.stop_discovery(id);
+            self.links.set(id, None);
+            self.publish_link(id);
+        }
+    }
+
+    /// Leaves every tree and gives up every role. Send what is left, then drop the router.
+    pub fn shut_down(&mut self, now: Time) {
+        self.now = now;
+        self.close(&self.links.ids(|_| true), "the router stops");
+    }
+
+    fn follow_routes(&mut self, cause: &'static str) {
+        self.hops.clear();
+        self.reroute_trees(cause);
+    }
+}

@@ -1,0 +1,146 @@
+//! One holder for each link of a tree.
+//!
+//! Acks and echo replies are heard by a whole link, and say who holds it. Between two holders the
+//! one that holds the core's wildcard wins, and else the lower address. The DR remembers the holder,
+//! because it must neither serve that link's members nor encapsulate for its senders.
+
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use super::{Rival, State};
+use crate::forward::{DropReason, Notice};
+use crate::protocol::Router;
+use crate::protocol::agenda::Timer;
+use crate::protocol::receive::Origin;
+use crate::types::{Channel, Core, IfId, Time, TreeKey};
+use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
+
+impl Router {
+    /// The wildcard tree that carries a group's data too.
+    pub(super) fn wildcard_of(&self, key: TreeKey, target: Option<Ipv4Addr>) -> Option<TreeKey> {
+        let TreeKey::Group(group) = key else { return None };
+        target.map(Core).or_else(|| self.table.core_of(group)).map(TreeKey::Wildcard)
+    }
+
+    pub(super) fn holds_wildcard(&self, key: TreeKey, target: Option<Ipv4Addr>, id: IfId) -> bool {
+        let wildcard = self.wildcard_of(key, target).and_then(|key| self.forest.trees.get(&key));
+        wildcard.is_some_and(|wildcard| wildcard.child(id).is_some())
+    }
+
+    /// The other router that holds a link for the wildcard of a group's core.
+    pub(in crate::protocol) fn wildcard_rival(
+        &self,
+        key: TreeKey,
+        target: Option<Ipv4Addr>,
+        id: IfId,
+    ) -> Option<Ipv4Addr> {
+        let wildcard = self.forest.trees.get(&self.wildcard_of(key, target)?)?;
+        wildcard.state.on_tree_via(id).map(|on_tree| on_tree.parent).or(wildcard.rival(id))
+    }
+
+    /// Another router says that it holds a link for these trees, none of which we hang from there.
+    pub(super) fn overhear_holder(&mut self, from: Origin, keys: &[TreeKey]) {
+        let (id, own) = (from.link, self.links[from.link].spec.address);
+        let until = self.now + self.config.timers.group_expire_time;
+        let mut asserted = None;
+        for &key in keys {
+            let tree = self.forest.trees.get(&key);
+            let target = tree.and_then(|tree| tree.target);
+            let holds = tree.is_some_and(|tree| tree.child(id).is_some());
+            let is_asked = tree.is_some_and(|tree| tree.requests.iter().any(|r| r.interface == id));
+            let remembers = self.links[id].election.is_contending() || key.group().is_none();
+            if self.holds_wildcard(key, target, id) {
+                let wildcard = self.wildcard_of(key, target);
+                if let Some(wildcard) = wildcard.filter(|_| asserted != wildcard) {
+                    self.assert_hold(id, wildcard);
+                }
+                asserted = wildcard;
+            } else if holds && own < from.router {
+                self.assert_hold(id, key);
+            } else if holds || is_asked || (remembers && !self.refresh_rival(from, key, until)) {
+                self.edit(key, "another router holds the link", |router, tree| {
+                    if holds {
+                        router.drop_child(key, tree, id);
+                    }
+                    tree.requests.retain(|request| request.interface != id);
+                    tree.rivals.retain(|rival| rival.interface != id);
+                    let rival = Rival { interface: id, holder: from.router, until };
+                    tree.rivals.reserve_exact(remembers.into());
+                    tree.rivals.extend(remembers.then_some(rival));
+                });
+            }
+        }
+    }
+
+    fn refresh_rival(&mut self, from: Origin, key: TreeKey, until: Time) -> bool {
+        let rivals = self.forest.trees.get_mut(&key).into_iter().flat_map(|tree| &mut tree.rivals);
+        let mut same = rivals.filter(|one| (one.interface, one.holder) == (from.link, from.router));
+        same.next().map(|rival| rival.until = until).is_some()
+    }
+
+    /// Forgets a link's holder unless it is heard from within `span`.
+    pub(super) fn doubt_rival(&mut self, id: IfId, key: TreeKey, span: Duration) {
+        let Some(tree) = self.forest.trees.get_mut(&key) else { return };
+        if let Some(rival) = tree.rivals.iter_mut().find(|rival| rival.interface == id) {
+            rival.until = rival.until.min(self.now + span);
+            self.agenda.book(Timer::Tree(key), rival.until, &mut tree.booked);
+        }
+    }
+
+    fn assert_hold(&mut self, id: IfId, key: TreeKey) {
+        let originator = self.links[id].spec.address;
+        self.queue(id, ALL_CBT_ROUTERS, Message::Ack { tree: key, originator });
+    }
+
+    /// Takes a sample of a dropped data packet. Some drops show a fault that timers would find late.
+    pub fn handle_notice(&mut self, now: Time, notice: Notice) {
+        self.now = now;
+        let Notice { source, group, .. } = notice;
+        let Some(id) = notice.interface.filter(|id| self.links.get(*id).is_some()) else { return };
+        let key = match self.table.is_ssm(group) {
+            true => TreeKey::Channel(Channel { source, group }),
+            false => TreeKey::Group(group),
+        };
+        match notice.reason {
+            DropReason::Looped => self.break_loop(key),
+            DropReason::OffTree => self.quit_unwanted_data(id, key),
+            _ => {}
+        }
+    }
+
+    /// A loop needs a link with two holders or two DRs, or a cycle of parents. This finds each.
+    fn break_loop(&mut self, key: TreeKey) {
+        let target = self.forest.trees.get(&key).and_then(|tree| tree.target);
+        for key in [Some(key), self.wildcard_of(key, target)].into_iter().flatten() {
+            let (Some(tree), Some(entry)) = (self.forest.trees.get(&key), self.table.tree(key))
+            else {
+                continue;
+            };
+            let links = entry.branches.iter().map(|branch| branch.interface);
+            let links: Vec<_> = links.map(|id| (id, tree.child(id).is_some())).collect();
+            if let State::OnTree(on_tree) = tree.state {
+                self.rejoin(key, tree.target, on_tree.hop.interface, on_tree.parent);
+            }
+            for (id, is_held) in links {
+                if is_held {
+                    self.assert_hold(id, key);
+                }
+                self.assert_dr(id);
+            }
+        }
+    }
+
+    /// Repeats a quit while data keeps coming (March 1997 draft). On a LAN the data may be for
+    /// others, so there it is left to the echo replies.
+    fn quit_unwanted_data(&mut self, id: IfId, key: TreeKey) {
+        let is_used = self.forest.trees.get(&key).is_some_and(|t| t.state.upstream() == Some(id));
+        let link = &mut self.links[id];
+        if let (Some(&neighbor), 1) = (link.neighbors.keys().next(), link.neighbors.len())
+            && !is_used
+            && link.upstream.data_quit_at <= self.now
+        {
+            link.upstream.data_quit_at = self.now + self.config.timers.holdtime;
+            self.quit_to(id, key, neighbor);
+        }
+    }
+}

@@ -1,0 +1,281 @@
+//! JOIN_REQUEST and JOIN_ACK (RFC 2189 §4.2, §4.3).
+
+use std::net::Ipv4Addr;
+
+use super::{Child, Joining, OnTree, Request, State, Tree, Way};
+use crate::protocol::link::LinkKind;
+use crate::protocol::receive::Origin;
+use crate::protocol::{Event, EventKind, Hop, Refusal, Router};
+use crate::types::{IfId, Time, TreeKey};
+use crate::wire::cbt::{ALL_CBT_ROUTERS, Join, Message};
+
+impl Router {
+    /// `originator` is `None` if the join is our own.
+    pub(super) fn start_join(
+        &mut self,
+        key: TreeKey,
+        tree: &mut Tree,
+        hop: Hop,
+        originator: Option<Ipv4Addr>,
+        cause: &'static str,
+    ) {
+        self.tell(Event::new(EventKind::Joining, cause).of(key).on(hop.interface).at(hop.address));
+        self.forest.quits.remove(&(hop.interface, key));
+        let (since, sent_at, retry_at) = (self.now, self.now, self.now);
+        let joining =
+            Joining { hop, since, sent_at, retry_at, was_unicast: true, is_overdue: false };
+        tree.state = State::Joining(joining);
+        self.pursue_join(key, tree, originator);
+    }
+
+    /// Sends the join if it is due. Attempts alternate between the whole link and the next hop,
+    /// since the DR may be dead, or its own way to the core may lead through us.
+    pub(super) fn pursue_join(
+        &mut self,
+        key: TreeKey,
+        tree: &mut Tree,
+        originator: Option<Ipv4Addr>,
+    ) {
+        let (State::Joining(mut joining), Some(target)) = (tree.state, tree.target) else { return };
+        let (now, timers, hop) = (self.now, self.config.timers, joining.hop);
+        if originator.is_none() {
+            joining.retry_at = joining.retry_at.min(joining.sent_at + timers.rtx_interval);
+        }
+        let link = &self.links[hop.interface];
+        if joining.retry_at <= now && joining.since < now && link.outbox.is_congested() {
+            // The last one may not even have left yet.
+            (joining.sent_at, joining.retry_at) = (now, now + timers.rtx_interval);
+        } else if joining.retry_at <= now {
+            let own = link.spec.address;
+            let holder =
+                tree.rival(hop.interface).or(self.wildcard_rival(key, tree.target, hop.interface));
+            // Who would act on a multicast join, as far as we know.
+            let listener = holder.or(link.election.winner(own).filter(|dr| *dr != own));
+            let is_unicast = !joining.was_unicast
+                || listener.is_none()
+                || matches!(link.kind, LinkKind::Tunnel(_))
+                || (link.is_dr() && listener == Some(hop.address));
+            let join = Join { tree: key, target, originator: originator.unwrap_or(own) };
+            let destination = if is_unicast { hop.address } else { ALL_CBT_ROUTERS };
+            self.queue(hop.interface, destination, Message::Join(join));
+            joining.retry_at = if !is_unicast && listener != Some(hop.address) {
+                now + timers.holdtime / 10
+            } else if originator.is_none() {
+                now + timers.rtx_interval
+            } else {
+                Time::NEVER
+            };
+            (joining.sent_at, joining.was_unicast) = (now, is_unicast);
+            if !joining.is_overdue && now - joining.since >= timers.join_timeout {
+                joining.is_overdue = true;
+                let event = Event::new(EventKind::JoinUnanswered, "join_timeout has passed");
+                self.tell(event.of(key).on(hop.interface).at(hop.address));
+            }
+        }
+        tree.state = State::Joining(joining);
+    }
+
+    /// Sends the joins that wait on a link again, because somebody new may answer them.
+    pub(in crate::protocol) fn retry_joins_on(&mut self, id: IfId) {
+        for key in self.forest.keys(|tree| tree.state.is_joining_via(id)) {
+            self.edit(key, "a join was repeated", |router, tree| router.retry_join(tree));
+        }
+    }
+
+    pub(super) fn retry_join(&self, tree: &mut Tree) {
+        if let State::Joining(joining) = &mut tree.state {
+            (joining.retry_at, joining.was_unicast) = (self.now, true);
+        }
+    }
+
+    pub(in crate::protocol) fn receive_join(&mut self, from: Origin, join: Join) {
+        let (id, key) = (from.link, join.tree);
+        if !self.links[id].carries(key) {
+            return self.refuse(Some(id), Some(from.router), Refusal::Boundary);
+        }
+        if !self.has_trees_like(key) || key.fixed_target().is_some_and(|own| own != join.target) {
+            return self.refuse(Some(id), Some(from.router), Refusal::SsmMismatch);
+        }
+        self.overhear_join(from, key);
+        let tree = self.forest.trees.get(&key);
+        let target = Some(join.target);
+        let child = tree.and_then(|tree| tree.child(id));
+        let is_repeat = child.is_some_and(|child| child.routers.contains(&from.router));
+        let state =
+            tree.filter(|tree| tree.target == target).map_or(State::Idle, |tree| tree.state);
+        let wildcard_rival = self.wildcard_rival(key, target, id);
+        if from.multicast && child.is_none() && !self.holds_wildcard(key, target, id) {
+            let is_taken = wildcard_rival.or(tree.and_then(|tree| tree.rival(id))).is_some();
+            if is_taken || !self.links[id].is_dr() || state.on_tree_via(id).is_some() {
+                return;
+            }
+        }
+        let better = match self.way_to(key, join.target) {
+            Way::Via(hop) if hop.interface == id => {
+                Some(state.on_tree_via(id).map_or(hop.address, |on_tree| on_tree.parent))
+            }
+            _ => None,
+        };
+        if let Some(better) = wildcard_rival.or(better).filter(|better| *better != from.router) {
+            // The source stays, so that the parent learns who its child is.
+            if self.may_relay(key, from.router) {
+                self.queue_from(id, from.router, better, Message::Join(join));
+            }
+            return;
+        }
+        if let (State::OnTree(on_tree), true, false) = (state, is_repeat, from.multicast) {
+            if self.table.is_local(join.originator) {
+                let cause = "the tree had a cycle";
+                return self.edit(key, cause, |router, tree| router.leave(key, tree, cause));
+            }
+            if self.may_relay(key, join.originator) {
+                self.queue(on_tree.hop.interface, on_tree.parent, Message::Join(join));
+            }
+        }
+        self.accept_join(from, join, state.is_attached());
+    }
+
+    /// What any join on a link tells, whoever is to answer it.
+    fn overhear_join(&mut self, from: Origin, key: TreeKey) {
+        let id = from.link;
+        if from.multicast && !self.forest.quits.is_empty() {
+            self.forest.quits.remove(&(id, key));
+        }
+        let Some(tree) = self.forest.trees.get_mut(&key) else { return };
+        let parent = tree.state.on_tree_via(id).map(|on_tree| on_tree.parent);
+        if parent.or(tree.rival(id)) == Some(from.router) {
+            // A router that joins over a link no longer holds it.
+            self.receive_flush(from, &[key]);
+        } else if let (State::OnTree(on_tree), Some(_), true) =
+            (&mut tree.state, parent, from.multicast)
+        {
+            on_tree.rejoin_at = Time::NEVER;
+        } else {
+            self.doubt_rival(id, key, self.config.timers.holdtime);
+        }
+    }
+
+    fn accept_join(&mut self, from: Origin, join: Join, is_attached: bool) {
+        let (id, key, now, timers) = (from.link, join.tree, self.now, self.config.timers);
+        let is_same = |one: &Request| (one.interface, one.router) == (id, from.router);
+        let is_known =
+            self.forest.trees.get(&key).is_some_and(|tree| tree.requests.iter().any(is_same));
+        let is_answered = is_attached || self.table.is_local(join.target);
+        if !is_known && !is_answered && self.forest.requests >= self.config.limits.pending_joins {
+            return self.refuse(Some(id), Some(from.router), Refusal::PendingJoinLimit);
+        }
+        self.edit(key, "a router joined", |_, tree| {
+            tree.requests.retain(|one| !is_same(one));
+            tree.requests.reserve_exact(1);
+            tree.requests.push(Request {
+                interface: id,
+                router: from.router,
+                target: join.target,
+                originator: join.originator,
+                until: now + timers.transient_timeout,
+            });
+            if tree.target != Some(join.target) {
+                // It may have been our child for the other core, and its quit lost.
+                tree.forget_child_router(id, from.router, now + timers.cache_del_timer);
+            } else if let State::Joining(joining) = &mut tree.state
+                && now - joining.sent_at >= timers.rtx_interval / 2
+            {
+                // The retransmission may mean that our own join was lost.
+                joining.retry_at = now;
+            }
+        });
+        if self.forest.trees.get(&key).is_some_and(|tree| tree.target != Some(join.target)) {
+            self.refuse(Some(id), Some(from.router), Refusal::CoreMismatch);
+        }
+    }
+
+    /// Lets a join be passed on without state once in a while, so that none circulates.
+    fn may_relay(&mut self, key: TreeKey, router: Ipv4Addr) -> bool {
+        let forest = &mut self.forest;
+        if forest.relayed_until <= self.now {
+            forest.relayed = Default::default();
+            forest.relayed_until = self.now + self.config.timers.rtx_interval / 2;
+        }
+        forest.relayed.len() < self.config.limits.pending_joins
+            && forest.relayed.insert((key, router))
+    }
+
+    /// Answers the joins that wait, now that we are on the tree.
+    pub(super) fn acknowledge(&mut self, key: TreeKey, tree: &mut Tree) {
+        for request in std::mem::take(&mut tree.requests) {
+            let id = request.interface;
+            if Some(request.target) != tree.target || Some(id) == tree.state.upstream() {
+                tree.requests.push(request);
+                continue;
+            }
+            if self.wildcard_rival(key, tree.target, id).is_some() {
+                continue;
+            }
+            if tree.child(id).is_none() {
+                let child =
+                    Child { interface: id, routers: Default::default(), prune_at: Time::NEVER };
+                tree.children.push(child);
+                tree.rivals.retain(|rival| rival.interface != id);
+                self.links[id].downstream.trees += 1;
+            }
+            if let Some(child) = tree.child_mut(id) {
+                child.prune_at = Time::NEVER;
+                if !child.routers.contains(&request.router) {
+                    child.routers.push(request.router);
+                }
+            }
+            self.child_is_alive(id, request.router);
+            self.queue(
+                id,
+                ALL_CBT_ROUTERS,
+                Message::Ack { tree: key, originator: request.originator },
+            );
+        }
+    }
+
+    pub(in crate::protocol) fn receive_ack(&mut self, from: Origin, key: TreeKey) {
+        let state = self.forest.trees.get(&key).map_or(State::Idle, |tree| tree.state);
+        match state {
+            State::Joining(Joining { hop, .. }) if hop.interface == from.link => {
+                let cause = "the join was acknowledged";
+                self.tell(
+                    Event::new(EventKind::Joined, cause).of(key).on(from.link).at(from.router),
+                );
+                let round = self.add_parent(hop, from.router);
+                self.edit(key, cause, |_, tree| {
+                    let on_tree =
+                        OnTree { hop, parent: from.router, round, rejoin_at: Time::NEVER };
+                    tree.state = State::OnTree(on_tree);
+                    tree.rivals.retain(|rival| rival.interface != from.link);
+                });
+            }
+            State::OnTree(on_tree) if on_tree.hop.interface == from.link => {}
+            _ => self.overhear_holder(from, &[key]),
+        }
+    }
+
+    /// Joins again if a sibling's quit would cost us the link (§4.4.2).
+    pub(super) fn override_quit(&mut self, key: TreeKey, tree: &mut Tree) {
+        if let State::OnTree(on_tree) = &mut tree.state
+            && on_tree.rejoin_at <= self.now
+        {
+            on_tree.rejoin_at = Time::NEVER;
+            self.rejoin(key, tree.target, on_tree.hop.interface, ALL_CBT_ROUTERS);
+        }
+    }
+
+    /// Repeats the join of a tree that we are on. One that is unicast to the parent is passed up
+    /// to the root, and comes back to us if the parents form a cycle.
+    pub(super) fn rejoin(
+        &mut self,
+        key: TreeKey,
+        target: Option<Ipv4Addr>,
+        id: IfId,
+        to: Ipv4Addr,
+    ) {
+        if let Some(target) = target {
+            let originator = self.links[id].spec.address;
+            self.queue(id, to, Message::Join(Join { tree: key, target, originator }));
+        }
+    }
+}

@@ -1,0 +1,208 @@
+//! The child's side of the echo: watches all parents on one link together (RFC 2189 §4.5, §4.6).
+//!
+//! Each ECHO_REQUEST opens a round, which is complete when replies have listed every tree that hangs
+//! from the link. So there is one timer for a link, not one for each tree.
+
+use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use super::{OnTree, State};
+use crate::protocol::receive::Origin;
+use crate::protocol::{Hop, Router};
+use crate::types::{IfId, Time, TreeKey};
+use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
+
+/// How many rounds in a row siblings' requests may stand in for ours (§4.5.2).
+pub(super) const MAX_SUPPRESSED: u32 = 2;
+/// Checks that are only needed after several losses run once in this many rounds.
+const RARELY: u32 = 4;
+
+/// The parents on one link.
+#[derive(Default)]
+pub(in crate::protocol) struct Upstream {
+    /// How many trees hang from each.
+    pub parents: BTreeMap<Ipv4Addr, usize>,
+    trees: usize,
+    /// How many of the trees have a parent that is not their next hop.
+    strays: usize,
+    round: u32,
+    /// How many of the trees were listed in this round.
+    confirmed: usize,
+    /// Whether any parent has replied in this round.
+    heard: bool,
+    /// How long this round will have waited at `retry_at`.
+    waited: Duration,
+    retry_at: Time,
+    next_round_at: Time,
+    suppressed: u32,
+    /// When unwanted data may next cause a quit.
+    pub(super) data_quit_at: Time,
+}
+
+impl Upstream {
+    fn is_waiting(&self) -> bool {
+        self.confirmed < self.trees
+    }
+
+    pub fn deadline(&self) -> Time {
+        match self.trees {
+            0 => Time::NEVER,
+            _ if self.is_waiting() => self.retry_at,
+            _ => self.next_round_at,
+        }
+    }
+}
+
+impl Router {
+    /// Returns the round in which the new tree counts as listed.
+    pub(super) fn add_parent(&mut self, hop: Hop, parent: Ipv4Addr) -> u32 {
+        if self.links[hop.interface].upstream.trees == 0 {
+            let at = self.jittered(self.config.timers.echo_interval);
+            self.links[hop.interface].upstream.next_round_at = at;
+        }
+        let upstream = &mut self.links[hop.interface].upstream;
+        *upstream.parents.entry(parent).or_default() += 1;
+        upstream.trees += 1;
+        upstream.confirmed += 1;
+        upstream.strays += usize::from(parent != hop.address);
+        upstream.round
+    }
+
+    pub(super) fn remove_parent(&mut self, on_tree: OnTree) {
+        let upstream = &mut self.links[on_tree.hop.interface].upstream;
+        upstream.parents.entry(on_tree.parent).and_modify(|trees| *trees -= 1);
+        upstream.parents.retain(|_, trees| *trees > 0);
+        upstream.trees -= 1;
+        upstream.confirmed -= usize::from(on_tree.round == upstream.round);
+        upstream.strays -= usize::from(on_tree.parent != on_tree.hop.address);
+        self.book_link(on_tree.hop.interface);
+    }
+
+    pub(in crate::protocol) fn upstream_timeout(&mut self, id: IfId) {
+        let (upstream, timers) = (&self.links[id].upstream, &self.config.timers);
+        if upstream.deadline() > self.now {
+            return;
+        }
+        let lifetime = match upstream.heard {
+            true => timers.group_expire_time,
+            false => timers.group_expire_time.min(timers.expected_reply_time),
+        };
+        let patience = (timers.echo_rtx_interval * 7 / 2).min(lifetime - timers.echo_interval);
+        if !upstream.is_waiting() {
+            self.open_round(id);
+            self.send_echo_request(id);
+        } else if upstream.waited < patience {
+            // Counting steps in place of reading the clock makes a stall of our own harmless.
+            let step = timers.echo_rtx_interval.min(patience - upstream.waited);
+            let upstream = &mut self.links[id].upstream;
+            (upstream.waited, upstream.retry_at) = (upstream.waited + step, self.now + step);
+            self.send_echo_request(id);
+        } else {
+            let (round, cause) = (upstream.round, "the parent does not answer echoes");
+            let is_unlisted = |on_tree: OnTree| on_tree.round != round;
+            for key in self.forest.keys(|tree| tree.state.on_tree_via(id).is_some_and(is_unlisted))
+            {
+                self.edit(key, cause, |router, tree| router.leave(key, tree, cause));
+            }
+        }
+    }
+
+    fn open_round(&mut self, id: IfId) {
+        let timers = self.config.timers;
+        let next_round_at = self.jittered(timers.echo_interval);
+        let upstream = &mut self.links[id].upstream;
+        upstream.round = upstream.round.wrapping_add(1);
+        (upstream.confirmed, upstream.heard, upstream.next_round_at) = (0, false, next_round_at);
+        (upstream.waited, upstream.retry_at) =
+            (timers.echo_rtx_interval, self.now + timers.echo_rtx_interval);
+        // Unicast routing has no loop, so a cycle of parents has a stray in it.
+        if upstream.strays > 0 && upstream.round.is_multiple_of(RARELY) {
+            let strays = self.forest.trees.iter().filter_map(|(key, tree)| {
+                let on_tree = tree.state.on_tree_via(id)?;
+                (on_tree.parent != on_tree.hop.address).then_some((
+                    *key,
+                    tree.target,
+                    on_tree.parent,
+                ))
+            });
+            for (key, target, parent) in strays.collect::<Vec<_>>() {
+                self.rejoin(key, target, id, parent);
+            }
+        }
+    }
+
+    fn send_echo_request(&mut self, id: IfId) {
+        let link = &mut self.links[id];
+        link.upstream.suppressed = 0;
+        let request = Message::EchoRequest { child: link.spec.address };
+        let destinations = match link.is_dr() {
+            true => link.upstream.parents.keys().copied().collect(),
+            false => vec![ALL_CBT_ROUTERS],
+        };
+        for destination in destinations {
+            self.send(id, destination, &request);
+        }
+    }
+
+    /// The replies to a sibling's request serve us too.
+    pub(super) fn share_echo_request(&mut self, id: IfId) {
+        let upstream = &mut self.links[id].upstream;
+        if upstream.trees > 0 && !upstream.is_waiting() && upstream.suppressed < MAX_SUPPRESSED {
+            upstream.suppressed += 1;
+            self.open_round(id);
+        }
+    }
+
+    /// A router is new on the link. It may be a parent that restarted, or a DR that must learn
+    /// which trees we hold.
+    pub(in crate::protocol) fn greet_with_echoes(&mut self, from: Origin) {
+        let upstream = &mut self.links[from.link].upstream;
+        if upstream.parents.contains_key(&from.router) {
+            upstream.next_round_at = self.now;
+        }
+        self.schedule_reply(from.link, ALL_CBT_ROUTERS);
+    }
+
+    pub(in crate::protocol) fn receive_echo_reply(&mut self, from: Origin, keys: &[TreeKey]) {
+        let id = from.link;
+        let upstream = &mut self.links[id].upstream;
+        upstream.heard |= upstream.parents.contains_key(&from.router);
+        let (mut foreign, mut unwanted) = (Vec::new(), Vec::new());
+        for &key in keys {
+            match self.forest.trees.get_mut(&key).map(|tree| &mut tree.state) {
+                Some(State::OnTree(on_tree)) if on_tree.hop.interface == id => {
+                    if on_tree.parent != from.router {
+                        unwanted.push(key);
+                    } else if on_tree.round != upstream.round {
+                        on_tree.round = upstream.round;
+                        upstream.confirmed += 1;
+                    }
+                }
+                Some(state) if state.is_joining_via(id) => foreign.push(key),
+                _ => {
+                    foreign.push(key);
+                    unwanted.push(key);
+                }
+            }
+        }
+        self.overhear_holder(from, &foreign);
+        if !unwanted.is_empty() && self.may_quit_again(from) {
+            unwanted.retain(|key| !self.forest.quits.contains_key(&(id, *key)));
+            unwanted.into_iter().for_each(|key| self.quit_to(id, key, from.router));
+        }
+    }
+
+    /// If all our quits were lost, our echoes for other trees would keep the branch for ever. On a
+    /// LAN the listed trees are mostly for others, so there we quit seldom.
+    fn may_quit_again(&mut self, from: Origin) -> bool {
+        let (now, timers, link) = (self.now, &self.config.timers, &mut self.links[from.link]);
+        let pause = timers.echo_interval * if link.neighbors.len() > 1 { RARELY } else { 1 };
+        let Some(neighbor) = link.neighbors.get_mut(&from.router) else { return false };
+        if link.upstream.trees > 0 && neighbor.requit_at.is_none_or(|at| now - at >= pause) {
+            neighbor.requit_at = Some(now);
+        }
+        // One reply may come in many packets.
+        neighbor.requit_at.is_some_and(|at| now - at < timers.echo_rtx_interval / 2)
+    }
+}

@@ -1,0 +1,98 @@
+//! Turns a tree into its entry in the forwarding table.
+
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::reconcile::Served;
+use super::{State, Tree};
+use crate::forward::{Branch, Change, Entry, SourceFilter};
+use crate::protocol::{Event, EventKind, Router};
+use crate::types::{IfId, TreeKey};
+
+impl Router {
+    /// Returns whether the entry changed.
+    pub(super) fn publish(
+        &mut self,
+        key: TreeKey,
+        tree: &Tree,
+        served: Served,
+        cause: &'static str,
+    ) -> bool {
+        let entry = self.entry_for(key, tree, served);
+        let old = self.table.tree(key);
+        if old == entry.as_ref() {
+            return false;
+        }
+        // Joining and leaving have their own lines.
+        let mut changes = SmallVec::<[_; 4]>::new();
+        if tree.state.is_attached() {
+            let [old, new] = [old, entry.as_ref()].map(|one| one.map_or(&[][..], |e| &e.branches));
+            changes.extend(missing(new, old).map(|id| (EventKind::BranchAdded, id)));
+            changes.extend(missing(old, new).map(|id| (EventKind::BranchRemoved, id)));
+        }
+        for (kind, id) in changes.into_iter().filter(|(_, id)| tree.state.upstream() != Some(*id)) {
+            self.tell(Event::new(kind, cause).of(key).on(id));
+        }
+        let entry = entry.map(|entry| self.share(entry));
+        self.change_table(Change::Tree(key, entry));
+        true
+    }
+
+    fn entry_for(&self, key: TreeKey, tree: &Tree, served: Served) -> Option<Entry> {
+        let is_channel = matches!(key, TreeKey::Channel(_));
+        let upstream = tree.state.upstream();
+        let mut branches = Served::new();
+        if tree.state.is_attached() {
+            let routers = tree.children.iter().map(|child| child.interface);
+            let parent = upstream.filter(|_| !is_channel);
+            let whole = routers.chain(parent).chain(self.outside_branch(key));
+            branches.extend(whole.map(|interface| Branch { interface, filter: SourceFilter::Any }));
+            branches.extend(served.into_iter().filter(|one| Some(one.interface) != upstream));
+        }
+        let rivals = tree.rivals.iter().filter(|_| !is_channel);
+        let mut taken: Vec<IfId> = rivals.map(|rival| rival.interface).collect();
+        if branches.is_empty() && taken.is_empty() {
+            return None;
+        }
+        let mut root = matches!(tree.state, State::Root(_));
+        // A wildcard tree is part of the tree of each of its core's groups.
+        let wildcard = self.wildcard_of(key, tree.target).and_then(|key| self.table.tree(key));
+        if let Some(wildcard) = wildcard {
+            branches.extend(wildcard.branches.iter().cloned());
+            taken.extend(&wildcard.served_by_others);
+            root |= wildcard.root;
+        }
+        // Routers take every source, whatever the hosts beside them want.
+        branches.sort_by_key(|branch| (branch.interface, branch.filter != SourceFilter::Any));
+        branches.dedup_by_key(|branch| branch.interface);
+        taken.sort_unstable();
+        taken.dedup();
+        Some(Entry {
+            branches: branches.into_boxed_slice(),
+            root,
+            served_by_others: taken.into(),
+            upstream: upstream.filter(|_| is_channel),
+        })
+    }
+
+    fn share(&mut self, entry: Entry) -> Arc<Entry> {
+        let forest = &mut self.forest;
+        if let Some(shared) = forest.entries.get(&entry) {
+            return Arc::clone(shared);
+        }
+        if forest.entries.len() > forest.entries_kept * 2 + 16 {
+            forest.entries.retain(|entry| Arc::strong_count(entry) > 1);
+            forest.entries_kept = forest.entries.len();
+        }
+        let shared = Arc::new(entry);
+        forest.entries.insert(Arc::clone(&shared));
+        shared
+    }
+}
+
+/// The interfaces of `these` that `those` lack.
+fn missing(these: &[Branch], those: &[Branch]) -> impl Iterator<Item = IfId> {
+    let interfaces = these.iter().map(|branch| branch.interface);
+    interfaces.filter(|id| those.binary_search_by_key(id, |branch| branch.interface).is_err())
+}

@@ -1,0 +1,178 @@
+//! QUIT_NOTIFICATION and FLUSH_TREE (RFC 2189 §4.4, §4.7).
+
+use std::net::Ipv4Addr;
+
+use super::{Rival, State, Tree};
+use crate::protocol::agenda::Timer;
+use crate::protocol::receive::Origin;
+use crate::protocol::{Event, EventKind, Router};
+use crate::types::{IfId, Time, TreeKey};
+use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
+
+/// A quit that is still to be repeated. A join for the same tree and link cancels it.
+pub(in crate::protocol) struct Repeat {
+    parent: Ipv4Addr,
+    left: u8,
+    pub booked: Time,
+}
+
+impl Tree {
+    /// Returns whether the router was a child. The last one starts the cache-deletion timer.
+    pub(super) fn forget_child_router(
+        &mut self,
+        id: IfId,
+        router: Ipv4Addr,
+        prune_at: Time,
+    ) -> bool {
+        let Some(child) = self.child_mut(id) else { return false };
+        let before = child.routers.len();
+        child.routers.retain(|other| *other != router);
+        if child.routers.is_empty() {
+            child.prune_at = child.prune_at.min(prune_at);
+        }
+        child.routers.len() < before
+    }
+}
+
+impl Router {
+    /// Quits upstream and flushes downstream.
+    pub(super) fn leave(&mut self, key: TreeKey, tree: &mut Tree, cause: &'static str) {
+        let (id, parent) = match tree.state {
+            State::Joining(joining) => (joining.hop.interface, joining.hop.address),
+            State::OnTree(on_tree) => (on_tree.hop.interface, on_tree.parent),
+            _ => return self.detach(key, tree, cause),
+        };
+        if matches!(tree.state, State::OnTree(_)) && self.links[id].is_dr() {
+            // Until its flush says otherwise, the parent still carries the link's data.
+            let timers = &self.config.timers;
+            let until = self.now + timers.cache_del_timer + timers.holdtime;
+            tree.rivals.extend(self.links[id].carries(key).then_some(Rival {
+                interface: id,
+                holder: parent,
+                until,
+            }));
+        }
+        self.detach(key, tree, cause);
+        if self.forest.quits.len() < self.config.limits.groups {
+            let repeat = Repeat { parent, left: self.config.timers.max_rtx, booked: Time::NEVER };
+            self.forest.quits.insert((id, key), repeat);
+            self.repeat_quit(id, key);
+        } else {
+            self.send_quit(id, key, parent);
+        }
+    }
+
+    /// Flushes downstream, without a word upstream.
+    fn detach(&mut self, key: TreeKey, tree: &mut Tree, cause: &'static str) {
+        while let Some(child) = tree.children.last() {
+            self.drop_child(key, tree, child.interface);
+        }
+        let address = match std::mem::replace(&mut tree.state, State::Idle) {
+            State::Idle | State::Stuck => return,
+            State::Joining(joining) => Some(joining.hop.address),
+            State::OnTree(on_tree) => {
+                self.remove_parent(on_tree);
+                Some(on_tree.parent)
+            }
+            State::Root(source_link) => {
+                self.root_changed(key, tree.target, source_link, false);
+                None
+            }
+        };
+        self.tell(Event { address, ..Event::new(EventKind::Left, cause).of(key) });
+    }
+
+    /// The flush reaches children that we did not know of, and frees the link for its DR.
+    pub(super) fn drop_child(&mut self, key: TreeKey, tree: &mut Tree, id: IfId) {
+        tree.children.retain(|child| child.interface != id);
+        self.links[id].downstream.trees -= 1;
+        self.queue_flush(id, key);
+    }
+
+    pub(in crate::protocol) fn repeat_quit(&mut self, id: IfId, key: TreeKey) {
+        let Some(mut repeat) = self.forest.quits.remove(&(id, key)) else { return };
+        self.send_quit(id, key, repeat.parent);
+        (repeat.left, repeat.booked) = (repeat.left - 1, Time::NEVER);
+        if repeat.left > 0 {
+            let at = self.now + self.config.timers.holdtime;
+            self.agenda.book(Timer::Quit(id, key), at, &mut repeat.booked);
+            self.forest.quits.insert((id, key), repeat);
+        } else if self.forest.quits.is_empty() {
+            self.forest.quits.shrink_to(64);
+        }
+    }
+
+    fn send_quit(&mut self, id: IfId, key: TreeKey, parent: Ipv4Addr) {
+        self.quit_to(id, key, if self.links[id].is_dr() { parent } else { ALL_CBT_ROUTERS });
+    }
+
+    pub(super) fn quit_to(&mut self, id: IfId, key: TreeKey, destination: Ipv4Addr) {
+        let child = self.links[id].spec.address;
+        self.queue(id, destination, Message::Quit { tree: key, child });
+    }
+
+    pub(in crate::protocol) fn receive_quit(
+        &mut self,
+        from: Origin,
+        key: TreeKey,
+        child: Ipv4Addr,
+    ) {
+        let (id, timers) = (from.link, self.config.timers);
+        let Some(tree) = self.forest.trees.get(&key) else { return };
+        if tree.state.on_tree_via(id).is_some() {
+            if from.multicast {
+                let at = self.within(timers.holdtime);
+                self.edit(key, "a sibling quit", |_, tree| {
+                    if let State::OnTree(on_tree) = &mut tree.state {
+                        on_tree.rejoin_at = on_tree.rejoin_at.min(at);
+                    }
+                });
+            }
+            return;
+        }
+        self.doubt_rival(id, key, timers.cache_del_timer + timers.holdtime);
+        self.edit(key, "a router quit", |router, tree| {
+            tree.requests.retain(|one| (one.interface, one.router) != (id, from.router));
+            let was_child =
+                tree.forget_child_router(id, from.router, router.now + timers.cache_del_timer);
+            if was_child && !from.multicast {
+                if router.links[id].neighbors.len() > 1 {
+                    // The others did not hear it. Those that need the link will speak up.
+                    router.queue(id, ALL_CBT_ROUTERS, Message::Quit { tree: key, child });
+                } else {
+                    router.drop_child(key, tree, id);
+                }
+            }
+        });
+    }
+
+    pub(in crate::protocol) fn receive_flush(&mut self, from: Origin, keys: &[TreeKey]) {
+        let cause = "the link's holder flushed it";
+        for &key in keys {
+            if !self.forest.trees.get(&key).is_some_and(|tree| is_touched(tree, from)) {
+                continue;
+            }
+            self.edit(key, cause, |router, tree| {
+                tree.rivals.retain(|one| (one.interface, one.holder) != (from.link, from.router));
+                if tree.state.on_tree_via(from.link).is_some() {
+                    router.detach(key, tree, "the parent flushed the tree");
+                } else if tree.state.is_joining_via(from.link) {
+                    // Our join may have gone down with the rest.
+                    router.retry_join(tree);
+                }
+            });
+        }
+    }
+
+    pub(in crate::protocol) fn receive_flush_all(&mut self, from: Origin) {
+        self.receive_flush(from, &self.forest.keys(|tree| is_touched(tree, from)));
+    }
+}
+
+/// Whether a flush from this router means anything to the tree.
+fn is_touched(tree: &Tree, from: Origin) -> bool {
+    match tree.state.on_tree_via(from.link) {
+        Some(on_tree) => on_tree.parent == from.router,
+        None => tree.state.is_joining_via(from.link) || tree.rival(from.link) == Some(from.router),
+    }
+}

@@ -1,0 +1,263 @@
+//! Works out a tree's state from the facts: members, requests, children, routes and cores.
+
+use std::net::Ipv4Addr;
+
+use smallvec::SmallVec;
+
+use super::{State, Tree, Way};
+use crate::forward::{Branch, CoreMap};
+use crate::protocol::agenda::Timer;
+use crate::protocol::link::LinkKind;
+use crate::protocol::{Event, EventKind, Refusal, Router};
+use crate::types::{Core, IfId, Time, TreeKey};
+
+/// The links whose member hosts this router serves.
+pub(super) type Served = SmallVec<[Branch; 4]>;
+
+impl Router {
+    /// Brings a tree in line with the facts. `cause` goes into the log if that changes anything.
+    pub(in crate::protocol) fn reconcile(&mut self, key: TreeKey, cause: &'static str) {
+        self.edit(key, cause, |_, _| {});
+    }
+
+    /// Changes a tree's facts, and reconciles it.
+    pub(super) fn edit(
+        &mut self,
+        key: TreeKey,
+        cause: &'static str,
+        change: impl FnOnce(&mut Self, &mut Tree),
+    ) {
+        let known = self.forest.trees.remove(&key);
+        let is_refused = known.is_none() && self.forest.trees.len() >= self.config.limits.groups;
+        // The wildcards, and the tree that borders elect on, are few and serve all groups.
+        if is_refused && !self.is_wanted_by_border(key) {
+            return self.refuse(None, None, Refusal::GroupLimit);
+        }
+        let mut tree = known.unwrap_or_default();
+        self.forest.requests -= tree.requests.len();
+        change(self, &mut tree);
+        self.forget_the_stale(key, &mut tree, cause);
+        let served = self.settle(key, &mut tree, cause);
+        let has_changed = self.publish(key, &tree, served, cause);
+        if !tree.is_empty() {
+            if tree.requests.is_empty() {
+                tree.requests = Vec::new();
+            }
+            self.forest.requests += tree.requests.len();
+            self.agenda.book(Timer::Tree(key), tree.deadline(), &mut tree.booked);
+            self.forest.trees.insert(key, tree);
+        }
+        if has_changed && matches!(key, TreeKey::Wildcard(_)) {
+            self.reconcile_groups("the core's wildcard tree changed");
+        }
+    }
+
+    fn forget_the_stale(&mut self, key: TreeKey, tree: &mut Tree, cause: &'static str) {
+        let (now, links) = (self.now, &self.links);
+        tree.requests.retain(|one| one.until > now && links[one.interface].carries(key));
+        tree.rivals.retain(|one| one.until > now && links[one.interface].carries(key));
+        let target = tree.target;
+        let is_gone = |router: &Self, id, prune_at| {
+            prune_at <= now
+                || !router.links[id].carries(key)
+                || router.wildcard_rival(key, target, id).is_some()
+        };
+        let gone = tree.children.iter().filter(|one| is_gone(self, one.interface, one.prune_at));
+        for id in gone.map(|child| child.interface).collect::<SmallVec<[_; 4]>>() {
+            self.drop_child(key, tree, id);
+        }
+        if !self.has_trees_like(key) {
+            tree.requests.clear();
+            self.leave(key, tree, cause);
+        }
+    }
+
+    /// Whether the group has trees of this kind: channels in the SSM ranges, shared trees outside.
+    pub(super) fn has_trees_like(&self, key: TreeKey) -> bool {
+        key.group()
+            .is_none_or(|group| self.table.is_ssm(group) == matches!(key, TreeKey::Channel(_)))
+    }
+
+    fn settle(&mut self, key: TreeKey, tree: &mut Tree, cause: &'static str) -> Served {
+        let target = self.choose_target(key, tree);
+        let way = target.map_or(Way::Unknown, |target| self.way_to(key, target));
+        if target != tree.target || way != tree.state.way() {
+            self.leave(key, tree, cause);
+            tree.target = target;
+        }
+        let upstream = way.interface();
+        let served = self.served_members(key, tree, upstream);
+        let is_originator = !served.is_empty() || self.is_wanted_by_border(key);
+        // A join from the parent link is never acknowledged, but it is kept: routes may yet turn.
+        let counts =
+            |one: &&super::Request| Some(one.target) == target && Some(one.interface) != upstream;
+        let request = tree.requests.iter().find(counts).copied();
+        if !is_originator && request.is_none() && tree.children.is_empty() {
+            self.leave(key, tree, cause);
+            return served;
+        }
+        let originator = request.filter(|_| !is_originator).map(|request| request.originator);
+        match (tree.state, way) {
+            (State::Idle, Way::Unknown) => {
+                tree.state = State::Stuck;
+                let cause = if target.is_some() { "no route" } else { "no core" };
+                self.tell(Event { address: target, ..Event::new(EventKind::Stuck, cause).of(key) });
+            }
+            (State::Idle, Way::Here(interface)) => {
+                tree.state = State::Root(interface);
+                let event = Event::new(EventKind::Rooted, cause).of(key);
+                self.tell(Event { interface, address: target, ..event });
+                self.root_changed(key, target, interface, true);
+            }
+            (State::Idle, Way::Via(hop)) => self.start_join(key, tree, hop, originator, cause),
+            (State::Joining(_), _) => self.pursue_join(key, tree, originator),
+            (State::OnTree(_), _) => self.override_quit(key, tree),
+            _ => {}
+        }
+        if tree.state.is_attached() {
+            self.acknowledge(key, tree);
+        }
+        served
+    }
+
+    /// Transit routers follow the joins. Our own mapping wins once a join or a member asks for it.
+    fn choose_target(&self, key: TreeKey, tree: &Tree) -> Option<Ipv4Addr> {
+        let TreeKey::Group(group) = key else { return key.fixed_target() };
+        let mapped = self.table.core_of(group).map(|core| core.0);
+        if mapped == tree.target && tree.requests.is_empty() {
+            return mapped;
+        }
+        let is_asked = |target| tree.requests.iter().any(|one| Some(one.target) == target);
+        let is_held = tree.children.iter().any(|child| !child.routers.is_empty());
+        let has_members = self.is_wanted_by_border(key)
+            || self
+                .memberships
+                .of(group)
+                .iter()
+                .any(|one| self.may_serve(key, mapped, one.interface));
+        if is_asked(mapped) || (mapped.is_some() && has_members && !is_held) {
+            mapped
+        } else if is_held || is_asked(tree.target) {
+            tree.target
+        } else if let Some(request) = tree.requests.first() {
+            Some(request.target)
+        } else if tree.children.is_empty() {
+            mapped
+        } else {
+            tree.target
+        }
+    }
+
+    pub(super) fn way_to(&mut self, key: TreeKey, target: Ipv4Addr) -> Way {
+        if self.table.is_local(target) {
+            return Way::Here(None);
+        }
+        let Some(hop) = self.next_hop(target) else { return Way::Unknown };
+        let link = &self.links[hop.interface];
+        let is_first_hop =
+            link.kind == LinkKind::Outside || (link.has_hosts() && hop.address == target);
+        if !link.carries(key) {
+            Way::Unknown
+        } else if is_first_hop && matches!(key, TreeKey::Channel(_)) {
+            Way::Here(Some(hop.interface))
+        } else if link.speaks_cbt() {
+            Way::Via(hop)
+        } else {
+            Way::Unknown
+        }
+    }
+
+    /// Whether the members on a link are ours to serve, unless another router holds the link.
+    fn may_serve(&self, key: TreeKey, target: Option<Ipv4Addr>, id: IfId) -> bool {
+        self.links[id].carries(key)
+            && (self.links[id].is_dr() || self.holds_wildcard(key, target, id))
+    }
+
+    fn served_members(&self, key: TreeKey, tree: &Tree, upstream: Option<IfId>) -> Served {
+        let Some(group) = key.group().filter(|_| self.has_trees_like(key)) else {
+            return Served::new();
+        };
+        let is_ours = |id| {
+            let is_taken = tree.rival(id).or(self.wildcard_rival(key, tree.target, id)).is_some();
+            // On our parent link we join for the members, so that its holder keeps it.
+            self.may_serve(key, tree.target, id) && (!is_taken || upstream == Some(id))
+        };
+        let ours = self.memberships.of(group).iter().filter(|one| is_ours(one.interface));
+        ours.filter_map(|one| {
+            Some(Branch { interface: one.interface, filter: one.wants(key, self.now)? })
+        })
+        .collect()
+    }
+
+    pub(in crate::protocol) fn tree_timeout(&mut self, key: TreeKey) {
+        self.edit(key, "a timer expired", |_, tree| tree.booked = Time::NEVER);
+    }
+
+    /// Moves the trees whose root now lies another way.
+    pub(in crate::protocol) fn reroute_trees(&mut self, cause: &'static str) {
+        let trees = self.forest.trees.iter();
+        let ways: Vec<_> = trees.map(|(key, tree)| (*key, tree.target, tree.state.way())).collect();
+        for (key, target, way) in ways {
+            if target.is_some_and(|target| self.way_to(key, target) != way) {
+                self.reconcile(key, cause);
+            }
+        }
+    }
+
+    /// Moves the trees whose group has another core now (§8.1).
+    pub(in crate::protocol) fn follow_cores(&mut self, old: &CoreMap) {
+        let cause = "the group's core changed";
+        for key in self.forest.keys(|_| true) {
+            let TreeKey::Group(group) = key else { continue };
+            let (was, is) = (old.core_of(group), self.table.core_of(group));
+            if was != is {
+                self.edit(key, cause, |router, tree| {
+                    if is.is_some() && tree.target.map(Core) == was {
+                        router.leave(key, tree, cause);
+                    }
+                });
+            }
+        }
+        // Who serves a link's members depends on whose wildcard tree crosses it.
+        if self.forest.trees.keys().any(|key| matches!(key, TreeKey::Wildcard(_))) {
+            self.reconcile_groups(cause);
+        }
+    }
+
+    /// Drops all that refers to links that are closing.
+    pub(in crate::protocol) fn release_links(&mut self, cause: &'static str) {
+        let links = &self.links;
+        let uses_one = |tree: &Tree| {
+            let children = tree.children.iter().map(|child| child.interface);
+            let requests = tree.requests.iter().map(|request| request.interface);
+            let rivals = tree.rivals.iter().map(|rival| rival.interface);
+            children.chain(requests).chain(rivals).any(|id| links[id].closing)
+        };
+        for key in self.forest.keys(uses_one) {
+            self.reconcile(key, cause);
+        }
+        self.forget_members_of_closing_links(cause);
+        let links = &self.links;
+        self.forest.quits.retain(|(id, _), _| !links[*id].closing);
+    }
+
+    pub(in crate::protocol) fn reconcile_all(&mut self, cause: &'static str) {
+        self.reconcile_matching(|_| true, cause);
+    }
+
+    fn reconcile_groups(&mut self, cause: &'static str) {
+        self.reconcile_matching(|key| matches!(key, TreeKey::Group(_)), cause);
+    }
+
+    /// Reconciles the trees that exist, and those that members may call into being.
+    fn reconcile_matching(&mut self, wanted: fn(&TreeKey) -> bool, cause: &'static str) {
+        let mut keys = self.forest.keys(|_| true);
+        keys.extend(self.member_keys(|_| true));
+        keys.retain(wanted);
+        keys.sort_unstable();
+        keys.dedup();
+        for key in keys {
+            self.reconcile(key, cause);
+        }
+    }
+}

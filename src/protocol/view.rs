@@ -1,0 +1,165 @@
+//! The router's state as others may read it: `cbtd show`, `explain` and the simulator.
+
+use std::net::Ipv4Addr;
+
+use smallvec::SmallVec;
+
+use super::tree::{State, Tree};
+use super::{Hop, LinkSpec, Router};
+use crate::forward::SourceFilter;
+use crate::types::{Group, IfId, Time, TreeKey};
+use crate::wire::igmp::Version;
+
+/// How far a tree has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Progress {
+    /// This router has no reason to be on it. It only knows of others' joins or holds.
+    Idle,
+    /// It is wanted, but the group has no core.
+    NoCore,
+    /// It is wanted, but no CBT interface leads to the core or source.
+    NoRoute,
+    /// A join is under way. It is `overdue` once JOIN_TIMEOUT has passed.
+    Joining { hop: Hop, overdue: bool },
+    /// This router hangs from `parent`, which on a LAN need not be the next hop.
+    OnTree { hop: Hop, parent: Ipv4Addr },
+    /// This router is the core, or the first hop of a source on this link.
+    Root(Option<IfId>),
+}
+
+/// This router's part in one tree.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct TreeView {
+    /// Which tree.
+    pub key: TreeKey,
+    /// The core, or the channel's source.
+    pub target: Option<Ipv4Addr>,
+    /// How far it has come.
+    pub progress: Progress,
+    /// The links that it is sent to, other than the parent link.
+    pub children: SmallVec<[IfId; 4]>,
+}
+
+/// The other routers that have to do with one tree.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct TreePeers {
+    /// The routers that hang from this one.
+    pub children: Vec<Hop>,
+    /// The routers whose join waits here, each with the core that it named.
+    pub waiting: Vec<(Hop, Ipv4Addr)>,
+    /// The routers that hold a link in this router's place.
+    pub holders: Vec<Hop>,
+}
+
+/// A working interface.
+#[derive(Clone, Copy, Debug)]
+pub struct LinkView<'a> {
+    /// What the router was told of it.
+    pub spec: &'a LinkSpec,
+    /// The DR, once it is known.
+    pub dr: Option<Ipv4Addr>,
+    /// The IGMP querier, where there are hosts.
+    pub querier: Option<Ipv4Addr>,
+}
+
+/// What the hosts of one link want of one group.
+#[derive(Clone, Debug)]
+pub struct MemberView {
+    /// The link.
+    pub interface: IfId,
+    /// The group.
+    pub group: Group,
+    /// The sources.
+    pub filter: SourceFilter,
+    /// The oldest IGMP version among the hosts.
+    pub version: Version,
+    /// Whether it is in `static_groups`.
+    pub is_static: bool,
+    /// When the hosts' membership ends, unless they report again.
+    pub expires_at: Time,
+}
+
+/// A CBT router on one of the links.
+#[derive(Clone, Copy, Debug)]
+pub struct NeighborView {
+    /// Where it is.
+    pub hop: Hop,
+    /// When it last spoke.
+    pub heard_at: Time,
+    /// How many of this router's trees hang from it.
+    pub parent_of: usize,
+}
+
+impl Router {
+    /// Every tree, in no particular order.
+    pub fn trees(&self) -> impl Iterator<Item = TreeView> {
+        self.forest.trees.iter().map(|(key, tree)| self.view(*key, tree))
+    }
+
+    /// One tree.
+    pub fn tree(&self, key: TreeKey) -> Option<TreeView> {
+        self.forest.trees.get(&key).map(|tree| self.view(key, tree))
+    }
+
+    fn view(&self, key: TreeKey, tree: &Tree) -> TreeView {
+        let progress = match tree.state {
+            State::Idle => Progress::Idle,
+            State::Stuck if tree.target.is_none() => Progress::NoCore,
+            State::Stuck => Progress::NoRoute,
+            State::Joining(join) => Progress::Joining { hop: join.hop, overdue: join.is_overdue },
+            State::OnTree(on) => Progress::OnTree { hop: on.hop, parent: on.parent },
+            State::Root(source_link) => Progress::Root(source_link),
+        };
+        let entry = self.table.tree(key).filter(|_| tree.state.is_attached());
+        let branches = entry.iter().flat_map(|entry| &entry.branches).map(|one| one.interface);
+        let children = branches.filter(|id| tree.state.upstream() != Some(*id)).collect();
+        TreeView { key, target: tree.target, progress, children }
+    }
+
+    /// The other routers that have to do with a tree.
+    pub fn tree_peers(&self, key: TreeKey) -> TreePeers {
+        let Some(tree) = self.forest.trees.get(&key) else { return TreePeers::default() };
+        let hop = |interface, address| Hop { interface, address };
+        let children = tree.children.iter().flat_map(|child| {
+            child.routers.iter().map(move |router| hop(child.interface, *router))
+        });
+        let waiting = tree.requests.iter().map(|one| (hop(one.interface, one.router), one.target));
+        let holders = tree.rivals.iter().map(|rival| hop(rival.interface, rival.holder));
+        TreePeers {
+            children: children.collect(),
+            waiting: waiting.collect(),
+            holders: holders.collect(),
+        }
+    }
+
+    /// An interface, if it works.
+    pub fn link(&self, id: IfId) -> Option<LinkView<'_>> {
+        let link = self.links.get(id)?;
+        let own = link.spec.address;
+        let querier = link.has_hosts().then_some(link.querier.other.unwrap_or(own));
+        Some(LinkView { spec: &link.spec, dr: link.election.winner(own), querier })
+    }
+
+    /// Every membership, in no particular order.
+    pub fn members(&self) -> impl Iterator<Item = MemberView> {
+        self.memberships.iter().map(|(group, one)| MemberView {
+            interface: one.interface,
+            group,
+            filter: one.filter(self.now),
+            version: one.version(self.now),
+            is_static: one.is_static,
+            expires_at: one.expires_at(),
+        })
+    }
+
+    /// The routers that were heard lately. One that is neither DR, parent nor child is silent.
+    pub fn neighbors(&self) -> impl Iterator<Item = NeighborView> {
+        self.links.iter().flat_map(|(interface, link)| {
+            link.neighbors.iter().map(move |(&address, neighbor)| NeighborView {
+                hop: Hop { interface, address },
+                heard_at: neighbor.heard_at,
+                parent_of: link.upstream.parents.get(&address).copied().unwrap_or(0),
+            })
+        })
+    }
+}
