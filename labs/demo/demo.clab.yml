@@ -9,50 +9,52 @@
 #           r4            has no carrier.
 #           |
 #           h4
+#
+# Send from h3 to h4, and see r4's parent before and after a cut:
+#   $ cbtd lab up labs/demo/demo.clab.yml
+#   $ cbtd lab exec demo h3 cbtd send 239.1.1.1:5000 --rate 100 --duration 10m &
+#   $ cbtd lab exec demo h4 cbtd recv 239.1.1.1:5000 --count 100 --timeout 15s
+#   $ cbtd lab exec demo r4 cbtd show groups
+#   $ cbtd lab exec demo r2 ip link set eth3 down
+#   $ cbtd lab exec demo h4 cbtd recv 239.1.1.1:5000 --count 100 --timeout 15s
+#   $ cbtd lab exec demo r4 cbtd show groups
+#   $ cbtd lab down demo
 name: demo
 
 topology:
-  defaults:
+  defaults:                 # a router; hosts replace cmd
     kind: linux
     image: cbtd:latest
+    cmd: cbtd run -c /etc/cbtd/cbtd.yml
+    binds:
+      - cbtd.yml:/etc/cbtd/cbtd.yml:ro
+    sysctls:
+      # IP-in-IP to the core is unicast, which the kernel routes.
+      net.ipv4.ip_forward: 1
+      net.ipv4.conf.all.ignore_routes_with_linkdown: 1
+      net.ipv4.conf.all.rp_filter: 0
+      net.ipv4.conf.default.rp_filter: 0
 
   nodes:
     r1:
-      cmd: cbtd run -c /etc/cbtd/cbtd.yml
-      binds: ["cbtd.yml:/etc/cbtd/cbtd.yml:ro"]
-      sysctls: &routing
-        # IP-in-IP to the core is unicast, which the kernel routes.
-        net.ipv4.ip_forward: 1
-        net.ipv4.conf.all.ignore_routes_with_linkdown: 1
-        net.ipv4.conf.all.rp_filter: 0
-        net.ipv4.conf.default.rp_filter: 0
       exec:
         - ip address add 10.255.0.1/32 dev lo
         - ip address add 10.0.1.1/24 dev eth1
         - ip address add 10.0.12.1/24 dev eth2
         - ip address add 10.0.13.1/24 dev eth3
     r2:
-      cmd: cbtd run -c /etc/cbtd/cbtd.yml
-      binds: ["cbtd.yml:/etc/cbtd/cbtd.yml:ro"]
-      sysctls: *routing
       exec:
         - ip address add 10.0.2.1/24 dev eth1
         - ip address add 10.0.12.2/24 dev eth2
         - ip address add 10.0.24.2/24 dev eth3
         - ip route add 10.255.0.1/32 via 10.0.12.1
     r3:
-      cmd: cbtd run -c /etc/cbtd/cbtd.yml
-      binds: ["cbtd.yml:/etc/cbtd/cbtd.yml:ro"]
-      sysctls: *routing
       exec:
         - ip address add 10.0.3.1/24 dev eth1
         - ip address add 10.0.13.3/24 dev eth2
         - ip address add 10.0.34.3/24 dev eth3
         - ip route add 10.255.0.1/32 via 10.0.13.1
     r4:
-      cmd: cbtd run -c /etc/cbtd/cbtd.yml
-      binds: ["cbtd.yml:/etc/cbtd/cbtd.yml:ro"]
-      sysctls: *routing
       exec:
         - ip address add 10.0.4.1/24 dev eth1
         - ip address add 10.0.24.4/24 dev eth2
@@ -60,18 +62,22 @@ topology:
         - ip route add 10.255.0.1/32 via 10.0.24.2 metric 10
         - ip route add 10.255.0.1/32 via 10.0.34.3 metric 20
     h1:
+      cmd: sleep infinity
       exec:
         - ip address add 10.0.1.2/24 dev eth1
         - ip route replace default via 10.0.1.1
     h2:
+      cmd: sleep infinity
       exec:
         - ip address add 10.0.2.2/24 dev eth1
         - ip route replace default via 10.0.2.1
     h3:
+      cmd: sleep infinity
       exec:
         - ip address add 10.0.3.2/24 dev eth1
         - ip route replace default via 10.0.3.1
     h4:
+      cmd: sleep infinity
       exec:
         - ip address add 10.0.4.2/24 dev eth1
         - ip route replace default via 10.0.4.1

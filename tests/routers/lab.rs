@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use nix::sys::signal::Signal;
+use nix::unistd::Pid;
 
 use crate::GROUP;
 use crate::support::{Background, Net, Outcome, cbtd, finish, sandbox, wait_until};
@@ -44,12 +45,12 @@ fn shell(node: &str, script: &str) -> Outcome {
     finish(cbtd("lab exec pair").args([node, "sh", "-c", script]))
 }
 
-/// The command lines of the sandbox's living processes, other than the test.
-pub fn other_processes() -> Vec<String> {
+/// The ids and command lines of the sandbox's living processes, other than the test.
+pub fn other_processes() -> Vec<(Pid, String)> {
     let folders = fs::read_dir("/proc").unwrap().map(|entry| entry.unwrap().file_name());
-    let ids = folders.filter_map(|name| name.to_str()?.parse::<u32>().ok()).filter(|id| *id != 1);
-    let lines = ids.filter_map(|id| fs::read_to_string(format!("/proc/{id}/cmdline")).ok());
-    lines.filter(|line| !line.is_empty()).collect()
+    let ids = folders.filter_map(|name| name.to_str()?.parse::<i32>().ok()).filter(|id| *id != 1);
+    let line = |id| fs::read_to_string(format!("/proc/{id}/cmdline")).unwrap_or_default();
+    ids.map(|id| (Pid::from_raw(id), line(id))).filter(|(_, line)| !line.is_empty()).collect()
 }
 
 /// What a lab must not change where it was started.
@@ -102,7 +103,7 @@ fn nothing_outlives_a_lab_however_it_ends() {
         let before = surroundings();
         for signal in [Signal::SIGINT, Signal::SIGTERM, Signal::SIGKILL] {
             let running = Background::start(&mut lab(net, "run", PAIR), "lab pair is up");
-            let sleepers = || other_processes().iter().filter(|p| p.starts_with("sleep")).count();
+            let sleepers = || other_processes().iter().filter(|p| p.1.starts_with("sleep")).count();
             wait_until("both of a's processes run", || sleepers() == 2);
             running.signal(signal);
             assert_eq!(running.finish().code, (signal != Signal::SIGKILL).then_some(0));

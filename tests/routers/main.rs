@@ -3,9 +3,23 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod ceilings;
+mod containers;
+mod delivery;
+mod examples;
+mod frames;
 mod harness;
+mod igmp;
+mod interfaces;
 mod lab;
+mod loops;
+mod querier;
+mod reroute;
+mod snooping;
 mod traffic;
+mod tshark;
 
 /// Where tests send, unless they need several groups.
 const GROUP: &str = "239.1.1.1:5000";
+/// [`GROUP`] as `cbtd show` prints it.
+const ADDRESS: &str = "239.1.1.1";
