@@ -12,6 +12,8 @@ pub mod daemon;
 #[doc(hidden)]
 pub mod dataplane;
 #[doc(hidden)]
+pub mod decode;
+#[doc(hidden)]
 pub mod forward;
 #[doc(hidden)]
 pub mod lab;

@@ -4,6 +4,7 @@
 //! for wrong usage.
 
 mod check;
+mod decode;
 mod generate;
 mod interrupt;
 mod lab;
@@ -38,6 +39,8 @@ enum Command {
     Show(show::Args),
     /// Make a running router read its configuration file again
     Reload(reload::Args),
+    /// Print the CBT, IGMP, MSNIP and IP-in-IP in a capture
+    Decode(decode::Args),
     /// Send numbered test datagrams to a group
     Send(send::Args),
     /// Join a group, and report loss, duplicates, order and latency
@@ -55,6 +58,7 @@ impl Command {
             Self::Check(args) => check::run(args),
             Self::Show(args) => show::run(args),
             Self::Reload(args) => reload::run(args),
+            Self::Decode(args) => decode::run(args),
             Self::Generate(args) => generate::run(args),
             Self::Send(args) => send::run(args),
             Self::Recv(args) => recv::run(args),

@@ -1,0 +1,136 @@
+//! The names under which each message's fields are shown. Times are in seconds.
+
+use serde_json::{Value, json};
+
+use crate::types::TreeKey;
+use crate::wire::bootstrap::{Candidate, RangeCores};
+use crate::wire::igmp::{Record, RecordType, Version};
+use crate::wire::msnip::Order;
+use crate::wire::{cbt, igmp, msnip};
+
+fn names(trees: &[TreeKey]) -> Vec<String> {
+    trees.iter().map(TreeKey::to_string).collect()
+}
+
+fn range_cores(range: &RangeCores) -> Value {
+    let candidate = |Candidate { core, holdtime, priority }: &Candidate| json!({"core": core, "holdtime": holdtime, "priority": priority});
+    let cores: Vec<_> = range.cores.iter().map(candidate).collect();
+    json!({"range": range.groups, "total": range.total, "cores": cores})
+}
+
+pub fn cbt(message: &cbt::Message) -> Value {
+    use cbt::Message::*;
+    match message {
+        Hello { preference } => json!({"type": "hello", "preference": preference}),
+        Join(join) => json!({
+            "type": "join_request",
+            "tree": join.tree.to_string(),
+            "target": join.target,
+            "originator": join.originator,
+        }),
+        Ack { tree, originator } => {
+            json!({"type": "join_ack", "tree": tree.to_string(), "originator": originator})
+        }
+        Quit { tree, child } => {
+            json!({"type": "quit_notification", "tree": tree.to_string(), "child": child})
+        }
+        EchoRequest { child } => json!({"type": "echo_request", "child": child}),
+        EchoReply { parent, trees } => {
+            json!({"type": "echo_reply", "parent": parent, "trees": names(trees)})
+        }
+        Flush(trees) => json!({"type": "flush_tree", "trees": names(trees)}),
+        FlushAll => json!({"type": "flush_tree", "trees": ["*"]}),
+        Bootstrap(set) => json!({
+            "type": "bootstrap",
+            "tag": set.tag,
+            "hash_mask_length": set.hash_mask_length,
+            "priority": set.priority,
+            "bsr": set.bsr,
+            "ranges": set.ranges.iter().map(range_cores).collect::<Vec<_>>(),
+        }),
+        Advertisement(offer) => json!({
+            "type": "core_advertisement",
+            "priority": offer.candidate.priority,
+            "holdtime": offer.candidate.holdtime,
+            "core": offer.candidate.core,
+            "ranges": offer.ranges,
+        }),
+        Subscribe(one) => {
+            json!({"type": "subscribe", "holdtime": one.holdtime, "ranges": one.ranges})
+        }
+        Interest(one) => {
+            json!({"type": "interest", "first": one.first, "last": one.last, "groups": one.groups})
+        }
+    }
+}
+
+fn record(record: &Record) -> Value {
+    let kind = match record.kind {
+        RecordType::IsInclude => "is_include",
+        RecordType::IsExclude => "is_exclude",
+        RecordType::ToInclude => "to_include",
+        RecordType::ToExclude => "to_exclude",
+        RecordType::Allow => "allow",
+        RecordType::Block => "block",
+    };
+    json!({"type": kind, "group": record.group, "sources": record.sources})
+}
+
+/// `bytes` are those that `message` was parsed from.
+pub fn igmp(message: &igmp::Message, bytes: &[u8]) -> Value {
+    use igmp::Message::*;
+    match message {
+        Query(query) => {
+            let (is_v1, is_v3) = (query.version == Version::V1, query.version == Version::V3);
+            json!({
+                "type": "query",
+                "version": query.version as u8,
+                "group": query.group,
+                "max_response": (!is_v1).then(|| query.max_response.as_millis() as f64 / 1000.0),
+                "suppress": is_v3.then_some(query.suppress),
+                "robustness": is_v3.then_some(query.robustness),
+                "interval": is_v3.then_some(query.interval.as_secs()),
+                "sources": query.sources,
+            })
+        }
+        V1Report(group) => json!({"type": "report", "version": 1, "group": group}),
+        V2Report(group) => json!({"type": "report", "version": 2, "group": group}),
+        Leave(group) => json!({"type": "leave", "version": 2, "group": group}),
+        V3Report(records) => {
+            let ignored = usize::from(u16::from_be_bytes([bytes[6], bytes[7]])) - records.len();
+            json!({
+                "type": "report",
+                "version": 3,
+                "records": records.iter().map(record).collect::<Vec<_>>(),
+                "ignored_records": (ignored != 0).then_some(ignored),
+            })
+        }
+        RouterAdvertisement { interval, query_interval, robustness } => json!({
+            "type": "router_advertisement",
+            "interval": interval,
+            "query_interval": query_interval,
+            "robustness": robustness,
+        }),
+        RouterSolicitation => json!({"type": "router_solicitation"}),
+        RouterTermination => json!({"type": "router_termination"}),
+        Msnip(message) => msnip(message),
+    }
+}
+
+pub fn msnip(message: &msnip::Message) -> Value {
+    use msnip::Message::*;
+    match message {
+        GroupMap { holdtime, ranges } => {
+            json!({"type": "group_map", "holdtime": holdtime, "ranges": ranges})
+        }
+        Solicitation { holdtime, generation } => {
+            json!({"type": "solicitation", "holdtime": holdtime, "generation": generation})
+        }
+        Report(records) => {
+            let records = records.iter().map(|(order, group)| {
+                json!({"type": if *order == Order::Hold { "hold" } else { "transmit" }, "group": group})
+            });
+            json!({"type": "report", "records": records.collect::<Vec<_>>()})
+        }
+    }
+}

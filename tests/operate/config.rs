@@ -1,0 +1,129 @@
+//! Configuration files: the examples, bad ones, and good ones as people save them.
+
+use std::fs;
+
+use cbtd::config::Config;
+use tempfile::NamedTempFile;
+
+use crate::project;
+use crate::support::{cbtd, finish, sandbox};
+
+fn file_with(bytes: impl AsRef<[u8]>) -> NamedTempFile {
+    let file = NamedTempFile::new().unwrap();
+    fs::write(&file, bytes).unwrap();
+    file
+}
+
+fn load(bytes: impl AsRef<[u8]>) -> Result<Config, String> {
+    Config::load(file_with(bytes).path()).map_err(|error| error.to_string())
+}
+
+#[test]
+fn every_example_is_valid_and_starts_a_router() {
+    sandbox(|net| {
+        let files: Vec<_> = fs::read_dir(project("configs")).unwrap().collect();
+        assert!(files.len() >= 7);
+        for file in files.into_iter().map(|entry| entry.unwrap().path()) {
+            assert!(finish(cbtd("check -c").arg(&file)).success().ends_with("is valid\n"));
+            let mut router = net.node("r").router(&fs::read_to_string(&file).unwrap());
+            assert!(router.show("interfaces").is_array());
+            assert!(router.stop().success(), "{file:?}");
+        }
+    });
+}
+
+#[test]
+fn a_bad_file_gets_its_name_line_key_and_what_was_expected() {
+    for (rest, line, message) in [
+        (
+            "    preference: 300",
+            3,
+            "interfaces[0].preference: expected a whole number from 1 to 254",
+        ),
+        ("    host_only: true", 3, "unknown key `host_only`; did you mean `hosts_only`?"),
+        (
+            "    coalesce: maybe",
+            3,
+            "interfaces[0].coalesce: expected true or false, found \"maybe\"",
+        ),
+        ("    boundary: [10.0.0.0/8]", 3, "interfaces[0].boundary[0]: expected a multicast range"),
+        ("    boundary: 239.1.1.1/8", 3, "did you mean 239.0.0.0/8?"),
+        ("    type: tunel", 3, "did you mean `tunnel`?"),
+        ("    type: tap", 2, "interfaces[0].address: `type: tap` needs this key"),
+        ("  - name: eth1", 3, "interfaces[1].name: the earlier entry \"eth1\" matches it"),
+        ("cores:\n  - groups: 239.0.0.0/8", 4, "cores[0]: missing key `address`"),
+        ("timers:\n  holdtime: soon", 4, "timers.holdtime: expected a time from 10ms to 6h"),
+        (
+            "timers:\n  join_timeout: 1s",
+            4,
+            "timers.join_timeout: expected more than `rtx_interval`",
+        ),
+        ("metrics:\n  listen: 9707", 4, "metrics.listen: expected an address and a port"),
+        ("timers:\n\tprofile: fast", 4, "not tabs"),
+    ] {
+        let file = file_with(format!("interfaces:\n  - name: eth1\n{rest}\n"));
+        let outcome = finish(cbtd("check -c").arg(file.path()));
+        outcome.assert_failure(1, &format!("error: {}:{line}:", file.path().display()));
+        outcome.assert_failure(1, message);
+    }
+}
+
+#[test]
+fn run_refuses_a_bad_file_as_check_does() {
+    sandbox(|net| {
+        let file = file_with("interfaces:\n  - {name: eth1, ttl_threshold: many}\n");
+        let outcome = finish(net.node("r").cbtd("run -c").arg(file.path()));
+        outcome.assert_failure(1, &finish(cbtd("check -c").arg(file.path())).stderr);
+        outcome.assert_failure(1, "interfaces[0].ttl_threshold: expected a whole number");
+    });
+}
+
+const CLEAN: &str = "# Büro\ninterfaces:\n  - name: eth1\n    hosts_only: true\n    \
+                     boundary: [239.255.0.0/16]\ntimers:\n  echo_interval: 60s\n";
+
+#[test]
+fn a_file_as_people_save_it_means_what_the_clean_file_means() {
+    let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect();
+    let marked = format!("\u{feff}{CLEAN}");
+    let typed = [
+        ("\n", "\r\n"),
+        ("\n", "\r"),
+        ("\n", "  \n"),
+        ("true", "yes"),
+        ("true", "On"),
+        ("true", "\"true\""),
+        ("60s", "60"),
+        ("60s", "1 min"),
+        ("[239.255.0.0/16]", "239.255.0.0/16"),
+        ("  - name", "    name"),
+    ];
+    let typed = typed.map(|(clean, other)| CLEAN.replace(clean, other).into_bytes());
+    let saved: [Vec<u8>; 4] = [
+        utf16(&marked, u16::to_le_bytes),
+        utf16(&marked, u16::to_be_bytes),
+        utf16(CLEAN, u16::to_le_bytes),
+        marked.into_bytes(),
+    ];
+    let clean = load(CLEAN).unwrap();
+    for bytes in typed.iter().chain(&saved) {
+        assert_eq!(load(bytes).as_ref(), Ok(&clean), "{}", String::from_utf8_lossy(bytes));
+    }
+}
+
+#[test]
+fn a_file_that_cannot_be_understood_gets_the_cause() {
+    let bomb: String =
+        (1..30).map(|n| format!("a{n}: &a{n} [{}]\n", format!("*a{},", n - 1).repeat(9))).collect();
+    for (bytes, cause) in [
+        (b"interfaces:\n  - name: b\xfcro\n".to_vec(), "line 2 is not valid UTF-8"),
+        (format!("a0: &a0 x\n{bomb}").into_bytes(), "aliases expand to too many values"),
+        (format!("interfaces: {}", "[".repeat(100_000)).into_bytes(), "nest more than"),
+        (vec![b'#'; 5 << 20], "larger than 4 MiB"),
+        (format!("{CLEAN}timers: {{}}").into_bytes(), "duplicate key `timers`"),
+        (Vec::new(), "`interfaces`"),
+    ] {
+        let error = load(bytes).unwrap_err();
+        assert!(error.contains(cause), "{error}");
+    }
+    finish(&mut cbtd("check -c /dev/zero")).assert_failure(1, "larger than 4 MiB");
+}
