@@ -1,0 +1,229 @@
+//! One case's network, for one peer.
+//!
+//! ```text
+//! sender ── in[forwarder]out0 ── … ── in[forwarder]out0..outN ── receivers
+//! ```
+
+use std::net::Ipv4Addr;
+use std::time::{Duration, Instant};
+
+use crate::cases::{Case, Shape, destination};
+use crate::cpus;
+use crate::generator::Generator;
+use crate::hosts::{Host, Memberships, crowd_reports};
+use crate::peers::{Peer, Running};
+use crate::support::{Net, Node, PATIENCE, Router, wait_until};
+
+const CORE: Ipv4Addr = Ipv4Addr::new(10, 255, 0, 1);
+
+/// RFC 2189's timers, but for an election that would take 3 s.
+pub const SLOW: &str = "{holdtime: 100ms}";
+pub const FAST: &str = "{profile: fast}";
+
+pub struct Bed {
+    pub peer: Peer,
+    pub case: Case,
+    pub generator: Generator,
+    pub hosts: Vec<Host>,
+    /// From the sender's on. A [`Shape::Leaf`]'s core comes last.
+    pub routers: Vec<Router>,
+    others: Vec<Running>,
+    _sender_memberships: Option<Memberships>,
+}
+
+/// Starts cbtd on every interface that a bed can have.
+pub fn router(node: &Node, timers: &str) -> Router {
+    node.router(&format!(
+        "interfaces: [{{name: in}}, {{name: up}}, {{name: 'out*'}}]\n\
+         cores: [{{groups: 239.0.0.0/8, address: {CORE}}}]\n\
+         timers: {timers}"
+    ))
+}
+
+/// Links `from` to `to` with subnet `10.FIRST.SECOND.0/24`, in which they are hosts 1 and 2.
+pub fn connect(net: &Net, from: (&Node, &str), to: (&Node, &str), (first, second): (usize, usize)) {
+    let [one, two] = [1, 2].map(|host| format!("10.{first}.{second}.{host}/24"));
+    net.link((from.0, from.1, &one), (to.0, to.1, &two));
+}
+
+/// A row of nodes, each linked to the next, with routes to the core on the one at `core`.
+pub fn row(net: &Net, length: usize, core: Option<usize>) -> Vec<Node> {
+    let nodes: Vec<_> = (0..length).map(|index| net.node(&format!("r{index}"))).collect();
+    for (index, pair) in nodes.windows(2).enumerate() {
+        connect(net, (&pair[0], "out0"), (&pair[1], "in"), (1, index));
+    }
+    for (index, node) in nodes.iter().enumerate() {
+        node.ip(&match core {
+            None => continue,
+            Some(core) if index < core => format!("route add {CORE} via 10.1.{index}.2"),
+            Some(core) if index > core => format!("route add {CORE} via 10.1.{}.1", index - 1),
+            Some(_) => format!("address add {CORE}/32 dev lo"),
+        });
+    }
+    nodes
+}
+
+/// The sum of a router's counters that have this name, on one interface.
+pub fn counter(router: &Router, interface: &str, name: &str) -> u64 {
+    let rows = router.show("counters");
+    let rows = rows.as_array().unwrap().iter();
+    let rows = rows.filter(|row| row["interface"] == interface && row["counter"] == name);
+    rows.map(|row| row["value"].as_u64().unwrap()).sum()
+}
+
+pub fn count_groups(router: &Router) -> usize {
+    router.show("groups").as_array().unwrap().len()
+}
+
+impl Bed {
+    /// Builds the network, and returns once it has passed [`verify`](Self::verify).
+    pub fn new(net: &Net, case: &Case, peer: Peer) -> Self {
+        let (length, core) = match case.shape {
+            Shape::Single | Shape::Decapsulate => (1, Some(0)),
+            Shape::Leaf => (1, None),
+            Shape::Tunnel => (2, Some(1)),
+            Shape::Chain => (3, Some(1)),
+        };
+        let (nodes, sender) = (row(net, length, core), net.node("sender"));
+        connect(net, (&sender, "eth0"), (&nodes[0], "in"), (0, 0));
+        sender.ip("route add default via 10.0.0.2");
+        let outputs: Vec<_> = (0..case.fan_out).map(|index| format!("out{index}")).collect();
+        let receivers = outputs.iter().enumerate().map(|(index, output)| {
+            let node = net.node(&format!("host{index}"));
+            connect(net, (&nodes[length - 1], output), (&node, "eth0"), (2, index));
+            if !case.offloads {
+                nodes[length - 1].disable_offloads(output);
+            }
+            node
+        });
+        let receivers: Vec<_> = receivers.collect();
+        if !case.offloads || peer.needs_finished_checksums() {
+            sender.disable_offloads("eth0");
+        }
+
+        cpus::confine(cpus::forwarders());
+        let (mut routers, mut others) = (Vec::new(), Vec::new());
+        for (index, node) in nodes.iter().enumerate() {
+            let outputs = if index + 1 == length { &outputs } else { &outputs[..1] };
+            if matches!(peer, Peer::Cbtd | Peer::CbtdFull) {
+                routers.push(router(node, if case.shape == Shape::Leaf { FAST } else { SLOW }));
+            } else {
+                others.push(peer.start(net, node, outputs));
+            }
+        }
+        cpus::confine(cpus::generator());
+        if case.shape == Shape::Leaf {
+            let core = row(net, 1, Some(0)).remove(0);
+            connect(net, (&core, "out0"), (&nodes[0], "up"), (1, 0));
+            nodes[0].ip(&format!("route add {CORE} via 10.1.0.1"));
+            routers.push(router(&core, FAST));
+        }
+        if let Some(last) = routers.get(length - 1) {
+            last.wait_for_elections(&outputs.iter().map(String::as_str).collect::<Vec<_>>());
+        }
+        if peer == Peer::CbtdFull {
+            let socket = receivers[0].injector("eth0");
+            crowd_reports(&receivers[0], 100_000).iter().for_each(|r| drop(socket.send(r)));
+            wait_until("the table is full", || count_groups(&routers[0]) == 100_000);
+        }
+        let bed = Self {
+            peer,
+            case: case.clone(),
+            generator: Generator::new(&sender, case, CORE),
+            hosts: receivers.into_iter().map(|node| Host::new(node, case.groups)).collect(),
+            // A member's packets go natively from its first hop on.
+            _sender_memberships: (case.shape == Shape::Chain).then(|| Memberships::new(&sender, 1)),
+            routers,
+            others,
+        };
+        bed.wait_for_paths();
+        bed.verify();
+        bed.set_paused(true);
+        bed
+    }
+
+    pub fn set_paused(&self, paused: bool) {
+        self.others.iter().for_each(|other| other.set_paused(paused));
+    }
+
+    /// Waits until each group has reached each host.
+    fn wait_for_paths(&self) {
+        if let (Shape::Chain, Some(first)) = (self.case.shape, self.routers.first()) {
+            wait_until("the sender's router is on the tree", || count_groups(first) == 1);
+        }
+        for groups in Vec::from_iter(0..self.case.groups).chunks(100) {
+            let mut missing = vec![groups.to_vec(); self.hosts.len()];
+            wait_until(
+                &format!("{} delivers to {}", self.peer.name(), destination(groups[0])),
+                || {
+                    for (host, missing) in self.hosts.iter().zip(&mut missing) {
+                        let mut number = [0; 8];
+                        while host.socket.recv(&mut number).is_ok() {
+                            missing.retain(|group| *group != usize::from_be_bytes(number));
+                        }
+                    }
+                    let worst = missing.iter().max_by_key(|missing| missing.len()).unwrap();
+                    worst.iter().for_each(|group| {
+                        self.generator.send(destination(*group), &group.to_be_bytes())
+                    });
+                    worst.is_empty()
+                },
+            );
+        }
+    }
+
+    /// Waits until nothing more arrives.
+    pub fn settle(&self) {
+        loop {
+            let before = self.arrivals();
+            std::thread::sleep(Duration::from_millis(10));
+            if self.arrivals() == before {
+                return;
+            }
+        }
+    }
+
+    /// The datagrams that have reached the hosts' full sockets.
+    pub fn arrivals(&self) -> u64 {
+        self.hosts.iter().map(Host::arrivals).sum()
+    }
+
+    /// Sends bursts of datagrams that all differ. Every host must read each once, intact and in
+    /// its flow's order. The sockets are left full, so that [`arrivals`](Self::arrivals) counts.
+    pub fn verify(&self) {
+        const BURST: usize = 48;
+        let (groups, mut buffer) = (self.case.groups, [0; 2048]);
+        std::thread::sleep(Duration::from_millis(30));
+        for host in &self.hosts {
+            while host.socket.recv(&mut buffer).is_ok() {}
+            socket2::SockRef::from(&host.socket).set_recv_buffer_size(4 << 20).unwrap();
+        }
+        let datagram = |number: usize| {
+            let mut bytes = vec![0; self.case.payload];
+            fastrand::Rng::with_seed(number as u64).fill(&mut bytes);
+            bytes[..8].copy_from_slice(&number.to_be_bytes());
+            bytes
+        };
+        for first in (0..20 * BURST).step_by(BURST) {
+            let burst: Vec<_> = (first..first + BURST).map(|n| (n % groups, datagram(n))).collect();
+            burst.iter().for_each(|(flow, bytes)| self.generator.send(destination(*flow), bytes));
+            for host in &self.hosts {
+                let (mut due, start, name) = (burst.clone(), Instant::now(), self.peer.name());
+                while !due.is_empty() {
+                    assert!(start.elapsed() < PATIENCE, "{name} lost {} datagrams", due.len());
+                    let Ok(length) = host.socket.recv(&mut buffer) else { continue };
+                    let at = due.iter().position(|(_, bytes)| *bytes == buffer[..length]);
+                    let at =
+                        at.unwrap_or_else(|| panic!("{name} corrupted or repeated a datagram"));
+                    let (flow, _) = due.remove(at);
+                    assert!(due[..at].iter().all(|(other, _)| *other != flow), "{name} reordered");
+                }
+            }
+        }
+        for host in &self.hosts {
+            socket2::SockRef::from(&host.socket).set_recv_buffer_size(0).unwrap();
+        }
+        (0..BURST).for_each(|_| self.generator.send(destination(0), &datagram(0)));
+        self.settle();
+    }
+}

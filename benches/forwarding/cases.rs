@@ -1,0 +1,96 @@
+//! What is measured.
+
+use std::net::{Ipv4Addr, SocketAddrV4};
+
+use crate::peers::Peer;
+
+/// The UDP payloads of 60-byte and 1358-byte frames.
+const SMALL: usize = 18;
+const LARGE: usize = 1316;
+/// Ethernet, IP and UDP.
+pub const HEADERS: usize = 42;
+pub const PORT: u16 = 5000;
+
+/// What lies between the sender and the receivers.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Shape {
+    /// One forwarder.
+    Single,
+    /// One router, on the fast timers, whose trees hang from an idle core.
+    Leaf,
+    /// Three in a row. The core is in the middle.
+    Chain,
+    /// The sender's DR encapsulates, and the core decapsulates.
+    Tunnel,
+    /// The sender itself sends IP-in-IP to the core.
+    Decapsulate,
+}
+
+#[derive(Clone)]
+pub struct Case {
+    pub name: String,
+    pub shape: Shape,
+    pub payload: usize,
+    pub fan_out: usize,
+    /// One flow to each group, in rotation.
+    pub groups: usize,
+    /// Whether the devices keep their default checksum and segmentation offloads.
+    pub offloads: bool,
+    /// Whether the sender uses `UDP_SEGMENT`.
+    pub segmenting: bool,
+    /// The first is ours, and the second is the one that it is compared with.
+    pub peers: Vec<Peer>,
+}
+
+/// The `index`th group of any case.
+pub fn destination(index: usize) -> SocketAddrV4 {
+    SocketAddrV4::new(Ipv4Addr::from_bits(0xef01_0001 + index as u32), PORT)
+}
+
+impl Case {
+    /// One flow of small frames, to eight receivers through one forwarder.
+    pub fn plain() -> Self {
+        Self {
+            name: String::new(),
+            shape: Shape::Single,
+            payload: SMALL,
+            fan_out: 8,
+            groups: 1,
+            offloads: true,
+            segmenting: false,
+            peers: vec![Peer::Cbtd, Peer::Bridge, Peer::Pnet, Peer::Smcroute, Peer::Ovs],
+        }
+    }
+}
+
+pub fn all() -> Vec<Case> {
+    use Peer::{Bridge, Cbtd, CbtdFull, Ovs, Pnet, Smcroute, Testpmd};
+    let plain = Case::plain;
+    let both_sizes = [
+        (
+            "fan1",
+            Case { fan_out: 1, peers: vec![Cbtd, Testpmd, Bridge, Pnet, Smcroute, Ovs], ..plain() },
+        ),
+        ("fan8", plain()),
+        ("fan32", Case { fan_out: 32, ..plain() }),
+        ("flows16", Case { groups: 16, ..plain() }),
+        ("unmergeable", Case { groups: 10_000, ..plain() }),
+        ("no-offloads", Case { offloads: false, ..plain() }),
+        ("chain", Case { shape: Shape::Chain, peers: vec![Cbtd, Bridge, Pnet], ..plain() }),
+        ("tunnel", Case { shape: Shape::Tunnel, peers: vec![Cbtd], ..plain() }),
+        ("decapsulate", Case { shape: Shape::Decapsulate, peers: vec![Cbtd], ..plain() }),
+    ];
+    let sized = |(name, case): (&str, Case), payload| Case {
+        name: format!("{name}-{}", payload + HEADERS),
+        payload,
+        ..case
+    };
+    let segmenting = Case { segmenting: true, peers: vec![Cbtd, Bridge], ..plain() };
+    let full = Case { groups: 10, peers: vec![CbtdFull, Cbtd], ..plain() };
+    let pairs = both_sizes
+        .into_iter()
+        .flat_map(|case| [SMALL, LARGE].map(|size| sized(case.clone(), size)));
+    pairs
+        .chain([sized(("udp-segment", segmenting), LARGE), sized(("full-table", full), SMALL)])
+        .collect()
+}
