@@ -17,7 +17,7 @@ use crate::report::{Figures, Latency, Row};
 use crate::support::Net;
 use crate::{Options, cpus};
 
-const WARM_UP: Duration = Duration::from_millis(60);
+const WARM_UP: Duration = Duration::from_millis(30);
 const LOSSLESS_TRIAL: Duration = Duration::from_millis(200);
 const PROBE_INTERVAL: Duration = Duration::from_millis(1);
 

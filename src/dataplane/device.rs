@@ -5,14 +5,17 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
+use crossbeam::queue::ArrayQueue;
 use smallvec::{SmallVec, smallvec};
 
+use super::error::Error;
 use super::intake::Intake;
 use super::link::{Frame, Link, NextHop, Reader, Received};
 use super::offload::{Checksum, Offload};
 use crate::forward::DropReason;
 use crate::sys::io::{
-    CbtSocket, ControlSocket, DataSocket, Device, Message, Ring, RingFrame, send_messages,
+    CbtSocket, ControlSocket, DataSocket, Device, Message, Ring, RingFrame, TransmitRing,
+    send_messages,
 };
 
 const ETHERNET_HEADER: usize = 14;
@@ -36,12 +39,30 @@ pub struct PortSpec {
     pub coalesce: bool,
 }
 
+/// The sockets that all devices share.
+pub struct Common {
+    pub routed: CbtSocket,
+    /// One for each shard, which borrows it for a call.
+    rings: ArrayQueue<TransmitRing>,
+}
+
+impl Common {
+    pub fn open(shards: usize) -> Result<Self, Error> {
+        let routed = CbtSocket::open().map_err(Error::during("open a raw socket for CBT"))?;
+        let rings = ArrayQueue::new(shards);
+        while !rings.is_full() {
+            let _ = rings.push(TransmitRing::open().map_err(Error::during("map a packet ring"))?);
+        }
+        Ok(Self { routed, rings })
+    }
+}
+
 pub struct DeviceLink {
     device: Device,
     mac: Option<[u8; 6]>,
     data: DataSocket,
     control: ControlSocket,
-    routed: Arc<CbtSocket>,
+    common: Arc<Common>,
 }
 
 pub struct DeviceReader {
@@ -63,14 +84,14 @@ fn ring_bytes(ports: usize) -> usize {
 /// Opens both halves of a port, on a router that has `ports` already.
 pub fn open(
     spec: &PortSpec,
-    routed: Arc<CbtSocket>,
+    common: Arc<Common>,
     ports: usize,
 ) -> io::Result<(Arc<DeviceLink>, DeviceReader)> {
     let header = if spec.mac.is_some() { ETHERNET_HEADER } else { 0 };
     let device = Device { ifindex: spec.ifindex, header };
     let control = ControlSocket::open(device)?;
     let (data, ring) = DataSocket::open(device, ring_bytes(ports))?;
-    let link = Arc::new(DeviceLink { device, mac: spec.mac, data, control, routed });
+    let link = Arc::new(DeviceLink { device, mac: spec.mac, data, control, common });
     Ok((Arc::clone(&link), DeviceReader { link, ring, buffer: vec![0; 1 << 16].into() }))
 }
 
@@ -104,13 +125,22 @@ impl Link for DeviceLink {
             }
             Message { head, body: frame.packet, to: None }
         });
+        if frames.len() > 1
+            && let Some(mut ring) = self.common.rings.pop()
+        {
+            let sent = ring.send(self.device.ifindex, messages.clone());
+            let _ = self.common.rings.push(ring);
+            if sent != 0 {
+                return Ok(sent);
+            }
+        }
         send_messages(&self.data, messages)
     }
 
     fn send(&self, to: NextHop, packet: &[u8]) -> io::Result<()> {
         match to {
             NextHop::Mac(mac) => self.control.send(mac, packet),
-            NextHop::Address(to) => self.routed.send(to, Some(self.device.ifindex), packet),
+            NextHop::Address(to) => self.common.routed.send(to, Some(self.device.ifindex), packet),
         }
     }
 }

@@ -41,13 +41,13 @@ pub use link::{Frame, Link, NextHop, Reader, Received, Route, Traits};
 pub use offload::{Checksum, Offload, Segments};
 
 use self::counters::Tally;
-use self::device::DeviceLink;
+use self::device::{Common, DeviceLink};
 use self::ipip::IpipReader;
 use self::shard::Shard;
 use self::shared::{Port, Ports, Shared};
 use self::worker::Worker;
 use crate::forward::{Arrival, Notice, Table};
-use crate::sys::io::{CbtSocket, IpipSocket, raise_file_limit};
+use crate::sys::io::{IpipSocket, raise_file_limit};
 use crate::types::{Channel, Group, IfId, TreeKey};
 
 /// What is fixed when the data plane starts.
@@ -67,7 +67,7 @@ struct Running {
 /// The running data plane. Dropping it stops its threads.
 pub struct Dataplane {
     shared: Arc<Shared>,
-    routed: Arc<CbtSocket>,
+    common: Arc<Common>,
     running: BTreeMap<IfId, Running>,
     tallies: BTreeMap<IfId, Arc<Tally>>,
     /// The shards, the IP-in-IP reader, and ports that are still closing their sockets.
@@ -80,10 +80,10 @@ impl Dataplane {
     /// empty, and look at [`failure`](Self::failure).
     pub fn start(settings: Settings, wake: Arc<dyn Fn() + Send + Sync>) -> Result<Self, Error> {
         raise_file_limit();
-        let routed = CbtSocket::open().map_err(Error::during("open a raw socket for CBT"))?;
         let ipip = IpipSocket::open().map_err(Error::during("open a raw socket for IP-in-IP"))?;
         let cpus = thread::available_parallelism().map_or(1, usize::from);
         let shards = settings.shards.unwrap_or((cpus / 2).min(8)).max(1);
+        let common = Arc::new(Common::open(shards)?);
         let parkers: Vec<_> = (0..shards).map(|_| Parker::new()).collect();
         let shared = Arc::new(Shared {
             table: ArcSwap::default(),
@@ -99,7 +99,7 @@ impl Dataplane {
             origin: Instant::now(),
         });
         let (running, tallies, workers) = Default::default();
-        let mut dataplane = Self { shared, routed: Arc::new(routed), running, tallies, workers };
+        let mut dataplane = Self { shared, common, running, tallies, workers };
         dataplane.start_threads(parkers).map_err(Error::during("start a thread"))?;
         Ok(dataplane)
     }
@@ -128,7 +128,7 @@ impl Dataplane {
             return Ok(());
         }
         self.close(id);
-        let (link, reader) = device::open(&spec, Arc::clone(&self.routed), self.running.len())
+        let (link, reader) = device::open(&spec, Arc::clone(&self.common), self.running.len())
             .map_err(Error::during(format!("open packet sockets on {:?}", spec.name)))?;
         self.open(id, &spec.name, traits, link.clone(), Box::new(reader), Some(link))
     }
@@ -240,7 +240,7 @@ impl Dataplane {
     pub fn send_control(&mut self, packets: &[Outgoing]) {
         let ports = self.shared.ports.load();
         for outgoing in packets {
-            let (interface, result) = control::send(&ports, &self.routed, outgoing);
+            let (interface, result) = control::send(&ports, &self.common.routed, outgoing);
             let tally =
                 interface.and_then(|id| self.tallies.get(&id)).unwrap_or(&self.shared.tunnel);
             if result.is_ok() { &tally.control_sent } else { &tally.control_unsent }.add(1);

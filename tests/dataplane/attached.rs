@@ -17,7 +17,7 @@ use smallvec::SmallVec;
 use crate::GROUP;
 use crate::control::next_control;
 use crate::rig::{CORE, IN, OUT, Path, Plane, SENDER, frame, group_frame, ip_packet, udp_packet};
-use crate::support::{PATIENCE, sandbox, wait_until};
+use crate::support::{PATIENCE, finish, sandbox, wait_until};
 
 const WIRE: IfId = IfId(2);
 const ADDRESS: Ipv4Addr = Ipv4Addr::new(10, 0, 1, 9);
@@ -173,6 +173,36 @@ fn the_kernel_gives_back_the_datagrams_that_were_merged() {
         receivers.iter().for_each(|receiver| receiver.assert_silent());
         path.first.expect_count(OUT, "sent", 6000);
         assert!(path.first.count(OUT, "sent_frames") < 3000, "most datagrams were merged");
+    });
+}
+
+#[test]
+fn a_port_that_refuses_or_hoards_frames_does_not_disturb_the_next() {
+    sandbox(|net| {
+        let mut path = Path::native(net, 1500);
+        let (wire, router) = (Wire::attach(&mut path.first), path.first.node.clone());
+        path.first.root(GROUP, &[IN, OUT, WIRE]);
+        let (receiver, capture) = (path.b.receiver("eth0", GROUP), path.b.capture("eth0"));
+        let router_mac = router.mac("out");
+        // With one ID for all, nothing merges.
+        let deliver = || {
+            wire.hand_in((0..200).map(|number| udp_packet(GROUP, 1, &[number; 99])).collect());
+            (0..200).for_each(|number| receiver.expect(&[number; 99]));
+            receiver.assert_silent();
+        };
+        // The far end's MTU refuses each frame, then a shaper keeps some, then the link is down.
+        path.a.ip("link set eth0 mtu 68");
+        deliver();
+        path.first.expect_count(IN, "unsent/send_failed", 200);
+        let shaper = "qdisc add dev in root tbf rate 8 burst 1600 limit 5000";
+        finish(router.command("tc").args(shaper.split(' '))).success();
+        deliver();
+        router.ip("link set in down");
+        deliver();
+        deliver();
+        let data = capture.frames().into_iter().filter(|frame| frame.protocol() == Some(17));
+        assert_eq!(data.filter(|frame| frame.bytes[6..12] == router_mac).count(), 800);
+        assert_eq!(path.first.count(IN, "sent") + path.first.count(IN, "unsent"), 800);
     });
 }
 

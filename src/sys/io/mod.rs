@@ -5,6 +5,8 @@ mod message;
 mod packet;
 mod raw;
 mod ring;
+mod slots;
+mod transmit;
 mod wait;
 
 use std::io;
@@ -18,6 +20,7 @@ pub use message::{Datagrams, Message, send_messages};
 pub use packet::{ControlSocket, DataSocket, Device, VNET_HEADER};
 pub use raw::{CbtSocket, IpipSocket};
 pub use ring::{Ring, RingFrame};
+pub use transmit::TransmitRing;
 pub use wait::{Stop, wait_readable};
 
 /// What we ask for as a socket's buffers. The kernel charges only what is in use.

@@ -22,9 +22,9 @@ pub struct Device {
     pub header: usize,
 }
 
-const ADDRESS_LENGTH: libc::socklen_t = size_of::<libc::sockaddr_ll>() as _;
+pub(super) const ADDRESS_LENGTH: libc::socklen_t = size_of::<libc::sockaddr_ll>() as _;
 
-fn link_address(ifindex: u32, [a, b, c, d, e, f]: [u8; 6]) -> libc::sockaddr_ll {
+pub(super) fn link_address(ifindex: u32, [a, b, c, d, e, f]: [u8; 6]) -> libc::sockaddr_ll {
     libc::sockaddr_ll {
         sll_family: libc::AF_PACKET as _,
         sll_protocol: (libc::ETH_P_IP as u16).to_be(),
@@ -37,7 +37,7 @@ fn link_address(ifindex: u32, [a, b, c, d, e, f]: [u8; 6]) -> libc::sockaddr_ll 
 }
 
 /// A socket that hears nothing until it is bound.
-fn open(kind: Type) -> io::Result<Socket> {
+pub(super) fn open(kind: Type) -> io::Result<Socket> {
     let socket = Socket::new(Domain::PACKET, kind.nonblocking(), None)?;
     enlarge_buffers(&socket)?;
     Ok(socket)

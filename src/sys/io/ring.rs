@@ -5,23 +5,15 @@
 //! on the socket, so that order is kept.
 
 use std::io;
-use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd};
-use std::ptr::NonNull;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::Ordering;
 
 use nix::errno::Errno;
-use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
 use nix::sys::socket::{MsgFlags, recv};
 
+use super::slots::{SLOT, Slots};
 use super::{DataSocket, VNET_HEADER, set_option};
-
-/// Holds the kernel's headers and a frame at MTU 1500, and is a whole number of cache lines.
-const SLOT: usize = 1600;
-/// A multiple of every page size.
-const BLOCK: usize = 1 << 16;
-const SLOTS_PER_BLOCK: usize = BLOCK / SLOT;
 
 /// The most frames in a batch. Longer batches merge more, but hold their slots for longer.
 const BATCH: usize = 512;
@@ -43,6 +35,7 @@ pub struct RingFrame<'a> {
 
 /// Where a frame of the current batch is.
 struct Place {
+    /// Within its slot, or within `spill`.
     bytes: Range<usize>,
     spilled: bool,
     verified: bool,
@@ -51,57 +44,21 @@ struct Place {
 
 /// The receiving half of a [`DataSocket`].
 pub struct Ring {
-    memory: NonNull<u8>,
-    blocks: usize,
-    /// The first slot that we have not given back.
-    next: usize,
+    slots: Slots,
     batch: Vec<Place>,
     spill: Box<[u8]>,
 }
 
-// SAFETY: the mapping belongs to this value alone, and is tied to no thread.
-unsafe impl Send for Ring {}
-
 impl Ring {
     pub(super) fn map(socket: &impl AsFd, bytes: usize) -> io::Result<Self> {
-        let blocks = bytes.div_ceil(BLOCK);
-        let length = NonZeroUsize::new(blocks * BLOCK).ok_or(Errno::EINVAL)?;
-        let version = libc::tpacket_versions::TPACKET_V2 as libc::c_int;
-        set_option(socket, libc::SOL_PACKET, libc::PACKET_VERSION, &version)?;
         set_option(socket, libc::SOL_PACKET, libc::PACKET_COPY_THRESH, &1)?;
-        let request = libc::tpacket_req {
-            tp_block_size: BLOCK as _,
-            tp_block_nr: blocks as _,
-            tp_frame_size: SLOT as _,
-            tp_frame_nr: (blocks * SLOTS_PER_BLOCK) as _,
-        };
-        set_option(socket, libc::SOL_PACKET, libc::PACKET_RX_RING, &request)?;
-        let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
-        // SAFETY: a new mapping at an address of the kernel's choice disturbs no other memory.
-        let memory = unsafe { mmap(None, length, access, MapFlags::MAP_SHARED, socket, 0) }?.cast();
-        Ok(Self { memory, blocks, next: 0, batch: Vec::new(), spill: vec![0; SPILL].into() })
-    }
-
-    fn slots(&self) -> usize {
-        self.blocks * SLOTS_PER_BLOCK
-    }
-
-    /// The offset of the slot that is `ahead` places after `next`. `ahead` is below `slots`.
-    fn offset(&self, ahead: usize) -> usize {
-        let slot = self.next + ahead;
-        let slot = if slot < self.slots() { slot } else { slot - self.slots() };
-        slot / SLOTS_PER_BLOCK * BLOCK + slot % SLOTS_PER_BLOCK * SLOT
-    }
-
-    fn status(&self, ahead: usize) -> &AtomicU32 {
-        // SAFETY: each slot lies in the mapping and starts with an aligned status word, which the
-        // kernel and we only ever read and write whole.
-        unsafe { self.memory.add(self.offset(ahead)).cast().as_ref() }
+        let slots = Slots::map(socket, libc::PACKET_RX_RING, bytes)?;
+        Ok(Self { slots, batch: Vec::new(), spill: vec![0; SPILL].into() })
     }
 
     /// Whether a frame waits. This is no system call.
     pub fn is_ready(&self) -> bool {
-        self.status(0).load(Ordering::Relaxed) & libc::TP_STATUS_USER != 0
+        self.slots.status(0).load(Ordering::Relaxed) & libc::TP_STATUS_USER != 0
     }
 
     /// Lends the waiting frames to `take`, a batch at most. Returns how many there were, and
@@ -112,14 +69,14 @@ impl Ring {
         take: impl FnOnce(&mut dyn Iterator<Item = RingFrame<'_>>),
     ) -> (usize, bool) {
         let more = self.collect(socket);
-        take(&mut self.batch.iter().map(|place| {
+        take(&mut self.batch.iter().enumerate().map(|(ahead, place)| {
             let bytes = if place.spilled {
                 &self.spill[place.bytes.clone()]
             } else {
                 // SAFETY: `collect` kept the range inside a slot that the kernel has handed over.
                 // It stays ours until the loop below, which the borrow cannot outlive.
                 unsafe {
-                    let start = self.memory.add(place.bytes.start);
+                    let start = self.slots.slot(ahead).add(place.bytes.start);
                     std::slice::from_raw_parts(start.as_ptr(), place.bytes.len())
                 }
             };
@@ -127,9 +84,9 @@ impl Ring {
         }));
         let count = self.batch.len();
         for ahead in 0..count {
-            self.status(ahead).store(libc::TP_STATUS_KERNEL, Ordering::Release);
+            self.slots.status(ahead).store(libc::TP_STATUS_KERNEL, Ordering::Release);
         }
-        self.next = (self.next + count) % self.slots();
+        self.slots.advance(count);
         (count, more)
     }
 
@@ -137,18 +94,17 @@ impl Ring {
     fn collect(&mut self, socket: &DataSocket) -> bool {
         self.batch.clear();
         let mut spilled = 0;
-        for ahead in 0..BATCH.min(self.slots() / 2) {
-            let status = self.status(ahead).load(Ordering::Acquire);
+        for ahead in 0..BATCH.min(self.slots.len() / 2) {
+            let status = self.slots.status(ahead).load(Ordering::Acquire);
             if status & libc::TP_STATUS_USER == 0 {
                 return false;
             }
-            let offset = self.offset(ahead);
             // SAFETY: the slot is ours, and starts with this header.
-            let header = unsafe { self.memory.add(offset).cast::<libc::tpacket2_hdr>().read() };
+            let header = unsafe { self.slots.slot(ahead).cast::<libc::tpacket2_hdr>().read() };
             let mac = usize::from(header.tp_mac).clamp(size_of_val(&header) + VNET_HEADER, SLOT);
             let end = (mac + header.tp_snaplen as usize).min(SLOT);
             let mut place = Place {
-                bytes: offset + mac - VNET_HEADER..offset + end,
+                bytes: mac - VNET_HEADER..end,
                 spilled: false,
                 verified: status & libc::TP_STATUS_CSUM_VALID != 0,
                 whole: header.tp_snaplen == header.tp_len,
@@ -175,12 +131,5 @@ fn fetch(socket: &DataSocket, room: &mut [u8]) -> Option<usize> {
             Err(Errno::ENETDOWN | Errno::EINTR) => {}
             result => return result.ok(),
         }
-    }
-}
-
-impl Drop for Ring {
-    fn drop(&mut self) {
-        // SAFETY: this is the whole mapping, and no borrow of it outlives `read`.
-        let _ = unsafe { munmap(self.memory.cast(), self.blocks * BLOCK) };
     }
 }
