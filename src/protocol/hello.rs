@@ -59,8 +59,11 @@ impl Election {
         Self { role: Role::Winner, ..Self::default() }
     }
 
-    /// Makes the first HELLO due.
+    /// Makes a HELLO due: the first, or the first after a time in which none could be heard.
     pub fn start(&mut self, now: Time) {
+        if !self.is_won() {
+            self.role = Role::Backup;
+        }
         self.hello_at = now;
     }
 
@@ -165,6 +168,7 @@ impl Router {
         // In a settled election only the winner speaks, so the sender is new or about to take over.
         if preference != WINNER {
             self.greet_with_echoes(from);
+            self.greet_with_cores(from);
         }
     }
 

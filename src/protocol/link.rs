@@ -1,6 +1,6 @@
 //! The router's working interfaces, and the neighbours on them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 use std::ops::{Index, IndexMut};
 
@@ -8,10 +8,11 @@ use ipnet::Ipv4Net;
 
 use super::hello::Election;
 use super::igmp::{Discovery, Querier};
+use super::msnip::Senders;
 use super::outbox::{Outbox, Tokens};
 use super::tree::{Downstream, Upstream};
 use crate::config;
-use crate::types::{IfId, Time, TreeKey, covers};
+use crate::types::{Channel, IfId, Time, TreeKey, covers};
 
 /// An interface that has carrier and an address.
 #[derive(Clone, Debug, PartialEq)]
@@ -48,6 +49,8 @@ pub(super) struct Neighbor {
     pub child_until: Time,
     /// When we last began to answer its ECHO_REPLYs with quits.
     pub requit_at: Option<Time>,
+    /// When we last handed it the core set.
+    pub greeted_at: Option<Time>,
 }
 
 pub(super) struct Link {
@@ -61,6 +64,9 @@ pub(super) struct Link {
     pub discovery: Discovery,
     pub upstream: Upstream,
     pub downstream: Downstream,
+    /// The channels that have receivers, and whose source lies on or beyond this link.
+    pub channels: BTreeSet<Channel>,
+    pub senders: Senders,
     pub outbox: Outbox,
     /// What is left of `limits.control_rate`.
     pub allowance: Tokens,
@@ -79,6 +85,8 @@ impl Link {
             discovery: Discovery::default(),
             upstream: Upstream::default(),
             downstream: Downstream::default(),
+            channels: BTreeSet::new(),
+            senders: Senders::default(),
             outbox: Outbox::default(),
             allowance: Tokens::default(),
             booked: Time::NEVER,
@@ -115,7 +123,7 @@ impl Link {
     pub fn deadline(&self) -> Time {
         let cbt = self.election.deadline().min(self.upstream.deadline());
         let igmp = self.querier.deadline().min(self.discovery.deadline());
-        cbt.min(self.downstream.deadline()).min(igmp)
+        cbt.min(self.downstream.deadline()).min(igmp).min(self.senders.deadline())
     }
 }
 

@@ -5,14 +5,18 @@
 //! simulator drive it alike. Each module adds the methods of one subject to `Router`.
 
 mod agenda;
+mod bootstrap;
 mod border;
 mod counters;
 mod event;
 mod hello;
 mod igmp;
+mod interest;
 mod link;
+pub mod msnip;
 mod outbox;
 mod receive;
+mod routed;
 mod router;
 mod routes;
 mod setup;

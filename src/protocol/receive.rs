@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use super::link::{LinkKind, Neighbor};
 use super::{Counter, Event, EventKind, Refusal, Router};
 use crate::types::{IfId, Time};
-use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
+use crate::wire::cbt::{ALL_CBT_ROUTERS, BORDER_GROUP, Message};
 use crate::wire::ipv4::{CBT, IGMP, Packet};
 use crate::wire::{Malformed, igmp};
 
@@ -67,8 +67,20 @@ impl Router {
         let is_for_us = multicast
             || packet.destination == link.spec.address
             || self.table.is_local(packet.destination);
-        if !is_for_us {
-            return;
+        match message {
+            Message::Hello { preference } if packet.destination == BORDER_GROUP.address() => {
+                return self.receive_border_hello(id, packet, preference);
+            }
+            Message::Advertisement(_) | Message::Subscribe(_) | Message::Interest(_) => {
+                return match (is_for_us, multicast) {
+                    (true, false) => {
+                        self.receive_routed(Some(id), router, packet.destination, &message)
+                    }
+                    _ => self.relay_routed(id, packet),
+                };
+            }
+            _ if !is_for_us => return,
+            _ => {}
         }
         if !link.admits(router) {
             return self.refuse(Some(id), Some(router), Refusal::NotANeighbor);
@@ -87,7 +99,8 @@ impl Router {
             Message::EchoReply { trees, .. } => self.receive_echo_reply(from, &trees),
             Message::Flush(trees) => self.receive_flush(from, &trees),
             Message::FlushAll => self.receive_flush_all(from),
-            _ => {}
+            Message::Bootstrap(message) => self.receive_bootstrap(from, *message),
+            Message::Advertisement(_) | Message::Subscribe(_) | Message::Interest(_) => {}
         }
     }
 
@@ -98,7 +111,12 @@ impl Router {
         if let Some(neighbor) = link.neighbors.get_mut(&router) {
             neighbor.heard_at = now;
         } else if link.neighbors.len() < self.config.limits.neighbors {
-            let neighbor = Neighbor { heard_at: now, child_until: Time::NEVER, requit_at: None };
+            let neighbor = Neighbor {
+                heard_at: now,
+                child_until: Time::NEVER,
+                requit_at: None,
+                greeted_at: None,
+            };
             link.neighbors.insert(router, neighbor);
             link.downstream.sweep_by(now + lifetime);
         } else {

@@ -7,8 +7,11 @@ use std::time::Duration;
 use rustc_hash::FxHashMap;
 
 use super::agenda::{Agenda, Timer};
+use super::bootstrap::CoreDiscovery;
+use super::border::Border;
 use super::counters::Tally;
 use super::igmp::Memberships;
+use super::interest::{Publisher, Subscriptions};
 use super::link::Links;
 use super::outbox::PACE;
 use super::tree::Forest;
@@ -29,11 +32,17 @@ pub struct Router {
     pub(super) links: Links,
     pub(super) routes: RouteTable,
     pub(super) hops: FxHashMap<Ipv4Addr, Option<Hop>>,
-    /// The router's own addresses, with those of loopback devices first.
     pub(super) addresses: Vec<Ipv4Addr>,
+    pub(super) loopback_address: Option<Ipv4Addr>,
+    /// The address that stands for the whole router.
+    pub(super) own_address: Option<Ipv4Addr>,
 
     pub(super) forest: Forest,
     pub(super) memberships: Memberships,
+    pub(super) cores: CoreDiscovery,
+    pub(super) publisher: Publisher,
+    pub(super) subscriptions: Subscriptions,
+    pub(super) border: Border,
 
     pub(super) agenda: Agenda,
     pub(super) table: Table,
@@ -57,6 +66,12 @@ impl Router {
             routes: RouteTable::default(),
             hops: FxHashMap::default(),
             addresses: Vec::new(),
+            loopback_address: None,
+            own_address: None,
+            cores: CoreDiscovery::default(),
+            publisher: Publisher::default(),
+            subscriptions: Subscriptions::default(),
+            border: Border::default(),
             forest: Forest::default(),
             memberships: Memberships::default(),
             agenda: Agenda::default(),
@@ -95,12 +110,18 @@ impl Router {
     /// When to call [`handle_timeout`](Self::handle_timeout) next. It may be in the past.
     pub fn poll_timeout(&self) -> Time {
         let paced = if self.backlog.is_empty() { Time::NEVER } else { self.now + PACE };
-        self.agenda.next().min(paced)
+        let interest = self.publisher.deadline().min(self.subscriptions.deadline());
+        let roles = self.cores.deadline().min(interest).min(self.border_deadline());
+        self.agenda.next().min(paced).min(roles)
     }
 
     /// Acts on timers that are due.
     pub fn handle_timeout(&mut self, now: Time) {
         self.now = now;
+        self.bootstrap_timeout();
+        self.subscriptions_timeout();
+        self.publisher_timeout();
+        self.border_timeout();
         for _ in 0..TIMERS_AT_ONCE {
             let Some((at, timer)) = self.agenda.pop(now) else { break };
             if self.booking(timer) != Some(at) {
@@ -142,6 +163,7 @@ impl Router {
         self.downstream_timeout(id);
         self.querier_timeout(id);
         self.discovery_timeout(id);
+        self.senders_timeout(id);
         self.book_link(id);
     }
 

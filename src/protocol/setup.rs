@@ -6,7 +6,7 @@ use super::link::{Link, LinkKind};
 use super::{LinkSpec, RouteTable, Router};
 use crate::config::Config;
 use crate::forward::{self, Change, CoreMap};
-use crate::types::{IfId, Time};
+use crate::types::{Core, IfId, Time};
 
 impl Router {
     /// Applies what differs in a new configuration. Links follow through
@@ -19,29 +19,53 @@ impl Router {
         self.change_table(Change::EncapsulationSources(self.config.decapsulate_from.clone()));
         self.update_cores();
         self.reconcile_all("the configuration changed");
+        self.links.ids(|_| true).into_iter().for_each(|id| self.update_group_map(id));
+        self.update_roles();
     }
 
     /// Maps groups to cores anew.
     pub(super) fn update_cores(&mut self) {
-        let ranges = self.config.cores.iter().flat_map(|entry| {
-            entry.groups.iter().map(|range| (*range, crate::types::Core(entry.address)))
-        });
-        let cores = CoreMap::new(ranges);
+        let ranges = self
+            .config
+            .cores
+            .iter()
+            .flat_map(|entry| entry.groups.iter().map(|range| (*range, Core(entry.address))));
+        let learned = self.cores.learned.clone();
+        let cores = CoreMap::new(ranges).with_learned(learned, self.cores.hash_mask_length);
         if cores != *self.table.cores() {
             let old = self.table.cores().clone();
             self.change_table(Change::Cores(cores));
             self.follow_cores(&old);
+            self.update_subscriptions();
+            self.update_border();
         }
     }
 
-    /// Sets the router's own addresses, those of loopback devices first.
+    /// Sets the router's own addresses.
     pub fn set_addresses(&mut self, now: Time, addresses: Vec<Ipv4Addr>) {
         self.now = now;
         if addresses != self.addresses {
             self.addresses.clone_from(&addresses);
             self.change_table(Change::LocalAddresses(addresses));
             self.follow_routes("the router's addresses changed");
+            self.update_roles();
         }
+    }
+
+    /// Names the address that does not depend on any link, if the router has one.
+    pub fn set_loopback_address(&mut self, now: Time, address: Option<Ipv4Addr>) {
+        self.now = now;
+        if std::mem::replace(&mut self.loopback_address, address) != address {
+            self.update_roles();
+        }
+    }
+
+    /// Brings bootstrap, Interest and the border role in line with links and addresses.
+    fn update_roles(&mut self) {
+        self.choose_own_address();
+        self.follow_own_address();
+        self.update_subscriptions();
+        self.update_border();
     }
 
     /// Sets the unicast routes.
@@ -50,6 +74,8 @@ impl Router {
         if routes != self.routes {
             self.routes = routes;
             self.follow_routes("the route changed");
+            self.reroute_bootstrap();
+            self.reroute_subscriptions();
         }
     }
 
@@ -71,6 +97,7 @@ impl Router {
             (old, new) => {
                 if old.is_some() {
                     self.close(&[id], "the interface went down");
+                    self.update_roles();
                 }
                 if let Some((kind, spec)) = new {
                     self.open(id, Link::new(spec, kind));
@@ -100,6 +127,9 @@ impl Router {
         self.publish_link(id);
         self.follow_routes("an interface came up");
         self.pin_static_groups(id);
+        self.update_group_map(id);
+        self.update_roles();
+        self.reroute_subscriptions();
         self.book_link(id);
     }
 
@@ -115,6 +145,9 @@ impl Router {
 
     /// Says goodbye on these links, in case they still carry frames, and forgets them.
     fn close(&mut self, ids: &[IfId], cause: &'static str) {
+        if ids.iter().any(|id| self.links[*id].kind == LinkKind::Outside) {
+            self.leave_border_role();
+        }
         for &id in ids {
             self.links[id].closing = true;
         }
@@ -132,6 +165,7 @@ impl Router {
     /// Leaves every tree and gives up every role. Send what is left, then drop the router.
     pub fn shut_down(&mut self, now: Time) {
         self.now = now;
+        self.withdraw_candidacy();
         self.close(&self.links.ids(|_| true), "the router stops");
     }
 

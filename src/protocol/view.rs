@@ -4,10 +4,12 @@ use std::net::Ipv4Addr;
 
 use smallvec::SmallVec;
 
+pub use super::bootstrap::Bsr;
+pub use super::border::BorderView;
 use super::tree::{State, Tree};
 use super::{Hop, LinkSpec, Router};
 use crate::forward::SourceFilter;
-use crate::types::{Group, IfId, Time, TreeKey};
+use crate::types::{Core, Group, IfId, Time, TreeKey};
 use crate::wire::igmp::Version;
 
 /// How far a tree has come.
@@ -90,7 +92,67 @@ pub struct NeighborView {
     pub parent_of: usize,
 }
 
+/// This router's part in core discovery. The set itself is in the table's core map.
+#[derive(Clone, Copy, Debug)]
+pub struct BootstrapView {
+    /// The elected BSR.
+    pub bsr: Option<Bsr>,
+    /// The address with which this router stands for BSR, if it does.
+    pub candidate_bsr: Option<Ipv4Addr>,
+    /// The address with which it stands for core.
+    pub candidate_core: Option<Ipv4Addr>,
+}
+
+/// A host that has solicited MSNIP reports. [`Router::transmitting`] has its groups.
+#[derive(Clone, Copy, Debug)]
+pub struct SenderView {
+    /// Where it is.
+    pub host: Hop,
+    /// Its GenID.
+    pub generation: u16,
+    /// When it is forgotten, unless it solicits again.
+    pub expires_at: Time,
+}
+
+/// A core that this router asks which groups have members.
+#[derive(Clone, Copy, Debug)]
+pub struct InterestView {
+    /// The core.
+    pub core: Core,
+    /// How many groups it names, or `None` while it does not answer.
+    pub groups: Option<usize>,
+}
+
 impl Router {
+    /// The state of core discovery.
+    pub fn bootstrap(&self) -> BootstrapView {
+        let candidacy = &self.cores.candidacy;
+        BootstrapView {
+            bsr: self.cores.bsr,
+            candidate_bsr: candidacy.as_bsr,
+            candidate_core: candidacy.as_core,
+        }
+    }
+
+    /// The MSNIP hosts on all links.
+    pub fn senders(&self) -> impl Iterator<Item = SenderView> {
+        self.links.iter().flat_map(|(interface, link)| {
+            link.senders.hosts.iter().map(move |(&address, host)| SenderView {
+                host: Hop { interface, address },
+                generation: host.generation,
+                expires_at: host.until,
+            })
+        })
+    }
+
+    /// The cores that this router subscribes to.
+    pub fn interest(&self) -> impl Iterator<Item = InterestView> {
+        self.subscriptions.cores.iter().map(|(&core, feed)| InterestView {
+            core,
+            groups: (feed.until < Time::NEVER).then_some(feed.groups.len()),
+        })
+    }
+
     /// Every tree, in no particular order.
     pub fn trees(&self) -> impl Iterator<Item = TreeView> {
         self.forest.trees.iter().map(|(key, tree)| self.view(*key, tree))

@@ -36,6 +36,17 @@ pub enum Version {
     V3 = 3,
 }
 
+impl Version {
+    /// The oldest version that is present.
+    pub fn oldest(has_v1: bool, has_v2: bool) -> Self {
+        match (has_v1, has_v2) {
+            (true, _) => Self::V1,
+            (_, true) => Self::V2,
+            _ => Self::V3,
+        }
+    }
+}
+
 /// A membership query. Fields that a version lacks are zero or empty.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Query {

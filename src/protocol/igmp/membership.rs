@@ -88,11 +88,7 @@ impl Membership {
 
     /// The oldest version among the members.
     pub fn version(&self, now: Time) -> Version {
-        match (self.v1_until > now, self.v2_until > now) {
-            (true, _) => Version::V1,
-            (_, true) => Version::V2,
-            _ => Version::V3,
-        }
+        Version::oldest(self.v1_until > now, self.v2_until > now)
     }
 
     /// When the last member is gone, unless it reports again.

@@ -16,6 +16,7 @@ pub(super) use membership::Membership;
 pub(super) use querier::Querier;
 
 use super::agenda::Timer;
+use super::link::LinkKind;
 use super::{Refusal, Router};
 use crate::types::{Channel, Group, IfId, Time, TreeKey, is_unicast};
 use crate::wire::igmp::{Message, Record, RecordType, Version};
@@ -71,8 +72,10 @@ impl Memberships {
 
 impl Router {
     pub(super) fn receive_igmp(&mut self, id: IfId, from: Ipv4Addr, message: Message) {
-        if !self.links[id].has_hosts() {
-            return;
+        match self.links[id].kind {
+            LinkKind::Outside => return self.receive_from_outside(&message),
+            LinkKind::Tunnel(_) => return,
+            LinkKind::Shared | LinkKind::HostsOnly => {}
         }
         let plain = |kind, group| Record { kind, group, sources: Vec::new() };
         match message {
@@ -94,7 +97,7 @@ impl Router {
             }
             Message::RouterSolicitation => self.receive_router_solicitation(id),
             Message::RouterAdvertisement { .. } | Message::RouterTermination => {}
-            Message::Msnip(_) => {}
+            Message::Msnip(message) => self.receive_msnip(id, from, &message),
         }
     }
 

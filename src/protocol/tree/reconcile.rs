@@ -123,7 +123,7 @@ impl Router {
     /// Transit routers follow the joins. Our own mapping wins once a join or a member asks for it.
     fn choose_target(&self, key: TreeKey, tree: &Tree) -> Option<Ipv4Addr> {
         let TreeKey::Group(group) = key else { return key.fixed_target() };
-        let mapped = self.table.core_of(group).map(|core| core.0);
+        let mapped = self.core_for(group).map(|core| core.0);
         if mapped == tree.target && tree.requests.is_empty() {
             return mapped;
         }

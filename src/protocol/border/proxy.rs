@@ -1,0 +1,269 @@
+//! The outside as an IGMP proxy (RFC 4605): an IGMP host for all that the domain wants.
+//!
+//! It builds its own reports, so the kernel's limit on memberships does not apply.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use crate::types::{Channel, Group, Time, TreeKey};
+use crate::wire::igmp::{ALL_ROUTERS, ALL_V3_ROUTERS, Message, Query, Record, RecordType, Version};
+
+/// RFC 9776 §8's Unsolicited Report Interval, and its Older Version Querier Present Interval.
+const UNSOLICITED: Duration = Duration::from_secs(1);
+const OLDER_QUERIER: Duration = Duration::from_secs(350);
+/// At most this many reports leave at once, and the next after this pause.
+const BURST: usize = 128;
+const PAUSE: Duration = Duration::from_millis(10);
+
+type Reports = Vec<(Ipv4Addr, Message)>;
+
+pub(super) struct Proxy {
+    rng: fastrand::Rng,
+    robustness: u8,
+    groups: BTreeSet<Group>,
+    channels: BTreeSet<(Group, Ipv4Addr)>,
+    /// Changes, with how often each is still to be reported.
+    changes: BTreeMap<TreeKey, u8>,
+    changes_at: Time,
+    general_at: Time,
+    /// The groups that specific queries have asked about.
+    asked: BTreeSet<Group>,
+    asked_at: Time,
+    v1_until: Time,
+    v2_until: Time,
+    waiting: VecDeque<(Ipv4Addr, Message)>,
+    resume_at: Time,
+}
+
+impl Proxy {
+    pub fn new(seed: u64) -> Self {
+        Self {
+            rng: fastrand::Rng::with_seed(seed),
+            robustness: 2,
+            groups: BTreeSet::new(),
+            channels: BTreeSet::new(),
+            changes: BTreeMap::new(),
+            changes_at: Time::NEVER,
+            general_at: Time::NEVER,
+            asked: BTreeSet::new(),
+            asked_at: Time::NEVER,
+            v1_until: Time::ZERO,
+            v2_until: Time::ZERO,
+            waiting: VecDeque::new(),
+            resume_at: Time::ZERO,
+        }
+    }
+
+    /// The host compatibility mode (RFC 9776 §7.2.1).
+    pub fn version(&self, now: Time) -> Version {
+        Version::oldest(self.v1_until > now, self.v2_until > now)
+    }
+
+    pub fn joined(&self) -> Vec<TreeKey> {
+        let channels = self
+            .channels
+            .iter()
+            .map(|&(group, source)| TreeKey::Channel(Channel { source, group }));
+        self.groups.iter().copied().map(TreeKey::Group).chain(channels).collect()
+    }
+
+    /// The domain starts or stops wanting a group or channel.
+    pub fn set_wanted(&mut self, now: Time, key: TreeKey, is_wanted: bool) {
+        let has_changed = match (key, is_wanted) {
+            (TreeKey::Group(group), true) => self.groups.insert(group),
+            (TreeKey::Group(group), false) => self.groups.remove(&group),
+            (TreeKey::Channel(one), true) => self.channels.insert((one.group, one.source)),
+            (TreeKey::Channel(one), false) => self.channels.remove(&(one.group, one.source)),
+            (TreeKey::Wildcard(_), _) => false,
+        };
+        if has_changed {
+            self.changes.insert(key, self.robustness);
+            self.changes_at = now;
+        }
+    }
+
+    /// The reports that leave everything, all at once.
+    pub fn leave_all(&mut self, now: Time, mtu: u32) -> Reports {
+        self.joined().into_iter().for_each(|key| self.set_wanted(now, key, false));
+        let records = self.take_changes(now);
+        pack(records, self.version(now), mtu)
+    }
+
+    pub fn receive_query(&mut self, now: Time, query: &Query) {
+        match (query.version, query.group) {
+            (Version::V1, _) => self.v1_until = now + OLDER_QUERIER,
+            (Version::V2, None) => self.v2_until = now + OLDER_QUERIER,
+            (Version::V3, _) if query.robustness > 0 => self.robustness = query.robustness,
+            _ => {}
+        }
+        // Half of the time is left for a long answer to get out.
+        let at = now + query.max_response.mul_f64(self.rng.f64() / 2.0);
+        match query.group {
+            None => self.general_at = self.general_at.min(at),
+            Some(group) if self.state_of(group).is_some() => {
+                self.asked.insert(group);
+                self.asked_at = self.asked_at.min(at);
+            }
+            Some(_) => {}
+        }
+    }
+
+    pub fn deadline(&self) -> Time {
+        let due = if self.waiting.is_empty() {
+            self.changes_at.min(self.general_at).min(self.asked_at)
+        } else {
+            Time::ZERO
+        };
+        due.max(self.resume_at)
+    }
+
+    /// The reports to send now, each with its destination.
+    pub fn timeout(&mut self, now: Time, mtu: u32) -> Reports {
+        if self.deadline() > now {
+            return Reports::new();
+        }
+        if self.waiting.is_empty() {
+            let mut records =
+                if self.changes_at <= now { self.take_changes(now) } else { Vec::new() };
+            if self.general_at <= now {
+                self.asked
+                    .extend(self.groups.iter().chain(self.channels.iter().map(|(group, _)| group)));
+                (self.general_at, self.asked_at) = (Time::NEVER, now);
+            }
+            if self.asked_at <= now {
+                self.asked_at = Time::NEVER;
+                records.extend(
+                    std::mem::take(&mut self.asked)
+                        .into_iter()
+                        .filter_map(|group| self.state_of(group)),
+                );
+            }
+            self.waiting = pack(records, self.version(now), mtu).into();
+        }
+        let count = self.waiting.len().min(BURST);
+        self.resume_at = now + PAUSE * count as u32 / BURST as u32;
+        self.waiting.drain(..count).collect()
+    }
+
+    fn state_of(&self, group: Group) -> Option<Record> {
+        if self.groups.contains(&group) {
+            return Some(Record { kind: RecordType::IsExclude, group, sources: Vec::new() });
+        }
+        let channels =
+            self.channels.range((group, Ipv4Addr::UNSPECIFIED)..=(group, Ipv4Addr::BROADCAST));
+        let sources: Vec<_> = channels.map(|(_, source)| *source).collect();
+        (!sources.is_empty()).then_some(Record { kind: RecordType::IsInclude, group, sources })
+    }
+
+    fn take_changes(&mut self, now: Time) -> Vec<Record> {
+        let records = self.changes.keys().filter_map(|key| {
+            let (group, source) = (key.group()?, key.fixed_target());
+            let kind = match source {
+                None if self.groups.contains(&group) => RecordType::ToExclude,
+                None => RecordType::ToInclude,
+                Some(source) if self.channels.contains(&(group, source)) => RecordType::Allow,
+                Some(_) => RecordType::Block,
+            };
+            Some(Record { kind, group, sources: source.into_iter().collect() })
+        });
+        let records = records.collect();
+        self.changes.retain(|_, left| {
+            *left -= 1;
+            *left > 0
+        });
+        let again = now + UNSOLICITED.mul_f64(self.rng.f64());
+        self.changes_at = if self.changes.is_empty() { Time::NEVER } else { again };
+        records
+    }
+}
+
+/// Puts records into reports. Older versions cannot name a source, so channels get none (RFC 4604).
+fn pack(records: Vec<Record>, version: Version, mtu: u32) -> Reports {
+    if version < Version::V3 {
+        let older =
+            records.into_iter().filter_map(|Record { kind, group, .. }| match (kind, version) {
+                (RecordType::IsExclude | RecordType::ToExclude, Version::V1) => {
+                    Some((group.address(), Message::V1Report(group)))
+                }
+                (RecordType::IsExclude | RecordType::ToExclude, _) => {
+                    Some((group.address(), Message::V2Report(group)))
+                }
+                (RecordType::ToInclude, Version::V2) => Some((ALL_ROUTERS, Message::Leave(group))),
+                _ => None,
+            });
+        return older.collect();
+    }
+    let room = mtu.clamp(68, 9000) as usize - 32;
+    let (mut reports, mut used) = (Vec::<Vec<Record>>::new(), room);
+    for Record { kind, group, sources } in records {
+        for part in sources.chunks((room - 8) / 4).chain(sources.is_empty().then_some(&[][..])) {
+            let (size, record) =
+                (8 + part.len() * 4, Record { kind, group, sources: part.to_vec() });
+            match reports.last_mut().filter(|_| used + size <= room) {
+                Some(report) => report.push(record),
+                None => {
+                    reports.push(vec![record]);
+                    used = 0;
+                }
+            }
+            used += size;
+        }
+    }
+    reports.into_iter().map(|records| (ALL_V3_ROUTERS, Message::V3Report(records))).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn group(number: u32) -> Group {
+        Group::new((0xef01_0000 + number).into()).unwrap()
+    }
+
+    fn query(version: Version) -> Query {
+        let (max_response, interval) = (Duration::from_secs(10), Duration::ZERO);
+        Query {
+            version,
+            group: None,
+            max_response,
+            suppress: false,
+            robustness: 0,
+            interval,
+            sources: Vec::new(),
+        }
+    }
+
+    fn everything_due(proxy: &mut Proxy) -> Vec<Message> {
+        let next = || {
+            Some(proxy.deadline()).filter(|at| *at < Time::NEVER).map(|at| proxy.timeout(at, 576))
+        };
+        std::iter::from_fn(next).flatten().map(|(_, message)| message).collect()
+    }
+
+    #[test]
+    fn a_general_query_is_answered_for_every_group_within_the_mtu() {
+        let mut proxy = Proxy::new(1);
+        (0..20_000)
+            .for_each(|number| proxy.set_wanted(Time::ZERO, TreeKey::Group(group(number)), true));
+        everything_due(&mut proxy);
+        proxy.receive_query(Time::ZERO, &query(Version::V3));
+        let count = |message: &Message| match message {
+            Message::V3Report(records) if message.encode().len() + 24 <= 576 => records.len(),
+            other => panic!("{other:?}"),
+        };
+        assert_eq!(everything_due(&mut proxy).iter().map(count).sum::<usize>(), 20_000);
+    }
+
+    #[test]
+    fn a_version_2_querier_gets_version_2_reports_and_leaves_and_no_channel() {
+        let mut proxy = Proxy::new(1);
+        proxy.receive_query(Time::ZERO, &query(Version::V2));
+        everything_due(&mut proxy);
+        let channel = Channel { source: [192, 0, 2, 1].into(), group: group(2) };
+        proxy.set_wanted(Time::ZERO, TreeKey::Channel(channel), true);
+        proxy.set_wanted(Time::ZERO, TreeKey::Group(group(1)), true);
+        assert_eq!(everything_due(&mut proxy), vec![Message::V2Report(group(1)); 2]);
+        assert_eq!(proxy.leave_all(Time::ZERO, 576), [(ALL_ROUTERS, Message::Leave(group(1)))]);
+    }
+}
