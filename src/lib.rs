@@ -20,6 +20,8 @@ pub mod lab;
 #[doc(hidden)]
 pub mod protocol;
 #[doc(hidden)]
+pub mod sim;
+#[doc(hidden)]
 pub mod sys;
 #[doc(hidden)]
 pub mod traffic;

@@ -13,6 +13,7 @@ mod reload;
 mod run;
 mod send;
 mod show;
+mod sim;
 mod table;
 
 use std::io;
@@ -47,6 +48,8 @@ enum Command {
     Recv(recv::Args),
     /// Run a topology in network namespaces
     Lab(lab::Args),
+    /// Check the protocols under faults, with many routers on virtual time
+    Sim(sim::Args),
     /// Write manual pages or shell completions
     Generate(generate::Args),
 }
@@ -62,6 +65,7 @@ impl Command {
             Self::Generate(args) => generate::run(args),
             Self::Send(args) => send::run(args),
             Self::Recv(args) => recv::run(args),
+            Self::Sim(args) => sim::run(args),
             Self::Lab(args) => lab::run(args),
         }
     }

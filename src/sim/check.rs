@@ -1,0 +1,429 @@
+//! The invariants of a settled network, checked from outside the routers.
+//!
+//! 1. Every member that can reach its core gets every packet of every sender that can, once.
+//! 2. Each link has one DR, and at most one router that has it as a child for a given tree.
+//! 3. No state is left on a router that leads to no member.
+//! 4. No packet circulates. This holds at every moment, and `probe` checks it.
+//! 5. State and control traffic are bounded, and no router waits for ever.
+//! 6. An MSNIP sender transmits exactly when it has a receiver.
+//! 7. The outside is asked for exactly what the domain's members want.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
+use std::time::Duration;
+
+use super::plan::{HostId, PortId, RouterId, SegmentId, SegmentKind};
+use super::world::World;
+use crate::protocol::Router;
+use crate::protocol::view::{Progress, TreeView};
+use crate::types::{Channel, Core, Group, IfId, TreeKey, covers};
+use crate::wire::cbt::BORDER_GROUP;
+
+/// For how many echo intervals a settled network must stay right and unchanged.
+const STEADY_INTERVALS: u32 = 6;
+/// How many hosts send to each group in one check.
+const MAX_SENDERS: usize = 8;
+
+/// A broken invariant.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Violation {
+    /// Its number.
+    pub invariant: u8,
+    /// What was seen.
+    pub what: String,
+}
+
+impl Violation {
+    pub(super) fn new(invariant: u8, what: String) -> Self {
+        Self { invariant, what }
+    }
+}
+
+impl fmt::Display for Violation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "invariant {}: {}", self.invariant, self.what)
+    }
+}
+
+macro_rules! require {
+    ($holds:expr, $invariant:literal, $($what:tt)*) => {
+        if !$holds {
+            return Err(Violation::new($invariant, format!($($what)*)));
+        }
+    };
+}
+
+/// What the world knows to be true, at one moment.
+struct Truth {
+    /// The part of the network that each router is in.
+    parts: Vec<RouterId>,
+    /// The links on which each tree has members.
+    members: BTreeMap<TreeKey, BTreeSet<SegmentId>>,
+}
+
+impl World {
+    /// How long the network may take to settle once the faults have stopped. Each term is the
+    /// longest that a protocol can believe something stale, and each can only start after the last.
+    pub fn settling_bound(&self) -> Duration {
+        let t = self.plan.timers();
+        let bootstrap = t.bootstrap_timeout + t.bootstrap_override * 5 + t.bootstrap_period * 7;
+        let trees = t.group_expire_time + t.echo_interval * 8;
+        let (igmp, interest) = (self.plan.host_period() * 3, t.echo_interval * 3);
+        let msnip = self.plan.host_period() * 3;
+        bootstrap.max(igmp) + trees + interest + msnip
+    }
+
+    /// Runs until every invariant has held for several echo intervals without any change, and
+    /// returns how long it took until then.
+    pub fn settle(&mut self) -> Result<Duration, Violation> {
+        let (start, step) = (self.now, self.plan.timers().echo_interval);
+        let (mut steady_since, mut packets) = (start, self.packets);
+        loop {
+            self.run_for(step);
+            self.violation.clone().map_or(Ok(()), Err)?;
+            let mut outcome = self.check();
+            if self.changed_at > steady_since {
+                outcome = outcome.and(Err(Violation::new(5, "the trees keep changing".into())));
+            }
+            match outcome {
+                Err(violation)
+                    if violation.invariant == 4 || self.now - start > self.settling_bound() =>
+                {
+                    return Err(violation);
+                }
+                Err(_) => (steady_since, packets) = (self.now, self.packets),
+                Ok(()) if self.now - steady_since >= step * STEADY_INTERVALS => break,
+                Ok(()) => {}
+            }
+        }
+        // Each port may take part in every periodic exchange, and speak of each tree now and then.
+        let trees = (0..self.nodes.len())
+            .filter_map(|id| self.router(id))
+            .map(|one| one.trees().count())
+            .max();
+        let routed = self.nodes.len() * self.nodes.len().min(16);
+        let budget = self.plan.ports.len() * (16 + 2 * trees.unwrap_or(0)) + 4 * routed;
+        let rate = (self.packets - packets) / u64::from(STEADY_INTERVALS);
+        require!(rate <= budget as u64, 5, "{rate} control packets in each echo interval, at rest");
+        Ok(steady_since - start)
+    }
+
+    /// Checks the invariants of a settled network, once.
+    pub fn check(&mut self) -> Result<(), Violation> {
+        let mut truth = Truth { parts: self.components(), members: BTreeMap::new() };
+        for (host, plan) in self.hosts.iter().zip(&self.plan.hosts) {
+            for key in &host.joined {
+                truth.members.entry(*key).or_default().insert(plan.segment);
+            }
+        }
+        self.check_drs()?;
+        self.check_cores(&truth)?;
+        self.check_holders()?;
+        for (id, router) in self.running() {
+            router.trees().try_for_each(|tree| self.check_state(&truth, id, router, &tree))?;
+        }
+        self.check_senders(&truth)?;
+        self.check_outside(&truth)?;
+        for group in self.plan.groups.clone() {
+            let first = self.rng.usize(..self.hosts.len().max(1));
+            for place in first..first + self.hosts.len().min(MAX_SENDERS) {
+                self.check_delivery(&truth, place % self.hosts.len(), group)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn running(&self) -> impl Iterator<Item = (RouterId, &Router)> {
+        (0..self.nodes.len()).filter_map(|id| Some((id, self.router(id)?)))
+    }
+
+    fn name(&self, router: RouterId) -> &str {
+        &self.plan.routers[router].name
+    }
+
+    fn segment_at(&self, router: RouterId, interface: IfId) -> SegmentId {
+        self.plan.ports[self.plan.routers[router].ports[interface.index()]].segment
+    }
+
+    fn is_outside(&self, segment: SegmentId) -> bool {
+        self.plan.segments[segment].kind == SegmentKind::Outside
+    }
+
+    /// A router that works on a link. All of them are in the same part.
+    fn router_on(&self, segment: SegmentId) -> Option<(RouterId, &Router)> {
+        let id = self.plan.ports[self.working_ports(segment).next()?].router;
+        Some((id, self.router(id)?))
+    }
+
+    /// Whether a link is connected with the root of a tree, as its routers map it.
+    fn reaches_root(&self, truth: &Truth, segment: SegmentId, key: TreeKey) -> Option<RouterId> {
+        let (id, router) = self.router_on(segment)?;
+        let root = match key {
+            TreeKey::Channel(channel) => self.router_on(self.plan.segment_of(channel.source)?)?.0,
+            _ => self.plan.owner(router.table().core_of(key.group()?)?.0)?,
+        };
+        (self.router(root).is_some() && truth.parts[root] == truth.parts[id])
+            .then_some(truth.parts[id])
+    }
+
+    fn key_for(&self, sender: HostId, group: Group) -> TreeKey {
+        let is_ssm =
+            self.nodes.first().is_some_and(|node| covers(&node.config.ssm_ranges, group.address()));
+        let source = self.plan.hosts[sender].address;
+        if is_ssm { TreeKey::Channel(Channel { source, group }) } else { TreeKey::Group(group) }
+    }
+
+    /// The links with members that a sender's packets must reach.
+    fn audience(&self, truth: &Truth, sender: HostId, group: Group) -> Vec<SegmentId> {
+        let key = self.key_for(sender, group);
+        let part = self.reaches_root(truth, self.plan.hosts[sender].segment, key);
+        let members = truth.members.get(&key).into_iter().flatten().copied();
+        members
+            .filter(|segment| part.is_some() && self.reaches_root(truth, *segment, key) == part)
+            .collect()
+    }
+
+    fn check_delivery(
+        &mut self,
+        truth: &Truth,
+        sender: HostId,
+        group: Group,
+    ) -> Result<(), Violation> {
+        let journey = self.probe(sender, group)?;
+        require!(!journey.was_guarded, 1, "a packet from h{sender} to {group} comes round");
+        for (segment, copies) in &journey.copies {
+            require!(
+                *copies == 1,
+                1,
+                "s{segment} carries {copies} copies from h{sender} to {group}"
+            );
+        }
+        let (key, mut audience) =
+            (self.key_for(sender, group), self.audience(truth, sender, group));
+        // The outside gets every group.
+        let part = self
+            .reaches_root(truth, self.plan.hosts[sender].segment, key)
+            .filter(|_| key == TreeKey::Group(group));
+        let outside = (0..self.plan.segments.len()).filter(|segment| self.is_outside(*segment));
+        audience.extend(
+            outside.filter(|segment| {
+                part.is_some() && self.reaches_root(truth, *segment, key) == part
+            }),
+        );
+        for segment in audience {
+            require!(
+                journey.copies.contains_key(&segment),
+                1,
+                "s{segment} gets nothing from h{sender} to {group}"
+            );
+        }
+        Ok(())
+    }
+
+    fn check_drs(&self) -> Result<(), Violation> {
+        for segment in (0..self.plan.segments.len()).filter(|segment| !self.is_outside(*segment)) {
+            let is_dr = |port: &PortId| {
+                let port = &self.plan.ports[*port];
+                self.router(port.router)
+                    .and_then(|one| one.table().interface(port.interface))
+                    .is_some_and(|one| one.designated)
+            };
+            let count = self.working_ports(segment).filter(is_dr).count();
+            require!(
+                count == 1 || self.router_on(segment).is_none(),
+                2,
+                "s{segment} has {count} DRs"
+            );
+        }
+        let borders: Vec<_> = self.running().filter_map(|(_, router)| router.border()).collect();
+        let count = borders.iter().filter(|border| border.is_designated).count();
+        let expected = usize::from(borders.iter().any(|border| border.upstream.is_some()));
+        require!(count == expected, 2, "there are {count} designated border routers");
+        Ok(())
+    }
+
+    /// Where bootstrap has candidates, all routers of a part must have learned the same live core.
+    fn check_cores(&self, truth: &Truth) -> Result<(), Violation> {
+        let parts_with = |has: fn(&Router) -> bool| -> BTreeSet<_> {
+            self.running()
+                .filter(|(_, router)| has(router))
+                .map(|(id, _)| truth.parts[id])
+                .collect()
+        };
+        let bsrs = parts_with(|router| router.bootstrap().candidate_bsr.is_some());
+        let cores = parts_with(|router| router.bootstrap().candidate_core.is_some());
+        for (id, router) in self
+            .running()
+            .filter(|(id, _)| bsrs.contains(&truth.parts[*id]) && cores.contains(&truth.parts[*id]))
+        {
+            let first = self.router(truth.parts[id]).unwrap_or(router);
+            let (name, learned) = (self.name(id), router.table().cores().learned());
+            let is_here = |core: Core| {
+                self.plan.owner(core.0).is_some_and(|owner| {
+                    self.router(owner).is_some() && truth.parts[owner] == truth.parts[id]
+                })
+            };
+            require!(
+                learned == first.table().cores().learned(),
+                1,
+                "{name} and {} differ on the cores",
+                self.name(truth.parts[id])
+            );
+            require!(
+                learned.iter().all(|one| is_here(one.core)),
+                1,
+                "{name} believes in a core that is gone"
+            );
+            let own = router.bootstrap().candidate_core;
+            require!(
+                own.is_none_or(|own| learned.iter().any(|one| one.core.0 == own)),
+                1,
+                "{name} is missing from the core set"
+            );
+        }
+        Ok(())
+    }
+
+    fn check_holders(&self) -> Result<(), Violation> {
+        let mut holders = BTreeMap::new();
+        for (id, router) in self.running() {
+            for tree in router.trees() {
+                for segment in tree.children.iter().map(|child| self.segment_at(id, *child)) {
+                    if let Some(other) = holders.insert((tree.key, segment), id) {
+                        let (first, second) = (self.name(other), self.name(id));
+                        require!(
+                            false,
+                            2,
+                            "{first} and {second} both have s{segment} as a child for {}",
+                            tree.key
+                        );
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn check_state(
+        &self,
+        truth: &Truth,
+        id: RouterId,
+        router: &Router,
+        tree: &TreeView,
+    ) -> Result<(), Violation> {
+        let (name, key) = (self.name(id), tree.key);
+        let has_members =
+            |segment| truth.members.get(&key).is_some_and(|links| links.contains(&segment));
+        let is_border =
+            router.border().is_some() && key.group().is_none_or(|group| group == BORDER_GROUP);
+        let peers = router.tree_peers(key);
+        let upstream = match tree.progress {
+            Progress::OnTree { hop, .. } => Some(hop.interface),
+            Progress::Root(source_link) => source_link,
+            Progress::Idle => {
+                require!(
+                    peers.waiting.is_empty(),
+                    3,
+                    "{name} keeps a join for {key} that it does not act on"
+                );
+                for holder in peers.holders {
+                    let is_child = |port: PortId| {
+                        let port = &self.plan.ports[port];
+                        self.router(port.router)?
+                            .tree(key)
+                            .filter(|tree| tree.children.contains(&port.interface))
+                    };
+                    let holds = self.plan.port_at(holder.address).and_then(is_child).is_some();
+                    require!(
+                        holds,
+                        3,
+                        "{name} believes that {} holds a link for {key}",
+                        holder.address
+                    );
+                }
+                return Ok(());
+            }
+            Progress::NoCore | Progress::NoRoute | Progress::Joining { .. } => {
+                let links = self.plan.routers[id].ports.iter().filter(|port| self.works(**port));
+                let mut links = links
+                    .map(|port| self.plan.ports[*port].segment)
+                    .filter(|link| has_members(*link));
+                let link = links.next();
+                // A core's address that is on a live link draws joins even when its router is dead.
+                require!(
+                    link.is_some() || is_border || !peers.waiting.is_empty(),
+                    3,
+                    "{name} wants {key} for nobody"
+                );
+                let can_join =
+                    link.is_some_and(|link| self.reaches_root(truth, link, key).is_some());
+                require!(!can_join, 5, "{name} never gets on the tree of {key}");
+                return Ok(());
+            }
+        };
+        let wildcard = tree.target.filter(|_| matches!(key, TreeKey::Group(_)));
+        let wildcard = wildcard.and_then(|core| router.tree(TreeKey::Wildcard(Core(core))));
+        let mut leads =
+            is_border || upstream.is_some_and(|link| has_members(self.segment_at(id, link)));
+        for &child in &tree.children {
+            let segment = self.segment_at(id, child);
+            let hangs_there = |port: PortId| {
+                let port = &self.plan.ports[port];
+                let progress = self
+                    .router(port.router)
+                    .and_then(|other| other.tree(key))
+                    .map(|tree| tree.progress);
+                matches!(progress, Some(Progress::OnTree { hop, .. }) if hop.interface == port.interface)
+            };
+            let is_needed = has_members(segment) || self.working_ports(segment).any(hangs_there);
+            let is_wildcards =
+                wildcard.as_ref().is_some_and(|wildcard| wildcard.children.contains(&child));
+            require!(
+                is_needed || is_wildcards || self.is_outside(segment),
+                3,
+                "{name} sends {key} to s{segment} for nobody"
+            );
+            leads |= is_needed;
+        }
+        require!(leads, 3, "{name} is on the tree of {key} for nobody");
+        Ok(())
+    }
+
+    fn check_senders(&self, truth: &Truth) -> Result<(), Violation> {
+        for (id, host) in self.plan.hosts.iter().enumerate().filter(|(_, host)| host.uses_msnip) {
+            let ranges = self
+                .router_on(host.segment)
+                .map_or(&[][..], |(_, router)| &router.config().msnip.ranges);
+            for &group in &self.plan.groups {
+                let should =
+                    !covers(ranges, group.address()) || !self.audience(truth, id, group).is_empty();
+                let (does, verb) = (
+                    self.hosts[id].started.contains(&group),
+                    if should { "holds" } else { "transmits" },
+                );
+                require!(does == should, 6, "h{id} wrongly {verb} {group}");
+            }
+        }
+        Ok(())
+    }
+
+    fn check_outside(&self, truth: &Truth) -> Result<(), Violation> {
+        for (id, host) in
+            self.plan.hosts.iter().enumerate().filter(|(_, host)| self.is_outside(host.segment))
+        {
+            let reported = self.hosts[id].reported.iter().filter(|(_, until)| **until > self.now);
+            let reported: BTreeSet<_> = reported.map(|((key, _), _)| *key).collect();
+            let groups = self
+                .plan
+                .groups
+                .iter()
+                .filter(|group| !self.audience(truth, id, **group).is_empty());
+            let wanted: BTreeSet<_> = groups.map(|group| self.key_for(id, *group)).collect();
+            if let Some(key) = reported.symmetric_difference(&wanted).next() {
+                let verb = if wanted.contains(key) { "is not" } else { "is needlessly" };
+                require!(false, 7, "s{} {verb} asked for {key}", host.segment);
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,23 @@
+//! Many real routers on virtual time, with the real codecs and the real forwarding decision.
+//!
+//! A [`Plan`] is a network, and a [`World`] runs it. A [`Scenario`] adds a script of faults, all
+//! from one seed. The invariants are checked from outside: by sending data through the tables, and
+//! by comparing the routers' views with what the world knows to be true.
+
+mod check;
+mod host;
+mod layout;
+mod plan;
+mod probe;
+mod scenario;
+mod trace;
+mod unicast;
+mod wire;
+mod world;
+
+pub use check::Violation;
+pub use layout::{Size, from_lab};
+pub use plan::{HostId, Plan, PortId, RouterId, SegmentId, SegmentKind};
+pub use scenario::{Scenario, Summary};
+pub use wire::{Frame, Noise};
+pub use world::{Action, World};

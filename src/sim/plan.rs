@@ -1,0 +1,222 @@
+//! A network to simulate: routers, the links between them, hosts, and their addresses.
+
+use std::fmt::Write;
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use ipnet::Ipv4Net;
+
+use crate::config::{Config, Profile, Timers};
+use crate::types::{Group, IfId};
+
+/// An index into [`Plan::routers`].
+pub type RouterId = usize;
+/// An index into [`Plan::segments`].
+pub type SegmentId = usize;
+/// An index into [`Plan::ports`].
+pub type PortId = usize;
+/// An index into [`Plan::hosts`].
+pub type HostId = usize;
+
+/// What kind of link a segment is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SegmentKind {
+    /// A broadcast link with any number of routers.
+    Shared,
+    /// A `hosts_only` link of one router.
+    HostsOnly,
+    /// A tunnel between two routers.
+    Tunnel,
+    /// The network beyond the border routers.
+    Outside,
+}
+
+/// A router.
+#[derive(Clone, Debug, Default)]
+pub struct RouterPlan {
+    /// For traces.
+    pub name: String,
+    /// Its ports. A port's place here is its [`IfId`].
+    pub ports: Vec<PortId>,
+    /// Its configuration, without `interfaces` and `timers`.
+    pub settings: String,
+}
+
+/// A link.
+#[derive(Clone, Debug)]
+pub struct Segment {
+    /// Its kind.
+    pub kind: SegmentKind,
+    /// The routers on it.
+    pub ports: Vec<PortId>,
+    /// The hosts on it.
+    pub hosts: Vec<HostId>,
+}
+
+/// A router's interface.
+#[derive(Clone, Debug)]
+pub struct Port {
+    /// Whose it is.
+    pub router: RouterId,
+    /// Its id there.
+    pub interface: IfId,
+    /// Its link.
+    pub segment: SegmentId,
+    /// Its address.
+    pub address: Ipv4Addr,
+    /// Its HELLO preference, if it has one.
+    pub preference: Option<u8>,
+    /// What unicast routing pays for leaving through it.
+    pub cost: u32,
+}
+
+/// A host, which can join and send.
+#[derive(Clone, Debug)]
+pub struct HostPlan {
+    /// Its link.
+    pub segment: SegmentId,
+    /// Its address.
+    pub address: Ipv4Addr,
+    /// Whether it reports groups by IGMPv2.
+    pub is_v2: bool,
+    /// Whether it has registered every group with MSNIP.
+    pub uses_msnip: bool,
+}
+
+/// A network.
+#[derive(Clone, Debug, Default)]
+pub struct Plan {
+    /// Every router's timers. With the fast ones, IGMP and MSNIP are quick too.
+    pub profile: Profile,
+    /// The routers.
+    pub routers: Vec<RouterPlan>,
+    /// The links.
+    pub segments: Vec<Segment>,
+    /// The routers' interfaces.
+    pub ports: Vec<Port>,
+    /// The hosts.
+    pub hosts: Vec<HostPlan>,
+    /// The groups that the checks send to.
+    pub groups: Vec<Group>,
+    /// Whether routers are kept from standing for bootstrap roles with their loopback address.
+    pub hides_loopbacks: bool,
+    /// Unicast routing covers only these routers' loopbacks, if any are named. That keeps a large
+    /// network with static cores cheap.
+    pub only_routes_to: Vec<RouterId>,
+}
+
+impl Plan {
+    /// `count` routers named r0, r1 and so on, without links.
+    pub fn new(profile: Profile, count: usize) -> Self {
+        let router = |index| RouterPlan { name: format!("r{index}"), ..RouterPlan::default() };
+        Self { profile, routers: (0..count).map(router).collect(), ..Self::default() }
+    }
+
+    /// Adds a link. Addresses rise in the order of `routers`.
+    pub fn link(&mut self, kind: SegmentKind, routers: &[RouterId]) -> SegmentId {
+        let segment = self.segments.len();
+        let ports = (self.ports.len()..).take(routers.len()).collect();
+        self.segments.push(Segment { kind, ports, hosts: Vec::new() });
+        for (place, &router) in (1..).zip(routers) {
+            let interface = IfId(self.routers[router].ports.len() as u16);
+            let address = Ipv4Addr::from_bits(Self::subnet(segment).addr().to_bits() + place);
+            self.routers[router].ports.push(self.ports.len());
+            self.ports.push(Port {
+                router,
+                interface,
+                segment,
+                address,
+                preference: None,
+                cost: 1,
+            });
+        }
+        segment
+    }
+
+    /// Adds a host to a link.
+    pub fn host(&mut self, segment: SegmentId) -> HostId {
+        let place = 1000 + self.segments[segment].hosts.len() as u32;
+        let address = Ipv4Addr::from_bits(Self::subnet(segment).addr().to_bits() + place);
+        self.segments[segment].hosts.push(self.hosts.len());
+        self.hosts.push(HostPlan { segment, address, is_v2: false, uses_msnip: false });
+        self.hosts.len() - 1
+    }
+
+    /// Adds lines to every router's configuration.
+    pub fn configure_all(&mut self, lines: &str) {
+        self.routers.iter_mut().for_each(|router| router.settings += &format!("{lines}\n"));
+    }
+
+    /// A router's port on a link. It must have one.
+    pub fn port(&self, router: RouterId, segment: SegmentId) -> PortId {
+        let mut ports = self.routers[router].ports.iter().copied();
+        ports.find(|port| self.ports[*port].segment == segment).expect("the router is on the link")
+    }
+
+    /// A link's addresses.
+    pub fn subnet(segment: SegmentId) -> Ipv4Net {
+        Ipv4Net::new_assert(Ipv4Addr::from_bits(0x0b00_0000 + ((segment as u32) << 12)), 20)
+    }
+
+    /// A router's loopback address.
+    pub fn loopback(router: RouterId) -> Ipv4Addr {
+        Ipv4Addr::from_bits(0x0aff_0001 + router as u32)
+    }
+
+    /// The router that has this address.
+    pub fn owner(&self, address: Ipv4Addr) -> Option<RouterId> {
+        let router = address.to_bits().wrapping_sub(Self::loopback(0).to_bits()) as usize;
+        let on_port = || self.port_at(address).map(|port| self.ports[port].router);
+        Some(router).filter(|router| *router < self.routers.len()).or_else(on_port)
+    }
+
+    /// The link that an address is on.
+    pub fn segment_of(&self, address: Ipv4Addr) -> Option<SegmentId> {
+        let segment = (address.to_bits().wrapping_sub(0x0b00_0000) >> 12) as usize;
+        (segment < self.segments.len()).then_some(segment)
+    }
+
+    /// The port that has this address.
+    pub fn port_at(&self, address: Ipv4Addr) -> Option<PortId> {
+        let mut ports = self.segments[self.segment_of(address)?].ports.iter().copied();
+        ports.find(|port| self.ports[*port].address == address)
+    }
+
+    /// Every router's timers.
+    pub fn timers(&self) -> Timers {
+        Timers::of(self.profile)
+    }
+
+    /// The period of IGMP queries, and of MSNIP's messages.
+    pub fn host_period(&self) -> Duration {
+        Duration::from_secs(if self.profile == Profile::Fast { 1 } else { 125 })
+    }
+
+    /// A router's whole configuration. Each interface is named after its link.
+    pub fn config(&self, router: RouterId) -> Config {
+        let is_fast = self.profile == Profile::Fast;
+        let mut text = format!("{}\ninterfaces:\n", self.routers[router].settings);
+        for &id in &self.routers[router].ports {
+            let (port, segment) = (&self.ports[id], &self.segments[self.ports[id].segment]);
+            let mut keys = vec![format!("name: s{}", port.segment)];
+            keys.extend(port.preference.map(|preference| format!("preference: {preference}")));
+            if is_fast {
+                keys.push("igmp: {query_interval: 1s, last_member_query_interval: 100ms}".into());
+            }
+            match (segment.kind, segment.ports.iter().find(|other| **other != id)) {
+                (SegmentKind::HostsOnly, _) => keys.push("hosts_only: true".into()),
+                (SegmentKind::Tunnel, Some(&other)) => {
+                    let (local, remote) = (port.address, self.ports[other].address);
+                    keys.push(format!("type: tunnel, local: {local}, remote: {remote}"));
+                }
+                _ => {}
+            }
+            let _ = writeln!(text, "  - {{{}}}", keys.join(", "));
+        }
+        if self.routers[router].ports.is_empty() {
+            text += "  - {name: unused}\n";
+        }
+        text += if is_fast { "timers: {profile: fast}" } else { "" };
+        Config::parse(&text).unwrap_or_else(|error| panic!("a plan's settings are valid: {error}"))
+    }
+}

@@ -1,0 +1,141 @@
+//! Sends one data packet through the routers' tables, as the shards would.
+
+use std::collections::BTreeMap;
+
+use super::check::Violation;
+use super::plan::{HostId, PortId, RouterId, SegmentId};
+use super::wire::Station;
+use super::world::World;
+use crate::forward::{Arrival, Decision, DropReason, Header, Notice, PreviousHop, decide};
+use crate::types::{Core, Group};
+
+/// Where a packet went.
+#[derive(Clone, Debug, Default)]
+pub struct Journey {
+    /// How often each link carried it natively. The sender's own frame counts.
+    pub copies: BTreeMap<SegmentId, u32>,
+    /// Whether a router had to stop it from going round.
+    pub was_guarded: bool,
+}
+
+/// A copy that has reached a router.
+struct Copy {
+    router: RouterId,
+    arrival: Arrival,
+    /// Stands for the sender's MAC.
+    sender: usize,
+    ttl: u8,
+    /// The step that made this copy.
+    cause: Option<usize>,
+}
+
+impl World {
+    /// Sends a packet, and fails if a router forwards a copy that it has itself caused.
+    pub fn probe(&mut self, host: HostId, group: Group) -> Result<Journey, Violation> {
+        self.probes += 1;
+        let (source, id) = (self.plan.hosts[host].address, self.probes as u16);
+        let (mut journey, mut pending, mut notices) = (Journey::default(), Vec::new(), Vec::new());
+        let mut steps: Vec<(RouterId, Option<usize>)> = Vec::new();
+        journey.copies.insert(self.plan.hosts[host].segment, 1);
+        pending.extend(self.copies_from(Station::Host(host), u8::MAX, None));
+        while !pending.is_empty() {
+            // Copies race, so any may be next.
+            let copy = pending.swap_remove(self.rng.usize(..pending.len()));
+            let node = &mut self.nodes[copy.router];
+            let Some(router) = &node.router else { continue };
+            let header = Header { source, group, ttl: copy.ttl };
+            let [mac @ .., _, _] = (copy.sender as u64).to_le_bytes();
+            let (outputs, core) = match decide(router.table(), copy.arrival, &header) {
+                Decision::Drop(reason) => {
+                    notices.push((copy.router, copy.arrival, reason));
+                    continue;
+                }
+                _ if !node.guard.admit(
+                    self.now,
+                    PreviousHop::new(copy.arrival, mac),
+                    &header,
+                    id,
+                ) =>
+                {
+                    journey.was_guarded = true;
+                    notices.push((copy.router, copy.arrival, DropReason::Looped));
+                    continue;
+                }
+                Decision::Replicate(outputs) => (outputs.collect(), None),
+                Decision::Encapsulate(core) => (Vec::new(), Some(core)),
+            };
+            let mut causes = std::iter::successors(copy.cause, |step| steps[*step].1);
+            if causes.any(|step| steps[step].0 == copy.router)
+                || steps.len() > self.plan.ports.len() * 4
+            {
+                let name = &self.plan.routers[copy.router].name;
+                return Err(Violation::new(
+                    4,
+                    format!("a packet from h{host} to {group} circulates through {name}"),
+                ));
+            }
+            let (cause, ttl) = (Some(steps.len()), copy.ttl - 1);
+            steps.push((copy.router, copy.cause));
+            for interface in outputs {
+                let port = self.plan.routers[copy.router].ports[interface.index()];
+                *journey.copies.entry(self.plan.ports[port].segment).or_default() += 1;
+                pending.extend(self.copies_from(Station::Port(port), ttl, cause));
+            }
+            if let Some(router) = core.and_then(|core| self.tunnel_to(copy.router, core)) {
+                pending.push(Copy {
+                    router,
+                    arrival: Arrival::Encapsulated,
+                    sender: copy.router,
+                    ttl,
+                    cause,
+                });
+            }
+        }
+        // The data plane hands the control thread only samples.
+        for (router, arrival, reason) in notices {
+            if matches!(reason, DropReason::Looped | DropReason::OffTree) && self.rng.u8(..4) == 0 {
+                let notice = Notice { reason, interface: arrival.interface(), source, group };
+                self.with_router(router, |router, now| router.handle_notice(now, notice));
+            }
+        }
+        Ok(journey)
+    }
+
+    fn copies_from(
+        &self,
+        sender: Station,
+        ttl: u8,
+        cause: Option<usize>,
+    ) -> impl Iterator<Item = Copy> {
+        let mac = match sender {
+            Station::Port(port) => port,
+            Station::Host(host) => self.plan.ports.len() + host,
+        };
+        self.listeners(sender).filter_map(move |station| {
+            let Station::Port(port) = station else { return None };
+            let port = &self.plan.ports[port];
+            Some(Copy {
+                router: port.router,
+                arrival: Arrival::Native(port.interface),
+                sender: mac,
+                ttl,
+                cause,
+            })
+        })
+    }
+
+    /// Follows unicast routes to a core, if they lead there.
+    fn tunnel_to(&self, mut router: RouterId, core: Core) -> Option<RouterId> {
+        for _ in 0..u8::MAX {
+            self.nodes[router].router.as_ref()?;
+            if self.plan.owner(core.0) == Some(router) {
+                return Some(router);
+            }
+            let (port, next_hop) = self.unicast_hop(router, core.0)?;
+            let next: PortId = self.plan.port_at(next_hop)?;
+            self.listeners(Station::Port(port)).find(|station| *station == Station::Port(next))?;
+            router = self.plan.ports[next].router;
+        }
+        None
+    }
+}

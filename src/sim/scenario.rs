@@ -1,0 +1,273 @@
+//! One seeded run: a network, rounds of faults, and the checks.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::check::Violation;
+use super::layout::{self, Size};
+use super::plan::{Plan, SegmentKind};
+use super::trace::ROUTINE;
+use super::wire::Noise;
+use super::world::{Action, World};
+use crate::types::{Channel, Time, TreeKey};
+
+/// What to draw scenarios from.
+#[derive(Clone, Debug, Default)]
+pub struct Scenario {
+    /// A fixed shape, in place of a random one.
+    pub shape: Option<Plan>,
+    /// The size.
+    pub size: Size,
+}
+
+/// The figures of a run that held.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Summary {
+    /// How many routers ran.
+    pub routers: usize,
+    /// How many groups there were.
+    pub groups: usize,
+    /// How many faults and changes of membership were made.
+    pub faults: usize,
+    /// How many control packets the routers sent.
+    pub packets: u64,
+    /// How many data packets were followed.
+    pub probes: u64,
+    /// How much virtual time passed.
+    pub time: Duration,
+}
+
+impl Scenario {
+    /// Runs one seed. The same seed always runs alike.
+    pub fn run(&self, seed: u64) -> Result<Summary, Violation> {
+        self.execute(seed, false).1
+    }
+
+    /// Runs one seed, and returns its trace too: with every packet, or without the periodic ones.
+    pub fn replay(&self, seed: u64, is_full: bool) -> (Vec<String>, Result<Summary, Violation>) {
+        let (mut world, outcome) = self.execute(seed, true);
+        let mut trace = world.take_trace();
+        trace.retain(|line| is_full || !line.starts_with(ROUTINE));
+        (trace, outcome)
+    }
+
+    fn execute(&self, seed: u64, is_traced: bool) -> (World, Result<Summary, Violation>) {
+        let mut rng = Rng::with_seed(seed);
+        let mut plan =
+            self.shape.clone().unwrap_or_else(|| layout::random_shape(&mut rng, self.size));
+        layout::furnish(&mut plan, &mut rng, self.size);
+        let mut run = Run {
+            world: World::new(plan, rng.u64(..), is_traced),
+            rng,
+            cures: Vec::new(),
+            faults: 0,
+        };
+        let outcome = catch_unwind(AssertUnwindSafe(|| run.play()));
+        let outcome =
+            outcome.unwrap_or_else(|_| Err(Violation::new(5, "a router panicked".into())));
+        let Run { world, faults, .. } = run;
+        let (routers, groups) = (world.plan.routers.len(), world.plan.groups.len());
+        let summary = Summary {
+            routers,
+            groups,
+            faults,
+            packets: world.packets,
+            probes: world.probes,
+            time: world.now - Time::ZERO,
+        };
+        (world, outcome.map(|()| summary))
+    }
+}
+
+struct Run {
+    world: World,
+    rng: Rng,
+    /// What ends each fault that is in force.
+    cures: Vec<Action>,
+    faults: usize,
+}
+
+impl Run {
+    fn play(&mut self) -> Result<(), Violation> {
+        let (routers, groups) = (self.world.plan.routers.len(), self.world.plan.groups.len());
+        for _ in 0..groups * 3 {
+            let join = self.membership(true);
+            self.world.apply(join);
+        }
+        if self.rng.bool() {
+            self.world.settle()?;
+        }
+        for _ in 0..self.rng.usize(1..=12) + routers / 10 {
+            self.faults += 1;
+            self.strike();
+            if self.rng.u8(..3) == 0 && !self.cures.is_empty() {
+                self.wait()?;
+                let cure = self.cures.swap_remove(self.rng.usize(..self.cures.len()));
+                self.change_topology(cure);
+            }
+            self.wait()?;
+        }
+        self.end_faults();
+        self.world.settle().map(drop)
+    }
+
+    /// Lets a moment or an age pass, and meanwhile looks for packets that circulate.
+    fn wait(&mut self) -> Result<(), Violation> {
+        let timers = self.world.plan.timers();
+        let spans = [Duration::from_millis(1), timers.holdtime, timers.echo_interval * 4];
+        let span = spans[self.rng.usize(..3)].mul_f64(self.rng.f64());
+        for part in [0.001, 0.05, 0.45, 0.5] {
+            self.world.run_for(span.mul_f64(part));
+            self.world.violation.clone().map_or(Ok(()), Err)?;
+            for _ in 0..3 {
+                let group = self.world.plan.groups[self.rng.usize(..self.world.plan.groups.len())];
+                self.world.probe(self.rng.usize(..self.world.hosts.len()), group)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn membership(&mut self, joins: bool) -> Action {
+        let (plan, rng) = (&self.world.plan, &mut self.rng);
+        let inside = (0..plan.hosts.len())
+            .filter(|id| plan.segments[plan.hosts[*id].segment].kind != SegmentKind::Outside);
+        let host = rng.usize(..inside.count());
+        let group = plan.groups[rng.usize(..plan.groups.len())];
+        let key = match group.address().octets()[0] {
+            232 => TreeKey::Channel(Channel {
+                source: plan.hosts[rng.usize(..plan.hosts.len())].address,
+                group,
+            }),
+            _ => TreeKey::Group(group),
+        };
+        let joined = rng.choice(&self.world.hosts[host].joined).copied().filter(|_| !joins);
+        Action::Membership(host, joined.unwrap_or(key), joins)
+    }
+
+    fn strike(&mut self) {
+        let (plan, rng) = (&self.world.plan, &mut self.rng);
+        let (port, router) = (rng.usize(..plan.ports.len()), rng.usize(..plan.routers.len()));
+        let segment = plan.ports[port].segment;
+        let delay =
+            [Duration::ZERO, Duration::from_millis(2), plan.timers().holdtime][rng.usize(..3)];
+        let noise =
+            Noise { loss: [0, 10, 30, 60][rng.usize(..4)], duplication: rng.u8(..30), delay };
+        let mut faults = Vec::new();
+        match rng.u8(..14) {
+            0 => faults.push((Action::Carrier(port, false), Action::Carrier(port, true))),
+            1 => {
+                let ports = &plan.segments[segment].ports;
+                faults.extend(
+                    ports
+                        .iter()
+                        .map(|&port| (Action::Carrier(port, false), Action::Carrier(port, true))),
+                );
+            }
+            2 => faults.push((Action::Mute(port, true), Action::Mute(port, false))),
+            3 => faults.push((Action::Deaf(port, true), Action::Deaf(port, false))),
+            4 => faults.push((Action::Split(segment, rng.u32(1..256)), Action::Split(segment, 0))),
+            5 => faults.push((Action::Crash(router), Action::Start(router))),
+            6 => faults.push((Action::Stop(router), Action::Start(router))),
+            7 => {
+                // A partition, without a word to anybody.
+                let sides: Vec<bool> = plan.routers.iter().map(|_| rng.bool()).collect();
+                for (id, segment) in
+                    plan.segments.iter().enumerate().filter(|(_, one)| one.ports.len() > 1)
+                {
+                    let mask = segment.ports.iter().rev().fold(0, |mask, port| {
+                        mask << 1 | u32::from(sides[plan.ports[*port].router])
+                    });
+                    if (1..segment.ports.len() as u32).contains(&mask.count_ones()) {
+                        faults.push((Action::Split(id, mask), Action::Split(id, 0)));
+                    }
+                }
+            }
+            8 | 9 => {
+                let links = if rng.bool() { segment..segment + 1 } else { 0..plan.segments.len() };
+                faults.extend(
+                    links.map(|id| (Action::Noise(id, noise), Action::Noise(id, Noise::NONE))),
+                );
+            }
+            10 => {
+                for _ in 0..rng.usize(1..=plan.ports.len().min(8)) {
+                    self.world.apply(Action::Cost(
+                        self.rng.usize(..self.world.ports.len()),
+                        self.rng.u32(1..=20),
+                    ));
+                }
+                return self.converge();
+            }
+            11 if rng.bool() => return self.world.apply(Action::Start(router)),
+            11 => return self.world.apply(Action::RestartHost(rng.usize(..plan.hosts.len()))),
+            _ => {
+                for _ in 0..self.rng.usize(1..=4) {
+                    let joins = self.rng.bool();
+                    let change = self.membership(joins);
+                    self.world.apply(change);
+                }
+            }
+        }
+        for (fault, cure) in &faults {
+            self.world.apply(*fault);
+            self.cures.extend(Some(*cure).filter(|cure| !self.cures.contains(cure)));
+        }
+        if !faults.is_empty() && self.rng.u8(..4) > 0 {
+            self.converge();
+        }
+    }
+
+    fn change_topology(&mut self, action: Action) {
+        self.world.apply(action);
+        self.converge();
+    }
+
+    /// Routers learn the new routes at different moments, so for a while they loop.
+    fn converge(&mut self) {
+        let timers = self.world.plan.timers();
+        let spans =
+            [Duration::ZERO, Duration::from_millis(5), timers.holdtime, timers.echo_interval * 2];
+        self.world.apply(Action::Converge(spans[self.rng.usize(..4)]));
+    }
+
+    /// Ends the faults that never settle. Some dead routers and links stay dead.
+    fn end_faults(&mut self) {
+        let mut lasting = Vec::new();
+        for cure in std::mem::take(&mut self.cures) {
+            match cure {
+                Action::Carrier(..) | Action::Start(_) if self.rng.bool() => lasting.push(cure),
+                _ => self.world.apply(cure),
+            }
+        }
+        // Two halves of a domain that meet outside are not one domain any more, and the borders'
+        // election needs its core.
+        let has_border =
+            self.world.plan.segments.iter().any(|one| one.kind == SegmentKind::Outside);
+        if has_border && !self.world.is_whole() {
+            lasting.into_iter().for_each(|cure| self.world.apply(cure));
+        }
+        self.converge();
+        self.world.run_for(self.world.plan.timers().echo_interval * 2);
+    }
+}
+
+impl World {
+    /// Whether the running routers are connected, with every static core and some candidates.
+    fn is_whole(&self) -> bool {
+        let parts = self.components();
+        let running: Vec<_> = (0..parts.len()).filter(|id| self.router(*id).is_some()).collect();
+        let configs = || running.iter().map(|id| &self.nodes[*id].config);
+        let mut cores = configs()
+            .flat_map(|config| &config.cores)
+            .filter_map(|one| self.plan.owner(one.address));
+        let has_cores = configs().any(|config| {
+            let roles = config.bootstrap();
+            !config.cores.is_empty()
+                || (roles.candidate_bsr.is_some() && roles.candidate_core.is_some())
+        });
+        has_cores
+            && running.iter().all(|id| parts[*id] == parts[running[0]])
+            && cores.all(|core| running.contains(&core))
+    }
+}

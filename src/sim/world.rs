@@ -1,0 +1,294 @@
+//! Runs a plan: the clock, the queue of what is to happen, and the routers.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::check::Violation;
+use super::host::Host;
+use super::plan::{HostId, Plan, PortId, RouterId, SegmentId, SegmentKind};
+use super::unicast::Routes;
+use super::wire::{Frame, Noise, Station};
+use crate::config::Config;
+use crate::forward::LoopGuard;
+use crate::protocol::{EventKind, LinkSpec, Router};
+use crate::types::{Time, TreeKey};
+
+/// A router that is woken this often without time passing is spinning.
+const MAX_WAKES_AT_ONCE: u32 = 10_000;
+
+/// Something that is done to the network.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Action {
+    /// A host joins a group or channel, or leaves it.
+    Membership(HostId, TreeKey, bool),
+    /// A host's MSNIP starts afresh.
+    RestartHost(HostId),
+    /// A port gains or loses carrier.
+    Carrier(PortId, bool),
+    /// A port silently stops sending.
+    Mute(PortId, bool),
+    /// A port silently stops receiving.
+    Deaf(PortId, bool),
+    /// A link falls in two: the ports whose bit is set lose the others and the hosts.
+    Split(SegmentId, u32),
+    /// A link starts to lose, delay and repeat frames, or stops.
+    Noise(SegmentId, Noise),
+    /// A port gets another cost.
+    Cost(PortId, u32),
+    /// A router dies without a word.
+    Crash(RouterId),
+    /// A router shuts down cleanly.
+    Stop(RouterId),
+    /// A router starts without state.
+    Start(RouterId),
+    /// Unicast routing learns the present network. Each router follows within this time.
+    Converge(Duration),
+}
+
+pub(super) enum Happening {
+    Frame(Station, Frame),
+    RouterWakes(RouterId),
+    HostWakes(HostId),
+    Routes(RouterId, u64, Routes),
+}
+
+pub(super) struct Node {
+    pub router: Option<Box<Router>>,
+    pub config: Config,
+    pub routes: Routes,
+    routes_version: u64,
+    pub guard: LoopGuard,
+    wake_at: Time,
+    wakes: (Time, u32),
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct PortState {
+    pub has_carrier: bool,
+    pub is_mute: bool,
+    pub is_deaf: bool,
+    pub is_split_off: bool,
+}
+
+/// Sees each frame as it is sent, and returns whether it survives.
+pub(super) type Tap = Box<dyn FnMut(&Frame) -> bool>;
+
+/// A running network.
+pub struct World {
+    /// The network.
+    pub plan: Plan,
+    pub(super) now: Time,
+    pub(super) rng: fastrand::Rng,
+    queue: BTreeMap<(Time, u64), Happening>,
+    sequence: u64,
+    pub(super) nodes: Vec<Node>,
+    pub(super) ports: Vec<PortState>,
+    pub(super) noise: Vec<Noise>,
+    pub(super) hosts: Vec<Host>,
+    pub(super) tap: Option<Tap>,
+    pub(super) trace: Option<Vec<String>>,
+    /// How many control packets the routers have sent.
+    pub packets: u64,
+    /// How many data packets the checks have sent.
+    pub probes: u64,
+    /// When a router last changed a tree or a role.
+    pub changed_at: Time,
+    /// What went wrong between checks.
+    pub(super) violation: Option<Violation>,
+}
+
+impl World {
+    /// Starts every router, with unicast routing in place.
+    pub fn new(plan: Plan, seed: u64, is_traced: bool) -> Self {
+        let node = |router| Node {
+            router: None,
+            config: plan.config(router),
+            routes: Routes::default(),
+            routes_version: 0,
+            guard: LoopGuard::new(4),
+            wake_at: Time::NEVER,
+            wakes: (Time::ZERO, 0),
+        };
+        let working =
+            PortState { has_carrier: true, is_mute: false, is_deaf: false, is_split_off: false };
+        let mut world = Self {
+            now: Time::ZERO,
+            rng: fastrand::Rng::with_seed(seed),
+            queue: BTreeMap::new(),
+            sequence: 0,
+            nodes: (0..plan.routers.len()).map(node).collect(),
+            ports: vec![working; plan.ports.len()],
+            noise: vec![Noise::NONE; plan.segments.len()],
+            hosts: plan.hosts.iter().map(|_| Host::default()).collect(),
+            tap: None,
+            trace: is_traced.then(Vec::new),
+            packets: 0,
+            probes: 0,
+            changed_at: Time::ZERO,
+            violation: None,
+            plan,
+        };
+        world.describe_plan();
+        (0..world.nodes.len()).for_each(|router| world.start(router));
+        (0..world.hosts.len()).for_each(|host| world.start_host(host));
+        world.converge(Duration::ZERO);
+        world
+    }
+
+    /// The virtual time.
+    pub fn now(&self) -> Time {
+        self.now
+    }
+
+    /// A router that runs.
+    pub fn router(&self, id: RouterId) -> Option<&Router> {
+        self.nodes[id].router.as_deref()
+    }
+
+    /// Shows every frame to `tap` from now on, and loses those that it rejects.
+    pub fn set_tap(&mut self, tap: impl FnMut(&Frame) -> bool + 'static) {
+        self.tap = Some(Box::new(tap));
+    }
+
+    pub(super) fn schedule(&mut self, at: Time, happening: Happening) {
+        self.sequence += 1;
+        self.queue.insert((at.max(self.now), self.sequence), happening);
+    }
+
+    /// Lets time pass.
+    pub fn run_for(&mut self, span: Duration) {
+        let end = self.now + span;
+        while let Some(next) = self.queue.first_entry().filter(|next| next.key().0 <= end) {
+            let ((at, _), happening) = next.remove_entry();
+            self.now = at;
+            match happening {
+                Happening::Frame(station, frame) => self.deliver(station, &frame),
+                Happening::RouterWakes(id) if self.nodes[id].wake_at == at => self.wake(id),
+                Happening::HostWakes(id) => self.wake_host(id),
+                Happening::Routes(id, version, routes)
+                    if version > self.nodes[id].routes_version =>
+                {
+                    (self.nodes[id].routes_version, self.nodes[id].routes) = (version, routes);
+                    self.install_routes(id);
+                }
+                _ => {}
+            }
+            if self.queue.len() > self.queue_limit() {
+                self.violation.get_or_insert(Violation::new(5, "control traffic explodes".into()));
+            }
+            if self.violation.is_some() {
+                return;
+            }
+        }
+        self.now = end;
+    }
+
+    fn queue_limit(&self) -> usize {
+        100_000 + 20 * self.plan.ports.len() * self.plan.groups.len()
+    }
+
+    fn wake(&mut self, id: RouterId) {
+        let node = &mut self.nodes[id];
+        node.wake_at = Time::NEVER;
+        node.wakes = (self.now, if node.wakes.0 == self.now { node.wakes.1 + 1 } else { 0 });
+        if node.wakes.1 > MAX_WAKES_AT_ONCE {
+            self.violation =
+                Some(Violation::new(5, format!("{} spins", self.plan.routers[id].name)));
+        }
+        self.with_router(id, Router::handle_timeout);
+    }
+
+    /// Hands a running router an event, and carries out what it answers.
+    pub fn with_router(&mut self, id: RouterId, event: impl FnOnce(&mut Router, Time)) {
+        let Some(mut router) = self.nodes[id].router.take() else { return };
+        event(&mut router, self.now);
+        while let Some(event) = router.poll_event() {
+            if !event.kind.is_warning() || event.kind == EventKind::Stuck {
+                self.changed_at = self.now;
+            }
+            self.trace_event(id, &event);
+        }
+        while let Some(transmit) = router.poll_transmit() {
+            self.packets += 1;
+            self.transmit(id, transmit);
+        }
+        let at = router.poll_timeout().max(self.now);
+        self.nodes[id].router = Some(router);
+        if at < self.nodes[id].wake_at {
+            self.nodes[id].wake_at = at;
+            self.schedule(at, Happening::RouterWakes(id));
+        }
+    }
+
+    /// Does something to the network, now.
+    pub fn apply(&mut self, action: Action) {
+        self.trace_action(action);
+        self.changed_at = self.now;
+        match action {
+            Action::Membership(host, key, joins) => self.set_membership(host, key, joins),
+            Action::RestartHost(host) => self.start_host(host),
+            Action::Carrier(port, has_carrier) => {
+                self.ports[port].has_carrier = has_carrier;
+                self.set_link(port);
+            }
+            Action::Mute(port, is_mute) => self.ports[port].is_mute = is_mute,
+            Action::Deaf(port, is_deaf) => self.ports[port].is_deaf = is_deaf,
+            Action::Split(segment, mask) => {
+                for (place, port) in self.plan.segments[segment].ports.iter().enumerate() {
+                    self.ports[*port].is_split_off = mask >> (place % 32) & 1 == 1;
+                }
+            }
+            Action::Noise(segment, noise) => self.noise[segment] = noise,
+            Action::Cost(port, cost) => self.plan.ports[port].cost = cost,
+            Action::Crash(id) => self.nodes[id].router = None,
+            Action::Stop(id) => {
+                self.with_router(id, Router::shut_down);
+                self.nodes[id].router = None;
+            }
+            Action::Start(id) => self.start(id),
+            Action::Converge(within) => self.converge(within),
+        }
+    }
+
+    fn start(&mut self, id: RouterId) {
+        let node = &mut self.nodes[id];
+        node.router = Some(Router::new(self.now, node.config.clone(), self.rng.u64(..)).into());
+        let (ports, loopback) = (self.plan.routers[id].ports.clone(), Plan::loopback(id));
+        let addresses =
+            ports.iter().map(|port| self.plan.ports[*port].address).chain([loopback]).collect();
+        let own = Some(loopback).filter(|_| !self.plan.hides_loopbacks);
+        self.with_router(id, |router, now| {
+            router.set_addresses(now, addresses);
+            router.set_loopback_address(now, own);
+        });
+        self.install_routes(id);
+        ports.into_iter().for_each(|port| self.set_link(port));
+    }
+
+    fn set_link(&mut self, id: PortId) {
+        let port = self.plan.ports[id].clone();
+        let settings = &self.nodes[port.router].config.interfaces[port.interface.index()];
+        let is_tunnel = self.plan.segments[port.segment].kind == SegmentKind::Tunnel;
+        let spec = self.ports[id].has_carrier.then(|| LinkSpec {
+            name: settings.name.to_string(),
+            address: port.address,
+            subnets: if is_tunnel { Vec::new() } else { vec![Plan::subnet(port.segment)] },
+            mtu: 576,
+            settings: settings.clone(),
+        });
+        self.with_router(port.router, |router, now| router.set_link(now, port.interface, spec));
+    }
+
+    fn install_routes(&mut self, id: RouterId) {
+        let table = self.nodes[id].routes.table(&self.plan);
+        self.with_router(id, |router, now| router.set_routes(now, table));
+    }
+
+    fn converge(&mut self, within: Duration) {
+        let version = self.sequence + 1;
+        for (id, routes) in self.shortest_paths().into_iter().enumerate() {
+            let at = self.now + within.mul_f64(self.rng.f64());
+            self.schedule(at, Happening::Routes(id, version, routes));
+        }
+    }
+}
