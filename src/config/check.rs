@@ -42,6 +42,9 @@ pub(super) fn check(config: &Config) -> Result<(), Fault> {
                 format!("routes.{index}.interface"),
                 problem,
             )?;
+            let remote = config.interface(name).and_then(|interface| interface.remote);
+            let fits = remote.is_none() || route.via.is_none() || route.via == remote;
+            require(fits, format!("routes.{index}.via"), "a tunnel leads only to its `remote`")?;
         }
     }
     let problem =
@@ -79,6 +82,10 @@ fn check_interface(config: &Config, earlier: &[Interface], this: &Interface) -> 
     require(name.is_some() || !(is_tap || is_tunnel), "name", "expected a name, not a glob")?;
     let fits = is_tunnel || name.is_none_or(|name| name.len() < 16);
     require(fits, "name", "Linux allows at most 15 bytes in an interface name")?;
+    let is_odd = is_tap && name.is_some_and(|name| name.contains(['%', ':']));
+    require(!is_odd, "name", "Linux allows neither % nor : in the name of a TAP device")?;
+    let is_taken = is_tap && earlier.iter().any(|other| other.address == this.address);
+    require(!is_taken || this.address.is_none(), "address", "another TAP port has it already")?;
     let is_udp = this.encapsulation == Some(Encapsulation::Udp);
     for (key, is_given, is_allowed, is_needed, owner) in [
         ("address", this.address.is_some(), is_tap, is_tap, "type: tap"),

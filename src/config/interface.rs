@@ -12,6 +12,9 @@ use super::value;
 use crate::types::Group;
 use crate::wire::igmp::Version;
 
+/// A UDP tunnel's port, unless `port` says otherwise: the number of CBT's RFC.
+const TUNNEL_PORT: u16 = 2189;
+
 /// The settings of the interfaces that one name or pattern matches.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a mapping such as {name: eth1}")]
@@ -76,6 +79,11 @@ impl Interface {
     /// The defaults.
     pub fn new(name: Pattern) -> Self {
         Self { name, ..serde_yaml::from_str("name: x").expect("defaults are valid") }
+    }
+
+    /// The port, if this is a UDP tunnel.
+    pub fn udp_port(&self) -> Option<u16> {
+        (self.encapsulation == Some(Encapsulation::Udp)).then(|| self.port.unwrap_or(TUNNEL_PORT))
     }
 }
 

@@ -1,5 +1,6 @@
 //! Matches the configuration with the kernel's devices, and keeps ports, links and routes in step.
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -7,6 +8,7 @@ use std::time::{Duration, Instant};
 use rustc_hash::FxHashMap;
 
 use super::Daemon;
+use super::ports::OwnPorts;
 use crate::config::{self, InterfaceType};
 use crate::dataplane::PortSpec;
 use crate::protocol::{LinkSpec, Route, RouteTable};
@@ -46,6 +48,7 @@ impl Condition {
 pub(super) struct Interface {
     pub name: Arc<str>,
     pub settings: config::Interface,
+    /// `None` for a TAP port or tunnel too.
     pub device: Option<Device>,
     pub condition: Condition,
     /// What the data plane has open.
@@ -57,7 +60,8 @@ pub(super) struct Interface {
 pub(super) struct Interfaces {
     pub all: BTreeMap<IfId, Interface>,
     unopened: VecDeque<IfId>,
-    kernel: Snapshot,
+    pub kernel: Snapshot,
+    pub own: OwnPorts,
 }
 
 impl Interfaces {
@@ -97,7 +101,12 @@ impl Daemon {
         if snapshot != self.interfaces.kernel {
             let devices_changed = snapshot.devices != self.interfaces.kernel.devices;
             self.interfaces.kernel = snapshot;
-            if devices_changed { self.match_interfaces() } else { self.set_routes() }
+            if devices_changed {
+                return self.match_interfaces();
+            }
+            self.set_routes();
+            self.refresh_own_ports();
+            self.set_own_routes();
         }
     }
 
@@ -106,15 +115,17 @@ impl Daemon {
         let mut wanted = self.wanted_interfaces();
         let mut unwanted = Vec::new();
         for (id, interface) in &mut self.interfaces.all {
-            match wanted.remove(&*interface.name) {
-                Some(new) => (interface.settings, interface.device) = new,
-                None => unwanted.push(*id),
+            match wanted.entry(interface.name.to_string()) {
+                Entry::Occupied(new) if new.get().0.kind == interface.settings.kind => {
+                    (interface.settings, interface.device) = new.remove();
+                }
+                _ => unwanted.push(*id),
             }
         }
         for id in unwanted {
-            self.router.set_link(self.now(), id, None);
-            self.flush();
+            self.close_link(id);
             self.dataplane.remove_port(id);
+            self.interfaces.own.forget(id);
             self.router.forget_counters(id);
             if let Some(interface) = self.interfaces.all.remove(&id) {
                 tracing::info!(interface = &*interface.name, "interface removed");
@@ -136,9 +147,13 @@ impl Daemon {
 
         self.set_addresses();
         self.set_routes();
-        for id in self.interfaces.all.keys().copied().collect::<Vec<_>>() {
-            self.set_link(id, None);
+        let all = self.interfaces.all.iter();
+        let devices = all.filter(|(_, one)| one.settings.kind == InterfaceType::Packet);
+        for (id, link) in devices.map(|(id, one)| (*id, one.link())).collect::<Vec<_>>() {
+            self.set_link(id, link);
         }
+        self.refresh_own_ports();
+        self.set_own_routes();
     }
 
     fn wanted_interfaces(&self) -> BTreeMap<String, (config::Interface, Option<Device>)> {
@@ -165,18 +180,29 @@ impl Daemon {
             let Some(port) = interface.wanted_port() else { continue };
             let outcome = self.dataplane.set_port(id, port.clone());
             interface.port = outcome.is_ok().then_some(port);
-            self.set_link(
-                id,
-                outcome.err().map(|error| format!("{:#}", anyhow::Error::from(error))),
-            );
+            let outcome = outcome.map_err(|error| Condition::Failed(error.to_string()));
+            let link = outcome.and_then(|()| interface.link());
+            self.set_link(id, link);
+        }
+        let tap_changed = self.interfaces.own.take_change();
+        if tap_changed {
+            self.refresh_own_ports();
+        }
+        if has_work || tap_changed {
+            self.set_own_routes();
         }
         has_work
     }
 
-    fn set_link(&mut self, id: IfId, failure: Option<String>) {
+    /// Says goodbye on a link while its port is still open.
+    pub(super) fn close_link(&mut self, id: IfId) {
+        self.router.set_link(self.now(), id, None);
+        self.flush();
+    }
+
+    pub(super) fn set_link(&mut self, id: IfId, link: Result<LinkSpec, Condition>) {
         let now = self.now();
         let Some(interface) = self.interfaces.all.get_mut(&id) else { return };
-        let link = failure.map_or_else(|| interface.link(), |why| Err(Condition::Failed(why)));
         let condition = link.as_ref().err().cloned().unwrap_or(Condition::Up);
         if condition != interface.condition {
             let name = &*interface.name;
@@ -198,11 +224,19 @@ impl Daemon {
     }
 
     fn set_addresses(&mut self) {
-        let mut devices: Vec<_> = self.interfaces.kernel.devices.iter().collect();
+        let all = self.interfaces.all.values();
+        let taps: Vec<_> =
+            all.filter_map(|one| Some((&*one.name, one.settings.address?))).collect();
+        // The kernel's side of a TAP device is another station on that wire.
+        let is_ours = |device: &&Device| taps.iter().all(|(name, _)| *name != device.name);
+        let mut devices: Vec<_> = self.interfaces.kernel.devices.iter().filter(is_ours).collect();
         devices.sort_by_key(|device| !device.is_loopback);
         let own =
             |device: &&Device| device.addresses.iter().map(|(own, _)| *own).collect::<Vec<_>>();
-        let addresses = devices.iter().flat_map(own).filter(|own| is_unicast(*own)).collect();
+        let addresses = devices.iter().flat_map(own).chain(taps.iter().map(|(_, own)| own.addr()));
+        let addresses = addresses.filter(|own| is_unicast(*own)).collect();
+        let mut loopbacks = devices.iter().filter(|device| device.is_loopback).flat_map(own);
+        self.router.set_loopback_address(self.now(), loopbacks.find(|own| is_unicast(*own)));
         self.router.set_addresses(self.now(), addresses);
     }
 

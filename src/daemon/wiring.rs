@@ -41,6 +41,9 @@ impl Daemon {
         }
         for _ in 0..BATCH {
             let Some(control) = self.dataplane.poll_control() else { return false };
+            if self.interfaces.own.is_passing(control.interface, &control.packet) {
+                continue;
+            }
             if let Some(mac) = control.sender_mac {
                 self.macs.learn(control.interface, &control.packet, mac);
             }

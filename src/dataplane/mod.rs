@@ -22,6 +22,9 @@ mod packet;
 mod properties;
 mod shard;
 mod shared;
+mod tap;
+mod tunnel;
+mod unicast;
 mod worker;
 
 use std::collections::BTreeMap;
@@ -39,6 +42,9 @@ pub use error::Error;
 pub use intake::Intake;
 pub use link::{Frame, Link, NextHop, Reader, Received, Route, Traits};
 pub use offload::{Checksum, Offload, Segments};
+pub use tap::Tap;
+pub use tunnel::TunnelSpec;
+pub use unicast::{Transit, TransitRules};
 
 use self::counters::Tally;
 use self::device::{Common, DeviceLink};

@@ -47,6 +47,8 @@ named_counters! {
         NotMulticast = "not_multicast",
         /// The packet arrived in IP-in-IP from an address that may not send it.
         NotAllowed = "not_allowed",
+        /// Fragments of the packet were lost or did not fit together.
+        Incomplete = "incomplete",
     }
 }
 

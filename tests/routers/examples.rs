@@ -59,6 +59,7 @@ labs! {
     ospf prints ["300 received", "10.0.24.2", "10.0.34.3"];
     ring prints ["300 received", "10.0.23.2", "10.0.34.4"];
     senders prints ["from 10.0.1.11", "from 10.0.1.13", "from 10.0.2.11", "from 10.0.3.13"];
+    sites prints ["from 10.0.1.2", "from 10.0.2.2", "198.51.100.1"];
 }
 
 #[test]

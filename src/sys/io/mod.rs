@@ -6,7 +6,9 @@ mod packet;
 mod raw;
 mod ring;
 mod slots;
+mod tap;
 mod transmit;
+mod tunnel;
 mod wait;
 
 use std::io;
@@ -20,7 +22,9 @@ pub use message::{Datagrams, Message, send_messages};
 pub use packet::{ControlSocket, DataSocket, Device, VNET_HEADER};
 pub use raw::{CbtSocket, IpipSocket};
 pub use ring::{Ring, RingFrame};
+pub use tap::{TapDevice, TapState};
 pub use transmit::TransmitRing;
+pub use tunnel::{PeerSocket, TransitSocket, path_mtu};
 pub use wait::{Stop, wait_readable};
 
 /// What we ask for as a socket's buffers. The kernel charges only what is in use.
