@@ -65,9 +65,15 @@ pub fn row(net: &Net, length: usize, core: Option<usize>) -> Vec<Node> {
 
 /// The sum of a router's counters that have this name, on one interface.
 pub fn counter(router: &Router, interface: &str, name: &str) -> u64 {
+    reasoned(router, interface, name, None)
+}
+
+/// [`counter`], for one reason if that is given.
+pub fn reasoned(router: &Router, interface: &str, name: &str, reason: Option<&str>) -> u64 {
     let rows = router.show("counters");
     let rows = rows.as_array().unwrap().iter();
     let rows = rows.filter(|row| row["interface"] == interface && row["counter"] == name);
+    let rows = rows.filter(|row| reason.is_none_or(|reason| row["reason"] == reason));
     rows.map(|row| row["value"].as_u64().unwrap()).sum()
 }
 

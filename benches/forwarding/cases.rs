@@ -36,7 +36,8 @@ pub struct Case {
     pub groups: usize,
     /// Whether the devices keep their default checksum and segmentation offloads.
     pub offloads: bool,
-    /// Whether the sender uses `UDP_SEGMENT`.
+    /// Whether the sender uses `UDP_SEGMENT`. Without offloads, its kernel then puts ordinary
+    /// frames on the link, several times as fast as it otherwise could.
     pub segmenting: bool,
     /// The first is ours, and the second is the one that it is compared with.
     pub peers: Vec<Peer>,
@@ -66,11 +67,11 @@ impl Case {
 pub fn all() -> Vec<Case> {
     use Peer::{Bridge, Cbtd, CbtdFull, Ovs, Pnet, Smcroute, Testpmd};
     let plain = Case::plain;
+    let peers = vec![Cbtd, Testpmd, Bridge, Pnet, Smcroute, Ovs];
+    let one = Case { fan_out: 1, peers, ..plain() };
     let both_sizes = [
-        (
-            "fan1",
-            Case { fan_out: 1, peers: vec![Cbtd, Testpmd, Bridge, Pnet, Smcroute, Ovs], ..plain() },
-        ),
+        ("fan1", one.clone()),
+        ("fast-fan1", Case { segmenting: true, offloads: false, ..one }),
         ("fan8", plain()),
         ("fan32", Case { fan_out: 32, ..plain() }),
         ("flows16", Case { groups: 16, ..plain() }),

@@ -37,10 +37,10 @@ struct Options {
     #[arg(long)]
     rate_only: bool,
     /// How often each peer's rate is measured
-    #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u8).range(1..))]
+    #[arg(long, default_value_t = 15, value_parser = clap::value_parser!(u8).range(1..))]
     rounds: u8,
     /// How long each measurement of a rate lasts
-    #[arg(long, default_value = "200ms", value_parser = humantime::parse_duration)]
+    #[arg(long, default_value = "100ms", value_parser = humantime::parse_duration)]
     window: Duration,
     /// The folder for forwarding.json and forwarding.svg
     #[arg(long, default_value = env!("CARGO_TARGET_TMPDIR"))]

@@ -134,10 +134,13 @@ fn in_turns<T>(
     states
 }
 
-fn summarize(case: &Case, samples: &[Sample]) -> Figures {
+fn summarize(case: &Case, samples: &[Sample], ours: &[Sample]) -> Figures {
     let copies = || samples.iter().map(|sample| sample.copies);
     Figures {
         copies_per_second: median(copies()),
+        ratio: median(
+            ours.iter().zip(copies()).map(|(ours, copies)| ours.copies / copies.max(1.0)),
+        ),
         least: copies().fold(f64::INFINITY, f64::min),
         most: copies().fold(0.0, f64::max),
         offered_copies_per_second: median(samples.iter().map(|s| s.offered)) * case.fan_out as f64,
@@ -159,7 +162,7 @@ pub fn run(net: &Net, case: &Case, options: &Options) -> Vec<Row> {
     let flood =
         |bed: &mut Bed, all: &mut Vec<_>| all.push(sample(bed, f64::INFINITY, options.window));
     let samples = in_turns(&mut beds, options.rounds.into(), |_| Vec::new(), flood);
-    let mut figures: Vec<_> = samples.iter().map(|samples| summarize(case, samples)).collect();
+    let mut figures: Vec<_> = samples.iter().map(|own| summarize(case, own, &samples[0])).collect();
     let peaks: Vec<_> = figures.iter().map(|f| f.copies_per_second / case.fan_out as f64).collect();
 
     if !options.rate_only {

@@ -29,6 +29,8 @@ impl Latency {
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Figures {
     pub copies_per_second: f64,
+    /// The rate of the case's first peer over this one's, taken round by round.
+    pub ratio: f64,
     pub least: f64,
     pub most: f64,
     pub offered_copies_per_second: f64,
@@ -74,7 +76,7 @@ pub fn machine() -> String {
 
 pub fn print_heading() {
     println!("Rates are millions of copies a second. Latencies are p50/p99/p99.9 in µs.");
-    println!("`ratio` is the rate of the case's first row over the rate of this one.\n");
+    println!("`ratio` is the rate of the case's first row over this row's, round by round.\n");
     println!(
         "{:<17} {:<9} {:>6} {:>11} {:>6} {:>7} {:>6} {:>7} {:>8} {:>16} {:>16}",
         "case",
@@ -93,8 +95,6 @@ pub fn print_heading() {
 
 /// Prints the rows of one case.
 pub fn print_rows(rows: &[Row]) {
-    let ours =
-        rows.iter().find_map(|row| row.figures.as_ref()).map_or(0.0, |f| f.copies_per_second);
     let millions = |rate: f64| format!("{:.3}", rate / 1e6);
     let latency = |latency: Option<Latency>| {
         latency
@@ -110,7 +110,7 @@ pub fn print_rows(rows: &[Row]) {
             "{:>6} {:>11} {:>6.2} {:>7} {:>6.2} {:>7.0} {:>8} {:>16} {:>16}",
             millions(f.copies_per_second),
             format!("{}-{}", millions(f.least), millions(f.most)),
-            ours / f.copies_per_second,
+            f.ratio,
             millions(f.offered_copies_per_second),
             f.gbit_per_second,
             f.cpu_ns_per_copy,

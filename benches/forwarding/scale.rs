@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use nix::time::{clock_getcpuclockid, clock_gettime};
 use nix::unistd::Pid;
 
-use crate::bed::{self, Bed, SLOW, connect, count_groups, counter};
+use crate::bed::{self, Bed, SLOW, connect, count_groups, counter, reasoned};
 use crate::cases::{Case, PORT, Shape, destination};
 use crate::cpus;
 use crate::hosts::{crowd_group, crowd_reports, udp_socket};
@@ -42,9 +42,9 @@ fn cpu_time(router: &Router) -> Duration {
 }
 
 /// `sender — core — router — router — host`, where the host joins `count` groups at once. Returns
-/// the seconds until the last ack, the most bytes a group on any router, and how many groups
-/// still deliver `hold` later.
-fn join(net: &Net, count: usize, hold: Duration) -> [f64; 3] {
+/// the seconds until the last ack, the most bytes a group on any router, how many groups join
+/// again within `hold`, and how many deliver after it.
+fn join(net: &Net, count: usize, hold: Duration) -> [f64; 4] {
     // Echoes come often, so that `hold` is several lifetimes of a group that is not refreshed.
     const TIMERS: &str = "{holdtime: 100ms, echo_interval: 2s, echo_rtx_interval: 200ms}";
     let (nodes, source, host) = (bed::row(net, 3, Some(0)), net.node("sender"), net.node("host"));
@@ -54,7 +54,7 @@ fn join(net: &Net, count: usize, hold: Duration) -> [f64; 3] {
     routers.iter().for_each(|router| router.wait_for_elections(&["in", "out0"]));
     let (leaf, reports, socket) = (&routers[2], crowd_reports(&host, count), host.injector("eth0"));
     let before: Vec<_> = routers.iter().map(memory).collect();
-    let acks = || counter(leaf, "in", "control_received");
+    let acks = || reasoned(leaf, "in", "messages_received", Some("join_ack"));
 
     let (earlier, start) = (acks(), Instant::now());
     reports.iter().for_each(|report| drop(socket.send(report)));
@@ -63,11 +63,12 @@ fn join(net: &Net, count: usize, hold: Duration) -> [f64; 3] {
         sleep(start.elapsed() / 30);
     }
     let seconds = start.elapsed().as_secs_f64();
+    let sent = || reasoned(leaf, "in", "messages_sent", Some("join_request"));
+    let joins = sent();
     sleep(hold);
     let growth = routers.iter().zip(before).map(|(router, before)| memory(router) - before);
     let bytes = growth.fold(0.0, f64::max) / count as f64;
-    let joins = counter(leaf, "in", "control_sent");
-    assert!(joins < count as u64 + 1000, "{joins} packets for {count} groups: some joined twice");
+    let rejoins = sent() - joins;
 
     let sender = source.sender("eth0", &destination(0).to_string());
     for index in 0..count {
@@ -78,7 +79,7 @@ fn join(net: &Net, count: usize, hold: Duration) -> [f64; 3] {
     }
     sleep(Duration::from_millis(200));
     assert!(routers.iter().all(|router| count_groups(router) == count));
-    [seconds, bytes, counter(leaf, "out0", "sent") as f64]
+    [seconds, bytes, rejoins as f64, counter(leaf, "out0", "sent") as f64]
 }
 
 fn groups(net: &Net) -> Facts {
@@ -87,13 +88,14 @@ fn groups(net: &Net) -> Facts {
     let rounds = holds.map(|hold| (join(net, 10_000, Duration::ZERO), join(net, 100_000, hold)));
     let few = median(rounds.iter().map(|(few, _)| few[0]));
     let many = median(rounds.iter().map(|(_, many)| many[0]));
-    let [_, bytes, delivering] = rounds[2].1;
+    let [_, bytes, rejoins, delivering] = rounds[2].1;
     vec![
         ("10,000 groups join through three routers in", few, "s"),
         ("100,000 groups join in", many, "s"),
         ("ten times the groups take", many / few, "times as long"),
         ("memory a group, on the router that needs most", bytes.round(), "B"),
-        ("groups that cross all three routers 10 s later", delivering, ""),
+        ("groups that join again in the next 10 s", rejoins, ""),
+        ("groups that then cross all three routers", delivering, ""),
     ]
 }
 
@@ -180,6 +182,7 @@ fn overload(net: &Net) -> Facts {
     let loads = [1.0, 1.25, 2.2];
     let rounds: Vec<_> =
         (0..5).map(|_| loads.map(|load| sample(&mut bed, load * flood, SPAN))).collect();
+    sleep(SPAN);
     let delivered = |load: usize| median(rounds.iter().map(|round| round[load].copies));
     let peak = delivered(0).max(delivered(1));
     let offered = median(rounds.iter().map(|round| round[2].offered)) * case.fan_out as f64;

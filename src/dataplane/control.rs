@@ -1,11 +1,10 @@
 //! IGMP and CBT to and from the control thread. Each interface has a bounded queue, served in turn.
 
-use std::collections::VecDeque;
-use std::io;
+use std::collections::{BTreeMap, VecDeque};
 
 use super::ip;
 use super::link::NextHop;
-use super::shared::Ports;
+use super::shared::{Ports, Shared};
 use crate::sys::io::CbtSocket;
 use crate::types::{Group, IfId};
 
@@ -40,29 +39,46 @@ pub struct Outgoing {
     pub packet: Vec<u8>,
 }
 
-/// Sends a packet, and returns the port that it was meant for, if any, with the outcome.
-pub fn send(
-    ports: &Ports,
-    routed: &CbtSocket,
-    outgoing: &Outgoing,
-) -> (Option<IfId>, io::Result<()>) {
+/// The port that a packet leaves by, unless that is left to the kernel, and who gets it there.
+fn way(ports: &Ports, outgoing: &Outgoing) -> Option<(Option<IfId>, NextHop)> {
     let Outgoing { interface, mac, packet } = outgoing;
-    if packet.len() < ip::HEADER {
-        return (*interface, Err(io::ErrorKind::InvalidInput.into()));
-    }
-    let destination = ip::address(packet, ip::DESTINATION);
-    let group = Group::new(destination);
+    let destination = ip::address(packet.get(..ip::HEADER)?, ip::DESTINATION);
     let route = ports.route(destination);
     let route = route.filter(|route| interface.is_none_or(|id| id == route.interface));
-    let interface = interface.or(route.map(|route| route.interface));
     let next_hop = NextHop::Address(route.and_then(|route| route.via).unwrap_or(destination));
-    let to = group.map(Group::mac).or(*mac).map_or(next_hop, NextHop::Mac);
-    let result = match interface.map(|id| ports.get(id)) {
-        Some(Some(port)) => port.link.send(to, packet),
-        None if group.is_none() => routed.send(destination, None, packet),
-        _ => Err(io::ErrorKind::NetworkUnreachable.into()),
-    };
-    (interface, result)
+    let to = Group::new(destination).map(Group::mac).or(*mac).map_or(next_hop, NextHop::Mac);
+    match (interface.or(route.map(|route| route.interface)), to) {
+        (None, _) if destination.is_multicast() => None,
+        (None, _) => Some((None, NextHop::Address(destination))),
+        way => Some(way),
+    }
+}
+
+/// Sends `packets`, in order on each port, and counts them.
+pub fn send(shared: &Shared, routed: &CbtSocket, packets: &[Outgoing]) {
+    let ports = shared.ports.load();
+    let mut by_port = BTreeMap::<_, Vec<_>>::new();
+    for outgoing in packets {
+        match way(&ports, outgoing) {
+            Some((port, to)) => by_port.entry(port).or_default().push((to, &outgoing.packet[..])),
+            None => shared.tunnel.control_unsent.add(1),
+        }
+    }
+    for (id, packets) in by_port {
+        let port = id.and_then(|id| ports.get(id));
+        let tally = port.map_or(&shared.tunnel, |port| &port.tally);
+        let mut rest = &packets[..];
+        while let Some(&(to, packet)) = rest.first() {
+            let sent = match (port, id, to) {
+                (Some(port), ..) => port.link.send_many(rest).unwrap_or(0),
+                (_, None, NextHop::Address(to)) => routed.send(to, None, packet).map_or(0, |()| 1),
+                _ => 0,
+            };
+            tally.control_sent.add(sent as u64);
+            tally.control_unsent.add((sent == 0).into());
+            rest = &rest[sent.max(1)..];
+        }
+    }
 }
 
 #[derive(Default)]

@@ -4,6 +4,7 @@ use std::cell::Cell;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use crossbeam::queue::ArrayQueue;
 use smallvec::{SmallVec, smallvec};
@@ -14,15 +15,17 @@ use super::link::{Frame, Link, NextHop, Reader, Received};
 use super::offload::{Checksum, Offload};
 use crate::forward::DropReason;
 use crate::sys::io::{
-    CbtSocket, ControlSocket, DataSocket, Device, Message, Ring, RingFrame, TransmitRing,
-    send_messages,
+    CbtSocket, ControlSocket, DataSocket, Datagrams, Device, Message, Ring, RingFrame,
+    TransmitRing, send_messages,
 };
 
 const ETHERNET_HEADER: usize = 14;
 const ETHERTYPE_IPV4: [u8; 2] = [8, 0];
 
-/// The most control packets that are read between two batches of data.
-const CONTROL_BATCH: usize = 256;
+/// While data keeps coming, the control socket is read this often.
+const CONTROL_INTERVAL: Duration = Duration::from_micros(200);
+/// The most buffers for control packets that are kept between uses.
+const SPARE_BUFFERS: usize = 4;
 
 /// A kernel device to route on.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -39,11 +42,13 @@ pub struct PortSpec {
     pub coalesce: bool,
 }
 
-/// The sockets that all devices share.
+/// What all devices share.
 pub struct Common {
     pub routed: CbtSocket,
     /// One for each shard, which borrows it for a call.
     rings: ArrayQueue<TransmitRing>,
+    /// RX threads borrow these, which are too large for each to have one.
+    buffers: ArrayQueue<Box<Datagrams>>,
 }
 
 impl Common {
@@ -53,7 +58,7 @@ impl Common {
         while !rings.is_full() {
             let _ = rings.push(TransmitRing::open().map_err(Error::during("map a packet ring"))?);
         }
-        Ok(Self { routed, rings })
+        Ok(Self { routed, rings, buffers: ArrayQueue::new(SPARE_BUFFERS) })
     }
 }
 
@@ -68,7 +73,8 @@ pub struct DeviceLink {
 pub struct DeviceReader {
     link: Arc<DeviceLink>,
     ring: Ring,
-    buffer: Box<[u8]>,
+    was_empty: bool,
+    control_due: Instant,
 }
 
 /// The ring size for a router that has `ports` already. The first few get room for some
@@ -92,7 +98,10 @@ pub fn open(
     let control = ControlSocket::open(device)?;
     let (data, ring) = DataSocket::open(device, ring_bytes(ports))?;
     let link = Arc::new(DeviceLink { device, mac: spec.mac, data, control, common });
-    Ok((Arc::clone(&link), DeviceReader { link, ring, buffer: vec![0; 1 << 16].into() }))
+    Ok((
+        Arc::clone(&link),
+        DeviceReader { link, ring, was_empty: true, control_due: Instant::now() },
+    ))
 }
 
 impl DeviceLink {
@@ -139,9 +148,19 @@ impl Link for DeviceLink {
 
     fn send(&self, to: NextHop, packet: &[u8]) -> io::Result<()> {
         match to {
-            NextHop::Mac(mac) => self.control.send(mac, packet),
+            NextHop::Mac(mac) => self.control.send([(mac, packet)].into_iter()).map(drop),
             NextHop::Address(to) => self.common.routed.send(to, Some(self.device.ifindex), packet),
         }
+    }
+
+    fn send_many(&self, packets: &[(NextHop, &[u8])]) -> io::Result<usize> {
+        if let [(to @ NextHop::Address(_), packet), ..] = packets {
+            return self.send(*to, packet).map(|()| 1);
+        }
+        self.control.send(packets.iter().map_while(|(to, packet)| match to {
+            NextHop::Mac(mac) => Some((*mac, *packet)),
+            NextHop::Address(_) => None,
+        }))
     }
 }
 
@@ -159,24 +178,33 @@ impl DeviceReader {
     }
 
     fn read_control(&mut self, intake: &mut Intake) -> io::Result<usize> {
-        let mut count = 0;
-        while count < CONTROL_BATCH
-            && let Some((length, sender)) = self.link.control.receive(&mut self.buffer)?
-        {
-            let (packet, sender) = (&self.buffer[..length], self.link.mac.and(sender));
-            intake.accept([Received { packet, sender, offload: Offload::default() }].into_iter());
-            count += 1;
-        }
+        let link = &*self.link;
+        let mut batch = link.common.buffers.pop().unwrap_or_default();
+        let count = batch.receive(&link.control)?;
         if count != 0 {
-            intake.lose_control(self.link.control.overruns().into());
+            intake.accept(batch.iter().zip(batch.macs()).map(|(packet, mac)| Received {
+                packet,
+                sender: link.mac.and(mac),
+                offload: Offload::default(),
+            }));
+            intake.lose_control(link.control.overruns().into());
         }
+        let _ = link.common.buffers.push(batch);
         Ok(count)
     }
 }
 
 impl Reader for DeviceReader {
     fn read(&mut self, intake: &mut Intake) -> io::Result<usize> {
-        Ok(self.read_data(intake) + self.read_control(intake)?)
+        let (data, now) = (self.read_data(intake), Instant::now());
+        // Two empty looks in a row mean that something other than data ended the wait.
+        let is_idle = std::mem::replace(&mut self.was_empty, data == 0) && data == 0;
+        let mut control = 0;
+        if is_idle || now >= self.control_due {
+            control = self.read_control(intake)?;
+            self.control_due = if control == 0 { now + CONTROL_INTERVAL } else { now };
+        }
+        Ok(data + control)
     }
 
     fn sources(&self) -> SmallVec<[BorrowedFd<'_>; 2]> {

@@ -14,6 +14,8 @@ use super::packet::{Amount, Packet, udp_partial};
 /// RFC 791: every link carries this much, which is the longest header and 8 bytes.
 const LEAST_MTU: usize = 68;
 
+const CACHE_LINE: usize = 64;
+
 /// Consecutive frames of a [`Frames`].
 pub type Span = Range<usize>;
 
@@ -78,7 +80,10 @@ impl Frames {
         size: u16,
         payloads: impl Iterator<Item = &'a [u8]>,
     ) {
-        let start = self.bytes.len();
+        // The kernel copies the payload once for each port, and does it faster from this alignment.
+        let payload = self.bytes.as_ptr_range().end.addr() + headers.len();
+        let start = self.bytes.len() + payload.wrapping_neg() % CACHE_LINE;
+        self.bytes.resize(start, 0);
         self.bytes.extend_from_slice(headers);
         payloads.for_each(|payload| self.bytes.extend_from_slice(payload));
         let several = self.bytes.len() - start - headers.len() > size.into();

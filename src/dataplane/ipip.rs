@@ -47,7 +47,9 @@ fn send_along(shared: &Shared, ports: &Ports, route: &Route, core: Core, frames:
     send_all(&shared.tunnel, frames, |frames| {
         let port = ports.get(route.interface).ok_or(io::ErrorKind::NetworkUnreachable)?;
         let inner = frames[0].packet;
-        let [a, b] = shared.outer_id.fetch_add(1, Ordering::Relaxed).to_be_bytes();
+        // A raw socket would replace an ID of zero, in each fragment differently.
+        let ids = std::iter::repeat_with(|| shared.outer_id.fetch_add(1, Ordering::Relaxed));
+        let [a, b] = ids.take(2).find(|id| *id != 0).unwrap_or(1).to_be_bytes();
         outer.clear();
         outer.extend([0x45, outer_tos(inner), 0, 0, a, b, 0, 0, OUTER_TTL, ip::IPIP, 0, 0]);
         outer.extend([route.source, core.0].iter().flat_map(|address| address.octets()));

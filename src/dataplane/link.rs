@@ -81,6 +81,12 @@ pub trait Link: Send + Sync {
     /// Sends one finished IP packet: IGMP, CBT, or IP-in-IP along a [`Route`].
     fn send(&self, to: NextHop, packet: &[u8]) -> io::Result<()>;
 
+    /// [`send`](Self::send) for one or more of `packets`, in the manner of
+    /// [`transmit`](Self::transmit). A link overrides it if it can send several at once.
+    fn send_many(&self, packets: &[(NextHop, &[u8])]) -> io::Result<usize> {
+        packets.first().map_or(Ok(0), |(to, packet)| self.send(*to, packet).map(|()| 1))
+    }
+
     /// Whether IP-in-IP between these outer addresses is this port's own traffic, which its reader
     /// takes in. The router then does not decapsulate it a second time.
     fn claims(&self, _source: Ipv4Addr, _destination: Ipv4Addr) -> bool {

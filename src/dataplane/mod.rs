@@ -244,13 +244,7 @@ impl Dataplane {
 
     /// Sends IGMP and CBT without blocking. What cannot be sent is counted.
     pub fn send_control(&mut self, packets: &[Outgoing]) {
-        let ports = self.shared.ports.load();
-        for outgoing in packets {
-            let (interface, result) = control::send(&ports, &self.common.routed, outgoing);
-            let tally =
-                interface.and_then(|id| self.tallies.get(&id)).unwrap_or(&self.shared.tunnel);
-            if result.is_ok() { &tally.control_sent } else { &tally.control_unsent }.add(1);
-        }
+        control::send(&self.shared, &self.common.routed, packets);
     }
 
     /// The counters of each interface, and then those of IP-in-IP. A reason has a row once it has

@@ -15,7 +15,7 @@ use crate::forward::DropReason;
 use crate::types::{Core, IfId};
 
 /// Sending starts at this many bytes, while they are still in the CPU's cache.
-const FULL: usize = 256 << 10;
+const FULL: usize = 48 << 10;
 
 /// What the outputs' MTUs did to a run.
 pub struct TooBig {

@@ -14,6 +14,9 @@ use crate::sys::io::{Stop, wait_readable};
 /// How long an RX thread looks for more before it sleeps, while packets come at least this close.
 const SPIN: Duration = Duration::from_micros(50);
 
+/// The time between looks. Each takes the ring's next slot out of the cache of the CPU that fills it.
+const REST: Duration = Duration::from_micros(5);
+
 /// A thread whose death is reported.
 pub struct Worker {
     stop: Arc<Stop>,
@@ -57,6 +60,15 @@ impl Worker {
     }
 }
 
+fn rest() {
+    let start = Instant::now();
+    // This lets the sender run, should it share our CPU.
+    thread::yield_now();
+    while start.elapsed() < REST {
+        std::hint::spin_loop();
+    }
+}
+
 /// The life of an RX thread.
 pub fn receive(reader: &mut dyn Reader, intake: &mut Intake, stop: &Stop) -> io::Result<()> {
     // Spinning pays only if the next packet comes soon, and the last gap is the best guess at that.
@@ -71,10 +83,9 @@ pub fn receive(reader: &mut dyn Reader, intake: &mut Intake, stop: &Stop) -> io:
         let since = *idle_since.get_or_insert(started);
         let spinning = || dense && since.elapsed() < SPIN;
         if spinning() {
-            // Yielding lets the sender run, should it share this CPU.
-            thread::yield_now();
+            rest();
             while !reader.may_have_data() && spinning() {
-                thread::yield_now();
+                rest();
             }
         } else {
             wait_readable(&reader.sources(), stop, reader.patience())?;

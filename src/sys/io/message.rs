@@ -8,8 +8,10 @@ use libc::c_int;
 use nix::errno::Errno;
 use smallvec::SmallVec;
 
+use super::packet::{ADDRESS_LENGTH, link_address};
+
 /// The most messages that one call sends or receives.
-const BATCH: usize = 64;
+pub(super) const BATCH: usize = 64;
 
 /// Room for any IP packet, and for headers before it.
 const LARGEST: usize = (1 << 16) + 64;
@@ -36,11 +38,11 @@ pub(super) fn socket_address(address: Ipv4Addr) -> libc::sockaddr_in {
     libc::sockaddr_in { sin_family: libc::AF_INET as _, sin_port: 0, sin_addr, sin_zero: [0; 8] }
 }
 
-fn vector(bytes: &[u8]) -> libc::iovec {
+pub(super) fn vector(bytes: &[u8]) -> libc::iovec {
     libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() }
 }
 
-fn blank_header() -> libc::mmsghdr {
+pub(super) fn blank_header() -> libc::mmsghdr {
     // SAFETY: the structure holds only integers and raw pointers, for which zero is valid.
     unsafe { std::mem::zeroed() }
 }
@@ -77,9 +79,20 @@ pub fn send_messages<'a>(
         }
         headers.push(header);
     }
-    let (fd, count) = (socket.as_fd().as_raw_fd(), headers.len() as _);
     // SAFETY: every pointer in `headers` leads into `parts` or a body, with its true length, and
-    // none of these moves before the call returns. The kernel writes only to `headers`.
+    // none of these moves before the call returns.
+    unsafe { send_headers(socket, &mut headers) }
+}
+
+/// # Safety
+///
+/// Every pointer in `headers` must be readable for the length that stands beside it.
+pub(super) unsafe fn send_headers(
+    socket: &impl AsFd,
+    headers: &mut [libc::mmsghdr],
+) -> io::Result<usize> {
+    let (fd, count) = (socket.as_fd().as_raw_fd(), headers.len() as _);
+    // SAFETY: the caller vouches for what the kernel reads, and it writes only to `headers`.
     let sent = unsafe { libc::sendmmsg(fd, headers.as_mut_ptr(), count, libc::MSG_DONTWAIT as _) };
     Ok(Errno::result(sent)? as usize)
 }
@@ -88,11 +101,14 @@ pub fn send_messages<'a>(
 pub struct Datagrams {
     bytes: Box<[u8]>,
     lengths: SmallVec<[usize; BATCH]>,
+    /// Each one's sender, as a packet socket gives it.
+    senders: [libc::sockaddr_ll; BATCH],
 }
 
 impl Default for Datagrams {
     fn default() -> Self {
-        Self { bytes: vec![0; BATCH * LARGEST].into(), lengths: SmallVec::new() }
+        let (bytes, senders) = (vec![0; BATCH * LARGEST].into(), [link_address(0, [0; 6]); BATCH]);
+        Self { bytes, lengths: SmallVec::new(), senders }
     }
 }
 
@@ -109,18 +125,28 @@ impl Datagrams {
             (header.msg_hdr.msg_iov, header.msg_hdr.msg_iovlen) = (vector, 1);
             header
         });
+        for (header, sender) in headers.iter_mut().zip(&mut self.senders) {
+            header.msg_hdr.msg_name = (&raw mut *sender).cast();
+            header.msg_hdr.msg_namelen = ADDRESS_LENGTH;
+        }
         let (fd, flags) = (socket.as_fd().as_raw_fd(), libc::MSG_DONTWAIT as _);
-        // SAFETY: each header leads to one vector, and that to its own slot of `self.bytes`.
+        // SAFETY: each header leads to its own sender, and through a vector to its own slot.
         let result = unsafe {
             libc::recvmmsg(fd, headers.as_mut_ptr(), BATCH as _, flags, std::ptr::null_mut())
         };
         self.lengths.clear();
         let count = match Errno::result(result) {
-            Err(Errno::EAGAIN | Errno::EINTR) => 0,
+            Err(Errno::EAGAIN | Errno::EINTR | Errno::ENETDOWN) => 0,
             result => result? as usize,
         };
         self.lengths.extend(headers[..count].iter().map(|header| header.msg_len as usize));
         Ok(count)
+    }
+
+    /// On a packet socket, the MAC that each datagram came from.
+    pub fn macs(&self) -> impl Iterator<Item = Option<[u8; 6]>> {
+        let senders = self.senders[..self.lengths.len()].iter();
+        senders.map(|from| from.sll_addr.first_chunk().copied().filter(|_| from.sll_halen == 6))
     }
 
     /// The datagrams of the last [`receive`](Self::receive).

@@ -5,9 +5,11 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use nix::errno::Errno;
-use nix::sys::socket::{LinkAddr, getsockname, recvfrom};
+use nix::sys::socket::{LinkAddr, getsockname};
+use smallvec::SmallVec;
 use socket2::{Domain, Socket, Type};
 
+use super::message::{BATCH, blank_header, send_headers, vector};
 use super::{Ring, enlarge_buffers, filter, get_counters, set_option};
 
 /// The length of the `virtio_net_hdr` that precedes each frame on a [`DataSocket`].
@@ -112,26 +114,24 @@ impl ControlSocket {
             .is_ok_and(|address| address.ifindex() == self.ifindex as usize)
     }
 
-    /// Reads a waiting IP packet, and returns its length and its sender's MAC.
-    pub fn receive(&self, buffer: &mut [u8]) -> io::Result<Option<(usize, Option<[u8; 6]>)>> {
-        match recvfrom::<LinkAddr>(self.socket.as_raw_fd(), buffer) {
-            Ok((length, from)) => {
-                Ok(Some((length, from.filter(|from| from.halen() == 6).and_then(|f| f.addr()))))
-            }
-            Err(Errno::EAGAIN | Errno::EINTR | Errno::ENETDOWN) => Ok(None),
-            Err(error) => Err(error.into()),
+    /// Sends the first few IP packets, each to its MAC, and returns how many. An error is the first
+    /// packet's. A device without addresses ignores the MAC.
+    pub fn send<'a>(
+        &self,
+        packets: impl Iterator<Item = ([u8; 6], &'a [u8])>,
+    ) -> io::Result<usize> {
+        let part = |(mac, packet)| (link_address(self.ifindex, mac), vector(packet));
+        let mut parts: SmallVec<[_; BATCH]> = packets.take(BATCH).map(part).collect();
+        let mut headers = SmallVec::<[_; BATCH]>::new();
+        for (address, vector) in &mut parts {
+            let mut header = blank_header();
+            (header.msg_hdr.msg_iov, header.msg_hdr.msg_iovlen) = (vector, 1);
+            header.msg_hdr.msg_name = (&raw mut *address).cast();
+            header.msg_hdr.msg_namelen = ADDRESS_LENGTH;
+            headers.push(header);
         }
-    }
-
-    /// Sends an IP packet to `mac`, which a device without addresses ignores.
-    pub fn send(&self, mac: [u8; 6], packet: &[u8]) -> io::Result<()> {
-        let (fd, address) = (self.socket.as_raw_fd(), link_address(self.ifindex, mac));
-        let to = (&raw const address).cast();
-        // SAFETY: `packet` and `address` are readable for the stated lengths.
-        let result = unsafe {
-            libc::sendto(fd, packet.as_ptr().cast(), packet.len(), 0, to, ADDRESS_LENGTH)
-        };
-        Ok(Errno::result(result).map(drop)?)
+        // SAFETY: every pointer leads into `parts` or a packet, which outlive the call.
+        unsafe { send_headers(&self.socket, &mut headers) }
     }
 
     /// How many packets found the socket's buffer full since the last call.
