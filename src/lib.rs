@@ -1,6 +1,9 @@
 //! A userspace IPv4 multicast router that speaks Core Based Trees (RFC 2189) and IGMP.
 //!
-//! The product is the `cbtd` command. The hidden modules are public only so that the command, the
+//! The product is the `cbtd` command. The one API for other programs is [`msnip`], with which a
+//! sender learns whether anybody listens.
+//!
+//! The hidden modules are public only so that the command, the
 //! tests and the benchmarks can reach them. They are not an API and change without notice.
 
 #[doc(hidden)]
@@ -17,6 +20,7 @@ pub mod decode;
 pub mod forward;
 #[doc(hidden)]
 pub mod lab;
+pub mod msnip;
 #[doc(hidden)]
 pub mod protocol;
 #[doc(hidden)]

@@ -8,6 +8,7 @@ mod decode;
 mod generate;
 mod interrupt;
 mod lab;
+mod msnip;
 mod recv;
 mod reload;
 mod run;
@@ -46,6 +47,8 @@ enum Command {
     Send(send::Args),
     /// Join a group, and report loss, duplicates, order and latency
     Recv(recv::Args),
+    /// Send only while a group has receivers
+    Msnip(msnip::Args),
     /// Run a topology in network namespaces
     Lab(lab::Args),
     /// Check the protocols under faults, with many routers on virtual time
@@ -66,6 +69,7 @@ impl Command {
             Self::Send(args) => send::run(args),
             Self::Recv(args) => recv::run(args),
             Self::Sim(args) => sim::run(args),
+            Self::Msnip(args) => msnip::run(args),
             Self::Lab(args) => lab::run(args),
         }
     }

@@ -9,7 +9,8 @@ use anyhow::Result;
 use clap::value_parser;
 use serde_json::json;
 
-use super::interrupt;
+use super::{interrupt, msnip};
+use crate::msnip::Event;
 use crate::traffic::{Interface, LARGEST, Plan, SMALLEST, Talker, parse_destination};
 use crate::types::Group;
 
@@ -37,6 +38,9 @@ pub struct Args {
     /// The name or address of the interface [default: by route, or the only one]
     #[arg(short, long)]
     interface: Option<String>,
+    /// Send only while the group has receivers; needs CAP_NET_RAW
+    #[arg(long)]
+    msnip: bool,
     /// Print the summary as JSON
     #[arg(long)]
     json: bool,
@@ -55,8 +59,11 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let stop = interrupt::flag()?;
     let interface = Interface::choose(args.interface.as_deref(), destination)?;
     let talker = Talker::open(destination, &interface, ttl)?;
-    let mut log = io::stderr();
-    if Group::new(*destination.ip()).is_some_and(Group::is_link_local) {
+    let group = Group::new(*destination.ip());
+    let managed = group.filter(|_| args.msnip);
+    let client = managed.map(|group| msnip::register(&interface, &[group])).transpose()?;
+    let mut log = io::LineWriter::new(io::stderr());
+    if group.is_some_and(Group::is_link_local) {
         let _ = writeln!(log, "warning: no router forwards 224.0.0.0/24; try 239.1.1.1");
     } else if ttl <= 1 {
         let _ = writeln!(log, "warning: no router forwards TTL {ttl}; raise --ttl");
@@ -64,7 +71,13 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let hint = if count.is_none() && duration.is_none() { "; Ctrl-C stops" } else { "" };
     let _ = writeln!(log, "sending to {destination} on {interface} with TTL {ttl}{hint}");
 
-    let sent = talker.run(Plan { rate, size, count, duration }, stop)?;
+    let mut is_started = false;
+    let sent = talker.run_while(Plan { rate, size, count, duration }, stop, |limit| {
+        let Some(client) = &client else { return Ok(true) };
+        let event = msnip::next_logged(client, if is_started { Duration::ZERO } else { limit })?;
+        is_started = event.map_or(is_started, |event| matches!(event, Event::Start(_)));
+        Ok(is_started)
+    })?;
     let (datagrams, seconds) = (sent.datagrams, sent.elapsed.as_secs_f64());
     let mut out = io::stdout().lock();
     if args.json {

@@ -1,7 +1,7 @@
 //! Which interface to send or join on.
 
 use std::fmt;
-use std::net::{Ipv4Addr, SocketAddrV4, UdpSocket};
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4, UdpSocket};
 
 use anyhow::{Context, Result, bail};
 use nix::ifaddrs::getifaddrs;
@@ -12,6 +12,7 @@ use nix::net::if_::InterfaceFlags;
 pub struct Interface {
     /// Unspecified if the kernel's route to the group decides.
     pub(super) address: Ipv4Addr,
+    source: Ipv4Addr,
     label: String,
 }
 
@@ -27,7 +28,7 @@ impl Interface {
             else {
                 continue;
             };
-            let interface = Self { address, label: entry.interface_name };
+            let interface = Self { address, source: address, label: entry.interface_name };
             if !entry.flags.contains(InterfaceFlags::IFF_LOOPBACK)
                 && likely.iter().all(|other| other.label != interface.label)
             {
@@ -47,14 +48,20 @@ impl Interface {
         }
         // Connecting a UDP socket looks the route up, and sends nothing.
         let socket = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0)).context("cannot open a socket")?;
-        if let Ok(local) = socket.connect(destination).and_then(|()| socket.local_addr()) {
+        let local = socket.connect(destination).and_then(|()| socket.local_addr());
+        if let Ok(SocketAddr::V4(local)) = local {
             let label = format!("the route from {}", local.ip());
-            return Ok(Self { address: Ipv4Addr::UNSPECIFIED, label });
+            return Ok(Self { address: Ipv4Addr::UNSPECIFIED, source: *local.ip(), label });
         }
         match likely.as_slice() {
             [only] => Ok(only.clone()),
             _ => bail!("no route to {}, so pass --interface; {}", destination.ip(), list(&usable)),
         }
+    }
+
+    /// The source address of what is sent there.
+    pub fn source(&self) -> Ipv4Addr {
+        self.source
     }
 }
 

@@ -60,17 +60,36 @@ impl Talker {
 
     /// Sends one session, until the plan is done or `stop` is set.
     pub fn run(&self, plan: Plan, stop: &AtomicBool) -> Result<Sent> {
+        self.run_while(plan, stop, |_| Ok(true))
+    }
+
+    /// [`run`](Self::run), with a pause for as long as `is_wanted` says no. It may wait for the
+    /// given time before it does.
+    pub fn run_while(
+        &self,
+        plan: Plan,
+        stop: &AtomicBool,
+        mut is_wanted: impl FnMut(Duration) -> Result<bool>,
+    ) -> Result<Sent> {
         let mut payload = vec![0; plan.size.max(SMALLEST).into()];
         let (session, start) = (fastrand::u32(..), Instant::now());
         let end = plan.duration.unwrap_or(Duration::MAX);
-        let mut sequence = 0;
+        // The moment and number of the first datagram since the last pause.
+        let (mut sequence, mut resumed) = (0, None);
         while plan.count != Some(sequence) && !stop.load(Ordering::Relaxed) {
+            let is_wanted = is_wanted(NAP)?;
             let now = start.elapsed();
             if now >= end {
                 break;
             }
+            if !is_wanted {
+                resumed = None;
+                continue;
+            }
+            let (since, first) = *resumed.get_or_insert((now, sequence));
             // Each datagram has its own moment, so that oversleeping does not lower the rate.
-            let due = Duration::try_from_secs_f64(sequence as f64 / plan.rate).unwrap_or(end);
+            let due = Duration::try_from_secs_f64((sequence - first) as f64 / plan.rate)
+                .map_or(end, |span| since.saturating_add(span));
             if due > now {
                 thread::sleep((due.min(end) - now).min(NAP));
                 continue;

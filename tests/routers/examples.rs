@@ -53,6 +53,7 @@ macro_rules! labs {
 
 labs! {
     chain prints ["from 10.0.1.2", "core"];
+    channels prints ["from 10.0.1.2", "232.1.1.7: start", "232.1.1.7: stop"];
     demo prints ["from 10.0.3.2", "10.0.24.2", "10.0.34.3"];
     lan prints ["from 10.0.1.2", "10.0.0.2", "10.0.13.1"];
     #[ignore = "needs bird"]

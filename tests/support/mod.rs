@@ -25,6 +25,7 @@ mod router;
 mod sandbox;
 pub mod shapes;
 mod stream;
+pub mod studio;
 mod tool;
 mod udp;
 

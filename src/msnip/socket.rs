@@ -1,0 +1,97 @@
+//! A raw IGMP socket on one interface. The kernel gives every such socket its own copy of a packet.
+
+use std::io::{self, ErrorKind, Read};
+use std::net::{Ipv4Addr, SocketAddrV4};
+use std::num::NonZeroU32;
+use std::os::fd::{AsFd, BorrowedFd};
+
+use ipnet::Ipv4Net;
+use nix::ifaddrs::{InterfaceAddress, getifaddrs};
+use nix::net::if_::if_nametoindex;
+use nix::sys::socket::SockaddrStorage;
+use socket2::{Domain, Protocol, Socket, Type};
+
+use crate::wire::igmp::{ALL_V3_ROUTERS, Message};
+use crate::wire::ipv4::{IGMP, Packet};
+
+pub struct LinkSocket {
+    socket: Socket,
+    name: String,
+    pub address: Ipv4Addr,
+    subnet: Ipv4Net,
+}
+
+/// The interface's name, its address and its subnet, if this entry is the one that is `wanted`.
+fn matching(entry: InterfaceAddress, wanted: &str) -> Option<(String, Ipv4Addr, Ipv4Net)> {
+    let ipv4 = |any: Option<SockaddrStorage>| Some(any?.as_sockaddr_in()?.ip());
+    let address = ipv4(entry.address)?;
+    let subnet = Ipv4Net::with_netmask(address, ipv4(entry.netmask)?).ok()?;
+    let is_wanted = entry.interface_name == wanted || wanted.parse() == Ok(address);
+    is_wanted.then_some((entry.interface_name, address, subnet))
+}
+
+impl LinkSocket {
+    pub fn open(interface: &str) -> io::Result<Self> {
+        let found = getifaddrs()?.find_map(|entry| matching(entry, interface));
+        let (name, address, subnet) = found.ok_or_else(|| {
+            let problem = format!("{interface:?} is not an interface with an IPv4 address");
+            io::Error::new(ErrorKind::NotFound, problem)
+        })?;
+        let socket = Self::bind(&name, address).map_err(|error| {
+            let cure = match error.kind() {
+                ErrorKind::PermissionDenied => {
+                    "; MSNIP needs the capability CAP_NET_RAW: run as root, or grant it with \
+                     `setcap cap_net_raw+ep` on the binary"
+                }
+                _ => "",
+            };
+            let problem = format!("cannot open a raw IGMP socket on {name:?}: {error}{cure}");
+            io::Error::new(error.kind(), problem)
+        })?;
+        Ok(Self { socket, name, address, subnet })
+    }
+
+    fn bind(name: &str, address: Ipv4Addr) -> io::Result<Socket> {
+        let protocol = Some(Protocol::from(i32::from(IGMP)));
+        let socket = Socket::new(Domain::IPV4, Type::RAW.nonblocking(), protocol)?;
+        socket.bind_device_by_index_v4(NonZeroU32::new(if_nametoindex(name)?))?;
+        socket.set_header_included_v4(true)?;
+        socket.set_multicast_loop_v4(false)?;
+        socket.set_recv_buffer_size(4 << 20)?;
+        // §3.1 sends Group Maps to all systems, and §6.1 to this group.
+        socket.join_multicast_v4(&ALL_V3_ROUTERS, &address)?;
+        Ok(socket)
+    }
+
+    /// `None` if no packet waits, and `Some(None)` for one that is not for this client.
+    pub fn receive(&self, buffer: &mut [u8]) -> Option<Option<(Ipv4Addr, Message)>> {
+        let length = (&self.socket).read(buffer).ok()?;
+        Some(self.parse(&buffer[..length]))
+    }
+
+    fn parse(&self, bytes: &[u8]) -> Option<(Ipv4Addr, Message)> {
+        let Packet { source, destination, ttl, payload, .. } = Packet::parse(bytes).ok()?;
+        // A report is unicast, so it could come from afar, or be for another of our addresses.
+        let is_near = ttl == 1 && (self.subnet.contains(&source) || self.subnet.prefix_len() == 32);
+        let is_ours = destination == self.address || destination.is_multicast();
+        Some((source, Message::parse(payload).ok()?)).filter(|_| is_near && is_ours)
+    }
+
+    /// Fails only if the interface is gone. Otherwise a message that is lost is sent again in time.
+    pub fn send(&self, message: &Message) -> io::Result<()> {
+        let (source, destination, payload) = (self.address, ALL_V3_ROUTERS, &message.encode());
+        let packet = Packet { source, destination, protocol: IGMP, ttl: 1, payload }.encode();
+        match self.socket.send_to(&packet, &SocketAddrV4::new(destination, 0).into()) {
+            Err(error) if error.raw_os_error() == Some(libc::ENODEV) => {
+                Err(io::Error::new(ErrorKind::NotFound, format!("{:?} was deleted", self.name)))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+impl AsFd for LinkSocket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
