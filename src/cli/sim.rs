@@ -98,6 +98,9 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     }
     let Summary { routers, groups, faults, packets, probes, time } = total;
     writeln!(out, "{} of {count} scenarios hold", count - failures.len() as u64)?;
+    if failures.len() as u64 == count {
+        return Ok(ExitCode::FAILURE);
+    }
     writeln!(
         out,
         "  at most {routers} routers and {groups} groups; {faults} faults in {} s of virtual time",

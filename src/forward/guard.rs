@@ -37,6 +37,8 @@ struct Sighting {
     group: Ipv4Addr,
     hop: PreviousHop,
     at: Time,
+    /// Set when the previous hop changes.
+    contested_until: Time,
     id: u16,
     ttl: u8,
 }
@@ -51,7 +53,8 @@ impl LoopGuard {
     pub fn new(flows: usize) -> Self {
         let nobody = Ipv4Addr::UNSPECIFIED;
         let (hop, at) = (PreviousHop(0), Time::ZERO);
-        let empty = Sighting { source: nobody, group: nobody, hop, at, id: 0, ttl: 0 };
+        let empty =
+            Sighting { source: nobody, group: nobody, hop, at, contested_until: at, id: 0, ttl: 0 };
         Self { slots: vec![empty; flows.next_power_of_two()].into() }
     }
 
@@ -63,15 +66,16 @@ impl LoopGuard {
         let key = u64::from(source.to_bits()) << 32 | u64::from(group.to_bits());
         let hash = (key ^ key >> 29).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40;
         let last = &mut self.slots[hash as usize & (self.slots.len() - 1)];
-        let looped = last.hop != hop
-            && (last.source, last.group) == (source, group)
-            && header.ttl < last.ttl
-            && id.wrapping_sub(last.id).cast_signed() <= 0
-            && now - last.at < MEMORY;
-        if !looped {
-            *last = Sighting { source, group, hop, at: now, id, ttl: header.ttl };
+        let is_known = (last.source, last.group) == (source, group) && now - last.at < MEMORY;
+        let has_moved = is_known && last.hop != hop;
+        if is_known && header.ttl < last.ttl && id.wrapping_sub(last.id).cast_signed() <= 0 {
+            // While copies come from several neighbours, the last one says nothing of the others.
+            return !has_moved && last.contested_until <= now;
         }
-        !looped
+        let kept = if is_known { last.contested_until } else { Time::ZERO };
+        let contested_until = if has_moved { now + MEMORY } else { kept };
+        *last = Sighting { source, group, hop, at: now, contested_until, id, ttl: header.ttl };
+        true
     }
 }
 
@@ -94,6 +98,17 @@ mod tests {
     fn a_packet_that_comes_round_is_stopped() {
         assert!(!second_passes(1, 2, 57, u16::MAX));
         assert!(!second_passes(1, 2, 57, u16::MAX - 20), "an older packet of the stream");
+    }
+
+    #[test]
+    fn a_duplicate_from_another_neighbour_does_not_open_the_way_for_a_loop() {
+        let group = "239.1.1.1".parse().unwrap();
+        let mut guard = LoopGuard::new(16);
+        let verdicts = [(1, 60), (1, 50), (2, 57), (2, 60), (2, 57)].map(|(hop, ttl)| {
+            let header = Header { source: Ipv4Addr::new(10, 0, 0, 9), group, ttl };
+            guard.admit(Time::ZERO, PreviousHop(hop), &header, 7)
+        });
+        assert_eq!(verdicts, [true, true, false, true, false]);
     }
 
     #[test]

@@ -164,7 +164,14 @@ impl Router {
     }
 
     pub(super) fn receive_hello(&mut self, from: Origin, preference: u8) {
-        self.vote(from.link, |election, voter| election.receive(voter, from.router, preference));
+        // Across a NAT each end of a tunnel may take itself for the lower address, and the two
+        // would answer each other for ever. Two DRs do no harm where there are no hosts.
+        let link = &self.links[from.link];
+        if link.has_hosts() || !link.election.is_won() || preference != WINNER {
+            self.vote(from.link, |election, voter| {
+                election.receive(voter, from.router, preference)
+            });
+        }
         // In a settled election only the winner speaks, so the sender is new or about to take over.
         if preference != WINNER {
             self.greet_with_echoes(from);

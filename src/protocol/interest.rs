@@ -226,7 +226,7 @@ impl Router {
         for core in due.map(|(core, _)| *core).collect::<Vec<_>>() {
             let towards_core =
                 self.next_hop(core.0).map(|hop| self.links[hop.interface].spec.address);
-            let others = self.links.iter().map(|(_, link)| link.spec.address);
+            let others = self.addresses.iter().copied();
             let own = Some(core.0).filter(|core| self.table.is_local(*core));
             let sources: Vec<_> = own
                 .into_iter()

@@ -2,7 +2,7 @@
 
 use std::net::Ipv4Addr;
 
-use super::link::LinkKind;
+use super::link::{Link, LinkKind};
 use super::outbox::ROUTED_TTL;
 use super::{Counter, Router};
 use crate::config::InterfaceType;
@@ -69,13 +69,10 @@ impl Router {
 
     /// Keeps an address that others can reach us by: a loopback's, or else a working interface's.
     pub(super) fn choose_own_address(&mut self) {
-        let inside = || {
-            self.links.iter().filter(|(_, link)| !link.closing && link.kind != LinkKind::Outside)
-        };
-        let kept =
-            self.own_address.filter(|own| inside().any(|(_, link)| link.spec.address == *own));
-        let first =
-            inside().min_by_key(|(_, link)| !link.has_hosts()).map(|(_, link)| link.spec.address);
-        self.own_address = self.loopback_address.or(kept).or(first);
+        let inside =
+            self.links.iter().filter(|(_, link)| !link.closing && link.kind != LinkKind::Outside);
+        let rank = |link: &Link| (!link.has_hosts(), Some(link.spec.address) != self.own_address);
+        let best = inside.min_by_key(|(_, link)| rank(link)).map(|(_, link)| link.spec.address);
+        self.own_address = self.loopback_address.or(best);
     }
 }

@@ -221,7 +221,10 @@ impl World {
     }
 
     fn check_drs(&self) -> Result<(), Violation> {
-        for segment in (0..self.plan.segments.len()).filter(|segment| !self.is_outside(*segment)) {
+        let has_hosts = |id: &SegmentId| {
+            matches!(self.plan.segments[*id].kind, SegmentKind::Shared | SegmentKind::HostsOnly)
+        };
+        for segment in (0..self.plan.segments.len()).filter(has_hosts) {
             let is_dr = |port: &PortId| {
                 let port = &self.plan.ports[*port];
                 self.router(port.router)
@@ -363,8 +366,10 @@ impl World {
         };
         let wildcard = tree.target.filter(|_| matches!(key, TreeKey::Group(_)));
         let wildcard = wildcard.and_then(|core| router.tree(TreeKey::Wildcard(Core(core))));
-        let mut leads =
-            is_border || upstream.is_some_and(|link| has_members(self.segment_at(id, link)));
+        let is_dr = |link| router.table().interface(link).is_some_and(|link| link.designated);
+        let links = self.plan.routers[id].ports.iter().map(|port| self.plan.ports[*port].interface);
+        let mut served = links.filter(|link| is_dr(*link) || upstream == Some(*link));
+        let mut leads = is_border || served.any(|link| has_members(self.segment_at(id, link)));
         for &child in &tree.children {
             let segment = self.segment_at(id, child);
             let hangs_there = |port: PortId| {

@@ -18,6 +18,7 @@ mod world;
 pub use check::Violation;
 pub use layout::{Size, from_lab};
 pub use plan::{HostId, Plan, PortId, RouterId, SegmentId, SegmentKind};
+pub use probe::Journey;
 pub use scenario::{Scenario, Summary};
 pub use wire::{Frame, Noise};
 pub use world::{Action, World};

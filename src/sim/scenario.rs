@@ -99,6 +99,14 @@ impl Run {
         if self.rng.bool() {
             self.world.settle()?;
         }
+        // The worst states need a loss just when something else happens.
+        if self.rng.bool() {
+            let noise = self.noise();
+            for segment in 0..self.world.plan.segments.len() {
+                self.world.apply(Action::Noise(segment, noise));
+                self.cures.push(Action::Noise(segment, Noise::NONE));
+            }
+        }
         for _ in 0..self.rng.usize(1..=12) + routers / 10 {
             self.faults += 1;
             self.strike();
@@ -146,14 +154,17 @@ impl Run {
         Action::Membership(host, joined.unwrap_or(key), joins)
     }
 
+    fn noise(&mut self) -> Noise {
+        let delays = [Duration::ZERO, Duration::from_millis(2), self.world.plan.timers().holdtime];
+        let loss = [0, 10, 30, 60][self.rng.usize(..4)];
+        Noise { loss, duplication: self.rng.u8(..30), delay: delays[self.rng.usize(..3)] }
+    }
+
     fn strike(&mut self) {
+        let noise = self.noise();
         let (plan, rng) = (&self.world.plan, &mut self.rng);
         let (port, router) = (rng.usize(..plan.ports.len()), rng.usize(..plan.routers.len()));
         let segment = plan.ports[port].segment;
-        let delay =
-            [Duration::ZERO, Duration::from_millis(2), plan.timers().holdtime][rng.usize(..3)];
-        let noise =
-            Noise { loss: [0, 10, 30, 60][rng.usize(..4)], duplication: rng.u8(..30), delay };
         let mut faults = Vec::new();
         match rng.u8(..14) {
             0 => faults.push((Action::Carrier(port, false), Action::Carrier(port, true))),

@@ -52,6 +52,8 @@ macro_rules! labs {
 }
 
 labs! {
+    bootstrap prints ["from 10.0.1.2", "10.255.0.3", "10.255.0.2"];
+    border prints ["from 192.0.2.9", "from 10.0.3.2"];
     chain prints ["from 10.0.1.2", "core"];
     channels prints ["from 10.0.1.2", "232.1.1.7: start", "232.1.1.7: stop"];
     demo prints ["from 10.0.3.2", "10.0.24.2", "10.0.34.3"];

@@ -3,6 +3,8 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod bootstrap;
+mod border;
 mod ceilings;
 mod containers;
 mod delivery;

@@ -77,9 +77,14 @@ impl Router {
     /// Takes up the roles that the configuration gives, with the addresses that the router has.
     pub(in crate::protocol) fn follow_own_address(&mut self) {
         let roles = self.config.bootstrap();
+        // Routes to a tunnel's end lead around the tunnel, where no tree can follow.
+        let is_tunnel_end = |own| {
+            Some(own) != self.loopback_address
+                && !self.links.iter().any(|(_, link)| link.has_hosts() && link.spec.address == own)
+        };
         let usable = |configured: Option<Ipv4Addr>| match configured {
             Some(address) => self.table.is_local(address).then_some(address),
-            None => self.own_address,
+            None => self.own_address.filter(|own| !is_tunnel_end(*own)),
         };
         let as_bsr = roles.candidate_bsr.as_ref().and_then(|role| usable(role.address));
         let as_core = roles.candidate_core.as_ref().and_then(|role| usable(role.address));

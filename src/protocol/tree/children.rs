@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use super::parents::MAX_SUPPRESSED;
+use super::parents::{MAX_SUPPRESSED, RARELY};
 use crate::protocol::Router;
 use crate::protocol::receive::Origin;
 use crate::types::{IfId, Time, TreeKey};
@@ -18,11 +18,19 @@ pub(in crate::protocol) struct Downstream {
     /// When all children count as gone, unless one of them sends an echo.
     silent_at: Time,
     sweep_at: Time,
+    /// When the children are next asked which core they mean.
+    ask_at: Time,
 }
 
 impl Default for Downstream {
     fn default() -> Self {
-        Self { trees: 0, reply: None, silent_at: Time::NEVER, sweep_at: Time::NEVER }
+        Self {
+            trees: 0,
+            reply: None,
+            silent_at: Time::NEVER,
+            sweep_at: Time::NEVER,
+            ask_at: Time::ZERO,
+        }
     }
 }
 
@@ -98,6 +106,10 @@ impl Router {
             return;
         }
         let keys = self.forest.keys(|tree| tree.child(id).is_some());
+        if self.links[id].downstream.ask_at <= self.now {
+            self.links[id].downstream.ask_at = self.now + self.config.timers.echo_interval * RARELY;
+            keys.iter().for_each(|key| self.ask_for_core(id, *key));
+        }
         let (channels, others): (Vec<_>, _) =
             keys.into_iter().partition(|key| matches!(key, TreeKey::Channel(_)));
         let link = &mut self.links[id];
@@ -107,6 +119,17 @@ impl Router {
             for part in keys.chunks(cbt::list_capacity(keys[0], mtu)) {
                 self.queue(id, to, Message::EchoReply { parent, trees: part.to_vec() });
             }
+        }
+    }
+
+    /// An ack names no core, so a child may hang from our tree while it means another. If our own
+    /// mapping differs from the tree's, a quit makes the children join again and name theirs.
+    fn ask_for_core(&mut self, id: IfId, key: TreeKey) {
+        let (TreeKey::Group(group), Some(tree)) = (key, self.forest.trees.get(&key)) else {
+            return;
+        };
+        if self.table.core_of(group).is_some_and(|core| Some(core.0) != tree.target) {
+            self.quit_to(id, key, ALL_CBT_ROUTERS);
         }
     }
 

@@ -1,6 +1,7 @@
 //! JOIN_REQUEST and JOIN_ACK (RFC 2189 §4.2, §4.3).
 
 use std::net::Ipv4Addr;
+use std::time::Duration;
 
 use super::{Child, Joining, OnTree, Request, State, Tree, Way};
 use crate::protocol::link::LinkKind;
@@ -8,6 +9,8 @@ use crate::protocol::receive::Origin;
 use crate::protocol::{Event, EventKind, Hop, Refusal, Router};
 use crate::types::{IfId, Time, TreeKey};
 use crate::wire::cbt::{ALL_CBT_ROUTERS, Join, Message};
+
+const CATCH_UP: Duration = Duration::from_millis(2);
 
 impl Router {
     /// `originator` is `None` if the join is our own.
@@ -21,7 +24,11 @@ impl Router {
     ) {
         self.tell(Event::new(EventKind::Joining, cause).of(key).on(hop.interface).at(hop.address));
         self.forest.quits.remove(&(hop.interface, key));
-        let (since, sent_at, retry_at) = (self.now, self.now, self.now);
+        // Where routes loop, a join with its quit right behind would go round for ever. So one that
+        // we have just passed on waits a moment, in which the quit catches up with it.
+        let is_back = originator.and(tree.target).is_some_and(|to| !self.may_relay(key, to));
+        let (since, sent_at) = (self.now, self.now);
+        let retry_at = if is_back { self.now + CATCH_UP } else { self.now };
         let joining =
             Joining { hop, since, sent_at, retry_at, was_unicast: true, is_overdue: false };
         tree.state = State::Joining(joining);
@@ -96,7 +103,7 @@ impl Router {
         if !self.has_trees_like(key) || key.fixed_target().is_some_and(|own| own != join.target) {
             return self.refuse(Some(id), Some(from.router), Refusal::SsmMismatch);
         }
-        self.overhear_join(from, key);
+        self.overhear_join(from, join);
         let tree = self.forest.trees.get(&key);
         let target = Some(join.target);
         let child = tree.and_then(|tree| tree.child(id));
@@ -136,14 +143,20 @@ impl Router {
     }
 
     /// What any join on a link tells, whoever is to answer it.
-    fn overhear_join(&mut self, from: Origin, key: TreeKey) {
-        let id = from.link;
+    fn overhear_join(&mut self, from: Origin, join: Join) {
+        let (id, key) = (from.link, join.tree);
         if from.multicast && !self.forest.quits.is_empty() {
             self.forest.quits.remove(&(id, key));
         }
         let Some(tree) = self.forest.trees.get_mut(&key) else { return };
         let parent = tree.state.on_tree_via(id).map(|on_tree| on_tree.parent);
-        if parent.or(tree.rival(id)) == Some(from.router) {
+        if tree.target != Some(join.target) && tree.child(id).is_some() {
+            // It may have been our child for the other core, and its quit lost.
+            let prune_at = self.now + self.config.timers.cache_del_timer;
+            self.edit(key, "a child has another core", |_, tree| {
+                tree.forget_child_router(id, from.router, prune_at);
+            });
+        } else if parent.or(tree.rival(id)) == Some(from.router) {
             // A router that joins over a link no longer holds it.
             self.receive_flush(from, &[key]);
         } else if let (State::OnTree(on_tree), Some(_), true) =
@@ -174,10 +187,8 @@ impl Router {
                 originator: join.originator,
                 until: now + timers.transient_timeout,
             });
-            if tree.target != Some(join.target) {
-                // It may have been our child for the other core, and its quit lost.
-                tree.forget_child_router(id, from.router, now + timers.cache_del_timer);
-            } else if let State::Joining(joining) = &mut tree.state
+            if let State::Joining(joining) = &mut tree.state
+                && tree.target == Some(join.target)
                 && now - joining.sent_at >= timers.rtx_interval / 2
             {
                 // The retransmission may mean that our own join was lost.

@@ -16,7 +16,7 @@ use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
 /// How many rounds in a row siblings' requests may stand in for ours (§4.5.2).
 pub(super) const MAX_SUPPRESSED: u32 = 2;
 /// Checks that are only needed after several losses run once in this many rounds.
-const RARELY: u32 = 4;
+pub(super) const RARELY: u32 = 4;
 
 /// The parents on one link.
 #[derive(Default)]

@@ -48,7 +48,8 @@ impl Router {
             let parent = upstream.filter(|_| !is_channel);
             let whole = routers.chain(parent).chain(self.outside_branch(key));
             branches.extend(whole.map(|interface| Branch { interface, filter: SourceFilter::Any }));
-            branches.extend(served.into_iter().filter(|one| Some(one.interface) != upstream));
+            let is_ours = |id| Some(id) != upstream && tree.rival(id).is_none();
+            branches.extend(served.into_iter().filter(|one| is_ours(one.interface)));
         }
         let rivals = tree.rivals.iter().filter(|_| !is_channel);
         let mut taken: Vec<IfId> = rivals.map(|rival| rival.interface).collect();

@@ -119,8 +119,8 @@ impl Router {
     ) {
         let (id, timers) = (from.link, self.config.timers);
         let Some(tree) = self.forest.trees.get(&key) else { return };
-        if tree.state.on_tree_via(id).is_some() {
-            if from.multicast {
+        if let Some(on_tree) = tree.state.on_tree_via(id) {
+            if from.multicast || from.router == on_tree.parent {
                 let at = self.within(timers.holdtime);
                 self.edit(key, "a sibling quit", |_, tree| {
                     if let State::OnTree(on_tree) = &mut tree.state {

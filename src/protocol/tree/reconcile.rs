@@ -173,14 +173,15 @@ impl Router {
             && (self.links[id].is_dr() || self.holds_wildcard(key, target, id))
     }
 
+    /// The members that we join for. That includes those on a link that another router holds: it
+    /// may hold the link only because our own join came round over it.
     fn served_members(&self, key: TreeKey, tree: &Tree, upstream: Option<IfId>) -> Served {
         let Some(group) = key.group().filter(|_| self.has_trees_like(key)) else {
             return Served::new();
         };
         let is_ours = |id| {
-            let is_taken = tree.rival(id).or(self.wildcard_rival(key, tree.target, id)).is_some();
-            // On our parent link we join for the members, so that its holder keeps it.
-            self.may_serve(key, tree.target, id) && (!is_taken || upstream == Some(id))
+            let is_wildcards = self.wildcard_rival(key, tree.target, id).is_some();
+            self.may_serve(key, tree.target, id) && (!is_wildcards || upstream == Some(id))
         };
         let ours = self.memberships.of(group).iter().filter(|one| is_ours(one.interface));
         ours.filter_map(|one| {

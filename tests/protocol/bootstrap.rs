@@ -1,0 +1,140 @@
+//! Core discovery.
+
+use cbtd::types::Core;
+
+use crate::story::*;
+
+/// Four routers, all joined with each other, with nothing configured. Host `n` is behind router `n`.
+fn mesh(profile: Profile) -> Plan {
+    let mut plan =
+        Plan { groups: (0..32).map(|n| group(n * 4)).collect(), ..Plan::new(profile, 4) };
+    for link in [[0, 1], [0, 2], [0, 3], [1, 2], [1, 3], [2, 3]] {
+        plan.link(Shared, &link);
+    }
+    (0..4).for_each(|router| _ = behind(&mut plan, router));
+    plan
+}
+
+fn joined(plan: Plan) -> Story {
+    let mut story = Story::cold(plan);
+    for group in story.plan.groups.clone() {
+        story.apply(Action::Membership(0, TreeKey::Group(group), true));
+    }
+    story
+}
+
+fn core_of(story: &Story, group: Group) -> Option<RouterId> {
+    story.plan.owner(story.router(0)?.table().core_of(group)?.0)
+}
+
+fn delivers_all(story: &mut Story) -> bool {
+    story.plan.groups.clone().into_iter().all(|group| story.copies_of(group, 1, 0) == 1)
+}
+
+#[test]
+fn unconfigured_routers_deliver_within_seven_seconds_on_the_default_timers() {
+    let mut story = joined(mesh(Profile::Rfc));
+    story.run_for(seconds(7));
+    assert!(delivers_all(&mut story));
+    assert_eq!(story.router(0).unwrap().table().cores().learned().len(), 4);
+}
+
+#[test]
+fn when_the_bsr_dies_and_returns_the_groups_of_other_cores_lose_nothing() {
+    let mut story = joined(mesh(Profile::Fast));
+    story.settles();
+    let stays = |group: &Group| core_of(&story, *group) != Some(3);
+    let staying: Vec<_> = story.plan.groups.iter().copied().filter(stays).collect();
+    assert!((1..32).contains(&staying.len()));
+    for action in [Action::Crash(3), Action::Start(3)] {
+        story.apply(action);
+        story.apply(Action::Converge(MOMENT));
+        for _ in 0..200 {
+            story.run_for(MOMENT);
+            assert!(staying.iter().all(|group| story.copies_of(*group, 1, 0) == 1));
+        }
+        assert!(delivers_all(&mut story));
+    }
+    assert_eq!(story.router(0).unwrap().bootstrap().bsr.unwrap().address, Plan::loopback(3));
+}
+
+#[test]
+fn a_core_that_stops_hands_over_at_once_whether_or_not_it_is_the_bsr() {
+    for core in [2, 3] {
+        let mut story = joined(mesh(Profile::Rfc));
+        story.settles();
+        assert!(story.plan.groups.iter().any(|group| core_of(&story, *group) == Some(core)));
+        story.act(Action::Stop(core));
+        assert!(delivers_all(&mut story));
+    }
+}
+
+#[test]
+fn a_new_neighbour_is_handed_the_set_at_once() {
+    let mut story = Story::new(mesh(Profile::Rfc));
+    story.act(Action::Start(0));
+    assert_eq!(story.router(0).unwrap().table().cores().learned().len(), 4);
+}
+
+#[test]
+fn two_partitions_elect_two_bsrs_and_merge_again() {
+    let mut story = joined(mesh(Profile::Fast));
+    let bsrs = |story: &Story| {
+        [0, 3].map(|router| {
+            story.plan.owner(story.router(router).unwrap().bootstrap().bsr.unwrap().address)
+        })
+    };
+    for (is_joined, expected) in [(false, [Some(1), Some(3)]), (true, [Some(3); 2])] {
+        (2..10).for_each(|port| story.apply(Action::Carrier(port, is_joined)));
+        story.apply(Action::Converge(MOMENT));
+        story.settles();
+        assert_eq!(bsrs(&story), expected);
+    }
+}
+
+#[test]
+fn a_message_that_came_before_the_route_to_the_bsr_counts_once_the_route_is_there() {
+    let mut plan = Plan::new(Profile::Rfc, 2);
+    plan.routers[0].settings = "bootstrap: {}".into();
+    let mut story = Story::cold(in_a_row(plan));
+    story.run_for(seconds(1));
+    story.with_router(0, |router, now| router.set_routes(now, Default::default()));
+    story.run_for(seconds(10));
+    assert_eq!(core_of(&story, GROUP), None, "the RPF check fails");
+    story.act(Action::Converge(MOMENT / 2));
+    assert_eq!(core_of(&story, GROUP), Some(1));
+}
+
+#[test]
+fn a_router_does_not_stand_with_the_address_of_a_tunnels_end() {
+    let mut plan =
+        Plan { hides_loopbacks: true, groups: vec![GROUP], ..Plan::new(Profile::Fast, 2) };
+    plan.link(Tunnel, &[0, 1]);
+    let link = plan.link(HostsOnly, &[0]);
+    let story = Story::new(plan);
+    let learned = story.router(1).unwrap().table().cores().learned();
+    assert_eq!(
+        learned.iter().map(|one| one.core).collect::<Vec<_>>(),
+        [Core(story.address(0, link))]
+    );
+}
+
+#[test]
+fn a_hosts_only_link_neither_carries_nor_accepts_bootstrap() {
+    let mut plan = Plan::new(Profile::Rfc, 2);
+    plan.link(HostsOnly, &[0, 1]);
+    let mut story = Story::cold(plan);
+    story.run_for(seconds(200));
+    assert!(story.frames().iter().all(|frame| frame.cbt().is_none()));
+    let bsr = story.address(1, 0);
+    let message = cbtd::wire::bootstrap::Bootstrap {
+        tag: 1,
+        hash_mask_length: 0,
+        priority: 255,
+        bsr,
+        ranges: vec![],
+    };
+    story.forge(0, 1, 0, true, &Message::Bootstrap(message.into()));
+    assert_eq!(story.count(0, "hosts_only"), 1);
+    assert_eq!(story.router(0).unwrap().bootstrap().bsr.unwrap().address, Plan::loopback(0));
+}

@@ -1,0 +1,13 @@
+//! The protocols, as stories on virtual time. `docs/protocol.md` names the test of each rule.
+
+mod bootstrap;
+mod border;
+mod echo;
+mod election;
+mod hostile;
+mod join;
+mod lan;
+mod msnip;
+mod quit;
+mod seeds;
+mod story;
