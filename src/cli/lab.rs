@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::io::{self, Write};
+use std::net::Ipv4Addr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -9,7 +10,8 @@ use anyhow::Result;
 use clap::Subcommand;
 
 use super::interrupt;
-use crate::lab::{client, demo, supervisor};
+use crate::lab::{client, demo, picture, supervisor};
+use crate::types::Group;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -48,6 +50,19 @@ enum Action {
         /// Only this node's
         node: Option<String>,
     },
+    /// Draw a group's tree over a running lab's topology
+    Tree {
+        /// The lab's name or topology file
+        lab: String,
+        /// The group
+        group: Group,
+        /// The sender, for a group with a tree for each source
+        #[arg(long, value_name = "IP")]
+        source: Option<Ipv4Addr>,
+        /// What to print
+        #[arg(long, value_enum, default_value = "text")]
+        format: picture::Format,
+    },
     /// Stop a lab and everything in it
     Down {
         /// The lab's name or topology file
@@ -76,6 +91,10 @@ pub fn run(args: Args) -> Result<ExitCode> {
             for line in client::logs(&lab, node)? {
                 writeln!(out, "{line}")?;
             }
+        }
+        Action::Tree { lab, group, source, format } => {
+            let picture = picture::survey(&client::topology(&lab)?, group, source)?;
+            write!(io::stdout(), "{}", picture.draw(format))?;
         }
         Action::Down { lab } => client::down(&lab)?,
         Action::Supervise { detach, file } => supervisor::supervise(&file, detach)?,

@@ -5,6 +5,7 @@
 
 mod check;
 mod decode;
+mod explain;
 mod generate;
 mod interrupt;
 mod lab;
@@ -16,6 +17,7 @@ mod send;
 mod show;
 mod sim;
 mod table;
+mod top;
 
 use std::io;
 use std::path::PathBuf;
@@ -39,6 +41,10 @@ enum Command {
     Check(check::Args),
     /// Print a running router's state
     Show(show::Args),
+    /// Say what a running router does with a group's packets, and what is wrong
+    Explain(explain::Args),
+    /// Watch a running router's interfaces, trees, rates and drops
+    Top(top::Args),
     /// Make a running router read its configuration file again
     Reload(reload::Args),
     /// Print the CBT, IGMP, MSNIP and IP-in-IP in a capture
@@ -63,6 +69,8 @@ impl Command {
             Self::Run(args) => run::run(args),
             Self::Check(args) => check::run(args),
             Self::Show(args) => show::run(args),
+            Self::Explain(args) => explain::run(args),
+            Self::Top(args) => top::run(args),
             Self::Reload(args) => reload::run(args),
             Self::Decode(args) => decode::run(args),
             Self::Generate(args) => generate::run(args),

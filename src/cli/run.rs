@@ -4,8 +4,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use crate::config::{Config, Pattern};
-use crate::daemon::log::{Format, Log};
-use crate::daemon::{self, Origin};
+use crate::daemon::{self, Origin, log};
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("what").required(true))]
@@ -19,12 +18,8 @@ pub struct Args {
     /// Listen for commands here, whatever the file says
     #[arg(long, value_name = "PATH")]
     socket: Option<PathBuf>,
-    /// How log lines look
-    #[arg(long, value_enum, default_value = "text", value_name = "FORMAT")]
-    log_format: Format,
-    /// The least important lines to log: error, warn or info
-    #[arg(long, default_value = "info", value_name = "LEVEL")]
-    log_level: tracing::Level,
+    #[command(flatten)]
+    log: log::Settings,
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
@@ -33,7 +28,6 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         Some(file) => Config::load(file)?,
         None => Config::for_interfaces(args.interface),
     };
-    let _log = Log::start(args.log_format, args.log_level)?;
-    daemon::run(config, Origin { file: args.config, socket: args.socket }, &signals)?;
+    daemon::run(config, Origin { file: args.config, socket: args.socket }, args.log, &signals)?;
     Ok(ExitCode::SUCCESS)
 }

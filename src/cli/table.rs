@@ -7,6 +7,9 @@ use serde_json::{Map, Value};
 /// One row. Its keys are the columns.
 pub type Row = Map<String, Value>;
 
+/// A longer cell, such as a list of many sources, pushes only its own row out of line.
+const WIDEST: usize = 32;
+
 /// Numbers are aligned right. A column that no row fills is left out.
 pub fn write(out: &mut impl Write, rows: &[Row]) -> io::Result<()> {
     let Some(first) = rows.first() else { return Ok(()) };
@@ -17,7 +20,8 @@ pub fn write(out: &mut impl Write, rows: &[Row]) -> io::Result<()> {
             continue;
         }
         let cells: Vec<_> = [key.to_uppercase()].into_iter().chain(values().map(cell)).collect();
-        let width = cells.iter().map(|cell| cell.chars().count()).max().unwrap_or(0);
+        let widths = cells.iter().map(|cell| cell.chars().count());
+        let width = widths.filter(|width| *width <= WIDEST).max().unwrap_or(0);
         let is_numeric = values().any(Value::is_number);
         for (line, cell) in lines.iter_mut().zip(cells) {
             *line +=
@@ -33,8 +37,12 @@ fn cell(value: &Value) -> String {
         Value::Bool(flag) => if *flag { "yes" } else { "no" }.into(),
         Value::Array(items) if items.is_empty() => "-".into(),
         Value::Array(items) => items.iter().map(cell).collect::<Vec<_>>().join(","),
-        // An interface's name may hold anything, and must not drive the terminal.
-        Value::String(text) => text.replace(char::is_control, "?"),
+        Value::String(text) => printable(text),
         other => other.to_string(),
     }
+}
+
+/// An interface's name may hold anything, and must not drive the terminal.
+pub fn printable(text: &str) -> String {
+    text.replace(char::is_control, "?")
 }

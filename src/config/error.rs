@@ -21,12 +21,16 @@ impl Error {
     /// The parser's complaint, with a suggestion for a misspelt key.
     pub fn from_yaml(error: serde_yaml::Error) -> Self {
         let position = error.location().map(|at| (at.line(), at.column()));
-        let mut message = error.to_string().replace("field `", "key `");
+        let mut message =
+            error.to_string().replace("field `", "key `").replace("variant `", "value `");
         if let Some((line, column)) = position {
             message = message.replacen(&format!(" at line {line} column {column}"), "", 1);
         }
         if message.contains("character that cannot start any token") {
             message.push_str(" (YAML is indented with blanks, not tabs)");
+        }
+        if message.contains("while scanning an alias") || message.contains("unknown anchor") {
+            message.push_str(" (a glob that starts with * needs quotes)");
         }
         Self { file: None, position, message: suggest(message) }
     }

@@ -38,7 +38,30 @@ pub fn read(path: &Path) -> Result<String, String> {
             format!("line {line} is not valid UTF-8; save the file as UTF-8")
         })?,
     };
-    Ok(text.trim_start_matches('\u{feff}').to_owned())
+    let text = text.trim_start_matches('\u{feff}');
+    match text.lines().enumerate().find_map(|(index, line)| Some((index + 1, pasted(line)?))) {
+        Some((line, fault)) => Err(format!("line {line} {fault}")),
+        None => Ok(text.to_owned()),
+    }
+}
+
+/// What web pages and word processors do to a line. YAML would take most of it for a value.
+fn pasted(line: &str) -> Option<&'static str> {
+    let code = line.split('#').next().unwrap_or_default();
+    let starts_a_value = |marks: &[char]| {
+        code.match_indices(marks).any(|(at, _)| {
+            code[..at].trim_end().chars().last().is_none_or(|last| ":-,[{".contains(last))
+        })
+    };
+    if code.starts_with("```") {
+        Some("is a Markdown fence; delete it")
+    } else if starts_a_value(&['\u{a0}', '\u{202f}', '\u{3000}', '\u{200b}']) {
+        Some("has a no-break or other special space; type a plain blank in its place")
+    } else if starts_a_value(&['“', '”', '„', '‘', '’', '«']) {
+        Some("has typographic quotes; type plain ones in their place")
+    } else {
+        None
+    }
 }
 
 /// Refuses text that nests absurdly or whose aliases multiply it. Other faults pass.

@@ -4,13 +4,16 @@
 //! `{"Err": "why"}`, and closes the connection.
 
 use std::io::{BufReader, ErrorKind, Write};
+use std::net::Ipv4Addr;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
+
+use crate::types::Group;
 
 /// How long either side waits for the other.
 pub(super) const PATIENCE: Duration = Duration::from_secs(20);
@@ -21,8 +24,30 @@ pub(super) const PATIENCE: Duration = Duration::from_secs(20);
 pub enum Request {
     /// An array of rows.
     Show(Topic),
+    /// The rows of [`Topic::Cores`] that bear on one group.
+    CoreOf(#[serde(deserialize_with = "group")] Group),
+    /// An [`Explanation`](super::Explanation).
+    Explain(Question),
     /// The verdict, as a string.
     Reload,
+}
+
+/// What `cbtd explain` asks about.
+#[derive(Clone, Debug, Serialize, Deserialize, clap::Args)]
+pub struct Question {
+    /// The group
+    #[serde(deserialize_with = "group")]
+    pub group: Group,
+    /// The sender; without it, a host on each link in turn
+    #[arg(long, value_name = "IP")]
+    pub source: Option<Ipv4Addr>,
+    /// Where the packet arrives
+    #[arg(long, value_name = "NAME")]
+    pub interface: Option<String>,
+}
+
+fn group<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Group, D::Error> {
+    String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
 }
 
 /// What `cbtd show` can show.
@@ -37,8 +62,18 @@ pub enum Topic {
     Interfaces,
     /// The CBT routers that were heard lately
     Neighbors,
-    /// Packets, and drops by reason
+    /// The bootstrap router and the cores
+    Cores,
+    /// Packets on each interface, and drops by reason
     Counters,
+    /// Packets of each tree that has had any
+    Traffic,
+    /// The senders of packets that were dropped in the last minute
+    Drops,
+    /// The MSNIP senders, and the cores that say which groups have members
+    Msnip,
+    /// This router as a border, and what it has joined outside
+    Border,
 }
 
 /// Asks the router behind `socket`.
@@ -52,8 +87,11 @@ pub fn ask<T: DeserializeOwned>(socket: &Path, request: &Request) -> Result<T> {
     })?;
     let mut exchange = || -> Result<Result<T, String>> {
         stream.set_read_timeout(Some(PATIENCE))?;
-        stream.write_all(format!("{}\n", serde_json::to_string(request)?).as_bytes())?;
-        Ok(serde_json::from_reader(BufReader::new(&stream))?)
+        // A router that turns us away closes at once, and its reason is still there to be read.
+        let _ = stream.write_all(format!("{}\n", serde_json::to_string(request)?).as_bytes());
+        Ok(Result::deserialize(&mut serde_json::Deserializer::from_reader(BufReader::new(
+            &stream,
+        )))?)
     };
     let answer = exchange().with_context(|| format!("no answer from {}", socket.display()))?;
     answer.map_err(|error| anyhow!(error))

@@ -1,19 +1,31 @@
 //! The log on stderr. A thread of its own writes it, so a slow reader never holds up the router.
+//! That thread also formats the protocol's events, of which a repair brings thousands at once.
 
+use std::cell::Cell;
 use std::io::{self, IsTerminal, Write};
+use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::thread;
-use std::time::Duration;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::{fmt, thread};
 
 use crossbeam::channel::{self, Receiver, Sender};
 use tracing::field::display;
+use tracing_subscriber::fmt::format::Writer;
 
 use crate::protocol::Event;
 
 /// How many lines may wait. Further ones are counted and dropped.
 const MAX_WAITING: usize = 20_000;
+/// A burst of lines has ended once none has come for this long.
+const LULL: Duration = Duration::from_millis(10);
 
+static JOBS: LazyLock<(Sender<Job>, Receiver<Job>)> = LazyLock::new(channel::unbounded);
 static LOST: AtomicU64 = AtomicU64::new(0);
+
+thread_local! {
+    /// Set while the log's own thread formats an event: when that happened.
+    static HAPPENED_AT: Cell<Option<SystemTime>> = const { Cell::new(None) };
+}
 
 /// How lines look.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -24,21 +36,41 @@ pub enum Format {
     Json,
 }
 
+/// What is logged, and how.
+#[derive(Clone, Copy, Debug, clap::Args)]
+pub struct Settings {
+    /// How log lines look
+    #[arg(long = "log-format", value_enum, default_value = "text", value_name = "FORMAT")]
+    format: Format,
+    /// The least important lines to log: error, warn or info
+    #[arg(long = "log-level", default_value = "info", value_name = "LEVEL")]
+    level: tracing::Level,
+}
+
 enum Job {
     Line(Vec<u8>),
+    Event(SystemTime, Event, Option<Box<str>>),
     Confirm(Sender<()>),
 }
 
 /// The running log. Dropping it waits briefly for what is not yet written.
-#[derive(Clone)]
-pub struct Log(Sender<Job>);
+pub struct Log(());
 
-struct Queue(Sender<Job>);
+fn queue(job: Job) {
+    if JOBS.0.len() >= MAX_WAITING || JOBS.0.send(job).is_err() {
+        lose(1);
+    }
+}
 
-impl Write for Queue {
+/// Takes the lines that `tracing` has formatted.
+struct Lines;
+
+impl Write for Lines {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
-        if self.0.len() >= MAX_WAITING || self.0.send(Job::Line(line.to_vec())).is_err() {
-            lose(1);
+        if HAPPENED_AT.get().is_some() {
+            write_out(line)
+        } else {
+            queue(Job::Line(line.to_vec()))
         }
         Ok(line.len())
     }
@@ -48,48 +80,60 @@ impl Write for Queue {
     }
 }
 
+fn write_out(line: &[u8]) {
+    // If stderr is closed, there is nobody left to tell.
+    let _ = io::stderr().write_all(line);
+}
+
+fn timestamp(out: &mut Writer<'_>) -> fmt::Result {
+    let time = HAPPENED_AT.get().unwrap_or_else(SystemTime::now).max(UNIX_EPOCH);
+    write!(out, "{}", humantime::format_rfc3339_micros(time))
+}
+
 impl Log {
     /// Makes this the process's log.
-    pub fn start(format: Format, level: tracing::Level) -> io::Result<Self> {
-        let (jobs, queue) = channel::unbounded();
-        thread::Builder::new().name("log".into()).spawn(move || write_lines(&queue))?;
-        let writer = jobs.clone();
+    pub fn start(Settings { format, level }: Settings) -> io::Result<Self> {
         let colour =
             io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|v| v.is_empty());
         let log = tracing_subscriber::fmt().with_max_level(level).with_target(false);
-        let log = log.with_writer(move || Queue(writer.clone()));
+        let log = log.with_writer(|| Lines).with_timer(timestamp as fn(&mut Writer) -> fmt::Result);
         match format {
             Format::Text => log.with_ansi(colour).init(),
             Format::Json => log.json().flatten_event(true).init(),
         }
-        Ok(Self(jobs))
+        thread::Builder::new().name("log".into()).spawn(|| write_lines(&JOBS.1))?;
+        Ok(Self(()))
     }
 }
 
 impl Drop for Log {
     fn drop(&mut self) {
         let (done, wait) = channel::bounded(1);
-        let _ = self.0.send(Job::Confirm(done));
+        let _ = JOBS.0.send(Job::Confirm(done));
         let _ = wait.recv_timeout(Duration::from_secs(1));
     }
 }
 
-fn write_lines(queue: &Receiver<Job>) {
-    let mut out = io::BufWriter::new(io::stderr());
-    // If stderr is closed, there is nobody left to tell.
-    for job in queue {
-        match job {
-            Job::Line(line) => drop(out.write_all(&line)),
-            Job::Confirm(done) => drop((out.flush(), done)),
-        }
-        if queue.is_empty() {
-            let _ = out.flush();
-            match LOST.swap(0, Ordering::Relaxed) {
-                0 => {}
-                lines => {
-                    tracing::warn!(lines, "log lines were dropped, because they came too fast")
-                }
+fn write_lines(jobs: &Receiver<Job>) {
+    for first in jobs {
+        // A burst means that trees are being repaired, which has more need of the CPU.
+        for _ in (0..20).take_while(|_| jobs.len() < MAX_WAITING / 4) {
+            let before = jobs.len();
+            thread::sleep(LULL);
+            if jobs.len() == before {
+                break;
             }
+        }
+        for job in [first].into_iter().chain(jobs.try_iter().take(MAX_WAITING)) {
+            match job {
+                Job::Line(line) => write_out(&line),
+                Job::Event(at, event, interface) => write_event(at, &event, interface.as_deref()),
+                Job::Confirm(done) => drop(done),
+            }
+        }
+        match LOST.swap(0, Ordering::Relaxed) {
+            0 => {}
+            lines => tracing::warn!(lines, "log lines were dropped, because they came too fast"),
         }
     }
 }
@@ -101,11 +145,19 @@ pub(super) fn lose(lines: u64) {
 
 /// Logs what the protocol core has to tell.
 pub(super) fn event(event: &Event, interface: Option<&str>) {
+    if event.kind.is_warning() || tracing::enabled!(tracing::Level::INFO) {
+        queue(Job::Event(SystemTime::now(), *event, interface.map(Box::from)));
+    }
+}
+
+fn write_event(at: SystemTime, event: &Event, interface: Option<&str>) {
     let (tree, address) = (event.tree.map(display), event.address.map(display));
     let (message, cause) = (event.kind.name(), event.cause);
+    HAPPENED_AT.set(Some(at));
     if event.kind.is_warning() {
         tracing::warn!(tree, interface, address, cause, "{message}");
     } else {
         tracing::info!(tree, interface, address, cause, "{message}");
     }
+    HAPPENED_AT.set(None);
 }

@@ -3,12 +3,20 @@
 //! It never waits for anything but its next event. Netlink dumps, clients and the log each have a
 //! thread of their own.
 
+mod calls;
 pub mod client;
+mod clients;
+mod drops;
+mod explain;
+mod http;
 mod interfaces;
 mod kernel;
 pub mod log;
+mod metrics;
 mod ports;
+mod privileges;
 mod reload;
+mod roles;
 mod routes;
 mod server;
 mod show;
@@ -17,6 +25,8 @@ mod wiring;
 use std::os::fd::AsRawFd;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
@@ -25,10 +35,15 @@ use mio::{Events, Interest, Poll, Token, Waker};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 
-pub use client::{Request, Topic};
+pub use client::{Question, Request, Topic};
+pub use explain::{Explanation, Finding};
 
+use self::calls::Calls;
+use self::drops::Drops;
 use self::interfaces::Interfaces;
 use self::kernel::Watcher;
+use self::log::Log;
+use self::reload::{Hangups, Reloader, Reloads};
 use self::server::Server;
 use self::wiring::Macs;
 use crate::config::Config;
@@ -49,12 +64,24 @@ pub struct Origin {
 }
 
 struct Daemon {
-    origin: Origin,
     started: Instant,
     router: Router,
     dataplane: Dataplane,
     interfaces: Interfaces,
     macs: Macs,
+    drops: Drops,
+    reloads: Reloads,
+}
+
+/// The other threads that give the control thread work.
+struct Helpers {
+    /// Set while a wake-up is on its way, so that a burst of packets costs one system call.
+    is_woken: Arc<AtomicBool>,
+    watcher: Watcher,
+    calls: Calls,
+    hangups: Hangups,
+    /// None of these may end.
+    threads: Vec<JoinHandle<()>>,
 }
 
 /// Blocks the signals that [`run`] takes. Call it before any thread starts, since they inherit it.
@@ -64,28 +91,46 @@ pub fn take_signals() -> Result<SignalFd> {
     Ok(SignalFd::with_flags(&signals, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?)
 }
 
-/// Runs the router until SIGTERM or SIGINT.
-pub fn run(config: Config, origin: Origin, signals: &SignalFd) -> Result<()> {
+/// Runs the router until SIGTERM or SIGINT. No other thread may have been started.
+pub fn run(config: Config, origin: Origin, log: log::Settings, signals: &SignalFd) -> Result<()> {
+    // Binding may need privileges that are about to go. A missing CAP_NET_RAW is reported first.
+    let server = Server::bind(origin.socket.as_ref().unwrap_or(&config.control_socket));
+    let exporter = config.metrics.as_ref().map(|metrics| http::bind(metrics.listen)).transpose();
+    let capabilities = privileges::shed(origin.file.as_deref())?;
+    let _log = Log::start(log)?;
+
     let mut poll = Poll::new()?;
     poll.registry().register(&mut SourceFd(&signals.as_raw_fd()), Token(0), Interest::READABLE)?;
     let waker = Waker::new(poll.registry(), Token(1))?;
-    let wake: Wake = Arc::new(move || drop(waker.wake()));
+    let is_woken = Arc::new(AtomicBool::new(false));
+    let flag = Arc::clone(&is_woken);
+    let wake: Wake = Arc::new(move || {
+        if !flag.swap(true, Ordering::AcqRel) {
+            let _ = waker.wake();
+        }
+    });
 
     let dataplane = Dataplane::start(Settings { shards: config.dataplane.shards }, wake.clone())?;
-    let socket = origin.socket.as_ref().unwrap_or(&config.control_socket);
-    let server = Server::start(socket, wake.clone())?;
+    let (server, exporter) = (server?, exporter?);
+    let (caller, calls) = calls::channel(wake.clone());
+    let reloader = Reloader::new(origin.file, caller.clone());
+    let (hangups, reloading) = reloader.clone().start()?;
+    let mut threads = vec![reloading, server.start(caller.clone(), reloader)?];
+    threads.extend(exporter.map(|listener| http::start(listener, caller)).transpose()?);
     let (watcher, snapshot) = Watcher::start(wake).context("cannot read links and routes")?;
     let mut daemon = Daemon {
-        origin,
         started: Instant::now(),
         router: Router::new(Time::ZERO, config, fastrand::u64(..)),
         dataplane,
         interfaces: Interfaces::default(),
         macs: Macs::default(),
+        drops: Drops::default(),
+        reloads: Reloads::default(),
     };
-    tracing::info!(version = env!("CARGO_PKG_VERSION"), "started");
+    tracing::info!(version = env!("CARGO_PKG_VERSION"), capabilities, "started");
     daemon.follow_kernel(snapshot);
-    let outcome = daemon.serve(&mut poll, signals, &server, &watcher);
+    let helpers = Helpers { is_woken, watcher, calls, hangups, threads };
+    let outcome = daemon.serve(&mut poll, signals, helpers);
     daemon.router.shut_down(daemon.now());
     daemon.flush();
     outcome
@@ -96,15 +141,12 @@ impl Daemon {
         Time::ZERO + self.started.elapsed()
     }
 
-    fn serve(
-        &mut self,
-        poll: &mut Poll,
-        signals: &SignalFd,
-        server: &Server,
-        watcher: &Watcher,
-    ) -> Result<()> {
+    fn serve(&mut self, poll: &mut Poll, signals: &SignalFd, helpers: Helpers) -> Result<()> {
+        let Helpers { is_woken, watcher, mut calls, hangups, threads } = helpers;
         let mut events = Events::with_capacity(4);
         loop {
+            // A swap, so that all that was queued before a skipped wake-up is visible below.
+            is_woken.swap(false, Ordering::AcqRel);
             if let Some(snapshot) = watcher.poll()? {
                 self.follow_kernel(snapshot);
             }
@@ -113,18 +155,20 @@ impl Daemon {
             let has_more_packets = self.receive();
             self.router.handle_timeout(self.now());
             self.flush();
-            while let Some(call) = server.poll() {
-                let answer = self.answer(&call.request);
-                self.flush();
-                call.reply(answer);
-            }
-            if let Some(failure) = self.dataplane.failure().or_else(|| server.failure()) {
+            calls.serve(self);
+            self.flush();
+            if let Some(failure) = self.dataplane.failure() {
                 bail!("{failure}");
+            }
+            if let Some(dead) = threads.iter().find(|thread| thread.is_finished()) {
+                bail!("the {} thread died", dead.thread().name().unwrap_or_default());
             }
             let is_busy = has_more_ports || has_more_packets || self.interfaces.has_unopened();
             let pause =
                 if is_busy { Duration::ZERO } else { self.router.poll_timeout() - self.now() };
-            match poll.poll(&mut events, Some(pause.min(Duration::from_secs(3600)))) {
+            match poll
+                .poll(&mut events, Some(pause.min(calls.pause()).min(Duration::from_secs(3600))))
+            {
                 Err(error) if error.kind() != std::io::ErrorKind::Interrupted => bail!(error),
                 _ if !events.iter().any(|event| event.token() == Token(0)) => continue,
                 _ => {}
@@ -134,16 +178,8 @@ impl Daemon {
                     tracing::info!("leaving the trees and stopping");
                     return Ok(());
                 }
-                // The verdict is in the log.
-                let _ = self.reload();
+                hangups.pass_on();
             }
-        }
-    }
-
-    fn answer(&mut self, request: &Request) -> server::Answer {
-        match request {
-            Request::Show(topic) => Ok(self.show(*topic)),
-            Request::Reload => self.reload().map(server::body),
         }
     }
 }

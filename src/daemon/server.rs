@@ -4,89 +4,52 @@
 use std::fs::{self, File, Permissions, TryLockError};
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::os::unix::fs::{FileTypeExt, OpenOptionsExt, PermissionsExt};
-use std::os::unix::net::{UnixListener, UnixStream};
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::thread::JoinHandle;
 
 use anyhow::{Context, Result, bail};
-use crossbeam::channel::{self, Receiver, Sender};
 use serde::Serialize;
 use socket2::{Domain, SockAddr, Socket, Type};
 
+use super::Request;
+use super::calls::Caller;
 use super::client::PATIENCE;
-use super::{Request, Wake};
+use super::clients::{self, Client};
+use super::reload::Reloader;
 
-const MAX_CLIENTS: usize = 16;
 const MAX_REQUEST: u64 = 4096;
 
 /// Writes an answer as JSON, on the client's thread.
 pub(super) type Body = Box<dyn FnOnce(&mut dyn Write) -> serde_json::Result<()> + Send>;
-pub(super) type Answer = Result<Body, String>;
 
 pub(super) fn body(value: impl Serialize + Send + 'static) -> Body {
     Box::new(move |out| serde_json::to_writer(out, &value))
 }
 
-/// A request that waits for the control thread.
-pub(super) struct Call {
-    pub request: Request,
-    reply: Sender<Answer>,
-}
-
-impl Call {
-    pub fn reply(self, answer: Answer) {
-        // The client may have given up.
-        let _ = self.reply.send(answer);
-    }
-}
-
-/// Hands requests to the control thread, from any other.
-#[derive(Clone)]
-pub(super) struct Caller {
-    calls: Sender<Call>,
-    wake: Wake,
-}
-
-impl Caller {
-    pub fn call(&self, request: Request) -> Answer {
-        let (reply, answer) = channel::bounded(1);
-        let _ = self.calls.send(Call { request, reply });
-        (self.wake)();
-        answer.recv_timeout(PATIENCE).unwrap_or_else(|_| Err("the router does not answer".into()))
-    }
-}
-
 /// The listening socket. Dropping it removes the file.
 pub(super) struct Server {
     path: PathBuf,
-    calls: Receiver<Call>,
-    acceptor: JoinHandle<()>,
+    listener: Socket,
     _lock: File,
 }
 
 impl Server {
-    pub fn start(path: &Path, wake: Wake) -> Result<Self> {
+    pub fn bind(path: &Path) -> Result<Self> {
         let (listener, lock) = listen(path).with_context(|| {
             format!(
                 "cannot listen on {} (set another with control_socket or --socket)",
                 path.display()
             )
         })?;
-        let (sender, calls) = channel::unbounded();
-        let caller = Caller { calls: sender, wake };
-        let acceptor = thread::Builder::new().name("clients".into());
-        let acceptor = acceptor.spawn(move || accept(&listener, &Arc::new(caller)))?;
-        Ok(Self { path: path.to_owned(), calls, acceptor, _lock: lock })
+        Ok(Self { path: path.to_owned(), listener, _lock: lock })
     }
 
-    pub fn poll(&self) -> Option<Call> {
-        self.calls.try_recv().ok()
-    }
-
-    pub fn failure(&self) -> Option<String> {
-        self.acceptor.is_finished().then(|| "the control socket's thread died".to_owned())
+    pub fn start(&self, caller: Caller, reloader: Reloader) -> io::Result<JoinHandle<()>> {
+        let refusal = br#"{"Err":"the router has too many clients; try again"}"#;
+        clients::accept("client", self.listener.try_clone()?, refusal, move |client| {
+            serve(client, &caller, &reloader)
+        })
     }
 }
 
@@ -97,7 +60,7 @@ impl Drop for Server {
 }
 
 /// The lock tells a live router's socket from one that a crash left behind.
-fn listen(path: &Path) -> Result<(UnixListener, File)> {
+fn listen(path: &Path) -> Result<(Socket, File)> {
     if let Some(folder) = path.parent() {
         fs::create_dir_all(folder)?;
     }
@@ -120,35 +83,26 @@ fn listen(path: &Path) -> Result<(UnixListener, File)> {
     socket.bind(&SockAddr::unix(path)?)?;
     fs::set_permissions(path, Permissions::from_mode(0o660))?;
     socket.listen(64)?;
-    Ok((std::os::fd::OwnedFd::from(socket).into(), lock))
+    Ok((socket, lock))
 }
 
-fn accept(listener: &UnixListener, caller: &Arc<Caller>) {
-    for stream in listener.incoming() {
-        let Ok(mut stream) = stream else {
-            // Out of descriptors, most likely. That passes.
-            thread::sleep(Duration::from_millis(100));
-            continue;
-        };
-        if Arc::strong_count(caller) > MAX_CLIENTS {
-            let refusal = Err::<(), _>("the router has too many clients; try again");
-            let _ = serde_json::to_writer(&mut stream, &refusal);
-            continue;
-        }
-        let caller = Arc::clone(caller);
-        // A client that goes away, or for which there is no thread, just sees the socket close.
-        let _ = thread::Builder::new().name("client".into()).spawn(move || serve(&stream, &caller));
-    }
-}
-
-fn serve(stream: &UnixStream, caller: &Caller) -> io::Result<()> {
-    stream.set_read_timeout(Some(PATIENCE))?;
-    stream.set_write_timeout(Some(PATIENCE))?;
+fn serve(mut client: Client, caller: &Caller, reloader: &Reloader) -> io::Result<()> {
     let mut line = Vec::new();
-    BufReader::new(stream.take(MAX_REQUEST)).read_until(b'\n', &mut line)?;
-    let request = serde_json::from_slice(&line).map_err(|error| format!("bad request: {error}"));
-    let mut out = BufWriter::with_capacity(1 << 16, stream);
-    match request.and_then(|request| caller.call(request)) {
+    BufReader::new((&mut client).take(MAX_REQUEST)).read_until(b'\n', &mut line)?;
+    let answer = match serde_json::from_slice(&line) {
+        Ok(Request::Show(topic)) => caller.call(PATIENCE, move |daemon| daemon.show(topic)),
+        Ok(Request::CoreOf(group)) => {
+            caller.call(PATIENCE, move |daemon| body(daemon.core_rows(Some(group))))
+        }
+        Ok(Request::Explain(question)) => {
+            caller.call(PATIENCE, move |daemon| body(daemon.explain(&question)))
+        }
+        Ok(Request::Reload) => reloader.reload().map(body),
+        Err(error) => Err(format!("bad request: {error}")),
+    };
+    client.allow(PATIENCE);
+    let mut out = BufWriter::with_capacity(1 << 16, client);
+    match answer {
         Ok(body) => {
             out.write_all(b"{\"Ok\":")?;
             body(&mut out)?;

@@ -8,11 +8,12 @@ use serde::Serialize;
 use super::interfaces::Condition;
 use super::server::{Body, body};
 use super::{Daemon, Topic};
+use crate::dataplane::GroupCounts;
 use crate::forward::SourceFilter;
 use crate::protocol::view::{Progress, TreeView};
 use crate::types::{Group, IfId, TreeKey};
 
-type Name = Arc<str>;
+pub(super) type Name = Arc<str>;
 
 #[derive(Serialize, PartialEq, Eq, PartialOrd, Ord)]
 struct GroupRow {
@@ -63,11 +64,43 @@ struct NeighborRow {
 }
 
 #[derive(Serialize)]
-struct CounterRow {
+pub(super) struct CounterRow {
+    pub interface: Option<Name>,
+    pub counter: &'static str,
+    pub reason: Option<&'static str>,
+    pub value: u64,
+}
+
+#[derive(Serialize, PartialEq, Eq, PartialOrd, Ord)]
+struct TrafficRow {
+    group: Group,
+    source: Option<Ipv4Addr>,
+    forwarded: u64,
+    bytes: u64,
+    dropped: u64,
+}
+
+#[derive(Serialize, PartialEq, Eq, PartialOrd, Ord)]
+struct DropRow {
     interface: Option<Name>,
-    counter: &'static str,
-    reason: Option<&'static str>,
-    value: u64,
+    reason: &'static str,
+    sender: Ipv4Addr,
+    group: Group,
+    /// Seconds since the last sample.
+    ago: u64,
+}
+
+/// The word for a tree's state, unless this router has no part in it.
+pub(super) fn state_of(tree: &TreeView) -> Option<&'static str> {
+    Some(match tree.progress {
+        Progress::Idle => return None,
+        Progress::NoCore => "no-core",
+        Progress::NoRoute => "no-route",
+        Progress::Joining { .. } => "joining",
+        Progress::OnTree { .. } => "on-tree",
+        Progress::Root(_) if matches!(tree.key, TreeKey::Channel(_)) => "first-hop",
+        Progress::Root(_) => "core",
+    })
 }
 
 /// Sorting is left to the client's thread too.
@@ -86,11 +119,16 @@ impl Daemon {
             Topic::Members => sorted(self.member_rows()),
             Topic::Interfaces => sorted(self.interface_rows()),
             Topic::Neighbors => sorted(self.neighbor_rows()),
+            Topic::Cores => body(self.core_rows(None)),
             Topic::Counters => body(self.counter_rows()),
+            Topic::Traffic => sorted(self.traffic_rows()),
+            Topic::Drops => sorted(self.drop_rows()),
+            Topic::Msnip => sorted(self.msnip_rows()),
+            Topic::Border => self.border_rows(),
         }
     }
 
-    fn name(&self, id: impl Into<Option<IfId>>) -> Option<Name> {
+    pub(super) fn name(&self, id: impl Into<Option<IfId>>) -> Option<Name> {
         self.interfaces.name(id.into()?)
     }
 
@@ -124,20 +162,17 @@ impl Daemon {
 
     fn group_row(&self, tree: &TreeView) -> Option<GroupRow> {
         let is_channel = matches!(tree.key, TreeKey::Channel(_));
-        let (state, interface, parent) = match tree.progress {
-            Progress::Idle => return None,
-            Progress::NoCore => ("no-core", None, None),
-            Progress::NoRoute => ("no-route", None, None),
-            Progress::Joining { hop, .. } => ("joining", Some(hop.interface), Some(hop.address)),
-            Progress::OnTree { hop, parent } => ("on-tree", Some(hop.interface), Some(parent)),
-            Progress::Root(interface) if is_channel => ("first-hop", interface, None),
-            Progress::Root(_) => ("core", None, None),
+        let (interface, parent) = match tree.progress {
+            Progress::Joining { hop, .. } => (Some(hop.interface), Some(hop.address)),
+            Progress::OnTree { hop, parent } => (Some(hop.interface), Some(parent)),
+            Progress::Root(interface) => (interface, None),
+            _ => (None, None),
         };
         Some(GroupRow {
             group: tree.key.group().map_or(Ipv4Addr::UNSPECIFIED, Group::address),
             source: tree.target.filter(|_| is_channel),
             core: tree.target.filter(|_| !is_channel),
-            state,
+            state: state_of(tree)?,
             parent_interface: self.name(interface),
             parent,
             children: tree.children.iter().filter_map(|id| self.name(*id)).collect(),
@@ -209,7 +244,28 @@ impl Daemon {
         rows.collect()
     }
 
-    fn counter_rows(&self) -> Vec<CounterRow> {
+    fn traffic_rows(&self) -> Vec<TrafficRow> {
+        let rows = self.router.trees().filter_map(|tree| {
+            let GroupCounts { packets, bytes, dropped } = self.dataplane.tree_counters(tree.key);
+            let (group, source) = (tree.key.group()?, tree.key.fixed_target());
+            let row = TrafficRow { group, source, forwarded: packets, bytes, dropped };
+            (packets + dropped != 0).then_some(row)
+        });
+        rows.collect()
+    }
+
+    fn drop_rows(&self) -> Vec<DropRow> {
+        let rows = self.drops.recent(self.now()).map(|(sample, ago)| DropRow {
+            interface: sample.interface.clone(),
+            reason: sample.reason.name(),
+            sender: sample.sender,
+            group: sample.group,
+            ago: ago.as_secs(),
+        });
+        rows.collect()
+    }
+
+    pub(super) fn counter_rows(&self) -> Vec<CounterRow> {
         let row = |id, counter, reason, value| CounterRow {
             interface: self.name(id),
             counter,

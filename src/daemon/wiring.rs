@@ -37,6 +37,7 @@ impl Daemon {
     pub(super) fn receive(&mut self) -> bool {
         let now = self.now();
         while let Some(notice) = self.dataplane.poll_notice() {
+            self.note_drop(now, notice);
             self.router.handle_notice(now, notice);
         }
         for _ in 0..BATCH {

@@ -16,7 +16,7 @@ use nix::poll::{PollFd, PollFlags, poll};
 use super::control::{self, Request};
 use super::instance::{cannot_start, command_in};
 use super::supervisor::READY;
-use super::topology::check_name;
+use super::topology::{Topology, check_name};
 use crate::sys::namespace::{Isolated, Lifetime, Namespaces};
 use crate::sys::process;
 
@@ -63,6 +63,11 @@ pub fn exec(lab: &str, node: &str, words: &[OsString]) -> Result<ExitCode> {
 /// The latest output of one node, or of all.
 pub fn logs(lab: &str, node: Option<String>) -> Result<Vec<String>> {
     Ok(control::ask(&name_of(lab)?, &Request::Logs { node })?.lines)
+}
+
+/// What a running lab was built from, without its MAC addresses.
+pub fn topology(lab: &str) -> Result<Topology> {
+    control::ask(&name_of(lab)?, &Request::Topology)?.topology.context("the lab sent no topology")
 }
 
 /// Stops a lab, and returns when its last process is gone.

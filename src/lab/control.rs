@@ -16,6 +16,7 @@ use nix::sys::socket::{getsockopt, sockopt};
 use nix::unistd::geteuid;
 use serde::{Deserialize, Serialize};
 
+use super::topology::Topology;
 use crate::sys::process::{receive_descriptors, send_descriptors};
 
 #[derive(Serialize, Deserialize)]
@@ -24,6 +25,8 @@ pub enum Request {
     Enter { node: String },
     /// Answered with lines.
     Logs { node: Option<String> },
+    /// Answered with the topology.
+    Topology,
     /// Answered with a pidfd that tells when the lab is gone.
     Down,
 }
@@ -34,6 +37,7 @@ pub struct Reply {
     pub descriptors: Vec<OwnedFd>,
     pub env: BTreeMap<String, String>,
     pub lines: Vec<String>,
+    pub topology: Option<Topology>,
 }
 
 fn address(lab: &str) -> io::Result<SocketAddr> {

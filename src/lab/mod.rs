@@ -9,6 +9,7 @@ mod control;
 pub mod demo;
 mod instance;
 mod logs;
+pub mod picture;
 mod rootfs;
 mod schema;
 pub mod supervisor;

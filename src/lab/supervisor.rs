@@ -123,6 +123,7 @@ fn handle(lab: &Lab, logs: &Logs, request: Request) -> Result<Reply> {
             }
             reply.lines = logs.lines(node.as_deref());
         }
+        Request::Topology => reply.topology = Some(lab.topology.clone()),
         Request::Down => reply.descriptors.push(own_pidfd()?),
     }
     Ok(reply)

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Component, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+use serde::{Deserialize, Serialize};
 use serde_yaml::Value;
 
 use super::schema;
@@ -12,7 +13,7 @@ use super::schema;
 const DEFAULT_MTU: u32 = 9500;
 
 /// A checked topology: every endpoint names a node, and no interface is used twice.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Topology {
     /// The lab's name.
     pub name: String,
@@ -23,7 +24,7 @@ pub struct Topology {
 }
 
 /// A node, with what it inherits from `defaults` and `kinds`.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Node {
     /// Also its host name.
     pub name: String,
@@ -44,7 +45,7 @@ pub struct Node {
 }
 
 /// The kinds of node.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Kind {
     /// A host or a router.
     #[default]
@@ -54,7 +55,7 @@ pub enum Kind {
 }
 
 /// A file or folder that appears inside a node.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Bind {
     /// As written: absolute, or relative to the topology file's folder.
     pub source: PathBuf,
@@ -65,7 +66,7 @@ pub struct Bind {
 }
 
 /// A veth pair.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Link {
     /// Its two ends.
     pub ends: [Endpoint; 2],
@@ -74,13 +75,14 @@ pub struct Link {
 }
 
 /// One end of a link.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Endpoint {
     /// The node's name.
     pub node: String,
     /// The interface's name.
     pub interface: String,
     /// Its Ethernet address, if the file sets one.
+    #[serde(skip)]
     pub mac: Option<pnet::util::MacAddr>,
 }
 

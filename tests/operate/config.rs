@@ -120,6 +120,10 @@ fn a_file_that_cannot_be_understood_gets_the_cause() {
         (format!("interfaces: {}", "[".repeat(100_000)).into_bytes(), "nest more than"),
         (vec![b'#'; 5 << 20], "larger than 4 MiB"),
         (format!("{CLEAN}timers: {{}}").into_bytes(), "duplicate key `timers`"),
+        (format!("```yaml\n{CLEAN}```").into_bytes(), "line 1 is a Markdown fence"),
+        (CLEAN.replace("name: ", "name:\u{a0}").into_bytes(), "line 3 has a no-break"),
+        (CLEAN.replace("eth1", "“eth*”").into_bytes(), "line 3 has typographic quotes"),
+        (CLEAN.replace("eth1", "*").into_bytes(), "needs quotes"),
         (Vec::new(), "`interfaces`"),
     ] {
         let error = load(bytes).unwrap_err();

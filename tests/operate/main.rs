@@ -7,10 +7,21 @@ mod captures;
 mod config;
 mod counters;
 mod decode;
+mod dissector;
+mod explain;
 mod frames;
 mod manual;
+mod metrics;
+mod pictures;
+mod process;
+mod reload;
+mod show;
+mod top;
 
 use std::path::{Path, PathBuf};
+
+/// Where tests send, unless they need several groups.
+const GROUP: &str = "239.1.1.1:5000";
 
 /// A file of this repository.
 fn project(path: &str) -> PathBuf {

@@ -1,0 +1,245 @@
+-- A Wireshark dissector for Core Based Trees version 2 (RFC 2189, IP protocol 7), with the
+-- bootstrap bodies and the type 15 extensions of cbtd. Its names are those of `cbtd decode`.
+--
+--   tshark -X lua_script:cbt.lua -r capture.pcap -Y 'cbt.group == 239.1.1.1'
+--
+-- To load it always, copy it to ~/.local/lib/wireshark/plugins/.
+
+local cbt = Proto("cbt", "Core Based Trees")
+
+local EXTENSION = 15
+local TYPES = {
+    [0] = "hello", "join_request", "join_ack", "quit_notification", "echo_request", "echo_reply",
+    "flush_tree", "bootstrap", "core_advertisement", [EXTENSION] = "extension",
+}
+-- A message about channels has its RFC 2189 type as its subtype.
+local SUBTYPES = {
+    "join_request", "join_ack", "quit_notification", [5] = "echo_reply", [6] = "flush_tree",
+    [16] = "subscribe", [17] = "interest",
+}
+
+local fields = {
+    version = ProtoField.uint8("cbt.version", "Version", base.DEC, nil, 0xf0),
+    type = ProtoField.uint8("cbt.type", "Type", base.DEC, TYPES, 0x0f),
+    address_length = ProtoField.uint8("cbt.address_length", "Address length"),
+    checksum = ProtoField.uint16("cbt.checksum", "Checksum", base.HEX),
+    subtype = ProtoField.uint8("cbt.subtype", "Subtype", base.DEC, SUBTYPES),
+}
+local sizes = {}
+for _, field in ipairs({
+    { "message", "string", "Message" },
+    { "preference", "uint8", "Preference" },
+    { "tree", "string", "Tree" },
+    { "group", "ipv4", "Group" },
+    { "source", "ipv4", "Source" },
+    { "target", "ipv4", "Target" },
+    { "originator", "ipv4", "Originator" },
+    { "child", "ipv4", "Child" },
+    { "parent", "ipv4", "Parent" },
+    { "tag", "uint16", "Fragment tag" },
+    { "hash_mask_length", "uint8", "Hash mask length" },
+    { "priority", "uint8", "Priority" },
+    { "bsr", "ipv4", "Bootstrap router" },
+    { "range", "string", "Range" },
+    { "count", "uint8", "Count" },
+    { "total", "uint8", "Cores in all fragments" },
+    { "core", "ipv4", "Core" },
+    { "holdtime", "uint16", "Holdtime" },
+    { "first", "ipv4", "First group" },
+    { "last", "ipv4", "Last group" },
+}) do
+    local name, kind, label = field[1], field[2], field[3]
+    fields[name] = ProtoField[kind]("cbt." .. name, label)
+    sizes[name] = ({ uint8 = 1, uint16 = 2, ipv4 = 4 })[kind]
+end
+cbt.fields = fields
+
+local function fault(name, text)
+    return ProtoExpert.new("cbt." .. name, text, expert.group.MALFORMED, expert.severity.ERROR)
+end
+local faults = {
+    truncated = fault("truncated", "The message ends before its fields do"),
+    bad_checksum = fault("bad_checksum", "The checksum does not add up"),
+    bad_version = fault("bad_version", "Not version 2 with IPv4 addresses"),
+    unknown_type = fault("unknown_type", "Unknown message type"),
+}
+cbt.experts = faults
+
+-- Reads fields off the front of a message, and throws a fault if they are not there.
+local Reader = {}
+Reader.__index = Reader
+
+function Reader:take(length)
+    if self.offset + length > self.bytes:len() then error(faults.truncated) end
+    self.offset = self.offset + length
+    return self.bytes(self.offset - length, length)
+end
+
+function Reader:has_more()
+    return self.offset < self.bytes:len()
+end
+
+function Reader:field(name, under)
+    local bytes = self:take(sizes[name]);
+    (under or self.root):add(fields[name], bytes)
+    return bytes
+end
+
+-- Puts a word into the packet list. The first few are enough.
+function Reader:say(word)
+    if #self.words <= 4 then table.insert(self.words, #self.words == 4 and "..." or word) end
+end
+
+-- An Encoded-Unicast address of RFC 5059.
+function Reader:unicast(name, under)
+    self:take(2)
+    return self:field(name, under)
+end
+
+-- An Encoded-Group address of RFC 5059.
+function Reader:range()
+    local bytes = self:take(8)
+    local text = tostring(bytes(4, 4):ipv4()) .. "/" .. bytes(3, 1):uint()
+    self:say(text)
+    return self.root:add(fields.range, bytes, text)
+end
+
+-- A group field. A core's address in it stands for that core's wildcard tree, and so does
+-- INADDR_ANY in a join, whose next field names the core. In a flush, INADDR_ANY is every tree.
+function Reader:tree(is_join)
+    local bytes = self:take(self.is_extension and 8 or 4)
+    local group = bytes(0, 4)
+    local text, is_group = tostring(group:ipv4()), bytes(0, 1):bitfield(0, 4) == 14
+    if self.is_extension then
+        text = "(" .. tostring(bytes(4, 4):ipv4()) .. "," .. text .. ")"
+    elseif group:uint() == 0 and is_join then
+        text = "(*," .. tostring(self:take(4):ipv4()) .. ")"
+        self.offset = self.offset - 4
+    elseif not is_group then
+        text = group:uint() == 0 and "*" or "(*," .. text .. ")"
+    end
+    local item = self.root:add(fields.tree, bytes, text)
+    if is_group then item:add(fields.group, group) end
+    if self.is_extension then item:add(fields.source, bytes(4, 4)) end
+    self:say(text)
+end
+
+local bodies = {}
+
+function bodies.hello(body)
+    body:say("preference " .. body:field("preference"):uint())
+end
+
+function bodies.join_request(body)
+    body:tree(true)
+    body:say("to " .. tostring(body:field("target"):ipv4()))
+    body:field("originator")
+end
+
+function bodies.join_ack(body)
+    body:tree()
+    body:field("originator")
+end
+
+function bodies.quit_notification(body)
+    body:tree()
+    body:field("child")
+end
+
+function bodies.echo_request(body)
+    body:field("child")
+end
+
+function bodies.echo_reply(body)
+    body:field("parent")
+    while body:has_more() do body:tree() end
+end
+
+function bodies.flush_tree(body)
+    repeat body:tree() until not body:has_more()
+end
+
+function bodies.bootstrap(body)
+    body:field("tag")
+    body:field("hash_mask_length")
+    body:field("priority")
+    body:say("from " .. tostring(body:unicast("bsr"):ipv4()))
+    while body:has_more() do
+        local range = body:range()
+        body:field("total", range)
+        local count = body:field("count", range):uint()
+        body:take(2)
+        for _ = 1, count do
+            body:unicast("core", range)
+            body:field("holdtime", range)
+            body:field("priority", range)
+            body:take(1)
+        end
+    end
+end
+
+function bodies.core_advertisement(body)
+    local count = body:field("count"):uint()
+    body:field("priority")
+    body:field("holdtime")
+    body:say(tostring(body:unicast("core"):ipv4()))
+    for _ = 1, count do body:range() end
+end
+
+function bodies.subscribe(body)
+    body:field("holdtime")
+    while body:has_more() do body:range() end
+end
+
+function bodies.interest(body)
+    body:field("first")
+    body:field("last")
+    while body:has_more() do body:say(tostring(body:field("group"):ipv4())) end
+end
+
+local function adds_up(bytes)
+    local sum, raw = 0, bytes:raw()
+    for index = 1, #raw, 2 do
+        sum = sum + raw:byte(index) * 256 + (raw:byte(index + 1) or 0)
+    end
+    return sum % 0xffff == 0
+end
+
+local function dissect(body)
+    local header, root = body:take(4), body.root
+    root:add(fields.version, header(0, 1))
+    root:add(fields.type, header(0, 1))
+    root:add(fields.address_length, header(1, 1))
+    local checksum = root:add(fields.checksum, header(2, 2))
+    if header:bitfield(0, 4) ~= 2 or header(1, 1):uint() ~= 4 then error(faults.bad_version) end
+    if body.bytes:len() == body.bytes:reported_len() and not adds_up(body.bytes) then
+        checksum:add_proto_expert_info(faults.bad_checksum)
+    end
+    local name = TYPES[header:bitfield(4, 4)]
+    if name == "extension" then
+        local subtype = body:take(1)
+        root:add(fields.subtype, subtype)
+        name, body.is_extension = SUBTYPES[subtype:uint()], true
+        -- Only a subscription uses the rest of this word.
+        body:take(name == "subscribe" and 1 or 3)
+    end
+    if not name then error(faults.unknown_type) end
+    root:add(fields.message, header(0, 1), name):set_generated()
+    body:say(name)
+    bodies[name](body)
+end
+
+function cbt.dissector(bytes, packet, tree)
+    local root = tree:add(cbt, bytes())
+    local body = setmetatable({ bytes = bytes, offset = 0, root = root, words = {} }, Reader)
+    local is_whole, problem = pcall(dissect, body)
+    if not is_whole then
+        if type(problem) == "string" then error(problem) end
+        root:add_proto_expert_info(problem)
+        table.insert(body.words, "[malformed]")
+    end
+    packet.cols.protocol = "CBT"
+    packet.cols.info = table.concat(body.words, " ")
+end
+
+DissectorTable.get("ip.proto"):add(7, cbt)

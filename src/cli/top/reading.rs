@@ -1,0 +1,233 @@
+//! Asks a router for its rows, and turns two readings into rates.
+
+use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
+use std::path::Path;
+use std::time::Instant;
+
+use anyhow::Result;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
+use crate::cli::table::printable;
+use crate::daemon::{Request, Topic, client};
+
+/// Stands for the counters that belong to no interface.
+const IP_IN_IP: &str = "(IP-in-IP)";
+
+#[derive(Deserialize)]
+struct Interface {
+    name: String,
+    state: String,
+    address: Option<Ipv4Addr>,
+    is_dr: bool,
+}
+
+#[derive(Deserialize)]
+struct Counter {
+    interface: Option<String>,
+    counter: String,
+    reason: Option<String>,
+    value: u64,
+}
+
+#[derive(Deserialize)]
+struct Tree {
+    group: Ipv4Addr,
+    source: Option<Ipv4Addr>,
+    state: String,
+    parent_interface: Option<String>,
+    children: Vec<String>,
+}
+
+#[derive(Deserialize)]
+struct Traffic {
+    group: Ipv4Addr,
+    source: Option<Ipv4Addr>,
+    forwarded: u64,
+    bytes: u64,
+}
+
+#[derive(Deserialize)]
+struct Dropped {
+    interface: Option<String>,
+    reason: String,
+    sender: Ipv4Addr,
+    group: Ipv4Addr,
+    ago: u64,
+}
+
+/// A router at one moment.
+pub struct Reading {
+    interfaces: Vec<Interface>,
+    trees: Vec<Tree>,
+    drops: Vec<Dropped>,
+    /// By interface, counter and reason.
+    counters: Timed<(String, String, String), u64>,
+    /// Packets and bytes, by group and source.
+    traffic: Timed<(Ipv4Addr, Option<Ipv4Addr>), [u64; 2]>,
+}
+
+struct Timed<K, V> {
+    at: Instant,
+    values: BTreeMap<K, V>,
+}
+
+/// One line of a panel.
+pub struct Row {
+    pub cells: Vec<String>,
+    /// Whether it deserves attention.
+    pub is_odd: bool,
+    /// Busier rows come first.
+    rate: f64,
+}
+
+/// The rows of each panel.
+pub struct Summary {
+    pub interfaces: Vec<Row>,
+    pub trees: Vec<Row>,
+    pub drops: Vec<Row>,
+}
+
+impl<K: Ord, V> Timed<K, V> {
+    fn new(values: impl IntoIterator<Item = (K, V)>) -> Self {
+        Self { at: Instant::now(), values: values.into_iter().collect() }
+    }
+
+    /// A counter that fell has started again, with its tree or its router.
+    fn rate(&self, earlier: &Self, key: &K, pick: impl Fn(&V) -> u64) -> f64 {
+        let [now, before] = [self, earlier].map(|one| one.values.get(key).map_or(0, &pick));
+        let seconds = (self.at - earlier.at).as_secs_f64().max(0.001);
+        now.checked_sub(before).unwrap_or(now) as f64 / seconds
+    }
+}
+
+/// At most five characters, such as 950, 12.5k or 100M.
+fn short(value: f64) -> String {
+    let units = [(1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")];
+    match units.into_iter().find(|(size, _)| value >= size * 0.9995) {
+        Some((size, unit)) if value / size < 99.95 => format!("{:.1}{unit}", value / size),
+        Some((size, unit)) => format!("{:.0}{unit}", value / size),
+        None => format!("{value:.0}"),
+    }
+}
+
+fn row<const N: usize>(cells: [&str; N], is_odd: bool, rate: f64) -> Row {
+    Row { cells: cells.into_iter().map(printable).collect(), is_odd, rate }
+}
+
+fn busiest_first(rows: impl Iterator<Item = Row>) -> Vec<Row> {
+    let mut rows: Vec<_> = rows.collect();
+    rows.sort_by(|a, b| b.rate.total_cmp(&a.rate).then(b.is_odd.cmp(&a.is_odd)));
+    rows
+}
+
+impl Reading {
+    pub fn take(socket: &Path) -> Result<Self> {
+        fn show<T: DeserializeOwned>(socket: &Path, topic: Topic) -> Result<Vec<T>> {
+            client::ask(socket, &Request::Show(topic))
+        }
+        let counters =
+            Timed::new(show(socket, Topic::Counters)?.into_iter().map(|one: Counter| {
+                let interface = one.interface.unwrap_or_else(|| IP_IN_IP.into());
+                ((interface, one.counter, one.reason.unwrap_or_default()), one.value)
+            }));
+        let traffic = show::<Traffic>(socket, Topic::Traffic)?.into_iter();
+        Ok(Self {
+            counters,
+            traffic: Timed::new(
+                traffic.map(|one| ((one.group, one.source), [one.forwarded, one.bytes])),
+            ),
+            interfaces: show(socket, Topic::Interfaces)?,
+            trees: show(socket, Topic::Groups)?,
+            drops: show(socket, Topic::Drops)?,
+        })
+    }
+
+    pub fn since(&self, earlier: &Self) -> Summary {
+        Summary {
+            interfaces: self.interface_rows(earlier),
+            trees: busiest_first(self.trees.iter().map(|tree| self.tree_row(earlier, tree))),
+            drops: self.drop_rows(earlier),
+        }
+    }
+
+    fn interface_rows(&self, earlier: &Self) -> Vec<Row> {
+        let one = |name: &str, state: &str, address: &str, is_odd| {
+            let rate = |counter: &str| {
+                let key = (name.to_owned(), counter.to_owned(), String::new());
+                self.counters.rate(&earlier.counters, &key, |value| *value)
+            };
+            let (received, sent) = (rate("received"), rate("sent"));
+            let dropped = (received - rate("forwarded")).max(0.0);
+            let [a, b, c, d, e] =
+                [received, rate("received_bytes") * 8.0, sent, rate("sent_bytes") * 8.0, dropped]
+                    .map(short);
+            row([name, state, address, &a, &b, &c, &d, &e], is_odd, received + sent)
+        };
+        let rows = self.interfaces.iter().map(|interface| {
+            let address = interface.address.map_or("-".into(), |address| address.to_string());
+            let state = if interface.is_dr { "up, DR" } else { &interface.state };
+            one(&interface.name, state, &address, interface.state != "up")
+        });
+        let wrapped = Some(one(IP_IN_IP, "", "", false)).filter(|row| row.rate > 0.0);
+        busiest_first(rows.chain(wrapped))
+    }
+
+    fn tree_row(&self, earlier: &Self, tree: &Tree) -> Row {
+        let key = (tree.group, tree.source);
+        let rate = |index: usize| self.traffic.rate(&earlier.traffic, &key, |both| both[index]);
+        let name = match tree.source {
+            Some(source) => format!("{} {source}", tree.group),
+            None if tree.group.is_unspecified() => "(wildcard)".to_owned(),
+            None => tree.group.to_string(),
+        };
+        let is_odd = matches!(&*tree.state, "joining" | "no-core" | "no-route" | "pending");
+        let parent = tree.parent_interface.as_deref().unwrap_or("-");
+        let children = match tree.children.len() {
+            0 => "-".to_owned(),
+            1..=2 => tree.children.join(","),
+            count => format!("{count}: {}", tree.children[..3].join(",")),
+        };
+        let [packets, bits] = [rate(0), rate(1) * 8.0].map(short);
+        row([&name, &tree.state, parent, &children, &packets, &bits], is_odd, rate(0))
+    }
+
+    fn drop_rows(&self, earlier: &Self) -> Vec<Row> {
+        let mut latest = BTreeMap::<_, &Dropped>::new();
+        for one in &self.drops {
+            let key = (one.interface.as_deref().unwrap_or(IP_IN_IP), one.reason.as_str());
+            let kept = latest.entry(key).or_insert(one);
+            if one.ago < kept.ago {
+                *kept = one;
+            }
+        }
+        let rows = self.counters.values.iter().filter_map(|(key, total)| {
+            let (interface, counter, reason) = key;
+            let (what, sample) = match counter.as_str() {
+                "dropped" => (reason.clone(), latest.get(&(interface.as_str(), reason.as_str()))),
+                "unsent" => (format!("unsent: {reason}"), None),
+                "control_dropped" | "messages_malformed" | "messages_refused" => {
+                    (format!("control: {reason}"), None)
+                }
+                _ => return None,
+            };
+            let flow = sample.map_or("-".into(), |one| format!("{} > {}", one.sender, one.group));
+            let rate = self.counters.rate(&earlier.counters, key, |value| *value);
+            let cells = [interface.as_str(), &what, &flow, &short(rate), &short(*total as f64)];
+            Some(row(cells, rate > 0.0, rate))
+        });
+        busiest_first(rows)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_figure_never_takes_more_than_five_characters() {
+        let figures = [0.0, 999.4, 999.6, 12_540.0, 99_960.0, 999_600.0, 3.2e9].map(short);
+        assert_eq!(figures, ["0", "999", "1.0k", "12.5k", "100k", "1.0M", "3.2G"]);
+    }
+}

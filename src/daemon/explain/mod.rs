@@ -1,0 +1,307 @@
+//! `cbtd explain`: what this router does with a group's packets, in plain words.
+//!
+//! This file tells the facts. [`findings`] tells what is wrong.
+
+mod findings;
+
+use std::collections::BTreeSet;
+use std::fmt::Display;
+use std::net::Ipv4Addr;
+
+use serde::{Deserialize, Serialize};
+
+pub use findings::Finding;
+
+use super::roles::deciding_rule;
+use super::{Daemon, Question};
+use crate::forward::{Arrival, Decision, Header, SourceFilter, decide};
+use crate::protocol::Hop;
+use crate::protocol::view::{LinkView, MemberView, Progress, TreeView};
+use crate::types::{Channel, Group, IfId, TreeKey, covers};
+
+/// A list longer than this ends in "and N more".
+const LISTED: usize = 8;
+
+/// The answer to a [`Question`]. Its field names are a promise to users.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Explanation {
+    /// The group, and what kind of tree it has.
+    pub group: String,
+    /// Its core, and where that came from.
+    pub core: String,
+    /// The way to the core or source.
+    pub route: String,
+    /// This router's place on the tree.
+    pub role: String,
+    /// Where hosts have joined.
+    pub members: String,
+    /// What becomes of a packet, for each way that it may arrive.
+    pub packets: Vec<String>,
+    /// What has been counted.
+    pub traffic: String,
+    /// Faults first, then notes.
+    pub findings: Vec<Finding>,
+}
+
+/// What is known of the tree in question.
+struct Case<'a> {
+    daemon: &'a Daemon,
+    group: Group,
+    is_ssm: bool,
+    /// The one that was asked about, or else the first that has a channel here.
+    source: Option<Ipv4Addr>,
+    /// Whether the question named it.
+    is_source_given: bool,
+    interface: Option<&'a str>,
+    /// The sources that have a channel or members here.
+    channels: BTreeSet<Ipv4Addr>,
+    tree: Option<TreeView>,
+    /// The core, or a channel's source.
+    target: Option<Ipv4Addr>,
+    members: Vec<MemberView>,
+}
+
+fn list(items: impl IntoIterator<Item = impl Display>) -> String {
+    let mut items = items.into_iter();
+    let first: Vec<_> = items.by_ref().take(LISTED).map(|item| item.to_string()).collect();
+    match items.count() {
+        0 if first.is_empty() => "none".into(),
+        0 => first.join(", "),
+        more => format!("{} and {more} more", first.join(", ")),
+    }
+}
+
+impl Daemon {
+    pub(super) fn explain(&self, question: &Question) -> Explanation {
+        let case = Case::open(self, question);
+        Explanation {
+            group: case.kind(),
+            core: case.core(),
+            route: case.route(),
+            role: case.role(),
+            members: case.members(),
+            packets: case.packets(),
+            traffic: case.traffic(),
+            findings: case.findings(),
+        }
+    }
+}
+
+impl<'a> Case<'a> {
+    fn open(daemon: &'a Daemon, question: &'a Question) -> Self {
+        let (router, group) = (&daemon.router, question.group);
+        let is_ssm = router.table().is_ssm(group);
+        let mut members: Vec<_> = router.members().filter(|one| one.group == group).collect();
+        members.sort_by_key(|member| member.interface);
+        let mut channels = BTreeSet::new();
+        if is_ssm {
+            let keys = router.trees().map(|tree| tree.key).filter(|key| key.group() == Some(group));
+            channels.extend(keys.filter_map(TreeKey::fixed_target));
+            for member in &members {
+                if let SourceFilter::Include(sources) = &member.filter {
+                    channels.extend(sources.iter());
+                }
+            }
+        }
+        let source = question.source.or(channels.first().copied());
+        let key = match is_ssm {
+            true => source.map(|source| TreeKey::Channel(Channel { source, group })),
+            false => Some(TreeKey::Group(group)),
+        };
+        let tree = key.and_then(|key| router.tree(key));
+        let mapped = if is_ssm { source } else { router.table().core_of(group).map(|core| core.0) };
+        let followed = tree.as_ref().filter(|tree| tree.progress != Progress::Idle);
+        let target = followed.and_then(|tree| tree.target).or(mapped);
+        Self {
+            daemon,
+            group,
+            is_ssm,
+            source,
+            is_source_given: question.source.is_some(),
+            interface: question.interface.as_deref(),
+            channels,
+            tree,
+            target: target.filter(|_| !group.is_link_local()),
+            members,
+        }
+    }
+
+    fn name(&self, id: IfId) -> String {
+        self.daemon.name(id).as_deref().unwrap_or("?").to_owned()
+    }
+
+    fn names(&self, ids: impl IntoIterator<Item = IfId>) -> String {
+        list(ids.into_iter().map(|id| self.name(id)))
+    }
+
+    fn hop(&self, hop: Hop) -> String {
+        format!("{} on {}", hop.address, self.name(hop.interface))
+    }
+
+    fn progress(&self) -> Progress {
+        self.tree.as_ref().map_or(Progress::Idle, |tree| tree.progress)
+    }
+
+    fn is_local(&self, address: Ipv4Addr) -> bool {
+        self.daemon.router.table().is_local(address)
+    }
+
+    /// The interfaces that work.
+    fn links(&self) -> impl Iterator<Item = (IfId, LinkView<'a>)> + use<'a> {
+        let daemon = self.daemon;
+        daemon.interfaces.all.keys().filter_map(|id| Some((*id, daemon.router.link(*id)?)))
+    }
+
+    /// Whether the question singles this link out, by its name or as the source's own.
+    fn is_asked_about(&self, link: &LinkView) -> bool {
+        match (self.interface, self.source) {
+            (Some(name), _) => link.spec.name == name,
+            (None, source) => source.is_some_and(|source| covers(&link.spec.subnets, source)),
+        }
+    }
+
+    fn kind(&self) -> String {
+        let group = self.group;
+        match self.source {
+            _ if group.is_link_local() => format!("{group}, which never leaves its link"),
+            _ if !self.is_ssm => format!("{group}, with one tree for all senders"),
+            None => format!("{group}, with a tree for each source"),
+            Some(source) if self.is_source_given || self.channels.len() == 1 => {
+                format!("{group} from {source}, with a tree of its own")
+            }
+            Some(source) => {
+                let others = list(self.channels.iter().skip(1));
+                format!("{group} from {source}; use --source for {others}")
+            }
+        }
+    }
+
+    fn core(&self) -> String {
+        let (router, group) = (&self.daemon.router, self.group);
+        let map = router.table().cores();
+        let own = |address| if self.is_local(address) { " (this router)" } else { "" };
+        if group.is_link_local() {
+            "none needed".into()
+        } else if self.is_ssm {
+            "none needed: the group is in `ssm_ranges`".into()
+        } else if let Some((range, core)) = map.configured_for(group) {
+            format!("{core}{}, from `cores`, for {range}", own(core.0))
+        } else if let Some(learned) = map.learned_for(group) {
+            let (core, range) = (learned.core, learned.groups);
+            let bsr = router.bootstrap().bsr.map(|bsr| format!(" from the BSR {}", bsr.address));
+            let rule = match deciding_rule(map, group, learned) {
+                "no rival" => "the only candidate".to_owned(),
+                rule => format!("chosen by {rule}"),
+            };
+            format!("{core}{}, learned{} for {range}; {rule}", own(core.0), bsr.unwrap_or_default())
+        } else if let Some(target) = self.target {
+            format!("{target}{}, as other routers' joins say", own(target))
+        } else {
+            "none".into()
+        }
+    }
+
+    fn route(&self) -> String {
+        let (router, Some(target)) = (&self.daemon.router, self.target) else { return "-".into() };
+        let whose = match router.configured_hop(target) {
+            Some(_) => "`routes`",
+            None => "the kernel's routes",
+        };
+        match router.lookup(target) {
+            _ if self.is_local(target) => format!("{target} is this router's own address"),
+            None => format!("none to {target}"),
+            Some(hop) if hop.address == target => format!("{}, directly", self.hop(hop)),
+            Some(hop) => format!("to {target} via {}, from {whose}", self.hop(hop)),
+        }
+    }
+
+    fn role(&self) -> String {
+        let children = self.names(self.tree.iter().flat_map(|tree| tree.children.clone()));
+        match self.progress() {
+            Progress::Idle if self.is_on_wildcard() => "on the core's wildcard tree only".into(),
+            Progress::Idle => "off the tree".into(),
+            Progress::NoCore | Progress::NoRoute => "off the tree, and unable to join".into(),
+            Progress::Joining { hop, .. } => format!("joining, through {}", self.hop(hop)),
+            Progress::OnTree { hop, parent } => {
+                let parent = self.hop(Hop { address: parent, ..hop });
+                format!("on the tree; parent {parent}; branches: {children}")
+            }
+            Progress::Root(_) if self.is_ssm => {
+                format!("the source's router; branches: {children}")
+            }
+            Progress::Root(_) => format!("the core; branches: {children}"),
+        }
+    }
+
+    fn is_on_wildcard(&self) -> bool {
+        let entry = self.daemon.router.table().shared_tree(self.group).filter(|_| !self.is_ssm);
+        entry.is_some_and(|entry| !entry.branches.is_empty())
+    }
+
+    fn members(&self) -> String {
+        list(self.members.iter().map(|member| {
+            let name = self.name(member.interface);
+            match &member.filter {
+                _ if member.is_static => format!("{name} (static)"),
+                SourceFilter::Any => name,
+                SourceFilter::Include(some) => format!("{name} (only {})", list(some.iter())),
+                SourceFilter::Exclude(some) => format!("{name} (not {})", list(some.iter())),
+            }
+        }))
+    }
+
+    /// Asks the forwarding decision itself, with a TTL that passes every threshold it can.
+    fn fate(&self, arrival: Arrival, source: Ipv4Addr) -> String {
+        let header = Header { source, group: self.group, ttl: u8::MAX };
+        match decide(self.daemon.router.table(), arrival, &header) {
+            Decision::Replicate(outputs) => format!("sent on {}", self.names(outputs)),
+            Decision::Encapsulate(core) => format!("sent to the core {core} in IP-in-IP"),
+            Decision::Drop(reason) => format!("dropped ({})", reason.name()),
+        }
+    }
+
+    fn packets(&self) -> Vec<String> {
+        /// Stands for a sender on none of the links (RFC 5737).
+        const FAR_AWAY: Ipv4Addr = Ipv4Addr::new(203, 0, 113, 1);
+        let is_narrowed =
+            self.interface.is_some() || self.links().any(|(_, link)| self.is_asked_about(&link));
+        let mut fates: Vec<(String, Vec<IfId>)> = Vec::new();
+        for (id, link) in self.links().filter(|(_, link)| !is_narrowed || self.is_asked_about(link))
+        {
+            let hosts = link.spec.subnets.iter().flat_map(|subnet| subnet.hosts().take(4));
+            let mut hosts =
+                hosts.filter(|host| !self.is_local(*host) && Some(*host) != self.target);
+            let fate =
+                self.fate(Arrival::Native(id), self.source.or(hosts.next()).unwrap_or(FAR_AWAY));
+            match fates.iter_mut().find(|(other, _)| *other == fate) {
+                Some((_, ids)) => ids.push(id),
+                None => fates.push((fate, vec![id])),
+            }
+        }
+        let more: Vec<_> =
+            fates.drain(fates.len().min(LISTED)..).flat_map(|(_, ids)| ids).collect();
+        if !more.is_empty() {
+            fates.push(("ask with --interface".into(), more));
+        }
+        let line = |(fate, ids): (String, Vec<IfId>)| format!("from {}: {fate}", self.names(ids));
+        let mut lines: Vec<_> = fates.into_iter().map(line).collect();
+        if !self.is_ssm && !is_narrowed && self.target.is_some_and(|core| self.is_local(core)) {
+            let fate = self.fate(Arrival::Encapsulated, self.source.unwrap_or(FAR_AWAY));
+            lines.push(format!("in IP-in-IP: {fate}"));
+        }
+        if lines.is_empty() {
+            lines.push("none can arrive".into());
+        }
+        lines
+    }
+
+    fn traffic(&self) -> String {
+        match &self.tree {
+            Some(tree) if self.daemon.router.table().tree(tree.key).is_some() => {
+                let counts = self.daemon.dataplane.tree_counters(tree.key);
+                format!("{} packets forwarded, {} dropped", counts.packets, counts.dropped)
+            }
+            _ => "counted only on the tree".into(),
+        }
+    }
+}

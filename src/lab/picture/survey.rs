@@ -1,0 +1,183 @@
+//! Asks each node of a running lab about a tree: routers through `cbtd show`, and hosts through
+//! their kernel's list of memberships.
+
+use std::collections::BTreeSet;
+use std::env;
+use std::net::Ipv4Addr;
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, ensure};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
+use super::{Link, Node, Picture, Shape};
+use crate::lab::printable;
+use crate::lab::topology::{self, Kind, Topology};
+use crate::types::Group;
+
+#[derive(Deserialize)]
+struct GroupRow {
+    source: Option<Ipv4Addr>,
+    state: String,
+    parent_interface: Option<String>,
+    parent: Option<Ipv4Addr>,
+    children: Vec<String>,
+}
+
+#[derive(Deserialize)]
+struct InterfaceRow {
+    name: String,
+    address: Option<Ipv4Addr>,
+}
+
+/// What a router says.
+struct Answer {
+    rows: Vec<GroupRow>,
+    interfaces: Vec<InterfaceRow>,
+}
+
+struct Surveyor<'a> {
+    topology: &'a Topology,
+    group: Group,
+}
+
+/// Draws the tree of `group`, or of its channel from `source`, in the running lab of `topology`.
+pub fn survey(topology: &Topology, group: Group, source: Option<Ipv4Addr>) -> Result<Picture> {
+    let surveyor = Surveyor { topology, group };
+    let answers: Vec<_> = topology.nodes.iter().map(|node| surveyor.ask_router(node)).collect();
+    let rows = answers.iter().flatten().flat_map(|answer| &answer.rows);
+    let sources: BTreeSet<_> = rows.filter_map(|row| row.source).collect();
+    let names = sources.iter().map(Ipv4Addr::to_string).collect::<Vec<_>>().join(", ");
+    ensure!(
+        source.is_some() || sources.len() < 2,
+        "{group} has a tree for each of {names}; choose one with --source"
+    );
+    // A shared tree is the same for every source.
+    let source = sources.first().map(|first| source.unwrap_or(*first));
+    let row = |node: usize| answers[node].as_ref()?.rows.iter().find(|row| row.source == source);
+
+    let mut nodes = Vec::new();
+    for (index, node) in topology.nodes.iter().enumerate() {
+        nodes.push(match (node.kind, &answers[index]) {
+            (Kind::Bridge, _) => plain(node, Shape::Lan),
+            (_, Some(_)) => router(node, row(index)),
+            _ => surveyor.ask_host(node, source)?,
+        });
+    }
+    let index = |name: &str| topology.nodes.iter().position(|node| node.name == name);
+    let mut links: Vec<_> = (topology.links.iter())
+        .filter_map(|link| {
+            let [a, b] =
+                link.ends.each_ref().map(|end| Some((index(&end.node)?, end.interface.clone())));
+            Some(Link { ends: [a?, b?] })
+        })
+        .collect();
+    // A tunnel is not in the topology. It ends where the parent's address is that of another.
+    let is_cabled =
+        |node: usize, name: &str| topology.peer(&topology.nodes[node].name, name).is_some();
+    links.extend((0..nodes.len()).filter_map(|child| {
+        let row = row(child)?;
+        let near = row.parent_interface.clone().filter(|name| !is_cabled(child, name))?;
+        let ends = answers.iter().enumerate().flat_map(|(node, answer)| {
+            answer.iter().flat_map(|answer| &answer.interfaces).map(move |end| (node, end))
+        });
+        let mut ends = ends.filter(|(node, end)| !is_cabled(*node, &end.name));
+        let (parent, far) = ends.find(|(node, end)| {
+            end.address == Some(row.parent.unwrap_or(Ipv4Addr::UNSPECIFIED))
+                && nodes[*node].interfaces.contains(&end.name)
+        })?;
+        Some(Link { ends: [(parent, far.name.clone()), (child, near)] })
+    }));
+    let from = source.map(|source| format!(" from {source}")).unwrap_or_default();
+    Ok(Picture::new(format!("The tree of {group}{from}"), nodes, links))
+}
+
+fn plain(node: &topology::Node, shape: Shape) -> Node {
+    let (role, interfaces) = Default::default();
+    Node { name: node.name.clone(), shape, role, is_root: false, interfaces }
+}
+
+fn router(node: &topology::Node, row: Option<&GroupRow>) -> Node {
+    let mut router = plain(node, Shape::Router);
+    let Some(row) = row else { return router };
+    router.is_root = matches!(&*row.state, "core" | "first-hop");
+    if router.is_root || row.state == "on-tree" {
+        router.interfaces.extend(row.children.iter().chain(&row.parent_interface).cloned());
+    }
+    if !matches!(&*row.state, "on-tree" | "standby") {
+        router.role.clone_from(&row.state);
+    }
+    router
+}
+
+impl Surveyor<'_> {
+    fn output(&self, node: &topology::Node, words: &[&str]) -> Result<String> {
+        let mut command =
+            Command::new(env::current_exe().context("cannot find this program's own file")?);
+        command.args(["lab", "exec", &self.topology.name, &node.name]).args(words);
+        let output =
+            command.stdin(Stdio::null()).output().context("cannot start `cbtd lab exec`")?;
+        let complaint = String::from_utf8_lossy(&output.stderr);
+        let complaint = printable(complaint.trim().trim_start_matches("error: "));
+        ensure!(output.status.success(), "{complaint}");
+        Ok(String::from_utf8_lossy(&output.stdout).into_owned())
+    }
+
+    fn show<Row: DeserializeOwned>(
+        &self,
+        node: &topology::Node,
+        what: &[&str],
+    ) -> Option<Vec<Row>> {
+        let words = [&["cbtd", "show", "--json"], what].concat();
+        serde_json::from_str(&self.output(node, &words).ok()?).ok()
+    }
+
+    /// `None` if no router answers in this node.
+    fn ask_router(&self, node: &topology::Node) -> Option<Answer> {
+        let rows = self.show(node, &["groups", &self.group.to_string()])?;
+        Some(Answer { rows, interfaces: self.show(node, &["interfaces"])? })
+    }
+
+    fn ask_host(&self, node: &topology::Node, source: Option<Ipv4Addr>) -> Result<Node> {
+        let mut host = plain(node, Shape::Host);
+        let joined = joined(&self.output(node, &["cat", "/proc/net/igmp"])?, self.group);
+        host.interfaces.extend(joined);
+        if let Some(source) = source {
+            // The kernel prints these in hexadecimal: device, group and source.
+            let filters = self.output(node, &["cat", "/proc/net/mcfilter"])?;
+            let [group, sender] =
+                [self.group.address(), source].map(|one| format!("{:#010x}", one.to_bits()));
+            let wanted = format!("{group} {sender}");
+            host.interfaces.retain(|_| filters.contains(&wanted));
+            let own =
+                self.output(node, &["ip", "-o", "address", "show", "to", &source.to_string()])?;
+            if let Some(interface) = own.split_whitespace().nth(1) {
+                host.interfaces.insert(interface.to_owned());
+                host.role = "source".into();
+            }
+        }
+        if node.cmd.iter().any(|cmd| cmd.starts_with(&["cbtd".into(), "run".into()])) {
+            (host.shape, host.role) = (Shape::Router, "no answer".into());
+            host.interfaces.clear();
+        } else if host.role.is_empty() && !host.interfaces.is_empty() {
+            host.role = "member".into();
+        }
+        Ok(host)
+    }
+}
+
+/// The interfaces that have `group` in the text of /proc/net/igmp. There, a device's line is
+/// followed by an indented line for each of its groups.
+fn joined(text: &str, group: Group) -> Vec<String> {
+    let wanted = format!("{:08X}", u32::from_ne_bytes(group.address().octets()));
+    let (mut device, mut found) = ("", Vec::new());
+    for line in text.lines() {
+        let mut words = line.split_whitespace();
+        if !line.starts_with('\t') {
+            device = words.nth(1).unwrap_or_default().trim_end_matches(':');
+        } else if words.next() == Some(&wanted) {
+            found.push(device.to_owned());
+        }
+    }
+    found
+}
