@@ -56,6 +56,15 @@ use crate::forward::{Arrival, Notice, Table};
 use crate::sys::io::{IpipSocket, raise_file_limit};
 use crate::types::{Channel, Group, IfId, TreeKey};
 
+/// The stages that do no I/O, for the fuzzer.
+pub mod stages {
+    pub use super::coalesce::Coalescer;
+    pub use super::frames::Frames;
+    pub use super::packet::Packet;
+    pub use super::tap::{answer_ping, parse_arp};
+    pub use super::unicast::Reassembly;
+}
+
 /// What is fixed when the data plane starts.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Settings {

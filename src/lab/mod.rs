@@ -16,24 +16,16 @@ pub mod supervisor;
 pub mod topology;
 mod tree;
 
-use std::fs::File;
-use std::io::Read;
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 
 use topology::Topology;
 
 /// Reads a topology file.
 pub fn load(file: &Path) -> Result<Topology> {
-    const LARGEST: usize = 4 << 20;
-    let read = || {
-        let mut text = String::new();
-        File::open(file)?.take(LARGEST as u64 + 1).read_to_string(&mut text)?;
-        ensure!(text.len() <= LARGEST, "larger than 4 MiB, so hardly a topology");
-        Topology::parse(&text)
-    };
-    read().with_context(|| printable(&file.to_string_lossy()))
+    let text = crate::config::text::read(file).map_err(anyhow::Error::msg);
+    text.and_then(|text| Topology::parse(&text)).with_context(|| printable(&file.to_string_lossy()))
 }
 
 /// Escapes what a terminal would take for a command.

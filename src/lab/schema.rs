@@ -110,6 +110,7 @@ impl<'de> Deserialize<'de> for Endpoint {
 }
 
 pub fn parse(text: &str) -> Result<File> {
+    crate::config::text::check_size(text).map_err(anyhow::Error::msg)?;
     let parse = || {
         // Only a `Value` rejects repeated keys and resolves `<<`, but only text has line numbers.
         let written: Value = serde_yaml::from_str(text)?;

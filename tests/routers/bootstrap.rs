@@ -9,9 +9,8 @@
 use std::process::Stdio;
 use std::time::{Duration, Instant};
 
-use crate::support::{
-    ALL, FAST, Net, Node, Receiver, Router, Sender, sandbox, wait_until, wait_within,
-};
+use crate::support::shapes::{ALL, FAST};
+use crate::support::{Net, Node, Receiver, Router, Sender, sandbox, wait_until, wait_within};
 
 const GROUP: &str = "239.1.1.1:5000";
 

@@ -8,9 +8,8 @@
 
 use std::time::Duration;
 
-use crate::support::{
-    ALL, FAST, Lan, Net, Node, Router, config, finish, sandbox, wait_until, wait_within,
-};
+use crate::support::shapes::{ALL, FAST, config};
+use crate::support::{Lan, Net, Node, Router, finish, sandbox, wait_until, wait_within};
 
 const GROUP: &str = "239.1.1.1:5000";
 

@@ -13,6 +13,7 @@ mod frames;
 mod harness;
 mod igmp;
 mod interfaces;
+mod kernel;
 mod lab;
 mod loops;
 mod querier;

@@ -15,6 +15,9 @@ use ipnet::Ipv4Net;
 use parking_lot::Mutex;
 use pnet::packet::ethernet::{EtherType, EtherTypes, MutableEthernetPacket};
 
+pub use arp::parse as parse_arp;
+pub use echo::reply as answer_ping;
+
 use self::arp::{Cache, Resolution};
 use self::reader::TapReader;
 use super::link::{Frame, Link, NextHop, Traits};

@@ -9,9 +9,9 @@ use std::io;
 use std::sync::Arc;
 use std::time::Instant;
 
+pub use reassembly::Reassembly;
 pub use transit::{Transit, TransitRules};
 
-use self::reassembly::Reassembly;
 use super::device::Common;
 use super::frames::Frames;
 use super::intake::Intake;

@@ -1,0 +1,172 @@
+//! The kernel's links, addresses and routes.
+//!
+//! Notifications only say that something changed; the state always comes from a fresh dump. So an
+//! overrun loses nothing, nor do the routes that the kernel deletes without a word when a link goes
+//! down.
+
+mod devices;
+mod routes;
+
+use std::io;
+use std::net::Ipv4Addr;
+use std::os::fd::AsFd;
+use std::time::Duration;
+
+use ipnet::Ipv4Net;
+use netlink_packet_core::{
+    NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer, NlaBuffer,
+    NlasIterator,
+};
+use netlink_sys::Socket;
+use netlink_sys::protocols::NETLINK_ROUTE;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+
+/// What can be dumped: the request's type, its address family and the length of its header.
+struct Table(u16, libc::c_int, usize);
+
+const LINKS: Table = Table(libc::RTM_GETLINK, libc::AF_UNSPEC, 16);
+const ADDRESSES: Table = Table(libc::RTM_GETADDR, libc::AF_INET, 8);
+const ROUTES: Table = Table(libc::RTM_GETROUTE, libc::AF_INET, 12);
+const NEXTHOPS: Table = Table(106, libc::AF_UNSPEC, 8);
+
+/// A network device.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Device {
+    /// The kernel's number for it.
+    pub index: u32,
+    /// Its name.
+    pub name: String,
+    /// `None` for a device without Ethernet headers.
+    pub mac: Option<[u8; 6]>,
+    /// The largest IP packet.
+    pub mtu: u32,
+    /// Whether it is up and has carrier.
+    pub is_up: bool,
+    /// Whether it is `lo`.
+    pub is_loopback: bool,
+    /// Its IPv4 addresses, the primary one first, each with what is on the link beside it.
+    pub addresses: Vec<(Ipv4Addr, Ipv4Net)>,
+}
+
+/// One live next hop of a route in the main table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct NextHop {
+    /// Where the route leads.
+    pub prefix: Ipv4Net,
+    /// Lower is better.
+    pub metric: u32,
+    /// `None` if the route discards, or has a next hop that is not IPv4.
+    pub device: Option<u32>,
+    /// `None` if the destination is on the link.
+    pub gateway: Option<Ipv4Addr>,
+}
+
+/// The state of a network namespace.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Snapshot {
+    /// By index.
+    pub devices: Vec<Device>,
+    /// By metric.
+    pub routes: Vec<NextHop>,
+}
+
+/// Watches the caller's network namespace.
+pub struct Monitor {
+    changes: Socket,
+    queries: Socket,
+}
+
+impl Monitor {
+    /// Subscribes to changes.
+    pub fn open() -> io::Result<Self> {
+        let [mut changes, mut queries] = [Socket::new(NETLINK_ROUTE)?, Socket::new(NETLINK_ROUTE)?];
+        changes.bind_auto()?;
+        queries.bind_auto()?;
+        for group in [libc::RTNLGRP_LINK, libc::RTNLGRP_IPV4_IFADDR, libc::RTNLGRP_IPV4_ROUTE] {
+            changes.add_membership(group)?;
+        }
+        // Kernels before 5.3 have no nexthop objects, and so no such group.
+        let _ = changes.add_membership(libc::RTNLGRP_NEXTHOP);
+        changes.set_non_blocking(true)?;
+        Ok(Self { changes, queries })
+    }
+
+    /// Waits for a change, and returns whether one came within `limit`.
+    pub fn wait(&mut self, limit: Option<Duration>) -> io::Result<bool> {
+        let limit = limit.map_or(PollTimeout::NONE, |d| d.try_into().unwrap_or(PollTimeout::MAX));
+        match poll(&mut [PollFd::new(self.changes.as_fd(), PollFlags::POLLIN)], limit) {
+            Ok(ready) => Ok(ready > 0),
+            Err(nix::Error::EINTR) => Ok(true),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    /// The state now. If it changes meanwhile, [`wait`](Self::wait) returns at once.
+    pub fn snapshot(&mut self) -> io::Result<Snapshot> {
+        loop {
+            match self.changes.recv(&mut &mut [0; 16][..], 0) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
+                Err(error) if error.raw_os_error() != Some(libc::ENOBUFS) => return Err(error),
+                _ => {}
+            }
+        }
+        let devices = devices::read(&self.dump(LINKS)?, &self.dump(ADDRESSES)?);
+        let routes = routes::read(&self.dump(ROUTES)?, || self.dump(NEXTHOPS))?;
+        Ok(Snapshot { devices, routes })
+    }
+
+    /// The table's messages, without their netlink headers. A dump that a change interrupted may
+    /// lack entries, so it is made again.
+    fn dump(&mut self, Table(kind, family, header): Table) -> io::Result<Vec<Vec<u8>>> {
+        let mut bytes = vec![0; size_of::<libc::nlmsghdr>() + header];
+        let length = bytes.len() as u32;
+        let mut request = NetlinkBuffer::new(&mut bytes[..]);
+        request.set_length(length);
+        request.set_message_type(kind);
+        request.set_flags(NLM_F_REQUEST | NLM_F_DUMP);
+        request.payload_mut()[0] = family as u8;
+        loop {
+            self.queries.send(&bytes, 0)?;
+            if let Some(messages) = self.read_dump()? {
+                return Ok(messages);
+            }
+        }
+    }
+
+    fn read_dump(&mut self) -> io::Result<Option<Vec<Vec<u8>>>> {
+        let (mut messages, mut is_whole) = (Vec::new(), true);
+        let mut datagram = Vec::with_capacity(1 << 16);
+        loop {
+            datagram.clear();
+            self.queries.recv(&mut datagram, 0)?;
+            let mut rest = &datagram[..];
+            while let Ok(message) = NetlinkBuffer::new_checked(rest) {
+                is_whole &= message.flags() & NLM_F_DUMP_INTR == 0;
+                // A dump that fails part of the way ends as usual, but with an error code.
+                if matches!(message.message_type(), NLMSG_DONE | NLMSG_ERROR) {
+                    return match number(message.payload()).unwrap_or(0).cast_signed() {
+                        0.. => Ok(is_whole.then_some(messages)),
+                        code => Err(io::Error::from_raw_os_error(-code)),
+                    };
+                }
+                messages.push(message.payload().to_vec());
+                let length = message.length() as usize;
+                rest = rest.get(length.next_multiple_of(4)..).unwrap_or_default();
+            }
+        }
+    }
+}
+
+/// The attributes of a message from `table`.
+fn attributes(message: &[u8], table: Table) -> impl Iterator<Item = NlaBuffer<&[u8]>> {
+    NlasIterator::new(message.get(table.2..).unwrap_or_default()).map_while(Result::ok)
+}
+
+/// The 32-bit number that `bytes` start with.
+fn number(bytes: &[u8]) -> Option<u32> {
+    bytes.first_chunk().copied().map(u32::from_ne_bytes)
+}
+
+fn address(bytes: &[u8]) -> Option<Ipv4Addr> {
+    <[u8; 4]>::try_from(bytes).ok().map(Ipv4Addr::from)
+}

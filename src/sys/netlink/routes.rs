@@ -1,0 +1,130 @@
+//! The main table's routes, in the kernel's three forms: one path, several, or a nexthop object.
+
+use std::io;
+use std::net::Ipv4Addr;
+
+use ipnet::Ipv4Net;
+use netlink_packet_core::{NlaBuffer, NlasIterator};
+use rustc_hash::FxHashMap;
+
+use super::{NEXTHOPS, NextHop, ROUTES, address, attributes, number};
+
+const RTA_NH_ID: u16 = 30;
+const NHA_ID: u16 = 1;
+const NHA_GROUP: u16 = 2;
+const NHA_OIF: u16 = 5;
+const NHA_GATEWAY: u16 = 6;
+/// `RTNH_F_DEAD` and `RTNH_F_LINKDOWN`.
+const DEAD: u32 = 1 | 16;
+/// The length of an `rtnexthop`, and of a `nexthop_grp`.
+const PATH_HEADER: usize = 8;
+
+/// The device and gateway of a [`NextHop`].
+#[derive(Clone, Copy, Default)]
+struct Path(Option<u32>, Option<Ipv4Addr>);
+
+enum Way {
+    Paths(Vec<Path>),
+    /// With `nexthop_compat_mode` off, a route has nothing but the object's id.
+    Objects(Vec<u32>),
+}
+
+/// The live next hops of a dump, by metric. `dump_objects` is called only if a route needs one.
+pub(super) fn read(
+    routes: &[Vec<u8>],
+    dump_objects: impl FnOnce() -> io::Result<Vec<Vec<u8>>>,
+) -> io::Result<Vec<NextHop>> {
+    let routes: Vec<_> = routes.iter().filter_map(|message| route(message)).collect();
+    let mut objects = FxHashMap::default();
+    if routes.iter().any(|(.., way)| matches!(way, Way::Objects(_))) {
+        objects.extend(dump_objects()?.iter().filter_map(|message| object(message)));
+    }
+    let mut hops = Vec::new();
+    for (prefix, metric, way) in &routes {
+        let (prefix, metric) = (*prefix, *metric);
+        let hop = |Path(device, gateway)| NextHop { prefix, metric, device, gateway };
+        hops.extend(resolve(way, &objects, 2).into_iter().map(hop));
+    }
+    hops.sort_by_key(|hop| hop.metric);
+    Ok(hops)
+}
+
+/// A route may name a group, whose members are no groups.
+fn resolve(way: &Way, objects: &FxHashMap<u32, Way>, depth: u8) -> Vec<Path> {
+    match way {
+        Way::Paths(paths) => paths.clone(),
+        Way::Objects(ids) => {
+            let named = ids.iter().filter(|_| depth > 0).filter_map(|id| objects.get(id));
+            named.flat_map(|way| resolve(way, objects, depth - 1)).collect()
+        }
+    }
+}
+
+/// The message starts with an `rtmsg`.
+fn route(message: &[u8]) -> Option<(Ipv4Net, u32, Way)> {
+    let header: &[u8; ROUTES.2] = message.first_chunk()?;
+    let [_, length, _, tos, table, _, _, kind, ..] = *header;
+    if table != libc::RT_TABLE_MAIN || tos != 0 {
+        return None;
+    }
+    let find = |kind| attributes(message, ROUTES).find(|attribute| attribute.kind() == kind);
+    let find_number = |kind| number(find(kind)?.value());
+    let destination = find(libc::RTA_DST).and_then(|attribute| address(attribute.value()));
+    let prefix = Ipv4Net::new(destination.unwrap_or(Ipv4Addr::UNSPECIFIED), length).ok()?;
+    let way = match (find(libc::RTA_MULTIPATH), find_number(libc::RTA_OIF)) {
+        _ if kind != libc::RTN_UNICAST => Way::Paths(vec![Path::default()]),
+        (Some(all), _) => Way::Paths(multipath(all.value())),
+        (_, Some(device)) => {
+            let only = path(number(&header[8..])?, device, attributes(message, ROUTES));
+            Way::Paths(only.into_iter().collect())
+        }
+        _ => Way::Objects(find_number(RTA_NH_ID).into_iter().collect()),
+    };
+    Some((prefix, find_number(libc::RTA_PRIORITY).unwrap_or(0), way))
+}
+
+/// A row of `rtnexthop`s, each with attributes.
+fn multipath(mut bytes: &[u8]) -> Vec<Path> {
+    let mut paths = Vec::new();
+    while let Some(&[low, high, flags, _, a, b, c, d]) = bytes.first_chunk()
+        && let length = usize::from(u16::from_ne_bytes([low, high]))
+        && let Some(inner) = bytes.get(PATH_HEADER..length)
+    {
+        let inner = NlasIterator::new(inner).map_while(Result::ok);
+        paths.extend(path(flags.into(), u32::from_ne_bytes([a, b, c, d]), inner));
+        bytes = bytes.get(length.next_multiple_of(4)..).unwrap_or_default();
+    }
+    paths
+}
+
+fn path<'a>(
+    flags: u32,
+    device: u32,
+    attributes: impl Iterator<Item = NlaBuffer<&'a [u8]>>,
+) -> Option<Path> {
+    let mut path = Path(Some(device), None);
+    for attribute in attributes {
+        match attribute.kind() {
+            libc::RTA_GATEWAY => path.1 = address(attribute.value()),
+            libc::RTA_VIA => path.0 = None,
+            _ => {}
+        }
+    }
+    (flags & DEAD == 0).then_some(path)
+}
+
+/// The message starts with an `nhmsg`. The kernel deletes an object whose link goes down.
+fn object(message: &[u8]) -> Option<(u32, Way)> {
+    let find = |kind| attributes(message, NEXTHOPS).find(|attribute| attribute.kind() == kind);
+    let way = match find(NHA_GROUP) {
+        Some(group) => Way::Objects(group.value().chunks(PATH_HEADER).filter_map(number).collect()),
+        None => {
+            let device = find(NHA_OIF).and_then(|attribute| number(attribute.value()));
+            Way::Paths(vec![match find(NHA_GATEWAY).map(|attribute| address(attribute.value())) {
+                Some(None) => Path::default(),
+                gateway => Path(device, gateway.flatten()),
+            }])
+        }
+    };
+    Some((number(find(NHA_ID)?.value())?, way))
+}

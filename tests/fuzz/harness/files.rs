@@ -1,0 +1,26 @@
+//! The files that users hand in: configurations, labs and captures.
+
+use cbtd::config::{Config, text};
+use cbtd::lab::topology::Topology;
+use cbtd::protocol::Router;
+use cbtd::types::Time;
+
+/// No file causes a panic, or an error that would steer a terminal. A router runs on any
+/// configuration that is accepted.
+pub fn check(input: &[u8]) -> usize {
+    let capture = cbtd::decode::read(input, |frame| {
+        frame.packet.and_then(cbtd::decode::decode);
+        Ok(())
+    });
+    let Ok(text) = text::decode(input.to_vec()) else { return capture.is_ok().into() };
+    let config = Config::parse(&text).map_err(|error| error.to_string()).map(|config| {
+        let mut router = Router::new(Time::ZERO, config, 1);
+        super::router::exercise(&mut router);
+    });
+    let lab = Topology::parse(&text).map(drop).map_err(|error| format!("{error:#}"));
+    let outcomes = [config, lab];
+    for error in outcomes.iter().filter_map(|outcome| outcome.as_ref().err()) {
+        assert!(!error.contains(|c: char| c.is_control() && c != '\t'), "{error:?}");
+    }
+    outcomes.iter().flatten().count()
+}

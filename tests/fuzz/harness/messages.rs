@@ -1,0 +1,156 @@
+//! Control messages from few enough values that they meet each other's state.
+
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use cbtd::types::{Channel, Core, Group, TreeKey};
+use cbtd::wire::bootstrap::{Advertisement, Bootstrap, Candidate, RangeCores};
+use cbtd::wire::extension::{Interest, Subscription};
+use cbtd::wire::igmp::{Query, Record, RecordType, Version};
+use cbtd::wire::{cbt, checksum, igmp, msnip};
+use ipnet::Ipv4Net;
+
+use super::Choices;
+
+impl Choices<'_> {
+    /// Link `n` is 10.0.n.0/24, where the router is .5. Its loopback is 10.255.0.5.
+    pub fn station(&mut self, link: u8) -> Ipv4Addr {
+        Ipv4Addr::new(10, 0, link, self.pick(&[1, 9, 1, 9, 2, 5]))
+    }
+
+    pub fn address(&mut self) -> Ipv4Addr {
+        match self.byte() % 8 {
+            link @ 0..5 => self.station(link),
+            _ => Ipv4Addr::new(10, 255, 0, self.pick(&[1, 5, 9])),
+        }
+    }
+
+    pub fn group(&mut self) -> Group {
+        let groups =
+            [[239, 1, 1, 1], [239, 2, 2, 2], [238, 1, 1, 1], [232, 1, 1, 1], [239, 0, 0, 15]];
+        Group::new(self.pick(&groups).into()).unwrap()
+    }
+
+    fn range(&mut self) -> Ipv4Net {
+        Ipv4Net::new_assert(self.group().address(), self.pick(&[4, 8, 16, 32])).trunc()
+    }
+
+    fn holdtime(&mut self) -> u16 {
+        self.pick(&[2, 0, 150, u16::MAX])
+    }
+
+    fn core(&mut self) -> Core {
+        Core(self.address())
+    }
+
+    fn channel(&mut self) -> TreeKey {
+        let group = Group::new([232, 1, 1, 1].into()).unwrap();
+        TreeKey::Channel(Channel { source: self.address(), group })
+    }
+
+    fn shared_tree(&mut self) -> TreeKey {
+        match self.byte() % 4 {
+            3 => TreeKey::Wildcard(self.core()),
+            _ => TreeKey::Group(self.group()),
+        }
+    }
+
+    fn trees(&mut self) -> Vec<TreeKey> {
+        let tree = self.pick(&[Self::shared_tree, Self::shared_tree, Self::channel]);
+        self.list(1, tree)
+    }
+
+    fn candidate(&mut self) -> Candidate {
+        Candidate { core: self.core(), holdtime: self.holdtime(), priority: self.byte() }
+    }
+
+    fn bootstrap(&mut self) -> Bootstrap {
+        let ranges = self.list(0, |input| {
+            let cores = input.list(0, Self::candidate);
+            RangeCores { groups: input.range(), total: cores.len() as u8 + input.byte() % 2, cores }
+        });
+        let (tag, hash_mask_length) = ((self.byte() % 4).into(), self.byte() % 33);
+        Bootstrap { tag, hash_mask_length, priority: self.byte(), bsr: self.address(), ranges }
+    }
+
+    fn cbt_message(&mut self) -> cbt::Message {
+        use cbt::Message::*;
+        match self.byte() % 16 {
+            0 | 1 => Hello { preference: self.pick(&[0, 1, 255]) },
+            2..5 => {
+                let tree = self.trees()[0];
+                let target = match tree {
+                    TreeKey::Group(_) => self.address(),
+                    TreeKey::Channel(Channel { source: root, .. })
+                    | TreeKey::Wildcard(Core(root)) => root,
+                };
+                Join(cbt::Join { tree, target, originator: self.address() })
+            }
+            5 | 6 => Ack { tree: self.trees()[0], originator: self.address() },
+            7 => Quit { tree: self.trees()[0], child: self.address() },
+            8 => EchoRequest { child: self.address() },
+            9 => EchoReply { parent: self.address(), trees: self.trees() },
+            10 => Flush(self.trees()),
+            11 => FlushAll,
+            12 => Bootstrap(self.bootstrap().into()),
+            13 => {
+                let (candidate, ranges) = (self.candidate(), self.list(0, Self::range));
+                Advertisement(self::Advertisement { candidate, ranges }.into())
+            }
+            14 => {
+                let (holdtime, ranges) = (self.holdtime(), self.list(0, Self::range));
+                Subscribe(Subscription { holdtime, ranges }.into())
+            }
+            _ => {
+                let (first, last, groups) = (self.group(), self.group(), self.list(0, Self::group));
+                Interest(self::Interest { first, last, groups }.into())
+            }
+        }
+    }
+
+    fn record(&mut self) -> Record {
+        use RecordType::*;
+        let kind = self.pick(&[IsInclude, IsExclude, ToInclude, ToExclude, Allow, Block]);
+        Record { kind, group: self.group(), sources: self.list(0, Self::address) }
+    }
+
+    fn igmp_message(&mut self) -> igmp::Message {
+        use igmp::Message::*;
+        match self.byte() % 12 {
+            0 | 1 => Query(self::Query {
+                version: self.pick(&[Version::V3, Version::V2, Version::V1]),
+                group: self.flag().then(|| self.group()),
+                max_response: Duration::from_millis(u64::from(self.byte()) * 100),
+                suppress: self.flag(),
+                robustness: self.byte() % 8,
+                interval: Duration::from_secs(self.byte().into()),
+                sources: self.list(0, Self::address),
+            }),
+            2 => V1Report(self.group()),
+            3 => V2Report(self.group()),
+            4 => Leave(self.group()),
+            5..8 => V3Report(self.list(0, Self::record)),
+            8 => self.pick(&[RouterSolicitation, RouterTermination]),
+            9 => {
+                let (holdtime, ranges) = (self.holdtime().into(), self.list(0, Self::range));
+                Msnip(msnip::Message::GroupMap { holdtime, ranges })
+            }
+            10 => {
+                let (holdtime, generation) = (self.holdtime(), (self.byte() % 2).into());
+                Msnip(msnip::Message::Solicitation { holdtime, generation })
+            }
+            _ => Msnip(msnip::Message::Report(self.list(0, |input| {
+                (input.pick(&[msnip::Order::Transmit, msnip::Order::Hold]), input.group())
+            }))),
+        }
+    }
+
+    /// The payload of a CBT or IGMP packet. It may be damaged, but its checksum is right.
+    pub fn message(&mut self, is_cbt: bool) -> Vec<u8> {
+        let mut bytes =
+            if is_cbt { self.cbt_message().encode() } else { self.igmp_message().encode() };
+        self.damage(&mut bytes);
+        checksum::fill(&mut bytes, 2);
+        bytes
+    }
+}

@@ -1,0 +1,200 @@
+//! One router, under any sequence of messages, link changes, reroutes, reloads and waits.
+
+use std::net::Ipv4Addr;
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use cbtd::config::Config;
+use cbtd::forward::{Arrival, Decision, DropReason, Header, Notice, decide};
+use cbtd::protocol::{LinkSpec, Route, RouteTable, Router};
+use cbtd::types::{IfId, Time};
+use cbtd::wire::cbt::{ALL_CBT_ROUTERS, BORDER_GROUP};
+use cbtd::wire::ipv4::{CBT, IGMP, Packet};
+use cbtd::wire::{cbt, igmp};
+use ipnet::Ipv4Net;
+
+use super::Choices;
+
+const LINKS: u8 = 5;
+const MTU: u32 = 576;
+const LOOPBACK: Ipv4Addr = Ipv4Addr::new(10, 255, 0, 5);
+
+static CONFIGS: LazyLock<Vec<Config>> = LazyLock::new(|| {
+    let tunnel = "{name: eth3, type: tunnel, local: 10.0.3.5, remote: 10.0.3.9}";
+    let cores = "cores: [{groups: 239.1.0.0/16, address: 10.255.0.1}, \
+                 {groups: 239.0.0.0/8, address: 10.255.0.5}]";
+    let limits = "limits: {groups: 2, memberships: 2, sources: 2, pending_joins: 1, neighbors: 1, \
+                  msnip_hosts: 1, interest_subscribers: 1, bootstrap_set: 2}";
+    let variants = [
+        ("{name: eth2, hosts_only: true}", cores),
+        ("{name: eth1, boundary: 239.2.0.0/16, static_groups: 239.1.1.1}", "ssm_ranges: []"),
+        ("{name: eth0, preference: 1, igmp: {version: 2}}", "border: {upstream: eth4}"),
+        ("{name: eth1, igmp: {fast_leave: true}}", &format!("border: {{upstream: eth2}}\n{cores}")),
+        ("{name: eth4}", limits),
+    ];
+    let config = |(interface, rest)| {
+        let common = "timers: {profile: fast}\nmsnip: {ranges: 224.0.0.0/4}";
+        let text =
+            format!("interfaces: [{interface}, {tunnel}, {{name: 'eth*'}}]\n{common}\n{rest}");
+        Config::parse(&text).unwrap()
+    };
+    variants.map(config).into()
+});
+
+/// What the daemon does around a router.
+struct Driver<'a> {
+    router: &'a mut Router,
+    now: Time,
+    /// The last byte of each link's address, while it is up.
+    links: [Option<u8>; LINKS as usize],
+}
+
+impl<'a> Driver<'a> {
+    fn start(router: &'a mut Router) -> Self {
+        let mut driver = Self { router, now: Time::ZERO, links: [Some(5); _] };
+        driver.router.set_loopback_address(Time::ZERO, Some(LOOPBACK));
+        driver.set_links();
+        driver.set_routes(&mut Choices(&[]));
+        driver
+    }
+
+    fn set_links(&mut self) {
+        let address = |link, own: Option<u8>| Some(Ipv4Addr::new(10, 0, link, own?));
+        let addresses = (0..).zip(self.links).filter_map(|(link, own)| address(link, own));
+        self.router.set_addresses(self.now, addresses.chain([LOOPBACK]).collect());
+        for (link, own) in (0..).zip(self.links) {
+            let name = format!("eth{link}");
+            let spec = address(link, own).zip(self.router.config().interface(&name));
+            let spec = spec.map(|(address, settings)| {
+                let subnet = Ipv4Net::new_assert(address, 24).trunc();
+                let subnets = settings.remote.is_none().then_some(subnet).into_iter().collect();
+                LinkSpec { name, address, subnets, mtu: MTU, settings }
+            });
+            self.router.set_link(self.now, IfId(link.into()), spec);
+        }
+    }
+
+    fn set_routes(&mut self, input: &mut Choices) {
+        let mut table = RouteTable::default();
+        let over = |link: u8, gateway| Route { interface: Some(IfId(link.into())), gateway };
+        for link in 0..LINKS {
+            table.add(Ipv4Net::new_assert([10, 0, link, 0].into(), 24), over(link, None));
+        }
+        let link = input.byte() % (LINKS + 1);
+        table.add(Ipv4Net::default(), over(link, Some(input.station(link))));
+        self.router.set_routes(self.now, table);
+    }
+
+    fn receive(&mut self, input: &mut Choices, protocol: u8) {
+        let link = input.byte() % LINKS;
+        let own = Ipv4Addr::new(10, 0, link, 5);
+        let others = [BORDER_GROUP.address(), LOOPBACK, Ipv4Addr::new(10, 255, 0, 9)];
+        let destination = input.pick(&[&[ALL_CBT_ROUTERS, own].repeat(2), &others[..]].concat());
+        let source = if input.byte() % 8 == 7 { input.address() } else { input.station(link) };
+        let (ttl, payload) = (input.pick(&[1, 64]), &input.message(protocol == CBT));
+        let packet = Packet { source, destination, protocol, ttl, payload }.encode();
+        self.router.handle_packet(self.now, IfId(link.into()), &packet);
+    }
+
+    /// A packet never leaves where it came in, or twice by one link, or by one that is down.
+    fn forward(&mut self, input: &mut Choices) {
+        let link = IfId((input.byte() % (LINKS + 1)).into());
+        let arrival =
+            if link.0 < LINKS.into() { Arrival::Native(link) } else { Arrival::Encapsulated };
+        let (source, group) = (input.address(), input.group());
+        let reason = match decide(self.router.table(), arrival, &Header { source, group, ttl: 9 }) {
+            Decision::Drop(reason) => reason,
+            Decision::Encapsulate(_) => DropReason::Looped,
+            Decision::Replicate(outputs) => {
+                let mut seen = vec![link];
+                for output in outputs {
+                    assert!(!seen.contains(&output) && self.router.link(output).is_some());
+                    seen.push(output);
+                }
+                DropReason::Looped
+            }
+        };
+        let notice = Notice { reason, interface: arrival.interface(), source, group };
+        self.router.handle_notice(self.now, notice);
+    }
+
+    fn wait(&mut self, span: Duration) {
+        let (end, mut wakes) = (self.now + span, 0);
+        while self.router.poll_timeout() <= end {
+            let at = self.router.poll_timeout().max(self.now);
+            wakes = if at == self.now { wakes + 1 } else { 0 };
+            assert!(wakes < 1000, "the router spins");
+            self.now = at;
+            self.router.handle_timeout(at);
+            self.drain();
+        }
+        self.now = end;
+    }
+
+    /// The router sends only valid messages that fit.
+    fn drain(&mut self) {
+        while self.router.poll_event().is_some() {}
+        while let Some(transmit) = self.router.poll_transmit() {
+            assert!(transmit.packet.len() <= MTU as usize);
+            let Packet { protocol, payload, .. } = Packet::parse(&transmit.packet).unwrap();
+            match protocol {
+                CBT => drop(cbt::Message::parse(payload).unwrap()),
+                _ => drop(igmp::Message::parse(payload).unwrap()),
+            }
+        }
+    }
+
+    fn step(&mut self, input: &mut Choices) {
+        match input.byte() % 32 {
+            0..14 => self.receive(input, CBT),
+            14..21 => self.receive(input, IGMP),
+            21..26 => self.wait(Duration::from_millis(input.pick(&[1, 30, 120, 350, 1500]))),
+            26..29 => self.forward(input),
+            29 => self.set_routes(input),
+            30 => {
+                let link = usize::from(input.byte() % LINKS);
+                self.links[link] = input.pick(&[Some(5), None, Some(5), Some(6)]);
+                self.set_links();
+            }
+            _ => {
+                self.router.set_config(self.now, input.pick(&CONFIGS));
+                self.set_links();
+            }
+        }
+        self.drain();
+    }
+
+    fn finish(mut self) {
+        let router = &*self.router;
+        router.bootstrap();
+        router.trees().for_each(|tree| drop(router.tree_peers(tree.key)));
+        _ = (router.members().count(), router.neighbors().count());
+        _ = (router.senders().count(), router.interest().count());
+        self.router.shut_down(self.now);
+        self.drain();
+    }
+}
+
+/// Gives a router of any configuration links, a few seconds and a few messages.
+pub fn exercise(router: &mut Router) {
+    let mut driver = Driver::start(router);
+    for step in 0..21 {
+        driver.step(&mut Choices(&[step, step, 0, 0, 0, 0, step]));
+        driver.wait(Duration::from_millis(200));
+    }
+    driver.finish();
+}
+
+/// Returns the most trees that the router had.
+pub fn check(input: &[u8]) -> usize {
+    let input = &mut Choices(input);
+    let mut router = Router::new(Time::ZERO, input.pick(&CONFIGS), 1);
+    let (mut driver, mut trees) = (Driver::start(&mut router), 0);
+    while !input.is_empty() {
+        driver.step(input);
+        trees = trees.max(driver.router.trees().count());
+    }
+    driver.wait(Duration::from_secs(3));
+    driver.finish();
+    trees
+}
