@@ -168,6 +168,8 @@ impl Daemon {
             Progress::Root(interface) => (interface, None),
             _ => (None, None),
         };
+        let mut children: Vec<_> = tree.children.iter().filter_map(|id| self.name(*id)).collect();
+        children.sort_unstable();
         Some(GroupRow {
             group: tree.key.group().map_or(Ipv4Addr::UNSPECIFIED, Group::address),
             source: tree.target.filter(|_| is_channel),
@@ -175,7 +177,7 @@ impl Daemon {
             state: state_of(tree)?,
             parent_interface: self.name(interface),
             parent,
-            children: tree.children.iter().filter_map(|id| self.name(*id)).collect(),
+            children,
         })
     }
 

@@ -93,8 +93,8 @@ pub fn from_lab(topology: &Topology) -> anyhow::Result<Plan> {
         lans.iter_mut().filter(|lan| merged.contains(lan)).for_each(|lan| *lan = merged[0]);
     }
     let mut stations = BTreeMap::<usize, (Vec<RouterId>, usize)>::new();
-    for (link, lan) in topology.links.iter().zip(lans) {
-        let (on_lan, hosts) = stations.entry(lan).or_default();
+    for (link, lan) in topology.links.iter().zip(&lans) {
+        let (on_lan, hosts) = stations.entry(*lan).or_default();
         for end in &link.ends {
             match routers.iter().position(|name| *name == end.node) {
                 Some(router) if !on_lan.contains(&router) => on_lan.push(router),
@@ -108,6 +108,16 @@ pub fn from_lab(topology: &Topology) -> anyhow::Result<Plan> {
     for (on_lan, hosts) in stations.values().filter(|(on_lan, _)| !on_lan.is_empty()) {
         let segment = plan.link(SegmentKind::Shared, on_lan);
         (0..*hosts).for_each(|_| _ = plan.host(segment));
+    }
+    // A node that runs no cbtd, and stands between routers, is crossed by tunnels.
+    let is_plain = |node: &&Node| node.kind != Kind::Bridge && !is_router(node);
+    for node in topology.nodes.iter().filter(is_plain) {
+        let links = topology.links.iter().zip(&lans);
+        let own = links.filter(|(link, _)| link.ends.iter().any(|end| end.node == node.name));
+        let ends: Vec<_> = own.filter_map(|(_, lan)| stations[lan].0.first().copied()).collect();
+        for pair in ends.windows(2).filter(|pair| pair[0] != pair[1]) {
+            plan.link(SegmentKind::Tunnel, pair);
+        }
     }
     ensure!(!plan.hosts.is_empty(), "this lab has no host on a router's link");
     Ok(plan)

@@ -55,11 +55,14 @@ fn send(socket: &Socket, frames: impl Iterator<Item = Vec<u8>>) {
     }
 }
 
-/// The sum of eth3's counters that have one of these names or reasons.
+/// The sum of the counters that have one of these names or reasons.
 fn counted(router: &Router, names: &[&str]) -> u64 {
     let rows = router.show("counters");
-    let rows = rows.as_array().unwrap().iter().filter(|row| row["interface"] == "eth3");
-    let rows = rows.filter(|row| names.iter().any(|n| row["counter"] == *n || row["reason"] == *n));
+    let rows = rows
+        .as_array()
+        .unwrap()
+        .iter()
+        .filter(|row| names.iter().any(|n| row["counter"] == *n || row["reason"] == *n));
     rows.map(|row| row["value"].as_u64().unwrap()).sum()
 }
 
@@ -81,10 +84,11 @@ fn a_million_malformed_frames_and_ten_times_the_joins_leave_a_good_stream_whole(
         let stream = Stream::start(a.sender("eth0", GROUP), b.receiver("eth0", GROUP));
         stream.wait_for_flow();
 
+        let fates = ["dropped", "messages_malformed", "control_dropped", "control_rate_limit"];
+        let expected = counted(&router, &fates) + u64::from(MALFORMED);
         let (socket, mut rng) = (flooder.injector("eth0"), fastrand::Rng::with_seed(7));
         send(&socket, (0..MALFORMED).map(|_| malformed(&mut rng)));
-        let fates = ["dropped", "messages_malformed", "control_dropped", "control_rate_limit"];
-        wait_until("each frame is counted", || counted(&router, &fates) == u64::from(MALFORMED));
+        wait_until("each frame is counted", || counted(&router, &fates) == expected);
         assert!(counted(&router, &["malformed", "messages_malformed"]) > u64::from(MALFORMED / 10));
 
         let join = |number| {

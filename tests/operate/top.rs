@@ -66,7 +66,8 @@ fn in_a_terminal_it_scrolls_obeys_no_color_and_outlives_the_router() {
             tmux(&["new-session", "-d", "-x", "80", "-y", "24", "-s", session, &script]);
             let screen = wait_for(session, "239.200.1.1");
             println!("{screen}");
-            assert_eq!(screen.contains("\x1b[3"), session == "colour");
+            let is_coloured = (30..=38).any(|code| screen.contains(&format!("\x1b[{code}")));
+            assert_eq!(is_coloured, session == "colour");
         }
         tmux(&["send-keys", "-t", "plain", "End"]);
         wait_for("plain", "-10002 of 10002");

@@ -131,7 +131,9 @@ impl<'a> Case<'a> {
     }
 
     fn names(&self, ids: impl IntoIterator<Item = IfId>) -> String {
-        list(ids.into_iter().map(|id| self.name(id)))
+        let mut names: Vec<_> = ids.into_iter().map(|id| self.name(id)).collect();
+        names.sort_unstable();
+        list(names.into_iter())
     }
 
     fn hop(&self, hop: Hop) -> String {
@@ -149,7 +151,11 @@ impl<'a> Case<'a> {
     /// The interfaces that work.
     fn links(&self) -> impl Iterator<Item = (IfId, LinkView<'a>)> + use<'a> {
         let daemon = self.daemon;
-        daemon.interfaces.all.keys().filter_map(|id| Some((*id, daemon.router.link(*id)?)))
+        let ids = daemon.interfaces.all.keys();
+        let mut links: Vec<_> =
+            ids.filter_map(|id| Some((*id, daemon.router.link(*id)?))).collect();
+        links.sort_unstable_by_key(|(_, link)| &link.spec.name);
+        links.into_iter()
     }
 
     /// Whether the question singles this link out, by its name or as the source's own.
