@@ -15,6 +15,7 @@ interfaces:
       fast_leave: true
 cores:
   - {groups: 239.0.0.0/8, address: 10.255.0.1}
+  - {groups: 239.255.0.0/16, address: 10.255.0.7}  # this router: their core must be on the site
 limits:
   groups: 5000
   control_rate: 2000

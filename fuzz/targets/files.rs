@@ -4,4 +4,6 @@
 #[path = "../../tests/fuzz/harness/mod.rs"]
 mod harness;
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| _ = harness::files::check(input));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    harness::files::check(input);
+});

@@ -91,7 +91,10 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
             .enumerate()
             .filter(|(index, line)| *index >= from || !line.starts_with(' '));
         shown.into_iter().try_for_each(|(_, line)| writeln!(out, "{line}"))?;
-        writeln!(out, "\nThat is seed {seed} in short. For all of it, use --seed {seed} --trace.")?;
+        writeln!(
+            out,
+            "\nThat is seed {seed} in short. For all of it, use the same options with --seed {seed} --trace."
+        )?;
     }
     for (seed, violation) in failures.iter().take(MAX_FAILURES) {
         writeln!(out, "seed {seed} breaks {violation}")?;

@@ -75,7 +75,7 @@ impl fmt::Display for Error {
 impl std::error::Error for Error {}
 
 /// Turns "unknown key `x`, expected one of `a`, `b`" into a question, if one of them is close.
-fn suggest(message: String) -> String {
+pub fn suggest(message: String) -> String {
     let Some((head, choices)) = message.split_once("`, expected ") else { return message };
     let Some((_, written)) = head.rsplit_once('`') else { return message };
     let written = written.to_lowercase().replace('-', "_");

@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 use ipnet::Ipv4Net;
 use serde::Deserialize;
 
-pub use error::Error;
+pub use error::{Error, suggest};
 pub use interface::{Encapsulation, Igmp, Interface, InterfaceType, Pattern};
 pub use timers::{Profile, Timers};
 

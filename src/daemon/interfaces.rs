@@ -184,11 +184,11 @@ impl Daemon {
             let link = outcome.and_then(|()| interface.link());
             self.set_link(id, link);
         }
-        let tap_changed = self.interfaces.own.take_change();
-        if tap_changed {
+        let needs_refresh = self.interfaces.own.needs_refresh(self.now());
+        if needs_refresh {
             self.refresh_own_ports();
         }
-        if has_work || tap_changed {
+        if has_work || needs_refresh {
             self.set_own_routes();
         }
         has_work

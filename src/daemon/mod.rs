@@ -164,8 +164,9 @@ impl Daemon {
                 bail!("the {} thread died", dead.thread().name().unwrap_or_default());
             }
             let is_busy = has_more_ports || has_more_packets || self.interfaces.has_unopened();
-            let pause =
-                if is_busy { Duration::ZERO } else { self.router.poll_timeout() - self.now() };
+            let due =
+                self.router.poll_timeout().min(self.interfaces.own.retry_at.unwrap_or(Time::NEVER));
+            let pause = if is_busy { Duration::ZERO } else { due - self.now() };
             match poll
                 .poll(&mut events, Some(pause.min(calls.pause()).min(Duration::from_secs(3600))))
             {

@@ -3,6 +3,7 @@
 use std::io::ErrorKind;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use ipnet::Ipv4Net;
 use rustc_hash::FxHashMap;
@@ -13,11 +14,12 @@ use crate::config::{self, InterfaceType};
 use crate::dataplane::{Tap, Traits, Transit, TunnelSpec};
 use crate::protocol::LinkSpec;
 use crate::sys::io::{TapState, path_mtu};
-use crate::types::IfId;
+use crate::types::{IfId, Time};
 
 const ETHERNET_MTU: u32 = 1500;
 /// Every IP host takes this much, in fragments if need be.
 const LEAST_MTU: u32 = 576;
+const RETRY: Duration = Duration::from_secs(1);
 
 struct OpenTap {
     tap: Tap,
@@ -34,6 +36,8 @@ pub(super) struct OwnPorts {
     tunnels: FxHashMap<IfId, TunnelSpec>,
     tap_changed: Arc<AtomicBool>,
     pub transit: Option<Transit>,
+    /// When to try again what could not be opened.
+    pub retry_at: Option<Time>,
 }
 
 impl OwnPorts {
@@ -42,9 +46,9 @@ impl OwnPorts {
         self.tunnels.remove(&id);
     }
 
-    /// Whether a TAP device has changed its state since the last call.
-    pub fn take_change(&self) -> bool {
-        self.tap_changed.swap(false, Ordering::AcqRel)
+    /// Whether a TAP device has changed its state since the last call, or a retry is due.
+    pub fn needs_refresh(&self, now: Time) -> bool {
+        self.tap_changed.swap(false, Ordering::AcqRel) || self.retry_at.is_some_and(|at| at <= now)
     }
 
     /// Whether a control packet that arrived on `id` is on its way to a tunnel, which gets it too.
@@ -65,12 +69,16 @@ impl Daemon {
         let own = all.filter(|(_, one)| one.settings.kind != InterfaceType::Packet);
         let own: Vec<_> =
             own.map(|(id, one)| (*id, one.name.to_string(), one.settings.clone())).collect();
+        self.interfaces.own.retry_at = None;
         for (id, name, settings) in own {
             let link = match (settings.address, tunnel_of(&settings)) {
                 (Some(address), _) => self.tap_link(id, name, settings, address),
                 (_, Some(tunnel)) => self.tunnel_link(id, name, settings, tunnel),
                 _ => Err(Condition::NoAddress),
             };
+            if let Err(Condition::Failed(_)) = link {
+                self.interfaces.own.retry_at = Some(self.now() + RETRY);
+            }
             self.set_link(id, link);
         }
     }
@@ -120,7 +128,7 @@ impl Daemon {
         if self.interfaces.own.tunnels.get(&id).is_some_and(|old| *old != tunnel) {
             self.close_link(id);
             self.interfaces.own.forget(id);
-            self.dataplane.remove_port(id);
+            self.dataplane.close_port(id);
         }
         let below = path_mtu(tunnel.local, tunnel.remote).map_err(|error| match error.kind() {
             ErrorKind::AddrNotAvailable => Condition::NoAddress,

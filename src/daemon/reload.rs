@@ -110,9 +110,10 @@ impl Daemon {
         let changed = differences(old, &new);
         if *old != new {
             self.router.set_config(self.now(), new);
-            self.match_interfaces();
-            self.flush();
         }
+        // This also gives a port that could not be opened another try.
+        self.match_interfaces();
+        self.flush();
         Ok(if changed.is_empty() { "nothing".to_owned() } else { changed.join(", ") })
     }
 }

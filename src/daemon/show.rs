@@ -47,9 +47,9 @@ struct InterfaceRow {
     address: Option<Ipv4Addr>,
     mtu: Option<u32>,
     dr: Option<Ipv4Addr>,
-    is_dr: bool,
     querier: Option<Ipv4Addr>,
-    is_querier: bool,
+    /// The version that queries have.
+    igmp: Option<u8>,
 }
 
 #[derive(Serialize, PartialEq, Eq, PartialOrd, Ord)]
@@ -224,9 +224,8 @@ impl Daemon {
                 address: address.or_else(|| Some(device?.addresses.first()?.0)),
                 mtu: link.map(|link| link.spec.mtu).or(device.map(|device| device.mtu)),
                 dr,
-                is_dr: dr.is_some() && dr == address,
                 querier,
-                is_querier: querier.is_some() && querier == address,
+                igmp: querier.and(link).map(|link| link.version as u8),
             }
         });
         rows.collect()

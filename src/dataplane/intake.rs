@@ -12,7 +12,7 @@ use super::offload::Offload;
 use super::packet::{Amount, Packet, recycle};
 use super::shared::Shared;
 use crate::forward::DropReason;
-use crate::types::{Group, is_unicast};
+use crate::types::{Group, IfId, is_unicast};
 
 /// A batch this long shows that the RX thread is not keeping up alone.
 const BACKLOG: usize = 32;
@@ -32,6 +32,11 @@ pub struct Intake {
 impl Intake {
     pub(super) fn new(shared: Arc<Shared>, tally: Arc<Tally>) -> Self {
         Self { shared, tally, batch: Vec::new(), share: Vec::new() }
+    }
+
+    /// The port, unless this is the entrance of IP-in-IP that the kernel has routed.
+    pub(super) fn interface(&self) -> Option<IfId> {
+        self.tally.arrival.interface()
     }
 
     /// Takes packets that arrived on the port. IGMP and CBT go to the control thread, multicast is
@@ -101,7 +106,7 @@ impl Intake {
     }
 
     fn queue_control(&self, received: &Received<'_>) -> bool {
-        let Some(interface) = self.tally.arrival.interface() else { return false };
+        let Some(interface) = self.interface() else { return false };
         let (sender_mac, packet) = (received.sender, received.packet.to_vec());
         let queued = self.shared.inbox.lock().push(ControlPacket { interface, sender_mac, packet });
         if queued { &self.tally.control_received } else { &self.tally.control_overruns }.add(1);

@@ -142,7 +142,7 @@ impl Dataplane {
             self.set_traits(id, traits);
             return Ok(());
         }
-        self.close(id);
+        self.close_port(id);
         let (link, reader) = device::open(&spec, Arc::clone(&self.common), self.running.len())
             .map_err(Error::during(format!("open packet sockets on {:?}", spec.name)))?;
         self.open(id, &spec.name, traits, link.clone(), Box::new(reader), Some(link))
@@ -157,7 +157,7 @@ impl Dataplane {
         link: Arc<dyn Link>,
         reader: Box<dyn Reader>,
     ) -> Result<(), Error> {
-        self.close(id);
+        self.close_port(id);
         self.open(id, name, traits, link, reader, None)
     }
 
@@ -176,7 +176,7 @@ impl Dataplane {
 
     /// Removes a port, with its counters and the control packets that wait from it.
     pub fn remove_port(&mut self, id: IfId) {
-        self.close(id);
+        self.close_port(id);
         self.tallies.remove(&id);
         self.shared.inbox.lock().clear(id);
     }
@@ -213,7 +213,8 @@ impl Dataplane {
         Ok(())
     }
 
-    fn close(&mut self, id: IfId) {
+    /// Closes a port, and keeps its counters for the next with this id.
+    pub fn close_port(&mut self, id: IfId) {
         let Some(Running { worker, device }) = self.running.remove(&id) else { return };
         let attached = device.map(drop).is_none();
         self.edit_ports(|ports| {

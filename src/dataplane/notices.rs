@@ -1,15 +1,17 @@
 //! Samples of dropped packets, for the control thread to log, explain and act on.
 
+use std::hash::BuildHasher;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use crossbeam::queue::SegQueue;
+use rustc_hash::FxBuildHasher;
 
 use super::counters::REASONS;
 use crate::forward::Notice;
 use crate::types::Time;
 
-/// Groups are spread over this many lanes, so that a busy one does not hide all the others.
+/// Flows are spread over this many lanes, anew every second, so that a busy one hides no other.
 const LANES: usize = 8;
 /// The least time between samples of one interface, reason and lane.
 const PAUSE: Duration = Duration::from_millis(250);
@@ -28,8 +30,10 @@ impl Notices {
     /// Queues `notice` if it is due, and returns whether it was.
     #[inline]
     pub fn offer(&self, sampler: &Sampler, now: Time, notice: Notice) -> bool {
-        let lane = notice.group.address().octets().iter().fold(0, |lane, octet| lane ^ octet);
-        let slot = &sampler.0[notice.reason as usize][usize::from(lane) % LANES];
+        // The hash alone is nearly linear, and would keep two flows in one lane for ever.
+        let key = FxBuildHasher.hash_one((now.as_micros() >> 20, notice.source, notice.group));
+        let lane = fastrand::Rng::with_seed(key).usize(..LANES);
+        let slot = &sampler.0[notice.reason as usize][lane];
         let due = slot.load(Relaxed);
         let wanted = now.as_micros() >= due
             && slot.compare_exchange(due, (now + PAUSE).as_micros(), Relaxed, Relaxed).is_ok()
@@ -42,5 +46,31 @@ impl Notices {
 
     pub fn pop(&self) -> Option<Notice> {
         self.0.pop()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::forward::DropReason;
+    use crate::types::Group;
+
+    #[test]
+    fn a_busy_flow_hides_no_slow_one() {
+        let notice = |last| Notice {
+            reason: DropReason::TtlExpired,
+            interface: None,
+            source: [10, 0, 0, 1].into(),
+            group: Group::new([239, 1, 1, last].into()).unwrap(),
+        };
+        for slow in 1..=255 {
+            let (notices, sampler) = (Notices::default(), Sampler::default());
+            let is_sampled = (0..800).any(|tick| {
+                let now = Time::ZERO + Duration::from_millis(10 * tick);
+                notices.offer(&sampler, now, notice(0));
+                tick % 100 == 7 && notices.offer(&sampler, now, notice(slow))
+            });
+            assert!(is_sampled, "239.1.1.{slow}");
+        }
     }
 }

@@ -25,10 +25,13 @@ pub fn read(mut input: impl Read, mut each: impl FnMut(Frame) -> io::Result<()>)
     let mut magic = Vec::new();
     input.by_ref().take(4).read_to_end(&mut magic).context("cannot read it")?;
     let input = magic.as_slice().chain(input);
-    let mut number = 0;
+    // A file may mix link types, so an unknown one is an error only if there is no other.
+    let (mut number, mut unknown, mut has_known) = (0, None, false);
     let mut emit = |link, time, bytes: &[u8]| {
         number += 1;
-        each(Frame { number, time, packet: ip_packet(link, bytes)? })?;
+        let packet = ip_packet(link, bytes).map_err(|error| unknown = Some(error));
+        has_known |= packet.is_ok();
+        each(Frame { number, time, packet: packet.unwrap_or(None) })?;
         anyhow::Ok(number)
     };
     let mut done = 0;
@@ -67,7 +70,7 @@ pub fn read(mut input: impl Read, mut each: impl FnMut(Frame) -> io::Result<()>)
         [0x1f, 0x8b, ..] => bail!("it is compressed; try `zcat FILE | cbtd decode -`"),
         _ => bail!("it is neither pcap nor pcapng; write one with `tcpdump -w FILE`"),
     }
-    Ok(())
+    unknown.filter(|_| !has_known).map_or(Ok(()), Err)
 }
 
 fn damage(error: impl std::error::Error + Send + Sync + 'static, done: u64) -> anyhow::Error {

@@ -164,7 +164,13 @@ fn native_detour(
         Some(core) if core.0 == header.source || table.is_local(header.source) => {
             drop(DropReason::Looped)
         }
-        Some(core) => Some(Decision::Encapsulate(core)),
+        Some(core) => match table.exit(core) {
+            Some(exit) if covers(&exit.boundary, header.group.address()) => {
+                drop(DropReason::Boundary)
+            }
+            Some(exit) if header.ttl <= exit.ttl_threshold => drop(DropReason::TtlThreshold),
+            _ => Some(Decision::Encapsulate(core)),
+        },
     }
 }
 

@@ -12,7 +12,7 @@ use super::{Arrival, Header};
 use crate::types::Time;
 
 /// How long a packet may take to come round and still be recognised. It is also the most that a
-/// sender whose IP IDs never advance can lose when its path grows longer.
+/// sender whose IP IDs never advance can lose when its path changes twice in that time.
 const MEMORY: Duration = Duration::from_millis(250);
 
 /// Who handed a packet over.
@@ -40,6 +40,8 @@ struct Sighting {
     /// Set when the previous hop changes.
     contested_until: Time,
     id: u16,
+    /// Whether the sender gives every packet that ID, as RFC 6864 allows with DF.
+    is_constant: bool,
     ttl: u8,
 }
 
@@ -53,8 +55,16 @@ impl LoopGuard {
     pub fn new(flows: usize) -> Self {
         let nobody = Ipv4Addr::UNSPECIFIED;
         let (hop, at) = (PreviousHop(0), Time::ZERO);
-        let empty =
-            Sighting { source: nobody, group: nobody, hop, at, contested_until: at, id: 0, ttl: 0 };
+        let empty = Sighting {
+            source: nobody,
+            group: nobody,
+            hop,
+            at,
+            contested_until: at,
+            id: 0,
+            is_constant: false,
+            ttl: 0,
+        };
         Self { slots: vec![empty; flows.next_power_of_two()].into() }
     }
 
@@ -68,13 +78,19 @@ impl LoopGuard {
         let last = &mut self.slots[hash as usize & (self.slots.len() - 1)];
         let is_known = (last.source, last.group) == (source, group) && now - last.at < MEMORY;
         let has_moved = is_known && last.hop != hop;
-        if is_known && header.ttl < last.ttl && id.wrapping_sub(last.id).cast_signed() <= 0 {
+        let is_repeated = is_known && id == last.id;
+        // Where IDs tell nothing, one longer path is believed. A loop would go on to a second.
+        let is_newer = id.wrapping_sub(last.id).cast_signed() > 0
+            || is_repeated && last.is_constant && last.contested_until <= now;
+        if is_known && header.ttl < last.ttl && !is_newer {
             // While copies come from several neighbours, the last one says nothing of the others.
             return !has_moved && last.contested_until <= now;
         }
         let kept = if is_known { last.contested_until } else { Time::ZERO };
         let contested_until = if has_moved { now + MEMORY } else { kept };
-        *last = Sighting { source, group, hop, at: now, contested_until, id, ttl: header.ttl };
+        let is_constant = is_repeated && !has_moved && (last.is_constant || now > last.at);
+        let ttl = header.ttl;
+        *last = Sighting { source, group, hop, at: now, contested_until, id, is_constant, ttl };
         true
     }
 }
@@ -109,6 +125,19 @@ mod tests {
             guard.admit(Time::ZERO, PreviousHop(hop), &header, 7)
         });
         assert_eq!(verdicts, [true, true, false, true, false]);
+    }
+
+    #[test]
+    fn a_stream_with_a_constant_id_may_take_a_longer_path_but_not_go_round() {
+        let group = "239.1.1.1".parse().unwrap();
+        let (mut guard, mut now) = (LoopGuard::new(16), Time::ZERO);
+        let arrivals = [(1, 60), (1, 60), (2, 57), (2, 57), (2, 54), (3, 54)];
+        let verdicts = arrivals.map(|(hop, ttl)| {
+            now = now + Duration::from_millis(1);
+            let header = Header { source: Ipv4Addr::new(10, 0, 0, 9), group, ttl };
+            guard.admit(now, PreviousHop(hop), &header, 0)
+        });
+        assert_eq!(verdicts, [true, true, true, true, false, false]);
     }
 
     #[test]

@@ -67,6 +67,8 @@ pub struct Interface {
     pub boundary: Vec<Ipv4Net>,
     /// Whether this router is the link's DR.
     pub designated: bool,
+    /// Whether no router is on the link, so that no IP-in-IP may come from there.
+    pub hosts_only: bool,
 }
 
 /// One edit of the table.
@@ -84,6 +86,8 @@ pub enum Change {
     EncapsulationSources(Vec<Ipv4Net>),
     /// Groups map to cores in this way.
     Cores(CoreMap),
+    /// The routes to the cores lead over these interfaces.
+    Exits(FxHashMap<Core, IfId>),
     /// These are the router's own addresses.
     LocalAddresses(Vec<Ipv4Addr>),
 }
@@ -101,6 +105,7 @@ pub struct Table {
     buckets: Box<[Option<Arc<Bucket>>; BUCKETS]>,
     wildcards: Arc<FxHashMap<Core, Arc<Entry>>>,
     cores: Arc<CoreMap>,
+    exits: Arc<FxHashMap<Core, IfId>>,
     ssm_ranges: Arc<[Ipv4Net]>,
     encapsulation_sources: Arc<[Ipv4Net]>,
     /// Sorted.
@@ -114,6 +119,7 @@ impl Default for Table {
             buckets: Box::new([const { None }; BUCKETS]),
             wildcards: Arc::default(),
             cores: Arc::default(),
+            exits: Arc::default(),
             ssm_ranges: Arc::default(),
             encapsulation_sources: Arc::default(),
             local_addresses: Arc::default(),
@@ -156,6 +162,7 @@ impl Table {
             Change::SsmRanges(ranges) => self.ssm_ranges = ranges.into(),
             Change::EncapsulationSources(sources) => self.encapsulation_sources = sources.into(),
             Change::Cores(cores) => self.cores = Arc::new(cores),
+            Change::Exits(exits) => self.exits = Arc::new(exits),
             Change::LocalAddresses(mut addresses) => {
                 addresses.sort_unstable();
                 self.local_addresses = addresses.into();
@@ -179,6 +186,12 @@ impl Table {
     #[inline]
     pub fn interface(&self, id: IfId) -> Option<&Interface> {
         self.interfaces.get(id.index())?.as_ref()
+    }
+
+    /// The interface that IP-in-IP for `core` leaves by, if it is one of this router's.
+    #[inline]
+    pub fn exit(&self, core: Core) -> Option<&Interface> {
+        self.interface(*self.exits.get(&core)?)
     }
 
     /// The group's entry.

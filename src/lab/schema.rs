@@ -122,6 +122,10 @@ pub fn parse(text: &str) -> Result<File> {
         let message = printable(&error.to_string())
             .replace("unknown field", "cbtd lab does not support the key")
             .replace("unknown variant", "cbtd lab does not support");
-        anyhow!(message)
+        let place = error.location().map(|at| format!(" (line {})", at.line()));
+        match crate::config::suggest(message.clone()) {
+            question if question != message => anyhow!(question + &place.unwrap_or_default()),
+            _ => anyhow!(message),
+        }
     })
 }

@@ -5,20 +5,25 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 use std::num::NonZeroU32;
 use std::os::fd::{AsFd, BorrowedFd};
 
+use crossbeam::atomic::AtomicCell;
 use ipnet::Ipv4Net;
 use nix::ifaddrs::{InterfaceAddress, getifaddrs};
 use nix::net::if_::if_nametoindex;
 use nix::sys::socket::SockaddrStorage;
 use socket2::{Domain, Protocol, Socket, Type};
 
+use crate::types::Group;
 use crate::wire::igmp::{ALL_V3_ROUTERS, Message};
 use crate::wire::ipv4::{IGMP, Packet};
+use crate::wire::msnip;
 
 pub struct LinkSocket {
     socket: Socket,
     name: String,
     pub address: Ipv4Addr,
     subnet: Ipv4Net,
+    /// Who last sent a Group Map. On a link with several subnets, it may be in another.
+    mapper: AtomicCell<Option<Ipv4Addr>>,
 }
 
 /// The interface's name, its address and its subnet, if this entry is the one that is `wanted`.
@@ -48,7 +53,7 @@ impl LinkSocket {
             let problem = format!("cannot open a raw IGMP socket on {name:?}: {error}{cure}");
             io::Error::new(error.kind(), problem)
         })?;
-        Ok(Self { socket, name, address, subnet })
+        Ok(Self { socket, name, address, subnet, mapper: AtomicCell::default() })
     }
 
     fn bind(name: &str, address: Ipv4Addr) -> io::Result<Socket> {
@@ -72,9 +77,16 @@ impl LinkSocket {
     fn parse(&self, bytes: &[u8]) -> Option<(Ipv4Addr, Message)> {
         let Packet { source, destination, ttl, payload, .. } = Packet::parse(bytes).ok()?;
         // A report is unicast, so it could come from afar, or be for another of our addresses.
-        let is_near = ttl == 1 && (self.subnet.contains(&source) || self.subnet.prefix_len() == 32);
+        let message = Message::parse(payload).ok()?;
+        let is_link_local = Group::new(destination).is_some_and(Group::is_link_local);
+        if is_link_local && matches!(message, Message::Msnip(msnip::Message::GroupMap { .. })) {
+            self.mapper.store(Some(source));
+        }
+        let is_near = self.subnet.contains(&source)
+            || self.subnet.prefix_len() == 32
+            || self.mapper.load() == Some(source);
         let is_ours = destination == self.address || destination.is_multicast();
-        Some((source, Message::parse(payload).ok()?)).filter(|_| is_near && is_ours)
+        (ttl == 1 && is_near && is_ours).then_some((source, message))
     }
 
     /// Fails only if the interface is gone. Otherwise a message that is lost is sent again in time.

@@ -83,6 +83,8 @@ named_counters! {
         NotANeighbor = "not_a_neighbor",
         /// The BSR or core is not in `allow_bsrs` or `allow_cores`.
         NotAllowed = "not_allowed",
+        /// No unicast route leads to the BSR that sent it.
+        NoRouteToBsr = "no_route_to_bsr",
         /// The group is inside a boundary of the interface.
         Boundary = "boundary",
         /// A join names another core than the one that this router's tree has.
@@ -163,6 +165,17 @@ impl Router {
             tally.quiet_until = self.now + LOG_INTERVAL;
             self.tell(event);
         }
+    }
+
+    /// Whether this limit has kept something out, and still would.
+    pub fn is_refusing(&self, limit: Refusal) -> bool {
+        let (limits, wanted) = (&self.config.limits, Counter::Refused(limit));
+        let mut tallies = self.counters.iter().filter(|((_, counter), _)| *counter == wanted);
+        tallies.any(|(_, tally)| match limit {
+            Refusal::GroupLimit => self.forest.trees.len() >= limits.groups,
+            Refusal::MembershipLimit => self.memberships.len() >= limits.memberships,
+            _ => tally.quiet_until > self.now,
+        })
     }
 
     /// Clears the counters of an interface whose id will be given to another.

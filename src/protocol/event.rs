@@ -31,6 +31,8 @@ named_counters! {
         Designated = "designated router",
         /// The link has a new IGMP querier.
         Querier = "IGMP querier",
+        /// A query has made the link fall back to an older IGMP (RFC 9776 §7.3.1).
+        OlderQuerier = "query of an older IGMP version",
         /// There is a new BSR.
         Bsr = "bootstrap router",
         /// This router stands for a bootstrap role with this address.
@@ -49,7 +51,8 @@ named_counters! {
 impl EventKind {
     /// Whether an operator should look into it.
     pub fn is_warning(self) -> bool {
-        matches!(self, Self::JoinUnanswered | Self::Stuck | Self::Malformed | Self::Refused)
+        use EventKind::*;
+        matches!(self, JoinUnanswered | Stuck | OlderQuerier | Malformed | Refused)
     }
 }
 

@@ -164,10 +164,10 @@ impl Router {
     }
 
     pub(super) fn receive_hello(&mut self, from: Origin, preference: u8) {
-        // Across a NAT each end of a tunnel may take itself for the lower address, and the two
-        // would answer each other for ever. Two DRs do no harm where there are no hosts.
+        // A tunnel has no hosts, so both ends may be its DR. Then each hears the other's periodic
+        // HELLOs, and they need not agree on addresses that a NAT may have changed.
         let link = &self.links[from.link];
-        if link.has_hosts() || !link.election.is_won() || preference != WINNER {
+        if link.has_hosts() || link.election.is_won() && preference != WINNER {
             self.vote(from.link, |election, voter| {
                 election.receive(voter, from.router, preference)
             });

@@ -53,6 +53,10 @@ pub(super) struct Subscriptions {
     pub cores: BTreeMap<Core, Feed>,
     /// The groups that have members, each by the word of its own core.
     pub active: BTreeSet<Group>,
+    /// Groups that had members when their core changed. They keep them until the joins have had
+    /// time to reach the new one.
+    moving: BTreeSet<Group>,
+    moving_until: Option<Time>,
 }
 
 pub(super) struct Feed {
@@ -76,13 +80,13 @@ impl Publisher {
             .map_or(Time::NEVER, |at| at.max(self.quiet_until))
     }
 
-    pub fn set_rooted(&mut self, core: Core, group: Group, is_rooted: bool) {
+    fn set_rooted(&mut self, core: Core, group: Group, is_rooted: bool, is_news: bool) {
         if is_rooted {
             self.rooted.insert((core, group))
         } else {
             self.rooted.remove(&(core, group))
         };
-        if !self.subscribers.is_empty() {
+        if is_news && !self.subscribers.is_empty() {
             self.changed.insert((core, group));
         }
     }
@@ -111,7 +115,8 @@ impl Publisher {
 
 impl Subscriptions {
     pub fn deadline(&self) -> Time {
-        self.cores.values().map(|feed| feed.ask_at.min(feed.until)).min().unwrap_or(Time::NEVER)
+        let feeds = self.cores.values().map(|feed| feed.ask_at.min(feed.until));
+        feeds.chain(self.moving_until).min().unwrap_or(Time::NEVER)
     }
 }
 
@@ -206,6 +211,14 @@ impl Router {
                 feed.ask_at = now;
             }
         }
+        for group in &subscriptions.active {
+            let feed = self.table.core_of(*group).and_then(|core| subscriptions.cores.get(&core));
+            if feed.is_some_and(|feed| !feed.groups.contains(group))
+                && subscriptions.moving.insert(*group)
+            {
+                subscriptions.moving_until = Some(now + self.config.timers.join_timeout);
+            }
+        }
         let heard_of = subscriptions.cores.values().flat_map(|feed| &feed.groups);
         for group in heard_of.chain(&subscriptions.active).copied().collect::<BTreeSet<_>>() {
             self.update_activity(group);
@@ -221,6 +234,11 @@ impl Router {
 
     pub(super) fn subscriptions_timeout(&mut self) {
         let (now, timers) = (self.now, self.config.timers);
+        if self.subscriptions.moving_until.take_if(|until| *until <= now).is_some() {
+            for group in std::mem::take(&mut self.subscriptions.moving) {
+                self.update_activity(group);
+            }
+        }
         let due =
             self.subscriptions.cores.iter().filter(|(_, feed)| feed.ask_at.min(feed.until) <= now);
         for core in due.map(|(core, _)| *core).collect::<Vec<_>>() {
@@ -283,8 +301,12 @@ impl Router {
     fn update_activity(&mut self, group: Group) {
         let subscriptions = &mut self.subscriptions;
         let feed = self.table.core_of(group).and_then(|core| subscriptions.cores.get(&core));
-        let is_active =
-            feed.is_some_and(|feed| feed.groups.contains(&group)) && !self.table.is_ssm(group);
+        let is_listed = feed.map(|feed| feed.groups.contains(&group));
+        if is_listed != Some(false) {
+            subscriptions.moving.remove(&group);
+        }
+        let is_active = (is_listed == Some(true) || subscriptions.moving.contains(&group))
+            && !self.table.is_ssm(group);
         let active = &mut subscriptions.active;
         if if is_active { active.insert(group) } else { active.remove(&group) } {
             self.tell_senders(TreeKey::Group(group), None);
@@ -303,7 +325,10 @@ impl Router {
     ) {
         match (key, target, source_link) {
             (TreeKey::Group(group), Some(core), _) => {
-                self.publisher.set_rooted(Core(core), group, is_root)
+                // A tree that moves to another core has not lost its members.
+                let stays = self.table.is_local(core)
+                    && self.table.core_of(group).is_none_or(|mapped| mapped.0 == core);
+                self.publisher.set_rooted(Core(core), group, is_root, is_root || stays)
             }
             (TreeKey::Channel(channel), _, Some(id)) => {
                 let channels = &mut self.links[id].channels;

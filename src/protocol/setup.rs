@@ -6,7 +6,7 @@ use super::link::{Link, LinkKind};
 use super::{LinkSpec, RouteTable, Router};
 use crate::config::Config;
 use crate::forward::{self, Change, CoreMap};
-use crate::types::{Core, IfId, Time};
+use crate::types::{ALL_GROUPS, Core, IfId, Time};
 
 impl Router {
     /// Applies what differs in a new configuration. Links follow through
@@ -18,6 +18,7 @@ impl Router {
         self.change_table(Change::SsmRanges(self.config.ssm_ranges.clone()));
         self.change_table(Change::EncapsulationSources(self.config.decapsulate_from.clone()));
         self.update_cores();
+        self.publish_exits();
         self.reconcile_all("the configuration changed");
         self.links.ids(|_| true).into_iter().for_each(|id| self.update_group_map(id));
         self.update_roles();
@@ -35,6 +36,7 @@ impl Router {
         if cores != *self.table.cores() {
             let old = self.table.cores().clone();
             self.change_table(Change::Cores(cores));
+            self.publish_exits();
             self.follow_cores(&old);
             self.update_subscriptions();
             self.update_border();
@@ -139,6 +141,7 @@ impl Router {
             ttl_threshold: link.spec.settings.ttl_threshold,
             boundary: link.spec.settings.boundary.clone(),
             designated: link.is_dr(),
+            hosts_only: !link.speaks_cbt(),
         });
         self.change_table(Change::Interface(id, interface));
     }
@@ -171,6 +174,14 @@ impl Router {
 
     fn follow_routes(&mut self, cause: &'static str) {
         self.hops.clear();
+        self.publish_exits();
         self.reroute_trees(cause);
+    }
+
+    /// Boundaries and thresholds also hold for what is sent to a core in IP-in-IP.
+    fn publish_exits(&mut self) {
+        let cores = self.table.cores().cores_within(&[ALL_GROUPS]).into_iter();
+        let exits = cores.filter_map(|core| Some((core, self.lookup(core.0)?.interface))).collect();
+        self.change_table(Change::Exits(exits));
     }
 }

@@ -62,6 +62,8 @@ pub struct LinkView<'a> {
     pub dr: Option<Ipv4Addr>,
     /// The IGMP querier, where there are hosts.
     pub querier: Option<Ipv4Addr>,
+    /// The version of IGMP that the router speaks there.
+    pub version: crate::wire::igmp::Version,
 }
 
 /// What the hosts of one link want of one group.
@@ -199,7 +201,8 @@ impl Router {
         let link = self.links.get(id)?;
         let own = link.spec.address;
         let querier = link.has_hosts().then_some(link.querier.other.unwrap_or(own));
-        Some(LinkView { spec: &link.spec, dr: link.election.winner(own), querier })
+        let version = link.querier.version(self.now);
+        Some(LinkView { spec: &link.spec, dr: link.election.winner(own), querier, version })
     }
 
     /// Every membership, in no particular order.

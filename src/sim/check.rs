@@ -400,8 +400,10 @@ impl World {
                 .router_on(host.segment)
                 .map_or(&[][..], |(_, router)| &router.config().msnip.ranges);
             for &group in &self.plan.groups {
-                let should =
-                    !covers(ranges, group.address()) || !self.audience(truth, id, group).is_empty();
+                let members = truth.members.get(&self.key_for(id, group));
+                let should = !covers(ranges, group.address())
+                    || members.is_some_and(|links| links.contains(&host.segment))
+                    || !self.audience(truth, id, group).is_empty();
                 let (does, verb) = (
                     self.hosts[id].started.contains(&group),
                     if should { "holds" } else { "transmits" },

@@ -277,7 +277,16 @@ impl World {
             !config.cores.is_empty()
                 || (roles.candidate_bsr.is_some() && roles.candidate_core.is_some())
         });
+        // A router stands for a role with the address of a link, unless it shows its loopback.
+        let has_address = |id: &usize| {
+            let mut ports = self.plan.routers[*id].ports.iter();
+            let is_inside = |port: usize| {
+                self.plan.segments[self.plan.ports[port].segment].kind != SegmentKind::Outside
+            };
+            ports.any(|port| self.ports[*port].has_carrier && is_inside(*port))
+        };
         has_cores
+            && running.iter().all(has_address)
             && running.iter().all(|id| parts[*id] == parts[running[0]])
             && cores.all(|core| running.contains(&core))
     }

@@ -133,7 +133,7 @@ fn a_stream_of_drops_gives_few_notices() {
         (0..1000).for_each(|_| drop(sender.send(10)));
         path.first.expect_count(IN, "dropped/no_core", 1000);
         let notices = std::iter::from_fn(|| path.first.dataplane.poll_notice()).count() as u128;
-        assert!((1..=1 + start.elapsed().as_millis() / 250).contains(&notices), "{notices}");
+        assert!((1..=2 + start.elapsed().as_millis() / 200).contains(&notices), "{notices}");
         assert_eq!(path.first.dataplane.group_counters(group("239.9.9.9:5000")).dropped, 0);
     });
 }

@@ -131,3 +131,18 @@ fn a_file_that_cannot_be_understood_gets_the_cause() {
     }
     finish(&mut cbtd("check -c /dev/zero")).assert_failure(1, "larger than 4 MiB");
 }
+
+#[test]
+fn a_lab_file_is_read_with_the_same_care() {
+    let clean = std::fs::read_to_string(crate::project("labs/chain/chain.clab.yml")).unwrap();
+    let shape = |bytes: &[u8]| finish(cbtd("sim --seed 1 --lab").arg(file_with(bytes).path()));
+    let saved = format!("\u{feff}{}", clean.replace('\n', "\r\n"));
+    let utf16: Vec<_> = saved.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    assert_eq!(shape(&utf16).success(), shape(clean.as_bytes()).success());
+
+    let level = |n| format!("a{n}: &a{n} [{}]\n", format!("*a{},", n - 1).repeat(9));
+    let bomb = format!("a0: &a0 x\n{}", (1..30).map(level).collect::<String>());
+    shape(bomb.as_bytes()).assert_failure(1, "aliases expand to too many values");
+    shape(&vec![b'#'; 5 << 20]).assert_failure(1, "larger than 4 MiB");
+    shape(clean.replace("links:", "link:").as_bytes()).assert_failure(1, "did you mean `links`?");
+}

@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::GROUP;
+use crate::frames::{ethernet, packet};
 use crate::support::shapes::{ALL, CORE, Chain, SLOW_TICKS, config};
 use crate::support::{Net, Node, Router, cbtd, finish, sandbox, wait_until};
 
@@ -223,5 +224,32 @@ fn a_limit_that_keeps_a_group_out_is_named() {
         router.wait_for_row("groups", "group", "239.9.9.9", json!({"state": "core"}));
         let _receiver = host.receiver("eth0", GROUP);
         wait_for(&router, "239.1.1.1", ("Fault", "group_limit"), "`limits.groups`");
+        router.write_config(&text);
+        assert!(router.cbtd(&["reload"]).status.success());
+        assert!(!codes(&explain(&router, "239.2.2.2")).contains(&"group_limit"));
+    });
+}
+
+#[test]
+fn a_core_that_does_not_tell_of_members_is_named() {
+    sandbox(|net| {
+        let managed = format!("{}\nmsnip: {{ranges: 239.0.0.0/8}}", config(ALL, SLOW_TICKS));
+        let Chain { hosts, routers } = Chain::with(net, [0; 3].map(|_| managed.clone()), 1500);
+        routers[1].node.sysctl("net.ipv4.ip_forward", "0");
+        crate::show::solicit(&hosts[0]);
+        wait_for(&routers[0], "239.1.1.1", ("Fault", "core_silent"), CORE);
+    });
+}
+
+#[test]
+fn an_older_querier_is_logged_and_named_for_a_channel() {
+    sandbox(|net| {
+        let (router, [h1, _]) = lone(net, ALL);
+        // RFC 2236 §2.
+        let query = packet("10.0.1.2", "224.0.0.1", 2, &[0x11, 100, 0xee, 0x9b, 0, 0, 0, 0]);
+        h1.inject("eth0", &ethernet(&query));
+        wait_for(&router, "232.1.1.1", ("Note", "older_igmp"), "eth0");
+        router.wait_for_row("interfaces", "name", "eth0", json!({"igmp": 2}));
+        wait_until("it is logged", || router.log().contains("older IGMP version"));
     });
 }

@@ -69,6 +69,13 @@ fn in_a_terminal_it_scrolls_obeys_no_color_and_outlives_the_router() {
             let is_coloured = (30..=38).any(|code| screen.contains(&format!("\x1b[{code}")));
             assert_eq!(is_coloured, session == "colour");
         }
+        let (socket, file) = (router.socket.display(), net.folder().join("status"));
+        let script = format!("trap '' HUP; '{CBTD}' top --socket '{socket}'; touch {file:?}");
+        tmux(&["new-session", "-d", "-s", "lost", &script]);
+        wait_for("lost", "239.200.1.1");
+        tmux(&["kill-session", "-t", "lost"]);
+        wait_until("top ends with its terminal", || file.exists());
+
         tmux(&["send-keys", "-t", "plain", "End"]);
         wait_for("plain", "-10002 of 10002");
         tmux(&["resize-window", "-t", "colour", "-x", "9", "-y", "3"]);

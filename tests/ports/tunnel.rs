@@ -171,6 +171,7 @@ fn a_reload_changes_the_encapsulation_and_says_when_the_port_is_taken() {
         wait_until("the log says why", || routers[0].log().contains("UDP port 2189"));
 
         drop(other);
+        stream.wait_for_flow();
         let capture = middle.capture("one");
         for (side, router) in routers.iter().enumerate() {
             reload(router, &Joint::Tunnel("udp, port: 4000").config(side, SLOW_TICKS));
@@ -285,5 +286,37 @@ fn a_udp_tunnel_works_between_published_ports_behind_nat() {
         };
         let messages = capture.count(is_cbt);
         assert!(messages < 50, "{messages} control messages: the two ends do not agree");
+    });
+}
+
+#[test]
+fn a_boundary_at_either_end_and_a_threshold_hold_for_a_sender_off_the_tree() {
+    sandbox(|net| {
+        let Sites { hosts: [h1, h2], routers, .. } = &Sites::new(net, UDP);
+        let (receiver, sender) = (h2.receiver("eth0", GROUP), h1.sender("eth0", GROUP));
+        let scope = "udp, boundary: 239.1.0.0/16";
+        for (side, setting) in [(0, scope), (1, scope), (0, "udp, ttl_threshold: 32")] {
+            sender.wait_for_path(&[&receiver]);
+            reload(&routers[side], &Joint::Tunnel(setting).config(side, SLOW_TICKS));
+            sender.assert_no_delivery(&[&receiver]);
+            reload(&routers[side], &UDP.config(side, SLOW_TICKS));
+        }
+    });
+}
+
+#[test]
+fn explain_names_a_tunnel_that_is_silent_or_has_no_route() {
+    sandbox(|net| {
+        let Sites { routers, middle, .. } = &Sites::without_core(net, UDP, FAST);
+        let says = |words: &str| {
+            let text = routers[0].cbtd(&["explain", ADDRESS]).stdout;
+            String::from_utf8_lossy(&text).contains(words)
+        };
+        std::thread::sleep(std::time::Duration::from_secs(2));
+        wait_until("an idle tunnel is known to live", || !says("tunnel_silent"));
+        middle.sysctl("net.ipv4.ip_forward", "0");
+        wait_until("the silence is named", || says("Fault    tunnel_silent"));
+        routers[0].node.ip("route del 192.0.0.0/2");
+        wait_until("the route is named", || says("Fault    tunnel_down"));
     });
 }

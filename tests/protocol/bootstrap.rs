@@ -101,6 +101,7 @@ fn a_message_that_came_before_the_route_to_the_bsr_counts_once_the_route_is_ther
     story.with_router(0, |router, now| router.set_routes(now, Default::default()));
     story.run_for(seconds(10));
     assert_eq!(core_of(&story, GROUP), None, "the RPF check fails");
+    assert!(story.count(0, "no_route_to_bsr") > 0);
     story.act(Action::Converge(MOMENT / 2));
     assert_eq!(core_of(&story, GROUP), Some(1));
 }
@@ -137,4 +138,41 @@ fn a_hosts_only_link_neither_carries_nor_accepts_bootstrap() {
     story.forge(0, 1, 0, true, &Message::Bootstrap(message.into()));
     assert_eq!(story.count(0, "hosts_only"), 1);
     assert_eq!(story.router(0).unwrap().bootstrap().bsr.unwrap().address, Plan::loopback(0));
+}
+
+#[test]
+fn a_bsr_that_resigns_and_stays_a_core_keeps_its_groups() {
+    let mut story = joined(mesh(Profile::Rfc));
+    story.settles();
+    let cores = |story: &Story| story.router(0).unwrap().table().cores().clone();
+    let before = cores(&story);
+    story.plan.routers[3].settings = "bootstrap: {candidate_core: {priority: 255}}".into();
+    let config = story.plan.config(3);
+    story.with_router(3, |router, now| router.set_config(now, config));
+    for _ in 0..60 {
+        story.run_for(seconds(1));
+        assert_eq!(cores(&story), before);
+    }
+    assert_eq!(story.router(0).unwrap().bootstrap().bsr.unwrap().address, Plan::loopback(2));
+}
+
+#[test]
+fn a_change_of_core_does_not_stop_an_msnip_sender() {
+    use cbtd::wire::{igmp, msnip};
+    let mut plan = mesh(Profile::Fast);
+    plan.configure_all("msnip: {ranges: 239.0.0.0/8}");
+    plan.hosts[1].uses_msnip = true;
+    let mut story = joined(plan);
+    story.settles();
+    for action in [Action::Stop(2), Action::Start(2)] {
+        story.apply(action);
+        story.run_for(seconds(3));
+        let holds = story.frames().into_iter().filter(|frame| match frame.igmp() {
+            Some(igmp::Message::Msnip(msnip::Message::Report(records))) => {
+                records.iter().any(|(order, _)| *order == msnip::Order::Hold)
+            }
+            _ => false,
+        });
+        assert_eq!(holds.count(), 0, "{action:?}");
+    }
 }

@@ -99,6 +99,7 @@ fn a_new_host_and_a_new_genid_trigger_group_maps_and_a_refresh_does_not() {
 fn a_later_change_supersedes_the_repeats_of_an_earlier_one() {
     let mut story = managed();
     solicit(&mut story, 121, 1);
+    heard(&mut story);
     let join = Message::Join(Join {
         tree: channel(&story, 2),
         target: story.plan.hosts[2].address,
@@ -169,4 +170,38 @@ fn without_the_extensions_type_15_is_never_sent() {
             .filter(|frame| frame.cbt().is_some())
             .all(|frame| frame.packet().payload[0] & 0xf < 7)
     );
+}
+
+#[test]
+fn a_receiver_on_the_senders_link_counts_without_a_core() {
+    let mut story = managed();
+    story.act(Action::Crash(0));
+    solicit(&mut story, 121, 1);
+    heard(&mut story);
+    story.join(2);
+    assert_eq!(heard(&mut story).1, [(Order::Transmit, GROUP); 2]);
+    story.leave(2);
+    assert_eq!(heard(&mut story).1, [(Order::Hold, GROUP); 2]);
+}
+
+#[test]
+fn another_router_sends_the_group_map_only_if_the_querier_does_not() {
+    let mut plan = routers(2);
+    plan.configure_all("msnip: {ranges: 232.0.0.0/8}");
+    let lan = plan.link(Shared, &[0, 1]);
+    let host = plan.host(lan);
+    plan.hosts[host].uses_msnip = true;
+    let mut story = Story::new(plan);
+    for mapper in [0, 1] {
+        story.frames();
+        story.apply(Action::RestartHost(host));
+        story.run_for(seconds(1));
+        let is_map = |frame: &Frame| {
+            matches!(frame.igmp(), Some(igmp::Message::Msnip(Msnip::GroupMap { .. })))
+        };
+        let maps: Vec<_> = story.frames().into_iter().filter(is_map).collect();
+        assert!(!maps.is_empty() && maps.iter().all(|map| map.sender == Some(mapper)));
+        story.apply(Action::Stop(0));
+        story.run_for(seconds(5));
+    }
 }

@@ -40,7 +40,7 @@ fn one_group_reaches_33_then_65_then_500_interfaces() {
             }
             wait_within(Duration::from_secs(60), "the router is the DR on every link", || {
                 let rows = router.show("interfaces");
-                rows.as_array().unwrap().iter().filter(|row| row["is_dr"] == true).count() > total
+                rows.as_array().unwrap().iter().filter(|row| row["dr"].is_string()).count() > total
             });
             receivers.extend(names.iter().map(|(_, name)| far.receiver(name, GROUP)));
             let receivers: Vec<_> = receivers.iter().collect();

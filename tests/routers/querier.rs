@@ -40,8 +40,8 @@ fn the_survivors_agree_on_the_next_querier_before_memberships_expire() {
         stream.wait_for_flow();
 
         r1.kill();
-        for (router, is_querier) in [(&r2, true), (&r3, false)] {
-            let role = json!({"querier": "10.0.0.2", "is_querier": is_querier});
+        for router in [&r2, &r3] {
+            let role = json!({"querier": "10.0.0.2"});
             router.wait_for_row("interfaces", "name", "eth1", role);
         }
         let link = member.capture("eth0");
@@ -58,13 +58,13 @@ fn a_query_from_0_0_0_0_never_wins_and_a_report_from_it_counts() {
     sandbox(|net| {
         let (router, host) = (net.router("r", ALL), net.node("host"));
         net.link((&router.node, "eth0", "10.0.0.5/24"), (&host, "eth0", "10.0.0.10/24"));
-        router.wait_for_row("interfaces", "name", "eth0", json!({"is_querier": true}));
+        router.wait_for_row("interfaces", "name", "eth0", json!({"querier": "10.0.0.5"}));
 
         let nobody = Ipv4Addr::UNSPECIFIED;
         host.inject("eth0", &Igmp::query(nobody).frame());
         host.inject("eth0", &Igmp::v2_report(nobody, ADDRESS.parse().unwrap()).frame());
         router.wait_for_row("members", "group", ADDRESS, json!({"interface": "eth0"}));
-        assert_eq!(router.row("interfaces", "name", "eth0").unwrap()["is_querier"], true);
+        assert_eq!(router.row("interfaces", "name", "eth0").unwrap()["querier"], "10.0.0.5");
 
         // The same query from a real address does win.
         host.inject("eth0", &Igmp::query(Ipv4Addr::new(10, 0, 0, 4)).frame());

@@ -88,13 +88,16 @@ fn attend(
     news: &Receiver<Result<Summary>>,
     interrupted: &AtomicBool,
 ) -> Result<()> {
+    // Reading a terminal that has hung up never returns, so only a thread of its own may try.
+    let (sender, events) = channel::bounded(16);
+    thread::spawn(move || while sender.send(event::read()).is_ok() {});
     while !interrupted.load(Ordering::Relaxed) {
         if let Ok(summary) = news.try_recv() {
             view.update(summary);
         }
         terminal.draw(|frame| view.draw(frame.buffer_mut()))?;
-        if event::poll(Duration::from_millis(100))?
-            && let Event::Key(key) = event::read()?
+        if let Ok(event) = events.recv_timeout(Duration::from_millis(100))
+            && let Event::Key(key) = event?
         {
             match key.code {
                 KeyCode::Char('q') | KeyCode::Esc => break,

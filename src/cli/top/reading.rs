@@ -20,7 +20,7 @@ struct Interface {
     name: String,
     state: String,
     address: Option<Ipv4Addr>,
-    is_dr: bool,
+    dr: Option<Ipv4Addr>,
 }
 
 #[derive(Deserialize)]
@@ -167,7 +167,8 @@ impl Reading {
         };
         let rows = self.interfaces.iter().map(|interface| {
             let address = interface.address.map_or("-".into(), |address| address.to_string());
-            let state = if interface.is_dr { "up, DR" } else { &interface.state };
+            let is_dr = interface.dr.is_some() && interface.dr == interface.address;
+            let state = if is_dr { "up, DR" } else { &interface.state };
             one(&interface.name, state, &address, interface.state != "up")
         });
         let wrapped = Some(one(IP_IN_IP, "", "", false)).filter(|row| row.rate > 0.0);

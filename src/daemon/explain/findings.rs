@@ -8,9 +8,10 @@ use super::{Case, list};
 use crate::daemon::drops::is_ordinary;
 use crate::daemon::interfaces::Condition;
 use crate::forward::DropReason;
-use crate::protocol::view::{MemberView, Progress};
-use crate::protocol::{Counter, Refusal};
+use crate::protocol::Refusal;
+use crate::protocol::view::{LinkView, MemberView, Progress};
 use crate::types::{TreeKey, covers};
+use crate::wire::igmp::Version;
 
 /// One cause of packets not arriving.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -50,6 +51,9 @@ impl Case<'_> {
         all.extend(self.no_route());
         all.extend(self.join_unanswered());
         all.extend(self.core_mismatch());
+        all.extend(self.tunnel_silent());
+        all.extend(self.core_silent());
+        all.extend(self.older_igmp());
         all.extend(self.limit());
         all.extend(self.no_members());
         all.extend(self.not_designated());
@@ -88,6 +92,8 @@ impl Case<'_> {
             Progress::OnTree { hop, .. } => Some(hop.interface),
             _ => None,
         };
+        let way = self.target.and_then(|target| self.daemon.router.lookup(target));
+        let parent = parent.or(way.map(|hop| hop.interface));
         let mut links: Vec<_> =
             branches.chain(parent).filter_map(|id| self.daemon.router.link(id)).collect();
         match reason {
@@ -136,7 +142,10 @@ impl Case<'_> {
                 Condition::Failed(why) => format!("{} ({why})", one.name),
                 _ => one.name.to_string(),
             };
-            names.entry(one.condition.name()).or_default().push(name);
+            let is_cut = matches!(one.condition, Condition::Down | Condition::NoAddress);
+            let is_tunnel = one.settings.remote.is_some();
+            let state = if is_cut && is_tunnel { "tunnel" } else { one.condition.name() };
+            names.entry(state).or_default().push(name);
         }
         let patterns = self.daemon.router.config().interfaces.iter().map(|entry| &entry.name);
         let globs = patterns.filter(|pattern| pattern.as_name().is_none());
@@ -166,6 +175,11 @@ impl Case<'_> {
                     "no_address",
                     "There is no IPv4 address on",
                     "Run `ip address add ADDRESS/LENGTH dev NAME`.",
+                ),
+                "tunnel" => (
+                    "tunnel_down",
+                    "No way from `local` to `remote`:",
+                    "Give this machine the address `local`, and a unicast route to `remote`.",
                 ),
                 "failed" => ("interface_failed", "The router cannot open", "Remove that cause."),
                 _ => return None,
@@ -230,7 +244,11 @@ impl Case<'_> {
             "Add one through a neighbouring cbtd router, with `ip route add {target} via \
              NEIGHBOUR` or in `routes`, and have its interface in `interfaces`."
         );
-        Some(fault("no_route", cause, cure))
+        // Without members, IP-in-IP needs only the kernel's route.
+        let mut routes = self.daemon.interfaces.kernel.routes.iter();
+        let is_routed = routes.any(|hop| hop.prefix.contains(&target) && hop.device.is_some());
+        let is_fault = is_wanted || self.is_ssm || !is_routed;
+        Some(Finding { is_fault, ..fault("no_route", cause, cure) })
     }
 
     fn join_unanswered(&self) -> Option<Finding> {
@@ -261,16 +279,45 @@ impl Case<'_> {
         (!others.is_empty()).then(|| fault("core_mismatch", cause, cure))
     }
 
-    fn has_refused(&self, refusal: Refusal) -> bool {
-        let counters = self.daemon.router.counters();
-        counters.iter().any(|(_, counter, _)| *counter == Counter::Refused(refusal))
+    fn tunnel_silent(&self) -> Option<Finding> {
+        let router = &self.daemon.router;
+        let hop = router.lookup(self.target?)?;
+        let is_tunnel = router.link(hop.interface)?.spec.settings.remote.is_some();
+        let cause = format!("Nothing is heard from the tunnel's far end, {}.", self.hop(hop));
+        let cure = "Check that it runs, that both ends have the same `encapsulation` and `port`, \
+                    and that no firewall is in the way.";
+        let is_silent = is_tunnel && !router.neighbors().any(|neighbor| neighbor.hop == hop);
+        is_silent.then(|| fault("tunnel_silent", cause, cure))
+    }
+
+    fn core_silent(&self) -> Option<Finding> {
+        let core = self.target.filter(|_| !self.is_ssm)?;
+        let mut feeds = self.daemon.router.interest();
+        feeds.find(|feed| feed.core.0 == core && feed.groups.is_none())?;
+        let cause = format!(
+            "The core {core} does not say which groups have members, so MSNIP senders hold and a \
+             border joins nothing outside."
+        );
+        let cure = "The core needs a unicast route back here, and the routers between must forward \
+                    IP protocol 7.";
+        Some(fault("core_silent", cause, cure))
+    }
+
+    fn older_igmp(&self) -> Option<Finding> {
+        let is_older = |link: &LinkView| link.querier.is_some() && link.version < Version::V3;
+        let links = self.links().filter(|(_, link)| self.is_ssm && is_older(link));
+        let names: Vec<_> = links.map(|(_, link)| &link.spec.name).collect();
+        let cause =
+            format!("Hosts cannot name a source on {}: its IGMP is older than v3.", list(&names));
+        let cure = "Set `igmp.version: 3`, and stop the older querier that the log names.";
+        (!names.is_empty()).then(|| note("older_igmp", cause, cure))
     }
 
     fn limit(&self) -> Option<Finding> {
         use Refusal::*;
         let limits = [GroupLimit, MembershipLimit, SourceLimit, PendingJoinLimit];
-        let limit =
-            limits.into_iter().find(|limit| self.tree.is_none() && self.has_refused(*limit))?;
+        let is_refusing = |limit: &Refusal| self.daemon.router.is_refusing(*limit);
+        let limit = limits.into_iter().find(is_refusing).filter(|_| self.tree.is_none())?;
         let cause = format!("The group may be among those that were refused. {}", limit.meaning());
         Some(fault(limit.name(), cause, "Raise that limit, and reload."))
     }

@@ -133,7 +133,7 @@ impl<'a> Case<'a> {
     fn names(&self, ids: impl IntoIterator<Item = IfId>) -> String {
         let mut names: Vec<_> = ids.into_iter().map(|id| self.name(id)).collect();
         names.sort_unstable();
-        list(names.into_iter())
+        list(names)
     }
 
     fn hop(&self, hop: Hop) -> String {

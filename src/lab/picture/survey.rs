@@ -24,8 +24,10 @@ struct GroupRow {
     children: Vec<String>,
 }
 
+/// An interface with its own address, or with a neighbour's.
 #[derive(Deserialize)]
 struct InterfaceRow {
+    #[serde(alias = "interface")]
     name: String,
     address: Option<Ipv4Addr>,
 }
@@ -34,6 +36,7 @@ struct InterfaceRow {
 struct Answer {
     rows: Vec<GroupRow>,
     interfaces: Vec<InterfaceRow>,
+    neighbors: Vec<InterfaceRow>,
 }
 
 struct Surveyor<'a> {
@@ -81,10 +84,16 @@ pub fn survey(topology: &Topology, group: Group, source: Option<Ipv4Addr>) -> Re
         let ends = answers.iter().enumerate().flat_map(|(node, answer)| {
             answer.iter().flat_map(|answer| &answer.interfaces).map(move |end| (node, end))
         });
-        let mut ends = ends.filter(|(node, end)| !is_cabled(*node, &end.name));
-        let (parent, far) = ends.find(|(node, end)| {
-            end.address == Some(row.parent.unwrap_or(Ipv4Addr::UNSPECIFIED))
+        let ends = ends.filter(|(node, end)| {
+            !is_cabled(*node, &end.name)
+                && end.address == Some(row.parent.unwrap_or(Ipv4Addr::UNSPECIFIED))
                 && nodes[*node].interfaces.contains(&end.name)
+        });
+        // A hub's tunnels share its address, so the one is meant on which it hears the child.
+        let own = answers[child].as_ref()?.interfaces.iter().find(|end| end.name == near)?.address;
+        let (parent, far) = ends.max_by_key(|(node, end)| {
+            let mut heard = answers[*node].iter().flat_map(|answer| &answer.neighbors);
+            heard.any(|neighbor| neighbor.name == end.name && neighbor.address == own)
         })?;
         Some(Link { ends: [(parent, far.name.clone()), (child, near)] })
     }));
@@ -135,7 +144,9 @@ impl Surveyor<'_> {
     /// `None` if no router answers in this node.
     fn ask_router(&self, node: &topology::Node) -> Option<Answer> {
         let rows = self.show(node, &["groups", &self.group.to_string()])?;
-        Some(Answer { rows, interfaces: self.show(node, &["interfaces"])? })
+        let [interfaces, neighbors] =
+            ["interfaces", "neighbors"].map(|one| self.show(node, &[one]));
+        Some(Answer { rows, interfaces: interfaces?, neighbors: neighbors? })
     }
 
     fn ask_host(&self, node: &topology::Node, source: Option<Ipv4Addr>) -> Result<Node> {

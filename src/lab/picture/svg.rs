@@ -56,7 +56,7 @@ pub fn draw(picture: &Picture) -> Vec<String> {
         r#"<rect width="100%" height="100%" rx="8" fill="white"/>"#.to_owned(),
         text((width / 2.0, 30.0), 16, r#"font-weight="bold""#, &picture.title),
     ];
-    let mut labels = Vec::new();
+    let (mut labels, mut taken) = (Vec::new(), Vec::new());
     for (index, link) in picture.links.iter().enumerate() {
         let [a, b] = link.ends.each_ref().map(|(node, _)| places[*node]);
         let spans = link.ends.iter().any(|(node, _)| picture.above[*node] == Some(index));
@@ -67,7 +67,8 @@ pub fn draw(picture: &Picture) -> Vec<String> {
         lines.push(stroke([a, bend, b], picture.is_on_tree(link)));
         for ((node, interface), (near, far)) in link.ends.iter().zip([(a, b), (b, a)]) {
             if picture.nodes[*node].shape == Shape::Router {
-                let (x, y) = beside(near, bend, far, width_of(picture, *node));
+                let (x, y) = beside(near, bend, far, width_of(picture, *node), &taken);
+                taken.push((x, y));
                 let half = interface.chars().count() as f64 * 3.0 + 2.0;
                 let (left, top, width) = (x - half, y - 6.0, half * 2.0);
                 labels.push(format!(
@@ -97,8 +98,8 @@ fn stroke([a, bend, b]: [Point; 3], is_on_tree: bool) -> String {
     format!(r#"<path d="M{a} Q{bend} {b}" fill="none" {look}/>"#)
 }
 
-/// The first point of a curve that is well clear of the node at `near`.
-fn beside(near: Point, bend: Point, far: Point, width: f64) -> Point {
+/// The first point of a curve that is well clear of the node at `near`, and of other labels.
+fn beside(near: Point, bend: Point, far: Point, width: f64, labels: &[Point]) -> Point {
     let mut points = (1..=50).map(|step| {
         let t = f64::from(step) / 100.0;
         let mix =
@@ -108,7 +109,9 @@ fn beside(near: Point, bend: Point, far: Point, width: f64) -> Point {
     let is_clear = |(x, y): &Point| {
         (x - near.0).abs() > width / 2.0 + 26.0 || (y - near.1).abs() > HEIGHT / 2.0 + 14.0
     };
-    points.find(is_clear).unwrap_or(bend)
+    let is_free =
+        |(x, y): &Point| labels.iter().all(|(a, b)| (x - a).abs() > 30.0 || (y - b).abs() > 12.0);
+    points.find(|point| is_clear(point) && is_free(point)).unwrap_or(bend)
 }
 
 fn draw_node(picture: &Picture, index: usize, (x, y): Point) -> Vec<String> {

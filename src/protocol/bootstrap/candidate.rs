@@ -3,6 +3,8 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
+use ipnet::Ipv4Net;
+
 use super::{Bsr, set};
 use crate::config;
 use crate::protocol::{Event, EventKind, Hop, Refusal, Router};
@@ -12,6 +14,7 @@ use crate::wire::cbt::Message;
 
 /// How often a candidate advertises itself to a new BSR (§3.2).
 const FIRST_ADVERTISEMENTS: u8 = 3;
+const NO_GROUPS: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(224, 0, 0, 0), 32);
 
 pub(in crate::protocol) struct Candidacy {
     pub roles: config::Bootstrap,
@@ -115,7 +118,9 @@ impl Router {
             self.advertise(0);
         }
         if let Some(own) = self.cores.bsr.filter(|_| self.cores.is_elected() && as_bsr != was_bsr) {
-            for fragment in self.describe_set(own, true) {
+            // If it stays a core, it withdraws from a range that holds no routed group.
+            let range = if as_core == Some(own.address) { NO_GROUPS } else { ALL_GROUPS };
+            for fragment in self.describe_set(own, Some(range)) {
                 self.flood(&fragment, None);
             }
             self.cores.set.renew(self.now, None);
@@ -214,24 +219,25 @@ impl Router {
         };
         let hash_mask_length = role.hash_mask_length;
         self.adopt_set(hash_mask_length);
-        for fragment in self.describe_set(own, false) {
+        for fragment in self.describe_set(own, None) {
             self.flood(&fragment, None);
         }
     }
 
-    pub(super) fn describe_set(&mut self, bsr: Bsr, resigns: bool) -> Vec<Bootstrap> {
+    /// A BSR that resigns says so by withdrawing its own address from a range.
+    pub(super) fn describe_set(&mut self, bsr: Bsr, resigns: Option<Ipv4Net>) -> Vec<Bootstrap> {
         let timers = &self.config.timers;
         let least = (timers.bootstrap_period * 5 / 2).max(timers.bootstrap_timeout);
         let mut all = self.cores.set.announce(seconds(least));
-        if resigns {
-            let cores = all.entry(ALL_GROUPS).or_default();
+        if let Some(range) = resigns {
+            let cores = all.entry(range).or_default();
             cores.retain(|one| one.core.0 != bsr.address);
             cores.push(Candidate { core: Core(bsr.address), holdtime: 0, priority: u8::MAX });
         }
         let header = Bootstrap {
             tag: self.rng.u16(..),
             hash_mask_length: self.cores.hash_mask_length,
-            priority: if resigns { 0 } else { bsr.priority },
+            priority: if resigns.is_some() { 0 } else { bsr.priority },
             bsr: bsr.address,
             ranges: Vec::new(),
         };

@@ -98,6 +98,9 @@ impl Router {
             self.cores.handover = fragment_of;
             self.accept_bootstrap(from.link, message);
         } else if from.multicast && is_news {
+            if hop.is_none() {
+                self.refuse(Some(from.link), Some(message.bsr), Refusal::NoRouteToBsr);
+            }
             if self.cores.early.len() == MAX_EARLY {
                 self.cores.early.pop_front();
             }
@@ -185,7 +188,7 @@ impl Router {
         let Some(neighbor) = self.links[to.link].neighbors.get_mut(&to.router) else { return };
         if neighbor.greeted_at.is_none_or(|at| now - at >= pause) {
             neighbor.greeted_at = Some(now);
-            for fragment in self.describe_set(bsr, false) {
+            for fragment in self.describe_set(bsr, None) {
                 self.send(to.link, to.router, &Message::Bootstrap(fragment.into()));
             }
         }

@@ -147,9 +147,15 @@ impl Router {
         let known = self.memberships.take(id, group);
         let mut keys = known.as_ref().map(|one| self.keys_of(group, one)).unwrap_or_default();
         let mut membership = known.unwrap_or_else(|| Membership::new(id));
+        let (now, has_senders) = (self.now, !self.links[id].senders.hosts.is_empty());
+        let wants = |one: &Membership| (has_senders && !one.is_empty()).then(|| one.filter(now));
+        let before = wants(&membership);
         membership.expire(self.now);
         change(&mut membership);
         membership.expire(self.now);
+        if before != wants(&membership) {
+            self.tell_senders(TreeKey::Group(group), Some(id));
+        }
         self.send_specific_queries(group, &mut membership);
         if !membership.is_empty() {
             keys.extend(self.keys_of(group, &membership));

@@ -47,7 +47,7 @@ impl Querier {
         self.query_at
     }
 
-    fn version(&self, now: Time) -> Version {
+    pub fn version(&self, now: Time) -> Version {
         let (older, until) = self.older;
         if until > now { older.min(self.settings.version) } else { self.settings.version }
     }
@@ -127,6 +127,7 @@ impl Router {
         let until = now
             + querier.interval * querier.robustness.into()
             + querier.settings.response_interval() / 2;
+        let falls_back = query.version < querier.version(now);
         if query.version < Version::V3 && query.version <= querier.version(now) {
             querier.older = (query.version, until);
         }
@@ -139,6 +140,10 @@ impl Router {
             // The sender has not heard us. It would go on querying until our next turn.
             let pause = FIRST_RESPONSE.min(querier.interval / 4);
             querier.query_at = querier.query_at.min(now.max(querier.queried_at + pause));
+        }
+        if falls_back {
+            let cause = "hosts on this link cannot name sources";
+            self.tell(Event::new(EventKind::OlderQuerier, cause).on(id).at(from));
         }
     }
 

@@ -120,7 +120,9 @@ impl Host {
 
     /// The group's state.
     pub fn state(&self, group: Group) -> GroupState {
-        match (covers(&self.ranges, group.address()), self.records.contains_key(&group)) {
+        // Routers keep no members of a link-local group.
+        let is_managed = covers(&self.ranges, group.address()) && !group.is_link_local();
+        match (is_managed, self.records.contains_key(&group)) {
             (false, _) => GroupState::NoInfo,
             (true, false) => GroupState::Hold,
             (true, true) => GroupState::Transmit,

@@ -1,6 +1,6 @@
 //! The router's side (§3, §5). It keeps nothing for a group without receivers.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
@@ -13,6 +13,8 @@ use crate::wire::msnip::{self, Message, Order};
 
 /// What a host can trigger is sent at most this many times in an unsolicited report interval.
 const TRIGGERS: u32 = 10;
+/// A change is reported this late, so that the ack reaches a new branch before the first datagram.
+const HEAD_START: Duration = Duration::from_millis(5);
 
 /// The MSNIP hosts of one link.
 pub(in crate::protocol) struct Senders {
@@ -25,6 +27,8 @@ pub(in crate::protocol) struct Senders {
     /// When the next triggered Group Map may leave.
     next_trigger_at: Time,
     triggered_left: u8,
+    /// When another router last sent a Group Map here.
+    heard_at: Option<Time>,
 }
 
 /// A system interest record.
@@ -49,6 +53,7 @@ impl Default for Senders {
             map_at: Time::NEVER,
             next_trigger_at: Time::ZERO,
             triggered_left: 0,
+            heard_at: None,
         }
     }
 }
@@ -102,6 +107,9 @@ impl Router {
         from: Ipv4Addr,
         message: &Message,
     ) {
+        if let Message::GroupMap { .. } = message {
+            self.links[id].senders.heard_at = Some(self.now);
+        }
         let Message::Solicitation { holdtime, generation } = *message else { return };
         let (now, link) = (self.now, &mut self.links[id]);
         let senders = &mut link.senders;
@@ -151,7 +159,8 @@ impl Router {
                 source.unwrap_or(Ipv4Addr::UNSPECIFIED)..=source.unwrap_or(Ipv4Addr::BROADCAST);
             for (_, host) in senders.hosts.range_mut(hosts) {
                 host.pending.insert(group, self.config.msnip.robustness);
-                (host.report_at, senders.hosts_at) = (self.now, self.now);
+                host.report_at = host.report_at.min(self.now + HEAD_START);
+                senders.hosts_at = senders.hosts_at.min(host.report_at);
             }
             self.book_link(id);
         }
@@ -162,16 +171,21 @@ impl Router {
         let channels = self.links.get(id).into_iter().flat_map(|link| &link.channels);
         let channels =
             channels.filter(move |channel| channel.source == host).map(|channel| channel.group);
-        let all = channels.chain(self.subscriptions.active.iter().copied());
-        all.filter(move |group| self.has_receivers(id, host, *group))
+        let local = self.memberships.iter().filter(|(_, one)| one.interface == id);
+        let shared = self.subscriptions.active.iter().copied().chain(local.map(|(group, _)| group));
+        let all: BTreeSet<_> = channels.chain(shared).collect();
+        all.into_iter().filter(move |group| self.has_receivers(id, host, *group))
     }
 
     fn has_receivers(&self, id: IfId, source: Ipv4Addr, group: Group) -> bool {
         let Some(link) = self.links.get(id) else { return false };
+        // Members on the sender's own link need no tree.
+        let is_near =
+            self.memberships.get(id, group).is_some_and(|one| one.filter(self.now).admits(source));
+        let is_far = self.subscriptions.active.contains(&group)
+            || link.channels.contains(&crate::types::Channel { source, group });
         covers(&self.config.msnip.ranges, group.address())
-            && link.carries(TreeKey::Group(group))
-            && (self.subscriptions.active.contains(&group)
-                || link.channels.contains(&crate::types::Channel { source, group }))
+            && (is_near || is_far && link.carries(TreeKey::Group(group)))
     }
 
     pub(in crate::protocol) fn senders_timeout(&mut self, id: IfId) {
@@ -230,6 +244,15 @@ impl Router {
     fn send_group_map(&mut self, id: IfId) {
         let (now, settings, link) = (self.now, &self.config.msnip, &mut self.links[id]);
         let senders = &mut link.senders;
+        // The querier speaks first. Another router stands in if it has not: it may be gone, or
+        // know no MSNIP.
+        let patience = match senders.triggered_left {
+            0 => Some(settings.group_map_interval * 3 / 2),
+            1 => Some(settings.unsolicited_report_interval),
+            _ => None,
+        };
+        let stands_in =
+            patience.is_some_and(|span| senders.heard_at.is_none_or(|at| now - at > span));
         senders.triggered_left = senders.triggered_left.saturating_sub(1);
         senders.next_trigger_at = now + settings.unsolicited_report_interval / TRIGGERS;
         senders.map_at = match (senders.triggered_left, senders.ranges.is_empty()) {
@@ -240,7 +263,7 @@ impl Router {
         let lifetime = settings.group_map_interval * settings.robustness.into();
         let holdtime = lifetime.as_millis().div_ceil(1000) as u32 + 1;
         let map = Message::GroupMap { holdtime, ranges: senders.ranges.clone() };
-        if link.querier.other.is_none() {
+        if link.querier.other.is_none() || stands_in {
             self.send_igmp(id, ALL_SYSTEMS, &igmp::Message::Msnip(map));
         }
     }

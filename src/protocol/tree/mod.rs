@@ -23,6 +23,7 @@ use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
+use thin_vec::ThinVec;
 
 pub(super) use children::Downstream;
 pub(super) use parents::Upstream;
@@ -55,9 +56,9 @@ pub(super) struct Tree {
     /// The links on which routers hang from us. Member hosts are kept by IGMP.
     pub children: SmallVec<[Child; 1]>,
     /// The RFC's transient state: joins that wait for our ack.
-    pub requests: Vec<Request>,
+    pub requests: ThinVec<Request>,
     /// Links that other routers hold.
-    pub rivals: Vec<Rival>,
+    pub rivals: ThinVec<Rival>,
     pub booked: Time,
 }
 
@@ -176,8 +177,8 @@ impl Default for Tree {
             target: None,
             state: State::Idle,
             children: SmallVec::new(),
-            requests: Vec::new(),
-            rivals: Vec::new(),
+            requests: ThinVec::new(),
+            rivals: ThinVec::new(),
             booked: Time::NEVER,
         }
     }

@@ -41,7 +41,7 @@ impl Router {
         let has_changed = self.publish(key, &tree, served, cause);
         if !tree.is_empty() {
             if tree.requests.is_empty() {
-                tree.requests = Vec::new();
+                tree.requests = Default::default();
             }
             self.forest.requests += tree.requests.len();
             self.agenda.book(Timer::Tree(key), tree.deadline(), &mut tree.booked);
