@@ -179,7 +179,7 @@ fn overload(net: &Net) -> Facts {
     let (received, dropped) = (count(&bed, "received"), count(&bed, "dropped"));
     let (log, arrivals) = (bed.routers[0].log().len(), bed.arrivals());
 
-    let loads = [1.0, 1.25, 2.2];
+    let loads = [1.0, 1.25, 3.0];
     let rounds: Vec<_> =
         (0..5).map(|_| loads.map(|load| sample(&mut bed, load * flood, SPAN))).collect();
     sleep(SPAN);
