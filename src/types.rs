@@ -25,6 +25,11 @@ impl IfId {
 pub struct Group(Ipv4Addr);
 
 impl Group {
+    /// The lowest group.
+    pub const FIRST: Self = Self(Ipv4Addr::new(224, 0, 0, 0));
+    /// The highest group.
+    pub const LAST: Self = Self(Ipv4Addr::new(239, 255, 255, 255));
+
     /// Returns `None` outside 224.0.0.0/4.
     pub const fn new(address: Ipv4Addr) -> Option<Self> {
         if address.is_multicast() { Some(Self(address)) } else { None }

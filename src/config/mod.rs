@@ -236,6 +236,9 @@ pub struct Limits {
     /// Pairs of a range and a core in the bootstrap set.
     #[serde(deserialize_with = "value::count")]
     pub bootstrap_set: usize,
+    /// Packets that one TAP port or tunnel is putting together from fragments.
+    #[serde(deserialize_with = "value::count")]
+    pub reassembly: usize,
     /// IGMP and CBT packets a second from one interface.
     #[serde(deserialize_with = "value::count")]
     pub control_rate: usize,
@@ -252,6 +255,7 @@ impl Default for Limits {
             msnip_hosts: 1024,
             interest_subscribers: 1024,
             bootstrap_set: 1024,
+            reassembly: 64,
             control_rate: 200_000,
         }
     }

@@ -5,6 +5,7 @@ use std::cell::Cell;
 use std::io::{self, IsTerminal, Write};
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::thread::JoinHandle;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use std::{fmt, thread};
 
@@ -91,8 +92,8 @@ fn timestamp(out: &mut Writer<'_>) -> fmt::Result {
 }
 
 impl Log {
-    /// Makes this the process's log.
-    pub fn start(Settings { format, level }: Settings) -> io::Result<Self> {
+    /// Makes this the process's log. Also returns the thread that writes it.
+    pub fn start(Settings { format, level }: Settings) -> io::Result<(Self, JoinHandle<()>)> {
         let colour =
             io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|v| v.is_empty());
         let log = tracing_subscriber::fmt().with_max_level(level).with_target(false);
@@ -101,8 +102,8 @@ impl Log {
             Format::Text => log.with_ansi(colour).init(),
             Format::Json => log.json().flatten_event(true).init(),
         }
-        thread::Builder::new().name("log".into()).spawn(|| write_lines(&JOBS.1))?;
-        Ok(Self(()))
+        let thread = thread::Builder::new().name("log".into()).spawn(|| write_lines(&JOBS.1))?;
+        Ok((Self(()), thread))
     }
 }
 

@@ -97,7 +97,7 @@ pub fn run(config: Config, origin: Origin, log: log::Settings, signals: &SignalF
     let server = Server::bind(origin.socket.as_ref().unwrap_or(&config.control_socket));
     let exporter = config.metrics.as_ref().map(|metrics| http::bind(metrics.listen)).transpose();
     let capabilities = privileges::shed(origin.file.as_deref())?;
-    let _log = Log::start(log)?;
+    let (_log, logging) = Log::start(log)?;
 
     let mut poll = Poll::new()?;
     poll.registry().register(&mut SourceFd(&signals.as_raw_fd()), Token(0), Interest::READABLE)?;
@@ -115,7 +115,7 @@ pub fn run(config: Config, origin: Origin, log: log::Settings, signals: &SignalF
     let (caller, calls) = calls::channel(wake.clone());
     let reloader = Reloader::new(origin.file, caller.clone());
     let (hangups, reloading) = reloader.clone().start()?;
-    let mut threads = vec![reloading, server.start(caller.clone(), reloader)?];
+    let mut threads = vec![logging, reloading, server.start(caller.clone(), reloader)?];
     threads.extend(exporter.map(|listener| http::start(listener, caller)).transpose()?);
     let (watcher, snapshot) = Watcher::start(wake).context("cannot read links and routes")?;
     let mut daemon = Daemon {

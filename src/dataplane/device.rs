@@ -24,6 +24,8 @@ const ETHERTYPE_IPV4: [u8; 2] = [8, 0];
 
 /// While data keeps coming, the control socket is read this often.
 const CONTROL_INTERVAL: Duration = Duration::from_micros(200);
+/// A stuck ring wakes nobody, so an idle one is looked at this often.
+const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// The most buffers for control packets that are kept between uses.
 const SPARE_BUFFERS: usize = 4;
 
@@ -72,9 +74,12 @@ pub struct DeviceLink {
 
 pub struct DeviceReader {
     link: Arc<DeviceLink>,
-    ring: Ring,
+    name: String,
+    /// `None` once it has got stuck.
+    ring: Option<Ring>,
     was_empty: bool,
     control_due: Instant,
+    check_due: Instant,
 }
 
 /// The ring size for a router that has `ports` already. The first few get room for some
@@ -98,13 +103,25 @@ pub fn open(
     let control = ControlSocket::open(device)?;
     let (data, ring) = DataSocket::open(device, ring_bytes(ports))?;
     let link = Arc::new(DeviceLink { device, mac: spec.mac, data, control, common });
+    let now = Instant::now();
     Ok((
         Arc::clone(&link),
-        DeviceReader { link, ring, was_empty: true, control_due: Instant::now() },
+        DeviceReader {
+            link,
+            name: spec.name.clone(),
+            ring: Some(ring),
+            was_empty: true,
+            control_due: now,
+            check_due: now,
+        },
     ))
 }
 
 impl DeviceLink {
+    pub fn ifindex(&self) -> u32 {
+        self.device.ifindex
+    }
+
     /// Whether these sockets are still right for `spec`.
     pub fn serves(&self, spec: &PortSpec) -> bool {
         (self.device.ifindex, self.mac) == (spec.ifindex, spec.mac) && self.control.is_bound()
@@ -166,14 +183,41 @@ impl Link for DeviceLink {
 
 impl DeviceReader {
     fn read_data(&mut self, intake: &mut Intake) -> usize {
+        let Some(ring) = &mut self.ring else { return self.read_without_ring(intake) };
         let (link, cut_short) = (&*self.link, Cell::new(0));
-        let (count, more) = self.ring.read(&link.data, |frames| {
+        let (count, more) = ring.read(&link.data, |frames| {
             let frames = frames.inspect(|frame| cut_short.update(|n| n + u64::from(!frame.whole)));
             intake.accept(frames.filter(|frame| frame.whole).map(|frame| link.unwrap(frame)));
         });
         // A ring that has overrun is full, so some later batch cannot take all that waits.
         let overruns = if more { link.data.overruns().into() } else { 0 };
         intake.lose(DropReason::Overrun, cut_short.get() + overruns);
+        count
+    }
+
+    /// A sound ring drops frames only while it is full.
+    fn check_ring(&mut self, intake: &Intake) -> io::Result<()> {
+        let lost = self.link.data.overruns();
+        intake.lose(DropReason::Overrun, lost.into());
+        let Some(ring) = self.ring.take_if(|ring| lost != 0 && !ring.is_ready()) else {
+            return Ok(());
+        };
+        tracing::warn!(interface = self.name, "the receive ring is stuck; reading without it");
+        ring.release(&self.link.data)
+    }
+
+    #[cold]
+    fn read_without_ring(&self, intake: &mut Intake) -> usize {
+        let link = &*self.link;
+        let mut batch = link.common.buffers.pop().unwrap_or_default();
+        // An error stands for one frame that a vnet header cannot describe.
+        let count = batch.receive(&link.data).unwrap_or_else(|_| {
+            intake.lose(DropReason::UnsupportedOffload, 1);
+            1
+        });
+        let frames = batch.iter().map(|bytes| RingFrame { bytes, verified: false, whole: true });
+        intake.accept(frames.map(|frame| link.unwrap(frame)));
+        let _ = link.common.buffers.push(batch);
         count
     }
 
@@ -200,6 +244,10 @@ impl Reader for DeviceReader {
         // Two empty looks in a row mean that something other than data ended the wait.
         let is_idle = std::mem::replace(&mut self.was_empty, data == 0) && data == 0;
         let mut control = 0;
+        if now >= self.check_due {
+            self.check_due = now + CHECK_INTERVAL / 2;
+            self.check_ring(intake)?;
+        }
         if is_idle || now >= self.control_due {
             control = self.read_control(intake)?;
             self.control_due = if control == 0 { now + CONTROL_INTERVAL } else { now };
@@ -211,7 +259,11 @@ impl Reader for DeviceReader {
         smallvec![self.link.data.as_fd(), self.link.control.as_fd()]
     }
 
+    fn patience(&self) -> Option<Duration> {
+        Some(CHECK_INTERVAL)
+    }
+
     fn may_have_data(&self) -> bool {
-        self.ring.is_ready()
+        self.ring.as_ref().is_none_or(Ring::is_ready)
     }
 }

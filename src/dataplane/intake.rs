@@ -60,11 +60,12 @@ impl Intake {
         self.batch = recycle(batch);
     }
 
-    /// Takes whole, reassembled IP-in-IP packets that are addressed to this router.
-    pub fn decapsulate<'a>(&mut self, packets: impl Iterator<Item = &'a [u8]>) {
+    /// Takes whole, reassembled IP-in-IP packets that are addressed to this router, each with the
+    /// interface that it came by, if that is one of the router's.
+    pub fn decapsulate<'a>(&mut self, packets: impl Iterator<Item = (Option<IfId>, &'a [u8])>) {
         let mut batch = recycle(std::mem::take(&mut self.batch));
         let (tally, table) = (&self.shared.tunnel, self.shared.table.load());
-        for packet in packets {
+        for (port, packet) in packets {
             let outer = ip::validate(packet).filter(|outer| {
                 outer[ip::PROTOCOL] == ip::IPIP
                     && !ip::is_fragment(outer)
@@ -77,8 +78,14 @@ impl Intake {
             let source = ip::address(outer, ip::SOURCE);
             let [a, b, c, d] = source.octets();
             let (packet, sender) = (&outer[ip::header_length(outer)..], Some([a, b, c, d, 0, 0]));
-            if !table.accepts_encapsulation(source) {
-                self.reject(tally, DropReason::NotAllowed, packet);
+            let refusal = match table.accepts_encapsulation(source) {
+                true => {
+                    port.and_then(|id| table.refuses_encapsulated(id, ip::inner_destination(outer)))
+                }
+                false => Some(DropReason::NotAllowed),
+            };
+            if let Some(reason) = refusal {
+                self.reject(tally, reason, packet);
                 continue;
             }
             self.admit(

@@ -101,3 +101,11 @@ pub fn finish_checksum(packet: &mut [u8], start: usize, field: usize) {
     // RFC 768: zero would say that there is no checksum.
     set_word(packet, start + field, if sum == 0 { 0xffff } else { sum });
 }
+
+/// Where the packet inside valid IP-in-IP goes. Only a first fragment tells.
+#[inline]
+pub fn inner_destination(packet: &[u8]) -> Option<Ipv4Addr> {
+    let inner = &packet[header_length(packet)..];
+    let is_first = word(packet, FRAGMENT) & OFFSET == 0;
+    (is_first && inner.len() >= HEADER).then(|| address(inner, DESTINATION))
+}

@@ -86,7 +86,9 @@ impl Reader for IpipReader {
             return Ok(0);
         }
         let ports = self.shared.ports.load();
-        intake.decapsulate(self.datagrams.iter().filter(|outer| !is_claimed(&ports, outer)));
+        let arrivals = self.datagrams.devices().map(|index| ports.devices.get(&index?).copied());
+        let packets = arrivals.zip(self.datagrams.iter());
+        intake.decapsulate(packets.filter(|(_, outer)| !is_claimed(&ports, outer)));
         let before = std::mem::replace(&mut self.overruns, self.shared.ipip.total_overruns());
         intake.lose(DropReason::Overrun, self.overruns.wrapping_sub(before).into());
         Ok(count)

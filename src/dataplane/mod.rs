@@ -54,7 +54,7 @@ use self::shared::{Port, Ports, Shared};
 use self::worker::Worker;
 use crate::forward::{Arrival, Notice, Table};
 use crate::sys::io::{IpipSocket, raise_file_limit};
-use crate::types::{Channel, Group, IfId, TreeKey};
+use crate::types::{Channel, IfId, TreeKey};
 
 /// The stages that do no I/O, for the fuzzer.
 pub mod stages {
@@ -207,6 +207,7 @@ impl Dataplane {
         self.edit_ports(|ports| {
             ports.all.resize(ports.all.len().max(id.index() + 1), None);
             ports.all[id.index()] = Some(port);
+            ports.devices.extend(device.as_ref().map(|device| (device.ifindex(), id)));
             ports.attached.extend(device.is_none().then_some(id));
         });
         self.running.insert(id, Running { worker, device });
@@ -219,6 +220,7 @@ impl Dataplane {
         let attached = device.map(drop).is_none();
         self.edit_ports(|ports| {
             ports.all[id.index()] = None;
+            ports.devices.retain(|_, other| *other != id);
             ports.attached.retain(|other| *other != id);
         });
         worker.stop();
@@ -261,11 +263,6 @@ impl Dataplane {
     /// occurred. On each, `received` is `forwarded` plus every `dropped`.
     pub fn counters(&self) -> Vec<CounterRow> {
         self.tallies.values().chain([&self.shared.tunnel]).flat_map(|tally| tally.rows()).collect()
-    }
-
-    /// The traffic of a group in the published table. Other groups are not counted.
-    pub fn group_counters(&self, group: Group) -> GroupCounts {
-        self.tree_counters(TreeKey::Group(group))
     }
 
     /// The traffic of a group or channel in the published table. A wildcard's is not counted.

@@ -7,6 +7,7 @@ use std::time::Instant;
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
 
 use super::control::Inbox;
 use super::counters::Tally;
@@ -55,6 +56,8 @@ pub struct Ports {
     pub all: Vec<Option<Arc<Port>>>,
     /// Those that are not AF_PACKET ports.
     pub attached: Vec<IfId>,
+    /// The AF_PACKET ports, by the kernel's index.
+    pub devices: FxHashMap<u32, IfId>,
     /// Longest prefix first.
     pub routes: Vec<Route>,
 }

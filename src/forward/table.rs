@@ -6,7 +6,7 @@ use std::sync::Arc;
 use ipnet::Ipv4Net;
 use rustc_hash::FxHashMap;
 
-use super::CoreMap;
+use super::{CoreMap, DropReason};
 use crate::types::{Channel, Core, Group, IfId, TreeKey, covers};
 
 /// The sources that a link's members want (RFC 9776 §6.3). The lists are sorted.
@@ -84,6 +84,8 @@ pub enum Change {
     SsmRanges(Vec<Ipv4Net>),
     /// IP-in-IP is taken from these sources only, or from all if there are none.
     EncapsulationSources(Vec<Ipv4Net>),
+    /// One port may be putting this many packets together from fragments.
+    ReassemblyLimit(usize),
     /// Groups map to cores in this way.
     Cores(CoreMap),
     /// The routes to the cores lead over these interfaces.
@@ -108,6 +110,7 @@ pub struct Table {
     exits: Arc<FxHashMap<Core, IfId>>,
     ssm_ranges: Arc<[Ipv4Net]>,
     encapsulation_sources: Arc<[Ipv4Net]>,
+    reassembly_limit: usize,
     /// Sorted.
     local_addresses: Arc<[Ipv4Addr]>,
 }
@@ -122,6 +125,7 @@ impl Default for Table {
             exits: Arc::default(),
             ssm_ranges: Arc::default(),
             encapsulation_sources: Arc::default(),
+            reassembly_limit: 1,
             local_addresses: Arc::default(),
         }
     }
@@ -161,6 +165,7 @@ impl Table {
             }
             Change::SsmRanges(ranges) => self.ssm_ranges = ranges.into(),
             Change::EncapsulationSources(sources) => self.encapsulation_sources = sources.into(),
+            Change::ReassemblyLimit(limit) => self.reassembly_limit = limit,
             Change::Cores(cores) => self.cores = Arc::new(cores),
             Change::Exits(exits) => self.exits = Arc::new(exits),
             Change::LocalAddresses(mut addresses) => {
@@ -240,6 +245,19 @@ impl Table {
         self.encapsulation_sources.is_empty() || covers(&self.encapsulation_sources, source)
     }
 
+    /// Why IP-in-IP may not cross an interface. `group` is the inner destination, where it is known.
+    pub fn refuses_encapsulated(&self, id: IfId, group: Option<Ipv4Addr>) -> Option<DropReason> {
+        let interface = self.interface(id)?;
+        let is_scoped = group.is_some_and(|group| covers(&interface.boundary, group));
+        let boundary = is_scoped.then_some(DropReason::Boundary);
+        interface.hosts_only.then_some(DropReason::NotAllowed).or(boundary)
+    }
+
+    /// How many packets one port may be putting together from fragments.
+    pub fn reassembly_limit(&self) -> usize {
+        self.reassembly_limit
+    }
+
     /// How groups map to cores.
     pub fn cores(&self) -> &CoreMap {
         &self.cores
@@ -253,5 +271,22 @@ impl Table {
     /// Whether `address` is one of this router's own.
     pub fn is_local(&self, address: Ipv4Addr) -> bool {
         self.local_addresses.binary_search(&address).is_ok()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_join_copies_a_small_part_of_the_table_and_leaves_snapshots_alone() {
+        let group = |number: u32| Group::new((0xef00_0000 + number).into()).unwrap();
+        let mut table = Table::default();
+        (0..100_000).for_each(|n| table.apply(Change::Group(group(n), Some(Entry::default()))));
+        let snapshot = table.clone();
+        table.apply(Change::Group(group(100_000), Some(Entry::default())));
+        let own = table.buckets.iter().flatten().filter(|bucket| Arc::strong_count(bucket) == 1);
+        assert!((1..1000).contains(&own.map(|bucket| bucket.len()).sum::<usize>()));
+        assert!(snapshot.entry(group(100_000)).is_none());
     }
 }

@@ -15,14 +15,14 @@ use crate::types::{ALL_GROUPS, Core, Group, IfId, Time, TreeKey, covers};
 use crate::wire::cbt::Message;
 use crate::wire::extension::{Interest, Subscription};
 
-const FIRST: Group = Group::new(Ipv4Addr::new(224, 0, 0, 0)).unwrap();
-const LAST: Group = Group::new(Ipv4Addr::new(239, 255, 255, 255)).unwrap();
 /// This many groups fit MTU 576 in a tunnel.
 const GROUPS_PER_MESSAGE: usize = 112;
 /// More changes than this go out as the one interval that spans them.
 const MAX_SINGLE_CHANGES: usize = 16;
 /// After each answer, the core pauses this long.
 const PAUSE: Duration = Duration::from_micros(100);
+/// With this many answers made, further subscribers wait their turn for the whole set.
+const ANSWERS_AT_ONCE: usize = 2048;
 const MAX_RANGES: usize = 64;
 
 /// The core's side.
@@ -166,12 +166,18 @@ impl Router {
         let longest_waiting =
             publisher.subscribers.iter().filter(|(_, one)| one.is_waiting && one.answer_at <= now);
         let whole = longest_waiting.min_by_key(|(_, one)| one.answer_at).map(|(key, _)| *key);
+        let mut put_off = Vec::new();
         for (&(core, to), subscriber) in &publisher.subscribers {
-            let changed = news.range((core, FIRST)..=(core, LAST)).map(|(_, group)| *group);
+            if answers.len() >= ANSWERS_AT_ONCE && whole != Some((core, to)) {
+                put_off.push((core, to));
+                continue;
+            }
+            let changed =
+                news.range((core, Group::FIRST)..=(core, Group::LAST)).map(|(_, group)| *group);
             let changed: Vec<_> =
                 changed.filter(|group| covers(&subscriber.ranges, group.address())).collect();
             let intervals = match changed[..] {
-                _ if whole == Some((core, to)) => vec![(FIRST, LAST)],
+                _ if whole == Some((core, to)) => vec![(Group::FIRST, Group::LAST)],
                 [first, .., last] if changed.len() > MAX_SINGLE_CHANGES => vec![(first, last)],
                 _ => changed.iter().map(|group| (*group, *group)).collect(),
             };
@@ -179,6 +185,9 @@ impl Router {
                 let parts = publisher.describe(core, &subscriber.ranges, first, last);
                 answers.extend(parts.into_iter().map(|part| (core, to, part)));
             }
+        }
+        for key in put_off {
+            publisher.subscribers.entry(key).and_modify(|one| one.is_waiting = true);
         }
         if let Some(subscriber) = whole.and_then(|key| publisher.subscribers.get_mut(&key)) {
             (subscriber.is_waiting, subscriber.answer_at) = (false, now + timers.rtx_interval / 2);
@@ -275,10 +284,10 @@ impl Router {
         let timers = self.config.timers;
         let ask_at = self.jittered(timers.echo_interval);
         let Some(feed) = self.subscriptions.cores.get_mut(&Core(from)) else { return };
-        if interest.last == LAST {
+        if interest.last == Group::LAST {
             (feed.ask_at, feed.is_unanswered) = (ask_at, false);
         }
-        if interest.last == LAST || feed.until == Time::NEVER {
+        if interest.last == Group::LAST || feed.until == Time::NEVER {
             feed.until = self.now + timers.echo_interval * 5 / 2 + timers.rtx_interval;
         }
         let is_gone = |group: &Group| interest.groups.binary_search(group).is_err();

@@ -102,11 +102,11 @@ impl Router {
         message: Message,
     ) {
         let outbox = &mut self.links[id].outbox;
-        if outbox.changes.len() > self.config.limits.groups * 2 + 1024 {
-            return self.refuse(Some(id), None, Refusal::BacklogLimit);
-        }
         let is_reply = matches!(message, Message::EchoReply { .. });
         let queue = if is_reply { &mut outbox.replies } else { &mut outbox.changes };
+        if queue.len() > self.config.limits.groups * 2 + 1024 {
+            return self.refuse(Some(id), None, Refusal::BacklogLimit);
+        }
         queue.push_back(Queued { source, destination, message });
         self.backlog.insert(id);
     }

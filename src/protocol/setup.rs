@@ -17,6 +17,7 @@ impl Router {
         self.hops.clear();
         self.change_table(Change::SsmRanges(self.config.ssm_ranges.clone()));
         self.change_table(Change::EncapsulationSources(self.config.decapsulate_from.clone()));
+        self.change_table(Change::ReassemblyLimit(self.config.limits.reassembly));
         self.update_cores();
         self.publish_exits();
         self.reconcile_all("the configuration changed");

@@ -47,7 +47,9 @@ impl Reader for WireReader {
     fn read(&mut self, intake: &mut Intake) -> io::Result<usize> {
         let batch = self.0.try_recv().unwrap_or(Ok(Vec::new()))?;
         let (packets, offload) = (batch.iter().map(Vec::as_slice), Offload::default());
-        intake.decapsulate(packets.clone().filter(|packet| packet[9] == 4));
+        intake.decapsulate(
+            packets.clone().filter(|packet| packet[9] == 4).map(|packet| (Some(WIRE), packet)),
+        );
         intake.accept(packets.map(|packet| Received { packet, sender: None, offload }));
         Ok(batch.len())
     }

@@ -186,7 +186,7 @@ fn several_shards_keep_each_group_in_order_in_both_directions() {
         plane.expect_count(IN, "forwarded", 9000);
         plane.expect_count(OUT, "forwarded", 9000);
         for address in &groups {
-            let counts = plane.dataplane.group_counters(group(address));
+            let counts = plane.dataplane.tree_counters(cbtd::types::TreeKey::Group(group(address)));
             assert_eq!((counts.packets, counts.bytes, counts.dropped), (3000, 3000 * 228, 0));
         }
     });

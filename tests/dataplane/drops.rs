@@ -20,7 +20,13 @@ fn ttl_1_and_link_local_groups_stay_on_their_link_and_the_sender_is_named() {
             let (reason, interface) = (DropReason::TtlExpired, Some(IN));
             let notice = Notice { reason, interface, source: SENDER, group: group(GROUP) };
             assert_eq!(path.first.dataplane.poll_notice(), Some(notice));
-            assert_eq!(path.first.dataplane.group_counters(group(LOCAL)).dropped, 5);
+            assert_eq!(
+                path.first
+                    .dataplane
+                    .tree_counters(cbtd::types::TreeKey::Group(group(LOCAL)))
+                    .dropped,
+                5
+            );
         }
     });
 }
@@ -134,6 +140,12 @@ fn a_stream_of_drops_gives_few_notices() {
         path.first.expect_count(IN, "dropped/no_core", 1000);
         let notices = std::iter::from_fn(|| path.first.dataplane.poll_notice()).count() as u128;
         assert!((1..=2 + start.elapsed().as_millis() / 200).contains(&notices), "{notices}");
-        assert_eq!(path.first.dataplane.group_counters(group("239.9.9.9:5000")).dropped, 0);
+        assert_eq!(
+            path.first
+                .dataplane
+                .tree_counters(cbtd::types::TreeKey::Group(group("239.9.9.9:5000")))
+                .dropped,
+            0
+        );
     });
 }

@@ -70,6 +70,7 @@ impl Soak<'_> {
 
     fn fault(&mut self, may_kill_any: bool) {
         self.faults += 1;
+        assert!(self.diamond.routers.iter_mut().all(Router::is_running), "a router has died");
         let any = self.rng.usize(..4);
         match self.rng.u8(..40) {
             0 => self.diamond.routers[if may_kill_any { any } else { 1 + any % 2 }].restart(),
@@ -137,6 +138,9 @@ fn routers_end_with_whole_delivery_and_flat_use_of_resources() {
             soak.assert_whole_delivery();
             history.push(measure(&soak));
             println!("after {:>6} faults, r1 and r4: {:?}", soak.faults, history.last().unwrap());
+        }
+        for router in &soak.diamond.routers {
+            assert!(!router.log().contains("reload failed") && router.log().contains("reloaded"));
         }
         let mark = stream.mark();
         stream.run_for(Duration::from_secs(1));

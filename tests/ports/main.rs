@@ -4,6 +4,7 @@
 mod support;
 
 mod delivery;
+mod guests;
 mod sites;
 mod tap;
 mod tunnel;

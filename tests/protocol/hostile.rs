@@ -184,3 +184,29 @@ fn no_sequence_of_messages_makes_a_router_panic_or_spin() {
         );
     }
 }
+
+#[test]
+fn many_msnip_hosts_with_many_groups_are_served_a_few_at_a_time() {
+    let mut story = limited("msnip: {ranges: 239.0.0.0/8}");
+    let solicitation =
+        igmp::Message::Msnip(msnip::Message::Solicitation { holdtime: 60, generation: 1 });
+    for host in 0..500 {
+        story.forge_igmp(3, stranger(&story, 3, host), 1, &solicitation);
+    }
+    for number in 1..=1000 {
+        story.forge_igmp(3, stranger(&story, 3, 0), 1, &igmp::Message::V2Report(group(number)));
+    }
+    assert!(story.count(1, "backlog_limit") > 0);
+    let mut told = std::collections::BTreeSet::new();
+    for _ in 0..1000 {
+        story.run_for(MOMENT);
+        let before = told.len();
+        for frame in story.frames() {
+            if let Some(igmp::Message::Msnip(msnip::Message::Report(records))) = frame.igmp() {
+                told.extend(records.iter().map(|(_, group)| (frame.packet().destination, *group)));
+            }
+        }
+        assert!(told.len() - before < 30_000);
+    }
+    assert_eq!(told.len(), 500 * 1001);
+}

@@ -1,13 +1,14 @@
 //! The kernel's state in the forms that netlink gives it. r4 of a [`Diamond`] has a member.
 
 use std::ffi::OsStr;
+use std::net::UdpSocket;
 use std::os::unix::ffi::OsStrExt;
 
 use nix::sys::signal::Signal;
 use serde_json::json;
 
 use crate::support::shapes::{CORE, Diamond, SLOW_TICKS};
-use crate::support::{finish, sandbox};
+use crate::support::{finish, sandbox, wait_until};
 use crate::{ADDRESS, GROUP};
 
 /// Waits until r4's parent is rN, or until it has no route.
@@ -89,6 +90,24 @@ fn a_device_whose_alias_is_not_utf8_is_still_routed_on() {
             .success();
         let _member = diamond.hosts[1].receiver("eth0", GROUP);
         diamond.route_through(3);
+        assert_parent(&diamond, Some(3));
+    });
+}
+
+#[test]
+fn a_cached_path_mtu_does_not_pin_the_route() {
+    sandbox(|net| {
+        let diamond = Diamond::new(net, SLOW_TICKS);
+        let [r1, r2, _, r4] = diamond.routers.each_ref().map(|router| &router.node);
+        r1.ip("route add default via 10.0.12.2");
+        r2.ip("link set eth1 mtu 1400");
+        let socket = r4.run(|| UdpSocket::bind("0.0.0.0:0")).unwrap();
+        wait_until("r4 has learned the MTU", || {
+            socket.send_to(&[0; 1450], (CORE, 9)).unwrap();
+            r4.ip("route show cache").contains("mtu 1400")
+        });
+        let _member = diamond.hosts[1].receiver("eth0", GROUP);
+        r4.ip("route add 10.255.0.0/24 via 10.0.34.3");
         assert_parent(&diamond, Some(3));
     });
 }

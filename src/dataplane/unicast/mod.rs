@@ -6,7 +6,6 @@ mod transit;
 
 use std::borrow::Cow;
 use std::io;
-use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -22,7 +21,7 @@ use super::packet::Amount;
 use super::shared::Shared;
 use super::{Dataplane, Offload, ip};
 use crate::forward::DropReason;
-use crate::types::{covers, is_unicast};
+use crate::types::is_unicast;
 
 /// The kernel does not fragment a packet whose header we supply, so these sizes are tried in turn.
 const LIKELY_MTUS: [usize; 4] = [u16::MAX as usize, 1500, 1280, 576];
@@ -39,13 +38,6 @@ pub fn is_ipip(packet: &[u8]) -> bool {
     packet.len() >= ip::HEADER
         && packet[ip::PROTOCOL] == ip::IPIP
         && !ip::address(packet, ip::DESTINATION).is_multicast()
-}
-
-/// Where the packet inside valid IP-in-IP goes. Only a first fragment tells.
-fn inner_destination(packet: &[u8]) -> Option<Ipv4Addr> {
-    let inner = &packet[ip::header_length(packet)..];
-    let is_first = ip::word(packet, ip::FRAGMENT) & ip::OFFSET == 0;
-    (is_first && inner.len() >= ip::HEADER).then(|| ip::address(inner, ip::DESTINATION))
 }
 
 /// Gives `send` a valid packet, in fragments if it is longer than `mtu`.
@@ -76,7 +68,7 @@ impl Unicast {
     /// Decapsulates the [IP-in-IP](is_ipip) that is for this router, and passes the rest on.
     pub fn take<'a>(&mut self, intake: &mut Intake, packets: impl Iterator<Item = &'a [u8]>) {
         let (mut ours, table) = (Vec::new(), self.shared.table.load_full());
-        let port = intake.interface().and_then(|id| table.interface(id));
+        let port = intake.interface();
         for packet in packets {
             let Some(packet) = ip::validate(packet) else {
                 self.drop(DropReason::Malformed, packet);
@@ -84,12 +76,10 @@ impl Unicast {
             };
             let core = ip::address(packet, ip::DESTINATION);
             let exit = self.shared.ports.load().route(core).map(|route| route.interface);
-            let mut crossed = port.into_iter().chain(exit.and_then(|id| table.interface(id)));
-            let is_scoped = |group| crossed.any(|link| covers(&link.boundary, group));
-            if port.is_some_and(|port| port.hosts_only) {
-                self.drop(DropReason::NotAllowed, packet);
-            } else if inner_destination(packet).is_some_and(is_scoped) {
-                self.drop(DropReason::Boundary, packet);
+            let mut crossed = port.into_iter().chain(exit.filter(|_| !table.is_local(core)));
+            let group = ip::inner_destination(packet);
+            if let Some(reason) = crossed.find_map(|id| table.refuses_encapsulated(id, group)) {
+                self.drop(reason, packet);
             } else if table.is_local(core) {
                 ours.extend(self.reassemble(intake, packet));
             } else {
@@ -97,7 +87,7 @@ impl Unicast {
             }
         }
         if !ours.is_empty() {
-            intake.decapsulate(ours.iter().map(|packet| &**packet));
+            intake.decapsulate(ours.iter().map(|packet| (port, &**packet)));
         }
     }
 
@@ -106,7 +96,8 @@ impl Unicast {
         if !ip::is_fragment(packet) {
             return Some(packet.into());
         }
-        let whole = self.reassembly.add(Instant::now(), packet);
+        let limit = self.shared.table.load().reassembly_limit();
+        let whole = self.reassembly.add(Instant::now(), packet, limit);
         intake.lose(DropReason::Incomplete, self.reassembly.take_losses());
         whole.map(Cow::Owned)
     }
@@ -115,7 +106,8 @@ impl Unicast {
     fn pass_on(&self, packet: &[u8]) {
         let core = ip::address(packet, ip::DESTINATION);
         let is_first = ip::word(packet, ip::FRAGMENT) & ip::OFFSET == 0;
-        let holds_multicast = inner_destination(packet).is_some_and(|inner| inner.is_multicast());
+        let holds_multicast =
+            ip::inner_destination(packet).is_some_and(|inner| inner.is_multicast());
         if !is_unicast(core) || !is_unicast(ip::address(packet, ip::SOURCE)) {
             return self.drop(DropReason::Malformed, packet);
         }

@@ -7,8 +7,6 @@ use std::time::{Duration, Instant};
 
 use crate::dataplane::ip;
 
-/// How many packets may be incomplete at once. The oldest gives way.
-const MOST_PACKETS: usize = 64;
 /// Enough for the longest packet at MTU 576.
 const MOST_PIECES: usize = 128;
 /// Short, since a fast sender uses an ID again within seconds (RFC 4963).
@@ -68,8 +66,9 @@ impl Partial {
 }
 
 impl Reassembly {
-    /// Takes a valid fragment, and returns the packet that it completes.
-    pub fn add(&mut self, now: Instant, fragment: &[u8]) -> Option<Vec<u8>> {
+    /// Takes a valid fragment, and returns the packet that it completes. With `limit` packets
+    /// incomplete, the oldest gives way.
+    pub fn add(&mut self, now: Instant, fragment: &[u8], limit: usize) -> Option<Vec<u8>> {
         while self.partials.pop_front_if(|oldest| now - oldest.since > LIFETIME).is_some() {
             self.losses += 1;
         }
@@ -77,7 +76,7 @@ impl Reassembly {
             [ip::SOURCE, ip::DESTINATION].map(|at| ip::address(fragment, at));
         let key = (source, destination, fragment[ip::PROTOCOL], ip::word(fragment, ip::ID));
         let known = self.partials.iter().rposition(|partial| partial.key == key);
-        let index = known.unwrap_or_else(|| self.begin(now, key));
+        let index = known.unwrap_or_else(|| self.begin(now, key, limit));
         let is_sound = self.partials[index].add(fragment);
         if is_sound && !self.partials[index].is_complete() {
             return None;
@@ -90,9 +89,8 @@ impl Reassembly {
         Some(packet)
     }
 
-    fn begin(&mut self, since: Instant, key: Key) -> usize {
-        if self.partials.len() >= MOST_PACKETS {
-            self.partials.pop_front();
+    fn begin(&mut self, since: Instant, key: Key, limit: usize) -> usize {
+        while self.partials.len() >= limit && self.partials.pop_front().is_some() {
             self.losses += 1;
         }
         let (header, payload, pieces, length) = Default::default();
@@ -110,6 +108,8 @@ impl Reassembly {
 mod tests {
     use super::*;
 
+    const LIMIT: usize = 64;
+
     /// The bytes `range` of a payload that counts upwards.
     fn piece(id: u16, range: Range<usize>, more: bool) -> Vec<u8> {
         let mut packet = vec![0x45, 0, 0, 0, 0, 0, 0, 0, 64, 4, 0, 0, 10, 0, 0, 1, 10, 0, 0, 2];
@@ -126,7 +126,7 @@ mod tests {
         let pieces = [piece(1, 0..16, true), piece(1, 16..40, true), piece(1, 40..43, false)];
         for order in [[0, 1, 1, 2], [2, 2, 1, 0], [1, 2, 1, 0], [0, 0, 2, 1]] {
             let mut reassembly = Reassembly::default();
-            let results = order.map(|index| reassembly.add(Instant::now(), &pieces[index]));
+            let results = order.map(|index| reassembly.add(Instant::now(), &pieces[index], LIMIT));
             assert_eq!(results, [None, None, None, Some(piece(1, 0..43, false))]);
             assert_eq!((reassembly.take_losses(), reassembly.partials.len()), (0, 0));
         }
@@ -143,7 +143,10 @@ mod tests {
             (piece(1, 0..8, true), piece(1, 8..8, false)),
         ] {
             let (mut reassembly, now) = (Reassembly::default(), Instant::now());
-            assert_eq!([reassembly.add(now, &one), reassembly.add(now, &other)], [None, None]);
+            assert_eq!(
+                [reassembly.add(now, &one, LIMIT), reassembly.add(now, &other, LIMIT)],
+                [None, None]
+            );
             assert_eq!((reassembly.take_losses(), reassembly.partials.len()), (1, 0));
         }
     }
@@ -151,10 +154,10 @@ mod tests {
     #[test]
     fn incomplete_packets_are_bounded_in_number_and_age() {
         let (mut reassembly, now) = (Reassembly::default(), Instant::now());
-        (0..1000).for_each(|id| drop(reassembly.add(now, &piece(id, 0..8, true))));
-        assert_eq!(reassembly.take_losses(), 1000 - MOST_PACKETS as u64);
-        assert!(reassembly.add(now, &piece(999, 8..9, false)).is_some());
-        assert!(reassembly.add(now + LIFETIME * 2, &piece(998, 8..9, false)).is_none());
+        (0..1000).for_each(|id| drop(reassembly.add(now, &piece(id, 0..8, true), LIMIT)));
+        assert_eq!(reassembly.take_losses(), 1000 - LIMIT as u64);
+        assert!(reassembly.add(now, &piece(999, 8..9, false), LIMIT).is_some());
+        assert!(reassembly.add(now + LIFETIME * 2, &piece(998, 8..9, false), LIMIT).is_none());
         assert_eq!(reassembly.partials.len(), 1);
     }
 }

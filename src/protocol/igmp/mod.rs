@@ -18,7 +18,7 @@ pub(super) use querier::Querier;
 use super::agenda::Timer;
 use super::link::LinkKind;
 use super::{Refusal, Router};
-use crate::types::{Channel, Group, IfId, Time, TreeKey, is_unicast};
+use crate::types::{Channel, Group, IfId, Time, TreeKey, covers, is_unicast};
 use crate::wire::igmp::{Message, Record, RecordType, Version};
 
 /// One filter holds at most this many sources, which bounds the work for one report.
@@ -147,14 +147,14 @@ impl Router {
         let known = self.memberships.take(id, group);
         let mut keys = known.as_ref().map(|one| self.keys_of(group, one)).unwrap_or_default();
         let mut membership = known.unwrap_or_else(|| Membership::new(id));
-        let (now, has_senders) = (self.now, !self.links[id].senders.hosts.is_empty());
-        let wants = |one: &Membership| (has_senders && !one.is_empty()).then(|| one.filter(now));
+        let (now, is_managed) = (self.now, covers(&self.config.msnip.ranges, group.address()));
+        let wants = |one: &Membership| (is_managed && !one.is_empty()).then(|| one.filter(now));
         let before = wants(&membership);
         membership.expire(self.now);
         change(&mut membership);
         membership.expire(self.now);
         if before != wants(&membership) {
-            self.tell_senders(TreeKey::Group(group), Some(id));
+            self.tell_near_senders(id, group, !membership.is_empty());
         }
         self.send_specific_queries(group, &mut membership);
         if !membership.is_empty() {

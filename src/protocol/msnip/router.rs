@@ -7,12 +7,18 @@ use std::time::Duration;
 use ipnet::Ipv4Net;
 
 use crate::protocol::{Refusal, Router};
-use crate::types::{Group, IfId, Time, TreeKey, covers};
+use crate::types::{Channel, Group, IfId, Time, TreeKey, covers};
 use crate::wire::igmp::{self, ALL_SYSTEMS};
 use crate::wire::msnip::{self, Message, Order};
 
 /// What a host can trigger is sent at most this many times in an unsolicited report interval.
 const TRIGGERS: u32 = 10;
+/// How many changes may wait for the hosts of one link. Past that, a host still gets every
+/// TRANSMIT, but learns of a HOLD only when its record expires.
+const MAX_PENDING: usize = 250_000;
+/// After this many records, the link's other hosts wait for [`REST`].
+const RECORDS_AT_ONCE: usize = 10_000;
+const REST: Duration = Duration::from_millis(20);
 /// A change is reported this late, so that the ack reaches a new branch before the first datagram.
 const HEAD_START: Duration = Duration::from_millis(5);
 
@@ -21,6 +27,10 @@ pub(in crate::protocol) struct Senders {
     pub hosts: BTreeMap<Ipv4Addr, Sender>,
     /// The earliest deadline of any host, or earlier.
     hosts_at: Time,
+    /// The length of all hosts' `pending`.
+    pending: usize,
+    /// The managed groups that have members on this link.
+    near: BTreeSet<Group>,
     /// The ranges that the link's hosts were told.
     ranges: Vec<Ipv4Net>,
     map_at: Time,
@@ -49,6 +59,8 @@ impl Default for Senders {
         Self {
             hosts: BTreeMap::new(),
             hosts_at: Time::NEVER,
+            pending: 0,
+            near: BTreeSet::new(),
             ranges: Vec::new(),
             map_at: Time::NEVER,
             next_trigger_at: Time::ZERO,
@@ -85,6 +97,10 @@ impl Router {
         let (settings, link) = (&self.config.msnip, &mut self.links[id]);
         if link.has_hosts() && link.senders.ranges != settings.ranges {
             link.senders.ranges.clone_from(&settings.ranges);
+            let members = self.memberships.iter().filter(|(_, one)| one.interface == id);
+            let groups = members.map(|(group, _)| group);
+            link.senders.near =
+                groups.filter(|group| covers(&settings.ranges, group.address())).collect();
             link.senders.trigger_maps(self.now, settings.robustness);
             link.senders.hosts.retain(|_, _| !settings.ranges.is_empty());
             link.senders.hosts.values_mut().for_each(|host| host.is_waiting = true);
@@ -157,24 +173,55 @@ impl Router {
             let senders = &mut self.links[id].senders;
             let hosts =
                 source.unwrap_or(Ipv4Addr::UNSPECIFIED)..=source.unwrap_or(Ipv4Addr::BROADCAST);
+            let (due, mut is_full) = (self.now + HEAD_START, false);
             for (_, host) in senders.hosts.range_mut(hosts) {
-                host.pending.insert(group, self.config.msnip.robustness);
-                host.report_at = host.report_at.min(self.now + HEAD_START);
-                senders.hosts_at = senders.hosts_at.min(host.report_at);
+                if senders.pending < MAX_PENDING {
+                    let old = host.pending.insert(group, self.config.msnip.robustness);
+                    senders.pending += usize::from(old.is_none());
+                    host.report_at = host.report_at.min(due);
+                } else {
+                    (host.is_waiting, is_full) = (true, true);
+                }
+                senders.hosts_at = senders.hosts_at.min(due);
+            }
+            if is_full {
+                self.refuse(Some(id), None, Refusal::BacklogLimit);
             }
             self.book_link(id);
         }
     }
 
+    /// What the members of a managed group on this link want has changed.
+    pub(in crate::protocol) fn tell_near_senders(
+        &mut self,
+        id: IfId,
+        group: Group,
+        has_members: bool,
+    ) {
+        let near = &mut self.links[id].senders.near;
+        if has_members {
+            near.insert(group)
+        } else {
+            near.remove(&group)
+        };
+        self.tell_senders(TreeKey::Group(group), Some(id));
+    }
+
     /// The managed groups for which a host on this link has receivers.
     pub fn transmitting(&self, id: IfId, host: Ipv4Addr) -> impl Iterator<Item = Group> {
-        let channels = self.links.get(id).into_iter().flat_map(|link| &link.channels);
-        let channels =
-            channels.filter(move |channel| channel.source == host).map(|channel| channel.group);
-        let local = self.memberships.iter().filter(|(_, one)| one.interface == id);
-        let shared = self.subscriptions.active.iter().copied().chain(local.map(|(group, _)| group));
-        let all: BTreeSet<_> = channels.chain(shared).collect();
-        all.into_iter().filter(move |group| self.has_receivers(id, host, *group))
+        let (link, active) = (self.links.get(id), &self.subscriptions.active);
+        let channel = move |group| Channel { source: host, group };
+        let channels = link.into_iter().flat_map(move |link| {
+            link.channels.range(channel(Group::FIRST)..=channel(Group::LAST))
+        });
+        let near = link.into_iter().flat_map(move |link| {
+            let is_far = move |group: &Group| {
+                active.contains(group) || link.channels.contains(&channel(*group))
+            };
+            link.senders.near.iter().filter(move |group| !is_far(group))
+        });
+        let all = channels.map(|channel| &channel.group).chain(active).chain(near).copied();
+        all.filter(move |group| self.has_receivers(id, host, *group))
     }
 
     fn has_receivers(&self, id: IfId, source: Ipv4Addr, group: Group) -> bool {
@@ -183,7 +230,7 @@ impl Router {
         let is_near =
             self.memberships.get(id, group).is_some_and(|one| one.filter(self.now).admits(source));
         let is_far = self.subscriptions.active.contains(&group)
-            || link.channels.contains(&crate::types::Channel { source, group });
+            || link.channels.contains(&Channel { source, group });
         covers(&self.config.msnip.ranges, group.address())
             && (is_near || is_far && link.carries(TreeKey::Group(group)))
     }
@@ -201,20 +248,27 @@ impl Router {
         senders.hosts.retain(|_, host| host.until > now);
         let was_last = before > 0 && senders.hosts.is_empty();
         let due = senders.hosts.iter().filter(|(_, host)| host.deadline() <= now);
-        for address in due.map(|(address, _)| *address).collect::<Vec<_>>() {
-            self.report_to(id, address);
+        let mut due: Vec<_> = due.map(|(address, host)| (host.deadline(), *address)).collect();
+        due.sort_unstable();
+        let mut records = 0;
+        for (_, address) in due {
+            if records < RECORDS_AT_ONCE {
+                records += self.report_to(id, address);
+            }
         }
         let senders = &mut self.links[id].senders;
-        senders.hosts_at =
-            senders.hosts.values().map(Sender::deadline).min().unwrap_or(Time::NEVER);
+        let next = senders.hosts.values().map(Sender::deadline).min().unwrap_or(Time::NEVER);
+        senders.hosts_at = next.max(now + REST * (records / RECORDS_AT_ONCE) as u32);
+        senders.pending = senders.hosts.values().map(|host| host.pending.len()).sum();
         if was_last {
             self.update_subscriptions();
         }
     }
 
-    fn report_to(&mut self, id: IfId, address: Ipv4Addr) {
+    /// Returns how many records it sent.
+    fn report_to(&mut self, id: IfId, address: Ipv4Addr) -> usize {
         let (now, settings) = (self.now, &self.config.msnip);
-        let Some(host) = self.links[id].senders.hosts.get_mut(&address) else { return };
+        let Some(host) = self.links[id].senders.hosts.get_mut(&address) else { return 0 };
         let mut groups = Vec::new();
         if host.report_at <= now {
             host.pending.retain(|group, left| {
@@ -239,6 +293,7 @@ impl Router {
         for part in records.chunks(msnip::capacity(self.links[id].spec.mtu)) {
             self.send_igmp(id, address, &igmp::Message::Msnip(Message::Report(part.to_vec())));
         }
+        records.len()
     }
 
     fn send_group_map(&mut self, id: IfId) {

@@ -33,6 +33,13 @@ struct Tos {
     value: c_int,
 }
 
+/// An `IP_PKTINFO` control message.
+#[repr(C)]
+struct PacketInfo {
+    header: libc::cmsghdr,
+    info: libc::in_pktinfo,
+}
+
 pub(super) fn socket_address(address: Ipv4Addr) -> libc::sockaddr_in {
     let sin_addr = libc::in_addr { s_addr: address.to_bits().to_be() };
     libc::sockaddr_in { sin_family: libc::AF_INET as _, sin_port: 0, sin_addr, sin_zero: [0; 8] }
@@ -103,12 +110,14 @@ pub struct Datagrams {
     lengths: SmallVec<[usize; BATCH]>,
     /// Each one's sender, as a packet socket gives it.
     senders: [libc::sockaddr_ll; BATCH],
+    /// Each one's device, on a socket with `IP_PKTINFO`.
+    devices: [Option<u32>; BATCH],
 }
 
 impl Default for Datagrams {
     fn default() -> Self {
         let (bytes, senders) = (vec![0; BATCH * LARGEST].into(), [link_address(0, [0; 6]); BATCH]);
-        Self { bytes, lengths: SmallVec::new(), senders }
+        Self { bytes, lengths: SmallVec::new(), senders, devices: [None; BATCH] }
     }
 }
 
@@ -125,12 +134,16 @@ impl Datagrams {
             (header.msg_hdr.msg_iov, header.msg_hdr.msg_iovlen) = (vector, 1);
             header
         });
-        for (header, sender) in headers.iter_mut().zip(&mut self.senders) {
+        // SAFETY: the structures hold only integers.
+        let mut infos: [PacketInfo; BATCH] = unsafe { std::mem::zeroed() };
+        for ((header, sender), info) in headers.iter_mut().zip(&mut self.senders).zip(&mut infos) {
+            header.msg_hdr.msg_controllen = size_of_val(info) as _;
+            header.msg_hdr.msg_control = (&raw mut *info).cast();
             header.msg_hdr.msg_name = (&raw mut *sender).cast();
             header.msg_hdr.msg_namelen = ADDRESS_LENGTH;
         }
         let (fd, flags) = (socket.as_fd().as_raw_fd(), libc::MSG_DONTWAIT as _);
-        // SAFETY: each header leads to its own sender, and through a vector to its own slot.
+        // SAFETY: each header leads to its own sender and info, and through a vector to its own slot.
         let result = unsafe {
             libc::recvmmsg(fd, headers.as_mut_ptr(), BATCH as _, flags, std::ptr::null_mut())
         };
@@ -140,7 +153,15 @@ impl Datagrams {
             result => result? as usize,
         };
         self.lengths.extend(headers[..count].iter().map(|header| header.msg_len as usize));
+        for (device, PacketInfo { header, info }) in self.devices.iter_mut().zip(&infos[..count]) {
+            *device = (header.cmsg_type == libc::IP_PKTINFO).then_some(info.ipi_ifindex as _);
+        }
         Ok(count)
+    }
+
+    /// The index of the device that each datagram came by, if the socket asks for that.
+    pub fn devices(&self) -> impl Iterator<Item = Option<u32>> {
+        self.devices[..self.lengths.len()].iter().copied()
     }
 
     /// On a packet socket, the MAC that each datagram came from.

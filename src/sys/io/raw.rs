@@ -51,6 +51,7 @@ impl IpipSocket {
     pub fn open() -> io::Result<Self> {
         let socket = open(libc::IPPROTO_IPIP)?;
         set_option(&socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, &libc::IP_PMTUDISC_DONT)?;
+        set_option(&socket, libc::IPPROTO_IP, libc::IP_PKTINFO, &1)?;
         Ok(Self(socket))
     }
 

@@ -56,6 +56,14 @@ impl Ring {
         Ok(Self { slots, batch: Vec::new(), spill: vec![0; SPILL].into() })
     }
 
+    /// Makes `socket` an ordinary one, whose frames are read with system calls.
+    ///
+    /// That is the way out of a stuck ring. When a vnet header cannot describe a frame, such as one
+    /// with UFO, `tpacket_rcv` drops it but keeps its slot claimed, and so drops all later ones too.
+    pub fn release(self, socket: &DataSocket) -> io::Result<()> {
+        self.slots.release(socket, libc::PACKET_RX_RING)
+    }
+
     /// Whether a frame waits. This is no system call.
     pub fn is_ready(&self) -> bool {
         self.slots.status(0).load(Ordering::Relaxed) & libc::TP_STATUS_USER != 0

@@ -48,6 +48,18 @@ impl Slots {
         Ok(Self { memory, blocks, next: 0 })
     }
 
+    /// Takes the ring off `socket` again.
+    pub fn release(self, socket: &impl AsFd, kind: c_int) -> io::Result<()> {
+        drop(self);
+        let none = libc::tpacket_req {
+            tp_block_size: 0,
+            tp_block_nr: 0,
+            tp_frame_size: 0,
+            tp_frame_nr: 0,
+        };
+        set_option(socket, libc::SOL_PACKET, kind, &none)
+    }
+
     #[inline]
     pub fn len(&self) -> usize {
         self.blocks * SLOTS_PER_BLOCK

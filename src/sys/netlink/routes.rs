@@ -64,7 +64,9 @@ fn resolve(way: &Way, objects: &FxHashMap<u32, Way>, depth: u8) -> Vec<Path> {
 fn route(message: &[u8]) -> Option<(Ipv4Net, u32, Way)> {
     let header: &[u8; ROUTES.2] = message.first_chunk()?;
     let [_, length, _, tos, table, _, _, kind, ..] = *header;
-    if table != libc::RT_TABLE_MAIN || tos != 0 {
+    // A dump also has the cache's entries, for path MTUs and redirects. They outlive their route.
+    let flags = number(&header[8..])?;
+    if table != libc::RT_TABLE_MAIN || tos != 0 || flags & libc::RTM_F_CLONED != 0 {
         return None;
     }
     let find = |kind| attributes(message, ROUTES).find(|attribute| attribute.kind() == kind);
@@ -75,7 +77,7 @@ fn route(message: &[u8]) -> Option<(Ipv4Net, u32, Way)> {
         _ if kind != libc::RTN_UNICAST => Way::Paths(vec![Path::default()]),
         (Some(all), _) => Way::Paths(multipath(all.value())),
         (_, Some(device)) => {
-            let only = path(number(&header[8..])?, device, attributes(message, ROUTES));
+            let only = path(flags, device, attributes(message, ROUTES));
             Way::Paths(only.into_iter().collect())
         }
         _ => Way::Objects(find_number(RTA_NH_ID).into_iter().collect()),

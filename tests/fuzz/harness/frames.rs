@@ -57,7 +57,7 @@ pub fn check(input: &[u8]) -> usize {
     let (mut reassembly, now) = (Reassembly::default(), Instant::now());
     for Packet { bytes, .. } in &packets {
         let is_fragment = bytes[6] & 0x3f != 0 || bytes[7] != 0;
-        let answer = if is_fragment { reassembly.add(now, bytes) } else { answer_ping(bytes) };
+        let answer = if is_fragment { reassembly.add(now, bytes, 4) } else { answer_ping(bytes) };
         answer.inspect(|packet| assert_sound(packet));
     }
 

@@ -185,14 +185,37 @@ pub fn exercise(router: &mut Router) {
     driver.finish();
 }
 
+/// The trees, the memberships that hosts made, and the neighbours and MSNIP hosts of the fullest link.
+fn sizes(router: &Router) -> [usize; 4] {
+    let fullest = |links: Vec<IfId>| {
+        links.iter().map(|id| links.iter().filter(|one| *one == id).count()).max().unwrap_or(0)
+    };
+    [
+        router.trees().count(),
+        router.members().filter(|member| !member.is_static).count(),
+        fullest(router.neighbors().map(|neighbor| neighbor.hop.interface).collect()),
+        fullest(router.senders().map(|sender| sender.host.interface).collect()),
+    ]
+}
+
 /// Returns the most trees that the router had.
 pub fn check(input: &[u8]) -> usize {
     let input = &mut Choices(input);
     let mut router = Router::new(Time::ZERO, input.pick(&CONFIGS), 1);
     let (mut driver, mut trees) = (Driver::start(&mut router), 0);
     while !input.is_empty() {
+        let mut before = sizes(driver.router);
+        // A static membership may become an ordinary one.
+        before[1] = driver.router.members().count();
         driver.step(input);
-        trees = trees.max(driver.router.trees().count());
+        let (after, limits) = (sizes(driver.router), &driver.router.config().limits);
+        let limits = [limits.groups, limits.memberships, limits.neighbors, limits.msnip_hosts];
+        // A reload may lower a limit below what exists.
+        assert!(
+            (0..4).all(|at| after[at] <= before[at].max(limits[at])),
+            "{before:?} to {after:?}"
+        );
+        trees = trees.max(after[0]);
     }
     driver.wait(Duration::from_secs(3));
     driver.finish();
