@@ -119,12 +119,13 @@ fn a_client_that_talks_nonsense_or_is_one_too_many_is_told_so() {
             stream.read_to_string(&mut answer).unwrap();
             assert!(answer.starts_with(r#"{"Err":"bad request"#), "{answer}");
         }
-        let idle: Vec<_> = (0..40).map(|_| connect()).collect();
-        let refused = router.cbtd(&["show", "groups"]);
-        assert!(
-            String::from_utf8_lossy(&refused.stderr).contains("too many clients"),
-            "{refused:?}"
-        );
+        // The thread of an earlier client may end late, and free a place.
+        let mut idle = Vec::new();
+        wait_until("a client is refused", || {
+            idle.extend((0..20).map(|_| connect()));
+            let refused = router.cbtd(&["show", "groups"]);
+            String::from_utf8_lossy(&refused.stderr).contains("too many clients")
+        });
         drop(idle);
         wait_until("there is room again", || router.cbtd(&["show", "groups"]).status.success());
         assert_eq!(router.show("groups"), json!([]));
