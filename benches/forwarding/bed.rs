@@ -70,11 +70,11 @@ pub fn counter(router: &Router, interface: &str, name: &str) -> u64 {
 
 /// [`counter`], for one reason if that is given.
 pub fn reasoned(router: &Router, interface: &str, name: &str, reason: Option<&str>) -> u64 {
-    let rows = router.show("counters");
-    let rows = rows.as_array().unwrap().iter();
-    let rows = rows.filter(|row| row["interface"] == interface && row["counter"] == name);
-    let rows = rows.filter(|row| reason.is_none_or(|reason| row["reason"] == reason));
-    rows.map(|row| row["value"].as_u64().unwrap()).sum()
+    router.sum_counters(|row| {
+        row["interface"] == interface
+            && row["counter"] == name
+            && reason.is_none_or(|reason| row["reason"] == reason)
+    })
 }
 
 pub fn count_groups(router: &Router) -> usize {

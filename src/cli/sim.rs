@@ -6,12 +6,11 @@ use std::process::ExitCode;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::thread;
 
-use anyhow::{Context, anyhow};
+use anyhow::Context;
 use indicatif::ProgressBar;
 use parking_lot::Mutex;
 
-use crate::config::text;
-use crate::lab::topology::Topology;
+use crate::lab;
 use crate::sim::{self, Scenario, Size, Summary};
 
 /// How many failures are listed, and how many lines of the first one's trace are shown.
@@ -41,14 +40,10 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let shape = args.lab.as_ref().map(|file| {
-        let topology = text::read(file)
-            .map_err(|error| anyhow!(error))
-            .and_then(|text| Topology::parse(&text));
-        topology
-            .and_then(|topology| sim::from_lab(&topology))
-            .with_context(|| file.display().to_string())
-    });
+    let shape = args
+        .lab
+        .as_ref()
+        .map(|file| sim::from_lab(&lab::load(file)?).with_context(|| file.display().to_string()));
     let size =
         Size { routers: args.routers.map(usize::from), groups: args.groups.map(usize::from) };
     let scenario = Scenario { shape: shape.transpose()?, size };

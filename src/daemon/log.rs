@@ -2,7 +2,7 @@
 //! That thread also formats the protocol's events, of which a repair brings thousands at once.
 
 use std::cell::Cell;
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, Write};
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::thread::JoinHandle;
@@ -14,6 +14,7 @@ use tracing::field::display;
 use tracing_subscriber::fmt::format::Writer;
 
 use crate::protocol::Event;
+use crate::sys::terminal::takes_colour;
 
 /// How many lines may wait. Further ones are counted and dropped.
 const MAX_WAITING: usize = 20_000;
@@ -94,8 +95,7 @@ fn timestamp(out: &mut Writer<'_>) -> fmt::Result {
 impl Log {
     /// Makes this the process's log. Also returns the thread that writes it.
     pub fn start(Settings { format, level }: Settings) -> io::Result<(Self, JoinHandle<()>)> {
-        let colour =
-            io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|v| v.is_empty());
+        let colour = takes_colour(&io::stderr());
         let log = tracing_subscriber::fmt().with_max_level(level).with_target(false);
         let log = log.with_writer(|| Lines).with_timer(timestamp as fn(&mut Writer) -> fmt::Result);
         match format {

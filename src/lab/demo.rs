@@ -4,12 +4,12 @@
 //! ordinary UDP sockets.
 
 use std::fmt::Display;
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, Write};
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{env, thread};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use indicatif::{ProgressBar, ProgressFinish};
@@ -220,7 +220,7 @@ fn busy<T>(what: &str, work: impl FnOnce() -> Result<T>) -> Result<T> {
 
 fn heading(text: &str) -> Result<()> {
     let mut out = io::stdout();
-    let styled = out.is_terminal() && env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
+    let styled = crate::sys::terminal::takes_colour(&out);
     let (bold, plain) = if styled { ("\x1b[1m", "\x1b[0m") } else { ("", "") };
     Ok(writeln!(out, "\n{bold}{text}{plain}")?)
 }

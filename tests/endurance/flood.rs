@@ -57,13 +57,7 @@ fn send(socket: &Socket, frames: impl Iterator<Item = Vec<u8>>) {
 
 /// The sum of the counters that have one of these names or reasons.
 fn counted(router: &Router, names: &[&str]) -> u64 {
-    let rows = router.show("counters");
-    let rows = rows
-        .as_array()
-        .unwrap()
-        .iter()
-        .filter(|row| names.iter().any(|n| row["counter"] == *n || row["reason"] == *n));
-    rows.map(|row| row["value"].as_u64().unwrap()).sum()
+    router.sum_counters(|row| names.iter().any(|n| row["counter"] == *n || row["reason"] == *n))
 }
 
 #[test]

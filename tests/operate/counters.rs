@@ -11,10 +11,9 @@ use crate::support::{Background, Router, sandbox, wait_until};
 
 /// The sum of the counters with this name and reason, on all interfaces.
 pub fn count(router: &Router, counter: &str, reason: Option<&str>) -> u64 {
-    let rows = router.show("counters");
-    let rows = rows.as_array().unwrap().iter().filter(|row| row["counter"] == counter);
-    let rows = rows.filter(|row| reason.is_none_or(|reason| row["reason"] == reason));
-    rows.map(|row| row["value"].as_u64().unwrap()).sum()
+    router.sum_counters(|row| {
+        row["counter"] == counter && reason.is_none_or(|reason| row["reason"] == reason)
+    })
 }
 
 #[test]

@@ -29,8 +29,5 @@ fn wait_for_state(router: &Router, interface: &str, state: &str) {
 
 /// The sum of a counter with this reason, over all interfaces.
 fn counted(router: &Router, counter: &str, reason: &str) -> u64 {
-    let rows = router.show("counters");
-    let rows = rows.as_array().unwrap().iter();
-    let matching = rows.filter(|row| row["counter"] == counter && row["reason"] == reason);
-    matching.map(|row| row["value"].as_u64().unwrap()).sum()
+    router.sum_counters(|row| row["counter"] == counter && row["reason"] == reason)
 }

@@ -78,6 +78,14 @@ impl Router {
         serde_json::from_slice(&output.stdout).expect("show prints JSON")
     }
 
+    /// The sum of the rows of `show counters` that are `wanted`.
+    #[track_caller]
+    pub fn sum_counters(&self, wanted: impl Fn(&Value) -> bool) -> u64 {
+        let rows = self.show("counters");
+        let rows = rows.as_array().expect("an array of rows").iter().filter(|row| wanted(row));
+        rows.map(|row| row["value"].as_u64().unwrap()).sum()
+    }
+
     /// The first row of `show WHAT` whose `column` is `value`.
     #[track_caller]
     pub fn row(&self, what: &str, column: &str, value: &str) -> Option<Value> {

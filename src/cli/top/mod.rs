@@ -40,7 +40,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         print(&mut View::new(Reading::take(&socket)?.since(&first), false))?;
         return Ok(ExitCode::SUCCESS);
     }
-    let colour = std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
+    let colour = crate::sys::terminal::takes_colour(&io::stdout());
     let view = View::new(first.since(&first), colour);
     let (interrupted, news) = (super::interrupt::flag()?, follow(socket, first, interval));
     let outcome = ratatui::try_init().context("cannot take over the terminal");

@@ -75,12 +75,13 @@ impl Unicast {
                 continue;
             };
             let core = ip::address(packet, ip::DESTINATION);
-            let exit = self.shared.ports.load().route(core).map(|route| route.interface);
-            let mut crossed = port.into_iter().chain(exit.filter(|_| !table.is_local(core)));
+            let is_ours = table.is_local(core);
+            let onward = || self.shared.ports.load().route(core).map(|route| route.interface);
+            let mut crossed = port.into_iter().chain(if is_ours { None } else { onward() });
             let group = ip::inner_destination(packet);
             if let Some(reason) = crossed.find_map(|id| table.refuses_encapsulated(id, group)) {
                 self.drop(reason, packet);
-            } else if table.is_local(core) {
+            } else if is_ours {
                 ours.extend(self.reassemble(intake, packet));
             } else {
                 self.pass_on(packet);
