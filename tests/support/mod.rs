@@ -36,7 +36,7 @@ pub use capture::{Capture, Frame};
 pub use crowd::Crowd;
 pub use network::{End, Lan, Net, Node, veth_command};
 pub use router::Router;
-pub use sandbox::{sandbox, sandbox_for, sandbox_main};
+pub use sandbox::{is_sandboxed, sandbox, sandbox_for, sandbox_main};
 pub use stream::Stream;
 pub use tool::{Background, Outcome, cbtd, finish};
 pub use udp::{Receiver, Sender};

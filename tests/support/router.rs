@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::os::unix::net::UnixStream;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Output};
 
 use nix::sys::signal::{Signal, kill};
@@ -21,6 +21,7 @@ pub struct Router {
     pub config: PathBuf,
     /// Its control socket.
     pub socket: PathBuf,
+    binary: PathBuf,
     log: PathBuf,
     process: Option<Child>,
 }
@@ -29,12 +30,18 @@ impl Node {
     /// Starts a router with this configuration (block style, without `control_socket`), and waits
     /// for its control socket. The node also starts to route unicast, around dead links.
     pub fn router(&self, yaml: &str) -> Router {
+        self.router_from(Path::new(CBTD), yaml)
+    }
+
+    /// [`router`](Self::router) with another build of cbtd. Today's build still asks the questions.
+    pub fn router_from(&self, binary: &Path, yaml: &str) -> Router {
         self.sysctl("net.ipv4.ip_forward", "1");
         self.sysctl("net.ipv4.conf.all.ignore_routes_with_linkdown", "1");
         let stem = format!("{}-{}", self.name, unique());
         let [config, socket, log] =
             ["yml", "sock", "log"].map(|kind| self.folder.join(format!("{stem}.{kind}")));
-        let mut router = Router { node: self.clone(), config, socket, log, process: None };
+        let (node, binary) = (self.clone(), binary.to_owned());
+        let mut router = Router { node, config, socket, binary, log, process: None };
         router.write_config(yaml);
         router.restart();
         router
@@ -55,7 +62,7 @@ impl Router {
     pub fn restart(&mut self) {
         self.kill();
         let log = File::options().create(true).append(true).open(&self.log).unwrap();
-        let mut command = self.node.command(CBTD);
+        let mut command = self.node.command(&self.binary);
         command.args(["run", "-c"]).arg(&self.config).stdout(log.try_clone().unwrap()).stderr(log);
         self.process = Some(command.spawn().expect("starting cbtd"));
         wait_until("the router's control socket answers", || {

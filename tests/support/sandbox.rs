@@ -37,6 +37,11 @@ pub fn sandbox_main(limit: Duration, body: impl FnOnce(&Net)) {
     });
 }
 
+/// Whether this is the test's second run, inside its sandbox.
+pub fn is_sandboxed() -> bool {
+    env::var_os(FOLDER).is_some()
+}
+
 fn enter(limit: Duration, body: impl FnOnce(&Net), prepare: impl FnOnce(&mut Command, &Path)) {
     if let Some(folder) = env::var_os(FOLDER).map(PathBuf::from) {
         assert_eq!(std::process::id(), 1, "{FOLDER} is set outside a sandbox");
