@@ -82,7 +82,7 @@ impl World {
     fn send_igmp(&mut self, id: HostId, destination: Ipv4Addr, message: &Message) {
         let (source, payload) = (self.plan.hosts[id].address, &message.encode());
         let packet = Packet { source, destination, protocol: IGMP, ttl: 1, payload };
-        self.send(Station::Host(id), destination, packet.encode().into());
+        self.send(Station::Host(id), destination, packet.encode().into(), false);
     }
 
     pub(super) fn deliver_to_host(&mut self, id: HostId, frame: &Frame) {

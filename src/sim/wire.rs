@@ -45,6 +45,9 @@ pub struct Frame {
     pub sender: Option<RouterId>,
     /// The IP packet.
     pub bytes: Rc<[u8]>,
+    /// Whether a link has repeated this packet on its way so far. No link repeats it again: in a
+    /// unicast loop, the links alone would multiply any packet until its TTL ends.
+    was_repeated: bool,
 }
 
 impl Frame {
@@ -74,16 +77,22 @@ impl World {
         match transmit.interface {
             Some(id) => {
                 let port = self.plan.routers[router].ports[id.index()];
-                self.send(Station::Port(port), transmit.next_hop, transmit.packet.into());
+                self.send(Station::Port(port), transmit.next_hop, transmit.packet.into(), false);
             }
-            None => self.route(router, transmit.next_hop, transmit.packet.into()),
+            None => self.route(router, transmit.next_hop, transmit.packet.into(), false),
         }
     }
 
     /// What the kernel does with unicast.
-    fn route(&mut self, router: RouterId, destination: Ipv4Addr, bytes: Rc<[u8]>) {
+    fn route(
+        &mut self,
+        router: RouterId,
+        destination: Ipv4Addr,
+        bytes: Rc<[u8]>,
+        was_repeated: bool,
+    ) {
         if let Some((port, next_hop)) = self.unicast_hop(router, destination) {
-            self.send(Station::Port(port), next_hop, bytes);
+            self.send(Station::Port(port), next_hop, bytes, was_repeated);
         }
     }
 
@@ -115,12 +124,18 @@ impl World {
             .filter(move |one| can_send && *one != sender)
     }
 
-    pub(super) fn send(&mut self, sender: Station, next_hop: Ipv4Addr, bytes: Rc<[u8]>) {
+    pub(super) fn send(
+        &mut self,
+        sender: Station,
+        next_hop: Ipv4Addr,
+        bytes: Rc<[u8]>,
+        was_repeated: bool,
+    ) {
         let router = match sender {
             Station::Port(port) => Some(self.plan.ports[port].router),
             Station::Host(_) => None,
         };
-        let frame = Frame { segment: self.segment_of(sender), sender: router, bytes };
+        let frame = Frame { segment: self.segment_of(sender), sender: router, bytes, was_repeated };
         let survives = self.tap.as_mut().is_none_or(|tap| tap(&frame));
         self.trace_frame(&frame, survives);
         let is_meant = |station: &Station| match *station {
@@ -136,9 +151,9 @@ impl World {
         let stations = self.listeners(sender).filter(|_| survives).filter(is_meant);
         for station in stations.collect::<smallvec::SmallVec<[_; 12]>>() {
             let is_lost = self.rng.u8(..100) < noise.loss;
-            let copies =
-                if is_lost { 0 } else { 1 + u8::from(self.rng.u8(..100) < noise.duplication) };
-            for _ in 0..copies {
+            let repeats = !is_lost && self.rng.u8(..100) < noise.duplication && !was_repeated;
+            let frame = Frame { was_repeated: was_repeated || repeats, ..frame.clone() };
+            for _ in 0..u8::from(!is_lost) + u8::from(repeats) {
                 let at = self.now + LATENCY + noise.delay.mul_f64(self.rng.f64());
                 self.schedule(at, Happening::Frame(station, frame.clone()));
             }
@@ -167,7 +182,7 @@ impl World {
             let onward = self.unicast_hop(router, packet.destination);
             if !is_tunnel(id) && !onward.is_some_and(|(port, _)| is_tunnel(port)) {
                 let bytes = Packet { ttl: packet.ttl - 1, ..packet }.encode();
-                self.route(router, packet.destination, bytes.into());
+                self.route(router, packet.destination, bytes.into(), frame.was_repeated);
             }
         }
     }
