@@ -163,6 +163,10 @@ impl Link for DeviceLink {
         send_messages(&self.data, messages)
     }
 
+    fn mac(&self) -> Option<[u8; 6]> {
+        self.mac
+    }
+
     fn send(&self, to: NextHop, packet: &[u8]) -> io::Result<()> {
         match to {
             NextHop::Mac(mac) => self.control.send([(mac, packet)].into_iter()).map(drop),

@@ -4,10 +4,14 @@ use parking_lot::Mutex;
 
 use super::coalesce::Coalescer;
 use super::counters::{GroupCounts, GroupTally, Tally};
+use super::offload::Segments;
 use super::outbox::Outbox;
 use super::packet::{Amount, Packet};
 use super::shared::{Ports, Shared};
-use crate::forward::{Decision, DropReason, Header, LoopGuard, PreviousHop, Table, decide};
+use super::{identity, ip};
+use crate::forward::{
+    Decision, DropReason, Header, Identity, LoopGuard, PreviousHop, Table, decide,
+};
 use crate::types::{Channel, Time, TreeKey};
 
 /// The flows that a shard's loop guard remembers.
@@ -33,10 +37,18 @@ struct Batch<'a> {
     table: &'a Table,
     ports: &'a Ports,
     from: &'a Tally,
+    /// The MAC of the port that it arrived on.
+    mac: Option<[u8; 6]>,
     now: Time,
 }
 
 impl Batch<'_> {
+    #[inline]
+    fn hop(&self, packet: &Packet<'_>) -> PreviousHop {
+        let hop = PreviousHop::new(self.from.arrival, packet.sender);
+        if self.mac == Some(packet.sender) { hop.with_own_mac() } else { hop }
+    }
+
     fn notice(&self, reason: DropReason, header: &Header) {
         self.shared.notice(self.from, self.now, reason, (header.source, header.group));
     }
@@ -72,7 +84,8 @@ impl Engine {
         groups: &Mutex<GroupTally>,
     ) {
         let (table, ports) = (shared.table.load(), shared.ports.load());
-        let batch = Batch { shared, table: &table, ports: &ports, from, now: shared.now() };
+        let mac = from.arrival.interface().and_then(|id| ports.get(id)?.link.mac());
+        let batch = Batch { shared, table: &table, ports: &ports, from, mac, now: shared.now() };
         let forwarder = &mut self.forwarder;
         for run in self.coalescer.runs(packets) {
             forwarder.run(&batch, run);
@@ -91,48 +104,32 @@ impl Forwarder {
     fn run<'a, 'p: 'a>(
         &mut self,
         batch: &Batch<'_>,
-        run: impl Iterator<Item = &'a Packet<'p>> + Clone,
+        mut run: impl Iterator<Item = &'a Packet<'p>> + Clone,
     ) {
         let Some(first) = run.clone().next() else { return };
-        let (header, arrival) = (&first.header, batch.from.arrival);
-        let decision = decide(batch.table, arrival, header);
-        let hop = PreviousHop::new(arrival, first.sender);
-        let (mut total, mut looped) = (Amount::default(), Amount::default());
-        for packet in run.clone() {
-            total += packet.amount();
-            if !matches!(decision, Decision::Drop(_))
-                && !self.guard.admit(batch.now, hop, header, packet.id())
-            {
-                looped += packet.amount();
-            }
+        let (header, hop) = (&first.header, batch.hop(first));
+        let decision = decide(batch.table, batch.from.arrival, header);
+        let (mut total, mut forwarded) = (Amount::default(), Amount::default());
+        if let Decision::Drop(reason) = decision {
+            run.by_ref().for_each(|packet| total += packet.amount());
+            batch.drop(reason, header, total);
         }
-        batch.drop(DropReason::Looped, header, looped);
-        // Once the guard has admitted a packet from a hop, it admits those that follow.
-        let mut rest = run.skip(looped.packets as usize);
-        let mut forwarded = total - looped;
-        let lost = match (decision, rest.next()) {
-            (_, None) => None,
-            (Decision::Drop(reason), _) => Some((reason, forwarded)),
-            (Decision::Encapsulate(core), Some(first)) => {
-                self.outbox.encapsulate(first, rest, core);
-                None
-            }
-            (Decision::Replicate(outputs), Some(first)) => {
-                let ports = outputs.filter_map(|id| Some((id, batch.ports.get(id)?)));
-                match self.outbox.replicate(first, rest, ports) {
-                    None => Some((DropReason::InterfaceDown, forwarded)),
-                    Some(too_big) => {
-                        if too_big.somewhere {
-                            batch.notice(DropReason::TooBig, header);
-                        }
-                        Some((DropReason::TooBig, too_big.everywhere))
-                    }
+        // A packet that has looped ends a stretch, whose IP IDs would otherwise have a gap.
+        while let Some(start) = run.clone().next() {
+            let (stretch, mut count, mut amount) = (run.clone(), 0, Amount::default());
+            for packet in run.by_ref() {
+                total += packet.amount();
+                if !self.admit(batch.now, hop, packet, start.id().wrapping_add(count)) {
+                    batch.drop(DropReason::Looped, header, packet.amount());
+                    break;
                 }
+                count += 1;
+                amount += packet.amount();
             }
-        };
-        if let Some((reason, amount)) = lost {
-            batch.drop(reason, header, amount);
-            forwarded = forwarded - amount;
+            if count != 0 {
+                let rest = stretch.take(count.into()).skip(1);
+                forwarded += self.send(batch, decision.clone(), start, rest, amount);
+            }
         }
         self.forwarded += forwarded;
         let Amount { packets, bytes } = forwarded;
@@ -140,5 +137,58 @@ impl Forwarder {
         let Header { source, group, .. } = *header;
         let channel = batch.table.is_ssm(group).then_some(Channel { source, group });
         self.groups.push((channel.map_or(TreeKey::Group(group), TreeKey::Channel), counts));
+    }
+
+    /// Asks the guard about a packet that would leave with `next_id`. A GSO frame passes whole if
+    /// any of its datagrams is new.
+    #[inline]
+    fn admit(&mut self, now: Time, hop: PreviousHop, packet: &Packet<'_>, next_id: u16) -> bool {
+        let mut admit = |identity| self.guard.admit_packet(now, hop, &packet.header, identity);
+        if packet.offload.segments == Segments::One {
+            let content = identity::content(packet.bytes);
+            return admit(Identity { content, id: packet.id(), next_id });
+        }
+        let datagrams = identity::datagrams(packet);
+        datagrams.filter(|&(id, content)| admit(Identity { content, id, next_id: id })).count() != 0
+    }
+
+    /// Queues a run of this `amount`, and returns how much of it was given to any output.
+    #[inline]
+    fn send<'a, 'p: 'a>(
+        &mut self,
+        batch: &Batch<'_>,
+        decision: Decision<'_>,
+        first: &Packet<'_>,
+        rest: impl Iterator<Item = &'a Packet<'p>>,
+        amount: Amount,
+    ) -> Amount {
+        let header = &first.header;
+        let (reason, lost) = match decision {
+            Decision::Drop(reason) => (reason, amount),
+            Decision::Encapsulate(core) => {
+                self.outbox.encapsulate(first, rest, core);
+                return amount;
+            }
+            Decision::Replicate(outputs) => {
+                let ports = outputs.filter_map(|id| Some((id, batch.ports.get(id)?)));
+                // The pieces that we cut are what would come back.
+                let remember = |piece: &[u8]| {
+                    let (id, content) = (ip::word(piece, ip::ID), identity::content(piece));
+                    let identity = Identity { content, id, next_id: id };
+                    self.guard.admit_packet(batch.now, batch.hop(first), header, identity);
+                };
+                match self.outbox.replicate(first, rest, ports, remember) {
+                    None => (DropReason::InterfaceDown, amount),
+                    Some(too_big) => {
+                        if too_big.somewhere {
+                            batch.notice(DropReason::TooBig, header);
+                        }
+                        (DropReason::TooBig, too_big.everywhere)
+                    }
+                }
+            }
+        };
+        batch.drop(reason, header, lost);
+        amount - lost
     }
 }

@@ -87,6 +87,11 @@ pub trait Link: Send + Sync {
         packets.first().map_or(Ok(0), |(to, packet)| self.send(*to, packet).map(|()| 1))
     }
 
+    /// The source MAC of the frames that it sends, on a link that has them.
+    fn mac(&self) -> Option<[u8; 6]> {
+        None
+    }
+
     /// Whether IP-in-IP between these outer addresses is this port's own traffic, which its reader
     /// takes in. The router then does not decapsulate it a second time.
     fn claims(&self, _source: Ipv4Addr, _destination: Ipv4Addr) -> bool {

@@ -10,6 +10,7 @@ mod device;
 mod engine;
 mod error;
 mod frames;
+mod identity;
 mod intake;
 mod ip;
 mod ipip;

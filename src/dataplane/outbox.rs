@@ -6,11 +6,11 @@ use smallvec::SmallVec;
 
 use super::counters::Tally;
 use super::frames::{Frames, Span};
-use super::ipip;
 use super::link::Frame;
 use super::offload::Segments;
 use super::packet::{Amount, Packet, recycle};
 use super::shared::{Port, Ports, Shared};
+use super::{ip, ipip};
 use crate::forward::DropReason;
 use crate::types::{Core, IfId};
 
@@ -43,13 +43,15 @@ impl Outbox {
         self.frames.size() >= FULL
     }
 
-    /// Queues a run on each of `ports`. Returns `None` if there is no port.
+    /// Queues a run on each of `ports`, and shows `cut` each fragment that this makes. Returns
+    /// `None` if there is no port.
     #[inline]
     pub fn replicate<'a, 'p: 'a, 'o>(
         &mut self,
         first: &Packet<'_>,
         rest: impl Iterator<Item = &'a Packet<'p>>,
         ports: impl Iterator<Item = (IfId, &'o Port)>,
+        mut cut: impl FnMut(&[u8]),
     ) -> Option<TooBig> {
         let whole = self.frames.add(first, rest);
         let longest = self.frames.get(whole.start).longest();
@@ -68,6 +70,8 @@ impl Outbox {
             } else {
                 let finished = finish();
                 let result = frames.fit(finished, mtu);
+                let pieces = result.0.clone().map(|index| frames.get(index).packet);
+                pieces.filter(|piece| ip::is_fragment(piece)).for_each(&mut cut);
                 fitted.push((mtu, result.clone()));
                 result
             };

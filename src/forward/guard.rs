@@ -1,9 +1,11 @@
 //! Stops a packet that comes round again.
 //!
 //! No protocol can keep a bidirectional tree free of cycles at every moment: when a split LAN
-//! heals, both halves have a parent before either router can hear the other. But on a tree, a
-//! source's packets reach a router from one previous hop only, and the first router that a packet
-//! revisits sees it come from another hop with a lower TTL. That is what the guard looks for.
+//! heals, both halves have a parent before either router can hear the other. And a bridge may hand
+//! a router its own frames back. But the first router that a packet revisits has forwarded that
+//! very packet before, with a higher TTL and from another hop. That is what the guard looks for.
+//!
+//! It knows a packet by its content, and assumes nothing about the order of a sender's IP IDs.
 
 use std::net::Ipv4Addr;
 use std::time::Duration;
@@ -11,87 +13,206 @@ use std::time::Duration;
 use super::{Arrival, Header};
 use crate::types::Time;
 
-/// How long a packet may take to come round and still be recognised. It is also the most that a
-/// sender whose IP IDs never advance can lose when its path changes twice in that time.
-const MEMORY: Duration = Duration::from_millis(250);
+/// How long a packet may take to come round and still be recognised.
+const MEMORY: Duration = Duration::from_secs(2);
+/// The same for a packet with ID 0, which senders that number nothing use. It is also how long a
+/// sender that repeats itself is believed to have taken a longer path.
+const BRIEFLY: Duration = Duration::from_millis(250);
+/// How long a flow that has repeated a packet is expected to do so again.
+const HABIT: Duration = Duration::from_secs(10);
 
 /// Who handed a packet over.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct PreviousHop(u64);
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct PreviousHop(u32);
 
 impl PreviousHop {
+    const ITSELF: u32 = 1;
+
     /// `sender` is the frame's source MAC. Where there is none, it is any value that tells
     /// neighbours apart, such as the outer source address, or zero on a link with one neighbour.
     #[inline]
     pub fn new(arrival: Arrival, sender: [u8; 6]) -> Self {
-        let [a, b] = arrival.interface().map_or(u16::MAX, |id| id.0).to_ne_bytes();
+        let [a, b] = arrival.interface().map_or(u16::MAX, |id| id.0).to_le_bytes();
         let [c, d, e, f, g, h] = sender;
-        Self(u64::from_ne_bytes([a, b, c, d, e, f, g, h]))
+        Self((spread(u64::from_le_bytes([a, b, c, d, e, f, g, h])) >> 32) as u32 & !Self::ITSELF)
+    }
+
+    /// Marks a frame whose source is the MAC of the port that it arrived on. That alone proves
+    /// nothing: this machine's programs, and its neighbours on an ipvlan, have that MAC too.
+    pub fn with_own_mac(self) -> Self {
+        Self(self.0 | Self::ITSELF)
     }
 }
 
-/// The last packet admitted from one source to one group.
-#[derive(Clone, Copy)]
-struct Sighting {
-    source: Ipv4Addr,
-    group: Ipv4Addr,
-    hop: PreviousHop,
-    at: Time,
-    /// Set when the previous hop changes.
-    contested_until: Time,
-    id: u16,
-    /// Whether the sender gives every packet that ID, as RFC 6864 allows with DF.
-    is_constant: bool,
-    ttl: u8,
+/// What tells a packet from the others of its source and group.
+#[derive(Clone, Copy, Debug)]
+pub struct Identity {
+    /// A hash of all else that routers leave as it is.
+    pub content: u64,
+    /// The IP ID that it came with.
+    pub id: u16,
+    /// The one that it leaves with, and so would come back with. It may differ in a merged run.
+    pub next_id: u16,
 }
 
-/// A fixed-size cache of recent flows. A collision forgets a flow; it never drops a packet.
+/// A packet that was admitted.
+#[derive(Clone, Copy, Default)]
+struct Sighting {
+    tag: u32,
+    /// In ticks of [`ticks`].
+    at: u32,
+    hop: PreviousHop,
+    /// Zero in a free slot.
+    ttl: u8,
+    is_repeated: bool,
+}
+
+/// One cache line of sightings, the newest first.
+#[derive(Clone, Copy, Default)]
+#[repr(align(64))]
+struct Bucket([Sighting; 4]);
+
+/// What one source's packets to one group have done lately.
+#[derive(Clone, Copy, Default)]
+struct Flow {
+    key: u64,
+    /// Of the last packet admitted.
+    hop: PreviousHop,
+    /// Set when that changes.
+    contested_until: Time,
+    /// Set when the sender sends a packet again, ID and all.
+    repeats_until: Time,
+    /// The hop and TTL of the longer path that such a sender may have taken, until the old path is
+    /// heard again.
+    detour: Option<(PreviousHop, u8)>,
+    detour_until: Time,
+}
+
+/// A fixed-size cache of recent packets and flows. What it forgets, it admits.
 pub struct LoopGuard {
-    slots: Box<[Sighting]>,
+    flows: Box<[Flow]>,
+    packets: Box<[Bucket]>,
+}
+
+#[inline]
+fn spread(key: u64) -> u64 {
+    let product = u128::from(key ^ 0x243f_6a88_85a3_08d3) * 0x9e37_79b9_7f4a_7c15;
+    (product as u64 ^ (product >> 64) as u64).wrapping_mul(0x2545_f491_4f6c_dd1d)
+}
+
+/// Ticks of 128 µs, which wrap after six days.
+#[inline]
+fn ticks(micros: u64) -> u32 {
+    (micros >> 7) as u32
+}
+
+impl Flow {
+    /// Whether a packet that was admitted before, with a higher TTL, has come round.
+    #[cold]
+    fn is_loop(&mut self, now: Time, earlier: &Sighting, hop: PreviousHop, ttl: u8) -> bool {
+        if hop == earlier.hop && self.contested_until <= now {
+            // A sender may repeat itself with any TTL, and a loop has two ways in.
+            return false;
+        }
+        let repeats = earlier.is_repeated || now < self.repeats_until;
+        if !repeats || hop.0 & PreviousHop::ITSELF != 0 {
+            return true;
+        }
+        // Where packets are all alike, one longer path is believed. A loop goes on to a second.
+        if self.detour_until <= now {
+            (self.detour, self.detour_until) = (Some((hop, ttl)), now + BRIEFLY);
+        }
+        self.detour != Some((hop, ttl))
+    }
+
+    #[inline]
+    fn follow(&mut self, now: Time, hop: PreviousHop, ttl: u8) {
+        if hop != self.hop {
+            (self.hop, self.contested_until) = (hop, now + MEMORY);
+            self.detour.take_if(|(_, longer)| *longer < ttl);
+        }
+    }
 }
 
 impl LoopGuard {
-    /// A guard that remembers about `flows` flows.
+    /// A guard that remembers about `flows` flows, and eight times as many packets.
     pub fn new(flows: usize) -> Self {
-        let nobody = Ipv4Addr::UNSPECIFIED;
-        let (hop, at) = (PreviousHop(0), Time::ZERO);
-        let empty = Sighting {
-            source: nobody,
-            group: nobody,
-            hop,
-            at,
-            contested_until: at,
-            id: 0,
-            is_constant: false,
-            ttl: 0,
-        };
-        Self { slots: vec![empty; flows.next_power_of_two()].into() }
+        let flows = flows.next_power_of_two();
+        Self {
+            flows: vec![Flow::default(); flows].into(),
+            packets: vec![Bucket::default(); 2 * flows].into(),
+        }
     }
 
-    /// Whether to forward a packet that [`decide`](super::decide) did not drop. `id` is its IP
-    /// identification: a newer packet on a new path is a reroute, not a loop.
-    #[inline]
+    /// [`admit_packet`](Self::admit_packet) where packets have no content, and only `id` differs.
     pub fn admit(&mut self, now: Time, hop: PreviousHop, header: &Header, id: u16) -> bool {
-        let (source, group) = (header.source, header.group.address());
-        let key = u64::from(source.to_bits()) << 32 | u64::from(group.to_bits());
-        let hash = (key ^ key >> 29).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40;
-        let last = &mut self.slots[hash as usize & (self.slots.len() - 1)];
-        let is_known = (last.source, last.group) == (source, group) && now - last.at < MEMORY;
-        let has_moved = is_known && last.hop != hop;
-        let is_repeated = is_known && id == last.id;
-        // Where IDs tell nothing, one longer path is believed. A loop would go on to a second.
-        let is_newer = id.wrapping_sub(last.id).cast_signed() > 0
-            || is_repeated && last.is_constant && last.contested_until <= now;
-        if is_known && header.ttl < last.ttl && !is_newer {
-            // While copies come from several neighbours, the last one says nothing of the others.
-            return !has_moved && last.contested_until <= now;
+        self.admit_packet(now, hop, header, Identity { content: 0, id, next_id: id })
+    }
+
+    /// Whether to forward a packet that [`decide`](super::decide) did not drop.
+    #[inline]
+    pub fn admit_packet(
+        &mut self,
+        now: Time,
+        hop: PreviousHop,
+        header: &Header,
+        packet: Identity,
+    ) -> bool {
+        let bits = |address: Ipv4Addr| u64::from(address.to_bits());
+        let key = spread(bits(header.source) << 32 | bits(header.group.address()));
+        let flow = &mut self.flows[(key >> 40) as usize & (self.flows.len() - 1)];
+        if flow.key != key {
+            *flow = Flow { key, hop, ..Flow::default() };
         }
-        let kept = if is_known { last.contested_until } else { Time::ZERO };
-        let contested_until = if has_moved { now + MEMORY } else { kept };
-        let is_constant = is_repeated && !has_moved && (last.is_constant || now > last.at);
-        let ttl = header.ttl;
-        *last = Sighting { source, group, hop, at: now, contested_until, id, is_constant, ttl };
+        let mask = self.packets.len() - 1;
+        let place = |id: u16| {
+            let hash = spread(key ^ packet.content ^ u64::from(id));
+            ((hash >> 40) as usize & mask, hash as u32)
+        };
+        let (at, ttl) = (ticks(now.as_micros()), header.ttl);
+        let mut sighting = Sighting { tag: 0, at, hop, ttl, is_repeated: false };
+        let (bucket, tag) = place(packet.id);
+        if let Some(earlier) = self.packets[bucket].find(tag) {
+            let memory = if packet.id == 0 { BRIEFLY } else { MEMORY };
+            let is_recent = at.wrapping_sub(earlier.at) < ticks(memory.as_micros() as u64);
+            if is_recent && ttl < earlier.ttl {
+                if flow.is_loop(now, earlier, hop, ttl) {
+                    return false;
+                }
+                if flow.detour != Some((hop, ttl)) {
+                    sighting.ttl = earlier.ttl;
+                }
+            }
+            let is_repeat = hop == earlier.hop && at != earlier.at;
+            if is_repeat {
+                flow.repeats_until = now + HABIT;
+            }
+            sighting.is_repeated = is_repeat || earlier.is_repeated;
+        }
+        flow.follow(now, hop, ttl);
+        let (bucket, tag) =
+            if packet.next_id == packet.id { (bucket, tag) } else { place(packet.next_id) };
+        self.packets[bucket].file(Sighting { tag, ..sighting });
         true
+    }
+}
+
+impl Bucket {
+    #[inline]
+    fn find(&self, tag: u32) -> Option<&Sighting> {
+        self.0.iter().find(|one| one.tag == tag && one.ttl != 0)
+    }
+
+    /// Takes the place of the same packet, or else of the oldest.
+    #[inline]
+    fn file(&mut self, new: Sighting) {
+        let mut moved = new;
+        for slot in &mut self.0 {
+            moved = std::mem::replace(slot, moved);
+            if moved.tag == new.tag {
+                break;
+            }
+        }
     }
 }
 
@@ -100,56 +221,67 @@ mod tests {
     use super::*;
     use crate::types::IfId;
 
-    /// Whether a second packet passes after one from hop 1 with TTL 60 and ID 65535.
-    fn second_passes(after_ms: u64, hop: u8, ttl: u8, id: u16) -> bool {
-        let from = |hop| PreviousHop::new(Arrival::Native(IfId(0)), [hop; 6]);
-        let group = "239.1.1.1".parse().unwrap();
-        let header = |ttl| Header { source: Ipv4Addr::new(10, 0, 0, 9), group, ttl };
+    /// A hop with this number has the port's own MAC.
+    const OWN: u8 = 99;
+
+    /// The verdicts on packets of one flow: milliseconds, hop, TTL, ID and content.
+    fn verdicts<const N: usize>(packets: [(u64, u8, u8, u16, u64); N]) -> [bool; N] {
         let mut guard = LoopGuard::new(16);
-        assert!(guard.admit(Time::ZERO, from(1), &header(60), u16::MAX));
-        guard.admit(Time::ZERO + Duration::from_millis(after_ms), from(hop), &header(ttl), id)
+        packets.map(|(ms, number, ttl, id, content)| {
+            let hop = PreviousHop::new(Arrival::Native(IfId(0)), [number; 6]);
+            let hop = if number == OWN { hop.with_own_mac() } else { hop };
+            let group = "239.1.1.1".parse().unwrap();
+            let header = Header { source: Ipv4Addr::new(10, 0, 0, 9), group, ttl };
+            let now = Time::ZERO + Duration::from_millis(ms);
+            guard.admit_packet(now, hop, &header, Identity { content, id, next_id: id })
+        })
     }
 
     #[test]
-    fn a_packet_that_comes_round_is_stopped() {
-        assert!(!second_passes(1, 2, 57, u16::MAX));
-        assert!(!second_passes(1, 2, 57, u16::MAX - 20), "an older packet of the stream");
+    fn packets_that_come_round_are_stopped_whatever_their_ids() {
+        for [a, b] in [[7, 8], [8, 7], [100, 40_000], [0, 0]] {
+            let got = verdicts([(0, 1, 60, a, 1), (0, 1, 60, b, 2), (1, 2, 57, a, 1)]);
+            assert_eq!(got, [true, true, false]);
+        }
+        assert_eq!(verdicts([(0, 1, 60, 7, 1), (1500, 2, 57, 7, 1)]), [true, false], "slowly");
+    }
+
+    #[test]
+    fn a_rerouted_stream_loses_nothing_whatever_its_ids() {
+        for [a, b, c] in [[7, 8, 9], [9, 8, 7], [100, 40_000, 101], [0, 0, 0]] {
+            assert_eq!(verdicts([(0, 1, 60, a, 1), (1, 2, 57, b, 2), (2, 3, 54, c, 3)]), [true; 3]);
+        }
+        assert_eq!(verdicts([(0, 1, 60, 7, 1), (1, 2, 57, 8, 1)]), [true; 2], "the same payload");
     }
 
     #[test]
     fn a_duplicate_from_another_neighbour_does_not_open_the_way_for_a_loop() {
-        let group = "239.1.1.1".parse().unwrap();
-        let mut guard = LoopGuard::new(16);
-        let verdicts = [(1, 60), (1, 50), (2, 57), (2, 60), (2, 57)].map(|(hop, ttl)| {
-            let header = Header { source: Ipv4Addr::new(10, 0, 0, 9), group, ttl };
-            guard.admit(Time::ZERO, PreviousHop(hop), &header, 7)
-        });
-        assert_eq!(verdicts, [true, true, false, true, false]);
-    }
-
-    #[test]
-    fn a_stream_with_a_constant_id_may_take_a_longer_path_but_not_go_round() {
-        let group = "239.1.1.1".parse().unwrap();
-        let (mut guard, mut now) = (LoopGuard::new(16), Time::ZERO);
-        let arrivals = [(1, 60), (1, 60), (2, 57), (2, 57), (2, 54), (3, 54)];
-        let verdicts = arrivals.map(|(hop, ttl)| {
-            now = now + Duration::from_millis(1);
-            let header = Header { source: Ipv4Addr::new(10, 0, 0, 9), group, ttl };
-            guard.admit(now, PreviousHop(hop), &header, 0)
-        });
-        assert_eq!(verdicts, [true, true, true, true, false, false]);
+        let arrivals = [(1, 60), (1, 50), (2, 57), (2, 60), (2, 57)];
+        let got = verdicts(arrivals.map(|(hop, ttl)| (0, hop, ttl, 7, 1)));
+        assert_eq!(got, [true, true, false, true, false]);
     }
 
     #[test]
     fn a_sender_may_repeat_itself_with_any_ttl() {
-        assert!(second_passes(1, 1, 60, u16::MAX));
-        assert!(second_passes(1, 1, 5, u16::MAX));
+        assert_eq!(verdicts([60, 60, 30, 5, 60].map(|ttl| (1, 1, ttl, 7, 1))), [true; 5]);
+    }
+
+    /// The verdicts on one packet that arrives every millisecond, from these hops with these TTLs.
+    fn alike<const N: usize>(arrivals: [(u8, u8); N]) -> [bool; N] {
+        verdicts(std::array::from_fn(|ms| (ms as u64, arrivals[ms].0, arrivals[ms].1, 0, 1)))
     }
 
     #[test]
-    fn a_rerouted_stream_loses_nothing() {
-        assert!(second_passes(1, 2, 57, 0), "longer path, next ID");
-        assert!(second_passes(1, 2, 60, u16::MAX), "equal path, constant ID");
-        assert!(second_passes(250, 2, 57, u16::MAX), "longer path, constant ID");
+    fn packets_that_are_all_alike_may_take_a_longer_path_but_not_go_round() {
+        let got = alike([(1, 60), (1, 60), (2, 57), (2, 57), (2, 54), (3, 54)]);
+        assert_eq!(got, [true, true, true, true, false, false]);
+        let got = alike([(1, 60), (1, 60), (2, 57), (1, 60), (2, 57)]);
+        assert_eq!(got, [true, true, true, true, false], "the old path still works");
+        assert_eq!(alike([(1, 60), (1, 60), (OWN, 59)]), [true, true, false]);
+    }
+
+    #[test]
+    fn the_ports_own_mac_alone_is_no_loop() {
+        assert_eq!(verdicts([(0, 1, 60, 7, 1), (1, OWN, 9, 7, 2)]), [true; 2]);
     }
 }

@@ -11,6 +11,6 @@ mod table;
 
 pub use cores::{CoreMap, LearnedCore};
 pub use decision::{Arrival, Decision, Header, Outputs, decide};
-pub use guard::{LoopGuard, PreviousHop};
+pub use guard::{Identity, LoopGuard, PreviousHop};
 pub use reason::{DropReason, Notice};
 pub use table::{Branch, Change, Entry, Interface, SourceFilter, Table};

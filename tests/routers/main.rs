@@ -10,6 +10,7 @@ mod containers;
 mod delivery;
 mod examples;
 mod frames;
+mod guard;
 mod harness;
 mod igmp;
 mod interfaces;

@@ -112,6 +112,10 @@ impl Link for Station {
         self.write(frame.group_mac(), EtherTypes::Ipv4, frame.offload, frame.packet).map(|()| 1)
     }
 
+    fn mac(&self) -> Option<Mac> {
+        Some(self.mac)
+    }
+
     fn send(&self, to: NextHop, packet: &[u8]) -> io::Result<()> {
         let address = match to {
             NextHop::Mac(mac) => return self.write_ip(mac, packet),
