@@ -24,10 +24,17 @@ fn sends_only_for(source: &Node, group: &str, listeners: &[&Node]) -> Background
         assert_eq!(link.count(Frame::is_udp), 0, "data before {} joined", listener.name);
         let receiver = listen(listener, group, source);
         assert!(receiver.recv(PATIENCE).is_some(), "nothing reaches {}", listener.name);
+        link.clear();
         drop(receiver);
+        // A sender that waits for a CPU is silent too.
+        link.wait_for("a HOLD", is_hold);
         wait_for_silence(&link);
     }
     sender
+}
+
+fn is_hold(frame: &Frame) -> bool {
+    frame.is_igmp(REPORT) && frame.payload().unwrap()[4] == 2
 }
 
 fn wait_for_silence(link: &Capture) {
@@ -47,7 +54,6 @@ fn across_three_routers(net: &Net, group: &str) {
     let link = h1.capture("eth0");
     drop(at3);
     wait_for_silence(&h3.capture("eth0"));
-    let is_hold = |frame: &Frame| frame.is_igmp(REPORT) && frame.payload().unwrap()[4] == 2;
     assert_eq!(link.count(is_hold), 0, "a HOLD before the last leave");
     drop(at2);
     wait_for_silence(&link);

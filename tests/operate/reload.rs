@@ -84,6 +84,8 @@ fn a_bad_file_or_a_key_that_needs_a_restart_changes_nothing() {
     sandbox(|net| {
         let chain = Chain::new(net);
         let (r2, streams) = (&chain.routers[1], streams(&chain));
+        r2.wait_for_agreement("eth1", &chain.routers[0], "eth2");
+        r2.wait_for_agreement("eth3", &chain.routers[2], "eth2");
         let (marks, before) = (streams.each_ref().map(Stream::mark), r2.show("interfaces"));
         // Each of these would also take away the interfaces that the streams cross.
         let narrow = config("{name: eth0}", SLOW_TICKS);

@@ -37,6 +37,9 @@ fn released() -> PathBuf {
         let mut cargo = Command::new(env!("CARGO"));
         cargo.current_dir(&work).args(["build", "--locked", "--target-dir", "target"]);
         cargo.env("CARGO_PROFILE_DEV_OPT_LEVEL", "0").env("CARGO_PROFILE_DEV_DEBUG", "false");
+        // Outside cargo, rustup would obey the toolchain files that some crates ship.
+        let rustc = Path::new(env!("CARGO")).with_file_name("rustc");
+        cargo.envs(rustc.exists().then_some(("RUSTC", rustc)));
         finish(&mut cargo).success();
         fs::rename(work.join("target/debug/cbtd"), &binary).unwrap();
         fs::remove_dir_all(work).and_then(|()| fs::remove_file(archive)).unwrap();
@@ -102,14 +105,15 @@ fn wait_for_one_set(routers: &[Router]) {
 
 /// Each host in turn sends to all others: as a member, as no member, and on its channel.
 fn assert_everyone_reaches_everyone(hosts: &[Node]) {
-    let mut memberships = Vec::new();
     for (n, host) in hosts.iter().enumerate() {
         let others = || hosts.iter().filter(|other| other.name != host.name);
         let source: Ipv4Addr = host.address("eth0");
         // Four apart, so that the groups hash to different cores.
         let [joined, unjoined, channel] =
             ["239.1.1", "239.1.2", "232.1.1"].map(|net| format!("{net}.{}:5000", 4 * n + 1));
-        memberships.push(host.receiver("eth0", &joined));
+        // Its own branch comes first, or native datagrams could overtake those in IP-in-IP.
+        let member = host.receiver("eth0", &joined);
+        others().next().unwrap().sender("eth0", &joined).wait_for_path(&[&member]);
         for group in [&joined, &unjoined, &channel] {
             println!("{} sends to {group}", host.name);
             let join = |other: &Node| match *group == channel {

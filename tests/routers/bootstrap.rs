@@ -6,8 +6,11 @@
 //!      r3 ---- r4
 //! ```
 
+use std::collections::BTreeSet;
 use std::process::Stdio;
 use std::time::{Duration, Instant};
+
+use serde_json::Value;
 
 use crate::support::shapes::{ALL, FAST};
 use crate::support::{Net, Node, Receiver, Router, Sender, sandbox, wait_until, wait_within};
@@ -66,11 +69,25 @@ fn with_roles(
         nodes[i].router(&format!("interfaces: [{ALL}]\ntimers: {timers}\nbootstrap: {}", roles[i]))
     });
     let (sender, receiver) = (h1.sender("eth0", GROUP), h2.receiver("eth0", GROUP));
-    wait_until("both candidates are known", || {
-        routers[1].show("cores").to_string().contains("10.255.0.4")
-    });
+    wait_for_set(&routers, priorities, &[3, 4]);
     delivers_through(&routers, "10.255.0.3", &sender, &receiver);
     (routers, sender, receiver)
+}
+
+/// Waits until the `living` candidates, r1 and r2 all know the best BSR and every core among them.
+/// Until then, a change of BSR may yet empty the set and move the group.
+#[track_caller]
+fn wait_for_set(routers: &[Router; 4], priorities: [(u8, u8); 2], living: &[usize]) {
+    let bsr = living.iter().max_by_key(|n| priorities[*n - 3].0).unwrap();
+    let roles = living.iter().map(|n| ("core", n)).chain([("bsr", bsr)]);
+    let expected: BTreeSet<_> = roles.map(|(role, n)| format!("{role} 10.255.0.{n}")).collect();
+    wait_until(&format!("every router knows {expected:?}"), || {
+        [1, 2].iter().chain(living).all(|n| {
+            let name = |row: &Value| format!("{} {}", row["role"], row["address"]).replace('"', "");
+            let rows = routers[n - 1].show("cores");
+            rows.as_array().unwrap().iter().map(name).collect::<BTreeSet<_>>() == expected
+        })
+    });
 }
 
 #[track_caller]
@@ -116,11 +133,10 @@ fn survives_the_death_of(victim: usize, priorities: [(u8, u8); 2], successor: &s
         routers[victim].kill();
         receiver.drain();
         flows_within(Duration::from_secs(3), &sender, &receiver);
-        let dead = format!("10.255.0.{}", victim + 1);
-        wait_until("it is forgotten", || !routers[1].show("cores").to_string().contains(&dead));
+        wait_for_set(&routers, priorities, &[if victim == 2 { 4 } else { 3 }]);
         delivers_through(&routers, successor, &sender, &receiver);
         routers[victim].restart();
-        wait_until("it is back", || routers[1].show("cores").to_string().contains(&dead));
+        wait_for_set(&routers, priorities, &[3, 4]);
         delivers_through(&routers, "10.255.0.3", &sender, &receiver);
     });
 }
@@ -148,6 +164,7 @@ fn a_core_that_stops_cleanly_hands_over_without_any_timer() {
             let (mut routers, sender, receiver) = with_roles(net, timers, priorities);
             assert!(routers[2].stop().success());
             flows_within(Duration::from_secs(2), &sender, &receiver);
+            wait_for_set(&routers, priorities, &[4]);
             delivers_through(&routers, "10.255.0.4", &sender, &receiver);
         }
     });

@@ -8,6 +8,8 @@
 
 use std::time::Duration;
 
+use serde_json::json;
+
 use crate::support::shapes::{ALL, FAST, config};
 use crate::support::{Lan, Net, Node, Router, finish, sandbox, wait_until, wait_within};
 
@@ -20,7 +22,7 @@ struct Domain {
     borders: [Router; 2],
     /// The bridge's ports to the borders.
     ports: [String; 2],
-    _inside: [Router; 2],
+    inside: [Router; 2],
 }
 
 impl Domain {
@@ -56,7 +58,10 @@ impl Domain {
         });
         r3.node.ip("route add 192.0.2.0/24 via 10.0.13.1");
         r4.wait_for_elections(&["eth0"]);
-        Self { outside, feed, host, borders: [b1, b2], ports: [port1, port2], _inside: [r3, r4] }
+        for (border, state) in [(&b1, "forwarding"), (&b2, "standby")] {
+            border.wait_for_row("border", "upstream", "up0", json!({"state": state}));
+        }
+        Self { outside, feed, host, borders: [b1, b2], ports: [port1, port2], inside: [r3, r4] }
     }
 
     /// Which borders' ports the bridge lists for this text.
@@ -115,6 +120,8 @@ fn an_inside_sender_reaches_the_outside_once_with_and_without_members_inside() {
         sender.assert_delivery(&[&outside], 50, 1472);
         let _member = domain.host.receiver("eth0", GROUP);
         wait_until("the group's tree stands", || domain.listed("grp 239.1.1.1")[0]);
+        // Native datagrams could overtake the last in IP-in-IP.
+        domain.inside[1].wait_for_row("groups", "group", "239.1.1.1", json!({"state": "on-tree"}));
         sender.wait_for_path(&[&outside]);
         sender.assert_delivery(&[&outside], 50, 1472);
     });

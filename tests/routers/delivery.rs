@@ -59,7 +59,7 @@ fn a_sender_that_is_no_member_reaches_members_below_it() {
 #[test]
 fn the_first_datagram_of_a_new_sender_arrives() {
     sandbox(|net| {
-        let Chain { hosts: [h1, h2, h3], .. } = &Chain::new(net);
+        let Chain { hosts: [h1, h2, h3], routers: [.., r3] } = &Chain::new(net);
         let at2 = h2.receiver("eth0", GROUP);
         h3.sender("eth0", GROUP).wait_for_path(&[&at2]);
         // Off the tree: r1 has not even resolved its next hop's Ethernet address.
@@ -69,6 +69,7 @@ fn the_first_datagram_of_a_new_sender_arrives() {
         let other = "239.1.1.2:5000";
         let (at1, at3) = (h1.receiver("eth0", other), h3.receiver("eth0", other));
         h3.sender("eth0", other).wait_for_path(&[&at1]);
+        r3.wait_for_row("groups", "group", "239.1.1.2", json!({"children": ["eth0", "eth2"]}));
         h2.sender("eth0", other).assert_delivery(&[&at1, &at3], 1, 100);
         h1.sender("eth0", other).assert_delivery(&[&at3], 1, 100);
     });

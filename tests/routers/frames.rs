@@ -5,8 +5,10 @@ use std::net::Ipv4Addr;
 use pnet::util::checksum;
 
 pub const QUERY: u8 = 0x11;
+pub const V1_REPORT: u8 = 0x12;
 pub const V2_REPORT: u8 = 0x16;
-const V3_REPORT: u8 = 0x22;
+pub const LEAVE: u8 = 0x17;
+pub const V3_REPORT: u8 = 0x22;
 
 /// An IGMP message, and how it is wrapped.
 #[derive(Clone)]

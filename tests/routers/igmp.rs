@@ -7,7 +7,7 @@ use nix::sys::socket::setsockopt;
 use nix::{setsockopt_impl, sockopt_impl};
 use serde_json::json;
 
-use crate::frames::{Igmp, QUERY, V2_REPORT};
+use crate::frames::{Igmp, LEAVE, QUERY, V1_REPORT, V2_REPORT, V3_REPORT};
 use crate::support::shapes::{ALL, Chain, SLOW_TICKS, config};
 use crate::support::{Capture, Lan, Net, Node, Router, SILENCE, Sender, Stream};
 use crate::support::{sandbox, wait_until};
@@ -42,6 +42,11 @@ impl Edge {
     pub fn host(&self, net: &Net, n: u8, version: u8) -> Node {
         let host = net.host_on(&self.lan, &format!("host{n}"), &format!("10.0.0.{n}/24"));
         force_version(&host, version);
+        // Before version 3, a host that hears another's report drops its own, even the first. So
+        // no host may repeat its report at a random time, when another may be about to join.
+        if version < 3 {
+            host.sysctl("net.ipv4.igmp_qrv", "1");
+        }
         host
     }
 
@@ -89,7 +94,13 @@ fn hosts_of_each_version_receive_across_three_routers() {
 fn hosts_of_all_versions_share_a_group() {
     sandbox(|net| {
         let edge = Edge::new(net, ALL, false);
-        let [v3, v2, v1] = [3, 2, 1].map(|v| edge.host(net, 10 + v, v).receiver("eth0", GROUP));
+        let link = edge.router.node.capture("eth1");
+        // One at a time, so that no report suppresses another.
+        let [v1, v2, v3] = [(1, V1_REPORT), (2, V2_REPORT), (3, V3_REPORT)].map(|(v, report)| {
+            let receiver = edge.host(net, 10 + v, v).receiver("eth0", GROUP);
+            link.wait_for("the host's report", |frame| frame.is_igmp(report));
+            receiver
+        });
         let sender = edge.source.sender("eth0", GROUP);
         sender.wait_for_path(&[&v1, &v2, &v3]);
         sender.assert_delivery(&[&v1, &v2, &v3], 50, 1000);
@@ -99,6 +110,7 @@ fn hosts_of_all_versions_share_a_group() {
         let stream = Stream::start(sender, v1);
         stream.wait_for_flow();
         drop((v2, v3));
+        link.wait_for("the version 2 leave", |frame| frame.is_igmp(LEAVE));
         stream.run_for(LAST_MEMBER_TIME);
         stream.assert_unbroken();
     });
@@ -115,7 +127,10 @@ pub fn assert_leaves_are_separate(net: &Net, edge: &Edge, version: u8) {
     wait_until("the router asks who is left", || {
         let wire = leaves.capture("eth0");
         let leaving = leaves.receiver("eth0", GROUP);
-        wire.wait_for("a report", |frame| frame.outgoing && frame.protocol() == Some(2));
+        // If the other host has just answered a query, this one's report is suppressed.
+        wire.wait_for("a report", |frame| {
+            frame.is_igmp(V2_REPORT) || frame.outgoing && frame.is_igmp(V3_REPORT)
+        });
         drop(leaving);
         stream.run_for(SILENCE);
         link.count(|f| f.is_igmp(QUERY) && f.payload().unwrap()[4..8] == [239, 1, 1, 1]) > 0
@@ -178,7 +193,7 @@ fn only_the_sources_that_a_socket_includes_reach_its_link() {
         wait_for_wire(&link, [&a, &b], [true, true]);
         drop(only_a);
         wait_for_wire(&link, [&a, &b], [false, true]);
-        only_b.drain();
+        b.wait_for_path(&[&only_b]);
         b.assert_delivery(&[&only_b], 50, 1000);
     });
 }

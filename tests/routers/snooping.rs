@@ -59,6 +59,7 @@ fn routers_that_are_not_the_querier_announce_themselves_to_the_switch() {
         let local = net.host_on(&lan, "local", "10.0.0.10/24");
         for router in [&r2, &r3] {
             router.wait_for_row("interfaces", "name", "eth1", json!({"querier": "10.0.0.1"}));
+            router.wait_for_agreement("eth1", &querier, "eth1");
         }
 
         // No host on the switch is a member, so it has only the announcements to go by.

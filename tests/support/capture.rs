@@ -5,7 +5,7 @@ use std::io::IoSliceMut;
 use std::net::Ipv4Addr;
 use std::os::fd::AsRawFd;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::thread;
 use std::time::{Duration, SystemTime};
 
@@ -24,6 +24,14 @@ use super::{Node, wait_until};
 /// A capture keeps no more frames than this, and fails when read if there were more.
 const MOST_FRAMES: usize = 100_000;
 const LARGEST_FRAME: usize = 1 << 17;
+
+static TAPS: Mutex<Vec<Weak<Mutex<Tap>>>> = Mutex::new(Vec::new());
+
+/// Empties the socket of every capture. A sender calls it between bursts: the capture's own thread
+/// may be waiting for a CPU, and a socket with the usual limit holds under 200 frames.
+pub(super) fn catch_up() {
+    TAPS.lock().retain(|tap| tap.upgrade().map(|tap| tap.lock().read()).is_some());
+}
 
 /// One Ethernet frame. With offloads on, it may be a GSO frame or have an unfinished checksum.
 #[derive(Clone, Debug)]
@@ -86,6 +94,7 @@ impl Node {
         let tap = Tap { socket, index, frames: Vec::new(), buffer: vec![0; LARGEST_FRAME] };
         let tap = Arc::new(Mutex::new(tap));
         let weak = Arc::downgrade(&tap);
+        TAPS.lock().push(Weak::clone(&weak));
         thread::spawn(move || {
             while let Some(tap) = weak.upgrade() {
                 tap.lock().read();

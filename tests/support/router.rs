@@ -1,6 +1,7 @@
 //! The real `cbtd run`, as a child process.
 
 use std::fs::{self, File};
+use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Output};
@@ -67,7 +68,12 @@ impl Router {
         self.process = Some(command.spawn().expect("starting cbtd"));
         wait_until("the router's control socket answers", || {
             assert!(self.is_running(), "{}: cbtd exited at start", self.node.name);
-            UnixStream::connect(&self.socket).is_ok()
+            // The socket takes connections from before the rest of the router has started.
+            UnixStream::connect(&self.socket).is_ok_and(|mut stream| {
+                let mut answer = String::new();
+                let _ = stream.write_all(b"{\"show\":\"border\"}\n");
+                stream.read_to_string(&mut answer).is_ok() && answer.starts_with("{\"Ok\"")
+            })
         });
     }
 
@@ -125,6 +131,16 @@ impl Router {
                 row.is_some_and(|row| row["state"] == "up" && row["dr"].is_string())
             });
         }
+    }
+
+    /// Waits until this router on `own`, and `other` on `theirs`, name the same DR and querier.
+    #[track_caller]
+    pub fn wait_for_agreement(&self, own: &str, other: &Router, theirs: &str) {
+        wait_until(&format!("{} and {} agree on {own}", self.node.name, other.node.name), || {
+            let [a, b] = [(self, own), (other, theirs)]
+                .map(|(router, name)| router.row("interfaces", "name", name).unwrap_or_default());
+            ["dr", "querier"].iter().all(|role| a[role].is_string() && a[role] == b[role])
+        });
     }
 
     /// Everything that the router has logged, over all restarts.

@@ -7,10 +7,12 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
+use nix::net::if_::if_nametoindex;
 use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::socket::{MsgFlags, recv};
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
 
+use super::capture::catch_up;
 use super::network::unique;
 use super::{Node, PATIENCE, SILENCE, wait_until};
 
@@ -21,7 +23,10 @@ impl Node {
     /// A socket that has joined `GROUP:PORT` on `interface`. Dropping it leaves the group.
     pub fn receiver(&self, interface: &str, group: &str) -> Receiver {
         let (socket, group) = self.bound_to(group);
-        socket.join_multicast_v4(&group, &self.address(interface)).unwrap();
+        // By index, since listing 500 interfaces for each join holds up every netlink user.
+        let index = self.run(|| if_nametoindex(interface));
+        let index = index.unwrap_or_else(|_| panic!("{} has no interface {interface}", self.name));
+        socket.join_multicast_v4_n(&group, &InterfaceIndexOrAddress::Index(index)).unwrap();
         Receiver { socket: socket.into(), name: self.name.clone() }
     }
 
@@ -203,6 +208,7 @@ impl Sender {
                     receiver.expect(datagram);
                 }
             }
+            catch_up();
         }
         assert_all_silent(receivers);
     }
