@@ -1,7 +1,7 @@
 //! Serves `/metrics` and `/healthz`: as much of HTTP/1.1 as that takes, one request a connection.
 
-use std::io::{self, BufRead, BufReader, Read, Write};
-use std::net::{SocketAddr, TcpListener};
+use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
@@ -9,9 +9,11 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
 use prometheus_client::encoding::prometheus_text::CONTENT_TYPE;
+use socket2::{Domain, Socket, Type};
 
 use super::calls::Caller;
 use super::clients::{self, Client};
+use super::late;
 
 const MAX_REQUEST: u64 = 16 << 10;
 /// How long the control thread may take to answer, and the client to read.
@@ -27,15 +29,42 @@ struct Exporter {
     latest: Mutex<Option<(Instant, Arc<str>)>>,
 }
 
-pub(super) fn bind(address: SocketAddr) -> Result<TcpListener> {
-    TcpListener::bind(address)
+/// The port that `metrics.listen` names.
+pub(super) struct Listener {
+    socket: Socket,
+    /// The address, if the machine does not have it yet.
+    awaited: Option<SocketAddr>,
+}
+
+pub(super) fn bind(address: SocketAddr) -> Result<Listener> {
+    late::once_free(|| listen(address), |error| error.kind() == ErrorKind::AddrInUse)
         .with_context(|| format!("metrics.listen: cannot listen on {address}"))
 }
 
-pub(super) fn start(listener: TcpListener, caller: Caller) -> io::Result<JoinHandle<()>> {
+fn listen(address: SocketAddr) -> io::Result<Listener> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    socket.set_reuse_address(true)?;
+    let awaited = match socket.bind(&address.into()) {
+        // A second try later would not do: a low port needs a privilege that is about to go.
+        Err(error) if error.kind() == ErrorKind::AddrNotAvailable => {
+            // Linux takes this option for IPv6 too.
+            socket.set_freebind_v4(true)?;
+            socket.bind(&address.into())?;
+            Some(address)
+        }
+        outcome => outcome.map(|()| None)?,
+    };
+    socket.listen(128)?;
+    Ok(Listener { socket, awaited })
+}
+
+pub(super) fn start(listener: Listener, caller: Caller) -> io::Result<JoinHandle<()>> {
+    if let Some(address) = listener.awaited {
+        tracing::warn!(%address, "metrics wait for their address");
+    }
     let exporter = Exporter { caller, latest: Mutex::default() };
     let refusal = b"HTTP/1.1 503 Service Unavailable\r\nContent-Length: 0\r\n\r\n";
-    clients::accept("metrics", listener.into(), refusal, move |client| exporter.serve(client))
+    clients::accept("metrics", listener.socket, refusal, move |client| exporter.serve(client))
 }
 
 /// The request's first line, if its head is complete.

@@ -11,6 +11,7 @@ mod explain;
 mod http;
 mod interfaces;
 mod kernel;
+mod late;
 pub mod log;
 mod metrics;
 mod ports;

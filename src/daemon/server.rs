@@ -16,6 +16,7 @@ use super::Request;
 use super::calls::Caller;
 use super::client::PATIENCE;
 use super::clients::{self, Client};
+use super::late;
 use super::reload::Reloader;
 
 const MAX_REQUEST: u64 = 4096;
@@ -67,7 +68,7 @@ fn listen(path: &Path) -> Result<(Socket, File)> {
     let mut options = File::options();
     options.write(true).create(true).mode(0o600).custom_flags(libc::O_NOFOLLOW);
     let lock = options.open(path.with_added_extension("lock"))?;
-    match lock.try_lock() {
+    match late::once_free(|| lock.try_lock(), |error| matches!(error, TryLockError::WouldBlock)) {
         Err(TryLockError::WouldBlock) => bail!("another cbtd is using it"),
         other => other?,
     }

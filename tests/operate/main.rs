@@ -10,6 +10,7 @@ mod decode;
 mod dissector;
 mod explain;
 mod frames;
+mod late;
 mod manual;
 mod metrics;
 mod pictures;
