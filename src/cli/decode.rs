@@ -8,11 +8,11 @@ use std::process::ExitCode;
 use anyhow::{Context, Result, ensure};
 use serde::Serialize;
 
-use crate::decode::{self, Decoded};
+use crate::decode::{self, Decoded, Decoder};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A pcap or pcapng file, or - for stdin, as in `tcpdump -U -w - | cbtd decode -`
+    /// A pcap or pcapng file, plain or in gzip, or - for stdin, as in `tcpdump -U -w - | cbtd decode -`
     file: PathBuf,
     /// Print one JSON object a line
     #[arg(long)]
@@ -41,11 +41,12 @@ pub fn run(args: Args) -> Result<ExitCode> {
     };
     let mut out = BufWriter::new(io::stdout().lock());
     let (mut first, mut frames, mut decoded) = (None, 0, 0_u64);
+    let mut decoder = Decoder::default();
     let outcome = decode::read(input, |frame| {
         frames = frame.number;
         let time = frame.time.as_secs_f64();
         let since = time - *first.get_or_insert(time);
-        let Some(packet) = frame.packet.and_then(decode::decode) else { return Ok(()) };
+        let Some(packet) = decoder.frame(&frame) else { return Ok(()) };
         decoded += 1;
         if args.json {
             let line = Line { frame: frame.number, time, packet };

@@ -19,7 +19,7 @@ const JOIN: &str = "10.0.1.2 > 224.0.0.15 CBT join_request tree=239.1.2.3 target
                     originator=10.0.1.2";
 
 /// RFC 2189's figure 3.
-fn join() -> Vec<u8> {
+pub fn join() -> Vec<u8> {
     let words = [0x2104_d7f4_u32, 0xef01_0203, 0x0aff_0001, 0x0a00_0102, 0];
     packet("10.0.1.2", "224.0.0.15", 7, words.map(u32::to_be_bytes).as_flattened())
 }
@@ -78,6 +78,10 @@ fn ip_in_ip_shows_its_inner_packet_and_a_bad_message_its_fault() {
     let expected = json!({
         "frame": 2, "time": 1.0, "source": "10.0.1.2", "destination": "224.0.0.15",
         "protocol": "CBT", "type": "malformed", "reason": "bad_checksum",
+        "reads_as": {
+            "type": "join_request", "tree": "239.1.2.3", "target": "10.255.1.1",
+            "originator": "10.0.1.2",
+        },
     });
     assert_eq!(lines[1], expected);
 }
@@ -96,9 +100,12 @@ fn a_truncated_file_yields_its_whole_packets_and_an_error() {
 #[test]
 fn what_is_no_capture_is_named() {
     let file = NamedTempFile::new().unwrap();
-    for (bytes, complaint) in
-        [(&b""[..], "empty"), (b"\x1f\x8b\x08\x00", "zcat"), (b"hello", "neither pcap nor pcapng")]
-    {
+    for (bytes, complaint) in [
+        (&b""[..], "empty"),
+        (b"\x28\xb5\x2f\xfd", "zstdcat"),
+        (b"\x1f\x8b\x08\x00", "cut short"),
+        (b"hello", "neither pcap nor pcapng"),
+    ] {
         fs::write(&file, bytes).unwrap();
         finish(cbtd("decode").arg(file.path())).assert_failure(1, complaint);
     }

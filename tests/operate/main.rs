@@ -13,6 +13,7 @@ mod frames;
 mod late;
 mod manual;
 mod metrics;
+mod odd_captures;
 mod pictures;
 mod process;
 mod reload;

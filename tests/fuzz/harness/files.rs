@@ -8,8 +8,9 @@ use cbtd::types::Time;
 /// No file causes a panic, or an error that would steer a terminal. A router runs on any
 /// configuration that is accepted.
 pub fn check(input: &[u8]) -> usize {
+    let mut decoder = cbtd::decode::Decoder::default();
     let capture = cbtd::decode::read(input, |frame| {
-        frame.packet.and_then(cbtd::decode::decode);
+        decoder.frame(&frame);
         Ok(())
     });
     let Ok(text) = text::decode(input.to_vec()) else { return capture.is_ok().into() };
