@@ -93,6 +93,7 @@ fn check_interface(config: &Config, earlier: &[Interface], this: &Interface) -> 
         ("remote", this.remote.is_some(), is_tunnel, is_tunnel, "type: tunnel"),
         ("encapsulation", this.encapsulation.is_some(), is_tunnel, false, "type: tunnel"),
         ("port", this.port.is_some(), is_udp, false, "encapsulation: udp"),
+        ("remote_port", this.remote_port.is_some(), is_udp, false, "encapsulation: udp"),
     ] {
         require(is_given || !is_needed, key, format!("`{owner}` needs this key"))?;
         require(!is_given || is_allowed, key, format!("only `{owner}` takes this key"))?;

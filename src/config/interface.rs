@@ -65,6 +65,9 @@ pub struct Interface {
     /// A UDP tunnel's port, at both ends.
     #[serde(default, deserialize_with = "value::some_number::<_, _, 1, 65535>")]
     pub port: Option<u16>,
+    /// The far end's port, where NAT makes it another than `port`.
+    #[serde(default, deserialize_with = "value::some_number::<_, _, 1, 65535>")]
+    pub remote_port: Option<u16>,
 }
 
 fn one() -> u8 {

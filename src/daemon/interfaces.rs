@@ -8,9 +8,10 @@ use std::time::{Duration, Instant};
 use rustc_hash::FxHashMap;
 
 use super::Daemon;
+use super::fitness;
 use super::ports::OwnPorts;
 use crate::config::{self, InterfaceType};
-use crate::dataplane::PortSpec;
+use crate::dataplane::{IpipDevice, PortSpec};
 use crate::protocol::{LinkSpec, Route, RouteTable};
 use crate::sys::netlink::{Device, Snapshot};
 use crate::types::{IfId, is_unicast};
@@ -53,6 +54,8 @@ pub(super) struct Interface {
     pub condition: Condition,
     /// What the data plane has open.
     port: Option<PortSpec>,
+    /// Why the device is not used, with the cure.
+    refusal: Option<String>,
 }
 
 /// An interface keeps its id for as long as it keeps its name.
@@ -76,8 +79,10 @@ impl Interfaces {
 
 impl Interface {
     fn wanted_port(&self) -> Option<PortSpec> {
-        let Device { index, name, mac, mtu, .. } = self.device.clone()?;
-        Some(PortSpec { name, ifindex: index, mac, mtu, coalesce: self.settings.coalesce })
+        let device = self.device.as_ref().filter(|_| self.refusal.is_none())?;
+        let coalesce = self.settings.coalesce && fitness::takes_offloads(device);
+        let Device { index, name, mac, mtu, .. } = device.clone();
+        Some(PortSpec { name, ifindex: index, mac, mtu, coalesce })
     }
 
     fn link(&self) -> Result<LinkSpec, Condition> {
@@ -85,6 +90,9 @@ impl Interface {
         let address = device.addresses.iter().map(|(own, _)| *own).find(|own| is_unicast(*own));
         if !device.is_up {
             return Err(Condition::Down);
+        }
+        if let Some(refusal) = &self.refusal {
+            return Err(Condition::Failed(refusal.clone()));
         }
         let address = address.ok_or(Condition::NoAddress)?;
         if self.port.as_ref().is_none_or(|port| port.ifindex != device.index) {
@@ -138,9 +146,18 @@ impl Daemon {
             let condition = Condition::Opening;
             all.insert(
                 id,
-                Interface { name: name.into(), settings, device, condition, port: None },
+                Interface {
+                    name: name.into(),
+                    settings,
+                    device,
+                    condition,
+                    port: None,
+                    refusal: None,
+                },
             );
         }
+        self.judge_devices();
+        let all = &self.interfaces.all;
         let differs = |one: &Interface| one.device.is_some() && one.wanted_port() != one.port;
         self.interfaces.unopened =
             all.iter().filter(|(_, one)| differs(one)).map(|(id, _)| *id).collect();
@@ -154,6 +171,25 @@ impl Daemon {
         }
         self.refresh_own_ports();
         self.set_own_routes();
+    }
+
+    /// Closes the devices that cannot be used, and tells the data plane which take IP-in-IP.
+    fn judge_devices(&mut self) {
+        let Interfaces { all, kernel, .. } = &mut self.interfaces;
+        let listed: Vec<_> = all.values().filter_map(|one| one.device.as_ref()).collect();
+        let mut refusals = fitness::refusals(&listed, &kernel.devices);
+        let mut ipip = Vec::new();
+        for (id, one) in all {
+            let device = one.device.as_ref();
+            one.refusal = device.and_then(|device| refusals.remove(&device.index));
+            if one.refusal.is_none() {
+                let ends = device.filter(|device| device.is_up).and_then(fitness::ipip_ends);
+                ipip.extend(ends.map(|(local, remote)| IpipDevice { id: *id, local, remote }));
+            } else if one.port.take().is_some() {
+                self.dataplane.close_port(*id);
+            }
+        }
+        self.dataplane.set_ipip_devices(ipip);
     }
 
     fn wanted_interfaces(&self) -> BTreeMap<String, (config::Interface, Option<Device>)> {

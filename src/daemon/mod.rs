@@ -8,6 +8,7 @@ pub mod client;
 mod clients;
 mod drops;
 mod explain;
+mod fitness;
 mod http;
 mod interfaces;
 mod kernel;

@@ -151,5 +151,10 @@ impl Daemon {
 
 fn tunnel_of(settings: &config::Interface) -> Option<TunnelSpec> {
     let (local, remote) = settings.local.zip(settings.remote)?;
-    Some(TunnelSpec { local, remote, udp_port: settings.udp_port() })
+    Some(TunnelSpec {
+        local,
+        remote,
+        udp_port: settings.udp_port(),
+        remote_port: settings.remote_port,
+    })
 }

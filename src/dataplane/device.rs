@@ -4,19 +4,21 @@ use std::cell::Cell;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use crossbeam::queue::ArrayQueue;
 use smallvec::{SmallVec, smallvec};
 
+use super::congestion::Congestion;
 use super::error::Error;
 use super::intake::Intake;
-use super::link::{Frame, Link, NextHop, Reader, Received};
-use super::offload::{Checksum, Offload};
+use super::link::{Frame, Link, NextHop, Progress, Reader, Received};
+use super::offload::{Checksum, Offload, Segments};
 use crate::forward::DropReason;
 use crate::sys::io::{
-    CbtSocket, ControlSocket, DataSocket, Datagrams, Device, Message, Ring, RingFrame,
-    TransmitRing, send_messages,
+    BATCH, CbtSocket, ControlSocket, DataSocket, Datagrams, Device, Message, Ring, RingFrame,
+    TransmitRing, knows_udp_gso, send_messages,
 };
 
 const ETHERNET_HEADER: usize = 14;
@@ -26,6 +28,8 @@ const ETHERTYPE_IPV4: [u8; 2] = [8, 0];
 const CONTROL_INTERVAL: Duration = Duration::from_micros(200);
 /// A stuck ring wakes nobody, so an idle one is looked at this often.
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
+/// The same, on a kernel where any sender that uses `UDP_SEGMENT` makes it stick.
+const WARY_INTERVAL: Duration = Duration::from_millis(100);
 /// The most buffers for control packets that are kept between uses.
 const SPARE_BUFFERS: usize = 4;
 
@@ -69,13 +73,16 @@ pub struct DeviceLink {
     mac: Option<[u8; 6]>,
     data: DataSocket,
     control: ControlSocket,
+    congestion: Congestion,
+    /// Whether the kernel has ever taken a GSO frame here.
+    has_segmented: AtomicBool,
     common: Arc<Common>,
 }
 
 pub struct DeviceReader {
     link: Arc<DeviceLink>,
     name: String,
-    /// `None` once it has got stuck.
+    /// `None` once it has got stuck, or where it easily would.
     ring: Option<Ring>,
     was_empty: bool,
     control_due: Instant,
@@ -102,14 +109,23 @@ pub fn open(
     let device = Device { ifindex: spec.ifindex, header };
     let control = ControlSocket::open(device)?;
     let (data, ring) = DataSocket::open(device, ring_bytes(ports))?;
-    let link = Arc::new(DeviceLink { device, mac: spec.mac, data, control, common });
+    let (congestion, has_segmented) = Default::default();
+    let link = Arc::new(DeviceLink {
+        device,
+        mac: spec.mac,
+        data,
+        control,
+        congestion,
+        has_segmented,
+        common,
+    });
     let now = Instant::now();
     Ok((
         Arc::clone(&link),
         DeviceReader {
             link,
             name: spec.name.clone(),
-            ring: Some(ring),
+            ring,
             was_empty: true,
             control_due: now,
             check_due: now,
@@ -138,10 +154,14 @@ impl DeviceLink {
         let sender = header.get(6..).and_then(<[u8]>::first_chunk).copied();
         Received { packet, sender, offload }
     }
-}
 
-impl Link for DeviceLink {
-    fn transmit(&self, frames: &[Frame<'_>]) -> io::Result<usize> {
+    fn send_frames(&self, mut frames: &[Frame<'_>]) -> io::Result<Progress> {
+        // `sendmmsg` gives only its first message's error, and an old kernel's refusal must be seen.
+        let is_merged = |frame: &Frame<'_>| frame.offload.segments != Segments::One;
+        let is_untried = !self.has_segmented.load(Relaxed);
+        if is_untried && let Some(at) = frames.iter().position(is_merged) {
+            frames = &frames[..at.max(1)];
+        }
         let messages = frames.iter().map(|frame| {
             let mut head = SmallVec::from_slice(&frame.offload.to_vnet(self.device.header));
             if let Some(mac) = &self.mac {
@@ -149,18 +169,34 @@ impl Link for DeviceLink {
                 head.extend_from_slice(mac);
                 head.extend_from_slice(&ETHERTYPE_IPV4);
             }
-            Message { head, body: frame.packet, to: None }
+            Message { head, body: frame.packet, to: None, tos: None }
         });
         if frames.len() > 1
             && let Some(mut ring) = self.common.rings.pop()
         {
-            let sent = ring.send(self.device.ifindex, messages.clone());
+            let (sent, next_failed) = ring.send(self.device.ifindex, messages.clone());
             let _ = self.common.rings.push(ring);
-            if sent != 0 {
-                return Ok(sent);
+            if sent != 0 || next_failed {
+                return Ok(Progress { sent, next_failed });
             }
         }
-        send_messages(&self.data, messages)
+        let sent = send_messages(&self.data, messages)?;
+        if is_untried && is_merged(&frames[0]) {
+            self.has_segmented.store(true, Relaxed);
+        }
+        Ok(Progress { sent, next_failed: sent < frames.len().min(BATCH) })
+    }
+}
+
+impl Link for DeviceLink {
+    fn transmit(&self, frames: &[Frame<'_>]) -> io::Result<usize> {
+        self.send_frames(&frames[..1]).map(|progress| progress.sent)
+    }
+
+    fn offer(&self, frames: &[Frame<'_>]) -> io::Result<Progress> {
+        let outcome = self.send_frames(frames);
+        self.congestion.note(&outcome);
+        outcome
     }
 
     fn mac(&self) -> Option<[u8; 6]> {
@@ -169,19 +205,28 @@ impl Link for DeviceLink {
 
     fn send(&self, to: NextHop, packet: &[u8]) -> io::Result<()> {
         match to {
-            NextHop::Mac(mac) => self.control.send([(mac, packet)].into_iter()).map(drop),
+            NextHop::Mac(_) => self.send_many(&[(to, packet)]).map(drop),
             NextHop::Address(to) => self.common.routed.send(to, Some(self.device.ifindex), packet),
         }
     }
 
     fn send_many(&self, packets: &[(NextHop, &[u8])]) -> io::Result<usize> {
-        if let [(to @ NextHop::Address(_), packet), ..] = packets {
-            return self.send(*to, packet).map(|()| 1);
-        }
-        self.control.send(packets.iter().map_while(|(to, packet)| match to {
+        let (mac, first) = match packets {
+            [] => return Ok(0),
+            [(NextHop::Mac(mac), packet), ..] => (*mac, packet),
+            [(to, packet), ..] => return self.send(*to, packet).map(|()| 1),
+        };
+        let outcome = self.control.send(packets.iter().map_while(|(to, packet)| match to {
             NextHop::Mac(mac) => Some((*mac, *packet)),
             NextHop::Address(_) => None,
-        }))
+        }));
+        match outcome {
+            // A queue that knows no priorities is full of our own data.
+            Err(e) if e.raw_os_error() == Some(libc::ENOBUFS) && self.congestion.is_recent() => {
+                self.control.send_past_queue(mac, first).map(|()| 1)
+            }
+            outcome => outcome,
+        }
     }
 }
 
@@ -199,13 +244,17 @@ impl DeviceReader {
         count
     }
 
+    fn check_interval(&self) -> Duration {
+        if self.ring.is_none() || knows_udp_gso() { CHECK_INTERVAL } else { WARY_INTERVAL }
+    }
+
     /// A sound ring drops frames only while it is full.
     fn check_ring(&mut self, intake: &Intake) -> io::Result<()> {
         let lost = self.link.data.overruns();
-        intake.lose(DropReason::Overrun, lost.into());
-        let Some(ring) = self.ring.take_if(|ring| lost != 0 && !ring.is_ready()) else {
-            return Ok(());
-        };
+        let stuck = self.ring.take_if(|ring| lost != 0 && !ring.is_ready());
+        intake.lose(DropReason::Overrun, u64::from(lost) - u64::from(stuck.is_some()));
+        let Some(ring) = stuck else { return Ok(()) };
+        intake.lose(DropReason::UnsupportedOffload, 1);
         tracing::warn!(interface = self.name, "the receive ring is stuck; reading without it");
         ring.release(&self.link.data)
     }
@@ -249,7 +298,7 @@ impl Reader for DeviceReader {
         let is_idle = std::mem::replace(&mut self.was_empty, data == 0) && data == 0;
         let mut control = 0;
         if now >= self.check_due {
-            self.check_due = now + CHECK_INTERVAL / 2;
+            self.check_due = now + self.check_interval() / 2;
             self.check_ring(intake)?;
         }
         if is_idle || now >= self.control_due {
@@ -264,7 +313,7 @@ impl Reader for DeviceReader {
     }
 
     fn patience(&self) -> Option<Duration> {
-        Some(CHECK_INTERVAL)
+        Some(self.check_interval())
     }
 
     fn may_have_data(&self) -> bool {

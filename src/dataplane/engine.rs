@@ -177,7 +177,7 @@ impl Forwarder {
                     let identity = Identity { content, id, next_id: id };
                     self.guard.admit_packet(batch.now, batch.hop(first), header, identity);
                 };
-                match self.outbox.replicate(first, rest, ports, remember) {
+                match self.outbox.replicate(batch.shared, first, rest, ports, remember) {
                     None => (DropReason::InterfaceDown, amount),
                     Some(too_big) => {
                         if too_big.somewhere {

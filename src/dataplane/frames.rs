@@ -131,6 +131,32 @@ impl Frames {
         from..self.list.len()
     }
 
+    /// The same datagrams in frames of at most `limit` bytes, or alone if they are longer.
+    pub fn shorten(&mut self, span: Span, limit: usize) -> Span {
+        let from = self.list.len();
+        for index in span {
+            let (merged, offload) = self.list[index].clone();
+            let Segments::Udp(size) = offload.segments else {
+                self.list.push((merged, offload));
+                continue;
+            };
+            let headers = ip::header_length(&self.bytes[merged.clone()]) + ip::UDP_HEADER;
+            let (payload, size) = (merged.start + headers, usize::from(size));
+            let step = (limit.saturating_sub(headers) / size).max(1) * size;
+            for at in (payload..merged.end).step_by(step) {
+                let (start, end) = (self.bytes.len(), merged.end.min(at + step));
+                self.bytes.extend_from_within(merged.start..payload);
+                self.bytes.extend_from_within(at..end);
+                let segments = if end - at > size { offload.segments } else { Segments::One };
+                let packet = self.close(start, Offload { segments, ..offload });
+                let id = ip::word(packet, ip::ID).wrapping_add(((at - payload) / size) as u16);
+                ip::set_word(packet, ip::ID, id);
+                ip::seal_udp(packet);
+            }
+        }
+        from..self.list.len()
+    }
+
     fn segment(&mut self, merged: Range<usize>, size: usize) {
         let udp = ip::header_length(&self.bytes[merged.clone()]);
         let payload = merged.start + udp + ip::UDP_HEADER;

@@ -107,6 +107,11 @@ impl Intake {
         }
     }
 
+    /// Counts packets that were never meant for the port, and so explain no group's loss.
+    pub fn ignore(&self, reason: DropReason, packets: u64) {
+        self.tally.dropped[reason as usize].add(Amount { packets, bytes: 0 });
+    }
+
     /// Counts control packets that the port had no room for.
     pub fn lose_control(&self, packets: u64) {
         self.tally.control_overruns.add(packets);

@@ -3,6 +3,7 @@
 //! The outer header never has DF set: a multicast sender cannot be told that a path is narrow.
 
 use std::io;
+use std::net::Ipv4Addr;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -15,9 +16,9 @@ use super::ip;
 use super::link::{Frame, NextHop, Reader, Route};
 use super::outbox::send_all;
 use super::shared::{Ports, Shared};
-use crate::forward::DropReason;
-use crate::sys::io::{Datagrams, Message, send_messages};
-use crate::types::Core;
+use crate::forward::{Arrival, Decision, DropReason, Header, Table, decide};
+use crate::sys::io::Datagrams;
+use crate::types::{Core, Group, IfId};
 
 const OUTER_TTL: u8 = 64;
 
@@ -27,16 +28,12 @@ pub fn send(shared: &Shared, ports: &Ports, core: Core, frames: &[Frame<'_>]) {
         return send_along(shared, ports, route, core, frames);
     }
     send_all(&shared.tunnel, frames, |frames| {
-        let messages = frames.iter().map(|frame| {
-            let to = Some((core.0, outer_tos(frame.packet)));
-            Message { head: SmallVec::new(), body: frame.packet, to }
-        });
-        send_messages(&shared.ipip, messages)
+        shared.ipip.send(core.0, frames.iter().map(|frame| (outer_tos(frame.packet), frame.packet)))
     });
 }
 
-/// The inner DSCP, without ECN: the core does not carry marks inward (RFC 6040 §4.1).
-fn outer_tos(inner: &[u8]) -> u8 {
+/// The inner DSCP, without ECN: the far end does not carry marks inward (RFC 6040 §4.1).
+pub fn outer_tos(inner: &[u8]) -> u8 {
     inner[ip::TOS] & !3
 }
 
@@ -66,6 +63,17 @@ fn send_along(shared: &Shared, ports: &Ports, route: &Route, core: Core, frames:
     });
 }
 
+/// A port that is one of the kernel's IP-in-IP tunnels.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct IpipDevice {
+    /// The port.
+    pub id: IfId,
+    /// Its near end, or 0.0.0.0 for any of this machine's addresses.
+    pub local: Ipv4Addr,
+    /// Its far end.
+    pub remote: Ipv4Addr,
+}
+
 /// Reads the IP-in-IP that the kernel delivers to this machine.
 pub struct IpipReader {
     shared: Arc<Shared>,
@@ -85,10 +93,13 @@ impl Reader for IpipReader {
         if count == 0 {
             return Ok(0);
         }
-        let ports = self.shared.ports.load();
+        let (ports, table) = (self.shared.ports.load(), self.shared.table.load());
         let arrivals = self.datagrams.devices().map(|index| ports.devices.get(&index?).copied());
         let packets = arrivals.zip(self.datagrams.iter());
-        intake.decapsulate(packets.filter(|(_, outer)| !is_claimed(&ports, outer)));
+        intake.decapsulate(packets.filter_map(|(port, outer)| match claimant(&ports, outer) {
+            None => Some((port, outer)),
+            Some(tunnel) => is_for_the_core(&table, tunnel, outer).then_some((Some(tunnel), outer)),
+        }));
         let before = std::mem::replace(&mut self.overruns, self.shared.ipip.total_overruns());
         intake.lose(DropReason::Overrun, self.overruns.wrapping_sub(before).into());
         Ok(count)
@@ -99,10 +110,25 @@ impl Reader for IpipReader {
     }
 }
 
-fn is_claimed(ports: &Ports, outer: &[u8]) -> bool {
-    let mut attached = ports.attached.iter().filter_map(|id| ports.get(*id));
-    outer.len() >= ip::HEADER
-        && attached.any(|port| {
-            port.link.claims(ip::address(outer, ip::SOURCE), ip::address(outer, ip::DESTINATION))
-        })
+/// The port that gets this packet too, as a tunnel between its outer addresses.
+fn claimant(ports: &Ports, outer: &[u8]) -> Option<IfId> {
+    let header = outer.get(..ip::HEADER)?;
+    let (from, to) = (ip::address(header, ip::SOURCE), ip::address(header, ip::DESTINATION));
+    let claims = |id: &IfId| ports.get(*id).is_some_and(|port| port.link.claims(from, to));
+    let ends_here = |local: Ipv4Addr| local == to || local.is_unspecified();
+    let device = ports.ipip.iter().find(|device| device.remote == from && ends_here(device.local));
+    device.map(|device| device.id).or_else(|| ports.attached.iter().copied().find(claims))
+}
+
+/// Whether a packet that looks like a tunnel's is a non-member's data after all. They are alike if
+/// the core's address is the tunnel's end. The port drops it, since the tunnel is not on the tree.
+fn is_for_the_core(table: &Table, tunnel: IfId, outer: &[u8]) -> bool {
+    let Some(inner) = outer.get(ip::header_length(outer)..).and_then(ip::validate) else {
+        return false;
+    };
+    let Some(group) = Group::new(ip::address(inner, ip::DESTINATION)) else { return false };
+    let header = Header { source: ip::address(inner, ip::SOURCE), group, ttl: inner[ip::TTL] };
+    matches!(decide(table, Arrival::Native(tunnel), &header), Decision::Drop(DropReason::OffTree))
+        && table.core_of(group) == Some(Core(ip::address(outer, ip::DESTINATION)))
+        && matches!(decide(table, Arrival::Encapsulated, &header), Decision::Replicate(_))
 }

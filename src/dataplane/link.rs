@@ -72,11 +72,32 @@ pub struct Traits {
     pub offloads: bool,
 }
 
+/// How far a link got with some frames.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Progress {
+    /// How many went.
+    pub sent: usize,
+    /// Whether the one after them failed. It must not be tried again: a macvlan, for one, gives its
+    /// siblings their copies before its parent's queue refuses the frame.
+    pub next_failed: bool,
+}
+
+impl From<usize> for Progress {
+    fn from(sent: usize) -> Self {
+        Self { sent, next_failed: false }
+    }
+}
+
 /// The sending half of a port. Several threads call it at once, and none of them may be blocked.
 pub trait Link: Send + Sync {
     /// Sends one or more frames from the start of `frames`, and returns how many. An error is the
     /// first frame's, which is then counted and skipped.
     fn transmit(&self, frames: &[Frame<'_>]) -> io::Result<usize>;
+
+    /// [`transmit`](Self::transmit), for a link that may have tried a frame beyond those that went.
+    fn offer(&self, frames: &[Frame<'_>]) -> io::Result<Progress> {
+        self.transmit(frames).map(Progress::from)
+    }
 
     /// Sends one finished IP packet: IGMP, CBT, or IP-in-IP along a [`Route`].
     fn send(&self, to: NextHop, packet: &[u8]) -> io::Result<()>;

@@ -4,6 +4,7 @@
 //! of the thread that calls [`Dataplane::start`] and [`Dataplane::set_port`].
 
 mod coalesce;
+mod congestion;
 mod control;
 mod counters;
 mod device;
@@ -15,6 +16,7 @@ mod intake;
 mod ip;
 mod ipip;
 mod link;
+mod lookout;
 mod notices;
 mod offload;
 mod outbox;
@@ -41,10 +43,11 @@ pub use counters::{CounterRow, GroupCounts};
 pub use device::PortSpec;
 pub use error::Error;
 pub use intake::Intake;
-pub use link::{Frame, Link, NextHop, Reader, Received, Route, Traits};
+pub use ipip::IpipDevice;
+pub use link::{Frame, Link, NextHop, Progress, Reader, Received, Route, Traits};
 pub use offload::{Checksum, Offload, Segments};
 pub use tap::Tap;
-pub use tunnel::TunnelSpec;
+pub use tunnel::{Stray, TunnelSpec};
 pub use unicast::{Transit, TransitRules};
 
 use self::counters::Tally;
@@ -86,7 +89,7 @@ pub struct Dataplane {
     common: Arc<Common>,
     running: BTreeMap<IfId, Running>,
     tallies: BTreeMap<IfId, Arc<Tally>>,
-    /// The shards, the IP-in-IP reader, and ports that are still closing their sockets.
+    /// The shards, the lookout, the IP-in-IP reader, and ports that are still closing their sockets.
     workers: Vec<Worker>,
 }
 
@@ -101,6 +104,7 @@ impl Dataplane {
         let shards = settings.shards.unwrap_or((cpus / 2).min(8)).max(1);
         let common = Arc::new(Common::open(shards)?);
         let parkers: Vec<_> = (0..shards).map(|_| Parker::new()).collect();
+        let lookout = Parker::new();
         let shared = Arc::new(Shared {
             table: ArcSwap::default(),
             ports: ArcSwap::default(),
@@ -110,17 +114,19 @@ impl Dataplane {
             outer_id: fastrand::u16(..).into(),
             inbox: Default::default(),
             notices: Default::default(),
+            strays: Default::default(),
+            lookout: lookout.unparker().clone(),
             failure: Default::default(),
             wake,
             origin: Instant::now(),
         });
         let (running, tallies, workers) = Default::default();
         let mut dataplane = Self { shared, common, running, tallies, workers };
-        dataplane.start_threads(parkers).map_err(Error::during("start a thread"))?;
+        dataplane.start_threads(parkers, lookout).map_err(Error::during("start a thread"))?;
         Ok(dataplane)
     }
 
-    fn start_threads(&mut self, parkers: Vec<Parker>) -> io::Result<()> {
+    fn start_threads(&mut self, parkers: Vec<Parker>, lookout: Parker) -> io::Result<()> {
         for (index, parker) in parkers.into_iter().enumerate() {
             let name = format!("shard-{index}");
             self.workers.push(Worker::spawn(&self.shared, &name, move |shared, stop| {
@@ -128,6 +134,9 @@ impl Dataplane {
                 Ok(())
             })?);
         }
+        self.workers.push(Worker::spawn(&self.shared, "lookout", move |shared, stop| {
+            lookout::watch(shared, &lookout, stop)
+        })?);
         self.workers.push(Worker::spawn(&self.shared, "rx-ipip", |shared, stop| {
             let mut intake = Intake::new(Arc::clone(shared), Arc::clone(&shared.tunnel));
             worker::receive(&mut IpipReader::new(Arc::clone(shared)), &mut intake, stop)
@@ -173,6 +182,11 @@ impl Dataplane {
     pub fn set_routes(&mut self, mut routes: Vec<Route>) {
         routes.sort_by_key(|route| std::cmp::Reverse(route.prefix.prefix_len()));
         self.edit_ports(|ports| ports.routes = routes);
+    }
+
+    /// Says which ports are the kernel's IP-in-IP tunnels, whose packets must not be taken twice.
+    pub fn set_ipip_devices(&mut self, devices: Vec<IpipDevice>) {
+        self.edit_ports(|ports| ports.ipip = devices);
     }
 
     /// Removes a port, with its counters and the control packets that wait from it.
@@ -289,6 +303,7 @@ impl Drop for Dataplane {
         self.workers.extend(ports.map(|running| running.worker));
         self.workers.iter().for_each(Worker::stop);
         self.shared.shards.iter().for_each(|shard| shard.unparker.unpark());
+        self.shared.lookout.unpark();
         self.workers.drain(..).for_each(Worker::join);
     }
 }

@@ -6,7 +6,8 @@ use smallvec::SmallVec;
 
 use super::counters::Tally;
 use super::frames::{Frames, Span};
-use super::link::Frame;
+use super::link::{Frame, Progress};
+use super::lookout::SHORT_FRAME;
 use super::offload::Segments;
 use super::packet::{Amount, Packet, recycle};
 use super::shared::{Port, Ports, Shared};
@@ -48,14 +49,18 @@ impl Outbox {
     #[inline]
     pub fn replicate<'a, 'p: 'a, 'o>(
         &mut self,
+        shared: &Shared,
         first: &Packet<'_>,
         rest: impl Iterator<Item = &'a Packet<'p>>,
         ports: impl Iterator<Item = (IfId, &'o Port)>,
         mut cut: impl FnMut(&[u8]),
     ) -> Option<TooBig> {
         let whole = self.frames.add(first, rest);
-        let longest = self.frames.get(whole.start).longest();
-        let mut finished = None;
+        let frame = self.frames.get(whole.start);
+        let longest = frame.longest();
+        let is_rigid = frame.offload.segments != Segments::One && !ip::may_fragment(frame.packet);
+        let rigid_length = if is_rigid { frame.packet.len() } else { 0 };
+        let (mut finished, mut shortened) = (None, None);
         let mut fitted = SmallVec::<[(usize, (Span, Amount)); 2]>::new();
         let (mut somewhere, mut everywhere) = (false, None);
         for (id, port) in ports {
@@ -64,7 +69,18 @@ impl Outbox {
             let mut finish =
                 || finished.get_or_insert_with(|| frames.finish(whole.clone())).clone();
             let (span, refused) = if longest <= mtu {
-                (if traits.offloads { whole.clone() } else { finish() }, Amount::default())
+                let span = if !traits.offloads {
+                    finish()
+                } else if rigid_length <= mtu.min(SHORT_FRAME) || port.long_frames.holds(shared) {
+                    whole.clone()
+                } else if mtu < SHORT_FRAME {
+                    finish()
+                } else {
+                    shortened
+                        .get_or_insert_with(|| frames.shorten(whole.clone(), SHORT_FRAME))
+                        .clone()
+                };
+                (span, Amount::default())
             } else if let Some((_, known)) = fitted.iter().find(|(other, _)| *other == mtu) {
                 known.clone()
             } else {
@@ -130,12 +146,12 @@ impl Outbox {
 
 fn transmit(port: &Port, frames: &[Frame<'_>]) {
     send_all(&port.tally, frames, |frames| {
-        let result = port.link.transmit(frames);
+        let result = port.link.offer(frames);
         // Linux before 6.2 does not know UDP segmentation in a vnet header.
         let refused = result.as_ref().is_err_and(|error| error.kind() == ErrorKind::InvalidInput);
         if refused && frames[0].offload.segments != Segments::One {
             port.stop_offloading();
-            return transmit_segments(port, frames[0]).map(|()| 1);
+            return transmit_segments(port, frames[0]).map(|()| 1.into());
         }
         result
     });
@@ -150,28 +166,27 @@ fn transmit_segments(port: &Port, merged: Frame<'_>) -> std::io::Result<()> {
 
 /// Calls `send`, which works as [`Link::transmit`](super::Link::transmit) does, until each frame
 /// has had its chance, and counts the outcome.
-pub fn send_all(
+pub fn send_all<P: Into<Progress>>(
     tally: &Tally,
     mut frames: &[Frame<'_>],
-    mut send: impl FnMut(&[Frame<'_>]) -> std::io::Result<usize>,
+    mut send: impl FnMut(&[Frame<'_>]) -> std::io::Result<P>,
 ) {
     let amount = |frame: &Frame<'_>| Amount::of(frame.packet, frame.offload);
     let (mut sent, mut sent_frames) = (Amount::default(), 0);
-    while let Some(first) = frames.first() {
-        let count = match send(frames) {
-            Ok(count @ 1..) => {
-                frames[..count].iter().for_each(|frame| sent += amount(frame));
-                sent_frames += count as u64;
-                count
-            }
-            failure => {
-                let too_big = failure.is_err_and(|e| e.raw_os_error() == Some(libc::EMSGSIZE));
-                let reason = if too_big { DropReason::TooBig } else { DropReason::SendFailed };
-                tally.unsent[reason as usize].add(amount(first).packets);
-                1
-            }
+    while !frames.is_empty() {
+        let (count, failure) = match send(frames).map(P::into) {
+            Ok(Progress { sent: count @ 1.., next_failed: false }) => (count, None),
+            Ok(Progress { sent: count, .. }) => (count, Some(DropReason::SendFailed)),
+            Err(e) if e.raw_os_error() == Some(libc::EMSGSIZE) => (0, Some(DropReason::TooBig)),
+            Err(_) => (0, Some(DropReason::SendFailed)),
         };
+        frames[..count].iter().for_each(|frame| sent += amount(frame));
+        sent_frames += count as u64;
         frames = &frames[count..];
+        if let (Some(reason), [failed, rest @ ..]) = (failure, frames) {
+            tally.unsent[reason as usize].add(amount(failed).packets);
+            frames = rest;
+        }
     }
     tally.sent.add(sent);
     tally.sent_frames.add(sent_frames);

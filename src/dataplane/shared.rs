@@ -6,14 +6,18 @@ use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use arc_swap::ArcSwap;
+use crossbeam::sync::Unparker;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 use super::control::Inbox;
 use super::counters::Tally;
+use super::ipip::IpipDevice;
 use super::link::{Link, Route, Traits};
+use super::lookout::Permit;
 use super::notices::Notices;
 use super::shard::Shard;
+use super::tunnel::Strays;
 use crate::forward::{DropReason, Notice, Table};
 use crate::sys::io::IpipSocket;
 use crate::types::{Group, IfId, Time};
@@ -25,13 +29,20 @@ pub type Wake = Arc<dyn Fn() + Send + Sync>;
 pub struct Port {
     pub link: Arc<dyn Link>,
     pub tally: Arc<Tally>,
+    pub long_frames: Permit,
     mtu: AtomicU32,
     offloads: AtomicBool,
 }
 
 impl Port {
     pub fn new(link: Arc<dyn Link>, tally: Arc<Tally>, traits: Traits) -> Self {
-        Self { link, tally, mtu: traits.mtu.into(), offloads: traits.offloads.into() }
+        Self {
+            link,
+            tally,
+            long_frames: Permit::default(),
+            mtu: traits.mtu.into(),
+            offloads: traits.offloads.into(),
+        }
     }
 
     #[inline]
@@ -58,6 +69,8 @@ pub struct Ports {
     pub attached: Vec<IfId>,
     /// The AF_PACKET ports, by the kernel's index.
     pub devices: FxHashMap<u32, IfId>,
+    /// Those of them that are the kernel's IP-in-IP tunnels.
+    pub ipip: Vec<IpipDevice>,
     /// Longest prefix first.
     pub routes: Vec<Route>,
 }
@@ -86,6 +99,8 @@ pub struct Shared {
     pub outer_id: AtomicU16,
     pub inbox: Mutex<Inbox>,
     pub notices: Notices,
+    pub strays: Strays,
+    pub lookout: Unparker,
     pub failure: OnceLock<String>,
     pub wake: Wake,
     pub origin: Instant,

@@ -41,7 +41,7 @@ named_counters! {
         Overrun = "overrun",
         /// The kernel refused the copy: the link is down or congested, or the core has no route.
         SendFailed = "send_failed",
-        /// The frame awaits a kind of segmentation other than plain UDP's.
+        /// The frame awaits a kind of segmentation that cbtd cannot do, or not on this kernel.
         UnsupportedOffload = "unsupported_offload",
         /// The packet in IP-in-IP is not multicast data.
         NotMulticast = "not_multicast",
@@ -49,6 +49,8 @@ named_counters! {
         NotAllowed = "not_allowed",
         /// Fragments of the packet were lost or did not fit together.
         Incomplete = "incomplete",
+        /// The datagram came to a UDP tunnel's port from an address or port that is no tunnel's far end.
+        UnknownPeer = "unknown_peer",
     }
 }
 

@@ -5,9 +5,13 @@ mod support;
 
 mod delivery;
 mod guests;
+mod long_frames;
+mod queues;
 mod sites;
+mod strays;
 mod tap;
 mod tunnel;
+mod twice;
 
 use support::Router;
 

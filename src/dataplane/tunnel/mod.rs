@@ -4,18 +4,19 @@
 //! sender cannot be told that a path is narrow.
 
 mod reader;
+mod strays;
 
 use std::io;
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddrV4};
 use std::sync::Arc;
 
-use smallvec::SmallVec;
+pub use strays::{Stray, Strays};
 
 use self::reader::TunnelReader;
+use super::ipip::outer_tos;
 use super::link::{Frame, Link, NextHop, Traits};
-use super::unicast::Unicast;
 use super::{Dataplane, Error, ip};
-use crate::sys::io::{Message, PeerSocket, send_messages};
+use crate::sys::io::{PeerControl, PeerSocket};
 use crate::types::IfId;
 use crate::wire::cbt::ALL_CBT_ROUTERS;
 
@@ -28,9 +29,18 @@ pub struct TunnelSpec {
     pub remote: Ipv4Addr,
     /// The UDP port at both ends. Without one, the tunnel is RFC 2189's.
     pub udp_port: Option<u16>,
+    /// The far end's UDP port, if that is another.
+    pub remote_port: Option<u16>,
 }
 
 impl TunnelSpec {
+    /// The near and the far end of a UDP tunnel.
+    pub fn udp_ends(&self) -> Option<(SocketAddrV4, SocketAddrV4)> {
+        let port = self.udp_port?;
+        let far = SocketAddrV4::new(self.remote, self.remote_port.unwrap_or(port));
+        Some((SocketAddrV4::new(self.local, port), far))
+    }
+
     /// The bytes that the tunnel adds to a packet.
     pub fn overhead(&self) -> u32 {
         (ip::HEADER + self.udp_port.map_or(0, |_| ip::UDP_HEADER)) as u32
@@ -61,26 +71,31 @@ fn readdress(packet: &[u8], source: Ipv4Addr, destination: Ipv4Addr) -> Vec<u8> 
 
 struct Tunnel {
     spec: TunnelSpec,
-    /// For whole IP packets, in IP or UDP.
+    /// Receives whole IP packets, in IP or UDP, and sends those that are data.
     wrapped: PeerSocket,
-    /// For CBT between the two ends, unless that is in UDP too.
-    bare: Option<PeerSocket>,
+    /// Sends the others. In UDP, it also receives what no tunnel takes.
+    control: PeerControl,
+    /// Receive and send CBT between the two ends, unless that is in UDP too.
+    bare: Option<(PeerSocket, PeerControl)>,
 }
 
 impl Tunnel {
     fn open(spec: TunnelSpec) -> io::Result<Self> {
-        let TunnelSpec { local, remote, udp_port } = spec;
-        let raw = |protocol| PeerSocket::raw(protocol, local, remote);
-        Ok(match udp_port {
-            Some(port) => Self { spec, wrapped: PeerSocket::udp(port, local, remote)?, bare: None },
-            None => Self { spec, wrapped: raw(ip::IPIP)?, bare: Some(raw(ip::CBT)?) },
-        })
+        if let Some((near, far)) = spec.udp_ends() {
+            let (wrapped, control) = (PeerSocket::udp(near, far)?, PeerControl::udp(near, far)?);
+            return Ok(Self { spec, wrapped, control, bare: None });
+        }
+        let raw = |protocol| -> io::Result<_> {
+            let socket = PeerSocket::raw(protocol, spec.local, spec.remote)?;
+            Ok((socket, PeerControl::raw(protocol, spec.local, spec.remote)?))
+        };
+        let (wrapped, control) = raw(ip::IPIP)?;
+        Ok(Self { spec, wrapped, control, bare: Some(raw(ip::CBT)?) })
     }
-}
 
-/// The inner DSCP, without ECN: the far end does not carry marks inward (RFC 6040 §4.1).
-fn outer_tos(inner: &[u8]) -> u8 {
-    inner[ip::TOS] & !3
+    fn send_data<'a>(&self, packets: impl Iterator<Item = &'a [u8]> + Clone) -> io::Result<usize> {
+        twice(|| self.wrapped.send(packets.clone().map(|packet| (outer_tos(packet), packet))))
+    }
 }
 
 /// A connected socket reports an ICMP error about an earlier packet by failing the next call.
@@ -90,27 +105,18 @@ fn twice<T>(mut send: impl FnMut() -> io::Result<T>) -> io::Result<T> {
 
 impl Link for Tunnel {
     fn transmit(&self, frames: &[Frame<'_>]) -> io::Result<usize> {
-        let first = frames[0].packet;
-        if outer_tos(first) != 0 {
-            return twice(|| self.wrapped.send(first, outer_tos(first))).map(|()| 1);
-        }
-        let unmarked = frames.iter().take_while(|frame| outer_tos(frame.packet) == 0);
-        let messages =
-            unmarked.map(|frame| Message { head: SmallVec::new(), body: frame.packet, to: None });
-        twice(|| send_messages(&self.wrapped, messages.clone()))
+        self.send_data(frames.iter().map(|frame| frame.packet))
     }
 
     fn send(&self, _: NextHop, packet: &[u8]) -> io::Result<()> {
-        let (TunnelSpec { local, remote, .. }, tos) = (self.spec, outer_tos(packet));
-        if !is_cbt(packet, local, remote) {
-            return twice(|| self.wrapped.send(packet, tos));
+        let TunnelSpec { local, remote, .. } = self.spec;
+        match &self.bare {
+            _ if packet[ip::PROTOCOL] == ip::IPIP => self.send_data([packet].into_iter()).map(drop),
+            _ if !is_cbt(packet, local, remote) => twice(|| self.control.send(packet)),
+            Some((_, bare)) => twice(|| bare.send(&packet[ip::header_length(packet)..])),
+            // Behind NAT, the far end knows neither of these addresses.
+            None => self.control.send(&readdress(packet, local, ALL_CBT_ROUTERS)),
         }
-        if let Some(bare) = &self.bare {
-            return twice(|| bare.send(&packet[ip::header_length(packet)..], tos));
-        }
-        // Behind NAT, the far end knows neither of these addresses.
-        let packet = readdress(packet, local, ALL_CBT_ROUTERS);
-        twice(|| self.wrapped.send(&packet, tos))
     }
 
     fn claims(&self, source: Ipv4Addr, destination: Ipv4Addr) -> bool {
@@ -126,7 +132,7 @@ impl Dataplane {
             None => format!("open raw sockets on {}", spec.local),
         };
         let tunnel = Arc::new(Tunnel::open(spec).map_err(Error::during(action))?);
-        let reader = TunnelReader::new(Arc::clone(&tunnel), Unicast::new(self));
+        let reader = TunnelReader::new(self, name, Arc::clone(&tunnel));
         let traits = Traits { mtu: u32::from(u16::MAX) - spec.overhead(), offloads: false };
         self.attach(id, name, traits, tunnel, Box::new(reader))
     }

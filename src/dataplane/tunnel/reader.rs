@@ -3,17 +3,26 @@
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 
-use super::{Tunnel, readdress};
+use super::{Stray, Tunnel, readdress};
+use crate::dataplane::shared::Shared;
 use crate::dataplane::unicast::{Unicast, is_ipip};
-use crate::dataplane::{Intake, Offload, Reader, Received, ip};
+use crate::dataplane::{Dataplane, Intake, Offload, Reader, Received, ip};
 use crate::forward::DropReason;
-use crate::sys::io::Datagrams;
+use crate::sys::io::{BATCH, Datagrams};
 use crate::wire::cbt::ALL_CBT_ROUTERS;
+use crate::wire::checksum;
+
+/// The time between log lines about strangers.
+const QUIET: Duration = Duration::from_secs(60);
 
 pub struct TunnelReader {
+    shared: Arc<Shared>,
+    name: String,
+    quiet_until: Instant,
     tunnel: Arc<Tunnel>,
     unicast: Unicast,
     datagrams: Datagrams,
@@ -43,12 +52,20 @@ fn advance(last: &mut u32, total: u32) -> u64 {
 }
 
 impl TunnelReader {
-    pub(super) fn new(tunnel: Arc<Tunnel>, unicast: Unicast) -> Self {
-        Self { tunnel, unicast, datagrams: Datagrams::default(), overruns: [0; 2] }
+    pub(super) fn new(dataplane: &Dataplane, name: &str, tunnel: Arc<Tunnel>) -> Self {
+        Self {
+            shared: Arc::clone(&dataplane.shared),
+            name: name.to_owned(),
+            quiet_until: Instant::now(),
+            tunnel,
+            unicast: Unicast::new(dataplane),
+            datagrams: Datagrams::default(),
+            overruns: [0; 2],
+        }
     }
 
     fn read_wrapped(&mut self, intake: &mut Intake) -> usize {
-        let Tunnel { spec, wrapped, bare } = &*self.tunnel;
+        let Tunnel { spec, wrapped, bare, .. } = &*self.tunnel;
         // An error is ICMP's news that the far end is away, which the protocol finds out itself.
         let count = self.datagrams.receive(wrapped).unwrap_or(0);
         if count == 0 {
@@ -71,7 +88,7 @@ impl TunnelReader {
     }
 
     fn read_bare(&mut self, intake: &mut Intake) -> usize {
-        let Tunnel { spec, bare: Some(bare), .. } = &*self.tunnel else { return 0 };
+        let Tunnel { spec, bare: Some((bare, _)), .. } = &*self.tunnel else { return 0 };
         let count = self.datagrams.receive(bare).unwrap_or(0);
         if count != 0 {
             let packets = self.datagrams.iter().filter(|packet| spec.claims_control(packet));
@@ -80,14 +97,38 @@ impl TunnelReader {
         }
         count
     }
+
+    /// Counts what comes to a UDP tunnel's port from elsewhere, and notes who may be a router.
+    fn read_strays(&mut self, intake: &Intake) -> usize {
+        let Some((to, _)) = self.tunnel.spec.udp_ends() else { return 0 };
+        let (mut start, mut count) = ([0; 60], 0);
+        while count < BATCH
+            && let Some((length, from)) = self.tunnel.control.receive(&mut start)
+        {
+            count += 1;
+            let header = start[..length].get(..ip::header_length(&start).max(ip::HEADER));
+            if start[0] >> 4 == 4 && header.is_some_and(checksum::is_valid) {
+                self.shared.strays.note(Stray { from, to });
+            }
+            if self.quiet_until <= Instant::now() {
+                self.quiet_until = Instant::now() + QUIET;
+                let (interface, reason) = (&self.name, DropReason::UnknownPeer);
+                let (reason, cause) = (reason.name(), reason.meaning());
+                tracing::warn!(reason, interface, sender = %from, cause, "packet dropped");
+            }
+        }
+        intake.ignore(DropReason::UnknownPeer, count as u64);
+        count
+    }
 }
 
 impl Reader for TunnelReader {
     fn read(&mut self, intake: &mut Intake) -> io::Result<usize> {
-        Ok(self.read_bare(intake) + self.read_wrapped(intake))
+        Ok(self.read_bare(intake) + self.read_strays(intake) + self.read_wrapped(intake))
     }
 
     fn sources(&self) -> SmallVec<[BorrowedFd<'_>; 2]> {
-        [&self.tunnel.wrapped].into_iter().chain(&self.tunnel.bare).map(AsFd::as_fd).collect()
+        let Tunnel { wrapped, control, bare, .. } = &*self.tunnel;
+        smallvec![wrapped.as_fd(), bare.as_ref().map_or(control.as_fd(), |(bare, _)| bare.as_fd())]
     }
 }

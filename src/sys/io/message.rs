@@ -11,7 +11,7 @@ use smallvec::SmallVec;
 use super::packet::{ADDRESS_LENGTH, link_address};
 
 /// The most messages that one call sends or receives.
-pub(super) const BATCH: usize = 64;
+pub const BATCH: usize = 64;
 
 /// Room for any IP packet, and for headers before it.
 const LARGEST: usize = (1 << 16) + 64;
@@ -22,8 +22,10 @@ pub struct Message<'a> {
     pub head: SmallVec<[u8; 32]>,
     /// What follows it.
     pub body: &'a [u8],
-    /// The destination and TOS, on an IP socket that is not connected.
-    pub to: Option<(Ipv4Addr, u8)>,
+    /// The destination, on an IP socket that is not connected.
+    pub to: Option<Ipv4Addr>,
+    /// The TOS on an IP socket, unless it is the socket's own.
+    pub tos: Option<u8>,
 }
 
 /// An `IP_TOS` control message.
@@ -54,12 +56,12 @@ pub(super) fn blank_header() -> libc::mmsghdr {
     unsafe { std::mem::zeroed() }
 }
 
-fn routing(to: Ipv4Addr, tos: u8) -> (libc::sockaddr_in, Tos) {
+fn marking(tos: u8) -> Tos {
     // SAFETY: the structure holds only integers.
     let mut header: libc::cmsghdr = unsafe { std::mem::zeroed() };
     header.cmsg_len = (size_of::<libc::cmsghdr>() + size_of::<c_int>()) as _;
     (header.cmsg_level, header.cmsg_type) = (libc::IPPROTO_IP, libc::IP_TOS);
-    (socket_address(to), Tos { header, value: tos.into() })
+    Tos { header, value: tos.into() }
 }
 
 /// Sends the first few of `messages` without blocking, and returns how many. An error is the
@@ -70,17 +72,19 @@ pub fn send_messages<'a>(
 ) -> io::Result<usize> {
     let mut parts = SmallVec::<[_; BATCH]>::new();
     for message in messages.take(BATCH) {
-        let routing = message.to.map(|(to, tos)| routing(to, tos));
+        let routing = (message.to.map(socket_address), message.tos.map(marking));
         parts.push((message, routing, [vector(&[]); 2]));
     }
     let mut headers = SmallVec::<[_; BATCH]>::new();
-    for (message, routing, vectors) in &mut parts {
+    for (message, (address, tos), vectors) in &mut parts {
         *vectors = [vector(&message.head), vector(message.body)];
         let mut header = blank_header();
         (header.msg_hdr.msg_iov, header.msg_hdr.msg_iovlen) = (vectors.as_mut_ptr(), 2);
-        if let Some((address, tos)) = routing {
+        if let Some(address) = address {
             header.msg_hdr.msg_namelen = size_of_val(address) as _;
             header.msg_hdr.msg_name = (&raw mut *address).cast();
+        }
+        if let Some(tos) = tos {
             header.msg_hdr.msg_controllen = size_of_val(tos) as _;
             header.msg_hdr.msg_control = (&raw mut *tos).cast();
         }

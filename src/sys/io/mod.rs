@@ -1,5 +1,6 @@
 //! Packet I/O: rings, raw sockets and wake-ups.
 
+mod class;
 mod filter;
 mod message;
 mod packet;
@@ -18,13 +19,13 @@ use libc::c_int;
 use nix::errno::Errno;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
-pub use message::{Datagrams, Message, send_messages};
-pub use packet::{ControlSocket, DataSocket, Device, VNET_HEADER};
+pub use message::{BATCH, Datagrams, Message, send_messages};
+pub use packet::{ControlSocket, DataSocket, Device, VNET_HEADER, knows_udp_gso};
 pub use raw::{CbtSocket, IpipSocket};
 pub use ring::{Ring, RingFrame};
 pub use tap::{TapDevice, TapState};
 pub use transmit::TransmitRing;
-pub use tunnel::{PeerSocket, TransitSocket, path_mtu};
+pub use tunnel::{PeerControl, PeerSocket, TransitSocket, path_mtu};
 pub use wait::{Stop, wait_readable};
 
 /// What we ask for as a socket's buffers. The kernel charges only what is in use.

@@ -1,8 +1,9 @@
 //! The two AF_PACKET sockets of an interface. Each has its own buffers in the kernel, so a flood
 //! of data costs no control packet.
 
-use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::sync::LazyLock;
+use std::{fs, io};
 
 use nix::errno::Errno;
 use nix::sys::socket::{LinkAddr, getsockname};
@@ -10,7 +11,7 @@ use smallvec::SmallVec;
 use socket2::{Domain, Socket, Type};
 
 use super::message::{BATCH, blank_header, send_headers, vector};
-use super::{Ring, enlarge_buffers, filter, get_counters, set_option};
+use super::{Ring, class, enlarge_buffers, filter, get_counters, set_option};
 
 /// The length of the `virtio_net_hdr` that precedes each frame on a [`DataSocket`].
 pub const VNET_HEADER: usize = 10;
@@ -38,6 +39,11 @@ pub(super) fn link_address(ifindex: u32, [a, b, c, d, e, f]: [u8; 6]) -> libc::s
     }
 }
 
+/// A destination with room for any device's addresses. The kernel refuses one that is too short for
+/// them, as a `sockaddr_ll` is for a tunnel over IPv6, even where it does not read it.
+#[repr(C)]
+struct Destination(libc::sockaddr_ll, [u8; 24]);
+
 /// A socket that hears nothing until it is bound.
 pub(super) fn open(kind: Type) -> io::Result<Socket> {
     let socket = Socket::new(Domain::PACKET, kind.nonblocking(), None)?;
@@ -60,16 +66,34 @@ fn overruns(socket: &Socket) -> u32 {
     drops
 }
 
+/// Whether a vnet header can describe UDP GSO, as it can from Linux 6.2 on.
+pub fn knows_udp_gso() -> bool {
+    static KNOWS: LazyLock<bool> = LazyLock::new(|| {
+        let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+        let mut numbers = release.split(['.', '-']).map(|number| number.parse::<u32>().ok());
+        numbers
+            .next()
+            .flatten()
+            .zip(numbers.next().flatten())
+            .is_none_or(|version| version >= (6, 2))
+    });
+    *KNOWS
+}
+
 /// Receives multicast data into a ring, and sends it. Frames carry a vnet header.
 pub struct DataSocket(Socket);
 
 impl DataSocket {
     /// Opens the socket, with a ring of about `ring_bytes`. The kernel takes some milliseconds.
-    pub fn open(device: Device, ring_bytes: usize) -> io::Result<(Self, Ring)> {
+    ///
+    /// Where any UDP GSO frame would [jam the ring](Ring::release), there is none, provided that the
+    /// socket's own buffer holds as much.
+    pub fn open(device: Device, ring_bytes: usize) -> io::Result<(Self, Option<Ring>)> {
         let socket = open(Type::RAW)?;
         filter::data(&socket, device.ifindex, device.header as u32)?;
         set_option(&socket, libc::SOL_PACKET, libc::PACKET_VNET_HDR, &1)?;
-        let ring = Ring::map(&socket, ring_bytes)?;
+        let needs_ring = knows_udp_gso() || socket.recv_buffer_size()? < ring_bytes;
+        let ring = needs_ring.then(|| Ring::map(&socket, ring_bytes)).transpose()?;
         bind(&socket, device)?;
         Ok((Self(socket), ring))
     }
@@ -96,6 +120,7 @@ impl ControlSocket {
     /// Opens the socket, and makes the device take all multicast for as long as it is open.
     pub fn open(device: Device) -> io::Result<Self> {
         let socket = open(Type::DGRAM)?;
+        class::prefer(&socket)?;
         filter::control(&socket, device.ifindex)?;
         bind(&socket, device)?;
         let request = libc::packet_mreq {
@@ -120,18 +145,28 @@ impl ControlSocket {
         &self,
         packets: impl Iterator<Item = ([u8; 6], &'a [u8])>,
     ) -> io::Result<usize> {
-        let part = |(mac, packet)| (link_address(self.ifindex, mac), vector(packet));
+        let part =
+            |(mac, packet)| (Destination(link_address(self.ifindex, mac), [0; _]), vector(packet));
         let mut parts: SmallVec<[_; BATCH]> = packets.take(BATCH).map(part).collect();
         let mut headers = SmallVec::<[_; BATCH]>::new();
         for (address, vector) in &mut parts {
             let mut header = blank_header();
             (header.msg_hdr.msg_iov, header.msg_hdr.msg_iovlen) = (vector, 1);
             header.msg_hdr.msg_name = (&raw mut *address).cast();
-            header.msg_hdr.msg_namelen = ADDRESS_LENGTH;
+            header.msg_hdr.msg_namelen = size_of::<Destination>() as _;
             headers.push(header);
         }
         // SAFETY: every pointer leads into `parts` or a packet, which outlive the call.
         unsafe { send_headers(&self.socket, &mut headers) }
+    }
+
+    /// Sends one packet straight to the device, past its qdisc and its captures.
+    pub fn send_past_queue(&self, mac: [u8; 6], packet: &[u8]) -> io::Result<()> {
+        let bypass =
+            |on: libc::c_int| set_option(self, libc::SOL_PACKET, libc::PACKET_QDISC_BYPASS, &on);
+        bypass(1)?;
+        let sent = self.send([(mac, packet)].into_iter());
+        bypass(0).and(sent.map(drop))
     }
 
     /// How many packets found the socket's buffer full since the last call.

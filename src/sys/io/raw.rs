@@ -8,6 +8,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrIn, sendmsg};
 use socket2::{Domain, Protocol, Socket, Type};
 
+use super::class::{self, Marker};
 use super::message::socket_address;
 use super::{enlarge_buffers, filter, get_counters, set_option};
 
@@ -19,15 +20,23 @@ fn open(protocol: i32) -> io::Result<Socket> {
 }
 
 /// Sends whole IP packets. It receives nothing: CBT is read from the ports.
-pub struct CbtSocket(Socket);
+pub struct CbtSocket {
+    control: Socket,
+    /// For IP-in-IP that is passed on, which gets neither control's buffer nor its priority.
+    data: Socket,
+}
 
 impl CbtSocket {
     /// Opens the socket.
     pub fn open() -> io::Result<Self> {
-        let socket = open(filter::CBT.cast_signed())?;
-        filter::nothing(&socket)?;
-        socket.set_header_included_v4(true)?;
-        Ok(Self(socket))
+        let sender = || {
+            let socket = open(filter::CBT.cast_signed())?;
+            filter::nothing(&socket)?;
+            socket.set_header_included_v4(true).map(|()| socket)
+        };
+        let (control, data) = (sender()?, sender()?);
+        class::prefer(&control)?;
+        Ok(Self { control, data })
     }
 
     /// Sends `packet` by the route to `to`, out of the device `ifindex` if there is one.
@@ -36,7 +45,9 @@ impl CbtSocket {
         let ipi_ifindex = ifindex.unwrap_or(0) as _;
         let info = libc::in_pktinfo { ipi_ifindex, ipi_spec_dst: anywhere, ipi_addr: anywhere };
         let (control, to) = ([ControlMessage::Ipv4PacketInfo(&info)], socket_address(to));
-        let (fd, to) = (self.0.as_raw_fd(), SockaddrIn::from(to));
+        let is_data = packet.get(9) == Some(&(libc::IPPROTO_IPIP as u8));
+        let socket = if is_data { &self.data } else { &self.control };
+        let (fd, to) = (socket.as_raw_fd(), SockaddrIn::from(to));
         sendmsg(fd, &[IoSlice::new(packet)], &control, MsgFlags::empty(), Some(&to))?;
         Ok(())
     }
@@ -44,7 +55,7 @@ impl CbtSocket {
 
 /// Sends packets in IP-in-IP, and receives them with their outer header. The kernel builds that
 /// header with DF clear, and fragments and reassembles the outer packet.
-pub struct IpipSocket(Socket);
+pub struct IpipSocket(Socket, Marker);
 
 impl IpipSocket {
     /// Opens the socket.
@@ -52,7 +63,17 @@ impl IpipSocket {
         let socket = open(libc::IPPROTO_IPIP)?;
         set_option(&socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, &libc::IP_PMTUDISC_DONT)?;
         set_option(&socket, libc::IPPROTO_IP, libc::IP_PKTINFO, &1)?;
-        Ok(Self(socket))
+        Ok(Self(socket, Marker::default()))
+    }
+
+    /// Sends the first few packets, each with its outer TOS, and returns how many. An error is the
+    /// first packet's.
+    pub fn send<'a>(
+        &self,
+        to: Ipv4Addr,
+        packets: impl Iterator<Item = (u8, &'a [u8])>,
+    ) -> io::Result<usize> {
+        self.1.send(&self.0, Some(to), packets)
     }
 
     /// How many packets have found the socket's buffer full, modulo 2³².

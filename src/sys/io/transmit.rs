@@ -7,6 +7,7 @@ use std::io;
 use std::os::fd::AsRawFd;
 use std::sync::atomic::Ordering;
 
+use nix::errno::Errno;
 use socket2::{Socket, Type};
 
 use super::packet::{ADDRESS_LENGTH, link_address, open};
@@ -35,19 +36,27 @@ impl TransmitRing {
     }
 
     /// Sends messages whose heads start with a vnet header, and returns how many went. It stops at
-    /// the first that is too large, finds no free slot or fails; the caller sends that another way.
-    pub fn send<'a>(&mut self, ifindex: u32, messages: impl Iterator<Item = Message<'a>>) -> usize {
+    /// the first that is too large, finds no free slot or fails; the caller sends that another way,
+    /// unless the flag says that the device had it and dropped it.
+    pub fn send<'a>(
+        &mut self,
+        ifindex: u32,
+        messages: impl Iterator<Item = Message<'a>>,
+    ) -> (usize, bool) {
         let queued = (0..self.slots.len())
             .zip(messages)
             .take_while(|(ahead, message)| self.fill(*ahead, message))
             .count();
         if queued == 0 {
-            return 0;
+            return (0, false);
         }
         let (fd, address) = (self.socket.as_raw_fd(), link_address(ifindex, [0; 6]));
         let to = (&raw const address).cast();
         // SAFETY: there is no buffer, and `address` has the stated length.
-        unsafe { libc::sendto(fd, std::ptr::null(), 0, libc::MSG_DONTWAIT, to, ADDRESS_LENGTH) };
+        let result = unsafe {
+            libc::sendto(fd, std::ptr::null(), 0, libc::MSG_DONTWAIT, to, ADDRESS_LENGTH)
+        };
+        let was_dropped = Errno::result(result) == Err(Errno::ENOBUFS);
 
         // The kernel stays at the first slot that it could not send. That one and the rest must
         // not be left for the next call, which may be for another device.
@@ -58,7 +67,7 @@ impl TransmitRing {
             self.slots.status(ahead).store(libc::TP_STATUS_AVAILABLE, Ordering::Relaxed);
         }
         self.slots.advance(sent);
-        sent
+        (sent, was_dropped && sent < queued)
     }
 
     fn fill(&mut self, ahead: usize, Message { head, body, .. }: &Message<'_>) -> bool {

@@ -1,17 +1,18 @@
 //! The sockets that tunnels use.
 
-use std::io::{self, IoSlice};
-use std::net::{Ipv4Addr, SocketAddrV4, UdpSocket};
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4, UdpSocket};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
-use nix::sys::socket::{
-    ControlMessage, LinkAddr, MsgFlags, getsockopt, recvfrom, sendmsg, sockopt,
-};
+use nix::sys::socket::{LinkAddr, getsockopt, recvfrom, sockopt};
 use socket2::{Domain, Protocol, SockFilter, Socket, Type};
 
-use super::{enlarge_buffers, get_counters, set_option};
+use super::class::{self, Marker};
+use super::{enlarge_buffers, filter, get_counters, set_option};
 
 const TTL: u32 = 64;
+/// CS6, network control.
+const CONTROL_TOS: u32 = 0xc0;
 
 /// The MTU of the kernel's route between two addresses. It fails with `AddrNotAvailable` unless
 /// `local` is this machine's, and otherwise if there is no route. It sends nothing.
@@ -21,42 +22,47 @@ pub fn path_mtu(local: Ipv4Addr, remote: Ipv4Addr) -> io::Result<u32> {
     Ok(getsockopt(&socket, sockopt::IpMtu)?.cast_unsigned())
 }
 
-/// A socket between two addresses. The kernel gives it nothing from anybody else, builds the outer
-/// header with DF clear, and fragments and reassembles the outer packet.
-pub struct PeerSocket(Socket);
+/// The kernel builds the outer header with DF clear, and fragments and reassembles the outer packet.
+fn open(kind: Type, protocol: Option<u8>) -> io::Result<Socket> {
+    let protocol = protocol.map(|number| Protocol::from(i32::from(number)));
+    let socket = Socket::new(Domain::IPV4, kind.nonblocking(), protocol)?;
+    enlarge_buffers(&socket)?;
+    socket.set_ttl_v4(TTL)?;
+    set_option(&socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, &libc::IP_PMTUDISC_DONT)?;
+    if kind == Type::DGRAM {
+        socket.set_reuse_port(true)?;
+    }
+    Ok(socket)
+}
+
+/// A socket between two addresses. The kernel gives it nothing from anybody else.
+pub struct PeerSocket(Socket, Marker);
 
 impl PeerSocket {
     /// For an IP protocol. What it receives starts with the outer IP header.
     pub fn raw(protocol: u8, local: Ipv4Addr, remote: Ipv4Addr) -> io::Result<Self> {
-        let protocol = Some(Protocol::from(i32::from(protocol)));
-        let socket = Socket::new(Domain::IPV4, Type::RAW.nonblocking(), protocol)?;
-        Self::connect(socket, local, remote, 0)
+        let [local, remote] = [local, remote].map(|address| SocketAddrV4::new(address, 0));
+        Self::connect(open(Type::RAW, Some(protocol))?, local, remote)
     }
 
-    /// For UDP with this port at both ends. Sockets to other remotes may share the port.
-    pub fn udp(port: u16, local: Ipv4Addr, remote: Ipv4Addr) -> io::Result<Self> {
-        let socket = Socket::new(Domain::IPV4, Type::DGRAM.nonblocking(), None)?;
-        socket.set_reuse_port(true)?;
-        Self::connect(socket, local, remote, port)
+    /// For UDP. Sockets to other remotes may share the local port.
+    pub fn udp(local: SocketAddrV4, remote: SocketAddrV4) -> io::Result<Self> {
+        Self::connect(open(Type::DGRAM, None)?, local, remote)
     }
 
-    fn connect(socket: Socket, local: Ipv4Addr, remote: Ipv4Addr, port: u16) -> io::Result<Self> {
-        enlarge_buffers(&socket)?;
-        socket.set_ttl_v4(TTL)?;
-        set_option(&socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, &libc::IP_PMTUDISC_DONT)?;
+    fn connect(socket: Socket, local: SocketAddrV4, remote: SocketAddrV4) -> io::Result<Self> {
         // Until it is connected, the socket would take packets from anybody.
-        socket.attach_filter(&[SockFilter::new(libc::BPF_RET as u16, 0, 0, 0)])?;
-        socket.bind(&SocketAddrV4::new(local, port).into())?;
-        socket.connect(&SocketAddrV4::new(remote, port).into())?;
+        filter::nothing(&socket)?;
+        socket.bind(&local.into())?;
+        socket.connect(&remote.into())?;
         socket.detach_filter()?;
-        Ok(Self(socket))
+        Ok(Self(socket, Marker::default()))
     }
 
-    /// Sends one packet with this outer TOS.
-    pub fn send(&self, payload: &[u8], tos: u8) -> io::Result<()> {
-        let (parts, control) = ([IoSlice::new(payload)], [ControlMessage::Ipv4Tos(&tos)]);
-        sendmsg::<()>(self.0.as_raw_fd(), &parts, &control, MsgFlags::empty(), None)?;
-        Ok(())
+    /// Sends the first few payloads as data, each with its outer TOS, and returns how many. An
+    /// error is the first one's.
+    pub fn send<'a>(&self, payloads: impl Iterator<Item = (u8, &'a [u8])>) -> io::Result<usize> {
+        self.1.send(&self.0, None, payloads)
     }
 
     /// How many packets have found the socket's buffer full, modulo 2³².
@@ -68,6 +74,54 @@ impl PeerSocket {
 impl AsFd for PeerSocket {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
+    }
+}
+
+/// Sends control to a tunnel's far end, ahead of data and from a buffer of its own.
+pub struct PeerControl {
+    socket: UdpSocket,
+    remote: SocketAddrV4,
+}
+
+impl PeerControl {
+    /// For an IP protocol. It receives nothing.
+    pub fn raw(protocol: u8, local: Ipv4Addr, remote: Ipv4Addr) -> io::Result<Self> {
+        let socket = open(Type::RAW, Some(protocol))?;
+        filter::nothing(&socket)?;
+        let this = Self::bind(socket, SocketAddrV4::new(local, 0), SocketAddrV4::new(remote, 0))?;
+        // Otherwise the kernel would offer it a copy of every other tunnel's packets.
+        this.socket.connect(this.remote).map(|()| this)
+    }
+
+    /// For UDP. It receives what no [`PeerSocket`] on the same port takes.
+    pub fn udp(local: SocketAddrV4, remote: SocketAddrV4) -> io::Result<Self> {
+        Self::bind(open(Type::DGRAM, None)?, local, remote)
+    }
+
+    fn bind(socket: Socket, local: SocketAddrV4, remote: SocketAddrV4) -> io::Result<Self> {
+        socket.set_tos_v4(CONTROL_TOS)?;
+        class::prefer(&socket)?;
+        socket.bind(&local.into())?;
+        Ok(Self { socket: socket.into(), remote })
+    }
+
+    /// Sends one payload.
+    pub fn send(&self, payload: &[u8]) -> io::Result<()> {
+        self.socket.send_to(payload, self.remote).map(drop)
+    }
+
+    /// Reads as much of a waiting datagram as fits. Returns that length, and the sender.
+    pub fn receive(&self, buffer: &mut [u8]) -> Option<(usize, SocketAddrV4)> {
+        match self.socket.recv_from(buffer).ok()? {
+            (length, SocketAddr::V4(from)) => Some((length, from)),
+            _ => None,
+        }
+    }
+}
+
+impl AsFd for PeerControl {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
     }
 }
 

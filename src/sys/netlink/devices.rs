@@ -29,6 +29,7 @@ fn device(message: &[u8]) -> Option<Device> {
         index: number(&header[4..])?,
         name: String::new(),
         mac: None,
+        nature: super::Nature::read(message)?,
         mtu: 1500,
         is_up: flags & working == working,
         is_loopback: flags & libc::IFF_LOOPBACK != 0,

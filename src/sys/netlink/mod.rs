@@ -5,6 +5,8 @@
 //! down.
 
 mod devices;
+mod nature;
+mod reach;
 mod routes;
 
 use std::io;
@@ -20,6 +22,9 @@ use netlink_packet_core::{
 use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_ROUTE;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+
+pub use nature::{Nature, Place};
+pub use reach::Survey;
 
 /// What can be dumped: the request's type, its address family and the length of its header.
 struct Table(u16, libc::c_int, usize);
@@ -38,6 +43,8 @@ pub struct Device {
     pub name: String,
     /// `None` for a device without Ethernet headers.
     pub mac: Option<[u8; 6]>,
+    /// What kind of device it is.
+    pub nature: Nature,
     /// The largest IP packet.
     pub mtu: u32,
     /// Whether it is up and has carrier.
@@ -127,32 +134,33 @@ impl Monitor {
         request.payload_mut()[0] = family as u8;
         loop {
             self.queries.send(&bytes, 0)?;
-            if let Some(messages) = self.read_dump()? {
+            if let Some(messages) = read_dump(&self.queries)? {
                 return Ok(messages);
             }
         }
     }
+}
 
-    fn read_dump(&mut self) -> io::Result<Option<Vec<Vec<u8>>>> {
-        let (mut messages, mut is_whole) = (Vec::new(), true);
-        let mut datagram = Vec::with_capacity(1 << 16);
-        loop {
-            datagram.clear();
-            self.queries.recv(&mut datagram, 0)?;
-            let mut rest = &datagram[..];
-            while let Ok(message) = NetlinkBuffer::new_checked(rest) {
-                is_whole &= message.flags() & NLM_F_DUMP_INTR == 0;
-                // A dump that fails part of the way ends as usual, but with an error code.
-                if matches!(message.message_type(), NLMSG_DONE | NLMSG_ERROR) {
-                    return match number(message.payload()).unwrap_or(0).cast_signed() {
-                        0.. => Ok(is_whole.then_some(messages)),
-                        code => Err(io::Error::from_raw_os_error(-code)),
-                    };
-                }
-                messages.push(message.payload().to_vec());
-                let length = message.length() as usize;
-                rest = rest.get(length.next_multiple_of(4)..).unwrap_or_default();
+/// The messages that answer a request, unless a change interrupted the dump.
+fn read_dump(socket: &Socket) -> io::Result<Option<Vec<Vec<u8>>>> {
+    let (mut messages, mut is_whole) = (Vec::new(), true);
+    let mut datagram = Vec::with_capacity(1 << 16);
+    loop {
+        datagram.clear();
+        socket.recv(&mut datagram, 0)?;
+        let mut rest = &datagram[..];
+        while let Ok(message) = NetlinkBuffer::new_checked(rest) {
+            is_whole &= message.flags() & NLM_F_DUMP_INTR == 0;
+            // A dump that fails part of the way ends as usual, but with an error code.
+            if matches!(message.message_type(), NLMSG_DONE | NLMSG_ERROR) {
+                return match number(message.payload()).unwrap_or(0).cast_signed() {
+                    0.. => Ok(is_whole.then_some(messages)),
+                    code => Err(io::Error::from_raw_os_error(-code)),
+                };
             }
+            messages.push(message.payload().to_vec());
+            let length = message.length() as usize;
+            rest = rest.get(length.next_multiple_of(4)..).unwrap_or_default();
         }
     }
 }

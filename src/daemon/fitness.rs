@@ -1,0 +1,104 @@
+//! Which of the listed devices cbtd can route on. The others are refused, each with a cause and a
+//! cure, since a device that is used wrongly loses packets or doubles them without a word.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::sys::netlink::{Device, Place};
+
+const ARPHRD_RAWIP: u16 = 519;
+const ARPHRD_IP6GRE: u16 = 823;
+
+const USE_A_TUNNEL: &str = "take it out of `interfaces`, and reach each neighbour by an interface \
+                            with `type: tunnel`";
+
+/// The reasons to refuse any of `listed`, by index. `all` has the kernel's other devices too.
+pub(super) fn refusals(listed: &[&Device], all: &[Device]) -> FxHashMap<u32, String> {
+    let all: FxHashMap<_, _> = all.iter().map(|device| (device.index, device)).collect();
+    let indexes: FxHashSet<_> = listed.iter().map(|device| device.index).collect();
+    let mut listed = listed.to_vec();
+    // Of the devices on one wire, the first is used.
+    listed.sort_by_key(|one| (one.addresses.is_empty(), parent(one).is_some(), one.index));
+    let mut wires = FxHashMap::<Place, &Device>::default();
+    let mut refusal = |device| {
+        unfit(device).or_else(|| below_a_listed_master(device, &all, &indexes)).or_else(|| {
+            let wire = parent(device).unwrap_or(Place { namespace: None, index: device.index });
+            let Device { name, index, .. } = wires.entry(wire).or_insert(device);
+            (*index != device.index).then(|| {
+                format!(
+                    "it is on the same wire as {name}, so every packet would come twice; keep only \
+                     one of the two in `interfaces`"
+                )
+            })
+        })
+    };
+    let up = listed.into_iter().filter(|device| device.is_up);
+    up.filter_map(|device| Some((device.index, refusal(device)?))).collect()
+}
+
+/// The device whose wire this one shares.
+fn parent(device: &Device) -> Option<Place> {
+    let shares = matches!(&*device.nature.kind, "macvlan" | "macvtap" | "ipvlan" | "ipvtap");
+    device.nature.link.filter(|_| shares)
+}
+
+/// cbtd builds Ethernet headers, or none. So any other link must need none, and no next hop either.
+fn unfit(device: &Device) -> Option<String> {
+    let (nature, kind) = (&device.nature, &*device.nature.kind);
+    let is_tunnel = matches!(
+        nature.link_type,
+        libc::ARPHRD_TUNNEL
+            | libc::ARPHRD_TUNNEL6
+            | libc::ARPHRD_SIT
+            | libc::ARPHRD_IPGRE
+            | ARPHRD_IP6GRE
+    );
+    let has_one_peer =
+        nature.ends.is_some_and(|(_, to)| !to.is_unspecified() && !to.is_multicast());
+    Some(match nature.link_type {
+        _ if is_tunnel && !has_one_peer => format!(
+            "it is a multipoint {kind} tunnel, where multicast has no next hop; give it one unicast \
+             `remote` address, or {USE_A_TUNNEL}"
+        ),
+        _ if nature.is_deaf => format!(
+            "this {kind} device is in a mode that carries no IPv4 multicast; make it with `mode {}`",
+            if is_tunnel { "any" } else { "l2" }
+        ),
+        _ if kind == "vrf" => {
+            "it is a VRF, which is no link; put its ports in `interfaces` in its place".to_owned()
+        }
+        _ if is_tunnel => return None,
+        libc::ARPHRD_ETHER | libc::ARPHRD_NONE | libc::ARPHRD_PPP | ARPHRD_RAWIP => return None,
+        other => format!("cbtd cannot build the frames of its link type, {other}; {USE_A_TUNNEL}"),
+    })
+}
+
+/// A bridge or bond takes all that its ports receive, and sends through them itself.
+fn below_a_listed_master(
+    device: &Device,
+    all: &FxHashMap<u32, &Device>,
+    listed: &FxHashSet<u32>,
+) -> Option<String> {
+    let above = |device: &&Device| all.get(&device.nature.master?).copied();
+    let mut masters = std::iter::successors(above(&device), above).take(all.len());
+    let master = masters.find(|one| one.nature.kind != "vrf" && listed.contains(&one.index))?;
+    Some(format!(
+        "it is a port of the {} {}, which serves its link already; take it out of `interfaces`",
+        master.nature.kind, master.name
+    ))
+}
+
+/// Whether the kernel can finish checksums and cut up GSO frames for this device. It looks for the
+/// IP header behind the room that other link types keep for a header of their own.
+pub(super) fn takes_offloads(device: &Device) -> bool {
+    matches!(device.nature.link_type, libc::ARPHRD_ETHER | libc::ARPHRD_NONE)
+}
+
+/// The local and remote address of a device that takes IP-in-IP. The first may be unspecified.
+pub(super) fn ipip_ends(device: &Device) -> Option<(Ipv4Addr, Ipv4Addr)> {
+    match (&*device.nature.kind, device.nature.ends?) {
+        ("ipip" | "sit", (IpAddr::V4(local), IpAddr::V4(remote))) => Some((local, remote)),
+        _ => None,
+    }
+}

@@ -1,0 +1,87 @@
+//! What kind of device a link is, and which others it is tied to.
+
+use std::net::IpAddr;
+
+use netlink_packet_core::NlasIterator;
+
+use super::{LINKS, attributes, number};
+
+const IFLA_IPTUN_PROTO: u16 = 9;
+const IFLA_IPVLAN_MODE: u16 = 1;
+
+/// A device in some network namespace.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Place {
+    /// The kernel's number for the namespace, unless that is the device's own.
+    pub namespace: Option<u32>,
+    /// The device's index there.
+    pub index: u32,
+}
+
+/// What a device is.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Nature {
+    /// One of `ARPHRD_*`.
+    pub link_type: u16,
+    /// The word after `type` in `ip link add`. Hardware has none.
+    pub kind: String,
+    /// The index of the bridge, bond or VRF that it is a port of.
+    pub master: Option<u32>,
+    /// The parent of a VLAN or macvlan, or the other end of a veth.
+    pub link: Option<Place>,
+    /// A tunnel's local and remote address. Either may be unspecified.
+    pub ends: Option<(IpAddr, IpAddr)>,
+    /// Whether it is in a mode that drops IPv4 multicast: `l3`, `ip6ip` or the like.
+    pub is_deaf: bool,
+}
+
+/// The value of the attribute of this kind in `bytes`.
+pub(super) fn nested(bytes: &[u8], kind: u16) -> Option<Vec<u8>> {
+    let mut all = NlasIterator::new(bytes).map_while(Result::ok);
+    all.find(|one| one.kind() == kind).map(|one| one.value().to_vec())
+}
+
+fn ip_address(bytes: &[u8]) -> Option<IpAddr> {
+    let v4 = <[u8; 4]>::try_from(bytes).map(IpAddr::from);
+    v4.or_else(|_| <[u8; 16]>::try_from(bytes).map(IpAddr::from)).ok()
+}
+
+impl Nature {
+    /// The message starts with an `ifinfomsg`.
+    pub(super) fn read(message: &[u8]) -> Option<Self> {
+        let header: &[u8; LINKS.2] = message.first_chunk()?;
+        let mut nature =
+            Self { link_type: u16::from_ne_bytes([header[2], header[3]]), ..Self::default() };
+        let (mut local, mut remote, mut index, mut namespace) = (None, None, None, None);
+        for attribute in attributes(message, LINKS) {
+            let value = attribute.value();
+            match attribute.kind() {
+                libc::IFLA_ADDRESS => local = ip_address(value),
+                libc::IFLA_BROADCAST => remote = ip_address(value),
+                libc::IFLA_MASTER => nature.master = number(value),
+                libc::IFLA_LINK => index = number(value),
+                libc::IFLA_LINK_NETNSID => namespace = number(value),
+                libc::IFLA_LINKINFO => nature.read_kind(value),
+                _ => {}
+            }
+        }
+        // Old kernels leave out an index that equals the device's own.
+        let index = index.or(namespace.and(number(&header[4..])));
+        nature.link = index.map(|index| Place { namespace, index });
+        nature.ends = local.zip(remote);
+        Some(nature)
+    }
+
+    fn read_kind(&mut self, info: &[u8]) {
+        let kind = nested(info, libc::IFLA_INFO_KIND).unwrap_or_default();
+        self.kind = String::from_utf8_lossy(&kind).trim_end_matches('\0').to_owned();
+        let setting = |kind| nested(&nested(info, libc::IFLA_INFO_DATA)?, kind);
+        self.is_deaf = match &*self.kind {
+            "ipip" | "sit" | "ip6tnl" => {
+                setting(IFLA_IPTUN_PROTO).is_some_and(|protocol| !matches!(protocol[..], [0 | 4]))
+            }
+            "ipvlan" | "ipvtap" => setting(IFLA_IPVLAN_MODE).is_some_and(|mode| mode != [0, 0]),
+            _ => false,
+        };
+    }
+}
