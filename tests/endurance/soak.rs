@@ -96,6 +96,16 @@ impl Soak<'_> {
         let [r1, r2, _, r4] = &self.diamond.routers;
         r2.wait_for_elections(&["eth1", "eth4"]);
         r4.wait_for_elections(&["eth0", "eth2", "eth3"]);
+        // A link that was silent may have two DRs, and a child that is about to give up.
+        wait_until("r2 and r4 agree on their DR", || {
+            let dr =
+                |router: &Router, name| Some(router.row("interfaces", "name", name)?["dr"].take());
+            dr(r2, "eth4") == dr(r4, "eth2")
+        });
+        let replies =
+            || r4.sum_counters(|row| row["interface"] == "eth2" && row["reason"] == "echo_reply");
+        let before = replies();
+        wait_until("r2 answers an echo", || replies() > before);
         wait_until("r4's trees have settled on r2", || {
             let rows = r4.show("groups");
             let mut shared = rows.as_array().unwrap().iter().filter(|row| row["source"].is_null());
@@ -103,7 +113,8 @@ impl Soak<'_> {
         });
         r1.wait_for_elections(&["eth0"]);
         let receivers = [h1, h4].map(|host| host.receiver("eth0", "239.1.1.2:5000"));
-        for (host, receiver) in [h4, h1].into_iter().zip(&receivers) {
+        // h1 sends first. Until r4 is on the tree, native data could overtake its IP-in-IP.
+        for (host, receiver) in [h1, h4].into_iter().zip(receivers.iter().rev()) {
             let sender = host.sender("eth0", "239.1.1.2:5000");
             sender.wait_for_path(&[receiver]);
             sender.assert_delivery(&[receiver], 500, 1472);

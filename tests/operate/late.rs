@@ -119,7 +119,8 @@ fn the_tun_device_a_tunnels_address_and_a_candidates_address_may_come_later() {
         // The sandbox has mounts of its own.
         let (tun, kept) = (Path::new("/dev/net/tun"), net.folder().join("tun"));
         File::create(&kept).unwrap();
-        cbtd::sys::mount::bind(tun, &kept).expect("this needs /dev/net/tun");
+        File::options().write(true).open(tun).expect("this needs access to /dev/net/tun");
+        cbtd::sys::mount::bind(tun, &kept).unwrap();
         cbtd::sys::mount::tmpfs(tun.parent().unwrap()).unwrap();
         let router = net.node("r").router(
             "interfaces:

@@ -27,7 +27,7 @@ const LARGEST_FRAME: usize = 1 << 17;
 
 static TAPS: Mutex<Vec<Weak<Mutex<Tap>>>> = Mutex::new(Vec::new());
 
-/// Empties the socket of every capture. A sender calls it between bursts: the capture's own thread
+/// Empties the socket of every capture. Receivers call it as they go: the capture's own thread
 /// may be waiting for a CPU, and a socket with the usual limit holds under 200 frames.
 pub(super) fn catch_up() {
     TAPS.lock().retain(|tap| tap.upgrade().map(|tap| tap.lock().read()).is_some());

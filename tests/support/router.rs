@@ -56,7 +56,10 @@ impl Router {
         let indent = lines().map(|line| line.len() - line.trim_start().len()).min().unwrap_or(0);
         let body = lines().map(|line| &line[indent..]).collect::<Vec<_>>().join("\n");
         let socket = Value::from(self.socket.to_str().unwrap());
-        fs::write(&self.config, format!("{body}\ncontrol_socket: {socket}\n")).unwrap();
+        // In one step, since the router may still be reading after an earlier SIGHUP.
+        let draft = self.config.with_added_extension("new");
+        fs::write(&draft, format!("{body}\ncontrol_socket: {socket}\n")).unwrap();
+        fs::rename(draft, &self.config).unwrap();
     }
 
     /// Kills the router if it runs, and starts it again.

@@ -105,6 +105,7 @@ impl Receiver {
     #[track_caller]
     pub fn expect(&self, expected: &[u8]) {
         let (name, wanted) = (&self.name, describe(expected));
+        catch_up();
         match self.recv(PATIENCE) {
             None => panic!("{name}: {wanted} never arrived"),
             Some(got) if got == expected => {}
@@ -208,7 +209,6 @@ impl Sender {
                     receiver.expect(datagram);
                 }
             }
-            catch_up();
         }
         assert_all_silent(receivers);
     }
