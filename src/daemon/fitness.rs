@@ -18,14 +18,15 @@ pub(super) fn refusals(listed: &[&Device], all: &[Device]) -> FxHashMap<u32, Str
     let all: FxHashMap<_, _> = all.iter().map(|device| (device.index, device)).collect();
     let indexes: FxHashSet<_> = listed.iter().map(|device| device.index).collect();
     let mut listed = listed.to_vec();
-    // Of the devices on one wire, the first is used.
+    // Of the devices on one wire, the first is used. Those that hear it are left to the election.
     listed.sort_by_key(|one| (one.addresses.is_empty(), parent(one).is_some(), one.index));
     let mut wires = FxHashMap::<Place, &Device>::default();
     let mut refusal = |device| {
         unfit(device).or_else(|| below_a_listed_master(device, &all, &indexes)).or_else(|| {
             let wire = parent(device).unwrap_or(Place { namespace: None, index: device.index });
-            let Device { name, index, .. } = wires.entry(wire).or_insert(device);
-            (*index != device.index).then(|| {
+            let Device { name, index, nature, .. } = wires.entry(wire).or_insert(device);
+            let hears_it = nature.hears_siblings && device.nature.hears_siblings;
+            (*index != device.index && !hears_it).then(|| {
                 format!(
                     "it is on the same wire as {name}, so every packet would come twice; keep only \
                      one of the two in `interfaces`"

@@ -250,11 +250,15 @@ impl DeviceReader {
 
     /// A sound ring drops frames only while it is full.
     fn check_ring(&mut self, intake: &Intake) -> io::Result<()> {
-        let lost = self.link.data.overruns();
-        let stuck = self.ring.take_if(|ring| lost != 0 && !ring.is_ready());
-        intake.lose(DropReason::Overrun, u64::from(lost) - u64::from(stuck.is_some()));
-        let Some(ring) = stuck else { return Ok(()) };
-        intake.lose(DropReason::UnsupportedOffload, 1);
+        let lost = u64::from(self.link.data.overruns());
+        let is_sound = lost == 0 || self.ring.as_ref().is_none_or(Ring::is_crowded);
+        // The first was the frame that the kernel could not describe, and the rest found no slot.
+        let refused = u64::from(!is_sound);
+        intake.lose(DropReason::UnsupportedOffload, refused);
+        intake.lose(DropReason::Overrun, lost - refused);
+        let Some(ring) = self.ring.take_if(|ring| !is_sound && !ring.is_ready()) else {
+            return Ok(());
+        };
         tracing::warn!(interface = self.name, "the receive ring is stuck; reading without it");
         ring.release(&self.link.data)
     }

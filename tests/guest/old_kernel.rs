@@ -7,9 +7,9 @@ use crate::boot::{OLD, OLD_AS_ROOT};
 use crate::support::shapes::ALL;
 use crate::support::{Net, finish, wait_until};
 
-/// Its frames are refused by name, and the cure works. Unless `may_pause`, a stream beside it loses
-/// nothing.
-fn udp_segment_is_refused(net: &Net, may_pause: bool) {
+/// Its frames are refused by name, and the cure works. Only a receive ring can be upset by them,
+/// so without one a stream beside it loses nothing.
+fn udp_segment_is_refused(net: &Net, has_ring: bool) {
     let router = net.router("r", ALL);
     router.node.become_core();
     let (h1, h2) = (net.host_behind(&router, 1), net.node("h2"));
@@ -20,7 +20,7 @@ fn udp_segment_is_refused(net: &Net, may_pause: bool) {
     setsockopt(&segmenting.socket, sockopt::UdpGsoSegment, &100).unwrap();
     for size in [5000, 300] {
         segmenting.send(size);
-        if may_pause {
+        if has_ring {
             plain.wait_for_path(&[&member]);
         }
         plain.assert_delivery(&[&member], 10, 100);
@@ -28,6 +28,11 @@ fn udp_segment_is_refused(net: &Net, may_pause: bool) {
     wait_until("both frames are counted", || {
         router.sum_counters(|row| row["reason"] == "unsupported_offload") == 2
     });
+    if !has_ring {
+        wait_until("they are logged", || router.log().contains("unsupported_offload"));
+        let log = router.log();
+        assert!(!log.contains("stuck"), "{log}");
+    }
 
     finish(h1.command("ethtool").args(["-K", "eth0", "tx-udp-segmentation", "off"])).success();
     segmenting.send(5000).chunks(100).for_each(|datagram| member.expect(datagram));

@@ -97,3 +97,17 @@ fn a_port_of_a_listed_bridge_is_refused_for_as_long_as_it_is_one() {
         wait_for_state(&router, "eth1", "up");
     });
 }
+
+#[test]
+fn two_macvlans_of_one_parent_are_both_used_only_if_they_hear_each_other() {
+    sandbox(|net| {
+        let (router, _hosts) = router_with(net, "below", "");
+        router.node.batch(
+            "link add eth1 up link below type macvlan mode bridge\naddress add 10.0.2.1/24 dev eth1\n\
+             link add eth2 up link below type macvlan mode bridge\naddress add 10.0.2.3/24 dev eth2",
+        );
+        router.wait_for_elections(&["eth1", "eth2"]);
+        router.node.ip("link set eth2 type macvlan mode private");
+        assert_refused(&router, "eth2", "on the same wire as eth1");
+    });
+}

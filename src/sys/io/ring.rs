@@ -69,6 +69,11 @@ impl Ring {
         self.slots.status(0).load(Ordering::Relaxed) & libc::TP_STATUS_USER != 0
     }
 
+    /// Whether so many frames wait that the ring may have been full.
+    pub fn is_crowded(&self) -> bool {
+        self.slots.status(self.slots.len() / 4).load(Ordering::Relaxed) & libc::TP_STATUS_USER != 0
+    }
+
     /// Lends the waiting frames to `take`, a batch at most. Returns how many there were, and
     /// whether more were left.
     pub fn read(

@@ -8,6 +8,8 @@ use super::{LINKS, attributes, number};
 
 const IFLA_IPTUN_PROTO: u16 = 9;
 const IFLA_IPVLAN_MODE: u16 = 1;
+const IFLA_MACVLAN_MODE: u16 = 1;
+const MACVLAN_MODE_BRIDGE: u32 = 4;
 
 /// A device in some network namespace.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -33,6 +35,8 @@ pub struct Nature {
     pub ends: Option<(IpAddr, IpAddr)>,
     /// Whether it is in a mode that drops IPv4 multicast: `l3`, `ip6ip` or the like.
     pub is_deaf: bool,
+    /// Whether it hears the other macvlans or ipvlans of its parent.
+    pub hears_siblings: bool,
 }
 
 /// The value of the attribute of this kind in `bytes`.
@@ -76,6 +80,13 @@ impl Nature {
         let kind = nested(info, libc::IFLA_INFO_KIND).unwrap_or_default();
         self.kind = String::from_utf8_lossy(&kind).trim_end_matches('\0').to_owned();
         let setting = |kind| nested(&nested(info, libc::IFLA_INFO_DATA)?, kind);
+        self.hears_siblings = match &*self.kind {
+            "macvlan" | "macvtap" => {
+                setting(IFLA_MACVLAN_MODE).and_then(|mode| number(&mode))
+                    == Some(MACVLAN_MODE_BRIDGE)
+            }
+            kind => matches!(kind, "ipvlan" | "ipvtap"),
+        };
         self.is_deaf = match &*self.kind {
             "ipip" | "sit" | "ip6tnl" => {
                 setting(IFLA_IPTUN_PROTO).is_some_and(|protocol| !matches!(protocol[..], [0 | 4]))
