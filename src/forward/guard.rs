@@ -166,7 +166,7 @@ impl LoopGuard {
         }
         let mask = self.packets.len() - 1;
         let place = |id: u16| {
-            let hash = spread(key ^ packet.content ^ u64::from(id));
+            let hash = spread(key ^ packet.content ^ u64::from(id) << 48);
             ((hash >> 40) as usize & mask, hash as u32)
         };
         let (at, ttl) = (ticks(now.as_micros()), header.ttl);
