@@ -15,7 +15,8 @@ local TYPES = {
 -- A message about channels has its RFC 2189 type as its subtype.
 local SUBTYPES = {
     "join_request", "join_ack", "quit_notification", [5] = "echo_reply", [6] = "flush_tree",
-    [16] = "subscribe", [17] = "interest",
+    [16] = "subscribe", [17] = "interest", [18] = "introduction", [19] = "standing",
+    [20] = "scout", [21] = "relay", [22] = "inquiry", [23] = "receipt",
 }
 
 local fields = {
@@ -47,10 +48,30 @@ for _, field in ipairs({
     { "holdtime", "uint16", "Holdtime" },
     { "first", "ipv4", "First group" },
     { "last", "ipv4", "Last group" },
+    { "asks", "uint8", "Asks for the others'" },
+    { "link", "uint16", "Link" },
+    { "router", "uint32", "Router id" },
+    { "serial", "uint32", "Serial" },
+    { "former", "ipv4", "Former address" },
+    { "timer", "uint32", "Timer (ms)" },
+    { "address", "ipv4", "Address" },
+    { "ipv6", "ipv6", "IPv6 address" },
+    { "subnet", "string", "Subnet" },
+    { "sought", "string", "Sought" },
+    { "offered", "string", "Offered" },
+    { "claim", "ipv4", "Claim" },
+    { "obstacle", "uint8", "Obstacle" },
+    { "hops_left", "uint8", "Hops left" },
+    { "nonce", "uint32", "Nonce" },
+    { "from", "ipv4", "From" },
+    { "to", "ipv4", "To" },
+    { "sender", "ipv4", "Sender" },
+    { "verdict", "uint8", "Verdict" },
+    { "witness", "ipv4", "Witness" },
 }) do
     local name, kind, label = field[1], field[2], field[3]
     fields[name] = ProtoField[kind]("cbt." .. name, label)
-    sizes[name] = ({ uint8 = 1, uint16 = 2, ipv4 = 4 })[kind]
+    sizes[name] = ({ uint8 = 1, uint16 = 2, uint32 = 4, ipv4 = 4, ipv6 = 16 })[kind]
 end
 cbt.fields = fields
 
@@ -197,6 +218,50 @@ function bodies.interest(body)
     while body:has_more() do body:say(tostring(body:field("group"):ipv4())) end
 end
 
+function bodies.introduction(body)
+    for _, name in ipairs({ "asks", "link", "router", "serial", "former" }) do body:field(name) end
+    for _ = 1, 9 do body:field("timer") end
+    local counts = body:take(8)
+    for _ = 1, counts(0, 1):uint() do body:say(tostring(body:field("address"):ipv4())) end
+    for _ = 1, counts(1, 1):uint() do body:field("ipv6") end
+    for index, name in ipairs({ "subnet", "sought", "offered" }) do
+        for _ = 1, counts(index + 1, 1):uint() do
+            local bytes = body:take(5)
+            body.root:add(fields[name], bytes, tostring(bytes(0, 4):ipv4()) .. "/" .. bytes(4, 1):uint())
+        end
+    end
+end
+
+function bodies.standing(body)
+    for _, name in ipairs({ "asks", "holdtime", "router", "serial" }) do body:field(name) end
+    local counts = body:take(4)
+    for _ = 1, counts(0, 1):uint() do body:say(tostring(body:field("claim"):ipv4())) end
+    for _ = 1, counts(1, 1):uint() do
+        body:say("not " .. tostring(body:field("address"):ipv4()))
+        body:field("obstacle")
+    end
+end
+
+function bodies.scout(body)
+    local counts = body:take(3)
+    for _ = 1, counts(0, 1):uint() do body:field("router") end
+    for _ = 1, counts(1, 1):uint() do body:say(tostring(body:field("address"):ipv4())) end
+end
+
+function bodies.inquiry(body)
+    body:say("about " .. tostring(body:field("sender"):ipv4()))
+end
+
+function bodies.receipt(body)
+    body:field("verdict")
+    body:take(2)
+    body:field("nonce")
+    body:say("from " .. tostring(body:field("witness"):ipv4()))
+end
+
+-- How many bytes after the subtype are unused, where that is not three.
+local UNUSED = { subscribe = 1, introduction = 0, standing = 0, scout = 0, relay = 0, receipt = 0 }
+
 local function adds_up(bytes)
     local sum, raw = 0, bytes:raw()
     for index = 1, #raw, 2 do
@@ -220,13 +285,26 @@ local function dissect(body)
         local subtype = body:take(1)
         root:add(fields.subtype, subtype)
         name, body.is_extension = SUBTYPES[subtype:uint()], true
-        -- Only a subscription uses the rest of this word.
-        body:take(name == "subscribe" and 1 or 3)
+        body.offset = body.offset + (UNUSED[name] or 3)
     end
     if not name then error(faults.unknown_type) end
     root:add(fields.message, header(0, 1), name):set_generated()
     body:say(name)
     bodies[name](body)
+end
+
+-- The rest of a relay is a whole message.
+function bodies.relay(body)
+    body:field("hops_left")
+    body:take(2)
+    body:field("nonce")
+    body:field("from")
+    body:say("to " .. tostring(body:field("to"):ipv4()))
+    if not body:has_more() or body.is_relayed then error(faults.truncated) end
+    local bytes = body.bytes(body.offset):tvb()
+    local inner = { bytes = bytes, offset = 0, root = body.root:add(cbt, bytes()), words = body.words }
+    inner.is_relayed = true
+    dissect(setmetatable(inner, Reader))
 end
 
 function cbt.dissector(bytes, packet, tree)

@@ -17,6 +17,8 @@ pub mod dataplane;
 #[doc(hidden)]
 pub mod decode;
 #[doc(hidden)]
+pub mod diagnose;
+#[doc(hidden)]
 pub mod forward;
 #[doc(hidden)]
 pub mod lab;

@@ -87,6 +87,10 @@ impl fmt::Display for Core {
     }
 }
 
+/// Tells routers apart, which their addresses cannot. Each draws one at random when it starts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
+pub struct RouterId(pub u32);
+
 /// A source-specific channel, (S,G).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Channel {

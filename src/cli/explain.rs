@@ -4,7 +4,8 @@ use std::io::{self, BufWriter, Write};
 use std::process::ExitCode;
 
 use super::table::printable;
-use crate::daemon::{Explanation, Question, Request, client};
+use crate::daemon::{Request, client};
+use crate::diagnose::{Explanation, Question};
 
 const COLUMNS: usize = 80;
 const MARGIN: usize = 9;

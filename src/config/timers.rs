@@ -5,6 +5,10 @@ use std::time::Duration;
 use serde::Deserialize;
 
 use super::value;
+use crate::wire::introduction::Pace;
+
+/// No neighbour slows a timer down beyond this.
+const SLOWEST: Duration = Duration::from_secs(3600);
 
 /// A set of default timers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
@@ -88,6 +92,33 @@ impl Timers {
     /// A profile's values.
     pub fn of(profile: Profile) -> Self {
         Written { profile, ..Written::default() }.into()
+    }
+
+    fn shared(&mut self) -> [&mut Duration; 9] {
+        [
+            &mut self.hello_interval,
+            &mut self.holdtime,
+            &mut self.rtx_interval,
+            &mut self.transient_timeout,
+            &mut self.cache_del_timer,
+            &mut self.echo_interval,
+            &mut self.echo_rtx_interval,
+            &mut self.group_expire_time,
+            &mut self.expected_reply_time,
+        ]
+    }
+
+    /// The timers that the routers of a link must agree on, in whole milliseconds.
+    pub fn pace(mut self) -> Pace {
+        self.shared().map(|timer| Duration::from_millis(timer.as_micros().div_ceil(1000) as u64))
+    }
+
+    /// These timers, with none faster than a neighbour's.
+    pub fn slowed_to(mut self, pace: &Pace) -> Self {
+        for (own, other) in self.shared().into_iter().zip(pace) {
+            *own = (*own).max(*other.min(&SLOWEST));
+        }
+        self
     }
 }
 

@@ -4,15 +4,15 @@
 //! `{"Err": "why"}`, and closes the connection.
 
 use std::io::{BufReader, ErrorKind, Write};
-use std::net::Ipv4Addr;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Serialize};
 
+use crate::diagnose::{Question, group};
 use crate::types::Group;
 
 /// How long either side waits for the other.
@@ -26,28 +26,10 @@ pub enum Request {
     Show(Topic),
     /// The rows of [`Topic::Cores`] that bear on one group.
     CoreOf(#[serde(deserialize_with = "group")] Group),
-    /// An [`Explanation`](super::Explanation).
+    /// An [`Explanation`](crate::diagnose::Explanation).
     Explain(Question),
     /// The verdict, as a string.
     Reload,
-}
-
-/// What `cbtd explain` asks about.
-#[derive(Clone, Debug, Serialize, Deserialize, clap::Args)]
-pub struct Question {
-    /// The group
-    #[serde(deserialize_with = "group")]
-    pub group: Group,
-    /// The sender; without it, a host on each link in turn
-    #[arg(long, value_name = "IP")]
-    pub source: Option<Ipv4Addr>,
-    /// Where the packet arrives
-    #[arg(long, value_name = "NAME")]
-    pub interface: Option<String>,
-}
-
-fn group<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Group, D::Error> {
-    String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
 }
 
 /// What `cbtd show` can show.

@@ -22,7 +22,7 @@ pub(super) fn refusals(listed: &[&Device], all: &[Device]) -> FxHashMap<u32, Str
     listed.sort_by_key(|one| (one.addresses.is_empty(), parent(one).is_some(), one.index));
     let mut wires = FxHashMap::<Place, &Device>::default();
     let mut refusal = |device| {
-        unfit(device).or_else(|| below_a_listed_master(device, &all, &indexes)).or_else(|| {
+        unfit(device).or_else(|| below_a_master(device, &all, &indexes)).or_else(|| {
             let wire = parent(device).unwrap_or(Place { namespace: None, index: device.index });
             let Device { name, index, nature, .. } = wires.entry(wire).or_insert(device);
             let hears_it = nature.hears_siblings && device.nature.hears_siblings;
@@ -76,18 +76,21 @@ fn unfit(device: &Device) -> Option<String> {
 }
 
 /// A bridge or bond takes all that its ports receive, and sends through them itself.
-fn below_a_listed_master(
+fn below_a_master(
     device: &Device,
     all: &FxHashMap<u32, &Device>,
     listed: &FxHashSet<u32>,
 ) -> Option<String> {
     let above = |device: &&Device| all.get(&device.nature.master?).copied();
-    let mut masters = std::iter::successors(above(&device), above).take(all.len());
-    let master = masters.find(|one| one.nature.kind != "vrf" && listed.contains(&one.index))?;
-    Some(format!(
-        "it is a port of the {} {}, which serves its link already; take it out of `interfaces`",
-        master.nature.kind, master.name
-    ))
+    let masters = std::iter::successors(above(&device), above).take(all.len());
+    let masters: Vec<_> = masters.filter(|one| one.nature.kind != "vrf").collect();
+    let serving = masters.iter().find(|one| listed.contains(&one.index));
+    let Device { name, nature, .. } = serving.or(masters.last())?;
+    let rest = match serving {
+        Some(_) => "serves its link already; take it out of `interfaces`".to_owned(),
+        None => format!("takes all that it receives; put {name} in `interfaces` in its place"),
+    };
+    Some(format!("it is a port of the {} {name}, which {rest}", nature.kind))
 }
 
 /// Whether the kernel can finish checksums and cut up GSO frames for this device. It looks for the

@@ -12,38 +12,13 @@ use super::fitness;
 use super::ports::OwnPorts;
 use crate::config::{self, InterfaceType};
 use crate::dataplane::{IpipDevice, PortSpec};
+use crate::diagnose::Condition;
 use crate::protocol::{LinkSpec, Route, RouteTable};
 use crate::sys::netlink::{Device, Snapshot};
 use crate::types::{IfId, is_unicast};
 
 /// Opening a port takes the kernel many milliseconds. After this long, the protocols get their turn.
 const OPENING_TURN: Duration = Duration::from_millis(30);
-
-/// Why an interface works, or does not.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) enum Condition {
-    Up,
-    Absent,
-    Down,
-    NoAddress,
-    /// It waits for its turn to be opened.
-    Opening,
-    /// The port cannot be opened.
-    Failed(String),
-}
-
-impl Condition {
-    pub fn name(&self) -> &'static str {
-        match self {
-            Self::Up => "up",
-            Self::Absent => "absent",
-            Self::Down => "down",
-            Self::NoAddress => "no-address",
-            Self::Opening => "opening",
-            Self::Failed(_) => "failed",
-        }
-    }
-}
 
 /// An interface that the configuration names, or a device that it matches.
 pub(super) struct Interface {
@@ -87,20 +62,27 @@ impl Interface {
 
     fn link(&self) -> Result<LinkSpec, Condition> {
         let device = self.device.as_ref().ok_or(Condition::Absent)?;
-        let address = device.addresses.iter().map(|(own, _)| *own).find(|own| is_unicast(*own));
         if !device.is_up {
             return Err(Condition::Down);
         }
         if let Some(refusal) = &self.refusal {
             return Err(Condition::Failed(refusal.clone()));
         }
-        let address = address.ok_or(Condition::NoAddress)?;
         if self.port.as_ref().is_none_or(|port| port.ifindex != device.index) {
             return Err(Condition::Opening);
         }
-        let subnets = device.addresses.iter().map(|(_, subnet)| *subnet).collect();
-        let (name, settings) = (device.name.clone(), self.settings.clone());
-        Ok(LinkSpec { name, address, subnets, mtu: device.mtu, settings })
+        let own = || device.addresses.iter().filter(|(own, _)| is_unicast(*own));
+        Ok(LinkSpec {
+            name: device.name.clone(),
+            addresses: own().map(|(own, _)| *own).collect(),
+            ipv6: device.ipv6.clone(),
+            subnets: own().map(|(_, subnet)| *subnet).collect(),
+            mtu: device.mtu,
+            mac: device.mac,
+            is_point_to_point: device.mac.is_none(),
+            forwards: device.forwards,
+            settings: self.settings.clone(),
+        })
     }
 }
 
@@ -271,9 +253,10 @@ impl Daemon {
             |device: &&Device| device.addresses.iter().map(|(own, _)| *own).collect::<Vec<_>>();
         let addresses = devices.iter().flat_map(own).chain(taps.iter().map(|(_, own)| own.addr()));
         let addresses = addresses.filter(|own| is_unicast(*own)).collect();
-        let mut loopbacks = devices.iter().filter(|device| device.is_loopback).flat_map(own);
-        self.router.set_loopback_address(self.now(), loopbacks.find(|own| is_unicast(*own)));
+        let loopbacks = devices.iter().filter(|device| device.is_loopback).flat_map(own);
+        let loopbacks = loopbacks.filter(|own| is_unicast(*own)).collect();
         self.router.set_addresses(self.now(), addresses);
+        self.router.set_loopback_addresses(self.now(), loopbacks);
     }
 
     fn set_routes(&mut self) {

@@ -10,8 +10,8 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
 use super::Daemon;
-use super::interfaces::Condition;
 use super::show::{CounterRow, state_of};
+use crate::diagnose::Condition;
 
 type Labels = Vec<(&'static str, String)>;
 
@@ -95,8 +95,7 @@ impl Daemon {
         }
         for (id, interface) in &self.interfaces.all {
             let place = [("interface", &*interface.name)];
-            let is_dr =
-                self.router.link(*id).is_some_and(|link| link.dr == Some(link.spec.address));
+            let is_dr = self.router.link(*id).is_some_and(|link| link.dr == Some(link.address));
             all.add("interface_up", &place, (interface.condition == Condition::Up).into());
             all.add("interface_is_dr", &place, is_dr.into());
         }

@@ -37,20 +37,19 @@ use mio::{Events, Interest, Poll, Token, Waker};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 
-pub use client::{Question, Request, Topic};
-pub use explain::{Explanation, Finding};
+pub use client::{Request, Topic};
 
 use self::calls::Calls;
-use self::drops::Drops;
+use self::drops::DropLog;
 use self::interfaces::Interfaces;
 use self::kernel::Watcher;
 use self::log::Log;
 use self::reload::{Hangups, Reloader, Reloads};
 use self::server::Server;
-use self::wiring::Macs;
 use crate::config::Config;
 use crate::dataplane::{Dataplane, Settings};
-use crate::protocol::Router;
+use crate::diagnose::Drops;
+use crate::protocol::{Macs, Router};
 use crate::types::Time;
 
 /// Wakes the control thread.
@@ -72,6 +71,7 @@ struct Daemon {
     interfaces: Interfaces,
     macs: Macs,
     drops: Drops,
+    drop_log: DropLog,
     reloads: Reloads,
 }
 
@@ -127,6 +127,7 @@ pub fn run(config: Config, origin: Origin, log: log::Settings, signals: &SignalF
         interfaces: Interfaces::default(),
         macs: Macs::default(),
         drops: Drops::default(),
+        drop_log: DropLog::default(),
         reloads: Reloads::default(),
     };
     tracing::info!(version = env!("CARGO_PKG_VERSION"), capabilities, "started");

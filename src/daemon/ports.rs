@@ -9,9 +9,9 @@ use ipnet::Ipv4Net;
 use rustc_hash::FxHashMap;
 
 use super::Daemon;
-use super::interfaces::Condition;
 use crate::config::{self, InterfaceType};
 use crate::dataplane::{Tap, Traits, Transit, TunnelSpec};
+use crate::diagnose::Condition;
 use crate::protocol::LinkSpec;
 use crate::sys::io::{TapState, path_mtu};
 use crate::types::{IfId, Time};
@@ -114,7 +114,7 @@ impl Daemon {
         }
         self.interfaces.own.taps.insert(id, open);
         let subnets = vec![address.trunc()];
-        let link = LinkSpec { name, address: address.addr(), subnets, mtu, settings };
+        let link = LinkSpec::new(name, address.addr(), subnets, mtu, settings);
         if is_up { Ok(link) } else { Err(Condition::Down) }
     }
 
@@ -145,7 +145,7 @@ impl Daemon {
         }
         // Control messages are sized by this, so that they seldom need fragments.
         let mtu = below.min(ETHERNET_MTU).saturating_sub(tunnel.overhead()).max(LEAST_MTU);
-        Ok(LinkSpec { name, address: tunnel.local, subnets: Vec::new(), mtu, settings })
+        Ok(LinkSpec::new(name, tunnel.local, Vec::new(), mtu, settings))
     }
 }
 

@@ -9,7 +9,6 @@ use serde_json::json;
 use super::Daemon;
 use super::server::Body;
 use super::show::Name;
-use crate::forward::{CoreMap, LearnedCore};
 use crate::types::{Core, Group, TreeKey};
 
 /// How many groups all rows of `show msnip` together list.
@@ -40,20 +39,6 @@ pub(super) struct MsnipRow {
     /// True if `groups` and `transmit` leave some out.
     cut_short: Option<bool>,
     transmit: Option<Vec<Group>>,
-}
-
-/// The first rule of RFC 4601 §4.7.1 that leaves `winner` without a rival.
-pub(super) fn deciding_rule(map: &CoreMap, group: Group, winner: LearnedCore) -> &'static str {
-    let rivals = map.learned().iter().filter(|one| one.groups.contains(&group.address()));
-    let ties = rivals.filter(|one| **one != winner).map(|one| {
-        let ties = [
-            one.groups == winner.groups,
-            one.priority == winner.priority,
-            map.hash(group, one.core) == map.hash(group, winner.core),
-        ];
-        ties.into_iter().take_while(|is_tie| *is_tie).count()
-    });
-    ties.max().map_or("no rival", |ties| ["prefix", "priority", "hash", "address"][ties])
 }
 
 impl Daemon {
@@ -94,7 +79,7 @@ impl Daemon {
             hash: group.map(|group| map.hash(group, one.core)),
             chosen_by: group
                 .filter(|_| winner == Some(*one))
-                .map(|group| deciding_rule(map, group, *one)),
+                .map(|group| map.deciding_rule(group, *one)),
             ..row(one.groups, one.core, "bootstrap")
         });
         let none =

@@ -7,15 +7,16 @@ use ipnet::Ipv4Net;
 use super::Daemon;
 use crate::config::{self, InterfaceType};
 use crate::dataplane::{Route, Transit, TransitRules};
-use crate::protocol::LinkSpec;
+use crate::protocol::view::LinkView;
 use crate::types::{IfId, covers};
 
-fn leads_over(route: &config::Route, link: &LinkSpec) -> bool {
+fn leads_over(route: &config::Route, link: &LinkView) -> bool {
+    let link = link.spec;
     let is_near = |via| link.settings.remote == Some(via) || covers(&link.subnets, via);
     route.interface.as_ref().map_or(route.via.is_some_and(is_near), |name| *name == link.name)
 }
 
-fn over((interface, link): (IfId, &LinkSpec), prefix: Ipv4Net, via: Option<Ipv4Addr>) -> Route {
+fn over((interface, link): (IfId, LinkView), prefix: Ipv4Net, via: Option<Ipv4Addr>) -> Route {
     Route { prefix, interface, via, source: link.address }
 }
 
@@ -23,7 +24,8 @@ impl Daemon {
     /// Call this after a change of links, addresses or routes.
     pub(super) fn set_own_routes(&mut self) {
         let routes = self.own_routes();
-        let rules = (!routes.is_empty()).then(|| self.transit_rules(&routes));
+        let rules = Some(self.transit_rules(&routes));
+        let rules = rules.filter(|rules| !routes.is_empty() || !rules.unforwarded.is_empty());
         self.dataplane.set_routes(routes);
         let transit = &mut self.interfaces.own.transit;
         let Some(rules) = rules else { return *transit = None };
@@ -35,8 +37,7 @@ impl Daemon {
 
     /// Of two routes with one prefix, the earlier counts.
     fn own_routes(&self) -> Vec<Route> {
-        let ids = self.interfaces.all.keys();
-        let links: Vec<_> = ids.filter_map(|id| Some((*id, self.router.link(*id)?.spec))).collect();
+        let links: Vec<_> = self.router.links().collect();
         let configured = self.router.config().routes.iter().filter_map(|route| {
             let link = links.iter().find(|(_, link)| leads_over(route, link))?;
             Some(over(*link, route.prefix, route.via))
@@ -46,8 +47,13 @@ impl Daemon {
             // A link's own stations are reached directly, whatever else is routed over it. Plain
             // IP-in-IP to a tunnel's far end would pass for the tunnel's own, so it goes inside.
             let has_routes = routes.iter().any(|route| route.interface == id);
-            if has_routes || link.settings.kind != InterfaceType::Packet {
-                let near = link.subnets.iter().copied().chain(link.settings.remote.map(Into::into));
+            if has_routes || link.spec.settings.kind != InterfaceType::Packet {
+                let near = link
+                    .spec
+                    .subnets
+                    .iter()
+                    .copied()
+                    .chain(link.spec.settings.remote.map(Into::into));
                 routes.extend(near.map(|prefix| over((id, link), prefix, None)));
             }
         }
@@ -58,6 +64,10 @@ impl Daemon {
         let (mut rules, kernel) = (TransitRules::default(), &self.interfaces.kernel);
         let devices = self.interfaces.all.values().filter(|one| !one.settings.hosts_only);
         rules.devices.extend(devices.filter_map(|one| Some(one.device.as_ref()?.index)));
+        let inside =
+            self.interfaces.all.values().filter(|one| !self.router.config().is_upstream(&one.name));
+        let idle = inside.filter_map(|one| one.device.as_ref()).filter(|device| !device.forwards);
+        rules.unforwarded.extend(idle.map(|device| device.index));
         let matters = |prefix: &Ipv4Net| {
             routes.iter().any(|own| own.prefix.contains(prefix) || prefix.contains(&own.prefix))
         };

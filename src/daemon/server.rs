@@ -96,7 +96,8 @@ fn serve(mut client: Client, caller: &Caller, reloader: &Reloader) -> io::Result
             caller.call(PATIENCE, move |daemon| body(daemon.core_rows(Some(group))))
         }
         Ok(Request::Explain(question)) => {
-            caller.call(PATIENCE, move |daemon| body(daemon.explain(&question)))
+            let joins = super::explain::local_joins(question.group);
+            caller.call(PATIENCE, move |daemon| body(daemon.explain(&question, joins)))
         }
         Ok(Request::Reload) => reloader.reload().map(body),
         Err(error) => Err(format!("bad request: {error}")),

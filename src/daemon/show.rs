@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use super::interfaces::Condition;
 use super::server::{Body, body};
 use super::{Daemon, Topic};
 use crate::dataplane::GroupCounts;
+use crate::diagnose::Condition;
 use crate::forward::SourceFilter;
 use crate::protocol::view::{Progress, TreeView};
 use crate::types::{Group, IfId, TreeKey};
@@ -216,7 +216,7 @@ impl Daemon {
     fn interface_rows(&self) -> Vec<InterfaceRow> {
         let rows = self.interfaces.all.iter().map(|(id, interface)| {
             let (link, device) = (self.router.link(*id), interface.device.as_ref());
-            let address = link.map(|link| link.spec.address);
+            let address = link.map(|link| link.address);
             let (dr, querier) = link.map_or((None, None), |link| (link.dr, link.querier));
             InterfaceRow {
                 name: Arc::clone(&interface.name),

@@ -8,9 +8,10 @@ use super::offload::Segments;
 use super::outbox::Outbox;
 use super::packet::{Amount, Packet};
 use super::shared::{Ports, Shared};
+use super::sightings::Spotter;
 use super::{identity, ip};
 use crate::forward::{
-    Decision, DropReason, Header, Identity, LoopGuard, PreviousHop, Table, decide,
+    Decision, DropReason, Header, Identity, LoopGuard, PreviousHop, Sighting, Table, decide,
 };
 use crate::types::{Channel, Time, TreeKey};
 
@@ -25,6 +26,7 @@ pub struct Engine {
 
 struct Forwarder {
     guard: LoopGuard,
+    spotter: Spotter,
     outbox: Outbox,
     /// The batch's counts so far.
     forwarded: Amount,
@@ -66,6 +68,7 @@ impl Default for Engine {
     fn default() -> Self {
         let forwarder = Forwarder {
             guard: LoopGuard::new(GUARDED_FLOWS),
+            spotter: Spotter::default(),
             outbox: Outbox::default(),
             forwarded: Amount::default(),
             groups: Vec::new(),
@@ -109,6 +112,14 @@ impl Forwarder {
         let Some(first) = run.clone().next() else { return };
         let (header, hop) = (&first.header, batch.hop(first));
         let decision = decide(batch.table, batch.from.arrival, header);
+        if let Some(sighting) = Sighting::of(batch.table, batch.from.arrival, header, &decision)
+            && self.spotter.offer(&batch.shared.sightings, batch.now, sighting)
+        {
+            (batch.shared.wake)();
+        }
+        if matches!(&decision, Decision::Replicate(outputs) if outputs.is_cut_by_threshold()) {
+            batch.notice(DropReason::TtlThreshold, header);
+        }
         let (mut total, mut forwarded) = (Amount::default(), Amount::default());
         if let Decision::Drop(reason) = decision {
             run.by_ref().for_each(|packet| total += packet.amount());

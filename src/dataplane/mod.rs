@@ -25,6 +25,7 @@ mod packet;
 mod properties;
 mod shard;
 mod shared;
+mod sightings;
 mod tap;
 mod tunnel;
 mod unicast;
@@ -116,6 +117,7 @@ impl Dataplane {
             notices: Default::default(),
             strays: Default::default(),
             lookout: lookout.unparker().clone(),
+            sightings: Default::default(),
             failure: Default::default(),
             wake,
             origin: Instant::now(),
@@ -267,6 +269,11 @@ impl Dataplane {
     /// The next sample of a drop. The first of each reason on each interface is always given.
     pub fn poll_notice(&mut self) -> Option<Notice> {
         self.shared.notices.pop()
+    }
+
+    /// The next sample of a flow that depends on IP-in-IP.
+    pub fn poll_sighting(&mut self) -> Option<crate::forward::Sighting> {
+        self.shared.sightings.pop()
     }
 
     /// Sends IGMP and CBT without blocking. What cannot be sent is counted.

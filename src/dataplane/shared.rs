@@ -17,6 +17,7 @@ use super::link::{Link, Route, Traits};
 use super::lookout::Permit;
 use super::notices::Notices;
 use super::shard::Shard;
+use super::sightings::Sightings;
 use super::tunnel::Strays;
 use crate::forward::{DropReason, Notice, Table};
 use crate::sys::io::IpipSocket;
@@ -101,6 +102,7 @@ pub struct Shared {
     pub notices: Notices,
     pub strays: Strays,
     pub lookout: Unparker,
+    pub sightings: Sightings,
     pub failure: OnceLock<String>,
     pub wake: Wake,
     pub origin: Instant,

@@ -61,6 +61,52 @@ pub fn cbt(message: &cbt::Message) -> Value {
         Interest(one) => {
             json!({"type": "interest", "first": one.first, "last": one.last, "groups": one.groups})
         }
+        Introduction(one) => json!({
+            "type": "introduction",
+            "router": one.router,
+            "link": one.link,
+            "serial": one.serial,
+            "asks": one.asks,
+            "former": one.former,
+            "timers": one.pace.map(|timer| timer.as_secs_f64()),
+            "addresses": one.addresses,
+            "ipv6": one.ipv6,
+            "subnets": one.subnets,
+            "sought": one.sought,
+            "offered": one.offered,
+        }),
+        Standing(one) => {
+            let objections = one.objections.iter();
+            let objections = objections.map(|(to, why)| json!({"address": to, "why": why.name()}));
+            json!({
+                "type": "standing",
+                "router": one.router,
+                "serial": one.serial,
+                "asks": one.asks,
+                "holdtime": one.holdtime,
+                "claims": one.claims,
+                "objections": objections.collect::<Vec<_>>(),
+            })
+        }
+        Scout(one) => json!({"type": "scout", "path": one.path, "addresses": one.targets}),
+        Relay(one) => {
+            let inner = cbt::Message::parse(&one.payload).ok().filter(cbt::Message::is_routed);
+            json!({
+                "type": "relay",
+                "nonce": one.nonce,
+                "hops_left": one.hops_left,
+                "from": one.source,
+                "to": one.destination,
+                "message": inner.as_ref().map(self::cbt),
+            })
+        }
+        Inquiry { sender } => json!({"type": "inquiry", "sender": sender}),
+        Receipt(one) => json!({
+            "type": "receipt",
+            "nonce": one.nonce,
+            "verdict": one.verdict.name(),
+            "witness": one.witness,
+        }),
     }
 }
 

@@ -66,6 +66,20 @@ impl CoreMap {
         step(step(group.address().to_bits() & mask) ^ core.0.to_bits()) & 0x7fff_ffff
     }
 
+    /// The first rule of RFC 4601 §4.7.1 that leaves `winner` without a rival.
+    pub fn deciding_rule(&self, group: Group, winner: LearnedCore) -> &'static str {
+        let rivals = self.learned.iter().filter(|one| one.groups.contains(&group.address()));
+        let ties = rivals.filter(|one| **one != winner).map(|one| {
+            let ties = [
+                one.groups == winner.groups,
+                one.priority == winner.priority,
+                self.hash(group, one.core) == self.hash(group, winner.core),
+            ];
+            ties.into_iter().take_while(|is_tie| *is_tie).count()
+        });
+        ties.max().map_or("no rival", |ties| ["prefix", "priority", "hash", "address"][ties])
+    }
+
     /// Every configured range with its core, longest prefix first.
     pub fn configured(&self) -> &[(Ipv4Net, Core)] {
         &self.configured

@@ -56,6 +56,13 @@ pub struct Outputs<'a> {
 }
 
 impl Outputs<'_> {
+    /// Whether a `ttl_threshold` keeps the packet from some interface that wants it.
+    #[inline]
+    pub fn is_cut_by_threshold(&self) -> bool {
+        let is_cut = |branch| self.refusal(branch) == Some(DropReason::TtlThreshold);
+        self.header.ttl <= self.table.highest_threshold() && self.branches.clone().any(is_cut)
+    }
+
     #[inline]
     fn refusal(&self, branch: &Branch) -> Option<DropReason> {
         if Some(branch.interface) == self.arrival {

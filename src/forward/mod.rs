@@ -7,10 +7,12 @@ mod cores;
 mod decision;
 mod guard;
 mod reason;
+mod sighting;
 mod table;
 
 pub use cores::{CoreMap, LearnedCore};
 pub use decision::{Arrival, Decision, Header, Outputs, decide};
 pub use guard::{Identity, LoopGuard, PreviousHop};
 pub use reason::{DropReason, Notice};
+pub use sighting::{Sighting, Treatment};
 pub use table::{Branch, Change, Entry, Interface, SourceFilter, Table};

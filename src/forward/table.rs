@@ -59,7 +59,7 @@ pub struct Entry {
 /// What forwarding needs to know of a working interface.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Interface {
-    /// The link's subnets. A source inside one is a local sender.
+    /// A source inside one of these is a sender on the link.
     pub subnets: Vec<Ipv4Net>,
     /// Only packets that arrived with a higher TTL leave here.
     pub ttl_threshold: u8,
@@ -90,6 +90,8 @@ pub enum Change {
     Cores(CoreMap),
     /// The routes to the cores lead over these interfaces.
     Exits(FxHashMap<Core, IfId>),
+    /// Whether local senders are [sighted](super::Sighting) even where they need no IP-in-IP.
+    WatchSenders(bool),
     /// These are the router's own addresses.
     LocalAddresses(Vec<Ipv4Addr>),
 }
@@ -111,6 +113,8 @@ pub struct Table {
     ssm_ranges: Arc<[Ipv4Net]>,
     encapsulation_sources: Arc<[Ipv4Net]>,
     reassembly_limit: usize,
+    watches_senders: bool,
+    highest_threshold: u8,
     /// Sorted.
     local_addresses: Arc<[Ipv4Addr]>,
 }
@@ -126,6 +130,8 @@ impl Default for Table {
             ssm_ranges: Arc::default(),
             encapsulation_sources: Arc::default(),
             reassembly_limit: 1,
+            watches_senders: false,
+            highest_threshold: 0,
             local_addresses: Arc::default(),
         }
     }
@@ -152,6 +158,8 @@ impl Table {
                     interfaces.resize(id.index() + 1, None);
                 }
                 interfaces[id.index()] = interface;
+                let thresholds = interfaces.iter().flatten().map(|one| one.ttl_threshold);
+                self.highest_threshold = thresholds.max().unwrap_or(0);
             }
             Change::Group(group, entry) => self.set_entry(any_source(group), entry.map(Arc::new)),
             Change::Tree(TreeKey::Group(group), entry) => self.set_entry(any_source(group), entry),
@@ -166,6 +174,7 @@ impl Table {
             Change::SsmRanges(ranges) => self.ssm_ranges = ranges.into(),
             Change::EncapsulationSources(sources) => self.encapsulation_sources = sources.into(),
             Change::ReassemblyLimit(limit) => self.reassembly_limit = limit,
+            Change::WatchSenders(watches) => self.watches_senders = watches,
             Change::Cores(cores) => self.cores = Arc::new(cores),
             Change::Exits(exits) => self.exits = Arc::new(exits),
             Change::LocalAddresses(mut addresses) => {
@@ -197,6 +206,23 @@ impl Table {
     #[inline]
     pub fn exit(&self, core: Core) -> Option<&Interface> {
         self.interface(*self.exits.get(&core)?)
+    }
+
+    /// The highest `ttl_threshold` of any interface.
+    #[inline]
+    pub(super) fn highest_threshold(&self) -> u8 {
+        self.highest_threshold
+    }
+
+    /// The interface towards each core.
+    pub fn exits(&self) -> &FxHashMap<Core, IfId> {
+        &self.exits
+    }
+
+    /// Whether local senders are [sighted](super::Sighting) even where they need no IP-in-IP.
+    #[inline]
+    pub fn watches_senders(&self) -> bool {
+        self.watches_senders
     }
 
     /// The group's entry.

@@ -33,6 +33,16 @@ named_counters! {
         Advertisement = "core_advertisement",
         /// An Interest subscription or answer.
         Interest = "interest",
+        /// An introduction.
+        Introduction = "introduction",
+        /// A router's claims and objections.
+        Standing = "standing",
+        /// A scout.
+        Scout = "scout",
+        /// Another router's message that is passed on.
+        Relay = "relay",
+        /// An inquiry about IP-in-IP, or its answer.
+        Inquiry = "inquiry",
         /// An IGMP query.
         Query = "igmp_query",
         /// An IGMP report or leave.
@@ -58,6 +68,11 @@ impl From<&cbt::Message> for MessageKind {
             Bootstrap(_) => Self::Bootstrap,
             Advertisement(_) => Self::Advertisement,
             Subscribe(_) | Interest(_) => Self::Interest,
+            Introduction(_) => Self::Introduction,
+            Standing(_) => Self::Standing,
+            Scout(_) => Self::Scout,
+            Relay(_) => Self::Relay,
+            Inquiry { .. } | Receipt(_) => Self::Inquiry,
         }
     }
 }

@@ -41,6 +41,16 @@ named_counters! {
         CoreSet = "core set changed",
         /// There is a new designated border router.
         Border = "designated border router",
+        /// This router or a neighbour speaks from another address than before.
+        Renamed = "address changed",
+        /// Another router speaks from this router's address.
+        AddressTaken = "another router on the link has this address",
+        /// Another interface of this router is on the same link.
+        Twin = "two interfaces are on one link",
+        /// The address is the core's.
+        EncapsulationLost = "IP-in-IP does not reach the core",
+        /// The address is the core's.
+        EncapsulationBack = "IP-in-IP reaches the core again",
         /// A packet is no valid message.
         Malformed = "malformed control packet",
         /// A message was not acted on.
@@ -52,7 +62,17 @@ impl EventKind {
     /// Whether an operator should look into it.
     pub fn is_warning(self) -> bool {
         use EventKind::*;
-        matches!(self, JoinUnanswered | Stuck | OlderQuerier | Malformed | Refused)
+        matches!(
+            self,
+            JoinUnanswered
+                | Stuck
+                | OlderQuerier
+                | Malformed
+                | Refused
+                | AddressTaken
+                | Twin
+                | EncapsulationLost
+        )
     }
 }
 

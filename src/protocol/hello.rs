@@ -3,6 +3,7 @@
 //! [`Election`] is the procedure alone. Border routers run it too, over a tree in place of a link.
 
 use std::net::Ipv4Addr;
+use std::time::Duration;
 
 use super::link::LinkKind;
 use super::receive::Origin;
@@ -13,6 +14,9 @@ use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
 
 /// The preference that the winner advertises.
 const WINNER: u8 = 0;
+
+/// An answer comes within this time, which even a rival with the fast timers waits.
+const PROMPTLY: Duration = Duration::from_millis(40);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Role {
@@ -81,6 +85,11 @@ impl Election {
         if self.is_won() { Some(own) } else { self.other }
     }
 
+    /// Another router speaks from a new address.
+    pub fn rename(&mut self, old: Ipv4Addr, new: Ipv4Addr) {
+        self.other = self.other.map(|other| if other == old { new } else { other });
+    }
+
     pub fn deadline(&self) -> Time {
         match self.role {
             Role::Claiming(until) => until.min(self.hello_at),
@@ -135,7 +144,7 @@ impl Election {
         let answer_at = match self.role {
             Role::Winner if preference == WINNER => voter.now,
             Role::Backup if self.other.is_some() => voter.holdtimes(0.3, 0.5),
-            _ => voter.holdtimes(0.0, 0.1),
+            _ => voter.holdtimes(0.0, 0.1).min(voter.now + PROMPTLY.mul_f64(voter.rng.f64())),
         };
         self.hello_at = self.hello_at.min(answer_at);
     }
@@ -144,7 +153,7 @@ impl Election {
 impl Router {
     pub(super) fn start_election(&mut self, id: IfId) {
         match self.links[id].kind {
-            LinkKind::Outside => {}
+            LinkKind::Outside | LinkKind::Twin(_) => {}
             LinkKind::HostsOnly => self.links[id].election = Election::unopposed(),
             LinkKind::Shared | LinkKind::Tunnel(_) => {
                 self.links[id].election.start(self.now);
@@ -174,6 +183,7 @@ impl Router {
         }
         // In a settled election only the winner speaks, so the sender is new or about to take over.
         if preference != WINNER {
+            self.introduce_again(from.link);
             self.greet_with_echoes(from);
             self.greet_with_cores(from);
         }
@@ -200,8 +210,8 @@ impl Router {
     /// Runs one step of a link's election, and acts on a new outcome.
     fn vote<T>(&mut self, id: IfId, step: impl FnOnce(&mut Election, &mut Voter) -> T) -> T {
         let link = &mut self.links[id];
-        let (address, preference) = (link.spec.address, link.spec.settings.preference);
-        let timers = &self.config.timers;
+        let (address, preference) = (link.address, link.spec.settings.preference);
+        let timers = &link.timers;
         let mut voter = Voter { now: self.now, address, preference, timers, rng: &mut self.rng };
         let before = link.election.winner(address);
         let result = step(&mut link.election, &mut voter);
@@ -211,6 +221,7 @@ impl Router {
             self.tell(Event::new(EventKind::Designated, cause).on(id).at(dr));
             if [before, after].contains(&Some(address)) {
                 self.publish_link(id);
+                self.review_introduction(id);
                 self.reconcile_members_on(id, "the link's DR changed");
             }
             self.retry_joins_on(id);

@@ -44,6 +44,8 @@ struct Subscriber {
     is_waiting: bool,
     /// When it may get the whole set again.
     answer_at: Time,
+    /// The least time between two whole sets. A subscriber with faster timers needs them sooner.
+    pause: Duration,
 }
 
 /// The subscriber's side.
@@ -140,6 +142,8 @@ impl Router {
             ranges: message.ranges.iter().copied().take(MAX_RANGES).collect(),
             until: self.now + Duration::from_secs(message.holdtime.into()),
             is_waiting: true,
+            pause: (self.config.timers.rtx_interval / 2)
+                .min(Duration::from_secs(message.holdtime.into()) / 8),
             answer_at: old.map_or(self.now, |old| old.answer_at),
         };
         subscribers.insert(key, subscriber);
@@ -190,7 +194,7 @@ impl Router {
             publisher.subscribers.entry(key).and_modify(|one| one.is_waiting = true);
         }
         if let Some(subscriber) = whole.and_then(|key| publisher.subscribers.get_mut(&key)) {
-            (subscriber.is_waiting, subscriber.answer_at) = (false, now + timers.rtx_interval / 2);
+            (subscriber.is_waiting, subscriber.answer_at) = (false, now + subscriber.pause);
         }
         publisher.quiet_until = now + PAUSE * answers.len() as u32;
         for (core, to, interest) in answers {
@@ -241,6 +245,13 @@ impl Router {
         }
     }
 
+    /// A core may have restarted, and so have forgotten us. Its members need a moment to return.
+    pub(super) fn resubscribe(&mut self, core: Ipv4Addr) {
+        if let Some(feed) = self.subscriptions.cores.get_mut(&Core(core)) {
+            feed.ask_at = feed.ask_at.min(self.now + self.config.timers.holdtime * 3 / 2);
+        }
+    }
+
     pub(super) fn subscriptions_timeout(&mut self) {
         let (now, timers) = (self.now, self.config.timers);
         if self.subscriptions.moving_until.take_if(|until| *until <= now).is_some() {
@@ -251,13 +262,12 @@ impl Router {
         let due =
             self.subscriptions.cores.iter().filter(|(_, feed)| feed.ask_at.min(feed.until) <= now);
         for core in due.map(|(core, _)| *core).collect::<Vec<_>>() {
-            let towards_core =
-                self.next_hop(core.0).map(|hop| self.links[hop.interface].spec.address);
+            let towards_core = self.next_hop(core.0).map(|hop| self.links[hop.interface].address);
             let others = self.addresses.iter().copied();
             let own = Some(core.0).filter(|core| self.table.is_local(*core));
             let sources: Vec<_> = own
                 .into_iter()
-                .chain(self.loopback_address)
+                .chain(self.loopback_addresses.first().copied())
                 .chain(towards_core)
                 .chain(others)
                 .collect();
@@ -346,6 +356,9 @@ impl Router {
                 } else {
                     channels.remove(&channel)
                 };
+                if is_root && channels.len() == 1 {
+                    self.review_introduction(id);
+                }
                 self.tell_senders(key, Some(id));
                 self.tell_outside(key);
             }

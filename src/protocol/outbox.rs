@@ -91,7 +91,7 @@ impl Outbox {
 impl Router {
     /// Queues a message about a tree.
     pub(super) fn queue(&mut self, id: IfId, destination: Ipv4Addr, message: Message) {
-        self.queue_from(id, self.links[id].spec.address, destination, message);
+        self.queue_from(id, self.links[id].address, destination, message);
     }
 
     pub(super) fn queue_from(
@@ -128,21 +128,34 @@ impl Router {
 
     /// Sends to a neighbour or to all of them, ahead of what is queued.
     pub(super) fn send(&mut self, id: IfId, destination: Ipv4Addr, message: &Message) {
-        self.send_from(id, self.links[id].spec.address, destination, message);
+        self.send_from(id, self.links[id].address, destination, message);
+    }
+
+    /// [`send`](Self::send) for a message that stands for another, which is counted in its place.
+    pub(super) fn send_uncounted(&mut self, id: IfId, destination: Ipv4Addr, message: &Message) {
+        self.emit(id, self.links[id].address, destination, message);
     }
 
     fn send_from(&mut self, id: IfId, source: Ipv4Addr, destination: Ipv4Addr, message: &Message) {
+        self.count(Some(id), Counter::Sent(message.into()));
+        self.emit(id, source, destination, message);
+    }
+
+    fn emit(&mut self, id: IfId, source: Ipv4Addr, destination: Ipv4Addr, message: &Message) {
         let (destination, ttl) = match self.links[id].kind {
             LinkKind::Tunnel(remote) => (remote, ROUTED_TTL),
             _ => (destination, 1),
         };
         let packet = Packet { source, destination, protocol: CBT, ttl, payload: &message.encode() };
-        self.count(Some(id), Counter::Sent(message.into()));
         self.transmit(Some(id), destination, &packet);
     }
 
     pub(super) fn send_igmp(&mut self, id: IfId, destination: Ipv4Addr, message: &igmp::Message) {
-        let (source, payload) = (self.links[id].spec.address, &message.encode());
+        let (link, payload) = (&self.links[id], &message.encode());
+        // Hosts that filter by the way back would refuse a borrowed address (RFC 9776 §4.2.14).
+        let is_named = link.spec.addresses.contains(&link.address)
+            || matches!(message, igmp::Message::Msnip(_));
+        let source = if is_named { link.address } else { Ipv4Addr::UNSPECIFIED };
         let packet = Packet { source, destination, protocol: IGMP, ttl: 1, payload };
         self.count(Some(id), Counter::Sent(message.into()));
         self.transmit(Some(id), destination, &packet);

@@ -2,7 +2,7 @@
 
 use std::net::Ipv4Addr;
 
-use super::link::{LinkKind, Neighbor};
+use super::link::LinkKind;
 use super::{Counter, Event, EventKind, Refusal, Router};
 use crate::types::{IfId, Time};
 use crate::wire::cbt::{ALL_CBT_ROUTERS, BORDER_GROUP, Message};
@@ -42,54 +42,115 @@ impl Router {
     fn dispatch(&mut self, id: IfId, packet: &Packet) -> Result<(), Malformed> {
         match packet.protocol {
             // A switch that reflects frames hands us our own.
-            _ if packet.source == self.links[id].spec.address => {}
+            IGMP if packet.source == self.links[id].address => {}
             IGMP => {
                 let message = igmp::Message::parse(packet.payload)?;
                 self.count(Some(id), Counter::Received((&message).into()));
                 self.receive_igmp(id, packet.source, message);
             }
-            CBT => {
-                let message = Message::parse(packet.payload)?;
-                self.count(Some(id), Counter::Received((&message).into()));
-                self.receive_cbt(id, packet, message);
-            }
+            CBT => return self.receive_cbt(id, packet, Message::parse(packet.payload)?),
             _ => return Err(Malformed::UnknownType),
         }
         Ok(())
     }
 
-    fn receive_cbt(&mut self, id: IfId, packet: &Packet, message: Message) {
+    fn receive_cbt(
+        &mut self,
+        id: IfId,
+        packet: &Packet,
+        message: Message,
+    ) -> Result<(), Malformed> {
+        let multicast = packet.destination == ALL_CBT_ROUTERS;
+        if self.is_own(id, packet, &message) {
+            return Ok(());
+        }
+        self.count(Some(id), Counter::Received((&message).into()));
         let (link, router) = (&self.links[id], packet.source);
         if !link.speaks_cbt() {
-            return self.refuse(Some(id), Some(router), Refusal::HostsOnly);
+            self.links[id].stranger = Some((router, self.now));
+            self.refuse(Some(id), Some(router), Refusal::HostsOnly);
+            return Ok(());
         }
-        let multicast = packet.destination == ALL_CBT_ROUTERS;
         let is_for_us = multicast
-            || packet.destination == link.spec.address
+            || packet.destination == link.address
             || self.table.is_local(packet.destination);
         match message {
             Message::Hello { preference } if packet.destination == BORDER_GROUP.address() => {
-                return self.receive_border_hello(id, packet, preference);
+                self.receive_border_hello(id, packet, preference);
             }
-            Message::Advertisement(_) | Message::Subscribe(_) | Message::Interest(_) => {
-                return match (is_for_us, multicast) {
-                    (true, false) => {
-                        self.receive_routed(Some(id), router, packet.destination, &message)
-                    }
-                    _ => self.relay_routed(id, packet),
-                };
+            _ if message.is_routed() && is_for_us && !multicast => {
+                self.receive_routed(Some(id), router, packet.destination, &message);
             }
-            _ if !is_for_us => return,
+            _ if message.is_routed() => self.relay_routed(id, packet),
+            _ if is_for_us => {
+                let multicast = multicast && !matches!(link.kind, LinkKind::Tunnel(_));
+                let from = Origin { link: id, router, multicast };
+                if self.admit(from, &message) {
+                    return self.receive_from_neighbor(from, message);
+                }
+            }
             _ => {}
         }
-        if !link.admits(router) {
-            return self.refuse(Some(id), Some(router), Refusal::NotANeighbor);
+        Ok(())
+    }
+
+    /// Whether a message is this router's own, or passes for it. A switch may reflect frames, two
+    /// of our interfaces may share a link, or another router may have our address.
+    fn is_own(&mut self, id: IfId, packet: &Packet, message: &Message) -> bool {
+        let link = &self.links[id];
+        let (is_our_address, is_twin) =
+            (packet.source == link.address, matches!(link.kind, LinkKind::Twin(_)));
+        match message {
+            Message::Introduction(heard) if is_our_address || heard.router == self.id => {
+                self.receive_double(id, heard);
+                return true;
+            }
+            _ if packet.destination != ALL_CBT_ROUTERS || !link.speaks_cbt() => {}
+            Message::Hello { .. } if is_our_address || self.table.is_local(packet.source) => {
+                self.ask_for_introductions(id);
+            }
+            _ => {}
         }
-        let multicast = multicast && !matches!(link.kind, LinkKind::Tunnel(_));
-        if !self.note_neighbor(id, router) {
-            return self.refuse(Some(id), Some(router), Refusal::NeighborLimit);
+        is_our_address || is_twin
+    }
+
+    /// Whether a router on the link may be heard. If so, it is a neighbour.
+    fn admit(&mut self, from: Origin, message: &Message) -> bool {
+        let Origin { link: id, router, multicast } = from;
+        let introduction = if let Message::Introduction(one) = message { Some(one) } else { None };
+        let link = &mut self.links[id];
+        // The last words from an address that its router has left make no neighbour.
+        let is_farewell = *message == Message::FlushAll && link.neighbors.get(router).is_none();
+        if is_farewell && link.neighbors.owner(router.into()).is_some() {
+            return false;
         }
-        let from = Origin { link: id, router, multicast };
+        if !link.admits(router, multicast && introduction.is_some()) {
+            link.stranger = Some((router, self.now));
+            self.ask_for_introductions(id);
+            self.refuse(Some(id), Some(router), Refusal::NotANeighbor);
+            return false;
+        }
+        if let Some(new) = introduction {
+            if link.neighbors.recognise(new).is_some_and(|(_, old)| old.serial > new.serial) {
+                return false;
+            }
+            self.follow_name(id, router, new);
+        }
+        let (lifetime, link) = (self.neighbor_lifetime(id), &mut self.links[id]);
+        let Some(is_new) = link.neighbors.hear(self.now, router, self.config.limits.neighbors)
+        else {
+            self.refuse(Some(id), Some(router), Refusal::NeighborLimit);
+            return false;
+        };
+        if is_new {
+            link.downstream.sweep_by(self.now + lifetime);
+            self.introduce_again(id);
+            self.follow_neighbors(id);
+        }
+        true
+    }
+
+    fn receive_from_neighbor(&mut self, from: Origin, message: Message) -> Result<(), Malformed> {
         match message {
             Message::Hello { preference } => self.receive_hello(from, preference),
             Message::Join(join) => self.receive_join(from, join),
@@ -100,28 +161,16 @@ impl Router {
             Message::Flush(trees) => self.receive_flush(from, &trees),
             Message::FlushAll => self.receive_flush_all(from),
             Message::Bootstrap(message) => self.receive_bootstrap(from, *message),
-            Message::Advertisement(_) | Message::Subscribe(_) | Message::Interest(_) => {}
+            Message::Introduction(new) => self.receive_introduction(from, new),
+            Message::Standing(standing) => self.receive_standing(from, *standing),
+            Message::Scout(scout) => self.receive_scout(*scout),
+            Message::Relay(relay) => return self.receive_relay(from, *relay),
+            Message::Receipt(receipt) => self.receive_receipt(receipt),
+            Message::Advertisement(_)
+            | Message::Subscribe(_)
+            | Message::Interest(_)
+            | Message::Inquiry { .. } => {}
         }
-    }
-
-    /// Returns false if there is no room for another neighbour.
-    fn note_neighbor(&mut self, id: IfId, router: Ipv4Addr) -> bool {
-        let (now, lifetime) = (self.now, self.neighbor_lifetime());
-        let link = &mut self.links[id];
-        if let Some(neighbor) = link.neighbors.get_mut(&router) {
-            neighbor.heard_at = now;
-        } else if link.neighbors.len() < self.config.limits.neighbors {
-            let neighbor = Neighbor {
-                heard_at: now,
-                child_until: Time::NEVER,
-                requit_at: None,
-                greeted_at: None,
-            };
-            link.neighbors.insert(router, neighbor);
-            link.downstream.sweep_by(now + lifetime);
-        } else {
-            return false;
-        }
-        true
+        Ok(())
     }
 }

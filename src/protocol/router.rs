@@ -10,15 +10,18 @@ use super::agenda::{Agenda, Timer};
 use super::bootstrap::CoreDiscovery;
 use super::border::Border;
 use super::counters::Tally;
+use super::encapsulation::Encapsulation;
 use super::igmp::Memberships;
 use super::interest::{Publisher, Subscriptions};
 use super::link::Links;
 use super::outbox::PACE;
+use super::routed::Trail;
+use super::standings::Standings;
 use super::tree::Forest;
-use super::{Counter, Event, Hop, RouteTable, Transmit};
+use super::{Counter, Event, Located, RouteTable, Transmit};
 use crate::config::Config;
 use crate::forward::{Change, Table};
-use crate::types::{IfId, Time};
+use crate::types::{IfId, RouterId, Time};
 
 /// How many timers one call serves, so that packets get their turn among 100,000 of them.
 const TIMERS_AT_ONCE: usize = 2048;
@@ -28,18 +31,24 @@ pub struct Router {
     pub(super) now: Time,
     pub(super) rng: fastrand::Rng,
     pub(super) config: Config,
+    pub(super) id: RouterId,
+    /// The serial of our introductions.
+    pub(super) introductions: u32,
 
     pub(super) links: Links,
     pub(super) routes: RouteTable,
-    pub(super) hops: FxHashMap<Ipv4Addr, Option<Hop>>,
+    pub(super) hops: FxHashMap<Ipv4Addr, Option<Located>>,
     pub(super) addresses: Vec<Ipv4Addr>,
-    pub(super) loopback_address: Option<Ipv4Addr>,
+    pub(super) loopback_addresses: Vec<Ipv4Addr>,
     /// The address that stands for the whole router.
     pub(super) own_address: Option<Ipv4Addr>,
 
     pub(super) forest: Forest,
     pub(super) memberships: Memberships,
     pub(super) cores: CoreDiscovery,
+    pub(super) standings: Standings,
+    pub(super) trail: Trail,
+    pub(super) encapsulation: Encapsulation,
     pub(super) publisher: Publisher,
     pub(super) subscriptions: Subscriptions,
     pub(super) border: Border,
@@ -58,15 +67,22 @@ pub struct Router {
 impl Router {
     /// A router without links. `seed` decides all of its jitter.
     pub fn new(now: Time, config: Config, seed: u64) -> Self {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let id = RouterId(rng.u32(..));
         let mut router = Self {
             now,
-            rng: fastrand::Rng::with_seed(seed),
+            rng,
+            id,
+            introductions: 0,
+            standings: Standings::new(id),
+            trail: Trail::default(),
+            encapsulation: Encapsulation::default(),
             config: config.clone(),
             links: Links::default(),
             routes: RouteTable::default(),
             hops: FxHashMap::default(),
             addresses: Vec::new(),
-            loopback_address: None,
+            loopback_addresses: Vec::new(),
             own_address: None,
             cores: CoreDiscovery::default(),
             publisher: Publisher::default(),
@@ -112,12 +128,15 @@ impl Router {
         let paced = if self.backlog.is_empty() { Time::NEVER } else { self.now + PACE };
         let interest = self.publisher.deadline().min(self.subscriptions.deadline());
         let roles = self.cores.deadline().min(interest).min(self.border_deadline());
-        self.agenda.next().min(paced).min(roles)
+        let reach = self.standings.deadline(&self.config.timers).min(self.encapsulation.deadline());
+        self.agenda.next().min(paced).min(roles).min(reach)
     }
 
     /// Acts on timers that are due.
     pub fn handle_timeout(&mut self, now: Time) {
         self.now = now;
+        self.standings_timeout();
+        self.encapsulation_timeout();
         self.bootstrap_timeout();
         self.subscriptions_timeout();
         self.publisher_timeout();
@@ -158,6 +177,10 @@ impl Router {
 
     fn link_timeout(&mut self, id: IfId) {
         self.links[id].booked = Time::NEVER;
+        if self.links[id].twin_until <= self.now {
+            return self.wake_twins();
+        }
+        self.introduction_timeout(id);
         self.election_timeout(id);
         self.upstream_timeout(id);
         self.downstream_timeout(id);

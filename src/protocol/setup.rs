@@ -1,12 +1,15 @@
 //! Follows what surrounds the router: configuration, links, addresses and routes.
 
+use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
+
+use ipnet::Ipv4Net;
 
 use super::link::{Link, LinkKind};
 use super::{LinkSpec, RouteTable, Router};
 use crate::config::Config;
 use crate::forward::{self, Change, CoreMap};
-use crate::types::{ALL_GROUPS, Core, IfId, Time};
+use crate::types::{ALL_GROUPS, Core, IfId, Time, covers};
 
 impl Router {
     /// Applies what differs in a new configuration. Links follow through
@@ -19,7 +22,8 @@ impl Router {
         self.change_table(Change::EncapsulationSources(self.config.decapsulate_from.clone()));
         self.change_table(Change::ReassemblyLimit(self.config.limits.reassembly));
         self.update_cores();
-        self.publish_exits();
+        self.links.ids(|_| true).into_iter().for_each(|id| self.set_pace(id));
+        self.follow_routes("the configuration changed", &[Ipv4Net::default()]);
         self.reconcile_all("the configuration changed");
         self.links.ids(|_| true).into_iter().for_each(|id| self.update_group_map(id));
         self.update_roles();
@@ -41,6 +45,7 @@ impl Router {
             self.follow_cores(&old);
             self.update_subscriptions();
             self.update_border();
+            self.follow_own_address();
         }
     }
 
@@ -48,25 +53,32 @@ impl Router {
     pub fn set_addresses(&mut self, now: Time, addresses: Vec<Ipv4Addr>) {
         self.now = now;
         if addresses != self.addresses {
-            self.addresses.clone_from(&addresses);
+            let old =
+                BTreeSet::from_iter(std::mem::replace(&mut self.addresses, addresses.clone()));
+            let changed = &old ^ &addresses.iter().copied().collect();
             self.change_table(Change::LocalAddresses(addresses));
-            self.follow_routes("the router's addresses changed");
+            for id in self.links.ids(|link| !link.spec.addresses.contains(&link.address)) {
+                self.follow_address(id);
+            }
+            let changed: Vec<_> = changed.into_iter().map(Ipv4Net::from).collect();
+            self.follow_routes("the router's addresses changed", &changed);
             self.update_roles();
         }
     }
 
-    /// Names the address that does not depend on any link, if the router has one.
-    pub fn set_loopback_address(&mut self, now: Time, address: Option<Ipv4Addr>) {
+    /// Names the addresses that do not depend on any link.
+    pub fn set_loopback_addresses(&mut self, now: Time, addresses: Vec<Ipv4Addr>) {
         self.now = now;
-        if std::mem::replace(&mut self.loopback_address, address) != address {
+        if self.loopback_addresses != addresses {
+            self.loopback_addresses = addresses;
             self.update_roles();
         }
     }
 
     /// Brings bootstrap, Interest and the border role in line with links and addresses.
     fn update_roles(&mut self) {
-        self.choose_own_address();
         self.follow_own_address();
+        self.choose_own_address();
         self.update_subscriptions();
         self.update_border();
     }
@@ -75,8 +87,8 @@ impl Router {
     pub fn set_routes(&mut self, now: Time, routes: RouteTable) {
         self.now = now;
         if routes != self.routes {
-            self.routes = routes;
-            self.follow_routes("the route changed");
+            let changed = std::mem::replace(&mut self.routes, routes).differences(&self.routes);
+            self.follow_routes("the route changed", &changed);
             self.reroute_bootstrap();
             self.reroute_subscriptions();
         }
@@ -86,26 +98,45 @@ impl Router {
     pub fn set_link(&mut self, now: Time, id: IfId, spec: Option<LinkSpec>) {
         self.now = now;
         let new = spec.map(|spec| (self.kind_of(&spec), spec));
+        let stays = |old: &Link, kind, spec: &LinkSpec| match kind {
+            LinkKind::Tunnel(_) => old.kind == kind && old.spec.addresses == spec.addresses,
+            LinkKind::Shared => matches!(old.kind, LinkKind::Shared | LinkKind::Twin(_)),
+            _ => old.kind == kind,
+        };
         match (self.links.get(id), new) {
-            (Some(old), Some((kind, spec)))
-                if (old.kind, old.spec.address) == (kind, spec.address) =>
-            {
+            (Some(old), Some((kind, spec))) if stays(old, kind, &spec) => {
                 if old.spec != spec {
-                    self.links[id].spec = spec;
-                    self.restart_queries(id);
-                    self.adopt_settings(id);
-                    self.reconcile_all("the interface's settings changed");
+                    self.change_link(id, spec);
                 }
             }
             (old, new) => {
                 if old.is_some() {
                     self.close(&[id], "the interface went down");
+                    self.wake_twins();
                     self.update_roles();
                 }
                 if let Some((kind, spec)) = new {
-                    self.open(id, Link::new(spec, kind));
+                    self.open(id, spec, kind, Vec::new());
                 }
             }
+        }
+    }
+
+    fn change_link(&mut self, id: IfId, spec: LinkSpec) {
+        let link = &mut self.links[id];
+        let old = std::mem::replace(&mut link.spec, spec);
+        let (has_other_settings, has_other_mac) =
+            (old.settings != link.spec.settings, old.mac != link.spec.mac);
+        self.follow_address(id);
+        if has_other_mac {
+            // The neighbours learn MACs from multicast.
+            self.ask_for_introductions(id);
+            self.introduce_again(id);
+        }
+        self.restart_queries(id);
+        self.adopt_settings(id, &old.subnets);
+        if has_other_settings {
+            self.reconcile_all("the interface's settings changed");
         }
     }
 
@@ -118,17 +149,32 @@ impl Router {
         }
     }
 
-    fn open(&mut self, id: IfId, link: Link) {
+    fn open(&mut self, id: IfId, spec: LinkSpec, kind: LinkKind, taken: Vec<Ipv4Addr>) {
+        let address = self.choose_address(&spec, None, &taken);
+        let link = Link { taken, ..Link::new(spec, kind, address, self.config.timers) };
         self.links.set(id, Some(link));
+        // Neighbours may need the introduction to admit the HELLO.
+        self.survey_ways().into_iter().for_each(|id| self.publish_link(id));
+        self.introduce(id);
         self.start_election(id);
         self.start_discovery(id);
         self.restart_queries(id);
-        self.adopt_settings(id);
+        self.adopt_settings(id, &[]);
     }
 
-    fn adopt_settings(&mut self, id: IfId) {
+    /// Starts afresh on a link.
+    pub(super) fn reopen(&mut self, id: IfId, kind: LinkKind, taken: Vec<Ipv4Addr>) {
+        let spec = self.links[id].spec.clone();
+        self.close(&[id], "the interface starts afresh");
+        self.open(id, spec, kind, taken);
+    }
+
+    fn adopt_settings(&mut self, id: IfId, former_subnets: &[Ipv4Net]) {
         self.publish_link(id);
-        self.follow_routes("an interface came up");
+        self.follow_routes(
+            "an interface came up",
+            &[&self.lying_over(id), former_subnets].concat(),
+        );
         self.pin_static_groups(id);
         self.update_group_map(id);
         self.update_roles();
@@ -138,13 +184,18 @@ impl Router {
 
     pub(super) fn publish_link(&mut self, id: IfId) {
         let interface = self.links.get(id).map(|link| forward::Interface {
-            subnets: link.spec.subnets.clone(),
+            subnets: link.local_sources(),
             ttl_threshold: link.spec.settings.ttl_threshold,
-            boundary: link.spec.settings.boundary.clone(),
+            boundary: match link.kind {
+                LinkKind::Twin(_) => vec![ALL_GROUPS],
+                _ => link.spec.settings.boundary.clone(),
+            },
             designated: link.is_dr(),
-            hosts_only: !link.speaks_cbt(),
+            hosts_only: !link.speaks_cbt() && !matches!(link.kind, LinkKind::Twin(_)),
         });
-        self.change_table(Change::Interface(id, interface));
+        if self.table.interface(id) != interface.as_ref() {
+            self.change_table(Change::Interface(id, interface));
+        }
     }
 
     /// Says goodbye on these links, in case they still carry frames, and forgets them.
@@ -155,7 +206,8 @@ impl Router {
         for &id in ids {
             self.links[id].closing = true;
         }
-        self.follow_routes(cause);
+        let affected: Vec<_> = ids.iter().flat_map(|id| self.lying_over(*id)).collect();
+        self.follow_routes(cause, &affected);
         self.release_links(cause);
         for &id in ids {
             self.drain(id, false);
@@ -173,16 +225,23 @@ impl Router {
         self.close(&self.links.ids(|_| true), "the router stops");
     }
 
-    fn follow_routes(&mut self, cause: &'static str) {
+    /// Follows a change that may have moved the addresses in `affected`, and no others.
+    pub(super) fn follow_routes(&mut self, cause: &'static str, affected: &[Ipv4Net]) {
         self.hops.clear();
+        self.survey_ways().into_iter().for_each(|id| self.publish_link(id));
         self.publish_exits();
-        self.reroute_trees(cause);
+        self.reroute_trees(cause, affected);
+        self.review_introductions();
+        let has_moved = self.standings.claimed().into_iter().any(|claim| covers(affected, claim));
+        self.standings.doubt(self.now, has_moved, &self.config.timers);
     }
 
     /// Boundaries and thresholds also hold for what is sent to a core in IP-in-IP.
     fn publish_exits(&mut self) {
         let cores = self.table.cores().cores_within(&[ALL_GROUPS]).into_iter();
         let exits = cores.filter_map(|core| Some((core, self.lookup(core.0)?.interface))).collect();
-        self.change_table(Change::Exits(exits));
+        if exits != *self.table.exits() {
+            self.change_table(Change::Exits(exits));
+        }
     }
 }

@@ -6,11 +6,16 @@ use smallvec::SmallVec;
 
 pub use super::bootstrap::Bsr;
 pub use super::border::BorderView;
+pub use super::encapsulation::Passage;
+pub use super::igmp::RefusedReport;
+use super::link::LinkKind;
 use super::tree::{State, Tree};
 use super::{Hop, LinkSpec, Router};
+use crate::config::Timers;
 use crate::forward::SourceFilter;
 use crate::types::{Core, Group, IfId, Time, TreeKey};
 use crate::wire::igmp::Version;
+use crate::wire::reach::Obstacle;
 
 /// How far a tree has come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,6 +63,18 @@ pub struct TreePeers {
 pub struct LinkView<'a> {
     /// What the router was told of it.
     pub spec: &'a LinkSpec,
+    /// The address that the router speaks from there.
+    pub address: Ipv4Addr,
+    /// The timers that the link runs on.
+    pub timers: &'a Timers,
+    /// The other interface that is on the same link, if this one rests for that reason.
+    pub twin: Option<IfId>,
+    /// One of its addresses that another router speaks from.
+    pub taken: Option<Ipv4Addr>,
+    /// A router that was heard lately, and whose CBT is refused.
+    pub stranger: Option<Ipv4Addr>,
+    /// Whose queries keep the hosts to an IGMP older than version 3.
+    pub older_querier: Option<Ipv4Addr>,
     /// The DR, once it is known.
     pub dr: Option<Ipv4Addr>,
     /// The IGMP querier, where there are hosts.
@@ -92,6 +109,10 @@ pub struct NeighborView {
     pub heard_at: Time,
     /// How many of this router's trees hang from it.
     pub parent_of: usize,
+    /// Whether it has introduced itself with other timers than ours.
+    pub has_other_timers: bool,
+    /// Whether trees through it keep falling, and it does not say what its timers are.
+    pub is_unsteady: bool,
 }
 
 /// This router's part in core discovery. The set itself is in the table's core map.
@@ -199,10 +220,62 @@ impl Router {
     /// An interface, if it works.
     pub fn link(&self, id: IfId) -> Option<LinkView<'_>> {
         let link = self.links.get(id)?;
-        let own = link.spec.address;
+        let own = link.address;
         let querier = link.has_hosts().then_some(link.querier.other.unwrap_or(own));
         let version = link.querier.version(self.now);
-        Some(LinkView { spec: &link.spec, dr: link.election.winner(own), querier, version })
+        let is_current = |(router, at): &(Ipv4Addr, Time)| {
+            self.now - *at < self.neighbor_lifetime(id) && link.neighbors.get(*router).is_none()
+        };
+        let older = link.querier.older_heard.filter(|(_, until)| *until > self.now);
+        Some(LinkView {
+            spec: &link.spec,
+            address: own,
+            timers: &link.timers,
+            twin: if let LinkKind::Twin(active) = link.kind { Some(active) } else { None },
+            taken: link.taken.iter().copied().find(|one| link.spec.addresses.contains(one)),
+            stranger: link.stranger.filter(is_current).map(|(router, _)| router),
+            older_querier: older.map(|(querier, _)| querier),
+            dr: link.election.winner(own),
+            querier,
+            version,
+        })
+    }
+
+    /// Every interface that works.
+    pub fn links(&self) -> impl Iterator<Item = (IfId, LinkView<'_>)> {
+        self.links.iter().filter_map(|(id, _)| Some((id, self.link(id)?)))
+    }
+
+    /// The reports that named no source for a source-specific group, and would still count.
+    pub fn refused_reports(&self) -> impl Iterator<Item = (IfId, RefusedReport)> {
+        self.links.iter().flat_map(move |(id, link)| {
+            link.refused_reports.current(self.now).map(move |report| (id, report))
+        })
+    }
+
+    /// The addresses with which this router might stand as a core or BSR.
+    pub fn claims(&self) -> &[Ipv4Addr] {
+        self.standings.claims()
+    }
+
+    /// Why some router of the domain cannot use a candidate's address, if one says so.
+    pub fn objection_to(&self, address: Ipv4Addr) -> Option<Obstacle> {
+        self.standings.objection_to(address)
+    }
+
+    /// What becomes of the IP-in-IP that this router sends to a core.
+    pub fn passage(&self, core: Core) -> Passage {
+        self.encapsulation.passage(core)
+    }
+
+    /// Whether this router wants a tree for a sender whose IP-in-IP does not arrive.
+    pub fn joins_for_sender(&self, key: TreeKey) -> bool {
+        self.encapsulation.has_sender(key)
+    }
+
+    /// How many trees have been looked at in searches of all trees.
+    pub fn trees_searched(&self) -> u64 {
+        self.forest.searched.get()
     }
 
     /// Every membership, in no particular order.
@@ -219,11 +292,14 @@ impl Router {
 
     /// The routers that were heard lately. One that is neither DR, parent nor child is silent.
     pub fn neighbors(&self) -> impl Iterator<Item = NeighborView> {
-        self.links.iter().flat_map(|(interface, link)| {
-            link.neighbors.iter().map(move |(&address, neighbor)| NeighborView {
+        let pace = self.config.timers.pace();
+        self.links.iter().flat_map(move |(interface, link)| {
+            link.neighbors.iter().map(move |(address, neighbor)| NeighborView {
                 hop: Hop { interface, address },
                 heard_at: neighbor.heard_at,
                 parent_of: link.upstream.parents.get(&address).copied().unwrap_or(0),
+                has_other_timers: neighbor.introduction().is_some_and(|one| one.pace != pace),
+                is_unsteady: neighbor.is_unsteady(self.now, self.upset_memory(interface)),
             })
         })
     }

@@ -7,12 +7,14 @@
 //! 5. State and control traffic are bounded, and no router waits for ever.
 //! 6. An MSNIP sender transmits exactly when it has a receiver.
 //! 7. The outside is asked for exactly what the domain's members want.
+//! 8. `explain` finds a fault exactly when a member misses a packet. `explained` checks it.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
+use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use super::plan::{HostId, PortId, RouterId, SegmentId, SegmentKind};
+use super::plan::{HostId, Kernel, PortId, RouterId, SegmentId, SegmentKind};
 use super::world::World;
 use crate::protocol::Router;
 use crate::protocol::view::{Progress, TreeView};
@@ -52,13 +54,14 @@ macro_rules! require {
         }
     };
 }
+pub(super) use require;
 
 /// What the world knows to be true, at one moment.
-struct Truth {
+pub(super) struct Truth {
     /// The part of the network that each router is in.
-    parts: Vec<RouterId>,
+    pub parts: Vec<RouterId>,
     /// The links on which each tree has members.
-    members: BTreeMap<TreeKey, BTreeSet<SegmentId>>,
+    pub members: BTreeMap<TreeKey, BTreeSet<SegmentId>>,
 }
 
 impl World {
@@ -70,20 +73,26 @@ impl World {
         let trees = t.group_expire_time + t.echo_interval * 8;
         let (igmp, interest) = (self.plan.host_period() * 3, t.echo_interval * 3);
         let msnip = self.plan.host_period() * 3;
-        bootstrap.max(igmp) + trees + interest + msnip
+        let standings = t.core_advertisement_period * 9;
+        standings + bootstrap.max(igmp) + trees + interest + msnip
     }
 
     /// Runs until every invariant has held for several echo intervals without any change, and
     /// returns how long it took until then.
     pub fn settle(&mut self) -> Result<Duration, Violation> {
         let (start, step) = (self.now, self.plan.timers().echo_interval);
-        let (mut steady_since, mut packets) = (start, self.packets);
+        let (mut steady_since, mut sent) = (start, self.sent());
         loop {
+            self.keep_senders_going()?;
             self.run_for(step);
             self.violation.clone().map_or(Ok(()), Err)?;
             let mut outcome = self.check();
             if self.changed_at > steady_since {
                 outcome = outcome.and(Err(Violation::new(5, "the trees keep changing".into())));
+            }
+            let is_steady = self.now - steady_since >= step * STEADY_INTERVALS;
+            if outcome.is_ok() && is_steady {
+                outcome = self.check_budget(&sent).and_then(|()| self.check_explanations());
             }
             match outcome {
                 Err(violation)
@@ -91,36 +100,68 @@ impl World {
                 {
                     return Err(violation);
                 }
-                Err(_) => (steady_since, packets) = (self.now, self.packets),
-                Ok(()) if self.now - steady_since >= step * STEADY_INTERVALS => break,
+                Err(_) => (steady_since, sent) = (self.now, self.sent()),
+                Ok(()) if is_steady => return Ok(steady_since - start),
                 Ok(()) => {}
             }
         }
-        // Each port may take part in every periodic exchange, and speak of each tree now and then.
-        let trees = (0..self.nodes.len())
-            .filter_map(|id| self.router(id))
-            .map(|one| one.trees().count())
-            .max();
-        let routed = self.nodes.len() * self.nodes.len().min(16);
-        let budget = self.plan.ports.len() * (16 + 2 * trees.unwrap_or(0)) + 4 * routed;
-        let rate = (self.packets - packets) / u64::from(STEADY_INTERVALS);
-        require!(rate <= budget as u64, 5, "{rate} control packets in each echo interval, at rest");
-        Ok(steady_since - start)
     }
 
-    /// Checks the invariants of a settled network, once.
-    pub fn check(&mut self) -> Result<(), Violation> {
+    /// Where kernels drop IP-in-IP, a sender's first packets are lost while its router finds out.
+    fn keep_senders_going(&mut self) -> Result<(), Violation> {
+        if self.plan.routers.iter().any(|router| router.kernel != Kernel::Forwards) {
+            for group in self.plan.groups.clone() {
+                (0..self.hosts.len()).try_for_each(|host| self.probe(host, group).map(drop))?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn truth(&self) -> Truth {
         let mut truth = Truth { parts: self.components(), members: BTreeMap::new() };
         for (host, plan) in self.hosts.iter().zip(&self.plan.hosts) {
             for key in &host.joined {
                 truth.members.entry(*key).or_default().insert(plan.segment);
             }
         }
+        truth
+    }
+
+    pub(super) fn is_fenced(&self, key: TreeKey) -> bool {
+        key.group().is_some_and(|group| self.plan.fenced.contains(&group))
+    }
+
+    /// The router in the same part as `near` that has a core's address.
+    fn core_near(&self, truth: &Truth, near: RouterId, core: Core) -> Option<RouterId> {
+        let is_near =
+            |id: &RouterId| self.router(*id).is_some() && truth.parts[*id] == truth.parts[near];
+        let own = Some(near).filter(|near| self.has_address(*near, core.0));
+        own.or(self.plan.owner(core.0)).filter(is_near)
+    }
+
+    /// Whether some router has joined a tree for a sender. That passes for a member.
+    fn is_joined_for_sender(&self, key: TreeKey) -> bool {
+        self.running().any(|(_, router)| router.joins_for_sender(key))
+    }
+
+    /// The port on a link whose router speaks from this address.
+    fn speaker(&self, segment: SegmentId, address: Ipv4Addr) -> Option<PortId> {
+        self.plan.segments[segment].ports.iter().copied().find(|port| {
+            let port = &self.plan.ports[*port];
+            let link = self.router(port.router).and_then(|router| router.link(port.interface));
+            link.is_some_and(|link| link.address == address)
+        })
+    }
+
+    /// Checks the invariants of a settled network, once.
+    pub fn check(&mut self) -> Result<(), Violation> {
+        let truth = self.truth();
         self.check_drs()?;
         self.check_cores(&truth)?;
         self.check_holders()?;
         for (id, router) in self.running() {
-            router.trees().try_for_each(|tree| self.check_state(&truth, id, router, &tree))?;
+            let mut trees = router.trees().filter(|tree| !self.is_fenced(tree.key));
+            trees.try_for_each(|tree| self.check_state(&truth, id, router, &tree))?;
         }
         self.check_senders(&truth)?;
         self.check_outside(&truth)?;
@@ -133,15 +174,15 @@ impl World {
         Ok(())
     }
 
-    fn running(&self) -> impl Iterator<Item = (RouterId, &Router)> {
+    pub(super) fn running(&self) -> impl Iterator<Item = (RouterId, &Router)> {
         (0..self.nodes.len()).filter_map(|id| Some((id, self.router(id)?)))
     }
 
-    fn name(&self, router: RouterId) -> &str {
+    pub(super) fn name(&self, router: RouterId) -> &str {
         &self.plan.routers[router].name
     }
 
-    fn segment_at(&self, router: RouterId, interface: IfId) -> SegmentId {
+    pub(super) fn segment_at(&self, router: RouterId, interface: IfId) -> SegmentId {
         self.plan.ports[self.plan.routers[router].ports[interface.index()]].segment
     }
 
@@ -150,7 +191,7 @@ impl World {
     }
 
     /// A router that works on a link. All of them are in the same part.
-    fn router_on(&self, segment: SegmentId) -> Option<(RouterId, &Router)> {
+    pub(super) fn router_on(&self, segment: SegmentId) -> Option<(RouterId, &Router)> {
         let id = self.plan.ports[self.working_ports(segment).next()?].router;
         Some((id, self.router(id)?))
     }
@@ -160,13 +201,13 @@ impl World {
         let (id, router) = self.router_on(segment)?;
         let root = match key {
             TreeKey::Channel(channel) => self.router_on(self.plan.segment_of(channel.source)?)?.0,
-            _ => self.plan.owner(router.table().core_of(key.group()?)?.0)?,
+            _ => self.core_near(truth, id, router.table().core_of(key.group()?)?)?,
         };
         (self.router(root).is_some() && truth.parts[root] == truth.parts[id])
             .then_some(truth.parts[id])
     }
 
-    fn key_for(&self, sender: HostId, group: Group) -> TreeKey {
+    pub(super) fn key_for(&self, sender: HostId, group: Group) -> TreeKey {
         let is_ssm =
             self.nodes.first().is_some_and(|node| covers(&node.config.ssm_ranges, group.address()));
         let source = self.plan.hosts[sender].address;
@@ -174,7 +215,7 @@ impl World {
     }
 
     /// The links with members that a sender's packets must reach.
-    fn audience(&self, truth: &Truth, sender: HostId, group: Group) -> Vec<SegmentId> {
+    pub(super) fn audience(&self, truth: &Truth, sender: HostId, group: Group) -> Vec<SegmentId> {
         let key = self.key_for(sender, group);
         let part = self.reaches_root(truth, self.plan.hosts[sender].segment, key);
         let members = truth.members.get(&key).into_iter().flatten().copied();
@@ -197,6 +238,9 @@ impl World {
                 1,
                 "s{segment} carries {copies} copies from h{sender} to {group}"
             );
+        }
+        if self.plan.fenced.contains(&group) {
+            return Ok(());
         }
         let (key, mut audience) =
             (self.key_for(sender, group), self.audience(truth, sender, group));
@@ -261,11 +305,7 @@ impl World {
         {
             let first = self.router(truth.parts[id]).unwrap_or(router);
             let (name, learned) = (self.name(id), router.table().cores().learned());
-            let is_here = |core: Core| {
-                self.plan.owner(core.0).is_some_and(|owner| {
-                    self.router(owner).is_some() && truth.parts[owner] == truth.parts[id]
-                })
-            };
+            let is_here = |core| self.core_near(truth, id, core).is_some();
             require!(
                 learned == first.table().cores().learned(),
                 1,
@@ -319,6 +359,9 @@ impl World {
             |segment| truth.members.get(&key).is_some_and(|links| links.contains(&segment));
         let is_border =
             router.border().is_some() && key.group().is_none_or(|group| group == BORDER_GROUP);
+        let has_sender = router.joins_for_sender(key);
+        let is_cut_off = || tree.target.is_none_or(|core| self.tunnel_to(id, Core(core)).is_none());
+        require!(!has_sender || is_cut_off(), 3, "{name} joins {key} for a sender without need");
         let peers = router.tree_peers(key);
         let upstream = match tree.progress {
             Progress::OnTree { hop, .. } => Some(hop.interface),
@@ -336,7 +379,10 @@ impl World {
                             .tree(key)
                             .filter(|tree| tree.children.contains(&port.interface))
                     };
-                    let holds = self.plan.port_at(holder.address).and_then(is_child).is_some();
+                    let holds = self
+                        .speaker(self.segment_at(id, holder.interface), holder.address)
+                        .and_then(is_child)
+                        .is_some();
                     require!(
                         holds,
                         3,
@@ -354,7 +400,7 @@ impl World {
                 let link = links.next();
                 // A core's address that is on a live link draws joins even when its router is dead.
                 require!(
-                    link.is_some() || is_border || !peers.waiting.is_empty(),
+                    link.is_some() || is_border || has_sender || !peers.waiting.is_empty(),
                     3,
                     "{name} wants {key} for nobody"
                 );
@@ -369,7 +415,8 @@ impl World {
         let is_dr = |link| router.table().interface(link).is_some_and(|link| link.designated);
         let links = self.plan.routers[id].ports.iter().map(|port| self.plan.ports[*port].interface);
         let mut served = links.filter(|link| is_dr(*link) || upstream == Some(*link));
-        let mut leads = is_border || served.any(|link| has_members(self.segment_at(id, link)));
+        let mut leads =
+            is_border || has_sender || served.any(|link| has_members(self.segment_at(id, link)));
         for &child in &tree.children {
             let segment = self.segment_at(id, child);
             let hangs_there = |port: PortId| {
@@ -399,7 +446,8 @@ impl World {
             let ranges = self
                 .router_on(host.segment)
                 .map_or(&[][..], |(_, router)| &router.config().msnip.ranges);
-            for &group in &self.plan.groups {
+            for &group in self.plan.groups.iter().filter(|group| !self.plan.fenced.contains(group))
+            {
                 let members = truth.members.get(&self.key_for(id, group));
                 let should = !covers(ranges, group.address())
                     || members.is_some_and(|links| links.contains(&host.segment))
@@ -408,7 +456,8 @@ impl World {
                     self.hosts[id].started.contains(&group),
                     if should { "holds" } else { "transmits" },
                 );
-                require!(does == should, 6, "h{id} wrongly {verb} {group}");
+                let may = does && self.is_joined_for_sender(TreeKey::Group(group));
+                require!(does == should || may, 6, "h{id} wrongly {verb} {group}");
             }
         }
         Ok(())
@@ -426,7 +475,11 @@ impl World {
                 .iter()
                 .filter(|group| !self.audience(truth, id, **group).is_empty());
             let wanted: BTreeSet<_> = groups.map(|group| self.key_for(id, *group)).collect();
-            if let Some(key) = reported.symmetric_difference(&wanted).next() {
+            let is_excused = |key: TreeKey| {
+                self.is_fenced(key) || reported.contains(&key) && self.is_joined_for_sender(key)
+            };
+            if let Some(key) = reported.symmetric_difference(&wanted).find(|key| !is_excused(**key))
+            {
                 let verb = if wanted.contains(key) { "is not" } else { "is needlessly" };
                 require!(false, 7, "s{} {verb} asked for {key}", host.segment);
             }

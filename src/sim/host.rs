@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 
 use super::plan::{HostId, SegmentKind};
-use super::wire::{Frame, Station};
+use super::wire::{Addressee, Frame, Station};
 use super::world::{Happening, World};
 use crate::protocol::msnip::{self, Application, HostTimers};
 use crate::types::{Channel, Group, Time, TreeKey};
@@ -82,7 +82,12 @@ impl World {
     fn send_igmp(&mut self, id: HostId, destination: Ipv4Addr, message: &Message) {
         let (source, payload) = (self.plan.hosts[id].address, &message.encode());
         let packet = Packet { source, destination, protocol: IGMP, ttl: 1, payload };
-        self.send(Station::Host(id), destination, packet.encode().into(), false);
+        self.send(
+            Station::Host(id),
+            Addressee::Address(destination),
+            packet.encode().into(),
+            false,
+        );
     }
 
     pub(super) fn deliver_to_host(&mut self, id: HostId, frame: &Frame) {

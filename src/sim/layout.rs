@@ -11,7 +11,7 @@ use crate::lab::topology::{Kind, Node, Topology};
 use crate::types::Group;
 
 /// With more routers than this, a network has static cores and shared trees only.
-const LARGE: usize = 40;
+pub(super) const LARGE: usize = 40;
 
 /// Overrides of a random network's size.
 #[derive(Clone, Copy, Debug, Default)]

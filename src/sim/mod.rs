@@ -4,20 +4,24 @@
 //! from one seed. The invariants are checked from outside: by sending data through the tables, and
 //! by comparing the routers' views with what the world knows to be true.
 
+mod budget;
 mod check;
+mod explained;
 mod host;
 mod layout;
+mod motifs;
 mod plan;
 mod probe;
 mod scenario;
 mod trace;
 mod unicast;
+mod untidy;
 mod wire;
 mod world;
 
 pub use check::Violation;
 pub use layout::{Size, from_lab};
-pub use plan::{HostId, Plan, PortId, RouterId, SegmentId, SegmentKind};
+pub use plan::{HostId, Kernel, NextHops, Plan, PortId, RouterId, SegmentId, SegmentKind};
 pub use probe::Journey;
 pub use scenario::{Scenario, Summary};
 pub use wire::{Frame, Noise};

@@ -1,13 +1,16 @@
 //! A network to simulate: routers, the links between them, hosts, and their addresses.
 
 use std::fmt::Write;
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
 use ipnet::Ipv4Net;
 
 use crate::config::{Config, Profile, Timers};
 use crate::types::{Group, IfId};
+
+/// The bit that sets an address apart from its link's subnet.
+const ELSEWHERE: u32 = 0x4000_0000;
 
 /// An index into [`Plan::routers`].
 pub type RouterId = usize;
@@ -31,6 +34,32 @@ pub enum SegmentKind {
     Outside,
 }
 
+/// What a router's kernel does with unicast for others.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Kernel {
+    /// It passes it on.
+    #[default]
+    Forwards,
+    /// It does not, and says so.
+    Refuses,
+    /// Its firewall drops it without a word.
+    Filters,
+}
+
+/// How the routes over a link name their next hop.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum NextHops {
+    /// By its address on the link, or by its loopback's if it has none.
+    #[default]
+    Usual,
+    /// By its loopback's address.
+    Loopback,
+    /// By its IPv6 address on the link.
+    Ipv6,
+    /// Not at all.
+    Unnamed,
+}
+
 /// A router.
 #[derive(Clone, Debug, Default)]
 pub struct RouterPlan {
@@ -40,6 +69,12 @@ pub struct RouterPlan {
     pub ports: Vec<PortId>,
     /// Its configuration, without `interfaces` and `timers`.
     pub settings: String,
+    /// Its `timers`, in place of the plan's profile.
+    pub timers: Option<String>,
+    /// What its kernel does with unicast.
+    pub kernel: Kernel,
+    /// An address that comes first on its loopback, and that no route of its own leads to.
+    pub decoy: Option<Ipv4Addr>,
 }
 
 /// A link.
@@ -51,6 +86,10 @@ pub struct Segment {
     pub ports: Vec<PortId>,
     /// The hosts on it.
     pub hosts: Vec<HostId>,
+    /// How routes name the routers on it.
+    pub next_hops: NextHops,
+    /// Whether it has no MACs, as a VPN's link.
+    pub is_point_to_point: bool,
 }
 
 /// A router's interface.
@@ -62,8 +101,14 @@ pub struct Port {
     pub interface: IfId,
     /// Its link.
     pub segment: SegmentId,
-    /// Its address.
+    /// The address that routes know it by.
     pub address: Ipv4Addr,
+    /// All of its addresses, the primary one first. It may have none.
+    pub addresses: Vec<Ipv4Addr>,
+    /// Its MAC.
+    pub mac: [u8; 6],
+    /// Further keys of its entry in `interfaces`.
+    pub settings: Vec<String>,
     /// Its HELLO preference, if it has one.
     pub preference: Option<u8>,
     /// What unicast routing pays for leaving through it.
@@ -81,6 +126,8 @@ pub struct HostPlan {
     pub is_v2: bool,
     /// Whether it has registered every group with MSNIP.
     pub uses_msnip: bool,
+    /// The TTL that it sends [`Plan::fenced`] groups with.
+    pub fenced_ttl: u8,
 }
 
 /// A network.
@@ -98,6 +145,12 @@ pub struct Plan {
     pub hosts: Vec<HostPlan>,
     /// The groups that the checks send to.
     pub groups: Vec<Group>,
+    /// Those of them that a boundary, a threshold or a low TTL may rightly stop.
+    pub fenced: Vec<Group>,
+    /// The slowest router's timers, where they differ.
+    pub slowest: Option<Timers>,
+    /// Whether each router sends what it has no route for to some neighbour.
+    pub has_default_routes: bool,
     /// Whether routers are kept from standing for bootstrap roles with their loopback address.
     pub hides_loopbacks: bool,
     /// Unicast routing covers only these routers' loopbacks, if any are named. That keeps a large
@@ -116,12 +169,22 @@ impl Plan {
     pub fn link(&mut self, kind: SegmentKind, routers: &[RouterId]) -> SegmentId {
         let segment = self.segments.len();
         let ports = (self.ports.len()..).take(routers.len()).collect();
-        self.segments.push(Segment { kind, ports, hosts: Vec::new() });
+        self.segments.push(Segment {
+            kind,
+            ports,
+            hosts: Vec::new(),
+            next_hops: NextHops::Usual,
+            is_point_to_point: false,
+        });
         for (place, &router) in (1..).zip(routers) {
             let interface = IfId(self.routers[router].ports.len() as u16);
             let address = Ipv4Addr::from_bits(Self::subnet(segment).addr().to_bits() + place);
             self.routers[router].ports.push(self.ports.len());
+            let [.., a, b, c, d] = (self.ports.len() as u64).to_be_bytes();
             self.ports.push(Port {
+                addresses: vec![address],
+                mac: [2, 0, a, b, c, d],
+                settings: Vec::new(),
                 router,
                 interface,
                 segment,
@@ -138,7 +201,13 @@ impl Plan {
         let place = 1000 + self.segments[segment].hosts.len() as u32;
         let address = Ipv4Addr::from_bits(Self::subnet(segment).addr().to_bits() + place);
         self.segments[segment].hosts.push(self.hosts.len());
-        self.hosts.push(HostPlan { segment, address, is_v2: false, uses_msnip: false });
+        self.hosts.push(HostPlan {
+            segment,
+            address,
+            is_v2: false,
+            uses_msnip: false,
+            fenced_ttl: u8::MAX,
+        });
         self.hosts.len() - 1
     }
 
@@ -158,6 +227,16 @@ impl Plan {
         Ipv4Net::new_assert(Ipv4Addr::from_bits(0x0b00_0000 + ((segment as u32) << 12)), 20)
     }
 
+    /// The like of an address on a link, but outside that link's subnet.
+    pub fn elsewhere(address: Ipv4Addr) -> Ipv4Addr {
+        Ipv4Addr::from_bits(address.to_bits() | ELSEWHERE)
+    }
+
+    /// A port's IPv6 address.
+    pub fn ipv6(port: PortId) -> Ipv6Addr {
+        Ipv6Addr::from_bits(0xfe80 << 112 | port as u128)
+    }
+
     /// A router's loopback address.
     pub fn loopback(router: RouterId) -> Ipv4Addr {
         Ipv4Addr::from_bits(0x0aff_0001 + router as u32)
@@ -167,24 +246,26 @@ impl Plan {
     pub fn owner(&self, address: Ipv4Addr) -> Option<RouterId> {
         let router = address.to_bits().wrapping_sub(Self::loopback(0).to_bits()) as usize;
         let on_port = || self.port_at(address).map(|port| self.ports[port].router);
-        Some(router).filter(|router| *router < self.routers.len()).or_else(on_port)
+        let decoy = || self.routers.iter().position(|router| router.decoy == Some(address));
+        Some(router).filter(|router| *router < self.routers.len()).or_else(on_port).or_else(decoy)
     }
 
     /// The link that an address is on.
     pub fn segment_of(&self, address: Ipv4Addr) -> Option<SegmentId> {
-        let segment = (address.to_bits().wrapping_sub(0x0b00_0000) >> 12) as usize;
-        (segment < self.segments.len()).then_some(segment)
+        let offset = (address.to_bits() % ELSEWHERE).wrapping_sub(0x0b00_0000);
+        Some((offset >> 12) as usize)
+            .filter(|segment| *segment < self.segments.len() && address.to_bits() < 2 * ELSEWHERE)
     }
 
     /// The port that has this address.
     pub fn port_at(&self, address: Ipv4Addr) -> Option<PortId> {
         let mut ports = self.segments[self.segment_of(address)?].ports.iter().copied();
-        ports.find(|port| self.ports[*port].address == address)
+        ports.find(|port| self.ports[*port].addresses.contains(&address))
     }
 
-    /// Every router's timers.
+    /// The slowest router's timers.
     pub fn timers(&self) -> Timers {
-        Timers::of(self.profile)
+        self.slowest.unwrap_or_else(|| Timers::of(self.profile))
     }
 
     /// The period of IGMP queries, and of MSNIP's messages.
@@ -200,6 +281,7 @@ impl Plan {
             let (port, segment) = (&self.ports[id], &self.segments[self.ports[id].segment]);
             let mut keys = vec![format!("name: s{}", port.segment)];
             keys.extend(port.preference.map(|preference| format!("preference: {preference}")));
+            keys.extend(port.settings.iter().cloned());
             if is_fast {
                 keys.push("igmp: {query_interval: 1s, last_member_query_interval: 100ms}".into());
             }
@@ -216,7 +298,8 @@ impl Plan {
         if self.routers[router].ports.is_empty() {
             text += "  - {name: unused}\n";
         }
-        text += if is_fast { "timers: {profile: fast}" } else { "" };
+        let usual = if is_fast { "{profile: fast}" } else { "{}" };
+        let _ = write!(text, "timers: {}", self.routers[router].timers.as_deref().unwrap_or(usual));
         Config::parse(&text).unwrap_or_else(|error| panic!("a plan's settings are valid: {error}"))
     }
 }

@@ -1,13 +1,16 @@
 //! Sends one data packet through the routers' tables, as the shards would.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::check::Violation;
-use super::plan::{HostId, PortId, RouterId, SegmentId};
+use super::plan::{HostId, Kernel, PortId, RouterId, SegmentId, SegmentKind};
 use super::wire::Station;
 use super::world::World;
-use crate::forward::{Arrival, Decision, DropReason, Header, Notice, PreviousHop, decide};
+use crate::forward::{
+    Arrival, Decision, DropReason, Header, Notice, PreviousHop, Sighting, Treatment, decide,
+};
 use crate::types::{Core, Group};
+use crate::wire::ipv4::Packet;
 
 /// Where a packet went.
 #[derive(Clone, Debug, Default)]
@@ -16,6 +19,10 @@ pub struct Journey {
     pub copies: BTreeMap<SegmentId, u32>,
     /// Whether a router had to stop it from going round.
     pub was_guarded: bool,
+    /// The routers that it reached.
+    pub routers: BTreeSet<RouterId>,
+    /// What their data planes would tell of it.
+    pub notices: Vec<(RouterId, Notice)>,
 }
 
 /// A copy that has reached a router.
@@ -37,7 +44,10 @@ impl World {
         let (mut journey, mut pending, mut notices) = (Journey::default(), Vec::new(), Vec::new());
         let mut steps: Vec<(RouterId, Option<usize>)> = Vec::new();
         journey.copies.insert(self.plan.hosts[host].segment, 1);
-        pending.extend(self.copies_from(Station::Host(host), u8::MAX, None));
+        let is_fenced = self.plan.fenced.contains(&group);
+        let ttl = if is_fenced { self.plan.hosts[host].fenced_ttl } else { u8::MAX };
+        pending.extend(self.copies_from(Station::Host(host), ttl, None));
+        let mut sightings = Vec::new();
         while !pending.is_empty() {
             // Copies race, so any may be next.
             let copy = pending.swap_remove(self.rng.usize(..pending.len()));
@@ -45,7 +55,14 @@ impl World {
             let Some(router) = &node.router else { continue };
             let header = Header { source, group, ttl: copy.ttl };
             let [mac @ .., _, _] = (copy.sender as u64).to_le_bytes();
-            let (outputs, core) = match decide(router.table(), copy.arrival, &header) {
+            let decision = decide(router.table(), copy.arrival, &header);
+            let sighting = Sighting::of(router.table(), copy.arrival, &header, &decision);
+            sightings.extend(sighting.map(|sighting| (copy.router, sighting)));
+            journey.routers.insert(copy.router);
+            if matches!(&decision, Decision::Replicate(outputs) if outputs.is_cut_by_threshold()) {
+                notices.push((copy.router, copy.arrival, DropReason::TtlThreshold));
+            }
+            let (outputs, core) = match decision {
                 Decision::Drop(reason) => {
                     notices.push((copy.router, copy.arrival, reason));
                     continue;
@@ -93,12 +110,28 @@ impl World {
         }
         // The data plane hands the control thread only samples.
         for (router, arrival, reason) in notices {
+            let notice = Notice { reason, interface: arrival.interface(), source, group };
+            journey.notices.push((router, notice));
             if matches!(reason, DropReason::Looped | DropReason::OffTree) && self.rng.u8(..4) == 0 {
-                let notice = Notice { reason, interface: arrival.interface(), source, group };
                 self.with_router(router, |router, now| router.handle_notice(now, notice));
             }
         }
+        for (router, sighting) in sightings {
+            self.with_router(router, |router, now| router.handle_sighting(now, sighting));
+        }
         Ok(journey)
+    }
+
+    /// Carries the IP-in-IP with which a router tests the way to a core.
+    pub(super) fn send_test_packet(&mut self, from: RouterId, bytes: &[u8]) {
+        let outer = Packet::parse(bytes).expect("routers send valid IP");
+        let inner = Packet::parse(outer.payload).expect("routers send valid IP");
+        let core = self.tunnel_to(from, Core(outer.destination));
+        if let Some((core, group)) = core.zip(Group::new(inner.destination)) {
+            let sighting =
+                Sighting { treatment: Treatment::Decapsulated, source: inner.source, group };
+            self.with_router(core, |router, now| router.handle_sighting(now, sighting));
+        }
     }
 
     fn copies_from(
@@ -124,17 +157,26 @@ impl World {
         })
     }
 
-    /// Follows unicast routes to a core, if they lead there.
-    fn tunnel_to(&self, mut router: RouterId, core: Core) -> Option<RouterId> {
+    /// Follows unicast routes to a core, if they lead there and every router passes IP-in-IP on.
+    pub(super) fn tunnel_to(&self, mut id: RouterId, core: Core) -> Option<RouterId> {
+        let is_tunnel = |port: PortId| {
+            self.plan.segments[self.plan.ports[port].segment].kind == SegmentKind::Tunnel
+        };
+        let mut arrival = None;
         for _ in 0..u8::MAX {
-            self.nodes[router].router.as_ref()?;
-            if self.plan.owner(core.0) == Some(router) {
-                return Some(router);
+            let router = self.router(id)?;
+            if self.has_address(id, core.0) {
+                return Some(id);
             }
-            let (port, next_hop) = self.unicast_hop(router, core.0)?;
-            let next: PortId = self.plan.port_at(next_hop)?;
+            let (port, next) = self.unicast_hop(id, core.0)?;
+            let is_kernels = arrival.is_some_and(|arrival| !is_tunnel(arrival) && !is_tunnel(port));
+            match self.plan.routers[id].kernel {
+                Kernel::Filters if is_kernels => return None,
+                Kernel::Refuses if is_kernels => _ = router.table().exits().get(&core)?,
+                _ => {}
+            }
             self.listeners(Station::Port(port)).find(|station| *station == Station::Port(next))?;
-            router = self.plan.ports[next].router;
+            (id, arrival) = (self.plan.ports[next].router, Some(next));
         }
         None
     }

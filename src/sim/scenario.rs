@@ -7,8 +7,10 @@ use fastrand::Rng;
 
 use super::check::Violation;
 use super::layout::{self, Size};
+use super::motifs::{self, Step};
 use super::plan::{Plan, SegmentKind};
 use super::trace::ROUTINE;
+use super::untidy;
 use super::wire::Noise;
 use super::world::{Action, World};
 use crate::types::{Channel, Time, TreeKey};
@@ -53,18 +55,30 @@ impl Scenario {
         (trace, outcome)
     }
 
+    fn draw(&self, rng: &mut Rng) -> (Plan, Vec<Step>) {
+        let is_free =
+            self.shape.is_none() && self.size.routers.is_none() && self.size.groups.is_none();
+        if is_free && rng.u8(..25) == 0 {
+            return motifs::draw(rng);
+        }
+        let mut plan = self.shape.clone().unwrap_or_else(|| layout::random_shape(rng, self.size));
+        layout::furnish(&mut plan, rng, self.size);
+        if plan.routers.len() <= layout::LARGE && rng.u8(..3) > 0 {
+            untidy::dishevel(&mut plan, rng);
+        }
+        (plan, Vec::new())
+    }
+
     fn execute(&self, seed: u64, is_traced: bool) -> (World, Result<Summary, Violation>) {
         let mut rng = Rng::with_seed(seed);
-        let mut plan =
-            self.shape.clone().unwrap_or_else(|| layout::random_shape(&mut rng, self.size));
-        layout::furnish(&mut plan, &mut rng, self.size);
+        let (plan, opening) = self.draw(&mut rng);
         let mut run = Run {
             world: World::new(plan, rng.u64(..), is_traced),
             rng,
             cures: Vec::new(),
             faults: 0,
         };
-        let outcome = catch_unwind(AssertUnwindSafe(|| run.play()));
+        let outcome = catch_unwind(AssertUnwindSafe(|| run.play(opening)));
         let outcome =
             outcome.unwrap_or_else(|_| Err(Violation::new(5, "a router panicked".into())));
         let Run { world, faults, .. } = run;
@@ -90,7 +104,17 @@ struct Run {
 }
 
 impl Run {
-    fn play(&mut self) -> Result<(), Violation> {
+    fn play(&mut self, opening: Vec<Step>) -> Result<(), Violation> {
+        if !opening.is_empty() {
+            self.world.settle()?;
+            for step in opening {
+                match step {
+                    Step::Do(action) => self.world.apply(action),
+                    Step::Wait(span) => self.world.run_for(span),
+                }
+            }
+            self.world.settle()?;
+        }
         let (routers, groups) = (self.world.plan.routers.len(), self.world.plan.groups.len());
         for _ in 0..groups * 3 {
             let join = self.membership(true);
@@ -166,7 +190,7 @@ impl Run {
         let (port, router) = (rng.usize(..plan.ports.len()), rng.usize(..plan.routers.len()));
         let segment = plan.ports[port].segment;
         let mut faults = Vec::new();
-        match rng.u8(..14) {
+        match rng.u8(..16) {
             0 => faults.push((Action::Carrier(port, false), Action::Carrier(port, true))),
             1 => {
                 let ports = &plan.segments[segment].ports;
@@ -212,6 +236,13 @@ impl Run {
             }
             11 if rng.bool() => return self.world.apply(Action::Start(router)),
             11 => return self.world.apply(Action::RestartHost(rng.usize(..plan.hosts.len()))),
+            12 => return self.world.apply(Action::ChangeMac(port)),
+            // A tunnel's ends are configured, and so is a link without addresses.
+            13 if plan.segments[segment].kind != SegmentKind::Tunnel
+                && !plan.ports[port].addresses.is_empty() =>
+            {
+                faults.push((Action::AddAddress(port), Action::DropAddress(port)));
+            }
             _ => {
                 for _ in 0..self.rng.usize(1..=4) {
                     let joins = self.rng.bool();

@@ -45,14 +45,22 @@ impl World {
                 let segment = &world.plan.segments[id];
                 let ports = segment.ports.iter().map(|port| &world.plan.ports[*port]);
                 let ports = ports.map(|port| {
-                    format!("{} (cost {})", world.plan.routers[port.router].name, port.cost)
+                    let name = &world.plan.routers[port.router].name;
+                    let addresses = port.addresses.iter().map(ToString::to_string);
+                    let details: Vec<_> = addresses.chain(port.settings.iter().cloned()).collect();
+                    format!("{name} (cost {}; {})", port.cost, details.join(", "))
                 });
-                let hosts = segment.hosts.iter().map(|host| format!("h{host}"));
+                let hosts = segment
+                    .hosts
+                    .iter()
+                    .map(|host| format!("h{host} ({})", world.plan.hosts[*host].address));
                 (
                     '#',
                     format!(
-                        "s{id}, {:?}: {}",
+                        "s{id}, {:?}{}, next hops {:?}: {}",
                         segment.kind,
+                        if segment.is_point_to_point { " without MACs" } else { "" },
+                        segment.next_hops,
                         ports.chain(hosts).collect::<Vec<_>>().join(", ")
                     ),
                 )
@@ -64,9 +72,12 @@ impl World {
                 (
                     '#',
                     format!(
-                        "{} is {}: {}",
+                        "{} is {}{}, kernel {:?}{}: {}",
                         router.name,
                         super::Plan::loopback(id),
+                        router.decoy.map(|decoy| format!(" and {decoy}")).unwrap_or_default(),
+                        router.kernel,
+                        if router.timers.is_some() { ", other timers" } else { "" },
                         router.settings.trim().replace('\n', "; ")
                     ),
                 )
@@ -103,6 +114,12 @@ impl World {
                 Action::Crash(id) => format!("{} crashes", name(id)),
                 Action::Stop(id) => format!("{} shuts down", name(id)),
                 Action::Start(id) => format!("{} starts", name(id)),
+                Action::ChangeMac(port) => format!("{} changes its MAC", world.port_name(port)),
+                Action::AddAddress(port) => format!("{} gains an address", world.port_name(port)),
+                Action::DropAddress(port) => {
+                    format!("{} drops its old addresses", world.port_name(port))
+                }
+                Action::StaleAck(id, tree) => format!("{} gets a stale ack for {tree}", name(id)),
                 Action::Converge(within) => format!("unicast routing converges within {within:?}"),
             };
             ('!', text)

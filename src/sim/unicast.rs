@@ -2,29 +2,59 @@
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap};
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use ipnet::Ipv4Net;
 
-use super::plan::{Plan, PortId, RouterId, SegmentId, SegmentKind};
+use super::plan::{NextHops, Plan, PortId, RouterId, SegmentId, SegmentKind};
 use super::world::World;
 use crate::protocol::{Route, RouteTable};
 
-/// One router's routes: for each prefix, the port and the next router's address.
+/// What default routes lead to. It has the unrouted addresses and no others, so that a dead core
+/// still has no route.
+const UNKNOWN: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(10, 0, 0, 0), 24);
+
+/// A route: our port, the next router's, and how the route names that router.
+#[derive(Clone, Copy)]
+struct Way(PortId, PortId, Option<IpAddr>);
+
+/// One router's routes.
 #[derive(Clone, Default)]
-pub(super) struct Routes(BTreeMap<Ipv4Net, (PortId, Ipv4Addr)>);
+pub(super) struct Routes(BTreeMap<Ipv4Net, Way>);
 
 impl Routes {
-    pub fn table(&self, plan: &Plan) -> RouteTable {
+    pub fn table(&self, plan: &Plan, router: RouterId) -> RouteTable {
         let mut table = RouteTable::default();
-        for (prefix, (port, gateway)) in &self.0 {
-            table.add(
-                *prefix,
-                Route { interface: Some(plan.ports[*port].interface), gateway: Some(*gateway) },
-            );
+        let over =
+            |port: PortId, gateway| Route { interface: Some(plan.ports[port].interface), gateway };
+        for &port in &plan.routers[router].ports {
+            let segment = plan.ports[port].segment;
+            let subnet = plan.ports[port].addresses.is_empty().then(|| Plan::subnet(segment));
+            subnet
+                .into_iter()
+                .chain(strays(plan, segment))
+                .for_each(|near| table.add(near, over(port, None)));
         }
+        self.0.iter().for_each(|(prefix, Way(port, _, via))| table.add(*prefix, over(*port, *via)));
         table
     }
+}
+
+/// The hosts of a link that are outside its subnet.
+fn strays(plan: &Plan, segment: SegmentId) -> impl Iterator<Item = Ipv4Net> {
+    let hosts = plan.segments[segment].hosts.iter().map(|host| plan.hosts[*host].address);
+    hosts.filter(move |host| !Plan::subnet(segment).contains(host)).map(Ipv4Net::from)
+}
+
+fn way(plan: &Plan, own: PortId, next: PortId) -> Way {
+    let port = &plan.ports[next];
+    let via = match plan.segments[port.segment].next_hops {
+        NextHops::Usual if !port.addresses.is_empty() => Some(port.address.into()),
+        NextHops::Usual | NextHops::Loopback => Some(Plan::loopback(port.router).into()),
+        NextHops::Ipv6 => Some(Plan::ipv6(next).into()),
+        NextHops::Unnamed => None,
+    };
+    Way(own, next, via)
 }
 
 impl World {
@@ -77,8 +107,16 @@ impl World {
         for (id, segment) in self.plan.segments.iter().enumerate() {
             if named.is_empty() && segment.kind != SegmentKind::Tunnel {
                 let attached = self.working_ports(id).map(|port| self.plan.ports[port].router);
-                self.add_routes(&mut all, Plan::subnet(id), attached.collect());
+                let attached: Vec<_> = attached.collect();
+                for prefix in strays(&self.plan, id).chain([Plan::subnet(id)]) {
+                    self.add_routes(&mut all, prefix, attached.clone());
+                }
             }
+        }
+        for (router, routes) in all.iter_mut().enumerate().filter(|_| self.plan.has_default_routes)
+        {
+            let first = self.adjacencies(router).next();
+            routes.0.extend(first.map(|(own, next)| (UNKNOWN, way(&self.plan, own, next))));
         }
         all
     }
@@ -92,34 +130,43 @@ impl World {
             if std::mem::replace(&mut is_done[router], true) {
                 continue;
             }
-            all[router].0.extend(route.map(|route| (prefix, route)));
+            all[router].0.extend(route.map(|(own, next)| (prefix, way(&self.plan, own, next))));
             for (own, other) in self.adjacencies(router) {
                 let from = &self.plan.ports[other];
                 if !is_done[from.router] {
-                    heap.push(Reverse((
-                        distance + from.cost,
-                        from.router,
-                        Some((other, self.plan.ports[own].address)),
-                    )));
+                    heap.push(Reverse((distance + from.cost, from.router, Some((other, own)))));
                 }
             }
         }
     }
 
-    /// The port and next hop by which a router's kernel reaches an address now.
+    /// The port by which a router's kernel reaches another router's address now, and the next one's.
     pub(super) fn unicast_hop(
         &self,
         router: RouterId,
         destination: Ipv4Addr,
-    ) -> Option<(PortId, Ipv4Addr)> {
+    ) -> Option<(PortId, PortId)> {
         let segment = self.plan.segment_of(destination);
-        let mut own = self.plan.routers[router].ports.iter().copied();
-        let connected = own.find(|port| {
-            Some(self.plan.ports[*port].segment) == segment && self.ports[*port].has_carrier
-        });
-        let prefix = segment.map_or(destination.into(), Plan::subnet);
-        connected
-            .map(|port| (port, destination))
-            .or_else(|| self.nodes[router].routes.0.get(&prefix).copied())
+        let is_in = |port: &PortId| {
+            let own = &self.plan.ports[*port];
+            let has_subnet = |own: &Ipv4Addr| own.to_bits() >> 12 == destination.to_bits() >> 12;
+            Some(own.segment) == segment
+                && self.ports[*port].has_carrier
+                && (Plan::subnet(own.segment).contains(&destination)
+                    || own.addresses.iter().any(has_subnet))
+        };
+        if let Some(port) = self.plan.routers[router].ports.iter().copied().find(is_in) {
+            return Some((port, self.plan.port_at(destination)?));
+        }
+        let prefixes = [destination.into(), Ipv4Net::new_assert(destination, 20).trunc(), UNKNOWN];
+        let mut covering = prefixes.iter().filter(|prefix| prefix.contains(&destination));
+        covering
+            .find_map(|prefix| self.nodes[router].routes.0.get(prefix))
+            .map(|way| (way.0, way.1))
+    }
+
+    /// Whether a router has this address.
+    pub(super) fn has_address(&self, router: RouterId, address: Ipv4Addr) -> bool {
+        self.plan.routers[router].decoy == Some(address) || self.plan.owner(address) == Some(router)
     }
 }

@@ -5,10 +5,12 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use super::check::Violation;
-use super::plan::{HostId, PortId, RouterId, SegmentId, SegmentKind};
+use super::plan::{HostId, Kernel, PortId, RouterId, SegmentId, SegmentKind};
 use super::world::{Happening, World};
 use crate::protocol::Transmit;
-use crate::wire::ipv4::{CBT, IGMP, Packet};
+use crate::protocol::view::Progress;
+use crate::types::TreeKey;
+use crate::wire::ipv4::{CBT, IGMP, IPIP, Packet};
 use crate::wire::{cbt, igmp};
 
 const LATENCY: Duration = Duration::from_micros(100);
@@ -36,6 +38,13 @@ pub(super) enum Station {
     Host(HostId),
 }
 
+/// Who on a link is to get a frame.
+#[derive(Clone, Copy)]
+pub(super) enum Addressee {
+    Mac([u8; 6]),
+    Address(Ipv4Addr),
+}
+
 /// A control packet on a link.
 #[derive(Clone, Debug)]
 pub struct Frame {
@@ -45,6 +54,8 @@ pub struct Frame {
     pub sender: Option<RouterId>,
     /// The IP packet.
     pub bytes: Rc<[u8]>,
+    /// Its sender's MAC.
+    mac: [u8; 6],
     /// Whether a link has repeated this packet on its way so far. No link repeats it again: in a
     /// unicast loop, the links alone would multiply any packet until its TTL ends.
     was_repeated: bool,
@@ -74,13 +85,17 @@ impl World {
         if transmit.packet.len() > 576 {
             self.violation = Some(Violation::new(5, "a control packet exceeds the MTU".into()));
         }
-        match transmit.interface {
-            Some(id) => {
-                let port = self.plan.routers[router].ports[id.index()];
-                self.send(Station::Port(port), transmit.next_hop, transmit.packet.into(), false);
-            }
-            None => self.route(router, transmit.next_hop, transmit.packet.into(), false),
-        }
+        let mac = self.nodes[router].macs.resolve(self.now, &transmit);
+        let Transmit { interface, next_hop, packet } = transmit;
+        let Some(id) = interface else {
+            return match packet[9] {
+                IPIP => self.send_test_packet(router, &packet),
+                _ => self.route(router, next_hop, packet.into(), false),
+            };
+        };
+        let to = mac.map_or(Addressee::Address(next_hop), Addressee::Mac);
+        let port = self.plan.routers[router].ports[id.index()];
+        self.send(Station::Port(port), to, packet.into(), false);
     }
 
     /// What the kernel does with unicast.
@@ -91,8 +106,20 @@ impl World {
         bytes: Rc<[u8]>,
         was_repeated: bool,
     ) {
-        if let Some((port, next_hop)) = self.unicast_hop(router, destination) {
-            self.send(Station::Port(port), next_hop, bytes, was_repeated);
+        if let Some((port, next)) = self.unicast_hop(router, destination) {
+            let to = Addressee::Mac(self.plan.ports[next].mac);
+            self.send(Station::Port(port), to, bytes, was_repeated);
+        }
+    }
+
+    pub(super) fn send_stale_ack(&mut self, id: RouterId, tree: TreeKey) {
+        let progress =
+            self.router(id).and_then(|router| router.tree(tree)).map(|tree| tree.progress);
+        if let Some(Progress::Joining { hop, .. }) = progress {
+            let payload = &cbt::Message::Ack { tree, originator: hop.address }.encode();
+            let (source, destination) = (hop.address, cbt::ALL_CBT_ROUTERS);
+            let ack = Packet { source, destination, protocol: CBT, ttl: 1, payload }.encode();
+            self.with_router(id, |router, now| router.handle_packet(now, hop.interface, &ack));
         }
     }
 
@@ -127,25 +154,33 @@ impl World {
     pub(super) fn send(
         &mut self,
         sender: Station,
-        next_hop: Ipv4Addr,
+        to: Addressee,
         bytes: Rc<[u8]>,
         was_repeated: bool,
     ) {
-        let router = match sender {
-            Station::Port(port) => Some(self.plan.ports[port].router),
-            Station::Host(_) => None,
+        let (router, mac) = match sender {
+            Station::Port(port) => (Some(self.plan.ports[port].router), self.plan.ports[port].mac),
+            Station::Host(_) => (None, [0; 6]),
         };
-        let frame = Frame { segment: self.segment_of(sender), sender: router, bytes, was_repeated };
+        let frame =
+            Frame { segment: self.segment_of(sender), sender: router, bytes, mac, was_repeated };
         let survives = self.tap.as_mut().is_none_or(|tap| tap(&frame));
         self.trace_frame(&frame, survives);
-        let is_meant = |station: &Station| match *station {
-            Station::Port(port) => {
-                next_hop.is_multicast() || self.plan.ports[port].address == next_hop
+        let segment = &self.plan.segments[frame.segment];
+        let has_one_end = segment.is_point_to_point || segment.kind == SegmentKind::Tunnel;
+        let is_meant = |station: &Station| match (*station, to) {
+            (Station::Port(_), _) if has_one_end => true,
+            (Station::Port(port), Addressee::Mac(mac)) => {
+                mac[0] & 1 == 1 || self.plan.ports[port].mac == mac
             }
-            Station::Host(host) => {
-                frame.bytes[9] == IGMP
-                    && (next_hop.is_multicast() || self.plan.hosts[host].address == next_hop)
+            // Linux answers ARP for any of its addresses.
+            (Station::Port(port), Addressee::Address(to)) => {
+                to.is_multicast() || self.has_address(self.plan.ports[port].router, to)
             }
+            (Station::Host(host), Addressee::Address(to)) => {
+                frame.bytes[9] == IGMP && (to.is_multicast() || self.plan.hosts[host].address == to)
+            }
+            (Station::Host(_), Addressee::Mac(_)) => false,
         };
         let noise = self.noise[frame.segment];
         let stations = self.listeners(sender).filter(|_| survives).filter(is_meant);
@@ -169,12 +204,14 @@ impl World {
         if self.nodes[router].router.is_none() || !self.ports[id].has_carrier {
             return;
         }
+        self.nodes[router].macs.hear(interface, &frame.bytes, frame.mac);
         self.with_router(router, |router, now| router.handle_packet(now, interface, &frame.bytes));
         // The kernel forwards unicast, except over tunnels, which are cbtd's own.
         let packet = frame.packet();
         if packet.ttl > 1
             && !packet.destination.is_multicast()
-            && self.plan.owner(packet.destination) != Some(router)
+            && self.plan.routers[router].kernel == Kernel::Forwards
+            && !self.has_address(router, packet.destination)
         {
             let is_tunnel = |port: PortId| {
                 self.plan.segments[self.plan.ports[port].segment].kind == SegmentKind::Tunnel

@@ -3,14 +3,16 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use ipnet::Ipv4Net;
+
 use super::check::Violation;
 use super::host::Host;
-use super::plan::{HostId, Plan, PortId, RouterId, SegmentId, SegmentKind};
+use super::plan::{HostId, Kernel, Plan, PortId, RouterId, SegmentId, SegmentKind};
 use super::unicast::Routes;
 use super::wire::{Frame, Noise, Station};
 use crate::config::Config;
 use crate::forward::LoopGuard;
-use crate::protocol::{EventKind, LinkSpec, Router};
+use crate::protocol::{EventKind, LinkSpec, Macs, Router};
 use crate::types::{Time, TreeKey};
 
 /// A router that is woken this often without time passing is spinning.
@@ -41,6 +43,14 @@ pub enum Action {
     Stop(RouterId),
     /// A router starts without state.
     Start(RouterId),
+    /// A port gets another MAC.
+    ChangeMac(PortId),
+    /// A port gets a new address beside its others.
+    AddAddress(PortId),
+    /// A port loses all of its addresses but the last.
+    DropAddress(PortId),
+    /// A router that is joining a tree gets an ack that its next hop sent long ago.
+    StaleAck(RouterId, TreeKey),
     /// Unicast routing learns the present network. Each router follows within this time.
     Converge(Duration),
 }
@@ -58,6 +68,7 @@ pub(super) struct Node {
     pub routes: Routes,
     routes_version: u64,
     pub guard: LoopGuard,
+    pub macs: Macs,
     wake_at: Time,
     wakes: (Time, u32),
 }
@@ -106,6 +117,7 @@ impl World {
             routes: Routes::default(),
             routes_version: 0,
             guard: LoopGuard::new(4),
+            macs: Macs::default(),
             wake_at: Time::NEVER,
             wakes: (Time::ZERO, 0),
         };
@@ -208,12 +220,13 @@ impl World {
             }
             self.trace_event(id, &event);
         }
-        while let Some(transmit) = router.poll_transmit() {
+        let transmits: Vec<_> = std::iter::from_fn(|| router.poll_transmit()).collect();
+        let at = router.poll_timeout().max(self.now);
+        self.nodes[id].router = Some(router);
+        for transmit in transmits {
             self.packets += 1;
             self.transmit(id, transmit);
         }
-        let at = router.poll_timeout().max(self.now);
-        self.nodes[id].router = Some(router);
         if at < self.nodes[id].wake_at {
             self.nodes[id].wake_at = at;
             self.schedule(at, Happening::RouterWakes(id));
@@ -246,6 +259,28 @@ impl World {
                 self.nodes[id].router = None;
             }
             Action::Start(id) => self.start(id),
+            Action::ChangeMac(port) => {
+                self.plan.ports[port].mac[1] += 1;
+                self.set_link(port);
+            }
+            Action::AddAddress(port) => {
+                let segment = &self.plan.segments[self.plan.ports[port].segment];
+                let all = segment.ports.iter().flat_map(|port| &self.plan.ports[*port].addresses);
+                let subnet = Plan::subnet(self.plan.ports[port].segment);
+                let last = all.filter(|one| subnet.contains(*one)).map(|one| one.to_bits()).max();
+                let new = last.unwrap_or(0).max(subnet.addr().to_bits() + 2000) + 1;
+                self.plan.ports[port].addresses.push(new.into());
+                self.set_addresses(self.plan.ports[port].router);
+                self.set_link(port);
+            }
+            Action::DropAddress(id) => {
+                let port = &mut self.plan.ports[id];
+                port.address = port.addresses.last().copied().unwrap_or(port.address);
+                port.addresses = vec![port.address];
+                self.set_addresses(self.plan.ports[id].router);
+                self.set_link(id);
+            }
+            Action::StaleAck(id, tree) => self.send_stale_ack(id, tree),
             Action::Converge(within) => self.converge(within),
         }
     }
@@ -253,34 +288,46 @@ impl World {
     fn start(&mut self, id: RouterId) {
         let node = &mut self.nodes[id];
         node.router = Some(Router::new(self.now, node.config.clone(), self.rng.u64(..)).into());
-        let (ports, loopback) = (self.plan.routers[id].ports.clone(), Plan::loopback(id));
-        let addresses =
-            ports.iter().map(|port| self.plan.ports[*port].address).chain([loopback]).collect();
-        let own = Some(loopback).filter(|_| !self.plan.hides_loopbacks);
+        node.macs = Macs::default();
+        self.set_addresses(id);
+        self.install_routes(id);
+        self.plan.routers[id].ports.clone().into_iter().for_each(|port| self.set_link(port));
+    }
+
+    fn set_addresses(&mut self, id: RouterId) {
+        let (plan, loopback) = (&self.plan.routers[id], Plan::loopback(id));
+        let on_ports = plan.ports.iter().flat_map(|port| &self.plan.ports[*port].addresses);
+        let addresses = plan.decoy.into_iter().chain([loopback]).chain(on_ports.copied()).collect();
+        let shown = Some(loopback).filter(|_| !self.plan.hides_loopbacks);
+        let loopbacks = plan.decoy.into_iter().chain(shown).collect();
         self.with_router(id, |router, now| {
             router.set_addresses(now, addresses);
-            router.set_loopback_address(now, own);
+            router.set_loopback_addresses(now, loopbacks);
         });
-        self.install_routes(id);
-        ports.into_iter().for_each(|port| self.set_link(port));
     }
 
     fn set_link(&mut self, id: PortId) {
         let port = self.plan.ports[id].clone();
         let settings = &self.nodes[port.router].config.interfaces[port.interface.index()];
-        let is_tunnel = self.plan.segments[port.segment].kind == SegmentKind::Tunnel;
+        let segment = &self.plan.segments[port.segment];
+        let is_tunnel = segment.kind == SegmentKind::Tunnel;
+        let subnets = port.addresses.iter().map(|own| Ipv4Net::new_assert(*own, 20).trunc());
         let spec = self.ports[id].has_carrier.then(|| LinkSpec {
             name: settings.name.to_string(),
-            address: port.address,
-            subnets: if is_tunnel { Vec::new() } else { vec![Plan::subnet(port.segment)] },
+            subnets: subnets.filter(|_| !is_tunnel).collect(),
+            addresses: port.addresses.clone(),
+            ipv6: vec![Plan::ipv6(id)],
             mtu: 576,
+            mac: Some(port.mac),
+            is_point_to_point: segment.is_point_to_point,
+            forwards: !is_tunnel && self.plan.routers[port.router].kernel != Kernel::Refuses,
             settings: settings.clone(),
         });
         self.with_router(port.router, |router, now| router.set_link(now, port.interface, spec));
     }
 
     fn install_routes(&mut self, id: RouterId) {
-        let table = self.nodes[id].routes.table(&self.plan);
+        let table = self.nodes[id].routes.table(&self.plan, id);
         self.with_router(id, |router, now| router.set_routes(now, table));
     }
 

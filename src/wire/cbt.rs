@@ -4,6 +4,8 @@ use std::net::Ipv4Addr;
 
 use super::bootstrap::{Advertisement, Bootstrap};
 use super::extension::{self, Interest, Subscription};
+use super::introduction::Introduction;
+use super::reach::{Receipt, Relay, Scout, Standing};
 use super::reader::{Reader, put};
 use super::{Malformed, checksum};
 use crate::types::{Core, Group, TreeKey, is_unicast};
@@ -68,6 +70,18 @@ pub enum Message {
     Subscribe(Box<Subscription>),
     /// The core's answer.
     Interest(Box<Interest>),
+    /// A router as it is on one link.
+    Introduction(Box<Introduction>),
+    /// A router's claims and objections.
+    Standing(Box<Standing>),
+    /// Looks for routes that run in a circle.
+    Scout(Box<Scout>),
+    /// Carries a message to a distant router.
+    Relay(Box<Relay>),
+    /// Asks a core whether this sender's packets reach it in IP-in-IP.
+    Inquiry { sender: Ipv4Addr },
+    /// The answer.
+    Receipt(Receipt),
 }
 
 impl Message {
@@ -108,6 +122,12 @@ impl Message {
             kind::EXTENSION => extension::parse(body)?,
             _ => return Err(Malformed::UnknownType),
         })
+    }
+
+    /// Whether it is for a router that may be several hops away.
+    pub fn is_routed(&self) -> bool {
+        use Message::*;
+        matches!(self, Advertisement(_) | Subscribe(_) | Interest(_) | Inquiry { .. })
     }
 
     /// The payload of an IP packet.
@@ -166,7 +186,14 @@ impl Message {
                 body.encode(bytes);
                 kind::ADVERTISEMENT
             }
-            Self::Subscribe(_) | Self::Interest(_) => kind::EXTENSION,
+            Self::Subscribe(_)
+            | Self::Interest(_)
+            | Self::Introduction(_)
+            | Self::Standing(_)
+            | Self::Scout(_)
+            | Self::Relay(_)
+            | Self::Inquiry { .. }
+            | Self::Receipt(_) => kind::EXTENSION,
         }
     }
 }

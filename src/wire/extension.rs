@@ -1,5 +1,5 @@
-//! CBT type 15: cbtd's own messages, for channel trees and Interest. A plain RFC 2189 router
-//! ignores them. `docs/protocol.md` has the layouts.
+//! CBT type 15: cbtd's own messages, which a plain RFC 2189 router ignores.
+//! `docs/protocol.md` has the layouts.
 
 use std::net::Ipv4Addr;
 
@@ -8,12 +8,20 @@ use ipnet::Ipv4Net;
 use super::Malformed;
 use super::bootstrap::{put_range, range};
 use super::cbt::{Join, Message, kind, routable};
+use super::introduction::Introduction;
+use super::reach::{Receipt, Relay, Scout, Standing};
 use super::reader::{Reader, put};
 use crate::types::{Channel, Group, TreeKey};
 
 // A message about channels has its RFC 2189 type as its subtype.
 const SUBSCRIBE: u8 = 16;
 const INTEREST: u8 = 17;
+const INTRODUCTION: u8 = 18;
+const STANDING: u8 = 19;
+const SCOUT: u8 = 20;
+const RELAY: u8 = 21;
+const INQUIRY: u8 = 22;
+const RECEIPT: u8 = 23;
 
 /// Asks the core that it is addressed to which groups have members, now and on each change.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -41,7 +49,7 @@ fn channel(body: &mut Reader) -> Result<TreeKey, Malformed> {
 }
 
 pub(super) fn parse(mut body: Reader) -> Result<Message, Malformed> {
-    let [subtype, _, high, low] = body.take()?;
+    let [subtype, first @ ..] = body.take::<4>()?;
     Ok(match subtype {
         kind::JOIN_REQUEST => {
             let tree = channel(&mut body)?;
@@ -60,7 +68,7 @@ pub(super) fn parse(mut body: Reader) -> Result<Message, Malformed> {
             Message::Flush([vec![channel(&mut body)?], body.rest(channel)?].concat())
         }
         SUBSCRIBE => {
-            let holdtime = u16::from_be_bytes([high, low]);
+            let holdtime = u16::from_be_bytes([first[1], first[2]]);
             Message::Subscribe(Subscription { holdtime, ranges: body.rest(range)? }.into())
         }
         INTEREST => {
@@ -70,6 +78,12 @@ pub(super) fn parse(mut body: Reader) -> Result<Message, Malformed> {
             }
             Message::Interest(Interest { first, last, groups }.into())
         }
+        INTRODUCTION => Message::Introduction(Introduction::parse(first, &mut body)?.into()),
+        STANDING => Message::Standing(Standing::parse(first, &mut body)?.into()),
+        SCOUT => Message::Scout(Scout::parse(first, &mut body)?.into()),
+        RELAY => Message::Relay(Relay::parse(first, &mut body)?.into()),
+        INQUIRY => Message::Inquiry { sender: body.unicast()? },
+        RECEIPT => Message::Receipt(Receipt::parse(first, &mut body)?),
         _ => return Err(Malformed::UnknownType),
     })
 }
@@ -108,8 +122,22 @@ pub(super) fn encode(message: &Message, bytes: &mut Vec<u8>) -> bool {
             put(bytes, bounds.into_iter().chain(&interest.groups).map(|group| group.address()));
             true
         }
+        Message::Introduction(one) => append(bytes, INTRODUCTION, |bytes| one.encode(bytes)),
+        Message::Standing(one) => append(bytes, STANDING, |bytes| one.encode(bytes)),
+        Message::Scout(one) => append(bytes, SCOUT, |bytes| one.encode(bytes)),
+        Message::Relay(one) => append(bytes, RELAY, |bytes| one.encode(bytes)),
+        Message::Inquiry { sender } => {
+            append(bytes, INQUIRY, |bytes| bytes.extend([0; 3].into_iter().chain(sender.octets())))
+        }
+        Message::Receipt(one) => append(bytes, RECEIPT, |bytes| one.encode(bytes)),
         _ => false,
     }
+}
+
+fn append(bytes: &mut Vec<u8>, subtype: u8, rest: impl FnOnce(&mut Vec<u8>)) -> bool {
+    bytes.push(subtype);
+    rest(bytes);
+    true
 }
 
 #[cfg(test)]

@@ -9,6 +9,8 @@ use super::{Malformed, checksum};
 
 /// IGMP's protocol number. MSNIP and router discovery share it.
 pub const IGMP: u8 = 2;
+/// The protocol number of IP-in-IP.
+pub const IPIP: u8 = 4;
 /// CBT's protocol number.
 pub const CBT: u8 = 7;
 /// The length of a header without options.

@@ -5,8 +5,10 @@ pub mod cbt;
 pub mod checksum;
 pub mod extension;
 pub mod igmp;
+pub mod introduction;
 pub mod ipv4;
 pub mod msnip;
+pub mod reach;
 mod reader;
 
 use crate::types::named_counters;
@@ -46,4 +48,14 @@ impl std::error::Error for Malformed {}
 pub(crate) fn hex(text: &str) -> Vec<u8> {
     let digits: Vec<u8> = text.chars().filter_map(|c| c.to_digit(16)).map(|d| d as u8).collect();
     digits.chunks(2).map(|pair| pair[0] << 4 | pair[1]).collect()
+}
+
+/// Fails unless a message of type 15 is `body` after its common header, both ways.
+#[cfg(test)]
+#[track_caller]
+fn is_laid_out(message: cbt::Message, body: &str) {
+    let mut bytes = hex(&format!("2f04 0000 {body}"));
+    checksum::fill(&mut bytes, 2);
+    assert_eq!(message.encode(), bytes);
+    assert_eq!(cbt::Message::parse(&bytes), Ok(message));
 }

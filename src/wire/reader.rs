@@ -28,6 +28,10 @@ impl Reader<'_> {
         self.take().map(u16::from_be_bytes)
     }
 
+    pub fn u32(&mut self) -> Result<u32, Malformed> {
+        self.take().map(u32::from_be_bytes)
+    }
+
     pub fn address(&mut self) -> Result<Ipv4Addr, Malformed> {
         self.take::<4>().map(Ipv4Addr::from)
     }

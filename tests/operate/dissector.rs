@@ -14,7 +14,7 @@ use crate::support::{Frame, sandbox};
 use crate::{GROUP, project};
 
 /// Each field of the dissector, with the keys of `cbtd decode` that hold its values.
-const FIELDS: [(&str, &[&str]); 17] = [
+const FIELDS: [(&str, &[&str]); 31] = [
     ("cbt.message", &["type"]),
     ("cbt.preference", &["preference"]),
     ("cbt.tree", &["tree", "trees"]),
@@ -32,6 +32,20 @@ const FIELDS: [(&str, &[&str]); 17] = [
     ("cbt.holdtime", &["holdtime"]),
     ("cbt.first", &["first"]),
     ("cbt.last", &["last"]),
+    ("cbt.link", &["link"]),
+    ("cbt.router", &["router", "path"]),
+    ("cbt.serial", &["serial"]),
+    ("cbt.address", &["address", "addresses"]),
+    ("cbt.ipv6", &["ipv6"]),
+    ("cbt.subnet", &["subnets"]),
+    ("cbt.sought", &["sought"]),
+    ("cbt.offered", &["offered"]),
+    ("cbt.claim", &["claims"]),
+    ("cbt.nonce", &["nonce"]),
+    ("cbt.from", &["from"]),
+    ("cbt.to", &["to"]),
+    ("cbt.sender", &["sender"]),
+    ("cbt.witness", &["witness"]),
 ];
 
 fn dissected(file: &Path, filter: &str, fields: &[&str]) -> Vec<Vec<String>> {
@@ -64,8 +78,15 @@ fn assert_agreement(file: &Path) -> Vec<Value> {
     let theirs = dissected(file, "cbt && !icmp", &fields);
     assert_eq!(ours.len(), theirs.len());
     for (ours, theirs) in ours.iter().zip(theirs) {
-        assert_eq!(FIELDS.map(|(_, keys)| values(ours, keys, false)), theirs[..17], "{ours}");
-        assert!(ours["type"] != "interest" || text(&ours["groups"]) == theirs[17], "{ours}");
+        assert_eq!(
+            FIELDS.map(|(_, keys)| values(ours, keys, false)),
+            theirs[..FIELDS.len()],
+            "{ours}"
+        );
+        assert!(
+            ours["type"] != "interest" || text(&ours["groups"]) == theirs[FIELDS.len()],
+            "{ours}"
+        );
     }
     let faults =
         dissected(file, "cbt && !icmp && _ws.expert.severity >= warning", &["frame.number"]);
@@ -101,8 +122,16 @@ fn tshark_and_decode_agree_on_a_capture_of_routers_that_has_every_message() {
         r1.wait_for_row("groups", "group", "232.1.1.3", json!({"state": "on-tree"}));
         solicit(&h1);
         drop(leaving);
-        [1, 2, 3, 5, 16, 17].into_iter().for_each(wait_for_extension);
-        for kind in [0, 1, 2, 3, 4, 5, 7, 8] {
+        [1, 2, 3, 5, 18, 19, 21].into_iter().for_each(wait_for_extension);
+        for relayed in [[0x28, 4], [0x2f, 4]] {
+            capture.wait_for("a relayed message", |frame| {
+                frame.is_cbt(15)
+                    && frame.payload().unwrap()[4] == 21
+                    && frame.payload().unwrap()[20..22] == relayed
+            });
+        }
+        r1.wait_for_row("msnip", "role", "core", json!({"state": "answering"}));
+        for kind in [0, 1, 2, 3, 4, 5, 7] {
             capture.wait_for(&format!("type {kind}"), |frame| frame.is_cbt(kind));
         }
         r2.node.ip("route del default");
@@ -112,8 +141,11 @@ fn tshark_and_decode_agree_on_a_capture_of_routers_that_has_every_message() {
         let file = net.folder().join("lab.pcap");
         capture.write_pcap(&file);
         let messages = assert_agreement(&file);
-        let kinds: BTreeSet<_> = messages.iter().map(|message| text(&message["type"])).collect();
-        assert_eq!(kinds.len(), 11, "{kinds:?}");
+        let all = values(&messages.into(), &["type"], false);
+        let kinds: BTreeSet<_> = all.split(',').collect();
+        // The next test has the others.
+        let others = BTreeSet::from(["scout", "inquiry", "receipt"]);
+        assert_eq!(kinds.difference(&others).count(), 14, "{kinds:?}");
         let wrapped = decoded(&file).into_iter().filter(|line| line["protocol"] == "IPIP");
         let wrapped = wrapped.map(|line| vec![values(&line, &["source", "sender"], false)]);
         assert_eq!(wrapped.collect::<Vec<_>>(), [["10.0.12.1,10.0.1.2"]]);
@@ -127,13 +159,24 @@ fn tshark_and_decode_agree_on_a_capture_of_routers_that_has_every_message() {
 #[test]
 #[ignore = "needs tshark"]
 fn the_dissector_reads_wildcards_and_marks_what_is_damaged() {
-    use cbtd::types::{Core, TreeKey};
+    use cbtd::types::{Core, RouterId, TreeKey};
+    use cbtd::wire::introduction::Introduction;
+    use cbtd::wire::reach::{Receipt, Scout, Verdict};
     let (core, router) = (CORE.parse().unwrap(), "10.0.1.2".parse().unwrap());
     let tree = TreeKey::Wildcard(Core(core));
     let messages = [
         Message::Join(cbtd::wire::cbt::Join { tree, target: core, originator: router }),
         Message::Quit { tree, child: router },
         Message::FlushAll,
+        Message::Scout(Scout { path: vec![RouterId(7)], targets: vec![core, router] }.into()),
+        Message::Inquiry { sender: router },
+        Message::Receipt(Receipt { verdict: Verdict::Loop, nonce: 9, witness: core }),
+        Message::Introduction(Box::new(Introduction {
+            ipv6: vec!["fe80::1".parse().unwrap()],
+            sought: vec![core.into()],
+            offered: vec![router.into()],
+            ..Introduction::default()
+        })),
     ];
     let file = tempfile::NamedTempFile::new().unwrap();
     let write = |payloads: &[Vec<u8>]| {
@@ -142,7 +185,7 @@ fn the_dissector_reads_wildcards_and_marks_what_is_damaged() {
     };
     let payloads = messages.map(|message| message.encode());
     write(&payloads);
-    assert_eq!(assert_agreement(file.path()).len(), 3);
+    assert_eq!(assert_agreement(file.path()).len(), 7);
 
     write(&Vec::from_iter((1..16).map(|length| payloads[0][..length].to_vec())));
     assert_eq!(dissected(file.path(), "cbt.truncated && !_ws.lua.error", &["ip.len"]).len(), 15);

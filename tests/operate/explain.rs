@@ -163,10 +163,8 @@ fn a_packet_too_big_for_a_link_is_named_with_the_mtu() {
 fn interfaces_that_do_not_work_are_named() {
     sandbox(|net| {
         let (router, _hosts) = lone(net, "{name: 'eth*'}, {name: wan0}, {name: 'vlan*'}");
-        router.node.ip("address flush dev eth0");
         router.node.ip("link set eth1 down");
         wait_for(&router, "239.1.1.1", ("Fault", "interface_absent"), "wan0, vlan*");
-        wait_for(&router, "239.1.1.1", ("Fault", "no_address"), "eth0");
         wait_for(&router, "239.1.1.1", ("Fault", "interface_down"), "eth1");
         wait_for(&router, "239.1.1.1 --interface lo", ("Fault", "interface_unused"), "lo");
         assert!(
@@ -235,7 +233,7 @@ fn a_core_that_does_not_tell_of_members_is_named() {
     sandbox(|net| {
         let managed = format!("{}\nmsnip: {{ranges: 239.0.0.0/8}}", config(ALL, SLOW_TICKS));
         let Chain { hosts, routers } = Chain::with(net, [0; 3].map(|_| managed.clone()), 1500);
-        routers[1].node.sysctl("net.ipv4.ip_forward", "0");
+        routers[2].node.ip("route del default");
         crate::show::solicit(&hosts[0]);
         wait_for(&routers[0], "239.1.1.1", ("Fault", "core_silent"), CORE);
     });

@@ -98,7 +98,7 @@ fn indexed() -> BTreeSet<String> {
 
 #[test]
 fn troubleshooting_has_every_warning_reason_and_finding() {
-    let daemon = sources(&project("src/daemon"));
+    let daemon = sources(&project("src/daemon")) + &sources(&project("src/diagnose"));
     // A log line's message is the last string of its macro. A finding's code is the first of its.
     let calls = |start: &'static str| daemon.split(start).skip(1);
     let logged = calls("tracing::warn!(").chain(calls("tracing::error!("));

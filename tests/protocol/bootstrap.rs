@@ -96,6 +96,9 @@ fn two_partitions_elect_two_bsrs_and_merge_again() {
 fn a_message_that_came_before_the_route_to_the_bsr_counts_once_the_route_is_there() {
     let mut plan = Plan::new(Profile::Rfc, 2);
     plan.routers[0].settings = "bootstrap: {}".into();
+    let role = format!("{{address: {}}}", Plan::loopback(1));
+    plan.routers[1].settings =
+        format!("bootstrap: {{candidate_bsr: {role}, candidate_core: {role}}}");
     let mut story = Story::cold(in_a_row(plan));
     story.run_for(seconds(1));
     story.with_router(0, |router, now| router.set_routes(now, Default::default()));

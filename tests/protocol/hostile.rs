@@ -82,7 +82,8 @@ fn past_each_limit_the_excess_is_counted_and_the_existing_tree_stays() {
         ("limits: {memberships: 10}", report, "membership_limit", 91),
         ("limits: {sources: 10}", source, "source_limit", 90),
         ("limits: {pending_joins: 10}", join, "pending_join_limit", 90),
-        ("limits: {neighbors: 10}", hello, "neighbor_limit", 90),
+        // r2 is one.
+        ("limits: {neighbors: 10}", hello, "neighbor_limit", 91),
         (
             "limits: {msnip_hosts: 10}\nmsnip: {ranges: 232.0.0.0/8}",
             solicitation,

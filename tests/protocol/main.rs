@@ -11,3 +11,4 @@ mod msnip;
 mod quit;
 mod seeds;
 mod story;
+mod untidy;

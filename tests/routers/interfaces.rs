@@ -39,7 +39,8 @@ fn delivery_resumes_after_every_change_to_an_interface() {
             stream.wait_for_flow();
 
             r.ip(&format!("address flush dev {name}"));
-            becomes(json!({"state": "no-address"}));
+            becomes(json!({"address": crate::support::shapes::CORE}));
+            stream.wait_for_flow();
             r.ip(&format!("address add 10.0.{n}.2/24 dev {name}"));
             becomes(json!({"dr": format!("10.0.{n}.2")}));
             stream.wait_for_flow();

@@ -1,4 +1,5 @@
-//! IP-in-IP that another router hands to this machine, for a core that only cbtd has a route to.
+//! IP-in-IP that another router hands to this machine, for a core that only cbtd has a route to,
+//! or where the kernel forwards nothing.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -13,6 +14,7 @@ use super::{Unicast, is_ipip};
 use crate::dataplane::worker::{self, Worker};
 use crate::dataplane::{Dataplane, Error, Intake, Reader, ip};
 use crate::sys::io::TransitSocket;
+use crate::types::Core;
 
 const BATCH: usize = 64;
 
@@ -22,6 +24,8 @@ const BATCH: usize = 64;
 pub struct TransitRules {
     /// The indexes of the devices that it may arrive on.
     pub devices: Vec<u32>,
+    /// Those on which the kernel forwards nothing. There, all that is for a known core is taken.
+    pub unforwarded: Vec<u32>,
     /// By longest prefix, whether the kernel deals with a destination. If none matches, it does not.
     pub kernel: PrefixMap<Ipv4Net, bool>,
 }
@@ -78,7 +82,12 @@ impl Reader for TransitReader {
             }
             let core = ip::address(packet, ip::DESTINATION);
             let is_kernels = rules.kernel.get_lpm(&core.into()).is_some_and(|(_, deals)| *deals);
-            if !is_kernels && self.unicast.shared.ports.load().route(core).is_some() {
+            let is_stranded = device.is_some_and(|index| rules.unforwarded.contains(&index)) && {
+                let table = self.unicast.shared.table.load();
+                !table.is_local(core) && table.exits().contains_key(&Core(core))
+            };
+            if is_stranded || !is_kernels && self.unicast.shared.ports.load().route(core).is_some()
+            {
                 self.unicast.take(intake, [packet].into_iter());
             }
         }

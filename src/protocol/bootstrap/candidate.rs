@@ -25,6 +25,7 @@ pub(in crate::protocol) struct Candidacy {
     announce_at: Time,
     announced_at: Time,
     advertise_at: Time,
+    advertised_at: Time,
     advertisements_left: u8,
     /// The way that the last advertisement took.
     advertised_via: Option<Hop>,
@@ -40,6 +41,7 @@ impl Default for Candidacy {
             announce_at: Time::NEVER,
             announced_at: Time::ZERO,
             advertise_at: Time::NEVER,
+            advertised_at: Time::ZERO,
             advertisements_left: 0,
             advertised_via: None,
         }
@@ -80,17 +82,15 @@ impl Router {
     /// Takes up the roles that the configuration gives, with the addresses that the router has.
     pub(in crate::protocol) fn follow_own_address(&mut self) {
         let roles = self.config.bootstrap();
-        // Routes to a tunnel's end lead around the tunnel, where no tree can follow.
-        let is_tunnel_end = |own| {
-            Some(own) != self.loopback_address
-                && !self.links.iter().any(|(_, link)| link.has_hosts() && link.spec.address == own)
-        };
-        let usable = |configured: Option<Ipv4Addr>| match configured {
-            Some(address) => self.table.is_local(address).then_some(address),
-            None => self.own_address.filter(|own| !is_tunnel_end(*own)),
-        };
-        let as_bsr = roles.candidate_bsr.as_ref().and_then(|role| usable(role.address));
-        let as_core = roles.candidate_core.as_ref().and_then(|role| usable(role.address));
+        self.claim_addresses();
+        let (bsr, core) = (roles.candidate_bsr.as_ref(), roles.candidate_core.as_ref());
+        let as_bsr = bsr.and_then(|role| self.pick_address(role.address, &roles.allow_bsrs));
+        let as_core = core.and_then(|role| {
+            let own = self.pick_address(role.address, &roles.allow_cores)?;
+            let is_useful = self.standings.objection_to(own).is_none();
+            (is_useful || !role.groups.iter().all(|range| self.has_useful_core(range)))
+                .then_some(own)
+        });
         self.set_roles(roles, as_bsr, as_core);
         let via = self.cores.bsr.and_then(|bsr| self.next_hop(bsr.address));
         if via != self.cores.candidacy.advertised_via {
@@ -98,9 +98,21 @@ impl Router {
         }
     }
 
+    /// Whether another router, which all can reach, is a core for the whole of a range.
+    fn has_useful_core(&self, range: &Ipv4Net) -> bool {
+        self.cores.learned.iter().any(|one| {
+            one.groups.contains(range)
+                && !self.table.is_local(one.core.0)
+                && self.standings.objection_to(one.core.0).is_none()
+        })
+    }
+
     /// Gives up both roles, and says so.
     pub(in crate::protocol) fn withdraw_candidacy(&mut self) {
         self.set_roles(self.cores.candidacy.roles.clone(), None, None);
+        if let Some(farewell) = self.standings.withdraw() {
+            self.flood_standing(farewell, None);
+        }
     }
 
     fn set_roles(
@@ -117,7 +129,8 @@ impl Router {
         if as_core != was_core {
             self.advertise(0);
         }
-        if let Some(own) = self.cores.bsr.filter(|_| self.cores.is_elected() && as_bsr != was_bsr) {
+        let was_elected = self.cores.is_elected();
+        if let Some(own) = self.cores.bsr.filter(|_| was_elected && as_bsr != was_bsr) {
             // If it stays a core, it withdraws from a range that holds no routed group.
             let range = if as_core == Some(own.address) { NO_GROUPS } else { ALL_GROUPS };
             for fragment in self.describe_set(own, Some(range)) {
@@ -136,6 +149,9 @@ impl Router {
         if self.cores.is_elected() {
             self.cores.bsr = self.cores.candidacy.as_elected();
             self.announce_soon();
+        } else if was_elected && as_bsr.is_some() {
+            // Only its address has changed, so the domain need not wait for an election.
+            self.cores.candidacy.takeover_at = self.now;
         } else {
             self.cores.candidacy.takeover_at = Time::NEVER;
             self.stand_by(self.cores.bsr);
@@ -146,7 +162,8 @@ impl Router {
     /// Lets another router be BSR, unless we are the better candidate.
     pub(super) fn stand_by(&mut self, bsr: Option<Bsr>) {
         self.cores.candidacy.announce_at = Time::NEVER;
-        if self.cores.candidacy.as_elected().map(Bsr::weight) > bsr.map(Bsr::weight) {
+        let weight = |bsr: Option<Bsr>| bsr.map(|bsr| self.weight(bsr));
+        if weight(self.cores.candidacy.as_elected()) > weight(bsr) {
             self.stand_for_election(bsr);
         } else {
             self.cores.candidacy.takeover_at = Time::NEVER;
@@ -178,6 +195,17 @@ impl Router {
         }
     }
 
+    /// The BSR may have restarted, or our advertisements may have been lost.
+    pub(super) fn readvertise_if_missing(&mut self, message: &Bootstrap) {
+        let (candidacy, learned) = (&mut self.cores.candidacy, &self.cores.learned);
+        let is_missing =
+            |own| message.ranges.is_empty() || !learned.iter().any(|one| one.core.0 == own);
+        if candidacy.as_core.is_some_and(is_missing) && candidacy.advertisements_left == 0 {
+            let earliest = candidacy.advertised_at + self.config.timers.holdtime / 2;
+            candidacy.advertise_at = candidacy.advertise_at.min(earliest.max(self.now));
+        }
+    }
+
     pub(super) fn candidacy_timeout(&mut self) {
         let (now, timers) = (self.now, self.config.timers);
         if self.cores.candidacy.takeover_at <= now {
@@ -205,7 +233,9 @@ impl Router {
         self.tell(Event::new(EventKind::Bsr, "this router won").at(own.address));
         self.cores.bsr = Some(own);
         // The old set stands until its live members have advertised, so their groups stay put.
-        self.cores.set.renew(self.now, Some(self.config.timers.holdtime * 2));
+        // They see no new BSR in one that has restarted, and advertise only in their own time.
+        let is_inherited = std::mem::take(&mut self.cores.is_inherited);
+        self.cores.set.renew(self.now, (!is_inherited).then_some(self.config.timers.holdtime * 2));
         self.cores.candidacy.announce_at = self.now;
         self.advertise_soon();
     }
@@ -224,11 +254,15 @@ impl Router {
         }
     }
 
+    /// No holdtime in our messages is shorter, in seconds.
+    pub(super) fn least_holdtime(&self) -> u16 {
+        let timers = &self.config.timers;
+        seconds((timers.bootstrap_period * 5 / 2).max(timers.bootstrap_timeout))
+    }
+
     /// A BSR that resigns says so by withdrawing its own address from a range.
     pub(super) fn describe_set(&mut self, bsr: Bsr, resigns: Option<Ipv4Net>) -> Vec<Bootstrap> {
-        let timers = &self.config.timers;
-        let least = (timers.bootstrap_period * 5 / 2).max(timers.bootstrap_timeout);
-        let mut all = self.cores.set.announce(seconds(least));
+        let mut all = self.cores.set.announce(self.least_holdtime());
         if let Some(range) = resigns {
             let cores = all.entry(range).or_default();
             cores.retain(|one| one.core.0 != bsr.address);
@@ -253,6 +287,7 @@ impl Router {
         };
         let candidate = Candidate { core: Core(own), holdtime, priority: role.priority };
         let advertisement = Advertisement { candidate, ranges: role.groups.clone() };
+        self.cores.candidacy.advertised_at = self.now;
         self.cores.candidacy.advertised_via = self.next_hop(bsr.address);
         if self.cores.is_elected() {
             self.receive_advertisement(None, &advertisement);

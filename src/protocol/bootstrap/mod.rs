@@ -3,11 +3,13 @@
 //! This file follows the BSR's messages, as every router does. `candidate` stands for the roles.
 
 mod candidate;
+mod claims;
 mod set;
 
 use std::collections::VecDeque;
 use std::hash::BuildHasher;
 use std::net::Ipv4Addr;
+use std::time::Duration;
 
 use rustc_hash::FxBuildHasher;
 
@@ -37,12 +39,6 @@ pub struct Bsr {
     pub until: Time,
 }
 
-impl Bsr {
-    fn weight(self) -> (u8, Ipv4Addr) {
-        (self.priority, self.address)
-    }
-}
-
 /// What a router knows of the domain's cores.
 #[derive(Default)]
 pub(super) struct CoreDiscovery {
@@ -56,6 +52,8 @@ pub(super) struct CoreDiscovery {
     seen: VecDeque<u64>,
     /// The BSR and tag of the set that a neighbour last handed us.
     handover: Option<(Ipv4Addr, u16)>,
+    /// Whether the set is the one that we flooded ourselves, before a restart.
+    is_inherited: bool,
     /// Fragments that failed the RPF check, with the moment when they are too old.
     early: VecDeque<(Origin, Bootstrap, Time)>,
 }
@@ -72,6 +70,11 @@ impl CoreDiscovery {
 }
 
 impl Router {
+    /// The higher wins. One that some router cannot reach loses to all that every router can.
+    fn weight(&self, bsr: Bsr) -> (bool, u8, Ipv4Addr) {
+        (self.standings.objection_to(bsr.address).is_none(), bsr.priority, bsr.address)
+    }
+
     pub(super) fn receive_bootstrap(&mut self, from: Origin, message: Bootstrap) {
         let allowed = &self.cores.candidacy.roles.allow_bsrs;
         if !allowed.is_empty() && !covers(allowed, message.bsr) {
@@ -81,6 +84,7 @@ impl Router {
             // After a restart, a neighbour hands us the set of our former self.
             if self.cores.bsr.is_none() {
                 self.store(&message);
+                self.cores.is_inherited = true;
             }
             return;
         }
@@ -113,12 +117,18 @@ impl Router {
     }
 
     fn accept_bootstrap(&mut self, arrival: IfId, message: Bootstrap) {
-        let until = self.now + self.config.timers.bootstrap_timeout;
+        // A BSR names no holdtime below its own timeout, which may be longer than ours.
+        let holdtimes =
+            message.ranges.iter().flat_map(|range| &range.cores).map(|one| one.holdtime);
+        let theirs =
+            holdtimes.filter(|one| *one > 0).min().filter(|one| *one > self.least_holdtime());
+        let theirs = theirs.map(|seconds| Duration::from_secs(seconds.into()));
+        let until = self.now + theirs.unwrap_or(self.config.timers.bootstrap_timeout);
         let sender = Bsr { address: message.bsr, priority: message.priority, until };
         let current = self.cores.bsr;
-        if current
-            .is_some_and(|bsr| bsr.address != sender.address && bsr.weight() > sender.weight())
-        {
+        if current.is_some_and(|bsr| {
+            bsr.address != sender.address && self.weight(bsr) > self.weight(sender)
+        }) {
             return self.announce_soon();
         }
         let hash = FxBuildHasher.hash_one(&message);
@@ -130,7 +140,7 @@ impl Router {
         }
         self.cores.seen.push_back(hash);
         self.flood(&message, Some(arrival));
-        self.cores.bsr = Some(sender);
+        (self.cores.bsr, self.cores.is_inherited) = (Some(sender), false);
         self.store(&message);
         // A BSR that stops says so with priority zero (§3.3). As that is also the default, it
         // withdraws its own address as well.
@@ -144,6 +154,7 @@ impl Router {
             self.tell(Event::new(EventKind::Bsr, "another router won").at(sender.address));
             self.advertise_soon();
         }
+        self.readvertise_if_missing(&message);
         self.stand_by(Some(sender));
     }
 
@@ -184,8 +195,8 @@ impl Router {
     /// Hands the set to a router that is new on a link (§3.5.2).
     pub(super) fn greet_with_cores(&mut self, to: Origin) {
         let Some(bsr) = self.cores.bsr else { return };
-        let (now, pause) = (self.now, self.config.timers.holdtime / 4);
-        let Some(neighbor) = self.links[to.link].neighbors.get_mut(&to.router) else { return };
+        let (now, pause) = (self.now, self.links[to.link].timers.holdtime / 4);
+        let Some(neighbor) = self.links[to.link].neighbors.get_mut(to.router) else { return };
         if neighbor.greeted_at.is_none_or(|at| now - at >= pause) {
             neighbor.greeted_at = Some(now);
             for fragment in self.describe_set(bsr, None) {
@@ -222,6 +233,13 @@ impl Router {
             }
         }
         self.candidacy_timeout();
+    }
+
+    /// The objections have changed, and with them the candidates' weights.
+    fn reconsider_bsr(&mut self) {
+        if !self.cores.is_elected() {
+            self.stand_by(self.cores.bsr);
+        }
     }
 
     /// The set lives on through the election (§3.1.5).

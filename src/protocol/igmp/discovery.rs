@@ -32,7 +32,7 @@ impl Discovery {
 impl Router {
     pub(in crate::protocol) fn start_discovery(&mut self, id: IfId) {
         if self.links[id].has_hosts() {
-            self.links[id].discovery.at = self.now;
+            self.links[id].discovery = Discovery { at: self.now, ..Discovery::default() };
         }
     }
 

@@ -5,6 +5,7 @@
 mod discovery;
 mod membership;
 mod querier;
+mod refusals;
 
 use std::net::Ipv4Addr;
 
@@ -14,6 +15,8 @@ use smallvec::SmallVec;
 pub(super) use discovery::Discovery;
 pub(super) use membership::Membership;
 pub(super) use querier::Querier;
+pub(super) use refusals::Refusals;
+pub use refusals::RefusedReport;
 
 use super::agenda::Timer;
 use super::link::LinkKind;
@@ -30,6 +33,8 @@ pub(super) struct Memberships {
     /// Each list is sorted by interface.
     groups: FxHashMap<Group, SmallVec<[Membership; 1]>>,
     count: usize,
+    /// How many each link has.
+    counts: FxHashMap<IfId, usize>,
     sources: usize,
 }
 
@@ -51,6 +56,12 @@ impl Memberships {
         self.groups.iter().flat_map(|(group, list)| list.iter().map(|one| (*group, one)))
     }
 
+    /// Those of one link. That costs nothing where there are none.
+    pub fn on(&self, id: IfId) -> impl Iterator<Item = (Group, &Membership)> {
+        let count = self.counts.get(&id).copied().unwrap_or(0);
+        self.iter().filter(move |(_, one)| one.interface == id).take(count)
+    }
+
     fn take(&mut self, id: IfId, group: Group) -> Option<Membership> {
         let list = self.groups.get_mut(&group)?;
         let taken = list.remove(list.binary_search_by_key(&id, |one| one.interface).ok()?);
@@ -58,12 +69,14 @@ impl Memberships {
             self.groups.remove(&group);
         }
         self.count -= 1;
+        self.counts.entry(id).and_modify(|count| *count -= 1);
         self.sources -= taken.source_count();
         Some(taken)
     }
 
     fn put(&mut self, group: Group, membership: Membership) {
         self.count += 1;
+        *self.counts.entry(membership.interface).or_default() += 1;
         self.sources += membership.source_count();
         let list = self.groups.entry(group).or_default();
         list.insert(list.partition_point(|one| one.interface < membership.interface), membership);
@@ -74,7 +87,7 @@ impl Router {
     pub(super) fn receive_igmp(&mut self, id: IfId, from: Ipv4Addr, message: Message) {
         match self.links[id].kind {
             LinkKind::Outside => return self.receive_from_outside(&message),
-            LinkKind::Tunnel(_) => return,
+            LinkKind::Tunnel(_) | LinkKind::Twin(_) => return,
             LinkKind::Shared | LinkKind::HostsOnly => {}
         }
         let plain = |kind, group| Record { kind, group, sources: Vec::new() };
@@ -122,6 +135,11 @@ impl Router {
         } else {
             None
         };
+        if self.table.is_ssm(group) {
+            let report =
+                RefusedReport { group, host: from, version, until: self.timing(id).member_until };
+            self.links[id].refused_reports.note(report, excludes);
+        }
         if let Some(refusal) = refusal {
             return self.refuse(Some(id), Some(from), refusal);
         }
@@ -180,14 +198,14 @@ impl Router {
         }
     }
 
-    /// The trees that the members on the `wanted` links bear on.
-    pub(super) fn member_keys(&self, wanted: impl Fn(IfId) -> bool) -> Vec<TreeKey> {
-        let memberships = self.memberships.iter().filter(|(_, one)| wanted(one.interface));
-        memberships.flat_map(|(group, one)| self.keys_of(group, one)).collect()
+    /// The trees that members bear on.
+    pub(super) fn member_keys(&self) -> Vec<TreeKey> {
+        self.memberships.iter().flat_map(|(group, one)| self.keys_of(group, one)).collect()
     }
 
     pub(super) fn reconcile_members_on(&mut self, id: IfId, cause: &'static str) {
-        for key in self.member_keys(|other| other == id) {
+        let keys = self.memberships.on(id).flat_map(|(group, one)| self.keys_of(group, one));
+        for key in keys.collect::<Vec<_>>() {
             self.reconcile(key, cause);
         }
     }
@@ -202,8 +220,7 @@ impl Router {
         let mut wanted =
             if link.has_hosts() { link.spec.settings.static_groups.clone() } else { Vec::new() };
         wanted.sort_unstable();
-        let pinned =
-            self.memberships.iter().filter(|(_, one)| one.interface == id && one.is_static);
+        let pinned = self.memberships.on(id).filter(|(_, one)| one.is_static);
         let groups: Vec<_> = pinned.map(|(group, _)| group).chain(wanted.iter().copied()).collect();
         for group in groups {
             let is_static = wanted.binary_search(&group).is_ok();
@@ -212,7 +229,8 @@ impl Router {
     }
 
     pub(super) fn forget_members_of_closing_links(&mut self, cause: &'static str) {
-        let gone = self.memberships.iter().filter(|(_, one)| self.links[one.interface].closing);
+        let closing = self.links.ids(|link| link.closing).into_iter();
+        let gone = closing.flat_map(|id| self.memberships.on(id));
         for (id, group) in gone.map(|(group, one)| (one.interface, group)).collect::<Vec<_>>() {
             self.edit_membership(id, group, cause, |one| *one = Membership::new(id));
         }

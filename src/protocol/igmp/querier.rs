@@ -6,11 +6,14 @@ use std::time::Duration;
 use super::membership::{Membership, Timing};
 use crate::config;
 use crate::protocol::{Event, EventKind, Router};
-use crate::types::{Group, IfId, Time, covers};
+use crate::types::{Group, IfId, Time};
 use crate::wire::igmp::{ALL_SYSTEMS, Message, Query, Version};
 
 /// Hosts get this long for the first query, so that a restart does not cost them 10 s of data.
 const FIRST_RESPONSE: Duration = Duration::from_secs(1);
+
+/// How long a host keeps to an older version, with the default intervals (§8.12).
+const OLDER_QUERIER_PRESENT: Duration = Duration::from_secs(350);
 
 /// A link's querier, as this router sees it.
 pub(in crate::protocol) struct Querier {
@@ -25,6 +28,8 @@ pub(in crate::protocol) struct Querier {
     pub interval: Duration,
     /// The version of an older router on the link, and until when it counts.
     older: (Version, Time),
+    /// Whoever last sent an older query, and until when hosts go by it.
+    pub older_heard: Option<(Ipv4Addr, Time)>,
     /// The settings that the queries started with.
     settings: config::Igmp,
 }
@@ -39,6 +44,7 @@ impl Querier {
             robustness: settings.robustness,
             interval: settings.query_interval,
             older: (Version::V3, Time::ZERO),
+            older_heard: None,
             settings: settings.clone(),
         }
     }
@@ -78,7 +84,7 @@ impl Router {
 
     pub(in crate::protocol) fn querier_timeout(&mut self, id: IfId) {
         let (now, link) = (self.now, &mut self.links[id]);
-        let (querier, own) = (&mut link.querier, link.spec.address);
+        let (querier, own) = (&mut link.querier, link.address);
         if querier.query_at > now {
             return;
         }
@@ -101,8 +107,12 @@ impl Router {
 
     pub(super) fn receive_query(&mut self, id: IfId, from: Ipv4Addr, query: &Query) {
         let (now, link) = (self.now, &mut self.links[id]);
+        if query.version < Version::V3 && query.group.is_none() {
+            link.querier.older_heard = Some((from, now + OLDER_QUERIER_PRESENT));
+        }
         // Switches query from 0.0.0.0. They never win, and hosts answer them all the same.
-        if !covers(&link.spec.subnets, from) || from.is_unspecified() {
+        let is_on_link = link.is_in_subnet(from) || link.neighbors.get(from).is_some();
+        if !is_on_link || from.is_unspecified() {
             return;
         }
         let querier = &mut link.querier;
@@ -116,7 +126,7 @@ impl Router {
             }
             return;
         }
-        let wins = from < link.spec.address;
+        let wins = from < link.address;
         if wins {
             let settings = &querier.settings;
             querier.robustness =

@@ -7,7 +7,7 @@ use std::time::Duration;
 use ipnet::Ipv4Net;
 
 use crate::protocol::{Refusal, Router};
-use crate::types::{Channel, Group, IfId, Time, TreeKey, covers};
+use crate::types::{Channel, Group, IfId, Time, TreeKey, covers, is_unicast};
 use crate::wire::igmp::{self, ALL_SYSTEMS};
 use crate::wire::msnip::{self, Message, Order};
 
@@ -97,7 +97,7 @@ impl Router {
         let (settings, link) = (&self.config.msnip, &mut self.links[id]);
         if link.has_hosts() && link.senders.ranges != settings.ranges {
             link.senders.ranges.clone_from(&settings.ranges);
-            let members = self.memberships.iter().filter(|(_, one)| one.interface == id);
+            let members = self.memberships.on(id);
             let groups = members.map(|(group, _)| group);
             link.senders.near =
                 groups.filter(|group| covers(&settings.ranges, group.address())).collect();
@@ -127,12 +127,13 @@ impl Router {
             self.links[id].senders.heard_at = Some(self.now);
         }
         let Message::Solicitation { holdtime, generation } = *message else { return };
+        let is_local = self.table.interface(id).is_some_and(|link| covers(&link.subnets, from));
         let (now, link) = (self.now, &mut self.links[id]);
         let senders = &mut link.senders;
         if senders.ranges.is_empty() {
             return;
         }
-        if !covers(&link.spec.subnets, from) {
+        if !is_local || !is_unicast(from) {
             return self.refuse(Some(id), Some(from), Refusal::NotANeighbor);
         }
         let (known, is_first) =

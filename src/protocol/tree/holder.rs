@@ -40,8 +40,8 @@ impl Router {
 
     /// Another router says that it holds a link for these trees, none of which we hang from there.
     pub(super) fn overhear_holder(&mut self, from: Origin, keys: &[TreeKey]) {
-        let (id, own) = (from.link, self.links[from.link].spec.address);
-        let until = self.now + self.config.timers.group_expire_time;
+        let (id, own) = (from.link, self.links[from.link].address);
+        let until = self.now + self.links[id].timers.group_expire_time;
         let mut asserted = None;
         for &key in keys {
             let tree = self.forest.trees.get(&key);
@@ -88,7 +88,7 @@ impl Router {
     }
 
     fn assert_hold(&mut self, id: IfId, key: TreeKey) {
-        let originator = self.links[id].spec.address;
+        let originator = self.links[id].address;
         self.queue(id, ALL_CBT_ROUTERS, Message::Ack { tree: key, originator });
     }
 
@@ -130,16 +130,19 @@ impl Router {
         }
     }
 
-    /// Repeats a quit while data keeps coming (March 1997 draft). On a LAN the data may be for
-    /// others, so there it is left to the echo replies.
+    /// Repeats a quit while data keeps coming (March 1997 draft). On a LAN the data may be for other
+    /// routers or for hosts, and long after we have left it must be. Then the echoes see to it.
     fn quit_unwanted_data(&mut self, id: IfId, key: TreeKey) {
-        let is_used = self.forest.trees.get(&key).is_some_and(|t| t.state.upstream() == Some(id));
-        let link = &mut self.links[id];
-        if let (Some(&neighbor), 1) = (link.neighbors.keys().next(), link.neighbors.len())
+        let is_used = self.forest.trees.get(&key).is_some_and(|t| t.state.upstream() == Some(id))
+            || key.group().is_some_and(|group| self.memberships.get(id, group).is_some());
+        let (now, link) = (self.now, &mut self.links[id]);
+        let only = link.neighbors.iter().next().filter(|_| link.neighbors.len() == 1);
+        if let Some(neighbor) = only.map(|(name, _)| name)
             && !is_used
-            && link.upstream.data_quit_at <= self.now
+            && link.upstream.left_at.is_some_and(|at| now - at < link.timers.group_expire_time)
+            && link.upstream.data_quit_at <= now
         {
-            link.upstream.data_quit_at = self.now + self.config.timers.holdtime;
+            link.upstream.data_quit_at = now + link.timers.holdtime;
             self.quit_to(id, key, neighbor);
         }
     }

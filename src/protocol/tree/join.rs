@@ -44,8 +44,13 @@ impl Router {
         originator: Option<Ipv4Addr>,
     ) {
         let (State::Joining(mut joining), Some(target)) = (tree.state, tree.target) else { return };
-        let (now, timers, hop) = (self.now, self.config.timers, joining.hop);
-        if originator.is_none() {
+        let (now, hop) = (self.now, joining.hop);
+        let timers = self.links[hop.interface].timers;
+        // A slower child repeats its join too seldom to keep it alive further up.
+        let is_slower =
+            |one: &Request| self.links[one.interface].timers.rtx_interval > timers.rtx_interval;
+        let repeats = originator.is_none() || tree.requests.iter().any(is_slower);
+        if repeats {
             joining.retry_at = joining.retry_at.min(joining.sent_at + timers.rtx_interval);
         }
         let link = &self.links[hop.interface];
@@ -53,7 +58,7 @@ impl Router {
             // The last one may not even have left yet.
             (joining.sent_at, joining.retry_at) = (now, now + timers.rtx_interval);
         } else if joining.retry_at <= now {
-            let own = link.spec.address;
+            let own = link.address;
             let holder =
                 tree.rival(hop.interface).or(self.wildcard_rival(key, tree.target, hop.interface));
             // Who would act on a multicast join, as far as we know.
@@ -67,12 +72,18 @@ impl Router {
             self.queue(hop.interface, destination, Message::Join(join));
             joining.retry_at = if !is_unicast && listener != Some(hop.address) {
                 now + timers.holdtime / 10
-            } else if originator.is_none() {
+            } else if repeats {
                 now + timers.rtx_interval
             } else {
                 Time::NEVER
             };
             (joining.sent_at, joining.was_unicast) = (now, is_unicast);
+            if now - joining.since >= timers.holdtime / 10
+                && self.links[hop.interface].neighbors.get(hop.address).is_none()
+            {
+                // The next hop may speak from another address.
+                self.ask_for_introductions(hop.interface);
+            }
             if !joining.is_overdue && now - joining.since >= timers.join_timeout {
                 joining.is_overdue = true;
                 let event = Event::new(EventKind::JoinUnanswered, "join_timeout has passed");
@@ -84,7 +95,7 @@ impl Router {
 
     /// Sends the joins that wait on a link again, because somebody new may answer them.
     pub(in crate::protocol) fn retry_joins_on(&mut self, id: IfId) {
-        for key in self.forest.keys(|tree| tree.state.is_joining_via(id)) {
+        for key in self.forest.census.joining_via(id) {
             self.edit(key, "a join was repeated", |router, tree| router.retry_join(tree));
         }
     }
@@ -131,7 +142,10 @@ impl Router {
             return;
         }
         if let (State::OnTree(on_tree), true, false) = (state, is_repeat, from.multicast) {
-            if self.table.is_local(join.originator) {
+            // Another router may have the same address, so it counts only just after we have asked.
+            let parent_link = &self.links[on_tree.hop.interface];
+            if join.originator == parent_link.address && parent_link.upstream.audit_until > self.now
+            {
                 let cause = "the tree had a cycle";
                 return self.edit(key, cause, |router, tree| router.leave(key, tree, cause));
             }
@@ -152,7 +166,7 @@ impl Router {
         let parent = tree.state.on_tree_via(id).map(|on_tree| on_tree.parent);
         if tree.target != Some(join.target) && tree.child(id).is_some() {
             // It may have been our child for the other core, and its quit lost.
-            let prune_at = self.now + self.config.timers.cache_del_timer;
+            let prune_at = self.now + self.links[id].timers.cache_del_timer;
             self.edit(key, "a child has another core", |_, tree| {
                 tree.forget_child_router(id, from.router, prune_at);
             });
@@ -164,17 +178,20 @@ impl Router {
         {
             on_tree.rejoin_at = Time::NEVER;
         } else {
-            self.doubt_rival(id, key, self.config.timers.holdtime);
+            self.doubt_rival(id, key, self.links[id].timers.holdtime);
         }
     }
 
     fn accept_join(&mut self, from: Origin, join: Join, is_attached: bool) {
-        let (id, key, now, timers) = (from.link, join.tree, self.now, self.config.timers);
+        let (id, key, now, timers) = (from.link, join.tree, self.now, self.links[from.link].timers);
         let is_same = |one: &Request| (one.interface, one.router) == (id, from.router);
         let is_known =
             self.forest.trees.get(&key).is_some_and(|tree| tree.requests.iter().any(is_same));
         let is_answered = is_attached || self.table.is_local(join.target);
-        if !is_known && !is_answered && self.forest.requests >= self.config.limits.pending_joins {
+        if !is_known
+            && !is_answered
+            && self.forest.census.requests() >= self.config.limits.pending_joins
+        {
             return self.refuse(Some(id), Some(from.router), Refusal::PendingJoinLimit);
         }
         self.edit(key, "a router joined", |_, tree| {
@@ -252,6 +269,9 @@ impl Router {
                 self.tell(
                     Event::new(EventKind::Joined, cause).of(key).on(from.link).at(from.router),
                 );
+                if let TreeKey::Wildcard(core) = key {
+                    self.resubscribe(core.0);
+                }
                 let round = self.add_parent(hop, from.router);
                 self.edit(key, cause, |_, tree| {
                     let on_tree =
@@ -285,7 +305,11 @@ impl Router {
         to: Ipv4Addr,
     ) {
         if let Some(target) = target {
-            let originator = self.links[id].spec.address;
+            let link = &mut self.links[id];
+            let originator = link.address;
+            if to != ALL_CBT_ROUTERS {
+                link.upstream.audit_until = self.now + link.timers.echo_interval;
+            }
             self.queue(id, to, Message::Join(Join { tree: key, target, originator }));
         }
     }

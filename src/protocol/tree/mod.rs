@@ -10,6 +10,7 @@
 //! - A link is the child of one router, its *holder*. Routers that hear a rival settle it at once.
 //! - A router whose parent is not its next hop checks now and then that the chain ends at the root.
 
+mod census;
 mod children;
 mod holder;
 mod join;
@@ -17,7 +18,9 @@ mod parents;
 mod publish;
 mod quit;
 mod reconcile;
+mod rename;
 
+use std::cell::Cell;
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 
@@ -38,8 +41,9 @@ pub(super) struct Forest {
     pub trees: FxHashMap<TreeKey, Tree>,
     /// Quits that are still being repeated.
     pub quits: FxHashMap<(IfId, TreeKey), quit::Repeat>,
-    /// How many [`Request`]s there are in all.
-    requests: usize,
+    census: census::Census,
+    /// How many trees have been looked at in searches of all.
+    pub searched: Cell<u64>,
     /// The joins that were lately passed on without state, each with its sender or originator.
     relayed: FxHashSet<(TreeKey, Ipv4Addr)>,
     relayed_until: Time,
@@ -218,6 +222,7 @@ impl Tree {
 impl Forest {
     /// The trees that are `wanted`, as a list that outlives the borrow.
     pub fn keys(&self, wanted: impl Fn(&Tree) -> bool) -> Vec<TreeKey> {
+        self.searched.update(|count| count + self.trees.len() as u64);
         self.trees.iter().filter(|(_, tree)| wanted(tree)).map(|(key, _)| *key).collect()
     }
 }

@@ -36,6 +36,10 @@ pub(in crate::protocol) struct Upstream {
     retry_at: Time,
     next_round_at: Time,
     suppressed: u32,
+    /// Until when a join of our own may come back to us.
+    pub(super) audit_until: Time,
+    /// When we last left a tree here.
+    pub(super) left_at: Option<Time>,
     /// When unwanted data may next cause a quit.
     pub(super) data_quit_at: Time,
 }
@@ -58,7 +62,7 @@ impl Router {
     /// Returns the round in which the new tree counts as listed.
     pub(super) fn add_parent(&mut self, hop: Hop, parent: Ipv4Addr) -> u32 {
         if self.links[hop.interface].upstream.trees == 0 {
-            let at = self.jittered(self.config.timers.echo_interval);
+            let at = self.jittered(self.links[hop.interface].timers.echo_interval);
             self.links[hop.interface].upstream.next_round_at = at;
         }
         let upstream = &mut self.links[hop.interface].upstream;
@@ -80,7 +84,7 @@ impl Router {
     }
 
     pub(in crate::protocol) fn upstream_timeout(&mut self, id: IfId) {
-        let (upstream, timers) = (&self.links[id].upstream, &self.config.timers);
+        let (upstream, timers) = (&self.links[id].upstream, self.links[id].timers);
         if upstream.deadline() > self.now {
             return;
         }
@@ -88,7 +92,8 @@ impl Router {
             true => timers.group_expire_time,
             false => timers.group_expire_time.min(timers.expected_reply_time),
         };
-        let patience = (timers.echo_rtx_interval * 7 / 2).min(lifetime - timers.echo_interval);
+        let patience =
+            (timers.echo_rtx_interval * 7 / 2).min(lifetime.saturating_sub(timers.echo_interval));
         if !upstream.is_waiting() {
             self.open_round(id);
             self.send_echo_request(id);
@@ -103,13 +108,16 @@ impl Router {
             let is_unlisted = |on_tree: OnTree| on_tree.round != round;
             for key in self.forest.keys(|tree| tree.state.on_tree_via(id).is_some_and(is_unlisted))
             {
-                self.edit(key, cause, |router, tree| router.leave(key, tree, cause));
+                self.edit(key, cause, |router, tree| {
+                    tree.state.on_tree_via(id).inspect(|on_tree| router.upset(id, on_tree.parent));
+                    router.leave(key, tree, cause);
+                });
             }
         }
     }
 
     fn open_round(&mut self, id: IfId) {
-        let timers = self.config.timers;
+        let timers = self.links[id].timers;
         let next_round_at = self.jittered(timers.echo_interval);
         let upstream = &mut self.links[id].upstream;
         upstream.round = upstream.round.wrapping_add(1);
@@ -135,7 +143,7 @@ impl Router {
     fn send_echo_request(&mut self, id: IfId) {
         let link = &mut self.links[id];
         link.upstream.suppressed = 0;
-        let request = Message::EchoRequest { child: link.spec.address };
+        let request = Message::EchoRequest { child: link.address };
         let destinations = match link.is_dr() {
             true => link.upstream.parents.keys().copied().collect(),
             false => vec![ALL_CBT_ROUTERS],
@@ -145,10 +153,11 @@ impl Router {
         }
     }
 
-    /// The replies to a sibling's request serve us too.
-    pub(super) fn share_echo_request(&mut self, id: IfId) {
+    /// The replies to a sibling's request serve us too. A parent does not answer its own.
+    pub(super) fn share_echo_request(&mut self, id: IfId, sibling: Ipv4Addr) {
         let upstream = &mut self.links[id].upstream;
-        if upstream.trees > 0 && !upstream.is_waiting() && upstream.suppressed < MAX_SUPPRESSED {
+        let serves = upstream.trees > 0 && !upstream.parents.contains_key(&sibling);
+        if serves && !upstream.is_waiting() && upstream.suppressed < MAX_SUPPRESSED {
             upstream.suppressed += 1;
             self.open_round(id);
         }
@@ -196,9 +205,10 @@ impl Router {
     /// If all our quits were lost, our echoes for other trees would keep the branch for ever. On a
     /// LAN the listed trees are mostly for others, so there we quit seldom.
     fn may_quit_again(&mut self, from: Origin) -> bool {
-        let (now, timers, link) = (self.now, &self.config.timers, &mut self.links[from.link]);
+        let (now, link) = (self.now, &mut self.links[from.link]);
+        let timers = &link.timers;
         let pause = timers.echo_interval * if link.neighbors.len() > 1 { RARELY } else { 1 };
-        let Some(neighbor) = link.neighbors.get_mut(&from.router) else { return false };
+        let Some(neighbor) = link.neighbors.get_mut(from.router) else { return false };
         if link.upstream.trees > 0 && neighbor.requit_at.is_none_or(|at| now - at >= pause) {
             neighbor.requit_at = Some(now);
         }

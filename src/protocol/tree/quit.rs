@@ -5,13 +5,13 @@ use std::net::Ipv4Addr;
 use super::{Rival, State, Tree};
 use crate::protocol::agenda::Timer;
 use crate::protocol::receive::Origin;
-use crate::protocol::{Event, EventKind, Router};
+use crate::protocol::{Event, EventKind, Hop, Router};
 use crate::types::{IfId, Time, TreeKey};
 use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
 
 /// A quit that is still to be repeated. A join for the same tree and link cancels it.
 pub(in crate::protocol) struct Repeat {
-    parent: Ipv4Addr,
+    pub(super) parent: Ipv4Addr,
     left: u8,
     pub booked: Time,
 }
@@ -44,7 +44,7 @@ impl Router {
         };
         if matches!(tree.state, State::OnTree(_)) && self.links[id].is_dr() {
             // Until its flush says otherwise, the parent still carries the link's data.
-            let timers = &self.config.timers;
+            let timers = &self.links[id].timers;
             let until = self.now + timers.cache_del_timer + timers.holdtime;
             tree.rivals.extend(self.links[id].carries(key).then_some(Rival {
                 interface: id,
@@ -52,6 +52,7 @@ impl Router {
                 until,
             }));
         }
+        self.links[id].upstream.left_at = Some(self.now);
         self.detach(key, tree, cause);
         if self.forest.quits.len() < self.config.limits.groups {
             let repeat = Repeat { parent, left: self.config.timers.max_rtx, booked: Time::NEVER };
@@ -94,7 +95,7 @@ impl Router {
         self.send_quit(id, key, repeat.parent);
         (repeat.left, repeat.booked) = (repeat.left - 1, Time::NEVER);
         if repeat.left > 0 {
-            let at = self.now + self.config.timers.holdtime;
+            let at = self.now + self.links[id].timers.holdtime;
             self.agenda.book(Timer::Quit(id, key), at, &mut repeat.booked);
             self.forest.quits.insert((id, key), repeat);
         } else if self.forest.quits.is_empty() {
@@ -107,7 +108,7 @@ impl Router {
     }
 
     pub(super) fn quit_to(&mut self, id: IfId, key: TreeKey, destination: Ipv4Addr) {
-        let child = self.links[id].spec.address;
+        let child = self.links[id].address;
         self.queue(id, destination, Message::Quit { tree: key, child });
     }
 
@@ -117,7 +118,7 @@ impl Router {
         key: TreeKey,
         child: Ipv4Addr,
     ) {
-        let (id, timers) = (from.link, self.config.timers);
+        let (id, timers) = (from.link, self.links[from.link].timers);
         let Some(tree) = self.forest.trees.get(&key) else { return };
         if let Some(on_tree) = tree.state.on_tree_via(id) {
             if from.multicast || from.router == on_tree.parent {
@@ -155,6 +156,7 @@ impl Router {
             self.edit(key, cause, |router, tree| {
                 tree.rivals.retain(|one| (one.interface, one.holder) != (from.link, from.router));
                 if tree.state.on_tree_via(from.link).is_some() {
+                    router.upset(from.link, from.router);
                     router.detach(key, tree, "the parent flushed the tree");
                 } else if tree.state.is_joining_via(from.link) {
                     // Our join may have gone down with the rest.
@@ -165,7 +167,13 @@ impl Router {
     }
 
     pub(in crate::protocol) fn receive_flush_all(&mut self, from: Origin) {
-        self.receive_flush(from, &self.forest.keys(|tree| is_touched(tree, from)));
+        let is_named = self.links[from.link].upstream.parents.contains_key(&from.router)
+            || self.forest.census.is_rival(Hop { interface: from.link, address: from.router });
+        let keys = match is_named {
+            true => self.forest.keys(|tree| is_touched(tree, from)),
+            false => self.forest.census.joining_via(from.link),
+        };
+        self.receive_flush(from, &keys);
     }
 }
 

@@ -2,13 +2,15 @@
 
 use std::net::Ipv4Addr;
 
+use ipnet::Ipv4Net;
 use smallvec::SmallVec;
 
+use super::census::Whereabouts;
 use super::{State, Tree, Way};
 use crate::forward::{Branch, CoreMap};
 use crate::protocol::agenda::Timer;
-use crate::protocol::link::LinkKind;
-use crate::protocol::{Event, EventKind, Refusal, Router};
+use crate::protocol::link::{Link, LinkKind};
+use crate::protocol::{Event, EventKind, Hop, Located, Refusal, Router};
 use crate::types::{Core, IfId, Time, TreeKey};
 
 /// The links whose member hosts this router serves.
@@ -34,7 +36,7 @@ impl Router {
             return self.refuse(None, None, Refusal::GroupLimit);
         }
         let mut tree = known.unwrap_or_default();
-        self.forest.requests -= tree.requests.len();
+        self.forest.census.remove(key, &tree);
         change(self, &mut tree);
         self.forget_the_stale(key, &mut tree, cause);
         let served = self.settle(key, &mut tree, cause);
@@ -43,13 +45,22 @@ impl Router {
             if tree.requests.is_empty() {
                 tree.requests = Default::default();
             }
-            self.forest.requests += tree.requests.len();
             self.agenda.book(Timer::Tree(key), tree.deadline(), &mut tree.booked);
-            self.forest.trees.insert(key, tree);
+            self.put_back(key, tree);
         }
         if has_changed && matches!(key, TreeKey::Wildcard(_)) {
             self.reconcile_groups("the core's wildcard tree changed");
         }
+    }
+
+    pub(super) fn put_back(&mut self, key: TreeKey, tree: Tree) {
+        let whereabouts = tree.target.map_or((false, None), |target| self.whereabouts(target));
+        self.forest.census.add(key, &tree, whereabouts);
+        self.forest.trees.insert(key, tree);
+    }
+
+    fn whereabouts(&mut self, target: Ipv4Addr) -> Whereabouts {
+        (self.table.is_local(target), self.locate_cached(target))
     }
 
     fn forget_the_stale(&mut self, key: TreeKey, tree: &mut Tree, cause: &'static str) {
@@ -81,13 +92,23 @@ impl Router {
     fn settle(&mut self, key: TreeKey, tree: &mut Tree, cause: &'static str) -> Served {
         let target = self.choose_target(key, tree);
         let way = target.map_or(Way::Unknown, |target| self.way_to(key, target));
+        if let (State::OnTree(on_tree), Way::Via(hop)) = (&mut tree.state, way)
+            && hop != on_tree.hop
+            && hop == (Hop { address: on_tree.parent, ..on_tree.hop })
+        {
+            // The route has come to lead through our parent.
+            self.remove_parent(*on_tree);
+            (on_tree.hop, on_tree.round) = (hop, self.add_parent(hop, hop.address));
+        }
         if target != tree.target || way != tree.state.way() {
             self.leave(key, tree, cause);
             tree.target = target;
         }
         let upstream = way.interface();
         let served = self.served_members(key, tree, upstream);
-        let is_originator = !served.is_empty() || self.is_wanted_by_border(key);
+        let is_originator = !served.is_empty()
+            || self.is_wanted_by_border(key)
+            || self.encapsulation.has_sender(key);
         // A join from the parent link is never acknowledged, but it is kept: routes may yet turn.
         let counts =
             |one: &&super::Request| Some(one.target) == target && Some(one.interface) != upstream;
@@ -130,6 +151,7 @@ impl Router {
         let is_asked = |target| tree.requests.iter().any(|one| Some(one.target) == target);
         let is_held = tree.children.iter().any(|child| !child.routers.is_empty());
         let has_members = self.is_wanted_by_border(key)
+            || self.encapsulation.has_sender(key)
             || self
                 .memberships
                 .of(group)
@@ -152,10 +174,11 @@ impl Router {
         if self.table.is_local(target) {
             return Way::Here(None);
         }
-        let Some(hop) = self.next_hop(target) else { return Way::Unknown };
+        let Some(Located { hop, is_on_link }) = self.locate_cached(target) else {
+            return Way::Unknown;
+        };
         let link = &self.links[hop.interface];
-        let is_first_hop =
-            link.kind == LinkKind::Outside || (link.has_hosts() && hop.address == target);
+        let is_first_hop = link.kind == LinkKind::Outside || (link.has_hosts() && is_on_link);
         if !link.carries(key) {
             Way::Unknown
         } else if is_first_hop && matches!(key, TreeKey::Channel(_)) {
@@ -194,12 +217,17 @@ impl Router {
         self.edit(key, "a timer expired", |_, tree| tree.booked = Time::NEVER);
     }
 
-    /// Moves the trees whose root now lies another way.
-    pub(in crate::protocol) fn reroute_trees(&mut self, cause: &'static str) {
-        let trees = self.forest.trees.iter();
-        let ways: Vec<_> = trees.map(|(key, tree)| (*key, tree.target, tree.state.way())).collect();
-        for (key, target, way) in ways {
-            if target.is_some_and(|target| self.way_to(key, target) != way) {
+    /// Moves the trees whose root is inside `affected`, and now lies another way.
+    pub(in crate::protocol) fn reroute_trees(&mut self, cause: &'static str, affected: &[Ipv4Net]) {
+        let mut moved = self.forest.census.targets_within(affected);
+        moved.retain(|target| {
+            let whereabouts = self.whereabouts(*target);
+            self.forest.census.relocate(*target, whereabouts)
+        });
+        moved.sort_unstable();
+        if !moved.is_empty() {
+            let has_moved = |target| moved.binary_search(&target).is_ok();
+            for key in self.forest.keys(|tree| tree.target.is_some_and(has_moved)) {
                 self.reconcile(key, cause);
             }
         }
@@ -234,8 +262,13 @@ impl Router {
             let rivals = tree.rivals.iter().map(|rival| rival.interface);
             children.chain(requests).chain(rivals).any(|id| links[id].closing)
         };
-        for key in self.forest.keys(uses_one) {
-            self.reconcile(key, cause);
+        let is_used = |(id, link): (IfId, &Link)| {
+            link.closing && (link.downstream.trees > 0 || self.forest.census.refers_to(id))
+        };
+        if links.iter().any(is_used) {
+            for key in self.forest.keys(uses_one) {
+                self.reconcile(key, cause);
+            }
         }
         self.forget_members_of_closing_links(cause);
         let links = &self.links;
@@ -253,7 +286,7 @@ impl Router {
     /// Reconciles the trees that exist, and those that members may call into being.
     fn reconcile_matching(&mut self, wanted: fn(&TreeKey) -> bool, cause: &'static str) {
         let mut keys = self.forest.keys(|_| true);
-        keys.extend(self.member_keys(|_| true));
+        keys.extend(self.member_keys());
         keys.retain(wanted);
         keys.sort_unstable();
         keys.dedup();

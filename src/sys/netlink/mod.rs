@@ -8,9 +8,10 @@ mod devices;
 mod nature;
 mod reach;
 mod routes;
+mod rules;
 
 use std::io;
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::os::fd::AsFd;
 use std::time::Duration;
 
@@ -30,8 +31,9 @@ pub use reach::Survey;
 struct Table(u16, libc::c_int, usize);
 
 const LINKS: Table = Table(libc::RTM_GETLINK, libc::AF_UNSPEC, 16);
-const ADDRESSES: Table = Table(libc::RTM_GETADDR, libc::AF_INET, 8);
+const ADDRESSES: Table = Table(libc::RTM_GETADDR, libc::AF_UNSPEC, 8);
 const ROUTES: Table = Table(libc::RTM_GETROUTE, libc::AF_INET, 12);
+const RULES: Table = Table(libc::RTM_GETRULE, libc::AF_INET, 12);
 const NEXTHOPS: Table = Table(106, libc::AF_UNSPEC, 8);
 
 /// A network device.
@@ -53,19 +55,25 @@ pub struct Device {
     pub is_loopback: bool,
     /// Its IPv4 addresses, the primary one first, each with what is on the link beside it.
     pub addresses: Vec<(Ipv4Addr, Ipv4Net)>,
+    /// Its IPv6 addresses, the link-local ones first.
+    pub ipv6: Vec<Ipv6Addr>,
+    /// Whether the kernel passes on unicast that arrives here.
+    pub forwards: bool,
+    /// Whether it is a bridge that sends IGMPv2 queries of its own.
+    pub is_older_querier: bool,
 }
 
-/// One live next hop of a route in the main table.
+/// One live next hop of a route.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct NextHop {
     /// Where the route leads.
     pub prefix: Ipv4Net,
     /// Lower is better.
     pub metric: u32,
-    /// `None` if the route discards, or has a next hop that is not IPv4.
+    /// `None` if the route discards.
     pub device: Option<u32>,
-    /// `None` if the destination is on the link.
-    pub gateway: Option<Ipv4Addr>,
+    /// `None` if the route names none.
+    pub gateway: Option<IpAddr>,
 }
 
 /// The state of a network namespace.
@@ -92,8 +100,15 @@ impl Monitor {
         for group in [libc::RTNLGRP_LINK, libc::RTNLGRP_IPV4_IFADDR, libc::RTNLGRP_IPV4_ROUTE] {
             changes.add_membership(group)?;
         }
-        // Kernels before 5.3 have no nexthop objects, and so no such group.
-        let _ = changes.add_membership(libc::RTNLGRP_NEXTHOP);
+        // A kernel may lack any of these.
+        for group in [
+            libc::RTNLGRP_NEXTHOP,
+            libc::RTNLGRP_IPV6_IFADDR,
+            libc::RTNLGRP_IPV4_RULE,
+            libc::RTNLGRP_IPV4_NETCONF,
+        ] {
+            let _ = changes.add_membership(group);
+        }
         changes.set_non_blocking(true)?;
         Ok(Self { changes, queries })
     }
@@ -118,7 +133,9 @@ impl Monitor {
             }
         }
         let devices = devices::read(&self.dump(LINKS)?, &self.dump(ADDRESSES)?);
-        let routes = routes::read(&self.dump(ROUTES)?, || self.dump(NEXTHOPS))?;
+        // A kernel without policy routing has no rules to dump.
+        let lookups = rules::read(&self.dump(RULES).unwrap_or_default());
+        let routes = routes::read(&self.dump(ROUTES)?, &lookups, || self.dump(NEXTHOPS))?;
         Ok(Snapshot { devices, routes })
     }
 

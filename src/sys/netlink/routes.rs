@@ -1,12 +1,14 @@
-//! The main table's routes, in the kernel's three forms: one path, several, or a nexthop object.
+//! The routes, in the kernel's three forms: one path, several, or a nexthop object.
 
 use std::io;
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use ipnet::Ipv4Net;
 use netlink_packet_core::{NlaBuffer, NlasIterator};
+use prefix_trie::PrefixSet;
 use rustc_hash::FxHashMap;
 
+use super::rules::Lookup;
 use super::{NEXTHOPS, NextHop, ROUTES, address, attributes, number};
 
 const RTA_NH_ID: u16 = 30;
@@ -21,7 +23,7 @@ const PATH_HEADER: usize = 8;
 
 /// The device and gateway of a [`NextHop`].
 #[derive(Clone, Copy, Default)]
-struct Path(Option<u32>, Option<Ipv4Addr>);
+struct Path(Option<u32>, Option<IpAddr>);
 
 enum Way {
     Paths(Vec<Path>),
@@ -29,18 +31,45 @@ enum Way {
     Objects(Vec<u32>),
 }
 
+struct Entry {
+    table: u32,
+    prefix: Ipv4Net,
+    metric: u32,
+    way: Way,
+}
+
+/// Makes one table of those that are looked in. A route hides all that later tables have inside it.
+fn in_force(mut routes: Vec<Entry>, lookups: &[Lookup]) -> Vec<Entry> {
+    let (mut all, mut hidden) = (Vec::new(), PrefixSet::<Ipv4Net>::new());
+    for lookup in lookups {
+        let counts = |route: &mut Entry| {
+            route.table == lookup.table
+                && u32::from(route.prefix.prefix_len()) >= lookup.least_length
+        };
+        let mut found: Vec<_> = routes.extract_if(.., counts).collect();
+        found.retain(|route| hidden.get_lpm(&route.prefix).is_none());
+        if lookups.iter().any(|later| routes.iter().any(|route| route.table == later.table)) {
+            found.iter().for_each(|route| _ = hidden.insert(route.prefix));
+        }
+        all.append(&mut found);
+    }
+    all
+}
+
 /// The live next hops of a dump, by metric. `dump_objects` is called only if a route needs one.
 pub(super) fn read(
     routes: &[Vec<u8>],
+    lookups: &[Lookup],
     dump_objects: impl FnOnce() -> io::Result<Vec<Vec<u8>>>,
 ) -> io::Result<Vec<NextHop>> {
     let routes: Vec<_> = routes.iter().filter_map(|message| route(message)).collect();
+    let routes = in_force(routes, lookups);
     let mut objects = FxHashMap::default();
-    if routes.iter().any(|(.., way)| matches!(way, Way::Objects(_))) {
+    if routes.iter().any(|route| matches!(route.way, Way::Objects(_))) {
         objects.extend(dump_objects()?.iter().filter_map(|message| object(message)));
     }
     let mut hops = Vec::new();
-    for (prefix, metric, way) in &routes {
+    for Entry { prefix, metric, way, .. } in &routes {
         let (prefix, metric) = (*prefix, *metric);
         let hop = |Path(device, gateway)| NextHop { prefix, metric, device, gateway };
         hops.extend(resolve(way, &objects, 2).into_iter().map(hop));
@@ -61,12 +90,12 @@ fn resolve(way: &Way, objects: &FxHashMap<u32, Way>, depth: u8) -> Vec<Path> {
 }
 
 /// The message starts with an `rtmsg`.
-fn route(message: &[u8]) -> Option<(Ipv4Net, u32, Way)> {
+fn route(message: &[u8]) -> Option<Entry> {
     let header: &[u8; ROUTES.2] = message.first_chunk()?;
     let [_, length, _, tos, table, _, _, kind, ..] = *header;
     // A dump also has the cache's entries, for path MTUs and redirects. They outlive their route.
     let flags = number(&header[8..])?;
-    if table != libc::RT_TABLE_MAIN || tos != 0 || flags & libc::RTM_F_CLONED != 0 {
+    if kind == libc::RTN_THROW || tos != 0 || flags & libc::RTM_F_CLONED != 0 {
         return None;
     }
     let find = |kind| attributes(message, ROUTES).find(|attribute| attribute.kind() == kind);
@@ -82,7 +111,8 @@ fn route(message: &[u8]) -> Option<(Ipv4Net, u32, Way)> {
         }
         _ => Way::Objects(find_number(RTA_NH_ID).into_iter().collect()),
     };
-    Some((prefix, find_number(libc::RTA_PRIORITY).unwrap_or(0), way))
+    let table = find_number(libc::RTA_TABLE).unwrap_or(table.into());
+    Some(Entry { table, prefix, metric: find_number(libc::RTA_PRIORITY).unwrap_or(0), way })
 }
 
 /// A row of `rtnexthop`s, each with attributes.
@@ -107,12 +137,17 @@ fn path<'a>(
     let mut path = Path(Some(device), None);
     for attribute in attributes {
         match attribute.kind() {
-            libc::RTA_GATEWAY => path.1 = address(attribute.value()),
-            libc::RTA_VIA => path.0 = None,
+            libc::RTA_GATEWAY => path.1 = gateway(attribute.value()),
+            // The address follows its family.
+            libc::RTA_VIA => path.1 = attribute.value().get(2..).and_then(gateway),
             _ => {}
         }
     }
     (flags & DEAD == 0).then_some(path)
+}
+
+fn gateway(bytes: &[u8]) -> Option<IpAddr> {
+    address(bytes).map(IpAddr::from).or_else(|| <[u8; 16]>::try_from(bytes).ok().map(IpAddr::from))
 }
 
 /// The message starts with an `nhmsg`. The kernel deletes an object whose link goes down.
@@ -122,10 +157,7 @@ fn object(message: &[u8]) -> Option<(u32, Way)> {
         Some(group) => Way::Objects(group.value().chunks(PATH_HEADER).filter_map(number).collect()),
         None => {
             let device = find(NHA_OIF).and_then(|attribute| number(attribute.value()));
-            Way::Paths(vec![match find(NHA_GATEWAY).map(|attribute| address(attribute.value())) {
-                Some(None) => Path::default(),
-                gateway => Path(device, gateway.flatten()),
-            }])
+            Way::Paths(vec![Path(device, find(NHA_GATEWAY).and_then(|one| gateway(one.value())))])
         }
     };
     Some((number(find(NHA_ID)?.value())?, way))

@@ -3,10 +3,12 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use cbtd::types::{Channel, Core, Group, TreeKey};
+use cbtd::types::{Channel, Core, Group, RouterId, TreeKey};
 use cbtd::wire::bootstrap::{Advertisement, Bootstrap, Candidate, RangeCores};
 use cbtd::wire::extension::{Interest, Subscription};
 use cbtd::wire::igmp::{Query, Record, RecordType, Version};
+use cbtd::wire::introduction::Introduction;
+use cbtd::wire::reach::{Obstacle, Receipt, Relay, Scout, Standing, Verdict};
 use cbtd::wire::{cbt, checksum, igmp, msnip};
 use ipnet::Ipv4Net;
 
@@ -75,7 +77,8 @@ impl Choices<'_> {
 
     fn cbt_message(&mut self) -> cbt::Message {
         use cbt::Message::*;
-        match self.byte() % 16 {
+        match self.byte() % 23 {
+            16.. => self.about_routers(),
             0 | 1 => Hello { preference: self.pick(&[0, 1, 255]) },
             2..5 => {
                 let tree = self.trees()[0];
@@ -105,6 +108,57 @@ impl Choices<'_> {
                 let (first, last, groups) = (self.group(), self.group(), self.list(0, Self::group));
                 Interest(self::Interest { first, last, groups }.into())
             }
+        }
+    }
+
+    /// One of the messages with which routers get to know each other.
+    fn about_routers(&mut self) -> cbt::Message {
+        let (router, serial, nonce) =
+            (RouterId((self.byte() % 3).into()), self.byte().into(), (self.byte() % 4).into());
+        let (asks, addresses) = (self.byte() % 2 == 0, self.list(0, Self::address));
+        let prefix = |input: &mut Self| {
+            Ipv4Net::new_assert(input.address(), input.pick(&[0, 24, 32])).trunc()
+        };
+        match self.byte() % 7 {
+            0..3 => cbt::Message::Introduction(Box::new(Introduction {
+                asks,
+                link: (self.byte() % 2).into(),
+                router,
+                serial,
+                former: addresses.last().copied(),
+                pace: [(); 9].map(|()| {
+                    Duration::from_millis(self.pick(&[0, 0, 300, 60_000, u32::MAX.into()]))
+                }),
+                addresses,
+                ipv6: Vec::new(),
+                subnets: self.list(0, prefix),
+                sought: self.list(0, prefix),
+                offered: self.list(0, prefix),
+            })),
+            3 => {
+                let objections = self.list(0, |input| (input.address(), input.pick(Obstacle::ALL)));
+                let holdtime = self.holdtime();
+                cbt::Message::Standing(
+                    Standing { asks, holdtime, router, serial, claims: addresses, objections }
+                        .into(),
+                )
+            }
+            4 => cbt::Message::Scout(Scout { path: vec![router], targets: addresses }.into()),
+            5 => {
+                let (source, destination) = (self.address(), self.address());
+                let inner = if asks {
+                    cbt::Message::Inquiry { sender: source }
+                } else {
+                    self.cbt_message()
+                };
+                let (hops_left, payload) = (self.byte(), inner.encode());
+                cbt::Message::Relay(Relay { hops_left, nonce, source, destination, payload }.into())
+            }
+            _ => cbt::Message::Receipt(Receipt {
+                verdict: self.pick(Verdict::ALL),
+                nonce,
+                witness: self.address(),
+            }),
         }
     }
 

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use cbtd::config::Config;
-use cbtd::forward::{Arrival, Decision, DropReason, Header, Notice, decide};
+use cbtd::forward::{Arrival, Decision, DropReason, Header, Notice, Sighting, decide};
 use cbtd::protocol::{LinkSpec, Route, RouteTable, Router};
 use cbtd::types::{IfId, Time};
 use cbtd::wire::cbt::{ALL_CBT_ROUTERS, BORDER_GROUP};
@@ -52,7 +52,7 @@ struct Driver<'a> {
 impl<'a> Driver<'a> {
     fn start(router: &'a mut Router) -> Self {
         let mut driver = Self { router, now: Time::ZERO, links: [Some(5); _] };
-        driver.router.set_loopback_address(Time::ZERO, Some(LOOPBACK));
+        driver.router.set_loopback_addresses(Time::ZERO, vec![LOOPBACK]);
         driver.set_links();
         driver.set_routes(&mut Choices(&[]));
         driver
@@ -68,7 +68,7 @@ impl<'a> Driver<'a> {
             let spec = spec.map(|(address, settings)| {
                 let subnet = Ipv4Net::new_assert(address, 24).trunc();
                 let subnets = settings.remote.is_none().then_some(subnet).into_iter().collect();
-                LinkSpec { name, address, subnets, mtu: MTU, settings }
+                LinkSpec::new(name, address, subnets, MTU, settings)
             });
             self.router.set_link(self.now, IfId(link.into()), spec);
         }
@@ -81,7 +81,7 @@ impl<'a> Driver<'a> {
             table.add(Ipv4Net::new_assert([10, 0, link, 0].into(), 24), over(link, None));
         }
         let link = input.byte() % (LINKS + 1);
-        table.add(Ipv4Net::default(), over(link, Some(input.station(link))));
+        table.add(Ipv4Net::default(), over(link, Some(input.station(link).into())));
         self.router.set_routes(self.now, table);
     }
 
@@ -102,7 +102,10 @@ impl<'a> Driver<'a> {
         let arrival =
             if link.0 < LINKS.into() { Arrival::Native(link) } else { Arrival::Encapsulated };
         let (source, group) = (input.address(), input.group());
-        let reason = match decide(self.router.table(), arrival, &Header { source, group, ttl: 9 }) {
+        let header = Header { source, group, ttl: 9 };
+        let decision = decide(self.router.table(), arrival, &header);
+        let sighting = Sighting::of(self.router.table(), arrival, &header, &decision);
+        let reason = match decision {
             Decision::Drop(reason) => reason,
             Decision::Encapsulate(_) => DropReason::Looped,
             Decision::Replicate(outputs) => {
@@ -116,6 +119,7 @@ impl<'a> Driver<'a> {
         };
         let notice = Notice { reason, interface: arrival.interface(), source, group };
         self.router.handle_notice(self.now, notice);
+        sighting.into_iter().for_each(|sighting| self.router.handle_sighting(self.now, sighting));
     }
 
     fn wait(&mut self, span: Duration) {

@@ -1,95 +1,37 @@
-//! `cbtd explain`: what this router does with a group's packets, in plain words.
-//!
-//! This file tells the facts. [`findings`] tells what is wrong.
-
-mod findings;
+//! The facts about the tree in question, and how they are told.
 
 use std::collections::BTreeSet;
-use std::fmt::Display;
 use std::net::Ipv4Addr;
+use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
-pub use findings::Finding;
-
-use super::roles::deciding_rule;
-use super::{Daemon, Question};
+use super::{LISTED, Question, Sample, Surroundings, list};
 use crate::forward::{Arrival, Decision, Header, SourceFilter, decide};
-use crate::protocol::Hop;
 use crate::protocol::view::{LinkView, MemberView, Progress, TreeView};
+use crate::protocol::{Hop, Router};
 use crate::types::{Channel, Group, IfId, TreeKey, covers};
 
-/// A list longer than this ends in "and N more".
-const LISTED: usize = 8;
-
-/// The answer to a [`Question`]. Its field names are a promise to users.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Explanation {
-    /// The group, and what kind of tree it has.
-    pub group: String,
-    /// Its core, and where that came from.
-    pub core: String,
-    /// The way to the core or source.
-    pub route: String,
-    /// This router's place on the tree.
-    pub role: String,
-    /// Where hosts have joined.
-    pub members: String,
-    /// What becomes of a packet, for each way that it may arrive.
-    pub packets: Vec<String>,
-    /// What has been counted.
-    pub traffic: String,
-    /// Faults first, then notes.
-    pub findings: Vec<Finding>,
-}
-
 /// What is known of the tree in question.
-struct Case<'a> {
-    daemon: &'a Daemon,
-    group: Group,
-    is_ssm: bool,
+pub(super) struct Case<'a> {
+    pub router: &'a Router,
+    pub around: &'a Surroundings<'a>,
+    pub group: Group,
+    pub is_ssm: bool,
     /// The one that was asked about, or else the first that has a channel here.
-    source: Option<Ipv4Addr>,
+    pub source: Option<Ipv4Addr>,
     /// Whether the question named it.
-    is_source_given: bool,
-    interface: Option<&'a str>,
+    pub is_source_given: bool,
+    pub interface: Option<&'a str>,
     /// The sources that have a channel or members here.
-    channels: BTreeSet<Ipv4Addr>,
-    tree: Option<TreeView>,
+    pub channels: BTreeSet<Ipv4Addr>,
+    pub tree: Option<TreeView>,
     /// The core, or a channel's source.
-    target: Option<Ipv4Addr>,
-    members: Vec<MemberView>,
-}
-
-fn list(items: impl IntoIterator<Item = impl Display>) -> String {
-    let mut items = items.into_iter();
-    let first: Vec<_> = items.by_ref().take(LISTED).map(|item| item.to_string()).collect();
-    match items.count() {
-        0 if first.is_empty() => "none".into(),
-        0 => first.join(", "),
-        more => format!("{} and {more} more", first.join(", ")),
-    }
-}
-
-impl Daemon {
-    pub(super) fn explain(&self, question: &Question) -> Explanation {
-        let case = Case::open(self, question);
-        Explanation {
-            group: case.kind(),
-            core: case.core(),
-            route: case.route(),
-            role: case.role(),
-            members: case.members(),
-            packets: case.packets(),
-            traffic: case.traffic(),
-            findings: case.findings(),
-        }
-    }
+    pub target: Option<Ipv4Addr>,
+    pub members: Vec<MemberView>,
 }
 
 impl<'a> Case<'a> {
-    fn open(daemon: &'a Daemon, question: &'a Question) -> Self {
-        let (router, group) = (&daemon.router, question.group);
+    pub fn open(router: &'a Router, around: &'a Surroundings<'a>, question: &'a Question) -> Self {
+        let group = question.group;
         let is_ssm = router.table().is_ssm(group);
         let mut members: Vec<_> = router.members().filter(|one| one.group == group).collect();
         members.sort_by_key(|member| member.interface);
@@ -113,7 +55,8 @@ impl<'a> Case<'a> {
         let followed = tree.as_ref().filter(|tree| tree.progress != Progress::Idle);
         let target = followed.and_then(|tree| tree.target).or(mapped);
         Self {
-            daemon,
+            router,
+            around,
             group,
             is_ssm,
             source,
@@ -126,47 +69,71 @@ impl<'a> Case<'a> {
         }
     }
 
-    fn name(&self, id: IfId) -> String {
-        self.daemon.name(id).as_deref().unwrap_or("?").to_owned()
+    pub fn name(&self, id: IfId) -> String {
+        self.router.link(id).map_or("?", |link| &link.spec.name).to_owned()
     }
 
-    fn names(&self, ids: impl IntoIterator<Item = IfId>) -> String {
+    pub fn names(&self, ids: impl IntoIterator<Item = IfId>) -> String {
         let mut names: Vec<_> = ids.into_iter().map(|id| self.name(id)).collect();
         names.sort_unstable();
         list(names)
     }
 
-    fn hop(&self, hop: Hop) -> String {
+    pub fn hop(&self, hop: Hop) -> String {
         format!("{} on {}", hop.address, self.name(hop.interface))
     }
 
-    fn progress(&self) -> Progress {
+    pub fn progress(&self) -> Progress {
         self.tree.as_ref().map_or(Progress::Idle, |tree| tree.progress)
     }
 
-    fn is_local(&self, address: Ipv4Addr) -> bool {
-        self.daemon.router.table().is_local(address)
+    pub fn is_local(&self, address: Ipv4Addr) -> bool {
+        self.router.table().is_local(address)
     }
 
     /// The interfaces that work.
-    fn links(&self) -> impl Iterator<Item = (IfId, LinkView<'a>)> + use<'a> {
-        let daemon = self.daemon;
-        let ids = daemon.interfaces.all.keys();
-        let mut links: Vec<_> =
-            ids.filter_map(|id| Some((*id, daemon.router.link(*id)?))).collect();
+    pub fn links(&self) -> impl Iterator<Item = (IfId, LinkView<'a>)> + use<'a> {
+        let mut links: Vec<_> = self.router.links().collect();
         links.sort_unstable_by_key(|(_, link)| &link.spec.name);
         links.into_iter()
     }
 
     /// Whether the question singles this link out, by its name or as the source's own.
-    fn is_asked_about(&self, link: &LinkView) -> bool {
+    pub fn is_asked_about(&self, link: &LinkView) -> bool {
         match (self.interface, self.source) {
             (Some(name), _) => link.spec.name == name,
-            (None, source) => source.is_some_and(|source| covers(&link.spec.subnets, source)),
+            (None, source) => source.is_some_and(|source| {
+                let located = self.router.locate(source).filter(|located| located.is_on_link);
+                covers(&link.spec.subnets, source)
+                    || located.is_some_and(|one| self.name(one.hop.interface) == link.spec.name)
+            }),
         }
     }
 
-    fn kind(&self) -> String {
+    /// The way to the core or source.
+    pub fn way(&self) -> Option<Hop> {
+        self.target
+            .filter(|target| !self.is_local(*target))
+            .and_then(|target| self.router.lookup(target))
+    }
+
+    pub fn has_members_on(&self, id: IfId) -> bool {
+        let wants = |member: &MemberView| {
+            !self.is_ssm || self.source.is_some_and(|source| member.filter.admits(source))
+        };
+        self.members.iter().any(|member| member.interface == id && wants(member))
+    }
+
+    /// The recent drops that the question means, each with its age.
+    pub fn drops(&self) -> impl Iterator<Item = (&'a Sample, Duration)> {
+        self.around.drops.recent(self.around.now).filter(|(sample, _)| {
+            sample.group == self.group
+                && (!self.is_source_given || self.source == Some(sample.sender))
+                && self.interface.is_none_or(|name| sample.interface.as_deref() == Some(name))
+        })
+    }
+
+    pub fn kind(&self) -> String {
         let group = self.group;
         match self.source {
             _ if group.is_link_local() => format!("{group}, which never leaves its link"),
@@ -182,8 +149,8 @@ impl<'a> Case<'a> {
         }
     }
 
-    fn core(&self) -> String {
-        let (router, group) = (&self.daemon.router, self.group);
+    pub fn core(&self) -> String {
+        let (router, group) = (self.router, self.group);
         let map = router.table().cores();
         let own = |address| if self.is_local(address) { " (this router)" } else { "" };
         if group.is_link_local() {
@@ -195,7 +162,7 @@ impl<'a> Case<'a> {
         } else if let Some(learned) = map.learned_for(group) {
             let (core, range) = (learned.core, learned.groups);
             let bsr = router.bootstrap().bsr.map(|bsr| format!(" from the BSR {}", bsr.address));
-            let rule = match deciding_rule(map, group, learned) {
+            let rule = match map.deciding_rule(group, learned) {
                 "no rival" => "the only candidate".to_owned(),
                 rule => format!("chosen by {rule}"),
             };
@@ -207,9 +174,9 @@ impl<'a> Case<'a> {
         }
     }
 
-    fn route(&self) -> String {
-        let (router, Some(target)) = (&self.daemon.router, self.target) else { return "-".into() };
-        let whose = match router.configured_hop(target) {
+    pub fn route(&self) -> String {
+        let (router, Some(target)) = (self.router, self.target) else { return "-".into() };
+        let whose = match router.configured_route(target) {
             Some(_) => "`routes`",
             None => "the kernel's routes",
         };
@@ -221,7 +188,7 @@ impl<'a> Case<'a> {
         }
     }
 
-    fn role(&self) -> String {
+    pub fn role(&self) -> String {
         let children = self.names(self.tree.iter().flat_map(|tree| tree.children.clone()));
         match self.progress() {
             Progress::Idle if self.is_on_wildcard() => "on the core's wildcard tree only".into(),
@@ -240,11 +207,11 @@ impl<'a> Case<'a> {
     }
 
     fn is_on_wildcard(&self) -> bool {
-        let entry = self.daemon.router.table().shared_tree(self.group).filter(|_| !self.is_ssm);
+        let entry = self.router.table().shared_tree(self.group).filter(|_| !self.is_ssm);
         entry.is_some_and(|entry| !entry.branches.is_empty())
     }
 
-    fn members(&self) -> String {
+    pub fn members(&self) -> String {
         list(self.members.iter().map(|member| {
             let name = self.name(member.interface);
             match &member.filter {
@@ -259,14 +226,14 @@ impl<'a> Case<'a> {
     /// Asks the forwarding decision itself, with a TTL that passes every threshold it can.
     fn fate(&self, arrival: Arrival, source: Ipv4Addr) -> String {
         let header = Header { source, group: self.group, ttl: u8::MAX };
-        match decide(self.daemon.router.table(), arrival, &header) {
+        match decide(self.router.table(), arrival, &header) {
             Decision::Replicate(outputs) => format!("sent on {}", self.names(outputs)),
             Decision::Encapsulate(core) => format!("sent to the core {core} in IP-in-IP"),
             Decision::Drop(reason) => format!("dropped ({})", reason.name()),
         }
     }
 
-    fn packets(&self) -> Vec<String> {
+    pub fn packets(&self) -> Vec<String> {
         /// Stands for a sender on none of the links (RFC 5737).
         const FAR_AWAY: Ipv4Addr = Ipv4Addr::new(203, 0, 113, 1);
         let is_narrowed =
@@ -301,11 +268,11 @@ impl<'a> Case<'a> {
         lines
     }
 
-    fn traffic(&self) -> String {
+    pub fn traffic(&self) -> String {
         match &self.tree {
-            Some(tree) if self.daemon.router.table().tree(tree.key).is_some() => {
-                let counts = self.daemon.dataplane.tree_counters(tree.key);
-                format!("{} packets forwarded, {} dropped", counts.packets, counts.dropped)
+            Some(tree) if self.router.table().tree(tree.key).is_some() => {
+                let (forwarded, dropped) = (self.around.counts)(tree.key);
+                format!("{forwarded} packets forwarded, {dropped} dropped")
             }
             _ => "counted only on the tree".into(),
         }

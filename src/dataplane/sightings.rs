@@ -1,0 +1,47 @@
+//! Tells the control thread of each flow that depends on IP-in-IP, a few times a second.
+
+use std::time::Duration;
+
+use crossbeam::queue::ArrayQueue;
+use rustc_hash::FxHashSet;
+
+use crate::forward::Sighting;
+use crate::types::Time;
+
+/// A flow is told of once in this time.
+const PERIOD: Duration = Duration::from_millis(250);
+/// How many flows a shard tells of in a period, and how many sightings may wait.
+const MOST: usize = 2048;
+
+/// The sightings that wait for the control thread.
+pub struct Sightings(ArrayQueue<Sighting>);
+
+impl Default for Sightings {
+    fn default() -> Self {
+        Self(ArrayQueue::new(MOST))
+    }
+}
+
+impl Sightings {
+    pub fn pop(&self) -> Option<Sighting> {
+        self.0.pop()
+    }
+}
+
+/// The flows that one shard has told of in this period.
+#[derive(Default)]
+pub struct Spotter {
+    told: FxHashSet<Sighting>,
+    until: Time,
+}
+
+impl Spotter {
+    /// Queues `sighting` if it is due, and returns whether it was.
+    pub fn offer(&mut self, queue: &Sightings, now: Time, sighting: Sighting) -> bool {
+        if self.until <= now {
+            self.told.clear();
+            self.until = now + PERIOD;
+        }
+        self.told.len() < MOST && self.told.insert(sighting) && queue.0.push(sighting).is_ok()
+    }
+}

@@ -1,0 +1,171 @@
+//! Why a member is not known, or not served.
+
+use super::{Case, Finding, fault, list, note};
+use crate::forward::DropReason;
+use crate::protocol::Refusal;
+use crate::protocol::view::{LinkView, Progress};
+use crate::types::IfId;
+use crate::wire::igmp::Version;
+
+const NAME_THE_SOURCE: &str = "A receiver must name the source, over IGMPv3: `cbtd recv GROUP:PORT \
+                               --source IP`. A join for any source is refused in `ssm_ranges`.";
+
+pub(super) fn findings(case: &Case) -> Vec<Finding> {
+    let older = case.links().filter_map(|(id, link)| older_igmp(case, id, &link));
+    let mut all: Vec<_> = older.chain(any_source(case)).chain(local_member(case)).collect();
+    all.extend(limit(case));
+    // Whoever has joined in vain is not helped by being told to join.
+    if !all.iter().any(|finding| finding.is_fault) {
+        all.extend(no_members(case));
+    }
+    all.extend(not_designated(case));
+    all
+}
+
+/// The hosts on a link whose reports for the group were refused, by whether they spoke IGMPv3.
+fn refused(case: &Case, link: Option<IfId>, is_v3: bool) -> Vec<String> {
+    let reports = case.router.refused_reports().filter(|(id, report)| {
+        link.is_none_or(|link| link == *id)
+            && report.group == case.group
+            && is_v3 == (report.version == Version::V3)
+    });
+    reports.map(|(id, report)| format!("{} on {}", report.host, case.name(id))).collect()
+}
+
+fn older_igmp(case: &Case, id: IfId, link: &LinkView) -> Option<Finding> {
+    link.querier.filter(|_| case.is_ssm)?;
+    let (name, hosts) = (&link.spec.name, refused(case, Some(id), false));
+    let is_bridge =
+        case.around.interfaces.iter().any(|one| *one.name == **name && one.is_older_querier);
+    let wait = "Hosts return to v3 by themselves, within about five minutes.";
+    let (why, cure) = match link.older_querier {
+        _ if link.spec.settings.igmp.version < Version::V3 => (
+            "its `igmp.version` is older than v3".to_owned(),
+            format!("Set `igmp.version: 3` there. {wait}"),
+        ),
+        _ if is_bridge => (
+            format!("the bridge {name} is an IGMPv2 querier itself"),
+            format!("Run `ip link set {name} type bridge mcast_igmp_version 3`. {wait}"),
+        ),
+        Some(querier) if querier.is_unspecified() => (
+            "a switch or bridge is a querier older than v3, from 0.0.0.0".to_owned(),
+            format!(
+                "Set that querier to IGMPv3, or turn it off. For a Linux bridge, run `ip link set \
+                 BRIDGE type bridge mcast_igmp_version 3`. {wait}"
+            ),
+        ),
+        Some(querier) => (
+            format!("the querier {querier} is older than v3"),
+            format!("Set that querier to IGMPv3, or stop it. {wait}"),
+        ),
+        None if hosts.is_empty() => return None,
+        None => (
+            "they speak an IGMP older than v3".to_owned(),
+            format!(
+                "On a Linux host, set `net.ipv4.conf.INTERFACE.force_igmp_version` to 0, and stop \
+                 any older querier. {wait} Or use a group outside `ssm_ranges`."
+            ),
+        ),
+    };
+    let cause = format!("Hosts cannot name a source on {name}: {why}.");
+    Some(match hosts.is_empty() {
+        true => note("older_igmp", cause, cure),
+        false => fault(
+            "older_igmp",
+            format!("{cause} So the join of {} was refused.", list(hosts)),
+            cure,
+        ),
+    })
+}
+
+fn any_source(case: &Case) -> Option<Finding> {
+    let hosts = refused(case, None, true);
+    let cause = format!("The join of {} was refused, because it names no source.", list(&hosts));
+    (!hosts.is_empty()).then(|| fault("ssm_mismatch", cause, NAME_THE_SOURCE))
+}
+
+fn local_member(case: &Case) -> Option<Finding> {
+    let devices = &case.around.local_joins;
+    let cause = format!(
+        "A program on this machine has joined on {}. The router neither hears its joins nor \
+         forwards to it: it gets only what others send on that link.",
+        list(devices)
+    );
+    let cure = "Run the program on another host or in a container. Or add the interface `{name: \
+                apps0, type: tap, address: 10.99.0.1/24}`, run `ip address add 10.99.0.2/24 dev \
+                apps0` and `ip link set apps0 up`, and let the program join on apps0.";
+    (!devices.is_empty()).then(|| fault("local_member", cause, cure))
+}
+
+fn limit(case: &Case) -> Option<Finding> {
+    use Refusal::*;
+    let limits = [GroupLimit, MembershipLimit, SourceLimit, PendingJoinLimit];
+    let is_refusing = |limit: &Refusal| case.router.is_refusing(*limit);
+    let limit = limits.into_iter().find(is_refusing).filter(|_| case.tree.is_none())?;
+    let cause = format!("The group may be among those that were refused. {}", limit.meaning());
+    Some(fault(limit.name(), cause, "Raise that limit, and reload."))
+}
+
+fn no_members(case: &Case) -> Option<Finding> {
+    if case.progress() != Progress::Idle || case.links().any(|(id, _)| case.has_members_on(id)) {
+        return None;
+    }
+    let is_root = match case.target {
+        // On a LAN, another of the source's routers may be the root.
+        Some(source) if case.is_ssm => {
+            let has_hosts = |id| case.router.link(id).is_some_and(|link| link.querier.is_some());
+            let way = case
+                .router
+                .locate(source)
+                .filter(|way| way.is_on_link && has_hosts(way.hop.interface));
+            way.is_some_and(|way| {
+                case.router.neighbors().all(|one| one.hop.interface != way.hop.interface)
+            })
+        }
+        target => target.is_some_and(|core| case.is_local(core)),
+    };
+    let cure = match case.is_ssm {
+        true => NAME_THE_SOURCE,
+        false => {
+            "Start a receiver, and check with `ip maddress` that it joined on the right \
+             interface. For a device that sends no IGMP, use `static_groups`."
+        }
+    };
+    Some(if is_root {
+        let cause = "This router is the root, and no host or router has joined.";
+        fault("no_members", cause.into(), cure)
+    } else {
+        let cause = "No host here has joined, and no router joins through this one. Senders \
+                     here need no member beside them.";
+        note("no_members", cause.into(), cure)
+    })
+}
+
+fn not_designated(case: &Case) -> Option<Finding> {
+    let is_branch = |id| case.tree.as_ref().is_some_and(|tree| tree.children.contains(&id));
+    let is_parent =
+        |id| matches!(case.progress(), Progress::OnTree { hop, .. } if hop.interface == id);
+    let mut drops = case.drops().collect::<Vec<_>>();
+    drops.retain(|(one, _)| one.reason == DropReason::NotDesignated);
+    let links = case.links().filter(|(id, link)| {
+        let is_used = case.is_asked_about(link)
+            || case.members.iter().any(|member| member.interface == *id)
+            || drops.iter().any(|(one, _)| one.interface.as_deref() == Some(&*link.spec.name));
+        is_used
+            && link.twin.is_none()
+            && link.dr != Some(link.address)
+            && !is_branch(*id)
+            && !is_parent(*id)
+    });
+    let places = links.map(|(_, link)| match link.dr {
+        Some(dr) => format!("{} (the DR is {dr})", link.spec.name),
+        None => format!("{} (the election is under way)", link.spec.name),
+    });
+    let places: Vec<_> = places.collect();
+    let cause = format!(
+        "Only the DR acts for a link's members and senders, and this router is not the DR on {}.",
+        list(&places)
+    );
+    let cure = "Run `cbtd explain` on the DR, or give this router a lower `preference` there.";
+    (!places.is_empty()).then(|| note("not_designated", cause, cure))
+}

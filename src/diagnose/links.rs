@@ -1,0 +1,155 @@
+//! What is wrong with the router's interfaces, and between it and its neighbours.
+
+use std::collections::BTreeMap;
+
+use super::{Case, Condition, Finding, fault, list, note};
+use crate::forward::DropReason;
+use crate::protocol::view::LinkView;
+
+pub(super) fn findings(case: &Case) -> Vec<Finding> {
+    let mut all = broken_interfaces(case);
+    all.extend(boundary(case));
+    all.extend(timers(case));
+    let is_meant = |link: &LinkView| case.interface.is_none_or(|name| link.spec.name == name);
+    for (_, link) in case.links().filter(|(_, link)| is_meant(link)) {
+        all.extend(
+            [stranger(&link), address_taken(&link), twin(case, &link)].into_iter().flatten(),
+        );
+    }
+    all
+}
+
+fn broken_interfaces(case: &Case) -> Vec<Finding> {
+    let all = || case.around.interfaces.iter();
+    let mut names = BTreeMap::<_, Vec<_>>::new();
+    for one in all().filter(|one| case.interface.is_none_or(|name| *one.name == *name)) {
+        let name = match &one.condition {
+            Condition::Failed(why) => format!("{} ({why})", one.name),
+            _ => one.name.to_string(),
+        };
+        let is_cut = matches!(one.condition, Condition::Down | Condition::NoAddress);
+        let state = if is_cut && one.is_tunnel { "tunnel" } else { one.condition.name() };
+        names.entry(state).or_default().push(name);
+    }
+    let patterns = case.router.config().interfaces.iter().map(|entry| &entry.name);
+    let globs = patterns.filter(|pattern| pattern.as_name().is_none());
+    for glob in globs.filter(|glob| !all().any(|one| glob.matches(&one.name))) {
+        if case.interface.is_none() {
+            names.entry(Condition::Absent.name()).or_default().push(glob.to_string());
+        }
+    }
+    if let Some(name) = case.interface.filter(|_| names.is_empty()) {
+        let cause = format!("The router does not use an interface {name}.");
+        let cure = "Check that it exists, and add it to `interfaces`.";
+        return vec![fault("interface_unused", cause, cure)];
+    }
+    let finding = |(state, names): (&str, Vec<String>)| {
+        let (code, cause, cure) = match state {
+            "absent" => (
+                "interface_absent",
+                "No device has the name",
+                "Create it, or correct the name in `interfaces`. It is used once it appears.",
+            ),
+            "down" => (
+                "interface_down",
+                "Down or without carrier:",
+                "Run `ip link set NAME up`, and check the far end.",
+            ),
+            "no-address" => (
+                "no_address",
+                "There is no IPv4 address on",
+                "Run `ip address add ADDRESS/LENGTH dev NAME`.",
+            ),
+            "tunnel" => (
+                "tunnel_down",
+                "No way from `local` to `remote`:",
+                "Give this machine the address `local`, and a unicast route to `remote`.",
+            ),
+            "failed" => ("interface_failed", "The router cannot open", "Remove that cause."),
+            _ => return None,
+        };
+        Some(fault(code, format!("{cause} {}.", list(names)), cure))
+    };
+    names.into_iter().filter_map(finding).collect()
+}
+
+fn boundary(case: &Case) -> Option<Finding> {
+    let (mut is_fault, mut places) = (false, Vec::new());
+    for (id, link) in case.links() {
+        let boundary = &link.spec.settings.boundary;
+        if let Some(range) = boundary.iter().find(|one| one.contains(&case.group.address())) {
+            let is_here = |name: Option<&str>| name == Some(&link.spec.name);
+            is_fault |= case.is_asked_about(&link)
+                || case.way().is_some_and(|hop| hop.interface == id)
+                || case.has_members_on(id)
+                || case.drops().any(|(one, _)| {
+                    one.reason == DropReason::Boundary
+                        && one.interface.as_deref().is_none_or(|name| is_here(Some(name)))
+                });
+            places.push(format!("{range} on {}", link.spec.name));
+        }
+    }
+    let cause = format!("The group neither enters nor leaves at the boundary {}.", list(&places));
+    let cure = "If it should, narrow that `boundary` or use a group outside it.";
+    (!places.is_empty()).then(|| Finding { is_fault, ..fault("boundary", cause, cure) })
+}
+
+fn timers(case: &Case) -> Vec<Finding> {
+    let (mut unsteady, mut different) = (Vec::new(), Vec::new());
+    for neighbor in case.router.neighbors() {
+        unsteady.extend(neighbor.is_unsteady.then(|| case.hop(neighbor.hop)));
+        different.extend(neighbor.has_other_timers.then(|| case.hop(neighbor.hop)));
+    }
+    let unsteady = (!unsteady.is_empty()).then(|| {
+        let cause = format!(
+            "Trees through {} keep falling. It does not say what its timers are, and they may \
+             differ from this router's.",
+            list(unsteady)
+        );
+        let cure = "Give both routers the same `timers`, or run this version of cbtd on both. If \
+                    they agree already, look for loss on that link or beyond.";
+        fault("timer_mismatch", cause, cure)
+    });
+    let different = (!different.is_empty()).then(|| {
+        let cause = format!(
+            "The timers of {} differ from this router's. Each link runs on the slowest, so \
+             a silent failure there is found no sooner.",
+            list(different)
+        );
+        note("timers_differ", cause, "Give all routers the same `timers`.")
+    });
+    unsteady.into_iter().chain(different).collect()
+}
+
+fn stranger(link: &LinkView) -> Option<Finding> {
+    let (router, name, settings) = (link.stranger?, &link.spec.name, &link.spec.settings);
+    let cause = format!("The CBT router {router} on {name} is not listened to");
+    Some(if settings.hosts_only {
+        let cure = "If it belongs to this domain, remove `hosts_only` there.";
+        note("hosts_only", format!("{cause}, because that interface is `hosts_only`."), cure)
+    } else if link.querier.is_none() {
+        return None;
+    } else {
+        let cure = format!("If it belongs to this domain, add {router} to `neighbors` of {name}.");
+        match settings.neighbors.is_empty() {
+            true => fault(
+                "not_a_neighbor",
+                format!("{cause}: it is in none of the link's subnets."),
+                cure,
+            ),
+            false => note("not_a_neighbor", format!("{cause}: it is not in `neighbors`."), cure),
+        }
+    })
+}
+
+fn address_taken(link: &LinkView) -> Option<Finding> {
+    let (taken, name, own) = (link.taken?, &link.spec.name, link.address);
+    let cause = format!("Another router on {name} has {taken} too, so this one speaks from {own}.");
+    Some(note("address_taken", cause, "Give each router an address of its own."))
+}
+
+fn twin(case: &Case, link: &LinkView) -> Option<Finding> {
+    let (resting, active) = (&link.spec.name, case.name(link.twin?));
+    let cause = format!("{resting} and {active} are on one link. {active} serves it alone.");
+    Some(note("twin", cause, "If they should be two links, look for a bridge between them."))
+}

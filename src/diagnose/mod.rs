@@ -1,0 +1,185 @@
+//! `cbtd explain`: what a router does with a group's packets, and what keeps them from arriving.
+//!
+//! It reads a [`Router`] and its [`Surroundings`], and does no I/O, so the simulator checks it too.
+//! `case` tells the facts. Each other module finds the faults of one subject.
+
+mod case;
+mod drops;
+mod hosts;
+mod links;
+mod packets;
+mod ways;
+
+use std::fmt::Display;
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+
+use serde::{Deserialize, Deserializer, Serialize};
+
+pub use drops::{Drops, Sample, is_ordinary};
+
+use self::case::Case;
+use crate::protocol::Router;
+use crate::types::{Group, Time, TreeKey};
+
+/// A list longer than this ends in "and N more".
+const LISTED: usize = 8;
+
+/// What `cbtd explain` asks about.
+#[derive(Clone, Debug, Serialize, Deserialize, clap::Args)]
+pub struct Question {
+    /// The group
+    #[serde(deserialize_with = "group")]
+    pub group: Group,
+    /// The sender; without it, a host on each link in turn
+    #[arg(long, value_name = "IP")]
+    pub source: Option<Ipv4Addr>,
+    /// Where the packet arrives
+    #[arg(long, value_name = "NAME")]
+    pub interface: Option<String>,
+}
+
+/// Reads a group from a string.
+pub fn group<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Group, D::Error> {
+    String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+}
+
+/// The answer to a [`Question`]. Its field names are a promise to users.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Explanation {
+    /// The group, and what kind of tree it has.
+    pub group: String,
+    /// Its core, and where that came from.
+    pub core: String,
+    /// The way to the core or source.
+    pub route: String,
+    /// This router's place on the tree.
+    pub role: String,
+    /// Where hosts have joined.
+    pub members: String,
+    /// What becomes of a packet, for each way that it may arrive.
+    pub packets: Vec<String>,
+    /// What has been counted.
+    pub traffic: String,
+    /// Faults first, then notes.
+    pub findings: Vec<Finding>,
+}
+
+/// One cause of packets not arriving.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Finding {
+    /// Its name in `docs/troubleshooting.md`.
+    pub code: String,
+    /// False if a healthy network may well look like this.
+    pub is_fault: bool,
+    /// What is the matter.
+    pub cause: String,
+    /// What to do about it.
+    pub cure: String,
+}
+
+/// Why an interface works, or does not.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Condition {
+    /// It works.
+    Up,
+    /// No device has its name.
+    Absent,
+    /// It is down or has no carrier.
+    Down,
+    /// It needs an address that the machine does not have.
+    NoAddress,
+    /// It waits for its turn to be opened.
+    Opening,
+    /// It cannot be used, for this reason.
+    Failed(String),
+}
+
+impl Condition {
+    /// The word that users see.
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Up => "up",
+            Self::Absent => "absent",
+            Self::Down => "down",
+            Self::NoAddress => "no-address",
+            Self::Opening => "opening",
+            Self::Failed(_) => "failed",
+        }
+    }
+}
+
+/// An interface that the configuration names or matches.
+#[derive(Clone, Debug)]
+pub struct InterfaceFacts {
+    /// Its name.
+    pub name: Arc<str>,
+    /// Whether it works.
+    pub condition: Condition,
+    /// Whether it is one of cbtd's own tunnels.
+    pub is_tunnel: bool,
+    /// Whether it is a bridge that sends IGMPv2 queries of its own.
+    pub is_older_querier: bool,
+}
+
+/// What only the machine around a router knows.
+pub struct Surroundings<'a> {
+    /// The present moment.
+    pub now: Time,
+    /// The interfaces.
+    pub interfaces: Vec<InterfaceFacts>,
+    /// Whose packets were dropped lately.
+    pub drops: &'a Drops,
+    /// The devices on which programs of this machine have joined the group.
+    pub local_joins: Vec<String>,
+    /// Whether the kernel has a route to an address, over whatever device.
+    pub is_routed: &'a dyn Fn(Ipv4Addr) -> bool,
+    /// How many of a tree's packets were forwarded, and how many dropped.
+    pub counts: &'a dyn Fn(TreeKey) -> (u64, u64),
+}
+
+/// Answers a question.
+pub fn explain(router: &Router, around: &Surroundings, question: &Question) -> Explanation {
+    let case = Case::open(router, around, question);
+    Explanation {
+        group: case.kind(),
+        core: case.core(),
+        route: case.route(),
+        role: case.role(),
+        members: case.members(),
+        packets: case.packets(),
+        traffic: case.traffic(),
+        findings: findings(router, around, question),
+    }
+}
+
+/// The findings alone, faults first.
+pub fn findings(router: &Router, around: &Surroundings, question: &Question) -> Vec<Finding> {
+    if question.group.is_link_local() {
+        let cause = "No router forwards a group in 224.0.0.0/24.".to_owned();
+        return vec![fault("link_local", cause, "Use another group, such as one in 239.0.0.0/8.")];
+    }
+    let case = Case::open(router, around, question);
+    let subjects = [packets::findings, links::findings, ways::findings, hosts::findings];
+    let mut all: Vec<_> = subjects.into_iter().flat_map(|findings| findings(&case)).collect();
+    all.sort_by_key(|finding| !finding.is_fault);
+    all
+}
+
+fn fault(code: &str, cause: String, cure: impl Into<String>) -> Finding {
+    Finding { code: code.into(), is_fault: true, cause, cure: cure.into() }
+}
+
+fn note(code: &str, cause: String, cure: impl Into<String>) -> Finding {
+    Finding { is_fault: false, ..fault(code, cause, cure) }
+}
+
+fn list(items: impl IntoIterator<Item = impl Display>) -> String {
+    let mut items = items.into_iter();
+    let first: Vec<_> = items.by_ref().take(LISTED).map(|item| item.to_string()).collect();
+    match items.count() {
+        0 if first.is_empty() => "none".into(),
+        0 => first.join(", "),
+        more => format!("{} and {more} more", first.join(", ")),
+    }
+}

@@ -1,0 +1,134 @@
+//! What only the dropped packets themselves tell. Other reasons follow from the router's state.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::{Case, Finding, Sample, fault, is_ordinary, list};
+use crate::forward::DropReason;
+use crate::protocol::view::{LinkView, Progress};
+use crate::types::TreeKey;
+
+/// A stream whose last sample is older than this has ended, or has been mended.
+const STILL_GOING: Duration = Duration::from_secs(3);
+
+pub(super) fn findings(case: &Case) -> Vec<Finding> {
+    use DropReason::*;
+    let mut samples = BTreeMap::<_, Vec<_>>::new();
+    for (sample, ago) in case.drops() {
+        let is_told = match sample.reason {
+            SourceFiltered => true,
+            OffTree => is_from_a_host(case, sample, ago),
+            reason => !(is_ordinary(reason) || matches!(reason, NoCore | InterfaceDown)),
+        };
+        if is_told {
+            samples.entry(sample.reason).or_default().push((sample, ago));
+        }
+    }
+    let finding = |(reason, samples): (DropReason, Vec<(&Sample, Duration)>)| {
+        let senders = samples.iter().map(|(sample, ago)| {
+            let place = sample.interface.as_ref().map(|name| format!("on {name}"));
+            let place = place.unwrap_or_else(|| "in IP-in-IP".to_owned());
+            format!("{} {place} ({} s ago)", sample.sender, ago.as_secs())
+        });
+        let (why, cure) = about(case, samples[0].0);
+        let cause = format!("Packets from {} were dropped. {why}", list(senders));
+        Finding { is_fault: reason != SourceFiltered, ..fault(reason.name(), cause, cure) }
+    };
+    samples.into_iter().map(finding).collect()
+}
+
+/// Whether packets that were taken for another router's are a sender's on the link.
+fn is_from_a_host(case: &Case, sample: &Sample, ago: Duration) -> bool {
+    let mut links = case.links();
+    let Some((id, link)) =
+        links.find(|(_, link)| sample.interface.as_deref() == Some(&*link.spec.name))
+    else {
+        return false;
+    };
+    let way = case.router.locate(sample.sender).filter(|way| way.hop.interface == id);
+    let mut neighbors = case.router.neighbors().filter(|one| one.hop.interface == id);
+    if case.is_ssm {
+        // A channel is taken only from where the route to its source leads.
+        let is_wanted = case.source == Some(sample.sender) && case.progress() != Progress::Idle;
+        return is_wanted && way.is_none() && link.querier.is_some() && neighbors.next().is_none();
+    }
+    let is_held = |key| case.router.tree_peers(key).holders.iter().any(|one| one.interface == id);
+    let wildcard = case.router.table().core_of(case.group).map(TreeKey::Wildcard);
+    ago < STILL_GOING
+        && link.dr == Some(link.address)
+        && !way.is_some_and(|way| neighbors.any(|one| one.hop == way.hop))
+        && ![TreeKey::Group(case.group)].into_iter().chain(wildcard).any(is_held)
+        && case.way().is_none_or(|hop| hop.interface != id || case.progress() == Progress::Idle)
+}
+
+/// The links that the group's packets leave by.
+fn outputs<'a>(case: &Case<'a>) -> Vec<LinkView<'a>> {
+    let entry = case.router.table().shared_tree(case.group).filter(|_| !case.is_ssm);
+    let shared = entry.into_iter().flat_map(|entry| &entry.branches).map(|one| one.interface);
+    let children = case.tree.iter().flat_map(|tree| tree.children.clone());
+    let way = case.way().filter(|_| !case.is_ssm).map(|hop| hop.interface);
+    let ids: Vec<_> = shared.chain(children).chain(way).collect();
+    case.links().filter(|(id, _)| ids.contains(id)).map(|(_, link)| link).collect()
+}
+
+/// Why packets like `sample` were dropped, and the cure.
+fn about(case: &Case, sample: &Sample) -> (String, String) {
+    const HOW: &str = "the socket option IP_MULTICAST_TTL, `iperf -T`, or `?ttl=` in ffmpeg's URL";
+    let links = outputs(case);
+    let fenced = links.iter().map(|link| link.spec).filter(|spec| spec.settings.ttl_threshold > 1);
+    let highest = fenced.clone().map(|spec| spec.settings.ttl_threshold).max();
+    let thresholds =
+        list(fenced.map(|spec| format!("{} on {}", spec.settings.ttl_threshold, spec.name)));
+    let raise = match highest {
+        Some(u8::MAX) => "No TTL passes 255: lower that `ttl_threshold`, and reload.".to_owned(),
+        Some(highest) => format!(
+            "Lower `ttl_threshold` ({thresholds}), or make the sender set a TTL above {highest} \
+             plus the number of routers on the way: {HOW}."
+        ),
+        None => format!(
+            "Make the sender set a TTL above the number of routers on the way, such as 32: {HOW}."
+        ),
+    };
+    let (why, cure) = match sample.reason {
+        DropReason::TtlExpired => {
+            let is_near = case.router.locate(sample.sender).is_none_or(|way| way.is_on_link);
+            let why = match is_near {
+                true => {
+                    "They arrive with TTL 1, which is every socket's default and stays on its link."
+                }
+                false => "The routers before this one have used their TTL up.",
+            };
+            return (why.into(), raise);
+        }
+        DropReason::TtlThreshold => {
+            return (format!("Their TTL is not above the threshold: {thresholds}."), raise);
+        }
+        DropReason::OffTree => {
+            let (sender, name) = (sample.sender, sample.interface.as_deref().unwrap_or_default());
+            return (
+                format!("No subnet or route says that this sender is on {name}."),
+                format!("If it is, run `ip route replace {sender}/32 dev {name}`."),
+            );
+        }
+        DropReason::TooBig => {
+            let narrowest = links.iter().min_by_key(|link| link.spec.mtu).map(|link| link.spec);
+            let mtu = narrowest.map(|spec| format!(" The MTU of {} is {}.", spec.name, spec.mtu));
+            let why = "They do not fit an outgoing link, and forbid fragmentation.";
+            (
+                format!("{why}{}", mtu.unwrap_or_default()),
+                "Send smaller datagrams, let the sender allow fragmentation \
+                 (IP_MTU_DISCOVER off), or raise that MTU.",
+            )
+        }
+        DropReason::NotCore => (
+            "Their DR takes this router for the group's core, and this router does not.".into(),
+            "Give all routers the same `cores`; compare `cbtd show cores GROUP` on each.",
+        ),
+        DropReason::SourceFiltered => (
+            sample.reason.meaning().into(),
+            "If that is not meant, let a receiver ask for this source.",
+        ),
+        reason => (reason.meaning().into(), "Look this name up in the troubleshooting guide."),
+    };
+    (why, cure.into())
+}

@@ -1,0 +1,123 @@
+//! Invariant 5 at rest: a settled network sends no more than its timers call for.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::check::{Violation, require};
+use super::plan::RouterId;
+use super::world::World;
+use crate::config::Timers;
+use crate::protocol::view::Progress;
+use crate::protocol::{Counter, MessageKind, Router};
+use crate::types::{IfId, Time};
+
+/// What the routers had sent at one moment.
+pub(super) struct Sent {
+    at: Time,
+    packets: u64,
+    messages: BTreeMap<(RouterId, IfId, MessageKind), u64>,
+}
+
+impl World {
+    pub(super) fn sent(&self) -> Sent {
+        let mut messages = BTreeMap::new();
+        for (id, router) in self.running() {
+            for (interface, counter, value) in router.counters() {
+                if let (Some(interface), Counter::Sent(kind)) = (interface, counter) {
+                    messages.insert((id, interface, kind), value);
+                }
+            }
+        }
+        Sent { at: self.now, packets: self.packets, messages }
+    }
+
+    /// Holds each kind of message on each port to its own timer, and all together to one sum.
+    pub(super) fn check_budget(&self, before: &Sent) -> Result<(), Violation> {
+        let span = self.now - before.at;
+        let all_timers = self.nodes.iter().map(|node| node.config.timers);
+        let fastest = all_timers.min_by_key(|timers| timers.echo_interval).unwrap_or_default();
+        let trees = self.running().map(|(_, router)| router.trees().count()).max().unwrap_or(0);
+        for (key @ (id, interface, kind), value) in self.sent().messages {
+            let count = value - before.messages.get(&key).unwrap_or(&0);
+            let Some(router) = self.router(id).filter(|_| count > 0) else { continue };
+            let most = self.allowance(router, interface, kind, span, &fastest, trees as u64);
+            let (name, link, kind) = (self.name(id), self.segment_at(id, interface), kind.name());
+            require!(
+                count <= most,
+                5,
+                "{name} sends {count} of {kind} on s{link} in {span:?}, at rest"
+            );
+        }
+        // Each port may take part in every periodic exchange, and speak of each tree now and then.
+        let routed = self.nodes.len() * self.nodes.len().min(16);
+        let budget = self.plan.ports.len() * (16 + 2 * trees) + 4 * routed;
+        let rate =
+            (self.packets - before.packets) as f64 / span.div_duration_f64(fastest.echo_interval);
+        require!(
+            rate <= budget as f64,
+            5,
+            "{rate:.0} control packets in each echo interval, at rest"
+        );
+        Ok(())
+    }
+
+    /// How many messages of a kind a router may send on a link in `span`. No router has more than
+    /// `trees` trees, or faster timers than `fastest`.
+    fn allowance(
+        &self,
+        router: &Router,
+        id: IfId,
+        kind: MessageKind,
+        span: Duration,
+        fastest: &Timers,
+        trees: u64,
+    ) -> u64 {
+        use MessageKind::*;
+        let Some(link) = router.link(id) else { return 0 };
+        // A period may end a tenth early, and the span may cut one at each end.
+        let every = |period: Duration| (span.div_duration_f64(period) / 0.9) as u64 + 2;
+        let neighbors =
+            router.neighbors().filter(|one| one.hop.interface == id).count().max(1) as u64;
+        let (routers, hosts) = (self.nodes.len() as u64, self.hosts.len() as u64);
+        let (timers, lists) = (link.timers, 2 + trees / 60);
+        let adverts = every(fastest.core_advertisement_period);
+        let is_unanswered = self.running().any(|(_, one)| {
+            one.trees().any(|tree| matches!(tree.progress, Progress::Joining { .. }))
+        });
+        match kind {
+            Hello if link.dr == Some(link.address) => every(timers.hello_interval),
+            Hello => 0,
+            Introduction => every(timers.hello_interval),
+            EchoRequest => every(timers.echo_interval) * neighbors,
+            EchoReply => every(timers.echo_interval) * neighbors * lists,
+            Join if is_unanswered => every(fastest.rtx_interval) * 2 * trees * routers,
+            // The audits, each fourth echo. A join is passed up for each router below.
+            Join | Ack => every(fastest.echo_interval * 4) * trees * routers,
+            Quit => every(timers.echo_interval * 4) * trees * neighbors * 2,
+            Flush => 0,
+            Bootstrap => every(fastest.bootstrap_period) * (1 + routers / 20),
+            Advertisement => adverts,
+            Standing => every(fastest.core_advertisement_period * 2) * routers,
+            Scout => {
+                every(fastest.core_advertisement_period * 2)
+                    * routers
+                    * neighbors
+                    * (1 + routers / 8)
+            }
+            // A subscription that gets no answer is repeated as a join is.
+            Interest => every(fastest.rtx_interval) * routers * (1 + routers) * lists,
+            Inquiry => {
+                every(fastest.rtx_interval) * 3 * hosts * trees.max(self.plan.groups.len() as u64)
+            }
+            Relay => {
+                let others = [Interest, Inquiry]
+                    .map(|kind| self.allowance(router, id, kind, span, fastest, trees));
+                (adverts + others.iter().sum::<u64>()) * routers
+            }
+            Query => every(self.plan.host_period()) + 2,
+            Report => every(self.plan.host_period()) * lists,
+            Discovery => every(Duration::from_secs(20)) + 2,
+            Msnip => every(self.plan.host_period() / 2) * (1 + hosts) * lists + 4,
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! Invariant 8: `explain` finds a fault exactly when a member misses a sender's packets.
+
+use std::collections::BTreeSet;
+
+use super::check::{Truth, Violation, require};
+use super::plan::{HostId, RouterId, SegmentId};
+use super::probe::Journey;
+use super::world::World;
+use crate::diagnose::{self, Drops, Finding, Question, Sample, Surroundings};
+use crate::protocol::view::Progress;
+use crate::types::{Group, TreeKey};
+
+/// How many hosts send to each group with a shared tree.
+const SENDERS: usize = 2;
+
+impl World {
+    pub(super) fn check_explanations(&mut self) -> Result<(), Violation> {
+        let truth = self.truth();
+        for (&key, members) in truth.members.iter().take(8) {
+            let senders: Vec<_> = match key {
+                TreeKey::Channel(one) => self
+                    .plan
+                    .hosts
+                    .iter()
+                    .position(|host| host.address == one.source)
+                    .into_iter()
+                    .collect(),
+                _ => (0..SENDERS).map(|_| self.rng.usize(..self.hosts.len())).collect(),
+            };
+            for (sender, group) in senders.into_iter().zip(key.group().into_iter().cycle()) {
+                let journey = self.probe(sender, group)?;
+                self.check_explanation(&truth, sender, group, members, &journey)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn check_explanation(
+        &self,
+        truth: &Truth,
+        sender: HostId,
+        group: Group,
+        members: &BTreeSet<SegmentId>,
+        journey: &Journey,
+    ) -> Result<(), Violation> {
+        let key = self.key_for(sender, group);
+        let part_of = |link| self.router_on(link).map(|(id, _)| truth.parts[id]);
+        let part = part_of(self.plan.hosts[sender].segment);
+        let fault_at =
+            |id| self.findings(id, sender, group, journey).into_iter().find(|one| one.is_fault);
+        // Across a partition, each side has a core of its own and knows nothing of the other.
+        let is_owed = |link| {
+            part_of(link).is_some() && (part_of(link) == part || key != TreeKey::Group(group))
+        };
+        for &link in
+            members.iter().filter(|link| is_owed(**link) && !journey.copies.contains_key(link))
+        {
+            let mut path =
+                self.path_from(link, key).into_iter().chain(journey.routers.iter().copied());
+            let is_told = path.any(|id| fault_at(id).is_some());
+            require!(
+                is_told,
+                8,
+                "s{link} gets nothing from h{sender} to {group}, and no router says why"
+            );
+        }
+        if !self.is_fenced(key) && self.audience(truth, sender, group).len() == members.len() {
+            for (id, _) in self.running().filter(|(id, _)| Some(truth.parts[*id]) == part) {
+                if let Some(Finding { code, cause, .. }) = fault_at(id) {
+                    require!(
+                        false,
+                        8,
+                        "all get {group} from h{sender}, but {} says {code}: {cause}",
+                        self.name(id)
+                    );
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The routers on a link, and on the links that their joins lead over.
+    fn path_from(&self, link: SegmentId, key: TreeKey) -> BTreeSet<RouterId> {
+        let (mut path, mut links) = (BTreeSet::new(), vec![link]);
+        while let Some(link) = links.pop() {
+            for id in self.working_ports(link).map(|port| self.plan.ports[port].router) {
+                let progress =
+                    self.router(id).and_then(|router| router.tree(key)).map(|tree| tree.progress);
+                if let (true, Some(Progress::Joining { hop, .. } | Progress::OnTree { hop, .. })) =
+                    (path.insert(id), progress)
+                {
+                    links.push(self.segment_at(id, hop.interface));
+                }
+            }
+        }
+        path
+    }
+
+    /// What a router says of one packet. It is told of no dead interface, which would explain all.
+    fn findings(
+        &self,
+        id: RouterId,
+        sender: HostId,
+        group: Group,
+        journey: &Journey,
+    ) -> Vec<Finding> {
+        let Some(router) = self.router(id) else { return Vec::new() };
+        let mut drops = Drops::default();
+        for (_, notice) in journey.notices.iter().filter(|(at, _)| *at == id) {
+            let link = notice.interface.and_then(|link| router.link(link));
+            let interface = link.map(|link| link.spec.name.as_str().into());
+            drops.remember(
+                self.now,
+                Sample { group, reason: notice.reason, interface, sender: notice.source },
+            );
+        }
+        let has_dropped = journey.notices.iter().any(|(at, _)| *at == id);
+        let has_come = journey.routers.contains(&id);
+        let around = Surroundings {
+            now: self.now,
+            interfaces: Vec::new(),
+            drops: &drops,
+            local_joins: Vec::new(),
+            is_routed: &|to| self.unicast_hop(id, to).is_some(),
+            counts: &|_| ((has_come && !has_dropped).into(), has_dropped.into()),
+        };
+        let source = Some(self.plan.hosts[sender].address);
+        diagnose::findings(router, &around, &Question { group, source, interface: None })
+    }
+}

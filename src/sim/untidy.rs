@@ -1,0 +1,111 @@
+//! Gives a tidy plan the habits of real networks.
+
+use std::net::Ipv4Addr;
+
+use fastrand::Rng;
+
+use super::plan::{Kernel, NextHops, Plan, SegmentKind};
+use crate::config::Profile;
+use crate::types::Group;
+
+/// The address that Docker gives every machine.
+const DUPLICATE: Ipv4Addr = Ipv4Addr::new(172, 17, 0, 1);
+/// The fast timers, three times as slow.
+const SLOWER: &str = "{profile: fast, hello_interval: 900ms, holdtime: 600ms, rtx_interval: 750ms, \
+                      echo_interval: 900ms, echo_rtx_interval: 300ms, bootstrap_period: 900ms, \
+                      core_advertisement_period: 900ms}";
+
+/// Each habit is drawn by itself, so that they meet in every combination.
+pub(super) fn dishevel(plan: &mut Plan, rng: &mut Rng) {
+    let habits: [fn(&mut Plan, &mut Rng); 7] =
+        [addresses, next_hops, decoys, kernels, timers, strays, fences];
+    for habit in habits {
+        if rng.u8(..3) == 0 {
+            habit(plan, rng);
+        }
+    }
+}
+
+/// Several addresses on a link, or none.
+fn addresses(plan: &mut Plan, rng: &mut Rng) {
+    for port in &mut plan.ports {
+        let (kind, own) = (plan.segments[port.segment].kind, port.address);
+        let second = Ipv4Addr::from_bits(own.to_bits() + 500);
+        match rng.u8(..6) {
+            _ if kind == SegmentKind::Tunnel => {}
+            0 => port.addresses = vec![second, own],
+            1 => port.addresses = vec![own, second],
+            2 => port.addresses = vec![Plan::elsewhere(own), own],
+            // Outside, borders that report from 0.0.0.0 could not be told apart.
+            3 if !plan.hides_loopbacks && kind != SegmentKind::Outside => port.addresses.clear(),
+            _ => {}
+        }
+    }
+}
+
+fn next_hops(plan: &mut Plan, rng: &mut Rng) {
+    for segment in plan.segments.iter_mut().filter(|one| one.kind == SegmentKind::Shared) {
+        let is_pair = segment.ports.len() == 2;
+        segment.is_point_to_point = is_pair && segment.hosts.is_empty() && rng.bool();
+        segment.next_hops = match rng.u8(..4) {
+            0 => NextHops::Loopback,
+            1 => NextHops::Ipv6,
+            2 if is_pair => NextHops::Unnamed,
+            _ => NextHops::Usual,
+        };
+    }
+}
+
+/// Addresses that are unrouted, or that several routers have.
+fn decoys(plan: &mut Plan, rng: &mut Rng) {
+    plan.has_default_routes = rng.bool();
+    for (router, last) in plan.routers.iter_mut().zip(1..) {
+        router.decoy = [None, Some(DUPLICATE), Some(Ipv4Addr::new(10, 0, 0, last))][rng.usize(..3)];
+    }
+}
+
+fn kernels(plan: &mut Plan, rng: &mut Rng) {
+    let choices = [Kernel::Forwards, Kernel::Refuses, Kernel::Filters];
+    let kinds = rng.usize(2..=3);
+    plan.routers.iter_mut().for_each(|router| router.kernel = choices[rng.usize(..kinds)]);
+}
+
+/// The two profiles are 200 times apart, and take as much longer to simulate. So they meet seldom.
+fn timers(plan: &mut Plan, rng: &mut Rng) {
+    let other = match plan.profile {
+        Profile::Fast => SLOWER,
+        Profile::Rfc if plan.routers.len() <= 5 && rng.u8(..10) == 0 => "{profile: fast}",
+        Profile::Rfc => return,
+    };
+    plan.routers.iter_mut().for_each(|router| router.timers = rng.bool().then(|| other.to_owned()));
+    if plan.profile == Profile::Fast {
+        plan.slowest = serde_yaml::from_str(SLOWER).ok();
+    }
+}
+
+/// Hosts outside their link's subnet, each with a route of its own.
+fn strays(plan: &mut Plan, rng: &mut Rng) {
+    for host in &mut plan.hosts {
+        if plan.segments[host.segment].kind != SegmentKind::Outside && rng.bool() {
+            host.address = Plan::elsewhere(host.address);
+        }
+    }
+}
+
+/// A group and a channel that boundaries, thresholds and low TTLs stop here and there.
+fn fences(plan: &mut Plan, rng: &mut Rng) {
+    plan.fenced = [0xef02_0001, 0xe802_0001]
+        .map(|bits: u32| Group::new(bits.into()))
+        .into_iter()
+        .flatten()
+        .collect();
+    plan.groups.extend(&plan.fenced);
+    for port in &mut plan.ports {
+        match rng.u8(..8) {
+            0 => port.settings.push("boundary: [239.2.0.0/16, 232.2.0.0/16]".into()),
+            1 => port.settings.push(format!("ttl_threshold: {}", rng.u8(2..100))),
+            _ => {}
+        }
+    }
+    plan.hosts.iter_mut().for_each(|host| host.fenced_ttl = [1, 3, 32, 255][rng.usize(..4)]);
+}

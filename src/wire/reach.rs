@@ -1,0 +1,222 @@
+//! The messages with which routers find out whether a core is really reached.
+
+use std::net::Ipv4Addr;
+
+use super::Malformed;
+use super::reader::{Reader, put};
+use crate::types::{RouterId, named_counters};
+
+named_counters! {
+    /// Why a router cannot use an address as a core's.
+    Obstacle {
+        /// no route to it leads over a link that speaks CBT
+        NoRoute = "no_route",
+        /// the next hop towards it does not speak CBT
+        NoRouter = "no_router",
+        /// the routes to it run in a circle
+        Loop = "loop",
+        /// another router has the same address
+        Duplicate = "duplicate",
+    }
+}
+
+named_counters! {
+    /// The answer to an inquiry about IP-in-IP.
+    Verdict {
+        /// It reaches the core.
+        Arrives = "arrives",
+        /// Something on the way drops it.
+        Missing = "missing",
+        /// Something on the way drops it, or the core's `decapsulate_from` refuses it.
+        Restricted = "restricted",
+        /// A router on the way has no route to the core.
+        NoRoute = "no_route",
+        /// The routes to the core run in a circle.
+        Loop = "loop",
+    }
+}
+
+/// One router's word on the domain's candidates, which is flooded.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Standing {
+    /// Whether every router is to repeat its own.
+    pub asks: bool,
+    /// For how many seconds it stays valid.
+    pub holdtime: u16,
+    /// Whose word it is.
+    pub router: RouterId,
+    /// Rises with each that the router sends.
+    pub serial: u32,
+    /// The addresses with which it might stand for a role.
+    pub claims: Vec<Ipv4Addr>,
+    /// The other routers' claims that it cannot use.
+    pub objections: Vec<(Ipv4Addr, Obstacle)>,
+}
+
+/// Follows the routes to some addresses, to find where they run in a circle.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Scout {
+    /// The routers that it has passed, its origin first.
+    pub path: Vec<RouterId>,
+    /// The addresses.
+    pub targets: Vec<Ipv4Addr>,
+}
+
+/// A message for a distant router, which neighbours pass on without their kernels' help.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Relay {
+    /// How many routers may still pass it on.
+    pub hops_left: u8,
+    /// Tells it from others.
+    pub nonce: u32,
+    /// The sender.
+    pub source: Ipv4Addr,
+    /// The receiver.
+    pub destination: Ipv4Addr,
+    /// A whole CBT message.
+    pub payload: Vec<u8>,
+}
+
+/// Retraces the way of the [`Relay`] that brought an inquiry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Receipt {
+    /// The answer.
+    pub verdict: Verdict,
+    /// That of the relay.
+    pub nonce: u32,
+    /// The router that answers.
+    pub witness: Ipv4Addr,
+}
+
+fn listed<T: Copy>(all: &[T], code: u8) -> Result<T, Malformed> {
+    all.get(usize::from(code)).copied().ok_or(Malformed::BadField)
+}
+
+// In each `parse`, `first` is the three bytes after the subtype. Each `encode` starts with them.
+
+impl Standing {
+    /// The most claims that one carries.
+    pub const CLAIMS: usize = 12;
+    /// The most objections. With these limits it fits MTU 576 in a tunnel.
+    pub const OBJECTIONS: usize = 90;
+
+    pub(super) fn parse([flags, high, low]: [u8; 3], body: &mut Reader) -> Result<Self, Malformed> {
+        let (router, serial) = (RouterId(body.u32()?), body.u32()?);
+        let [claims, objections, _, _] = body.take()?;
+        if usize::from(claims) > Self::CLAIMS || usize::from(objections) > Self::OBJECTIONS {
+            return Err(Malformed::BadField);
+        }
+        let objection =
+            |body: &mut Reader| Ok((body.unicast()?, listed(Obstacle::ALL, body.u8()?)?));
+        Ok(Self {
+            asks: flags & 1 == 1,
+            holdtime: u16::from_be_bytes([high, low]),
+            router,
+            serial,
+            claims: body.repeat(claims, Reader::unicast)?,
+            objections: body.repeat(objections, objection)?,
+        })
+    }
+
+    pub(super) fn encode(&self, bytes: &mut Vec<u8>) {
+        bytes.push(self.asks.into());
+        bytes.extend(self.holdtime.to_be_bytes());
+        bytes.extend([self.router.0, self.serial].map(u32::to_be_bytes).as_flattened());
+        bytes.extend([self.claims.len() as u8, self.objections.len() as u8, 0, 0]);
+        put(bytes, self.claims.iter().copied());
+        for (address, obstacle) in &self.objections {
+            bytes.extend(address.octets().into_iter().chain([*obstacle as u8]));
+        }
+    }
+}
+
+impl Scout {
+    /// The longest path.
+    pub const PATH: usize = 64;
+    /// The most targets. With these limits it fits MTU 576 in a tunnel.
+    pub const TARGETS: usize = 64;
+
+    pub(super) fn parse([path, targets, _]: [u8; 3], body: &mut Reader) -> Result<Self, Malformed> {
+        if usize::from(path) > Self::PATH || usize::from(targets) > Self::TARGETS {
+            return Err(Malformed::BadField);
+        }
+        let path = body.repeat(path, |body| body.u32().map(RouterId))?;
+        Ok(Self { path, targets: body.repeat(targets, Reader::unicast)? })
+    }
+
+    pub(super) fn encode(&self, bytes: &mut Vec<u8>) {
+        bytes.extend([self.path.len() as u8, self.targets.len() as u8, 0]);
+        bytes.extend(self.path.iter().flat_map(|router| router.0.to_be_bytes()));
+        put(bytes, self.targets.iter().copied());
+    }
+}
+
+impl Relay {
+    pub(super) fn parse([hops_left, ..]: [u8; 3], body: &mut Reader) -> Result<Self, Malformed> {
+        let (nonce, source, destination) = (body.u32()?, body.unicast()?, body.unicast()?);
+        Ok(Self { hops_left, nonce, source, destination, payload: body.0.to_vec() })
+    }
+
+    pub(super) fn encode(&self, bytes: &mut Vec<u8>) {
+        bytes.extend([self.hops_left, 0, 0]);
+        bytes.extend(self.nonce.to_be_bytes());
+        put(bytes, [self.source, self.destination]);
+        bytes.extend(&self.payload);
+    }
+}
+
+impl Receipt {
+    pub(super) fn parse([verdict, ..]: [u8; 3], body: &mut Reader) -> Result<Self, Malformed> {
+        let verdict = listed(Verdict::ALL, verdict)?;
+        Ok(Self { verdict, nonce: body.u32()?, witness: body.unicast()? })
+    }
+
+    pub(super) fn encode(&self, bytes: &mut Vec<u8>) {
+        bytes.extend([self.verdict as u8, 0, 0]);
+        bytes.extend(self.nonce.to_be_bytes());
+        put(bytes, [self.witness]);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::cbt::Message;
+    use crate::wire::is_laid_out;
+
+    const A: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 1);
+    const B: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 2);
+
+    #[test]
+    fn the_layouts_are_the_documented_ones() {
+        let (router, claims, objections) = (RouterId(5), vec![A], vec![(B, Obstacle::Duplicate)]);
+        let standing =
+            Standing { asks: true, holdtime: 420, router, serial: 9, claims, objections };
+        is_laid_out(
+            Message::Standing(standing.into()),
+            "13 01 01a4 00000005 00000009 01 01 0000 0a000001 0a000002 03",
+        );
+        let scout = Scout { path: vec![router, RouterId(6)], targets: vec![A] };
+        is_laid_out(Message::Scout(scout.into()), "14 02 01 00 00000005 00000006 0a000001");
+        let relay =
+            Relay { hops_left: 64, nonce: 8, source: A, destination: B, payload: vec![1, 2] };
+        is_laid_out(Message::Relay(relay.into()), "15 40 0000 00000008 0a000001 0a000002 0102");
+        is_laid_out(Message::Inquiry { sender: A }, "16 000000 0a000001");
+        let receipt = Receipt { verdict: Verdict::Missing, nonce: 8, witness: B };
+        is_laid_out(Message::Receipt(receipt), "17 01 0000 00000008 0a000002");
+    }
+
+    #[test]
+    fn the_longest_fit_the_least_mtu_in_a_tunnel() {
+        let standing = Standing {
+            claims: vec![A; Standing::CLAIMS],
+            objections: vec![(A, Obstacle::Loop); Standing::OBJECTIONS],
+            ..Standing::default()
+        };
+        let scout =
+            Scout { path: vec![RouterId(1); Scout::PATH], targets: vec![A; Scout::TARGETS] };
+        for message in [Message::Standing(standing.into()), Message::Scout(scout.into())] {
+            assert!(message.encode().len() <= 576 - 48);
+        }
+    }
+}
