@@ -47,6 +47,7 @@ pub fn run(mut args: Args) -> Result<ExitCode> {
     args.source.dedup();
     let stop = interrupt::flag()?;
     let interface = Interface::choose(args.interface.as_deref(), group)?;
+    let filter = crate::traffic::FilterWatch::start();
     let mut listener = Listener::join(group, &interface, &args.source)?;
     let hint = if count.is_none() && timeout.is_none() { "; Ctrl-C stops" } else { "" };
     let _ = writeln!(io::stderr(), "joined {group} on {interface}{hint}");
@@ -85,6 +86,13 @@ pub fn run(mut args: Args) -> Result<ExitCode> {
     // The verdict stands even if nobody reads the report.
     let timed_out = timeout.is_some() && !stop.load(Ordering::Relaxed);
     if received == 0 && (count.is_some() || timed_out) {
+        if let dropped @ 1.. = filter.dropped() {
+            bail!(
+                "nothing arrived for {group}, and this machine's rp_filter dropped {dropped} packets \
+                 meanwhile. It needs a route back to the sender, by the interface that the packets \
+                 come in on: `ip route add SENDER via ROUTER`"
+            );
+        }
         bail!(
             "nothing arrived for {group}. Check that the sender's TTL is above the number of \
              routers on the way, and `cbtd show members` on this link's router"

@@ -41,6 +41,7 @@ impl Daemon {
             now: self.now(),
             interfaces: interfaces.collect(),
             drops: &self.drops,
+            strays: self.dataplane.strays().iter().map(|one| (one.from, one.to)).collect(),
             local_joins,
             is_routed: &|to: Ipv4Addr| {
                 routes.iter().any(|hop| hop.prefix.contains(&to) && hop.device.is_some())

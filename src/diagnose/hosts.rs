@@ -19,6 +19,7 @@ pub(super) fn findings(case: &Case) -> Vec<Finding> {
         all.extend(no_members(case));
     }
     all.extend(not_designated(case));
+    all.extend(handed_over(case));
     all
 }
 
@@ -139,6 +140,23 @@ fn no_members(case: &Case) -> Option<Finding> {
                      here need no member beside them.";
         note("no_members", cause.into(), cure)
     })
+}
+
+/// The router's part is done, and what is left to go wrong it cannot see.
+fn handed_over(case: &Case) -> Option<Finding> {
+    let (tree, source) = (case.tree.as_ref()?, case.source.filter(|_| case.is_source_given)?);
+    let links = tree.children.iter().copied().filter(|id| case.has_members_on(*id));
+    let links: Vec<_> = links
+        .filter(|id| case.router.lookup(source).is_none_or(|hop| hop.interface != *id))
+        .collect();
+    let cause =
+        format!("The group's packets leave for the members on {}.", case.names(links.clone()));
+    let cure = format!(
+        "If a program there gets none, look on its host: a firewall, or an `rp_filter` without a \
+         route back to {source}. `cbtd recv` there tells of the latter."
+    );
+    (!links.is_empty() && (case.around.counts)(tree.key).0 > 0)
+        .then(|| note("handed_over", cause, cure))
 }
 
 fn not_designated(case: &Case) -> Option<Finding> {

@@ -4,14 +4,16 @@ use std::collections::BTreeMap;
 
 use super::{Case, Condition, Finding, fault, list, note};
 use crate::forward::DropReason;
-use crate::protocol::view::LinkView;
+use crate::protocol::view::{LinkView, Progress, TreeView};
+use crate::types::IfId;
 
 pub(super) fn findings(case: &Case) -> Vec<Finding> {
     let mut all = broken_interfaces(case);
     all.extend(boundary(case));
     all.extend(timers(case));
     let is_meant = |link: &LinkView| case.interface.is_none_or(|name| link.spec.name == name);
-    for (_, link) in case.links().filter(|(_, link)| is_meant(link)) {
+    for (id, link) in case.links().filter(|(_, link)| is_meant(link)) {
+        all.extend(far_end_silent(case, id, &link));
         all.extend(
             [stranger(&link), address_taken(&link), twin(case, &link)].into_iter().flatten(),
         );
@@ -119,6 +121,32 @@ fn timers(case: &Case) -> Vec<Finding> {
         note("timers_differ", cause, "Give all routers the same `timers`.")
     });
     unsteady.into_iter().chain(different).collect()
+}
+
+/// A VPN may carry unicast and no multicast, or lead to a host.
+fn far_end_silent(case: &Case, id: IfId, link: &LinkView) -> Option<Finding> {
+    let is_heard = case.router.neighbors().any(|one| one.hop.interface == id);
+    if !link.spec.is_point_to_point
+        || link.spec.settings.hosts_only
+        || link.querier.is_none()
+        || is_heard
+        || case.has_members_on(id)
+    {
+        return None;
+    }
+    let is_waiting = |tree: &TreeView| match tree.progress {
+        Progress::Root(Some(source_link)) => {
+            source_link == id && (case.around.counts)(tree.key) == (0, 0)
+        }
+        _ => false,
+    };
+    let cause = format!("No CBT router is heard at the far end of {}.", link.spec.name);
+    let cure = "If there is one, check that it has this device in `interfaces`, and that the link \
+                carries multicast. WireGuard needs 224.0.0.0/4 and all senders in `AllowedIPs`.";
+    Some(Finding {
+        is_fault: case.tree.as_ref().is_some_and(is_waiting),
+        ..note("far_end_silent", cause, cure)
+    })
 }
 
 fn stranger(link: &LinkView) -> Option<Finding> {

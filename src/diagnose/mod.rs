@@ -3,6 +3,7 @@
 //! It reads a [`Router`] and its [`Surroundings`], and does no I/O, so the simulator checks it too.
 //! `case` tells the facts. Each other module finds the faults of one subject.
 
+mod arrivals;
 mod case;
 mod drops;
 mod hosts;
@@ -11,7 +12,7 @@ mod packets;
 mod ways;
 
 use std::fmt::Display;
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddrV4};
 use std::sync::Arc;
 
 use serde::{Deserialize, Deserializer, Serialize};
@@ -130,6 +131,8 @@ pub struct Surroundings<'a> {
     pub interfaces: Vec<InterfaceFacts>,
     /// Whose packets were dropped lately.
     pub drops: &'a Drops,
+    /// Tunnel traffic that no UDP tunnel took lately, the newest first: where from, and where to.
+    pub strays: Vec<(SocketAddrV4, SocketAddrV4)>,
     /// The devices on which programs of this machine have joined the group.
     pub local_joins: Vec<String>,
     /// Whether the kernel has a route to an address, over whatever device.
@@ -160,7 +163,8 @@ pub fn findings(router: &Router, around: &Surroundings, question: &Question) -> 
         return vec![fault("link_local", cause, "Use another group, such as one in 239.0.0.0/8.")];
     }
     let case = Case::open(router, around, question);
-    let subjects = [packets::findings, links::findings, ways::findings, hosts::findings];
+    let subjects =
+        [packets::findings, arrivals::findings, links::findings, ways::findings, hosts::findings];
     let mut all: Vec<_> = subjects.into_iter().flat_map(|findings| findings(&case)).collect();
     all.sort_by_key(|finding| !finding.is_fault);
     all

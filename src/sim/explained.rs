@@ -117,6 +117,7 @@ impl World {
         let has_dropped = journey.notices.iter().any(|(at, _)| *at == id);
         let has_come = journey.routers.contains(&id);
         let around = Surroundings {
+            strays: Vec::new(),
             now: self.now,
             interfaces: Vec::new(),
             drops: &drops,

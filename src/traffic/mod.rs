@@ -1,11 +1,13 @@
 //! Test traffic over ordinary UDP sockets: numbered datagrams, and what became of them.
 
+mod filter;
 mod interface;
 mod listener;
 mod probe;
 mod talker;
 mod tally;
 
+pub use filter::FilterWatch;
 pub use interface::Interface;
 pub use listener::Listener;
 pub use probe::{LARGEST, SMALLEST};

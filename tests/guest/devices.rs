@@ -2,7 +2,8 @@
 
 use crate::GROUP;
 use crate::boot::OLD;
-use crate::pair::{Pair, link, ppp, wireguard};
+use crate::pair::{Joint, Pair, link, ppp, wireguard};
+use crate::support::Net;
 use crate::support::shapes::{ALL, SLOW_TICKS};
 
 const GRE: &str = "type gre local 192.0.2.NEAR remote 192.0.2.AWAY ttl 64";
@@ -119,4 +120,42 @@ fn modes_without_ipv4_multicast_are_refused() {
         pair.assert_refusal("far", "`mode any`");
         pair.assert_refusal("l3", "`mode l2`");
     });
+}
+
+/// With a route that names only the device, and routers that are told only their interfaces, a
+/// channel crosses, and so do groups.
+fn plain_routes_carry_everything(net: &Net, joint: Joint) {
+    let yaml = format!("interfaces: [{{name: far}}, {ALL}]");
+    let Pair { hosts, routers } = &Pair::with(net, joint, &yaml);
+    routers[0].node.ip("route add 10.0.2.0/24 dev far");
+    routers[1].node.ip("route add 10.0.1.0/24 dev far");
+    for (from, to) in [(&hosts[0], &hosts[1]), (&hosts[1], &hosts[0])] {
+        let (channel, source) = ("232.1.1.1:5000", from.address("eth0"));
+        let mut members = vec![(channel, to.source_receiver("eth0", channel, &[source]))];
+        let groups = ["239.1.1.1:5000", "239.2.2.2:5000", "239.3.3.3:5000", "239.4.4.4:5000"];
+        members.extend(groups.map(|group| (group, to.receiver("eth0", group))));
+        for (group, member) in &members {
+            let sender = from.sender("eth0", group);
+            sender.wait_for_path(&[member]);
+            sender.assert_delivery(&[member], 10, 1000);
+        }
+    }
+}
+
+#[test]
+#[ignore = "boots a guest"]
+fn wireguard_needs_no_gateway_and_no_configuration() {
+    OLD.test(|net| plain_routes_carry_everything(net, &wireguard));
+}
+
+#[test]
+#[ignore = "boots a guest"]
+fn gre_needs_no_gateway_and_no_configuration() {
+    OLD.test(|net| plain_routes_carry_everything(net, &link(GRE)));
+}
+
+#[test]
+#[ignore = "boots a guest"]
+fn ipip_needs_no_gateway_and_no_configuration() {
+    OLD.test(|net| plain_routes_carry_everything(net, &link(IPIP)));
 }

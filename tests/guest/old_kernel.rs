@@ -34,6 +34,10 @@ fn udp_segment_is_refused(net: &Net, has_ring: bool) {
         assert!(!log.contains("stuck"), "{log}");
     }
 
+    wait_until("explain has the cure", || {
+        let said = router.cbtd(&["explain", "239.1.1.1", "--json"]).stdout;
+        String::from_utf8(said).unwrap().contains("ethtool -K DEVICE tx-udp-segmentation off")
+    });
     finish(h1.command("ethtool").args(["-K", "eth0", "tx-udp-segmentation", "off"])).success();
     segmenting.send(5000).chunks(100).for_each(|datagram| member.expect(datagram));
 }

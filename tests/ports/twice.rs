@@ -3,7 +3,7 @@
 use nix::sys::signal::Signal;
 
 use crate::support::shapes::{ALL, SLOW_TICKS, config};
-use crate::support::{Net, Node, Router, finish, sandbox};
+use crate::support::{Net, Node, Router, finish, sandbox, wait_until};
 use crate::{GROUP, counted, wait_for_state};
 
 /// A core with h1 behind it, and a veth `name` to another node's `eth0`, which is 10.0.2.2.
@@ -99,14 +99,18 @@ fn a_port_of_a_listed_bridge_is_refused_for_as_long_as_it_is_one() {
 }
 
 #[test]
-fn two_macvlans_of_one_parent_are_both_used_only_if_they_hear_each_other() {
+fn the_second_macvlan_of_one_parent_rests_if_it_hears_the_first_and_is_refused_if_not() {
     sandbox(|net| {
         let (router, _hosts) = router_with(net, "below", "");
         router.node.batch(
             "link add eth1 up link below type macvlan mode bridge\naddress add 10.0.2.1/24 dev eth1\n\
              link add eth2 up link below type macvlan mode bridge\naddress add 10.0.2.3/24 dev eth2",
         );
-        router.wait_for_elections(&["eth1", "eth2"]);
+        wait_until("the second rests", || {
+            let said = router.cbtd(&["explain", crate::ADDRESS, "--json"]).stdout;
+            String::from_utf8(said).unwrap().contains("eth2 and eth1 are on one link")
+        });
+        wait_for_state(&router, "eth2", "up");
         router.node.ip("link set eth2 type macvlan mode private");
         assert_refused(&router, "eth2", "on the same wire as eth1");
     });

@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
+use tun_tap::{Iface, Mode};
+
 use crate::row::*;
-use crate::support::{Net, Node, Stream, sandbox, wait_until};
+use crate::support::{Net, Node, Stream, finish, sandbox, wait_until};
 
 /// A router's node with h1 on eth0, and `far` on eth1, which is a port of br0.
 fn bridged(net: &Net, options: &str) -> [Node; 3] {
@@ -130,5 +132,43 @@ fn a_program_on_the_routers_own_machine_is_named_and_the_cure_serves_it() {
         apply(&node, &cure);
         sender.wait_for_path(&[&node.receiver("apps0", GROUP)]);
         assert_no_fault(&router, "239.1.1.1");
+    });
+}
+
+#[test]
+fn a_receivers_own_rp_filter_is_named_there_and_pointed_to_by_its_router() {
+    sandbox(|net| {
+        let row = Row::new(net);
+        let (routers, [h1, h3]) = (row.start(&with_core()), &row.hosts);
+        let stream = Stream::start(h3.sender("eth0", GROUP), h1.receiver("eth0", GROUP));
+        stream.wait_for_flow();
+        h1.sysctl("net.ipv4.conf.all.rp_filter", "1");
+        let receive = || finish(&mut h1.cbtd(&format!("recv {GROUP} --count 1 --timeout 2s")));
+        receive().assert_failure(1, "this machine's rp_filter dropped");
+        let cure = wait_for_finding(
+            &routers[0],
+            "239.1.1.1 --source 10.0.3.2",
+            (false, "handed_over"),
+            "eth0",
+        );
+        assert!(cure.contains("`rp_filter` without a route back to 10.0.3.2"), "{cure}");
+        h1.ip("route add 10.0.3.2 via 10.0.1.1");
+        receive().success();
+    });
+}
+
+#[test]
+fn a_vpn_that_carries_no_multicast_is_named_for_a_channel_beyond_it() {
+    sandbox(|net| {
+        let node = net.node("r");
+        let member = host(net, &node, 1);
+        let _device = node.run(|| Iface::without_packet_info("eth1", Mode::Tun)).unwrap();
+        node.batch(
+            "address add 10.9.0.1/24 dev eth1\nlink set eth1 up\nroute add 10.0.2.0/24 dev eth1",
+        );
+        let router = node.router(UNCONFIGURED);
+        let _receiver = member.source_receiver("eth0", CHANNEL, &[[10, 0, 2, 2].into()]);
+        let cure = wait_for_finding(&router, "232.1.1.1", (true, "far_end_silent"), "eth1");
+        assert!(cure.contains("AllowedIPs"), "{cure}");
     });
 }

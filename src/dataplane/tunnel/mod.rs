@@ -132,6 +132,9 @@ impl Dataplane {
             None => format!("open raw sockets on {}", spec.local),
         };
         let tunnel = Arc::new(Tunnel::open(spec).map_err(Error::during(action))?);
+        if let Some((near, _)) = spec.udp_ends() {
+            self.shared.strays.forget(near);
+        }
         let reader = TunnelReader::new(self, name, Arc::clone(&tunnel));
         let traits = Traits { mtu: u32::from(u16::MAX) - spec.overhead(), offloads: false };
         self.attach(id, name, traits, tunnel, Box::new(reader))

@@ -26,6 +26,11 @@ pub struct Stray {
 pub struct Strays(Mutex<VecDeque<(Stray, Instant)>>);
 
 impl Strays {
+    /// Forgets those that spoke to this end, whose settings have changed.
+    pub fn forget(&self, to: SocketAddrV4) {
+        self.0.lock().retain(|(stray, _)| stray.to != to);
+    }
+
     pub fn note(&self, stray: Stray) {
         let mut all = self.0.lock();
         all.retain(|(other, _)| *other != stray);
