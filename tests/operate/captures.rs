@@ -95,9 +95,12 @@ fn reference_igmp_captures_parse_to_the_fields_that_tshark_shows() {
     let mut compared = 0;
     for file in captures() {
         let lines = decoded(&file);
-        let is_igmp = |line: &&Value| line["protocol"] == "IGMP" && line["type"] != "unknown";
+        let is_igmp = |line: &&Value| {
+            line["protocol"] == "IGMP" && line["type"] != "unknown" && line["type"] != "malformed"
+        };
         let ours: Vec<_> = lines.iter().filter(is_igmp).collect();
-        let theirs = tshark(&file, &[], "igmp.version && igmp.type != 0x1f", &IGMP_FIELDS);
+        let sound = "igmp.version && igmp.type != 0x1f && igmp.checksum.status == 1";
+        let theirs = tshark(&file, &[], sound, &IGMP_FIELDS);
         assert_eq!(ours.len(), theirs.len(), "{file:?}");
         for (ours, mut theirs) in ours.into_iter().zip(theirs) {
             // Newer versions of tshark spell a flag out.
@@ -115,7 +118,7 @@ fn reference_igmp_captures_parse_to_the_fields_that_tshark_shows() {
 
 #[test]
 #[ignore = "needs tshark and the reference data"]
-fn reference_captures_all_decode_with_no_packet_missed_or_malformed() {
+fn reference_captures_all_decode_with_no_packet_missed_and_only_bad_checksums_refused() {
     assert!(captures().len() >= 11);
     for file in captures() {
         let lines = decoded(&file);
@@ -125,7 +128,10 @@ fn reference_captures_all_decode_with_no_packet_missed_or_malformed() {
             tshark(&file, &[], "ip.proto in {2, 4, 7}", &["frame.number"]),
             "{file:?}"
         );
-        assert!(lines.iter().all(|line| line["type"] != "malformed"), "{file:?}");
+        let refused = lines.iter().filter(|line| line["type"] == "malformed");
+        let refused: Vec<_> = refused.map(|line| vec![text(&line["frame"])]).collect();
+        let bad = tshark(&file, &[], "igmp.checksum.status == 0", &["frame.number"]);
+        assert_eq!(refused, bad, "{file:?}");
     }
     let file = folder().join("zeek/4in4.pcap");
     let line = &decoded(&file)[0];
