@@ -100,6 +100,11 @@ pub struct Channel {
     pub group: Group,
 }
 
+impl Channel {
+    /// The lowest channel.
+    pub const FIRST: Self = Self { source: Ipv4Addr::UNSPECIFIED, group: Group::FIRST };
+}
+
 /// Names a tree. All three kinds run the same state machine.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum TreeKey {
@@ -183,6 +188,11 @@ impl fmt::Display for Time {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(&format!("{}.{:06}", self.0 / 1_000_000, self.0 % 1_000_000))
     }
+}
+
+/// A holdtime for the wire, rounded up.
+pub fn seconds(span: Duration) -> u16 {
+    span.as_millis().div_ceil(1000).try_into().unwrap_or(u16::MAX)
 }
 
 /// Declares an enum of counter names, with `ALL`, `name` and `meaning`. A variant's doc comment is

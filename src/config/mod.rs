@@ -17,7 +17,7 @@ pub use error::{Error, suggest};
 pub use interface::{Encapsulation, Igmp, Interface, InterfaceType, Pattern};
 pub use timers::{Profile, Timers};
 
-use crate::types::ALL_GROUPS;
+use crate::types::{ALL_GROUPS, Group, covers};
 use std::time::Duration;
 
 /// Where the router listens, and its commands look, unless told otherwise.
@@ -310,6 +310,11 @@ impl Config {
     /// Whether the interface with this name leads out of the domain.
     pub fn is_upstream(&self, name: &str) -> bool {
         self.border.as_ref().is_some_and(|border| border.upstream == name)
+    }
+
+    /// Whether the group is in a source-specific range.
+    pub fn is_ssm(&self, group: Group) -> bool {
+        covers(&self.ssm_ranges, group.address())
     }
 
     /// The roles in core discovery. A router that is told nothing of cores stands for both, at the

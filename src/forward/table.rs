@@ -105,6 +105,7 @@ type Bucket = FxHashMap<Channel, Arc<Entry>>;
 /// Everything that [`decide`](super::decide) reads.
 #[derive(Clone, Debug)]
 pub struct Table {
+    version: u64,
     interfaces: Arc<Vec<Option<Interface>>>,
     buckets: Box<[Option<Arc<Bucket>>; BUCKETS]>,
     wildcards: Arc<FxHashMap<Core, Arc<Entry>>>,
@@ -122,6 +123,7 @@ pub struct Table {
 impl Default for Table {
     fn default() -> Self {
         Self {
+            version: 0,
             interfaces: Arc::default(),
             buckets: Box::new([const { None }; BUCKETS]),
             wildcards: Arc::default(),
@@ -151,6 +153,7 @@ fn any_source(group: Group) -> Channel {
 impl Table {
     /// Edits this table. Earlier clones keep what they had.
     pub fn apply(&mut self, change: Change) {
+        self.version += 1;
         match change {
             Change::Interface(id, interface) => {
                 let interfaces = Arc::make_mut(&mut self.interfaces);
@@ -182,6 +185,11 @@ impl Table {
                 self.local_addresses = addresses.into();
             }
         }
+    }
+
+    /// How many edits it has had.
+    pub fn version(&self) -> u64 {
+        self.version
     }
 
     fn set_entry(&mut self, key: Channel, entry: Option<Arc<Entry>>) {

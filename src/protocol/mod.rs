@@ -2,37 +2,27 @@
 //!
 //! A [`Router`] takes events with the current time through its `handle_*` and `set_*` methods, and
 //! hands back packets, table snapshots and its next deadline through `poll_*`. The daemon and the
-//! simulator drive it alike. Each module adds the methods of one subject to `Router`.
+//! simulator drive it alike.
+//!
+//! Each other module is a part that owns its state. A part is lent what it needs, and says what has
+//! happened. Only the router changes one part because of another.
 
-mod address;
-mod agenda;
-mod bootstrap;
+mod addresses;
 mod border;
-mod counters;
-mod encapsulation;
-mod event;
-mod hello;
-mod igmp;
-mod interest;
-mod introduce;
+mod context;
+mod cores;
+mod env;
+mod hosts;
+mod introductions;
 mod link;
-mod macs;
-pub mod msnip;
-mod neighbors;
-mod outbox;
-mod receive;
-mod routed;
+mod relays;
 mod router;
 mod routes;
-mod setup;
-mod standings;
 mod tree;
 pub mod view;
 
-pub use counters::{Counter, MessageKind, Refusal};
-pub use event::{Event, EventKind};
-pub use link::LinkSpec;
-pub use macs::Macs;
-pub use outbox::Transmit;
+pub use env::{Counter, Event, EventKind, MessageKind, Refusal};
+pub use hosts::msnip;
+pub use link::{Hop, LinkSpec, Macs, Transmit};
 pub use router::Router;
-pub use routes::{Hop, Located, Route, RouteTable};
+pub use routes::{Located, Route, RouteTable};

@@ -10,17 +10,21 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 
 use self::proxy::Proxy;
-use super::hello::{Election, Voter};
-use super::link::LinkKind;
-use super::outbox::ROUTED_TTL;
-use super::{Counter, Event, EventKind, Router};
-use crate::types::{ALL_GROUPS, Core, Group, IfId, Time, TreeKey};
+use super::context::Context;
+use super::env::{Counter, Env, Event, EventKind};
+use super::link::{Election, LinkKind, ROUTED_TTL, Voter};
+use crate::forward::CoreMap;
+use crate::types::{ALL_GROUPS, Channel, Core, Group, IfId, Time, TreeKey};
 use crate::wire::cbt::{BORDER_GROUP, Message};
 use crate::wire::igmp;
 use crate::wire::ipv4::{CBT, Packet};
 
-const ELECTION_TREE: TreeKey = TreeKey::Group(BORDER_GROUP);
+/// The tree that border routers elect on.
+pub(super) const ELECTION_TREE: TreeKey = TreeKey::Group(BORDER_GROUP);
 const MAX_RELAYED: usize = 256;
+
+/// The links of [`ELECTION_TREE`], while this router is on it.
+type Ballot<'a> = Option<&'a [IfId]>;
 
 #[derive(Default)]
 pub(super) struct Border {
@@ -52,226 +56,216 @@ pub struct BorderView {
     pub joined: Vec<TreeKey>,
 }
 
-impl Router {
-    /// The border role's state, if this router has it.
-    pub fn border(&self) -> Option<BorderView> {
-        let (border, own) = (&self.border, self.own_address);
-        let proxy = border.outside.as_ref().map(|(_, proxy)| proxy);
-        self.config.border.as_ref().map(|_| BorderView {
-            upstream: border.outside.as_ref().map(|(id, _)| *id),
-            is_designated: border.is_designated,
-            designated: if border.is_designated {
-                own
-            } else {
-                own.and_then(|own| border.election.winner(own))
-            },
-            version: proxy.map(|proxy| proxy.version(self.now)),
+fn upstream(cx: &Context) -> Option<IfId> {
+    let mut links = cx.links.iter().filter(|_| cx.config.border.is_some());
+    links.find(|(_, link)| link.kind == LinkKind::Outside && !link.closing).map(|(id, _)| id)
+}
+
+impl Border {
+    pub fn view(&self, now: Time, own: Option<Ipv4Addr>) -> BorderView {
+        let proxy = self.outside.as_ref().map(|(_, proxy)| proxy);
+        BorderView {
+            upstream: self.upstream(),
+            is_designated: self.is_designated,
+            designated: own.and_then(|own| match self.is_designated {
+                true => Some(own),
+                false => self.election.winner(own),
+            }),
+            version: proxy.map(|proxy| proxy.version(now)),
             joined: proxy.map(Proxy::joined).unwrap_or_default(),
-        })
+        }
     }
 
-    pub(super) fn is_wanted_by_border(&self, key: TreeKey) -> bool {
+    fn upstream(&self) -> Option<IfId> {
+        self.outside.as_ref().map(|(id, _)| *id)
+    }
+
+    pub fn wants(&self, key: TreeKey) -> bool {
         match key {
-            TreeKey::Wildcard(core) => self.border.cores.contains(&core),
-            _ => self.border.has_election && key == ELECTION_TREE,
+            TreeKey::Wildcard(core) => self.cores.contains(&core),
+            _ => self.has_election && key == ELECTION_TREE,
         }
     }
 
     /// A group's core. The election needs a tree even where no range covers its group.
-    pub(super) fn core_for(&self, group: Group) -> Option<Core> {
-        let fallback = || self.border.cores.first().copied().filter(|_| group == BORDER_GROUP);
-        self.table.core_of(group).or_else(fallback)
+    pub fn core_for(&self, map: &CoreMap, group: Group) -> Option<Core> {
+        map.core_of(group).or_else(|| self.cores.first().copied().filter(|_| group == BORDER_GROUP))
     }
 
     /// The outside is a branch of every wildcard tree, and through them of every group's.
-    pub(super) fn outside_branch(&self, key: TreeKey) -> Option<IfId> {
-        let is_open = self.border.is_designated && matches!(key, TreeKey::Wildcard(_));
-        self.border.outside.as_ref().filter(|_| is_open).map(|(id, _)| *id)
+    pub fn outside_branch(&self, key: TreeKey) -> Option<IfId> {
+        self.upstream().filter(|_| self.is_designated && matches!(key, TreeKey::Wildcard(_)))
     }
 
-    /// Follows the configuration, the cores and the upstream interface.
-    pub(super) fn update_border(&mut self) {
-        let settings = self.config.border.as_ref();
-        let upstream = self.links.ids(|link| link.kind == LinkKind::Outside && !link.closing);
-        let upstream = upstream.first().copied().filter(|_| settings.is_some());
-        let cores =
-            settings.map(|_| self.table.cores().cores_within(&[ALL_GROUPS])).unwrap_or_default();
+    /// Whether it must [`leave`](Self::leave), because the upstream interface has changed.
+    pub fn is_outdated(&self, cx: &Context) -> bool {
+        self.upstream() != upstream(cx)
+    }
+
+    /// Follows the configuration, the cores and the upstream interface. Returns the cores whose
+    /// wildcard trees may be wanted or unwanted now.
+    pub fn update(&mut self, cx: &mut Context, map: &CoreMap, tree: Ballot) -> BTreeSet<Core> {
+        let settings = cx.config.border.as_ref();
+        if self.is_outdated(cx) {
+            self.outside = upstream(cx).map(|id| (id, Proxy::new(cx.rng.u64(..))));
+        }
         let has_election = settings.is_some_and(|settings| settings.designated.is_none());
-        if self.border.outside.as_ref().map(|(id, _)| *id) != upstream {
-            self.leave_border_role();
-            self.border.outside = upstream.map(|id| (id, Proxy::new(self.rng.u64(..))));
+        if std::mem::replace(&mut self.has_election, has_election) && !has_election {
+            self.leave_election(cx, tree);
         }
-        if self.border.has_election && !has_election {
-            self.leave_election();
-        }
-        self.border.has_election = has_election;
-        let old = std::mem::replace(&mut self.border.cores, cores);
-        if old != self.border.cores {
-            for core in &old | &self.border.cores {
-                self.reconcile(TreeKey::Wildcard(core), "a border router joins every core");
-            }
-        }
-        if has_election || self.forest.trees.contains_key(&ELECTION_TREE) {
-            self.reconcile(ELECTION_TREE, "border routers elect on this tree");
-        }
-        self.update_designation();
-        self.tell_outside_all();
+        let cores = settings.map(|_| map.cores_within(&[ALL_GROUPS])).unwrap_or_default();
+        let old = std::mem::replace(&mut self.cores, cores);
+        if old == self.cores { BTreeSet::new() } else { &old | &self.cores }
     }
 
     /// Yields to the other border routers, and leaves all groups outside.
-    pub(super) fn leave_border_role(&mut self) {
-        self.leave_election();
-        if let Some((id, mut proxy)) = self.border.outside.take() {
-            for (destination, message) in proxy.leave_all(self.now, self.links[id].spec.mtu) {
-                self.send_igmp(id, destination, &message);
-            }
-        }
-        self.update_designation();
-    }
-
-    fn leave_election(&mut self) {
-        if self.border.election.is_won() {
-            self.send_border_hello(u8::MAX);
-        }
-        (self.border.election, self.border.is_voting) = (Election::default(), false);
-    }
-
-    fn update_designation(&mut self) {
-        let named = self.config.border.as_ref().and_then(|settings| settings.designated);
-        let is_designated =
-            self.border.outside.is_some() && named.unwrap_or(self.border.election.is_won());
-        if std::mem::replace(&mut self.border.is_designated, is_designated) != is_designated {
-            let cause =
-                if is_designated { "this router takes the role" } else { "this router yields" };
-            self.tell(Event::new(EventKind::Border, cause));
-            for core in self.border.cores.clone() {
-                self.reconcile(TreeKey::Wildcard(core), cause);
-            }
-            self.tell_outside_all();
-        }
-    }
-
-    /// A channel enters where the route to its source leads, so any border router asks for it.
-    pub(super) fn tell_outside(&mut self, key: TreeKey) {
-        let Some((id, proxy)) = &mut self.border.outside else { return };
-        let link = &self.links[*id];
-        let is_wanted = match key {
-            TreeKey::Group(group) => {
-                self.border.is_designated
-                    && key != ELECTION_TREE
-                    && self.subscriptions.active.contains(&group)
-            }
-            TreeKey::Channel(channel) => link.channels.contains(&channel),
-            TreeKey::Wildcard(_) => false,
-        };
-        proxy.set_wanted(self.now, key, is_wanted && link.carries(key));
-    }
-
-    fn tell_outside_all(&mut self) {
-        let Some((id, proxy)) = &self.border.outside else { return };
-        let groups = self.subscriptions.active.iter().copied().map(TreeKey::Group);
-        let channels = self.links[*id].channels.iter().copied().map(TreeKey::Channel);
-        for key in groups.chain(channels).chain(proxy.joined()).collect::<Vec<_>>() {
-            self.tell_outside(key);
-        }
-    }
-
-    pub(super) fn receive_from_outside(&mut self, message: &igmp::Message) {
-        if let (Some((_, proxy)), igmp::Message::Query(query)) = (&mut self.border.outside, message)
-        {
-            proxy.receive_query(self.now, query);
-        }
-    }
-
-    fn may_vote(&self) -> bool {
-        let is_on_tree =
-            || self.forest.trees.get(&ELECTION_TREE).is_some_and(|tree| tree.state.is_attached());
-        self.border.has_election
-            && self.border.outside.is_some()
-            && self.own_address.is_some()
-            && is_on_tree()
-    }
-
-    pub(super) fn border_deadline(&self) -> Time {
-        let election = match (self.border.is_voting, self.may_vote()) {
-            (true, true) => self.border.election.deadline(),
-            (false, false) => Time::NEVER,
-            _ => self.now,
-        };
-        self.border.outside.as_ref().map_or(election, |(_, proxy)| proxy.deadline().min(election))
-    }
-
-    pub(super) fn border_timeout(&mut self) {
-        let may_vote = self.may_vote();
-        if !std::mem::replace(&mut self.border.is_voting, may_vote) && may_vote {
-            self.border.election.start(self.now);
-        }
-        if let Some(Some(preference)) =
-            self.vote_for_border(|election, voter| election.timeout(voter))
-        {
-            self.send_border_hello(preference);
-        }
-        if let Some((id, proxy)) = &mut self.border.outside {
-            let id = *id;
-            for (destination, message) in proxy.timeout(self.now, self.links[id].spec.mtu) {
-                self.send_igmp(id, destination, &message);
+    pub fn leave(&mut self, cx: &mut Context, tree: Ballot) {
+        self.leave_election(cx, tree);
+        if let Some((id, mut proxy)) = self.outside.take() {
+            for (destination, message) in proxy.leave_all(cx.now, cx.links[id].spec.mtu) {
+                cx.send_igmp(id, destination, &message);
             }
         }
     }
 
-    fn vote_for_border<T>(
+    fn leave_election(&mut self, cx: &mut Context, tree: Ballot) {
+        if self.election.is_won() {
+            send_hello(cx, tree, u8::MAX);
+        }
+        (self.election, self.is_voting) = (Election::default(), false);
+    }
+
+    /// Takes the role or yields it. If it does, returns why, and whose wildcard trees change.
+    pub fn designate(&mut self, env: &mut Env) -> Option<(&'static str, BTreeSet<Core>)> {
+        let named = env.config.border.as_ref().and_then(|settings| settings.designated);
+        let is_designated = self.outside.is_some() && named.unwrap_or(self.election.is_won());
+        if std::mem::replace(&mut self.is_designated, is_designated) == is_designated {
+            return None;
+        }
+        let cause = if is_designated { "this router takes the role" } else { "this router yields" };
+        env.tell(Event::new(EventKind::Border, cause));
+        Some((cause, self.cores.clone()))
+    }
+
+    /// The domain starts or stops wanting a group or channel. A channel enters where the route to
+    /// its source leads, so any border router asks for it.
+    pub fn tell_outside(&mut self, cx: &Context, key: TreeKey, is_wanted: bool) {
+        let Some((id, proxy)) = &mut self.outside else { return };
+        let is_ours =
+            matches!(key, TreeKey::Channel(_)) || self.is_designated && key != ELECTION_TREE;
+        proxy.set_wanted(cx.now, key, is_wanted && is_ours && cx.links[*id].carries(key));
+    }
+
+    /// We are the first hop of a channel whose source lies over this link, or no longer.
+    pub fn tell_of_channel(&mut self, cx: &Context, link: IfId, channel: Channel, is_root: bool) {
+        self.tell_outside(cx, TreeKey::Channel(channel), is_root && self.upstream() == Some(link));
+    }
+
+    /// The domain wants these, and no others.
+    pub fn tell_outside_all(
         &mut self,
+        cx: &Context,
+        groups: &BTreeSet<Group>,
+        channels: &BTreeSet<(IfId, Channel)>,
+    ) {
+        let Some((id, proxy)) = &self.outside else { return };
+        let channels = channels.range((*id, Channel::FIRST)..).take_while(|(link, _)| link == id);
+        let channels = channels.map(|(_, channel)| TreeKey::Channel(*channel));
+        let wanted: BTreeSet<_> =
+            groups.iter().copied().map(TreeKey::Group).chain(channels).collect();
+        for key in proxy.joined().into_iter().chain(wanted.iter().copied()) {
+            self.tell_outside(cx, key, wanted.contains(&key));
+        }
+    }
+
+    pub fn receive_from_outside(&mut self, now: Time, message: &igmp::Message) {
+        if let (Some((_, proxy)), igmp::Message::Query(query)) = (&mut self.outside, message) {
+            proxy.receive_query(now, query);
+        }
+    }
+
+    fn may_vote(&self, own: Option<Ipv4Addr>, tree: Ballot) -> bool {
+        self.has_election && self.outside.is_some() && own.is_some() && tree.is_some()
+    }
+
+    pub fn deadline(&self, now: Time, own: Option<Ipv4Addr>, tree: Ballot) -> Time {
+        let election = match (self.is_voting, self.may_vote(own, tree)) {
+            (true, true) => self.election.deadline(),
+            (false, false) => Time::NEVER,
+            _ => now,
+        };
+        self.outside.as_ref().map_or(election, |(_, proxy)| proxy.deadline().min(election))
+    }
+
+    pub fn election_timeout(&mut self, cx: &mut Context, tree: Ballot) {
+        let may_vote = self.may_vote(cx.addresses.own(), tree);
+        if !std::mem::replace(&mut self.is_voting, may_vote) && may_vote {
+            self.election.start(cx.now);
+        }
+        if let Some(Some(preference)) = self.vote(cx, |election, voter| election.timeout(voter)) {
+            send_hello(cx, tree, preference);
+        }
+    }
+
+    pub fn outside_timeout(&mut self, cx: &mut Context) {
+        let Some((id, proxy)) = &mut self.outside else { return };
+        for (destination, message) in proxy.timeout(cx.now, cx.links[*id].spec.mtu) {
+            cx.send_igmp(*id, destination, &message);
+        }
+    }
+
+    fn vote<T>(
+        &mut self,
+        cx: &mut Context,
         step: impl FnOnce(&mut Election, &mut Voter) -> T,
     ) -> Option<T> {
-        let preference = self.config.border.as_ref().filter(|_| self.border.is_voting)?.preference;
-        let (address, timers) = (self.own_address?, &self.config.timers);
-        let mut voter = Voter { now: self.now, address, preference, timers, rng: &mut self.rng };
-        let result = step(&mut self.border.election, &mut voter);
-        self.update_designation();
-        Some(result)
-    }
-
-    fn send_border_hello(&mut self, preference: u8) {
-        let Some(source) = self.own_address else { return };
-        let hello = Message::Hello { preference };
-        let (destination, payload) = (BORDER_GROUP.address(), &hello.encode());
-        self.count(None, Counter::Sent((&hello).into()));
-        self.spread(None, &Packet { source, destination, protocol: CBT, ttl: ROUTED_TTL, payload });
+        let preference = cx.config.border.as_ref().filter(|_| self.is_voting)?.preference;
+        let (now, address, timers) = (cx.now, cx.addresses.own()?, &cx.config.timers);
+        Some(step(&mut self.election, &mut Voter { now, address, preference, timers, rng: cx.rng }))
     }
 
     /// Every router of the election's tree passes a BR_HELLO on, as it would data.
-    pub(super) fn receive_border_hello(&mut self, id: IfId, packet: &Packet, preference: u8) {
-        let (now, holdtime) = (self.now, self.config.timers.holdtime);
-        let is_on_tree = self.election_links().contains(&id);
-        let relayed = &mut self.border.relayed;
-        relayed.retain(|_, (at, _)| now - *at < holdtime / 2);
+    pub fn receive_hello(
+        &mut self,
+        cx: &mut Context,
+        tree: Ballot,
+        id: IfId,
+        packet: &Packet,
+        preference: u8,
+    ) {
+        let (now, relayed) = (cx.now, &mut self.relayed);
+        relayed.retain(|_, (at, _)| now - *at < cx.config.timers.holdtime / 2);
         let has_come_round = relayed.get(&packet.source).is_some_and(|(_, ttl)| packet.ttl < *ttl);
-        if !is_on_tree
+        if !tree.is_some_and(|links| links.contains(&id))
             || has_come_round
             || relayed.len() >= MAX_RELAYED
-            || self.table.is_local(packet.source)
+            || cx.is_local(packet.source)
         {
             return;
         }
         relayed.insert(packet.source, (now, packet.ttl));
         if packet.ttl > 1 {
-            self.spread(Some(id), &Packet { ttl: packet.ttl - 1, ..*packet });
+            spread(cx, tree, Some(id), &Packet { ttl: packet.ttl - 1, ..*packet });
         }
-        self.vote_for_border(|election, voter| election.receive(voter, packet.source, preference));
+        self.vote(cx, |election, voter| election.receive(voter, packet.source, preference));
     }
+}
 
-    fn election_links(&self) -> Vec<IfId> {
-        let Some(tree) =
-            self.forest.trees.get(&ELECTION_TREE).filter(|tree| tree.state.is_attached())
-        else {
-            return Vec::new();
-        };
-        tree.children.iter().map(|child| child.interface).chain(tree.state.upstream()).collect()
-    }
+fn send_hello(cx: &mut Context, tree: Ballot, preference: u8) {
+    let Some(source) = cx.addresses.own() else { return };
+    let hello = Message::Hello { preference };
+    let (destination, payload) = (BORDER_GROUP.address(), &hello.encode());
+    cx.count(None, Counter::Sent((&hello).into()));
+    spread(
+        cx,
+        tree,
+        None,
+        &Packet { source, destination, protocol: CBT, ttl: ROUTED_TTL, payload },
+    );
+}
 
-    fn spread(&mut self, arrival: Option<IfId>, packet: &Packet) {
-        for id in self.election_links().into_iter().filter(|id| Some(*id) != arrival) {
-            self.transmit(Some(id), packet.destination, packet);
-        }
+fn spread(cx: &mut Context, tree: Ballot, arrival: Option<IfId>, packet: &Packet) {
+    for id in tree.into_iter().flatten().filter(|id| Some(**id) != arrival) {
+        cx.outbox.transmit(Some(*id), packet.destination, packet);
     }
 }

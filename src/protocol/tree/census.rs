@@ -7,7 +7,8 @@ use ipnet::Ipv4Net;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{State, Tree};
-use crate::protocol::{Hop, Located};
+use crate::protocol::link::Hop;
+use crate::protocol::routes::Located;
 use crate::types::{IfId, TreeKey};
 
 /// Whether an address is our own, and else where it lies.

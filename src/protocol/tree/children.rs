@@ -1,16 +1,15 @@
 //! The parent's side of the echo: answers a link's children, and forgets those that fall silent.
 
 use std::net::Ipv4Addr;
-use std::time::Duration;
 
-use super::parents::{MAX_SUPPRESSED, RARELY};
-use crate::protocol::Router;
-use crate::protocol::receive::Origin;
+use super::Trees;
+use super::parents::RARELY;
+use crate::protocol::link::Origin;
 use crate::types::{IfId, Time, TreeKey};
 use crate::wire::cbt::{self, ALL_CBT_ROUTERS, Message};
 
 /// The child routers on one link.
-pub(in crate::protocol) struct Downstream {
+pub(super) struct Downstream {
     /// How many trees have the link as a child.
     pub trees: usize,
     /// The ECHO_REPLY that is scheduled, and who gets it.
@@ -38,112 +37,82 @@ impl Downstream {
     pub fn deadline(&self) -> Time {
         self.reply.map_or(self.sweep_at, |(at, _)| at.min(self.sweep_at))
     }
-
-    /// Looks for silent neighbours no later than `at`.
-    pub fn sweep_by(&mut self, at: Time) {
-        self.sweep_at = self.sweep_at.min(at);
-    }
 }
 
-impl Router {
-    /// How long a child may be silent while its siblings speak for it.
-    fn child_lifetime(&self, id: IfId) -> Duration {
-        let timers = &self.links[id].timers;
-        timers.echo_interval * MAX_SUPPRESSED + timers.group_expire_time
-    }
-
-    /// A neighbour is remembered for longer than anything that names it.
-    pub(in crate::protocol) fn neighbor_lifetime(&self, id: IfId) -> Duration {
-        let timers = &self.links[id].timers;
-        (self.child_lifetime(id) + timers.transient_timeout).max(timers.hello_interval * 7 / 2)
-    }
-
-    /// Upsets that are less than this apart may have one cause.
-    pub(in crate::protocol) fn upset_memory(&self, id: IfId) -> Duration {
-        self.links[id].timers.group_expire_time.max(Duration::from_secs(5))
-    }
-
-    /// A tree through a neighbour has fallen. If that goes on, their timers may differ.
-    pub(super) fn upset(&mut self, id: IfId, router: Ipv4Addr) {
-        let (now, memory) = (self.now, self.upset_memory(id));
-        if let Some(neighbor) = self.links[id].neighbors.get_mut(router) {
-            neighbor.upset(now, memory);
-        }
-    }
-
+impl Trees<'_> {
     pub(super) fn child_is_alive(&mut self, id: IfId, router: Ipv4Addr) {
-        let until = self.now + self.child_lifetime(id);
-        let link = &mut self.links[id];
-        if let Some(neighbor) = link.neighbors.get_mut(router) {
-            neighbor.child_until = until;
+        let (now, link) = (self.cx.now, &self.cx.links[id]);
+        if let Some(peer) = self.peer(id, router) {
+            peer.child_until = Some(now + link.child_lifetime());
         }
-        link.downstream.silent_at = self.now + link.timers.group_expire_time;
-        link.downstream.sweep_by(link.downstream.silent_at);
+        let downstream = &mut self.forest.sides[id].downstream;
+        downstream.silent_at = now + link.timers.group_expire_time;
+        downstream.sweep_at = downstream.sweep_at.min(downstream.silent_at);
         self.book_link(id);
     }
 
     /// The link's timers have changed, so its children's start afresh.
-    pub(in crate::protocol) fn give_children_time(&mut self, id: IfId) {
+    pub fn give_children_time(&mut self, id: IfId) {
         let children =
-            self.links[id].neighbors.iter().filter(|(_, one)| one.child_until < Time::NEVER);
-        for name in children.map(|(name, _)| name).collect::<Vec<_>>() {
+            self.forest.sides[id].peers.iter().filter(|(_, one)| one.child_until.is_some());
+        for name in children.map(|(name, _)| *name).collect::<Vec<_>>() {
             self.child_is_alive(id, name);
         }
     }
 
-    pub(in crate::protocol) fn receive_echo_request(&mut self, from: Origin) {
+    pub fn receive_echo_request(&mut self, from: Origin) {
         let id = from.link;
         if from.multicast {
             self.share_echo_request(id, from.router);
         }
-        if self.links[id].downstream.trees > 0 {
+        if self.forest.sides[id].downstream.trees > 0 {
             self.child_is_alive(id, from.router);
             self.schedule_reply(id, if from.multicast { ALL_CBT_ROUTERS } else { from.router });
         } else if !from.multicast {
             // It takes us for its parent.
-            self.queue(id, from.router, Message::FlushAll);
+            self.cx.queue(id, from.router, Message::FlushAll);
         }
     }
 
     /// The delay gathers the requests of a LAN, and ends before the child asks again.
     pub(super) fn schedule_reply(&mut self, id: IfId, to: Ipv4Addr) {
-        let timers = &self.links[id].timers;
-        let at = self.within(timers.holdtime.min(timers.echo_rtx_interval) / 2);
-        let reply = &mut self.links[id].downstream.reply;
+        let timers = &self.cx.links[id].timers;
+        let at = self.cx.within(timers.holdtime.min(timers.echo_rtx_interval) / 2);
+        let reply = &mut self.forest.sides[id].downstream.reply;
         *reply = Some(match *reply {
             Some((at, other)) if other != to => (at, ALL_CBT_ROUTERS),
             scheduled => scheduled.unwrap_or((at, to)),
         });
     }
 
-    pub(in crate::protocol) fn downstream_timeout(&mut self, id: IfId) {
-        let now = self.now;
-        if let Some((_, to)) = self.links[id].downstream.reply.take_if(|(at, _)| *at <= now) {
+    /// Returns whether a [`sweep`](Self::sweep) is due.
+    pub fn downstream_timeout(&mut self, id: IfId) -> bool {
+        let now = self.cx.now;
+        if let Some((_, to)) = self.forest.sides[id].downstream.reply.take_if(|(at, _)| *at <= now)
+        {
             self.send_reply(id, to);
         }
-        if self.links[id].downstream.sweep_at <= now {
-            self.sweep(id);
-        }
+        self.forest.sides[id].downstream.sweep_at <= now
     }
 
     fn send_reply(&mut self, id: IfId, to: Ipv4Addr) {
-        if self.links[id].downstream.trees == 0 {
+        if self.forest.sides[id].downstream.trees == 0 {
             return;
         }
         let keys = self.forest.keys(|tree| tree.child(id).is_some());
-        if self.links[id].downstream.ask_at <= self.now {
-            self.links[id].downstream.ask_at =
-                self.now + self.links[id].timers.echo_interval * RARELY;
+        if self.forest.sides[id].downstream.ask_at <= self.cx.now {
+            self.forest.sides[id].downstream.ask_at =
+                self.cx.now + self.cx.links[id].timers.echo_interval * RARELY;
             keys.iter().for_each(|key| self.ask_for_core(id, *key));
         }
         let (channels, others): (Vec<_>, _) =
             keys.into_iter().partition(|key| matches!(key, TreeKey::Channel(_)));
-        let link = &mut self.links[id];
+        let link = &self.cx.links[id];
         let (parent, mtu) = (link.address, link.spec.mtu);
-        link.outbox.discard_replies();
+        self.cx.outbox.discard_replies(id);
         for keys in [others, channels].iter().filter(|keys| !keys.is_empty()) {
             for part in keys.chunks(cbt::list_capacity(keys[0], mtu)) {
-                self.queue(id, to, Message::EchoReply { parent, trees: part.to_vec() });
+                self.cx.queue(id, to, Message::EchoReply { parent, trees: part.to_vec() });
             }
         }
     }
@@ -159,44 +128,36 @@ impl Router {
         }
     }
 
-    fn sweep(&mut self, id: IfId) {
-        let (now, lifetime) = (self.now, self.neighbor_lifetime(id));
-        let link = &mut self.links[id];
-        let is_silent = link.downstream.silent_at <= now;
+    /// Drops the children that have fallen silent, and the neighbours that are `forgotten`.
+    pub fn sweep(&mut self, id: IfId, forgotten: &[Ipv4Addr]) {
+        let (now, side) = (self.cx.now, &mut self.forest.sides[id]);
+        let is_silent = side.downstream.silent_at <= now;
+        let mut gone = forgotten.to_vec();
         if is_silent {
-            link.downstream.silent_at = Time::NEVER;
+            side.downstream.silent_at = Time::NEVER;
+            gone.extend(self.cx.links[id].neighbors.iter().map(|(name, _)| name));
         }
-        let (mut gone, mut next) = (Vec::new(), link.downstream.silent_at);
-        let before = link.neighbors.len();
-        link.neighbors.retain(|router, neighbor| {
-            let forget_at = neighbor.heard_at + lifetime;
-            if is_silent || neighbor.child_until.min(forget_at) <= now {
-                neighbor.child_until = Time::NEVER;
-                gone.push(router);
-            }
-            if forget_at > now {
-                next = next.min(forget_at).min(neighbor.child_until);
-            }
-            forget_at > now
+        side.peers.retain(|name, peer| {
+            gone.extend(
+                peer.child_until.take_if(|until| is_silent || *until <= now).map(|_| *name),
+            );
+            !forgotten.contains(name)
         });
-        link.downstream.sweep_at = next;
-        let has_fewer = link.neighbors.len() < before;
-        if !gone.is_empty() && link.downstream.trees > 0 {
+        let children = side.peers.values().filter_map(|peer| peer.child_until);
+        side.downstream.sweep_at = children.fold(side.downstream.silent_at, Time::min);
+        if !gone.is_empty() && side.downstream.trees > 0 {
             self.forget_children(id, &gone);
-        }
-        if has_fewer {
-            self.follow_neighbors(id);
         }
     }
 
     fn forget_children(&mut self, id: IfId, gone: &[Ipv4Addr]) {
-        let now = self.now;
+        let now = self.cx.now;
         let has_one = |child: &super::Child| child.routers.iter().any(|one| gone.contains(one));
         for key in self.forest.keys(|tree| tree.child(id).is_some_and(has_one)) {
-            self.edit(key, "the child sends no echoes", |router, tree| {
+            self.edit(key, "the child sends no echoes", |trees, tree| {
                 for &child in gone {
                     if tree.forget_child_router(id, child, now) {
-                        router.upset(id, child);
+                        trees.upset(id, child);
                     }
                 }
             });

@@ -7,15 +7,14 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use super::{Rival, State};
+use super::{News, Rival, State, Trees};
 use crate::forward::{DropReason, Notice};
-use crate::protocol::Router;
-use crate::protocol::agenda::Timer;
-use crate::protocol::receive::Origin;
+use crate::protocol::env::Timer;
+use crate::protocol::link::Origin;
 use crate::types::{Channel, Core, IfId, Time, TreeKey};
 use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
 
-impl Router {
+impl Trees<'_> {
     /// The wildcard tree that carries a group's data too.
     pub(super) fn wildcard_of(&self, key: TreeKey, target: Option<Ipv4Addr>) -> Option<TreeKey> {
         let TreeKey::Group(group) = key else { return None };
@@ -28,7 +27,7 @@ impl Router {
     }
 
     /// The other router that holds a link for the wildcard of a group's core.
-    pub(in crate::protocol) fn wildcard_rival(
+    pub(super) fn wildcard_rival(
         &self,
         key: TreeKey,
         target: Option<Ipv4Addr>,
@@ -40,15 +39,15 @@ impl Router {
 
     /// Another router says that it holds a link for these trees, none of which we hang from there.
     pub(super) fn overhear_holder(&mut self, from: Origin, keys: &[TreeKey]) {
-        let (id, own) = (from.link, self.links[from.link].address);
-        let until = self.now + self.links[id].timers.group_expire_time;
+        let (id, own) = (from.link, self.cx.links[from.link].address);
+        let until = self.cx.now + self.cx.links[id].timers.group_expire_time;
         let mut asserted = None;
         for &key in keys {
             let tree = self.forest.trees.get(&key);
             let target = tree.and_then(|tree| tree.target);
             let holds = tree.is_some_and(|tree| tree.child(id).is_some());
             let is_asked = tree.is_some_and(|tree| tree.requests.iter().any(|r| r.interface == id));
-            let remembers = self.links[id].election.is_contending() || key.group().is_none();
+            let remembers = self.cx.links[id].election.is_contending() || key.group().is_none();
             if self.holds_wildcard(key, target, id) {
                 let wildcard = self.wildcard_of(key, target);
                 if let Some(wildcard) = wildcard.filter(|_| asserted != wildcard) {
@@ -58,9 +57,9 @@ impl Router {
             } else if holds && own < from.router {
                 self.assert_hold(id, key);
             } else if holds || is_asked || (remembers && !self.refresh_rival(from, key, until)) {
-                self.edit(key, "another router holds the link", |router, tree| {
+                self.edit(key, "another router holds the link", |trees, tree| {
                     if holds {
-                        router.drop_child(key, tree, id);
+                        trees.drop_child(key, tree, id);
                     }
                     tree.requests.retain(|request| request.interface != id);
                     tree.rivals.retain(|rival| rival.interface != id);
@@ -82,21 +81,22 @@ impl Router {
     pub(super) fn doubt_rival(&mut self, id: IfId, key: TreeKey, span: Duration) {
         let Some(tree) = self.forest.trees.get_mut(&key) else { return };
         if let Some(rival) = tree.rivals.iter_mut().find(|rival| rival.interface == id) {
-            rival.until = rival.until.min(self.now + span);
-            self.agenda.book(Timer::Tree(key), rival.until, &mut tree.booked);
+            rival.until = rival.until.min(self.cx.now + span);
+            self.cx.agenda.book(Timer::Tree(key), rival.until, &mut tree.booked);
         }
     }
 
     fn assert_hold(&mut self, id: IfId, key: TreeKey) {
-        let originator = self.links[id].address;
-        self.queue(id, ALL_CBT_ROUTERS, Message::Ack { tree: key, originator });
+        let originator = self.cx.links[id].address;
+        self.cx.queue(id, ALL_CBT_ROUTERS, Message::Ack { tree: key, originator });
     }
 
     /// Takes a sample of a dropped data packet. Some drops show a fault that timers would find late.
-    pub fn handle_notice(&mut self, now: Time, notice: Notice) {
-        self.now = now;
+    pub fn take_notice(&mut self, notice: Notice) {
         let Notice { source, group, .. } = notice;
-        let Some(id) = notice.interface.filter(|id| self.links.get(*id).is_some()) else { return };
+        let Some(id) = notice.interface.filter(|id| self.cx.links.get(*id).is_some()) else {
+            return;
+        };
         let key = match self.table.is_ssm(group) {
             true => TreeKey::Channel(Channel { source, group }),
             false => TreeKey::Group(group),
@@ -125,7 +125,7 @@ impl Router {
                 if is_held {
                     self.assert_hold(id, key);
                 }
-                self.assert_dr(id);
+                self.news.push(News::Loop(id));
             }
         }
     }
@@ -134,15 +134,16 @@ impl Router {
     /// routers or for hosts, and long after we have left it must be. Then the echoes see to it.
     fn quit_unwanted_data(&mut self, id: IfId, key: TreeKey) {
         let is_used = self.forest.trees.get(&key).is_some_and(|t| t.state.upstream() == Some(id))
-            || key.group().is_some_and(|group| self.memberships.get(id, group).is_some());
-        let (now, link) = (self.now, &mut self.links[id]);
+            || key.group().is_some_and(|group| self.demand.members.get(id, group).is_some());
+        let (now, link) = (self.cx.now, &self.cx.links[id]);
+        let upstream = &mut self.forest.sides[id].upstream;
         let only = link.neighbors.iter().next().filter(|_| link.neighbors.len() == 1);
         if let Some(neighbor) = only.map(|(name, _)| name)
             && !is_used
-            && link.upstream.left_at.is_some_and(|at| now - at < link.timers.group_expire_time)
-            && link.upstream.data_quit_at <= now
+            && upstream.left_at.is_some_and(|at| now - at < link.timers.group_expire_time)
+            && upstream.data_quit_at <= now
         {
-            link.upstream.data_quit_at = now + link.timers.holdtime;
+            upstream.data_quit_at = now + link.timers.holdtime;
             self.quit_to(id, key, neighbor);
         }
     }

@@ -3,16 +3,15 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use super::{Child, Joining, OnTree, Request, State, Tree, Way};
-use crate::protocol::link::LinkKind;
-use crate::protocol::receive::Origin;
-use crate::protocol::{Event, EventKind, Hop, Refusal, Router};
+use super::{Child, Joining, News, OnTree, Request, State, Tree, Trees, Way};
+use crate::protocol::env::{Event, EventKind, Refusal};
+use crate::protocol::link::{Hop, LinkKind, Origin};
 use crate::types::{IfId, Time, TreeKey};
 use crate::wire::cbt::{ALL_CBT_ROUTERS, Join, Message};
 
 const CATCH_UP: Duration = Duration::from_millis(2);
 
-impl Router {
+impl Trees<'_> {
     /// `originator` is `None` if the join is our own.
     pub(super) fn start_join(
         &mut self,
@@ -22,13 +21,14 @@ impl Router {
         originator: Option<Ipv4Addr>,
         cause: &'static str,
     ) {
-        self.tell(Event::new(EventKind::Joining, cause).of(key).on(hop.interface).at(hop.address));
+        self.cx
+            .tell(Event::new(EventKind::Joining, cause).of(key).on(hop.interface).at(hop.address));
         self.forest.quits.remove(&(hop.interface, key));
         // Where routes loop, a join with its quit right behind would go round for ever. So one that
         // we have just passed on waits a moment, in which the quit catches up with it.
         let is_back = originator.and(tree.target).is_some_and(|to| !self.may_relay(key, to));
-        let (since, sent_at) = (self.now, self.now);
-        let retry_at = if is_back { self.now + CATCH_UP } else { self.now };
+        let (since, sent_at) = (self.cx.now, self.cx.now);
+        let retry_at = if is_back { self.cx.now + CATCH_UP } else { self.cx.now };
         let joining =
             Joining { hop, since, sent_at, retry_at, was_unicast: true, is_overdue: false };
         tree.state = State::Joining(joining);
@@ -44,17 +44,17 @@ impl Router {
         originator: Option<Ipv4Addr>,
     ) {
         let (State::Joining(mut joining), Some(target)) = (tree.state, tree.target) else { return };
-        let (now, hop) = (self.now, joining.hop);
-        let timers = self.links[hop.interface].timers;
+        let (now, hop) = (self.cx.now, joining.hop);
+        let timers = self.cx.links[hop.interface].timers;
         // A slower child repeats its join too seldom to keep it alive further up.
         let is_slower =
-            |one: &Request| self.links[one.interface].timers.rtx_interval > timers.rtx_interval;
+            |one: &Request| self.cx.links[one.interface].timers.rtx_interval > timers.rtx_interval;
         let repeats = originator.is_none() || tree.requests.iter().any(is_slower);
         if repeats {
             joining.retry_at = joining.retry_at.min(joining.sent_at + timers.rtx_interval);
         }
-        let link = &self.links[hop.interface];
-        if joining.retry_at <= now && joining.since < now && link.outbox.is_congested() {
+        let link = &self.cx.links[hop.interface];
+        if joining.retry_at <= now && joining.since < now && self.cx.outbox.is_congested(link.id) {
             // The last one may not even have left yet.
             (joining.sent_at, joining.retry_at) = (now, now + timers.rtx_interval);
         } else if joining.retry_at <= now {
@@ -69,7 +69,7 @@ impl Router {
                 || (link.is_dr() && listener == Some(hop.address));
             let join = Join { tree: key, target, originator: originator.unwrap_or(own) };
             let destination = if is_unicast { hop.address } else { ALL_CBT_ROUTERS };
-            self.queue(hop.interface, destination, Message::Join(join));
+            self.cx.queue(hop.interface, destination, Message::Join(join));
             joining.retry_at = if !is_unicast && listener != Some(hop.address) {
                 now + timers.holdtime / 10
             } else if repeats {
@@ -79,40 +79,40 @@ impl Router {
             };
             (joining.sent_at, joining.was_unicast) = (now, is_unicast);
             if now - joining.since >= timers.holdtime / 10
-                && self.links[hop.interface].neighbors.get(hop.address).is_none()
+                && self.cx.links[hop.interface].neighbors.get(hop.address).is_none()
             {
                 // The next hop may speak from another address.
-                self.ask_for_introductions(hop.interface);
+                self.news.push(News::Doubt(hop.interface));
             }
             if !joining.is_overdue && now - joining.since >= timers.join_timeout {
                 joining.is_overdue = true;
                 let event = Event::new(EventKind::JoinUnanswered, "join_timeout has passed");
-                self.tell(event.of(key).on(hop.interface).at(hop.address));
+                self.cx.tell(event.of(key).on(hop.interface).at(hop.address));
             }
         }
         tree.state = State::Joining(joining);
     }
 
     /// Sends the joins that wait on a link again, because somebody new may answer them.
-    pub(in crate::protocol) fn retry_joins_on(&mut self, id: IfId) {
+    pub fn retry_joins_on(&mut self, id: IfId) {
         for key in self.forest.census.joining_via(id) {
-            self.edit(key, "a join was repeated", |router, tree| router.retry_join(tree));
+            self.edit(key, "a join was repeated", |trees, tree| trees.retry_join(tree));
         }
     }
 
     pub(super) fn retry_join(&self, tree: &mut Tree) {
         if let State::Joining(joining) = &mut tree.state {
-            (joining.retry_at, joining.was_unicast) = (self.now, true);
+            (joining.retry_at, joining.was_unicast) = (self.cx.now, true);
         }
     }
 
-    pub(in crate::protocol) fn receive_join(&mut self, from: Origin, join: Join) {
+    pub fn receive_join(&mut self, from: Origin, join: Join) {
         let (id, key) = (from.link, join.tree);
-        if !self.links[id].carries(key) {
-            return self.refuse(Some(id), Some(from.router), Refusal::Boundary);
+        if !self.cx.links[id].carries(key) {
+            return self.cx.refuse(Some(id), Some(from.router), Refusal::Boundary);
         }
         if !self.has_trees_like(key) || key.fixed_target().is_some_and(|own| own != join.target) {
-            return self.refuse(Some(id), Some(from.router), Refusal::SsmMismatch);
+            return self.cx.refuse(Some(id), Some(from.router), Refusal::SsmMismatch);
         }
         self.overhear_join(from, join);
         let tree = self.forest.trees.get(&key);
@@ -124,7 +124,7 @@ impl Router {
         let wildcard_rival = self.wildcard_rival(key, target, id);
         if from.multicast && child.is_none() && !self.holds_wildcard(key, target, id) {
             let is_taken = wildcard_rival.or(tree.and_then(|tree| tree.rival(id))).is_some();
-            if is_taken || !self.links[id].is_dr() || state.on_tree_via(id).is_some() {
+            if is_taken || !self.cx.links[id].is_dr() || state.on_tree_via(id).is_some() {
                 return;
             }
         }
@@ -137,20 +137,20 @@ impl Router {
         if let Some(better) = wildcard_rival.or(better).filter(|better| *better != from.router) {
             // The source stays, so that the parent learns who its child is.
             if self.may_relay(key, from.router) {
-                self.queue_from(id, from.router, better, Message::Join(join));
+                self.cx.queue_from(id, from.router, better, Message::Join(join));
             }
             return;
         }
         if let (State::OnTree(on_tree), true, false) = (state, is_repeat, from.multicast) {
             // Another router may have the same address, so it counts only just after we have asked.
-            let parent_link = &self.links[on_tree.hop.interface];
-            if join.originator == parent_link.address && parent_link.upstream.audit_until > self.now
-            {
+            let up = on_tree.hop.interface;
+            let is_asking = self.forest.sides[up].upstream.audit_until > self.cx.now;
+            if is_asking && join.originator == self.cx.links[up].address {
                 let cause = "the tree had a cycle";
-                return self.edit(key, cause, |router, tree| router.leave(key, tree, cause));
+                return self.edit(key, cause, |trees, tree| trees.leave(key, tree, cause));
             }
             if self.may_relay(key, join.originator) {
-                self.queue(on_tree.hop.interface, on_tree.parent, Message::Join(join));
+                self.cx.queue(on_tree.hop.interface, on_tree.parent, Message::Join(join));
             }
         }
         self.accept_join(from, join, state.is_attached());
@@ -166,7 +166,7 @@ impl Router {
         let parent = tree.state.on_tree_via(id).map(|on_tree| on_tree.parent);
         if tree.target != Some(join.target) && tree.child(id).is_some() {
             // It may have been our child for the other core, and its quit lost.
-            let prune_at = self.now + self.links[id].timers.cache_del_timer;
+            let prune_at = self.cx.now + self.cx.links[id].timers.cache_del_timer;
             self.edit(key, "a child has another core", |_, tree| {
                 tree.forget_child_router(id, from.router, prune_at);
             });
@@ -178,21 +178,22 @@ impl Router {
         {
             on_tree.rejoin_at = Time::NEVER;
         } else {
-            self.doubt_rival(id, key, self.links[id].timers.holdtime);
+            self.doubt_rival(id, key, self.cx.links[id].timers.holdtime);
         }
     }
 
     fn accept_join(&mut self, from: Origin, join: Join, is_attached: bool) {
-        let (id, key, now, timers) = (from.link, join.tree, self.now, self.links[from.link].timers);
+        let (id, key, now, timers) =
+            (from.link, join.tree, self.cx.now, self.cx.links[from.link].timers);
         let is_same = |one: &Request| (one.interface, one.router) == (id, from.router);
         let is_known =
             self.forest.trees.get(&key).is_some_and(|tree| tree.requests.iter().any(is_same));
-        let is_answered = is_attached || self.table.is_local(join.target);
+        let is_answered = is_attached || self.cx.is_local(join.target);
         if !is_known
             && !is_answered
-            && self.forest.census.requests() >= self.config.limits.pending_joins
+            && self.forest.census.requests() >= self.cx.config.limits.pending_joins
         {
-            return self.refuse(Some(id), Some(from.router), Refusal::PendingJoinLimit);
+            return self.cx.refuse(Some(id), Some(from.router), Refusal::PendingJoinLimit);
         }
         self.edit(key, "a router joined", |_, tree| {
             tree.requests.retain(|one| !is_same(one));
@@ -213,18 +214,18 @@ impl Router {
             }
         });
         if self.forest.trees.get(&key).is_some_and(|tree| tree.target != Some(join.target)) {
-            self.refuse(Some(id), Some(from.router), Refusal::CoreMismatch);
+            self.cx.refuse(Some(id), Some(from.router), Refusal::CoreMismatch);
         }
     }
 
     /// Lets a join be passed on without state once in a while, so that none circulates.
     fn may_relay(&mut self, key: TreeKey, router: Ipv4Addr) -> bool {
         let forest = &mut self.forest;
-        if forest.relayed_until <= self.now {
+        if forest.relayed_until <= self.cx.now {
             forest.relayed = Default::default();
-            forest.relayed_until = self.now + self.config.timers.rtx_interval / 2;
+            forest.relayed_until = self.cx.now + self.cx.config.timers.rtx_interval / 2;
         }
-        forest.relayed.len() < self.config.limits.pending_joins
+        forest.relayed.len() < self.cx.config.limits.pending_joins
             && forest.relayed.insert((key, router))
     }
 
@@ -244,7 +245,7 @@ impl Router {
                     Child { interface: id, routers: Default::default(), prune_at: Time::NEVER };
                 tree.children.push(child);
                 tree.rivals.retain(|rival| rival.interface != id);
-                self.links[id].downstream.trees += 1;
+                self.forest.sides[id].downstream.trees += 1;
             }
             if let Some(child) = tree.child_mut(id) {
                 child.prune_at = Time::NEVER;
@@ -253,7 +254,7 @@ impl Router {
                 }
             }
             self.child_is_alive(id, request.router);
-            self.queue(
+            self.cx.queue(
                 id,
                 ALL_CBT_ROUTERS,
                 Message::Ack { tree: key, originator: request.originator },
@@ -261,16 +262,16 @@ impl Router {
         }
     }
 
-    pub(in crate::protocol) fn receive_ack(&mut self, from: Origin, key: TreeKey) {
+    pub fn receive_ack(&mut self, from: Origin, key: TreeKey) {
         let state = self.forest.trees.get(&key).map_or(State::Idle, |tree| tree.state);
         match state {
             State::Joining(Joining { hop, .. }) if hop.interface == from.link => {
                 let cause = "the join was acknowledged";
-                self.tell(
+                self.cx.tell(
                     Event::new(EventKind::Joined, cause).of(key).on(from.link).at(from.router),
                 );
                 if let TreeKey::Wildcard(core) = key {
-                    self.resubscribe(core.0);
+                    self.news.push(News::Wildcard(core));
                 }
                 let round = self.add_parent(hop, from.router);
                 self.edit(key, cause, |_, tree| {
@@ -288,7 +289,7 @@ impl Router {
     /// Joins again if a sibling's quit would cost us the link (§4.4.2).
     pub(super) fn override_quit(&mut self, key: TreeKey, tree: &mut Tree) {
         if let State::OnTree(on_tree) = &mut tree.state
-            && on_tree.rejoin_at <= self.now
+            && on_tree.rejoin_at <= self.cx.now
         {
             on_tree.rejoin_at = Time::NEVER;
             self.rejoin(key, tree.target, on_tree.hop.interface, ALL_CBT_ROUTERS);
@@ -305,12 +306,13 @@ impl Router {
         to: Ipv4Addr,
     ) {
         if let Some(target) = target {
-            let link = &mut self.links[id];
+            let link = &self.cx.links[id];
             let originator = link.address;
             if to != ALL_CBT_ROUTERS {
-                link.upstream.audit_until = self.now + link.timers.echo_interval;
+                self.forest.sides[id].upstream.audit_until =
+                    self.cx.now + link.timers.echo_interval;
             }
-            self.queue(id, to, Message::Join(Join { tree: key, target, originator }));
+            self.cx.queue(id, to, Message::Join(Join { tree: key, target, originator }));
         }
     }
 }

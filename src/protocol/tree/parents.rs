@@ -7,20 +7,17 @@ use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use super::{OnTree, State};
-use crate::protocol::receive::Origin;
-use crate::protocol::{Hop, Router};
+use super::{OnTree, State, Trees};
+use crate::protocol::link::{Hop, MAX_SUPPRESSED, Origin};
 use crate::types::{IfId, Time, TreeKey};
 use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
 
-/// How many rounds in a row siblings' requests may stand in for ours (§4.5.2).
-pub(super) const MAX_SUPPRESSED: u32 = 2;
 /// Checks that are only needed after several losses run once in this many rounds.
 pub(super) const RARELY: u32 = 4;
 
 /// The parents on one link.
 #[derive(Default)]
-pub(in crate::protocol) struct Upstream {
+pub(super) struct Upstream {
     /// How many trees hang from each.
     pub parents: BTreeMap<Ipv4Addr, usize>,
     trees: usize,
@@ -37,11 +34,11 @@ pub(in crate::protocol) struct Upstream {
     next_round_at: Time,
     suppressed: u32,
     /// Until when a join of our own may come back to us.
-    pub(super) audit_until: Time,
+    pub audit_until: Time,
     /// When we last left a tree here.
-    pub(super) left_at: Option<Time>,
+    pub left_at: Option<Time>,
     /// When unwanted data may next cause a quit.
-    pub(super) data_quit_at: Time,
+    pub data_quit_at: Time,
 }
 
 impl Upstream {
@@ -58,14 +55,14 @@ impl Upstream {
     }
 }
 
-impl Router {
+impl Trees<'_> {
     /// Returns the round in which the new tree counts as listed.
     pub(super) fn add_parent(&mut self, hop: Hop, parent: Ipv4Addr) -> u32 {
-        if self.links[hop.interface].upstream.trees == 0 {
-            let at = self.jittered(self.links[hop.interface].timers.echo_interval);
-            self.links[hop.interface].upstream.next_round_at = at;
+        if self.forest.sides[hop.interface].upstream.trees == 0 {
+            let at = self.cx.env.jittered(self.cx.links[hop.interface].timers.echo_interval);
+            self.forest.sides[hop.interface].upstream.next_round_at = at;
         }
-        let upstream = &mut self.links[hop.interface].upstream;
+        let upstream = &mut self.forest.sides[hop.interface].upstream;
         *upstream.parents.entry(parent).or_default() += 1;
         upstream.trees += 1;
         upstream.confirmed += 1;
@@ -74,7 +71,7 @@ impl Router {
     }
 
     pub(super) fn remove_parent(&mut self, on_tree: OnTree) {
-        let upstream = &mut self.links[on_tree.hop.interface].upstream;
+        let upstream = &mut self.forest.sides[on_tree.hop.interface].upstream;
         upstream.parents.entry(on_tree.parent).and_modify(|trees| *trees -= 1);
         upstream.parents.retain(|_, trees| *trees > 0);
         upstream.trees -= 1;
@@ -83,9 +80,9 @@ impl Router {
         self.book_link(on_tree.hop.interface);
     }
 
-    pub(in crate::protocol) fn upstream_timeout(&mut self, id: IfId) {
-        let (upstream, timers) = (&self.links[id].upstream, self.links[id].timers);
-        if upstream.deadline() > self.now {
+    pub fn upstream_timeout(&mut self, id: IfId) {
+        let (upstream, timers) = (&self.forest.sides[id].upstream, self.cx.links[id].timers);
+        if upstream.deadline() > self.cx.now {
             return;
         }
         let lifetime = match upstream.heard {
@@ -100,30 +97,30 @@ impl Router {
         } else if upstream.waited < patience {
             // Counting steps in place of reading the clock makes a stall of our own harmless.
             let step = timers.echo_rtx_interval.min(patience - upstream.waited);
-            let upstream = &mut self.links[id].upstream;
-            (upstream.waited, upstream.retry_at) = (upstream.waited + step, self.now + step);
+            let upstream = &mut self.forest.sides[id].upstream;
+            (upstream.waited, upstream.retry_at) = (upstream.waited + step, self.cx.now + step);
             self.send_echo_request(id);
         } else {
             let (round, cause) = (upstream.round, "the parent does not answer echoes");
             let is_unlisted = |on_tree: OnTree| on_tree.round != round;
             for key in self.forest.keys(|tree| tree.state.on_tree_via(id).is_some_and(is_unlisted))
             {
-                self.edit(key, cause, |router, tree| {
-                    tree.state.on_tree_via(id).inspect(|on_tree| router.upset(id, on_tree.parent));
-                    router.leave(key, tree, cause);
+                self.edit(key, cause, |trees, tree| {
+                    tree.state.on_tree_via(id).inspect(|on_tree| trees.upset(id, on_tree.parent));
+                    trees.leave(key, tree, cause);
                 });
             }
         }
     }
 
     fn open_round(&mut self, id: IfId) {
-        let timers = self.links[id].timers;
-        let next_round_at = self.jittered(timers.echo_interval);
-        let upstream = &mut self.links[id].upstream;
+        let timers = self.cx.links[id].timers;
+        let next_round_at = self.cx.jittered(timers.echo_interval);
+        let upstream = &mut self.forest.sides[id].upstream;
         upstream.round = upstream.round.wrapping_add(1);
         (upstream.confirmed, upstream.heard, upstream.next_round_at) = (0, false, next_round_at);
         (upstream.waited, upstream.retry_at) =
-            (timers.echo_rtx_interval, self.now + timers.echo_rtx_interval);
+            (timers.echo_rtx_interval, self.cx.now + timers.echo_rtx_interval);
         // Unicast routing has no loop, so a cycle of parents has a stray in it.
         if upstream.strays > 0 && upstream.round.is_multiple_of(RARELY) {
             let strays = self.forest.trees.iter().filter_map(|(key, tree)| {
@@ -141,21 +138,21 @@ impl Router {
     }
 
     fn send_echo_request(&mut self, id: IfId) {
-        let link = &mut self.links[id];
-        link.upstream.suppressed = 0;
+        let (link, upstream) = (&self.cx.links[id], &mut self.forest.sides[id].upstream);
+        upstream.suppressed = 0;
         let request = Message::EchoRequest { child: link.address };
         let destinations = match link.is_dr() {
-            true => link.upstream.parents.keys().copied().collect(),
+            true => upstream.parents.keys().copied().collect(),
             false => vec![ALL_CBT_ROUTERS],
         };
         for destination in destinations {
-            self.send(id, destination, &request);
+            self.cx.send(id, destination, &request);
         }
     }
 
     /// The replies to a sibling's request serve us too. A parent does not answer its own.
     pub(super) fn share_echo_request(&mut self, id: IfId, sibling: Ipv4Addr) {
-        let upstream = &mut self.links[id].upstream;
+        let upstream = &mut self.forest.sides[id].upstream;
         let serves = upstream.trees > 0 && !upstream.parents.contains_key(&sibling);
         if serves && !upstream.is_waiting() && upstream.suppressed < MAX_SUPPRESSED {
             upstream.suppressed += 1;
@@ -165,17 +162,17 @@ impl Router {
 
     /// A router is new on the link. It may be a parent that restarted, or a DR that must learn
     /// which trees we hold.
-    pub(in crate::protocol) fn greet_with_echoes(&mut self, from: Origin) {
-        let upstream = &mut self.links[from.link].upstream;
+    pub fn greet_with_echoes(&mut self, from: Origin) {
+        let upstream = &mut self.forest.sides[from.link].upstream;
         if upstream.parents.contains_key(&from.router) {
-            upstream.next_round_at = self.now;
+            upstream.next_round_at = self.cx.now;
         }
         self.schedule_reply(from.link, ALL_CBT_ROUTERS);
     }
 
-    pub(in crate::protocol) fn receive_echo_reply(&mut self, from: Origin, keys: &[TreeKey]) {
+    pub fn receive_echo_reply(&mut self, from: Origin, keys: &[TreeKey]) {
         let id = from.link;
-        let upstream = &mut self.links[id].upstream;
+        let upstream = &mut self.forest.sides[id].upstream;
         upstream.heard |= upstream.parents.contains_key(&from.router);
         let (mut foreign, mut unwanted) = (Vec::new(), Vec::new());
         for &key in keys {
@@ -205,14 +202,15 @@ impl Router {
     /// If all our quits were lost, our echoes for other trees would keep the branch for ever. On a
     /// LAN the listed trees are mostly for others, so there we quit seldom.
     fn may_quit_again(&mut self, from: Origin) -> bool {
-        let (now, link) = (self.now, &mut self.links[from.link]);
+        let (now, link) = (self.cx.now, &self.cx.links[from.link]);
         let timers = &link.timers;
         let pause = timers.echo_interval * if link.neighbors.len() > 1 { RARELY } else { 1 };
-        let Some(neighbor) = link.neighbors.get_mut(from.router) else { return false };
-        if link.upstream.trees > 0 && neighbor.requit_at.is_none_or(|at| now - at >= pause) {
-            neighbor.requit_at = Some(now);
+        let has_parents = self.forest.sides[from.link].upstream.trees > 0;
+        let Some(peer) = self.peer(from.link, from.router) else { return false };
+        if has_parents && peer.requit_at.is_none_or(|at| now - at >= pause) {
+            peer.requit_at = Some(now);
         }
         // One reply may come in many packets.
-        neighbor.requit_at.is_some_and(|at| now - at < timers.echo_rtx_interval / 2)
+        peer.requit_at.is_some_and(|at| now - at < timers.echo_rtx_interval / 2)
     }
 }

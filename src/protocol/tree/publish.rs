@@ -1,16 +1,17 @@
-//! Turns a tree into its entry in the forwarding table.
+//! Makes a tree known: its entry in the forwarding table, and that this router roots it.
 
+use std::net::Ipv4Addr;
 use std::sync::Arc;
 
 use smallvec::SmallVec;
 
 use super::reconcile::Served;
-use super::{State, Tree};
+use super::{News, State, Tree, Trees};
 use crate::forward::{Branch, Change, Entry, SourceFilter};
-use crate::protocol::{Event, EventKind, Router};
-use crate::types::{IfId, TreeKey};
+use crate::protocol::env::{Event, EventKind};
+use crate::types::{Core, IfId, TreeKey};
 
-impl Router {
+impl Trees<'_> {
     /// Returns whether the entry changed.
     pub(super) fn publish(
         &mut self,
@@ -32,10 +33,10 @@ impl Router {
             changes.extend(missing(old, new).map(|id| (EventKind::BranchRemoved, id)));
         }
         for (kind, id) in changes.into_iter().filter(|(_, id)| tree.state.upstream() != Some(*id)) {
-            self.tell(Event::new(kind, cause).of(key).on(id));
+            self.cx.tell(Event::new(kind, cause).of(key).on(id));
         }
         let entry = entry.map(|entry| self.share(entry));
-        self.change_table(Change::Tree(key, entry));
+        self.table.apply(Change::Tree(key, entry));
         true
     }
 
@@ -46,7 +47,7 @@ impl Router {
         if tree.state.is_attached() {
             let routers = tree.children.iter().map(|child| child.interface);
             let parent = upstream.filter(|_| !is_channel);
-            let whole = routers.chain(parent).chain(self.outside_branch(key));
+            let whole = routers.chain(parent).chain(self.demand.border.outside_branch(key));
             branches.extend(whole.map(|interface| Branch { interface, filter: SourceFilter::Any }));
             let is_ours = |id| Some(id) != upstream && tree.rival(id).is_none();
             branches.extend(served.into_iter().filter(|one| is_ours(one.interface)));
@@ -75,6 +76,32 @@ impl Router {
             served_by_others: taken.into(),
             upstream: upstream.filter(|_| is_channel),
         })
+    }
+
+    /// This router has become the root of a tree, or has ceased to be.
+    pub(super) fn root_changed(
+        &mut self,
+        key: TreeKey,
+        target: Option<Ipv4Addr>,
+        source_link: Option<IfId>,
+        is_root: bool,
+    ) {
+        match (key, target.map(Core), source_link) {
+            (TreeKey::Group(group), Some(core), _) => {
+                let stays = self.cx.is_local(core.0)
+                    && self.table.core_of(group).is_none_or(|mapped| mapped == core);
+                self.news.push(News::Group { group, core, is_root, has_moved: !is_root && !stays });
+            }
+            (TreeKey::Channel(channel), _, Some(link)) => {
+                let is_first = !self.forest.has_channels_on(link);
+                match is_root {
+                    true => self.forest.channels.insert((link, channel)),
+                    false => self.forest.channels.remove(&(link, channel)),
+                };
+                self.news.push(News::Channel { channel, link, is_root, is_first });
+            }
+            _ => {}
+        }
     }
 
     fn share(&mut self, entry: Entry) -> Arc<Entry> {

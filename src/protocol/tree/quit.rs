@@ -2,16 +2,15 @@
 
 use std::net::Ipv4Addr;
 
-use super::{Rival, State, Tree};
-use crate::protocol::agenda::Timer;
-use crate::protocol::receive::Origin;
-use crate::protocol::{Event, EventKind, Hop, Router};
+use super::{Rival, State, Tree, Trees};
+use crate::protocol::env::{Event, EventKind, Timer};
+use crate::protocol::link::{Hop, Origin};
 use crate::types::{IfId, Time, TreeKey};
 use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
 
 /// A quit that is still to be repeated. A join for the same tree and link cancels it.
-pub(in crate::protocol) struct Repeat {
-    pub(super) parent: Ipv4Addr,
+pub(super) struct Repeat {
+    pub parent: Ipv4Addr,
     left: u8,
     pub booked: Time,
 }
@@ -34,7 +33,7 @@ impl Tree {
     }
 }
 
-impl Router {
+impl Trees<'_> {
     /// Quits upstream and flushes downstream.
     pub(super) fn leave(&mut self, key: TreeKey, tree: &mut Tree, cause: &'static str) {
         let (id, parent) = match tree.state {
@@ -42,20 +41,21 @@ impl Router {
             State::OnTree(on_tree) => (on_tree.hop.interface, on_tree.parent),
             _ => return self.detach(key, tree, cause),
         };
-        if matches!(tree.state, State::OnTree(_)) && self.links[id].is_dr() {
+        if matches!(tree.state, State::OnTree(_)) && self.cx.links[id].is_dr() {
             // Until its flush says otherwise, the parent still carries the link's data.
-            let timers = &self.links[id].timers;
-            let until = self.now + timers.cache_del_timer + timers.holdtime;
-            tree.rivals.extend(self.links[id].carries(key).then_some(Rival {
+            let timers = &self.cx.links[id].timers;
+            let until = self.cx.now + timers.cache_del_timer + timers.holdtime;
+            tree.rivals.extend(self.cx.links[id].carries(key).then_some(Rival {
                 interface: id,
                 holder: parent,
                 until,
             }));
         }
-        self.links[id].upstream.left_at = Some(self.now);
+        self.forest.sides[id].upstream.left_at = Some(self.cx.now);
         self.detach(key, tree, cause);
-        if self.forest.quits.len() < self.config.limits.groups {
-            let repeat = Repeat { parent, left: self.config.timers.max_rtx, booked: Time::NEVER };
+        if self.forest.quits.len() < self.cx.config.limits.groups {
+            let repeat =
+                Repeat { parent, left: self.cx.config.timers.max_rtx, booked: Time::NEVER };
             self.forest.quits.insert((id, key), repeat);
             self.repeat_quit(id, key);
         } else {
@@ -80,23 +80,23 @@ impl Router {
                 None
             }
         };
-        self.tell(Event { address, ..Event::new(EventKind::Left, cause).of(key) });
+        self.cx.tell(Event { address, ..Event::new(EventKind::Left, cause).of(key) });
     }
 
     /// The flush reaches children that we did not know of, and frees the link for its DR.
     pub(super) fn drop_child(&mut self, key: TreeKey, tree: &mut Tree, id: IfId) {
         tree.children.retain(|child| child.interface != id);
-        self.links[id].downstream.trees -= 1;
-        self.queue_flush(id, key);
+        self.forest.sides[id].downstream.trees -= 1;
+        self.cx.outbox.queue_flush(&mut self.cx.env, &self.cx.links[id], key);
     }
 
-    pub(in crate::protocol) fn repeat_quit(&mut self, id: IfId, key: TreeKey) {
+    pub fn repeat_quit(&mut self, id: IfId, key: TreeKey) {
         let Some(mut repeat) = self.forest.quits.remove(&(id, key)) else { return };
         self.send_quit(id, key, repeat.parent);
         (repeat.left, repeat.booked) = (repeat.left - 1, Time::NEVER);
         if repeat.left > 0 {
-            let at = self.now + self.links[id].timers.holdtime;
-            self.agenda.book(Timer::Quit(id, key), at, &mut repeat.booked);
+            let at = self.cx.now + self.cx.links[id].timers.holdtime;
+            self.cx.agenda.book(Timer::Quit(id, key), at, &mut repeat.booked);
             self.forest.quits.insert((id, key), repeat);
         } else if self.forest.quits.is_empty() {
             self.forest.quits.shrink_to(64);
@@ -104,25 +104,20 @@ impl Router {
     }
 
     fn send_quit(&mut self, id: IfId, key: TreeKey, parent: Ipv4Addr) {
-        self.quit_to(id, key, if self.links[id].is_dr() { parent } else { ALL_CBT_ROUTERS });
+        self.quit_to(id, key, if self.cx.links[id].is_dr() { parent } else { ALL_CBT_ROUTERS });
     }
 
     pub(super) fn quit_to(&mut self, id: IfId, key: TreeKey, destination: Ipv4Addr) {
-        let child = self.links[id].address;
-        self.queue(id, destination, Message::Quit { tree: key, child });
+        let child = self.cx.links[id].address;
+        self.cx.queue(id, destination, Message::Quit { tree: key, child });
     }
 
-    pub(in crate::protocol) fn receive_quit(
-        &mut self,
-        from: Origin,
-        key: TreeKey,
-        child: Ipv4Addr,
-    ) {
-        let (id, timers) = (from.link, self.links[from.link].timers);
+    pub fn receive_quit(&mut self, from: Origin, key: TreeKey, child: Ipv4Addr) {
+        let (id, timers) = (from.link, self.cx.links[from.link].timers);
         let Some(tree) = self.forest.trees.get(&key) else { return };
         if let Some(on_tree) = tree.state.on_tree_via(id) {
             if from.multicast || from.router == on_tree.parent {
-                let at = self.within(timers.holdtime);
+                let at = self.cx.within(timers.holdtime);
                 self.edit(key, "a sibling quit", |_, tree| {
                     if let State::OnTree(on_tree) = &mut tree.state {
                         on_tree.rejoin_at = on_tree.rejoin_at.min(at);
@@ -132,42 +127,42 @@ impl Router {
             return;
         }
         self.doubt_rival(id, key, timers.cache_del_timer + timers.holdtime);
-        self.edit(key, "a router quit", |router, tree| {
+        self.edit(key, "a router quit", |trees, tree| {
             tree.requests.retain(|one| (one.interface, one.router) != (id, from.router));
             let was_child =
-                tree.forget_child_router(id, from.router, router.now + timers.cache_del_timer);
+                tree.forget_child_router(id, from.router, trees.cx.now + timers.cache_del_timer);
             if was_child && !from.multicast {
-                if router.links[id].neighbors.len() > 1 {
+                if trees.cx.links[id].neighbors.len() > 1 {
                     // The others did not hear it. Those that need the link will speak up.
-                    router.queue(id, ALL_CBT_ROUTERS, Message::Quit { tree: key, child });
+                    trees.cx.queue(id, ALL_CBT_ROUTERS, Message::Quit { tree: key, child });
                 } else {
-                    router.drop_child(key, tree, id);
+                    trees.drop_child(key, tree, id);
                 }
             }
         });
     }
 
-    pub(in crate::protocol) fn receive_flush(&mut self, from: Origin, keys: &[TreeKey]) {
+    pub fn receive_flush(&mut self, from: Origin, keys: &[TreeKey]) {
         let cause = "the link's holder flushed it";
         for &key in keys {
             if !self.forest.trees.get(&key).is_some_and(|tree| is_touched(tree, from)) {
                 continue;
             }
-            self.edit(key, cause, |router, tree| {
+            self.edit(key, cause, |trees, tree| {
                 tree.rivals.retain(|one| (one.interface, one.holder) != (from.link, from.router));
                 if tree.state.on_tree_via(from.link).is_some() {
-                    router.upset(from.link, from.router);
-                    router.detach(key, tree, "the parent flushed the tree");
+                    trees.upset(from.link, from.router);
+                    trees.detach(key, tree, "the parent flushed the tree");
                 } else if tree.state.is_joining_via(from.link) {
                     // Our join may have gone down with the rest.
-                    router.retry_join(tree);
+                    trees.retry_join(tree);
                 }
             });
         }
     }
 
-    pub(in crate::protocol) fn receive_flush_all(&mut self, from: Origin) {
-        let is_named = self.links[from.link].upstream.parents.contains_key(&from.router)
+    pub fn receive_flush_all(&mut self, from: Origin) {
+        let is_named = self.forest.sides[from.link].upstream.parents.contains_key(&from.router)
             || self.forest.census.is_rival(Hop { interface: from.link, address: from.router });
         let keys = match is_named {
             true => self.forest.keys(|tree| is_touched(tree, from)),

@@ -6,19 +6,19 @@ use ipnet::Ipv4Net;
 use smallvec::SmallVec;
 
 use super::census::Whereabouts;
-use super::{State, Tree, Way};
+use super::{State, Tree, Trees, Way};
 use crate::forward::{Branch, CoreMap};
-use crate::protocol::agenda::Timer;
-use crate::protocol::link::{Link, LinkKind};
-use crate::protocol::{Event, EventKind, Hop, Located, Refusal, Router};
+use crate::protocol::env::{Event, EventKind, Refusal, Timer};
+use crate::protocol::link::{Hop, Link, LinkKind};
+use crate::protocol::routes::Located;
 use crate::types::{Core, IfId, Time, TreeKey};
 
 /// The links whose member hosts this router serves.
 pub(super) type Served = SmallVec<[Branch; 4]>;
 
-impl Router {
+impl Trees<'_> {
     /// Brings a tree in line with the facts. `cause` goes into the log if that changes anything.
-    pub(in crate::protocol) fn reconcile(&mut self, key: TreeKey, cause: &'static str) {
+    pub fn reconcile(&mut self, key: TreeKey, cause: &'static str) {
         self.edit(key, cause, |_, _| {});
     }
 
@@ -30,10 +30,10 @@ impl Router {
         change: impl FnOnce(&mut Self, &mut Tree),
     ) {
         let known = self.forest.trees.remove(&key);
-        let is_refused = known.is_none() && self.forest.trees.len() >= self.config.limits.groups;
+        let is_refused = known.is_none() && self.forest.trees.len() >= self.cx.config.limits.groups;
         // The wildcards, and the tree that borders elect on, are few and serve all groups.
-        if is_refused && !self.is_wanted_by_border(key) {
-            return self.refuse(None, None, Refusal::GroupLimit);
+        if is_refused && !self.demand.border.wants(key) {
+            return self.cx.refuse(None, None, Refusal::GroupLimit);
         }
         let mut tree = known.unwrap_or_default();
         self.forest.census.remove(key, &tree);
@@ -45,7 +45,7 @@ impl Router {
             if tree.requests.is_empty() {
                 tree.requests = Default::default();
             }
-            self.agenda.book(Timer::Tree(key), tree.deadline(), &mut tree.booked);
+            self.cx.agenda.book(Timer::Tree(key), tree.deadline(), &mut tree.booked);
             self.put_back(key, tree);
         }
         if has_changed && matches!(key, TreeKey::Wildcard(_)) {
@@ -59,19 +59,19 @@ impl Router {
         self.forest.trees.insert(key, tree);
     }
 
-    fn whereabouts(&mut self, target: Ipv4Addr) -> Whereabouts {
-        (self.table.is_local(target), self.locate_cached(target))
+    fn whereabouts(&self, target: Ipv4Addr) -> Whereabouts {
+        (self.cx.is_local(target), self.cx.locate(target))
     }
 
     fn forget_the_stale(&mut self, key: TreeKey, tree: &mut Tree, cause: &'static str) {
-        let (now, links) = (self.now, &self.links);
+        let (now, links) = (self.cx.now, self.cx.links);
         tree.requests.retain(|one| one.until > now && links[one.interface].carries(key));
         tree.rivals.retain(|one| one.until > now && links[one.interface].carries(key));
         let target = tree.target;
-        let is_gone = |router: &Self, id, prune_at| {
+        let is_gone = |trees: &Self, id, prune_at| {
             prune_at <= now
-                || !router.links[id].carries(key)
-                || router.wildcard_rival(key, target, id).is_some()
+                || !trees.cx.links[id].carries(key)
+                || trees.wildcard_rival(key, target, id).is_some()
         };
         let gone = tree.children.iter().filter(|one| is_gone(self, one.interface, one.prune_at));
         for id in gone.map(|child| child.interface).collect::<SmallVec<[_; 4]>>() {
@@ -107,8 +107,8 @@ impl Router {
         let upstream = way.interface();
         let served = self.served_members(key, tree, upstream);
         let is_originator = !served.is_empty()
-            || self.is_wanted_by_border(key)
-            || self.encapsulation.has_sender(key);
+            || self.demand.border.wants(key)
+            || self.demand.senders.has_sender(key);
         // A join from the parent link is never acknowledged, but it is kept: routes may yet turn.
         let counts =
             |one: &&super::Request| Some(one.target) == target && Some(one.interface) != upstream;
@@ -122,12 +122,13 @@ impl Router {
             (State::Idle, Way::Unknown) => {
                 tree.state = State::Stuck;
                 let cause = if target.is_some() { "no route" } else { "no core" };
-                self.tell(Event { address: target, ..Event::new(EventKind::Stuck, cause).of(key) });
+                self.cx
+                    .tell(Event { address: target, ..Event::new(EventKind::Stuck, cause).of(key) });
             }
             (State::Idle, Way::Here(interface)) => {
                 tree.state = State::Root(interface);
                 let event = Event::new(EventKind::Rooted, cause).of(key);
-                self.tell(Event { interface, address: target, ..event });
+                self.cx.tell(Event { interface, address: target, ..event });
                 self.root_changed(key, target, interface, true);
             }
             (State::Idle, Way::Via(hop)) => self.start_join(key, tree, hop, originator, cause),
@@ -144,16 +145,17 @@ impl Router {
     /// Transit routers follow the joins. Our own mapping wins once a join or a member asks for it.
     fn choose_target(&self, key: TreeKey, tree: &Tree) -> Option<Ipv4Addr> {
         let TreeKey::Group(group) = key else { return key.fixed_target() };
-        let mapped = self.core_for(group).map(|core| core.0);
+        let mapped = self.demand.border.core_for(self.table.cores(), group).map(|core| core.0);
         if mapped == tree.target && tree.requests.is_empty() {
             return mapped;
         }
         let is_asked = |target| tree.requests.iter().any(|one| Some(one.target) == target);
         let is_held = tree.children.iter().any(|child| !child.routers.is_empty());
-        let has_members = self.is_wanted_by_border(key)
-            || self.encapsulation.has_sender(key)
+        let has_members = self.demand.border.wants(key)
+            || self.demand.senders.has_sender(key)
             || self
-                .memberships
+                .demand
+                .members
                 .of(group)
                 .iter()
                 .any(|one| self.may_serve(key, mapped, one.interface));
@@ -170,14 +172,14 @@ impl Router {
         }
     }
 
-    pub(super) fn way_to(&mut self, key: TreeKey, target: Ipv4Addr) -> Way {
-        if self.table.is_local(target) {
+    pub(super) fn way_to(&self, key: TreeKey, target: Ipv4Addr) -> Way {
+        if self.cx.is_local(target) {
             return Way::Here(None);
         }
-        let Some(Located { hop, is_on_link }) = self.locate_cached(target) else {
+        let Some(Located { hop, is_on_link }) = self.cx.locate(target) else {
             return Way::Unknown;
         };
-        let link = &self.links[hop.interface];
+        let link = &self.cx.links[hop.interface];
         let is_first_hop = link.kind == LinkKind::Outside || (link.has_hosts() && is_on_link);
         if !link.carries(key) {
             Way::Unknown
@@ -192,8 +194,8 @@ impl Router {
 
     /// Whether the members on a link are ours to serve, unless another router holds the link.
     fn may_serve(&self, key: TreeKey, target: Option<Ipv4Addr>, id: IfId) -> bool {
-        self.links[id].carries(key)
-            && (self.links[id].is_dr() || self.holds_wildcard(key, target, id))
+        self.cx.links[id].carries(key)
+            && (self.cx.links[id].is_dr() || self.holds_wildcard(key, target, id))
     }
 
     /// The members that we join for. That includes those on a link that another router holds: it
@@ -206,19 +208,19 @@ impl Router {
             let is_wildcards = self.wildcard_rival(key, tree.target, id).is_some();
             self.may_serve(key, tree.target, id) && (!is_wildcards || upstream == Some(id))
         };
-        let ours = self.memberships.of(group).iter().filter(|one| is_ours(one.interface));
+        let ours = self.demand.members.of(group).iter().filter(|one| is_ours(one.interface));
         ours.filter_map(|one| {
-            Some(Branch { interface: one.interface, filter: one.wants(key, self.now)? })
+            Some(Branch { interface: one.interface, filter: one.wants(key, self.cx.now)? })
         })
         .collect()
     }
 
-    pub(in crate::protocol) fn tree_timeout(&mut self, key: TreeKey) {
+    pub fn tree_timeout(&mut self, key: TreeKey) {
         self.edit(key, "a timer expired", |_, tree| tree.booked = Time::NEVER);
     }
 
     /// Moves the trees whose root is inside `affected`, and now lies another way.
-    pub(in crate::protocol) fn reroute_trees(&mut self, cause: &'static str, affected: &[Ipv4Net]) {
+    pub fn reroute_trees(&mut self, cause: &'static str, affected: &[Ipv4Net]) {
         let mut moved = self.forest.census.targets_within(affected);
         moved.retain(|target| {
             let whereabouts = self.whereabouts(*target);
@@ -234,15 +236,15 @@ impl Router {
     }
 
     /// Moves the trees whose group has another core now (§8.1).
-    pub(in crate::protocol) fn follow_cores(&mut self, old: &CoreMap) {
+    pub fn follow_cores(&mut self, old: &CoreMap) {
         let cause = "the group's core changed";
         for key in self.forest.keys(|_| true) {
             let TreeKey::Group(group) = key else { continue };
             let (was, is) = (old.core_of(group), self.table.core_of(group));
             if was != is {
-                self.edit(key, cause, |router, tree| {
+                self.edit(key, cause, |trees, tree| {
                     if is.is_some() && tree.target.map(Core) == was {
-                        router.leave(key, tree, cause);
+                        trees.leave(key, tree, cause);
                     }
                 });
             }
@@ -254,8 +256,8 @@ impl Router {
     }
 
     /// Drops all that refers to links that are closing.
-    pub(in crate::protocol) fn release_links(&mut self, cause: &'static str) {
-        let links = &self.links;
+    pub fn release_links(&mut self, cause: &'static str) {
+        let links = self.cx.links;
         let uses_one = |tree: &Tree| {
             let children = tree.children.iter().map(|child| child.interface);
             let requests = tree.requests.iter().map(|request| request.interface);
@@ -263,19 +265,23 @@ impl Router {
             children.chain(requests).chain(rivals).any(|id| links[id].closing)
         };
         let is_used = |(id, link): (IfId, &Link)| {
-            link.closing && (link.downstream.trees > 0 || self.forest.census.refers_to(id))
+            link.closing
+                && (self.forest.sides[id].downstream.trees > 0 || self.forest.census.refers_to(id))
         };
         if links.iter().any(is_used) {
             for key in self.forest.keys(uses_one) {
                 self.reconcile(key, cause);
             }
         }
-        self.forget_members_of_closing_links(cause);
-        let links = &self.links;
+    }
+
+    /// The last step of letting go of links that are closing.
+    pub fn forget_quits(&mut self) {
+        let links = self.cx.links;
         self.forest.quits.retain(|(id, _), _| !links[*id].closing);
     }
 
-    pub(in crate::protocol) fn reconcile_all(&mut self, cause: &'static str) {
+    pub fn reconcile_all(&mut self, cause: &'static str) {
         self.reconcile_matching(|_| true, cause);
     }
 
@@ -286,7 +292,7 @@ impl Router {
     /// Reconciles the trees that exist, and those that members may call into being.
     fn reconcile_matching(&mut self, wanted: fn(&TreeKey) -> bool, cause: &'static str) {
         let mut keys = self.forest.keys(|_| true);
-        keys.extend(self.member_keys());
+        keys.extend(self.demand.members.trees(self.cx.config));
         keys.retain(wanted);
         keys.sort_unstable();
         keys.dedup();

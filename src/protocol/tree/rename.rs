@@ -2,17 +2,19 @@
 
 use std::net::Ipv4Addr;
 
-use super::State;
-use crate::protocol::Router;
+use super::{State, Trees};
 use crate::types::IfId;
 
-impl Router {
-    pub(in crate::protocol) fn rename_in_trees(&mut self, id: IfId, old: Ipv4Addr, new: Ipv4Addr) {
+impl Trees<'_> {
+    pub fn rename(&mut self, id: IfId, old: Ipv4Addr, new: Ipv4Addr) {
         let rename = |interface: IfId, name: &mut Ipv4Addr| {
             if (interface, *name) == (id, old) {
                 *name = new;
             }
         };
+        let peers = &mut self.forest.sides[id].peers;
+        let peer = peers.remove(&old).unwrap_or_default();
+        peers.insert(new, peer);
         for ((interface, _), quit) in &mut self.forest.quits {
             rename(*interface, &mut quit.parent);
         }

@@ -1,0 +1,127 @@
+//! What the parts above the links are lent: they may read links, routes and addresses, and send.
+
+use std::net::Ipv4Addr;
+use std::ops::{Deref, DerefMut};
+
+use super::addresses::Addresses;
+use super::env::{Agenda, Env, Journal};
+use super::link::{Hop, Links, LinksMut, Outbox};
+use super::routes::{Located, Routes};
+use crate::config::Config;
+use crate::types::{IfId, RouterId, Time};
+use crate::wire::cbt::Message;
+use crate::wire::igmp;
+
+/// The owner of all that is lent. No part gets hold of it.
+pub(super) struct Ground {
+    pub now: Time,
+    pub config: Config,
+    pub id: RouterId,
+    rng: fastrand::Rng,
+    pub agenda: Agenda,
+    pub journal: Journal,
+    pub links: Links,
+    pub routes: Routes,
+    pub addresses: Addresses,
+    pub outbox: Outbox,
+}
+
+impl Ground {
+    pub fn new(now: Time, config: Config, seed: u64) -> Self {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let id = RouterId(rng.u32(..));
+        let (agenda, journal, links, routes, addresses, outbox) = Default::default();
+        Self { now, config, id, rng, agenda, journal, links, routes, addresses, outbox }
+    }
+
+    pub fn cx(&mut self) -> Context<'_> {
+        let Self { now, config, id, rng, agenda, journal, links, routes, addresses, outbox } = self;
+        let env = Env { now: *now, config, id: *id, rng, agenda, journal };
+        Context { env, links, routes, addresses, outbox }
+    }
+
+    pub fn links_mut(&mut self) -> LinksMut<'_> {
+        let Self { now, config, id, rng, agenda, journal, links, addresses, outbox, .. } = self;
+        let env = Env { now: *now, config, id: *id, rng, agenda, journal };
+        LinksMut::new(links, env, addresses, outbox)
+    }
+}
+
+/// An [`Env`], with the network around the router.
+pub(super) struct Context<'a> {
+    pub env: Env<'a>,
+    pub links: &'a Links,
+    pub routes: &'a Routes,
+    pub addresses: &'a Addresses,
+    pub outbox: &'a mut Outbox,
+}
+
+impl<'a> Deref for Context<'a> {
+    type Target = Env<'a>;
+
+    fn deref(&self) -> &Env<'a> {
+        &self.env
+    }
+}
+
+impl DerefMut for Context<'_> {
+    fn deref_mut(&mut self) -> &mut Self::Target {
+        &mut self.env
+    }
+}
+
+impl Context<'_> {
+    pub fn is_local(&self, address: Ipv4Addr) -> bool {
+        self.addresses.contains(address)
+    }
+
+    pub fn locate(&self, target: Ipv4Addr) -> Option<Located> {
+        self.routes.locate_cached(self.links, target)
+    }
+
+    pub fn next_hop(&self, target: Ipv4Addr) -> Option<Hop> {
+        self.locate(target).map(|located| located.hop)
+    }
+
+    /// Sends to a neighbour or to all of them, ahead of what is queued.
+    pub fn send(&mut self, id: IfId, destination: Ipv4Addr, message: &Message) {
+        self.outbox.send(&mut self.env, &self.links[id], destination, message);
+    }
+
+    /// Queues a message about a tree.
+    pub fn queue(&mut self, id: IfId, destination: Ipv4Addr, message: Message) {
+        self.queue_from(id, self.links[id].address, destination, message);
+    }
+
+    pub fn queue_from(&mut self, id: IfId, source: Ipv4Addr, to: Ipv4Addr, message: Message) {
+        self.outbox.queue(&mut self.env, id, source, to, message);
+    }
+
+    pub fn send_igmp(&mut self, id: IfId, destination: Ipv4Addr, message: &igmp::Message) {
+        self.outbox.send_igmp(&mut self.env, &self.links[id], destination, message);
+    }
+}
+
+#[cfg(test)]
+impl Ground {
+    /// One link, `IfId(0)`, on which the router is 10.0.0.5/24.
+    pub fn with_one_link(yaml: &str) -> Self {
+        use super::link::{LinkKind, LinkSpec};
+        let config = Config::parse(&format!("interfaces: [{{name: eth0}}]\n{yaml}")).unwrap();
+        let (own, subnet) = ([10, 0, 0, 5].into(), "10.0.0.0/24".parse().unwrap());
+        let settings = config.interfaces[0].clone();
+        let mut ground = Self::new(Time::ZERO, config, 1);
+        ground.addresses.set(vec![own]);
+        let spec = LinkSpec::new("eth0".into(), own, vec![subnet], 1500, settings);
+        ground.links_mut().open(IfId(0), spec, LinkKind::Shared.into());
+        ground
+    }
+
+    /// The payloads of what has been sent since the last call.
+    pub fn sent(&mut self) -> Vec<Vec<u8>> {
+        let payload = |one: super::link::Transmit| {
+            crate::wire::ipv4::Packet::parse(&one.packet).unwrap().payload.to_vec()
+        };
+        std::iter::from_fn(|| self.links_mut().poll_transmit()).map(payload).collect()
+    }
+}

@@ -1,0 +1,346 @@
+//! Core discovery (RFC 2189 §8, with the procedure of RFC 5059).
+//!
+//! This file follows the BSR's messages, as every router does. `candidate` stands for the roles.
+
+mod candidate;
+mod claims;
+mod set;
+#[cfg(test)]
+mod tests;
+
+use std::collections::VecDeque;
+use std::hash::BuildHasher;
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use ipnet::Ipv4Net;
+use rustc_hash::FxBuildHasher;
+
+use self::candidate::Candidacy;
+use self::set::CoreSet;
+use super::standings::Standings;
+use crate::config::{Config, Timers};
+use crate::forward::{CoreMap, LearnedCore};
+use crate::protocol::context::Context;
+use crate::protocol::env::{Event, EventKind, Refusal};
+use crate::protocol::link::{LinkKind, Origin};
+use crate::protocol::relays::{Outcome, Relays};
+use crate::types::{Core, IfId, RouterId, Time, covers};
+use crate::wire::bootstrap::Bootstrap;
+use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
+
+/// How many fragments are remembered as forwarded, and kept for a route that may yet come.
+const MAX_SEEN: usize = 512;
+const MAX_EARLY: usize = 64;
+
+/// The elected bootstrap router.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Bsr {
+    /// Its address.
+    pub address: Ipv4Addr,
+    /// Higher is better.
+    pub priority: u8,
+    /// When it counts as gone. Never, if it is this router.
+    pub until: Time,
+}
+
+/// This router's part in core discovery. The set itself is in the table's core map.
+#[derive(Clone, Copy, Debug)]
+pub struct BootstrapView {
+    /// The elected BSR.
+    pub bsr: Option<Bsr>,
+    /// The address with which this router stands for BSR, if it does.
+    pub candidate_bsr: Option<Ipv4Addr>,
+    /// The address with which it stands for core.
+    pub candidate_core: Option<Ipv4Addr>,
+}
+
+/// What has happened in core discovery.
+pub enum News {
+    /// Groups may map to other cores.
+    Set,
+    /// Routers object to other addresses than before.
+    Objections,
+    /// The first candidate has been heard, so neighbours must know each other.
+    Candidates,
+    /// The router with this address may have restarted.
+    Restarted(Ipv4Addr),
+    /// What became of an advertisement.
+    Sent(Outcome),
+}
+
+/// What a router knows of the domain's cores.
+pub struct CoreDiscovery {
+    bsr: Option<Bsr>,
+    candidacy: Candidacy,
+    standings: Standings,
+    set: CoreSet,
+    /// What groups are mapped by. At the BSR it trails `set`, so that all routers change together.
+    learned: Vec<LearnedCore>,
+    hash_mask_length: u8,
+    /// Hashes of fragments. The RPF check alone lets one circulate while unicast routes loop.
+    seen: VecDeque<u64>,
+    /// The BSR and tag of the set that a neighbour last handed us.
+    handover: Option<(Ipv4Addr, u16)>,
+    /// Whether the set is the one that we flooded ourselves, before a restart.
+    is_inherited: bool,
+    /// Fragments that failed the RPF check, with the moment when they are too old.
+    early: VecDeque<(Origin, Bootstrap, Time)>,
+}
+
+/// Core discovery, lent for a change.
+pub struct Discovering<'a> {
+    cores: &'a mut CoreDiscovery,
+    cx: Context<'a>,
+    relays: &'a mut Relays,
+    news: Vec<News>,
+}
+
+impl CoreDiscovery {
+    pub fn new(router: RouterId) -> Self {
+        let (bsr, candidacy, set, learned, seen, handover, early) = Default::default();
+        let (standings, hash_mask_length, is_inherited) = (Standings::new(router), 0, false);
+        Self {
+            bsr,
+            candidacy,
+            standings,
+            set,
+            learned,
+            hash_mask_length,
+            seen,
+            handover,
+            is_inherited,
+            early,
+        }
+    }
+
+    pub fn lend<'a>(&'a mut self, cx: Context<'a>, relays: &'a mut Relays) -> Discovering<'a> {
+        Discovering { cores: self, cx, relays, news: Vec::new() }
+    }
+
+    pub fn standings(&self) -> &Standings {
+        &self.standings
+    }
+
+    /// How groups map to cores, the configured ones included.
+    pub fn map(&self, config: &Config) -> CoreMap {
+        let ranges = config
+            .cores
+            .iter()
+            .flat_map(|entry| entry.groups.iter().map(|range| (*range, Core(entry.address))));
+        CoreMap::new(ranges).with_learned(self.learned.clone(), self.hash_mask_length)
+    }
+
+    pub fn view(&self) -> BootstrapView {
+        let Candidacy { as_bsr, as_core, .. } = self.candidacy;
+        BootstrapView { bsr: self.bsr, candidate_bsr: as_bsr, candidate_core: as_core }
+    }
+
+    /// A neighbour is new, and with it perhaps a whole part of the domain.
+    pub fn greet(&mut self, now: Time) {
+        self.standings.greet(now);
+    }
+
+    /// The way to the addresses in `affected` may have changed.
+    pub fn doubt(&mut self, now: Time, affected: &[Ipv4Net], timers: &Timers) {
+        let has_moved = self.standings.claimed().into_iter().any(|claim| covers(affected, claim));
+        self.standings.doubt(now, has_moved, timers);
+    }
+
+    fn is_elected(&self) -> bool {
+        self.bsr.is_some_and(|bsr| bsr.until == Time::NEVER)
+    }
+
+    fn bootstrap_deadline(&self) -> Time {
+        let silent_at = self.bsr.map_or(Time::NEVER, |bsr| bsr.until);
+        silent_at.min(self.set.deadline()).min(self.candidacy.deadline())
+    }
+
+    pub fn deadline(&self, timers: &Timers) -> Time {
+        self.bootstrap_deadline().min(self.standings.deadline(timers))
+    }
+}
+
+impl Discovering<'_> {
+    pub fn finish(self) -> Vec<News> {
+        self.news
+    }
+
+    /// The higher wins. One that some router cannot reach loses to all that every router can.
+    fn weight(&self, bsr: Bsr) -> (bool, u8, Ipv4Addr) {
+        (self.cores.standings.objection_to(bsr.address).is_none(), bsr.priority, bsr.address)
+    }
+
+    pub fn receive_bootstrap(&mut self, from: Origin, message: Bootstrap) {
+        let allowed = &self.cores.candidacy.roles.allow_bsrs;
+        if !allowed.is_empty() && !covers(allowed, message.bsr) {
+            return self.cx.refuse(Some(from.link), Some(message.bsr), Refusal::NotAllowed);
+        }
+        if self.cx.is_local(message.bsr) {
+            // After a restart, a neighbour hands us the set of our former self.
+            if self.cores.bsr.is_none() {
+                self.store(&message);
+                self.cores.is_inherited = true;
+            }
+            return;
+        }
+        let hop = self.cx.next_hop(message.bsr);
+        let is_upstream =
+            hop.is_some_and(|hop| (hop.interface, hop.address) == (from.link, from.router));
+        let is_news = self.cores.bsr.is_none_or(|bsr| bsr.address != message.bsr);
+        let is_flooded =
+            from.multicast || matches!(self.cx.links[from.link].kind, LinkKind::Tunnel(_));
+        let fragment_of = Some((message.bsr, message.tag));
+        if is_upstream && is_flooded {
+            self.accept_bootstrap(from.link, message);
+        } else if !from.multicast && (is_news || self.cores.handover == fragment_of) {
+            // A neighbour's copy may introduce a BSR, but never keeps one alive.
+            self.cores.handover = fragment_of;
+            self.accept_bootstrap(from.link, message);
+        } else if from.multicast && is_news {
+            if hop.is_none() {
+                self.cx.refuse(Some(from.link), Some(message.bsr), Refusal::NoRouteToBsr);
+            }
+            if self.cores.early.len() == MAX_EARLY {
+                self.cores.early.pop_front();
+            }
+            self.cores.early.push_back((
+                from,
+                message,
+                self.cx.now + self.cx.config.timers.bootstrap_period,
+            ));
+        }
+    }
+
+    fn accept_bootstrap(&mut self, arrival: IfId, message: Bootstrap) {
+        // A BSR names no holdtime below its own timeout, which may be longer than ours.
+        let holdtimes =
+            message.ranges.iter().flat_map(|range| &range.cores).map(|one| one.holdtime);
+        let theirs =
+            holdtimes.filter(|one| *one > 0).min().filter(|one| *one > self.least_holdtime());
+        let theirs = theirs.map(|seconds| Duration::from_secs(seconds.into()));
+        let until = self.cx.now + theirs.unwrap_or(self.cx.config.timers.bootstrap_timeout);
+        let sender = Bsr { address: message.bsr, priority: message.priority, until };
+        let current = self.cores.bsr;
+        if current.is_some_and(|bsr| {
+            bsr.address != sender.address && self.weight(bsr) > self.weight(sender)
+        }) {
+            return self.announce_soon();
+        }
+        let hash = FxBuildHasher.hash_one(&message);
+        if self.cores.seen.contains(&hash) {
+            return;
+        }
+        if self.cores.seen.len() == MAX_SEEN {
+            self.cores.seen.pop_front();
+        }
+        self.cores.seen.push_back(hash);
+        self.flood(&message, Some(arrival));
+        (self.cores.bsr, self.cores.is_inherited) = (Some(sender), false);
+        self.store(&message);
+        // A BSR that stops says so with priority zero (§3.3). As that is also the default, it
+        // withdraws its own address as well.
+        let mut candidates = message.ranges.iter().flat_map(|range| &range.cores);
+        if sender.priority == 0
+            && candidates.any(|one| one.core.0 == sender.address && one.holdtime == 0)
+        {
+            return self.lose_bsr(sender);
+        }
+        if current.is_none_or(|bsr| bsr.address != sender.address) {
+            self.cx.tell(Event::new(EventKind::Bsr, "another router won").at(sender.address));
+            self.advertise_soon();
+        }
+        self.readvertise_if_missing(&message);
+        self.stand_by(Some(sender));
+    }
+
+    fn store(&mut self, message: &Bootstrap) {
+        if !self.cores.set.store(self.cx.now, message, self.cx.config.limits.bootstrap_set) {
+            self.cx.refuse(None, Some(message.bsr), Refusal::BootstrapSetLimit);
+        }
+        self.adopt_set(message.hash_mask_length);
+    }
+
+    /// Maps groups by the set as it is now.
+    fn adopt_set(&mut self, hash_mask_length: u8) {
+        let (mut learned, allowed) =
+            (self.cores.set.learned(), &self.cores.candidacy.roles.allow_cores);
+        let is_refused =
+            |one: &mut LearnedCore| !allowed.is_empty() && !covers(allowed, one.core.0);
+        if let Some(refused) = learned.extract_if(.., is_refused).last() {
+            self.cx.refuse(None, Some(refused.core.0), Refusal::NotAllowed);
+        }
+        if (&learned, hash_mask_length) != (&self.cores.learned, self.cores.hash_mask_length) {
+            (self.cores.learned, self.cores.hash_mask_length) = (learned, hash_mask_length);
+            let address = self.cores.bsr.map(|bsr| bsr.address);
+            self.cx.tell(Event { address, ..Event::new(EventKind::CoreSet, "bootstrap") });
+            self.news.push(News::Set);
+            self.follow_own_address();
+        }
+    }
+
+    /// A LAN gets its message back, since its routers may differ on the way to the BSR (§3.4).
+    fn flood(&mut self, message: &Bootstrap, arrival: Option<IfId>) {
+        let message = Message::Bootstrap(message.clone().into());
+        for id in self.cx.links.ids(|link| link.speaks_cbt()) {
+            if Some(id) != arrival || self.cx.links[id].kind == LinkKind::Shared {
+                self.cx.send(id, ALL_CBT_ROUTERS, &message);
+            }
+        }
+    }
+
+    /// Hands the set to a router that is new on a link (§3.5.2).
+    pub fn hand_over(&mut self, to: Origin) {
+        let Some(bsr) = self.cores.bsr else { return };
+        for fragment in self.describe_set(bsr, None) {
+            self.cx.send(to.link, to.router, &Message::Bootstrap(fragment.into()));
+        }
+    }
+
+    /// Tries again what needed a route: nothing orders unicast routing and bootstrap.
+    pub fn reroute(&mut self) {
+        for (from, message, until) in std::mem::take(&mut self.cores.early) {
+            if until > self.cx.now
+                && self.cx.links.get(from.link).is_some_and(|link| link.speaks_cbt())
+            {
+                let waiting = self.cores.early.len();
+                self.receive_bootstrap(from, message);
+                self.cores.early.range_mut(waiting..).for_each(|(_, _, again)| *again = until);
+            }
+        }
+        self.follow_own_address();
+    }
+
+    pub fn bootstrap_timeout(&mut self) {
+        if self.cores.bootstrap_deadline() > self.cx.now {
+            return;
+        }
+        if let Some(bsr) = self.cores.bsr.filter(|bsr| bsr.until <= self.cx.now) {
+            self.lose_bsr(bsr);
+        }
+        if self.cores.set.deadline() <= self.cx.now {
+            self.cores.set.expire(self.cx.now);
+            if self.cores.is_elected() {
+                self.announce_soon();
+            } else {
+                self.adopt_set(self.cores.hash_mask_length);
+            }
+        }
+        self.candidacy_timeout();
+    }
+
+    /// The objections have changed, and with them the candidates' weights.
+    fn reconsider_bsr(&mut self) {
+        if !self.cores.is_elected() {
+            self.stand_by(self.cores.bsr);
+        }
+    }
+
+    /// The set lives on through the election (§3.1.5).
+    fn lose_bsr(&mut self, bsr: Bsr) {
+        self.cx.tell(Event::new(EventKind::Bsr, "it is gone").at(bsr.address));
+        self.cores.bsr = None;
+        self.cores.set.renew(self.cx.now, None);
+        self.stand_for_election(Some(bsr));
+    }
+}

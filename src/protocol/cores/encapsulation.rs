@@ -1,0 +1,265 @@
+//! Makes sure that a non-member's data reaches the core.
+//!
+//! It goes there in IP-in-IP, which any firewall, `rp_filter` or missing route on the way may stop
+//! without a word. So while a DR encapsulates, it asks the core whether the packets arrive. If they
+//! do not, it joins the trees of its senders' groups, which needs nothing of any kernel.
+
+use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use rustc_hash::FxHashMap;
+
+use crate::config::{InterfaceType, Timers};
+use crate::forward::{CoreMap, Sighting, Treatment};
+use crate::protocol::context::Context;
+use crate::protocol::env::{Env, Event, EventKind};
+use crate::protocol::link::ROUTED_TTL;
+use crate::protocol::relays::{Letter, Outcome, Relays};
+use crate::types::{Core, Group, Time, TreeKey};
+use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
+use crate::wire::ipv4::{IPIP, Packet};
+use crate::wire::reach::{Receipt, Verdict};
+
+/// An inquiry leaves this long after the packet that it asks about, which may take a slower way.
+const HEAD_START: Duration = Duration::from_millis(40);
+/// How long a core remembers that a sender's packets have arrived, and for how many senders.
+const ARRIVAL_MEMORY: Duration = Duration::from_secs(2);
+const MAX_ARRIVALS: usize = 16_384;
+/// How many inquiries in a row must fail.
+const TRIES: u8 = 3;
+/// The protocol of a test packet: RFC 3692's, for experiments.
+const TEST: u8 = 253;
+
+/// What is known of IP-in-IP on its way to one core.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Passage {
+    /// It arrives, as far as is known.
+    Open,
+    /// Nobody answers, as a core of an earlier version would not.
+    Unanswered,
+    /// It does not arrive, says the router with this address.
+    Closed(Verdict, Ipv4Addr),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Step {
+    /// A sighting after this moment starts an inquiry.
+    Rest,
+    SendTest,
+    /// Asks about this sender.
+    Ask(Ipv4Addr),
+    /// Waits for the receipt with this nonce.
+    Wait(u32),
+}
+
+struct Check {
+    passage: Passage,
+    step: Step,
+    at: Time,
+    failures: u8,
+    /// When it is forgotten, unless a sender is sighted.
+    until: Time,
+}
+
+impl Check {
+    fn joins(&self) -> bool {
+        matches!(self.passage, Passage::Closed(Verdict::Missing, _))
+    }
+}
+
+#[derive(Default)]
+pub struct Encapsulation {
+    checks: BTreeMap<Core, Check>,
+    /// The groups whose tree we join for a sender, and until when.
+    senders: BTreeMap<Group, Time>,
+    sweep_at: Option<Time>,
+    /// At a core, when each sender's packets last arrived.
+    arrivals: FxHashMap<Ipv4Addr, Time>,
+}
+
+/// How long a sender may pause before its branch goes.
+fn patience(timers: &Timers) -> Duration {
+    (timers.echo_interval * 5).max(Duration::from_secs(2))
+}
+
+impl Encapsulation {
+    pub fn deadline(&self) -> Time {
+        let due = |check: &Check| if check.step == Step::Rest { check.until } else { check.at };
+        self.checks.values().map(due).chain(self.sweep_at).min().unwrap_or(Time::NEVER)
+    }
+
+    pub fn has_sender(&self, key: TreeKey) -> bool {
+        matches!(key, TreeKey::Group(group) if self.senders.contains_key(&group))
+    }
+
+    pub fn passage(&self, core: Core) -> Passage {
+        self.checks.get(&core).map_or(Passage::Open, |check| check.passage)
+    }
+
+    /// Whether local senders must be sighted even where they need no IP-in-IP.
+    pub fn watches_senders(&self) -> bool {
+        self.checks.values().any(Check::joins)
+    }
+
+    /// Takes a sample of a flow that depends on IP-in-IP. Returns whether its tree is newly wanted.
+    pub fn sight(&mut self, env: &Env, map: &CoreMap, sighting: Sighting) -> bool {
+        let (Sighting { treatment, source, group }, now) = (sighting, env.now);
+        if treatment == Treatment::Decapsulated {
+            if self.arrivals.len() >= MAX_ARRIVALS {
+                self.arrivals.retain(|_, at| now - *at < ARRIVAL_MEMORY);
+            }
+            self.arrivals.extend((self.arrivals.len() < MAX_ARRIVALS).then_some((source, now)));
+            return false;
+        }
+        let Some(core) = map.core_of(group) else { return false };
+        let until = now + patience(&env.config.timers);
+        if treatment == Treatment::Encapsulated {
+            let new =
+                Check { passage: Passage::Open, step: Step::Rest, at: now, failures: 0, until };
+            self.checks.entry(core).or_insert(new);
+        }
+        let Some(check) = self.checks.get_mut(&core) else { return false };
+        if treatment == Treatment::Native && !check.joins() {
+            return false;
+        }
+        check.until = until;
+        if check.step == Step::Rest && check.at <= now {
+            (check.step, check.at) = match check.joins() {
+                true => (Step::SendTest, now),
+                false => (Step::Ask(source), now + HEAD_START),
+            };
+        }
+        let may_add =
+            treatment == Treatment::Encapsulated && self.senders.len() < env.config.limits.groups;
+        let is_wanted = check.joins() && (may_add || self.senders.contains_key(&group));
+        if is_wanted {
+            self.sweep_at.get_or_insert(until);
+        }
+        is_wanted && self.senders.insert(group, until).is_none()
+    }
+
+    pub fn verdict_on(&self, env: &Env, sender: Ipv4Addr) -> Verdict {
+        match self.arrivals.get(&sender) {
+            Some(at) if env.now - *at < ARRIVAL_MEMORY => Verdict::Arrives,
+            // A tree would be a way around that list.
+            _ if !env.config.decapsulate_from.is_empty() => Verdict::Restricted,
+            _ => Verdict::Missing,
+        }
+    }
+
+    /// Returns the groups whose tree no sender needs any more.
+    pub fn take_receipt(&mut self, env: &mut Env, map: &CoreMap, receipt: Receipt) -> Vec<Group> {
+        let asked = self.checks.iter().find(|(_, check)| check.step == Step::Wait(receipt.nonce));
+        let passage = match receipt.verdict {
+            Verdict::Arrives => Passage::Open,
+            verdict => Passage::Closed(verdict, receipt.witness),
+        };
+        asked
+            .map(|(core, _)| *core)
+            .map_or(Vec::new(), |core| self.conclude(env, map, core, passage))
+    }
+
+    /// An inquiry has ended.
+    fn conclude(
+        &mut self,
+        env: &mut Env,
+        map: &CoreMap,
+        core: Core,
+        passage: Passage,
+    ) -> Vec<Group> {
+        let (now, timers) = (env.now, env.config.timers);
+        let Some(check) = self.checks.get_mut(&core) else { return Vec::new() };
+        let (old, joined) = (check.passage, check.joins());
+        check.failures =
+            if passage == Passage::Open { 0 } else { check.failures.saturating_add(1) };
+        if (1..TRIES).contains(&check.failures) {
+            // A test packet tells a sender's lost packet from a closed way.
+            // A core that may not know of them gets none.
+            (check.step, check.at) = match passage {
+                Passage::Closed(Verdict::Missing, _) => (Step::SendTest, now),
+                _ if joined => (Step::SendTest, now),
+                _ => (Step::Rest, now + HEAD_START),
+            };
+            return Vec::new();
+        }
+        // Silence is no reason to leave the trees.
+        check.passage = if joined && passage == Passage::Unanswered { old } else { passage };
+        let is_settled = check.joins() || passage == Passage::Unanswered;
+        let rest = if is_settled { timers.echo_interval } else { timers.rtx_interval };
+        (check.step, check.at) = (Step::Rest, now + rest);
+        match (old, check.passage) {
+            (Passage::Closed(was, _), Passage::Closed(is, _)) if was == is => {}
+            (_, Passage::Closed(verdict, _)) => {
+                env.tell(Event::new(EventKind::EncapsulationLost, verdict.meaning()).at(core.0));
+            }
+            (Passage::Closed(..), Passage::Open) => {
+                env.tell(Event::new(EventKind::EncapsulationBack, "the core says so").at(core.0));
+            }
+            _ => {}
+        }
+        if joined == check.joins() { Vec::new() } else { self.sweep_senders(env, map) }
+    }
+
+    /// Returns the groups whose tree no sender needs any more.
+    pub fn timeout(&mut self, cx: &mut Context, relays: &mut Relays, map: &CoreMap) -> Vec<Group> {
+        let (now, before, mut gone) = (cx.now, self.checks.len(), Vec::new());
+        if self.deadline() > now {
+            return gone;
+        }
+        self.checks.retain(|_, check| check.step != Step::Rest || check.until > now);
+        let due = self.checks.iter().filter(|(_, one)| one.step != Step::Rest && one.at <= now);
+        let due: Vec<_> = due.map(|(core, check)| (*core, check.step)).collect();
+        if self.checks.len() < before || self.sweep_at.is_some_and(|at| at <= now) {
+            gone = self.sweep_senders(cx, map);
+        }
+        for (core, step) in due {
+            match (step, cx.addresses.own()) {
+                (Step::SendTest, Some(own)) => {
+                    self.set_step(core, Step::Ask(own), now + HEAD_START);
+                    send_test(cx, own, core);
+                }
+                (Step::Ask(sender), Some(source)) => {
+                    let (nonce, message) = (cx.rng.u32(..), Message::Inquiry { sender });
+                    self.set_step(core, Step::Wait(nonce), now + cx.config.timers.rtx_interval / 2);
+                    let letter = Letter { source, destination: core.0, message };
+                    if let Some(Outcome::Receipt(receipt)) = relays.send_with(cx, nonce, letter) {
+                        gone.extend(self.take_receipt(cx, map, receipt));
+                    }
+                }
+                _ => gone.extend(self.conclude(cx, map, core, Passage::Unanswered)),
+            }
+        }
+        gone
+    }
+
+    fn set_step(&mut self, core: Core, step: Step, at: Time) {
+        self.checks.entry(core).and_modify(|one| (one.step, one.at) = (step, at));
+    }
+
+    fn sweep_senders(&mut self, env: &Env, map: &CoreMap) -> Vec<Group> {
+        let is_over = |group: &Group, until: &mut Time| {
+            let check = map.core_of(*group).and_then(|core| self.checks.get(&core));
+            *until <= env.now || !check.is_some_and(Check::joins)
+        };
+        let gone = self.senders.extract_if(.., is_over).map(|(group, _)| group).collect();
+        let soonest = env.now + patience(&env.config.timers) / 8;
+        self.sweep_at = self.senders.values().min().map(|at| soonest.max(*at));
+        gone
+    }
+}
+
+/// Sends a packet as data would go. It is for a link-local group, so the core passes it nowhere.
+fn send_test(cx: &mut Context, own: Ipv4Addr, core: Core) {
+    let inner =
+        Packet { source: own, destination: ALL_CBT_ROUTERS, protocol: TEST, ttl: 1, payload: &[] };
+    // Over its own routes, the kernel fills the source in.
+    let is_configured = cx.routes.configured_route(cx.links, core.0).is_some();
+    let link = cx.next_hop(core.0).map(|hop| &cx.links[hop.interface]);
+    let link =
+        link.filter(|link| is_configured || link.spec.settings.kind != InterfaceType::Packet);
+    let source = link.map_or(Ipv4Addr::UNSPECIFIED, |link| link.address);
+    let payload = &inner.encode();
+    let outer = Packet { source, destination: core.0, protocol: IPIP, ttl: ROUTED_TTL, payload };
+    cx.outbox.transmit(None, core.0, &outer);
+}

@@ -1,0 +1,15 @@
+//! Which routers are cores, whether they are reached, and which of their groups have members.
+
+mod bootstrap;
+mod encapsulation;
+mod publisher;
+mod standings;
+mod subscriptions;
+
+pub use bootstrap::{BootstrapView, Bsr};
+pub(super) use bootstrap::{CoreDiscovery, Discovering, News};
+pub(super) use encapsulation::Encapsulation;
+pub use encapsulation::Passage;
+pub(super) use publisher::Publisher;
+pub use subscriptions::InterestView;
+pub(super) use subscriptions::Subscriptions;

@@ -1,0 +1,148 @@
+//! What the control plane counts.
+
+use crate::types::named_counters;
+use crate::wire::{Malformed, cbt, igmp};
+
+named_counters! {
+    /// The types of control message.
+    MessageKind {
+        /// HELLO.
+        Hello = "hello",
+        /// JOIN_REQUEST.
+        Join = "join_request",
+        /// JOIN_ACK.
+        Ack = "join_ack",
+        /// QUIT_NOTIFICATION.
+        Quit = "quit_notification",
+        /// ECHO_REQUEST.
+        EchoRequest = "echo_request",
+        /// ECHO_REPLY.
+        EchoReply = "echo_reply",
+        /// FLUSH_TREE.
+        Flush = "flush_tree",
+        /// A bootstrap message.
+        Bootstrap = "bootstrap",
+        /// A candidate core advertisement.
+        Advertisement = "core_advertisement",
+        /// An Interest subscription or answer.
+        Interest = "interest",
+        /// An introduction.
+        Introduction = "introduction",
+        /// A router's claims and objections.
+        Standing = "standing",
+        /// A scout.
+        Scout = "scout",
+        /// Another router's message that is passed on.
+        Relay = "relay",
+        /// An inquiry about IP-in-IP, or its answer.
+        Inquiry = "inquiry",
+        /// An IGMP query.
+        Query = "igmp_query",
+        /// An IGMP report or leave.
+        Report = "igmp_report",
+        /// Multicast router discovery.
+        Discovery = "router_discovery",
+        /// MSNIP.
+        Msnip = "msnip",
+    }
+}
+
+impl From<&cbt::Message> for MessageKind {
+    fn from(message: &cbt::Message) -> Self {
+        use cbt::Message::*;
+        match message {
+            Hello { .. } => Self::Hello,
+            Join(_) => Self::Join,
+            Ack { .. } => Self::Ack,
+            Quit { .. } => Self::Quit,
+            EchoRequest { .. } => Self::EchoRequest,
+            EchoReply { .. } => Self::EchoReply,
+            Flush(_) | FlushAll => Self::Flush,
+            Bootstrap(_) => Self::Bootstrap,
+            Advertisement(_) => Self::Advertisement,
+            Subscribe(_) | Interest(_) => Self::Interest,
+            Introduction(_) => Self::Introduction,
+            Standing(_) => Self::Standing,
+            Scout(_) => Self::Scout,
+            Relay(_) => Self::Relay,
+            Inquiry { .. } | Receipt(_) => Self::Inquiry,
+        }
+    }
+}
+
+impl From<&igmp::Message> for MessageKind {
+    fn from(message: &igmp::Message) -> Self {
+        use igmp::Message::*;
+        match message {
+            Query(_) => Self::Query,
+            V1Report(_) | V2Report(_) | Leave(_) | V3Report(_) => Self::Report,
+            RouterAdvertisement { .. } | RouterSolicitation | RouterTermination => Self::Discovery,
+            Msnip(_) => Self::Msnip,
+        }
+    }
+}
+
+named_counters! {
+    /// Why a valid message, or a part of one, was not acted on.
+    Refusal {
+        /// CBT arrived on an interface that is hosts_only or leads outside.
+        HostsOnly = "hosts_only",
+        /// The sender is not on the link, not in `neighbors`, or not the tunnel's remote end.
+        NotANeighbor = "not_a_neighbor",
+        /// The BSR or core is not in `allow_bsrs` or `allow_cores`.
+        NotAllowed = "not_allowed",
+        /// No unicast route leads to the BSR that sent it.
+        NoRouteToBsr = "no_route_to_bsr",
+        /// The group is inside a boundary of the interface.
+        Boundary = "boundary",
+        /// A join names another core than the one that this router's tree has.
+        CoreMismatch = "core_mismatch",
+        /// A report or join names no source for a group in `ssm_ranges`, or a join names one outside.
+        SsmMismatch = "ssm_mismatch",
+        /// The interface sends more than `limits.control_rate`.
+        RateLimit = "control_rate_limit",
+        /// The router has `limits.groups` trees.
+        GroupLimit = "group_limit",
+        /// The router has `limits.memberships` memberships.
+        MembershipLimit = "membership_limit",
+        /// The router has `limits.sources` sources, or one filter has 1,024.
+        SourceLimit = "source_limit",
+        /// The router has `limits.pending_joins` joins that wait.
+        PendingJoinLimit = "pending_join_limit",
+        /// The interface has `limits.neighbors` neighbours.
+        NeighborLimit = "neighbor_limit",
+        /// The interface has `limits.msnip_hosts` MSNIP hosts.
+        MsnipHostLimit = "msnip_host_limit",
+        /// The core has `limits.interest_subscribers` subscribers.
+        SubscriberLimit = "interest_subscriber_limit",
+        /// The bootstrap set has `limits.bootstrap_set` entries.
+        BootstrapSetLimit = "bootstrap_set_limit",
+        /// Too many messages wait to leave the interface.
+        BacklogLimit = "backlog_limit",
+    }
+}
+
+/// One counter of an interface, or of the router as a whole.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Counter {
+    /// Valid messages that arrived.
+    Received(MessageKind),
+    /// Messages that left.
+    Sent(MessageKind),
+    /// Packets that are no valid message.
+    Malformed(Malformed),
+    /// Messages that were not acted on.
+    Refused(Refusal),
+}
+
+impl Counter {
+    /// The counter's name and its reason, as users see them.
+    pub fn names(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Received(kind) => ("messages_received", kind.name()),
+            Self::Sent(kind) => ("messages_sent", kind.name()),
+            Self::Malformed(fault) => ("messages_malformed", fault.name()),
+            Self::Refused(refusal) => ("messages_refused", refusal.name()),
+        }
+    }
+}

@@ -1,0 +1,106 @@
+//! What the router has to tell: lines for the daemon's log and the simulator's trace.
+
+use std::net::Ipv4Addr;
+
+use crate::types::{IfId, TreeKey, named_counters};
+
+named_counters! {
+    /// What happened. The name is the log message.
+    EventKind {
+        /// A join left for the root; the address is the next hop.
+        Joining = "joining the tree",
+        /// The join was acknowledged; the address is the parent.
+        Joined = "on the tree",
+        /// This router roots the tree; the address is the core or source.
+        Rooted = "root of the tree",
+        /// The router left the tree; the address was the parent or next hop.
+        Left = "left the tree",
+        /// The tree gained a branch.
+        BranchAdded = "branch added",
+        /// The tree lost a branch.
+        BranchRemoved = "branch removed",
+        /// JOIN_TIMEOUT has passed; the address is the next hop.
+        JoinUnanswered = "join gets no answer",
+        /// The tree is wanted but cannot be built.
+        Stuck = "cannot join the tree",
+        /// The link has a new DR.
+        Designated = "designated router",
+        /// The link has a new IGMP querier.
+        Querier = "IGMP querier",
+        /// A query has made the link fall back to an older IGMP (RFC 9776 §7.3.1).
+        OlderQuerier = "query of an older IGMP version",
+        /// There is a new BSR.
+        Bsr = "bootstrap router",
+        /// This router stands for a bootstrap role with this address.
+        Candidate = "bootstrap candidate",
+        /// The learned cores have changed.
+        CoreSet = "core set changed",
+        /// There is a new designated border router.
+        Border = "designated border router",
+        /// This router or a neighbour speaks from another address than before.
+        Renamed = "address changed",
+        /// Another router speaks from this router's address.
+        AddressTaken = "another router on the link has this address",
+        /// Another interface of this router is on the same link.
+        Twin = "two interfaces are on one link",
+        /// The address is the core's.
+        EncapsulationLost = "IP-in-IP does not reach the core",
+        /// The address is the core's.
+        EncapsulationBack = "IP-in-IP reaches the core again",
+        /// A packet is no valid message.
+        Malformed = "malformed control packet",
+        /// A message was not acted on.
+        Refused = "control message refused",
+    }
+}
+
+impl EventKind {
+    /// Whether an operator should look into it.
+    pub fn is_warning(self) -> bool {
+        use EventKind::*;
+        matches!(
+            self,
+            JoinUnanswered
+                | Stuck
+                | OlderQuerier
+                | Malformed
+                | Refused
+                | AddressTaken
+                | Twin
+                | EncapsulationLost
+        )
+    }
+}
+
+/// Something that happened, and why.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Event {
+    /// What.
+    pub kind: EventKind,
+    /// Why.
+    pub cause: &'static str,
+    /// To which tree.
+    pub tree: Option<TreeKey>,
+    /// On which interface.
+    pub interface: Option<IfId>,
+    /// The router or host concerned.
+    pub address: Option<Ipv4Addr>,
+}
+
+impl Event {
+    pub(crate) fn new(kind: EventKind, cause: &'static str) -> Self {
+        Self { kind, cause, tree: None, interface: None, address: None }
+    }
+
+    pub(crate) fn of(self, tree: TreeKey) -> Self {
+        Self { tree: Some(tree), ..self }
+    }
+
+    pub(crate) fn on(self, interface: IfId) -> Self {
+        Self { interface: Some(interface), ..self }
+    }
+
+    pub(crate) fn at(self, address: Ipv4Addr) -> Self {
+        Self { address: Some(address), ..self }
+    }
+}

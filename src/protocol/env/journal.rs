@@ -1,0 +1,80 @@
+//! Keeps the events that wait to be logged, and the counters.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use rustc_hash::FxHashMap;
+
+use super::counters::Counter;
+use super::event::Event;
+use crate::types::{IfId, Time};
+
+/// Events beyond this many, between two polls, are only counted.
+const MAX_EVENTS: usize = 20_000;
+/// The least time between two log lines for one counter of one interface.
+const LOG_INTERVAL: Duration = Duration::from_secs(60);
+
+#[derive(Default)]
+struct Tally {
+    value: u64,
+    quiet_until: Time,
+}
+
+#[derive(Default)]
+pub struct Journal {
+    events: VecDeque<Event>,
+    events_lost: u64,
+    counters: FxHashMap<(Option<IfId>, Counter), Tally>,
+}
+
+impl Journal {
+    pub fn tell(&mut self, event: Event) {
+        if self.events.len() < MAX_EVENTS {
+            self.events.push_back(event);
+        } else {
+            self.events_lost += 1;
+        }
+    }
+
+    pub fn count(&mut self, interface: Option<IfId>, counter: Counter) {
+        self.counters.entry((interface, counter)).or_default().value += 1;
+    }
+
+    /// Counts, and tells of it now and then.
+    pub fn count_fault(&mut self, now: Time, counter: Counter, event: Event) {
+        let tally = self.counters.entry((event.interface, counter)).or_default();
+        tally.value += 1;
+        if tally.quiet_until <= now {
+            tally.quiet_until = now + LOG_INTERVAL;
+            self.tell(event);
+        }
+    }
+
+    /// Until when a fault counts as recent, if it has ever been counted.
+    pub fn recent_until(&self, wanted: Counter) -> Option<Time> {
+        let tallies = self.counters.iter().filter(|((_, counter), _)| *counter == wanted);
+        tallies.map(|(_, tally)| tally.quiet_until).max()
+    }
+
+    pub fn poll_event(&mut self) -> Option<Event> {
+        if self.events.is_empty() {
+            self.events.shrink_to(64);
+        }
+        self.events.pop_front()
+    }
+
+    pub fn poll_events_lost(&mut self) -> u64 {
+        std::mem::take(&mut self.events_lost)
+    }
+
+    pub fn forget(&mut self, id: IfId) {
+        self.counters.retain(|(interface, _), _| *interface != Some(id));
+    }
+
+    pub fn counters(&self) -> Vec<(Option<IfId>, Counter, u64)> {
+        let rows = self.counters.iter().map(|(&(id, counter), tally)| (id, counter, tally.value));
+        let mut rows: Vec<_> = rows.collect();
+        rows.sort_unstable();
+        rows
+    }
+}

@@ -1,0 +1,68 @@
+//! Multicast router discovery (RFC 4286), so that snooping switches send all groups to our port.
+
+use std::time::Duration;
+
+use super::querier::Querier;
+use crate::protocol::context::Context;
+use crate::protocol::link::Link;
+use crate::types::{IfId, Time};
+use crate::wire::igmp::{ALL_SNOOPERS, Message};
+
+const INTERVAL_SECONDS: u8 = 20;
+/// MaxInitialAdvertisementInterval, and MAX_RESPONSE_DELAY.
+const SOON: Duration = Duration::from_secs(2);
+const INITIAL_ADVERTISEMENTS: u8 = 3;
+
+/// When a link's next advertisement is due.
+pub(super) struct Discovery {
+    at: Time,
+    initial_left: u8,
+}
+
+impl Default for Discovery {
+    fn default() -> Self {
+        Self { at: Time::NEVER, initial_left: INITIAL_ADVERTISEMENTS }
+    }
+}
+
+impl Discovery {
+    pub fn deadline(&self) -> Time {
+        self.at
+    }
+
+    pub fn start(&mut self, now: Time, link: &Link) {
+        if link.has_hosts() {
+            *self = Self { at: now, ..Self::default() };
+        }
+    }
+
+    /// Takes a solicitation.
+    pub fn answer(&mut self, cx: &mut Context) {
+        if self.at > cx.now + SOON {
+            self.at = cx.within(SOON);
+        }
+    }
+
+    pub fn timeout(&mut self, cx: &mut Context, id: IfId, querier: &Querier) {
+        if self.at > cx.now {
+            return;
+        }
+        self.initial_left = self.initial_left.saturating_sub(1);
+        self.at = match self.initial_left {
+            0 => cx.jittered(Duration::from_secs(INTERVAL_SECONDS.into())),
+            _ => cx.within(SOON),
+        };
+        let advertisement = Message::RouterAdvertisement {
+            interval: INTERVAL_SECONDS,
+            query_interval: querier.interval.as_secs().try_into().unwrap_or(u16::MAX),
+            robustness: querier.robustness.into(),
+        };
+        cx.send_igmp(id, ALL_SNOOPERS, &advertisement);
+    }
+}
+
+pub(super) fn stop(cx: &mut Context, id: IfId) {
+    if cx.links[id].has_hosts() {
+        cx.send_igmp(id, ALL_SNOOPERS, &Message::RouterTermination);
+    }
+}

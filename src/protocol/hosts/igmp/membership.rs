@@ -1,0 +1,368 @@
+//! What the hosts of one link want of one group: RFC 9776's tables 8 and 9.
+
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use smallvec::SmallVec;
+
+use crate::forward::SourceFilter;
+use crate::types::{Channel, Group, IfId, Time, TreeKey};
+use crate::wire::igmp::{Record, RecordType, Version};
+
+/// The link's intervals at one moment.
+pub(super) struct Timing {
+    pub now: Time,
+    /// The version of the link's queries.
+    pub version: Version,
+    /// When a membership that is reported now ends (GMI).
+    pub member_until: Time,
+    /// When an older host that is heard now counts as gone.
+    pub older_until: Time,
+    /// When a membership that is queried now ends (LMQT). `None` leaves it to the querier.
+    pub queried_until: Option<Time>,
+    /// How many queries follow a leave, and the time between them.
+    pub queries: (u8, Duration),
+}
+
+#[derive(Clone, Copy)]
+struct Source {
+    address: Ipv4Addr,
+    /// In EXCLUDE mode, a source whose timer has run out is blocked.
+    until: Time,
+    queries_left: u8,
+}
+
+/// A specific query that is due: its S flag and its sources.
+pub(super) type DueQuery = (bool, Vec<Ipv4Addr>);
+
+pub struct Membership {
+    pub interface: IfId,
+    pub is_static: bool,
+    /// The group timer, which runs in EXCLUDE mode only.
+    exclude_until: Time,
+    /// Sorted.
+    sources: Vec<Source>,
+    v1_until: Time,
+    v2_until: Time,
+    queries_left: u8,
+    query_at: Time,
+    pub booked: Time,
+}
+
+impl Membership {
+    pub(super) fn new(interface: IfId) -> Self {
+        Self {
+            interface,
+            is_static: false,
+            exclude_until: Time::ZERO,
+            sources: Vec::new(),
+            v1_until: Time::ZERO,
+            v2_until: Time::ZERO,
+            queries_left: 0,
+            query_at: Time::NEVER,
+            booked: Time::NEVER,
+        }
+    }
+
+    fn excludes(&self) -> bool {
+        self.exclude_until != Time::ZERO
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        !self.is_static && !self.excludes() && self.sources.is_empty()
+    }
+
+    pub(super) fn source_count(&self) -> usize {
+        self.sources.len()
+    }
+
+    pub(super) fn sources(&self) -> impl Iterator<Item = Ipv4Addr> {
+        self.sources.iter().map(|source| source.address)
+    }
+
+    /// The trees that it bears on.
+    pub(super) fn trees(&self, group: Group, is_ssm: bool) -> SmallVec<[TreeKey; 2]> {
+        match is_ssm {
+            true => {
+                self.sources().map(|source| TreeKey::Channel(Channel { source, group })).collect()
+            }
+            false => SmallVec::from_slice(&[TreeKey::Group(group)]),
+        }
+    }
+
+    fn find(&self, address: Ipv4Addr) -> Result<usize, usize> {
+        self.sources.binary_search_by_key(&address, |source| source.address)
+    }
+
+    pub(super) fn knows(&self, address: Ipv4Addr) -> bool {
+        self.find(address).is_ok()
+    }
+
+    /// The oldest version among the members.
+    pub fn version(&self, now: Time) -> Version {
+        Version::oldest(self.v1_until > now, self.v2_until > now)
+    }
+
+    /// When the last member is gone, unless it reports again.
+    pub fn expires_at(&self) -> Time {
+        self.sources.iter().map(|source| source.until).fold(self.exclude_until, Time::max)
+    }
+
+    /// The sources to forward (§6.3).
+    pub fn filter(&self, now: Time) -> SourceFilter {
+        let blocked = || self.sources.iter().filter(|source| source.until <= now);
+        if self.is_static || (self.excludes() && blocked().next().is_none()) {
+            SourceFilter::Any
+        } else if self.excludes() {
+            SourceFilter::Exclude(blocked().map(|source| source.address).collect())
+        } else {
+            SourceFilter::Include(self.sources().collect())
+        }
+    }
+
+    /// What the members want of a tree of their group, if anything.
+    pub fn wants(&self, tree: TreeKey, now: Time) -> Option<SourceFilter> {
+        match tree {
+            TreeKey::Channel(channel) => {
+                (!self.excludes() && self.knows(channel.source)).then_some(SourceFilter::Any)
+            }
+            _ => Some(self.filter(now)),
+        }
+    }
+
+    pub(super) fn deadline(&self, now: Time) -> Time {
+        let timers = self.sources.iter().map(|source| source.until).chain([self.exclude_until]);
+        timers.filter(|until| *until > now).fold(self.query_at, Time::min)
+    }
+
+    /// §6.5.
+    pub(super) fn expire(&mut self, now: Time) {
+        if self.exclude_until <= now {
+            (self.exclude_until, self.queries_left) = (Time::ZERO, 0);
+            self.sources.retain(|source| source.until > now);
+        }
+    }
+
+    /// `record`'s sources are sorted.
+    pub(super) fn receive(&mut self, timing: &Timing, version: Version, record: &Record) {
+        use RecordType::*;
+        match (version, record.kind) {
+            (Version::V1, _) => self.v1_until = timing.older_until,
+            (Version::V2, IsExclude) => self.v2_until = timing.older_until,
+            _ => {}
+        }
+        // §7.3.2: an older host could not answer for the sources, nor a version 1 host in time.
+        let oldest = self.version(timing.now).min(timing.version);
+        let listed = match record.kind {
+            Block if oldest < Version::V3 => return,
+            ToExclude if oldest < Version::V3 => &[][..],
+            _ => &record.sources,
+        };
+        let is_listed = |address| listed.binary_search(&address).is_ok();
+        match record.kind {
+            IsInclude | Allow | ToInclude => {
+                self.add(listed, timing.member_until);
+                let renewed = self.sources.iter_mut().filter(|source| is_listed(source.address));
+                renewed.for_each(|source| source.until = timing.member_until);
+                if record.kind == ToInclude && oldest > Version::V1 {
+                    self.ask_about_sources(timing, |address| !is_listed(address));
+                    self.ask_about_group(timing);
+                }
+            }
+            Block => {
+                if self.excludes() {
+                    self.add(listed, self.exclude_until);
+                }
+                self.ask_about_sources(timing, is_listed);
+            }
+            IsExclude | ToExclude => {
+                let is_current = record.kind == IsExclude && self.excludes();
+                self.add(listed, if is_current { timing.member_until } else { self.exclude_until });
+                self.sources.retain(|source| is_listed(source.address));
+                self.exclude_until = timing.member_until;
+                if record.kind == ToExclude {
+                    self.ask_about_sources(timing, is_listed);
+                }
+            }
+        }
+    }
+
+    /// Adds the sources that are new, with this timer.
+    fn add(&mut self, addresses: &[Ipv4Addr], until: Time) {
+        for &address in addresses {
+            if let Err(index) = self.find(address) {
+                self.sources.insert(index, Source { address, until, queries_left: 0 });
+            }
+        }
+    }
+
+    /// Send Q(G) (§6.6.3.1). A repeated leave does not start the queries afresh.
+    fn ask_about_group(&mut self, timing: &Timing) {
+        if let Some(until) = timing.queried_until.filter(|until| *until < self.exclude_until) {
+            (self.exclude_until, self.queries_left) = (until, timing.queries.0);
+            self.query_at = timing.now;
+        }
+    }
+
+    /// Send Q(G,X) (§6.6.3.2). Blocked sources have no timer to lower, so they stay out of it.
+    fn ask_about_sources(&mut self, timing: &Timing, is_meant: impl Fn(Ipv4Addr) -> bool) {
+        let Some(until) = timing.queried_until else { return };
+        for source in self.sources.iter_mut().filter(|s| s.until > until && is_meant(s.address)) {
+            (source.until, source.queries_left) = (until, timing.queries.0);
+            self.query_at = timing.now;
+        }
+    }
+
+    /// Follows another router's query for the group, or for these sources (§6.6.1).
+    pub(super) fn lower_timers(&mut self, sources: &[Ipv4Addr], until: Time) {
+        if sources.is_empty() {
+            self.exclude_until = self.exclude_until.min(until);
+        }
+        for address in sources {
+            if let Ok(index) = self.find(*address) {
+                self.sources[index].until = self.sources[index].until.min(until);
+            }
+        }
+    }
+
+    pub(super) fn has_queries_due(&self, now: Time) -> bool {
+        self.query_at <= now
+    }
+
+    /// The queries to send now. The S flag is set for what a report has renewed meanwhile.
+    pub(super) fn take_queries(&mut self, timing: &Timing) -> Vec<DueQuery> {
+        let (count, interval) = timing.queries;
+        let is_renewed = |until| until > timing.now + interval * count.into();
+        let mut due = Vec::new();
+        if self.queries_left > 0 {
+            self.queries_left -= 1;
+            due.push((is_renewed(self.exclude_until), Vec::new()));
+        }
+        let mut lists = [(true, Vec::new()), (false, Vec::new())];
+        for source in self.sources.iter_mut().filter(|source| source.queries_left > 0) {
+            source.queries_left -= 1;
+            lists[usize::from(!is_renewed(source.until))].1.push(source.address);
+        }
+        due.extend(lists.into_iter().filter(|(_, sources)| !sources.is_empty()));
+        let has_more = self.queries_left > 0 || self.sources.iter().any(|s| s.queries_left > 0);
+        self.query_at = if has_more { timing.now + interval } else { Time::NEVER };
+        due
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use RecordType::*;
+
+    use super::*;
+
+    fn at(seconds: u64) -> Time {
+        Time::ZERO + Duration::from_secs(seconds)
+    }
+
+    /// GMI is 100 s and LMQT 2 s.
+    fn timing(now: u64) -> Timing {
+        Timing {
+            now: at(now),
+            version: Version::V3,
+            member_until: at(now + 100),
+            older_until: at(now + 90),
+            queried_until: Some(at(now + 2)),
+            queries: (2, Duration::from_secs(1)),
+        }
+    }
+
+    fn report(to: &mut Membership, now: u64, version: Version, kind: RecordType, sources: &[u8]) {
+        let sources = sources.iter().map(|last| Ipv4Addr::new(10, 0, 0, *last)).collect();
+        to.receive(
+            &timing(now),
+            version,
+            &Record { kind, group: "239.1.1.1".parse().unwrap(), sources },
+        );
+    }
+
+    /// "group timer; source=timer ...; queries", with timers in seconds since the origin.
+    fn describe(membership: &mut Membership, now: u64) -> String {
+        let seconds = |time: Time| time.as_micros() / 1_000_000;
+        let sources = membership.sources.iter();
+        let sources =
+            sources.map(|one| format!("{}={}", one.address.octets()[3], seconds(one.until)));
+        let sources = sources.collect::<Vec<_>>().join(" ");
+        let queries = membership.take_queries(&timing(now)).into_iter().map(|(_, sources)| {
+            format!("Q{:?}", sources.iter().map(|one| one.octets()[3]).collect::<Vec<_>>())
+        });
+        format!("{}; {sources}; {}", seconds(membership.exclude_until), queries.collect::<String>())
+    }
+
+    #[test]
+    fn include_mode_follows_tables_8_and_9() {
+        // A = {1, 2}, B = {2, 3}.
+        for (kind, expected) in [
+            (IsInclude, "0; 1=101 2=110 3=110; "),
+            (IsExclude, "110; 2=101 3=0; "),
+            (Allow, "0; 1=101 2=110 3=110; "),
+            (Block, "0; 1=101 2=12; Q[2]"),
+            (ToExclude, "110; 2=12 3=0; Q[2]"),
+            (ToInclude, "0; 1=12 2=110 3=110; Q[1]"),
+        ] {
+            let mut membership = Membership::new(IfId(0));
+            report(&mut membership, 1, Version::V3, Allow, &[1, 2]);
+            report(&mut membership, 10, Version::V3, kind, &[2, 3]);
+            assert_eq!(describe(&mut membership, 10), expected, "{kind:?}");
+        }
+    }
+
+    #[test]
+    fn exclude_mode_follows_tables_8_and_9() {
+        // X = {1, 2}, Y = {3, 4}, A = {2, 4, 5}.
+        for (kind, expected) in [
+            (IsInclude, "101; 1=102 2=110 3=0 4=110 5=110; "),
+            (IsExclude, "110; 2=102 4=0 5=110; "),
+            (Allow, "101; 1=102 2=110 3=0 4=110 5=110; "),
+            (Block, "101; 1=102 2=12 3=0 4=0 5=12; Q[2, 5]"),
+            (ToExclude, "110; 2=12 4=0 5=12; Q[2, 5]"),
+            (ToInclude, "12; 1=12 2=110 3=0 4=110 5=110; Q[]Q[1]"),
+        ] {
+            let mut membership = Membership::new(IfId(0));
+            report(&mut membership, 1, Version::V3, IsExclude, &[3, 4]);
+            report(&mut membership, 2, Version::V3, Allow, &[1, 2]);
+            report(&mut membership, 10, Version::V3, kind, &[2, 4, 5]);
+            assert_eq!(describe(&mut membership, 10), expected, "{kind:?}");
+        }
+    }
+
+    #[test]
+    fn the_group_timer_ends_exclude_mode_and_keeps_the_requested_sources() {
+        let mut membership = Membership::new(IfId(0));
+        report(&mut membership, 1, Version::V3, IsExclude, &[3]);
+        report(&mut membership, 50, Version::V3, Allow, &[1]);
+        membership.expire(at(101));
+        assert_eq!(
+            membership.filter(at(101)),
+            SourceFilter::Include([[10, 0, 0, 1].into()].into())
+        );
+    }
+
+    #[test]
+    fn older_hosts_switch_off_what_they_cannot_answer() {
+        let mut membership = Membership::new(IfId(0));
+        report(&mut membership, 1, Version::V2, IsExclude, &[]);
+        report(&mut membership, 2, Version::V3, Block, &[1]);
+        report(&mut membership, 3, Version::V3, ToExclude, &[1]);
+        assert_eq!(describe(&mut membership, 3), "103; ; ");
+        report(&mut membership, 4, Version::V1, IsExclude, &[]);
+        report(&mut membership, 5, Version::V2, ToInclude, &[]);
+        assert_eq!(describe(&mut membership, 5), "104; ; ");
+    }
+
+    #[test]
+    fn a_query_after_a_rejoin_tells_other_routers_to_keep_their_timers() {
+        let mut membership = Membership::new(IfId(0));
+        report(&mut membership, 1, Version::V3, ToExclude, &[]);
+        report(&mut membership, 2, Version::V3, ToInclude, &[]);
+        assert_eq!(membership.take_queries(&timing(2)), [(false, vec![])]);
+        report(&mut membership, 2, Version::V3, ToExclude, &[]);
+        assert_eq!(membership.take_queries(&timing(3)), [(true, vec![])]);
+        assert!(!membership.has_queries_due(at(99)));
+    }
+}

@@ -1,0 +1,287 @@
+//! The router side of IGMP (RFC 9776 §6, §7.3, and RFC 4604).
+//!
+//! Every router of a link keeps its memberships, so any of them can take over as DR or querier.
+
+mod discovery;
+mod members;
+mod membership;
+mod querier;
+mod refusals;
+
+use std::net::Ipv4Addr;
+
+pub use members::{MemberView, Memberships};
+pub use refusals::RefusedReport;
+use smallvec::SmallVec;
+
+use self::discovery::Discovery;
+use self::membership::Membership;
+use self::querier::Querier;
+use self::refusals::Refusals;
+use crate::protocol::context::Context;
+use crate::protocol::env::{Refusal, Timer};
+use crate::protocol::link::{ByLink, Link};
+use crate::types::{Group, IfId, Time, TreeKey, covers, is_unicast};
+use crate::wire::igmp::{Message, Record, RecordType, Version};
+
+/// One filter holds at most this many sources, which bounds the work for one report.
+const MAX_FILTER: usize = 1024;
+
+/// A membership may have changed.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Changed {
+    pub link: IfId,
+    pub group: Group,
+    pub cause: &'static str,
+    /// The trees that it bore on, or does now.
+    pub trees: SmallVec<[TreeKey; 2]>,
+    /// Whether it still has members, if MSNIP manages the group and they want other sources now.
+    pub for_senders: Option<bool>,
+}
+
+struct Hosts {
+    querier: Querier,
+    discovery: Discovery,
+    refusals: Refusals,
+}
+
+/// IGMP on all links.
+#[derive(Default)]
+pub struct Igmp {
+    members: Memberships,
+    links: ByLink<Hosts>,
+}
+
+impl Igmp {
+    pub fn members(&self) -> &Memberships {
+        &self.members
+    }
+
+    pub fn querier(&self, id: IfId) -> &Querier {
+        &self.links[id].querier
+    }
+
+    pub fn refused_reports(&self, now: Time, id: IfId) -> impl Iterator<Item = RefusedReport> {
+        self.links[id].refusals.current(now)
+    }
+
+    pub fn open(&mut self, link: &Link) {
+        let (querier, (discovery, refusals)) =
+            (Querier::new(&link.spec.settings.igmp), Default::default());
+        self.links.set(link.id, Some(Hosts { querier, discovery, refusals }));
+    }
+
+    /// Starts the advertisements of a new link, or of one that has a new address.
+    pub fn advertise(&mut self, now: Time, link: &Link) {
+        self.links[link.id].discovery.start(now, link);
+    }
+
+    /// Starts the queries of a new link, or of one whose IGMP settings have changed.
+    pub fn restart_queries(&mut self, now: Time, link: &Link) {
+        self.links[link.id].querier.restart(now, link);
+    }
+
+    pub fn close(&mut self, cx: &mut Context, id: IfId) {
+        discovery::stop(cx, id);
+        self.links.set(id, None);
+    }
+
+    pub fn rename(&mut self, id: IfId, old: Ipv4Addr, new: Ipv4Addr) {
+        self.links[id].querier.rename(old, new);
+    }
+
+    pub fn deadline(&self, id: IfId) -> Time {
+        self.links[id].querier.deadline().min(self.links[id].discovery.deadline())
+    }
+
+    pub fn link_timeout(&mut self, cx: &mut Context, id: IfId) {
+        let hosts = &mut self.links[id];
+        hosts.querier.timeout(cx, id);
+        hosts.discovery.timeout(cx, id, &hosts.querier);
+    }
+
+    /// Takes a message from a link with hosts.
+    pub fn receive(
+        &mut self,
+        cx: &mut Context,
+        id: IfId,
+        from: Ipv4Addr,
+        message: Message,
+    ) -> Vec<Changed> {
+        let plain = |kind, group| vec![Record { kind, group, sources: Vec::new() }];
+        let (version, records) = match message {
+            // §7.3.2: older messages stand for these records.
+            Message::V1Report(group) => (Version::V1, plain(RecordType::IsExclude, group)),
+            Message::V2Report(group) => (Version::V2, plain(RecordType::IsExclude, group)),
+            Message::Leave(group) => (Version::V2, plain(RecordType::ToInclude, group)),
+            Message::V3Report(records) => (Version::V3, records),
+            Message::Query(query) => {
+                let lowered = self.links[id].querier.receive(cx, id, from, &query);
+                let lowered = lowered.filter(|(group, _)| self.members.get(id, *group).is_some());
+                return Vec::from_iter(lowered.map(|(group, until)| {
+                    self.edit(cx, id, group, "the last member left", |one| {
+                        one.lower_timers(&query.sources, until)
+                    })
+                }));
+            }
+            Message::RouterSolicitation => {
+                self.links[id].discovery.answer(cx);
+                return Vec::new();
+            }
+            _ => return Vec::new(),
+        };
+        let take = |record| self.receive_record(cx, id, from, version, record);
+        records.into_iter().filter_map(take).collect()
+    }
+
+    fn receive_record(
+        &mut self,
+        cx: &mut Context,
+        id: IfId,
+        from: Ipv4Addr,
+        version: Version,
+        mut record: Record,
+    ) -> Option<Changed> {
+        let (group, limits) = (record.group, &cx.config.limits);
+        if group.is_link_local() {
+            return None;
+        }
+        record.sources.retain(|source| is_unicast(*source));
+        record.sources.sort_unstable();
+        record.sources.dedup();
+        let (known, timing) = (self.members.get(id, group), self.links[id].querier.timing(cx.now));
+        let new =
+            record.sources.iter().filter(|s| !known.is_some_and(|one| one.knows(**s))).count();
+        let excludes = matches!(record.kind, RecordType::IsExclude | RecordType::ToExclude);
+        let is_too_many = known.map_or(0, Membership::source_count) + new > MAX_FILTER
+            || self.members.sources() + new > limits.sources;
+        let refusal = if cx.config.is_ssm(group) && (excludes || version != Version::V3) {
+            Some(Refusal::SsmMismatch)
+        } else if known.is_none() && self.members.len() >= limits.memberships {
+            Some(Refusal::MembershipLimit)
+        } else {
+            None
+        };
+        if cx.config.is_ssm(group) {
+            let report = RefusedReport { group, host: from, version, until: timing.member_until };
+            self.links[id].refusals.note(report, excludes);
+        }
+        if let Some(refusal) = refusal {
+            cx.refuse(Some(id), Some(from), refusal);
+            return None;
+        }
+        if new > 0 && is_too_many {
+            // The sources that we have are still refreshed.
+            record.sources.retain(|source| known.is_some_and(|one| one.knows(*source)));
+            cx.refuse(Some(id), Some(from), Refusal::SourceLimit);
+        }
+        let is_leave = record.sources.is_empty() && !excludes || record.kind == RecordType::Block;
+        let cause = if is_leave { "a host left" } else { "a host joined" };
+        Some(self.edit(cx, id, group, cause, |one| one.receive(&timing, version, &record)))
+    }
+
+    /// Changes a membership, and sends the queries that are due.
+    fn edit(
+        &mut self,
+        cx: &mut Context,
+        id: IfId,
+        group: Group,
+        cause: &'static str,
+        change: impl FnOnce(&mut Membership),
+    ) -> Changed {
+        let (now, is_ssm) = (cx.now, cx.config.is_ssm(group));
+        let known = self.members.take(id, group);
+        let mut trees = known.as_ref().map(|one| one.trees(group, is_ssm)).unwrap_or_default();
+        let mut membership = known.unwrap_or_else(|| Membership::new(id));
+        let is_managed = covers(&cx.config.msnip.ranges, group.address());
+        let wants = |one: &Membership| (is_managed && !one.is_empty()).then(|| one.filter(now));
+        let before = wants(&membership);
+        membership.expire(now);
+        change(&mut membership);
+        membership.expire(now);
+        let for_senders = (before != wants(&membership)).then_some(!membership.is_empty());
+        self.links[id].querier.send_specific(cx, group, &mut membership);
+        if !membership.is_empty() {
+            trees.extend(membership.trees(group, is_ssm));
+            let deadline = membership.deadline(now);
+            cx.agenda.book(Timer::Membership(id, group), deadline, &mut membership.booked);
+            self.members.put(group, membership);
+        }
+        trees.sort_unstable();
+        trees.dedup();
+        Changed { link: id, group, cause, trees, for_senders }
+    }
+
+    pub fn membership_timeout(&mut self, cx: &mut Context, id: IfId, group: Group) -> Changed {
+        self.edit(cx, id, group, "the last member left", |one| one.booked = Time::NEVER)
+    }
+
+    /// Makes the link's `static_groups`, and no others, count as joined.
+    pub fn pin_static_groups(&mut self, cx: &mut Context, id: IfId) -> Vec<Changed> {
+        let link = &cx.links[id];
+        let mut wanted =
+            if link.has_hosts() { link.spec.settings.static_groups.clone() } else { Vec::new() };
+        wanted.sort_unstable();
+        let pinned = self.members.on(id).filter(|(_, one)| one.is_static);
+        let groups: Vec<_> = pinned.map(|(group, _)| group).chain(wanted.iter().copied()).collect();
+        let pin = |group| {
+            let is_static = wanted.binary_search(&group).is_ok();
+            self.edit(cx, id, group, "a static group", |one| one.is_static = is_static)
+        };
+        groups.into_iter().map(pin).collect()
+    }
+
+    pub fn forget_members(
+        &mut self,
+        cx: &mut Context,
+        id: IfId,
+        cause: &'static str,
+    ) -> Vec<Changed> {
+        let groups: Vec<_> = self.members.on(id).map(|(group, _)| group).collect();
+        let forget = |group| self.edit(cx, id, group, cause, |one| *one = Membership::new(id));
+        groups.into_iter().map(forget).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::protocol::context::Ground;
+
+    const LINK: IfId = IfId(0);
+    const HOST: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 9);
+
+    fn start(yaml: &str) -> (Ground, Igmp) {
+        let (ground, mut igmp) = (Ground::with_one_link(yaml), Igmp::default());
+        igmp.open(&ground.links[LINK]);
+        (ground, igmp)
+    }
+
+    #[test]
+    fn a_leave_ends_the_membership_after_two_unanswered_queries() {
+        let ((mut ground, mut igmp), group) = (start(""), "239.1.1.1".parse().unwrap());
+        let changed = igmp.receive(&mut ground.cx(), LINK, HOST, Message::V2Report(group));
+        assert_eq!(changed[0].trees[..], [TreeKey::Group(group)]);
+        igmp.receive(&mut ground.cx(), LINK, HOST, Message::Leave(group));
+        while igmp.members().len() > 0 {
+            ground.now = igmp.members().get(LINK, group).unwrap().booked;
+            igmp.membership_timeout(&mut ground.cx(), LINK, group);
+        }
+        assert_eq!((ground.sent().len(), ground.now - Time::ZERO), (2, Duration::from_secs(2)));
+    }
+
+    #[test]
+    fn past_the_limit_old_memberships_are_refreshed_and_new_ones_refused() {
+        let (mut ground, mut igmp) = start("limits: {memberships: 1}");
+        let changes = ["239.1.1.1", "239.1.1.2", "239.1.1.1", "232.1.1.1"].map(|group| {
+            let report = Message::V2Report(group.parse().unwrap());
+            igmp.receive(&mut ground.cx(), LINK, HOST, report).len()
+        });
+        assert_eq!(changes, [1, 0, 1, 0]);
+        let reasons =
+            ground.journal.counters().into_iter().map(|(_, counter, _)| counter.names().1);
+        assert_eq!(Vec::from_iter(reasons), ["ssm_mismatch", "membership_limit"]);
+    }
+}

@@ -1,0 +1,208 @@
+//! The querier's election, and its queries (RFC 9776 §6.6).
+
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use super::membership::{Membership, Timing};
+use crate::config;
+use crate::protocol::context::Context;
+use crate::protocol::env::{Event, EventKind};
+use crate::protocol::link::Link;
+use crate::types::{Group, IfId, Time};
+use crate::wire::igmp::{ALL_SYSTEMS, Message, Query, Version};
+
+/// Hosts get this long for the first query, so that a restart does not cost them 10 s of data.
+const FIRST_RESPONSE: Duration = Duration::from_secs(1);
+
+/// How long a host keeps to an older version, with the default intervals (§8.12).
+const OLDER_QUERIER_PRESENT: Duration = Duration::from_secs(350);
+
+/// A link's querier, as this router sees it.
+pub struct Querier {
+    /// The querier, unless it is this router.
+    pub other: Option<Ipv4Addr>,
+    /// When we send a general query: the next, or our first if the other querier falls silent.
+    query_at: Time,
+    queried_at: Time,
+    startup_queries_left: u8,
+    /// Ours, or adopted from the querier (§4.1.6, §4.1.7).
+    pub robustness: u8,
+    pub interval: Duration,
+    /// The version of an older router on the link, and until when it counts.
+    older: (Version, Time),
+    /// Whoever last sent an older query, and until when hosts go by it.
+    pub older_heard: Option<(Ipv4Addr, Time)>,
+    /// The settings that the queries started with.
+    settings: config::Igmp,
+}
+
+impl Querier {
+    pub fn new(settings: &config::Igmp) -> Self {
+        Self {
+            other: None,
+            query_at: Time::NEVER,
+            queried_at: Time::ZERO,
+            startup_queries_left: settings.robustness,
+            robustness: settings.robustness,
+            interval: settings.query_interval,
+            older: (Version::V3, Time::ZERO),
+            older_heard: None,
+            settings: settings.clone(),
+        }
+    }
+
+    pub fn deadline(&self) -> Time {
+        self.query_at
+    }
+
+    pub fn version(&self, now: Time) -> Version {
+        let (older, until) = self.older;
+        if until > now { older.min(self.settings.version) } else { self.settings.version }
+    }
+
+    fn query(&self, now: Time, group: Option<Group>, max_response: Duration) -> Query {
+        let (version, robustness, interval) = (self.version(now), self.robustness, self.interval);
+        Query {
+            version,
+            group,
+            max_response,
+            suppress: false,
+            robustness,
+            interval,
+            sources: Vec::new(),
+        }
+    }
+
+    pub(super) fn restart(&mut self, now: Time, link: &Link) {
+        let (settings, is_running) = (&link.spec.settings.igmp, self.query_at != Time::NEVER);
+        if link.has_hosts() && !(is_running && self.settings == *settings) {
+            *self = Self { query_at: now, ..Self::new(settings) };
+        }
+    }
+
+    pub(super) fn rename(&mut self, old: Ipv4Addr, new: Ipv4Addr) {
+        self.other = self.other.map(|other| if other == old { new } else { other });
+    }
+
+    pub(super) fn timeout(&mut self, cx: &mut Context, id: IfId) {
+        let (now, own) = (cx.now, cx.links[id].address);
+        if self.query_at > now {
+            return;
+        }
+        let takes_over = self.other.take().is_some();
+        let settings = &self.settings;
+        (self.robustness, self.interval) = (settings.robustness, settings.query_interval);
+        let mut response = settings.response_interval();
+        if self.startup_queries_left == settings.robustness {
+            response = response.min(FIRST_RESPONSE);
+        }
+        self.startup_queries_left = self.startup_queries_left.saturating_sub(1);
+        let divisor = if self.startup_queries_left > 0 { 4 } else { 1 };
+        (self.queried_at, self.query_at) = (now, now + self.interval / divisor);
+        let query = self.query(now, None, response);
+        cx.send_igmp(id, ALL_SYSTEMS, &Message::Query(query));
+        if takes_over {
+            cx.tell(Event::new(EventKind::Querier, "the querier fell silent").on(id).at(own));
+        }
+    }
+
+    /// Returns the group whose timers the query lowers, and to when.
+    pub(super) fn receive(
+        &mut self,
+        cx: &mut Context,
+        id: IfId,
+        from: Ipv4Addr,
+        query: &Query,
+    ) -> Option<(Group, Time)> {
+        let (now, link) = (cx.now, &cx.links[id]);
+        if query.version < Version::V3 && query.group.is_none() {
+            self.older_heard = Some((from, now + OLDER_QUERIER_PRESENT));
+        }
+        // Switches query from 0.0.0.0. They never win, and hosts answer them all the same.
+        let is_on_link = link.is_in_subnet(from) || link.neighbors.get(from).is_some();
+        if !is_on_link || from.is_unspecified() {
+            return None;
+        }
+        if let Some(group) = query.group {
+            let until = now + query.max_response * self.robustness.into();
+            return (!query.suppress).then_some((group, until));
+        }
+        let wins = from < link.address;
+        if wins {
+            let settings = &self.settings;
+            self.robustness =
+                Some(query.robustness).filter(|r| *r > 0).unwrap_or(settings.robustness);
+            self.interval =
+                Some(query.interval).filter(|i| !i.is_zero()).unwrap_or(settings.query_interval);
+        }
+        let until =
+            now + self.interval * self.robustness.into() + self.settings.response_interval() / 2;
+        let falls_back = query.version < self.version(now);
+        if query.version < Version::V3 && query.version <= self.version(now) {
+            self.older = (query.version, until);
+        }
+        if wins {
+            (self.query_at, self.startup_queries_left) = (until, 0);
+            if self.other.replace(from) != Some(from) {
+                cx.tell(Event::new(EventKind::Querier, "it has a lower address").on(id).at(from));
+            }
+        } else if self.other.is_none() {
+            // The sender has not heard us. It would go on querying until our next turn.
+            let pause = FIRST_RESPONSE.min(self.interval / 4);
+            self.query_at = self.query_at.min(now.max(self.queried_at + pause));
+        }
+        if falls_back {
+            let cause = "hosts on this link cannot name sources";
+            cx.tell(Event::new(EventKind::OlderQuerier, cause).on(id).at(from));
+        }
+        None
+    }
+
+    pub(super) fn timing(&self, now: Time) -> Timing {
+        let settings = &self.settings;
+        let version = self.version(now);
+        let response = match version {
+            Version::V1 => Duration::from_secs(10),
+            _ => settings.response_interval(),
+        };
+        let older_until = now + self.interval * self.robustness.into() + response;
+        let count = if settings.fast_leave { 0 } else { self.robustness };
+        let interval = settings.last_member_query_interval;
+        let acts = settings.fast_leave || self.other.is_none();
+        Timing {
+            now,
+            version,
+            member_until: older_until + response,
+            older_until,
+            queried_until: acts.then(|| now + interval * count.into()),
+            queries: (count, interval),
+        }
+    }
+
+    pub(super) fn send_specific(
+        &self,
+        cx: &mut Context,
+        group: Group,
+        membership: &mut Membership,
+    ) {
+        if !membership.has_queries_due(cx.now) {
+            return;
+        }
+        let id = membership.interface;
+        let timing = self.timing(cx.now);
+        let link = &cx.links[id];
+        let plain = self.query(cx.now, Some(group), timing.queries.1);
+        let capacity = (link.spec.mtu.max(68) as usize - 36) / 4;
+        for (suppress, sources) in membership.take_queries(&timing) {
+            // Older versions have no S flag, and would make other routers lower a renewed timer.
+            if timing.version < Version::V3 && (suppress || !sources.is_empty()) {
+                continue;
+            }
+            let whole_group = sources.is_empty().then_some(&[][..]);
+            for part in sources.chunks(capacity).chain(whole_group) {
+                let query = Query { suppress, sources: part.to_vec(), ..plain.clone() };
+                cx.send_igmp(id, group.address(), &Message::Query(query));
+            }
+        }
+    }
+}

@@ -1,0 +1,7 @@
+//! What the router speaks with hosts: IGMP with receivers, and MSNIP with senders.
+
+mod igmp;
+pub mod msnip;
+
+pub(super) use igmp::{Changed, Igmp, Memberships};
+pub use igmp::{MemberView, RefusedReport};

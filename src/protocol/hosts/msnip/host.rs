@@ -1,0 +1,357 @@
+//! The host's side on one interface (§3, §4), without I/O like the rest of the protocol core.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use ipnet::Ipv4Net;
+
+use crate::types::{Group, Time, covers, seconds};
+use crate::wire::igmp;
+use crate::wire::msnip::{Message, Order};
+
+/// How many TRANSMIT records are kept for groups that nobody has registered.
+const MAX_RECORDS: usize = 250_000;
+/// How many routers may ask for one group.
+const MAX_ROUTERS: usize = 16;
+
+/// The host's timers (§7).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct HostTimers {
+    /// How many solicitations are sent at the start. At least 1.
+    pub robustness: u8,
+    /// The time between solicitations.
+    pub solicitation_interval: Duration,
+    /// The time over which the first ones are spread, and the longest wait for a first Group Map.
+    pub initial_interval: Duration,
+}
+
+impl Default for HostTimers {
+    fn default() -> Self {
+        Self {
+            robustness: 2,
+            solicitation_interval: Duration::from_secs(60),
+            initial_interval: Duration::from_secs(1),
+        }
+    }
+}
+
+/// Tells registrations apart; the draft's "socket".
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Application(pub u64);
+
+/// The states of §4.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum GroupState {
+    /// No router manages the group, so senders transmit.
+    NoInfo,
+    /// It has no receivers.
+    Hold,
+    /// It has receivers.
+    Transmit,
+}
+
+/// IPMulticastSourceStart or IPMulticastSourceStop.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Notification {
+    /// Who registered.
+    pub application: Application,
+    /// For which group.
+    pub group: Group,
+    /// True to start, false to stop.
+    pub transmit: bool,
+}
+
+/// One interface of a sending host.
+pub struct Host {
+    now: Time,
+    timers: HostTimers,
+    rng: fastrand::Rng,
+    /// Until then, or until a Group Map comes, nobody is started: the group may turn out managed.
+    listening_until: Option<Time>,
+    ranges: Vec<Ipv4Net>,
+    ranges_until: Time,
+    /// The routers that want each group, and until when.
+    records: BTreeMap<Group, BTreeMap<Ipv4Addr, Time>>,
+    /// No record ends before this.
+    sweep_at: Time,
+    /// Whether each registration was last told to start.
+    registered: BTreeMap<(Group, Application), bool>,
+    generation: u16,
+    initial_left: u8,
+    solicit_at: Time,
+    solicited_at: Time,
+    notifications: VecDeque<Notification>,
+}
+
+impl Host {
+    /// A host that has just come up. `seed` must differ from start to start.
+    pub fn new(now: Time, timers: HostTimers, seed: u64) -> Self {
+        Self {
+            now,
+            timers,
+            rng: fastrand::Rng::with_seed(seed),
+            listening_until: Some(now + timers.initial_interval),
+            ranges: Vec::new(),
+            ranges_until: Time::NEVER,
+            records: BTreeMap::new(),
+            sweep_at: Time::NEVER,
+            registered: BTreeMap::new(),
+            generation: 0,
+            initial_left: timers.robustness.max(1),
+            solicit_at: now,
+            solicited_at: now,
+            notifications: VecDeque::new(),
+        }
+    }
+
+    /// IPMulticastSourceRegister. The application must not send until it is told to start.
+    pub fn register(&mut self, application: Application, group: Group) {
+        self.registered.entry((group, application)).or_insert(false);
+        self.notify(group);
+    }
+
+    /// IPMulticastSourceDeregister.
+    pub fn deregister(&mut self, application: Application, group: Group) {
+        self.registered.remove(&(group, application));
+        self.notifications.retain(|one| (one.group, one.application) != (group, application));
+    }
+
+    /// The group's state.
+    pub fn state(&self, group: Group) -> GroupState {
+        // Routers keep no members of a link-local group.
+        let is_managed = covers(&self.ranges, group.address()) && !group.is_link_local();
+        match (is_managed, self.records.contains_key(&group)) {
+            (false, _) => GroupState::NoInfo,
+            (true, false) => GroupState::Hold,
+            (true, true) => GroupState::Transmit,
+        }
+    }
+
+    /// Takes any IGMP message that arrived from the link.
+    pub fn handle_message(&mut self, now: Time, from: Ipv4Addr, message: &igmp::Message) {
+        self.now = now;
+        match message {
+            igmp::Message::Msnip(Message::GroupMap { holdtime, ranges }) => {
+                self.ranges_until = now + Duration::from_secs((*holdtime).into());
+                if self.listening_until.take().is_some() || self.ranges != *ranges {
+                    self.ranges.clone_from(ranges);
+                    self.notify_all();
+                }
+            }
+            igmp::Message::Msnip(Message::Report(records)) => {
+                records.iter().for_each(|&(order, group)| self.obey(from, order, group));
+            }
+            // A router that starts sends a query, and knows nothing of us.
+            igmp::Message::Query(query) if query.group.is_none() => {
+                let earliest = now.max(self.solicited_at + self.timers.initial_interval);
+                self.solicit_at = self.solicit_at.min(earliest);
+            }
+            _ => {}
+        }
+    }
+
+    fn obey(&mut self, router: Ipv4Addr, order: Order, group: Group) {
+        let is_registered = self.registered.range(Self::registrations(group)).next().is_some();
+        let has_room = is_registered || self.records.len() < MAX_RECORDS;
+        let mut routers = self.records.remove(&group).unwrap_or_default();
+        routers.remove(&router);
+        if order == Order::Transmit && routers.len() < MAX_ROUTERS {
+            let until = self.now + Duration::from_secs(self.holdtime().into());
+            routers.insert(router, until);
+            self.sweep_at = self.sweep_at.min(until);
+        }
+        self.records.extend((has_room && !routers.is_empty()).then_some((group, routers)));
+        self.notify(group);
+    }
+
+    fn holdtime(&self) -> u16 {
+        seconds(self.timers.solicitation_interval * self.timers.robustness.max(1).into())
+            .saturating_add(1)
+    }
+
+    /// When to call [`handle_timeout`](Self::handle_timeout) next.
+    pub fn poll_timeout(&self) -> Time {
+        self.listening_until
+            .unwrap_or(Time::NEVER)
+            .min(self.ranges_until)
+            .min(self.sweep_at)
+            .min(self.solicit_at)
+    }
+
+    /// Acts on timers that are due. Returns a solicitation to send to 224.0.0.22, if one is.
+    pub fn handle_timeout(&mut self, now: Time) -> Option<igmp::Message> {
+        self.now = now;
+        let mut has_changed = self.listening_until.take_if(|until| *until <= now).is_some();
+        if self.ranges_until <= now {
+            (self.ranges, self.ranges_until, has_changed) = (Vec::new(), Time::NEVER, true);
+        }
+        if self.sweep_at <= now {
+            self.records.values_mut().for_each(|routers| routers.retain(|_, until| *until > now));
+            self.records.retain(|_, routers| !routers.is_empty());
+            self.sweep_at = self
+                .records
+                .values()
+                .flat_map(BTreeMap::values)
+                .copied()
+                .fold(Time::NEVER, Time::min);
+            has_changed = true;
+        }
+        if has_changed {
+            self.notify_all();
+        }
+        (self.solicit_at <= now).then(|| self.solicit())
+    }
+
+    fn solicit(&mut self) -> igmp::Message {
+        if self.initial_left > 0 {
+            self.initial_left -= 1;
+            self.generation = self.generation.wrapping_add(self.rng.u16(1..));
+        }
+        let (span, least) = match self.initial_left {
+            0 => (self.timers.solicitation_interval, 0.9),
+            _ => (self.timers.initial_interval / self.timers.robustness.into(), 0.5),
+        };
+        self.solicited_at = self.now;
+        self.solicit_at = self.now + span.mul_f64(least + (1.0 - least) * self.rng.f64());
+        igmp::Message::Msnip(Message::Solicitation {
+            holdtime: self.holdtime(),
+            generation: self.generation,
+        })
+    }
+
+    /// The next start or stop.
+    pub fn poll_notification(&mut self) -> Option<Notification> {
+        self.notifications.pop_front()
+    }
+
+    fn registrations(group: Group) -> std::ops::RangeInclusive<(Group, Application)> {
+        (group, Application(0))..=(group, Application(u64::MAX))
+    }
+
+    fn notify(&mut self, group: Group) {
+        let transmit = self.listening_until.is_none() && self.state(group) != GroupState::Hold;
+        for (&(_, application), told) in self.registered.range_mut(Self::registrations(group)) {
+            if std::mem::replace(told, transmit) != transmit {
+                self.notifications.push_back(Notification { application, group, transmit });
+            }
+        }
+    }
+
+    fn notify_all(&mut self) {
+        for group in self.registered.keys().map(|(group, _)| *group).collect::<Vec<_>>() {
+            self.notify(group);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use GroupState::*;
+
+    use super::*;
+
+    const GROUP: Group = Group::new(Ipv4Addr::new(232, 1, 1, 1)).unwrap();
+
+    #[derive(Clone, Copy, Debug)]
+    enum Stimulus {
+        Register,
+        StartManage,
+        StopManage,
+        MapExpires,
+        Told(u8, Order),
+        RecordExpires,
+    }
+    use Stimulus::*;
+
+    /// Returns what application 1, which registered first, and application 2 are told.
+    fn apply(host: &mut Host, stimulus: Stimulus) -> Vec<(u64, bool)> {
+        let now = host.now;
+        let mut hear = |router, message| {
+            host.handle_message(
+                now,
+                Ipv4Addr::new(10, 0, 0, router),
+                &igmp::Message::Msnip(message),
+            );
+        };
+        let map = |holdtime, range: &str| Message::GroupMap {
+            holdtime,
+            ranges: vec![range.parse().unwrap()],
+        };
+        match stimulus {
+            Register => host.register(Application(2), GROUP),
+            StartManage => hear(1, map(1000, "232.0.0.0/8")),
+            StopManage => hear(1, map(1000, "239.0.0.0/8")),
+            Told(router, order) => hear(router, Message::Report(vec![(order, GROUP)])),
+            MapExpires => drop(host.handle_timeout(now + Duration::from_secs(1000))),
+            RecordExpires => drop(host.handle_timeout(now + Duration::from_secs(121))),
+        }
+        std::iter::from_fn(|| host.poll_notification())
+            .map(|one| (one.application.0, one.transmit))
+            .collect()
+    }
+
+    fn host_in(state: GroupState) -> Host {
+        let mut host = Host::new(Time::ZERO, HostTimers::default(), 1);
+        host.register(Application(1), GROUP);
+        let steps = [StopManage, StartManage, Told(1, Order::Transmit)];
+        steps[..=state as usize].iter().for_each(|step| drop(apply(&mut host, *step)));
+        assert_eq!(host.state(GROUP), state);
+        host
+    }
+
+    #[test]
+    fn every_cell_of_the_hosts_state_table() {
+        let (transmit, hold) = (Told(1, Order::Transmit), Told(1, Order::Hold));
+        let (start_new, start_all, stop_all, nothing) =
+            (&[(2, true)][..], &[(1, true)][..], &[(1, false)][..], &[][..]);
+        for (before, stimulus, after, told) in [
+            (NoInfo, Register, NoInfo, start_new),
+            (NoInfo, StartManage, Hold, stop_all),
+            (NoInfo, StopManage, NoInfo, nothing),
+            (NoInfo, transmit, NoInfo, nothing),
+            (NoInfo, hold, NoInfo, nothing),
+            (Hold, Register, Hold, nothing),
+            (Hold, StartManage, Hold, nothing),
+            // The draft says "Stop ALL", but an unmanaged group transmits.
+            (Hold, StopManage, NoInfo, start_all),
+            (Hold, MapExpires, NoInfo, start_all),
+            (Hold, transmit, Transmit, start_all),
+            (Hold, hold, Hold, nothing),
+            (Transmit, Register, Transmit, start_new),
+            (Transmit, StartManage, Transmit, nothing),
+            (Transmit, StopManage, NoInfo, nothing),
+            (Transmit, transmit, Transmit, nothing),
+            (Transmit, hold, Hold, stop_all),
+            (Transmit, RecordExpires, Hold, stop_all),
+        ] {
+            let mut host = host_in(before);
+            let outcome = (apply(&mut host, stimulus), host.state(GROUP));
+            assert_eq!(outcome, (told.to_vec(), after), "{before:?} and {stimulus:?}");
+        }
+    }
+
+    #[test]
+    fn only_the_last_routers_hold_stops_a_sender() {
+        let mut host = host_in(Transmit);
+        assert_eq!(apply(&mut host, Told(2, Order::Transmit)), []);
+        assert_eq!(apply(&mut host, Told(1, Order::Hold)), []);
+        assert_eq!(apply(&mut host, Told(2, Order::Hold)), [(1, false)]);
+    }
+
+    #[test]
+    fn a_new_host_waits_for_a_group_map_and_transmits_if_none_comes() {
+        let mut host = Host::new(Time::ZERO, HostTimers::default(), 1);
+        assert_eq!(apply(&mut host, Register), []);
+        let mut generations = Vec::new();
+        while host.poll_notification().is_none() {
+            if let Some(igmp::Message::Msnip(Message::Solicitation { holdtime: 121, generation })) =
+                host.handle_timeout(host.poll_timeout())
+            {
+                generations.push(generation);
+            }
+        }
+        assert_eq!(host.now, Time::ZERO + Duration::from_secs(1));
+        assert!(matches!(generations[..], [first, second] if first != second));
+    }
+}

@@ -1,0 +1,378 @@
+//! The router's side (§3, §5). It keeps nothing for a group without receivers.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use ipnet::Ipv4Net;
+
+use crate::config::Config;
+use crate::protocol::context::Context;
+use crate::protocol::env::Refusal;
+use crate::protocol::hosts::igmp::Memberships;
+use crate::protocol::link::{ByLink, Hop, Link};
+use crate::types::{Channel, Group, IfId, Time, TreeKey, covers, is_unicast};
+use crate::wire::igmp::{self, ALL_SYSTEMS};
+use crate::wire::msnip::{self, Message, Order};
+
+/// What a host can trigger is sent at most this many times in an unsolicited report interval.
+const TRIGGERS: u32 = 10;
+/// How many changes may wait for the hosts of one link. Past that, a host still gets every
+/// TRANSMIT, but learns of a HOLD only when its record expires.
+const MAX_PENDING: usize = 250_000;
+/// After this many records, the link's other hosts wait for [`REST`].
+const RECORDS_AT_ONCE: usize = 10_000;
+const REST: Duration = Duration::from_millis(20);
+/// A change is reported this late, so that the ack reaches a new branch before the first datagram.
+const HEAD_START: Duration = Duration::from_millis(5);
+
+/// A host that has solicited MSNIP reports.
+#[derive(Clone, Copy, Debug)]
+pub struct SenderView {
+    /// Where it is.
+    pub host: Hop,
+    /// Its GenID.
+    pub generation: u16,
+    /// When it is forgotten, unless it solicits again.
+    pub expires_at: Time,
+}
+
+/// Who has receivers.
+#[derive(Clone, Copy)]
+pub struct Audience<'a> {
+    pub now: Time,
+    pub config: &'a Config,
+    pub members: &'a Memberships,
+    /// The groups that have members somewhere in the domain.
+    pub groups: &'a BTreeSet<Group>,
+    /// The same for channels, each after the link that its source lies on.
+    pub channels: &'a BTreeSet<(IfId, Channel)>,
+}
+
+impl Audience<'_> {
+    fn is_far(&self, id: IfId, source: Ipv4Addr, group: Group) -> bool {
+        self.groups.contains(&group) || self.channels.contains(&(id, Channel { source, group }))
+    }
+
+    fn listens(&self, link: &Link, source: Ipv4Addr, group: Group) -> bool {
+        // Members on the sender's own link need no tree.
+        let near = self.members.get(link.id, group);
+        covers(&self.config.msnip.ranges, group.address())
+            && (near.is_some_and(|one| one.filter(self.now).admits(source))
+                || self.is_far(link.id, source, group) && link.carries(TreeKey::Group(group)))
+    }
+}
+
+/// The MSNIP hosts of all links.
+#[derive(Default)]
+pub struct Senders(ByLink<Hosts>);
+
+/// Those of one link.
+struct Hosts {
+    hosts: BTreeMap<Ipv4Addr, Sender>,
+    /// The earliest deadline of any host, or earlier.
+    hosts_at: Time,
+    /// The length of all hosts' `pending`.
+    pending: usize,
+    /// The managed groups that have members on this link.
+    near: BTreeSet<Group>,
+    /// The ranges that the link's hosts were told.
+    ranges: Vec<Ipv4Net>,
+    map_at: Time,
+    /// When the next triggered Group Map may leave.
+    next_trigger_at: Time,
+    triggered_left: u8,
+    /// When another router last sent a Group Map here.
+    heard_at: Option<Time>,
+}
+
+/// A system interest record.
+struct Sender {
+    until: Time,
+    generation: u16,
+    /// Changes, with how often each is still to be reported. A report always tells the present
+    /// state, so a later change supersedes an earlier one.
+    pending: BTreeMap<Group, u8>,
+    report_at: Time,
+    /// Whether a solicitation waits for all TRANSMITs, and when it may have them.
+    is_waiting: bool,
+    answer_at: Time,
+}
+
+impl Default for Hosts {
+    fn default() -> Self {
+        Self {
+            hosts: BTreeMap::new(),
+            hosts_at: Time::NEVER,
+            pending: 0,
+            near: BTreeSet::new(),
+            ranges: Vec::new(),
+            map_at: Time::NEVER,
+            next_trigger_at: Time::ZERO,
+            triggered_left: 0,
+            heard_at: None,
+        }
+    }
+}
+
+impl Hosts {
+    fn trigger_maps(&mut self, now: Time, robustness: u8) {
+        self.triggered_left = robustness;
+        self.map_at = self.map_at.min(now.max(self.next_trigger_at));
+    }
+}
+
+impl Sender {
+    fn deadline(&self) -> Time {
+        self.until.min(self.report_at).min(if self.is_waiting {
+            self.answer_at
+        } else {
+            Time::NEVER
+        })
+    }
+}
+
+impl Senders {
+    pub fn open(&mut self, id: IfId) {
+        self.0.set(id, Some(Hosts::default()));
+    }
+
+    pub fn close(&mut self, id: IfId) {
+        self.0.set(id, None);
+    }
+
+    pub fn deadline(&self, id: IfId) -> Time {
+        self.0[id].hosts_at.min(self.0[id].map_at)
+    }
+
+    pub fn views(&self) -> impl Iterator<Item = SenderView> {
+        self.0.iter().flat_map(|(interface, senders)| {
+            senders.hosts.iter().map(move |(&address, host)| SenderView {
+                host: Hop { interface, address },
+                generation: host.generation,
+                expires_at: host.until,
+            })
+        })
+    }
+
+    /// Announces the managed ranges on a link, if they are new to it.
+    pub fn update_group_map(&mut self, cx: &mut Context, id: IfId, members: &Memberships) {
+        let (settings, senders) = (&cx.config.msnip, &mut self.0[id]);
+        if cx.links[id].has_hosts() && senders.ranges != settings.ranges {
+            senders.ranges.clone_from(&settings.ranges);
+            let groups = members.on(id).map(|(group, _)| group);
+            senders.near =
+                groups.filter(|group| covers(&settings.ranges, group.address())).collect();
+            senders.trigger_maps(cx.now, settings.robustness);
+            senders.hosts.retain(|_, _| !settings.ranges.is_empty());
+            senders.hosts.values_mut().for_each(|host| host.is_waiting = true);
+            senders.hosts_at = cx.now;
+            cx.agenda.book_link(id, self.deadline(id));
+        }
+    }
+
+    /// The managed ranges with shared trees, while any host wants to know of them.
+    pub fn solicited_ranges(&self, config: &Config) -> Vec<Ipv4Net> {
+        let has_hosts = self.0.iter().any(|(_, senders)| !senders.hosts.is_empty());
+        let is_shared =
+            |range: &&Ipv4Net| !config.ssm_ranges.iter().any(|ssm| ssm.contains(*range));
+        config.msnip.ranges.iter().filter(|_| has_hosts).filter(is_shared).copied().collect()
+    }
+
+    /// Returns whether the sender is the link's first host.
+    pub fn receive(
+        &mut self,
+        cx: &mut Context,
+        id: IfId,
+        from: Ipv4Addr,
+        message: &Message,
+    ) -> bool {
+        let (now, senders) = (cx.now, &mut self.0[id]);
+        if let Message::GroupMap { .. } = message {
+            senders.heard_at = Some(now);
+        }
+        let Message::Solicitation { holdtime, generation } = *message else { return false };
+        if senders.ranges.is_empty() {
+            return false;
+        }
+        if !covers(&cx.links[id].local_sources(), from) || !is_unicast(from) {
+            cx.refuse(Some(id), Some(from), Refusal::NotANeighbor);
+            return false;
+        }
+        let (known, is_first) =
+            (senders.hosts.get(&from).map(|host| host.generation), senders.hosts.is_empty());
+        if known.is_none() && senders.hosts.len() >= cx.config.limits.msnip_hosts {
+            cx.refuse(Some(id), Some(from), Refusal::MsnipHostLimit);
+            return false;
+        }
+        if known != Some(generation) {
+            senders.trigger_maps(now, cx.config.msnip.robustness);
+        }
+        let host = senders.hosts.entry(from).or_insert(Sender {
+            until: now,
+            generation,
+            pending: BTreeMap::new(),
+            report_at: Time::NEVER,
+            is_waiting: true,
+            answer_at: now,
+        });
+        let until = now + Duration::from_secs(holdtime.into());
+        (host.until, host.generation, host.is_waiting) = (until, generation, true);
+        senders.hosts_at = senders.hosts_at.min(host.deadline());
+        is_first
+    }
+
+    /// A group, or a channel whose source is on this link, has gained or lost its receivers.
+    pub fn tell(&mut self, cx: &mut Context, key: TreeKey, source_link: Option<IfId>) {
+        let Some(group) =
+            key.group().filter(|group| covers(&cx.config.msnip.ranges, group.address()))
+        else {
+            return;
+        };
+        let source = key.fixed_target();
+        let links = source_link
+            .map_or_else(|| self.0.ids(|senders| !senders.hosts.is_empty()), |id| vec![id]);
+        for id in links {
+            let senders = &mut self.0[id];
+            let hosts =
+                source.unwrap_or(Ipv4Addr::UNSPECIFIED)..=source.unwrap_or(Ipv4Addr::BROADCAST);
+            let (due, mut is_full) = (cx.now + HEAD_START, false);
+            for (_, host) in senders.hosts.range_mut(hosts) {
+                if senders.pending < MAX_PENDING {
+                    let old = host.pending.insert(group, cx.config.msnip.robustness);
+                    senders.pending += usize::from(old.is_none());
+                    host.report_at = host.report_at.min(due);
+                } else {
+                    (host.is_waiting, is_full) = (true, true);
+                }
+                senders.hosts_at = senders.hosts_at.min(due);
+            }
+            if is_full {
+                cx.refuse(Some(id), None, Refusal::BacklogLimit);
+            }
+            cx.agenda.book_link(id, self.deadline(id));
+        }
+    }
+
+    /// What the members of a managed group on this link want has changed.
+    pub fn tell_near(&mut self, cx: &mut Context, id: IfId, group: Group, has_members: bool) {
+        match has_members {
+            true => self.0[id].near.insert(group),
+            false => self.0[id].near.remove(&group),
+        };
+        self.tell(cx, TreeKey::Group(group), Some(id));
+    }
+
+    /// The managed groups for which a host on this link has receivers.
+    pub fn transmitting<'a>(
+        &'a self,
+        audience: Audience<'a>,
+        link: &'a Link,
+        host: Ipv4Addr,
+    ) -> impl Iterator<Item = Group> + 'a {
+        let channel = |group| (link.id, Channel { source: host, group });
+        let channels = audience.channels.range(channel(Group::FIRST)..=channel(Group::LAST));
+        let near =
+            self.0[link.id].near.iter().filter(move |one| !audience.is_far(link.id, host, **one));
+        let all = channels.map(|(_, one)| &one.group).chain(audience.groups).chain(near).copied();
+        all.filter(move |group| audience.listens(link, host, *group))
+    }
+
+    /// Returns whether the link's last host has gone.
+    pub fn timeout(
+        &mut self,
+        cx: &mut Context,
+        audience: Audience,
+        id: IfId,
+        is_querier: bool,
+    ) -> bool {
+        let now = cx.now;
+        if self.0[id].map_at <= now {
+            self.send_group_map(cx, id, is_querier);
+        }
+        let senders = &mut self.0[id];
+        if senders.hosts_at > now {
+            return false;
+        }
+        let before = senders.hosts.len();
+        senders.hosts.retain(|_, host| host.until > now);
+        let was_last = before > 0 && senders.hosts.is_empty();
+        let due = senders.hosts.iter().filter(|(_, host)| host.deadline() <= now);
+        let mut due: Vec<_> = due.map(|(address, host)| (host.deadline(), *address)).collect();
+        due.sort_unstable();
+        let mut records = 0;
+        for (_, address) in due {
+            if records < RECORDS_AT_ONCE {
+                records += self.report_to(cx, audience, id, address);
+            }
+        }
+        let senders = &mut self.0[id];
+        let next = senders.hosts.values().map(Sender::deadline).min().unwrap_or(Time::NEVER);
+        senders.hosts_at = next.max(now + REST * (records / RECORDS_AT_ONCE) as u32);
+        senders.pending = senders.hosts.values().map(|host| host.pending.len()).sum();
+        was_last
+    }
+
+    /// Returns how many records it sent.
+    fn report_to(
+        &mut self,
+        cx: &mut Context,
+        audience: Audience,
+        id: IfId,
+        address: Ipv4Addr,
+    ) -> usize {
+        let (now, settings, link) = (cx.now, &cx.config.msnip, &cx.links[id]);
+        let Some(host) = self.0[id].hosts.get_mut(&address) else { return 0 };
+        let mut groups = Vec::new();
+        if host.report_at <= now {
+            host.pending.retain(|group, left| {
+                groups.push(*group);
+                *left -= 1;
+                *left > 0
+            });
+            let again = now + settings.unsolicited_report_interval / settings.robustness.into();
+            host.report_at = if host.pending.is_empty() { Time::NEVER } else { again };
+        }
+        if host.is_waiting && host.answer_at <= now {
+            (host.is_waiting, host.answer_at) =
+                (false, now + settings.unsolicited_report_interval / TRIGGERS);
+            groups.extend(self.transmitting(audience, link, address));
+        }
+        groups.sort_unstable();
+        groups.dedup();
+        let order = |group| {
+            if audience.listens(link, address, group) { Order::Transmit } else { Order::Hold }
+        };
+        let records: Vec<_> = groups.into_iter().map(|group| (order(group), group)).collect();
+        for part in records.chunks(msnip::capacity(link.spec.mtu)) {
+            cx.send_igmp(id, address, &igmp::Message::Msnip(Message::Report(part.to_vec())));
+        }
+        records.len()
+    }
+
+    fn send_group_map(&mut self, cx: &mut Context, id: IfId, is_querier: bool) {
+        let (now, settings, senders) = (cx.now, &cx.config.msnip, &mut self.0[id]);
+        // The querier speaks first. Another router stands in if it has not: it may be gone, or
+        // know no MSNIP.
+        let patience = match senders.triggered_left {
+            0 => Some(settings.group_map_interval * 3 / 2),
+            1 => Some(settings.unsolicited_report_interval),
+            _ => None,
+        };
+        let stands_in =
+            patience.is_some_and(|span| senders.heard_at.is_none_or(|at| now - at > span));
+        senders.triggered_left = senders.triggered_left.saturating_sub(1);
+        senders.next_trigger_at = now + settings.unsolicited_report_interval / TRIGGERS;
+        senders.map_at = match (senders.triggered_left, senders.ranges.is_empty()) {
+            (0, true) => Time::NEVER,
+            (0, false) => now + settings.group_map_interval,
+            _ => now + settings.unsolicited_report_interval / settings.robustness.into(),
+        };
+        let lifetime = settings.group_map_interval * settings.robustness.into();
+        let holdtime = lifetime.as_millis().div_ceil(1000) as u32 + 1;
+        let map = Message::GroupMap { holdtime, ranges: senders.ranges.clone() };
+        if is_querier || stands_in {
+            cx.send_igmp(id, ALL_SYSTEMS, &igmp::Message::Msnip(map));
+        }
+    }
+}

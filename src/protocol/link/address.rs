@@ -1,0 +1,100 @@
+//! The address that a router speaks from on each link, and what happens when that must change.
+
+use std::net::Ipv4Addr;
+
+use super::state::{Link, LinkKind, LinkSpec};
+use super::{LinksMut, News, Opening};
+use crate::protocol::env::{Event, EventKind};
+use crate::types::IfId;
+use crate::wire::introduction::Introduction;
+
+/// How many addresses one link remembers as another router's.
+const MAX_TAKEN: usize = 16;
+
+impl LinksMut<'_> {
+    /// The `current` address while the link has it, or else the link's first. A link without one
+    /// borrows another of the router's, or makes up a link-local one. None may be `taken`.
+    pub(super) fn choose_address(
+        &mut self,
+        spec: &LinkSpec,
+        current: Option<Ipv4Addr>,
+        taken: &[Ipv4Addr],
+    ) -> Ipv4Addr {
+        let own = current.filter(|own| spec.addresses.contains(own)).into_iter();
+        let is_kept = |own: &Ipv4Addr| self.addresses.contains(*own) || own.is_link_local();
+        let borrowed =
+            current.filter(is_kept).into_iter().chain(self.addresses.all().iter().copied());
+        let mut all = own.chain(spec.addresses.iter().copied()).chain(borrowed);
+        all.find(|address| !taken.contains(address)).unwrap_or_else(|| {
+            Ipv4Addr::new(169, 254, self.env.rng.u8(1..255), self.env.rng.u8(..))
+        })
+    }
+
+    /// Moves a link to another address if it has lost its own. Roles and trees stay.
+    pub fn follow_address(&mut self, id: IfId) {
+        let link = &self.links[id];
+        let (old, spec, taken) = (link.address, link.spec.clone(), link.taken.clone());
+        let new = self.choose_address(&spec, Some(old), &taken);
+        if new == old {
+            return;
+        }
+        self.links[id].address = new;
+        let event = Event::new(EventKind::Renamed, "this router's address changed");
+        self.env.tell(event.on(id).at(new));
+        self.news.push((id, News::Readdressed(old)));
+    }
+
+    /// Takes an introduction that is this router's own, or that comes from its own address.
+    pub(super) fn receive_double(&mut self, id: IfId, heard: &Introduction) {
+        let other = IfId(heard.link);
+        if heard.router != self.env.id {
+            self.settle_address(id, heard);
+        } else if other != id && self.links.get(other).is_some_and(Link::speaks_cbt) {
+            self.settle_twins(id, other);
+        }
+    }
+
+    /// Of two routers with one address on a link, the one with the higher id takes another.
+    fn settle_address(&mut self, id: IfId, heard: &Introduction) {
+        let link = &self.links[id];
+        if link.kind != LinkKind::Shared {
+            return;
+        }
+        if heard.router > self.env.id || link.taken.len() >= MAX_TAKEN {
+            return self.news.extend([(id, News::Doubt), (id, News::Unheard)]);
+        }
+        let taken = [&link.taken[..], &[link.address]].concat();
+        let event = Event::new(EventKind::AddressTaken, "this router speaks from another");
+        self.env.tell(event.on(id).at(link.address));
+        self.news.push((id, News::Reopen(Opening { taken, ..LinkKind::Shared.into() })));
+    }
+
+    /// Of two interfaces on one link, one rests, or the router would repeat all that it hears there.
+    fn settle_twins(&mut self, id: IfId, other: IfId) {
+        let twin_until = self.env.now + self.links[other].introduction_lifetime();
+        let rank = |id: IfId| (self.links[id].spec.addresses.is_empty(), id);
+        match self.links[id].kind {
+            LinkKind::Twin(active) if active == other => self.links[id].twin_until = twin_until,
+            LinkKind::Shared if rank(id) > rank(other) => {
+                self.env.tell(Event::new(EventKind::Twin, "this one rests").on(id));
+                let opening = Opening { twin_until, ..LinkKind::Twin(other).into() };
+                self.news.push((id, News::Reopen(opening)));
+            }
+            LinkKind::Shared => self.news.extend([(id, News::Doubt), (id, News::Unheard)]),
+            _ => {}
+        }
+    }
+
+    /// Wakes the resting interfaces whose twin is gone, or is no longer heard.
+    pub fn wake_twins(&mut self) {
+        let is_alone = |link: &Link| match link.kind {
+            LinkKind::Twin(active) => {
+                link.twin_until <= self.env.now
+                    || !self.links.get(active).is_some_and(Link::speaks_cbt)
+            }
+            _ => false,
+        };
+        let alone = self.links.ids(is_alone).into_iter();
+        self.news.extend(alone.map(|id| (id, News::Reopen(LinkKind::Shared.into()))));
+    }
+}

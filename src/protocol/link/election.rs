@@ -1,0 +1,200 @@
+//! One router's part in an election (RFC 2189 §4.1). A link's routers elect their DR with it, and
+//! border routers theirs.
+
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use crate::config::Timers;
+use crate::types::Time;
+
+/// The preference that the winner advertises.
+pub const WINNER: u8 = 0;
+
+/// An answer comes within this time, which even a rival with the fast timers waits.
+const PROMPTLY: Duration = Duration::from_millis(40);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Role {
+    /// Another router is better, or the election has not begun.
+    Backup,
+    /// We win at this moment, unless a better HELLO comes.
+    Claiming(Time),
+    Winner,
+}
+
+/// One router's part in an election.
+pub struct Election {
+    role: Role,
+    /// The router that last advertised preference zero, unless we are the winner.
+    other: Option<Ipv4Addr>,
+    hello_at: Time,
+}
+
+/// What an election needs to know of its router.
+pub struct Voter<'a> {
+    pub now: Time,
+    pub address: Ipv4Addr,
+    pub preference: u8,
+    pub timers: &'a Timers,
+    pub rng: &'a mut fastrand::Rng,
+}
+
+impl Voter<'_> {
+    /// A random moment between two multiples of HOLDTIME.
+    fn holdtimes(&mut self, from: f64, to: f64) -> Time {
+        self.now + self.timers.holdtime.mul_f64(from + (to - from) * self.rng.f64())
+    }
+}
+
+impl Default for Election {
+    fn default() -> Self {
+        Self { role: Role::Backup, other: None, hello_at: Time::NEVER }
+    }
+}
+
+impl Election {
+    /// The outcome where nobody else may stand.
+    pub fn unopposed() -> Self {
+        Self { role: Role::Winner, ..Self::default() }
+    }
+
+    /// Makes a HELLO due: the first, or the first after a time in which none could be heard.
+    pub fn start(&mut self, now: Time) {
+        if !self.is_won() {
+            self.role = Role::Backup;
+        }
+        self.hello_at = now;
+    }
+
+    pub fn is_won(&self) -> bool {
+        self.role == Role::Winner
+    }
+
+    /// Whether we are the winner, or may be in a moment.
+    pub fn is_contending(&self) -> bool {
+        self.role != Role::Backup
+    }
+
+    /// The winner as far as we know, given our own address.
+    pub fn winner(&self, own: Ipv4Addr) -> Option<Ipv4Addr> {
+        if self.is_won() { Some(own) } else { self.other }
+    }
+
+    /// Another router speaks from a new address.
+    pub fn rename(&mut self, old: Ipv4Addr, new: Ipv4Addr) {
+        self.other = self.other.map(|other| if other == old { new } else { other });
+    }
+
+    pub fn deadline(&self) -> Time {
+        match self.role {
+            Role::Claiming(until) => until.min(self.hello_at),
+            _ => self.hello_at,
+        }
+    }
+
+    /// Returns the preference to advertise now, if a HELLO is due.
+    pub fn timeout(&mut self, voter: &mut Voter) -> Option<u8> {
+        if self.deadline() > voter.now {
+            return None;
+        }
+        match self.role {
+            Role::Backup => {
+                self.role = Role::Claiming(voter.now + voter.timers.holdtime);
+                self.hello_at = voter.holdtimes(0.3, 0.5);
+                Some(voter.preference)
+            }
+            Role::Claiming(until) if until > voter.now => {
+                self.hello_at = Time::NEVER;
+                Some(voter.preference)
+            }
+            _ => {
+                (self.role, self.other) = (Role::Winner, None);
+                let share = 0.9 + voter.rng.f64() / 10.0;
+                self.hello_at = voter.now + voter.timers.hello_interval.mul_f64(share);
+                Some(WINNER)
+            }
+        }
+    }
+
+    pub fn receive(&mut self, voter: &mut Voter, from: Ipv4Addr, preference: u8) {
+        if preference != WINNER && self.other == Some(from) {
+            // The winner has resigned or restarted.
+            self.other = None;
+        }
+        let own = if self.is_won() { WINNER } else { voter.preference };
+        if (preference, from) < (own, voter.address) {
+            if preference == WINNER {
+                // Our timer outlasts the winner's, so it only ever fires if the winner is gone.
+                self.other = Some(from);
+                self.hello_at = voter.holdtimes(1.0, 1.25) + voter.timers.hello_interval;
+            } else if self.other.is_none() || self.role != Role::Backup {
+                self.other = None;
+                self.hello_at = voter.holdtimes(1.5, 2.0);
+            }
+            self.role = Role::Backup;
+            return;
+        }
+        // The answer must arrive before the sender's HOLDTIME ends. The winner's comes first, and
+        // makes the others needless.
+        let answer_at = match self.role {
+            Role::Winner if preference == WINNER => voter.now,
+            Role::Backup if self.other.is_some() => voter.holdtimes(0.3, 0.5),
+            _ => voter.holdtimes(0.0, 0.1).min(voter.now + PROMPTLY.mul_f64(voter.rng.f64())),
+        };
+        self.hello_at = self.hello_at.min(answer_at);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Runs routers with these preferences, at 10.0.0.1 and up, for `seconds`. Returns who has won.
+    fn run(routers: &mut [(u8, Election)], now: &mut Time, seconds: u64) -> Vec<bool> {
+        let (timers, rng) = (&Timers::default(), &mut fastrand::Rng::with_seed(1));
+        let address = |index: usize| Ipv4Addr::new(10, 0, 0, index as u8 + 1);
+        let end = *now + Duration::from_secs(seconds);
+        loop {
+            let deadlines = routers.iter().map(|(_, one)| one.deadline()).zip(0..);
+            let Some((at, due)) = deadlines.min().filter(|(at, _)| *at <= end) else { break };
+            let mut hello = None;
+            for index in [due].into_iter().chain((0..routers.len()).filter(|other| *other != due)) {
+                let (preference, election) = (routers[index].0, &mut routers[index].1);
+                let voter =
+                    &mut Voter { now: at, address: address(index), preference, timers, rng };
+                match hello {
+                    None => hello = election.timeout(voter),
+                    Some(preference) => election.receive(voter, address(due), preference),
+                }
+            }
+        }
+        *now = end;
+        routers.iter().map(|(_, one)| one.is_won()).collect()
+    }
+
+    fn started(preference: u8, now: Time) -> (u8, Election) {
+        let mut election = Election::default();
+        election.start(now);
+        (preference, election)
+    }
+
+    #[test]
+    fn the_lowest_preference_wins_and_then_the_lowest_address() {
+        for (preferences, winners) in
+            [([255, 9, 9], [false, true, false]), ([255; 3], [true, false, false])]
+        {
+            let mut routers = preferences.map(|preference| started(preference, Time::ZERO));
+            assert_eq!(run(&mut routers, &mut Time::ZERO.clone(), 10), winners);
+        }
+    }
+
+    #[test]
+    fn a_better_newcomer_leaves_the_winner_alone_and_takes_over_when_it_falls_silent() {
+        let (mut routers, mut now) = (vec![started(255, Time::ZERO)], Time::ZERO);
+        assert_eq!(run(&mut routers, &mut now, 10), [true]);
+        routers.push(started(1, now));
+        assert_eq!(run(&mut routers, &mut now, 300), [true, false]);
+        routers[0].1 = Election::default();
+        assert_eq!(run(&mut routers, &mut now, 70), [false, true]);
+    }
+}

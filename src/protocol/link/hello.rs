@@ -1,0 +1,82 @@
+//! HELLO and the election of a link's designated router (RFC 2189 §4.1).
+
+use super::election::{Election, Voter, WINNER};
+use super::state::LinkKind;
+use super::{LinksMut, News, Origin};
+use crate::protocol::env::{Event, EventKind};
+use crate::types::IfId;
+use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
+
+impl LinksMut<'_> {
+    pub fn start_election(&mut self, id: IfId) {
+        match self.links[id].kind {
+            LinkKind::Outside | LinkKind::Twin(_) => {}
+            LinkKind::HostsOnly => self.links[id].election = Election::unopposed(),
+            LinkKind::Shared | LinkKind::Tunnel(_) => {
+                self.links[id].election.start(self.env.now);
+                self.election_timeout(id);
+                // §4.1.1: two in succession.
+                self.send_hello(id, self.links[id].spec.settings.preference);
+                // Children of our former self learn at once that their trees are gone.
+                let own = self.links[id].address;
+                self.outbox.queue(&mut self.env, id, own, ALL_CBT_ROUTERS, Message::FlushAll);
+            }
+        }
+    }
+
+    pub fn election_timeout(&mut self, id: IfId) {
+        if let Some(preference) = self.vote(id, |election, voter| election.timeout(voter)) {
+            self.send_hello(id, preference);
+        }
+    }
+
+    /// Returns whether the sender is new or about to take over: in a settled election only the
+    /// winner speaks.
+    pub fn receive_hello(&mut self, from: Origin, preference: u8) -> bool {
+        // A tunnel has no hosts, so both ends may be its DR. Then each hears the other's periodic
+        // HELLOs, and they need not agree on addresses that a NAT may have changed.
+        let link = &self.links[from.link];
+        if link.has_hosts() || link.election.is_won() && preference != WINNER {
+            self.vote(from.link, |election, voter| {
+                election.receive(voter, from.router, preference)
+            });
+        }
+        self.news.extend((preference != WINNER).then_some((from.link, News::Unheard)));
+        preference != WINNER
+    }
+
+    /// Tells the link that it needs another DR.
+    pub fn resign(&mut self, id: IfId) {
+        if self.links[id].speaks_cbt() && self.links[id].election.is_won() {
+            self.send_hello(id, u8::MAX);
+        }
+    }
+
+    /// Repeats our claim ahead of time, when there are signs of a second DR.
+    pub fn assert_dr(&mut self, id: IfId) {
+        if self.links[id].speaks_cbt() && self.links[id].is_dr() {
+            self.send_hello(id, WINNER);
+        }
+    }
+
+    fn send_hello(&mut self, id: IfId, preference: u8) {
+        let hello = Message::Hello { preference };
+        self.outbox.send(&mut self.env, &self.links[id], ALL_CBT_ROUTERS, &hello);
+    }
+
+    /// Runs one step of a link's election, and tells of a new outcome.
+    fn vote<T>(&mut self, id: IfId, step: impl FnOnce(&mut Election, &mut Voter) -> T) -> T {
+        let (now, link) = (self.env.now, &mut self.links[id]);
+        let (address, preference) = (link.address, link.spec.settings.preference);
+        let mut voter = Voter { now, address, preference, timers: &link.timers, rng: self.env.rng };
+        let before = link.election.winner(address);
+        let result = step(&mut link.election, &mut voter);
+        let after = link.election.winner(address);
+        if let Some(dr) = after.filter(|_| after != before) {
+            let cause = if dr == address { "this router won" } else { "another router won" };
+            self.env.tell(Event::new(EventKind::Designated, cause).on(id).at(dr));
+            self.news.push((id, News::Designated([before, after].contains(&Some(address)))));
+        }
+        result
+    }
+}

@@ -1,0 +1,217 @@
+//! One working interface, and what follows from its state.
+
+use std::net::{Ipv4Addr, Ipv6Addr};
+use std::time::Duration;
+
+use ipnet::Ipv4Net;
+
+use super::election::Election;
+use super::neighbors::Neighbors;
+use super::tokens::Tokens;
+use super::ways::Ways;
+use crate::config::{self, Timers};
+use crate::forward;
+use crate::types::{ALL_GROUPS, IfId, Time, TreeKey, covers};
+
+/// How many rounds of echoes in a row a child may leave to its siblings (RFC 2189 §4.5.2).
+pub const MAX_SUPPRESSED: u32 = 2;
+
+/// An interface that has carrier.
+#[derive(Clone, Debug, PartialEq)]
+pub struct LinkSpec {
+    /// Its name, which `routes` and `border` refer to.
+    pub name: String,
+    /// Its addresses, the primary one first. It may have none.
+    pub addresses: Vec<Ipv4Addr>,
+    /// Its IPv6 addresses, which a neighbour's IPv4 routes may name.
+    pub ipv6: Vec<Ipv6Addr>,
+    /// The addresses that are on the link. A tunnel has none.
+    pub subnets: Vec<Ipv4Net>,
+    /// The largest IP packet.
+    pub mtu: u32,
+    /// Its Ethernet address, where the kernel may change that.
+    pub mac: Option<[u8; 6]>,
+    /// Whether all that is sent reaches one far end, as on a VPN's device.
+    pub is_point_to_point: bool,
+    /// Whether the kernel passes on unicast that arrives here.
+    pub forwards: bool,
+    /// Its entry in the configuration.
+    pub settings: config::Interface,
+}
+
+impl LinkSpec {
+    /// A broadcast link with one address.
+    pub fn new(
+        name: String,
+        address: Ipv4Addr,
+        subnets: Vec<Ipv4Net>,
+        mtu: u32,
+        settings: config::Interface,
+    ) -> Self {
+        Self {
+            name,
+            addresses: vec![address],
+            ipv6: Vec::new(),
+            subnets,
+            mtu,
+            mac: None,
+            is_point_to_point: false,
+            forwards: settings.kind == config::InterfaceType::Packet,
+            settings,
+        }
+    }
+}
+
+/// What is spoken on a link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LinkKind {
+    /// CBT and IGMP.
+    Shared,
+    /// IGMP alone.
+    HostsOnly,
+    /// CBT alone, by unicast with this router.
+    Tunnel(Ipv4Addr),
+    /// A border router's way out of the domain.
+    Outside,
+    /// Nothing: this other interface of the router is on the same link.
+    Twin(IfId),
+}
+
+impl LinkKind {
+    pub fn of(config: &config::Config, spec: &LinkSpec) -> Self {
+        match spec.settings.remote {
+            Some(remote) => Self::Tunnel(remote),
+            None if config.is_upstream(&spec.name) => Self::Outside,
+            None if spec.settings.hosts_only => Self::HostsOnly,
+            None => Self::Shared,
+        }
+    }
+}
+
+/// Other parts only ever get to read it.
+pub struct Link {
+    pub id: IfId,
+    pub spec: LinkSpec,
+    pub kind: LinkKind,
+    /// The source of what the router sends here.
+    pub address: Ipv4Addr,
+    /// The addresses that other routers speak from here, although they are ours too.
+    pub taken: Vec<Ipv4Addr>,
+    /// The slowest of our timers and the neighbours'.
+    pub timers: Timers,
+    /// Set while the trees let go of a link that is being removed.
+    pub closing: bool,
+    pub neighbors: Neighbors,
+    pub ways: Ways,
+    pub election: Election,
+    /// When a twin wakes, unless it hears the other interface again.
+    pub twin_until: Time,
+    /// When to look for neighbours that have fallen silent.
+    pub sweep_at: Time,
+    /// The last router whose CBT was refused here, and when.
+    pub(super) stranger: Option<(Ipv4Addr, Time)>,
+    /// What is left of `limits.control_rate`.
+    pub(super) allowance: Tokens,
+}
+
+impl Link {
+    pub fn speaks_cbt(&self) -> bool {
+        matches!(self.kind, LinkKind::Shared | LinkKind::Tunnel(_))
+    }
+
+    pub fn has_hosts(&self) -> bool {
+        matches!(self.kind, LinkKind::Shared | LinkKind::HostsOnly)
+    }
+
+    pub fn is_dr(&self) -> bool {
+        self.election.is_won() && !self.closing
+    }
+
+    /// Whether the tree may use this link.
+    pub fn carries(&self, tree: TreeKey) -> bool {
+        let boundary = &self.spec.settings.boundary;
+        !self.closing && !tree.group().is_some_and(|group| covers(boundary, group.address()))
+    }
+
+    pub fn is_in_subnet(&self, address: Ipv4Addr) -> bool {
+        covers(&self.spec.subnets, address)
+    }
+
+    /// Whether CBT from this address is heard. Outside the subnets, a router is on the link if a
+    /// route says so, or if it `introduces` itself to 224.0.0.15, which nothing forwards.
+    pub(super) fn admits(&self, router: Ipv4Addr, introduces: bool) -> bool {
+        match (self.kind, &self.spec.settings.neighbors[..]) {
+            (LinkKind::Tunnel(remote), _) => router == remote,
+            (_, []) => {
+                introduces
+                    || self.is_in_subnet(router)
+                    || self.neighbors.introduction(router).is_some()
+                    || self.ways.has_gateway(router)
+            }
+            (_, allowed) => covers(allowed, router),
+        }
+    }
+
+    /// The sources whose packets come from a host on the link, and not from a CBT router.
+    pub fn local_sources(&self) -> Vec<Ipv4Net> {
+        if self.has_hosts() && self.neighbors.is_empty() {
+            return vec![Ipv4Net::default()];
+        }
+        let mut all = self.spec.subnets.clone();
+        if self.has_hosts() && !self.spec.is_point_to_point {
+            let theirs = || self.neighbors.introductions().map(|(_, one)| one);
+            let is_offered = |prefix: &Ipv4Net| {
+                theirs().flat_map(|one| &one.offered).any(|offer| prefix.contains(offer))
+            };
+            all.extend(theirs().flat_map(|one| &one.subnets));
+            all.extend(self.ways.direct().filter(|one| one.prefix_len() > 0 && !is_offered(one)));
+        }
+        all
+    }
+
+    /// Whether it can take on a new kind and spec without starting afresh.
+    pub fn can_become(&self, kind: LinkKind, spec: &LinkSpec) -> bool {
+        match kind {
+            LinkKind::Tunnel(_) => self.kind == kind && self.spec.addresses == spec.addresses,
+            LinkKind::Shared => matches!(self.kind, LinkKind::Shared | LinkKind::Twin(_)),
+            _ => self.kind == kind,
+        }
+    }
+
+    /// What forwarding needs to know of it.
+    pub fn for_table(&self) -> forward::Interface {
+        let is_twin = matches!(self.kind, LinkKind::Twin(_));
+        forward::Interface {
+            subnets: self.local_sources(),
+            ttl_threshold: self.spec.settings.ttl_threshold,
+            boundary: if is_twin { vec![ALL_GROUPS] } else { self.spec.settings.boundary.clone() },
+            designated: self.is_dr(),
+            hosts_only: !self.speaks_cbt() && !is_twin,
+        }
+    }
+
+    /// A router that was heard lately, and whose CBT is refused.
+    pub fn stranger(&self, now: Time) -> Option<Ipv4Addr> {
+        let (router, at) = self.stranger?;
+        (now - at < self.neighbor_lifetime() && self.neighbors.get(router).is_none())
+            .then_some(router)
+    }
+
+    /// How long a child may be silent while its siblings speak for it.
+    pub fn child_lifetime(&self) -> Duration {
+        self.timers.echo_interval * MAX_SUPPRESSED + self.timers.group_expire_time
+    }
+
+    pub fn introduction_lifetime(&self) -> Duration {
+        self.timers.hello_interval * 7 / 2
+    }
+
+    /// A neighbour is remembered for longer than anything that names it.
+    pub(super) fn neighbor_lifetime(&self) -> Duration {
+        (self.child_lifetime() + self.timers.transient_timeout).max(self.introduction_lifetime())
+    }
+
+    pub fn deadline(&self) -> Time {
+        self.election.deadline().min(self.twin_until).min(self.sweep_at)
+    }
+}

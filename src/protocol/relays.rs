@@ -1,0 +1,190 @@
+//! CBT messages that cross several hops: candidate advertisements, Interest and inquiries.
+//!
+//! Between routers that have introduced themselves they go from neighbour to neighbour, in a relay,
+//! and so need no kernel to forward them. Elsewhere they are plain unicast.
+
+use std::net::Ipv4Addr;
+
+use rustc_hash::FxHashMap;
+
+use super::context::Context;
+use super::env::{Counter, MessageKind};
+use super::link::{Hop, Link, Origin, ROUTED_TTL};
+use crate::config::InterfaceType;
+use crate::types::{IfId, is_unicast};
+use crate::wire::Malformed;
+use crate::wire::cbt::Message;
+use crate::wire::ipv4::{CBT, Packet};
+use crate::wire::reach::{Receipt, Relay, Verdict};
+
+/// At least this many relays are remembered.
+const TRAIL: usize = 1024;
+
+struct Footprint {
+    /// The neighbour that brought the relay, unless it is our own.
+    from: Option<Hop>,
+    hops_left: u8,
+    is_answered: bool,
+}
+
+/// A message with its two ends.
+pub(super) struct Letter {
+    pub source: Ipv4Addr,
+    pub destination: Ipv4Addr,
+    pub message: Message,
+}
+
+/// What is left to do about a message.
+pub(super) enum Outcome {
+    /// It is for this router, and came over this link unless it is our own.
+    Arrived(Option<IfId>, Letter),
+    /// The inquiry with this nonce asks us about this sender.
+    Inquiry(u32, Ipv4Addr),
+    /// It answers an inquiry of ours.
+    Receipt(Receipt),
+    /// It has left over this link, whose routers should introduce themselves.
+    Left(IfId),
+}
+
+/// The relays that have passed lately, by nonce.
+#[derive(Default)]
+pub(super) struct Relays([FxHashMap<u32, Footprint>; 2]);
+
+impl Relays {
+    fn hops_left(&self, nonce: u32) -> Option<u8> {
+        self.0.iter().find_map(|half| half.get(&nonce)).map(|footprint| footprint.hops_left)
+    }
+
+    /// The way back, once: so no receipt goes round.
+    fn way_back(&mut self, nonce: u32) -> Option<Option<Hop>> {
+        let footprint = self.0.iter_mut().find_map(|half| half.get_mut(&nonce))?;
+        (!std::mem::replace(&mut footprint.is_answered, true)).then_some(footprint.from)
+    }
+
+    fn insert(&mut self, relay: &Relay, from: Option<Hop>) {
+        if self.0[0].len() >= TRAIL {
+            self.0.swap(0, 1);
+            self.0[0].clear();
+        }
+        self.0[0].insert(
+            relay.nonce,
+            Footprint { from, hops_left: relay.hops_left, is_answered: false },
+        );
+    }
+
+    pub fn send(&mut self, cx: &mut Context, letter: Letter) -> Option<Outcome> {
+        let nonce = cx.rng.u32(..);
+        self.send_with(cx, nonce, letter)
+    }
+
+    /// [`send`](Self::send), with the nonce that a receipt will have.
+    pub fn send_with(&mut self, cx: &mut Context, nonce: u32, letter: Letter) -> Option<Outcome> {
+        if cx.is_local(letter.destination) {
+            return Some(Outcome::Arrived(None, letter));
+        }
+        let Letter { source, destination, message } = letter;
+        let payload = message.encode();
+        let relay = Relay { hops_left: ROUTED_TTL, nonce, source, destination, payload };
+        self.insert(&relay, None);
+        self.pass_on(cx, relay, &message, (&message).into())
+    }
+
+    /// Sends a relay one hop further, or its `message` as plain unicast, and counts it as `kind`.
+    fn pass_on(
+        &mut self,
+        cx: &mut Context,
+        relay: Relay,
+        message: &Message,
+        kind: MessageKind,
+    ) -> Option<Outcome> {
+        let Relay { source, destination, hops_left: ttl, nonce, .. } = relay;
+        let is_inquiry = matches!(message, Message::Inquiry { .. });
+        let hop = cx.next_hop(destination);
+        let next = hop.map(|hop| (&cx.links[hop.interface], hop.address));
+        let next = next.filter(|(link, _)| link.speaks_cbt());
+        let way_out = hop.filter(|_| next.is_some() || !is_inquiry).map(|hop| hop.interface);
+        cx.count(way_out, Counter::Sent(kind));
+        match next {
+            // A router that knows no introductions knows no inquiries either.
+            Some((link, to)) if is_inquiry || link.neighbors.introduction(to).is_some() => {
+                cx.outbox.emit(link, link.address, to, &Message::Relay(relay.into()));
+            }
+            _ if !is_inquiry => {
+                let payload = &relay.payload;
+                route(cx, &Packet { source, destination, protocol: CBT, ttl, payload });
+            }
+            _ if hop.is_none() && !cx.routes.kernel_covers(destination) => {
+                return self.answer(cx, nonce, Verdict::NoRoute);
+            }
+            _ => {}
+        }
+        next.filter(|_| !is_inquiry).map(|(link, _)| Outcome::Left(link.id))
+    }
+
+    pub fn receive(
+        &mut self,
+        cx: &mut Context,
+        from: Origin,
+        relay: Relay,
+    ) -> Result<Option<Outcome>, Malformed> {
+        let message = Message::parse(&relay.payload)?;
+        if !message.is_routed() {
+            return Err(Malformed::UnknownType);
+        }
+        let Relay { source, destination, hops_left, nonce, .. } = relay;
+        if let Some(before) = self.hops_left(nonce) {
+            // A copy that a link has made comes with as many hops left as the first.
+            let has_looped = matches!(message, Message::Inquiry { .. }) && hops_left < before;
+            return Ok(has_looped.then(|| self.answer(cx, nonce, Verdict::Loop)).flatten());
+        }
+        self.insert(&relay, Some(Hop { interface: from.link, address: from.router }));
+        Ok(match (cx.is_local(destination), message) {
+            (true, Message::Inquiry { sender }) => Some(Outcome::Inquiry(nonce, sender)),
+            (true, message) => {
+                cx.count(Some(from.link), Counter::Received((&message).into()));
+                Some(Outcome::Arrived(Some(from.link), Letter { source, destination, message }))
+            }
+            (false, message) if hops_left > 1 => {
+                let relay = Relay { hops_left: hops_left - 1, ..relay };
+                self.pass_on(cx, relay, &message, MessageKind::Relay)
+            }
+            _ => None,
+        })
+    }
+
+    /// Answers the inquiry with this nonce.
+    pub fn answer(&mut self, cx: &mut Context, nonce: u32, verdict: Verdict) -> Option<Outcome> {
+        self.receive_receipt(cx, Receipt { verdict, nonce, witness: cx.addresses.own()? })
+    }
+
+    pub fn receive_receipt(&mut self, cx: &mut Context, receipt: Receipt) -> Option<Outcome> {
+        let Some(back) = self.way_back(receipt.nonce)? else {
+            return Some(Outcome::Receipt(receipt));
+        };
+        if cx.links.get(back.interface).is_some_and(Link::speaks_cbt) {
+            cx.send(back.interface, back.address, &Message::Receipt(receipt));
+        }
+        None
+    }
+}
+
+fn route(cx: &mut Context, packet: &Packet) {
+    let hop = cx.next_hop(packet.destination);
+    let next_hop = hop.map_or(packet.destination, |hop| hop.address);
+    cx.outbox.transmit(hop.map(|hop| hop.interface), next_hop, packet);
+}
+
+/// Passes on plain unicast for another router, where the kernel does not: it may forward nothing,
+/// and knows neither our tunnels and TAP ports, nor the routes over them.
+pub(super) fn forward(cx: &mut Context, arrival: IfId, packet: &Packet) {
+    let onward = cx.next_hop(packet.destination).map(|hop| hop.interface);
+    let is_ours = |id: IfId| cx.links[id].spec.settings.kind != InterfaceType::Packet;
+    let is_needed = match onward {
+        Some(id) if id == arrival => !cx.links[id].spec.forwards && !is_ours(id),
+        Some(id) => !cx.links[arrival].spec.forwards || is_ours(id),
+        None => is_ours(arrival),
+    };
+    if is_needed && packet.ttl > 1 && is_unicast(packet.destination) {
+        route(cx, &Packet { ttl: packet.ttl - 1, ..*packet });
+    }
+}

@@ -1,0 +1,272 @@
+//! The router: it owns the parts, and passes on to one what has happened in another.
+//!
+//! This file has its state and what can be read of it. `events` takes packets and timers, and
+//! `setup` follows configuration, links, addresses and routes.
+
+mod events;
+mod setup;
+
+use std::net::Ipv4Addr;
+
+use super::border::{Border, ELECTION_TREE};
+use super::context::Ground;
+use super::cores::{CoreDiscovery, Encapsulation, Publisher, Subscriptions};
+use super::env::{Counter, Event, Refusal};
+use super::hosts::Igmp;
+use super::hosts::msnip::{Audience, Senders};
+use super::introductions::Introductions;
+use super::link::{Hop, LinkKind, Transmit};
+use super::relays::Relays;
+use super::routes::{Located, Route};
+use super::tree::Forest;
+use super::view::*;
+use crate::config::Config;
+use crate::forward::Table;
+use crate::types::{Core, Group, IfId, Time, TreeKey};
+use crate::wire::reach::Obstacle;
+
+/// One multicast router.
+pub struct Router {
+    ground: Ground,
+    introductions: Introductions,
+    relays: Relays,
+    igmp: Igmp,
+    senders: Senders,
+    forest: Forest,
+    cores: CoreDiscovery,
+    encapsulation: Encapsulation,
+    publisher: Publisher,
+    subscriptions: Subscriptions,
+    border: Border,
+    table: Table,
+    /// The table's version when it was last polled.
+    polled: u64,
+}
+
+impl Router {
+    /// A router without links. `seed` decides all of its jitter.
+    pub fn new(now: Time, config: Config, seed: u64) -> Self {
+        let ground = Ground::new(now, config.clone(), seed);
+        let mut router = Self {
+            cores: CoreDiscovery::new(ground.id),
+            ground,
+            introductions: Introductions::default(),
+            relays: Relays::default(),
+            igmp: Igmp::default(),
+            senders: Senders::default(),
+            forest: Forest::default(),
+            encapsulation: Encapsulation::default(),
+            publisher: Publisher::default(),
+            subscriptions: Subscriptions::default(),
+            border: Border::default(),
+            table: Table::default(),
+            polled: 0,
+        };
+        router.set_config(now, config);
+        router
+    }
+
+    /// The forwarding table, if it has changed since the last call.
+    pub fn poll_table(&mut self) -> Option<&Table> {
+        let version = self.table.version();
+        (std::mem::replace(&mut self.polled, version) != version).then_some(&self.table)
+    }
+
+    /// The next packet to send. Call it until it returns `None`.
+    pub fn poll_transmit(&mut self) -> Option<Transmit> {
+        self.ground.links_mut().poll_transmit()
+    }
+
+    /// The next event.
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.ground.journal.poll_event()
+    }
+
+    /// How many events were dropped since the last call, because too many came at once.
+    pub fn poll_events_lost(&mut self) -> u64 {
+        self.ground.journal.poll_events_lost()
+    }
+
+    /// When to call [`handle_timeout`](Self::handle_timeout) next. It may be in the past.
+    pub fn poll_timeout(&self) -> Time {
+        let Ground { now, config, agenda, outbox, addresses, .. } = &self.ground;
+        let border = self.border.deadline(*now, addresses.own(), self.ballot().as_deref());
+        let interest = self.publisher.deadline().min(self.subscriptions.deadline());
+        let cores = self.cores.deadline(&config.timers).min(self.encapsulation.deadline());
+        agenda.next().min(outbox.deadline(*now)).min(border).min(interest).min(cores)
+    }
+
+    /// The links of the tree that border routers elect on.
+    fn ballot(&self) -> Option<Vec<IfId>> {
+        self.forest.router_links(ELECTION_TREE)
+    }
+
+    /// The configuration in force.
+    pub fn config(&self) -> &Config {
+        &self.ground.config
+    }
+
+    /// The forwarding table as it is now.
+    pub fn table(&self) -> &Table {
+        &self.table
+    }
+
+    /// Every counter that is not zero, in order.
+    pub fn counters(&self) -> Vec<(Option<IfId>, Counter, u64)> {
+        self.ground.journal.counters()
+    }
+
+    /// Clears the counters of an interface whose id will be given to another.
+    pub fn forget_counters(&mut self, id: IfId) {
+        self.ground.journal.forget(id);
+    }
+
+    /// Whether this limit has kept something out, and still would.
+    pub fn is_refusing(&self, limit: Refusal) -> bool {
+        let limits = &self.config().limits;
+        self.ground.journal.recent_until(Counter::Refused(limit)).is_some_and(|until| match limit {
+            Refusal::GroupLimit => self.forest.len() >= limits.groups,
+            Refusal::MembershipLimit => self.igmp.members().len() >= limits.memberships,
+            _ => until > self.ground.now,
+        })
+    }
+
+    /// Where `target` lies, if that is over an interface that cbtd runs on.
+    pub fn locate(&self, target: Ipv4Addr) -> Option<Located> {
+        self.ground.routes.locate(&self.ground.links, target)
+    }
+
+    /// The next hop towards `target` over an interface that cbtd runs on.
+    pub fn lookup(&self, target: Ipv4Addr) -> Option<Hop> {
+        self.locate(target).map(|located| located.hop)
+    }
+
+    /// The route by `routes`. One whose interface does not work is skipped.
+    pub fn configured_route(&self, target: Ipv4Addr) -> Option<Route> {
+        self.ground.routes.configured_route(&self.ground.links, target)
+    }
+
+    /// An interface, if it works.
+    pub fn link(&self, id: IfId) -> Option<LinkView<'_>> {
+        let (now, link) = (self.ground.now, self.ground.links.get(id)?);
+        let (own, querier) = (link.address, self.igmp.querier(id));
+        Some(LinkView {
+            spec: &link.spec,
+            address: own,
+            timers: &link.timers,
+            twin: if let LinkKind::Twin(active) = link.kind { Some(active) } else { None },
+            taken: link.taken.iter().copied().find(|one| link.spec.addresses.contains(one)),
+            stranger: link.stranger(now),
+            older_querier: querier.older_heard.filter(|(_, until)| *until > now).map(|one| one.0),
+            dr: link.election.winner(own),
+            querier: link.has_hosts().then_some(querier.other.unwrap_or(own)),
+            version: querier.version(now),
+        })
+    }
+
+    /// Every interface that works.
+    pub fn links(&self) -> impl Iterator<Item = (IfId, LinkView<'_>)> {
+        self.ground.links.iter().filter_map(|(id, _)| Some((id, self.link(id)?)))
+    }
+
+    /// The routers that were heard lately. One that is neither DR, parent nor child is silent.
+    pub fn neighbors(&self) -> impl Iterator<Item = NeighborView> {
+        let (now, pace) = (self.ground.now, self.config().timers.pace());
+        self.ground.links.iter().flat_map(move |(interface, link)| {
+            link.neighbors.iter().map(move |(address, neighbor)| NeighborView {
+                hop: Hop { interface, address },
+                heard_at: neighbor.heard_at,
+                parent_of: self.forest.hanging_from(Hop { interface, address }),
+                has_other_timers: neighbor.introduction().is_some_and(|one| one.pace != pace),
+                is_unsteady: neighbor.introduction().is_none()
+                    && self.forest.is_unsteady(now, link, address),
+            })
+        })
+    }
+
+    /// Every membership, in no particular order.
+    pub fn members(&self) -> impl Iterator<Item = MemberView> {
+        self.igmp.members().views(self.ground.now)
+    }
+
+    /// The reports that named no source for a source-specific group, and would still count.
+    pub fn refused_reports(&self) -> impl Iterator<Item = (IfId, RefusedReport)> {
+        self.ground.links.iter().flat_map(|(id, _)| {
+            self.igmp.refused_reports(self.ground.now, id).map(move |report| (id, report))
+        })
+    }
+
+    /// The MSNIP hosts on all links.
+    pub fn senders(&self) -> impl Iterator<Item = SenderView> {
+        self.senders.views()
+    }
+
+    /// The managed groups for which a host on this link has receivers.
+    pub fn transmitting(&self, id: IfId, host: Ipv4Addr) -> impl Iterator<Item = Group> {
+        let audience = Audience {
+            now: self.ground.now,
+            config: self.config(),
+            members: self.igmp.members(),
+            groups: self.subscriptions.active(),
+            channels: self.forest.channels(),
+        };
+        let link = self.ground.links.get(id).into_iter();
+        link.flat_map(move |link| self.senders.transmitting(audience, link, host))
+    }
+
+    /// Every tree, in no particular order.
+    pub fn trees(&self) -> impl Iterator<Item = TreeView> {
+        self.forest.views(&self.table)
+    }
+
+    /// One tree.
+    pub fn tree(&self, key: TreeKey) -> Option<TreeView> {
+        self.forest.view(&self.table, key)
+    }
+
+    /// The other routers that have to do with a tree.
+    pub fn tree_peers(&self, key: TreeKey) -> TreePeers {
+        self.forest.peers(key)
+    }
+
+    /// How many trees have been looked at in searches of all trees.
+    pub fn trees_searched(&self) -> u64 {
+        self.forest.searched()
+    }
+
+    /// The state of core discovery.
+    pub fn bootstrap(&self) -> BootstrapView {
+        self.cores.view()
+    }
+
+    /// The addresses with which this router might stand as a core or BSR.
+    pub fn claims(&self) -> &[Ipv4Addr] {
+        self.cores.standings().claims()
+    }
+
+    /// Why some router of the domain cannot use a candidate's address, if one says so.
+    pub fn objection_to(&self, address: Ipv4Addr) -> Option<Obstacle> {
+        self.cores.standings().objection_to(address)
+    }
+
+    /// What becomes of the IP-in-IP that this router sends to a core.
+    pub fn passage(&self, core: Core) -> Passage {
+        self.encapsulation.passage(core)
+    }
+
+    /// Whether this router wants a tree for a sender whose IP-in-IP does not arrive.
+    pub fn joins_for_sender(&self, key: TreeKey) -> bool {
+        self.encapsulation.has_sender(key)
+    }
+
+    /// The cores that this router subscribes to.
+    pub fn interest(&self) -> impl Iterator<Item = InterestView> {
+        self.subscriptions.views()
+    }
+
+    /// The border role's state, if this router has it.
+    pub fn border(&self) -> Option<BorderView> {
+        let view = |_| self.border.view(self.ground.now, self.ground.addresses.own());
+        self.config().border.as_ref().map(view)
+    }
+}

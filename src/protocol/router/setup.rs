@@ -1,0 +1,339 @@
+//! Follows what surrounds the router: configuration, links, addresses and routes.
+
+use std::net::Ipv4Addr;
+
+use ipnet::Ipv4Net;
+
+use super::Router;
+use crate::config::Config;
+use crate::forward::Change;
+use crate::protocol::border::ELECTION_TREE;
+use crate::protocol::link::{Link, LinkKind, LinkSpec, Opening};
+use crate::protocol::routes::RouteTable;
+use crate::types::{ALL_GROUPS, IfId, Time, TreeKey};
+use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
+use crate::wire::reach::Obstacle;
+
+/// Configuration, addresses and routes.
+impl Router {
+    /// Applies what differs in a new configuration. Links follow through
+    /// [`set_link`](Self::set_link).
+    pub fn set_config(&mut self, now: Time, config: Config) {
+        let (cause, ids) = ("the configuration changed", self.ground.links.ids(|_| true));
+        self.ground.routes.configure(&config.routes);
+        self.table.apply(Change::SsmRanges(config.ssm_ranges.clone()));
+        self.table.apply(Change::EncapsulationSources(config.decapsulate_from.clone()));
+        self.table.apply(Change::ReassemblyLimit(config.limits.reassembly));
+        (self.ground.now, self.ground.config) = (now, config);
+        self.update_cores();
+        ids.iter().for_each(|id| self.set_pace(*id));
+        self.follow_routes(cause, &[Ipv4Net::default()]);
+        self.with_trees(|trees| trees.reconcile_all(cause));
+        for id in ids {
+            self.senders.update_group_map(&mut self.ground.cx(), id, self.igmp.members());
+        }
+        self.update_roles();
+    }
+
+    /// Sets the router's own addresses.
+    pub fn set_addresses(&mut self, now: Time, addresses: Vec<Ipv4Addr>) {
+        self.ground.now = now;
+        if addresses != self.ground.addresses.all() {
+            let changed = self.ground.addresses.set(addresses.clone());
+            self.table.apply(Change::LocalAddresses(addresses));
+            for id in self.ground.links.ids(|link| !link.spec.addresses.contains(&link.address)) {
+                self.with_links(|links| links.follow_address(id));
+            }
+            let changed: Vec<_> = changed.into_iter().map(Ipv4Net::from).collect();
+            self.follow_routes("the router's addresses changed", &changed);
+            self.update_roles();
+        }
+    }
+
+    /// Names the addresses that do not depend on any link.
+    pub fn set_loopback_addresses(&mut self, now: Time, addresses: Vec<Ipv4Addr>) {
+        self.ground.now = now;
+        if self.ground.addresses.loopbacks() != addresses {
+            self.ground.addresses.set_loopbacks(addresses);
+            self.update_roles();
+        }
+    }
+
+    /// Sets the unicast routes.
+    pub fn set_routes(&mut self, now: Time, routes: RouteTable) {
+        self.ground.now = now;
+        let changed = self.ground.routes.set_kernel(routes);
+        if !changed.is_empty() {
+            self.follow_routes("the route changed", &changed);
+            self.with_cores(|cores| cores.reroute());
+            self.subscriptions.reroute(now);
+        }
+    }
+
+    /// Follows a change that may have moved the addresses in `affected`, and no others.
+    fn follow_routes(&mut self, cause: &'static str, affected: &[Ipv4Net]) {
+        self.ground.routes.forget_hops();
+        self.survey_ways();
+        self.publish_exits();
+        self.with_trees(|trees| trees.reroute_trees(cause, affected));
+        self.review_introductions();
+        self.cores.doubt(self.ground.now, affected, &self.ground.config.timers);
+    }
+
+    fn survey_ways(&mut self) {
+        let ways = self.ground.routes.survey(&self.ground.links);
+        self.with_links(|links| links.set_ways(ways))
+            .into_iter()
+            .for_each(|id| self.publish_link(id));
+    }
+
+    fn lying_over(&self, id: IfId) -> Vec<Ipv4Net> {
+        self.ground.routes.lying_over(&self.ground.links, id)
+    }
+
+    /// Boundaries and thresholds also hold for what is sent to a core in IP-in-IP.
+    fn publish_exits(&mut self) {
+        let cores = self.table.cores().cores_within(&[ALL_GROUPS]).into_iter();
+        let exits = cores.filter_map(|core| Some((core, self.lookup(core.0)?.interface))).collect();
+        if exits != *self.table.exits() {
+            self.table.apply(Change::Exits(exits));
+        }
+    }
+}
+
+/// Links.
+impl Router {
+    /// Says that an interface works in this way, or not at all.
+    pub fn set_link(&mut self, now: Time, id: IfId, spec: Option<LinkSpec>) {
+        self.ground.now = now;
+        let new = spec.map(|spec| (LinkKind::of(self.config(), &spec), spec));
+        match (self.ground.links.get(id), new) {
+            (Some(old), Some((kind, spec))) if old.can_become(kind, &spec) => {
+                if old.spec != spec {
+                    self.change_link(id, spec);
+                }
+            }
+            (old, new) => {
+                if old.is_some() {
+                    self.close(&[id], "the interface went down");
+                    self.with_links(|links| links.wake_twins());
+                    self.update_roles();
+                }
+                if let Some((kind, spec)) = new {
+                    self.open(id, spec, kind.into());
+                }
+            }
+        }
+    }
+
+    /// Leaves every tree and gives up every role. Send what is left, then drop the router.
+    pub fn shut_down(&mut self, now: Time) {
+        self.ground.now = now;
+        self.with_cores(|cores| cores.withdraw_candidacy());
+        self.close(&self.ground.links.ids(|_| true), "the router stops");
+    }
+
+    fn open(&mut self, id: IfId, spec: LinkSpec, opening: Opening) {
+        self.with_links(|links| links.open(id, spec, opening));
+        self.introductions.open(id);
+        self.igmp.open(&self.ground.links[id]);
+        self.senders.open(id);
+        self.forest.open(id);
+        // Neighbours may need the introduction to admit the HELLO.
+        self.survey_ways();
+        self.introduce(id);
+        self.with_links(|links| links.start_election(id));
+        self.igmp.advertise(self.ground.now, &self.ground.links[id]);
+        self.adopt_settings(id, &[]);
+    }
+
+    pub(super) fn reopen(&mut self, id: IfId, opening: Opening) {
+        let spec = self.ground.links[id].spec.clone();
+        self.close(&[id], "the interface starts afresh");
+        self.open(id, spec, opening);
+    }
+
+    fn change_link(&mut self, id: IfId, spec: LinkSpec) {
+        let old = self.with_links(|links| links.change(id, spec));
+        self.adopt_settings(id, &old.subnets);
+        if old.settings != self.ground.links[id].spec.settings {
+            self.with_trees(|trees| trees.reconcile_all("the interface's settings changed"));
+        }
+    }
+
+    fn adopt_settings(&mut self, id: IfId, former_subnets: &[Ipv4Net]) {
+        self.igmp.restart_queries(self.ground.now, &self.ground.links[id]);
+        self.publish_link(id);
+        self.follow_routes(
+            "an interface came up",
+            &[&self.lying_over(id), former_subnets].concat(),
+        );
+        let changes = self.igmp.pin_static_groups(&mut self.ground.cx(), id);
+        self.follow_members(changes);
+        self.senders.update_group_map(&mut self.ground.cx(), id, self.igmp.members());
+        self.update_roles();
+        self.subscriptions.reroute(self.ground.now);
+        self.book_link(id);
+    }
+
+    /// Says goodbye on these links, in case they still carry frames, and forgets them.
+    fn close(&mut self, ids: &[IfId], cause: &'static str) {
+        if ids.iter().any(|id| self.ground.links[*id].kind == LinkKind::Outside) {
+            self.leave_border_role();
+        }
+        self.with_links(|links| ids.iter().for_each(|id| links.begin_closing(*id)));
+        let affected: Vec<_> = ids.iter().flat_map(|id| self.lying_over(*id)).collect();
+        self.follow_routes(cause, &affected);
+        self.with_trees(|trees| trees.release_links(cause));
+        for &id in ids {
+            let changes = self.igmp.forget_members(&mut self.ground.cx(), id, cause);
+            self.follow_members(changes);
+        }
+        self.with_trees(|trees| trees.forget_quits());
+        for &id in ids {
+            self.with_links(|links| links.drain(id));
+            self.with_links(|links| links.resign(id));
+            self.igmp.close(&mut self.ground.cx(), id);
+            self.senders.close(id);
+            self.with_links(|links| links.remove(id));
+            self.publish_link(id);
+        }
+    }
+
+    pub(super) fn publish_link(&mut self, id: IfId) {
+        let interface = self.ground.links.get(id).map(Link::for_table);
+        if self.table.interface(id) != interface.as_ref() {
+            self.table.apply(Change::Interface(id, interface));
+        }
+    }
+
+    /// The router has spoken from `old` on this link until now. Roles and trees stay.
+    pub(super) fn follow_address(&mut self, id: IfId, old: Ipv4Addr) {
+        self.with_links(|links| links.drain(id));
+        if self.ground.links[id].speaks_cbt() {
+            self.introductions.note_former(&self.ground.cx(), id, old);
+            self.introduce(id);
+            // For children that know no introductions. The others have no such parent any more.
+            self.ground.cx().queue_from(id, old, ALL_CBT_ROUTERS, Message::FlushAll);
+            self.with_links(|links| links.assert_dr(id));
+        }
+        self.igmp.advertise(self.ground.now, &self.ground.links[id]);
+        self.book_link(id);
+    }
+
+    /// Takes up what follows from who is on a link, and what they have said.
+    pub(super) fn follow_neighbors(&mut self, id: IfId) {
+        self.set_pace(id);
+        self.publish_link(id);
+        self.follow_routes("a neighbour changed", &self.lying_over(id));
+        self.with_cores(|cores| cores.reroute());
+    }
+
+    fn set_pace(&mut self, id: IfId) {
+        if self.with_links(|links| links.set_pace(id)) {
+            self.with_trees(|trees| trees.give_children_time(id));
+        }
+    }
+
+    fn needs_introduction(&self, id: IfId) -> bool {
+        // Without one, the DR would not know that the link's sources have another router.
+        self.forest.has_channels_on(id) && !self.ground.links[id].is_dr()
+            || self.cores.standings().is_in_use()
+    }
+
+    pub(super) fn introduce(&mut self, id: IfId) {
+        self.with_links(|links| links.expire_introductions(id));
+        let is_needed = self.needs_introduction(id);
+        self.introductions.send(&mut self.ground.cx(), id, is_needed);
+    }
+
+    pub(super) fn review_introduction(&mut self, id: IfId) {
+        let is_needed = self.needs_introduction(id);
+        self.introductions.review(&mut self.ground.cx(), id, is_needed);
+    }
+
+    pub(super) fn review_introductions(&mut self) {
+        for id in self.ground.links.ids(|link| link.speaks_cbt() && !link.closing) {
+            self.review_introduction(id);
+        }
+    }
+}
+
+/// Roles.
+impl Router {
+    /// Brings bootstrap, Interest and the border role in line with links and addresses.
+    fn update_roles(&mut self) {
+        self.with_cores(|cores| cores.follow_own_address());
+        self.choose_own_address();
+        self.update_subscriptions();
+        self.update_border();
+    }
+
+    pub(super) fn choose_own_address(&mut self) {
+        let (standings, own) = (self.cores.standings(), self.ground.addresses.own());
+        let links = self.ground.links.iter().map(|(_, link)| link);
+        let inside = links.filter(|link| !link.closing && link.kind != LinkKind::Outside);
+        let best = inside.min_by_key(|link| (!link.has_hosts(), Some(link.address) != own));
+        let others = best.map(|link| link.address).into_iter().chain(standings.claims().to_vec());
+        let is_shared = |own: &Ipv4Addr| standings.objection_to(*own) == Some(Obstacle::Duplicate);
+        self.ground.addresses.choose_own(others, is_shared);
+    }
+
+    /// Maps groups to cores anew.
+    pub(super) fn update_cores(&mut self) {
+        let cores = self.cores.map(self.config());
+        if cores != *self.table.cores() {
+            let old = self.table.cores().clone();
+            self.table.apply(Change::Cores(cores));
+            self.publish_exits();
+            self.with_trees(|trees| trees.follow_cores(&old));
+            self.update_subscriptions();
+            self.update_border();
+        }
+    }
+
+    /// Subscribes to the cores that MSNIP and the border role need, and to no others.
+    pub(super) fn update_subscriptions(&mut self) {
+        let ranges = match self.config().border {
+            Some(_) => vec![ALL_GROUPS],
+            None => self.senders.solicited_ranges(self.config()),
+        };
+        let changed = self.subscriptions.update(&self.ground.cx(), self.table.cores(), ranges);
+        self.follow_interest(changed);
+    }
+
+    fn update_border(&mut self) {
+        if self.border.is_outdated(&self.ground.cx()) {
+            self.leave_border_role();
+        }
+        let (tree, cx) = (self.ballot(), &mut self.ground.cx());
+        let cores = self.border.update(cx, self.table.cores(), tree.as_deref());
+        self.reconcile(
+            cores.into_iter().map(TreeKey::Wildcard),
+            "a border router joins every core",
+        );
+        if self.border.wants(ELECTION_TREE) || self.tree(ELECTION_TREE).is_some() {
+            self.reconcile([ELECTION_TREE], "border routers elect on this tree");
+        }
+        self.update_designation();
+        self.tell_outside_all();
+    }
+
+    fn leave_border_role(&mut self) {
+        let tree = self.ballot();
+        self.border.leave(&mut self.ground.cx(), tree.as_deref());
+        self.update_designation();
+    }
+
+    pub(super) fn update_designation(&mut self) {
+        if let Some((cause, cores)) = self.border.designate(&mut self.ground.cx()) {
+            self.reconcile(cores.into_iter().map(TreeKey::Wildcard), cause);
+            self.tell_outside_all();
+        }
+    }
+
+    fn tell_outside_all(&mut self) {
+        let (groups, channels) = (self.subscriptions.active(), self.forest.channels());
+        self.border.tell_outside_all(&self.ground.cx(), groups, channels);
+    }
+}

@@ -1,0 +1,176 @@
+//! The facts about one tree.
+
+use std::net::Ipv4Addr;
+
+use smallvec::SmallVec;
+use thin_vec::ThinVec;
+
+use crate::protocol::link::Hop;
+use crate::types::{IfId, Time};
+
+/// This router's part in one tree.
+pub struct Tree {
+    /// The core, or the channel's source.
+    pub target: Option<Ipv4Addr>,
+    pub state: State,
+    /// The links on which routers hang from us. Member hosts are kept by IGMP.
+    pub children: SmallVec<[Child; 1]>,
+    /// The RFC's transient state: joins that wait for our ack.
+    pub requests: ThinVec<Request>,
+    /// Links that other routers hold.
+    pub rivals: ThinVec<Rival>,
+    pub booked: Time,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    /// Nobody wants the tree.
+    Idle,
+    /// It is wanted, but there is no core or no way to it.
+    Stuck,
+    Joining(Joining),
+    OnTree(OnTree),
+    /// We are the core, or the first hop of a source on this link.
+    Root(Option<IfId>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Joining {
+    pub hop: Hop,
+    pub since: Time,
+    pub sent_at: Time,
+    /// When we send again of our own accord.
+    pub retry_at: Time,
+    /// Whether the last join went to the next hop alone.
+    pub was_unicast: bool,
+    /// Whether JOIN_TIMEOUT has passed.
+    pub is_overdue: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct OnTree {
+    pub hop: Hop,
+    /// Who acknowledged. On a LAN that need not be the next hop.
+    pub parent: Ipv4Addr,
+    /// The last echo round in which the parent listed this tree.
+    pub round: u32,
+    /// When we answer a sibling's quit with a join.
+    pub rejoin_at: Time,
+}
+
+pub struct Child {
+    pub interface: IfId,
+    pub routers: SmallVec<[Ipv4Addr; 4]>,
+    /// The cache-deletion timer. It runs while `routers` is empty.
+    pub prune_at: Time,
+}
+
+#[derive(Clone, Copy)]
+pub struct Request {
+    pub interface: IfId,
+    pub router: Ipv4Addr,
+    pub target: Ipv4Addr,
+    pub originator: Ipv4Addr,
+    pub until: Time,
+}
+
+#[derive(Clone, Copy)]
+pub struct Rival {
+    pub interface: IfId,
+    pub holder: Ipv4Addr,
+    pub until: Time,
+}
+
+/// Where the root of a tree lies.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Way {
+    Here(Option<IfId>),
+    Via(Hop),
+    Unknown,
+}
+
+impl Way {
+    pub fn interface(self) -> Option<IfId> {
+        match self {
+            Self::Here(source_link) => source_link,
+            Self::Via(hop) => Some(hop.interface),
+            Self::Unknown => None,
+        }
+    }
+}
+
+impl State {
+    pub fn way(self) -> Way {
+        match self {
+            Self::Idle | Self::Stuck => Way::Unknown,
+            Self::Joining(Joining { hop, .. }) | Self::OnTree(OnTree { hop, .. }) => Way::Via(hop),
+            Self::Root(source_link) => Way::Here(source_link),
+        }
+    }
+
+    /// The link towards the root.
+    pub fn upstream(self) -> Option<IfId> {
+        self.way().interface()
+    }
+
+    /// Whether data flows.
+    pub fn is_attached(self) -> bool {
+        matches!(self, Self::OnTree(_) | Self::Root(_))
+    }
+
+    /// Our place on the tree, if we hang from a router on this link.
+    pub fn on_tree_via(self, id: IfId) -> Option<OnTree> {
+        match self {
+            Self::OnTree(on_tree) if on_tree.hop.interface == id => Some(on_tree),
+            _ => None,
+        }
+    }
+
+    pub fn is_joining_via(self, id: IfId) -> bool {
+        matches!(self, Self::Joining(joining) if joining.hop.interface == id)
+    }
+}
+
+impl Default for Tree {
+    fn default() -> Self {
+        Self {
+            target: None,
+            state: State::Idle,
+            children: SmallVec::new(),
+            requests: ThinVec::new(),
+            rivals: ThinVec::new(),
+            booked: Time::NEVER,
+        }
+    }
+}
+
+impl Tree {
+    pub fn child(&self, id: IfId) -> Option<&Child> {
+        self.children.iter().find(|child| child.interface == id)
+    }
+
+    pub fn child_mut(&mut self, id: IfId) -> Option<&mut Child> {
+        self.children.iter_mut().find(|child| child.interface == id)
+    }
+
+    /// The other router that holds this link.
+    pub fn rival(&self, id: IfId) -> Option<Ipv4Addr> {
+        self.rivals.iter().find(|rival| rival.interface == id).map(|rival| rival.holder)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.state == State::Idle && self.requests.is_empty() && self.rivals.is_empty()
+    }
+
+    pub fn deadline(&self) -> Time {
+        let own = match self.state {
+            State::Joining(joining) => joining.retry_at,
+            State::OnTree(on_tree) => on_tree.rejoin_at,
+            _ => Time::NEVER,
+        };
+        let children = self.children.iter().map(|child| child.prune_at);
+        let requests = self.requests.iter().map(|request| request.until);
+        let rivals = self.rivals.iter().map(|rival| rival.until);
+        children.chain(requests).chain(rivals).fold(own, Time::min)
+    }
+}

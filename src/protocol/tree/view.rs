@@ -1,0 +1,125 @@
+//! The trees as others may read them.
+
+use std::collections::BTreeSet;
+use std::net::Ipv4Addr;
+
+use smallvec::SmallVec;
+
+use super::{Forest, State, Tree};
+use crate::forward::Table;
+use crate::protocol::link::Hop;
+use crate::types::{Channel, IfId, TreeKey};
+
+/// How far a tree has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Progress {
+    /// This router has no reason to be on it. It only knows of others' joins or holds.
+    Idle,
+    /// It is wanted, but the group has no core.
+    NoCore,
+    /// It is wanted, but no CBT interface leads to the core or source.
+    NoRoute,
+    /// A join is under way. It is `overdue` once JOIN_TIMEOUT has passed.
+    Joining { hop: Hop, overdue: bool },
+    /// This router hangs from `parent`, which on a LAN need not be the next hop.
+    OnTree { hop: Hop, parent: Ipv4Addr },
+    /// This router is the core, or the first hop of a source on this link.
+    Root(Option<IfId>),
+}
+
+/// This router's part in one tree.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct TreeView {
+    /// Which tree.
+    pub key: TreeKey,
+    /// The core, or the channel's source.
+    pub target: Option<Ipv4Addr>,
+    /// How far it has come.
+    pub progress: Progress,
+    /// The links that it is sent to, other than the parent link.
+    pub children: SmallVec<[IfId; 4]>,
+}
+
+/// The other routers that have to do with one tree.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct TreePeers {
+    /// The routers that hang from this one.
+    pub children: Vec<Hop>,
+    /// The routers whose join waits here, each with the core that it named.
+    pub waiting: Vec<(Hop, Ipv4Addr)>,
+    /// The routers that hold a link in this router's place.
+    pub holders: Vec<Hop>,
+}
+
+impl Forest {
+    pub fn len(&self) -> usize {
+        self.trees.len()
+    }
+
+    pub fn searched(&self) -> u64 {
+        self.searched.get()
+    }
+
+    pub fn channels(&self) -> &BTreeSet<(IfId, Channel)> {
+        &self.channels
+    }
+
+    pub fn has_channels_on(&self, id: IfId) -> bool {
+        self.channels.range((id, Channel::FIRST)..).next().is_some_and(|(link, _)| *link == id)
+    }
+
+    /// How many trees hang from a neighbour.
+    pub fn hanging_from(&self, parent: Hop) -> usize {
+        self.sides[parent.interface].upstream.parents.get(&parent.address).copied().unwrap_or(0)
+    }
+
+    /// The links of a tree on which there are routers, if data flows on it.
+    pub fn router_links(&self, key: TreeKey) -> Option<Vec<IfId>> {
+        let tree = self.trees.get(&key).filter(|tree| tree.state.is_attached())?;
+        Some(
+            tree.children
+                .iter()
+                .map(|child| child.interface)
+                .chain(tree.state.upstream())
+                .collect(),
+        )
+    }
+
+    pub fn views(&self, table: &Table) -> impl Iterator<Item = TreeView> {
+        self.trees.iter().map(|(key, tree)| view(table, *key, tree))
+    }
+
+    pub fn view(&self, table: &Table, key: TreeKey) -> Option<TreeView> {
+        self.trees.get(&key).map(|tree| view(table, key, tree))
+    }
+
+    pub fn peers(&self, key: TreeKey) -> TreePeers {
+        let Some(tree) = self.trees.get(&key) else { return TreePeers::default() };
+        let hop = |interface, address| Hop { interface, address };
+        let children = tree.children.iter().flat_map(|child| {
+            child.routers.iter().map(move |router| hop(child.interface, *router))
+        });
+        let waiting = tree.requests.iter().map(|one| (hop(one.interface, one.router), one.target));
+        let holders = tree.rivals.iter().map(|rival| hop(rival.interface, rival.holder));
+        TreePeers {
+            children: children.collect(),
+            waiting: waiting.collect(),
+            holders: holders.collect(),
+        }
+    }
+}
+
+fn view(table: &Table, key: TreeKey, tree: &Tree) -> TreeView {
+    let progress = match tree.state {
+        State::Idle => Progress::Idle,
+        State::Stuck if tree.target.is_none() => Progress::NoCore,
+        State::Stuck => Progress::NoRoute,
+        State::Joining(join) => Progress::Joining { hop: join.hop, overdue: join.is_overdue },
+        State::OnTree(on) => Progress::OnTree { hop: on.hop, parent: on.parent },
+        State::Root(source_link) => Progress::Root(source_link),
+    };
+    let entry = table.tree(key).filter(|_| tree.state.is_attached());
+    let branches = entry.iter().flat_map(|entry| &entry.branches).map(|one| one.interface);
+    let children = branches.filter(|id| tree.state.upstream() != Some(*id)).collect();
+    TreeView { key, target: tree.target, progress, children }
+}
