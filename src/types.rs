@@ -222,3 +222,12 @@ macro_rules! named_counters {
     };
 }
 pub(crate) use named_counters;
+
+/// Text with its control characters spelt out, so that it cannot drive a terminal.
+pub fn printable(text: &str) -> String {
+    let mut safe = String::with_capacity(text.len());
+    for c in text.chars() {
+        if c.is_control() { safe.extend(c.escape_default()) } else { safe.push(c) }
+    }
+    safe
+}

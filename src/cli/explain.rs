@@ -3,9 +3,9 @@
 use std::io::{self, BufWriter, Write};
 use std::process::ExitCode;
 
-use super::table::printable;
 use crate::daemon::{Request, client};
 use crate::diagnose::{Explanation, Question};
+use crate::types::printable;
 
 const COLUMNS: usize = 80;
 const MARGIN: usize = 9;

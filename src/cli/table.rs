@@ -4,6 +4,8 @@ use std::io::{self, Write};
 
 use serde_json::{Map, Value};
 
+use crate::types::printable;
+
 /// One row. Its keys are the columns.
 pub type Row = Map<String, Value>;
 
@@ -40,9 +42,4 @@ fn cell(value: &Value) -> String {
         Value::String(text) => printable(text),
         other => other.to_string(),
     }
-}
-
-/// An interface's name may hold anything, and must not drive the terminal.
-pub fn printable(text: &str) -> String {
-    text.replace(char::is_control, "?")
 }

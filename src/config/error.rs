@@ -5,6 +5,8 @@ use std::path::{Path, PathBuf};
 
 use serde::de::{self, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 
+use crate::types::printable;
+
 /// A fault in a YAML file, shown as `file:line:column: key: problem`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Error {
@@ -64,11 +66,7 @@ impl fmt::Display for Error {
         let place = file.chain(position).collect::<Vec<_>>().join(":");
         let separator = if place.is_empty() { "" } else { ": " };
         // The message quotes the file, which must not drive the terminal.
-        let line = format!("{place}{separator}{}", self.message);
-        line.chars().try_for_each(|c| match c.is_control() {
-            true => write!(f, "{}", c.escape_default()),
-            false => write!(f, "{c}"),
-        })
+        f.write_str(&printable(&format!("{place}{separator}{}", self.message)))
     }
 }
 

@@ -1,18 +1,19 @@
 //! Logs the first drop of each kind, and keeps the samples for `explain`.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 use tracing::field::display;
 
-use super::Daemon;
-use crate::diagnose::{Sample, is_ordinary};
+use crate::diagnose::{Drops, Sample, is_ordinary};
 use crate::forward::{DropReason, Notice};
 use crate::types::{IfId, Time};
 
-/// When each kind of drop may next be logged.
 #[derive(Default)]
 pub(super) struct DropLog {
+    samples: Drops,
+    /// When each kind of drop may next be logged.
     quiet_until: FxHashMap<(Option<IfId>, DropReason), Time>,
 }
 
@@ -25,13 +26,15 @@ impl DropLog {
         }
         is_due
     }
-}
 
-impl Daemon {
-    pub(super) fn note_drop(&mut self, now: Time, notice: Notice) {
+    pub fn samples(&self) -> &Drops {
+        &self.samples
+    }
+
+    /// `name` is that of the interface.
+    pub fn note(&mut self, now: Time, notice: Notice, name: Option<Arc<str>>) {
         let Notice { reason, source, group, .. } = notice;
-        let name = self.name(notice.interface);
-        if self.drop_log.may_log(now, notice.interface, reason) {
+        if self.may_log(now, notice.interface, reason) {
             let is_readable = !source.is_unspecified() || !group.is_link_local();
             let (sender, group) = is_readable.then(|| (display(source), display(group))).unzip();
             let (interface, cause) = (name.as_deref(), reason.meaning());
@@ -42,6 +45,6 @@ impl Daemon {
                 tracing::warn!(reason, interface, sender, group, cause, "packet dropped");
             }
         }
-        self.drops.remember(now, Sample { group, reason, interface: name, sender: source });
+        self.samples.remember(now, Sample { group, reason, interface: name, sender: source });
     }
 }

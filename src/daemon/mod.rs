@@ -3,25 +3,12 @@
 //! It never waits for anything but its next event. Netlink dumps, clients and the log each have a
 //! thread of their own.
 
-mod calls;
-pub mod client;
-mod clients;
+mod api;
 mod drops;
-mod explain;
-mod fitness;
-mod http;
-mod interfaces;
 mod kernel;
-mod late;
 pub mod log;
-mod metrics;
-mod ports;
 mod privileges;
-mod reload;
-mod roles;
-mod routes;
-mod server;
-mod show;
+mod state;
 mod wiring;
 
 use std::os::fd::AsRawFd;
@@ -29,7 +16,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use mio::unix::SourceFd;
@@ -37,23 +24,18 @@ use mio::{Events, Interest, Poll, Token, Waker};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 
-pub use client::{Request, Topic};
+pub use api::client::{self, Request, Topic};
 
-use self::calls::Calls;
-use self::drops::DropLog;
-use self::interfaces::Interfaces;
+use self::api::calls::{self, Calls};
+use self::api::http;
+use self::api::reload::{Hangups, Reloader};
+use self::api::server::Server;
 use self::kernel::Watcher;
 use self::log::Log;
-use self::reload::{Hangups, Reloader, Reloads};
-use self::server::Server;
+use self::state::Daemon;
+use self::wiring::Wiring;
 use crate::config::Config;
-use crate::dataplane::{Dataplane, Settings};
-use crate::diagnose::Drops;
-use crate::protocol::{Macs, Router};
-use crate::types::Time;
-
-/// Wakes the control thread.
-type Wake = Arc<dyn Fn() + Send + Sync>;
+use crate::dataplane::{Dataplane, Settings, Wake};
 
 /// Where the configuration comes from.
 #[derive(Clone, Debug, Default)]
@@ -62,17 +44,6 @@ pub struct Origin {
     pub file: Option<PathBuf>,
     /// A control socket from the command line, which wins over the file's.
     pub socket: Option<PathBuf>,
-}
-
-struct Daemon {
-    started: Instant,
-    router: Router,
-    dataplane: Dataplane,
-    interfaces: Interfaces,
-    macs: Macs,
-    drops: Drops,
-    drop_log: DropLog,
-    reloads: Reloads,
 }
 
 /// The other threads that give the control thread work.
@@ -120,30 +91,18 @@ pub fn run(config: Config, origin: Origin, log: log::Settings, signals: &SignalF
     let mut threads = vec![logging, reloading, server.start(caller.clone(), reloader)?];
     threads.extend(exporter.map(|listener| http::start(listener, caller)).transpose()?);
     let (watcher, snapshot) = Watcher::start(wake).context("cannot read links and routes")?;
-    let mut daemon = Daemon {
-        started: Instant::now(),
-        router: Router::new(Time::ZERO, config, fastrand::u64(..)),
-        dataplane,
-        interfaces: Interfaces::default(),
-        macs: Macs::default(),
-        drops: Drops::default(),
-        drop_log: DropLog::default(),
-        reloads: Reloads::default(),
-    };
+    let (interfaces, drops, reloads) = Default::default();
+    let mut daemon = Daemon { wiring: Wiring::new(config, dataplane), interfaces, drops, reloads };
     tracing::info!(version = env!("CARGO_PKG_VERSION"), capabilities, "started");
-    daemon.follow_kernel(snapshot);
+    daemon.interfaces.follow_kernel(&mut daemon.wiring, snapshot);
     let helpers = Helpers { is_woken, watcher, calls, hangups, threads };
     let outcome = daemon.serve(&mut poll, signals, helpers);
-    daemon.router.shut_down(daemon.now());
+    daemon.wiring.router.shut_down(daemon.now());
     daemon.flush();
     outcome
 }
 
 impl Daemon {
-    fn now(&self) -> Time {
-        Time::ZERO + self.started.elapsed()
-    }
-
     fn serve(&mut self, poll: &mut Poll, signals: &SignalFd, helpers: Helpers) -> Result<()> {
         let Helpers { is_woken, watcher, mut calls, hangups, threads } = helpers;
         let mut events = Events::with_capacity(4);
@@ -151,24 +110,18 @@ impl Daemon {
             // A swap, so that all that was queued before a skipped wake-up is visible below.
             is_woken.swap(false, Ordering::AcqRel);
             if let Some(snapshot) = watcher.poll()? {
-                self.follow_kernel(snapshot);
+                self.interfaces.follow_kernel(&mut self.wiring, snapshot);
             }
-            let has_more_ports = self.open_ports();
-            // Packets come before timers: after a stall, an answer may already be waiting.
-            let has_more_packets = self.receive();
-            self.router.handle_timeout(self.now());
-            self.flush();
+            let is_busy = self.turn();
             calls.serve(self);
             self.flush();
-            if let Some(failure) = self.dataplane.failure() {
+            if let Some(failure) = self.wiring.dataplane.failure() {
                 bail!("{failure}");
             }
             if let Some(dead) = threads.iter().find(|thread| thread.is_finished()) {
                 bail!("the {} thread died", dead.thread().name().unwrap_or_default());
             }
-            let is_busy = has_more_ports || has_more_packets || self.interfaces.has_unopened();
-            let due =
-                self.router.poll_timeout().min(self.interfaces.own.retry_at.unwrap_or(Time::NEVER));
+            let due = self.wiring.router.poll_timeout().min(self.interfaces.deadline());
             let pause = if is_busy { Duration::ZERO } else { due - self.now() };
             match poll
                 .poll(&mut events, Some(pause.min(calls.pause()).min(Duration::from_secs(3600))))

@@ -1,37 +1,41 @@
 //! Carries packets, tables and events between the protocol core and the data plane.
 
-use super::{Daemon, log};
-use crate::dataplane::Outgoing;
+use std::sync::Arc;
+use std::time::Instant;
 
-/// How many packets are read before timers and sending get their turn.
-const BATCH: usize = 1024;
+use super::log;
+use crate::config::Config;
+use crate::dataplane::{ControlPacket, Dataplane, Outgoing};
+use crate::protocol::{Macs, Router};
+use crate::types::{IfId, Time};
 
-impl Daemon {
-    /// Returns whether more packets may be waiting.
-    pub(super) fn receive(&mut self) -> bool {
-        let now = self.now();
-        while let Some(notice) = self.dataplane.poll_notice() {
-            self.note_drop(now, notice);
-            self.router.handle_notice(now, notice);
+/// The two, and their clock.
+pub(super) struct Wiring {
+    pub router: Router,
+    pub dataplane: Dataplane,
+    started: Instant,
+    macs: Macs,
+}
+
+impl Wiring {
+    pub fn new(config: Config, dataplane: Dataplane) -> Self {
+        let router = Router::new(Time::ZERO, config, fastrand::u64(..));
+        Self { router, dataplane, started: Instant::now(), macs: Macs::default() }
+    }
+
+    pub fn now(&self) -> Time {
+        Time::ZERO + self.started.elapsed()
+    }
+
+    pub fn deliver(&mut self, now: Time, control: &ControlPacket) {
+        if let Some(mac) = control.sender_mac {
+            self.macs.hear(control.interface, &control.packet, mac);
         }
-        while let Some(sighting) = self.dataplane.poll_sighting() {
-            self.router.handle_sighting(now, sighting);
-        }
-        for _ in 0..BATCH {
-            let Some(control) = self.dataplane.poll_control() else { return false };
-            if self.interfaces.own.is_passing(control.interface, &control.packet) {
-                continue;
-            }
-            if let Some(mac) = control.sender_mac {
-                self.macs.hear(control.interface, &control.packet, mac);
-            }
-            self.router.handle_packet(now, control.interface, &control.packet);
-        }
-        true
+        self.router.handle_packet(now, control.interface, &control.packet);
     }
 
     /// The table goes first, so that an ack never promises what is not yet forwarded.
-    pub(super) fn flush(&mut self) {
+    pub fn flush(&mut self, name: impl Fn(IfId) -> Option<Arc<str>>) {
         if let Some(table) = self.router.poll_table() {
             self.dataplane.publish(table);
         }
@@ -42,7 +46,7 @@ impl Daemon {
         });
         self.dataplane.send_control(&packets.collect::<Vec<_>>());
         while let Some(event) = self.router.poll_event() {
-            log::event(&event, event.interface.and_then(|id| self.interfaces.name(id)).as_deref());
+            log::event(&event, event.interface.and_then(&name).as_deref());
         }
         log::lose(self.router.poll_events_lost());
     }

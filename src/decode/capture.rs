@@ -7,7 +7,7 @@ use anyhow::{Result, anyhow, bail};
 use flate2::read::MultiGzDecoder;
 
 use super::input::{Input, Record};
-use super::{link, pcap, pcapng};
+use super::{link_layer, pcap, pcapng};
 
 const GZIP: [u8; 2] = [0x1f, 0x8b];
 
@@ -37,7 +37,7 @@ pub fn read(input: impl Read, mut each: impl FnMut(Frame) -> io::Result<()>) -> 
     let (mut unknown, mut has_known) = (None, false);
     let mut emit = |number, record: Record| {
         let packet =
-            link::ip_packet(record.link, record.bytes).map_err(|name| unknown = Some(name));
+            link_layer::ip_packet(record.link, record.bytes).map_err(|name| unknown = Some(name));
         has_known |= packet.is_ok();
         let is_cut = record.bytes.len() < record.length as usize;
         each(Frame { number, time: record.time, packet: packet.unwrap_or(None), is_cut })

@@ -6,7 +6,7 @@
 mod capture;
 mod fields;
 mod input;
-mod link;
+mod link_layer;
 mod pcap;
 mod pcapng;
 mod reassembly;

@@ -13,10 +13,10 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::unistd::sethostname;
 
 use super::logs::Logs;
-use super::printable;
 use super::rootfs::{self, Source};
 use super::topology::{Endpoint, Kind, Link, Node, Topology};
 use crate::sys::namespace::Namespaces;
+use crate::types::printable;
 
 /// The device in a bridge node. No endpoint can have this name.
 const BRIDGE: &str = "_bridge";

@@ -7,7 +7,7 @@ use std::thread;
 
 use parking_lot::Mutex;
 
-use super::printable;
+use crate::types::printable;
 
 const MOST_LINES: usize = 10_000;
 /// A longer line is broken up.
@@ -42,7 +42,8 @@ impl Logs {
 
     /// Records a line.
     pub fn add(&self, node: &str, text: &str) {
-        let line = format!("{node} | {}", printable(text));
+        let line =
+            format!("{node} | {}", text.split('\t').map(printable).collect::<Vec<_>>().join("\t"));
         if self.echo {
             let _ = writeln!(io::stdout(), "{line}");
         }

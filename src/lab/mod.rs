@@ -25,18 +25,6 @@ use topology::Topology;
 /// Reads a topology file.
 pub fn load(file: &Path) -> Result<Topology> {
     let text = crate::config::text::read(file).map_err(anyhow::Error::msg);
-    text.and_then(|text| Topology::parse(&text)).with_context(|| printable(&file.to_string_lossy()))
-}
-
-/// Escapes what a terminal would take for a command.
-fn printable(text: &str) -> String {
-    let mut safe = String::with_capacity(text.len());
-    for c in text.chars() {
-        if c.is_control() && c != '\t' {
-            safe.extend(c.escape_default());
-        } else {
-            safe.push(c);
-        }
-    }
-    safe
+    text.and_then(|text| Topology::parse(&text))
+        .with_context(|| crate::types::printable(&file.to_string_lossy()))
 }

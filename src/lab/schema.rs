@@ -10,7 +10,7 @@ use serde::de::value::MapAccessDeserializer;
 use serde::de::{self, Deserializer, IgnoredAny, MapAccess, Visitor};
 use serde_yaml::Value;
 
-use super::printable;
+use crate::types::printable;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a topology with `name` and `topology`")]

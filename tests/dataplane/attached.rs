@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cbtd::dataplane::{
-    Frame, Intake, Link, NextHop, Offload, Outgoing, Reader, Received, Route, Traits,
+    Frame, Intake, NextHop, Offload, Outgoing, Reader, Received, Route, Traits, Writer,
 };
 use cbtd::types::IfId;
 use crossbeam::channel::{Receiver, Sender, unbounded};
@@ -22,13 +22,13 @@ use crate::support::{PATIENCE, finish, sandbox, wait_until};
 const WIRE: IfId = IfId(2);
 const ADDRESS: Ipv4Addr = Ipv4Addr::new(10, 0, 1, 9);
 
-struct WireLink {
+struct WireWriter {
     sent: Sender<(Option<NextHop>, Vec<u8>)>,
     /// While the test holds this, a shard that transmits here is stuck.
     gate: Arc<Mutex<()>>,
 }
 
-impl Link for WireLink {
+impl Writer for WireWriter {
     fn transmit(&self, frames: &[Frame<'_>]) -> io::Result<usize> {
         assert!(frames[0].offload.is_finished());
         self.sent.send((None, frames[0].packet.to_vec())).map_err(io::Error::other)?;
@@ -74,7 +74,7 @@ impl Wire {
     fn attach(plane: &mut Plane) -> Self {
         let ((batches, incoming), (outgoing, sent)) = (unbounded(), unbounded());
         let gate = Arc::<Mutex<()>>::default();
-        let link = Arc::new(WireLink { sent: outgoing, gate: Arc::clone(&gate) });
+        let link = Arc::new(WireWriter { sent: outgoing, gate: Arc::clone(&gate) });
         let (traits, reader) = (Traits { mtu: 1000, offloads: false }, WireReader(incoming));
         plane.dataplane.attach(WIRE, "wire", traits, link, Box::new(reader)).unwrap();
         plane.designate(WIRE, ADDRESS);

@@ -1,4 +1,4 @@
-//! The fuzz targets on seeded inputs. `.fuzz/run` gives them to libFuzzer.
+//! The fuzz targets on seeded inputs. `fuzz/run` gives them to libFuzzer.
 
 mod harness;
 

@@ -5,6 +5,7 @@ mod border;
 mod echo;
 mod election;
 mod hostile;
+mod imports;
 mod join;
 mod lan;
 mod msnip;

@@ -9,8 +9,8 @@ use anyhow::Result;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use crate::cli::table::printable;
 use crate::daemon::{Request, Topic, client};
+use crate::types::printable;
 
 /// Stands for the counters that belong to no interface.
 const IP_IN_IP: &str = "(IP-in-IP)";

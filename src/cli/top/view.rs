@@ -8,7 +8,7 @@ use ratatui::text::Line;
 use ratatui::widgets::{self, Block, Borders, Table, Widget};
 
 use super::reading::{Row, Summary};
-use crate::cli::table::printable;
+use crate::types::printable;
 
 /// A panel's title and its line of headings.
 const HEAD: usize = 2;

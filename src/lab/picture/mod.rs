@@ -143,7 +143,7 @@ impl Picture {
             Format::Svg => svg::draw(self),
             Format::Dot => dot::draw(self),
         };
-        lines.iter().map(|line| super::printable(line) + "\n").collect()
+        lines.iter().map(|line| crate::types::printable(line) + "\n").collect()
     }
 
     /// A node's fill and outline.

@@ -11,9 +11,9 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use super::{Link, Node, Picture, Shape};
-use crate::lab::printable;
 use crate::lab::topology::{self, Kind, Topology};
 use crate::types::Group;
+use crate::types::printable;
 
 #[derive(Deserialize)]
 struct GroupRow {

@@ -1,0 +1,120 @@
+//! Serves `/metrics` and `/healthz`: as much of HTTP/1.1 as that takes, one request a connection.
+
+use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use parking_lot::Mutex;
+use prometheus_client::encoding::prometheus_text::CONTENT_TYPE;
+use socket2::{Domain, Socket, Type};
+
+use super::calls::Caller;
+use super::clients::{self, Client};
+use super::late;
+
+const MAX_REQUEST: u64 = 16 << 10;
+/// How long the control thread may take to answer, and the client to read.
+const PATIENCE: Duration = Duration::from_secs(5);
+/// However many scrape, the router takes its readings no more often than this.
+const FRESH: Duration = Duration::from_secs(1);
+
+const OK: &str = "200 OK";
+const UNAVAILABLE: &str = "503 Service Unavailable";
+
+struct Exporter {
+    caller: Caller,
+    latest: Mutex<Option<(Instant, Arc<str>)>>,
+}
+
+/// The port that `metrics.listen` names.
+pub(in crate::daemon) struct Listener {
+    socket: Socket,
+    /// The address, if the machine does not have it yet.
+    awaited: Option<SocketAddr>,
+}
+
+pub(in crate::daemon) fn bind(address: SocketAddr) -> Result<Listener> {
+    late::once_free(|| listen(address), |error| error.kind() == ErrorKind::AddrInUse)
+        .with_context(|| format!("metrics.listen: cannot listen on {address}"))
+}
+
+fn listen(address: SocketAddr) -> io::Result<Listener> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    socket.set_reuse_address(true)?;
+    let awaited = match socket.bind(&address.into()) {
+        // A second try later would not do: a low port needs a privilege that is about to go.
+        Err(error) if error.kind() == ErrorKind::AddrNotAvailable => {
+            // Linux takes this option for IPv6 too.
+            socket.set_freebind_v4(true)?;
+            socket.bind(&address.into())?;
+            Some(address)
+        }
+        outcome => outcome.map(|()| None)?,
+    };
+    socket.listen(128)?;
+    Ok(Listener { socket, awaited })
+}
+
+pub(in crate::daemon) fn start(listener: Listener, caller: Caller) -> io::Result<JoinHandle<()>> {
+    if let Some(address) = listener.awaited {
+        tracing::warn!(%address, "metrics wait for their address");
+    }
+    let exporter = Exporter { caller, latest: Mutex::default() };
+    let refusal = b"HTTP/1.1 503 Service Unavailable\r\nContent-Length: 0\r\n\r\n";
+    clients::accept("metrics", listener.socket, refusal, move |client| exporter.serve(client))
+}
+
+/// The request's first line, if its head is complete.
+fn read_request(client: &mut Client) -> Option<String> {
+    let mut lines = BufReader::new(client.take(MAX_REQUEST)).split(b'\n').map_while(Result::ok);
+    let first = String::from_utf8(lines.next()?).ok()?;
+    lines.any(|line| line.trim_ascii().is_empty()).then_some(first)
+}
+
+impl Exporter {
+    fn serve(&self, mut client: Client) -> io::Result<()> {
+        let request = read_request(&mut client).unwrap_or_default();
+        let words: Vec<_> = request.split_whitespace().collect();
+        let (status, body) = match words[..] {
+            ["GET" | "HEAD", target, _] => self.page(target.split('?').next().unwrap_or_default()),
+            [_, _, _] => ("405 Method Not Allowed", "only GET and HEAD\n".into()),
+            _ => ("400 Bad Request", "not HTTP\n".into()),
+        };
+        let head = format!(
+            "HTTP/1.1 {status}\r\nContent-Type: {CONTENT_TYPE}\r\nContent-Length: {}\r\n\
+             Allow: GET, HEAD\r\nConnection: close\r\n\r\n",
+            body.len()
+        );
+        let body = if words.first() == Some(&"HEAD") { "" } else { &body };
+        client.allow(PATIENCE);
+        client.write_all([&head, body].concat().as_bytes())
+    }
+
+    fn page(&self, path: &str) -> (&'static str, Arc<str>) {
+        let outcome = match path {
+            "/metrics" => self.metrics(),
+            "/healthz" => self.health(),
+            _ => return ("404 Not Found", "try /metrics or /healthz\n".into()),
+        };
+        outcome.map_or_else(|why| (UNAVAILABLE, format!("{why}\n").into()), |body| (OK, body))
+    }
+
+    fn metrics(&self) -> Result<Arc<str>, String> {
+        let mut latest = self.latest.lock();
+        if let Some((_, text)) = latest.as_ref().filter(|(at, _)| at.elapsed() < FRESH) {
+            return Ok(Arc::clone(text));
+        }
+        let text = self.caller.call(PATIENCE, |daemon| daemon.readings())?.encode();
+        Ok(Arc::clone(&latest.insert((Instant::now(), text.into())).1))
+    }
+
+    fn health(&self) -> Result<Arc<str>, String> {
+        match self.caller.call(PATIENCE, |daemon| daemon.has_working_interface())? {
+            true => Ok("ok\n".into()),
+            false => Err("no interface is up".into()),
+        }
+    }
+}

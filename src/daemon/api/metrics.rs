@@ -1,0 +1,123 @@
+//! The Prometheus metrics. No label holds a group or an address, so the number of series follows
+//! the interfaces alone, whatever the network does.
+
+use std::collections::BTreeMap;
+
+use prometheus_client::encoding::prometheus_text;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::registry::Registry;
+
+use super::show::{CounterRow, state_of};
+use crate::daemon::state::Daemon;
+use crate::diagnose::Condition;
+use crate::types::Time;
+
+type Labels = Vec<(&'static str, String)>;
+
+/// Each metric's name, without `cbtd_` and `_total`, and its help.
+const COUNTERS: &[(&str, &str)] = &[
+    ("received", "Data packets that arrived"),
+    ("received_bytes", "Bytes of the data packets that arrived"),
+    ("forwarded", "Data packets that arrived and were passed on"),
+    ("forwarded_bytes", "Bytes of the data packets that arrived and were passed on"),
+    ("dropped", "Data packets that arrived and went nowhere"),
+    ("sent", "Copies that left"),
+    ("sent_bytes", "Bytes of the copies that left"),
+    ("sent_frames", "Frames that carried the copies"),
+    ("unsent", "Copies that should have left"),
+    ("control_received", "IGMP and CBT packets that arrived"),
+    ("control_sent", "IGMP and CBT packets that left"),
+    ("control_dropped", "IGMP and CBT packets that were lost here"),
+    ("messages_received", "Valid control messages that arrived"),
+    ("messages_sent", "Control messages that left"),
+    ("messages_malformed", "Control packets that were no valid message"),
+    ("messages_refused", "Control messages that were not acted on"),
+    ("reloads", "Reloads of the configuration"),
+];
+const GAUGES: &[(&str, &str)] = &[
+    ("build_info", "The version of cbtd"),
+    ("uptime_seconds", "The time since the router started"),
+    ("trees", "Trees that this router has a part in"),
+    ("memberships", "Pairs of an interface and a group with members there"),
+    ("neighbors", "CBT routers that were heard lately"),
+    ("interface_up", "Whether the interface works"),
+    ("interface_is_dr", "Whether this router is the link's designated router"),
+];
+const STATES: [&str; 6] = ["core", "first-hop", "on-tree", "joining", "no-route", "no-core"];
+
+/// The values at one moment.
+#[derive(Default)]
+pub(super) struct Readings(BTreeMap<&'static str, Vec<(Labels, u64)>>);
+
+impl Readings {
+    fn add(&mut self, name: &'static str, labels: &[(&'static str, &str)], value: u64) {
+        let labels = labels.iter().map(|(key, value)| (*key, (*value).to_owned())).collect();
+        self.0.entry(name).or_default().push((labels, value));
+    }
+
+    /// The text that Prometheus reads.
+    pub fn encode(self) -> String {
+        let mut registry = Registry::with_prefix("cbtd");
+        let help = |table: &[(&str, &'static str)], name| {
+            table.iter().find(|(other, _)| *other == name).map(|(_, help)| *help)
+        };
+        for (name, series) in self.0 {
+            if let Some(help) = help(GAUGES, name) {
+                let family = Family::<Labels, Gauge>::default();
+                for (labels, value) in series {
+                    family.get_or_create(&labels).set(value.cast_signed());
+                }
+                registry.register(name, help, family);
+            } else {
+                let family = Family::<Labels, Counter>::default();
+                for (labels, value) in series {
+                    family.get_or_create(&labels).inc_by(value);
+                }
+                let help = help(COUNTERS, name).unwrap_or("As in `cbtd show counters`");
+                registry.register(name, help, family);
+            }
+        }
+        let mut text = String::new();
+        prometheus_text::encode(&mut text, &registry).expect("a string takes any text");
+        text
+    }
+}
+
+impl Daemon {
+    pub(super) fn readings(&self) -> Readings {
+        let mut all = Readings::default();
+        for CounterRow { interface, counter, reason, value } in self.counter_rows() {
+            let is_by_type = matches!(counter, "messages_received" | "messages_sent");
+            let why = reason.map(|reason| (if is_by_type { "type" } else { "reason" }, reason));
+            let place = ("interface", interface.as_deref().unwrap_or_default());
+            all.add(counter, &[place].into_iter().chain(why).collect::<Vec<_>>(), value);
+        }
+        for (id, interface) in self.interfaces.all() {
+            let place = [("interface", &*interface.name)];
+            let is_dr =
+                self.wiring.router.link(*id).is_some_and(|link| link.dr == Some(link.address));
+            all.add("interface_up", &place, (interface.condition == Condition::Up).into());
+            all.add("interface_is_dr", &place, is_dr.into());
+        }
+        let mut trees = BTreeMap::from(STATES.map(|state| (state, 0)));
+        for state in self.wiring.router.trees().filter_map(|tree| state_of(&tree)) {
+            *trees.entry(state).or_default() += 1;
+        }
+        for (state, count) in trees {
+            all.add("trees", &[("state", state)], count);
+        }
+        all.add("memberships", &[], self.wiring.router.members().count() as u64);
+        all.add("neighbors", &[], self.wiring.router.neighbors().count() as u64);
+        all.add("reloads", &[("outcome", "applied")], self.reloads.applied);
+        all.add("reloads", &[("outcome", "refused")], self.reloads.refused);
+        all.add("uptime_seconds", &[], (self.now() - Time::ZERO).as_secs());
+        all.add("build_info", &[("version", env!("CARGO_PKG_VERSION"))], 1);
+        all
+    }
+
+    pub(super) fn has_working_interface(&self) -> bool {
+        self.interfaces.all().values().any(|interface| interface.condition == Condition::Up)
+    }
+}

@@ -1,0 +1,13 @@
+//! What others may ask of the running router: the control socket, `show`, `explain` and metrics.
+
+pub(super) mod calls;
+pub mod client;
+mod clients;
+mod explain;
+pub(super) mod http;
+mod late;
+mod metrics;
+pub(super) mod reload;
+mod roles;
+pub(super) mod server;
+mod show;

@@ -1,0 +1,56 @@
+//! Reads the configuration file again, and applies what changed.
+//!
+//! The file is read and parsed on the thread that asks, since either may take long.
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+
+use crossbeam::channel::{self, Sender};
+use parking_lot::Mutex;
+
+use super::calls::Caller;
+use super::client::PATIENCE;
+use crate::config::Config;
+
+/// Reloads from any thread but the control thread.
+#[derive(Clone)]
+pub struct Reloader {
+    /// Locked during a reload, so that an older text never overtakes a newer one.
+    file: Arc<Mutex<Option<PathBuf>>>,
+    caller: Caller,
+}
+
+/// The way from SIGHUP to the thread that reloads.
+pub struct Hangups(Sender<()>);
+
+impl Hangups {
+    pub fn pass_on(&self) {
+        // One that waits already will read the newest text.
+        let _ = self.0.try_send(());
+    }
+}
+
+impl Reloader {
+    pub(in crate::daemon) fn new(file: Option<PathBuf>, caller: Caller) -> Self {
+        Self { file: Arc::new(Mutex::new(file)), caller }
+    }
+
+    /// Starts the thread that serves SIGHUP. Its verdicts are in the log.
+    pub fn start(self) -> io::Result<(Hangups, JoinHandle<()>)> {
+        let (hangups, waiting) = channel::bounded(1);
+        let serve = move || waiting.iter().for_each(|()| drop(self.reload()));
+        Ok((Hangups(hangups), thread::Builder::new().name("reload".into()).spawn(serve)?))
+    }
+
+    /// Returns the verdict, and logs it. On an error, nothing has changed.
+    pub fn reload(&self) -> Result<String, String> {
+        let file = self.file.lock();
+        let new = match &*file {
+            Some(file) => Config::load(file).map_err(|error| error.to_string()),
+            None => Err("the router was started without -c FILE".to_owned()),
+        };
+        self.caller.call(PATIENCE, |daemon| daemon.reload(new))?
+    }
+}

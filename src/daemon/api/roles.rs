@@ -1,0 +1,142 @@
+//! The rows of `cbtd show cores`, `msnip` and `border`. Their field names are a promise to users.
+
+use std::net::Ipv4Addr;
+
+use ipnet::Ipv4Net;
+use serde::Serialize;
+use serde_json::json;
+
+use super::clients::Body;
+use super::show::Name;
+use crate::daemon::state::Daemon;
+use crate::types::{Core, Group, TreeKey};
+
+/// How many groups all rows of `show msnip` together list.
+const MAX_LISTED: usize = 200_000;
+
+#[derive(Default, Serialize)]
+pub(super) struct CoreRow {
+    role: &'static str,
+    address: Option<Ipv4Addr>,
+    groups: Option<Ipv4Net>,
+    origin: Option<&'static str>,
+    priority: Option<u8>,
+    hash: Option<u32>,
+    /// The rule by which the group that was asked about maps to this core.
+    chosen_by: Option<&'static str>,
+}
+
+#[derive(Default, Serialize, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct MsnipRow {
+    role: &'static str,
+    address: Option<Ipv4Addr>,
+    interface: Option<Name>,
+    state: &'static str,
+    /// In seconds.
+    expires: Option<u64>,
+    /// How many have receivers.
+    groups: Option<usize>,
+    /// True if `groups` and `transmit` leave some out.
+    cut_short: Option<bool>,
+    transmit: Option<Vec<Group>>,
+}
+
+impl Daemon {
+    /// With a group, only the cores whose range covers it.
+    pub(super) fn core_rows(&self, group: Option<Group>) -> Vec<CoreRow> {
+        let table = self.wiring.router.table();
+        let lacking = |origin| {
+            let groups = group.map(|group| group.address().into());
+            CoreRow { role: "no-core", groups, origin, ..CoreRow::default() }
+        };
+        if group.is_some_and(|group| table.is_ssm(group)) {
+            return vec![lacking(Some("ssm_ranges"))];
+        }
+        let map = table.cores();
+        let covers = |range: &Ipv4Net| group.is_none_or(|group| range.contains(&group.address()));
+        let row = |groups, core: Core, origin| CoreRow {
+            role: "core",
+            address: Some(core.0),
+            groups: Some(groups),
+            origin: Some(origin),
+            ..CoreRow::default()
+        };
+        let bsr = self.wiring.router.bootstrap().bsr.map(|bsr| CoreRow {
+            role: "bsr",
+            address: Some(bsr.address),
+            priority: Some(bsr.priority),
+            ..CoreRow::default()
+        });
+        let by_hand = group.and_then(|group| map.configured_for(group));
+        let configured = map.configured().iter().filter(|(range, _)| covers(range));
+        let configured = configured.map(|&(range, core)| CoreRow {
+            chosen_by: (by_hand == Some((range, core))).then_some("static"),
+            ..row(range, core, "static")
+        });
+        let winner = group.filter(|_| by_hand.is_none()).and_then(|group| map.learned_for(group));
+        let learned = map.learned().iter().filter(|one| covers(&one.groups)).map(|one| CoreRow {
+            priority: Some(one.priority),
+            hash: group.map(|group| map.hash(group, one.core)),
+            chosen_by: group
+                .filter(|_| winner == Some(*one))
+                .map(|group| map.deciding_rule(group, *one)),
+            ..row(one.groups, one.core, "bootstrap")
+        });
+        let none =
+            (group.is_some() && by_hand.is_none() && winner.is_none()).then(|| lacking(None));
+        bsr.into_iter().chain(configured).chain(learned).chain(none).collect()
+    }
+
+    pub(super) fn msnip_rows(&self) -> Vec<MsnipRow> {
+        let share = MAX_LISTED / self.wiring.router.senders().count().max(1);
+        let hosts = self.wiring.router.senders().map(|sender| {
+            let (id, address) = (sender.host.interface, sender.host.address);
+            let mut groups = self.wiring.router.transmitting(id, address);
+            let mut transmit: Vec<_> = groups.by_ref().take(share).collect();
+            transmit.sort_unstable();
+            MsnipRow {
+                role: "host",
+                address: Some(address),
+                interface: self.name(id),
+                state: if transmit.is_empty() { "hold" } else { "transmit" },
+                expires: Some((sender.expires_at - self.now()).as_secs()),
+                groups: Some(transmit.len()),
+                cut_short: groups.next().map(|_| true),
+                transmit: Some(transmit),
+            }
+        });
+        let cores = self.wiring.router.interest().map(|interest| MsnipRow {
+            role: "core",
+            address: Some(interest.core.0),
+            state: if interest.groups.is_some() { "answering" } else { "silent" },
+            groups: interest.groups,
+            ..MsnipRow::default()
+        });
+        hosts.chain(cores).collect()
+    }
+
+    /// One row, or none if this is no border router.
+    pub(super) fn border_rows(&self) -> Body {
+        let upstream =
+            self.wiring.router.config().border.as_ref().map(|border| border.upstream.clone());
+        let border = self.wiring.router.border();
+        Box::new(move |out| {
+            let row = border.map(|mut border| {
+                border.joined.sort_unstable();
+                json!({
+                    "upstream": upstream,
+                    "state": match border.upstream {
+                        None => "down",
+                        Some(_) if border.is_designated => "forwarding",
+                        Some(_) => "standby",
+                    },
+                    "is_designated": border.is_designated,
+                    "designated": border.designated,
+                    "version": border.version.map(|version| version as u8),
+                    "joined": border.joined.iter().map(TreeKey::to_string).collect::<Vec<_>>(),
+                })
+            });
+            serde_json::to_writer(out, row.as_slice())
+        })
+    }
+}

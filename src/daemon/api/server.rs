@@ -1,0 +1,108 @@
+//! The control socket's server. Each client has a thread, which also formats its answer, so neither
+//! a large answer nor a client that stops reading delays the router.
+
+use std::fs::{self, File, Permissions, TryLockError};
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::thread::JoinHandle;
+
+use anyhow::{Context, Result, bail};
+use socket2::{Domain, SockAddr, Socket, Type};
+
+use super::calls::Caller;
+use super::client::PATIENCE;
+use super::client::Request;
+use super::clients::{self, Client, body};
+use super::late;
+use super::reload::Reloader;
+
+const MAX_REQUEST: u64 = 4096;
+
+/// The listening socket. Dropping it removes the file.
+pub(in crate::daemon) struct Server {
+    path: PathBuf,
+    listener: Socket,
+    _lock: File,
+}
+
+impl Server {
+    pub fn bind(path: &Path) -> Result<Self> {
+        let (listener, lock) = listen(path).with_context(|| {
+            format!(
+                "cannot listen on {} (set another with control_socket or --socket)",
+                path.display()
+            )
+        })?;
+        Ok(Self { path: path.to_owned(), listener, _lock: lock })
+    }
+
+    pub fn start(&self, caller: Caller, reloader: Reloader) -> io::Result<JoinHandle<()>> {
+        let refusal = br#"{"Err":"the router has too many clients; try again"}"#;
+        clients::accept("client", self.listener.try_clone()?, refusal, move |client| {
+            serve(client, &caller, &reloader)
+        })
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.path);
+    }
+}
+
+/// The lock tells a live router's socket from one that a crash left behind.
+fn listen(path: &Path) -> Result<(Socket, File)> {
+    if let Some(folder) = path.parent() {
+        fs::create_dir_all(folder)?;
+    }
+    let mut options = File::options();
+    options.write(true).create(true).mode(0o600).custom_flags(libc::O_NOFOLLOW);
+    let lock = options.open(path.with_added_extension("lock"))?;
+    match late::once_free(|| lock.try_lock(), |error| matches!(error, TryLockError::WouldBlock)) {
+        Err(TryLockError::WouldBlock) => bail!("another cbtd is using it"),
+        other => other?,
+    }
+    match fs::symlink_metadata(path) {
+        Ok(old) if old.file_type().is_socket() && UnixStream::connect(path).is_err() => {
+            fs::remove_file(path)?;
+        }
+        Ok(_) => bail!("something else is there"),
+        Err(_) => {}
+    }
+    // Nobody can connect before `listen`, so the mode is right from the start.
+    let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
+    socket.bind(&SockAddr::unix(path)?)?;
+    fs::set_permissions(path, Permissions::from_mode(0o660))?;
+    socket.listen(64)?;
+    Ok((socket, lock))
+}
+
+fn serve(mut client: Client, caller: &Caller, reloader: &Reloader) -> io::Result<()> {
+    let mut line = Vec::new();
+    BufReader::new((&mut client).take(MAX_REQUEST)).read_until(b'\n', &mut line)?;
+    let answer = match serde_json::from_slice(&line) {
+        Ok(Request::Show(topic)) => caller.call(PATIENCE, move |daemon| daemon.show(topic)),
+        Ok(Request::CoreOf(group)) => {
+            caller.call(PATIENCE, move |daemon| body(daemon.core_rows(Some(group))))
+        }
+        Ok(Request::Explain(question)) => {
+            let joins = super::explain::local_joins(question.group);
+            caller.call(PATIENCE, move |daemon| body(daemon.explain(&question, joins)))
+        }
+        Ok(Request::Reload) => reloader.reload().map(body),
+        Err(error) => Err(format!("bad request: {error}")),
+    };
+    client.allow(PATIENCE);
+    let mut out = BufWriter::with_capacity(1 << 16, client);
+    match answer {
+        Ok(body) => {
+            out.write_all(b"{\"Ok\":")?;
+            body(&mut out)?;
+            out.write_all(b"}")?;
+        }
+        Err(error) => serde_json::to_writer(&mut out, &Err::<(), _>(error))?,
+    }
+    out.flush()
+}

@@ -1,0 +1,289 @@
+//! The rows of `cbtd show`. Their field names are a promise to users.
+
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use super::client::Topic;
+use super::clients::{Body, body};
+use crate::daemon::state::Daemon;
+use crate::dataplane::GroupCounts;
+use crate::diagnose::Condition;
+use crate::forward::SourceFilter;
+use crate::protocol::view::{Progress, TreeView};
+use crate::types::{Group, IfId, TreeKey};
+
+pub(super) type Name = Arc<str>;
+
+#[derive(Serialize, PartialEq, Eq, PartialOrd, Ord)]
+struct GroupRow {
+    /// 0.0.0.0 stands for a core's wildcard, as it does in a join.
+    group: Ipv4Addr,
+    source: Option<Ipv4Addr>,
+    core: Option<Ipv4Addr>,
+    state: &'static str,
+    parent_interface: Option<Name>,
+    parent: Option<Ipv4Addr>,
+    children: Vec<Name>,
+}
+
+#[derive(Serialize, PartialEq, Eq, PartialOrd, Ord)]
+struct MemberRow {
+    interface: Option<Name>,
+    group: Group,
+    mode: &'static str,
+    sources: Vec<Ipv4Addr>,
+    version: u8,
+    r#static: bool,
+    state: &'static str,
+    /// In seconds.
+    expires: Option<u64>,
+}
+
+#[derive(Serialize, PartialEq, Eq, PartialOrd, Ord)]
+struct InterfaceRow {
+    name: Name,
+    state: &'static str,
+    address: Option<Ipv4Addr>,
+    mtu: Option<u32>,
+    dr: Option<Ipv4Addr>,
+    querier: Option<Ipv4Addr>,
+    /// The version that queries have.
+    igmp: Option<u8>,
+}
+
+#[derive(Serialize, PartialEq, Eq, PartialOrd, Ord)]
+struct NeighborRow {
+    interface: Option<Name>,
+    address: Ipv4Addr,
+    is_dr: bool,
+    /// How many of our trees hang from it.
+    parent_of: usize,
+    /// Seconds since it last spoke.
+    silent_for: u64,
+}
+
+#[derive(Serialize)]
+pub(super) struct CounterRow {
+    pub interface: Option<Name>,
+    pub counter: &'static str,
+    pub reason: Option<&'static str>,
+    pub value: u64,
+}
+
+#[derive(Serialize, PartialEq, Eq, PartialOrd, Ord)]
+struct TrafficRow {
+    group: Group,
+    source: Option<Ipv4Addr>,
+    forwarded: u64,
+    bytes: u64,
+    dropped: u64,
+}
+
+#[derive(Serialize, PartialEq, Eq, PartialOrd, Ord)]
+struct DropRow {
+    interface: Option<Name>,
+    reason: &'static str,
+    sender: Ipv4Addr,
+    group: Group,
+    /// Seconds since the last sample.
+    ago: u64,
+}
+
+/// The word for a tree's state, unless this router has no part in it.
+pub(super) fn state_of(tree: &TreeView) -> Option<&'static str> {
+    Some(match tree.progress {
+        Progress::Idle => return None,
+        Progress::NoCore => "no-core",
+        Progress::NoRoute => "no-route",
+        Progress::Joining { .. } => "joining",
+        Progress::OnTree { .. } => "on-tree",
+        Progress::Root(_) if matches!(tree.key, TreeKey::Channel(_)) => "first-hop",
+        Progress::Root(_) => "core",
+    })
+}
+
+/// Sorting is left to the client's thread too.
+fn sorted<T: Ord + Serialize + Send + 'static>(mut rows: Vec<T>) -> Body {
+    Box::new(move |out| {
+        rows.sort_unstable();
+        rows.dedup();
+        serde_json::to_writer(out, &rows)
+    })
+}
+
+impl Daemon {
+    pub(super) fn show(&self, topic: Topic) -> Body {
+        match topic {
+            Topic::Groups => sorted(self.group_rows()),
+            Topic::Members => sorted(self.member_rows()),
+            Topic::Interfaces => sorted(self.interface_rows()),
+            Topic::Neighbors => sorted(self.neighbor_rows()),
+            Topic::Cores => body(self.core_rows(None)),
+            Topic::Counters => body(self.counter_rows()),
+            Topic::Traffic => sorted(self.traffic_rows()),
+            Topic::Drops => sorted(self.drop_rows()),
+            Topic::Msnip => sorted(self.msnip_rows()),
+            Topic::Border => self.border_rows(),
+        }
+    }
+
+    pub(super) fn name(&self, id: impl Into<Option<IfId>>) -> Option<Name> {
+        self.interfaces.name(id.into()?)
+    }
+
+    /// The static groups of interfaces that do not work.
+    fn pending(&self) -> impl Iterator<Item = (IfId, Group)> {
+        let waiting =
+            self.interfaces.all().iter().filter(|(_, one)| one.condition != Condition::Up);
+        waiting.flat_map(|(id, one)| one.settings.static_groups.iter().map(|group| (*id, *group)))
+    }
+
+    fn group_rows(&self) -> Vec<GroupRow> {
+        let table = self.wiring.router.table();
+        let mut rows: Vec<_> =
+            self.wiring.router.trees().filter_map(|tree| self.group_row(&tree)).collect();
+        let has_no_tree = |(group, _): &(Group, _)| {
+            let tree = self.wiring.router.tree(TreeKey::Group(*group));
+            !table.is_ssm(*group) && tree.is_none_or(|tree| tree.progress == Progress::Idle)
+        };
+        let standby = self.wiring.router.members().map(|member| (member.group, "standby"));
+        let pending = self.pending().map(|(_, group)| (group, "pending"));
+        rows.extend(standby.chain(pending).filter(has_no_tree).map(|(group, state)| GroupRow {
+            group: group.address(),
+            source: None,
+            core: table.core_of(group).map(|core| core.0),
+            state,
+            parent_interface: None,
+            parent: None,
+            children: Vec::new(),
+        }));
+        rows
+    }
+
+    fn group_row(&self, tree: &TreeView) -> Option<GroupRow> {
+        let is_channel = matches!(tree.key, TreeKey::Channel(_));
+        let (interface, parent) = match tree.progress {
+            Progress::Joining { hop, .. } => (Some(hop.interface), Some(hop.address)),
+            Progress::OnTree { hop, parent } => (Some(hop.interface), Some(parent)),
+            Progress::Root(interface) => (interface, None),
+            _ => (None, None),
+        };
+        let mut children: Vec<_> = tree.children.iter().filter_map(|id| self.name(*id)).collect();
+        children.sort_unstable();
+        Some(GroupRow {
+            group: tree.key.group().map_or(Ipv4Addr::UNSPECIFIED, Group::address),
+            source: tree.target.filter(|_| is_channel),
+            core: tree.target.filter(|_| !is_channel),
+            state: state_of(tree)?,
+            parent_interface: self.name(interface),
+            parent,
+            children,
+        })
+    }
+
+    fn member_rows(&self) -> Vec<MemberRow> {
+        let now = self.now();
+        let active = self.wiring.router.members().map(|member| {
+            let (mode, sources) = match &member.filter {
+                SourceFilter::Any => ("exclude", Vec::new()),
+                SourceFilter::Exclude(sources) => ("exclude", sources.to_vec()),
+                SourceFilter::Include(sources) => ("include", sources.to_vec()),
+            };
+            MemberRow {
+                interface: self.name(member.interface),
+                group: member.group,
+                mode,
+                sources,
+                version: member.version as u8,
+                r#static: member.is_static,
+                state: "active",
+                expires: (!member.is_static).then(|| (member.expires_at - now).as_secs()),
+            }
+        });
+        let pending = self.pending().map(|(id, group)| MemberRow {
+            interface: self.name(id),
+            group,
+            mode: "exclude",
+            sources: Vec::new(),
+            version: 3,
+            r#static: true,
+            state: "pending",
+            expires: None,
+        });
+        active.chain(pending).collect()
+    }
+
+    fn interface_rows(&self) -> Vec<InterfaceRow> {
+        let rows = self.interfaces.all().iter().map(|(id, interface)| {
+            let (link, device) = (self.wiring.router.link(*id), interface.device.as_ref());
+            let address = link.map(|link| link.address);
+            let (dr, querier) = link.map_or((None, None), |link| (link.dr, link.querier));
+            InterfaceRow {
+                name: Arc::clone(&interface.name),
+                state: interface.condition.name(),
+                address: address.or_else(|| Some(device?.addresses.first()?.0)),
+                mtu: link.map(|link| link.spec.mtu).or(device.map(|device| device.mtu)),
+                dr,
+                querier,
+                igmp: querier.and(link).map(|link| link.version as u8),
+            }
+        });
+        rows.collect()
+    }
+
+    fn neighbor_rows(&self) -> Vec<NeighborRow> {
+        let rows = self.wiring.router.neighbors().map(|neighbor| {
+            let (id, address) = (neighbor.hop.interface, neighbor.hop.address);
+            NeighborRow {
+                interface: self.name(id),
+                address,
+                is_dr: self.wiring.router.link(id).is_some_and(|link| link.dr == Some(address)),
+                parent_of: neighbor.parent_of,
+                silent_for: (self.now() - neighbor.heard_at).as_secs(),
+            }
+        });
+        rows.collect()
+    }
+
+    fn traffic_rows(&self) -> Vec<TrafficRow> {
+        let rows = self.wiring.router.trees().filter_map(|tree| {
+            let GroupCounts { packets, bytes, dropped } =
+                self.wiring.dataplane.tree_counters(tree.key);
+            let (group, source) = (tree.key.group()?, tree.key.fixed_target());
+            let row = TrafficRow { group, source, forwarded: packets, bytes, dropped };
+            (packets + dropped != 0).then_some(row)
+        });
+        rows.collect()
+    }
+
+    fn drop_rows(&self) -> Vec<DropRow> {
+        let rows = self.drops.samples().recent(self.now()).map(|(sample, ago)| DropRow {
+            interface: sample.interface.clone(),
+            reason: sample.reason.name(),
+            sender: sample.sender,
+            group: sample.group,
+            ago: ago.as_secs(),
+        });
+        rows.collect()
+    }
+
+    pub(super) fn counter_rows(&self) -> Vec<CounterRow> {
+        let row = |id, counter, reason, value| CounterRow {
+            interface: self.name(id),
+            counter,
+            reason,
+            value,
+        };
+        let data = self.wiring.dataplane.counters().into_iter();
+        let mut rows: Vec<_> =
+            data.map(|one| row(one.interface, one.name, one.reason, one.value)).collect();
+        rows.extend(self.wiring.router.counters().into_iter().map(|(id, counter, value)| {
+            let (name, reason) = counter.names();
+            row(id, name, Some(reason), value)
+        }));
+        rows.sort_by_key(|row| (row.interface.is_none(), row.interface.clone()));
+        rows
+    }
+}

@@ -1,0 +1,295 @@
+//! Matches the configuration with the kernel's devices, and keeps ports, links and routes in step.
+
+mod fitness;
+mod ports;
+mod routes;
+mod watcher;
+
+use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use rustc_hash::FxHashMap;
+
+pub(super) use watcher::Watcher;
+
+use self::ports::OwnPorts;
+use super::wiring::Wiring;
+use crate::config::{self, InterfaceType};
+use crate::dataplane::{IpipDevice, PortSpec};
+use crate::diagnose::Condition;
+use crate::protocol::{LinkSpec, Route, RouteTable};
+use crate::sys::netlink::{Device, Snapshot};
+use crate::types::{IfId, Time, is_unicast};
+
+/// Opening a port takes the kernel many milliseconds. After this long, the protocols get their turn.
+const OPENING_TURN: Duration = Duration::from_millis(30);
+
+/// An interface that the configuration names, or a device that it matches.
+pub(super) struct Interface {
+    pub name: Arc<str>,
+    pub settings: config::Interface,
+    /// `None` for a TAP port or tunnel too.
+    pub device: Option<Device>,
+    pub condition: Condition,
+    /// What the data plane has open.
+    port: Option<PortSpec>,
+    /// Why the device is not used, with the cure.
+    refusal: Option<String>,
+}
+
+/// An interface keeps its id for as long as it keeps its name.
+#[derive(Default)]
+pub(super) struct Interfaces {
+    all: BTreeMap<IfId, Interface>,
+    unopened: VecDeque<IfId>,
+    kernel: Snapshot,
+    own: OwnPorts,
+}
+
+impl Interfaces {
+    pub fn name(&self, id: IfId) -> Option<Arc<str>> {
+        self.all.get(&id).map(|interface| Arc::clone(&interface.name))
+    }
+
+    pub fn all(&self) -> &BTreeMap<IfId, Interface> {
+        &self.all
+    }
+
+    pub fn kernel(&self) -> &Snapshot {
+        &self.kernel
+    }
+
+    /// When [`open_ports`](Self::open_ports) has work next.
+    pub fn deadline(&self) -> Time {
+        if self.unopened.is_empty() { self.own.retry_at.unwrap_or(Time::NEVER) } else { Time::ZERO }
+    }
+
+    /// Whether a control packet that arrived on `id` is on its way to a tunnel, which gets it too.
+    pub fn is_passing(&self, id: IfId, packet: &[u8]) -> bool {
+        self.own.is_passing(id, packet)
+    }
+}
+
+impl Interface {
+    fn wanted_port(&self) -> Option<PortSpec> {
+        let device = self.device.as_ref().filter(|_| self.refusal.is_none())?;
+        let coalesce = self.settings.coalesce && fitness::takes_offloads(device);
+        let Device { index, name, mac, mtu, .. } = device.clone();
+        Some(PortSpec { name, ifindex: index, mac, mtu, coalesce })
+    }
+
+    fn link(&self) -> Result<LinkSpec, Condition> {
+        let device = self.device.as_ref().ok_or(Condition::Absent)?;
+        if !device.is_up {
+            return Err(Condition::Down);
+        }
+        if let Some(refusal) = &self.refusal {
+            return Err(Condition::Failed(refusal.clone()));
+        }
+        if self.port.as_ref().is_none_or(|port| port.ifindex != device.index) {
+            return Err(Condition::Opening);
+        }
+        let own = || device.addresses.iter().filter(|(own, _)| is_unicast(*own));
+        Ok(LinkSpec {
+            name: device.name.clone(),
+            addresses: own().map(|(own, _)| *own).collect(),
+            ipv6: device.ipv6.clone(),
+            subnets: own().map(|(_, subnet)| *subnet).collect(),
+            mtu: device.mtu,
+            mac: device.mac,
+            is_point_to_point: device.mac.is_none(),
+            forwards: device.forwards,
+            settings: self.settings.clone(),
+        })
+    }
+}
+
+impl Interfaces {
+    pub(super) fn follow_kernel(&mut self, wiring: &mut Wiring, snapshot: Snapshot) {
+        if snapshot != self.kernel {
+            let devices_changed = snapshot.devices != self.kernel.devices;
+            self.kernel = snapshot;
+            if devices_changed {
+                return self.match_interfaces(wiring);
+            }
+            self.set_routes(wiring);
+            self.refresh_own_ports(wiring);
+            self.set_own_routes(wiring);
+        }
+    }
+
+    /// Brings everything in line with the configuration and the last snapshot.
+    pub(super) fn match_interfaces(&mut self, wiring: &mut Wiring) {
+        let mut wanted = self.wanted_interfaces(wiring);
+        let mut unwanted = Vec::new();
+        for (id, interface) in &mut self.all {
+            match wanted.entry(interface.name.to_string()) {
+                Entry::Occupied(new) if new.get().0.kind == interface.settings.kind => {
+                    (interface.settings, interface.device) = new.remove();
+                }
+                _ => unwanted.push(*id),
+            }
+        }
+        for id in unwanted {
+            self.close_link(wiring, id);
+            wiring.dataplane.remove_port(id);
+            self.own.forget(id);
+            wiring.router.forget_counters(id);
+            if let Some(interface) = self.all.remove(&id) {
+                tracing::info!(interface = &*interface.name, "interface removed");
+            }
+        }
+        let all = &mut self.all;
+        let free: Vec<_> =
+            (0..u16::MAX).map(IfId).filter(|id| !all.contains_key(id)).take(wanted.len()).collect();
+        for (id, (name, (settings, device))) in free.into_iter().zip(wanted) {
+            let condition = Condition::Opening;
+            all.insert(
+                id,
+                Interface {
+                    name: name.into(),
+                    settings,
+                    device,
+                    condition,
+                    port: None,
+                    refusal: None,
+                },
+            );
+        }
+        self.judge_devices(wiring);
+        let all = &self.all;
+        let differs = |one: &Interface| one.device.is_some() && one.wanted_port() != one.port;
+        self.unopened = all.iter().filter(|(_, one)| differs(one)).map(|(id, _)| *id).collect();
+
+        self.set_addresses(wiring);
+        self.set_routes(wiring);
+        let all = self.all.iter();
+        let devices = all.filter(|(_, one)| one.settings.kind == InterfaceType::Packet);
+        for (id, link) in devices.map(|(id, one)| (*id, one.link())).collect::<Vec<_>>() {
+            self.set_link(wiring, id, link);
+        }
+        self.refresh_own_ports(wiring);
+        self.set_own_routes(wiring);
+    }
+
+    /// Closes the devices that cannot be used, and tells the data plane which take IP-in-IP.
+    fn judge_devices(&mut self, wiring: &mut Wiring) {
+        let Interfaces { all, kernel, .. } = self;
+        let listed: Vec<_> = all.values().filter_map(|one| one.device.as_ref()).collect();
+        let mut refusals = fitness::refusals(&listed, &kernel.devices);
+        let mut ipip = Vec::new();
+        for (id, one) in all {
+            let device = one.device.as_ref();
+            one.refusal = device.and_then(|device| refusals.remove(&device.index));
+            if one.refusal.is_none() {
+                let ends = device.filter(|device| device.is_up).and_then(fitness::ipip_ends);
+                ipip.extend(ends.map(|(local, remote)| IpipDevice { id: *id, local, remote }));
+            } else if one.port.take().is_some() {
+                wiring.dataplane.close_port(*id);
+            }
+        }
+        wiring.dataplane.set_ipip_devices(ipip);
+    }
+
+    fn wanted_interfaces(
+        &self,
+        wiring: &Wiring,
+    ) -> BTreeMap<String, (config::Interface, Option<Device>)> {
+        let config = wiring.router.config();
+        let named = config.interfaces.iter().filter_map(|interface| interface.name.as_name());
+        let named = named.chain(config.border.as_ref().map(|border| border.upstream.as_str()));
+        let devices = self.kernel.devices.iter().filter(|device| !device.is_loopback);
+        let present = devices.map(|device| (device.name.as_str(), Some(device.clone())));
+        let entry = |(name, device): (&str, Option<Device>)| {
+            let settings = config.interface(name)?;
+            let device = device.filter(|_| settings.kind == InterfaceType::Packet);
+            Some((name.to_owned(), (settings, device)))
+        };
+        named.map(|name| (name, None)).chain(present).filter_map(entry).collect()
+    }
+
+    /// Opens ports for one turn. Returns whether it did anything.
+    pub(super) fn open_ports(&mut self, wiring: &mut Wiring) -> bool {
+        let (start, has_work) = (Instant::now(), !self.unopened.is_empty());
+        while start.elapsed() < OPENING_TURN
+            && let Some(id) = self.unopened.pop_front()
+        {
+            let Some(interface) = self.all.get_mut(&id) else { continue };
+            let Some(port) = interface.wanted_port() else { continue };
+            let outcome = wiring.dataplane.set_port(id, port.clone());
+            interface.port = outcome.is_ok().then_some(port);
+            let outcome = outcome.map_err(|error| Condition::Failed(error.to_string()));
+            let link = outcome.and_then(|()| interface.link());
+            self.set_link(wiring, id, link);
+        }
+        let needs_refresh = self.own.needs_refresh(wiring.now());
+        if needs_refresh {
+            self.refresh_own_ports(wiring);
+        }
+        if has_work || needs_refresh {
+            self.set_own_routes(wiring);
+        }
+        has_work
+    }
+
+    /// Says goodbye on a link while its port is still open.
+    fn close_link(&mut self, wiring: &mut Wiring, id: IfId) {
+        wiring.router.set_link(wiring.now(), id, None);
+        wiring.flush(|id| self.name(id));
+    }
+
+    fn set_link(&mut self, wiring: &mut Wiring, id: IfId, link: Result<LinkSpec, Condition>) {
+        let now = wiring.now();
+        let Some(interface) = self.all.get_mut(&id) else { return };
+        let condition = link.as_ref().err().cloned().unwrap_or(Condition::Up);
+        if condition != interface.condition {
+            let name = &*interface.name;
+            match &condition {
+                Condition::Opening => {}
+                Condition::Up => tracing::info!(interface = name, "interface is up"),
+                Condition::Absent => tracing::warn!(interface = name, "interface is absent"),
+                Condition::Down => tracing::warn!(interface = name, "interface is down"),
+                Condition::NoAddress => {
+                    tracing::warn!(interface = name, "interface has no IPv4 address")
+                }
+                Condition::Failed(cause) => {
+                    tracing::error!(interface = name, cause, "interface cannot be opened")
+                }
+            }
+            interface.condition = condition;
+        }
+        wiring.router.set_link(now, id, link.ok());
+    }
+
+    fn set_addresses(&mut self, wiring: &mut Wiring) {
+        let all = self.all.values();
+        let taps: Vec<_> =
+            all.filter_map(|one| Some((&*one.name, one.settings.address?))).collect();
+        // The kernel's side of a TAP device is another station on that wire.
+        let is_ours = |device: &&Device| taps.iter().all(|(name, _)| *name != device.name);
+        let mut devices: Vec<_> = self.kernel.devices.iter().filter(is_ours).collect();
+        devices.sort_by_key(|device| !device.is_loopback);
+        let own =
+            |device: &&Device| device.addresses.iter().map(|(own, _)| *own).collect::<Vec<_>>();
+        let addresses = devices.iter().flat_map(own).chain(taps.iter().map(|(_, own)| own.addr()));
+        let addresses = addresses.filter(|own| is_unicast(*own)).collect();
+        let loopbacks = devices.iter().filter(|device| device.is_loopback).flat_map(own);
+        let loopbacks = loopbacks.filter(|own| is_unicast(*own)).collect();
+        wiring.router.set_addresses(wiring.now(), addresses);
+        wiring.router.set_loopback_addresses(wiring.now(), loopbacks);
+    }
+
+    fn set_routes(&mut self, wiring: &mut Wiring) {
+        let all = self.all.iter();
+        let ids: FxHashMap<u32, IfId> =
+            all.filter_map(|(id, one)| Some((one.device.as_ref()?.index, *id))).collect();
+        let mut table = RouteTable::default();
+        for hop in &self.kernel.routes {
+            let interface = hop.device.and_then(|index| ids.get(&index).copied());
+            table.add(hop.prefix, Route { interface, gateway: hop.gateway });
+        }
+        wiring.router.set_routes(wiring.now(), table);
+    }
+}

@@ -1,0 +1,161 @@
+//! The ports that cbtd makes itself: TAP devices and tunnels.
+
+use std::io::ErrorKind;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use ipnet::Ipv4Net;
+use rustc_hash::FxHashMap;
+
+use super::Interfaces;
+use crate::config::{self, InterfaceType};
+use crate::daemon::wiring::Wiring;
+use crate::dataplane::{Tap, Traits, TunnelSpec};
+use crate::diagnose::Condition;
+use crate::protocol::LinkSpec;
+use crate::sys::io::{TapState, path_mtu};
+use crate::types::{IfId, Time};
+
+const ETHERNET_MTU: u32 = 1500;
+/// Every IP host takes this much, in fragments if need be.
+const LEAST_MTU: u32 = 576;
+const RETRY: Duration = Duration::from_secs(1);
+
+struct OpenTap {
+    tap: Tap,
+    /// The address of the port on it, once there is one.
+    address: Option<Ipv4Net>,
+    /// As last seen: a device that has been moved away is out of sight.
+    mtu: u32,
+}
+
+/// What the data plane has open.
+#[derive(Default)]
+pub(super) struct OwnPorts {
+    taps: FxHashMap<IfId, OpenTap>,
+    tunnels: FxHashMap<IfId, TunnelSpec>,
+    tap_changed: Arc<AtomicBool>,
+    /// When to try again what could not be opened.
+    pub retry_at: Option<Time>,
+}
+
+impl OwnPorts {
+    pub fn forget(&mut self, id: IfId) {
+        self.taps.remove(&id);
+        self.tunnels.remove(&id);
+    }
+
+    /// Whether a TAP device has changed its state since the last call, or a retry is due.
+    pub fn needs_refresh(&self, now: Time) -> bool {
+        self.tap_changed.swap(false, Ordering::AcqRel) || self.retry_at.is_some_and(|at| at <= now)
+    }
+
+    pub fn is_passing(&self, id: IfId, packet: &[u8]) -> bool {
+        !self.tunnels.contains_key(&id)
+            && self.tunnels.values().any(|tunnel| tunnel.claims_control(packet))
+    }
+}
+
+fn failed(error: impl ToString) -> Condition {
+    Condition::Failed(error.to_string())
+}
+
+impl Interfaces {
+    /// Brings every TAP port and tunnel in line with its settings and its surroundings.
+    pub(super) fn refresh_own_ports(&mut self, wiring: &mut Wiring) {
+        let all = self.all.iter();
+        let own = all.filter(|(_, one)| one.settings.kind != InterfaceType::Packet);
+        let own: Vec<_> =
+            own.map(|(id, one)| (*id, one.name.to_string(), one.settings.clone())).collect();
+        self.own.retry_at = None;
+        for (id, name, settings) in own {
+            let link = match (settings.address, tunnel_of(&settings)) {
+                (Some(address), _) => self.tap_link(wiring, id, name, settings, address),
+                (_, Some(tunnel)) => self.tunnel_link(wiring, id, name, settings, tunnel),
+                _ => Err(Condition::NoAddress),
+            };
+            if let Err(Condition::Failed(_)) = link {
+                self.own.retry_at = Some(wiring.now() + RETRY);
+            }
+            self.set_link(wiring, id, link);
+        }
+    }
+
+    fn tap_link(
+        &mut self,
+        wiring: &mut Wiring,
+        id: IfId,
+        name: String,
+        settings: config::Interface,
+        address: Ipv4Net,
+    ) -> Result<LinkSpec, Condition> {
+        let old = self.own.taps.remove(&id);
+        let mut open = match old.filter(|open| open.tap.state() != TapState::Gone) {
+            Some(open) => open,
+            None => {
+                let changed = Arc::clone(&self.own.tap_changed);
+                let tap = Tap::open(&name, changed).map_err(failed)?;
+                OpenTap { tap, address: None, mtu: ETHERNET_MTU }
+            }
+        };
+        let device = self.kernel.devices.iter().find(|device| device.name == name);
+        open.mtu = device.map_or(open.mtu, |device| device.mtu);
+        // A bridge passes no frame until the kernel has told of the carrier, which may take a second.
+        let is_up = open.tap.state() == TapState::Up && device.is_none_or(|device| device.is_up);
+        let mtu = open.mtu;
+        let traits = Traits { mtu, offloads: settings.coalesce };
+        if open.address == Some(address) {
+            wiring.dataplane.set_traits(id, traits);
+        } else {
+            self.close_link(wiring, id);
+            wiring.dataplane.set_tap(id, &name, &open.tap, address, traits).map_err(failed)?;
+            open.address = Some(address);
+        }
+        self.own.taps.insert(id, open);
+        let subnets = vec![address.trunc()];
+        let link = LinkSpec::new(name, address.addr(), subnets, mtu, settings);
+        if is_up { Ok(link) } else { Err(Condition::Down) }
+    }
+
+    fn tunnel_link(
+        &mut self,
+        wiring: &mut Wiring,
+        id: IfId,
+        name: String,
+        settings: config::Interface,
+        tunnel: TunnelSpec,
+    ) -> Result<LinkSpec, Condition> {
+        if self.own.tunnels.get(&id).is_some_and(|old| *old != tunnel) {
+            self.close_link(wiring, id);
+            self.own.forget(id);
+            wiring.dataplane.close_port(id);
+        }
+        let below = path_mtu(tunnel.local, tunnel.remote).map_err(|error| match error.kind() {
+            ErrorKind::AddrNotAvailable => Condition::NoAddress,
+            // The last two are what routes of the types blackhole and prohibit give.
+            ErrorKind::NetworkUnreachable
+            | ErrorKind::HostUnreachable
+            | ErrorKind::InvalidInput
+            | ErrorKind::PermissionDenied => Condition::Down,
+            _ => failed(format!("cannot look up the route to {}: {error}", tunnel.remote)),
+        })?;
+        if !self.own.tunnels.contains_key(&id) {
+            wiring.dataplane.set_tunnel(id, &name, tunnel).map_err(failed)?;
+            self.own.tunnels.insert(id, tunnel);
+        }
+        // Control messages are sized by this, so that they seldom need fragments.
+        let mtu = below.min(ETHERNET_MTU).saturating_sub(tunnel.overhead()).max(LEAST_MTU);
+        Ok(LinkSpec::new(name, tunnel.local, Vec::new(), mtu, settings))
+    }
+}
+
+fn tunnel_of(settings: &config::Interface) -> Option<TunnelSpec> {
+    let (local, remote) = settings.local.zip(settings.remote)?;
+    Some(TunnelSpec {
+        local,
+        remote,
+        udp_port: settings.udp_port(),
+        remote_port: settings.remote_port,
+    })
+}

@@ -1,0 +1,115 @@
+//! All that the control thread owns, and one turn of its work.
+
+use super::drops::DropLog;
+use super::kernel::Interfaces;
+use super::wiring::Wiring;
+use crate::config::Config;
+use crate::types::Time;
+
+/// How many packets are read before timers and sending get their turn.
+const BATCH: usize = 1024;
+
+/// How many reloads there have been.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Reloads {
+    pub applied: u64,
+    pub refused: u64,
+}
+
+pub(super) struct Daemon {
+    pub wiring: Wiring,
+    pub interfaces: Interfaces,
+    pub drops: DropLog,
+    pub reloads: Reloads,
+}
+
+/// The top-level keys whose values differ.
+fn differences(old: &Config, new: &Config) -> Vec<&'static str> {
+    let keys = [
+        ("interfaces", old.interfaces != new.interfaces),
+        ("cores", old.cores != new.cores),
+        ("routes", old.routes != new.routes),
+        ("bootstrap", old.bootstrap() != new.bootstrap()),
+        ("ssm_ranges", old.ssm_ranges != new.ssm_ranges),
+        ("msnip", old.msnip != new.msnip),
+        ("border", old.border != new.border),
+        ("timers", old.timers != new.timers),
+        ("limits", old.limits != new.limits),
+        ("decapsulate_from", old.decapsulate_from != new.decapsulate_from),
+    ];
+    keys.into_iter().filter_map(|(key, differs)| differs.then_some(key)).collect()
+}
+
+impl Daemon {
+    pub fn now(&self) -> Time {
+        self.wiring.now()
+    }
+
+    /// Serves ports, packets and timers. Returns whether more may be waiting.
+    pub fn turn(&mut self) -> bool {
+        let has_more_ports = self.interfaces.open_ports(&mut self.wiring);
+        // Packets come before timers: after a stall, an answer may already be waiting.
+        let has_more_packets = self.receive();
+        self.wiring.router.handle_timeout(self.now());
+        self.flush();
+        has_more_ports || has_more_packets
+    }
+
+    fn receive(&mut self) -> bool {
+        let (now, wiring) = (self.now(), &mut self.wiring);
+        while let Some(notice) = wiring.dataplane.poll_notice() {
+            self.drops.note(now, notice, notice.interface.and_then(|id| self.interfaces.name(id)));
+            wiring.router.handle_notice(now, notice);
+        }
+        while let Some(sighting) = wiring.dataplane.poll_sighting() {
+            wiring.router.handle_sighting(now, sighting);
+        }
+        for _ in 0..BATCH {
+            let Some(control) = wiring.dataplane.poll_control() else { return false };
+            if !self.interfaces.is_passing(control.interface, &control.packet) {
+                wiring.deliver(now, &control);
+            }
+        }
+        true
+    }
+
+    pub fn flush(&mut self) {
+        self.wiring.flush(|id| self.interfaces.name(id));
+    }
+
+    pub fn reload(&mut self, new: Result<Config, String>) -> Result<String, String> {
+        let outcome = new.and_then(|new| self.apply(new));
+        match &outcome {
+            Ok(changed) => {
+                self.reloads.applied += 1;
+                tracing::info!(changed, "reloaded");
+            }
+            Err(error) => {
+                self.reloads.refused += 1;
+                tracing::error!(error, "reload failed; the old configuration stays");
+            }
+        }
+        outcome.map(|changed| format!("reloaded; {changed} changed"))
+    }
+
+    /// Returns what changed.
+    fn apply(&mut self, new: Config) -> Result<String, String> {
+        let old = self.wiring.router.config();
+        let fixed = [
+            ("dataplane.shards", old.dataplane != new.dataplane),
+            ("control_socket", old.control_socket != new.control_socket),
+            ("metrics.listen", old.metrics != new.metrics),
+        ];
+        if let Some((key, _)) = fixed.iter().find(|(_, differs)| *differs) {
+            return Err(format!("{key}: changing this key needs a restart"));
+        }
+        let changed = differences(old, &new);
+        if *old != new {
+            self.wiring.router.set_config(self.now(), new);
+        }
+        // This also gives a port that could not be opened another try.
+        self.interfaces.match_interfaces(&mut self.wiring);
+        self.flush();
+        Ok(if changed.is_empty() { "nothing".to_owned() } else { changed.join(", ") })
+    }
+}

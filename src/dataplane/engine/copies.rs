@@ -1,0 +1,165 @@
+//! Collects a batch's copies by port, in the form that each port takes, and sends them together.
+
+use std::io::ErrorKind;
+
+use smallvec::SmallVec;
+
+use super::encapsulate;
+use super::frames::{Frames, Span};
+use super::lookout::SHORT_FRAME;
+use super::ports::{Port, Ports, send_all};
+use super::shared::Shared;
+use crate::dataplane::packet::{Amount, Frame, Packet, Segments, ip, recycle};
+use crate::forward::DropReason;
+use crate::types::{Core, IfId};
+
+/// Sending starts at this many bytes, while they are still in the CPU's cache.
+const FULL: usize = 48 << 10;
+
+/// What the outputs' MTUs did to a run.
+pub struct TooBig {
+    /// Whether any output refused any of it.
+    pub somewhere: bool,
+    /// What every output refused.
+    pub everywhere: Amount,
+}
+
+#[derive(Default)]
+pub struct Copies {
+    frames: Frames,
+    /// By interface id, the frames to send there.
+    queues: Vec<Vec<u32>>,
+    /// The interfaces whose queues may not be empty.
+    waiting: Vec<IfId>,
+    encapsulated: Vec<(usize, Core)>,
+    /// Empty; kept for its allocation.
+    views: Vec<Frame<'static>>,
+}
+
+impl Copies {
+    #[inline]
+    pub fn is_full(&self) -> bool {
+        self.frames.size() >= FULL
+    }
+
+    /// Queues a run on each of `ports`, and shows `cut` each fragment that this makes. Returns
+    /// `None` if there is no port.
+    #[inline]
+    pub fn replicate<'a, 'p: 'a, 'o>(
+        &mut self,
+        shared: &Shared,
+        first: &Packet<'_>,
+        rest: impl Iterator<Item = &'a Packet<'p>>,
+        ports: impl Iterator<Item = (IfId, &'o Port)>,
+        mut cut: impl FnMut(&[u8]),
+    ) -> Option<TooBig> {
+        let whole = self.frames.add(first, rest);
+        let frame = self.frames.get(whole.start);
+        let longest = frame.longest();
+        let is_rigid = frame.offload.segments != Segments::One && !ip::may_fragment(frame.packet);
+        let rigid_length = if is_rigid { frame.packet.len() } else { 0 };
+        let (mut finished, mut shortened) = (None, None);
+        let mut fitted = SmallVec::<[(usize, (Span, Amount)); 2]>::new();
+        let (mut somewhere, mut everywhere) = (false, None);
+        for (id, port) in ports {
+            let traits = port.traits();
+            let (frames, mtu) = (&mut self.frames, traits.mtu as usize);
+            let mut finish =
+                || finished.get_or_insert_with(|| frames.finish(whole.clone())).clone();
+            let (span, refused) = if longest <= mtu {
+                let span = if !traits.offloads {
+                    finish()
+                } else if rigid_length <= mtu.min(SHORT_FRAME)
+                    || port.long_frames.holds(shared.now(), &shared.lookout)
+                {
+                    whole.clone()
+                } else if mtu < SHORT_FRAME {
+                    finish()
+                } else {
+                    shortened
+                        .get_or_insert_with(|| frames.shorten(whole.clone(), SHORT_FRAME))
+                        .clone()
+                };
+                (span, Amount::default())
+            } else if let Some((_, known)) = fitted.iter().find(|(other, _)| *other == mtu) {
+                known.clone()
+            } else {
+                let finished = finish();
+                let result = frames.fit(finished, mtu);
+                let pieces = result.0.clone().map(|index| frames.get(index).packet);
+                pieces.filter(|piece| ip::is_fragment(piece)).for_each(&mut cut);
+                fitted.push((mtu, result.clone()));
+                result
+            };
+            port.tally.unsent[DropReason::TooBig as usize].add(refused.packets);
+            somewhere |= refused.packets != 0;
+            everywhere = Some(everywhere.map_or(refused, |least: Amount| least.min(refused)));
+            self.queue(id, span);
+        }
+        Some(TooBig { somewhere, everywhere: everywhere? })
+    }
+
+    #[inline]
+    fn queue(&mut self, id: IfId, span: Span) {
+        if self.queues.len() <= id.index() {
+            self.queues.resize_with(id.index() + 1, Vec::new);
+        }
+        let queue = &mut self.queues[id.index()];
+        if queue.is_empty() {
+            self.waiting.push(id);
+        }
+        queue.extend(span.map(|index| index as u32));
+    }
+
+    /// Queues a run for `core`.
+    pub fn encapsulate<'a, 'p: 'a>(
+        &mut self,
+        first: &Packet<'_>,
+        rest: impl Iterator<Item = &'a Packet<'p>>,
+        core: Core,
+    ) {
+        let whole = self.frames.add(first, rest);
+        self.encapsulated.extend(self.frames.finish(whole).map(|index| (index, core)));
+    }
+
+    /// Sends everything. `ports` is the snapshot that it was queued by.
+    pub fn flush(&mut self, shared: &Shared, ports: &Ports) {
+        let mut views = recycle(std::mem::take(&mut self.views));
+        for id in self.waiting.drain(..) {
+            let queue = self.queues[id.index()].drain(..);
+            views.clear();
+            views.extend(queue.map(|index| self.frames.get(index as usize)));
+            if let Some(port) = ports.get(id) {
+                transmit(port, &views);
+            }
+        }
+        for batch in self.encapsulated.chunk_by(|(_, one), (_, other)| one == other) {
+            views.clear();
+            views.extend(batch.iter().map(|(index, _)| self.frames.get(*index)));
+            encapsulate::send(shared, ports, batch[0].1, &views);
+        }
+        self.views = recycle(views);
+        self.encapsulated.clear();
+        self.frames.clear();
+    }
+}
+
+fn transmit(port: &Port, frames: &[Frame<'_>]) {
+    send_all(&port.tally, frames, |frames| {
+        let result = port.writer.offer(frames);
+        // Linux before 6.2 does not know UDP segmentation in a vnet header.
+        let refused = result.as_ref().is_err_and(|error| error.kind() == ErrorKind::InvalidInput);
+        if refused && frames[0].offload.segments != Segments::One {
+            port.stop_offloading();
+            return transmit_segments(port, frames[0]).map(|()| 1.into());
+        }
+        result
+    });
+}
+
+#[cold]
+fn transmit_segments(port: &Port, merged: Frame<'_>) -> std::io::Result<()> {
+    let mut frames = Frames::default();
+    let whole = frames.add_as_is(merged);
+    frames.finish(whole).try_for_each(|index| port.writer.transmit(&[frames.get(index)]).map(drop))
+}

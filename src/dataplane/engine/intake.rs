@@ -1,0 +1,241 @@
+//! Where every port hands in what it has received: classification, validation and the way to the
+//! shards.
+
+use std::borrow::Cow;
+use std::io;
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::control::ControlPacket;
+use super::frames::send_fitted;
+use super::shard::Shards;
+use super::shared::Shared;
+use super::tally::Tally;
+use super::unicast;
+use crate::dataplane::packet::{Amount, Offload, Packet, Reassembly, Received, ip, recycle};
+use crate::forward::DropReason;
+use crate::types::{Core, Group, IfId, is_unicast};
+
+/// Stands in a notice for a group that could not be read.
+const NO_GROUP: Group = Group::new(Ipv4Addr::new(224, 0, 0, 0)).unwrap();
+
+/// One RX thread's entrance to the data plane.
+pub struct Intake {
+    shared: Arc<Shared>,
+    shards: Arc<Shards>,
+    tally: Arc<Tally>,
+    reassembly: Reassembly,
+    /// Empty between calls; kept for their allocations.
+    batch: Vec<Packet<'static>>,
+    share: Vec<Packet<'static>>,
+}
+
+impl Intake {
+    pub(super) fn new(shared: Arc<Shared>, shards: Arc<Shards>, tally: Arc<Tally>) -> Self {
+        Self {
+            shared,
+            shards,
+            tally,
+            reassembly: Reassembly::default(),
+            batch: Vec::new(),
+            share: Vec::new(),
+        }
+    }
+
+    /// The port, unless this is the entrance of IP-in-IP that the kernel has routed.
+    fn interface(&self) -> Option<IfId> {
+        self.tally.arrival.interface()
+    }
+
+    /// Takes packets that arrived on the port. IGMP and CBT go to the control thread, multicast is
+    /// forwarded, and other unicast is ignored.
+    pub fn accept<'a>(&mut self, packets: impl Iterator<Item = Received<'a>>) {
+        let mut batch = recycle(std::mem::take(&mut self.batch));
+        let mut any_control = false;
+        for received in packets {
+            match received.packet.get(..ip::HEADER) {
+                Some(header) if matches!(header[ip::PROTOCOL], ip::IGMP | ip::CBT) => {
+                    any_control |= self.queue_control(&received);
+                }
+                Some(header) if !ip::address(header, ip::DESTINATION).is_multicast() => {}
+                _ => self.admit(&self.tally, &received, &mut batch),
+            }
+        }
+        if any_control {
+            (self.shared.wake)();
+        }
+        self.shards.dispatch(&self.shared, &self.tally, &batch, &mut self.share);
+        self.batch = recycle(batch);
+    }
+
+    /// Takes whole, reassembled IP-in-IP packets that are addressed to this router, each with the
+    /// interface that it came by, if that is one of the router's.
+    pub fn decapsulate<'a>(&mut self, packets: impl Iterator<Item = (Option<IfId>, &'a [u8])>) {
+        let mut batch = recycle(std::mem::take(&mut self.batch));
+        let (tally, table) = (&self.shared.tunnel, self.shared.table.load());
+        for (port, packet) in packets {
+            let outer = ip::validate(packet).filter(|outer| {
+                outer[ip::PROTOCOL] == ip::IPIP
+                    && !ip::is_fragment(outer)
+                    && is_unicast(ip::address(outer, ip::DESTINATION))
+            });
+            let Some(outer) = outer else {
+                self.reject(tally, DropReason::Malformed, packet);
+                continue;
+            };
+            let source = ip::address(outer, ip::SOURCE);
+            let [a, b, c, d] = source.octets();
+            let (packet, sender) = (&outer[ip::header_length(outer)..], Some([a, b, c, d, 0, 0]));
+            let refusal = match table.accepts_encapsulation(source) {
+                true => {
+                    port.and_then(|id| table.refuses_encapsulated(id, ip::inner_destination(outer)))
+                }
+                false => Some(DropReason::NotAllowed),
+            };
+            if let Some(reason) = refusal {
+                self.reject(tally, reason, packet);
+                continue;
+            }
+            self.admit(
+                tally,
+                &Received { packet, sender, offload: Offload::default() },
+                &mut batch,
+            );
+        }
+        self.shards.dispatch(&self.shared, tally, &batch, &mut self.share);
+        self.batch = recycle(batch);
+    }
+
+    /// Takes IP-in-IP that the kernel has delivered, each with the index of its device.
+    pub fn take_delivered<'a>(&mut self, packets: impl Iterator<Item = (Option<u32>, &'a [u8])>) {
+        let (ports, table) = (self.shared.ports.load_full(), self.shared.table.load_full());
+        self.decapsulate(packets.filter_map(|(device, outer)| {
+            let ends = |header| [ip::SOURCE, ip::DESTINATION].map(|at| ip::address(header, at));
+            match outer.get(..ip::HEADER).map(ends).and_then(|[from, to]| ports.claimant(from, to))
+            {
+                None => Some((device.and_then(|index| ports.devices.get(&index).copied()), outer)),
+                Some(tunnel) => {
+                    unicast::is_for_the_core(&table, tunnel, outer).then_some((Some(tunnel), outer))
+                }
+            }
+        }));
+    }
+
+    /// Takes IP-in-IP that the kernel never sees or cannot route. What is for this router is
+    /// decapsulated, and the rest passed on.
+    pub fn take_ipip<'a>(&mut self, packets: impl Iterator<Item = &'a [u8]>) {
+        let (mut ours, table, port) = (Vec::new(), self.shared.table.load_full(), self.interface());
+        for packet in packets {
+            let Some(packet) = ip::validate(packet) else {
+                unicast::discard(&self.shared, DropReason::Malformed, packet);
+                continue;
+            };
+            let core = ip::address(packet, ip::DESTINATION);
+            let is_ours = table.is_local(core);
+            let mut crossed =
+                port.into_iter().chain(if is_ours { None } else { self.way_to(core) });
+            let group = ip::inner_destination(packet);
+            if let Some(reason) = crossed.find_map(|id| table.refuses_encapsulated(id, group)) {
+                unicast::discard(&self.shared, reason, packet);
+            } else if is_ours {
+                ours.extend(self.reassemble(packet));
+            } else {
+                unicast::pass_on(&self.shared, packet);
+            }
+        }
+        if !ours.is_empty() {
+            self.decapsulate(ours.iter().map(|packet| (port, &**packet)));
+        }
+    }
+
+    /// The port that the data plane's own routes lead over, if any leads there.
+    pub fn way_to(&self, destination: Ipv4Addr) -> Option<IfId> {
+        self.shared.ports.load().route(destination).map(|route| route.interface)
+    }
+
+    /// Whether another router is a core with this address, and a route leads there.
+    pub fn is_distant_core(&self, address: Ipv4Addr) -> bool {
+        let table = self.shared.table.load();
+        !table.is_local(address) && table.exits().contains_key(&Core(address))
+    }
+
+    /// The whole of which a valid packet is a part, once all of it has come.
+    pub fn reassemble<'a>(&mut self, packet: &'a [u8]) -> Option<Cow<'a, [u8]>> {
+        if !ip::is_fragment(packet) {
+            return Some(packet.into());
+        }
+        let limit = self.shared.table.load().reassembly_limit();
+        let whole = self.reassembly.add(Instant::now(), packet, limit);
+        let losses = self.reassembly.take_losses();
+        self.lose(DropReason::Incomplete, losses);
+        whole.map(Cow::Owned)
+    }
+
+    /// Gives `send` an answer of the port's own, in fragments that fit the port.
+    pub fn answer(&self, packet: &[u8], send: impl FnMut(&[u8]) -> io::Result<()>) {
+        if let Some(port) =
+            self.interface().and_then(|id| Some(self.shared.ports.load().get(id)?.traits()))
+        {
+            let _ = send_fitted(packet, port.mtu as usize, send);
+        }
+    }
+
+    /// Wakes the control thread.
+    pub fn wake(&self) {
+        (self.shared.wake)();
+    }
+
+    /// Counts copies that the port took, and then could not send.
+    pub fn lose_copies(&self, packets: u64) {
+        self.tally.unsent[DropReason::SendFailed as usize].add(packets);
+    }
+
+    /// Counts data packets that the port lost before it could hand them in.
+    pub fn lose(&self, reason: DropReason, packets: u64) {
+        if packets != 0 {
+            self.tally.dropped[reason as usize].add(Amount { packets, bytes: 0 });
+            let unknown = (Ipv4Addr::UNSPECIFIED, NO_GROUP);
+            self.shared.notice(&self.tally, self.shared.now(), reason, unknown);
+        }
+    }
+
+    /// Counts packets that were never meant for the port, and so explain no group's loss.
+    pub fn ignore(&self, reason: DropReason, packets: u64) {
+        self.tally.dropped[reason as usize].add(Amount { packets, bytes: 0 });
+    }
+
+    /// Counts control packets that the port had no room for.
+    pub fn lose_control(&self, packets: u64) {
+        self.tally.control_overruns.add(packets);
+    }
+
+    fn queue_control(&self, received: &Received<'_>) -> bool {
+        let Some(interface) = self.interface() else { return false };
+        let (sender_mac, packet) = (received.sender, received.packet.to_vec());
+        let queued = self.shared.inbox.lock().push(ControlPacket { interface, sender_mac, packet });
+        if queued { &self.tally.control_received } else { &self.tally.control_overruns }.add(1);
+        queued
+    }
+
+    #[inline]
+    fn admit<'a>(&self, tally: &Tally, received: &Received<'a>, batch: &mut Vec<Packet<'a>>) {
+        match Packet::parse(received) {
+            Ok(packet) => batch.push(packet),
+            Err(reason) => self.reject(tally, reason, received.packet),
+        }
+    }
+
+    #[cold]
+    fn reject(&self, tally: &Tally, reason: DropReason, packet: &[u8]) {
+        tally.dropped[reason as usize].add(Amount { packets: 1, bytes: packet.len() as u64 });
+        let header = packet.get(..ip::HEADER).unwrap_or(&[0; ip::HEADER]);
+        let group = Group::new(ip::address(header, ip::DESTINATION)).unwrap_or(NO_GROUP);
+        self.shared.notice(
+            tally,
+            self.shared.now(),
+            reason,
+            (ip::address(header, ip::SOURCE), group),
+        );
+    }
+}

@@ -1,0 +1,254 @@
+//! Forwarding: shards, coalescing, building frames, counters.
+//!
+//! It knows a port only as a [`Writer`] and a [`Reader`], and a port knows it only as an [`Intake`].
+
+mod coalesce;
+mod control;
+mod copies;
+mod encapsulate;
+mod forward;
+mod frames;
+mod intake;
+mod lookout;
+mod notices;
+mod output;
+mod ports;
+#[cfg(test)]
+mod properties;
+mod shard;
+mod shared;
+mod sightings;
+mod tally;
+mod unicast;
+mod worker;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use std::{io, thread};
+
+pub use coalesce::Coalescer;
+pub use control::{ControlPacket, Outgoing};
+use crossbeam::sync::Parker;
+pub use frames::Frames;
+pub use intake::Intake;
+pub use output::{NextHop, Progress, Route, Traits, Writer};
+pub use ports::IpipDevice;
+pub use shared::Wake;
+pub use tally::{CounterRow, GroupCounts};
+pub use worker::{Reader, Worker};
+
+use self::ports::{Port, Ports};
+use self::shard::Shards;
+use self::shared::Shared;
+use self::tally::Tally;
+use crate::forward::{Arrival, Notice, Sighting, Table};
+use crate::sys::io::{CbtSocket, IpipSocket};
+use crate::types::{IfId, TreeKey};
+
+/// The running engine. Dropping it stops its threads.
+pub struct Engine {
+    shared: Arc<Shared>,
+    shards: Arc<Shards>,
+    /// The ports' RX threads.
+    running: BTreeMap<IfId, Worker>,
+    tallies: BTreeMap<IfId, Arc<Tally>>,
+    /// The shards, the lookout, the IP-in-IP reader, and ports that are still closing their sockets.
+    workers: Vec<Worker>,
+}
+
+impl Engine {
+    /// `ipip` and `routed` send what the kernel is to route. `reader` takes what `ipip` receives.
+    pub(super) fn start(
+        shards: usize,
+        (ipip, routed): (Arc<IpipSocket>, Arc<CbtSocket>),
+        reader: impl Reader + 'static,
+        wake: Wake,
+    ) -> io::Result<Self> {
+        let parkers: Vec<_> = (0..shards).map(|_| Parker::new()).collect();
+        let lookout = Parker::new();
+        let shared = Arc::new(Shared {
+            table: Default::default(),
+            ports: Default::default(),
+            ipip,
+            routed,
+            tunnel: Arc::new(Tally::new(Arrival::Encapsulated)),
+            outer_id: fastrand::u16(..).into(),
+            inbox: Default::default(),
+            notices: Default::default(),
+            lookout: lookout.unparker().clone(),
+            sightings: Default::default(),
+            failure: Default::default(),
+            wake,
+            origin: Instant::now(),
+        });
+        let (shards, (running, tallies, workers)) =
+            (Shards::new(&parkers).into(), Default::default());
+        let mut engine = Self { shared, shards, running, tallies, workers };
+        for (index, parker) in parkers.into_iter().enumerate() {
+            let (name, shards) = (format!("shard-{index}"), Arc::clone(&engine.shards));
+            engine.workers.push(Worker::spawn(&engine.shared, &name, move |shared, stop| {
+                shards.serve(index, shared, &parker, stop);
+                Ok(())
+            })?);
+        }
+        engine.workers.push(Worker::spawn(&engine.shared, "lookout", move |shared, stop| {
+            lookout::watch(shared, &lookout, stop)
+        })?);
+        engine.workers.push(engine.read_ipip("rx-ipip", reader)?);
+        Ok(engine)
+    }
+
+    fn intake(&self, tally: &Arc<Tally>) -> Intake {
+        Intake::new(Arc::clone(&self.shared), Arc::clone(&self.shards), Arc::clone(tally))
+    }
+
+    /// Gives a thread to a reader of IP-in-IP, which belongs to no port.
+    pub(super) fn read_ipip(
+        &self,
+        name: &str,
+        mut reader: impl Reader + 'static,
+    ) -> io::Result<Worker> {
+        let mut intake = self.intake(&self.shared.tunnel);
+        Worker::spawn(&self.shared, name, move |_, stop| {
+            worker::receive(&mut reader, &mut intake, stop)
+        })
+    }
+
+    /// Adds a port under a free id. `device` is the kernel's index, if it is one of the kernel's.
+    pub(super) fn open(
+        &mut self,
+        (id, name): (IfId, &str),
+        traits: Traits,
+        writer: Arc<dyn Writer>,
+        mut reader: Box<dyn Reader>,
+        device: Option<u32>,
+    ) -> io::Result<()> {
+        let tally =
+            self.tallies.entry(id).or_insert_with(|| Tally::new(Arrival::Native(id)).into());
+        let port = Arc::new(Port::new(writer, Arc::clone(tally), traits));
+        let (own, mut intake) = (Arc::clone(&port), self.intake(&port.tally));
+        let worker = Worker::spawn(&self.shared, &format!("rx-{name}"), move |_, stop| {
+            worker::receive(&mut *reader, &mut intake, stop)?;
+            // Closing a packet socket takes many milliseconds, which no other thread can spare.
+            while Arc::strong_count(&own) > 1 {
+                thread::sleep(Duration::from_millis(1));
+            }
+            Ok(())
+        })?;
+        self.edit_ports(|ports| {
+            ports.all.resize(ports.all.len().max(id.index() + 1), None);
+            ports.all[id.index()] = Some(port);
+            ports.devices.extend(device.map(|index| (index, id)));
+            ports.attached.extend(device.is_none().then_some(id));
+        });
+        self.running.insert(id, worker);
+        Ok(())
+    }
+
+    /// Closes a port, and keeps its counters for the next with this id.
+    pub(super) fn close(&mut self, id: IfId) {
+        let Some(worker) = self.running.remove(&id) else { return };
+        let is_attached = self.shared.ports.load().attached.contains(&id);
+        self.edit_ports(|ports| {
+            ports.all[id.index()] = None;
+            ports.devices.retain(|_, other| *other != id);
+            ports.attached.retain(|other| *other != id);
+        });
+        worker.stop();
+        if is_attached {
+            // Its successor may need the same device name or UDP port.
+            worker.join();
+        } else {
+            self.workers.retain(|worker| !worker.has_ended());
+            self.workers.push(worker);
+        }
+    }
+
+    /// Drops a closed port's counters, and the control packets that wait from it.
+    pub(super) fn forget(&mut self, id: IfId) {
+        self.tallies.remove(&id);
+        self.shared.inbox.lock().clear(id);
+    }
+
+    pub(super) fn ports(&self) -> usize {
+        self.running.len()
+    }
+
+    /// Changes what a port takes.
+    pub fn set_traits(&mut self, id: IfId, traits: Traits) {
+        if let Some(port) = self.shared.ports.load().get(id) {
+            port.set_traits(traits);
+        }
+    }
+
+    /// Replaces the routes over attached ports. They win over the kernel's.
+    pub fn set_routes(&mut self, mut routes: Vec<Route>) {
+        routes.sort_by_key(|route| std::cmp::Reverse(route.prefix.prefix_len()));
+        self.edit_ports(|ports| ports.routes = routes);
+    }
+
+    /// Says which ports are the kernel's IP-in-IP tunnels, whose packets must not be taken twice.
+    pub fn set_ipip_devices(&mut self, devices: Vec<IpipDevice>) {
+        self.edit_ports(|ports| ports.ipip = devices);
+    }
+
+    fn edit_ports(&mut self, edit: impl FnOnce(&mut Ports)) {
+        let mut ports = Ports::clone(&self.shared.ports.load());
+        edit(&mut ports);
+        self.shared.ports.store(Arc::new(ports));
+    }
+
+    /// Makes the shards forward by `table`, from their next batch on.
+    pub fn publish(&mut self, table: &Table) {
+        self.shared.table.store(Arc::new(table.clone()));
+    }
+
+    /// The next IGMP or CBT packet. Interfaces take turns.
+    pub fn poll_control(&mut self) -> Option<ControlPacket> {
+        self.shared.inbox.lock().pop()
+    }
+
+    /// The next sample of a drop. The first of each reason on each interface is always given.
+    pub fn poll_notice(&mut self) -> Option<Notice> {
+        self.shared.notices.pop()
+    }
+
+    /// The next sample of a flow that depends on IP-in-IP.
+    pub fn poll_sighting(&mut self) -> Option<Sighting> {
+        self.shared.sightings.pop()
+    }
+
+    /// Sends IGMP and CBT without blocking. What cannot be sent is counted.
+    pub fn send_control(&mut self, packets: &[Outgoing]) {
+        control::send(&self.shared.ports.load(), &self.shared.tunnel, &self.shared.routed, packets);
+    }
+
+    /// The counters of each interface, and then those of IP-in-IP. A reason has a row once it has
+    /// occurred. On each, `received` is `forwarded` plus every `dropped`.
+    pub fn counters(&self) -> Vec<CounterRow> {
+        self.tallies.values().chain([&self.shared.tunnel]).flat_map(|tally| tally.rows()).collect()
+    }
+
+    /// The traffic of a group or channel in the published table. A wildcard's is not counted.
+    pub fn tree_counters(&self, tree: TreeKey) -> GroupCounts {
+        let group = tree.group().filter(|_| self.shared.table.load().tree(tree).is_some());
+        group.map(|group| self.shards.counts(group, tree)).unwrap_or_default()
+    }
+
+    /// Why a thread died, if one did. The router should then exit.
+    pub fn failure(&self) -> Option<String> {
+        self.shared.failure.get().cloned()
+    }
+}
+
+impl Drop for Engine {
+    fn drop(&mut self) {
+        self.shared.ports.store(Arc::default());
+        self.workers.extend(std::mem::take(&mut self.running).into_values());
+        self.workers.iter().for_each(Worker::stop);
+        self.shards.wake_all();
+        self.shared.lookout.unpark();
+        self.workers.drain(..).for_each(Worker::join);
+    }
+}

@@ -1,0 +1,75 @@
+//! Samples of dropped packets, for the control thread to log, explain and act on.
+
+use std::hash::BuildHasher;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use crossbeam::queue::SegQueue;
+use rustc_hash::FxBuildHasher;
+
+use crate::forward::{DropReason, Notice};
+use crate::types::Time;
+
+pub const REASONS: usize = DropReason::ALL.len();
+/// Flows are spread over this many lanes, anew every second, so that a busy one hides no other.
+const LANES: usize = 8;
+/// The least time between samples of one interface, reason and lane.
+const PAUSE: Duration = Duration::from_millis(250);
+/// With this many waiting, only a lane's first sample is queued.
+const BACKLOG: usize = 1024;
+
+/// When each lane of an interface may next give a sample. Zero if it never has.
+#[derive(Default)]
+pub struct Sampler([[AtomicU64; LANES]; REASONS]);
+
+/// The samples that wait for the control thread.
+#[derive(Default)]
+pub struct Notices(SegQueue<Notice>);
+
+impl Notices {
+    /// Queues `notice` if it is due, and returns whether it was.
+    #[inline]
+    pub fn offer(&self, sampler: &Sampler, now: Time, notice: Notice) -> bool {
+        // The hash alone is nearly linear, and would keep two flows in one lane for ever.
+        let key = FxBuildHasher.hash_one((now.as_micros() >> 20, notice.source, notice.group));
+        let lane = fastrand::Rng::with_seed(key).usize(..LANES);
+        let slot = &sampler.0[notice.reason as usize][lane];
+        let due = slot.load(Relaxed);
+        let wanted = now.as_micros() >= due
+            && slot.compare_exchange(due, (now + PAUSE).as_micros(), Relaxed, Relaxed).is_ok()
+            && (due == 0 || self.0.len() < BACKLOG);
+        if wanted {
+            self.0.push(notice);
+        }
+        wanted
+    }
+
+    pub fn pop(&self) -> Option<Notice> {
+        self.0.pop()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::types::Group;
+
+    #[test]
+    fn a_busy_flow_hides_no_slow_one() {
+        let notice = |last| Notice {
+            reason: DropReason::TtlExpired,
+            interface: None,
+            source: [10, 0, 0, 1].into(),
+            group: Group::new([239, 1, 1, last].into()).unwrap(),
+        };
+        for slow in 1..=255 {
+            let (notices, sampler) = (Notices::default(), Sampler::default());
+            let is_sampled = (0..800).any(|tick| {
+                let now = Time::ZERO + Duration::from_millis(10 * tick);
+                notices.offer(&sampler, now, notice(0));
+                tick % 100 == 7 && notices.offer(&sampler, now, notice(slow))
+            });
+            assert!(is_sampled, "239.1.1.{slow}");
+        }
+    }
+}

@@ -1,0 +1,144 @@
+//! The ports as the shards see them.
+
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+
+use crossbeam::sync::Unparker;
+use rustc_hash::FxHashMap;
+
+use super::output::{Progress, Route, Traits, Writer};
+use super::tally::Tally;
+use crate::dataplane::packet::{Amount, Frame};
+use crate::forward::DropReason;
+use crate::types::{IfId, Time};
+
+/// A port's leave to send long frames, which the lookout gives.
+#[derive(Default)]
+pub struct Permit {
+    pub is_wanted: AtomicBool,
+    /// In microseconds.
+    pub until: AtomicU64,
+}
+
+impl Permit {
+    /// Whether it holds now. Asking has it renewed.
+    pub fn holds(&self, now: Time, lookout: &Unparker) -> bool {
+        if !self.is_wanted.load(Relaxed) {
+            self.is_wanted.store(true, Relaxed);
+            lookout.unpark();
+        }
+        now.as_micros() < self.until.load(Relaxed)
+    }
+}
+
+/// A port that is one of the kernel's IP-in-IP tunnels.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct IpipDevice {
+    /// The port.
+    pub id: IfId,
+    /// Its near end, or 0.0.0.0 for any of this machine's addresses.
+    pub local: Ipv4Addr,
+    /// Its far end.
+    pub remote: Ipv4Addr,
+}
+
+/// An interface's way out.
+pub struct Port {
+    pub writer: Arc<dyn Writer>,
+    pub tally: Arc<Tally>,
+    pub long_frames: Permit,
+    mtu: AtomicU32,
+    offloads: AtomicBool,
+}
+
+impl Port {
+    pub fn new(writer: Arc<dyn Writer>, tally: Arc<Tally>, traits: Traits) -> Self {
+        Self {
+            writer,
+            tally,
+            long_frames: Permit::default(),
+            mtu: traits.mtu.into(),
+            offloads: traits.offloads.into(),
+        }
+    }
+
+    #[inline]
+    pub fn traits(&self) -> Traits {
+        Traits { mtu: self.mtu.load(Relaxed), offloads: self.offloads.load(Relaxed) }
+    }
+
+    pub fn set_traits(&self, traits: Traits) {
+        self.mtu.store(traits.mtu, Relaxed);
+        self.offloads.store(traits.offloads, Relaxed);
+    }
+
+    pub fn stop_offloading(&self) {
+        self.offloads.store(false, Relaxed);
+    }
+}
+
+/// A snapshot of the ways out.
+#[derive(Clone, Default)]
+pub struct Ports {
+    /// By interface id.
+    pub all: Vec<Option<Arc<Port>>>,
+    /// Those that are not AF_PACKET ports.
+    pub attached: Vec<IfId>,
+    /// The AF_PACKET ports, by the kernel's index.
+    pub devices: FxHashMap<u32, IfId>,
+    /// Those of them that are the kernel's IP-in-IP tunnels.
+    pub ipip: Vec<IpipDevice>,
+    /// Longest prefix first.
+    pub routes: Vec<Route>,
+}
+
+impl Ports {
+    #[inline]
+    pub fn get(&self, id: IfId) -> Option<&Port> {
+        self.all.get(id.index())?.as_deref()
+    }
+
+    /// The route to `destination`, unless that is left to the kernel.
+    #[inline]
+    pub fn route(&self, destination: Ipv4Addr) -> Option<&Route> {
+        self.routes.iter().find(|route| route.prefix.contains(&destination))
+    }
+
+    /// The port that gets IP-in-IP between these addresses too, as a tunnel between them.
+    pub fn claimant(&self, from: Ipv4Addr, to: Ipv4Addr) -> Option<IfId> {
+        let claims = |id: &IfId| self.get(*id).is_some_and(|port| port.writer.claims(from, to));
+        let ends_here = |local: Ipv4Addr| local == to || local.is_unspecified();
+        let device =
+            self.ipip.iter().find(|device| device.remote == from && ends_here(device.local));
+        device.map(|device| device.id).or_else(|| self.attached.iter().copied().find(claims))
+    }
+}
+
+/// Calls `send`, which works as [`Writer::transmit`] does, until each frame
+/// has had its chance, and counts the outcome.
+pub fn send_all<P: Into<Progress>>(
+    tally: &Tally,
+    mut frames: &[Frame<'_>],
+    mut send: impl FnMut(&[Frame<'_>]) -> std::io::Result<P>,
+) {
+    let amount = |frame: &Frame<'_>| Amount::of(frame.packet, frame.offload);
+    let (mut sent, mut sent_frames) = (Amount::default(), 0);
+    while !frames.is_empty() {
+        let (count, failure) = match send(frames).map(P::into) {
+            Ok(Progress { sent: count @ 1.., next_failed: false }) => (count, None),
+            Ok(Progress { sent: count, .. }) => (count, Some(DropReason::SendFailed)),
+            Err(e) if e.raw_os_error() == Some(libc::EMSGSIZE) => (0, Some(DropReason::TooBig)),
+            Err(_) => (0, Some(DropReason::SendFailed)),
+        };
+        frames[..count].iter().for_each(|frame| sent += amount(frame));
+        sent_frames += count as u64;
+        frames = &frames[count..];
+        if let (Some(reason), [failed, rest @ ..]) = (failure, frames) {
+            tally.unsent[reason as usize].add(amount(failed).packets);
+            frames = rest;
+        }
+    }
+    tally.sent.add(sent);
+    tally.sent_frames.add(sent_frames);
+}

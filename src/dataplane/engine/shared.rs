@@ -1,0 +1,56 @@
+//! What all threads of the data plane share.
+
+use std::net::Ipv4Addr;
+use std::sync::atomic::AtomicU16;
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
+
+use arc_swap::ArcSwap;
+use crossbeam::sync::Unparker;
+use parking_lot::Mutex;
+
+use super::control::Inbox;
+use super::notices::Notices;
+use super::ports::Ports;
+use super::sightings::Sightings;
+use super::tally::Tally;
+use crate::forward::{DropReason, Notice, Table};
+use crate::sys::io::{CbtSocket, IpipSocket};
+use crate::types::{Group, Time};
+
+/// Tells the control thread that there is something to poll.
+pub type Wake = Arc<dyn Fn() + Send + Sync>;
+
+pub struct Shared {
+    pub table: ArcSwap<Table>,
+    pub ports: ArcSwap<Ports>,
+    pub ipip: Arc<IpipSocket>,
+    pub routed: Arc<CbtSocket>,
+    /// The counters of IP-in-IP.
+    pub tunnel: Arc<Tally>,
+    /// The next IP ID for outer headers that we build ourselves.
+    pub outer_id: AtomicU16,
+    pub inbox: Mutex<Inbox>,
+    pub notices: Notices,
+    pub lookout: Unparker,
+    pub sightings: Sightings,
+    pub failure: OnceLock<String>,
+    pub wake: Wake,
+    pub origin: Instant,
+}
+
+impl Shared {
+    #[inline]
+    pub fn now(&self) -> Time {
+        Time::ZERO + self.origin.elapsed()
+    }
+
+    /// Offers the control thread a sample of a packet that arrived at `tally`.
+    #[inline]
+    pub fn notice(&self, tally: &Tally, now: Time, reason: DropReason, flow: (Ipv4Addr, Group)) {
+        let (interface, (source, group)) = (tally.arrival.interface(), flow);
+        if self.notices.offer(&tally.sampler, now, Notice { reason, interface, source, group }) {
+            (self.wake)();
+        }
+    }
+}

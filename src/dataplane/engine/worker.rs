@@ -1,0 +1,123 @@
+//! The data plane's threads: how they start, wait and end.
+
+use std::io;
+use std::os::fd::BorrowedFd;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use smallvec::SmallVec;
+
+use super::intake::Intake;
+use super::shared::Shared;
+use crate::sys::io::{Stop, wait_readable};
+
+/// How long an RX thread looks for more before it sleeps, while packets come at least this close.
+const SPIN: Duration = Duration::from_micros(50);
+
+/// The time between looks. Each takes the ring's next slot out of the cache of the CPU that fills it.
+const REST: Duration = Duration::from_micros(5);
+
+/// The receiving half of a port. It gets a thread of its own.
+pub trait Reader: Send {
+    /// Hands what has arrived to `intake`, a batch at most, without blocking. Returns how many
+    /// packets it read. An error is fatal to the router, so a link that is merely down is none.
+    fn read(&mut self, intake: &mut Intake) -> io::Result<usize>;
+
+    /// The thread sleeps until one of these is readable.
+    fn sources(&self) -> SmallVec<[BorrowedFd<'_>; 2]>;
+
+    /// The longest that the thread may sleep, for a reader with timers.
+    fn patience(&self) -> Option<Duration> {
+        None
+    }
+
+    /// False if `read` would surely find no data. It must be cheap: the thread spins on it.
+    fn may_have_data(&self) -> bool {
+        true
+    }
+}
+
+/// A thread whose death is reported. Dropping it asks it to end.
+pub struct Worker {
+    stop: Arc<Stop>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Worker {
+    pub(super) fn spawn(
+        shared: &Arc<Shared>,
+        name: &str,
+        work: impl FnOnce(&Arc<Shared>, &Stop) -> io::Result<()> + Send + 'static,
+    ) -> io::Result<Self> {
+        let stop = Arc::new(Stop::new()?);
+        let (shared, signal) = (Arc::clone(shared), Arc::clone(&stop));
+        let name = name.escape_debug().to_string();
+        let thread = thread::Builder::new().name(name.clone()).spawn(move || {
+            let cause = match catch_unwind(AssertUnwindSafe(|| work(&shared, &signal))) {
+                Ok(Ok(())) => return,
+                Ok(Err(error)) => format!("failed: {error}"),
+                Err(_) => "panicked".to_owned(),
+            };
+            let _ = shared.failure.set(format!("the data plane's thread {name} {cause}"));
+            (shared.wake)();
+        })?;
+        Ok(Self { stop, thread: Some(thread) })
+    }
+
+    /// Asks the thread to end.
+    pub fn stop(&self) {
+        self.stop.raise();
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.thread.as_ref().is_none_or(JoinHandle::is_finished)
+    }
+
+    /// Waits for the end of a thread that has been stopped.
+    pub fn join(mut self) {
+        // A panic was caught and reported inside.
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}
+
+impl Drop for Worker {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
+
+fn rest() {
+    let start = Instant::now();
+    // This lets the sender run, should it share our CPU.
+    thread::yield_now();
+    while start.elapsed() < REST {
+        std::hint::spin_loop();
+    }
+}
+
+/// The life of an RX thread.
+pub fn receive(reader: &mut dyn Reader, intake: &mut Intake, stop: &Stop) -> io::Result<()> {
+    // Spinning pays only if the next packet comes soon, and the last gap is the best guess at that.
+    let mut dense = false;
+    let mut idle_since = None;
+    while !stop.is_raised() {
+        let started = Instant::now();
+        if reader.read(intake)? != 0 {
+            dense = idle_since.take().is_none_or(|since| started - since < 2 * SPIN);
+            continue;
+        }
+        let since = *idle_since.get_or_insert(started);
+        let spinning = || dense && since.elapsed() < SPIN;
+        if spinning() {
+            rest();
+            while !reader.may_have_data() && spinning() {
+                rest();
+            }
+        } else {
+            wait_readable(&reader.sources(), stop, reader.patience())?;
+        }
+    }
+    Ok(())
+}

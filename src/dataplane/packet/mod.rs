@@ -1,0 +1,13 @@
+//! IP packets as bytes: headers, checksums, offloads and fragments. It knows no engine and no port.
+
+mod frame;
+pub mod identity;
+pub mod ip;
+mod offload;
+mod reassembly;
+mod valid;
+
+pub use frame::{Frame, Received};
+pub use offload::{Checksum, Offload, Segments};
+pub use reassembly::Reassembly;
+pub use valid::{Amount, Packet, recycle, udp_partial};

@@ -1,0 +1,155 @@
+//! A multicast data packet that has passed validation.
+
+use std::ops::{AddAssign, Sub};
+
+use super::frame::Received;
+use super::ip;
+use super::offload::{Checksum, Offload, Segments};
+use crate::forward::{DropReason, Header};
+use crate::types::Group;
+use crate::wire::checksum;
+
+/// A number of packets as a wire would carry them, and their bytes from the IP header on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Amount {
+    pub packets: u64,
+    pub bytes: u64,
+}
+
+impl Amount {
+    /// What a valid packet stands for.
+    #[inline]
+    pub fn of(packet: &[u8], offload: Offload) -> Self {
+        let Segments::Udp(size) = offload.segments else {
+            return Self { packets: 1, bytes: packet.len() as u64 };
+        };
+        let headers = ip::header_length(packet) + ip::UDP_HEADER;
+        let packets = (packet.len() - headers).div_ceil(size.into());
+        Self { packets: packets as u64, bytes: (packet.len() + (packets - 1) * headers) as u64 }
+    }
+}
+
+impl AddAssign for Amount {
+    fn add_assign(&mut self, other: Self) {
+        self.packets += other.packets;
+        self.bytes += other.bytes;
+    }
+}
+
+impl Sub for Amount {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        Self { packets: self.packets - other.packets, bytes: self.bytes - other.bytes }
+    }
+}
+
+/// The header is sound, and the offload lies within the packet.
+#[derive(Clone, Copy, Debug)]
+pub struct Packet<'a> {
+    /// From the IP header on, without padding.
+    pub bytes: &'a [u8],
+    pub offload: Offload,
+    /// What tells the previous hop from others on its link.
+    pub sender: [u8; 6],
+    pub header: Header,
+}
+
+impl<'a> Packet<'a> {
+    #[inline]
+    pub fn parse(received: &Received<'a>) -> Result<Self, DropReason> {
+        let bytes = ip::validate(received.packet).ok_or(DropReason::Malformed)?;
+        let group = Group::new(ip::address(bytes, ip::DESTINATION))
+            .filter(|_| !matches!(bytes[ip::PROTOCOL], ip::IGMP | ip::CBT))
+            .ok_or(DropReason::NotMulticast)?;
+        let header = Header { source: ip::address(bytes, ip::SOURCE), group, ttl: bytes[ip::TTL] };
+        let offload = checked(received.offload, bytes)?;
+        Ok(Self { bytes, offload, sender: received.sender.unwrap_or_default(), header })
+    }
+
+    #[inline]
+    pub fn id(&self) -> u16 {
+        ip::word(self.bytes, ip::ID)
+    }
+
+    #[inline]
+    pub fn amount(&self) -> Amount {
+        Amount::of(self.bytes, self.offload)
+    }
+
+    /// Whether this is one whole UDP datagram, of a kind that segmentation can give back: it has a
+    /// payload and a checksum, and no IP options.
+    #[inline]
+    pub fn is_plain_udp(&self) -> bool {
+        let bytes = self.bytes;
+        bytes.len() > ip::HEADER + ip::UDP_HEADER
+            && ip::header_length(bytes) == ip::HEADER
+            && bytes[ip::PROTOCOL] == ip::UDP
+            && !ip::is_fragment(bytes)
+            && usize::from(ip::word(bytes, ip::HEADER + ip::UDP_LENGTH)) == bytes.len() - ip::HEADER
+            && ip::word(bytes, ip::HEADER + ip::UDP_CHECKSUM) != 0
+            && self.offload.segments == Segments::One
+    }
+
+    /// Whether a receiver would accept the checksum of a [plain](Self::is_plain_udp) datagram.
+    #[inline]
+    pub fn is_intact(&self) -> bool {
+        let (bytes, udp) = (self.bytes, &self.bytes[ip::HEADER..]);
+        match self.offload.checksum {
+            Checksum::Verified => true,
+            Checksum::Unverified => {
+                let total = u64::from(checksum::sum(udp)) + u64::from(ip::pseudo_sum(bytes));
+                checksum::fold(total) == 0xffff
+            }
+            partial => {
+                partial == udp_partial(bytes)
+                    && ip::word(udp, ip::UDP_CHECKSUM) == ip::pseudo_sum(bytes)
+            }
+        }
+    }
+}
+
+/// The state of a UDP packet whose own checksum is left to do.
+#[inline]
+pub fn udp_partial(packet: &[u8]) -> Checksum {
+    Checksum::Partial { start: ip::header_length(packet) as u16, field: ip::UDP_CHECKSUM as u16 }
+}
+
+/// A virtual machine or a packet socket can claim any offload, so none is taken on trust.
+#[inline]
+fn checked(mut offload: Offload, packet: &[u8]) -> Result<Offload, DropReason> {
+    let header = ip::header_length(packet);
+    if let Checksum::Partial { start, field } = offload.checksum {
+        let (start, field) = (usize::from(start), usize::from(field));
+        if start < header || start + field + 2 > packet.len() {
+            return Err(DropReason::Malformed);
+        }
+    }
+    match offload.segments {
+        Segments::One => {}
+        Segments::Other => return Err(DropReason::UnsupportedOffload),
+        Segments::Udp(size) => {
+            // A checksum that starts further in belongs to a datagram inside a UDP tunnel.
+            let tunnelled = matches!(offload.checksum, Checksum::Partial { .. })
+                && offload.checksum != udp_partial(packet);
+            if tunnelled || packet[ip::PROTOCOL] != ip::UDP {
+                return Err(DropReason::UnsupportedOffload);
+            }
+            if size == 0 || ip::is_fragment(packet) || packet.len() < header + ip::UDP_HEADER {
+                return Err(DropReason::Malformed);
+            }
+            if packet.len() - header - ip::UDP_HEADER <= size.into() {
+                offload.segments = Segments::One;
+            }
+        }
+    }
+    Ok(offload)
+}
+
+/// An empty vector on the allocation of `items`, for items that borrow from something else.
+#[inline]
+pub fn recycle<T, U>(mut items: Vec<T>) -> Vec<U> {
+    items.clear();
+    // The standard library collects in place when both types have the same layout.
+    items.into_iter().filter_map(|_| None).collect()
+}

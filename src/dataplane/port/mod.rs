@@ -1,0 +1,8 @@
+//! The kinds of port. Each is a `Writer` and a `Reader`, and knows the engine only as its `Intake`.
+
+mod congestion;
+pub mod device;
+pub mod ipip;
+pub mod tap;
+pub mod transit;
+pub mod tunnel;

@@ -1,0 +1,38 @@
+//! Answers ping (RFC 792).
+
+use pnet::packet::MutablePacket;
+use pnet::packet::icmp::{self, IcmpTypes, MutableIcmpPacket};
+use pnet::packet::ipv4::MutableIpv4Packet;
+
+use crate::dataplane::packet::ip;
+use crate::types::is_unicast;
+use crate::wire::checksum;
+
+pub const ICMP: u8 = 1;
+const ECHO_HEADER: usize = 8;
+
+/// The reply to a valid, whole ICMP packet, if it is an echo request. IP options are left out.
+pub fn reply(request: &[u8]) -> Option<Vec<u8>> {
+    let message = &request[ip::header_length(request)..];
+    let asker = ip::address(request, ip::SOURCE);
+    if message.len() < ECHO_HEADER || !checksum::is_valid(message) || !is_unicast(asker) {
+        return None;
+    }
+    let mut reply = [&request[..ip::HEADER], message].concat();
+    let length = reply.len() as u16;
+    let mut header = MutableIpv4Packet::new(&mut reply)?;
+    header.set_header_length(5);
+    header.set_total_length(length);
+    header.set_flags(0);
+    header.set_ttl(64);
+    header.set_source(header.get_destination());
+    header.set_destination(asker);
+    let mut echo = MutableIcmpPacket::new(header.payload_mut())?;
+    if echo.get_icmp_type() != IcmpTypes::EchoRequest {
+        return None;
+    }
+    echo.set_icmp_type(IcmpTypes::EchoReply);
+    echo.set_checksum(icmp::checksum(&echo.to_immutable()));
+    ip::seal(&mut reply);
+    Some(reply)
+}

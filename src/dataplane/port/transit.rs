@@ -1,0 +1,74 @@
+//! IP-in-IP that another router hands to this machine, for a core that only cbtd has a route to,
+//! or where the kernel forwards nothing.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use ipnet::Ipv4Net;
+use prefix_trie::PrefixMap;
+use smallvec::{SmallVec, smallvec};
+
+use crate::dataplane::engine::{Intake, Reader};
+use crate::dataplane::packet::ip;
+use crate::sys::io::TransitSocket;
+
+const BATCH: usize = 64;
+
+/// Which IP-in-IP is taken from the kernel's devices. What the kernel delivers or routes itself
+/// must be left to it, or it would arrive twice.
+#[derive(Default)]
+pub struct TransitRules {
+    /// The indexes of the devices that it may arrive on.
+    pub devices: Vec<u32>,
+    /// Those on which the kernel forwards nothing. There, all that is for a known core is taken.
+    pub unforwarded: Vec<u32>,
+    /// By longest prefix, whether the kernel deals with a destination. If none matches, it does not.
+    pub kernel: PrefixMap<Ipv4Net, bool>,
+}
+
+/// The rules that a reader goes by.
+pub type Rules = Arc<ArcSwap<TransitRules>>;
+
+/// Passes such packets on along the data plane's routes.
+pub struct TransitReader {
+    socket: TransitSocket,
+    rules: Rules,
+    buffer: Box<[u8]>,
+}
+
+impl TransitReader {
+    /// Starts with rules that take nothing.
+    pub fn open() -> io::Result<(Rules, Self)> {
+        let (socket, rules, buffer) = (TransitSocket::open()?, Rules::default(), vec![0; 1 << 16]);
+        Ok((Arc::clone(&rules), Self { socket, rules, buffer: buffer.into() }))
+    }
+}
+
+impl Reader for TransitReader {
+    fn read(&mut self, intake: &mut Intake) -> io::Result<usize> {
+        for count in 0..BATCH {
+            let Some((length, device)) = self.socket.receive(&mut self.buffer) else {
+                return Ok(count);
+            };
+            let (packet, rules) = (&self.buffer[..length], self.rules.load());
+            if !ip::is_ipip(packet) || !device.is_some_and(|index| rules.devices.contains(&index)) {
+                continue;
+            }
+            let core = ip::address(packet, ip::DESTINATION);
+            let is_kernels = rules.kernel.get_lpm(&core.into()).is_some_and(|(_, deals)| *deals);
+            let is_unforwarded = device.is_some_and(|index| rules.unforwarded.contains(&index));
+            if is_unforwarded && intake.is_distant_core(core)
+                || !is_kernels && intake.way_to(core).is_some()
+            {
+                intake.take_ipip([packet].into_iter());
+            }
+        }
+        Ok(BATCH)
+    }
+
+    fn sources(&self) -> SmallVec<[BorrowedFd<'_>; 2]> {
+        smallvec![self.socket.as_fd()]
+    }
+}

@@ -1,0 +1,131 @@
+//! Unwraps what the far end of a tunnel sends.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use smallvec::{SmallVec, smallvec};
+
+use super::{Stray, Strays, Tunnel, readdress};
+use crate::dataplane::engine::{Intake, Reader};
+use crate::dataplane::packet::{Offload, Received, ip};
+use crate::forward::DropReason;
+use crate::sys::io::{BATCH, Datagrams};
+use crate::wire::cbt::ALL_CBT_ROUTERS;
+use crate::wire::checksum;
+
+/// The time between log lines about strangers.
+const QUIET: Duration = Duration::from_secs(60);
+
+pub struct TunnelReader {
+    strays: Arc<Strays>,
+    name: String,
+    quiet_until: Instant,
+    tunnel: Arc<Tunnel>,
+    datagrams: Datagrams,
+    /// The sockets' counts when they were last read: the wrapped one's, and the bare one's.
+    overruns: [u32; 2],
+}
+
+fn received(packet: &[u8]) -> Received<'_> {
+    Received { packet, sender: None, offload: Offload::default() }
+}
+
+/// Whether this is CBT for whichever router is at this end.
+fn is_for_this_end(packet: &[u8]) -> bool {
+    packet.get(ip::PROTOCOL) == Some(&ip::CBT)
+        && ip::validate(packet).is_some_and(|p| ip::address(p, ip::DESTINATION) == ALL_CBT_ROUTERS)
+}
+
+/// Whether this is unicast of a kind that tunnels do not carry.
+fn is_foreign(packet: &[u8]) -> bool {
+    packet.len() >= ip::HEADER
+        && !matches!(packet[ip::PROTOCOL], ip::IGMP | ip::CBT | ip::IPIP)
+        && !ip::address(packet, ip::DESTINATION).is_multicast()
+}
+
+fn advance(last: &mut u32, total: u32) -> u64 {
+    total.wrapping_sub(std::mem::replace(last, total)).into()
+}
+
+impl TunnelReader {
+    pub(super) fn new(name: &str, tunnel: Arc<Tunnel>, strays: Arc<Strays>) -> Self {
+        Self {
+            strays,
+            name: name.to_owned(),
+            quiet_until: Instant::now(),
+            tunnel,
+            datagrams: Datagrams::default(),
+            overruns: [0; 2],
+        }
+    }
+
+    fn read_wrapped(&mut self, intake: &mut Intake) -> usize {
+        let Tunnel { spec, wrapped, bare, .. } = &*self.tunnel;
+        // An error is ICMP's news that the far end is away, which the protocol finds out itself.
+        let count = self.datagrams.receive(wrapped).unwrap_or(0);
+        if count == 0 {
+            return 0;
+        }
+        let packets = self.datagrams.iter().map(|outer| match bare {
+            Some(_) => &outer[ip::header_length(outer)..],
+            None => outer,
+        });
+        for packet in packets.clone().filter(|packet| is_for_this_end(packet)) {
+            let packet = &packet[..ip::word(packet, ip::LENGTH).into()];
+            intake.accept([received(&readdress(packet, spec.remote, spec.local))].into_iter());
+        }
+        intake.accept(packets.clone().filter(|packet| !is_for_this_end(packet)).map(received));
+        intake.take_ipip(packets.clone().filter(|packet| ip::is_ipip(packet)));
+        let foreign = packets.filter(|packet| is_foreign(packet)).count();
+        intake.lose(DropReason::NotMulticast, foreign as u64);
+        intake.lose(DropReason::Overrun, advance(&mut self.overruns[0], wrapped.total_overruns()));
+        count
+    }
+
+    fn read_bare(&mut self, intake: &mut Intake) -> usize {
+        let Tunnel { spec, bare: Some((bare, _)), .. } = &*self.tunnel else { return 0 };
+        let count = self.datagrams.receive(bare).unwrap_or(0);
+        if count != 0 {
+            let packets = self.datagrams.iter().filter(|packet| spec.claims_control(packet));
+            intake.accept(packets.map(received));
+            intake.lose_control(advance(&mut self.overruns[1], bare.total_overruns()));
+        }
+        count
+    }
+
+    /// Counts what comes to a UDP tunnel's port from elsewhere, and notes who may be a router.
+    fn read_strays(&mut self, intake: &Intake) -> usize {
+        let Some((to, _)) = self.tunnel.spec.udp_ends() else { return 0 };
+        let (mut start, mut count) = ([0; 60], 0);
+        while count < BATCH
+            && let Some((length, from)) = self.tunnel.control.receive(&mut start)
+        {
+            count += 1;
+            let header = start[..length].get(..ip::header_length(&start).max(ip::HEADER));
+            if start[0] >> 4 == 4 && header.is_some_and(checksum::is_valid) {
+                self.strays.note(Stray { from, to });
+            }
+            if self.quiet_until <= Instant::now() {
+                self.quiet_until = Instant::now() + QUIET;
+                let (interface, reason) = (&self.name, DropReason::UnknownPeer);
+                let (reason, cause) = (reason.name(), reason.meaning());
+                tracing::warn!(reason, interface, sender = %from, cause, "packet dropped");
+            }
+        }
+        intake.ignore(DropReason::UnknownPeer, count as u64);
+        count
+    }
+}
+
+impl Reader for TunnelReader {
+    fn read(&mut self, intake: &mut Intake) -> io::Result<usize> {
+        Ok(self.read_bare(intake) + self.read_strays(intake) + self.read_wrapped(intake))
+    }
+
+    fn sources(&self) -> SmallVec<[BorrowedFd<'_>; 2]> {
+        let Tunnel { wrapped, control, bare, .. } = &*self.tunnel;
+        smallvec![wrapped.as_fd(), bare.as_ref().map_or(control.as_fd(), |(bare, _)| bare.as_fd())]
+    }
+}
