@@ -8,6 +8,7 @@ use tracing::field::display;
 
 use crate::diagnose::{Drops, Sample, is_ordinary};
 use crate::forward::{DropReason, Notice};
+use crate::protocol::Macs;
 use crate::types::{IfId, Time};
 
 #[derive(Default)]
@@ -32,7 +33,7 @@ impl DropLog {
     }
 
     /// `name` is that of the interface.
-    pub fn note(&mut self, now: Time, notice: Notice, name: Option<Arc<str>>) {
+    pub fn note(&mut self, now: Time, notice: Notice, name: Option<Arc<str>>, macs: &Macs) {
         let Notice { reason, source, group, .. } = notice;
         if self.may_log(now, notice.interface, reason) {
             let is_readable = !source.is_unspecified() || !group.is_link_local();
@@ -45,6 +46,11 @@ impl DropLog {
                 tracing::warn!(reason, interface, sender, group, cause, "packet dropped");
             }
         }
-        self.samples.remember(now, Sample { group, reason, interface: name, sender: source });
+        let is_from_a_host =
+            notice.interface.zip(notice.mac).is_some_and(|(id, mac)| !macs.is_routers(id, mac));
+        self.samples.remember(
+            now,
+            Sample { group, reason, interface: name, sender: source, is_from_a_host },
+        );
     }
 }

@@ -58,7 +58,12 @@ impl Daemon {
     fn receive(&mut self) -> bool {
         let (now, wiring) = (self.now(), &mut self.wiring);
         while let Some(notice) = wiring.dataplane.poll_notice() {
-            self.drops.note(now, notice, notice.interface.and_then(|id| self.interfaces.name(id)));
+            self.drops.note(
+                now,
+                notice,
+                notice.interface.and_then(|id| self.interfaces.name(id)),
+                wiring.macs(),
+            );
             wiring.router.handle_notice(now, notice);
         }
         while let Some(sighting) = wiring.dataplane.poll_sighting() {

@@ -27,6 +27,10 @@ impl Wiring {
         Time::ZERO + self.started.elapsed()
     }
 
+    pub fn macs(&self) -> &Macs {
+        &self.macs
+    }
+
     pub fn deliver(&mut self, now: Time, control: &ControlPacket) {
         if let Some(mac) = control.sender_mac {
             self.macs.hear(control.interface, &control.packet, mac);

@@ -24,6 +24,8 @@ pub struct Sample {
     pub interface: Option<Arc<str>>,
     /// Its source.
     pub sender: Ipv4Addr,
+    /// Whether its frame came from a MAC that no router has spoken from.
+    pub is_from_a_host: bool,
 }
 
 /// The latest samples.
@@ -66,7 +68,10 @@ mod tests {
         let at = |number| Time::ZERO + Duration::from_millis(u64::from(number / 100));
         for number in 0..50_000_u32 {
             let (reason, sender) = (DropReason::TtlExpired, number.into());
-            drops.remember(at(number), Sample { group, reason, interface: None, sender });
+            drops.remember(
+                at(number),
+                Sample { group, reason, interface: None, sender, is_from_a_host: false },
+            );
             assert!(drops.seen_at.len() <= MAX_SAMPLES);
         }
         let newest = drops.recent(at(50_000)).last().unwrap().0.sender;

@@ -56,7 +56,8 @@ fn is_from_a_host(case: &Case, sample: &Sample, ago: Duration) -> bool {
     let wildcard = case.router.table().core_of(case.group).map(TreeKey::Wildcard);
     ago < STILL_GOING
         && link.dr == Some(link.address)
-        && !way.is_some_and(|way| neighbors.any(|one| one.hop == way.hop))
+        && (sample.is_from_a_host
+            || !way.is_some_and(|way| neighbors.any(|one| one.hop == way.hop)))
         && ![TreeKey::Group(case.group)].into_iter().chain(wildcard).any(is_held)
         && case.way().is_none_or(|hop| hop.interface != id || case.progress() == Progress::Idle)
 }
@@ -123,6 +124,11 @@ fn about(case: &Case, sample: &Sample) -> (String, String) {
         DropReason::NotCore => (
             "Their DR takes this router for the group's core, and this router does not.".into(),
             "Give all routers the same `cores`; compare `cbtd show cores GROUP` on each.",
+        ),
+        DropReason::Looped => (
+            "They came back to this router, which stopped them.".into(),
+            "If that goes on, look for `hairpin on` on this router's bridge port, or for a second \
+             way between two of its links.",
         ),
         DropReason::SourceFiltered => (
             sample.reason.meaning().into(),

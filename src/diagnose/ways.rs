@@ -1,7 +1,7 @@
 //! What is wrong with the way to the core or source.
 
 use super::{Case, Finding, fault, list, note};
-use crate::protocol::view::{Passage, Progress};
+use crate::protocol::view::{Objection, Passage, Progress};
 use crate::types::{Core, TreeKey};
 use crate::wire::reach::{Obstacle, Verdict};
 
@@ -14,6 +14,7 @@ pub(super) fn findings(case: &Case) -> Vec<Finding> {
         core_mismatch,
         core_unreached,
         address_passed_over,
+        core_alone,
         ipip_lost,
         tunnel_silent,
         core_silent,
@@ -56,7 +57,8 @@ fn no_route(case: &Case) -> Option<Finding> {
     };
     let cure = format!(
         "Add one through a neighbouring cbtd router, with `ip route replace {target} via \
-             NEIGHBOUR` or in `routes`, and have its interface in `interfaces`."
+         NEIGHBOUR dev INTERFACE` or in `routes`, and have that interface in `interfaces`. If `ip \
+         route get {target}` names another table, the route belongs there."
     );
     // Without members, IP-in-IP needs only the kernel's route.
     let is_fault = is_wanted || case.is_ssm || !(case.around.is_routed)(target);
@@ -116,8 +118,14 @@ fn core_mismatch(case: &Case) -> Option<Finding> {
 
 fn core_unreached(case: &Case) -> Option<Finding> {
     let core = case.target.filter(|_| !case.is_ssm)?;
-    let obstacle = case.router.objection_to(core)?;
-    let cause = format!("Some router cannot use the core {core}: {}.", obstacle.meaning());
+    let Objection { obstacle, routers, is_own, witness } = case.router.objection_to(core)?;
+    let who = match witness {
+        _ if is_own => "This router".to_owned(),
+        Some(witness) => format!("The router {witness}"),
+        None => "Some router".to_owned(),
+    };
+    let others = if routers > 1 { format!(", and {} more,", routers - 1) } else { String::new() };
+    let cause = format!("{who}{others} cannot use the core {core}: {}.", obstacle.meaning());
     let is_static = case.router.table().cores().configured_for(case.group).is_some();
     Some(match obstacle {
         Obstacle::Duplicate => fault(
@@ -128,11 +136,15 @@ fn core_unreached(case: &Case) -> Option<Finding> {
         ),
         // That router may have no use for a configured core. If it has, it says so itself.
         _ if is_static => return None,
-        _ => fault(
-            "core_unreached",
-            format!("{cause} No candidate for the group is reached by all."),
-            format!("Give every router a unicast route to {core} through its CBT neighbours."),
-        ),
+        // Those that reach the core lose nothing. A circle may lie anywhere on the way.
+        _ => Finding {
+            is_fault: is_own || obstacle == Obstacle::Loop,
+            ..fault(
+                "core_unreached",
+                format!("{cause} No candidate for the group is reached by all."),
+                format!("Give every router a unicast route to {core} through its CBT neighbours."),
+            )
+        },
     })
 }
 
@@ -143,12 +155,28 @@ fn address_passed_over(case: &Case) -> Option<Finding> {
     let refused =
         claims.filter(|own| !case.is_ssm && Some(*own) != case.target && !is_on_link(*own));
     let refused = refused.filter_map(|own| Some((own, case.router.objection_to(own)?)));
-    let each: Vec<_> = refused.map(|(own, why)| format!("{own} ({})", why.meaning())).collect();
+    let each: Vec<_> =
+        refused.map(|(own, why)| format!("{own} ({})", why.obstacle.meaning())).collect();
     let cause =
         format!("This router is no core under {}, as another router has found.", list(&each));
     let cure =
         "Nothing is lost by that. If it should be one, route that address to it from everywhere.";
     (!each.is_empty()).then(|| note("address_passed_over", cause, cure))
+}
+
+/// Nothing checks a configured core's loopback address against other routers' own.
+fn core_alone(case: &Case) -> Option<Finding> {
+    let (_, core) = case.router.table().cores().configured_for(case.group)?;
+    let tree = case.tree.as_ref().filter(|tree| tree.progress == Progress::Root(None))?;
+    let is_alone = case.router.tree_peers(tree.key).children.is_empty()
+        && case.router.neighbors().any(|one| !tree.children.contains(&one.hop.interface))
+        && (case.around.counts)(tree.key).0 == 0;
+    let cause = "This router is the core, no other has joined, and nothing was forwarded.".into();
+    let cure = format!(
+        "If others have members or senders, check that no other router has {core} too. CBT has no \
+         anycast cores: two would split the group."
+    );
+    is_alone.then(|| note("core_alone", cause, cure))
 }
 
 fn ipip_lost(case: &Case) -> Option<Finding> {
@@ -174,7 +202,8 @@ fn ipip_lost(case: &Case) -> Option<Finding> {
         Passage::Closed(Verdict::NoRoute | Verdict::Loop, witness) => fault(
             "ipip_lost",
             format!(
-                "{lost}: at the router {witness}, the route to it is missing or runs in a circle."
+                "{lost}: at the router {witness}, the route to it is missing, leads to no CBT \
+                 router, or runs in a circle."
             ),
             format!("Mend the unicast route to {core} there."),
         ),

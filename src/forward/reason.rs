@@ -65,4 +65,6 @@ pub struct Notice {
     pub source: Ipv4Addr,
     /// Its destination, or 224.0.0.0 if the packet could not be read.
     pub group: Group,
+    /// The frame's source MAC, where that is known.
+    pub mac: Option<[u8; 6]>,
 }

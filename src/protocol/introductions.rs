@@ -98,6 +98,12 @@ impl Introductions {
         let addresses = link.spec.addresses.iter().chain(others).copied();
         let offered =
             sought_here.iter().flat_map(|prefix| cx.routes.lying_elsewhere(cx.links, id, *prefix));
+        // What a neighbour's narrower netmask leaves out may lie behind it.
+        let is_wider = |own: &Ipv4Net| {
+            theirs().flat_map(|one| &one.subnets).any(|other| own.contains(other) && own != other)
+        };
+        let sought =
+            link.ways.sought(has_doubts).chain(link.spec.subnets.iter().copied().filter(is_wider));
         Some(Introduction {
             asks,
             link: id.0,
@@ -108,7 +114,7 @@ impl Introductions {
             addresses: addresses.take(Introduction::MANY).collect(),
             ipv6: link.spec.ipv6.iter().copied().take(Introduction::FEW).collect(),
             subnets: link.spec.subnets.iter().copied().take(Introduction::FEW).collect(),
-            sought: link.ways.sought(has_doubts).take(Introduction::MANY).collect(),
+            sought: sought.take(Introduction::MANY).collect(),
             offered: offered.take(Introduction::MANY).collect(),
         })
     }

@@ -113,7 +113,10 @@ impl Relays {
                 let payload = &relay.payload;
                 route(cx, &Packet { source, destination, protocol: CBT, ttl, payload });
             }
-            _ if hop.is_none() && !cx.routes.kernel_covers(destination) => {
+            // The sender's own router may reach the core over routers without cbtd.
+            _ if kind == MessageKind::Relay
+                || hop.is_none() && !cx.routes.kernel_covers(destination) =>
+            {
                 return self.answer(cx, nonce, Verdict::NoRoute);
             }
             _ => {}

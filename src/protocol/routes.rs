@@ -74,9 +74,13 @@ fn locate_on(interface: IfId, link: &Link, gateway: Option<IpAddr>, target: Ipv4
             (neighbors.owner(via).or(neighbors.likeliest(via)).or(named), named == Some(target))
         }
         (_, None) if link.is_in_subnet(target) && !has_one_end => {
-            (neighbors.owner(target.into()), true)
+            let subnets = link.spec.subnets.iter().filter(|subnet| subnet.contains(&target));
+            let narrowest = subnets.map(Ipv4Net::prefix_len).max().unwrap_or(0);
+            let (owner, offering) =
+                (neighbors.owner(target.into()), neighbors.offering(target, narrowest + 1));
+            (owner.or(offering), owner.is_some() || offering.is_none())
         }
-        (_, None) => match (neighbors.owner(target.into()), neighbors.offering(target)) {
+        (_, None) => match (neighbors.owner(target.into()), neighbors.offering(target, 0)) {
             (Some(owner), _) => (Some(owner), true),
             (_, Some(offering)) => (Some(offering), false),
             _ => {

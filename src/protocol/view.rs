@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 
 pub use super::border::BorderView;
-pub use super::cores::{BootstrapView, Bsr, InterestView, Passage};
+pub use super::cores::{BootstrapView, Bsr, InterestView, Objection, Passage};
 pub use super::hosts::msnip::SenderView;
 pub use super::hosts::{MemberView, RefusedReport};
 use super::link::{Hop, LinkSpec};

@@ -51,13 +51,9 @@ impl World {
         // Each port may take part in every periodic exchange, and speak of each tree now and then.
         let routed = self.nodes.len() * self.nodes.len().min(16);
         let budget = self.plan.ports.len() * (16 + 2 * trees) + 4 * routed;
-        let rate =
-            (self.packets - before.packets) as f64 / span.div_duration_f64(fastest.echo_interval);
-        require!(
-            rate <= budget as f64,
-            5,
-            "{rate:.0} control packets in each echo interval, at rest"
-        );
+        let intervals = span.div_duration_f64(fastest.echo_interval);
+        let rate = ((self.packets - before.packets) as f64 / intervals).ceil() as usize;
+        require!(rate <= budget, 5, "{rate} control packets in each echo interval, at rest");
         Ok(())
     }
 

@@ -417,6 +417,7 @@ impl World {
         let mut served = links.filter(|link| is_dr(*link) || upstream == Some(*link));
         let mut leads =
             is_border || has_sender || served.any(|link| has_members(self.segment_at(id, link)));
+        leads |= peers.children.iter().any(|child| Some(child.interface) == upstream);
         for &child in &tree.children {
             let segment = self.segment_at(id, child);
             let hangs_there = |port: PortId| {

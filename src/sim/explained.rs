@@ -111,7 +111,13 @@ impl World {
             let interface = link.map(|link| link.spec.name.as_str().into());
             drops.remember(
                 self.now,
-                Sample { group, reason: notice.reason, interface, sender: notice.source },
+                Sample {
+                    group,
+                    reason: notice.reason,
+                    interface,
+                    sender: notice.source,
+                    is_from_a_host: false,
+                },
             );
         }
         let has_dropped = journey.notices.iter().any(|(at, _)| *at == id);

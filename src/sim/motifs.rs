@@ -16,6 +16,8 @@ const TREE: TreeKey = TreeKey::Group(GROUP);
 pub(super) enum Step {
     Do(Action),
     Wait(Duration),
+    /// Every invariant must hold at once, before any data has shown the routers a fault.
+    Check,
 }
 
 /// Router 0 is the core, and each router has a host of the same number behind it.
@@ -67,9 +69,10 @@ fn dr_behind_its_child(profile: Profile) -> (Plan, Vec<Step>) {
     (plan, vec![join(2)])
 }
 
-/// While those two wait for each other, an ack from long ago reaches the DR.
+/// While those two wait for each other, an ack from long ago reaches the DR. Nobody sends.
 fn cycle(profile: Profile) -> (Plan, Vec<Step>) {
     let (plan, mut steps) = dr_behind_its_child(profile);
     steps.extend([Step::Wait(Duration::from_millis(2)), Step::Do(Action::StaleAck(1, TREE))]);
+    steps.extend([Step::Wait(plan.timers().echo_interval * 8), Step::Check]);
     (plan, steps)
 }

@@ -1,6 +1,7 @@
 //! Sends one data packet through the routers' tables, as the shards would.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::Ipv4Addr;
 
 use super::check::Violation;
 use super::plan::{HostId, Kernel, PortId, RouterId, SegmentId, SegmentKind};
@@ -10,7 +11,6 @@ use crate::forward::{
     Arrival, Decision, DropReason, Header, Notice, PreviousHop, Sighting, Treatment, decide,
 };
 use crate::types::{Core, Group};
-use crate::wire::ipv4::Packet;
 
 /// Where a packet went.
 #[derive(Clone, Debug, Default)]
@@ -110,7 +110,8 @@ impl World {
         }
         // The data plane hands the control thread only samples.
         for (router, arrival, reason) in notices {
-            let notice = Notice { reason, interface: arrival.interface(), source, group };
+            let notice =
+                Notice { reason, interface: arrival.interface(), source, group, mac: None };
             journey.notices.push((router, notice));
             if matches!(reason, DropReason::Looped | DropReason::OffTree) && self.rng.u8(..4) == 0 {
                 self.with_router(router, |router, now| router.handle_notice(now, notice));
@@ -124,12 +125,13 @@ impl World {
 
     /// Carries the IP-in-IP with which a router tests the way to a core.
     pub(super) fn send_test_packet(&mut self, from: RouterId, bytes: &[u8]) {
-        let outer = Packet::parse(bytes).expect("routers send valid IP");
-        let inner = Packet::parse(outer.payload).expect("routers send valid IP");
-        let core = self.tunnel_to(from, Core(outer.destination));
-        if let Some((core, group)) = core.zip(Group::new(inner.destination)) {
+        // The first of its two fragments stands for both.
+        let address =
+            |at: usize| Ipv4Addr::new(bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]);
+        if let Some(core) = self.tunnel_to(from, Core(address(16))).filter(|_| bytes[7] == 0) {
+            let group = Group::new(address(36)).expect("a test is for a group");
             let sighting =
-                Sighting { treatment: Treatment::Decapsulated, source: inner.source, group };
+                Sighting { treatment: Treatment::Decapsulated, source: address(32), group };
             self.with_router(core, |router, now| router.handle_sighting(now, sighting));
         }
     }

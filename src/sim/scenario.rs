@@ -111,6 +111,7 @@ impl Run {
                 match step {
                     Step::Do(action) => self.world.apply(action),
                     Step::Wait(span) => self.world.run_for(span),
+                    Step::Check => self.world.check()?,
                 }
             }
             self.world.settle()?;

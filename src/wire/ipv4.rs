@@ -80,6 +80,22 @@ impl<'a> Packet<'a> {
         checksum::fill(&mut bytes[..start], 10);
         bytes
     }
+
+    /// The same as two fragments with this ID, cut `at` a multiple of 8 in the payload.
+    pub fn encode_in_two(&self, id: u16, at: usize) -> [Vec<u8>; 2] {
+        let (first, second) = self.payload.split_at(at);
+        [(first, Ipv4Flags::MoreFragments, 0), (second, 0, at / 8)].map(
+            |(payload, flags, offset)| {
+                let mut bytes = Self { payload, ..*self }.encode();
+                let mut view = MutableIpv4Packet::new(&mut bytes).expect("the header is there");
+                view.set_identification(id);
+                view.set_flags(flags);
+                view.set_fragment_offset(offset as u16);
+                checksum::fill(&mut bytes[..HEADER], 10);
+                bytes
+            },
+        )
+    }
 }
 
 #[cfg(test)]

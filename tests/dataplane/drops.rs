@@ -18,7 +18,8 @@ fn ttl_1_and_link_local_groups_stay_on_their_link_and_the_sender_is_named() {
             path.first.expect_count(IN, "dropped/ttl_expired", 5);
             path.first.expect_count(IN, "dropped/link_local", 5);
             let (reason, interface) = (DropReason::TtlExpired, Some(IN));
-            let notice = Notice { reason, interface, source: SENDER, group: group(GROUP) };
+            let notice =
+                Notice { reason, interface, source: SENDER, group: group(GROUP), mac: None };
             assert_eq!(path.first.dataplane.poll_notice(), Some(notice));
             assert_eq!(
                 path.first

@@ -102,3 +102,26 @@ fn a_stream_that_never_crosses_the_bsr_outlives_its_restart() {
         stream.assert_unbroken_since(mark);
     });
 }
+
+#[test]
+fn a_new_router_without_routes_costs_the_others_nothing_and_is_named() {
+    sandbox(|net| {
+        let (row, r4) = (Row::new(net), net.node("r4"));
+        row.nodes[0].ip("address add 10.0.0.53/32 dev lo");
+        net.link((&row.nodes[2], "eth4", "10.0.34.3/24"), (&r4, "eth3", "10.0.34.4/24"));
+        let (routers, _r4) = (row.start(UNCONFIGURED), r4.router(UNCONFIGURED));
+        wait_for_finding(&routers[0], "239.1.0.0", (false, "core_unreached"), "router 10.0.34.4");
+        assert_all_cross(&routers, &row.hosts);
+    });
+}
+
+#[test]
+fn a_core_that_nobody_joins_points_to_a_second_holder_of_its_address() {
+    sandbox(|net| {
+        let row = Row::new(net);
+        row.nodes[0].become_core();
+        let (routers, _member) = (row.start(&with_core()), row.hosts[0].receiver("eth0", GROUP));
+        let cure = wait_for_finding(&routers[0], "239.1.1.1", (false, "core_alone"), "the core");
+        assert!(cure.contains(&format!("no other router has {CORE}")), "{cure}");
+    });
+}

@@ -60,10 +60,39 @@ fn a_core_whose_rp_filter_has_no_way_back_still_gets_a_non_members_data() {
 }
 
 #[test]
-fn a_senders_router_names_the_router_that_has_no_route_to_the_core() {
+#[ignore = "needs nft"]
+fn where_a_firewall_drops_fragments_full_size_data_takes_the_tree() {
     sandbox(|net| {
         let row = Row::new(net);
-        row.nodes[1].ip(&format!("route del {CORE}"));
+        let rules = "add table ip t; add chain ip t c { type filter hook forward priority 0; }; \
+                     add rule ip t c ip frag-off & 0x1fff != 0 drop";
+        crate::support::finish(row.nodes[1].command("nft").arg(rules)).success();
+        let routers = row.start(&with_core());
+        let (sender, member) =
+            (row.hosts[0].sender("eth0", GROUP), row.hosts[1].receiver("eth0", GROUP));
+        wait_until("r1 joins, although small packets arrive", || {
+            sender.send(64);
+            routers[0].row("groups", "state", "on-tree").is_some()
+        });
+        sender.wait_for_path(&[&member]);
+        sender.assert_delivery(&[&member], 20, 1472);
+    });
+}
+
+#[test]
+fn a_senders_router_names_the_router_that_has_no_route_to_the_core() {
+    lost_in_transit("route del");
+}
+
+#[test]
+fn and_the_one_whose_route_discards() {
+    lost_in_transit("route replace blackhole");
+}
+
+fn lost_in_transit(command: &str) {
+    sandbox(|net| {
+        let row = Row::new(net);
+        row.nodes[1].ip(&format!("{command} {CORE}"));
         let routers = row.start(&with_core());
         let sender = row.hosts[0].sender("eth0", GROUP);
         wait_until("r1 has asked", || {

@@ -116,3 +116,26 @@ fn a_neighbour_that_changes_its_mac_while_idle_is_still_reached() {
         assert_flows(&flows(&row.hosts[1], &row.hosts[0], 1));
     });
 }
+
+#[test]
+fn a_netmask_so_wide_that_it_covers_what_lies_behind_the_neighbour() {
+    cross(veth, |node, own, _| {
+        node.ip(&format!("address add 10.9.0.{own}/{} dev eth1", if own == 1 { 8 } else { 24 }));
+        if own != 1 {
+            node.ip("route add 10.0.1.0/24 via 10.9.0.1");
+        }
+    });
+}
+
+#[test]
+fn routes_that_a_policy_table_throws_back_or_a_rule_picks_by_destination() {
+    cross(veth, |node, own, other| {
+        let exception =
+            ["route add throw 10.0.0.0/8 table 52", "rule add pref 9 to 10.0.0.0/8 lookup main"];
+        node.batch(&format!(
+            "address add 10.9.0.{own}/24 dev eth1\nroute add default via 10.9.0.{other}\n\
+             route add blackhole default table 52\n{}\nrule add pref 52 lookup 52",
+            exception[usize::from(own == 1)]
+        ));
+    });
+}

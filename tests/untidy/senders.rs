@@ -27,6 +27,7 @@ fn among_routers_such_a_sender_is_named_and_the_cure_carries_it() {
         let receiver = host(net, &nodes[0], 1).receiver("eth0", GROUP);
         lan.attach((&nodes[0], "eth1", "10.8.0.1/24"));
         lan.attach((&nodes[1], "eth1", "10.8.0.2/24"));
+        nodes[0].ip("route add default via 10.8.0.2");
         let routers = nodes.each_ref().map(|node| node.router(&with_core()));
         routers[0].wait_for_agreement("eth1", &routers[1], "eth1");
         let sender = net.host_on(&lan, "camera", "192.168.1.64/24").sender("eth0", GROUP);
@@ -40,5 +41,20 @@ fn among_routers_such_a_sender_is_named_and_the_cure_carries_it() {
         );
         sender.wait_for_path(&[&receiver]);
         sender.assert_delivery(&[&receiver], 20, 100);
+    });
+}
+
+#[test]
+fn a_source_in_a_neighbours_second_subnet_on_the_same_lan_gets_its_channel() {
+    sandbox(|net| {
+        let (lan, [a, b]) = (net.lan("lan", false), ["a", "b"].map(|name| net.node(name)));
+        lan.attach((&a, "eth1", "10.5.0.1/24"));
+        lan.attach((&b, "eth1", "10.5.0.2/24"));
+        a.ip("address add 10.6.0.1/24 dev eth1");
+        b.ip("route add 10.6.0.0/24 via 10.5.0.1");
+        let source = net.host_on(&lan, "source", "10.6.0.9/24");
+        let member = host(net, &b, 2).source_receiver("eth0", CHANNEL, &[source.address("eth0")]);
+        let _routers = [a, b].map(|node| node.router(UNCONFIGURED));
+        assert_flows(&[(source.sender("eth0", CHANNEL), member)]);
     });
 }

@@ -1,5 +1,6 @@
 //! The ports that cbtd makes itself: TAP devices and tunnels.
 
+use std::collections::hash_map::Entry;
 use std::io::ErrorKind;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -140,9 +141,9 @@ impl Interfaces {
             | ErrorKind::PermissionDenied => Condition::Down,
             _ => failed(format!("cannot look up the route to {}: {error}", tunnel.remote)),
         })?;
-        if !self.own.tunnels.contains_key(&id) {
+        if let Entry::Vacant(entry) = self.own.tunnels.entry(id) {
             wiring.dataplane.set_tunnel(id, &name, tunnel).map_err(failed)?;
-            self.own.tunnels.insert(id, tunnel);
+            entry.insert(tunnel);
         }
         // Control messages are sized by this, so that they seldom need fragments.
         let mtu = below.min(ETHERNET_MTU).saturating_sub(tunnel.overhead()).max(LEAST_MTU);

@@ -50,15 +50,22 @@ impl Batch<'_> {
         if self.mac == Some(packet.sender) { hop.with_own_mac() } else { hop }
     }
 
-    fn notice(&self, reason: DropReason, header: &Header) {
-        self.shared.notice(self.from, self.now, reason, (header.source, header.group));
+    fn notice(&self, reason: DropReason, packet: &Packet<'_>) {
+        let mac =
+            (reason == DropReason::OffTree).then(|| self.mac.map(|_| packet.sender)).flatten();
+        self.shared.notice(
+            self.from,
+            self.now,
+            reason,
+            (packet.header.source, packet.header.group, mac),
+        );
     }
 
     #[inline]
-    fn drop(&self, reason: DropReason, header: &Header, amount: Amount) {
+    fn drop(&self, reason: DropReason, packet: &Packet<'_>, amount: Amount) {
         if amount.packets != 0 {
             self.from.dropped[reason as usize].add(amount);
-            self.notice(reason, header);
+            self.notice(reason, packet);
         }
     }
 }
@@ -117,12 +124,12 @@ impl Forwarder {
             (batch.shared.wake)();
         }
         if matches!(&decision, Decision::Replicate(outputs) if outputs.is_cut_by_threshold()) {
-            batch.notice(DropReason::TtlThreshold, header);
+            batch.notice(DropReason::TtlThreshold, first);
         }
         let (mut total, mut forwarded) = (Amount::default(), Amount::default());
         if let Decision::Drop(reason) = decision {
             run.by_ref().for_each(|packet| total += packet.amount());
-            batch.drop(reason, header, total);
+            batch.drop(reason, first, total);
         }
         // A packet that has looped ends a stretch, whose IP IDs would otherwise have a gap.
         while let Some(start) = run.clone().next() {
@@ -130,7 +137,7 @@ impl Forwarder {
             for packet in run.by_ref() {
                 total += packet.amount();
                 if !self.admit(batch.now, hop, packet, start.id().wrapping_add(count)) {
-                    batch.drop(DropReason::Looped, header, packet.amount());
+                    batch.drop(DropReason::Looped, first, packet.amount());
                     break;
                 }
                 count += 1;
@@ -191,14 +198,14 @@ impl Forwarder {
                     None => (DropReason::InterfaceDown, amount),
                     Some(too_big) => {
                         if too_big.somewhere {
-                            batch.notice(DropReason::TooBig, header);
+                            batch.notice(DropReason::TooBig, first);
                         }
                         (DropReason::TooBig, too_big.everywhere)
                     }
                 }
             }
         };
-        batch.drop(reason, header, lost);
+        batch.drop(reason, first, lost);
         amount - lost
     }
 }

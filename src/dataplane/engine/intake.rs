@@ -195,7 +195,7 @@ impl Intake {
     pub fn lose(&self, reason: DropReason, packets: u64) {
         if packets != 0 {
             self.tally.dropped[reason as usize].add(Amount { packets, bytes: 0 });
-            let unknown = (Ipv4Addr::UNSPECIFIED, NO_GROUP);
+            let unknown = (Ipv4Addr::UNSPECIFIED, NO_GROUP, None);
             self.shared.notice(&self.tally, self.shared.now(), reason, unknown);
         }
     }
@@ -235,7 +235,7 @@ impl Intake {
             tally,
             self.shared.now(),
             reason,
-            (ip::address(header, ip::SOURCE), group),
+            (ip::address(header, ip::SOURCE), group, None),
         );
     }
 }

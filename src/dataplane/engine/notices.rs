@@ -59,6 +59,7 @@ mod tests {
         let notice = |last| Notice {
             reason: DropReason::TtlExpired,
             interface: None,
+            mac: None,
             source: [10, 0, 0, 1].into(),
             group: Group::new([239, 1, 1, last].into()).unwrap(),
         };

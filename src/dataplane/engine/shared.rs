@@ -21,6 +21,9 @@ use crate::types::{Group, Time};
 /// Tells the control thread that there is something to poll.
 pub type Wake = Arc<dyn Fn() + Send + Sync>;
 
+/// A packet's source and group, and its frame's source MAC.
+pub type Flow = (Ipv4Addr, Group, Option<[u8; 6]>);
+
 pub struct Shared {
     pub table: ArcSwap<Table>,
     pub ports: ArcSwap<Ports>,
@@ -47,9 +50,10 @@ impl Shared {
 
     /// Offers the control thread a sample of a packet that arrived at `tally`.
     #[inline]
-    pub fn notice(&self, tally: &Tally, now: Time, reason: DropReason, flow: (Ipv4Addr, Group)) {
-        let (interface, (source, group)) = (tally.arrival.interface(), flow);
-        if self.notices.offer(&tally.sampler, now, Notice { reason, interface, source, group }) {
+    pub fn notice(&self, tally: &Tally, now: Time, reason: DropReason, flow: Flow) {
+        let (interface, (source, group, mac)) = (tally.arrival.interface(), flow);
+        if self.notices.offer(&tally.sampler, now, Notice { reason, interface, source, group, mac })
+        {
             (self.wake)();
         }
     }

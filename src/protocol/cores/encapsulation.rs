@@ -14,7 +14,7 @@ use crate::config::{InterfaceType, Timers};
 use crate::forward::{CoreMap, Sighting, Treatment};
 use crate::protocol::context::Context;
 use crate::protocol::env::{Env, Event, EventKind};
-use crate::protocol::link::ROUTED_TTL;
+use crate::protocol::link::{ROUTED_TTL, Transmit};
 use crate::protocol::relays::{Letter, Outcome, Relays};
 use crate::types::{Core, Group, Time, TreeKey};
 use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
@@ -58,6 +58,8 @@ struct Check {
     step: Step,
     at: Time,
     failures: u8,
+    /// When an open way is next tried with fragments, which the senders' packets may not need.
+    test_at: Time,
     /// When it is forgotten, unless a sender is sighted.
     until: Time,
 }
@@ -115,8 +117,14 @@ impl Encapsulation {
         let Some(core) = map.core_of(group) else { return false };
         let until = now + patience(&env.config.timers);
         if treatment == Treatment::Encapsulated {
-            let new =
-                Check { passage: Passage::Open, step: Step::Rest, at: now, failures: 0, until };
+            let new = Check {
+                passage: Passage::Open,
+                step: Step::Rest,
+                at: now,
+                failures: 0,
+                test_at: now,
+                until,
+            };
             self.checks.entry(core).or_insert(new);
         }
         let Some(check) = self.checks.get_mut(&core) else { return false };
@@ -188,6 +196,10 @@ impl Encapsulation {
         let is_settled = check.joins() || passage == Passage::Unanswered;
         let rest = if is_settled { timers.echo_interval } else { timers.rtx_interval };
         (check.step, check.at) = (Step::Rest, now + rest);
+        if passage == Passage::Open && check.test_at <= now {
+            check.test_at = now + patience(&timers);
+            (check.step, check.at) = (Step::SendTest, now + ARRIVAL_MEMORY.min(rest) / 8);
+        }
         match (old, check.passage) {
             (Passage::Closed(was, _), Passage::Closed(is, _)) if was == is => {}
             (_, Passage::Closed(verdict, _)) => {
@@ -249,10 +261,16 @@ impl Encapsulation {
     }
 }
 
-/// Sends a packet as data would go. It is for a link-local group, so the core passes it nowhere.
+/// Sends a packet as full-size data would go, in two fragments. It is for a link-local group, so
+/// the core passes it nowhere.
 fn send_test(cx: &mut Context, own: Ipv4Addr, core: Core) {
-    let inner =
-        Packet { source: own, destination: ALL_CBT_ROUTERS, protocol: TEST, ttl: 1, payload: &[] };
+    let inner = Packet {
+        source: own,
+        destination: ALL_CBT_ROUTERS,
+        protocol: TEST,
+        ttl: 1,
+        payload: &[0; 12],
+    };
     // Over its own routes, the kernel fills the source in.
     let is_configured = cx.routes.configured_route(cx.links, core.0).is_some();
     let link = cx.next_hop(core.0).map(|hop| &cx.links[hop.interface]);
@@ -261,5 +279,7 @@ fn send_test(cx: &mut Context, own: Ipv4Addr, core: Core) {
     let source = link.map_or(Ipv4Addr::UNSPECIFIED, |link| link.address);
     let payload = &inner.encode();
     let outer = Packet { source, destination: core.0, protocol: IPIP, ttl: ROUTED_TTL, payload };
-    cx.outbox.transmit(None, core.0, &outer);
+    for fragment in outer.encode_in_two(cx.rng.u16(1..), 24) {
+        cx.outbox.push(Transmit { interface: None, next_hop: core.0, packet: fragment });
+    }
 }

@@ -11,5 +11,6 @@ pub(super) use bootstrap::{CoreDiscovery, Discovering, News};
 pub(super) use encapsulation::Encapsulation;
 pub use encapsulation::Passage;
 pub(super) use publisher::Publisher;
+pub use standings::Objection;
 pub use subscriptions::InterestView;
 pub(super) use subscriptions::Subscriptions;

@@ -1,8 +1,8 @@
 //! Which of the candidates' addresses every router can reach.
 //!
 //! A candidate floods the addresses that it might stand with, its *claims*. Each router checks them
-//! all, and floods an *objection* to those that it cannot use. The candidate then stands with one
-//! that nobody objects to. A lost message never makes an objection, so loss moves no core.
+//! all, and floods an *objection* to those that it cannot use. The candidate then stands with the
+//! one that the fewest object to. A lost message never makes an objection, so loss moves no core.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
@@ -27,11 +27,24 @@ struct Circle {
     misses: u8,
 }
 
+/// What the routers together have against an address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Objection {
+    /// The gravest reason.
+    pub obstacle: Obstacle,
+    /// How many routers object.
+    pub routers: usize,
+    /// Whether this router is one of them.
+    pub is_own: bool,
+    /// An address of one of the others, if it has claimed any.
+    pub witness: Option<Ipv4Addr>,
+}
+
 pub struct Standings {
     own: Standing,
     others: BTreeMap<RouterId, (Standing, Time)>,
     /// The addresses that any router objects to.
-    refused: BTreeMap<Ipv4Addr, Obstacle>,
+    refused: BTreeMap<Ipv4Addr, Objection>,
     /// Since when we cannot use each of these.
     failing: BTreeMap<Ipv4Addr, Time>,
     circles: BTreeMap<Ipv4Addr, Circle>,
@@ -68,8 +81,17 @@ impl Standings {
     }
 
     /// Why some router cannot use an address, if one says so.
-    pub fn objection_to(&self, address: Ipv4Addr) -> Option<Obstacle> {
+    pub fn objection_to(&self, address: Ipv4Addr) -> Option<Objection> {
         self.refused.get(&address).copied()
+    }
+
+    /// How badly an address serves. One router that reaches nobody must not outvote all the others,
+    /// so the objectors are counted. An address that two routers have is the worst.
+    pub fn blemish(&self, address: Ipv4Addr) -> usize {
+        self.objection_to(address).map_or(0, |one| match one.obstacle {
+            Obstacle::Duplicate => usize::MAX,
+            _ => one.routers,
+        })
     }
 
     pub fn is_claimed_by(&self, router: RouterId, address: Ipv4Addr) -> bool {
@@ -189,11 +211,18 @@ impl Standings {
             (self.send_at, self.repeats_left) = (now, REPEATS);
         }
         let all = self.others.values().map(|(standing, _)| standing).chain([&self.own]);
-        let mut objections: Vec<_> =
-            all.flat_map(|standing| &standing.objections).copied().collect();
-        // Of the objections to one address, the last counts, and a duplicate sorts last.
-        objections.sort_unstable();
-        let refused = objections.into_iter().collect();
+        let mut refused = BTreeMap::new();
+        for standing in all {
+            for &(address, obstacle) in &standing.objections {
+                let new = Objection { obstacle, routers: 0, is_own: false, witness: None };
+                let one = refused.entry(address).or_insert(new);
+                (one.obstacle, one.routers) = (one.obstacle.max(obstacle), one.routers + 1);
+                match standing.router == self.own.router {
+                    true => one.is_own = true,
+                    false => one.witness = one.witness.or(standing.claims.first().copied()),
+                }
+            }
+        }
         std::mem::replace(&mut self.refused, refused) != self.refused
     }
 

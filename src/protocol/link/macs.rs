@@ -36,6 +36,11 @@ impl Macs {
         }
     }
 
+    /// Whether a router has spoken from this MAC on the link.
+    pub fn is_routers(&self, id: IfId, mac: [u8; 6]) -> bool {
+        self.0.iter().any(|((link, _), (known, _))| (*link, *known) == (id, mac))
+    }
+
     /// The MAC to send a packet to, unless that is left to the kernel. Where a neighbour's is in
     /// doubt, it is that of all CBT routers. The others see that the packet is not for them.
     pub fn resolve(&mut self, now: Time, transmit: &Transmit) -> Option<[u8; 6]> {

@@ -123,6 +123,7 @@ impl<'a> LinksMut<'a> {
             twin_until,
             sweep_at: Time::NEVER,
             stranger: None,
+            has_had_address: false,
             allowance: Default::default(),
         };
         self.links.set(id, Some(link));
@@ -132,6 +133,7 @@ impl<'a> LinksMut<'a> {
     /// Returns the spec that it had.
     pub fn change(&mut self, id: IfId, spec: LinkSpec) -> LinkSpec {
         let old = std::mem::replace(&mut self.links[id].spec, spec);
+        self.links[id].has_had_address |= !old.addresses.is_empty();
         self.follow_address(id);
         if old.mac != self.links[id].spec.mac {
             // The neighbours learn MACs from multicast.

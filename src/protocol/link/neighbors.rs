@@ -119,10 +119,14 @@ impl Neighbors {
         }
     }
 
-    /// The neighbour that says most exactly that `target` lies behind it.
-    pub fn offering(&self, target: Ipv4Addr) -> Option<Ipv4Addr> {
+    /// The neighbour that says most exactly that `target` lies behind it. Only an offer whose
+    /// prefix is at least `length` long counts.
+    pub fn offering(&self, target: Ipv4Addr, length: u8) -> Option<Ipv4Addr> {
         let offers = self.introductions().flat_map(|(name, one)| {
-            let covering = one.offered.iter().filter(move |prefix| prefix.contains(&target));
+            let covering = one
+                .offered
+                .iter()
+                .filter(move |prefix| prefix.contains(&target) && prefix.prefix_len() >= length);
             covering.map(move |prefix| (prefix.prefix_len(), name))
         });
         offers.max().map(|(_, name)| name)

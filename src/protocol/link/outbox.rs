@@ -153,7 +153,11 @@ impl Outbox {
     }
 
     pub fn transmit(&mut self, interface: Option<IfId>, next_hop: Ipv4Addr, packet: &Packet) {
-        self.ready.push_back(Transmit { interface, next_hop, packet: packet.encode() });
+        self.push(Transmit { interface, next_hop, packet: packet.encode() });
+    }
+
+    pub fn push(&mut self, transmit: Transmit) {
+        self.ready.push_back(transmit);
     }
 
     /// Sends what is queued on a link: all of it, or what the pace allows.

@@ -110,6 +110,8 @@ pub struct Link {
     pub sweep_at: Time,
     /// The last router whose CBT was refused here, and when.
     pub(super) stranger: Option<(Ipv4Addr, Time)>,
+    /// Whether an earlier `spec` had an address.
+    pub(super) has_had_address: bool,
     /// What is left of `limits.control_rate`.
     pub(super) allowance: Tokens,
 }
@@ -171,7 +173,10 @@ impl Link {
 
     /// Whether it can take on a new kind and spec without starting afresh.
     pub fn can_become(&self, kind: LinkKind, spec: &LinkSpec) -> bool {
+        // Roles that were won under a made-up address were won by chance, so they are drawn anew.
+        let was_bare = !self.has_had_address && self.spec.addresses.is_empty();
         match kind {
+            _ if was_bare && !spec.addresses.is_empty() => false,
             LinkKind::Tunnel(_) => self.kind == kind && self.spec.addresses == spec.addresses,
             LinkKind::Shared => matches!(self.kind, LinkKind::Shared | LinkKind::Twin(_)),
             _ => self.kind == kind,

@@ -23,7 +23,6 @@ use super::view::*;
 use crate::config::Config;
 use crate::forward::Table;
 use crate::types::{Core, Group, IfId, Time, TreeKey};
-use crate::wire::reach::Obstacle;
 
 /// One multicast router.
 pub struct Router {
@@ -156,7 +155,7 @@ impl Router {
             timers: &link.timers,
             twin: if let LinkKind::Twin(active) = link.kind { Some(active) } else { None },
             taken: link.taken.iter().copied().find(|one| link.spec.addresses.contains(one)),
-            stranger: link.stranger(now),
+            stranger: link.stranger(now).filter(|one| !self.ground.addresses.contains(*one)),
             older_querier: querier.older_heard.filter(|(_, until)| *until > now).map(|one| one.0),
             dr: link.election.winner(own),
             querier: link.has_hosts().then_some(querier.other.unwrap_or(own)),
@@ -245,7 +244,7 @@ impl Router {
     }
 
     /// Why some router of the domain cannot use a candidate's address, if one says so.
-    pub fn objection_to(&self, address: Ipv4Addr) -> Option<Obstacle> {
+    pub fn objection_to(&self, address: Ipv4Addr) -> Option<Objection> {
         self.cores.standings().objection_to(address)
     }
 

@@ -275,7 +275,9 @@ impl Router {
         let inside = links.filter(|link| !link.closing && link.kind != LinkKind::Outside);
         let best = inside.min_by_key(|link| (!link.has_hosts(), Some(link.address) != own));
         let others = best.map(|link| link.address).into_iter().chain(standings.claims().to_vec());
-        let is_shared = |own: &Ipv4Addr| standings.objection_to(*own) == Some(Obstacle::Duplicate);
+        let is_shared = |own: &Ipv4Addr| {
+            standings.objection_to(*own).is_some_and(|one| one.obstacle == Obstacle::Duplicate)
+        };
         self.ground.addresses.choose_own(others, is_shared);
     }
 

@@ -29,8 +29,15 @@ impl Trees<'_> {
         let is_back = originator.and(tree.target).is_some_and(|to| !self.may_relay(key, to));
         let (since, sent_at) = (self.cx.now, self.cx.now);
         let retry_at = if is_back { self.cx.now + CATCH_UP } else { self.cx.now };
-        let joining =
-            Joining { hop, since, sent_at, retry_at, was_unicast: true, is_overdue: false };
+        let joining = Joining {
+            hop,
+            since,
+            sent_at,
+            retry_at,
+            was_unicast: true,
+            was_sent: false,
+            is_overdue: false,
+        };
         tree.state = State::Joining(joining);
         self.pursue_join(key, tree, originator);
     }
@@ -54,7 +61,7 @@ impl Trees<'_> {
             joining.retry_at = joining.retry_at.min(joining.sent_at + timers.rtx_interval);
         }
         let link = &self.cx.links[hop.interface];
-        if joining.retry_at <= now && joining.since < now && self.cx.outbox.is_congested(link.id) {
+        if joining.retry_at <= now && joining.was_sent && self.cx.outbox.is_congested(link.id) {
             // The last one may not even have left yet.
             (joining.sent_at, joining.retry_at) = (now, now + timers.rtx_interval);
         } else if joining.retry_at <= now {
@@ -77,7 +84,7 @@ impl Trees<'_> {
             } else {
                 Time::NEVER
             };
-            (joining.sent_at, joining.was_unicast) = (now, is_unicast);
+            (joining.sent_at, joining.was_unicast, joining.was_sent) = (now, is_unicast, true);
             if now - joining.since >= timers.holdtime / 10
                 && self.cx.links[hop.interface].neighbors.get(hop.address).is_none()
             {
@@ -233,7 +240,7 @@ impl Trees<'_> {
     pub(super) fn acknowledge(&mut self, key: TreeKey, tree: &mut Tree) {
         for request in std::mem::take(&mut tree.requests) {
             let id = request.interface;
-            if Some(request.target) != tree.target || Some(id) == tree.state.upstream() {
+            if Some(request.target) != tree.target || !tree.state.way().takes_child_on(id) {
                 tree.requests.push(request);
                 continue;
             }

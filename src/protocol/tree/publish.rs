@@ -45,7 +45,11 @@ impl Trees<'_> {
         let upstream = tree.state.upstream();
         let mut branches = Served::new();
         if tree.state.is_attached() {
-            let routers = tree.children.iter().map(|child| child.interface);
+            let routers = tree
+                .children
+                .iter()
+                .map(|child| child.interface)
+                .filter(|id| Some(*id) != upstream);
             let parent = upstream.filter(|_| !is_channel);
             let whole = routers.chain(parent).chain(self.demand.border.outside_branch(key));
             branches.extend(whole.map(|interface| Branch { interface, filter: SourceFilter::Any }));

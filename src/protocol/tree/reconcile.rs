@@ -111,7 +111,7 @@ impl Trees<'_> {
             || self.demand.senders.has_sender(key);
         // A join from the parent link is never acknowledged, but it is kept: routes may yet turn.
         let counts =
-            |one: &&super::Request| Some(one.target) == target && Some(one.interface) != upstream;
+            |one: &&super::Request| Some(one.target) == target && way.takes_child_on(one.interface);
         let request = tree.requests.iter().find(counts).copied();
         if !is_originator && request.is_none() && tree.children.is_empty() {
             self.leave(key, tree, cause);

@@ -43,6 +43,8 @@ pub struct Joining {
     pub retry_at: Time,
     /// Whether the last join went to the next hop alone.
     pub was_unicast: bool,
+    /// Whether any has been queued.
+    pub was_sent: bool,
     /// Whether JOIN_TIMEOUT has passed.
     pub is_overdue: bool,
 }
@@ -90,6 +92,12 @@ pub enum Way {
 }
 
 impl Way {
+    /// Whether a router on this link may hang from us. On a source's link, one that has no route to
+    /// the source but through us learns from our ack that the data is there.
+    pub fn takes_child_on(self, id: IfId) -> bool {
+        !matches!(self, Self::Via(hop) if hop.interface == id)
+    }
+
     pub fn interface(self) -> Option<IfId> {
         match self {
             Self::Here(source_link) => source_link,

@@ -1,11 +1,12 @@
 //! The routes, in the kernel's three forms: one path, several, or a nexthop object.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr};
 
 use ipnet::Ipv4Net;
 use netlink_packet_core::{NlaBuffer, NlasIterator};
-use prefix_trie::PrefixSet;
+use prefix_trie::PrefixMap;
 use rustc_hash::FxHashMap;
 
 use super::rules::Lookup;
@@ -25,12 +26,16 @@ const PATH_HEADER: usize = 8;
 #[derive(Clone, Copy, Default)]
 struct Path(Option<u32>, Option<IpAddr>);
 
+#[derive(Clone)]
 enum Way {
+    /// The lookup goes on with the next rule.
+    Throw,
     Paths(Vec<Path>),
     /// With `nexthop_compat_mode` off, a route has nothing but the object's id.
     Objects(Vec<u32>),
 }
 
+#[derive(Clone)]
 struct Entry {
     table: u32,
     prefix: Ipv4Net,
@@ -38,20 +43,40 @@ struct Entry {
     way: Way,
 }
 
-/// Makes one table of those that are looked in. A route hides all that later tables have inside it.
+/// Makes one table of those that are looked in: each prefix gets what the rules find for it.
 fn in_force(mut routes: Vec<Entry>, lookups: &[Lookup]) -> Vec<Entry> {
-    let (mut all, mut hidden) = (Vec::new(), PrefixSet::<Ipv4Net>::new());
-    for lookup in lookups {
-        let counts = |route: &mut Entry| {
-            route.table == lookup.table
-                && u32::from(route.prefix.prefix_len()) >= lookup.least_length
-        };
-        let mut found: Vec<_> = routes.extract_if(.., counts).collect();
-        found.retain(|route| hidden.get_lpm(&route.prefix).is_none());
-        if lookups.iter().any(|later| routes.iter().any(|route| route.table == later.table)) {
-            found.iter().for_each(|route| _ = hidden.insert(route.prefix));
+    routes.retain(|route| lookups.iter().any(|lookup| lookup.table == route.table));
+    let is_plain = |route: &Entry| {
+        route.table == u32::from(libc::RT_TABLE_MAIN) && !matches!(route.way, Way::Throw)
+    };
+    if routes.iter().all(is_plain) {
+        return routes;
+    }
+    let prefixes = routes.iter().map(|route| route.prefix).chain(lookups.iter().map(|one| one.to));
+    let (prefixes, mut tables) =
+        (BTreeSet::from_iter(prefixes), FxHashMap::<_, PrefixMap<_, Vec<_>>>::default());
+    for route in routes {
+        tables.entry(route.table).or_default().entry(route.prefix).or_default().push(route);
+    }
+    let (mut all, mut outer) = (Vec::new(), None);
+    for prefix in prefixes {
+        let found = lookups.iter().filter(|one| one.to.contains(&prefix)).find_map(|lookup| {
+            let (best, entries) = tables.get(&lookup.table)?.get_lpm(&prefix)?;
+            let is_thrown = matches!(entries.iter().min_by_key(|one| one.metric)?.way, Way::Throw);
+            (!is_thrown && u32::from(best.prefix_len()) >= lookup.least_length).then_some(entries)
+        });
+        let is_inside = outer.is_some_and(|outer: Ipv4Net| outer.contains(&prefix));
+        match found {
+            Some(entries) => all.extend(entries.iter().map(|one| Entry { prefix, ..one.clone() })),
+            None if is_inside => all.push(Entry {
+                table: 0,
+                prefix,
+                metric: 0,
+                way: Way::Paths(vec![Path::default()]),
+            }),
+            None => continue,
         }
-        all.append(&mut found);
+        outer = outer.filter(|_| is_inside).or(Some(prefix));
     }
     all
 }
@@ -81,6 +106,7 @@ pub(super) fn read(
 /// A route may name a group, whose members are no groups.
 fn resolve(way: &Way, objects: &FxHashMap<u32, Way>, depth: u8) -> Vec<Path> {
     match way {
+        Way::Throw => Vec::new(),
         Way::Paths(paths) => paths.clone(),
         Way::Objects(ids) => {
             let named = ids.iter().filter(|_| depth > 0).filter_map(|id| objects.get(id));
@@ -95,7 +121,7 @@ fn route(message: &[u8]) -> Option<Entry> {
     let [_, length, _, tos, table, _, _, kind, ..] = *header;
     // A dump also has the cache's entries, for path MTUs and redirects. They outlive their route.
     let flags = number(&header[8..])?;
-    if kind == libc::RTN_THROW || tos != 0 || flags & libc::RTM_F_CLONED != 0 {
+    if tos != 0 || flags & libc::RTM_F_CLONED != 0 {
         return None;
     }
     let find = |kind| attributes(message, ROUTES).find(|attribute| attribute.kind() == kind);
@@ -103,6 +129,7 @@ fn route(message: &[u8]) -> Option<Entry> {
     let destination = find(libc::RTA_DST).and_then(|attribute| address(attribute.value()));
     let prefix = Ipv4Net::new(destination.unwrap_or(Ipv4Addr::UNSPECIFIED), length).ok()?;
     let way = match (find(libc::RTA_MULTIPATH), find_number(libc::RTA_OIF)) {
+        _ if kind == libc::RTN_THROW => Way::Throw,
         _ if kind != libc::RTN_UNICAST => Way::Paths(vec![Path::default()]),
         (Some(all), _) => Way::Paths(multipath(all.value())),
         (_, Some(device)) => {

@@ -1,7 +1,10 @@
 //! Policy rules: which routing tables an unmarked packet of this machine's goes by, and in what order.
 
-use super::{RULES, attributes, number};
+use ipnet::Ipv4Net;
 
+use super::{RULES, address, attributes, number};
+
+const FRA_DST: u16 = 1;
 const FRA_PRIORITY: u16 = 6;
 const FRA_FWMARK: u16 = 10;
 const FRA_SUPPRESS_PREFIXLEN: u16 = 14;
@@ -18,11 +21,15 @@ pub(super) struct Lookup {
     pub table: u32,
     /// Shorter prefixes do not count.
     pub least_length: u32,
+    /// The destinations that it is for.
+    pub to: Ipv4Net,
 }
 
-/// The lookups of a dump. A rule that picks packets by anything but their mark is passed over.
+/// The lookups of a dump. A rule that picks packets by anything but their mark or
+/// destination is passed over.
 pub(super) fn read(rules: &[Vec<u8>]) -> Vec<Lookup> {
-    let main = Lookup { table: libc::RT_TABLE_MAIN.into(), least_length: 0 };
+    let main =
+        Lookup { table: libc::RT_TABLE_MAIN.into(), least_length: 0, to: Ipv4Net::default() };
     let lookups = rules.iter().filter_map(|message| lookup(message));
     let lookups = lookups.filter(|one| one.table != u32::from(libc::RT_TABLE_LOCAL));
     lookups.chain([main]).collect()
@@ -31,17 +38,21 @@ pub(super) fn read(rules: &[Vec<u8>]) -> Vec<Lookup> {
 /// The message starts with a `fib_rule_hdr`.
 fn lookup(message: &[u8]) -> Option<Lookup> {
     let header: &[u8; RULES.2] = message.first_chunk()?;
-    let [_, _, _, tos, table, _, _, action, ..] = *header;
-    let (mut lookup, mut is_for_unmarked) = (Lookup { table: table.into(), least_length: 0 }, true);
+    let [_, length, _, tos, table, _, _, action, ..] = *header;
+    let (mut lookup, mut is_for_unmarked) =
+        (Lookup { table: table.into(), least_length: 0, to: Ipv4Net::default() }, true);
+    let is_inverted = number(&header[8..])? & FIB_RULE_INVERT != 0;
     for attribute in attributes(message, RULES) {
         match (attribute.kind(), number(attribute.value())) {
             (FRA_TABLE, table) => lookup.table = table?,
             (FRA_SUPPRESS_PREFIXLEN, length) => lookup.least_length = length?.wrapping_add(1),
+            (FRA_DST, _) if !is_inverted => {
+                lookup.to = Ipv4Net::new(address(attribute.value())?, length).ok()?
+            }
             (FRA_FWMARK, mark) => is_for_unmarked = mark? == 0,
             (FRA_PRIORITY | FRA_FWMASK | FRA_PAD | FRA_PROTOCOL, _) => {}
             _ => return None,
         }
     }
-    let is_inverted = number(&header[8..])? & FIB_RULE_INVERT != 0;
     (action == FR_ACT_TO_TBL && tos == 0 && is_for_unmarked != is_inverted).then_some(lookup)
 }

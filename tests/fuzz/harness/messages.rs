@@ -115,7 +115,7 @@ impl Choices<'_> {
     fn about_routers(&mut self) -> cbt::Message {
         let (router, serial, nonce) =
             (RouterId((self.byte() % 3).into()), self.byte().into(), (self.byte() % 4).into());
-        let (asks, addresses) = (self.byte() % 2 == 0, self.list(0, Self::address));
+        let (asks, addresses) = (self.byte().is_multiple_of(2), self.list(0, Self::address));
         let prefix = |input: &mut Self| {
             Ipv4Net::new_assert(input.address(), input.pick(&[0, 24, 32])).trunc()
         };

@@ -9,8 +9,8 @@ use cbtd::forward::{Arrival, Decision, DropReason, Header, Notice, Sighting, dec
 use cbtd::protocol::{LinkSpec, Route, RouteTable, Router};
 use cbtd::types::{IfId, Time};
 use cbtd::wire::cbt::{ALL_CBT_ROUTERS, BORDER_GROUP};
-use cbtd::wire::ipv4::{CBT, IGMP, Packet};
-use cbtd::wire::{cbt, igmp};
+use cbtd::wire::ipv4::{CBT, IGMP, IPIP, Packet};
+use cbtd::wire::{Malformed, cbt, igmp};
 use ipnet::Ipv4Net;
 
 use super::Choices;
@@ -117,7 +117,7 @@ impl<'a> Driver<'a> {
                 DropReason::Looped
             }
         };
-        let notice = Notice { reason, interface: arrival.interface(), source, group };
+        let notice = Notice { reason, interface: arrival.interface(), source, group, mac: None };
         self.router.handle_notice(self.now, notice);
         sighting.into_iter().for_each(|sighting| self.router.handle_sighting(self.now, sighting));
     }
@@ -140,6 +140,11 @@ impl<'a> Driver<'a> {
         while self.router.poll_event().is_some() {}
         while let Some(transmit) = self.router.poll_transmit() {
             assert!(transmit.packet.len() <= MTU as usize);
+            // The test of a core's IP-in-IP goes in fragments on purpose.
+            if transmit.packet[9] == IPIP {
+                assert_eq!(Packet::parse(&transmit.packet), Err(Malformed::Fragment));
+                continue;
+            }
             let Packet { protocol, payload, .. } = Packet::parse(&transmit.packet).unwrap();
             match protocol {
                 CBT => drop(cbt::Message::parse(payload).unwrap()),

@@ -83,9 +83,8 @@ impl Discovering<'_> {
         let as_bsr = bsr.and_then(|role| self.pick_address(role.address, &roles.allow_bsrs));
         let as_core = core.and_then(|role| {
             let own = self.pick_address(role.address, &roles.allow_cores)?;
-            let is_useful = self.cores.standings.objection_to(own).is_none();
-            (is_useful || !role.groups.iter().all(|range| self.has_useful_core(range)))
-                .then_some(own)
+            let blemish = self.cores.standings.blemish(own);
+            (!role.groups.iter().all(|range| self.has_better_core(range, blemish))).then_some(own)
         });
         self.set_roles(roles, as_bsr, as_core);
         let via = self.cores.bsr.and_then(|bsr| self.cx.next_hop(bsr.address));
@@ -94,12 +93,12 @@ impl Discovering<'_> {
         }
     }
 
-    /// Whether another router, which all can reach, is a core for the whole of a range.
-    fn has_useful_core(&self, range: &Ipv4Net) -> bool {
+    /// Whether another router, which more can reach, is a core for the whole of a range.
+    fn has_better_core(&self, range: &Ipv4Net, blemish: usize) -> bool {
         self.cores.learned.iter().any(|one| {
             one.groups.contains(range)
                 && !self.cx.is_local(one.core.0)
-                && self.cores.standings.objection_to(one.core.0).is_none()
+                && self.cores.standings.blemish(one.core.0) < blemish
         })
     }
 

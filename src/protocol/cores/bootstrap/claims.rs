@@ -48,9 +48,7 @@ impl Discovering<'_> {
         if configured.is_some() {
             return configured.filter(|own| self.cx.is_local(*own));
         }
-        let rank = |own: &Ipv4Addr| {
-            (!covers(allowed, *own), self.cores.standings.objection_to(*own).is_some())
-        };
+        let rank = |own: &Ipv4Addr| (!covers(allowed, *own), self.cores.standings.blemish(*own));
         self.eligible_addresses().into_iter().min_by_key(rank)
     }
 

@@ -8,6 +8,7 @@ mod set;
 #[cfg(test)]
 mod tests;
 
+use std::cmp::Reverse;
 use std::collections::VecDeque;
 use std::hash::BuildHasher;
 use std::net::Ipv4Addr;
@@ -166,9 +167,9 @@ impl Discovering<'_> {
         self.news
     }
 
-    /// The higher wins. One that some router cannot reach loses to all that every router can.
-    fn weight(&self, bsr: Bsr) -> (bool, u8, Ipv4Addr) {
-        (self.cores.standings.objection_to(bsr.address).is_none(), bsr.priority, bsr.address)
+    /// The higher wins. One that fewer routers reach loses, whatever its priority.
+    fn weight(&self, bsr: Bsr) -> (Reverse<usize>, u8, Ipv4Addr) {
+        (Reverse(self.cores.standings.blemish(bsr.address)), bsr.priority, bsr.address)
     }
 
     pub fn receive_bootstrap(&mut self, from: Origin, message: Bootstrap) {
