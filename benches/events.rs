@@ -7,7 +7,7 @@ use std::time::Duration;
 use std::{fs, thread};
 
 use cbtd::wire::cbt::{ALL_CBT_ROUTERS, Message};
-use cbtd::wire::ipv4::{CBT, Packet};
+use cbtd::wire::ip::{CBT, Packet};
 use support::shapes::{SLOW_TICKS, config};
 use support::{Router, sandbox_main, wait_until};
 
@@ -47,9 +47,9 @@ fn main() {
             router.wait_for_elections(&["eth0", "eth1"]);
             wait_until("the trees stand", || router.show("groups")[0]["state"] == "core");
 
-            let (source, payload) = (other.address("eth0"), &Message::FlushAll.encode());
+            let (source, payload) = (other.address("eth0"), &<Message>::FlushAll.encode());
             let flush =
-                Packet { source, destination: ALL_CBT_ROUTERS, protocol: CBT, ttl: 1, payload };
+                Packet { source, destination: ALL_CBT_ROUTERS.v4, protocol: CBT, ttl: 1, payload };
             let frame = [&[1, 0, 0x5e, 0, 0, 15][..], &other.mac("eth0"), &[8, 0], &flush.encode()]
                 .concat();
             let injector = other.injector("eth0");

@@ -1,5 +1,6 @@
 -- A Wireshark dissector for Core Based Trees version 2 (RFC 2189, IP protocol 7), with the
 -- bootstrap bodies and the type 15 extensions of cbtd. Its names are those of `cbtd decode`.
+-- In IPv6, the name of a field that holds an address ends in 6, as in cbt.group6.
 --
 --   tshark -X lua_script:cbt.lua -r capture.pcap -Y 'cbt.group == 239.1.1.1'
 --
@@ -71,6 +72,7 @@ for _, field in ipairs({
 }) do
     local name, kind, label = field[1], field[2], field[3]
     fields[name] = ProtoField[kind]("cbt." .. name, label)
+    if kind == "ipv4" then fields[name .. "6"] = ProtoField.ipv6("cbt." .. name .. "6", label) end
     sizes[name] = ({ uint8 = 1, uint16 = 2, uint32 = 4, ipv4 = 4, ipv6 = 16 })[kind]
 end
 cbt.fields = fields
@@ -81,7 +83,7 @@ end
 local faults = {
     truncated = fault("truncated", "The message ends before its fields do"),
     bad_checksum = fault("bad_checksum", "The checksum does not add up"),
-    bad_version = fault("bad_version", "Not version 2 with IPv4 addresses"),
+    bad_version = fault("bad_version", "Not version 2 with addresses of the packet's family"),
     unknown_type = fault("unknown_type", "Unknown message type"),
 }
 cbt.experts = faults
@@ -100,10 +102,21 @@ function Reader:has_more()
     return self.offset < self.bytes:len()
 end
 
+-- The field of this name for the message's family, and its size.
+function Reader:named(name)
+    local ipv6 = self.width == 16 and fields[name .. "6"]
+    return ipv6 or fields[name], ipv6 and 16 or sizes[name]
+end
+
 function Reader:field(name, under)
-    local bytes = self:take(sizes[name]);
-    (under or self.root):add(fields[name], bytes)
+    local field, size = self:named(name)
+    local bytes = self:take(size);
+    (under or self.root):add(field, bytes)
     return bytes
+end
+
+local function address(bytes)
+    return tostring(bytes:len() == 16 and bytes:ipv6() or bytes:ipv4())
 end
 
 -- Puts a word into the packet list. The first few are enough.
@@ -119,8 +132,8 @@ end
 
 -- An Encoded-Group address of RFC 5059.
 function Reader:range()
-    local bytes = self:take(8)
-    local text = tostring(bytes(4, 4):ipv4()) .. "/" .. bytes(3, 1):uint()
+    local bytes = self:take(4 + self.width)
+    local text = address(bytes(4, self.width)) .. "/" .. bytes(3, 1):uint()
     self:say(text)
     return self.root:add(fields.range, bytes, text)
 end
@@ -128,20 +141,22 @@ end
 -- A group field. A core's address in it stands for that core's wildcard tree, and so does
 -- INADDR_ANY in a join, whose next field names the core. In a flush, INADDR_ANY is every tree.
 function Reader:tree(is_join)
-    local bytes = self:take(self.is_extension and 8 or 4)
-    local group = bytes(0, 4)
-    local text, is_group = tostring(group:ipv4()), bytes(0, 1):bitfield(0, 4) == 14
+    local width = self.width
+    local bytes = self:take(self.is_extension and 2 * width or width)
+    local group, first = bytes(0, width), bytes(0, 1):uint()
+    local text, is_any = address(group), not group:bytes():tohex():find("[^0]")
+    local is_group = width == 16 and first == 255 or width == 4 and first >= 224 and first < 240
     if self.is_extension then
-        text = "(" .. tostring(bytes(4, 4):ipv4()) .. "," .. text .. ")"
-    elseif group:uint() == 0 and is_join then
-        text = "(*," .. tostring(self:take(4):ipv4()) .. ")"
-        self.offset = self.offset - 4
+        text = "(" .. address(bytes(width, width)) .. "," .. text .. ")"
+    elseif is_any and is_join then
+        text = "(*," .. address(self:take(width)) .. ")"
+        self.offset = self.offset - width
     elseif not is_group then
-        text = group:uint() == 0 and "*" or "(*," .. text .. ")"
+        text = is_any and "*" or "(*," .. text .. ")"
     end
     local item = self.root:add(fields.tree, bytes, text)
-    if is_group then item:add(fields.group, group) end
-    if self.is_extension then item:add(fields.source, bytes(4, 4)) end
+    if is_group then item:add((self:named("group")), group) end
+    if self.is_extension then item:add((self:named("source")), bytes(width, width)) end
     self:say(text)
 end
 
@@ -153,7 +168,7 @@ end
 
 function bodies.join_request(body)
     body:tree(true)
-    body:say("to " .. tostring(body:field("target"):ipv4()))
+    body:say("to " .. address(body:field("target")))
     body:field("originator")
 end
 
@@ -184,7 +199,7 @@ function bodies.bootstrap(body)
     body:field("tag")
     body:field("hash_mask_length")
     body:field("priority")
-    body:say("from " .. tostring(body:unicast("bsr"):ipv4()))
+    body:say("from " .. address(body:unicast("bsr")))
     while body:has_more() do
         local range = body:range()
         body:field("total", range)
@@ -203,7 +218,7 @@ function bodies.core_advertisement(body)
     local count = body:field("count"):uint()
     body:field("priority")
     body:field("holdtime")
-    body:say(tostring(body:unicast("core"):ipv4()))
+    body:say(address(body:unicast("core")))
     for _ = 1, count do body:range() end
 end
 
@@ -215,19 +230,20 @@ end
 function bodies.interest(body)
     body:field("first")
     body:field("last")
-    while body:has_more() do body:say(tostring(body:field("group"):ipv4())) end
+    while body:has_more() do body:say(address(body:field("group"))) end
 end
 
 function bodies.introduction(body)
     for _, name in ipairs({ "asks", "link", "router", "serial", "former" }) do body:field(name) end
     for _ = 1, 9 do body:field("timer") end
     local counts = body:take(8)
-    for _ = 1, counts(0, 1):uint() do body:say(tostring(body:field("address"):ipv4())) end
+    for _ = 1, counts(0, 1):uint() do body:say(address(body:field("address"))) end
     for _ = 1, counts(1, 1):uint() do body:field("ipv6") end
     for index, name in ipairs({ "subnet", "sought", "offered" }) do
         for _ = 1, counts(index + 1, 1):uint() do
-            local bytes = body:take(5)
-            body.root:add(fields[name], bytes, tostring(bytes(0, 4):ipv4()) .. "/" .. bytes(4, 1):uint())
+            local bytes = body:take(body.width + 1)
+            local text = address(bytes(0, body.width)) .. "/" .. bytes(body.width, 1):uint()
+            body.root:add(fields[name], bytes, text)
         end
     end
 end
@@ -235,9 +251,9 @@ end
 function bodies.standing(body)
     for _, name in ipairs({ "asks", "holdtime", "router", "serial" }) do body:field(name) end
     local counts = body:take(4)
-    for _ = 1, counts(0, 1):uint() do body:say(tostring(body:field("claim"):ipv4())) end
+    for _ = 1, counts(0, 1):uint() do body:say(address(body:field("claim"))) end
     for _ = 1, counts(1, 1):uint() do
-        body:say("not " .. tostring(body:field("address"):ipv4()))
+        body:say("not " .. address(body:field("address")))
         body:field("obstacle")
     end
 end
@@ -245,25 +261,34 @@ end
 function bodies.scout(body)
     local counts = body:take(3)
     for _ = 1, counts(0, 1):uint() do body:field("router") end
-    for _ = 1, counts(1, 1):uint() do body:say(tostring(body:field("address"):ipv4())) end
+    for _ = 1, counts(1, 1):uint() do body:say(address(body:field("address"))) end
 end
 
 function bodies.inquiry(body)
-    body:say("about " .. tostring(body:field("sender"):ipv4()))
+    body:say("about " .. address(body:field("sender")))
 end
 
 function bodies.receipt(body)
     body:field("verdict")
     body:take(2)
     body:field("nonce")
-    body:say("from " .. tostring(body:field("witness"):ipv4()))
+    body:say("from " .. address(body:field("witness")))
 end
 
 -- How many bytes after the subtype are unused, where that is not three.
 local UNUSED = { subscribe = 1, introduction = 0, standing = 0, scout = 0, relay = 0, receipt = 0 }
 
-local function adds_up(bytes)
-    local sum, raw = 0, bytes:raw()
+-- What IPv6's pseudo-header adds to a checksum. Wireshark gives Lua the addresses only as text.
+local function pseudo_sum(packet, length)
+    local sum = length + 7
+    for word in (tostring(packet.net_src) .. " " .. tostring(packet.net_dst)):gmatch("%x+") do
+        sum = sum + tonumber(word, 16)
+    end
+    return sum
+end
+
+local function adds_up(bytes, start)
+    local sum, raw = start, bytes:raw()
     for index = 1, #raw, 2 do
         sum = sum + raw:byte(index) * 256 + (raw:byte(index + 1) or 0)
     end
@@ -276,8 +301,10 @@ local function dissect(body)
     root:add(fields.type, header(0, 1))
     root:add(fields.address_length, header(1, 1))
     local checksum = root:add(fields.checksum, header(2, 2))
-    if header:bitfield(0, 4) ~= 2 or header(1, 1):uint() ~= 4 then error(faults.bad_version) end
-    if body.bytes:len() == body.bytes:reported_len() and not adds_up(body.bytes) then
+    if header:bitfield(0, 4) ~= 2 or header(1, 1):uint() ~= body.width then error(faults.bad_version) end
+    -- In IPv6 a relayed message has no checksum of its own.
+    local is_summed = body.bytes:len() == body.bytes:reported_len() and body.start
+    if is_summed and not adds_up(body.bytes, body.start) then
         checksum:add_proto_expert_info(faults.bad_checksum)
     end
     local name = TYPES[header:bitfield(4, 4)]
@@ -299,17 +326,19 @@ function bodies.relay(body)
     body:take(2)
     body:field("nonce")
     body:field("from")
-    body:say("to " .. tostring(body:field("to"):ipv4()))
+    body:say("to " .. address(body:field("to")))
     if not body:has_more() or body.is_relayed then error(faults.truncated) end
     local bytes = body.bytes(body.offset):tvb()
     local inner = { bytes = bytes, offset = 0, root = body.root:add(cbt, bytes()), words = body.words }
-    inner.is_relayed = true
+    inner.is_relayed, inner.width, inner.start = true, body.width, body.width == 4 and 0
     dissect(setmetatable(inner, Reader))
 end
 
 function cbt.dissector(bytes, packet, tree)
     local root = tree:add(cbt, bytes())
     local body = setmetatable({ bytes = bytes, offset = 0, root = root, words = {} }, Reader)
+    body.width = tostring(packet.net_src):find(":") and 16 or 4
+    body.start = body.width == 16 and pseudo_sum(packet, bytes:len()) or 0
     local is_whole, problem = pcall(dissect, body)
     if not is_whole then
         if type(problem) == "string" then error(problem) end

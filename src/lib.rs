@@ -1,4 +1,4 @@
-//! A userspace IPv4 multicast router that speaks Core Based Trees (RFC 2189) and IGMP.
+//! A userspace multicast router that speaks Core Based Trees (RFC 2189), IGMP and MLD.
 //!
 //! The product is the `cbtd` command. The one API for other programs is [`msnip`], with which a
 //! sender learns whether anybody listens.

@@ -33,11 +33,23 @@ pub struct Bed {
 
 /// Starts cbtd on every interface that a bed can have.
 pub fn router(node: &Node, timers: &str) -> Router {
-    node.router(&format!(
-        "interfaces: [{{name: in}}, {{name: up}}, {{name: 'out*'}}]\n\
-         cores: [{{groups: 239.0.0.0/8, address: {CORE}}}]\n\
+    router_of(Peer::Cbtd, node, timers)
+}
+
+/// The same for any peer that is cbtd.
+pub fn router_of(peer: Peer, node: &Node, timers: &str) -> Router {
+    let (switch, core) = match peer {
+        Peer::CbtdIpv6 => ("ipv6: true\n", ", {groups: 'ff05::/16', address: 'fd00::1'}"),
+        _ => ("", ""),
+    };
+    node.router_from(
+        &peer.binary().unwrap(),
+        &format!(
+            "{switch}interfaces: [{{name: in}}, {{name: up}}, {{name: 'out*'}}]\n\
+         cores: [{{groups: 239.0.0.0/8, address: {CORE}}}{core}]\n\
          timers: {timers}"
-    ))
+        ),
+    )
 }
 
 /// Links `from` to `to` with subnet `10.FIRST.SECOND.0/24`, in which they are hosts 1 and 2.
@@ -103,6 +115,21 @@ impl Bed {
             node
         });
         let receivers: Vec<_> = receivers.collect();
+        let is_v6 = peer == Peer::CbtdIpv6;
+        if is_v6 {
+            let ends = receivers
+                .iter()
+                .map(|node| (node, "eth0"))
+                .zip(outputs.iter().map(|name| (&nodes[0], &**name)));
+            for (subnet, pair) in ends.chain([((&sender, "eth0"), (&nodes[0], "in"))]).enumerate() {
+                for ((node, name), own) in [(pair.0, 1), (pair.1, 2)] {
+                    node.sysctl(&format!("net.ipv6.conf.{name}.accept_dad"), "0");
+                    node.sysctl(&format!("net.ipv6.conf.{name}.disable_ipv6"), "0");
+                    node.ip(&format!("address add fd01:{subnet}::{own}/64 dev {name}"));
+                }
+            }
+            nodes[0].ip("address add fd00::1/128 dev lo");
+        }
         if !case.offloads || peer.needs_finished_checksums() {
             sender.disable_offloads("eth0");
         }
@@ -111,8 +138,12 @@ impl Bed {
         let (mut routers, mut others) = (Vec::new(), Vec::new());
         for (index, node) in nodes.iter().enumerate() {
             let outputs = if index + 1 == length { &outputs } else { &outputs[..1] };
-            if matches!(peer, Peer::Cbtd | Peer::CbtdFull) {
-                routers.push(router(node, if case.shape == Shape::Leaf { FAST } else { SLOW }));
+            if peer.binary().is_some() {
+                routers.push(router_of(
+                    peer,
+                    node,
+                    if case.shape == Shape::Leaf { FAST } else { SLOW },
+                ));
             } else {
                 others.push(peer.start(net, node, outputs));
             }
@@ -135,10 +166,11 @@ impl Bed {
         let bed = Self {
             peer,
             case: case.clone(),
-            generator: Generator::new(&sender, case, CORE),
-            hosts: receivers.into_iter().map(|node| Host::new(node, case.groups)).collect(),
+            generator: Generator::new(&sender, case, CORE, is_v6),
+            hosts: receivers.into_iter().map(|node| Host::new(node, case.groups, is_v6)).collect(),
             // A member's packets go natively from its first hop on.
-            _sender_memberships: (case.shape == Shape::Chain).then(|| Memberships::new(&sender, 1)),
+            _sender_memberships: (case.shape == Shape::Chain)
+                .then(|| Memberships::new(&sender, 1, false)),
             routers,
             others,
         };

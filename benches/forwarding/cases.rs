@@ -1,6 +1,6 @@
 //! What is measured.
 
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV4};
 
 use crate::peers::Peer;
 
@@ -48,6 +48,12 @@ pub fn destination(index: usize) -> SocketAddrV4 {
     SocketAddrV4::new(Ipv4Addr::from_bits(0xef01_0001 + index as u32), PORT)
 }
 
+/// The same destination in IPv6: ff05:: and its four bytes.
+pub fn in_family(to: SocketAddrV4, is_v6: bool) -> SocketAddr {
+    let group = Ipv6Addr::from_bits(0xff05 << 112 | u128::from(to.ip().to_bits()));
+    if is_v6 { (group, to.port()).into() } else { to.into() }
+}
+
 impl Case {
     /// One flow of small frames, to eight receivers through one forwarder.
     pub fn plain() -> Self {
@@ -65,7 +71,7 @@ impl Case {
 }
 
 pub fn all() -> Vec<Case> {
-    use Peer::{Bridge, Cbtd, CbtdFull, Ovs, Pnet, Smcroute, Testpmd};
+    use Peer::{Bridge, Cbtd, CbtdFull, CbtdIpv6, CbtdOther, Ovs, Pnet, Smcroute, Testpmd};
     let plain = Case::plain;
     let peers = vec![Cbtd, Testpmd, Bridge, Pnet, Smcroute, Ovs];
     let one = Case { fan_out: 1, peers, ..plain() };
@@ -81,10 +87,10 @@ pub fn all() -> Vec<Case> {
         ("tunnel", Case { shape: Shape::Tunnel, peers: vec![Cbtd], ..plain() }),
         ("decapsulate", Case { shape: Shape::Decapsulate, peers: vec![Cbtd], ..plain() }),
     ];
-    let sized = |(name, case): (&str, Case), payload| Case {
-        name: format!("{name}-{}", payload + HEADERS),
-        payload,
-        ..case
+    let sized = |(name, mut case): (&str, Case), payload| {
+        case.peers.extend(["fan1", "fan8", "flows16"].contains(&name).then_some(CbtdIpv6));
+        case.peers.extend(CbtdOther.binary().map(|_| CbtdOther));
+        Case { name: format!("{name}-{}", payload + HEADERS), payload, ..case }
     };
     let segmenting = Case { segmenting: true, peers: vec![Cbtd, Bridge], ..plain() };
     let full = Case { groups: 10, peers: vec![CbtdFull, Cbtd], ..plain() };

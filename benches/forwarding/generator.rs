@@ -5,14 +5,14 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 use std::os::fd::AsRawFd;
 use std::time::{Duration, Instant};
 
-use nix::sys::socket::{MsgFlags, MultiHeaders, SockaddrIn, sendmmsg, setsockopt, sockopt};
+use nix::sys::socket::{MsgFlags, MultiHeaders, SockaddrStorage, sendmmsg, setsockopt, sockopt};
 use pnet::packet::ip::IpNextHeaderProtocols::Udp;
 use pnet::packet::ipv4::{self, MutableIpv4Packet};
 use pnet::packet::udp::{self, MutableUdpPacket};
 use socket2::{Domain, Protocol, Socket, Type};
 
-use crate::cases::{Case, Shape, destination};
-use crate::hosts::udp_socket;
+use crate::cases::{Case, Shape, destination, in_family};
+use crate::hosts::socket_in;
 use crate::support::Node;
 
 /// Datagrams per system call, at most.
@@ -20,7 +20,7 @@ const BATCH: usize = 32;
 
 pub struct Generator {
     socket: Socket,
-    headers: MultiHeaders<SockaddrIn>,
+    headers: MultiHeaders<SockaddrStorage>,
     source: Ipv4Addr,
     /// The core, if the generator sends it IP-in-IP.
     core: Option<Ipv4Addr>,
@@ -29,22 +29,29 @@ pub struct Generator {
     message: Vec<u8>,
     segments: usize,
     turn: usize,
+    is_v6: bool,
 }
 
 impl Generator {
-    pub fn new(node: &Node, case: &Case, core: Ipv4Addr) -> Self {
+    pub fn new(node: &Node, case: &Case, core: Ipv4Addr, is_v6: bool) -> Self {
         let (source, core) =
             (node.address("eth0"), (case.shape == Shape::Decapsulate).then_some(core));
         let socket = match core {
             Some(_) => {
                 node.run(|| Socket::new(Domain::IPV4, Type::RAW, Some(Protocol::from(4)))).unwrap()
             }
-            None => udp_socket(node),
+            None => socket_in(node, is_v6),
         };
-        socket.bind(&SocketAddrV4::new(source, 0).into()).unwrap();
-        socket.set_multicast_if_v4(&source).unwrap();
-        socket.set_multicast_loop_v4(false).unwrap();
-        socket.set_multicast_ttl_v4(32).unwrap();
+        if is_v6 {
+            socket.bind(&"[::]:0".parse::<std::net::SocketAddr>().unwrap().into()).unwrap();
+            socket.set_multicast_loop_v6(false).unwrap();
+            socket.set_multicast_hops_v6(32).unwrap();
+        } else {
+            socket.bind(&SocketAddrV4::new(source, 0).into()).unwrap();
+            socket.set_multicast_if_v4(&source).unwrap();
+            socket.set_multicast_loop_v4(false).unwrap();
+            socket.set_multicast_ttl_v4(32).unwrap();
+        }
         socket.set_send_buffer_size(4 << 20).unwrap();
         if case.segmenting {
             setsockopt(&socket, sockopt::UdpGsoSegment, &(case.payload as i32)).unwrap();
@@ -55,7 +62,17 @@ impl Generator {
             message = udp_packet(source, destination(0), &message);
         }
         let headers = MultiHeaders::preallocate(BATCH, None);
-        Self { socket, headers, source, core, groups: case.groups, message, segments, turn: 0 }
+        Self {
+            socket,
+            headers,
+            source,
+            core,
+            groups: case.groups,
+            message,
+            segments,
+            turn: 0,
+            is_v6,
+        }
     }
 
     /// Sends one datagram.
@@ -65,7 +82,7 @@ impl Generator {
                 let packet = udp_packet(self.source, to, payload);
                 self.socket.send_to(&packet, &SocketAddrV4::new(core, 0).into())
             }
-            None => self.socket.send_to(payload, &to.into()),
+            None => self.socket.send_to(payload, &in_family(to, self.is_v6).into()),
         }
         .unwrap();
     }
@@ -75,7 +92,13 @@ impl Generator {
         let count = wanted.min(BATCH).div_ceil(self.segments);
         let addresses: [_; BATCH] = std::array::from_fn(|index| {
             let group = || destination((self.turn + index) % self.groups);
-            Some(SockaddrIn::from(self.core.map_or_else(group, |core| SocketAddrV4::new(core, 0))))
+            Some(
+                in_family(
+                    self.core.map_or_else(group, |core| SocketAddrV4::new(core, 0)),
+                    self.is_v6,
+                )
+                .into(),
+            )
         });
         let messages = [[IoSlice::new(&self.message)]; BATCH];
         let (fd, flags) = (self.socket.as_raw_fd(), MsgFlags::empty());

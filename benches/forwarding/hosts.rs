@@ -1,28 +1,36 @@
 //! Receiving hosts, and memberships by the hundred thousand.
 
 use std::fs::File;
-use std::net::{Ipv4Addr, SocketAddrV4, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::os::unix::fs::FileExt;
 
 use cbtd::wire::checksum;
 use socket2::{Domain, Socket, Type};
 
-use crate::cases::{PORT, destination};
+use crate::cases::{PORT, destination, in_family};
 use crate::support::Node;
 
 /// Fits the smallest default of `net.core.optmem_max`.
 const GROUPS_PER_SOCKET: usize = 250;
 
 pub fn udp_socket(node: &Node) -> Socket {
-    node.run(|| Socket::new(Domain::IPV4, Type::DGRAM, None)).unwrap()
+    socket_in(node, false)
+}
+
+/// One of either family.
+pub fn socket_in(node: &Node, is_v6: bool) -> Socket {
+    let domain = if is_v6 { Domain::IPV6 } else { Domain::IPV4 };
+    node.run(|| Socket::new(domain, Type::DGRAM, None)).unwrap()
 }
 
 /// A socket that does not block, and gets `port` of every group that its host has joined.
-pub fn listen(node: &Node, port: u16) -> Socket {
-    let socket = udp_socket(node);
+pub fn listen(node: &Node, port: u16, is_v6: bool) -> Socket {
+    let socket = socket_in(node, is_v6);
     socket.set_nonblocking(true).unwrap();
     socket.set_recv_buffer_size(4 << 20).unwrap();
-    socket.bind(&SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, port).into()).unwrap();
+    let any: IpAddr =
+        if is_v6 { Ipv6Addr::UNSPECIFIED.into() } else { Ipv4Addr::UNSPECIFIED.into() };
+    socket.bind(&SocketAddr::new(any, port).into()).unwrap();
     socket
 }
 
@@ -30,13 +38,17 @@ pub fn listen(node: &Node, port: u16) -> Socket {
 pub struct Memberships(Vec<Socket>);
 
 impl Memberships {
-    pub fn new(node: &Node, groups: usize) -> Self {
+    pub fn new(node: &Node, groups: usize, is_v6: bool) -> Self {
         node.sysctl("net.ipv4.igmp_max_memberships", &GROUPS_PER_SOCKET.to_string());
         let (address, indices) = (node.address("eth0"), Vec::from_iter(0..groups));
         let join = |indices: &[usize]| {
-            let socket = udp_socket(node);
+            let socket = socket_in(node, is_v6);
             for index in indices {
-                socket.join_multicast_v4(destination(*index).ip(), &address).unwrap();
+                match in_family(destination(*index), is_v6).ip() {
+                    IpAddr::V4(group) => socket.join_multicast_v4(&group, &address),
+                    IpAddr::V6(group) => socket.join_multicast_v6(&group, 0),
+                }
+                .unwrap();
             }
             socket
         };
@@ -60,17 +72,22 @@ pub struct Host {
 }
 
 impl Host {
-    pub fn new(node: Node, groups: usize) -> Self {
-        let statistics = node.run(|| File::open("/proc/thread-self/net/snmp")).unwrap();
-        let (socket, _memberships) = (listen(&node, PORT).into(), Memberships::new(&node, groups));
+    pub fn new(node: Node, groups: usize, is_v6: bool) -> Self {
+        let file = format!("/proc/thread-self/net/snmp{}", if is_v6 { "6" } else { "" });
+        let statistics = node.run(|| File::open(file)).unwrap();
+        let (socket, _memberships) =
+            (listen(&node, PORT, is_v6).into(), Memberships::new(&node, groups, is_v6));
         Self { node, socket, statistics, _memberships }
     }
 
     /// The datagrams that found the socket full. Once it is, that is all that reach it.
     pub fn arrivals(&self) -> u64 {
-        let mut buffer = [0; 4096];
+        let mut buffer = [0; 8192];
         let length = self.statistics.read_at(&mut buffer, 0).unwrap();
         let text = String::from_utf8_lossy(&buffer[..length]);
+        if let Some(line) = text.lines().find_map(|line| line.strip_prefix("Udp6RcvbufErrors")) {
+            return line.trim().parse().unwrap();
+        }
         let mut udp = text.lines().filter(|line| line.starts_with("Udp:")).map(|l| l.split(' '));
         let mut columns = udp.next().unwrap().zip(udp.next().unwrap());
         columns.find(|(name, _)| *name == "RcvbufErrors").unwrap().1.parse().unwrap()

@@ -85,7 +85,11 @@ fn wall_clock() -> Duration {
 /// Records the time from a probe's `send` to the last host's kernel taking it in.
 fn probe(bed: &mut Bed, rate: f64, span: Duration, delays: &mut Histogram<u64>) {
     let to = SocketAddrV4::new(*destination(0).ip(), PORT + 1);
-    let socket = listen(&bed.hosts.last().unwrap().node, to.port());
+    let socket = listen(
+        &bed.hosts.last().unwrap().node,
+        to.port(),
+        bed.peer == crate::peers::Peer::CbtdIpv6,
+    );
     setsockopt(&socket, sockopt::ReceiveTimestampns, &true).unwrap();
     bed.generator.run(rate, WARM_UP, |_| ());
     let (mut payload, mut due) = (vec![0; bed.case.payload], Instant::now());

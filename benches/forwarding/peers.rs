@@ -15,13 +15,17 @@ use pnet::packet::ip::IpNextHeaderProtocols;
 use pnet::packet::ipv4::{self, MutableIpv4Packet};
 
 use crate::cpus;
-use crate::support::{Net, Node, finish};
+use crate::support::{CBTD, Net, Node, finish};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Peer {
     Cbtd,
     /// cbtd with 100,000 more groups in its table.
     CbtdFull,
+    /// cbtd with the same traffic in IPv6.
+    CbtdIpv6,
+    /// Another build of cbtd, which `CBTD_OTHER` names.
+    CbtdOther,
     Bridge,
     /// A thread that receives and sends each packet through `pnet::datalink`.
     Pnet,
@@ -35,11 +39,22 @@ impl Peer {
         match self {
             Self::Cbtd => "cbtd",
             Self::CbtdFull => "cbtd-100k",
+            Self::CbtdIpv6 => "cbtd-ipv6",
+            Self::CbtdOther => "other",
             Self::Bridge => "bridge",
             Self::Pnet => "pnet",
             Self::Smcroute => "smcroute",
             Self::Testpmd => "testpmd",
             Self::Ovs => "ovs",
+        }
+    }
+
+    /// The build of cbtd that it is.
+    pub fn binary(self) -> Option<PathBuf> {
+        match self {
+            Self::Cbtd | Self::CbtdFull | Self::CbtdIpv6 => Some(CBTD.into()),
+            Self::CbtdOther => env::var_os("CBTD_OTHER").map(PathBuf::from),
+            _ => None,
         }
     }
 
@@ -77,7 +92,9 @@ impl Peer {
             Running { peer: self, folder, processes: Vec::new(), alive: Arc::new(()) };
         let ports = || ["in"].into_iter().chain(outputs.iter().map(String::as_str));
         match self {
-            Self::Cbtd | Self::CbtdFull => unreachable!("the bed starts routers"),
+            Self::Cbtd | Self::CbtdFull | Self::CbtdIpv6 | Self::CbtdOther => {
+                unreachable!("the bed starts routers")
+            }
             Self::Bridge => {
                 node.ip("link add br0 up type bridge mcast_snooping 0");
                 node.batch(

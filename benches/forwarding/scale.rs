@@ -44,13 +44,13 @@ fn cpu_time(router: &Router) -> Duration {
 /// `sender — core — router — router — host`, where the host joins `count` groups at once. Returns
 /// the seconds until the last ack, the most bytes a group on any router, how many groups join
 /// again within `hold`, and how many deliver after it.
-fn join(net: &Net, count: usize, hold: Duration) -> [f64; 4] {
+fn join(peer: Peer, net: &Net, count: usize, hold: Duration) -> [f64; 4] {
     // Echoes come often, so that `hold` is several lifetimes of a group that is not refreshed.
     const TIMERS: &str = "{holdtime: 100ms, echo_interval: 2s, echo_rtx_interval: 200ms}";
     let (nodes, source, host) = (bed::row(net, 3, Some(0)), net.node("sender"), net.node("host"));
     connect(net, (&source, "eth0"), (&nodes[0], "in"), (0, 0));
     connect(net, (&nodes[2], "out0"), (&host, "eth0"), (2, 0));
-    let routers: Vec<_> = nodes.iter().map(|node| bed::router(node, TIMERS)).collect();
+    let routers: Vec<_> = nodes.iter().map(|node| bed::router_of(peer, node, TIMERS)).collect();
     routers.iter().for_each(|router| router.wait_for_elections(&["in", "out0"]));
     let (leaf, reports, socket) = (&routers[2], crowd_reports(&host, count), host.injector("eth0"));
     let before: Vec<_> = routers.iter().map(memory).collect();
@@ -85,18 +85,30 @@ fn join(net: &Net, count: usize, hold: Duration) -> [f64; 4] {
 fn groups(net: &Net) -> Facts {
     cpus::confine(cpus::all());
     let holds = [0, 0, 10].map(Duration::from_secs);
-    let rounds = holds.map(|hold| (join(net, 10_000, Duration::ZERO), join(net, 100_000, hold)));
+    let rounds = holds.map(|hold| {
+        (join(Peer::Cbtd, net, 10_000, Duration::ZERO), join(Peer::Cbtd, net, 100_000, hold))
+    });
     let few = median(rounds.iter().map(|(few, _)| few[0]));
     let many = median(rounds.iter().map(|(_, many)| many[0]));
     let [_, bytes, rejoins, delivering] = rounds[2].1;
-    vec![
+    let mut facts = vec![
         ("10,000 groups join through three routers in", few, "s"),
         ("100,000 groups join in", many, "s"),
         ("ten times the groups take", many / few, "times as long"),
         ("memory a group, on the router that needs most", bytes.round(), "B"),
         ("groups that join again in the next 10 s", rejoins, ""),
         ("groups that then cross all three routers", delivering, ""),
-    ]
+    ];
+    if Peer::CbtdOther.binary().is_some() {
+        let rounds = holds.map(|hold| join(Peer::CbtdOther, net, 100_000, hold));
+        facts.push((
+            "in the other build, 100,000 groups join in",
+            median(rounds.iter().map(|one| one[0])),
+            "s",
+        ));
+        facts.push(("and its memory a group is", rounds[2][1].round(), "B"));
+    }
+    facts
 }
 
 fn interfaces(net: &Net) -> Facts {

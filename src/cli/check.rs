@@ -14,7 +14,10 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    Config::load(&args.config)?;
+    let config = Config::load(&args.config)?;
+    if !config.ipv6 && config.cores.iter().any(|core| core.address.is_ipv6()) {
+        writeln!(io::stderr(), "warning: IPv6 `cores` are unused without `ipv6: true` or --ipv6")?;
+    }
     writeln!(io::stdout(), "{} is valid", args.config.display())?;
     Ok(ExitCode::SUCCESS)
 }

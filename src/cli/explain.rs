@@ -22,6 +22,11 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let Question { group, source, .. } = args.question;
+    anyhow::ensure!(
+        source.is_none_or(|source| source.is_ipv6() == group.address().is_ipv6()),
+        "--source must be of the same address family as {group}"
+    );
     let answer: Explanation = client::ask(&args.socket.path, &Request::Explain(args.question))?;
     let mut out = BufWriter::new(io::stdout().lock());
     if args.json {

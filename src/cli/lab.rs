@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 use std::io::{self, Write};
-use std::net::Ipv4Addr;
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -55,10 +55,10 @@ enum Action {
         /// The lab's name or topology file
         lab: String,
         /// The group
-        group: Group,
+        group: Group<IpAddr>,
         /// The sender, for a group with a tree for each source
         #[arg(long, value_name = "IP")]
-        source: Option<Ipv4Addr>,
+        source: Option<IpAddr>,
         /// What to print
         #[arg(long, value_enum, default_value = "text")]
         format: picture::Format,

@@ -1,7 +1,7 @@
 //! `cbtd recv`: joins a group and reports what arrives.
 
 use std::io::{self, Write};
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::{IpAddr, SocketAddr};
 use std::process::ExitCode;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
@@ -19,7 +19,7 @@ use crate::types::is_unicast;
 pub struct Args {
     /// What to join, such as 239.1.1.1:5000
     #[arg(value_name = "GROUP:PORT", value_parser = parse_destination)]
-    group: SocketAddrV4,
+    group: SocketAddr,
     /// Stop after this many distinct datagrams; exit 1 if fewer arrive [default: at Ctrl-C]
     #[arg(short = 'n', long, value_parser = value_parser!(u64).range(1..))]
     count: Option<u64>,
@@ -28,7 +28,7 @@ pub struct Args {
     timeout: Option<Duration>,
     /// Join for this sender only; may be repeated
     #[arg(long, value_name = "IP", value_parser = parse_source)]
-    source: Vec<Ipv4Addr>,
+    source: Vec<IpAddr>,
     /// The name or address of the interface [default: by route, or the only one]
     #[arg(short, long)]
     interface: Option<String>,
@@ -37,8 +37,8 @@ pub struct Args {
     json: bool,
 }
 
-fn parse_source(text: &str) -> Result<Ipv4Addr, &'static str> {
-    text.parse().ok().filter(|address| is_unicast(*address)).ok_or("expected a host's IPv4 address")
+fn parse_source(text: &str) -> Result<IpAddr, &'static str> {
+    text.parse().ok().filter(|address| is_unicast(*address)).ok_or("expected a host's address")
 }
 
 pub fn run(mut args: Args) -> Result<ExitCode> {
@@ -118,7 +118,7 @@ fn write_text(out: &mut impl Write, tally: &Tally, seconds: f64) -> io::Result<(
 
 fn write_sender(out: &mut impl Write, sender: &SenderReport) -> io::Result<()> {
     let SenderReport { source, port, received, duplicates, reordered, .. } = sender;
-    write!(out, "from {source}:{port}: {received} received")?;
+    write!(out, "from {}: {received} received", SocketAddr::new(*source, *port))?;
     if let Some(lost) = sender.lost {
         write!(out, ", {lost} lost, {duplicates} duplicated, {reordered} reordered")?;
     } else if *received > 0 {

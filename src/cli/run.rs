@@ -18,6 +18,10 @@ pub struct Args {
     /// Listen for commands here, whatever the file says
     #[arg(long, value_name = "PATH")]
     socket: Option<PathBuf>,
+
+    /// Route IPv6 as well, like `ipv6: true` in the file
+    #[arg(long)]
+    ipv6: bool,
     #[command(flatten)]
     log: log::Settings,
 }
@@ -28,6 +32,11 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         Some(file) => Config::load(file)?,
         None => Config::for_interfaces(args.interface),
     };
-    daemon::run(config, Origin { file: args.config, socket: args.socket }, args.log, &signals)?;
+    daemon::run(
+        config,
+        Origin { file: args.config, socket: args.socket, ipv6: args.ipv6 },
+        args.log,
+        &signals,
+    )?;
     Ok(ExitCode::SUCCESS)
 }

@@ -1,7 +1,7 @@
 //! `cbtd send`: numbered test datagrams to a group.
 
 use std::io::{self, Write};
-use std::net::SocketAddrV4;
+use std::net::SocketAddr;
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -12,13 +12,13 @@ use serde_json::json;
 use super::{interrupt, msnip};
 use crate::msnip::Event;
 use crate::traffic::{Interface, LARGEST, Plan, SMALLEST, Talker, parse_destination};
-use crate::types::Group;
+use crate::types::{Address, Group};
 
 #[derive(clap::Args)]
 pub struct Args {
     /// Where to send, such as 239.1.1.1:5000
     #[arg(value_name = "GROUP:PORT", value_parser = parse_destination)]
-    destination: SocketAddrV4,
+    destination: SocketAddr,
     /// Stop after this many datagrams [default: at Ctrl-C]
     #[arg(short = 'n', long, value_parser = value_parser!(u64).range(1..))]
     count: Option<u64>,
@@ -59,12 +59,24 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let stop = interrupt::flag()?;
     let interface = Interface::choose(args.interface.as_deref(), destination)?;
     let talker = Talker::open(destination, &interface, ttl)?;
-    let group = Group::new(*destination.ip());
-    let managed = group.filter(|_| args.msnip);
+    let group = Group::new(destination.ip());
+    anyhow::ensure!(!args.msnip || destination.is_ipv4(), "MSNIP is defined for IPv4 only");
+    let managed = group.filter(|_| args.msnip).and_then(Group::only);
     let client = managed.map(|group| msnip::register(&interface, &[group])).transpose()?;
     let mut log = io::LineWriter::new(io::stderr());
     if group.is_some_and(Group::is_link_local) {
-        let _ = writeln!(log, "warning: no router forwards 224.0.0.0/24; try 239.1.1.1");
+        let (range, other) = if destination.is_ipv6() {
+            ("ff02::/16", "ff05::1:7")
+        } else {
+            ("224.0.0.0/24", "239.1.1.1")
+        };
+        let _ = writeln!(log, "warning: no router forwards {range}; try {other}");
+    } else if interface.source().is_scoped() {
+        let _ = writeln!(
+            log,
+            "warning: no router forwards from {}; give this host a global address",
+            interface.source()
+        );
     } else if ttl <= 1 {
         let _ = writeln!(log, "warning: no router forwards TTL {ttl}; raise --ttl");
     }

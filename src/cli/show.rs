@@ -1,6 +1,7 @@
 //! `cbtd show`.
 
 use std::io::{self, BufWriter, Write};
+use std::net::IpAddr;
 use std::process::ExitCode;
 
 use super::table::{self, Row};
@@ -12,7 +13,7 @@ pub struct Args {
     /// What to show
     topic: Topic,
     /// Only the rows about this group; with `cores`, which core it maps to and why
-    group: Option<Group>,
+    group: Option<Group<IpAddr>>,
     /// Print the same rows as a JSON array
     #[arg(long)]
     json: bool,

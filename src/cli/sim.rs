@@ -11,10 +11,10 @@ use indicatif::ProgressBar;
 use parking_lot::Mutex;
 
 use crate::lab;
-use crate::sim::{self, Scenario, Size, Summary};
+use crate::sim::{self, Families, Scenario, Size, Summary};
 
 /// How many failures are listed, and how many lines of the first one's trace are shown.
-const MAX_FAILURES: usize = 20;
+const MAX_FAILURES: usize = 100;
 const TRACE_LINES: usize = 60;
 
 #[derive(clap::Args)]
@@ -34,6 +34,10 @@ pub struct Args {
     /// Take the routers, links and hosts from a *.clab.yml file
     #[arg(long, value_name = "FILE", conflicts_with = "routers")]
     lab: Option<PathBuf>,
+
+    /// Run in these address families, and not in those that each seed draws
+    #[arg(long, value_enum)]
+    family: Option<Families>,
     /// Print everything that happens in the scenario of --seed
     #[arg(long, requires = "seed", conflicts_with = "seeds")]
     trace: bool,
@@ -46,7 +50,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         .map(|file| sim::from_lab(&lab::load(file)?).with_context(|| file.display().to_string()));
     let size =
         Size { routers: args.routers.map(usize::from), groups: args.groups.map(usize::from) };
-    let scenario = Scenario { shape: shape.transpose()?, size };
+    let scenario = Scenario { shape: shape.transpose()?, size, families: args.family };
     let (first, count) =
         (args.seed.unwrap_or(0), args.seeds.unwrap_or(if args.seed.is_some() { 1 } else { 100 }));
     let mut out = io::stdout().lock();

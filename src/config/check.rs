@@ -1,9 +1,10 @@
 //! The rules that span several keys.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
 use super::{Config, Encapsulation, Interface, InterfaceType};
-use crate::types::covers;
+use crate::types::{Net, covers, is_routable};
 use crate::wire::igmp::Version;
 
 /// The key at fault, with its parts joined by dots, and what is wrong with it.
@@ -12,11 +13,23 @@ type Fault = (String, String);
 /// A list of ranges must fit in one message at MTU 576.
 const MAX_RANGES: usize = 64;
 
+/// The same for IPv6, at MTU 1280.
+const MAX_IPV6_RANGES: usize = 48;
+
 fn require(holds: bool, key: impl Into<String>, problem: impl Into<String>) -> Result<(), Fault> {
     if holds { Ok(()) } else { Err((key.into(), problem.into())) }
 }
 
-pub(super) fn check(config: &Config) -> Result<(), Fault> {
+fn is_alike(one: IpAddr, other: IpAddr) -> bool {
+    one.is_ipv6() == other.is_ipv6()
+}
+
+fn wrong_core(core: IpAddr, range: &Net<IpAddr>) -> String {
+    let family = if range.addr().is_ipv6() { "IPv6" } else { "IPv4" };
+    format!("expected an {family} address as the core of {range}, found {core}")
+}
+
+pub(super) fn check(config: &Config<IpAddr>) -> Result<(), Fault> {
     let problem = "expected at least one interface, such as {name: eth1}";
     require(!config.interfaces.is_empty(), "interfaces", problem)?;
     for (index, interface) in config.interfaces.iter().enumerate() {
@@ -28,6 +41,8 @@ pub(super) fn check(config: &Config) -> Result<(), Fault> {
         let key = format!("cores.{index}.groups");
         require(!entry.groups.is_empty(), &key, "expected at least one range")?;
         for range in &entry.groups {
+            let fits = is_alike(entry.address, range.addr());
+            require(fits, format!("cores.{index}.address"), wrong_core(entry.address, range))?;
             let first = *ranges.entry(range).or_insert(entry.address);
             require(first == entry.address, &key, format!("{range} already has the core {first}"))?;
         }
@@ -35,6 +50,14 @@ pub(super) fn check(config: &Config) -> Result<(), Fault> {
     for (index, route) in config.routes.iter().enumerate() {
         let has_a_way = route.interface.is_some() || route.via.is_some();
         require(has_a_way, format!("routes.{index}"), "expected `interface` or `via`")?;
+        if let Some(via) = route.via {
+            let key = format!("routes.{index}.via");
+            let is_tunnel = config.interfaces.iter().any(|one| one.remote == route.via);
+            let problem = "expected an address of the family of `prefix`, or a tunnel's `remote`";
+            require(is_tunnel || is_alike(via, route.prefix.addr()), &key, problem)?;
+            let problem = "a link-local next hop needs `interface`";
+            require(is_routable(via) || route.interface.is_some(), key, problem)?;
+        }
         if let Some(name) = &route.interface {
             let problem = format!("no entry of `interfaces` matches {name:?}");
             require(
@@ -50,7 +73,16 @@ pub(super) fn check(config: &Config) -> Result<(), Fault> {
     let problem =
         format!("expected at most {MAX_RANGES} ranges, which is what one Group Map holds");
     require(config.msnip.ranges.len() <= MAX_RANGES, "msnip.ranges", problem)?;
+    let is_ipv4 = config.msnip.ranges.iter().all(|range| range.addr().is_ipv4());
+    require(is_ipv4, "msnip.ranges", "MSNIP is defined for IPv4 only")?;
     if let Some(candidate) = config.bootstrap().candidate_core {
+        let ipv6 = candidate.groups.iter().filter(|range| range.addr().is_ipv6()).count();
+        let problem = format!("expected at most {MAX_IPV6_RANGES} IPv6 ranges");
+        require(ipv6 <= MAX_IPV6_RANGES, "bootstrap.candidate_core.groups", problem)?;
+        if let Some((core, first)) = candidate.address.zip(candidate.groups.first()) {
+            let fits = candidate.groups.iter().any(|range| is_alike(core, range.addr()));
+            require(fits, "bootstrap.candidate_core.address", wrong_core(core, first))?;
+        }
         let fits = (1..=MAX_RANGES).contains(&candidate.groups.len());
         let problem = format!("expected 1 to {MAX_RANGES} ranges");
         require(fits, "bootstrap.candidate_core.groups", problem)?;
@@ -68,9 +100,13 @@ pub(super) fn check(config: &Config) -> Result<(), Fault> {
     check_timers(config)
 }
 
-fn check_interface(config: &Config, earlier: &[Interface], this: &Interface) -> Result<(), Fault> {
+fn check_interface(
+    config: &Config<IpAddr>,
+    earlier: &[Interface<IpAddr>],
+    this: &Interface<IpAddr>,
+) -> Result<(), Fault> {
     let name = this.name.as_name();
-    let hides = |other: &&Interface| {
+    let hides = |other: &&Interface<IpAddr>| {
         other.name == this.name || name.is_some_and(|name| other.name.matches(name))
     };
     if let Some(other) = earlier.iter().find(hides) {
@@ -84,11 +120,23 @@ fn check_interface(config: &Config, earlier: &[Interface], this: &Interface) -> 
     require(fits, "name", "Linux allows at most 15 bytes in an interface name")?;
     let is_odd = is_tap && name.is_some_and(|name| name.contains(['%', ':']));
     require(!is_odd, "name", "Linux allows neither % nor : in the name of a TAP device")?;
-    let is_taken = is_tap && earlier.iter().any(|other| other.address == this.address);
-    require(!is_taken || this.address.is_none(), "address", "another TAP port has it already")?;
+    let is_taken =
+        earlier.iter().flat_map(|other| &other.address).any(|own| this.address.contains(own));
+    require(!is_taken || !is_tap, "address", "another TAP port has it already")?;
+    let ipv6 = this.address.iter().filter(|own| own.addr().is_ipv6()).count();
+    let fits = ipv6 <= 1 && this.address.len() - ipv6 <= 1;
+    require(fits, "address", "expected at most one address of each family")?;
+    let link_local: Net<IpAddr> = "fe80::/10".parse().expect("it is a prefix");
+    for (index, one) in this.neighbors.iter().enumerate() {
+        let fits = one.addr().is_ipv4()
+            || one.contains(&link_local.addr())
+            || link_local.contains(&one.addr());
+        let problem = "IPv6 routers speak from link-local addresses; expected one in fe80::/10";
+        require(fits, format!("neighbors.{index}"), problem)?;
+    }
     let is_udp = this.encapsulation == Some(Encapsulation::Udp);
     for (key, is_given, is_allowed, is_needed, owner) in [
-        ("address", this.address.is_some(), is_tap, is_tap, "type: tap"),
+        ("address", !this.address.is_empty(), is_tap, is_tap, "type: tap"),
         ("local", this.local.is_some(), is_tunnel, is_tunnel, "type: tunnel"),
         ("remote", this.remote.is_some(), is_tunnel, is_tunnel, "type: tunnel"),
         ("encapsulation", this.encapsulation.is_some(), is_tunnel, false, "type: tunnel"),
@@ -99,6 +147,8 @@ fn check_interface(config: &Config, earlier: &[Interface], this: &Interface) -> 
         require(!is_given || is_allowed, key, format!("only `{owner}` takes this key"))?;
     }
     if is_tunnel {
+        let fits = this.local.zip(this.remote).is_some_and(|(near, far)| is_alike(near, far));
+        require(fits, "remote", "expected an address of the family of `local`")?;
         require(this.local != this.remote, "remote", "expected an address other than `local`")?;
         require(!this.hosts_only, "hosts_only", "a tunnel leads to a router, not to hosts")?;
         require(this.static_groups.is_empty(), "static_groups", "a tunnel has no hosts")?;
@@ -110,7 +160,11 @@ fn check_interface(config: &Config, earlier: &[Interface], this: &Interface) -> 
         let problem = format!("{group} is inside this interface's boundary");
         require(!covers(&this.boundary, group.address()), &key, problem)?;
         let problem = format!("{group} is inside `ssm_ranges`, where a member must name a source");
-        require(!covers(&config.ssm_ranges, group.address()), &key, problem)?;
+        let is_ssm = match group.address() {
+            IpAddr::V4(group) => covers(&config.ssm_ranges_of(), group),
+            IpAddr::V6(group) => covers(&config.ssm_ranges_of(), group),
+        };
+        require(!is_ssm, &key, problem)?;
     }
     let igmp = &this.igmp;
     let tenth = Duration::from_millis(100);
@@ -124,7 +178,7 @@ fn check_interface(config: &Config, earlier: &[Interface], this: &Interface) -> 
     require(fits, "igmp.query_interval", "expected more than the 10s that version 1 hosts take")
 }
 
-fn check_timers(config: &Config) -> Result<(), Fault> {
+fn check_timers(config: &Config<IpAddr>) -> Result<(), Fault> {
     let t = &config.timers;
     for (name, value, other_name, other) in [
         ("join_timeout", t.join_timeout, "rtx_interval", t.rtx_interval),

@@ -1,15 +1,14 @@
 //! An entry of `interfaces`.
 
 use std::fmt;
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::str::FromStr;
 use std::time::Duration;
 
-use ipnet::Ipv4Net;
 use serde::Deserialize;
 
 use super::value;
-use crate::types::Group;
+use crate::types::{Address, Family, Group, Net};
 use crate::wire::igmp::Version;
 
 /// A UDP tunnel's port, unless `port` says otherwise: the number of CBT's RFC.
@@ -17,8 +16,8 @@ const TUNNEL_PORT: u16 = 2189;
 
 /// The settings of the interfaces that one name or pattern matches.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields, expecting = "a mapping such as {name: eth1}")]
-pub struct Interface {
+#[serde(bound = "", deny_unknown_fields, expecting = "a mapping such as {name: eth1}")]
+pub struct Interface<A: Address = Ipv4Addr> {
     /// Which interfaces.
     #[serde(deserialize_with = "value::parsed")]
     pub name: Pattern,
@@ -33,32 +32,32 @@ pub struct Interface {
     #[serde(default = "one", deserialize_with = "value::number::<_, _, 0, 255>")]
     pub ttl_threshold: u8,
     /// Groups that neither enter nor leave here.
-    #[serde(default, deserialize_with = "value::ranges")]
-    pub boundary: Vec<Ipv4Net>,
+    #[serde(default, deserialize_with = "value::boundary")]
+    pub boundary: Vec<Net<A>>,
     /// Groups that count as joined without any report.
     #[serde(default, deserialize_with = "value::groups")]
-    pub static_groups: Vec<Group>,
+    pub static_groups: Vec<Group<A>>,
     /// Serve IGMP, and neither send nor accept CBT.
     #[serde(default, deserialize_with = "value::flag")]
     pub hosts_only: bool,
     /// Accept CBT only from these prefixes. None means from the link's subnets.
     #[serde(default, deserialize_with = "value::prefixes")]
-    pub neighbors: Vec<Ipv4Net>,
+    pub neighbors: Vec<Net<A>>,
     /// Send runs of UDP datagrams as one GSO frame.
     #[serde(default = "yes", deserialize_with = "value::flag")]
     pub coalesce: bool,
     /// The router side of IGMP.
     #[serde(default)]
     pub igmp: Igmp,
-    /// A TAP port's own address.
-    #[serde(default, deserialize_with = "value::some_host_address")]
-    pub address: Option<Ipv4Net>,
-    /// A tunnel's near end.
+    /// A TAP port's own addresses: at most one of each family.
+    #[serde(default, deserialize_with = "value::host_addresses")]
+    pub address: Vec<Net<A>>,
+    /// A tunnel's near end. Its family is that of the network below, whatever the tunnel carries.
     #[serde(default, deserialize_with = "value::some_unicast")]
-    pub local: Option<Ipv4Addr>,
+    pub local: Option<IpAddr>,
     /// A tunnel's far end.
     #[serde(default, deserialize_with = "value::some_unicast")]
-    pub remote: Option<Ipv4Addr>,
+    pub remote: Option<IpAddr>,
     /// How a tunnel wraps packets.
     #[serde(default)]
     pub encapsulation: Option<Encapsulation>,
@@ -78,7 +77,7 @@ fn yes() -> bool {
     true
 }
 
-impl Interface {
+impl<A: Address> Interface<A> {
     /// The defaults.
     pub fn new(name: Pattern) -> Self {
         Self { name, ..serde_yaml::from_str("name: x").expect("defaults are valid") }
@@ -88,6 +87,20 @@ impl Interface {
     pub fn udp_port(&self) -> Option<u16> {
         (self.encapsulation == Some(Encapsulation::Udp)).then(|| self.port.unwrap_or(TUNNEL_PORT))
     }
+
+    /// What routers of this family call the near and the far end, if this is a tunnel. IPv4 over
+    /// IPv4 uses the addresses themselves, and all else a link-local address made from each.
+    pub fn ends<F: Family>(&self) -> Option<[F; 2]> {
+        self.local.zip(self.remote).map(|(local, remote)| tunnel_ends([local, remote]))
+    }
+}
+
+/// [`Interface::ends`], from `local` and `remote`.
+pub fn tunnel_ends<A: Family>(ends: [IpAddr; 2]) -> [A; 2] {
+    let name =
+        |end: IpAddr| A::of(end).filter(|_| !A::IS_V6).unwrap_or(A::made_up(end.digest().into()));
+    let [near, far] = ends.map(name);
+    [near, if far == near { far.with_bits(far.bits() ^ 1) } else { far }]
 }
 
 /// The values of `type`.
@@ -121,6 +134,9 @@ pub struct Igmp {
     /// The version of the queries.
     #[serde(deserialize_with = "version")]
     pub version: Version,
+    /// The same for MLD, whose versions 1 and 2 are IGMP's 2 and 3.
+    #[serde(deserialize_with = "mld_version")]
+    pub mld_version: Version,
     /// The time between general queries.
     #[serde(deserialize_with = "value::duration")]
     pub query_interval: Duration,
@@ -143,6 +159,11 @@ fn version<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Version,
     Ok([Version::V1, Version::V2, Version::V3][number - 1])
 }
 
+fn mld_version<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Version, D::Error> {
+    let number: usize = value::number::<_, _, 1, 2>(deserializer)?;
+    Ok([Version::V2, Version::V3][number - 1])
+}
+
 impl Igmp {
     /// How long hosts may take to answer a general query.
     pub fn response_interval(&self) -> Duration {
@@ -155,6 +176,7 @@ impl Default for Igmp {
     fn default() -> Self {
         Self {
             version: Version::V3,
+            mld_version: Version::V3,
             query_interval: Duration::from_secs(125),
             query_response_interval: None,
             last_member_query_interval: Duration::from_secs(1),

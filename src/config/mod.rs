@@ -2,49 +2,54 @@
 
 mod check;
 mod error;
+mod family;
 mod interface;
 pub mod text;
 mod timers;
 mod value;
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
-use ipnet::Ipv4Net;
+use derive_where::derive_where;
 use serde::Deserialize;
 
 pub use error::{Error, suggest};
-pub use interface::{Encapsulation, Igmp, Interface, InterfaceType, Pattern};
+pub use interface::{Encapsulation, Igmp, Interface, InterfaceType, Pattern, tunnel_ends};
 pub use timers::{Profile, Timers};
 
-use crate::types::{ALL_GROUPS, Group, covers};
+use crate::types::{Address, Group, Net, covers};
 use std::time::Duration;
 
 /// Where the router listens, and its commands look, unless told otherwise.
 pub const DEFAULT_SOCKET: &str = "/run/cbtd/cbtd.sock";
 
-/// A valid configuration.
+/// A valid configuration. A file gives a `Config<IpAddr>`, and [`only`](Config::only) the part of
+/// it that one family's router runs on.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields, expecting = "a mapping with the key `interfaces`")]
-pub struct Config {
+#[serde(bound = "", deny_unknown_fields, expecting = "a mapping with the key `interfaces`")]
+pub struct Config<A: Address = Ipv4Addr> {
     /// The interfaces to route on. The first entry that matches a name counts.
     #[serde(deserialize_with = "value::list")]
-    pub interfaces: Vec<Interface>,
+    pub interfaces: Vec<Interface<A>>,
+    /// Whether IPv6 is routed as well.
+    #[serde(default, deserialize_with = "value::flag")]
+    pub ipv6: bool,
     /// Cores set by hand.
     #[serde(default, deserialize_with = "value::list")]
-    pub cores: Vec<CoreRange>,
+    pub cores: Vec<CoreRange<A>>,
     /// The multicast routing table, which wins over the kernel's.
     #[serde(default, deserialize_with = "value::list")]
-    pub routes: Vec<Route>,
+    pub routes: Vec<Route<A>>,
     /// Roles in core discovery; see [`Config::bootstrap`].
     #[serde(default)]
-    bootstrap: Option<Bootstrap>,
+    bootstrap: Option<Bootstrap<A>>,
     /// Groups that have channel trees and no shared tree.
     #[serde(default = "default_ssm_ranges", deserialize_with = "value::ranges")]
-    pub ssm_ranges: Vec<Ipv4Net>,
+    pub ssm_ranges: Vec<Net<A>>,
     /// Telling senders whether anybody listens.
     #[serde(default)]
-    pub msnip: Msnip,
+    pub msnip: Msnip<A>,
     /// Joining the domain to a network outside.
     #[serde(default)]
     pub border: Option<Border>,
@@ -56,7 +61,7 @@ pub struct Config {
     pub limits: Limits,
     /// A core takes IP-in-IP only from these prefixes. None means from anywhere.
     #[serde(default, deserialize_with = "value::prefixes")]
-    pub decapsulate_from: Vec<Ipv4Net>,
+    pub decapsulate_from: Vec<Net<A>>,
     /// The forwarding engine.
     #[serde(default)]
     pub dataplane: Dataplane,
@@ -68,8 +73,14 @@ pub struct Config {
     pub metrics: Option<Metrics>,
 }
 
-fn default_ssm_ranges() -> Vec<Ipv4Net> {
-    vec![Ipv4Net::new_assert(Ipv4Addr::new(232, 0, 0, 0), 8)]
+/// 232.0.0.0/8 and ff3x::/32 (RFC 4607).
+fn default_ssm_ranges<A: Address>() -> Vec<Net<A>> {
+    let v6 = (3..15).map(|scope| format!("ff3{scope:x}::/32"));
+    ["232.0.0.0/8".to_owned()]
+        .into_iter()
+        .chain(v6)
+        .filter_map(|range| range.parse().ok())
+        .collect()
 }
 
 fn default_socket() -> PathBuf {
@@ -78,63 +89,68 @@ fn default_socket() -> PathBuf {
 
 /// An entry of `cores`.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields, expecting = "a mapping with `groups` and `address`")]
-pub struct CoreRange {
+#[serde(bound = "", deny_unknown_fields, expecting = "a mapping with `groups` and `address`")]
+pub struct CoreRange<A: Address = Ipv4Addr> {
     /// The ranges.
     #[serde(deserialize_with = "value::ranges")]
-    pub groups: Vec<Ipv4Net>,
+    pub groups: Vec<Net<A>>,
     /// Their core.
     #[serde(deserialize_with = "value::unicast")]
-    pub address: Ipv4Addr,
+    pub address: A,
 }
 
 /// An entry of `routes`. It has `interface`, `via` or both.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields, expecting = "a mapping with `prefix`, and `interface` or `via`")]
-pub struct Route {
+#[serde(
+    bound = "",
+    deny_unknown_fields,
+    expecting = "a mapping with `prefix`, and `interface` or `via`"
+)]
+pub struct Route<A: Address = Ipv4Addr> {
     /// The cores and sources that lie this way.
     #[serde(deserialize_with = "value::prefix")]
-    pub prefix: Ipv4Net,
+    pub prefix: Net<A>,
     /// The interface.
     #[serde(default)]
     pub interface: Option<String>,
-    /// The next router.
-    #[serde(default, deserialize_with = "value::some_unicast")]
-    pub via: Option<Ipv4Addr>,
+    /// The next router, or a tunnel's `remote`.
+    #[serde(default, deserialize_with = "value::some_next_hop")]
+    pub via: Option<IpAddr>,
 }
 
 /// The `bootstrap` section.
-#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields, default, expecting = "a mapping")]
-pub struct Bootstrap {
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[derive_where(Default)]
+#[serde(bound = "", deny_unknown_fields, default, expecting = "a mapping")]
+pub struct Bootstrap<A: Address = Ipv4Addr> {
     /// Stand for election as BSR.
-    pub candidate_bsr: Option<CandidateBsr>,
+    pub candidate_bsr: Option<CandidateBsr<A>>,
     /// Offer to be a core.
-    pub candidate_core: Option<CandidateCore>,
+    pub candidate_core: Option<CandidateCore<A>>,
     /// Only these may be BSR. None means anybody.
     #[serde(deserialize_with = "value::prefixes")]
-    pub allow_bsrs: Vec<Ipv4Net>,
+    pub allow_bsrs: Vec<Net<A>>,
     /// Only these may be learned as cores. None means anybody.
     #[serde(deserialize_with = "value::prefixes")]
-    pub allow_cores: Vec<Ipv4Net>,
+    pub allow_cores: Vec<Net<A>>,
 }
 
 /// `bootstrap.candidate_bsr`.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields, default, expecting = "a mapping")]
-pub struct CandidateBsr {
+#[serde(bound = "", deny_unknown_fields, default, expecting = "a mapping")]
+pub struct CandidateBsr<A: Address = Ipv4Addr> {
     /// One of the router's addresses. Without it, the router picks one.
     #[serde(deserialize_with = "value::some_unicast")]
-    pub address: Option<Ipv4Addr>,
+    pub address: Option<A>,
     /// Higher is better.
     #[serde(deserialize_with = "value::number::<_, _, 0, 255>")]
     pub priority: u8,
-    /// Groups that agree in this many leading bits get the same core.
+    /// Groups that agree in this many leading bits get the same core. IPv6 adds 96.
     #[serde(deserialize_with = "value::number::<_, _, 0, 32>")]
     pub hash_mask_length: u8,
 }
 
-impl Default for CandidateBsr {
+impl<A: Address> Default for CandidateBsr<A> {
     fn default() -> Self {
         Self { address: None, priority: 64, hash_mask_length: 30 }
     }
@@ -142,32 +158,33 @@ impl Default for CandidateBsr {
 
 /// `bootstrap.candidate_core`.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields, default, expecting = "a mapping")]
-pub struct CandidateCore {
+#[serde(bound = "", deny_unknown_fields, default, expecting = "a mapping")]
+pub struct CandidateCore<A: Address = Ipv4Addr> {
     /// One of the router's addresses. Without it, the router picks one.
     #[serde(deserialize_with = "value::some_unicast")]
-    pub address: Option<Ipv4Addr>,
+    pub address: Option<A>,
     /// Lower is better.
     #[serde(deserialize_with = "value::number::<_, _, 0, 255>")]
     pub priority: u8,
     /// The ranges on offer.
     #[serde(deserialize_with = "value::ranges")]
-    pub groups: Vec<Ipv4Net>,
+    pub groups: Vec<Net<A>>,
 }
 
-impl Default for CandidateCore {
+impl<A: Address> Default for CandidateCore<A> {
     fn default() -> Self {
-        Self { address: None, priority: 192, groups: vec![ALL_GROUPS] }
+        let groups = ["224.0.0.0/4", "ff00::/8"].into_iter().filter_map(|all| all.parse().ok());
+        Self { address: None, priority: 192, groups: groups.collect() }
     }
 }
 
 /// The `msnip` section.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields, default, expecting = "a mapping with `ranges`")]
-pub struct Msnip {
+#[serde(bound = "", deny_unknown_fields, default, expecting = "a mapping with `ranges`")]
+pub struct Msnip<A: Address = Ipv4Addr> {
     /// The managed groups. None turns MSNIP off.
     #[serde(deserialize_with = "value::ranges")]
-    pub ranges: Vec<Ipv4Net>,
+    pub ranges: Vec<Net<A>>,
     /// How often a triggered message is sent.
     #[serde(deserialize_with = "value::number::<_, _, 1, 7>")]
     pub robustness: u8,
@@ -179,7 +196,7 @@ pub struct Msnip {
     pub unsolicited_report_interval: Duration,
 }
 
-impl Default for Msnip {
+impl<A: Address> Default for Msnip<A> {
     fn default() -> Self {
         Self {
             ranges: Vec::new(),
@@ -279,7 +296,7 @@ pub struct Metrics {
     pub listen: SocketAddr,
 }
 
-impl Config {
+impl Config<IpAddr> {
     /// Reads and validates a file.
     pub fn load(path: &Path) -> Result<Self, Error> {
         let text = text::read(path).map_err(Error::whole_file);
@@ -299,9 +316,11 @@ impl Config {
         let defaults: Self = serde_yaml::from_str("interfaces: []").expect("defaults are valid");
         Self { interfaces: patterns.into_iter().map(Interface::new).collect(), ..defaults }
     }
+}
 
+impl<A: Address> Config<A> {
     /// The settings of the interface with this name, if the router is to use it.
-    pub fn interface(&self, name: &str) -> Option<Interface> {
+    pub fn interface(&self, name: &str) -> Option<Interface<A>> {
         let listed = self.interfaces.iter().find(|interface| interface.name.matches(name));
         let upstream = || Pattern::literal(name).filter(|_| self.is_upstream(name));
         listed.cloned().or_else(|| upstream().map(Interface::new))
@@ -313,13 +332,13 @@ impl Config {
     }
 
     /// Whether the group is in a source-specific range.
-    pub fn is_ssm(&self, group: Group) -> bool {
+    pub fn is_ssm(&self, group: Group<A>) -> bool {
         covers(&self.ssm_ranges, group.address())
     }
 
     /// The roles in core discovery. A router that is told nothing of cores stands for both, at the
     /// least preferred priorities.
-    pub fn bootstrap(&self) -> Bootstrap {
+    pub fn bootstrap(&self) -> Bootstrap<A> {
         let unconfigured = self.cores.is_empty();
         self.bootstrap.clone().unwrap_or_else(|| Bootstrap {
             candidate_bsr: unconfigured.then(|| CandidateBsr { priority: 0, ..Default::default() }),

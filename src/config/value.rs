@@ -2,15 +2,14 @@
 
 use std::fmt;
 use std::marker::PhantomData;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::str::FromStr;
 use std::time::Duration;
 
-use ipnet::Ipv4Net;
 use serde::de::value::{MapAccessDeserializer, StrDeserializer};
 use serde::de::{self, Deserialize, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
 
-use crate::types::{ALL_GROUPS, Group, is_unicast};
+use crate::types::{Address, Group, Net, is_routable, is_unicast};
 
 /// Reads one scalar as text. The check runs inside the visitor, so that errors get their line.
 struct Scalar<T>(fn(&str) -> Result<T, String>);
@@ -97,14 +96,15 @@ pub fn count<'de, D: Deserializer<'de>>(d: D) -> Result<usize, D::Error> {
 
 /// Declares functions for `deserialize_with`, each over one of the parsers below.
 macro_rules! readers {
-    ($($name:ident: $shape:ident($parse:expr) -> $type:ty;)*) => {$(
-        pub fn $name<'de, D: Deserializer<'de>>(d: D) -> Result<$type, D::Error> {
+    ($($name:ident$(<$family:ident>)?: $shape:ident($parse:expr) -> $type:ty;)*) => {$(
+        pub fn $name<'de, D: Deserializer<'de> $(, $family: Address)?>(d: D) -> Result<$type, D::Error> {
             readers!(@$shape d, $parse)
         }
     )*};
     (@one $d:ident, $parse:expr) => { Scalar($parse).deserialize($d) };
     (@some $d:ident, $parse:expr) => { Scalar($parse).deserialize($d).map(Some) };
     (@many $d:ident, $parse:expr) => { $d.deserialize_any(List(|| Scalar($parse))) };
+    (@flat $d:ident, $parse:expr) => { readers!(@many $d, $parse).map(|lists| lists.concat()) };
 }
 
 readers! {
@@ -112,14 +112,16 @@ readers! {
     some_flag: some(parse_flag) -> Option<bool>;
     duration: one(parse_duration) -> Duration;
     some_duration: some(parse_duration) -> Option<Duration>;
-    unicast: one(parse_unicast) -> Ipv4Addr;
-    some_unicast: some(parse_unicast) -> Option<Ipv4Addr>;
-    some_host_address: some(parse_host_address) -> Option<Ipv4Net>;
+    unicast<A>: one(parse_routable) -> A;
+    some_unicast<A>: some(parse_routable) -> Option<A>;
+    some_next_hop: some(parse_unicast) -> Option<IpAddr>;
+    host_addresses<A>: many(parse_host_address) -> Vec<Net<A>>;
     socket_address: one(parse_socket_address) -> SocketAddr;
-    prefix: one(parse_prefix) -> Ipv4Net;
-    prefixes: many(parse_prefix) -> Vec<Ipv4Net>;
-    ranges: many(parse_range) -> Vec<Ipv4Net>;
-    groups: many(parse_group) -> Vec<Group>;
+    prefix<A>: one(parse_prefix) -> Net<A>;
+    prefixes<A>: many(parse_prefix) -> Vec<Net<A>>;
+    ranges<A>: many(parse_range) -> Vec<Net<A>>;
+    boundary<A>: flat(parse_boundary) -> Vec<Net<A>>;
+    groups<A>: many(parse_group) -> Vec<Group<A>>;
 }
 
 fn expect<T>(value: Option<T>, what: &str, text: &str) -> Result<T, String> {
@@ -143,13 +145,18 @@ fn parse_duration(text: &str) -> Result<Duration, String> {
     expect(duration.filter(|duration| allowed.contains(duration)), what, text)
 }
 
-fn parse_unicast(text: &str) -> Result<Ipv4Addr, String> {
+fn parse_unicast<A: Address>(text: &str) -> Result<A, String> {
     let address = text.parse().ok().filter(|address| is_unicast(*address));
-    expect(address, "a unicast IPv4 address such as 10.0.0.1", text)
+    expect(address, "a unicast address such as 10.0.0.1 or 2001:db8::1", text)
 }
 
-fn parse_host_address(text: &str) -> Result<Ipv4Net, String> {
-    let address = text.parse().ok().filter(|net: &Ipv4Net| is_unicast(net.addr()));
+fn parse_routable<A: Address>(text: &str) -> Result<A, String> {
+    let address = Some(parse_unicast(text)?).filter(|address| is_routable(*address));
+    expect(address, "an address that is not link-local", text)
+}
+
+fn parse_host_address<A: Address>(text: &str) -> Result<Net<A>, String> {
+    let address = text.parse().ok().filter(|net: &Net<A>| is_routable(net.addr()));
     expect(address, "an address with its prefix length, such as 10.9.0.1/24", text)
 }
 
@@ -157,9 +164,13 @@ fn parse_socket_address(text: &str) -> Result<SocketAddr, String> {
     expect(text.parse().ok(), "an address and a port, such as 127.0.0.1:9707", text)
 }
 
-/// A bare address is a /32.
-fn parse_net(text: &str, what: &str, fits: fn(&Ipv4Net) -> bool) -> Result<Ipv4Net, String> {
-    let net = text.parse().ok().or_else(|| text.parse::<Ipv4Addr>().ok().map(Ipv4Net::from));
+/// A bare address is a prefix of its whole length.
+fn parse_net<A: Address>(
+    text: &str,
+    what: &str,
+    fits: fn(&Net<A>) -> bool,
+) -> Result<Net<A>, String> {
+    let net = text.parse().ok().or_else(|| text.parse::<A>().ok().map(Net::from));
     let net = expect(net.filter(fits), what, text)?;
     if net == net.trunc() {
         Ok(net)
@@ -168,16 +179,33 @@ fn parse_net(text: &str, what: &str, fits: fn(&Ipv4Net) -> bool) -> Result<Ipv4N
     }
 }
 
-fn parse_prefix(text: &str) -> Result<Ipv4Net, String> {
-    parse_net(text, "a unicast prefix such as 10.0.0.0/24", |net| !ALL_GROUPS.contains(net))
+fn parse_prefix<A: Address>(text: &str) -> Result<Net<A>, String> {
+    parse_net(text, "a unicast prefix such as 10.0.0.0/24", |net| !net.is_multicast())
 }
 
-fn parse_range(text: &str) -> Result<Ipv4Net, String> {
-    parse_net(text, "a multicast range such as 239.0.0.0/8", |net| ALL_GROUPS.contains(net))
+fn parse_range<A: Address>(text: &str) -> Result<Net<A>, String> {
+    parse_net(text, "a multicast range such as 239.0.0.0/8", Net::is_multicast)
 }
 
-fn parse_group(text: &str) -> Result<Group, String> {
-    let group: Group = text.parse()?;
-    let what = "a group outside 224.0.0.0/24, which is never forwarded";
+fn parse_group<A: Address>(text: &str) -> Result<Group<A>, String> {
+    let group: Group<A> = text.parse()?;
+    let what = "a group outside 224.0.0.0/24 and ff02::/16, which are never forwarded";
     expect(Some(group).filter(|group| !group.is_link_local()), what, text)
+}
+
+/// A range, or the name of an IPv6 scope (RFC 7346). That bounds the smaller scopes too, whatever
+/// a group's flags.
+fn parse_boundary<A: Address>(text: &str) -> Result<Vec<Net<A>>, String> {
+    const SCOPES: [(&str, u128); 5] =
+        [("realm", 3), ("admin", 4), ("site", 5), ("organization", 8), ("global", 14)];
+    let word = text.strip_suffix("-local").unwrap_or(text);
+    let Some((_, widest)) = SCOPES.into_iter().find(|(name, _)| *name == word) else {
+        let names = "; the scopes are realm, admin, site, organization and global";
+        let hint = if text.contains(['.', ':']) { "" } else { names };
+        return parse_range(text).map(|range| vec![range]).map_err(|problem| problem + hint);
+    };
+    let firsts = (0..256).filter(|bits| bits % 16 <= widest).map(|bits| (0xff00 | bits) << 112);
+    Ok(Net::aggregate(
+        firsts.filter_map(|bits| Net::new(A::of(Ipv6Addr::from_bits(bits).into())?, 16)),
+    ))
 }

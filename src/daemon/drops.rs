@@ -1,5 +1,6 @@
 //! Logs the first drop of each kind, and keeps the samples for `explain`.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,7 +9,6 @@ use tracing::field::display;
 
 use crate::diagnose::{Drops, Sample, is_ordinary};
 use crate::forward::{DropReason, Notice};
-use crate::protocol::Macs;
 use crate::types::{IfId, Time};
 
 #[derive(Default)]
@@ -33,7 +33,13 @@ impl DropLog {
     }
 
     /// `name` is that of the interface.
-    pub fn note(&mut self, now: Time, notice: Notice, name: Option<Arc<str>>, macs: &Macs) {
+    pub fn note(
+        &mut self,
+        now: Time,
+        notice: Notice<IpAddr>,
+        name: Option<Arc<str>>,
+        is_from_a_host: bool,
+    ) {
         let Notice { reason, source, group, .. } = notice;
         if self.may_log(now, notice.interface, reason) {
             let is_readable = !source.is_unspecified() || !group.is_link_local();
@@ -46,8 +52,7 @@ impl DropLog {
                 tracing::warn!(reason, interface, sender, group, cause, "packet dropped");
             }
         }
-        let is_from_a_host =
-            notice.interface.zip(notice.mac).is_some_and(|(id, mac)| !macs.is_routers(id, mac));
+
         self.samples.remember(
             now,
             Sample { group, reason, interface: name, sender: source, is_from_a_host },

@@ -3,6 +3,7 @@
 
 use std::cell::Cell;
 use std::io::{self, Write};
+use std::net::IpAddr;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::thread::JoinHandle;
@@ -15,6 +16,7 @@ use tracing_subscriber::fmt::format::Writer;
 
 use crate::protocol::Event;
 use crate::sys::terminal::takes_colour;
+use crate::types::Family;
 
 /// How many lines may wait. Further ones are counted and dropped.
 const MAX_WAITING: usize = 20_000;
@@ -51,7 +53,7 @@ pub struct Settings {
 
 enum Job {
     Line(Vec<u8>),
-    Event(SystemTime, Event, Option<Box<str>>),
+    Event(SystemTime, Event<IpAddr>, Option<Box<str>>),
     Confirm(Sender<()>),
 }
 
@@ -145,13 +147,13 @@ pub(super) fn lose(lines: u64) {
 }
 
 /// Logs what the protocol core has to tell.
-pub(super) fn event(event: &Event, interface: Option<&str>) {
+pub(super) fn event<A: Family>(event: &Event<A>, interface: Option<&str>) {
     if event.kind.is_warning() || tracing::enabled!(tracing::Level::INFO) {
-        queue(Job::Event(SystemTime::now(), *event, interface.map(Box::from)));
+        queue(Job::Event(SystemTime::now(), event.any(), interface.map(Box::from)));
     }
 }
 
-fn write_event(at: SystemTime, event: &Event, interface: Option<&str>) {
+fn write_event(at: SystemTime, event: &Event<IpAddr>, interface: Option<&str>) {
     let (tree, address) = (event.tree.map(display), event.address.map(display));
     let (message, cause) = (event.kind.name(), event.cause);
     HAPPENED_AT.set(Some(at));

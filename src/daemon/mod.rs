@@ -11,6 +11,7 @@ mod privileges;
 mod state;
 mod wiring;
 
+use std::net::IpAddr;
 use std::os::fd::AsRawFd;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -44,6 +45,8 @@ pub struct Origin {
     pub file: Option<PathBuf>,
     /// A control socket from the command line, which wins over the file's.
     pub socket: Option<PathBuf>,
+    /// Whether `--ipv6` was given.
+    pub ipv6: bool,
 }
 
 /// The other threads that give the control thread work.
@@ -65,8 +68,14 @@ pub fn take_signals() -> Result<SignalFd> {
 }
 
 /// Runs the router until SIGTERM or SIGINT. No other thread may have been started.
-pub fn run(config: Config, origin: Origin, log: log::Settings, signals: &SignalFd) -> Result<()> {
+pub fn run(
+    mut config: Config<IpAddr>,
+    origin: Origin,
+    log: log::Settings,
+    signals: &SignalFd,
+) -> Result<()> {
     // Binding may need privileges that are about to go. A missing CAP_NET_RAW is reported first.
+    config.ipv6 |= origin.ipv6;
     let server = Server::bind(origin.socket.as_ref().unwrap_or(&config.control_socket));
     let exporter = config.metrics.as_ref().map(|metrics| http::bind(metrics.listen)).transpose();
     let capabilities = privileges::shed(origin.file.as_deref())?;
@@ -83,21 +92,31 @@ pub fn run(config: Config, origin: Origin, log: log::Settings, signals: &SignalF
         }
     });
 
-    let dataplane = Dataplane::start(Settings { shards: config.dataplane.shards }, wake.clone())?;
+    let dataplane = Dataplane::start(
+        Settings { shards: config.dataplane.shards, ipv6: config.ipv6 },
+        wake.clone(),
+    )?;
     let (server, exporter) = (server?, exporter?);
     let (caller, calls) = calls::channel(wake.clone());
     let reloader = Reloader::new(origin.file, caller.clone());
     let (hangups, reloading) = reloader.clone().start()?;
     let mut threads = vec![logging, reloading, server.start(caller.clone(), reloader)?];
     threads.extend(exporter.map(|listener| http::start(listener, caller)).transpose()?);
-    let (watcher, snapshot) = Watcher::start(wake).context("cannot read links and routes")?;
+    let (watcher, snapshot) =
+        Watcher::start(wake, config.ipv6).context("cannot read links and routes")?;
     let (interfaces, drops, reloads) = Default::default();
-    let mut daemon = Daemon { wiring: Wiring::new(config, dataplane), interfaces, drops, reloads };
+    let mut daemon = Daemon {
+        wiring: Wiring::new(config, dataplane),
+        interfaces,
+        drops,
+        reloads,
+        has_ipv6_flag: origin.ipv6,
+    };
     tracing::info!(version = env!("CARGO_PKG_VERSION"), capabilities, "started");
     daemon.interfaces.follow_kernel(&mut daemon.wiring, snapshot);
     let helpers = Helpers { is_woken, watcher, calls, hangups, threads };
     let outcome = daemon.serve(&mut poll, signals, helpers);
-    daemon.wiring.router.shut_down(daemon.now());
+    daemon.wiring.shut_down();
     daemon.flush();
     outcome
 }
@@ -121,7 +140,7 @@ impl Daemon {
             if let Some(dead) = threads.iter().find(|thread| thread.is_finished()) {
                 bail!("the {} thread died", dead.thread().name().unwrap_or_default());
             }
-            let due = self.wiring.router.poll_timeout().min(self.interfaces.deadline());
+            let due = self.wiring.deadline().min(self.interfaces.deadline());
             let pause = if is_busy { Duration::ZERO } else { due - self.now() };
             match poll
                 .poll(&mut events, Some(pause.min(calls.pause()).min(Duration::from_secs(3600))))

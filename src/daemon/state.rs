@@ -1,5 +1,7 @@
 //! All that the control thread owns, and one turn of its work.
 
+use std::net::IpAddr;
+
 use super::drops::DropLog;
 use super::kernel::Interfaces;
 use super::wiring::Wiring;
@@ -21,10 +23,12 @@ pub(super) struct Daemon {
     pub interfaces: Interfaces,
     pub drops: DropLog,
     pub reloads: Reloads,
+    /// Whether `--ipv6` was given, which holds whatever the file says.
+    pub has_ipv6_flag: bool,
 }
 
 /// The top-level keys whose values differ.
-fn differences(old: &Config, new: &Config) -> Vec<&'static str> {
+fn differences(old: &Config<IpAddr>, new: &Config<IpAddr>) -> Vec<&'static str> {
     let keys = [
         ("interfaces", old.interfaces != new.interfaces),
         ("cores", old.cores != new.cores),
@@ -50,7 +54,7 @@ impl Daemon {
         let has_more_ports = self.interfaces.open_ports(&mut self.wiring);
         // Packets come before timers: after a stall, an answer may already be waiting.
         let has_more_packets = self.receive();
-        self.wiring.router.handle_timeout(self.now());
+        self.wiring.timeout();
         self.flush();
         has_more_ports || has_more_packets
     }
@@ -58,16 +62,20 @@ impl Daemon {
     fn receive(&mut self) -> bool {
         let (now, wiring) = (self.now(), &mut self.wiring);
         while let Some(notice) = wiring.dataplane.poll_notice() {
+            let is_from_a_host = notice
+                .interface
+                .zip(notice.mac)
+                .is_some_and(|(id, mac)| !wiring.is_routers(id, mac));
             self.drops.note(
                 now,
                 notice,
                 notice.interface.and_then(|id| self.interfaces.name(id)),
-                wiring.macs(),
+                is_from_a_host,
             );
-            wiring.router.handle_notice(now, notice);
+            wiring.notice(now, notice);
         }
         while let Some(sighting) = wiring.dataplane.poll_sighting() {
-            wiring.router.handle_sighting(now, sighting);
+            wiring.sight(now, sighting);
         }
         for _ in 0..BATCH {
             let Some(control) = wiring.dataplane.poll_control() else { return false };
@@ -82,7 +90,7 @@ impl Daemon {
         self.wiring.flush(|id| self.interfaces.name(id));
     }
 
-    pub fn reload(&mut self, new: Result<Config, String>) -> Result<String, String> {
+    pub fn reload(&mut self, new: Result<Config<IpAddr>, String>) -> Result<String, String> {
         let outcome = new.and_then(|new| self.apply(new));
         match &outcome {
             Ok(changed) => {
@@ -98,10 +106,12 @@ impl Daemon {
     }
 
     /// Returns what changed.
-    fn apply(&mut self, new: Config) -> Result<String, String> {
-        let old = self.wiring.router.config();
+    fn apply(&mut self, mut new: Config<IpAddr>) -> Result<String, String> {
+        new.ipv6 |= self.has_ipv6_flag;
+        let old = self.wiring.config();
         let fixed = [
             ("dataplane.shards", old.dataplane != new.dataplane),
+            ("ipv6", old.ipv6 != new.ipv6),
             ("control_socket", old.control_socket != new.control_socket),
             ("metrics.listen", old.metrics != new.metrics),
         ];
@@ -110,7 +120,7 @@ impl Daemon {
         }
         let changed = differences(old, &new);
         if *old != new {
-            self.wiring.router.set_config(self.now(), new);
+            self.wiring.set_config(new);
         }
         // This also gives a port that could not be opened another try.
         self.interfaces.match_interfaces(&mut self.wiring);

@@ -1,57 +1,188 @@
-//! Carries packets, tables and events between the protocol core and the data plane.
+//! The routers of both families, wired to the data plane.
 
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 use std::time::Instant;
 
 use super::log;
 use crate::config::Config;
 use crate::dataplane::{ControlPacket, Dataplane, Outgoing};
-use crate::protocol::{Macs, Router};
-use crate::types::{IfId, Time};
+use crate::forward::{Notice, Sighting};
+use crate::protocol::{LinkSpec, Macs, Route, RouteTable, Router};
+use crate::types::{Family, IfId, Net, Time, is_routable};
 
-/// The two, and their clock.
-pub(super) struct Wiring {
-    pub router: Router,
-    pub dataplane: Dataplane,
-    started: Instant,
-    macs: Macs,
+/// An interface as each family has it.
+pub(super) type Links = (Option<LinkSpec<Ipv4Addr>>, Option<LinkSpec<Ipv6Addr>>);
+
+/// One family's router, and the MACs of its neighbours.
+struct Stack<A: Family> {
+    router: Router<A>,
+    macs: Macs<A>,
 }
 
-impl Wiring {
-    pub fn new(config: Config, dataplane: Dataplane) -> Self {
-        let router = Router::new(Time::ZERO, config, fastrand::u64(..));
-        Self { router, dataplane, started: Instant::now(), macs: Macs::default() }
+/// The two routers share the configuration file and the ports, and nothing else.
+pub(super) struct Wiring {
+    config: Config<IpAddr>,
+    v4: Stack<Ipv4Addr>,
+    v6: Option<Stack<Ipv6Addr>>,
+    pub dataplane: Dataplane,
+    started: Instant,
+}
+
+/// Does the same to each family's stack.
+macro_rules! each {
+    ($wiring:ident, |$stack:ident| $body:expr) => {{
+        let $stack = &mut $wiring.v4;
+        $body;
+        if let Some($stack) = &mut $wiring.v6 {
+            $body;
+        }
+    }};
+}
+
+impl<A: Family> Stack<A> {
+    fn new(config: &Config<IpAddr>) -> Self {
+        Self {
+            router: Router::new(Time::ZERO, config.only(), fastrand::u64(..)),
+            macs: Macs::default(),
+        }
     }
 
-    pub fn now(&self) -> Time {
-        Time::ZERO + self.started.elapsed()
-    }
-
-    pub fn macs(&self) -> &Macs {
-        &self.macs
-    }
-
-    pub fn deliver(&mut self, now: Time, control: &ControlPacket) {
+    fn deliver(&mut self, now: Time, control: &ControlPacket) {
+        if (control.packet.first().is_some_and(|first| first >> 4 == 6)) != A::IS_V6 {
+            return;
+        }
         if let Some(mac) = control.sender_mac {
             self.macs.hear(control.interface, &control.packet, mac);
         }
         self.router.handle_packet(now, control.interface, &control.packet);
     }
 
-    /// The table goes first, so that an ack never promises what is not yet forwarded.
-    pub fn flush(&mut self, name: impl Fn(IfId) -> Option<Arc<str>>) {
-        if let Some(table) = self.router.poll_table() {
-            self.dataplane.publish(table);
+    fn set_addresses(&mut self, now: Time, all: &[IpAddr], loopbacks: &[IpAddr]) {
+        let own = |all: &[IpAddr]| {
+            all.iter().copied().filter(|own| is_routable(*own)).filter_map(A::of).collect()
+        };
+        self.router.set_addresses(now, own(all));
+        self.router.set_loopback_addresses(now, own(loopbacks));
+    }
+
+    fn set_routes(&mut self, now: Time, routes: impl Iterator<Item = (Net<IpAddr>, Route)>) {
+        let mut table = RouteTable::default();
+        for (prefix, route) in routes.filter_map(|(prefix, route)| Some((prefix.only()?, route))) {
+            table.add(prefix, route);
         }
-        let now = self.now();
+        self.router.set_routes(now, table);
+    }
+
+    fn flush(
+        &mut self,
+        now: Time,
+        dataplane: &mut Dataplane,
+        name: impl Fn(IfId) -> Option<Arc<str>>,
+    ) {
+        // The table goes first, so that no neighbour acts on a message before data can follow.
+        if let Some(table) = self.router.poll_table() {
+            dataplane.publish(table);
+        }
         let packets = std::iter::from_fn(|| self.router.poll_transmit()).map(|one| {
             let mac = self.macs.resolve(now, &one);
             Outgoing { interface: one.interface, mac, packet: one.packet }
         });
-        self.dataplane.send_control(&packets.collect::<Vec<_>>());
+        dataplane.send_control(&packets.collect::<Vec<_>>());
         while let Some(event) = self.router.poll_event() {
             log::event(&event, event.interface.and_then(&name).as_deref());
         }
         log::lose(self.router.poll_events_lost());
+    }
+}
+
+impl Wiring {
+    pub fn new(config: Config<IpAddr>, dataplane: Dataplane) -> Self {
+        let (v4, v6) = (Stack::new(&config), config.ipv6.then(|| Stack::new(&config)));
+        Self { config, v4, v6, dataplane, started: Instant::now() }
+    }
+
+    pub fn now(&self) -> Time {
+        Time::ZERO + self.started.elapsed()
+    }
+
+    pub fn config(&self) -> &Config<IpAddr> {
+        &self.config
+    }
+
+    pub fn v4(&self) -> &Router<Ipv4Addr> {
+        &self.v4.router
+    }
+
+    /// IPv6's router, if IPv6 is on.
+    pub fn v6(&self) -> Option<&Router<Ipv6Addr>> {
+        self.v6.as_ref().map(|stack| &stack.router)
+    }
+
+    /// Whether a CBT router has been heard from this MAC.
+    pub fn is_routers(&self, id: IfId, mac: [u8; 6]) -> bool {
+        self.v4.macs.is_routers(id, mac)
+            || self.v6.as_ref().is_some_and(|v6| v6.macs.is_routers(id, mac))
+    }
+
+    pub fn deadline(&self) -> Time {
+        self.v4().poll_timeout().min(self.v6().map_or(Time::NEVER, Router::poll_timeout))
+    }
+
+    pub fn deliver(&mut self, now: Time, control: &ControlPacket) {
+        each!(self, |stack| stack.deliver(now, control));
+    }
+
+    pub fn notice(&mut self, now: Time, notice: Notice<IpAddr>) {
+        each!(self, |stack| notice.only().map(|own| stack.router.handle_notice(now, own)));
+    }
+
+    pub fn sight(&mut self, now: Time, sighting: Sighting<IpAddr>) {
+        each!(self, |stack| sighting.only().map(|own| stack.router.handle_sighting(now, own)));
+    }
+
+    pub fn timeout(&mut self) {
+        let now = self.now();
+        each!(self, |stack| stack.router.handle_timeout(now));
+    }
+
+    pub fn set_config(&mut self, config: Config<IpAddr>) {
+        let now = self.now();
+        each!(self, |stack| stack.router.set_config(now, config.only()));
+        self.config = config;
+    }
+
+    pub fn set_link(&mut self, id: IfId, (v4, v6): Links) {
+        let now = self.now();
+        self.v4.router.set_link(now, id, v4);
+        if let Some(stack) = &mut self.v6 {
+            stack.router.set_link(now, id, v6);
+        }
+    }
+
+    /// Sets the router's own addresses, and names those that do not depend on any link.
+    pub fn set_addresses(&mut self, all: &[IpAddr], loopbacks: &[IpAddr]) {
+        let now = self.now();
+        each!(self, |stack| stack.set_addresses(now, all, loopbacks));
+    }
+
+    pub fn set_routes(&mut self, routes: impl Iterator<Item = (Net<IpAddr>, Route)> + Clone) {
+        let now = self.now();
+        each!(self, |stack| stack.set_routes(now, routes.clone()));
+    }
+
+    pub fn forget_counters(&mut self, id: IfId) {
+        each!(self, |stack| stack.router.forget_counters(id));
+    }
+
+    pub fn shut_down(&mut self) {
+        let now = self.now();
+        each!(self, |stack| stack.router.shut_down(now));
+    }
+
+    /// Publishes the tables, sends what the routers have queued, and logs their events.
+    pub fn flush(&mut self, name: impl Fn(IfId) -> Option<Arc<str>>) {
+        let now = self.now();
+        each!(self, |stack| stack.flush(now, &mut self.dataplane, &name));
     }
 }

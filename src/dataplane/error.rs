@@ -21,7 +21,9 @@ impl Error {
                 "cbtd needs the capability CAP_NET_RAW: run it as root, grant it with `setcap \
                  cap_net_raw+ep` on the binary, or start its container with `--cap-add NET_RAW`"
             }
-            libc::EAFNOSUPPORT => "cbtd needs packet sockets (CONFIG_PACKET, module af_packet)",
+            libc::EAFNOSUPPORT => {
+                "cbtd needs packet sockets (CONFIG_PACKET, module af_packet), and for `ipv6` a kernel with IPv6"
+            }
             libc::EMFILE => "each interface takes three descriptors: raise `ulimit -n`",
             libc::EAGAIN => "each interface takes a thread: raise `ulimit -u` or the pids limit",
             _ => return None,

@@ -9,16 +9,16 @@ mod packet;
 mod port;
 
 use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::thread;
 
 pub use engine::{
     ControlPacket, CounterRow, Engine, GroupCounts, Intake, IpipDevice, NextHop, Outgoing,
-    Progress, Reader, Route, Traits, Wake, Writer,
+    PortRoute, Progress, Reader, Traits, Wake, Writer,
 };
 pub use error::Error;
-use ipnet::Ipv4Net;
 pub use packet::{Checksum, Frame, Offload, Received, Segments};
 pub use port::device::PortSpec;
 pub use port::tap::Tap;
@@ -28,16 +28,17 @@ pub use port::tunnel::{Stray, TunnelSpec};
 use self::engine::Worker;
 use self::port::device::{self, Common, DeviceWriter};
 use self::port::ipip::IpipReader;
+use self::port::pair::Pair;
 use self::port::transit::{self, TransitReader};
 use self::port::tunnel::{self, Strays};
 use crate::sys::io::{CbtSocket, IpipSocket, raise_file_limit};
-use crate::types::IfId;
+use crate::types::{Dual, Family, IfId, Net, PerFamily};
 
 /// The stages that do no I/O, for the fuzzer.
 pub mod stages {
     pub use super::engine::{Coalescer, Frames};
     pub use super::packet::{Packet, Reassembly};
-    pub use super::port::tap::{answer_ping, parse_arp};
+    pub use super::port::tap::{answer_ping, parse_arp, parse_ndp};
 }
 
 /// What is fixed when the data plane starts.
@@ -45,16 +46,27 @@ pub mod stages {
 pub struct Settings {
     /// How many shards share the groups. By default, one for every two CPUs, and at most 8.
     pub shards: Option<usize>,
+    /// Whether the ports carry IPv6 too.
+    pub ipv6: bool,
 }
 
 /// The running [`Engine`], with its ports. Dropping it stops its threads.
 pub struct Dataplane {
     /// Before the engine, whose threads end only once they are a port's last owner.
     devices: BTreeMap<IfId, Arc<DeviceWriter>>,
-    transit: Option<(transit::Rules, Worker)>,
+    transit: Dual<Transit>,
+    /// Reads IPv6 in IPv6, if IPv6 is on.
+    ipv6: Option<Worker>,
     engine: Engine,
     common: Arc<Common>,
     strays: Arc<Strays>,
+}
+
+/// Each family's reader of other routers' IP-in-IP, while one is needed.
+struct Transit;
+
+impl PerFamily for Transit {
+    type Of<A: Family> = Option<(transit::Rules<A>, Worker)>;
 }
 
 impl Deref for Dataplane {
@@ -77,17 +89,29 @@ impl Dataplane {
     /// are empty, and look at [`failure`](Engine::failure).
     pub fn start(settings: Settings, wake: Wake) -> Result<Self, Error> {
         raise_file_limit();
-        let ipip = IpipSocket::open().map_err(Error::during("open a raw socket for IP-in-IP"))?;
-        let routed = CbtSocket::open().map_err(Error::during("open a raw socket for CBT"))?;
+        let ipip = IpipSocket::open(settings.ipv6)
+            .map_err(Error::during("open a raw socket for IP-in-IP"))?;
+        let routed =
+            CbtSocket::open(settings.ipv6).map_err(Error::during("open a raw socket for CBT"))?;
         let (ipip, routed) = (Arc::new(ipip), Arc::new(routed));
         let cpus = thread::available_parallelism().map_or(1, usize::from);
         let shards = settings.shards.unwrap_or((cpus / 2).min(8)).max(1);
         let common = Common::open(shards, Arc::clone(&routed));
         let common = Arc::new(common.map_err(Error::during("map a packet ring"))?);
-        let reader = IpipReader::new(Arc::clone(&ipip));
-        let engine = Engine::start(shards, (ipip, routed), reader, wake);
+        let reader = IpipReader::<Ipv4Addr>::new(Arc::clone(&ipip));
+        let engine = Engine::start(shards, (Arc::clone(&ipip), routed), reader, wake);
         let engine = engine.map_err(Error::during("start a thread"))?;
-        Ok(Self { devices: BTreeMap::new(), transit: None, engine, common, strays: Arc::default() })
+        let ipv6 =
+            settings.ipv6.then(|| engine.read_ipip("rx-ipip6", IpipReader::<Ipv6Addr>::new(ipip)));
+        let ipv6 = ipv6.transpose().map_err(Error::during("start a thread"))?;
+        Ok(Self {
+            devices: BTreeMap::new(),
+            transit: Dual::default(),
+            ipv6,
+            engine,
+            common,
+            strays: Arc::default(),
+        })
     }
 
     /// Adds a kernel device as a port, or changes it. Its counters carry on.
@@ -98,9 +122,19 @@ impl Dataplane {
             return Ok(());
         }
         self.close_port(id);
-        let (writer, reader) = device::open(&spec, Arc::clone(&self.common), self.ports())
-            .map_err(Error::during(format!("open packet sockets on {:?}", spec.name)))?;
-        self.open((id, &spec.name), traits, writer.clone(), Box::new(reader), Some(spec.ifindex))
+        let open = |beside| {
+            device::open(&spec, Arc::clone(&self.common), self.ports(), beside)
+                .map_err(Error::during(format!("open packet sockets on {:?}", spec.name)))
+        };
+        let (writer, reader) = open(None)?;
+        let (whole, reader): (Arc<dyn Writer>, Box<dyn Reader>) = match self.ipv6 {
+            None => (writer.clone(), Box::new(reader)),
+            Some(_) => {
+                let v6 = open(Some(&writer))?;
+                (Arc::new(Pair([writer.clone(), v6.0])), Box::new(Pair([reader, v6.1])))
+            }
+        };
+        self.open((id, &spec.name), traits, whole, reader, Some(spec.ifindex))
             .map_err(Error::during(format!("start a thread for {:?}", spec.name)))?;
         self.devices.insert(id, writer);
         Ok(())
@@ -126,10 +160,10 @@ impl Dataplane {
         id: IfId,
         name: &str,
         tap: &Tap,
-        address: Ipv4Net,
+        addresses: &[Net<IpAddr>],
         traits: Traits,
     ) -> Result<(), Error> {
-        let (writer, reader) = tap.port(address);
+        let (writer, reader) = tap.port(addresses, self.ipv6.is_some());
         self.attach(id, name, traits, writer, reader)
     }
 
@@ -139,7 +173,7 @@ impl Dataplane {
             Some(port) => format!("open UDP port {port} on {}", spec.local),
             None => format!("open raw sockets on {}", spec.local),
         };
-        let halves = tunnel::open(name, spec, Arc::clone(&self.strays));
+        let halves = tunnel::open(name, spec, self.ipv6.is_some(), Arc::clone(&self.strays));
         let (writer, reader) = halves.map_err(Error::during(action))?;
         let traits = Traits { mtu: u32::from(u16::MAX) - spec.overhead(), offloads: false };
         self.attach(id, name, traits, writer, reader)
@@ -151,18 +185,19 @@ impl Dataplane {
     }
 
     /// Passes other routers' IP-in-IP on by these rules, or not at all.
-    pub fn set_transit(&mut self, rules: Option<TransitRules>) -> Result<(), Error> {
+    pub fn set_transit<A: Family>(&mut self, rules: Option<TransitRules<A>>) -> Result<(), Error> {
         let Some(rules) = rules else {
-            self.transit.take().inspect(|(rules, _)| rules.store(Arc::default()));
+            A::half_mut(&mut self.transit).take().inspect(|(rules, _)| rules.store(Arc::default()));
             return Ok(());
         };
-        if self.transit.is_none() {
+        if A::half(&self.transit).is_none() {
             let (rules, reader) =
-                TransitReader::open().map_err(Error::during("listen for IP-in-IP"))?;
+                TransitReader::<A>::open().map_err(Error::during("listen for IP-in-IP"))?;
             let worker = self.read_ipip("rx-transit", reader);
-            self.transit = Some((rules, worker.map_err(Error::during("start a thread"))?));
+            *A::half_mut(&mut self.transit) =
+                Some((rules, worker.map_err(Error::during("start a thread"))?));
         }
-        self.transit.as_ref().inspect(|(current, _)| current.store(Arc::new(rules)));
+        A::half(&self.transit).as_ref().inspect(|(current, _)| current.store(Arc::new(rules)));
         Ok(())
     }
 

@@ -2,23 +2,23 @@
 
 use serde_json::{Value, json};
 
-use crate::types::TreeKey;
+use crate::types::{Family, TreeKey};
 use crate::wire::bootstrap::{Candidate, RangeCores};
 use crate::wire::igmp::{Record, RecordType, Version};
 use crate::wire::msnip::Order;
 use crate::wire::{cbt, igmp, msnip};
 
-fn names(trees: &[TreeKey]) -> Vec<String> {
+fn names<A: Family>(trees: &[TreeKey<A>]) -> Vec<String> {
     trees.iter().map(TreeKey::to_string).collect()
 }
 
-fn range_cores(range: &RangeCores) -> Value {
-    let candidate = |Candidate { core, holdtime, priority }: &Candidate| json!({"core": core, "holdtime": holdtime, "priority": priority});
+fn range_cores<A: Family>(range: &RangeCores<A>) -> Value {
+    let candidate = |Candidate { core, holdtime, priority }: &Candidate<A>| json!({"core": core, "holdtime": holdtime, "priority": priority});
     let cores: Vec<_> = range.cores.iter().map(candidate).collect();
     json!({"range": range.groups, "total": range.total, "cores": cores})
 }
 
-pub fn cbt(message: &cbt::Message) -> Value {
+pub fn cbt<A: Family>(message: &cbt::Message<A>) -> Value {
     use cbt::Message::*;
     match message {
         Hello { preference } => json!({"type": "hello", "preference": preference}),
@@ -90,7 +90,7 @@ pub fn cbt(message: &cbt::Message) -> Value {
         }
         Scout(one) => json!({"type": "scout", "path": one.path, "addresses": one.targets}),
         Relay(one) => {
-            let inner = cbt::Message::parse(&one.payload).ok().filter(cbt::Message::is_routed);
+            let inner = cbt::Message::<A>::parse(&one.payload).ok().filter(cbt::Message::is_routed);
             json!({
                 "type": "relay",
                 "nonce": one.nonce,
@@ -110,7 +110,7 @@ pub fn cbt(message: &cbt::Message) -> Value {
     }
 }
 
-fn record(record: &Record) -> Value {
+fn record<A: Family>(record: &Record<A>) -> Value {
     let kind = match record.kind {
         RecordType::IsInclude => "is_include",
         RecordType::IsExclude => "is_exclude",
@@ -123,14 +123,14 @@ fn record(record: &Record) -> Value {
 }
 
 /// `bytes` are those that `message` was parsed from.
-pub fn igmp(message: &igmp::Message, bytes: &[u8]) -> Value {
+pub fn igmp<A: Family>(message: &igmp::Message<A>, bytes: &[u8]) -> Value {
     use igmp::Message::*;
     match message {
         Query(query) => {
             let (is_v1, is_v3) = (query.version == Version::V1, query.version == Version::V3);
             json!({
                 "type": "query",
-                "version": query.version as u8,
+                "version": query.version.number::<A>(),
                 "group": query.group,
                 "max_response": (!is_v1).then(|| query.max_response.as_millis() as f64 / 1000.0),
                 "suppress": is_v3.then_some(query.suppress),
@@ -140,13 +140,17 @@ pub fn igmp(message: &igmp::Message, bytes: &[u8]) -> Value {
             })
         }
         V1Report(group) => json!({"type": "report", "version": 1, "group": group}),
-        V2Report(group) => json!({"type": "report", "version": 2, "group": group}),
-        Leave(group) => json!({"type": "leave", "version": 2, "group": group}),
+        V2Report(group) => {
+            json!({"type": "report", "version": Version::V2.number::<A>(), "group": group})
+        }
+        Leave(group) => {
+            json!({"type": "leave", "version": Version::V2.number::<A>(), "group": group})
+        }
         V3Report(records) => {
             let ignored = usize::from(u16::from_be_bytes([bytes[6], bytes[7]])) - records.len();
             json!({
                 "type": "report",
-                "version": 3,
+                "version": Version::V3.number::<A>(),
                 "records": records.iter().map(record).collect::<Vec<_>>(),
                 "ignored_records": (ignored != 0).then_some(ignored),
             })
@@ -163,7 +167,7 @@ pub fn igmp(message: &igmp::Message, bytes: &[u8]) -> Value {
     }
 }
 
-pub fn msnip(message: &msnip::Message) -> Value {
+pub fn msnip<A: Family>(message: &msnip::Message<A>) -> Value {
     use msnip::Message::*;
     match message {
         GroupMap { holdtime, ranges } => {

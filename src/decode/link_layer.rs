@@ -2,7 +2,8 @@
 
 use pcap_file::DataLink;
 
-const AF_INET: u8 = 2;
+/// AF_INET, and AF_INET6 on Linux and on each of the BSDs.
+const FAMILIES: [u8; 5] = [2, 10, 24, 28, 30];
 /// What comes before the EtherType in an 802.2 frame (RFC 1042).
 const SNAP: [u8; 6] = [0xaa, 0xaa, 3, 0, 0, 0];
 
@@ -12,10 +13,13 @@ pub fn ip_packet(link: u16, frame: &[u8]) -> Result<Option<&[u8]>, String> {
     // Raw IP has these two numbers in files that the systems' own libraries wrote.
     let link = if matches!(link, 12 | 14) { DataLink::RAW } else { u32::from(link).into() };
     Ok(match link {
-        DataLink::RAW | DataLink::IPV4 => Some(frame),
-        DataLink::IPV6 => None,
+        DataLink::RAW | DataLink::IPV4 | DataLink::IPV6 => Some(frame),
         DataLink::NULL | DataLink::LOOP => match frame {
-            [AF_INET, 0, 0, 0, packet @ ..] | [0, 0, 0, AF_INET, packet @ ..] => Some(packet),
+            [family, 0, 0, 0, packet @ ..] | [0, 0, 0, family, packet @ ..]
+                if FAMILIES.contains(family) =>
+            {
+                Some(packet)
+            }
             _ => None,
         },
         DataLink::ETHERNET => typed(frame, 12, 14),
@@ -38,7 +42,7 @@ fn typed(frame: &[u8], offset: usize, end: usize) -> Option<&[u8]> {
     let (mut kind, mut rest) = (word(frame, offset)?, frame.get(end..)?);
     loop {
         let length = match kind {
-            0x0800 => return Some(rest),
+            0x0800 | 0x86dd => return Some(rest),
             0x8864 => return ppp(rest.get(6..)?),
             0x8847 | 0x8848 => return mpls(rest),
             // VLAN tags.
@@ -53,7 +57,7 @@ fn typed(frame: &[u8], offset: usize, end: usize) -> Option<&[u8]> {
 /// Either field of the header may be compressed (RFC 1661 §6.5 and §6.6).
 fn ppp(frame: &[u8]) -> Option<&[u8]> {
     match frame.strip_prefix(&[0xff, 3]).unwrap_or(frame) {
-        [0, 0x21, packet @ ..] | [0x21, packet @ ..] => Some(packet),
+        [0, 0x21 | 0x57, packet @ ..] | [0x21 | 0x57, packet @ ..] => Some(packet),
         _ => None,
     }
 }

@@ -5,6 +5,7 @@
 
 mod capture;
 mod fields;
+mod header;
 mod input;
 mod link_layer;
 mod pcap;
@@ -12,27 +13,26 @@ mod pcapng;
 mod reassembly;
 
 use std::fmt;
-use std::net::Ipv4Addr;
-use std::ops::Range;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use pnet::packet::Packet;
-use pnet::packet::ipv4::{Ipv4Flags, Ipv4Packet};
 use serde::Serialize;
 use serde_json::{Value, json};
 
 pub use capture::{Frame, read};
 
+use self::header::Header;
 use self::reassembly::Reassembly;
-use crate::wire::ipv4::{CBT, HEADER, IGMP};
-use crate::wire::{Malformed, cbt, checksum, igmp};
+use crate::types::Family;
+use crate::wire::ip::{CBT, HEADER, IGMP};
+use crate::wire::{Malformed, cbt, checksum, igmp, ipv6};
 
 const IP_IN_IP: u8 = 4;
 
 /// One packet. Its field names are a promise to users.
 #[derive(Clone, Debug, Serialize)]
 pub struct Decoded {
-    source: Ipv4Addr,
-    destination: Ipv4Addr,
+    source: IpAddr,
+    destination: IpAddr,
     protocol: &'static str,
     /// An object whose first key is `type`.
     #[serde(flatten)]
@@ -56,32 +56,10 @@ pub fn decode(bytes: &[u8]) -> Option<Decoded> {
     Decoder::default().packet(bytes, false)
 }
 
-fn header(bytes: &[u8]) -> Option<Ipv4Packet<'_>> {
-    Ipv4Packet::new(bytes).filter(|view| view.get_version() == 4)
-}
-
-/// Where the payload lies in a packet of which there are `captured` bytes.
-fn extent(view: &Ipv4Packet, captured: usize) -> Range<usize> {
-    // Segmentation offload leaves the length at zero.
-    let end = Some(view.get_total_length().into()).filter(|length| *length != 0);
-    usize::from(view.get_header_length()) * 4..end.unwrap_or(captured)
-}
-
-fn fragment_offset(view: &Ipv4Packet) -> usize {
-    usize::from(view.get_fragment_offset()) * 8
-}
-
-fn is_last(view: &Ipv4Packet) -> bool {
-    view.get_flags() & Ipv4Flags::MoreFragments == 0
-}
-
 impl Decoded {
-    fn new(view: &Ipv4Packet, protocol: &'static str, fields: Value) -> Self {
-        let header = view.packet().get(..usize::from(view.get_header_length()) * 4);
-        // Checksum offload leaves zero, and the card fills it in after the capture.
-        let is_wrong = view.get_checksum() != 0 && header.is_some_and(|h| !checksum::is_valid(h));
-        let (source, destination) = (view.get_source(), view.get_destination());
-        let ip_checksum = is_wrong.then_some("wrong");
+    fn new(header: &Header, protocol: &'static str, fields: Value) -> Self {
+        let ([source, destination], ip_checksum) =
+            (header.ends, header.has_wrong_checksum.then_some("wrong"));
         Self { source, destination, protocol, fields, ip_checksum, inner: None }
     }
 }
@@ -97,93 +75,110 @@ impl Decoder {
     }
 
     fn control(&mut self, bytes: &[u8], is_cut: bool) -> Option<Decoded> {
-        let view = header(bytes)?;
-        let number = view.get_next_level_protocol().0;
-        let name = match number {
-            CBT => "CBT",
-            IGMP => "IGMP",
+        let header = Header::read(bytes)?;
+        let Header { ref extent, piece, protocol, .. } = header;
+        let kept = bytes.get(extent.start..).filter(|_| piece.offset == 0).unwrap_or_default();
+        let name = match (protocol, header.is_v6()) {
+            (CBT, _) => "CBT",
+            (IGMP, false) => "IGMP",
+            (ipv6::ICMP, true) if kept.first().copied().is_some_and(ipv6::is_membership) => "MLD",
             _ => return None,
         };
-        let (extent, offset) = (extent(&view, bytes.len()), fragment_offset(&view));
+        let message =
+            |body: &[u8]| match header.is_v6() && ipv6::sum(bytes, protocol, body) != 0xffff {
+                true => (name, with_guess(malformed(Malformed::BadChecksum), &header, body)),
+                false => message(name, &header, body),
+            };
         let (name, fields) = match bytes.get(extent.clone()) {
             _ if extent.start < HEADER || extent.end < extent.start => {
                 (name, malformed(Malformed::BadField))
             }
             None if is_cut => {
-                let kept = bytes.get(extent.start..).filter(|_| offset == 0).unwrap_or_default();
                 let fields =
                     json!({"type": "partial", "captured": bytes.len(), "length": extent.end});
-                (name, with_guess(fields, number, kept))
+                (name, with_guess(fields, &header, kept))
             }
             None => (name, malformed(Malformed::Truncated)),
-            Some(body) if offset == 0 && is_last(&view) => message(name, number, body),
-            Some(piece) => {
-                let key =
-                    (view.get_source(), view.get_destination(), number, view.get_identification());
-                match self.reassembly.add(key, offset, piece, is_last(&view)) {
-                    Some(body) => message(name, number, &body),
-                    None => (name, json!({"type": "fragment", "offset": offset})),
-                }
-            }
+            Some(body) if piece.offset == 0 && piece.is_last => message(body),
+            Some(part) => match self.reassembly.add(
+                (header.ends, protocol, piece.id),
+                piece.offset,
+                part,
+                piece.is_last,
+            ) {
+                Some(body) => message(&body),
+                None => (name, json!({"type": "fragment", "offset": piece.offset})),
+            },
         };
-        Some(Decoded::new(&view, name, fields))
+        Some(Decoded::new(&header, name, fields))
     }
 
     /// Only headers are read, so fragments and packets that the capture cut short decode too.
     fn encapsulated(&mut self, bytes: &[u8], is_cut: bool) -> Option<Decoded> {
-        let outer = header(bytes).filter(|view| view.get_next_level_protocol().0 == IP_IN_IP)?;
-        let (offset, start) = (fragment_offset(&outer), extent(&outer, 0).start.max(HEADER));
+        let outer = Header::read(bytes)
+            .filter(|outer| matches!(outer.protocol, IP_IN_IP | ipv6::ENCAPSULATED))?;
+        let (offset, start) = (outer.piece.offset, outer.extent.start.max(HEADER));
         let payload = bytes.get(start..).filter(|_| offset == 0).unwrap_or_default();
-        let fields = match header(payload) {
+        let fields = match Header::read(payload) {
             Some(inner) => json!({
                 "type": "data",
-                "sender": inner.get_source(),
-                "group": inner.get_destination(),
-                "inner_protocol": inner.get_next_level_protocol().0,
-                "ttl": inner.get_ttl(),
-                "length": extent(&inner, payload.len()).end,
+                "sender": inner.ends[0],
+                "group": inner.ends[1],
+                "inner_protocol": inner.protocol,
+                "ttl": inner.ttl,
+                "length": inner.extent.end,
             }),
             None if offset != 0 => json!({"type": "fragment", "offset": offset}),
-            None if payload.len() >= HEADER => malformed(Malformed::BadVersion),
+            None if payload.len() >= HEADER
+                && (outer.protocol == IP_IN_IP || payload[0] >> 4 != 6) =>
+            {
+                malformed(Malformed::BadVersion)
+            }
             None if is_cut => {
-                json!({"type": "partial", "captured": bytes.len(), "length": outer.get_total_length()})
+                json!({"type": "partial", "captured": bytes.len(), "length": outer.extent.end})
             }
             None => malformed(Malformed::Truncated),
         };
-        let inner = is_last(&outer).then(|| self.control(payload, is_cut)).flatten().map(Box::new);
+        let inner =
+            outer.piece.is_last.then(|| self.control(payload, is_cut)).flatten().map(Box::new);
         Some(Decoded { inner, ..Decoded::new(&outer, "IPIP", fields) })
     }
 }
 
 /// The protocol's name, and the fields.
-fn parse(protocol: u8, body: &[u8]) -> Result<(&'static str, Value), Malformed> {
+fn parse(header: &Header, body: &[u8]) -> Result<(&'static str, Value), Malformed> {
+    let parse = if header.is_v6() { parse_in::<Ipv6Addr> } else { parse_in::<Ipv4Addr> };
+    parse(header.protocol, body)
+}
+
+fn parse_in<A: Family>(protocol: u8, body: &[u8]) -> Result<(&'static str, Value), Malformed> {
     if protocol == CBT {
-        return Ok(("CBT", fields::cbt(&cbt::Message::parse(body)?)));
+        return Ok(("CBT", fields::cbt(&cbt::Message::<A>::parse(body)?)));
     }
-    Ok(match igmp::Message::parse(body)? {
+    Ok(match igmp::Message::<A>::parse(body)? {
         igmp::Message::Msnip(message) => ("MSNIP", fields::msnip(&message)),
-        message => ("IGMP", fields::igmp(&message, body)),
+        message => (A::either("IGMP", "MLD"), fields::igmp(&message, body)),
     })
 }
 
-fn message(name: &'static str, protocol: u8, body: &[u8]) -> (&'static str, Value) {
-    parse(protocol, body).unwrap_or_else(|fault| match (fault, body) {
+fn message(name: &'static str, header: &Header, body: &[u8]) -> (&'static str, Value) {
+    parse(header, body).unwrap_or_else(|fault| match (fault, body) {
         (Malformed::UnknownType, [first, ..]) => {
-            let code = if protocol == CBT { first & 0xf } else { *first };
+            let code = if header.protocol == CBT { first & 0xf } else { *first };
             (name, json!({"type": "unknown", "code": code}))
         }
-        (Malformed::BadChecksum, _) => (name, with_guess(malformed(fault), protocol, body)),
+        (Malformed::BadChecksum, _) => (name, with_guess(malformed(fault), header, body)),
         _ => (name, malformed(fault)),
     })
 }
 
 /// Adds what `body` says if its checksum is disregarded.
-fn with_guess(mut fields: Value, protocol: u8, body: &[u8]) -> Value {
+fn with_guess(mut fields: Value, header: &Header, body: &[u8]) -> Value {
     let mut body = body.to_vec();
     if body.len() >= 4 {
         checksum::fill(&mut body, 2);
     }
-    if let Ok((_, guess)) = parse(protocol, &body) {
+    if let Ok((_, guess)) = parse(header, &body) {
         fields["reads_as"] = guess;
     }
     fields

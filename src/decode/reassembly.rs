@@ -1,7 +1,7 @@
 //! Puts control messages together that a narrow path below a tunnel has cut up.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::net::Ipv4Addr;
+use std::net::IpAddr;
 
 /// With more unfinished messages than this, the oldest is forgotten.
 const MOST_MESSAGES: usize = 64;
@@ -9,7 +9,7 @@ const MOST_MESSAGES: usize = 64;
 const MOST_PIECES: usize = 256;
 
 /// Source, destination, protocol and identification (RFC 791).
-pub type Key = (Ipv4Addr, Ipv4Addr, u8, u16);
+pub type Key = ([IpAddr; 2], u8, u32);
 
 /// Each piece by its offset, with whether it is the last.
 type Pieces = BTreeMap<usize, (Vec<u8>, bool)>;

@@ -1,31 +1,31 @@
 //! What arrived and could not be taken in, so that its group is unknown.
 
 use std::collections::BTreeSet;
-use std::net::SocketAddrV4;
+use std::net::SocketAddr;
 
 use super::{Case, Finding, fault, list};
 use crate::forward::DropReason;
 use crate::protocol::view::LinkView;
+use crate::types::Family;
 
-pub(super) fn findings(case: &Case) -> Vec<Finding> {
+pub(super) fn findings<A: Family>(case: &Case<A>) -> Vec<Finding> {
     let mut all = unknown_peers(case);
     all.extend(unreadable_frames(case));
     all
 }
 
 /// The near and the far end of a UDP tunnel.
-fn ends(link: &LinkView) -> Option<[SocketAddrV4; 2]> {
+fn ends<A: Family>(link: &LinkView<A>) -> Option<[SocketAddr; 2]> {
     let settings = &link.spec.settings;
     let port = settings.udp_port()?;
-    let far = SocketAddrV4::new(settings.remote?, settings.remote_port.unwrap_or(port));
-    Some([SocketAddrV4::new(settings.local?, port), far])
+    let far = SocketAddr::new(settings.remote?, settings.remote_port.unwrap_or(port));
+    Some([SocketAddr::new(settings.local?, port), far])
 }
 
-fn unknown_peers(case: &Case) -> Vec<Finding> {
+fn unknown_peers<A: Family>(case: &Case<A>) -> Vec<Finding> {
     let tunnels: Vec<_> =
         case.links().filter_map(|(id, link)| Some((id, ends(&link)?, link))).collect();
-    let is_known =
-        |from: &SocketAddrV4| tunnels.iter().any(|(_, [_, far], _)| far.ip() == from.ip());
+    let is_known = |from: &SocketAddr| tunnels.iter().any(|(_, [_, far], _)| far.ip() == from.ip());
     let mut all = Vec::new();
     for (id, [near, far], link) in &tunnels {
         let strays = case.around.strays.iter().filter(|(from, to)| to == near && from != far);
@@ -53,7 +53,7 @@ fn unknown_peers(case: &Case) -> Vec<Finding> {
     all
 }
 
-fn unreadable_frames(case: &Case) -> Option<Finding> {
+fn unreadable_frames<A: Family>(case: &Case<A>) -> Option<Finding> {
     let samples = case.around.drops.recent(case.around.now).map(|(sample, _)| sample);
     let unread = samples
         .filter(|one| one.reason == DropReason::UnsupportedOffload && one.sender.is_unspecified());

@@ -1,37 +1,41 @@
 //! The facts about the tree in question, and how they are told.
 
 use std::collections::BTreeSet;
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
 use super::{LISTED, Question, Sample, Surroundings, list};
 use crate::forward::{Arrival, Decision, Header, SourceFilter, decide};
 use crate::protocol::view::{LinkView, MemberView, Progress, TreeView};
 use crate::protocol::{Hop, Router};
-use crate::types::{Channel, Group, IfId, TreeKey, covers};
+use crate::types::{Both, Channel, Family, Group, IfId, TreeKey, covers};
 
 /// What is known of the tree in question.
-pub(super) struct Case<'a> {
-    pub router: &'a Router,
-    pub around: &'a Surroundings<'a>,
-    pub group: Group,
+pub(super) struct Case<'a, A: Family> {
+    pub router: &'a Router<A>,
+    pub around: &'a Surroundings<'a, A>,
+    pub group: Group<A>,
     pub is_ssm: bool,
     /// The one that was asked about, or else the first that has a channel here.
-    pub source: Option<Ipv4Addr>,
+    pub source: Option<A>,
     /// Whether the question named it.
     pub is_source_given: bool,
     pub interface: Option<&'a str>,
     /// The sources that have a channel or members here.
-    pub channels: BTreeSet<Ipv4Addr>,
-    pub tree: Option<TreeView>,
+    pub channels: BTreeSet<A>,
+    pub tree: Option<TreeView<A>>,
     /// The core, or a channel's source.
-    pub target: Option<Ipv4Addr>,
-    pub members: Vec<MemberView>,
+    pub target: Option<A>,
+    pub members: Vec<MemberView<A>>,
 }
 
-impl<'a> Case<'a> {
-    pub fn open(router: &'a Router, around: &'a Surroundings<'a>, question: &'a Question) -> Self {
-        let group = question.group;
+impl<'a, A: Family> Case<'a, A> {
+    pub fn open(
+        router: &'a Router<A>,
+        around: &'a Surroundings<'a, A>,
+        question: &'a Question,
+    ) -> Self {
+        let group = question.group.only().unwrap_or(Group::FIRST);
         let is_ssm = router.table().is_ssm(group);
         let mut members: Vec<_> = router.members().filter(|one| one.group == group).collect();
         members.sort_by_key(|member| member.interface);
@@ -45,7 +49,7 @@ impl<'a> Case<'a> {
                 }
             }
         }
-        let source = question.source.or(channels.first().copied());
+        let source = question.source.and_then(A::of).or(channels.first().copied());
         let key = match is_ssm {
             true => source.map(|source| TreeKey::Channel(Channel { source, group })),
             false => Some(TreeKey::Group(group)),
@@ -79,27 +83,27 @@ impl<'a> Case<'a> {
         list(names)
     }
 
-    pub fn hop(&self, hop: Hop) -> String {
+    pub fn hop(&self, hop: Hop<A>) -> String {
         format!("{} on {}", hop.address, self.name(hop.interface))
     }
 
-    pub fn progress(&self) -> Progress {
+    pub fn progress(&self) -> Progress<A> {
         self.tree.as_ref().map_or(Progress::Idle, |tree| tree.progress)
     }
 
-    pub fn is_local(&self, address: Ipv4Addr) -> bool {
+    pub fn is_local(&self, address: A) -> bool {
         self.router.table().is_local(address)
     }
 
     /// The interfaces that work.
-    pub fn links(&self) -> impl Iterator<Item = (IfId, LinkView<'a>)> + use<'a> {
+    pub fn links(&self) -> impl Iterator<Item = (IfId, LinkView<'a, A>)> + use<'a, A> {
         let mut links: Vec<_> = self.router.links().collect();
         links.sort_unstable_by_key(|(_, link)| &link.spec.name);
         links.into_iter()
     }
 
     /// Whether the question singles this link out, by its name or as the source's own.
-    pub fn is_asked_about(&self, link: &LinkView) -> bool {
+    pub fn is_asked_about(&self, link: &LinkView<A>) -> bool {
         match (self.interface, self.source) {
             (Some(name), _) => link.spec.name == name,
             (None, source) => source.is_some_and(|source| {
@@ -111,14 +115,14 @@ impl<'a> Case<'a> {
     }
 
     /// The way to the core or source.
-    pub fn way(&self) -> Option<Hop> {
+    pub fn way(&self) -> Option<Hop<A>> {
         self.target
             .filter(|target| !self.is_local(*target))
             .and_then(|target| self.router.lookup(target))
     }
 
     pub fn has_members_on(&self, id: IfId) -> bool {
-        let wants = |member: &MemberView| {
+        let wants = |member: &MemberView<A>| {
             !self.is_ssm || self.source.is_some_and(|source| member.filter.admits(source))
         };
         self.members.iter().any(|member| member.interface == id && wants(member))
@@ -127,8 +131,8 @@ impl<'a> Case<'a> {
     /// The recent drops that the question means, each with its age.
     pub fn drops(&self) -> impl Iterator<Item = (&'a Sample, Duration)> {
         self.around.drops.recent(self.around.now).filter(|(sample, _)| {
-            sample.group == self.group
-                && (!self.is_source_given || self.source == Some(sample.sender))
+            sample.group == self.group.any()
+                && (!self.is_source_given || self.source == A::of(sample.sender))
                 && self.interface.is_none_or(|name| sample.interface.as_deref() == Some(name))
         })
     }
@@ -224,7 +228,7 @@ impl<'a> Case<'a> {
     }
 
     /// Asks the forwarding decision itself, with a TTL that passes every threshold it can.
-    fn fate(&self, arrival: Arrival, source: Ipv4Addr) -> String {
+    fn fate(&self, arrival: Arrival, source: A) -> String {
         let header = Header { source, group: self.group, ttl: u8::MAX };
         match decide(self.router.table(), arrival, &header) {
             Decision::Replicate(outputs) => format!("sent on {}", self.names(outputs)),
@@ -234,18 +238,26 @@ impl<'a> Case<'a> {
     }
 
     pub fn packets(&self) -> Vec<String> {
-        /// Stands for a sender on none of the links (RFC 5737).
-        const FAR_AWAY: Ipv4Addr = Ipv4Addr::new(203, 0, 113, 1);
+        // Stands for a sender on none of the links (RFC 5737).
+        let far_away = Both {
+            v4: Ipv4Addr::new(203, 0, 113, 1),
+            v6: Ipv6Addr::new(0x3fff, 0, 0, 0, 0, 0, 0, 1),
+        }
+        .get();
         let is_narrowed =
             self.interface.is_some() || self.links().any(|(_, link)| self.is_asked_about(&link));
         let mut fates: Vec<(String, Vec<IfId>)> = Vec::new();
         for (id, link) in self.links().filter(|(_, link)| !is_narrowed || self.is_asked_about(link))
         {
-            let hosts = link.spec.subnets.iter().flat_map(|subnet| subnet.hosts().take(4));
+            let hosts = link.spec.subnets.iter().flat_map(|subnet| {
+                let (first, last) = (subnet.first().bits(), subnet.last().bits());
+                let ends = u128::from(last - first > 1);
+                (first + ends..=last - ends).take(4).map(|bits| subnet.addr().with_bits(bits))
+            });
             let mut hosts =
                 hosts.filter(|host| !self.is_local(*host) && Some(*host) != self.target);
             let fate =
-                self.fate(Arrival::Native(id), self.source.or(hosts.next()).unwrap_or(FAR_AWAY));
+                self.fate(Arrival::Native(id), self.source.or(hosts.next()).unwrap_or(far_away));
             match fates.iter_mut().find(|(other, _)| *other == fate) {
                 Some((_, ids)) => ids.push(id),
                 None => fates.push((fate, vec![id])),
@@ -259,7 +271,7 @@ impl<'a> Case<'a> {
         let line = |(fate, ids): (String, Vec<IfId>)| format!("from {}: {fate}", self.names(ids));
         let mut lines: Vec<_> = fates.into_iter().map(line).collect();
         if !self.is_ssm && !is_narrowed && self.target.is_some_and(|core| self.is_local(core)) {
-            let fate = self.fate(Arrival::Encapsulated, self.source.unwrap_or(FAR_AWAY));
+            let fate = self.fate(Arrival::Encapsulated, self.source.unwrap_or(far_away));
             lines.push(format!("in IP-in-IP: {fate}"));
         }
         if lines.is_empty() {

@@ -1,7 +1,7 @@
 //! Remembers whose packets were dropped lately.
 
 use std::collections::BTreeMap;
-use std::net::Ipv4Addr;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,13 +17,13 @@ const MAX_SAMPLES: usize = 4096;
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Sample {
     /// Its destination.
-    pub group: Group,
+    pub group: Group<IpAddr>,
     /// Why it was dropped.
     pub reason: DropReason,
     /// The name of the interface; `None` if it arrived in IP-in-IP.
     pub interface: Option<Arc<str>>,
     /// Its source.
-    pub sender: Ipv4Addr,
+    pub sender: IpAddr,
     /// Whether its frame came from a MAC that no router has spoken from.
     pub is_from_a_host: bool,
 }
@@ -67,7 +67,7 @@ mod tests {
         let (mut drops, group) = (Drops::default(), "239.1.1.1".parse().unwrap());
         let at = |number| Time::ZERO + Duration::from_millis(u64::from(number / 100));
         for number in 0..50_000_u32 {
-            let (reason, sender) = (DropReason::TtlExpired, number.into());
+            let (reason, sender) = (DropReason::TtlExpired, number.to_be_bytes().into());
             drops.remember(
                 at(number),
                 Sample { group, reason, interface: None, sender, is_from_a_host: false },
@@ -75,7 +75,7 @@ mod tests {
             assert!(drops.seen_at.len() <= MAX_SAMPLES);
         }
         let newest = drops.recent(at(50_000)).last().unwrap().0.sender;
-        assert_eq!(newest.to_bits(), 49_999);
+        assert_eq!(newest, IpAddr::from(49_999_u32.to_be_bytes()));
         assert_eq!(drops.recent(at(50_000) + MEMORY).count(), 0);
     }
 }

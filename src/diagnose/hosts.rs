@@ -4,13 +4,13 @@ use super::{Case, Finding, fault, list, note};
 use crate::forward::DropReason;
 use crate::protocol::Refusal;
 use crate::protocol::view::{LinkView, Progress};
-use crate::types::IfId;
+use crate::types::{Family, IfId};
 use crate::wire::igmp::Version;
 
-const NAME_THE_SOURCE: &str = "A receiver must name the source, over IGMPv3: `cbtd recv GROUP:PORT \
+const NAME_THE_SOURCE: &str = "A receiver must name the source, over IGMPv3 or MLDv2: `cbtd recv GROUP:PORT \
                                --source IP`. A join for any source is refused in `ssm_ranges`.";
 
-pub(super) fn findings(case: &Case) -> Vec<Finding> {
+pub(super) fn findings<A: Family>(case: &Case<A>) -> Vec<Finding> {
     let older = case.links().filter_map(|(id, link)| older_igmp(case, id, &link));
     let mut all: Vec<_> = older.chain(any_source(case)).chain(local_member(case)).collect();
     all.extend(limit(case));
@@ -24,7 +24,7 @@ pub(super) fn findings(case: &Case) -> Vec<Finding> {
 }
 
 /// The hosts on a link whose reports for the group were refused, by whether they spoke IGMPv3.
-fn refused(case: &Case, link: Option<IfId>, is_v3: bool) -> Vec<String> {
+fn refused<A: Family>(case: &Case<A>, link: Option<IfId>, is_v3: bool) -> Vec<String> {
     let reports = case.router.refused_reports().filter(|(id, report)| {
         link.is_none_or(|link| link == *id)
             && report.group == case.group
@@ -33,38 +33,41 @@ fn refused(case: &Case, link: Option<IfId>, is_v3: bool) -> Vec<String> {
     reports.map(|(id, report)| format!("{} on {}", report.host, case.name(id))).collect()
 }
 
-fn older_igmp(case: &Case, id: IfId, link: &LinkView) -> Option<Finding> {
+fn older_igmp<A: Family>(case: &Case<A>, id: IfId, link: &LinkView<A>) -> Option<Finding> {
     link.querier.filter(|_| case.is_ssm)?;
     let (name, hosts) = (&link.spec.name, refused(case, Some(id), false));
     let is_bridge =
         case.around.interfaces.iter().any(|one| *one.name == **name && one.is_older_querier);
-    let wait = "Hosts return to v3 by themselves, within about five minutes.";
+    let (protocol, newest) = (A::either("IGMP", "MLD"), Version::V3.number::<A>());
+    let (key, word) = (A::either("igmp.version", "igmp.mld_version"), protocol.to_lowercase());
+    let wait = format!("Hosts return to v{newest} by themselves, within about five minutes.");
     let (why, cure) = match link.older_querier {
         _ if link.spec.settings.igmp.version < Version::V3 => (
-            "its `igmp.version` is older than v3".to_owned(),
-            format!("Set `igmp.version: 3` there. {wait}"),
+            format!("its `{key}` is older than v{newest}"),
+            format!("Set `{key}: {newest}` there. {wait}"),
         ),
         _ if is_bridge => (
-            format!("the bridge {name} is an IGMPv2 querier itself"),
-            format!("Run `ip link set {name} type bridge mcast_igmp_version 3`. {wait}"),
+            format!("the bridge {name} is an {protocol}v{} querier itself", newest - 1),
+            format!("Run `ip link set {name} type bridge mcast_{word}_version {newest}`. {wait}"),
         ),
         Some(querier) if querier.is_unspecified() => (
             "a switch or bridge is a querier older than v3, from 0.0.0.0".to_owned(),
             format!(
-                "Set that querier to IGMPv3, or turn it off. For a Linux bridge, run `ip link set \
-                 BRIDGE type bridge mcast_igmp_version 3`. {wait}"
+                "Set that querier to {protocol}v{newest}, or turn it off. For a Linux bridge, run `ip link set \
+                 BRIDGE type bridge mcast_{word}_version {newest}`. {wait}"
             ),
         ),
         Some(querier) => (
-            format!("the querier {querier} is older than v3"),
-            format!("Set that querier to IGMPv3, or stop it. {wait}"),
+            format!("the querier {querier} is older than v{newest}"),
+            format!("Set that querier to {protocol}v{newest}, or stop it. {wait}"),
         ),
         None if hosts.is_empty() => return None,
         None => (
-            "they speak an IGMP older than v3".to_owned(),
+            format!("they speak an {protocol} older than v{newest}"),
             format!(
-                "On a Linux host, set `net.ipv4.conf.INTERFACE.force_igmp_version` to 0, and stop \
-                 any older querier. {wait} Or use a group outside `ssm_ranges`."
+                "On a Linux host, set `net.{}.conf.INTERFACE.force_{word}_version` to 0, and stop \
+                 any older querier. {wait} Or use a group outside `ssm_ranges`.",
+                A::either("ipv4", "ipv6")
             ),
         ),
     };
@@ -79,26 +82,29 @@ fn older_igmp(case: &Case, id: IfId, link: &LinkView) -> Option<Finding> {
     })
 }
 
-fn any_source(case: &Case) -> Option<Finding> {
+fn any_source<A: Family>(case: &Case<A>) -> Option<Finding> {
     let hosts = refused(case, None, true);
     let cause = format!("The join of {} was refused, because it names no source.", list(&hosts));
     (!hosts.is_empty()).then(|| fault("ssm_mismatch", cause, NAME_THE_SOURCE))
 }
 
-fn local_member(case: &Case) -> Option<Finding> {
+fn local_member<A: Family>(case: &Case<A>) -> Option<Finding> {
     let devices = &case.around.local_joins;
     let cause = format!(
         "A program on this machine has joined on {}. The router neither hears its joins nor \
          forwards to it: it gets only what others send on that link.",
         list(devices)
     );
-    let cure = "Run the program on another host or in a container. Or add the interface `{name: \
-                apps0, type: tap, address: 10.99.0.1/24}`, run `ip address add 10.99.0.2/24 dev \
-                apps0` and `ip link set apps0 up`, and let the program join on apps0.";
+    let (port, own) = A::either(("10.99.0.1/24", "10.99.0.2/24"), ("fd99::1/64", "fd99::2/64"));
+    let cure = format!(
+        "Run the program on another host or in a container. Or add the interface `{{name: \
+                apps0, type: tap, address: {port}}}`, run `ip address add {own} dev \
+                apps0` and `ip link set apps0 up`, and let the program join on apps0."
+    );
     (!devices.is_empty()).then(|| fault("local_member", cause, cure))
 }
 
-fn limit(case: &Case) -> Option<Finding> {
+fn limit<A: Family>(case: &Case<A>) -> Option<Finding> {
     use Refusal::*;
     let limits = [GroupLimit, MembershipLimit, SourceLimit, PendingJoinLimit];
     let is_refusing = |limit: &Refusal| case.router.is_refusing(*limit);
@@ -107,7 +113,7 @@ fn limit(case: &Case) -> Option<Finding> {
     Some(fault(limit.name(), cause, "Raise that limit, and reload."))
 }
 
-fn no_members(case: &Case) -> Option<Finding> {
+fn no_members<A: Family>(case: &Case<A>) -> Option<Finding> {
     if case.progress() != Progress::Idle || case.links().any(|(id, _)| case.has_members_on(id)) {
         return None;
     }
@@ -143,7 +149,7 @@ fn no_members(case: &Case) -> Option<Finding> {
 }
 
 /// The router's part is done, and what is left to go wrong it cannot see.
-fn handed_over(case: &Case) -> Option<Finding> {
+fn handed_over<A: Family>(case: &Case<A>) -> Option<Finding> {
     let (tree, source) = (case.tree.as_ref()?, case.source.filter(|_| case.is_source_given)?);
     let links = tree.children.iter().copied().filter(|id| case.has_members_on(*id));
     let links: Vec<_> = links
@@ -159,7 +165,7 @@ fn handed_over(case: &Case) -> Option<Finding> {
         .then(|| note("handed_over", cause, cure))
 }
 
-fn not_designated(case: &Case) -> Option<Finding> {
+fn not_designated<A: Family>(case: &Case<A>) -> Option<Finding> {
     let is_branch = |id| case.tree.as_ref().is_some_and(|tree| tree.children.contains(&id));
     let is_parent =
         |id| matches!(case.progress(), Progress::OnTree { hop, .. } if hop.interface == id);

@@ -1,17 +1,20 @@
 //! What is wrong with the router's interfaces, and between it and its neighbours.
 
 use std::collections::BTreeMap;
+use std::net::{Ipv4Addr, Ipv6Addr};
 
 use super::{Case, Condition, Finding, fault, list, note};
 use crate::forward::DropReason;
-use crate::protocol::view::{LinkView, Progress, TreeView};
-use crate::types::IfId;
+use crate::protocol::Router;
+use crate::protocol::view::{LinkView, NeighborView, Progress, TreeView};
+use crate::types::{Family, IfId};
 
-pub(super) fn findings(case: &Case) -> Vec<Finding> {
+pub(super) fn findings<A: Family>(case: &Case<A>) -> Vec<Finding> {
     let mut all = broken_interfaces(case);
+    all.extend(other_family(case));
     all.extend(boundary(case));
     all.extend(timers(case));
-    let is_meant = |link: &LinkView| case.interface.is_none_or(|name| link.spec.name == name);
+    let is_meant = |link: &LinkView<A>| case.interface.is_none_or(|name| link.spec.name == name);
     for (id, link) in case.links().filter(|(_, link)| is_meant(link)) {
         all.extend(far_end_silent(case, id, &link));
         all.extend(
@@ -21,7 +24,7 @@ pub(super) fn findings(case: &Case) -> Vec<Finding> {
     all
 }
 
-fn broken_interfaces(case: &Case) -> Vec<Finding> {
+fn broken_interfaces<A: Family>(case: &Case<A>) -> Vec<Finding> {
     let all = || case.around.interfaces.iter();
     let mut names = BTreeMap::<_, Vec<_>>::new();
     for one in all().filter(|one| case.interface.is_none_or(|name| *one.name == *name)) {
@@ -75,7 +78,26 @@ fn broken_interfaces(case: &Case) -> Vec<Finding> {
     names.into_iter().filter_map(finding).collect()
 }
 
-fn boundary(case: &Case) -> Option<Finding> {
+fn other_family<A: Family>(case: &Case<A>) -> Option<Finding> {
+    let all = case
+        .around
+        .interfaces
+        .iter()
+        .filter(|one| one.condition == Condition::Up && !one.has_family);
+    let names: Vec<_> = all
+        .map(|one| &*one.name)
+        .filter(|name| case.interface.is_none_or(|asked| asked == *name))
+        .collect();
+    let cause = format!("{} does not run on {}.", A::either("IPv4", "IPv6"), list(&names));
+    let cure = A::either(
+        "Give a TAP port an IPv4 `address`, and a tunnel device `mode any`.",
+        "IPv6 needs an MTU of at least 1280, and an `ipip` device cannot carry it.",
+    );
+    let is_fault = case.interface.is_some() || case.progress() == Progress::NoRoute;
+    (!names.is_empty()).then(|| Finding { is_fault, ..fault("other_family", cause, cure) })
+}
+
+fn boundary<A: Family>(case: &Case<A>) -> Option<Finding> {
     let (mut is_fault, mut places) = (false, Vec::new());
     for (id, link) in case.links() {
         let boundary = &link.spec.settings.boundary;
@@ -96,7 +118,7 @@ fn boundary(case: &Case) -> Option<Finding> {
     (!places.is_empty()).then(|| Finding { is_fault, ..fault("boundary", cause, cure) })
 }
 
-fn timers(case: &Case) -> Vec<Finding> {
+fn timers<A: Family>(case: &Case<A>) -> Vec<Finding> {
     let (mut unsteady, mut different) = (Vec::new(), Vec::new());
     for neighbor in case.router.neighbors() {
         unsteady.extend(neighbor.is_unsteady.then(|| case.hop(neighbor.hop)));
@@ -124,7 +146,7 @@ fn timers(case: &Case) -> Vec<Finding> {
 }
 
 /// A VPN may carry unicast and no multicast, or lead to a host.
-fn far_end_silent(case: &Case, id: IfId, link: &LinkView) -> Option<Finding> {
+fn far_end_silent<A: Family>(case: &Case<A>, id: IfId, link: &LinkView<A>) -> Option<Finding> {
     let is_heard = case.router.neighbors().any(|one| one.hop.interface == id);
     if !link.spec.is_point_to_point
         || link.spec.settings.hosts_only
@@ -134,7 +156,7 @@ fn far_end_silent(case: &Case, id: IfId, link: &LinkView) -> Option<Finding> {
     {
         return None;
     }
-    let is_waiting = |tree: &TreeView| match tree.progress {
+    let is_waiting = |tree: &TreeView<A>| match tree.progress {
         Progress::Root(Some(source_link)) => {
             source_link == id && (case.around.counts)(tree.key) == (0, 0)
         }
@@ -142,14 +164,15 @@ fn far_end_silent(case: &Case, id: IfId, link: &LinkView) -> Option<Finding> {
     };
     let cause = format!("No CBT router is heard at the far end of {}.", link.spec.name);
     let cure = "If there is one, check that it has this device in `interfaces`, and that the link \
-                carries multicast. WireGuard needs 224.0.0.0/4 and all senders in `AllowedIPs`.";
+                carries multicast. WireGuard needs 224.0.0.0/4 and all senders in `AllowedIPs`, and for IPv6 \
+                ff00::/8 and fe80::/64.";
     Some(Finding {
         is_fault: case.tree.as_ref().is_some_and(is_waiting),
         ..note("far_end_silent", cause, cure)
     })
 }
 
-fn stranger(link: &LinkView) -> Option<Finding> {
+fn stranger<A: Family>(link: &LinkView<A>) -> Option<Finding> {
     let (router, name, settings) = (link.stranger?, &link.spec.name, &link.spec.settings);
     let cause = format!("The CBT router {router} on {name} is not listened to");
     Some(if settings.hosts_only {
@@ -159,6 +182,11 @@ fn stranger(link: &LinkView) -> Option<Finding> {
         return None;
     } else {
         let cure = format!("If it belongs to this domain, add {router} to `neighbors` of {name}.");
+        if settings.neighbors == [A::UNSPECIFIED.into()] {
+            let family = A::either("IPv4", "IPv6");
+            let cause = format!("{cause}: `neighbors` names no {family} address.");
+            return Some(fault("not_a_neighbor", cause, cure));
+        }
         match settings.neighbors.is_empty() {
             true => fault(
                 "not_a_neighbor",
@@ -170,14 +198,28 @@ fn stranger(link: &LinkView) -> Option<Finding> {
     })
 }
 
-fn address_taken(link: &LinkView) -> Option<Finding> {
+fn address_taken<A: Family>(link: &LinkView<A>) -> Option<Finding> {
     let (taken, name, own) = (link.taken?, &link.spec.name, link.address);
     let cause = format!("Another router on {name} has {taken} too, so this one speaks from {own}.");
     Some(note("address_taken", cause, "Give each router an address of its own."))
 }
 
-fn twin(case: &Case, link: &LinkView) -> Option<Finding> {
+fn twin<A: Family>(case: &Case<A>, link: &LinkView<A>) -> Option<Finding> {
     let (resting, active) = (&link.spec.name, case.name(link.twin?));
     let cause = format!("{resting} and {active} are on one link. {active} serves it alone.");
     Some(note("twin", cause, "If they should be two links, look for a bridge between them."))
+}
+
+/// The routers that are heard in IPv4, on links where none is heard in IPv6.
+pub fn without_ipv6(v4: &Router<Ipv4Addr>, v6: &Router<Ipv6Addr>) -> Option<Finding> {
+    let silent = v4.neighbors().filter_map(|NeighborView { hop, .. }| {
+        let link = v6.link(hop.interface)?;
+        let is_heard = v6.neighbors().any(|one| one.hop.interface == hop.interface);
+        (!is_heard && link.stranger.is_none())
+            .then(|| format!("{} on {}", hop.address, link.spec.name))
+    });
+    let silent: Vec<_> = silent.collect();
+    let cause = format!("No IPv6 is heard from the router {}.", list(&silent));
+    let cure = "Set `ipv6: true` there, or start it with `--ipv6`.";
+    (!silent.is_empty()).then(|| note("neighbor_without_ipv6", cause, cure))
 }

@@ -12,16 +12,17 @@ mod packets;
 mod ways;
 
 use std::fmt::Display;
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use serde::{Deserialize, Deserializer, Serialize};
 
 pub use drops::{Drops, Sample, is_ordinary};
+pub use links::without_ipv6;
 
 use self::case::Case;
 use crate::protocol::Router;
-use crate::types::{Group, Time, TreeKey};
+use crate::types::{Family, Group, Time, TreeKey};
 
 /// A list longer than this ends in "and N more".
 const LISTED: usize = 8;
@@ -31,17 +32,17 @@ const LISTED: usize = 8;
 pub struct Question {
     /// The group
     #[serde(deserialize_with = "group")]
-    pub group: Group,
+    pub group: Group<IpAddr>,
     /// The sender; without it, a host on each link in turn
     #[arg(long, value_name = "IP")]
-    pub source: Option<Ipv4Addr>,
+    pub source: Option<IpAddr>,
     /// Where the packet arrives
     #[arg(long, value_name = "NAME")]
     pub interface: Option<String>,
 }
 
 /// Reads a group from a string.
-pub fn group<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Group, D::Error> {
+pub fn group<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Group<IpAddr>, D::Error> {
     String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
 }
 
@@ -119,12 +120,14 @@ pub struct InterfaceFacts {
     pub condition: Condition,
     /// Whether it is one of cbtd's own tunnels.
     pub is_tunnel: bool,
+    /// Whether the group's family runs there.
+    pub has_family: bool,
     /// Whether it is a bridge that sends IGMPv2 queries of its own.
     pub is_older_querier: bool,
 }
 
 /// What only the machine around a router knows.
-pub struct Surroundings<'a> {
+pub struct Surroundings<'a, A: Family> {
     /// The present moment.
     pub now: Time,
     /// The interfaces.
@@ -132,17 +135,21 @@ pub struct Surroundings<'a> {
     /// Whose packets were dropped lately.
     pub drops: &'a Drops,
     /// Tunnel traffic that no UDP tunnel took lately, the newest first: where from, and where to.
-    pub strays: Vec<(SocketAddrV4, SocketAddrV4)>,
+    pub strays: Vec<(SocketAddr, SocketAddr)>,
     /// The devices on which programs of this machine have joined the group.
     pub local_joins: Vec<String>,
     /// Whether the kernel has a route to an address, over whatever device.
-    pub is_routed: &'a dyn Fn(Ipv4Addr) -> bool,
+    pub is_routed: &'a dyn Fn(A) -> bool,
     /// How many of a tree's packets were forwarded, and how many dropped.
-    pub counts: &'a dyn Fn(TreeKey) -> (u64, u64),
+    pub counts: &'a dyn Fn(TreeKey<A>) -> (u64, u64),
 }
 
 /// Answers a question.
-pub fn explain(router: &Router, around: &Surroundings, question: &Question) -> Explanation {
+pub fn explain<A: Family>(
+    router: &Router<A>,
+    around: &Surroundings<A>,
+    question: &Question,
+) -> Explanation {
     let case = Case::open(router, around, question);
     Explanation {
         group: case.kind(),
@@ -157,10 +164,21 @@ pub fn explain(router: &Router, around: &Surroundings, question: &Question) -> E
 }
 
 /// The findings alone, faults first.
-pub fn findings(router: &Router, around: &Surroundings, question: &Question) -> Vec<Finding> {
+pub fn findings<A: Family>(
+    router: &Router<A>,
+    around: &Surroundings<A>,
+    question: &Question,
+) -> Vec<Finding> {
     if question.group.is_link_local() {
-        let cause = "No router forwards a group in 224.0.0.0/24.".to_owned();
-        return vec![fault("link_local", cause, "Use another group, such as one in 239.0.0.0/8.")];
+        let (range, other) = A::either(
+            ("in 224.0.0.0/24", "239.0.0.0/8"),
+            ("whose scope is the interface or the link", "ff05::/16"),
+        );
+        let (cause, cure) = (
+            format!("No router forwards a group {range}."),
+            format!("Use another group, such as one in {other}."),
+        );
+        return vec![fault("link_local", cause, cure)];
     }
     let case = Case::open(router, around, question);
     let subjects =
@@ -168,6 +186,24 @@ pub fn findings(router: &Router, around: &Surroundings, question: &Question) -> 
     let mut all: Vec<_> = subjects.into_iter().flat_map(|findings| findings(&case)).collect();
     all.sort_by_key(|finding| !finding.is_fault);
     all
+}
+
+/// The answer about an IPv6 group, where IPv6 is off.
+pub fn ipv6_is_off(question: &Question) -> Explanation {
+    let cure = "Set `ipv6: true`, or start it with `--ipv6`, here and on every other router.";
+    let [core, route, role, members, traffic] =
+        ["none", "-", "off the tree", "none", "none"].map(String::from);
+    let findings = vec![fault("ipv6_off", "This router does not route IPv6.".into(), cure)];
+    Explanation {
+        group: question.group.to_string(),
+        core,
+        route,
+        role,
+        members,
+        packets: vec!["none can arrive".into()],
+        traffic,
+        findings,
+    }
 }
 
 fn fault(code: &str, cause: String, cure: impl Into<String>) -> Finding {

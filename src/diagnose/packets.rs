@@ -6,12 +6,12 @@ use std::time::Duration;
 use super::{Case, Finding, Sample, fault, is_ordinary, list};
 use crate::forward::DropReason;
 use crate::protocol::view::{LinkView, Progress};
-use crate::types::TreeKey;
+use crate::types::{Family, Net, TreeKey};
 
 /// A stream whose last sample is older than this has ended, or has been mended.
 const STILL_GOING: Duration = Duration::from_secs(3);
 
-pub(super) fn findings(case: &Case) -> Vec<Finding> {
+pub(super) fn findings<A: Family>(case: &Case<A>) -> Vec<Finding> {
     use DropReason::*;
     let mut samples = BTreeMap::<_, Vec<_>>::new();
     for (sample, ago) in case.drops() {
@@ -38,18 +38,20 @@ pub(super) fn findings(case: &Case) -> Vec<Finding> {
 }
 
 /// Whether packets that were taken for another router's are a sender's on the link.
-fn is_from_a_host(case: &Case, sample: &Sample, ago: Duration) -> bool {
+fn is_from_a_host<A: Family>(case: &Case<A>, sample: &Sample, ago: Duration) -> bool {
     let mut links = case.links();
     let Some((id, link)) =
         links.find(|(_, link)| sample.interface.as_deref() == Some(&*link.spec.name))
     else {
         return false;
     };
-    let way = case.router.locate(sample.sender).filter(|way| way.hop.interface == id);
+    let way = A::of(sample.sender)
+        .and_then(|sender| case.router.locate(sender))
+        .filter(|way| way.hop.interface == id);
     let mut neighbors = case.router.neighbors().filter(|one| one.hop.interface == id);
     if case.is_ssm {
         // A channel is taken only from where the route to its source leads.
-        let is_wanted = case.source == Some(sample.sender) && case.progress() != Progress::Idle;
+        let is_wanted = case.source == A::of(sample.sender) && case.progress() != Progress::Idle;
         return is_wanted && way.is_none() && link.querier.is_some() && neighbors.next().is_none();
     }
     let is_held = |key| case.router.tree_peers(key).holders.iter().any(|one| one.interface == id);
@@ -63,7 +65,7 @@ fn is_from_a_host(case: &Case, sample: &Sample, ago: Duration) -> bool {
 }
 
 /// The links that the group's packets leave by.
-fn outputs<'a>(case: &Case<'a>) -> Vec<LinkView<'a>> {
+fn outputs<'a, A: Family>(case: &Case<'a, A>) -> Vec<LinkView<'a, A>> {
     let entry = case.router.table().shared_tree(case.group).filter(|_| !case.is_ssm);
     let shared = entry.into_iter().flat_map(|entry| &entry.branches).map(|one| one.interface);
     let children = case.tree.iter().flat_map(|tree| tree.children.clone());
@@ -73,8 +75,9 @@ fn outputs<'a>(case: &Case<'a>) -> Vec<LinkView<'a>> {
 }
 
 /// Why packets like `sample` were dropped, and the cure.
-fn about(case: &Case, sample: &Sample) -> (String, String) {
-    const HOW: &str = "the socket option IP_MULTICAST_TTL, `iperf -T`, or `?ttl=` in ffmpeg's URL";
+fn about<A: Family>(case: &Case<A>, sample: &Sample) -> (String, String) {
+    let option = A::either("IP_MULTICAST_TTL", "IPV6_MULTICAST_HOPS");
+    let how = format!("the socket option {option}, `iperf -T`, or `?ttl=` in ffmpeg's URL");
     let links = outputs(case);
     let fenced = links.iter().map(|link| link.spec).filter(|spec| spec.settings.ttl_threshold > 1);
     let highest = fenced.clone().map(|spec| spec.settings.ttl_threshold).max();
@@ -84,15 +87,17 @@ fn about(case: &Case, sample: &Sample) -> (String, String) {
         Some(u8::MAX) => "No TTL passes 255: lower that `ttl_threshold`, and reload.".to_owned(),
         Some(highest) => format!(
             "Lower `ttl_threshold` ({thresholds}), or make the sender set a TTL above {highest} \
-             plus the number of routers on the way: {HOW}."
+             plus the number of routers on the way: {how}."
         ),
         None => format!(
-            "Make the sender set a TTL above the number of routers on the way, such as 32: {HOW}."
+            "Make the sender set a TTL above the number of routers on the way, such as 32: {how}."
         ),
     };
     let (why, cure) = match sample.reason {
         DropReason::TtlExpired => {
-            let is_near = case.router.locate(sample.sender).is_none_or(|way| way.is_on_link);
+            let is_near = A::of(sample.sender)
+                .and_then(|sender| case.router.locate(sender))
+                .is_none_or(|way| way.is_on_link);
             let why = match is_near {
                 true => {
                     "They arrive with TTL 1, which is every socket's default and stays on its link."
@@ -108,17 +113,32 @@ fn about(case: &Case, sample: &Sample) -> (String, String) {
             let (sender, name) = (sample.sender, sample.interface.as_deref().unwrap_or_default());
             return (
                 format!("No subnet or route says that this sender is on {name}."),
-                format!("If it is, run `ip route replace {sender}/32 dev {name}`."),
+                format!("If it is, run `ip route replace {} dev {name}`.", Net::from(sender)),
             );
         }
         DropReason::TooBig => {
-            let narrowest = links.iter().min_by_key(|link| link.spec.mtu).map(|link| link.spec);
+            let onward = links.iter().map(|link| link.spec);
+            let onward = onward.filter(|spec| sample.interface.as_deref() != Some(&spec.name));
+            let narrowest = onward.min_by_key(|spec| spec.mtu);
+            let is_mute = case.router.own_address().is_none();
             let mtu = narrowest.map(|spec| format!(" The MTU of {} is {}.", spec.name, spec.mtu));
             let why = "They do not fit an outgoing link, and forbid fragmentation.";
             (
                 format!("{why}{}", mtu.unwrap_or_default()),
-                "Send smaller datagrams, let the sender allow fragmentation \
-                 (IP_MTU_DISCOVER off), or raise that MTU.",
+                match (A::IS_V6, is_mute) {
+                    (false, _) => {
+                        "Send smaller datagrams, let the sender allow fragmentation \
+                         (IP_MTU_DISCOVER off), or raise that MTU."
+                    }
+                    (true, false) => {
+                        "Routers never cut IPv6. The sender is told with Packet Too Big: let \
+                         ICMPv6 reach it, or send smaller datagrams, or raise that MTU."
+                    }
+                    (true, true) => {
+                        "Routers never cut IPv6, and this one has no address to tell the \
+                         sender from. Give it a routed address, on `lo` for example."
+                    }
+                },
             )
         }
         DropReason::NotCore => (
@@ -129,6 +149,10 @@ fn about(case: &Case, sample: &Sample) -> (String, String) {
             "They came back to this router, which stopped them.".into(),
             "If that goes on, look for `hairpin on` on this router's bridge port, or for a second \
              way between two of its links.",
+        ),
+        DropReason::LinkLocalSource => (
+            sample.reason.meaning().into(),
+            "Give the sender a global or unique local address on that link.",
         ),
         DropReason::SourceFiltered => (
             sample.reason.meaning().into(),

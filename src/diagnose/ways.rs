@@ -2,10 +2,10 @@
 
 use super::{Case, Finding, fault, list, note};
 use crate::protocol::view::{Objection, Passage, Progress};
-use crate::types::{Core, TreeKey};
+use crate::types::{Core, Family, Net, TreeKey};
 use crate::wire::reach::{Obstacle, Verdict};
 
-pub(super) fn findings(case: &Case) -> Vec<Finding> {
+pub(super) fn findings<A: Family>(case: &Case<A>) -> Vec<Finding> {
     let all = [
         no_core,
         no_route,
@@ -22,7 +22,7 @@ pub(super) fn findings(case: &Case) -> Vec<Finding> {
     all.into_iter().filter_map(|finding| finding(case)).collect()
 }
 
-fn no_core(case: &Case) -> Option<Finding> {
+fn no_core<A: Family>(case: &Case<A>) -> Option<Finding> {
     if case.is_ssm || case.target.is_some() {
         return None;
     }
@@ -40,7 +40,7 @@ fn no_core(case: &Case) -> Option<Finding> {
     Some(fault("no_core", format!("No entry of `cores` covers the group, and {why}."), cure))
 }
 
-fn no_route(case: &Case) -> Option<Finding> {
+fn no_route<A: Family>(case: &Case<A>) -> Option<Finding> {
     let target = case.target.filter(|target| !case.is_local(*target))?;
     let is_wanted = case.progress() == Progress::NoRoute;
     let what = if case.is_ssm { "source" } else { "core" };
@@ -66,7 +66,7 @@ fn no_route(case: &Case) -> Option<Finding> {
 }
 
 /// A source that is taken for a host on a link, only because its route names no next hop.
-fn no_gateway(case: &Case) -> Option<Finding> {
+fn no_gateway<A: Family>(case: &Case<A>) -> Option<Finding> {
     let (Progress::Root(Some(id)), Some(source)) = (case.progress(), case.source) else {
         return None;
     };
@@ -82,13 +82,14 @@ fn no_gateway(case: &Case) -> Option<Finding> {
          has come from it."
     );
     let cure = format!(
-        "If it lies behind a router, say which: `ip route replace {source}/32 via {neighbor} dev \
-         {name} onlink`."
+        "If it lies behind a router, say which: `ip route replace {} via {neighbor} dev \
+         {name} onlink`.",
+        Net::from(source)
     );
     Some(fault("no_gateway", cause, cure))
 }
 
-fn join_unanswered(case: &Case) -> Option<Finding> {
+fn join_unanswered<A: Family>(case: &Case<A>) -> Option<Finding> {
     let Progress::Joining { hop, overdue } = case.progress() else { return None };
     let is_heard = case.router.neighbors().any(|neighbor| neighbor.hop == hop);
     let cure = if is_heard {
@@ -101,7 +102,7 @@ fn join_unanswered(case: &Case) -> Option<Finding> {
     Some(Finding { is_fault: overdue, ..fault("join_unanswered", cause, cure) })
 }
 
-fn core_mismatch(case: &Case) -> Option<Finding> {
+fn core_mismatch<A: Family>(case: &Case<A>) -> Option<Finding> {
     let router = case.router;
     let own = router.table().core_of(case.group).map(|core| core.0);
     let (own, followed) = (own.or(case.target).filter(|_| !case.is_ssm)?, case.target?);
@@ -116,7 +117,7 @@ fn core_mismatch(case: &Case) -> Option<Finding> {
     (!others.is_empty()).then(|| fault("core_mismatch", cause, cure))
 }
 
-fn core_unreached(case: &Case) -> Option<Finding> {
+fn core_unreached<A: Family>(case: &Case<A>) -> Option<Finding> {
     let core = case.target.filter(|_| !case.is_ssm)?;
     let Objection { obstacle, routers, is_own, witness } = case.router.objection_to(core)?;
     let who = match witness {
@@ -149,7 +150,7 @@ fn core_unreached(case: &Case) -> Option<Finding> {
 }
 
 /// Only for addresses that no link explains: nobody expects every link's subnet to be routed.
-fn address_passed_over(case: &Case) -> Option<Finding> {
+fn address_passed_over<A: Family>(case: &Case<A>) -> Option<Finding> {
     let is_on_link = |own| case.links().any(|(_, link)| link.spec.addresses.contains(&own));
     let claims = case.router.claims().iter().copied();
     let refused =
@@ -165,7 +166,7 @@ fn address_passed_over(case: &Case) -> Option<Finding> {
 }
 
 /// Nothing checks a configured core's loopback address against other routers' own.
-fn core_alone(case: &Case) -> Option<Finding> {
+fn core_alone<A: Family>(case: &Case<A>) -> Option<Finding> {
     let (_, core) = case.router.table().cores().configured_for(case.group)?;
     let tree = case.tree.as_ref().filter(|tree| tree.progress == Progress::Root(None))?;
     let is_alone = case.router.tree_peers(tree.key).children.is_empty()
@@ -179,11 +180,15 @@ fn core_alone(case: &Case) -> Option<Finding> {
     is_alone.then(|| note("core_alone", cause, cure))
 }
 
-fn ipip_lost(case: &Case) -> Option<Finding> {
+fn ipip_lost<A: Family>(case: &Case<A>) -> Option<Finding> {
     let core = case.target.filter(|_| !case.is_ssm)?;
     let lost = format!("What this router sends to the core {core} in IP-in-IP does not arrive");
-    let open = "Let IP protocol 4 through every router's firewall on the way, and check that no \
-                `rp_filter` there lacks a route back to this router.";
+    let open = A::either(
+        "Let IP protocol 4 through every router's firewall on the way, and check that no \
+                `rp_filter` there lacks a route back to this router.",
+        "Let next header 41 and fragments through every router's firewall on the way, and give \
+         this router an address that is not link-local.",
+    );
     let is_on_tree = matches!(case.progress(), Progress::OnTree { .. });
     let finding = match case.router.passage(Core(core)) {
         Passage::Open => return None,
@@ -218,7 +223,7 @@ fn ipip_lost(case: &Case) -> Option<Finding> {
     Some(Finding { is_fault: finding.is_fault && !is_on_tree, ..finding })
 }
 
-fn tunnel_silent(case: &Case) -> Option<Finding> {
+fn tunnel_silent<A: Family>(case: &Case<A>) -> Option<Finding> {
     let router = case.router;
     let hop = router.lookup(case.target?)?;
     let is_tunnel = router.link(hop.interface)?.spec.settings.remote.is_some();
@@ -229,7 +234,7 @@ fn tunnel_silent(case: &Case) -> Option<Finding> {
     is_silent.then(|| fault("tunnel_silent", cause, cure))
 }
 
-fn core_silent(case: &Case) -> Option<Finding> {
+fn core_silent<A: Family>(case: &Case<A>) -> Option<Finding> {
     let core = case.target.filter(|_| !case.is_ssm)?;
     let mut feeds = case.router.interest();
     feeds.find(|feed| feed.core.0 == core && feed.groups.is_none())?;

@@ -2,57 +2,59 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
+use std::net::Ipv4Addr;
 
-use ipnet::Ipv4Net;
+use derive_where::derive_where;
 
-use crate::types::{Core, Group};
+use crate::types::{Core, Family, Group, Net};
 
 /// A candidate core that bootstrap has named for a range.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct LearnedCore {
+pub struct LearnedCore<A: Family = Ipv4Addr> {
     /// The range.
-    pub groups: Ipv4Net,
+    pub groups: Net<A>,
     /// The candidate.
-    pub core: Core,
+    pub core: Core<A>,
     /// Lower is better.
     pub priority: u8,
 }
 
 /// Maps groups to cores. A configured range wins over every learned one.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct CoreMap {
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive_where(Default)]
+pub struct CoreMap<A: Family = Ipv4Addr> {
     /// Longest prefix first.
-    configured: Vec<(Ipv4Net, Core)>,
-    learned: Vec<LearnedCore>,
+    configured: Vec<(Net<A>, Core<A>)>,
+    learned: Vec<LearnedCore<A>>,
     hash_mask_length: u8,
 }
 
-impl CoreMap {
+impl<A: Family> CoreMap<A> {
     /// A map of the configured ranges.
-    pub fn new(ranges: impl IntoIterator<Item = (Ipv4Net, Core)>) -> Self {
+    pub fn new(ranges: impl IntoIterator<Item = (Net<A>, Core<A>)>) -> Self {
         let mut configured: Vec<_> = ranges.into_iter().collect();
         configured.sort_by_key(|(range, _)| (Reverse(range.prefix_len()), *range));
         Self { configured, ..Self::default() }
     }
 
     /// The same map with this set from bootstrap.
-    pub fn with_learned(self, learned: Vec<LearnedCore>, hash_mask_length: u8) -> Self {
+    pub fn with_learned(self, learned: Vec<LearnedCore<A>>, hash_mask_length: u8) -> Self {
         Self { learned, hash_mask_length, ..self }
     }
 
     /// The core of `group`, if any range covers it.
-    pub fn core_of(&self, group: Group) -> Option<Core> {
+    pub fn core_of(&self, group: Group<A>) -> Option<Core<A>> {
         let configured = self.configured_for(group).map(|(_, core)| core);
         configured.or_else(|| self.learned_for(group).map(|learned| learned.core))
     }
 
     /// The longest configured range that covers `group`.
-    pub fn configured_for(&self, group: Group) -> Option<(Ipv4Net, Core)> {
+    pub fn configured_for(&self, group: Group<A>) -> Option<(Net<A>, Core<A>)> {
         self.configured.iter().copied().find(|(range, _)| range.contains(&group.address()))
     }
 
     /// The best learned candidate: by longest prefix, priority, hash and address (RFC 4601 §4.7.1).
-    pub fn learned_for(&self, group: Group) -> Option<LearnedCore> {
+    pub fn learned_for(&self, group: Group<A>) -> Option<LearnedCore<A>> {
         let covering = self.learned.iter().filter(|one| one.groups.contains(&group.address()));
         covering.copied().max_by_key(|one| {
             (one.groups.prefix_len(), Reverse(one.priority), self.hash(group, one.core), one.core)
@@ -60,14 +62,15 @@ impl CoreMap {
     }
 
     /// The hash of RFC 4601 §4.7.2. Only the low 31 bits count, so wrapping loses nothing.
-    pub fn hash(&self, group: Group, core: Core) -> u32 {
-        let mask = u32::MAX.checked_shl(32 - u32::from(self.hash_mask_length)).unwrap_or(0);
+    pub fn hash(&self, group: Group<A>, core: Core<A>) -> u32 {
+        let masked = Net::new(group.address(), self.hash_mask_length)
+            .map_or(group.address(), |net| net.first());
         let step = |value: u32| value.wrapping_mul(1_103_515_245).wrapping_add(12_345);
-        step(step(group.address().to_bits() & mask) ^ core.0.to_bits()) & 0x7fff_ffff
+        step(step(masked.digest()) ^ core.0.digest()) & 0x7fff_ffff
     }
 
     /// The first rule of RFC 4601 §4.7.1 that leaves `winner` without a rival.
-    pub fn deciding_rule(&self, group: Group, winner: LearnedCore) -> &'static str {
+    pub fn deciding_rule(&self, group: Group<A>, winner: LearnedCore<A>) -> &'static str {
         let rivals = self.learned.iter().filter(|one| one.groups.contains(&group.address()));
         let ties = rivals.filter(|one| **one != winner).map(|one| {
             let ties = [
@@ -81,19 +84,19 @@ impl CoreMap {
     }
 
     /// Every configured range with its core, longest prefix first.
-    pub fn configured(&self) -> &[(Ipv4Net, Core)] {
+    pub fn configured(&self) -> &[(Net<A>, Core<A>)] {
         &self.configured
     }
 
     /// Every learned candidate.
-    pub fn learned(&self) -> &[LearnedCore] {
+    pub fn learned(&self) -> &[LearnedCore<A>] {
         &self.learned
     }
 
     /// The cores of all ranges that overlap `ranges`.
-    pub fn cores_within(&self, ranges: &[Ipv4Net]) -> BTreeSet<Core> {
+    pub fn cores_within(&self, ranges: &[Net<A>]) -> BTreeSet<Core<A>> {
         let learned = self.learned.iter().map(|one| (one.groups, one.core));
-        let overlaps = |a: &Ipv4Net| ranges.iter().any(|b| a.contains(b) || b.contains(a));
+        let overlaps = |a: &Net<A>| ranges.iter().any(|b| a.contains(b) || b.contains(a));
         let all = self.configured.iter().copied().chain(learned);
         all.filter(|(groups, _)| overlaps(groups)).map(|(_, core)| core).collect()
     }

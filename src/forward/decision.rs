@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 
 use super::{Branch, DropReason, Entry, Table};
-use crate::types::{Channel, Core, Group, IfId, TreeKey, covers, is_unicast};
+use crate::types::{Channel, Core, Family, Group, IfId, TreeKey, covers, is_unicast};
 
 /// How a packet reached this router.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,36 +26,36 @@ impl Arrival {
 
 /// The fields of a data packet's IP header that decide its way.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Header {
+pub struct Header<A: Family = Ipv4Addr> {
     /// The sender.
-    pub source: Ipv4Addr,
+    pub source: A,
     /// The destination.
-    pub group: Group,
+    pub group: Group<A>,
     /// The TTL on arrival. Whoever forwards or encapsulates the packet takes one off.
     pub ttl: u8,
 }
 
 /// What to do with a packet.
 #[derive(Clone, Debug)]
-pub enum Decision<'a> {
+pub enum Decision<'a, A: Family = Ipv4Addr> {
     /// Send a copy on each of these interfaces. There is at least one.
-    Replicate(Outputs<'a>),
+    Replicate(Outputs<'a, A>),
     /// Send it to this core in IP-in-IP.
-    Encapsulate(Core),
+    Encapsulate(Core<A>),
     /// Count it and drop it.
     Drop(DropReason),
 }
 
 /// The interfaces that get a copy, in ascending order.
 #[derive(Clone, Debug)]
-pub struct Outputs<'a> {
-    table: &'a Table,
-    branches: std::slice::Iter<'a, Branch>,
+pub struct Outputs<'a, A: Family = Ipv4Addr> {
+    table: &'a Table<A>,
+    branches: std::slice::Iter<'a, Branch<A>>,
     arrival: Option<IfId>,
-    header: Header,
+    header: Header<A>,
 }
 
-impl Outputs<'_> {
+impl<A: Family> Outputs<'_, A> {
     /// Whether a `ttl_threshold` keeps the packet from some interface that wants it.
     #[inline]
     pub fn is_cut_by_threshold(&self) -> bool {
@@ -64,7 +64,7 @@ impl Outputs<'_> {
     }
 
     #[inline]
-    fn refusal(&self, branch: &Branch) -> Option<DropReason> {
+    fn refusal(&self, branch: &Branch<A>) -> Option<DropReason> {
         if Some(branch.interface) == self.arrival {
             return Some(DropReason::NoMembers);
         }
@@ -81,7 +81,7 @@ impl Outputs<'_> {
     }
 }
 
-impl Iterator for Outputs<'_> {
+impl<A: Family> Iterator for Outputs<'_, A> {
     type Item = IfId;
 
     #[inline]
@@ -97,12 +97,19 @@ impl Iterator for Outputs<'_> {
 
 /// Decides where a packet goes.
 #[inline]
-pub fn decide<'a>(table: &'a Table, arrival: Arrival, header: &Header) -> Decision<'a> {
+pub fn decide<'a, A: Family>(
+    table: &'a Table<A>,
+    arrival: Arrival,
+    header: &Header<A>,
+) -> Decision<'a, A> {
     if header.group.is_link_local() {
         return Decision::Drop(DropReason::LinkLocal);
     }
     if !is_unicast(header.source) {
         return Decision::Drop(DropReason::BadSource);
+    }
+    if header.source.is_scoped() {
+        return Decision::Drop(DropReason::LinkLocalSource);
     }
     if header.ttl <= 1 {
         return Decision::Drop(DropReason::TtlExpired);
@@ -127,13 +134,13 @@ pub fn decide<'a>(table: &'a Table, arrival: Arrival, header: &Header) -> Decisi
 
 /// What keeps a native packet off this router's branches, if anything does.
 #[inline]
-fn native_detour(
-    table: &Table,
+fn native_detour<A: Family>(
+    table: &Table<A>,
     id: IfId,
-    header: &Header,
-    entry: Option<&Entry>,
+    header: &Header<A>,
+    entry: Option<&Entry<A>>,
     is_ssm: bool,
-) -> Option<Decision<'static>> {
+) -> Option<Decision<'static, A>> {
     let drop = |reason| Some(Decision::Drop(reason));
     let Some(interface) = table.interface(id) else {
         return drop(DropReason::InterfaceDown);
@@ -183,11 +190,11 @@ fn native_detour(
 
 /// Only the root of a tree takes packets out of IP-in-IP. It need not be configured as the core.
 #[inline]
-fn encapsulated_detour(
-    table: &Table,
-    header: &Header,
-    entry: Option<&Entry>,
-) -> Option<Decision<'static>> {
+fn encapsulated_detour<A: Family>(
+    table: &Table<A>,
+    header: &Header<A>,
+    entry: Option<&Entry<A>>,
+) -> Option<Decision<'static, A>> {
     let is_core = match entry {
         Some(entry) if !entry.branches.is_empty() => entry.root,
         _ => table.core_of(header.group).is_none_or(|core| table.is_local(core.0)),
@@ -196,12 +203,14 @@ fn encapsulated_detour(
 }
 
 #[inline]
-fn replicate(outputs: Outputs<'_>) -> Decision<'_> {
+fn replicate<A: Family>(outputs: Outputs<'_, A>) -> Decision<'_, A> {
     let mut reason = DropReason::NoMembers;
     for branch in outputs.branches.clone() {
         match outputs.refusal(branch) {
             None => return Decision::Replicate(outputs),
             Some(DropReason::NoMembers) => {}
+            // A threshold is the one that its sender can do something about, and that `explain` must hear of.
+            Some(_) if reason == DropReason::TtlThreshold => {}
             Some(refusal) => reason = refusal,
         }
     }

@@ -7,11 +7,10 @@
 //!
 //! It knows a packet by its content, and assumes nothing about the order of a sender's IP IDs.
 
-use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use super::{Arrival, Header};
-use crate::types::Time;
+use crate::types::{Family, Time};
 
 /// How long a packet may take to come round and still be recognised.
 const MEMORY: Duration = Duration::from_secs(2);
@@ -57,7 +56,7 @@ pub struct Identity {
 
 /// A packet that was admitted.
 #[derive(Clone, Copy, Default)]
-struct Sighting {
+struct Admitted {
     tag: u32,
     /// In ticks of [`ticks`].
     at: u32,
@@ -70,7 +69,7 @@ struct Sighting {
 /// One cache line of sightings, the newest first.
 #[derive(Clone, Copy, Default)]
 #[repr(align(64))]
-struct Bucket([Sighting; 4]);
+struct Bucket([Admitted; 4]);
 
 /// What one source's packets to one group have done lately.
 #[derive(Clone, Copy, Default)]
@@ -109,7 +108,7 @@ fn ticks(micros: u64) -> u32 {
 impl Flow {
     /// Whether a packet that was admitted before, with a higher TTL, has come round.
     #[cold]
-    fn is_loop(&mut self, now: Time, earlier: &Sighting, hop: PreviousHop, ttl: u8) -> bool {
+    fn is_loop(&mut self, now: Time, earlier: &Admitted, hop: PreviousHop, ttl: u8) -> bool {
         if hop == earlier.hop && self.contested_until <= now {
             // A sender may repeat itself with any TTL, and a loop has two ways in.
             return false;
@@ -145,21 +144,34 @@ impl LoopGuard {
     }
 
     /// [`admit_packet`](Self::admit_packet) where packets have no content, and only `id` differs.
-    pub fn admit(&mut self, now: Time, hop: PreviousHop, header: &Header, id: u16) -> bool {
+    pub fn admit<A: Family>(
+        &mut self,
+        now: Time,
+        hop: PreviousHop,
+        header: &Header<A>,
+        id: u16,
+    ) -> bool {
         self.admit_packet(now, hop, header, Identity { content: 0, id, next_id: id })
     }
 
     /// Whether to forward a packet that [`decide`](super::decide) did not drop.
     #[inline]
-    pub fn admit_packet(
+    pub fn admit_packet<A: Family>(
         &mut self,
         now: Time,
         hop: PreviousHop,
-        header: &Header,
+        header: &Header<A>,
         packet: Identity,
     ) -> bool {
-        let bits = |address: Ipv4Addr| u64::from(address.to_bits());
-        let key = spread(bits(header.source) << 32 | bits(header.group.address()));
+        // IPv6 has too many bits for one key, so its halves are mixed.
+        let mixed =
+            |address: A| spread(spread((address.bits() >> 64) as u64) ^ address.bits() as u64);
+        let (source, group) = (header.source, header.group.address());
+        let ends = match A::IS_V6 {
+            true => mixed(source) ^ mixed(group).rotate_left(1),
+            false => (source.bits() << 32 | group.bits()) as u64,
+        };
+        let key = spread(ends);
         let flow = &mut self.flows[(key >> 40) as usize & (self.flows.len() - 1)];
         if flow.key != key {
             *flow = Flow { key, hop, ..Flow::default() };
@@ -170,7 +182,7 @@ impl LoopGuard {
             ((hash >> 40) as usize & mask, hash as u32)
         };
         let (at, ttl) = (ticks(now.as_micros()), header.ttl);
-        let mut sighting = Sighting { tag: 0, at, hop, ttl, is_repeated: false };
+        let mut sighting = Admitted { tag: 0, at, hop, ttl, is_repeated: false };
         let (bucket, tag) = place(packet.id);
         if let Some(earlier) = self.packets[bucket].find(tag) {
             let memory = if packet.id == 0 { BRIEFLY } else { MEMORY };
@@ -192,20 +204,20 @@ impl LoopGuard {
         flow.follow(now, hop, ttl);
         let (bucket, tag) =
             if packet.next_id == packet.id { (bucket, tag) } else { place(packet.next_id) };
-        self.packets[bucket].file(Sighting { tag, ..sighting });
+        self.packets[bucket].file(Admitted { tag, ..sighting });
         true
     }
 }
 
 impl Bucket {
     #[inline]
-    fn find(&self, tag: u32) -> Option<&Sighting> {
+    fn find(&self, tag: u32) -> Option<&Admitted> {
         self.0.iter().find(|one| one.tag == tag && one.ttl != 0)
     }
 
     /// Takes the place of the same packet, or else of the oldest.
     #[inline]
-    fn file(&mut self, new: Sighting) {
+    fn file(&mut self, new: Admitted) {
         let mut moved = new;
         for slot in &mut self.0 {
             moved = std::mem::replace(slot, moved);
@@ -218,6 +230,8 @@ impl Bucket {
 
 #[cfg(test)]
 mod tests {
+    use std::net::Ipv4Addr;
+
     use super::*;
     use crate::types::IfId;
 

@@ -1,8 +1,8 @@
 //! Why a packet was not forwarded.
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 
-use crate::types::{Group, IfId, named_counters};
+use crate::types::{Address, Family, Group, IfId, named_counters};
 
 named_counters! {
     /// Every dropped packet is counted under exactly one of these.
@@ -11,15 +11,15 @@ named_counters! {
         Malformed = "malformed",
         /// The source address is not one that a host can have.
         BadSource = "bad_source",
-        /// The group is in 224.0.0.0/24, which never leaves its link.
+        /// The group is in 224.0.0.0/24 or ff02::/16, and never leaves its link.
         LinkLocal = "link_local",
-        /// The packet arrived with TTL 1 or 0; the sender must raise IP_MULTICAST_TTL.
+        /// The packet arrived with TTL 1 or 0; the sender must raise IP_MULTICAST_TTL or IPV6_MULTICAST_HOPS.
         TtlExpired = "ttl_expired",
         /// The TTL is not above the ttl_threshold of any interface that wants the packet.
         TtlThreshold = "ttl_threshold",
         /// The group is inside a boundary of the arrival interface.
         Boundary = "boundary",
-        /// The interface has no carrier or no IPv4 address.
+        /// The interface has no carrier or no address.
         InterfaceDown = "interface_down",
         /// The packet came from another router, on a link that is not on this router's tree.
         OffTree = "off_tree",
@@ -51,20 +51,32 @@ named_counters! {
         Incomplete = "incomplete",
         /// The datagram came to a UDP tunnel's port from an address or port that is no tunnel's far end.
         UnknownPeer = "unknown_peer",
+        /// The source is a link-local IPv6 address, which may not leave its link.
+        LinkLocalSource = "link_local_source",
+        /// The packet has more than 8 IPv6 extension headers.
+        HeaderChain = "header_chain",
     }
 }
 
 /// A sample of a dropped packet, which the data plane hands to the control thread.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Notice {
+pub struct Notice<A: Address = Ipv4Addr> {
     /// Why it was dropped.
     pub reason: DropReason,
     /// Where it arrived; `None` if in IP-in-IP.
     pub interface: Option<IfId>,
     /// Its sender, or 0.0.0.0 if the packet could not be read.
-    pub source: Ipv4Addr,
+    pub source: A,
     /// Its destination, or 224.0.0.0 if the packet could not be read.
-    pub group: Group,
+    pub group: Group<A>,
     /// The frame's source MAC, where that is known.
     pub mac: Option<[u8; 6]>,
+}
+
+impl Notice<IpAddr> {
+    /// The notice, if it is of this family.
+    pub fn only<A: Family>(self) -> Option<Notice<A>> {
+        let Self { reason, interface, source, group, mac } = self;
+        Some(Notice { reason, interface, source: A::of(source)?, group: group.only()?, mac })
+    }
 }

@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 
 use super::{Arrival, Decision, Header, Table};
-use crate::types::{Group, covers};
+use crate::types::{Address, Family, Group, covers};
 
 /// What a sighted packet had to do with IP-in-IP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -18,23 +18,23 @@ pub enum Treatment {
 
 /// A sample of a flow that depends on IP-in-IP, or would without a tree.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Sighting {
+pub struct Sighting<A: Address = Ipv4Addr> {
     /// What was done with the packet.
     pub treatment: Treatment,
     /// Its sender.
-    pub source: Ipv4Addr,
+    pub source: A,
     /// Its destination.
-    pub group: Group,
+    pub group: Group<A>,
 }
 
-impl Sighting {
+impl<A: Family> Sighting<A> {
     /// The sighting that a packet makes, given the decision on it.
     #[inline]
     pub fn of(
-        table: &Table,
+        table: &Table<A>,
         arrival: Arrival,
-        header: &Header,
-        decision: &Decision,
+        header: &Header<A>,
+        decision: &Decision<A>,
     ) -> Option<Self> {
         let Header { source, group, .. } = *header;
         let is_local = |id| {
@@ -51,5 +51,13 @@ impl Sighting {
             _ => return None,
         };
         Some(Self { treatment, source, group })
+    }
+}
+
+impl<A: Address> Sighting<A> {
+    /// The same sighting as another type, if that can hold it.
+    pub fn only<B: Address>(self) -> Option<Sighting<B>> {
+        let Self { treatment, source, group } = self;
+        Some(Sighting { treatment, source: B::of(source.ip())?, group: group.only()? })
     }
 }

@@ -3,28 +3,29 @@
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 
-use ipnet::Ipv4Net;
+use derive_where::derive_where;
 use rustc_hash::FxHashMap;
 
 use super::{CoreMap, DropReason};
-use crate::types::{Channel, Core, Group, IfId, TreeKey, covers};
+use crate::types::{Channel, Core, Family, Group, IfId, Net, TreeKey, covers};
 
 /// The sources that a link's members want (RFC 9776 §6.3). The lists are sorted.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub enum SourceFilter {
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive_where(Default)]
+pub enum SourceFilter<A: Family = Ipv4Addr> {
     /// Every source.
-    #[default]
+    #[derive_where(default)]
     Any,
     /// Only these.
-    Include(Arc<[Ipv4Addr]>),
+    Include(Arc<[A]>),
     /// All but these.
-    Exclude(Arc<[Ipv4Addr]>),
+    Exclude(Arc<[A]>),
 }
 
-impl SourceFilter {
+impl<A: Family> SourceFilter<A> {
     /// Whether packets from `source` pass.
     #[inline]
-    pub fn admits(&self, source: Ipv4Addr) -> bool {
+    pub fn admits(&self, source: A) -> bool {
         match self {
             Self::Any => true,
             Self::Include(sources) => sources.binary_search(&source).is_ok(),
@@ -35,18 +36,19 @@ impl SourceFilter {
 
 /// A link of the tree: the parent or a child. Data is accepted from it and sent to it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Branch {
+pub struct Branch<A: Family = Ipv4Addr> {
     /// The interface to the link.
     pub interface: IfId,
     /// Which sources are sent to it.
-    pub filter: SourceFilter,
+    pub filter: SourceFilter<A>,
 }
 
 /// What this router knows of one group's tree.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Entry {
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive_where(Default)]
+pub struct Entry<A: Family = Ipv4Addr> {
     /// Sorted by interface. Empty if this router is off the tree.
-    pub branches: Box<[Branch]>,
+    pub branches: Box<[Branch<A>]>,
     /// Whether this router is the tree's core.
     pub root: bool,
     /// Links where this router is the DR, but which another router has put on the tree. That
@@ -57,14 +59,15 @@ pub struct Entry {
 }
 
 /// What forwarding needs to know of a working interface.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Interface {
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive_where(Default)]
+pub struct Interface<A: Family = Ipv4Addr> {
     /// A source inside one of these is a sender on the link.
-    pub subnets: Vec<Ipv4Net>,
+    pub subnets: Vec<Net<A>>,
     /// Only packets that arrived with a higher TTL leave here.
     pub ttl_threshold: u8,
     /// Groups that neither enter nor leave here.
-    pub boundary: Vec<Ipv4Net>,
+    pub boundary: Vec<Net<A>>,
     /// Whether this router is the link's DR.
     pub designated: bool,
     /// Whether no router is on the link, so that no IP-in-IP may come from there.
@@ -73,54 +76,54 @@ pub struct Interface {
 
 /// One edit of the table.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Change {
+pub enum Change<A: Family = Ipv4Addr> {
     /// An interface works with these settings, or no longer works.
-    Interface(IfId, Option<Interface>),
+    Interface(IfId, Option<Interface<A>>),
     /// A group has this entry, or none.
-    Group(Group, Option<Entry>),
+    Group(Group<A>, Option<Entry<A>>),
     /// A tree of any kind has this entry, which other trees may share, or none.
-    Tree(TreeKey, Option<Arc<Entry>>),
+    Tree(TreeKey<A>, Option<Arc<Entry<A>>>),
     /// These groups have channels and no shared tree.
-    SsmRanges(Vec<Ipv4Net>),
+    SsmRanges(Vec<Net<A>>),
     /// IP-in-IP is taken from these sources only, or from all if there are none.
-    EncapsulationSources(Vec<Ipv4Net>),
+    EncapsulationSources(Vec<Net<A>>),
     /// One port may be putting this many packets together from fragments.
     ReassemblyLimit(usize),
     /// Groups map to cores in this way.
-    Cores(CoreMap),
+    Cores(CoreMap<A>),
     /// The routes to the cores lead over these interfaces.
-    Exits(FxHashMap<Core, IfId>),
+    Exits(FxHashMap<Core<A>, IfId>),
     /// Whether local senders are [sighted](super::Sighting) even where they need no IP-in-IP.
     WatchSenders(bool),
     /// These are the router's own addresses.
-    LocalAddresses(Vec<Ipv4Addr>),
+    LocalAddresses(Vec<A>),
 }
 
 /// Groups are spread over this many maps, so that an edit copies only one of them.
 const BUCKETS: usize = 256;
 
 /// A shared tree's key is its group with source 0.0.0.0.
-type Bucket = FxHashMap<Channel, Arc<Entry>>;
+type Bucket<A> = FxHashMap<Channel<A>, Arc<Entry<A>>>;
 
 /// Everything that [`decide`](super::decide) reads.
 #[derive(Clone, Debug)]
-pub struct Table {
+pub struct Table<A: Family = Ipv4Addr> {
     version: u64,
-    interfaces: Arc<Vec<Option<Interface>>>,
-    buckets: Box<[Option<Arc<Bucket>>; BUCKETS]>,
-    wildcards: Arc<FxHashMap<Core, Arc<Entry>>>,
-    cores: Arc<CoreMap>,
-    exits: Arc<FxHashMap<Core, IfId>>,
-    ssm_ranges: Arc<[Ipv4Net]>,
-    encapsulation_sources: Arc<[Ipv4Net]>,
+    interfaces: Arc<Vec<Option<Interface<A>>>>,
+    buckets: Box<[Option<Arc<Bucket<A>>>; BUCKETS]>,
+    wildcards: Arc<FxHashMap<Core<A>, Arc<Entry<A>>>>,
+    cores: Arc<CoreMap<A>>,
+    exits: Arc<FxHashMap<Core<A>, IfId>>,
+    ssm_ranges: Arc<[Net<A>]>,
+    encapsulation_sources: Arc<[Net<A>]>,
     reassembly_limit: usize,
     watches_senders: bool,
     highest_threshold: u8,
     /// Sorted.
-    local_addresses: Arc<[Ipv4Addr]>,
+    local_addresses: Arc<[A]>,
 }
 
-impl Default for Table {
+impl<A: Family> Default for Table<A> {
     fn default() -> Self {
         Self {
             version: 0,
@@ -140,19 +143,19 @@ impl Default for Table {
 }
 
 #[inline]
-fn bucket_of(key: Channel) -> usize {
-    let bits = key.group.address().to_bits() ^ key.source.to_bits().rotate_left(8);
+fn bucket_of<A: Family>(key: Channel<A>) -> usize {
+    let bits = key.group.address().digest() ^ key.source.digest().rotate_left(8);
     (bits.wrapping_mul(0x9e37_79b1) >> 16) as usize % BUCKETS
 }
 
 #[inline]
-fn any_source(group: Group) -> Channel {
-    Channel { source: Ipv4Addr::UNSPECIFIED, group }
+fn any_source<A: Family>(group: Group<A>) -> Channel<A> {
+    Channel { source: A::UNSPECIFIED, group }
 }
 
-impl Table {
+impl<A: Family> Table<A> {
     /// Edits this table. Earlier clones keep what they had.
-    pub fn apply(&mut self, change: Change) {
+    pub fn apply(&mut self, change: Change<A>) {
         self.version += 1;
         match change {
             Change::Interface(id, interface) => {
@@ -192,7 +195,7 @@ impl Table {
         self.version
     }
 
-    fn set_entry(&mut self, key: Channel, entry: Option<Arc<Entry>>) {
+    fn set_entry(&mut self, key: Channel<A>, entry: Option<Arc<Entry<A>>>) {
         let slot = &mut self.buckets[bucket_of(key)];
         let bucket = Arc::make_mut(slot.get_or_insert_default());
         match entry {
@@ -206,13 +209,13 @@ impl Table {
 
     /// The interface, if it works.
     #[inline]
-    pub fn interface(&self, id: IfId) -> Option<&Interface> {
+    pub fn interface(&self, id: IfId) -> Option<&Interface<A>> {
         self.interfaces.get(id.index())?.as_ref()
     }
 
     /// The interface that IP-in-IP for `core` leaves by, if it is one of this router's.
     #[inline]
-    pub fn exit(&self, core: Core) -> Option<&Interface> {
+    pub fn exit(&self, core: Core<A>) -> Option<&Interface<A>> {
         self.interface(*self.exits.get(&core)?)
     }
 
@@ -223,7 +226,7 @@ impl Table {
     }
 
     /// The interface towards each core.
-    pub fn exits(&self) -> &FxHashMap<Core, IfId> {
+    pub fn exits(&self) -> &FxHashMap<Core<A>, IfId> {
         &self.exits
     }
 
@@ -235,13 +238,13 @@ impl Table {
 
     /// The group's entry.
     #[inline]
-    pub fn entry(&self, group: Group) -> Option<&Entry> {
+    pub fn entry(&self, group: Group<A>) -> Option<&Entry<A>> {
         self.tree(TreeKey::Group(group))
     }
 
     /// The entry of a tree of any kind.
     #[inline]
-    pub fn tree(&self, tree: TreeKey) -> Option<&Entry> {
+    pub fn tree(&self, tree: TreeKey<A>) -> Option<&Entry<A>> {
         let key = match tree {
             TreeKey::Group(group) => any_source(group),
             TreeKey::Channel(channel) => channel,
@@ -252,7 +255,7 @@ impl Table {
 
     /// The entry that carries a group's data: its own, or else its core's wildcard's.
     #[inline]
-    pub fn shared_tree(&self, group: Group) -> Option<&Entry> {
+    pub fn shared_tree(&self, group: Group<A>) -> Option<&Entry<A>> {
         match self.entry(group) {
             None if !self.wildcards.is_empty() => {
                 self.tree(TreeKey::Wildcard(self.core_of(group)?))
@@ -263,24 +266,24 @@ impl Table {
 
     /// The entries of groups and channels, in no particular order. A group with several channels
     /// comes several times.
-    pub fn entries(&self) -> impl Iterator<Item = (Group, &Entry)> {
+    pub fn entries(&self) -> impl Iterator<Item = (Group<A>, &Entry<A>)> {
         let buckets = self.buckets.iter().flatten();
         buckets.flat_map(|bucket| bucket.iter().map(|(key, entry)| (key.group, entry.as_ref())))
     }
 
     /// Whether the group is in a source-specific range.
     #[inline]
-    pub fn is_ssm(&self, group: Group) -> bool {
+    pub fn is_ssm(&self, group: Group<A>) -> bool {
         covers(&self.ssm_ranges, group.address())
     }
 
     /// Whether IP-in-IP with this outer source may be decapsulated.
-    pub fn accepts_encapsulation(&self, source: Ipv4Addr) -> bool {
+    pub fn accepts_encapsulation(&self, source: A) -> bool {
         self.encapsulation_sources.is_empty() || covers(&self.encapsulation_sources, source)
     }
 
     /// Why IP-in-IP may not cross an interface. `group` is the inner destination, where it is known.
-    pub fn refuses_encapsulated(&self, id: IfId, group: Option<Ipv4Addr>) -> Option<DropReason> {
+    pub fn refuses_encapsulated(&self, id: IfId, group: Option<A>) -> Option<DropReason> {
         let interface = self.interface(id)?;
         let is_scoped = group.is_some_and(|group| covers(&interface.boundary, group));
         let boundary = is_scoped.then_some(DropReason::Boundary);
@@ -293,17 +296,17 @@ impl Table {
     }
 
     /// How groups map to cores.
-    pub fn cores(&self) -> &CoreMap {
+    pub fn cores(&self) -> &CoreMap<A> {
         &self.cores
     }
 
     /// The group's core.
-    pub fn core_of(&self, group: Group) -> Option<Core> {
+    pub fn core_of(&self, group: Group<A>) -> Option<Core<A>> {
         self.cores.core_of(group)
     }
 
     /// Whether `address` is one of this router's own.
-    pub fn is_local(&self, address: Ipv4Addr) -> bool {
+    pub fn is_local(&self, address: A) -> bool {
         self.local_addresses.binary_search(&address).is_ok()
     }
 }
@@ -315,7 +318,7 @@ mod tests {
     #[test]
     fn one_join_copies_a_small_part_of_the_table_and_leaves_snapshots_alone() {
         let group = |number: u32| Group::new((0xef00_0000 + number).into()).unwrap();
-        let mut table = Table::default();
+        let mut table = <Table>::default();
         (0..100_000).for_each(|n| table.apply(Change::Group(group(n), Some(Entry::default()))));
         let snapshot = table.clone();
         table.apply(Change::Group(group(100_000), Some(Entry::default())));

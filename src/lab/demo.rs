@@ -5,7 +5,7 @@
 
 use std::fmt::Display;
 use std::io::{self, Write};
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
@@ -34,7 +34,7 @@ h2 ── r2  r3 ── h3
         │
         h4";
 
-const GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 1, 1, 1), 5000);
+const GROUP: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(239, 1, 1, 1)), 5000);
 const ROUTERS: [&str; 4] = ["r1", "r2", "r3", "r4"];
 const MEMBERS: [&str; 3] = ["h1", "h2", "h4"];
 const BURST: Plan = Plan { rate: 500.0, size: 200, count: Some(500), duration: None };

@@ -14,7 +14,7 @@ use socket2::{Domain, Protocol, Socket, Type};
 
 use crate::types::Group;
 use crate::wire::igmp::{ALL_V3_ROUTERS, Message};
-use crate::wire::ipv4::{IGMP, Packet};
+use crate::wire::ip::{IGMP, Packet};
 use crate::wire::msnip;
 
 pub struct LinkSocket {
@@ -64,7 +64,7 @@ impl LinkSocket {
         socket.set_multicast_loop_v4(false)?;
         socket.set_recv_buffer_size(4 << 20)?;
         // §3.1 sends Group Maps to all systems, and §6.1 to this group.
-        socket.join_multicast_v4(&ALL_V3_ROUTERS, &address)?;
+        socket.join_multicast_v4(&ALL_V3_ROUTERS.v4, &address)?;
         Ok(socket)
     }
 
@@ -91,7 +91,7 @@ impl LinkSocket {
 
     /// Fails only if the interface is gone. Otherwise a message that is lost is sent again in time.
     pub fn send(&self, message: &Message) -> io::Result<()> {
-        let (source, destination, payload) = (self.address, ALL_V3_ROUTERS, &message.encode());
+        let (source, destination, payload) = (self.address, ALL_V3_ROUTERS.v4, &message.encode());
         let packet = Packet { source, destination, protocol: IGMP, ttl: 1, payload }.encode();
         match self.socket.send_to(&packet, &SocketAddrV4::new(destination, 0).into()) {
             Err(error) if error.raw_os_error() == Some(libc::ENODEV) => {

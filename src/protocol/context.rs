@@ -8,39 +8,39 @@ use super::env::{Agenda, Env, Journal};
 use super::link::{Hop, Links, LinksMut, Outbox};
 use super::routes::{Located, Routes};
 use crate::config::Config;
-use crate::types::{IfId, RouterId, Time};
+use crate::types::{Family, IfId, RouterId, Time};
 use crate::wire::cbt::Message;
 use crate::wire::igmp;
 
 /// The owner of all that is lent. No part gets hold of it.
-pub(super) struct Ground {
+pub(super) struct Ground<A: Family = Ipv4Addr> {
     pub now: Time,
-    pub config: Config,
+    pub config: Config<A>,
     pub id: RouterId,
     rng: fastrand::Rng,
-    pub agenda: Agenda,
-    pub journal: Journal,
-    pub links: Links,
-    pub routes: Routes,
-    pub addresses: Addresses,
-    pub outbox: Outbox,
+    pub agenda: Agenda<A>,
+    pub journal: Journal<A>,
+    pub links: Links<A>,
+    pub routes: Routes<A>,
+    pub addresses: Addresses<A>,
+    pub outbox: Outbox<A>,
 }
 
-impl Ground {
-    pub fn new(now: Time, config: Config, seed: u64) -> Self {
+impl<A: Family> Ground<A> {
+    pub fn new(now: Time, config: Config<A>, seed: u64) -> Self {
         let mut rng = fastrand::Rng::with_seed(seed);
         let id = RouterId(rng.u32(..));
         let (agenda, journal, links, routes, addresses, outbox) = Default::default();
         Self { now, config, id, rng, agenda, journal, links, routes, addresses, outbox }
     }
 
-    pub fn cx(&mut self) -> Context<'_> {
+    pub fn cx(&mut self) -> Context<'_, A> {
         let Self { now, config, id, rng, agenda, journal, links, routes, addresses, outbox } = self;
         let env = Env { now: *now, config, id: *id, rng, agenda, journal };
         Context { env, links, routes, addresses, outbox }
     }
 
-    pub fn links_mut(&mut self) -> LinksMut<'_> {
+    pub fn links_mut(&mut self) -> LinksMut<'_, A> {
         let Self { now, config, id, rng, agenda, journal, links, addresses, outbox, .. } = self;
         let env = Env { now: *now, config, id: *id, rng, agenda, journal };
         LinksMut::new(links, env, addresses, outbox)
@@ -48,56 +48,62 @@ impl Ground {
 }
 
 /// An [`Env`], with the network around the router.
-pub(super) struct Context<'a> {
-    pub env: Env<'a>,
-    pub links: &'a Links,
-    pub routes: &'a Routes,
-    pub addresses: &'a Addresses,
-    pub outbox: &'a mut Outbox,
+pub(super) struct Context<'a, A: Family> {
+    pub env: Env<'a, A>,
+    pub links: &'a Links<A>,
+    pub routes: &'a Routes<A>,
+    pub addresses: &'a Addresses<A>,
+    pub outbox: &'a mut Outbox<A>,
 }
 
-impl<'a> Deref for Context<'a> {
-    type Target = Env<'a>;
+impl<'a, A: Family> Deref for Context<'a, A> {
+    type Target = Env<'a, A>;
 
-    fn deref(&self) -> &Env<'a> {
+    fn deref(&self) -> &Env<'a, A> {
         &self.env
     }
 }
 
-impl DerefMut for Context<'_> {
+impl<A: Family> DerefMut for Context<'_, A> {
     fn deref_mut(&mut self) -> &mut Self::Target {
         &mut self.env
     }
 }
 
-impl Context<'_> {
-    pub fn is_local(&self, address: Ipv4Addr) -> bool {
+impl<A: Family> Context<'_, A> {
+    pub fn is_local(&self, address: A) -> bool {
         self.addresses.contains(address)
     }
 
-    pub fn locate(&self, target: Ipv4Addr) -> Option<Located> {
+    pub fn locate(&self, target: A) -> Option<Located<A>> {
         self.routes.locate_cached(self.links, target)
     }
 
-    pub fn next_hop(&self, target: Ipv4Addr) -> Option<Hop> {
+    pub fn next_hop(&self, target: A) -> Option<Hop<A>> {
         self.locate(target).map(|located| located.hop)
     }
 
+    /// What this router calls itself in a join that leaves on a link. Link-local addresses repeat
+    /// from link to link, so it is one of those only if the router has no other.
+    pub fn originator(&self, id: IfId) -> A {
+        self.links[id].source().or(self.addresses.own()).unwrap_or(self.links[id].address)
+    }
+
     /// Sends to a neighbour or to all of them, ahead of what is queued.
-    pub fn send(&mut self, id: IfId, destination: Ipv4Addr, message: &Message) {
+    pub fn send(&mut self, id: IfId, destination: A, message: &Message<A>) {
         self.outbox.send(&mut self.env, &self.links[id], destination, message);
     }
 
     /// Queues a message about a tree.
-    pub fn queue(&mut self, id: IfId, destination: Ipv4Addr, message: Message) {
+    pub fn queue(&mut self, id: IfId, destination: A, message: Message<A>) {
         self.queue_from(id, self.links[id].address, destination, message);
     }
 
-    pub fn queue_from(&mut self, id: IfId, source: Ipv4Addr, to: Ipv4Addr, message: Message) {
+    pub fn queue_from(&mut self, id: IfId, source: A, to: A, message: Message<A>) {
         self.outbox.queue(&mut self.env, id, source, to, message);
     }
 
-    pub fn send_igmp(&mut self, id: IfId, destination: Ipv4Addr, message: &igmp::Message) {
+    pub fn send_igmp(&mut self, id: IfId, destination: A, message: &igmp::Message<A>) {
         self.outbox.send_igmp(&mut self.env, &self.links[id], destination, message);
     }
 }
@@ -107,7 +113,8 @@ impl Ground {
     /// One link, `IfId(0)`, on which the router is 10.0.0.5/24.
     pub fn with_one_link(yaml: &str) -> Self {
         use super::link::{LinkKind, LinkSpec};
-        let config = Config::parse(&format!("interfaces: [{{name: eth0}}]\n{yaml}")).unwrap();
+        let config =
+            Config::parse(&format!("interfaces: [{{name: eth0}}]\n{yaml}")).unwrap().only();
         let (own, subnet) = ([10, 0, 0, 5].into(), "10.0.0.0/24".parse().unwrap());
         let settings = config.interfaces[0].clone();
         let mut ground = Self::new(Time::ZERO, config, 1);
@@ -120,7 +127,7 @@ impl Ground {
     /// The payloads of what has been sent since the last call.
     pub fn sent(&mut self) -> Vec<Vec<u8>> {
         let payload = |one: super::link::Transmit| {
-            crate::wire::ipv4::Packet::parse(&one.packet).unwrap().payload.to_vec()
+            <crate::wire::ip::Packet>::parse(&one.packet).unwrap().payload.to_vec()
         };
         std::iter::from_fn(|| self.links_mut().poll_transmit()).map(payload).collect()
     }

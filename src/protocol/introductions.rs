@@ -4,15 +4,14 @@
 //! all routers to have the same timers. A router that sees any of that untrue, or that needs to know
 //! whether its neighbours speak the extensions, introduces itself and asks them to.
 
-use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use ipnet::Ipv4Net;
+use derive_where::derive_where;
 
 use super::context::Context;
 use super::link::{ByLink, LinkKind};
 use crate::config::Timers;
-use crate::types::{IfId, Time};
+use crate::types::{Family, IfId, Net, Time};
 use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
 use crate::wire::introduction::Introduction;
 
@@ -22,18 +21,18 @@ const REPEATS: u8 = 3;
 const PAUSE: Duration = Duration::from_millis(10);
 
 /// When this router introduces itself on one link, and what it said last.
-struct Introducer {
-    said: Option<Introduction>,
+struct Introducer<A: Family> {
+    said: Option<Introduction<A>>,
     due_at: Time,
     next_allowed_at: Time,
     repeats_left: u8,
     /// Something has happened that introductions may clear up. It counts until then.
     doubts_until: Time,
     /// The address that we spoke from, and until when we say so.
-    former: Option<(Ipv4Addr, Time)>,
+    former: Option<(A, Time)>,
 }
 
-impl Default for Introducer {
+impl<A: Family> Default for Introducer<A> {
     fn default() -> Self {
         Self {
             said: None,
@@ -46,7 +45,7 @@ impl Default for Introducer {
     }
 }
 
-impl Introducer {
+impl<A: Family> Introducer<A> {
     fn soon(&mut self, now: Time) {
         self.due_at = self.due_at.min(now.max(self.next_allowed_at));
     }
@@ -54,13 +53,13 @@ impl Introducer {
 
 /// This router's introductions on all links. Where a method is told that one `is_needed`, another
 /// part depends on the neighbours' word.
-#[derive(Default)]
-pub(super) struct Introductions {
-    links: ByLink<Introducer>,
+#[derive_where(Default)]
+pub(super) struct Introductions<A: Family> {
+    links: ByLink<Introducer<A>>,
     serial: u32,
 }
 
-impl Introductions {
+impl<A: Family> Introductions<A> {
     pub fn open(&mut self, id: IfId) {
         self.links.set(id, Some(Introducer::default()));
     }
@@ -70,7 +69,7 @@ impl Introductions {
     }
 
     /// What we have to say on a link now, if anything. Its serial is left at zero.
-    fn compose(&self, cx: &Context, id: IfId, is_needed: bool) -> Option<Introduction> {
+    fn compose(&self, cx: &Context<A>, id: IfId, is_needed: bool) -> Option<Introduction<A>> {
         let link = &cx.links[id];
         if !link.speaks_cbt() {
             return None;
@@ -78,7 +77,9 @@ impl Introductions {
         let has_doubts = self.links[id].doubts_until > cx.now;
         let former = self.links[id].former.filter(|(_, until)| *until > cx.now);
         let pace = cx.config.timers.pace();
-        let asks = has_doubts
+        // In IPv6 a router speaks from an address that tells nothing of its others.
+        let asks = A::IS_V6
+            || has_doubts
             || is_needed
             || former.is_some()
             || link.spec.addresses != [link.address]
@@ -89,17 +90,17 @@ impl Introductions {
         if !asks && !theirs().any(|one| one.asks) {
             return None;
         }
-        let mut sought_here: Vec<Ipv4Net> = theirs().flat_map(|one| &one.sought).copied().collect();
+        let mut sought_here: Vec<Net<A>> = theirs().flat_map(|one| &one.sought).copied().collect();
         sought_here.sort_unstable();
         sought_here.dedup();
-        let is_sought = |own: &&Ipv4Addr| sought_here.iter().any(|prefix| prefix.contains(*own));
+        let is_sought = |own: &&A| sought_here.iter().any(|prefix| prefix.contains(*own));
         let others = cx.addresses.all().iter().filter(is_sought);
         let others = others.filter(|own| !link.spec.addresses.contains(own));
         let addresses = link.spec.addresses.iter().chain(others).copied();
         let offered =
             sought_here.iter().flat_map(|prefix| cx.routes.lying_elsewhere(cx.links, id, *prefix));
         // What a neighbour's narrower netmask leaves out may lie behind it.
-        let is_wider = |own: &Ipv4Net| {
+        let is_wider = |own: &Net<A>| {
             theirs().flat_map(|one| &one.subnets).any(|other| own.contains(other) && own != other)
         };
         let sought =
@@ -111,16 +112,16 @@ impl Introductions {
             serial: 0,
             former: former.map(|(address, _)| address),
             pace,
-            addresses: addresses.take(Introduction::MANY).collect(),
-            ipv6: link.spec.ipv6.iter().copied().take(Introduction::FEW).collect(),
-            subnets: link.spec.subnets.iter().copied().take(Introduction::FEW).collect(),
-            sought: sought.take(Introduction::MANY).collect(),
-            offered: offered.take(Introduction::MANY).collect(),
+            addresses: addresses.take(Introduction::<A>::MANY).collect(),
+            ipv6: link.spec.ipv6.iter().copied().take(Introduction::<A>::FEW).collect(),
+            subnets: link.spec.subnets.iter().copied().take(Introduction::<A>::FEW).collect(),
+            sought: sought.take(Introduction::<A>::MANY).collect(),
+            offered: offered.take(Introduction::<A>::MANY).collect(),
         })
     }
 
     /// Makes an introduction due, if we have something new to say on the link.
-    pub fn review(&mut self, cx: &mut Context, id: IfId, is_needed: bool) {
+    pub fn review(&mut self, cx: &mut Context<A>, id: IfId, is_needed: bool) {
         let new = self.compose(cx, id, is_needed);
         if new.is_some() && new != self.links[id].said {
             self.links[id].soon(cx.now);
@@ -129,7 +130,7 @@ impl Introductions {
     }
 
     /// Something is amiss on a link, or is about to need its routers' help.
-    pub fn ask(&mut self, cx: &mut Context, id: IfId) {
+    pub fn ask(&mut self, cx: &mut Context<A>, id: IfId) {
         let until = cx.now + cx.links[id].introduction_lifetime();
         if std::mem::replace(&mut self.links[id].doubts_until, until) <= cx.now {
             self.links[id].soon(cx.now);
@@ -145,17 +146,17 @@ impl Introductions {
     }
 
     /// A neighbour's introduction must expire, whether or not we have anything to say.
-    pub fn watch(&mut self, cx: &Context, id: IfId) {
+    pub fn watch(&mut self, cx: &Context<A>, id: IfId) {
         self.links[id].due_at = self.deadline(id).min(cx.now + cx.links[id].timers.hello_interval);
     }
 
     /// We spoke from another address until now.
-    pub fn note_former(&mut self, cx: &Context, id: IfId, former: Ipv4Addr) {
+    pub fn note_former(&mut self, cx: &Context<A>, id: IfId, former: A) {
         self.links[id].former = Some((former, cx.now + cx.links[id].introduction_lifetime()));
     }
 
     /// Sends our introduction now, if we have one.
-    pub fn send(&mut self, cx: &mut Context, id: IfId, is_needed: bool) {
+    pub fn send(&mut self, cx: &mut Context<A>, id: IfId, is_needed: bool) {
         let (now, link, new) = (cx.now, &cx.links[id], self.compose(cx, id, is_needed));
         let period = cx.jittered(link.timers.hello_interval);
         let introducer = &mut self.links[id];
@@ -175,7 +176,7 @@ impl Introductions {
         };
         if let Some(new) = new {
             let introduction = Introduction { serial: self.serial, ..new };
-            cx.send(id, ALL_CBT_ROUTERS, &Message::Introduction(introduction.into()));
+            cx.send(id, ALL_CBT_ROUTERS.get::<A>(), &Message::Introduction(introduction.into()));
         }
     }
 }

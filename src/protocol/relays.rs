@@ -5,63 +5,64 @@
 
 use std::net::Ipv4Addr;
 
+use derive_where::derive_where;
 use rustc_hash::FxHashMap;
 
 use super::context::Context;
 use super::env::{Counter, MessageKind};
 use super::link::{Hop, Link, Origin, ROUTED_TTL};
 use crate::config::InterfaceType;
-use crate::types::{IfId, is_unicast};
+use crate::types::{Family, IfId, is_routable};
 use crate::wire::Malformed;
 use crate::wire::cbt::Message;
-use crate::wire::ipv4::{CBT, Packet};
+use crate::wire::ip::{CBT, Packet};
 use crate::wire::reach::{Receipt, Relay, Verdict};
 
 /// At least this many relays are remembered.
 const TRAIL: usize = 1024;
 
-struct Footprint {
+struct Footprint<A: Family> {
     /// The neighbour that brought the relay, unless it is our own.
-    from: Option<Hop>,
+    from: Option<Hop<A>>,
     hops_left: u8,
     is_answered: bool,
 }
 
 /// A message with its two ends.
-pub(super) struct Letter {
-    pub source: Ipv4Addr,
-    pub destination: Ipv4Addr,
-    pub message: Message,
+pub(super) struct Letter<A: Family> {
+    pub source: A,
+    pub destination: A,
+    pub message: Message<A>,
 }
 
 /// What is left to do about a message.
-pub(super) enum Outcome {
+pub(super) enum Outcome<A: Family> {
     /// It is for this router, and came over this link unless it is our own.
-    Arrived(Option<IfId>, Letter),
+    Arrived(Option<IfId>, Letter<A>),
     /// The inquiry with this nonce asks us about this sender.
-    Inquiry(u32, Ipv4Addr),
+    Inquiry(u32, A),
     /// It answers an inquiry of ours.
-    Receipt(Receipt),
+    Receipt(Receipt<A>),
     /// It has left over this link, whose routers should introduce themselves.
     Left(IfId),
 }
 
 /// The relays that have passed lately, by nonce.
-#[derive(Default)]
-pub(super) struct Relays([FxHashMap<u32, Footprint>; 2]);
+#[derive_where(Default)]
+pub(super) struct Relays<A: Family = Ipv4Addr>([FxHashMap<u32, Footprint<A>>; 2]);
 
-impl Relays {
+impl<A: Family> Relays<A> {
     fn hops_left(&self, nonce: u32) -> Option<u8> {
         self.0.iter().find_map(|half| half.get(&nonce)).map(|footprint| footprint.hops_left)
     }
 
     /// The way back, once: so no receipt goes round.
-    fn way_back(&mut self, nonce: u32) -> Option<Option<Hop>> {
+    fn way_back(&mut self, nonce: u32) -> Option<Option<Hop<A>>> {
         let footprint = self.0.iter_mut().find_map(|half| half.get_mut(&nonce))?;
         (!std::mem::replace(&mut footprint.is_answered, true)).then_some(footprint.from)
     }
 
-    fn insert(&mut self, relay: &Relay, from: Option<Hop>) {
+    fn insert(&mut self, relay: &Relay<A>, from: Option<Hop<A>>) {
         if self.0[0].len() >= TRAIL {
             self.0.swap(0, 1);
             self.0[0].clear();
@@ -72,13 +73,18 @@ impl Relays {
         );
     }
 
-    pub fn send(&mut self, cx: &mut Context, letter: Letter) -> Option<Outcome> {
+    pub fn send(&mut self, cx: &mut Context<A>, letter: Letter<A>) -> Option<Outcome<A>> {
         let nonce = cx.rng.u32(..);
         self.send_with(cx, nonce, letter)
     }
 
     /// [`send`](Self::send), with the nonce that a receipt will have.
-    pub fn send_with(&mut self, cx: &mut Context, nonce: u32, letter: Letter) -> Option<Outcome> {
+    pub fn send_with(
+        &mut self,
+        cx: &mut Context<A>,
+        nonce: u32,
+        letter: Letter<A>,
+    ) -> Option<Outcome<A>> {
         if cx.is_local(letter.destination) {
             return Some(Outcome::Arrived(None, letter));
         }
@@ -92,11 +98,11 @@ impl Relays {
     /// Sends a relay one hop further, or its `message` as plain unicast, and counts it as `kind`.
     fn pass_on(
         &mut self,
-        cx: &mut Context,
-        relay: Relay,
-        message: &Message,
+        cx: &mut Context<A>,
+        relay: Relay<A>,
+        message: &Message<A>,
         kind: MessageKind,
-    ) -> Option<Outcome> {
+    ) -> Option<Outcome<A>> {
         let Relay { source, destination, hops_left: ttl, nonce, .. } = relay;
         let is_inquiry = matches!(message, Message::Inquiry { .. });
         let hop = cx.next_hop(destination);
@@ -126,10 +132,10 @@ impl Relays {
 
     pub fn receive(
         &mut self,
-        cx: &mut Context,
-        from: Origin,
-        relay: Relay,
-    ) -> Result<Option<Outcome>, Malformed> {
+        cx: &mut Context<A>,
+        from: Origin<A>,
+        relay: Relay<A>,
+    ) -> Result<Option<Outcome<A>>, Malformed> {
         let message = Message::parse(&relay.payload)?;
         if !message.is_routed() {
             return Err(Malformed::UnknownType);
@@ -156,11 +162,20 @@ impl Relays {
     }
 
     /// Answers the inquiry with this nonce.
-    pub fn answer(&mut self, cx: &mut Context, nonce: u32, verdict: Verdict) -> Option<Outcome> {
+    pub fn answer(
+        &mut self,
+        cx: &mut Context<A>,
+        nonce: u32,
+        verdict: Verdict,
+    ) -> Option<Outcome<A>> {
         self.receive_receipt(cx, Receipt { verdict, nonce, witness: cx.addresses.own()? })
     }
 
-    pub fn receive_receipt(&mut self, cx: &mut Context, receipt: Receipt) -> Option<Outcome> {
+    pub fn receive_receipt(
+        &mut self,
+        cx: &mut Context<A>,
+        receipt: Receipt<A>,
+    ) -> Option<Outcome<A>> {
         let Some(back) = self.way_back(receipt.nonce)? else {
             return Some(Outcome::Receipt(receipt));
         };
@@ -171,7 +186,7 @@ impl Relays {
     }
 }
 
-fn route(cx: &mut Context, packet: &Packet) {
+fn route<A: Family>(cx: &mut Context<A>, packet: &Packet<A>) {
     let hop = cx.next_hop(packet.destination);
     let next_hop = hop.map_or(packet.destination, |hop| hop.address);
     cx.outbox.transmit(hop.map(|hop| hop.interface), next_hop, packet);
@@ -179,7 +194,7 @@ fn route(cx: &mut Context, packet: &Packet) {
 
 /// Passes on plain unicast for another router, where the kernel does not: it may forward nothing,
 /// and knows neither our tunnels and TAP ports, nor the routes over them.
-pub(super) fn forward(cx: &mut Context, arrival: IfId, packet: &Packet) {
+pub(super) fn forward<A: Family>(cx: &mut Context<A>, arrival: IfId, packet: &Packet<A>) {
     let onward = cx.next_hop(packet.destination).map(|hop| hop.interface);
     let is_ours = |id: IfId| cx.links[id].spec.settings.kind != InterfaceType::Packet;
     let is_needed = match onward {
@@ -187,7 +202,7 @@ pub(super) fn forward(cx: &mut Context, arrival: IfId, packet: &Packet) {
         Some(id) => !cx.links[arrival].spec.forwards || is_ours(id),
         None => is_ours(arrival),
     };
-    if is_needed && packet.ttl > 1 && is_unicast(packet.destination) {
+    if is_needed && packet.ttl > 1 && is_routable(packet.destination) {
         route(cx, &Packet { ttl: packet.ttl - 1, ..*packet });
     }
 }

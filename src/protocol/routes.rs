@@ -7,14 +7,14 @@ use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr};
 
-use ipnet::Ipv4Net;
+use derive_where::derive_where;
 use prefix_trie::PrefixMap;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use super::link::{Hop, Link, LinkKind, Links, Ways};
 use crate::config;
-use crate::types::{IfId, covers};
+use crate::types::{Family, IfId, Net, covers};
 
 /// Beyond this many targets, the cache of next hops starts afresh.
 const MAX_CACHED: usize = 4096;
@@ -29,23 +29,24 @@ pub struct Route {
 }
 
 /// The unicast routes.
-#[derive(Clone, Default, PartialEq)]
-pub struct RouteTable(PrefixMap<Ipv4Net, SmallVec<[Route; 1]>>);
+#[derive(Clone, PartialEq)]
+#[derive_where(Default)]
+pub struct RouteTable<A: Family = Ipv4Addr>(PrefixMap<Net<A>, SmallVec<[Route; 1]>>);
 
-impl RouteTable {
+impl<A: Family> RouteTable<A> {
     /// Adds a next hop. Those of one prefix must come best first.
-    pub fn add(&mut self, prefix: Ipv4Net, route: Route) {
+    pub fn add(&mut self, prefix: Net<A>, route: Route) {
         self.0.entry(prefix).or_default().push(route);
     }
 
     /// The prefixes whose routes are not the same in `other`.
-    fn differences(&self, other: &Self) -> Vec<Ipv4Net> {
+    fn differences(&self, other: &Self) -> Vec<Net<A>> {
         let changed = self.0.iter().filter(|(prefix, routes)| other.0.get(prefix) != Some(*routes));
         let new = other.0.keys().filter(|prefix| !self.0.contains_key(prefix));
         changed.map(|(prefix, _)| prefix).chain(new).map(|prefix| prefix.trunc()).collect()
     }
 
-    fn all(&self) -> impl Iterator<Item = (Ipv4Net, Route)> {
+    fn all(&self) -> impl Iterator<Item = (Net<A>, Route)> {
         self.0
             .iter()
             .flat_map(|(prefix, routes)| routes.iter().map(move |route| (prefix.trunc(), *route)))
@@ -54,37 +55,42 @@ impl RouteTable {
 
 /// Where a target lies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Located {
+pub struct Located<A: Family> {
     /// The way to it, if it is a router or lies behind one.
-    pub hop: Hop,
+    pub hop: Hop<A>,
     /// Whether a host with that address would be on the link itself.
     pub is_on_link: bool,
 }
 
 /// The router that a route over `link` means.
-fn locate_on(interface: IfId, link: &Link, gateway: Option<IpAddr>, target: Ipv4Addr) -> Located {
+fn locate_on<A: Family>(
+    interface: IfId,
+    link: &Link<A>,
+    gateway: Option<IpAddr>,
+    target: A,
+) -> Located<A> {
     let (neighbors, has_one_end) = (&link.neighbors, link.spec.is_point_to_point);
+    let named = gateway.and_then(A::of);
     let (address, is_on_link) = match (link.kind, gateway) {
         (LinkKind::Tunnel(remote), _) => (Some(remote), false),
-        (_, Some(IpAddr::V4(via))) if link.is_in_subnet(via) && !has_one_end => {
-            (neighbors.owner(via.into()).or(Some(via)), via == target)
+        (_, Some(via)) if named.is_some_and(|via| link.is_in_subnet(via)) && !has_one_end => {
+            (neighbors.owner(via).or(named), named == Some(target))
         }
         (_, Some(via)) => {
-            let named = if let IpAddr::V4(via) = via { Some(via) } else { None };
             (neighbors.owner(via).or(neighbors.likeliest(via)).or(named), named == Some(target))
         }
         (_, None) if link.is_in_subnet(target) && !has_one_end => {
             let subnets = link.spec.subnets.iter().filter(|subnet| subnet.contains(&target));
-            let narrowest = subnets.map(Ipv4Net::prefix_len).max().unwrap_or(0);
+            let narrowest = subnets.map(Net::prefix_len).max().unwrap_or(0);
             let (owner, offering) =
-                (neighbors.owner(target.into()), neighbors.offering(target, narrowest + 1));
+                (neighbors.owner(target.ip()), neighbors.offering(target, narrowest + 1));
             (owner.or(offering), owner.is_some() || offering.is_none())
         }
-        (_, None) => match (neighbors.owner(target.into()), neighbors.offering(target, 0)) {
+        (_, None) => match (neighbors.owner(target.ip()), neighbors.offering(target, 0)) {
             (Some(owner), _) => (Some(owner), true),
             (_, Some(offering)) => (Some(offering), false),
             _ => {
-                let guess = neighbors.likeliest(target.into());
+                let guess = neighbors.likeliest(target.ip());
                 (guess, guess.is_none() || !has_one_end || link.is_in_subnet(target))
             }
         },
@@ -93,51 +99,52 @@ fn locate_on(interface: IfId, link: &Link, gateway: Option<IpAddr>, target: Ipv4
 }
 
 /// The configured routes and the kernel's.
-#[derive(Default)]
-pub(super) struct Routes {
-    configured: Vec<config::Route>,
-    kernel: RouteTable,
-    cache: RefCell<FxHashMap<Ipv4Addr, Option<Located>>>,
+#[derive_where(Default)]
+pub(super) struct Routes<A: Family> {
+    configured: Vec<config::Route<A>>,
+    kernel: RouteTable<A>,
+    cache: RefCell<FxHashMap<A, Option<Located<A>>>>,
 }
 
-fn is_open(links: &Links, id: IfId) -> bool {
+fn is_open<A: Family>(links: &Links<A>, id: IfId) -> bool {
     links.get(id).is_some_and(|link| !link.closing)
 }
 
-fn open_links(links: &Links) -> impl Iterator<Item = (IfId, &Link)> {
+fn open_links<A: Family>(links: &Links<A>) -> impl Iterator<Item = (IfId, &Link<A>)> {
     links.iter().filter(|(_, link)| !link.closing)
 }
 
-fn active_twin(links: &Links, id: IfId) -> IfId {
+fn active_twin<A: Family>(links: &Links<A>, id: IfId) -> IfId {
     match links.get(id).map(|link| link.kind) {
         Some(LinkKind::Twin(active)) if is_open(links, active) => active,
         _ => id,
     }
 }
 
-fn resolve(links: &Links, route: &config::Route) -> Option<(Ipv4Net, Route)> {
+fn resolve<A: Family>(links: &Links<A>, route: &config::Route<A>) -> Option<(Net<A>, Route)> {
     let (interface, _) = open_links(links).find(|(_, link)| match &route.interface {
         Some(name) => link.spec.name == *name,
         None => route.via.is_some_and(|via| {
-            link.kind == LinkKind::Tunnel(via) || covers(&link.spec.subnets, via)
+            link.spec.settings.remote == Some(via)
+                || A::of(via).is_some_and(|via| covers(&link.spec.subnets, via))
         }),
     })?;
-    Some((route.prefix, Route { interface: Some(interface), gateway: route.via.map(IpAddr::from) }))
+    Some((route.prefix, Route { interface: Some(interface), gateway: route.via }))
 }
 
-impl Routes {
-    pub fn configure(&mut self, routes: &[config::Route]) {
+impl<A: Family> Routes<A> {
+    pub fn configure(&mut self, routes: &[config::Route<A>]) {
         self.configured = routes.to_vec();
         self.forget_hops();
     }
 
     /// Returns the prefixes whose routes have changed.
-    pub fn set_kernel(&mut self, routes: RouteTable) -> Vec<Ipv4Net> {
+    pub fn set_kernel(&mut self, routes: RouteTable<A>) -> Vec<Net<A>> {
         std::mem::replace(&mut self.kernel, routes).differences(&self.kernel)
     }
 
     /// Whether any of the kernel's routes leads there, over whatever interface.
-    pub fn kernel_covers(&self, target: Ipv4Addr) -> bool {
+    pub fn kernel_covers(&self, target: A) -> bool {
         self.kernel.0.get_lpm(&target.into()).is_some()
     }
 
@@ -147,7 +154,7 @@ impl Routes {
     }
 
     /// [`locate`](Self::locate), cached until [`forget_hops`](Self::forget_hops).
-    pub fn locate_cached(&self, links: &Links, target: Ipv4Addr) -> Option<Located> {
+    pub fn locate_cached(&self, links: &Links<A>, target: A) -> Option<Located<A>> {
         let mut cache = self.cache.borrow_mut();
         if cache.len() >= MAX_CACHED {
             cache.clear();
@@ -156,7 +163,7 @@ impl Routes {
     }
 
     /// Where `target` lies, if that is over an interface that cbtd runs on.
-    pub fn locate(&self, links: &Links, target: Ipv4Addr) -> Option<Located> {
+    pub fn locate(&self, links: &Links<A>, target: A) -> Option<Located<A>> {
         let Route { interface, gateway } =
             self.configured_route(links, target).or_else(|| self.unicast_route(links, target))?;
         let id = active_twin(links, interface?);
@@ -164,13 +171,13 @@ impl Routes {
     }
 
     /// The route by `routes`. One whose interface does not work is skipped.
-    pub fn configured_route(&self, links: &Links, target: Ipv4Addr) -> Option<Route> {
+    pub fn configured_route(&self, links: &Links<A>, target: A) -> Option<Route> {
         let covering = self.configured.iter().filter(|route| route.prefix.contains(&target));
         let usable = covering.filter_map(|route| resolve(links, route));
         usable.rev().max_by_key(|(prefix, _)| prefix.prefix_len()).map(|(_, route)| route)
     }
 
-    fn unicast_route(&self, links: &Links, target: Ipv4Addr) -> Option<Route> {
+    fn unicast_route(&self, links: &Links<A>, target: A) -> Option<Route> {
         // The kernel knows nothing of a TAP port's subnet, so the links speak for themselves.
         let subnets = open_links(links).flat_map(|(id, link)| {
             let covering = link.spec.subnets.iter().filter(|subnet| subnet.contains(&target));
@@ -193,9 +200,9 @@ impl Routes {
     }
 
     /// What the routes leave open about each link.
-    pub fn survey(&self, links: &Links) -> FxHashMap<IfId, Ways> {
+    pub fn survey(&self, links: &Links<A>) -> FxHashMap<IfId, Ways<A>> {
         let configured = self.configured.iter().filter_map(|route| resolve(links, route));
-        let mut all = FxHashMap::<IfId, Ways>::default();
+        let mut all = FxHashMap::<IfId, Ways<A>>::default();
         for (prefix, Route { interface, gateway }) in configured.chain(self.kernel.all()) {
             let link = interface.and_then(|id| links.get(active_twin(links, id)));
             if let Some(Link { id, spec, .. }) = link.filter(|link| link.has_hosts()) {
@@ -211,7 +218,7 @@ impl Routes {
     }
 
     /// The prefixes whose next hop may depend on a link.
-    pub fn lying_over(&self, links: &Links, id: IfId) -> Vec<Ipv4Net> {
+    pub fn lying_over(&self, links: &Links<A>, id: IfId) -> Vec<Net<A>> {
         let is_it = |other: IfId| {
             other == id || links.get(other).is_some_and(|link| link.kind == LinkKind::Twin(id))
         };
@@ -223,7 +230,7 @@ impl Routes {
 
     /// The parts of `sought` that we reach by another way than over this link. A wider route does
     /// not count: a default route says nothing against a host being on the link.
-    pub fn lying_elsewhere(&self, links: &Links, id: IfId, sought: Ipv4Net) -> Vec<Ipv4Net> {
+    pub fn lying_elsewhere(&self, links: &Links<A>, id: IfId, sought: Net<A>) -> Vec<Net<A>> {
         let subnets = open_links(links).flat_map(|(_, link)| link.spec.subnets.iter().copied());
         let configured = self.configured.iter().map(|route| route.prefix);
         let routed = self.kernel.0.children(&sought).map(|(prefix, _)| prefix.trunc());
@@ -232,6 +239,6 @@ impl Routes {
         parts.retain(|part| {
             self.locate(links, part.addr()).is_some_and(|at| at.hop.interface != id)
         });
-        Ipv4Net::aggregate(&Vec::from_iter(parts))
+        Net::aggregate(parts)
     }
 }

@@ -1,7 +1,5 @@
 //! The router's state as others may read it: `cbtd show`, `explain` and the simulator.
 
-use std::net::Ipv4Addr;
-
 pub use super::border::BorderView;
 pub use super::cores::{BootstrapView, Bsr, InterestView, Objection, Passage};
 pub use super::hosts::msnip::SenderView;
@@ -9,38 +7,40 @@ pub use super::hosts::{MemberView, RefusedReport};
 use super::link::{Hop, LinkSpec};
 pub use super::tree::{Progress, TreePeers, TreeView};
 use crate::config::Timers;
-use crate::types::{IfId, Time};
+use crate::types::{Family, IfId, Time};
 
 /// A working interface.
 #[derive(Clone, Copy, Debug)]
-pub struct LinkView<'a> {
+pub struct LinkView<'a, A: Family> {
     /// What the router was told of it.
-    pub spec: &'a LinkSpec,
+    pub spec: &'a LinkSpec<A>,
     /// The address that the router speaks from there.
-    pub address: Ipv4Addr,
+    pub address: A,
+    /// The source of what leaves there for a distant router.
+    pub source: Option<A>,
     /// The timers that the link runs on.
     pub timers: &'a Timers,
     /// The other interface that is on the same link, if this one rests for that reason.
     pub twin: Option<IfId>,
     /// One of its addresses that another router speaks from.
-    pub taken: Option<Ipv4Addr>,
+    pub taken: Option<A>,
     /// A router that was heard lately, and whose CBT is refused.
-    pub stranger: Option<Ipv4Addr>,
+    pub stranger: Option<A>,
     /// Whose queries keep the hosts to an IGMP older than version 3.
-    pub older_querier: Option<Ipv4Addr>,
+    pub older_querier: Option<A>,
     /// The DR, once it is known.
-    pub dr: Option<Ipv4Addr>,
+    pub dr: Option<A>,
     /// The IGMP querier, where there are hosts.
-    pub querier: Option<Ipv4Addr>,
+    pub querier: Option<A>,
     /// The version of IGMP that the router speaks there.
     pub version: crate::wire::igmp::Version,
 }
 
 /// A CBT router on one of the links.
 #[derive(Clone, Copy, Debug)]
-pub struct NeighborView {
+pub struct NeighborView<A: Family> {
     /// Where it is.
-    pub hop: Hop,
+    pub hop: Hop<A>,
     /// When it last spoke.
     pub heard_at: Time,
     /// How many of this router's trees hang from it.

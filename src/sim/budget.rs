@@ -9,7 +9,7 @@ use super::world::World;
 use crate::config::Timers;
 use crate::protocol::view::Progress;
 use crate::protocol::{Counter, MessageKind, Router};
-use crate::types::{IfId, Time};
+use crate::types::{Family, IfId, Time};
 
 /// What the routers had sent at one moment.
 pub(super) struct Sent {
@@ -18,7 +18,7 @@ pub(super) struct Sent {
     messages: BTreeMap<(RouterId, IfId, MessageKind), u64>,
 }
 
-impl World {
+impl<A: Family> World<A> {
     pub(super) fn sent(&self) -> Sent {
         let mut messages = BTreeMap::new();
         for (id, router) in self.running() {
@@ -37,8 +37,10 @@ impl World {
         let all_timers = self.nodes.iter().map(|node| node.config.timers);
         let fastest = all_timers.min_by_key(|timers| timers.echo_interval).unwrap_or_default();
         let trees = self.running().map(|(_, router)| router.trees().count()).max().unwrap_or(0);
+        let mut relayed = 0;
         for (key @ (id, interface, kind), value) in self.sent().messages {
             let count = value - before.messages.get(&key).unwrap_or(&0);
+            relayed += if kind == MessageKind::Relay { count } else { 0 };
             let Some(router) = self.router(id).filter(|_| count > 0) else { continue };
             let most = self.allowance(router, interface, kind, span, &fastest, trees as u64);
             let (name, link, kind) = (self.name(id), self.segment_at(id, interface), kind.name());
@@ -52,7 +54,8 @@ impl World {
         let routed = self.nodes.len() * self.nodes.len().min(16);
         let budget = self.plan.ports.len() * (16 + 2 * trees) + 4 * routed;
         let intervals = span.div_duration_f64(fastest.echo_interval);
-        let rate = ((self.packets - before.packets) as f64 / intervals).ceil() as usize;
+        // A routed message counts once, whether kernels or routers pass it on.
+        let rate = ((self.packets - before.packets - relayed) as f64 / intervals).ceil() as usize;
         require!(rate <= budget, 5, "{rate} control packets in each echo interval, at rest");
         Ok(())
     }
@@ -61,7 +64,7 @@ impl World {
     /// `trees` trees, or faster timers than `fastest`.
     fn allowance(
         &self,
-        router: &Router,
+        router: &Router<A>,
         id: IfId,
         kind: MessageKind,
         span: Duration,

@@ -11,15 +11,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
-use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use super::plan::{HostId, Kernel, PortId, RouterId, SegmentId, SegmentKind};
 use super::world::World;
 use crate::protocol::Router;
 use crate::protocol::view::{Progress, TreeView};
-use crate::types::{Channel, Core, Group, IfId, TreeKey, covers};
-use crate::wire::cbt::BORDER_GROUP;
+use crate::types::{Channel, Core, Family, Group, IfId, TreeKey, covers};
+use crate::wire::cbt::border_group;
 
 /// For how many echo intervals a settled network must stay right and unchanged.
 const STEADY_INTERVALS: u32 = 6;
@@ -57,14 +56,14 @@ macro_rules! require {
 pub(super) use require;
 
 /// What the world knows to be true, at one moment.
-pub(super) struct Truth {
+pub(super) struct Truth<A: Family> {
     /// The part of the network that each router is in.
     pub parts: Vec<RouterId>,
     /// The links on which each tree has members.
-    pub members: BTreeMap<TreeKey, BTreeSet<SegmentId>>,
+    pub members: BTreeMap<TreeKey<A>, BTreeSet<SegmentId>>,
 }
 
-impl World {
+impl<A: Family> World<A> {
     /// How long the network may take to settle once the faults have stopped. Each term is the
     /// longest that a protocol can believe something stale, and each can only start after the last.
     pub fn settling_bound(&self) -> Duration {
@@ -83,8 +82,7 @@ impl World {
         let (start, step) = (self.now, self.plan.timers().echo_interval);
         let (mut steady_since, mut sent) = (start, self.sent());
         loop {
-            self.keep_senders_going()?;
-            self.run_for(step);
+            self.run_with_senders(step)?;
             self.violation.clone().map_or(Ok(()), Err)?;
             let mut outcome = self.check();
             if self.changed_at > steady_since {
@@ -107,17 +105,25 @@ impl World {
         }
     }
 
-    /// Where kernels drop IP-in-IP, a sender's first packets are lost while its router finds out.
-    fn keep_senders_going(&mut self) -> Result<(), Violation> {
-        if self.plan.routers.iter().any(|router| router.kernel != Kernel::Forwards) {
+    /// Lets time pass. Where a router may have to join for a sender, the senders go on meanwhile, often
+    /// enough for the router with the fastest timers.
+    fn run_with_senders(&mut self, span: Duration) -> Result<(), Violation> {
+        if self.plan.routers.iter().all(|router| router.kernel == Kernel::Forwards) {
+            self.run_for(span);
+            return Ok(());
+        }
+        let fastest = self.nodes.iter().map(|node| node.config.timers.echo_interval).min();
+        let parts = span.div_duration_f64(fastest.unwrap_or(span) * 4).ceil() as u32;
+        for _ in 0..parts {
             for group in self.plan.groups.clone() {
                 (0..self.hosts.len()).try_for_each(|host| self.probe(host, group).map(drop))?;
             }
+            self.run_for(span / parts);
         }
         Ok(())
     }
 
-    pub(super) fn truth(&self) -> Truth {
+    pub(super) fn truth(&self) -> Truth<A> {
         let mut truth = Truth { parts: self.components(), members: BTreeMap::new() };
         for (host, plan) in self.hosts.iter().zip(&self.plan.hosts) {
             for key in &host.joined {
@@ -127,12 +133,12 @@ impl World {
         truth
     }
 
-    pub(super) fn is_fenced(&self, key: TreeKey) -> bool {
+    pub(super) fn is_fenced(&self, key: TreeKey<A>) -> bool {
         key.group().is_some_and(|group| self.plan.fenced.contains(&group))
     }
 
     /// The router in the same part as `near` that has a core's address.
-    fn core_near(&self, truth: &Truth, near: RouterId, core: Core) -> Option<RouterId> {
+    fn core_near(&self, truth: &Truth<A>, near: RouterId, core: Core<A>) -> Option<RouterId> {
         let is_near =
             |id: &RouterId| self.router(*id).is_some() && truth.parts[*id] == truth.parts[near];
         let own = Some(near).filter(|near| self.has_address(*near, core.0));
@@ -140,12 +146,12 @@ impl World {
     }
 
     /// Whether some router has joined a tree for a sender. That passes for a member.
-    fn is_joined_for_sender(&self, key: TreeKey) -> bool {
+    fn is_joined_for_sender(&self, key: TreeKey<A>) -> bool {
         self.running().any(|(_, router)| router.joins_for_sender(key))
     }
 
     /// The port on a link whose router speaks from this address.
-    fn speaker(&self, segment: SegmentId, address: Ipv4Addr) -> Option<PortId> {
+    fn speaker(&self, segment: SegmentId, address: A) -> Option<PortId> {
         self.plan.segments[segment].ports.iter().copied().find(|port| {
             let port = &self.plan.ports[*port];
             let link = self.router(port.router).and_then(|router| router.link(port.interface));
@@ -174,7 +180,7 @@ impl World {
         Ok(())
     }
 
-    pub(super) fn running(&self) -> impl Iterator<Item = (RouterId, &Router)> {
+    pub(super) fn running(&self) -> impl Iterator<Item = (RouterId, &Router<A>)> {
         (0..self.nodes.len()).filter_map(|id| Some((id, self.router(id)?)))
     }
 
@@ -191,13 +197,18 @@ impl World {
     }
 
     /// A router that works on a link. All of them are in the same part.
-    pub(super) fn router_on(&self, segment: SegmentId) -> Option<(RouterId, &Router)> {
+    pub(super) fn router_on(&self, segment: SegmentId) -> Option<(RouterId, &Router<A>)> {
         let id = self.plan.ports[self.working_ports(segment).next()?].router;
         Some((id, self.router(id)?))
     }
 
     /// Whether a link is connected with the root of a tree, as its routers map it.
-    fn reaches_root(&self, truth: &Truth, segment: SegmentId, key: TreeKey) -> Option<RouterId> {
+    fn reaches_root(
+        &self,
+        truth: &Truth<A>,
+        segment: SegmentId,
+        key: TreeKey<A>,
+    ) -> Option<RouterId> {
         let (id, router) = self.router_on(segment)?;
         let root = match key {
             TreeKey::Channel(channel) => self.router_on(self.plan.segment_of(channel.source)?)?.0,
@@ -207,7 +218,7 @@ impl World {
             .then_some(truth.parts[id])
     }
 
-    pub(super) fn key_for(&self, sender: HostId, group: Group) -> TreeKey {
+    pub(super) fn key_for(&self, sender: HostId, group: Group<A>) -> TreeKey<A> {
         let is_ssm =
             self.nodes.first().is_some_and(|node| covers(&node.config.ssm_ranges, group.address()));
         let source = self.plan.hosts[sender].address;
@@ -215,7 +226,12 @@ impl World {
     }
 
     /// The links with members that a sender's packets must reach.
-    pub(super) fn audience(&self, truth: &Truth, sender: HostId, group: Group) -> Vec<SegmentId> {
+    pub(super) fn audience(
+        &self,
+        truth: &Truth<A>,
+        sender: HostId,
+        group: Group<A>,
+    ) -> Vec<SegmentId> {
         let key = self.key_for(sender, group);
         let part = self.reaches_root(truth, self.plan.hosts[sender].segment, key);
         let members = truth.members.get(&key).into_iter().flatten().copied();
@@ -226,9 +242,9 @@ impl World {
 
     fn check_delivery(
         &mut self,
-        truth: &Truth,
+        truth: &Truth<A>,
         sender: HostId,
-        group: Group,
+        group: Group<A>,
     ) -> Result<(), Violation> {
         let journey = self.probe(sender, group)?;
         require!(!journey.was_guarded, 1, "a packet from h{sender} to {group} comes round");
@@ -290,8 +306,8 @@ impl World {
     }
 
     /// Where bootstrap has candidates, all routers of a part must have learned the same live core.
-    fn check_cores(&self, truth: &Truth) -> Result<(), Violation> {
-        let parts_with = |has: fn(&Router) -> bool| -> BTreeSet<_> {
+    fn check_cores(&self, truth: &Truth<A>) -> Result<(), Violation> {
+        let parts_with = |has: fn(&Router<A>) -> bool| -> BTreeSet<_> {
             self.running()
                 .filter(|(_, router)| has(router))
                 .map(|(id, _)| truth.parts[id])
@@ -349,16 +365,16 @@ impl World {
 
     fn check_state(
         &self,
-        truth: &Truth,
+        truth: &Truth<A>,
         id: RouterId,
-        router: &Router,
-        tree: &TreeView,
+        router: &Router<A>,
+        tree: &TreeView<A>,
     ) -> Result<(), Violation> {
         let (name, key) = (self.name(id), tree.key);
         let has_members =
             |segment| truth.members.get(&key).is_some_and(|links| links.contains(&segment));
         let is_border =
-            router.border().is_some() && key.group().is_none_or(|group| group == BORDER_GROUP);
+            router.border().is_some() && key.group().is_none_or(|group| group == border_group());
         let has_sender = router.joins_for_sender(key);
         let is_cut_off = || tree.target.is_none_or(|core| self.tunnel_to(id, Core(core)).is_none());
         require!(!has_sender || is_cut_off(), 3, "{name} joins {key} for a sender without need");
@@ -442,7 +458,7 @@ impl World {
         Ok(())
     }
 
-    fn check_senders(&self, truth: &Truth) -> Result<(), Violation> {
+    fn check_senders(&self, truth: &Truth<A>) -> Result<(), Violation> {
         for (id, host) in self.plan.hosts.iter().enumerate().filter(|(_, host)| host.uses_msnip) {
             let ranges = self
                 .router_on(host.segment)
@@ -464,7 +480,7 @@ impl World {
         Ok(())
     }
 
-    fn check_outside(&self, truth: &Truth) -> Result<(), Violation> {
+    fn check_outside(&self, truth: &Truth<A>) -> Result<(), Violation> {
         for (id, host) in
             self.plan.hosts.iter().enumerate().filter(|(_, host)| self.is_outside(host.segment))
         {
@@ -476,7 +492,7 @@ impl World {
                 .iter()
                 .filter(|group| !self.audience(truth, id, **group).is_empty());
             let wanted: BTreeSet<_> = groups.map(|group| self.key_for(id, *group)).collect();
-            let is_excused = |key: TreeKey| {
+            let is_excused = |key: TreeKey<A>| {
                 self.is_fenced(key) || reported.contains(&key) && self.is_joined_for_sender(key)
             };
             if let Some(key) = reported.symmetric_difference(&wanted).find(|key| !is_excused(**key))

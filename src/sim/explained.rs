@@ -8,12 +8,12 @@ use super::probe::Journey;
 use super::world::World;
 use crate::diagnose::{self, Drops, Finding, Question, Sample, Surroundings};
 use crate::protocol::view::Progress;
-use crate::types::{Group, TreeKey};
+use crate::types::{Family, Group, TreeKey};
 
 /// How many hosts send to each group with a shared tree.
 const SENDERS: usize = 2;
 
-impl World {
+impl<A: Family> World<A> {
     pub(super) fn check_explanations(&mut self) -> Result<(), Violation> {
         let truth = self.truth();
         for (&key, members) in truth.members.iter().take(8) {
@@ -37,11 +37,11 @@ impl World {
 
     fn check_explanation(
         &self,
-        truth: &Truth,
+        truth: &Truth<A>,
         sender: HostId,
-        group: Group,
+        group: Group<A>,
         members: &BTreeSet<SegmentId>,
-        journey: &Journey,
+        journey: &Journey<A>,
     ) -> Result<(), Violation> {
         let key = self.key_for(sender, group);
         let part_of = |link| self.router_on(link).map(|(id, _)| truth.parts[id]);
@@ -80,7 +80,7 @@ impl World {
     }
 
     /// The routers on a link, and on the links that their joins lead over.
-    fn path_from(&self, link: SegmentId, key: TreeKey) -> BTreeSet<RouterId> {
+    fn path_from(&self, link: SegmentId, key: TreeKey<A>) -> BTreeSet<RouterId> {
         let (mut path, mut links) = (BTreeSet::new(), vec![link]);
         while let Some(link) = links.pop() {
             for id in self.working_ports(link).map(|port| self.plan.ports[port].router) {
@@ -101,8 +101,8 @@ impl World {
         &self,
         id: RouterId,
         sender: HostId,
-        group: Group,
-        journey: &Journey,
+        group: Group<A>,
+        journey: &Journey<A>,
     ) -> Vec<Finding> {
         let Some(router) = self.router(id) else { return Vec::new() };
         let mut drops = Drops::default();
@@ -112,10 +112,10 @@ impl World {
             drops.remember(
                 self.now,
                 Sample {
-                    group,
+                    group: group.any(),
                     reason: notice.reason,
                     interface,
-                    sender: notice.source,
+                    sender: notice.source.ip(),
                     is_from_a_host: false,
                 },
             );
@@ -131,7 +131,7 @@ impl World {
             is_routed: &|to| self.unicast_hop(id, to).is_some(),
             counts: &|_| ((has_come && !has_dropped).into(), has_dropped.into()),
         };
-        let source = Some(self.plan.hosts[sender].address);
+        let (group, source) = (group.any(), Some(self.plan.hosts[sender].address.ip()));
         diagnose::findings(router, &around, &Question { group, source, interface: None })
     }
 }

@@ -1,31 +1,37 @@
 //! Hosts: IGMP members, MSNIP senders, and the querier of the network outside.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::Ipv4Addr;
 
+use derive_where::derive_where;
+
+use super::numbers::on_link;
 use super::plan::{HostId, SegmentKind};
 use super::wire::{Addressee, Frame, Station};
 use super::world::{Happening, World};
 use crate::protocol::msnip::{self, Application, HostTimers};
-use crate::types::{Channel, Group, Time, TreeKey};
+use crate::types::{Channel, Family, Group, Time, TreeKey};
 use crate::wire::igmp::{self, Message, Query, Record, RecordType, Version};
-use crate::wire::ipv4::{IGMP, Packet};
+use crate::wire::ip::{IGMP, Packet};
 
-#[derive(Default)]
-pub(super) struct Host {
-    pub joined: BTreeSet<TreeKey>,
+#[derive_where(Default)]
+pub(super) struct Host<A: Family> {
+    pub joined: BTreeSet<TreeKey<A>>,
     answer_at: Option<Time>,
-    msnip: Option<msnip::Host>,
+    msnip: Option<msnip::Host<A>>,
     /// The groups that MSNIP has started.
-    pub started: BTreeSet<Group>,
+    pub started: BTreeSet<Group<A>>,
     /// Set on the host that plays the querier outside.
     query_at: Option<Time>,
     /// What that querier has been asked for, by whom, and until when.
-    pub reported: BTreeMap<(TreeKey, Ipv4Addr), Time>,
+    pub reported: BTreeMap<(TreeKey<A>, A), Time>,
     wake_at: Option<Time>,
 }
 
-fn record(key: TreeKey, of_group: RecordType, of_channel: RecordType) -> Option<Record> {
+fn record<A: Family>(
+    key: TreeKey<A>,
+    of_group: RecordType,
+    of_channel: RecordType,
+) -> Option<Record<A>> {
     let sources: Vec<_> = key.fixed_target().into_iter().collect();
     Some(Record {
         kind: if sources.is_empty() { of_group } else { of_channel },
@@ -34,7 +40,7 @@ fn record(key: TreeKey, of_group: RecordType, of_channel: RecordType) -> Option<
     })
 }
 
-impl World {
+impl<A: Family> World<A> {
     pub(super) fn start_host(&mut self, id: HostId) {
         let (plan, host) = (&self.plan.hosts[id], &mut self.hosts[id]);
         if self.plan.segments[plan.segment].kind == SegmentKind::Outside {
@@ -51,7 +57,7 @@ impl World {
         self.book_host(id);
     }
 
-    pub(super) fn set_membership(&mut self, id: HostId, key: TreeKey, joins: bool) {
+    pub(super) fn set_membership(&mut self, id: HostId, key: TreeKey<A>, joins: bool) {
         let joined = &mut self.hosts[id].joined;
         if if joins { joined.insert(key) } else { joined.remove(&key) } {
             let record = match joins {
@@ -62,25 +68,25 @@ impl World {
         }
     }
 
-    fn report(&mut self, id: HostId, mut records: Vec<Record>) {
+    fn report(&mut self, id: HostId, mut records: Vec<Record<A>>) {
         let is_v2 = self.plan.hosts[id].is_v2;
         for record in
             records.extract_if(.., |record| is_v2 && record.sources.is_empty()).collect::<Vec<_>>()
         {
             match record.kind {
                 RecordType::ToInclude => {
-                    self.send_igmp(id, igmp::ALL_ROUTERS, &Message::Leave(record.group))
+                    self.send_igmp(id, igmp::ALL_ROUTERS.get::<A>(), &Message::Leave(record.group))
                 }
                 _ => self.send_igmp(id, record.group.address(), &Message::V2Report(record.group)),
             }
         }
-        for part in records.chunks(40) {
-            self.send_igmp(id, igmp::ALL_V3_ROUTERS, &Message::V3Report(part.to_vec()));
+        for part in records.chunks(A::either(40, 32)) {
+            self.send_igmp(id, igmp::ALL_V3_ROUTERS.get::<A>(), &Message::V3Report(part.to_vec()));
         }
     }
 
-    fn send_igmp(&mut self, id: HostId, destination: Ipv4Addr, message: &Message) {
-        let (source, payload) = (self.plan.hosts[id].address, &message.encode());
+    fn send_igmp(&mut self, id: HostId, destination: A, message: &Message<A>) {
+        let (source, payload) = (on_link(self.plan.hosts[id].address), &message.encode());
         let packet = Packet { source, destination, protocol: IGMP, ttl: 1, payload };
         self.send(
             Station::Host(id),
@@ -90,7 +96,7 @@ impl World {
         );
     }
 
-    pub(super) fn deliver_to_host(&mut self, id: HostId, frame: &Frame) {
+    pub(super) fn deliver_to_host(&mut self, id: HostId, frame: &Frame<A>) {
         let Some(message) = frame.igmp() else { return };
         let (from, host) = (frame.packet().source, &mut self.hosts[id]);
         if let Some(sender) = &mut host.msnip {
@@ -133,7 +139,7 @@ impl World {
             self.report(id, records);
         }
         if let Some(solicitation) = solicitation {
-            self.send_igmp(id, igmp::ALL_V3_ROUTERS, &solicitation);
+            self.send_igmp(id, igmp::ALL_V3_ROUTERS.get::<A>(), &solicitation);
         }
         if queries {
             self.hosts[id].query_at = Some(now + period);
@@ -147,7 +153,7 @@ impl World {
                 interval: period,
                 sources,
             };
-            self.send_igmp(id, igmp::ALL_SYSTEMS, &Message::Query(query));
+            self.send_igmp(id, igmp::ALL_SYSTEMS.get::<A>(), &Message::Query(query));
         }
         self.book_host(id);
     }

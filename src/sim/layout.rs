@@ -5,10 +5,11 @@ use std::collections::BTreeMap;
 use anyhow::ensure;
 use fastrand::Rng;
 
+use super::numbers;
 use super::plan::{Plan, RouterId, SegmentKind};
 use crate::config::Profile;
 use crate::lab::topology::{Kind, Node, Topology};
-use crate::types::Group;
+use crate::types::Family;
 
 /// With more routers than this, a network has static cores and shared trees only.
 pub(super) const LARGE: usize = 40;
@@ -23,11 +24,11 @@ pub struct Size {
 }
 
 /// A chain, ring, mesh or string of LANs, with some parallel links and tunnels, and hosts.
-pub(super) fn random_shape(rng: &mut Rng, size: Size) -> Plan {
+pub(super) fn random_shape<A: Family>(rng: &mut Rng, size: Size) -> Plan<A> {
     let usual = if rng.u32(..500) == 0 { rng.usize(100..300) } else { rng.usize(2..=12) };
     let count = size.routers.unwrap_or(usual).max(1);
-    let mut plan = Plan::new(Profile::Fast, count);
-    let connect = |plan: &mut Plan, rng: &mut Rng, mut routers: Vec<RouterId>| {
+    let mut plan = Plan::<A>::new(Profile::Fast, count);
+    let connect = |plan: &mut Plan<A>, rng: &mut Rng, mut routers: Vec<RouterId>| {
         routers.sort_unstable();
         routers.dedup();
         rng.shuffle(&mut routers);
@@ -124,7 +125,7 @@ pub fn from_lab(topology: &Topology) -> anyhow::Result<Plan> {
 }
 
 /// Draws timers, costs, preferences, groups, cores and features for a shape.
-pub(super) fn furnish(plan: &mut Plan, rng: &mut Rng, size: Size) {
+pub(super) fn furnish<A: Family>(plan: &mut Plan<A>, rng: &mut Rng, size: Size) {
     let count = plan.routers.len();
     plan.profile = if rng.u8(..4) == 0 { Profile::Rfc } else { Profile::Fast };
     let is_even = rng.bool();
@@ -133,10 +134,10 @@ pub(super) fn furnish(plan: &mut Plan, rng: &mut Rng, size: Size) {
         port.preference = rng.bool().then(|| rng.u8(1..=4));
     }
     // The groups lie far apart, so that the hash spreads them.
-    let group = |address: u32| Group::new(address.into());
+    let group = numbers::group;
     let groups = 0..size.groups.unwrap_or(rng.usize(1..=3)) as u32;
     plan.groups = groups
-        .filter_map(|n| group((if n % 2 == 0 { 0xef01_0001 } else { 0xee01_0001 }) + n * 4))
+        .map(|n| group((if n % 2 == 0 { 0xef01_0001 } else { 0xee01_0001 }) + n * 4))
         .collect();
     plan.hosts.iter_mut().for_each(|host| host.is_v2 = rng.u8(..4) == 0);
 
@@ -147,19 +148,18 @@ pub(super) fn furnish(plan: &mut Plan, rng: &mut Rng, size: Size) {
         1 if is_small => candidates(plan, rng),
         _ => {
             let cores = [rng.usize(..count), rng.usize(..count)];
-            let [first, second] = cores.map(Plan::loopback);
-            plan.configure_all(&format!("cores: [{{groups: 239.0.0.0/8, address: {first}}}, {{groups: 238.0.0.0/8, address: {second}}}]"));
+            plan.set_cores(&[("239.0.0.0/8", cores[0]), ("238.0.0.0/8", cores[1])]);
             plan.only_routes_to = if is_small { Vec::new() } else { cores.to_vec() };
         }
     }
     if is_small && rng.bool() {
-        plan.groups.extend(group(0xe801_0001));
+        plan.groups.push(group(0xe801_0001));
     }
     if is_small && rng.u8(..3) == 0 {
         let (map, report) =
             if plan.profile == Profile::Fast { ("500ms", "200ms") } else { ("60s", "1s") };
         plan.configure_all(&format!("msnip: {{ranges: [232.0.0.0/8, 239.1.0.0/16], group_map_interval: {map}, unsolicited_report_interval: {report}}}"));
-        plan.hosts.iter_mut().for_each(|host| host.uses_msnip = rng.bool());
+        plan.hosts.iter_mut().for_each(|host| host.uses_msnip = rng.bool() && !A::IS_V6);
     }
     if has_border {
         let mut borders: Vec<_> = (0..count).collect();
@@ -174,14 +174,32 @@ pub(super) fn furnish(plan: &mut Plan, rng: &mut Rng, size: Size) {
     }
 }
 
-fn candidates(plan: &mut Plan, rng: &mut Rng) {
+fn candidates<A: Family>(plan: &mut Plan<A>, rng: &mut Rng) {
     let sure = rng.usize(..plan.routers.len());
     for (id, router) in plan.routers.iter_mut().enumerate() {
         let bsr = format!("candidate_bsr: {{priority: {}}}", rng.u8(..3) * 64);
         let groups = if id == sure || rng.bool() { "224.0.0.0/4" } else { "239.0.0.0/8" };
-        let core = format!("candidate_core: {{priority: {}, groups: {groups}}}", rng.u8(1..3));
+        let groups = plan.families.list(|write| write(groups));
+        let core = format!("candidate_core: {{priority: {}, groups: [{groups}]}}", rng.u8(1..3));
         let roles: Vec<_> =
             [bsr, core].into_iter().filter(|_| id == sure || rng.u8(..3) == 0).collect();
         router.settings += &format!("bootstrap: {{{}}}\n", roles.join(", "));
     }
+}
+
+/// The routers, links and hosts of a bare plan, in any family.
+pub(super) fn copy_shape<A: Family>(shape: &Plan) -> Plan<A> {
+    let mut plan = Plan::new(shape.profile, shape.routers.len());
+    plan.routers
+        .iter_mut()
+        .zip(&shape.routers)
+        .for_each(|(new, old)| new.name.clone_from(&old.name));
+    for segment in &shape.segments {
+        plan.link(
+            segment.kind,
+            &Vec::from_iter(segment.ports.iter().map(|port| shape.ports[*port].router)),
+        );
+    }
+    shape.hosts.iter().for_each(|host| _ = plan.host(host.segment));
+    plan
 }

@@ -10,6 +10,7 @@ mod explained;
 mod host;
 mod layout;
 mod motifs;
+mod numbers;
 mod plan;
 mod probe;
 mod scenario;
@@ -21,6 +22,7 @@ mod world;
 
 pub use check::Violation;
 pub use layout::{Size, from_lab};
+pub use numbers::Families;
 pub use plan::{HostId, Kernel, NextHops, Plan, PortId, RouterId, SegmentId, SegmentKind};
 pub use probe::Journey;
 pub use scenario::{Scenario, Summary};

@@ -1,13 +1,14 @@
 //! A network to simulate: routers, the links between them, hosts, and their addresses.
 
 use std::fmt::Write;
-use std::net::{Ipv4Addr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
-use ipnet::Ipv4Net;
+use derive_where::derive_where;
 
+use super::numbers::{self, Families, number};
 use crate::config::{Config, Profile, Timers};
-use crate::types::{Group, IfId};
+use crate::types::{Family, Group, IfId, Net};
 
 /// The bit that sets an address apart from its link's subnet.
 const ELSEWHERE: u32 = 0x4000_0000;
@@ -61,8 +62,9 @@ pub enum NextHops {
 }
 
 /// A router.
-#[derive(Clone, Debug, Default)]
-pub struct RouterPlan {
+#[derive(Clone, Debug)]
+#[derive_where(Default)]
+pub struct RouterPlan<A: Family = Ipv4Addr> {
     /// For traces.
     pub name: String,
     /// Its ports. A port's place here is its [`IfId`].
@@ -74,7 +76,7 @@ pub struct RouterPlan {
     /// What its kernel does with unicast.
     pub kernel: Kernel,
     /// An address that comes first on its loopback, and that no route of its own leads to.
-    pub decoy: Option<Ipv4Addr>,
+    pub decoy: Option<A>,
 }
 
 /// A link.
@@ -94,7 +96,7 @@ pub struct Segment {
 
 /// A router's interface.
 #[derive(Clone, Debug)]
-pub struct Port {
+pub struct Port<A: Family = Ipv4Addr> {
     /// Whose it is.
     pub router: RouterId,
     /// Its id there.
@@ -102,9 +104,9 @@ pub struct Port {
     /// Its link.
     pub segment: SegmentId,
     /// The address that routes know it by.
-    pub address: Ipv4Addr,
+    pub address: A,
     /// All of its addresses, the primary one first. It may have none.
-    pub addresses: Vec<Ipv4Addr>,
+    pub addresses: Vec<A>,
     /// Its MAC.
     pub mac: [u8; 6],
     /// Further keys of its entry in `interfaces`.
@@ -117,11 +119,11 @@ pub struct Port {
 
 /// A host, which can join and send.
 #[derive(Clone, Debug)]
-pub struct HostPlan {
+pub struct HostPlan<A: Family = Ipv4Addr> {
     /// Its link.
     pub segment: SegmentId,
     /// Its address.
-    pub address: Ipv4Addr,
+    pub address: A,
     /// Whether it reports groups by IGMPv2.
     pub is_v2: bool,
     /// Whether it has registered every group with MSNIP.
@@ -131,22 +133,27 @@ pub struct HostPlan {
 }
 
 /// A network.
-#[derive(Clone, Debug, Default)]
-pub struct Plan {
+#[derive(Clone, Debug)]
+#[derive_where(Default)]
+pub struct Plan<A: Family = Ipv4Addr> {
     /// Every router's timers. With the fast ones, IGMP and MSNIP are quick too.
     pub profile: Profile,
+    /// Which families the routers are configured for. The plan itself holds one of them.
+    pub families: Families,
+    /// Whether tunnels run over IPv6.
+    pub has_ipv6_below: bool,
     /// The routers.
-    pub routers: Vec<RouterPlan>,
+    pub routers: Vec<RouterPlan<A>>,
     /// The links.
     pub segments: Vec<Segment>,
     /// The routers' interfaces.
-    pub ports: Vec<Port>,
+    pub ports: Vec<Port<A>>,
     /// The hosts.
-    pub hosts: Vec<HostPlan>,
+    pub hosts: Vec<HostPlan<A>>,
     /// The groups that the checks send to.
-    pub groups: Vec<Group>,
+    pub groups: Vec<Group<A>>,
     /// Those of them that a boundary, a threshold or a low TTL may rightly stop.
-    pub fenced: Vec<Group>,
+    pub fenced: Vec<Group<A>>,
     /// The slowest router's timers, where they differ.
     pub slowest: Option<Timers>,
     /// Whether each router sends what it has no route for to some neighbour.
@@ -158,11 +165,12 @@ pub struct Plan {
     pub only_routes_to: Vec<RouterId>,
 }
 
-impl Plan {
+impl<A: Family> Plan<A> {
     /// `count` routers named r0, r1 and so on, without links.
     pub fn new(profile: Profile, count: usize) -> Self {
         let router = |index| RouterPlan { name: format!("r{index}"), ..RouterPlan::default() };
-        Self { profile, routers: (0..count).map(router).collect(), ..Self::default() }
+        let families = A::either(Families::Ipv4, Families::Ipv6);
+        Self { profile, families, routers: (0..count).map(router).collect(), ..Self::default() }
     }
 
     /// Adds a link. Addresses rise in the order of `routers`.
@@ -178,7 +186,7 @@ impl Plan {
         });
         for (place, &router) in (1..).zip(routers) {
             let interface = IfId(self.routers[router].ports.len() as u16);
-            let address = Ipv4Addr::from_bits(Self::subnet(segment).addr().to_bits() + place);
+            let address = numbers::address(number(Self::subnet(segment).addr()) + place);
             self.routers[router].ports.push(self.ports.len());
             let [.., a, b, c, d] = (self.ports.len() as u64).to_be_bytes();
             self.ports.push(Port {
@@ -199,7 +207,7 @@ impl Plan {
     /// Adds a host to a link.
     pub fn host(&mut self, segment: SegmentId) -> HostId {
         let place = 1000 + self.segments[segment].hosts.len() as u32;
-        let address = Ipv4Addr::from_bits(Self::subnet(segment).addr().to_bits() + place);
+        let address = numbers::address(number(Self::subnet(segment).addr()) + place);
         self.segments[segment].hosts.push(self.hosts.len());
         self.hosts.push(HostPlan {
             segment,
@@ -216,6 +224,19 @@ impl Plan {
         self.routers.iter_mut().for_each(|router| router.settings += &format!("{lines}\n"));
     }
 
+    /// Gives every router these cores: each a range in IPv4's terms, and a router.
+    pub(super) fn set_cores(&mut self, cores: &[(&str, RouterId)]) {
+        let entry = |(range, router): &(&str, RouterId)| {
+            let core = <Plan>::loopback(*router).to_string();
+            self.families
+                .list(|write| format!("{{groups: {}, address: '{}'}}", write(range), write(&core)))
+        };
+        self.configure_all(&format!(
+            "cores: [{}]",
+            Vec::from_iter(cores.iter().map(entry)).join(", ")
+        ));
+    }
+
     /// A router's port on a link. It must have one.
     pub fn port(&self, router: RouterId, segment: SegmentId) -> PortId {
         let mut ports = self.routers[router].ports.iter().copied();
@@ -223,13 +244,13 @@ impl Plan {
     }
 
     /// A link's addresses.
-    pub fn subnet(segment: SegmentId) -> Ipv4Net {
-        Ipv4Net::new_assert(Ipv4Addr::from_bits(0x0b00_0000 + ((segment as u32) << 12)), 20)
+    pub fn subnet(segment: SegmentId) -> Net<A> {
+        numbers::prefix(0x0b00_0000 + ((segment as u32) << 12), 20)
     }
 
     /// The like of an address on a link, but outside that link's subnet.
-    pub fn elsewhere(address: Ipv4Addr) -> Ipv4Addr {
-        Ipv4Addr::from_bits(address.to_bits() | ELSEWHERE)
+    pub fn elsewhere(address: A) -> A {
+        numbers::address(number(address) | ELSEWHERE)
     }
 
     /// A port's IPv6 address.
@@ -238,27 +259,27 @@ impl Plan {
     }
 
     /// A router's loopback address.
-    pub fn loopback(router: RouterId) -> Ipv4Addr {
-        Ipv4Addr::from_bits(0x0aff_0001 + router as u32)
+    pub fn loopback(router: RouterId) -> A {
+        numbers::address(0x0aff_0001 + router as u32)
     }
 
     /// The router that has this address.
-    pub fn owner(&self, address: Ipv4Addr) -> Option<RouterId> {
-        let router = address.to_bits().wrapping_sub(Self::loopback(0).to_bits()) as usize;
+    pub fn owner(&self, address: A) -> Option<RouterId> {
+        let router = number(address).wrapping_sub(number(Self::loopback(0))) as usize;
         let on_port = || self.port_at(address).map(|port| self.ports[port].router);
         let decoy = || self.routers.iter().position(|router| router.decoy == Some(address));
         Some(router).filter(|router| *router < self.routers.len()).or_else(on_port).or_else(decoy)
     }
 
     /// The link that an address is on.
-    pub fn segment_of(&self, address: Ipv4Addr) -> Option<SegmentId> {
-        let offset = (address.to_bits() % ELSEWHERE).wrapping_sub(0x0b00_0000);
+    pub fn segment_of(&self, address: A) -> Option<SegmentId> {
+        let offset = (number(address) % ELSEWHERE).wrapping_sub(0x0b00_0000);
         Some((offset >> 12) as usize)
-            .filter(|segment| *segment < self.segments.len() && address.to_bits() < 2 * ELSEWHERE)
+            .filter(|segment| *segment < self.segments.len() && number(address) < 2 * ELSEWHERE)
     }
 
     /// The port that has this address.
-    pub fn port_at(&self, address: Ipv4Addr) -> Option<PortId> {
+    pub fn port_at(&self, address: A) -> Option<PortId> {
         let mut ports = self.segments[self.segment_of(address)?].ports.iter().copied();
         ports.find(|port| self.ports[*port].addresses.contains(&address))
     }
@@ -274,7 +295,7 @@ impl Plan {
     }
 
     /// A router's whole configuration. Each interface is named after its link.
-    pub fn config(&self, router: RouterId) -> Config {
+    pub fn config(&self, router: RouterId) -> Config<A> {
         let is_fast = self.profile == Profile::Fast;
         let mut text = format!("{}\ninterfaces:\n", self.routers[router].settings);
         for &id in &self.routers[router].ports {
@@ -288,7 +309,11 @@ impl Plan {
             match (segment.kind, segment.ports.iter().find(|other| **other != id)) {
                 (SegmentKind::HostsOnly, _) => keys.push("hosts_only: true".into()),
                 (SegmentKind::Tunnel, Some(&other)) => {
-                    let (local, remote) = (port.address, self.ports[other].address);
+                    let below = |own| match self.has_ipv6_below {
+                        true => IpAddr::V6(numbers::address(number(own))),
+                        false => IpAddr::V4(number(own).into()),
+                    };
+                    let (local, remote) = (below(port.address), below(self.ports[other].address));
                     keys.push(format!("type: tunnel, local: {local}, remote: {remote}"));
                 }
                 _ => {}
@@ -300,6 +325,9 @@ impl Plan {
         }
         let usual = if is_fast { "{profile: fast}" } else { "{}" };
         let _ = write!(text, "timers: {}", self.routers[router].timers.as_deref().unwrap_or(usual));
-        Config::parse(&text).unwrap_or_else(|error| panic!("a plan's settings are valid: {error}"))
+        let _ = write!(text, "\nipv6: {}", self.families != Families::Ipv4);
+        Config::parse(&text)
+            .unwrap_or_else(|error| panic!("a plan's settings are valid: {error}"))
+            .only()
     }
 }

@@ -3,6 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 
+use derive_where::derive_where;
+
 use super::check::Violation;
 use super::plan::{HostId, Kernel, PortId, RouterId, SegmentId, SegmentKind};
 use super::wire::Station;
@@ -10,11 +12,12 @@ use super::world::World;
 use crate::forward::{
     Arrival, Decision, DropReason, Header, Notice, PreviousHop, Sighting, Treatment, decide,
 };
-use crate::types::{Core, Group};
+use crate::types::{Core, Family, Group};
 
 /// Where a packet went.
-#[derive(Clone, Debug, Default)]
-pub struct Journey {
+#[derive(Clone, Debug)]
+#[derive_where(Default)]
+pub struct Journey<A: Family = Ipv4Addr> {
     /// How often each link carried it natively. The sender's own frame counts.
     pub copies: BTreeMap<SegmentId, u32>,
     /// Whether a router had to stop it from going round.
@@ -22,7 +25,7 @@ pub struct Journey {
     /// The routers that it reached.
     pub routers: BTreeSet<RouterId>,
     /// What their data planes would tell of it.
-    pub notices: Vec<(RouterId, Notice)>,
+    pub notices: Vec<(RouterId, Notice<A>)>,
 }
 
 /// A copy that has reached a router.
@@ -36,9 +39,9 @@ struct Copy {
     cause: Option<usize>,
 }
 
-impl World {
+impl<A: Family> World<A> {
     /// Sends a packet, and fails if a router forwards a copy that it has itself caused.
-    pub fn probe(&mut self, host: HostId, group: Group) -> Result<Journey, Violation> {
+    pub fn probe(&mut self, host: HostId, group: Group<A>) -> Result<Journey<A>, Violation> {
         self.probes += 1;
         let (source, id) = (self.plan.hosts[host].address, self.probes as u16);
         let (mut journey, mut pending, mut notices) = (Journey::default(), Vec::new(), Vec::new());
@@ -125,13 +128,20 @@ impl World {
 
     /// Carries the IP-in-IP with which a router tests the way to a core.
     pub(super) fn send_test_packet(&mut self, from: RouterId, bytes: &[u8]) {
-        // The first of its two fragments stands for both.
-        let address =
-            |at: usize| Ipv4Addr::new(bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]);
-        if let Some(core) = self.tunnel_to(from, Core(address(16))).filter(|_| bytes[7] == 0) {
-            let group = Group::new(address(36)).expect("a test is for a group");
-            let sighting =
-                Sighting { treatment: Treatment::Decapsulated, source: address(32), group };
+        // Of its two fragments, the first has the inner header, and stands for both.
+        let (source, inner) = A::either((12, 20), (8, 48));
+        let offset = bytes[A::either(7, 43)] & A::either(0xff, 0xf8);
+        let address = |at: usize| A::read(&bytes[at..]);
+        if let Some(core) =
+            self.tunnel_to(from, Core(address(source + A::LENGTH))).filter(|_| offset == 0)
+        {
+            let group =
+                Group::new(address(inner + source + A::LENGTH)).expect("a test is for a group");
+            let sighting = Sighting {
+                treatment: Treatment::Decapsulated,
+                source: address(inner + source),
+                group,
+            };
             self.with_router(core, |router, now| router.handle_sighting(now, sighting));
         }
     }
@@ -160,7 +170,7 @@ impl World {
     }
 
     /// Follows unicast routes to a core, if they lead there and every router passes IP-in-IP on.
-    pub(super) fn tunnel_to(&self, mut id: RouterId, core: Core) -> Option<RouterId> {
+    pub(super) fn tunnel_to(&self, mut id: RouterId, core: Core<A>) -> Option<RouterId> {
         let is_tunnel = |port: PortId| {
             self.plan.segments[self.plan.ports[port].segment].kind == SegmentKind::Tunnel
         };

@@ -1,5 +1,6 @@
 //! One seeded run: a network, rounds of faults, and the checks.
 
+use std::net::{Ipv4Addr, Ipv6Addr};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
@@ -8,12 +9,13 @@ use fastrand::Rng;
 use super::check::Violation;
 use super::layout::{self, Size};
 use super::motifs::{self, Step};
+use super::numbers::{Families, number};
 use super::plan::{Plan, SegmentKind};
 use super::trace::ROUTINE;
 use super::untidy;
 use super::wire::Noise;
 use super::world::{Action, World};
-use crate::types::{Channel, Time, TreeKey};
+use crate::types::{Channel, Family, Time, TreeKey};
 
 /// What to draw scenarios from.
 #[derive(Clone, Debug, Default)]
@@ -22,6 +24,8 @@ pub struct Scenario {
     pub shape: Option<Plan>,
     /// The size.
     pub size: Size,
+    /// The families, if not as the seed draws them.
+    pub families: Option<Families>,
 }
 
 /// The figures of a run that held.
@@ -49,19 +53,22 @@ impl Scenario {
 
     /// Runs one seed, and returns its trace too: with every packet, or without the periodic ones.
     pub fn replay(&self, seed: u64, is_full: bool) -> (Vec<String>, Result<Summary, Violation>) {
-        let (mut world, outcome) = self.execute(seed, true);
-        let mut trace = world.take_trace();
+        let (mut trace, outcome) = self.execute(seed, true);
         trace.retain(|line| is_full || !line.starts_with(ROUTINE));
         (trace, outcome)
     }
 
-    fn draw(&self, rng: &mut Rng) -> (Plan, Vec<Step>) {
+    fn draw<A: Family>(&self, rng: &mut Rng, families: Families) -> (Plan<A>, Vec<Step<A>>) {
         let is_free =
             self.shape.is_none() && self.size.routers.is_none() && self.size.groups.is_none();
         if is_free && rng.u8(..25) == 0 {
-            return motifs::draw(rng);
+            return motifs::draw(rng, families);
         }
-        let mut plan = self.shape.clone().unwrap_or_else(|| layout::random_shape(rng, self.size));
+        let mut plan = self
+            .shape
+            .as_ref()
+            .map_or_else(|| layout::random_shape(rng, self.size), layout::copy_shape);
+        plan.families = families;
         layout::furnish(&mut plan, rng, self.size);
         if plan.routers.len() <= layout::LARGE && rng.u8(..3) > 0 {
             untidy::dishevel(&mut plan, rng);
@@ -69,9 +76,45 @@ impl Scenario {
         (plan, Vec::new())
     }
 
-    fn execute(&self, seed: u64, is_traced: bool) -> (World, Result<Summary, Violation>) {
+    /// The two routers of a dual-stack machine share only their configuration and their links. So each
+    /// family runs in a world of its own, with the same network and the same faults.
+    fn execute(&self, seed: u64, is_traced: bool) -> (Vec<String>, Result<Summary, Violation>) {
+        // Apart from the seed's other draws, so that it is the same network in either family.
+        let mut rng = Rng::with_seed(!seed);
+        let drawn = match rng.u8(..10) {
+            0..5 => Families::Ipv4,
+            5..9 => Families::Ipv6,
+            _ => Families::Both,
+        };
+        let (families, is_crossed) = (self.families.unwrap_or(drawn), rng.u8(..4) == 0);
+        let how = (families, (families == Families::Ipv6) != is_crossed);
+        let (mut trace, first) = match families {
+            Families::Ipv6 => self.execute_in::<Ipv6Addr>(seed, how, is_traced),
+            _ => self.execute_in::<Ipv4Addr>(seed, how, is_traced),
+        };
+        let (Families::Both, Ok(first)) = (families, &first) else { return (trace, first) };
+        let (more, second) = self.execute_in::<Ipv6Addr>(seed, how, is_traced);
+        trace.extend(more);
+        let (packets, probes) = (first.packets, first.probes);
+        (
+            trace,
+            second.map(|one| Summary {
+                packets: one.packets + packets,
+                probes: one.probes + probes,
+                ..one
+            }),
+        )
+    }
+
+    fn execute_in<A: Family>(
+        &self,
+        seed: u64,
+        (families, has_ipv6_below): (Families, bool),
+        is_traced: bool,
+    ) -> (Vec<String>, Result<Summary, Violation>) {
         let mut rng = Rng::with_seed(seed);
-        let (plan, opening) = self.draw(&mut rng);
+        let (mut plan, opening) = self.draw::<A>(&mut rng, families);
+        plan.has_ipv6_below = has_ipv6_below;
         let mut run = Run {
             world: World::new(plan, rng.u64(..), is_traced),
             rng,
@@ -81,7 +124,7 @@ impl Scenario {
         let outcome = catch_unwind(AssertUnwindSafe(|| run.play(opening)));
         let outcome =
             outcome.unwrap_or_else(|_| Err(Violation::new(5, "a router panicked".into())));
-        let Run { world, faults, .. } = run;
+        let Run { mut world, faults, .. } = run;
         let (routers, groups) = (world.plan.routers.len(), world.plan.groups.len());
         let summary = Summary {
             routers,
@@ -91,20 +134,20 @@ impl Scenario {
             probes: world.probes,
             time: world.now - Time::ZERO,
         };
-        (world, outcome.map(|()| summary))
+        (world.take_trace(), outcome.map(|()| summary))
     }
 }
 
-struct Run {
-    world: World,
+struct Run<A: Family> {
+    world: World<A>,
     rng: Rng,
     /// What ends each fault that is in force.
-    cures: Vec<Action>,
+    cures: Vec<Action<A>>,
     faults: usize,
 }
 
-impl Run {
-    fn play(&mut self, opening: Vec<Step>) -> Result<(), Violation> {
+impl<A: Family> Run<A> {
+    fn play(&mut self, opening: Vec<Step<A>>) -> Result<(), Violation> {
         if !opening.is_empty() {
             self.world.settle()?;
             for step in opening {
@@ -162,13 +205,13 @@ impl Run {
         Ok(())
     }
 
-    fn membership(&mut self, joins: bool) -> Action {
+    fn membership(&mut self, joins: bool) -> Action<A> {
         let (plan, rng) = (&self.world.plan, &mut self.rng);
         let inside = (0..plan.hosts.len())
             .filter(|id| plan.segments[plan.hosts[*id].segment].kind != SegmentKind::Outside);
         let host = rng.usize(..inside.count());
         let group = plan.groups[rng.usize(..plan.groups.len())];
-        let key = match group.address().octets()[0] {
+        let key = match number(group.address()) >> 24 {
             232 => TreeKey::Channel(Channel {
                 source: plan.hosts[rng.usize(..plan.hosts.len())].address,
                 group,
@@ -261,7 +304,7 @@ impl Run {
         }
     }
 
-    fn change_topology(&mut self, action: Action) {
+    fn change_topology(&mut self, action: Action<A>) {
         self.world.apply(action);
         self.converge();
     }
@@ -295,7 +338,7 @@ impl Run {
     }
 }
 
-impl World {
+impl<A: Family> World<A> {
     /// Whether the running routers are connected, with every static core and some candidates.
     fn is_whole(&self) -> bool {
         let parts = self.components();

@@ -5,17 +5,17 @@ use super::wire::Frame;
 use super::world::{Action, World};
 use crate::protocol::Event;
 use crate::protocol::view::Progress;
-use crate::types::{IfId, TreeKey};
+use crate::types::{Family, IfId, TreeKey};
 use crate::wire::cbt::Message;
 
 /// Starts the lines of packets that come round regularly, so that a short trace can leave them out.
 pub(super) const ROUTINE: char = '~';
 
-fn list(trees: &[TreeKey]) -> String {
+fn list<A: Family>(trees: &[TreeKey<A>]) -> String {
     trees.iter().map(TreeKey::to_string).collect::<Vec<_>>().join(" ")
 }
 
-impl World {
+impl<A: Family> World<A> {
     fn note(&mut self, line: impl FnOnce(&Self) -> (char, String)) {
         if self.trace.is_some() {
             let (mark, text) = line(self);
@@ -33,7 +33,7 @@ impl World {
         format!("s{}", self.plan.ports[self.plan.routers[router].ports[interface.index()]].segment)
     }
 
-    fn address_name(&self, address: std::net::Ipv4Addr) -> String {
+    fn address_name(&self, address: A) -> String {
         self.plan
             .owner(address)
             .map_or(address.to_string(), |id| self.plan.routers[id].name.clone())
@@ -74,7 +74,7 @@ impl World {
                     format!(
                         "{} is {}{}, kernel {:?}{}: {}",
                         router.name,
-                        super::Plan::loopback(id),
+                        super::Plan::<A>::loopback(id),
                         router.decoy.map(|decoy| format!(" and {decoy}")).unwrap_or_default(),
                         router.kernel,
                         if router.timers.is_some() { ", other timers" } else { "" },
@@ -85,7 +85,7 @@ impl World {
         }
     }
 
-    pub(super) fn trace_action(&mut self, action: Action) {
+    pub(super) fn trace_action(&mut self, action: Action<A>) {
         let either = |flag, yes, no| if flag { yes } else { no };
         self.note(|world| {
             let name = |id: RouterId| &world.plan.routers[id].name;
@@ -126,7 +126,7 @@ impl World {
         });
     }
 
-    pub(super) fn trace_event(&mut self, id: RouterId, event: &Event) {
+    pub(super) fn trace_event(&mut self, id: RouterId, event: &Event<A>) {
         self.note(|world| {
             let tree = event.tree.map(|tree| tree.to_string());
             let link = event.interface.map(|interface| world.link_name(id, interface));
@@ -147,7 +147,7 @@ impl World {
         });
     }
 
-    pub(super) fn trace_frame(&mut self, frame: &Frame, survives: bool) {
+    pub(super) fn trace_frame(&mut self, frame: &Frame<A>, survives: bool) {
         self.note(|world| {
             let (mark, what) = match frame.cbt() {
                 Some(Message::Join(join)) => {

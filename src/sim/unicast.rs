@@ -2,34 +2,39 @@
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap};
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::IpAddr;
 
-use ipnet::Ipv4Net;
+use derive_where::derive_where;
 
+use super::numbers::{self, number, on_link};
 use super::plan::{NextHops, Plan, PortId, RouterId, SegmentId, SegmentKind};
 use super::world::World;
 use crate::protocol::{Route, RouteTable};
+use crate::types::{Family, Net};
 
 /// What default routes lead to. It has the unrouted addresses and no others, so that a dead core
 /// still has no route.
-const UNKNOWN: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(10, 0, 0, 0), 24);
+fn unknown<A: Family>() -> Net<A> {
+    numbers::prefix(0x0a00_0000, 24)
+}
 
 /// A route: our port, the next router's, and how the route names that router.
 #[derive(Clone, Copy)]
 struct Way(PortId, PortId, Option<IpAddr>);
 
 /// One router's routes.
-#[derive(Clone, Default)]
-pub(super) struct Routes(BTreeMap<Ipv4Net, Way>);
+#[derive(Clone)]
+#[derive_where(Default)]
+pub(super) struct Routes<A: Family>(BTreeMap<Net<A>, Way>);
 
-impl Routes {
-    pub fn table(&self, plan: &Plan, router: RouterId) -> RouteTable {
+impl<A: Family> Routes<A> {
+    pub fn table(&self, plan: &Plan<A>, router: RouterId) -> RouteTable<A> {
         let mut table = RouteTable::default();
         let over =
             |port: PortId, gateway| Route { interface: Some(plan.ports[port].interface), gateway };
         for &port in &plan.routers[router].ports {
             let segment = plan.ports[port].segment;
-            let subnet = plan.ports[port].addresses.is_empty().then(|| Plan::subnet(segment));
+            let subnet = plan.ports[port].addresses.is_empty().then(|| Plan::<A>::subnet(segment));
             subnet
                 .into_iter()
                 .chain(strays(plan, segment))
@@ -41,23 +46,29 @@ impl Routes {
 }
 
 /// The hosts of a link that are outside its subnet.
-fn strays(plan: &Plan, segment: SegmentId) -> impl Iterator<Item = Ipv4Net> {
+fn strays<A: Family>(plan: &Plan<A>, segment: SegmentId) -> impl Iterator<Item = Net<A>> {
     let hosts = plan.segments[segment].hosts.iter().map(|host| plan.hosts[*host].address);
-    hosts.filter(move |host| !Plan::subnet(segment).contains(host)).map(Ipv4Net::from)
+    hosts.filter(move |host| !Plan::<A>::subnet(segment).contains(host)).map(Net::from)
 }
 
-fn way(plan: &Plan, own: PortId, next: PortId) -> Way {
+fn way<A: Family>(plan: &Plan<A>, own: PortId, next: PortId) -> Way {
     let port = &plan.ports[next];
     let via = match plan.segments[port.segment].next_hops {
-        NextHops::Usual if !port.addresses.is_empty() => Some(port.address.into()),
-        NextHops::Usual | NextHops::Loopback => Some(Plan::loopback(port.router).into()),
-        NextHops::Ipv6 => Some(Plan::ipv6(next).into()),
+        NextHops::Usual if A::IS_V6 || !port.addresses.is_empty() => {
+            Some(on_link(port.address).ip())
+        }
+        // In IPv6 it is the global address that is the other kind of next hop.
+        NextHops::Ipv6 if A::IS_V6 => {
+            Some(port.addresses.last().copied().unwrap_or(on_link(port.address)).ip())
+        }
+        NextHops::Usual | NextHops::Loopback => Some(Plan::<A>::loopback(port.router).ip()),
+        NextHops::Ipv6 => Some(Plan::<A>::ipv6(next).into()),
         NextHops::Unnamed => None,
     };
     Way(own, next, via)
 }
 
-impl World {
+impl<A: Family> World<A> {
     /// Whether a port works both ways, on a router that runs.
     pub(super) fn works(&self, port: PortId) -> bool {
         let state = self.ports[port];
@@ -98,17 +109,17 @@ impl World {
         components
     }
 
-    pub(super) fn shortest_paths(&self) -> Vec<Routes> {
+    pub(super) fn shortest_paths(&self) -> Vec<Routes<A>> {
         let mut all = vec![Routes::default(); self.nodes.len()];
         let named = &self.plan.only_routes_to;
         for router in (0..all.len()).filter(|router| named.is_empty() || named.contains(router)) {
-            self.add_routes(&mut all, Plan::loopback(router).into(), vec![router]);
+            self.add_routes(&mut all, Plan::<A>::loopback(router).into(), vec![router]);
         }
         for (id, segment) in self.plan.segments.iter().enumerate() {
             if named.is_empty() && segment.kind != SegmentKind::Tunnel {
                 let attached = self.working_ports(id).map(|port| self.plan.ports[port].router);
                 let attached: Vec<_> = attached.collect();
-                for prefix in strays(&self.plan, id).chain([Plan::subnet(id)]) {
+                for prefix in strays(&self.plan, id).chain([Plan::<A>::subnet(id)]) {
                     self.add_routes(&mut all, prefix, attached.clone());
                 }
             }
@@ -116,13 +127,13 @@ impl World {
         for (router, routes) in all.iter_mut().enumerate().filter(|_| self.plan.has_default_routes)
         {
             let first = self.adjacencies(router).next();
-            routes.0.extend(first.map(|(own, next)| (UNKNOWN, way(&self.plan, own, next))));
+            routes.0.extend(first.map(|(own, next)| (unknown(), way(&self.plan, own, next))));
         }
         all
     }
 
     /// Dijkstra, backwards from the routers that have the prefix.
-    fn add_routes(&self, all: &mut [Routes], prefix: Ipv4Net, owners: Vec<RouterId>) {
+    fn add_routes(&self, all: &mut [Routes<A>], prefix: Net<A>, owners: Vec<RouterId>) {
         let mut is_done = vec![false; all.len()];
         let mut heap: BinaryHeap<_> =
             owners.into_iter().map(|router| Reverse((0, router, None))).collect();
@@ -141,24 +152,20 @@ impl World {
     }
 
     /// The port by which a router's kernel reaches another router's address now, and the next one's.
-    pub(super) fn unicast_hop(
-        &self,
-        router: RouterId,
-        destination: Ipv4Addr,
-    ) -> Option<(PortId, PortId)> {
+    pub(super) fn unicast_hop(&self, router: RouterId, destination: A) -> Option<(PortId, PortId)> {
         let segment = self.plan.segment_of(destination);
         let is_in = |port: &PortId| {
             let own = &self.plan.ports[*port];
-            let has_subnet = |own: &Ipv4Addr| own.to_bits() >> 12 == destination.to_bits() >> 12;
+            let has_subnet = |own: &A| number(*own) >> 12 == number(destination) >> 12;
             Some(own.segment) == segment
                 && self.ports[*port].has_carrier
-                && (Plan::subnet(own.segment).contains(&destination)
+                && (Plan::<A>::subnet(own.segment).contains(&destination)
                     || own.addresses.iter().any(has_subnet))
         };
         if let Some(port) = self.plan.routers[router].ports.iter().copied().find(is_in) {
             return Some((port, self.plan.port_at(destination)?));
         }
-        let prefixes = [destination.into(), Ipv4Net::new_assert(destination, 20).trunc(), UNKNOWN];
+        let prefixes = [destination.into(), numbers::prefix(number(destination), 20), unknown()];
         let mut covering = prefixes.iter().filter(|prefix| prefix.contains(&destination));
         covering
             .find_map(|prefix| self.nodes[router].routes.0.get(prefix))
@@ -166,7 +173,7 @@ impl World {
     }
 
     /// Whether a router has this address.
-    pub(super) fn has_address(&self, router: RouterId, address: Ipv4Addr) -> bool {
+    pub(super) fn has_address(&self, router: RouterId, address: A) -> bool {
         self.plan.routers[router].decoy == Some(address) || self.plan.owner(address) == Some(router)
     }
 }

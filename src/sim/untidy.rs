@@ -4,20 +4,21 @@ use std::net::Ipv4Addr;
 
 use fastrand::Rng;
 
+use super::numbers::{self, number};
 use super::plan::{Kernel, NextHops, Plan, SegmentKind};
 use crate::config::Profile;
-use crate::types::Group;
+use crate::types::Family;
 
 /// The address that Docker gives every machine.
-const DUPLICATE: Ipv4Addr = Ipv4Addr::new(172, 17, 0, 1);
+const DUPLICATE: u32 = Ipv4Addr::new(172, 17, 0, 1).to_bits();
 /// The fast timers, three times as slow.
 const SLOWER: &str = "{profile: fast, hello_interval: 900ms, holdtime: 600ms, rtx_interval: 750ms, \
                       echo_interval: 900ms, echo_rtx_interval: 300ms, bootstrap_period: 900ms, \
                       core_advertisement_period: 900ms}";
 
 /// Each habit is drawn by itself, so that they meet in every combination.
-pub(super) fn dishevel(plan: &mut Plan, rng: &mut Rng) {
-    let habits: [fn(&mut Plan, &mut Rng); 7] =
+pub(super) fn dishevel<A: Family>(plan: &mut Plan<A>, rng: &mut Rng) {
+    let habits: [fn(&mut Plan<A>, &mut Rng); 7] =
         [addresses, next_hops, decoys, kernels, timers, strays, fences];
     for habit in habits {
         if rng.u8(..3) == 0 {
@@ -27,10 +28,10 @@ pub(super) fn dishevel(plan: &mut Plan, rng: &mut Rng) {
 }
 
 /// Several addresses on a link, or none.
-fn addresses(plan: &mut Plan, rng: &mut Rng) {
+fn addresses<A: Family>(plan: &mut Plan<A>, rng: &mut Rng) {
     for port in &mut plan.ports {
         let (kind, own) = (plan.segments[port.segment].kind, port.address);
-        let second = Ipv4Addr::from_bits(own.to_bits() + 500);
+        let second = numbers::address(number(own) + 500);
         match rng.u8(..6) {
             _ if kind == SegmentKind::Tunnel => {}
             0 => port.addresses = vec![second, own],
@@ -43,7 +44,7 @@ fn addresses(plan: &mut Plan, rng: &mut Rng) {
     }
 }
 
-fn next_hops(plan: &mut Plan, rng: &mut Rng) {
+fn next_hops<A: Family>(plan: &mut Plan<A>, rng: &mut Rng) {
     for segment in plan.segments.iter_mut().filter(|one| one.kind == SegmentKind::Shared) {
         let is_pair = segment.ports.len() == 2;
         segment.is_point_to_point = is_pair && segment.hosts.is_empty() && rng.bool();
@@ -57,21 +58,22 @@ fn next_hops(plan: &mut Plan, rng: &mut Rng) {
 }
 
 /// Addresses that are unrouted, or that several routers have.
-fn decoys(plan: &mut Plan, rng: &mut Rng) {
+fn decoys<A: Family>(plan: &mut Plan<A>, rng: &mut Rng) {
     plan.has_default_routes = rng.bool();
     for (router, last) in plan.routers.iter_mut().zip(1..) {
-        router.decoy = [None, Some(DUPLICATE), Some(Ipv4Addr::new(10, 0, 0, last))][rng.usize(..3)];
+        router.decoy =
+            [None, Some(DUPLICATE), Some(0x0a00_0000 + last)][rng.usize(..3)].map(numbers::address);
     }
 }
 
-fn kernels(plan: &mut Plan, rng: &mut Rng) {
+fn kernels<A: Family>(plan: &mut Plan<A>, rng: &mut Rng) {
     let choices = [Kernel::Forwards, Kernel::Refuses, Kernel::Filters];
     let kinds = rng.usize(2..=3);
     plan.routers.iter_mut().for_each(|router| router.kernel = choices[rng.usize(..kinds)]);
 }
 
 /// The two profiles are 200 times apart, and take as much longer to simulate. So they meet seldom.
-fn timers(plan: &mut Plan, rng: &mut Rng) {
+fn timers<A: Family>(plan: &mut Plan<A>, rng: &mut Rng) {
     let other = match plan.profile {
         Profile::Fast => SLOWER,
         Profile::Rfc if plan.routers.len() <= 5 && rng.u8(..10) == 0 => "{profile: fast}",
@@ -84,7 +86,7 @@ fn timers(plan: &mut Plan, rng: &mut Rng) {
 }
 
 /// Hosts outside their link's subnet, each with a route of its own.
-fn strays(plan: &mut Plan, rng: &mut Rng) {
+fn strays<A: Family>(plan: &mut Plan<A>, rng: &mut Rng) {
     for host in &mut plan.hosts {
         if plan.segments[host.segment].kind != SegmentKind::Outside && rng.bool() {
             host.address = Plan::elsewhere(host.address);
@@ -93,16 +95,13 @@ fn strays(plan: &mut Plan, rng: &mut Rng) {
 }
 
 /// A group and a channel that boundaries, thresholds and low TTLs stop here and there.
-fn fences(plan: &mut Plan, rng: &mut Rng) {
-    plan.fenced = [0xef02_0001, 0xe802_0001]
-        .map(|bits: u32| Group::new(bits.into()))
-        .into_iter()
-        .flatten()
-        .collect();
+fn fences<A: Family>(plan: &mut Plan<A>, rng: &mut Rng) {
+    plan.fenced = [0xef02_0001, 0xe802_0001].map(numbers::group).into();
+    let ranges = plan.families.list(|write| ["239.2.0.0/16", "232.2.0.0/16"].map(write).join(", "));
     plan.groups.extend(&plan.fenced);
     for port in &mut plan.ports {
         match rng.u8(..8) {
-            0 => port.settings.push("boundary: [239.2.0.0/16, 232.2.0.0/16]".into()),
+            0 => port.settings.push(format!("boundary: [{ranges}]")),
             1 => port.settings.push(format!("ttl_threshold: {}", rng.u8(2..100))),
             _ => {}
         }

@@ -1,16 +1,18 @@
 //! Carries control packets over the links, with their faults.
 
+use std::marker::PhantomData;
 use std::net::Ipv4Addr;
 use std::rc::Rc;
 use std::time::Duration;
 
 use super::check::Violation;
+use super::numbers::on_link;
 use super::plan::{HostId, Kernel, PortId, RouterId, SegmentId, SegmentKind};
 use super::world::{Happening, World};
 use crate::protocol::Transmit;
 use crate::protocol::view::Progress;
-use crate::types::TreeKey;
-use crate::wire::ipv4::{CBT, IGMP, IPIP, Packet};
+use crate::types::{Family, TreeKey};
+use crate::wire::ip::{CBT, IGMP, Packet};
 use crate::wire::{cbt, igmp};
 
 const LATENCY: Duration = Duration::from_micros(100);
@@ -40,14 +42,14 @@ pub(super) enum Station {
 
 /// Who on a link is to get a frame.
 #[derive(Clone, Copy)]
-pub(super) enum Addressee {
+pub(super) enum Addressee<A: Family> {
     Mac([u8; 6]),
-    Address(Ipv4Addr),
+    Address(A),
 }
 
 /// A control packet on a link.
 #[derive(Clone, Debug)]
-pub struct Frame {
+pub struct Frame<A: Family = Ipv4Addr> {
     /// The link.
     pub segment: SegmentId,
     /// The router that sent it, unless a host did.
@@ -59,37 +61,38 @@ pub struct Frame {
     /// Whether a link has repeated this packet on its way so far. No link repeats it again: in a
     /// unicast loop, the links alone would multiply any packet until its TTL ends.
     was_repeated: bool,
+    family: PhantomData<A>,
 }
 
-impl Frame {
+impl<A: Family> Frame<A> {
     /// Its IP header.
-    pub fn packet(&self) -> Packet<'_> {
+    pub fn packet(&self) -> Packet<'_, A> {
         Packet::parse(&self.bytes).expect("stations send valid IP")
     }
 
     /// Its message, if it is CBT.
-    pub fn cbt(&self) -> Option<cbt::Message> {
+    pub fn cbt(&self) -> Option<cbt::Message<A>> {
         let packet = Some(self.packet()).filter(|packet| packet.protocol == CBT)?;
         cbt::Message::parse(packet.payload).ok()
     }
 
     /// Its message, if it is IGMP.
-    pub fn igmp(&self) -> Option<igmp::Message> {
+    pub fn igmp(&self) -> Option<igmp::Message<A>> {
         let packet = Some(self.packet()).filter(|packet| packet.protocol == IGMP)?;
         igmp::Message::parse(packet.payload).ok()
     }
 }
 
-impl World {
-    pub(super) fn transmit(&mut self, router: RouterId, transmit: Transmit) {
-        if transmit.packet.len() > 576 {
+impl<A: Family> World<A> {
+    pub(super) fn transmit(&mut self, router: RouterId, transmit: Transmit<A>) {
+        if transmit.packet.len() > A::either(576, 1280) {
             self.violation = Some(Violation::new(5, "a control packet exceeds the MTU".into()));
         }
         let mac = self.nodes[router].macs.resolve(self.now, &transmit);
         let Transmit { interface, next_hop, packet } = transmit;
         let Some(id) = interface else {
-            return match packet[9] {
-                IPIP => self.send_test_packet(router, &packet),
+            return match Packet::<A>::parse(&packet) {
+                Err(_) => self.send_test_packet(router, &packet),
                 _ => self.route(router, next_hop, packet.into(), false),
             };
         };
@@ -99,25 +102,19 @@ impl World {
     }
 
     /// What the kernel does with unicast.
-    fn route(
-        &mut self,
-        router: RouterId,
-        destination: Ipv4Addr,
-        bytes: Rc<[u8]>,
-        was_repeated: bool,
-    ) {
+    fn route(&mut self, router: RouterId, destination: A, bytes: Rc<[u8]>, was_repeated: bool) {
         if let Some((port, next)) = self.unicast_hop(router, destination) {
             let to = Addressee::Mac(self.plan.ports[next].mac);
             self.send(Station::Port(port), to, bytes, was_repeated);
         }
     }
 
-    pub(super) fn send_stale_ack(&mut self, id: RouterId, tree: TreeKey) {
+    pub(super) fn send_stale_ack(&mut self, id: RouterId, tree: TreeKey<A>) {
         let progress =
             self.router(id).and_then(|router| router.tree(tree)).map(|tree| tree.progress);
         if let Some(Progress::Joining { hop, .. }) = progress {
             let payload = &cbt::Message::Ack { tree, originator: hop.address }.encode();
-            let (source, destination) = (hop.address, cbt::ALL_CBT_ROUTERS);
+            let (source, destination) = (hop.address, cbt::ALL_CBT_ROUTERS.get::<A>());
             let ack = Packet { source, destination, protocol: CBT, ttl: 1, payload }.encode();
             self.with_router(id, |router, now| router.handle_packet(now, hop.interface, &ack));
         }
@@ -154,7 +151,7 @@ impl World {
     pub(super) fn send(
         &mut self,
         sender: Station,
-        to: Addressee,
+        to: Addressee<A>,
         bytes: Rc<[u8]>,
         was_repeated: bool,
     ) {
@@ -162,8 +159,14 @@ impl World {
             Station::Port(port) => (Some(self.plan.ports[port].router), self.plan.ports[port].mac),
             Station::Host(_) => (None, [0; 6]),
         };
-        let frame =
-            Frame { segment: self.segment_of(sender), sender: router, bytes, mac, was_repeated };
+        let frame = Frame {
+            segment: self.segment_of(sender),
+            sender: router,
+            bytes,
+            mac,
+            was_repeated,
+            family: PhantomData,
+        };
         let survives = self.tap.as_mut().is_none_or(|tap| tap(&frame));
         self.trace_frame(&frame, survives);
         let segment = &self.plan.segments[frame.segment];
@@ -175,10 +178,13 @@ impl World {
             }
             // Linux answers ARP for any of its addresses.
             (Station::Port(port), Addressee::Address(to)) => {
-                to.is_multicast() || self.has_address(self.plan.ports[port].router, to)
+                to.is_multicast()
+                    || self.has_address(self.plan.ports[port].router, to)
+                    || to.is_scoped() && to == on_link(self.plan.ports[port].address)
             }
             (Station::Host(host), Addressee::Address(to)) => {
-                frame.bytes[9] == IGMP && (to.is_multicast() || self.plan.hosts[host].address == to)
+                frame.packet().protocol == IGMP
+                    && (to.is_multicast() || self.plan.hosts[host].address == to)
             }
             (Station::Host(_), Addressee::Mac(_)) => false,
         };
@@ -195,7 +201,7 @@ impl World {
         }
     }
 
-    pub(super) fn deliver(&mut self, station: Station, frame: &Frame) {
+    pub(super) fn deliver(&mut self, station: Station, frame: &Frame<A>) {
         let id = match station {
             Station::Host(host) => return self.deliver_to_host(host, frame),
             Station::Port(id) => id,

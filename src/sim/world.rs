@@ -1,28 +1,28 @@
 //! Runs a plan: the clock, the queue of what is to happen, and the routers.
 
 use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
 use std::time::Duration;
-
-use ipnet::Ipv4Net;
 
 use super::check::Violation;
 use super::host::Host;
+use super::numbers::{self, number, on_link};
 use super::plan::{HostId, Kernel, Plan, PortId, RouterId, SegmentId, SegmentKind};
 use super::unicast::Routes;
 use super::wire::{Frame, Noise, Station};
 use crate::config::Config;
 use crate::forward::LoopGuard;
 use crate::protocol::{EventKind, LinkSpec, Macs, Router};
-use crate::types::{Time, TreeKey};
+use crate::types::{Family, Time, TreeKey};
 
 /// A router that is woken this often without time passing is spinning.
 const MAX_WAKES_AT_ONCE: u32 = 10_000;
 
 /// Something that is done to the network.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Action {
+pub enum Action<A: Family = Ipv4Addr> {
     /// A host joins a group or channel, or leaves it.
-    Membership(HostId, TreeKey, bool),
+    Membership(HostId, TreeKey<A>, bool),
     /// A host's MSNIP starts afresh.
     RestartHost(HostId),
     /// A port gains or loses carrier.
@@ -50,25 +50,25 @@ pub enum Action {
     /// A port loses all of its addresses but the last.
     DropAddress(PortId),
     /// A router that is joining a tree gets an ack that its next hop sent long ago.
-    StaleAck(RouterId, TreeKey),
+    StaleAck(RouterId, TreeKey<A>),
     /// Unicast routing learns the present network. Each router follows within this time.
     Converge(Duration),
 }
 
-pub(super) enum Happening {
-    Frame(Station, Frame),
+pub(super) enum Happening<A: Family> {
+    Frame(Station, Frame<A>),
     RouterWakes(RouterId),
     HostWakes(HostId),
-    Routes(RouterId, u64, Routes),
+    Routes(RouterId, u64, Routes<A>),
 }
 
-pub(super) struct Node {
-    pub router: Option<Box<Router>>,
-    pub config: Config,
-    pub routes: Routes,
+pub(super) struct Node<A: Family> {
+    pub router: Option<Box<Router<A>>>,
+    pub config: Config<A>,
+    pub routes: Routes<A>,
     routes_version: u64,
     pub guard: LoopGuard,
-    pub macs: Macs,
+    pub macs: Macs<A>,
     wake_at: Time,
     wakes: (Time, u32),
 }
@@ -82,21 +82,21 @@ pub(super) struct PortState {
 }
 
 /// Sees each frame as it is sent, and returns whether it survives.
-pub(super) type Tap = Box<dyn FnMut(&Frame) -> bool>;
+pub(super) type Tap<A> = Box<dyn FnMut(&Frame<A>) -> bool>;
 
 /// A running network.
-pub struct World {
+pub struct World<A: Family = Ipv4Addr> {
     /// The network.
-    pub plan: Plan,
+    pub plan: Plan<A>,
     pub(super) now: Time,
     pub(super) rng: fastrand::Rng,
-    queue: BTreeMap<(Time, u64), Happening>,
+    queue: BTreeMap<(Time, u64), Happening<A>>,
     sequence: u64,
-    pub(super) nodes: Vec<Node>,
+    pub(super) nodes: Vec<Node<A>>,
     pub(super) ports: Vec<PortState>,
     pub(super) noise: Vec<Noise>,
-    pub(super) hosts: Vec<Host>,
-    pub(super) tap: Option<Tap>,
+    pub(super) hosts: Vec<Host<A>>,
+    pub(super) tap: Option<Tap<A>>,
     pub(super) trace: Option<Vec<String>>,
     /// How many control packets the routers have sent.
     pub packets: u64,
@@ -108,9 +108,9 @@ pub struct World {
     pub(super) violation: Option<Violation>,
 }
 
-impl World {
+impl<A: Family> World<A> {
     /// Starts every router, with unicast routing in place.
-    pub fn new(plan: Plan, seed: u64, is_traced: bool) -> Self {
+    pub fn new(plan: Plan<A>, seed: u64, is_traced: bool) -> Self {
         let node = |router| Node {
             router: None,
             config: plan.config(router),
@@ -153,16 +153,16 @@ impl World {
     }
 
     /// A router that runs.
-    pub fn router(&self, id: RouterId) -> Option<&Router> {
+    pub fn router(&self, id: RouterId) -> Option<&Router<A>> {
         self.nodes[id].router.as_deref()
     }
 
     /// Shows every frame to `tap` from now on, and loses those that it rejects.
-    pub fn set_tap(&mut self, tap: impl FnMut(&Frame) -> bool + 'static) {
+    pub fn set_tap(&mut self, tap: impl FnMut(&Frame<A>) -> bool + 'static) {
         self.tap = Some(Box::new(tap));
     }
 
-    pub(super) fn schedule(&mut self, at: Time, happening: Happening) {
+    pub(super) fn schedule(&mut self, at: Time, happening: Happening<A>) {
         self.sequence += 1;
         self.queue.insert((at.max(self.now), self.sequence), happening);
     }
@@ -211,7 +211,7 @@ impl World {
     }
 
     /// Hands a running router an event, and carries out what it answers.
-    pub fn with_router(&mut self, id: RouterId, event: impl FnOnce(&mut Router, Time)) {
+    pub fn with_router(&mut self, id: RouterId, event: impl FnOnce(&mut Router<A>, Time)) {
         let Some(mut router) = self.nodes[id].router.take() else { return };
         event(&mut router, self.now);
         while let Some(event) = router.poll_event() {
@@ -234,7 +234,7 @@ impl World {
     }
 
     /// Does something to the network, now.
-    pub fn apply(&mut self, action: Action) {
+    pub fn apply(&mut self, action: Action<A>) {
         self.trace_action(action);
         self.changed_at = self.now;
         match action {
@@ -266,10 +266,10 @@ impl World {
             Action::AddAddress(port) => {
                 let segment = &self.plan.segments[self.plan.ports[port].segment];
                 let all = segment.ports.iter().flat_map(|port| &self.plan.ports[*port].addresses);
-                let subnet = Plan::subnet(self.plan.ports[port].segment);
-                let last = all.filter(|one| subnet.contains(*one)).map(|one| one.to_bits()).max();
-                let new = last.unwrap_or(0).max(subnet.addr().to_bits() + 2000) + 1;
-                self.plan.ports[port].addresses.push(new.into());
+                let subnet = Plan::<A>::subnet(self.plan.ports[port].segment);
+                let last = all.filter(|one| subnet.contains(*one)).map(|one| number(*one)).max();
+                let new = last.unwrap_or(0).max(number(subnet.addr()) + 2000) + 1;
+                self.plan.ports[port].addresses.push(numbers::address(new));
                 self.set_addresses(self.plan.ports[port].router);
                 self.set_link(port);
             }
@@ -311,13 +311,21 @@ impl World {
         let settings = &self.nodes[port.router].config.interfaces[port.interface.index()];
         let segment = &self.plan.segments[port.segment];
         let is_tunnel = segment.kind == SegmentKind::Tunnel;
-        let subnets = port.addresses.iter().map(|own| Ipv4Net::new_assert(*own, 20).trunc());
+        let subnets = port.addresses.iter().map(|own| numbers::prefix(number(*own), 20));
+        let addresses = match settings.ends() {
+            Some([near, _]) => vec![near],
+            None => A::IS_V6
+                .then(|| on_link(port.address))
+                .into_iter()
+                .chain(port.addresses.clone())
+                .collect(),
+        };
         let spec = self.ports[id].has_carrier.then(|| LinkSpec {
             name: settings.name.to_string(),
             subnets: subnets.filter(|_| !is_tunnel).collect(),
-            addresses: port.addresses.clone(),
-            ipv6: vec![Plan::ipv6(id)],
-            mtu: 576,
+            addresses,
+            ipv6: Vec::from_iter((!A::IS_V6).then(|| Plan::<A>::ipv6(id))),
+            mtu: A::either(576, 1280),
             mac: Some(port.mac),
             is_point_to_point: segment.is_point_to_point,
             forwards: !is_tunnel && self.plan.routers[port.router].kernel != Kernel::Refuses,

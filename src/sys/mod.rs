@@ -3,6 +3,7 @@
 #![allow(unsafe_code)]
 
 pub mod io;
+pub mod joins;
 pub mod mount;
 pub mod namespace;
 pub mod netlink;

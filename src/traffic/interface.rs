@@ -1,34 +1,42 @@
 //! Which interface to send or join on.
 
 use std::fmt;
-use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4, UdpSocket};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 
 use anyhow::{Context, Result, bail};
 use nix::ifaddrs::getifaddrs;
-use nix::net::if_::InterfaceFlags;
+use nix::net::if_::{InterfaceFlags, if_nametoindex};
+
+use crate::types::Address;
 
 /// An interface, as multicast socket options name it.
 #[derive(Clone, Debug)]
 pub struct Interface {
     /// Unspecified if the kernel's route to the group decides.
-    pub(super) address: Ipv4Addr,
-    source: Ipv4Addr,
+    pub(super) address: IpAddr,
+    source: IpAddr,
+    /// The device, by which IPv6 names it. Zero leaves it to the routes.
+    pub(super) index: u32,
     label: String,
 }
 
 impl Interface {
     /// The interface with this name or address. Without one, that of the kernel's route to
     /// `destination`, or else the only one that could serve.
-    pub fn choose(wanted: Option<&str>, destination: SocketAddrV4) -> Result<Self> {
+    pub fn choose(wanted: Option<&str>, destination: SocketAddr) -> Result<Self> {
         let mut usable = Vec::new();
         let mut likely: Vec<Self> = Vec::new();
         for entry in getifaddrs().context("cannot list the interfaces")? {
-            let address = entry.address.and_then(|a| a.as_sockaddr_in().map(|a| a.ip()));
+            let address = entry.address.and_then(|any| match destination {
+                SocketAddr::V4(_) => any.as_sockaddr_in().map(|own| own.ip().into()),
+                SocketAddr::V6(_) => any.as_sockaddr_in6().map(|own| own.ip().into()),
+            });
             let Some(address) = address.filter(|_| entry.flags.contains(InterfaceFlags::IFF_UP))
             else {
                 continue;
             };
-            let interface = Self { address, source: address, label: entry.interface_name };
+            let index = if_nametoindex(&*entry.interface_name).unwrap_or(0);
+            let interface = Self { address, source: address, index, label: entry.interface_name };
             if !entry.flags.contains(InterfaceFlags::IFF_LOOPBACK)
                 && likely.iter().all(|other| other.label != interface.label)
             {
@@ -41,17 +49,19 @@ impl Interface {
                 usable.iter().find(|i| i.label == wanted || wanted.parse() == Ok(i.address));
             return found.cloned().with_context(|| {
                 format!(
-                    "{wanted:?} is not an interface that is up with an IPv4 address; {}",
+                    "{wanted:?} is not an interface that is up with an {} address; {}",
+                    if destination.is_ipv6() { "IPv6" } else { "IPv4" },
                     list(&usable)
                 )
             });
         }
         // Connecting a UDP socket looks the route up, and sends nothing.
-        let socket = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0)).context("cannot open a socket")?;
+        let any = destination.ip().with_bits(0);
+        let socket = UdpSocket::bind((any, 0)).context("cannot open a socket")?;
         let local = socket.connect(destination).and_then(|()| socket.local_addr());
-        if let Ok(SocketAddr::V4(local)) = local {
+        if let Ok(local) = local {
             let label = format!("the route from {}", local.ip());
-            return Ok(Self { address: Ipv4Addr::UNSPECIFIED, source: *local.ip(), label });
+            return Ok(Self { address: any, source: local.ip(), index: 0, label });
         }
         match likely.as_slice() {
             [only] => Ok(only.clone()),
@@ -60,8 +70,18 @@ impl Interface {
     }
 
     /// The source address of what is sent there.
-    pub fn source(&self) -> Ipv4Addr {
+    pub fn source(&self) -> IpAddr {
         self.source
+    }
+
+    /// `group` with this device as its zone, which a link-local IPv6 group needs.
+    pub(super) fn scoped(&self, mut group: SocketAddr) -> SocketAddr {
+        if let SocketAddr::V6(group) = &mut group
+            && group.scope_id() == 0
+        {
+            group.set_scope_id(self.index);
+        }
+        group
     }
 }
 

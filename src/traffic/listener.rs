@@ -1,7 +1,7 @@
 //! Joins a group and reads its datagrams.
 
 use std::io::ErrorKind;
-use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4, UdpSocket};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -9,6 +9,7 @@ use socket2::{Domain, Socket, Type};
 
 use super::probe::{self, LARGEST, Payload};
 use super::{Interface, Tally};
+use crate::sys::joins;
 
 /// A member of a group. Dropping it leaves the group.
 pub struct Listener {
@@ -18,21 +19,38 @@ pub struct Listener {
 
 impl Listener {
     /// Joins in this thread's network namespace: for `sources`, or for all if there are none.
-    pub fn join(group: SocketAddrV4, interface: &Interface, sources: &[Ipv4Addr]) -> Result<Self> {
+    pub fn join(group: SocketAddr, interface: &Interface, sources: &[IpAddr]) -> Result<Self> {
         let join = || {
-            let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
+            let socket = Socket::new(Domain::for_address(group), Type::DGRAM, None)?;
             socket.set_reuse_address(true)?;
             // Otherwise another socket's join, on another interface, would feed this one too.
-            socket.set_multicast_all_v4(false)?;
+            if group.is_ipv6() {
+                socket.set_multicast_all_v6(false)?
+            } else {
+                socket.set_multicast_all_v4(false)?
+            }
             // The kernel lowers this to net.core.rmem_max.
             socket.set_recv_buffer_size(16 << 20)?;
             socket.set_read_timeout(Some(Duration::from_millis(20)))?;
-            socket.bind(&group.into())?;
-            if sources.is_empty() {
-                socket.join_multicast_v4(group.ip(), &interface.address)?;
-            }
-            for source in sources {
-                socket.join_ssm_v4(source, group.ip(), &interface.address)?;
+            socket.bind(&interface.scoped(group).into())?;
+            for source in sources.iter().map(Some).chain(sources.is_empty().then_some(None)) {
+                match (group.ip(), source, interface.address) {
+                    (IpAddr::V4(group), None, IpAddr::V4(own)) => {
+                        socket.join_multicast_v4(&group, &own)?
+                    }
+                    (IpAddr::V4(group), Some(IpAddr::V4(source)), IpAddr::V4(own)) => {
+                        socket.join_ssm_v4(source, &group, &own)?
+                    }
+                    (IpAddr::V6(group), None, _) => {
+                        socket.join_multicast_v6(&group, interface.index)?
+                    }
+                    (IpAddr::V6(group), Some(IpAddr::V6(source)), _) => {
+                        joins::join_channel(&socket, *source, group, interface.index)?
+                    }
+                    _ => {
+                        return Err(std::io::Error::other("a source is of another address family"));
+                    }
+                }
             }
             std::io::Result::Ok(socket)
         };
@@ -43,11 +61,11 @@ impl Listener {
     /// Adds the next datagram to `tally`, or gives up after some milliseconds.
     pub fn poll(&mut self, tally: &mut Tally) -> Result<()> {
         match self.socket.recv_from(&mut self.buffer) {
-            Ok((length, SocketAddr::V4(from))) => {
+            Ok((length, from)) => {
                 let now = probe::clock();
                 tally.record(from, Payload::read(&self.buffer[..length]), length, now);
             }
-            Ok(_) => {}
+
             Err(e) if matches!(e.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}
             Err(error) => return Err(error).context("cannot receive"),
         }

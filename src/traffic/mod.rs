@@ -14,12 +14,15 @@ pub use probe::{LARGEST, SMALLEST};
 pub use talker::{Plan, Sent, Talker};
 pub use tally::{SenderReport, Tally};
 
-use std::net::SocketAddrV4;
+use std::net::SocketAddr;
 
 /// Parses `GROUP:PORT`.
-pub fn parse_destination(text: &str) -> Result<SocketAddrV4, String> {
-    text.parse::<SocketAddrV4>()
+pub fn parse_destination(text: &str) -> Result<SocketAddr, String> {
+    text.parse::<SocketAddr>()
         .ok()
         .filter(|address| address.ip().is_multicast() && address.port() != 0)
-        .ok_or_else(|| "expected a multicast address and a port, such as 239.1.1.1:5000".to_owned())
+        .ok_or_else(|| {
+            "expected a multicast address and a port, such as 239.1.1.1:5000 or [ff05::1:7]:5000"
+                .to_owned()
+        })
 }

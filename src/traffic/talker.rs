@@ -1,7 +1,7 @@
 //! Sends numbered datagrams at a steady rate.
 
-use std::io::ErrorKind;
-use std::net::SocketAddrV4;
+use std::io::{self, ErrorKind};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -11,6 +11,7 @@ use socket2::{Domain, Socket, Type};
 
 use super::Interface;
 use super::probe::{self, Probe, SMALLEST};
+use crate::types::is_routable;
 
 /// The longest that a request to stop goes unnoticed.
 const NAP: Duration = Duration::from_millis(50);
@@ -37,21 +38,45 @@ pub struct Sent {
     pub elapsed: Duration,
 }
 
+/// A new address cannot be used until the check for duplicates is over, in a second or two.
+fn bind_when_ready(socket: &Socket, address: Ipv6Addr) -> io::Result<()> {
+    let end = Instant::now() + Duration::from_secs(4);
+    loop {
+        match socket.bind(&SocketAddr::from((address, 0)).into()) {
+            Err(e) if e.kind() == ErrorKind::AddrNotAvailable && Instant::now() < end => {
+                thread::sleep(NAP);
+            }
+            outcome => return outcome,
+        }
+    }
+}
+
 /// A socket that sends to a group, without joining it.
 pub struct Talker {
     socket: Socket,
-    destination: SocketAddrV4,
+    destination: SocketAddr,
 }
 
 impl Talker {
     /// Opens the socket in this thread's network namespace.
-    pub fn open(destination: SocketAddrV4, interface: &Interface, ttl: u8) -> Result<Self> {
+    pub fn open(destination: SocketAddr, interface: &Interface, ttl: u8) -> Result<Self> {
         let open = || {
-            let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
-            socket.set_multicast_if_v4(&interface.address)?;
-            socket.set_multicast_ttl_v4(ttl.into())?;
+            let socket = Socket::new(Domain::for_address(destination), Type::DGRAM, None)?;
+            match interface.address {
+                IpAddr::V4(address) => {
+                    socket.set_multicast_if_v4(&address)?;
+                    socket.set_multicast_ttl_v4(ttl.into())?;
+                }
+                IpAddr::V6(address) => {
+                    socket.set_multicast_if_v6(interface.index)?;
+                    socket.set_multicast_hops_v6(ttl.into())?;
+                    if is_routable(address) {
+                        bind_when_ready(&socket, address)?;
+                    }
+                }
+            }
             socket.set_write_timeout(Some(NAP))?;
-            socket.connect(&destination.into()).map(|()| socket)
+            socket.connect(&interface.scoped(destination).into()).map(|()| socket)
         };
         let socket =
             open().with_context(|| format!("cannot send to {destination} on {interface}"))?;
@@ -95,7 +120,12 @@ impl Talker {
                 continue;
             }
             Probe { session, sequence, sent: probe::clock() }.write(&mut payload);
-            match self.socket.send(&payload) {
+            // A Packet Too Big fails the next call, once. The kernel then cuts datagrams to fit.
+            let outcome = self.socket.send(&payload).or_else(|error| match error.raw_os_error() {
+                Some(libc::EMSGSIZE) => self.socket.send(&payload),
+                _ => Err(error),
+            });
+            match outcome {
                 Ok(_) => sequence += 1,
                 Err(e) if matches!(e.kind(), ErrorKind::Interrupted | ErrorKind::WouldBlock) => {}
                 Err(e) if e.raw_os_error() == Some(libc::ENOBUFS) => thread::yield_now(),

@@ -1,7 +1,7 @@
 //! Loss, duplicates, order and latency for each sender, in bounded memory.
 
 use std::collections::BTreeMap;
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::{IpAddr, SocketAddr};
 
 use hdrhistogram::Histogram;
 use serde::Serialize;
@@ -18,7 +18,7 @@ const LONGEST_LATENCY_US: u64 = 60_000_000;
 #[derive(Default)]
 pub struct Tally {
     /// By address and session. Foreign datagrams have no session.
-    streams: BTreeMap<(SocketAddrV4, Option<u32>), Stream>,
+    streams: BTreeMap<(SocketAddr, Option<u32>), Stream>,
     received: u64,
     untracked: u64,
 }
@@ -27,7 +27,7 @@ pub struct Tally {
 #[derive(Clone, Debug, Serialize)]
 pub struct SenderReport {
     /// The sender's address.
-    pub source: Ipv4Addr,
+    pub source: IpAddr,
     /// The sender's port.
     pub port: u16,
     /// Distinct, intact datagrams.
@@ -63,7 +63,7 @@ pub struct Latency {
 
 impl Tally {
     /// Counts a datagram of `length` bytes that arrived at `now`.
-    pub(super) fn record(&mut self, from: SocketAddrV4, payload: Payload, length: usize, now: u64) {
+    pub(super) fn record(&mut self, from: SocketAddr, payload: Payload, length: usize, now: u64) {
         let session = match payload {
             Payload::Intact(probe) | Payload::Corrupt(probe) => Some(probe.session),
             Payload::Foreign => None,
@@ -123,10 +123,10 @@ fn bit(sequence: u64) -> (usize, u64) {
 }
 
 impl Stream {
-    fn new(from: SocketAddrV4, now: u64) -> Self {
+    fn new(from: SocketAddr, now: u64) -> Self {
         Self {
             counts: SenderReport {
-                source: *from.ip(),
+                source: from.ip(),
                 port: from.port(),
                 received: 0,
                 bytes: 0,
@@ -193,9 +193,11 @@ impl Stream {
 
 #[cfg(test)]
 mod tests {
+    use std::net::Ipv4Addr;
+
     use super::*;
 
-    const FROM: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(10, 0, 0, 1), 7);
+    const FROM: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(10, 0, 0, 1)), 7);
 
     fn probe(session: u32, sequence: u64, sent: u64) -> Payload {
         Payload::Intact(Probe { session, sequence, sent })

@@ -2,18 +2,18 @@
 
 use std::net::Ipv4Addr;
 
-use ipnet::Ipv4Net;
-
 use super::Malformed;
 use super::reader::Reader;
-use crate::types::{ALL_GROUPS, Core};
+use crate::types::{Core, Family, Net};
 
-/// Address family 1 (IPv4) in its native encoding.
-const IPV4: [u8; 2] = [1, 0];
+/// Address family 1 (IPv4) or 2 (IPv6), in its native encoding.
+fn family<A: Family>() -> [u8; 2] {
+    [A::either(1, 2), 0]
+}
 
 /// One fragment of the BSR's core set.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Bootstrap {
+pub struct Bootstrap<A: Family = Ipv4Addr> {
     /// The same in all fragments of one set.
     pub tag: u16,
     /// How many leading bits of a group feed the hash.
@@ -21,27 +21,27 @@ pub struct Bootstrap {
     /// The BSR's priority. Higher is better.
     pub priority: u8,
     /// The BSR.
-    pub bsr: Ipv4Addr,
+    pub bsr: A,
     /// The ranges in this fragment.
-    pub ranges: Vec<RangeCores>,
+    pub ranges: Vec<RangeCores<A>>,
 }
 
 /// The candidates for one range of groups, or some of them.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct RangeCores {
+pub struct RangeCores<A: Family = Ipv4Addr> {
     /// The range.
-    pub groups: Ipv4Net,
+    pub groups: Net<A>,
     /// How many candidates it has in all fragments together.
     pub total: u8,
     /// Those in this fragment.
-    pub cores: Vec<Candidate>,
+    pub cores: Vec<Candidate<A>>,
 }
 
 /// A candidate core.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Candidate {
+pub struct Candidate<A: Family = Ipv4Addr> {
     /// Its address.
-    pub core: Core,
+    pub core: Core<A>,
     /// For how many seconds it stays valid. Zero withdraws it.
     pub holdtime: u16,
     /// Lower is better.
@@ -50,22 +50,22 @@ pub struct Candidate {
 
 /// A candidate core's offer to the BSR.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Advertisement {
+pub struct Advertisement<A: Family = Ipv4Addr> {
     /// Who offers.
-    pub candidate: Candidate,
+    pub candidate: Candidate<A>,
     /// For which groups, in at most 255 ranges. None means all.
-    pub ranges: Vec<Ipv4Net>,
+    pub ranges: Vec<Net<A>>,
 }
 
-impl Bootstrap {
+impl<A: Family> Bootstrap<A> {
     /// The bytes of the fixed fields, of a range and of a candidate.
-    pub const SIZES: (usize, usize, usize) = (10, 12, 10);
+    pub const SIZES: (usize, usize, usize) = (6 + A::LENGTH, 8 + A::LENGTH, 6 + A::LENGTH);
 
     /// Parses what follows the CBT header.
     pub fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
         let mut body = Reader(bytes);
         let (tag, hash_mask_length, priority) = (body.u16()?, body.u8()?, body.u8()?);
-        if hash_mask_length > 32 {
+        if hash_mask_length > A::HIGHEST.width() {
             return Err(Malformed::BadField);
         }
         let bsr = unicast(&mut body)?;
@@ -102,7 +102,7 @@ impl Bootstrap {
     }
 }
 
-impl Advertisement {
+impl<A: Family> Advertisement<A> {
     /// Parses what follows the CBT header.
     pub fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
         let mut body = Reader(bytes);
@@ -120,30 +120,32 @@ impl Advertisement {
     }
 }
 
-fn unicast(body: &mut Reader) -> Result<Ipv4Addr, Malformed> {
-    if body.take()? == IPV4 { body.unicast() } else { Err(Malformed::BadVersion) }
+fn unicast<A: Family>(body: &mut Reader) -> Result<A, Malformed> {
+    if body.take()? == family::<A>() { body.unicast() } else { Err(Malformed::BadVersion) }
 }
 
-fn put_unicast(bytes: &mut Vec<u8>, address: Ipv4Addr) {
-    bytes.extend(IPV4.into_iter().chain(address.octets()));
+fn put_unicast<A: Family>(bytes: &mut Vec<u8>, address: A) {
+    bytes.extend(family::<A>().into_iter().chain(address.bytes()));
 }
 
 /// An Encoded-Group address. Its flags are PIM's business.
-pub(super) fn range(body: &mut Reader) -> Result<Ipv4Net, Malformed> {
-    if body.take()? != IPV4 {
+pub(super) fn range<A: Family>(body: &mut Reader) -> Result<Net<A>, Malformed> {
+    if body.take()? != family::<A>() {
         return Err(Malformed::BadVersion);
     }
     let [_flags, length] = body.take()?;
     group_range(body.address()?, length)
 }
 
-pub(super) fn group_range(address: Ipv4Addr, length: u8) -> Result<Ipv4Net, Malformed> {
-    let range = Ipv4Net::new(address, length).ok().map(|range| range.trunc());
-    range.filter(|range| ALL_GROUPS.contains(range)).ok_or(Malformed::BadGroup)
+pub(super) fn group_range<A: Family>(address: A, length: u8) -> Result<Net<A>, Malformed> {
+    let range = Net::new(address, length).map(|range| range.trunc());
+    range.filter(Net::is_multicast).ok_or(Malformed::BadGroup)
 }
 
-pub(super) fn put_range(bytes: &mut Vec<u8>, range: Ipv4Net) {
-    bytes.extend(IPV4.into_iter().chain([0, range.prefix_len()]).chain(range.addr().octets()));
+pub(super) fn put_range<A: Family>(bytes: &mut Vec<u8>, range: Net<A>) {
+    bytes.extend(
+        family::<A>().into_iter().chain([0, range.prefix_len()]).chain(range.addr().bytes()),
+    );
 }
 
 #[cfg(test)]
@@ -157,7 +159,7 @@ mod tests {
 
     #[test]
     fn a_bootstrap_message_matches_rfc_5059() {
-        let ranges = vec![RangeCores { groups: ALL_GROUPS, total: 2, cores: vec![CANDIDATE] }];
+        let ranges = vec![RangeCores { groups: Net::GROUPS, total: 2, cores: vec![CANDIDATE] }];
         let bsr = Ipv4Addr::new(10, 0, 0, 1);
         let body = Bootstrap { tag: 0x1234, hash_mask_length: 30, priority: 64, bsr, ranges };
         let message = Message::Bootstrap(body.into());
@@ -170,7 +172,7 @@ mod tests {
 
     #[test]
     fn an_advertisement_matches_rfc_5059() {
-        let body = Advertisement { candidate: CANDIDATE, ranges: vec![ALL_GROUPS] };
+        let body = Advertisement { candidate: CANDIDATE, ranges: vec![Net::GROUPS] };
         let message = Message::Advertisement(body.into());
         let bytes = hex("2804 e99e 01c0 0096 0100 0a000002 01000004 e0000000");
         assert_eq!(message.encode(), bytes);
@@ -180,6 +182,6 @@ mod tests {
     #[test]
     fn a_range_must_be_multicast() {
         let bytes = hex("01c0 0096 0100 0a000002 01000003 e0000000");
-        assert_eq!(Advertisement::parse(&bytes), Err(Malformed::BadGroup));
+        assert_eq!(<Advertisement>::parse(&bytes), Err(Malformed::BadGroup));
     }
 }

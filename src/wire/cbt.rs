@@ -1,6 +1,6 @@
 //! CBTv2 control messages (RFC 2189 §7).
 
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, Ipv6Addr};
 
 use super::bootstrap::{Advertisement, Bootstrap};
 use super::extension::{self, Interest, Subscription};
@@ -8,15 +8,22 @@ use super::introduction::Introduction;
 use super::reach::{Receipt, Relay, Scout, Standing};
 use super::reader::{Reader, put};
 use super::{Malformed, checksum};
-use crate::types::{Core, Group, TreeKey, is_unicast};
+use crate::types::{Both, Core, Family, Group, TreeKey, is_unicast};
 
-/// The group of all CBT routers on a link.
-pub const ALL_CBT_ROUTERS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 15);
+/// The group of all CBT routers on a link. IPv6 has none assigned, so it is the one for experiments.
+pub const ALL_CBT_ROUTERS: Both = Both::on_link(15, 0x114);
+
 /// The group on whose tree border routers hold their election.
-pub const BORDER_GROUP: Group = Group::new(Ipv4Addr::new(239, 0, 0, 15)).unwrap();
+pub fn border_group<A: Family>() -> Group<A> {
+    let both = Both {
+        v4: Ipv4Addr::new(239, 0, 0, 15),
+        v6: Ipv6Addr::new(0xff08, 0, 0, 0, 0, 0, 0, 0x114),
+    };
+    Group::new(both.get()).expect("it is a group")
+}
 
 const VERSION: u8 = 2;
-const NO_OPTION: Ipv4Addr = Ipv4Addr::UNSPECIFIED;
+const NO_OPTION: [u8; 4] = [0; 4];
 
 /// The values of the header's type field.
 pub(super) mod kind {
@@ -34,65 +41,65 @@ pub(super) mod kind {
 
 /// A JOIN_REQUEST.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Join {
+pub struct Join<A: Family = Ipv4Addr> {
     /// The tree to join.
-    pub tree: TreeKey,
+    pub tree: TreeKey<A>,
     /// The core, or a channel's source.
-    pub target: Ipv4Addr,
+    pub target: A,
     /// The router whose members caused the join.
-    pub originator: Ipv4Addr,
+    pub originator: A,
 }
 
 /// A valid message. One about channels travels as type 15; a list holds only channels, or none.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Message {
+pub enum Message<A: Family = Ipv4Addr> {
     /// §7.2. Zero is the DR's preference.
     Hello { preference: u8 },
     /// §7.3.
-    Join(Join),
+    Join(Join<A>),
     /// §7.4. The RFC calls the originator of the join the "target router" here.
-    Ack { tree: TreeKey, originator: Ipv4Addr },
+    Ack { tree: TreeKey<A>, originator: A },
     /// §7.5.
-    Quit { tree: TreeKey, child: Ipv4Addr },
+    Quit { tree: TreeKey<A>, child: A },
     /// §7.6.
-    EchoRequest { child: Ipv4Addr },
+    EchoRequest { child: A },
     /// §7.7.
-    EchoReply { parent: Ipv4Addr, trees: Vec<TreeKey> },
+    EchoReply { parent: A, trees: Vec<TreeKey<A>> },
     /// §7.8.
-    Flush(Vec<TreeKey>),
+    Flush(Vec<TreeKey<A>>),
     /// §7.8 with INADDR_ANY: every tree.
     FlushAll,
     /// §8.2.
-    Bootstrap(Box<Bootstrap>),
+    Bootstrap(Box<Bootstrap<A>>),
     /// §8.3.
-    Advertisement(Box<Advertisement>),
+    Advertisement(Box<Advertisement<A>>),
     /// Asks a core which groups have members.
-    Subscribe(Box<Subscription>),
+    Subscribe(Box<Subscription<A>>),
     /// The core's answer.
-    Interest(Box<Interest>),
+    Interest(Box<Interest<A>>),
     /// A router as it is on one link.
-    Introduction(Box<Introduction>),
+    Introduction(Box<Introduction<A>>),
     /// A router's claims and objections.
-    Standing(Box<Standing>),
+    Standing(Box<Standing<A>>),
     /// Looks for routes that run in a circle.
-    Scout(Box<Scout>),
+    Scout(Box<Scout<A>>),
     /// Carries a message to a distant router.
-    Relay(Box<Relay>),
+    Relay(Box<Relay<A>>),
     /// Asks a core whether this sender's packets reach it in IP-in-IP.
-    Inquiry { sender: Ipv4Addr },
+    Inquiry { sender: A },
     /// The answer.
-    Receipt(Receipt),
+    Receipt(Receipt<A>),
 }
 
-impl Message {
-    /// Parses the payload of an IP packet.
+impl<A: Family> Message<A> {
+    /// Parses the payload of an IP packet. IPv6's checksum is the [packet's](super::ip::Packet) business.
     pub fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
         let mut body = Reader(bytes);
         let [first, address_length, _, _] = body.take()?;
-        if first >> 4 != VERSION || address_length != 4 {
+        if first >> 4 != VERSION || usize::from(address_length) != A::LENGTH {
             return Err(Malformed::BadVersion);
         }
-        if !checksum::is_valid(bytes) {
+        if !A::IS_V6 && !checksum::is_valid(bytes) {
             return Err(Malformed::BadChecksum);
         }
         // No option is defined that changes a message, so what follows the fields is not read.
@@ -101,7 +108,7 @@ impl Message {
             kind::JOIN_REQUEST => {
                 let (group, target) = (body.address()?, body.unicast()?);
                 let tree = match group {
-                    Ipv4Addr::UNSPECIFIED => TreeKey::Wildcard(Core(target)),
+                    _ if group == A::UNSPECIFIED => TreeKey::Wildcard(Core(target)),
                     group => TreeKey::Group(routable(group)?),
                 };
                 Self::Join(Join { tree, target, originator: body.unicast()? })
@@ -115,7 +122,11 @@ impl Message {
                 Self::EchoReply { parent: body.unicast()?, trees: body.rest(tree)? }
             }
             kind::FLUSH_TREE if body.0.is_empty() => return Err(Malformed::Truncated),
-            kind::FLUSH_TREE if body.0.chunks(4).any(|group| group == [0; 4]) => Self::FlushAll,
+            kind::FLUSH_TREE
+                if body.0.chunks(A::LENGTH).any(|group| group == &[0; 16][..A::LENGTH]) =>
+            {
+                Self::FlushAll
+            }
             kind::FLUSH_TREE => Self::Flush(body.rest(tree)?),
             kind::BOOTSTRAP => Self::Bootstrap(Bootstrap::parse(body.0)?.into()),
             kind::ADVERTISEMENT => Self::Advertisement(Advertisement::parse(body.0)?.into()),
@@ -133,10 +144,12 @@ impl Message {
     /// The payload of an IP packet.
     pub fn encode(&self) -> Vec<u8> {
         let mut bytes = Vec::with_capacity(24);
-        bytes.extend([0, 4, 0, 0]);
+        bytes.extend([0, A::LENGTH as u8, 0, 0]);
         let kind = self.encode_body(&mut bytes);
         bytes[0] = VERSION << 4 | kind;
-        checksum::fill(&mut bytes, 2);
+        if !A::IS_V6 {
+            checksum::fill(&mut bytes, 2);
+        }
         bytes
     }
 
@@ -150,12 +163,14 @@ impl Message {
                 kind::HELLO
             }
             Self::Join(Join { tree, target, originator }) => {
-                let group = tree.group().map_or(Ipv4Addr::UNSPECIFIED, Group::address);
-                put(bytes, [group, *target, *originator, NO_OPTION]);
+                let group = tree.group().map_or(A::UNSPECIFIED, Group::address);
+                put(bytes, [group, *target, *originator]);
+                bytes.extend(NO_OPTION);
                 kind::JOIN_REQUEST
             }
             Self::Ack { tree, originator } => {
-                put(bytes, [group_field(tree), *originator, NO_OPTION]);
+                put(bytes, [group_field(tree), *originator]);
+                bytes.extend(NO_OPTION);
                 kind::JOIN_ACK
             }
             Self::Quit { tree, child } => {
@@ -175,7 +190,7 @@ impl Message {
                 kind::FLUSH_TREE
             }
             Self::FlushAll => {
-                put(bytes, [Ipv4Addr::UNSPECIFIED]);
+                put(bytes, [A::UNSPECIFIED]);
                 kind::FLUSH_TREE
             }
             Self::Bootstrap(body) => {
@@ -199,25 +214,32 @@ impl Message {
 }
 
 /// How many trees of the same kind as `tree` fit in one list on a link with this MTU.
-pub fn list_capacity(tree: TreeKey, mtu: u32) -> usize {
-    let room = (mtu.clamp(68, 65_535) as usize) - super::ipv4::HEADER - 8;
-    if matches!(tree, TreeKey::Channel(_)) { (room - 4) / 8 } else { room / 4 }
+pub fn list_capacity<A: Family>(tree: TreeKey<A>, mtu: u32) -> usize {
+    let room = (mtu.clamp(A::either(68, 1280), 65_535) as usize)
+        - super::ip::overhead::<A>(super::ip::CBT)
+        - 4
+        - A::LENGTH;
+    if matches!(tree, TreeKey::Channel(_)) {
+        (room - 4) / (2 * A::LENGTH)
+    } else {
+        room / A::LENGTH
+    }
 }
 
 /// A group that may have a tree.
-pub(super) fn routable(address: Ipv4Addr) -> Result<Group, Malformed> {
+pub(super) fn routable<A: Family>(address: A) -> Result<Group<A>, Malformed> {
     Group::new(address).filter(|group| !group.is_link_local()).ok_or(Malformed::BadGroup)
 }
 
 /// In a group field, a core's address stands for its wildcard tree.
-fn tree(body: &mut Reader) -> Result<TreeKey, Malformed> {
+fn tree<A: Family>(body: &mut Reader) -> Result<TreeKey<A>, Malformed> {
     match body.address()? {
         core if is_unicast(core) => Ok(TreeKey::Wildcard(Core(core))),
         group => routable(group).map(TreeKey::Group),
     }
 }
 
-fn group_field(tree: &TreeKey) -> Ipv4Addr {
+fn group_field<A: Family>(tree: &TreeKey<A>) -> A {
     match *tree {
         TreeKey::Group(group) => group.address(),
         TreeKey::Channel(channel) => channel.group.address(),
@@ -241,13 +263,13 @@ mod tests {
     #[track_caller]
     fn is_on_the_wire(message: Message, bytes: &str) {
         assert_eq!(message.encode(), hex(bytes));
-        assert_eq!(Message::parse(&hex(bytes)), Ok(message));
+        assert_eq!(<Message>::parse(&hex(bytes)), Ok(message));
     }
 
     fn parse_with_checksum(text: &str) -> Result<Message, Malformed> {
         let mut bytes = hex(text);
         checksum::fill(&mut bytes, 2);
-        Message::parse(&bytes)
+        <Message>::parse(&bytes)
     }
 
     #[test]
@@ -322,6 +344,6 @@ mod tests {
         ] {
             assert_eq!(parse_with_checksum(bytes), Err(fault), "{bytes}");
         }
-        assert_eq!(Message::parse(&hex("2004 0001 ff000000")), Err(Malformed::BadChecksum));
+        assert_eq!(<Message>::parse(&hex("2004 0001 ff000000")), Err(Malformed::BadChecksum));
     }
 }

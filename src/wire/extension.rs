@@ -3,15 +3,13 @@
 
 use std::net::Ipv4Addr;
 
-use ipnet::Ipv4Net;
-
 use super::Malformed;
 use super::bootstrap::{put_range, range};
 use super::cbt::{Join, Message, kind, routable};
 use super::introduction::Introduction;
 use super::reach::{Receipt, Relay, Scout, Standing};
 use super::reader::{Reader, put};
-use crate::types::{Channel, Group, TreeKey};
+use crate::types::{Channel, Family, Group, Net, TreeKey};
 
 // A message about channels has its RFC 2189 type as its subtype.
 const SUBSCRIBE: u8 = 16;
@@ -25,30 +23,30 @@ const RECEIPT: u8 = 23;
 
 /// Asks the core that it is addressed to which groups have members, now and on each change.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Subscription {
+pub struct Subscription<A: Family = Ipv4Addr> {
     /// For how many seconds. Zero ends the subscription.
     pub holdtime: u16,
     /// The groups of interest.
-    pub ranges: Vec<Ipv4Net>,
+    pub ranges: Vec<Net<A>>,
 }
 
 /// Of the subscribed groups from `first` to `last`, exactly `groups` have members.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Interest {
+pub struct Interest<A: Family = Ipv4Addr> {
     /// The lowest group that this message speaks of.
-    pub first: Group,
+    pub first: Group<A>,
     /// The highest.
-    pub last: Group,
+    pub last: Group<A>,
     /// In ascending order.
-    pub groups: Vec<Group>,
+    pub groups: Vec<Group<A>>,
 }
 
-fn channel(body: &mut Reader) -> Result<TreeKey, Malformed> {
+fn channel<A: Family>(body: &mut Reader) -> Result<TreeKey<A>, Malformed> {
     let group = routable(body.address()?)?;
     Ok(TreeKey::Channel(Channel { group, source: body.unicast()? }))
 }
 
-pub(super) fn parse(mut body: Reader) -> Result<Message, Malformed> {
+pub(super) fn parse<A: Family>(mut body: Reader) -> Result<Message<A>, Malformed> {
     let [subtype, first @ ..] = body.take::<4>()?;
     Ok(match subtype {
         kind::JOIN_REQUEST => {
@@ -89,8 +87,8 @@ pub(super) fn parse(mut body: Reader) -> Result<Message, Malformed> {
 }
 
 /// Appends the body and returns true, if `message` is one of ours.
-pub(super) fn encode(message: &Message, bytes: &mut Vec<u8>) -> bool {
-    let mut write = |subtype, before: &[Ipv4Addr], trees: &[TreeKey], after: &[Ipv4Addr]| {
+pub(super) fn encode<A: Family>(message: &Message<A>, bytes: &mut Vec<u8>) -> bool {
+    let mut write = |subtype, before: &[A], trees: &[TreeKey<A>], after: &[A]| {
         let is_ours = matches!(trees.first(), Some(TreeKey::Channel(_)));
         if is_ours {
             bytes.extend([subtype, 0, 0, 0]);
@@ -127,7 +125,7 @@ pub(super) fn encode(message: &Message, bytes: &mut Vec<u8>) -> bool {
         Message::Scout(one) => append(bytes, SCOUT, |bytes| one.encode(bytes)),
         Message::Relay(one) => append(bytes, RELAY, |bytes| one.encode(bytes)),
         Message::Inquiry { sender } => {
-            append(bytes, INQUIRY, |bytes| bytes.extend([0; 3].into_iter().chain(sender.octets())))
+            append(bytes, INQUIRY, |bytes| bytes.extend([0; 3].into_iter().chain(sender.bytes())))
         }
         Message::Receipt(one) => append(bytes, RECEIPT, |bytes| one.encode(bytes)),
         _ => false,

@@ -1,20 +1,22 @@
 //! IGMP v1, v2 and v3 (RFC 1112, 2236, 9776), and multicast router discovery (RFC 4286).
+//!
+//! MLD (RFC 2710, 3810) says the same in IPv6: its version 1 is IGMPv2, and its version 2 IGMPv3.
 
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use super::reader::{Reader, put};
-use super::{Malformed, checksum, msnip};
-use crate::types::Group;
+use super::{Malformed, checksum, ip, msnip};
+use crate::types::{Both, Family, Group};
 
 /// Every host and router of a link.
-pub const ALL_SYSTEMS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 1);
+pub const ALL_SYSTEMS: Both = Both::on_link(1, 1);
 /// Where version 2 leaves go.
-pub const ALL_ROUTERS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 2);
+pub const ALL_ROUTERS: Both = Both::on_link(2, 2);
 /// Where version 3 reports go.
-pub const ALL_V3_ROUTERS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 22);
+pub const ALL_V3_ROUTERS: Both = Both::on_link(22, 0x16);
 /// Where routers announce themselves to snooping switches.
-pub const ALL_SNOOPERS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 106);
+pub const ALL_SNOOPERS: Both = Both::on_link(106, 0x6a);
 
 const QUERY: u8 = 0x11;
 const V1_REPORT: u8 = 0x12;
@@ -24,6 +26,23 @@ const V3_REPORT: u8 = 0x22;
 const ROUTER_ADVERTISEMENT: u8 = 0x30;
 const ROUTER_SOLICITATION: u8 = 0x31;
 const ROUTER_TERMINATION: u8 = 0x32;
+
+/// Each type that IPv6 has too, with its ICMPv6 type.
+const IN_ICMPV6: [(u8, u8); 7] = [
+    (QUERY, 130),
+    (V2_REPORT, 131),
+    (LEAVE, 132),
+    (V3_REPORT, 143),
+    (ROUTER_ADVERTISEMENT, 151),
+    (ROUTER_SOLICITATION, 152),
+    (ROUTER_TERMINATION, 153),
+];
+
+/// The bytes of a report before its records, and of a query before its sources, with the IP header.
+pub fn overheads<A: Family>() -> (usize, usize) {
+    let header = ip::overhead::<A>(ip::IGMP);
+    (header + 8, header + A::either(12, 28))
+}
 
 /// A version of IGMP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -37,6 +56,11 @@ pub enum Version {
 }
 
 impl Version {
+    /// What IGMP or MLD calls it.
+    pub fn number<A: Family>(self) -> u8 {
+        self as u8 - u8::from(A::IS_V6)
+    }
+
     /// The oldest version that is present.
     pub fn oldest(has_v1: bool, has_v2: bool) -> Self {
         match (has_v1, has_v2) {
@@ -49,11 +73,11 @@ impl Version {
 
 /// A membership query. Fields that a version lacks are zero or empty.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Query {
+pub struct Query<A: Family = Ipv4Addr> {
     /// Told by the length and the response code.
     pub version: Version,
     /// `None` in a general query.
-    pub group: Option<Group>,
+    pub group: Option<Group<A>>,
     /// How long hosts may take to answer.
     pub max_response: Duration,
     /// The S flag: other routers leave their timers alone.
@@ -63,7 +87,7 @@ pub struct Query {
     /// The querier's query interval.
     pub interval: Duration,
     /// The sources that are asked about.
-    pub sources: Vec<Ipv4Addr>,
+    pub sources: Vec<A>,
 }
 
 /// The six types of group record (RFC 9776 §4.2.13).
@@ -85,28 +109,28 @@ pub enum RecordType {
 
 /// What a version 3 report says of one group.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Record {
+pub struct Record<A: Family = Ipv4Addr> {
     /// How to read `sources`.
     pub kind: RecordType,
     /// The group.
-    pub group: Group,
+    pub group: Group<A>,
     /// As the host listed them.
-    pub sources: Vec<Ipv4Addr>,
+    pub sources: Vec<A>,
 }
 
 /// A valid message.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Message {
+pub enum Message<A: Family = Ipv4Addr> {
     /// A query of any version.
-    Query(Query),
+    Query(Query<A>),
     /// A version 1 report.
-    V1Report(Group),
+    V1Report(Group<A>),
     /// A version 2 report.
-    V2Report(Group),
+    V2Report(Group<A>),
     /// A version 2 leave.
-    Leave(Group),
+    Leave(Group<A>),
     /// A version 3 report, without records of unknown type or for no group.
-    V3Report(Vec<Record>),
+    V3Report(Vec<Record<A>>),
     /// A router announces itself every `interval` seconds.
     RouterAdvertisement { interval: u8, query_interval: u16, robustness: u16 },
     /// A switch asks for routers.
@@ -114,16 +138,21 @@ pub enum Message {
     /// A router stops.
     RouterTermination,
     /// One of MSNIP's three.
-    Msnip(msnip::Message),
+    Msnip(msnip::Message<A>),
 }
 
-impl Message {
+impl<A: Family> Message<A> {
     /// Parses the payload of an IP packet. Extra bytes count in the checksum and are ignored.
     pub fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
         let mut body = Reader(bytes);
         let [kind, code, _, _] = body.take()?;
-        if !checksum::is_valid(bytes) {
+        if !A::IS_V6 && !checksum::is_valid(bytes) {
             return Err(Malformed::BadChecksum);
+        }
+        let in_igmp = IN_ICMPV6.iter().find(|(_, icmp)| *icmp == kind).map(|(igmp, _)| *igmp);
+        let kind = A::either(Some(kind), in_igmp).ok_or(Malformed::UnknownType)?;
+        if A::IS_V6 && matches!(kind, V2_REPORT | LEAVE) {
+            body.skip(4)?;
         }
         Ok(match kind {
             QUERY => Self::Query(Query::parse(code, body)?),
@@ -152,8 +181,10 @@ impl Message {
     /// The payload of an IP packet.
     pub fn encode(&self) -> Vec<u8> {
         let mut bytes = Vec::new();
-        let mut short = |kind, address: Ipv4Addr| {
-            bytes.extend([kind, 0, 0, 0].into_iter().chain(address.octets()));
+        let mut short = |kind, address: A| {
+            bytes.push(kind);
+            bytes.resize(A::either(4, 8), 0);
+            put(&mut bytes, [address]);
         };
         match self {
             Self::Query(query) => query.encode(&mut bytes),
@@ -176,22 +207,27 @@ impl Message {
                     .extend([query_interval, robustness].into_iter().flat_map(|v| v.to_be_bytes()));
             }
             // RFC 4286 draws four bytes, but Linux bridges drop IGMP shorter than eight.
-            Self::RouterSolicitation => short(ROUTER_SOLICITATION, Ipv4Addr::UNSPECIFIED),
-            Self::RouterTermination => short(ROUTER_TERMINATION, Ipv4Addr::UNSPECIFIED),
+            Self::RouterSolicitation => bytes.extend([ROUTER_SOLICITATION, 0, 0, 0, 0, 0, 0, 0]),
+            Self::RouterTermination => bytes.extend([ROUTER_TERMINATION, 0, 0, 0, 0, 0, 0, 0]),
             Self::Msnip(message) => message.encode(&mut bytes),
         }
-        checksum::fill(&mut bytes, 2);
+        match IN_ICMPV6.iter().find(|(igmp, _)| A::IS_V6 && *igmp == bytes[0]) {
+            Some((_, icmp)) => bytes[0] = *icmp,
+            None => checksum::fill(&mut bytes, 2),
+        }
         bytes
     }
 }
 
-impl Query {
+impl<A: Family> Query<A> {
     fn parse(code: u8, mut body: Reader) -> Result<Self, Malformed> {
+        // MLD has a wider code, in milliseconds, and two bytes that are reserved.
+        let code = if A::IS_V6 { (body.u32()? >> 16) as u16 } else { code.into() };
         let group = match body.address()? {
-            Ipv4Addr::UNSPECIFIED => None,
+            address if address == A::UNSPECIFIED => None,
             address => Some(Group::new(address).ok_or(Malformed::BadGroup)?),
         };
-        let tenths = |tenths: u64| Duration::from_millis(tenths * 100);
+        let span = |units: u64| Duration::from_millis(units * A::either(100, 1));
         let older = |version, max_response| Self {
             version,
             group,
@@ -203,34 +239,40 @@ impl Query {
         };
         // RFC 9776 §7.1.
         match (body.0.len(), code) {
-            (0, 0) => return Ok(Self { group: None, ..older(Version::V1, tenths(100)) }),
-            (0, _) => return Ok(older(Version::V2, tenths(code.into()))),
+            (0, 0) if !A::IS_V6 => {
+                return Ok(Self { group: None, ..older(Version::V1, span(100)) });
+            }
+            (0, _) => return Ok(older(Version::V2, span(code.into()))),
             _ => {}
         }
         let (flags, interval, count) = (body.u8()?, body.u8()?, body.u16()?);
         Ok(Self {
             suppress: flags & 8 != 0,
             robustness: flags & 7,
-            interval: Duration::from_secs(from_code(interval)),
+            interval: Duration::from_secs(from_code(interval.into(), SHORT)),
             sources: body.repeat(count, Reader::address)?,
-            ..older(Version::V3, tenths(from_code(code)))
+            ..older(Version::V3, span(from_code(code, A::either(SHORT, LONG))))
         })
     }
 
     fn encode(&self, bytes: &mut Vec<u8>) {
-        let tenths = (self.max_response.as_millis() / 100) as u64;
+        let units = self.max_response.as_millis() as u64 / A::either(100, 1);
         let code = match self.version {
             Version::V1 => 0,
-            Version::V2 => tenths.clamp(1, 255) as u8,
-            Version::V3 => to_code(tenths),
+            Version::V2 => units.clamp(A::either(1, 0), A::either(255, 65_535)) as u16,
+            Version::V3 => to_code(units, A::either(SHORT, LONG)),
         };
-        bytes.extend([QUERY, code, 0, 0]);
-        put(bytes, [self.group.map_or(Ipv4Addr::UNSPECIFIED, Group::address)]);
+        let [high, low] = code.to_be_bytes();
+        bytes.extend_from_slice(A::either(
+            &[QUERY, low, 0, 0][..],
+            &[QUERY, 0, 0, 0, high, low, 0, 0],
+        ));
+        put(bytes, [self.group.map_or(A::UNSPECIFIED, Group::address)]);
         if self.version == Version::V3 {
             let robustness = if self.robustness > 7 { 0 } else { self.robustness };
             // Rounded up, so that routers which adopt the interval never expire members early.
             let seconds = self.interval.as_millis().div_ceil(1000) as u64;
-            let interval = (0..u8::MAX).find(|code| from_code(*code) >= seconds);
+            let interval = (0..u8::MAX).find(|code| from_code((*code).into(), SHORT) >= seconds);
             bytes.extend([u8::from(self.suppress) << 3 | robustness, interval.unwrap_or(u8::MAX)]);
             bytes.extend((self.sources.len() as u16).to_be_bytes());
             put(bytes, self.sources.iter().copied());
@@ -238,7 +280,7 @@ impl Query {
     }
 }
 
-impl Record {
+impl<A: Family> Record<A> {
     fn parse(body: &mut Reader) -> Result<Option<Self>, Malformed> {
         use RecordType::*;
         let (code, auxiliary_words, count) = (body.u8()?, body.u8()?, body.u16()?);
@@ -251,14 +293,21 @@ impl Record {
     }
 }
 
-/// The value of a floating-point code (RFC 9776 §4.1.1).
-fn from_code(code: u8) -> u64 {
-    if code < 128 { code.into() } else { u64::from(code & 0xf | 0x10) << ((code >> 4 & 7) + 3) }
+/// The bits of the mantissa in a code of 8 bits, and in one of 16.
+const SHORT: u32 = 4;
+const LONG: u32 = 12;
+
+/// The value of a floating-point code (RFC 9776 §4.1.1, RFC 3810 §5.1.3).
+fn from_code(code: u16, mantissa: u32) -> u64 {
+    let (code, one) = (u64::from(code), 1 << mantissa);
+    if code < 8 * one { code } else { ((code % one) | one) << ((code >> mantissa & 7) + 3) }
 }
 
 /// The highest code whose value is at most `value`.
-fn to_code(value: u64) -> u8 {
-    (0..=u8::MAX).rfind(|code| from_code(*code) <= value).unwrap_or(0)
+fn to_code(value: u64, mantissa: u32) -> u16 {
+    // Values rise with their codes, so each bit stays that keeps the code low enough.
+    let fits = |code: &u16| from_code(*code, mantissa) <= value;
+    (0..mantissa + 4).rev().fold(0, |code, bit| Some(code | 1 << bit).filter(fits).unwrap_or(code))
 }
 
 #[cfg(test)]
@@ -267,7 +316,7 @@ mod tests {
     use crate::wire::hex;
 
     fn query(bytes: &str) -> Query {
-        match Message::parse(&hex(bytes)) {
+        match <Message>::parse(&hex(bytes)) {
             Ok(Message::Query(query)) => query,
             other => panic!("{other:?}"),
         }
@@ -278,7 +327,7 @@ mod tests {
         assert_eq!(query("1100 eeff 00000000").version, Version::V1);
         assert_eq!(query("11c8 ee37 00000000").max_response, Duration::from_secs(20));
         assert_eq!(query("1164 ec1e 00000000 027d0000").version, Version::V3);
-        assert_eq!(Message::parse(&hex("1164 ec1e 00000000 027d")), Err(Malformed::Truncated));
+        assert_eq!(<Message>::parse(&hex("1164 ec1e 00000000 027d")), Err(Malformed::Truncated));
     }
 
     #[test]
@@ -302,18 +351,18 @@ mod tests {
         let bytes = "2200 8e96 00000002 09010000 ef000001 aaaaaaaa 05000001 e8010203 0a000909";
         let (group, sources) = ("232.1.2.3".parse().unwrap(), vec![Ipv4Addr::new(10, 0, 9, 9)]);
         let expected = Message::V3Report(vec![Record { kind: RecordType::Allow, group, sources }]);
-        assert_eq!(Message::parse(&hex(bytes)), Ok(expected));
+        assert_eq!(<Message>::parse(&hex(bytes)), Ok(expected));
     }
 
     #[test]
     fn a_long_version_2_report_counts() {
-        let report = Message::V2Report("239.1.2.3".parse().unwrap());
-        assert_eq!(Message::parse(&hex("1600 904e ef010203 12345678")), Ok(report));
+        let report: Message = Message::V2Report("239.1.2.3".parse().unwrap());
+        assert_eq!(<Message>::parse(&hex("1600 904e ef010203 12345678")), Ok(report));
     }
 
     #[test]
     fn a_router_advertisement_matches_rfc_4286() {
-        let message =
+        let message: Message =
             Message::RouterAdvertisement { interval: 20, query_interval: 125, robustness: 2 };
         assert_eq!(message.encode(), hex("3014 cf6c 007d 0002"));
     }

@@ -3,18 +3,20 @@
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
-use ipnet::Ipv4Net;
+use derive_where::derive_where;
 
 use super::Malformed;
 use super::reader::{Reader, put};
-use crate::types::{RouterId, is_unicast};
+use crate::types::{Family, Net, RouterId, is_unicast};
 
 /// The timers that the routers of a link must agree on, in the order of `docs/protocol.md`.
 pub type Pace = [Duration; 9];
 
-/// A router as it is on one link. With no list above its limit, it fits MTU 576 in a tunnel.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Introduction {
+/// A router as it is on one link. With no list above its limit, it fits MTU 576 in a tunnel,
+/// or 1280 in IPv6.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive_where(Default)]
+pub struct Introduction<A: Family = Ipv4Addr> {
     /// Whether the link's other routers are to introduce themselves too.
     pub asks: bool,
     /// The sender's number for the link.
@@ -24,24 +26,24 @@ pub struct Introduction {
     /// Rises with each change, so that a late copy of an older one does no harm.
     pub serial: u32,
     /// The address that it spoke from until lately.
-    pub former: Option<Ipv4Addr>,
+    pub former: Option<A>,
     /// Its own timers.
     pub pace: Pace,
     /// Its addresses on the link, and then those of its others that a neighbour has sought.
-    pub addresses: Vec<Ipv4Addr>,
+    pub addresses: Vec<A>,
     /// Its IPv6 addresses on the link, which IPv4 routes may name as their next hop.
     pub ipv6: Vec<Ipv6Addr>,
     /// Its subnets on the link.
-    pub subnets: Vec<Ipv4Net>,
+    pub subnets: Vec<Net<A>>,
     /// The next hops and destinations on the link for which it does not know the router.
-    pub sought: Vec<Ipv4Net>,
+    pub sought: Vec<Net<A>>,
     /// What lies behind it, of all that its neighbours have sought.
-    pub offered: Vec<Ipv4Net>,
+    pub offered: Vec<Net<A>>,
 }
 
-impl Introduction {
+impl<A: Family> Introduction<A> {
     /// The most `addresses`, `sought` and `offered` that one carries, each.
-    pub const MANY: usize = 24;
+    pub const MANY: usize = if A::IS_V6 { 20 } else { 24 };
     /// The most `ipv6` and `subnets` that one carries, each.
     pub const FEW: usize = 4;
 
@@ -80,7 +82,7 @@ impl Introduction {
         bytes.push(self.asks.into());
         bytes.extend(self.link.to_be_bytes());
         bytes.extend([self.router.0, self.serial].map(u32::to_be_bytes).as_flattened());
-        put(bytes, [self.former.unwrap_or(Ipv4Addr::UNSPECIFIED)]);
+        put(bytes, [self.former.unwrap_or(A::UNSPECIFIED)]);
         for timer in self.pace {
             let milliseconds = timer.as_micros().div_ceil(1000);
             bytes.extend(u32::try_from(milliseconds).unwrap_or(u32::MAX).to_be_bytes());
@@ -91,14 +93,14 @@ impl Introduction {
         put(bytes, self.addresses.iter().copied());
         bytes.extend(self.ipv6.iter().flat_map(Ipv6Addr::octets));
         for prefix in prefixes.into_iter().flatten() {
-            bytes.extend(prefix.addr().octets().into_iter().chain([prefix.prefix_len()]));
+            bytes.extend(prefix.addr().bytes().chain([prefix.prefix_len()]));
         }
     }
 }
 
-fn prefix(body: &mut Reader) -> Result<Ipv4Net, Malformed> {
-    let prefix = Ipv4Net::new(body.address()?, body.u8()?);
-    prefix.map(|prefix| prefix.trunc()).map_err(|_| Malformed::BadField)
+fn prefix<A: Family>(body: &mut Reader) -> Result<Net<A>, Malformed> {
+    let prefix = Net::new(body.address()?, body.u8()?);
+    prefix.map(|prefix| prefix.trunc()).ok_or(Malformed::BadField)
 }
 
 #[cfg(test)]
@@ -133,13 +135,13 @@ mod tests {
 
     #[test]
     fn the_longest_fits_the_least_mtu_in_a_tunnel() {
-        let (address, prefix) = (Ipv4Addr::new(10, 0, 0, 1), Ipv4Net::default());
+        let (address, prefix) = (Ipv4Addr::new(10, 0, 0, 1), Net::default());
         let longest = Introduction {
-            addresses: vec![address; Introduction::MANY],
-            ipv6: vec![Ipv6Addr::LOCALHOST; Introduction::FEW],
-            subnets: vec![prefix; Introduction::FEW],
-            sought: vec![prefix; Introduction::MANY],
-            offered: vec![prefix; Introduction::MANY],
+            addresses: vec![address; <Introduction>::MANY],
+            ipv6: vec![Ipv6Addr::LOCALHOST; <Introduction>::FEW],
+            subnets: vec![prefix; <Introduction>::FEW],
+            sought: vec![prefix; <Introduction>::MANY],
+            offered: vec![prefix; <Introduction>::MANY],
             ..Introduction::default()
         };
         assert!(Message::Introduction(longest.into()).encode().len() <= 576 - 48);

@@ -6,7 +6,8 @@ pub mod checksum;
 pub mod extension;
 pub mod igmp;
 pub mod introduction;
-pub mod ipv4;
+pub mod ip;
+pub mod ipv6;
 pub mod msnip;
 pub mod reach;
 mod reader;
@@ -20,7 +21,7 @@ named_counters! {
         Truncated = "truncated",
         /// The checksum does not add up.
         BadChecksum = "bad_checksum",
-        /// The IP or CBT version, or the address length, is not IPv4's.
+        /// The IP or CBT version, or the address length, is wrong.
         BadVersion = "bad_version",
         /// The message type is not one that cbtd speaks.
         UnknownType = "unknown_type",
@@ -32,6 +33,8 @@ named_counters! {
         BadField = "bad_field",
         /// The packet is a fragment; control messages are never fragmented.
         Fragment = "fragment",
+        /// MLD must come with hop limit 1 and Router Alert.
+        NoRouterAlert = "no_router_alert",
     }
 }
 

@@ -1,11 +1,11 @@
 //! MSNIP messages (draft-ietf-idmr-msnip-00 §6). They travel as IGMP types.
 
-use ipnet::Ipv4Net;
+use std::net::Ipv4Addr;
 
 use super::Malformed;
 use super::bootstrap::group_range;
 use super::reader::Reader;
-use crate::types::Group;
+use crate::types::{Family, Group, Net};
 
 pub(super) const GROUP_MAP: u8 = 0x23;
 const SOLICITATION: u8 = 0x24;
@@ -22,13 +22,13 @@ pub enum Order {
 
 /// A valid message. A list has at most 255 items.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Message {
+pub enum Message<A: Family = Ipv4Addr> {
     /// §6.1: the managed ranges, valid for `holdtime` seconds.
-    GroupMap { holdtime: u32, ranges: Vec<Ipv4Net> },
+    GroupMap { holdtime: u32, ranges: Vec<Net<A>> },
     /// §6.2: a host asks for reports, for `holdtime` seconds.
     Solicitation { holdtime: u16, generation: u16 },
     /// §6.3: a Receiver Membership Report.
-    Report(Vec<(Order, Group)>),
+    Report(Vec<(Order, Group<A>)>),
 }
 
 /// How many ranges or records fit in one message on a link with this MTU.
@@ -36,7 +36,7 @@ pub fn capacity(mtu: u32) -> usize {
     ((mtu.max(68) as usize - 32) / 8).min(255)
 }
 
-impl Message {
+impl<A: Family> Message<A> {
     /// Parses what follows the checksum.
     pub(super) fn parse(kind: u8, count: u8, mut body: Reader) -> Result<Self, Malformed> {
         Ok(match kind {
@@ -66,7 +66,7 @@ impl Message {
                 bytes.extend([GROUP_MAP, ranges.len() as u8, 0, 0]);
                 bytes.extend(holdtime.to_be_bytes());
                 for range in ranges {
-                    bytes.extend(range.addr().octets());
+                    bytes.extend(range.addr().bytes());
                     bytes.extend([range.prefix_len(), 0, 0, 0]);
                 }
             }
@@ -78,7 +78,7 @@ impl Message {
                 bytes.extend([REPORT, records.len() as u8, 0, 0]);
                 for (order, group) in records {
                     bytes.extend([*order as u8, 0, 0, 0]);
-                    bytes.extend(group.address().octets());
+                    bytes.extend(group.address().bytes());
                 }
             }
         }

@@ -2,9 +2,11 @@
 
 use std::net::Ipv4Addr;
 
+use derive_where::derive_where;
+
 use super::Malformed;
 use super::reader::{Reader, put};
-use crate::types::{RouterId, named_counters};
+use crate::types::{Family, RouterId, named_counters};
 
 named_counters! {
     /// Why a router cannot use an address as a core's.
@@ -37,8 +39,9 @@ named_counters! {
 }
 
 /// One router's word on the domain's candidates, which is flooded.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Standing {
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive_where(Default)]
+pub struct Standing<A: Family = Ipv4Addr> {
     /// Whether every router is to repeat its own.
     pub asks: bool,
     /// For how many seconds it stays valid.
@@ -48,44 +51,44 @@ pub struct Standing {
     /// Rises with each that the router sends.
     pub serial: u32,
     /// The addresses with which it might stand for a role.
-    pub claims: Vec<Ipv4Addr>,
+    pub claims: Vec<A>,
     /// The other routers' claims that it cannot use.
-    pub objections: Vec<(Ipv4Addr, Obstacle)>,
+    pub objections: Vec<(A, Obstacle)>,
 }
 
 /// Follows the routes to some addresses, to find where they run in a circle.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Scout {
+pub struct Scout<A: Family = Ipv4Addr> {
     /// The routers that it has passed, its origin first.
     pub path: Vec<RouterId>,
     /// The addresses.
-    pub targets: Vec<Ipv4Addr>,
+    pub targets: Vec<A>,
 }
 
 /// A message for a distant router, which neighbours pass on without their kernels' help.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Relay {
+pub struct Relay<A: Family = Ipv4Addr> {
     /// How many routers may still pass it on.
     pub hops_left: u8,
     /// Tells it from others.
     pub nonce: u32,
     /// The sender.
-    pub source: Ipv4Addr,
+    pub source: A,
     /// The receiver.
-    pub destination: Ipv4Addr,
+    pub destination: A,
     /// A whole CBT message.
     pub payload: Vec<u8>,
 }
 
 /// Retraces the way of the [`Relay`] that brought an inquiry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Receipt {
+pub struct Receipt<A: Family = Ipv4Addr> {
     /// The answer.
     pub verdict: Verdict,
     /// That of the relay.
     pub nonce: u32,
     /// The router that answers.
-    pub witness: Ipv4Addr,
+    pub witness: A,
 }
 
 fn listed<T: Copy>(all: &[T], code: u8) -> Result<T, Malformed> {
@@ -94,11 +97,11 @@ fn listed<T: Copy>(all: &[T], code: u8) -> Result<T, Malformed> {
 
 // In each `parse`, `first` is the three bytes after the subtype. Each `encode` starts with them.
 
-impl Standing {
+impl<A: Family> Standing<A> {
     /// The most claims that one carries.
     pub const CLAIMS: usize = 12;
-    /// The most objections. With these limits it fits MTU 576 in a tunnel.
-    pub const OBJECTIONS: usize = 90;
+    /// The most objections. With these limits it fits MTU 576 in a tunnel, or 1280 in IPv6.
+    pub const OBJECTIONS: usize = if A::IS_V6 { 56 } else { 90 };
 
     pub(super) fn parse([flags, high, low]: [u8; 3], body: &mut Reader) -> Result<Self, Malformed> {
         let (router, serial) = (RouterId(body.u32()?), body.u32()?);
@@ -125,16 +128,16 @@ impl Standing {
         bytes.extend([self.claims.len() as u8, self.objections.len() as u8, 0, 0]);
         put(bytes, self.claims.iter().copied());
         for (address, obstacle) in &self.objections {
-            bytes.extend(address.octets().into_iter().chain([*obstacle as u8]));
+            bytes.extend(address.bytes().chain([*obstacle as u8]));
         }
     }
 }
 
-impl Scout {
+impl<A: Family> Scout<A> {
     /// The longest path.
     pub const PATH: usize = 64;
-    /// The most targets. With these limits it fits MTU 576 in a tunnel.
-    pub const TARGETS: usize = 64;
+    /// The most targets. With these limits it fits MTU 576 in a tunnel, or 1280 in IPv6.
+    pub const TARGETS: usize = if A::IS_V6 { 56 } else { 64 };
 
     pub(super) fn parse([path, targets, _]: [u8; 3], body: &mut Reader) -> Result<Self, Malformed> {
         if usize::from(path) > Self::PATH || usize::from(targets) > Self::TARGETS {
@@ -151,7 +154,7 @@ impl Scout {
     }
 }
 
-impl Relay {
+impl<A: Family> Relay<A> {
     pub(super) fn parse([hops_left, ..]: [u8; 3], body: &mut Reader) -> Result<Self, Malformed> {
         let (nonce, source, destination) = (body.u32()?, body.unicast()?, body.unicast()?);
         Ok(Self { hops_left, nonce, source, destination, payload: body.0.to_vec() })
@@ -165,7 +168,7 @@ impl Relay {
     }
 }
 
-impl Receipt {
+impl<A: Family> Receipt<A> {
     pub(super) fn parse([verdict, ..]: [u8; 3], body: &mut Reader) -> Result<Self, Malformed> {
         let verdict = listed(Verdict::ALL, verdict)?;
         Ok(Self { verdict, nonce: body.u32()?, witness: body.unicast()? })
@@ -209,12 +212,12 @@ mod tests {
     #[test]
     fn the_longest_fit_the_least_mtu_in_a_tunnel() {
         let standing = Standing {
-            claims: vec![A; Standing::CLAIMS],
-            objections: vec![(A, Obstacle::Loop); Standing::OBJECTIONS],
+            claims: vec![A; <Standing>::CLAIMS],
+            objections: vec![(A, Obstacle::Loop); <Standing>::OBJECTIONS],
             ..Standing::default()
         };
         let scout =
-            Scout { path: vec![RouterId(1); Scout::PATH], targets: vec![A; Scout::TARGETS] };
+            Scout { path: vec![RouterId(1); <Scout>::PATH], targets: vec![A; <Scout>::TARGETS] };
         for message in [Message::Standing(standing.into()), Message::Scout(scout.into())] {
             assert!(message.encode().len() <= 576 - 48);
         }

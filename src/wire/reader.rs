@@ -1,9 +1,7 @@
 //! Reads big-endian fields off the front of a message.
 
-use std::net::Ipv4Addr;
-
 use super::Malformed;
-use crate::types::{Group, is_unicast};
+use crate::types::{Family, Group, is_unicast};
 
 /// The unread rest of a message.
 pub(super) struct Reader<'a>(pub &'a [u8]);
@@ -32,16 +30,19 @@ impl Reader<'_> {
         self.take().map(u32::from_be_bytes)
     }
 
-    pub fn address(&mut self) -> Result<Ipv4Addr, Malformed> {
-        self.take::<4>().map(Ipv4Addr::from)
+    pub fn address<A: Family>(&mut self) -> Result<A, Malformed> {
+        let field = self.0;
+        self.skip(A::LENGTH).map(|()| A::read(field))
     }
 
-    pub fn unicast(&mut self) -> Result<Ipv4Addr, Malformed> {
-        Some(self.address()?).filter(|address| is_unicast(*address)).ok_or(Malformed::BadAddress)
+    pub fn unicast<A: Family>(&mut self) -> Result<A, Malformed> {
+        Some(self.address::<A>()?)
+            .filter(|address| is_unicast(*address))
+            .ok_or(Malformed::BadAddress)
     }
 
-    pub fn group(&mut self) -> Result<Group, Malformed> {
-        Group::new(self.address()?).ok_or(Malformed::BadGroup)
+    pub fn group<A: Family>(&mut self) -> Result<Group<A>, Malformed> {
+        Group::new(self.address::<A>()?).ok_or(Malformed::BadGroup)
     }
 
     /// Reads `count` items. Memory grows with the items that are there, not with the claim.
@@ -63,6 +64,6 @@ impl Reader<'_> {
 }
 
 /// Appends addresses to a message.
-pub(super) fn put(bytes: &mut Vec<u8>, addresses: impl IntoIterator<Item = Ipv4Addr>) {
-    bytes.extend(addresses.into_iter().flat_map(|address| address.octets()));
+pub(super) fn put<A: Family>(bytes: &mut Vec<u8>, addresses: impl IntoIterator<Item = A>) {
+    bytes.extend(addresses.into_iter().flat_map(A::bytes));
 }

@@ -1,13 +1,13 @@
 //! A port of the test's own making. It decides what a batch holds, and can hold a shard up.
 
 use std::io;
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
 use cbtd::dataplane::{
-    Frame, Intake, NextHop, Offload, Outgoing, Reader, Received, Route, Traits, Writer,
+    Frame, Intake, NextHop, Offload, Outgoing, PortRoute, Reader, Received, Traits, Writer,
 };
 use cbtd::types::IfId;
 use crossbeam::channel::{Receiver, Sender, unbounded};
@@ -47,7 +47,7 @@ impl Reader for WireReader {
     fn read(&mut self, intake: &mut Intake) -> io::Result<usize> {
         let batch = self.0.try_recv().unwrap_or(Ok(Vec::new()))?;
         let (packets, offload) = (batch.iter().map(Vec::as_slice), Offload::default());
-        intake.decapsulate(
+        intake.decapsulate::<Ipv4Addr>(
             packets.clone().filter(|packet| packet[9] == 4).map(|packet| (Some(WIRE), packet)),
         );
         intake.accept(packets.map(|packet| Received { packet, sender: None, offload }));
@@ -119,8 +119,13 @@ fn an_attached_port_feeds_the_same_shards_queues_and_counters() {
 fn unicast_follows_a_route_over_an_attached_port() {
     sandbox(|net| {
         let mut path = Path::encapsulated(net, 1500);
-        let (wire, via) = (Wire::attach(&mut path.first), Ipv4Addr::new(10, 0, 1, 10));
-        let route = Route { prefix: CORE.into(), interface: WIRE, via: Some(via), source: ADDRESS };
+        let (wire, via) = (Wire::attach(&mut path.first), IpAddr::from([10, 0, 1, 10]));
+        let route = PortRoute {
+            prefix: IpAddr::V4(CORE).into(),
+            interface: WIRE,
+            via: Some(via),
+            source: ADDRESS.into(),
+        };
         path.first.dataplane.set_routes(vec![route]);
         let packet = ip_packet(ADDRESS, CORE, 7, 1, b"cbt");
         let outgoing = Outgoing { interface: None, mac: None, packet: packet.clone() };

@@ -20,7 +20,7 @@ fn ttl_1_and_link_local_groups_stay_on_their_link_and_the_sender_is_named() {
             let (reason, interface) = (DropReason::TtlExpired, Some(IN));
             let notice =
                 Notice { reason, interface, source: SENDER, group: group(GROUP), mac: None };
-            assert_eq!(path.first.dataplane.poll_notice(), Some(notice));
+            assert_eq!(path.first.dataplane.poll_notice().and_then(Notice::only), Some(notice));
             assert_eq!(
                 path.first
                     .dataplane

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use cbtd::dataplane::{Dataplane, PortSpec, Settings};
 use cbtd::forward::{Branch, Change, CoreMap, Entry, Interface, SourceFilter, Table};
 use cbtd::types::{Core, Group, IfId};
-use ipnet::Ipv4Net;
 use nix::net::if_::if_nametoindex;
 use pnet::packet::ip::IpNextHeaderProtocol;
 use pnet::packet::ipv4::{self, MutableIpv4Packet};
@@ -35,7 +34,7 @@ pub struct Plane {
 
 impl Plane {
     pub fn start(node: &Node, shards: usize) -> Self {
-        let settings = Settings { shards: Some(shards) };
+        let settings = Settings { shards: Some(shards), ipv6: false };
         let dataplane = node.run(|| Dataplane::start(settings, Arc::new(|| ()))).unwrap();
         Self { node: node.clone(), dataplane, table: Table::default() }
     }
@@ -68,7 +67,7 @@ impl Plane {
     }
 
     pub fn designate(&mut self, id: IfId, address: Ipv4Addr) {
-        let subnets = vec![Ipv4Net::new(address, 24).unwrap().trunc()];
+        let subnets = vec![cbtd::types::Net::new(address, 24).unwrap().trunc()];
         let interface = Interface { subnets, designated: true, ..Interface::default() };
         self.apply(Change::Interface(id, Some(interface)));
     }

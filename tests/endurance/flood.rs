@@ -6,7 +6,7 @@ use std::thread;
 use std::time::Duration;
 
 use cbtd::types::{Group, TreeKey};
-use cbtd::wire::ipv4::{CBT, IGMP, Packet};
+use cbtd::wire::ip::{CBT, IGMP, Packet};
 use cbtd::wire::{cbt, igmp};
 use socket2::Socket;
 
@@ -88,7 +88,7 @@ fn a_million_malformed_frames_and_ten_times_the_joins_leave_a_good_stream_whole(
         let join = |number| {
             let (tree, target) = (TreeKey::Group(group(number)), CORE.parse().unwrap());
             let join = cbt::Message::Join(cbt::Join { tree, target, originator: FLOODER });
-            frame(cbt::ALL_CBT_ROUTERS, CBT, &join.encode())
+            frame(cbt::ALL_CBT_ROUTERS.v4, CBT, &join.encode())
         };
         let report = |number| {
             frame(group(number).address(), IGMP, &igmp::Message::V2Report(group(number)).encode())

@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use std::path::PathBuf;
 
 use cbtd::wire::bootstrap::{Advertisement, Bootstrap};
-use cbtd::wire::ipv4::Packet;
+use cbtd::wire::ip::Packet;
 use serde_json::Value;
 
 use crate::frames::{decoded, join, text, tshark};
@@ -146,11 +146,11 @@ fn reference_bootstrap_bodies_parse_to_the_fields_that_tshark_shows_and_encode_b
     let file = folder().join("tcpdump/PIMv2_bootstrap.pcap");
     let (mut sets, mut offers) = (Vec::new(), Vec::new());
     let take = |frame: cbtd::decode::Frame| {
-        let message = Packet::parse(frame.packet.unwrap()).unwrap().payload;
+        let message = <Packet>::parse(frame.packet.unwrap()).unwrap().payload;
         // PIM's header is as long as CBT's.
         let (body, mut again) = (&message[4..], Vec::new());
         if message[0] == 0x24 {
-            let set = Bootstrap::parse(body).unwrap();
+            let set = <Bootstrap>::parse(body).unwrap();
             set.encode(&mut again);
             let cores = || set.ranges.iter().flat_map(|range| &range.cores);
             sets.push(vec![
@@ -166,7 +166,7 @@ fn reference_bootstrap_bodies_parse_to_the_fields_that_tshark_shows_and_encode_b
                 join(cores().map(|one| one.priority.to_string())),
             ]);
         } else {
-            let offer = Advertisement::parse(body).unwrap();
+            let offer = <Advertisement>::parse(body).unwrap();
             offer.encode(&mut again);
             offers.push(vec![
                 join(offer.ranges.iter().map(|range| range.addr().to_string())),

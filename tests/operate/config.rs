@@ -15,7 +15,7 @@ fn file_with(bytes: impl AsRef<[u8]>) -> NamedTempFile {
 }
 
 fn load(bytes: impl AsRef<[u8]>) -> Result<Config, String> {
-    Config::load(file_with(bytes).path()).map_err(|error| error.to_string())
+    Config::load(file_with(bytes).path()).map(|both| both.only()).map_err(|error| error.to_string())
 }
 
 #[test]

@@ -162,7 +162,7 @@ fn the_dissector_reads_wildcards_and_marks_what_is_damaged() {
     use cbtd::types::{Core, RouterId, TreeKey};
     use cbtd::wire::introduction::Introduction;
     use cbtd::wire::reach::{Receipt, Scout, Verdict};
-    let (core, router) = (CORE.parse().unwrap(), "10.0.1.2".parse().unwrap());
+    let (core, router) = (CORE.parse::<std::net::Ipv4Addr>().unwrap(), "10.0.1.2".parse().unwrap());
     let tree = TreeKey::Wildcard(Core(core));
     let messages = [
         Message::Join(cbtd::wire::cbt::Join { tree, target: core, originator: router }),

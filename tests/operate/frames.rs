@@ -6,7 +6,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use cbtd::types::Group;
-use cbtd::wire::ipv4::Packet;
+use cbtd::wire::ip::Packet;
 use pcap_file::DataLink;
 use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriter};
 use serde_json::Value;
@@ -15,13 +15,14 @@ use crate::support::{cbtd, finish};
 
 /// An IP packet with TTL 1.
 pub fn packet(source: &str, destination: &str, protocol: u8, payload: &[u8]) -> Vec<u8> {
-    let [source, destination] = [source, destination].map(|text| text.parse().unwrap());
+    let [source, destination] =
+        [source, destination].map(|text| text.parse::<std::net::Ipv4Addr>().unwrap());
     Packet { source, destination, protocol, ttl: 1, payload }.encode()
 }
 
 /// `packet` in an Ethernet frame, to its group or else to all.
 pub fn ethernet(packet: &[u8]) -> Vec<u8> {
-    let group = Group::new(<[u8; 4]>::try_from(&packet[16..20]).unwrap().into());
+    let group = <Group>::new(<[u8; 4]>::try_from(&packet[16..20]).unwrap().into());
     [&group.map_or([0xff; 6], Group::mac)[..], &[2, 0, 0, 0, 0, 9, 8, 0], packet].concat()
 }
 

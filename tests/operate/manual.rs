@@ -50,7 +50,8 @@ fn the_configuration_reference_has_every_key_and_no_other() {
 
 #[test]
 fn writing_a_documented_default_changes_nothing() {
-    let parse = |file: &Value| Config::parse(&file.to_string()).unwrap();
+    let parse =
+        |file: &Value| Config::parse(&file.to_string()).unwrap().only::<std::net::Ipv4Addr>();
     let mut checked = 0;
     for row in key_rows() {
         let key = quoted(&row[0]).unwrap();

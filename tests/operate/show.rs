@@ -20,7 +20,7 @@ use crate::support::{wait_until, wait_within};
 /// Makes `host` an MSNIP sender for a minute.
 pub fn solicit(host: &Node) {
     let message =
-        igmp::Message::Msnip(msnip::Message::Solicitation { holdtime: 60, generation: 1 });
+        <igmp::Message>::Msnip(msnip::Message::Solicitation { holdtime: 60, generation: 1 });
     let source = host.address("eth0").to_string();
     host.inject("eth0", &ethernet(&packet(&source, "224.0.0.22", 2, &message.encode())));
 }

@@ -3,7 +3,7 @@
 use std::net::SocketAddrV4;
 
 use cbtd::sys::io::TapDevice;
-use cbtd::wire::ipv4::Packet;
+use cbtd::wire::ip::Packet;
 use socket2::{Domain, Protocol, Socket, Type};
 
 use crate::support::shapes::{ALL, CORE, SLOW_TICKS, config};
@@ -13,7 +13,7 @@ use crate::{ADDRESS, GROUP, counted, reload};
 /// A UDP datagram without a checksum, from 10.9.0.2 to [`GROUP`].
 fn datagram(payload: &[u8]) -> Vec<u8> {
     let header = [4000, 5000, 8 + payload.len() as u16, 0].map(u16::to_be_bytes);
-    let (source, destination) = ([10, 9, 0, 2].into(), ADDRESS.parse().unwrap());
+    let (source, destination) = (std::net::Ipv4Addr::new(10, 9, 0, 2), ADDRESS.parse().unwrap());
     let payload = &[header.as_flattened(), payload].concat();
     Packet { source, destination, protocol: 17, ttl: 9, payload }.encode()
 }

@@ -55,7 +55,7 @@ fn when_the_bsr_dies_and_returns_the_groups_of_other_cores_lose_nothing() {
         }
         assert!(delivers_all(&mut story));
     }
-    assert_eq!(story.router(0).unwrap().bootstrap().bsr.unwrap().address, Plan::loopback(3));
+    assert_eq!(story.router(0).unwrap().bootstrap().bsr.unwrap().address, <Plan>::loopback(3));
 }
 
 #[test]
@@ -96,7 +96,7 @@ fn two_partitions_elect_two_bsrs_and_merge_again() {
 fn a_message_that_came_before_the_route_to_the_bsr_counts_once_the_route_is_there() {
     let mut plan = Plan::new(Profile::Rfc, 2);
     plan.routers[0].settings = "bootstrap: {}".into();
-    let role = format!("{{address: {}}}", Plan::loopback(1));
+    let role = format!("{{address: {}}}", <Plan>::loopback(1));
     plan.routers[1].settings =
         format!("bootstrap: {{candidate_bsr: {role}, candidate_core: {role}}}");
     let mut story = Story::cold(in_a_row(plan));
@@ -140,7 +140,7 @@ fn a_hosts_only_link_neither_carries_nor_accepts_bootstrap() {
     };
     story.forge(0, 1, 0, true, &Message::Bootstrap(message.into()));
     assert_eq!(story.count(0, "hosts_only"), 1);
-    assert_eq!(story.router(0).unwrap().bootstrap().bsr.unwrap().address, Plan::loopback(0));
+    assert_eq!(story.router(0).unwrap().bootstrap().bsr.unwrap().address, <Plan>::loopback(0));
 }
 
 #[test]
@@ -156,7 +156,7 @@ fn a_bsr_that_resigns_and_stays_a_core_keeps_its_groups() {
         story.run_for(seconds(1));
         assert_eq!(cores(&story), before);
     }
-    assert_eq!(story.router(0).unwrap().bootstrap().bsr.unwrap().address, Plan::loopback(2));
+    assert_eq!(story.router(0).unwrap().bootstrap().bsr.unwrap().address, <Plan>::loopback(2));
 }
 
 #[test]

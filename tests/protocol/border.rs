@@ -58,12 +58,8 @@ fn a_border_that_the_configuration_names_needs_no_election() {
     let (mut story, ..) = domain(["designated: false", "designated: true"]);
     story.run_for(seconds(2));
     assert_eq!(designated(&story), [2]);
-    assert!(
-        story
-            .frames()
-            .iter()
-            .all(|frame| frame.packet().destination != cbtd::wire::cbt::BORDER_GROUP.address())
-    );
+    assert!(story.frames().iter().all(|frame| frame.packet().destination
+        != cbtd::wire::cbt::border_group::<std::net::Ipv4Addr>().address()));
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use cbtd::wire::igmp::{self, Record, RecordType};
-use cbtd::wire::ipv4::{CBT, IGMP, Packet};
+use cbtd::wire::ip::{CBT, IGMP, Packet};
 use cbtd::wire::{checksum, msnip};
 
 use crate::story::*;
@@ -44,7 +44,7 @@ fn past_each_limit_the_excess_is_counted_and_the_existing_tree_stays() {
         let join = Join {
             tree: TreeKey::Group(group(n)),
             target: [192, 0, 2, 1].into(),
-            originator: Plan::loopback(2),
+            originator: <Plan>::loopback(2),
         };
         story.forge(1, 2, 1, false, &Message::Join(join));
     };
@@ -52,7 +52,11 @@ fn past_each_limit_the_excess_is_counted_and_the_existing_tree_stays() {
         story.inject(
             1,
             1,
-            &cbt_from(stranger(story, 1, n), ALL_CBT_ROUTERS, &Message::Hello { preference: 255 }),
+            &cbt_from(
+                stranger(story, 1, n),
+                ALL_CBT_ROUTERS.v4,
+                &Message::Hello { preference: 255 },
+            ),
         )
     };
     let solicitation: Flood = |story, n| {
@@ -64,7 +68,7 @@ fn past_each_limit_the_excess_is_counted_and_the_existing_tree_stays() {
         let message = Message::Subscribe(
             cbtd::wire::extension::Subscription { holdtime: 9, ranges: vec![] }.into(),
         );
-        story.inject(1, 1, &cbt_from(stranger(story, 1, n), Plan::loopback(1), &message));
+        story.inject(1, 1, &cbt_from(stranger(story, 1, n), <Plan>::loopback(1), &message));
     };
     let offer: Flood = |story, n| {
         let candidate = cbtd::wire::bootstrap::Candidate {
@@ -75,7 +79,7 @@ fn past_each_limit_the_excess_is_counted_and_the_existing_tree_stays() {
         let message = Message::Advertisement(
             cbtd::wire::bootstrap::Advertisement { candidate, ranges: vec![] }.into(),
         );
-        story.inject(1, 1, &cbt_from(candidate.core.0, Plan::loopback(1), &message));
+        story.inject(1, 1, &cbt_from(candidate.core.0, <Plan>::loopback(1), &message));
     };
     for (settings, flood, counter, refused) in [
         ("limits: {groups: 10}", report, "group_limit", 91),
@@ -111,7 +115,7 @@ fn past_each_limit_the_excess_is_counted_and_the_existing_tree_stays() {
 fn cbt_from_off_the_link_is_refused() {
     let mut story = limited("");
     let join = story.join_from(2);
-    story.inject(1, 1, &cbt_from([192, 0, 2, 1].into(), ALL_CBT_ROUTERS, &join));
+    story.inject(1, 1, &cbt_from([192, 0, 2, 1].into(), ALL_CBT_ROUTERS.v4, &join));
     assert_eq!(story.count(1, "not_a_neighbor"), 1);
     assert_eq!(story.router(1).unwrap().tree_peers(TREE).children, []);
 }
@@ -120,7 +124,7 @@ fn cbt_from_off_the_link_is_refused() {
 fn the_allow_lists_keep_a_bsr_and_a_core_out() {
     for (list, learned) in [("allow_bsrs", 0), ("allow_cores", 1)] {
         let mut plan = Plan::new(Profile::Fast, 3);
-        plan.routers[0].settings = format!("bootstrap: {{{list}: {}}}", Plan::loopback(1));
+        plan.routers[0].settings = format!("bootstrap: {{{list}: {}}}", <Plan>::loopback(1));
         let mut story = Story::cold(in_a_row(plan));
         story.run_for(seconds(9));
         assert!(story.count(0, "not_allowed") > 0);
@@ -168,7 +172,7 @@ fn no_sequence_of_messages_makes_a_router_panic_or_spin() {
             let neighbor = rng.choice(&story.plan.segments[port.segment].ports).unwrap();
             packet.source = story.plan.ports[*neighbor].address;
             packet.destination =
-                [packet.destination, port.address, ALL_CBT_ROUTERS][rng.usize(..3)];
+                [packet.destination, port.address, ALL_CBT_ROUTERS.v4][rng.usize(..3)];
             assert!([CBT, IGMP].contains(&packet.protocol));
             story.inject(
                 port.segment,

@@ -49,25 +49,28 @@ fn read_tree<'a>(words: &mut &'a [&'a str], mut path: Module, found: &mut Vec<Mo
     found.push(path);
 }
 
+/// All that a module names by a path from `crate` or `super`.
+fn named(module: &Module, text: &str) -> Vec<Module> {
+    let spaced = ["::", "{", "}", ",", ";", "(", ")", "<", ">", "&"]
+        .iter()
+        .fold(text.replace("pub(in crate", ""), |text, mark| {
+            text.replace(mark, &format!(" {mark} "))
+        });
+    let (words, mut found) = (Vec::from_iter(spaced.split_whitespace()), Vec::new());
+    for at in 1..words.len().saturating_sub(1) {
+        if ["crate", "super"].contains(&words[at]) && words[at + 1] == "::" && words[at - 1] != "::"
+        {
+            read_tree(&mut &words[at..], module.clone(), &mut found);
+        }
+    }
+    found
+}
+
 /// Which module imports which of its siblings.
 fn edges(all: &BTreeMap<Module, String>) -> BTreeSet<(Module, Module)> {
     let mut edges = BTreeSet::new();
     for (module, text) in all {
-        let spaced = ["::", "{", "}", ",", ";", "(", ")", "<", ">", "&"]
-            .iter()
-            .fold(text.replace("pub(in crate", ""), |text, mark| {
-                text.replace(mark, &format!(" {mark} "))
-            });
-        let (words, mut found) = (Vec::from_iter(spaced.split_whitespace()), Vec::new());
-        for at in 1..words.len().saturating_sub(1) {
-            if ["crate", "super"].contains(&words[at])
-                && words[at + 1] == "::"
-                && words[at - 1] != "::"
-            {
-                read_tree(&mut &words[at..], module.clone(), &mut found);
-            }
-        }
-        for path in found {
+        for path in named(module, text) {
             let shared = module.iter().zip(&path).take_while(|(a, b)| a == b).count();
             if let (Some(from), Some(to)) = (module.get(..=shared), path.get(..=shared)) {
                 edges.extend(all.contains_key(to).then(|| (from.to_vec(), to.to_vec())));
@@ -132,9 +135,29 @@ fn no_part_takes_a_sibling_from_its_parents_exports_and_only_the_router_extends_
         let is_router = module.starts_with(&["protocol".into(), "router".into()]);
         assert!(is_router || !text.contains("impl Router"), "{module:?}");
         if module.len() > 1 && ["protocol", "dataplane", "daemon"].contains(&&*module[0]) {
-            let parent = format!("crate::{}::", module[0]);
-            let mut names = text.split(&parent).skip(1);
-            assert!(names.all(|name| name.starts_with(char::is_lowercase)), "{module:?}");
+            for path in
+                named(&module, &text).iter().filter(|path| path.len() > 1 && path[0] == module[0])
+            {
+                assert!(path[1].starts_with(char::is_lowercase), "{module:?} takes {path:?}");
+            }
         }
+    }
+}
+
+#[test]
+fn imports_point_down() {
+    let crate_layers = "types wire config forward sys protocol diagnose dataplane";
+    let protocol_layers = "env addresses link routes context introductions relays hosts cores border tree view router";
+    for (from, to) in edges(&crate_sources()) {
+        let layers = match &from[..] {
+            [_] => crate_layers,
+            [folder, _] if folder == "protocol" => protocol_layers,
+            _ => continue,
+        };
+        // Whatever is not listed lies above all that is.
+        let height = |module: &Module| {
+            layers.split(' ').position(|name| name == module.last().unwrap()).unwrap_or(usize::MAX)
+        };
+        assert!(height(&from) >= height(&to), "{from:?} imports {to:?}");
     }
 }

@@ -13,7 +13,7 @@ fn a_join_goes_hop_by_hop_and_the_ack_comes_back_naming_its_originator() {
     let mut story = Story::new(in_a_row(routers(3)));
     story.join(2);
     let originator = story.address(2, 1);
-    let join = Message::Join(Join { tree: TREE, target: Plan::loopback(0), originator });
+    let join = Message::Join(Join { tree: TREE, target: <Plan>::loopback(0), originator });
     let ack = Message::Ack { tree: TREE, originator };
     let frames = story.frames().into_iter().filter(|frame| frame.cbt().is_some());
     let seen: Vec<_> = frames
@@ -24,7 +24,7 @@ fn a_join_goes_hop_by_hop_and_the_ack_comes_back_naming_its_originator() {
     let expected = [(2, &join), (1, &join), (0, &ack), (1, &ack)];
     assert_eq!(
         seen,
-        expected.map(|(router, message)| (router, ALL_CBT_ROUTERS, 1, message.clone()))
+        expected.map(|(router, message)| (router, ALL_CBT_ROUTERS.v4, 1, message.clone()))
     );
     assert_eq!(story.copies(0, 2), 1);
 }
@@ -142,7 +142,7 @@ fn a_router_without_cores_follows_the_joins_and_roots_a_tree_for_its_own_address
 fn a_join_for_another_core_is_counted_and_does_not_harm_the_tree() {
     let mut plan = in_a_row(routers(3));
     plan.routers[2].settings =
-        format!("cores: {{groups: 239.0.0.0/8, address: {}}}", Plan::loopback(1));
+        format!("cores: {{groups: 239.0.0.0/8, address: {}}}", <Plan>::loopback(1));
     let mut story = Story::new(plan);
     story.join(1);
     story.join(2);
@@ -160,7 +160,7 @@ fn a_child_that_took_an_ack_for_the_wrong_core_is_found_out() {
     let mut story = Story::new(plan);
     story.lose(|frame| frame.sender == Some(2) && is_join(frame));
     story.join(member);
-    let stale = Join { tree: TREE, target: Plan::loopback(3), originator: Plan::loopback(2) };
+    let stale = Join { tree: TREE, target: <Plan>::loopback(3), originator: <Plan>::loopback(2) };
     story.forge(1, 2, 1, true, &Message::Join(stale));
     story.run_for(MOMENT);
     story.lose(|_| false);

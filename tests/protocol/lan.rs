@@ -128,7 +128,7 @@ fn a_dr_whose_join_comes_round_over_its_own_lan_stays_on_the_tree() {
 #[test]
 fn a_join_and_its_quit_do_not_chase_each_other_round_a_loop() {
     let (mut story, _) = dr_behind_its_neighbour();
-    let (join, child) = (story.join_from(1), Plan::loopback(1));
+    let (join, child) = (story.join_from(1), <Plan>::loopback(1));
     story.forge(1, 1, 2, false, &join);
     story.forge(1, 1, 2, false, &Message::Quit { tree: TREE, child });
     story.run_for(seconds(1));
@@ -141,7 +141,7 @@ fn a_cycle_of_parents_is_found_and_broken() {
     let (mut story, [sender, _, member]) = dr_behind_its_neighbour();
     // r1 and r2 wait for each other, and a stale ack reaches r1.
     story.join(member);
-    let ack = Message::Ack { tree: TREE, originator: Plan::loopback(2) };
+    let ack = Message::Ack { tree: TREE, originator: <Plan>::loopback(2) };
     story.forge(1, 2, 1, true, &ack);
     story.run_for(MOMENT);
     assert_eq!((story.parent(1), story.parent(2)), (Some(2), Some(1)));

@@ -8,7 +8,7 @@ use cbtd::wire::msnip::{Message as Msnip, Order};
 
 use crate::story::*;
 
-const SSM: Group = Group::new(Ipv4Addr::new(232, 1, 0, 1)).unwrap();
+const SSM: Group = Group::v4(Ipv4Addr::new(232, 1, 0, 1));
 /// Host 2's link.
 const SENDERS_LINK: SegmentId = 4;
 
@@ -103,7 +103,7 @@ fn a_later_change_supersedes_the_repeats_of_an_earlier_one() {
     let join = Message::Join(Join {
         tree: channel(&story, 2),
         target: story.plan.hosts[2].address,
-        originator: Plan::loopback(1),
+        originator: <Plan>::loopback(1),
     });
     story.forge(1, 1, 2, false, &join);
     story.run_for(MOMENT);
@@ -112,7 +112,7 @@ fn a_later_change_supersedes_the_repeats_of_an_earlier_one() {
         1,
         2,
         false,
-        &Message::Quit { tree: channel(&story, 2), child: Plan::loopback(1) },
+        &Message::Quit { tree: channel(&story, 2), child: <Plan>::loopback(1) },
     );
     assert_eq!(
         heard(&mut story).1,

@@ -24,6 +24,17 @@ fn five_hundred_random_scenarios_hold() {
 }
 
 #[test]
+fn rare_scenarios_that_found_a_fault_hold() {
+    let ipv4 = [14972, 26230, 26279, 36290, 49780, 66680, 72837, 90375, 115_335, 139_216];
+    let ipv6 = [140_198, 146_877, 149_294, 153_909, 155_969, 166_737];
+    for (family, seeds) in [("ipv4", &ipv4[..]), ("ipv6", &ipv6)] {
+        for seed in seeds {
+            holds(&format!("--family {family} --seed {}", 1_798_000_000 + seed), "hold");
+        }
+    }
+}
+
+#[test]
 #[ignore = "takes a minute"]
 fn a_thousand_routers_with_a_thousand_groups_hold() {
     holds("--seed 1 --routers 1000 --groups 1000", "1000 routers and 1000 groups");

@@ -12,9 +12,9 @@ pub use cbtd::sim::SegmentKind::*;
 pub use cbtd::sim::{Action, Frame, HostId, Plan, RouterId, SegmentId, World};
 pub use cbtd::types::{Group, TreeKey};
 pub use cbtd::wire::cbt::{ALL_CBT_ROUTERS, Join, Message};
-use cbtd::wire::ipv4::{CBT, IGMP, Packet};
+use cbtd::wire::ip::{CBT, IGMP, Packet};
 
-pub const GROUP: Group = Group::new(Ipv4Addr::new(239, 1, 0, 1)).unwrap();
+pub const GROUP: Group = Group::v4(Ipv4Addr::new(239, 1, 0, 1));
 pub const TREE: TreeKey = TreeKey::Group(GROUP);
 /// Long enough for any exchange of messages, and shorter than every timer.
 pub const MOMENT: Duration = Duration::from_millis(10);
@@ -30,7 +30,10 @@ pub fn group(number: u32) -> Group {
 /// Routers without links, on the RFC's timers, with router 0 as every group's core.
 pub fn routers(count: usize) -> Plan {
     let mut plan = Plan { groups: vec![GROUP], ..Plan::new(Profile::Rfc, count) };
-    plan.configure_all(&format!("cores: {{groups: 239.0.0.0/8, address: {}}}", Plan::loopback(0)));
+    plan.configure_all(&format!(
+        "cores: {{groups: 239.0.0.0/8, address: {}}}",
+        <Plan>::loopback(0)
+    ));
     plan
 }
 
@@ -172,7 +175,7 @@ impl Story {
         is_multicast: bool,
         message: &Message,
     ) {
-        let destination = if is_multicast { ALL_CBT_ROUTERS } else { self.address(to, link) };
+        let destination = if is_multicast { ALL_CBT_ROUTERS.v4 } else { self.address(to, link) };
         let (source, payload) = (self.address(from, link), &message.encode());
         self.inject(
             link,
@@ -206,8 +209,8 @@ impl Story {
     pub fn join_from(&self, router: RouterId) -> Message {
         Message::Join(Join {
             tree: TREE,
-            target: Plan::loopback(0),
-            originator: Plan::loopback(router),
+            target: <Plan>::loopback(0),
+            originator: <Plan>::loopback(router),
         })
     }
 

@@ -4,7 +4,7 @@
 use std::fs;
 
 use cbtd::wire::cbt::Message;
-use cbtd::wire::ipv4::{CBT, Packet};
+use cbtd::wire::ip::{CBT, Packet};
 
 use crate::frozen;
 use crate::shape::{assert_holds, lines};
@@ -22,8 +22,8 @@ fn every_released_message_decodes_to_its_released_fields() {
 fn every_released_cbt_message_is_sent_with_its_released_bytes_first() {
     let (file, mut compared) = (fs::File::open(frozen("messages.pcap")).unwrap(), 0);
     let compare = |frame: cbtd::decode::Frame| {
-        let Packet { protocol, payload, .. } = Packet::parse(frame.packet.unwrap()).unwrap();
-        if let (CBT, Ok(message)) = (protocol, Message::parse(payload)) {
+        let Packet { protocol, payload, .. } = <Packet>::parse(frame.packet.unwrap()).unwrap();
+        if let (CBT, Ok(message)) = (protocol, <Message>::parse(payload)) {
             let sent = message.encode();
             assert!(sent[..2] == payload[..2] && sent[4..].starts_with(&payload[4..]), "{sent:x?}");
             compared += 1;

@@ -39,7 +39,7 @@ fn timers(t: Timers) -> Vec<u128> {
     all.iter().map(Duration::as_millis).collect()
 }
 
-fn limits(Config { limits: l, .. }: &Config) -> Vec<usize> {
+fn limits(Config { limits: l, .. }: &Config<std::net::IpAddr>) -> Vec<usize> {
     let state = [l.groups, l.memberships, l.sources, l.pending_joins, l.neighbors, l.msnip_hosts];
     [&state[..], &[l.interest_subscribers, l.bootstrap_set, l.reassembly, l.control_rate]].concat()
 }
@@ -128,7 +128,7 @@ fn what_a_file_leaves_out_keeps_its_default() {
     let igmp = &eth.igmp;
     let times = [igmp.query_interval, igmp.response_interval(), igmp.last_member_query_interval];
     assert_eq!((igmp.version as u8, times.map(|time| time.as_secs())), (3, [125, 10, 1]));
-    assert_eq!(words(&config.ssm_ranges), "232.0.0.0/8");
+    assert_eq!(words(&config.only::<std::net::Ipv4Addr>().ssm_ranges), "232.0.0.0/8");
     assert_eq!(config.control_socket, Path::new("/run/cbtd/cbtd.sock"));
     let roles = config.bootstrap();
     let (bsr, core) = (roles.candidate_bsr.unwrap(), roles.candidate_core.unwrap());

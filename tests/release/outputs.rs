@@ -6,7 +6,7 @@ use std::net::TcpStream;
 use std::process::Stdio;
 
 use cbtd::msnip::Client;
-use cbtd::wire::ipv4::Packet;
+use cbtd::wire::ip::Packet;
 use serde_json::{Value, json};
 
 use crate::GROUP;

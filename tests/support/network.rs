@@ -60,6 +60,14 @@ impl Net {
         node
     }
 
+    /// A node whose interfaces have IPv6. Their addresses work at once, without the check for duplicates.
+    pub fn node_with_ipv6(&self, name: &str) -> Node {
+        let node = self.node(name);
+        node.sysctl("net.ipv6.conf.default.disable_ipv6", "0");
+        node.sysctl("net.ipv6.conf.default.accept_dad", "0");
+        node
+    }
+
     /// A veth pair with MTU 1500 and default offloads. It carries frames when this returns.
     pub fn link(&self, a: End, b: End) {
         veth(a, b, 1500);

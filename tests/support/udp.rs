@@ -1,6 +1,6 @@
 //! Ordinary UDP sockets, and numbered datagrams between them.
 
-use std::net::{Ipv4Addr, SocketAddrV4, UdpSocket};
+use std::net::{Ipv4Addr, SocketAddrV4, SocketAddrV6, UdpSocket};
 use std::os::fd::{AsFd, AsRawFd};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::thread;
@@ -53,6 +53,45 @@ impl Node {
         socket.connect(&group.parse::<SocketAddrV4>().expect("GROUP:PORT").into()).unwrap();
         Sender { socket: socket.into(), address, next: AtomicU32::new(0), id: unique() }
             .with_ttl(32)
+    }
+
+    /// Joins `[GROUP]:PORT` of IPv6, for these sources or else for all.
+    pub fn receiver6(&self, interface: &str, group: &str, sources: &[&str]) -> Receiver {
+        let (socket, index, group) = self.socket6(interface, group);
+        socket.set_reuse_address(true).unwrap();
+        socket.set_multicast_all_v6(false).unwrap();
+        socket.set_recv_buffer_size(4 << 20).unwrap();
+        socket.bind(&group.into()).unwrap();
+        if sources.is_empty() {
+            socket.join_multicast_v6(group.ip(), index).unwrap();
+        }
+        for source in sources {
+            cbtd::sys::joins::join_channel(&socket, source.parse().unwrap(), *group.ip(), index)
+                .unwrap();
+        }
+        Receiver { socket: socket.into(), name: self.name.clone() }
+    }
+
+    /// Sends to `[GROUP]:PORT` of IPv6 with hop limit 32, from the address that the kernel picks.
+    pub fn sender6(&self, interface: &str, group: &str) -> Sender {
+        let (socket, index, group) = self.socket6(interface, group);
+        socket.set_multicast_if_v6(index).unwrap();
+        socket.set_multicast_loop_v6(false).unwrap();
+        socket.set_multicast_hops_v6(32).unwrap();
+        socket.connect(&group.into()).unwrap();
+        Sender {
+            socket: socket.into(),
+            address: Ipv4Addr::UNSPECIFIED,
+            next: AtomicU32::new(0),
+            id: unique(),
+        }
+    }
+
+    fn socket6(&self, interface: &str, group: &str) -> (Socket, u32, SocketAddrV6) {
+        let (mut group, index): (SocketAddrV6, _) =
+            (group.parse().expect("[GROUP]:PORT"), self.run(|| if_nametoindex(interface)).unwrap());
+        group.set_scope_id(index);
+        (self.run(|| Socket::new(Domain::IPV6, Type::DGRAM, None)).unwrap(), index, group)
     }
 
     pub(super) fn udp_socket(&self) -> Socket {
@@ -187,7 +226,11 @@ impl Sender {
         let probe = [PROBE, &unique().to_be_bytes()].concat();
         for receiver in receivers {
             wait_until(
-                &format!("a datagram from {} reaches {}", self.address, receiver.name),
+                &format!(
+                    "a datagram from {} reaches {}",
+                    self.socket.local_addr().unwrap().ip(),
+                    receiver.name
+                ),
                 || {
                     self.socket.send(&probe).expect("sending a probe");
                     receiver.first(Duration::from_millis(5), |datagram| datagram == probe).is_some()

@@ -4,7 +4,7 @@ mod job;
 
 use std::ffi::OsString;
 use std::io::{self, Write};
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::Ipv4Addr;
 use std::process::ExitCode;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, SystemTime};
@@ -56,7 +56,7 @@ enum Verb {
 
 pub fn run(args: Args) -> Result<ExitCode> {
     let open = |groups: &[Group]| {
-        let towards = SocketAddrV4::new(groups[0].address(), 9);
+        let towards = (groups[0].address(), 9).into();
         register(&Interface::choose(args.interface.as_deref(), towards)?, groups)
     };
     match &args.verb {

@@ -1,7 +1,7 @@
 //! Asks a router for its rows, and turns two readings into rates.
 
 use std::collections::BTreeMap;
-use std::net::Ipv4Addr;
+use std::net::IpAddr;
 use std::path::Path;
 use std::time::Instant;
 
@@ -19,8 +19,10 @@ const IP_IN_IP: &str = "(IP-in-IP)";
 struct Interface {
     name: String,
     state: String,
-    address: Option<Ipv4Addr>,
-    dr: Option<Ipv4Addr>,
+    address: Option<IpAddr>,
+    dr: Option<IpAddr>,
+    address6: Option<IpAddr>,
+    dr6: Option<IpAddr>,
 }
 
 #[derive(Deserialize)]
@@ -33,8 +35,8 @@ struct Counter {
 
 #[derive(Deserialize)]
 struct Tree {
-    group: Ipv4Addr,
-    source: Option<Ipv4Addr>,
+    group: IpAddr,
+    source: Option<IpAddr>,
     state: String,
     parent_interface: Option<String>,
     children: Vec<String>,
@@ -42,8 +44,8 @@ struct Tree {
 
 #[derive(Deserialize)]
 struct Traffic {
-    group: Ipv4Addr,
-    source: Option<Ipv4Addr>,
+    group: IpAddr,
+    source: Option<IpAddr>,
     forwarded: u64,
     bytes: u64,
 }
@@ -52,8 +54,8 @@ struct Traffic {
 struct Dropped {
     interface: Option<String>,
     reason: String,
-    sender: Ipv4Addr,
-    group: Ipv4Addr,
+    sender: IpAddr,
+    group: IpAddr,
     ago: u64,
 }
 
@@ -65,7 +67,7 @@ pub struct Reading {
     /// By interface, counter and reason.
     counters: Timed<(String, String, String), u64>,
     /// Packets and bytes, by group and source.
-    traffic: Timed<(Ipv4Addr, Option<Ipv4Addr>), [u64; 2]>,
+    traffic: Timed<(IpAddr, Option<IpAddr>), [u64; 2]>,
 }
 
 struct Timed<K, V> {
@@ -166,8 +168,16 @@ impl Reading {
             row([name, state, address, &a, &b, &c, &d, &e], is_odd, received + sent)
         };
         let rows = self.interfaces.iter().map(|interface| {
-            let address = interface.address.map_or("-".into(), |address| address.to_string());
-            let is_dr = interface.dr.is_some() && interface.dr == interface.address;
+            // Where IPv4 has only a made-up address, IPv6's says more.
+            let is_made_up = |own: &IpAddr| matches!(own, IpAddr::V4(own) if own.is_link_local());
+            let address = interface
+                .address
+                .filter(|own| !is_made_up(own))
+                .or(interface.address6)
+                .or(interface.address)
+                .map_or("-".into(), |address| address.to_string());
+            let is_dr = interface.dr.is_some() && interface.dr == interface.address
+                || interface.dr6.is_some() && interface.dr6 == interface.address6;
             let state = if is_dr { "up, DR" } else { &interface.state };
             one(&interface.name, state, &address, interface.state != "up")
         });

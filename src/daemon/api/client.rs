@@ -4,6 +4,7 @@
 //! `{"Err": "why"}`, and closes the connection.
 
 use std::io::{BufReader, ErrorKind, Write};
+use std::net::IpAddr;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::Duration;
@@ -25,7 +26,7 @@ pub enum Request {
     /// An array of rows.
     Show(Topic),
     /// The rows of [`Topic::Cores`] that bear on one group.
-    CoreOf(#[serde(deserialize_with = "group")] Group),
+    CoreOf(#[serde(deserialize_with = "group")] Group<IpAddr>),
     /// An [`Explanation`](crate::diagnose::Explanation).
     Explain(Question),
     /// The verdict, as a string.

@@ -1,29 +1,39 @@
 //! Gathers what `explain` needs to know of this machine.
 
-use std::net::Ipv4Addr;
+use std::net::IpAddr;
 
 use crate::config::InterfaceType;
 use crate::daemon::state::Daemon;
 use crate::diagnose::{self, Explanation, InterfaceFacts, Question, Surroundings};
-use crate::types::Group;
+use crate::protocol::Router;
+use crate::sys::joins;
+use crate::types::{Family, Group};
 
 /// The devices on which this machine's own sockets have joined a group.
-pub(super) fn local_joins(group: Group) -> Vec<String> {
-    let listing = std::fs::read("/proc/net/igmp").unwrap_or_default();
-    let wanted = format!("{:08X}", u32::from_ne_bytes(group.address().octets()));
-    let (text, mut device, mut devices) = (String::from_utf8_lossy(&listing), "", Vec::new());
-    for line in text.lines().skip(1) {
-        let mut words = line.split([' ', '\t', ':']).filter(|word| !word.is_empty());
-        match (line.starts_with('\t'), words.next()) {
-            (false, _) => device = words.next().unwrap_or_default(),
-            (true, first) => devices.extend((first == Some(&wanted)).then(|| device.to_owned())),
-        }
-    }
-    devices
+pub(super) fn local_joins(group: Group<IpAddr>) -> Vec<String> {
+    let listing = std::fs::read(joins::file(group)).unwrap_or_default();
+    joins::devices(&String::from_utf8_lossy(&listing), group)
 }
 
 impl Daemon {
-    pub(super) fn explain(&self, question: &Question, mut local_joins: Vec<String>) -> Explanation {
+    pub(super) fn explain(&self, question: &Question, local_joins: Vec<String>) -> Explanation {
+        match (question.group.address(), self.wiring.v6()) {
+            (IpAddr::V4(_), _) => self.explain_with(self.wiring.v4(), question, local_joins),
+            (IpAddr::V6(_), Some(router)) => {
+                let mut answer = self.explain_with(router, question, local_joins);
+                answer.findings.extend(diagnose::without_ipv6(self.wiring.v4(), router));
+                answer
+            }
+            (IpAddr::V6(_), None) => diagnose::ipv6_is_off(question),
+        }
+    }
+
+    fn explain_with<A: Family>(
+        &self,
+        router: &Router<A>,
+        question: &Question,
+        mut local_joins: Vec<String>,
+    ) -> Explanation {
         let all = || self.interfaces.all().values();
         // On the kernel's side of a TAP port, a program is a host like any other.
         let is_tap = |name: &str| {
@@ -31,10 +41,13 @@ impl Daemon {
         };
         local_joins.retain(|name| !is_tap(name));
         let interfaces = all().map(|one| InterfaceFacts {
+            has_family: router.links().any(|(_, link)| link.spec.name == *one.name),
             name: one.name.clone(),
             condition: one.condition.clone(),
             is_tunnel: one.settings.remote.is_some(),
-            is_older_querier: one.device.as_ref().is_some_and(|device| device.is_older_querier),
+            is_older_querier: one.device.as_ref().is_some_and(|device| {
+                A::either(device.is_older_querier, device.is_older_mld_querier)
+            }),
         });
         let routes = &self.interfaces.kernel().routes;
         let around = Surroundings {
@@ -43,14 +56,14 @@ impl Daemon {
             drops: self.drops.samples(),
             strays: self.wiring.dataplane.strays().iter().map(|one| (one.from, one.to)).collect(),
             local_joins,
-            is_routed: &|to: Ipv4Addr| {
-                routes.iter().any(|hop| hop.prefix.contains(&to) && hop.device.is_some())
+            is_routed: &|to: A| {
+                routes.iter().any(|hop| hop.prefix.contains(&to.ip()) && hop.device.is_some())
             },
             counts: &|key| {
                 let counts = self.wiring.dataplane.tree_counters(key);
                 (counts.packets, counts.dropped)
             },
         };
-        diagnose::explain(&self.wiring.router, &around, question)
+        diagnose::explain(router, &around, question)
     }
 }

@@ -5,14 +5,15 @@ use std::collections::BTreeMap;
 
 use prometheus_client::encoding::prometheus_text;
 use prometheus_client::metrics::counter::Counter;
-use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
 use super::show::{CounterRow, state_of};
 use crate::daemon::state::Daemon;
 use crate::diagnose::Condition;
-use crate::types::Time;
+use crate::protocol::Router;
+use crate::types::{Family, IfId, Time};
 
 type Labels = Vec<(&'static str, String)>;
 
@@ -44,6 +45,7 @@ const GAUGES: &[(&str, &str)] = &[
     ("neighbors", "CBT routers that were heard lately"),
     ("interface_up", "Whether the interface works"),
     ("interface_is_dr", "Whether this router is the link's designated router"),
+    ("interface_is_ipv6_dr", "Whether this router is the link's designated router for IPv6"),
 ];
 const STATES: [&str; 6] = ["core", "first-hop", "on-tree", "joining", "no-route", "no-core"];
 
@@ -65,13 +67,13 @@ impl Readings {
         };
         for (name, series) in self.0 {
             if let Some(help) = help(GAUGES, name) {
-                let family = Family::<Labels, Gauge>::default();
+                let family = family::Family::<Labels, Gauge>::default();
                 for (labels, value) in series {
                     family.get_or_create(&labels).set(value.cast_signed());
                 }
                 registry.register(name, help, family);
             } else {
-                let family = Family::<Labels, Counter>::default();
+                let family = family::Family::<Labels, Counter>::default();
                 for (labels, value) in series {
                     family.get_or_create(&labels).inc_by(value);
                 }
@@ -96,20 +98,21 @@ impl Daemon {
         }
         for (id, interface) in self.interfaces.all() {
             let place = [("interface", &*interface.name)];
-            let is_dr =
-                self.wiring.router.link(*id).is_some_and(|link| link.dr == Some(link.address));
+
             all.add("interface_up", &place, (interface.condition == Condition::Up).into());
-            all.add("interface_is_dr", &place, is_dr.into());
+            all.add("interface_is_dr", &place, is_dr(self.wiring.v4(), *id).into());
+            if let Some(router) = self.wiring.v6() {
+                all.add("interface_is_ipv6_dr", &place, is_dr(router, *id).into());
+            }
         }
         let mut trees = BTreeMap::from(STATES.map(|state| (state, 0)));
-        for state in self.wiring.router.trees().filter_map(|tree| state_of(&tree)) {
-            *trees.entry(state).or_default() += 1;
-        }
+        let (memberships, neighbors) = count(self.wiring.v4(), &mut trees);
+        let more = self.wiring.v6().map_or((0, 0), |router| count(router, &mut trees));
         for (state, count) in trees {
             all.add("trees", &[("state", state)], count);
         }
-        all.add("memberships", &[], self.wiring.router.members().count() as u64);
-        all.add("neighbors", &[], self.wiring.router.neighbors().count() as u64);
+        all.add("memberships", &[], memberships + more.0);
+        all.add("neighbors", &[], neighbors + more.1);
         all.add("reloads", &[("outcome", "applied")], self.reloads.applied);
         all.add("reloads", &[("outcome", "refused")], self.reloads.refused);
         all.add("uptime_seconds", &[], (self.now() - Time::ZERO).as_secs());
@@ -120,4 +123,16 @@ impl Daemon {
     pub(super) fn has_working_interface(&self) -> bool {
         self.interfaces.all().values().any(|interface| interface.condition == Condition::Up)
     }
+}
+
+fn is_dr<A: Family>(router: &Router<A>, id: IfId) -> bool {
+    router.link(id).is_some_and(|link| link.dr == Some(link.address))
+}
+
+/// Adds the router's trees to their states, and returns its memberships and neighbours.
+fn count<A: Family>(router: &Router<A>, trees: &mut BTreeMap<&'static str, u64>) -> (u64, u64) {
+    for state in router.trees().filter_map(|tree| state_of(&tree)) {
+        *trees.entry(state).or_default() += 1;
+    }
+    (router.members().count() as u64, router.neighbors().count() as u64)
 }

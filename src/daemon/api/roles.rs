@@ -1,15 +1,16 @@
 //! The rows of `cbtd show cores`, `msnip` and `border`. Their field names are a promise to users.
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 
-use ipnet::Ipv4Net;
 use serde::Serialize;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::clients::Body;
 use super::show::Name;
 use crate::daemon::state::Daemon;
-use crate::types::{Core, Group, TreeKey};
+use crate::protocol::Router;
+use crate::types::{Core, Family, Group, Net, TreeKey};
+use crate::wire::igmp::Version;
 
 /// How many groups all rows of `show msnip` together list.
 const MAX_LISTED: usize = 200_000;
@@ -17,8 +18,8 @@ const MAX_LISTED: usize = 200_000;
 #[derive(Default, Serialize)]
 pub(super) struct CoreRow {
     role: &'static str,
-    address: Option<Ipv4Addr>,
-    groups: Option<Ipv4Net>,
+    address: Option<IpAddr>,
+    groups: Option<Net<IpAddr>>,
     origin: Option<&'static str>,
     priority: Option<u8>,
     hash: Option<u32>,
@@ -43,27 +44,38 @@ pub(super) struct MsnipRow {
 
 impl Daemon {
     /// With a group, only the cores whose range covers it.
-    pub(super) fn core_rows(&self, group: Option<Group>) -> Vec<CoreRow> {
-        let table = self.wiring.router.table();
+    pub(super) fn core_rows(&self, group: Option<Group<IpAddr>>) -> Vec<CoreRow> {
+        self.gather(
+            |_, router| Self::cores_of(router, group),
+            |_, router| Self::cores_of(router, group),
+        )
+    }
+
+    fn cores_of<A: Family>(router: &Router<A>, asked: Option<Group<IpAddr>>) -> Vec<CoreRow> {
+        let group = asked.and_then(Group::only::<A>);
+        if group.is_none() && asked.is_some() {
+            return Vec::new();
+        }
+        let table = router.table();
         let lacking = |origin| {
-            let groups = group.map(|group| group.address().into());
+            let groups = group.map(|group| group.address().ip().into());
             CoreRow { role: "no-core", groups, origin, ..CoreRow::default() }
         };
         if group.is_some_and(|group| table.is_ssm(group)) {
             return vec![lacking(Some("ssm_ranges"))];
         }
         let map = table.cores();
-        let covers = |range: &Ipv4Net| group.is_none_or(|group| range.contains(&group.address()));
-        let row = |groups, core: Core, origin| CoreRow {
+        let covers = |range: &Net<A>| group.is_none_or(|group| range.contains(&group.address()));
+        let row = |groups: Net<A>, core: Core<A>, origin| CoreRow {
             role: "core",
-            address: Some(core.0),
-            groups: Some(groups),
+            address: Some(core.0.ip()),
+            groups: Some(groups.any()),
             origin: Some(origin),
             ..CoreRow::default()
         };
-        let bsr = self.wiring.router.bootstrap().bsr.map(|bsr| CoreRow {
+        let bsr = router.bootstrap().bsr.map(|bsr| CoreRow {
             role: "bsr",
-            address: Some(bsr.address),
+            address: Some(bsr.address.ip()),
             priority: Some(bsr.priority),
             ..CoreRow::default()
         });
@@ -88,10 +100,10 @@ impl Daemon {
     }
 
     pub(super) fn msnip_rows(&self) -> Vec<MsnipRow> {
-        let share = MAX_LISTED / self.wiring.router.senders().count().max(1);
-        let hosts = self.wiring.router.senders().map(|sender| {
+        let share = MAX_LISTED / self.wiring.v4().senders().count().max(1);
+        let hosts = self.wiring.v4().senders().map(|sender| {
             let (id, address) = (sender.host.interface, sender.host.address);
-            let mut groups = self.wiring.router.transmitting(id, address);
+            let mut groups = self.wiring.v4().transmitting(id, address);
             let mut transmit: Vec<_> = groups.by_ref().take(share).collect();
             transmit.sort_unstable();
             MsnipRow {
@@ -105,7 +117,7 @@ impl Daemon {
                 transmit: Some(transmit),
             }
         });
-        let cores = self.wiring.router.interest().map(|interest| MsnipRow {
+        let cores = self.wiring.v4().interest().map(|interest| MsnipRow {
             role: "core",
             address: Some(interest.core.0),
             state: if interest.groups.is_some() { "answering" } else { "silent" },
@@ -117,26 +129,35 @@ impl Daemon {
 
     /// One row, or none if this is no border router.
     pub(super) fn border_rows(&self) -> Body {
-        let upstream =
-            self.wiring.router.config().border.as_ref().map(|border| border.upstream.clone());
-        let border = self.wiring.router.border();
+        let rows = self.gather(Self::border_row, Self::border_row);
         Box::new(move |out| {
-            let row = border.map(|mut border| {
-                border.joined.sort_unstable();
-                json!({
-                    "upstream": upstream,
-                    "state": match border.upstream {
-                        None => "down",
-                        Some(_) if border.is_designated => "forwarding",
-                        Some(_) => "standby",
-                    },
-                    "is_designated": border.is_designated,
-                    "designated": border.designated,
-                    "version": border.version.map(|version| version as u8),
-                    "joined": border.joined.iter().map(TreeKey::to_string).collect::<Vec<_>>(),
-                })
-            });
-            serde_json::to_writer(out, row.as_slice())
+            serde_json::to_writer(out, &Vec::from_iter(rows.into_iter().map(|row| row())))
         })
+    }
+
+    /// The row is written later, off the control thread.
+    fn border_row<A: Family>(&self, router: &Router<A>) -> Vec<Box<dyn FnOnce() -> Value + Send>> {
+        let Some(mut border) = router.border() else { return Vec::new() };
+        let upstream = router.config().border.as_ref().map(|border| border.upstream.clone());
+        let family = self.wiring.v6().map(|_| A::either("ipv4", "ipv6"));
+        vec![Box::new(move || {
+            border.joined.sort_unstable();
+            let mut row = json!({
+                "upstream": upstream,
+                "state": match border.upstream {
+                    None => "down",
+                    Some(_) if border.is_designated => "forwarding",
+                    Some(_) => "standby",
+                },
+                "is_designated": border.is_designated,
+                "designated": border.designated,
+                "version": border.version.map(Version::number::<A>),
+                "joined": border.joined.iter().map(TreeKey::to_string).collect::<Vec<_>>(),
+            });
+            if let Some(family) = family {
+                row["family"] = family.into();
+            }
+            row
+        })]
     }
 }

@@ -1,6 +1,7 @@
 //! The rows of `cbtd show`. Their field names are a promise to users.
 
-use std::net::Ipv4Addr;
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
 use serde::Serialize;
@@ -12,28 +13,29 @@ use crate::dataplane::GroupCounts;
 use crate::diagnose::Condition;
 use crate::forward::SourceFilter;
 use crate::protocol::view::{Progress, TreeView};
-use crate::types::{Group, IfId, TreeKey};
+use crate::protocol::{Counter, MessageKind, Router};
+use crate::types::{Family, Group, IfId, TreeKey};
 
 pub(super) type Name = Arc<str>;
 
 #[derive(Serialize, PartialEq, Eq, PartialOrd, Ord)]
 struct GroupRow {
     /// 0.0.0.0 stands for a core's wildcard, as it does in a join.
-    group: Ipv4Addr,
-    source: Option<Ipv4Addr>,
-    core: Option<Ipv4Addr>,
+    group: IpAddr,
+    source: Option<IpAddr>,
+    core: Option<IpAddr>,
     state: &'static str,
     parent_interface: Option<Name>,
-    parent: Option<Ipv4Addr>,
+    parent: Option<IpAddr>,
     children: Vec<Name>,
 }
 
 #[derive(Serialize, PartialEq, Eq, PartialOrd, Ord)]
 struct MemberRow {
     interface: Option<Name>,
-    group: Group,
+    group: Group<IpAddr>,
     mode: &'static str,
-    sources: Vec<Ipv4Addr>,
+    sources: Vec<IpAddr>,
     version: u8,
     r#static: bool,
     state: &'static str,
@@ -51,12 +53,23 @@ struct InterfaceRow {
     querier: Option<Ipv4Addr>,
     /// The version that queries have.
     igmp: Option<u8>,
+    #[serde(flatten)]
+    ipv6: Option<Ipv6Columns>,
+}
+
+/// What an interface's row gains when IPv6 is on.
+#[derive(Default, Serialize, PartialEq, Eq, PartialOrd, Ord)]
+struct Ipv6Columns {
+    address6: Option<Ipv6Addr>,
+    dr6: Option<Ipv6Addr>,
+    querier6: Option<Ipv6Addr>,
+    mld: Option<u8>,
 }
 
 #[derive(Serialize, PartialEq, Eq, PartialOrd, Ord)]
 struct NeighborRow {
     interface: Option<Name>,
-    address: Ipv4Addr,
+    address: IpAddr,
     is_dr: bool,
     /// How many of our trees hang from it.
     parent_of: usize,
@@ -74,8 +87,8 @@ pub(super) struct CounterRow {
 
 #[derive(Serialize, PartialEq, Eq, PartialOrd, Ord)]
 struct TrafficRow {
-    group: Group,
-    source: Option<Ipv4Addr>,
+    group: Group<IpAddr>,
+    source: Option<IpAddr>,
     forwarded: u64,
     bytes: u64,
     dropped: u64,
@@ -85,14 +98,14 @@ struct TrafficRow {
 struct DropRow {
     interface: Option<Name>,
     reason: &'static str,
-    sender: Ipv4Addr,
-    group: Group,
+    sender: IpAddr,
+    group: Group<IpAddr>,
     /// Seconds since the last sample.
     ago: u64,
 }
 
 /// The word for a tree's state, unless this router has no part in it.
-pub(super) fn state_of(tree: &TreeView) -> Option<&'static str> {
+pub(super) fn state_of<A: Family>(tree: &TreeView<A>) -> Option<&'static str> {
     Some(match tree.progress {
         Progress::Idle => return None,
         Progress::NoCore => "no-core",
@@ -116,13 +129,13 @@ fn sorted<T: Ord + Serialize + Send + 'static>(mut rows: Vec<T>) -> Body {
 impl Daemon {
     pub(super) fn show(&self, topic: Topic) -> Body {
         match topic {
-            Topic::Groups => sorted(self.group_rows()),
-            Topic::Members => sorted(self.member_rows()),
+            Topic::Groups => sorted(self.gather(Self::group_rows, Self::group_rows)),
+            Topic::Members => sorted(self.gather(Self::member_rows, Self::member_rows)),
             Topic::Interfaces => sorted(self.interface_rows()),
-            Topic::Neighbors => sorted(self.neighbor_rows()),
+            Topic::Neighbors => sorted(self.gather(Self::neighbor_rows, Self::neighbor_rows)),
             Topic::Cores => body(self.core_rows(None)),
             Topic::Counters => body(self.counter_rows()),
-            Topic::Traffic => sorted(self.traffic_rows()),
+            Topic::Traffic => sorted(self.gather(Self::traffic_rows, Self::traffic_rows)),
             Topic::Drops => sorted(self.drop_rows()),
             Topic::Msnip => sorted(self.msnip_rows()),
             Topic::Border => self.border_rows(),
@@ -133,27 +146,39 @@ impl Daemon {
         self.interfaces.name(id.into()?)
     }
 
-    /// The static groups of interfaces that do not work.
-    fn pending(&self) -> impl Iterator<Item = (IfId, Group)> {
-        let waiting =
-            self.interfaces.all().iter().filter(|(_, one)| one.condition != Condition::Up);
-        waiting.flat_map(|(id, one)| one.settings.static_groups.iter().map(|group| (*id, *group)))
+    /// The rows of both families. Callers name one generic function twice.
+    pub(super) fn gather<T>(
+        &self,
+        v4: impl FnOnce(&Self, &Router<Ipv4Addr>) -> Vec<T>,
+        v6: impl FnOnce(&Self, &Router<Ipv6Addr>) -> Vec<T>,
+    ) -> Vec<T> {
+        let mut rows = v4(self, self.wiring.v4());
+        rows.extend(self.wiring.v6().map(|router| v6(self, router)).unwrap_or_default());
+        rows
     }
 
-    fn group_rows(&self) -> Vec<GroupRow> {
-        let table = self.wiring.router.table();
-        let mut rows: Vec<_> =
-            self.wiring.router.trees().filter_map(|tree| self.group_row(&tree)).collect();
-        let has_no_tree = |(group, _): &(Group, _)| {
-            let tree = self.wiring.router.tree(TreeKey::Group(*group));
+    /// The static groups of interfaces that do not work.
+    fn pending<A: Family>(&self) -> impl Iterator<Item = (IfId, Group<A>)> {
+        let waiting =
+            self.interfaces.all().iter().filter(|(_, one)| one.condition != Condition::Up);
+        waiting.flat_map(|(id, one)| {
+            one.settings.static_groups.iter().filter_map(|group| Some((*id, group.only()?)))
+        })
+    }
+
+    fn group_rows<A: Family>(&self, router: &Router<A>) -> Vec<GroupRow> {
+        let table = router.table();
+        let mut rows: Vec<_> = router.trees().filter_map(|tree| self.group_row(&tree)).collect();
+        let has_no_tree = |(group, _): &(Group<A>, _)| {
+            let tree = router.tree(TreeKey::Group(*group));
             !table.is_ssm(*group) && tree.is_none_or(|tree| tree.progress == Progress::Idle)
         };
-        let standby = self.wiring.router.members().map(|member| (member.group, "standby"));
+        let standby = router.members().map(|member| (member.group, "standby"));
         let pending = self.pending().map(|(_, group)| (group, "pending"));
         rows.extend(standby.chain(pending).filter(has_no_tree).map(|(group, state)| GroupRow {
-            group: group.address(),
+            group: group.address().ip(),
             source: None,
-            core: table.core_of(group).map(|core| core.0),
+            core: table.core_of(group).map(|core| core.0.ip()),
             state,
             parent_interface: None,
             parent: None,
@@ -162,7 +187,7 @@ impl Daemon {
         rows
     }
 
-    fn group_row(&self, tree: &TreeView) -> Option<GroupRow> {
+    fn group_row<A: Family>(&self, tree: &TreeView<A>) -> Option<GroupRow> {
         let is_channel = matches!(tree.key, TreeKey::Channel(_));
         let (interface, parent) = match tree.progress {
             Progress::Joining { hop, .. } => (Some(hop.interface), Some(hop.address)),
@@ -173,41 +198,45 @@ impl Daemon {
         let mut children: Vec<_> = tree.children.iter().filter_map(|id| self.name(*id)).collect();
         children.sort_unstable();
         Some(GroupRow {
-            group: tree.key.group().map_or(Ipv4Addr::UNSPECIFIED, Group::address),
-            source: tree.target.filter(|_| is_channel),
-            core: tree.target.filter(|_| !is_channel),
+            group: tree.key.group().map_or(A::UNSPECIFIED, Group::address).ip(),
+            source: tree.target.map(A::ip).filter(|_| is_channel),
+            core: tree.target.map(A::ip).filter(|_| !is_channel),
             state: state_of(tree)?,
             parent_interface: self.name(interface),
-            parent,
+            parent: parent.map(A::ip),
             children,
         })
     }
 
-    fn member_rows(&self) -> Vec<MemberRow> {
+    fn member_rows<A: Family>(&self, router: &Router<A>) -> Vec<MemberRow> {
         let now = self.now();
-        let active = self.wiring.router.members().map(|member| {
+        let active = router.members().map(|member| {
             let (mode, sources) = match &member.filter {
                 SourceFilter::Any => ("exclude", Vec::new()),
-                SourceFilter::Exclude(sources) => ("exclude", sources.to_vec()),
-                SourceFilter::Include(sources) => ("include", sources.to_vec()),
+                SourceFilter::Exclude(sources) => {
+                    ("exclude", sources.iter().map(|one| one.ip()).collect())
+                }
+                SourceFilter::Include(sources) => {
+                    ("include", sources.iter().map(|one| one.ip()).collect())
+                }
             };
             MemberRow {
                 interface: self.name(member.interface),
-                group: member.group,
+                group: member.group.any(),
                 mode,
                 sources,
-                version: member.version as u8,
+                version: member.version.number::<A>(),
                 r#static: member.is_static,
                 state: "active",
                 expires: (!member.is_static).then(|| (member.expires_at - now).as_secs()),
             }
         });
-        let pending = self.pending().map(|(id, group)| MemberRow {
+        let pending = self.pending::<A>().map(|(id, group)| MemberRow {
             interface: self.name(id),
-            group,
+            group: group.any(),
             mode: "exclude",
             sources: Vec::new(),
-            version: 3,
+            version: A::either(3, 2),
             r#static: true,
             state: "pending",
             expires: None,
@@ -217,7 +246,7 @@ impl Daemon {
 
     fn interface_rows(&self) -> Vec<InterfaceRow> {
         let rows = self.interfaces.all().iter().map(|(id, interface)| {
-            let (link, device) = (self.wiring.router.link(*id), interface.device.as_ref());
+            let (link, device) = (self.wiring.v4().link(*id), interface.device.as_ref());
             let address = link.map(|link| link.address);
             let (dr, querier) = link.map_or((None, None), |link| (link.dr, link.querier));
             InterfaceRow {
@@ -228,18 +257,26 @@ impl Daemon {
                 dr,
                 querier,
                 igmp: querier.and(link).map(|link| link.version as u8),
+                ipv6: self.wiring.v6().map(|router| {
+                    router.link(*id).map_or_else(Default::default, |link| Ipv6Columns {
+                        address6: Some(link.address),
+                        dr6: link.dr,
+                        querier6: link.querier,
+                        mld: link.querier.map(|_| link.version.number::<Ipv6Addr>()),
+                    })
+                }),
             }
         });
         rows.collect()
     }
 
-    fn neighbor_rows(&self) -> Vec<NeighborRow> {
-        let rows = self.wiring.router.neighbors().map(|neighbor| {
+    fn neighbor_rows<A: Family>(&self, router: &Router<A>) -> Vec<NeighborRow> {
+        let rows = router.neighbors().map(|neighbor| {
             let (id, address) = (neighbor.hop.interface, neighbor.hop.address);
             NeighborRow {
                 interface: self.name(id),
-                address,
-                is_dr: self.wiring.router.link(id).is_some_and(|link| link.dr == Some(address)),
+                address: address.ip(),
+                is_dr: router.link(id).is_some_and(|link| link.dr == Some(address)),
                 parent_of: neighbor.parent_of,
                 silent_for: (self.now() - neighbor.heard_at).as_secs(),
             }
@@ -247,11 +284,11 @@ impl Daemon {
         rows.collect()
     }
 
-    fn traffic_rows(&self) -> Vec<TrafficRow> {
-        let rows = self.wiring.router.trees().filter_map(|tree| {
+    fn traffic_rows<A: Family>(&self, router: &Router<A>) -> Vec<TrafficRow> {
+        let rows = router.trees().filter_map(|tree| {
             let GroupCounts { packets, bytes, dropped } =
                 self.wiring.dataplane.tree_counters(tree.key);
-            let (group, source) = (tree.key.group()?, tree.key.fixed_target());
+            let (group, source) = (tree.key.group()?.any(), tree.key.fixed_target().map(A::ip));
             let row = TrafficRow { group, source, forwarded: packets, bytes, dropped };
             (packets + dropped != 0).then_some(row)
         });
@@ -279,10 +316,32 @@ impl Daemon {
         let data = self.wiring.dataplane.counters().into_iter();
         let mut rows: Vec<_> =
             data.map(|one| row(one.interface, one.name, one.reason, one.value)).collect();
-        rows.extend(self.wiring.router.counters().into_iter().map(|(id, counter, value)| {
-            let (name, reason) = counter.names();
-            row(id, name, Some(reason), value)
-        }));
+        let mut messages = BTreeMap::<_, u64>::new();
+        let ipv6 = self.wiring.v6().map(Router::counters).unwrap_or_default();
+        let ipv6 = ipv6.into_iter().map(|one| (one, true));
+        for ((id, counter, value), is_v6) in
+            self.wiring.v4().counters().into_iter().map(|one| (one, false)).chain(ipv6)
+        {
+            let reason = match counter {
+                Counter::Sent(MessageKind::Query) | Counter::Received(MessageKind::Query)
+                    if is_v6 =>
+                {
+                    "mld_query"
+                }
+                Counter::Sent(MessageKind::Report) | Counter::Received(MessageKind::Report)
+                    if is_v6 =>
+                {
+                    "mld_report"
+                }
+                _ => counter.names().1,
+            };
+            *messages.entry((id, counter, reason)).or_default() += value;
+        }
+        rows.extend(
+            messages.into_iter().map(|((id, counter, reason), value)| {
+                row(id, counter.names().0, Some(reason), value)
+            }),
+        );
         rows.sort_by_key(|row| (row.interface.is_none(), row.interface.clone()));
         rows
     }

@@ -1,11 +1,13 @@
 //! Which of the listed devices cbtd can route on. The others are refused, each with a cause and a
 //! cure, since a device that is used wrongly loses packets or doubles them without a word.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv6Addr};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::sys::netlink::{Device, Place};
+use crate::types::Family;
+use crate::wire::ipv6::LEAST_MTU;
 
 const ARPHRD_RAWIP: u16 = 519;
 const ARPHRD_IP6GRE: u16 = 823;
@@ -14,7 +16,11 @@ const USE_A_TUNNEL: &str = "take it out of `interfaces`, and reach each neighbou
                             with `type: tunnel`";
 
 /// The reasons to refuse any of `listed`, by index. `all` has the kernel's other devices too.
-pub(super) fn refusals(listed: &[&Device], all: &[Device]) -> FxHashMap<u32, String> {
+pub(super) fn refusals(
+    listed: &[&Device],
+    all: &[Device],
+    has_ipv6: bool,
+) -> FxHashMap<u32, String> {
     let all: FxHashMap<_, _> = all.iter().map(|device| (device.index, device)).collect();
     let indexes: FxHashSet<_> = listed.iter().map(|device| device.index).collect();
     let mut listed = listed.to_vec();
@@ -22,7 +28,7 @@ pub(super) fn refusals(listed: &[&Device], all: &[Device]) -> FxHashMap<u32, Str
     listed.sort_by_key(|one| (one.addresses.is_empty(), parent(one).is_some(), one.index));
     let mut wires = FxHashMap::<Place, &Device>::default();
     let mut refusal = |device| {
-        unfit(device).or_else(|| below_a_master(device, &all, &indexes)).or_else(|| {
+        unfit(device, has_ipv6).or_else(|| below_a_master(device, &all, &indexes)).or_else(|| {
             let wire = parent(device).unwrap_or(Place { namespace: None, index: device.index });
             let Device { name, index, nature, .. } = wires.entry(wire).or_insert(device);
             let hears_it = nature.hears_siblings && device.nature.hears_siblings;
@@ -45,7 +51,7 @@ fn parent(device: &Device) -> Option<Place> {
 }
 
 /// cbtd builds Ethernet headers, or none. So any other link must need none, and no next hop either.
-fn unfit(device: &Device) -> Option<String> {
+fn unfit(device: &Device, has_ipv6: bool) -> Option<String> {
     let (nature, kind) = (&device.nature, &*device.nature.kind);
     let is_tunnel = matches!(
         nature.link_type,
@@ -62,7 +68,7 @@ fn unfit(device: &Device) -> Option<String> {
             "it is a multipoint {kind} tunnel, where multicast has no next hop; give it one unicast \
              `remote` address, or {USE_A_TUNNEL}"
         ),
-        _ if nature.is_deaf => format!(
+        _ if nature.is_deaf && !(has_ipv6 && carries::<Ipv6Addr>(device)) => format!(
             "this {kind} device is in a mode that carries no IPv4 multicast; make it with `mode {}`",
             if is_tunnel { "any" } else { "l2" }
         ),
@@ -100,9 +106,18 @@ pub(super) fn takes_offloads(device: &Device) -> bool {
 }
 
 /// The local and remote address of a device that takes IP-in-IP. The first may be unspecified.
-pub(super) fn ipip_ends(device: &Device) -> Option<(Ipv4Addr, Ipv4Addr)> {
-    match (&*device.nature.kind, device.nature.ends?) {
-        ("ipip" | "sit", (IpAddr::V4(local), IpAddr::V4(remote))) => Some((local, remote)),
-        _ => None,
+pub(super) fn ipip_ends(device: &Device) -> Option<(IpAddr, IpAddr)> {
+    device.nature.ends.filter(|_| matches!(&*device.nature.kind, "ipip" | "sit" | "ip6tnl"))
+}
+
+/// Whether it can carry the multicast of this family.
+pub(super) fn carries<A: Family>(device: &Device) -> bool {
+    let nature = &device.nature;
+    match &*nature.kind {
+        _ if !A::IS_V6 => !nature.is_deaf,
+        _ if (device.mtu as usize) < LEAST_MTU => false,
+        "ipip" => false,
+        "sit" | "ip6tnl" => true,
+        _ => !nature.is_deaf,
     }
 }

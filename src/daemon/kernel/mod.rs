@@ -7,6 +7,7 @@ mod watcher;
 
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, VecDeque};
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -15,13 +16,13 @@ use rustc_hash::FxHashMap;
 pub(super) use watcher::Watcher;
 
 use self::ports::OwnPorts;
-use super::wiring::Wiring;
+use super::wiring::{Links, Wiring};
 use crate::config::{self, InterfaceType};
 use crate::dataplane::{IpipDevice, PortSpec};
 use crate::diagnose::Condition;
-use crate::protocol::{LinkSpec, Route, RouteTable};
+use crate::protocol::{LinkSpec, Route};
 use crate::sys::netlink::{Device, Snapshot};
-use crate::types::{IfId, Time, is_unicast};
+use crate::types::{Family, IfId, Time};
 
 /// Opening a port takes the kernel many milliseconds. After this long, the protocols get their turn.
 const OPENING_TURN: Duration = Duration::from_millis(30);
@@ -29,7 +30,7 @@ const OPENING_TURN: Duration = Duration::from_millis(30);
 /// An interface that the configuration names, or a device that it matches.
 pub(super) struct Interface {
     pub name: Arc<str>,
-    pub settings: config::Interface,
+    pub settings: config::Interface<IpAddr>,
     /// `None` for a TAP port or tunnel too.
     pub device: Option<Device>,
     pub condition: Condition,
@@ -80,7 +81,7 @@ impl Interface {
         Some(PortSpec { name, ifindex: index, mac, mtu, coalesce })
     }
 
-    fn link(&self) -> Result<LinkSpec, Condition> {
+    fn link(&self, kernel: &Snapshot) -> Result<Links, Condition> {
         let device = self.device.as_ref().ok_or(Condition::Absent)?;
         if !device.is_up {
             return Err(Condition::Down);
@@ -91,17 +92,24 @@ impl Interface {
         if self.port.as_ref().is_none_or(|port| port.ifindex != device.index) {
             return Err(Condition::Opening);
         }
-        let own = || device.addresses.iter().filter(|(own, _)| is_unicast(*own));
-        Ok(LinkSpec {
+        Ok((self.link_of(device, device.forwards), self.link_of(device, kernel.forwards_ipv6)))
+    }
+
+    fn link_of<A: Family>(&self, device: &Device, forwards: bool) -> Option<LinkSpec<A>> {
+        fitness::carries::<A>(device).then(|| LinkSpec {
             name: device.name.clone(),
-            addresses: own().map(|(own, _)| *own).collect(),
-            ipv6: device.ipv6.clone(),
-            subnets: own().map(|(_, subnet)| *subnet).collect(),
+            addresses: device.own().map(|(own, _)| own).collect(),
+            ipv6: device.ipv6.iter().map(|(own, _)| *own).filter(|_| !A::IS_V6).collect(),
+            subnets: device
+                .own::<A>()
+                .filter(|(own, _)| !own.is_scoped())
+                .map(|(_, subnet)| subnet)
+                .collect(),
             mtu: device.mtu,
             mac: device.mac,
             is_point_to_point: device.mac.is_none(),
-            forwards: device.forwards,
-            settings: self.settings.clone(),
+            forwards,
+            settings: self.settings.only(),
         })
     }
 }
@@ -109,7 +117,8 @@ impl Interface {
 impl Interfaces {
     pub(super) fn follow_kernel(&mut self, wiring: &mut Wiring, snapshot: Snapshot) {
         if snapshot != self.kernel {
-            let devices_changed = snapshot.devices != self.kernel.devices;
+            let devices_changed = snapshot.devices != self.kernel.devices
+                || snapshot.forwards_ipv6 != self.kernel.forwards_ipv6;
             self.kernel = snapshot;
             if devices_changed {
                 return self.match_interfaces(wiring);
@@ -136,7 +145,7 @@ impl Interfaces {
             self.close_link(wiring, id);
             wiring.dataplane.remove_port(id);
             self.own.forget(id);
-            wiring.router.forget_counters(id);
+            wiring.forget_counters(id);
             if let Some(interface) = self.all.remove(&id) {
                 tracing::info!(interface = &*interface.name, "interface removed");
             }
@@ -167,7 +176,8 @@ impl Interfaces {
         self.set_routes(wiring);
         let all = self.all.iter();
         let devices = all.filter(|(_, one)| one.settings.kind == InterfaceType::Packet);
-        for (id, link) in devices.map(|(id, one)| (*id, one.link())).collect::<Vec<_>>() {
+        for (id, link) in devices.map(|(id, one)| (*id, one.link(&self.kernel))).collect::<Vec<_>>()
+        {
             self.set_link(wiring, id, link);
         }
         self.refresh_own_ports(wiring);
@@ -178,7 +188,7 @@ impl Interfaces {
     fn judge_devices(&mut self, wiring: &mut Wiring) {
         let Interfaces { all, kernel, .. } = self;
         let listed: Vec<_> = all.values().filter_map(|one| one.device.as_ref()).collect();
-        let mut refusals = fitness::refusals(&listed, &kernel.devices);
+        let mut refusals = fitness::refusals(&listed, &kernel.devices, wiring.config().ipv6);
         let mut ipip = Vec::new();
         for (id, one) in all {
             let device = one.device.as_ref();
@@ -196,8 +206,8 @@ impl Interfaces {
     fn wanted_interfaces(
         &self,
         wiring: &Wiring,
-    ) -> BTreeMap<String, (config::Interface, Option<Device>)> {
-        let config = wiring.router.config();
+    ) -> BTreeMap<String, (config::Interface<IpAddr>, Option<Device>)> {
+        let config = wiring.config();
         let named = config.interfaces.iter().filter_map(|interface| interface.name.as_name());
         let named = named.chain(config.border.as_ref().map(|border| border.upstream.as_str()));
         let devices = self.kernel.devices.iter().filter(|device| !device.is_loopback);
@@ -221,7 +231,7 @@ impl Interfaces {
             let outcome = wiring.dataplane.set_port(id, port.clone());
             interface.port = outcome.is_ok().then_some(port);
             let outcome = outcome.map_err(|error| Condition::Failed(error.to_string()));
-            let link = outcome.and_then(|()| interface.link());
+            let link = outcome.and_then(|()| interface.link(&self.kernel));
             self.set_link(wiring, id, link);
         }
         let needs_refresh = self.own.needs_refresh(wiring.now());
@@ -236,12 +246,11 @@ impl Interfaces {
 
     /// Says goodbye on a link while its port is still open.
     fn close_link(&mut self, wiring: &mut Wiring, id: IfId) {
-        wiring.router.set_link(wiring.now(), id, None);
+        wiring.set_link(id, (None, None));
         wiring.flush(|id| self.name(id));
     }
 
-    fn set_link(&mut self, wiring: &mut Wiring, id: IfId, link: Result<LinkSpec, Condition>) {
-        let now = wiring.now();
+    fn set_link(&mut self, wiring: &mut Wiring, id: IfId, link: Result<Links, Condition>) {
         let Some(interface) = self.all.get_mut(&id) else { return };
         let condition = link.as_ref().err().cloned().unwrap_or(Condition::Up);
         if condition != interface.condition {
@@ -260,36 +269,32 @@ impl Interfaces {
             }
             interface.condition = condition;
         }
-        wiring.router.set_link(now, id, link.ok());
+        wiring.set_link(id, link.unwrap_or_default());
     }
 
     fn set_addresses(&mut self, wiring: &mut Wiring) {
         let all = self.all.values();
         let taps: Vec<_> =
-            all.filter_map(|one| Some((&*one.name, one.settings.address?))).collect();
+            all.flat_map(|one| one.settings.address.iter().map(|own| (&*one.name, *own))).collect();
         // The kernel's side of a TAP device is another station on that wire.
         let is_ours = |device: &&Device| taps.iter().all(|(name, _)| *name != device.name);
         let mut devices: Vec<_> = self.kernel.devices.iter().filter(is_ours).collect();
         devices.sort_by_key(|device| !device.is_loopback);
-        let own =
-            |device: &&Device| device.addresses.iter().map(|(own, _)| *own).collect::<Vec<_>>();
+        let own = |device: &&Device| device.own::<IpAddr>().map(|(own, _)| own).collect::<Vec<_>>();
         let addresses = devices.iter().flat_map(own).chain(taps.iter().map(|(_, own)| own.addr()));
-        let addresses = addresses.filter(|own| is_unicast(*own)).collect();
+
         let loopbacks = devices.iter().filter(|device| device.is_loopback).flat_map(own);
-        let loopbacks = loopbacks.filter(|own| is_unicast(*own)).collect();
-        wiring.router.set_addresses(wiring.now(), addresses);
-        wiring.router.set_loopback_addresses(wiring.now(), loopbacks);
+
+        wiring.set_addresses(&Vec::from_iter(addresses), &Vec::from_iter(loopbacks));
     }
 
     fn set_routes(&mut self, wiring: &mut Wiring) {
         let all = self.all.iter();
         let ids: FxHashMap<u32, IfId> =
             all.filter_map(|(id, one)| Some((one.device.as_ref()?.index, *id))).collect();
-        let mut table = RouteTable::default();
-        for hop in &self.kernel.routes {
+        wiring.set_routes(self.kernel.routes.iter().map(|hop| {
             let interface = hop.device.and_then(|index| ids.get(&index).copied());
-            table.add(hop.prefix, Route { interface, gateway: hop.gateway });
-        }
-        wiring.router.set_routes(wiring.now(), table);
+            (hop.prefix, Route { interface, gateway: hop.gateway })
+        }));
     }
 }

@@ -2,21 +2,22 @@
 
 use std::collections::hash_map::Entry;
 use std::io::ErrorKind;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use ipnet::Ipv4Net;
 use rustc_hash::FxHashMap;
 
 use super::Interfaces;
 use crate::config::{self, InterfaceType};
-use crate::daemon::wiring::Wiring;
+use crate::daemon::wiring::{Links, Wiring};
 use crate::dataplane::{Tap, Traits, TunnelSpec};
 use crate::diagnose::Condition;
 use crate::protocol::LinkSpec;
 use crate::sys::io::{TapState, path_mtu};
-use crate::types::{IfId, Time};
+use crate::types::{Family, IfId, Net, Time};
+use crate::wire::ipv6;
 
 const ETHERNET_MTU: u32 = 1500;
 /// Every IP host takes this much, in fragments if need be.
@@ -26,7 +27,7 @@ const RETRY: Duration = Duration::from_secs(1);
 struct OpenTap {
     tap: Tap,
     /// The address of the port on it, once there is one.
-    address: Option<Ipv4Net>,
+    addresses: Vec<Net<IpAddr>>,
     /// As last seen: a device that has been moved away is out of sight.
     mtu: u32,
 }
@@ -71,10 +72,9 @@ impl Interfaces {
             own.map(|(id, one)| (*id, one.name.to_string(), one.settings.clone())).collect();
         self.own.retry_at = None;
         for (id, name, settings) in own {
-            let link = match (settings.address, tunnel_of(&settings)) {
-                (Some(address), _) => self.tap_link(wiring, id, name, settings, address),
-                (_, Some(tunnel)) => self.tunnel_link(wiring, id, name, settings, tunnel),
-                _ => Err(Condition::NoAddress),
+            let link = match tunnel_of(&settings) {
+                Some(tunnel) => self.tunnel_link(wiring, id, name, settings, tunnel),
+                None => self.tap_link(wiring, id, name, settings),
             };
             if let Err(Condition::Failed(_)) = link {
                 self.own.retry_at = Some(wiring.now() + RETRY);
@@ -88,16 +88,15 @@ impl Interfaces {
         wiring: &mut Wiring,
         id: IfId,
         name: String,
-        settings: config::Interface,
-        address: Ipv4Net,
-    ) -> Result<LinkSpec, Condition> {
+        settings: config::Interface<IpAddr>,
+    ) -> Result<Links, Condition> {
         let old = self.own.taps.remove(&id);
         let mut open = match old.filter(|open| open.tap.state() != TapState::Gone) {
             Some(open) => open,
             None => {
                 let changed = Arc::clone(&self.own.tap_changed);
                 let tap = Tap::open(&name, changed).map_err(failed)?;
-                OpenTap { tap, address: None, mtu: ETHERNET_MTU }
+                OpenTap { tap, addresses: Vec::new(), mtu: ETHERNET_MTU }
             }
         };
         let device = self.kernel.devices.iter().find(|device| device.name == name);
@@ -106,17 +105,32 @@ impl Interfaces {
         let is_up = open.tap.state() == TapState::Up && device.is_none_or(|device| device.is_up);
         let mtu = open.mtu;
         let traits = Traits { mtu, offloads: settings.coalesce };
-        if open.address == Some(address) {
+        if open.addresses == settings.address {
             wiring.dataplane.set_traits(id, traits);
         } else {
             self.close_link(wiring, id);
-            wiring.dataplane.set_tap(id, &name, &open.tap, address, traits).map_err(failed)?;
-            open.address = Some(address);
+            wiring
+                .dataplane
+                .set_tap(id, &name, &open.tap, &settings.address, traits)
+                .map_err(failed)?;
+            open.addresses.clone_from(&settings.address);
         }
         self.own.taps.insert(id, open);
-        let subnets = vec![address.trunc()];
-        let link = LinkSpec::new(name, address.addr(), subnets, mtu, settings);
-        if is_up { Ok(link) } else { Err(Condition::Down) }
+        let (v4, v6) = (settings.only::<Ipv4Addr>(), settings.only::<Ipv6Addr>());
+        let v4 = v4
+            .address
+            .first()
+            .copied()
+            .map(|own| LinkSpec::new(name.clone(), own.addr(), vec![own.trunc()], mtu, v4));
+        let (link_local, subnets) =
+            (Tap::identity(&settings.address).1, v6.address.iter().map(Net::trunc).collect());
+        let addresses = [link_local].into_iter().chain(v6.address.iter().map(Net::addr)).collect();
+        let v6 = LinkSpec { addresses, ..LinkSpec::new(name, link_local, subnets, mtu, v6) };
+        if is_up {
+            Ok((v4, Some(v6).filter(|_| mtu as usize >= ipv6::LEAST_MTU)))
+        } else {
+            Err(Condition::Down)
+        }
     }
 
     fn tunnel_link(
@@ -124,9 +138,9 @@ impl Interfaces {
         wiring: &mut Wiring,
         id: IfId,
         name: String,
-        settings: config::Interface,
+        settings: config::Interface<IpAddr>,
         tunnel: TunnelSpec,
-    ) -> Result<LinkSpec, Condition> {
+    ) -> Result<Links, Condition> {
         if self.own.tunnels.get(&id).is_some_and(|old| *old != tunnel) {
             self.close_link(wiring, id);
             self.own.forget(id);
@@ -146,12 +160,12 @@ impl Interfaces {
             entry.insert(tunnel);
         }
         // Control messages are sized by this, so that they seldom need fragments.
-        let mtu = below.min(ETHERNET_MTU).saturating_sub(tunnel.overhead()).max(LEAST_MTU);
-        Ok(LinkSpec::new(name, tunnel.local, Vec::new(), mtu, settings))
+        let mtu = below.min(ETHERNET_MTU).saturating_sub(tunnel.overhead());
+        Ok((tunnel_end(&name, &settings, mtu), tunnel_end(&name, &settings, mtu)))
     }
 }
 
-fn tunnel_of(settings: &config::Interface) -> Option<TunnelSpec> {
+fn tunnel_of(settings: &config::Interface<IpAddr>) -> Option<TunnelSpec> {
     let (local, remote) = settings.local.zip(settings.remote)?;
     Some(TunnelSpec {
         local,
@@ -159,4 +173,13 @@ fn tunnel_of(settings: &config::Interface) -> Option<TunnelSpec> {
         udp_port: settings.udp_port(),
         remote_port: settings.remote_port,
     })
+}
+
+fn tunnel_end<A: Family>(
+    name: &str,
+    settings: &config::Interface<IpAddr>,
+    mtu: u32,
+) -> Option<LinkSpec<A>> {
+    let mtu = mtu.max(A::either(LEAST_MTU, ipv6::LEAST_MTU as u32));
+    Some(LinkSpec::new(name.to_owned(), settings.ends()?[0], Vec::new(), mtu, settings.only()))
 }

@@ -19,8 +19,8 @@ pub struct Watcher(Arc<Mutex<Option<io::Result<Snapshot>>>>);
 
 impl Watcher {
     /// Also returns the state at the start.
-    pub fn start(wake: Wake) -> io::Result<(Self, Snapshot)> {
-        let mut monitor = Monitor::open()?;
+    pub fn start(wake: Wake, has_ipv6: bool) -> io::Result<(Self, Snapshot)> {
+        let mut monitor = Monitor::open(has_ipv6)?;
         let first = monitor.snapshot()?;
         let slot = Arc::new(Mutex::new(None));
         let watcher = Self(Arc::clone(&slot));

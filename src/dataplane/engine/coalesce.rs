@@ -8,7 +8,6 @@ use crate::dataplane::packet::{Packet, ip};
 /// The most datagrams that every kernel takes in one frame.
 pub const MOST_SEGMENTS: usize = 64;
 
-const HEADERS: usize = ip::HEADER + ip::UDP_HEADER;
 /// With its link-layer header, a frame stays below the 64 KiB that devices take.
 const MOST_BYTES: usize = 65_500;
 /// Flows are hashed to this many slots. A collision only ends a run early.
@@ -73,11 +72,13 @@ impl Coalescer {
     #[inline]
     fn place(&mut self, packets: &[Packet<'_>], index: usize) {
         let packet = &packets[index];
-        let (source, group) = (packet.header.source, packet.header.group.address());
-        let pair = u64::from(source.to_bits()) << 32 | u64::from(group.to_bits());
+        let udp = ip::fixed_length(packet.bytes);
+        let words = ip::addresses(packet.bytes).as_chunks().0.iter();
+        let pair =
+            words.fold(0, |pair: u64, word| pair.rotate_left(13) ^ u64::from_be_bytes(*word));
         let number = self.base + self.runs.len() as u64;
         if packet.is_plain_udp() {
-            let ports = u64::from(ip::address(packet.bytes, ip::HEADER).to_bits());
+            let ports = u64::from(ip::ports(&packet.bytes[udp..]));
             let flow = slot(pair.wrapping_add(ports.wrapping_mul(0x2545_f491_4f6c_dd1d)));
             let latest = self.latest[flow];
             if latest >= self.base && latest > self.barrier[slot(pair)] {
@@ -86,7 +87,7 @@ impl Coalescer {
                     self.next[run.last as usize] = index as u32;
                     run.last = index as u32;
                     run.count += 1;
-                    run.bytes += (packet.bytes.len() - HEADERS) as u32;
+                    run.bytes += (packet.bytes.len() - udp - ip::UDP_HEADER) as u32;
                     return;
                 }
             }
@@ -104,15 +105,13 @@ impl Coalescer {
 fn continues(run: &Run, packets: &[Packet<'_>], packet: &Packet<'_>) -> bool {
     let (first, last) = (&packets[run.first as usize], &packets[run.last as usize]);
     let (model, bytes) = (first.bytes, packet.bytes);
-    let same = |from: usize, to: usize| model[from..to] == bytes[from..to];
-    same(ip::SOURCE, ip::HEADER + ip::UDP_LENGTH)
-        && same(ip::FRAGMENT, ip::CHECKSUM)
-        && model[ip::TOS] == bytes[ip::TOS]
+    let headers = ip::fixed_length(bytes) + ip::UDP_HEADER;
+    ip::is_same_flow(model, bytes)
         && first.sender == packet.sender
         && last.bytes.len() == model.len()
         && bytes.len() <= model.len()
         && (run.count as usize) < MOST_SEGMENTS
-        && run.bytes as usize + bytes.len() - HEADERS <= MOST_BYTES
+        && run.bytes as usize + bytes.len() - headers <= MOST_BYTES
         // RFC 6864 §4.1: with DF set, the ID means nothing.
         && (packet.id() == last.id().wrapping_add(1) || !ip::may_fragment(bytes))
         // Checksums come last, so that traffic which never merges is never summed.

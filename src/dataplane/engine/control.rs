@@ -7,6 +7,7 @@ use super::ports::Ports;
 use super::tally::Tally;
 use crate::dataplane::packet::ip;
 use crate::sys::io::CbtSocket;
+use crate::types::Address;
 use crate::types::{Group, IfId};
 
 /// The memory that one interface's queue may take: some 35,000 joins or 2,500 full reports.
@@ -43,8 +44,8 @@ pub struct Outgoing {
 /// The port that a packet leaves by, unless that is left to the kernel, and who gets it there.
 fn way(ports: &Ports, outgoing: &Outgoing) -> Option<(Option<IfId>, NextHop)> {
     let Outgoing { interface, mac, packet } = outgoing;
-    let destination = ip::address(packet.get(..ip::HEADER)?, ip::DESTINATION);
-    let route = ports.route(destination);
+    let destination = ip::has_header(packet).then(|| ip::destination(packet))?;
+    let route = ports.route(destination).filter(|_| !destination.is_scoped());
     let route = route.filter(|route| interface.is_none_or(|id| id == route.interface));
     let next_hop = NextHop::Address(route.and_then(|route| route.via).unwrap_or(destination));
     let to = Group::new(destination).map(Group::mac).or(*mac).map_or(next_hop, NextHop::Mac);

@@ -1,6 +1,7 @@
 //! Collects a batch's copies by port, in the form that each port takes, and sends them together.
 
 use std::io::ErrorKind;
+use std::net::IpAddr;
 
 use smallvec::SmallVec;
 
@@ -11,15 +12,15 @@ use super::ports::{Port, Ports, send_all};
 use super::shared::Shared;
 use crate::dataplane::packet::{Amount, Frame, Packet, Segments, ip, recycle};
 use crate::forward::DropReason;
-use crate::types::{Core, IfId};
+use crate::types::IfId;
 
 /// Sending starts at this many bytes, while they are still in the CPU's cache.
 const FULL: usize = 48 << 10;
 
 /// What the outputs' MTUs did to a run.
 pub struct TooBig {
-    /// Whether any output refused any of it.
-    pub somewhere: bool,
+    /// The least MTU among the ports that refused some of it.
+    pub least_mtu: Option<usize>,
     /// What every output refused.
     pub everywhere: Amount,
 }
@@ -31,7 +32,7 @@ pub struct Copies {
     queues: Vec<Vec<u32>>,
     /// The interfaces whose queues may not be empty.
     waiting: Vec<IfId>,
-    encapsulated: Vec<(usize, Core)>,
+    encapsulated: Vec<(usize, IpAddr)>,
     /// Empty; kept for its allocation.
     views: Vec<Frame<'static>>,
 }
@@ -56,11 +57,13 @@ impl Copies {
         let whole = self.frames.add(first, rest);
         let frame = self.frames.get(whole.start);
         let longest = frame.longest();
-        let is_rigid = frame.offload.segments != Segments::One && !ip::may_fragment(frame.packet);
+        let is_rigid = frame.offload.segments != Segments::One
+            && !first.is_v6
+            && !ip::may_fragment(frame.packet);
         let rigid_length = if is_rigid { frame.packet.len() } else { 0 };
         let (mut finished, mut shortened) = (None, None);
         let mut fitted = SmallVec::<[(usize, (Span, Amount)); 2]>::new();
-        let (mut somewhere, mut everywhere) = (false, None);
+        let (mut least_mtu, mut everywhere) = (None, None);
         for (id, port) in ports {
             let traits = port.traits();
             let (frames, mtu) = (&mut self.frames, traits.mtu as usize);
@@ -92,11 +95,13 @@ impl Copies {
                 result
             };
             port.tally.unsent[DropReason::TooBig as usize].add(refused.packets);
-            somewhere |= refused.packets != 0;
+            if refused.packets != 0 {
+                least_mtu = Some(mtu.min(least_mtu.unwrap_or(mtu)));
+            }
             everywhere = Some(everywhere.map_or(refused, |least: Amount| least.min(refused)));
             self.queue(id, span);
         }
-        Some(TooBig { somewhere, everywhere: everywhere? })
+        Some(TooBig { least_mtu, everywhere: everywhere? })
     }
 
     #[inline]
@@ -116,7 +121,7 @@ impl Copies {
         &mut self,
         first: &Packet<'_>,
         rest: impl Iterator<Item = &'a Packet<'p>>,
-        core: Core,
+        core: IpAddr,
     ) {
         let whole = self.frames.add(first, rest);
         self.encapsulated.extend(self.frames.finish(whole).map(|index| (index, core)));

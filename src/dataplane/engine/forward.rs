@@ -1,5 +1,7 @@
 //! Forwards a batch: gather runs, decide, replicate, send, count.
 
+use std::net::{Ipv4Addr, Ipv6Addr};
+
 use parking_lot::Mutex;
 
 use super::coalesce::Coalescer;
@@ -7,12 +9,12 @@ use super::copies::Copies;
 use super::ports::Ports;
 use super::shared::Shared;
 use super::sightings::Spotter;
-use super::tally::{GroupCounts, GroupTally, Tally};
+use super::tally::{GroupCounts, GroupTallies, Tally};
 use crate::dataplane::packet::{Amount, Packet, Segments, identity, ip};
 use crate::forward::{
     Decision, DropReason, Header, Identity, LoopGuard, PreviousHop, Sighting, Table, decide,
 };
-use crate::types::{Channel, Time, TreeKey};
+use crate::types::{Channel, Dual, Family, PerFamily, Time, TreeKey};
 
 /// The flows that a shard's loop guard remembers.
 const GUARDED_FLOWS: usize = 4096;
@@ -27,15 +29,22 @@ struct Forwarder {
     guard: LoopGuard,
     spotter: Spotter,
     copies: Copies,
-    /// The batch's counts so far.
+    /// What the batch has added to its port's counters.
     forwarded: Amount,
-    groups: Vec<(TreeKey, GroupCounts)>,
+    groups: Dual<Counted>,
+}
+
+/// What a batch has added to its groups' counters.
+struct Counted;
+
+impl PerFamily for Counted {
+    type Of<A: Family> = Vec<(TreeKey<A>, GroupCounts)>;
 }
 
 /// What holds for a whole batch.
-struct Batch<'a> {
+struct Batch<'a, A: Family> {
     shared: &'a Shared,
-    table: &'a Table,
+    table: &'a Table<A>,
     ports: &'a Ports,
     from: &'a Tally,
     /// The MAC of the port that it arrived on.
@@ -43,7 +52,7 @@ struct Batch<'a> {
     now: Time,
 }
 
-impl Batch<'_> {
+impl<A: Family> Batch<'_, A> {
     #[inline]
     fn hop(&self, packet: &Packet<'_>) -> PreviousHop {
         let hop = PreviousHop::new(self.from.arrival, packet.sender);
@@ -53,12 +62,8 @@ impl Batch<'_> {
     fn notice(&self, reason: DropReason, packet: &Packet<'_>) {
         let mac =
             (reason == DropReason::OffTree).then(|| self.mac.map(|_| packet.sender)).flatten();
-        self.shared.notice(
-            self.from,
-            self.now,
-            reason,
-            (packet.header.source, packet.header.group, mac),
-        );
+        let Header { source, group, .. } = packet.header::<A>();
+        self.shared.notice(self.from, self.now, reason, (source.ip(), group.any(), mac));
     }
 
     #[inline]
@@ -77,7 +82,7 @@ impl Default for Pipeline {
             spotter: Spotter::default(),
             copies: Copies::default(),
             forwarded: Amount::default(),
-            groups: Vec::new(),
+            groups: Dual::default(),
         };
         Self { coalescer: Coalescer::default(), forwarder }
     }
@@ -90,9 +95,24 @@ impl Pipeline {
         shared: &Shared,
         from: &Tally,
         packets: &[Packet<'_>],
-        groups: &Mutex<GroupTally>,
+        groups: &Mutex<Dual<GroupTallies>>,
     ) {
-        let (table, ports) = (shared.table.load(), shared.ports.load());
+        for alike in packets.chunk_by(|one, next| one.is_v6 == next.is_v6) {
+            match alike[0].is_v6 {
+                true => self.forward_family::<Ipv6Addr>(shared, from, alike, groups),
+                false => self.forward_family::<Ipv4Addr>(shared, from, alike, groups),
+            }
+        }
+    }
+
+    fn forward_family<A: Family>(
+        &mut self,
+        shared: &Shared,
+        from: &Tally,
+        packets: &[Packet<'_>],
+        groups: &Mutex<Dual<GroupTallies>>,
+    ) {
+        let (table, ports) = (A::half(&shared.tables).load(), shared.ports.load());
         let mac = from.arrival.interface().and_then(|id| ports.get(id)?.writer.mac());
         let batch = Batch { shared, table: &table, ports: &ports, from, mac, now: shared.now() };
         let forwarder = &mut self.forwarder;
@@ -103,22 +123,23 @@ impl Pipeline {
             }
         }
         forwarder.copies.flush(shared, &ports);
-        groups.lock().add(&table, forwarder.groups.drain(..));
+        A::half_mut(&mut groups.lock()).add(&table, A::half_mut(&mut forwarder.groups).drain(..));
         from.forwarded.add(std::mem::take(&mut forwarder.forwarded));
     }
 }
 
 impl Forwarder {
     #[inline]
-    fn run<'a, 'p: 'a>(
+    fn run<'a, 'p: 'a, A: Family>(
         &mut self,
-        batch: &Batch<'_>,
+        batch: &Batch<'_, A>,
         mut run: impl Iterator<Item = &'a Packet<'p>> + Clone,
     ) {
         let Some(first) = run.clone().next() else { return };
-        let (header, hop) = (&first.header, batch.hop(first));
+        let (header, hop) = (&first.header(), batch.hop(first));
         let decision = decide(batch.table, batch.from.arrival, header);
         if let Some(sighting) = Sighting::of(batch.table, batch.from.arrival, header, &decision)
+            && let Some(sighting) = sighting.only()
             && self.spotter.offer(&batch.shared.sightings, batch.now, sighting)
         {
             (batch.shared.wake)();
@@ -136,7 +157,7 @@ impl Forwarder {
             let (stretch, mut count, mut amount) = (run.clone(), 0, Amount::default());
             for packet in run.by_ref() {
                 total += packet.amount();
-                if !self.admit(batch.now, hop, packet, start.id().wrapping_add(count)) {
+                if !self.admit(batch.now, hop, header, packet, ip::nth_id(start.bytes, count)) {
                     batch.drop(DropReason::Looped, first, packet.amount());
                     break;
                 }
@@ -144,7 +165,7 @@ impl Forwarder {
                 amount += packet.amount();
             }
             if count != 0 {
-                let rest = stretch.take(count.into()).skip(1);
+                let rest = stretch.take(count).skip(1);
                 forwarded += self.send(batch, decision.clone(), start, rest, amount);
             }
         }
@@ -153,14 +174,22 @@ impl Forwarder {
         let counts = GroupCounts { packets, bytes, dropped: total.packets - packets };
         let Header { source, group, .. } = *header;
         let channel = batch.table.is_ssm(group).then_some(Channel { source, group });
-        self.groups.push((channel.map_or(TreeKey::Group(group), TreeKey::Channel), counts));
+        A::half_mut(&mut self.groups)
+            .push((channel.map_or(TreeKey::Group(group), TreeKey::Channel), counts));
     }
 
     /// Asks the guard about a packet that would leave with `next_id`. A GSO frame passes whole if
     /// any of its datagrams is new.
     #[inline]
-    fn admit(&mut self, now: Time, hop: PreviousHop, packet: &Packet<'_>, next_id: u16) -> bool {
-        let mut admit = |identity| self.guard.admit_packet(now, hop, &packet.header, identity);
+    fn admit<A: Family>(
+        &mut self,
+        now: Time,
+        hop: PreviousHop,
+        header: &Header<A>,
+        packet: &Packet<'_>,
+        next_id: u16,
+    ) -> bool {
+        let mut admit = |identity| self.guard.admit_packet(now, hop, header, identity);
         if packet.offload.segments == Segments::One {
             let content = identity::content(packet.bytes);
             return admit(Identity { content, id: packet.id(), next_id });
@@ -171,34 +200,38 @@ impl Forwarder {
 
     /// Queues a run of this `amount`, and returns how much of it was given to any output.
     #[inline]
-    fn send<'a, 'p: 'a>(
+    fn send<'a, 'p: 'a, A: Family>(
         &mut self,
-        batch: &Batch<'_>,
-        decision: Decision<'_>,
+        batch: &Batch<'_, A>,
+        decision: Decision<'_, A>,
         first: &Packet<'_>,
         rest: impl Iterator<Item = &'a Packet<'p>>,
         amount: Amount,
     ) -> Amount {
-        let header = &first.header;
+        let header = &first.header::<A>();
         let (reason, lost) = match decision {
             Decision::Drop(reason) => (reason, amount),
             Decision::Encapsulate(core) => {
-                self.copies.encapsulate(first, rest, core);
+                self.copies.encapsulate(first, rest, core.0.ip());
                 return amount;
             }
             Decision::Replicate(outputs) => {
                 let ports = outputs.filter_map(|id| Some((id, batch.ports.get(id)?)));
                 // The pieces that we cut are what would come back.
                 let remember = |piece: &[u8]| {
-                    let (id, content) = (ip::word(piece, ip::ID), identity::content(piece));
+                    let (id, content) = (ip::nth_id(piece, 0), identity::content(piece));
                     let identity = Identity { content, id, next_id: id };
                     self.guard.admit_packet(batch.now, batch.hop(first), header, identity);
                 };
                 match self.copies.replicate(batch.shared, first, rest, ports, remember) {
                     None => (DropReason::InterfaceDown, amount),
                     Some(too_big) => {
-                        if too_big.somewhere {
+                        if let Some(mtu) = too_big.least_mtu {
                             batch.notice(DropReason::TooBig, first);
+                            if A::IS_V6 {
+                                let Shared { complaints, routed, .. } = batch.shared;
+                                complaints.send(batch.now, batch.ports, routed, first.bytes, mtu);
+                            }
                         }
                         (DropReason::TooBig, too_big.everywhere)
                     }

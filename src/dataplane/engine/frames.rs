@@ -10,6 +10,7 @@ use super::coalesce::MOST_SEGMENTS;
 use crate::dataplane::packet::{
     Amount, Checksum, Frame, Offload, Packet, Segments, ip, udp_partial,
 };
+use crate::wire::ipv6;
 
 /// RFC 791: every link carries this much, which is the longest header and 8 bytes.
 const LEAST_MTU: usize = 68;
@@ -56,7 +57,7 @@ impl Frames {
         if let Segments::Udp(size) = first.offload.segments {
             let (headers, payload) = first.bytes.split_at(split);
             for (index, part) in payload.chunks(usize::from(size) * MOST_SEGMENTS).enumerate() {
-                let id = first.id().wrapping_add((index * MOST_SEGMENTS) as u16);
+                let id = ip::nth_id(first.bytes, index * MOST_SEGMENTS);
                 self.add_merged(headers, id, size, [part].into_iter());
             }
         } else if rest.peek().is_some() {
@@ -67,7 +68,7 @@ impl Frames {
             let start = self.bytes.len();
             self.bytes.extend_from_slice(first.bytes);
             let packet = self.close(start, first.offload);
-            packet[ip::TTL] -= 1;
+            ip::age(packet);
             ip::seal(packet);
         }
         from..self.list.len()
@@ -89,8 +90,8 @@ impl Frames {
         let several = self.bytes.len() - start - headers.len() > size.into();
         let segments = if several { Segments::Udp(size) } else { Segments::One };
         let packet = self.close(start, Offload { checksum: udp_partial(headers), segments });
-        packet[ip::TTL] -= 1;
-        ip::set_word(packet, ip::ID, id);
+        ip::age(packet);
+        ip::set_id(packet, id);
         ip::seal_udp(packet);
     }
 
@@ -149,8 +150,8 @@ impl Frames {
                 self.bytes.extend_from_within(at..end);
                 let segments = if end - at > size { offload.segments } else { Segments::One };
                 let packet = self.close(start, Offload { segments, ..offload });
-                let id = ip::word(packet, ip::ID).wrapping_add(((at - payload) / size) as u16);
-                ip::set_word(packet, ip::ID, id);
+                let id = ip::nth_id(packet, (at - payload) / size);
+                ip::set_id(packet, id);
                 ip::seal_udp(packet);
             }
         }
@@ -165,7 +166,7 @@ impl Frames {
             self.bytes.extend_from_within(merged.start..payload);
             self.bytes.extend_from_within(at..merged.end.min(at + size));
             let packet = self.close(start, Offload::default());
-            ip::set_word(packet, ip::ID, ip::word(packet, ip::ID).wrapping_add(index as u16));
+            ip::set_id(packet, ip::nth_id(packet, index));
             ip::seal_udp(packet);
             ip::finish_checksum(packet, udp, ip::UDP_CHECKSUM);
         }
@@ -210,7 +211,7 @@ impl Frames {
 
 /// Whether DF is clear, and every piece would have an offset that fits its field.
 fn can_be_cut(packet: &[u8]) -> bool {
-    let offset = usize::from(ip::word(packet, ip::FRAGMENT) & ip::OFFSET) * 8;
+    let offset = ip::piece(packet).offset;
     ip::may_fragment(packet) && offset + packet.len() <= u16::MAX.into()
 }
 
@@ -249,5 +250,18 @@ pub fn send_fitted(
             span.try_for_each(|index| send(pieces.get(index).packet))
         }
         _ => Err(io::Error::from_raw_os_error(libc::EMSGSIZE)),
+    }
+}
+
+/// [`send_fitted`] for a packet that this router made. As their source it may cut IPv6 too.
+pub fn send_own(
+    packet: &[u8],
+    mtu: usize,
+    mut send: impl FnMut(&[u8]) -> io::Result<()>,
+) -> io::Result<()> {
+    let mtu = if ip::is_v6(packet) { mtu.max(ipv6::LEAST_MTU) } else { mtu };
+    match ip::is_v6(packet) && packet.len() > mtu && packet.len() <= u16::MAX.into() {
+        true => ipv6::fragments(packet, fastrand::u32(..), mtu).try_for_each(|piece| send(&piece)),
+        false => send_fitted(packet, mtu, send),
     }
 }

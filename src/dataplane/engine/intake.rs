@@ -3,22 +3,19 @@
 
 use std::borrow::Cow;
 use std::io;
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 use std::time::Instant;
 
 use super::control::ControlPacket;
-use super::frames::send_fitted;
+use super::frames::send_own;
 use super::shard::Shards;
-use super::shared::Shared;
+use super::shared::{Flow, Shared};
 use super::tally::Tally;
 use super::unicast;
 use crate::dataplane::packet::{Amount, Offload, Packet, Reassembly, Received, ip, recycle};
 use crate::forward::DropReason;
-use crate::types::{Core, Group, IfId, is_unicast};
-
-/// Stands in a notice for a group that could not be read.
-const NO_GROUP: Group = Group::new(Ipv4Addr::new(224, 0, 0, 0)).unwrap();
+use crate::types::{Core, Family, Group, IfId, is_unicast};
 
 /// One RX thread's entrance to the data plane.
 pub struct Intake {
@@ -51,14 +48,23 @@ impl Intake {
     /// Takes packets that arrived on the port. IGMP and CBT go to the control thread, multicast is
     /// forwarded, and other unicast is ignored.
     pub fn accept<'a>(&mut self, packets: impl Iterator<Item = Received<'a>>) {
+        self.accept_framed(packets.map(|received| (ip::is_v6(received.packet), received)));
+    }
+
+    /// [`accept`](Self::accept), where each packet's frame says whether it is IPv6.
+    pub fn accept_framed<'a>(&mut self, packets: impl Iterator<Item = (bool, Received<'a>)>) {
         let mut batch = recycle(std::mem::take(&mut self.batch));
         let mut any_control = false;
-        for received in packets {
-            match received.packet.get(..ip::HEADER) {
-                Some(header) if matches!(header[ip::PROTOCOL], ip::IGMP | ip::CBT) => {
+        for (is_v6, received) in packets {
+            match Some(received.packet).filter(|packet| ip::has_header(packet)) {
+                Some(packet) if ip::is_v6(packet) != is_v6 => {
+                    self.reject(&self.tally, DropReason::Malformed, packet);
+                }
+                Some(packet) if ip::is_control(packet) => {
                     any_control |= self.queue_control(&received);
                 }
-                Some(header) if !ip::address(header, ip::DESTINATION).is_multicast() => {}
+                Some(packet)
+                    if !ip::destination(packet).is_multicast() || ip::is_discovery(packet) => {}
                 _ => self.admit(&self.tally, &received, &mut batch),
             }
         }
@@ -71,26 +77,34 @@ impl Intake {
 
     /// Takes whole, reassembled IP-in-IP packets that are addressed to this router, each with the
     /// interface that it came by, if that is one of the router's.
-    pub fn decapsulate<'a>(&mut self, packets: impl Iterator<Item = (Option<IfId>, &'a [u8])>) {
+    pub fn decapsulate<'a, A: Family>(
+        &mut self,
+        packets: impl Iterator<Item = (Option<IfId>, &'a [u8])>,
+    ) {
         let mut batch = recycle(std::mem::take(&mut self.batch));
-        let (tally, table) = (&self.shared.tunnel, self.shared.table.load());
+        let (tally, table) = (&self.shared.tunnel, A::half(&self.shared.tables).load());
         for (port, packet) in packets {
             let outer = ip::validate(packet).filter(|outer| {
-                outer[ip::PROTOCOL] == ip::IPIP
+                ip::is_v6(outer) == A::IS_V6
+                    && ip::is_ipip(outer)
                     && !ip::is_fragment(outer)
-                    && is_unicast(ip::address(outer, ip::DESTINATION))
+                    && is_unicast(ip::destination(outer))
             });
             let Some(outer) = outer else {
                 self.reject(tally, DropReason::Malformed, packet);
                 continue;
             };
-            let source = ip::address(outer, ip::SOURCE);
-            let [a, b, c, d] = source.octets();
+            let [source, _] = ip::ends_of::<A>(outer);
+            let [a, b, c, d] = source.digest().to_be_bytes();
             let (packet, sender) = (&outer[ip::header_length(outer)..], Some([a, b, c, d, 0, 0]));
             let refusal = match table.accepts_encapsulation(source) {
-                true => {
-                    port.and_then(|id| table.refuses_encapsulated(id, ip::inner_destination(outer)))
+                // Or one family's `decapsulate_from` would be no bar to the other.
+                true if !packet.is_empty() && ip::is_v6(packet) != A::IS_V6 => {
+                    Some(DropReason::Malformed)
                 }
+                true => port.and_then(|id| {
+                    table.refuses_encapsulated(id, ip::inner_destination(outer).and_then(A::of))
+                }),
                 false => Some(DropReason::NotAllowed),
             };
             if let Some(reason) = refusal {
@@ -108,11 +122,16 @@ impl Intake {
     }
 
     /// Takes IP-in-IP that the kernel has delivered, each with the index of its device.
-    pub fn take_delivered<'a>(&mut self, packets: impl Iterator<Item = (Option<u32>, &'a [u8])>) {
-        let (ports, table) = (self.shared.ports.load_full(), self.shared.table.load_full());
-        self.decapsulate(packets.filter_map(|(device, outer)| {
-            let ends = |header| [ip::SOURCE, ip::DESTINATION].map(|at| ip::address(header, at));
-            match outer.get(..ip::HEADER).map(ends).and_then(|[from, to]| ports.claimant(from, to))
+    pub fn take_delivered<'a, A: Family>(
+        &mut self,
+        packets: impl Iterator<Item = (Option<u32>, &'a [u8])>,
+    ) {
+        let (ports, table) =
+            (self.shared.ports.load_full(), A::half(&self.shared.tables).load_full());
+        self.decapsulate::<A>(packets.filter_map(|(device, outer)| {
+            match ip::has_header(outer)
+                .then(|| ip::ends(outer))
+                .and_then(|[from, to]| ports.claimant(from, to))
             {
                 None => Some((device.and_then(|index| ports.devices.get(&index).copied()), outer)),
                 Some(tunnel) => {
@@ -124,18 +143,24 @@ impl Intake {
 
     /// Takes IP-in-IP that the kernel never sees or cannot route. What is for this router is
     /// decapsulated, and the rest passed on.
-    pub fn take_ipip<'a>(&mut self, packets: impl Iterator<Item = &'a [u8]>) {
-        let (mut ours, table, port) = (Vec::new(), self.shared.table.load_full(), self.interface());
+    pub fn take_ipip<'a>(&mut self, packets: impl Iterator<Item = &'a [u8]> + Clone) {
+        self.take_ipip_of::<Ipv4Addr>(packets.clone().filter(|packet| !ip::is_v6(packet)));
+        self.take_ipip_of::<Ipv6Addr>(packets.filter(|packet| ip::is_v6(packet)));
+    }
+
+    fn take_ipip_of<'a, A: Family>(&mut self, packets: impl Iterator<Item = &'a [u8]>) {
+        let (mut ours, table, port) =
+            (Vec::new(), A::half(&self.shared.tables).load_full(), self.interface());
         for packet in packets {
             let Some(packet) = ip::validate(packet) else {
                 unicast::discard(&self.shared, DropReason::Malformed, packet);
                 continue;
             };
-            let core = ip::address(packet, ip::DESTINATION);
+            let [_, core] = ip::ends_of::<A>(packet);
             let is_ours = table.is_local(core);
             let mut crossed =
-                port.into_iter().chain(if is_ours { None } else { self.way_to(core) });
-            let group = ip::inner_destination(packet);
+                port.into_iter().chain(if is_ours { None } else { self.way_to(core.ip()) });
+            let group = ip::inner_destination(packet).and_then(A::of);
             if let Some(reason) = crossed.find_map(|id| table.refuses_encapsulated(id, group)) {
                 unicast::discard(&self.shared, reason, packet);
             } else if is_ours {
@@ -145,18 +170,18 @@ impl Intake {
             }
         }
         if !ours.is_empty() {
-            self.decapsulate(ours.iter().map(|packet| (port, &**packet)));
+            self.decapsulate::<A>(ours.iter().map(|packet| (port, &**packet)));
         }
     }
 
     /// The port that the data plane's own routes lead over, if any leads there.
-    pub fn way_to(&self, destination: Ipv4Addr) -> Option<IfId> {
+    pub fn way_to(&self, destination: IpAddr) -> Option<IfId> {
         self.shared.ports.load().route(destination).map(|route| route.interface)
     }
 
     /// Whether another router is a core with this address, and a route leads there.
-    pub fn is_distant_core(&self, address: Ipv4Addr) -> bool {
-        let table = self.shared.table.load();
+    pub fn is_distant_core<A: Family>(&self, address: A) -> bool {
+        let table = A::half(&self.shared.tables).load();
         !table.is_local(address) && table.exits().contains_key(&Core(address))
     }
 
@@ -165,7 +190,7 @@ impl Intake {
         if !ip::is_fragment(packet) {
             return Some(packet.into());
         }
-        let limit = self.shared.table.load().reassembly_limit();
+        let limit = Ipv4Addr::half(&self.shared.tables).load().reassembly_limit();
         let whole = self.reassembly.add(Instant::now(), packet, limit);
         let losses = self.reassembly.take_losses();
         self.lose(DropReason::Incomplete, losses);
@@ -177,7 +202,7 @@ impl Intake {
         if let Some(port) =
             self.interface().and_then(|id| Some(self.shared.ports.load().get(id)?.traits()))
         {
-            let _ = send_fitted(packet, port.mtu as usize, send);
+            let _ = send_own(packet, port.mtu as usize, send);
         }
     }
 
@@ -195,8 +220,8 @@ impl Intake {
     pub fn lose(&self, reason: DropReason, packets: u64) {
         if packets != 0 {
             self.tally.dropped[reason as usize].add(Amount { packets, bytes: 0 });
-            let unknown = (Ipv4Addr::UNSPECIFIED, NO_GROUP, None);
-            self.shared.notice(&self.tally, self.shared.now(), reason, unknown);
+
+            self.shared.notice(&self.tally, self.shared.now(), reason, unknown_flow());
         }
     }
 
@@ -229,13 +254,19 @@ impl Intake {
     #[cold]
     fn reject(&self, tally: &Tally, reason: DropReason, packet: &[u8]) {
         tally.dropped[reason as usize].add(Amount { packets: 1, bytes: packet.len() as u64 });
-        let header = packet.get(..ip::HEADER).unwrap_or(&[0; ip::HEADER]);
-        let group = Group::new(ip::address(header, ip::DESTINATION)).unwrap_or(NO_GROUP);
-        self.shared.notice(
-            tally,
-            self.shared.now(),
-            reason,
-            (ip::address(header, ip::SOURCE), group, None),
-        );
+        let flow = match ip::has_header(packet).then(|| ip::ends(packet)) {
+            Some([source, to]) => {
+                let none =
+                    if to.is_ipv6() { Group::<Ipv6Addr>::FIRST.any() } else { unknown_flow().1 };
+                (source, Group::new(to).unwrap_or(none), None)
+            }
+            None => unknown_flow(),
+        };
+        self.shared.notice(tally, self.shared.now(), reason, flow);
     }
+}
+
+/// Stands for a packet that could not be read.
+fn unknown_flow() -> Flow {
+    (Ipv4Addr::UNSPECIFIED.into(), <Group>::FIRST.any(), None)
 }

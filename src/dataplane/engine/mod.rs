@@ -19,10 +19,12 @@ mod shard;
 mod shared;
 mod sightings;
 mod tally;
+mod too_big;
 mod unicast;
 mod worker;
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{io, thread};
@@ -32,7 +34,7 @@ pub use control::{ControlPacket, Outgoing};
 use crossbeam::sync::Parker;
 pub use frames::Frames;
 pub use intake::Intake;
-pub use output::{NextHop, Progress, Route, Traits, Writer};
+pub use output::{NextHop, PortRoute, Progress, Traits, Writer};
 pub use ports::IpipDevice;
 pub use shared::Wake;
 pub use tally::{CounterRow, GroupCounts};
@@ -44,7 +46,7 @@ use self::shared::Shared;
 use self::tally::Tally;
 use crate::forward::{Arrival, Notice, Sighting, Table};
 use crate::sys::io::{CbtSocket, IpipSocket};
-use crate::types::{IfId, TreeKey};
+use crate::types::{Family, IfId, TreeKey};
 
 /// The running engine. Dropping it stops its threads.
 pub struct Engine {
@@ -68,7 +70,8 @@ impl Engine {
         let parkers: Vec<_> = (0..shards).map(|_| Parker::new()).collect();
         let lookout = Parker::new();
         let shared = Arc::new(Shared {
-            table: Default::default(),
+            tables: Default::default(),
+            complaints: Default::default(),
             ports: Default::default(),
             ipip,
             routed,
@@ -183,7 +186,7 @@ impl Engine {
     }
 
     /// Replaces the routes over attached ports. They win over the kernel's.
-    pub fn set_routes(&mut self, mut routes: Vec<Route>) {
+    pub fn set_routes(&mut self, mut routes: Vec<PortRoute>) {
         routes.sort_by_key(|route| std::cmp::Reverse(route.prefix.prefix_len()));
         self.edit_ports(|ports| ports.routes = routes);
     }
@@ -200,8 +203,8 @@ impl Engine {
     }
 
     /// Makes the shards forward by `table`, from their next batch on.
-    pub fn publish(&mut self, table: &Table) {
-        self.shared.table.store(Arc::new(table.clone()));
+    pub fn publish<A: Family>(&mut self, table: &Table<A>) {
+        A::half(&self.shared.tables).store(Arc::new(table.clone()));
     }
 
     /// The next IGMP or CBT packet. Interfaces take turns.
@@ -210,12 +213,12 @@ impl Engine {
     }
 
     /// The next sample of a drop. The first of each reason on each interface is always given.
-    pub fn poll_notice(&mut self) -> Option<Notice> {
+    pub fn poll_notice(&mut self) -> Option<Notice<IpAddr>> {
         self.shared.notices.pop()
     }
 
     /// The next sample of a flow that depends on IP-in-IP.
-    pub fn poll_sighting(&mut self) -> Option<Sighting> {
+    pub fn poll_sighting(&mut self) -> Option<Sighting<IpAddr>> {
         self.shared.sightings.pop()
     }
 
@@ -231,8 +234,9 @@ impl Engine {
     }
 
     /// The traffic of a group or channel in the published table. A wildcard's is not counted.
-    pub fn tree_counters(&self, tree: TreeKey) -> GroupCounts {
-        let group = tree.group().filter(|_| self.shared.table.load().tree(tree).is_some());
+    pub fn tree_counters<A: Family>(&self, tree: TreeKey<A>) -> GroupCounts {
+        let group =
+            tree.group().filter(|_| A::half(&self.shared.tables).load().tree(tree).is_some());
         group.map(|group| self.shards.counts(group, tree)).unwrap_or_default()
     }
 

@@ -1,6 +1,7 @@
 //! Samples of dropped packets, for the control thread to log, explain and act on.
 
 use std::hash::BuildHasher;
+use std::net::IpAddr;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -24,12 +25,12 @@ pub struct Sampler([[AtomicU64; LANES]; REASONS]);
 
 /// The samples that wait for the control thread.
 #[derive(Default)]
-pub struct Notices(SegQueue<Notice>);
+pub struct Notices(SegQueue<Notice<IpAddr>>);
 
 impl Notices {
     /// Queues `notice` if it is due, and returns whether it was.
     #[inline]
-    pub fn offer(&self, sampler: &Sampler, now: Time, notice: Notice) -> bool {
+    pub fn offer(&self, sampler: &Sampler, now: Time, notice: Notice<IpAddr>) -> bool {
         // The hash alone is nearly linear, and would keep two flows in one lane for ever.
         let key = FxBuildHasher.hash_one((now.as_micros() >> 20, notice.source, notice.group));
         let lane = fastrand::Rng::with_seed(key).usize(..LANES);
@@ -44,7 +45,7 @@ impl Notices {
         wanted
     }
 
-    pub fn pop(&self) -> Option<Notice> {
+    pub fn pop(&self) -> Option<Notice<IpAddr>> {
         self.0.pop()
     }
 }

@@ -2,12 +2,10 @@
 //! port's own business.
 
 use std::io;
-use std::net::Ipv4Addr;
-
-use ipnet::Ipv4Net;
+use std::net::IpAddr;
 
 use crate::dataplane::packet::Frame;
-use crate::types::IfId;
+use crate::types::{IfId, Net};
 
 /// Who on the link gets a packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -15,7 +13,7 @@ pub enum NextHop {
     /// This station or group. A link without MACs ignores the value.
     Mac([u8; 6]),
     /// The neighbour with this address, which the link has to resolve.
-    Address(Ipv4Addr),
+    Address(IpAddr),
 }
 
 /// What the shards must know of a port.
@@ -70,20 +68,20 @@ pub trait Writer: Send + Sync {
 
     /// Whether IP-in-IP between these outer addresses is this port's own traffic, which its reader
     /// takes in. The router then does not decapsulate it a second time.
-    fn claims(&self, _source: Ipv4Addr, _destination: Ipv4Addr) -> bool {
+    fn claims(&self, _source: IpAddr, _destination: IpAddr) -> bool {
         false
     }
 }
 
 /// A unicast route that the kernel does not know, because it leads over an attached port.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Route {
+pub struct PortRoute {
     /// The destinations.
-    pub prefix: Ipv4Net,
+    pub prefix: Net<IpAddr>,
     /// The port.
     pub interface: IfId,
     /// The next hop, unless the destination is on the link.
-    pub via: Option<Ipv4Addr>,
+    pub via: Option<IpAddr>,
     /// The source address for IP-in-IP.
-    pub source: Ipv4Addr,
+    pub source: IpAddr,
 }

@@ -1,13 +1,13 @@
 //! The ports as the shards see them.
 
-use std::net::Ipv4Addr;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use crossbeam::sync::Unparker;
 use rustc_hash::FxHashMap;
 
-use super::output::{Progress, Route, Traits, Writer};
+use super::output::{PortRoute, Progress, Traits, Writer};
 use super::tally::Tally;
 use crate::dataplane::packet::{Amount, Frame};
 use crate::forward::DropReason;
@@ -38,9 +38,9 @@ pub struct IpipDevice {
     /// The port.
     pub id: IfId,
     /// Its near end, or 0.0.0.0 for any of this machine's addresses.
-    pub local: Ipv4Addr,
+    pub local: IpAddr,
     /// Its far end.
-    pub remote: Ipv4Addr,
+    pub remote: IpAddr,
 }
 
 /// An interface's way out.
@@ -90,7 +90,7 @@ pub struct Ports {
     /// Those of them that are the kernel's IP-in-IP tunnels.
     pub ipip: Vec<IpipDevice>,
     /// Longest prefix first.
-    pub routes: Vec<Route>,
+    pub routes: Vec<PortRoute>,
 }
 
 impl Ports {
@@ -101,14 +101,14 @@ impl Ports {
 
     /// The route to `destination`, unless that is left to the kernel.
     #[inline]
-    pub fn route(&self, destination: Ipv4Addr) -> Option<&Route> {
+    pub fn route(&self, destination: IpAddr) -> Option<&PortRoute> {
         self.routes.iter().find(|route| route.prefix.contains(&destination))
     }
 
     /// The port that gets IP-in-IP between these addresses too, as a tunnel between them.
-    pub fn claimant(&self, from: Ipv4Addr, to: Ipv4Addr) -> Option<IfId> {
+    pub fn claimant(&self, from: IpAddr, to: IpAddr) -> Option<IfId> {
         let claims = |id: &IfId| self.get(*id).is_some_and(|port| port.writer.claims(from, to));
-        let ends_here = |local: Ipv4Addr| local == to || local.is_unspecified();
+        let ends_here = |local: IpAddr| local == to || local.is_unspecified();
         let device =
             self.ipip.iter().find(|device| device.remote == from && ends_here(device.local));
         device.map(|device| device.id).or_else(|| self.attached.iter().copied().find(claims))

@@ -15,10 +15,10 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::forward::Pipeline;
 use super::shared::Shared;
-use super::tally::{GroupCounts, GroupTally, Tally};
-use crate::dataplane::packet::{Packet, recycle};
+use super::tally::{GroupCounts, GroupTallies, Tally};
+use crate::dataplane::packet::{Packet, ip, recycle};
 use crate::sys::io::Stop;
-use crate::types::{Group, TreeKey};
+use crate::types::{Address, Dual, Family, Group, TreeKey};
 
 /// The batches that can wait for one shard.
 const PARCELS: usize = 16;
@@ -41,7 +41,7 @@ struct Shard {
     queue: ArrayQueue<(Arc<Tally>, Parcel)>,
     spare: ArrayQueue<Parcel>,
     unparker: Unparker,
-    groups: Mutex<GroupTally>,
+    groups: Mutex<Dual<GroupTallies>>,
 }
 
 impl Shard {
@@ -123,8 +123,8 @@ impl Shards {
 
     /// The index of the shard that serves `group`.
     #[inline]
-    fn index(&self, group: Group) -> usize {
-        let hash = group.address().to_bits().wrapping_mul(0x9e37_79b1);
+    fn index(&self, group: impl Address) -> usize {
+        let hash = group.digest().wrapping_mul(0x9e37_79b1);
         ((u64::from(hash) * self.0.len() as u64) >> 32) as usize
     }
 
@@ -142,7 +142,9 @@ impl Shards {
         let mut share = recycle(std::mem::take(spare));
         for (index, shard) in self.0.iter().enumerate() {
             share.clear();
-            share.extend(batch.iter().filter(|packet| self.index(packet.header.group) == index));
+            share.extend(
+                batch.iter().filter(|packet| self.index(ip::destination(packet.bytes)) == index),
+            );
             shard.submit(shared, tally, &share, batch.len() >= BACKLOG);
         }
         *spare = recycle(share);
@@ -156,7 +158,7 @@ impl Shards {
         self.0.iter().for_each(|shard| shard.unparker.unpark());
     }
 
-    pub fn counts(&self, group: Group, tree: TreeKey) -> GroupCounts {
-        self.0[self.index(group)].groups.lock().get(tree)
+    pub fn counts<A: Family>(&self, group: Group<A>, tree: TreeKey<A>) -> GroupCounts {
+        A::half(&self.0[self.index(group.address())].groups.lock()).get(tree)
     }
 }

@@ -1,6 +1,6 @@
 //! What all threads of the data plane share.
 
-use std::net::Ipv4Addr;
+use std::net::IpAddr;
 use std::sync::atomic::AtomicU16;
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
@@ -14,18 +14,26 @@ use super::notices::Notices;
 use super::ports::Ports;
 use super::sightings::Sightings;
 use super::tally::Tally;
+use super::too_big::Complaints;
 use crate::forward::{DropReason, Notice, Table};
 use crate::sys::io::{CbtSocket, IpipSocket};
-use crate::types::{Group, Time};
+use crate::types::{Dual, Family, Group, PerFamily, Time};
 
 /// Tells the control thread that there is something to poll.
 pub type Wake = Arc<dyn Fn() + Send + Sync>;
 
 /// A packet's source and group, and its frame's source MAC.
-pub type Flow = (Ipv4Addr, Group, Option<[u8; 6]>);
+pub type Flow = (IpAddr, Group<IpAddr>, Option<[u8; 6]>);
+
+/// Each family has its forwarding table.
+pub struct Tables;
+
+impl PerFamily for Tables {
+    type Of<A: Family> = ArcSwap<Table<A>>;
+}
 
 pub struct Shared {
-    pub table: ArcSwap<Table>,
+    pub tables: Dual<Tables>,
     pub ports: ArcSwap<Ports>,
     pub ipip: Arc<IpipSocket>,
     pub routed: Arc<CbtSocket>,
@@ -35,6 +43,7 @@ pub struct Shared {
     pub outer_id: AtomicU16,
     pub inbox: Mutex<Inbox>,
     pub notices: Notices,
+    pub complaints: Complaints,
     pub lookout: Unparker,
     pub sightings: Sightings,
     pub failure: OnceLock<String>,

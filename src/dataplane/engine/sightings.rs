@@ -1,5 +1,6 @@
 //! Tells the control thread of each flow that depends on IP-in-IP, a few times a second.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
 use crossbeam::queue::ArrayQueue;
@@ -14,7 +15,7 @@ const PERIOD: Duration = Duration::from_millis(250);
 const MOST: usize = 2048;
 
 /// The sightings that wait for the control thread.
-pub struct Sightings(ArrayQueue<Sighting>);
+pub struct Sightings(ArrayQueue<Sighting<IpAddr>>);
 
 impl Default for Sightings {
     fn default() -> Self {
@@ -23,7 +24,7 @@ impl Default for Sightings {
 }
 
 impl Sightings {
-    pub fn pop(&self) -> Option<Sighting> {
+    pub fn pop(&self) -> Option<Sighting<IpAddr>> {
         self.0.pop()
     }
 }
@@ -31,13 +32,13 @@ impl Sightings {
 /// The flows that one shard has told of in this period.
 #[derive(Default)]
 pub struct Spotter {
-    told: FxHashSet<Sighting>,
+    told: FxHashSet<Sighting<IpAddr>>,
     until: Time,
 }
 
 impl Spotter {
     /// Queues `sighting` if it is due, and returns whether it was.
-    pub fn offer(&mut self, queue: &Sightings, now: Time, sighting: Sighting) -> bool {
+    pub fn offer(&mut self, queue: &Sightings, now: Time, sighting: Sighting<IpAddr>) -> bool {
         if self.until <= now {
             self.told.clear();
             self.until = now + PERIOD;

@@ -2,12 +2,13 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use derive_where::derive_where;
 use rustc_hash::FxHashMap;
 
 use super::notices::{REASONS, Sampler};
 use crate::dataplane::packet::Amount;
 use crate::forward::{Arrival, DropReason, Table};
-use crate::types::{IfId, TreeKey};
+use crate::types::{Family, IfId, PerFamily, TreeKey};
 
 /// One counter.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -139,19 +140,23 @@ impl Tally {
 }
 
 /// A shard's counts for those of its groups and channels that have had traffic.
-#[derive(Default)]
-pub struct GroupTally {
-    counts: FxHashMap<TreeKey, GroupCounts>,
+#[derive_where(Default)]
+pub struct GroupTally<A: Family> {
+    counts: FxHashMap<TreeKey<A>, GroupCounts>,
     /// The size at which groups that have left the table are next swept out.
     sweep_at: usize,
 }
 
-impl GroupTally {
-    pub fn get(&self, tree: TreeKey) -> GroupCounts {
+impl<A: Family> GroupTally<A> {
+    pub fn get(&self, tree: TreeKey<A>) -> GroupCounts {
         self.counts.get(&tree).copied().unwrap_or_default()
     }
 
-    pub fn add(&mut self, table: &Table, batch: impl Iterator<Item = (TreeKey, GroupCounts)>) {
+    pub fn add(
+        &mut self,
+        table: &Table<A>,
+        batch: impl Iterator<Item = (TreeKey<A>, GroupCounts)>,
+    ) {
         for (tree, more) in batch {
             let counts = match self.counts.get_mut(&tree) {
                 Some(counts) => counts,
@@ -167,4 +172,11 @@ impl GroupTally {
             self.sweep_at = self.counts.len() * 2 + 64;
         }
     }
+}
+
+/// Each family has its own.
+pub struct GroupTallies;
+
+impl PerFamily for GroupTallies {
+    type Of<A: Family> = GroupTally<A>;
 }

@@ -9,30 +9,30 @@ use super::ports::send_all;
 use super::shared::Shared;
 use crate::dataplane::packet::{Amount, Frame, Offload, ip};
 use crate::forward::{Arrival, Decision, DropReason, Header, Table, decide};
-use crate::types::{Core, Group, IfId, is_unicast};
+use crate::types::{Core, Family, Group, IfId, is_routable};
 
 /// The kernel does not fragment a packet whose header we supply, so these sizes are tried in turn.
 const LIKELY_MTUS: [usize; 4] = [u16::MAX as usize, 1500, 1280, 576];
 
 /// Routes a valid packet one hop further.
 pub fn pass_on(shared: &Shared, packet: &[u8]) {
-    let core = ip::address(packet, ip::DESTINATION);
-    let is_first = ip::word(packet, ip::FRAGMENT) & ip::OFFSET == 0;
+    let core = ip::destination(packet);
+    let is_first = ip::piece(packet).offset == 0;
     let holds_multicast = ip::inner_destination(packet).is_some_and(|inner| inner.is_multicast());
-    if !is_unicast(core) || !is_unicast(ip::address(packet, ip::SOURCE)) {
+    if !is_routable(core) || !is_routable(ip::source(packet)) {
         return discard(shared, DropReason::Malformed, packet);
     }
     if is_first && !holds_multicast {
         return discard(shared, DropReason::NotMulticast, packet);
     }
-    if packet[ip::TTL] <= 1 {
+    if ip::ttl(packet) <= 1 {
         return discard(shared, DropReason::Looped, packet);
     }
     let mut packet = packet.to_vec();
-    packet[ip::TTL] -= 1;
-    if ip::word(&packet, ip::ID) == 0 {
+    ip::age(&mut packet);
+    if ip::nth_id(&packet, 0) == 0 {
         // The kernel would replace this ID, with another in each fragment.
-        ip::set_word(&mut packet, ip::ID, 0x8000);
+        ip::set_id(&mut packet, 0x8000);
     }
     ip::seal(&mut packet);
     let (tally, offload) = (&shared.tunnel, Offload::default());
@@ -41,7 +41,7 @@ pub fn pass_on(shared: &Shared, packet: &[u8]) {
 }
 
 fn send(shared: &Shared, packet: &[u8]) -> io::Result<()> {
-    let (ports, core) = (shared.ports.load(), ip::address(packet, ip::DESTINATION));
+    let (ports, core) = (shared.ports.load(), ip::destination(packet));
     if let Some(route) = ports.route(core) {
         let port = ports.get(route.interface).ok_or(io::ErrorKind::NetworkUnreachable)?;
         let (to, mtu) = (NextHop::Address(route.via.unwrap_or(core)), port.traits().mtu);
@@ -61,13 +61,14 @@ pub fn discard(shared: &Shared, reason: DropReason, packet: &[u8]) {
 
 /// Whether a packet that looks like a tunnel's is a non-member's data after all. They are alike if
 /// the core's address is the tunnel's end. The port drops it, since the tunnel is not on the tree.
-pub fn is_for_the_core(table: &Table, tunnel: IfId, outer: &[u8]) -> bool {
+pub fn is_for_the_core<A: Family>(table: &Table<A>, tunnel: IfId, outer: &[u8]) -> bool {
     let Some(inner) = outer.get(ip::header_length(outer)..).and_then(ip::validate) else {
         return false;
     };
-    let Some(group) = Group::new(ip::address(inner, ip::DESTINATION)) else { return false };
-    let header = Header { source: ip::address(inner, ip::SOURCE), group, ttl: inner[ip::TTL] };
+    let [source, group] = ip::ends(inner).map(A::of);
+    let Some((source, group)) = source.zip(group.and_then(Group::new)) else { return false };
+    let header = Header { source, group, ttl: ip::ttl(inner) };
     matches!(decide(table, Arrival::Native(tunnel), &header), Decision::Drop(DropReason::OffTree))
-        && table.core_of(group) == Some(Core(ip::address(outer, ip::DESTINATION)))
+        && table.core_of(group) == Some(Core(ip::ends_of(outer)[1]))
         && matches!(decide(table, Arrival::Encapsulated, &header), Decision::Replicate(_))
 }

@@ -28,7 +28,7 @@ impl Frame<'_> {
     /// The Ethernet address of the packet's group.
     #[inline]
     pub fn group_mac(&self) -> [u8; 6] {
-        Group::new(ip::address(self.packet, ip::DESTINATION)).map_or([0xff; 6], Group::mac)
+        Group::new(ip::destination(self.packet)).map_or([0xff; 6], Group::mac)
     }
 
     /// The length of the longest packet that this frame stands for.

@@ -42,12 +42,17 @@ fn hash(seed: u64, bytes: &[u8]) -> u64 {
 #[inline]
 fn parts(packet: &[u8]) -> (u64, &[u8]) {
     let payload = &packet[ip::header_length(packet)..];
-    let seed = u64::from(packet[ip::PROTOCOL]) << 48 | u64::from(ip::word(packet, ip::FRAGMENT));
-    let is_udp = packet[ip::PROTOCOL] == ip::UDP && !ip::is_fragment(packet);
-    match payload.split_at_checked(ip::UDP_HEADER) {
-        Some((udp, data)) if is_udp => {
-            (seed | u64::from(ip::address(udp, 0).to_bits()) << 16, data)
+    let place = match ip::is_v6(packet) {
+        true => {
+            let piece = ip::piece(packet);
+            u64::from(piece.id) << 16 | piece.offset as u64
         }
+        false => ip::word(packet, ip::FRAGMENT).into(),
+    };
+    let seed = u64::from(ip::protocol(packet)) << 48 | place;
+    let is_udp = ip::protocol(packet) == ip::UDP && !ip::is_fragment(packet);
+    match payload.split_at_checked(ip::UDP_HEADER) {
+        Some((udp, data)) if is_udp => (seed | u64::from(ip::ports(udp)) << 16, data),
         _ => (seed, payload),
     }
 }
@@ -61,13 +66,13 @@ pub fn content(packet: &[u8]) -> u64 {
 
 /// The IP ID and content of each datagram that `packet` stands for.
 pub fn datagrams(packet: &Packet<'_>) -> impl Iterator<Item = (u16, u64)> {
-    let ((seed, payload), id) = (parts(packet.bytes), packet.id());
+    let ((seed, payload), bytes) = (parts(packet.bytes), packet.bytes);
     let size = match packet.offload.segments {
         Segments::Udp(size) => size.into(),
         _ => usize::MAX,
     };
     let numbered = payload.chunks(size).enumerate();
-    numbered.map(move |(index, one)| (id.wrapping_add(index as u16), hash(seed, one)))
+    numbered.map(move |(index, one)| (ip::nth_id(bytes, index), hash(seed, one)))
 }
 
 #[cfg(test)]

@@ -1,22 +1,23 @@
 //! The fields of IPv4 and UDP headers. Callers have checked the lengths.
 
-use std::net::Ipv4Addr;
+use std::net::IpAddr;
 
+use crate::types::Family;
 use crate::wire::checksum;
+use crate::wire::ipv6::{self, Chain, Piece};
 
 /// The length of an IP header without options.
 pub const HEADER: usize = 20;
 pub const UDP_HEADER: usize = 8;
 
-pub const TOS: usize = 1;
-pub const LENGTH: usize = 2;
-pub const ID: usize = 4;
+const TOS: usize = 1;
+const LENGTH: usize = 2;
+const ID: usize = 4;
 pub const FRAGMENT: usize = 6;
-pub const TTL: usize = 8;
-pub const PROTOCOL: usize = 9;
+
+const PROTOCOL: usize = 9;
 pub const CHECKSUM: usize = 10;
-pub const SOURCE: usize = 12;
-pub const DESTINATION: usize = 16;
+
 pub const UDP_LENGTH: usize = 4;
 pub const UDP_CHECKSUM: usize = 6;
 
@@ -39,29 +40,167 @@ pub fn set_word(bytes: &mut [u8], at: usize, value: u16) {
     bytes[at..at + 2].copy_from_slice(&value.to_be_bytes());
 }
 
+/// Both ports of a UDP header, as one number.
 #[inline]
-pub fn address(packet: &[u8], at: usize) -> Ipv4Addr {
-    Ipv4Addr::new(packet[at], packet[at + 1], packet[at + 2], packet[at + 3])
+pub fn ports(udp: &[u8]) -> u32 {
+    u32::from_be_bytes([udp[0], udp[1], udp[2], udp[3]])
+}
+
+/// Whether a packet says that it is IPv6.
+#[inline]
+pub fn is_v6(packet: &[u8]) -> bool {
+    packet.first().is_some_and(|first| first >> 4 == 6)
+}
+
+/// The length of the header without options and extension headers.
+#[inline]
+pub fn fixed_length(packet: &[u8]) -> usize {
+    if is_v6(packet) { ipv6::HEADER } else { HEADER }
+}
+
+/// Whether these bytes are enough for the functions that read a header.
+#[inline]
+pub fn has_header(bytes: &[u8]) -> bool {
+    bytes.len() >= HEADER && bytes.len() >= fixed_length(bytes)
+}
+
+/// The source and the destination of a packet of the family `A`.
+#[inline]
+pub fn ends_of<A: Family>(packet: &[u8]) -> [A; 2] {
+    let source = A::either(12, 8);
+    [A::read(&packet[source..]), A::read(&packet[source + A::LENGTH..])]
+}
+
+/// The source and the destination.
+#[inline]
+pub fn ends(packet: &[u8]) -> [IpAddr; 2] {
+    match is_v6(packet) {
+        true => ends_of(packet).map(IpAddr::V6),
+        false => ends_of(packet).map(IpAddr::V4),
+    }
 }
 
 #[inline]
+pub fn source(packet: &[u8]) -> IpAddr {
+    ends(packet)[0]
+}
+
+#[inline]
+pub fn destination(packet: &[u8]) -> IpAddr {
+    ends(packet)[1]
+}
+
+/// The bytes of both addresses.
+#[inline]
+pub fn addresses(packet: &[u8]) -> &[u8] {
+    if is_v6(packet) { &packet[8..ipv6::HEADER] } else { &packet[12..HEADER] }
+}
+
+#[inline]
+fn ttl_at(packet: &[u8]) -> usize {
+    if is_v6(packet) { 7 } else { 8 }
+}
+
+/// The TTL or hop limit.
+#[inline]
+pub fn ttl(packet: &[u8]) -> u8 {
+    packet[ttl_at(packet)]
+}
+
+/// Takes one off the TTL. The packet must be sealed afterwards.
+#[inline]
+pub fn age(packet: &mut [u8]) {
+    packet[ttl_at(packet)] -= 1;
+}
+
+/// The ID of the `index`th datagram from this one on. IPv6 has none, and reads as 0.
+#[inline]
+pub fn nth_id(packet: &[u8], index: usize) -> u16 {
+    if is_v6(packet) { 0 } else { word(packet, ID).wrapping_add(index as u16) }
+}
+
+/// Sets the ID, where there is one.
+#[inline]
+pub fn set_id(packet: &mut [u8], id: u16) {
+    if !is_v6(packet) {
+        set_word(packet, ID, id);
+    }
+}
+
+/// A chain that cannot be walked reads as no chain. [`Packet`](super::Packet) refuses it.
+#[inline]
+fn chain(packet: &[u8]) -> Chain {
+    Chain::walk(packet).unwrap_or(Chain {
+        length: ipv6::HEADER,
+        protocol: packet[6],
+        is_fragment: false,
+    })
+}
+
+/// What follows the headers.
+#[inline]
+pub fn protocol(packet: &[u8]) -> u8 {
+    if is_v6(packet) { chain(packet).protocol } else { packet[PROTOCOL] }
+}
+
+/// The type of an ICMPv6 message.
+pub fn icmpv6_type(packet: &[u8]) -> Option<u8> {
+    let chain = is_v6(packet).then(|| chain(packet))?;
+    packet.get(chain.length).copied().filter(|_| chain.protocol == ipv6::ICMP && !chain.is_fragment)
+}
+
+/// Whether it is for the control thread: CBT, IGMP, MLD or router discovery.
+#[inline]
+pub fn is_control(packet: &[u8]) -> bool {
+    match protocol(packet) {
+        CBT => true,
+        IGMP => !is_v6(packet),
+        ipv6::ICMP => icmpv6_type(packet).is_some_and(ipv6::is_membership),
+        _ => false,
+    }
+}
+
+/// Whether it is IPv6's neighbour discovery, which is no more data than ARP is.
+#[inline]
+pub fn is_discovery(packet: &[u8]) -> bool {
+    protocol(packet) == ipv6::ICMP && matches!(icmpv6_type(packet), Some(133..=137))
+}
+
+/// Its place in a larger packet. One that is whole is its own first and last piece.
+pub fn piece(packet: &[u8]) -> Piece {
+    if is_v6(packet) {
+        return chain(packet).piece(packet).unwrap_or(Piece { id: 0, offset: 0, is_last: true });
+    }
+    let (id, field) = (word(packet, ID).into(), word(packet, FRAGMENT));
+    Piece { id, offset: usize::from(field & OFFSET) * 8, is_last: field & MORE_FRAGMENTS == 0 }
+}
+
+/// The length of the header with its options or extension headers.
+#[inline]
 pub fn header_length(packet: &[u8]) -> usize {
-    usize::from(packet[0] & 15) * 4
+    if is_v6(packet) { chain(packet).length } else { usize::from(packet[0] & 15) * 4 }
 }
 
 #[inline]
 pub fn is_fragment(packet: &[u8]) -> bool {
-    word(packet, FRAGMENT) & (MORE_FRAGMENTS | OFFSET) != 0
+    if is_v6(packet) {
+        chain(packet).is_fragment
+    } else {
+        word(packet, FRAGMENT) & (MORE_FRAGMENTS | OFFSET) != 0
+    }
 }
 
 #[inline]
 pub fn may_fragment(packet: &[u8]) -> bool {
-    word(packet, FRAGMENT) & DONT_FRAGMENT == 0
+    !is_v6(packet) && word(packet, FRAGMENT) & DONT_FRAGMENT == 0
 }
 
 /// The packet without the link's padding, if its header passes RFC 1812 §5.2.2.
 #[inline]
 pub fn validate(bytes: &[u8]) -> Option<&[u8]> {
+    if has_header(bytes) && is_v6(bytes) {
+        return bytes.get(..ipv6::HEADER + usize::from(word(bytes, 4)));
+    }
     if bytes.len() < HEADER || bytes[0] >> 4 != 4 || header_length(bytes) < HEADER {
         return None;
     }
@@ -72,6 +211,9 @@ pub fn validate(bytes: &[u8]) -> Option<&[u8]> {
 /// Makes the header's length and checksum true of `packet`.
 #[inline]
 pub fn seal(packet: &mut [u8]) {
+    if is_v6(packet) {
+        return ipv6::set_length(packet);
+    }
     set_word(packet, LENGTH, packet.len() as u16);
     let header = header_length(packet);
     checksum::fill(&mut packet[..header], CHECKSUM);
@@ -80,9 +222,9 @@ pub fn seal(packet: &mut [u8]) {
 /// The sum of a UDP packet's pseudo-header.
 #[inline]
 pub fn pseudo_sum(packet: &[u8]) -> u16 {
-    let addresses = checksum::sum(&packet[SOURCE..HEADER]);
+    let ends = checksum::sum(addresses(packet));
     let length = packet.len() - header_length(packet);
-    checksum::fold(u64::from(addresses) + u64::from(UDP) + length as u64)
+    checksum::fold(u64::from(ends) + u64::from(UDP) + length as u64)
 }
 
 /// Makes both headers true of a UDP packet, but for a checksum that is left partial.
@@ -104,20 +246,35 @@ pub fn finish_checksum(packet: &mut [u8], start: usize, field: usize) {
 
 /// Where the packet inside valid IP-in-IP goes. Only a first fragment tells.
 #[inline]
-pub fn inner_destination(packet: &[u8]) -> Option<Ipv4Addr> {
+pub fn inner_destination(packet: &[u8]) -> Option<IpAddr> {
     let inner = &packet[header_length(packet)..];
-    let is_first = word(packet, FRAGMENT) & OFFSET == 0;
-    (is_first && inner.len() >= HEADER).then(|| address(inner, DESTINATION))
+    (piece(packet).offset == 0 && has_header(inner)).then(|| destination(inner))
 }
 
 /// The inner DSCP, without ECN: the far end does not carry marks inward (RFC 6040 §4.1).
 pub fn outer_tos(inner: &[u8]) -> u8 {
-    inner[TOS] & !3
+    if is_v6(inner) { (word(inner, 0) >> 4) as u8 & !3 } else { inner[TOS] & !3 }
 }
 
 /// Whether this starts like IP-in-IP that is not itself multicast data.
 pub fn is_ipip(packet: &[u8]) -> bool {
-    packet.len() >= HEADER
-        && packet[PROTOCOL] == IPIP
-        && !address(packet, DESTINATION).is_multicast()
+    has_header(packet)
+        && protocol(packet) == wrapper(is_v6(packet))
+        && !destination(packet).is_multicast()
+}
+
+/// The protocol number of a packet that holds one of this family.
+pub fn wrapper(holds_v6: bool) -> u8 {
+    if holds_v6 { ipv6::ENCAPSULATED } else { IPIP }
+}
+
+/// Whether two packets agree in all but length, ID and checksum, up to UDP's length. Neither may
+/// have options.
+#[inline]
+pub fn is_same_flow(one: &[u8], other: &[u8]) -> bool {
+    let same = |from: usize, to: usize| one[from..to] == other[from..to];
+    match is_v6(one) {
+        true => same(0, 4) && same(6, ipv6::HEADER + UDP_LENGTH),
+        false => same(0, TOS + 1) && same(FRAGMENT, CHECKSUM) && same(12, HEADER + UDP_LENGTH),
+    }
 }

@@ -1,7 +1,8 @@
 //! Puts IP fragments together (RFC 791 §3.2), in bounded memory.
 
+use crate::wire::ipv6::{self, Piece};
 use std::collections::VecDeque;
-use std::net::Ipv4Addr;
+use std::net::IpAddr;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
@@ -13,7 +14,7 @@ const MOST_PIECES: usize = 128;
 const LIFETIME: Duration = Duration::from_secs(1);
 
 /// Source, destination, protocol and ID.
-type Key = (Ipv4Addr, Ipv4Addr, u8, u16);
+type Key = ([IpAddr; 2], u8, u32);
 
 struct Partial {
     key: Key,
@@ -37,8 +38,7 @@ impl Partial {
     /// Returns false if the fragment contradicts the others.
     fn add(&mut self, fragment: &[u8]) -> bool {
         let (header, body) = fragment.split_at(ip::header_length(fragment));
-        let field = ip::word(header, ip::FRAGMENT);
-        let start = usize::from(field & ip::OFFSET) * 8;
+        let Piece { offset: start, is_last, .. } = ip::piece(fragment);
         let range = start..start + body.len();
         if self.pieces.contains(&range) {
             return true;
@@ -47,7 +47,7 @@ impl Partial {
         if self.pieces.iter().any(overlaps) || self.pieces.len() >= MOST_PIECES || body.is_empty() {
             return false;
         }
-        if field & ip::MORE_FRAGMENTS == 0 && self.length.replace(range.end).is_some() {
+        if is_last && self.length.replace(range.end).is_some() {
             return false;
         }
         if start == 0 {
@@ -72,9 +72,7 @@ impl Reassembly {
         while self.partials.pop_front_if(|oldest| now - oldest.since > LIFETIME).is_some() {
             self.losses += 1;
         }
-        let [source, destination] =
-            [ip::SOURCE, ip::DESTINATION].map(|at| ip::address(fragment, at));
-        let key = (source, destination, fragment[ip::PROTOCOL], ip::word(fragment, ip::ID));
+        let key = (ip::ends(fragment), ip::protocol(fragment), ip::piece(fragment).id);
         let known = self.partials.iter().rposition(|partial| partial.key == key);
         let index = known.unwrap_or_else(|| self.begin(now, key, limit));
         let is_sound = self.partials[index].add(fragment);
@@ -82,9 +80,15 @@ impl Reassembly {
             return None;
         }
         self.losses += u64::from(!is_sound);
-        let Partial { header, payload, .. } = self.partials.remove(index).filter(|_| is_sound)?;
+        let Partial { mut header, payload, .. } =
+            self.partials.remove(index).filter(|_| is_sound)?;
+        if ip::is_v6(&header) {
+            header.truncate(ipv6::HEADER);
+            header[6] = key.1;
+        } else {
+            ip::set_word(&mut header, ip::FRAGMENT, 0);
+        }
         let mut packet = [header, payload].concat();
-        ip::set_word(&mut packet, ip::FRAGMENT, 0);
         ip::seal(&mut packet);
         Some(packet)
     }
@@ -113,7 +117,7 @@ mod tests {
     /// The bytes `range` of a payload that counts upwards.
     fn piece(id: u16, range: Range<usize>, more: bool) -> Vec<u8> {
         let mut packet = vec![0x45, 0, 0, 0, 0, 0, 0, 0, 64, 4, 0, 0, 10, 0, 0, 1, 10, 0, 0, 2];
-        ip::set_word(&mut packet, ip::ID, id);
+        ip::set_id(&mut packet, id);
         let flag = if more { ip::MORE_FRAGMENTS } else { 0 };
         ip::set_word(&mut packet, ip::FRAGMENT, (range.start / 8) as u16 | flag);
         packet.extend(range.map(|at| at as u8));

@@ -6,8 +6,9 @@ use super::frame::Received;
 use super::ip;
 use super::offload::{Checksum, Offload, Segments};
 use crate::forward::{DropReason, Header};
-use crate::types::Group;
-use crate::wire::checksum;
+use crate::types::{Family, Group};
+use crate::wire::ipv6::Chain;
+use crate::wire::{Malformed, checksum};
 
 /// A number of packets as a wire would carry them, and their bytes from the IP header on.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -52,24 +53,41 @@ pub struct Packet<'a> {
     pub offload: Offload,
     /// What tells the previous hop from others on its link.
     pub sender: [u8; 6],
-    pub header: Header,
+    /// Its family.
+    pub is_v6: bool,
 }
 
 impl<'a> Packet<'a> {
     #[inline]
     pub fn parse(received: &Received<'a>) -> Result<Self, DropReason> {
         let bytes = ip::validate(received.packet).ok_or(DropReason::Malformed)?;
-        let group = Group::new(ip::address(bytes, ip::DESTINATION))
-            .filter(|_| !matches!(bytes[ip::PROTOCOL], ip::IGMP | ip::CBT))
-            .ok_or(DropReason::NotMulticast)?;
-        let header = Header { source: ip::address(bytes, ip::SOURCE), group, ttl: bytes[ip::TTL] };
+        let is_v6 = ip::is_v6(bytes);
+        match is_v6.then(|| Chain::walk(bytes)) {
+            Some(Err(Malformed::BadField)) => return Err(DropReason::HeaderChain),
+            Some(Err(_)) => return Err(DropReason::Malformed),
+            _ if !ip::destination(bytes).is_multicast() || ip::is_control(bytes) => {
+                return Err(DropReason::NotMulticast);
+            }
+            _ => {}
+        }
         let offload = checked(received.offload, bytes)?;
-        Ok(Self { bytes, offload, sender: received.sender.unwrap_or_default(), header })
+        Ok(Self { bytes, offload, sender: received.sender.unwrap_or_default(), is_v6 })
     }
 
     #[inline]
     pub fn id(&self) -> u16 {
-        ip::word(self.bytes, ip::ID)
+        ip::nth_id(self.bytes, 0)
+    }
+
+    /// What decides its way. `A` must be its family.
+    #[inline]
+    pub fn header<A: Family>(&self) -> Header<A> {
+        let [source, group] = ip::ends_of(self.bytes);
+        Header {
+            source,
+            group: Group::new(group).expect("it was checked"),
+            ttl: ip::ttl(self.bytes),
+        }
     }
 
     #[inline]
@@ -81,20 +99,20 @@ impl<'a> Packet<'a> {
     /// payload and a checksum, and no IP options.
     #[inline]
     pub fn is_plain_udp(&self) -> bool {
-        let bytes = self.bytes;
-        bytes.len() > ip::HEADER + ip::UDP_HEADER
-            && ip::header_length(bytes) == ip::HEADER
-            && bytes[ip::PROTOCOL] == ip::UDP
+        let (bytes, udp) = (self.bytes, ip::fixed_length(self.bytes));
+        bytes.len() > udp + ip::UDP_HEADER
+            && ip::header_length(bytes) == udp
+            && ip::protocol(bytes) == ip::UDP
             && !ip::is_fragment(bytes)
-            && usize::from(ip::word(bytes, ip::HEADER + ip::UDP_LENGTH)) == bytes.len() - ip::HEADER
-            && ip::word(bytes, ip::HEADER + ip::UDP_CHECKSUM) != 0
+            && usize::from(ip::word(bytes, udp + ip::UDP_LENGTH)) == bytes.len() - udp
+            && ip::word(bytes, udp + ip::UDP_CHECKSUM) != 0
             && self.offload.segments == Segments::One
     }
 
     /// Whether a receiver would accept the checksum of a [plain](Self::is_plain_udp) datagram.
     #[inline]
     pub fn is_intact(&self) -> bool {
-        let (bytes, udp) = (self.bytes, &self.bytes[ip::HEADER..]);
+        let (bytes, udp) = (self.bytes, &self.bytes[ip::fixed_length(self.bytes)..]);
         match self.offload.checksum {
             Checksum::Verified => true,
             Checksum::Unverified => {
@@ -132,7 +150,7 @@ fn checked(mut offload: Offload, packet: &[u8]) -> Result<Offload, DropReason> {
             // A checksum that starts further in belongs to a datagram inside a UDP tunnel.
             let tunnelled = matches!(offload.checksum, Checksum::Partial { .. })
                 && offload.checksum != udp_partial(packet);
-            if tunnelled || packet[ip::PROTOCOL] != ip::UDP {
+            if tunnelled || ip::protocol(packet) != ip::UDP {
                 return Err(DropReason::UnsupportedOffload);
             }
             if size == 0 || ip::is_fragment(packet) || packet.len() < header + ip::UDP_HEADER {

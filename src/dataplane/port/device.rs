@@ -20,7 +20,6 @@ use crate::sys::io::{
 };
 
 const ETHERNET_HEADER: usize = 14;
-const ETHERTYPE_IPV4: [u8; 2] = [8, 0];
 
 /// While data keeps coming, the control socket is read this often.
 const CONTROL_INTERVAL: Duration = Duration::from_micros(200);
@@ -70,7 +69,7 @@ pub struct DeviceWriter {
     mac: Option<[u8; 6]>,
     data: DataSocket,
     control: ControlSocket,
-    congestion: Congestion,
+    congestion: Arc<Congestion>,
     /// Whether the kernel has ever taken a GSO frame here.
     has_segmented: AtomicBool,
     common: Arc<Common>,
@@ -97,16 +96,20 @@ fn ring_bytes(ports: usize) -> usize {
 }
 
 /// Opens both halves of a port, on a router that has `ports` already.
+///
+/// Each family has its own sockets. IPv6's are opened `beside` IPv4's, whose queue they share.
 pub fn open(
     spec: &PortSpec,
     common: Arc<Common>,
     ports: usize,
+    beside: Option<&DeviceWriter>,
 ) -> io::Result<(Arc<DeviceWriter>, DeviceReader)> {
     let header = if spec.mac.is_some() { ETHERNET_HEADER } else { 0 };
-    let device = Device { ifindex: spec.ifindex, header };
+    let device = Device { ifindex: spec.ifindex, header, is_v6: beside.is_some() };
     let control = ControlSocket::open(device)?;
     let (data, ring) = DataSocket::open(device, ring_bytes(ports))?;
-    let (congestion, has_segmented) = Default::default();
+    let congestion = beside.map(|other| Arc::clone(&other.congestion)).unwrap_or_default();
+    let has_segmented = AtomicBool::default();
     let writer = Arc::new(DeviceWriter {
         device,
         mac: spec.mac,
@@ -137,7 +140,7 @@ impl DeviceWriter {
     }
 
     #[inline]
-    fn unwrap<'a>(&self, frame: RingFrame<'a>) -> Received<'a> {
+    fn unwrap<'a>(&self, frame: RingFrame<'a>) -> (bool, Received<'a>) {
         let (vnet, rest) = frame.bytes.split_first_chunk().unwrap_or((&[0; _], &[]));
         let (header, packet) = rest.split_at_checked(self.device.header).unwrap_or_default();
         let mut offload = Offload::from_vnet(vnet, header.len());
@@ -145,7 +148,7 @@ impl DeviceWriter {
             offload.checksum = Checksum::Verified;
         }
         let sender = header.get(6..).and_then(<[u8]>::first_chunk).copied();
-        Received { packet, sender, offload }
+        (self.device.is_v6, Received { packet, sender, offload })
     }
 
     fn send_frames(&self, mut frames: &[Frame<'_>]) -> io::Result<Progress> {
@@ -160,14 +163,14 @@ impl DeviceWriter {
             if let Some(mac) = &self.mac {
                 head.extend_from_slice(&frame.group_mac());
                 head.extend_from_slice(mac);
-                head.extend_from_slice(&ETHERTYPE_IPV4);
+                head.extend_from_slice(&self.device.ethertype().to_be_bytes());
             }
             Message { head, body: frame.packet, to: None, tos: None }
         });
         if frames.len() > 1
             && let Some(mut ring) = self.common.rings.pop()
         {
-            let (sent, next_failed) = ring.send(self.device.ifindex, messages.clone());
+            let (sent, next_failed) = ring.send(self.device, messages.clone());
             let _ = self.common.rings.push(ring);
             if sent != 0 || next_failed {
                 return Ok(Progress { sent, next_failed });
@@ -229,7 +232,9 @@ impl DeviceReader {
         let (writer, cut_short) = (&*self.writer, Cell::new(0));
         let (count, more) = ring.read(&writer.data, |frames| {
             let frames = frames.inspect(|frame| cut_short.update(|n| n + u64::from(!frame.whole)));
-            intake.accept(frames.filter(|frame| frame.whole).map(|frame| writer.unwrap(frame)));
+            intake.accept_framed(
+                frames.filter(|frame| frame.whole).map(|frame| writer.unwrap(frame)),
+            );
         });
         // A ring that has overrun is full, so some later batch cannot take all that waits.
         let overruns = if more { writer.data.overruns().into() } else { 0 };
@@ -266,7 +271,7 @@ impl DeviceReader {
             1
         });
         let frames = batch.iter().map(|bytes| RingFrame { bytes, verified: false, whole: true });
-        intake.accept(frames.map(|frame| writer.unwrap(frame)));
+        intake.accept_framed(frames.map(|frame| writer.unwrap(frame)));
         let _ = writer.common.buffers.push(batch);
         count
     }
@@ -276,10 +281,9 @@ impl DeviceReader {
         let mut batch = writer.common.buffers.pop().unwrap_or_default();
         let count = batch.receive(&writer.control)?;
         if count != 0 {
-            intake.accept(batch.iter().zip(batch.macs()).map(|(packet, mac)| Received {
-                packet,
-                sender: writer.mac.and(mac),
-                offload: Offload::default(),
+            intake.accept_framed(batch.iter().zip(batch.macs()).map(|(packet, mac)| {
+                let (sender, offload) = (writer.mac.and(mac), Offload::default());
+                (writer.device.is_v6, Received { packet, sender, offload })
             }));
             intake.lose_control(writer.control.overruns().into());
         }

@@ -1,39 +1,42 @@
 //! Reads the IP-in-IP that the kernel delivers to this machine.
 
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::marker::PhantomData;
+use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 
-use smallvec::{SmallVec, smallvec};
+use smallvec::SmallVec;
 
 use crate::dataplane::engine::{Intake, Reader};
 use crate::forward::DropReason;
 use crate::sys::io::{Datagrams, IpipSocket};
+use crate::types::Family;
 
-pub struct IpipReader {
+pub struct IpipReader<A> {
+    family: PhantomData<A>,
     socket: Arc<IpipSocket>,
     datagrams: Datagrams,
     overruns: u32,
 }
 
-impl IpipReader {
+impl<A> IpipReader<A> {
     pub fn new(socket: Arc<IpipSocket>) -> Self {
-        Self { socket, datagrams: Datagrams::default(), overruns: 0 }
+        Self { family: PhantomData, socket, datagrams: Datagrams::default(), overruns: 0 }
     }
 }
 
-impl Reader for IpipReader {
+impl<A: Family> Reader for IpipReader<A> {
     fn read(&mut self, intake: &mut Intake) -> io::Result<usize> {
-        let count = self.datagrams.receive(&*self.socket)?;
+        let count = self.socket.receive::<A>(&mut self.datagrams)?;
         if count != 0 {
-            intake.take_delivered(self.datagrams.devices().zip(self.datagrams.iter()));
-            let before = std::mem::replace(&mut self.overruns, self.socket.total_overruns());
+            intake.take_delivered::<A>(self.datagrams.devices().zip(self.datagrams.iter()));
+            let before = std::mem::replace(&mut self.overruns, self.socket.total_overruns::<A>());
             intake.lose(DropReason::Overrun, self.overruns.wrapping_sub(before).into());
         }
         Ok(count)
     }
 
     fn sources(&self) -> SmallVec<[BorrowedFd<'_>; 2]> {
-        smallvec![self.socket.as_fd()]
+        self.socket.source::<A>().into_iter().collect()
     }
 }

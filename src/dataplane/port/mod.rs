@@ -3,6 +3,7 @@
 mod congestion;
 pub mod device;
 pub mod ipip;
+pub mod pair;
 pub mod tap;
 pub mod transit;
 pub mod tunnel;

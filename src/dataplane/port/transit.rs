@@ -2,51 +2,54 @@
 //! or where the kernel forwards nothing.
 
 use std::io;
+use std::net::Ipv4Addr;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-use ipnet::Ipv4Net;
+use derive_where::derive_where;
 use prefix_trie::PrefixMap;
 use smallvec::{SmallVec, smallvec};
 
 use crate::dataplane::engine::{Intake, Reader};
 use crate::dataplane::packet::ip;
 use crate::sys::io::TransitSocket;
+use crate::types::{Family, Net};
 
 const BATCH: usize = 64;
 
 /// Which IP-in-IP is taken from the kernel's devices. What the kernel delivers or routes itself
 /// must be left to it, or it would arrive twice.
-#[derive(Default)]
-pub struct TransitRules {
+#[derive_where(Default)]
+pub struct TransitRules<A: Family = Ipv4Addr> {
     /// The indexes of the devices that it may arrive on.
     pub devices: Vec<u32>,
     /// Those on which the kernel forwards nothing. There, all that is for a known core is taken.
     pub unforwarded: Vec<u32>,
     /// By longest prefix, whether the kernel deals with a destination. If none matches, it does not.
-    pub kernel: PrefixMap<Ipv4Net, bool>,
+    pub kernel: PrefixMap<Net<A>, bool>,
 }
 
 /// The rules that a reader goes by.
-pub type Rules = Arc<ArcSwap<TransitRules>>;
+pub type Rules<A> = Arc<ArcSwap<TransitRules<A>>>;
 
 /// Passes such packets on along the data plane's routes.
-pub struct TransitReader {
+pub struct TransitReader<A: Family> {
     socket: TransitSocket,
-    rules: Rules,
+    rules: Rules<A>,
     buffer: Box<[u8]>,
 }
 
-impl TransitReader {
+impl<A: Family> TransitReader<A> {
     /// Starts with rules that take nothing.
-    pub fn open() -> io::Result<(Rules, Self)> {
-        let (socket, rules, buffer) = (TransitSocket::open()?, Rules::default(), vec![0; 1 << 16]);
+    pub fn open() -> io::Result<(Rules<A>, Self)> {
+        let (socket, rules, buffer) =
+            (TransitSocket::open(A::IS_V6)?, Rules::default(), vec![0; 1 << 16]);
         Ok((Arc::clone(&rules), Self { socket, rules, buffer: buffer.into() }))
     }
 }
 
-impl Reader for TransitReader {
+impl<A: Family> Reader for TransitReader<A> {
     fn read(&mut self, intake: &mut Intake) -> io::Result<usize> {
         for count in 0..BATCH {
             let Some((length, device)) = self.socket.receive(&mut self.buffer) else {
@@ -56,11 +59,11 @@ impl Reader for TransitReader {
             if !ip::is_ipip(packet) || !device.is_some_and(|index| rules.devices.contains(&index)) {
                 continue;
             }
-            let core = ip::address(packet, ip::DESTINATION);
+            let Some(core) = A::of(ip::destination(packet)) else { continue };
             let is_kernels = rules.kernel.get_lpm(&core.into()).is_some_and(|(_, deals)| *deals);
             let is_unforwarded = device.is_some_and(|index| rules.unforwarded.contains(&index));
             if is_unforwarded && intake.is_distant_core(core)
-                || !is_kernels && intake.way_to(core).is_some()
+                || !is_kernels && intake.way_to(core.ip()).is_some()
             {
                 intake.take_ipip([packet].into_iter());
             }

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 use std::env;
-use std::net::Ipv4Addr;
+use std::net::IpAddr;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
@@ -12,15 +12,16 @@ use serde::de::DeserializeOwned;
 
 use super::{Link, Node, Picture, Shape};
 use crate::lab::topology::{self, Kind, Topology};
+use crate::sys::joins;
 use crate::types::Group;
 use crate::types::printable;
 
 #[derive(Deserialize)]
 struct GroupRow {
-    source: Option<Ipv4Addr>,
+    source: Option<IpAddr>,
     state: String,
     parent_interface: Option<String>,
-    parent: Option<Ipv4Addr>,
+    parent: Option<IpAddr>,
     children: Vec<String>,
 }
 
@@ -29,7 +30,15 @@ struct GroupRow {
 struct InterfaceRow {
     #[serde(alias = "interface")]
     name: String,
-    address: Option<Ipv4Addr>,
+    address: Option<IpAddr>,
+    address6: Option<IpAddr>,
+}
+
+impl InterfaceRow {
+    /// The address that the router speaks from in the group's family.
+    fn of(&self, group: Group<IpAddr>) -> Option<IpAddr> {
+        if group.address().is_ipv6() { self.address6 } else { self.address }
+    }
 }
 
 /// What a router says.
@@ -41,16 +50,20 @@ struct Answer {
 
 struct Surveyor<'a> {
     topology: &'a Topology,
-    group: Group,
+    group: Group<IpAddr>,
 }
 
 /// Draws the tree of `group`, or of its channel from `source`, in the running lab of `topology`.
-pub fn survey(topology: &Topology, group: Group, source: Option<Ipv4Addr>) -> Result<Picture> {
+pub fn survey(
+    topology: &Topology,
+    group: Group<IpAddr>,
+    source: Option<IpAddr>,
+) -> Result<Picture> {
     let surveyor = Surveyor { topology, group };
     let answers: Vec<_> = topology.nodes.iter().map(|node| surveyor.ask_router(node)).collect();
     let rows = answers.iter().flatten().flat_map(|answer| &answer.rows);
     let sources: BTreeSet<_> = rows.filter_map(|row| row.source).collect();
-    let names = sources.iter().map(Ipv4Addr::to_string).collect::<Vec<_>>().join(", ");
+    let names = sources.iter().map(IpAddr::to_string).collect::<Vec<_>>().join(", ");
     ensure!(
         source.is_some() || sources.len() < 2,
         "{group} has a tree for each of {names}; choose one with --source"
@@ -86,11 +99,13 @@ pub fn survey(topology: &Topology, group: Group, source: Option<Ipv4Addr>) -> Re
         });
         let ends = ends.filter(|(node, end)| {
             !is_cabled(*node, &end.name)
-                && end.address == Some(row.parent.unwrap_or(Ipv4Addr::UNSPECIFIED))
+                && row.parent.is_some()
+                && end.of(group) == row.parent
                 && nodes[*node].interfaces.contains(&end.name)
         });
         // A hub's tunnels share its address, so the one is meant on which it hears the child.
-        let own = answers[child].as_ref()?.interfaces.iter().find(|end| end.name == near)?.address;
+        let own =
+            answers[child].as_ref()?.interfaces.iter().find(|end| end.name == near)?.of(group);
         let (parent, far) = ends.max_by_key(|(node, end)| {
             let mut heard = answers[*node].iter().flat_map(|answer| &answer.neighbors);
             heard.any(|neighbor| neighbor.name == end.name && neighbor.address == own)
@@ -149,16 +164,15 @@ impl Surveyor<'_> {
         Some(Answer { rows, interfaces: interfaces?, neighbors: neighbors? })
     }
 
-    fn ask_host(&self, node: &topology::Node, source: Option<Ipv4Addr>) -> Result<Node> {
+    fn ask_host(&self, node: &topology::Node, source: Option<IpAddr>) -> Result<Node> {
         let mut host = plain(node, Shape::Host);
-        let joined = joined(&self.output(node, &["cat", "/proc/net/igmp"])?, self.group);
+        let joined =
+            joins::devices(&self.output(node, &["cat", joins::file(self.group)])?, self.group);
         host.interfaces.extend(joined);
         if let Some(source) = source {
             // The kernel prints these in hexadecimal: device, group and source.
-            let filters = self.output(node, &["cat", "/proc/net/mcfilter"])?;
-            let [group, sender] =
-                [self.group.address(), source].map(|one| format!("{:#010x}", one.to_bits()));
-            let wanted = format!("{group} {sender}");
+            let (file, wanted) = joins::filter(self.group, source);
+            let filters = self.output(node, &["cat", file])?;
             host.interfaces.retain(|_| filters.contains(&wanted));
             let own =
                 self.output(node, &["ip", "-o", "address", "show", "to", &source.to_string()])?;
@@ -175,20 +189,4 @@ impl Surveyor<'_> {
         }
         Ok(host)
     }
-}
-
-/// The interfaces that have `group` in the text of /proc/net/igmp. There, a device's line is
-/// followed by an indented line for each of its groups.
-fn joined(text: &str, group: Group) -> Vec<String> {
-    let wanted = format!("{:08X}", u32::from_ne_bytes(group.address().octets()));
-    let (mut device, mut found) = ("", Vec::new());
-    for line in text.lines() {
-        let mut words = line.split_whitespace();
-        if !line.starts_with('\t') {
-            device = words.nth(1).unwrap_or_default().trim_end_matches(':');
-        } else if words.next() == Some(&wanted) {
-            found.push(device.to_owned());
-        }
-    }
-    found
 }

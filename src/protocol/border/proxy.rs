@@ -6,7 +6,8 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use crate::types::{Channel, Group, Time, TreeKey};
+use crate::types::{Channel, Family, Group, Time, TreeKey};
+use crate::wire::igmp::overheads;
 use crate::wire::igmp::{ALL_ROUTERS, ALL_V3_ROUTERS, Message, Query, Record, RecordType, Version};
 
 /// RFC 9776 §8's Unsolicited Report Interval, and its Older Version Querier Present Interval.
@@ -16,27 +17,27 @@ const OLDER_QUERIER: Duration = Duration::from_secs(350);
 const BURST: usize = 128;
 const PAUSE: Duration = Duration::from_millis(10);
 
-type Reports = Vec<(Ipv4Addr, Message)>;
+type Reports<A> = Vec<(A, Message<A>)>;
 
-pub(super) struct Proxy {
+pub(super) struct Proxy<A: Family = Ipv4Addr> {
     rng: fastrand::Rng,
     robustness: u8,
-    groups: BTreeSet<Group>,
-    channels: BTreeSet<(Group, Ipv4Addr)>,
+    groups: BTreeSet<Group<A>>,
+    channels: BTreeSet<(Group<A>, A)>,
     /// Changes, with how often each is still to be reported.
-    changes: BTreeMap<TreeKey, u8>,
+    changes: BTreeMap<TreeKey<A>, u8>,
     changes_at: Time,
     general_at: Time,
     /// The groups that specific queries have asked about.
-    asked: BTreeSet<Group>,
+    asked: BTreeSet<Group<A>>,
     asked_at: Time,
     v1_until: Time,
     v2_until: Time,
-    waiting: VecDeque<(Ipv4Addr, Message)>,
+    waiting: VecDeque<(A, Message<A>)>,
     resume_at: Time,
 }
 
-impl Proxy {
+impl<A: Family> Proxy<A> {
     pub fn new(seed: u64) -> Self {
         Self {
             rng: fastrand::Rng::with_seed(seed),
@@ -60,7 +61,7 @@ impl Proxy {
         Version::oldest(self.v1_until > now, self.v2_until > now)
     }
 
-    pub fn joined(&self) -> Vec<TreeKey> {
+    pub fn joined(&self) -> Vec<TreeKey<A>> {
         let channels = self
             .channels
             .iter()
@@ -69,7 +70,7 @@ impl Proxy {
     }
 
     /// The domain starts or stops wanting a group or channel.
-    pub fn set_wanted(&mut self, now: Time, key: TreeKey, is_wanted: bool) {
+    pub fn set_wanted(&mut self, now: Time, key: TreeKey<A>, is_wanted: bool) {
         let has_changed = match (key, is_wanted) {
             (TreeKey::Group(group), true) => self.groups.insert(group),
             (TreeKey::Group(group), false) => self.groups.remove(&group),
@@ -84,13 +85,13 @@ impl Proxy {
     }
 
     /// The reports that leave everything, all at once.
-    pub fn leave_all(&mut self, now: Time, mtu: u32) -> Reports {
+    pub fn leave_all(&mut self, now: Time, mtu: u32) -> Reports<A> {
         self.joined().into_iter().for_each(|key| self.set_wanted(now, key, false));
         let records = self.take_changes(now);
         pack(records, self.version(now), mtu)
     }
 
-    pub fn receive_query(&mut self, now: Time, query: &Query) {
+    pub fn receive_query(&mut self, now: Time, query: &Query<A>) {
         match (query.version, query.group) {
             (Version::V1, _) => self.v1_until = now + OLDER_QUERIER,
             (Version::V2, None) => self.v2_until = now + OLDER_QUERIER,
@@ -119,7 +120,7 @@ impl Proxy {
     }
 
     /// The reports to send now, each with its destination.
-    pub fn timeout(&mut self, now: Time, mtu: u32) -> Reports {
+    pub fn timeout(&mut self, now: Time, mtu: u32) -> Reports<A> {
         if self.deadline() > now {
             return Reports::new();
         }
@@ -146,17 +147,16 @@ impl Proxy {
         self.waiting.drain(..count).collect()
     }
 
-    fn state_of(&self, group: Group) -> Option<Record> {
+    fn state_of(&self, group: Group<A>) -> Option<Record<A>> {
         if self.groups.contains(&group) {
             return Some(Record { kind: RecordType::IsExclude, group, sources: Vec::new() });
         }
-        let channels =
-            self.channels.range((group, Ipv4Addr::UNSPECIFIED)..=(group, Ipv4Addr::BROADCAST));
+        let channels = self.channels.range((group, A::UNSPECIFIED)..=(group, A::HIGHEST));
         let sources: Vec<_> = channels.map(|(_, source)| *source).collect();
         (!sources.is_empty()).then_some(Record { kind: RecordType::IsInclude, group, sources })
     }
 
-    fn take_changes(&mut self, now: Time) -> Vec<Record> {
+    fn take_changes(&mut self, now: Time) -> Vec<Record<A>> {
         let records = self.changes.keys().filter_map(|key| {
             let (group, source) = (key.group()?, key.fixed_target());
             let kind = match source {
@@ -179,7 +179,7 @@ impl Proxy {
 }
 
 /// Puts records into reports. Older versions cannot name a source, so channels get none (RFC 4604).
-fn pack(records: Vec<Record>, version: Version, mtu: u32) -> Reports {
+fn pack<A: Family>(records: Vec<Record<A>>, version: Version, mtu: u32) -> Reports<A> {
     if version < Version::V3 {
         let older =
             records.into_iter().filter_map(|Record { kind, group, .. }| match (kind, version) {
@@ -189,17 +189,22 @@ fn pack(records: Vec<Record>, version: Version, mtu: u32) -> Reports {
                 (RecordType::IsExclude | RecordType::ToExclude, _) => {
                     Some((group.address(), Message::V2Report(group)))
                 }
-                (RecordType::ToInclude, Version::V2) => Some((ALL_ROUTERS, Message::Leave(group))),
+                (RecordType::ToInclude, Version::V2) => {
+                    Some((ALL_ROUTERS.get::<A>(), Message::Leave(group)))
+                }
                 _ => None,
             });
         return older.collect();
     }
-    let room = mtu.clamp(68, 9000) as usize - 32;
-    let (mut reports, mut used) = (Vec::<Vec<Record>>::new(), room);
+    let room = mtu.clamp(A::either(68, 1280), 9000) as usize - overheads::<A>().0;
+    let fixed = 4 + A::LENGTH;
+    let (mut reports, mut used) = (Vec::<Vec<Record<A>>>::new(), room);
     for Record { kind, group, sources } in records {
-        for part in sources.chunks((room - 8) / 4).chain(sources.is_empty().then_some(&[][..])) {
+        for part in
+            sources.chunks((room - fixed) / A::LENGTH).chain(sources.is_empty().then_some(&[][..]))
+        {
             let (size, record) =
-                (8 + part.len() * 4, Record { kind, group, sources: part.to_vec() });
+                (fixed + part.len() * A::LENGTH, Record { kind, group, sources: part.to_vec() });
             match reports.last_mut().filter(|_| used + size <= room) {
                 Some(report) => report.push(record),
                 None => {
@@ -210,7 +215,10 @@ fn pack(records: Vec<Record>, version: Version, mtu: u32) -> Reports {
             used += size;
         }
     }
-    reports.into_iter().map(|records| (ALL_V3_ROUTERS, Message::V3Report(records))).collect()
+    reports
+        .into_iter()
+        .map(|records| (ALL_V3_ROUTERS.get::<A>(), Message::V3Report(records)))
+        .collect()
 }
 
 #[cfg(test)]
@@ -264,6 +272,6 @@ mod tests {
         proxy.set_wanted(Time::ZERO, TreeKey::Channel(channel), true);
         proxy.set_wanted(Time::ZERO, TreeKey::Group(group(1)), true);
         assert_eq!(everything_due(&mut proxy), vec![Message::V2Report(group(1)); 2]);
-        assert_eq!(proxy.leave_all(Time::ZERO, 576), [(ALL_ROUTERS, Message::Leave(group(1)))]);
+        assert_eq!(proxy.leave_all(Time::ZERO, 576), [(ALL_ROUTERS.v4, Message::Leave(group(1)))]);
     }
 }

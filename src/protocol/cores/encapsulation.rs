@@ -5,20 +5,20 @@
 //! do not, it joins the trees of its senders' groups, which needs nothing of any kernel.
 
 use std::collections::BTreeMap;
-use std::net::Ipv4Addr;
 use std::time::Duration;
 
+use derive_where::derive_where;
 use rustc_hash::FxHashMap;
 
 use crate::config::{InterfaceType, Timers};
 use crate::forward::{CoreMap, Sighting, Treatment};
 use crate::protocol::context::Context;
 use crate::protocol::env::{Env, Event, EventKind};
-use crate::protocol::link::{ROUTED_TTL, Transmit};
+use crate::protocol::link::{Link, ROUTED_TTL, Transmit};
 use crate::protocol::relays::{Letter, Outcome, Relays};
-use crate::types::{Core, Group, Time, TreeKey};
+use crate::types::{Core, Family, Group, RouterId, Time, TreeKey};
 use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
-use crate::wire::ipv4::{IPIP, Packet};
+use crate::wire::ip::{IPIP, Packet};
 use crate::wire::reach::{Receipt, Verdict};
 
 /// An inquiry leaves this long after the packet that it asks about, which may take a slower way.
@@ -33,29 +33,29 @@ const TEST: u8 = 253;
 
 /// What is known of IP-in-IP on its way to one core.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Passage {
+pub enum Passage<A: Family> {
     /// It arrives, as far as is known.
     Open,
     /// Nobody answers, as a core of an earlier version would not.
     Unanswered,
     /// It does not arrive, says the router with this address.
-    Closed(Verdict, Ipv4Addr),
+    Closed(Verdict, A),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Step {
+enum Step<A: Family> {
     /// A sighting after this moment starts an inquiry.
     Rest,
     SendTest,
     /// Asks about this sender.
-    Ask(Ipv4Addr),
+    Ask(A),
     /// Waits for the receipt with this nonce.
     Wait(u32),
 }
 
-struct Check {
-    passage: Passage,
-    step: Step,
+struct Check<A: Family> {
+    passage: Passage<A>,
+    step: Step<A>,
     at: Time,
     failures: u8,
     /// When an open way is next tried with fragments, which the senders' packets may not need.
@@ -64,20 +64,20 @@ struct Check {
     until: Time,
 }
 
-impl Check {
+impl<A: Family> Check<A> {
     fn joins(&self) -> bool {
         matches!(self.passage, Passage::Closed(Verdict::Missing, _))
     }
 }
 
-#[derive(Default)]
-pub struct Encapsulation {
-    checks: BTreeMap<Core, Check>,
+#[derive_where(Default)]
+pub struct Encapsulation<A: Family> {
+    checks: BTreeMap<Core<A>, Check<A>>,
     /// The groups whose tree we join for a sender, and until when.
-    senders: BTreeMap<Group, Time>,
+    senders: BTreeMap<Group<A>, Time>,
     sweep_at: Option<Time>,
     /// At a core, when each sender's packets last arrived.
-    arrivals: FxHashMap<Ipv4Addr, Time>,
+    arrivals: FxHashMap<A, Time>,
 }
 
 /// How long a sender may pause before its branch goes.
@@ -85,17 +85,17 @@ fn patience(timers: &Timers) -> Duration {
     (timers.echo_interval * 5).max(Duration::from_secs(2))
 }
 
-impl Encapsulation {
+impl<A: Family> Encapsulation<A> {
     pub fn deadline(&self) -> Time {
-        let due = |check: &Check| if check.step == Step::Rest { check.until } else { check.at };
+        let due = |check: &Check<A>| if check.step == Step::Rest { check.until } else { check.at };
         self.checks.values().map(due).chain(self.sweep_at).min().unwrap_or(Time::NEVER)
     }
 
-    pub fn has_sender(&self, key: TreeKey) -> bool {
+    pub fn has_sender(&self, key: TreeKey<A>) -> bool {
         matches!(key, TreeKey::Group(group) if self.senders.contains_key(&group))
     }
 
-    pub fn passage(&self, core: Core) -> Passage {
+    pub fn passage(&self, core: Core<A>) -> Passage<A> {
         self.checks.get(&core).map_or(Passage::Open, |check| check.passage)
     }
 
@@ -105,7 +105,7 @@ impl Encapsulation {
     }
 
     /// Takes a sample of a flow that depends on IP-in-IP. Returns whether its tree is newly wanted.
-    pub fn sight(&mut self, env: &Env, map: &CoreMap, sighting: Sighting) -> bool {
+    pub fn sight(&mut self, env: &Env<A>, map: &CoreMap<A>, sighting: Sighting<A>) -> bool {
         let (Sighting { treatment, source, group }, now) = (sighting, env.now);
         if treatment == Treatment::Decapsulated {
             if self.arrivals.len() >= MAX_ARRIVALS {
@@ -147,7 +147,7 @@ impl Encapsulation {
         is_wanted && self.senders.insert(group, until).is_none()
     }
 
-    pub fn verdict_on(&self, env: &Env, sender: Ipv4Addr) -> Verdict {
+    pub fn verdict_on(&self, env: &Env<A>, sender: A) -> Verdict {
         match self.arrivals.get(&sender) {
             Some(at) if env.now - *at < ARRIVAL_MEMORY => Verdict::Arrives,
             // A tree would be a way around that list.
@@ -157,7 +157,12 @@ impl Encapsulation {
     }
 
     /// Returns the groups whose tree no sender needs any more.
-    pub fn take_receipt(&mut self, env: &mut Env, map: &CoreMap, receipt: Receipt) -> Vec<Group> {
+    pub fn take_receipt(
+        &mut self,
+        env: &mut Env<A>,
+        map: &CoreMap<A>,
+        receipt: Receipt<A>,
+    ) -> Vec<Group<A>> {
         let asked = self.checks.iter().find(|(_, check)| check.step == Step::Wait(receipt.nonce));
         let passage = match receipt.verdict {
             Verdict::Arrives => Passage::Open,
@@ -171,11 +176,11 @@ impl Encapsulation {
     /// An inquiry has ended.
     fn conclude(
         &mut self,
-        env: &mut Env,
-        map: &CoreMap,
-        core: Core,
-        passage: Passage,
-    ) -> Vec<Group> {
+        env: &mut Env<A>,
+        map: &CoreMap<A>,
+        core: Core<A>,
+        passage: Passage<A>,
+    ) -> Vec<Group<A>> {
         let (now, timers) = (env.now, env.config.timers);
         let Some(check) = self.checks.get_mut(&core) else { return Vec::new() };
         let (old, joined) = (check.passage, check.joins());
@@ -214,7 +219,12 @@ impl Encapsulation {
     }
 
     /// Returns the groups whose tree no sender needs any more.
-    pub fn timeout(&mut self, cx: &mut Context, relays: &mut Relays, map: &CoreMap) -> Vec<Group> {
+    pub fn timeout(
+        &mut self,
+        cx: &mut Context<A>,
+        relays: &mut Relays<A>,
+        map: &CoreMap<A>,
+    ) -> Vec<Group<A>> {
         let (now, before, mut gone) = (cx.now, self.checks.len(), Vec::new());
         if self.deadline() > now {
             return gone;
@@ -228,7 +238,7 @@ impl Encapsulation {
         for (core, step) in due {
             match (step, cx.addresses.own()) {
                 (Step::SendTest, Some(own)) => {
-                    self.set_step(core, Step::Ask(own), now + HEAD_START);
+                    self.set_step(core, Step::Ask(test_sender(cx.id)), now + HEAD_START);
                     send_test(cx, own, core);
                 }
                 (Step::Ask(sender), Some(source)) => {
@@ -239,18 +249,25 @@ impl Encapsulation {
                         gone.extend(self.take_receipt(cx, map, receipt));
                     }
                 }
+                // With link-local addresses alone, a router has nothing to encapsulate from.
+                (_, None) if A::IS_V6 => gone.extend(self.conclude(
+                    cx,
+                    map,
+                    core,
+                    Passage::Closed(Verdict::Missing, core.0),
+                )),
                 _ => gone.extend(self.conclude(cx, map, core, Passage::Unanswered)),
             }
         }
         gone
     }
 
-    fn set_step(&mut self, core: Core, step: Step, at: Time) {
+    fn set_step(&mut self, core: Core<A>, step: Step<A>, at: Time) {
         self.checks.entry(core).and_modify(|one| (one.step, one.at) = (step, at));
     }
 
-    fn sweep_senders(&mut self, env: &Env, map: &CoreMap) -> Vec<Group> {
-        let is_over = |group: &Group, until: &mut Time| {
+    fn sweep_senders(&mut self, env: &Env<A>, map: &CoreMap<A>) -> Vec<Group<A>> {
+        let is_over = |group: &Group<A>, until: &mut Time| {
             let check = map.core_of(*group).and_then(|core| self.checks.get(&core));
             *until <= env.now || !check.is_some_and(Check::joins)
         };
@@ -261,25 +278,32 @@ impl Encapsulation {
     }
 }
 
+/// The source of a router's test packets, in 100.64.0.0/10 or 100::/64. Any address of its own may
+/// be another router's too, whose packets do arrive.
+fn test_sender<A: Family>(RouterId(id): RouterId) -> A {
+    let id = u128::from(id);
+    A::UNSPECIFIED.with_bits(A::either(0x6440_0000 | (id % (1 << 22)), 0x0100 << 112 | id))
+}
+
 /// Sends a packet as full-size data would go, in two fragments. It is for a link-local group, so
 /// the core passes it nowhere.
-fn send_test(cx: &mut Context, own: Ipv4Addr, core: Core) {
+fn send_test<A: Family>(cx: &mut Context<A>, own: A, core: Core<A>) {
     let inner = Packet {
-        source: own,
-        destination: ALL_CBT_ROUTERS,
+        source: test_sender(cx.id),
+        destination: ALL_CBT_ROUTERS.get::<A>(),
         protocol: TEST,
         ttl: 1,
         payload: &[0; 12],
     };
-    // Over its own routes, the kernel fills the source in.
+    // Over its own routes, the kernel fills the source in, but only in IPv4.
     let is_configured = cx.routes.configured_route(cx.links, core.0).is_some();
     let link = cx.next_hop(core.0).map(|hop| &cx.links[hop.interface]);
     let link =
         link.filter(|link| is_configured || link.spec.settings.kind != InterfaceType::Packet);
-    let source = link.map_or(Ipv4Addr::UNSPECIFIED, |link| link.address);
+    let source = link.and_then(Link::source).unwrap_or(A::either(A::UNSPECIFIED, own));
     let payload = &inner.encode();
     let outer = Packet { source, destination: core.0, protocol: IPIP, ttl: ROUTED_TTL, payload };
-    for fragment in outer.encode_in_two(cx.rng.u16(1..), 24) {
+    for fragment in outer.encode_in_two(cx.rng.u16(1..), A::either(24, 48)) {
         cx.outbox.push(Transmit { interface: None, next_hop: core.0, packet: fragment });
     }
 }

@@ -4,20 +4,21 @@
 //! states the whole truth about an interval of groups, so a lost one is mended by the next.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use ipnet::Ipv4Net;
+use derive_where::derive_where;
 
 use crate::config::Timers;
 use crate::protocol::env::{Env, Refusal};
 use crate::protocol::relays::Letter;
-use crate::types::{Core, Group, IfId, Time, covers};
+use crate::types::{Core, Family, Group, IfId, Net, Time, covers};
 use crate::wire::cbt::Message;
 use crate::wire::extension::{Interest, Subscription};
 
 /// This many groups fit MTU 576 in a tunnel.
-const GROUPS_PER_MESSAGE: usize = 112;
+fn groups_per_message<A: Family>() -> usize {
+    A::either(112, 64)
+}
 /// More changes than this go out as the one interval that spans them.
 const MAX_SINGLE_CHANGES: usize = 16;
 /// After each answer, the core pauses this long.
@@ -27,20 +28,20 @@ const ANSWERS_AT_ONCE: usize = 2048;
 const MAX_RANGES: usize = 64;
 
 /// The core's side.
-#[derive(Default)]
-pub struct Publisher {
+#[derive_where(Default)]
+pub struct Publisher<A: Family> {
     /// The groups that this router roots.
-    rooted: BTreeSet<(Core, Group)>,
-    subscribers: BTreeMap<(Core, Ipv4Addr), Subscriber>,
+    rooted: BTreeSet<(Core<A>, Group<A>)>,
+    subscribers: BTreeMap<(Core<A>, A), Subscriber<A>>,
     /// Changes that are still to be told, and to be told once more.
-    changed: BTreeSet<(Core, Group)>,
-    repeats: BTreeSet<(Core, Group)>,
+    changed: BTreeSet<(Core<A>, Group<A>)>,
+    repeats: BTreeSet<(Core<A>, Group<A>)>,
     repeat_at: Option<Time>,
     quiet_until: Time,
 }
 
-struct Subscriber {
-    ranges: Vec<Ipv4Net>,
+struct Subscriber<A: Family> {
+    ranges: Vec<Net<A>>,
     until: Time,
     is_waiting: bool,
     /// When it may get the whole set again.
@@ -49,7 +50,7 @@ struct Subscriber {
     pause: Duration,
 }
 
-impl Publisher {
+impl<A: Family> Publisher<A> {
     pub fn deadline(&self) -> Time {
         let subscribers = self.subscribers.values();
         let due = subscribers.map(|one| if one.is_waiting { one.answer_at } else { one.until });
@@ -60,7 +61,7 @@ impl Publisher {
             .map_or(Time::NEVER, |at| at.max(self.quiet_until))
     }
 
-    pub fn set_rooted(&mut self, core: Core, group: Group, is_rooted: bool, is_news: bool) {
+    pub fn set_rooted(&mut self, core: Core<A>, group: Group<A>, is_rooted: bool, is_news: bool) {
         if is_rooted {
             self.rooted.insert((core, group))
         } else {
@@ -74,19 +75,20 @@ impl Publisher {
     /// The truth about the groups from `first` to `last`.
     fn describe(
         &self,
-        core: Core,
-        ranges: &[Ipv4Net],
-        mut first: Group,
-        last: Group,
-    ) -> Vec<Interest> {
+        core: Core<A>,
+        ranges: &[Net<A>],
+        mut first: Group<A>,
+        last: Group<A>,
+    ) -> Vec<Interest<A>> {
         let rooted = self.rooted.range((core, first)..=(core, last)).map(|(_, group)| *group);
         let groups: Vec<_> = rooted.filter(|group| covers(ranges, group.address())).collect();
+        let most = groups_per_message::<A>();
         let (mut parts, mut rest) = (Vec::new(), &groups[..]);
-        while rest.len() > GROUPS_PER_MESSAGE {
+        while rest.len() > most {
             // Neighbouring parts share one group, so that no address lies between them.
-            let end = rest[GROUPS_PER_MESSAGE - 1];
-            parts.push(Interest { first, last: end, groups: rest[..GROUPS_PER_MESSAGE].to_vec() });
-            (first, rest) = (end, &rest[GROUPS_PER_MESSAGE - 1..]);
+            let end = rest[most - 1];
+            parts.push(Interest { first, last: end, groups: rest[..most].to_vec() });
+            (first, rest) = (end, &rest[most - 1..]);
         }
         parts.push(Interest { first, last, groups: rest.to_vec() });
         parts
@@ -94,11 +96,11 @@ impl Publisher {
 
     pub fn receive(
         &mut self,
-        env: &mut Env,
+        env: &mut Env<A>,
         id: Option<IfId>,
-        from: Ipv4Addr,
-        to: Ipv4Addr,
-        message: &Subscription,
+        from: A,
+        to: A,
+        message: &Subscription<A>,
     ) {
         let (key, subscribers) = ((Core(to), from), &mut self.subscribers);
         let old = subscribers.remove(&key);
@@ -120,7 +122,7 @@ impl Publisher {
     }
 
     /// Returns the answers to send.
-    pub fn timeout(&mut self, now: Time, timers: &Timers) -> Vec<Letter> {
+    pub fn timeout(&mut self, now: Time, timers: &Timers) -> Vec<Letter<A>> {
         if self.deadline() > now {
             return Vec::new();
         }
@@ -155,7 +157,7 @@ impl Publisher {
             };
             for (first, last) in intervals {
                 let parts = self.describe(core, &subscriber.ranges, first, last);
-                let letter = |part: Interest| Letter {
+                let letter = |part: Interest<A>| Letter {
                     source: core.0,
                     destination: to,
                     message: Message::Interest(part.into()),

@@ -5,11 +5,10 @@
 //! one that the fewest object to. A lost message never makes an objection, so loss moves no core.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use crate::config::Timers;
-use crate::types::{RouterId, Time, seconds};
+use crate::types::{Family, RouterId, Time, seconds};
 use crate::wire::reach::{Obstacle, Standing};
 
 /// A standing is repeated once in this many advertisement periods, and lasts this many.
@@ -29,7 +28,7 @@ struct Circle {
 
 /// What the routers together have against an address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Objection {
+pub struct Objection<A: Family> {
     /// The gravest reason.
     pub obstacle: Obstacle,
     /// How many routers object.
@@ -37,17 +36,17 @@ pub struct Objection {
     /// Whether this router is one of them.
     pub is_own: bool,
     /// An address of one of the others, if it has claimed any.
-    pub witness: Option<Ipv4Addr>,
+    pub witness: Option<A>,
 }
 
-pub struct Standings {
-    own: Standing,
-    others: BTreeMap<RouterId, (Standing, Time)>,
+pub struct Standings<A: Family> {
+    own: Standing<A>,
+    others: BTreeMap<RouterId, (Standing<A>, Time)>,
     /// The addresses that any router objects to.
-    refused: BTreeMap<Ipv4Addr, Objection>,
+    refused: BTreeMap<A, Objection<A>>,
     /// Since when we cannot use each of these.
-    failing: BTreeMap<Ipv4Addr, Time>,
-    circles: BTreeMap<Ipv4Addr, Circle>,
+    failing: BTreeMap<A, Time>,
+    circles: BTreeMap<A, Circle>,
     check_at: Time,
     scout_at: Time,
     send_at: Time,
@@ -60,7 +59,7 @@ fn pause(timers: &Timers) -> Duration {
     timers.holdtime / 6
 }
 
-impl Standings {
+impl<A: Family> Standings<A> {
     pub fn new(router: RouterId) -> Self {
         Self {
             own: Standing { router, ..Standing::default() },
@@ -81,29 +80,39 @@ impl Standings {
     }
 
     /// Why some router cannot use an address, if one says so.
-    pub fn objection_to(&self, address: Ipv4Addr) -> Option<Objection> {
+    pub fn objection_to(&self, address: A) -> Option<Objection<A>> {
         self.refused.get(&address).copied()
     }
 
     /// How badly an address serves. One router that reaches nobody must not outvote all the others,
     /// so the objectors are counted. An address that two routers have is the worst.
-    pub fn blemish(&self, address: Ipv4Addr) -> usize {
+    pub fn blemish(&self, address: A) -> usize {
         self.objection_to(address).map_or(0, |one| match one.obstacle {
             Obstacle::Duplicate => usize::MAX,
             _ => one.routers,
         })
     }
 
-    pub fn is_claimed_by(&self, router: RouterId, address: Ipv4Addr) -> bool {
+    pub fn is_claimed_by(&self, router: RouterId, address: A) -> bool {
         self.others.get(&router).is_some_and(|(standing, _)| standing.claims.contains(&address))
     }
 
-    pub fn claims(&self) -> &[Ipv4Addr] {
+    /// For how long the bootstrap messages of the router that claims `address` stay valid, going by the
+    /// pace of its standing, if that is slower than ours.
+    pub fn slower_holdtime(&self, address: A, timers: &Timers) -> Option<u16> {
+        let all = self.others.values().filter(|(standing, _)| standing.claims.contains(&address));
+        let holdtime = all.map(|(standing, _)| standing.holdtime).max()?;
+        let period = Duration::from_secs(holdtime.into()) / LIFETIME;
+        (holdtime > seconds(timers.core_advertisement_period * LIFETIME))
+            .then(|| seconds(period * 5 / 2))
+    }
+
+    pub fn claims(&self) -> &[A] {
         &self.own.claims
     }
 
     /// The other routers' claims.
-    pub fn claimed(&self) -> BTreeSet<Ipv4Addr> {
+    pub fn claimed(&self) -> BTreeSet<A> {
         self.others.values().flat_map(|(standing, _)| &standing.claims).copied().collect()
     }
 
@@ -112,10 +121,12 @@ impl Standings {
         self.check_at.min(self.scout_at).min(send_at)
     }
 
-    pub fn claim(&mut self, now: Time, claims: Vec<Ipv4Addr>) {
+    pub fn claim(&mut self, now: Time, claims: Vec<A>) {
         if self.own.claims != claims {
             self.own.claims = claims;
-            (self.send_at, self.repeats_left) = (now, REPEATS);
+            // What was never said needs no taking back, which would set every router talking.
+            let is_due = self.sent_at.is_some() || self.is_in_use();
+            (self.send_at, self.repeats_left) = (if is_due { now } else { Time::NEVER }, REPEATS);
         }
     }
 
@@ -141,7 +152,7 @@ impl Standings {
     pub fn receive(
         &mut self,
         now: Time,
-        new: &Standing,
+        new: &Standing<A>,
         limit: usize,
         timers: &Timers,
     ) -> Option<bool> {
@@ -177,12 +188,7 @@ impl Standings {
 
     /// Judges the others' claims anew. `obstacles` has those that fail at this router. Returns
     /// whether the objections of all routers together have changed.
-    pub fn check(
-        &mut self,
-        now: Time,
-        obstacles: &BTreeMap<Ipv4Addr, Obstacle>,
-        timers: &Timers,
-    ) -> bool {
+    pub fn check(&mut self, now: Time, obstacles: &BTreeMap<A, Obstacle>, timers: &Timers) -> bool {
         self.others.retain(|_, (_, until)| *until > now);
         self.check_at = self.others.values().map(|(_, until)| *until).min().unwrap_or(Time::NEVER);
         let claimed = self.claimed();
@@ -205,7 +211,7 @@ impl Standings {
             }
         }
         objections.sort_by_key(|(_, obstacle)| *obstacle != Obstacle::Duplicate);
-        objections.truncate(Standing::OBJECTIONS);
+        objections.truncate(Standing::<A>::OBJECTIONS);
         if objections != self.own.objections {
             self.own.objections = objections;
             (self.send_at, self.repeats_left) = (now, REPEATS);
@@ -227,7 +233,7 @@ impl Standings {
     }
 
     /// The addresses to send scouts to, if a round is due.
-    pub fn poll_scouts(&mut self, now: Time, timers: &Timers) -> Option<BTreeSet<Ipv4Addr>> {
+    pub fn poll_scouts(&mut self, now: Time, timers: &Timers) -> Option<BTreeSet<A>> {
         if self.scout_at > now {
             return None;
         }
@@ -249,7 +255,7 @@ impl Standings {
     }
 
     /// A scout for this address has come round to us. It counts once that has happened in two rounds.
-    pub fn came_round(&mut self, now: Time, address: Ipv4Addr, timers: &Timers) {
+    pub fn came_round(&mut self, now: Time, address: A, timers: &Timers) {
         if !self.others.values().any(|(standing, _)| standing.claims.contains(&address)) {
             return;
         }
@@ -265,7 +271,7 @@ impl Standings {
     }
 
     /// Our standing, if it is due to be flooded.
-    pub fn poll_standing(&mut self, now: Time, timers: &Timers) -> Option<Standing> {
+    pub fn poll_standing(&mut self, now: Time, timers: &Timers) -> Option<Standing<A>> {
         if self.send_at > now || self.sent_at.is_some_and(|at| at + pause(timers) > now) {
             return None;
         }
@@ -284,7 +290,7 @@ impl Standings {
     }
 
     /// Our last word, which takes back all that we have said.
-    pub fn withdraw(&mut self) -> Option<Standing> {
+    pub fn withdraw(&mut self) -> Option<Standing<A>> {
         let (router, serial) = (self.own.router, self.own.serial + 1);
         self.has_a_word().then_some(Standing { router, serial, holdtime: 1, ..Standing::default() })
     }

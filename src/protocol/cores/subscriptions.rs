@@ -1,42 +1,41 @@
 //! The subscriber's side of Interest: asks the cores which of their groups have members.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::Ipv4Addr;
 
-use ipnet::Ipv4Net;
+use derive_where::derive_where;
 
 use crate::forward::CoreMap;
 use crate::protocol::context::Context;
 use crate::protocol::env::{Env, Refusal};
 use crate::protocol::relays::Letter;
-use crate::types::{Core, Group, Time, seconds};
+use crate::types::{Core, Family, Group, Net, Time, seconds};
 use crate::wire::cbt::Message;
 use crate::wire::extension::{Interest, Subscription};
 
 /// A core that this router asks which groups have members.
 #[derive(Clone, Copy, Debug)]
-pub struct InterestView {
+pub struct InterestView<A: Family> {
     /// The core.
-    pub core: Core,
+    pub core: Core<A>,
     /// How many groups it names, or `None` while it does not answer.
     pub groups: Option<usize>,
 }
 
 /// Its methods return the groups that have gained their first member, or lost their last.
-#[derive(Default)]
-pub struct Subscriptions {
-    ranges: Vec<Ipv4Net>,
-    cores: BTreeMap<Core, Feed>,
+#[derive_where(Default)]
+pub struct Subscriptions<A: Family> {
+    ranges: Vec<Net<A>>,
+    cores: BTreeMap<Core<A>, Feed<A>>,
     /// The groups that have members, each by the word of its own core.
-    active: BTreeSet<Group>,
+    active: BTreeSet<Group<A>>,
     /// Groups that had members when their core changed. They keep them until the joins have had
     /// time to reach the new one.
-    moving: BTreeSet<Group>,
+    moving: BTreeSet<Group<A>>,
     moving_until: Option<Time>,
 }
 
-struct Feed {
-    groups: BTreeSet<Group>,
+struct Feed<A: Family> {
+    groups: BTreeSet<Group<A>>,
     ask_at: Time,
     /// When `groups` is too old. Never, while the core has not answered.
     until: Time,
@@ -45,17 +44,17 @@ struct Feed {
     is_unanswered: bool,
 }
 
-impl Subscriptions {
+impl<A: Family> Subscriptions<A> {
     pub fn deadline(&self) -> Time {
         let feeds = self.cores.values().map(|feed| feed.ask_at.min(feed.until));
         feeds.chain(self.moving_until).min().unwrap_or(Time::NEVER)
     }
 
-    pub fn active(&self) -> &BTreeSet<Group> {
+    pub fn active(&self) -> &BTreeSet<Group<A>> {
         &self.active
     }
 
-    pub fn views(&self) -> impl Iterator<Item = InterestView> {
+    pub fn views(&self) -> impl Iterator<Item = InterestView<A>> {
         self.cores.iter().map(|(&core, feed)| InterestView {
             core,
             groups: (feed.until < Time::NEVER).then_some(feed.groups.len()),
@@ -63,7 +62,7 @@ impl Subscriptions {
     }
 
     /// Subscribes to the cores of these ranges, and to no others.
-    pub fn update(&mut self, env: &Env, map: &CoreMap, ranges: Vec<Ipv4Net>) -> Vec<Group> {
+    pub fn update(&mut self, env: &Env<A>, map: &CoreMap<A>, ranges: Vec<Net<A>>) -> Vec<Group<A>> {
         let (now, cores) = (env.now, map.cores_within(&ranges));
         let has_other_ranges = self.ranges != ranges;
         self.ranges = ranges;
@@ -101,14 +100,18 @@ impl Subscriptions {
     }
 
     /// A core may have restarted, and so have forgotten us. Its members need a moment to return.
-    pub fn renew(&mut self, env: &Env, core: Core) {
+    pub fn renew(&mut self, env: &Env<A>, core: Core<A>) {
         if let Some(feed) = self.cores.get_mut(&core) {
             feed.ask_at = feed.ask_at.min(env.now + env.config.timers.holdtime * 3 / 2);
         }
     }
 
     /// Also returns the subscriptions to send.
-    pub fn timeout(&mut self, cx: &Context, map: &CoreMap) -> (Vec<Group>, Vec<Letter>) {
+    pub fn timeout(
+        &mut self,
+        cx: &Context<A>,
+        map: &CoreMap<A>,
+    ) -> (Vec<Group<A>>, Vec<Letter<A>>) {
         let (now, timers) = (cx.now, cx.config.timers);
         let (mut doubtful, mut letters) = (Vec::new(), Vec::new());
         if self.moving_until.take_if(|until| *until <= now).is_some() {
@@ -122,7 +125,7 @@ impl Subscriptions {
                 doubtful.extend(std::mem::take(&mut feed.groups));
                 continue;
             }
-            let towards_core = cx.next_hop(core.0).map(|hop| cx.links[hop.interface].address);
+            let towards_core = cx.next_hop(core.0).and_then(|hop| cx.links[hop.interface].source());
             let own = Some(core.0).filter(|core| cx.is_local(*core));
             let sources: Vec<_> = own
                 .into_iter()
@@ -144,11 +147,11 @@ impl Subscriptions {
 
     pub fn receive(
         &mut self,
-        env: &mut Env,
-        map: &CoreMap,
-        from: Ipv4Addr,
-        interest: &Interest,
-    ) -> Vec<Group> {
+        env: &mut Env<A>,
+        map: &CoreMap<A>,
+        from: A,
+        interest: &Interest<A>,
+    ) -> Vec<Group<A>> {
         let timers = env.config.timers;
         let ask_at = env.jittered(timers.echo_interval);
         let Some(feed) = self.cores.get_mut(&Core(from)) else { return Vec::new() };
@@ -158,7 +161,7 @@ impl Subscriptions {
         if interest.last == Group::LAST || feed.until == Time::NEVER {
             feed.until = env.now + timers.echo_interval * 5 / 2 + timers.rtx_interval;
         }
-        let is_gone = |group: &Group| interest.groups.binary_search(group).is_err();
+        let is_gone = |group: &Group<A>| interest.groups.binary_search(group).is_err();
         let mut changed: Vec<_> =
             feed.groups.extract_if(interest.first..=interest.last, is_gone).collect();
         let mut is_full = false;
@@ -177,11 +180,11 @@ impl Subscriptions {
 
     fn review(
         &mut self,
-        env: &Env,
-        map: &CoreMap,
-        groups: impl IntoIterator<Item = Group>,
-    ) -> Vec<Group> {
-        let has_changed = |group: &Group| {
+        env: &Env<A>,
+        map: &CoreMap<A>,
+        groups: impl IntoIterator<Item = Group<A>>,
+    ) -> Vec<Group<A>> {
+        let has_changed = |group: &Group<A>| {
             let feed = map.core_of(*group).and_then(|core| self.cores.get(&core));
             let is_listed = feed.map(|feed| feed.groups.contains(group));
             if is_listed != Some(false) {

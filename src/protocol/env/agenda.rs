@@ -6,29 +6,30 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
+use derive_where::derive_where;
 use rustc_hash::FxHashMap;
 
-use crate::types::{Group, IfId, Time, TreeKey};
+use crate::types::{Family, Group, IfId, Time, TreeKey};
 
 /// Whose timer fires.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Timer {
+pub enum Timer<A: Family> {
     Link(IfId),
-    Tree(TreeKey),
-    Quit(IfId, TreeKey),
-    Membership(IfId, Group),
+    Tree(TreeKey<A>),
+    Quit(IfId, TreeKey<A>),
+    Membership(IfId, Group<A>),
 }
 
-#[derive(Default)]
-pub struct Agenda {
-    entries: BinaryHeap<Reverse<(Time, Timer)>>,
+#[derive_where(Default)]
+pub struct Agenda<A: Family> {
+    entries: BinaryHeap<Reverse<(Time, Timer<A>)>>,
     /// The record of each link's timer, which several parts share.
     links: FxHashMap<IfId, Time>,
 }
 
-impl Agenda {
+impl<A: Family> Agenda<A> {
     /// Makes sure that `timer` fires no later than `at`. `booked` is its owner's record.
-    pub fn book(&mut self, timer: Timer, at: Time, booked: &mut Time) {
+    pub fn book(&mut self, timer: Timer<A>, at: Time, booked: &mut Time) {
         if at < *booked {
             *booked = at;
             self.entries.push(Reverse((at, timer)));
@@ -57,7 +58,7 @@ impl Agenda {
     }
 
     /// An entry that is due. It is stale unless its moment is the one that its owner has booked.
-    pub fn pop(&mut self, now: Time) -> Option<(Time, Timer)> {
+    pub fn pop(&mut self, now: Time) -> Option<(Time, Timer<A>)> {
         let (length, capacity) = (self.entries.len(), self.entries.capacity());
         if capacity > 1024 && length < capacity / 4 {
             self.entries.shrink_to(length * 2);
@@ -70,7 +71,7 @@ impl Agenda {
     }
 
     /// The live entries alone, each once. `booking` gives an owner's record.
-    pub fn purged(&self, booking: impl Fn(Timer) -> Option<Time>) -> Self {
+    pub fn purged(&self, booking: impl Fn(Timer<A>) -> Option<Time>) -> Self {
         let live = self.entries.iter().filter(|Reverse((at, timer))| booking(*timer) == Some(*at));
         let mut entries: Vec<_> = live.copied().collect();
         entries.sort_unstable();

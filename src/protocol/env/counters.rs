@@ -1,6 +1,6 @@
 //! What the control plane counts.
 
-use crate::types::named_counters;
+use crate::types::{Family, named_counters};
 use crate::wire::{Malformed, cbt, igmp};
 
 named_counters! {
@@ -47,8 +47,8 @@ named_counters! {
     }
 }
 
-impl From<&cbt::Message> for MessageKind {
-    fn from(message: &cbt::Message) -> Self {
+impl<A: Family> From<&cbt::Message<A>> for MessageKind {
+    fn from(message: &cbt::Message<A>) -> Self {
         use cbt::Message::*;
         match message {
             Hello { .. } => Self::Hello,
@@ -70,8 +70,8 @@ impl From<&cbt::Message> for MessageKind {
     }
 }
 
-impl From<&igmp::Message> for MessageKind {
-    fn from(message: &igmp::Message) -> Self {
+impl<A: Family> From<&igmp::Message<A>> for MessageKind {
+    fn from(message: &igmp::Message<A>) -> Self {
         use igmp::Message::*;
         match message {
             Query(_) => Self::Query,

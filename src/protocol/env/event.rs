@@ -1,8 +1,8 @@
 //! What the router has to tell: lines for the daemon's log and the simulator's trace.
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 
-use crate::types::{IfId, TreeKey, named_counters};
+use crate::types::{Address, Family, IfId, TreeKey, named_counters};
 
 named_counters! {
     /// What happened. The name is the log message.
@@ -74,25 +74,31 @@ impl EventKind {
 
 /// Something that happened, and why.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Event {
+pub struct Event<A: Address = Ipv4Addr> {
     /// What.
     pub kind: EventKind,
     /// Why.
     pub cause: &'static str,
     /// To which tree.
-    pub tree: Option<TreeKey>,
+    pub tree: Option<TreeKey<A>>,
     /// On which interface.
     pub interface: Option<IfId>,
     /// The router or host concerned.
-    pub address: Option<Ipv4Addr>,
+    pub address: Option<A>,
 }
 
-impl Event {
+impl<A: Family> Event<A> {
+    /// The same event, whatever its family.
+    pub fn any(self) -> Event<IpAddr> {
+        let Self { kind, cause, tree, interface, address } = self;
+        Event { kind, cause, tree: tree.map(TreeKey::any), interface, address: address.map(A::ip) }
+    }
+
     pub(crate) fn new(kind: EventKind, cause: &'static str) -> Self {
         Self { kind, cause, tree: None, interface: None, address: None }
     }
 
-    pub(crate) fn of(self, tree: TreeKey) -> Self {
+    pub(crate) fn of(self, tree: TreeKey<A>) -> Self {
         Self { tree: Some(tree), ..self }
     }
 
@@ -100,7 +106,7 @@ impl Event {
         Self { interface: Some(interface), ..self }
     }
 
-    pub(crate) fn at(self, address: Ipv4Addr) -> Self {
+    pub(crate) fn at(self, address: A) -> Self {
         Self { address: Some(address), ..self }
     }
 }

@@ -3,11 +3,12 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use derive_where::derive_where;
 use rustc_hash::FxHashMap;
 
 use super::counters::Counter;
 use super::event::Event;
-use crate::types::{IfId, Time};
+use crate::types::{Family, IfId, Time};
 
 /// Events beyond this many, between two polls, are only counted.
 const MAX_EVENTS: usize = 20_000;
@@ -20,15 +21,15 @@ struct Tally {
     quiet_until: Time,
 }
 
-#[derive(Default)]
-pub struct Journal {
-    events: VecDeque<Event>,
+#[derive_where(Default)]
+pub struct Journal<A: Family> {
+    events: VecDeque<Event<A>>,
     events_lost: u64,
     counters: FxHashMap<(Option<IfId>, Counter), Tally>,
 }
 
-impl Journal {
-    pub fn tell(&mut self, event: Event) {
+impl<A: Family> Journal<A> {
+    pub fn tell(&mut self, event: Event<A>) {
         if self.events.len() < MAX_EVENTS {
             self.events.push_back(event);
         } else {
@@ -41,7 +42,7 @@ impl Journal {
     }
 
     /// Counts, and tells of it now and then.
-    pub fn count_fault(&mut self, now: Time, counter: Counter, event: Event) {
+    pub fn count_fault(&mut self, now: Time, counter: Counter, event: Event<A>) {
         let tally = self.counters.entry((event.interface, counter)).or_default();
         tally.value += 1;
         if tally.quiet_until <= now {
@@ -56,7 +57,7 @@ impl Journal {
         tallies.map(|(_, tally)| tally.quiet_until).max()
     }
 
-    pub fn poll_event(&mut self) -> Option<Event> {
+    pub fn poll_event(&mut self) -> Option<Event<A>> {
         if self.events.is_empty() {
             self.events.shrink_to(64);
         }

@@ -5,7 +5,6 @@ mod counters;
 mod event;
 mod journal;
 
-use std::net::Ipv4Addr;
 use std::time::Duration;
 
 pub(super) use agenda::{Agenda, Timer};
@@ -14,20 +13,20 @@ pub use event::{Event, EventKind};
 pub(super) use journal::Journal;
 
 use crate::config::Config;
-use crate::types::{IfId, RouterId, Time};
+use crate::types::{Family, IfId, RouterId, Time};
 
 /// The loan, for the length of one call.
-pub(super) struct Env<'a> {
+pub(super) struct Env<'a, A: Family> {
     pub now: Time,
-    pub config: &'a Config,
+    pub config: &'a Config<A>,
     pub id: RouterId,
     pub rng: &'a mut fastrand::Rng,
-    pub agenda: &'a mut Agenda,
-    pub journal: &'a mut Journal,
+    pub agenda: &'a mut Agenda<A>,
+    pub journal: &'a mut Journal<A>,
 }
 
-impl Env<'_> {
-    pub fn tell(&mut self, event: Event) {
+impl<A: Family> Env<'_, A> {
+    pub fn tell(&mut self, event: Event<A>) {
         self.journal.tell(event);
     }
 
@@ -35,7 +34,7 @@ impl Env<'_> {
         self.journal.count(interface, counter);
     }
 
-    pub fn refuse(&mut self, id: Option<IfId>, from: Option<Ipv4Addr>, refusal: Refusal) {
+    pub fn refuse(&mut self, id: Option<IfId>, from: Option<A>, refusal: Refusal) {
         let event = Event::new(EventKind::Refused, refusal.meaning());
         let event = Event { interface: id, address: from, ..event };
         self.journal.count_fault(self.now, Counter::Refused(refusal), event);

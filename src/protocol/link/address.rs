@@ -1,33 +1,36 @@
 //! The address that a router speaks from on each link, and what happens when that must change.
 
-use std::net::Ipv4Addr;
+use std::net::IpAddr;
 
 use super::state::{Link, LinkKind, LinkSpec};
 use super::{LinksMut, News, Opening};
 use crate::protocol::env::{Event, EventKind};
-use crate::types::IfId;
+use crate::types::{Family, IfId};
 use crate::wire::introduction::Introduction;
 
 /// How many addresses one link remembers as another router's.
 const MAX_TAKEN: usize = 16;
 
-impl LinksMut<'_> {
+impl<A: Family> LinksMut<'_, A> {
     /// The `current` address while the link has it, or else the link's first. A link without one
     /// borrows another of the router's, or makes up a link-local one. None may be `taken`.
     pub(super) fn choose_address(
         &mut self,
-        spec: &LinkSpec,
-        current: Option<Ipv4Addr>,
-        taken: &[Ipv4Addr],
-    ) -> Ipv4Addr {
+        spec: &LinkSpec<A>,
+        current: Option<A>,
+        taken: &[A],
+    ) -> A {
         let own = current.filter(|own| spec.addresses.contains(own)).into_iter();
-        let is_kept = |own: &Ipv4Addr| self.addresses.contains(*own) || own.is_link_local();
+        let is_kept = |own: &A| {
+            self.addresses.contains(*own)
+                || own.is_scoped()
+                || matches!(own.ip(), IpAddr::V4(own) if own.is_link_local())
+        };
         let borrowed =
             current.filter(is_kept).into_iter().chain(self.addresses.all().iter().copied());
         let mut all = own.chain(spec.addresses.iter().copied()).chain(borrowed);
-        all.find(|address| !taken.contains(address)).unwrap_or_else(|| {
-            Ipv4Addr::new(169, 254, self.env.rng.u8(1..255), self.env.rng.u8(..))
-        })
+        let is_free = |address: &A| !taken.contains(address) && address.is_scoped() == A::IS_V6;
+        all.find(is_free).unwrap_or_else(|| A::made_up(self.env.rng.u64(..)))
     }
 
     /// Moves a link to another address if it has lost its own. Roles and trees stay.
@@ -45,7 +48,7 @@ impl LinksMut<'_> {
     }
 
     /// Takes an introduction that is this router's own, or that comes from its own address.
-    pub(super) fn receive_double(&mut self, id: IfId, heard: &Introduction) {
+    pub(super) fn receive_double(&mut self, id: IfId, heard: &Introduction<A>) {
         let other = IfId(heard.link);
         if heard.router != self.env.id {
             self.settle_address(id, heard);
@@ -55,7 +58,7 @@ impl LinksMut<'_> {
     }
 
     /// Of two routers with one address on a link, the one with the higher id takes another.
-    fn settle_address(&mut self, id: IfId, heard: &Introduction) {
+    fn settle_address(&mut self, id: IfId, heard: &Introduction<A>) {
         let link = &self.links[id];
         if link.kind != LinkKind::Shared {
             return;
@@ -87,7 +90,7 @@ impl LinksMut<'_> {
 
     /// Wakes the resting interfaces whose twin is gone, or is no longer heard.
     pub fn wake_twins(&mut self) {
-        let is_alone = |link: &Link| match link.kind {
+        let is_alone = |link: &Link<A>| match link.kind {
             LinkKind::Twin(active) => {
                 link.twin_until <= self.env.now
                     || !self.links.get(active).is_some_and(Link::speaks_cbt)

@@ -1,16 +1,14 @@
 //! Who may speak on a link, and who is a neighbour there.
 
-use std::net::Ipv4Addr;
-
 use super::state::LinkKind;
 use super::{LinksMut, News, Origin};
 use crate::protocol::env::{Counter, Event, EventKind, Refusal};
-use crate::types::{IfId, Time};
+use crate::types::{Family, IfId, Time};
 use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
 use crate::wire::introduction::Introduction;
-use crate::wire::ipv4::Packet;
+use crate::wire::ip::Packet;
 
-impl LinksMut<'_> {
+impl<A: Family> LinksMut<'_, A> {
     /// Whether `limits.control_rate` lets one more packet in.
     pub fn has_allowance(&mut self, id: IfId) -> bool {
         let rate = self.env.config.limits.control_rate as u64;
@@ -22,7 +20,7 @@ impl LinksMut<'_> {
     }
 
     /// Whether a message is another router's, on a link where CBT is spoken.
-    pub fn hears(&mut self, id: IfId, packet: &Packet, message: &Message) -> bool {
+    pub fn hears(&mut self, id: IfId, packet: &Packet<A>, message: &Message<A>) -> bool {
         if self.is_own(id, packet, message) {
             return false;
         }
@@ -37,7 +35,7 @@ impl LinksMut<'_> {
 
     /// Whether a message is this router's own, or passes for it. A switch may reflect frames, two
     /// of our interfaces may share a link, or another router may have our address.
-    fn is_own(&mut self, id: IfId, packet: &Packet, message: &Message) -> bool {
+    fn is_own(&mut self, id: IfId, packet: &Packet<A>, message: &Message<A>) -> bool {
         let link = &self.links[id];
         let (is_our_address, is_twin) =
             (packet.source == link.address, matches!(link.kind, LinkKind::Twin(_)));
@@ -46,7 +44,7 @@ impl LinksMut<'_> {
                 self.receive_double(id, heard);
                 return true;
             }
-            _ if packet.destination != ALL_CBT_ROUTERS || !link.speaks_cbt() => {}
+            _ if packet.destination != ALL_CBT_ROUTERS.get::<A>() || !link.speaks_cbt() => {}
             Message::Hello { .. } if is_our_address || self.addresses.contains(packet.source) => {
                 self.news.push((id, News::Doubt));
             }
@@ -56,13 +54,13 @@ impl LinksMut<'_> {
     }
 
     /// Whether a router on the link may be heard. If so, it is a neighbour.
-    pub fn admit(&mut self, from: Origin, message: &Message) -> bool {
+    pub fn admit(&mut self, from: Origin<A>, message: &Message<A>) -> bool {
         let (Origin { link: id, router, multicast }, now) = (from, self.env.now);
         let introduction = if let Message::Introduction(one) = message { Some(one) } else { None };
         let link = &mut self.links[id];
         // The last words from an address that its router has left make no neighbour.
         let is_farewell = *message == Message::FlushAll && link.neighbors.get(router).is_none();
-        if is_farewell && link.neighbors.owner(router.into()).is_some() {
+        if is_farewell && link.neighbors.owner(router.ip()).is_some() {
             return false;
         }
         if !link.admits(router, multicast && introduction.is_some()) {
@@ -91,10 +89,10 @@ impl LinksMut<'_> {
     }
 
     /// The introduction of a neighbour whom we know by another name, or may.
-    fn follow_name(&mut self, id: IfId, name: Ipv4Addr, new: &Introduction) {
+    fn follow_name(&mut self, id: IfId, name: A, new: &Introduction<A>) {
         let neighbors = &self.links[id].neighbors;
         let is_unclaimed =
-            |old: &Ipv4Addr| neighbors.get(*old).is_some_and(|one| one.introduction().is_none());
+            |old: &A| neighbors.get(*old).is_some_and(|one| one.introduction().is_none());
         let old = neighbors.recognise(new).map(|(old, _)| old).or(new.former.filter(is_unclaimed));
         if let Some(old) = old.filter(|old| *old != name) {
             self.env.tell(Event::new(EventKind::Renamed, "it says so").on(id).at(name));
@@ -104,7 +102,7 @@ impl LinksMut<'_> {
         }
     }
 
-    pub fn receive_introduction(&mut self, from: Origin, new: Box<Introduction>) {
+    pub fn receive_introduction(&mut self, from: Origin<A>, new: Box<Introduction<A>>) {
         let (id, name, now) = (from.link, from.router, self.env.now);
         let (link, router) = (&mut self.links[id], new.router);
         let is_same = link
@@ -129,7 +127,7 @@ impl LinksMut<'_> {
     }
 
     /// Forgets the neighbours that have long been silent, and returns them.
-    pub fn sweep(&mut self, id: IfId) -> Vec<Ipv4Addr> {
+    pub fn sweep(&mut self, id: IfId) -> Vec<A> {
         let link = &mut self.links[id];
         let lifetime = link.neighbor_lifetime();
         let gone = link.neighbors.expire(self.env.now, lifetime);
@@ -139,7 +137,7 @@ impl LinksMut<'_> {
     }
 
     /// Whether a neighbour may be handed the core set. It is not, twice in quick succession.
-    pub fn may_greet(&mut self, to: Origin) -> bool {
+    pub fn may_greet(&mut self, to: Origin<A>) -> bool {
         let (now, link) = (self.env.now, &mut self.links[to.link]);
         let Some(neighbor) = link.neighbors.get_mut(to.router) else { return false };
         let is_due = neighbor.greeted_at.is_none_or(|at| now - at >= link.timers.holdtime / 4);

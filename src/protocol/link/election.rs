@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use crate::config::Timers;
-use crate::types::Time;
+use crate::types::{Family, Time};
 
 /// The preference that the winner advertises.
 pub const WINNER: u8 = 0;
@@ -23,36 +23,36 @@ enum Role {
 }
 
 /// One router's part in an election.
-pub struct Election {
+pub struct Election<A: Family = Ipv4Addr> {
     role: Role,
     /// The router that last advertised preference zero, unless we are the winner.
-    other: Option<Ipv4Addr>,
+    other: Option<A>,
     hello_at: Time,
 }
 
 /// What an election needs to know of its router.
-pub struct Voter<'a> {
+pub struct Voter<'a, A: Family = Ipv4Addr> {
     pub now: Time,
-    pub address: Ipv4Addr,
+    pub address: A,
     pub preference: u8,
     pub timers: &'a Timers,
     pub rng: &'a mut fastrand::Rng,
 }
 
-impl Voter<'_> {
+impl<A: Family> Voter<'_, A> {
     /// A random moment between two multiples of HOLDTIME.
     fn holdtimes(&mut self, from: f64, to: f64) -> Time {
         self.now + self.timers.holdtime.mul_f64(from + (to - from) * self.rng.f64())
     }
 }
 
-impl Default for Election {
+impl<A: Family> Default for Election<A> {
     fn default() -> Self {
         Self { role: Role::Backup, other: None, hello_at: Time::NEVER }
     }
 }
 
-impl Election {
+impl<A: Family> Election<A> {
     /// The outcome where nobody else may stand.
     pub fn unopposed() -> Self {
         Self { role: Role::Winner, ..Self::default() }
@@ -76,12 +76,12 @@ impl Election {
     }
 
     /// The winner as far as we know, given our own address.
-    pub fn winner(&self, own: Ipv4Addr) -> Option<Ipv4Addr> {
+    pub fn winner(&self, own: A) -> Option<A> {
         if self.is_won() { Some(own) } else { self.other }
     }
 
     /// Another router speaks from a new address.
-    pub fn rename(&mut self, old: Ipv4Addr, new: Ipv4Addr) {
+    pub fn rename(&mut self, old: A, new: A) {
         self.other = self.other.map(|other| if other == old { new } else { other });
     }
 
@@ -93,7 +93,7 @@ impl Election {
     }
 
     /// Returns the preference to advertise now, if a HELLO is due.
-    pub fn timeout(&mut self, voter: &mut Voter) -> Option<u8> {
+    pub fn timeout(&mut self, voter: &mut Voter<A>) -> Option<u8> {
         if self.deadline() > voter.now {
             return None;
         }
@@ -116,7 +116,7 @@ impl Election {
         }
     }
 
-    pub fn receive(&mut self, voter: &mut Voter, from: Ipv4Addr, preference: u8) {
+    pub fn receive(&mut self, voter: &mut Voter<A>, from: A, preference: u8) {
         if preference != WINNER && self.other == Some(from) {
             // The winner has resigned or restarted.
             self.other = None;

@@ -4,10 +4,10 @@ use super::election::{Election, Voter, WINNER};
 use super::state::LinkKind;
 use super::{LinksMut, News, Origin};
 use crate::protocol::env::{Event, EventKind};
-use crate::types::IfId;
+use crate::types::{Family, IfId};
 use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
 
-impl LinksMut<'_> {
+impl<A: Family> LinksMut<'_, A> {
     pub fn start_election(&mut self, id: IfId) {
         match self.links[id].kind {
             LinkKind::Outside | LinkKind::Twin(_) => {}
@@ -19,7 +19,13 @@ impl LinksMut<'_> {
                 self.send_hello(id, self.links[id].spec.settings.preference);
                 // Children of our former self learn at once that their trees are gone.
                 let own = self.links[id].address;
-                self.outbox.queue(&mut self.env, id, own, ALL_CBT_ROUTERS, Message::FlushAll);
+                self.outbox.queue(
+                    &mut self.env,
+                    id,
+                    own,
+                    ALL_CBT_ROUTERS.get::<A>(),
+                    Message::FlushAll,
+                );
             }
         }
     }
@@ -32,7 +38,7 @@ impl LinksMut<'_> {
 
     /// Returns whether the sender is new or about to take over: in a settled election only the
     /// winner speaks.
-    pub fn receive_hello(&mut self, from: Origin, preference: u8) -> bool {
+    pub fn receive_hello(&mut self, from: Origin<A>, preference: u8) -> bool {
         // A tunnel has no hosts, so both ends may be its DR. Then each hears the other's periodic
         // HELLOs, and they need not agree on addresses that a NAT may have changed.
         let link = &self.links[from.link];
@@ -61,11 +67,11 @@ impl LinksMut<'_> {
 
     fn send_hello(&mut self, id: IfId, preference: u8) {
         let hello = Message::Hello { preference };
-        self.outbox.send(&mut self.env, &self.links[id], ALL_CBT_ROUTERS, &hello);
+        self.outbox.send(&mut self.env, &self.links[id], ALL_CBT_ROUTERS.get::<A>(), &hello);
     }
 
     /// Runs one step of a link's election, and tells of a new outcome.
-    fn vote<T>(&mut self, id: IfId, step: impl FnOnce(&mut Election, &mut Voter) -> T) -> T {
+    fn vote<T>(&mut self, id: IfId, step: impl FnOnce(&mut Election<A>, &mut Voter<A>) -> T) -> T {
         let (now, link) = (self.env.now, &mut self.links[id]);
         let (address, preference) = (link.address, link.spec.settings.preference);
         let mut voter = Voter { now, address, preference, timers: &link.timers, rng: self.env.rng };

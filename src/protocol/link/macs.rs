@@ -4,29 +4,30 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
+use derive_where::derive_where;
 use rustc_hash::FxHashMap;
 
 use super::outbox::Transmit;
-use crate::types::{Group, IfId, Time};
+use crate::types::{Family, Group, IfId, Time};
 use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
-use crate::wire::ipv4::{CBT, Packet};
+use crate::wire::ip::{CBT, Packet};
 
 const MAX_MACS: usize = 65_536;
 /// A MAC that has been silent for this long since we sent to it may have changed.
 const PATIENCE: Duration = Duration::from_millis(200);
 
 /// Each neighbour's MAC, and since when we wait to hear from it.
-#[derive(Default)]
-pub struct Macs(FxHashMap<(IfId, Ipv4Addr), ([u8; 6], Time)>);
+#[derive_where(Default)]
+pub struct Macs<A: Family = Ipv4Addr>(FxHashMap<(IfId, A), ([u8; 6], Time)>);
 
-impl Macs {
+impl<A: Family> Macs<A> {
     /// Takes a control packet that came in a frame from `mac`.
     pub fn hear(&mut self, id: IfId, packet: &[u8], mac: [u8; 6]) {
         let Ok(Packet { protocol: CBT, destination, source, .. }) = Packet::parse(packet) else {
             return;
         };
         // Unicast only confirms: a redirected join keeps its first sender's address.
-        if destination == ALL_CBT_ROUTERS
+        if destination == ALL_CBT_ROUTERS.get::<A>()
             || self.0.get(&(id, source)).is_some_and(|old| old.0 == mac)
         {
             if self.0.len() >= MAX_MACS {
@@ -43,13 +44,13 @@ impl Macs {
 
     /// The MAC to send a packet to, unless that is left to the kernel. Where a neighbour's is in
     /// doubt, it is that of all CBT routers. The others see that the packet is not for them.
-    pub fn resolve(&mut self, now: Time, transmit: &Transmit) -> Option<[u8; 6]> {
+    pub fn resolve(&mut self, now: Time, transmit: &Transmit<A>) -> Option<[u8; 6]> {
         let packet = || Packet::parse(&transmit.packet).ok().filter(|packet| packet.ttl == 1);
-        let all_routers = Group::new(ALL_CBT_ROUTERS).map(Group::mac);
+        let all_routers = Group::new(ALL_CBT_ROUTERS.get::<A>()).map(Group::mac);
         let Some((mac, since)) = self.0.get_mut(&(transmit.interface?, transmit.next_hop)) else {
             // An inquiry is not worth waiting for ARP, beside the data that it asks about.
             let is_relay =
-                |one: Packet| matches!(Message::parse(one.payload), Ok(Message::Relay(_)));
+                |one: Packet<A>| matches!(Message::<A>::parse(one.payload), Ok(Message::Relay(_)));
             return all_routers
                 .filter(|_| !transmit.next_hop.is_multicast() && packet().is_some_and(is_relay));
         };

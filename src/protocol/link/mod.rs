@@ -27,46 +27,46 @@ pub(super) use ways::Ways;
 use super::addresses::Addresses;
 use super::env::Env;
 use crate::config::Timers;
-use crate::types::{IfId, Time};
+use crate::types::{Family, IfId, Time};
 
 /// All links. Only [`LinksMut`] changes them.
-pub(super) type Links = ByLink<Link>;
+pub(super) type Links<A> = ByLink<Link<A>>;
 
 /// A neighbour on the way to some target, or the target itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Hop {
+pub struct Hop<A: Family = Ipv4Addr> {
     /// The link.
     pub interface: IfId,
     /// The neighbour.
-    pub address: Ipv4Addr,
+    pub address: A,
 }
 
 /// Where a CBT message came from.
 #[derive(Clone, Copy)]
-pub(super) struct Origin {
+pub(super) struct Origin<A: Family> {
     pub link: IfId,
-    pub router: Ipv4Addr,
+    pub router: A,
     /// Whether the link's other routers heard it too.
     pub multicast: bool,
 }
 
 /// How a link starts.
 #[derive(Debug, PartialEq, Eq)]
-pub(super) struct Opening {
-    kind: LinkKind,
-    taken: Vec<Ipv4Addr>,
+pub(super) struct Opening<A: Family> {
+    kind: LinkKind<A>,
+    taken: Vec<A>,
     twin_until: Time,
 }
 
-impl From<LinkKind> for Opening {
-    fn from(kind: LinkKind) -> Self {
+impl<A: Family> From<LinkKind<A>> for Opening<A> {
+    fn from(kind: LinkKind<A>) -> Self {
         Self { kind, taken: Vec::new(), twin_until: Time::NEVER }
     }
 }
 
 /// What has happened on a link.
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum News {
+pub(super) enum News<A: Family> {
     /// It has another DR. The flag says whether this router is the old one or the new.
     Designated(bool),
     /// Something is amiss that introductions may clear up.
@@ -78,37 +78,42 @@ pub(super) enum News {
     /// Its neighbours, or what they say, have changed.
     Neighbors,
     /// A neighbour's address has changed from the first to the second.
-    Renamed(Ipv4Addr, Ipv4Addr),
+    Renamed(A, A),
     /// This router no longer speaks from this address.
-    Readdressed(Ipv4Addr),
+    Readdressed(A),
     /// It must start afresh.
-    Reopen(Opening),
+    Reopen(Opening<A>),
 }
 
 /// The links, lent for a change.
-pub(super) struct LinksMut<'a> {
-    links: &'a mut Links,
-    env: Env<'a>,
-    addresses: &'a Addresses,
-    outbox: &'a mut Outbox,
-    news: Vec<(IfId, News)>,
+pub(super) struct LinksMut<'a, A: Family> {
+    links: &'a mut Links<A>,
+    env: Env<'a, A>,
+    addresses: &'a Addresses<A>,
+    outbox: &'a mut Outbox<A>,
+    news: Vec<(IfId, News<A>)>,
 }
 
-impl<'a> LinksMut<'a> {
+impl<'a, A: Family> LinksMut<'a, A> {
     pub fn new(
-        links: &'a mut Links,
-        env: Env<'a>,
-        addresses: &'a Addresses,
-        outbox: &'a mut Outbox,
+        links: &'a mut Links<A>,
+        env: Env<'a, A>,
+        addresses: &'a Addresses<A>,
+        outbox: &'a mut Outbox<A>,
     ) -> Self {
         Self { links, env, addresses, outbox, news: Vec::new() }
     }
 
-    pub fn finish(self) -> Vec<(IfId, News)> {
+    pub fn finish(self) -> Vec<(IfId, News<A>)> {
         self.news
     }
 
-    pub fn open(&mut self, id: IfId, spec: LinkSpec, Opening { kind, taken, twin_until }: Opening) {
+    pub fn open(
+        &mut self,
+        id: IfId,
+        spec: LinkSpec<A>,
+        Opening { kind, taken, twin_until }: Opening<A>,
+    ) {
         let link = Link {
             id,
             address: self.choose_address(&spec, None, &taken),
@@ -131,7 +136,7 @@ impl<'a> LinksMut<'a> {
     }
 
     /// Returns the spec that it had.
-    pub fn change(&mut self, id: IfId, spec: LinkSpec) -> LinkSpec {
+    pub fn change(&mut self, id: IfId, spec: LinkSpec<A>) -> LinkSpec<A> {
         let old = std::mem::replace(&mut self.links[id].spec, spec);
         self.links[id].has_had_address |= !old.addresses.is_empty();
         self.follow_address(id);
@@ -157,7 +162,7 @@ impl<'a> LinksMut<'a> {
     }
 
     /// Returns the links whose ways have changed.
-    pub fn set_ways(&mut self, mut all: FxHashMap<IfId, Ways>) -> Vec<IfId> {
+    pub fn set_ways(&mut self, mut all: FxHashMap<IfId, Ways<A>>) -> Vec<IfId> {
         let mut changed = self.links.ids(|_| true);
         changed.retain(|id| {
             let (old, new) = (&mut self.links[*id].ways, all.remove(id).unwrap_or_default());
@@ -175,7 +180,7 @@ impl<'a> LinksMut<'a> {
         std::mem::replace(&mut link.timers, timers) != timers
     }
 
-    pub fn poll_transmit(&mut self) -> Option<Transmit> {
+    pub fn poll_transmit(&mut self) -> Option<Transmit<A>> {
         self.outbox.poll(&mut self.env, self.links)
     }
 }

@@ -3,33 +3,35 @@
 //! A neighbour's *name* is the address that it speaks from. Routes may know it by another.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::IpAddr;
 use std::time::Duration;
 
-use crate::types::Time;
+use derive_where::derive_where;
+
+use crate::types::{Family, Time};
 use crate::wire::introduction::Introduction;
 
 /// A CBT router that was heard on a link.
-pub struct Neighbor {
+pub struct Neighbor<A: Family> {
     first_heard_at: Time,
     pub heard_at: Time,
     /// When we last handed it the core set.
     pub greeted_at: Option<Time>,
     /// Its last introduction, and when that came.
-    introduction: Option<(Box<Introduction>, Time)>,
+    introduction: Option<(Box<Introduction<A>>, Time)>,
 }
 
-impl Neighbor {
-    pub fn introduction(&self) -> Option<&Introduction> {
+impl<A: Family> Neighbor<A> {
+    pub fn introduction(&self) -> Option<&Introduction<A>> {
         self.introduction.as_ref().map(|(introduction, _)| &**introduction)
     }
 }
 
 /// All of a link's neighbours, by name.
-#[derive(Default)]
-pub struct Neighbors(BTreeMap<Ipv4Addr, Neighbor>);
+#[derive_where(Default)]
+pub struct Neighbors<A: Family>(BTreeMap<A, Neighbor<A>>);
 
-impl Neighbors {
+impl<A: Family> Neighbors<A> {
     pub fn len(&self) -> usize {
         self.0.len()
     }
@@ -38,26 +40,26 @@ impl Neighbors {
         self.0.is_empty()
     }
 
-    pub fn get(&self, name: Ipv4Addr) -> Option<&Neighbor> {
+    pub fn get(&self, name: A) -> Option<&Neighbor<A>> {
         self.0.get(&name)
     }
 
-    pub fn get_mut(&mut self, name: Ipv4Addr) -> Option<&mut Neighbor> {
+    pub fn get_mut(&mut self, name: A) -> Option<&mut Neighbor<A>> {
         self.0.get_mut(&name)
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (Ipv4Addr, &Neighbor)> {
+    pub fn iter(&self) -> impl Iterator<Item = (A, &Neighbor<A>)> {
         self.0.iter().map(|(name, neighbor)| (*name, neighbor))
     }
 
     /// Forgets those that have been silent for `lifetime`, and returns their names.
-    pub fn expire(&mut self, now: Time, lifetime: Duration) -> Vec<Ipv4Addr> {
+    pub fn expire(&mut self, now: Time, lifetime: Duration) -> Vec<A> {
         let gone = self.0.extract_if(.., |_, one| one.heard_at + lifetime <= now);
         gone.map(|(name, _)| name).collect()
     }
 
     /// Returns whether the router is new, or `None` if it is and there are `limit` already.
-    pub fn hear(&mut self, now: Time, name: Ipv4Addr, limit: usize) -> Option<bool> {
+    pub fn hear(&mut self, now: Time, name: A, limit: usize) -> Option<bool> {
         if let Some(neighbor) = self.0.get_mut(&name) {
             neighbor.heard_at = now;
             return Some(false);
@@ -67,11 +69,11 @@ impl Neighbors {
         (self.0.len() < limit).then(|| self.0.insert(name, neighbor).is_none())
     }
 
-    pub fn introduction(&self, name: Ipv4Addr) -> Option<&Introduction> {
+    pub fn introduction(&self, name: A) -> Option<&Introduction<A>> {
         self.get(name)?.introduction()
     }
 
-    pub fn introductions(&self) -> impl Iterator<Item = (Ipv4Addr, &Introduction)> {
+    pub fn introductions(&self) -> impl Iterator<Item = (A, &Introduction<A>)> {
         self.iter().filter_map(|(name, neighbor)| Some((name, neighbor.introduction()?)))
     }
 
@@ -79,9 +81,9 @@ impl Neighbors {
     pub fn introduce(
         &mut self,
         now: Time,
-        name: Ipv4Addr,
-        introduction: Box<Introduction>,
-    ) -> Option<Box<Introduction>> {
+        name: A,
+        introduction: Box<Introduction<A>>,
+    ) -> Option<Box<Introduction<A>>> {
         self.0.get_mut(&name)?.introduction.replace((introduction, now)).map(|(old, _)| old)
     }
 
@@ -95,25 +97,25 @@ impl Neighbors {
     }
 
     /// The name under which the sender of an introduction is known, with what it said last.
-    pub fn recognise(&self, new: &Introduction) -> Option<(Ipv4Addr, &Introduction)> {
+    pub fn recognise(&self, new: &Introduction<A>) -> Option<(A, &Introduction<A>)> {
         self.introductions().find(|(_, old)| (old.router, old.link) == (new.router, new.link))
     }
 
-    pub fn rename(&mut self, old: Ipv4Addr, new: Ipv4Addr) {
+    pub fn rename(&mut self, old: A, new: A) {
         if let Some(neighbor) = self.0.remove(&old) {
             self.0.insert(new, neighbor);
         }
     }
 
     /// The neighbour that has an address, or had it until lately.
-    pub fn owner(&self, address: IpAddr) -> Option<Ipv4Addr> {
-        let find = |has: &dyn Fn(&Introduction) -> bool| {
+    pub fn owner(&self, address: IpAddr) -> Option<A> {
+        let find = |has: &dyn Fn(&Introduction<A>) -> bool| {
             self.introductions().find(|(_, one)| has(one)).map(|(name, _)| name)
         };
-        match address {
-            IpAddr::V6(address) => find(&|one| one.ipv6.contains(&address)),
-            IpAddr::V4(address) if self.introduction(address).is_some() => Some(address),
-            IpAddr::V4(address) => find(&|one| one.addresses.contains(&address))
+        match A::of(address) {
+            None => find(&|one| one.ipv6.iter().any(|own| *own == address)),
+            Some(address) if self.introduction(address).is_some() => Some(address),
+            Some(address) => find(&|one| one.addresses.contains(&address))
                 .or(self.get(address).map(|_| address))
                 .or_else(|| find(&|one| one.former == Some(address))),
         }
@@ -121,7 +123,7 @@ impl Neighbors {
 
     /// The neighbour that says most exactly that `target` lies behind it. Only an offer whose
     /// prefix is at least `length` long counts.
-    pub fn offering(&self, target: Ipv4Addr, length: u8) -> Option<Ipv4Addr> {
+    pub fn offering(&self, target: A, length: u8) -> Option<A> {
         let offers = self.introductions().flat_map(|(name, one)| {
             let covering = one
                 .offered
@@ -134,10 +136,9 @@ impl Neighbors {
 
     /// Whom to try where nothing says who has `address`. One that seeks it too cannot have it. Of
     /// the others the newest is taken, since it may have replaced one that is gone.
-    pub fn likeliest(&self, address: IpAddr) -> Option<Ipv4Addr> {
-        let seeks = |one: &Introduction| match address {
-            IpAddr::V4(address) => one.sought.contains(&address.into()),
-            IpAddr::V6(_) => false,
+    pub fn likeliest(&self, address: IpAddr) -> Option<A> {
+        let seeks = |one: &Introduction<A>| {
+            A::of(address).is_some_and(|address| one.sought.contains(&address.into()))
         };
         let others =
             self.iter().filter(|(_, neighbor)| !neighbor.introduction().is_some_and(seeks));

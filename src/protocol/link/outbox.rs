@@ -4,14 +4,16 @@ use std::collections::{BTreeSet, VecDeque};
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
+use derive_where::derive_where;
+
 use super::each::ByLink;
 use super::state::{Link, LinkKind};
 use super::tokens::Tokens;
 use crate::protocol::env::{Counter, Env, Refusal};
-use crate::types::{IfId, Time, TreeKey};
+use crate::types::{Family, IfId, Time, TreeKey};
 use crate::wire::cbt::{self, ALL_CBT_ROUTERS, Message};
 use crate::wire::igmp;
-use crate::wire::ipv4::{CBT, IGMP, Packet};
+use crate::wire::ip::{CBT, IGMP, Packet};
 
 /// Packets a second, and in one burst, that a neighbour's queues are trusted to take.
 const RATE: u64 = 50_000;
@@ -23,37 +25,37 @@ pub const ROUTED_TTL: u8 = 64;
 
 /// A packet to send.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Transmit {
+pub struct Transmit<A: Family = Ipv4Addr> {
     /// Where it leaves. `None` leaves that to unicast routing.
     pub interface: Option<IfId>,
     /// The neighbour or group that gets it there.
-    pub next_hop: Ipv4Addr,
+    pub next_hop: A,
     /// The whole IP packet.
     pub packet: Vec<u8>,
 }
 
-struct Queued {
-    source: Ipv4Addr,
-    destination: Ipv4Addr,
-    message: Message,
+struct Queued<A: Family> {
+    source: A,
+    destination: A,
+    message: Message<A>,
 }
 
 /// What waits to leave one link.
-#[derive(Default)]
-struct Queues {
+#[derive_where(Default)]
+struct Queues<A: Family> {
     /// ECHO_REPLYs. They go first, so that building trees never costs existing ones.
-    replies: VecDeque<Queued>,
+    replies: VecDeque<Queued<A>>,
     /// Joins, acks, quits and flushes, whose order matters.
-    changes: VecDeque<Queued>,
+    changes: VecDeque<Queued<A>>,
     tokens: Tokens,
 }
 
-impl Queues {
+impl<A: Family> Queues<A> {
     fn is_empty(&self) -> bool {
         self.replies.is_empty() && self.changes.is_empty()
     }
 
-    fn pop(&mut self) -> Option<Queued> {
+    fn pop(&mut self) -> Option<Queued<A>> {
         let next = self.replies.pop_front().or_else(|| self.changes.pop_front());
         if self.changes.is_empty() {
             self.changes.shrink_to(16);
@@ -63,15 +65,15 @@ impl Queues {
 }
 
 /// All that waits to leave the router.
-#[derive(Default)]
-pub struct Outbox {
-    ready: VecDeque<Transmit>,
-    queues: ByLink<Queues>,
+#[derive_where(Default)]
+pub struct Outbox<A: Family> {
+    ready: VecDeque<Transmit<A>>,
+    queues: ByLink<Queues<A>>,
     /// The links whose queues are not empty.
     backlog: BTreeSet<IfId>,
 }
 
-impl Outbox {
+impl<A: Family> Outbox<A> {
     pub(super) fn open(&mut self, id: IfId) {
         self.queues.set(id, Some(Queues::default()));
     }
@@ -93,11 +95,11 @@ impl Outbox {
     /// Queues a message about a tree.
     pub fn queue(
         &mut self,
-        env: &mut Env,
+        env: &mut Env<A>,
         id: IfId,
-        source: Ipv4Addr,
-        destination: Ipv4Addr,
-        message: Message,
+        source: A,
+        destination: A,
+        message: Message<A>,
     ) {
         let queues = &mut self.queues[id];
         let is_reply = matches!(message, Message::EchoReply { .. });
@@ -110,7 +112,7 @@ impl Outbox {
     }
 
     /// Queues a FLUSH_TREE, or adds the tree to one that is last in the queue.
-    pub fn queue_flush(&mut self, env: &mut Env, link: &Link, tree: TreeKey) {
+    pub fn queue_flush(&mut self, env: &mut Env<A>, link: &Link<A>, tree: TreeKey<A>) {
         let is_channel = |tree| matches!(tree, TreeKey::Channel(_));
         match self.queues[link.id].changes.back_mut() {
             Some(Queued { message: Message::Flush(trees), .. })
@@ -119,20 +121,24 @@ impl Outbox {
             {
                 trees.push(tree);
             }
-            _ => {
-                self.queue(env, link.id, link.address, ALL_CBT_ROUTERS, Message::Flush(vec![tree]))
-            }
+            _ => self.queue(
+                env,
+                link.id,
+                link.address,
+                ALL_CBT_ROUTERS.get::<A>(),
+                Message::Flush(vec![tree]),
+            ),
         }
     }
 
     /// Sends to a neighbour or to all of them, ahead of what is queued.
-    pub fn send(&mut self, env: &mut Env, link: &Link, destination: Ipv4Addr, message: &Message) {
+    pub fn send(&mut self, env: &mut Env<A>, link: &Link<A>, destination: A, message: &Message<A>) {
         env.count(Some(link.id), Counter::Sent(message.into()));
         self.emit(link, link.address, destination, message);
     }
 
     /// Sends without counting, as for a message that stands for another.
-    pub fn emit(&mut self, link: &Link, source: Ipv4Addr, to: Ipv4Addr, message: &Message) {
+    pub fn emit(&mut self, link: &Link<A>, source: A, to: A, message: &Message<A>) {
         let (destination, ttl) = match link.kind {
             LinkKind::Tunnel(remote) => (remote, ROUTED_TTL),
             _ => (to, 1),
@@ -141,27 +147,34 @@ impl Outbox {
         self.transmit(Some(link.id), destination, &packet);
     }
 
-    pub fn send_igmp(&mut self, env: &mut Env, link: &Link, to: Ipv4Addr, message: &igmp::Message) {
+    pub fn send_igmp(
+        &mut self,
+        env: &mut Env<A>,
+        link: &Link<A>,
+        to: A,
+        message: &igmp::Message<A>,
+    ) {
         // Hosts that filter by the way back would refuse a borrowed address (RFC 9776 §4.2.14).
-        let is_named = link.spec.addresses.contains(&link.address)
+        let is_named = A::IS_V6
+            || link.spec.addresses.contains(&link.address)
             || matches!(message, igmp::Message::Msnip(_));
-        let source = if is_named { link.address } else { Ipv4Addr::UNSPECIFIED };
+        let source = if is_named { link.address } else { A::UNSPECIFIED };
         let payload = &message.encode();
         let packet = Packet { source, destination: to, protocol: IGMP, ttl: 1, payload };
         env.count(Some(link.id), Counter::Sent(message.into()));
         self.transmit(Some(link.id), to, &packet);
     }
 
-    pub fn transmit(&mut self, interface: Option<IfId>, next_hop: Ipv4Addr, packet: &Packet) {
+    pub fn transmit(&mut self, interface: Option<IfId>, next_hop: A, packet: &Packet<A>) {
         self.push(Transmit { interface, next_hop, packet: packet.encode() });
     }
 
-    pub fn push(&mut self, transmit: Transmit) {
+    pub fn push(&mut self, transmit: Transmit<A>) {
         self.ready.push_back(transmit);
     }
 
     /// Sends what is queued on a link: all of it, or what the pace allows.
-    pub(super) fn drain(&mut self, env: &mut Env, link: &Link, paced: bool) {
+    pub(super) fn drain(&mut self, env: &mut Env<A>, link: &Link<A>, paced: bool) {
         while !self.queues[link.id].is_empty() {
             let queues = &mut self.queues[link.id];
             if paced && !queues.tokens.take(env.now, RATE, BURST) {
@@ -175,7 +188,11 @@ impl Outbox {
         self.backlog.remove(&link.id);
     }
 
-    pub(super) fn poll(&mut self, env: &mut Env, links: &ByLink<Link>) -> Option<Transmit> {
+    pub(super) fn poll(
+        &mut self,
+        env: &mut Env<A>,
+        links: &ByLink<Link<A>>,
+    ) -> Option<Transmit<A>> {
         if self.ready.is_empty() {
             self.ready.shrink_to(BURST as usize * 2);
             for id in self.backlog.clone() {

@@ -3,30 +3,28 @@
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
-use ipnet::Ipv4Net;
-
 use super::election::Election;
 use super::neighbors::Neighbors;
 use super::tokens::Tokens;
 use super::ways::Ways;
 use crate::config::{self, Timers};
 use crate::forward;
-use crate::types::{ALL_GROUPS, IfId, Time, TreeKey, covers};
+use crate::types::{Family, IfId, Net, Time, TreeKey, covers, is_routable};
 
 /// How many rounds of echoes in a row a child may leave to its siblings (RFC 2189 §4.5.2).
 pub const MAX_SUPPRESSED: u32 = 2;
 
 /// An interface that has carrier.
 #[derive(Clone, Debug, PartialEq)]
-pub struct LinkSpec {
+pub struct LinkSpec<A: Family = Ipv4Addr> {
     /// Its name, which `routes` and `border` refer to.
     pub name: String,
     /// Its addresses, the primary one first. It may have none.
-    pub addresses: Vec<Ipv4Addr>,
+    pub addresses: Vec<A>,
     /// Its IPv6 addresses, which a neighbour's IPv4 routes may name.
     pub ipv6: Vec<Ipv6Addr>,
     /// The addresses that are on the link. A tunnel has none.
-    pub subnets: Vec<Ipv4Net>,
+    pub subnets: Vec<Net<A>>,
     /// The largest IP packet.
     pub mtu: u32,
     /// Its Ethernet address, where the kernel may change that.
@@ -36,17 +34,17 @@ pub struct LinkSpec {
     /// Whether the kernel passes on unicast that arrives here.
     pub forwards: bool,
     /// Its entry in the configuration.
-    pub settings: config::Interface,
+    pub settings: config::Interface<A>,
 }
 
-impl LinkSpec {
+impl<A: Family> LinkSpec<A> {
     /// A broadcast link with one address.
     pub fn new(
         name: String,
-        address: Ipv4Addr,
-        subnets: Vec<Ipv4Net>,
+        address: A,
+        subnets: Vec<Net<A>>,
         mtu: u32,
-        settings: config::Interface,
+        settings: config::Interface<A>,
     ) -> Self {
         Self {
             name,
@@ -64,23 +62,23 @@ impl LinkSpec {
 
 /// What is spoken on a link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum LinkKind {
+pub enum LinkKind<A: Family> {
     /// CBT and IGMP.
     Shared,
     /// IGMP alone.
     HostsOnly,
     /// CBT alone, by unicast with this router.
-    Tunnel(Ipv4Addr),
+    Tunnel(A),
     /// A border router's way out of the domain.
     Outside,
     /// Nothing: this other interface of the router is on the same link.
     Twin(IfId),
 }
 
-impl LinkKind {
-    pub fn of(config: &config::Config, spec: &LinkSpec) -> Self {
-        match spec.settings.remote {
-            Some(remote) => Self::Tunnel(remote),
+impl<A: Family> LinkKind<A> {
+    pub fn of(config: &config::Config<A>, spec: &LinkSpec<A>) -> Self {
+        match spec.settings.ends() {
+            Some([_, remote]) => Self::Tunnel(remote),
             None if config.is_upstream(&spec.name) => Self::Outside,
             None if spec.settings.hosts_only => Self::HostsOnly,
             None => Self::Shared,
@@ -89,34 +87,34 @@ impl LinkKind {
 }
 
 /// Other parts only ever get to read it.
-pub struct Link {
+pub struct Link<A: Family> {
     pub id: IfId,
-    pub spec: LinkSpec,
-    pub kind: LinkKind,
+    pub spec: LinkSpec<A>,
+    pub kind: LinkKind<A>,
     /// The source of what the router sends here.
-    pub address: Ipv4Addr,
+    pub address: A,
     /// The addresses that other routers speak from here, although they are ours too.
-    pub taken: Vec<Ipv4Addr>,
+    pub taken: Vec<A>,
     /// The slowest of our timers and the neighbours'.
     pub timers: Timers,
     /// Set while the trees let go of a link that is being removed.
     pub closing: bool,
-    pub neighbors: Neighbors,
-    pub ways: Ways,
-    pub election: Election,
+    pub neighbors: Neighbors<A>,
+    pub ways: Ways<A>,
+    pub election: Election<A>,
     /// When a twin wakes, unless it hears the other interface again.
     pub twin_until: Time,
     /// When to look for neighbours that have fallen silent.
     pub sweep_at: Time,
     /// The last router whose CBT was refused here, and when.
-    pub(super) stranger: Option<(Ipv4Addr, Time)>,
+    pub(super) stranger: Option<(A, Time)>,
     /// Whether an earlier `spec` had an address.
     pub(super) has_had_address: bool,
     /// What is left of `limits.control_rate`.
     pub(super) allowance: Tokens,
 }
 
-impl Link {
+impl<A: Family> Link<A> {
     pub fn speaks_cbt(&self) -> bool {
         matches!(self.kind, LinkKind::Shared | LinkKind::Tunnel(_))
     }
@@ -130,18 +128,30 @@ impl Link {
     }
 
     /// Whether the tree may use this link.
-    pub fn carries(&self, tree: TreeKey) -> bool {
+    pub fn carries(&self, tree: TreeKey<A>) -> bool {
         let boundary = &self.spec.settings.boundary;
         !self.closing && !tree.group().is_some_and(|group| covers(boundary, group.address()))
     }
 
-    pub fn is_in_subnet(&self, address: Ipv4Addr) -> bool {
-        covers(&self.spec.subnets, address)
+    pub fn is_in_subnet(&self, address: A) -> bool {
+        address.is_scoped() || covers(&self.spec.subnets, address)
+    }
+
+    /// An address of this link that distant routers may know, by preference one that `is_in_use`.
+    /// In IPv4 it is the one that the router speaks from.
+    pub fn routable(&self, is_in_use: impl Fn(&A) -> bool) -> Option<A> {
+        let all = self.spec.addresses.iter().copied().filter(|own| is_routable(*own));
+        if A::IS_V6 { all.min_by_key(|own| !is_in_use(own)) } else { Some(self.address) }
+    }
+
+    /// The source of what leaves here for a distant router.
+    pub fn source(&self) -> Option<A> {
+        self.routable(|_| false)
     }
 
     /// Whether CBT from this address is heard. Outside the subnets, a router is on the link if a
     /// route says so, or if it `introduces` itself to 224.0.0.15, which nothing forwards.
-    pub(super) fn admits(&self, router: Ipv4Addr, introduces: bool) -> bool {
+    pub(super) fn admits(&self, router: A, introduces: bool) -> bool {
         match (self.kind, &self.spec.settings.neighbors[..]) {
             (LinkKind::Tunnel(remote), _) => router == remote,
             (_, []) => {
@@ -155,14 +165,14 @@ impl Link {
     }
 
     /// The sources whose packets come from a host on the link, and not from a CBT router.
-    pub fn local_sources(&self) -> Vec<Ipv4Net> {
+    pub fn local_sources(&self) -> Vec<Net<A>> {
         if self.has_hosts() && self.neighbors.is_empty() {
-            return vec![Ipv4Net::default()];
+            return vec![Net::default()];
         }
         let mut all = self.spec.subnets.clone();
         if self.has_hosts() && !self.spec.is_point_to_point {
             let theirs = || self.neighbors.introductions().map(|(_, one)| one);
-            let is_offered = |prefix: &Ipv4Net| {
+            let is_offered = |prefix: &Net<A>| {
                 theirs().flat_map(|one| &one.offered).any(|offer| prefix.contains(offer))
             };
             all.extend(theirs().flat_map(|one| &one.subnets));
@@ -172,7 +182,7 @@ impl Link {
     }
 
     /// Whether it can take on a new kind and spec without starting afresh.
-    pub fn can_become(&self, kind: LinkKind, spec: &LinkSpec) -> bool {
+    pub fn can_become(&self, kind: LinkKind<A>, spec: &LinkSpec<A>) -> bool {
         // Roles that were won under a made-up address were won by chance, so they are drawn anew.
         let was_bare = !self.has_had_address && self.spec.addresses.is_empty();
         match kind {
@@ -184,19 +194,19 @@ impl Link {
     }
 
     /// What forwarding needs to know of it.
-    pub fn for_table(&self) -> forward::Interface {
+    pub fn for_table(&self) -> forward::Interface<A> {
         let is_twin = matches!(self.kind, LinkKind::Twin(_));
         forward::Interface {
             subnets: self.local_sources(),
             ttl_threshold: self.spec.settings.ttl_threshold,
-            boundary: if is_twin { vec![ALL_GROUPS] } else { self.spec.settings.boundary.clone() },
+            boundary: if is_twin { vec![Net::GROUPS] } else { self.spec.settings.boundary.clone() },
             designated: self.is_dr(),
             hosts_only: !self.speaks_cbt() && !is_twin,
         }
     }
 
     /// A router that was heard lately, and whose CBT is refused.
-    pub fn stranger(&self, now: Time) -> Option<Ipv4Addr> {
+    pub fn stranger(&self, now: Time) -> Option<A> {
         let (router, at) = self.stranger?;
         (now - at < self.neighbor_lifetime() && self.neighbors.get(router).is_none())
             .then_some(router)

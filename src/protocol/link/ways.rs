@@ -1,36 +1,39 @@
 //! What the routes over one link leave open about the routers there.
 
 use std::collections::BTreeSet;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::IpAddr;
 
-use ipnet::Ipv4Net;
+use derive_where::derive_where;
 
-use crate::types::covers;
+use crate::types::{Family, Net, covers};
 
-#[derive(Default, PartialEq)]
-pub struct Ways {
+#[derive(PartialEq)]
+#[derive_where(Default)]
+pub struct Ways<A: Family> {
     /// The next hops in the link's subnets, and those outside.
-    gateways: BTreeSet<Ipv4Addr>,
-    foreign_gateways: BTreeSet<Ipv4Addr>,
+    gateways: BTreeSet<A>,
+    foreign_gateways: BTreeSet<A>,
     has_ipv6_gateway: bool,
     /// What is routed over the link without a next hop, where that may hide a router.
-    direct: BTreeSet<Ipv4Net>,
+    direct: BTreeSet<Net<A>>,
 }
 
-impl Ways {
+impl<A: Family> Ways<A> {
     /// Notes a route over a link with these `subnets`.
     pub fn add(
         &mut self,
-        subnets: &[Ipv4Net],
+        subnets: &[Net<A>],
         is_point_to_point: bool,
-        prefix: Ipv4Net,
+        prefix: Net<A>,
         gateway: Option<IpAddr>,
     ) {
         let is_subnet = || subnets.iter().any(|subnet| subnet.contains(&prefix));
-        match gateway {
-            Some(IpAddr::V4(via)) if covers(subnets, via) => _ = self.gateways.insert(via),
-            Some(IpAddr::V4(via)) => _ = self.foreign_gateways.insert(via),
-            Some(IpAddr::V6(_)) => self.has_ipv6_gateway = true,
+        match gateway.map(A::of) {
+            Some(Some(via)) if via.is_scoped() || covers(subnets, via) => {
+                _ = self.gateways.insert(via)
+            }
+            Some(Some(via)) => _ = self.foreign_gateways.insert(via),
+            Some(None) => self.has_ipv6_gateway = true,
             None if prefix.addr().is_multicast() => {}
             None if is_point_to_point || !is_subnet() => _ = self.direct.insert(prefix),
             None => {}
@@ -42,20 +45,18 @@ impl Ways {
         self.has_ipv6_gateway || !self.foreign_gateways.is_empty() || !self.direct.is_empty()
     }
 
-    pub fn has_gateway(&self, address: Ipv4Addr) -> bool {
+    pub fn has_gateway(&self, address: A) -> bool {
         self.foreign_gateways.contains(&address)
     }
 
-    pub fn direct(&self) -> impl Iterator<Item = Ipv4Net> {
+    pub fn direct(&self) -> impl Iterator<Item = Net<A>> {
         self.direct.iter().copied()
     }
 
     /// What to ask the neighbours about. Ordinary next hops are in doubt only when something is.
-    pub fn sought(&self, has_doubts: bool) -> impl Iterator<Item = Ipv4Net> {
+    pub fn sought(&self, has_doubts: bool) -> impl Iterator<Item = Net<A>> {
         let ordinary = self.gateways.iter().filter(move |_| has_doubts);
         let gateways = self.foreign_gateways.iter().chain(ordinary);
-        gateways
-            .map(|gateway| (*gateway).into())
-            .chain(Ipv4Net::aggregate(&self.direct().collect()))
+        gateways.map(|gateway| (*gateway).into()).chain(Net::aggregate(self.direct()))
     }
 }

@@ -1,7 +1,5 @@
 //! Hands packets, timers and samples of data to their parts, and each part's news to the others.
 
-use std::net::Ipv4Addr;
-
 use super::Router;
 use crate::forward::{Change, Notice, Sighting};
 use crate::protocol::cores::{self, Discovering};
@@ -11,16 +9,16 @@ use crate::protocol::hosts::msnip::Audience;
 use crate::protocol::link::{self, LinkKind, LinksMut, Origin};
 use crate::protocol::relays::{self, Letter, Outcome};
 use crate::protocol::tree::{self, Demand, Trees};
-use crate::types::{Core, Group, IfId, Time, TreeKey};
-use crate::wire::cbt::{ALL_CBT_ROUTERS, BORDER_GROUP, Message};
-use crate::wire::ipv4::{CBT, IGMP, Packet};
+use crate::types::{Core, Family, Group, IfId, Time, TreeKey};
+use crate::wire::cbt::{ALL_CBT_ROUTERS, Message, border_group};
+use crate::wire::ip::{CBT, IGMP, Packet};
 use crate::wire::{Malformed, igmp};
 
 /// How many timers one call serves, so that packets get their turn among 100,000 of them.
 const TIMERS_AT_ONCE: usize = 2048;
 
 /// Packets.
-impl Router {
+impl<A: Family> Router<A> {
     /// Takes a whole IP packet with IGMP or CBT in it.
     pub fn handle_packet(&mut self, now: Time, id: IfId, bytes: &[u8]) {
         self.ground.now = now;
@@ -28,17 +26,20 @@ impl Router {
         {
             return;
         }
-        let packet = Packet::parse(bytes);
+        let packet = Packet::<A>::parse(bytes);
         let outcome = packet.and_then(|packet| match packet.protocol {
             // A switch that reflects frames hands us our own.
             IGMP if packet.source == self.ground.links[id].address => Ok(()),
+            // RFC 3810 §5.2.13: it is for switches, and the host repeats it once it has an address.
+            IGMP if A::IS_V6 && packet.source.is_unspecified() => Ok(()),
             IGMP => igmp::Message::parse(packet.payload)
                 .map(|one| self.receive_igmp(id, packet.source, one)),
             CBT => self.receive_cbt(id, &packet, Message::parse(packet.payload)?),
             _ => Err(Malformed::UnknownType),
         });
         if let Err(fault) = outcome {
-            let address = packet.ok().map(|packet| packet.source);
+            let source = A::either(12..16, 8..24);
+            let address = bytes.get(source).map(A::read);
             let event = Event { address, ..Event::new(EventKind::Malformed, fault.meaning()) };
             self.ground.journal.count_fault(now, Counter::Malformed(fault), event.on(id));
         }
@@ -46,7 +47,7 @@ impl Router {
         self.purge_agenda();
     }
 
-    fn receive_igmp(&mut self, id: IfId, from: Ipv4Addr, message: igmp::Message) {
+    fn receive_igmp(&mut self, id: IfId, from: A, message: igmp::Message<A>) {
         let cx = &mut self.ground.cx();
         cx.count(Some(id), Counter::Received((&message).into()));
         match (cx.links[id].kind, message) {
@@ -67,18 +68,20 @@ impl Router {
     fn receive_cbt(
         &mut self,
         id: IfId,
-        packet: &Packet,
-        message: Message,
+        packet: &Packet<A>,
+        message: Message<A>,
     ) -> Result<(), Malformed> {
         if !self.with_links(|links| links.hears(id, packet, &message)) {
             return Ok(());
         }
         let (Packet { source, destination, .. }, link) = (*packet, &self.ground.links[id]);
-        let multicast = destination == ALL_CBT_ROUTERS;
-        let is_for_us =
-            multicast || destination == link.address || self.ground.addresses.contains(destination);
+        let multicast = destination == ALL_CBT_ROUTERS.get::<A>();
+        // A neighbour may speak from an address that this router has too, such as Docker's.
+        let is_ours = self.ground.addresses.contains(destination)
+            && (message.is_routed() || link.neighbors.get(destination).is_none());
+        let is_for_us = multicast || destination == link.address || is_ours;
         match message {
-            Message::Hello { preference } if destination == BORDER_GROUP.address() => {
+            Message::Hello { preference } if destination == border_group().address() => {
                 let (tree, cx) = (self.ballot(), &mut self.ground.cx());
                 self.border.receive_hello(cx, tree.as_deref(), id, packet, preference);
                 self.update_designation();
@@ -99,7 +102,11 @@ impl Router {
         Ok(())
     }
 
-    fn receive_from_neighbor(&mut self, from: Origin, message: Message) -> Result<(), Malformed> {
+    fn receive_from_neighbor(
+        &mut self,
+        from: Origin<A>,
+        message: Message<A>,
+    ) -> Result<(), Malformed> {
         match message {
             Message::Hello { preference } => {
                 if self.with_links(|links| links.receive_hello(from, preference)) {
@@ -149,7 +156,7 @@ impl Router {
     fn receive_letter(
         &mut self,
         id: Option<IfId>,
-        Letter { source, destination, message }: Letter,
+        Letter { source, destination, message }: Letter<A>,
     ) {
         let cx = &mut self.ground.cx();
         match message {
@@ -161,18 +168,19 @@ impl Router {
                 let changed = self.subscriptions.receive(cx, self.table.cores(), source, &one);
                 self.follow_interest(changed);
             }
-            _ => {}
+            Message::Inquiry { .. } => {}
+            other => debug_assert!(!other.is_routed(), "a routed message needs an arm here"),
         }
     }
 
     /// Takes a sample of a dropped data packet. Some drops show a fault that timers would find late.
-    pub fn handle_notice(&mut self, now: Time, notice: Notice) {
+    pub fn handle_notice(&mut self, now: Time, notice: Notice<A>) {
         self.ground.now = now;
         self.with_trees(|trees| trees.take_notice(notice));
     }
 
     /// Takes a sample of a flow that depends on IP-in-IP.
-    pub fn handle_sighting(&mut self, now: Time, sighting: Sighting) {
+    pub fn handle_sighting(&mut self, now: Time, sighting: Sighting<A>) {
         self.ground.now = now;
         if self.encapsulation.sight(&self.ground.cx(), self.table.cores(), sighting) {
             self.reconcile([TreeKey::Group(sighting.group)], "a sender's IP-in-IP does not arrive");
@@ -181,7 +189,7 @@ impl Router {
 }
 
 /// Timers.
-impl Router {
+impl<A: Family> Router<A> {
     /// Acts on timers that are due.
     pub fn handle_timeout(&mut self, now: Time) {
         self.ground.now = now;
@@ -215,7 +223,7 @@ impl Router {
         self.purge_agenda();
     }
 
-    fn booking(&self, timer: Timer) -> Option<Time> {
+    fn booking(&self, timer: Timer<A>) -> Option<Time> {
         match timer {
             Timer::Link(id) => self.ground.agenda.link_booking(id),
             Timer::Tree(_) | Timer::Quit(..) => self.forest.booking(timer),
@@ -274,15 +282,15 @@ impl Router {
 }
 
 /// News. Each `with_*` lends a part what it needs, and passes on what has happened in it.
-impl Router {
-    pub(super) fn with_links<T>(&mut self, act: impl FnOnce(&mut LinksMut) -> T) -> T {
+impl<A: Family> Router<A> {
+    pub(super) fn with_links<T>(&mut self, act: impl FnOnce(&mut LinksMut<A>) -> T) -> T {
         let mut links = self.ground.links_mut();
         let result = act(&mut links);
         links.finish().into_iter().for_each(|(id, news)| self.follow_link(id, news));
         result
     }
 
-    fn follow_link(&mut self, id: IfId, news: link::News) {
+    fn follow_link(&mut self, id: IfId, news: link::News<A>) {
         let now = self.ground.now;
         match news {
             link::News::Designated(concerns_us) => {
@@ -313,16 +321,17 @@ impl Router {
         }
     }
 
-    pub(super) fn with_trees<T>(&mut self, act: impl FnOnce(&mut Trees) -> T) -> T {
-        let (members, border, senders) = (self.igmp.members(), &self.border, &self.encapsulation);
-        let demand = Demand { members, border, senders };
+    pub(super) fn with_trees<T>(&mut self, act: impl FnOnce(&mut Trees<A>) -> T) -> T {
+        let (members, border, encapsulation) =
+            (self.igmp.members(), &self.border, &self.encapsulation);
+        let demand = Demand { members, border, encapsulation };
         let mut trees = self.forest.lend(self.ground.cx(), demand, &mut self.table);
         let result = act(&mut trees);
         trees.finish().into_iter().for_each(|news| self.follow_tree(news));
         result
     }
 
-    fn follow_tree(&mut self, news: tree::News) {
+    fn follow_tree(&mut self, news: tree::News<A>) {
         let cx = &mut self.ground.cx();
         match news {
             tree::News::Group { group, core, is_root, has_moved } => {
@@ -344,13 +353,13 @@ impl Router {
 
     pub(super) fn reconcile(
         &mut self,
-        keys: impl IntoIterator<Item = TreeKey>,
+        keys: impl IntoIterator<Item = TreeKey<A>>,
         cause: &'static str,
     ) {
         self.with_trees(|trees| keys.into_iter().for_each(|key| trees.reconcile(key, cause)));
     }
 
-    pub(super) fn with_cores(&mut self, act: impl FnOnce(&mut Discovering)) {
+    pub(super) fn with_cores(&mut self, act: impl FnOnce(&mut Discovering<A>)) {
         let mut cores = self.cores.lend(self.ground.cx(), &mut self.relays);
         act(&mut cores);
         for news in cores.finish() {
@@ -366,7 +375,7 @@ impl Router {
         }
     }
 
-    pub(super) fn follow_members(&mut self, changes: impl IntoIterator<Item = Changed>) {
+    pub(super) fn follow_members(&mut self, changes: impl IntoIterator<Item = Changed<A>>) {
         for Changed { link, group, cause, trees, for_senders } in changes {
             if let Some(has_members) = for_senders {
                 self.senders.tell_near(&mut self.ground.cx(), link, group, has_members);
@@ -376,7 +385,7 @@ impl Router {
     }
 
     /// These groups have gained their first member in the domain, or lost their last.
-    pub(super) fn follow_interest(&mut self, groups: Vec<Group>) {
+    pub(super) fn follow_interest(&mut self, groups: Vec<Group<A>>) {
         let cx = &mut self.ground.cx();
         for group in groups {
             let is_wanted = self.subscriptions.active().contains(&group);
@@ -385,21 +394,21 @@ impl Router {
         }
     }
 
-    fn follow_encapsulation(&mut self, unneeded: Vec<Group>) {
+    fn follow_encapsulation(&mut self, unneeded: Vec<Group<A>>) {
         if self.encapsulation.watches_senders() != self.table.watches_senders() {
             self.table.apply(Change::WatchSenders(self.encapsulation.watches_senders()));
         }
         self.reconcile(unneeded.into_iter().map(TreeKey::Group), "no sender needs the tree");
     }
 
-    fn send_letters(&mut self, letters: Vec<Letter>) {
+    fn send_letters(&mut self, letters: Vec<Letter<A>>) {
         for letter in letters {
             let outcome = self.relays.send(&mut self.ground.cx(), letter);
             self.follow_relay(outcome);
         }
     }
 
-    fn follow_relay(&mut self, outcome: Option<Outcome>) {
+    fn follow_relay(&mut self, outcome: Option<Outcome<A>>) {
         let cx = &mut self.ground.cx();
         match outcome {
             Some(Outcome::Arrived(id, letter)) => self.receive_letter(id, letter),

@@ -8,7 +8,7 @@ mod setup;
 
 use std::net::Ipv4Addr;
 
-use super::border::{Border, ELECTION_TREE};
+use super::border::{Border, election_tree};
 use super::context::Ground;
 use super::cores::{CoreDiscovery, Encapsulation, Publisher, Subscriptions};
 use super::env::{Counter, Event, Refusal};
@@ -22,29 +22,29 @@ use super::tree::Forest;
 use super::view::*;
 use crate::config::Config;
 use crate::forward::Table;
-use crate::types::{Core, Group, IfId, Time, TreeKey};
+use crate::types::{Core, Family, Group, IfId, Time, TreeKey};
 
 /// One multicast router.
-pub struct Router {
-    ground: Ground,
-    introductions: Introductions,
-    relays: Relays,
-    igmp: Igmp,
-    senders: Senders,
-    forest: Forest,
-    cores: CoreDiscovery,
-    encapsulation: Encapsulation,
-    publisher: Publisher,
-    subscriptions: Subscriptions,
-    border: Border,
-    table: Table,
+pub struct Router<A: Family = Ipv4Addr> {
+    ground: Ground<A>,
+    introductions: Introductions<A>,
+    relays: Relays<A>,
+    igmp: Igmp<A>,
+    senders: Senders<A>,
+    forest: Forest<A>,
+    cores: CoreDiscovery<A>,
+    encapsulation: Encapsulation<A>,
+    publisher: Publisher<A>,
+    subscriptions: Subscriptions<A>,
+    border: Border<A>,
+    table: Table<A>,
     /// The table's version when it was last polled.
     polled: u64,
 }
 
-impl Router {
+impl<A: Family> Router<A> {
     /// A router without links. `seed` decides all of its jitter.
-    pub fn new(now: Time, config: Config, seed: u64) -> Self {
+    pub fn new(now: Time, config: Config<A>, seed: u64) -> Self {
         let ground = Ground::new(now, config.clone(), seed);
         let mut router = Self {
             cores: CoreDiscovery::new(ground.id),
@@ -66,18 +66,18 @@ impl Router {
     }
 
     /// The forwarding table, if it has changed since the last call.
-    pub fn poll_table(&mut self) -> Option<&Table> {
+    pub fn poll_table(&mut self) -> Option<&Table<A>> {
         let version = self.table.version();
         (std::mem::replace(&mut self.polled, version) != version).then_some(&self.table)
     }
 
     /// The next packet to send. Call it until it returns `None`.
-    pub fn poll_transmit(&mut self) -> Option<Transmit> {
+    pub fn poll_transmit(&mut self) -> Option<Transmit<A>> {
         self.ground.links_mut().poll_transmit()
     }
 
     /// The next event.
-    pub fn poll_event(&mut self) -> Option<Event> {
+    pub fn poll_event(&mut self) -> Option<Event<A>> {
         self.ground.journal.poll_event()
     }
 
@@ -97,16 +97,16 @@ impl Router {
 
     /// The links of the tree that border routers elect on.
     fn ballot(&self) -> Option<Vec<IfId>> {
-        self.forest.router_links(ELECTION_TREE)
+        self.forest.router_links(election_tree())
     }
 
     /// The configuration in force.
-    pub fn config(&self) -> &Config {
+    pub fn config(&self) -> &Config<A> {
         &self.ground.config
     }
 
     /// The forwarding table as it is now.
-    pub fn table(&self) -> &Table {
+    pub fn table(&self) -> &Table<A> {
         &self.table
     }
 
@@ -131,27 +131,28 @@ impl Router {
     }
 
     /// Where `target` lies, if that is over an interface that cbtd runs on.
-    pub fn locate(&self, target: Ipv4Addr) -> Option<Located> {
+    pub fn locate(&self, target: A) -> Option<Located<A>> {
         self.ground.routes.locate(&self.ground.links, target)
     }
 
     /// The next hop towards `target` over an interface that cbtd runs on.
-    pub fn lookup(&self, target: Ipv4Addr) -> Option<Hop> {
+    pub fn lookup(&self, target: A) -> Option<Hop<A>> {
         self.locate(target).map(|located| located.hop)
     }
 
     /// The route by `routes`. One whose interface does not work is skipped.
-    pub fn configured_route(&self, target: Ipv4Addr) -> Option<Route> {
+    pub fn configured_route(&self, target: A) -> Option<Route> {
         self.ground.routes.configured_route(&self.ground.links, target)
     }
 
     /// An interface, if it works.
-    pub fn link(&self, id: IfId) -> Option<LinkView<'_>> {
+    pub fn link(&self, id: IfId) -> Option<LinkView<'_, A>> {
         let (now, link) = (self.ground.now, self.ground.links.get(id)?);
         let (own, querier) = (link.address, self.igmp.querier(id));
         Some(LinkView {
             spec: &link.spec,
             address: own,
+            source: link.source().or(self.ground.addresses.own()),
             timers: &link.timers,
             twin: if let LinkKind::Twin(active) = link.kind { Some(active) } else { None },
             taken: link.taken.iter().copied().find(|one| link.spec.addresses.contains(one)),
@@ -164,12 +165,12 @@ impl Router {
     }
 
     /// Every interface that works.
-    pub fn links(&self) -> impl Iterator<Item = (IfId, LinkView<'_>)> {
+    pub fn links(&self) -> impl Iterator<Item = (IfId, LinkView<'_, A>)> {
         self.ground.links.iter().filter_map(|(id, _)| Some((id, self.link(id)?)))
     }
 
     /// The routers that were heard lately. One that is neither DR, parent nor child is silent.
-    pub fn neighbors(&self) -> impl Iterator<Item = NeighborView> {
+    pub fn neighbors(&self) -> impl Iterator<Item = NeighborView<A>> {
         let (now, pace) = (self.ground.now, self.config().timers.pace());
         self.ground.links.iter().flat_map(move |(interface, link)| {
             link.neighbors.iter().map(move |(address, neighbor)| NeighborView {
@@ -184,24 +185,24 @@ impl Router {
     }
 
     /// Every membership, in no particular order.
-    pub fn members(&self) -> impl Iterator<Item = MemberView> {
+    pub fn members(&self) -> impl Iterator<Item = MemberView<A>> {
         self.igmp.members().views(self.ground.now)
     }
 
     /// The reports that named no source for a source-specific group, and would still count.
-    pub fn refused_reports(&self) -> impl Iterator<Item = (IfId, RefusedReport)> {
+    pub fn refused_reports(&self) -> impl Iterator<Item = (IfId, RefusedReport<A>)> {
         self.ground.links.iter().flat_map(|(id, _)| {
             self.igmp.refused_reports(self.ground.now, id).map(move |report| (id, report))
         })
     }
 
     /// The MSNIP hosts on all links.
-    pub fn senders(&self) -> impl Iterator<Item = SenderView> {
+    pub fn senders(&self) -> impl Iterator<Item = SenderView<A>> {
         self.senders.views()
     }
 
     /// The managed groups for which a host on this link has receivers.
-    pub fn transmitting(&self, id: IfId, host: Ipv4Addr) -> impl Iterator<Item = Group> {
+    pub fn transmitting(&self, id: IfId, host: A) -> impl Iterator<Item = Group<A>> {
         let audience = Audience {
             now: self.ground.now,
             config: self.config(),
@@ -214,17 +215,17 @@ impl Router {
     }
 
     /// Every tree, in no particular order.
-    pub fn trees(&self) -> impl Iterator<Item = TreeView> {
+    pub fn trees(&self) -> impl Iterator<Item = TreeView<A>> {
         self.forest.views(&self.table)
     }
 
     /// One tree.
-    pub fn tree(&self, key: TreeKey) -> Option<TreeView> {
+    pub fn tree(&self, key: TreeKey<A>) -> Option<TreeView<A>> {
         self.forest.view(&self.table, key)
     }
 
     /// The other routers that have to do with a tree.
-    pub fn tree_peers(&self, key: TreeKey) -> TreePeers {
+    pub fn tree_peers(&self, key: TreeKey<A>) -> TreePeers<A> {
         self.forest.peers(key)
     }
 
@@ -234,37 +235,42 @@ impl Router {
     }
 
     /// The state of core discovery.
-    pub fn bootstrap(&self) -> BootstrapView {
+    pub fn bootstrap(&self) -> BootstrapView<A> {
         self.cores.view()
     }
 
+    /// The address that stands for the whole router, if it has one that is routed.
+    pub fn own_address(&self) -> Option<A> {
+        self.ground.addresses.own()
+    }
+
     /// The addresses with which this router might stand as a core or BSR.
-    pub fn claims(&self) -> &[Ipv4Addr] {
+    pub fn claims(&self) -> &[A] {
         self.cores.standings().claims()
     }
 
     /// Why some router of the domain cannot use a candidate's address, if one says so.
-    pub fn objection_to(&self, address: Ipv4Addr) -> Option<Objection> {
+    pub fn objection_to(&self, address: A) -> Option<Objection<A>> {
         self.cores.standings().objection_to(address)
     }
 
     /// What becomes of the IP-in-IP that this router sends to a core.
-    pub fn passage(&self, core: Core) -> Passage {
+    pub fn passage(&self, core: Core<A>) -> Passage<A> {
         self.encapsulation.passage(core)
     }
 
     /// Whether this router wants a tree for a sender whose IP-in-IP does not arrive.
-    pub fn joins_for_sender(&self, key: TreeKey) -> bool {
+    pub fn joins_for_sender(&self, key: TreeKey<A>) -> bool {
         self.encapsulation.has_sender(key)
     }
 
     /// The cores that this router subscribes to.
-    pub fn interest(&self) -> impl Iterator<Item = InterestView> {
+    pub fn interest(&self) -> impl Iterator<Item = InterestView<A>> {
         self.subscriptions.views()
     }
 
     /// The border role's state, if this router has it.
-    pub fn border(&self) -> Option<BorderView> {
+    pub fn border(&self) -> Option<BorderView<A>> {
         let view = |_| self.border.view(self.ground.now, self.ground.addresses.own());
         self.config().border.as_ref().map(view)
     }

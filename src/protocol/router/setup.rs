@@ -1,24 +1,20 @@
 //! Follows what surrounds the router: configuration, links, addresses and routes.
 
-use std::net::Ipv4Addr;
-
-use ipnet::Ipv4Net;
-
 use super::Router;
 use crate::config::Config;
 use crate::forward::Change;
-use crate::protocol::border::ELECTION_TREE;
+use crate::protocol::border::election_tree;
 use crate::protocol::link::{Link, LinkKind, LinkSpec, Opening};
 use crate::protocol::routes::RouteTable;
-use crate::types::{ALL_GROUPS, IfId, Time, TreeKey};
+use crate::types::{Family, IfId, Net, Time, TreeKey, is_routable};
 use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
 use crate::wire::reach::Obstacle;
 
 /// Configuration, addresses and routes.
-impl Router {
+impl<A: Family> Router<A> {
     /// Applies what differs in a new configuration. Links follow through
     /// [`set_link`](Self::set_link).
-    pub fn set_config(&mut self, now: Time, config: Config) {
+    pub fn set_config(&mut self, now: Time, config: Config<A>) {
         let (cause, ids) = ("the configuration changed", self.ground.links.ids(|_| true));
         self.ground.routes.configure(&config.routes);
         self.table.apply(Change::SsmRanges(config.ssm_ranges.clone()));
@@ -27,7 +23,7 @@ impl Router {
         (self.ground.now, self.ground.config) = (now, config);
         self.update_cores();
         ids.iter().for_each(|id| self.set_pace(*id));
-        self.follow_routes(cause, &[Ipv4Net::default()]);
+        self.follow_routes(cause, &[Net::default()]);
         self.with_trees(|trees| trees.reconcile_all(cause));
         for id in ids {
             self.senders.update_group_map(&mut self.ground.cx(), id, self.igmp.members());
@@ -35,8 +31,8 @@ impl Router {
         self.update_roles();
     }
 
-    /// Sets the router's own addresses.
-    pub fn set_addresses(&mut self, now: Time, addresses: Vec<Ipv4Addr>) {
+    /// Sets the router's own addresses, without IPv6's link-local ones.
+    pub fn set_addresses(&mut self, now: Time, addresses: Vec<A>) {
         self.ground.now = now;
         if addresses != self.ground.addresses.all() {
             let changed = self.ground.addresses.set(addresses.clone());
@@ -44,14 +40,14 @@ impl Router {
             for id in self.ground.links.ids(|link| !link.spec.addresses.contains(&link.address)) {
                 self.with_links(|links| links.follow_address(id));
             }
-            let changed: Vec<_> = changed.into_iter().map(Ipv4Net::from).collect();
+            let changed: Vec<_> = changed.into_iter().map(Net::from).collect();
             self.follow_routes("the router's addresses changed", &changed);
             self.update_roles();
         }
     }
 
     /// Names the addresses that do not depend on any link.
-    pub fn set_loopback_addresses(&mut self, now: Time, addresses: Vec<Ipv4Addr>) {
+    pub fn set_loopback_addresses(&mut self, now: Time, addresses: Vec<A>) {
         self.ground.now = now;
         if self.ground.addresses.loopbacks() != addresses {
             self.ground.addresses.set_loopbacks(addresses);
@@ -60,7 +56,7 @@ impl Router {
     }
 
     /// Sets the unicast routes.
-    pub fn set_routes(&mut self, now: Time, routes: RouteTable) {
+    pub fn set_routes(&mut self, now: Time, routes: RouteTable<A>) {
         self.ground.now = now;
         let changed = self.ground.routes.set_kernel(routes);
         if !changed.is_empty() {
@@ -71,7 +67,7 @@ impl Router {
     }
 
     /// Follows a change that may have moved the addresses in `affected`, and no others.
-    fn follow_routes(&mut self, cause: &'static str, affected: &[Ipv4Net]) {
+    fn follow_routes(&mut self, cause: &'static str, affected: &[Net<A>]) {
         self.ground.routes.forget_hops();
         self.survey_ways();
         self.publish_exits();
@@ -87,13 +83,13 @@ impl Router {
             .for_each(|id| self.publish_link(id));
     }
 
-    fn lying_over(&self, id: IfId) -> Vec<Ipv4Net> {
+    fn lying_over(&self, id: IfId) -> Vec<Net<A>> {
         self.ground.routes.lying_over(&self.ground.links, id)
     }
 
     /// Boundaries and thresholds also hold for what is sent to a core in IP-in-IP.
     fn publish_exits(&mut self) {
-        let cores = self.table.cores().cores_within(&[ALL_GROUPS]).into_iter();
+        let cores = self.table.cores().cores_within(&[Net::GROUPS]).into_iter();
         let exits = cores.filter_map(|core| Some((core, self.lookup(core.0)?.interface))).collect();
         if exits != *self.table.exits() {
             self.table.apply(Change::Exits(exits));
@@ -102,9 +98,9 @@ impl Router {
 }
 
 /// Links.
-impl Router {
+impl<A: Family> Router<A> {
     /// Says that an interface works in this way, or not at all.
-    pub fn set_link(&mut self, now: Time, id: IfId, spec: Option<LinkSpec>) {
+    pub fn set_link(&mut self, now: Time, id: IfId, spec: Option<LinkSpec<A>>) {
         self.ground.now = now;
         let new = spec.map(|spec| (LinkKind::of(self.config(), &spec), spec));
         match (self.ground.links.get(id), new) {
@@ -133,7 +129,7 @@ impl Router {
         self.close(&self.ground.links.ids(|_| true), "the router stops");
     }
 
-    fn open(&mut self, id: IfId, spec: LinkSpec, opening: Opening) {
+    fn open(&mut self, id: IfId, spec: LinkSpec<A>, opening: Opening<A>) {
         self.with_links(|links| links.open(id, spec, opening));
         self.introductions.open(id);
         self.igmp.open(&self.ground.links[id]);
@@ -147,13 +143,13 @@ impl Router {
         self.adopt_settings(id, &[]);
     }
 
-    pub(super) fn reopen(&mut self, id: IfId, opening: Opening) {
+    pub(super) fn reopen(&mut self, id: IfId, opening: Opening<A>) {
         let spec = self.ground.links[id].spec.clone();
         self.close(&[id], "the interface starts afresh");
         self.open(id, spec, opening);
     }
 
-    fn change_link(&mut self, id: IfId, spec: LinkSpec) {
+    fn change_link(&mut self, id: IfId, spec: LinkSpec<A>) {
         let old = self.with_links(|links| links.change(id, spec));
         self.adopt_settings(id, &old.subnets);
         if old.settings != self.ground.links[id].spec.settings {
@@ -161,7 +157,7 @@ impl Router {
         }
     }
 
-    fn adopt_settings(&mut self, id: IfId, former_subnets: &[Ipv4Net]) {
+    fn adopt_settings(&mut self, id: IfId, former_subnets: &[Net<A>]) {
         self.igmp.restart_queries(self.ground.now, &self.ground.links[id]);
         self.publish_link(id);
         self.follow_routes(
@@ -208,13 +204,13 @@ impl Router {
     }
 
     /// The router has spoken from `old` on this link until now. Roles and trees stay.
-    pub(super) fn follow_address(&mut self, id: IfId, old: Ipv4Addr) {
+    pub(super) fn follow_address(&mut self, id: IfId, old: A) {
         self.with_links(|links| links.drain(id));
         if self.ground.links[id].speaks_cbt() {
             self.introductions.note_former(&self.ground.cx(), id, old);
             self.introduce(id);
             // For children that know no introductions. The others have no such parent any more.
-            self.ground.cx().queue_from(id, old, ALL_CBT_ROUTERS, Message::FlushAll);
+            self.ground.cx().queue_from(id, old, ALL_CBT_ROUTERS.get::<A>(), Message::FlushAll);
             self.with_links(|links| links.assert_dr(id));
         }
         self.igmp.advertise(self.ground.now, &self.ground.links[id]);
@@ -260,7 +256,7 @@ impl Router {
 }
 
 /// Roles.
-impl Router {
+impl<A: Family> Router<A> {
     /// Brings bootstrap, Interest and the border role in line with links and addresses.
     fn update_roles(&mut self) {
         self.with_cores(|cores| cores.follow_own_address());
@@ -273,9 +269,14 @@ impl Router {
         let (standings, own) = (self.cores.standings(), self.ground.addresses.own());
         let links = self.ground.links.iter().map(|(_, link)| link);
         let inside = links.filter(|link| !link.closing && link.kind != LinkKind::Outside);
-        let best = inside.min_by_key(|link| (!link.has_hosts(), Some(link.address) != own));
-        let others = best.map(|link| link.address).into_iter().chain(standings.claims().to_vec());
-        let is_shared = |own: &Ipv4Addr| {
+        let named = inside.filter_map(|link| Some((link, link.routable(|one| Some(*one) == own)?)));
+        let best = named.min_by_key(|(link, address)| (!link.has_hosts(), Some(*address) != own));
+        let others =
+            best.map(|(_, address)| address).into_iter().chain(standings.claims().to_vec());
+        // Tunnels have only link-local addresses in IPv6, so no link may offer one.
+        let spare = self.ground.addresses.all().iter().filter(|one| A::IS_V6 && is_routable(**one));
+        let others = others.chain(spare.copied().collect::<Vec<_>>());
+        let is_shared = |own: &A| {
             standings.objection_to(*own).is_some_and(|one| one.obstacle == Obstacle::Duplicate)
         };
         self.ground.addresses.choose_own(others, is_shared);
@@ -297,7 +298,7 @@ impl Router {
     /// Subscribes to the cores that MSNIP and the border role need, and to no others.
     pub(super) fn update_subscriptions(&mut self) {
         let ranges = match self.config().border {
-            Some(_) => vec![ALL_GROUPS],
+            Some(_) => vec![Net::GROUPS],
             None => self.senders.solicited_ranges(self.config()),
         };
         let changed = self.subscriptions.update(&self.ground.cx(), self.table.cores(), ranges);
@@ -314,8 +315,8 @@ impl Router {
             cores.into_iter().map(TreeKey::Wildcard),
             "a border router joins every core",
         );
-        if self.border.wants(ELECTION_TREE) || self.tree(ELECTION_TREE).is_some() {
-            self.reconcile([ELECTION_TREE], "border routers elect on this tree");
+        if self.border.wants(election_tree()) || self.tree(election_tree()).is_some() {
+            self.reconcile([election_tree()], "border routers elect on this tree");
         }
         self.update_designation();
         self.tell_outside_all();

@@ -1,27 +1,26 @@
 //! Counts what the trees refer to, so that an event that touches none of them looks at none.
 
 use std::collections::BTreeMap;
-use std::net::Ipv4Addr;
 
-use ipnet::Ipv4Net;
+use derive_where::derive_where;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{State, Tree};
 use crate::protocol::link::Hop;
 use crate::protocol::routes::Located;
-use crate::types::{IfId, TreeKey};
+use crate::types::{Family, IfId, Net, TreeKey};
 
 /// Whether an address is our own, and else where it lies.
-pub(super) type Whereabouts = (bool, Option<Located>);
+pub(super) type Whereabouts<A> = (bool, Option<Located<A>>);
 
-#[derive(Default)]
-pub(super) struct Census {
+#[derive_where(Default)]
+pub(super) struct Census<A: Family> {
     /// How many trees grow towards each address, and where it lay when they were last moved.
-    targets: BTreeMap<Ipv4Addr, (usize, Whereabouts)>,
+    targets: BTreeMap<A, (usize, Whereabouts<A>)>,
     /// The trees whose join waits on each link.
-    joining: FxHashMap<IfId, FxHashSet<TreeKey>>,
+    joining: FxHashMap<IfId, FxHashSet<TreeKey<A>>>,
     /// How many trees name each router as a link's holder, and as one whose join waits.
-    rivals: FxHashMap<Hop, usize>,
+    rivals: FxHashMap<Hop<A>, usize>,
     requests: FxHashMap<IfId, usize>,
     total_requests: usize,
 }
@@ -33,9 +32,9 @@ fn lower<K: Eq + std::hash::Hash>(counts: &mut FxHashMap<K, usize>, key: K) {
     }
 }
 
-impl Census {
+impl<A: Family> Census<A> {
     /// `whereabouts` are those of the tree's target.
-    pub fn add(&mut self, key: TreeKey, tree: &Tree, whereabouts: Whereabouts) {
+    pub fn add(&mut self, key: TreeKey<A>, tree: &Tree<A>, whereabouts: Whereabouts<A>) {
         if let Some(target) = tree.target {
             self.targets.entry(target).or_insert((0, whereabouts)).0 += 1;
         }
@@ -52,7 +51,7 @@ impl Census {
         self.total_requests += tree.requests.len();
     }
 
-    pub fn remove(&mut self, key: TreeKey, tree: &Tree) {
+    pub fn remove(&mut self, key: TreeKey<A>, tree: &Tree<A>) {
         if let Some(target) = tree.target {
             match self.targets.get_mut(&target) {
                 Some((count @ 2.., _)) => *count -= 1,
@@ -78,11 +77,11 @@ impl Census {
         self.total_requests
     }
 
-    pub fn joining_via(&self, id: IfId) -> Vec<TreeKey> {
+    pub fn joining_via(&self, id: IfId) -> Vec<TreeKey<A>> {
         self.joining.get(&id).into_iter().flatten().copied().collect()
     }
 
-    pub fn is_rival(&self, router: Hop) -> bool {
+    pub fn is_rival(&self, router: Hop<A>) -> bool {
         self.rivals.contains_key(&router)
     }
 
@@ -92,9 +91,9 @@ impl Census {
     }
 
     /// The targets inside `prefixes`.
-    pub fn targets_within(&self, prefixes: &[Ipv4Net]) -> Vec<Ipv4Addr> {
-        let inside = |prefix: &Ipv4Net| self.targets.range(prefix.network()..=prefix.broadcast());
-        Ipv4Net::aggregate(&prefixes.to_vec())
+    pub fn targets_within(&self, prefixes: &[Net<A>]) -> Vec<A> {
+        let inside = |prefix: &Net<A>| self.targets.range(prefix.first()..=prefix.last());
+        Net::aggregate(prefixes.iter().copied())
             .iter()
             .flat_map(inside)
             .map(|(target, _)| *target)
@@ -102,7 +101,7 @@ impl Census {
     }
 
     /// Returns whether the target lay elsewhere before.
-    pub fn relocate(&mut self, target: Ipv4Addr, whereabouts: Whereabouts) -> bool {
+    pub fn relocate(&mut self, target: A, whereabouts: Whereabouts<A>) -> bool {
         let known = self.targets.get_mut(&target);
         known.is_some_and(|(_, old)| std::mem::replace(old, whereabouts) != whereabouts)
     }

@@ -1,19 +1,17 @@
 //! The parent's side of the echo: answers a link's children, and forgets those that fall silent.
 
-use std::net::Ipv4Addr;
-
 use super::Trees;
 use super::parents::RARELY;
 use crate::protocol::link::Origin;
-use crate::types::{IfId, Time, TreeKey};
+use crate::types::{Family, IfId, Time, TreeKey};
 use crate::wire::cbt::{self, ALL_CBT_ROUTERS, Message};
 
 /// The child routers on one link.
-pub(super) struct Downstream {
+pub(super) struct Downstream<A: Family> {
     /// How many trees have the link as a child.
     pub trees: usize,
     /// The ECHO_REPLY that is scheduled, and who gets it.
-    reply: Option<(Time, Ipv4Addr)>,
+    reply: Option<(Time, A)>,
     /// When all children count as gone, unless one of them sends an echo.
     silent_at: Time,
     sweep_at: Time,
@@ -21,7 +19,7 @@ pub(super) struct Downstream {
     ask_at: Time,
 }
 
-impl Default for Downstream {
+impl<A: Family> Default for Downstream<A> {
     fn default() -> Self {
         Self {
             trees: 0,
@@ -33,14 +31,14 @@ impl Default for Downstream {
     }
 }
 
-impl Downstream {
+impl<A: Family> Downstream<A> {
     pub fn deadline(&self) -> Time {
         self.reply.map_or(self.sweep_at, |(at, _)| at.min(self.sweep_at))
     }
 }
 
-impl Trees<'_> {
-    pub(super) fn child_is_alive(&mut self, id: IfId, router: Ipv4Addr) {
+impl<A: Family> Trees<'_, A> {
+    pub(super) fn child_is_alive(&mut self, id: IfId, router: A) {
         let (now, link) = (self.cx.now, &self.cx.links[id]);
         if let Some(peer) = self.peer(id, router) {
             peer.child_until = Some(now + link.child_lifetime());
@@ -60,14 +58,17 @@ impl Trees<'_> {
         }
     }
 
-    pub fn receive_echo_request(&mut self, from: Origin) {
+    pub fn receive_echo_request(&mut self, from: Origin<A>) {
         let id = from.link;
         if from.multicast {
             self.share_echo_request(id, from.router);
         }
         if self.forest.sides[id].downstream.trees > 0 {
             self.child_is_alive(id, from.router);
-            self.schedule_reply(id, if from.multicast { ALL_CBT_ROUTERS } else { from.router });
+            self.schedule_reply(
+                id,
+                if from.multicast { ALL_CBT_ROUTERS.get::<A>() } else { from.router },
+            );
         } else if !from.multicast {
             // It takes us for its parent.
             self.cx.queue(id, from.router, Message::FlushAll);
@@ -75,12 +76,12 @@ impl Trees<'_> {
     }
 
     /// The delay gathers the requests of a LAN, and ends before the child asks again.
-    pub(super) fn schedule_reply(&mut self, id: IfId, to: Ipv4Addr) {
+    pub(super) fn schedule_reply(&mut self, id: IfId, to: A) {
         let timers = &self.cx.links[id].timers;
         let at = self.cx.within(timers.holdtime.min(timers.echo_rtx_interval) / 2);
         let reply = &mut self.forest.sides[id].downstream.reply;
         *reply = Some(match *reply {
-            Some((at, other)) if other != to => (at, ALL_CBT_ROUTERS),
+            Some((at, other)) if other != to => (at, ALL_CBT_ROUTERS.get::<A>()),
             scheduled => scheduled.unwrap_or((at, to)),
         });
     }
@@ -95,7 +96,7 @@ impl Trees<'_> {
         self.forest.sides[id].downstream.sweep_at <= now
     }
 
-    fn send_reply(&mut self, id: IfId, to: Ipv4Addr) {
+    fn send_reply(&mut self, id: IfId, to: A) {
         if self.forest.sides[id].downstream.trees == 0 {
             return;
         }
@@ -119,17 +120,17 @@ impl Trees<'_> {
 
     /// An ack names no core, so a child may hang from our tree while it means another. If our own
     /// mapping differs from the tree's, a quit makes the children join again and name theirs.
-    fn ask_for_core(&mut self, id: IfId, key: TreeKey) {
+    fn ask_for_core(&mut self, id: IfId, key: TreeKey<A>) {
         let (TreeKey::Group(group), Some(tree)) = (key, self.forest.trees.get(&key)) else {
             return;
         };
         if self.table.core_of(group).is_some_and(|core| Some(core.0) != tree.target) {
-            self.quit_to(id, key, ALL_CBT_ROUTERS);
+            self.quit_to(id, key, ALL_CBT_ROUTERS.get::<A>());
         }
     }
 
     /// Drops the children that have fallen silent, and the neighbours that are `forgotten`.
-    pub fn sweep(&mut self, id: IfId, forgotten: &[Ipv4Addr]) {
+    pub fn sweep(&mut self, id: IfId, forgotten: &[A]) {
         let (now, side) = (self.cx.now, &mut self.forest.sides[id]);
         let is_silent = side.downstream.silent_at <= now;
         let mut gone = forgotten.to_vec();
@@ -150,9 +151,9 @@ impl Trees<'_> {
         }
     }
 
-    fn forget_children(&mut self, id: IfId, gone: &[Ipv4Addr]) {
+    fn forget_children(&mut self, id: IfId, gone: &[A]) {
         let now = self.cx.now;
-        let has_one = |child: &super::Child| child.routers.iter().any(|one| gone.contains(one));
+        let has_one = |child: &super::Child<A>| child.routers.iter().any(|one| gone.contains(one));
         for key in self.forest.keys(|tree| tree.child(id).is_some_and(has_one)) {
             self.edit(key, "the child sends no echoes", |trees, tree| {
                 for &child in gone {

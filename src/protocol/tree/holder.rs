@@ -4,41 +4,35 @@
 //! one that holds the core's wildcard wins, and else the lower address. The DR remembers the holder,
 //! because it must neither serve that link's members nor encapsulate for its senders.
 
-use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use super::{News, Rival, State, Trees};
 use crate::forward::{DropReason, Notice};
 use crate::protocol::env::Timer;
 use crate::protocol::link::Origin;
-use crate::types::{Channel, Core, IfId, Time, TreeKey};
+use crate::types::{Channel, Core, Family, IfId, Time, TreeKey};
 use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
 
-impl Trees<'_> {
+impl<A: Family> Trees<'_, A> {
     /// The wildcard tree that carries a group's data too.
-    pub(super) fn wildcard_of(&self, key: TreeKey, target: Option<Ipv4Addr>) -> Option<TreeKey> {
+    pub(super) fn wildcard_of(&self, key: TreeKey<A>, target: Option<A>) -> Option<TreeKey<A>> {
         let TreeKey::Group(group) = key else { return None };
         target.map(Core).or_else(|| self.table.core_of(group)).map(TreeKey::Wildcard)
     }
 
-    pub(super) fn holds_wildcard(&self, key: TreeKey, target: Option<Ipv4Addr>, id: IfId) -> bool {
+    pub(super) fn holds_wildcard(&self, key: TreeKey<A>, target: Option<A>, id: IfId) -> bool {
         let wildcard = self.wildcard_of(key, target).and_then(|key| self.forest.trees.get(&key));
         wildcard.is_some_and(|wildcard| wildcard.child(id).is_some())
     }
 
     /// The other router that holds a link for the wildcard of a group's core.
-    pub(super) fn wildcard_rival(
-        &self,
-        key: TreeKey,
-        target: Option<Ipv4Addr>,
-        id: IfId,
-    ) -> Option<Ipv4Addr> {
+    pub(super) fn wildcard_rival(&self, key: TreeKey<A>, target: Option<A>, id: IfId) -> Option<A> {
         let wildcard = self.forest.trees.get(&self.wildcard_of(key, target)?)?;
         wildcard.state.on_tree_via(id).map(|on_tree| on_tree.parent).or(wildcard.rival(id))
     }
 
     /// Another router says that it holds a link for these trees, none of which we hang from there.
-    pub(super) fn overhear_holder(&mut self, from: Origin, keys: &[TreeKey]) {
+    pub(super) fn overhear_holder(&mut self, from: Origin<A>, keys: &[TreeKey<A>]) {
         let (id, own) = (from.link, self.cx.links[from.link].address);
         let until = self.cx.now + self.cx.links[id].timers.group_expire_time;
         let mut asserted = None;
@@ -71,14 +65,14 @@ impl Trees<'_> {
         }
     }
 
-    fn refresh_rival(&mut self, from: Origin, key: TreeKey, until: Time) -> bool {
+    fn refresh_rival(&mut self, from: Origin<A>, key: TreeKey<A>, until: Time) -> bool {
         let rivals = self.forest.trees.get_mut(&key).into_iter().flat_map(|tree| &mut tree.rivals);
         let mut same = rivals.filter(|one| (one.interface, one.holder) == (from.link, from.router));
         same.next().map(|rival| rival.until = until).is_some()
     }
 
     /// Forgets a link's holder unless it is heard from within `span`.
-    pub(super) fn doubt_rival(&mut self, id: IfId, key: TreeKey, span: Duration) {
+    pub(super) fn doubt_rival(&mut self, id: IfId, key: TreeKey<A>, span: Duration) {
         let Some(tree) = self.forest.trees.get_mut(&key) else { return };
         if let Some(rival) = tree.rivals.iter_mut().find(|rival| rival.interface == id) {
             rival.until = rival.until.min(self.cx.now + span);
@@ -86,13 +80,13 @@ impl Trees<'_> {
         }
     }
 
-    fn assert_hold(&mut self, id: IfId, key: TreeKey) {
+    fn assert_hold(&mut self, id: IfId, key: TreeKey<A>) {
         let originator = self.cx.links[id].address;
-        self.cx.queue(id, ALL_CBT_ROUTERS, Message::Ack { tree: key, originator });
+        self.cx.queue(id, ALL_CBT_ROUTERS.get::<A>(), Message::Ack { tree: key, originator });
     }
 
     /// Takes a sample of a dropped data packet. Some drops show a fault that timers would find late.
-    pub fn take_notice(&mut self, notice: Notice) {
+    pub fn take_notice(&mut self, notice: Notice<A>) {
         let Notice { source, group, .. } = notice;
         let Some(id) = notice.interface.filter(|id| self.cx.links.get(*id).is_some()) else {
             return;
@@ -109,7 +103,7 @@ impl Trees<'_> {
     }
 
     /// A loop needs a link with two holders or two DRs, or a cycle of parents. This finds each.
-    fn break_loop(&mut self, key: TreeKey) {
+    fn break_loop(&mut self, key: TreeKey<A>) {
         let target = self.forest.trees.get(&key).and_then(|tree| tree.target);
         for key in [Some(key), self.wildcard_of(key, target)].into_iter().flatten() {
             let (Some(tree), Some(entry)) = (self.forest.trees.get(&key), self.table.tree(key))
@@ -132,7 +126,7 @@ impl Trees<'_> {
 
     /// Repeats a quit while data keeps coming (March 1997 draft). On a LAN the data may be for other
     /// routers or for hosts, and long after we have left it must be. Then the echoes see to it.
-    fn quit_unwanted_data(&mut self, id: IfId, key: TreeKey) {
+    fn quit_unwanted_data(&mut self, id: IfId, key: TreeKey<A>) {
         let is_used = self.forest.trees.get(&key).is_some_and(|t| t.state.upstream() == Some(id))
             || key.group().is_some_and(|group| self.demand.members.get(id, group).is_some());
         let (now, link) = (self.cx.now, &self.cx.links[id]);

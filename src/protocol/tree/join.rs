@@ -1,24 +1,23 @@
 //! JOIN_REQUEST and JOIN_ACK (RFC 2189 §4.2, §4.3).
 
-use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use super::{Child, Joining, News, OnTree, Request, State, Tree, Trees, Way};
 use crate::protocol::env::{Event, EventKind, Refusal};
 use crate::protocol::link::{Hop, LinkKind, Origin};
-use crate::types::{IfId, Time, TreeKey};
+use crate::types::{Family, IfId, Time, TreeKey};
 use crate::wire::cbt::{ALL_CBT_ROUTERS, Join, Message};
 
 const CATCH_UP: Duration = Duration::from_millis(2);
 
-impl Trees<'_> {
+impl<A: Family> Trees<'_, A> {
     /// `originator` is `None` if the join is our own.
     pub(super) fn start_join(
         &mut self,
-        key: TreeKey,
-        tree: &mut Tree,
-        hop: Hop,
-        originator: Option<Ipv4Addr>,
+        key: TreeKey<A>,
+        tree: &mut Tree<A>,
+        hop: Hop<A>,
+        originator: Option<A>,
         cause: &'static str,
     ) {
         self.cx
@@ -26,7 +25,9 @@ impl Trees<'_> {
         self.forest.quits.remove(&(hop.interface, key));
         // Where routes loop, a join with its quit right behind would go round for ever. So one that
         // we have just passed on waits a moment, in which the quit catches up with it.
-        let is_back = originator.and(tree.target).is_some_and(|to| !self.may_relay(key, to));
+        // So would an ack with a flush right behind it, where two routers hold each other's way.
+        let is_passed_on = originator.is_some() || self.is_flushing;
+        let is_back = is_passed_on && tree.target.is_some_and(|to| !self.may_relay(key, to));
         let (since, sent_at) = (self.cx.now, self.cx.now);
         let retry_at = if is_back { self.cx.now + CATCH_UP } else { self.cx.now };
         let joining = Joining {
@@ -46,16 +47,17 @@ impl Trees<'_> {
     /// since the DR may be dead, or its own way to the core may lead through us.
     pub(super) fn pursue_join(
         &mut self,
-        key: TreeKey,
-        tree: &mut Tree,
-        originator: Option<Ipv4Addr>,
+        key: TreeKey<A>,
+        tree: &mut Tree<A>,
+        originator: Option<A>,
     ) {
         let (State::Joining(mut joining), Some(target)) = (tree.state, tree.target) else { return };
         let (now, hop) = (self.cx.now, joining.hop);
         let timers = self.cx.links[hop.interface].timers;
         // A slower child repeats its join too seldom to keep it alive further up.
-        let is_slower =
-            |one: &Request| self.cx.links[one.interface].timers.rtx_interval > timers.rtx_interval;
+        let is_slower = |one: &Request<A>| {
+            self.cx.links[one.interface].timers.rtx_interval > timers.rtx_interval
+        };
         let repeats = originator.is_none() || tree.requests.iter().any(is_slower);
         if repeats {
             joining.retry_at = joining.retry_at.min(joining.sent_at + timers.rtx_interval);
@@ -74,8 +76,12 @@ impl Trees<'_> {
                 || listener.is_none()
                 || matches!(link.kind, LinkKind::Tunnel(_))
                 || (link.is_dr() && listener == Some(hop.address));
-            let join = Join { tree: key, target, originator: originator.unwrap_or(own) };
-            let destination = if is_unicast { hop.address } else { ALL_CBT_ROUTERS };
+            let join = Join {
+                tree: key,
+                target,
+                originator: originator.unwrap_or(self.cx.originator(link.id)),
+            };
+            let destination = if is_unicast { hop.address } else { ALL_CBT_ROUTERS.get::<A>() };
             self.cx.queue(hop.interface, destination, Message::Join(join));
             joining.retry_at = if !is_unicast && listener != Some(hop.address) {
                 now + timers.holdtime / 10
@@ -107,13 +113,13 @@ impl Trees<'_> {
         }
     }
 
-    pub(super) fn retry_join(&self, tree: &mut Tree) {
+    pub(super) fn retry_join(&self, tree: &mut Tree<A>) {
         if let State::Joining(joining) = &mut tree.state {
             (joining.retry_at, joining.was_unicast) = (self.cx.now, true);
         }
     }
 
-    pub fn receive_join(&mut self, from: Origin, join: Join) {
+    pub fn receive_join(&mut self, from: Origin<A>, join: Join<A>) {
         let (id, key) = (from.link, join.tree);
         if !self.cx.links[id].carries(key) {
             return self.cx.refuse(Some(id), Some(from.router), Refusal::Boundary);
@@ -152,7 +158,7 @@ impl Trees<'_> {
             // Another router may have the same address, so it counts only just after we have asked.
             let up = on_tree.hop.interface;
             let is_asking = self.forest.sides[up].upstream.audit_until > self.cx.now;
-            if is_asking && join.originator == self.cx.links[up].address {
+            if is_asking && join.originator == self.cx.originator(up) {
                 let cause = "the tree had a cycle";
                 return self.edit(key, cause, |trees, tree| trees.leave(key, tree, cause));
             }
@@ -164,7 +170,7 @@ impl Trees<'_> {
     }
 
     /// What any join on a link tells, whoever is to answer it.
-    fn overhear_join(&mut self, from: Origin, join: Join) {
+    fn overhear_join(&mut self, from: Origin<A>, join: Join<A>) {
         let (id, key) = (from.link, join.tree);
         if from.multicast && !self.forest.quits.is_empty() {
             self.forest.quits.remove(&(id, key));
@@ -189,10 +195,10 @@ impl Trees<'_> {
         }
     }
 
-    fn accept_join(&mut self, from: Origin, join: Join, is_attached: bool) {
+    fn accept_join(&mut self, from: Origin<A>, join: Join<A>, is_attached: bool) {
         let (id, key, now, timers) =
             (from.link, join.tree, self.cx.now, self.cx.links[from.link].timers);
-        let is_same = |one: &Request| (one.interface, one.router) == (id, from.router);
+        let is_same = |one: &Request<A>| (one.interface, one.router) == (id, from.router);
         let is_known =
             self.forest.trees.get(&key).is_some_and(|tree| tree.requests.iter().any(is_same));
         let is_answered = is_attached || self.cx.is_local(join.target);
@@ -226,7 +232,7 @@ impl Trees<'_> {
     }
 
     /// Lets a join be passed on without state once in a while, so that none circulates.
-    fn may_relay(&mut self, key: TreeKey, router: Ipv4Addr) -> bool {
+    fn may_relay(&mut self, key: TreeKey<A>, router: A) -> bool {
         let forest = &mut self.forest;
         if forest.relayed_until <= self.cx.now {
             forest.relayed = Default::default();
@@ -237,7 +243,7 @@ impl Trees<'_> {
     }
 
     /// Answers the joins that wait, now that we are on the tree.
-    pub(super) fn acknowledge(&mut self, key: TreeKey, tree: &mut Tree) {
+    pub(super) fn acknowledge(&mut self, key: TreeKey<A>, tree: &mut Tree<A>) {
         for request in std::mem::take(&mut tree.requests) {
             let id = request.interface;
             if Some(request.target) != tree.target || !tree.state.way().takes_child_on(id) {
@@ -263,13 +269,13 @@ impl Trees<'_> {
             self.child_is_alive(id, request.router);
             self.cx.queue(
                 id,
-                ALL_CBT_ROUTERS,
+                ALL_CBT_ROUTERS.get::<A>(),
                 Message::Ack { tree: key, originator: request.originator },
             );
         }
     }
 
-    pub fn receive_ack(&mut self, from: Origin, key: TreeKey) {
+    pub fn receive_ack(&mut self, from: Origin<A>, key: TreeKey<A>) {
         let state = self.forest.trees.get(&key).map_or(State::Idle, |tree| tree.state);
         match state {
             State::Joining(Joining { hop, .. }) if hop.interface == from.link => {
@@ -294,28 +300,22 @@ impl Trees<'_> {
     }
 
     /// Joins again if a sibling's quit would cost us the link (§4.4.2).
-    pub(super) fn override_quit(&mut self, key: TreeKey, tree: &mut Tree) {
+    pub(super) fn override_quit(&mut self, key: TreeKey<A>, tree: &mut Tree<A>) {
         if let State::OnTree(on_tree) = &mut tree.state
             && on_tree.rejoin_at <= self.cx.now
         {
             on_tree.rejoin_at = Time::NEVER;
-            self.rejoin(key, tree.target, on_tree.hop.interface, ALL_CBT_ROUTERS);
+            self.rejoin(key, tree.target, on_tree.hop.interface, ALL_CBT_ROUTERS.get::<A>());
         }
     }
 
     /// Repeats the join of a tree that we are on. One that is unicast to the parent is passed up
     /// to the root, and comes back to us if the parents form a cycle.
-    pub(super) fn rejoin(
-        &mut self,
-        key: TreeKey,
-        target: Option<Ipv4Addr>,
-        id: IfId,
-        to: Ipv4Addr,
-    ) {
+    pub(super) fn rejoin(&mut self, key: TreeKey<A>, target: Option<A>, id: IfId, to: A) {
         if let Some(target) = target {
             let link = &self.cx.links[id];
-            let originator = link.address;
-            if to != ALL_CBT_ROUTERS {
+            let originator = self.cx.originator(id);
+            if to != ALL_CBT_ROUTERS.get::<A>() {
                 self.forest.sides[id].upstream.audit_until =
                     self.cx.now + link.timers.echo_interval;
             }

@@ -25,9 +25,9 @@ mod view;
 
 use std::cell::Cell;
 use std::collections::BTreeSet;
-use std::net::Ipv4Addr;
 use std::sync::Arc;
 
+use derive_where::derive_where;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 pub use view::{Progress, TreePeers, TreeView};
@@ -43,51 +43,51 @@ use super::env::Timer;
 use super::hosts::Memberships;
 use super::link::ByLink;
 use crate::forward::{Entry, Table};
-use crate::types::{Channel, Core, Group, IfId, Time, TreeKey};
+use crate::types::{Channel, Core, Family, Group, IfId, Time, TreeKey};
 
 /// All trees, and what they share.
-#[derive(Default)]
-pub(super) struct Forest {
-    trees: FxHashMap<TreeKey, Tree>,
-    sides: ByLink<Side>,
+#[derive_where(Default)]
+pub(super) struct Forest<A: Family> {
+    trees: FxHashMap<TreeKey<A>, Tree<A>>,
+    sides: ByLink<Side<A>>,
     /// Quits that are still being repeated.
-    quits: FxHashMap<(IfId, TreeKey), quit::Repeat>,
+    quits: FxHashMap<(IfId, TreeKey<A>), quit::Repeat<A>>,
     /// The channels that we root, each after the link that its source lies on or beyond.
-    channels: BTreeSet<(IfId, Channel)>,
-    census: census::Census,
+    channels: BTreeSet<(IfId, Channel<A>)>,
+    census: census::Census<A>,
     /// How many trees have been looked at in searches of all.
     searched: Cell<u64>,
     /// The joins that were lately passed on without state, each with its sender or originator.
-    relayed: FxHashSet<(TreeKey, Ipv4Addr)>,
+    relayed: FxHashSet<(TreeKey<A>, A)>,
     relayed_until: Time,
     /// Many trees have the same branches, so they share one table entry.
-    entries: FxHashSet<Arc<Entry>>,
+    entries: FxHashSet<Arc<Entry<A>>>,
     entries_kept: usize,
 }
 
 /// What all trees share on one link.
-#[derive(Default)]
-struct Side {
-    upstream: Upstream,
-    downstream: Downstream,
-    peers: Peers,
+#[derive_where(Default)]
+struct Side<A: Family> {
+    upstream: Upstream<A>,
+    downstream: Downstream<A>,
+    peers: Peers<A>,
 }
 
 /// Who on this router wants trees.
-pub(super) struct Demand<'a> {
-    pub members: &'a Memberships,
-    pub border: &'a Border,
-    pub senders: &'a Encapsulation,
+pub(super) struct Demand<'a, A: Family> {
+    pub members: &'a Memberships<A>,
+    pub border: &'a Border<A>,
+    pub encapsulation: &'a Encapsulation<A>,
 }
 
 /// What has happened to the trees.
-pub(super) enum News {
+pub(super) enum News<A: Family> {
     /// We root a group's tree for this core, or no longer. It `has_moved` if it lives on elsewhere.
-    Group { group: Group, core: Core, is_root: bool, has_moved: bool },
+    Group { group: Group<A>, core: Core<A>, is_root: bool, has_moved: bool },
     /// We are the first hop of a channel whose source lies that way, or no longer.
-    Channel { channel: Channel, link: IfId, is_root: bool, is_first: bool },
+    Channel { channel: Channel<A>, link: IfId, is_root: bool, is_first: bool },
     /// We have got onto the wildcard tree of this core.
-    Wildcard(Core),
+    Wildcard(Core<A>),
     /// A join on this link goes to no known neighbour.
     Doubt(IfId),
     /// Data has looped over this link.
@@ -95,16 +95,18 @@ pub(super) enum News {
 }
 
 /// The forest, lent for a change. It writes the trees' entries in the table.
-pub(super) struct Trees<'a> {
-    forest: &'a mut Forest,
-    cx: Context<'a>,
-    demand: Demand<'a>,
-    table: &'a mut Table,
-    news: Vec<News>,
+pub(super) struct Trees<'a, A: Family> {
+    forest: &'a mut Forest<A>,
+    cx: Context<'a, A>,
+    demand: Demand<'a, A>,
+    table: &'a mut Table<A>,
+    news: Vec<News<A>>,
+    /// Set while a flush is being passed on.
+    is_flushing: bool,
 }
 
-impl Trees<'_> {
-    pub fn finish(self) -> Vec<News> {
+impl<A: Family> Trees<'_, A> {
+    pub fn finish(self) -> Vec<News<A>> {
         self.news
     }
 
@@ -113,14 +115,14 @@ impl Trees<'_> {
     }
 }
 
-impl Forest {
+impl<A: Family> Forest<A> {
     pub fn lend<'a>(
         &'a mut self,
-        cx: Context<'a>,
-        demand: Demand<'a>,
-        table: &'a mut Table,
-    ) -> Trees<'a> {
-        Trees { forest: self, cx, demand, table, news: Vec::new() }
+        cx: Context<'a, A>,
+        demand: Demand<'a, A>,
+        table: &'a mut Table<A>,
+    ) -> Trees<'a, A> {
+        Trees { forest: self, cx, demand, table, news: Vec::new(), is_flushing: false }
     }
 
     pub fn open(&mut self, id: IfId) {
@@ -132,7 +134,7 @@ impl Forest {
     }
 
     /// The record of one of the forest's own timers.
-    pub fn booking(&self, timer: Timer) -> Option<Time> {
+    pub fn booking(&self, timer: Timer<A>) -> Option<Time> {
         match timer {
             Timer::Tree(key) => self.trees.get(&key).map(|tree| tree.booked),
             Timer::Quit(id, key) => self.quits.get(&(id, key)).map(|quit| quit.booked),
@@ -145,7 +147,7 @@ impl Forest {
     }
 
     /// The trees that are `wanted`, as a list that outlives the borrow.
-    fn keys(&self, wanted: impl Fn(&Tree) -> bool) -> Vec<TreeKey> {
+    fn keys(&self, wanted: impl Fn(&Tree<A>) -> bool) -> Vec<TreeKey<A>> {
         self.searched.update(|count| count + self.trees.len() as u64);
         self.trees.iter().filter(|(_, tree)| wanted(tree)).map(|(key, _)| *key).collect()
     }

@@ -4,22 +4,23 @@
 //! from the link. So there is one timer for a link, not one for each tree.
 
 use std::collections::BTreeMap;
-use std::net::Ipv4Addr;
 use std::time::Duration;
+
+use derive_where::derive_where;
 
 use super::{OnTree, State, Trees};
 use crate::protocol::link::{Hop, MAX_SUPPRESSED, Origin};
-use crate::types::{IfId, Time, TreeKey};
+use crate::types::{Family, IfId, Time, TreeKey};
 use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
 
 /// Checks that are only needed after several losses run once in this many rounds.
 pub(super) const RARELY: u32 = 4;
 
 /// The parents on one link.
-#[derive(Default)]
-pub(super) struct Upstream {
+#[derive_where(Default)]
+pub(super) struct Upstream<A: Family> {
     /// How many trees hang from each.
-    pub parents: BTreeMap<Ipv4Addr, usize>,
+    pub parents: BTreeMap<A, usize>,
     trees: usize,
     /// How many of the trees have a parent that is not their next hop.
     strays: usize,
@@ -41,7 +42,7 @@ pub(super) struct Upstream {
     pub data_quit_at: Time,
 }
 
-impl Upstream {
+impl<A: Family> Upstream<A> {
     fn is_waiting(&self) -> bool {
         self.confirmed < self.trees
     }
@@ -55,9 +56,9 @@ impl Upstream {
     }
 }
 
-impl Trees<'_> {
+impl<A: Family> Trees<'_, A> {
     /// Returns the round in which the new tree counts as listed.
-    pub(super) fn add_parent(&mut self, hop: Hop, parent: Ipv4Addr) -> u32 {
+    pub(super) fn add_parent(&mut self, hop: Hop<A>, parent: A) -> u32 {
         if self.forest.sides[hop.interface].upstream.trees == 0 {
             let at = self.cx.env.jittered(self.cx.links[hop.interface].timers.echo_interval);
             self.forest.sides[hop.interface].upstream.next_round_at = at;
@@ -70,7 +71,7 @@ impl Trees<'_> {
         upstream.round
     }
 
-    pub(super) fn remove_parent(&mut self, on_tree: OnTree) {
+    pub(super) fn remove_parent(&mut self, on_tree: OnTree<A>) {
         let upstream = &mut self.forest.sides[on_tree.hop.interface].upstream;
         upstream.parents.entry(on_tree.parent).and_modify(|trees| *trees -= 1);
         upstream.parents.retain(|_, trees| *trees > 0);
@@ -102,7 +103,7 @@ impl Trees<'_> {
             self.send_echo_request(id);
         } else {
             let (round, cause) = (upstream.round, "the parent does not answer echoes");
-            let is_unlisted = |on_tree: OnTree| on_tree.round != round;
+            let is_unlisted = |on_tree: OnTree<A>| on_tree.round != round;
             for key in self.forest.keys(|tree| tree.state.on_tree_via(id).is_some_and(is_unlisted))
             {
                 self.edit(key, cause, |trees, tree| {
@@ -143,7 +144,7 @@ impl Trees<'_> {
         let request = Message::EchoRequest { child: link.address };
         let destinations = match link.is_dr() {
             true => upstream.parents.keys().copied().collect(),
-            false => vec![ALL_CBT_ROUTERS],
+            false => vec![ALL_CBT_ROUTERS.get::<A>()],
         };
         for destination in destinations {
             self.cx.send(id, destination, &request);
@@ -151,7 +152,7 @@ impl Trees<'_> {
     }
 
     /// The replies to a sibling's request serve us too. A parent does not answer its own.
-    pub(super) fn share_echo_request(&mut self, id: IfId, sibling: Ipv4Addr) {
+    pub(super) fn share_echo_request(&mut self, id: IfId, sibling: A) {
         let upstream = &mut self.forest.sides[id].upstream;
         let serves = upstream.trees > 0 && !upstream.parents.contains_key(&sibling);
         if serves && !upstream.is_waiting() && upstream.suppressed < MAX_SUPPRESSED {
@@ -162,15 +163,15 @@ impl Trees<'_> {
 
     /// A router is new on the link. It may be a parent that restarted, or a DR that must learn
     /// which trees we hold.
-    pub fn greet_with_echoes(&mut self, from: Origin) {
+    pub fn greet_with_echoes(&mut self, from: Origin<A>) {
         let upstream = &mut self.forest.sides[from.link].upstream;
         if upstream.parents.contains_key(&from.router) {
             upstream.next_round_at = self.cx.now;
         }
-        self.schedule_reply(from.link, ALL_CBT_ROUTERS);
+        self.schedule_reply(from.link, ALL_CBT_ROUTERS.get::<A>());
     }
 
-    pub fn receive_echo_reply(&mut self, from: Origin, keys: &[TreeKey]) {
+    pub fn receive_echo_reply(&mut self, from: Origin<A>, keys: &[TreeKey<A>]) {
         let id = from.link;
         let upstream = &mut self.forest.sides[id].upstream;
         upstream.heard |= upstream.parents.contains_key(&from.router);
@@ -201,7 +202,7 @@ impl Trees<'_> {
 
     /// If all our quits were lost, our echoes for other trees would keep the branch for ever. On a
     /// LAN the listed trees are mostly for others, so there we quit seldom.
-    fn may_quit_again(&mut self, from: Origin) -> bool {
+    fn may_quit_again(&mut self, from: Origin<A>) -> bool {
         let (now, link) = (self.cx.now, &self.cx.links[from.link]);
         let timers = &link.timers;
         let pause = timers.echo_interval * if link.neighbors.len() > 1 { RARELY } else { 1 };

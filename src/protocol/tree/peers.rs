@@ -1,19 +1,18 @@
 //! What the trees know of each neighbour on a link.
 
 use std::collections::BTreeMap;
-use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use super::{Forest, Trees};
 use crate::protocol::link::Link;
-use crate::types::{IfId, Time};
+use crate::types::{Family, IfId, Time};
 
 /// Trees that fall within this time fell for one reason.
 const ONE_UPSET: Duration = Duration::from_millis(100);
 /// After this many upsets in a row, a neighbour counts as unsteady.
 const UNSTEADY: u8 = 4;
 
-pub(super) type Peers = BTreeMap<Ipv4Addr, Peer>;
+pub(super) type Peers<A> = BTreeMap<A, Peer>;
 
 #[derive(Default)]
 pub(super) struct Peer {
@@ -26,27 +25,27 @@ pub(super) struct Peer {
 }
 
 /// Upsets that are less than this apart may have one cause.
-fn upset_memory(link: &Link) -> Duration {
+fn upset_memory<A: Family>(link: &Link<A>) -> Duration {
     link.timers.group_expire_time.max(Duration::from_secs(5))
 }
 
-impl Forest {
+impl<A: Family> Forest<A> {
     /// Whether trees through a neighbour keep falling.
-    pub fn is_unsteady(&self, now: Time, link: &Link, neighbor: Ipv4Addr) -> bool {
+    pub fn is_unsteady(&self, now: Time, link: &Link<A>, neighbor: A) -> bool {
         let upsets = self.sides[link.id].peers.get(&neighbor).map(|peer| peer.upsets);
         upsets.is_some_and(|(count, at)| count >= UNSTEADY && now - at <= upset_memory(link))
     }
 }
 
-impl Trees<'_> {
+impl<A: Family> Trees<'_, A> {
     /// Only a neighbour is a peer, so `limits.neighbors` holds here too.
-    pub(super) fn peer(&mut self, id: IfId, router: Ipv4Addr) -> Option<&mut Peer> {
+    pub(super) fn peer(&mut self, id: IfId, router: A) -> Option<&mut Peer> {
         self.cx.links[id].neighbors.get(router)?;
         Some(self.forest.sides[id].peers.entry(router).or_default())
     }
 
     /// A tree through a neighbour has fallen. If that goes on, their timers may differ.
-    pub(super) fn upset(&mut self, id: IfId, router: Ipv4Addr) {
+    pub(super) fn upset(&mut self, id: IfId, router: A) {
         let (now, memory) = (self.cx.now, upset_memory(&self.cx.links[id]));
         let Some(peer) = self.peer(id, router) else { return };
         let (count, at) = peer.upsets;

@@ -1,6 +1,5 @@
 //! Makes a tree known: its entry in the forwarding table, and that this router roots it.
 
-use std::net::Ipv4Addr;
 use std::sync::Arc;
 
 use smallvec::SmallVec;
@@ -9,15 +8,15 @@ use super::reconcile::Served;
 use super::{News, State, Tree, Trees};
 use crate::forward::{Branch, Change, Entry, SourceFilter};
 use crate::protocol::env::{Event, EventKind};
-use crate::types::{Core, IfId, TreeKey};
+use crate::types::{Core, Family, IfId, TreeKey};
 
-impl Trees<'_> {
+impl<A: Family> Trees<'_, A> {
     /// Returns whether the entry changed.
     pub(super) fn publish(
         &mut self,
-        key: TreeKey,
-        tree: &Tree,
-        served: Served,
+        key: TreeKey<A>,
+        tree: &Tree<A>,
+        served: Served<A>,
         cause: &'static str,
     ) -> bool {
         let entry = self.entry_for(key, tree, served);
@@ -40,7 +39,7 @@ impl Trees<'_> {
         true
     }
 
-    fn entry_for(&self, key: TreeKey, tree: &Tree, served: Served) -> Option<Entry> {
+    fn entry_for(&self, key: TreeKey<A>, tree: &Tree<A>, served: Served<A>) -> Option<Entry<A>> {
         let is_channel = matches!(key, TreeKey::Channel(_));
         let upstream = tree.state.upstream();
         let mut branches = Served::new();
@@ -85,8 +84,8 @@ impl Trees<'_> {
     /// This router has become the root of a tree, or has ceased to be.
     pub(super) fn root_changed(
         &mut self,
-        key: TreeKey,
-        target: Option<Ipv4Addr>,
+        key: TreeKey<A>,
+        target: Option<A>,
         source_link: Option<IfId>,
         is_root: bool,
     ) {
@@ -108,7 +107,7 @@ impl Trees<'_> {
         }
     }
 
-    fn share(&mut self, entry: Entry) -> Arc<Entry> {
+    fn share(&mut self, entry: Entry<A>) -> Arc<Entry<A>> {
         let forest = &mut self.forest;
         if let Some(shared) = forest.entries.get(&entry) {
             return Arc::clone(shared);
@@ -124,7 +123,7 @@ impl Trees<'_> {
 }
 
 /// The interfaces of `these` that `those` lack.
-fn missing(these: &[Branch], those: &[Branch]) -> impl Iterator<Item = IfId> {
+fn missing<A: Family>(these: &[Branch<A>], those: &[Branch<A>]) -> impl Iterator<Item = IfId> {
     let interfaces = these.iter().map(|branch| branch.interface);
     interfaces.filter(|id| those.binary_search_by_key(id, |branch| branch.interface).is_err())
 }

@@ -1,28 +1,21 @@
 //! QUIT_NOTIFICATION and FLUSH_TREE (RFC 2189 §4.4, §4.7).
 
-use std::net::Ipv4Addr;
-
 use super::{Rival, State, Tree, Trees};
 use crate::protocol::env::{Event, EventKind, Timer};
 use crate::protocol::link::{Hop, Origin};
-use crate::types::{IfId, Time, TreeKey};
+use crate::types::{Family, IfId, Time, TreeKey};
 use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
 
 /// A quit that is still to be repeated. A join for the same tree and link cancels it.
-pub(super) struct Repeat {
-    pub parent: Ipv4Addr,
+pub(super) struct Repeat<A: Family> {
+    pub parent: A,
     left: u8,
     pub booked: Time,
 }
 
-impl Tree {
+impl<A: Family> Tree<A> {
     /// Returns whether the router was a child. The last one starts the cache-deletion timer.
-    pub(super) fn forget_child_router(
-        &mut self,
-        id: IfId,
-        router: Ipv4Addr,
-        prune_at: Time,
-    ) -> bool {
+    pub(super) fn forget_child_router(&mut self, id: IfId, router: A, prune_at: Time) -> bool {
         let Some(child) = self.child_mut(id) else { return false };
         let before = child.routers.len();
         child.routers.retain(|other| *other != router);
@@ -33,9 +26,9 @@ impl Tree {
     }
 }
 
-impl Trees<'_> {
+impl<A: Family> Trees<'_, A> {
     /// Quits upstream and flushes downstream.
-    pub(super) fn leave(&mut self, key: TreeKey, tree: &mut Tree, cause: &'static str) {
+    pub(super) fn leave(&mut self, key: TreeKey<A>, tree: &mut Tree<A>, cause: &'static str) {
         let (id, parent) = match tree.state {
             State::Joining(joining) => (joining.hop.interface, joining.hop.address),
             State::OnTree(on_tree) => (on_tree.hop.interface, on_tree.parent),
@@ -64,7 +57,7 @@ impl Trees<'_> {
     }
 
     /// Flushes downstream, without a word upstream.
-    fn detach(&mut self, key: TreeKey, tree: &mut Tree, cause: &'static str) {
+    fn detach(&mut self, key: TreeKey<A>, tree: &mut Tree<A>, cause: &'static str) {
         while let Some(child) = tree.children.last() {
             self.drop_child(key, tree, child.interface);
         }
@@ -84,13 +77,13 @@ impl Trees<'_> {
     }
 
     /// The flush reaches children that we did not know of, and frees the link for its DR.
-    pub(super) fn drop_child(&mut self, key: TreeKey, tree: &mut Tree, id: IfId) {
+    pub(super) fn drop_child(&mut self, key: TreeKey<A>, tree: &mut Tree<A>, id: IfId) {
         tree.children.retain(|child| child.interface != id);
         self.forest.sides[id].downstream.trees -= 1;
         self.cx.outbox.queue_flush(&mut self.cx.env, &self.cx.links[id], key);
     }
 
-    pub fn repeat_quit(&mut self, id: IfId, key: TreeKey) {
+    pub fn repeat_quit(&mut self, id: IfId, key: TreeKey<A>) {
         let Some(mut repeat) = self.forest.quits.remove(&(id, key)) else { return };
         self.send_quit(id, key, repeat.parent);
         (repeat.left, repeat.booked) = (repeat.left - 1, Time::NEVER);
@@ -103,16 +96,20 @@ impl Trees<'_> {
         }
     }
 
-    fn send_quit(&mut self, id: IfId, key: TreeKey, parent: Ipv4Addr) {
-        self.quit_to(id, key, if self.cx.links[id].is_dr() { parent } else { ALL_CBT_ROUTERS });
+    fn send_quit(&mut self, id: IfId, key: TreeKey<A>, parent: A) {
+        self.quit_to(
+            id,
+            key,
+            if self.cx.links[id].is_dr() { parent } else { ALL_CBT_ROUTERS.get::<A>() },
+        );
     }
 
-    pub(super) fn quit_to(&mut self, id: IfId, key: TreeKey, destination: Ipv4Addr) {
+    pub(super) fn quit_to(&mut self, id: IfId, key: TreeKey<A>, destination: A) {
         let child = self.cx.links[id].address;
         self.cx.queue(id, destination, Message::Quit { tree: key, child });
     }
 
-    pub fn receive_quit(&mut self, from: Origin, key: TreeKey, child: Ipv4Addr) {
+    pub fn receive_quit(&mut self, from: Origin<A>, key: TreeKey<A>, child: A) {
         let (id, timers) = (from.link, self.cx.links[from.link].timers);
         let Some(tree) = self.forest.trees.get(&key) else { return };
         if let Some(on_tree) = tree.state.on_tree_via(id) {
@@ -134,7 +131,11 @@ impl Trees<'_> {
             if was_child && !from.multicast {
                 if trees.cx.links[id].neighbors.len() > 1 {
                     // The others did not hear it. Those that need the link will speak up.
-                    trees.cx.queue(id, ALL_CBT_ROUTERS, Message::Quit { tree: key, child });
+                    trees.cx.queue(
+                        id,
+                        ALL_CBT_ROUTERS.get::<A>(),
+                        Message::Quit { tree: key, child },
+                    );
                 } else {
                     trees.drop_child(key, tree, id);
                 }
@@ -142,7 +143,7 @@ impl Trees<'_> {
         });
     }
 
-    pub fn receive_flush(&mut self, from: Origin, keys: &[TreeKey]) {
+    pub fn receive_flush(&mut self, from: Origin<A>, keys: &[TreeKey<A>]) {
         let cause = "the link's holder flushed it";
         for &key in keys {
             if !self.forest.trees.get(&key).is_some_and(|tree| is_touched(tree, from)) {
@@ -151,6 +152,7 @@ impl Trees<'_> {
             self.edit(key, cause, |trees, tree| {
                 tree.rivals.retain(|one| (one.interface, one.holder) != (from.link, from.router));
                 if tree.state.on_tree_via(from.link).is_some() {
+                    trees.is_flushing = !tree.children.is_empty();
                     trees.upset(from.link, from.router);
                     trees.detach(key, tree, "the parent flushed the tree");
                 } else if tree.state.is_joining_via(from.link) {
@@ -158,10 +160,11 @@ impl Trees<'_> {
                     trees.retry_join(tree);
                 }
             });
+            self.is_flushing = false;
         }
     }
 
-    pub fn receive_flush_all(&mut self, from: Origin) {
+    pub fn receive_flush_all(&mut self, from: Origin<A>) {
         let is_named = self.forest.sides[from.link].upstream.parents.contains_key(&from.router)
             || self.forest.census.is_rival(Hop { interface: from.link, address: from.router });
         let keys = match is_named {
@@ -173,7 +176,7 @@ impl Trees<'_> {
 }
 
 /// Whether a flush from this router means anything to the tree.
-fn is_touched(tree: &Tree, from: Origin) -> bool {
+fn is_touched<A: Family>(tree: &Tree<A>, from: Origin<A>) -> bool {
     match tree.state.on_tree_via(from.link) {
         Some(on_tree) => on_tree.parent == from.router,
         None => tree.state.is_joining_via(from.link) || tree.rival(from.link) == Some(from.router),

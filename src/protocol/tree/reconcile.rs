@@ -1,8 +1,5 @@
 //! Works out a tree's state from the facts: members, requests, children, routes and cores.
 
-use std::net::Ipv4Addr;
-
-use ipnet::Ipv4Net;
 use smallvec::SmallVec;
 
 use super::census::Whereabouts;
@@ -11,23 +8,23 @@ use crate::forward::{Branch, CoreMap};
 use crate::protocol::env::{Event, EventKind, Refusal, Timer};
 use crate::protocol::link::{Hop, Link, LinkKind};
 use crate::protocol::routes::Located;
-use crate::types::{Core, IfId, Time, TreeKey};
+use crate::types::{Core, Family, IfId, Net, Time, TreeKey};
 
 /// The links whose member hosts this router serves.
-pub(super) type Served = SmallVec<[Branch; 4]>;
+pub(super) type Served<A> = SmallVec<[Branch<A>; 4]>;
 
-impl Trees<'_> {
+impl<A: Family> Trees<'_, A> {
     /// Brings a tree in line with the facts. `cause` goes into the log if that changes anything.
-    pub fn reconcile(&mut self, key: TreeKey, cause: &'static str) {
+    pub fn reconcile(&mut self, key: TreeKey<A>, cause: &'static str) {
         self.edit(key, cause, |_, _| {});
     }
 
     /// Changes a tree's facts, and reconciles it.
     pub(super) fn edit(
         &mut self,
-        key: TreeKey,
+        key: TreeKey<A>,
         cause: &'static str,
-        change: impl FnOnce(&mut Self, &mut Tree),
+        change: impl FnOnce(&mut Self, &mut Tree<A>),
     ) {
         let known = self.forest.trees.remove(&key);
         let is_refused = known.is_none() && self.forest.trees.len() >= self.cx.config.limits.groups;
@@ -53,17 +50,17 @@ impl Trees<'_> {
         }
     }
 
-    pub(super) fn put_back(&mut self, key: TreeKey, tree: Tree) {
+    pub(super) fn put_back(&mut self, key: TreeKey<A>, tree: Tree<A>) {
         let whereabouts = tree.target.map_or((false, None), |target| self.whereabouts(target));
         self.forest.census.add(key, &tree, whereabouts);
         self.forest.trees.insert(key, tree);
     }
 
-    fn whereabouts(&self, target: Ipv4Addr) -> Whereabouts {
+    fn whereabouts(&self, target: A) -> Whereabouts<A> {
         (self.cx.is_local(target), self.cx.locate(target))
     }
 
-    fn forget_the_stale(&mut self, key: TreeKey, tree: &mut Tree, cause: &'static str) {
+    fn forget_the_stale(&mut self, key: TreeKey<A>, tree: &mut Tree<A>, cause: &'static str) {
         let (now, links) = (self.cx.now, self.cx.links);
         tree.requests.retain(|one| one.until > now && links[one.interface].carries(key));
         tree.rivals.retain(|one| one.until > now && links[one.interface].carries(key));
@@ -84,12 +81,12 @@ impl Trees<'_> {
     }
 
     /// Whether the group has trees of this kind: channels in the SSM ranges, shared trees outside.
-    pub(super) fn has_trees_like(&self, key: TreeKey) -> bool {
+    pub(super) fn has_trees_like(&self, key: TreeKey<A>) -> bool {
         key.group()
             .is_none_or(|group| self.table.is_ssm(group) == matches!(key, TreeKey::Channel(_)))
     }
 
-    fn settle(&mut self, key: TreeKey, tree: &mut Tree, cause: &'static str) -> Served {
+    fn settle(&mut self, key: TreeKey<A>, tree: &mut Tree<A>, cause: &'static str) -> Served<A> {
         let target = self.choose_target(key, tree);
         let way = target.map_or(Way::Unknown, |target| self.way_to(key, target));
         if let (State::OnTree(on_tree), Way::Via(hop)) = (&mut tree.state, way)
@@ -108,10 +105,11 @@ impl Trees<'_> {
         let served = self.served_members(key, tree, upstream);
         let is_originator = !served.is_empty()
             || self.demand.border.wants(key)
-            || self.demand.senders.has_sender(key);
+            || self.demand.encapsulation.has_sender(key);
         // A join from the parent link is never acknowledged, but it is kept: routes may yet turn.
-        let counts =
-            |one: &&super::Request| Some(one.target) == target && way.takes_child_on(one.interface);
+        let counts = |one: &&super::Request<A>| {
+            Some(one.target) == target && way.takes_child_on(one.interface)
+        };
         let request = tree.requests.iter().find(counts).copied();
         if !is_originator && request.is_none() && tree.children.is_empty() {
             self.leave(key, tree, cause);
@@ -143,7 +141,7 @@ impl Trees<'_> {
     }
 
     /// Transit routers follow the joins. Our own mapping wins once a join or a member asks for it.
-    fn choose_target(&self, key: TreeKey, tree: &Tree) -> Option<Ipv4Addr> {
+    fn choose_target(&self, key: TreeKey<A>, tree: &Tree<A>) -> Option<A> {
         let TreeKey::Group(group) = key else { return key.fixed_target() };
         let mapped = self.demand.border.core_for(self.table.cores(), group).map(|core| core.0);
         if mapped == tree.target && tree.requests.is_empty() {
@@ -152,7 +150,7 @@ impl Trees<'_> {
         let is_asked = |target| tree.requests.iter().any(|one| Some(one.target) == target);
         let is_held = tree.children.iter().any(|child| !child.routers.is_empty());
         let has_members = self.demand.border.wants(key)
-            || self.demand.senders.has_sender(key)
+            || self.demand.encapsulation.has_sender(key)
             || self
                 .demand
                 .members
@@ -172,7 +170,7 @@ impl Trees<'_> {
         }
     }
 
-    pub(super) fn way_to(&self, key: TreeKey, target: Ipv4Addr) -> Way {
+    pub(super) fn way_to(&self, key: TreeKey<A>, target: A) -> Way<A> {
         if self.cx.is_local(target) {
             return Way::Here(None);
         }
@@ -193,14 +191,14 @@ impl Trees<'_> {
     }
 
     /// Whether the members on a link are ours to serve, unless another router holds the link.
-    fn may_serve(&self, key: TreeKey, target: Option<Ipv4Addr>, id: IfId) -> bool {
+    fn may_serve(&self, key: TreeKey<A>, target: Option<A>, id: IfId) -> bool {
         self.cx.links[id].carries(key)
             && (self.cx.links[id].is_dr() || self.holds_wildcard(key, target, id))
     }
 
     /// The members that we join for. That includes those on a link that another router holds: it
     /// may hold the link only because our own join came round over it.
-    fn served_members(&self, key: TreeKey, tree: &Tree, upstream: Option<IfId>) -> Served {
+    fn served_members(&self, key: TreeKey<A>, tree: &Tree<A>, upstream: Option<IfId>) -> Served<A> {
         let Some(group) = key.group().filter(|_| self.has_trees_like(key)) else {
             return Served::new();
         };
@@ -215,12 +213,12 @@ impl Trees<'_> {
         .collect()
     }
 
-    pub fn tree_timeout(&mut self, key: TreeKey) {
+    pub fn tree_timeout(&mut self, key: TreeKey<A>) {
         self.edit(key, "a timer expired", |_, tree| tree.booked = Time::NEVER);
     }
 
     /// Moves the trees whose root is inside `affected`, and now lies another way.
-    pub fn reroute_trees(&mut self, cause: &'static str, affected: &[Ipv4Net]) {
+    pub fn reroute_trees(&mut self, cause: &'static str, affected: &[Net<A>]) {
         let mut moved = self.forest.census.targets_within(affected);
         moved.retain(|target| {
             let whereabouts = self.whereabouts(*target);
@@ -236,7 +234,7 @@ impl Trees<'_> {
     }
 
     /// Moves the trees whose group has another core now (§8.1).
-    pub fn follow_cores(&mut self, old: &CoreMap) {
+    pub fn follow_cores(&mut self, old: &CoreMap<A>) {
         let cause = "the group's core changed";
         for key in self.forest.keys(|_| true) {
             let TreeKey::Group(group) = key else { continue };
@@ -258,13 +256,13 @@ impl Trees<'_> {
     /// Drops all that refers to links that are closing.
     pub fn release_links(&mut self, cause: &'static str) {
         let links = self.cx.links;
-        let uses_one = |tree: &Tree| {
+        let uses_one = |tree: &Tree<A>| {
             let children = tree.children.iter().map(|child| child.interface);
             let requests = tree.requests.iter().map(|request| request.interface);
             let rivals = tree.rivals.iter().map(|rival| rival.interface);
             children.chain(requests).chain(rivals).any(|id| links[id].closing)
         };
-        let is_used = |(id, link): (IfId, &Link)| {
+        let is_used = |(id, link): (IfId, &Link<A>)| {
             link.closing
                 && (self.forest.sides[id].downstream.trees > 0 || self.forest.census.refers_to(id))
         };
@@ -290,7 +288,7 @@ impl Trees<'_> {
     }
 
     /// Reconciles the trees that exist, and those that members may call into being.
-    fn reconcile_matching(&mut self, wanted: fn(&TreeKey) -> bool, cause: &'static str) {
+    fn reconcile_matching(&mut self, wanted: fn(&TreeKey<A>) -> bool, cause: &'static str) {
         let mut keys = self.forest.keys(|_| true);
         keys.extend(self.demand.members.trees(self.cx.config));
         keys.retain(wanted);

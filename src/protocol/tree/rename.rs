@@ -1,13 +1,11 @@
 //! A neighbour speaks from a new address. Its trees stay as they are.
 
-use std::net::Ipv4Addr;
-
 use super::{State, Trees};
-use crate::types::IfId;
+use crate::types::{Family, IfId};
 
-impl Trees<'_> {
-    pub fn rename(&mut self, id: IfId, old: Ipv4Addr, new: Ipv4Addr) {
-        let rename = |interface: IfId, name: &mut Ipv4Addr| {
+impl<A: Family> Trees<'_, A> {
+    pub fn rename(&mut self, id: IfId, old: A, new: A) {
+        let rename = |interface: IfId, name: &mut A| {
             if (interface, *name) == (id, old) {
                 *name = new;
             }

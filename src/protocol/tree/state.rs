@@ -1,42 +1,40 @@
 //! The facts about one tree.
 
-use std::net::Ipv4Addr;
-
 use smallvec::SmallVec;
 use thin_vec::ThinVec;
 
 use crate::protocol::link::Hop;
-use crate::types::{IfId, Time};
+use crate::types::{Family, IfId, Time};
 
 /// This router's part in one tree.
-pub struct Tree {
+pub struct Tree<A: Family> {
     /// The core, or the channel's source.
-    pub target: Option<Ipv4Addr>,
-    pub state: State,
+    pub target: Option<A>,
+    pub state: State<A>,
     /// The links on which routers hang from us. Member hosts are kept by IGMP.
-    pub children: SmallVec<[Child; 1]>,
+    pub children: SmallVec<[Child<A>; 1]>,
     /// The RFC's transient state: joins that wait for our ack.
-    pub requests: ThinVec<Request>,
+    pub requests: ThinVec<Request<A>>,
     /// Links that other routers hold.
-    pub rivals: ThinVec<Rival>,
+    pub rivals: ThinVec<Rival<A>>,
     pub booked: Time,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum State {
+pub enum State<A: Family> {
     /// Nobody wants the tree.
     Idle,
     /// It is wanted, but there is no core or no way to it.
     Stuck,
-    Joining(Joining),
-    OnTree(OnTree),
+    Joining(Joining<A>),
+    OnTree(OnTree<A>),
     /// We are the core, or the first hop of a source on this link.
     Root(Option<IfId>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Joining {
-    pub hop: Hop,
+pub struct Joining<A: Family> {
+    pub hop: Hop<A>,
     pub since: Time,
     pub sent_at: Time,
     /// When we send again of our own accord.
@@ -50,48 +48,48 @@ pub struct Joining {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct OnTree {
-    pub hop: Hop,
+pub struct OnTree<A: Family> {
+    pub hop: Hop<A>,
     /// Who acknowledged. On a LAN that need not be the next hop.
-    pub parent: Ipv4Addr,
+    pub parent: A,
     /// The last echo round in which the parent listed this tree.
     pub round: u32,
     /// When we answer a sibling's quit with a join.
     pub rejoin_at: Time,
 }
 
-pub struct Child {
+pub struct Child<A: Family> {
     pub interface: IfId,
-    pub routers: SmallVec<[Ipv4Addr; 4]>,
+    pub routers: SmallVec<[A; 4]>,
     /// The cache-deletion timer. It runs while `routers` is empty.
     pub prune_at: Time,
 }
 
 #[derive(Clone, Copy)]
-pub struct Request {
+pub struct Request<A: Family> {
     pub interface: IfId,
-    pub router: Ipv4Addr,
-    pub target: Ipv4Addr,
-    pub originator: Ipv4Addr,
+    pub router: A,
+    pub target: A,
+    pub originator: A,
     pub until: Time,
 }
 
 #[derive(Clone, Copy)]
-pub struct Rival {
+pub struct Rival<A: Family> {
     pub interface: IfId,
-    pub holder: Ipv4Addr,
+    pub holder: A,
     pub until: Time,
 }
 
 /// Where the root of a tree lies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Way {
+pub enum Way<A: Family> {
     Here(Option<IfId>),
-    Via(Hop),
+    Via(Hop<A>),
     Unknown,
 }
 
-impl Way {
+impl<A: Family> Way<A> {
     /// Whether a router on this link may hang from us. On a source's link, one that has no route to
     /// the source but through us learns from our ack that the data is there.
     pub fn takes_child_on(self, id: IfId) -> bool {
@@ -107,8 +105,8 @@ impl Way {
     }
 }
 
-impl State {
-    pub fn way(self) -> Way {
+impl<A: Family> State<A> {
+    pub fn way(self) -> Way<A> {
         match self {
             Self::Idle | Self::Stuck => Way::Unknown,
             Self::Joining(Joining { hop, .. }) | Self::OnTree(OnTree { hop, .. }) => Way::Via(hop),
@@ -127,7 +125,7 @@ impl State {
     }
 
     /// Our place on the tree, if we hang from a router on this link.
-    pub fn on_tree_via(self, id: IfId) -> Option<OnTree> {
+    pub fn on_tree_via(self, id: IfId) -> Option<OnTree<A>> {
         match self {
             Self::OnTree(on_tree) if on_tree.hop.interface == id => Some(on_tree),
             _ => None,
@@ -139,7 +137,7 @@ impl State {
     }
 }
 
-impl Default for Tree {
+impl<A: Family> Default for Tree<A> {
     fn default() -> Self {
         Self {
             target: None,
@@ -152,17 +150,17 @@ impl Default for Tree {
     }
 }
 
-impl Tree {
-    pub fn child(&self, id: IfId) -> Option<&Child> {
+impl<A: Family> Tree<A> {
+    pub fn child(&self, id: IfId) -> Option<&Child<A>> {
         self.children.iter().find(|child| child.interface == id)
     }
 
-    pub fn child_mut(&mut self, id: IfId) -> Option<&mut Child> {
+    pub fn child_mut(&mut self, id: IfId) -> Option<&mut Child<A>> {
         self.children.iter_mut().find(|child| child.interface == id)
     }
 
     /// The other router that holds this link.
-    pub fn rival(&self, id: IfId) -> Option<Ipv4Addr> {
+    pub fn rival(&self, id: IfId) -> Option<A> {
         self.rivals.iter().find(|rival| rival.interface == id).map(|rival| rival.holder)
     }
 

@@ -3,16 +3,17 @@
 use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
 
+use derive_where::derive_where;
 use smallvec::SmallVec;
 
 use super::{Forest, State, Tree};
 use crate::forward::Table;
 use crate::protocol::link::Hop;
-use crate::types::{Channel, IfId, TreeKey};
+use crate::types::{Channel, Family, IfId, TreeKey};
 
 /// How far a tree has come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Progress {
+pub enum Progress<A: Family = Ipv4Addr> {
     /// This router has no reason to be on it. It only knows of others' joins or holds.
     Idle,
     /// It is wanted, but the group has no core.
@@ -20,38 +21,39 @@ pub enum Progress {
     /// It is wanted, but no CBT interface leads to the core or source.
     NoRoute,
     /// A join is under way. It is `overdue` once JOIN_TIMEOUT has passed.
-    Joining { hop: Hop, overdue: bool },
+    Joining { hop: Hop<A>, overdue: bool },
     /// This router hangs from `parent`, which on a LAN need not be the next hop.
-    OnTree { hop: Hop, parent: Ipv4Addr },
+    OnTree { hop: Hop<A>, parent: A },
     /// This router is the core, or the first hop of a source on this link.
     Root(Option<IfId>),
 }
 
 /// This router's part in one tree.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct TreeView {
+pub struct TreeView<A: Family = Ipv4Addr> {
     /// Which tree.
-    pub key: TreeKey,
+    pub key: TreeKey<A>,
     /// The core, or the channel's source.
-    pub target: Option<Ipv4Addr>,
+    pub target: Option<A>,
     /// How far it has come.
-    pub progress: Progress,
+    pub progress: Progress<A>,
     /// The links that it is sent to, other than the parent link.
     pub children: SmallVec<[IfId; 4]>,
 }
 
 /// The other routers that have to do with one tree.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct TreePeers {
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive_where(Default)]
+pub struct TreePeers<A: Family> {
     /// The routers that hang from this one.
-    pub children: Vec<Hop>,
+    pub children: Vec<Hop<A>>,
     /// The routers whose join waits here, each with the core that it named.
-    pub waiting: Vec<(Hop, Ipv4Addr)>,
+    pub waiting: Vec<(Hop<A>, A)>,
     /// The routers that hold a link in this router's place.
-    pub holders: Vec<Hop>,
+    pub holders: Vec<Hop<A>>,
 }
 
-impl Forest {
+impl<A: Family> Forest<A> {
     pub fn len(&self) -> usize {
         self.trees.len()
     }
@@ -60,7 +62,7 @@ impl Forest {
         self.searched.get()
     }
 
-    pub fn channels(&self) -> &BTreeSet<(IfId, Channel)> {
+    pub fn channels(&self) -> &BTreeSet<(IfId, Channel<A>)> {
         &self.channels
     }
 
@@ -69,12 +71,12 @@ impl Forest {
     }
 
     /// How many trees hang from a neighbour.
-    pub fn hanging_from(&self, parent: Hop) -> usize {
+    pub fn hanging_from(&self, parent: Hop<A>) -> usize {
         self.sides[parent.interface].upstream.parents.get(&parent.address).copied().unwrap_or(0)
     }
 
     /// The links of a tree on which there are routers, if data flows on it.
-    pub fn router_links(&self, key: TreeKey) -> Option<Vec<IfId>> {
+    pub fn router_links(&self, key: TreeKey<A>) -> Option<Vec<IfId>> {
         let tree = self.trees.get(&key).filter(|tree| tree.state.is_attached())?;
         Some(
             tree.children
@@ -85,15 +87,15 @@ impl Forest {
         )
     }
 
-    pub fn views(&self, table: &Table) -> impl Iterator<Item = TreeView> {
+    pub fn views(&self, table: &Table<A>) -> impl Iterator<Item = TreeView<A>> {
         self.trees.iter().map(|(key, tree)| view(table, *key, tree))
     }
 
-    pub fn view(&self, table: &Table, key: TreeKey) -> Option<TreeView> {
+    pub fn view(&self, table: &Table<A>, key: TreeKey<A>) -> Option<TreeView<A>> {
         self.trees.get(&key).map(|tree| view(table, key, tree))
     }
 
-    pub fn peers(&self, key: TreeKey) -> TreePeers {
+    pub fn peers(&self, key: TreeKey<A>) -> TreePeers<A> {
         let Some(tree) = self.trees.get(&key) else { return TreePeers::default() };
         let hop = |interface, address| Hop { interface, address };
         let children = tree.children.iter().flat_map(|child| {
@@ -109,7 +111,7 @@ impl Forest {
     }
 }
 
-fn view(table: &Table, key: TreeKey, tree: &Tree) -> TreeView {
+fn view<A: Family>(table: &Table<A>, key: TreeKey<A>, tree: &Tree<A>) -> TreeView<A> {
     let progress = match tree.state {
         State::Idle => Progress::Idle,
         State::Stuck if tree.target.is_none() => Progress::NoCore,

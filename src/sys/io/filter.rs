@@ -5,10 +5,12 @@ use std::os::fd::AsFd;
 
 use libc::{BPF_ABS, BPF_B, BPF_JEQ, BPF_JGE, BPF_JGT, BPF_JMP, BPF_LD, BPF_LEN, BPF_RET, BPF_W};
 
-use super::set_option;
+use super::{Device, set_option};
 
 const IGMP: u32 = libc::IPPROTO_IGMP as u32;
 pub(super) const CBT: u32 = 7;
+const HOP_BY_HOP: u32 = 0;
+const ICMPV6: u32 = libc::IPPROTO_ICMPV6 as u32;
 
 /// Where a comparison leads.
 #[derive(Clone, Copy)]
@@ -43,7 +45,27 @@ fn ours(ifindex: u32) -> [Step; 4] {
 }
 
 /// Multicast other than IGMP and CBT, whose IP header is at offset `ip`. Runts pass, to be counted.
-pub(super) fn data(socket: &impl AsFd, ifindex: u32, ip: u32) -> io::Result<()> {
+pub(super) fn data(
+    socket: &impl AsFd,
+    Device { ifindex, header, is_v6 }: Device,
+) -> io::Result<()> {
+    let ip = header as u32;
+    if is_v6 {
+        let steps = [
+            Length,
+            If(BPF_JGE, ip + 40, Next, Accept),
+            Byte(ip + 24),
+            If(BPF_JEQ, 0xff, Next, Reject),
+            Byte(ip + 6),
+            If(BPF_JEQ, CBT, Reject, Next),
+            If(BPF_JEQ, HOP_BY_HOP, Next, Accept),
+            Length,
+            If(BPF_JGT, ip + 40, Next, Accept),
+            Byte(ip + 40),
+            If(BPF_JEQ, ICMPV6, Reject, Accept),
+        ];
+        return attach(socket, ours(ifindex).into_iter().chain(steps).collect());
+    }
     let steps = [
         Length,
         If(BPF_JGE, ip + 20, Next, Accept),
@@ -58,7 +80,20 @@ pub(super) fn data(socket: &impl AsFd, ifindex: u32, ip: u32) -> io::Result<()> 
 }
 
 /// IGMP and CBT, on a socket that sees no link-layer header.
-pub(super) fn control(socket: &impl AsFd, ifindex: u32) -> io::Result<()> {
+pub(super) fn control(socket: &impl AsFd, Device { ifindex, is_v6, .. }: Device) -> io::Result<()> {
+    // MLD is the ICMPv6 that has a hop-by-hop header.
+    if is_v6 {
+        let steps = [
+            Length,
+            If(BPF_JGE, 40, Next, Reject),
+            Byte(6),
+            If(BPF_JEQ, CBT, Accept, Next),
+            If(BPF_JEQ, HOP_BY_HOP, Next, Reject),
+            Byte(40),
+            If(BPF_JEQ, ICMPV6, Accept, Reject),
+        ];
+        return attach(socket, ours(ifindex).into_iter().chain(steps).collect());
+    }
     let steps = [
         Length,
         If(BPF_JGE, 20, Next, Reject),

@@ -1,14 +1,16 @@
 //! Many messages in one system call.
 
-use std::io;
-use std::net::Ipv4Addr;
+use std::io::{self, IoSliceMut};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddrV6};
 use std::os::fd::{AsFd, AsRawFd};
 
 use libc::c_int;
 use nix::errno::Errno;
+use nix::sys::socket::{ControlMessageOwned, MsgFlags, SockaddrIn6, recvmsg};
 use smallvec::SmallVec;
 
-use super::packet::{ADDRESS_LENGTH, link_address};
+use super::packet::{ADDRESS_LENGTH, Device, link_address};
+use crate::wire::ipv6;
 
 /// The most messages that one call sends or receives.
 pub const BATCH: usize = 64;
@@ -23,9 +25,35 @@ pub struct Message<'a> {
     /// What follows it.
     pub body: &'a [u8],
     /// The destination, on an IP socket that is not connected.
-    pub to: Option<Ipv4Addr>,
+    pub to: Option<IpAddr>,
     /// The TOS on an IP socket, unless it is the socket's own.
-    pub tos: Option<u8>,
+    pub tos: Option<Mark>,
+}
+
+/// How a packet's IP header is marked.
+#[derive(Clone, Copy)]
+pub enum Mark {
+    /// IPv4's type of service.
+    Tos(u8),
+    /// IPv6's traffic class.
+    Class(u8),
+}
+
+/// An address as the kernel takes it.
+enum Name {
+    V4(libc::sockaddr_in),
+    V6(libc::sockaddr_in6),
+}
+
+impl From<IpAddr> for Name {
+    fn from(address: IpAddr) -> Self {
+        match address {
+            IpAddr::V4(address) => Self::V4(socket_address(address)),
+            IpAddr::V6(address) => {
+                Self::V6(*SockaddrIn6::from(SocketAddrV6::new(address, 0, 0, 0)).as_ref())
+            }
+        }
+    }
 }
 
 /// An `IP_TOS` control message.
@@ -56,11 +84,15 @@ pub(super) fn blank_header() -> libc::mmsghdr {
     unsafe { std::mem::zeroed() }
 }
 
-fn marking(tos: u8) -> Tos {
+fn marking(mark: Mark) -> Tos {
     // SAFETY: the structure holds only integers.
     let mut header: libc::cmsghdr = unsafe { std::mem::zeroed() };
     header.cmsg_len = (size_of::<libc::cmsghdr>() + size_of::<c_int>()) as _;
-    (header.cmsg_level, header.cmsg_type) = (libc::IPPROTO_IP, libc::IP_TOS);
+    let tos;
+    (header.cmsg_level, header.cmsg_type, tos) = match mark {
+        Mark::Tos(tos) => (libc::IPPROTO_IP, libc::IP_TOS, tos),
+        Mark::Class(class) => (libc::IPPROTO_IPV6, libc::IPV6_TCLASS, class),
+    };
     Tos { header, value: tos.into() }
 }
 
@@ -72,7 +104,7 @@ pub fn send_messages<'a>(
 ) -> io::Result<usize> {
     let mut parts = SmallVec::<[_; BATCH]>::new();
     for message in messages.take(BATCH) {
-        let routing = (message.to.map(socket_address), message.tos.map(marking));
+        let routing = (message.to.map(Name::from), message.tos.map(marking));
         parts.push((message, routing, [vector(&[]); 2]));
     }
     let mut headers = SmallVec::<[_; BATCH]>::new();
@@ -81,8 +113,10 @@ pub fn send_messages<'a>(
         let mut header = blank_header();
         (header.msg_hdr.msg_iov, header.msg_hdr.msg_iovlen) = (vectors.as_mut_ptr(), 2);
         if let Some(address) = address {
-            header.msg_hdr.msg_namelen = size_of_val(address) as _;
-            header.msg_hdr.msg_name = (&raw mut *address).cast();
+            (header.msg_hdr.msg_namelen, header.msg_hdr.msg_name) = match address {
+                Name::V4(address) => (size_of_val(address) as _, (&raw mut *address).cast()),
+                Name::V6(address) => (size_of_val(address) as _, (&raw mut *address).cast()),
+            };
         }
         if let Some(tos) = tos {
             header.msg_hdr.msg_controllen = size_of_val(tos) as _;
@@ -120,7 +154,8 @@ pub struct Datagrams {
 
 impl Default for Datagrams {
     fn default() -> Self {
-        let (bytes, senders) = (vec![0; BATCH * LARGEST].into(), [link_address(0, [0; 6]); BATCH]);
+        let (bytes, senders) =
+            (vec![0; BATCH * LARGEST].into(), [link_address(Device::NONE, [0; 6]); BATCH]);
         Self { bytes, lengths: SmallVec::new(), senders, devices: [None; BATCH] }
     }
 }
@@ -161,6 +196,37 @@ impl Datagrams {
             *device = (header.cmsg_type == libc::IP_PKTINFO).then_some(info.ipi_ifindex as _);
         }
         Ok(count)
+    }
+
+    /// The same on a raw IPv6 socket of this protocol. It shows no header, so one is written in front.
+    pub(super) fn receive_ipv6(&mut self, socket: &impl AsFd, protocol: u8) -> io::Result<usize> {
+        self.lengths.clear();
+        let mut control = nix::cmsg_space!(libc::in6_pktinfo);
+        for (slot, device) in self.bytes.chunks_exact_mut(LARGEST).zip(&mut self.devices) {
+            let (fd, mut room) =
+                (socket.as_fd().as_raw_fd(), [IoSliceMut::new(&mut slot[ipv6::HEADER..])]);
+            let message = match recvmsg::<SockaddrIn6>(
+                fd,
+                &mut room,
+                Some(&mut control),
+                MsgFlags::MSG_DONTWAIT,
+            ) {
+                Err(Errno::EAGAIN | Errno::EINTR | Errno::ENETDOWN) => break,
+                result => result?,
+            };
+            let info = message.cmsgs()?.find_map(|one| match one {
+                ControlMessageOwned::Ipv6PacketInfo(info) => Some(info),
+                _ => None,
+            });
+            let from = message.address.map_or(Ipv6Addr::UNSPECIFIED, |from| from.ip());
+            let to = info.map_or([0; 16], |info| info.ipi6_addr.s6_addr).into();
+            let length = ipv6::HEADER + message.bytes;
+            slot[..ipv6::HEADER].copy_from_slice(&ipv6::encode([from, to], 0, 1, protocol, &[]));
+            ipv6::set_length(&mut slot[..length]);
+            *device = info.map(|info| info.ipi6_ifindex as _);
+            self.lengths.push(length);
+        }
+        Ok(self.lengths.len())
     }
 
     /// The index of the device that each datagram came by, if the socket asks for that.

@@ -39,7 +39,12 @@ pub fn raise_file_limit() {
     }
 }
 
-fn set_option<T>(socket: &impl AsFd, level: c_int, name: c_int, value: &T) -> io::Result<()> {
+pub(super) fn set_option<T>(
+    socket: &impl AsFd,
+    level: c_int,
+    name: c_int,
+    value: &T,
+) -> io::Result<()> {
     let (fd, length) = (socket.as_fd().as_raw_fd(), size_of::<T>() as libc::socklen_t);
     // SAFETY: the kernel reads at most `length` bytes of `value`, which outlives the call.
     let result = unsafe { libc::setsockopt(fd, level, name, (&raw const *value).cast(), length) };

@@ -1,6 +1,7 @@
 //! The two AF_PACKET sockets of an interface. Each has its own buffers in the kernel, so a flood
 //! of data costs no control packet.
 
+use std::net::UdpSocket;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::LazyLock;
 use std::{fs, io};
@@ -12,6 +13,7 @@ use socket2::{Domain, Socket, Type};
 
 use super::message::{BATCH, blank_header, send_headers, vector};
 use super::{Ring, class, enlarge_buffers, filter, get_counters, set_option};
+use crate::wire::cbt::ALL_CBT_ROUTERS;
 
 /// The length of the `virtio_net_hdr` that precedes each frame on a [`DataSocket`].
 pub const VNET_HEADER: usize = 10;
@@ -23,15 +25,26 @@ pub struct Device {
     pub ifindex: u32,
     /// The length of its link-layer header.
     pub header: usize,
+    /// The family that the socket carries.
+    pub is_v6: bool,
+}
+
+impl Device {
+    pub(super) const NONE: Self = Self { ifindex: 0, header: 0, is_v6: false };
+
+    /// The type of its frames.
+    pub fn ethertype(self) -> u16 {
+        if self.is_v6 { libc::ETH_P_IPV6 as u16 } else { libc::ETH_P_IP as u16 }
+    }
 }
 
 pub(super) const ADDRESS_LENGTH: libc::socklen_t = size_of::<libc::sockaddr_ll>() as _;
 
-pub(super) fn link_address(ifindex: u32, [a, b, c, d, e, f]: [u8; 6]) -> libc::sockaddr_ll {
+pub(super) fn link_address(device: Device, [a, b, c, d, e, f]: [u8; 6]) -> libc::sockaddr_ll {
     libc::sockaddr_ll {
         sll_family: libc::AF_PACKET as _,
-        sll_protocol: (libc::ETH_P_IP as u16).to_be(),
-        sll_ifindex: ifindex.cast_signed(),
+        sll_protocol: device.ethertype().to_be(),
+        sll_ifindex: device.ifindex.cast_signed(),
         sll_hatype: 0,
         sll_pkttype: 0,
         sll_halen: 6,
@@ -53,7 +66,7 @@ pub(super) fn open(kind: Type) -> io::Result<Socket> {
 
 /// Bound to IPv4 alone, a socket does not hear the interface's outgoing frames.
 fn bind(socket: &Socket, device: Device) -> io::Result<()> {
-    let address = link_address(device.ifindex, [0; 6]);
+    let address = link_address(device, [0; 6]);
     // SAFETY: `address` is a `sockaddr_ll` of the stated length.
     let result =
         unsafe { libc::bind(socket.as_raw_fd(), (&raw const address).cast(), ADDRESS_LENGTH) };
@@ -90,7 +103,7 @@ impl DataSocket {
     /// socket's own buffer holds as much.
     pub fn open(device: Device, ring_bytes: usize) -> io::Result<(Self, Option<Ring>)> {
         let socket = open(Type::RAW)?;
-        filter::data(&socket, device.ifindex, device.header as u32)?;
+        filter::data(&socket, device)?;
         set_option(&socket, libc::SOL_PACKET, libc::PACKET_VNET_HDR, &1)?;
         let needs_ring = knows_udp_gso() || socket.recv_buffer_size()? < ring_bytes;
         let ring = needs_ring.then(|| Ring::map(&socket, ring_bytes)).transpose()?;
@@ -113,7 +126,9 @@ impl AsFd for DataSocket {
 /// Receives IGMP and CBT, and sends them. The kernel handles the link-layer header.
 pub struct ControlSocket {
     socket: Socket,
-    ifindex: u32,
+    device: Device,
+    /// Keeps the kernel in the group of all CBT routers.
+    _member: Option<UdpSocket>,
 }
 
 impl ControlSocket {
@@ -121,7 +136,7 @@ impl ControlSocket {
     pub fn open(device: Device) -> io::Result<Self> {
         let socket = open(Type::DGRAM)?;
         class::prefer(&socket)?;
-        filter::control(&socket, device.ifindex)?;
+        filter::control(&socket, device)?;
         bind(&socket, device)?;
         let request = libc::packet_mreq {
             mr_ifindex: device.ifindex.cast_signed(),
@@ -130,13 +145,18 @@ impl ControlSocket {
             mr_address: [0; 8],
         };
         set_option(&socket, libc::SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, &request)?;
-        Ok(Self { socket, ifindex: device.ifindex })
+        // Switches snoop IPv6's link-local groups too. Where the kernel has no IPv6, router discovery must do.
+        let join = |member: UdpSocket| {
+            member.join_multicast_v6(&ALL_CBT_ROUTERS.v6, device.ifindex).map(|()| member)
+        };
+        let member = || join(Socket::new(Domain::IPV6, Type::DGRAM, None)?.into());
+        Ok(Self { socket, device, _member: device.is_v6.then(member).and_then(Result::ok) })
     }
 
     /// False once the device has been deleted, even if another has taken its index.
     pub fn is_bound(&self) -> bool {
         getsockname::<LinkAddr>(self.socket.as_raw_fd())
-            .is_ok_and(|address| address.ifindex() == self.ifindex as usize)
+            .is_ok_and(|address| address.ifindex() == self.device.ifindex as usize)
     }
 
     /// Sends the first few IP packets, each to its MAC, and returns how many. An error is the first
@@ -146,7 +166,7 @@ impl ControlSocket {
         packets: impl Iterator<Item = ([u8; 6], &'a [u8])>,
     ) -> io::Result<usize> {
         let part =
-            |(mac, packet)| (Destination(link_address(self.ifindex, mac), [0; _]), vector(packet));
+            |(mac, packet)| (Destination(link_address(self.device, mac), [0; _]), vector(packet));
         let mut parts: SmallVec<[_; BATCH]> = packets.take(BATCH).map(part).collect();
         let mut headers = SmallVec::<[_; BATCH]>::new();
         for (address, vector) in &mut parts {

@@ -2,45 +2,88 @@
 //! answering its protocol with ICMP unreachable.
 
 use std::io::{self, IoSlice};
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv6Addr, SocketAddrV6};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
-use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrIn, sendmsg};
+use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrIn, SockaddrIn6, sendmsg};
 use socket2::{Domain, Protocol, Socket, Type};
 
 use super::class::{self, Marker};
 use super::message::socket_address;
-use super::{enlarge_buffers, filter, get_counters, set_option};
+use super::{Datagrams, enlarge_buffers, filter, get_counters, set_option};
+use crate::types::Family;
+use crate::wire::ipv6;
 
-fn open(protocol: i32) -> io::Result<Socket> {
-    let socket =
-        Socket::new(Domain::IPV4, Type::RAW.nonblocking(), Some(Protocol::from(protocol)))?;
+fn open(domain: Domain, protocol: i32) -> io::Result<Socket> {
+    let socket = Socket::new(domain, Type::RAW.nonblocking(), Some(Protocol::from(protocol)))?;
     enlarge_buffers(&socket)?;
     Ok(socket)
+}
+
+fn deaf(domain: Domain, protocol: i32) -> io::Result<Socket> {
+    let socket = open(domain, protocol)?;
+    filter::nothing(&socket).map(|()| socket)
+}
+
+fn ipv6_is_off() -> io::Error {
+    io::Error::from_raw_os_error(libc::EAFNOSUPPORT)
 }
 
 /// Sends whole IP packets. It receives nothing: CBT is read from the ports.
 pub struct CbtSocket {
     control: Socket,
-    /// For IP-in-IP that is passed on, which gets neither control's buffer nor its priority.
     data: Socket,
+    /// The same two for IPv6, and one for ICMPv6.
+    ipv6: Option<[Socket; 3]>,
 }
 
 impl CbtSocket {
     /// Opens the socket.
-    pub fn open() -> io::Result<Self> {
+    pub fn open(has_ipv6: bool) -> io::Result<Self> {
         let sender = || {
-            let socket = open(filter::CBT.cast_signed())?;
-            filter::nothing(&socket)?;
+            let socket = deaf(Domain::IPV4, filter::CBT.cast_signed())?;
             socket.set_header_included_v4(true).map(|()| socket)
         };
         let (control, data) = (sender()?, sender()?);
         class::prefer(&control)?;
-        Ok(Self { control, data })
+        let sender = || {
+            let socket = deaf(Domain::IPV6, filter::CBT.cast_signed())?;
+            socket.set_header_included_v6(true).map(|()| socket)
+        };
+        let all =
+            || io::Result::Ok([sender()?, sender()?, deaf(Domain::IPV6, libc::IPPROTO_ICMPV6)?]);
+        let ipv6 = has_ipv6.then(all).transpose()?;
+        ipv6.iter().try_for_each(|[control, ..]| class::prefer(control))?;
+        Ok(Self { control, data, ipv6 })
+    }
+
+    /// Sends an ICMPv6 message. The kernel picks its source, and fills its checksum in.
+    pub fn send_icmpv6(&self, to: Ipv6Addr, message: &[u8]) -> io::Result<()> {
+        let [.., icmp] = self.ipv6.as_ref().ok_or_else(ipv6_is_off)?;
+        icmp.send_to(message, &SocketAddrV6::new(to, 0, 0, 0).into()).map(drop)
+    }
+
+    fn send_ipv6(&self, to: Ipv6Addr, ifindex: u32, packet: &[u8]) -> io::Result<()> {
+        let [control, data, _] = self.ipv6.as_ref().ok_or_else(ipv6_is_off)?;
+        let socket = if packet.get(6) == Some(&(filter::CBT as u8)) { control } else { data };
+        let info = libc::in6_pktinfo {
+            ipi6_addr: libc::in6_addr { s6_addr: [0; 16] },
+            ipi6_ifindex: ifindex as _,
+        };
+        let (info, to) = (
+            [ControlMessage::Ipv6PacketInfo(&info)],
+            SockaddrIn6::from(SocketAddrV6::new(to, 0, 0, ifindex)),
+        );
+        sendmsg(socket.as_raw_fd(), &[IoSlice::new(packet)], &info, MsgFlags::empty(), Some(&to))?;
+        Ok(())
     }
 
     /// Sends `packet` by the route to `to`, out of the device `ifindex` if there is one.
-    pub fn send(&self, to: Ipv4Addr, ifindex: Option<u32>, packet: &[u8]) -> io::Result<()> {
+    pub fn send(&self, to: IpAddr, ifindex: Option<u32>, packet: &[u8]) -> io::Result<()> {
+        let to = match to {
+            IpAddr::V4(to) => to,
+            IpAddr::V6(to) => return self.send_ipv6(to, ifindex.unwrap_or(0), packet),
+        };
         let anywhere = libc::in_addr { s_addr: 0 };
         let ipi_ifindex = ifindex.unwrap_or(0) as _;
         let info = libc::in_pktinfo { ipi_ifindex, ipi_spec_dst: anywhere, ipi_addr: anywhere };
@@ -55,36 +98,66 @@ impl CbtSocket {
 
 /// Sends packets in IP-in-IP, and receives them with their outer header. The kernel builds that
 /// header with DF clear, and fragments and reassembles the outer packet.
-pub struct IpipSocket(Socket, Marker);
+pub struct IpipSocket {
+    v4: (Socket, Marker),
+    v6: Option<(Socket, Marker)>,
+}
 
 impl IpipSocket {
     /// Opens the socket.
-    pub fn open() -> io::Result<Self> {
-        let socket = open(libc::IPPROTO_IPIP)?;
+    pub fn open(has_ipv6: bool) -> io::Result<Self> {
+        let socket = open(Domain::IPV4, libc::IPPROTO_IPIP)?;
         set_option(&socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, &libc::IP_PMTUDISC_DONT)?;
         set_option(&socket, libc::IPPROTO_IP, libc::IP_PKTINFO, &1)?;
-        Ok(Self(socket, Marker::default()))
+        let v6 = || {
+            let socket = open(Domain::IPV6, libc::IPPROTO_IPV6)?;
+            // No router on the way would cut the outer packet, so it is cut here to what all carry.
+            set_option(
+                &socket,
+                libc::IPPROTO_IPV6,
+                libc::IPV6_MTU,
+                &(ipv6::LEAST_MTU as libc::c_int),
+            )?;
+            set_option(&socket, libc::IPPROTO_IPV6, libc::IPV6_RECVPKTINFO, &1)?;
+            io::Result::Ok((socket, Marker::new(true)))
+        };
+        Ok(Self { v4: (socket, Marker::new(false)), v6: has_ipv6.then(v6).transpose()? })
+    }
+
+    fn of(&self, is_v6: bool) -> io::Result<&(Socket, Marker)> {
+        if is_v6 { self.v6.as_ref().ok_or_else(ipv6_is_off) } else { Ok(&self.v4) }
+    }
+
+    /// Reads what waits of one family, each packet with its outer header.
+    pub fn receive<A: Family>(&self, datagrams: &mut Datagrams) -> io::Result<usize> {
+        let (socket, _) = self.of(A::IS_V6)?;
+        if A::IS_V6 {
+            datagrams.receive_ipv6(socket, ipv6::ENCAPSULATED)
+        } else {
+            datagrams.receive(socket)
+        }
+    }
+
+    /// What to wait on for that.
+    pub fn source<A: Family>(&self) -> Option<BorrowedFd<'_>> {
+        self.of(A::IS_V6).ok().map(|(socket, _)| socket.as_fd())
     }
 
     /// Sends the first few packets, each with its outer TOS, and returns how many. An error is the
     /// first packet's.
     pub fn send<'a>(
         &self,
-        to: Ipv4Addr,
+        to: IpAddr,
         packets: impl Iterator<Item = (u8, &'a [u8])>,
     ) -> io::Result<usize> {
-        self.1.send(&self.0, Some(to), packets)
+        let (socket, marker) = self.of(to.is_ipv6())?;
+        marker.send(socket, Some(to), packets)
     }
 
     /// How many packets have found the socket's buffer full, modulo 2³².
-    pub fn total_overruns(&self) -> u32 {
-        let [.., drops] = get_counters::<9>(&self.0, libc::SOL_SOCKET, libc::SO_MEMINFO);
+    pub fn total_overruns<A: Family>(&self) -> u32 {
+        let Some(socket) = self.source::<A>() else { return 0 };
+        let [.., drops] = get_counters::<9>(&socket, libc::SOL_SOCKET, libc::SO_MEMINFO);
         drops
-    }
-}
-
-impl AsFd for IpipSocket {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.as_fd()
     }
 }

@@ -12,7 +12,7 @@ use socket2::{Socket, Type};
 
 use super::packet::{ADDRESS_LENGTH, link_address, open};
 use super::slots::{SLOT, Slots};
-use super::{Message, VNET_HEADER, set_option};
+use super::{Device, Message, VNET_HEADER, set_option};
 
 /// Small enough to stay in the CPU's cache.
 const BYTES: usize = 128 << 10;
@@ -40,7 +40,7 @@ impl TransmitRing {
     /// unless the flag says that the device had it and dropped it.
     pub fn send<'a>(
         &mut self,
-        ifindex: u32,
+        device: Device,
         messages: impl Iterator<Item = Message<'a>>,
     ) -> (usize, bool) {
         let queued = (0..self.slots.len())
@@ -50,7 +50,7 @@ impl TransmitRing {
         if queued == 0 {
             return (0, false);
         }
-        let (fd, address) = (self.socket.as_raw_fd(), link_address(ifindex, [0; 6]));
+        let (fd, address) = (self.socket.as_raw_fd(), link_address(device, [0; 6]));
         let to = (&raw const address).cast();
         // SAFETY: there is no buffer, and `address` has the stated length.
         let result = unsafe {

@@ -1,14 +1,14 @@
 //! The sockets that tunnels use.
 
 use std::io;
-use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4, UdpSocket};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use nix::sys::socket::{LinkAddr, getsockopt, recvfrom, sockopt};
 use socket2::{Domain, Protocol, SockFilter, Socket, Type};
 
 use super::class::{self, Marker};
-use super::{enlarge_buffers, filter, get_counters, set_option};
+use super::{Device, enlarge_buffers, filter, get_counters, set_option};
 
 const TTL: u32 = 64;
 /// CS6, network control.
@@ -16,19 +16,26 @@ const CONTROL_TOS: u32 = 0xc0;
 
 /// The MTU of the kernel's route between two addresses. It fails with `AddrNotAvailable` unless
 /// `local` is this machine's, and otherwise if there is no route. It sends nothing.
-pub fn path_mtu(local: Ipv4Addr, remote: Ipv4Addr) -> io::Result<u32> {
+pub fn path_mtu(local: IpAddr, remote: IpAddr) -> io::Result<u32> {
     let socket = UdpSocket::bind((local, 0))?;
     socket.connect((remote, 9))?;
-    Ok(getsockopt(&socket, sockopt::IpMtu)?.cast_unsigned())
+    match remote {
+        IpAddr::V4(_) => Ok(getsockopt(&socket, sockopt::IpMtu)?.cast_unsigned()),
+        IpAddr::V6(_) => Ok(get_counters::<1>(&socket, libc::IPPROTO_IPV6, libc::IPV6_MTU)[0]),
+    }
 }
 
 /// The kernel builds the outer header with DF clear, and fragments and reassembles the outer packet.
-fn open(kind: Type, protocol: Option<u8>) -> io::Result<Socket> {
+fn open(local: IpAddr, kind: Type, protocol: Option<u8>) -> io::Result<Socket> {
     let protocol = protocol.map(|number| Protocol::from(i32::from(number)));
-    let socket = Socket::new(Domain::IPV4, kind.nonblocking(), protocol)?;
+    let socket = Socket::new(Domain::for_address((local, 0).into()), kind.nonblocking(), protocol)?;
     enlarge_buffers(&socket)?;
-    socket.set_ttl_v4(TTL)?;
-    set_option(&socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, &libc::IP_PMTUDISC_DONT)?;
+    if local.is_ipv6() {
+        socket.set_unicast_hops_v6(TTL)?;
+    } else {
+        socket.set_ttl_v4(TTL)?;
+        set_option(&socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, &libc::IP_PMTUDISC_DONT)?;
+    }
     if kind == Type::DGRAM {
         socket.set_reuse_port(true)?;
     }
@@ -40,23 +47,26 @@ pub struct PeerSocket(Socket, Marker);
 
 impl PeerSocket {
     /// For an IP protocol. What it receives starts with the outer IP header.
-    pub fn raw(protocol: u8, local: Ipv4Addr, remote: Ipv4Addr) -> io::Result<Self> {
-        let [local, remote] = [local, remote].map(|address| SocketAddrV4::new(address, 0));
-        Self::connect(open(Type::RAW, Some(protocol))?, local, remote)
+    pub fn raw(protocol: u8, local: IpAddr, remote: IpAddr) -> io::Result<Self> {
+        Self::connect(
+            open(local, Type::RAW, Some(protocol))?,
+            (local, 0).into(),
+            (remote, 0).into(),
+        )
     }
 
     /// For UDP. Sockets to other remotes may share the local port.
-    pub fn udp(local: SocketAddrV4, remote: SocketAddrV4) -> io::Result<Self> {
-        Self::connect(open(Type::DGRAM, None)?, local, remote)
+    pub fn udp(local: SocketAddr, remote: SocketAddr) -> io::Result<Self> {
+        Self::connect(open(local.ip(), Type::DGRAM, None)?, local, remote)
     }
 
-    fn connect(socket: Socket, local: SocketAddrV4, remote: SocketAddrV4) -> io::Result<Self> {
+    fn connect(socket: Socket, local: SocketAddr, remote: SocketAddr) -> io::Result<Self> {
         // Until it is connected, the socket would take packets from anybody.
         filter::nothing(&socket)?;
         socket.bind(&local.into())?;
         socket.connect(&remote.into())?;
         socket.detach_filter()?;
-        Ok(Self(socket, Marker::default()))
+        Ok(Self(socket, Marker::new(local.is_ipv6())))
     }
 
     /// Sends the first few payloads as data, each with its outer TOS, and returns how many. An
@@ -80,26 +90,30 @@ impl AsFd for PeerSocket {
 /// Sends control to a tunnel's far end, ahead of data and from a buffer of its own.
 pub struct PeerControl {
     socket: UdpSocket,
-    remote: SocketAddrV4,
+    remote: SocketAddr,
 }
 
 impl PeerControl {
     /// For an IP protocol. It receives nothing.
-    pub fn raw(protocol: u8, local: Ipv4Addr, remote: Ipv4Addr) -> io::Result<Self> {
-        let socket = open(Type::RAW, Some(protocol))?;
+    pub fn raw(protocol: u8, local: IpAddr, remote: IpAddr) -> io::Result<Self> {
+        let socket = open(local, Type::RAW, Some(protocol))?;
         filter::nothing(&socket)?;
-        let this = Self::bind(socket, SocketAddrV4::new(local, 0), SocketAddrV4::new(remote, 0))?;
+        let this = Self::bind(socket, SocketAddr::new(local, 0), SocketAddr::new(remote, 0))?;
         // Otherwise the kernel would offer it a copy of every other tunnel's packets.
         this.socket.connect(this.remote).map(|()| this)
     }
 
     /// For UDP. It receives what no [`PeerSocket`] on the same port takes.
-    pub fn udp(local: SocketAddrV4, remote: SocketAddrV4) -> io::Result<Self> {
-        Self::bind(open(Type::DGRAM, None)?, local, remote)
+    pub fn udp(local: SocketAddr, remote: SocketAddr) -> io::Result<Self> {
+        Self::bind(open(local.ip(), Type::DGRAM, None)?, local, remote)
     }
 
-    fn bind(socket: Socket, local: SocketAddrV4, remote: SocketAddrV4) -> io::Result<Self> {
-        socket.set_tos_v4(CONTROL_TOS)?;
+    fn bind(socket: Socket, local: SocketAddr, remote: SocketAddr) -> io::Result<Self> {
+        if local.is_ipv6() {
+            socket.set_tclass_v6(CONTROL_TOS)?
+        } else {
+            socket.set_tos_v4(CONTROL_TOS)?
+        }
         class::prefer(&socket)?;
         socket.bind(&local.into())?;
         Ok(Self { socket: socket.into(), remote })
@@ -111,11 +125,8 @@ impl PeerControl {
     }
 
     /// Reads as much of a waiting datagram as fits. Returns that length, and the sender.
-    pub fn receive(&self, buffer: &mut [u8]) -> Option<(usize, SocketAddrV4)> {
-        match self.socket.recv_from(buffer).ok()? {
-            (length, SocketAddr::V4(from)) => Some((length, from)),
-            _ => None,
-        }
+    pub fn receive(&self, buffer: &mut [u8]) -> Option<(usize, SocketAddr)> {
+        self.socket.recv_from(buffer).ok()
     }
 }
 
@@ -130,17 +141,25 @@ pub struct TransitSocket(Socket);
 
 impl TransitSocket {
     /// Opens the socket.
-    pub fn open() -> io::Result<Self> {
+    pub fn open(is_v6: bool) -> io::Result<Self> {
         use libc::{BPF_ABS, BPF_B, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET};
-        let ipv4 = Protocol::from(i32::from((libc::ETH_P_IP as u16).to_be()));
-        let socket = Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), Some(ipv4))?;
+        let family =
+            Protocol::from(i32::from(Device { is_v6, ..Device::NONE }.ethertype().to_be()));
+        let socket = Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), Some(family))?;
         let step = |code: u32, unless, k| SockFilter::new(code as u16, 0, unless, k);
-        socket.attach_filter(&[
-            step(BPF_LD | BPF_B | BPF_ABS, 0, 9),
-            step(BPF_JMP | BPF_JEQ, 1, libc::IPPROTO_IPIP as u32),
-            step(BPF_RET, 0, u32::MAX),
-            step(BPF_RET, 0, 0),
-        ])?;
+        // Each test accepts the packet if this byte has this value. In IPv6 a fragment header may come first.
+        let tests = match is_v6 {
+            true => &[(6, libc::IPPROTO_IPV6), (6, libc::IPPROTO_FRAGMENT)][..],
+            false => &[(9, libc::IPPROTO_IPIP)],
+        };
+        let steps = tests.iter().flat_map(|&(at, value)| {
+            [
+                step(BPF_LD | BPF_B | BPF_ABS, 0, at),
+                step(BPF_JMP | BPF_JEQ, 1, value as u32),
+                step(BPF_RET, 0, u32::MAX),
+            ]
+        });
+        socket.attach_filter(&Vec::from_iter(steps.chain([step(BPF_RET, 0, 0)])))?;
         enlarge_buffers(&socket)?;
         Ok(Self(socket))
     }

@@ -1,33 +1,39 @@
 //! Links and their addresses. Only the attributes that matter are read, so no device is lost over
 //! one that a newer kernel has added, or over a name that is not UTF-8.
 
-use std::net::{Ipv4Addr, Ipv6Addr};
-
-use ipnet::Ipv4Net;
+use std::net::Ipv6Addr;
 
 use super::nature::nested;
 use super::{ADDRESSES, Device, LINKS, address, attributes, number};
+use crate::types::{Family, Net};
 
 const IFLA_INET_CONF: u16 = 1;
 const IFLA_BR_MCAST_SNOOPING: u16 = 23;
 const IFLA_BR_MCAST_QUERIER: u16 = 25;
 const IFLA_BR_MCAST_IGMP_VERSION: u16 = 43;
+const IFLA_BR_MCAST_MLD_VERSION: u16 = 44;
 
 /// The devices of two dumps, by index.
 pub(super) fn read(links: &[Vec<u8>], addresses: &[Vec<u8>]) -> Vec<Device> {
     let mut devices: Vec<_> = links.iter().filter_map(|link| device(link)).collect();
     devices.sort_by_key(|device| device.index);
-    for (index, own, subnet) in addresses.iter().filter_map(|message| own_address(message)) {
+    for (index, own, subnet, _) in addresses.iter().filter_map(|message| own_address(message)) {
         if let Ok(at) = devices.binary_search_by_key(&index, |device| device.index) {
             devices[at].addresses.push((own, subnet));
         }
     }
-    for (index, own) in addresses.iter().filter_map(|message| own_ipv6(message)) {
+    // The kernel lists the newest first. Here the link-local ones come first, and those that are soon to go last.
+    let mut ipv6: Vec<_> =
+        addresses.iter().filter_map(|message| own_address::<Ipv6Addr>(message)).collect();
+    ipv6.retain(|(.., flags)| flags & libc::IFA_F_DADFAILED == 0);
+    let passing = libc::IFA_F_TEMPORARY | libc::IFA_F_DEPRECATED;
+    ipv6.sort_by_key(|(_, own, _, flags)| (!own.is_unicast_link_local(), flags & passing, *own));
+    for (index, own, subnet, _) in ipv6 {
         if let Ok(at) = devices.binary_search_by_key(&index, |device| device.index) {
-            devices[at].ipv6.push(own);
+            devices[at].ipv6.push((own, subnet));
         }
     }
-    devices.iter_mut().for_each(|one| one.ipv6.sort_by_key(|own| !own.is_unicast_link_local()));
+
     devices
 }
 
@@ -49,6 +55,7 @@ fn device(message: &[u8]) -> Option<Device> {
         ipv6: Vec::new(),
         forwards: true,
         is_older_querier: false,
+        is_older_mld_querier: false,
     };
     for attribute in attributes(message, LINKS) {
         let value = attribute.value();
@@ -59,7 +66,10 @@ fn device(message: &[u8]) -> Option<Device> {
             libc::IFLA_MTU => device.mtu = number(value)?,
             libc::IFLA_ADDRESS if is_ethernet => device.mac = value.try_into().ok(),
             libc::IFLA_AF_SPEC => device.forwards = forwarding(value) != Some(0),
-            libc::IFLA_LINKINFO => device.is_older_querier = is_older_querier(value),
+            libc::IFLA_LINKINFO => {
+                device.is_older_querier = is_older_querier(value, IFLA_BR_MCAST_IGMP_VERSION, 3);
+                device.is_older_mld_querier = is_older_querier(value, IFLA_BR_MCAST_MLD_VERSION, 2);
+            }
             _ => {}
         }
     }
@@ -71,30 +81,25 @@ fn forwarding(families: &[u8]) -> Option<u32> {
     number(&nested(&nested(families, libc::AF_INET as u16)?, IFLA_INET_CONF)?)
 }
 
-fn is_older_querier(info: &[u8]) -> bool {
+fn is_older_querier(info: &[u8], version: u16, newest: u8) -> bool {
     let settings = nested(info, libc::IFLA_INFO_DATA).unwrap_or_default();
     let has = |kind, value| nested(&settings, kind).is_some_and(|bytes| bytes == [value]);
     nested(info, libc::IFLA_INFO_KIND).is_some_and(|kind| kind == b"bridge\0")
         && has(IFLA_BR_MCAST_SNOOPING, 1)
         && has(IFLA_BR_MCAST_QUERIER, 1)
-        && !has(IFLA_BR_MCAST_IGMP_VERSION, 3)
-}
-
-fn own_ipv6(message: &[u8]) -> Option<(u32, Ipv6Addr)> {
-    let find = |kind| attributes(message, ADDRESSES).find(|one| one.kind() == kind);
-    let own = find(libc::IFA_LOCAL).or_else(|| find(libc::IFA_ADDRESS))?;
-    Some((number(message.get(4..)?)?, <[u8; 16]>::try_from(own.value()).ok()?.into()))
+        && !has(version, newest)
 }
 
 /// The message starts with an `ifaddrmsg`. On a point-to-point link, `IFA_ADDRESS` is the peer's,
 /// and the prefix applies to that.
-fn own_address(message: &[u8]) -> Option<(u32, Ipv4Addr, Ipv4Net)> {
+fn own_address<A: Family>(message: &[u8]) -> Option<(u32, A, Net<A>, u32)> {
     let header: &[u8; ADDRESSES.2] = message.first_chunk()?;
-    if i32::from(header[0]) != libc::AF_INET {
+    if i32::from(header[0]) != A::either(libc::AF_INET, libc::AF_INET6) {
         return None;
     }
-    let find = |kind| address(attributes(message, ADDRESSES).find(|a| a.kind() == kind)?.value());
+    let find =
+        |kind| address::<A>(attributes(message, ADDRESSES).find(|a| a.kind() == kind)?.value());
     let (local, peer) = (find(libc::IFA_LOCAL), find(libc::IFA_ADDRESS));
-    let subnet = Ipv4Net::new(peer.or(local)?, header[1]).ok()?;
-    Some((number(&header[4..])?, local.or(peer)?, subnet.trunc()))
+    let subnet = Net::new(peer.or(local)?, header[1])?;
+    Some((number(&header[4..])?, local.or(peer)?, subnet.trunc(), header[2].into()))
 }

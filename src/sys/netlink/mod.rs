@@ -15,7 +15,6 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::os::fd::AsFd;
 use std::time::Duration;
 
-use ipnet::Ipv4Net;
 use netlink_packet_core::{
     NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer, NlaBuffer,
     NlasIterator,
@@ -26,6 +25,8 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 pub use nature::{Nature, Place};
 pub use reach::Survey;
+
+use crate::types::{Address, Family, Net, is_unicast};
 
 /// What can be dumped: the request's type, its address family and the length of its header.
 struct Table(u16, libc::c_int, usize);
@@ -54,20 +55,32 @@ pub struct Device {
     /// Whether it is `lo`.
     pub is_loopback: bool,
     /// Its IPv4 addresses, the primary one first, each with what is on the link beside it.
-    pub addresses: Vec<(Ipv4Addr, Ipv4Net)>,
+    pub addresses: Vec<(Ipv4Addr, Net)>,
     /// Its IPv6 addresses, the link-local ones first.
-    pub ipv6: Vec<Ipv6Addr>,
+    pub ipv6: Vec<(Ipv6Addr, Net<Ipv6Addr>)>,
     /// Whether the kernel passes on unicast that arrives here.
     pub forwards: bool,
     /// Whether it is a bridge that sends IGMPv2 queries of its own.
     pub is_older_querier: bool,
+    /// The same for MLD.
+    pub is_older_mld_querier: bool,
+}
+
+impl Device {
+    /// Its unicast addresses of one family, each with its subnet.
+    pub fn own<A: Address>(&self) -> impl Iterator<Item = (A, Net<A>)> {
+        let v4 = self.addresses.iter().map(|(own, subnet)| (own.ip(), subnet.any()));
+        let all = v4.chain(self.ipv6.iter().map(|(own, subnet)| (own.ip(), subnet.any())));
+        all.filter(|(own, _)| is_unicast(*own))
+            .filter_map(|(own, subnet)| A::of(own).zip(subnet.only()))
+    }
 }
 
 /// One live next hop of a route.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct NextHop {
     /// Where the route leads.
-    pub prefix: Ipv4Net,
+    pub prefix: Net<IpAddr>,
     /// Lower is better.
     pub metric: u32,
     /// `None` if the route discards.
@@ -83,17 +96,20 @@ pub struct Snapshot {
     pub devices: Vec<Device>,
     /// By metric.
     pub routes: Vec<NextHop>,
+    /// Whether the kernel forwards IPv6, which it does on all devices or on none.
+    pub forwards_ipv6: bool,
 }
 
 /// Watches the caller's network namespace.
 pub struct Monitor {
     changes: Socket,
     queries: Socket,
+    has_ipv6: bool,
 }
 
 impl Monitor {
     /// Subscribes to changes.
-    pub fn open() -> io::Result<Self> {
+    pub fn open(has_ipv6: bool) -> io::Result<Self> {
         let [mut changes, mut queries] = [Socket::new(NETLINK_ROUTE)?, Socket::new(NETLINK_ROUTE)?];
         changes.bind_auto()?;
         queries.bind_auto()?;
@@ -109,8 +125,14 @@ impl Monitor {
         ] {
             let _ = changes.add_membership(group);
         }
+        for group in [libc::RTNLGRP_IPV6_ROUTE, libc::RTNLGRP_IPV6_RULE, libc::RTNLGRP_IPV6_NETCONF]
+            .into_iter()
+            .filter(|_| has_ipv6)
+        {
+            changes.add_membership(group)?;
+        }
         changes.set_non_blocking(true)?;
-        Ok(Self { changes, queries })
+        Ok(Self { changes, queries, has_ipv6 })
     }
 
     /// Waits for a change, and returns whether one came within `limit`.
@@ -133,10 +155,21 @@ impl Monitor {
             }
         }
         let devices = devices::read(&self.dump(LINKS)?, &self.dump(ADDRESSES)?);
+        let mut routes = self.routes::<Ipv4Addr>()?;
+        if self.has_ipv6 {
+            routes.extend(self.routes::<Ipv6Addr>()?);
+        }
+        let setting = || std::fs::read("/proc/sys/net/ipv6/conf/all/forwarding");
+        let forwards_ipv6 = self.has_ipv6 && setting().is_ok_and(|value| value != b"0\n");
+        Ok(Snapshot { devices, routes, forwards_ipv6 })
+    }
+
+    fn routes<A: Family>(&mut self) -> io::Result<Vec<NextHop>> {
+        let of =
+            |Table(kind, _, header)| Table(kind, A::either(libc::AF_INET, libc::AF_INET6), header);
         // A kernel without policy routing has no rules to dump.
-        let lookups = rules::read(&self.dump(RULES).unwrap_or_default());
-        let routes = routes::read(&self.dump(ROUTES)?, &lookups, || self.dump(NEXTHOPS))?;
-        Ok(Snapshot { devices, routes })
+        let lookups = rules::read::<A>(&self.dump(of(RULES)).unwrap_or_default());
+        routes::read(&self.dump(of(ROUTES))?, &lookups, || self.dump(NEXTHOPS))
     }
 
     /// The table's messages, without their netlink headers. A dump that a change interrupted may
@@ -192,6 +225,6 @@ fn number(bytes: &[u8]) -> Option<u32> {
     bytes.first_chunk().copied().map(u32::from_ne_bytes)
 }
 
-fn address(bytes: &[u8]) -> Option<Ipv4Addr> {
-    <[u8; 4]>::try_from(bytes).ok().map(Ipv4Addr::from)
+fn address<A: Family>(bytes: &[u8]) -> Option<A> {
+    (bytes.len() == A::LENGTH).then(|| A::read(bytes))
 }

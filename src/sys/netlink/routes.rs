@@ -2,15 +2,15 @@
 
 use std::collections::BTreeSet;
 use std::io;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::IpAddr;
 
-use ipnet::Ipv4Net;
 use netlink_packet_core::{NlaBuffer, NlasIterator};
 use prefix_trie::PrefixMap;
 use rustc_hash::FxHashMap;
 
 use super::rules::Lookup;
 use super::{NEXTHOPS, NextHop, ROUTES, address, attributes, number};
+use crate::types::{Family, Net};
 
 const RTA_NH_ID: u16 = 30;
 const NHA_ID: u16 = 1;
@@ -36,17 +36,17 @@ enum Way {
 }
 
 #[derive(Clone)]
-struct Entry {
+struct Entry<A> {
     table: u32,
-    prefix: Ipv4Net,
+    prefix: Net<A>,
     metric: u32,
     way: Way,
 }
 
 /// Makes one table of those that are looked in: each prefix gets what the rules find for it.
-fn in_force(mut routes: Vec<Entry>, lookups: &[Lookup]) -> Vec<Entry> {
+fn in_force<A: Family>(mut routes: Vec<Entry<A>>, lookups: &[Lookup<A>]) -> Vec<Entry<A>> {
     routes.retain(|route| lookups.iter().any(|lookup| lookup.table == route.table));
-    let is_plain = |route: &Entry| {
+    let is_plain = |route: &Entry<A>| {
         route.table == u32::from(libc::RT_TABLE_MAIN) && !matches!(route.way, Way::Throw)
     };
     if routes.iter().all(is_plain) {
@@ -65,7 +65,7 @@ fn in_force(mut routes: Vec<Entry>, lookups: &[Lookup]) -> Vec<Entry> {
             let is_thrown = matches!(entries.iter().min_by_key(|one| one.metric)?.way, Way::Throw);
             (!is_thrown && u32::from(best.prefix_len()) >= lookup.least_length).then_some(entries)
         });
-        let is_inside = outer.is_some_and(|outer: Ipv4Net| outer.contains(&prefix));
+        let is_inside = outer.is_some_and(|outer: Net<A>| outer.contains(&prefix));
         match found {
             Some(entries) => all.extend(entries.iter().map(|one| Entry { prefix, ..one.clone() })),
             None if is_inside => all.push(Entry {
@@ -82,9 +82,9 @@ fn in_force(mut routes: Vec<Entry>, lookups: &[Lookup]) -> Vec<Entry> {
 }
 
 /// The live next hops of a dump, by metric. `dump_objects` is called only if a route needs one.
-pub(super) fn read(
+pub(super) fn read<A: Family>(
     routes: &[Vec<u8>],
-    lookups: &[Lookup],
+    lookups: &[Lookup<A>],
     dump_objects: impl FnOnce() -> io::Result<Vec<Vec<u8>>>,
 ) -> io::Result<Vec<NextHop>> {
     let routes: Vec<_> = routes.iter().filter_map(|message| route(message)).collect();
@@ -95,7 +95,7 @@ pub(super) fn read(
     }
     let mut hops = Vec::new();
     for Entry { prefix, metric, way, .. } in &routes {
-        let (prefix, metric) = (*prefix, *metric);
+        let (prefix, metric) = (prefix.any(), *metric);
         let hop = |Path(device, gateway)| NextHop { prefix, metric, device, gateway };
         hops.extend(resolve(way, &objects, 2).into_iter().map(hop));
     }
@@ -116,7 +116,7 @@ fn resolve(way: &Way, objects: &FxHashMap<u32, Way>, depth: u8) -> Vec<Path> {
 }
 
 /// The message starts with an `rtmsg`.
-fn route(message: &[u8]) -> Option<Entry> {
+fn route<A: Family>(message: &[u8]) -> Option<Entry<A>> {
     let header: &[u8; ROUTES.2] = message.first_chunk()?;
     let [_, length, _, tos, table, _, _, kind, ..] = *header;
     // A dump also has the cache's entries, for path MTUs and redirects. They outlive their route.
@@ -127,7 +127,8 @@ fn route(message: &[u8]) -> Option<Entry> {
     let find = |kind| attributes(message, ROUTES).find(|attribute| attribute.kind() == kind);
     let find_number = |kind| number(find(kind)?.value());
     let destination = find(libc::RTA_DST).and_then(|attribute| address(attribute.value()));
-    let prefix = Ipv4Net::new(destination.unwrap_or(Ipv4Addr::UNSPECIFIED), length).ok()?;
+    let prefix = Net::new(destination.unwrap_or(A::UNSPECIFIED), length)
+        .filter(|prefix| !prefix.addr().is_scoped())?;
     let way = match (find(libc::RTA_MULTIPATH), find_number(libc::RTA_OIF)) {
         _ if kind == libc::RTN_THROW => Way::Throw,
         _ if kind != libc::RTN_UNICAST => Way::Paths(vec![Path::default()]),
@@ -174,7 +175,7 @@ fn path<'a>(
 }
 
 fn gateway(bytes: &[u8]) -> Option<IpAddr> {
-    address(bytes).map(IpAddr::from).or_else(|| <[u8; 16]>::try_from(bytes).ok().map(IpAddr::from))
+    address(bytes).map(IpAddr::V4).or_else(|| <[u8; 16]>::try_from(bytes).ok().map(IpAddr::from))
 }
 
 /// The message starts with an `nhmsg`. The kernel deletes an object whose link goes down.

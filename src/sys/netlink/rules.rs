@@ -1,8 +1,7 @@
 //! Policy rules: which routing tables an unmarked packet of this machine's goes by, and in what order.
 
-use ipnet::Ipv4Net;
-
 use super::{RULES, address, attributes, number};
+use crate::types::{Family, Net};
 
 const FRA_DST: u16 = 1;
 const FRA_PRIORITY: u16 = 6;
@@ -17,37 +16,36 @@ const FIB_RULE_INVERT: u32 = 2;
 
 /// A table that is looked in.
 #[derive(Clone, Copy)]
-pub(super) struct Lookup {
+pub(super) struct Lookup<A> {
     pub table: u32,
     /// Shorter prefixes do not count.
     pub least_length: u32,
     /// The destinations that it is for.
-    pub to: Ipv4Net,
+    pub to: Net<A>,
 }
 
 /// The lookups of a dump. A rule that picks packets by anything but their mark or
 /// destination is passed over.
-pub(super) fn read(rules: &[Vec<u8>]) -> Vec<Lookup> {
-    let main =
-        Lookup { table: libc::RT_TABLE_MAIN.into(), least_length: 0, to: Ipv4Net::default() };
-    let lookups = rules.iter().filter_map(|message| lookup(message));
+pub(super) fn read<A: Family>(rules: &[Vec<u8>]) -> Vec<Lookup<A>> {
+    let main = Lookup { table: libc::RT_TABLE_MAIN.into(), least_length: 0, to: Net::default() };
+    let lookups = rules.iter().filter_map(|message| lookup::<A>(message));
     let lookups = lookups.filter(|one| one.table != u32::from(libc::RT_TABLE_LOCAL));
     lookups.chain([main]).collect()
 }
 
 /// The message starts with a `fib_rule_hdr`.
-fn lookup(message: &[u8]) -> Option<Lookup> {
+fn lookup<A: Family>(message: &[u8]) -> Option<Lookup<A>> {
     let header: &[u8; RULES.2] = message.first_chunk()?;
     let [_, length, _, tos, table, _, _, action, ..] = *header;
     let (mut lookup, mut is_for_unmarked) =
-        (Lookup { table: table.into(), least_length: 0, to: Ipv4Net::default() }, true);
+        (Lookup { table: table.into(), least_length: 0, to: Net::default() }, true);
     let is_inverted = number(&header[8..])? & FIB_RULE_INVERT != 0;
     for attribute in attributes(message, RULES) {
         match (attribute.kind(), number(attribute.value())) {
             (FRA_TABLE, table) => lookup.table = table?,
             (FRA_SUPPRESS_PREFIXLEN, length) => lookup.least_length = length?.wrapping_add(1),
             (FRA_DST, _) if !is_inverted => {
-                lookup.to = Ipv4Net::new(address(attribute.value())?, length).ok()?
+                lookup.to = Net::new(address(attribute.value())?, length)?
             }
             (FRA_FWMARK, mark) => is_for_unmarked = mark? == 0,
             (FRA_PRIORITY | FRA_FWMASK | FRA_PAD | FRA_PROTOCOL, _) => {}

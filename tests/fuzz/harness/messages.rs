@@ -1,72 +1,86 @@
 //! Control messages from few enough values that they meet each other's state.
 
-use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use cbtd::types::{Channel, Core, Group, RouterId, TreeKey};
+use cbtd::types::{Channel, Core, Family, Group, Net, RouterId, TreeKey};
 use cbtd::wire::bootstrap::{Advertisement, Bootstrap, Candidate, RangeCores};
 use cbtd::wire::extension::{Interest, Subscription};
 use cbtd::wire::igmp::{Query, Record, RecordType, Version};
 use cbtd::wire::introduction::Introduction;
 use cbtd::wire::reach::{Obstacle, Receipt, Relay, Scout, Standing, Verdict};
 use cbtd::wire::{cbt, checksum, igmp, msnip};
-use ipnet::Ipv4Net;
 
 use super::Choices;
 
+/// These four bytes as an address. In IPv6 they end one in 2001:db8::, or a group of a like kind.
+pub fn lift<A: Family>(bytes: [u8; 4]) -> A {
+    let (start, end): (u128, _) = match bytes {
+        [239, 0, 0, 15] if A::IS_V6 => (0xff08_0000, 0x114),
+        [232, ..] => (0xff3e_0000, u32::from_be_bytes(bytes)),
+        [224..=239, ..] => (0xff05_0000, u32::from_be_bytes(bytes)),
+        _ => (0x2001_0db8, u32::from_be_bytes(bytes)),
+    };
+    A::UNSPECIFIED.with_bits(start << 96 | u128::from(end))
+}
+
+/// `length` is IPv4's.
+pub fn prefix<A: Family>(address: A, length: u8) -> Net<A> {
+    Net::new(address, length + A::either(0, 96)).unwrap().trunc()
+}
+
 impl Choices<'_> {
     /// Link `n` is 10.0.n.0/24, where the router is .5. Its loopback is 10.255.0.5.
-    pub fn station(&mut self, link: u8) -> Ipv4Addr {
-        Ipv4Addr::new(10, 0, link, self.pick(&[1, 9, 1, 9, 2, 5]))
+    pub fn station<A: Family>(&mut self, link: u8) -> A {
+        lift([10, 0, link, self.pick(&[1, 9, 1, 9, 2, 5])])
     }
 
-    pub fn address(&mut self) -> Ipv4Addr {
+    pub fn address<A: Family>(&mut self) -> A {
         match self.byte() % 8 {
             link @ 0..5 => self.station(link),
-            _ => Ipv4Addr::new(10, 255, 0, self.pick(&[1, 5, 9])),
+            _ => lift([10, 255, 0, self.pick(&[1, 5, 9])]),
         }
     }
 
-    pub fn group(&mut self) -> Group {
+    pub fn group<A: Family>(&mut self) -> Group<A> {
         let groups =
             [[239, 1, 1, 1], [239, 2, 2, 2], [238, 1, 1, 1], [232, 1, 1, 1], [239, 0, 0, 15]];
-        Group::new(self.pick(&groups).into()).unwrap()
+        Group::new(lift(self.pick(&groups))).unwrap()
     }
 
-    fn range(&mut self) -> Ipv4Net {
-        Ipv4Net::new_assert(self.group().address(), self.pick(&[4, 8, 16, 32])).trunc()
+    fn range<A: Family>(&mut self) -> Net<A> {
+        prefix(self.group().address(), self.pick(&[4, 8, 16, 32]))
     }
 
     fn holdtime(&mut self) -> u16 {
         self.pick(&[2, 0, 150, u16::MAX])
     }
 
-    fn core(&mut self) -> Core {
+    fn core<A: Family>(&mut self) -> Core<A> {
         Core(self.address())
     }
 
-    fn channel(&mut self) -> TreeKey {
-        let group = Group::new([232, 1, 1, 1].into()).unwrap();
+    fn channel<A: Family>(&mut self) -> TreeKey<A> {
+        let group = Group::new(lift([232, 1, 1, 1])).unwrap();
         TreeKey::Channel(Channel { source: self.address(), group })
     }
 
-    fn shared_tree(&mut self) -> TreeKey {
+    fn shared_tree<A: Family>(&mut self) -> TreeKey<A> {
         match self.byte() % 4 {
             3 => TreeKey::Wildcard(self.core()),
             _ => TreeKey::Group(self.group()),
         }
     }
 
-    fn trees(&mut self) -> Vec<TreeKey> {
+    fn trees<A: Family>(&mut self) -> Vec<TreeKey<A>> {
         let tree = self.pick(&[Self::shared_tree, Self::shared_tree, Self::channel]);
         self.list(1, tree)
     }
 
-    fn candidate(&mut self) -> Candidate {
+    fn candidate<A: Family>(&mut self) -> Candidate<A> {
         Candidate { core: self.core(), holdtime: self.holdtime(), priority: self.byte() }
     }
 
-    fn bootstrap(&mut self) -> Bootstrap {
+    fn bootstrap<A: Family>(&mut self) -> Bootstrap<A> {
         let ranges = self.list(0, |input| {
             let cores = input.list(0, Self::candidate);
             RangeCores { groups: input.range(), total: cores.len() as u8 + input.byte() % 2, cores }
@@ -75,7 +89,7 @@ impl Choices<'_> {
         Bootstrap { tag, hash_mask_length, priority: self.byte(), bsr: self.address(), ranges }
     }
 
-    fn cbt_message(&mut self) -> cbt::Message {
+    fn cbt_message<A: Family>(&mut self) -> cbt::Message<A> {
         use cbt::Message::*;
         match self.byte() % 23 {
             16.. => self.about_routers(),
@@ -112,13 +126,11 @@ impl Choices<'_> {
     }
 
     /// One of the messages with which routers get to know each other.
-    fn about_routers(&mut self) -> cbt::Message {
+    fn about_routers<A: Family>(&mut self) -> cbt::Message<A> {
         let (router, serial, nonce) =
             (RouterId((self.byte() % 3).into()), self.byte().into(), (self.byte() % 4).into());
         let (asks, addresses) = (self.byte().is_multiple_of(2), self.list(0, Self::address));
-        let prefix = |input: &mut Self| {
-            Ipv4Net::new_assert(input.address(), input.pick(&[0, 24, 32])).trunc()
-        };
+        let prefix = |input: &mut Self| prefix(input.address(), input.pick(&[0, 24, 32]));
         match self.byte() % 7 {
             0..3 => cbt::Message::Introduction(Box::new(Introduction {
                 asks,
@@ -149,7 +161,7 @@ impl Choices<'_> {
                 let inner = if asks {
                     cbt::Message::Inquiry { sender: source }
                 } else {
-                    self.cbt_message()
+                    self.cbt_message::<A>()
                 };
                 let (hops_left, payload) = (self.byte(), inner.encode());
                 cbt::Message::Relay(Relay { hops_left, nonce, source, destination, payload }.into())
@@ -162,13 +174,13 @@ impl Choices<'_> {
         }
     }
 
-    fn record(&mut self) -> Record {
+    fn record<A: Family>(&mut self) -> Record<A> {
         use RecordType::*;
         let kind = self.pick(&[IsInclude, IsExclude, ToInclude, ToExclude, Allow, Block]);
         Record { kind, group: self.group(), sources: self.list(0, Self::address) }
     }
 
-    fn igmp_message(&mut self) -> igmp::Message {
+    fn igmp_message<A: Family>(&mut self) -> igmp::Message<A> {
         use igmp::Message::*;
         match self.byte() % 12 {
             0 | 1 => Query(self::Query {
@@ -200,9 +212,12 @@ impl Choices<'_> {
     }
 
     /// The payload of a CBT or IGMP packet. It may be damaged, but its checksum is right.
-    pub fn message(&mut self, is_cbt: bool) -> Vec<u8> {
-        let mut bytes =
-            if is_cbt { self.cbt_message().encode() } else { self.igmp_message().encode() };
+    pub fn message<A: Family>(&mut self, is_cbt: bool) -> Vec<u8> {
+        let mut bytes = if is_cbt {
+            self.cbt_message::<A>().encode()
+        } else {
+            self.igmp_message::<A>().encode()
+        };
         self.damage(&mut bytes);
         checksum::fill(&mut bytes, 2);
         bytes

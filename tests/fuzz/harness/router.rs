@@ -1,33 +1,46 @@
 //! One router, under any sequence of messages, link changes, reroutes, reloads and waits.
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::LazyLock;
 use std::time::Duration;
 
 use cbtd::config::Config;
 use cbtd::forward::{Arrival, Decision, DropReason, Header, Notice, Sighting, decide};
 use cbtd::protocol::{LinkSpec, Route, RouteTable, Router};
-use cbtd::types::{IfId, Time};
-use cbtd::wire::cbt::{ALL_CBT_ROUTERS, BORDER_GROUP};
-use cbtd::wire::ipv4::{CBT, IGMP, IPIP, Packet};
+use cbtd::types::{Family, IfId, Net, Time};
+use cbtd::wire::cbt::{ALL_CBT_ROUTERS, border_group};
+use cbtd::wire::ip::{CBT, IGMP, IPIP, Packet};
 use cbtd::wire::{Malformed, cbt, igmp};
-use ipnet::Ipv4Net;
 
 use super::Choices;
+use super::messages::{lift, prefix};
 
 const LINKS: u8 = 5;
-const MTU: u32 = 576;
-const LOOPBACK: Ipv4Addr = Ipv4Addr::new(10, 255, 0, 5);
 
-static CONFIGS: LazyLock<Vec<Config>> = LazyLock::new(|| {
+const LOOPBACK: [u8; 4] = [10, 255, 0, 5];
+
+fn mtu<A: Family>() -> u32 {
+    A::either(576, 1280)
+}
+
+/// What a station with this address speaks from.
+fn on_link<A: Family>(address: A) -> A {
+    A::either(address, A::made_up((address.bits() as u8).into()))
+}
+
+static CONFIGS: LazyLock<Vec<Config<IpAddr>>> = LazyLock::new(|| {
     let tunnel = "{name: eth3, type: tunnel, local: 10.0.3.5, remote: 10.0.3.9}";
     let cores = "cores: [{groups: 239.1.0.0/16, address: 10.255.0.1}, \
-                 {groups: 239.0.0.0/8, address: 10.255.0.5}]";
+                 {groups: 239.0.0.0/8, address: 10.255.0.5}, \
+                 {groups: 'ff05::/16', address: '2001:db8::aff:5'}]";
     let limits = "limits: {groups: 2, memberships: 2, sources: 2, pending_joins: 1, neighbors: 1, \
                   msnip_hosts: 1, interest_subscribers: 1, bootstrap_set: 2}";
     let variants = [
         ("{name: eth2, hosts_only: true}", cores),
-        ("{name: eth1, boundary: 239.2.0.0/16, static_groups: 239.1.1.1}", "ssm_ranges: []"),
+        (
+            "{name: eth1, boundary: [239.2.0.0/16, admin], static_groups: 239.1.1.1}",
+            "ssm_ranges: []",
+        ),
         ("{name: eth0, preference: 1, igmp: {version: 2}}", "border: {upstream: eth4}"),
         ("{name: eth1, igmp: {fast_leave: true}}", &format!("border: {{upstream: eth2}}\n{cores}")),
         ("{name: eth4}", limits),
@@ -42,33 +55,38 @@ static CONFIGS: LazyLock<Vec<Config>> = LazyLock::new(|| {
 });
 
 /// What the daemon does around a router.
-struct Driver<'a> {
-    router: &'a mut Router,
+struct Driver<'a, A: Family> {
+    router: &'a mut Router<A>,
     now: Time,
     /// The last byte of each link's address, while it is up.
     links: [Option<u8>; LINKS as usize],
 }
 
-impl<'a> Driver<'a> {
-    fn start(router: &'a mut Router) -> Self {
+impl<'a, A: Family> Driver<'a, A> {
+    fn start(router: &'a mut Router<A>) -> Self {
         let mut driver = Self { router, now: Time::ZERO, links: [Some(5); _] };
-        driver.router.set_loopback_addresses(Time::ZERO, vec![LOOPBACK]);
+        driver.router.set_loopback_addresses(Time::ZERO, vec![lift(LOOPBACK)]);
         driver.set_links();
         driver.set_routes(&mut Choices(&[]));
         driver
     }
 
     fn set_links(&mut self) {
-        let address = |link, own: Option<u8>| Some(Ipv4Addr::new(10, 0, link, own?));
+        let address = |link, own: Option<u8>| Some(lift::<A>([10, 0, link, own?]));
         let addresses = (0..).zip(self.links).filter_map(|(link, own)| address(link, own));
-        self.router.set_addresses(self.now, addresses.chain([LOOPBACK]).collect());
+        self.router.set_addresses(self.now, addresses.chain([lift(LOOPBACK)]).collect());
         for (link, own) in (0..).zip(self.links) {
             let name = format!("eth{link}");
             let spec = address(link, own).zip(self.router.config().interface(&name));
             let spec = spec.map(|(address, settings)| {
-                let subnet = Ipv4Net::new_assert(address, 24).trunc();
+                let subnet = prefix(address, 24);
                 let subnets = settings.remote.is_none().then_some(subnet).into_iter().collect();
-                LinkSpec::new(name, address, subnets, MTU, settings)
+                let addresses =
+                    A::IS_V6.then(|| on_link(address)).into_iter().chain([address]).collect();
+                LinkSpec {
+                    addresses,
+                    ..LinkSpec::new(name, address, subnets, mtu::<A>(), settings)
+                }
             });
             self.router.set_link(self.now, IfId(link.into()), spec);
         }
@@ -78,20 +96,22 @@ impl<'a> Driver<'a> {
         let mut table = RouteTable::default();
         let over = |link: u8, gateway| Route { interface: Some(IfId(link.into())), gateway };
         for link in 0..LINKS {
-            table.add(Ipv4Net::new_assert([10, 0, link, 0].into(), 24), over(link, None));
+            table.add(prefix(lift([10, 0, link, 0]), 24), over(link, None));
         }
         let link = input.byte() % (LINKS + 1);
-        table.add(Ipv4Net::default(), over(link, Some(input.station(link).into())));
+        table.add(Net::default(), over(link, Some(on_link(input.station::<A>(link)).ip())));
         self.router.set_routes(self.now, table);
     }
 
     fn receive(&mut self, input: &mut Choices, protocol: u8) {
         let link = input.byte() % LINKS;
-        let own = Ipv4Addr::new(10, 0, link, 5);
-        let others = [BORDER_GROUP.address(), LOOPBACK, Ipv4Addr::new(10, 255, 0, 9)];
-        let destination = input.pick(&[&[ALL_CBT_ROUTERS, own].repeat(2), &others[..]].concat());
-        let source = if input.byte() % 8 == 7 { input.address() } else { input.station(link) };
-        let (ttl, payload) = (input.pick(&[1, 64]), &input.message(protocol == CBT));
+        let own = on_link(lift::<A>([10, 0, link, 5]));
+        let others = [border_group().address(), lift(LOOPBACK), lift([10, 255, 0, 9])];
+        let destination =
+            input.pick(&[&[ALL_CBT_ROUTERS.get(), own].repeat(2), &others[..]].concat());
+        let source =
+            if input.byte() % 8 == 7 { input.address() } else { on_link(input.station(link)) };
+        let (ttl, payload) = (input.pick(&[1, 64]), &input.message::<A>(protocol == CBT));
         let packet = Packet { source, destination, protocol, ttl, payload }.encode();
         self.router.handle_packet(self.now, IfId(link.into()), &packet);
     }
@@ -139,16 +159,16 @@ impl<'a> Driver<'a> {
     fn drain(&mut self) {
         while self.router.poll_event().is_some() {}
         while let Some(transmit) = self.router.poll_transmit() {
-            assert!(transmit.packet.len() <= MTU as usize);
+            assert!(transmit.packet.len() <= mtu::<A>() as usize);
             // The test of a core's IP-in-IP goes in fragments on purpose.
-            if transmit.packet[9] == IPIP {
-                assert_eq!(Packet::parse(&transmit.packet), Err(Malformed::Fragment));
+            if Packet::<A>::parse(&transmit.packet) == Err(Malformed::Fragment) {
+                assert_eq!(transmit.packet[A::either(9, 40)], A::either(IPIP, 41));
                 continue;
             }
-            let Packet { protocol, payload, .. } = Packet::parse(&transmit.packet).unwrap();
+            let Packet { protocol, payload, .. } = Packet::<A>::parse(&transmit.packet).unwrap();
             match protocol {
-                CBT => drop(cbt::Message::parse(payload).unwrap()),
-                _ => drop(igmp::Message::parse(payload).unwrap()),
+                CBT => drop(cbt::Message::<A>::parse(payload).unwrap()),
+                _ => drop(igmp::Message::<A>::parse(payload).unwrap()),
             }
         }
     }
@@ -166,7 +186,7 @@ impl<'a> Driver<'a> {
                 self.set_links();
             }
             _ => {
-                self.router.set_config(self.now, input.pick(&CONFIGS));
+                self.router.set_config(self.now, input.pick(&CONFIGS).only());
                 self.set_links();
             }
         }
@@ -185,7 +205,7 @@ impl<'a> Driver<'a> {
 }
 
 /// Gives a router of any configuration links, a few seconds and a few messages.
-pub fn exercise(router: &mut Router) {
+pub fn exercise<A: Family>(router: &mut Router<A>) {
     let mut driver = Driver::start(router);
     for step in 0..21 {
         driver.step(&mut Choices(&[step, step, 0, 0, 0, 0, step]));
@@ -195,7 +215,7 @@ pub fn exercise(router: &mut Router) {
 }
 
 /// The trees, the memberships that hosts made, and the neighbours and MSNIP hosts of the fullest link.
-fn sizes(router: &Router) -> [usize; 4] {
+fn sizes<A: Family>(router: &Router<A>) -> [usize; 4] {
     let fullest = |links: Vec<IfId>| {
         links.iter().map(|id| links.iter().filter(|one| *one == id).count()).max().unwrap_or(0)
     };
@@ -209,8 +229,12 @@ fn sizes(router: &Router) -> [usize; 4] {
 
 /// Returns the most trees that the router had.
 pub fn check(input: &[u8]) -> usize {
+    check_family::<Ipv4Addr>(input).max(check_family::<Ipv6Addr>(input))
+}
+
+fn check_family<A: Family>(input: &[u8]) -> usize {
     let input = &mut Choices(input);
-    let mut router = Router::new(Time::ZERO, input.pick(&CONFIGS), 1);
+    let mut router = Router::<A>::new(Time::ZERO, input.pick(&CONFIGS).only(), 1);
     let (mut driver, mut trees) = (Driver::start(&mut router), 0);
     while !input.is_empty() {
         let mut before = sizes(driver.router);

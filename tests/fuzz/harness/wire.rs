@@ -1,13 +1,15 @@
 //! Every parser of control packets: no panic, and what parses survives being encoded.
 
+use std::net::{Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
 use cbtd::protocol::msnip::{Application, Host, HostTimers};
-use cbtd::types::Time;
-use cbtd::wire::ipv4::{CBT, HEADER, IGMP, Packet};
+use cbtd::types::{Family, Time};
+use cbtd::wire::ip::{CBT, HEADER, IGMP, Packet};
 use cbtd::wire::{cbt, checksum, igmp};
 
 use super::Choices;
+use super::messages::lift;
 
 /// Takes the input as a message, as an IP packet, and as the choices for a message.
 pub fn check(input: &[u8]) -> usize {
@@ -20,33 +22,45 @@ pub fn check(input: &[u8]) -> usize {
         let header = usize::from(packet[0] & 15) * 4;
         checksum::fill(&mut packet[..header.clamp(HEADER, input.len())], 10);
     }
-    check_packet(&packet);
-    let built = [false, true].map(|is_cbt| Choices(input).message(is_cbt));
-    built.iter().chain([&message]).map(|message| check_message(message)).sum()
+    check_packet::<Ipv4Addr>(&packet);
+    check_packet::<Ipv6Addr>(input);
+    check_family::<Ipv4Addr>(input, &message) + check_family::<Ipv6Addr>(input, &message)
 }
 
-fn check_packet(bytes: &[u8]) {
-    if let Ok(packet) = Packet::parse(bytes) {
-        assert_eq!(Packet::parse(&packet.encode()), Ok(packet));
+fn check_family<A: Family>(input: &[u8], message: &[u8]) -> usize {
+    let built = [false, true].map(|is_cbt| Choices(input).message::<A>(is_cbt));
+    built.iter().map(Vec::as_slice).chain([message]).map(check_message::<A>).sum()
+}
+
+fn check_packet<A: Family>(bytes: &[u8]) {
+    if let Ok(packet) = Packet::<A>::parse(bytes) {
+        let bytes = packet.encode();
+        let again = Packet::<A>::parse(&bytes);
+        // IPv6 may write another checksum that adds up too, and gives only MLD its Router Alert.
+        assert!(if A::IS_V6 {
+            again.map_or(packet.protocol == IGMP, |again| again.encode() == bytes)
+        } else {
+            again == Ok(packet)
+        });
     }
     if let Some(decoded) = cbtd::decode::decode(bytes) {
         assert!(!decoded.to_string().contains(char::is_control));
     }
 }
 
-fn check_message(payload: &[u8]) -> usize {
+fn check_message<A: Family>(payload: &[u8]) -> usize {
     for protocol in [CBT, IGMP] {
-        let (source, destination) = ([10, 0, 0, 1].into(), cbt::ALL_CBT_ROUTERS);
-        check_packet(&Packet { source, destination, protocol, ttl: 1, payload }.encode());
+        let (source, destination) = (A::made_up(1), cbt::ALL_CBT_ROUTERS.get());
+        check_packet::<A>(&Packet { source, destination, protocol, ttl: 1, payload }.encode());
     }
-    let cbt = cbt::Message::parse(payload).inspect(|message| {
+    let cbt = cbt::Message::<A>::parse(payload).inspect(|message| {
         assert_eq!(cbt::Message::parse(&message.encode()).as_ref(), Ok(message));
     });
-    let igmp = igmp::Message::parse(payload).inspect(|message| {
+    let igmp = igmp::Message::<A>::parse(payload).inspect(|message| {
         assert_eq!(igmp::Message::parse(&message.encode()).as_ref(), Ok(message));
         let mut host = Host::new(Time::ZERO, HostTimers::default(), 1);
         host.register(Application(1), Choices(&[]).group());
-        host.handle_message(Time::ZERO, [10, 0, 0, 1].into(), message);
+        host.handle_message(Time::ZERO, lift([10, 0, 0, 1]), message);
         host.handle_timeout(Time::ZERO + Duration::from_secs(100));
     });
     usize::from(cbt.is_ok()) + usize::from(igmp.is_ok())

@@ -1,6 +1,6 @@
 //! ARP (RFC 826): its packets, and a bounded cache that holds packets while it asks.
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::time::{Duration, Instant};
 
 use pnet::packet::arp::{ArpHardwareTypes, ArpOperations, ArpPacket, MutableArpPacket};
@@ -77,12 +77,12 @@ struct Neighbor {
 
 #[derive(Default)]
 pub struct Cache {
-    neighbors: FxHashMap<Ipv4Addr, Neighbor>,
+    neighbors: FxHashMap<IpAddr, Neighbor>,
     held_bytes: usize,
 }
 
 impl Cache {
-    pub fn resolve(&mut self, now: Instant, address: Ipv4Addr, packet: &[u8]) -> Resolution {
+    pub fn resolve(&mut self, now: Instant, address: IpAddr, packet: &[u8]) -> Resolution {
         let is_new = match self.neighbors.get_mut(&address) {
             Some(Neighbor { mac: Some(mac), is_used, .. }) => {
                 *is_used = true;
@@ -103,7 +103,7 @@ impl Cache {
 
     /// Notes the MAC of a neighbour that was asked for, and returns the packets held for it.
     /// Others are not kept, so no station can fill the cache.
-    pub fn learn(&mut self, now: Instant, (mac, address): (Mac, Ipv4Addr)) -> Vec<Vec<u8>> {
+    pub fn learn(&mut self, now: Instant, (mac, address): (Mac, IpAddr)) -> Vec<Vec<u8>> {
         let Some(neighbor) = self.neighbors.get_mut(&address) else { return Vec::new() };
         let (due, held) = (now + FRESH, Vec::new());
         let new = Neighbor { mac: Some(mac), due, questions: 0, is_used: false, held };
@@ -113,7 +113,7 @@ impl Cache {
     }
 
     /// Returns whom to ask again, and how many held packets were given up.
-    pub fn tick(&mut self, now: Instant) -> (Vec<Ipv4Addr>, u64) {
+    pub fn tick(&mut self, now: Instant) -> (Vec<IpAddr>, u64) {
         let (mut ask, mut lost) = (Vec::new(), 0);
         self.neighbors.retain(|address, neighbor| {
             if neighbor.due > now {
@@ -136,7 +136,7 @@ impl Cache {
 mod tests {
     use super::*;
 
-    const PEER: Ipv4Addr = Ipv4Addr::new(10, 9, 0, 2);
+    const PEER: IpAddr = IpAddr::V4(Ipv4Addr::new(10, 9, 0, 2));
 
     #[test]
     fn packets_wait_for_the_answer_and_a_neighbor_in_use_is_asked_again() {

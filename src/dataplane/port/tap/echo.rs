@@ -1,5 +1,7 @@
 //! Answers ping (RFC 792).
 
+use std::net::Ipv4Addr;
+
 use pnet::packet::MutablePacket;
 use pnet::packet::icmp::{self, IcmpTypes, MutableIcmpPacket};
 use pnet::packet::ipv4::MutableIpv4Packet;
@@ -7,14 +9,25 @@ use pnet::packet::ipv4::MutableIpv4Packet;
 use crate::dataplane::packet::ip;
 use crate::types::is_unicast;
 use crate::wire::checksum;
+use crate::wire::ipv6;
 
 pub const ICMP: u8 = 1;
+const ICMPV6_REQUEST: u8 = 128;
 const ECHO_HEADER: usize = 8;
 
 /// The reply to a valid, whole ICMP packet, if it is an echo request. IP options are left out.
 pub fn reply(request: &[u8]) -> Option<Vec<u8>> {
     let message = &request[ip::header_length(request)..];
-    let asker = ip::address(request, ip::SOURCE);
+    if ip::is_v6(request) {
+        let [asker, own] = ip::ends_of(request);
+        let is_sound = message.len() >= ECHO_HEADER
+            && ip::icmpv6_type(request) == Some(ICMPV6_REQUEST)
+            && ipv6::sum(request, ipv6::ICMP, message) == 0xffff
+            && is_unicast(asker);
+        let answer = || [&[ICMPV6_REQUEST + 1], &message[1..]].concat();
+        return is_sound.then(|| ipv6::encode([own, asker], 0, 64, ipv6::ICMP, &answer()));
+    }
+    let asker = ip::ends_of::<Ipv4Addr>(request)[0];
     if message.len() < ECHO_HEADER || !checksum::is_valid(message) || !is_unicast(asker) {
         return None;
     }

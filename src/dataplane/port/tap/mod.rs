@@ -2,27 +2,29 @@
 
 mod arp;
 mod echo;
+mod ndp;
 mod reader;
 
 use std::io;
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Instant;
 
 use crossbeam::atomic::AtomicCell;
-use ipnet::Ipv4Net;
 use parking_lot::Mutex;
 use pnet::packet::ethernet::{EtherType, EtherTypes, MutableEthernetPacket};
 
 pub use arp::parse as parse_arp;
 pub use echo::reply as answer_ping;
+pub use ndp::parse as parse_ndp;
 
 use self::arp::{Cache, Resolution};
 use self::reader::TapReader;
 use crate::dataplane::engine::{NextHop, Reader, Writer};
-use crate::dataplane::packet::{Frame, Offload};
+use crate::dataplane::packet::{Frame, Offload, ip};
 use crate::sys::io::{TapDevice, TapState};
+use crate::types::{Address, Family, Group, Net};
 
 const ETHERNET_HEADER: usize = 14;
 const BROADCAST: Mac = [0xff; 6];
@@ -63,8 +65,12 @@ impl Tap {
     }
 
     /// Both halves of a port with this address on the device.
-    pub(crate) fn port(&self, address: Ipv4Net) -> (Arc<dyn Writer>, Box<dyn Reader>) {
-        let station = Arc::new(Station::new(self.clone(), address));
+    pub(crate) fn port(
+        &self,
+        addresses: &[Net<IpAddr>],
+        has_ipv6: bool,
+    ) -> (Arc<dyn Writer>, Box<dyn Reader>) {
+        let station = Arc::new(Station::new(self.clone(), addresses, has_ipv6));
         (station.clone(), Box::new(TapReader::new(station)))
     }
 
@@ -74,21 +80,31 @@ impl Tap {
         self.seen.store(state);
         state
     }
+
+    /// The MAC of a port with these addresses, and its link-local IPv6 address. They stay the same
+    /// over a restart, so the hosts' caches stay right.
+    pub fn identity(addresses: &[Net<IpAddr>]) -> (Mac, Ipv6Addr) {
+        let number = addresses.iter().min().map_or(0, |own| own.addr().digest());
+        let [a, b, c, d] = number.to_be_bytes();
+        ([0x02, 0xcb, a, b, c, d], Ipv6Addr::made_up(0xcb << 48 | u64::from(number)))
+    }
 }
 
 /// The router as the wire sees it.
 struct Station {
     tap: Tap,
-    address: Ipv4Net,
+    /// The link-local one is last.
+    addresses: Vec<IpAddr>,
     mac: Mac,
+    has_ipv6: bool,
     neighbors: Mutex<Cache>,
 }
 
 impl Station {
-    fn new(tap: Tap, address: Ipv4Net) -> Self {
-        // Locally administered, and the same after a restart, so neighbours' caches stay right.
-        let [a, b, c, d] = address.addr().octets();
-        Self { tap, address, mac: [0x02, 0xcb, a, b, c, d], neighbors: Mutex::default() }
+    fn new(tap: Tap, configured: &[Net<IpAddr>], has_ipv6: bool) -> Self {
+        let (mac, link_local) = Tap::identity(configured);
+        let addresses = configured.iter().map(Net::addr).chain([link_local.into()]).collect();
+        Self { tap, addresses, mac, has_ipv6, neighbors: Mutex::default() }
     }
 
     fn write(&self, to: Mac, kind: EtherType, offload: Offload, payload: &[u8]) -> io::Result<()> {
@@ -101,20 +117,35 @@ impl Station {
     }
 
     fn write_ip(&self, to: Mac, packet: &[u8]) -> io::Result<()> {
-        self.write(to, EtherTypes::Ipv4, Offload::default(), packet)
+        self.write(to, ethertype(packet), Offload::default(), packet)
     }
 
-    /// A question that is lost is asked again.
-    fn ask_for(&self, target: Ipv4Addr) {
-        let request = arp::encode((self.mac, self.address.addr()), None, target);
-        let _ = self.write(BROADCAST, EtherTypes::Arp, Offload::default(), &request);
+    /// Sends a packet of neighbour discovery, to `asker` unless it is for a group.
+    fn write_ndp(&self, asker: Mac, packet: &[u8]) {
+        let _ =
+            self.write_ip(Group::new(ip::destination(packet)).map_or(asker, Group::mac), packet);
+    }
+
+    fn ask_for(&self, target: IpAddr) {
+        let own = self.addresses.iter().rfind(|own| own.is_ipv6() == target.is_ipv6());
+        match (own, target) {
+            (Some(IpAddr::V4(own)), IpAddr::V4(target)) => {
+                let request = arp::encode((self.mac, *own), None, target);
+                let _ = self.write(BROADCAST, EtherTypes::Arp, Offload::default(), &request);
+            }
+            (Some(IpAddr::V6(own)), IpAddr::V6(target)) => {
+                self.write_ndp(BROADCAST, &ndp::solicit((self.mac, *own), target))
+            }
+            _ => {}
+        }
     }
 }
 
 impl Writer for Station {
     fn transmit(&self, frames: &[Frame<'_>]) -> io::Result<usize> {
         let frame = &frames[0];
-        self.write(frame.group_mac(), EtherTypes::Ipv4, frame.offload, frame.packet).map(|()| 1)
+        self.write(frame.group_mac(), ethertype(frame.packet), frame.offload, frame.packet)
+            .map(|()| 1)
     }
 
     fn mac(&self) -> Option<Mac> {
@@ -135,4 +166,8 @@ impl Writer for Station {
         }
         Ok(())
     }
+}
+
+fn ethertype(packet: &[u8]) -> EtherType {
+    if ip::is_v6(packet) { EtherTypes::Ipv6 } else { EtherTypes::Ipv4 }
 }

@@ -1,6 +1,7 @@
 //! Reads a TAP device: sorts its frames, and keeps an eye on its state.
 
 use std::io::{self, ErrorKind};
+use std::net::IpAddr;
 use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
@@ -10,11 +11,12 @@ use std::time::{Duration, Instant};
 use pnet::packet::ethernet::{EtherType, EtherTypes, EthernetPacket};
 use smallvec::SmallVec;
 
-use super::{ETHERNET_HEADER, Mac, Station, arp, echo};
+use super::{ETHERNET_HEADER, Mac, Station, arp, echo, ndp};
 use crate::dataplane::engine::{Intake, Reader};
 use crate::dataplane::packet::{Offload, Received, ip};
 use crate::forward::DropReason;
 use crate::sys::io::{TapState, VNET_HEADER};
+use crate::wire::ipv6;
 
 const BATCH: usize = 64;
 /// Room for any IP packet, and for headers before it.
@@ -102,11 +104,23 @@ impl TapReader {
 impl Station {
     fn take_arp(&self, bytes: &[u8]) {
         let Some(arp::Arp { is_request, sender, target }) = arp::parse(bytes) else { return };
-        if is_request && target == self.address.addr() {
+        if is_request && self.addresses.contains(&target.into()) {
             let reply = arp::encode((self.mac, target), Some(sender.0), sender.1);
             let _ = self.write(sender.0, EtherTypes::Arp, Offload::default(), &reply);
         }
         // The lock is kept, so that no later packet overtakes those that were held.
+        self.learn((sender.0, sender.1.into()));
+    }
+
+    fn take_ndp(&self, heard: &Heard) {
+        let Some(ndp) = ndp::parse(heard.payload) else { return };
+        if ndp.is_request && self.addresses.contains(&ndp.target.into()) {
+            self.write_ndp(heard.from, &ndp::answer(&ndp, self.mac));
+        }
+        self.learn((heard.from, if ndp.is_request { ndp.sender } else { ndp.target }.into()));
+    }
+
+    fn learn(&self, sender: (Mac, IpAddr)) {
         let mut neighbors = self.neighbors.lock();
         for packet in neighbors.learn(Instant::now(), sender) {
             let _ = self.write_ip(sender.0, &packet);
@@ -116,8 +130,8 @@ impl Station {
     /// The packet without padding, if it is ICMP for this station.
     fn own_icmp<'a>(&self, heard: &Heard<'a>) -> Option<&'a [u8]> {
         ip::validate(heard.payload).filter(|packet| {
-            packet[ip::PROTOCOL] == echo::ICMP
-                && ip::address(packet, ip::DESTINATION) == self.address.addr()
+            ip::protocol(packet) == if ip::is_v6(packet) { ipv6::ICMP } else { echo::ICMP }
+                && self.addresses.contains(&ip::destination(packet))
         })
     }
 }
@@ -133,14 +147,27 @@ impl Reader for TapReader {
         let station = &*self.station;
         let parse = |range: &Range<usize>| Heard::parse(&self.buffer[range.clone()], station.mac);
         let frames: SmallVec<[_; BATCH]> = ranges.iter().filter_map(parse).collect();
-        let of_kind = |kind| frames.iter().filter(move |heard| heard.kind == kind);
-        of_kind(EtherTypes::Arp).for_each(|heard| station.take_arp(heard.payload));
-        intake.accept(of_kind(EtherTypes::Ipv4).map(|heard| Received {
-            packet: heard.payload,
-            sender: Some(heard.from),
-            offload: heard.offload,
-        }));
-        let unicast = of_kind(EtherTypes::Ipv4).filter(|heard| heard.is_for_us_alone);
+        frames
+            .iter()
+            .filter(|heard| heard.kind == EtherTypes::Arp)
+            .for_each(|heard| station.take_arp(heard.payload));
+        let is_ip = |heard: &&Heard| {
+            heard.kind == EtherTypes::Ipv4 || station.has_ipv6 && heard.kind == EtherTypes::Ipv6
+        };
+        let packets = frames.iter().filter(is_ip);
+        packets
+            .clone()
+            .filter(|heard| heard.kind == EtherTypes::Ipv6)
+            .for_each(|heard| station.take_ndp(heard));
+        intake.accept_framed(packets.clone().map(
+            |&Heard { kind, from, offload, payload, .. }| {
+                (
+                    kind == EtherTypes::Ipv6,
+                    Received { packet: payload, sender: Some(from), offload },
+                )
+            },
+        ));
+        let unicast = packets.filter(|heard| heard.is_for_us_alone);
         let payloads = unicast.clone().map(|heard| heard.payload);
         intake.take_ipip(payloads.filter(|packet| ip::is_ipip(packet)));
         for heard in unicast {

@@ -7,24 +7,28 @@ mod reader;
 mod strays;
 
 use std::io;
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 
 pub use strays::{Stray, Strays};
 
 use self::reader::TunnelReader;
+use super::pair::Pair;
+use crate::config::tunnel_ends;
 use crate::dataplane::engine::{NextHop, Reader, Writer};
 use crate::dataplane::packet::{Frame, ip};
 use crate::sys::io::{PeerControl, PeerSocket};
+use crate::types::Family;
 use crate::wire::cbt::ALL_CBT_ROUTERS;
+use crate::wire::{self, ipv6};
 
 /// The two ends of a tunnel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct TunnelSpec {
     /// One of this machine's addresses.
-    pub local: Ipv4Addr,
+    pub local: IpAddr,
     /// The other router.
-    pub remote: Ipv4Addr,
+    pub remote: IpAddr,
     /// The UDP port at both ends. Without one, the tunnel is RFC 2189's.
     pub udp_port: Option<u16>,
     /// The far end's UDP port, if that is another.
@@ -33,38 +37,56 @@ pub struct TunnelSpec {
 
 impl TunnelSpec {
     /// The near and the far end of a UDP tunnel.
-    pub fn udp_ends(&self) -> Option<(SocketAddrV4, SocketAddrV4)> {
+    pub fn udp_ends(&self) -> Option<(SocketAddr, SocketAddr)> {
         let port = self.udp_port?;
-        let far = SocketAddrV4::new(self.remote, self.remote_port.unwrap_or(port));
-        Some((SocketAddrV4::new(self.local, port), far))
+        let far = SocketAddr::new(self.remote, self.remote_port.unwrap_or(port));
+        Some((SocketAddr::new(self.local, port), far))
     }
 
     /// The bytes that the tunnel adds to a packet.
     pub fn overhead(&self) -> u32 {
-        (ip::HEADER + self.udp_port.map_or(0, |_| ip::UDP_HEADER)) as u32
+        (if self.local.is_ipv6() { ipv6::HEADER } else { ip::HEADER }
+            + self.udp_port.map_or(0, |_| ip::UDP_HEADER)) as u32
     }
 
     /// Whether a packet on the network below is this tunnel's bare CBT. TTL 1 marks a message
     /// between neighbours, which the two ends may be as well.
     pub fn claims_control(&self, packet: &[u8]) -> bool {
-        self.udp_port.is_none() && is_cbt(packet, self.remote, self.local) && packet[ip::TTL] > 1
+        self.has_bare_control() && is_cbt(packet, self.remote, self.local) && ip::ttl(packet) > 1
+    }
+
+    /// Whether IPv4's control messages cross as they are, which needs IPv4 below.
+    fn has_bare_control(&self) -> bool {
+        self.udp_port.is_none() && self.local.is_ipv4()
+    }
+
+    /// A wrapped message for the far end is addressed to all routers, so that NAT and the family
+    /// below do not matter. This turns it back (`is_inbound`) or forth, and returns `None` for any
+    /// other packet.
+    fn readdress(&self, packet: &[u8], is_inbound: bool) -> Option<Vec<u8>> {
+        fn of<A: Family>(spec: &TunnelSpec, bytes: &[u8], is_inbound: bool) -> Option<Vec<u8>> {
+            let ([near, far], all) =
+                (tunnel_ends::<A>([spec.local, spec.remote]), ALL_CBT_ROUTERS.get());
+            let packet = wire::ip::Packet::<A>::parse(bytes).ok()?;
+            let (source, destination) = match is_inbound {
+                true if packet.destination == all => (far, near),
+                false if (packet.source, packet.destination) == (near, far) => (near, all),
+                _ => return None,
+            };
+            Some(wire::ip::Packet { source, destination, ..packet }.encode())
+        }
+        match ip::has_header(packet) && ip::protocol(packet) == ip::CBT {
+            true if ip::is_v6(packet) => of::<Ipv6Addr>(self, packet, is_inbound),
+            true => of::<Ipv4Addr>(self, packet, is_inbound),
+            false => None,
+        }
     }
 }
 
-fn is_cbt(packet: &[u8], source: Ipv4Addr, destination: Ipv4Addr) -> bool {
-    packet.len() >= ip::HEADER
-        && packet[ip::PROTOCOL] == ip::CBT
-        && ip::address(packet, ip::SOURCE) == source
-        && ip::address(packet, ip::DESTINATION) == destination
-}
-
-/// A copy of a valid packet, with other addresses.
-fn readdress(packet: &[u8], source: Ipv4Addr, destination: Ipv4Addr) -> Vec<u8> {
-    let mut packet = packet.to_vec();
-    packet[ip::SOURCE..ip::DESTINATION].copy_from_slice(&source.octets());
-    packet[ip::DESTINATION..ip::HEADER].copy_from_slice(&destination.octets());
-    ip::seal(&mut packet);
-    packet
+fn is_cbt(packet: &[u8], source: IpAddr, destination: IpAddr) -> bool {
+    ip::has_header(packet)
+        && ip::protocol(packet) == ip::CBT
+        && ip::ends(packet) == [source, destination]
 }
 
 struct Tunnel {
@@ -78,7 +100,8 @@ struct Tunnel {
 }
 
 impl Tunnel {
-    fn open(spec: TunnelSpec) -> io::Result<Self> {
+    /// Without UDP, each family inside has a protocol number, and so sockets, of its own.
+    fn open(spec: TunnelSpec, holds_v6: bool) -> io::Result<Self> {
         if let Some((near, far)) = spec.udp_ends() {
             let (wrapped, control) = (PeerSocket::udp(near, far)?, PeerControl::udp(near, far)?);
             return Ok(Self { spec, wrapped, control, bare: None });
@@ -87,8 +110,9 @@ impl Tunnel {
             let socket = PeerSocket::raw(protocol, spec.local, spec.remote)?;
             Ok((socket, PeerControl::raw(protocol, spec.local, spec.remote)?))
         };
-        let (wrapped, control) = raw(ip::IPIP)?;
-        Ok(Self { spec, wrapped, control, bare: Some(raw(ip::CBT)?) })
+        let (wrapped, control) = raw(ip::wrapper(holds_v6))?;
+        let bare = (spec.has_bare_control() && !holds_v6).then(|| raw(ip::CBT)).transpose()?;
+        Ok(Self { spec, wrapped, control, bare })
     }
 
     fn send_data<'a>(&self, packets: impl Iterator<Item = &'a [u8]> + Clone) -> io::Result<usize> {
@@ -107,18 +131,20 @@ impl Writer for Tunnel {
     }
 
     fn send(&self, _: NextHop, packet: &[u8]) -> io::Result<()> {
-        let TunnelSpec { local, remote, .. } = self.spec;
         match &self.bare {
-            _ if packet[ip::PROTOCOL] == ip::IPIP => self.send_data([packet].into_iter()).map(drop),
-            _ if !is_cbt(packet, local, remote) => twice(|| self.control.send(packet)),
-            Some((_, bare)) => twice(|| bare.send(&packet[ip::header_length(packet)..])),
-            // Behind NAT, the far end knows neither of these addresses.
-            None => self.control.send(&readdress(packet, local, ALL_CBT_ROUTERS)),
+            // Data on its way to a core, which must not have control's priority.
+            _ if ip::is_ipip(packet) => self.send_data([packet].into_iter()).map(drop),
+            Some((_, bare)) if is_cbt(packet, self.spec.local, self.spec.remote) => {
+                twice(|| bare.send(&packet[ip::header_length(packet)..]))
+            }
+            _ => twice(|| {
+                self.control.send(self.spec.readdress(packet, false).as_deref().unwrap_or(packet))
+            }),
         }
     }
 
-    fn claims(&self, source: Ipv4Addr, destination: Ipv4Addr) -> bool {
-        self.bare.is_some() && (source, destination) == (self.spec.remote, self.spec.local)
+    fn claims(&self, source: IpAddr, destination: IpAddr) -> bool {
+        self.spec.udp_port.is_none() && (source, destination) == (self.spec.remote, self.spec.local)
     }
 }
 
@@ -126,11 +152,17 @@ impl Writer for Tunnel {
 pub fn open(
     name: &str,
     spec: TunnelSpec,
+    has_ipv6: bool,
     strays: Arc<Strays>,
 ) -> io::Result<(Arc<dyn Writer>, Box<dyn Reader>)> {
-    let tunnel = Arc::new(Tunnel::open(spec)?);
+    let tunnel = Arc::new(Tunnel::open(spec, false)?);
     if let Some((near, _)) = spec.udp_ends() {
         strays.forget(near);
     }
-    Ok((tunnel.clone(), Box::new(TunnelReader::new(name, tunnel, strays))))
+    let reader = |tunnel| TunnelReader::new(name, tunnel, Arc::clone(&strays));
+    if !has_ipv6 || spec.udp_port.is_some() {
+        return Ok((tunnel.clone(), Box::new(reader(tunnel))));
+    }
+    let both = [tunnel, Arc::new(Tunnel::open(spec, true)?)];
+    Ok((Arc::new(Pair(both.clone())), Box::new(Pair(both.map(reader)))))
 }

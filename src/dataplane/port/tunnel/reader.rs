@@ -7,12 +7,11 @@ use std::time::{Duration, Instant};
 
 use smallvec::{SmallVec, smallvec};
 
-use super::{Stray, Strays, Tunnel, readdress};
+use super::{Stray, Strays, Tunnel};
 use crate::dataplane::engine::{Intake, Reader};
 use crate::dataplane::packet::{Offload, Received, ip};
 use crate::forward::DropReason;
 use crate::sys::io::{BATCH, Datagrams};
-use crate::wire::cbt::ALL_CBT_ROUTERS;
 use crate::wire::checksum;
 
 /// The time between log lines about strangers.
@@ -32,17 +31,12 @@ fn received(packet: &[u8]) -> Received<'_> {
     Received { packet, sender: None, offload: Offload::default() }
 }
 
-/// Whether this is CBT for whichever router is at this end.
-fn is_for_this_end(packet: &[u8]) -> bool {
-    packet.get(ip::PROTOCOL) == Some(&ip::CBT)
-        && ip::validate(packet).is_some_and(|p| ip::address(p, ip::DESTINATION) == ALL_CBT_ROUTERS)
-}
-
 /// Whether this is unicast of a kind that tunnels do not carry.
 fn is_foreign(packet: &[u8]) -> bool {
-    packet.len() >= ip::HEADER
-        && !matches!(packet[ip::PROTOCOL], ip::IGMP | ip::CBT | ip::IPIP)
-        && !ip::address(packet, ip::DESTINATION).is_multicast()
+    ip::has_header(packet)
+        && !ip::is_control(packet)
+        && !ip::is_ipip(packet)
+        && !ip::destination(packet).is_multicast()
 }
 
 fn advance(last: &mut u32, total: u32) -> u64 {
@@ -62,21 +56,23 @@ impl TunnelReader {
     }
 
     fn read_wrapped(&mut self, intake: &mut Intake) -> usize {
-        let Tunnel { spec, wrapped, bare, .. } = &*self.tunnel;
+        let Tunnel { spec, wrapped, .. } = &*self.tunnel;
         // An error is ICMP's news that the far end is away, which the protocol finds out itself.
         let count = self.datagrams.receive(wrapped).unwrap_or(0);
         if count == 0 {
             return 0;
         }
-        let packets = self.datagrams.iter().map(|outer| match bare {
-            Some(_) => &outer[ip::header_length(outer)..],
-            None => outer,
+        let packets = self.datagrams.iter().map(|outer| match spec.has_bare_control() {
+            // Only a raw IPv4 socket shows the outer header.
+            true => &outer[ip::header_length(outer)..],
+            false => outer,
         });
-        for packet in packets.clone().filter(|packet| is_for_this_end(packet)) {
-            let packet = &packet[..ip::word(packet, ip::LENGTH).into()];
-            intake.accept([received(&readdress(packet, spec.remote, spec.local))].into_iter());
-        }
-        intake.accept(packets.clone().filter(|packet| !is_for_this_end(packet)).map(received));
+        let mut own = Vec::new();
+        let others = packets
+            .clone()
+            .filter(|packet| spec.readdress(packet, true).map(|one| own.push(one)).is_none());
+        intake.accept(others.map(received));
+        intake.accept(own.iter().map(|packet| received(packet)));
         intake.take_ipip(packets.clone().filter(|packet| ip::is_ipip(packet)));
         let foreign = packets.filter(|packet| is_foreign(packet)).count();
         intake.lose(DropReason::NotMulticast, foreign as u64);
@@ -104,7 +100,10 @@ impl TunnelReader {
         {
             count += 1;
             let header = start[..length].get(..ip::header_length(&start).max(ip::HEADER));
-            if start[0] >> 4 == 4 && header.is_some_and(checksum::is_valid) {
+            let is_ipv6 = ip::has_header(&start[..length])
+                && ip::is_v6(&start)
+                && ip::protocol(&start) == ip::CBT;
+            if is_ipv6 || start[0] >> 4 == 4 && header.is_some_and(checksum::is_valid) {
                 self.strays.note(Stray { from, to });
             }
             if self.quiet_until <= Instant::now() {

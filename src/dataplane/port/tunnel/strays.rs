@@ -1,7 +1,7 @@
 //! Routers that speak to a UDP tunnel's port, but not from where any tunnel expects them.
 
 use std::collections::VecDeque;
-use std::net::SocketAddrV4;
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -14,9 +14,9 @@ const MOST: usize = 16;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Stray {
     /// Where it seems to be.
-    pub from: SocketAddrV4,
+    pub from: SocketAddr,
     /// The address and port of ours that it speaks to.
-    pub to: SocketAddrV4,
+    pub to: SocketAddr,
 }
 
 /// The last few, the newest first.
@@ -25,7 +25,7 @@ pub struct Strays(Mutex<VecDeque<(Stray, Instant)>>);
 
 impl Strays {
     /// Forgets those that spoke to this end, whose settings have changed.
-    pub fn forget(&self, to: SocketAddrV4) {
+    pub fn forget(&self, to: SocketAddr) {
         self.0.lock().retain(|(stray, _)| stray.to != to);
     }
 

@@ -1,27 +1,25 @@
 //! The two roles that a router can stand for: BSR and core (RFC 5059 §3.1.1, §3.2, §3.3).
 
-use std::net::Ipv4Addr;
-
-use ipnet::Ipv4Net;
-
 use super::{Bsr, Discovering, News, set};
 use crate::config;
 use crate::protocol::env::{Event, EventKind, Refusal};
 use crate::protocol::link::Hop;
 use crate::protocol::relays::Letter;
-use crate::types::{ALL_GROUPS, Core, IfId, Time, covers, seconds};
+use crate::types::{Core, Family, IfId, Net, Time, covers, seconds};
 use crate::wire::bootstrap::{Advertisement, Bootstrap, Candidate};
 use crate::wire::cbt::Message;
 
 /// How often a candidate advertises itself to a new BSR (§3.2).
 const FIRST_ADVERTISEMENTS: u8 = 3;
-const NO_GROUPS: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(224, 0, 0, 0), 32);
+fn no_groups<A: Family>() -> Net<A> {
+    A::GROUPS[0].into()
+}
 
-pub(super) struct Candidacy {
-    pub roles: config::Bootstrap,
+pub(super) struct Candidacy<A: Family> {
+    pub roles: config::Bootstrap<A>,
     /// The addresses that the router stands with, while it has them.
-    pub as_bsr: Option<Ipv4Addr>,
-    pub as_core: Option<Ipv4Addr>,
+    pub as_bsr: Option<A>,
+    pub as_core: Option<A>,
     takeover_at: Time,
     announce_at: Time,
     announced_at: Time,
@@ -29,10 +27,10 @@ pub(super) struct Candidacy {
     advertised_at: Time,
     advertisements_left: u8,
     /// The way that the last advertisement took.
-    advertised_via: Option<Hop>,
+    advertised_via: Option<Hop<A>>,
 }
 
-impl Default for Candidacy {
+impl<A: Family> Default for Candidacy<A> {
     fn default() -> Self {
         Self {
             roles: config::Bootstrap::default(),
@@ -49,32 +47,32 @@ impl Default for Candidacy {
     }
 }
 
-impl Candidacy {
+impl<A: Family> Candidacy<A> {
     pub(super) fn deadline(&self) -> Time {
         self.takeover_at.min(self.announce_at).min(self.advertise_at)
     }
 
-    fn as_elected(&self) -> Option<Bsr> {
+    fn as_elected(&self) -> Option<Bsr<A>> {
         let priority = self.roles.candidate_bsr.as_ref()?.priority;
         Some(Bsr { address: self.as_bsr?, priority, until: Time::NEVER })
     }
 }
 
 /// BS_Rand_Override of §5, as a multiple of its least value.
-fn override_factor(own: Bsr, stored: Option<Bsr>) -> f64 {
+fn override_factor<A: Family>(own: Bsr<A>, stored: Option<Bsr<A>>) -> f64 {
     let stored = stored.unwrap_or(own);
     let behind = f64::from(stored.priority.saturating_sub(own.priority));
     let address_delay = if behind == 0.0 {
-        f64::from(stored.address.to_bits().saturating_sub(own.address.to_bits())).ln_1p()
+        (stored.address.bits().saturating_sub(own.address.bits()) as f64).ln_1p()
             / 2f64.ln()
-            / 16.0
+            / A::either(16.0, 64.0)
     } else {
-        2.0 - f64::from(own.address.to_bits()) / 2f64.powi(31)
+        2.0 - own.address.bits() as f64 / 2f64.powi(A::either(31, 127))
     };
     (5.0 + 2.0 * (1.0 + behind).log2() + address_delay) / 5.0
 }
 
-impl Discovering<'_> {
+impl<A: Family> Discovering<'_, A> {
     /// Takes up the roles that the configuration gives, with the addresses that the router has.
     pub fn follow_own_address(&mut self) {
         let roles = self.cx.config.bootstrap();
@@ -94,7 +92,7 @@ impl Discovering<'_> {
     }
 
     /// Whether another router, which more can reach, is a core for the whole of a range.
-    fn has_better_core(&self, range: &Ipv4Net, blemish: usize) -> bool {
+    fn has_better_core(&self, range: &Net<A>, blemish: usize) -> bool {
         self.cores.learned.iter().any(|one| {
             one.groups.contains(range)
                 && !self.cx.is_local(one.core.0)
@@ -110,12 +108,7 @@ impl Discovering<'_> {
         }
     }
 
-    fn set_roles(
-        &mut self,
-        roles: config::Bootstrap,
-        as_bsr: Option<Ipv4Addr>,
-        as_core: Option<Ipv4Addr>,
-    ) {
+    fn set_roles(&mut self, roles: config::Bootstrap<A>, as_bsr: Option<A>, as_core: Option<A>) {
         let old = &self.cores.candidacy;
         let (was_bsr, was_core) = (old.as_bsr, old.as_core);
         if (&roles, as_bsr, as_core) == (&old.roles, was_bsr, was_core) {
@@ -127,7 +120,7 @@ impl Discovering<'_> {
         let was_elected = self.cores.is_elected();
         if let Some(own) = self.cores.bsr.filter(|_| was_elected && as_bsr != was_bsr) {
             // If it stays a core, it withdraws from a range that holds no routed group.
-            let range = if as_core == Some(own.address) { NO_GROUPS } else { ALL_GROUPS };
+            let range = if as_core == Some(own.address) { no_groups() } else { Net::GROUPS };
             for fragment in self.describe_set(own, Some(range)) {
                 self.flood(&fragment, None);
             }
@@ -155,9 +148,9 @@ impl Discovering<'_> {
     }
 
     /// Lets another router be BSR, unless we are the better candidate.
-    pub(super) fn stand_by(&mut self, bsr: Option<Bsr>) {
+    pub(super) fn stand_by(&mut self, bsr: Option<Bsr<A>>) {
         self.cores.candidacy.announce_at = Time::NEVER;
-        let weight = |bsr: Option<Bsr>| bsr.map(|bsr| self.weight(bsr));
+        let weight = |bsr: Option<Bsr<A>>| bsr.map(|bsr| self.weight(bsr));
         if weight(self.cores.candidacy.as_elected()) > weight(bsr) {
             self.stand_for_election(bsr);
         } else {
@@ -165,7 +158,7 @@ impl Discovering<'_> {
         }
     }
 
-    pub(super) fn stand_for_election(&mut self, stored: Option<Bsr>) {
+    pub(super) fn stand_for_election(&mut self, stored: Option<Bsr<A>>) {
         let candidacy = &mut self.cores.candidacy;
         if let Some(own) = candidacy.as_elected() {
             let delay =
@@ -192,7 +185,7 @@ impl Discovering<'_> {
     }
 
     /// The BSR may have restarted, or our advertisements may have been lost.
-    pub(super) fn readvertise_if_missing(&mut self, message: &Bootstrap) {
+    pub(super) fn readvertise_if_missing(&mut self, message: &Bootstrap<A>) {
         let (candidacy, learned) = (&mut self.cores.candidacy, &self.cores.learned);
         let is_missing =
             |own| message.ranges.is_empty() || !learned.iter().any(|one| one.core.0 == own);
@@ -245,7 +238,7 @@ impl Discovering<'_> {
         let (Some(own), Some(role)) = (self.cores.bsr, &candidacy.roles.candidate_bsr) else {
             return;
         };
-        let hash_mask_length = role.hash_mask_length;
+        let hash_mask_length = role.hash_mask_length + A::either(0, 96);
         self.adopt_set(hash_mask_length);
         for fragment in self.describe_set(own, None) {
             self.flood(&fragment, None);
@@ -259,7 +252,11 @@ impl Discovering<'_> {
     }
 
     /// A BSR that resigns says so by withdrawing its own address from a range.
-    pub(super) fn describe_set(&mut self, bsr: Bsr, resigns: Option<Ipv4Net>) -> Vec<Bootstrap> {
+    pub(super) fn describe_set(
+        &mut self,
+        bsr: Bsr<A>,
+        resigns: Option<Net<A>>,
+    ) -> Vec<Bootstrap<A>> {
         let mut all = self.cores.set.announce(self.least_holdtime());
         if let Some(range) = resigns {
             let cores = all.entry(range).or_default();
@@ -296,7 +293,7 @@ impl Discovering<'_> {
         }
     }
 
-    pub fn receive_advertisement(&mut self, id: Option<IfId>, message: &Advertisement) {
+    pub fn receive_advertisement(&mut self, id: Option<IfId>, message: &Advertisement<A>) {
         let (candidate, allowed) = (message.candidate, &self.cores.candidacy.roles.allow_cores);
         if !self.cores.is_elected() {
             return;
@@ -304,7 +301,7 @@ impl Discovering<'_> {
         if !allowed.is_empty() && !covers(allowed, candidate.core.0) {
             return self.cx.refuse(id, Some(candidate.core.0), Refusal::NotAllowed);
         }
-        let ranges = if message.ranges.is_empty() { &[ALL_GROUPS][..] } else { &message.ranges };
+        let ranges = if message.ranges.is_empty() { &[Net::GROUPS][..] } else { &message.ranges };
         if !self.cores.set.offer(
             self.cx.now,
             candidate,
@@ -333,7 +330,7 @@ mod tests {
         let bsr =
             |priority, last| Bsr { address: [1, 0, 0, last].into(), priority, until: Time::NEVER };
         let delays = [bsr(255, 9), bsr(255, 8), bsr(255, 1), bsr(254, 9), bsr(0, 1)]
-            .map(|own| 5.0 * override_factor(own, Some(bsr(255, 9))));
+            .map(|own| 5.0 * override_factor::<std::net::Ipv4Addr>(own, Some(bsr(255, 9))));
         assert!(delays.is_sorted_by(|a, b| a < b), "{delays:?}");
         assert_eq!((delays[0], delays[4].round()), (5.0, 23.0));
     }

@@ -1,32 +1,30 @@
 //! Chooses the addresses that a candidate stands with, and checks those of the others.
 
 use std::collections::BTreeMap;
-use std::net::Ipv4Addr;
 
 use super::{Discovering, News};
 use crate::protocol::env::Refusal;
 use crate::protocol::link::{Hop, Link, Origin};
-use crate::types::{RouterId, covers};
+use crate::types::{Family, Net, RouterId, covers};
 use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
 use crate::wire::reach::{Obstacle, Scout, Standing};
 
 /// How many addresses of each kind a candidate claims.
 const OF_A_KIND: usize = 3;
 
-impl Discovering<'_> {
+impl<A: Family> Discovering<'_, A> {
     /// The addresses that may stand for the whole router, best first. Routes to a tunnel's end lead
     /// around the tunnel, where no tree can follow, so that is never one.
-    pub(super) fn eligible_addresses(&self) -> Vec<Ipv4Addr> {
-        let on_links = |wanted: fn(&Link) -> bool| {
+    pub(super) fn eligible_addresses(&self) -> Vec<A> {
+        let candidacy = &self.cores.candidacy;
+        let is_current = |own: &A| [candidacy.as_bsr, candidacy.as_core].contains(&Some(*own));
+        let on_links = |wanted: fn(&Link<A>) -> bool| {
             let links = self.cx.links.iter().map(|(_, link)| link);
             let links = links.filter(move |link| link.has_hosts() && !link.closing && wanted(link));
-            links.filter_map(|link| {
-                link.spec.addresses.contains(&link.address).then_some(link.address)
+            links.filter_map(move |link| {
+                link.routable(is_current).filter(|own| link.spec.addresses.contains(own))
             })
         };
-        let candidacy = &self.cores.candidacy;
-        let is_current =
-            |own: &Ipv4Addr| [candidacy.as_bsr, candidacy.as_core].contains(&Some(*own));
         let current = on_links(|_| true).filter(is_current);
         let mut all = Vec::new();
         for address in (self.cx.addresses.loopbacks().iter().copied().take(OF_A_KIND))
@@ -40,15 +38,11 @@ impl Discovering<'_> {
     }
 
     /// The address to stand with for a role, of those that `allowed` covers if it covers any.
-    pub(super) fn pick_address(
-        &self,
-        configured: Option<Ipv4Addr>,
-        allowed: &[ipnet::Ipv4Net],
-    ) -> Option<Ipv4Addr> {
+    pub(super) fn pick_address(&self, configured: Option<A>, allowed: &[Net<A>]) -> Option<A> {
         if configured.is_some() {
             return configured.filter(|own| self.cx.is_local(*own));
         }
-        let rank = |own: &Ipv4Addr| (!covers(allowed, *own), self.cores.standings.blemish(*own));
+        let rank = |own: &A| (!covers(allowed, *own), self.cores.standings.blemish(*own));
         self.eligible_addresses().into_iter().min_by_key(rank)
     }
 
@@ -65,14 +59,14 @@ impl Discovering<'_> {
         let cores = cores.filter(|core| !self.cx.addresses.loopbacks().contains(core));
         claims
             .extend(named.into_iter().flatten().chain(cores).filter(|own| self.cx.is_local(*own)));
-        claims.truncate(Standing::CLAIMS);
+        claims.truncate(Standing::<A>::CLAIMS);
         claims.sort_unstable();
         claims.dedup();
         self.cores.standings.claim(self.cx.now, claims);
     }
 
     /// What keeps this router from using another's address, as far as it can tell by itself.
-    fn obstacle_to(&mut self, address: Ipv4Addr) -> Option<Obstacle> {
+    fn obstacle_to(&mut self, address: A) -> Option<Obstacle> {
         if self.cx.is_local(address) {
             return Some(Obstacle::Duplicate);
         }
@@ -104,16 +98,16 @@ impl Discovering<'_> {
         }
     }
 
-    pub(super) fn flood_standing(&mut self, standing: Standing, from: Option<Origin>) {
+    pub(super) fn flood_standing(&mut self, standing: Standing<A>, from: Option<Origin<A>>) {
         let message = Message::Standing(standing.into());
         for id in self.cx.links.ids(|link| link.neighbors.introductions().next().is_some()) {
             if from.is_none_or(|from| from.link != id) {
-                self.cx.send(id, ALL_CBT_ROUTERS, &message);
+                self.cx.send(id, ALL_CBT_ROUTERS.get::<A>(), &message);
             }
         }
     }
 
-    pub fn receive_standing(&mut self, from: Origin, standing: Standing) {
+    pub fn receive_standing(&mut self, from: Origin<A>, standing: Standing<A>) {
         let (limit, was_in_use) =
             (self.cx.config.limits.bootstrap_set, self.cores.standings.is_in_use());
         match self.cores.standings.receive(self.cx.now, &standing, limit, &self.cx.config.timers) {
@@ -132,11 +126,11 @@ impl Discovering<'_> {
     }
 
     /// A scout need not go to the router that has its target.
-    fn send_scouts(&mut self, path: Vec<RouterId>, targets: impl IntoIterator<Item = Ipv4Addr>) {
-        let mut by_hop = BTreeMap::<Hop, Vec<_>>::new();
+    fn send_scouts(&mut self, path: Vec<RouterId>, targets: impl IntoIterator<Item = A>) {
+        let mut by_hop = BTreeMap::<Hop<A>, Vec<_>>::new();
         for target in targets {
             let hop = self.cx.next_hop(target).filter(|_| !self.cx.is_local(target));
-            let goes_on = |hop: &Hop| {
+            let goes_on = |hop: &Hop<A>| {
                 let next = self.cx.links[hop.interface].neighbors.introduction(hop.address);
                 next.is_some_and(|next| !self.cores.standings.is_claimed_by(next.router, target))
             };
@@ -145,19 +139,19 @@ impl Discovering<'_> {
             }
         }
         for (hop, targets) in by_hop {
-            for part in targets.chunks(Scout::TARGETS) {
+            for part in targets.chunks(Scout::<A>::TARGETS) {
                 let scout = Scout { path: path.clone(), targets: part.to_vec() };
                 self.cx.send(hop.interface, hop.address, &Message::Scout(scout.into()));
             }
         }
     }
 
-    pub fn receive_scout(&mut self, Scout { mut path, targets }: Scout) {
+    pub fn receive_scout(&mut self, Scout { mut path, targets }: Scout<A>) {
         if path.contains(&self.cx.id) {
             for target in targets {
                 self.cores.standings.came_round(self.cx.now, target, &self.cx.config.timers);
             }
-        } else if path.len() < Scout::PATH {
+        } else if path.len() < Scout::<A>::PATH {
             path.push(self.cx.id);
             self.send_scouts(path, targets);
         }

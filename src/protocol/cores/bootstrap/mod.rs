@@ -14,7 +14,6 @@ use std::hash::BuildHasher;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use ipnet::Ipv4Net;
 use rustc_hash::FxBuildHasher;
 
 use self::candidate::Candidacy;
@@ -26,7 +25,7 @@ use crate::protocol::context::Context;
 use crate::protocol::env::{Event, EventKind, Refusal};
 use crate::protocol::link::{LinkKind, Origin};
 use crate::protocol::relays::{Outcome, Relays};
-use crate::types::{Core, IfId, RouterId, Time, covers};
+use crate::types::{Core, Family, IfId, Net, RouterId, Time, covers};
 use crate::wire::bootstrap::Bootstrap;
 use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
 
@@ -36,9 +35,9 @@ const MAX_EARLY: usize = 64;
 
 /// The elected bootstrap router.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Bsr {
+pub struct Bsr<A: Family> {
     /// Its address.
-    pub address: Ipv4Addr,
+    pub address: A,
     /// Higher is better.
     pub priority: u8,
     /// When it counts as gone. Never, if it is this router.
@@ -47,17 +46,17 @@ pub struct Bsr {
 
 /// This router's part in core discovery. The set itself is in the table's core map.
 #[derive(Clone, Copy, Debug)]
-pub struct BootstrapView {
+pub struct BootstrapView<A: Family> {
     /// The elected BSR.
-    pub bsr: Option<Bsr>,
+    pub bsr: Option<Bsr<A>>,
     /// The address with which this router stands for BSR, if it does.
-    pub candidate_bsr: Option<Ipv4Addr>,
+    pub candidate_bsr: Option<A>,
     /// The address with which it stands for core.
-    pub candidate_core: Option<Ipv4Addr>,
+    pub candidate_core: Option<A>,
 }
 
 /// What has happened in core discovery.
-pub enum News {
+pub enum News<A: Family> {
     /// Groups may map to other cores.
     Set,
     /// Routers object to other addresses than before.
@@ -65,39 +64,39 @@ pub enum News {
     /// The first candidate has been heard, so neighbours must know each other.
     Candidates,
     /// The router with this address may have restarted.
-    Restarted(Ipv4Addr),
+    Restarted(A),
     /// What became of an advertisement.
-    Sent(Outcome),
+    Sent(Outcome<A>),
 }
 
 /// What a router knows of the domain's cores.
-pub struct CoreDiscovery {
-    bsr: Option<Bsr>,
-    candidacy: Candidacy,
-    standings: Standings,
-    set: CoreSet,
+pub struct CoreDiscovery<A: Family = Ipv4Addr> {
+    bsr: Option<Bsr<A>>,
+    candidacy: Candidacy<A>,
+    standings: Standings<A>,
+    set: CoreSet<A>,
     /// What groups are mapped by. At the BSR it trails `set`, so that all routers change together.
-    learned: Vec<LearnedCore>,
+    learned: Vec<LearnedCore<A>>,
     hash_mask_length: u8,
     /// Hashes of fragments. The RPF check alone lets one circulate while unicast routes loop.
     seen: VecDeque<u64>,
     /// The BSR and tag of the set that a neighbour last handed us.
-    handover: Option<(Ipv4Addr, u16)>,
+    handover: Option<(A, u16)>,
     /// Whether the set is the one that we flooded ourselves, before a restart.
     is_inherited: bool,
     /// Fragments that failed the RPF check, with the moment when they are too old.
-    early: VecDeque<(Origin, Bootstrap, Time)>,
+    early: VecDeque<(Origin<A>, Bootstrap<A>, Time)>,
 }
 
 /// Core discovery, lent for a change.
-pub struct Discovering<'a> {
-    cores: &'a mut CoreDiscovery,
-    cx: Context<'a>,
-    relays: &'a mut Relays,
-    news: Vec<News>,
+pub struct Discovering<'a, A: Family = Ipv4Addr> {
+    cores: &'a mut CoreDiscovery<A>,
+    cx: Context<'a, A>,
+    relays: &'a mut Relays<A>,
+    news: Vec<News<A>>,
 }
 
-impl CoreDiscovery {
+impl<A: Family> CoreDiscovery<A> {
     pub fn new(router: RouterId) -> Self {
         let (bsr, candidacy, set, learned, seen, handover, early) = Default::default();
         let (standings, hash_mask_length, is_inherited) = (Standings::new(router), 0, false);
@@ -115,16 +114,20 @@ impl CoreDiscovery {
         }
     }
 
-    pub fn lend<'a>(&'a mut self, cx: Context<'a>, relays: &'a mut Relays) -> Discovering<'a> {
+    pub fn lend<'a>(
+        &'a mut self,
+        cx: Context<'a, A>,
+        relays: &'a mut Relays<A>,
+    ) -> Discovering<'a, A> {
         Discovering { cores: self, cx, relays, news: Vec::new() }
     }
 
-    pub fn standings(&self) -> &Standings {
+    pub fn standings(&self) -> &Standings<A> {
         &self.standings
     }
 
     /// How groups map to cores, the configured ones included.
-    pub fn map(&self, config: &Config) -> CoreMap {
+    pub fn map(&self, config: &Config<A>) -> CoreMap<A> {
         let ranges = config
             .cores
             .iter()
@@ -132,7 +135,7 @@ impl CoreDiscovery {
         CoreMap::new(ranges).with_learned(self.learned.clone(), self.hash_mask_length)
     }
 
-    pub fn view(&self) -> BootstrapView {
+    pub fn view(&self) -> BootstrapView<A> {
         let Candidacy { as_bsr, as_core, .. } = self.candidacy;
         BootstrapView { bsr: self.bsr, candidate_bsr: as_bsr, candidate_core: as_core }
     }
@@ -143,7 +146,7 @@ impl CoreDiscovery {
     }
 
     /// The way to the addresses in `affected` may have changed.
-    pub fn doubt(&mut self, now: Time, affected: &[Ipv4Net], timers: &Timers) {
+    pub fn doubt(&mut self, now: Time, affected: &[Net<A>], timers: &Timers) {
         let has_moved = self.standings.claimed().into_iter().any(|claim| covers(affected, claim));
         self.standings.doubt(now, has_moved, timers);
     }
@@ -162,17 +165,17 @@ impl CoreDiscovery {
     }
 }
 
-impl Discovering<'_> {
-    pub fn finish(self) -> Vec<News> {
+impl<A: Family> Discovering<'_, A> {
+    pub fn finish(self) -> Vec<News<A>> {
         self.news
     }
 
     /// The higher wins. One that fewer routers reach loses, whatever its priority.
-    fn weight(&self, bsr: Bsr) -> (Reverse<usize>, u8, Ipv4Addr) {
+    fn weight(&self, bsr: Bsr<A>) -> (Reverse<usize>, u8, A) {
         (Reverse(self.cores.standings.blemish(bsr.address)), bsr.priority, bsr.address)
     }
 
-    pub fn receive_bootstrap(&mut self, from: Origin, message: Bootstrap) {
+    pub fn receive_bootstrap(&mut self, from: Origin<A>, message: Bootstrap<A>) {
         let allowed = &self.cores.candidacy.roles.allow_bsrs;
         if !allowed.is_empty() && !covers(allowed, message.bsr) {
             return self.cx.refuse(Some(from.link), Some(message.bsr), Refusal::NotAllowed);
@@ -192,7 +195,8 @@ impl Discovering<'_> {
         let is_flooded =
             from.multicast || matches!(self.cx.links[from.link].kind, LinkKind::Tunnel(_));
         let fragment_of = Some((message.bsr, message.tag));
-        if is_upstream && is_flooded {
+        // In a tunnel a flood looks like a handover, which is taken without a route. So it stays taken.
+        if is_flooded && (is_upstream || !from.multicast && hop.is_none()) {
             self.accept_bootstrap(from.link, message);
         } else if !from.multicast && (is_news || self.cores.handover == fragment_of) {
             // A neighbour's copy may introduce a BSR, but never keeps one alive.
@@ -213,12 +217,14 @@ impl Discovering<'_> {
         }
     }
 
-    fn accept_bootstrap(&mut self, arrival: IfId, message: Bootstrap) {
+    fn accept_bootstrap(&mut self, arrival: IfId, message: Bootstrap<A>) {
         // A BSR names no holdtime below its own timeout, which may be longer than ours.
         let holdtimes =
             message.ranges.iter().flat_map(|range| &range.cores).map(|one| one.holdtime);
-        let theirs =
-            holdtimes.filter(|one| *one > 0).min().filter(|one| *one > self.least_holdtime());
+        let theirs = holdtimes.filter(|one| *one > 0).min();
+        let of_standing =
+            || self.cores.standings.slower_holdtime(message.bsr, &self.cx.config.timers);
+        let theirs = theirs.or_else(of_standing).filter(|one| *one > self.least_holdtime());
         let theirs = theirs.map(|seconds| Duration::from_secs(seconds.into()));
         let until = self.cx.now + theirs.unwrap_or(self.cx.config.timers.bootstrap_timeout);
         let sender = Bsr { address: message.bsr, priority: message.priority, until };
@@ -255,7 +261,7 @@ impl Discovering<'_> {
         self.stand_by(Some(sender));
     }
 
-    fn store(&mut self, message: &Bootstrap) {
+    fn store(&mut self, message: &Bootstrap<A>) {
         if !self.cores.set.store(self.cx.now, message, self.cx.config.limits.bootstrap_set) {
             self.cx.refuse(None, Some(message.bsr), Refusal::BootstrapSetLimit);
         }
@@ -267,7 +273,7 @@ impl Discovering<'_> {
         let (mut learned, allowed) =
             (self.cores.set.learned(), &self.cores.candidacy.roles.allow_cores);
         let is_refused =
-            |one: &mut LearnedCore| !allowed.is_empty() && !covers(allowed, one.core.0);
+            |one: &mut LearnedCore<A>| !allowed.is_empty() && !covers(allowed, one.core.0);
         if let Some(refused) = learned.extract_if(.., is_refused).last() {
             self.cx.refuse(None, Some(refused.core.0), Refusal::NotAllowed);
         }
@@ -281,17 +287,17 @@ impl Discovering<'_> {
     }
 
     /// A LAN gets its message back, since its routers may differ on the way to the BSR (§3.4).
-    fn flood(&mut self, message: &Bootstrap, arrival: Option<IfId>) {
+    fn flood(&mut self, message: &Bootstrap<A>, arrival: Option<IfId>) {
         let message = Message::Bootstrap(message.clone().into());
         for id in self.cx.links.ids(|link| link.speaks_cbt()) {
             if Some(id) != arrival || self.cx.links[id].kind == LinkKind::Shared {
-                self.cx.send(id, ALL_CBT_ROUTERS, &message);
+                self.cx.send(id, ALL_CBT_ROUTERS.get::<A>(), &message);
             }
         }
     }
 
     /// Hands the set to a router that is new on a link (§3.5.2).
-    pub fn hand_over(&mut self, to: Origin) {
+    pub fn hand_over(&mut self, to: Origin<A>) {
         let Some(bsr) = self.cores.bsr else { return };
         for fragment in self.describe_set(bsr, None) {
             self.cx.send(to.link, to.router, &Message::Bootstrap(fragment.into()));
@@ -338,7 +344,7 @@ impl Discovering<'_> {
     }
 
     /// The set lives on through the election (§3.1.5).
-    fn lose_bsr(&mut self, bsr: Bsr) {
+    fn lose_bsr(&mut self, bsr: Bsr<A>) {
         self.cx.tell(Event::new(EventKind::Bsr, "it is gone").at(bsr.address));
         self.cores.bsr = None;
         self.cores.set.renew(self.cx.now, None);

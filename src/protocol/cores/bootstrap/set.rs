@@ -1,40 +1,43 @@
 //! The candidate cores: collected by the BSR, or stored from its messages.
 
 use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use ipnet::Ipv4Net;
+use derive_where::derive_where;
 
 use crate::forward::LearnedCore;
-use crate::types::{Core, Time};
+use crate::types::{Core, Family, Net, Time};
 use crate::wire::bootstrap::{Bootstrap, Candidate, RangeCores};
 
 /// Routers forward a fragment unchanged, so it must fit any link. This fits MTU 576 in a tunnel.
 const FRAGMENT_BYTES: usize = 480;
+/// The same at MTU 1280.
+const IPV6_FRAGMENT_BYTES: usize = 1100;
 /// In how many messages the BSR names a range that has lost its last candidate.
 const EMPTY_REPEATS: u8 = 3;
 
 #[derive(Clone, Copy)]
-struct Offer {
-    candidate: Candidate,
+struct Offer<A: Family> {
+    candidate: Candidate<A>,
     until: Time,
 }
 
-#[derive(Default)]
-pub(super) struct CoreSet {
-    ranges: BTreeMap<Ipv4Net, BTreeMap<Core, Offer>>,
+#[derive_where(Default)]
+pub(super) struct CoreSet<A: Family = Ipv4Addr> {
+    ranges: BTreeMap<Net<A>, BTreeMap<Core<A>, Offer<A>>>,
     /// Ranges whose candidates span several fragments, with those that have arrived.
-    partial: BTreeMap<Ipv4Net, BTreeMap<Core, Candidate>>,
+    partial: BTreeMap<Net<A>, BTreeMap<Core<A>, Candidate<A>>>,
     partial_tag: u16,
-    emptied: BTreeMap<Ipv4Net, u8>,
+    emptied: BTreeMap<Net<A>, u8>,
 }
 
-fn lifetime(candidate: Candidate) -> Duration {
+fn lifetime<A: Family>(candidate: Candidate<A>) -> Duration {
     Duration::from_secs(candidate.holdtime.into())
 }
 
-impl CoreSet {
-    fn offers(&self) -> impl Iterator<Item = (Ipv4Net, &Offer)> {
+impl<A: Family> CoreSet<A> {
+    fn offers(&self) -> impl Iterator<Item = (Net<A>, &Offer<A>)> {
         self.ranges.iter().flat_map(|(range, offers)| offers.values().map(|offer| (*range, offer)))
     }
 
@@ -42,7 +45,7 @@ impl CoreSet {
         self.ranges.values().map(BTreeMap::len).sum()
     }
 
-    pub fn learned(&self) -> Vec<LearnedCore> {
+    pub fn learned(&self) -> Vec<LearnedCore<A>> {
         let learned = self.offers().map(|(groups, Offer { candidate, .. })| LearnedCore {
             groups,
             core: candidate.core,
@@ -56,7 +59,7 @@ impl CoreSet {
     }
 
     /// Keeps the offers that `keep` accepts. It may change their timers.
-    fn retain(&mut self, mut keep: impl FnMut(Ipv4Net, &mut Offer) -> bool) {
+    fn retain(&mut self, mut keep: impl FnMut(Net<A>, &mut Offer<A>) -> bool) {
         self.ranges.retain(|range, offers| {
             offers.retain(|_, offer| keep(*range, offer));
             if offers.is_empty() && self.emptied.len() < 1024 {
@@ -82,8 +85,8 @@ impl CoreSet {
     pub fn offer(
         &mut self,
         now: Time,
-        candidate: Candidate,
-        ranges: &[Ipv4Net],
+        candidate: Candidate<A>,
+        ranges: &[Net<A>],
         limit: usize,
     ) -> bool {
         let stays = |range| candidate.holdtime > 0 && ranges.contains(&range);
@@ -106,7 +109,7 @@ impl CoreSet {
     }
 
     /// Takes a fragment. A range changes once all of its candidates are in. Returns whether it fitted.
-    pub fn store(&mut self, now: Time, fragment: &Bootstrap, limit: usize) -> bool {
+    pub fn store(&mut self, now: Time, fragment: &Bootstrap<A>, limit: usize) -> bool {
         if std::mem::replace(&mut self.partial_tag, fragment.tag) != fragment.tag {
             self.partial.clear();
         }
@@ -132,7 +135,7 @@ impl CoreSet {
     }
 
     /// The whole set for a message, with no holdtime below `least`.
-    pub fn announce(&mut self, least: u16) -> BTreeMap<Ipv4Net, Vec<Candidate>> {
+    pub fn announce(&mut self, least: u16) -> BTreeMap<Net<A>, Vec<Candidate<A>>> {
         let mut all: BTreeMap<_, Vec<_>> =
             self.emptied.keys().map(|range| (*range, Vec::new())).collect();
         self.emptied.retain(|_, left| {
@@ -148,17 +151,18 @@ impl CoreSet {
 }
 
 /// Spreads a set over messages like `header` (RFC 5059 §4.1.1). There is always at least one.
-pub(super) fn fragments(
-    header: &Bootstrap,
-    set: &BTreeMap<Ipv4Net, Vec<Candidate>>,
-) -> Vec<Bootstrap> {
-    let (fixed, per_range, per_core) = Bootstrap::SIZES;
-    let most = (FRAGMENT_BYTES - fixed - per_range) / per_core;
+pub(super) fn fragments<A: Family>(
+    header: &Bootstrap<A>,
+    set: &BTreeMap<Net<A>, Vec<Candidate<A>>>,
+) -> Vec<Bootstrap<A>> {
+    let (fixed, per_range, per_core) = Bootstrap::<A>::SIZES;
+    let room = A::either(FRAGMENT_BYTES, IPV6_FRAGMENT_BYTES);
+    let most = (room - fixed - per_range) / per_core;
     let (mut done, mut current, mut size) = (Vec::new(), header.clone(), fixed);
     for (&groups, cores) in set {
         for part in cores.chunks(most).chain(cores.is_empty().then_some(&[][..])) {
             let needed = per_range + part.len() * per_core;
-            if size + needed > FRAGMENT_BYTES {
+            if size + needed > room {
                 done.push(std::mem::replace(&mut current, header.clone()));
                 size = fixed;
             }
@@ -177,7 +181,7 @@ pub(super) fn fragments(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::types::ALL_GROUPS;
+    use crate::types::Net;
     use crate::wire::cbt::Message;
 
     fn candidate(last: u8) -> Candidate {
@@ -194,7 +198,7 @@ mod tests {
     fn a_large_set_is_fragmented_and_a_range_changes_only_when_it_is_whole() {
         let (mut bsr, mut router) = (CoreSet::default(), CoreSet::default());
         for last in 1..=200 {
-            assert!(bsr.offer(Time::ZERO, candidate(last), &[ALL_GROUPS], 1024));
+            assert!(bsr.offer(Time::ZERO, candidate(last), &[Net::GROUPS], 1024));
         }
         let fragments = send(&mut bsr, 1);
         for fragment in fragments.iter().rev() {
@@ -208,10 +212,10 @@ mod tests {
     #[test]
     fn a_range_that_loses_its_last_candidate_is_withdrawn_everywhere() {
         let (mut bsr, mut router) = (CoreSet::default(), CoreSet::default());
-        bsr.offer(Time::ZERO, candidate(1), &[ALL_GROUPS], 9);
+        bsr.offer(Time::ZERO, candidate(1), &[Net::GROUPS], 9);
         router.store(Time::ZERO, &send(&mut bsr, 1)[0], 9);
         assert_eq!(router.learned().len(), 1);
-        bsr.offer(Time::ZERO, Candidate { holdtime: 0, ..candidate(1) }, &[ALL_GROUPS], 9);
+        bsr.offer(Time::ZERO, Candidate { holdtime: 0, ..candidate(1) }, &[Net::GROUPS], 9);
         router.store(Time::ZERO, &send(&mut bsr, 2)[0], 9);
         assert_eq!(router.learned(), []);
     }
@@ -219,8 +223,8 @@ mod tests {
     #[test]
     fn a_full_set_refuses_new_candidates_and_still_refreshes_old_ones() {
         let mut set = CoreSet::default();
-        assert!(set.offer(Time::ZERO, candidate(1), &[ALL_GROUPS], 1));
-        assert!(!set.offer(Time::ZERO, candidate(2), &[ALL_GROUPS], 1));
-        assert!(set.offer(Time::ZERO, candidate(1), &[ALL_GROUPS], 1));
+        assert!(set.offer(Time::ZERO, candidate(1), &[Net::GROUPS], 1));
+        assert!(!set.offer(Time::ZERO, candidate(2), &[Net::GROUPS], 1));
+        assert!(set.offer(Time::ZERO, candidate(1), &[Net::GROUPS], 1));
     }
 }

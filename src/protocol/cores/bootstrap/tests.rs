@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use super::*;
 use crate::protocol::context::Ground;
-use crate::types::ALL_GROUPS;
+use crate::types::Net;
 use crate::wire::bootstrap::{Candidate, RangeCores};
 
 /// An unconfigured router at 10.0.0.5.
@@ -43,7 +43,7 @@ fn a_lone_candidate_becomes_bsr_and_core_after_the_override_time() {
 fn a_better_bsr_is_followed_until_it_falls_silent() {
     let (mut alone, bsr) = (Alone::new(), Ipv4Addr::new(10, 0, 0, 9));
     let cores = vec![Candidate { core: Core(bsr), holdtime: 150, priority: 1 }];
-    let ranges = vec![RangeCores { groups: ALL_GROUPS, total: 1, cores }];
+    let ranges = vec![RangeCores { groups: Net::GROUPS, total: 1, cores }];
     let message = Bootstrap { tag: 1, hash_mask_length: 30, priority: 7, bsr, ranges };
     let mut lent = alone.lend();
     lent.receive_bootstrap(Origin { link: IfId(0), router: bsr, multicast: true }, message);

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::querier::Querier;
 use crate::protocol::context::Context;
 use crate::protocol::link::Link;
-use crate::types::{IfId, Time};
+use crate::types::{Family, IfId, Time};
 use crate::wire::igmp::{ALL_SNOOPERS, Message};
 
 const INTERVAL_SECONDS: u8 = 20;
@@ -30,20 +30,20 @@ impl Discovery {
         self.at
     }
 
-    pub fn start(&mut self, now: Time, link: &Link) {
+    pub fn start<A: Family>(&mut self, now: Time, link: &Link<A>) {
         if link.has_hosts() {
             *self = Self { at: now, ..Self::default() };
         }
     }
 
     /// Takes a solicitation.
-    pub fn answer(&mut self, cx: &mut Context) {
+    pub fn answer<A: Family>(&mut self, cx: &mut Context<A>) {
         if self.at > cx.now + SOON {
             self.at = cx.within(SOON);
         }
     }
 
-    pub fn timeout(&mut self, cx: &mut Context, id: IfId, querier: &Querier) {
+    pub fn timeout<A: Family>(&mut self, cx: &mut Context<A>, id: IfId, querier: &Querier<A>) {
         if self.at > cx.now {
             return;
         }
@@ -57,12 +57,12 @@ impl Discovery {
             query_interval: querier.interval.as_secs().try_into().unwrap_or(u16::MAX),
             robustness: querier.robustness.into(),
         };
-        cx.send_igmp(id, ALL_SNOOPERS, &advertisement);
+        cx.send_igmp(id, ALL_SNOOPERS.get::<A>(), &advertisement);
     }
 }
 
-pub(super) fn stop(cx: &mut Context, id: IfId) {
+pub(super) fn stop<A: Family>(cx: &mut Context<A>, id: IfId) {
     if cx.links[id].has_hosts() {
-        cx.send_igmp(id, ALL_SNOOPERS, &Message::RouterTermination);
+        cx.send_igmp(id, ALL_SNOOPERS.get::<A>(), &Message::RouterTermination);
     }
 }

@@ -1,23 +1,24 @@
 //! Who wants which group where.
 
+use derive_where::derive_where;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use super::membership::Membership;
 use crate::config::Config;
 use crate::forward::SourceFilter;
-use crate::types::{Group, IfId, Time, TreeKey};
+use crate::types::{Family, Group, IfId, Time, TreeKey};
 use crate::wire::igmp::Version;
 
 /// What the hosts of one link want of one group.
 #[derive(Clone, Debug)]
-pub struct MemberView {
+pub struct MemberView<A: Family> {
     /// The link.
     pub interface: IfId,
     /// The group.
-    pub group: Group,
+    pub group: Group<A>,
     /// The sources.
-    pub filter: SourceFilter,
+    pub filter: SourceFilter<A>,
     /// The oldest IGMP version among the hosts.
     pub version: Version,
     /// Whether it is in `static_groups`.
@@ -27,22 +28,22 @@ pub struct MemberView {
 }
 
 /// All memberships.
-#[derive(Default)]
-pub struct Memberships {
+#[derive_where(Default)]
+pub struct Memberships<A: Family> {
     /// Each list is sorted by interface.
-    groups: FxHashMap<Group, SmallVec<[Membership; 1]>>,
+    groups: FxHashMap<Group<A>, SmallVec<[Membership<A>; 1]>>,
     count: usize,
     /// How many each link has.
     counts: FxHashMap<IfId, usize>,
     sources: usize,
 }
 
-impl Memberships {
-    pub fn of(&self, group: Group) -> &[Membership] {
+impl<A: Family> Memberships<A> {
+    pub fn of(&self, group: Group<A>) -> &[Membership<A>] {
         self.groups.get(&group).map_or(&[], |list| list)
     }
 
-    pub fn get(&self, id: IfId, group: Group) -> Option<&Membership> {
+    pub fn get(&self, id: IfId, group: Group<A>) -> Option<&Membership<A>> {
         let list = self.of(group);
         list.binary_search_by_key(&id, |one| one.interface).ok().map(|index| &list[index])
     }
@@ -51,17 +52,17 @@ impl Memberships {
         self.count
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (Group, &Membership)> {
+    pub fn iter(&self) -> impl Iterator<Item = (Group<A>, &Membership<A>)> {
         self.groups.iter().flat_map(|(group, list)| list.iter().map(|one| (*group, one)))
     }
 
     /// Those of one link. That costs nothing where there are none.
-    pub fn on(&self, id: IfId) -> impl Iterator<Item = (Group, &Membership)> {
+    pub fn on(&self, id: IfId) -> impl Iterator<Item = (Group<A>, &Membership<A>)> {
         let count = self.counts.get(&id).copied().unwrap_or(0);
         self.iter().filter(move |(_, one)| one.interface == id).take(count)
     }
 
-    pub(super) fn take(&mut self, id: IfId, group: Group) -> Option<Membership> {
+    pub(super) fn take(&mut self, id: IfId, group: Group<A>) -> Option<Membership<A>> {
         let list = self.groups.get_mut(&group)?;
         let taken = list.remove(list.binary_search_by_key(&id, |one| one.interface).ok()?);
         if list.is_empty() {
@@ -73,7 +74,7 @@ impl Memberships {
         Some(taken)
     }
 
-    pub(super) fn put(&mut self, group: Group, membership: Membership) {
+    pub(super) fn put(&mut self, group: Group<A>, membership: Membership<A>) {
         self.count += 1;
         *self.counts.entry(membership.interface).or_default() += 1;
         self.sources += membership.source_count();
@@ -87,15 +88,15 @@ impl Memberships {
     }
 
     /// The trees that members bear on.
-    pub fn trees(&self, config: &Config) -> impl Iterator<Item = TreeKey> {
+    pub fn trees(&self, config: &Config<A>) -> impl Iterator<Item = TreeKey<A>> {
         self.iter().flat_map(|(group, one)| one.trees(group, config.is_ssm(group)))
     }
 
-    pub fn trees_on(&self, config: &Config, id: IfId) -> Vec<TreeKey> {
+    pub fn trees_on(&self, config: &Config<A>, id: IfId) -> Vec<TreeKey<A>> {
         self.on(id).flat_map(|(group, one)| one.trees(group, config.is_ssm(group))).collect()
     }
 
-    pub fn views(&self, now: Time) -> impl Iterator<Item = MemberView> {
+    pub fn views(&self, now: Time) -> impl Iterator<Item = MemberView<A>> {
         self.iter().map(move |(group, one)| MemberView {
             interface: one.interface,
             group,

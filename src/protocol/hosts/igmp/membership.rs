@@ -6,7 +6,7 @@ use std::time::Duration;
 use smallvec::SmallVec;
 
 use crate::forward::SourceFilter;
-use crate::types::{Channel, Group, IfId, Time, TreeKey};
+use crate::types::{Channel, Family, Group, IfId, Time, TreeKey};
 use crate::wire::igmp::{Record, RecordType, Version};
 
 /// The link's intervals at one moment.
@@ -25,23 +25,23 @@ pub(super) struct Timing {
 }
 
 #[derive(Clone, Copy)]
-struct Source {
-    address: Ipv4Addr,
+struct Source<A: Family> {
+    address: A,
     /// In EXCLUDE mode, a source whose timer has run out is blocked.
     until: Time,
     queries_left: u8,
 }
 
 /// A specific query that is due: its S flag and its sources.
-pub(super) type DueQuery = (bool, Vec<Ipv4Addr>);
+pub(super) type DueQuery<A> = (bool, Vec<A>);
 
-pub struct Membership {
+pub struct Membership<A: Family = Ipv4Addr> {
     pub interface: IfId,
     pub is_static: bool,
     /// The group timer, which runs in EXCLUDE mode only.
     exclude_until: Time,
     /// Sorted.
-    sources: Vec<Source>,
+    sources: Vec<Source<A>>,
     v1_until: Time,
     v2_until: Time,
     queries_left: u8,
@@ -49,7 +49,7 @@ pub struct Membership {
     pub booked: Time,
 }
 
-impl Membership {
+impl<A: Family> Membership<A> {
     pub(super) fn new(interface: IfId) -> Self {
         Self {
             interface,
@@ -76,12 +76,12 @@ impl Membership {
         self.sources.len()
     }
 
-    pub(super) fn sources(&self) -> impl Iterator<Item = Ipv4Addr> {
+    pub(super) fn sources(&self) -> impl Iterator<Item = A> {
         self.sources.iter().map(|source| source.address)
     }
 
     /// The trees that it bears on.
-    pub(super) fn trees(&self, group: Group, is_ssm: bool) -> SmallVec<[TreeKey; 2]> {
+    pub(super) fn trees(&self, group: Group<A>, is_ssm: bool) -> SmallVec<[TreeKey<A>; 2]> {
         match is_ssm {
             true => {
                 self.sources().map(|source| TreeKey::Channel(Channel { source, group })).collect()
@@ -90,11 +90,11 @@ impl Membership {
         }
     }
 
-    fn find(&self, address: Ipv4Addr) -> Result<usize, usize> {
+    fn find(&self, address: A) -> Result<usize, usize> {
         self.sources.binary_search_by_key(&address, |source| source.address)
     }
 
-    pub(super) fn knows(&self, address: Ipv4Addr) -> bool {
+    pub(super) fn knows(&self, address: A) -> bool {
         self.find(address).is_ok()
     }
 
@@ -109,7 +109,7 @@ impl Membership {
     }
 
     /// The sources to forward (§6.3).
-    pub fn filter(&self, now: Time) -> SourceFilter {
+    pub fn filter(&self, now: Time) -> SourceFilter<A> {
         let blocked = || self.sources.iter().filter(|source| source.until <= now);
         if self.is_static || (self.excludes() && blocked().next().is_none()) {
             SourceFilter::Any
@@ -121,7 +121,7 @@ impl Membership {
     }
 
     /// What the members want of a tree of their group, if anything.
-    pub fn wants(&self, tree: TreeKey, now: Time) -> Option<SourceFilter> {
+    pub fn wants(&self, tree: TreeKey<A>, now: Time) -> Option<SourceFilter<A>> {
         match tree {
             TreeKey::Channel(channel) => {
                 (!self.excludes() && self.knows(channel.source)).then_some(SourceFilter::Any)
@@ -144,7 +144,7 @@ impl Membership {
     }
 
     /// `record`'s sources are sorted.
-    pub(super) fn receive(&mut self, timing: &Timing, version: Version, record: &Record) {
+    pub(super) fn receive(&mut self, timing: &Timing, version: Version, record: &Record<A>) {
         use RecordType::*;
         match (version, record.kind) {
             (Version::V1, _) => self.v1_until = timing.older_until,
@@ -188,7 +188,7 @@ impl Membership {
     }
 
     /// Adds the sources that are new, with this timer.
-    fn add(&mut self, addresses: &[Ipv4Addr], until: Time) {
+    fn add(&mut self, addresses: &[A], until: Time) {
         for &address in addresses {
             if let Err(index) = self.find(address) {
                 self.sources.insert(index, Source { address, until, queries_left: 0 });
@@ -205,7 +205,7 @@ impl Membership {
     }
 
     /// Send Q(G,X) (§6.6.3.2). Blocked sources have no timer to lower, so they stay out of it.
-    fn ask_about_sources(&mut self, timing: &Timing, is_meant: impl Fn(Ipv4Addr) -> bool) {
+    fn ask_about_sources(&mut self, timing: &Timing, is_meant: impl Fn(A) -> bool) {
         let Some(until) = timing.queried_until else { return };
         for source in self.sources.iter_mut().filter(|s| s.until > until && is_meant(s.address)) {
             (source.until, source.queries_left) = (until, timing.queries.0);
@@ -214,7 +214,7 @@ impl Membership {
     }
 
     /// Follows another router's query for the group, or for these sources (§6.6.1).
-    pub(super) fn lower_timers(&mut self, sources: &[Ipv4Addr], until: Time) {
+    pub(super) fn lower_timers(&mut self, sources: &[A], until: Time) {
         if sources.is_empty() {
             self.exclude_until = self.exclude_until.min(until);
         }
@@ -230,7 +230,7 @@ impl Membership {
     }
 
     /// The queries to send now. The S flag is set for what a report has renewed meanwhile.
-    pub(super) fn take_queries(&mut self, timing: &Timing) -> Vec<DueQuery> {
+    pub(super) fn take_queries(&mut self, timing: &Timing) -> Vec<DueQuery<A>> {
         let (count, interval) = timing.queries;
         let is_renewed = |until| until > timing.now + interval * count.into();
         let mut due = Vec::new();

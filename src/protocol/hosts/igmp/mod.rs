@@ -10,6 +10,7 @@ mod refusals;
 
 use std::net::Ipv4Addr;
 
+use derive_where::derive_where;
 pub use members::{MemberView, Memberships};
 pub use refusals::RefusedReport;
 use smallvec::SmallVec;
@@ -21,7 +22,7 @@ use self::refusals::Refusals;
 use crate::protocol::context::Context;
 use crate::protocol::env::{Refusal, Timer};
 use crate::protocol::link::{ByLink, Link};
-use crate::types::{Group, IfId, Time, TreeKey, covers, is_unicast};
+use crate::types::{Family, Group, IfId, Time, TreeKey, covers, is_routable};
 use crate::wire::igmp::{Message, Record, RecordType, Version};
 
 /// One filter holds at most this many sources, which bounds the work for one report.
@@ -29,64 +30,64 @@ const MAX_FILTER: usize = 1024;
 
 /// A membership may have changed.
 #[derive(Debug, PartialEq, Eq)]
-pub struct Changed {
+pub struct Changed<A: Family = Ipv4Addr> {
     pub link: IfId,
-    pub group: Group,
+    pub group: Group<A>,
     pub cause: &'static str,
     /// The trees that it bore on, or does now.
-    pub trees: SmallVec<[TreeKey; 2]>,
+    pub trees: SmallVec<[TreeKey<A>; 2]>,
     /// Whether it still has members, if MSNIP manages the group and they want other sources now.
     pub for_senders: Option<bool>,
 }
 
-struct Hosts {
-    querier: Querier,
+struct Hosts<A: Family> {
+    querier: Querier<A>,
     discovery: Discovery,
-    refusals: Refusals,
+    refusals: Refusals<A>,
 }
 
 /// IGMP on all links.
-#[derive(Default)]
-pub struct Igmp {
-    members: Memberships,
-    links: ByLink<Hosts>,
+#[derive_where(Default)]
+pub struct Igmp<A: Family = Ipv4Addr> {
+    members: Memberships<A>,
+    links: ByLink<Hosts<A>>,
 }
 
-impl Igmp {
-    pub fn members(&self) -> &Memberships {
+impl<A: Family> Igmp<A> {
+    pub fn members(&self) -> &Memberships<A> {
         &self.members
     }
 
-    pub fn querier(&self, id: IfId) -> &Querier {
+    pub fn querier(&self, id: IfId) -> &Querier<A> {
         &self.links[id].querier
     }
 
-    pub fn refused_reports(&self, now: Time, id: IfId) -> impl Iterator<Item = RefusedReport> {
+    pub fn refused_reports(&self, now: Time, id: IfId) -> impl Iterator<Item = RefusedReport<A>> {
         self.links[id].refusals.current(now)
     }
 
-    pub fn open(&mut self, link: &Link) {
+    pub fn open(&mut self, link: &Link<A>) {
         let (querier, (discovery, refusals)) =
             (Querier::new(&link.spec.settings.igmp), Default::default());
         self.links.set(link.id, Some(Hosts { querier, discovery, refusals }));
     }
 
     /// Starts the advertisements of a new link, or of one that has a new address.
-    pub fn advertise(&mut self, now: Time, link: &Link) {
+    pub fn advertise(&mut self, now: Time, link: &Link<A>) {
         self.links[link.id].discovery.start(now, link);
     }
 
     /// Starts the queries of a new link, or of one whose IGMP settings have changed.
-    pub fn restart_queries(&mut self, now: Time, link: &Link) {
+    pub fn restart_queries(&mut self, now: Time, link: &Link<A>) {
         self.links[link.id].querier.restart(now, link);
     }
 
-    pub fn close(&mut self, cx: &mut Context, id: IfId) {
+    pub fn close(&mut self, cx: &mut Context<A>, id: IfId) {
         discovery::stop(cx, id);
         self.links.set(id, None);
     }
 
-    pub fn rename(&mut self, id: IfId, old: Ipv4Addr, new: Ipv4Addr) {
+    pub fn rename(&mut self, id: IfId, old: A, new: A) {
         self.links[id].querier.rename(old, new);
     }
 
@@ -94,7 +95,7 @@ impl Igmp {
         self.links[id].querier.deadline().min(self.links[id].discovery.deadline())
     }
 
-    pub fn link_timeout(&mut self, cx: &mut Context, id: IfId) {
+    pub fn link_timeout(&mut self, cx: &mut Context<A>, id: IfId) {
         let hosts = &mut self.links[id];
         hosts.querier.timeout(cx, id);
         hosts.discovery.timeout(cx, id, &hosts.querier);
@@ -103,11 +104,11 @@ impl Igmp {
     /// Takes a message from a link with hosts.
     pub fn receive(
         &mut self,
-        cx: &mut Context,
+        cx: &mut Context<A>,
         id: IfId,
-        from: Ipv4Addr,
-        message: Message,
-    ) -> Vec<Changed> {
+        from: A,
+        message: Message<A>,
+    ) -> Vec<Changed<A>> {
         let plain = |kind, group| vec![Record { kind, group, sources: Vec::new() }];
         let (version, records) = match message {
             // §7.3.2: older messages stand for these records.
@@ -136,17 +137,17 @@ impl Igmp {
 
     fn receive_record(
         &mut self,
-        cx: &mut Context,
+        cx: &mut Context<A>,
         id: IfId,
-        from: Ipv4Addr,
+        from: A,
         version: Version,
-        mut record: Record,
-    ) -> Option<Changed> {
+        mut record: Record<A>,
+    ) -> Option<Changed<A>> {
         let (group, limits) = (record.group, &cx.config.limits);
         if group.is_link_local() {
             return None;
         }
-        record.sources.retain(|source| is_unicast(*source));
+        record.sources.retain(|source| is_routable(*source));
         record.sources.sort_unstable();
         record.sources.dedup();
         let (known, timing) = (self.members.get(id, group), self.links[id].querier.timing(cx.now));
@@ -183,18 +184,18 @@ impl Igmp {
     /// Changes a membership, and sends the queries that are due.
     fn edit(
         &mut self,
-        cx: &mut Context,
+        cx: &mut Context<A>,
         id: IfId,
-        group: Group,
+        group: Group<A>,
         cause: &'static str,
-        change: impl FnOnce(&mut Membership),
-    ) -> Changed {
+        change: impl FnOnce(&mut Membership<A>),
+    ) -> Changed<A> {
         let (now, is_ssm) = (cx.now, cx.config.is_ssm(group));
         let known = self.members.take(id, group);
         let mut trees = known.as_ref().map(|one| one.trees(group, is_ssm)).unwrap_or_default();
         let mut membership = known.unwrap_or_else(|| Membership::new(id));
         let is_managed = covers(&cx.config.msnip.ranges, group.address());
-        let wants = |one: &Membership| (is_managed && !one.is_empty()).then(|| one.filter(now));
+        let wants = |one: &Membership<A>| (is_managed && !one.is_empty()).then(|| one.filter(now));
         let before = wants(&membership);
         membership.expire(now);
         change(&mut membership);
@@ -212,12 +213,17 @@ impl Igmp {
         Changed { link: id, group, cause, trees, for_senders }
     }
 
-    pub fn membership_timeout(&mut self, cx: &mut Context, id: IfId, group: Group) -> Changed {
+    pub fn membership_timeout(
+        &mut self,
+        cx: &mut Context<A>,
+        id: IfId,
+        group: Group<A>,
+    ) -> Changed<A> {
         self.edit(cx, id, group, "the last member left", |one| one.booked = Time::NEVER)
     }
 
     /// Makes the link's `static_groups`, and no others, count as joined.
-    pub fn pin_static_groups(&mut self, cx: &mut Context, id: IfId) -> Vec<Changed> {
+    pub fn pin_static_groups(&mut self, cx: &mut Context<A>, id: IfId) -> Vec<Changed<A>> {
         let link = &cx.links[id];
         let mut wanted =
             if link.has_hosts() { link.spec.settings.static_groups.clone() } else { Vec::new() };
@@ -233,10 +239,10 @@ impl Igmp {
 
     pub fn forget_members(
         &mut self,
-        cx: &mut Context,
+        cx: &mut Context<A>,
         id: IfId,
         cause: &'static str,
-    ) -> Vec<Changed> {
+    ) -> Vec<Changed<A>> {
         let groups: Vec<_> = self.members.on(id).map(|(group, _)| group).collect();
         let forget = |group| self.edit(cx, id, group, cause, |one| *one = Membership::new(id));
         groups.into_iter().map(forget).collect()

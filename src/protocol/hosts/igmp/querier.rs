@@ -1,6 +1,5 @@
 //! The querier's election, and its queries (RFC 9776 §6.6).
 
-use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use super::membership::{Membership, Timing};
@@ -8,8 +7,8 @@ use crate::config;
 use crate::protocol::context::Context;
 use crate::protocol::env::{Event, EventKind};
 use crate::protocol::link::Link;
-use crate::types::{Group, IfId, Time};
-use crate::wire::igmp::{ALL_SYSTEMS, Message, Query, Version};
+use crate::types::{Family, Group, IfId, Time};
+use crate::wire::igmp::{ALL_SYSTEMS, Message, Query, Version, overheads};
 
 /// Hosts get this long for the first query, so that a restart does not cost them 10 s of data.
 const FIRST_RESPONSE: Duration = Duration::from_secs(1);
@@ -18,9 +17,9 @@ const FIRST_RESPONSE: Duration = Duration::from_secs(1);
 const OLDER_QUERIER_PRESENT: Duration = Duration::from_secs(350);
 
 /// A link's querier, as this router sees it.
-pub struct Querier {
+pub struct Querier<A: Family> {
     /// The querier, unless it is this router.
-    pub other: Option<Ipv4Addr>,
+    pub other: Option<A>,
     /// When we send a general query: the next, or our first if the other querier falls silent.
     query_at: Time,
     queried_at: Time,
@@ -31,12 +30,12 @@ pub struct Querier {
     /// The version of an older router on the link, and until when it counts.
     older: (Version, Time),
     /// Whoever last sent an older query, and until when hosts go by it.
-    pub older_heard: Option<(Ipv4Addr, Time)>,
+    pub older_heard: Option<(A, Time)>,
     /// The settings that the queries started with.
     settings: config::Igmp,
 }
 
-impl Querier {
+impl<A: Family> Querier<A> {
     pub fn new(settings: &config::Igmp) -> Self {
         Self {
             other: None,
@@ -60,7 +59,7 @@ impl Querier {
         if until > now { older.min(self.settings.version) } else { self.settings.version }
     }
 
-    fn query(&self, now: Time, group: Option<Group>, max_response: Duration) -> Query {
+    fn query(&self, now: Time, group: Option<Group<A>>, max_response: Duration) -> Query<A> {
         let (version, robustness, interval) = (self.version(now), self.robustness, self.interval);
         Query {
             version,
@@ -73,18 +72,18 @@ impl Querier {
         }
     }
 
-    pub(super) fn restart(&mut self, now: Time, link: &Link) {
+    pub(super) fn restart(&mut self, now: Time, link: &Link<A>) {
         let (settings, is_running) = (&link.spec.settings.igmp, self.query_at != Time::NEVER);
         if link.has_hosts() && !(is_running && self.settings == *settings) {
             *self = Self { query_at: now, ..Self::new(settings) };
         }
     }
 
-    pub(super) fn rename(&mut self, old: Ipv4Addr, new: Ipv4Addr) {
+    pub(super) fn rename(&mut self, old: A, new: A) {
         self.other = self.other.map(|other| if other == old { new } else { other });
     }
 
-    pub(super) fn timeout(&mut self, cx: &mut Context, id: IfId) {
+    pub(super) fn timeout(&mut self, cx: &mut Context<A>, id: IfId) {
         let (now, own) = (cx.now, cx.links[id].address);
         if self.query_at > now {
             return;
@@ -100,7 +99,7 @@ impl Querier {
         let divisor = if self.startup_queries_left > 0 { 4 } else { 1 };
         (self.queried_at, self.query_at) = (now, now + self.interval / divisor);
         let query = self.query(now, None, response);
-        cx.send_igmp(id, ALL_SYSTEMS, &Message::Query(query));
+        cx.send_igmp(id, ALL_SYSTEMS.get::<A>(), &Message::Query(query));
         if takes_over {
             cx.tell(Event::new(EventKind::Querier, "the querier fell silent").on(id).at(own));
         }
@@ -109,11 +108,11 @@ impl Querier {
     /// Returns the group whose timers the query lowers, and to when.
     pub(super) fn receive(
         &mut self,
-        cx: &mut Context,
+        cx: &mut Context<A>,
         id: IfId,
-        from: Ipv4Addr,
-        query: &Query,
-    ) -> Option<(Group, Time)> {
+        from: A,
+        query: &Query<A>,
+    ) -> Option<(Group<A>, Time)> {
         let (now, link) = (cx.now, &cx.links[id]);
         if query.version < Version::V3 && query.group.is_none() {
             self.older_heard = Some((from, now + OLDER_QUERIER_PRESENT));
@@ -181,9 +180,9 @@ impl Querier {
 
     pub(super) fn send_specific(
         &self,
-        cx: &mut Context,
-        group: Group,
-        membership: &mut Membership,
+        cx: &mut Context<A>,
+        group: Group<A>,
+        membership: &mut Membership<A>,
     ) {
         if !membership.has_queries_due(cx.now) {
             return;
@@ -192,7 +191,8 @@ impl Querier {
         let timing = self.timing(cx.now);
         let link = &cx.links[id];
         let plain = self.query(cx.now, Some(group), timing.queries.1);
-        let capacity = (link.spec.mtu.max(68) as usize - 36) / 4;
+        let capacity =
+            (link.spec.mtu.max(A::either(68, 1280)) as usize - overheads::<A>().1) / A::LENGTH;
         for (suppress, sources) in membership.take_queries(&timing) {
             // Older versions have no S flag, and would make other routers lower a renewed timer.
             if timing.version < Version::V3 && (suppress || !sources.is_empty()) {

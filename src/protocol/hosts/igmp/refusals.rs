@@ -1,9 +1,10 @@
 //! The hosts that asked for a source-specific group without naming a source, kept for `explain`.
 
 use std::collections::VecDeque;
-use std::net::Ipv4Addr;
 
-use crate::types::{Group, Time};
+use derive_where::derive_where;
+
+use crate::types::{Family, Group, Time};
 use crate::wire::igmp::Version;
 
 /// How many one link remembers.
@@ -11,11 +12,11 @@ const MOST: usize = 64;
 
 /// A report that was refused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct RefusedReport {
+pub struct RefusedReport<A: Family> {
     /// What it asked for.
-    pub group: Group,
+    pub group: Group<A>,
     /// Who sent it.
-    pub host: Ipv4Addr,
+    pub host: A,
     /// In which IGMP.
     pub version: Version,
     /// When the membership would have ended.
@@ -23,12 +24,12 @@ pub struct RefusedReport {
 }
 
 /// The latest refused reports of one link.
-#[derive(Default)]
-pub(super) struct Refusals(VecDeque<RefusedReport>);
+#[derive_where(Default)]
+pub(super) struct Refusals<A: Family>(VecDeque<RefusedReport<A>>);
 
-impl Refusals {
+impl<A: Family> Refusals<A> {
     /// Any report replaces the host's last for the group. It is kept if it `is_for_any_source`.
-    pub fn note(&mut self, report: RefusedReport, is_for_any_source: bool) {
+    pub fn note(&mut self, report: RefusedReport<A>, is_for_any_source: bool) {
         self.0.retain(|old| (old.group, old.host) != (report.group, report.host));
         self.0.extend(is_for_any_source.then_some(report));
         if self.0.len() > MOST {
@@ -36,7 +37,7 @@ impl Refusals {
         }
     }
 
-    pub fn current(&self, now: Time) -> impl Iterator<Item = RefusedReport> {
+    pub fn current(&self, now: Time) -> impl Iterator<Item = RefusedReport<A>> {
         self.0.iter().copied().filter(move |report| report.until > now)
     }
 }

@@ -4,9 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use ipnet::Ipv4Net;
-
-use crate::types::{Group, Time, covers, seconds};
+use crate::types::{Family, Group, Net, Time, covers, seconds};
 use crate::wire::igmp;
 use crate::wire::msnip::{Message, Order};
 
@@ -53,38 +51,38 @@ pub enum GroupState {
 
 /// IPMulticastSourceStart or IPMulticastSourceStop.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Notification {
+pub struct Notification<A: Family = Ipv4Addr> {
     /// Who registered.
     pub application: Application,
     /// For which group.
-    pub group: Group,
+    pub group: Group<A>,
     /// True to start, false to stop.
     pub transmit: bool,
 }
 
 /// One interface of a sending host.
-pub struct Host {
+pub struct Host<A: Family = Ipv4Addr> {
     now: Time,
     timers: HostTimers,
     rng: fastrand::Rng,
     /// Until then, or until a Group Map comes, nobody is started: the group may turn out managed.
     listening_until: Option<Time>,
-    ranges: Vec<Ipv4Net>,
+    ranges: Vec<Net<A>>,
     ranges_until: Time,
     /// The routers that want each group, and until when.
-    records: BTreeMap<Group, BTreeMap<Ipv4Addr, Time>>,
+    records: BTreeMap<Group<A>, BTreeMap<A, Time>>,
     /// No record ends before this.
     sweep_at: Time,
     /// Whether each registration was last told to start.
-    registered: BTreeMap<(Group, Application), bool>,
+    registered: BTreeMap<(Group<A>, Application), bool>,
     generation: u16,
     initial_left: u8,
     solicit_at: Time,
     solicited_at: Time,
-    notifications: VecDeque<Notification>,
+    notifications: VecDeque<Notification<A>>,
 }
 
-impl Host {
+impl<A: Family> Host<A> {
     /// A host that has just come up. `seed` must differ from start to start.
     pub fn new(now: Time, timers: HostTimers, seed: u64) -> Self {
         Self {
@@ -106,19 +104,19 @@ impl Host {
     }
 
     /// IPMulticastSourceRegister. The application must not send until it is told to start.
-    pub fn register(&mut self, application: Application, group: Group) {
+    pub fn register(&mut self, application: Application, group: Group<A>) {
         self.registered.entry((group, application)).or_insert(false);
         self.notify(group);
     }
 
     /// IPMulticastSourceDeregister.
-    pub fn deregister(&mut self, application: Application, group: Group) {
+    pub fn deregister(&mut self, application: Application, group: Group<A>) {
         self.registered.remove(&(group, application));
         self.notifications.retain(|one| (one.group, one.application) != (group, application));
     }
 
     /// The group's state.
-    pub fn state(&self, group: Group) -> GroupState {
+    pub fn state(&self, group: Group<A>) -> GroupState {
         // Routers keep no members of a link-local group.
         let is_managed = covers(&self.ranges, group.address()) && !group.is_link_local();
         match (is_managed, self.records.contains_key(&group)) {
@@ -129,7 +127,7 @@ impl Host {
     }
 
     /// Takes any IGMP message that arrived from the link.
-    pub fn handle_message(&mut self, now: Time, from: Ipv4Addr, message: &igmp::Message) {
+    pub fn handle_message(&mut self, now: Time, from: A, message: &igmp::Message<A>) {
         self.now = now;
         match message {
             igmp::Message::Msnip(Message::GroupMap { holdtime, ranges }) => {
@@ -151,7 +149,7 @@ impl Host {
         }
     }
 
-    fn obey(&mut self, router: Ipv4Addr, order: Order, group: Group) {
+    fn obey(&mut self, router: A, order: Order, group: Group<A>) {
         let is_registered = self.registered.range(Self::registrations(group)).next().is_some();
         let has_room = is_registered || self.records.len() < MAX_RECORDS;
         let mut routers = self.records.remove(&group).unwrap_or_default();
@@ -180,7 +178,7 @@ impl Host {
     }
 
     /// Acts on timers that are due. Returns a solicitation to send to 224.0.0.22, if one is.
-    pub fn handle_timeout(&mut self, now: Time) -> Option<igmp::Message> {
+    pub fn handle_timeout(&mut self, now: Time) -> Option<igmp::Message<A>> {
         self.now = now;
         let mut has_changed = self.listening_until.take_if(|until| *until <= now).is_some();
         if self.ranges_until <= now {
@@ -203,7 +201,7 @@ impl Host {
         (self.solicit_at <= now).then(|| self.solicit())
     }
 
-    fn solicit(&mut self) -> igmp::Message {
+    fn solicit(&mut self) -> igmp::Message<A> {
         if self.initial_left > 0 {
             self.initial_left -= 1;
             self.generation = self.generation.wrapping_add(self.rng.u16(1..));
@@ -221,15 +219,15 @@ impl Host {
     }
 
     /// The next start or stop.
-    pub fn poll_notification(&mut self) -> Option<Notification> {
+    pub fn poll_notification(&mut self) -> Option<Notification<A>> {
         self.notifications.pop_front()
     }
 
-    fn registrations(group: Group) -> std::ops::RangeInclusive<(Group, Application)> {
+    fn registrations(group: Group<A>) -> std::ops::RangeInclusive<(Group<A>, Application)> {
         (group, Application(0))..=(group, Application(u64::MAX))
     }
 
-    fn notify(&mut self, group: Group) {
+    fn notify(&mut self, group: Group<A>) {
         let transmit = self.listening_until.is_none() && self.state(group) != GroupState::Hold;
         for (&(_, application), told) in self.registered.range_mut(Self::registrations(group)) {
             if std::mem::replace(told, transmit) != transmit {
@@ -251,7 +249,7 @@ mod tests {
 
     use super::*;
 
-    const GROUP: Group = Group::new(Ipv4Addr::new(232, 1, 1, 1)).unwrap();
+    const GROUP: Group = Group::v4(Ipv4Addr::new(232, 1, 1, 1));
 
     #[derive(Clone, Copy, Debug)]
     enum Stimulus {

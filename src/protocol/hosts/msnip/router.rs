@@ -1,17 +1,16 @@
 //! The router's side (§3, §5). It keeps nothing for a group without receivers.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use ipnet::Ipv4Net;
+use derive_where::derive_where;
 
 use crate::config::Config;
 use crate::protocol::context::Context;
 use crate::protocol::env::Refusal;
 use crate::protocol::hosts::igmp::Memberships;
 use crate::protocol::link::{ByLink, Hop, Link};
-use crate::types::{Channel, Group, IfId, Time, TreeKey, covers, is_unicast};
+use crate::types::{Channel, Family, Group, IfId, Net, Time, TreeKey, covers, is_unicast};
 use crate::wire::igmp::{self, ALL_SYSTEMS};
 use crate::wire::msnip::{self, Message, Order};
 
@@ -28,9 +27,9 @@ const HEAD_START: Duration = Duration::from_millis(5);
 
 /// A host that has solicited MSNIP reports.
 #[derive(Clone, Copy, Debug)]
-pub struct SenderView {
+pub struct SenderView<A: Family> {
     /// Where it is.
-    pub host: Hop,
+    pub host: Hop<A>,
     /// Its GenID.
     pub generation: u16,
     /// When it is forgotten, unless it solicits again.
@@ -39,22 +38,22 @@ pub struct SenderView {
 
 /// Who has receivers.
 #[derive(Clone, Copy)]
-pub struct Audience<'a> {
+pub struct Audience<'a, A: Family> {
     pub now: Time,
-    pub config: &'a Config,
-    pub members: &'a Memberships,
+    pub config: &'a Config<A>,
+    pub members: &'a Memberships<A>,
     /// The groups that have members somewhere in the domain.
-    pub groups: &'a BTreeSet<Group>,
+    pub groups: &'a BTreeSet<Group<A>>,
     /// The same for channels, each after the link that its source lies on.
-    pub channels: &'a BTreeSet<(IfId, Channel)>,
+    pub channels: &'a BTreeSet<(IfId, Channel<A>)>,
 }
 
-impl Audience<'_> {
-    fn is_far(&self, id: IfId, source: Ipv4Addr, group: Group) -> bool {
+impl<A: Family> Audience<'_, A> {
+    fn is_far(&self, id: IfId, source: A, group: Group<A>) -> bool {
         self.groups.contains(&group) || self.channels.contains(&(id, Channel { source, group }))
     }
 
-    fn listens(&self, link: &Link, source: Ipv4Addr, group: Group) -> bool {
+    fn listens(&self, link: &Link<A>, source: A, group: Group<A>) -> bool {
         // Members on the sender's own link need no tree.
         let near = self.members.get(link.id, group);
         covers(&self.config.msnip.ranges, group.address())
@@ -64,20 +63,20 @@ impl Audience<'_> {
 }
 
 /// The MSNIP hosts of all links.
-#[derive(Default)]
-pub struct Senders(ByLink<Hosts>);
+#[derive_where(Default)]
+pub struct Senders<A: Family>(ByLink<Hosts<A>>);
 
 /// Those of one link.
-struct Hosts {
-    hosts: BTreeMap<Ipv4Addr, Sender>,
+struct Hosts<A: Family> {
+    hosts: BTreeMap<A, Sender<A>>,
     /// The earliest deadline of any host, or earlier.
     hosts_at: Time,
     /// The length of all hosts' `pending`.
     pending: usize,
     /// The managed groups that have members on this link.
-    near: BTreeSet<Group>,
+    near: BTreeSet<Group<A>>,
     /// The ranges that the link's hosts were told.
-    ranges: Vec<Ipv4Net>,
+    ranges: Vec<Net<A>>,
     map_at: Time,
     /// When the next triggered Group Map may leave.
     next_trigger_at: Time,
@@ -87,19 +86,19 @@ struct Hosts {
 }
 
 /// A system interest record.
-struct Sender {
+struct Sender<A: Family> {
     until: Time,
     generation: u16,
     /// Changes, with how often each is still to be reported. A report always tells the present
     /// state, so a later change supersedes an earlier one.
-    pending: BTreeMap<Group, u8>,
+    pending: BTreeMap<Group<A>, u8>,
     report_at: Time,
     /// Whether a solicitation waits for all TRANSMITs, and when it may have them.
     is_waiting: bool,
     answer_at: Time,
 }
 
-impl Default for Hosts {
+impl<A: Family> Default for Hosts<A> {
     fn default() -> Self {
         Self {
             hosts: BTreeMap::new(),
@@ -115,14 +114,14 @@ impl Default for Hosts {
     }
 }
 
-impl Hosts {
+impl<A: Family> Hosts<A> {
     fn trigger_maps(&mut self, now: Time, robustness: u8) {
         self.triggered_left = robustness;
         self.map_at = self.map_at.min(now.max(self.next_trigger_at));
     }
 }
 
-impl Sender {
+impl<A: Family> Sender<A> {
     fn deadline(&self) -> Time {
         self.until.min(self.report_at).min(if self.is_waiting {
             self.answer_at
@@ -132,7 +131,7 @@ impl Sender {
     }
 }
 
-impl Senders {
+impl<A: Family> Senders<A> {
     pub fn open(&mut self, id: IfId) {
         self.0.set(id, Some(Hosts::default()));
     }
@@ -145,7 +144,7 @@ impl Senders {
         self.0[id].hosts_at.min(self.0[id].map_at)
     }
 
-    pub fn views(&self) -> impl Iterator<Item = SenderView> {
+    pub fn views(&self) -> impl Iterator<Item = SenderView<A>> {
         self.0.iter().flat_map(|(interface, senders)| {
             senders.hosts.iter().map(move |(&address, host)| SenderView {
                 host: Hop { interface, address },
@@ -156,7 +155,7 @@ impl Senders {
     }
 
     /// Announces the managed ranges on a link, if they are new to it.
-    pub fn update_group_map(&mut self, cx: &mut Context, id: IfId, members: &Memberships) {
+    pub fn update_group_map(&mut self, cx: &mut Context<A>, id: IfId, members: &Memberships<A>) {
         let (settings, senders) = (&cx.config.msnip, &mut self.0[id]);
         if cx.links[id].has_hosts() && senders.ranges != settings.ranges {
             senders.ranges.clone_from(&settings.ranges);
@@ -172,20 +171,19 @@ impl Senders {
     }
 
     /// The managed ranges with shared trees, while any host wants to know of them.
-    pub fn solicited_ranges(&self, config: &Config) -> Vec<Ipv4Net> {
+    pub fn solicited_ranges(&self, config: &Config<A>) -> Vec<Net<A>> {
         let has_hosts = self.0.iter().any(|(_, senders)| !senders.hosts.is_empty());
-        let is_shared =
-            |range: &&Ipv4Net| !config.ssm_ranges.iter().any(|ssm| ssm.contains(*range));
+        let is_shared = |range: &&Net<A>| !config.ssm_ranges.iter().any(|ssm| ssm.contains(*range));
         config.msnip.ranges.iter().filter(|_| has_hosts).filter(is_shared).copied().collect()
     }
 
     /// Returns whether the sender is the link's first host.
     pub fn receive(
         &mut self,
-        cx: &mut Context,
+        cx: &mut Context<A>,
         id: IfId,
-        from: Ipv4Addr,
-        message: &Message,
+        from: A,
+        message: &Message<A>,
     ) -> bool {
         let (now, senders) = (cx.now, &mut self.0[id]);
         if let Message::GroupMap { .. } = message {
@@ -223,7 +221,7 @@ impl Senders {
     }
 
     /// A group, or a channel whose source is on this link, has gained or lost its receivers.
-    pub fn tell(&mut self, cx: &mut Context, key: TreeKey, source_link: Option<IfId>) {
+    pub fn tell(&mut self, cx: &mut Context<A>, key: TreeKey<A>, source_link: Option<IfId>) {
         let Some(group) =
             key.group().filter(|group| covers(&cx.config.msnip.ranges, group.address()))
         else {
@@ -234,8 +232,7 @@ impl Senders {
             .map_or_else(|| self.0.ids(|senders| !senders.hosts.is_empty()), |id| vec![id]);
         for id in links {
             let senders = &mut self.0[id];
-            let hosts =
-                source.unwrap_or(Ipv4Addr::UNSPECIFIED)..=source.unwrap_or(Ipv4Addr::BROADCAST);
+            let hosts = source.unwrap_or(A::UNSPECIFIED)..=source.unwrap_or(A::HIGHEST);
             let (due, mut is_full) = (cx.now + HEAD_START, false);
             for (_, host) in senders.hosts.range_mut(hosts) {
                 if senders.pending < MAX_PENDING {
@@ -255,7 +252,7 @@ impl Senders {
     }
 
     /// What the members of a managed group on this link want has changed.
-    pub fn tell_near(&mut self, cx: &mut Context, id: IfId, group: Group, has_members: bool) {
+    pub fn tell_near(&mut self, cx: &mut Context<A>, id: IfId, group: Group<A>, has_members: bool) {
         match has_members {
             true => self.0[id].near.insert(group),
             false => self.0[id].near.remove(&group),
@@ -266,10 +263,10 @@ impl Senders {
     /// The managed groups for which a host on this link has receivers.
     pub fn transmitting<'a>(
         &'a self,
-        audience: Audience<'a>,
-        link: &'a Link,
-        host: Ipv4Addr,
-    ) -> impl Iterator<Item = Group> + 'a {
+        audience: Audience<'a, A>,
+        link: &'a Link<A>,
+        host: A,
+    ) -> impl Iterator<Item = Group<A>> + 'a {
         let channel = |group| (link.id, Channel { source: host, group });
         let channels = audience.channels.range(channel(Group::FIRST)..=channel(Group::LAST));
         let near =
@@ -281,8 +278,8 @@ impl Senders {
     /// Returns whether the link's last host has gone.
     pub fn timeout(
         &mut self,
-        cx: &mut Context,
-        audience: Audience,
+        cx: &mut Context<A>,
+        audience: Audience<A>,
         id: IfId,
         is_querier: bool,
     ) -> bool {
@@ -316,10 +313,10 @@ impl Senders {
     /// Returns how many records it sent.
     fn report_to(
         &mut self,
-        cx: &mut Context,
-        audience: Audience,
+        cx: &mut Context<A>,
+        audience: Audience<A>,
         id: IfId,
-        address: Ipv4Addr,
+        address: A,
     ) -> usize {
         let (now, settings, link) = (cx.now, &cx.config.msnip, &cx.links[id]);
         let Some(host) = self.0[id].hosts.get_mut(&address) else { return 0 };
@@ -350,7 +347,7 @@ impl Senders {
         records.len()
     }
 
-    fn send_group_map(&mut self, cx: &mut Context, id: IfId, is_querier: bool) {
+    fn send_group_map(&mut self, cx: &mut Context<A>, id: IfId, is_querier: bool) {
         let (now, settings, senders) = (cx.now, &cx.config.msnip, &mut self.0[id]);
         // The querier speaks first. Another router stands in if it has not: it may be gone, or
         // know no MSNIP.
@@ -372,7 +369,7 @@ impl Senders {
         let holdtime = lifetime.as_millis().div_ceil(1000) as u32 + 1;
         let map = Message::GroupMap { holdtime, ranges: senders.ranges.clone() };
         if is_querier || stands_in {
-            cx.send_igmp(id, ALL_SYSTEMS, &igmp::Message::Msnip(map));
+            cx.send_igmp(id, ALL_SYSTEMS.get::<A>(), &igmp::Message::Msnip(map));
         }
     }
 }

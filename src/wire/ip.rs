@@ -1,11 +1,13 @@
-//! The IPv4 header around a control message.
+//! The IP header around a control message.
 
 use std::net::Ipv4Addr;
 
 use pnet::packet::ip::IpNextHeaderProtocol;
 use pnet::packet::ipv4::{Ipv4Flags, Ipv4Packet, MutableIpv4Packet};
 
+use super::ipv6::{self, Chain};
 use super::{Malformed, checksum};
+use crate::types::Family;
 
 /// IGMP's protocol number. MSNIP and router discovery share it.
 pub const IGMP: u8 = 2;
@@ -13,19 +15,19 @@ pub const IGMP: u8 = 2;
 pub const IPIP: u8 = 4;
 /// CBT's protocol number.
 pub const CBT: u8 = 7;
-/// The length of a header without options.
+/// The length of an IPv4 header without options.
 pub const HEADER: usize = 20;
 /// The Router Alert option (RFC 2113), which every IGMP message carries.
 pub const ROUTER_ALERT: [u8; 4] = [0x94, 0x04, 0, 0];
 
 /// A whole, unfragmented IP packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Packet<'a> {
+pub struct Packet<'a, A = Ipv4Addr> {
     /// The sender.
-    pub source: Ipv4Addr,
+    pub source: A,
     /// The receiver or group.
-    pub destination: Ipv4Addr,
-    /// What the payload is.
+    pub destination: A,
+    /// What the payload is. In IPv6, [`IGMP`] stands for MLD and [`IPIP`] for IPv6 in IPv6.
     pub protocol: u8,
     /// The hops left.
     pub ttl: u8,
@@ -33,9 +35,48 @@ pub struct Packet<'a> {
     pub payload: &'a [u8],
 }
 
-impl<'a> Packet<'a> {
-    /// Checks the header.
+/// The length of the header that [`Packet::encode`] gives a packet of this protocol.
+pub fn overhead<A: Family>(protocol: u8) -> usize {
+    A::either(HEADER, ipv6::HEADER)
+        + if protocol == IGMP { A::either(ROUTER_ALERT.len(), 8) } else { 0 }
+}
+
+impl<'a, A: Family> Packet<'a, A> {
+    /// Checks the header, and in IPv6 the checksum of the message, which covers the addresses.
     pub fn parse(bytes: &'a [u8]) -> Result<Self, Malformed> {
+        if A::IS_V6 { Self::parse_v6(bytes) } else { Self::parse_v4(bytes) }
+    }
+
+    fn parse_v6(bytes: &'a [u8]) -> Result<Self, Malformed> {
+        let header: &[u8; ipv6::HEADER] = bytes.first_chunk().ok_or(Malformed::Truncated)?;
+        if header[0] >> 4 != 6 {
+            return Err(Malformed::BadVersion);
+        }
+        let end = ipv6::HEADER + usize::from(u16::from_be_bytes([header[4], header[5]]));
+        let bytes = bytes.get(..end).ok_or(Malformed::Truncated)?;
+        let chain = Chain::walk(bytes)?;
+        let (source, ttl, payload) = (A::read(&header[8..]), header[7], &bytes[chain.length..]);
+        let protocol = match chain.protocol {
+            _ if chain.is_fragment => return Err(Malformed::Fragment),
+            ipv6::ENCAPSULATED => IPIP,
+            IGMP | IPIP => return Err(Malformed::UnknownType),
+            ipv6::ICMP | CBT if ipv6::sum(bytes, chain.protocol, payload) != 0xffff => {
+                return Err(Malformed::BadChecksum);
+            }
+            // RFC 3810 §5.1.14 and §7.4. A host that has no address yet reports from ::.
+            ipv6::ICMP if !source.is_scoped() && !source.is_unspecified() => {
+                return Err(Malformed::BadAddress);
+            }
+            ipv6::ICMP if ttl != 1 || !ipv6::has_alert(bytes) => {
+                return Err(Malformed::NoRouterAlert);
+            }
+            ipv6::ICMP => IGMP,
+            other => other,
+        };
+        Ok(Self { source, destination: A::read(&header[24..]), protocol, ttl, payload })
+    }
+
+    fn parse_v4(bytes: &'a [u8]) -> Result<Self, Malformed> {
         let view = Ipv4Packet::new(bytes).ok_or(Malformed::Truncated)?;
         if view.get_version() != 4 {
             return Err(Malformed::BadVersion);
@@ -53,16 +94,25 @@ impl<'a> Packet<'a> {
             return Err(Malformed::Fragment);
         }
         Ok(Self {
-            source: view.get_source(),
-            destination: view.get_destination(),
+            source: A::read(&bytes[12..]),
+            destination: A::read(&bytes[16..]),
             protocol: view.get_next_level_protocol().0,
             ttl: view.get_ttl(),
             payload,
         })
     }
 
-    /// The packet's bytes, marked as network control. IGMP gets Router Alert.
+    /// The packet's bytes, marked as network control. IGMP and MLD get Router Alert.
     pub fn encode(&self) -> Vec<u8> {
+        if A::IS_V6 {
+            let protocol = match self.protocol {
+                IGMP => ipv6::ICMP,
+                IPIP => ipv6::ENCAPSULATED,
+                other => other,
+            };
+            let ends = [self.source, self.destination].map(|end| end.bits().into());
+            return ipv6::encode(ends, 0xc0, self.ttl, protocol, self.payload);
+        }
         let options = if self.protocol == IGMP { &ROUTER_ALERT[..] } else { &[] };
         let start = HEADER + options.len();
         let mut bytes = [&[0; HEADER], options, self.payload].concat();
@@ -75,14 +125,20 @@ impl<'a> Packet<'a> {
         view.set_flags(Ipv4Flags::DontFragment);
         view.set_ttl(self.ttl);
         view.set_next_level_protocol(IpNextHeaderProtocol(self.protocol));
-        view.set_source(self.source);
-        view.set_destination(self.destination);
+        view.set_source(self.source.digest().into());
+        view.set_destination(self.destination.digest().into());
         checksum::fill(&mut bytes[..start], 10);
         bytes
     }
 
-    /// The same as two fragments with this ID, cut `at` a multiple of 8 in the payload.
+    /// The same as two fragments with this ID, cut `at` a multiple of 8 in the
+    /// second half of the payload.
     pub fn encode_in_two(&self, id: u16, at: usize) -> [Vec<u8>; 2] {
+        if A::IS_V6 {
+            let whole = self.encode();
+            let mut pieces = ipv6::fragments(&whole, id.into(), ipv6::HEADER + 8 + at);
+            return [(); 2].map(|()| pieces.next().unwrap_or_default());
+        }
         let (first, second) = self.payload.split_at(at);
         [(first, Ipv4Flags::MoreFragments, 0), (second, 0, at / 8)].map(
             |(payload, flags, offset)| {
@@ -110,7 +166,7 @@ mod tests {
     fn igmp_gets_router_alert_and_padding_is_not_payload() {
         let bytes = hex(REPORT);
         let padded = [&bytes[..], &[0xee; 14]].concat();
-        let packet = Packet::parse(&padded).unwrap();
+        let packet = <Packet>::parse(&padded).unwrap();
         assert_eq!(packet.payload, hex("1600f9fc ef010101"));
         assert_eq!(packet.encode(), bytes);
     }
@@ -121,13 +177,13 @@ mod tests {
             let mut bytes = hex(REPORT);
             bytes[offset] = value;
             checksum::fill(&mut bytes[..24], 10);
-            Packet::parse(&bytes).unwrap_err()
+            <Packet>::parse(&bytes).unwrap_err()
         };
         assert_eq!(with(0, 0x66), Malformed::BadVersion);
         assert_eq!(with(0, 0x44), Malformed::BadField);
         assert_eq!(with(3, 0x21), Malformed::Truncated);
         assert_eq!(with(6, 0x20), Malformed::Fragment);
         let damaged = hex(&REPORT.replace("e913", "e914"));
-        assert_eq!(Packet::parse(&damaged), Err(Malformed::BadChecksum));
+        assert_eq!(<Packet>::parse(&damaged), Err(Malformed::BadChecksum));
     }
 }

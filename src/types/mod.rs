@@ -1,12 +1,16 @@
 //! The small types that every layer shares.
 
+mod family;
+mod net;
+
 use std::fmt;
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::ops::{Add, Sub};
 use std::str::FromStr;
 use std::time::Duration;
 
-use ipnet::Ipv4Net;
+pub use family::{Address, Both, Dual, Family, PerFamily, is_routable, is_unicast};
+pub use net::{Net, covers};
 use serde::Serialize;
 
 /// One of this router's interfaces. Ids are small and dense, so they can index a vector.
@@ -20,45 +24,76 @@ impl IfId {
     }
 }
 
-/// An IPv4 multicast address.
+/// A multicast address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
-pub struct Group(Ipv4Addr);
+pub struct Group<A = Ipv4Addr>(A);
 
 impl Group {
-    /// The lowest group.
-    pub const FIRST: Self = Self(Ipv4Addr::new(224, 0, 0, 0));
-    /// The highest group.
-    pub const LAST: Self = Self(Ipv4Addr::new(239, 255, 255, 255));
-
-    /// Returns `None` outside 224.0.0.0/4.
-    pub const fn new(address: Ipv4Addr) -> Option<Self> {
-        if address.is_multicast() { Some(Self(address)) } else { None }
-    }
-
-    /// The group's address.
-    pub const fn address(self) -> Ipv4Addr {
-        self.0
-    }
-
-    /// Whether the group is in 224.0.0.0/24, which no router forwards.
-    pub const fn is_link_local(self) -> bool {
-        self.0.to_bits() >> 8 == 0x00e0_0000
-    }
-
-    /// The Ethernet address that carries the group (RFC 1112 §6.4).
-    pub const fn mac(self) -> [u8; 6] {
-        let [_, b, c, d] = self.0.octets();
-        [0x01, 0x00, 0x5e, b & 0x7f, c, d]
+    /// An IPv4 group for a constant. It panics outside 224.0.0.0/4.
+    pub const fn v4(address: Ipv4Addr) -> Self {
+        assert!(Ipv4Addr::is_multicast(&address));
+        Self(address)
     }
 }
 
-impl fmt::Display for Group {
+impl<A: Family> Group<A> {
+    /// The lowest group.
+    pub const FIRST: Self = Self(A::GROUPS[0]);
+    /// The highest group.
+    pub const LAST: Self = Self(A::GROUPS[1]);
+}
+
+impl<A: Address> Group<A> {
+    /// Returns `None` outside 224.0.0.0/4 and ff00::/8.
+    #[inline]
+    pub fn new(address: A) -> Option<Self> {
+        address.is_multicast().then_some(Self(address))
+    }
+
+    /// The group's address.
+    pub const fn address(self) -> A {
+        self.0
+    }
+
+    /// The same group as another type, if that can hold it.
+    pub fn only<B: Address>(self) -> Option<Group<B>> {
+        B::of(self.0.ip()).map(Group)
+    }
+
+    /// The same group, whatever its family.
+    #[inline]
+    pub fn any(self) -> Group<IpAddr> {
+        Group(self.0.ip())
+    }
+
+    /// Whether no router forwards it: it is in 224.0.0.0/24, or its IPv6 scope is at most the link.
+    #[inline]
+    pub fn is_link_local(self) -> bool {
+        match self.0.ip() {
+            IpAddr::V4(address) => address.to_bits() >> 8 == 0x00e0_0000,
+            IpAddr::V6(address) => address.octets()[1] & 0xf <= 2,
+        }
+    }
+
+    /// The Ethernet address that carries the group (RFC 1112 §6.4, RFC 2464 §7).
+    #[inline]
+    pub fn mac(self) -> [u8; 6] {
+        let [a, b, c, d] = (self.0.bits() as u32).to_be_bytes();
+        if self.0.ip().is_ipv4() {
+            [0x01, 0x00, 0x5e, b & 0x7f, c, d]
+        } else {
+            [0x33, 0x33, a, b, c, d]
+        }
+    }
+}
+
+impl<A: fmt::Display> fmt::Display for Group<A> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
     }
 }
 
-impl FromStr for Group {
+impl<A: Address> FromStr for Group<A> {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -68,20 +103,11 @@ impl FromStr for Group {
     }
 }
 
-/// Every multicast address.
-pub const ALL_GROUPS: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(224, 0, 0, 0), 4);
-
-/// Whether one of `prefixes` contains `address`.
-#[inline]
-pub fn covers(prefixes: &[Ipv4Net], address: Ipv4Addr) -> bool {
-    prefixes.iter().any(|prefix| prefix.contains(&address))
-}
-
 /// The unicast address of the router at the root of a shared tree.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
-pub struct Core(pub Ipv4Addr);
+pub struct Core<A = Ipv4Addr>(pub A);
 
-impl fmt::Display for Core {
+impl<A: fmt::Display> fmt::Display for Core<A> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
     }
@@ -93,32 +119,43 @@ pub struct RouterId(pub u32);
 
 /// A source-specific channel, (S,G).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Channel {
+pub struct Channel<A = Ipv4Addr> {
     /// The only sender.
-    pub source: Ipv4Addr,
+    pub source: A,
     /// The group that it sends to.
-    pub group: Group,
+    pub group: Group<A>,
 }
 
-impl Channel {
+impl<A: Family> Channel<A> {
     /// The lowest channel.
-    pub const FIRST: Self = Self { source: Ipv4Addr::UNSPECIFIED, group: Group::FIRST };
+    pub const FIRST: Self = Self { source: A::UNSPECIFIED, group: Group::FIRST };
 }
 
 /// Names a tree. All three kinds run the same state machine.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum TreeKey {
+pub enum TreeKey<A = Ipv4Addr> {
     /// A group's shared tree, rooted at its core.
-    Group(Group),
+    Group(Group<A>),
     /// A channel's tree, rooted at the source's own router.
-    Channel(Channel),
+    Channel(Channel<A>),
     /// The tree that carries all groups of a core to border routers.
-    Wildcard(Core),
+    Wildcard(Core<A>),
 }
 
-impl TreeKey {
+impl<A: Address> TreeKey<A> {
+    /// The same tree, whatever its family.
+    pub fn any(self) -> TreeKey<IpAddr> {
+        match self {
+            Self::Group(group) => TreeKey::Group(group.any()),
+            Self::Channel(Channel { source, group }) => {
+                TreeKey::Channel(Channel { source: source.ip(), group: group.any() })
+            }
+            Self::Wildcard(core) => TreeKey::Wildcard(Core(core.0.ip())),
+        }
+    }
+
     /// The group, unless this is a wildcard.
-    pub fn group(self) -> Option<Group> {
+    pub fn group(self) -> Option<Group<A>> {
         match self {
             Self::Group(group) | Self::Channel(Channel { group, .. }) => Some(group),
             Self::Wildcard(_) => None,
@@ -126,7 +163,7 @@ impl TreeKey {
     }
 
     /// The address that the tree grows towards, where the key itself says so.
-    pub fn fixed_target(self) -> Option<Ipv4Addr> {
+    pub fn fixed_target(self) -> Option<A> {
         match self {
             Self::Group(_) => None,
             Self::Channel(channel) => Some(channel.source),
@@ -135,7 +172,7 @@ impl TreeKey {
     }
 }
 
-impl fmt::Display for TreeKey {
+impl<A: fmt::Display> fmt::Display for TreeKey<A> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Group(group) => group.fmt(f),
@@ -143,11 +180,6 @@ impl fmt::Display for TreeKey {
             Self::Wildcard(core) => write!(f, "(*,{core})"),
         }
     }
-}
-
-/// Whether a host or router on a network can have this address.
-pub const fn is_unicast(address: Ipv4Addr) -> bool {
-    matches!(address.octets()[0], 1..=126 | 128..=223)
 }
 
 /// A moment, in microseconds since an origin that the caller picks: real for the daemon, virtual

@@ -1,0 +1,116 @@
+//! One family's part of a configuration.
+
+use std::net::IpAddr;
+
+use super::{
+    Bootstrap, CandidateBsr, CandidateCore, Config, CoreRange, Igmp, Interface, Msnip, Route,
+};
+use crate::types::{Family, Net};
+
+fn only<A: Family>(prefixes: &[Net<IpAddr>]) -> Vec<Net<A>> {
+    prefixes.iter().filter_map(Net::only).collect()
+}
+
+/// An empty list admits everybody, so one that names only the other family must not become empty.
+fn allowed<A: Family>(prefixes: &[Net<IpAddr>]) -> Vec<Net<A>> {
+    let own = only(prefixes);
+    if own.is_empty() && !prefixes.is_empty() { vec![A::UNSPECIFIED.into()] } else { own }
+}
+
+impl Config<IpAddr> {
+    /// What the router of one family runs on.
+    pub fn only<A: Family>(&self) -> Config<A> {
+        let core = |one: &CoreRange<_>| {
+            Some(CoreRange { groups: only(&one.groups), address: A::of(one.address)? })
+        };
+        let route = |Route { prefix, interface, via }: &Route<_>| {
+            Some(Route { prefix: prefix.only()?, interface: interface.clone(), via: *via })
+        };
+
+        let Msnip { ref ranges, robustness, group_map_interval, unsolicited_report_interval } =
+            self.msnip;
+        Config {
+            interfaces: self.interfaces.iter().map(Interface::only).collect(),
+            ipv6: self.ipv6,
+            cores: self.cores.iter().filter_map(core).collect(),
+            routes: self.routes.iter().filter_map(route).collect(),
+            bootstrap: self.bootstrap.as_ref().map(Bootstrap::only),
+            ssm_ranges: self.ssm_ranges_of(),
+            msnip: Msnip {
+                ranges: only(ranges),
+                robustness,
+                group_map_interval,
+                unsolicited_report_interval,
+            },
+            border: self.border.clone(),
+            timers: self.timers,
+            limits: self.limits.clone(),
+            decapsulate_from: allowed(&self.decapsulate_from),
+            dataplane: self.dataplane.clone(),
+            control_socket: self.control_socket.clone(),
+            metrics: self.metrics.clone(),
+        }
+    }
+
+    /// IPv6 keeps its default unless the list names IPv6, or is empty. So does IPv4.
+    pub(super) fn ssm_ranges_of<A: Family>(&self) -> Vec<Net<A>> {
+        let own = only(&self.ssm_ranges);
+        if own.is_empty() && !self.ssm_ranges.is_empty() {
+            super::default_ssm_ranges()
+        } else {
+            own
+        }
+    }
+}
+
+impl Bootstrap<IpAddr> {
+    fn only<A: Family>(&self) -> Bootstrap<A> {
+        let bsr = |role: &CandidateBsr<IpAddr>| CandidateBsr {
+            address: role.address.and_then(A::of),
+            priority: role.priority,
+            hash_mask_length: role.hash_mask_length,
+        };
+        let core = |role: &CandidateCore<IpAddr>| CandidateCore {
+            address: role.address.and_then(A::of),
+            priority: role.priority,
+            groups: only(&role.groups),
+        };
+        Bootstrap {
+            candidate_bsr: self.candidate_bsr.as_ref().map(bsr),
+            candidate_core: self
+                .candidate_core
+                .as_ref()
+                .map(core)
+                .filter(|role| !role.groups.is_empty()),
+            allow_bsrs: allowed(&self.allow_bsrs),
+            allow_cores: allowed(&self.allow_cores),
+        }
+    }
+}
+
+impl Interface<IpAddr> {
+    /// The settings for one family.
+    pub fn only<A: Family>(&self) -> Interface<A> {
+        Interface {
+            name: self.name.clone(),
+            kind: self.kind,
+            preference: self.preference,
+            ttl_threshold: self.ttl_threshold,
+            boundary: only(&self.boundary),
+            static_groups: self.static_groups.iter().filter_map(|group| group.only()).collect(),
+            hosts_only: self.hosts_only,
+            neighbors: allowed(&self.neighbors),
+            coalesce: self.coalesce,
+            igmp: Igmp {
+                version: A::either(self.igmp.version, self.igmp.mld_version),
+                ..self.igmp
+            },
+            address: only(&self.address),
+            local: self.local,
+            remote: self.remote,
+            encapsulation: self.encapsulation,
+            port: self.port,
+            remote_port: self.remote_port,
+        }
+    }
+}

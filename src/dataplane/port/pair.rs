@@ -1,0 +1,71 @@
+//! One port out of two that each carry one family.
+
+use std::io;
+use std::net::IpAddr;
+use std::os::fd::BorrowedFd;
+use std::sync::Arc;
+use std::time::Duration;
+
+use smallvec::SmallVec;
+
+use crate::dataplane::engine::{Intake, NextHop, Progress, Reader, Writer};
+use crate::dataplane::packet::{Frame, ip};
+
+/// IPv4's half and IPv6's.
+pub struct Pair<T>(pub [T; 2]);
+
+impl<W> Pair<Arc<W>> {
+    /// The first of `items` that are of one family, and the half that takes them.
+    fn leading<'a, T>(&self, items: &'a [T], packet: fn(&T) -> &[u8]) -> (&W, &'a [T]) {
+        let is_v6 = |item: &T| ip::is_v6(packet(item));
+        let alike = items.chunk_by(|one, next| is_v6(one) == is_v6(next)).next().unwrap_or(items);
+        (&self.0[usize::from(alike.first().is_some_and(is_v6))], alike)
+    }
+}
+
+impl<W: Writer> Writer for Pair<Arc<W>> {
+    fn transmit(&self, frames: &[Frame<'_>]) -> io::Result<usize> {
+        let (half, frames) = self.leading(frames, |frame| frame.packet);
+        half.transmit(frames)
+    }
+
+    fn offer(&self, frames: &[Frame<'_>]) -> io::Result<Progress> {
+        let (half, frames) = self.leading(frames, |frame| frame.packet);
+        half.offer(frames)
+    }
+
+    fn send(&self, to: NextHop, packet: &[u8]) -> io::Result<()> {
+        self.0[usize::from(ip::is_v6(packet))].send(to, packet)
+    }
+
+    fn send_many(&self, packets: &[(NextHop, &[u8])]) -> io::Result<usize> {
+        let (half, packets) = self.leading(packets, |(_, packet)| packet);
+        half.send_many(packets)
+    }
+
+    fn mac(&self) -> Option<[u8; 6]> {
+        self.0[0].mac()
+    }
+
+    fn claims(&self, source: IpAddr, destination: IpAddr) -> bool {
+        self.0[0].claims(source, destination)
+    }
+}
+
+impl<R: Reader> Reader for Pair<R> {
+    fn read(&mut self, intake: &mut Intake) -> io::Result<usize> {
+        self.0.iter_mut().map(|half| half.read(intake)).sum()
+    }
+
+    fn sources(&self) -> SmallVec<[BorrowedFd<'_>; 2]> {
+        self.0.iter().flat_map(Reader::sources).collect()
+    }
+
+    fn patience(&self) -> Option<Duration> {
+        self.0.iter().filter_map(Reader::patience).min()
+    }
+
+    fn may_have_data(&self) -> bool {
+        self.0.iter().any(Reader::may_have_data)
+    }
+}

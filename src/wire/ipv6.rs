@@ -1,0 +1,147 @@
+//! What IPv6's headers have that IPv4's lacks: a chain of extension headers (RFC 8200 §4), and a
+//! pseudo-header in every checksum.
+
+use std::net::Ipv6Addr;
+
+use super::{Malformed, checksum};
+
+/// The length of the fixed header.
+pub const HEADER: usize = 40;
+/// The MTU that every link must have.
+pub const LEAST_MTU: usize = 1280;
+/// The next header of IPv6 in IP.
+pub const ENCAPSULATED: u8 = 41;
+/// The next header of ICMPv6, which carries MLD and router discovery.
+pub const ICMP: u8 = 58;
+/// The most extension headers that are walked.
+pub const MOST_HEADERS: usize = 8;
+
+const HOP_BY_HOP: u8 = 0;
+const ROUTING: u8 = 43;
+const FRAGMENT: u8 = 44;
+const OPTIONS: u8 = 60;
+/// The Router Alert option with MLD's value (RFC 2711).
+const ALERT: [u8; 4] = [5, 2, 0, 0];
+
+/// What a packet's extension headers lead to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Chain {
+    /// The length of all headers.
+    pub length: usize,
+    /// What follows them.
+    pub protocol: u8,
+    /// Set if the last is a fragment header, beyond which nothing is read.
+    pub is_fragment: bool,
+}
+
+/// A fragment's place in its packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Piece {
+    /// The same in all fragments of a packet.
+    pub id: u32,
+    /// Where its bytes belong in the payload.
+    pub offset: usize,
+    /// Whether the payload ends with it.
+    pub is_last: bool,
+}
+
+impl Chain {
+    /// Walks a packet that has at least the fixed header. Too many headers are a `BadField`.
+    #[inline]
+    pub fn walk(packet: &[u8]) -> Result<Self, Malformed> {
+        let (mut length, mut protocol) = (HEADER, packet[6]);
+        for count in 0.. {
+            if !matches!(protocol, HOP_BY_HOP | ROUTING | FRAGMENT | OPTIONS) {
+                break;
+            }
+            if count == MOST_HEADERS {
+                return Err(Malformed::BadField);
+            }
+            let Some(&[next, words, ..]) = packet.get(length..length + 8) else {
+                return Err(Malformed::Truncated);
+            };
+            if protocol == FRAGMENT {
+                return Ok(Self { length: length + 8, protocol: next, is_fragment: true });
+            }
+            (length, protocol) = (length + 8 + usize::from(words) * 8, next);
+        }
+        let chain = Self { length, protocol, is_fragment: false };
+        if length <= packet.len() { Ok(chain) } else { Err(Malformed::Truncated) }
+    }
+
+    /// What the fragment header of the walked packet says.
+    pub fn piece(self, packet: &[u8]) -> Option<Piece> {
+        let [.., high, low, a, b, c, d] = packet[..self.length] else { return None };
+        let (id, field) = (u32::from_be_bytes([a, b, c, d]), u16::from_be_bytes([high, low]));
+        self.is_fragment.then_some(Piece { id, offset: (field & !7).into(), is_last: low & 1 == 0 })
+    }
+}
+
+/// Whether an ICMPv6 type is one of MLD or of router discovery.
+pub fn is_membership(kind: u8) -> bool {
+    matches!(kind, 130..=132 | 143 | 151..=153)
+}
+
+/// Whether a packet whose chain has been walked asks routers to look at it, as MLD must.
+pub(super) fn has_alert(packet: &[u8]) -> bool {
+    if packet[6] != HOP_BY_HOP {
+        return false;
+    }
+    let mut options = &packet[HEADER + 2..HEADER + 8 + usize::from(packet[HEADER + 1]) * 8];
+    while !options.starts_with(&ALERT) {
+        options = match options {
+            [0, rest @ ..] => rest,
+            [_, length, rest @ ..] => rest.get(usize::from(*length)..).unwrap_or_default(),
+            _ => return false,
+        };
+    }
+    true
+}
+
+/// The sum of an upper-layer message and its pseudo-header (§8.1). It is 0xffff in a sound one.
+pub fn sum(packet: &[u8], protocol: u8, message: &[u8]) -> u16 {
+    let sums = u64::from(checksum::sum(&packet[8..HEADER])) + u64::from(checksum::sum(message));
+    checksum::fold(sums + u64::from(protocol) + message.len() as u64)
+}
+
+/// A packet with the traffic class `class`. An MLD message gets Router Alert, and an ICMPv6 or CBT
+/// message its checksum.
+pub fn encode(ends: [Ipv6Addr; 2], class: u8, hops: u8, protocol: u8, payload: &[u8]) -> Vec<u8> {
+    let is_mld = protocol == ICMP && payload.first().copied().is_some_and(is_membership);
+    let mut bytes = vec![0x60 | class >> 4, class << 4, 0, 0, 0, 0, protocol, hops];
+    bytes.extend(ends.iter().flat_map(Ipv6Addr::octets));
+    if is_mld {
+        bytes[6] = HOP_BY_HOP;
+        bytes.extend([[protocol, 0].as_slice(), &ALERT, &[1, 0]].concat());
+    }
+    let start = bytes.len();
+    bytes.extend(payload);
+    if matches!(protocol, ICMP | super::ip::CBT) && payload.len() >= 4 {
+        bytes[start + 2..start + 4].fill(0);
+        let checksum = !sum(&bytes, protocol, &bytes[start..]);
+        bytes[start + 2..start + 4].copy_from_slice(&checksum.to_be_bytes());
+    }
+    set_length(&mut bytes);
+    bytes
+}
+
+/// Makes the payload length true.
+#[inline]
+pub fn set_length(packet: &mut [u8]) {
+    let length = (packet.len() - HEADER) as u16;
+    packet[4..6].copy_from_slice(&length.to_be_bytes());
+}
+
+/// Cuts a packet of this router's own, which has no extension header, into fragments of at most
+/// `mtu` bytes.
+pub fn fragments(packet: &[u8], id: u32, mtu: usize) -> impl Iterator<Item = Vec<u8>> {
+    let ((header, payload), step) = (packet.split_at(HEADER), (mtu - HEADER - 8) & !7);
+    payload.chunks(step).zip((0..).step_by(step)).map(move |(part, offset)| {
+        let field = offset as u16 | u16::from(offset + part.len() < payload.len());
+        let mut piece =
+            [header, &[header[6], 0], &field.to_be_bytes(), &id.to_be_bytes(), part].concat();
+        piece[6] = FRAGMENT;
+        set_length(&mut piece);
+        piece
+    })
+}
