@@ -8,11 +8,11 @@ use std::net::Ipv4Addr;
 use std::time::{Duration, Instant};
 
 use crate::cases::{Case, Shape, destination};
-use crate::cpus;
 use crate::generator::Generator;
 use crate::hosts::{Host, Memberships, crowd_reports};
 use crate::peers::{Peer, Running};
 use crate::support::{Net, Node, PATIENCE, Router, wait_until};
+use crate::{cpus, mesh};
 
 const CORE: Ipv4Addr = Ipv4Addr::new(10, 255, 0, 1);
 
@@ -101,6 +101,23 @@ impl Bed {
             Shape::Leaf => (1, None),
             Shape::Tunnel => (2, Some(1)),
             Shape::Chain => (3, Some(1)),
+            Shape::Mesh { is_encrypted } => {
+                let (mut nodes, routers) = mesh::build(net, case.fan_out + 1, peer, is_encrypted);
+                let generator = Generator::new(&nodes.remove(0), case, CORE, false);
+                let hosts =
+                    nodes.into_iter().map(|node| Host::new(node, case.groups, false)).collect();
+                let (case, others) = (case.clone(), Vec::new());
+                return Self {
+                    peer,
+                    case,
+                    generator,
+                    hosts,
+                    routers,
+                    others,
+                    _sender_memberships: None,
+                }
+                .checked();
+            }
         };
         let (nodes, sender) = (row(net, length, core), net.node("sender"));
         connect(net, (&sender, "eth0"), (&nodes[0], "in"), (0, 0));
@@ -174,10 +191,14 @@ impl Bed {
             routers,
             others,
         };
-        bed.wait_for_paths();
-        bed.verify();
-        bed.set_paused(true);
-        bed
+        bed.checked()
+    }
+
+    fn checked(self) -> Self {
+        self.wait_for_paths();
+        self.verify();
+        self.set_paused(true);
+        self
     }
 
     pub fn set_paused(&self, paused: bool) {

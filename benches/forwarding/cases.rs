@@ -24,6 +24,8 @@ pub enum Shape {
     Tunnel,
     /// The sender itself sends IP-in-IP to the core.
     Decapsulate,
+    /// A unicast network. The sender's machine and each receiver's has a forwarder of its own.
+    Mesh { is_encrypted: bool },
 }
 
 #[derive(Clone)]
@@ -71,10 +73,16 @@ impl Case {
 }
 
 pub fn all() -> Vec<Case> {
-    use Peer::{Bridge, Cbtd, CbtdFull, CbtdIpv6, CbtdOther, Ovs, Pnet, Smcroute, Testpmd};
+    use Peer::{Bridge, Cbtd, CbtdFull, CbtdIpv6, CbtdOther, Ovs, Pnet, Smcroute, Testpmd, Vxlan};
     let plain = Case::plain;
     let peers = vec![Cbtd, Testpmd, Bridge, Pnet, Smcroute, Ovs];
     let one = Case { fan_out: 1, peers, ..plain() };
+    let mesh = |is_encrypted| Case {
+        shape: Shape::Mesh { is_encrypted },
+        fan_out: 4,
+        peers: vec![Cbtd, Vxlan],
+        ..plain()
+    };
     let both_sizes = [
         ("fan1", one.clone()),
         ("fast-fan1", Case { segmenting: true, offloads: false, ..one }),
@@ -86,6 +94,8 @@ pub fn all() -> Vec<Case> {
         ("chain", Case { shape: Shape::Chain, peers: vec![Cbtd, Bridge, Pnet], ..plain() }),
         ("tunnel", Case { shape: Shape::Tunnel, peers: vec![Cbtd], ..plain() }),
         ("decapsulate", Case { shape: Shape::Decapsulate, peers: vec![Cbtd], ..plain() }),
+        ("mesh-plain", mesh(false)),
+        ("mesh-key", mesh(true)),
     ];
     let sized = |(name, mut case): (&str, Case), payload| {
         case.peers.extend(["fan1", "fan8", "flows16"].contains(&name).then_some(CbtdIpv6));

@@ -10,6 +10,7 @@ mod cpus;
 mod generator;
 mod hosts;
 mod measure;
+mod mesh;
 mod peers;
 mod report;
 mod scale;
@@ -30,7 +31,7 @@ struct Options {
     /// List the cases
     #[arg(long)]
     list: bool,
-    /// Run only these of: cbtd, cbtd-100k, bridge, pnet, smcroute, testpmd, ovs
+    /// Run only these of: cbtd, cbtd-100k, cbtd-ipv6, other, bridge, pnet, smcroute, testpmd, ovs, vxlan
     #[arg(long, value_delimiter = ',')]
     peers: Vec<String>,
     /// Leave out latency and the highest rate without loss

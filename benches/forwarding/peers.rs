@@ -32,6 +32,8 @@ pub enum Peer {
     Smcroute,
     Testpmd,
     Ovs,
+    /// The kernel's VXLAN, which floods to a fixed list of machines.
+    Vxlan,
 }
 
 impl Peer {
@@ -46,6 +48,7 @@ impl Peer {
             Self::Smcroute => "smcroute",
             Self::Testpmd => "testpmd",
             Self::Ovs => "ovs",
+            Self::Vxlan => "vxlan",
         }
     }
 
@@ -92,8 +95,8 @@ impl Peer {
             Running { peer: self, folder, processes: Vec::new(), alive: Arc::new(()) };
         let ports = || ["in"].into_iter().chain(outputs.iter().map(String::as_str));
         match self {
-            Self::Cbtd | Self::CbtdFull | Self::CbtdIpv6 | Self::CbtdOther => {
-                unreachable!("the bed starts routers")
+            Self::Cbtd | Self::CbtdFull | Self::CbtdIpv6 | Self::CbtdOther | Self::Vxlan => {
+                unreachable!("the bed sets it up")
             }
             Self::Bridge => {
                 node.ip("link add br0 up type bridge mcast_snooping 0");

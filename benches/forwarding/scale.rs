@@ -10,21 +10,23 @@ use nix::unistd::Pid;
 
 use crate::bed::{self, Bed, SLOW, connect, count_groups, counter, reasoned};
 use crate::cases::{Case, PORT, Shape, destination};
-use crate::cpus;
 use crate::hosts::{crowd_group, crowd_reports, udp_socket};
 use crate::measure::{median, sample};
 use crate::peers::Peer;
 use crate::support::{Net, Router, veth_command, wait_until, wait_within};
+use crate::{cpus, mesh};
 
 /// What was measured, its value and its unit.
 pub type Facts = Vec<(&'static str, f64, &'static str)>;
 type Measure = fn(&Net) -> Facts;
 
-pub const CASES: [(&str, Measure); 4] = [
+pub const CASES: [(&str, Measure); 6] = [
     ("scale-groups", groups),
     ("scale-interfaces", interfaces),
     ("scale-idle", idle),
     ("scale-overload", overload),
+    ("mesh-times", mesh::times),
+    ("mesh-idle", mesh::idle),
 ];
 
 const MIB: f64 = (1 << 20) as f64;
@@ -36,7 +38,7 @@ fn memory(router: &Router) -> f64 {
     line.trim().trim_end_matches(" kB").parse::<f64>().unwrap() * 1024.0
 }
 
-fn cpu_time(router: &Router) -> Duration {
+pub fn cpu_time(router: &Router) -> Duration {
     let clock = clock_getcpuclockid(Pid::from_raw(router.pid().cast_signed())).unwrap();
     clock_gettime(clock).unwrap().into()
 }

@@ -8,6 +8,7 @@ mod decode;
 mod explain;
 mod generate;
 mod interrupt;
+mod keygen;
 mod lab;
 mod msnip;
 mod recv;
@@ -25,7 +26,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-/// A userspace IPv4 multicast router: Core Based Trees between routers, IGMP to hosts
+/// A userspace multicast router: Core Based Trees between routers, IGMP and MLD to hosts
 #[derive(Parser)]
 #[command(name = "cbtd", version)]
 struct Cli {
@@ -37,6 +38,8 @@ struct Cli {
 enum Command {
     /// Run the router in the foreground
     Run(run::Args),
+    /// Print a new key for a mesh
+    Keygen,
     /// Validate a configuration file
     Check(check::Args),
     /// Print a running router's state
@@ -67,6 +70,7 @@ impl Command {
     fn run(self) -> anyhow::Result<ExitCode> {
         match self {
             Self::Run(args) => run::run(args),
+            Self::Keygen => keygen::run(),
             Self::Check(args) => check::run(args),
             Self::Show(args) => show::run(args),
             Self::Explain(args) => explain::run(args),

@@ -3,18 +3,30 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use crate::config::{Config, Pattern};
+use crate::config::{Config, Mesh, Pattern, Seed};
 use crate::daemon::{self, Origin, log};
 
 #[derive(clap::Args)]
-#[command(group = clap::ArgGroup::new("what").required(true))]
+#[command(group = clap::ArgGroup::new("what").required(true).multiple(true))]
 pub struct Args {
     /// The configuration file; SIGHUP reads it again
-    #[arg(short, long, value_name = "FILE", group = "what")]
+    #[arg(short, long, value_name = "FILE", group = "what", conflicts_with_all = ["interface", "peer", "key_file", "plaintext", "port"])]
     config: Option<PathBuf>,
     /// Route on this interface, or those that match this glob, with every default; repeat it
     #[arg(short, long, value_name = "NAME", group = "what")]
     interface: Vec<Pattern>,
+    /// Join the mesh that this router is in, and serve this machine's programs; repeat it
+    #[arg(long, value_name = "HOST[:PORT]", group = "what")]
+    peer: Vec<Seed>,
+    /// The mesh's key, from `cbtd keygen`; SIGHUP reads it again
+    #[arg(long, value_name = "FILE", group = "what")]
+    key_file: Option<PathBuf>,
+    /// Do without a key: anybody who reaches the port may join, send and listen
+    #[arg(long, group = "what", conflicts_with = "key_file")]
+    plaintext: bool,
+    /// The mesh's UDP port [default: 2189]
+    #[arg(long, value_name = "PORT", value_parser = clap::value_parser!(u16).range(1..))]
+    port: Option<u16>,
     /// Listen for commands here, whatever the file says
     #[arg(long, value_name = "PATH")]
     socket: Option<PathBuf>,
@@ -30,6 +42,19 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let signals = daemon::take_signals()?;
     let config = match &args.config {
         Some(file) => Config::load(file)?,
+        None if args.key_file.is_some() || args.plaintext => {
+            let (Args { peer: peers, key_file, plaintext, .. }, usual) = (&args, Mesh::default());
+            let (port, peers, key_file) =
+                (args.port.unwrap_or(usual.port), peers.clone(), key_file.clone());
+            Config::for_mesh(
+                Mesh { peers, key_file, plaintext: *plaintext, port, ..usual },
+                args.interface,
+            )
+        }
+        None if !args.peer.is_empty() || args.port.is_some() => {
+            let complaint = "a mesh needs --key-file FILE, with a key from `cbtd keygen`, or else --plaintext\n";
+            clap::Error::raw(clap::error::ErrorKind::MissingRequiredArgument, complaint).exit()
+        }
         None => Config::for_interfaces(args.interface),
     };
     daemon::run(

@@ -78,7 +78,10 @@ pub fn run(args: Args) -> Result<ExitCode> {
             interface.source()
         );
     } else if ttl <= 1 {
-        let _ = writeln!(log, "warning: no router forwards TTL {ttl}; raise --ttl");
+        let _ = writeln!(
+            log,
+            "warning: no router forwards TTL {ttl}, unless it serves this machine's programs or has `any_ttl`; else raise --ttl"
+        );
     }
     let hint = if count.is_none() && duration.is_none() { "; Ctrl-C stops" } else { "" };
     let _ = writeln!(log, "sending to {destination} on {interface} with TTL {ttl}{hint}");

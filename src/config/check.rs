@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::{Config, Encapsulation, Interface, InterfaceType};
+use super::{Config, Encapsulation, Interface, InterfaceType, Mesh};
 use crate::types::{Net, covers, is_routable};
 use crate::wire::igmp::Version;
 
@@ -31,7 +31,8 @@ fn wrong_core(core: IpAddr, range: &Net<IpAddr>) -> String {
 
 pub(super) fn check(config: &Config<IpAddr>) -> Result<(), Fault> {
     let problem = "expected at least one interface, such as {name: eth1}";
-    require(!config.interfaces.is_empty(), "interfaces", problem)?;
+    require(!config.interfaces.is_empty() || config.mesh.is_some(), "interfaces", problem)?;
+    config.mesh.iter().try_for_each(|mesh| check_mesh(config, mesh))?;
     for (index, interface) in config.interfaces.iter().enumerate() {
         let result = check_interface(config, &config.interfaces[..index], interface);
         result.map_err(|(key, problem)| (format!("interfaces.{index}.{key}"), problem))?;
@@ -94,10 +95,35 @@ pub(super) fn check(config: &Config<IpAddr>) -> Result<(), Fault> {
         let kind = config.interface(&border.upstream).map(|interface| interface.kind);
         let problem = "a tunnel leads to a CBT router, so it cannot be the outside";
         require(kind != Some(InterfaceType::Tunnel), "border.upstream", problem)?;
+        let has_programs = config.interface(&border.upstream).is_some_and(|one| one.has_programs());
+        require(
+            !has_programs,
+            "border.upstream",
+            "programs there belong to the outside, so it cannot serve them",
+        )?;
     }
     let length = config.control_socket.as_os_str().len();
     require((1..108).contains(&length), "control_socket", "expected a path of 1 to 107 bytes")?;
     check_timers(config)
+}
+
+fn check_mesh(config: &Config<IpAddr>, mesh: &Mesh) -> Result<(), Fault> {
+    let problem = "expected `key_file`, with a key from `cbtd keygen`, or else `plaintext: true`";
+    require(mesh.key_file.is_some() || mesh.plaintext, "mesh", problem)?;
+    require(
+        mesh.key_file.is_none() || !mesh.plaintext,
+        "mesh.plaintext",
+        "a mesh with `key_file` is encrypted",
+    )?;
+    require(config.bootstrap.is_none(), "bootstrap", "a mesh chooses its cores itself")?;
+    let is_free = config.interfaces.iter().all(|one| one.udp_port() != Some(mesh.port));
+    require(
+        is_free,
+        "mesh",
+        format!("a tunnel has UDP port {} too; give one of them another `port`", mesh.port),
+    )?;
+    let problem = "a mesh needs a `hello_interval` of at most 1s, as `profile: mesh` and `profile: fast` have";
+    require(config.timers.hello_interval <= Duration::from_secs(1), "timers", problem)
 }
 
 fn check_interface(
@@ -140,6 +166,13 @@ fn check_interface(
         ("local", this.local.is_some(), is_tunnel, is_tunnel, "type: tunnel"),
         ("remote", this.remote.is_some(), is_tunnel, is_tunnel, "type: tunnel"),
         ("encapsulation", this.encapsulation.is_some(), is_tunnel, false, "type: tunnel"),
+        (
+            "local_apps",
+            this.local_apps.is_some(),
+            this.kind == InterfaceType::Packet,
+            false,
+            "type: packet",
+        ),
         ("port", this.port.is_some(), is_udp, false, "encapsulation: udp"),
         ("remote_port", this.remote_port.is_some(), is_udp, false, "encapsulation: udp"),
     ] {
@@ -150,6 +183,7 @@ fn check_interface(
         let fits = this.local.zip(this.remote).is_some_and(|(near, far)| is_alike(near, far));
         require(fits, "remote", "expected an address of the family of `local`")?;
         require(this.local != this.remote, "remote", "expected an address other than `local`")?;
+        require(this.any_ttl.is_none(), "any_ttl", "a tunnel has no hosts")?;
         require(!this.hosts_only, "hosts_only", "a tunnel leads to a router, not to hosts")?;
         require(this.static_groups.is_empty(), "static_groups", "a tunnel has no hosts")?;
         let is_new = earlier.iter().all(|other| other.remote != this.remote);

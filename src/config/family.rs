@@ -43,6 +43,7 @@ impl Config<IpAddr> {
                 unsolicited_report_interval,
             },
             border: self.border.clone(),
+            mesh: self.mesh.clone(),
             timers: self.timers,
             limits: self.limits.clone(),
             decapsulate_from: allowed(&self.decapsulate_from),
@@ -99,6 +100,8 @@ impl Interface<IpAddr> {
             boundary: only(&self.boundary),
             static_groups: self.static_groups.iter().filter_map(|group| group.only()).collect(),
             hosts_only: self.hosts_only,
+            local_apps: self.local_apps,
+            any_ttl: self.any_ttl,
             neighbors: allowed(&self.neighbors),
             coalesce: self.coalesce,
             igmp: Igmp {

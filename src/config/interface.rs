@@ -10,9 +10,10 @@ use serde::Deserialize;
 use super::value;
 use crate::types::{Address, Family, Group, Net};
 use crate::wire::igmp::Version;
+use crate::wire::mesh::PeerId;
 
 /// A UDP tunnel's port, unless `port` says otherwise: the number of CBT's RFC.
-const TUNNEL_PORT: u16 = 2189;
+pub(super) const TUNNEL_PORT: u16 = 2189;
 
 /// The settings of the interfaces that one name or pattern matches.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -40,6 +41,12 @@ pub struct Interface<A: Address = Ipv4Addr> {
     /// Serve IGMP, and neither send nor accept CBT.
     #[serde(default, deserialize_with = "value::flag")]
     pub hosts_only: bool,
+    /// Serve this machine's own programs too. A mesh turns it on for the default route's interface.
+    #[serde(default, deserialize_with = "value::some_flag")]
+    pub local_apps: Option<bool>,
+    /// Forward what the hosts send, whatever its TTL. A mesh turns it on for links to containers.
+    #[serde(default, deserialize_with = "value::some_flag")]
+    pub any_ttl: Option<bool>,
     /// Accept CBT only from these prefixes. None means from the link's subnets.
     #[serde(default, deserialize_with = "value::prefixes")]
     pub neighbors: Vec<Net<A>>,
@@ -83,6 +90,28 @@ impl<A: Address> Interface<A> {
         Self { name, ..serde_yaml::from_str("name: x").expect("defaults are valid") }
     }
 
+    /// Those of the link between two routers of a mesh, or of the mesh's port itself.
+    pub fn of_mesh(ends: Option<[PeerId; 2]>, boundary: Vec<Net<A>>) -> Self {
+        let [local, remote] = [0, 1].map(|end| ends.map(|ends| ends[end].addresses()[0]));
+        let name = Pattern::literal("mesh").expect("it is a name");
+        Self { kind: InterfaceType::Mesh, local, remote, boundary, ..Self::new(name) }
+    }
+
+    /// Whether it is the mesh's, and not the configuration's.
+    pub fn is_of_mesh(&self) -> bool {
+        self.kind == InterfaceType::Mesh
+    }
+
+    /// Whether it stands for one of the kernel's devices.
+    pub fn is_device(&self) -> bool {
+        matches!(self.kind, InterfaceType::Packet | InterfaceType::Local)
+    }
+
+    /// Whether this machine's programs are served on it.
+    pub fn has_programs(&self) -> bool {
+        self.kind == InterfaceType::Local || self.local_apps == Some(true)
+    }
+
     /// The port, if this is a UDP tunnel.
     pub fn udp_port(&self) -> Option<u16> {
         (self.encapsulation == Some(Encapsulation::Udp)).then(|| self.port.unwrap_or(TUNNEL_PORT))
@@ -114,6 +143,11 @@ pub enum InterfaceType {
     Tap,
     /// A link to one other router across a unicast network.
     Tunnel,
+    /// This machine's programs on a device, and nothing else of its link.
+    Local,
+    /// The link to a peer in the mesh, which makes it.
+    #[serde(skip)]
+    Mesh,
 }
 
 /// The values of `encapsulation`.

@@ -4,6 +4,7 @@ mod check;
 mod error;
 mod family;
 mod interface;
+mod mesh;
 pub mod text;
 mod timers;
 mod value;
@@ -16,6 +17,7 @@ use serde::Deserialize;
 
 pub use error::{Error, suggest};
 pub use interface::{Encapsulation, Igmp, Interface, InterfaceType, Pattern, tunnel_ends};
+pub use mesh::{Mesh, Seed};
 pub use timers::{Profile, Timers};
 
 use crate::types::{Address, Group, Net, covers};
@@ -30,7 +32,7 @@ pub const DEFAULT_SOCKET: &str = "/run/cbtd/cbtd.sock";
 #[serde(bound = "", deny_unknown_fields, expecting = "a mapping with the key `interfaces`")]
 pub struct Config<A: Address = Ipv4Addr> {
     /// The interfaces to route on. The first entry that matches a name counts.
-    #[serde(deserialize_with = "value::list")]
+    #[serde(default, deserialize_with = "value::list")]
     pub interfaces: Vec<Interface<A>>,
     /// Whether IPv6 is routed as well.
     #[serde(default, deserialize_with = "value::flag")]
@@ -53,6 +55,9 @@ pub struct Config<A: Address = Ipv4Addr> {
     /// Joining the domain to a network outside.
     #[serde(default)]
     pub border: Option<Border>,
+    /// Joining other routers across a network that carries only unicast.
+    #[serde(default)]
+    pub mesh: Option<Mesh>,
     /// CBT's timers.
     #[serde(default)]
     pub timers: Timers,
@@ -259,6 +264,9 @@ pub struct Limits {
     /// IGMP and CBT packets a second from one interface.
     #[serde(deserialize_with = "value::count")]
     pub control_rate: usize,
+    /// Routers in the mesh, this one included.
+    #[serde(deserialize_with = "value::number::<_, _, 2, 4096>")]
+    pub peers: usize,
 }
 
 impl Default for Limits {
@@ -274,6 +282,7 @@ impl Default for Limits {
             bootstrap_set: 1024,
             reassembly: 64,
             control_rate: 200_000,
+            peers: 512,
         }
     }
 }
@@ -300,13 +309,24 @@ impl Config<IpAddr> {
     /// Reads and validates a file.
     pub fn load(path: &Path) -> Result<Self, Error> {
         let text = text::read(path).map_err(Error::whole_file);
-        text.and_then(|text| Self::parse(&text)).map_err(|error| error.in_file(path))
+        let mut config =
+            text.and_then(|text| Self::parse(&text)).map_err(|error| error.in_file(path))?;
+        if let Some(Mesh { key_file: Some(file), .. }) = &mut config.mesh {
+            *file = path.with_file_name("").join(&file);
+        }
+        Ok(config)
     }
 
     /// Validates the text of a file.
     pub fn parse(text: &str) -> Result<Self, Error> {
         text::check_size(text).map_err(Error::whole_file)?;
-        let config: Self = serde_yaml::from_str(text).map_err(Error::from_yaml)?;
+        let mut config: Self = serde_yaml::from_str(text).map_err(Error::from_yaml)?;
+        let lacks = |key| {
+            serde_yaml::from_str(text).is_ok_and(|all: serde_yaml::Mapping| !all.contains_key(key))
+        };
+        if config.mesh.is_some() && lacks("timers") {
+            config.timers = Timers::of(Profile::Mesh);
+        }
         check::check(&config).map_err(|(key, problem)| Error::at_key(text, &key, problem))?;
         Ok(config)
     }
@@ -315,6 +335,15 @@ impl Config<IpAddr> {
     pub fn for_interfaces(patterns: impl IntoIterator<Item = Pattern>) -> Self {
         let defaults: Self = serde_yaml::from_str("interfaces: []").expect("defaults are valid");
         Self { interfaces: patterns.into_iter().map(Interface::new).collect(), ..defaults }
+    }
+
+    /// The same in a mesh.
+    pub fn for_mesh(mesh: Mesh, patterns: impl IntoIterator<Item = Pattern>) -> Self {
+        Self {
+            mesh: Some(mesh),
+            timers: Timers::of(Profile::Mesh),
+            ..Self::for_interfaces(patterns)
+        }
     }
 }
 
@@ -339,7 +368,7 @@ impl<A: Address> Config<A> {
     /// The roles in core discovery. A router that is told nothing of cores stands for both, at the
     /// least preferred priorities.
     pub fn bootstrap(&self) -> Bootstrap<A> {
-        let unconfigured = self.cores.is_empty();
+        let unconfigured = self.cores.is_empty() && self.mesh.is_none();
         self.bootstrap.clone().unwrap_or_else(|| Bootstrap {
             candidate_bsr: unconfigured.then(|| CandidateBsr { priority: 0, ..Default::default() }),
             candidate_core: unconfigured

@@ -19,10 +19,12 @@ pub enum Profile {
     Rfc,
     /// Finds a silent failure in under a second.
     Fast,
+    /// For a mesh: starts within a second or two, and is quiet once it runs.
+    Mesh,
 }
 
 /// Declares each timer once, as `name = default`. A default may use the timers before it, and
-/// `$by(rfc, fast)`, which takes milliseconds for each profile.
+/// `$by(rfc, fast, mesh)`, which takes milliseconds for each profile.
 macro_rules! timers {
     (|$by:ident| $($(#[$doc:meta])* $name:ident = $default:expr;)*) => {
         /// CBT's timers, under the names of RFC 2189 §6 where it has one.
@@ -45,9 +47,7 @@ macro_rules! timers {
 
         impl From<Written> for Timers {
             fn from(written: Written) -> Self {
-                let $by = |rfc, fast| {
-                    Duration::from_millis(if written.profile == Profile::Rfc { rfc } else { fast })
-                };
+                let $by = |rfc, fast, mesh| Duration::from_millis([rfc, fast, mesh][written.profile as usize]);
                 $(let $name = written.$name.unwrap_or($default);)*
                 Self { max_rtx: written.max_rtx.unwrap_or(3), $($name,)* }
             }
@@ -57,11 +57,11 @@ macro_rules! timers {
 
 timers! { |by_profile|
     /// The time between the DR's HELLOs.
-    hello_interval = by_profile(60_000, 300);
+    hello_interval = by_profile(60_000, 300, 1000);
     /// The generic response interval.
-    holdtime = by_profile(3000, 200);
+    holdtime = by_profile(3000, 200, 1000);
     /// The time between retransmissions of a join.
-    rtx_interval = by_profile(5000, 250);
+    rtx_interval = by_profile(5000, 250, 1000);
     /// When an unanswered join is reported.
     join_timeout = rtx_interval * 7 / 2;
     /// How long another router's join waits for its ack.
@@ -69,23 +69,23 @@ timers! { |by_profile|
     /// How long a link stays a child after a quit that others may override.
     cache_del_timer = holdtime * 3 / 2;
     /// The time between ECHO_REQUESTs.
-    echo_interval = by_profile(60_000, 300);
+    echo_interval = by_profile(60_000, 300, 10_000);
     /// The time between retransmissions of an ECHO_REQUEST. The child gives up at 3.5 times this.
-    echo_rtx_interval = by_profile(2000, 100);
+    echo_rtx_interval = by_profile(2000, 100, 1000);
     /// How long a group lasts without being listed in an ECHO_REPLY.
     group_expire_time = (echo_interval * 3 / 2).max(echo_interval + echo_rtx_interval * 7);
     /// How long a parent may be silent altogether.
     expected_reply_time = echo_interval + echo_rtx_interval * 5;
     /// The time between the BSR's messages.
-    bootstrap_period = by_profile(60_000, 300);
+    bootstrap_period = by_profile(60_000, 300, 60_000);
     /// How long the BSR may be silent.
-    bootstrap_timeout = bootstrap_period * 2 + by_profile(10_000, 300);
+    bootstrap_timeout = bootstrap_period * 2 + by_profile(10_000, 300, 10_000);
     /// The least time between two messages of the BSR.
-    bootstrap_min_interval = by_profile(1000, 50);
+    bootstrap_min_interval = by_profile(1000, 50, 1000);
     /// How long the best candidate waits before it becomes the BSR. Others wait longer.
-    bootstrap_override = by_profile(5000, 150);
+    bootstrap_override = by_profile(5000, 150, 5000);
     /// The time between a candidate core's advertisements.
-    core_advertisement_period = by_profile(60_000, 300);
+    core_advertisement_period = by_profile(60_000, 300, 60_000);
 }
 
 impl Timers {

@@ -69,6 +69,12 @@ pub fn parsed<'de, D: Deserializer<'de>, T: FromStr<Err = String>>(d: D) -> Resu
     Scalar(T::from_str).deserialize(d)
 }
 
+pub fn all_parsed<'de, D: Deserializer<'de>, T: FromStr<Err = String>>(
+    d: D,
+) -> Result<Vec<T>, D::Error> {
+    d.deserialize_any(List(|| Scalar(T::from_str)))
+}
+
 pub fn number<'de, D, T, const MIN: u64, const MAX: u64>(d: D) -> Result<T, D::Error>
 where
     D: Deserializer<'de>,

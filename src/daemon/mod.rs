@@ -6,8 +6,11 @@
 mod api;
 mod drops;
 mod kernel;
+mod late;
 pub mod log;
+mod mesh;
 mod privileges;
+mod resolver;
 mod state;
 mod wiring;
 
@@ -33,6 +36,8 @@ use self::api::reload::{Hangups, Reloader};
 use self::api::server::Server;
 use self::kernel::Watcher;
 use self::log::Log;
+use self::mesh::Meshing;
+use self::resolver::Resolver;
 use self::state::Daemon;
 use self::wiring::Wiring;
 use crate::config::Config;
@@ -78,7 +83,11 @@ pub fn run(
     config.ipv6 |= origin.ipv6;
     let server = Server::bind(origin.socket.as_ref().unwrap_or(&config.control_socket));
     let exporter = config.metrics.as_ref().map(|metrics| http::bind(metrics.listen)).transpose();
-    let capabilities = privileges::shed(origin.file.as_deref())?;
+    let keys = config.keys().map_err(anyhow::Error::msg)?;
+    let socket = config.mesh.as_ref().map(mesh::bind).transpose();
+    let key_file = config.mesh.as_ref().and_then(|mesh| mesh.key_file.as_deref());
+    let capabilities =
+        privileges::shed(&Vec::from_iter(origin.file.as_deref().into_iter().chain(key_file)))?;
     let (_log, logging) = Log::start(log)?;
 
     let mut poll = Poll::new()?;
@@ -96,28 +105,40 @@ pub fn run(
         Settings { shards: config.dataplane.shards, ipv6: config.ipv6 },
         wake.clone(),
     )?;
-    let (server, exporter) = (server?, exporter?);
+    let (server, exporter, socket) = (server?, exporter?, socket?);
     let (caller, calls) = calls::channel(wake.clone());
-    let reloader = Reloader::new(origin.file, caller.clone());
+    let reloader = Reloader::new(origin.file, &config, caller.clone());
     let (hangups, reloading) = reloader.clone().start()?;
     let mut threads = vec![logging, reloading, server.start(caller.clone(), reloader)?];
     threads.extend(exporter.map(|listener| http::start(listener, caller)).transpose()?);
-    let (watcher, snapshot) =
-        Watcher::start(wake, config.ipv6).context("cannot read links and routes")?;
+    let (watcher, snapshot) = Watcher::start(wake.clone(), config.ipv6 || socket.is_some())
+        .context("cannot read links and routes")?;
     let (interfaces, drops, reloads) = Default::default();
     let mut daemon = Daemon {
         wiring: Wiring::new(config, dataplane),
         interfaces,
         drops,
         reloads,
+        mesh: None,
         has_ipv6_flag: origin.ipv6,
     };
     tracing::info!(version = env!("CARGO_PKG_VERSION"), capabilities, "started");
+    if let Some(socket) = socket {
+        let (resolver, thread) = Resolver::start(wake)?;
+        threads.push(thread);
+        daemon.mesh = Some(Meshing::start(
+            &mut daemon.wiring,
+            &mut daemon.interfaces,
+            (socket, keys),
+            resolver,
+        )?);
+    }
     daemon.interfaces.follow_kernel(&mut daemon.wiring, snapshot);
     let helpers = Helpers { is_woken, watcher, calls, hangups, threads };
     let outcome = daemon.serve(&mut poll, signals, helpers);
     daemon.wiring.shut_down();
     daemon.flush();
+    daemon.mesh.iter_mut().for_each(Meshing::shut_down);
     outcome
 }
 
@@ -141,6 +162,7 @@ impl Daemon {
                 bail!("the {} thread died", dead.thread().name().unwrap_or_default());
             }
             let due = self.wiring.deadline().min(self.interfaces.deadline());
+            let due = self.mesh.iter().map(Meshing::deadline).fold(due, Ord::min);
             let pause = if is_busy { Duration::ZERO } else { due - self.now() };
             match poll
                 .poll(&mut events, Some(pause.min(calls.pause()).min(Duration::from_secs(3600))))

@@ -16,20 +16,20 @@ const NEEDED: [Capability; 2] = [Capability::CAP_NET_RAW, Capability::CAP_NET_AD
 /// Under sudo, the configuration may lie in a folder that only these open to root. Weakest first.
 const TO_READ: [Capability; 2] = [Capability::CAP_DAC_READ_SEARCH, Capability::CAP_DAC_OVERRIDE];
 
-/// Keeps what the router needs, also to reload `file`. Returns the names of what it kept.
-pub(super) fn shed(file: Option<&Path>) -> Result<String> {
-    let kept = keep_only_the_needed(file).context("cannot give up privileges")?;
+/// Keeps what the router needs, also to reload `files`. Returns the names of what it kept.
+pub(super) fn shed(files: &[&Path]) -> Result<String> {
+    let kept = keep_only_the_needed(files).context("cannot give up privileges")?;
     let mut names: Vec<_> = kept.iter().map(Capability::to_string).collect();
     names.sort_unstable();
     Ok(names.join(","))
 }
 
-fn keep_only_the_needed(file: Option<&Path>) -> Result<CapsHashSet> {
+fn keep_only_the_needed(files: &[&Path]) -> Result<CapsHashSet> {
     let permitted = caps::read(None, CapSet::Permitted)?;
     let mut kept: CapsHashSet = NEEDED.into_iter().filter(|one| permitted.contains(one)).collect();
     caps::set(None, CapSet::Effective, &kept)?;
     let open = |file| OpenOptions::new().read(true).custom_flags(libc::O_NONBLOCK).open(file);
-    if file.is_some_and(|file| open(file).is_err_and(|e| e.raw_os_error() == Some(libc::EACCES))) {
+    if files.iter().any(|file| open(file).is_err_and(|e| e.raw_os_error() == Some(libc::EACCES))) {
         kept.extend(TO_READ.into_iter().find(|one| permitted.contains(one)));
     }
     if permitted.contains(&Capability::CAP_SETPCAP) {

@@ -4,9 +4,11 @@ use std::net::IpAddr;
 
 use super::drops::DropLog;
 use super::kernel::Interfaces;
+use super::mesh::Meshing;
 use super::wiring::Wiring;
 use crate::config::Config;
 use crate::types::Time;
+use crate::wire::mesh::Keys;
 
 /// How many packets are read before timers and sending get their turn.
 const BATCH: usize = 1024;
@@ -21,6 +23,7 @@ pub(super) struct Reloads {
 pub(super) struct Daemon {
     pub wiring: Wiring,
     pub interfaces: Interfaces,
+    pub mesh: Option<Meshing>,
     pub drops: DropLog,
     pub reloads: Reloads,
     /// Whether `--ipv6` was given, which holds whatever the file says.
@@ -37,6 +40,7 @@ fn differences(old: &Config<IpAddr>, new: &Config<IpAddr>) -> Vec<&'static str> 
         ("ssm_ranges", old.ssm_ranges != new.ssm_ranges),
         ("msnip", old.msnip != new.msnip),
         ("border", old.border != new.border),
+        ("mesh", old.mesh != new.mesh),
         ("timers", old.timers != new.timers),
         ("limits", old.limits != new.limits),
         ("decapsulate_from", old.decapsulate_from != new.decapsulate_from),
@@ -52,11 +56,16 @@ impl Daemon {
     /// Serves ports, packets and timers. Returns whether more may be waiting.
     pub fn turn(&mut self) -> bool {
         let has_more_ports = self.interfaces.open_ports(&mut self.wiring);
+        self.interfaces.follow_programs(&mut self.wiring);
+        let has_more_datagrams = self
+            .mesh
+            .as_mut()
+            .is_some_and(|mesh| mesh.turn(&mut self.wiring, &mut self.interfaces));
         // Packets come before timers: after a stall, an answer may already be waiting.
         let has_more_packets = self.receive();
         self.wiring.timeout();
         self.flush();
-        has_more_ports || has_more_packets
+        has_more_ports || has_more_datagrams || has_more_packets
     }
 
     fn receive(&mut self) -> bool {
@@ -90,8 +99,11 @@ impl Daemon {
         self.wiring.flush(|id| self.interfaces.name(id));
     }
 
-    pub fn reload(&mut self, new: Result<Config<IpAddr>, String>) -> Result<String, String> {
-        let outcome = new.and_then(|new| self.apply(new));
+    pub fn reload(
+        &mut self,
+        new: Result<(Keys, Config<IpAddr>), String>,
+    ) -> Result<String, String> {
+        let outcome = new.and_then(|(keys, new)| self.apply(new, keys));
         match &outcome {
             Ok(changed) => {
                 self.reloads.applied += 1;
@@ -106,21 +118,28 @@ impl Daemon {
     }
 
     /// Returns what changed.
-    fn apply(&mut self, mut new: Config<IpAddr>) -> Result<String, String> {
+    fn apply(&mut self, mut new: Config<IpAddr>, keys: Keys) -> Result<String, String> {
         new.ipv6 |= self.has_ipv6_flag;
         let old = self.wiring.config();
+        let [was, is] = [old, &new].map(|one| one.mesh.as_ref());
         let fixed = [
             ("dataplane.shards", old.dataplane != new.dataplane),
             ("ipv6", old.ipv6 != new.ipv6),
+            ("mesh", was.is_some() != is.is_some()),
+            ("mesh.port", was.map(|one| one.port) != is.map(|one| one.port)),
+            ("mesh.plaintext", was.map(|one| one.plaintext) != is.map(|one| one.plaintext)),
             ("control_socket", old.control_socket != new.control_socket),
             ("metrics.listen", old.metrics != new.metrics),
         ];
         if let Some((key, _)) = fixed.iter().find(|(_, differs)| *differs) {
             return Err(format!("{key}: changing this key needs a restart"));
         }
-        let changed = differences(old, &new);
+        let mut changed = differences(old, &new);
         if *old != new {
             self.wiring.set_config(new);
+        }
+        if self.mesh.as_mut().is_some_and(|mesh| mesh.reload(&self.wiring, keys)) {
+            changed.push("the keys");
         }
         // This also gives a port that could not be opened another try.
         self.interfaces.match_interfaces(&mut self.wiring);

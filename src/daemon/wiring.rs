@@ -8,8 +8,10 @@ use super::log;
 use crate::config::Config;
 use crate::dataplane::{ControlPacket, Dataplane, Outgoing};
 use crate::forward::{Notice, Sighting};
+use crate::protocol::mesh::Map;
 use crate::protocol::{LinkSpec, Macs, Route, RouteTable, Router};
 use crate::types::{Family, IfId, Net, Time, is_routable};
+use crate::wire::mesh::PeerId;
 
 /// An interface as each family has it.
 pub(super) type Links = (Option<LinkSpec<Ipv4Addr>>, Option<LinkSpec<Ipv6Addr>>);
@@ -98,7 +100,10 @@ impl<A: Family> Stack<A> {
 
 impl Wiring {
     pub fn new(config: Config<IpAddr>, dataplane: Dataplane) -> Self {
-        let (v4, v6) = (Stack::new(&config), config.ipv6.then(|| Stack::new(&config)));
+        let (v4, v6) = (
+            Stack::new(&config),
+            (config.ipv6 || config.mesh.is_some()).then(|| Stack::new(&config)),
+        );
         Self { config, v4, v6, dataplane, started: Instant::now() }
     }
 
@@ -116,6 +121,11 @@ impl Wiring {
 
     /// IPv6's router, if IPv6 is on.
     pub fn v6(&self) -> Option<&Router<Ipv6Addr>> {
+        self.any_v6().filter(|_| self.config.ipv6)
+    }
+
+    /// The same, or the one that only serves peers: any router of a mesh may be their core.
+    pub fn any_v6(&self) -> Option<&Router<Ipv6Addr>> {
         self.v6.as_ref().map(|stack| &stack.router)
     }
 
@@ -126,7 +136,7 @@ impl Wiring {
     }
 
     pub fn deadline(&self) -> Time {
-        self.v4().poll_timeout().min(self.v6().map_or(Time::NEVER, Router::poll_timeout))
+        self.v4().poll_timeout().min(self.any_v6().map_or(Time::NEVER, Router::poll_timeout))
     }
 
     pub fn deliver(&mut self, now: Time, control: &ControlPacket) {
@@ -156,7 +166,11 @@ impl Wiring {
         let now = self.now();
         self.v4.router.set_link(now, id, v4);
         if let Some(stack) = &mut self.v6 {
-            stack.router.set_link(now, id, v6);
+            stack.router.set_link(
+                now,
+                id,
+                v6.filter(|link| self.config.ipv6 || link.settings.is_of_mesh()),
+            );
         }
     }
 
@@ -169,6 +183,11 @@ impl Wiring {
     pub fn set_routes(&mut self, routes: impl Iterator<Item = (Net<IpAddr>, Route)> + Clone) {
         let now = self.now();
         each!(self, |stack| stack.set_routes(now, routes.clone()));
+    }
+
+    pub fn set_mesh(&mut self, map: &Map, link_of: impl Fn(PeerId) -> Option<IfId>) {
+        let now = self.now();
+        each!(self, |stack| stack.router.set_mesh(now, map, &link_of));
     }
 
     pub fn forget_counters(&mut self, id: IfId) {

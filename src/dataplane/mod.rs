@@ -12,6 +12,7 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::thread;
 
 pub use engine::{
@@ -21,6 +22,8 @@ pub use engine::{
 pub use error::Error;
 pub use packet::{Checksum, Frame, Offload, Received, Segments};
 pub use port::device::PortSpec;
+pub use port::mesh::{Exchange, Hint};
+pub use port::programs::Programs;
 pub use port::tap::Tap;
 pub use port::transit::TransitRules;
 pub use port::tunnel::{Stray, TunnelSpec};
@@ -29,10 +32,12 @@ use self::engine::Worker;
 use self::port::device::{self, Common, DeviceWriter};
 use self::port::ipip::IpipReader;
 use self::port::pair::Pair;
+use self::port::programs::Halves;
 use self::port::transit::{self, TransitReader};
 use self::port::tunnel::{self, Strays};
 use crate::sys::io::{CbtSocket, IpipSocket, raise_file_limit};
 use crate::types::{Dual, Family, IfId, Net, PerFamily};
+use crate::wire::mesh::PeerId;
 
 /// The stages that do no I/O, for the fuzzer.
 pub mod stages {
@@ -40,6 +45,9 @@ pub mod stages {
     pub use super::packet::{Packet, Reassembly};
     pub use super::port::tap::{answer_ping, parse_arp, parse_ndp};
 }
+
+/// A port that crosses no wire of its own takes finished packets of any size.
+const ANY_PACKET: Traits = Traits { mtu: u16::MAX as u32, offloads: false };
 
 /// What is fixed when the data plane starts.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -122,22 +130,69 @@ impl Dataplane {
             return Ok(());
         }
         self.close_port(id);
+        let (writer, halves) = self.open_device(&spec)?;
+        self.start_port(id, &spec, traits, halves)?;
+        self.devices.insert(id, writer);
+        Ok(())
+    }
+
+    /// Adds a port for this machine's programs on a kernel device, and `with_link` for its link too.
+    /// `changed` is set whenever they have joined or left.
+    pub fn set_programs(
+        &mut self,
+        id: IfId,
+        spec: &PortSpec,
+        with_link: bool,
+        changed: Arc<AtomicBool>,
+    ) -> Result<Arc<Programs>, Error> {
+        self.close_port(id);
+        let link = with_link.then(|| self.open_device(spec)).transpose()?.map(|(_, halves)| halves);
+        let (programs, halves) =
+            Programs::open((spec.device(false), spec.mtu), self.ipv6.is_some(), link, changed)
+                .map_err(Error::during(format!(
+                    "open sockets for the programs on {:?}",
+                    spec.name
+                )))?;
+        let traits =
+            if with_link { Traits { mtu: spec.mtu, offloads: spec.coalesce } } else { ANY_PACKET };
+        self.start_port(id, spec, traits, halves).map(|()| programs)
+    }
+
+    fn open_device(&self, spec: &PortSpec) -> Result<(Arc<DeviceWriter>, Halves), Error> {
         let open = |beside| {
-            device::open(&spec, Arc::clone(&self.common), self.ports(), beside)
+            device::open(spec, Arc::clone(&self.common), self.ports(), beside)
                 .map_err(Error::during(format!("open packet sockets on {:?}", spec.name)))
         };
         let (writer, reader) = open(None)?;
-        let (whole, reader): (Arc<dyn Writer>, Box<dyn Reader>) = match self.ipv6 {
+        let halves: Halves = match self.ipv6 {
             None => (writer.clone(), Box::new(reader)),
             Some(_) => {
                 let v6 = open(Some(&writer))?;
                 (Arc::new(Pair([writer.clone(), v6.0])), Box::new(Pair([reader, v6.1])))
             }
         };
-        self.open((id, &spec.name), traits, whole, reader, Some(spec.ifindex))
-            .map_err(Error::during(format!("start a thread for {:?}", spec.name)))?;
-        self.devices.insert(id, writer);
-        Ok(())
+        Ok((writer, halves))
+    }
+
+    fn start_port(
+        &mut self,
+        id: IfId,
+        spec: &PortSpec,
+        traits: Traits,
+        (writer, reader): Halves,
+    ) -> Result<(), Error> {
+        self.open((id, &spec.name), traits, writer, reader, Some(spec.ifindex))
+            .map_err(Error::during(format!("start a thread for {:?}", spec.name)))
+    }
+
+    /// Adds the port that reads the mesh's datagrams, and counts those that are from no peer.
+    pub fn set_mesh(&mut self, id: IfId, exchange: &Arc<Exchange>) -> Result<(), Error> {
+        self.attach(id, "mesh", ANY_PACKET, exchange.writer(), exchange.reader())
+    }
+
+    /// Adds a peer of the mesh as a port, under a free id.
+    pub fn set_peer(&mut self, id: IfId, exchange: &Arc<Exchange>, peer: PeerId) {
+        exchange.connect(peer, |writer| self.open_threadless(id, ANY_PACKET, writer));
     }
 
     /// Adds a port of another kind, in place of any that has this id. Its counters carry on.

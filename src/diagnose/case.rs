@@ -87,6 +87,11 @@ impl<'a, A: Family> Case<'a, A> {
         format!("{} on {}", hop.address, self.name(hop.interface))
     }
 
+    /// Whether this interface leads to a peer in the mesh.
+    pub fn is_peer(&self, id: IfId) -> bool {
+        self.router.link(id).is_some_and(|link| link.spec.settings.is_of_mesh())
+    }
+
     pub fn progress(&self) -> Progress<A> {
         self.tree.as_ref().map_or(Progress::Idle, |tree| tree.progress)
     }
@@ -163,6 +168,13 @@ impl<'a, A: Family> Case<'a, A> {
             "none needed: the group is in `ssm_ranges`".into()
         } else if let Some((range, core)) = map.configured_for(group) {
             format!("{core}{}, from `cores`, for {range}", own(core.0))
+        } else if let Some(mesh) = &self.around.mesh
+            && let Some(core) = self.target
+        {
+            let router = mesh.routers.iter().find(|one| one.id.address::<A>() == core);
+            let name =
+                router.filter(|_| !self.is_local(core)).map(|one| format!(" ({})", one.name));
+            format!("{core}{}{}, chosen by the mesh", own(core), name.unwrap_or_default())
         } else if let Some(learned) = map.learned_for(group) {
             let (core, range) = (learned.core, learned.groups);
             let bsr = router.bootstrap().bsr.map(|bsr| format!(" from the BSR {}", bsr.address));
@@ -187,6 +199,9 @@ impl<'a, A: Family> Case<'a, A> {
         match router.lookup(target) {
             _ if self.is_local(target) => format!("{target} is this router's own address"),
             None => format!("none to {target}"),
+            Some(hop) if self.is_peer(hop.interface) => {
+                format!("to {target} over {}", self.name(hop.interface))
+            }
             Some(hop) if hop.address == target => format!("{}, directly", self.hop(hop)),
             Some(hop) => format!("to {target} via {}, from {whose}", self.hop(hop)),
         }
@@ -220,6 +235,9 @@ impl<'a, A: Family> Case<'a, A> {
             let name = self.name(member.interface);
             match &member.filter {
                 _ if member.is_static => format!("{name} (static)"),
+                SourceFilter::Any if member.has_programs => {
+                    format!("{name} (this machine's programs)")
+                }
                 SourceFilter::Any => name,
                 SourceFilter::Include(some) => format!("{name} (only {})", list(some.iter())),
                 SourceFilter::Exclude(some) => format!("{name} (not {})", list(some.iter())),

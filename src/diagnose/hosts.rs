@@ -1,9 +1,9 @@
 //! Why a member is not known, or not served.
 
-use super::{Case, Finding, fault, list, note};
+use super::{Case, Condition, Finding, fault, list, note};
 use crate::forward::DropReason;
-use crate::protocol::Refusal;
 use crate::protocol::view::{LinkView, Progress};
+use crate::protocol::{LocalJoin, Refusal};
 use crate::types::{Family, IfId};
 use crate::wire::igmp::Version;
 
@@ -83,25 +83,44 @@ fn older_igmp<A: Family>(case: &Case<A>, id: IfId, link: &LinkView<A>) -> Option
 }
 
 fn any_source<A: Family>(case: &Case<A>) -> Option<Finding> {
-    let hosts = refused(case, None, true);
+    let mut hosts = refused(case, None, true);
+    let own = case.links().filter(|(id, link)| {
+        let is_it = |join: &LocalJoin<A>| join.group == case.group && join.sources.is_empty();
+        case.is_ssm && link.spec.local_joins.iter().any(is_it) && !case.has_members_on(*id)
+    });
+    hosts.extend(own.map(|(_, link)| format!("a program of this machine on {}", link.spec.name)));
     let cause = format!("The join of {} was refused, because it names no source.", list(&hosts));
     (!hosts.is_empty()).then(|| fault("ssm_mismatch", cause, NAME_THE_SOURCE))
 }
 
 fn local_member<A: Family>(case: &Case<A>) -> Option<Finding> {
-    let devices = &case.around.local_joins;
+    let is_served = |name: &String| {
+        case.links().any(|(_, link)| link.spec.name == *name && link.spec.settings.has_programs())
+            || case
+                .around
+                .interfaces
+                .iter()
+                .any(|one| *one.name == **name && one.condition == Condition::Resting)
+    };
+    let devices: Vec<_> = case.around.local_joins.iter().filter(|name| !is_served(name)).collect();
+    let name = devices.first()?;
     let cause = format!(
         "A program on this machine has joined on {}. The router neither hears its joins nor \
          forwards to it: it gets only what others send on that link.",
-        list(devices)
+        list(&devices)
     );
-    let (port, own) = A::either(("10.99.0.1/24", "10.99.0.2/24"), ("fd99::1/64", "fd99::2/64"));
-    let cure = format!(
-        "Run the program on another host or in a container. Or add the interface `{{name: \
-                apps0, type: tap, address: {port}}}`, run `ip address add {own} dev \
-                apps0` and `ip link set apps0 up`, and let the program join on apps0."
-    );
-    (!devices.is_empty()).then(|| fault("local_member", cause, cure))
+    let cure = match case.router.config().interface(name) {
+        _ if *name == "lo" => "Let it join on another interface, and set `local_apps: true` there.".to_owned(),
+        _ if case.router.config().is_upstream(name) => {
+            "That is the outside. Let it join on an inner interface, and set `local_apps: true` there.".to_owned()
+        }
+        Some(_) => format!("Set `local_apps: true` on {name} in `interfaces`, and reload."),
+        None => format!(
+            "Add `{{name: {name}, local_apps: true}}` to `interfaces`, and reload. `type: local` in \
+             place of that key serves the programs and leaves the link alone."
+        ),
+    };
+    Some(fault("local_member", cause, cure))
 }
 
 fn limit<A: Family>(case: &Case<A>) -> Option<Finding> {

@@ -39,7 +39,8 @@ fn broken_interfaces<A: Family>(case: &Case<A>) -> Vec<Finding> {
     let patterns = case.router.config().interfaces.iter().map(|entry| &entry.name);
     let globs = patterns.filter(|pattern| pattern.as_name().is_none());
     for glob in globs.filter(|glob| !all().any(|one| glob.matches(&one.name))) {
-        if case.interface.is_none() {
+        // In a mesh, a glob stands for containers, which come and go.
+        if case.interface.is_none() && case.around.mesh.is_none() {
             names.entry(Condition::Absent.name()).or_default().push(glob.to_string());
         }
     }

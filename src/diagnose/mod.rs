@@ -8,6 +8,7 @@ mod case;
 mod drops;
 mod hosts;
 mod links;
+mod mesh;
 mod packets;
 mod ways;
 
@@ -22,6 +23,7 @@ pub use links::without_ipv6;
 
 use self::case::Case;
 use crate::protocol::Router;
+use crate::protocol::mesh::MeshView;
 use crate::types::{Family, Group, Time, TreeKey};
 
 /// A list longer than this ends in "and N more".
@@ -93,6 +95,8 @@ pub enum Condition {
     NoAddress,
     /// It waits for its turn to be opened.
     Opening,
+    /// It is for this machine's programs, and another router of the mesh serves them.
+    Resting,
     /// It cannot be used, for this reason.
     Failed(String),
 }
@@ -106,6 +110,7 @@ impl Condition {
             Self::Down => "down",
             Self::NoAddress => "no-address",
             Self::Opening => "opening",
+            Self::Resting => "resting",
             Self::Failed(_) => "failed",
         }
     }
@@ -138,6 +143,8 @@ pub struct Surroundings<'a, A: Family> {
     pub strays: Vec<(SocketAddr, SocketAddr)>,
     /// The devices on which programs of this machine have joined the group.
     pub local_joins: Vec<String>,
+    /// The mesh, if the router is in one.
+    pub mesh: Option<MeshView>,
     /// Whether the kernel has a route to an address, over whatever device.
     pub is_routed: &'a dyn Fn(A) -> bool,
     /// How many of a tree's packets were forwarded, and how many dropped.
@@ -181,8 +188,14 @@ pub fn findings<A: Family>(
         return vec![fault("link_local", cause, cure)];
     }
     let case = Case::open(router, around, question);
-    let subjects =
-        [packets::findings, arrivals::findings, links::findings, ways::findings, hosts::findings];
+    let subjects = [
+        mesh::findings,
+        packets::findings,
+        arrivals::findings,
+        links::findings,
+        ways::findings,
+        hosts::findings,
+    ];
     let mut all: Vec<_> = subjects.into_iter().flat_map(|findings| findings(&case)).collect();
     all.sort_by_key(|finding| !finding.is_fault);
     all

@@ -104,7 +104,8 @@ fn about<A: Family>(case: &Case<A>, sample: &Sample) -> (String, String) {
                 }
                 false => "The routers before this one have used their TTL up.",
             };
-            return (why.into(), raise);
+            let other = if is_near { " Or set `any_ttl: true` on that interface." } else { "" };
+            return (why.into(), raise + other);
         }
         DropReason::TtlThreshold => {
             return (format!("Their TTL is not above the threshold: {thresholds}."), raise);
@@ -149,6 +150,10 @@ fn about<A: Family>(case: &Case<A>, sample: &Sample) -> (String, String) {
             "They came back to this router, which stopped them.".into(),
             "If that goes on, look for `hairpin on` on this router's bridge port, or for a second \
              way between two of its links.",
+        ),
+        DropReason::NotAllowed if case.around.mesh.is_some() => (
+            "They came in IP-in-IP from outside the mesh.".into(),
+            "If that router belongs here, start it with `--peer` and the key too.",
         ),
         DropReason::LinkLocalSource => (
             sample.reason.meaning().into(),

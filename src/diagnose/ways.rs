@@ -60,6 +60,12 @@ fn no_route<A: Family>(case: &Case<A>) -> Option<Finding> {
          NEIGHBOUR dev INTERFACE` or in `routes`, and have that interface in `interfaces`. If `ip \
          route get {target}` names another table, the route belongs there."
     );
+    let cure = match case.around.mesh {
+        Some(_) => format!(
+            "No router of the mesh serves {target}. Start one on that machine, or add its link there with `-i`."
+        ),
+        None => cure,
+    };
     // Without members, IP-in-IP needs only the kernel's route.
     let is_fault = is_wanted || case.is_ssm || !(case.around.is_routed)(target);
     Some(Finding { is_fault, ..fault("no_route", cause, cure) })
@@ -226,7 +232,8 @@ fn ipip_lost<A: Family>(case: &Case<A>) -> Option<Finding> {
 fn tunnel_silent<A: Family>(case: &Case<A>) -> Option<Finding> {
     let router = case.router;
     let hop = router.lookup(case.target?)?;
-    let is_tunnel = router.link(hop.interface)?.spec.settings.remote.is_some();
+    let is_tunnel =
+        router.link(hop.interface)?.spec.settings.remote.is_some() && !case.is_peer(hop.interface);
     let cause = format!("Nothing is heard from the tunnel's far end, {}.", case.hop(hop));
     let cure = "Check that it runs, that both ends have the same `encapsulation` and `port`, \
                     and that no firewall or `rp_filter` is in the way.";

@@ -5,6 +5,10 @@ use std::net::Ipv4Addr;
 use super::{Branch, DropReason, Entry, Table};
 use crate::types::{Channel, Core, Family, Group, IfId, TreeKey, covers, is_unicast};
 
+/// A program's TTL below the first of these counts as the second.
+const SHORT_TTL: u8 = 8;
+const LIFTED_TTL: u8 = 32;
+
 /// How a packet reached this router.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Arrival {
@@ -33,6 +37,22 @@ pub struct Header<A: Family = Ipv4Addr> {
     pub group: Group<A>,
     /// The TTL on arrival. Whoever forwards or encapsulates the packet takes one off.
     pub ttl: u8,
+}
+
+impl<A: Family> Header<A> {
+    /// The header as it counts. Programs that were written for one LAN leave their TTL at 1, so it is
+    /// raised for those of the mesh's machines, this machine's under `local_apps`, and all under `any_ttl`.
+    #[inline]
+    pub fn lifted(self, table: &Table<A>, arrival: Arrival) -> Self {
+        let is_lifted = (1..SHORT_TTL).contains(&self.ttl)
+            && arrival.interface().and_then(|id| table.interface(id)).is_some_and(|link| {
+                let is_machine =
+                    table.machines().is_some_and(|all| all.binary_search(&self.source).is_ok());
+                link.has_programs && table.is_local(self.source)
+                    || (link.any_ttl || is_machine) && covers(&link.subnets, self.source)
+            });
+        if is_lifted { Self { ttl: LIFTED_TTL, ..self } } else { self }
+    }
 }
 
 /// What to do with a packet.
@@ -111,6 +131,7 @@ pub fn decide<'a, A: Family>(
     if header.source.is_scoped() {
         return Decision::Drop(DropReason::LinkLocalSource);
     }
+    let header = &header.lifted(table, arrival);
     if header.ttl <= 1 {
         return Decision::Drop(DropReason::TtlExpired);
     }
@@ -161,7 +182,8 @@ fn native_detour<A: Family>(
         return None;
     }
     // The link is not on our tree, so only the DR acts, and only for the link's own senders.
-    if !covers(&interface.subnets, header.source) {
+    let is_program = interface.has_programs && table.is_local(header.source);
+    if !is_program && !covers(&interface.subnets, header.source) {
         return drop(DropReason::OffTree);
     }
     if !interface.designated || entry.is_some_and(|entry| entry.served_by_others.contains(&id)) {
@@ -175,7 +197,7 @@ fn native_detour<A: Family>(
         None => drop(DropReason::NoCore),
         Some(core) if table.is_local(core.0) => drop(DropReason::NoMembers),
         // RFC 2003 §3.2: such a packet would be going round.
-        Some(core) if core.0 == header.source || table.is_local(header.source) => {
+        Some(core) if core.0 == header.source || !is_program && table.is_local(header.source) => {
             drop(DropReason::Looped)
         }
         Some(core) => match table.exit(core) {

@@ -49,12 +49,20 @@ named_counters! {
         NotAllowed = "not_allowed",
         /// Fragments of the packet were lost or did not fit together.
         Incomplete = "incomplete",
-        /// The datagram came to a UDP tunnel's port from an address or port that is no tunnel's far end.
+        /// The datagram came to a UDP tunnel's port or the mesh's, and is from no far end or peer.
         UnknownPeer = "unknown_peer",
         /// The source is a link-local IPv6 address, which may not leave its link.
         LinkLocalSource = "link_local_source",
         /// The packet has more than 8 IPv6 extension headers.
         HeaderChain = "header_chain",
+        /// A router called the mesh's port with another key, or with none.
+        WrongKey = "wrong_key",
+        /// A datagram of the mesh was changed on its way.
+        Forged = "forged",
+        /// A datagram of the mesh has come before.
+        Replayed = "replayed",
+        /// The mesh has as many routers as limits.peers allows.
+        PeerLimit = "peer_limit",
     }
 }
 

@@ -72,6 +72,13 @@ pub struct Interface<A: Family = Ipv4Addr> {
     pub designated: bool,
     /// Whether no router is on the link, so that no IP-in-IP may come from there.
     pub hosts_only: bool,
+    /// Whether this machine's own programs are among its hosts.
+    pub has_programs: bool,
+    /// Whether its senders are heard whatever their TTL.
+    pub any_ttl: bool,
+    /// Its hosts take no packet from elsewhere with a source in these subnets, so such a packet
+    /// leaves with this one.
+    pub stand_in: Option<(Vec<Net<A>>, A)>,
 }
 
 /// One edit of the table.
@@ -97,6 +104,8 @@ pub enum Change<A: Family = Ipv4Addr> {
     WatchSenders(bool),
     /// These are the router's own addresses.
     LocalAddresses(Vec<A>),
+    /// The router is in a mesh, whose machines have these addresses, sorted.
+    Mesh(Vec<A>),
 }
 
 /// Groups are spread over this many maps, so that an edit copies only one of them.
@@ -121,6 +130,7 @@ pub struct Table<A: Family = Ipv4Addr> {
     highest_threshold: u8,
     /// Sorted.
     local_addresses: Arc<[A]>,
+    machines: Option<Arc<[A]>>,
 }
 
 impl<A: Family> Default for Table<A> {
@@ -138,6 +148,7 @@ impl<A: Family> Default for Table<A> {
             watches_senders: false,
             highest_threshold: 0,
             local_addresses: Arc::default(),
+            machines: None,
         }
     }
 }
@@ -183,6 +194,7 @@ impl<A: Family> Table<A> {
             Change::WatchSenders(watches) => self.watches_senders = watches,
             Change::Cores(cores) => self.cores = Arc::new(cores),
             Change::Exits(exits) => self.exits = Arc::new(exits),
+            Change::Mesh(machines) => self.machines = Some(machines.into()),
             Change::LocalAddresses(mut addresses) => {
                 addresses.sort_unstable();
                 self.local_addresses = addresses.into();
@@ -303,6 +315,18 @@ impl<A: Family> Table<A> {
     /// The group's core.
     pub fn core_of(&self, group: Group<A>) -> Option<Core<A>> {
         self.cores.core_of(group)
+    }
+
+    /// The sorted addresses of the mesh's machines, if the router is in a mesh.
+    #[inline]
+    pub fn machines(&self) -> Option<&[A]> {
+        self.machines.as_deref()
+    }
+
+    /// The source that a packet from `source` must have on an interface, if not its own.
+    pub fn stand_in(&self, id: IfId, source: A) -> Option<A> {
+        let (subnets, own) = self.interface(id)?.stand_in.as_ref()?;
+        covers(subnets, source).then_some(*own)
     }
 
     /// Whether `address` is one of this router's own.

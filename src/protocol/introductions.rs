@@ -71,7 +71,7 @@ impl<A: Family> Introductions<A> {
     /// What we have to say on a link now, if anything. Its serial is left at zero.
     fn compose(&self, cx: &Context<A>, id: IfId, is_needed: bool) -> Option<Introduction<A>> {
         let link = &cx.links[id];
-        if !link.speaks_cbt() {
+        if !link.speaks_cbt() || link.spec.settings.is_of_mesh() {
             return None;
         }
         let has_doubts = self.links[id].doubts_until > cx.now;

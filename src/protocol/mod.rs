@@ -15,6 +15,7 @@ mod env;
 mod hosts;
 mod introductions;
 mod link;
+pub mod mesh;
 mod relays;
 mod router;
 mod routes;
@@ -23,6 +24,6 @@ pub mod view;
 
 pub use env::{Counter, Event, EventKind, MessageKind, Refusal};
 pub use hosts::msnip;
-pub use link::{Hop, LinkSpec, Macs, Transmit};
+pub use link::{Hop, LinkSpec, LocalJoin, Macs, Transmit};
 pub use router::Router;
 pub use routes::{Located, Route, RouteTable};

@@ -1,4 +1,4 @@
-//! The way to a core or source: configured routes first, then the kernel's.
+//! The way to a core or source: configured routes first, then the mesh's, then the kernel's.
 //!
 //! A route names its next hop by any address of that router, or by none. Here it becomes the address
 //! that the router speaks from.
@@ -14,7 +14,7 @@ use smallvec::SmallVec;
 
 use super::link::{Hop, Link, LinkKind, Links, Ways};
 use crate::config;
-use crate::types::{Family, IfId, Net, covers};
+use crate::types::{Family, IfId, Net, covers, is_mesh};
 
 /// Beyond this many targets, the cache of next hops starts afresh.
 const MAX_CACHED: usize = 4096;
@@ -98,11 +98,12 @@ fn locate_on<A: Family>(
     Located { hop: Hop { interface, address: address.unwrap_or(target) }, is_on_link }
 }
 
-/// The configured routes and the kernel's.
+/// The configured routes, the mesh's and the kernel's.
 #[derive_where(Default)]
 pub(super) struct Routes<A: Family> {
     configured: Vec<config::Route<A>>,
     kernel: RouteTable<A>,
+    mesh: RouteTable<A>,
     cache: RefCell<FxHashMap<A, Option<Located<A>>>>,
 }
 
@@ -143,6 +144,11 @@ impl<A: Family> Routes<A> {
         std::mem::replace(&mut self.kernel, routes).differences(&self.kernel)
     }
 
+    /// Returns the prefixes whose routes have changed.
+    pub fn set_mesh(&mut self, routes: RouteTable<A>) -> Vec<Net<A>> {
+        std::mem::replace(&mut self.mesh, routes).differences(&self.mesh)
+    }
+
     /// Whether any of the kernel's routes leads there, over whatever interface.
     pub fn kernel_covers(&self, target: A) -> bool {
         self.kernel.0.get_lpm(&target.into()).is_some()
@@ -164,8 +170,13 @@ impl<A: Family> Routes<A> {
 
     /// Where `target` lies, if that is over an interface that cbtd runs on.
     pub fn locate(&self, links: &Links<A>, target: A) -> Option<Located<A>> {
-        let Route { interface, gateway } =
-            self.configured_route(links, target).or_else(|| self.unicast_route(links, target))?;
+        let Route { interface, gateway } = self
+            .configured_route(links, target)
+            .or_else(|| self.mesh_route(links, target))
+            .or_else(|| {
+                self.unicast_route(links, target)
+                    .filter(|_| self.mesh.0.is_empty() || !is_mesh(target))
+            })?;
         let id = active_twin(links, interface?);
         Some(locate_on(id, links.get(id)?, gateway, target))
     }
@@ -175,6 +186,22 @@ impl<A: Family> Routes<A> {
         let covering = self.configured.iter().filter(|route| route.prefix.contains(&target));
         let usable = covering.filter_map(|route| resolve(links, route));
         usable.rev().max_by_key(|(prefix, _)| prefix.prefix_len()).map(|(_, route)| route)
+    }
+
+    /// The route by the mesh, unless the target is on one of our own links. A subnet alone does not
+    /// show that: in a cloud, machines share a subnet and no link.
+    fn mesh_route(&self, links: &Links<A>, target: A) -> Option<Route> {
+        let (prefix, routes) = self.mesh.0.get_lpm(&target.into())?;
+        let is_near = |(_, link): (IfId, &Link<A>)| {
+            let holds = |subnet: &Net<A>| {
+                subnet.contains(&target) && subnet.prefix_len() >= prefix.prefix_len()
+            };
+            link.has_hosts()
+                && (link.spec.subnets.iter().any(holds)
+                    || link.is_in_subnet(target) && link.neighbors.owner(target.ip()).is_some())
+        };
+        let route = routes.iter().find(|one| one.interface.is_some_and(|id| is_open(links, id)));
+        route.copied().filter(|_| is_mesh(target) || !open_links(links).any(is_near))
     }
 
     fn unicast_route(&self, links: &Links<A>, target: A) -> Option<Route> {
@@ -222,7 +249,11 @@ impl<A: Family> Routes<A> {
         let is_it = |other: IfId| {
             other == id || links.get(other).is_some_and(|link| link.kind == LinkKind::Twin(id))
         };
-        let routed = self.kernel.all().filter(|(_, route)| route.interface.is_some_and(is_it));
+        let routed = self
+            .kernel
+            .all()
+            .chain(self.mesh.all())
+            .filter(|(_, route)| route.interface.is_some_and(is_it));
         let subnets = links.get(id).into_iter().flat_map(|link| link.spec.subnets.clone());
         let configured = self.configured.iter().map(|route| route.prefix);
         routed.map(|(prefix, _)| prefix).chain(subnets).chain(configured).collect()

@@ -123,6 +123,7 @@ impl<A: Family> World<A> {
         let has_dropped = journey.notices.iter().any(|(at, _)| *at == id);
         let has_come = journey.routers.contains(&id);
         let around = Surroundings {
+            mesh: None,
             strays: Vec::new(),
             now: self.now,
             interfaces: Vec::new(),

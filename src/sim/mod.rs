@@ -9,6 +9,7 @@ mod check;
 mod explained;
 mod host;
 mod layout;
+mod mesh;
 mod motifs;
 mod numbers;
 mod plan;

@@ -26,6 +26,8 @@ pub struct Scenario {
     pub size: Size,
     /// The families, if not as the seed draws them.
     pub families: Option<Families>,
+    /// Whether the routers are machines of a mesh, behind NAT or not.
+    pub is_mesh: bool,
 }
 
 /// The figures of a run that held.
@@ -79,6 +81,9 @@ impl Scenario {
     /// The two routers of a dual-stack machine share only their configuration and their links. So each
     /// family runs in a world of its own, with the same network and the same faults.
     fn execute(&self, seed: u64, is_traced: bool) -> (Vec<String>, Result<Summary, Violation>) {
+        if self.is_mesh {
+            return super::mesh::execute(seed, self.size, is_traced);
+        }
         // Apart from the seed's other draws, so that it is the same network in either family.
         let mut rng = Rng::with_seed(!seed);
         let drawn = match rng.u8(..10) {

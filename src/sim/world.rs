@@ -321,6 +321,7 @@ impl<A: Family> World<A> {
                 .collect(),
         };
         let spec = self.ports[id].has_carrier.then(|| LinkSpec {
+            local_joins: Vec::new(),
             name: settings.name.to_string(),
             subnets: subnets.filter(|_| !is_tunnel).collect(),
             addresses,

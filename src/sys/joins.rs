@@ -1,5 +1,6 @@
 //! A host's joins: the kernel's lists of them, and the one kind that `socket2` cannot make.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::net::{IpAddr, Ipv6Addr, SocketAddrV6};
 use std::os::fd::AsFd;
@@ -8,6 +9,88 @@ use nix::sys::socket::SockaddrIn6;
 
 use super::io::set_option;
 use crate::types::{Address, Group};
+
+/// What this machine's sockets want of one group.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Join {
+    sockets: u32,
+    /// The most sockets that name one source.
+    naming: u32,
+    /// The sources that some socket names.
+    pub sources: Vec<IpAddr>,
+}
+
+impl Join {
+    /// Whether some socket may want every source. The kernel's lists do not always rule that out.
+    pub fn is_any(&self) -> bool {
+        self.sockets > self.naming
+    }
+}
+
+/// The groups that this machine has joined on one device, but for link-local ones.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Joins(pub BTreeMap<Group<IpAddr>, Join>);
+
+impl Joins {
+    /// Asks the kernel, in this thread's network namespace.
+    pub fn read(ifindex: u32, has_ipv6: bool) -> Self {
+        let read = |name: &str| {
+            let bytes = (has_ipv6 || !name.ends_with('6'))
+                .then(|| std::fs::read(format!("/proc/thread-self/net/{name}")));
+            String::from_utf8_lossy(&bytes.and_then(Result::ok).unwrap_or_default()).into_owned()
+        };
+        Self::parse(ifindex, ["igmp", "igmp6", "mcfilter", "mcfilter6"].map(read))
+    }
+
+    fn parse(ifindex: u32, [igmp, igmp6, filters, filters6]: [String; 4]) -> Self {
+        let address = |word: &str| {
+            let bits = u128::from_str_radix(word.trim_start_matches("0x"), 16).ok()?;
+            Some(if word.len() == 32 {
+                IpAddr::V6(bits.into())
+            } else {
+                IpAddr::V4((bits as u32).into())
+            })
+        };
+        let (index, mut device, mut all) = (ifindex.to_string(), "", BTreeMap::new());
+        for line in igmp.lines().chain(igmp6.lines()) {
+            let words: Vec<_> = line.split_whitespace().collect();
+            let found = match words[..] {
+                // IPv4 has a line for each device, and below it its groups, in the machine's byte order.
+                [group, sockets, ..] if line.starts_with('\t') => u32::from_str_radix(group, 16)
+                    .ok()
+                    .map(|bits| (bits.to_ne_bytes().into(), sockets)),
+                [first, _, group, sockets, ..] => {
+                    device = first;
+                    address(group).filter(IpAddr::is_ipv6).zip(Some(sockets))
+                }
+                _ => None,
+            };
+            all.extend(found.filter(|_| device == index).and_then(|(group, sockets)| {
+                let group = Group::new(group).filter(|group| !group.is_link_local())?;
+                Some((group, Join { sockets: sockets.parse().ok()?, ..Join::default() }))
+            }));
+        }
+        for line in filters.lines().chain(filters6.lines()) {
+            if let [device, .., group, source, named, _] =
+                line.split_whitespace().collect::<Vec<_>>()[..]
+                && device == index
+                && let Ok(named @ 1..) = named.parse()
+                && let Some(join) =
+                    address(group).and_then(Group::new).and_then(|one| all.get_mut(&one))
+            {
+                join.naming = join.naming.max(named);
+                join.sources.extend(address(source));
+            }
+        }
+        Self(all)
+    }
+
+    /// Whether a socket may want this packet.
+    pub fn admits(&self, source: IpAddr, group: IpAddr) -> bool {
+        let join = Group::new(group).and_then(|group| self.0.get(&group));
+        join.is_some_and(|join| join.is_any() || join.sources.contains(&source))
+    }
+}
 
 /// The file that lists the joins of the group's family.
 pub fn file(group: Group<IpAddr>) -> &'static str {

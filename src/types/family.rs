@@ -171,7 +171,7 @@ impl Address for IpAddr {
 #[inline]
 pub fn is_unicast(address: impl Address) -> bool {
     match address.ip() {
-        IpAddr::V4(address) => matches!(address.octets()[0], 1..=126 | 128..=223),
+        IpAddr::V4(address) => matches!(address.octets()[0], 1..=126 | 128..=223 | 240..=254),
         // ::/80 holds the unspecified and the loopback address, and IPv4's in disguise.
         IpAddr::V6(address) => address.to_bits() >> 48 != 0 && !address.is_multicast(),
     }
@@ -181,6 +181,21 @@ pub fn is_unicast(address: impl Address) -> bool {
 #[inline]
 pub fn is_routable(address: impl Address) -> bool {
     is_unicast(address) && !address.is_scoped()
+}
+
+/// Each router of a mesh has one of the [`MESH_IDS`] addresses from here on. They never leave it.
+pub const MESH_BASE: Both = Both {
+    v4: Ipv4Addr::new(240, 0, 0, 0),
+    v6: Ipv6Addr::new(0xfd63, 0x6274, 0x6400, 0, 0, 0, 0, 0),
+};
+/// How many such addresses there are.
+pub const MESH_IDS: u32 = 15 << 24;
+
+/// Whether this address may stand for a router of a mesh.
+#[inline]
+pub fn is_mesh(address: impl Address) -> bool {
+    let base = if address.ip().is_ipv6() { MESH_BASE.v6.bits() } else { MESH_BASE.v4.bits() };
+    address.bits().wrapping_sub(base) < MESH_IDS.into()
 }
 
 /// A well-known address, in each family.

@@ -9,7 +9,9 @@ use std::ops::{Add, Sub};
 use std::str::FromStr;
 use std::time::Duration;
 
-pub use family::{Address, Both, Dual, Family, PerFamily, is_routable, is_unicast};
+pub use family::{
+    Address, Both, Dual, Family, MESH_BASE, MESH_IDS, PerFamily, is_mesh, is_routable, is_unicast,
+};
 pub use net::{Net, covers};
 use serde::Serialize;
 

@@ -27,6 +27,11 @@ fn any_control_packet_is_refused_or_survives_encoding() {
 }
 
 #[test]
+fn any_datagram_or_note_leaves_a_mesh_sound() {
+    seeded(3000, harness::mesh::check, noise(1000));
+}
+
+#[test]
 fn any_frames_leave_sound_and_counted() {
     seeded(2000, harness::frames::check, noise(400));
 }

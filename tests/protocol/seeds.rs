@@ -103,3 +103,22 @@ fn a_router_has_one_entry_for_each_group_whatever_the_number_of_senders() {
         }
     }
 }
+
+#[test]
+fn meshes_hold_through_nat_partitions_and_deaths() {
+    let scenario = Scenario { is_mesh: true, ..Scenario::default() };
+    // In the last, a flush crosses a join, and leaves a branch that only its ack gives away.
+    for seed in (0..20).chain([111]) {
+        scenario.run(seed).unwrap_or_else(|violation| panic!("seed {seed} breaks {violation}"));
+    }
+}
+
+#[test]
+#[ignore = "takes a minute"]
+fn a_mesh_of_300_holds_through_a_partition() {
+    let size = cbtd::sim::Size { routers: Some(300), groups: None };
+    assert_eq!(
+        Scenario { is_mesh: true, size, ..Scenario::default() }.run(1).unwrap().routers,
+        300
+    );
+}

@@ -59,6 +59,7 @@ labs! {
     demo prints ["from 10.0.3.2", "10.0.24.2", "10.0.34.3"];
     dual prints ["from 10.0.1.2", "from [fd01:1::2]", "fe80::", "ff05::1:7, with one tree"];
     lan prints ["from 10.0.1.2", "10.0.0.2", "10.0.13.1"];
+    mesh prints ["from 10.0.3.2", "10.0.3.2:2189", "direct"];
     #[ignore = "needs bird"]
     ospf prints ["300 received", "10.0.24.2", "10.0.34.3"];
     ring prints ["300 received", "10.0.23.2", "10.0.34.4"];

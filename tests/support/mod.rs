@@ -19,6 +19,7 @@
 #![allow(dead_code, unused_imports)]
 
 mod capture;
+mod cloud;
 mod crowd;
 mod network;
 mod router;
@@ -33,6 +34,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 pub use capture::{Capture, Frame};
+pub use cloud::Cloud;
 pub use crowd::Crowd;
 pub use network::{End, Lan, Net, Node, veth_command};
 pub use router::Router;

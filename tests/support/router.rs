@@ -23,6 +23,8 @@ pub struct Router {
     /// Its control socket.
     pub socket: PathBuf,
     binary: PathBuf,
+    /// What it runs with in place of the file, if anything.
+    flags: Option<String>,
     log: PathBuf,
     process: Option<Child>,
 }
@@ -38,14 +40,26 @@ impl Node {
     pub fn router_from(&self, binary: &Path, yaml: &str) -> Router {
         self.sysctl("net.ipv4.ip_forward", "1");
         self.sysctl("net.ipv4.conf.all.ignore_routes_with_linkdown", "1");
+        let mut router = self.unstarted(binary);
+        router.write_config(yaml);
+        router.restart();
+        router
+    }
+
+    /// Starts `cbtd run` with these blank-separated flags, and changes nothing on the node.
+    pub fn router_with(&self, flags: &str) -> Router {
+        let mut router = self.unstarted(Path::new(CBTD));
+        router.flags = Some(flags.to_owned());
+        router.restart();
+        router
+    }
+
+    fn unstarted(&self, binary: &Path) -> Router {
         let stem = format!("{}-{}", self.name, unique());
         let [config, socket, log] =
             ["yml", "sock", "log"].map(|kind| self.folder.join(format!("{stem}.{kind}")));
         let (node, binary) = (self.clone(), binary.to_owned());
-        let mut router = Router { node, config, socket, binary, log, process: None };
-        router.write_config(yaml);
-        router.restart();
-        router
+        Router { node, config, socket, binary, flags: None, log, process: None }
     }
 }
 
@@ -67,7 +81,13 @@ impl Router {
         self.kill();
         let log = File::options().create(true).append(true).open(&self.log).unwrap();
         let mut command = self.node.command(&self.binary);
-        command.args(["run", "-c"]).arg(&self.config).stdout(log.try_clone().unwrap()).stderr(log);
+        match &self.flags {
+            Some(flags) => {
+                command.arg("run").args(flags.split_whitespace()).arg("--socket").arg(&self.socket)
+            }
+            None => command.args(["run", "-c"]).arg(&self.config),
+        };
+        command.stdout(log.try_clone().unwrap()).stderr(log);
         self.process = Some(command.spawn().expect("starting cbtd"));
         wait_until("the router's control socket answers", || {
             assert!(self.is_running(), "{}: cbtd exited at start", self.node.name);

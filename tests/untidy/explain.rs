@@ -125,12 +125,10 @@ fn a_program_on_the_routers_own_machine_is_named_and_the_cure_serves_it() {
         let (router, unserved) = (node.router(&with_core()), node.receiver("eth1", GROUP));
         let cure = wait_for_finding(&router, "239.1.1.1", (true, "local_member"), "eth1");
         assert!(findings(&router, "239.1.1.1").iter().all(|one| one["code"] != "no_members"));
-        drop(unserved);
-        let entry = cure.split('`').find(|quoted| quoted.starts_with('{')).unwrap();
-        router.write_config(&with_core().replacen('[', &format!("[{entry}, "), 1));
+        let key = cure.split('`').nth(1).unwrap();
+        router.write_config(&with_core().replacen('[', &format!("[{{name: eth1, {key}}}, "), 1));
         assert!(router.cbtd(&["reload"]).status.success());
-        apply(&node, &cure);
-        sender.wait_for_path(&[&node.receiver("apps0", GROUP)]);
+        sender.wait_for_path(&[&unserved]);
         assert_no_fault(&router, "239.1.1.1");
     });
 }

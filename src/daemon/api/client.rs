@@ -57,6 +57,8 @@ pub enum Topic {
     Msnip,
     /// This router as a border, and what it has joined outside
     Border,
+    /// The routers of the mesh, and the peers that do not answer
+    Peers,
 }
 
 /// Asks the router behind `socket`.

@@ -40,15 +40,18 @@ impl Daemon {
             all().any(|one| *one.name == *name && one.settings.kind == InterfaceType::Tap)
         };
         local_joins.retain(|name| !is_tap(name));
-        let interfaces = all().map(|one| InterfaceFacts {
-            has_family: router.links().any(|(_, link)| link.spec.name == *one.name),
-            name: one.name.clone(),
-            condition: one.condition.clone(),
-            is_tunnel: one.settings.remote.is_some(),
-            is_older_querier: one.device.as_ref().is_some_and(|device| {
-                A::either(device.is_older_querier, device.is_older_mld_querier)
-            }),
-        });
+        // The mesh's own entry only counts.
+        let interfaces = all()
+            .filter(|one| !one.settings.is_of_mesh() || one.settings.remote.is_some())
+            .map(|one| InterfaceFacts {
+                has_family: router.links().any(|(_, link)| link.spec.name == *one.name),
+                name: one.name.clone(),
+                condition: one.condition.clone(),
+                is_tunnel: one.settings.remote.is_some(),
+                is_older_querier: one.device.as_ref().is_some_and(|device| {
+                    A::either(device.is_older_querier, device.is_older_mld_querier)
+                }),
+            });
         let routes = &self.interfaces.kernel().routes;
         let around = Surroundings {
             now: self.now(),
@@ -56,6 +59,7 @@ impl Daemon {
             drops: self.drops.samples(),
             strays: self.wiring.dataplane.strays().iter().map(|one| (one.from, one.to)).collect(),
             local_joins,
+            mesh: self.mesh.as_ref().map(|mesh| mesh.view(self.now())),
             is_routed: &|to: A| {
                 routes.iter().any(|hop| hop.prefix.contains(&to.ip()) && hop.device.is_some())
             },

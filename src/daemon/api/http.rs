@@ -13,7 +13,7 @@ use socket2::{Domain, Socket, Type};
 
 use super::calls::Caller;
 use super::clients::{self, Client};
-use super::late;
+use crate::daemon::late;
 
 const MAX_REQUEST: u64 = 16 << 10;
 /// How long the control thread may take to answer, and the client to read.

@@ -9,6 +9,7 @@ use prometheus_client::metrics::family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
+use super::peers;
 use super::show::{CounterRow, state_of};
 use crate::daemon::state::Daemon;
 use crate::diagnose::Condition;
@@ -43,6 +44,7 @@ const GAUGES: &[(&str, &str)] = &[
     ("trees", "Trees that this router has a part in"),
     ("memberships", "Pairs of an interface and a group with members there"),
     ("neighbors", "CBT routers that were heard lately"),
+    ("peers", "Routers of the mesh, and peers that do not answer"),
     ("interface_up", "Whether the interface works"),
     ("interface_is_dr", "Whether this router is the link's designated router"),
     ("interface_is_ipv6_dr", "Whether this router is the link's designated router for IPv6"),
@@ -110,6 +112,14 @@ impl Daemon {
         let more = self.wiring.v6().map_or((0, 0), |router| count(router, &mut trees));
         for (state, count) in trees {
             all.add("trees", &[("state", state)], count);
+        }
+        let peers = self.peer_rows();
+        for state in peers::STATES.into_iter().filter(|_| self.mesh.is_some()) {
+            all.add(
+                "peers",
+                &[("state", state)],
+                peers.iter().filter(|one| one.state == state).count() as u64,
+            );
         }
         all.add("memberships", &[], memberships + more.0);
         all.add("neighbors", &[], neighbors + more.1);

@@ -3,6 +3,7 @@
 //! The file is read and parsed on the thread that asks, since either may take long.
 
 use std::io;
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
@@ -14,11 +15,19 @@ use super::calls::Caller;
 use super::client::PATIENCE;
 use crate::config::Config;
 
+/// What there is to read again.
+enum Source {
+    File(PathBuf),
+    /// The key file that these flags name.
+    Flags(Box<Config<IpAddr>>),
+    Nothing,
+}
+
 /// Reloads from any thread but the control thread.
 #[derive(Clone)]
 pub struct Reloader {
     /// Locked during a reload, so that an older text never overtakes a newer one.
-    file: Arc<Mutex<Option<PathBuf>>>,
+    source: Arc<Mutex<Source>>,
     caller: Caller,
 }
 
@@ -33,8 +42,17 @@ impl Hangups {
 }
 
 impl Reloader {
-    pub(in crate::daemon) fn new(file: Option<PathBuf>, caller: Caller) -> Self {
-        Self { file: Arc::new(Mutex::new(file)), caller }
+    pub(in crate::daemon) fn new(
+        file: Option<PathBuf>,
+        config: &Config<IpAddr>,
+        caller: Caller,
+    ) -> Self {
+        let source = match (file, &config.mesh) {
+            (Some(file), _) => Source::File(file),
+            (_, Some(mesh)) if mesh.key_file.is_some() => Source::Flags(config.clone().into()),
+            _ => Source::Nothing,
+        };
+        Self { source: Arc::new(Mutex::new(source)), caller }
     }
 
     /// Starts the thread that serves SIGHUP. Its verdicts are in the log.
@@ -46,11 +64,13 @@ impl Reloader {
 
     /// Returns the verdict, and logs it. On an error, nothing has changed.
     pub fn reload(&self) -> Result<String, String> {
-        let file = self.file.lock();
-        let new = match &*file {
-            Some(file) => Config::load(file).map_err(|error| error.to_string()),
-            None => Err("the router was started without -c FILE".to_owned()),
+        let source = self.source.lock();
+        let new = match &*source {
+            Source::File(file) => Config::load(file).map_err(|error| error.to_string()),
+            Source::Flags(config) => Ok(Config::clone(config)),
+            Source::Nothing => Err("the router was started without -c FILE".to_owned()),
         };
+        let new = new.and_then(|config| Ok((config.keys()?, config)));
         self.caller.call(PATIENCE, |daemon| daemon.reload(new))?
     }
 }

@@ -92,7 +92,11 @@ impl Daemon {
             chosen_by: group
                 .filter(|_| winner == Some(*one))
                 .map(|group| map.deciding_rule(group, *one)),
-            ..row(one.groups, one.core, "bootstrap")
+            ..row(
+                one.groups,
+                one.core,
+                if router.config().mesh.is_some() { "mesh" } else { "bootstrap" },
+            )
         });
         let none =
             (group.is_some() && by_hand.is_none() && winner.is_none()).then(|| lacking(None));

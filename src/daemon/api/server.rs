@@ -15,8 +15,8 @@ use super::calls::Caller;
 use super::client::PATIENCE;
 use super::client::Request;
 use super::clients::{self, Client, body};
-use super::late;
 use super::reload::Reloader;
+use crate::daemon::late;
 
 const MAX_REQUEST: u64 = 4096;
 

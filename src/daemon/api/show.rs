@@ -139,6 +139,7 @@ impl Daemon {
             Topic::Drops => sorted(self.drop_rows()),
             Topic::Msnip => sorted(self.msnip_rows()),
             Topic::Border => self.border_rows(),
+            Topic::Peers => body(self.peer_rows()),
         }
     }
 
@@ -228,7 +229,8 @@ impl Daemon {
                 version: member.version.number::<A>(),
                 r#static: member.is_static,
                 state: "active",
-                expires: (!member.is_static).then(|| (member.expires_at - now).as_secs()),
+                expires: (!member.is_static && !member.has_programs)
+                    .then(|| (member.expires_at - now).as_secs()),
             }
         });
         let pending = self.pending::<A>().map(|(id, group)| MemberRow {

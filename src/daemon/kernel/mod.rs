@@ -1,7 +1,9 @@
 //! Matches the configuration with the kernel's devices, and keeps ports, links and routes in step.
 
 mod fitness;
+mod peers;
 mod ports;
+mod programs;
 mod routes;
 mod watcher;
 
@@ -9,6 +11,7 @@ use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, VecDeque};
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
 use rustc_hash::FxHashMap;
@@ -18,11 +21,12 @@ pub(super) use watcher::Watcher;
 use self::ports::OwnPorts;
 use super::wiring::{Links, Wiring};
 use crate::config::{self, InterfaceType};
-use crate::dataplane::{IpipDevice, PortSpec};
+use crate::dataplane::{IpipDevice, PortSpec, Programs};
 use crate::diagnose::Condition;
 use crate::protocol::{LinkSpec, Route};
 use crate::sys::netlink::{Device, Snapshot};
-use crate::types::{Family, IfId, Time};
+use crate::types::{Family, IfId, Net, Time};
+use crate::wire::mesh::PeerId;
 
 /// Opening a port takes the kernel many milliseconds. After this long, the protocols get their turn.
 const OPENING_TURN: Duration = Duration::from_millis(30);
@@ -38,6 +42,10 @@ pub(super) struct Interface {
     port: Option<PortSpec>,
     /// Why the device is not used, with the cure.
     refusal: Option<String>,
+    /// The programs that its port serves.
+    programs: Option<Arc<Programs>>,
+    /// Whether they are left to another router on the link.
+    is_yielded: bool,
 }
 
 /// An interface keeps its id for as long as it keeps its name.
@@ -47,6 +55,13 @@ pub(super) struct Interfaces {
     unopened: VecDeque<IfId>,
     kernel: Snapshot,
     own: OwnPorts,
+    /// The device that programs use unless they name one.
+    usual: Option<u32>,
+    programs_changed: Arc<AtomicBool>,
+    /// This router, if it is in a mesh.
+    mesh_id: Option<PeerId>,
+    /// Whether the mesh has yet to hear of a change.
+    has_changed: bool,
 }
 
 impl Interfaces {
@@ -74,6 +89,12 @@ impl Interfaces {
 }
 
 impl Interface {
+    fn new(name: String, settings: config::Interface<IpAddr>, device: Option<Device>) -> Self {
+        let (name, condition, (port, refusal, programs, is_yielded)) =
+            (name.into(), Condition::Opening, Default::default());
+        Self { name, settings, device, condition, port, refusal, programs, is_yielded }
+    }
+
     fn wanted_port(&self) -> Option<PortSpec> {
         let device = self.device.as_ref().filter(|_| self.refusal.is_none())?;
         let coalesce = self.settings.coalesce && fitness::takes_offloads(device);
@@ -92,6 +113,9 @@ impl Interface {
         if self.port.as_ref().is_none_or(|port| port.ifindex != device.index) {
             return Err(Condition::Opening);
         }
+        if self.is_yielded {
+            return Err(Condition::Resting);
+        }
         Ok((self.link_of(device, device.forwards), self.link_of(device, kernel.forwards_ipv6)))
     }
 
@@ -103,12 +127,15 @@ impl Interface {
             subnets: device
                 .own::<A>()
                 .filter(|(own, _)| !own.is_scoped())
-                .map(|(_, subnet)| subnet)
+                .map(|(own, subnet)| {
+                    if self.settings.kind == InterfaceType::Local { Net::from(own) } else { subnet }
+                })
                 .collect(),
             mtu: device.mtu,
             mac: device.mac,
             is_point_to_point: device.mac.is_none(),
             forwards,
+            local_joins: self.local_joins(),
             settings: self.settings.only(),
         })
     }
@@ -119,8 +146,13 @@ impl Interfaces {
         if snapshot != self.kernel {
             let devices_changed = snapshot.devices != self.kernel.devices
                 || snapshot.forwards_ipv6 != self.kernel.forwards_ipv6;
-            self.kernel = snapshot;
-            if devices_changed {
+            (self.kernel, self.has_changed) = (snapshot, true);
+            let usual = wiring
+                .config()
+                .mesh
+                .as_ref()
+                .and_then(|_| programs::usual_device(&self.kernel, self.usual));
+            if std::mem::replace(&mut self.usual, usual) != usual || devices_changed {
                 return self.match_interfaces(wiring);
             }
             self.set_routes(wiring);
@@ -133,39 +165,25 @@ impl Interfaces {
     pub(super) fn match_interfaces(&mut self, wiring: &mut Wiring) {
         let mut wanted = self.wanted_interfaces(wiring);
         let mut unwanted = Vec::new();
-        for (id, interface) in &mut self.all {
+        let port_kind = |settings: &config::Interface<_>| (settings.kind, settings.has_programs());
+        for (id, interface) in self.all.iter_mut().filter(|(_, one)| !one.settings.is_of_mesh()) {
             match wanted.entry(interface.name.to_string()) {
-                Entry::Occupied(new) if new.get().0.kind == interface.settings.kind => {
+                Entry::Occupied(new)
+                    if port_kind(&new.get().0) == port_kind(&interface.settings) =>
+                {
                     (interface.settings, interface.device) = new.remove();
                 }
                 _ => unwanted.push(*id),
             }
         }
         for id in unwanted {
-            self.close_link(wiring, id);
-            wiring.dataplane.remove_port(id);
-            self.own.forget(id);
-            wiring.forget_counters(id);
-            if let Some(interface) = self.all.remove(&id) {
+            if let Some(interface) = self.remove(wiring, id) {
                 tracing::info!(interface = &*interface.name, "interface removed");
             }
         }
-        let all = &mut self.all;
-        let free: Vec<_> =
-            (0..u16::MAX).map(IfId).filter(|id| !all.contains_key(id)).take(wanted.len()).collect();
+        let free: Vec<_> = self.free_ids().take(wanted.len()).collect();
         for (id, (name, (settings, device))) in free.into_iter().zip(wanted) {
-            let condition = Condition::Opening;
-            all.insert(
-                id,
-                Interface {
-                    name: name.into(),
-                    settings,
-                    device,
-                    condition,
-                    port: None,
-                    refusal: None,
-                },
-            );
+            self.all.insert(id, Interface::new(name, settings, device));
         }
         self.judge_devices(wiring);
         let all = &self.all;
@@ -174,14 +192,32 @@ impl Interfaces {
 
         self.set_addresses(wiring);
         self.set_routes(wiring);
-        let all = self.all.iter();
-        let devices = all.filter(|(_, one)| one.settings.kind == InterfaceType::Packet);
-        for (id, link) in devices.map(|(id, one)| (*id, one.link(&self.kernel))).collect::<Vec<_>>()
-        {
+        self.all.values().for_each(|one| self.name_sources(one));
+        self.refresh_links(wiring, |one| one.settings.is_device());
+        self.refresh_own_ports(wiring);
+        self.refresh_peers(wiring);
+        self.set_own_routes(wiring);
+        self.has_changed = true;
+    }
+
+    fn free_ids(&self) -> impl Iterator<Item = IfId> {
+        (0..u16::MAX).map(IfId).filter(|id| !self.all.contains_key(id))
+    }
+
+    fn remove(&mut self, wiring: &mut Wiring, id: IfId) -> Option<Interface> {
+        self.close_link(wiring, id);
+        wiring.dataplane.remove_port(id);
+        self.own.forget(id);
+        wiring.forget_counters(id);
+        self.all.remove(&id)
+    }
+
+    /// Tells the routers how these devices are now.
+    fn refresh_links(&mut self, wiring: &mut Wiring, is_meant: impl Fn(&Interface) -> bool) {
+        let meant = self.all.iter().filter(|(_, one)| is_meant(one));
+        for (id, link) in meant.map(|(id, one)| (*id, one.link(&self.kernel))).collect::<Vec<_>>() {
             self.set_link(wiring, id, link);
         }
-        self.refresh_own_ports(wiring);
-        self.set_own_routes(wiring);
     }
 
     /// Closes the devices that cannot be used, and tells the data plane which take IP-in-IP.
@@ -197,6 +233,7 @@ impl Interfaces {
                 let ends = device.filter(|device| device.is_up).and_then(fitness::ipip_ends);
                 ipip.extend(ends.map(|(local, remote)| IpipDevice { id: *id, local, remote }));
             } else if one.port.take().is_some() {
+                one.programs = None;
                 wiring.dataplane.close_port(*id);
             }
         }
@@ -213,8 +250,11 @@ impl Interfaces {
         let devices = self.kernel.devices.iter().filter(|device| !device.is_loopback);
         let present = devices.map(|device| (device.name.as_str(), Some(device.clone())));
         let entry = |(name, device): (&str, Option<Device>)| {
-            let settings = config.interface(name)?;
-            let device = device.filter(|_| settings.kind == InterfaceType::Packet);
+            let settings = match &device {
+                Some(device) => programs::settings(config, &self.kernel, self.usual, device)?,
+                None => config.interface(name)?,
+            };
+            let device = device.filter(|_| settings.is_device());
             Some((name.to_owned(), (settings, device)))
         };
         named.map(|name| (name, None)).chain(present).filter_map(entry).collect()
@@ -228,10 +268,19 @@ impl Interfaces {
         {
             let Some(interface) = self.all.get_mut(&id) else { continue };
             let Some(port) = interface.wanted_port() else { continue };
-            let outcome = wiring.dataplane.set_port(id, port.clone());
+            let (with_link, changed) =
+                (interface.settings.kind == InterfaceType::Packet, &self.programs_changed);
+            let outcome = match interface.settings.has_programs() {
+                true => {
+                    wiring.dataplane.set_programs(id, &port, with_link, changed.clone()).map(Some)
+                }
+                false => wiring.dataplane.set_port(id, port.clone()).map(|()| None),
+            };
             interface.port = outcome.is_ok().then_some(port);
             let outcome = outcome.map_err(|error| Condition::Failed(error.to_string()));
-            let link = outcome.and_then(|()| interface.link(&self.kernel));
+            interface.programs = outcome.clone().ok().flatten();
+            let link = outcome.and_then(|_| interface.link(&self.kernel));
+            self.name_sources(&self.all[&id]);
             self.set_link(wiring, id, link);
         }
         let needs_refresh = self.own.needs_refresh(wiring.now());
@@ -257,6 +306,10 @@ impl Interfaces {
             let name = &*interface.name;
             match &condition {
                 Condition::Opening => {}
+                Condition::Resting => tracing::info!(
+                    interface = name,
+                    "another router serves this machine's programs"
+                ),
                 Condition::Up => tracing::info!(interface = name, "interface is up"),
                 Condition::Absent => tracing::warn!(interface = name, "interface is absent"),
                 Condition::Down => tracing::warn!(interface = name, "interface is down"),
@@ -267,7 +320,7 @@ impl Interfaces {
                     tracing::error!(interface = name, cause, "interface cannot be opened")
                 }
             }
-            interface.condition = condition;
+            (interface.condition, self.has_changed) = (condition, true);
         }
         wiring.set_link(id, link.unwrap_or_default());
     }
@@ -285,11 +338,16 @@ impl Interfaces {
 
         let loopbacks = devices.iter().filter(|device| device.is_loopback).flat_map(own);
 
-        wiring.set_addresses(&Vec::from_iter(addresses), &Vec::from_iter(loopbacks));
+        // The mesh's address stands for the router, and no link should borrow it.
+        let of_mesh = self.mesh_id.into_iter().flat_map(PeerId::addresses);
+        wiring.set_addresses(
+            &Vec::from_iter(addresses.chain(of_mesh.clone())),
+            &Vec::from_iter(of_mesh.chain(loopbacks)),
+        );
     }
 
     fn set_routes(&mut self, wiring: &mut Wiring) {
-        let all = self.all.iter();
+        let all = self.all.iter().filter(|(_, one)| one.settings.kind != InterfaceType::Local);
         let ids: FxHashMap<u32, IfId> =
             all.filter_map(|(id, one)| Some((one.device.as_ref()?.index, *id))).collect();
         wiring.set_routes(self.kernel.routes.iter().map(|hop| {

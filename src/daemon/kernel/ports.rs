@@ -67,7 +67,9 @@ impl Interfaces {
     /// Brings every TAP port and tunnel in line with its settings and its surroundings.
     pub(super) fn refresh_own_ports(&mut self, wiring: &mut Wiring) {
         let all = self.all.iter();
-        let own = all.filter(|(_, one)| one.settings.kind != InterfaceType::Packet);
+        let own = all.filter(|(_, one)| {
+            matches!(one.settings.kind, InterfaceType::Tap | InterfaceType::Tunnel)
+        });
         let own: Vec<_> =
             own.map(|(id, one)| (*id, one.name.to_string(), one.settings.clone())).collect();
         self.own.retry_at = None;

@@ -34,18 +34,21 @@ fn over<A: Family>(
 
 impl Interfaces {
     /// Call this after a change of links, addresses or routes.
-    pub(super) fn set_own_routes(&mut self, wiring: &mut Wiring) {
+    pub(in crate::daemon) fn set_own_routes(&mut self, wiring: &mut Wiring) {
         let mut routes = own_routes(wiring.v4());
         self.set_transit::<Ipv4Addr>(wiring, &routes);
         if let Some(v6) = wiring.v6().map(own_routes) {
             self.set_transit::<Ipv6Addr>(wiring, &v6);
             routes.extend(v6);
         }
+        routes.extend(mesh_routes(wiring.v4()));
+        routes.extend(wiring.any_v6().map(mesh_routes).unwrap_or_default());
         wiring.dataplane.set_routes(routes);
     }
 
     fn set_transit<A: Family>(&self, wiring: &mut Wiring, routes: &[PortRoute]) {
-        let rules = Some(self.transit_rules::<A>(wiring, routes));
+        // In a mesh, IP-in-IP crosses none of the kernel's devices.
+        let rules = wiring.config().mesh.is_none().then(|| self.transit_rules::<A>(wiring, routes));
         let rules = rules.filter(|rules| !routes.is_empty() || !rules.unforwarded.is_empty());
         if let Err(cause) = wiring.dataplane.set_transit(rules) {
             tracing::error!(%cause, "other routers' IP-in-IP is not passed on");
@@ -87,7 +90,9 @@ fn own_routes<A: Family>(router: &Router<A>) -> Vec<PortRoute> {
         // A link's own stations are reached directly, whatever else is routed over it. Plain
         // IP-in-IP to a tunnel's far end would pass for the tunnel's own, so it goes inside.
         let has_routes = routes.iter().any(|route| route.interface == id);
-        if has_routes || link.spec.settings.kind != InterfaceType::Packet {
+        if has_routes
+            || matches!(link.spec.settings.kind, InterfaceType::Tap | InterfaceType::Tunnel)
+        {
             let near = link
                 .spec
                 .subnets
@@ -98,4 +103,13 @@ fn own_routes<A: Family>(router: &Router<A>) -> Vec<PortRoute> {
         }
     }
     routes
+}
+
+/// The ways to the cores that lie beyond a peer.
+fn mesh_routes<A: Family>(router: &Router<A>) -> Vec<PortRoute> {
+    let exits = router.table().exits().iter().filter_map(|(core, id)| {
+        let link = router.link(*id).filter(|link| link.spec.settings.is_of_mesh())?;
+        Some(over((*id, link), core.0.into(), None))
+    });
+    exits.collect()
 }

@@ -55,12 +55,29 @@ impl Coalescer {
         &'s mut self,
         packets: &'s [Packet<'p>],
     ) -> impl Iterator<Item = impl Iterator<Item = &'s Packet<'p>> + Clone> {
+        self.sort(packets, true)
+    }
+
+    /// [`runs`](Self::runs) if it `may_merge`, and else a run of one for each packet.
+    pub(super) fn sort<'s, 'p>(
+        &'s mut self,
+        packets: &'s [Packet<'p>],
+        may_merge: bool,
+    ) -> impl Iterator<Item = impl Iterator<Item = &'s Packet<'p>> + Clone> {
         self.base += self.runs.len() as u64;
         self.runs.clear();
         self.next.clear();
         self.next.resize(packets.len(), 0);
         for index in 0..packets.len() {
-            self.place(packets, index);
+            match may_merge {
+                true => self.place(packets, index),
+                false => self.runs.push(Run {
+                    first: index as u32,
+                    last: index as u32,
+                    count: 1,
+                    bytes: 0,
+                }),
+            }
         }
         let next = &self.next;
         self.runs.iter().map(move |run| {

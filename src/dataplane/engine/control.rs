@@ -8,7 +8,7 @@ use super::tally::Tally;
 use crate::dataplane::packet::ip;
 use crate::sys::io::CbtSocket;
 use crate::types::Address;
-use crate::types::{Group, IfId};
+use crate::types::{Group, IfId, is_mesh};
 
 /// The memory that one interface's queue may take: some 35,000 joins or 2,500 full reports.
 const BUDGET: usize = 4 << 20;
@@ -50,7 +50,7 @@ fn way(ports: &Ports, outgoing: &Outgoing) -> Option<(Option<IfId>, NextHop)> {
     let next_hop = NextHop::Address(route.and_then(|route| route.via).unwrap_or(destination));
     let to = Group::new(destination).map(Group::mac).or(*mac).map_or(next_hop, NextHop::Mac);
     match (interface.or(route.map(|route| route.interface)), to) {
-        (None, _) if destination.is_multicast() => None,
+        (None, _) if destination.is_multicast() || is_mesh(destination) => None,
         (None, _) => Some((None, NextHop::Address(destination))),
         way => Some(way),
     }

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use smallvec::SmallVec;
 
 use super::encapsulate;
-use super::frames::{Frames, Span};
+use super::frames::{Edit, Frames, Span};
 use super::lookout::SHORT_FRAME;
 use super::ports::{Port, Ports, send_all};
 use super::shared::Shared;
@@ -23,6 +23,14 @@ pub struct TooBig {
     pub least_mtu: Option<usize>,
     /// What every output refused.
     pub everywhere: Amount,
+}
+
+impl TooBig {
+    /// The same for the outputs of both.
+    pub fn and(self, other: Self) -> Self {
+        let least_mtu = self.least_mtu.into_iter().chain(other.least_mtu).min();
+        Self { least_mtu, everywhere: self.everywhere.min(other.everywhere) }
+    }
 }
 
 #[derive(Default)]
@@ -49,12 +57,13 @@ impl Copies {
     pub fn replicate<'a, 'p: 'a, 'o>(
         &mut self,
         shared: &Shared,
-        first: &Packet<'_>,
+        (first, edit): (&Packet<'_>, Edit),
         rest: impl Iterator<Item = &'a Packet<'p>>,
         ports: impl Iterator<Item = (IfId, &'o Port)>,
         mut cut: impl FnMut(&[u8]),
     ) -> Option<TooBig> {
         let whole = self.frames.add(first, rest);
+        self.frames.edit(whole.clone(), edit);
         let frame = self.frames.get(whole.start);
         let longest = frame.longest();
         let is_rigid = frame.offload.segments != Segments::One
@@ -119,11 +128,12 @@ impl Copies {
     /// Queues a run for `core`.
     pub fn encapsulate<'a, 'p: 'a>(
         &mut self,
-        first: &Packet<'_>,
+        (first, edit): (&Packet<'_>, Edit),
         rest: impl Iterator<Item = &'a Packet<'p>>,
         core: IpAddr,
     ) {
         let whole = self.frames.add(first, rest);
+        self.frames.edit(whole.clone(), edit);
         self.encapsulated.extend(self.frames.finish(whole).map(|index| (index, core)));
     }
 

@@ -6,11 +6,12 @@ use std::io;
 use std::net::IpAddr;
 use std::sync::atomic::Ordering;
 
-use super::frames::{Frames, send_own};
+use super::frames::send_own;
 use super::output::{NextHop, PortRoute};
 use super::ports::{Ports, send_all};
 use super::shared::Shared;
 use crate::dataplane::packet::{Frame, ip};
+use crate::types::is_mesh;
 use crate::wire::ipv6;
 
 const OUTER_TTL: u8 = 64;
@@ -21,10 +22,40 @@ pub fn send(shared: &Shared, ports: &Ports, core: IpAddr, frames: &[Frame<'_>]) 
         return send_along(shared, ports, route, core, frames);
     }
     send_all(&shared.tunnel, frames, |frames| {
+        // What is for a router of the mesh must never leave in the clear.
+        if is_mesh(core) {
+            return Err(io::ErrorKind::NetworkUnreachable.into());
+        }
         shared
             .ipip
             .send(core, frames.iter().map(|frame| (ip::outer_tos(frame.packet), frame.packet)))
     });
+}
+
+/// Appends `inner` with its outer header to `out`.
+fn wrap(
+    shared: &Shared,
+    ends: (IpAddr, IpAddr),
+    inner: &[u8],
+    out: &mut Vec<u8>,
+) -> io::Result<()> {
+    let (start, tos) = (out.len(), ip::outer_tos(inner));
+    match ends {
+        (IpAddr::V4(source), IpAddr::V4(core)) => {
+            // A raw socket would replace an ID of zero, in each fragment differently.
+            let ids = std::iter::repeat_with(|| shared.outer_id.fetch_add(1, Ordering::Relaxed));
+            let [a, b] = ids.take(2).find(|id| *id != 0).unwrap_or(1).to_be_bytes();
+            out.extend([0x45, tos, 0, 0, a, b, 0, 0, OUTER_TTL, ip::IPIP, 0, 0]);
+            out.extend_from_slice([source.octets(), core.octets()].as_flattened());
+            out.extend_from_slice(inner);
+            ip::seal(&mut out[start..]);
+        }
+        (IpAddr::V6(source), IpAddr::V6(core)) => {
+            out.extend(ipv6::encode([source, core], tos, OUTER_TTL, ipv6::ENCAPSULATED, inner));
+        }
+        _ => return Err(io::ErrorKind::NetworkUnreachable.into()),
+    }
+    Ok(())
 }
 
 /// Does the kernel's part, for a route over an attached port.
@@ -35,41 +66,27 @@ fn send_along(
     core: IpAddr,
     frames: &[Frame<'_>],
 ) {
-    let to = NextHop::Address(route.via.unwrap_or(core));
-    let (mut outer, mut pieces) = (Vec::new(), Frames::default());
+    let (to, ends) = (NextHop::Address(route.via.unwrap_or(core)), (route.source, core));
+    let mut outer =
+        Vec::with_capacity(frames.iter().map(|one| ipv6::HEADER + one.packet.len()).sum());
     send_all(&shared.tunnel, frames, |frames| {
         let port = ports.get(route.interface).ok_or(io::ErrorKind::NetworkUnreachable)?;
-        let inner = frames[0].packet;
-        // A raw socket would replace an ID of zero, in each fragment differently.
-        let ends = match (route.source, core) {
-            (IpAddr::V4(source), IpAddr::V4(core)) => [source, core],
-            (IpAddr::V6(source), IpAddr::V6(core)) => {
-                let outer = ipv6::encode(
-                    [source, core],
-                    ip::outer_tos(inner),
-                    OUTER_TTL,
-                    ipv6::ENCAPSULATED,
-                    inner,
-                );
-                return send_own(&outer, ipv6::LEAST_MTU, |piece| port.writer.send(to, piece))
-                    .map(|()| 1);
-            }
-            _ => return Err(io::ErrorKind::NetworkUnreachable.into()),
-        };
-        let ids = std::iter::repeat_with(|| shared.outer_id.fetch_add(1, Ordering::Relaxed));
-        let [a, b] = ids.take(2).find(|id| *id != 0).unwrap_or(1).to_be_bytes();
         outer.clear();
-        outer.extend([0x45, ip::outer_tos(inner), 0, 0, a, b, 0, 0, OUTER_TTL, ip::IPIP, 0, 0]);
-        outer.extend(ends.iter().flat_map(|address| address.octets()));
-        outer.extend_from_slice(inner);
-        ip::seal(&mut outer);
-        pieces.clear();
-        let whole = pieces.add_as_is(Frame { packet: &outer, ..frames[0] });
-        let (span, refused) = pieces.fit(whole, port.traits().mtu.min(u16::MAX.into()) as usize);
-        if refused.packets != 0 {
-            return Err(io::Error::from_raw_os_error(libc::EMSGSIZE));
+        if port.writer.carries_any_size() {
+            let mut edges = vec![0];
+            for frame in frames {
+                wrap(shared, ends, frame.packet, &mut outer)?;
+                edges.push(outer.len());
+            }
+            let packets = edges.windows(2).map(|edge| (to, &outer[edge[0]..edge[1]]));
+            return port.writer.send_many(&Vec::from_iter(packets));
         }
-        span.into_iter().try_for_each(|index| port.writer.send(to, pieces.get(index).packet))?;
-        Ok(1)
+        wrap(shared, ends, frames[0].packet, &mut outer)?;
+        let mtu = if core.is_ipv6() {
+            ipv6::LEAST_MTU
+        } else {
+            port.traits().mtu.min(u16::MAX.into()) as usize
+        };
+        send_own(&outer, mtu, |piece| port.writer.send(to, piece)).map(|()| 1)
     });
 }

@@ -5,7 +5,8 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use parking_lot::Mutex;
 
 use super::coalesce::Coalescer;
-use super::copies::Copies;
+use super::copies::{Copies, TooBig};
+use super::frames::Edit;
 use super::ports::Ports;
 use super::shared::Shared;
 use super::sightings::Spotter;
@@ -57,6 +58,11 @@ impl<A: Family> Batch<'_, A> {
     fn hop(&self, packet: &Packet<'_>) -> PreviousHop {
         let hop = PreviousHop::new(self.from.arrival, packet.sender);
         if self.mac == Some(packet.sender) { hop.with_own_mac() } else { hop }
+    }
+
+    #[inline]
+    fn header(&self, packet: &Packet<'_>) -> Header<A> {
+        packet.header().lifted(self.table, self.from.arrival)
     }
 
     fn notice(&self, reason: DropReason, packet: &Packet<'_>) {
@@ -116,7 +122,7 @@ impl Pipeline {
         let mac = from.arrival.interface().and_then(|id| ports.get(id)?.writer.mac());
         let batch = Batch { shared, table: &table, ports: &ports, from, mac, now: shared.now() };
         let forwarder = &mut self.forwarder;
-        for run in self.coalescer.runs(packets) {
+        for run in self.coalescer.sort(packets, ports.has_offloads) {
             forwarder.run(&batch, run);
             if forwarder.copies.is_full() {
                 forwarder.copies.flush(shared, &ports);
@@ -136,7 +142,7 @@ impl Forwarder {
         mut run: impl Iterator<Item = &'a Packet<'p>> + Clone,
     ) {
         let Some(first) = run.clone().next() else { return };
-        let (header, hop) = (&first.header(), batch.hop(first));
+        let (header, hop) = (&batch.header(first), batch.hop(first));
         let decision = decide(batch.table, batch.from.arrival, header);
         if let Some(sighting) = Sighting::of(batch.table, batch.from.arrival, header, &decision)
             && let Some(sighting) = sighting.only()
@@ -205,25 +211,54 @@ impl Forwarder {
         batch: &Batch<'_, A>,
         decision: Decision<'_, A>,
         first: &Packet<'_>,
-        rest: impl Iterator<Item = &'a Packet<'p>>,
+        rest: impl Iterator<Item = &'a Packet<'p>> + Clone,
         amount: Amount,
     ) -> Amount {
-        let header = &first.header::<A>();
+        let header = &batch.header(first);
+        let edit = Edit {
+            ttl: (header.ttl != ip::ttl(first.bytes)).then(|| header.ttl - 1),
+            source: None,
+        };
         let (reason, lost) = match decision {
             Decision::Drop(reason) => (reason, amount),
             Decision::Encapsulate(core) => {
-                self.copies.encapsulate(first, rest, core.0.ip());
+                self.copies.encapsulate((first, edit), rest, core.0.ip());
                 return amount;
             }
             Decision::Replicate(outputs) => {
                 let ports = outputs.filter_map(|id| Some((id, batch.ports.get(id)?)));
                 // The pieces that we cut are what would come back.
-                let remember = |piece: &[u8]| {
+                let mut remember = |piece: &[u8]| {
                     let (id, content) = (ip::nth_id(piece, 0), identity::content(piece));
                     let identity = Identity { content, id, next_id: id };
                     self.guard.admit_packet(batch.now, batch.hop(first), header, identity);
                 };
-                match self.copies.replicate(batch.shared, first, rest, ports, remember) {
+                let (table, copies) = (batch.table, &mut self.copies);
+                let stand_in =
+                    |id| table.machines().and_then(|_| table.stand_in(id, header.source));
+                let plain = ports.clone().filter(|(id, _)| stand_in(*id).is_none());
+                let mut outcome = copies.replicate(
+                    batch.shared,
+                    (first, edit),
+                    rest.clone(),
+                    plain,
+                    &mut remember,
+                );
+                if table.machines().is_some() {
+                    for (port, source) in ports.filter_map(|port| Some((port, stand_in(port.0)?))) {
+                        let (edit, ports) =
+                            (Edit { source: Some(source.ip()), ..edit }, [port].into_iter());
+                        let more = copies.replicate(
+                            batch.shared,
+                            (first, edit),
+                            rest.clone(),
+                            ports,
+                            &mut remember,
+                        );
+                        outcome = outcome.into_iter().chain(more).reduce(TooBig::and);
+                    }
+                }
+                match outcome {
                     None => (DropReason::InterfaceDown, amount),
                     Some(too_big) => {
                         if let Some(mtu) = too_big.least_mtu {

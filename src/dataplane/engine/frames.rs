@@ -2,6 +2,7 @@
 //! send it.
 
 use std::io;
+use std::net::IpAddr;
 use std::ops::Range;
 
 use smallvec::SmallVec;
@@ -19,6 +20,13 @@ const CACHE_LINE: usize = 64;
 
 /// Consecutive frames of a [`Frames`].
 pub type Span = Range<usize>;
+
+/// What a run leaves with, where that is not what it came with.
+#[derive(Clone, Copy, Default)]
+pub struct Edit {
+    pub ttl: Option<u8>,
+    pub source: Option<IpAddr>,
+}
 
 /// The frames that wait to be sent.
 #[derive(Default)]
@@ -72,6 +80,23 @@ impl Frames {
             ip::seal(packet);
         }
         from..self.list.len()
+    }
+
+    /// Changes frames that were just [added](Self::add).
+    #[inline]
+    pub fn edit(&mut self, span: Span, Edit { ttl, source }: Edit) {
+        if ttl.is_none() && source.is_none() {
+            return;
+        }
+        for (range, offload) in &self.list[span] {
+            let (packet, is_partial) = (
+                &mut self.bytes[range.clone()],
+                matches!(offload.checksum, Checksum::Partial { .. }),
+            );
+            ttl.inspect(|ttl| ip::set_ttl(packet, *ttl));
+            source.inspect(|source| ip::set_source(packet, *source, is_partial));
+            ip::seal(packet);
+        }
     }
 
     fn add_merged<'a>(

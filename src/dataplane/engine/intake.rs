@@ -128,6 +128,14 @@ impl Intake {
     ) {
         let (ports, table) =
             (self.shared.ports.load_full(), A::half(&self.shared.tables).load_full());
+        if table.machines().is_some() {
+            // In a mesh it comes from peers. Anybody could send it this way, without the key.
+            let inner = packets.map(|(_, outer)| {
+                ip::validate(outer).map_or(outer, |one| &one[ip::header_length(one)..])
+            });
+            return inner
+                .for_each(|one| self.reject(&self.shared.tunnel, DropReason::NotAllowed, one));
+        }
         self.decapsulate::<A>(packets.filter_map(|(device, outer)| {
             match ip::has_header(outer)
                 .then(|| ip::ends(outer))
@@ -230,6 +238,11 @@ impl Intake {
         self.tally.dropped[reason as usize].add(Amount { packets, bytes: 0 });
     }
 
+    /// Counts a control packet, which either `is_queued` or found no room.
+    pub fn count_control(&self, is_queued: bool) {
+        if is_queued { &self.tally.control_received } else { &self.tally.control_overruns }.add(1);
+    }
+
     /// Counts control packets that the port had no room for.
     pub fn lose_control(&self, packets: u64) {
         self.tally.control_overruns.add(packets);
@@ -239,7 +252,7 @@ impl Intake {
         let Some(interface) = self.interface() else { return false };
         let (sender_mac, packet) = (received.sender, received.packet.to_vec());
         let queued = self.shared.inbox.lock().push(ControlPacket { interface, sender_mac, packet });
-        if queued { &self.tally.control_received } else { &self.tally.control_overruns }.add(1);
+        self.count_control(queued);
         queued
     }
 

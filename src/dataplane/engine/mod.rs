@@ -32,7 +32,7 @@ use std::{io, thread};
 pub use coalesce::Coalescer;
 pub use control::{ControlPacket, Outgoing};
 use crossbeam::sync::Parker;
-pub use frames::Frames;
+pub use frames::{Frames, send_own};
 pub use intake::Intake;
 pub use output::{NextHop, PortRoute, Progress, Traits, Writer};
 pub use ports::IpipDevice;
@@ -127,9 +127,7 @@ impl Engine {
         mut reader: Box<dyn Reader>,
         device: Option<u32>,
     ) -> io::Result<()> {
-        let tally =
-            self.tallies.entry(id).or_insert_with(|| Tally::new(Arrival::Native(id)).into());
-        let port = Arc::new(Port::new(writer, Arc::clone(tally), traits));
+        let port = self.new_port(id, traits, writer);
         let (own, mut intake) = (Arc::clone(&port), self.intake(&port.tally));
         let worker = Worker::spawn(&self.shared, &format!("rx-{name}"), move |_, stop| {
             worker::receive(&mut *reader, &mut intake, stop)?;
@@ -139,25 +137,52 @@ impl Engine {
             }
             Ok(())
         })?;
-        self.edit_ports(|ports| {
-            ports.all.resize(ports.all.len().max(id.index() + 1), None);
-            ports.all[id.index()] = Some(port);
-            ports.devices.extend(device.map(|index| (index, id)));
-            ports.attached.extend(device.is_none().then_some(id));
-        });
+        self.insert(id, port, device);
         self.running.insert(id, worker);
         Ok(())
     }
 
+    /// Adds a port under a free id. Another port's thread receives for it, and uses this intake.
+    pub(super) fn open_threadless(
+        &mut self,
+        id: IfId,
+        traits: Traits,
+        writer: Arc<dyn Writer>,
+    ) -> Intake {
+        let port = self.new_port(id, traits, writer);
+        let intake = self.intake(&port.tally);
+        self.insert(id, port, None);
+        intake
+    }
+
+    fn new_port(&mut self, id: IfId, traits: Traits, writer: Arc<dyn Writer>) -> Arc<Port> {
+        let tally =
+            self.tallies.entry(id).or_insert_with(|| Tally::new(Arrival::Native(id)).into());
+        Arc::new(Port::new(writer, Arc::clone(tally), traits))
+    }
+
+    fn insert(&mut self, id: IfId, port: Arc<Port>, device: Option<u32>) {
+        self.edit_ports(|ports| {
+            ports.all.resize(ports.all.len().max(id.index() + 1), None);
+            ports.has_offloads |= port.traits().offloads;
+            ports.all[id.index()] = Some(port);
+            ports.devices.extend(device.map(|index| (index, id)));
+            ports.attached.extend(device.is_none().then_some(id));
+        });
+    }
+
     /// Closes a port, and keeps its counters for the next with this id.
     pub(super) fn close(&mut self, id: IfId) {
-        let Some(worker) = self.running.remove(&id) else { return };
+        if self.shared.ports.load().get(id).is_none() {
+            return;
+        }
         let is_attached = self.shared.ports.load().attached.contains(&id);
         self.edit_ports(|ports| {
             ports.all[id.index()] = None;
             ports.devices.retain(|_, other| *other != id);
             ports.attached.retain(|other| *other != id);
         });
+        let Some(worker) = self.running.remove(&id) else { return };
         worker.stop();
         if is_attached {
             // Its successor may need the same device name or UDP port.
@@ -182,6 +207,9 @@ impl Engine {
     pub fn set_traits(&mut self, id: IfId, traits: Traits) {
         if let Some(port) = self.shared.ports.load().get(id) {
             port.set_traits(traits);
+        }
+        if traits.offloads && !self.shared.ports.load().has_offloads {
+            self.edit_ports(|ports| ports.has_offloads = true);
         }
     }
 

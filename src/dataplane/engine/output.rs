@@ -66,6 +66,11 @@ pub trait Writer: Send + Sync {
         None
     }
 
+    /// Whether packets of any size cross the link whole, so that IP-in-IP needs no fragments.
+    fn carries_any_size(&self) -> bool {
+        false
+    }
+
     /// Whether IP-in-IP between these outer addresses is this port's own traffic, which its reader
     /// takes in. The router then does not decapsulate it a second time.
     fn claims(&self, _source: IpAddr, _destination: IpAddr) -> bool {

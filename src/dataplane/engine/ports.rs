@@ -91,6 +91,8 @@ pub struct Ports {
     pub ipip: Vec<IpipDevice>,
     /// Longest prefix first.
     pub routes: Vec<PortRoute>,
+    /// Whether any port has taken offloads. Until then, merging would only be undone.
+    pub has_offloads: bool,
 }
 
 impl Ports {

@@ -9,7 +9,7 @@ use super::ports::send_all;
 use super::shared::Shared;
 use crate::dataplane::packet::{Amount, Frame, Offload, ip};
 use crate::forward::{Arrival, Decision, DropReason, Header, Table, decide};
-use crate::types::{Core, Family, Group, IfId, is_routable};
+use crate::types::{Core, Family, Group, IfId, is_mesh, is_routable};
 
 /// The kernel does not fragment a packet whose header we supply, so these sizes are tried in turn.
 const LIKELY_MTUS: [usize; 4] = [u16::MAX as usize, 1500, 1280, 576];
@@ -46,6 +46,9 @@ fn send(shared: &Shared, packet: &[u8]) -> io::Result<()> {
         let port = ports.get(route.interface).ok_or(io::ErrorKind::NetworkUnreachable)?;
         let (to, mtu) = (NextHop::Address(route.via.unwrap_or(core)), port.traits().mtu);
         return send_fitted(packet, mtu as usize, |piece| port.writer.send(to, piece));
+    }
+    if is_mesh(core) {
+        return Err(io::ErrorKind::NetworkUnreachable.into());
     }
     let too_big = |error: &io::Error| error.raw_os_error() == Some(libc::EMSGSIZE);
     let attempt = |mtu| send_fitted(packet, mtu, |piece| shared.routed.send(core, None, piece));

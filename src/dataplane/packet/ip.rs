@@ -113,6 +113,62 @@ pub fn age(packet: &mut [u8]) {
     packet[ttl_at(packet)] -= 1;
 }
 
+/// Sets the TTL. The packet must be sealed afterwards.
+#[inline]
+pub fn set_ttl(packet: &mut [u8], ttl: u8) {
+    packet[ttl_at(packet)] = ttl;
+}
+
+/// Gives a valid packet another source of its family, and mends the checksum of UDP or ICMPv6, which
+/// may be one that `is_partial`. The packet must be sealed afterwards.
+pub fn set_source(packet: &mut [u8], source: IpAddr, is_partial: bool) {
+    let (at, new) = match source {
+        IpAddr::V4(source) => (12, &source.octets()[..]),
+        IpAddr::V6(source) => (8, &source.octets()[..]),
+    };
+    let old = &mut packet[at..at + new.len()];
+    // RFC 1624.
+    let change = u64::from(!checksum::sum(old)) + u64::from(checksum::sum(new));
+    old.copy_from_slice(new);
+    let field = header_length(packet)
+        + match protocol(packet) {
+            UDP => UDP_CHECKSUM,
+            ipv6::ICMP if is_v6(packet) => 2,
+            _ => return,
+        };
+    if piece(packet).offset == 0 && field + 2 <= packet.len() {
+        let mended = match word(packet, field) {
+            sum if is_partial => checksum::fold(u64::from(sum) + change),
+            0 if protocol(packet) == UDP => 0,
+            sum => Some(!checksum::fold(u64::from(!sum) + change))
+                .filter(|sum| *sum != 0)
+                .unwrap_or(0xffff),
+        };
+        set_word(packet, field, mended);
+    }
+}
+
+/// Clears DF. Returns whether this router may now cut the packet as if it were its own.
+pub fn allow_fragments(packet: &mut [u8]) -> bool {
+    if is_v6(packet) {
+        return header_length(packet) == ipv6::HEADER;
+    }
+    set_word(packet, FRAGMENT, word(packet, FRAGMENT) & !DONT_FRAGMENT);
+    if word(packet, ID) == 0 {
+        set_word(packet, ID, fastrand::u16(1..));
+    }
+    seal(packet);
+    true
+}
+
+/// Whether it is a query of IGMP or MLD.
+pub fn is_query(packet: &[u8]) -> bool {
+    match is_v6(packet) {
+        true => icmpv6_type(packet) == Some(130),
+        false => protocol(packet) == IGMP && packet.get(header_length(packet)) == Some(&0x11),
+    }
+}
+
 /// The ID of the `index`th datagram from this one on. IPv6 has none, and reads as 0.
 #[inline]
 pub fn nth_id(packet: &[u8], index: usize) -> u16 {

@@ -45,6 +45,16 @@ pub struct PortSpec {
     pub coalesce: bool,
 }
 
+impl PortSpec {
+    pub(in crate::dataplane) fn device(&self, is_v6: bool) -> Device {
+        Device {
+            ifindex: self.ifindex,
+            header: if self.mac.is_some() { ETHERNET_HEADER } else { 0 },
+            is_v6,
+        }
+    }
+}
+
 /// What all devices share.
 pub struct Common {
     routed: Arc<CbtSocket>,
@@ -104,8 +114,7 @@ pub fn open(
     ports: usize,
     beside: Option<&DeviceWriter>,
 ) -> io::Result<(Arc<DeviceWriter>, DeviceReader)> {
-    let header = if spec.mac.is_some() { ETHERNET_HEADER } else { 0 };
-    let device = Device { ifindex: spec.ifindex, header, is_v6: beside.is_some() };
+    let device = spec.device(beside.is_some());
     let control = ControlSocket::open(device)?;
     let (data, ring) = DataSocket::open(device, ring_bytes(ports))?;
     let congestion = beside.map(|other| Arc::clone(&other.congestion)).unwrap_or_default();

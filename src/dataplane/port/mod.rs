@@ -3,7 +3,9 @@
 mod congestion;
 pub mod device;
 pub mod ipip;
+pub mod mesh;
 pub mod pair;
+pub mod programs;
 pub mod tap;
 pub mod transit;
 pub mod tunnel;

@@ -13,10 +13,14 @@ impl<A: Family> LinksMut<'_, A> {
             LinkKind::Outside | LinkKind::Twin(_) => {}
             LinkKind::HostsOnly => self.links[id].election = Election::unopposed(),
             LinkKind::Shared | LinkKind::Tunnel(_) => {
-                self.links[id].election.start(self.env.now);
-                self.election_timeout(id);
-                // §4.1.1: two in succession.
-                self.send_hello(id, self.links[id].spec.settings.preference);
+                if self.links[id].spec.settings.is_of_mesh() {
+                    self.links[id].election = Election::unopposed();
+                } else {
+                    self.links[id].election.start(self.env.now);
+                    self.election_timeout(id);
+                    // §4.1.1: two in succession.
+                    self.send_hello(id, self.links[id].spec.settings.preference);
+                }
                 // Children of our former self learn at once that their trees are gone.
                 let own = self.links[id].address;
                 self.outbox.queue(
@@ -66,6 +70,10 @@ impl<A: Family> LinksMut<'_, A> {
     }
 
     fn send_hello(&mut self, id: IfId, preference: u8) {
+        // The mesh knows by itself whether a peer lives.
+        if self.links[id].spec.settings.is_of_mesh() {
+            return;
+        }
         let hello = Message::Hello { preference };
         self.outbox.send(&mut self.env, &self.links[id], ALL_CBT_ROUTERS.get::<A>(), &hello);
     }

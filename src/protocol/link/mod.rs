@@ -20,8 +20,8 @@ pub use macs::Macs;
 pub use outbox::Transmit;
 pub(super) use outbox::{Outbox, ROUTED_TTL};
 use rustc_hash::FxHashMap;
-pub use state::LinkSpec;
 pub(super) use state::{Link, LinkKind, MAX_SUPPRESSED};
+pub use state::{LinkSpec, LocalJoin};
 pub(super) use ways::Ways;
 
 use super::addresses::Addresses;
@@ -114,13 +114,14 @@ impl<'a, A: Family> LinksMut<'a, A> {
         spec: LinkSpec<A>,
         Opening { kind, taken, twin_until }: Opening<A>,
     ) {
+        let timers = spec.timers(self.env.config);
         let link = Link {
             id,
             address: self.choose_address(&spec, None, &taken),
             spec,
             kind,
             taken,
-            timers: self.env.config.timers,
+            timers,
             closing: false,
             neighbors: Default::default(),
             ways: Ways::default(),
@@ -176,7 +177,7 @@ impl<'a, A: Family> LinksMut<'a, A> {
     pub fn set_pace(&mut self, id: IfId) -> bool {
         let link = &mut self.links[id];
         let paces = link.neighbors.introductions().map(|(_, one)| &one.pace);
-        let timers = paces.fold(self.env.config.timers, Timers::slowed_to);
+        let timers = paces.fold(link.spec.timers(self.env.config), Timers::slowed_to);
         std::mem::replace(&mut link.timers, timers) != timers
     }
 

@@ -1,18 +1,32 @@
 //! One working interface, and what follows from its state.
 
-use std::net::{Ipv4Addr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
 use super::election::Election;
 use super::neighbors::Neighbors;
 use super::tokens::Tokens;
 use super::ways::Ways;
-use crate::config::{self, Timers};
+use crate::config::{self, InterfaceType, Profile, Timers};
 use crate::forward;
-use crate::types::{Family, IfId, Net, Time, TreeKey, covers, is_routable};
+use crate::types::{Family, Group, IfId, Net, Time, TreeKey, covers, is_routable};
 
 /// How many rounds of echoes in a row a child may leave to its siblings (RFC 2189 §4.5.2).
 pub const MAX_SUPPRESSED: u32 = 2;
+
+/// Control messages to a peer are sized so that they seldom need cutting.
+const PEER_MTU: u32 = 1280;
+
+/// What this machine's programs want of one group.
+#[derive(Clone, Debug, PartialEq)]
+pub struct LocalJoin<A: Family = Ipv4Addr> {
+    /// The group.
+    pub group: Group<A>,
+    /// Whether they want every source.
+    pub is_any: bool,
+    /// The sources that they name.
+    pub sources: Vec<A>,
+}
 
 /// An interface that has carrier.
 #[derive(Clone, Debug, PartialEq)]
@@ -33,6 +47,8 @@ pub struct LinkSpec<A: Family = Ipv4Addr> {
     pub is_point_to_point: bool,
     /// Whether the kernel passes on unicast that arrives here.
     pub forwards: bool,
+    /// What this machine's programs have joined there, sorted by group, if it serves them.
+    pub local_joins: Vec<LocalJoin<A>>,
     /// Its entry in the configuration.
     pub settings: config::Interface<A>,
 }
@@ -54,9 +70,20 @@ impl<A: Family> LinkSpec<A> {
             mtu,
             mac: None,
             is_point_to_point: false,
-            forwards: settings.kind == config::InterfaceType::Packet,
+            forwards: settings.kind == InterfaceType::Packet,
+            local_joins: Vec::new(),
             settings,
         }
+    }
+
+    /// The link to a peer of the mesh, if `settings` are those of one.
+    pub fn of_peer(name: &str, settings: &config::Interface<IpAddr>) -> Option<Self> {
+        Some(Self::new(name.to_owned(), settings.ends()?[0], Vec::new(), PEER_MTU, settings.only()))
+    }
+
+    /// The timers that it starts with. Peers agree on theirs without a word.
+    pub(super) fn timers(&self, config: &config::Config<A>) -> Timers {
+        if self.settings.is_of_mesh() { Timers::of(Profile::Mesh) } else { config.timers }
     }
 }
 
@@ -80,7 +107,9 @@ impl<A: Family> LinkKind<A> {
         match spec.settings.ends() {
             Some([_, remote]) => Self::Tunnel(remote),
             None if config.is_upstream(&spec.name) => Self::Outside,
-            None if spec.settings.hosts_only => Self::HostsOnly,
+            None if spec.settings.hosts_only || spec.settings.kind == InterfaceType::Local => {
+                Self::HostsOnly
+            }
             None => Self::Shared,
         }
     }
@@ -194,7 +223,10 @@ impl<A: Family> Link<A> {
     }
 
     /// What forwarding needs to know of it.
-    pub fn for_table(&self) -> forward::Interface<A> {
+    pub fn for_table(&self, is_meshed: bool) -> forward::Interface<A> {
+        let has_programs = self.spec.settings.has_programs();
+        // Docker gives every machine the same subnet.
+        let stand_in = self.source().filter(|_| is_meshed && self.has_hosts() && !has_programs);
         let is_twin = matches!(self.kind, LinkKind::Twin(_));
         forward::Interface {
             subnets: self.local_sources(),
@@ -202,6 +234,9 @@ impl<A: Family> Link<A> {
             boundary: if is_twin { vec![Net::GROUPS] } else { self.spec.settings.boundary.clone() },
             designated: self.is_dr(),
             hosts_only: !self.speaks_cbt() && !is_twin,
+            has_programs,
+            any_ttl: self.spec.settings.any_ttl == Some(true),
+            stand_in: stand_in.map(|own| (self.spec.subnets.clone(), own)),
         }
     }
 

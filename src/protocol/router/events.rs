@@ -134,6 +134,9 @@ impl<A: Family> Router<A> {
             }
             Message::Flush(keys) => self.with_trees(|trees| trees.receive_flush(from, &keys)),
             Message::FlushAll => self.with_trees(|trees| trees.receive_flush_all(from)),
+            // A mesh chooses its cores itself.
+            Message::Bootstrap(_) | Message::Standing(_) | Message::Scout(_)
+                if self.config().mesh.is_some() => {}
             Message::Bootstrap(set) => self.with_cores(|cores| cores.receive_bootstrap(from, *set)),
             Message::Standing(one) => self.with_cores(|cores| cores.receive_standing(from, *one)),
             Message::Scout(scout) => self.with_cores(|cores| cores.receive_scout(*scout)),

@@ -4,10 +4,12 @@ use super::Router;
 use crate::config::Config;
 use crate::forward::Change;
 use crate::protocol::border::election_tree;
-use crate::protocol::link::{Link, LinkKind, LinkSpec, Opening};
-use crate::protocol::routes::RouteTable;
+use crate::protocol::link::{LinkKind, LinkSpec, LocalJoin, Opening};
+use crate::protocol::mesh::Map;
+use crate::protocol::routes::{Route, RouteTable};
 use crate::types::{Family, IfId, Net, Time, TreeKey, is_routable};
 use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
+use crate::wire::mesh::PeerId;
 use crate::wire::reach::Obstacle;
 
 /// Configuration, addresses and routes.
@@ -20,6 +22,9 @@ impl<A: Family> Router<A> {
         self.table.apply(Change::SsmRanges(config.ssm_ranges.clone()));
         self.table.apply(Change::EncapsulationSources(config.decapsulate_from.clone()));
         self.table.apply(Change::ReassemblyLimit(config.limits.reassembly));
+        if config.mesh.is_some() && self.table.machines().is_none() {
+            self.table.apply(Change::Mesh(Vec::new()));
+        }
         (self.ground.now, self.ground.config) = (now, config);
         self.update_cores();
         ids.iter().for_each(|id| self.set_pace(*id));
@@ -62,6 +67,30 @@ impl<A: Family> Router<A> {
         if !changed.is_empty() {
             self.follow_routes("the route changed", &changed);
             self.with_cores(|cores| cores.reroute());
+            self.subscriptions.reroute(now);
+        }
+    }
+
+    /// Takes the mesh's cores and routes. `link_of` gives the interface that leads to a peer.
+    pub fn set_mesh(&mut self, now: Time, map: &Map, link_of: impl Fn(PeerId) -> Option<IfId>) {
+        self.ground.now = now;
+        let mut routes = RouteTable::default();
+        for (prefix, peer) in
+            map.routes.iter().filter_map(|(prefix, peer)| Some((prefix.only()?, *peer)))
+        {
+            routes.add(prefix, Route { interface: link_of(peer), gateway: None });
+        }
+        let machines: Vec<_> = map.machines.iter().copied().filter_map(A::of).collect();
+        if self.table.machines() != Some(&machines) {
+            self.table.apply(Change::Mesh(machines));
+        }
+        let changed = self.ground.routes.set_mesh(routes);
+        // Trees that move to another core need the way there first.
+        self.ground.routes.forget_hops();
+        self.cores.set_mesh(map.cores.iter().map(|core| core.address()));
+        self.update_cores();
+        if !changed.is_empty() {
+            self.follow_routes("the mesh changed", &changed);
             self.subscriptions.reroute(now);
         }
     }
@@ -141,6 +170,8 @@ impl<A: Family> Router<A> {
         self.with_links(|links| links.start_election(id));
         self.igmp.advertise(self.ground.now, &self.ground.links[id]);
         self.adopt_settings(id, &[]);
+        self.follow_programs(id, &[]);
+        self.follow_own_channels(&[id], "an interface came up");
     }
 
     pub(super) fn reopen(&mut self, id: IfId, opening: Opening<A>) {
@@ -151,9 +182,27 @@ impl<A: Family> Router<A> {
 
     fn change_link(&mut self, id: IfId, spec: LinkSpec<A>) {
         let old = self.with_links(|links| links.change(id, spec));
+        self.follow_programs(id, &old.local_joins);
+        if (LinkSpec { local_joins: Vec::new(), ..old.clone() })
+            == (LinkSpec { local_joins: Vec::new(), ..self.ground.links[id].spec.clone() })
+        {
+            return;
+        }
         self.adopt_settings(id, &old.subnets);
         if old.settings != self.ground.links[id].spec.settings {
             self.with_trees(|trees| trees.reconcile_all("the interface's settings changed"));
+        }
+    }
+
+    fn follow_programs(&mut self, id: IfId, before: &[LocalJoin<A>]) {
+        let changes = self.igmp.pin_local_joins(&mut self.ground.cx(), id, before);
+        self.follow_members(changes);
+    }
+
+    /// Channels from this machine start on a link with programs, whatever the routes say.
+    fn follow_own_channels(&mut self, ids: &[IfId], cause: &'static str) {
+        if ids.iter().any(|id| self.ground.links[*id].spec.settings.has_programs()) {
+            self.with_trees(|trees| trees.reconcile_all(cause));
         }
     }
 
@@ -180,6 +229,7 @@ impl<A: Family> Router<A> {
         self.with_links(|links| ids.iter().for_each(|id| links.begin_closing(*id)));
         let affected: Vec<_> = ids.iter().flat_map(|id| self.lying_over(*id)).collect();
         self.follow_routes(cause, &affected);
+        self.follow_own_channels(ids, cause);
         self.with_trees(|trees| trees.release_links(cause));
         for &id in ids {
             let changes = self.igmp.forget_members(&mut self.ground.cx(), id, cause);
@@ -197,7 +247,8 @@ impl<A: Family> Router<A> {
     }
 
     pub(super) fn publish_link(&mut self, id: IfId) {
-        let interface = self.ground.links.get(id).map(Link::for_table);
+        let interface =
+            self.ground.links.get(id).map(|link| link.for_table(self.config().mesh.is_some()));
         if self.table.interface(id) != interface.as_ref() {
             self.table.apply(Change::Interface(id, interface));
         }

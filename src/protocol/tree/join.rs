@@ -295,6 +295,11 @@ impl<A: Family> Trees<'_, A> {
                 });
             }
             State::OnTree(on_tree) if on_tree.hop.interface == from.link => {}
+            // A flush has crossed our last join. Until an echo showed that, the peer would keep a branch
+            // that leads nowhere, and pour its own senders' data into it.
+            _ if self.cx.links[from.link].spec.settings.is_of_mesh() => {
+                self.quit_to(from.link, key, from.router)
+            }
             _ => self.overhear_holder(from, &[key]),
         }
     }

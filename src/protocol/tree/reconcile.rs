@@ -172,7 +172,14 @@ impl<A: Family> Trees<'_, A> {
 
     pub(super) fn way_to(&self, key: TreeKey<A>, target: A) -> Way<A> {
         if self.cx.is_local(target) {
-            return Way::Here(None);
+            // A channel from this machine starts where its programs send.
+            let links = self.cx.links.iter().filter(|_| matches!(key, TreeKey::Channel(_)));
+            let own =
+                links.filter(|(_, link)| link.spec.settings.has_programs() && link.carries(key));
+            return Way::Here(
+                own.min_by_key(|(_, link)| !link.spec.addresses.contains(&target))
+                    .map(|(id, _)| id),
+            );
         }
         let Some(Located { hop, is_on_link }) = self.cx.locate(target) else {
             return Way::Unknown;

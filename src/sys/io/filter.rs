@@ -1,9 +1,13 @@
 //! Socket filters, which part data from control in the kernel and keep everything else out.
 
 use std::io;
+use std::net::IpAddr;
 use std::os::fd::AsFd;
 
-use libc::{BPF_ABS, BPF_B, BPF_JEQ, BPF_JGE, BPF_JGT, BPF_JMP, BPF_LD, BPF_LEN, BPF_RET, BPF_W};
+use libc::{
+    BPF_ABS, BPF_ALU, BPF_AND, BPF_B, BPF_JA, BPF_JEQ, BPF_JGE, BPF_JGT, BPF_JMP, BPF_LD, BPF_LEN,
+    BPF_RET, BPF_W,
+};
 
 use super::{Device, set_option};
 
@@ -18,8 +22,10 @@ enum Then {
     Next,
     Accept,
     Reject,
+    /// Past this many steps.
+    Skip(u8),
 }
-use Then::{Accept, Next, Reject};
+use Then::{Accept, Next, Reject, Skip};
 
 enum Step {
     /// Loads the byte at this offset.
@@ -30,8 +36,22 @@ enum Step {
     Length,
     /// Compares with a constant, and goes the first way if the comparison holds.
     If(u32, u32, Then, Then),
+    /// Loads four bytes from this offset.
+    Word(u32),
+    /// Keeps these bits.
+    And(u32),
+    /// Goes past this many steps, which may be too many for a comparison.
+    Jump(usize),
+    /// Ends with this verdict: as a rule, how many bytes to keep.
+    Return(u32),
 }
-use Step::{Byte, Fact, If, Length};
+use Step::{And, Byte, Fact, If, Jump, Length, Return, Word};
+
+/// Where the IP header starts, whatever comes before it.
+const IP: u32 = libc::SKF_NET_OFF.cast_unsigned();
+/// A filter holds at most this many addresses of each family.
+const MOST_SOURCES: usize = 64;
+const ALL: u32 = u32::MAX;
 
 /// A socket on a parent device also hears its VLANs and macvlans, under their index. Frames with
 /// an unknown tag, or for another MAC, are marked as another host's.
@@ -104,16 +124,90 @@ pub(super) fn control(socket: &impl AsFd, Device { ifindex, is_v6, .. }: Device)
     attach(socket, ours(ifindex).into_iter().chain(steps).collect())
 }
 
+/// Goes on only if the `load`ed value lies in this range.
+fn require(load: Step, least: u32, most: u32) -> [Step; 4] {
+    [load, If(BPF_JGE, least, Next, Skip(1)), If(BPF_JGT, most, Next, Skip(1)), Return(0)]
+}
+
+/// Runs the steps that `rest` gives for its family on a multicast packet, and rejects all else.
+fn multicast(has_ipv6: bool, rest: impl Fn(bool) -> Vec<Step>) -> Vec<Step> {
+    let family = |is_v6| {
+        let (kind, group) = match is_v6 {
+            true => (libc::ETH_P_IPV6, require(Byte(IP + 24), 0xff, 0xff)),
+            false => (libc::ETH_P_IP, require(Byte(IP + 16), 224, 239)),
+        };
+        let body: Vec<_> = group.into_iter().chain(rest(is_v6)).chain([Return(0)]).collect();
+        let test = If(BPF_JEQ, kind.cast_unsigned(), Skip(1), Next);
+        [Fact(libc::SKF_AD_PROTOCOL), test, Jump(body.len())].into_iter().chain(body)
+    };
+    [false].into_iter().chain(has_ipv6.then_some(true)).flat_map(family).collect()
+}
+
+/// The IGMP and MLD that a device sends, and its multicast from these sources or from any.
+pub(super) fn outgoing(
+    socket: &impl AsFd,
+    sources: Option<&[IpAddr]>,
+    has_ipv6: bool,
+) -> io::Result<()> {
+    // Accepts the packet if each of these loads gives its value.
+    let accept = |facts: Vec<(Step, u32)>| {
+        let left = (0..facts.len() as u8).rev();
+        let tests = facts
+            .into_iter()
+            .zip(left)
+            .map(|((load, value), left)| [load, If(BPF_JEQ, value, Next, Skip(left * 2 + 1))]);
+        tests.flatten().chain([Return(ALL)])
+    };
+    let words = |at: u32, bytes: &[u8]| {
+        let words = bytes.as_chunks().0.iter().map(|word| u32::from_be_bytes(*word));
+        (IP + at..).step_by(4).map(Word).zip(words).collect()
+    };
+    let rest = |is_v6| {
+        let Some(sources) = sources else { return vec![Return(ALL)] };
+        let own =
+            sources.iter().filter(|one| one.is_ipv6() == is_v6).take(MOST_SOURCES).map(|one| {
+                match one {
+                    IpAddr::V4(one) => words(12, &one.octets()),
+                    IpAddr::V6(one) => words(8, &one.octets()),
+                }
+            });
+        let reports = match is_v6 {
+            true => vec![(Byte(IP + 6), HOP_BY_HOP), (Byte(IP + 40), ICMPV6), (Byte(IP + 7), 1)],
+            false => vec![(Byte(IP + 9), IGMP)],
+        };
+        own.chain([reports]).flat_map(accept).collect()
+    };
+    let sent = libc::PACKET_OUTGOING.into();
+    let steps = require(Fact(libc::SKF_AD_PKTTYPE), sent, sent);
+    attach(socket, steps.into_iter().chain(multicast(has_ipv6, rest)).collect())
+}
+
+/// The IP header of the multicast that arrives on a device.
+pub(super) fn incoming_headers(socket: &impl AsFd, ifindex: u32) -> io::Result<()> {
+    attach(socket, ours(ifindex).into_iter().chain(multicast(true, |_| vec![Return(40)])).collect())
+}
+
+/// Of the sockets that share the mesh's port, gives the second its data and the first all else.
+pub(super) fn steer_lanes(socket: &impl AsFd) -> io::Result<()> {
+    let steps = vec![Byte(0), And(3), If(BPF_JEQ, 3, Next, Reject), Return(1)];
+    attach_as(socket, libc::SO_ATTACH_REUSEPORT_CBPF, steps)
+}
+
 /// Nothing at all.
 pub(super) fn nothing(socket: &impl AsFd) -> io::Result<()> {
     attach(socket, Vec::new())
 }
 
 fn attach(socket: &impl AsFd, steps: Vec<Step>) -> io::Result<()> {
+    attach_as(socket, libc::SO_ATTACH_FILTER, steps)
+}
+
+fn attach_as(socket: &impl AsFd, option: libc::c_int, steps: Vec<Step>) -> io::Result<()> {
     let plain = |code: u32, k| libc::sock_filter { code: code as u16, jt: 0, jf: 0, k };
     let assemble = |(index, step): (usize, &Step)| {
         let distance = |then| match then {
             Next => 0,
+            Skip(steps) => steps,
             Reject => (steps.len() - index - 1) as u8,
             Accept => (steps.len() - index) as u8,
         };
@@ -121,6 +215,10 @@ fn attach(socket: &impl AsFd, steps: Vec<Step>) -> io::Result<()> {
             Byte(offset) => plain(BPF_LD | BPF_B | BPF_ABS, offset),
             Fact(fact) => plain(BPF_LD | BPF_W | BPF_ABS, (libc::SKF_AD_OFF + fact) as u32),
             Length => plain(BPF_LD | BPF_W | BPF_LEN, 0),
+            Word(offset) => plain(BPF_LD | BPF_W | BPF_ABS, offset),
+            And(bits) => plain(BPF_ALU | BPF_AND, bits),
+            Jump(steps) => plain(BPF_JMP | BPF_JA, steps as u32),
+            Return(verdict) => plain(BPF_RET, verdict),
             If(test, k, yes, no) => libc::sock_filter {
                 jt: distance(yes),
                 jf: distance(no),
@@ -129,7 +227,7 @@ fn attach(socket: &impl AsFd, steps: Vec<Step>) -> io::Result<()> {
         }
     };
     let mut code: Vec<_> = steps.iter().enumerate().map(assemble).collect();
-    code.extend([plain(BPF_RET, 0), plain(BPF_RET, u32::MAX)]);
+    code.extend([plain(BPF_RET, 0), plain(BPF_RET, ALL)]);
     let program = libc::sock_fprog { len: code.len() as u16, filter: code.as_mut_ptr() };
-    set_option(socket, libc::SOL_SOCKET, libc::SO_ATTACH_FILTER, &program)
+    set_option(socket, libc::SOL_SOCKET, option, &program)
 }

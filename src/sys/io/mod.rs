@@ -2,8 +2,10 @@
 
 mod class;
 mod filter;
+mod mesh;
 mod message;
 mod packet;
+mod programs;
 mod raw;
 mod ring;
 mod slots;
@@ -19,8 +21,10 @@ use libc::c_int;
 use nix::errno::Errno;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
+pub use mesh::MeshSocket;
 pub use message::{BATCH, Datagrams, Message, send_messages};
 pub use packet::{ControlSocket, DataSocket, Device, VNET_HEADER, knows_udp_gso};
+pub use programs::{Eavesdropper, Injector};
 pub use raw::{CbtSocket, IpipSocket};
 pub use ring::{Ring, RingFrame};
 pub use tap::{TapDevice, TapState};
@@ -59,6 +63,11 @@ fn get_counters<const N: usize>(socket: &impl AsFd, level: c_int, name: c_int) -
     // If it fails, it leaves the zeros.
     unsafe { libc::getsockopt(fd, level, name, value.as_mut_ptr().cast(), &raw mut length) };
     value
+}
+
+/// How many packets have found a socket's buffer full, modulo 2³².
+fn total_overruns(socket: &impl AsFd) -> u32 {
+    get_counters::<9>(socket, libc::SOL_SOCKET, libc::SO_MEMINFO)[8]
 }
 
 /// Only the machine's real root may exceed `net.core.rmem_max` and `wmem_max`.

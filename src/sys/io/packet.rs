@@ -66,7 +66,16 @@ pub(super) fn open(kind: Type) -> io::Result<Socket> {
 
 /// Bound to IPv4 alone, a socket does not hear the interface's outgoing frames.
 fn bind(socket: &Socket, device: Device) -> io::Result<()> {
-    let address = link_address(device, [0; 6]);
+    bind_to(socket, link_address(device, [0; 6]))
+}
+
+/// Makes a socket hear frames of every type, in both directions.
+pub(super) fn bind_to_all(socket: &Socket, device: Device) -> io::Result<()> {
+    let sll_protocol = (libc::ETH_P_ALL as u16).to_be();
+    bind_to(socket, libc::sockaddr_ll { sll_protocol, ..link_address(device, [0; 6]) })
+}
+
+fn bind_to(socket: &Socket, address: libc::sockaddr_ll) -> io::Result<()> {
     // SAFETY: `address` is a `sockaddr_ll` of the stated length.
     let result =
         unsafe { libc::bind(socket.as_raw_fd(), (&raw const address).cast(), ADDRESS_LENGTH) };
@@ -74,7 +83,7 @@ fn bind(socket: &Socket, device: Device) -> io::Result<()> {
 }
 
 /// How many frames found no room since the last call.
-fn overruns(socket: &Socket) -> u32 {
+pub(super) fn overruns(socket: &Socket) -> u32 {
     let [_, drops] = get_counters(socket, libc::SOL_PACKET, libc::PACKET_STATISTICS);
     drops
 }

@@ -10,7 +10,7 @@ use socket2::{Domain, Protocol, Socket, Type};
 
 use super::class::{self, Marker};
 use super::message::socket_address;
-use super::{Datagrams, enlarge_buffers, filter, get_counters, set_option};
+use super::{Datagrams, enlarge_buffers, filter, set_option, total_overruns};
 use crate::types::Family;
 use crate::wire::ipv6;
 
@@ -156,8 +156,6 @@ impl IpipSocket {
 
     /// How many packets have found the socket's buffer full, modulo 2³².
     pub fn total_overruns<A: Family>(&self) -> u32 {
-        let Some(socket) = self.source::<A>() else { return 0 };
-        let [.., drops] = get_counters::<9>(&socket, libc::SOL_SOCKET, libc::SO_MEMINFO);
-        drops
+        self.source::<A>().map_or(0, |socket| total_overruns(&socket))
     }
 }

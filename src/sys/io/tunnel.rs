@@ -8,7 +8,7 @@ use nix::sys::socket::{LinkAddr, getsockopt, recvfrom, sockopt};
 use socket2::{Domain, Protocol, SockFilter, Socket, Type};
 
 use super::class::{self, Marker};
-use super::{Device, enlarge_buffers, filter, get_counters, set_option};
+use super::{Device, enlarge_buffers, filter, get_counters, set_option, total_overruns};
 
 const TTL: u32 = 64;
 /// CS6, network control.
@@ -77,7 +77,7 @@ impl PeerSocket {
 
     /// How many packets have found the socket's buffer full, modulo 2³².
     pub fn total_overruns(&self) -> u32 {
-        get_counters::<9>(&self.0, libc::SOL_SOCKET, libc::SO_MEMINFO)[8]
+        total_overruns(&self.0)
     }
 }
 

@@ -5,6 +5,7 @@
 
 pub mod files;
 pub mod frames;
+pub mod mesh;
 mod messages;
 pub mod router;
 pub mod wire;

@@ -84,6 +84,7 @@ impl<'a, A: Family> Driver<'a, A> {
                 let addresses =
                     A::IS_V6.then(|| on_link(address)).into_iter().chain([address]).collect();
                 LinkSpec {
+                    local_joins: Vec::new(),
                     addresses,
                     ..LinkSpec::new(name, address, subnets, mtu::<A>(), settings)
                 }

@@ -78,6 +78,8 @@ pub struct CoreDiscovery<A: Family = Ipv4Addr> {
     /// What groups are mapped by. At the BSR it trails `set`, so that all routers change together.
     learned: Vec<LearnedCore<A>>,
     hash_mask_length: u8,
+    /// In a mesh, what groups are mapped by instead.
+    of_mesh: Vec<LearnedCore<A>>,
     /// Hashes of fragments. The RPF check alone lets one circulate while unicast routes loop.
     seen: VecDeque<u64>,
     /// The BSR and tag of the set that a neighbour last handed us.
@@ -107,6 +109,7 @@ impl<A: Family> CoreDiscovery<A> {
             set,
             learned,
             hash_mask_length,
+            of_mesh: Vec::new(),
             seen,
             handover,
             is_inherited,
@@ -132,7 +135,17 @@ impl<A: Family> CoreDiscovery<A> {
             .cores
             .iter()
             .flat_map(|entry| entry.groups.iter().map(|range| (*range, Core(entry.address))));
-        CoreMap::new(ranges).with_learned(self.learned.clone(), self.hash_mask_length)
+        match config.mesh {
+            Some(_) => CoreMap::new(ranges).with_learned(self.of_mesh.clone(), A::either(32, 128)),
+            None => CoreMap::new(ranges).with_learned(self.learned.clone(), self.hash_mask_length),
+        }
+    }
+
+    /// Takes the cores that the mesh has chosen. They share all groups.
+    pub fn set_mesh(&mut self, cores: impl Iterator<Item = A>) {
+        self.of_mesh = cores
+            .map(|core| LearnedCore { groups: Net::GROUPS, core: Core(core), priority: 0 })
+            .collect();
     }
 
     pub fn view(&self) -> BootstrapView<A> {

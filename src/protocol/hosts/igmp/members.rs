@@ -23,6 +23,8 @@ pub struct MemberView<A: Family> {
     pub version: Version,
     /// Whether it is in `static_groups`.
     pub is_static: bool,
+    /// Whether programs of this machine are among the members.
+    pub has_programs: bool,
     /// When the hosts' membership ends, unless they report again.
     pub expires_at: Time,
 }
@@ -103,6 +105,7 @@ impl<A: Family> Memberships<A> {
             filter: one.filter(now),
             version: one.version(now),
             is_static: one.is_static,
+            has_programs: one.has_programs(),
             expires_at: one.expires_at(),
         })
     }

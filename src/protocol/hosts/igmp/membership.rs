@@ -30,6 +30,8 @@ struct Source<A: Family> {
     /// In EXCLUDE mode, a source whose timer has run out is blocked.
     until: Time,
     queries_left: u8,
+    /// Whether a program of this machine names it.
+    is_local: bool,
 }
 
 /// A specific query that is due: its S flag and its sources.
@@ -38,6 +40,8 @@ pub(super) type DueQuery<A> = (bool, Vec<A>);
 pub struct Membership<A: Family = Ipv4Addr> {
     pub interface: IfId,
     pub is_static: bool,
+    /// Whether a program of this machine wants every source.
+    is_local: bool,
     /// The group timer, which runs in EXCLUDE mode only.
     exclude_until: Time,
     /// Sorted.
@@ -54,6 +58,7 @@ impl<A: Family> Membership<A> {
         Self {
             interface,
             is_static: false,
+            is_local: false,
             exclude_until: Time::ZERO,
             sources: Vec::new(),
             v1_until: Time::ZERO,
@@ -69,7 +74,23 @@ impl<A: Family> Membership<A> {
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        !self.is_static && !self.excludes() && self.sources.is_empty()
+        !self.is_static && !self.is_local && !self.excludes() && self.sources.is_empty()
+    }
+
+    /// Whether programs of this machine are among the members.
+    pub fn has_programs(&self) -> bool {
+        self.is_local || self.sources.iter().any(|source| source.is_local)
+    }
+
+    /// Sets what this machine's programs want. It needs no reports, and no timer ends it.
+    pub(super) fn set_local(&mut self, now: Time, is_any: bool, sources: &[A]) {
+        self.is_local = is_any;
+        self.add(sources, Time::ZERO);
+        self.sources.retain_mut(|source| {
+            let was_local =
+                std::mem::replace(&mut source.is_local, sources.contains(&source.address));
+            source.is_local || !was_local || source.until > now
+        });
     }
 
     pub(super) fn source_count(&self) -> usize {
@@ -110,8 +131,9 @@ impl<A: Family> Membership<A> {
 
     /// The sources to forward (§6.3).
     pub fn filter(&self, now: Time) -> SourceFilter<A> {
-        let blocked = || self.sources.iter().filter(|source| source.until <= now);
-        if self.is_static || (self.excludes() && blocked().next().is_none()) {
+        let blocked =
+            || self.sources.iter().filter(|source| source.until <= now && !source.is_local);
+        if self.is_static || self.is_local || (self.excludes() && blocked().next().is_none()) {
             SourceFilter::Any
         } else if self.excludes() {
             SourceFilter::Exclude(blocked().map(|source| source.address).collect())
@@ -139,7 +161,7 @@ impl<A: Family> Membership<A> {
     pub(super) fn expire(&mut self, now: Time) {
         if self.exclude_until <= now {
             (self.exclude_until, self.queries_left) = (Time::ZERO, 0);
-            self.sources.retain(|source| source.until > now);
+            self.sources.retain(|source| source.until > now || source.is_local);
         }
     }
 
@@ -178,7 +200,7 @@ impl<A: Family> Membership<A> {
             IsExclude | ToExclude => {
                 let is_current = record.kind == IsExclude && self.excludes();
                 self.add(listed, if is_current { timing.member_until } else { self.exclude_until });
-                self.sources.retain(|source| is_listed(source.address));
+                self.sources.retain(|source| is_listed(source.address) || source.is_local);
                 self.exclude_until = timing.member_until;
                 if record.kind == ToExclude {
                     self.ask_about_sources(timing, is_listed);
@@ -191,7 +213,8 @@ impl<A: Family> Membership<A> {
     fn add(&mut self, addresses: &[A], until: Time) {
         for &address in addresses {
             if let Err(index) = self.find(address) {
-                self.sources.insert(index, Source { address, until, queries_left: 0 });
+                self.sources
+                    .insert(index, Source { address, until, queries_left: 0, is_local: false });
             }
         }
     }

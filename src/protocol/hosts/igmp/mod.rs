@@ -21,7 +21,7 @@ use self::querier::Querier;
 use self::refusals::Refusals;
 use crate::protocol::context::Context;
 use crate::protocol::env::{Refusal, Timer};
-use crate::protocol::link::{ByLink, Link};
+use crate::protocol::link::{ByLink, Link, LocalJoin};
 use crate::types::{Family, Group, IfId, Time, TreeKey, covers, is_routable};
 use crate::wire::igmp::{Message, Record, RecordType, Version};
 
@@ -235,6 +235,46 @@ impl<A: Family> Igmp<A> {
             self.edit(cx, id, group, "a static group", |one| one.is_static = is_static)
         };
         groups.into_iter().map(pin).collect()
+    }
+
+    /// Makes what this machine's programs have joined on the link count, where it differs from `before`.
+    pub fn pin_local_joins(
+        &mut self,
+        cx: &mut Context<A>,
+        id: IfId,
+        before: &[LocalJoin<A>],
+    ) -> Vec<Changed<A>> {
+        let (now, link, limits) = (cx.now, &cx.links[id], &cx.config.limits);
+        let find =
+            |all: &[LocalJoin<A>], group| all.binary_search_by_key(&group, |one| one.group).ok();
+        let (joins, mut changes) =
+            (if link.has_hosts() { &link.spec.local_joins[..] } else { &[] }, Vec::new());
+        for left in before.iter().filter(|one| find(joins, one.group).is_none()) {
+            changes.push(
+                self.edit(cx, id, left.group, "a program left", |one| {
+                    one.set_local(now, false, &[])
+                }),
+            );
+        }
+        for join @ LocalJoin { group, is_any, sources } in joins {
+            let known = self.members.get(id, *group);
+            if find(before, *group).is_some_and(|at| before[at] == *join)
+                && known.is_some_and(Membership::has_programs)
+            {
+                continue;
+            }
+            if known.is_none() && self.members.len() >= limits.memberships {
+                cx.refuse(Some(id), None, Refusal::MembershipLimit);
+                continue;
+            }
+            let is_any = *is_any && !cx.config.is_ssm(*group);
+            let sources: Vec<_> =
+                sources.iter().copied().filter(|one| is_routable(*one)).take(MAX_FILTER).collect();
+            changes.push(self.edit(cx, id, *group, "a program joined", |one| {
+                one.set_local(now, is_any, &sources)
+            }));
+        }
+        changes
     }
 
     pub fn forget_members(

@@ -1,0 +1,130 @@
+//! The `mesh` section.
+
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use serde::Deserialize;
+
+use super::{Config, interface::TUNNEL_PORT, text, value};
+use crate::types::{Address, Net, is_unicast};
+use crate::wire::mesh::Keys;
+
+/// How this router joins others across a network that carries only unicast.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default, expecting = "a mapping with `peers` and `key_file`")]
+pub struct Mesh {
+    /// Some of the other routers. The rest are learned from them.
+    #[serde(deserialize_with = "value::all_parsed")]
+    pub peers: Vec<Seed>,
+    /// The file with the key.
+    pub key_file: Option<PathBuf>,
+    /// Do without a key.
+    #[serde(deserialize_with = "value::flag")]
+    pub plaintext: bool,
+    /// The UDP port to listen on, and that of peers which name none.
+    #[serde(deserialize_with = "value::number::<_, _, 1, 65535>")]
+    pub port: u16,
+    /// What others show this router as. Without it, the machine's name.
+    pub name: Option<String>,
+    /// Whether this machine's programs are served on the default route's interface.
+    #[serde(deserialize_with = "value::flag")]
+    pub local_apps: bool,
+    /// Groups that neither enter nor leave by the mesh.
+    #[serde(deserialize_with = "value::boundary")]
+    pub boundary: Vec<Net<IpAddr>>,
+}
+
+impl Default for Mesh {
+    fn default() -> Self {
+        let (peers, key_file, name, boundary) = Default::default();
+        Self {
+            peers,
+            key_file,
+            plaintext: false,
+            port: TUNNEL_PORT,
+            name,
+            local_apps: true,
+            boundary,
+        }
+    }
+}
+
+impl Config<IpAddr> {
+    /// Reads the mesh's key file, if there is one.
+    pub fn keys(&self) -> Result<Keys, String> {
+        let Some(Mesh { key_file: Some(file), .. }) = &self.mesh else {
+            return Ok(Keys::default());
+        };
+        text::read(file).and_then(|text| Keys::parse(&text)).map_err(|problem| {
+            format!("the key file {}: {problem}; `cbtd keygen` prints a key", file.display())
+        })
+    }
+}
+
+/// A peer as the user names it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Seed {
+    /// A name, or an address without brackets.
+    pub host: String,
+    /// Its port, if that is not this router's.
+    pub port: Option<u16>,
+}
+
+impl FromStr for Seed {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let bare = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text);
+        let (host, port) = match (bare.parse::<IpAddr>(), text.parse::<SocketAddr>()) {
+            (Ok(address), _) => (address.to_string(), Ok(None)),
+            (_, Ok(both)) => (both.ip().to_string(), Ok(Some(both.port()))),
+            _ => text.split_once(':').map_or((text.to_owned(), Ok(None)), |(host, port)| {
+                (host.to_owned(), port.parse().map(Some))
+            }),
+        };
+        let is_host = match host.parse::<IpAddr>() {
+            Ok(address) => address.is_loopback() || is_unicast(address) && !address.is_scoped(),
+            Err(_) => {
+                host.contains(|c: char| c.is_ascii_alphabetic())
+                    && host.len() <= 254
+                    && host.chars().all(|c| c.is_ascii_alphanumeric() || ".-_".contains(c))
+            }
+        };
+        let port = port.ok().filter(|port| is_host && *port != Some(0));
+        port.map(|port| Self { host, port }).ok_or_else(|| {
+            format!("expected a name or a unicast address, with a port or without, such as seed.example.com or [2001:db8::1]:2189, found {text:?}")
+        })
+    }
+}
+
+impl fmt::Display for Seed {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (&self.host, self.port) {
+            (host, None) => f.write_str(host),
+            (host, Some(port)) if host.contains(':') => write!(f, "[{host}]:{port}"),
+            (host, Some(port)) => write!(f, "{host}:{port}"),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_peer_is_a_name_or_an_address_of_either_family_with_a_port_or_without() {
+        for text in
+            ["seed", "a-b.example.com.:7", "10.0.0.1", "10.0.0.1:9", "fd00::1", "[fd00::1]:9"]
+        {
+            assert_eq!(text.parse::<Seed>().unwrap().to_string(), text);
+        }
+        assert_eq!("[fd00::1]".parse::<Seed>().unwrap().host, "fd00::1");
+        for text in
+            ["", "a:0", "a:x", "a:70000", "10.0.0.256", "239.1.1.1", "fe80::1", "udp://a", "a b"]
+        {
+            assert!(text.parse::<Seed>().is_err(), "{text}");
+        }
+    }
+}

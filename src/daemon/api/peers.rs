@@ -1,0 +1,81 @@
+//! The rows of `cbtd show peers`. Their field names are a promise to users.
+
+use std::net::SocketAddr;
+
+use serde::Serialize;
+
+use crate::daemon::state::Daemon;
+use crate::protocol::mesh::{MeshView, Reach};
+use crate::wire::mesh::Trouble;
+
+#[derive(Default, Serialize)]
+pub(super) struct PeerRow {
+    name: Option<String>,
+    pub state: &'static str,
+    /// The address that stands for it inside the mesh.
+    address: Option<String>,
+    endpoint: Option<SocketAddr>,
+    /// The peer that relays to it.
+    via: Option<String>,
+    is_core: bool,
+    mtu: Option<u16>,
+    rtt_ms: Option<f64>,
+}
+
+/// Every value of `state`.
+pub(super) const STATES: [&str; 9] = [
+    "self",
+    "direct",
+    "relayed",
+    "lost",
+    "unresolved",
+    "silent",
+    "refused",
+    "unreachable",
+    "wrong-key",
+];
+
+fn rows(view: &MeshView) -> Vec<PeerRow> {
+    let name = |id| view.routers.iter().find(|one| one.id == id).map(|one| one.name.to_string());
+    let routers = view.routers.iter().map(|one| PeerRow {
+        name: Some(one.name.to_string()),
+        state: match one.reach {
+            Reach::Own => "self",
+            Reach::Direct => "direct",
+            Reach::Through(_) => "relayed",
+            Reach::Lost(_) => "lost",
+        },
+        address: Some(one.id.to_string()),
+        endpoint: one.endpoint,
+        via: if let Reach::Through(via) = one.reach { name(via) } else { None },
+        is_core: one.is_core,
+        mtu: one.mtu,
+        rtt_ms: one.round_trip.map(|time| (time.as_micros() / 100) as f64 / 10.0),
+    });
+    let mut rows: Vec<_> = routers.collect();
+    for seed in &view.seeds {
+        let row = |state, endpoint| PeerRow {
+            name: Some(seed.name.clone()),
+            state,
+            endpoint,
+            ..PeerRow::default()
+        };
+        rows.extend(seed.error.iter().map(|_| row("unresolved", None)));
+        rows.extend(seed.silent.iter().map(|(to, trouble)| match trouble {
+            None => row("silent", Some(*to)),
+            Some(Trouble::Refused) => row("refused", Some(*to)),
+            Some(Trouble::Unreachable) => row("unreachable", Some(*to)),
+        }));
+    }
+    let stranger =
+        |from: &_| PeerRow { state: "wrong-key", endpoint: Some(*from), ..PeerRow::default() };
+    rows.extend(view.strangers.iter().map(stranger));
+    rows.sort_by_key(|row| (STATES.iter().position(|state| *state == row.state), row.name.clone()));
+    rows
+}
+
+impl Daemon {
+    pub(super) fn peer_rows(&self) -> Vec<PeerRow> {
+        self.mesh.iter().flat_map(|mesh| rows(&mesh.view(self.now()))).collect()
+    }
+}

@@ -1,0 +1,166 @@
+//! The mesh, wired to its UDP port and to the routers: each of its links becomes an interface.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+
+use super::kernel::Interfaces;
+use super::resolver::{Found, Resolver};
+use super::wiring::Wiring;
+use crate::config::{self, Config};
+use crate::dataplane::{ControlPacket, Exchange, Hint};
+use crate::protocol::mesh::{Mesh, MeshView, News, Settings};
+use crate::sys::io::MeshSocket;
+use crate::types::{IfId, Time};
+use crate::wire::mesh::{Keys, Name, PeerId};
+
+/// How many datagrams are read before the rest gets its turn.
+const BATCH: usize = 1024;
+/// The time between log lines about a wrong key.
+const QUIET: Duration = Duration::from_secs(60);
+
+pub(super) struct Meshing {
+    mesh: Mesh,
+    keys: Keys,
+    exchange: Arc<Exchange>,
+    resolver: Resolver,
+    seeds: Vec<Found>,
+    links: BTreeMap<PeerId, IfId>,
+    quiet_until: Time,
+}
+
+fn settings(config: &Config<IpAddr>, own: &config::Mesh, keys: Keys) -> Settings {
+    let host = || nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned();
+    let name = Name::new(&own.name.clone().unwrap_or_else(host));
+    Settings { name, port: own.port, keys, limit: config.limits.peers }
+}
+
+/// Opens the mesh's port. It comes first, since a low port needs a privilege that is about to go.
+pub(super) fn bind(own: &config::Mesh) -> Result<MeshSocket> {
+    let open = || MeshSocket::open(own.port);
+    let is_taken = |error: &std::io::Error| error.kind() == std::io::ErrorKind::AddrInUse;
+    super::late::once_free(open, is_taken).with_context(|| {
+        format!("cannot listen on UDP port {} (set another with mesh.port or --port)", own.port)
+    })
+}
+
+impl Meshing {
+    pub fn start(
+        wiring: &mut Wiring,
+        interfaces: &mut Interfaces,
+        (socket, keys): (MeshSocket, Keys),
+        resolver: Resolver,
+    ) -> Result<Self> {
+        let own = wiring.config().mesh.clone().unwrap_or_default();
+        let seed = getrandom::u64().context("cannot draw a random number")?;
+        let mesh = Mesh::new(wiring.now(), settings(wiring.config(), &own, keys.clone()), seed);
+        let exchange = Exchange::new(socket);
+        interfaces.open_mesh(wiring, mesh.id(), &exchange)?;
+        resolver.ask(&own);
+        tracing::info!(address = %mesh.id(), port = own.port, plaintext = own.plaintext, "joining the mesh");
+        let (seeds, links, quiet_until) = Default::default();
+        Ok(Self { mesh, keys, exchange, resolver, seeds, links, quiet_until })
+    }
+
+    pub fn deadline(&self) -> Time {
+        self.mesh.poll_timeout()
+    }
+
+    pub fn view(&self, now: Time) -> MeshView {
+        self.mesh.view(now, &self.seeds)
+    }
+
+    /// Follows a reload. Returns whether the keys have changed.
+    pub fn reload(&mut self, wiring: &Wiring, keys: Keys) -> bool {
+        if let Some(own) = &wiring.config().mesh {
+            self.mesh.set_settings(wiring.now(), settings(wiring.config(), own, keys.clone()));
+            self.resolver.ask(own);
+        }
+        std::mem::replace(&mut self.keys, keys) != self.keys
+    }
+
+    /// Serves datagrams and timers. Returns whether more may be waiting.
+    pub fn turn(&mut self, wiring: &mut Wiring, interfaces: &mut Interfaces) -> bool {
+        let now = wiring.now();
+        if let Some(seeds) = self.resolver.poll(self.mesh.misses_a_seed()) {
+            self.mesh
+                .set_seeds(seeds.iter().flat_map(|(_, found)| found.iter().flatten().copied()));
+            self.seeds = seeds;
+        }
+        if interfaces.take_change() {
+            let (addresses, prefixes) = interfaces.offer(wiring);
+            self.mesh.set_surroundings(addresses, prefixes);
+            interfaces.yield_links(wiring, |router| self.mesh.routes_link_of(router));
+        }
+        while let Some(hint) = self.exchange.poll_hint() {
+            match hint {
+                Hint::Trouble(to, trouble) => self.mesh.handle_trouble(to, trouble),
+                Hint::Stranger(from) => {
+                    self.mesh.note_stranger(now, from);
+                    if self.quiet_until <= now {
+                        self.quiet_until = now + QUIET;
+                        tracing::warn!(reason = "wrong_key", sender = %from, "a router calls with another key");
+                    }
+                }
+            }
+        }
+        let mut count = 0;
+        for (path, datagram) in std::iter::from_fn(|| self.exchange.poll_datagram()).take(BATCH) {
+            count += 1;
+            if let Err(rejection) = self.mesh.handle_datagram(now, path, &datagram) {
+                self.exchange.reject(rejection);
+            }
+        }
+        self.mesh.handle_timeout(now);
+        self.flush(wiring, interfaces);
+        count == BATCH
+    }
+
+    fn flush(&mut self, wiring: &mut Wiring, interfaces: &mut Interfaces) {
+        if let Some(board) = self.mesh.poll_switchboard() {
+            self.exchange.publish(board);
+        }
+        while let Some(news) = self.mesh.poll_news() {
+            match news {
+                News::Up(peer, name) => {
+                    self.links
+                        .insert(peer, interfaces.add_peer(wiring, &self.exchange, peer, &name));
+                }
+                News::Down(peer, cause) => {
+                    self.exchange.disconnect(peer);
+                    self.links
+                        .remove(&peer)
+                        .inspect(|id| interfaces.remove_peer(wiring, *id, cause));
+                }
+                News::Packet(peer, packet) => {
+                    if let Some(&interface) = self.links.get(&peer) {
+                        wiring.deliver(
+                            wiring.now(),
+                            &ControlPacket { interface, sender_mac: None, packet },
+                        );
+                    }
+                }
+                News::Map(map) => {
+                    wiring.set_mesh(&map, |peer| self.links.get(&peer).copied());
+                    interfaces.set_own_routes(wiring);
+                    interfaces.note_change();
+                }
+            }
+        }
+        self.send();
+    }
+
+    fn send(&mut self) {
+        for (path, datagram) in self.mesh.poll_datagrams() {
+            self.exchange.send(path, &datagram);
+        }
+    }
+
+    pub fn shut_down(&mut self) {
+        self.mesh.shut_down();
+        self.send();
+    }
+}

@@ -1,0 +1,141 @@
+//! The mesh's ports: one for each peer, all on one UDP port and one RX thread.
+
+mod reader;
+mod writer;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use arc_swap::ArcSwap;
+use crossbeam::queue::ArrayQueue;
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+
+use self::reader::MeshReader;
+use self::writer::PeerWriter;
+use crate::dataplane::engine::{Intake, Reader, Writer};
+use crate::forward::DropReason;
+use crate::sys::io::MeshSocket;
+use crate::wire::mesh::{Assembler, Lane, Path, PeerId, Rejection, Switchboard, Trouble};
+
+/// How many datagrams may wait for the control thread, and how many hints.
+const WAITING: usize = 8192;
+const HINTS: usize = 64;
+
+/// What may explain a silence. Anybody can cause one, so they wake nobody.
+pub enum Hint {
+    /// A call from here had a wrong key.
+    Stranger(SocketAddr),
+    /// A datagram did not get there.
+    Trouble(SocketAddr, Trouble),
+}
+
+/// Where one peer's data comes in.
+struct Inlet {
+    intake: Intake,
+    assembler: Assembler,
+    /// Shared with its writer.
+    lost: Arc<AtomicU64>,
+}
+
+/// What the control thread, the RX thread and the peers' writers share.
+pub struct Exchange {
+    socket: MeshSocket,
+    board: ArcSwap<Switchboard>,
+    inlets: Mutex<FxHashMap<PeerId, Arc<Mutex<Inlet>>>>,
+    waiting: ArrayQueue<(Path, Vec<u8>)>,
+    hints: ArrayQueue<Hint>,
+    /// The control thread's rejections, which the RX thread counts.
+    rejections: ArrayQueue<Rejection>,
+    /// Set once a device has refused to cut a burst into datagrams.
+    sends_singly: AtomicBool,
+}
+
+fn reason(rejection: Rejection) -> DropReason {
+    match rejection {
+        Rejection::Unknown => DropReason::UnknownPeer,
+        Rejection::WrongKey => DropReason::WrongKey,
+        Rejection::Forged => DropReason::Forged,
+        Rejection::Replayed => DropReason::Replayed,
+        Rejection::Malformed => DropReason::Malformed,
+        Rejection::Full => DropReason::PeerLimit,
+    }
+}
+
+impl Exchange {
+    /// Takes the socket.
+    pub fn new(socket: MeshSocket) -> Arc<Self> {
+        Arc::new(Self {
+            socket,
+            board: ArcSwap::default(),
+            inlets: Mutex::default(),
+            waiting: ArrayQueue::new(WAITING),
+            hints: ArrayQueue::new(HINTS),
+            rejections: ArrayQueue::new(WAITING),
+            sends_singly: AtomicBool::default(),
+        })
+    }
+
+    pub(in crate::dataplane) fn reader(self: &Arc<Self>) -> Box<dyn Reader> {
+        Box::new(MeshReader::new(Arc::clone(self)))
+    }
+
+    /// The writer of the port that counts what is nobody's. It sends nothing.
+    pub(in crate::dataplane) fn writer(self: &Arc<Self>) -> Arc<dyn Writer> {
+        Arc::new(PeerWriter { exchange: Arc::clone(self), peer: None, lost: Arc::default() })
+    }
+
+    /// Takes a peer's data from now on. `open` makes a port of its writer.
+    pub(in crate::dataplane) fn connect(
+        self: &Arc<Self>,
+        peer: PeerId,
+        open: impl FnOnce(Arc<dyn Writer>) -> Intake,
+    ) {
+        let lost = Arc::<AtomicU64>::default();
+        let intake = open(Arc::new(PeerWriter {
+            exchange: Arc::clone(self),
+            peer: Some(peer),
+            lost: lost.clone(),
+        }));
+        let inlet = Inlet { intake, assembler: Assembler::default(), lost };
+        self.inlets.lock().insert(peer, Arc::new(Mutex::new(inlet)));
+    }
+
+    /// Takes no more data from a peer.
+    pub fn disconnect(&self, peer: PeerId) {
+        self.inlets.lock().remove(&peer);
+    }
+
+    /// Replaces the sessions and ways.
+    pub fn publish(&self, board: Switchboard) {
+        self.board.store(Arc::new(board));
+    }
+
+    /// The next datagram that is not data.
+    pub fn poll_datagram(&self) -> Option<(Path, Vec<u8>)> {
+        self.waiting.pop()
+    }
+
+    /// The next hint.
+    pub fn poll_hint(&self) -> Option<Hint> {
+        self.hints.pop()
+    }
+
+    /// Has a datagram counted that the control thread did not take.
+    pub fn reject(&self, rejection: Rejection) {
+        let _ = self.rejections.push(rejection);
+    }
+
+    /// Sends one of the control thread's datagrams.
+    pub fn send(&self, path: Path, datagram: &[u8]) {
+        let outcome = self.socket.send(Lane::Control, path, datagram, datagram.len());
+        let trouble = match outcome.err().and_then(|error| error.raw_os_error()) {
+            None | Some(libc::EMSGSIZE | libc::ENOBUFS | libc::EAGAIN) => return,
+            // This machine's own firewall.
+            Some(libc::EPERM) => Trouble::Refused,
+            Some(_) => Trouble::Unreachable,
+        };
+        self.hints.force_push(Hint::Trouble(path.remote, trouble));
+    }
+}

@@ -1,0 +1,87 @@
+//! A port that serves this machine's own programs on a device, alone or together with its link.
+//!
+//! What they send is overheard as it leaves the device. What they have joined is read from the
+//! kernel. What is for them is handed to the kernel, which passes it to them and not to the wire.
+
+mod neighbors;
+mod reader;
+mod writer;
+
+use std::io;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use arc_swap::ArcSwap;
+use parking_lot::Mutex;
+
+use self::neighbors::Neighbors;
+use self::reader::ProgramReader;
+use self::writer::ProgramWriter;
+use crate::dataplane::engine::{Reader, Writer};
+use crate::sys::io::{Device, Eavesdropper, Injector};
+use crate::sys::joins::Joins;
+
+/// The two halves of a port.
+pub type Halves = (Arc<dyn Writer>, Box<dyn Reader>);
+
+/// This machine's programs on one device.
+pub struct Programs {
+    device: Device,
+    mtu: usize,
+    has_ipv6: bool,
+    sent: Eavesdropper,
+    injector: Injector,
+    /// What they get from the link itself, where the router does not serve that.
+    neighbors: Option<Mutex<Neighbors>>,
+    joins: ArcSwap<Joins>,
+    /// Set when `joins` or the routers among `neighbors` change.
+    changed: Arc<AtomicBool>,
+}
+
+impl Programs {
+    /// Opens the port, around that of the `link` if the router serves that too.
+    pub(in crate::dataplane) fn open(
+        (device, mtu): (Device, u32),
+        has_ipv6: bool,
+        link: Option<Halves>,
+        changed: Arc<AtomicBool>,
+    ) -> io::Result<(Arc<Self>, Halves)> {
+        let neighbors = link.is_none().then(|| Eavesdropper::incoming(device)).transpose()?;
+        let heard = neighbors.map(Arc::new);
+        let programs = Arc::new(Self {
+            device,
+            mtu: mtu as usize,
+            has_ipv6,
+            sent: Eavesdropper::outgoing(device)?,
+            injector: Injector::open(device.ifindex, has_ipv6)?,
+            neighbors: heard.clone().map(Neighbors::new).map(Mutex::new),
+            joins: ArcSwap::default(),
+            changed,
+        });
+        let (writer, reader) = link.unzip();
+        let writer = Arc::new(ProgramWriter { programs: programs.clone(), link: writer });
+        let reader = Box::new(ProgramReader::new(programs.clone(), heard, reader));
+        Ok((programs, (writer, reader)))
+    }
+
+    /// Sets this machine's addresses. Where the router sends on the link too, only they tell the
+    /// programs' packets from its own.
+    pub fn set_addresses(&self, addresses: &[IpAddr]) -> io::Result<()> {
+        self.sent.hear_sources(self.neighbors.is_none().then_some(addresses), self.has_ipv6)
+    }
+
+    /// What they have joined.
+    pub fn joins(&self) -> Arc<Joins> {
+        self.joins.load_full()
+    }
+
+    /// The CBT routers that were heard lately on a link that this router does not serve.
+    pub fn routers(&self) -> Vec<IpAddr> {
+        self.neighbors.iter().flat_map(|neighbors| neighbors.lock().routers()).collect()
+    }
+
+    fn note_change(&self) {
+        self.changed.store(true, Ordering::Release);
+    }
+}

@@ -1,0 +1,125 @@
+//! Hands packets to this machine's programs, and to their link if the router serves that too.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Instant;
+
+use smallvec::SmallVec;
+
+use super::Programs;
+use crate::dataplane::engine::{Frames, NextHop, Progress, Writer, send_own};
+use crate::dataplane::packet::{Frame, Segments, ip};
+
+pub struct ProgramWriter {
+    pub programs: Arc<Programs>,
+    pub link: Option<Arc<dyn Writer>>,
+}
+
+/// A packet in two parts, of which the first now has this TTL. The kernel mends IPv4's checksum.
+fn with_ttl(packet: &[u8], ttl: u8) -> (SmallVec<[u8; 32]>, &[u8]) {
+    let (head, body) = packet.split_at(ip::HEADER);
+    let mut head = SmallVec::from_slice(head);
+    ip::set_ttl(&mut head, ttl);
+    // The kernel would replace this ID, with another in each fragment.
+    if ip::nth_id(&head, 0) == 0 && ip::is_fragment(packet) {
+        ip::set_id(&mut head, 0x8000);
+    }
+    (head, body)
+}
+
+impl Programs {
+    /// Delivers the first few frames, or passes over them, and returns how many.
+    fn deliver(&self, frames: &[Frame<'_>]) -> io::Result<usize> {
+        let first = frames[0];
+        let ([source, group], now) = (ip::ends(first.packet), Instant::now());
+        let is_alike = |one: &&Frame| ip::ends(one.packet) == [source, group];
+        let has_come = self.neighbors.as_ref().is_some_and(|neighbors| {
+            // Its twin on the link has come first, but the RX thread may not have seen it yet.
+            let mut neighbors = neighbors.lock();
+            neighbors.listen(now);
+            neighbors.has_brought(now, first.packet)
+        });
+        if has_come || !self.joins.load().admits(source, group) {
+            return Ok(frames.iter().take_while(is_alike).count());
+        }
+        let is_ready = |one: &&Frame| one.offload.is_finished() && one.packet.len() <= self.mtu;
+        if is_ready(&&first) {
+            let ready = frames.iter().take_while(is_alike).take_while(is_ready);
+            return self.injector.send(group, ready.map(|one| with_ttl(one.packet, 0)));
+        }
+        let mut pieces = Frames::default();
+        let whole = pieces.add_as_is(first);
+        for index in pieces.finish(whole) {
+            // It crosses no wire, so the device's MTU is no reason to refuse it.
+            let mut packet = pieces.get(index).packet.to_vec();
+            if packet.len() > self.mtu && !ip::allow_fragments(&mut packet) {
+                return Err(io::Error::from_raw_os_error(libc::EMSGSIZE));
+            }
+            send_own(&packet, self.mtu, |piece| self.send_one(piece, 0))?;
+        }
+        Ok(1)
+    }
+
+    fn send_one(&self, packet: &[u8], ttl: u8) -> io::Result<()> {
+        self.injector.send(ip::destination(packet), [with_ttl(packet, ttl)].into_iter()).map(drop)
+    }
+
+    /// What the link has been offered, the programs get too.
+    fn deliver_all(&self, mut frames: &[Frame<'_>]) {
+        while !frames.is_empty() {
+            frames = &frames[self.deliver(frames).unwrap_or(1).max(1)..];
+        }
+    }
+}
+
+impl Writer for ProgramWriter {
+    fn transmit(&self, frames: &[Frame<'_>]) -> io::Result<usize> {
+        self.offer(&frames[..1]).map(|progress| progress.sent)
+    }
+
+    fn offer(&self, frames: &[Frame<'_>]) -> io::Result<Progress> {
+        let Some(link) = &self.link else {
+            return self.programs.deliver(frames).map(Progress::from);
+        };
+        let outcome = link.offer(frames);
+        let tried = match &outcome {
+            Ok(progress) => (progress.sent + usize::from(progress.next_failed)).max(1),
+            // It will be offered again, cut up.
+            Err(e)
+                if e.kind() == io::ErrorKind::InvalidInput
+                    && frames[0].offload.segments != Segments::One =>
+            {
+                0
+            }
+            Err(_) => 1,
+        };
+        self.programs.deliver_all(&frames[..tried.min(frames.len())]);
+        outcome
+    }
+
+    /// The kernel must hear our queries too, or the link's switches and routers would forget its joins.
+    fn send(&self, to: NextHop, packet: &[u8]) -> io::Result<()> {
+        let Some(link) = &self.link else { return Ok(()) };
+        match ip::is_query(packet) {
+            // MLD counts only with hop limit 1, and so this reaches the wire as well.
+            true if ip::is_v6(packet) => {
+                self.programs.send_one(packet, 1).or_else(|_| link.send(to, packet))
+            }
+            true => link.send(to, packet).inspect(|()| drop(self.programs.send_one(packet, 0))),
+            false => link.send(to, packet),
+        }
+    }
+
+    fn send_many(&self, packets: &[(NextHop, &[u8])]) -> io::Result<usize> {
+        let plain = packets.iter().take_while(|(_, packet)| !ip::is_query(packet)).count();
+        match (&self.link, packets) {
+            (Some(link), _) if plain > 0 => link.send_many(&packets[..plain]),
+            (_, [(to, packet), ..]) => self.send(*to, packet).map(|()| 1),
+            _ => Ok(0),
+        }
+    }
+
+    fn mac(&self) -> Option<[u8; 6]> {
+        self.link.as_ref()?.mac()
+    }
+}

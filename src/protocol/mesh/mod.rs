@@ -1,0 +1,364 @@
+//! The mesh: routers that find each other over any unicast network, and tell each other where
+//! cores and sources lie. `docs/mesh-protocol.md` describes it.
+//!
+//! A [`Mesh`] stands beside the routers of both families, and is driven as they are. Each link that
+//! it reports becomes an interface of theirs, and its [`Map`] becomes their cores and routes.
+
+mod calls;
+mod dialer;
+mod directory;
+mod gauge;
+mod peer;
+mod receive;
+mod view;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+pub use directory::{HUBS, Map};
+pub use view::{MeshView, PeerView, Reach, SeedView};
+
+use self::calls::{Calls, Placed};
+use self::dialer::{Dialer, Purpose};
+use self::directory::Directory;
+use self::peer::{Outbox, Peer};
+use crate::types::{Net, Time, is_routable};
+use crate::wire::mesh::{
+    Call, Card, Keys, Name, Note, Path, PeerId, Rejection, Switchboard, Trouble,
+};
+
+/// Everything periodic happens on one clock, so that an idle router seldom wakes.
+const TICK: Duration = Duration::from_millis(250);
+const TICKS_PER_BEAT: u32 = 4;
+/// The least time between two rounds of news, and what each router of the mesh adds to that.
+const PAUSE: Duration = Duration::from_millis(10);
+const PAUSE_EACH: Duration = Duration::from_millis(1);
+/// How many callers with a wrong key are remembered.
+const STRANGERS: usize = 8;
+
+/// What a router brings to the mesh.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// What it calls itself.
+    pub name: Name,
+    /// The UDP port that it listens on.
+    pub port: u16,
+    /// The valid keys.
+    pub keys: Keys,
+    /// The most routers that the mesh may have.
+    pub limit: usize,
+}
+
+/// What has happened in the mesh.
+#[derive(Debug, PartialEq, Eq)]
+pub enum News {
+    /// There is a link with this router.
+    Up(PeerId, Name),
+    /// There is none any more, for this reason.
+    Down(PeerId, &'static str),
+    /// This IP packet with CBT has come over a link.
+    Packet(PeerId, Vec<u8>),
+    /// Cores or sources lie elsewhere.
+    Map(Map),
+}
+
+/// One router's part in the mesh.
+pub struct Mesh {
+    id: PeerId,
+    settings: Settings,
+    rng: fastrand::Rng,
+    calls: Calls,
+    dialer: Dialer,
+    directory: Directory,
+    peers: BTreeMap<PeerId, Peer>,
+    /// The peer that each session's index belongs to.
+    owners: BTreeMap<u32, PeerId>,
+    addresses: Vec<IpAddr>,
+    prefixes: Vec<Net<IpAddr>>,
+    is_open: bool,
+    map: Map,
+    /// The cards that are still to be passed on, each with the peer that brought it.
+    fresh: BTreeMap<PeerId, PeerId>,
+    /// Whether the own card or the map may be out of date, and when they may next be renewed.
+    is_stale: bool,
+    quiet_until: Time,
+    ticks: u32,
+    tick_at: Time,
+    is_rewired: bool,
+    /// Who has called with a wrong key, and when. The newest is last.
+    strangers: VecDeque<(SocketAddr, Time)>,
+    full_at: Option<Time>,
+    outbox: Outbox,
+    news: VecDeque<News>,
+}
+
+impl Mesh {
+    /// A router that knows nobody yet. `seed` decides its id and its indexes, and no secret.
+    pub fn new(now: Time, settings: Settings, seed: u64) -> Self {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let id = PeerId::new(rng.u32(..));
+        let (public, addresses, prefixes, links) = Default::default();
+        let (name, port) = (settings.name.clone(), settings.port);
+        let card =
+            Card { id, serial: 0, is_open: false, name, port, public, addresses, prefixes, links };
+        Self {
+            id,
+            settings,
+            rng,
+            calls: Calls::default(),
+            dialer: Dialer::default(),
+            directory: Directory::new(now, card),
+            peers: BTreeMap::new(),
+            owners: BTreeMap::new(),
+            addresses: Vec::new(),
+            prefixes: Vec::new(),
+            is_open: false,
+            map: Map::default(),
+            fresh: BTreeMap::new(),
+            is_stale: true,
+            quiet_until: now,
+            ticks: 0,
+            tick_at: now,
+            is_rewired: true,
+            strangers: VecDeque::new(),
+            full_at: None,
+            outbox: Outbox::new(),
+            news: VecDeque::new(),
+        }
+    }
+
+    /// This router.
+    pub fn id(&self) -> PeerId {
+        self.id
+    }
+
+    /// Takes new keys, or a new limit. Sessions under a key that has gone are made anew.
+    pub fn set_settings(&mut self, now: Time, settings: Settings) {
+        self.peers.values_mut().for_each(|peer| peer.follow_keys(now, &settings.keys));
+        (self.settings, self.is_rewired, self.is_stale) = (settings, true, true);
+    }
+
+    /// Sets the addresses that the configured peers stand for.
+    pub fn set_seeds(&mut self, seeds: impl IntoIterator<Item = SocketAddr>) {
+        self.dialer.set_seeds(seeds);
+        self.is_stale = true;
+    }
+
+    /// Sets this machine's addresses, the important ones first, and the senders that it serves.
+    pub fn set_surroundings(&mut self, addresses: Vec<IpAddr>, prefixes: Vec<Net<IpAddr>>) {
+        if addresses != self.addresses {
+            self.dialer.start_afresh();
+            for peer in self.peers.values_mut() {
+                peer.keep_source(|source| addresses.contains(source));
+                peer.beat(&mut self.outbox, true, self.directory.digest());
+            }
+            self.is_rewired = true;
+        }
+        self.is_stale |= (&addresses, &prefixes) != (&self.addresses, &self.prefixes);
+        (self.addresses, self.prefixes) = (addresses, prefixes);
+    }
+
+    /// The network says that a datagram for `to` did not arrive. Anybody could say so, and so it
+    /// only serves to explain.
+    pub fn handle_trouble(&mut self, to: SocketAddr, trouble: Trouble) {
+        self.dialer.note_trouble(to, trouble);
+    }
+
+    /// Remembers a caller with a wrong key, to explain its silence.
+    pub fn note_stranger(&mut self, now: Time, from: SocketAddr) {
+        self.strangers.retain(|(other, _)| other.ip() != from.ip());
+        self.strangers.drain(..self.strangers.len().saturating_sub(STRANGERS - 1));
+        self.strangers.push_back((from, now));
+    }
+
+    /// Whether the configured names should be looked up often, because one leads nowhere.
+    pub fn misses_a_seed(&self) -> bool {
+        self.dialer.misses_a_seed()
+    }
+
+    /// Whether a router of the mesh has this address, and serves the other hosts of its link too.
+    pub fn routes_link_of(&self, address: IpAddr) -> bool {
+        let is_link = |one: &Net<IpAddr>| one.contains(&address) && *one != Net::from(address);
+        let mut others = self.directory.others();
+        others.any(|card| card.addresses.contains(&address) && card.prefixes.iter().any(is_link))
+    }
+
+    /// When to call [`handle_timeout`](Self::handle_timeout) next.
+    pub fn poll_timeout(&self) -> Time {
+        if self.is_stale { self.tick_at.min(self.quiet_until) } else { self.tick_at }
+    }
+
+    /// The switchboard, if it has changed. The data plane needs it before any datagram is sent.
+    pub fn poll_switchboard(&mut self) -> Option<Switchboard> {
+        std::mem::take(&mut self.is_rewired).then(|| {
+            let pending = self.calls.indexes();
+            let pending =
+                pending.map(|(index, one)| (index, one.map(|(id, one)| (id, one.clone()))));
+            let mut board = Switchboard { indexes: pending.collect(), ..Switchboard::default() };
+            for (id, peer) in &self.peers {
+                let sessions = peer.sessions().iter();
+                board
+                    .indexes
+                    .extend(sessions.map(|one| (one.index, Some((*id, one.session.clone())))));
+                board.ways.extend(peer.way().map(|way| (*id, way)));
+            }
+            Switchboard { keys: self.settings.keys.clone(), ..board }
+        })
+    }
+
+    /// The datagrams to send.
+    pub fn poll_datagrams(&mut self) -> Vec<(Path, Vec<u8>)> {
+        std::mem::take(&mut self.outbox)
+    }
+
+    /// The next thing that has happened.
+    pub fn poll_news(&mut self) -> Option<News> {
+        self.news.pop_front()
+    }
+
+    /// Tells the peers that this router stops, so that they need not wait for its silence.
+    pub fn shut_down(&mut self) {
+        self.peers.values().for_each(|peer| peer.send(&mut self.outbox, [Note::Bye.encode()]));
+    }
+
+    /// Acts on timers that are due.
+    pub fn handle_timeout(&mut self, now: Time) {
+        let is_tick = self.tick_at <= now;
+        if is_tick {
+            self.tick(now);
+        }
+        let is_renewed = self.is_stale && self.quiet_until <= now;
+        if is_renewed {
+            self.renew(now);
+        }
+        if is_tick || is_renewed {
+            let is_peer = |id| self.peers.contains_key(&id);
+            for ((purpose, remote), attempt) in self.dialer.due(now, &self.directory, is_peer) {
+                let callee = if let Purpose::Link(id) = purpose { Some(id) } else { None };
+                self.call(now, Path { remote, local: None }, callee, attempt);
+            }
+        }
+    }
+
+    fn tick(&mut self, now: Time) {
+        (self.tick_at, self.ticks) = (now + TICK, self.ticks.wrapping_add(1));
+        let (beats, digest) = (self.ticks.is_multiple_of(TICKS_PER_BEAT), self.directory.digest());
+        let (mut dead, mut renewals) = (Vec::new(), Vec::new());
+        for (id, peer) in &mut self.peers {
+            let before = (peer.way(), peer.sessions().len());
+            if !peer.tick(now, &mut self.outbox, beats, digest) {
+                dead.push(*id);
+            } else if let Some(attempt) = peer.renewal(now, self.id < *id) {
+                renewals.push((peer.path(), *id, attempt));
+            }
+            self.is_rewired |= before != (peer.way(), peer.sessions().len());
+        }
+        self.drop_peers(now, &dead, "it has fallen silent");
+        for (path, id, attempt) in renewals {
+            self.call(now, path, Some(id), attempt);
+        }
+        self.is_rewired |= self.calls.expire(now);
+        if beats {
+            let is_kept =
+                |index: &u32, peer: &Peer| peer.sessions().iter().any(|one| one.index == *index);
+            self.owners
+                .retain(|index, id| self.peers.get(id).is_some_and(|peer| is_kept(index, peer)));
+            self.directory.forget_the_old(now);
+        }
+    }
+
+    fn free_index(&mut self) -> u32 {
+        loop {
+            let index = self.rng.u32(1..);
+            let is_pending =
+                self.calls.granted(index).is_some() || self.calls.placed(index).is_some();
+            if !is_pending && !self.owners.contains_key(&index) {
+                return index;
+            }
+        }
+    }
+
+    fn call(&mut self, now: Time, path: Path, callee: Option<PeerId>, attempt: u32) {
+        let (index, stamp, name) =
+            (self.free_index(), self.calls.next_stamp(), self.settings.name.clone());
+        let call = Call { index, caller: self.id, callee, stamp, to: path.remote, name };
+        if let Some((calling, datagram)) = call.place(self.settings.keys.for_attempt(attempt)) {
+            self.calls.place(now, Placed { calling, call });
+            self.outbox.push((path, datagram));
+            self.is_rewired = true;
+        }
+    }
+
+    fn drop_peers(&mut self, now: Time, ids: &[PeerId], cause: &'static str) {
+        for id in ids {
+            let was_up = self.peers.remove(id).is_some_and(|peer| peer.is_up);
+            self.news.extend(was_up.then_some(News::Down(*id, cause)));
+        }
+        if !ids.is_empty() {
+            self.is_rewired = true;
+            self.renew(now);
+        }
+    }
+
+    /// Where others can call this router: where most peers see it.
+    fn public_addresses(&self) -> Vec<SocketAddr> {
+        let mut votes = BTreeMap::<_, usize>::new();
+        for peer in self.peers.values() {
+            // A NAT may have changed the port of what we sent first, and never of what we were sent.
+            let port =
+                |seen: SocketAddr| if peer.has_called { seen.port() } else { self.settings.port };
+            let seen = peer.sees_us_at.filter(|seen| is_routable(seen.ip()));
+            if let Some(seen) = seen {
+                *votes.entry(SocketAddr::new(seen.ip(), port(seen))).or_default() += 1;
+            }
+        }
+        let mut all: Vec<_> = votes.keys().copied().collect();
+        all.sort_by_key(|one| std::cmp::Reverse(votes[one]));
+        all.truncate(Card::PUBLIC);
+        all.sort_unstable();
+        if all.is_empty() { self.directory.own().public.clone() } else { all }
+    }
+
+    /// Brings the own card and the map up to date, and passes on the cards that are new.
+    fn renew(&mut self, now: Time) {
+        let card = Card {
+            id: self.id,
+            serial: 0,
+            is_open: self.is_open,
+            name: self.settings.name.clone(),
+            port: self.settings.port,
+            public: self.public_addresses(),
+            addresses: self.addresses.iter().copied().take(Card::ADDRESSES).collect(),
+            prefixes: self.prefixes.iter().copied().take(Card::PREFIXES).collect(),
+            links: self.peers.iter().filter(|(_, peer)| peer.is_up).map(|(id, _)| *id).collect(),
+        };
+        if self.directory.set_own(card) {
+            self.fresh.insert(self.id, self.id);
+        }
+        let fresh = std::mem::take(&mut self.fresh).into_iter().filter_map(|(id, from)| {
+            let card = &self.directory.get(id)?.card;
+            Some((card, from, Note::Card(card.clone().into()).encode()))
+        });
+        let fresh: Vec<_> = fresh.collect();
+        for (id, peer) in self.peers.iter().filter(|(_, peer)| peer.is_up) {
+            // A router tells its own peers itself.
+            let lacks = |card: &Card| card.id == self.id || card.links.binary_search(id).is_err();
+            let new =
+                fresh.iter().filter(|(card, from, _)| from != id && card.id != *id && lacks(card));
+            peer.send(&mut self.outbox, new.map(|(.., bytes)| bytes));
+        }
+        let map = self.directory.survey(now);
+        if map != self.map {
+            self.map = map.clone();
+            self.news.push_back(News::Map(map));
+        }
+        let pause = PAUSE + PAUSE_EACH * self.directory.size() as u32;
+        (self.is_stale, self.quiet_until) = (false, now + pause.min(TICK));
+    }
+
+    fn refuse_for_limit(&mut self, now: Time) -> Rejection {
+        self.full_at = Some(now);
+        Rejection::Full
+    }
+}

@@ -1,0 +1,233 @@
+//! The link with one other router: its sessions, its path, and whether it lives.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::gauge::{Gauge, MTUS};
+use crate::types::Time;
+use crate::wire::mesh::{Assembler, Content, Keys, Lane, Name, Note, Path, Session, Way};
+
+/// After this many ticks of silence the peer is asked at every tick, and after this many it is gone.
+const DOUBT: u8 = 6;
+const DEATH: u8 = 12;
+/// When the lower router makes a new session. The higher waits a little longer.
+const RENEW: Duration = Duration::from_secs(120);
+const LIFETIME: Duration = Duration::from_secs(180);
+/// How long a session lasts once its key is no longer valid.
+const NOTICE: Duration = Duration::from_secs(3);
+/// For how many seconds a new digest is told every second.
+const REPEATS: u8 = 3;
+const MAX_SESSIONS: usize = 4;
+
+/// The datagrams that wait to be sent.
+pub type Outbox = Vec<(Path, Vec<u8>)>;
+
+pub struct Keyed {
+    /// The number under which this router knows the session.
+    pub index: u32,
+    pub session: Arc<Session>,
+    until: Time,
+}
+
+/// Another path that the peer has been heard on. Until it echoes there, that may be a recording.
+struct Trial {
+    path: Path,
+    token: u32,
+    ticks: u8,
+}
+
+pub struct Peer {
+    pub name: Name,
+    /// The last is the one to send with.
+    sessions: Vec<Keyed>,
+    path: Path,
+    trial: Option<Trial>,
+    gauge: Gauge,
+    probed_at: Time,
+    silence: u8,
+    /// The digest that it was last told, and how often.
+    told: (u32, u8),
+    /// How many calls have tried to renew the session.
+    renewals: u32,
+    pub assembler: Assembler,
+    /// Whether it has spoken in a session. Until then there is no link.
+    pub is_up: bool,
+    /// Whether it was the one that called.
+    pub has_called: bool,
+    /// Where it sees this router.
+    pub sees_us_at: Option<SocketAddr>,
+    /// How many beats in a row showed that it goes by other cards.
+    pub disagreements: u8,
+    pub round_trip: Option<Duration>,
+}
+
+impl Peer {
+    pub fn new(name: Name, path: Path, has_called: bool) -> Self {
+        Self {
+            name,
+            sessions: Vec::new(),
+            path,
+            trial: None,
+            gauge: Gauge::default(),
+            probed_at: Time::ZERO,
+            silence: 0,
+            told: (0, 0),
+            renewals: 0,
+            assembler: Assembler::default(),
+            is_up: false,
+            has_called,
+            sees_us_at: None,
+            disagreements: 0,
+            round_trip: None,
+        }
+    }
+
+    pub fn sessions(&self) -> &[Keyed] {
+        &self.sessions
+    }
+
+    pub fn path(&self) -> Path {
+        self.path
+    }
+
+    pub fn mtu(&self) -> Option<u16> {
+        self.gauge.measured()
+    }
+
+    /// How to send to it.
+    pub fn way(&self) -> Option<Way> {
+        let session = Arc::clone(&self.sessions.last()?.session);
+        Some(Way { session, path: self.path, mtu: self.gauge.mtu() })
+    }
+
+    /// Takes a session whose handshake has crossed `path` both ways.
+    pub fn adopt(&mut self, now: Time, index: u32, session: Arc<Session>, path: Path) {
+        self.sessions.drain(..self.sessions.len().saturating_sub(MAX_SESSIONS - 1));
+        self.sessions.push(Keyed { index, session, until: now + LIFETIME });
+        if self.silence >= DOUBT && path.remote != self.path.remote {
+            self.move_to(path);
+        }
+        (self.silence, self.renewals) = (0, 0);
+    }
+
+    fn move_to(&mut self, path: Path) {
+        (self.path, self.trial, self.gauge) = (path, None, Gauge::default());
+    }
+
+    /// Sends from whatever address the kernel picks, if ours is not among these.
+    pub fn keep_source(&mut self, is_ours: impl Fn(&std::net::IpAddr) -> bool) {
+        self.path.local = self.path.local.filter(is_ours);
+    }
+
+    pub fn send(&self, out: &mut Outbox, notes: impl IntoIterator<Item = impl AsRef<[u8]>>) {
+        self.send_by(out, (self.path, self.gauge.mtu()), &Vec::from_iter(notes));
+    }
+
+    fn send_by(&self, out: &mut Outbox, (path, mtu): (Path, u16), notes: &[impl AsRef<[u8]>]) {
+        let Some(Keyed { session, .. }) = self.sessions.last() else { return };
+        let records = notes.iter().map(|note| (Content::Note, note.as_ref()));
+        session.pack((Lane::Control, path.payload(mtu)), records, &mut Vec::new(), |datagram| {
+            out.push((path, std::mem::take(datagram)));
+        });
+    }
+
+    pub fn beat(&self, out: &mut Outbox, asks: bool, digest: u32) {
+        self.send(out, [Note::Beat { asks, digest, to: self.path.remote }.encode()]);
+    }
+
+    /// Shows that this router lives. On the data lane, that wakes no control thread.
+    fn pulse(&self, out: &mut Outbox) {
+        if let Some(Keyed { session, .. }) = self.sessions.last() {
+            let nothing = [(Content::Note, &[][..])].into_iter();
+            session.pack(
+                (Lane::Data, self.path.payload(self.gauge.mtu())),
+                nothing,
+                &mut Vec::new(),
+                |datagram| {
+                    out.push((self.path, std::mem::take(datagram)));
+                },
+            );
+        }
+    }
+
+    /// A datagram of one of its sessions has come by `path`. Of two routers that each use another
+    /// path, the one that `yields` moves at once, so that they do not change places for ever.
+    pub fn hear(&mut self, out: &mut Outbox, path: Path, yields: bool, token: u32) {
+        if path.remote == self.path.remote {
+            (self.trial, self.path.local) = (None, self.path.local.and(path.local));
+        } else if self.trial.as_ref().is_none_or(|trial| trial.path != path) {
+            // Tokens below that are sizes.
+            let token = token | 1 << 31;
+            self.trial = Some(Trial { path, token, ticks: 0 });
+            if yields {
+                self.answer(out, path, Note::Probe(token));
+            }
+        }
+    }
+
+    /// Sends a short note by a path that may not be the peer's usual one.
+    pub fn answer(&self, out: &mut Outbox, path: Path, note: Note) {
+        let path = if path.remote == self.path.remote { self.path } else { path };
+        self.send_by(out, (path, self.gauge.mtu()), &[note.encode()]);
+    }
+
+    pub fn take_echo(&mut self, now: Time, token: u32) {
+        if let Some(trial) = self.trial.take_if(|trial| trial.token == token) {
+            self.move_to(trial.path);
+        } else if let Some(mtu) = MTUS.into_iter().find(|mtu| u32::from(*mtu) == token) {
+            self.gauge.take_echo(mtu);
+            self.round_trip = Some(now - self.probed_at);
+        }
+    }
+
+    pub fn probe(&mut self, now: Time, out: &mut Outbox) {
+        for mtu in self.gauge.tick() {
+            let Some(Keyed { session, .. }) = self.sessions.last() else { return };
+            let note = Note::Probe(mtu.into()).encode_to_fill(session.room(self.path.payload(mtu)));
+            self.send_by(out, (self.path, mtu), &[note]);
+            if mtu <= self.gauge.mtu() {
+                self.probed_at = now;
+            }
+        }
+    }
+
+    /// Returns whether it still lives. Counting ticks makes a stall of our own harmless.
+    pub fn tick(&mut self, now: Time, out: &mut Outbox, beats: bool, digest: u32) -> bool {
+        self.sessions.retain(|one| one.until > now);
+        let heard = self.sessions.iter().filter(|one| one.session.take_heard()).count();
+        self.silence = if heard > 0 { 0 } else { self.silence + 1 };
+        let asks = self.silence >= DOUBT || !self.is_up;
+        let told = if self.told.0 == digest { self.told.1 } else { 0 };
+        let has_news = beats && (told < REPEATS || self.disagreements > 0);
+        if asks || has_news || self.gauge.is_starting() {
+            self.told = (digest, told.saturating_add(1));
+            self.beat(out, asks, digest);
+        } else if beats {
+            self.pulse(out);
+        }
+        if self.is_up {
+            self.probe(now, out);
+        }
+        self.trial.iter_mut().for_each(|trial| trial.ticks += 1);
+        self.trial.take_if(|trial| trial.ticks > DOUBT);
+        if let Some(trial) = self.trial.as_ref().filter(|trial| trial.ticks > 1) {
+            self.answer(out, trial.path, Note::Probe(trial.token));
+        }
+        self.silence < DEATH && !self.sessions.is_empty()
+    }
+
+    /// Gives notice to the sessions whose key is no longer valid.
+    pub fn follow_keys(&mut self, now: Time, keys: &Keys) {
+        let invalid = self.sessions.iter_mut().filter(|one| !keys.allows(one.session.key()));
+        invalid.for_each(|one| one.until = one.until.min(now + NOTICE));
+    }
+
+    /// If it is time to call for a new session, the number of calls before this one.
+    pub fn renewal(&mut self, now: Time, is_lower: bool) -> Option<u32> {
+        let margin = (LIFETIME - RENEW) / if is_lower { 1 } else { 2 };
+        let is_due = self.sessions.last().is_some_and(|one| one.until - now < margin);
+        self.renewals += u32::from(is_due);
+        is_due.then(|| self.renewals - 1)
+    }
+}

@@ -1,0 +1,124 @@
+//! The unicast network below a mesh: addresses, NAT, narrow paths and partitions.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use crate::wire::mesh::Path;
+
+pub const PORT: u16 = 2189;
+
+/// Where one machine is plugged in.
+pub struct Socket {
+    pub address: IpAddr,
+    pub nat: Option<usize>,
+    /// The way to the middle of the network.
+    pub delay: Duration,
+    pub mtu: u16,
+    /// Only machines on one side of a partition reach each other.
+    pub side: bool,
+}
+
+/// The hardest kind: each far end gets another random port, and only it may answer there.
+pub struct Nat {
+    address: IpAddr,
+    ports: BTreeMap<(usize, SocketAddr), u16>,
+    owners: BTreeMap<(u16, SocketAddr), usize>,
+}
+
+pub struct Network {
+    pub sockets: Vec<Socket>,
+    nats: Vec<Nat>,
+    /// Who has each address, by the NAT that it lies behind.
+    owners: BTreeMap<(Option<usize>, IpAddr), usize>,
+    serial: u32,
+    rng: Rng,
+}
+
+impl Network {
+    /// The first `open` machines have no NAT before them.
+    pub fn draw(rng: &mut Rng, count: usize, open: usize) -> Self {
+        let (sockets, nats, owners) = Default::default();
+        let mut network = Self { sockets, nats, owners, serial: 0, rng: rng.fork() };
+        for id in 0..count {
+            if id == open || id > open && rng.bool() {
+                let (address, (ports, owners)) = (network.fresh(100), Default::default());
+                network.nats.push(Nat { address, ports, owners });
+            }
+            network.sockets.push(Socket {
+                address: Ipv4Addr::UNSPECIFIED.into(),
+                nat: network.nats.len().checked_sub(1),
+                delay: Duration::from_micros(rng.u64(100..40_000)),
+                mtu: [1500, 1500, 1450, 1300][rng.usize(..4)],
+                side: false,
+            });
+            network.readdress(id);
+        }
+        network
+    }
+
+    fn fresh(&mut self, first: u32) -> IpAddr {
+        self.serial += 1;
+        Ipv4Addr::from_bits(first << 24 | self.serial).into()
+    }
+
+    /// Gives a machine an address that nobody has had.
+    pub fn readdress(&mut self, id: usize) {
+        let Socket { address, nat, .. } = self.sockets[id];
+        self.owners.remove(&(nat, address));
+        self.sockets[id].address = self.fresh(if nat.is_some() { 10 } else { 100 });
+        self.owners.insert((nat, self.sockets[id].address), id);
+        nat.inspect(|nat| self.nats[*nat].forget(|owner| owner == id));
+    }
+
+    /// Every NAT forgets its mappings.
+    pub fn restart_nats(&mut self) {
+        self.nats.iter_mut().for_each(|nat| nat.forget(|_| true));
+    }
+
+    /// Puts each machine on a side. Those behind one NAT stay together.
+    pub fn split(&mut self, rng: &mut Rng) {
+        let nats: Vec<_> = self.nats.iter().map(|_| rng.bool()).collect();
+        self.sockets
+            .iter_mut()
+            .for_each(|one| one.side = one.nat.map_or_else(|| rng.bool(), |nat| nats[nat]));
+    }
+
+    /// Who gets a datagram of this length, and the path that it seems to have come by.
+    pub fn carry(&mut self, from: usize, path: Path, length: usize) -> Option<(usize, Path)> {
+        let (sender, to) = (&self.sockets[from], path.remote);
+        let mut source = SocketAddr::new(sender.address, PORT);
+        let at = |nat| self.owners.get(&(nat, to.ip())).copied().filter(|_| to.port() == PORT);
+        let near = sender.nat.and_then(|nat| at(Some(nat)));
+        if let (Some(index), None) = (sender.nat, near) {
+            let nat = &mut self.nats[index];
+            let port = *nat.ports.entry((from, to)).or_insert_with(|| {
+                std::iter::repeat_with(|| self.rng.u16(10_000..))
+                    .find(|port| !nat.owners.contains_key(&(*port, to)))
+                    .unwrap_or(0)
+            });
+            nat.owners.insert((port, to), from);
+            source = SocketAddr::new(nat.address, port);
+        }
+        let inside = || {
+            let (index, nat) =
+                self.nats.iter().enumerate().find(|(_, nat)| nat.address == to.ip())?;
+            nat.owners.get(&(to.port(), source)).copied().filter(|_| sender.nat != Some(index))
+        };
+        let id = near.or_else(|| at(None)).or_else(inside)?;
+        let receiver = &self.sockets[id];
+        let passes = path.local.is_none_or(|own| own == sender.address)
+            && sender.side == receiver.side
+            && length <= path.payload(sender.mtu.min(receiver.mtu));
+        passes.then_some((id, Path { remote: source, local: Some(receiver.address) }))
+    }
+}
+
+impl Nat {
+    fn forget(&mut self, is_meant: impl Fn(usize) -> bool) {
+        self.ports.retain(|(owner, _), _| !is_meant(*owner));
+        self.owners.retain(|_, owner| !is_meant(*owner));
+    }
+}

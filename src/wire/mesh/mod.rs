@@ -1,0 +1,194 @@
+//! The datagrams of the mesh. `docs/mesh-protocol.md` has their layouts.
+//!
+//! A *call* and its *answer* make a [`Session`]. All else travels inside one, as records: IP
+//! packets, and the [`Note`]s that routers write each other.
+
+mod handshake;
+mod key;
+mod note;
+mod records;
+mod session;
+mod way;
+
+use std::fmt;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+
+pub use handshake::{Answer, Call, Called, Calling};
+pub use key::{Key, Keys};
+pub use note::{Card, Note};
+pub use records::{Assembler, Content};
+pub use session::{Lane, Session};
+pub use way::{Path, Switchboard, Trouble, Way};
+
+use super::Malformed;
+use super::reader::Reader;
+use crate::types::{Family, MESH_BASE, MESH_IDS, named_counters};
+
+/// The high bits of a datagram's first byte. No IP packet starts so.
+const MARK: u8 = 0xb0;
+const PLAINTEXT: u8 = 0x08;
+/// The first byte and the index.
+const ENVELOPE: usize = 5;
+/// The most bytes of a name.
+const NAME: usize = 32;
+
+named_counters! {
+    /// Why a datagram was not taken.
+    Rejection {
+        /// It is none of the mesh's, or belongs to no session.
+        Unknown = "unknown",
+        /// It is a call with another key, or with none where one is needed, or the other way round.
+        WrongKey = "wrong_key",
+        /// It was changed on its way.
+        Forged = "forged",
+        /// It has come before.
+        Replayed = "replayed",
+        /// Its sender has the key, and wrote something impossible.
+        Malformed = "malformed",
+        /// The mesh has as many routers as `limits.peers` allows.
+        Full = "full",
+    }
+}
+
+impl From<Malformed> for Rejection {
+    fn from(_: Malformed) -> Self {
+        Self::Malformed
+    }
+}
+
+/// A router of the mesh. Each draws its own at random when it starts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct PeerId(u32);
+
+impl PeerId {
+    /// The id that this number falls on.
+    pub fn new(number: u32) -> Self {
+        Self(number % MESH_IDS)
+    }
+
+    /// The address that stands for the router inside the mesh.
+    pub fn address<A: Family>(self) -> A {
+        let base: A = MESH_BASE.get();
+        base.with_bits(base.bits() + u128::from(self.0))
+    }
+
+    /// That address in each family.
+    pub fn addresses(self) -> [IpAddr; 2] {
+        [self.address::<Ipv4Addr>().into(), self.address::<Ipv6Addr>().into()]
+    }
+
+    /// Its number.
+    pub fn bits(self) -> u32 {
+        self.0
+    }
+}
+
+impl fmt::Display for PeerId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.address::<Ipv4Addr>().fmt(f)
+    }
+}
+
+/// What a router calls itself: at most 32 letters, digits, dots, hyphens and underscores.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Name(String);
+
+impl Name {
+    /// As much of `text` as a name may hold.
+    pub fn new(text: &str) -> Self {
+        let is_plain = |c: &char| c.is_ascii_alphanumeric() || ".-_".contains(*c);
+        Self(text.chars().filter(is_plain).take(NAME).collect())
+    }
+
+    fn put(&self, bytes: &mut Vec<u8>) {
+        bytes.extend(self.0.bytes().chain(std::iter::repeat(0)).take(NAME));
+    }
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&self.0)
+    }
+}
+
+/// What a datagram is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// It asks for a session.
+    Call,
+    /// It grants one.
+    Answer,
+    /// It belongs to one.
+    Lane(Lane),
+}
+
+/// What can be read of a datagram without a key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Envelope {
+    /// What it is for.
+    pub kind: Kind,
+    /// Whether its sender has a key.
+    pub is_sealed: bool,
+    /// The number under which the receiver knows the session. A call has zero.
+    pub index: u32,
+}
+
+impl Envelope {
+    const KINDS: [Kind; 4] =
+        [Kind::Call, Kind::Answer, Kind::Lane(Lane::Control), Kind::Lane(Lane::Data)];
+
+    /// Reads the start of a datagram.
+    #[inline]
+    pub fn parse(datagram: &[u8]) -> Result<Self, Rejection> {
+        match *datagram {
+            [first, a, b, c, d, ..] if first & !(PLAINTEXT | 3) == MARK => Ok(Self {
+                kind: Self::KINDS[usize::from(first & 3)],
+                is_sealed: first & PLAINTEXT == 0,
+                index: u32::from_be_bytes([a, b, c, d]),
+            }),
+            _ => Err(Rejection::Unknown),
+        }
+    }
+
+    #[inline]
+    fn bytes(self) -> [u8; ENVELOPE] {
+        let kind = Self::KINDS.iter().position(|one| *one == self.kind).unwrap_or(0) as u8;
+        let [a, b, c, d] = self.index.to_be_bytes();
+        [MARK | kind | if self.is_sealed { 0 } else { PLAINTEXT }, a, b, c, d]
+    }
+}
+
+/// An address of either family takes 16 bytes, an IPv4 one as ::ffff:a.b.c.d.
+fn put_ip(bytes: &mut Vec<u8>, address: IpAddr) {
+    bytes.extend(match address {
+        IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
+        IpAddr::V6(address) => address.octets(),
+    });
+}
+
+fn put_socket(bytes: &mut Vec<u8>, address: SocketAddr) {
+    put_ip(bytes, address.ip());
+    bytes.extend(address.port().to_be_bytes());
+}
+
+impl Reader<'_> {
+    fn u64(&mut self) -> Result<u64, Malformed> {
+        self.take().map(u64::from_be_bytes)
+    }
+
+    fn peer(&mut self) -> Result<PeerId, Malformed> {
+        Some(self.u32()?).filter(|id| *id < MESH_IDS).map(PeerId).ok_or(Malformed::BadField)
+    }
+
+    fn name(&mut self) -> Result<Name, Malformed> {
+        Ok(Name::new(&String::from_utf8_lossy(&self.take::<NAME>()?)))
+    }
+
+    fn ip(&mut self) -> Result<IpAddr, Malformed> {
+        Ok(self.address::<Ipv6Addr>()?.to_canonical())
+    }
+
+    fn socket(&mut self) -> Result<SocketAddr, Malformed> {
+        Ok(SocketAddr::new(self.ip()?, self.u16()?))
+    }
+}

@@ -1,0 +1,65 @@
+//! Machines of a mesh that also share a real LAN.
+
+use crate::support::{Cloud, Net, Node, Router, sandbox};
+use crate::{CHANNEL, GROUP, assert_all_pairs, assert_heard, sender, wait_for_finding};
+
+/// A far machine, and three on one LAN, which is 10.9.0.0/24.
+fn site(net: &Net, cloud: &Cloud, snoops: bool) -> (Node, [Node; 3]) {
+    let (far, lan) = (cloud.machine(), net.lan("lan", snoops));
+    lan.attach((&cloud.node, "lan", "10.9.0.1/24"));
+    let near = [2, 3, 4].map(|host| {
+        let node = net.node(&format!("near{host}"));
+        lan.attach((&node, "eth0", &format!("10.9.0.{host}/24")));
+        node.ip("route add default via 10.9.0.1");
+        node
+    });
+    (far, near)
+}
+
+#[test]
+fn neighbours_hear_each_other_once_and_their_link_gets_nothing_from_afar() {
+    sandbox(|net| {
+        let cloud = Cloud::new(net);
+        let (far, [a, b, host]) = site(net, &cloud, false);
+        let routers = [&far, &a, &b].map(|node| cloud.join(node, ""));
+        Router::wait_for_mesh(&routers, 2);
+        assert_all_pairs(&[&far, &a, &b]);
+        let (wire, member) = (host.capture("eth0"), a.receiver("eth0", GROUP));
+        assert_heard(&sender(&far, GROUP), &[&member]);
+        assert_eq!(wire.count(|frame| frame.bytes[0] == 1 && frame.is_udp()), 0);
+    });
+}
+
+/// `flags` are those of the LAN's second router.
+fn a_router_serves_the_whole_lan(flags: &str) {
+    sandbox(|net| {
+        let cloud = Cloud::new(net);
+        let (far, [a, b, host]) = site(net, &cloud, true);
+        let routers =
+            [(&far, ""), (&a, "-i eth0"), (&b, flags)].map(|(node, flags)| cloud.join(node, flags));
+        Router::wait_for_mesh(&routers, 2);
+        match flags {
+            "" => wait_for_finding(&routers[2], "served_by_another", false),
+            _ => routers[1].wait_for_agreement("eth0", &routers[2], "eth0"),
+        }
+        assert_all_pairs(&[&far, &a, &b]);
+        let members = [&a, &b, &host].map(|node| node.receiver("eth0", GROUP));
+        assert_heard(&sender(&far, GROUP), &members.each_ref());
+        let channel = far.source_receiver("eth0", CHANNEL, &[host.address("eth0")]);
+        assert_heard(&host.sender("eth0", CHANNEL), &[&channel]);
+        assert_heard(
+            &host.sender("eth0", GROUP),
+            &[&far.receiver("eth0", GROUP), &members[0], &members[1]],
+        );
+    });
+}
+
+#[test]
+fn a_machine_leaves_its_programs_to_the_router_of_its_lan() {
+    a_router_serves_the_whole_lan("");
+}
+
+#[test]
+fn two_routers_of_one_lan_deliver_once() {
+    a_router_serves_the_whole_lan("-i eth0");
+}

@@ -1,0 +1,97 @@
+//! Meshes of real routers on a network that carries only unicast, and this machine's own programs.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod config;
+mod containers;
+mod delivery;
+mod explain;
+mod failures;
+mod lan;
+mod peers;
+mod programs;
+mod security;
+
+use support::{Node, Receiver, Router, Sender, wait_until};
+
+const GROUP: &str = "239.1.1.1:5000";
+const CHANNEL: &str = "232.1.1.1:5000";
+
+/// A sender with every socket's default TTL.
+fn sender(node: &Node, group: &str) -> Sender {
+    node.sender("eth0", group).with_ttl(1)
+}
+
+/// Waits until bursts arrive whole for half a second on end. While cores are still being chosen, a
+/// tree that has just worked may move.
+#[track_caller]
+fn settle(sender: &Sender, receivers: &[&Receiver]) {
+    let mut streak = 0;
+    wait_until(&format!("{} is heard steadily", sender.address), || {
+        let sent = sender.send(64);
+        let hears = |one: &&Receiver| {
+            std::iter::from_fn(|| one.recv(support::SILENCE)).any(|datagram| datagram == sent)
+        };
+        streak = if receivers.iter().all(hears) { streak + 1 } else { 0 };
+        std::thread::sleep(std::time::Duration::from_millis(40));
+        streak == 10
+    });
+    receivers
+        .iter()
+        .for_each(|one| _ = std::iter::from_fn(|| one.recv(Default::default())).count());
+}
+
+/// Small, full-size and 8 KB datagrams must each reach every receiver once.
+#[track_caller]
+fn assert_heard(sender: &Sender, receivers: &[&Receiver]) {
+    settle(sender, receivers);
+    for size in [64, 1472, 8192] {
+        sender.assert_delivery(receivers, 10, size);
+    }
+}
+
+/// Every machine sends to a group and to a channel, which all the others have joined.
+#[track_caller]
+fn assert_all_pairs(nodes: &[&Node]) {
+    let sources: Vec<_> = nodes.iter().map(|node| node.address("eth0")).collect();
+    let join = |node: &&Node| {
+        [node.receiver("eth0", GROUP), node.source_receiver("eth0", CHANNEL, &sources)]
+    };
+    let members: Vec<_> = nodes.iter().map(join).collect();
+    for (index, node) in nodes.iter().enumerate() {
+        for (kind, group) in [GROUP, CHANNEL].into_iter().enumerate() {
+            let others = members.iter().enumerate().filter(|(other, _)| *other != index);
+            assert_heard(
+                &sender(node, group),
+                &Vec::from_iter(others.map(|(_, both)| &both[kind])),
+            );
+            members[index][kind].assert_silent();
+        }
+    }
+}
+
+/// The findings of `explain`, each as its code and whether it is a fault.
+fn findings(router: &Router, question: &[&str]) -> Vec<(String, bool)> {
+    let output = router.cbtd(&[&["explain", "--json"], question].concat());
+    let answer: serde_json::Value = serde_json::from_slice(&output.stdout).expect("JSON");
+    let all = answer["findings"].as_array().unwrap().iter();
+    all.map(|one| (one["code"].as_str().unwrap().to_owned(), one["is_fault"] == true)).collect()
+}
+
+#[track_caller]
+fn wait_for_finding(router: &Router, code: &str, is_fault: bool) {
+    wait_until(&format!("{} finds {code}", router.node.name), || {
+        findings(router, &["239.1.1.1"]).contains(&(code.to_owned(), is_fault))
+    });
+}
+
+#[track_caller]
+fn assert_no_faults(router: &Router) {
+    let all = findings(router, &["239.1.1.1"]);
+    assert!(all.iter().all(|(_, is_fault)| !is_fault), "{}: {all:?}", router.node.name);
+}
+
+fn dropped(router: &Router, reason: &str) -> u64 {
+    router.sum_counters(|row| row["counter"] == "dropped" && row["reason"] == reason)
+}
