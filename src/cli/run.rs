@@ -24,7 +24,7 @@ pub struct Args {
     /// Do without a key: anybody who reaches the port may join, send and listen
     #[arg(long, group = "what", conflicts_with = "key_file")]
     plaintext: bool,
-    /// The mesh's UDP port [default: 2189]
+    /// The mesh's UDP port, here and at each peer that names none [default: 2189]
     #[arg(long, value_name = "PORT", value_parser = clap::value_parser!(u16).range(1..))]
     port: Option<u16>,
     /// Listen for commands here, whatever the file says

@@ -30,7 +30,7 @@ fn wrong_core(core: IpAddr, range: &Net<IpAddr>) -> String {
 }
 
 pub(super) fn check(config: &Config<IpAddr>) -> Result<(), Fault> {
-    let problem = "expected at least one interface, such as {name: eth1}";
+    let problem = "expected at least one interface, such as {name: eth1}; without `interfaces`, a file needs `mesh`";
     require(!config.interfaces.is_empty() || config.mesh.is_some(), "interfaces", problem)?;
     config.mesh.iter().try_for_each(|mesh| check_mesh(config, mesh))?;
     for (index, interface) in config.interfaces.iter().enumerate() {

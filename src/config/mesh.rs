@@ -57,9 +57,12 @@ impl Config<IpAddr> {
         let Some(Mesh { key_file: Some(file), .. }) = &self.mesh else {
             return Ok(Keys::default());
         };
-        text::read(file).and_then(|text| Keys::parse(&text)).map_err(|problem| {
-            format!("the key file {}: {problem}; `cbtd keygen` prints a key", file.display())
-        })
+        let parse = |text: String| {
+            Keys::parse(&text).map_err(|problem| problem + "; `cbtd keygen` prints a key")
+        };
+        text::read(file)
+            .and_then(parse)
+            .map_err(|problem| format!("the key file {}: {problem}", file.display()))
     }
 }
 

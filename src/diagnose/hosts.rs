@@ -4,7 +4,7 @@ use super::{Case, Condition, Finding, fault, list, note};
 use crate::forward::DropReason;
 use crate::protocol::view::{LinkView, Progress};
 use crate::protocol::{LocalJoin, Refusal};
-use crate::types::{Family, IfId};
+use crate::types::{Family, IfId, Net};
 use crate::wire::igmp::Version;
 
 const NAME_THE_SOURCE: &str = "A receiver must name the source, over IGMPv3 or MLDv2: `cbtd recv GROUP:PORT \
@@ -20,6 +20,7 @@ pub(super) fn findings<A: Family>(case: &Case<A>) -> Vec<Finding> {
     }
     all.extend(not_designated(case));
     all.extend(handed_over(case));
+    all.extend(own_firewall(case));
     all
 }
 
@@ -114,6 +115,10 @@ fn local_member<A: Family>(case: &Case<A>) -> Option<Finding> {
         _ if case.router.config().is_upstream(name) => {
             "That is the outside. Let it join on an inner interface, and set `local_apps: true` there.".to_owned()
         }
+        _ if case.around.mesh.is_some() => format!(
+            "Let it join on the default route's interface. Or run from a file (`-c`), with `{{name: {name}, \
+             type: local}}` or `local_apps: true` for it in `interfaces`."
+        ),
         Some(_) => format!("Set `local_apps: true` on {name} in `interfaces`, and reload."),
         None => format!(
             "Add `{{name: {name}, local_apps: true}}` to `interfaces`, and reload. `type: local` in \
@@ -182,6 +187,33 @@ fn handed_over<A: Family>(case: &Case<A>) -> Option<Finding> {
     );
     (!links.is_empty() && (case.around.counts)(tree.key).0 > 0)
         .then(|| note("handed_over", cause, cure))
+}
+
+/// A refusal on the way out is known for sure. One on the way in is not seen.
+fn own_firewall<A: Family>(case: &Case<A>) -> Option<Finding> {
+    let range = Net::<A>::GROUPS;
+    let denied: Vec<_> =
+        case.around.interfaces.iter().filter(|one| one.is_denied).map(|one| &one.name).collect();
+    if !denied.is_empty() {
+        let cause = format!(
+            "This machine's firewall refuses the packets that the router hands to its programs on {}.",
+            list(denied)
+        );
+        let cure = format!(
+            "They pass its output rules with their sender's address. Accept all for {range} there."
+        );
+        return Some(fault("own_firewall", cause, cure));
+    }
+    let is_served = case.members.iter().any(|member| member.has_programs)
+        && (case.around.counts)(case.tree.as_ref()?.key).0 > 0;
+    let cure = format!("If they get none, let {range} in through this machine's firewall.");
+    is_served.then(|| {
+        note(
+            "own_firewall",
+            "The group's packets are handed to this machine's programs.".into(),
+            cure,
+        )
+    })
 }
 
 fn not_designated<A: Family>(case: &Case<A>) -> Option<Finding> {

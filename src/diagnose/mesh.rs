@@ -169,6 +169,6 @@ fn resting<A: Family>(case: &Case<A>) -> Option<Finding> {
         "Another router of the mesh serves all hosts on {}, and so this machine's programs too.",
         list(&names)
     );
-    let cure = "Ask `cbtd explain` there. Senders need a TTL above 1, unless it has `any_ttl` on that link.";
+    let cure = "Ask `cbtd explain` there.";
     (!names.is_empty()).then(|| note("served_by_another", cause, cure))
 }

@@ -129,6 +129,8 @@ pub struct InterfaceFacts {
     pub has_family: bool,
     /// Whether it is a bridge that sends IGMPv2 queries of its own.
     pub is_older_querier: bool,
+    /// Whether this machine's firewall keeps the group from the programs there.
+    pub is_denied: bool,
 }
 
 /// What only the machine around a router knows.

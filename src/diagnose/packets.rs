@@ -18,6 +18,8 @@ pub(super) fn findings<A: Family>(case: &Case<A>) -> Vec<Finding> {
         let is_told = match sample.reason {
             SourceFiltered => true,
             OffTree => is_from_a_host(case, sample, ago),
+            // Each change of a mesh's cores or trees catches a few packets on their way.
+            Looped | NotCore if case.around.mesh.is_some() => ago < STILL_GOING,
             reason => !(is_ordinary(reason) || matches!(reason, NoCore | InterfaceDown)),
         };
         if is_told {

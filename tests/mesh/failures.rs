@@ -59,3 +59,19 @@ fn a_router_that_stops_says_so_and_is_missed_by_its_name() {
         wait_until("it is logged", || first.log().contains("it has stopped"));
     });
 }
+
+#[test]
+fn a_member_is_served_on_its_old_interface_after_the_default_route_has_moved() {
+    sandbox(|net| {
+        let cloud = Cloud::new(net);
+        let [a, b] = cloud.machines();
+        let (routers, old) = ([&a, &b].map(|node| cloud.join(node, "")), b.receiver("eth0", GROUP));
+        settle(&sender(&a, GROUP), &[&old]);
+        b.sysctl("net.ipv4.conf.all.rp_filter", "0");
+        net.link((&b, "dock", "10.9.0.2/24"), (&cloud.node, "dock", "10.9.0.1/24"));
+        b.ip("route replace default via 10.9.0.1");
+        routers[1].wait_for_row("interfaces", "name", "dock", serde_json::json!({"state": "up"}));
+        settle(&sender(&a, GROUP), &[&old]);
+        settle(&sender(&a, "239.2.2.2:5000"), &[&b.receiver("dock", "239.2.2.2:5000")]);
+    });
+}

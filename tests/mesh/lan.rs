@@ -43,6 +43,7 @@ fn a_router_serves_the_whole_lan(flags: &str) {
             _ => routers[1].wait_for_agreement("eth0", &routers[2], "eth0"),
         }
         assert_all_pairs(&[&far, &a, &b]);
+        assert_eq!(crate::dropped(&routers[2], "ttl_expired"), 0);
         let members = [&a, &b, &host].map(|node| node.receiver("eth0", GROUP));
         assert_heard(&sender(&far, GROUP), &members.each_ref());
         let channel = far.source_receiver("eth0", CHANNEL, &[host.address("eth0")]);
@@ -62,4 +63,53 @@ fn a_machine_leaves_its_programs_to_the_router_of_its_lan() {
 #[test]
 fn two_routers_of_one_lan_deliver_once() {
     a_router_serves_the_whole_lan("-i eth0");
+}
+
+/// Two machines of a mesh, and a host on the second one's link that has the first one's address.
+fn with_a_double(net: &Net, cloud: &Cloud) -> ([Node; 3], [Router; 2]) {
+    let (far, [near, _, double]) = site(net, cloud, false);
+    double.ip("address add 10.1.0.2/32 dev eth0");
+    near.sysctl("net.ipv4.conf.all.rp_filter", "0");
+    let routers = [&far, &near].map(|node| cloud.join(node, ""));
+    ([far, near, double], routers)
+}
+
+#[test]
+fn a_neighbour_with_a_distant_senders_address_does_not_silence_it() {
+    sandbox(|net| {
+        let ([far, near, double], _routers) = with_a_double(net, &Cloud::new(net));
+        let (member, senders) = (
+            near.receiver("eth0", GROUP),
+            [sender(&far, GROUP), double.sender_at(far.address("eth0"), GROUP)],
+        );
+        assert_heard(&senders[0], &[&member]);
+        for sender in senders.iter().cycle().take(6) {
+            sender.assert_delivery(&[&member], 3, 100);
+        }
+    });
+}
+
+#[test]
+fn a_flow_whose_link_is_slower_than_the_mesh_comes_twice_only_at_first() {
+    sandbox(|net| {
+        let ([far, near, double], _routers) = with_a_double(net, &Cloud::new(net));
+        let (member, sender) = (near.receiver("eth0", GROUP), sender(&far, GROUP));
+        // The double repeats each datagram from the same address and port, as a slow link would.
+        let link =
+            double.run(|| std::net::UdpSocket::bind(sender.socket.local_addr().unwrap())).unwrap();
+        assert_heard(&sender, &[&member]);
+        let first = sender.send(100);
+        member.expect(&first);
+        link.send_to(&first, GROUP).unwrap();
+        member.expect(&first);
+        for pause in [0, 2500] {
+            std::thread::sleep(std::time::Duration::from_millis(pause));
+            let next = sender.send(100);
+            member.assert_silent();
+            link.send_to(&next, GROUP).unwrap();
+            member.expect(&next);
+        }
+        // Once the link brings it no more, the mesh does again.
+        assert_heard(&sender, &[&member]);
+    });
 }

@@ -30,7 +30,7 @@ fn explain_names_the_key_and_with_it_the_routers_own_programs_send_and_receive()
         router.write_config(&config(", local_apps: true"));
         assert!(router.cbtd(&["reload"]).status.success());
         assert_heard(&b.sender("eth0", GROUP), &[&own]);
-        assert_eq!(findings(&router, &["239.1.1.1"]), []);
+        assert_eq!(findings(&router, &["239.1.1.1"]), [("own_firewall".into(), false)]);
 
         router.restart();
         let [near, far] = [&a, &b].map(|node| node.receiver("eth0", GROUP));
@@ -78,5 +78,44 @@ fn any_ttl_forwards_the_hosts_of_a_link_whatever_their_ttl() {
         let [a, r, b] = between(net);
         let _router = r.router(&config(", any_ttl: true"));
         assert_heard(&a.sender("eth0", GROUP).with_ttl(1), &[&b.receiver("eth0", GROUP)]);
+    });
+}
+
+#[test]
+fn what_a_program_sends_on_one_served_link_leaves_on_another_and_does_not_come_back() {
+    sandbox(|net| {
+        let [a, r, b] = between(net);
+        let router =
+            r.router("interfaces: [{name: 'eth*', local_apps: true}]\ntimers: {profile: fast}");
+        let members = [&a, &b].map(|node| node.receiver("eth0", GROUP));
+        assert_heard(&r.sender("eth1", GROUP).with_ttl(8), &members.each_ref());
+        assert_eq!(crate::dropped(&router, "looped"), 0);
+    });
+}
+
+#[test]
+#[ignore = "needs nft"]
+fn the_machines_own_firewall_is_named_and_the_exemptions_of_the_manual_cure_it() {
+    sandbox(|net| {
+        let [_, r, b] = between(net);
+        let nft = |rules: &str| crate::support::finish(r.command("nft").arg(rules)).success();
+        nft("add table ip t; add chain ip t out { type filter hook output priority 0; }; \
+             add chain ip t nat { type nat hook postrouting priority 100; }; add rule ip t nat masquerade; \
+             add rule ip t out oifname eth1 ip saddr != 10.0.1.1 drop");
+        let (own, router, sender) = (
+            r.receiver("eth1", GROUP),
+            r.router(&config(", type: local")),
+            b.sender("eth0", GROUP),
+        );
+        wait_until("the firewall is named", || {
+            sender.send(64);
+            findings(&router, &["239.1.1.1"]).contains(&("own_firewall".into(), true))
+        });
+        nft(
+            "insert rule ip t out ip daddr 224.0.0.0/4 accept; insert rule ip t nat ip daddr 224.0.0.0/4 accept",
+        );
+        assert_heard(&sender, &[&own]);
+        sender.send(64);
+        assert_eq!(own.socket.recv_from(&mut [0; 64]).unwrap().1.ip(), sender.address);
     });
 }

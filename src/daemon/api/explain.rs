@@ -46,6 +46,7 @@ impl Daemon {
             .map(|one| InterfaceFacts {
                 has_family: router.links().any(|(_, link)| link.spec.name == *one.name),
                 name: one.name.clone(),
+                is_denied: one.denies(question.group.address()),
                 condition: one.condition.clone(),
                 is_tunnel: one.settings.remote.is_some(),
                 is_older_querier: one.device.as_ref().is_some_and(|device| {

@@ -55,8 +55,7 @@ pub(super) struct Interfaces {
     unopened: VecDeque<IfId>,
     kernel: Snapshot,
     own: OwnPorts,
-    /// The device that programs use unless they name one.
-    usual: Option<u32>,
+    usual: programs::Usual,
     programs_changed: Arc<AtomicBool>,
     /// This router, if it is in a mesh.
     mesh_id: Option<PeerId>,
@@ -147,12 +146,9 @@ impl Interfaces {
             let devices_changed = snapshot.devices != self.kernel.devices
                 || snapshot.forwards_ipv6 != self.kernel.forwards_ipv6;
             (self.kernel, self.has_changed) = (snapshot, true);
-            let usual = wiring
-                .config()
-                .mesh
-                .as_ref()
-                .and_then(|_| programs::usual_device(&self.kernel, self.usual));
-            if std::mem::replace(&mut self.usual, usual) != usual || devices_changed {
+            if (wiring.config().mesh.is_some() && self.usual.follow(&self.kernel))
+                || devices_changed
+            {
                 return self.match_interfaces(wiring);
             }
             self.set_routes(wiring);
@@ -251,7 +247,7 @@ impl Interfaces {
         let present = devices.map(|device| (device.name.as_str(), Some(device.clone())));
         let entry = |(name, device): (&str, Option<Device>)| {
             let settings = match &device {
-                Some(device) => programs::settings(config, &self.kernel, self.usual, device)?,
+                Some(device) => programs::settings(config, &self.kernel, &self.usual, device)?,
                 None => config.interface(name)?,
             };
             let device = device.filter(|_| settings.is_device());

@@ -1,5 +1,6 @@
 //! Which interfaces serve this machine's programs and containers, and what the programs have joined.
 
+use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::atomic::Ordering;
 
@@ -13,24 +14,41 @@ use crate::types::{Address, Family, is_routable};
 /// Stands for the groups that programs use.
 const SOME_GROUP: IpAddr = IpAddr::V4(Ipv4Addr::new(239, 255, 255, 250));
 
-/// The device that the kernel gives a program which names none: as a rule, the default route's.
-pub(super) fn usual_device(kernel: &Snapshot, last: Option<u32>) -> Option<u32> {
-    let is_default = |hop: &&crate::sys::netlink::NextHop| hop.prefix.prefix_len() == 0;
-    let v4 =
-        kernel.routes.iter().filter(|hop| hop.prefix.contains(&SOME_GROUP) && hop.device.is_some());
-    let v4 = v4.min_by_key(|hop| u8::MAX - hop.prefix.prefix_len());
-    let index =
-        v4.into_iter().chain(kernel.routes.iter().filter(is_default)).find_map(|hop| hop.device);
-    // A default route that has gone is likely to come back.
-    let index =
-        index.or(last.filter(|last| kernel.devices.iter().any(|device| device.index == *last)));
-    let mut real = kernel.devices.iter().filter(|device| !device.is_loopback);
-    // Without any such route, programs must name their interface, and the first is the best guess.
-    real.find(|device| match index {
-        Some(index) => device.index == index,
-        None => device.is_up && device.own::<IpAddr>().any(|(own, _)| is_routable(own)),
-    })
-    .map(|device| device.index)
+/// The devices whose programs a mesh serves by itself.
+#[derive(Clone, Default, PartialEq)]
+pub(super) struct Usual {
+    /// Those that the kernel has given to programs which name none: as a rule, the default route's.
+    /// A socket stays on its device when that route moves.
+    routed: BTreeSet<u32>,
+    /// Until there is such a route, programs must name their device, and the first is the best guess.
+    guess: Option<u32>,
+}
+
+impl Usual {
+    /// Returns whether they have changed.
+    pub fn follow(&mut self, kernel: &Snapshot) -> bool {
+        let (before, routes) =
+            (self.clone(), || kernel.routes.iter().filter(|hop| hop.device.is_some()));
+        let v4 = routes()
+            .filter(|hop| hop.prefix.contains(&SOME_GROUP))
+            .min_by_key(|hop| u8::MAX - hop.prefix.prefix_len());
+        self.routed.extend(
+            v4.or_else(|| routes().find(|hop| hop.prefix.prefix_len() == 0))
+                .and_then(|hop| hop.device),
+        );
+        let real = || kernel.devices.iter().filter(|device| !device.is_loopback);
+        self.routed.retain(|index| real().any(|device| device.index == *index));
+        let is_fit = |device: &&Device| {
+            device.is_up && device.own::<IpAddr>().any(|(own, _)| is_routable(own))
+        };
+        self.guess =
+            real().find(is_fit).map(|device| device.index).filter(|_| self.routed.is_empty());
+        *self != before
+    }
+
+    fn has(&self, device: &Device) -> bool {
+        self.routed.contains(&device.index) || self.guess == Some(device.index)
+    }
 }
 
 /// Whether only containers of this machine are on the link: it is one of many veths, or a bridge
@@ -48,26 +66,31 @@ fn leads_to_containers(name: &Pattern, device: &Device, kernel: &Snapshot) -> bo
 pub(super) fn settings(
     config: &Config<IpAddr>,
     kernel: &Snapshot,
-    usual: Option<u32>,
+    usual: &Usual,
     device: &Device,
 ) -> Option<config::Interface<IpAddr>> {
     let (listed, Some(mesh)) = (config.interface(&device.name), &config.mesh) else {
         return config.interface(&device.name);
     };
-    let is_usual = mesh.local_apps && usual == Some(device.index);
+    let is_usual = mesh.local_apps && usual.has(device);
     let own = || Some(config::Interface::new(Pattern::literal(&device.name)?));
     let own = || own().map(|one| config::Interface { kind: InterfaceType::Local, ..one });
     let mut settings = listed.or_else(|| own().filter(|_| is_usual))?;
     if settings.kind == InterfaceType::Packet && !config.is_upstream(&device.name) {
         settings.local_apps.get_or_insert(is_usual);
         let is_for_containers =
-            usual != Some(device.index) && leads_to_containers(&settings.name, device, kernel);
+            !usual.has(device) && leads_to_containers(&settings.name, device, kernel);
         settings.any_ttl.get_or_insert(is_for_containers);
     }
     Some(settings)
 }
 
 impl Interface {
+    /// Whether this machine's firewall keeps a group from the programs.
+    pub fn denies(&self, group: IpAddr) -> bool {
+        self.programs.as_ref().is_some_and(|programs| programs.are_denied(group))
+    }
+
     /// What the programs have joined in one family.
     pub(super) fn local_joins<A: Family>(&self) -> Vec<LocalJoin<A>> {
         let Some(joins) = self.programs.as_ref().map(|programs| programs.joins()) else {
@@ -114,6 +137,7 @@ impl Interfaces {
         for one in self.all.values_mut() {
             let router =
                 one.programs.iter().flat_map(|all| all.routers()).find(|router| serves(*router));
+            one.programs.iter().for_each(|programs| programs.set_resting(router.is_some()));
             has_changed |=
                 std::mem::replace(&mut one.is_yielded, router.is_some()) != one.is_yielded;
         }

@@ -182,9 +182,12 @@ pub(super) fn outgoing(
     attach(socket, steps.into_iter().chain(multicast(has_ipv6, rest)).collect())
 }
 
-/// The IP header of the multicast that arrives on a device.
-pub(super) fn incoming_headers(socket: &impl AsFd, ifindex: u32) -> io::Result<()> {
-    attach(socket, ours(ifindex).into_iter().chain(multicast(true, |_| vec![Return(40)])).collect())
+/// The multicast that arrives on a device.
+pub(super) fn incoming(socket: &impl AsFd, ifindex: u32) -> io::Result<()> {
+    attach(
+        socket,
+        ours(ifindex).into_iter().chain(multicast(true, |_| vec![Return(ALL)])).collect(),
+    )
 }
 
 /// Of the sockets that share the mesh's port, gives the second its data and the first all else.

@@ -31,10 +31,11 @@ impl Eavesdropper {
         filter::outgoing(&self.0, sources, has_ipv6)
     }
 
-    /// Hears the IP header of the multicast that arrives, and of CBT routers' HELLOs.
+    /// Hears the multicast that arrives, with a vnet header, and CBT routers' HELLOs.
     pub fn incoming(device: Device) -> io::Result<Self> {
-        let socket = packet::open(Type::DGRAM)?;
-        filter::incoming_headers(&socket, device.ifindex)?;
+        let socket = packet::open(Type::RAW)?;
+        set_option(&socket, libc::SOL_PACKET, libc::PACKET_VNET_HDR, &1)?;
+        filter::incoming(&socket, device.ifindex)?;
         // This only saves work, and an old kernel lacks it.
         let _ = set_option(&socket, libc::SOL_PACKET, libc::PACKET_IGNORE_OUTGOING, &1);
         let [a, b, c, d, e, f] = Group::v4(ALL_CBT_ROUTERS.v4).mac();

@@ -3,6 +3,7 @@
 //! What they send is overheard as it leaves the device. What they have joined is read from the
 //! kernel. What is for them is handed to the kernel, which passes it to them and not to the wire.
 
+mod ledger;
 mod neighbors;
 mod reader;
 mod writer;
@@ -12,9 +13,12 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use std::time::Instant;
+
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 
+use self::ledger::Ledger;
 use self::neighbors::Neighbors;
 use self::reader::ProgramReader;
 use self::writer::ProgramWriter;
@@ -35,6 +39,13 @@ pub struct Programs {
     /// What they get from the link itself, where the router does not serve that.
     neighbors: Option<Mutex<Neighbors>>,
     joins: ArcSwap<Joins>,
+    /// This machine's addresses, and what the router itself has sent on the link from them.
+    addresses: ArcSwap<Vec<IpAddr>>,
+    echoes: Mutex<Ledger>,
+    /// Set while another router serves them.
+    is_resting: AtomicBool,
+    /// When this machine's firewall last refused them a packet, and of which group.
+    refusal: Mutex<Option<(Instant, IpAddr)>>,
     /// Set when `joins` or the routers among `neighbors` change.
     changed: Arc<AtomicBool>,
 }
@@ -55,8 +66,12 @@ impl Programs {
             has_ipv6,
             sent: Eavesdropper::outgoing(device)?,
             injector: Injector::open(device.ifindex, has_ipv6)?,
-            neighbors: heard.clone().map(Neighbors::new).map(Mutex::new),
+            neighbors: heard.clone().map(|socket| Neighbors::new(socket, device).into()),
             joins: ArcSwap::default(),
+            addresses: ArcSwap::default(),
+            echoes: Mutex::default(),
+            is_resting: AtomicBool::default(),
+            refusal: Mutex::default(),
             changed,
         });
         let (writer, reader) = link.unzip();
@@ -68,7 +83,18 @@ impl Programs {
     /// Sets this machine's addresses. Where the router sends on the link too, only they tell the
     /// programs' packets from its own.
     pub fn set_addresses(&self, addresses: &[IpAddr]) -> io::Result<()> {
+        self.addresses.store(addresses.to_vec().into());
         self.sent.hear_sources(self.neighbors.is_none().then_some(addresses), self.has_ipv6)
+    }
+
+    /// Says whether another router serves them, so that what they send is not this one's to take.
+    pub fn set_resting(&self, is_resting: bool) {
+        self.is_resting.store(is_resting, Ordering::Relaxed);
+    }
+
+    /// Whether this machine's firewall has just kept a packet of this group from them.
+    pub fn are_denied(&self, group: IpAddr) -> bool {
+        self.refusal.lock().is_some_and(|(at, other)| other == group && at.elapsed().as_secs() < 3)
     }
 
     /// What they have joined.

@@ -3,20 +3,30 @@
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use smallvec::SmallVec;
 
 use super::Programs;
+use super::ledger::mark_of;
 use crate::dataplane::engine::{Intake, Reader};
 use crate::dataplane::packet::{Offload, Received, ip};
 use crate::forward::DropReason;
-use crate::sys::io::{Datagrams, Eavesdropper, VNET_HEADER};
+use crate::sys::io::{Datagrams, Device, Eavesdropper, VNET_HEADER};
 use crate::sys::joins::Joins;
 
 /// An older host keeps quiet about a leave if another has spoken last, so the kernel's lists are
 /// also read this often.
 const PERIOD: Duration = Duration::from_secs(1);
+
+/// The packet in a frame with a vnet header.
+pub fn unwrap(frame: &[u8], device: Device) -> Option<Received<'_>> {
+    let (vnet, rest) = frame.split_first_chunk::<VNET_HEADER>()?;
+    let (header, packet) = rest.split_at_checked(device.header)?;
+    let sender = header.get(6..).and_then(<[u8]>::first_chunk).copied();
+    Some(Received { packet, sender, offload: Offload::from_vnet(vnet, header.len()) })
+}
 
 pub struct ProgramReader {
     programs: Arc<Programs>,
@@ -24,6 +34,7 @@ pub struct ProgramReader {
     link: Option<Box<dyn Reader>>,
     frames: Datagrams,
     look_at: Instant,
+    age_at: Instant,
     /// Reading long lists takes at most a tenth of the time.
     rest_until: Instant,
 }
@@ -35,28 +46,36 @@ impl ProgramReader {
         link: Option<Box<dyn Reader>>,
     ) -> Self {
         let now = Instant::now();
-        Self { programs, heard, link, frames: Datagrams::default(), look_at: now, rest_until: now }
+        Self {
+            programs,
+            heard,
+            link,
+            frames: Datagrams::default(),
+            look_at: now,
+            age_at: now,
+            rest_until: now,
+        }
     }
 
     fn read_sent(&mut self, intake: &mut Intake) -> usize {
-        let Programs { sent, device, .. } = &*self.programs;
+        let Programs { sent, device, echoes, is_resting, .. } = &*self.programs;
         // An error stands for one frame that a vnet header cannot describe.
         let Ok(count) = self.frames.receive(sent) else {
             intake.lose(DropReason::UnsupportedOffload, 1);
             return 1;
         };
-        let all = self.frames.iter().filter_map(|frame| {
-            let (vnet, rest) = frame.split_first_chunk::<VNET_HEADER>()?;
-            let (header, packet) = rest.split_at_checked(device.header)?;
-            let sender = header.get(6..).and_then(<[u8]>::first_chunk).copied();
-            Some(Received { packet, sender, offload: Offload::from_vnet(vnet, header.len()) })
-        });
+        let all = self.frames.iter().filter_map(|frame| unwrap(frame, *device));
         let is_control = |one: &Received| ip::has_header(one.packet) && ip::is_control(one.packet);
         if all.clone().any(|one| is_control(&one)) {
             self.look_at = self.look_at.min(self.rest_until);
         }
-        if count != 0 {
-            intake.accept(all.filter(|one| !is_control(one)));
+        if count != 0 && !is_resting.load(Relaxed) {
+            let is_echo = |one: &Received| {
+                let mut echoes = echoes.lock();
+                !echoes.is_empty()
+                    && ip::validate(one.packet).is_some_and(|packet| echoes.take(mark_of(packet)))
+            };
+            intake.accept(all.filter(|one| !is_control(one) && !is_echo(one)));
         }
         count
     }
@@ -71,6 +90,10 @@ impl ProgramReader {
         }
         intake.lose(DropReason::Overrun, programs.sent.overruns().into());
         programs.neighbors.iter().for_each(|neighbors| neighbors.lock().forget_the_old(now));
+        if self.age_at <= now {
+            self.age_at = now + PERIOD;
+            programs.echoes.lock().age();
+        }
         self.rest_until = now + now.elapsed() * 10;
         self.look_at = self.rest_until.max(now + PERIOD);
     }

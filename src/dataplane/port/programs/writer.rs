@@ -7,8 +7,10 @@ use std::time::Instant;
 use smallvec::SmallVec;
 
 use super::Programs;
+use super::ledger::mark_of;
 use crate::dataplane::engine::{Frames, NextHop, Progress, Writer, send_own};
 use crate::dataplane::packet::{Frame, Segments, ip};
+use crate::sys::io::BATCH;
 
 pub struct ProgramWriter {
     pub programs: Arc<Programs>,
@@ -30,23 +32,53 @@ fn with_ttl(packet: &[u8], ttl: u8) -> (SmallVec<[u8; 32]>, &[u8]) {
 impl Programs {
     /// Delivers the first few frames, or passes over them, and returns how many.
     fn deliver(&self, frames: &[Frame<'_>]) -> io::Result<usize> {
-        let first = frames[0];
-        let ([source, group], now) = (ip::ends(first.packet), Instant::now());
-        let is_alike = |one: &&Frame| ip::ends(one.packet) == [source, group];
-        let has_come = self.neighbors.as_ref().is_some_and(|neighbors| {
-            // Its twin on the link has come first, but the RX thread may not have seen it yet.
-            let mut neighbors = neighbors.lock();
-            neighbors.listen(now);
-            neighbors.has_brought(now, first.packet)
-        });
-        if has_come || !self.joins.load().admits(source, group) {
-            return Ok(frames.iter().take_while(is_alike).count());
+        let ([source, group], now) = (ip::ends(frames[0].packet), Instant::now());
+        let alike =
+            frames.iter().take(BATCH).take_while(|one| ip::ends(one.packet) == [source, group]);
+        if !self.joins.load().admits(source, group) {
+            return Ok(alike.count());
         }
         let is_ready = |one: &&Frame| one.offload.is_finished() && one.packet.len() <= self.mtu;
-        if is_ready(&&first) {
-            let ready = frames.iter().take_while(is_alike).take_while(is_ready);
-            return self.injector.send(group, ready.map(|one| with_ttl(one.packet, 0)));
+        let count = alike.take_while(is_ready).count().max(1);
+        let mut new = SmallVec::<[_; BATCH]>::from_slice(&frames[..count]);
+        if let Some(mut neighbors) = self.neighbors.as_ref().map(|one| one.lock()) {
+            // A twin on the link may have come without the RX thread having seen it yet.
+            neighbors.listen(now);
+            new.retain(|one| !neighbors.brings(now, one.packet));
+            new.first().inspect(|one| neighbors.note_delivery(one.packet));
         }
+        let mut rest = &new[..];
+        while let [first, ..] = rest {
+            let sent = match is_ready(&first) {
+                true => self.injector.send(group, rest.iter().map(|one| with_ttl(one.packet, 0))),
+                false => self.deliver_in_pieces(*first),
+            };
+            if sent.as_ref().is_err_and(|error| error.raw_os_error() == Some(libc::EPERM)) {
+                *self.refusal.lock() = Some((now, group));
+            }
+            match sent {
+                Ok(sent) => rest = &rest[sent.max(1)..],
+                Err(error) if rest.len() == count => return Err(error),
+                // The next call tries the one that has failed again, and counts it.
+                Err(_) => return Ok(count - rest.len()),
+            }
+        }
+        Ok(count)
+    }
+
+    /// Sends on the link what has one of this machine's addresses as its source. The reader will
+    /// overhear it, and must not take it for a program's.
+    fn send_echoing(&self, link: &dyn Writer, frame: Frame<'_>) -> io::Result<Progress> {
+        let mut pieces = Frames::default();
+        let whole = pieces.add_as_is(frame);
+        for piece in pieces.finish(whole).map(|index| pieces.get(index)) {
+            self.echoes.lock().add(mark_of(piece.packet));
+            link.transmit(&[piece])?;
+        }
+        Ok(1.into())
+    }
+
+    fn deliver_in_pieces(&self, first: Frame<'_>) -> io::Result<usize> {
         let mut pieces = Frames::default();
         let whole = pieces.add_as_is(first);
         for index in pieces.finish(whole) {
@@ -81,7 +113,12 @@ impl Writer for ProgramWriter {
         let Some(link) = &self.link else {
             return self.programs.deliver(frames).map(Progress::from);
         };
-        let outcome = link.offer(frames);
+        let addresses = self.programs.addresses.load();
+        let outcome =
+            match frames.iter().position(|one| addresses.contains(&ip::source(one.packet))) {
+                Some(0) => self.programs.send_echoing(&**link, frames[0]),
+                own => link.offer(&frames[..own.unwrap_or(frames.len())]),
+            };
         let tried = match &outcome {
             Ok(progress) => (progress.sent + usize::from(progress.next_failed)).max(1),
             // It will be offered again, cut up.
