@@ -3,18 +3,21 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use crate::config::{Config, Mesh, Pattern, Seed};
+use crate::config::{Border, Config, Mesh, Pattern, Seed};
 use crate::daemon::{self, Origin, log};
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("what").required(true).multiple(true))]
 pub struct Args {
     /// The configuration file; SIGHUP reads it again
-    #[arg(short, long, value_name = "FILE", group = "what", conflicts_with_all = ["interface", "peer", "key_file", "plaintext", "port"])]
+    #[arg(short, long, value_name = "FILE", group = "what", conflicts_with_all = ["interface", "peer", "key_file", "plaintext", "port", "upstream"])]
     config: Option<PathBuf>,
     /// Route on this interface, or those that match this glob, with every default; repeat it
     #[arg(short, long, value_name = "NAME", group = "what")]
     interface: Vec<Pattern>,
+    /// Be a home gateway: fetch groups from this interface, and send nothing out there
+    #[arg(long, value_name = "NAME", requires = "interface", value_parser = one_name)]
+    upstream: Option<String>,
     /// Join the mesh that this router is in, and serve this machine's programs; repeat it
     #[arg(long, value_name = "HOST[:PORT]", group = "what")]
     peer: Vec<Seed>,
@@ -38,9 +41,14 @@ pub struct Args {
     log: log::Settings,
 }
 
+fn one_name(text: &str) -> Result<String, String> {
+    let name = text.parse::<Pattern>()?.as_name().map(str::to_owned);
+    name.ok_or_else(|| "expected the name of one interface".into())
+}
+
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let signals = daemon::take_signals()?;
-    let config = match &args.config {
+    let mut config = match &args.config {
         Some(file) => Config::load(file)?,
         None if args.key_file.is_some() || args.plaintext => {
             let (Args { peer: peers, key_file, plaintext, .. }, usual) = (&args, Mesh::default());
@@ -57,6 +65,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         }
         None => Config::for_interfaces(args.interface),
     };
+    config.border.extend(args.upstream.map(Border::inward));
     daemon::run(
         config,
         Origin { file: args.config, socket: args.socket, ipv6: args.ipv6 },

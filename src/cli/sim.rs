@@ -41,6 +41,9 @@ pub struct Args {
     /// Simulate meshes: machines on a unicast network with NAT
     #[arg(long, conflicts_with_all = ["lab", "family"])]
     mesh: bool,
+    /// Let some links relay a discovery group
+    #[arg(long, conflicts_with = "mesh")]
+    relays: bool,
     /// Print everything that happens in the scenario of --seed
     #[arg(long, requires = "seed", conflicts_with = "seeds")]
     trace: bool,
@@ -53,8 +56,13 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         .map(|file| sim::from_lab(&lab::load(file)?).with_context(|| file.display().to_string()));
     let size =
         Size { routers: args.routers.map(usize::from), groups: args.groups.map(usize::from) };
-    let scenario =
-        Scenario { shape: shape.transpose()?, size, families: args.family, is_mesh: args.mesh };
+    let scenario = Scenario {
+        shape: shape.transpose()?,
+        size,
+        families: args.family,
+        is_mesh: args.mesh,
+        has_relays: args.relays,
+    };
     let (first, count) =
         (args.seed.unwrap_or(0), args.seeds.unwrap_or(if args.seed.is_some() { 1 } else { 100 }));
     let mut out = io::stdout().lock();

@@ -1,10 +1,10 @@
 //! The rules that span several keys.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
-use super::{Config, Encapsulation, Interface, InterfaceType, Mesh};
-use crate::types::{Net, covers, is_routable};
+use super::{Border, Config, Encapsulation, Interface, InterfaceType, Mesh};
+use crate::types::{Net, is_routable};
 use crate::wire::igmp::Version;
 
 /// The key at fault, with its parts joined by dots, and what is wrong with it.
@@ -88,23 +88,46 @@ pub(super) fn check(config: &Config<IpAddr>) -> Result<(), Fault> {
         let problem = format!("expected 1 to {MAX_RANGES} ranges");
         require(fits, "bootstrap.candidate_core.groups", problem)?;
     }
-    if let Some(border) = &config.border {
-        let name = border.upstream.parse::<super::Pattern>().ok();
-        let is_name = name.is_some_and(|name| name.as_name().is_some());
-        require(is_name, "border.upstream", "expected the name of one interface")?;
-        let kind = config.interface(&border.upstream).map(|interface| interface.kind);
-        let problem = "a tunnel leads to a CBT router, so it cannot be the outside";
-        require(kind != Some(InterfaceType::Tunnel), "border.upstream", problem)?;
-        let has_programs = config.interface(&border.upstream).is_some_and(|one| one.has_programs());
-        require(
-            !has_programs,
-            "border.upstream",
-            "programs there belong to the outside, so it cannot serve them",
-        )?;
+    for (index, border) in config.border.iter().enumerate() {
+        let place =
+            if config.border.len() > 1 { format!("border.{index}") } else { "border".into() };
+        let result = check_border(config, &config.border[..index], border);
+        result.map_err(|(key, problem)| (format!("{place}.{key}"), problem))?;
     }
     let length = config.control_socket.as_os_str().len();
     require((1..108).contains(&length), "control_socket", "expected a path of 1 to 107 bytes")?;
     check_timers(config)
+}
+
+fn check_border(config: &Config<IpAddr>, earlier: &[Border], this: &Border) -> Result<(), Fault> {
+    let name = this.upstream.parse::<super::Pattern>().ok();
+    require(
+        name.is_some_and(|name| name.as_name().is_some()),
+        "upstream",
+        "expected the name of one interface",
+    )?;
+    if let Some(settings) = config.interface(&this.upstream) {
+        let problem = "a tunnel leads to a CBT router, so it cannot be the outside";
+        require(settings.kind != InterfaceType::Tunnel, "upstream", problem)?;
+        let problem = "programs there belong to the outside, so it cannot serve them";
+        require(!settings.has_programs(), "upstream", problem)?;
+        let is_named = settings.name.as_name().is_some();
+        require(
+            settings.relay.is_empty() || !is_named,
+            "upstream",
+            "the outside takes no `relay`",
+        )?;
+    }
+    require(
+        earlier.iter().all(|one| one.upstream != this.upstream),
+        "upstream",
+        "an earlier entry has it already",
+    )?;
+    let problem = "an earlier entry has no `groups`, and so takes them all";
+    require(earlier.iter().all(|one| !one.groups.is_empty()), "upstream", problem)?;
+    let problem = "the router stands in one election, so only the first entry takes this key";
+    require(earlier.is_empty() || this.designated.is_none(), "designated", problem)?;
+    require(earlier.is_empty() || this.preference == u8::MAX, "preference", problem)
 }
 
 fn check_mesh(config: &Config<IpAddr>, mesh: &Mesh) -> Result<(), Fault> {
@@ -186,19 +209,32 @@ fn check_interface(
         require(this.any_ttl.is_none(), "any_ttl", "a tunnel has no hosts")?;
         require(!this.hosts_only, "hosts_only", "a tunnel leads to a router, not to hosts")?;
         require(this.static_groups.is_empty(), "static_groups", "a tunnel has no hosts")?;
+        require(
+            this.relay.is_empty(),
+            "relay",
+            "a tunnel has no hosts; relayed groups cross it by themselves",
+        )?;
         let is_new = earlier.iter().all(|other| other.remote != this.remote);
         require(is_new, "remote", "another tunnel already leads there")?;
     }
-    for (index, group) in this.static_groups.iter().enumerate() {
-        let key = format!("static_groups.{index}");
-        let problem = format!("{group} is inside this interface's boundary");
-        require(!covers(&this.boundary, group.address()), &key, problem)?;
-        let problem = format!("{group} is inside `ssm_ranges`, where a member must name a source");
-        let is_ssm = match group.address() {
-            IpAddr::V4(group) => covers(&config.ssm_ranges_of(), group),
-            IpAddr::V6(group) => covers(&config.ssm_ranges_of(), group),
-        };
-        require(!is_ssm, &key, problem)?;
+    let problem = "the router would take what it sends for this machine's programs'";
+    require(!this.masquerade || !this.has_programs(), "masquerade", problem)?;
+    require(!this.masquerade || !is_tunnel, "masquerade", "a tunnel has no address inside")?;
+    let (v4, v6) = (config.ssm_ranges_of::<Ipv4Addr>(), config.ssm_ranges_of::<Ipv6Addr>());
+    let ssm: Vec<_> = v4.iter().map(Net::any).chain(v6.iter().map(Net::any)).collect();
+    for (index, entry) in this.static_groups.iter().enumerate() {
+        let (key, holds) =
+            (format!("static_groups.{index}"), |one: &Net<IpAddr>| one.contains(&entry.range));
+        require(
+            !this.boundary.iter().any(holds),
+            &key,
+            format!("{entry} is inside this interface's boundary"),
+        )?;
+        let is_allowed =
+            this.groups.is_empty() || this.groups.iter().any(|one| one.overlaps(&entry.range));
+        require(is_allowed, &key, format!("{entry} is outside this interface's `groups`"))?;
+        let problem = format!("{entry} is inside `ssm_ranges`, where a member must name a source");
+        require(entry.source.is_some() || !ssm.iter().any(holds), &key, problem)?;
     }
     let igmp = &this.igmp;
     let tenth = Duration::from_millis(100);

@@ -6,6 +6,7 @@ use super::{
     Bootstrap, CandidateBsr, CandidateCore, Config, CoreRange, Igmp, Interface, Msnip, Route,
 };
 use crate::types::{Family, Net};
+use crate::wire::cbt::border_group;
 
 fn only<A: Family>(prefixes: &[Net<IpAddr>]) -> Vec<Net<A>> {
     prefixes.iter().filter_map(Net::only).collect()
@@ -90,6 +91,16 @@ impl Bootstrap<IpAddr> {
 }
 
 impl Interface<IpAddr> {
+    /// All that `groups` leaves out. What routers need among themselves always passes.
+    fn outside_groups<A: Family>(&self) -> Vec<Net<A>> {
+        let own = [Net::carriers(), border_group::<A>().address().into()];
+        if self.groups.is_empty() {
+            Vec::new()
+        } else {
+            Net::GROUPS.without(&[&only(&self.groups), &own[..]].concat())
+        }
+    }
+
     /// The settings for one family.
     pub fn only<A: Family>(&self) -> Interface<A> {
         Interface {
@@ -98,6 +109,11 @@ impl Interface<IpAddr> {
             preference: self.preference,
             ttl_threshold: self.ttl_threshold,
             boundary: only(&self.boundary),
+            groups: only(&self.groups),
+            barred: Net::aggregate(only(&self.barred).into_iter().chain(self.outside_groups())),
+            direction: self.direction,
+            relay: only(&self.relay),
+            masquerade: self.masquerade,
             static_groups: self.static_groups.iter().filter_map(|group| group.only()).collect(),
             hosts_only: self.hosts_only,
             local_apps: self.local_apps,

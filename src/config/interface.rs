@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-use super::value;
-use crate::types::{Address, Family, Group, Net};
+use super::{Direction, StaticGroup, value};
+use crate::types::{Address, Family, Net};
 use crate::wire::igmp::Version;
 use crate::wire::mesh::PeerId;
 
@@ -35,9 +35,24 @@ pub struct Interface<A: Address = Ipv4Addr> {
     /// Groups that neither enter nor leave here.
     #[serde(default, deserialize_with = "value::boundary")]
     pub boundary: Vec<Net<A>>,
+    /// Only these groups enter or leave here. None means all.
+    #[serde(default, deserialize_with = "value::ranges")]
+    pub groups: Vec<Net<A>>,
+    /// Groups that `groups` or `border` keep out, as a boundary would.
+    #[serde(skip)]
+    pub barred: Vec<Net<A>>,
+    /// Which way data crosses, if this is an upstream.
+    #[serde(skip)]
+    pub direction: Direction,
     /// Groups that count as joined without any report.
-    #[serde(default, deserialize_with = "value::groups")]
-    pub static_groups: Vec<Group<A>>,
+    #[serde(default, deserialize_with = "value::list")]
+    pub static_groups: Vec<StaticGroup<A>>,
+    /// Groups that cross to the other interfaces that list them, whatever their TTL and scope.
+    #[serde(default, deserialize_with = "value::relay")]
+    pub relay: Vec<Net<A>>,
+    /// Data that leaves here takes this interface's address as its source.
+    #[serde(default, deserialize_with = "value::flag")]
+    pub masquerade: bool,
     /// Serve IGMP, and neither send nor accept CBT.
     #[serde(default, deserialize_with = "value::flag")]
     pub hosts_only: bool,
@@ -186,6 +201,12 @@ pub struct Igmp {
     /// Believe a leave at once. Safe only where the link has one host.
     #[serde(deserialize_with = "value::flag")]
     pub fast_leave: bool,
+    /// Know each IGMPv3 host, and believe the last one's leave at once. A gateway turns it on.
+    #[serde(deserialize_with = "value::some_flag")]
+    pub track_hosts: Option<bool>,
+    /// Use an older version while a querier of that version is heard.
+    #[serde(deserialize_with = "value::flag")]
+    pub fall_back: bool,
 }
 
 fn version<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Version, D::Error> {
@@ -216,6 +237,8 @@ impl Default for Igmp {
             last_member_query_interval: Duration::from_secs(1),
             robustness: 2,
             fast_leave: false,
+            track_hosts: None,
+            fall_back: true,
         }
     }
 }

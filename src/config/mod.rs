@@ -1,8 +1,10 @@
 //! The configuration file: its schema, its validation and its error messages.
 
+mod border;
 mod check;
 mod error;
 mod family;
+mod groups;
 mod interface;
 mod mesh;
 pub mod text;
@@ -15,7 +17,9 @@ use std::path::{Path, PathBuf};
 use derive_where::derive_where;
 use serde::Deserialize;
 
+pub use border::{Border, Direction};
 pub use error::{Error, suggest};
+pub use groups::StaticGroup;
 pub use interface::{Encapsulation, Igmp, Interface, InterfaceType, Pattern, tunnel_ends};
 pub use mesh::{Mesh, Seed};
 pub use timers::{Profile, Timers};
@@ -52,9 +56,9 @@ pub struct Config<A: Address = Ipv4Addr> {
     /// Telling senders whether anybody listens.
     #[serde(default)]
     pub msnip: Msnip<A>,
-    /// Joining the domain to a network outside.
-    #[serde(default)]
-    pub border: Option<Border>,
+    /// Joining the domain to networks outside.
+    #[serde(default, deserialize_with = "value::list")]
+    pub border: Vec<Border>,
     /// Joining other routers across a network that carries only unicast.
     #[serde(default)]
     pub mesh: Option<Mesh>,
@@ -212,20 +216,6 @@ impl<A: Address> Default for Msnip<A> {
     }
 }
 
-/// The `border` section.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields, expecting = "a mapping with `upstream`")]
-pub struct Border {
-    /// The interface to the outside.
-    pub upstream: String,
-    /// The preference in the election. Lower is better.
-    #[serde(default = "least_preferred", deserialize_with = "value::number::<_, _, 1, 254>")]
-    pub preference: u8,
-    /// Says whether this is the designated border router, in place of the election.
-    #[serde(default, deserialize_with = "value::some_flag")]
-    pub designated: Option<bool>,
-}
-
 fn least_preferred() -> u8 {
     u8::MAX
 }
@@ -267,6 +257,9 @@ pub struct Limits {
     /// Routers in the mesh, this one included.
     #[serde(deserialize_with = "value::number::<_, _, 2, 4096>")]
     pub peers: usize,
+    /// Packets a second of one group that are relayed from one interface.
+    #[serde(deserialize_with = "value::count")]
+    pub relay_rate: usize,
 }
 
 impl Default for Limits {
@@ -283,6 +276,7 @@ impl Default for Limits {
             reassembly: 64,
             control_rate: 200_000,
             peers: 512,
+            relay_rate: 1000,
         }
     }
 }
@@ -352,12 +346,7 @@ impl<A: Address> Config<A> {
     pub fn interface(&self, name: &str) -> Option<Interface<A>> {
         let listed = self.interfaces.iter().find(|interface| interface.name.matches(name));
         let upstream = || Pattern::literal(name).filter(|_| self.is_upstream(name));
-        listed.cloned().or_else(|| upstream().map(Interface::new))
-    }
-
-    /// Whether the interface with this name leads out of the domain.
-    pub fn is_upstream(&self, name: &str) -> bool {
-        self.border.as_ref().is_some_and(|border| border.upstream == name)
+        Some(self.at_border(name, listed.cloned().or_else(|| upstream().map(Interface::new))?))
     }
 
     /// Whether the group is in a source-specific range.

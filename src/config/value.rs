@@ -127,7 +127,8 @@ readers! {
     prefixes<A>: many(parse_prefix) -> Vec<Net<A>>;
     ranges<A>: many(parse_range) -> Vec<Net<A>>;
     boundary<A>: flat(parse_boundary) -> Vec<Net<A>>;
-    groups<A>: many(parse_group) -> Vec<Group<A>>;
+    group<A>: one(parse_group) -> Group<A>;
+    relay<A>: flat(super::groups::parse_relay) -> Vec<Net<A>>;
 }
 
 fn expect<T>(value: Option<T>, what: &str, text: &str) -> Result<T, String> {
@@ -189,11 +190,11 @@ fn parse_prefix<A: Address>(text: &str) -> Result<Net<A>, String> {
     parse_net(text, "a unicast prefix such as 10.0.0.0/24", |net| !net.is_multicast())
 }
 
-fn parse_range<A: Address>(text: &str) -> Result<Net<A>, String> {
+pub(super) fn parse_range<A: Address>(text: &str) -> Result<Net<A>, String> {
     parse_net(text, "a multicast range such as 239.0.0.0/8", Net::is_multicast)
 }
 
-fn parse_group<A: Address>(text: &str) -> Result<Group<A>, String> {
+pub(super) fn parse_group<A: Address>(text: &str) -> Result<Group<A>, String> {
     let group: Group<A> = text.parse()?;
     let what = "a group outside 224.0.0.0/24 and ff02::/16, which are never forwarded";
     expect(Some(group).filter(|group| !group.is_link_local()), what, text)

@@ -42,7 +42,9 @@ impl<'a, A: Family> Case<'a, A> {
         let mut channels = BTreeSet::new();
         if is_ssm {
             let keys = router.trees().map(|tree| tree.key).filter(|key| key.group() == Some(group));
-            channels.extend(keys.filter_map(TreeKey::fixed_target));
+            channels.extend(
+                keys.filter_map(TreeKey::fixed_target).filter(|source| !source.is_unspecified()),
+            );
             for member in &members {
                 if let SourceFilter::Include(sources) = &member.filter {
                     channels.extend(sources.iter());
@@ -51,13 +53,23 @@ impl<'a, A: Family> Case<'a, A> {
         }
         let source = question.source.and_then(A::of).or(channels.first().copied());
         let key = match is_ssm {
-            true => source.map(|source| TreeKey::Channel(Channel { source, group })),
+            true => {
+                Some(TreeKey::Channel(Channel { source: source.unwrap_or(A::UNSPECIFIED), group }))
+            }
             false => Some(TreeKey::Group(group)),
         };
-        let tree = key.and_then(|key| router.tree(key));
+        let any = || {
+            router
+                .tree(TreeKey::Channel(Channel { source: A::UNSPECIFIED, group }))
+                .filter(|_| is_ssm)
+        };
+        let tree = key.and_then(|key| router.tree(key)).or_else(any);
         let mapped = if is_ssm { source } else { router.table().core_of(group).map(|core| core.0) };
         let followed = tree.as_ref().filter(|tree| tree.progress != Progress::Idle);
-        let target = followed.and_then(|tree| tree.target).or(mapped);
+        let target = followed
+            .and_then(|tree| tree.target)
+            .filter(|target| !target.is_unspecified())
+            .or(mapped);
         Self {
             router,
             around,
@@ -119,6 +131,14 @@ impl<'a, A: Family> Case<'a, A> {
         }
     }
 
+    /// The upstream that a gateway fetches the channel from, with or without a route.
+    pub fn upstream(&self) -> Option<IfId> {
+        let Progress::Root(Some(id)) = self.progress() else { return None };
+        Some(id).filter(|id| {
+            self.router.config().is_gateway() && self.router.config().is_upstream(&self.name(*id))
+        })
+    }
+
     /// The way to the core or source.
     pub fn way(&self) -> Option<Hop<A>> {
         self.target
@@ -128,9 +148,19 @@ impl<'a, A: Family> Case<'a, A> {
 
     pub fn has_members_on(&self, id: IfId) -> bool {
         let wants = |member: &MemberView<A>| {
-            !self.is_ssm || self.source.is_some_and(|source| member.filter.admits(source))
+            !self.is_ssm || member.filter.admits(self.source.unwrap_or(A::UNSPECIFIED))
         };
         self.members.iter().any(|member| member.interface == id && wants(member))
+            || self.has_static_range(id)
+    }
+
+    fn has_static_range(&self, id: IfId) -> bool {
+        !self.is_ssm
+            && self
+                .router
+                .table()
+                .interface(id)
+                .is_some_and(|link| covers(&link.static_ranges, self.group.address()))
     }
 
     /// The recent drops that the question means, each with its age.
@@ -191,6 +221,9 @@ impl<'a, A: Family> Case<'a, A> {
     }
 
     pub fn route(&self) -> String {
+        if let Some(id) = self.upstream() {
+            return format!("from the upstream {}", self.name(id));
+        }
         let (router, Some(target)) = (self.router, self.target) else { return "-".into() };
         let whose = match router.configured_route(target) {
             Some(_) => "`routes`",
@@ -231,18 +264,21 @@ impl<'a, A: Family> Case<'a, A> {
     }
 
     pub fn members(&self) -> String {
-        list(self.members.iter().map(|member| {
-            let name = self.name(member.interface);
-            match &member.filter {
-                _ if member.is_static => format!("{name} (static)"),
-                SourceFilter::Any if member.has_programs => {
-                    format!("{name} (this machine's programs)")
+        let ranged = self.links().filter(|(id, _)| self.has_static_range(*id));
+        list(ranged.map(|(_, link)| format!("{} (static range)", link.spec.name)).chain(
+            self.members.iter().map(|member| {
+                let name = self.name(member.interface);
+                match &member.filter {
+                    _ if member.is_static => format!("{name} (static)"),
+                    SourceFilter::Any if member.has_programs => {
+                        format!("{name} (this machine's programs)")
+                    }
+                    SourceFilter::Any => name,
+                    SourceFilter::Include(some) => format!("{name} (only {})", list(some.iter())),
+                    SourceFilter::Exclude(some) => format!("{name} (not {})", list(some.iter())),
                 }
-                SourceFilter::Any => name,
-                SourceFilter::Include(some) => format!("{name} (only {})", list(some.iter())),
-                SourceFilter::Exclude(some) => format!("{name} (not {})", list(some.iter())),
-            }
-        }))
+            }),
+        ))
     }
 
     /// Asks the forwarding decision itself, with a TTL that passes every threshold it can.
@@ -251,6 +287,17 @@ impl<'a, A: Family> Case<'a, A> {
         match decide(self.router.table(), arrival, &header) {
             Decision::Replicate(outputs) => format!("sent on {}", self.names(outputs)),
             Decision::Encapsulate(core) => format!("sent to the core {core} in IP-in-IP"),
+            Decision::Relay(relay) => {
+                let others = if matches!(relay.onward(), Decision::Drop(_)) {
+                    None
+                } else {
+                    Some("other routers".to_owned())
+                };
+                format!(
+                    "relayed to {}",
+                    list(relay.links().map(|(id, _)| self.name(id)).chain(others))
+                )
+            }
             Decision::Drop(reason) => format!("dropped ({})", reason.name()),
         }
     }

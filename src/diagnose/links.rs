@@ -7,7 +7,7 @@ use super::{Case, Condition, Finding, fault, list, note};
 use crate::forward::DropReason;
 use crate::protocol::Router;
 use crate::protocol::view::{LinkView, NeighborView, Progress, TreeView};
-use crate::types::{Family, IfId};
+use crate::types::{Family, IfId, covers};
 
 pub(super) fn findings<A: Family>(case: &Case<A>) -> Vec<Finding> {
     let mut all = broken_interfaces(case);
@@ -100,22 +100,34 @@ fn other_family<A: Family>(case: &Case<A>) -> Option<Finding> {
 
 fn boundary<A: Family>(case: &Case<A>) -> Option<Finding> {
     let (mut is_fault, mut places) = (false, Vec::new());
+    let is_unfetched = !case.members.is_empty()
+        && case.router.config().is_gateway()
+        && case
+            .router
+            .borders()
+            .all(|border| border.joined.iter().all(|key| key.group() != Some(case.group)))
+        && case.tree.as_ref().is_none_or(|tree| (case.around.counts)(tree.key).0 == 0);
     for (id, link) in case.links() {
-        let boundary = &link.spec.settings.boundary;
-        if let Some(range) = boundary.iter().find(|one| one.contains(&case.group.address())) {
+        let (settings, group) = (&link.spec.settings, case.group.address());
+        let range = settings.boundary.iter().find(|one| one.contains(&group));
+        if range.is_some() || covers(&settings.barred, group) {
             let is_here = |name: Option<&str>| name == Some(&link.spec.name);
             is_fault |= case.is_asked_about(&link)
                 || case.way().is_some_and(|hop| hop.interface == id)
                 || case.has_members_on(id)
+                || is_unfetched && case.router.config().is_upstream(&link.spec.name)
                 || case.drops().any(|(one, _)| {
                     one.reason == DropReason::Boundary
                         && one.interface.as_deref().is_none_or(|name| is_here(Some(name)))
                 });
-            places.push(format!("{range} on {}", link.spec.name));
+            places.push(match range {
+                Some(range) => format!("{range} on {}", link.spec.name),
+                None => format!("that `groups` sets on {}", link.spec.name),
+            });
         }
     }
     let cause = format!("The group neither enters nor leaves at the boundary {}.", list(&places));
-    let cure = "If it should, narrow that `boundary` or use a group outside it.";
+    let cure = "If it should, narrow that `boundary` or widen `groups`, or use another group.";
     (!places.is_empty()).then(|| Finding { is_fault, ..fault("boundary", cause, cure) })
 }
 

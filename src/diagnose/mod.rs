@@ -10,6 +10,8 @@ mod hosts;
 mod links;
 mod mesh;
 mod packets;
+mod relay;
+mod upstream;
 mod ways;
 
 use std::fmt::Display;
@@ -159,15 +161,17 @@ pub fn explain<A: Family>(
     around: &Surroundings<A>,
     question: &Question,
 ) -> Explanation {
-    let case = Case::open(router, around, question);
+    let carrier = relay::of_carrier(router, question);
+    let [case, tree] =
+        [question, carrier.as_ref().unwrap_or(question)].map(|one| Case::open(router, around, one));
     Explanation {
-        group: case.kind(),
-        core: case.core(),
-        route: case.route(),
-        role: case.role(),
+        group: if carrier.is_some() { relay::kind(&case) } else { case.kind() },
+        core: tree.core(),
+        route: tree.route(),
+        role: tree.role(),
         members: case.members(),
         packets: case.packets(),
-        traffic: case.traffic(),
+        traffic: tree.traffic(),
         findings: findings(router, around, question),
     }
 }
@@ -178,14 +182,21 @@ pub fn findings<A: Family>(
     around: &Surroundings<A>,
     question: &Question,
 ) -> Vec<Finding> {
+    if let Some(carrier) = relay::of_carrier(router, question) {
+        let mut all = relay::findings(router, around, question, &carrier);
+        all.sort_by_key(|finding| !finding.is_fault);
+        return all;
+    }
     if question.group.is_link_local() {
         let (range, other) = A::either(
             ("in 224.0.0.0/24", "239.0.0.0/8"),
             ("whose scope is the interface or the link", "ff05::/16"),
         );
         let (cause, cure) = (
-            format!("No router forwards a group {range}."),
-            format!("Use another group, such as one in {other}."),
+            format!("No router forwards a group {range}, unless it is told to relay it."),
+            format!(
+                "Add it to `relay` on each LAN's interface, or use another group, such as one in {other}."
+            ),
         );
         return vec![fault("link_local", cause, cure)];
     }
@@ -197,6 +208,7 @@ pub fn findings<A: Family>(
         links::findings,
         ways::findings,
         hosts::findings,
+        upstream::findings,
     ];
     let mut all: Vec<_> = subjects.into_iter().flat_map(|findings| findings(&case)).collect();
     all.sort_by_key(|finding| !finding.is_fault);

@@ -106,7 +106,11 @@ fn about<A: Family>(case: &Case<A>, sample: &Sample) -> (String, String) {
                 }
                 false => "The routers before this one have used their TTL up.",
             };
-            let other = if is_near { " Or set `any_ttl: true` on that interface." } else { "" };
+            let other = if is_near {
+                " For a discovery protocol, add the group to `relay` on each LAN's interface. Or set `any_ttl: true` there."
+            } else {
+                ""
+            };
             return (why.into(), raise + other);
         }
         DropReason::TtlThreshold => {
@@ -156,6 +160,13 @@ fn about<A: Family>(case: &Case<A>, sample: &Sample) -> (String, String) {
         DropReason::NotAllowed if case.around.mesh.is_some() => (
             "They came in IP-in-IP from outside the mesh.".into(),
             "If that router belongs here, start it with `--peer` and the key too.",
+        ),
+        DropReason::RelayLimit => (
+            format!(
+                "More than {} a second came from that link. Most likely another reflector joins the same LANs, and packets go round.",
+                case.router.config().limits.relay_rate
+            ),
+            "Stop that reflector, such as avahi's or a gateway's: it may be the sender named here. If the traffic is real, raise `limits.relay_rate`.",
         ),
         DropReason::LinkLocalSource => (
             sample.reason.meaning().into(),

@@ -41,7 +41,8 @@ fn no_core<A: Family>(case: &Case<A>) -> Option<Finding> {
 }
 
 fn no_route<A: Family>(case: &Case<A>) -> Option<Finding> {
-    let target = case.target.filter(|target| !case.is_local(*target))?;
+    let target =
+        case.target.filter(|target| !case.is_local(*target) && case.upstream().is_none())?;
     let is_wanted = case.progress() == Progress::NoRoute;
     let what = if case.is_ssm { "source" } else { "core" };
     let cause = match case.router.lookup(target) {

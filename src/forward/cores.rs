@@ -45,7 +45,17 @@ impl<A: Family> CoreMap<A> {
     /// The core of `group`, if any range covers it.
     pub fn core_of(&self, group: Group<A>) -> Option<Core<A>> {
         let configured = self.configured_for(group).map(|(_, core)| core);
-        configured.or_else(|| self.learned_for(group).map(|learned| learned.core))
+        let mapped = configured.or_else(|| self.learned_for(group).map(|learned| learned.core));
+        mapped.or_else(|| group.is_carrier().then(|| self.lowest()).flatten())
+    }
+
+    /// It takes the carriers that no range covers.
+    fn lowest(&self) -> Option<Core<A>> {
+        self.configured
+            .iter()
+            .map(|(_, core)| *core)
+            .chain(self.learned.iter().map(|one| one.core))
+            .min()
     }
 
     /// The longest configured range that covers `group`.
@@ -96,9 +106,14 @@ impl<A: Family> CoreMap<A> {
     /// The cores of all ranges that overlap `ranges`.
     pub fn cores_within(&self, ranges: &[Net<A>]) -> BTreeSet<Core<A>> {
         let learned = self.learned.iter().map(|one| (one.groups, one.core));
-        let overlaps = |a: &Net<A>| ranges.iter().any(|b| a.contains(b) || b.contains(a));
+        let overlaps = |a: &Net<A>| ranges.iter().any(|b| a.overlaps(b));
         let all = self.configured.iter().copied().chain(learned);
-        all.filter(|(groups, _)| overlaps(groups)).map(|(_, core)| core).collect()
+        let is_uncovered = |range: &Net<A>| {
+            Net::carriers().contains(range)
+                && !all.clone().any(|(groups, _)| groups.contains(range))
+        };
+        let spare = self.lowest().filter(|_| ranges.iter().any(is_uncovered));
+        all.filter(|(groups, _)| overlaps(groups)).map(|(_, core)| core).chain(spare).collect()
     }
 }
 

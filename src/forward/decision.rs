@@ -2,6 +2,7 @@
 
 use std::net::Ipv4Addr;
 
+use super::relay::{self, Relay};
 use super::{Branch, DropReason, Entry, Table};
 use crate::types::{Channel, Core, Family, Group, IfId, TreeKey, covers, is_unicast};
 
@@ -62,20 +63,59 @@ pub enum Decision<'a, A: Family = Ipv4Addr> {
     Replicate(Outputs<'a, A>),
     /// Send it to this core in IP-in-IP.
     Encapsulate(Core<A>),
+    /// Pass it to the links that relay its group, and on as the carrier's.
+    Relay(Relay<'a, A>),
     /// Count it and drop it.
     Drop(DropReason),
 }
 
-/// The interfaces that get a copy, in ascending order.
+/// The interfaces that get a copy.
 #[derive(Clone, Debug)]
 pub struct Outputs<'a, A: Family = Ipv4Addr> {
     table: &'a Table<A>,
     branches: std::slice::Iter<'a, Branch<A>>,
+    entry: Option<&'a Entry<A>>,
+    /// Links that may want the packet, although its own tree does not say so: those with static
+    /// ranges, or with hosts that name no source for a source-specific group.
+    others: std::slice::Iter<'a, Branch<A>>,
     arrival: Option<IfId>,
     header: Header<A>,
 }
 
-impl<A: Family> Outputs<'_, A> {
+impl<'a, A: Family> Outputs<'a, A> {
+    #[inline]
+    fn new(
+        table: &'a Table<A>,
+        entry: Option<&'a Entry<A>>,
+        others: &'a [Branch<A>],
+        arrival: Option<IfId>,
+        header: Header<A>,
+    ) -> Self {
+        let branches = entry.map_or(&[][..], |entry| &entry.branches).iter();
+        Self { table, branches, entry, others: others.iter(), arrival, header }
+    }
+
+    #[cold]
+    fn next_other(&mut self) -> Option<IfId> {
+        let (table, group) = (self.table, self.header.group);
+        loop {
+            let other @ Branch { interface: id, .. } = self.others.next()?;
+            let is_served = self.entry.is_some_and(|entry| {
+                entry.served_by_others.contains(id)
+                    || entry
+                        .branches
+                        .iter()
+                        .any(|one| one.interface == *id && self.refusal(one).is_none())
+            });
+            let wants = table.is_ssm(group)
+                || !group.is_carrier()
+                    && covers(&table.interface(*id)?.static_ranges, group.address());
+            if wants && !is_served && self.refusal(other).is_none() {
+                return Some(*id);
+            }
+        }
+    }
+
     /// Whether a `ttl_threshold` keeps the packet from some interface that wants it.
     #[inline]
     pub fn is_cut_by_threshold(&self) -> bool {
@@ -88,7 +128,8 @@ impl<A: Family> Outputs<'_, A> {
         if Some(branch.interface) == self.arrival {
             return Some(DropReason::NoMembers);
         }
-        let Some(interface) = self.table.interface(branch.interface) else {
+        let Some(interface) = self.table.interface(branch.interface).filter(|one| !one.is_mute)
+        else {
             return Some(DropReason::NoMembers);
         };
         if covers(&interface.boundary, self.header.group.address()) {
@@ -107,7 +148,9 @@ impl<A: Family> Iterator for Outputs<'_, A> {
     #[inline]
     fn next(&mut self) -> Option<IfId> {
         loop {
-            let branch = self.branches.next()?;
+            let Some(branch) = self.branches.next() else {
+                return if self.others.len() == 0 { None } else { self.next_other() };
+            };
             if self.refusal(branch).is_none() {
                 return Some(branch.interface);
             }
@@ -118,6 +161,32 @@ impl<A: Family> Iterator for Outputs<'_, A> {
 /// Decides where a packet goes.
 #[inline]
 pub fn decide<'a, A: Family>(
+    table: &'a Table<A>,
+    arrival: Arrival,
+    header: &Header<A>,
+) -> Decision<'a, A> {
+    if table.has_relays()
+        && let Some(decision) = relay::decide(table, arrival, header)
+    {
+        return decision;
+    }
+    route(table, arrival, header)
+}
+
+/// Where a packet goes that this router itself puts on a shared tree.
+pub(super) fn originate<'a, A: Family>(table: &'a Table<A>, header: &Header<A>) -> Decision<'a, A> {
+    let entry = table.shared_tree(header.group).filter(|entry| !entry.branches.is_empty());
+    match (entry, table.core_of(header.group)) {
+        _ if header.source.is_scoped() => Decision::Drop(DropReason::LinkLocalSource),
+        (Some(_), _) => replicate(Outputs::new(table, entry, &[], None, *header)),
+        (_, Some(core)) if !table.is_local(core.0) => Decision::Encapsulate(core),
+        _ => Decision::Drop(DropReason::NoMembers),
+    }
+}
+
+/// [`decide`], but for relaying.
+#[inline]
+pub(super) fn route<'a, A: Family>(
     table: &'a Table<A>,
     arrival: Arrival,
     header: &Header<A>,
@@ -136,20 +205,21 @@ pub fn decide<'a, A: Family>(
         return Decision::Drop(DropReason::TtlExpired);
     }
     let is_ssm = table.is_ssm(header.group);
-    let entry = if is_ssm {
-        table.tree(TreeKey::Channel(Channel { source: header.source, group: header.group }))
+    let (entry, others) = if is_ssm {
+        let own =
+            table.tree(TreeKey::Channel(Channel { source: header.source, group: header.group }));
+        let any = table.entry(header.group);
+        (own.or(any), own.and(any).map_or(&[][..], |any| &any.branches))
     } else {
-        table.shared_tree(header.group)
+        (table.shared_tree(header.group), table.static_branches())
     };
-    let branches = entry.map_or(&[][..], |entry| &entry.branches);
     let detour = match arrival {
         Arrival::Native(id) => native_detour(table, id, header, entry, is_ssm),
         Arrival::Encapsulated if is_ssm => Some(Decision::Drop(DropReason::NotCore)),
         Arrival::Encapsulated => encapsulated_detour(table, header, entry),
     };
     detour.unwrap_or_else(|| {
-        let arrival = arrival.interface();
-        replicate(Outputs { table, branches: branches.iter(), arrival, header: *header })
+        replicate(Outputs::new(table, entry, others, arrival.interface(), *header))
     })
 }
 
@@ -166,7 +236,7 @@ fn native_detour<A: Family>(
     let Some(interface) = table.interface(id) else {
         return drop(DropReason::InterfaceDown);
     };
-    if covers(&interface.boundary, header.group.address()) {
+    if interface.is_deaf || covers(&interface.boundary, header.group.address()) {
         return drop(DropReason::Boundary);
     }
     if is_ssm {
@@ -195,7 +265,7 @@ fn native_detour<A: Family>(
     }
     match table.core_of(header.group) {
         None => drop(DropReason::NoCore),
-        Some(core) if table.is_local(core.0) => drop(DropReason::NoMembers),
+        Some(core) if table.is_local(core.0) => None,
         // RFC 2003 §3.2: such a packet would be going round.
         Some(core) if core.0 == header.source || !is_program && table.is_local(header.source) => {
             drop(DropReason::Looped)
@@ -235,6 +305,9 @@ fn replicate<A: Family>(outputs: Outputs<'_, A>) -> Decision<'_, A> {
             Some(_) if reason == DropReason::TtlThreshold => {}
             Some(refusal) => reason = refusal,
         }
+    }
+    if outputs.others.len() != 0 && outputs.clone().next_other().is_some() {
+        return Decision::Replicate(outputs);
     }
     Decision::Drop(reason)
 }

@@ -7,6 +7,7 @@ mod cores;
 mod decision;
 mod guard;
 mod reason;
+mod relay;
 mod sighting;
 mod table;
 
@@ -14,5 +15,6 @@ pub use cores::{CoreMap, LearnedCore};
 pub use decision::{Arrival, Decision, Header, Outputs, decide};
 pub use guard::{Identity, LoopGuard, PreviousHop};
 pub use reason::{DropReason, Notice};
+pub use relay::Relay;
 pub use sighting::{Sighting, Treatment};
 pub use table::{Branch, Change, Entry, Interface, SourceFilter, Table};

@@ -63,6 +63,8 @@ named_counters! {
         Replayed = "replayed",
         /// The mesh has as many routers as limits.peers allows.
         PeerLimit = "peer_limit",
+        /// More packets of a relayed group came from one link than limits.relay_rate allows.
+        RelayLimit = "relay_limit",
     }
 }
 

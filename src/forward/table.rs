@@ -76,9 +76,18 @@ pub struct Interface<A: Family = Ipv4Addr> {
     pub has_programs: bool,
     /// Whether its senders are heard whatever their TTL.
     pub any_ttl: bool,
-    /// Its hosts take no packet from elsewhere with a source in these subnets, so such a packet
-    /// leaves with this one.
+    /// A packet whose source lies in these prefixes leaves with this one.
     pub stand_in: Option<(Vec<Net<A>>, A)>,
+    /// Groups that count as joined here, without a tree for each.
+    pub static_ranges: Vec<Net<A>>,
+    /// The groups that are relayed to and from here.
+    pub relay: Vec<Net<A>>,
+    /// This router's address here, if it relays.
+    pub address: Option<A>,
+    /// Whether data only enters here.
+    pub is_mute: bool,
+    /// Whether data only leaves here.
+    pub is_deaf: bool,
 }
 
 /// One edit of the table.
@@ -106,6 +115,9 @@ pub enum Change<A: Family = Ipv4Addr> {
     LocalAddresses(Vec<A>),
     /// The router is in a mesh, whose machines have these addresses, sorted.
     Mesh(Vec<A>),
+    /// This many packets a second of one group are relayed from one link. Those from a link-local
+    /// source go on to other routers from this address.
+    Relaying(usize, Option<A>),
 }
 
 /// Groups are spread over this many maps, so that an edit copies only one of them.
@@ -131,6 +143,11 @@ pub struct Table<A: Family = Ipv4Addr> {
     /// Sorted.
     local_addresses: Arc<[A]>,
     machines: Option<Arc<[A]>>,
+    relaying: (usize, Option<A>),
+    /// What follows from the interfaces: whether any relays or has a stand-in, and those with static ranges.
+    has_relays: bool,
+    has_stand_ins: bool,
+    static_branches: Arc<[Branch<A>]>,
 }
 
 impl<A: Family> Default for Table<A> {
@@ -149,6 +166,10 @@ impl<A: Family> Default for Table<A> {
             highest_threshold: 0,
             local_addresses: Arc::default(),
             machines: None,
+            relaying: (0, None),
+            has_relays: false,
+            has_stand_ins: false,
+            static_branches: Arc::default(),
         }
     }
 }
@@ -177,6 +198,14 @@ impl<A: Family> Table<A> {
                 interfaces[id.index()] = interface;
                 let thresholds = interfaces.iter().flatten().map(|one| one.ttl_threshold);
                 self.highest_threshold = thresholds.max().unwrap_or(0);
+                self.has_relays = interfaces.iter().flatten().any(|one| !one.relay.is_empty());
+                self.has_stand_ins = interfaces.iter().flatten().any(|one| one.stand_in.is_some());
+                let ranged = self
+                    .interfaces()
+                    .filter(|(_, one)| one.designated && !one.static_ranges.is_empty());
+                self.static_branches = ranged
+                    .map(|(interface, _)| Branch { interface, filter: SourceFilter::Any })
+                    .collect();
             }
             Change::Group(group, entry) => self.set_entry(any_source(group), entry.map(Arc::new)),
             Change::Tree(TreeKey::Group(group), entry) => self.set_entry(any_source(group), entry),
@@ -194,6 +223,7 @@ impl<A: Family> Table<A> {
             Change::WatchSenders(watches) => self.watches_senders = watches,
             Change::Cores(cores) => self.cores = Arc::new(cores),
             Change::Exits(exits) => self.exits = Arc::new(exits),
+            Change::Relaying(rate, own) => self.relaying = (rate, own),
             Change::Mesh(machines) => self.machines = Some(machines.into()),
             Change::LocalAddresses(mut addresses) => {
                 addresses.sort_unstable();
@@ -321,6 +351,49 @@ impl<A: Family> Table<A> {
     #[inline]
     pub fn machines(&self) -> Option<&[A]> {
         self.machines.as_deref()
+    }
+
+    /// The interfaces that work.
+    pub(super) fn interfaces(&self) -> impl Iterator<Item = (IfId, &Interface<A>)> + Clone {
+        (0..)
+            .map(IfId)
+            .zip(self.interfaces.iter())
+            .filter_map(|(id, one)| Some((id, one.as_ref()?)))
+    }
+
+    /// What [`Change::Relaying`] has set.
+    pub fn relaying(&self) -> (usize, Option<A>) {
+        self.relaying
+    }
+
+    #[inline]
+    pub(super) fn has_relays(&self) -> bool {
+        self.has_relays
+    }
+
+    #[inline]
+    pub(super) fn static_branches(&self) -> &[Branch<A>] {
+        &self.static_branches
+    }
+
+    /// The tree that carries a packet, and counts it. On a gateway, hosts that name no source for a
+    /// source-specific group have a channel from the unspecified address.
+    #[inline]
+    pub fn tree_of(&self, source: A, group: Group<A>) -> TreeKey<A> {
+        let channel = TreeKey::Channel(Channel { source, group });
+        match self.is_ssm(group) {
+            true if self.tree(channel).is_none() && self.entry(group).is_some() => {
+                TreeKey::Channel(any_source(group))
+            }
+            true => channel,
+            false => TreeKey::Group(group),
+        }
+    }
+
+    /// Whether [`stand_in`](Self::stand_in) may give any.
+    #[inline]
+    pub fn has_stand_ins(&self) -> bool {
+        self.has_stand_ins
     }
 
     /// The source that a packet from `source` must have on an interface, if not its own.

@@ -171,6 +171,7 @@ impl<A: Family> World<A> {
         }
         self.check_senders(&truth)?;
         self.check_outside(&truth)?;
+        self.check_relays(&truth)?;
         for group in self.plan.groups.clone() {
             let first = self.rng.usize(..self.hosts.len().max(1));
             for place in first..first + self.hosts.len().min(MAX_SENDERS) {
@@ -203,7 +204,7 @@ impl<A: Family> World<A> {
     }
 
     /// Whether a link is connected with the root of a tree, as its routers map it.
-    fn reaches_root(
+    pub(super) fn reaches_root(
         &self,
         truth: &Truth<A>,
         segment: SegmentId,
@@ -373,8 +374,8 @@ impl<A: Family> World<A> {
         let (name, key) = (self.name(id), tree.key);
         let has_members =
             |segment| truth.members.get(&key).is_some_and(|links| links.contains(&segment));
-        let is_border =
-            router.border().is_some() && key.group().is_none_or(|group| group == border_group());
+        let is_own = router.is_fixture(key)
+            || router.border().is_some() && key.group().is_none_or(|group| group == border_group());
         let has_sender = router.joins_for_sender(key);
         let is_cut_off = || tree.target.is_none_or(|core| self.tunnel_to(id, Core(core)).is_none());
         require!(!has_sender || is_cut_off(), 3, "{name} joins {key} for a sender without need");
@@ -416,7 +417,7 @@ impl<A: Family> World<A> {
                 let link = links.next();
                 // A core's address that is on a live link draws joins even when its router is dead.
                 require!(
-                    link.is_some() || is_border || has_sender || !peers.waiting.is_empty(),
+                    link.is_some() || is_own || has_sender || !peers.waiting.is_empty(),
                     3,
                     "{name} wants {key} for nobody"
                 );
@@ -432,7 +433,7 @@ impl<A: Family> World<A> {
         let links = self.plan.routers[id].ports.iter().map(|port| self.plan.ports[*port].interface);
         let mut served = links.filter(|link| is_dr(*link) || upstream == Some(*link));
         let mut leads =
-            is_border || has_sender || served.any(|link| has_members(self.segment_at(id, link)));
+            is_own || has_sender || served.any(|link| has_members(self.segment_at(id, link)));
         leads |= peers.children.iter().any(|child| Some(child.interface) == upstream);
         for &child in &tree.children {
             let segment = self.segment_at(id, child);

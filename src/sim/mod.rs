@@ -14,6 +14,7 @@ mod motifs;
 mod numbers;
 mod plan;
 mod probe;
+mod relays;
 mod scenario;
 mod trace;
 mod unicast;

@@ -154,6 +154,8 @@ pub struct Plan<A: Family = Ipv4Addr> {
     pub groups: Vec<Group<A>>,
     /// Those of them that a boundary, a threshold or a low TTL may rightly stop.
     pub fenced: Vec<Group<A>>,
+    /// A group that is relayed, and the links that list it.
+    pub relayed: Option<(Group<A>, Vec<SegmentId>)>,
     /// The slowest router's timers, where they differ.
     pub slowest: Option<Timers>,
     /// Whether each router sends what it has no route for to some neighbour.

@@ -20,6 +20,8 @@ use crate::types::{Core, Family, Group};
 pub struct Journey<A: Family = Ipv4Addr> {
     /// How often each link carried it natively. The sender's own frame counts.
     pub copies: BTreeMap<SegmentId, u32>,
+    /// How often it was relayed onto each link.
+    pub relayed: BTreeMap<SegmentId, u32>,
     /// Whether a router had to stop it from going round.
     pub was_guarded: bool,
     /// The routers that it reached.
@@ -29,12 +31,12 @@ pub struct Journey<A: Family = Ipv4Addr> {
 }
 
 /// A copy that has reached a router.
-struct Copy {
+struct Copy<A: Family> {
     router: RouterId,
     arrival: Arrival,
     /// Stands for the sender's MAC.
     sender: usize,
-    ttl: u8,
+    header: Header<A>,
     /// The step that made this copy.
     cause: Option<usize>,
 }
@@ -49,14 +51,14 @@ impl<A: Family> World<A> {
         journey.copies.insert(self.plan.hosts[host].segment, 1);
         let is_fenced = self.plan.fenced.contains(&group);
         let ttl = if is_fenced { self.plan.hosts[host].fenced_ttl } else { u8::MAX };
-        pending.extend(self.copies_from(Station::Host(host), ttl, None));
+        pending.extend(self.copies_from(Station::Host(host), Header { source, group, ttl }, None));
         let mut sightings = Vec::new();
         while !pending.is_empty() {
             // Copies race, so any may be next.
             let copy = pending.swap_remove(self.rng.usize(..pending.len()));
             let node = &mut self.nodes[copy.router];
             let Some(router) = &node.router else { continue };
-            let header = Header { source, group, ttl: copy.ttl };
+            let header = copy.header;
             let [mac @ .., _, _] = (copy.sender as u64).to_le_bytes();
             let decision = decide(router.table(), copy.arrival, &header);
             let sighting = Sighting::of(router.table(), copy.arrival, &header, &decision);
@@ -65,8 +67,16 @@ impl<A: Family> World<A> {
             if matches!(&decision, Decision::Replicate(outputs) if outputs.is_cut_by_threshold()) {
                 notices.push((copy.router, copy.arrival, DropReason::TtlThreshold));
             }
+            let (mut relayed, mut onward) = (Vec::new(), header);
+            let decision = match decision {
+                Decision::Relay(relay) => {
+                    (relayed, onward) = (relay.links().collect(), relay.carrier);
+                    relay.onward()
+                }
+                _ => decision,
+            };
             let (outputs, core) = match decision {
-                Decision::Drop(reason) => {
+                Decision::Drop(reason) if relayed.is_empty() => {
                     notices.push((copy.router, copy.arrival, reason));
                     continue;
                 }
@@ -83,6 +93,7 @@ impl<A: Family> World<A> {
                 }
                 Decision::Replicate(outputs) => (outputs.collect(), None),
                 Decision::Encapsulate(core) => (Vec::new(), Some(core)),
+                Decision::Drop(_) | Decision::Relay(_) => (Vec::new(), None),
             };
             let mut causes = std::iter::successors(copy.cause, |step| steps[*step].1);
             if causes.any(|step| steps[step].0 == copy.router)
@@ -94,19 +105,24 @@ impl<A: Family> World<A> {
                     format!("a packet from h{host} to {group} circulates through {name}"),
                 ));
             }
-            let (cause, ttl) = (Some(steps.len()), copy.ttl - 1);
+            let (cause, header) = (Some(steps.len()), Header { ttl: onward.ttl - 1, ..onward });
             steps.push((copy.router, copy.cause));
+            for (interface, header) in relayed {
+                let port = self.plan.routers[copy.router].ports[interface.index()];
+                *journey.relayed.entry(self.plan.ports[port].segment).or_default() += 1;
+                pending.extend(self.copies_from(Station::Port(port), header, cause));
+            }
             for interface in outputs {
                 let port = self.plan.routers[copy.router].ports[interface.index()];
                 *journey.copies.entry(self.plan.ports[port].segment).or_default() += 1;
-                pending.extend(self.copies_from(Station::Port(port), ttl, cause));
+                pending.extend(self.copies_from(Station::Port(port), header, cause));
             }
             if let Some(router) = core.and_then(|core| self.tunnel_to(copy.router, core)) {
                 pending.push(Copy {
                     router,
                     arrival: Arrival::Encapsulated,
                     sender: copy.router,
-                    ttl,
+                    header,
                     cause,
                 });
             }
@@ -149,9 +165,9 @@ impl<A: Family> World<A> {
     fn copies_from(
         &self,
         sender: Station,
-        ttl: u8,
+        header: Header<A>,
         cause: Option<usize>,
-    ) -> impl Iterator<Item = Copy> {
+    ) -> impl Iterator<Item = Copy<A>> {
         let mac = match sender {
             Station::Port(port) => port,
             Station::Host(host) => self.plan.ports.len() + host,
@@ -163,7 +179,7 @@ impl<A: Family> World<A> {
                 router: port.router,
                 arrival: Arrival::Native(port.interface),
                 sender: mac,
-                ttl,
+                header,
                 cause,
             })
         })

@@ -28,6 +28,8 @@ pub struct Scenario {
     pub families: Option<Families>,
     /// Whether the routers are machines of a mesh, behind NAT or not.
     pub is_mesh: bool,
+    /// Whether some links relay a discovery group.
+    pub has_relays: bool,
 }
 
 /// The figures of a run that held.
@@ -120,6 +122,9 @@ impl Scenario {
         let mut rng = Rng::with_seed(seed);
         let (mut plan, opening) = self.draw::<A>(&mut rng, families);
         plan.has_ipv6_below = has_ipv6_below;
+        if self.has_relays && plan.routers.len() <= layout::LARGE {
+            super::relays::draw(&mut plan, &mut rng);
+        }
         let mut run = Run {
             world: World::new(plan, rng.u64(..), is_traced),
             rng,

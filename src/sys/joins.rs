@@ -27,7 +27,7 @@ impl Join {
     }
 }
 
-/// The groups that this machine has joined on one device, but for link-local ones.
+/// The groups that this machine has joined on one device.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Joins(pub BTreeMap<Group<IpAddr>, Join>);
 
@@ -66,7 +66,7 @@ impl Joins {
                 _ => None,
             };
             all.extend(found.filter(|_| device == index).and_then(|(group, sockets)| {
-                let group = Group::new(group).filter(|group| !group.is_link_local())?;
+                let group = Group::new(group)?;
                 Some((group, Join { sockets: sockets.parse().ok()?, ..Join::default() }))
             }));
         }

@@ -1,5 +1,6 @@
 //! The small types that every layer shares.
 
+mod carrier;
 mod family;
 mod net;
 

@@ -78,6 +78,24 @@ impl<A: Address> Net<A> {
         Net { address: self.address.ip(), length: self.length }
     }
 
+    /// The fewest prefixes that hold all of this one but `holes`.
+    pub fn without(self, holes: &[Self]) -> Vec<Self> {
+        let inner: Vec<_> = holes.iter().copied().filter(|hole| self.contains(hole)).collect();
+        if holes.iter().any(|hole| hole.contains(&self)) {
+            return Vec::new();
+        } else if inner.is_empty() {
+            return vec![self];
+        }
+        let halves = [self.first(), self.last()]
+            .map(|address| Self { address, length: self.length + 1 }.trunc());
+        halves.into_iter().flat_map(|half| half.without(&inner)).collect()
+    }
+
+    /// Whether any address lies in both.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        self.contains(other) || other.contains(self)
+    }
+
     /// The fewest prefixes that hold the same addresses, in ascending order.
     pub fn aggregate(prefixes: impl IntoIterator<Item = Self>) -> Vec<Self> {
         let mut sorted: Vec<_> = prefixes.into_iter().map(|one| one.trunc()).collect();

@@ -55,9 +55,9 @@ fn containers_hear_each_other_although_each_is_172_17_0_2() {
         one.disable_offloads("eth0");
         assert_heard(&sender, &[&far]);
         let _theirs = two.source_receiver("eth0", crate::CHANNEL, &[one.address("eth0")]);
-        let question = ["232.1.1.1", "--source", "172.17.0.2"];
+        let question = "232.1.1.1 --source 172.17.0.2";
         crate::support::wait_until("a channel is known to be ambiguous", || {
-            crate::findings(&routers[1], &question).contains(&("source_ambiguous".into(), true))
+            routers[1].findings(question).contains(&("source_ambiguous".into(), true))
         });
     });
 }
@@ -74,10 +74,6 @@ fn bridged_and_routed_pods_hear_each_other_with_the_daemon_sets_flags() {
             .map(|(address, port)| routed(net, &b, address, port));
         assert_all_pairs(&[&first, &second, &third]);
         let _members = [&first, &second].map(|node| node.receiver("eth0", GROUP));
-        routers.iter().for_each(|router| {
-            crate::support::wait_until("no fault is left", || {
-                crate::findings(router, &["239.1.1.1"]).iter().all(|one| !one.1)
-            })
-        });
+        routers.iter().for_each(|router| router.wait_for_no_fault("239.1.1.1"));
     });
 }

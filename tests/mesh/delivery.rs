@@ -4,9 +4,7 @@ use std::net::{Ipv4Addr, UdpSocket};
 use std::time::Duration;
 
 use crate::support::{Cloud, Frame, Router, finish, sandbox, sandbox_for, wait_until};
-use crate::{
-    GROUP, assert_all_pairs, assert_heard, assert_no_faults, sender, settle, wait_for_finding,
-};
+use crate::{GROUP, assert_all_pairs, assert_heard, sender, settle};
 
 #[test]
 fn three_machines_hear_each_other_although_the_seed_starts_last() {
@@ -17,11 +15,7 @@ fn three_machines_hear_each_other_although_the_seed_starts_last() {
         Router::wait_for_mesh(&routers, 2);
         assert_all_pairs(&[&a, &b, &c]);
         let _members = [&a, &b].map(|node| node.receiver("eth0", GROUP));
-        routers.iter().for_each(|router| {
-            wait_until("the tree stands", || {
-                crate::findings(router, &["239.1.1.1"]).iter().all(|one| !one.1)
-            })
-        });
+        routers.iter().for_each(|router| router.wait_for_no_fault("239.1.1.1"));
     });
 }
 
@@ -139,11 +133,11 @@ fn a_narrow_path_that_drops_in_silence_loses_nothing_and_is_named() {
         cloud.node.batch("link set to2 mtu 1300\nrule add iif lo ipproto icmp blackhole");
         let routers = [&a, &b].map(|node| cloud.join(node, ""));
         let (wire, receiver) = (cloud.node.capture("to2"), b.receiver("eth0", GROUP));
-        wait_for_finding(&routers[0], "narrow_path", false);
+        routers[0].wait_for_finding("239.1.1.1", "narrow_path", false);
         assert_eq!(routers[0].peers(&["direct"])[0]["mtu"], 1280);
         assert_heard(&sender(&a, GROUP), &[&receiver]);
         assert_eq!(wire.count(|frame| frame.ipv4().is_some_and(|packet| packet[6] & 0x20 != 0)), 0);
-        assert_no_faults(&routers[1]);
+        routers[1].wait_for_no_fault("239.1.1.1");
     });
 }
 

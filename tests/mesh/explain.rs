@@ -5,8 +5,8 @@ use std::fs;
 use nix::mount::{MsFlags, mount};
 use serde_json::json;
 
+use crate::dropped;
 use crate::support::{Cloud, Router, sandbox, wait_until};
-use crate::{assert_no_faults, dropped, findings, wait_for_finding};
 
 #[test]
 fn each_way_in_which_a_peer_may_be_missing_has_its_own_finding() {
@@ -26,7 +26,8 @@ fn each_way_in_which_a_peer_may_be_missing_has_its_own_finding() {
             let is_about_peers =
                 |one: &(String, bool)| one.0.starts_with("peer_") || one.0 == "mesh_alone";
             wait_until(&format!("only {code} is found"), || {
-                findings(&router, &["239.1.1.1"])
+                router
+                    .findings("239.1.1.1")
                     .into_iter()
                     .filter(is_about_peers)
                     .eq([(code.to_owned(), true)])
@@ -45,7 +46,7 @@ fn a_name_may_come_late_and_give_many_addresses_the_machines_own_among_them() {
         let cloud = Cloud::new(net);
         let flags = format!("--peer all.test --key-file {}", cloud.key.display());
         let routers = cloud.machines::<3>().map(|node| node.router_with(&flags));
-        wait_for_finding(&routers[0], "peer_unresolved", true);
+        routers[0].wait_for_finding("239.1.1.1", "peer_unresolved", true);
         fs::write(
             &hosts,
             ["10.1.0.2", "10.2.0.2", "10.3.0.2", "10.7.0.1"]
@@ -56,7 +57,7 @@ fn a_name_may_come_late_and_give_many_addresses_the_machines_own_among_them() {
         Router::wait_for_mesh(&routers, 2);
         let member = routers[0].node.receiver("eth0", crate::GROUP);
         crate::settle(&crate::sender(&routers[2].node, crate::GROUP), &[&member]);
-        assert_no_faults(&routers[0]);
+        routers[0].wait_for_no_fault("239.1.1.1");
     });
 }
 
@@ -70,7 +71,7 @@ fn past_the_limit_the_mesh_stays_and_the_new_router_is_counted() {
         let routers = [&a, &b].map(|node| node.router(&yaml(2)));
         Router::wait_for_mesh(&routers, 1);
         let third = cloud.join(&c, "");
-        wait_for_finding(&routers[0], "peer_limit", true);
+        routers[0].wait_for_finding("239.1.1.1", "peer_limit", true);
         wait_until("it is counted", || dropped(&routers[0], "peer_limit") > 0);
         Router::wait_for_mesh(&routers, 1);
         for router in routers.iter().rev() {
@@ -90,7 +91,7 @@ fn a_router_on_the_link_that_is_not_in_the_mesh_is_named() {
             cloud.join(&a, "-i eth0"),
             cloud.node.router("interfaces: [{name: to1}]\ntimers: {profile: mesh}"),
         );
-        wait_for_finding(&inside, "outside_mesh", true);
+        inside.wait_for_finding("239.1.1.1", "outside_mesh", true);
         inside.wait_for_row("cores", "role", "core", json!({"origin": "mesh"}));
     });
 }

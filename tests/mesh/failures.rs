@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::support::{Cloud, Router, sandbox, sandbox_for, wait_until};
-use crate::{GROUP, sender, settle, wait_for_finding};
+use crate::{GROUP, sender, settle};
 
 #[test]
 fn the_rest_go_on_whichever_machine_dies_and_it_returns_with_its_programs() {
@@ -55,7 +55,7 @@ fn a_router_that_stops_says_so_and_is_missed_by_its_name() {
         first.wait_for_row("peers", "name", "second", serde_json::json!({"state": "direct"}));
         first.wait_for_row("interfaces", "name", "mesh:second", serde_json::json!({"state": "up"}));
         assert!(second.stop().success());
-        wait_for_finding(&first, "peer_lost", false);
+        first.wait_for_finding("239.1.1.1", "peer_lost", false);
         wait_until("it is logged", || first.log().contains("it has stopped"));
     });
 }

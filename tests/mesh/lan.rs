@@ -1,7 +1,7 @@
 //! Machines of a mesh that also share a real LAN.
 
 use crate::support::{Cloud, Net, Node, Router, sandbox};
-use crate::{CHANNEL, GROUP, assert_all_pairs, assert_heard, sender, wait_for_finding};
+use crate::{CHANNEL, GROUP, assert_all_pairs, assert_heard, sender};
 
 /// A far machine, and three on one LAN, which is 10.9.0.0/24.
 fn site(net: &Net, cloud: &Cloud, snoops: bool) -> (Node, [Node; 3]) {
@@ -39,7 +39,7 @@ fn a_router_serves_the_whole_lan(flags: &str) {
             [(&far, ""), (&a, "-i eth0"), (&b, flags)].map(|(node, flags)| cloud.join(node, flags));
         Router::wait_for_mesh(&routers, 2);
         match flags {
-            "" => wait_for_finding(&routers[2], "served_by_another", false),
+            "" => routers[2].wait_for_finding("239.1.1.1", "served_by_another", false),
             _ => routers[1].wait_for_agreement("eth0", &routers[2], "eth0"),
         }
         assert_all_pairs(&[&far, &a, &b]);

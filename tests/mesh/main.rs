@@ -71,27 +71,6 @@ fn assert_all_pairs(nodes: &[&Node]) {
     }
 }
 
-/// The findings of `explain`, each as its code and whether it is a fault.
-fn findings(router: &Router, question: &[&str]) -> Vec<(String, bool)> {
-    let output = router.cbtd(&[&["explain", "--json"], question].concat());
-    let answer: serde_json::Value = serde_json::from_slice(&output.stdout).expect("JSON");
-    let all = answer["findings"].as_array().unwrap().iter();
-    all.map(|one| (one["code"].as_str().unwrap().to_owned(), one["is_fault"] == true)).collect()
-}
-
-#[track_caller]
-fn wait_for_finding(router: &Router, code: &str, is_fault: bool) {
-    wait_until(&format!("{} finds {code}", router.node.name), || {
-        findings(router, &["239.1.1.1"]).contains(&(code.to_owned(), is_fault))
-    });
-}
-
-#[track_caller]
-fn assert_no_faults(router: &Router) {
-    let all = findings(router, &["239.1.1.1"]);
-    assert!(all.iter().all(|(_, is_fault)| !is_fault), "{}: {all:?}", router.node.name);
-}
-
 fn dropped(router: &Router, reason: &str) -> u64 {
     router.sum_counters(|row| row["counter"] == "dropped" && row["reason"] == reason)
 }

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use crate::support::{Net, Node, sandbox, wait_until};
-use crate::{CHANNEL, GROUP, assert_heard, findings, wait_for_finding};
+use crate::{CHANNEL, GROUP, assert_heard};
 
 /// A router between two hosts.
 fn between(net: &Net) -> [Node; 3] {
@@ -22,7 +22,7 @@ fn explain_names_the_key_and_with_it_the_routers_own_programs_send_and_receive()
     sandbox(|net| {
         let [a, r, b] = between(net);
         let (own, mut router) = (r.receiver("eth1", GROUP), r.router(&config("")));
-        wait_for_finding(&router, "local_member", true);
+        router.wait_for_finding("239.1.1.1", "local_member", true);
         assert!(
             String::from_utf8_lossy(&router.cbtd(&["explain", "239.1.1.1"]).stdout)
                 .contains("`local_apps: true`")
@@ -30,7 +30,7 @@ fn explain_names_the_key_and_with_it_the_routers_own_programs_send_and_receive()
         router.write_config(&config(", local_apps: true"));
         assert!(router.cbtd(&["reload"]).status.success());
         assert_heard(&b.sender("eth0", GROUP), &[&own]);
-        assert_eq!(findings(&router, &["239.1.1.1"]), [("own_firewall".into(), false)]);
+        assert_eq!(router.findings("239.1.1.1"), [("own_firewall".into(), false)]);
 
         router.restart();
         let [near, far] = [&a, &b].map(|node| node.receiver("eth0", GROUP));
@@ -50,7 +50,7 @@ fn a_local_interface_leaves_the_link_alone_and_follows_sources_and_leaves() {
         let (wire, router) = (a.capture("eth0"), r.router(&config(", type: local")));
         let careless = r.receiver("eth1", CHANNEL);
         wait_until("a join without a source is named", || {
-            findings(&router, &["232.1.1.1"]).contains(&("ssm_mismatch".into(), true))
+            router.findings("232.1.1.1").contains(&("ssm_mismatch".into(), true))
         });
         drop(careless);
         let own = r.source_receiver("eth1", CHANNEL, &[b.address("eth0")]);
@@ -109,7 +109,7 @@ fn the_machines_own_firewall_is_named_and_the_exemptions_of_the_manual_cure_it()
         );
         wait_until("the firewall is named", || {
             sender.send(64);
-            findings(&router, &["239.1.1.1"]).contains(&("own_firewall".into(), true))
+            router.findings("239.1.1.1").contains(&("own_firewall".into(), true))
         });
         nft(
             "insert rule ip t out ip daddr 224.0.0.0/4 accept; insert rule ip t nat ip daddr 224.0.0.0/4 accept",

@@ -9,7 +9,7 @@ use crate::delivery::is_data;
 use crate::support::{
     Cloud, Frame, Node, Router, SILENCE, Stream, cbtd, finish, sandbox, wait_until,
 };
-use crate::{GROUP, dropped, sender, settle, wait_for_finding};
+use crate::{GROUP, dropped, sender, settle};
 
 fn stranger(node: &Node) -> UdpSocket {
     let socket = node.run(|| UdpSocket::bind("0.0.0.0:0")).unwrap();
@@ -96,8 +96,8 @@ fn another_key_or_none_gets_no_answer_and_both_sides_say_what_they_know() {
             let (before, caller) =
                 (dropped(&seed, "wrong_key"), b.router_with(&format!("--peer 10.1.0.2 {flag}")));
             wait_until("the calls are counted", || dropped(&seed, "wrong_key") > before + 1);
-            wait_for_finding(&seed, "wrong_key", true);
-            wait_for_finding(&caller, "peer_silent", true);
+            seed.wait_for_finding("239.1.1.1", "wrong_key", true);
+            caller.wait_for_finding("239.1.1.1", "peer_silent", true);
             sender(&b, GROUP).assert_no_delivery(&[&receiver]);
         }
         assert_eq!(wire.count(|frame| frame.source() == Some([10, 1, 0, 2].into())), 0);
@@ -162,7 +162,7 @@ fn a_key_is_changed_without_losing_a_datagram_and_the_old_one_then_opens_nothing
         assert!(!routers[0].cbtd(&["reload"]).status.success());
         fs::write(&cloud.key, old).unwrap();
         let _late = cloud.join(&c, "");
-        wait_for_finding(&routers[0], "wrong_key", true);
+        routers[0].wait_for_finding("239.1.1.1", "wrong_key", true);
         stream.assert_unbroken();
     });
 }

@@ -122,3 +122,11 @@ fn a_mesh_of_300_holds_through_a_partition() {
         300
     );
 }
+
+#[test]
+fn relayed_groups_reach_each_listed_link_once_and_no_other() {
+    let scenario = Scenario { has_relays: true, ..Scenario::default() };
+    for seed in 0..100 {
+        scenario.run(seed).unwrap_or_else(|violation| panic!("seed {seed} breaks {violation}"));
+    }
+}

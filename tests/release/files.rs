@@ -56,7 +56,7 @@ fn every_shipped_configuration_opens_whole() {
         assert_eq!(words(names), written("interfaces", "name"), "{file:?}");
         assert_eq!(words(config.cores.iter().map(|one| one.address)), written("cores", "address"));
         assert_eq!(words(config.routes.iter().map(|one| one.prefix)), written("routes", "prefix"));
-        let upstream = config.border.as_ref().map(|border| border.upstream.as_str());
+        let upstream = config.border.first().map(|border| border.upstream.as_str());
         assert_eq!(upstream, yaml["border"]["upstream"].as_str(), "{file:?}");
         assert_eq!(config.msnip.ranges.is_empty(), yaml["msnip"].is_null(), "{file:?}");
         assert_eq!(config.timers == Timers::default(), yaml["timers"].is_null(), "{file:?}");
@@ -88,7 +88,7 @@ fn every_other_key_keeps_its_meaning() {
     let config = Config::load(&frozen("every-key.yml")).unwrap();
     let (core, route, roles) = (&config.cores[0], &config.routes[0], config.bootstrap());
     let (bsr, offer) = (roles.candidate_bsr.unwrap(), roles.candidate_core.unwrap());
-    let (msnip, border) = (&config.msnip, config.border.as_ref().unwrap());
+    let (msnip, border) = (&config.msnip, config.border.first().unwrap());
     for (read, written) in [
         (words(&core.groups), "239.0.0.0/8 238.0.0.0/8"),
         (words([core.address]), "10.255.0.1"),

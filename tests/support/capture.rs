@@ -90,7 +90,7 @@ impl Node {
         socket.set_nonblocking(true).unwrap();
         socket.set_recv_buffer_size(8 << 20).unwrap();
         setsockopt(&socket, sockopt::ReceiveTimestampns, &true).unwrap();
-        let index = self.link_address(interface).ifindex();
+        let index = self.run(|| nix::net::if_::if_nametoindex(interface)).unwrap() as usize;
         let tap = Tap { socket, index, frames: Vec::new(), buffer: vec![0; LARGEST_FRAME] };
         let tap = Arc::new(Mutex::new(tap));
         let weak = Arc::downgrade(&tap);
@@ -117,7 +117,11 @@ impl Node {
     fn packet_socket(&self, interface: &str, ethertype: u16) -> Socket {
         let protocol = Protocol::from(i32::from(ethertype.to_be()));
         let socket = self.run(|| Socket::new(Domain::PACKET, Type::RAW, Some(protocol))).unwrap();
-        bind(socket.as_raw_fd(), &self.link_address(interface)).unwrap();
+        // A TUN device has no address to bind to. A capture then picks its frames by their index.
+        match self.link_address(interface) {
+            Some(address) => bind(socket.as_raw_fd(), &address).unwrap(),
+            None => assert_ne!(ethertype, 0, "{interface} is no Ethernet interface"),
+        }
         socket
     }
 }

@@ -21,6 +21,7 @@
 mod capture;
 mod cloud;
 mod crowd;
+mod home;
 mod network;
 mod router;
 mod sandbox;
@@ -36,6 +37,7 @@ use std::time::{Duration, Instant};
 pub use capture::{Capture, Frame};
 pub use cloud::Cloud;
 pub use crowd::Crowd;
+pub use home::Home;
 pub use network::{End, Lan, Net, Node, veth_command};
 pub use router::Router;
 pub use sandbox::{is_sandboxed, sandbox, sandbox_for, sandbox_main};

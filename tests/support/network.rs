@@ -5,6 +5,7 @@ use std::fs;
 use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use cbtd::sys::namespace::Namespaces;
@@ -13,6 +14,7 @@ use nix::ifaddrs::{InterfaceAddress, getifaddrs};
 use nix::net::if_::InterfaceFlags;
 use nix::sys::socket::LinkAddr;
 use parking_lot::Mutex;
+use tun_tap::{Iface, Mode};
 
 use super::{finish, wait_until};
 
@@ -76,6 +78,26 @@ impl Net {
     /// [`link`](Self::link) with another MTU.
     pub fn link_with_mtu(&self, a: End, b: End, mtu: u32) {
         veth(a, b, mtu);
+    }
+
+    /// Two TUN devices that carry each other's packets, as a VPN's do. They are up, without addresses.
+    pub fn tun_link(&self, a: (&Node, &str), b: (&Node, &str)) {
+        let open = |(node, name): (&Node, &str)| {
+            Arc::new(
+                node.run(|| Iface::without_packet_info(name, Mode::Tun)).expect("a TUN device"),
+            )
+        };
+        let ends = [a, b].map(open);
+        for (from, to) in [(0, 1), (1, 0)].map(|(from, to)| (ends[from].clone(), ends[to].clone()))
+        {
+            std::thread::spawn(move || {
+                let mut buffer = [0; 2000];
+                while let Ok(length) = from.recv(&mut buffer) {
+                    let _ = to.send(&buffer[..length]);
+                }
+            });
+        }
+        [a, b].into_iter().for_each(|(node, name)| _ = node.ip(&format!("link set {name} up")));
     }
 
     /// A Linux bridge `br0` in a node of its own, with IGMP snooping on or off.
@@ -209,12 +231,11 @@ impl Node {
 
     /// The interface's Ethernet address.
     pub fn mac(&self, interface: &str) -> [u8; 6] {
-        self.link_address(interface).addr().expect("an Ethernet address")
+        self.link_address(interface).and_then(|link| link.addr()).expect("an Ethernet address")
     }
 
-    pub(super) fn link_address(&self, interface: &str) -> LinkAddr {
+    pub(super) fn link_address(&self, interface: &str) -> Option<LinkAddr> {
         self.find(interface, |entry| entry.address?.as_link_addr().copied())
-            .unwrap_or_else(|| panic!("{} has no interface {interface}", self.name))
     }
 
     fn find<T: Send>(&self, interface: &str, pick: fn(InterfaceAddress) -> Option<T>) -> Option<T> {

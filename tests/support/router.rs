@@ -166,6 +166,35 @@ impl Router {
         });
     }
 
+    /// The findings of `cbtd explain QUESTION`, each as its code and whether it is a fault.
+    pub fn findings(&self, question: &str) -> Vec<(String, bool)> {
+        let output = self
+            .cbtd(&Vec::from_iter(["explain", "--json"].into_iter().chain(question.split(' '))));
+        let answer: Value = serde_json::from_slice(&output.stdout).expect("explain prints JSON");
+        let all = answer["findings"].as_array().unwrap().iter();
+        all.map(|one| (one["code"].as_str().unwrap().to_owned(), one["is_fault"] == true)).collect()
+    }
+
+    /// Waits until [`findings`](Self::findings) has this one.
+    #[track_caller]
+    pub fn wait_for_finding(&self, question: &str, code: &str, is_fault: bool) {
+        wait_until(&format!("{} finds {code}", self.node.name), || {
+            self.findings(question).contains(&(code.to_owned(), is_fault))
+        });
+    }
+
+    /// Waits until [`findings`](Self::findings) has no fault.
+    #[track_caller]
+    pub fn wait_for_no_fault(&self, question: &str) {
+        let (start, faults) = (std::time::Instant::now(), || {
+            Vec::from_iter(self.findings(question).into_iter().filter(|one| one.1))
+        });
+        while !faults().is_empty() {
+            assert!(start.elapsed() < super::PATIENCE, "{}: {:?}", self.node.name, faults());
+            std::thread::sleep(super::SILENCE);
+        }
+    }
+
     /// Everything that the router has logged, over all restarts.
     pub fn log(&self) -> String {
         String::from_utf8_lossy(&fs::read(&self.log).unwrap()).into_owned()

@@ -4,11 +4,6 @@
 //! h1 --- r1 === r2 --- h2     Unconfigured. Each test makes the middle link and its routes.
 //! ```
 
-use std::sync::Arc;
-use std::thread;
-
-use tun_tap::{Iface, Mode};
-
 use crate::row::*;
 use crate::support::{Net, Node, sandbox};
 
@@ -29,20 +24,8 @@ fn veth(net: &Net, a: &Node, b: &Node) {
     net.link((a, "eth1", ""), (b, "eth1", ""));
 }
 
-/// Two TUN devices that carry each other's packets, as a VPN's do.
-fn vpn(_: &Net, a: &Node, b: &Node) {
-    let open =
-        |node: &Node| Arc::new(node.run(|| Iface::without_packet_info("eth1", Mode::Tun)).unwrap());
-    let ends = [open(a), open(b)];
-    for (from, to) in [(0, 1), (1, 0)].map(|(from, to)| (ends[from].clone(), ends[to].clone())) {
-        thread::spawn(move || {
-            let mut buffer = [0; 2000];
-            while let Ok(length) = from.recv(&mut buffer) {
-                let _ = to.send(&buffer[..length]);
-            }
-        });
-    }
-    [a, b].into_iter().for_each(|node| _ = node.ip("link set eth1 up"));
+fn vpn(net: &Net, a: &Node, b: &Node) {
+    net.tun_link((a, "eth1"), (b, "eth1"));
 }
 
 #[test]

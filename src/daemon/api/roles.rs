@@ -9,6 +9,7 @@ use super::clients::Body;
 use super::show::Name;
 use crate::daemon::state::Daemon;
 use crate::protocol::Router;
+use crate::protocol::view::BorderView;
 use crate::types::{Core, Family, Group, Net, TreeKey};
 use crate::wire::igmp::Version;
 
@@ -131,7 +132,7 @@ impl Daemon {
         hosts.chain(cores).collect()
     }
 
-    /// One row, or none if this is no border router.
+    /// One row for each upstream.
     pub(super) fn border_rows(&self) -> Body {
         let rows = self.gather(Self::border_row, Self::border_row);
         Box::new(move |out| {
@@ -141,27 +142,30 @@ impl Daemon {
 
     /// The row is written later, off the control thread.
     fn border_row<A: Family>(&self, router: &Router<A>) -> Vec<Box<dyn FnOnce() -> Value + Send>> {
-        let Some(mut border) = router.border() else { return Vec::new() };
-        let upstream = router.config().border.as_ref().map(|border| border.upstream.clone());
         let family = self.wiring.v6().map(|_| A::either("ipv4", "ipv6"));
-        vec![Box::new(move || {
-            border.joined.sort_unstable();
-            let mut row = json!({
-                "upstream": upstream,
-                "state": match border.upstream {
-                    None => "down",
-                    Some(_) if border.is_designated => "forwarding",
-                    Some(_) => "standby",
-                },
-                "is_designated": border.is_designated,
-                "designated": border.designated,
-                "version": border.version.map(Version::number::<A>),
-                "joined": border.joined.iter().map(TreeKey::to_string).collect::<Vec<_>>(),
-            });
-            if let Some(family) = family {
-                row["family"] = family.into();
-            }
-            row
-        })]
+        let upstreams = router.config().border.iter().map(|entry| entry.upstream.clone());
+        let row =
+            |(mut border, upstream): (BorderView<A>, String)| -> Box<dyn FnOnce() -> Value + Send> {
+                Box::new(move || {
+                    border.joined.sort_unstable();
+                    let mut row = json!({
+                        "upstream": upstream,
+                        "state": match border.upstream {
+                            None => "down",
+                            Some(_) if border.is_designated => "forwarding",
+                            Some(_) => "standby",
+                        },
+                        "is_designated": border.is_designated,
+                        "designated": border.designated,
+                        "version": border.version.map(Version::number::<A>),
+                        "joined": border.joined.iter().map(TreeKey::to_string).collect::<Vec<_>>(),
+                    });
+                    if let Some(family) = family {
+                        row["family"] = family.into();
+                    }
+                    row
+                })
+            };
+        router.borders().zip(upstreams).map(row).collect()
     }
 }

@@ -163,7 +163,10 @@ impl Daemon {
         let waiting =
             self.interfaces.all().iter().filter(|(_, one)| one.condition != Condition::Up);
         waiting.flat_map(|(id, one)| {
-            one.settings.static_groups.iter().filter_map(|group| Some((*id, group.only()?)))
+            one.settings
+                .static_groups
+                .iter()
+                .filter_map(|entry| Some((*id, entry.group()?.only()?)))
         })
     }
 

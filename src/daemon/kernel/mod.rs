@@ -242,7 +242,7 @@ impl Interfaces {
     ) -> BTreeMap<String, (config::Interface<IpAddr>, Option<Device>)> {
         let config = wiring.config();
         let named = config.interfaces.iter().filter_map(|interface| interface.name.as_name());
-        let named = named.chain(config.border.as_ref().map(|border| border.upstream.as_str()));
+        let named = named.chain(config.border.iter().map(|border| border.upstream.as_str()));
         let devices = self.kernel.devices.iter().filter(|device| !device.is_loopback);
         let present = devices.map(|device| (device.name.as_str(), Some(device.clone())));
         let entry = |(name, device): (&str, Option<Device>)| {

@@ -77,7 +77,7 @@ pub(super) fn settings(
     let own = || own().map(|one| config::Interface { kind: InterfaceType::Local, ..one });
     let mut settings = listed.or_else(|| own().filter(|_| is_usual))?;
     if settings.kind == InterfaceType::Packet && !config.is_upstream(&device.name) {
-        settings.local_apps.get_or_insert(is_usual);
+        settings.local_apps.get_or_insert(is_usual && !settings.masquerade);
         let is_for_containers =
             !usual.has(device) && leads_to_containers(&settings.name, device, kernel);
         settings.any_ttl.get_or_insert(is_for_containers);
@@ -96,10 +96,12 @@ impl Interface {
         let Some(joins) = self.programs.as_ref().map(|programs| programs.joins()) else {
             return Vec::new();
         };
-        let own = joins.0.iter().filter_map(|(group, join)| {
-            let sources = join.sources.iter().copied().filter_map(A::of).collect();
-            Some(LocalJoin { group: group.only()?, is_any: join.is_any(), sources })
-        });
+        let own = joins.0.iter().filter(|(group, _)| !group.is_link_local()).filter_map(
+            |(group, join)| {
+                let sources = join.sources.iter().copied().filter_map(A::of).collect();
+                Some(LocalJoin { group: group.only()?, is_any: join.is_any(), sources })
+            },
+        );
         own.collect()
     }
 }

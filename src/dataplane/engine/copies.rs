@@ -63,7 +63,7 @@ impl Copies {
         mut cut: impl FnMut(&[u8]),
     ) -> Option<TooBig> {
         let whole = self.frames.add(first, rest);
-        self.frames.edit(whole.clone(), edit);
+        let whole = self.frames.edit(whole, edit);
         let frame = self.frames.get(whole.start);
         let longest = frame.longest();
         let is_rigid = frame.offload.segments != Segments::One
@@ -133,7 +133,7 @@ impl Copies {
         core: IpAddr,
     ) {
         let whole = self.frames.add(first, rest);
-        self.frames.edit(whole.clone(), edit);
+        let whole = self.frames.edit(whole, edit);
         self.encapsulated.extend(self.frames.finish(whole).map(|index| (index, core)));
     }
 

@@ -8,14 +8,15 @@ use super::coalesce::Coalescer;
 use super::copies::{Copies, TooBig};
 use super::frames::Edit;
 use super::ports::Ports;
+use super::ration::Rations;
 use super::shared::Shared;
 use super::sightings::Spotter;
 use super::tally::{GroupCounts, GroupTallies, Tally};
 use crate::dataplane::packet::{Amount, Packet, Segments, identity, ip};
 use crate::forward::{
-    Decision, DropReason, Header, Identity, LoopGuard, PreviousHop, Sighting, Table, decide,
+    Decision, DropReason, Header, Identity, LoopGuard, PreviousHop, Relay, Sighting, Table, decide,
 };
-use crate::types::{Channel, Dual, Family, PerFamily, Time, TreeKey};
+use crate::types::{Dual, Family, PerFamily, Time, TreeKey};
 
 /// The flows that a shard's loop guard remembers.
 const GUARDED_FLOWS: usize = 4096;
@@ -30,6 +31,7 @@ struct Forwarder {
     guard: LoopGuard,
     spotter: Spotter,
     copies: Copies,
+    rations: Rations,
     /// What the batch has added to its port's counters.
     forwarded: Amount,
     groups: Dual<Counted>,
@@ -87,6 +89,7 @@ impl Default for Pipeline {
             guard: LoopGuard::new(GUARDED_FLOWS),
             spotter: Spotter::default(),
             copies: Copies::default(),
+            rations: Rations::default(),
             forwarded: Amount::default(),
             groups: Dual::default(),
         };
@@ -171,17 +174,31 @@ impl Forwarder {
                 amount += packet.amount();
             }
             if count != 0 {
-                let rest = stretch.take(count).skip(1);
-                forwarded += self.send(batch, decision.clone(), start, rest, amount);
+                forwarded += match decision {
+                    Decision::Relay(relay) => self.relay(batch, relay, stretch.take(count)),
+                    _ => {
+                        let edit = Edit {
+                            ttl: (header.ttl != ip::ttl(start.bytes)).then(|| header.ttl - 1),
+                            ..Edit::default()
+                        };
+                        let (sent, lost) = self.send(
+                            batch,
+                            decision.clone(),
+                            (start, edit),
+                            stretch.take(count).skip(1),
+                            amount,
+                        );
+                        lost.inspect(|reason| batch.drop(*reason, start, amount - sent));
+                        sent
+                    }
+                };
             }
         }
         self.forwarded += forwarded;
         let Amount { packets, bytes } = forwarded;
         let counts = GroupCounts { packets, bytes, dropped: total.packets - packets };
-        let Header { source, group, .. } = *header;
-        let channel = batch.table.is_ssm(group).then_some(Channel { source, group });
         A::half_mut(&mut self.groups)
-            .push((channel.map_or(TreeKey::Group(group), TreeKey::Channel), counts));
+            .push((batch.table.tree_of(header.source, header.group), counts));
     }
 
     /// Asks the guard about a packet that would leave with `next_id`. A GSO frame passes whole if
@@ -204,26 +221,71 @@ impl Forwarder {
         datagrams.filter(|&(id, content)| admit(Identity { content, id, next_id: id })).count() != 0
     }
 
-    /// Queues a run of this `amount`, and returns how much of it was given to any output.
+    /// Queues packets of a relayed group, and returns how much of them was given to any output.
+    #[cold]
+    fn relay<'a, 'p: 'a, A: Family>(
+        &mut self,
+        batch: &Batch<'_, A>,
+        relay: Relay<'_, A>,
+        packets: impl Iterator<Item = &'a Packet<'p>>,
+    ) -> Amount {
+        let edit = |Header::<A> { source, group, ttl }| Edit {
+            ttl: Some(ttl),
+            source: Some(source.ip()),
+            group: Some(group.address().ip()),
+        };
+        let (from, mut forwarded) =
+            (batch.from.arrival.interface().filter(|_| relay.is_entering), Amount::default());
+        for packet in packets {
+            let (amount, group) = (packet.amount(), relay.group.address().ip());
+            if !from.is_none_or(|id| {
+                self.rations.take(batch.now, (id, group), amount.packets, batch.table.relaying().0)
+            }) {
+                batch.drop(DropReason::RelayLimit, packet, amount);
+                continue;
+            }
+            let onward = edit(Header { ttl: relay.carrier.ttl - 1, ..relay.carrier });
+            let (mut sent, mut lost) =
+                self.send(batch, relay.onward(), (packet, onward), [].into_iter(), amount);
+            for (port, header) in
+                relay.links().filter_map(|(id, header)| Some(((id, batch.ports.get(id)?), header)))
+            {
+                let outcome = self.copies.replicate(
+                    batch.shared,
+                    (packet, edit(header)),
+                    [].into_iter(),
+                    [port].into_iter(),
+                    |_| (),
+                );
+                let too_big = outcome.map(|outcome| outcome.everywhere).unwrap_or_default();
+                if too_big.packets != 0 {
+                    batch.notice(DropReason::TooBig, packet);
+                }
+                (sent, lost) = (sent.max(amount - too_big), Some(DropReason::TooBig));
+            }
+            lost.inspect(|reason| batch.drop(*reason, packet, amount - sent));
+            forwarded += sent;
+        }
+        forwarded
+    }
+
+    /// Queues a run of this `amount`. Returns how much of it was given to any output, and why not the rest.
     #[inline]
     fn send<'a, 'p: 'a, A: Family>(
         &mut self,
         batch: &Batch<'_, A>,
         decision: Decision<'_, A>,
-        first: &Packet<'_>,
+        (first, edit): (&Packet<'_>, Edit),
         rest: impl Iterator<Item = &'a Packet<'p>> + Clone,
         amount: Amount,
-    ) -> Amount {
+    ) -> (Amount, Option<DropReason>) {
         let header = &batch.header(first);
-        let edit = Edit {
-            ttl: (header.ttl != ip::ttl(first.bytes)).then(|| header.ttl - 1),
-            source: None,
-        };
         let (reason, lost) = match decision {
             Decision::Drop(reason) => (reason, amount),
+            Decision::Relay(_) => (DropReason::Looped, amount),
             Decision::Encapsulate(core) => {
                 self.copies.encapsulate((first, edit), rest, core.0.ip());
-                return amount;
+                return (amount, None);
             }
             Decision::Replicate(outputs) => {
                 let ports = outputs.filter_map(|id| Some((id, batch.ports.get(id)?)));
@@ -234,8 +296,12 @@ impl Forwarder {
                     self.guard.admit_packet(batch.now, batch.hop(first), header, identity);
                 };
                 let (table, copies) = (batch.table, &mut self.copies);
-                let stand_in =
-                    |id| table.machines().and_then(|_| table.stand_in(id, header.source));
+                let stand_in = |id| {
+                    table
+                        .has_stand_ins()
+                        .then(|| table.stand_in(id, header.source).filter(|_| edit.group.is_none()))
+                        .flatten()
+                };
                 let plain = ports.clone().filter(|(id, _)| stand_in(*id).is_none());
                 let mut outcome = copies.replicate(
                     batch.shared,
@@ -244,7 +310,7 @@ impl Forwarder {
                     plain,
                     &mut remember,
                 );
-                if table.machines().is_some() {
+                if table.has_stand_ins() {
                     for (port, source) in ports.filter_map(|port| Some((port, stand_in(port.0)?))) {
                         let (edit, ports) =
                             (Edit { source: Some(source.ip()), ..edit }, [port].into_iter());
@@ -273,7 +339,6 @@ impl Forwarder {
                 }
             }
         };
-        batch.drop(reason, first, lost);
-        amount - lost
+        (amount - lost, Some(reason))
     }
 }

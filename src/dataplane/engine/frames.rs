@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 
 use super::coalesce::MOST_SEGMENTS;
 use crate::dataplane::packet::{
-    Amount, Checksum, Frame, Offload, Packet, Segments, ip, udp_partial,
+    Amount, Checksum, Frame, Offload, Packet, Segments, ip, mdns, udp_partial,
 };
 use crate::wire::ipv6;
 
@@ -26,6 +26,8 @@ pub type Span = Range<usize>;
 pub struct Edit {
     pub ttl: Option<u8>,
     pub source: Option<IpAddr>,
+    /// Set for a relayed packet.
+    pub group: Option<IpAddr>,
 }
 
 /// The frames that wait to be sent.
@@ -82,21 +84,27 @@ impl Frames {
         from..self.list.len()
     }
 
-    /// Changes frames that were just [added](Self::add).
+    /// Changes frames that were just [added](Self::add), and returns them.
     #[inline]
-    pub fn edit(&mut self, span: Span, Edit { ttl, source }: Edit) {
-        if ttl.is_none() && source.is_none() {
-            return;
+    pub fn edit(&mut self, span: Span, Edit { ttl, source, group }: Edit) -> Span {
+        if ttl.is_none() && source.is_none() && group.is_none() {
+            return span;
         }
-        for (range, offload) in &self.list[span] {
+        let span = if group.is_some() { self.finish(span) } else { span };
+        for (range, offload) in &self.list[span.clone()] {
             let (packet, is_partial) = (
                 &mut self.bytes[range.clone()],
                 matches!(offload.checksum, Checksum::Partial { .. }),
             );
             ttl.inspect(|ttl| ip::set_ttl(packet, *ttl));
-            source.inspect(|source| ip::set_source(packet, *source, is_partial));
+            source.inspect(|source| ip::set_end(packet, 0, *source, is_partial));
+            if let Some(group) = group {
+                ip::set_end(packet, 1, group, is_partial);
+                mdns::ask_for_multicast(packet);
+            }
             ip::seal(packet);
         }
+        span
     }
 
     fn add_merged<'a>(

@@ -15,6 +15,7 @@ mod output;
 mod ports;
 #[cfg(test)]
 mod properties;
+mod ration;
 mod shard;
 mod shared;
 mod sightings;

@@ -119,17 +119,23 @@ pub fn set_ttl(packet: &mut [u8], ttl: u8) {
     packet[ttl_at(packet)] = ttl;
 }
 
-/// Gives a valid packet another source of its family, and mends the checksum of UDP or ICMPv6, which
-/// may be one that `is_partial`. The packet must be sealed afterwards.
-pub fn set_source(packet: &mut [u8], source: IpAddr, is_partial: bool) {
-    let (at, new) = match source {
-        IpAddr::V4(source) => (12, &source.octets()[..]),
-        IpAddr::V6(source) => (8, &source.octets()[..]),
+/// Gives a valid packet another source of its family, or as its second `end` another destination. It
+/// mends the checksum of UDP or ICMPv6, which may be one that `is_partial`. The packet must be sealed
+/// afterwards.
+pub fn set_end(packet: &mut [u8], end: usize, address: IpAddr, is_partial: bool) {
+    let (at, new) = match address {
+        IpAddr::V4(address) => (12 + end * 4, &address.octets()[..]),
+        IpAddr::V6(address) => (8 + end * 16, &address.octets()[..]),
     };
     let old = &mut packet[at..at + new.len()];
-    // RFC 1624.
-    let change = u64::from(!checksum::sum(old)) + u64::from(checksum::sum(new));
+    let change = [checksum::sum(old), checksum::sum(new)];
     old.copy_from_slice(new);
+    mend_checksum(packet, change, is_partial);
+}
+
+/// Follows a change of what the checksum covers from one sum to another (RFC 1624).
+pub fn mend_checksum(packet: &mut [u8], [old, new]: [u16; 2], is_partial: bool) {
+    let change = u64::from(!old) + u64::from(new);
     let field = header_length(packet)
         + match protocol(packet) {
             UDP => UDP_CHECKSUM,

@@ -3,6 +3,7 @@
 mod frame;
 pub mod identity;
 pub mod ip;
+pub mod mdns;
 mod offload;
 mod reassembly;
 mod valid;

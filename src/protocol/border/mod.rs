@@ -6,14 +6,16 @@
 
 mod proxy;
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 
 use derive_where::derive_where;
 
 use self::proxy::Proxy;
 use super::context::Context;
-use super::env::{Counter, Env, Event, EventKind};
-use super::link::{Election, LinkKind, ROUTED_TTL, Voter};
+use super::env::{Counter, Event, EventKind};
+use super::link::{Election, LinkKind, Links, ROUTED_TTL, Voter};
+use crate::config::Config;
 use crate::forward::CoreMap;
 use crate::types::{Channel, Core, Family, Group, IfId, Net, Time, TreeKey};
 use crate::wire::cbt::{Message, border_group};
@@ -31,8 +33,10 @@ type Ballot<'a> = Option<&'a [IfId]>;
 
 #[derive_where(Default)]
 pub(super) struct Border<A: Family> {
-    /// The upstream interface while it works, and what speaks on it.
-    outside: Option<(IfId, Proxy<A>)>,
+    /// The upstream interfaces that work, and what speaks on each.
+    outside: BTreeMap<IfId, Proxy<A>>,
+    /// Whether they have changed since the wildcard trees were last looked at.
+    has_moved: bool,
     /// The cores whose wildcard trees we join.
     cores: BTreeSet<Core<A>>,
     has_election: bool,
@@ -59,16 +63,29 @@ pub struct BorderView<A: Family> {
     pub joined: Vec<TreeKey<A>>,
 }
 
-fn upstream<A: Family>(cx: &Context<A>) -> Option<IfId> {
-    let mut links = cx.links.iter().filter(|_| cx.config.border.is_some());
-    links.find(|(_, link)| link.kind == LinkKind::Outside && !link.closing).map(|(id, _)| id)
+fn upstreams<'a, A: Family>(
+    links: &'a Links<A>,
+    config: &'a Config<A>,
+) -> impl Iterator<Item = IfId> {
+    let outside = links.iter().filter(|(_, link)| link.kind == LinkKind::Outside && !link.closing);
+    outside.filter(|(_, link)| config.is_upstream(&link.spec.name)).map(|(id, _)| id)
+}
+
+/// A channel from the unspecified address is the group from any source.
+fn as_outside<A: Family>(key: TreeKey<A>) -> TreeKey<A> {
+    match key {
+        TreeKey::Channel(Channel { source, group }) if source.is_unspecified() => {
+            TreeKey::Group(group)
+        }
+        _ => key,
+    }
 }
 
 impl<A: Family> Border<A> {
-    pub fn view(&self, now: Time, own: Option<A>) -> BorderView<A> {
-        let proxy = self.outside.as_ref().map(|(_, proxy)| proxy);
+    pub fn view(&self, now: Time, own: Option<A>, upstream: Option<IfId>) -> BorderView<A> {
+        let proxy = upstream.and_then(|id| self.outside.get(&id));
         BorderView {
-            upstream: self.upstream(),
+            upstream: proxy.and(upstream),
             is_designated: self.is_designated,
             designated: own.and_then(|own| match self.is_designated {
                 true => Some(own),
@@ -77,10 +94,6 @@ impl<A: Family> Border<A> {
             version: proxy.map(|proxy| proxy.version(now)),
             joined: proxy.map(Proxy::joined).unwrap_or_default(),
         }
-    }
-
-    fn upstream(&self) -> Option<IfId> {
-        self.outside.as_ref().map(|(id, _)| *id)
     }
 
     pub fn wants(&self, key: TreeKey<A>) -> bool {
@@ -97,13 +110,11 @@ impl<A: Family> Border<A> {
     }
 
     /// The outside is a branch of every wildcard tree, and through them of every group's.
-    pub fn outside_branch(&self, key: TreeKey<A>) -> Option<IfId> {
-        self.upstream().filter(|_| self.is_designated && matches!(key, TreeKey::Wildcard(_)))
-    }
-
-    /// Whether it must [`leave`](Self::leave), because the upstream interface has changed.
-    pub fn is_outdated(&self, cx: &Context<A>) -> bool {
-        self.upstream() != upstream(cx)
+    pub fn outside_branches(&self, key: TreeKey<A>) -> impl Iterator<Item = IfId> {
+        self.outside
+            .keys()
+            .copied()
+            .filter(move |_| self.is_designated && matches!(key, TreeKey::Wildcard(_)))
     }
 
     /// Follows the configuration, the cores and the upstream interface. Returns the cores whose
@@ -114,27 +125,42 @@ impl<A: Family> Border<A> {
         map: &CoreMap<A>,
         tree: Ballot,
     ) -> BTreeSet<Core<A>> {
-        let settings = cx.config.border.as_ref();
-        if self.is_outdated(cx) {
-            self.outside = upstream(cx).map(|id| (id, Proxy::new(cx.rng.u64(..))));
+        let settings = cx.config.border.first();
+        for id in upstreams(cx.links, cx.config) {
+            if let Entry::Vacant(entry) = self.outside.entry(id) {
+                entry.insert(Proxy::new(cx.rng.u64(..)));
+                self.has_moved = true;
+            }
         }
+        self.outside.values_mut().for_each(|proxy| proxy.maps_channels = cx.config.is_gateway());
         let has_election = settings.is_some_and(|settings| settings.designated.is_none());
         if std::mem::replace(&mut self.has_election, has_election) && !has_election {
             self.leave_election(cx, tree);
         }
         let cores = settings.map(|_| map.cores_within(&[Net::GROUPS])).unwrap_or_default();
         let old = std::mem::replace(&mut self.cores, cores);
-        if old == self.cores { BTreeSet::new() } else { &old | &self.cores }
+        let has_moved = std::mem::take(&mut self.has_moved) && self.is_designated;
+        if old == self.cores && !has_moved { BTreeSet::new() } else { &old | &self.cores }
     }
 
-    /// Yields to the other border routers, and leaves all groups outside.
-    pub fn leave(&mut self, cx: &mut Context<A>, tree: Ballot) {
-        self.leave_election(cx, tree);
-        if let Some((id, mut proxy)) = self.outside.take() {
+    /// Leaves all groups on the upstreams that are `closing`, or that are none any more. With the last,
+    /// it yields to the other border routers. Returns whether there were any.
+    pub fn leave(&mut self, cx: &mut Context<A>, tree: Ballot, closing: &[IfId]) -> bool {
+        let is_gone = |id: &IfId, _: &mut _| {
+            closing.contains(id) || upstreams(cx.links, cx.config).all(|other| other != *id)
+        };
+        let gone: Vec<_> = self.outside.extract_if(.., is_gone).collect();
+        let has_moved = !gone.is_empty();
+        if has_moved && self.outside.is_empty() {
+            self.leave_election(cx, tree);
+        }
+        for (id, mut proxy) in gone {
             for (destination, message) in proxy.leave_all(cx.now, cx.links[id].spec.mtu) {
                 cx.send_igmp(id, destination, &message);
             }
         }
+        self.has_moved |= has_moved;
+        has_moved
     }
 
     fn leave_election(&mut self, cx: &mut Context<A>, tree: Ballot) {
@@ -145,27 +171,32 @@ impl<A: Family> Border<A> {
     }
 
     /// Takes the role or yields it. If it does, returns why, and whose wildcard trees change.
-    pub fn designate(&mut self, env: &mut Env<A>) -> Option<(&'static str, BTreeSet<Core<A>>)> {
-        let named = env.config.border.as_ref().and_then(|settings| settings.designated);
-        let is_designated = self.outside.is_some() && named.unwrap_or(self.election.is_won());
+    pub fn designate(&mut self, cx: &mut Context<A>) -> Option<(&'static str, BTreeSet<Core<A>>)> {
+        let named = cx.config.border.first().and_then(|settings| settings.designated);
+        let is_designated = !self.outside.is_empty()
+            && named.unwrap_or_else(|| self.election.is_won() || cx.is_lone_gateway());
         if std::mem::replace(&mut self.is_designated, is_designated) == is_designated {
             return None;
         }
         let cause = if is_designated { "this router takes the role" } else { "this router yields" };
-        env.tell(Event::new(EventKind::Border, cause));
+        cx.tell(Event::new(EventKind::Border, cause));
         Some((cause, self.cores.clone()))
     }
 
-    /// The domain starts or stops wanting a group or channel. A channel enters where the route to
-    /// its source leads, so any border router asks for it.
+    /// The domain starts or stops wanting a group.
     pub fn tell_outside(&mut self, cx: &Context<A>, key: TreeKey<A>, is_wanted: bool) {
-        let Some((id, proxy)) = &mut self.outside else { return };
-        let is_ours =
-            matches!(key, TreeKey::Channel(_)) || self.is_designated && key != election_tree();
-        proxy.set_wanted(cx.now, key, is_wanted && is_ours && cx.links[*id].carries(key));
+        let is_ours = self.is_designated && key != election_tree();
+        for (id, proxy) in &mut self.outside {
+            proxy.set_wanted(
+                cx.now,
+                key,
+                is_wanted && is_ours && cx.links[*id].is_source() && cx.links[*id].carries(key),
+            );
+        }
     }
 
-    /// We are the first hop of a channel whose source lies over this link, or no longer.
+    /// We are the first hop of a channel whose source lies over this link, or no longer. A channel
+    /// enters where the route to its source leads, so any border router asks for it.
     pub fn tell_of_channel(
         &mut self,
         cx: &Context<A>,
@@ -173,7 +204,9 @@ impl<A: Family> Border<A> {
         channel: Channel<A>,
         is_root: bool,
     ) {
-        self.tell_outside(cx, TreeKey::Channel(channel), is_root && self.upstream() == Some(link));
+        if let Some(proxy) = self.outside.get_mut(&link) {
+            proxy.set_wanted(cx.now, as_outside(TreeKey::Channel(channel)), is_root);
+        }
     }
 
     /// The domain wants these, and no others.
@@ -183,24 +216,39 @@ impl<A: Family> Border<A> {
         groups: &BTreeSet<Group<A>>,
         channels: &BTreeSet<(IfId, Channel<A>)>,
     ) {
-        let Some((id, proxy)) = &self.outside else { return };
-        let channels = channels.range((*id, Channel::FIRST)..).take_while(|(link, _)| link == id);
-        let channels = channels.map(|(_, channel)| TreeKey::Channel(*channel));
-        let wanted: BTreeSet<_> =
-            groups.iter().copied().map(TreeKey::Group).chain(channels).collect();
-        for key in proxy.joined().into_iter().chain(wanted.iter().copied()) {
-            self.tell_outside(cx, key, wanted.contains(&key));
+        for (id, proxy) in &mut self.outside {
+            let (link, is_designated) = (&cx.links[*id], self.is_designated);
+            let channels =
+                channels.range((*id, Channel::FIRST)..).take_while(|(link, _)| link == id);
+            let channels = channels.map(|(_, channel)| as_outside(TreeKey::Channel(*channel)));
+            let groups = groups
+                .iter()
+                .copied()
+                .map(TreeKey::Group)
+                .filter(|key| is_designated && *key != election_tree());
+            let wanted: BTreeSet<_> = groups
+                .chain(channels)
+                .filter(|key| link.is_source() && link.carries(*key))
+                .collect();
+            for key in proxy.joined().into_iter().chain(wanted.iter().copied()) {
+                proxy.set_wanted(cx.now, key, wanted.contains(&key));
+            }
         }
     }
 
-    pub fn receive_from_outside(&mut self, now: Time, message: &igmp::Message<A>) {
-        if let (Some((_, proxy)), igmp::Message::Query(query)) = (&mut self.outside, message) {
-            proxy.receive_query(now, query);
+    pub fn receive_from_outside(&mut self, cx: &Context<A>, id: IfId, message: &igmp::Message<A>) {
+        if let (Some(proxy), igmp::Message::Query(query)) = (self.outside.get_mut(&id), message) {
+            let version = if cx.links[id].spec.settings.igmp.fall_back {
+                query.version
+            } else {
+                igmp::Version::V3
+            };
+            proxy.receive_query(cx.now, &igmp::Query { version, ..query.clone() });
         }
     }
 
     fn may_vote(&self, own: Option<A>, tree: Ballot) -> bool {
-        self.has_election && self.outside.is_some() && own.is_some() && tree.is_some()
+        self.has_election && !self.outside.is_empty() && own.is_some() && tree.is_some()
     }
 
     pub fn deadline(&self, now: Time, own: Option<A>, tree: Ballot) -> Time {
@@ -209,7 +257,7 @@ impl<A: Family> Border<A> {
             (false, false) => Time::NEVER,
             _ => now,
         };
-        self.outside.as_ref().map_or(election, |(_, proxy)| proxy.deadline().min(election))
+        self.outside.values().map(Proxy::deadline).fold(election, Time::min)
     }
 
     pub fn election_timeout(&mut self, cx: &mut Context<A>, tree: Ballot) {
@@ -223,9 +271,10 @@ impl<A: Family> Border<A> {
     }
 
     pub fn outside_timeout(&mut self, cx: &mut Context<A>) {
-        let Some((id, proxy)) = &mut self.outside else { return };
-        for (destination, message) in proxy.timeout(cx.now, cx.links[*id].spec.mtu) {
-            cx.send_igmp(*id, destination, &message);
+        for (id, proxy) in &mut self.outside {
+            for (destination, message) in proxy.timeout(cx.now, cx.links[*id].spec.mtu) {
+                cx.send_igmp(*id, destination, &message);
+            }
         }
     }
 
@@ -234,7 +283,7 @@ impl<A: Family> Border<A> {
         cx: &mut Context<A>,
         step: impl FnOnce(&mut Election<A>, &mut Voter<A>) -> T,
     ) -> Option<T> {
-        let preference = cx.config.border.as_ref().filter(|_| self.is_voting)?.preference;
+        let preference = cx.config.border.first().filter(|_| self.is_voting)?.preference;
         let (now, address, timers) = (cx.now, cx.addresses.own()?, &cx.config.timers);
         Some(step(&mut self.election, &mut Voter { now, address, preference, timers, rng: cx.rng }))
     }

@@ -20,6 +20,8 @@ const PAUSE: Duration = Duration::from_millis(10);
 type Reports<A> = Vec<(A, Message<A>)>;
 
 pub(super) struct Proxy<A: Family = Ipv4Addr> {
+    /// Whether an older querier is asked for a channel's whole group.
+    pub maps_channels: bool,
     rng: fastrand::Rng,
     robustness: u8,
     groups: BTreeSet<Group<A>>,
@@ -40,6 +42,7 @@ pub(super) struct Proxy<A: Family = Ipv4Addr> {
 impl<A: Family> Proxy<A> {
     pub fn new(seed: u64) -> Self {
         Self {
+            maps_channels: false,
             rng: fastrand::Rng::with_seed(seed),
             robustness: 2,
             groups: BTreeSet::new(),
@@ -88,7 +91,7 @@ impl<A: Family> Proxy<A> {
     pub fn leave_all(&mut self, now: Time, mtu: u32) -> Reports<A> {
         self.joined().into_iter().for_each(|key| self.set_wanted(now, key, false));
         let records = self.take_changes(now);
-        pack(records, self.version(now), mtu)
+        self.pack(records, now, mtu)
     }
 
     pub fn receive_query(&mut self, now: Time, query: &Query<A>) {
@@ -140,11 +143,22 @@ impl<A: Family> Proxy<A> {
                         .filter_map(|group| self.state_of(group)),
                 );
             }
-            self.waiting = pack(records, self.version(now), mtu).into();
+            self.waiting = self.pack(records, now, mtu).into();
         }
         let count = self.waiting.len().min(BURST);
         self.resume_at = now + PAUSE * count as u32 / BURST as u32;
         self.waiting.drain(..count).collect()
+    }
+
+    fn pack(&self, mut records: Vec<Record<A>>, now: Time, mtu: u32) -> Reports<A> {
+        for record in
+            records.iter_mut().filter(|_| self.maps_channels && self.version(now) < Version::V3)
+        {
+            record.kind = self
+                .state_of(record.group)
+                .map_or(RecordType::ToInclude, |_| RecordType::IsExclude);
+        }
+        pack(records, self.version(now), mtu)
     }
 
     fn state_of(&self, group: Group<A>) -> Option<Record<A>> {
@@ -161,7 +175,13 @@ impl<A: Family> Proxy<A> {
             let (group, source) = (key.group()?, key.fixed_target());
             let kind = match source {
                 None if self.groups.contains(&group) => RecordType::ToExclude,
-                None => RecordType::ToInclude,
+                // Its channels go on.
+                None => {
+                    let sources =
+                        self.state_of(group).map(|state| state.sources).unwrap_or_default();
+                    return Some(Record { kind: RecordType::ToInclude, group, sources });
+                }
+                Some(_) if self.groups.contains(&group) => return None,
                 Some(source) if self.channels.contains(&(group, source)) => RecordType::Allow,
                 Some(_) => RecordType::Block,
             };

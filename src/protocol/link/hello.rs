@@ -15,6 +15,12 @@ impl<A: Family> LinksMut<'_, A> {
             LinkKind::Shared | LinkKind::Tunnel(_) => {
                 if self.links[id].spec.settings.is_of_mesh() {
                     self.links[id].election = Election::unopposed();
+                } else if self.env.config.is_gateway() {
+                    // A gateway is alone as a rule, so it takes the role first. Of two DRs, one soon yields.
+                    self.send_hello(id, self.links[id].spec.settings.preference);
+                    self.links[id].election = Election::unopposed();
+                    self.links[id].election.start(self.env.now);
+                    self.election_timeout(id);
                 } else {
                     self.links[id].election.start(self.env.now);
                     self.election_timeout(id);

@@ -7,7 +7,7 @@ use super::election::Election;
 use super::neighbors::Neighbors;
 use super::tokens::Tokens;
 use super::ways::Ways;
-use crate::config::{self, InterfaceType, Profile, Timers};
+use crate::config::{self, Direction, InterfaceType, Profile, Timers};
 use crate::forward;
 use crate::types::{Family, Group, IfId, Net, Time, TreeKey, covers, is_routable};
 
@@ -158,8 +158,29 @@ impl<A: Family> Link<A> {
 
     /// Whether the tree may use this link.
     pub fn carries(&self, tree: TreeKey<A>) -> bool {
-        let boundary = &self.spec.settings.boundary;
-        !self.closing && !tree.group().is_some_and(|group| covers(boundary, group.address()))
+        let config::Interface { boundary, barred, .. } = &self.spec.settings;
+        let is_stopped = |group: Group<A>| {
+            covers(boundary, group.address())
+                || covers(barred, group.address())
+                || self.kind == LinkKind::Outside && group.is_carrier()
+        };
+        !self.closing && !tree.group().is_some_and(is_stopped)
+    }
+
+    /// Whether it is an upstream that groups may be fetched from.
+    pub fn is_source(&self) -> bool {
+        self.kind == LinkKind::Outside && self.spec.settings.direction != Direction::Out
+    }
+
+    /// The ranges in its `static_groups`.
+    pub fn static_ranges(&self) -> impl Iterator<Item = Net<A>> {
+        let ranges = self.spec.settings.static_groups.iter().filter(|one| one.group().is_none());
+        ranges.filter(|_| self.has_hosts()).map(|one| one.range)
+    }
+
+    /// The groups that it relays.
+    pub fn relay(&self) -> &[Net<A>] {
+        if self.has_hosts() { &self.spec.settings.relay } else { &[] }
     }
 
     pub fn is_in_subnet(&self, address: A) -> bool {
@@ -225,18 +246,31 @@ impl<A: Family> Link<A> {
     /// What forwarding needs to know of it.
     pub fn for_table(&self, is_meshed: bool) -> forward::Interface<A> {
         let has_programs = self.spec.settings.has_programs();
-        // Docker gives every machine the same subnet.
-        let stand_in = self.source().filter(|_| is_meshed && self.has_hosts() && !has_programs);
+        let settings = &self.spec.settings;
+        let replaced = match settings.masquerade {
+            true => Some(vec![Net::default()]),
+            // Docker gives every machine the same subnet, and a host takes no packet from its own address.
+            false => {
+                (is_meshed && self.has_hosts() && !has_programs).then(|| self.spec.subnets.clone())
+            }
+        };
+        let carriers = (self.kind == LinkKind::Outside).then(Net::carriers);
+        let boundary = settings.boundary.iter().chain(&settings.barred).copied().chain(carriers);
         let is_twin = matches!(self.kind, LinkKind::Twin(_));
         forward::Interface {
             subnets: self.local_sources(),
             ttl_threshold: self.spec.settings.ttl_threshold,
-            boundary: if is_twin { vec![Net::GROUPS] } else { self.spec.settings.boundary.clone() },
+            boundary: if is_twin { vec![Net::GROUPS] } else { boundary.collect() },
             designated: self.is_dr(),
             hosts_only: !self.speaks_cbt() && !is_twin,
             has_programs,
             any_ttl: self.spec.settings.any_ttl == Some(true),
-            stand_in: stand_in.map(|own| (self.spec.subnets.clone(), own)),
+            stand_in: replaced.zip(self.source()),
+            static_ranges: self.static_ranges().collect(),
+            relay: self.relay().to_vec(),
+            address: Some(self.address).filter(|_| !self.relay().is_empty()),
+            is_mute: settings.direction == Direction::In,
+            is_deaf: settings.direction == Direction::Out,
         }
     }
 

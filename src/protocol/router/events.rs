@@ -51,7 +51,7 @@ impl<A: Family> Router<A> {
         let cx = &mut self.ground.cx();
         cx.count(Some(id), Counter::Received((&message).into()));
         match (cx.links[id].kind, message) {
-            (LinkKind::Outside, message) => self.border.receive_from_outside(cx.now, &message),
+            (LinkKind::Outside, message) => self.border.receive_from_outside(cx, id, &message),
             (LinkKind::Tunnel(_) | LinkKind::Twin(_), _) => {}
             (_, igmp::Message::Msnip(message)) => {
                 if self.senders.receive(cx, id, from, &message) {
@@ -327,7 +327,7 @@ impl<A: Family> Router<A> {
     pub(super) fn with_trees<T>(&mut self, act: impl FnOnce(&mut Trees<A>) -> T) -> T {
         let (members, border, encapsulation) =
             (self.igmp.members(), &self.border, &self.encapsulation);
-        let demand = Demand { members, border, encapsulation };
+        let demand = Demand { members, border, encapsulation, fixtures: &self.fixtures };
         let mut trees = self.forest.lend(self.ground.cx(), demand, &mut self.table);
         let result = act(&mut trees);
         trees.finish().into_iter().for_each(|news| self.follow_tree(news));

@@ -12,8 +12,8 @@ use super::border::{Border, election_tree};
 use super::context::Ground;
 use super::cores::{CoreDiscovery, Encapsulation, Publisher, Subscriptions};
 use super::env::{Counter, Event, Refusal};
-use super::hosts::Igmp;
 use super::hosts::msnip::{Audience, Senders};
+use super::hosts::{Fixtures, Igmp};
 use super::introductions::Introductions;
 use super::link::{Hop, LinkKind, Transmit};
 use super::relays::Relays;
@@ -30,6 +30,7 @@ pub struct Router<A: Family = Ipv4Addr> {
     introductions: Introductions<A>,
     relays: Relays<A>,
     igmp: Igmp<A>,
+    fixtures: Fixtures<A>,
     senders: Senders<A>,
     forest: Forest<A>,
     cores: CoreDiscovery<A>,
@@ -52,6 +53,7 @@ impl<A: Family> Router<A> {
             introductions: Introductions::default(),
             relays: Relays::default(),
             igmp: Igmp::default(),
+            fixtures: Fixtures::default(),
             senders: Senders::default(),
             forest: Forest::default(),
             encapsulation: Encapsulation::default(),
@@ -269,9 +271,22 @@ impl<A: Family> Router<A> {
         self.subscriptions.views()
     }
 
-    /// The border role's state, if this router has it.
+    /// Whether this router wants a tree for `relay`, or for a range in `static_groups`.
+    pub fn is_fixture(&self, key: TreeKey<A>) -> bool {
+        self.fixtures.wants(key)
+    }
+
+    /// The border role's state, if this router has it, with its first upstream.
     pub fn border(&self) -> Option<BorderView<A>> {
-        let view = |_| self.border.view(self.ground.now, self.ground.addresses.own());
-        self.config().border.as_ref().map(view)
+        self.borders().next()
+    }
+
+    /// The same for each entry of `border`.
+    pub fn borders(&self) -> impl Iterator<Item = BorderView<A>> {
+        let Ground { now, links, addresses, config, .. } = &self.ground;
+        config.border.iter().map(|entry| {
+            let upstream = links.iter().find(|(_, link)| link.spec.name == entry.upstream);
+            self.border.view(*now, addresses.own(), upstream.map(|(id, _)| id))
+        })
     }
 }

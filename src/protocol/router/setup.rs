@@ -199,9 +199,13 @@ impl<A: Family> Router<A> {
         self.follow_members(changes);
     }
 
-    /// Channels from this machine start on a link with programs, whatever the routes say.
+    /// Channels from this machine start on a link with programs, and a gateway's others on an upstream,
+    /// whatever the routes say.
     fn follow_own_channels(&mut self, ids: &[IfId], cause: &'static str) {
-        if ids.iter().any(|id| self.ground.links[*id].spec.settings.has_programs()) {
+        let mut links = ids.iter().map(|id| &self.ground.links[*id]);
+        if links.any(|link| {
+            link.spec.settings.has_programs() || link.is_source() && self.config().is_gateway()
+        }) {
             self.with_trees(|trees| trees.reconcile_all(cause));
         }
     }
@@ -223,9 +227,7 @@ impl<A: Family> Router<A> {
 
     /// Says goodbye on these links, in case they still carry frames, and forgets them.
     fn close(&mut self, ids: &[IfId], cause: &'static str) {
-        if ids.iter().any(|id| self.ground.links[*id].kind == LinkKind::Outside) {
-            self.leave_border_role();
-        }
+        self.leave_upstreams(ids);
         self.with_links(|links| ids.iter().for_each(|id| links.begin_closing(*id)));
         let affected: Vec<_> = ids.iter().flat_map(|id| self.lying_over(*id)).collect();
         self.follow_routes(cause, &affected);
@@ -274,6 +276,7 @@ impl<A: Family> Router<A> {
         self.publish_link(id);
         self.follow_routes("a neighbour changed", &self.lying_over(id));
         self.with_cores(|cores| cores.reroute());
+        self.follow_loneliness();
     }
 
     fn set_pace(&mut self, id: IfId) {
@@ -312,8 +315,17 @@ impl<A: Family> Router<A> {
     fn update_roles(&mut self) {
         self.with_cores(|cores| cores.follow_own_address());
         self.choose_own_address();
+        self.follow_loneliness();
         self.update_subscriptions();
         self.update_border();
+        self.update_fixtures();
+    }
+
+    /// A gateway is its own core only for as long as it is alone.
+    fn follow_loneliness(&mut self) {
+        if self.config().is_gateway() {
+            self.update_cores();
+        }
     }
 
     pub(super) fn choose_own_address(&mut self) {
@@ -331,11 +343,15 @@ impl<A: Family> Router<A> {
             standings.objection_to(*own).is_some_and(|one| one.obstacle == Obstacle::Duplicate)
         };
         self.ground.addresses.choose_own(others, is_shared);
+        let relaying = (self.config().limits.relay_rate, self.ground.addresses.own());
+        if self.table.relaying() != relaying {
+            self.table.apply(Change::Relaying(relaying.0, relaying.1));
+        }
     }
 
     /// Maps groups to cores anew.
     pub(super) fn update_cores(&mut self) {
-        let cores = self.cores.map(self.config());
+        let cores = self.cores.map(&self.ground.cx());
         if cores != *self.table.cores() {
             let old = self.table.cores().clone();
             self.table.apply(Change::Cores(cores));
@@ -343,40 +359,49 @@ impl<A: Family> Router<A> {
             self.with_trees(|trees| trees.follow_cores(&old));
             self.update_subscriptions();
             self.update_border();
+            self.update_fixtures();
         }
+    }
+
+    fn update_fixtures(&mut self) {
+        let changed = self.fixtures.update(&self.ground.links, self.table.cores());
+        self.reconcile(changed, "`relay` or `static_groups` needs it");
     }
 
     /// Subscribes to the cores that MSNIP and the border role need, and to no others.
     pub(super) fn update_subscriptions(&mut self) {
-        let ranges = match self.config().border {
-            Some(_) => vec![Net::GROUPS],
-            None => self.senders.solicited_ranges(self.config()),
+        let ranges = match self.config().border.is_empty() {
+            false => vec![Net::GROUPS],
+            true => self.senders.solicited_ranges(self.config()),
         };
         let changed = self.subscriptions.update(&self.ground.cx(), self.table.cores(), ranges);
         self.follow_interest(changed);
     }
 
     fn update_border(&mut self) {
-        if self.border.is_outdated(&self.ground.cx()) {
-            self.leave_border_role();
-        }
+        self.leave_upstreams(&[]);
         let (tree, cx) = (self.ballot(), &mut self.ground.cx());
         let cores = self.border.update(cx, self.table.cores(), tree.as_deref());
         self.reconcile(
             cores.into_iter().map(TreeKey::Wildcard),
             "a border router joins every core",
         );
-        if self.border.wants(election_tree()) || self.tree(election_tree()).is_some() {
+        // A gateway presumes a core as soon as it has an address, so there is no lack to warn of.
+        let is_early = self.config().is_gateway()
+            && self.table.cores().cores_within(&[Net::GROUPS]).is_empty();
+        if self.border.wants(election_tree()) && !is_early || self.tree(election_tree()).is_some() {
             self.reconcile([election_tree()], "border routers elect on this tree");
         }
         self.update_designation();
         self.tell_outside_all();
     }
 
-    fn leave_border_role(&mut self) {
+    /// Leaves the upstreams that are `closing`, or that are none any more.
+    fn leave_upstreams(&mut self, closing: &[IfId]) {
         let tree = self.ballot();
-        self.border.leave(&mut self.ground.cx(), tree.as_deref());
-        self.update_designation();
+        if self.border.leave(&mut self.ground.cx(), tree.as_deref(), closing) {
+            self.update_designation();
+        }
     }
 
     pub(super) fn update_designation(&mut self) {

@@ -40,7 +40,7 @@ use super::border::Border;
 use super::context::Context;
 use super::cores::Encapsulation;
 use super::env::Timer;
-use super::hosts::Memberships;
+use super::hosts::{Fixtures, Memberships};
 use super::link::ByLink;
 use crate::forward::{Entry, Table};
 use crate::types::{Channel, Core, Family, Group, IfId, Time, TreeKey};
@@ -78,6 +78,14 @@ pub(super) struct Demand<'a, A: Family> {
     pub members: &'a Memberships<A>,
     pub border: &'a Border<A>,
     pub encapsulation: &'a Encapsulation<A>,
+    pub fixtures: &'a Fixtures<A>,
+}
+
+impl<A: Family> Demand<'_, A> {
+    /// Whether the router needs the tree for its own roles.
+    fn is_own(&self, key: TreeKey<A>) -> bool {
+        self.border.wants(key) || self.fixtures.wants(key)
+    }
 }
 
 /// What has happened to the trees.

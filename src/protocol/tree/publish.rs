@@ -50,7 +50,7 @@ impl<A: Family> Trees<'_, A> {
                 .map(|child| child.interface)
                 .filter(|id| Some(*id) != upstream);
             let parent = upstream.filter(|_| !is_channel);
-            let whole = routers.chain(parent).chain(self.demand.border.outside_branch(key));
+            let whole = routers.chain(parent).chain(self.demand.border.outside_branches(key));
             branches.extend(whole.map(|interface| Branch { interface, filter: SourceFilter::Any }));
             let is_ours = |id| Some(id) != upstream && tree.rival(id).is_none();
             branches.extend(served.into_iter().filter(|one| is_ours(one.interface)));

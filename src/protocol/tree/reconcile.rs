@@ -29,7 +29,7 @@ impl<A: Family> Trees<'_, A> {
         let known = self.forest.trees.remove(&key);
         let is_refused = known.is_none() && self.forest.trees.len() >= self.cx.config.limits.groups;
         // The wildcards, and the tree that borders elect on, are few and serve all groups.
-        if is_refused && !self.demand.border.wants(key) {
+        if is_refused && !self.demand.is_own(key) {
             return self.cx.refuse(None, None, Refusal::GroupLimit);
         }
         let mut tree = known.unwrap_or_default();
@@ -104,7 +104,7 @@ impl<A: Family> Trees<'_, A> {
         let upstream = way.interface();
         let served = self.served_members(key, tree, upstream);
         let is_originator = !served.is_empty()
-            || self.demand.border.wants(key)
+            || self.demand.is_own(key)
             || self.demand.encapsulation.has_sender(key);
         // A join from the parent link is never acknowledged, but it is kept: routes may yet turn.
         let counts = |one: &&super::Request<A>| {
@@ -149,7 +149,7 @@ impl<A: Family> Trees<'_, A> {
         }
         let is_asked = |target| tree.requests.iter().any(|one| Some(one.target) == target);
         let is_held = tree.children.iter().any(|child| !child.routers.is_empty());
-        let has_members = self.demand.border.wants(key)
+        let has_members = self.demand.is_own(key)
             || self.demand.encapsulation.has_sender(key)
             || self
                 .demand
@@ -181,11 +181,18 @@ impl<A: Family> Trees<'_, A> {
                     .map(|(id, _)| id),
             );
         }
-        let Some(Located { hop, is_on_link }) = self.cx.locate(target) else {
-            return Way::Unknown;
-        };
+        let located = self.cx.locate(target).filter(|_| !target.is_unspecified());
+        let is_outside =
+            located.is_none_or(|one| self.cx.links[one.hop.interface].kind == LinkKind::Outside);
+        if is_outside && matches!(key, TreeKey::Channel(_)) && self.cx.config.is_gateway() {
+            // A gateway needs no route to a source: all that is not inside comes from the group's upstream.
+            let upstream =
+                self.cx.links.iter().find(|(_, link)| link.is_source() && link.carries(key));
+            return upstream.map_or(Way::Unknown, |(id, _)| Way::Here(Some(id)));
+        }
+        let Some(Located { hop, is_on_link }) = located else { return Way::Unknown };
         let link = &self.cx.links[hop.interface];
-        let is_first_hop = link.kind == LinkKind::Outside || (link.has_hosts() && is_on_link);
+        let is_first_hop = link.is_source() || (link.has_hosts() && is_on_link);
         if !link.carries(key) {
             Way::Unknown
         } else if is_first_hop && matches!(key, TreeKey::Channel(_)) {

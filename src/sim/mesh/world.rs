@@ -222,7 +222,7 @@ impl World {
                         at = to;
                     }
                 }
-                Decision::Drop(_) => {}
+                Decision::Drop(_) | Decision::Relay(_) => {}
             }
         }
         reached.sort_unstable();

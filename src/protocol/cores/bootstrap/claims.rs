@@ -51,7 +51,7 @@ impl<A: Family> Discovering<'_, A> {
         let roles = self.cx.config.bootstrap();
         let named = roles.candidate_bsr.map(|role| role.address).into_iter();
         let named: Vec<_> = named.chain(roles.candidate_core.map(|role| role.address)).collect();
-        let is_border = self.cx.config.border.as_ref().is_some_and(|one| one.designated.is_none());
+        let is_border = self.cx.config.border.first().is_some_and(|one| one.designated.is_none());
         let mut claims =
             if is_border || named.contains(&None) { self.eligible_addresses() } else { Vec::new() };
         // An interface's address, unlike a loopback's, may be another router's too by accident.

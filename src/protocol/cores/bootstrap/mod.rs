@@ -19,7 +19,7 @@ use rustc_hash::FxBuildHasher;
 use self::candidate::Candidacy;
 use self::set::CoreSet;
 use super::standings::Standings;
-use crate::config::{Config, Timers};
+use crate::config::Timers;
 use crate::forward::{CoreMap, LearnedCore};
 use crate::protocol::context::Context;
 use crate::protocol::env::{Event, EventKind, Refusal};
@@ -130,14 +130,38 @@ impl<A: Family> CoreDiscovery<A> {
     }
 
     /// How groups map to cores, the configured ones included.
-    pub fn map(&self, config: &Config<A>) -> CoreMap<A> {
+    pub fn map(&self, cx: &Context<A>) -> CoreMap<A> {
+        let (config, addresses) = (cx.config, cx.addresses);
+        // A gateway that is alone would elect itself in the end.
+        let is_presumed = self.learned.is_empty()
+            && cx.is_lone_gateway()
+            && config.bootstrap().candidate_bsr.is_some();
+        let own = addresses
+            .own()
+            .filter(|own| addresses.contains(*own))
+            .or(addresses.all().first().copied());
+        let presumed = own
+            .zip(is_presumed.then(|| config.bootstrap().candidate_core).flatten())
+            .map(|(own, role)| {
+                role.groups
+                    .iter()
+                    .map(|groups| LearnedCore {
+                        groups: *groups,
+                        core: Core(own),
+                        priority: role.priority,
+                    })
+                    .collect()
+            });
         let ranges = config
             .cores
             .iter()
             .flat_map(|entry| entry.groups.iter().map(|range| (*range, Core(entry.address))));
         match config.mesh {
             Some(_) => CoreMap::new(ranges).with_learned(self.of_mesh.clone(), A::either(32, 128)),
-            None => CoreMap::new(ranges).with_learned(self.learned.clone(), self.hash_mask_length),
+            None => CoreMap::new(ranges).with_learned(
+                presumed.unwrap_or_else(|| self.learned.clone()),
+                self.hash_mask_length,
+            ),
         }
     }
 

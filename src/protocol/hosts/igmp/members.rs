@@ -104,7 +104,7 @@ impl<A: Family> Memberships<A> {
             group,
             filter: one.filter(now),
             version: one.version(now),
-            is_static: one.is_static,
+            is_static: one.has_static(),
             has_programs: one.has_programs(),
             expires_at: one.expires_at(),
         })

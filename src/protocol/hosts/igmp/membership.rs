@@ -32,6 +32,14 @@ struct Source<A: Family> {
     queries_left: u8,
     /// Whether a program of this machine names it.
     is_local: bool,
+    /// Whether `static_groups` does.
+    is_static: bool,
+}
+
+impl<A: Family> Source<A> {
+    fn is_pinned(&self) -> bool {
+        self.is_local || self.is_static
+    }
 }
 
 /// A specific query that is due: its S flag and its sources.
@@ -39,7 +47,7 @@ pub(super) type DueQuery<A> = (bool, Vec<A>);
 
 pub struct Membership<A: Family = Ipv4Addr> {
     pub interface: IfId,
-    pub is_static: bool,
+    is_static: bool,
     /// Whether a program of this machine wants every source.
     is_local: bool,
     /// The group timer, which runs in EXCLUDE mode only.
@@ -85,12 +93,37 @@ impl<A: Family> Membership<A> {
     /// Sets what this machine's programs want. It needs no reports, and no timer ends it.
     pub(super) fn set_local(&mut self, now: Time, is_any: bool, sources: &[A]) {
         self.is_local = is_any;
+        self.pin(now, sources, |source| &mut source.is_local);
+    }
+
+    /// Whether `static_groups` has it.
+    pub fn has_static(&self) -> bool {
+        self.is_static || self.sources.iter().any(|source| source.is_static)
+    }
+
+    /// Sets what `static_groups` wants.
+    pub(super) fn set_static(&mut self, now: Time, is_any: bool, sources: &[A]) {
+        self.is_static = is_any;
+        self.pin(now, sources, |source| &mut source.is_static);
+    }
+
+    fn pin(&mut self, now: Time, sources: &[A], flag: fn(&mut Source<A>) -> &mut bool) {
         self.add(sources, Time::ZERO);
         self.sources.retain_mut(|source| {
-            let was_local =
-                std::mem::replace(&mut source.is_local, sources.contains(&source.address));
-            source.is_local || !was_local || source.until > now
+            let is_listed = sources.contains(&source.address);
+            !std::mem::replace(flag(source), is_listed) || source.is_pinned() || source.until > now
         });
+    }
+
+    /// Ends all that hosts have asked for, but these sources.
+    pub(super) fn keep_only(&mut self, wanted: &[A]) {
+        (self.exclude_until, self.queries_left) = (Time::ZERO, 0);
+        self.sources.retain(|source| source.is_pinned() || wanted.contains(&source.address));
+    }
+
+    /// Whether somebody wants every source.
+    fn is_any(&self) -> bool {
+        self.is_local || self.excludes()
     }
 
     pub(super) fn source_count(&self) -> usize {
@@ -105,7 +138,8 @@ impl<A: Family> Membership<A> {
     pub(super) fn trees(&self, group: Group<A>, is_ssm: bool) -> SmallVec<[TreeKey<A>; 2]> {
         match is_ssm {
             true => {
-                self.sources().map(|source| TreeKey::Channel(Channel { source, group })).collect()
+                let sources = self.sources().chain(self.is_any().then_some(A::UNSPECIFIED));
+                sources.map(|source| TreeKey::Channel(Channel { source, group })).collect()
             }
             false => SmallVec::from_slice(&[TreeKey::Group(group)]),
         }
@@ -132,7 +166,7 @@ impl<A: Family> Membership<A> {
     /// The sources to forward (§6.3).
     pub fn filter(&self, now: Time) -> SourceFilter<A> {
         let blocked =
-            || self.sources.iter().filter(|source| source.until <= now && !source.is_local);
+            || self.sources.iter().filter(|source| source.until <= now && !source.is_pinned());
         if self.is_static || self.is_local || (self.excludes() && blocked().next().is_none()) {
             SourceFilter::Any
         } else if self.excludes() {
@@ -145,6 +179,9 @@ impl<A: Family> Membership<A> {
     /// What the members want of a tree of their group, if anything.
     pub fn wants(&self, tree: TreeKey<A>, now: Time) -> Option<SourceFilter<A>> {
         match tree {
+            TreeKey::Channel(channel) if channel.source.is_unspecified() => {
+                self.is_any().then(|| self.filter(now))
+            }
             TreeKey::Channel(channel) => {
                 (!self.excludes() && self.knows(channel.source)).then_some(SourceFilter::Any)
             }
@@ -161,7 +198,7 @@ impl<A: Family> Membership<A> {
     pub(super) fn expire(&mut self, now: Time) {
         if self.exclude_until <= now {
             (self.exclude_until, self.queries_left) = (Time::ZERO, 0);
-            self.sources.retain(|source| source.until > now || source.is_local);
+            self.sources.retain(|source| source.until > now || source.is_pinned());
         }
     }
 
@@ -200,7 +237,7 @@ impl<A: Family> Membership<A> {
             IsExclude | ToExclude => {
                 let is_current = record.kind == IsExclude && self.excludes();
                 self.add(listed, if is_current { timing.member_until } else { self.exclude_until });
-                self.sources.retain(|source| is_listed(source.address) || source.is_local);
+                self.sources.retain(|source| is_listed(source.address) || source.is_pinned());
                 self.exclude_until = timing.member_until;
                 if record.kind == ToExclude {
                     self.ask_about_sources(timing, is_listed);
@@ -213,8 +250,10 @@ impl<A: Family> Membership<A> {
     fn add(&mut self, addresses: &[A], until: Time) {
         for &address in addresses {
             if let Err(index) = self.find(address) {
-                self.sources
-                    .insert(index, Source { address, until, queries_left: 0, is_local: false });
+                self.sources.insert(
+                    index,
+                    Source { address, until, queries_left: 0, is_local: false, is_static: false },
+                );
             }
         }
     }

@@ -7,6 +7,7 @@ mod members;
 mod membership;
 mod querier;
 mod refusals;
+mod roll;
 
 use std::net::Ipv4Addr;
 
@@ -19,6 +20,7 @@ use self::discovery::Discovery;
 use self::membership::Membership;
 use self::querier::Querier;
 use self::refusals::Refusals;
+use self::roll::Roll;
 use crate::protocol::context::Context;
 use crate::protocol::env::{Refusal, Timer};
 use crate::protocol::link::{ByLink, Link, LocalJoin};
@@ -44,6 +46,7 @@ struct Hosts<A: Family> {
     querier: Querier<A>,
     discovery: Discovery,
     refusals: Refusals<A>,
+    roll: Roll<A>,
 }
 
 /// IGMP on all links.
@@ -67,9 +70,9 @@ impl<A: Family> Igmp<A> {
     }
 
     pub fn open(&mut self, link: &Link<A>) {
-        let (querier, (discovery, refusals)) =
+        let (querier, (discovery, refusals, roll)) =
             (Querier::new(&link.spec.settings.igmp), Default::default());
-        self.links.set(link.id, Some(Hosts { querier, discovery, refusals }));
+        self.links.set(link.id, Some(Hosts { querier, discovery, refusals, roll }));
     }
 
     /// Starts the advertisements of a new link, or of one that has a new address.
@@ -156,14 +159,16 @@ impl<A: Family> Igmp<A> {
         let excludes = matches!(record.kind, RecordType::IsExclude | RecordType::ToExclude);
         let is_too_many = known.map_or(0, Membership::source_count) + new > MAX_FILTER
             || self.members.sources() + new > limits.sources;
-        let refusal = if cx.config.is_ssm(group) && (excludes || version != Version::V3) {
+        // A gateway fetches such a group for any source, since many set-top boxes cannot name one.
+        let needs_source = cx.config.is_ssm(group) && !cx.config.is_gateway();
+        let refusal = if needs_source && (excludes || version != Version::V3) {
             Some(Refusal::SsmMismatch)
         } else if known.is_none() && self.members.len() >= limits.memberships {
             Some(Refusal::MembershipLimit)
         } else {
             None
         };
-        if cx.config.is_ssm(group) {
+        if needs_source {
             let report = RefusedReport { group, host: from, version, until: timing.member_until };
             self.links[id].refusals.note(report, excludes);
         }
@@ -178,7 +183,21 @@ impl<A: Family> Igmp<A> {
         }
         let is_leave = record.sources.is_empty() && !excludes || record.kind == RecordType::Block;
         let cause = if is_leave { "a host left" } else { "a host joined" };
-        Some(self.edit(cx, id, group, cause, |one| one.receive(&timing, version, &record)))
+        let Hosts { querier, roll, .. } = &mut self.links[id];
+        let tracks = cx.links[id].spec.settings.igmp.track_hosts.unwrap_or(cx.config.is_gateway());
+        let wanted = (tracks && version == Version::V3)
+            .then(|| roll.note((cx.now, timing.member_until), from, &record));
+        let is_complete = querier.answered_at <= cx.now
+            && known.is_some_and(|one| one.version(cx.now) == Version::V3);
+        let wanted = wanted.flatten().filter(|_| is_complete && timing.version == Version::V3);
+        if wanted.is_some() {
+            // In case a host's every report was lost.
+            querier.ask(cx, id, group);
+        }
+        Some(self.edit(cx, id, group, cause, |one| {
+            one.receive(&timing, version, &record);
+            wanted.inspect(|wanted| one.keep_only(wanted));
+        }))
     }
 
     /// Changes a membership, and sends the queries that are due.
@@ -207,6 +226,8 @@ impl<A: Family> Igmp<A> {
             let deadline = membership.deadline(now);
             cx.agenda.book(Timer::Membership(id, group), deadline, &mut membership.booked);
             self.members.put(group, membership);
+        } else {
+            self.links[id].roll.forget(group);
         }
         trees.sort_unstable();
         trees.dedup();
@@ -225,14 +246,23 @@ impl<A: Family> Igmp<A> {
     /// Makes the link's `static_groups`, and no others, count as joined.
     pub fn pin_static_groups(&mut self, cx: &mut Context<A>, id: IfId) -> Vec<Changed<A>> {
         let link = &cx.links[id];
-        let mut wanted =
-            if link.has_hosts() { link.spec.settings.static_groups.clone() } else { Vec::new() };
+        let entries = link.spec.settings.static_groups.iter().filter(|_| link.has_hosts());
+        let mut wanted: Vec<_> =
+            entries.filter_map(|one| Some((one.group()?, one.source))).collect();
         wanted.sort_unstable();
-        let pinned = self.members.on(id).filter(|(_, one)| one.is_static);
-        let groups: Vec<_> = pinned.map(|(group, _)| group).chain(wanted.iter().copied()).collect();
+        let pinned = self.members.on(id).filter(|(_, one)| one.has_static());
+        let groups: Vec<_> =
+            pinned.map(|(group, _)| group).chain(wanted.iter().map(|(group, _)| *group)).collect();
         let pin = |group| {
-            let is_static = wanted.binary_search(&group).is_ok();
-            self.edit(cx, id, group, "a static group", |one| one.is_static = is_static)
+            let own = wanted[wanted.partition_point(|one| one.0 < group)..]
+                .iter()
+                .take_while(|one| one.0 == group);
+            let (is_any, sources) = (
+                own.clone().any(|one| one.1.is_none()),
+                Vec::from_iter(own.filter_map(|one| one.1)),
+            );
+            let now = cx.now;
+            self.edit(cx, id, group, "a static group", |one| one.set_static(now, is_any, &sources))
         };
         groups.into_iter().map(pin).collect()
     }
@@ -267,7 +297,7 @@ impl<A: Family> Igmp<A> {
                 cx.refuse(Some(id), None, Refusal::MembershipLimit);
                 continue;
             }
-            let is_any = *is_any && !cx.config.is_ssm(*group);
+            let is_any = *is_any && (!cx.config.is_ssm(*group) || cx.config.is_gateway());
             let sources: Vec<_> =
                 sources.iter().copied().filter(|one| is_routable(*one)).take(MAX_FILTER).collect();
             changes.push(self.edit(cx, id, *group, "a program joined", |one| {

@@ -13,6 +13,9 @@ use crate::wire::igmp::{ALL_SYSTEMS, Message, Query, Version, overheads};
 /// Hosts get this long for the first query, so that a restart does not cost them 10 s of data.
 const FIRST_RESPONSE: Duration = Duration::from_secs(1);
 
+/// A gateway's links have few hosts, and somebody is watching.
+const GATEWAY_RESPONSE: Duration = Duration::from_millis(300);
+
 /// How long a host keeps to an older version, with the default intervals (§8.12).
 const OLDER_QUERIER_PRESENT: Duration = Duration::from_secs(350);
 
@@ -23,6 +26,8 @@ pub struct Querier<A: Family> {
     /// When we send a general query: the next, or our first if the other querier falls silent.
     query_at: Time,
     queried_at: Time,
+    /// When every host has had time to answer the first query.
+    pub(super) answered_at: Time,
     startup_queries_left: u8,
     /// Ours, or adopted from the querier (§4.1.6, §4.1.7).
     pub robustness: u8,
@@ -41,6 +46,7 @@ impl<A: Family> Querier<A> {
             other: None,
             query_at: Time::NEVER,
             queried_at: Time::ZERO,
+            answered_at: Time::NEVER,
             startup_queries_left: settings.robustness,
             robustness: settings.robustness,
             interval: settings.query_interval,
@@ -93,7 +99,12 @@ impl<A: Family> Querier<A> {
         (self.robustness, self.interval) = (settings.robustness, settings.query_interval);
         let mut response = settings.response_interval();
         if self.startup_queries_left == settings.robustness {
-            response = response.min(FIRST_RESPONSE);
+            response = response.min(if cx.config.is_gateway() {
+                GATEWAY_RESPONSE
+            } else {
+                FIRST_RESPONSE
+            });
+            self.answered_at = now + response + FIRST_RESPONSE;
         }
         self.startup_queries_left = self.startup_queries_left.saturating_sub(1);
         let divisor = if self.startup_queries_left > 0 { 4 } else { 1 };
@@ -136,8 +147,11 @@ impl<A: Family> Querier<A> {
         }
         let until =
             now + self.interval * self.robustness.into() + self.settings.response_interval() / 2;
-        let falls_back = query.version < self.version(now);
-        if query.version < Version::V3 && query.version <= self.version(now) {
+        let falls_back = self.settings.fall_back && query.version < self.version(now);
+        if self.settings.fall_back
+            && query.version < Version::V3
+            && query.version <= self.version(now)
+        {
             self.older = (query.version, until);
         }
         if wins {
@@ -176,6 +190,12 @@ impl<A: Family> Querier<A> {
             queried_until: acts.then(|| now + interval * count.into()),
             queries: (count, interval),
         }
+    }
+
+    /// Asks once who is left in a group.
+    pub(super) fn ask(&self, cx: &mut Context<A>, id: IfId, group: Group<A>) {
+        let query = self.query(cx.now, Some(group), Duration::from_millis(100));
+        cx.send_igmp(id, group.address(), &Message::Query(query));
     }
 
     pub(super) fn send_specific(

@@ -1,0 +1,75 @@
+//! The `border` section.
+
+use std::net::IpAddr;
+
+use serde::Deserialize;
+
+use super::{Config, Interface, groups, least_preferred, value};
+use crate::types::{Address, Net};
+
+/// One way out of the domain.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a mapping with `upstream`")]
+pub struct Border {
+    /// The interface to the outside.
+    pub upstream: String,
+    /// Which way data crosses.
+    #[serde(default)]
+    pub direction: Direction,
+    /// The groups that cross here. None means all that no earlier entry has.
+    #[serde(default, deserialize_with = "value::ranges")]
+    pub groups: Vec<Net<IpAddr>>,
+    /// The preference in the election. Lower is better.
+    #[serde(default = "least_preferred", deserialize_with = "value::number::<_, _, 1, 254>")]
+    pub preference: u8,
+    /// Says whether this is the designated border router, in place of the election.
+    #[serde(default, deserialize_with = "value::some_flag")]
+    pub designated: Option<bool>,
+}
+
+/// The values of `direction`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Direction {
+    /// From the outside only.
+    In,
+    /// To the outside only.
+    Out,
+    /// Both ways.
+    #[default]
+    Both,
+}
+
+impl Border {
+    /// What `--upstream` stands for.
+    pub fn inward(upstream: String) -> Self {
+        let (direction, preference) = (Direction::In, least_preferred());
+        Self { upstream, direction, groups: Vec::new(), preference, designated: None }
+    }
+}
+
+impl<A: Address> Config<A> {
+    /// Whether the interface with this name leads out of the domain.
+    pub fn is_upstream(&self, name: &str) -> bool {
+        self.border.iter().any(|border| border.upstream == name)
+    }
+
+    /// Whether the router is a gateway: one that only fetches groups from some upstream.
+    pub fn is_gateway(&self) -> bool {
+        self.border.iter().any(|border| border.direction == Direction::In)
+    }
+
+    /// Adds what `border` says of the interface with this name to its settings.
+    pub(super) fn at_border(&self, name: &str, mut settings: Interface<A>) -> Interface<A> {
+        let Some(at) = self.border.iter().position(|border| border.upstream == name) else {
+            return settings;
+        };
+        let Border { direction, ref groups, .. } = self.border[at];
+        let mut barred: Vec<_> =
+            self.border[..at].iter().flat_map(|one| one.groups.clone()).collect();
+        barred.extend(if groups.is_empty() { Vec::new() } else { groups::all_but(groups) });
+        barred.extend(if direction == Direction::In { groups::ssdp() } else { Vec::new() });
+        settings.barred.extend(barred.iter().filter_map(Net::only));
+        Interface { direction, ..settings }
+    }
+}

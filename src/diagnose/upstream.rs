@@ -1,0 +1,36 @@
+//! What keeps a group from crossing a border.
+
+use super::{Case, Finding, fault, note};
+use crate::config::Direction;
+use crate::types::{Channel, Family, TreeKey};
+
+pub(super) fn findings<A: Family>(case: &Case<A>) -> Vec<Finding> {
+    [upstream_silent, one_way].into_iter().filter_map(|one| one(case)).collect()
+}
+
+fn upstream_silent<A: Family>(case: &Case<A>) -> Option<Finding> {
+    let tree = case.tree.as_ref().filter(|_| case.router.config().is_gateway())?;
+    let asked = case.source.map(|source| TreeKey::Channel(Channel { source, group: case.group }));
+    let is_it = |key: &TreeKey<A>| *key == TreeKey::Group(case.group) || Some(*key) == asked;
+    let border = case.router.borders().find(|border| border.joined.iter().any(is_it))?;
+    let (name, version) = (case.name(border.upstream?), border.version?.number::<A>());
+    let cause = format!(
+        "The group is joined on {name}, with {}v{version}, and nothing of it has come.",
+        A::either("IGMP", "MLD")
+    );
+    let cure = format!(
+        "Check the group's address, and that {name} is where the provider sends it: that is often a VLAN \
+         of its own. Many providers also want an address there, from their DHCP."
+    );
+    ((case.around.counts)(tree.key) == (0, 0)).then(|| fault("upstream_silent", cause, cure))
+}
+
+fn one_way<A: Family>(case: &Case<A>) -> Option<Finding> {
+    let has_members = !case.members.is_empty();
+    let (_, link) = case.links().find(|(_, link)| {
+        link.spec.settings.direction == Direction::Out && (has_members || case.is_asked_about(link))
+    })?;
+    let cause = format!("Nothing is taken from {}, whose `direction` is `out`.", link.spec.name);
+    let finding = note("one_way", cause, "If it should be, set `direction: both`, and reload.");
+    Some(Finding { is_fault: case.is_asked_about(&link), ..finding })
+}

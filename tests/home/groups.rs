@@ -1,0 +1,101 @@
+//! `groups`, and `static_groups` with ranges and sources.
+
+use crate::support::shapes::{Chain, FAST, config};
+use crate::support::{Frame, Node, Sender, sandbox, wait_until};
+
+/// How many of five datagrams cross a host's wire.
+fn crossing(sender: &Sender, host: &Node) -> usize {
+    let wire = host.capture("eth0");
+    sender.assert_no_delivery(&[]);
+    // One frame may hold several, of 64 bytes each.
+    let frames =
+        wire.frames().into_iter().filter(|frame: &Frame| frame.is_udp() && !frame.outgoing);
+    frames.map(|frame| frame.payload().unwrap().len() / 64).sum()
+}
+
+#[test]
+fn a_static_range_gets_every_group_of_it_once_without_state_for_each() {
+    sandbox(|net| {
+        let fixed = "{name: eth0, static_groups: [239.7.0.0/16, {group: 232.1.1.1, source: 10.0.1.2}, {group: 239.8.8.8, source: 10.0.1.2}]}";
+        let plain = config("{name: 'eth*'}", FAST);
+        let chain = Chain::with(
+            net,
+            [plain.clone(), plain, config(&format!("{fixed}, {{name: 'eth*'}}"), FAST)],
+            1500,
+        );
+        chain.routers[1].node.ip("route add 10.0.1.0/24 via 10.0.12.1");
+        let [h1, h2, h3] = &chain.hosts;
+        for (from, group) in [
+            (h1, "239.7.0.1:5000"),
+            (h2, "239.7.255.9:5000"),
+            (h1, "232.1.1.1:5000"),
+            (h1, "239.8.8.8:5000"),
+        ] {
+            wait_until(&format!("{group} arrives once"), || {
+                crossing(&from.sender("eth0", group), h3) == 5
+            });
+        }
+        for (from, group) in
+            [(h1, "239.6.0.1:5000"), (h2, "232.1.1.1:5000"), (h2, "239.8.8.8:5000")]
+        {
+            assert_eq!(crossing(&from.sender("eth0", group), h3), 0, "{group}");
+        }
+        assert_eq!(chain.routers[2].show("groups").as_array().unwrap().len(), 3);
+        chain.routers[2].wait_for_no_fault("239.7.0.1");
+
+        // A real member, even one with a filter, neither doubles the group nor narrows it.
+        let member = h3.source_receiver("eth0", "239.7.0.1:5000", &[h1.address("eth0")]);
+        chain.routers[2].wait_for_row(
+            "groups",
+            "group",
+            "239.7.0.1",
+            serde_json::json!({"state": "on-tree"}),
+        );
+        h1.sender("eth0", "239.7.0.1:5000").assert_delivery(&[&member], 10, 100);
+        assert_eq!(crossing(&h2.sender("eth0", "239.7.0.1:5000"), h3), 5);
+    });
+}
+
+#[test]
+fn a_static_range_draws_its_groups_from_a_core_elsewhere() {
+    sandbox(|net| {
+        let plain = config("{name: 'eth*'}", FAST);
+        let fixed = config("{name: eth0, static_groups: 239.7.0.0/16}, {name: 'eth*'}", FAST);
+        let chain = Chain::with(net, [fixed, plain.clone(), plain], 1500);
+        let [h1, h2, h3] = &chain.hosts;
+        let member = h2.receiver("eth0", "239.7.0.2:5000");
+        h3.sender("eth0", "239.7.0.2:5000").wait_for_path(&[&member]);
+        for (from, group) in
+            [(h3, "239.7.0.1:5000"), (h2, "239.7.0.1:5000"), (h3, "239.7.0.2:5000")]
+        {
+            wait_until(&format!("{group} arrives once"), || {
+                crossing(&from.sender("eth0", group), h1) == 5
+            });
+        }
+        assert_eq!(crossing(&h3.sender("eth0", "239.6.0.1:5000"), h1), 0);
+    });
+}
+
+#[test]
+fn only_the_listed_groups_enter_or_leave() {
+    sandbox(|net| {
+        let plain = config("{name: 'eth*'}", FAST);
+        let chain = Chain::with(
+            net,
+            [
+                plain.clone(),
+                plain,
+                config("{name: eth0, groups: [239.1.0.0/16]}, {name: 'eth*'}", FAST),
+            ],
+            1500,
+        );
+        let [h1, _, h3] = &chain.hosts;
+        for (from, to) in [(h1, h3), (h3, h1)] {
+            let [listed, other] = ["239.1.255.1:5000", "239.2.0.0:5000"]
+                .map(|group| (from.sender("eth0", group), to.receiver("eth0", group)));
+            listed.0.wait_for_path(&[&listed.1]);
+            other.0.assert_no_delivery(&[&other.1]);
+            chain.routers[2].wait_for_finding("239.2.0.0", "boundary", true);
+        }
+    });
+}
