@@ -70,6 +70,9 @@ impl<A: Address> Config<A> {
         barred.extend(if groups.is_empty() { Vec::new() } else { groups::all_but(groups) });
         barred.extend(if direction == Direction::In { groups::ssdp() } else { Vec::new() });
         settings.barred.extend(barred.iter().filter_map(Net::only));
+        if direction == Direction::In {
+            settings.barred.extend(self.interfaces.iter().flat_map(|one| &one.relay));
+        }
         Interface { direction, ..settings }
     }
 }

@@ -156,8 +156,8 @@ fn no_members<A: Family>(case: &Case<A>) -> Option<Finding> {
         target => target.is_some_and(|core| case.is_local(core)),
     };
     let cure = match case.is_ssm {
-        true => NAME_THE_SOURCE,
-        false => {
+        true if !case.router.config().is_gateway() => NAME_THE_SOURCE,
+        _ => {
             "Start a receiver, and check with `ip maddress` that it joined on the right \
              interface. For a device that sends no IGMP, use `static_groups`."
         }

@@ -107,10 +107,16 @@ fn boundary<A: Family>(case: &Case<A>) -> Option<Finding> {
             .borders()
             .all(|border| border.joined.iter().all(|key| key.group() != Some(case.group)))
         && case.tree.as_ref().is_none_or(|tree| (case.around.counts)(tree.key).0 == 0);
+    let has_upstream = case.links().any(|(_, link)| {
+        case.router.config().is_upstream(&link.spec.name)
+            && !covers(&link.spec.settings.barred, case.group.address())
+    });
     for (id, link) in case.links() {
         let (settings, group) = (&link.spec.settings, case.group.address());
         let range = settings.boundary.iter().find(|one| one.contains(&group));
-        if range.is_some() || covers(&settings.barred, group) {
+        let is_others =
+            range.is_none() && has_upstream && case.router.config().is_upstream(&link.spec.name);
+        if !is_others && (range.is_some() || covers(&settings.barred, group)) {
             let is_here = |name: Option<&str>| name == Some(&link.spec.name);
             is_fault |= case.is_asked_about(&link)
                 || case.way().is_some_and(|hop| hop.interface == id)

@@ -76,12 +76,19 @@ fn not_relayed<A: Family>(case: &Case<A>) -> Option<Finding> {
 fn relay_alone<A: Family>(case: &Case<A>) -> Option<Finding> {
     let (table, carrier) = (case.router.table(), case.group.carrier());
     let is_root = table.core_of(carrier).is_none_or(|core| case.is_local(core.0));
-    let is_alone = case.links().filter(|(_, link)| lists(link, case.group)).count() == 1
-        && is_root
-        && table.shared_tree(carrier).is_none_or(|entry| entry.branches.is_empty());
-    let cause = "Only one interface lists the group, and no other router relays it.";
+    // During an election it may yet be this router's.
+    let is_ours = |link: &LinkView<A>| link.dr.is_none_or(|dr| dr == link.address);
+    let is_alone =
+        case.links().filter(|(_, link)| lists(link, case.group) && is_ours(link)).count() <= 1
+            && is_root
+            && table.shared_tree(carrier).is_none_or(|entry| entry.branches.is_empty());
+    let cause = "This router relays the group for one link at most, and no other router relays it.";
     is_alone.then(|| {
-        fault("relay_alone", cause.into(), "Add it to `relay` on the other LANs' interfaces too.")
+        fault(
+            "relay_alone",
+            cause.into(),
+            "Add it to `relay` on the other LANs' interfaces too, on the DR of each.",
+        )
     })
 }
 

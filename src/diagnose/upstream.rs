@@ -2,10 +2,11 @@
 
 use super::{Case, Finding, fault, note};
 use crate::config::Direction;
+use crate::forward::{DropReason, SourceFilter};
 use crate::types::{Channel, Family, TreeKey};
 
 pub(super) fn findings<A: Family>(case: &Case<A>) -> Vec<Finding> {
-    [upstream_silent, one_way].into_iter().filter_map(|one| one(case)).collect()
+    [upstream_silent, one_way, inside_source].into_iter().filter_map(|one| one(case)).collect()
 }
 
 fn upstream_silent<A: Family>(case: &Case<A>) -> Option<Finding> {
@@ -33,4 +34,26 @@ fn one_way<A: Family>(case: &Case<A>) -> Option<Finding> {
     let cause = format!("Nothing is taken from {}, whose `direction` is `out`.", link.spec.name);
     let finding = note("one_way", cause, "If it should be, set `direction: both`, and reload.");
     Some(Finding { is_fault: case.is_asked_about(&link), ..finding })
+}
+
+/// Hosts that name no source get a source-specific group from the upstream alone.
+fn inside_source<A: Family>(case: &Case<A>) -> Option<Finding> {
+    let config = Some(case.router.config()).filter(|config| case.is_ssm && config.is_gateway())?;
+    let (sample, _) = case.drops().find(|(sample, _)| {
+        let Some(from) = sample.interface.as_deref() else { return false };
+        sample.reason == DropReason::NoMembers
+            && !config.is_upstream(from)
+            && case.members.iter().any(|one| {
+                !matches!(one.filter, SourceFilter::Include(_)) && case.name(one.interface) != from
+            })
+    })?;
+    let cause = format!(
+        "{} sends from inside, and hosts that name no source get this group from the upstream alone.",
+        sample.sender
+    );
+    Some(fault(
+        "inside_source",
+        cause,
+        "Let them name the source, or send to a group outside `ssm_ranges`.",
+    ))
 }

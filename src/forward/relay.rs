@@ -71,9 +71,19 @@ pub(super) fn decide<'a, A: Family>(
         // Where no router is, a host is trying to speak to links that its own is not joined with.
         let is_a_hosts =
             link.is_some_and(|link| link.subnets.iter().any(|one| one.prefix_len() == 0));
+        let is_barred =
+            link.is_some_and(|link| link.is_deaf || covers(&link.boundary, header.group.address()));
+        let is_on_tree = arrival.interface().is_none_or(|id| {
+            let entry = table.shared_tree(header.group);
+            entry.is_some_and(|entry| entry.branches.iter().any(|branch| branch.interface == id))
+        });
+        use DropReason::{Boundary, NoMembers, OffTree, TtlThreshold};
         return Some(match relay.onward() {
-            _ if is_a_hosts => Decision::Drop(DropReason::Boundary),
-            Decision::Drop(reason) if reason != DropReason::NoMembers => Decision::Drop(reason),
+            _ if is_a_hosts || is_barred => Decision::Drop(Boundary),
+            _ if !is_on_tree => Decision::Drop(OffTree),
+            // What stops it from going further does not stop it here.
+            Decision::Drop(NoMembers | Boundary | TtlThreshold) => relay.unless_idle(),
+            Decision::Drop(reason) => Decision::Drop(reason),
             _ => relay.unless_idle(),
         });
     }
@@ -86,8 +96,12 @@ pub(super) fn decide<'a, A: Family>(
         // Ordinary traffic of the group, on its way through.
         return None;
     }
-    if !is_near || !link.designated {
+    if !link.designated {
         return Some(Decision::Drop(DropReason::NotDesignated));
+    }
+    if !is_near {
+        // It may be the copy of a router that takes itself for the DR too, and would go round.
+        return Some(Decision::Drop(DropReason::OffTree));
     }
     let routed = table.relaying().1.filter(|_| source.is_scoped()).unwrap_or(source);
     let carrier = Header { source: routed, group: group.carrier(), ttl: u8::MAX };

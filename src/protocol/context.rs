@@ -75,11 +75,6 @@ impl<A: Family> Context<'_, A> {
         self.addresses.contains(address)
     }
 
-    /// Whether this is a gateway that hears no other router, and so need wait for none.
-    pub fn is_lone_gateway(&self) -> bool {
-        self.config.is_gateway() && self.links.iter().all(|(_, link)| link.neighbors.is_empty())
-    }
-
     pub fn locate(&self, target: A) -> Option<Located<A>> {
         self.routes.locate_cached(self.links, target)
     }

@@ -49,7 +49,7 @@ fn a_static_range_gets_every_group_of_it_once_without_state_for_each() {
             "groups",
             "group",
             "239.7.0.1",
-            serde_json::json!({"state": "on-tree"}),
+            serde_json::json!({"state": "core"}),
         );
         h1.sender("eth0", "239.7.0.1:5000").assert_delivery(&[&member], 10, 100);
         assert_eq!(crossing(&h2.sender("eth0", "239.7.0.1:5000"), h3), 5);

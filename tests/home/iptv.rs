@@ -203,6 +203,7 @@ fn each_upstream_of_the_recipe_is_asked_for_its_own_groups_and_outlives_the_othe
                 (right.sender("eth0", group), home.boxes[0].receiver("eth0", group));
             sender.wait_for_path(&[&receiver]);
             wrong.sender("eth0", group).assert_no_delivery(&[&receiver]);
+            router.wait_for_no_fault(group.trim_end_matches(":5000"));
             (sender, receiver)
         });
         let rows = router.show("border");
@@ -266,5 +267,37 @@ fn a_border_that_only_sends_takes_nothing_and_says_so() {
         home.provider.sender("eth0", GROUP).assert_no_delivery(&[&inside]);
         router.wait_for_finding("239.1.1.1 --interface wan", "one_way", true);
         assert_eq!(joined(&router), json!([]));
+    });
+}
+
+#[test]
+fn a_second_router_on_the_lan_takes_neither_the_core_nor_the_role_away_before_an_election() {
+    sandbox(|net| {
+        let home = Home::new(net, true);
+        let (router, member) = (home.start(), home.boxes[0].receiver("eth0", GROUP));
+        let sender = home.provider.sender("eth0", GROUP);
+        sender.wait_for_path(&[&member]);
+        let _second = home.boxes[1].router("interfaces: {name: eth0}");
+        router.wait_for_row("neighbors", "address", "192.168.1.3", json!({}));
+        sender.wait_for_path(&[&member]);
+        let log = router.log();
+        assert!(!log.contains("yields") && !log.contains("cannot join"), "{log}");
+    });
+}
+
+#[test]
+fn a_relayed_group_is_not_fetched_and_a_source_inside_is_named() {
+    sandbox(|net| {
+        let (home, inside) = (Home::new(net, true), net.node("inside"));
+        net.link((&inside, "eth0", "192.168.2.2/24"), (&home.gateway, "br1", "192.168.2.1/24"));
+        let router = home.gateway.router(
+            "interfaces: {name: 'br*', relay: 239.255.0.1}\nborder: {upstream: wan, direction: in}",
+        );
+        let _members =
+            ["239.255.0.1:7400", CHANNEL].map(|group| home.boxes[0].receiver("eth0", group));
+        router.wait_for_row("members", "group", "239.255.0.1", json!({}));
+        wait_for_joins(&router, json!(["232.1.1.1"]));
+        inside.sender("eth0", CHANNEL).send(64);
+        router.wait_for_finding("232.1.1.1", "inside_source", true);
     });
 }

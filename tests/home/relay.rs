@@ -309,12 +309,16 @@ fn explain_tells_what_is_not_relayed_and_a_range_is() {
 }
 
 #[test]
-fn a_host_cannot_speak_to_the_relayed_lans_through_a_carrier() {
+fn a_guest_neither_hears_the_relayed_lans_through_a_carrier_nor_speaks_to_them() {
     sandbox(|net| {
         let Site { ends: [a, b], bystander, routers: _routers } = one_router(net);
         let receiver = b.receiver("eth0", MDNS);
         a.sender("eth0", MDNS).wait_for_path(&[&receiver]);
         bystander.sender("eth0", "234.224.0.251:5353").assert_no_delivery(&[&receiver]);
+        let listener = bystander.receiver("eth0", "234.224.0.251:5353");
+        a.sender("eth0", MDNS).assert_delivery(&[&receiver], 5, 64);
+        a.sender("eth0", MDNS).assert_no_delivery(&[&listener]);
+        bystander.sender("eth0", SSDP).assert_no_delivery(&[&b.receiver("eth0", SSDP)]);
     });
 }
 
@@ -355,5 +359,34 @@ fn masquerade_gives_datagrams_and_their_fragments_the_interfaces_address() {
                 node.disable_offloads("eth2");
             }
         }
+    });
+}
+
+#[test]
+fn among_routers_explain_names_a_dr_that_does_not_relay_and_a_sender_of_another_subnet() {
+    sandbox(|net| {
+        let ([a, b], nodes) = two_lans(net, ["r1", "r2"]);
+        let config = |preference, relay| {
+            let rest = "timers: {profile: fast}\ncores: [{groups: 239.0.0.0/8, address: 10.0.1.1}]";
+            format!("interfaces: [{{name: 'eth*', preference: {preference}, {relay}}}]\n{rest}")
+        };
+        let mut other = nodes[1].router(&config(1, ""));
+        other.wait_for_elections(&["eth1", "eth2"]);
+        let router = nodes[0].router(&config(2, RELAY));
+        router.wait_for_finding("224.0.0.251", "relay_alone", true);
+        other.kill();
+        let receiver = b.receiver("eth0", MDNS);
+        a.sender("eth0", MDNS).wait_for_path(&[&receiver]);
+        other.restart();
+        router.wait_for_agreement("eth1", &other, "eth1");
+
+        a.ip("address add 192.168.77.2/24 dev eth0");
+        let stranger = a.sender_at([192, 168, 77, 2].into(), MDNS);
+        wait_until("the sender is named", || {
+            stranger.send(64);
+            router.findings("224.0.0.251").contains(&("off_tree".into(), true))
+        });
+        nodes[0].ip("route replace 192.168.77.2/32 dev eth1");
+        stranger.wait_for_path(&[&receiver]);
     });
 }

@@ -197,8 +197,9 @@ impl Forwarder {
         self.forwarded += forwarded;
         let Amount { packets, bytes } = forwarded;
         let counts = GroupCounts { packets, bytes, dropped: total.packets - packets };
-        A::half_mut(&mut self.groups)
-            .push((batch.table.tree_of(header.source, header.group), counts));
+        let group =
+            if let Decision::Relay(relay) = decision { relay.carrier.group } else { header.group };
+        A::half_mut(&mut self.groups).push((batch.table.tree_of(header.source, group), counts));
     }
 
     /// Asks the guard about a packet that would leave with `next_id`. A GSO frame passes whole if

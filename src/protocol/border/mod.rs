@@ -173,8 +173,10 @@ impl<A: Family> Border<A> {
     /// Takes the role or yields it. If it does, returns why, and whose wildcard trees change.
     pub fn designate(&mut self, cx: &mut Context<A>) -> Option<(&'static str, BTreeSet<Core<A>>)> {
         let named = cx.config.border.first().and_then(|settings| settings.designated);
+        // A gateway serves until another router has won.
+        let is_unopposed = cx.addresses.own().and_then(|own| self.election.winner(own)).is_none();
         let is_designated = !self.outside.is_empty()
-            && named.unwrap_or_else(|| self.election.is_won() || cx.is_lone_gateway());
+            && named.unwrap_or(self.election.is_won() || cx.config.is_gateway() && is_unopposed);
         if std::mem::replace(&mut self.is_designated, is_designated) == is_designated {
             return None;
         }

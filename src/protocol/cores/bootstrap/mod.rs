@@ -132,9 +132,9 @@ impl<A: Family> CoreDiscovery<A> {
     /// How groups map to cores, the configured ones included.
     pub fn map(&self, cx: &Context<A>) -> CoreMap<A> {
         let (config, addresses) = (cx.config, cx.addresses);
-        // A gateway that is alone would elect itself in the end.
+        // A gateway is mostly alone, and would elect itself in the end.
         let is_presumed = self.learned.is_empty()
-            && cx.is_lone_gateway()
+            && config.is_gateway()
             && config.bootstrap().candidate_bsr.is_some();
         let own = addresses
             .own()

@@ -147,7 +147,9 @@ impl<A: Family> Igmp<A> {
         mut record: Record<A>,
     ) -> Option<Changed<A>> {
         let (group, limits) = (record.group, &cx.config.limits);
-        if group.is_link_local() {
+        // A carrier would give a host what its link does not list.
+        let relays = || cx.links.iter().any(|(_, link)| !link.relay().is_empty());
+        if group.is_link_local() || group.is_carrier() && relays() {
             return None;
         }
         record.sources.retain(|source| is_routable(*source));
