@@ -89,10 +89,11 @@ pub(super) fn decide<'a, A: Family>(
     }
     let link =
         link.filter(|link| ttl != 0 && is_unicast(source) && covers(&link.relay, group.address()))?;
+    let is_routable = ttl > 1 && !group.is_link_local();
     let is_near = is_self_made(source)
-        || covers(&link.subnets, source)
+        || covers(if is_routable { &link.own_subnets } else { &link.subnets }, source)
         || link.has_programs && table.is_local(source);
-    if !is_near && ttl > 1 && !group.is_link_local() {
+    if !is_near && is_routable {
         // Ordinary traffic of the group, on its way through.
         return None;
     }

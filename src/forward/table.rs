@@ -80,6 +80,9 @@ pub struct Interface<A: Family = Ipv4Addr> {
     pub stand_in: Option<(Vec<Net<A>>, A)>,
     /// Groups that count as joined here, without a tree for each.
     pub static_ranges: Vec<Net<A>>,
+    /// Where it relays: `subnets` without those that rest on a route, which may lead to a router.
+    /// A link without addresses has only those, and keeps them.
+    pub own_subnets: Vec<Net<A>>,
     /// The groups that are relayed to and from here.
     pub relay: Vec<Net<A>>,
     /// This router's address here, if it relays.

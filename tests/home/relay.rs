@@ -114,6 +114,8 @@ fn discovery_crosses(build: fn(&Net) -> Site) {
 
         let (searcher, device) =
             (a.run(|| UdpSocket::bind("0.0.0.0:0")).unwrap(), b.receiver("eth0", SSDP));
+        // A machine of a mesh must first have noticed the join.
+        a.sender("eth0", SSDP).wait_for_path(&[&device]);
         searcher.send_to(b"M-SEARCH * HTTP/1.1\r\n\r\n", SSDP).unwrap();
         for socket in [&searcher, &device.socket] {
             socket.set_read_timeout(Some(crate::support::PATIENCE)).unwrap();

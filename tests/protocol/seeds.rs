@@ -126,7 +126,8 @@ fn a_mesh_of_300_holds_through_a_partition() {
 #[test]
 fn relayed_groups_reach_each_listed_link_once_and_no_other() {
     let scenario = Scenario { has_relays: true, ..Scenario::default() };
-    for seed in 0..100 {
+    // In the last three, a route without a next hop leads to a router, and in 149 to the link's hosts.
+    for seed in (0..100).chain([149, 124, 189, 426]) {
         scenario.run(seed).unwrap_or_else(|violation| panic!("seed {seed} breaks {violation}"));
     }
 }

@@ -216,6 +216,10 @@ impl<A: Family> Link<A> {
 
     /// The sources whose packets come from a host on the link, and not from a CBT router.
     pub fn local_sources(&self) -> Vec<Net<A>> {
+        self.sources(true)
+    }
+
+    fn sources(&self, trusts_routes: bool) -> Vec<Net<A>> {
         if self.has_hosts() && self.neighbors.is_empty() {
             return vec![Net::default()];
         }
@@ -226,7 +230,8 @@ impl<A: Family> Link<A> {
                 theirs().flat_map(|one| &one.offered).any(|offer| prefix.contains(offer))
             };
             all.extend(theirs().flat_map(|one| &one.subnets));
-            all.extend(self.ways.direct().filter(|one| one.prefix_len() > 0 && !is_offered(one)));
+            let routed = self.ways.direct().filter(|_| trusts_routes);
+            all.extend(routed.filter(|one| one.prefix_len() > 0 && !is_offered(one)));
         }
         all
     }
@@ -268,6 +273,10 @@ impl<A: Family> Link<A> {
             stand_in: replaced.zip(self.source()),
             static_ranges: self.static_ranges().collect(),
             relay: self.relay().to_vec(),
+            own_subnets: match self.relay() {
+                [] => Vec::new(),
+                _ => self.sources(self.sources(false).is_empty()),
+            },
             address: Some(self.address).filter(|_| !self.relay().is_empty()),
             is_mute: settings.direction == Direction::In,
             is_deaf: settings.direction == Direction::Out,
