@@ -195,6 +195,14 @@ impl LoopGuard {
                     sighting.ttl = earlier.ttl;
                 }
             }
+            // While a tree moves, both paths may carry a packet, and the new one may be the slower.
+            let is_twin = packet.id != 0
+                && ttl >= earlier.ttl
+                && hop != earlier.hop
+                && at.wrapping_sub(earlier.at) < ticks(BRIEFLY.as_micros() as u64);
+            if is_twin && !earlier.is_repeated && flow.repeats_until <= now {
+                return false;
+            }
             let is_repeat = hop == earlier.hop && at != earlier.at;
             if is_repeat {
                 flow.repeats_until = now + HABIT;
@@ -271,8 +279,18 @@ mod tests {
     #[test]
     fn a_duplicate_from_another_neighbour_does_not_open_the_way_for_a_loop() {
         let arrivals = [(1, 60), (1, 50), (2, 57), (2, 60), (2, 57)];
-        let got = verdicts(arrivals.map(|(hop, ttl)| (0, hop, ttl, 7, 1)));
+        let got = verdicts(arrivals.map(|(hop, ttl)| (0, hop, ttl, 0, 1)));
         assert_eq!(got, [true, true, false, true, false]);
+    }
+
+    #[test]
+    fn a_numbered_packet_that_comes_by_the_old_path_and_the_new_passes_once() {
+        for ttl in [60, 62] {
+            let got = verdicts([(0, 1, 60, 7, 1), (5, 2, ttl, 7, 1), (6, 2, ttl, 8, 2)]);
+            assert_eq!(got, [true, false, true]);
+        }
+        let got = verdicts([(0, 1, 60, 7, 1), (1, 1, 60, 7, 1), (2, 2, 60, 7, 1)]);
+        assert_eq!(got, [true; 3], "the sender repeats itself");
     }
 
     #[test]
