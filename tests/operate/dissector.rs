@@ -148,11 +148,14 @@ fn tshark_and_decode_agree_on_a_capture_of_routers_that_has_every_message() {
         assert_eq!(kinds.difference(&others).count(), 14, "{kinds:?}");
         let wrapped = decoded(&file).into_iter().filter(|line| line["protocol"] == "IPIP");
         let wrapped = wrapped.map(|line| vec![values(&line, &["source", "sender"], false)]);
-        assert_eq!(wrapped.collect::<Vec<_>>(), [["10.0.12.1,10.0.1.2"]]);
-        assert_eq!(
-            dissected(&file, "ip.proto == 4 && !icmp", &["ip.src"]),
-            [["10.0.12.1,10.0.1.2"]]
-        );
+        for all in [wrapped.collect(), dissected(&file, "ip.proto == 4 && !icmp", &["ip.src"])] {
+            // r1 also tests the way to the core, with two fragments from a made-up sender.
+            let is_test =
+                |row: &Vec<String>| row[0] == "10.0.12.1" || row[0].starts_with("10.0.12.1,100.");
+            let (tests, data): (Vec<_>, Vec<_>) = all.into_iter().partition(is_test);
+            assert_eq!(data, [["10.0.12.1,10.0.1.2"]]);
+            assert!(!tests.is_empty());
+        }
     });
 }
 
