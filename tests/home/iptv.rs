@@ -247,9 +247,11 @@ fn an_old_querier_is_asked_for_a_channels_group_unless_the_version_may_not_fall_
             wait_for_joins(&router, json!(["(198.51.100.7,232.1.1.1)"]));
             let wire = home.provider.capture("eth0");
             home.provider.inject("eth0", &old_query());
-            // In IGMPv3, a record of type 1 answers a query.
+            // In IGMPv3, a record of type 1 answers a query. A repeat of the join may come before it
+            // in the same report.
             wire.wait_for("the answer", |frame| {
-                frame.is_igmp(report) && (version == 2 || frame.payload().unwrap()[8] == 1)
+                let mut records = frame.payload().unwrap_or_default().iter().skip(8).step_by(12);
+                frame.is_igmp(report) && (version == 2 || records.any(|kind| *kind == 1))
             });
             assert_eq!(router.show("border")[0]["version"], version);
         }
