@@ -62,8 +62,9 @@ pub fn run(args: Args) -> Result<ExitCode> {
         false => error.context(format!("cannot decode {name}")),
     })?;
     if decoded < frames || frames == 0 {
-        let summary =
-            format!("{decoded} of {frames} packets are CBT, IGMP, MLD, MSNIP or IP-in-IP");
+        let summary = format!(
+            "{decoded} of {frames} packets are CBT, IGMP, MLD, MSNIP, PIM, DVMRP or IP-in-IP"
+        );
         let _ = writeln!(io::stderr(), "{summary}");
     }
     Ok(ExitCode::SUCCESS)

@@ -10,6 +10,7 @@ use anyhow::Context;
 use indicatif::ProgressBar;
 use parking_lot::Mutex;
 
+use crate::config::Protocol;
 use crate::lab;
 use crate::sim::{self, Families, Scenario, Size, Summary};
 
@@ -44,6 +45,9 @@ pub struct Args {
     /// Let some links relay a discovery group
     #[arg(long, conflicts_with = "mesh")]
     relays: bool,
+    /// Give every network borders that speak this protocol
+    #[arg(long, value_name = "PROTOCOL", conflicts_with = "mesh")]
+    border: Option<Protocol>,
     /// Print everything that happens in the scenario of --seed
     #[arg(long, requires = "seed", conflicts_with = "seeds")]
     trace: bool,
@@ -62,6 +66,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         families: args.family,
         is_mesh: args.mesh,
         has_relays: args.relays,
+        border: args.border,
     };
     let (first, count) =
         (args.seed.unwrap_or(0), args.seeds.unwrap_or(if args.seed.is_some() { 1 } else { 100 }));

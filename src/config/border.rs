@@ -1,11 +1,11 @@
 //! The `border` section.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 
 use serde::Deserialize;
 
-use super::{Config, Interface, groups, least_preferred, value};
-use crate::types::{Address, Net};
+use super::{Config, CoreRange, Interface, InterfaceType, groups, least_preferred, value};
+use crate::types::{Address, Family, Net};
 
 /// One way out of the domain.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -13,6 +13,15 @@ use crate::types::{Address, Net};
 pub struct Border {
     /// The interface to the outside.
     pub upstream: String,
+    /// What is spoken there.
+    #[serde(default)]
+    pub protocol: Protocol,
+    /// PIM's rendezvous points. They win over those that the outside announces.
+    #[serde(default, deserialize_with = "value::list")]
+    pub rps: Vec<CoreRange<IpAddr>>,
+    /// Where the domain's senders are. None means wherever the routes lead into the domain.
+    #[serde(default, deserialize_with = "value::prefixes")]
+    pub advertise: Vec<Net<IpAddr>>,
     /// Which way data crosses.
     #[serde(default)]
     pub direction: Direction,
@@ -25,6 +34,35 @@ pub struct Border {
     /// Says whether this is the designated border router, in place of the election.
     #[serde(default, deserialize_with = "value::some_flag")]
     pub designated: Option<bool>,
+}
+
+/// The values of `protocol`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Protocol {
+    /// The router is an IGMP or MLD host (RFC 4605).
+    #[default]
+    Igmp,
+    /// It is a PIM-SM router (RFC 7761).
+    Pim,
+    /// It is a DVMRP router for IPv4, and an MLD host for IPv6.
+    Dvmrp,
+}
+
+impl Protocol {
+    /// Its name in the file.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Igmp => "igmp",
+            Self::Pim => "pim",
+            Self::Dvmrp => "dvmrp",
+        }
+    }
+
+    /// What it means in one family.
+    pub fn of<A: Family>(self) -> Self {
+        if A::IS_V6 && self == Self::Dvmrp { Self::Igmp } else { self }
+    }
 }
 
 /// The values of `direction`.
@@ -44,7 +82,8 @@ impl Border {
     /// What `--upstream` stands for.
     pub fn inward(upstream: String) -> Self {
         let (direction, preference) = (Direction::In, least_preferred());
-        Self { upstream, direction, groups: Vec::new(), preference, designated: None }
+        let (protocol, rps, advertise, groups) = Default::default();
+        Self { upstream, protocol, rps, advertise, direction, groups, preference, designated: None }
     }
 }
 
@@ -64,15 +103,19 @@ impl<A: Address> Config<A> {
         let Some(at) = self.border.iter().position(|border| border.upstream == name) else {
             return settings;
         };
-        let Border { direction, ref groups, .. } = self.border[at];
+        let Border { direction, protocol, ref groups, .. } = self.border[at];
         let mut barred: Vec<_> =
             self.border[..at].iter().flat_map(|one| one.groups.clone()).collect();
         barred.extend(if groups.is_empty() { Vec::new() } else { groups::all_but(groups) });
         barred.extend(if direction == Direction::In { groups::ssdp() } else { Vec::new() });
+        // A DVMRP tunnel carries no IPv6.
+        barred.extend(
+            (settings.kind == InterfaceType::Tunnel).then(|| Net::<Ipv6Addr>::GROUPS.any()),
+        );
         settings.barred.extend(barred.iter().filter_map(Net::only));
         if direction == Direction::In {
             settings.barred.extend(self.interfaces.iter().flat_map(|one| &one.relay));
         }
-        Interface { direction, ..settings }
+        Interface { direction, protocol, ..settings }
     }
 }

@@ -3,8 +3,9 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
-use super::{Border, Config, Encapsulation, Interface, InterfaceType, Mesh};
+use super::{Border, Config, CoreRange, Encapsulation, Interface, InterfaceType, Mesh, Protocol};
 use crate::types::{Net, is_routable};
+use crate::wire::dvmrp;
 use crate::wire::igmp::Version;
 
 /// The key at fault, with its parts joined by dots, and what is wrong with it.
@@ -24,9 +25,25 @@ fn is_alike(one: IpAddr, other: IpAddr) -> bool {
     one.is_ipv6() == other.is_ipv6()
 }
 
-fn wrong_core(core: IpAddr, range: &Net<IpAddr>) -> String {
+fn wrong_root(role: &str, root: IpAddr, range: &Net<IpAddr>) -> String {
     let family = if range.addr().is_ipv6() { "IPv6" } else { "IPv4" };
-    format!("expected an {family} address as the core of {range}, found {core}")
+    format!("expected an {family} address as the {role} of {range}, found {root}")
+}
+
+/// The `list` of ranges, each with the router that has a `role` for it.
+fn check_roots(entries: &[CoreRange<IpAddr>], list: &str, role: &str) -> Result<(), Fault> {
+    let mut ranges = std::collections::BTreeMap::new();
+    for (index, CoreRange { groups, address }) in entries.iter().enumerate() {
+        let key = format!("{list}.{index}.groups");
+        require(!groups.is_empty(), &key, "expected at least one range")?;
+        for range in groups {
+            let fits = is_alike(*address, range.addr());
+            require(fits, format!("{list}.{index}.address"), wrong_root(role, *address, range))?;
+            let first = *ranges.entry(range).or_insert(address);
+            require(first == address, &key, format!("{range} already has the {role} {first}"))?;
+        }
+    }
+    Ok(())
 }
 
 pub(super) fn check(config: &Config<IpAddr>) -> Result<(), Fault> {
@@ -37,17 +54,7 @@ pub(super) fn check(config: &Config<IpAddr>) -> Result<(), Fault> {
         let result = check_interface(config, &config.interfaces[..index], interface);
         result.map_err(|(key, problem)| (format!("interfaces.{index}.{key}"), problem))?;
     }
-    let mut ranges = std::collections::BTreeMap::new();
-    for (index, entry) in config.cores.iter().enumerate() {
-        let key = format!("cores.{index}.groups");
-        require(!entry.groups.is_empty(), &key, "expected at least one range")?;
-        for range in &entry.groups {
-            let fits = is_alike(entry.address, range.addr());
-            require(fits, format!("cores.{index}.address"), wrong_core(entry.address, range))?;
-            let first = *ranges.entry(range).or_insert(entry.address);
-            require(first == entry.address, &key, format!("{range} already has the core {first}"))?;
-        }
-    }
+    check_roots(&config.cores, "cores", "core")?;
     for (index, route) in config.routes.iter().enumerate() {
         let has_a_way = route.interface.is_some() || route.via.is_some();
         require(has_a_way, format!("routes.{index}"), "expected `interface` or `via`")?;
@@ -82,7 +89,7 @@ pub(super) fn check(config: &Config<IpAddr>) -> Result<(), Fault> {
         require(ipv6 <= MAX_IPV6_RANGES, "bootstrap.candidate_core.groups", problem)?;
         if let Some((core, first)) = candidate.address.zip(candidate.groups.first()) {
             let fits = candidate.groups.iter().any(|range| is_alike(core, range.addr()));
-            require(fits, "bootstrap.candidate_core.address", wrong_core(core, first))?;
+            require(fits, "bootstrap.candidate_core.address", wrong_root("core", core, first))?;
         }
         let fits = (1..=MAX_RANGES).contains(&candidate.groups.len());
         let problem = format!("expected 1 to {MAX_RANGES} ranges");
@@ -107,8 +114,13 @@ fn check_border(config: &Config<IpAddr>, earlier: &[Border], this: &Border) -> R
         "expected the name of one interface",
     )?;
     if let Some(settings) = config.interface(&this.upstream) {
-        let problem = "a tunnel leads to a CBT router, so it cannot be the outside";
-        require(settings.kind != InterfaceType::Tunnel, "upstream", problem)?;
+        if settings.kind == InterfaceType::Tunnel {
+            let problem = "a tunnel leads to a CBT router, so it cannot be the outside, except with `protocol: dvmrp`";
+            require(this.protocol == Protocol::Dvmrp, "upstream", problem)?;
+            let is_plain =
+                settings.udp_port().is_none() && settings.local.is_some_and(|one| one.is_ipv4());
+            require(is_plain, "upstream", "a DVMRP tunnel is IP-in-IP between IPv4 addresses")?;
+        }
         let problem = "programs there belong to the outside, so it cannot serve them";
         require(!settings.has_programs(), "upstream", problem)?;
         let is_named = settings.name.as_name().is_some();
@@ -117,6 +129,24 @@ fn check_border(config: &Config<IpAddr>, earlier: &[Border], this: &Border) -> R
             "upstream",
             "the outside takes no `relay`",
         )?;
+    }
+    require(
+        this.rps.is_empty() || this.protocol == Protocol::Pim,
+        "rps",
+        "this key needs `protocol: pim`",
+    )?;
+    check_roots(&this.rps, "rps", "RP")?;
+    let problem = "this key needs `protocol: pim` or `protocol: dvmrp`";
+    require(this.advertise.is_empty() || this.protocol != Protocol::Igmp, "advertise", problem)?;
+    for prefix in &this.advertise {
+        let holds_senders = prefix.prefix_len() > 0 && !prefix.addr().is_multicast();
+        let problem = format!(
+            "expected the prefixes of the domain's senders, such as 10.1.0.0/16, found {prefix}"
+        );
+        require(holds_senders, "advertise", problem)?;
+        let fits = prefix.addr().is_ipv4() && prefix.prefix_len() >= dvmrp::SHORTEST;
+        let problem = format!("DVMRP carries IPv4 prefixes of at least 8 bits, and not {prefix}");
+        require(fits || this.protocol != Protocol::Dvmrp, "advertise", problem)?;
     }
     require(
         earlier.iter().all(|one| one.upstream != this.upstream),

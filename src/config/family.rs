@@ -112,6 +112,7 @@ impl Interface<IpAddr> {
             groups: only(&self.groups),
             barred: Net::aggregate(only(&self.barred).into_iter().chain(self.outside_groups())),
             direction: self.direction,
+            protocol: self.protocol,
             relay: only(&self.relay),
             masquerade: self.masquerade,
             static_groups: self.static_groups.iter().filter_map(|group| group.only()).collect(),

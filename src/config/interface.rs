@@ -44,6 +44,9 @@ pub struct Interface<A: Address = Ipv4Addr> {
     /// Which way data crosses, if this is an upstream.
     #[serde(skip)]
     pub direction: Direction,
+    /// What is spoken here, if this is an upstream.
+    #[serde(skip)]
+    pub protocol: super::Protocol,
     /// Groups that count as joined without any report.
     #[serde(default, deserialize_with = "value::list")]
     pub static_groups: Vec<StaticGroup<A>>,

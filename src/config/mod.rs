@@ -17,7 +17,7 @@ use std::path::{Path, PathBuf};
 use derive_where::derive_where;
 use serde::Deserialize;
 
-pub use border::{Border, Direction};
+pub use border::{Border, Direction, Protocol};
 pub use error::{Error, suggest};
 pub use groups::StaticGroup;
 pub use interface::{Encapsulation, Igmp, Interface, InterfaceType, Pattern, tunnel_ends};
@@ -96,7 +96,7 @@ fn default_socket() -> PathBuf {
     DEFAULT_SOCKET.into()
 }
 
-/// An entry of `cores`.
+/// An entry of `cores` or of `border.rps`.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(bound = "", deny_unknown_fields, expecting = "a mapping with `groups` and `address`")]
 pub struct CoreRange<A: Address = Ipv4Addr> {
@@ -236,7 +236,7 @@ pub struct Limits {
     /// Other routers' joins that wait for an ack.
     #[serde(deserialize_with = "value::count")]
     pub pending_joins: usize,
-    /// CBT neighbours on one interface.
+    /// CBT, PIM or DVMRP neighbours on one interface.
     #[serde(deserialize_with = "value::count")]
     pub neighbors: usize,
     /// MSNIP hosts on one interface.
@@ -260,6 +260,12 @@ pub struct Limits {
     /// Packets a second of one group that are relayed from one interface.
     #[serde(deserialize_with = "value::count")]
     pub relay_rate: usize,
+    /// Entries of each kind that PIM or DVMRP keeps for one upstream: flows, joins and prunes.
+    #[serde(deserialize_with = "value::count")]
+    pub border_flows: usize,
+    /// Routes that DVMRP learns on one upstream.
+    #[serde(deserialize_with = "value::count")]
+    pub border_routes: usize,
 }
 
 impl Default for Limits {
@@ -277,6 +283,8 @@ impl Default for Limits {
             control_rate: 200_000,
             peers: 512,
             relay_rate: 1000,
+            border_flows: 100_000,
+            border_routes: 50_000,
         }
     }
 }

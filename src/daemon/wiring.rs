@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Instant, UNIX_EPOCH};
 
 use super::log;
 use crate::config::Config;
@@ -44,10 +44,9 @@ macro_rules! each {
 
 impl<A: Family> Stack<A> {
     fn new(config: &Config<IpAddr>) -> Self {
-        Self {
-            router: Router::new(Time::ZERO, config.only(), fastrand::u64(..)),
-            macs: Macs::default(),
-        }
+        let mut router = Router::new(Time::ZERO, config.only(), fastrand::u64(..));
+        router.set_origin(UNIX_EPOCH.elapsed().unwrap_or_default());
+        Self { router, macs: Macs::default() }
     }
 
     fn deliver(&mut self, now: Time, control: &ControlPacket) {

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::types::{Family, TreeKey};
-use crate::wire::bootstrap::{Candidate, RangeCores};
+use crate::wire::bootstrap::{self, Candidate, RangeCores};
 use crate::wire::igmp::{Record, RecordType, Version};
 use crate::wire::msnip::Order;
 use crate::wire::{cbt, igmp, msnip};
@@ -12,10 +12,31 @@ fn names<A: Family>(trees: &[TreeKey<A>]) -> Vec<String> {
     trees.iter().map(TreeKey::to_string).collect()
 }
 
-fn range_cores<A: Family>(range: &RangeCores<A>) -> Value {
-    let candidate = |Candidate { core, holdtime, priority }: &Candidate<A>| json!({"core": core, "holdtime": holdtime, "priority": priority});
-    let cores: Vec<_> = range.cores.iter().map(candidate).collect();
-    json!({"range": range.groups, "total": range.total, "cores": cores})
+/// `role` is what the protocol calls a core.
+pub fn bootstrap<A: Family>(set: &bootstrap::Bootstrap<A>, role: &str) -> Value {
+    let candidate = |one: &Candidate<A>| json!({role: one.core, "holdtime": one.holdtime, "priority": one.priority});
+    let range = |range: &RangeCores<A>| {
+        let cores: Vec<_> = range.cores.iter().map(candidate).collect();
+        json!({"range": range.groups, "total": range.total, format!("{role}s"): cores})
+    };
+    json!({
+        "type": "bootstrap",
+        "tag": set.tag,
+        "hash_mask_length": set.hash_mask_length,
+        "priority": set.priority,
+        "bsr": set.bsr,
+        "ranges": set.ranges.iter().map(range).collect::<Vec<_>>(),
+    })
+}
+
+pub fn advertisement<A: Family>(offer: &bootstrap::Advertisement<A>, role: &str) -> Value {
+    json!({
+        "type": format!("{role}_advertisement"),
+        "priority": offer.candidate.priority,
+        "holdtime": offer.candidate.holdtime,
+        role: offer.candidate.core,
+        "ranges": offer.ranges,
+    })
 }
 
 pub fn cbt<A: Family>(message: &cbt::Message<A>) -> Value {
@@ -40,21 +61,8 @@ pub fn cbt<A: Family>(message: &cbt::Message<A>) -> Value {
         }
         Flush(trees) => json!({"type": "flush_tree", "trees": names(trees)}),
         FlushAll => json!({"type": "flush_tree", "trees": ["*"]}),
-        Bootstrap(set) => json!({
-            "type": "bootstrap",
-            "tag": set.tag,
-            "hash_mask_length": set.hash_mask_length,
-            "priority": set.priority,
-            "bsr": set.bsr,
-            "ranges": set.ranges.iter().map(range_cores).collect::<Vec<_>>(),
-        }),
-        Advertisement(offer) => json!({
-            "type": "core_advertisement",
-            "priority": offer.candidate.priority,
-            "holdtime": offer.candidate.holdtime,
-            "core": offer.candidate.core,
-            "ranges": offer.ranges,
-        }),
+        Bootstrap(set) => bootstrap(set, "core"),
+        Advertisement(offer) => advertisement(offer, "core"),
         Subscribe(one) => {
             json!({"type": "subscribe", "holdtime": one.holdtime, "ranges": one.ranges})
         }

@@ -1,4 +1,4 @@
-//! `cbtd decode`: the CBT, IGMP, MSNIP and IP-in-IP in a capture.
+//! `cbtd decode`: the multicast control messages and the IP-in-IP in a capture.
 //!
 //! Messages go through the router's own parsers, so what is malformed here is malformed there. The
 //! IP header does not: a capture shows it before offloads have finished it, and may cut it short.
@@ -8,6 +8,7 @@ mod fields;
 mod header;
 mod input;
 mod link_layer;
+mod outside;
 mod pcap;
 mod pcapng;
 mod reassembly;
@@ -23,8 +24,8 @@ pub use capture::{Frame, read};
 use self::header::Header;
 use self::reassembly::Reassembly;
 use crate::types::Family;
-use crate::wire::ip::{CBT, HEADER, IGMP};
-use crate::wire::{Malformed, cbt, checksum, igmp, ipv6};
+use crate::wire::ip::{CBT, HEADER, IGMP, PIM};
+use crate::wire::{Malformed, cbt, checksum, dvmrp, igmp, ipv6, mtrace, pim};
 
 const IP_IN_IP: u8 = 4;
 
@@ -51,7 +52,7 @@ pub struct Decoder {
     reassembly: Reassembly,
 }
 
-/// Decodes an IP packet on its own, if it belongs to one of the four protocols.
+/// Decodes an IP packet on its own, if cbtd knows its protocol.
 pub fn decode(bytes: &[u8]) -> Option<Decoded> {
     Decoder::default().packet(bytes, false)
 }
@@ -65,7 +66,7 @@ impl Decoded {
 }
 
 impl Decoder {
-    /// Decodes a frame, if it belongs to one of the four protocols.
+    /// Decodes a frame, if cbtd knows its protocol.
     pub fn frame(&mut self, frame: &Frame) -> Option<Decoded> {
         self.packet(frame.packet?, frame.is_cut)
     }
@@ -80,15 +81,19 @@ impl Decoder {
         let kept = bytes.get(extent.start..).filter(|_| piece.offset == 0).unwrap_or_default();
         let name = match (protocol, header.is_v6()) {
             (CBT, _) => "CBT",
-            (IGMP, false) => "IGMP",
+            (PIM, _) => "PIM",
+            (IGMP, false) => match kept {
+                [dvmrp::TYPE, ..] => "DVMRP",
+                [mtrace::REQUEST | mtrace::RESPONSE, ..] => "mtrace",
+                _ => "IGMP",
+            },
             (ipv6::ICMP, true) if kept.first().copied().is_some_and(ipv6::is_membership) => "MLD",
             _ => return None,
         };
-        let message =
-            |body: &[u8]| match header.is_v6() && ipv6::sum(bytes, protocol, body) != 0xffff {
-                true => (name, with_guess(malformed(Malformed::BadChecksum), &header, body)),
-                false => message(name, &header, body),
-            };
+        let message = |body: &[u8]| match header.is_v6() && !ipv6::adds_up(bytes, protocol, body) {
+            true => (name, with_guess(malformed(Malformed::BadChecksum), &header, body)),
+            false => message(name, &header, body),
+        };
         let (name, fields) = match bytes.get(extent.clone()) {
             _ if extent.start < HEADER || extent.end < extent.start => {
                 (name, malformed(Malformed::BadField))
@@ -152,19 +157,28 @@ fn parse(header: &Header, body: &[u8]) -> Result<(&'static str, Value), Malforme
 }
 
 fn parse_in<A: Family>(protocol: u8, body: &[u8]) -> Result<(&'static str, Value), Malformed> {
-    if protocol == CBT {
-        return Ok(("CBT", fields::cbt(&cbt::Message::<A>::parse(body)?)));
-    }
-    Ok(match igmp::Message::<A>::parse(body)? {
-        igmp::Message::Msnip(message) => ("MSNIP", fields::msnip(&message)),
-        message => (A::either("IGMP", "MLD"), fields::igmp(&message, body)),
+    Ok(match (protocol, body) {
+        (CBT, _) => ("CBT", fields::cbt(&cbt::Message::<A>::parse(body)?)),
+        (PIM, _) => ("PIM", outside::pim(&pim::Message::<A>::parse(body)?)),
+        (IGMP, [dvmrp::TYPE, ..]) => ("DVMRP", outside::dvmrp(&dvmrp::Message::<A>::parse(body)?)),
+        (IGMP, [mtrace::REQUEST | mtrace::RESPONSE, ..]) => {
+            ("mtrace", outside::mtrace(&mtrace::Trace::<A>::parse(body)?))
+        }
+        _ => match igmp::Message::<A>::parse(body)? {
+            igmp::Message::Msnip(message) => ("MSNIP", fields::msnip(&message)),
+            message => (A::either("IGMP", "MLD"), fields::igmp(&message, body)),
+        },
     })
 }
 
 fn message(name: &'static str, header: &Header, body: &[u8]) -> (&'static str, Value) {
     parse(header, body).unwrap_or_else(|fault| match (fault, body) {
-        (Malformed::UnknownType, [first, ..]) => {
-            let code = if header.protocol == CBT { first & 0xf } else { *first };
+        (Malformed::UnknownType, [first, second, ..]) => {
+            let code = match name {
+                "CBT" | "PIM" => first & 0xf,
+                "DVMRP" => *second,
+                _ => *first,
+            };
             (name, json!({"type": "unknown", "code": code}))
         }
         (Malformed::BadChecksum, _) => (name, with_guess(malformed(fault), header, body)),

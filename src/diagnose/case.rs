@@ -285,7 +285,17 @@ impl<'a, A: Family> Case<'a, A> {
     fn fate(&self, arrival: Arrival, source: A) -> String {
         let header = Header { source, group: self.group, ttl: u8::MAX };
         match decide(self.router.table(), arrival, &header) {
-            Decision::Replicate(outputs) => format!("sent on {}", self.names(outputs)),
+            Decision::Replicate(outputs) => match outputs.registration() {
+                None => format!("sent on {}", self.names(outputs)),
+                Some(to) if outputs.clone().next().is_none() => {
+                    format!("sent to the RP {} in a Register", to.rp)
+                }
+                Some(to) => format!(
+                    "sent on {}, and to the RP {} in a Register",
+                    self.names(outputs),
+                    to.rp
+                ),
+            },
             Decision::Encapsulate(core) => format!("sent to the core {core} in IP-in-IP"),
             Decision::Relay(relay) => {
                 let others = if matches!(relay.onward(), Decision::Drop(_)) {

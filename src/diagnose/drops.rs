@@ -37,7 +37,10 @@ pub struct Drops {
 /// Whether a healthy network has such drops.
 pub fn is_ordinary(reason: DropReason) -> bool {
     use DropReason::*;
-    matches!(reason, LinkLocal | Boundary | OffTree | NotDesignated | NoMembers | SourceFiltered)
+    matches!(
+        reason,
+        LinkLocal | Boundary | OffTree | NotDesignated | NoMembers | SourceFiltered | Returned
+    )
 }
 
 impl Drops {

@@ -4,6 +4,7 @@
 //! `case` tells the facts. Each other module finds the faults of one subject.
 
 mod arrivals;
+mod border;
 mod case;
 mod drops;
 mod hosts;
@@ -209,6 +210,7 @@ pub fn findings<A: Family>(
         ways::findings,
         hosts::findings,
         upstream::findings,
+        border::findings,
     ];
     let mut all: Vec<_> = subjects.into_iter().flat_map(|findings| findings(&case)).collect();
     all.sort_by_key(|finding| !finding.is_fault);

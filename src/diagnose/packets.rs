@@ -17,6 +17,7 @@ pub(super) fn findings<A: Family>(case: &Case<A>) -> Vec<Finding> {
     for (sample, ago) in case.drops() {
         let is_told = match sample.reason {
             SourceFiltered => true,
+            Returned => is_misplaced(case, sample),
             OffTree => is_from_a_host(case, sample, ago),
             // Each change of a mesh's cores or trees catches a few packets on their way.
             Looped | NotCore if case.around.mesh.is_some() => ago < STILL_GOING,
@@ -37,6 +38,12 @@ pub(super) fn findings<A: Family>(case: &Case<A>) -> Vec<Finding> {
         Finding { is_fault: reason != SourceFiltered, ..fault(reason.name(), cause, cure) }
     };
     samples.into_iter().map(finding).collect()
+}
+
+/// Whether a sender that `advertise` names lies outside by the routes.
+fn is_misplaced<A: Family>(case: &Case<A>, sample: &Sample) -> bool {
+    let way = A::of(sample.sender).and_then(|sender| case.router.lookup(sender));
+    way.is_some_and(|hop| sample.interface.as_deref() == Some(&case.name(hop.interface)))
 }
 
 /// Whether packets that were taken for another router's are a sender's on the link.
@@ -167,6 +174,14 @@ fn about<A: Family>(case: &Case<A>, sample: &Sample) -> (String, String) {
                 case.router.config().limits.relay_rate
             ),
             "Stop that reflector, such as avahi's or a gateway's: it may be the sender named here. If the traffic is real, raise `limits.relay_rate`.",
+        ),
+        DropReason::NoReversePath => (
+            "No DVMRP neighbour has reported a route to this sender.".into(),
+            "Let the sender's router advertise its network. `cbtd show border` lists the routes.",
+        ),
+        DropReason::Returned => (
+            "They come from the outside, and their sender counts as the domain's own.".into(),
+            "If it is outside, take it out of `border.advertise`, or mend the route to it.",
         ),
         DropReason::LinkLocalSource => (
             sample.reason.meaning().into(),

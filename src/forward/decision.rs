@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 
 use super::relay::{self, Relay};
-use super::{Branch, DropReason, Entry, Table};
+use super::{Branch, DropReason, Entry, Registration, Table};
 use crate::types::{Channel, Core, Family, Group, IfId, TreeKey, covers, is_unicast};
 
 /// A program's TTL below the first of these counts as the second.
@@ -41,6 +41,12 @@ pub struct Header<A: Family = Ipv4Addr> {
 }
 
 impl<A: Family> Header<A> {
+    /// Its sender and group.
+    #[inline]
+    pub fn channel(&self) -> Channel<A> {
+        Channel { source: self.source, group: self.group }
+    }
+
     /// The header as it counts. Programs that were written for one LAN leave their TTL at 1, so it is
     /// raised for those of the mesh's machines, this machine's under `local_apps`, and all under `any_ttl`.
     #[inline]
@@ -59,7 +65,8 @@ impl<A: Family> Header<A> {
 /// What to do with a packet.
 #[derive(Clone, Debug)]
 pub enum Decision<'a, A: Family = Ipv4Addr> {
-    /// Send a copy on each of these interfaces. There is at least one.
+    /// Send a copy on each of these interfaces. There is at least one, or a
+    /// [registration](Outputs::registration).
     Replicate(Outputs<'a, A>),
     /// Send it to this core in IP-in-IP.
     Encapsulate(Core<A>),
@@ -123,8 +130,27 @@ impl<'a, A: Family> Outputs<'a, A> {
         self.header.ttl <= self.table.highest_threshold() && self.branches.clone().any(is_cut)
     }
 
+    /// The RP that also gets the packet, in a PIM Register.
+    #[inline]
+    pub fn registration(&self) -> Option<Registration<A>> {
+        if self.table.gates().is_empty() { None } else { self.find_registration() }
+    }
+
+    #[cold]
+    fn find_registration(&self) -> Option<Registration<A>> {
+        let branches = self.entry.filter(|entry| entry.upstream.is_none())?.branches.iter();
+        branches.filter(|branch| self.check(branch, false).is_none()).find_map(|branch| {
+            self.table.gates().registration(branch.interface, self.header.channel())
+        })
+    }
+
     #[inline]
     fn refusal(&self, branch: &Branch<A>) -> Option<DropReason> {
+        self.check(branch, true)
+    }
+
+    #[inline]
+    fn check(&self, branch: &Branch<A>, is_native: bool) -> Option<DropReason> {
         if Some(branch.interface) == self.arrival {
             return Some(DropReason::NoMembers);
         }
@@ -134,6 +160,12 @@ impl<'a, A: Family> Outputs<'a, A> {
         };
         if covers(&interface.boundary, self.header.group.address()) {
             return Some(DropReason::Boundary);
+        }
+        if interface.is_gated
+            && is_native
+            && !self.table.gates().sends(branch.interface, self.header.channel())
+        {
+            return Some(DropReason::NoMembers);
         }
         if !branch.filter.admits(self.header.source) {
             return Some(DropReason::SourceFiltered);
@@ -206,8 +238,7 @@ pub(super) fn route<'a, A: Family>(
     }
     let is_ssm = table.is_ssm(header.group);
     let (entry, others) = if is_ssm {
-        let own =
-            table.tree(TreeKey::Channel(Channel { source: header.source, group: header.group }));
+        let own = table.tree(TreeKey::Channel(header.channel()));
         let any = table.entry(header.group);
         (own.or(any), own.and(any).map_or(&[][..], |any| &any.branches))
     } else {
@@ -238,6 +269,11 @@ fn native_detour<A: Family>(
     };
     if interface.is_deaf || covers(&interface.boundary, header.group.address()) {
         return drop(DropReason::Boundary);
+    }
+    if interface.is_gated
+        && let Some(reason) = table.gates().refuses_entry(id, header.source, is_ssm)
+    {
+        return drop(reason);
     }
     if is_ssm {
         // A channel flows one way, and no router acts for a source that nobody asked for.
@@ -306,7 +342,9 @@ fn replicate<A: Family>(outputs: Outputs<'_, A>) -> Decision<'_, A> {
             Some(refusal) => reason = refusal,
         }
     }
-    if outputs.others.len() != 0 && outputs.clone().next_other().is_some() {
+    if outputs.others.len() != 0 && outputs.clone().next_other().is_some()
+        || outputs.registration().is_some()
+    {
         return Decision::Replicate(outputs);
     }
     Decision::Drop(reason)

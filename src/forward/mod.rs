@@ -5,6 +5,7 @@
 
 mod cores;
 mod decision;
+mod gate;
 mod guard;
 mod reason;
 mod relay;
@@ -13,8 +14,9 @@ mod table;
 
 pub use cores::{CoreMap, LearnedCore};
 pub use decision::{Arrival, Decision, Header, Outputs, decide};
+pub use gate::{Crossing, Gate, Prefixes, Registrar, Registration};
 pub use guard::{Identity, LoopGuard, PreviousHop};
 pub use reason::{DropReason, Notice};
 pub use relay::Relay;
-pub use sighting::{Sighting, Treatment};
+pub use sighting::{Sighting, Treatment, Way};
 pub use table::{Branch, Change, Entry, Interface, SourceFilter, Table};

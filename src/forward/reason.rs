@@ -65,6 +65,10 @@ named_counters! {
         PeerLimit = "peer_limit",
         /// More packets of a relayed group came from one link than limits.relay_rate allows.
         RelayLimit = "relay_limit",
+        /// The packet came from the outside, and its sender is inside the domain.
+        Returned = "returned",
+        /// The packet came from the outside, and no DVMRP route leads to its sender.
+        NoReversePath = "no_reverse_path",
     }
 }
 

@@ -2,10 +2,21 @@
 
 use std::net::Ipv4Addr;
 
-use super::{Arrival, Decision, Header, Table};
-use crate::types::{Address, Family, Group, covers};
+use super::{Arrival, Decision, DropReason, Header, Table};
+use crate::types::{Address, Family, Group, IfId, covers};
 
-/// What a sighted packet had to do with IP-in-IP.
+/// How a packet met a border's gate.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Way {
+    /// It came from the domain.
+    Outward,
+    /// It came from the outside.
+    Inward,
+    /// It came from the outside, although its sender is inside.
+    Back,
+}
+
+/// What a sighted packet had to do with IP-in-IP, or with a border.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Treatment {
     /// It was sent to its core in IP-in-IP.
@@ -14,9 +25,11 @@ pub enum Treatment {
     Decapsulated,
     /// It came from a local sender, and needed none.
     Native,
+    /// It met the gate of this upstream.
+    Gated(IfId, Way),
 }
 
-/// A sample of a flow that depends on IP-in-IP, or would without a tree.
+/// A sample of a flow that depends on IP-in-IP, or would without a tree, or that a gate watches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Sighting<A: Address = Ipv4Addr> {
     /// What was done with the packet.
@@ -28,9 +41,60 @@ pub struct Sighting<A: Address = Ipv4Addr> {
 }
 
 impl<A: Family> Sighting<A> {
-    /// The sighting that a packet makes, given the decision on it.
+    /// The sightings that a packet makes, given the decision on it.
     #[inline]
-    pub fn of(
+    pub fn all(
+        table: &Table<A>,
+        arrival: Arrival,
+        header: &Header<A>,
+        decision: &Decision<A>,
+    ) -> impl Iterator<Item = Self> + use<A> {
+        let has_gates = !table.gates().is_empty();
+        let gated = has_gates.then(|| Self::at_gate(table, arrival, header, decision)).flatten();
+        Self::of(table, arrival, header, decision).into_iter().chain(gated)
+    }
+
+    #[cold]
+    fn at_gate(
+        table: &Table<A>,
+        arrival: Arrival,
+        header: &Header<A>,
+        decision: &Decision<A>,
+    ) -> Option<Self> {
+        let (Header { source, group, .. }, gates) = (*header, table.gates());
+        let is_watched =
+            |id| gates.get(id).is_some_and(|post| post.crossing(header.channel()).is_watched);
+        let treatment =
+            match (arrival.interface().and_then(|id| Some((id, table.gate(id)?))), decision) {
+                (_, Decision::Drop(DropReason::LinkLocal | DropReason::BadSource)) => return None,
+                (Some((id, _)), Decision::Drop(DropReason::Returned)) => {
+                    Treatment::Gated(id, Way::Back)
+                }
+                (Some((id, gate)), _) if gate.routed.is_some() && is_watched(id) => {
+                    Treatment::Gated(id, Way::Inward)
+                }
+                (
+                    None,
+                    Decision::Replicate(_)
+                    | Decision::Drop(DropReason::NoMembers | DropReason::SourceFiltered),
+                ) if !table.is_ssm(group) => {
+                    let is_open = |id: &IfId| {
+                        let link = table.interface(*id).filter(|link| !link.is_mute);
+                        link.is_some_and(|link| !covers(&link.boundary, group.address()))
+                            && table.gate(*id).is_some_and(|gate| gate.is_designated)
+                    };
+                    Treatment::Gated(
+                        gates.ids().find(is_open).filter(|id| is_watched(*id))?,
+                        Way::Outward,
+                    )
+                }
+                _ => return None,
+            };
+        Some(Self { treatment, source, group })
+    }
+
+    #[inline]
+    fn of(
         table: &Table<A>,
         arrival: Arrival,
         header: &Header<A>,

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use derive_where::derive_where;
 use rustc_hash::FxHashMap;
 
-use super::{CoreMap, DropReason};
+use super::gate::Gates;
+use super::{CoreMap, Crossing, DropReason, Gate};
 use crate::types::{Channel, Core, Family, Group, IfId, Net, TreeKey, covers};
 
 /// The sources that a link's members want (RFC 9776 §6.3). The lists are sorted.
@@ -91,6 +92,8 @@ pub struct Interface<A: Family = Ipv4Addr> {
     pub is_mute: bool,
     /// Whether data only leaves here.
     pub is_deaf: bool,
+    /// Whether data crosses here only as a [`Gate`] allows.
+    pub is_gated: bool,
 }
 
 /// One edit of the table.
@@ -121,10 +124,14 @@ pub enum Change<A: Family = Ipv4Addr> {
     /// This many packets a second of one group are relayed from one link. Those from a link-local
     /// source go on to other routers from this address.
     Relaying(usize, Option<A>),
+    /// An upstream has this gate, or none and no crossings either.
+    Gate(IfId, Option<Gate<A>>),
+    /// A flow crosses an upstream's gate in this way, or as a new one would.
+    Crossing(IfId, Channel<A>, Option<Crossing>),
 }
 
 /// Groups are spread over this many maps, so that an edit copies only one of them.
-const BUCKETS: usize = 256;
+pub(super) const BUCKETS: usize = 256;
 
 /// A shared tree's key is its group with source 0.0.0.0.
 type Bucket<A> = FxHashMap<Channel<A>, Arc<Entry<A>>>;
@@ -147,6 +154,7 @@ pub struct Table<A: Family = Ipv4Addr> {
     local_addresses: Arc<[A]>,
     machines: Option<Arc<[A]>>,
     relaying: (usize, Option<A>),
+    gates: Gates<A>,
     /// What follows from the interfaces: whether any relays or has a stand-in, and those with static ranges.
     has_relays: bool,
     has_stand_ins: bool,
@@ -170,6 +178,7 @@ impl<A: Family> Default for Table<A> {
             local_addresses: Arc::default(),
             machines: None,
             relaying: (0, None),
+            gates: Gates::default(),
             has_relays: false,
             has_stand_ins: false,
             static_branches: Arc::default(),
@@ -178,7 +187,7 @@ impl<A: Family> Default for Table<A> {
 }
 
 #[inline]
-fn bucket_of<A: Family>(key: Channel<A>) -> usize {
+pub(super) fn bucket_of<A: Family>(key: Channel<A>) -> usize {
     let bits = key.group.address().digest() ^ key.source.digest().rotate_left(8);
     (bits.wrapping_mul(0x9e37_79b1) >> 16) as usize % BUCKETS
 }
@@ -227,6 +236,8 @@ impl<A: Family> Table<A> {
             Change::Cores(cores) => self.cores = Arc::new(cores),
             Change::Exits(exits) => self.exits = Arc::new(exits),
             Change::Relaying(rate, own) => self.relaying = (rate, own),
+            Change::Gate(id, gate) => self.gates.set(id, gate),
+            Change::Crossing(id, channel, one) => self.gates.set_crossing(id, channel, one),
             Change::Mesh(machines) => self.machines = Some(machines.into()),
             Change::LocalAddresses(mut addresses) => {
                 addresses.sort_unstable();
@@ -367,6 +378,16 @@ impl<A: Family> Table<A> {
     /// What [`Change::Relaying`] has set.
     pub fn relaying(&self) -> (usize, Option<A>) {
         self.relaying
+    }
+
+    /// An upstream's gate.
+    pub fn gate(&self, id: IfId) -> Option<&Gate<A>> {
+        self.gates.get(id).map(|post| &*post.gate)
+    }
+
+    #[inline]
+    pub(super) fn gates(&self) -> &Gates<A> {
+        &self.gates
     }
 
     #[inline]

@@ -2,6 +2,7 @@
 
 use std::net::Ipv4Addr;
 use std::ops::{Deref, DerefMut};
+use std::time::Duration;
 
 use super::addresses::Addresses;
 use super::env::{Agenda, Env, Journal};
@@ -15,6 +16,8 @@ use crate::wire::igmp;
 /// The owner of all that is lent. No part gets hold of it.
 pub(super) struct Ground<A: Family = Ipv4Addr> {
     pub now: Time,
+    /// The time from the start of 1970 to [`Time::ZERO`].
+    pub origin: Duration,
     pub config: Config<A>,
     pub id: RouterId,
     rng: fastrand::Rng,
@@ -31,13 +34,26 @@ impl<A: Family> Ground<A> {
         let mut rng = fastrand::Rng::with_seed(seed);
         let id = RouterId(rng.u32(..));
         let (agenda, journal, links, routes, addresses, outbox) = Default::default();
-        Self { now, config, id, rng, agenda, journal, links, routes, addresses, outbox }
+        let origin = Duration::ZERO;
+        Self { now, origin, config, id, rng, agenda, journal, links, routes, addresses, outbox }
     }
 
     pub fn cx(&mut self) -> Context<'_, A> {
-        let Self { now, config, id, rng, agenda, journal, links, routes, addresses, outbox } = self;
+        let Self {
+            now,
+            origin,
+            config,
+            id,
+            rng,
+            agenda,
+            journal,
+            links,
+            routes,
+            addresses,
+            outbox,
+        } = self;
         let env = Env { now: *now, config, id: *id, rng, agenda, journal };
-        Context { env, links, routes, addresses, outbox }
+        Context { env, origin: *origin, links, routes, addresses, outbox }
     }
 
     pub fn links_mut(&mut self) -> LinksMut<'_, A> {
@@ -50,6 +66,7 @@ impl<A: Family> Ground<A> {
 /// An [`Env`], with the network around the router.
 pub(super) struct Context<'a, A: Family> {
     pub env: Env<'a, A>,
+    origin: Duration,
     pub links: &'a Links<A>,
     pub routes: &'a Routes<A>,
     pub addresses: &'a Addresses<A>,
@@ -71,6 +88,11 @@ impl<A: Family> DerefMut for Context<'_, A> {
 }
 
 impl<A: Family> Context<'_, A> {
+    /// The time since the start of 1970.
+    pub fn wall_clock(&self) -> Duration {
+        self.origin + (self.now - Time::ZERO)
+    }
+
     pub fn is_local(&self, address: A) -> bool {
         self.addresses.contains(address)
     }

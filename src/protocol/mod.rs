@@ -16,6 +16,7 @@ mod hosts;
 mod introductions;
 mod link;
 pub mod mesh;
+mod mtrace;
 mod relays;
 mod router;
 mod routes;

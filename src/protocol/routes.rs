@@ -14,7 +14,7 @@ use smallvec::SmallVec;
 
 use super::link::{Hop, Link, LinkKind, Links, Ways};
 use crate::config;
-use crate::types::{Family, IfId, Net, covers, is_mesh};
+use crate::types::{Family, IfId, Net, covers, is_mesh, is_routable};
 
 /// Beyond this many targets, the cache of next hops starts afresh.
 const MAX_CACHED: usize = 4096;
@@ -257,6 +257,29 @@ impl<A: Family> Routes<A> {
         let subnets = links.get(id).into_iter().flat_map(|link| link.spec.subnets.clone());
         let configured = self.configured.iter().map(|route| route.prefix);
         routed.map(|(prefix, _)| prefix).chain(subnets).chain(configured).collect()
+    }
+
+    /// All that the routes lead to over the domain's links. A default route does not count.
+    pub fn lying_inside(&self, links: &Links<A>) -> Vec<Net<A>> {
+        let configured = self.configured.iter().filter_map(|route| resolve(links, route));
+        let routed = configured.chain(self.mesh.all()).chain(self.kernel.all());
+        let subnets = open_links(links).flat_map(|(id, link)| {
+            link.spec.subnets.iter().map(move |subnet| (subnet.trunc(), Some(id)))
+        });
+        // Of one prefix's routes, the first counts.
+        let mut all = PrefixMap::<Net<A>, bool>::new();
+        for (prefix, id) in subnets.chain(routed.map(|(prefix, one)| (prefix, one.interface))) {
+            let is_usable = id.is_none_or(|id| is_open(links, id));
+            if is_usable && prefix.prefix_len() > 0 && is_routable(prefix.last()) {
+                all.entry(prefix)
+                    .or_insert(id.is_some_and(|id| links[id].kind != LinkKind::Outside));
+            }
+        }
+        let inside = all.iter().filter(|(_, is_inside)| **is_inside).flat_map(|(prefix, _)| {
+            let holes = all.children(&prefix).filter(|(_, is_inside)| !**is_inside);
+            prefix.trunc().without(&Vec::from_iter(holes.map(|(hole, _)| hole.trunc())))
+        });
+        inside.collect()
     }
 
     /// The parts of `sought` that we reach by another way than over this link. A wider route does

@@ -1,6 +1,6 @@
 //! The router's state as others may read it: `cbtd show`, `explain` and the simulator.
 
-pub use super::border::BorderView;
+pub use super::border::{BorderView, FlowState, Hindrance, OutsideNeighbor, OutsideRoute};
 pub use super::cores::{BootstrapView, Bsr, InterestView, Objection, Passage};
 pub use super::hosts::msnip::SenderView;
 pub use super::hosts::{MemberView, RefusedReport};

@@ -83,6 +83,12 @@ impl<A: Family> World<A> {
         let is_unanswered = self.running().any(|(_, one)| {
             one.trees().any(|tree| matches!(tree.progress, Progress::Joining { .. }))
         });
+        let outside = router
+            .config()
+            .timers
+            .echo_interval
+            .clamp(Duration::from_secs(2), Duration::from_secs(60));
+        let flows = hosts * self.plan.groups.len() as u64;
         match kind {
             Hello if link.dr == Some(link.address) => every(timers.hello_interval),
             Hello => 0,
@@ -116,6 +122,17 @@ impl<A: Family> World<A> {
             Query => every(self.plan.host_period()) + 2,
             Report => every(self.plan.host_period()) * lists,
             Discovery => every(Duration::from_secs(20)) + 2,
+            PimHello => every(outside / 2),
+            PimJoinPrune => every(outside) * lists * routers,
+            PimRegister => every(outside / 3) * flows,
+            PimAssert => every(Duration::from_secs(177)) * flows,
+            DvmrpProbe => every(outside / 6),
+            DvmrpReport => every(outside) * (1 + self.plan.segments.len() as u64 / 20),
+            // Data that another border wants keeps coming, and is pruned ever less often.
+            DvmrpPrune => 10 * self.plan.groups.len() as u64,
+            DvmrpGraft => 2 * self.plan.groups.len() as u64,
+            DvmrpGraftAck => every(outside / 6) * flows,
+            PimRegisterStop | PimBootstrap | Mrinfo | Mtrace => 0,
             Msnip => every(self.plan.host_period() / 2) * (1 + hosts) * lists + 4,
         }
     }

@@ -6,7 +6,8 @@
 //! 4. No packet circulates. This holds at every moment, and `probe` checks it.
 //! 5. State and control traffic are bounded, and no router waits for ever.
 //! 6. An MSNIP sender transmits exactly when it has a receiver.
-//! 7. The outside is asked for exactly what the domain's members want.
+//! 7. The outside is asked for exactly what the domain's members want. With PIM or DVMRP it also
+//!    gets exactly what it wants, and `backbone` checks both.
 //! 8. `explain` finds a fault exactly when a member misses a packet. `explained` checks it.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -15,6 +16,7 @@ use std::time::Duration;
 
 use super::plan::{HostId, Kernel, PortId, RouterId, SegmentId, SegmentKind};
 use super::world::World;
+use crate::config::Protocol;
 use crate::protocol::Router;
 use crate::protocol::view::{Progress, TreeView};
 use crate::types::{Channel, Core, Family, Group, IfId, TreeKey, covers};
@@ -73,7 +75,12 @@ impl<A: Family> World<A> {
         let (igmp, interest) = (self.plan.host_period() * 3, t.echo_interval * 3);
         let msnip = self.plan.host_period() * 3;
         let standings = t.core_advertisement_period * 9;
-        standings + bootstrap.max(igmp) + trees + interest + msnip
+        // DVMRP's routes and neighbours have fixed lifetimes, and its prunes are repeated ever more slowly.
+        let outside = self
+            .plan
+            .backbone_host()
+            .map(|_| Duration::from_secs(175) + self.plan.backbone_period() * 20);
+        standings + bootstrap.max(igmp) + trees + interest + msnip + outside.unwrap_or_default()
     }
 
     /// Runs until every invariant has held for several echo intervals without any change, and
@@ -126,7 +133,12 @@ impl<A: Family> World<A> {
     pub(super) fn truth(&self) -> Truth<A> {
         let mut truth = Truth { parts: self.components(), members: BTreeMap::new() };
         for (host, plan) in self.hosts.iter().zip(&self.plan.hosts) {
-            for key in &host.joined {
+            // Only an outside's channels have trees of their own.
+            let has_tree = |key: &&TreeKey<A>| {
+                !self.is_outside(plan.segment)
+                    || self.plan.outside == Protocol::Pim && matches!(key, TreeKey::Channel(_))
+            };
+            for key in host.joined.iter().filter(has_tree) {
                 truth.members.entry(*key).or_default().insert(plan.segment);
             }
         }
@@ -146,8 +158,10 @@ impl<A: Family> World<A> {
     }
 
     /// Whether some router has joined a tree for a sender. That passes for a member.
-    fn is_joined_for_sender(&self, key: TreeKey<A>) -> bool {
-        self.running().any(|(_, router)| router.joins_for_sender(key))
+    pub(super) fn is_joined_for_sender(&self, key: TreeKey<A>) -> bool {
+        let starts_one =
+            |router: &Router<A>| matches!(key, TreeKey::Group(_)) && router.joins_for_outside(key);
+        self.running().any(|(_, router)| router.joins_for_sender(key) || starts_one(router))
     }
 
     /// The port on a link whose router speaks from this address.
@@ -170,7 +184,10 @@ impl<A: Family> World<A> {
             trees.try_for_each(|tree| self.check_state(&truth, id, router, &tree))?;
         }
         self.check_senders(&truth)?;
-        self.check_outside(&truth)?;
+        match self.plan.backbone_host() {
+            Some(host) => self.check_backbone(&truth, host)?,
+            None => self.check_outside(&truth)?,
+        }
         self.check_relays(&truth)?;
         for group in self.plan.groups.clone() {
             let first = self.rng.usize(..self.hosts.len().max(1));
@@ -261,10 +278,10 @@ impl<A: Family> World<A> {
         }
         let (key, mut audience) =
             (self.key_for(sender, group), self.audience(truth, sender, group));
-        // The outside gets every group.
+        // An outside that speaks IGMP gets every group.
         let part = self
             .reaches_root(truth, self.plan.hosts[sender].segment, key)
-            .filter(|_| key == TreeKey::Group(group));
+            .filter(|_| key == TreeKey::Group(group) && self.plan.outside == Protocol::Igmp);
         let outside = (0..self.plan.segments.len()).filter(|segment| self.is_outside(*segment));
         audience.extend(
             outside.filter(|segment| {
@@ -349,7 +366,10 @@ impl<A: Family> World<A> {
         for (id, router) in self.running() {
             for tree in router.trees() {
                 for segment in tree.children.iter().map(|child| self.segment_at(id, *child)) {
-                    if let Some(other) = holders.insert((tree.key, segment), id) {
+                    let is_gated = self.is_outside(segment) && self.plan.outside != Protocol::Igmp;
+                    if let Some(other) =
+                        holders.insert((tree.key, segment), id).filter(|_| !is_gated)
+                    {
                         let (first, second) = (self.name(other), self.name(id));
                         require!(
                             false,
@@ -375,6 +395,7 @@ impl<A: Family> World<A> {
         let has_members =
             |segment| truth.members.get(&key).is_some_and(|links| links.contains(&segment));
         let is_own = router.is_fixture(key)
+            || matches!(key, TreeKey::Group(_)) && router.joins_for_outside(key)
             || router.border().is_some() && key.group().is_none_or(|group| group == border_group());
         let has_sender = router.joins_for_sender(key);
         let is_cut_off = || tree.target.is_none_or(|core| self.tunnel_to(id, Core(core)).is_none());

@@ -42,6 +42,9 @@ fn record<A: Family>(
 
 impl<A: Family> World<A> {
     pub(super) fn start_host(&mut self, id: HostId) {
+        if self.plan.backbone_host() == Some(id) {
+            self.start_backbone();
+        }
         let (plan, host) = (&self.plan.hosts[id], &mut self.hosts[id]);
         if self.plan.segments[plan.segment].kind == SegmentKind::Outside {
             host.query_at = Some(self.now);
@@ -59,7 +62,10 @@ impl<A: Family> World<A> {
 
     pub(super) fn set_membership(&mut self, id: HostId, key: TreeKey<A>, joins: bool) {
         let joined = &mut self.hosts[id].joined;
-        if if joins { joined.insert(key) } else { joined.remove(&key) } {
+        let is_news = if joins { joined.insert(key) } else { joined.remove(&key) };
+        if self.plan.backbone_host() == Some(id) {
+            self.with_backbone(|backbone, desk| backbone.tick(desk));
+        } else if is_news {
             let record = match joins {
                 true => record(key, RecordType::ToExclude, RecordType::Allow),
                 false => record(key, RecordType::ToInclude, RecordType::Block),
@@ -97,6 +103,9 @@ impl<A: Family> World<A> {
     }
 
     pub(super) fn deliver_to_host(&mut self, id: HostId, frame: &Frame<A>) {
+        if self.plan.backbone_host() == Some(id) {
+            return self.deliver_to_backbone(frame);
+        }
         let Some(message) = frame.igmp() else { return };
         let (from, host) = (frame.packet().source, &mut self.hosts[id]);
         if let Some(sender) = &mut host.msnip {
@@ -141,7 +150,10 @@ impl<A: Family> World<A> {
         if let Some(solicitation) = solicitation {
             self.send_igmp(id, igmp::ALL_V3_ROUTERS.get::<A>(), &solicitation);
         }
-        if queries {
+        if queries && self.plan.backbone_host() == Some(id) {
+            self.hosts[id].query_at = Some(now + self.plan.backbone_period() / 6);
+            self.with_backbone(|backbone, desk| backbone.tick(desk));
+        } else if queries {
             self.hosts[id].query_at = Some(now + period);
             let (version, max_response, sources) = (Version::V3, period / 5, Vec::new());
             let query = Query {

@@ -125,7 +125,12 @@ pub fn from_lab(topology: &Topology) -> anyhow::Result<Plan> {
 }
 
 /// Draws timers, costs, preferences, groups, cores and features for a shape.
-pub(super) fn furnish<A: Family>(plan: &mut Plan<A>, rng: &mut Rng, size: Size) {
+pub(super) fn furnish<A: Family>(
+    plan: &mut Plan<A>,
+    rng: &mut Rng,
+    size: Size,
+    needs_border: bool,
+) {
     let count = plan.routers.len();
     plan.profile = if rng.u8(..4) == 0 { Profile::Rfc } else { Profile::Fast };
     let is_even = rng.bool();
@@ -142,7 +147,7 @@ pub(super) fn furnish<A: Family>(plan: &mut Plan<A>, rng: &mut Rng, size: Size) 
     plan.hosts.iter_mut().for_each(|host| host.is_v2 = rng.u8(..4) == 0);
 
     let is_small = count <= LARGE;
-    let has_border = is_small && rng.u8(..4) == 0;
+    let has_border = is_small && (rng.u8(..4) == 0 || needs_border);
     match rng.u8(..5) {
         0 if is_small => plan.hides_loopbacks = rng.u8(..4) == 0,
         1 if is_small => candidates(plan, rng),

@@ -4,6 +4,7 @@
 //! from one seed. The invariants are checked from outside: by sending data through the tables, and
 //! by comparing the routers' views with what the world knows to be true.
 
+mod backbone;
 mod budget;
 mod check;
 mod explained;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use derive_where::derive_where;
 
 use super::numbers::{self, Families, number};
-use crate::config::{Config, Profile, Timers};
+use crate::config::{Config, Profile, Protocol, Timers};
 use crate::types::{Family, Group, IfId, Net};
 
 /// The bit that sets an address apart from its link's subnet.
@@ -142,6 +142,10 @@ pub struct Plan<A: Family = Ipv4Addr> {
     pub families: Families,
     /// Whether tunnels run over IPv6.
     pub has_ipv6_below: bool,
+    /// What the borders speak in this family.
+    pub outside: Protocol,
+    /// Whether the outside announces its RP.
+    pub has_outside_bsr: bool,
     /// The routers.
     pub routers: Vec<RouterPlan<A>>,
     /// The links.

@@ -5,14 +5,14 @@ use std::net::Ipv4Addr;
 
 use derive_where::derive_where;
 
-use super::check::Violation;
+use super::check::{Violation, require};
 use super::plan::{HostId, Kernel, PortId, RouterId, SegmentId, SegmentKind};
 use super::wire::Station;
 use super::world::World;
 use crate::forward::{
     Arrival, Decision, DropReason, Header, Notice, PreviousHop, Sighting, Treatment, decide,
 };
-use crate::types::{Core, Family, Group};
+use crate::types::{Channel, Core, Family, Group, IfId};
 
 /// Where a packet went.
 #[derive(Clone, Debug)]
@@ -22,6 +22,10 @@ pub struct Journey<A: Family = Ipv4Addr> {
     pub copies: BTreeMap<SegmentId, u32>,
     /// How often it was relayed onto each link.
     pub relayed: BTreeMap<SegmentId, u32>,
+    /// How often a border sent it to the RP in a Register.
+    pub registers: u32,
+    /// How often it reached the host behind a PIM or DVMRP router.
+    pub outside: u32,
     /// Whether a router had to stop it from going round.
     pub was_guarded: bool,
     /// The routers that it reached.
@@ -48,7 +52,12 @@ impl<A: Family> World<A> {
         let (source, id) = (self.plan.hosts[host].address, self.probes as u16);
         let (mut journey, mut pending, mut notices) = (Journey::default(), Vec::new(), Vec::new());
         let mut steps: Vec<(RouterId, Option<usize>)> = Vec::new();
+        let is_outside = self.plan.backbone_host() == Some(host);
+        if is_outside && !self.backbone.as_ref().is_some_and(|one| one.forwards(self.now, group)) {
+            return Ok(journey);
+        }
         journey.copies.insert(self.plan.hosts[host].segment, 1);
+        let mut exports = Vec::new();
         let is_fenced = self.plan.fenced.contains(&group);
         let ttl = if is_fenced { self.plan.hosts[host].fenced_ttl } else { u8::MAX };
         pending.extend(self.copies_from(Station::Host(host), Header { source, group, ttl }, None));
@@ -61,8 +70,8 @@ impl<A: Family> World<A> {
             let header = copy.header;
             let [mac @ .., _, _] = (copy.sender as u64).to_le_bytes();
             let decision = decide(router.table(), copy.arrival, &header);
-            let sighting = Sighting::of(router.table(), copy.arrival, &header, &decision);
-            sightings.extend(sighting.map(|sighting| (copy.router, sighting)));
+            let sighted = Sighting::all(router.table(), copy.arrival, &header, &decision);
+            sightings.extend(sighted.map(|sighting| (copy.router, sighting)));
             journey.routers.insert(copy.router);
             if matches!(&decision, Decision::Replicate(outputs) if outputs.is_cut_by_threshold()) {
                 notices.push((copy.router, copy.arrival, DropReason::TtlThreshold));
@@ -91,7 +100,14 @@ impl<A: Family> World<A> {
                     notices.push((copy.router, copy.arrival, DropReason::Looped));
                     continue;
                 }
-                Decision::Replicate(outputs) => (outputs.collect(), None),
+                Decision::Replicate(outputs) => {
+                    let port = |id: IfId| self.plan.routers[copy.router].ports[id.index()];
+                    exports.extend(
+                        outputs.registration().map(|one| (port(one.interface), Some(one.own))),
+                    );
+                    exports.extend(outputs.clone().map(|id| (port(id), None)));
+                    (outputs.collect(), None)
+                }
                 Decision::Encapsulate(core) => (Vec::new(), Some(core)),
                 Decision::Drop(_) | Decision::Relay(_) => (Vec::new(), None),
             };
@@ -125,6 +141,17 @@ impl<A: Family> World<A> {
                     header,
                     cause,
                 });
+            }
+        }
+        for (port, registrar) in exports {
+            let backbone = self.plan.backbone_host().map(Station::Host);
+            if self.listeners(Station::Port(port)).any(|one| Some(one) == backbone) {
+                require!(!is_outside, 4, "a packet from h{host} to {group} returns to the outside");
+                let flow = Channel { source, group };
+                let arrives =
+                    self.with_backbone(|backbone, desk| backbone.take(desk, flow, registrar));
+                journey.outside += u32::from(arrives == Some(true));
+                journey.registers += u32::from(registrar.is_some());
             }
         }
         // The data plane hands the control thread only samples.

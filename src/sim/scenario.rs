@@ -15,6 +15,7 @@ use super::trace::ROUTINE;
 use super::untidy;
 use super::wire::Noise;
 use super::world::{Action, World};
+use crate::config::Protocol;
 use crate::types::{Channel, Family, Time, TreeKey};
 
 /// What to draw scenarios from.
@@ -30,6 +31,8 @@ pub struct Scenario {
     pub is_mesh: bool,
     /// Whether some links relay a discovery group.
     pub has_relays: bool,
+    /// If set, every network has borders that speak this.
+    pub border: Option<Protocol>,
 }
 
 /// The figures of a run that held.
@@ -65,7 +68,7 @@ impl Scenario {
     fn draw<A: Family>(&self, rng: &mut Rng, families: Families) -> (Plan<A>, Vec<Step<A>>) {
         let is_free =
             self.shape.is_none() && self.size.routers.is_none() && self.size.groups.is_none();
-        if is_free && rng.u8(..25) == 0 {
+        if is_free && self.border.is_none() && rng.u8(..25) == 0 {
             return motifs::draw(rng, families);
         }
         let mut plan = self
@@ -73,9 +76,13 @@ impl Scenario {
             .as_ref()
             .map_or_else(|| layout::random_shape(rng, self.size), layout::copy_shape);
         plan.families = families;
-        layout::furnish(&mut plan, rng, self.size);
+        layout::furnish(&mut plan, rng, self.size, self.border.is_some());
         if plan.routers.len() <= layout::LARGE && rng.u8(..3) > 0 {
             untidy::dishevel(&mut plan, rng);
+        }
+        if let Some(protocol) = self.border.filter(|protocol| protocol.of::<A>() != Protocol::Igmp)
+        {
+            super::backbone::draw(&mut plan, protocol, rng);
         }
         (plan, Vec::new())
     }
@@ -93,6 +100,7 @@ impl Scenario {
             5..9 => Families::Ipv6,
             _ => Families::Both,
         };
+        let drawn = if self.border == Some(Protocol::Dvmrp) { Families::Ipv4 } else { drawn };
         let (families, is_crossed) = (self.families.unwrap_or(drawn), rng.u8(..4) == 0);
         let how = (families, (families == Families::Ipv6) != is_crossed);
         let (mut trace, first) = match families {
@@ -218,12 +226,15 @@ impl<A: Family> Run<A> {
     fn membership(&mut self, joins: bool) -> Action<A> {
         let (plan, rng) = (&self.world.plan, &mut self.rng);
         let inside = (0..plan.hosts.len())
-            .filter(|id| plan.segments[plan.hosts[*id].segment].kind != SegmentKind::Outside);
-        let host = rng.usize(..inside.count());
+            .filter(|id| plan.segments[plan.hosts[*id].segment].kind != SegmentKind::Outside)
+            .count();
+        let outside = plan.backbone_host().filter(|_| rng.u8(..3) == 0);
+        let host = outside.unwrap_or_else(|| rng.usize(..inside));
+        let sources = if outside.is_some() { inside } else { plan.hosts.len() };
         let group = plan.groups[rng.usize(..plan.groups.len())];
         let key = match number(group.address()) >> 24 {
             232 => TreeKey::Channel(Channel {
-                source: plan.hosts[rng.usize(..plan.hosts.len())].address,
+                source: plan.hosts[rng.usize(..sources)].address,
                 group,
             }),
             _ => TreeKey::Group(group),

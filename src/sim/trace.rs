@@ -162,7 +162,11 @@ impl<A: Family> World<A> {
                 }
                 Some(other) => (ROUTINE, format!("{other:?}")),
                 None => {
-                    (ROUTINE, frame.igmp().map_or("?".into(), |message| format!("{message:?}")))
+                    let outside = || {
+                        crate::decode::decode(&frame.bytes)
+                            .map_or("?".into(), |one| one.to_string())
+                    };
+                    (ROUTINE, frame.igmp().map_or_else(outside, |message| format!("{message:?}")))
                 }
             };
             let packet = frame.packet();

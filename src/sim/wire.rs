@@ -103,7 +103,17 @@ impl<A: Family> World<A> {
 
     /// What the kernel does with unicast.
     fn route(&mut self, router: RouterId, destination: A, bytes: Rc<[u8]>, was_repeated: bool) {
-        if let Some((port, next)) = self.unicast_hop(router, destination) {
+        let rp = self
+            .plan
+            .backbone_host()
+            .map(|host| &self.plan.hosts[host])
+            .filter(|rp| rp.address == destination);
+        let mut ports = self.plan.routers[router].ports.iter().copied();
+        if let Some(port) =
+            ports.find(|port| rp.is_some_and(|rp| rp.segment == self.plan.ports[*port].segment))
+        {
+            self.send(Station::Port(port), Addressee::Address(destination), bytes, was_repeated);
+        } else if let Some((port, next)) = self.unicast_hop(router, destination) {
             let to = Addressee::Mac(self.plan.ports[next].mac);
             self.send(Station::Port(port), to, bytes, was_repeated);
         }
@@ -181,6 +191,13 @@ impl<A: Family> World<A> {
                 to.is_multicast()
                     || self.has_address(self.plan.ports[port].router, to)
                     || to.is_scoped() && to == on_link(self.plan.ports[port].address)
+            }
+            (Station::Host(host), Addressee::Address(to))
+                if self.plan.backbone_host() == Some(host) =>
+            {
+                to.is_multicast()
+                    || [self.plan.hosts[host].address, self.plan.backbone_address(host)]
+                        .contains(&to)
             }
             (Station::Host(host), Addressee::Address(to)) => {
                 frame.packet().protocol == IGMP

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
+use super::backbone::Backbone;
 use super::check::Violation;
 use super::host::Host;
 use super::numbers::{self, number, on_link};
@@ -96,6 +97,7 @@ pub struct World<A: Family = Ipv4Addr> {
     pub(super) ports: Vec<PortState>,
     pub(super) noise: Vec<Noise>,
     pub(super) hosts: Vec<Host<A>>,
+    pub(super) backbone: Option<Box<dyn Backbone<A>>>,
     pub(super) tap: Option<Tap<A>>,
     pub(super) trace: Option<Vec<String>>,
     /// How many control packets the routers have sent.
@@ -132,6 +134,7 @@ impl<A: Family> World<A> {
             ports: vec![working; plan.ports.len()],
             noise: vec![Noise::NONE; plan.segments.len()],
             hosts: plan.hosts.iter().map(|_| Host::default()).collect(),
+            backbone: None,
             tap: None,
             trace: is_traced.then(Vec::new),
             packets: 0,

@@ -120,19 +120,21 @@ impl<A: Family> Advertisement<A> {
     }
 }
 
-fn unicast<A: Family>(body: &mut Reader) -> Result<A, Malformed> {
-    if body.take()? == family::<A>() { body.unicast() } else { Err(Malformed::BadVersion) }
+pub(super) fn expect_family<A: Family>(body: &mut Reader) -> Result<(), Malformed> {
+    if body.take()? == family::<A>() { Ok(()) } else { Err(Malformed::BadVersion) }
 }
 
-fn put_unicast<A: Family>(bytes: &mut Vec<u8>, address: A) {
+pub(super) fn unicast<A: Family>(body: &mut Reader) -> Result<A, Malformed> {
+    expect_family::<A>(body).and_then(|()| body.unicast())
+}
+
+pub(super) fn put_unicast<A: Family>(bytes: &mut Vec<u8>, address: A) {
     bytes.extend(family::<A>().into_iter().chain(address.bytes()));
 }
 
 /// An Encoded-Group address. Its flags are PIM's business.
 pub(super) fn range<A: Family>(body: &mut Reader) -> Result<Net<A>, Malformed> {
-    if body.take()? != family::<A>() {
-        return Err(Malformed::BadVersion);
-    }
+    expect_family::<A>(body)?;
     let [_flags, length] = body.take()?;
     group_range(body.address()?, length)
 }

@@ -6,7 +6,7 @@ use pnet::packet::ip::IpNextHeaderProtocol;
 use pnet::packet::ipv4::{Ipv4Flags, Ipv4Packet, MutableIpv4Packet};
 
 use super::ipv6::{self, Chain};
-use super::{Malformed, checksum};
+use super::{Malformed, checksum, dvmrp, mtrace};
 use crate::types::Family;
 
 /// IGMP's protocol number. MSNIP and router discovery share it.
@@ -15,6 +15,8 @@ pub const IGMP: u8 = 2;
 pub const IPIP: u8 = 4;
 /// CBT's protocol number.
 pub const CBT: u8 = 7;
+/// PIM's protocol number.
+pub const PIM: u8 = 103;
 /// The length of an IPv4 header without options.
 pub const HEADER: usize = 20;
 /// The Router Alert option (RFC 2113), which every IGMP message carries.
@@ -60,7 +62,7 @@ impl<'a, A: Family> Packet<'a, A> {
             _ if chain.is_fragment => return Err(Malformed::Fragment),
             ipv6::ENCAPSULATED => IPIP,
             IGMP | IPIP => return Err(Malformed::UnknownType),
-            ipv6::ICMP | CBT if ipv6::sum(bytes, chain.protocol, payload) != 0xffff => {
+            ipv6::ICMP | CBT | PIM if !ipv6::adds_up(bytes, chain.protocol, payload) => {
                 return Err(Malformed::BadChecksum);
             }
             // RFC 3810 §5.1.14 and §7.4. A host that has no address yet reports from ::.
@@ -113,7 +115,10 @@ impl<'a, A: Family> Packet<'a, A> {
             let ends = [self.source, self.destination].map(|end| end.bits().into());
             return ipv6::encode(ends, 0xc0, self.ttl, protocol, self.payload);
         }
-        let options = if self.protocol == IGMP { &ROUTER_ALERT[..] } else { &[] };
+        // These only borrow IGMP's number, and routers on their way are not to look at them.
+        let is_guest =
+            matches!(self.payload, [dvmrp::TYPE | mtrace::REQUEST | mtrace::RESPONSE, ..]);
+        let options = if self.protocol == IGMP && !is_guest { &ROUTER_ALERT[..] } else { &[] };
         let start = HEADER + options.len();
         let mut bytes = [&[0; HEADER], options, self.payload].concat();
         let length = bytes.len() as u16;

@@ -3,7 +3,8 @@
 
 use std::net::Ipv6Addr;
 
-use super::{Malformed, checksum};
+use super::ip::{CBT, PIM};
+use super::{Malformed, checksum, pim};
 
 /// The length of the fixed header.
 pub const HEADER: usize = 40;
@@ -104,8 +105,18 @@ pub fn sum(packet: &[u8], protocol: u8, message: &[u8]) -> u16 {
     checksum::fold(sums + u64::from(protocol) + message.len() as u64)
 }
 
-/// A packet with the traffic class `class`. An MLD message gets Router Alert, and an ICMPv6 or CBT
-/// message its checksum.
+/// The part of a message that its checksum covers.
+fn covered(protocol: u8, message: &[u8]) -> &[u8] {
+    if protocol == PIM { pim::covered(message) } else { message }
+}
+
+/// Whether a message's checksum is right.
+pub fn adds_up(packet: &[u8], protocol: u8, message: &[u8]) -> bool {
+    [message, covered(protocol, message)].iter().any(|part| sum(packet, protocol, part) == 0xffff)
+}
+
+/// A packet with the traffic class `class`. An MLD message gets Router Alert, and an ICMPv6, CBT or
+/// PIM message its checksum.
 pub fn encode(ends: [Ipv6Addr; 2], class: u8, hops: u8, protocol: u8, payload: &[u8]) -> Vec<u8> {
     let is_mld = protocol == ICMP && payload.first().copied().is_some_and(is_membership);
     let mut bytes = vec![0x60 | class >> 4, class << 4, 0, 0, 0, 0, protocol, hops];
@@ -116,9 +127,9 @@ pub fn encode(ends: [Ipv6Addr; 2], class: u8, hops: u8, protocol: u8, payload: &
     }
     let start = bytes.len();
     bytes.extend(payload);
-    if matches!(protocol, ICMP | super::ip::CBT) && payload.len() >= 4 {
+    if matches!(protocol, ICMP | CBT | PIM) && payload.len() >= 4 {
         bytes[start + 2..start + 4].fill(0);
-        let checksum = !sum(&bytes, protocol, &bytes[start..]);
+        let checksum = !sum(&bytes, protocol, covered(protocol, &bytes[start..]));
         bytes[start + 2..start + 4].copy_from_slice(&checksum.to_be_bytes());
     }
     set_length(&mut bytes);

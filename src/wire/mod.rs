@@ -3,6 +3,7 @@
 pub mod bootstrap;
 pub mod cbt;
 pub mod checksum;
+pub mod dvmrp;
 pub mod extension;
 pub mod igmp;
 pub mod introduction;
@@ -10,6 +11,8 @@ pub mod ip;
 pub mod ipv6;
 pub mod mesh;
 pub mod msnip;
+pub mod mtrace;
+pub mod pim;
 pub mod reach;
 mod reader;
 

@@ -14,6 +14,7 @@ use super::show::{CounterRow, state_of};
 use crate::daemon::state::Daemon;
 use crate::diagnose::Condition;
 use crate::protocol::Router;
+use crate::protocol::view::FlowState;
 use crate::types::{Family, IfId, Time};
 
 type Labels = Vec<(&'static str, String)>;
@@ -45,6 +46,12 @@ const GAUGES: &[(&str, &str)] = &[
     ("memberships", "Pairs of an interface and a group with members there"),
     ("neighbors", "CBT routers that were heard lately"),
     ("peers", "Routers of the mesh, and peers that do not answer"),
+    ("border_is_designated", "Whether this border passes the groups' traffic"),
+    ("border_neighbors", "PIM or DVMRP routers on the upstream"),
+    ("border_joined", "Groups and channels that the domain wants from the outside"),
+    ("border_rps", "Pairs of a range of groups and a PIM rendezvous point"),
+    ("border_routes", "Routes that DVMRP has learned"),
+    ("border_flows", "Pairs of a sender and a group at the border"),
     ("interface_up", "Whether the interface works"),
     ("interface_is_dr", "Whether this router is the link's designated router"),
     ("interface_is_ipv6_dr", "Whether this router is the link's designated router for IPv6"),
@@ -59,6 +66,28 @@ impl Readings {
     fn add(&mut self, name: &'static str, labels: &[(&'static str, &str)], value: u64) {
         let labels = labels.iter().map(|(key, value)| (*key, (*value).to_owned())).collect();
         self.0.entry(name).or_default().push((labels, value));
+    }
+
+    fn add_borders<A: Family>(&mut self, router: &Router<A>) {
+        for (border, entry) in router.borders().zip(&router.config().border) {
+            let place = [("interface", &*entry.upstream), ("family", A::either("ipv4", "ipv6"))];
+            let sizes = [
+                ("border_is_designated", border.is_designated.into()),
+                ("border_neighbors", border.neighbors.len()),
+                ("border_joined", border.joined.len()),
+                ("border_rps", border.rps.configured().len() + border.rps.learned().len()),
+                ("border_routes", border.routes.len()),
+            ];
+            sizes.into_iter().for_each(|(name, size)| self.add(name, &place, size as u64));
+            for state in FlowState::ALL {
+                let count = border.flows.iter().filter(|(_, other)| other == state).count();
+                self.add(
+                    "border_flows",
+                    &[place[0], place[1], ("state", state.name())],
+                    count as u64,
+                );
+            }
+        }
     }
 
     /// The text that Prometheus reads.
@@ -107,6 +136,8 @@ impl Daemon {
                 all.add("interface_is_ipv6_dr", &place, is_dr(router, *id).into());
             }
         }
+        all.add_borders(self.wiring.v4());
+        self.wiring.v6().into_iter().for_each(|router| all.add_borders(router));
         let mut trees = BTreeMap::from(STATES.map(|state| (state, 0)));
         let (memberships, neighbors) = count(self.wiring.v4(), &mut trees);
         let more = self.wiring.v6().map_or((0, 0), |router| count(router, &mut trees));

@@ -1,5 +1,6 @@
 //! What others may ask of the running router: the control socket, `show`, `explain` and metrics.
 
+mod border;
 pub(super) mod calls;
 pub mod client;
 mod clients;

@@ -1,17 +1,13 @@
-//! The rows of `cbtd show cores`, `msnip` and `border`. Their field names are a promise to users.
+//! The rows of `cbtd show cores` and `msnip`. Their field names are a promise to users.
 
 use std::net::{IpAddr, Ipv4Addr};
 
 use serde::Serialize;
-use serde_json::{Value, json};
 
-use super::clients::Body;
 use super::show::Name;
 use crate::daemon::state::Daemon;
 use crate::protocol::Router;
-use crate::protocol::view::BorderView;
-use crate::types::{Core, Family, Group, Net, TreeKey};
-use crate::wire::igmp::Version;
+use crate::types::{Core, Family, Group, Net};
 
 /// How many groups all rows of `show msnip` together list.
 const MAX_LISTED: usize = 200_000;
@@ -130,42 +126,5 @@ impl Daemon {
             ..MsnipRow::default()
         });
         hosts.chain(cores).collect()
-    }
-
-    /// One row for each upstream.
-    pub(super) fn border_rows(&self) -> Body {
-        let rows = self.gather(Self::border_row, Self::border_row);
-        Box::new(move |out| {
-            serde_json::to_writer(out, &Vec::from_iter(rows.into_iter().map(|row| row())))
-        })
-    }
-
-    /// The row is written later, off the control thread.
-    fn border_row<A: Family>(&self, router: &Router<A>) -> Vec<Box<dyn FnOnce() -> Value + Send>> {
-        let family = self.wiring.v6().map(|_| A::either("ipv4", "ipv6"));
-        let upstreams = router.config().border.iter().map(|entry| entry.upstream.clone());
-        let row =
-            |(mut border, upstream): (BorderView<A>, String)| -> Box<dyn FnOnce() -> Value + Send> {
-                Box::new(move || {
-                    border.joined.sort_unstable();
-                    let mut row = json!({
-                        "upstream": upstream,
-                        "state": match border.upstream {
-                            None => "down",
-                            Some(_) if border.is_designated => "forwarding",
-                            Some(_) => "standby",
-                        },
-                        "is_designated": border.is_designated,
-                        "designated": border.designated,
-                        "version": border.version.map(Version::number::<A>),
-                        "joined": border.joined.iter().map(TreeKey::to_string).collect::<Vec<_>>(),
-                    });
-                    if let Some(family) = family {
-                        row["family"] = family.into();
-                    }
-                    row
-                })
-            };
-        router.borders().zip(upstreams).map(row).collect()
     }
 }

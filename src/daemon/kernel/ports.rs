@@ -174,6 +174,7 @@ fn tunnel_of(settings: &config::Interface<IpAddr>) -> Option<TunnelSpec> {
         remote,
         udp_port: settings.udp_port(),
         remote_port: settings.remote_port,
+        is_dvmrp: settings.protocol == config::Protocol::Dvmrp,
     })
 }
 

@@ -5,14 +5,14 @@ use std::net::IpAddr;
 
 use smallvec::SmallVec;
 
-use super::encapsulate;
 use super::frames::{Edit, Frames, Span};
 use super::lookout::SHORT_FRAME;
 use super::ports::{Port, Ports, send_all};
 use super::shared::Shared;
+use super::{encapsulate, register};
 use crate::dataplane::packet::{Amount, Frame, Packet, Segments, ip, recycle};
-use crate::forward::DropReason;
-use crate::types::IfId;
+use crate::forward::{DropReason, Registration};
+use crate::types::{Family, IfId};
 
 /// Sending starts at this many bytes, while they are still in the CPU's cache.
 const FULL: usize = 48 << 10;
@@ -41,6 +41,7 @@ pub struct Copies {
     /// The interfaces whose queues may not be empty.
     waiting: Vec<IfId>,
     encapsulated: Vec<(usize, IpAddr)>,
+    registered: Vec<(usize, Registration<IpAddr>)>,
     /// Empty; kept for its allocation.
     views: Vec<Frame<'static>>,
 }
@@ -137,6 +138,20 @@ impl Copies {
         self.encapsulated.extend(self.frames.finish(whole).map(|index| (index, core)));
     }
 
+    /// Queues a run for an RP.
+    #[cold]
+    pub fn register<'a, 'p: 'a, A: Family>(
+        &mut self,
+        (first, edit): (&Packet<'_>, Edit),
+        rest: impl Iterator<Item = &'a Packet<'p>>,
+        Registration { interface, own, rp }: Registration<A>,
+    ) {
+        let to = Registration { interface, own: own.ip(), rp: rp.ip() };
+        let whole = self.frames.add(first, rest);
+        let whole = self.frames.edit(whole, edit);
+        self.registered.extend(self.frames.finish(whole).map(|index| (index, to)));
+    }
+
     /// Sends everything. `ports` is the snapshot that it was queued by.
     pub fn flush(&mut self, shared: &Shared, ports: &Ports) {
         let mut views = recycle(std::mem::take(&mut self.views));
@@ -152,6 +167,9 @@ impl Copies {
             views.clear();
             views.extend(batch.iter().map(|(index, _)| self.frames.get(*index)));
             encapsulate::send(shared, ports, batch[0].1, &views);
+        }
+        for (index, to) in self.registered.drain(..) {
+            register::send(shared, ports, to, &[self.frames.get(index)]);
         }
         self.views = recycle(views);
         self.encapsulated.clear();

@@ -147,11 +147,12 @@ impl Forwarder {
         let Some(first) = run.clone().next() else { return };
         let (header, hop) = (&batch.header(first), batch.hop(first));
         let decision = decide(batch.table, batch.from.arrival, header);
-        if let Some(sighting) = Sighting::of(batch.table, batch.from.arrival, header, &decision)
-            && let Some(sighting) = sighting.only()
-            && self.spotter.offer(&batch.shared.sightings, batch.now, sighting)
-        {
-            (batch.shared.wake)();
+        for sighting in Sighting::all(batch.table, batch.from.arrival, header, &decision) {
+            if let Some(sighting) = sighting.only()
+                && self.spotter.offer(&batch.shared.sightings, batch.now, sighting)
+            {
+                (batch.shared.wake)();
+            }
         }
         if matches!(&decision, Decision::Replicate(outputs) if outputs.is_cut_by_threshold()) {
             batch.notice(DropReason::TtlThreshold, first);
@@ -289,6 +290,10 @@ impl Forwarder {
                 return (amount, None);
             }
             Decision::Replicate(outputs) => {
+                let registration = outputs.registration();
+                if let Some(to) = registration {
+                    self.copies.register((first, edit), rest.clone(), to);
+                }
                 let ports = outputs.filter_map(|id| Some((id, batch.ports.get(id)?)));
                 // The pieces that we cut are what would come back.
                 let mut remember = |piece: &[u8]| {
@@ -326,6 +331,7 @@ impl Forwarder {
                     }
                 }
                 match outcome {
+                    None if registration.is_some() => return (amount, None),
                     None => (DropReason::InterfaceDown, amount),
                     Some(too_big) => {
                         if let Some(mtu) = too_big.least_mtu {

@@ -16,6 +16,7 @@ mod ports;
 #[cfg(test)]
 mod properties;
 mod ration;
+mod register;
 mod shard;
 mod shared;
 mod sightings;

@@ -1,4 +1,4 @@
-//! Tells the control thread of each flow that depends on IP-in-IP, a few times a second.
+//! Tells the control thread of each flow that is sighted, a few times a second.
 
 use std::net::IpAddr;
 use std::time::Duration;

@@ -40,7 +40,8 @@ pub fn pass_on(shared: &Shared, packet: &[u8]) {
     send_all(tally, &[Frame { packet: &packet, offload }], |_| send(shared, &packet).map(|()| 1));
 }
 
-fn send(shared: &Shared, packet: &[u8]) -> io::Result<()> {
+/// Sends a packet by the routes, in fragments if need be.
+pub fn send(shared: &Shared, packet: &[u8]) -> io::Result<()> {
     let (ports, core) = (shared.ports.load(), ip::destination(packet));
     if let Some(route) = ports.route(core) {
         let port = ports.get(route.interface).ok_or(io::ErrorKind::NetworkUnreachable)?;

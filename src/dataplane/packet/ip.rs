@@ -3,8 +3,8 @@
 use std::net::IpAddr;
 
 use crate::types::Family;
-use crate::wire::checksum;
 use crate::wire::ipv6::{self, Chain, Piece};
+use crate::wire::{checksum, pim};
 
 /// The length of an IP header without options.
 pub const HEADER: usize = 20;
@@ -29,6 +29,7 @@ pub const IGMP: u8 = 2;
 pub const IPIP: u8 = 4;
 pub const CBT: u8 = 7;
 pub const UDP: u8 = 17;
+pub const PIM: u8 = 103;
 
 #[inline]
 pub fn word(bytes: &[u8], at: usize) -> u16 {
@@ -211,11 +212,12 @@ pub fn icmpv6_type(packet: &[u8]) -> Option<u8> {
     packet.get(chain.length).copied().filter(|_| chain.protocol == ipv6::ICMP && !chain.is_fragment)
 }
 
-/// Whether it is for the control thread: CBT, IGMP, MLD or router discovery.
+/// Whether it is for the control thread: CBT, IGMP, MLD, router discovery, or PIM without data.
 #[inline]
 pub fn is_control(packet: &[u8]) -> bool {
     match protocol(packet) {
         CBT => true,
+        PIM => !is_fragment(packet) && packet.get(header_length(packet)) != Some(&pim::REGISTER),
         IGMP => !is_v6(packet),
         ipv6::ICMP => icmpv6_type(packet).is_some_and(ipv6::is_membership),
         _ => false,

@@ -1,25 +1,33 @@
 //! The border role: wildcard trees to every core, the election of one designated border router, and
 //! what the outside is asked for (RFC 2189 §4.1, RFC 2715 §4.5).
 //!
-//! The outside is behind the seam of RFC 2715 §3: it hears of each group and channel that the
-//! domain starts or stops wanting, and knows nothing else of the router. `proxy` is that outside.
+//! Each upstream's protocol is behind the seam in `outside`: `proxy` for IGMP, `pim` or `dvmrp`.
 
+mod asked;
+mod dvmrp;
+mod flows;
+mod outside;
+mod pim;
 mod proxy;
+mod timed;
+mod upstreams;
+mod view;
 
-use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 
 use derive_where::derive_where;
 
-use self::proxy::Proxy;
+pub(super) use self::outside::Heard;
+pub(super) use self::upstreams::Orders;
+use self::upstreams::Upstreams;
+pub use self::view::{BorderView, FlowState, Hindrance, OutsideNeighbor, OutsideRoute};
 use super::context::Context;
 use super::env::{Counter, Event, EventKind};
-use super::link::{Election, LinkKind, Links, ROUTED_TTL, Voter};
-use crate::config::Config;
+use super::link::{Election, ROUTED_TTL, Voter};
+use crate::config;
 use crate::forward::CoreMap;
 use crate::types::{Channel, Core, Family, Group, IfId, Net, Time, TreeKey};
 use crate::wire::cbt::{Message, border_group};
-use crate::wire::igmp;
 use crate::wire::ip::{CBT, Packet};
 
 /// The tree that border routers elect on.
@@ -33,42 +41,15 @@ type Ballot<'a> = Option<&'a [IfId]>;
 
 #[derive_where(Default)]
 pub(super) struct Border<A: Family> {
-    /// The upstream interfaces that work, and what speaks on each.
-    outside: BTreeMap<IfId, Proxy<A>>,
-    /// Whether they have changed since the wildcard trees were last looked at.
-    has_moved: bool,
+    upstreams: Upstreams<A>,
     /// The cores whose wildcard trees we join.
     cores: BTreeSet<Core<A>>,
     has_election: bool,
     election: Election<A>,
     /// The election rests while we are off its tree: silence means nothing then.
     is_voting: bool,
-    is_designated: bool,
     /// For each border router, when and with which TTL we last passed its HELLO on.
     relayed: BTreeMap<A, (Time, u8)>,
-}
-
-/// A border router's state.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct BorderView<A: Family> {
-    /// The upstream interface, while it works.
-    pub upstream: Option<IfId>,
-    /// Whether this router passes the groups' traffic.
-    pub is_designated: bool,
-    /// The designated border router, as far as this one knows.
-    pub designated: Option<A>,
-    /// The IGMP version that the outside's querier speaks.
-    pub version: Option<igmp::Version>,
-    /// The groups and channels that are joined outside.
-    pub joined: Vec<TreeKey<A>>,
-}
-
-fn upstreams<'a, A: Family>(
-    links: &'a Links<A>,
-    config: &'a Config<A>,
-) -> impl Iterator<Item = IfId> {
-    let outside = links.iter().filter(|(_, link)| link.kind == LinkKind::Outside && !link.closing);
-    outside.filter(|(_, link)| config.is_upstream(&link.spec.name)).map(|(id, _)| id)
 }
 
 /// A channel from the unspecified address is the group from any source.
@@ -82,24 +63,35 @@ fn as_outside<A: Family>(key: TreeKey<A>) -> TreeKey<A> {
 }
 
 impl<A: Family> Border<A> {
-    pub fn view(&self, now: Time, own: Option<A>, upstream: Option<IfId>) -> BorderView<A> {
-        let proxy = upstream.and_then(|id| self.outside.get(&id));
-        BorderView {
-            upstream: proxy.and(upstream),
-            is_designated: self.is_designated,
-            designated: own.and_then(|own| match self.is_designated {
-                true => Some(own),
-                false => self.election.winner(own),
-            }),
-            version: proxy.map(|proxy| proxy.version(now)),
-            joined: proxy.map(Proxy::joined).unwrap_or_default(),
-        }
+    /// The state at the upstream that has this entry in `border`, and this id if it works.
+    pub fn view(
+        &self,
+        now: Time,
+        own: Option<A>,
+        entry: &config::Border,
+        id: Option<IfId>,
+    ) -> BorderView<A> {
+        let is_designated = self.upstreams.is_designated;
+        let designated =
+            own.and_then(|own| if is_designated { Some(own) } else { self.election.winner(own) });
+        let protocol = entry.protocol.of::<A>();
+        let mut view = BorderView { protocol, is_designated, designated, ..BorderView::default() };
+        id.inspect(|id| self.upstreams.describe(now, *id, &mut view));
+        view
+    }
+
+    pub fn upstreams(&mut self) -> &mut Upstreams<A> {
+        &mut self.upstreams
+    }
+
+    pub fn is_asked_for(&self, key: TreeKey<A>) -> bool {
+        self.upstreams.asks_for(key)
     }
 
     pub fn wants(&self, key: TreeKey<A>) -> bool {
         match key {
             TreeKey::Wildcard(core) => self.cores.contains(&core),
-            _ => self.has_election && key == election_tree(),
+            _ => self.has_election && key == election_tree() || self.is_asked_for(key),
         }
     }
 
@@ -109,12 +101,10 @@ impl<A: Family> Border<A> {
             .or_else(|| self.cores.first().copied().filter(|_| group == border_group()))
     }
 
-    /// The outside is a branch of every wildcard tree, and through them of every group's.
+    /// The outside is a branch of every wildcard tree, and through them of every group's. It is
+    /// one of the channels that it asks for.
     pub fn outside_branches(&self, key: TreeKey<A>) -> impl Iterator<Item = IfId> {
-        self.outside
-            .keys()
-            .copied()
-            .filter(move |_| self.is_designated && matches!(key, TreeKey::Wildcard(_)))
+        self.upstreams.branches(key)
     }
 
     /// Follows the configuration, the cores and the upstream interface. Returns the cores whose
@@ -126,41 +116,30 @@ impl<A: Family> Border<A> {
         tree: Ballot,
     ) -> BTreeSet<Core<A>> {
         let settings = cx.config.border.first();
-        for id in upstreams(cx.links, cx.config) {
-            if let Entry::Vacant(entry) = self.outside.entry(id) {
-                entry.insert(Proxy::new(cx.rng.u64(..)));
-                self.has_moved = true;
-            }
-        }
-        self.outside.values_mut().for_each(|proxy| proxy.maps_channels = cx.config.is_gateway());
+        let has_moved = self.upstreams.open(cx);
         let has_election = settings.is_some_and(|settings| settings.designated.is_none());
         if std::mem::replace(&mut self.has_election, has_election) && !has_election {
             self.leave_election(cx, tree);
         }
         let cores = settings.map(|_| map.cores_within(&[Net::GROUPS])).unwrap_or_default();
         let old = std::mem::replace(&mut self.cores, cores);
-        let has_moved = std::mem::take(&mut self.has_moved) && self.is_designated;
         if old == self.cores && !has_moved { BTreeSet::new() } else { &old | &self.cores }
     }
 
-    /// Leaves all groups on the upstreams that are `closing`, or that are none any more. With the last,
-    /// it yields to the other border routers. Returns whether there were any.
-    pub fn leave(&mut self, cx: &mut Context<A>, tree: Ballot, closing: &[IfId]) -> bool {
-        let is_gone = |id: &IfId, _: &mut _| {
-            closing.contains(id) || upstreams(cx.links, cx.config).all(|other| other != *id)
-        };
-        let gone: Vec<_> = self.outside.extract_if(.., is_gone).collect();
-        let has_moved = !gone.is_empty();
-        if has_moved && self.outside.is_empty() {
+    /// Leaves the upstreams that are `closing`, or that are none any more. With the last, it yields to
+    /// the other border routers. If there were any, it returns the cores whose wildcard trees led there.
+    pub fn leave(
+        &mut self,
+        cx: &mut Context<A>,
+        tree: Ballot,
+        closing: &[IfId],
+    ) -> Option<BTreeSet<Core<A>>> {
+        let gone = Some(self.upstreams.outdated(cx, closing)).filter(|gone| !gone.is_empty())?;
+        if gone == self.upstreams.ids() {
             self.leave_election(cx, tree);
         }
-        for (id, mut proxy) in gone {
-            for (destination, message) in proxy.leave_all(cx.now, cx.links[id].spec.mtu) {
-                cx.send_igmp(id, destination, &message);
-            }
-        }
-        self.has_moved |= has_moved;
-        has_moved
+        gone.into_iter().for_each(|id| self.upstreams.close(cx, id));
+        Some(self.cores.clone())
     }
 
     fn leave_election(&mut self, cx: &mut Context<A>, tree: Ballot) {
@@ -175,11 +154,12 @@ impl<A: Family> Border<A> {
         let named = cx.config.border.first().and_then(|settings| settings.designated);
         // A gateway serves until another router has won.
         let is_unopposed = cx.addresses.own().and_then(|own| self.election.winner(own)).is_none();
-        let is_designated = !self.outside.is_empty()
+        let is_designated = !self.upstreams.is_empty()
             && named.unwrap_or(self.election.is_won() || cx.config.is_gateway() && is_unopposed);
-        if std::mem::replace(&mut self.is_designated, is_designated) == is_designated {
+        if std::mem::replace(&mut self.upstreams.is_designated, is_designated) == is_designated {
             return None;
         }
+        self.upstreams.doubt();
         let cause = if is_designated { "this router takes the role" } else { "this router yields" };
         cx.tell(Event::new(EventKind::Border, cause));
         Some((cause, self.cores.clone()))
@@ -187,13 +167,10 @@ impl<A: Family> Border<A> {
 
     /// The domain starts or stops wanting a group.
     pub fn tell_outside(&mut self, cx: &Context<A>, key: TreeKey<A>, is_wanted: bool) {
-        let is_ours = self.is_designated && key != election_tree();
-        for (id, proxy) in &mut self.outside {
-            proxy.set_wanted(
-                cx.now,
-                key,
-                is_wanted && is_ours && cx.links[*id].is_source() && cx.links[*id].carries(key),
-            );
+        let is_ours = self.upstreams.is_designated && key != election_tree();
+        for id in self.upstreams.ids() {
+            let may_fetch = cx.links[id].is_source() && cx.links[id].carries(key);
+            self.upstreams.set_wanted(cx.now, id, key, is_wanted && is_ours && may_fetch);
         }
     }
 
@@ -206,9 +183,7 @@ impl<A: Family> Border<A> {
         channel: Channel<A>,
         is_root: bool,
     ) {
-        if let Some(proxy) = self.outside.get_mut(&link) {
-            proxy.set_wanted(cx.now, as_outside(TreeKey::Channel(channel)), is_root);
-        }
+        self.upstreams.set_wanted(cx.now, link, as_outside(TreeKey::Channel(channel)), is_root);
     }
 
     /// The domain wants these, and no others.
@@ -218,10 +193,10 @@ impl<A: Family> Border<A> {
         groups: &BTreeSet<Group<A>>,
         channels: &BTreeSet<(IfId, Channel<A>)>,
     ) {
-        for (id, proxy) in &mut self.outside {
-            let (link, is_designated) = (&cx.links[*id], self.is_designated);
+        for id in self.upstreams.ids() {
+            let (link, is_designated) = (&cx.links[id], self.upstreams.is_designated);
             let channels =
-                channels.range((*id, Channel::FIRST)..).take_while(|(link, _)| link == id);
+                channels.range((id, Channel::FIRST)..).take_while(|(link, _)| *link == id);
             let channels = channels.map(|(_, channel)| as_outside(TreeKey::Channel(*channel)));
             let groups = groups
                 .iter()
@@ -232,25 +207,12 @@ impl<A: Family> Border<A> {
                 .chain(channels)
                 .filter(|key| link.is_source() && link.carries(*key))
                 .collect();
-            for key in proxy.joined().into_iter().chain(wanted.iter().copied()) {
-                proxy.set_wanted(cx.now, key, wanted.contains(&key));
-            }
-        }
-    }
-
-    pub fn receive_from_outside(&mut self, cx: &Context<A>, id: IfId, message: &igmp::Message<A>) {
-        if let (Some(proxy), igmp::Message::Query(query)) = (self.outside.get_mut(&id), message) {
-            let version = if cx.links[id].spec.settings.igmp.fall_back {
-                query.version
-            } else {
-                igmp::Version::V3
-            };
-            proxy.receive_query(cx.now, &igmp::Query { version, ..query.clone() });
+            self.upstreams.set_all_wanted(cx.now, id, &wanted);
         }
     }
 
     fn may_vote(&self, own: Option<A>, tree: Ballot) -> bool {
-        self.has_election && !self.outside.is_empty() && own.is_some() && tree.is_some()
+        self.has_election && !self.upstreams.is_empty() && own.is_some() && tree.is_some()
     }
 
     pub fn deadline(&self, now: Time, own: Option<A>, tree: Ballot) -> Time {
@@ -259,7 +221,7 @@ impl<A: Family> Border<A> {
             (false, false) => Time::NEVER,
             _ => now,
         };
-        self.outside.values().map(Proxy::deadline).fold(election, Time::min)
+        election.min(self.upstreams.deadline(now))
     }
 
     pub fn election_timeout(&mut self, cx: &mut Context<A>, tree: Ballot) {
@@ -269,14 +231,6 @@ impl<A: Family> Border<A> {
         }
         if let Some(Some(preference)) = self.vote(cx, |election, voter| election.timeout(voter)) {
             send_hello(cx, tree, preference);
-        }
-    }
-
-    pub fn outside_timeout(&mut self, cx: &mut Context<A>) {
-        for (id, proxy) in &mut self.outside {
-            for (destination, message) in proxy.timeout(cx.now, cx.links[*id].spec.mtu) {
-                cx.send_igmp(*id, destination, &message);
-            }
         }
     }
 

@@ -6,9 +6,12 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
+use super::outside::{Heard, Outside, Post};
+use super::view::BorderView;
 use crate::types::{Channel, Family, Group, Time, TreeKey};
 use crate::wire::igmp::overheads;
 use crate::wire::igmp::{ALL_ROUTERS, ALL_V3_ROUTERS, Message, Query, Record, RecordType, Version};
+use crate::wire::ip::Packet;
 
 /// RFC 9776 §8's Unsolicited Report Interval, and its Older Version Querier Present Interval.
 const UNSOLICITED: Duration = Duration::from_secs(1);
@@ -21,7 +24,7 @@ type Reports<A> = Vec<(A, Message<A>)>;
 
 pub(super) struct Proxy<A: Family = Ipv4Addr> {
     /// Whether an older querier is asked for a channel's whole group.
-    pub maps_channels: bool,
+    maps_channels: bool,
     rng: fastrand::Rng,
     robustness: u8,
     groups: BTreeSet<Group<A>>,
@@ -39,10 +42,54 @@ pub(super) struct Proxy<A: Family = Ipv4Addr> {
     resume_at: Time,
 }
 
+impl<A: Family> Outside<A> for Proxy<A> {
+    fn set_wanted(&mut self, now: Time, key: TreeKey<A>, is_wanted: bool) {
+        Proxy::set_wanted(self, now, key, is_wanted);
+    }
+
+    fn wanted(&self) -> Vec<TreeKey<A>> {
+        self.joined()
+    }
+
+    fn receive(&mut self, post: &mut Post<A>, _: &Packet<A>, message: Heard<A>) -> bool {
+        let Heard::Igmp(message) = message else { return false };
+        if let Message::Query(query) = message {
+            let falls_back = post.link().spec.settings.igmp.fall_back;
+            let version = if falls_back { query.version } else { Version::V3 };
+            self.receive_query(post.now(), &Query { version, ..query });
+        }
+        true
+    }
+
+    fn review(&mut self, post: &mut Post<A>) {
+        self.maps_channels = post.cx.config.is_gateway();
+    }
+
+    fn deadline(&self) -> Time {
+        Proxy::deadline(self)
+    }
+
+    fn timeout(&mut self, post: &mut Post<A>) {
+        send(Proxy::timeout(self, post.now(), post.link().spec.mtu), post);
+    }
+
+    fn leave(&mut self, post: &mut Post<A>) {
+        send(self.leave_all(post.now(), post.link().spec.mtu), post);
+    }
+
+    fn describe(&self, now: Time, view: &mut BorderView<A>) {
+        view.version = Some(self.version(now));
+    }
+}
+
+fn send<A: Family>(reports: Reports<A>, post: &mut Post<A>) {
+    reports.iter().for_each(|(to, report)| post.cx.send_igmp(post.id, *to, report));
+}
+
 impl<A: Family> Proxy<A> {
-    pub fn new(seed: u64) -> Self {
+    pub fn new(seed: u64, maps_channels: bool) -> Self {
         Self {
-            maps_channels: false,
+            maps_channels,
             rng: fastrand::Rng::with_seed(seed),
             robustness: 2,
             groups: BTreeSet::new(),
@@ -60,11 +107,11 @@ impl<A: Family> Proxy<A> {
     }
 
     /// The host compatibility mode (RFC 9776 §7.2.1).
-    pub fn version(&self, now: Time) -> Version {
+    fn version(&self, now: Time) -> Version {
         Version::oldest(self.v1_until > now, self.v2_until > now)
     }
 
-    pub fn joined(&self) -> Vec<TreeKey<A>> {
+    fn joined(&self) -> Vec<TreeKey<A>> {
         let channels = self
             .channels
             .iter()
@@ -73,7 +120,7 @@ impl<A: Family> Proxy<A> {
     }
 
     /// The domain starts or stops wanting a group or channel.
-    pub fn set_wanted(&mut self, now: Time, key: TreeKey<A>, is_wanted: bool) {
+    fn set_wanted(&mut self, now: Time, key: TreeKey<A>, is_wanted: bool) {
         let has_changed = match (key, is_wanted) {
             (TreeKey::Group(group), true) => self.groups.insert(group),
             (TreeKey::Group(group), false) => self.groups.remove(&group),
@@ -88,13 +135,13 @@ impl<A: Family> Proxy<A> {
     }
 
     /// The reports that leave everything, all at once.
-    pub fn leave_all(&mut self, now: Time, mtu: u32) -> Reports<A> {
+    fn leave_all(&mut self, now: Time, mtu: u32) -> Reports<A> {
         self.joined().into_iter().for_each(|key| self.set_wanted(now, key, false));
         let records = self.take_changes(now);
         self.pack(records, now, mtu)
     }
 
-    pub fn receive_query(&mut self, now: Time, query: &Query<A>) {
+    fn receive_query(&mut self, now: Time, query: &Query<A>) {
         match (query.version, query.group) {
             (Version::V1, _) => self.v1_until = now + OLDER_QUERIER,
             (Version::V2, None) => self.v2_until = now + OLDER_QUERIER,
@@ -113,7 +160,7 @@ impl<A: Family> Proxy<A> {
         }
     }
 
-    pub fn deadline(&self) -> Time {
+    fn deadline(&self) -> Time {
         let due = if self.waiting.is_empty() {
             self.changes_at.min(self.general_at).min(self.asked_at)
         } else {
@@ -123,7 +170,7 @@ impl<A: Family> Proxy<A> {
     }
 
     /// The reports to send now, each with its destination.
-    pub fn timeout(&mut self, now: Time, mtu: u32) -> Reports<A> {
+    fn timeout(&mut self, now: Time, mtu: u32) -> Reports<A> {
         if self.deadline() > now {
             return Reports::new();
         }
@@ -271,7 +318,7 @@ mod tests {
 
     #[test]
     fn a_general_query_is_answered_for_every_group_within_the_mtu() {
-        let mut proxy = Proxy::new(1);
+        let mut proxy = Proxy::new(1, false);
         (0..20_000)
             .for_each(|number| proxy.set_wanted(Time::ZERO, TreeKey::Group(group(number)), true));
         everything_due(&mut proxy);
@@ -285,7 +332,7 @@ mod tests {
 
     #[test]
     fn a_version_2_querier_gets_version_2_reports_and_leaves_and_no_channel() {
-        let mut proxy = Proxy::new(1);
+        let mut proxy = Proxy::new(1, false);
         proxy.receive_query(Time::ZERO, &query(Version::V2));
         everything_due(&mut proxy);
         let channel = Channel { source: [192, 0, 2, 1].into(), group: group(2) };

@@ -1,7 +1,7 @@
 //! What the control plane counts.
 
 use crate::types::{Family, named_counters};
-use crate::wire::{Malformed, cbt, igmp};
+use crate::wire::{Malformed, cbt, dvmrp, igmp, pim};
 
 named_counters! {
     /// The types of control message.
@@ -44,6 +44,32 @@ named_counters! {
         Discovery = "router_discovery",
         /// MSNIP.
         Msnip = "msnip",
+        /// A PIM Hello.
+        PimHello = "pim_hello",
+        /// PIM joins and prunes.
+        PimJoinPrune = "pim_join_prune",
+        /// A PIM Assert.
+        PimAssert = "pim_assert",
+        /// A PIM Register without data.
+        PimRegister = "pim_null_register",
+        /// A PIM Register-Stop.
+        PimRegisterStop = "pim_register_stop",
+        /// A PIM bootstrap message or candidate RP advertisement.
+        PimBootstrap = "pim_bootstrap",
+        /// A DVMRP probe.
+        DvmrpProbe = "dvmrp_probe",
+        /// A DVMRP route report.
+        DvmrpReport = "dvmrp_report",
+        /// A DVMRP prune.
+        DvmrpPrune = "dvmrp_prune",
+        /// A DVMRP graft.
+        DvmrpGraft = "dvmrp_graft",
+        /// The acknowledgement of a DVMRP graft.
+        DvmrpGraftAck = "dvmrp_graft_ack",
+        /// A question from mrinfo, or its answer.
+        Mrinfo = "mrinfo",
+        /// A multicast traceroute.
+        Mtrace = "mtrace",
     }
 }
 
@@ -78,6 +104,34 @@ impl<A: Family> From<&igmp::Message<A>> for MessageKind {
             V1Report(_) | V2Report(_) | Leave(_) | V3Report(_) => Self::Report,
             RouterAdvertisement { .. } | RouterSolicitation | RouterTermination => Self::Discovery,
             Msnip(_) => Self::Msnip,
+        }
+    }
+}
+
+impl<A: Family> From<&pim::Message<A>> for MessageKind {
+    fn from(message: &pim::Message<A>) -> Self {
+        use pim::Message::*;
+        match message {
+            Hello(_) => Self::PimHello,
+            Register { .. } => Self::PimRegister,
+            RegisterStop(_) => Self::PimRegisterStop,
+            JoinPrune(_) => Self::PimJoinPrune,
+            Bootstrap { .. } | Advertisement(_) => Self::PimBootstrap,
+            Assert(..) => Self::PimAssert,
+        }
+    }
+}
+
+impl<A: Family> From<&dvmrp::Message<A>> for MessageKind {
+    fn from(message: &dvmrp::Message<A>) -> Self {
+        use dvmrp::Message::*;
+        match message {
+            Probe { .. } => Self::DvmrpProbe,
+            Report(_) => Self::DvmrpReport,
+            AskNeighbors | Neighbors(_) => Self::Mrinfo,
+            Prune(..) => Self::DvmrpPrune,
+            Graft(_) => Self::DvmrpGraft,
+            GraftAck(_) => Self::DvmrpGraftAck,
         }
     }
 }
@@ -119,6 +173,16 @@ named_counters! {
         BootstrapSetLimit = "bootstrap_set_limit",
         /// Too many messages wait to leave the interface.
         BacklogLimit = "backlog_limit",
+        /// PIM or DVMRP arrived on an interface that does not speak it.
+        OtherProtocol = "other_protocol",
+        /// The outside asks for traffic that does not start in the domain.
+        Transit = "transit",
+        /// The upstream has `limits.border_flows` flows, joins or prunes.
+        BorderFlowLimit = "border_flow_limit",
+        /// The upstream has `limits.border_routes` routes.
+        BorderRouteLimit = "border_route_limit",
+        /// More than 20 questions a second come from mtrace and mrinfo.
+        QuestionLimit = "question_limit",
     }
 }
 

@@ -37,6 +37,8 @@ named_counters! {
         CoreSet = "core set changed",
         /// There is a new designated border router.
         Border = "designated border router",
+        /// A PIM or DVMRP router has come, restarted or gone.
+        OutsideNeighbor = "neighbour outside",
         /// This router or a neighbour speaks from another address than before.
         Renamed = "address changed",
         /// Another router speaks from this router's address.

@@ -22,6 +22,7 @@ pub(super) use outbox::{Outbox, ROUTED_TTL};
 use rustc_hash::FxHashMap;
 pub(super) use state::{Link, LinkKind, MAX_SUPPRESSED};
 pub use state::{LinkSpec, LocalJoin};
+pub(super) use tokens::Tokens;
 pub(super) use ways::Ways;
 
 use super::addresses::Addresses;

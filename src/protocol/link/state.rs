@@ -7,7 +7,7 @@ use super::election::Election;
 use super::neighbors::Neighbors;
 use super::tokens::Tokens;
 use super::ways::Ways;
-use crate::config::{self, Direction, InterfaceType, Profile, Timers};
+use crate::config::{self, Direction, InterfaceType, Profile, Protocol, Timers};
 use crate::forward;
 use crate::types::{Family, Group, IfId, Net, Time, TreeKey, covers, is_routable};
 
@@ -105,8 +105,8 @@ pub enum LinkKind<A: Family> {
 impl<A: Family> LinkKind<A> {
     pub fn of(config: &config::Config<A>, spec: &LinkSpec<A>) -> Self {
         match spec.settings.ends() {
+            _ if config.is_upstream(&spec.name) => Self::Outside,
             Some([_, remote]) => Self::Tunnel(remote),
-            None if config.is_upstream(&spec.name) => Self::Outside,
             None if spec.settings.hosts_only || spec.settings.kind == InterfaceType::Local => {
                 Self::HostsOnly
             }
@@ -170,6 +170,11 @@ impl<A: Family> Link<A> {
     /// Whether it is an upstream that groups may be fetched from.
     pub fn is_source(&self) -> bool {
         self.kind == LinkKind::Outside && self.spec.settings.direction != Direction::Out
+    }
+
+    /// What is spoken here, if it is an upstream.
+    pub fn protocol(&self) -> Option<Protocol> {
+        (self.kind == LinkKind::Outside).then(|| self.spec.settings.protocol.of::<A>())
     }
 
     /// The ranges in its `static_groups`.
@@ -280,6 +285,7 @@ impl<A: Family> Link<A> {
             address: Some(self.address).filter(|_| !self.relay().is_empty()),
             is_mute: settings.direction == Direction::In,
             is_deaf: settings.direction == Direction::Out,
+            is_gated: self.protocol().is_some_and(|one| one != Protocol::Igmp),
         }
     }
 

@@ -1,7 +1,8 @@
 //! Hands packets, timers and samples of data to their parts, and each part's news to the others.
 
 use super::Router;
-use crate::forward::{Change, Notice, Sighting};
+use crate::forward::{Change, Notice, Sighting, Treatment};
+use crate::protocol::border::Heard;
 use crate::protocol::cores::{self, Discovering};
 use crate::protocol::env::{Counter, Event, EventKind, Timer};
 use crate::protocol::hosts::Changed;
@@ -9,17 +10,18 @@ use crate::protocol::hosts::msnip::Audience;
 use crate::protocol::link::{self, LinkKind, LinksMut, Origin};
 use crate::protocol::relays::{self, Letter, Outcome};
 use crate::protocol::tree::{self, Demand, Trees};
-use crate::types::{Core, Family, Group, IfId, Time, TreeKey};
+use crate::types::{Channel, Core, Family, Group, IfId, Time, TreeKey};
 use crate::wire::cbt::{ALL_CBT_ROUTERS, Message, border_group};
-use crate::wire::ip::{CBT, IGMP, Packet};
-use crate::wire::{Malformed, igmp};
+use crate::wire::ip::{CBT, IGMP, PIM, Packet};
+use crate::wire::mtrace::{self, Trace};
+use crate::wire::{Malformed, dvmrp, igmp, pim};
 
 /// How many timers one call serves, so that packets get their turn among 100,000 of them.
 const TIMERS_AT_ONCE: usize = 2048;
 
 /// Packets.
 impl<A: Family> Router<A> {
-    /// Takes a whole IP packet with IGMP or CBT in it.
+    /// Takes a whole IP packet with a control message in it.
     pub fn handle_packet(&mut self, now: Time, id: IfId, bytes: &[u8]) {
         self.ground.now = now;
         if self.ground.links.get(id).is_none() || !self.with_links(|links| links.has_allowance(id))
@@ -29,11 +31,21 @@ impl<A: Family> Router<A> {
         let packet = Packet::<A>::parse(bytes);
         let outcome = packet.and_then(|packet| match packet.protocol {
             // A switch that reflects frames hands us our own.
-            IGMP if packet.source == self.ground.links[id].address => Ok(()),
+            IGMP | PIM if packet.source == self.ground.links[id].address => Ok(()),
             // RFC 3810 §5.2.13: it is for switches, and the host repeats it once it has an address.
             IGMP if A::IS_V6 && packet.source.is_unspecified() => Ok(()),
-            IGMP => igmp::Message::parse(packet.payload)
-                .map(|one| self.receive_igmp(id, packet.source, one)),
+            IGMP => match packet.payload.first().filter(|_| !A::IS_V6) {
+                Some(&dvmrp::TYPE) => dvmrp::Message::parse(packet.payload)
+                    .map(|one| self.receive_dvmrp(id, &packet, one)),
+                Some(&(mtrace::REQUEST | mtrace::RESPONSE)) => {
+                    Trace::parse(packet.payload).map(|one| self.receive_trace(id, &packet, one))
+                }
+                _ => igmp::Message::parse(packet.payload)
+                    .map(|one| self.receive_igmp(id, &packet, one)),
+            },
+            PIM => {
+                pim::Message::parse(packet.payload).map(|one| self.receive_pim(id, &packet, one))
+            }
             CBT => self.receive_cbt(id, &packet, Message::parse(packet.payload)?),
             _ => Err(Malformed::UnknownType),
         });
@@ -47,11 +59,13 @@ impl<A: Family> Router<A> {
         self.purge_agenda();
     }
 
-    fn receive_igmp(&mut self, id: IfId, from: A, message: igmp::Message<A>) {
-        let cx = &mut self.ground.cx();
+    fn receive_igmp(&mut self, id: IfId, packet: &Packet<A>, message: igmp::Message<A>) {
+        let (cx, from) = (&mut self.ground.cx(), packet.source);
         cx.count(Some(id), Counter::Received((&message).into()));
         match (cx.links[id].kind, message) {
-            (LinkKind::Outside, message) => self.border.receive_from_outside(cx, id, &message),
+            (LinkKind::Outside, message) => {
+                self.receive_from_outside(id, packet, Heard::Igmp(message))
+            }
             (LinkKind::Tunnel(_) | LinkKind::Twin(_), _) => {}
             (_, igmp::Message::Msnip(message)) => {
                 if self.senders.receive(cx, id, from, &message) {
@@ -182,10 +196,18 @@ impl<A: Family> Router<A> {
         self.with_trees(|trees| trees.take_notice(notice));
     }
 
-    /// Takes a sample of a flow that depends on IP-in-IP.
+    /// Takes a sample of a flow that depends on IP-in-IP, or that a border watches.
     pub fn handle_sighting(&mut self, now: Time, sighting: Sighting<A>) {
         self.ground.now = now;
-        if self.encapsulation.sight(&self.ground.cx(), self.table.cores(), sighting) {
+        if let Sighting { treatment: Treatment::Gated(id, way), source, group } = sighting {
+            self.border.upstreams().sight(
+                &mut self.ground.cx(),
+                id,
+                way,
+                Channel { source, group },
+            );
+            self.follow_outside();
+        } else if self.encapsulation.sight(&self.ground.cx(), self.table.cores(), sighting) {
             self.reconcile([TreeKey::Group(sighting.group)], "a sender's IP-in-IP does not arrive");
         }
     }
@@ -209,7 +231,8 @@ impl<A: Family> Router<A> {
         let tree = self.ballot();
         self.border.election_timeout(&mut self.ground.cx(), tree.as_deref());
         self.update_designation();
-        self.border.outside_timeout(&mut self.ground.cx());
+        self.border.upstreams().timeout(&mut self.ground.cx());
+        self.follow_outside();
         for _ in 0..TIMERS_AT_ONCE {
             let Some((at, timer)) = self.ground.agenda.pop(now) else { break };
             match timer {

@@ -1,8 +1,9 @@
 //! The router: it owns the parts, and passes on to one what has happened in another.
 //!
 //! This file has its state and what can be read of it. `events` takes packets and timers, and
-//! `setup` follows configuration, links, addresses and routes.
+//! `setup` follows configuration, links, addresses and routes. `border` does both for the border role.
 
+mod border;
 mod events;
 mod setup;
 
@@ -15,7 +16,7 @@ use super::env::{Counter, Event, Refusal};
 use super::hosts::msnip::{Audience, Senders};
 use super::hosts::{Fixtures, Igmp};
 use super::introductions::Introductions;
-use super::link::{Hop, LinkKind, Transmit};
+use super::link::{Hop, LinkKind, Tokens, Transmit};
 use super::relays::Relays;
 use super::routes::{Located, Route};
 use super::tree::Forest;
@@ -38,6 +39,8 @@ pub struct Router<A: Family = Ipv4Addr> {
     publisher: Publisher<A>,
     subscriptions: Subscriptions<A>,
     border: Border<A>,
+    /// What is left of the answers to `mtrace` and `mrinfo`.
+    questions: Tokens,
     table: Table<A>,
     /// The table's version when it was last polled.
     polled: u64,
@@ -60,6 +63,7 @@ impl<A: Family> Router<A> {
             publisher: Publisher::default(),
             subscriptions: Subscriptions::default(),
             border: Border::default(),
+            questions: Tokens::default(),
             table: Table::default(),
             polled: 0,
         };
@@ -266,6 +270,11 @@ impl<A: Family> Router<A> {
         self.encapsulation.has_sender(key)
     }
 
+    /// Whether this router wants a tree because the outside asks for it.
+    pub fn joins_for_outside(&self, key: TreeKey<A>) -> bool {
+        self.border.is_asked_for(key)
+    }
+
     /// The cores that this router subscribes to.
     pub fn interest(&self) -> impl Iterator<Item = InterestView<A>> {
         self.subscriptions.views()
@@ -286,7 +295,7 @@ impl<A: Family> Router<A> {
         let Ground { now, links, addresses, config, .. } = &self.ground;
         config.border.iter().map(|entry| {
             let upstream = links.iter().find(|(_, link)| link.spec.name == entry.upstream);
-            self.border.view(*now, addresses.own(), upstream.map(|(id, _)| id))
+            self.border.view(*now, addresses.own(), entry, upstream.map(|(id, _)| id))
         })
     }
 }

@@ -1,13 +1,14 @@
 //! Follows what surrounds the router: configuration, links, addresses and routes.
 
+use std::time::Duration;
+
 use super::Router;
 use crate::config::Config;
 use crate::forward::Change;
-use crate::protocol::border::election_tree;
 use crate::protocol::link::{LinkKind, LinkSpec, LocalJoin, Opening};
 use crate::protocol::mesh::Map;
 use crate::protocol::routes::{Route, RouteTable};
-use crate::types::{Family, IfId, Net, Time, TreeKey, is_routable};
+use crate::types::{Family, IfId, Net, Time, is_routable};
 use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
 use crate::wire::mesh::PeerId;
 use crate::wire::reach::Obstacle;
@@ -34,6 +35,11 @@ impl<A: Family> Router<A> {
             self.senders.update_group_map(&mut self.ground.cx(), id, self.igmp.members());
         }
         self.update_roles();
+    }
+
+    /// Says how long after the start of 1970 [`Time::ZERO`] was. Some protocols put the time on the wire.
+    pub fn set_origin(&mut self, origin: Duration) {
+        self.ground.origin = origin;
     }
 
     /// Sets the router's own addresses, without IPv6's link-local ones.
@@ -100,6 +106,7 @@ impl<A: Family> Router<A> {
         self.ground.routes.forget_hops();
         self.survey_ways();
         self.publish_exits();
+        self.border.upstreams().doubt();
         self.with_trees(|trees| trees.reroute_trees(cause, affected));
         self.review_introductions();
         self.cores.doubt(self.ground.now, affected, &self.ground.config.timers);
@@ -376,43 +383,5 @@ impl<A: Family> Router<A> {
         };
         let changed = self.subscriptions.update(&self.ground.cx(), self.table.cores(), ranges);
         self.follow_interest(changed);
-    }
-
-    fn update_border(&mut self) {
-        self.leave_upstreams(&[]);
-        let (tree, cx) = (self.ballot(), &mut self.ground.cx());
-        let cores = self.border.update(cx, self.table.cores(), tree.as_deref());
-        self.reconcile(
-            cores.into_iter().map(TreeKey::Wildcard),
-            "a border router joins every core",
-        );
-        // A gateway presumes a core as soon as it has an address, so there is no lack to warn of.
-        let is_early = self.config().is_gateway()
-            && self.table.cores().cores_within(&[Net::GROUPS]).is_empty();
-        if self.border.wants(election_tree()) && !is_early || self.tree(election_tree()).is_some() {
-            self.reconcile([election_tree()], "border routers elect on this tree");
-        }
-        self.update_designation();
-        self.tell_outside_all();
-    }
-
-    /// Leaves the upstreams that are `closing`, or that are none any more.
-    fn leave_upstreams(&mut self, closing: &[IfId]) {
-        let tree = self.ballot();
-        if self.border.leave(&mut self.ground.cx(), tree.as_deref(), closing) {
-            self.update_designation();
-        }
-    }
-
-    pub(super) fn update_designation(&mut self) {
-        if let Some((cause, cores)) = self.border.designate(&mut self.ground.cx()) {
-            self.reconcile(cores.into_iter().map(TreeKey::Wildcard), cause);
-            self.tell_outside_all();
-        }
-    }
-
-    fn tell_outside_all(&mut self) {
-        let (groups, channels) = (self.subscriptions.active(), self.forest.channels());
-        self.border.tell_outside_all(&self.ground.cx(), groups, channels);
     }
 }

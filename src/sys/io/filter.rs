@@ -13,6 +13,8 @@ use super::{Device, set_option};
 
 const IGMP: u32 = libc::IPPROTO_IGMP as u32;
 pub(super) const CBT: u32 = 7;
+pub(super) const PIM: u32 = libc::IPPROTO_PIM as u32;
+const REGISTER: u32 = crate::wire::pim::REGISTER as u32;
 const HOP_BY_HOP: u32 = 0;
 const ICMPV6: u32 = libc::IPPROTO_ICMPV6 as u32;
 
@@ -64,7 +66,7 @@ fn ours(ifindex: u32) -> [Step; 4] {
     ]
 }
 
-/// Multicast other than IGMP and CBT, whose IP header is at offset `ip`. Runts pass, to be counted.
+/// Multicast other than IGMP, CBT and PIM, whose IP header is at offset `ip`. Runts pass, to be counted.
 pub(super) fn data(
     socket: &impl AsFd,
     Device { ifindex, header, is_v6 }: Device,
@@ -78,6 +80,7 @@ pub(super) fn data(
             If(BPF_JEQ, 0xff, Next, Reject),
             Byte(ip + 6),
             If(BPF_JEQ, CBT, Reject, Next),
+            If(BPF_JEQ, PIM, Reject, Next),
             If(BPF_JEQ, HOP_BY_HOP, Next, Accept),
             Length,
             If(BPF_JGT, ip + 40, Next, Accept),
@@ -94,12 +97,14 @@ pub(super) fn data(
         If(BPF_JGE, 240, Reject, Next),
         Byte(ip + 9),
         If(BPF_JEQ, IGMP, Reject, Next),
+        If(BPF_JEQ, PIM, Reject, Next),
         If(BPF_JEQ, CBT, Reject, Accept),
     ];
     attach(socket, ours(ifindex).into_iter().chain(steps).collect())
 }
 
-/// IGMP and CBT, on a socket that sees no link-layer header.
+/// IGMP, CBT and PIM, on a socket that sees no link-layer header. Registers are left out: they are
+/// other routers' data, and come at its rate.
 pub(super) fn control(socket: &impl AsFd, Device { ifindex, is_v6, .. }: Device) -> io::Result<()> {
     // MLD is the ICMPv6 that has a hop-by-hop header.
     if is_v6 {
@@ -108,6 +113,9 @@ pub(super) fn control(socket: &impl AsFd, Device { ifindex, is_v6, .. }: Device)
             If(BPF_JGE, 40, Next, Reject),
             Byte(6),
             If(BPF_JEQ, CBT, Accept, Next),
+            If(BPF_JEQ, PIM, Next, Skip(2)),
+            Byte(40),
+            If(BPF_JEQ, REGISTER, Reject, Accept),
             If(BPF_JEQ, HOP_BY_HOP, Next, Reject),
             Byte(40),
             If(BPF_JEQ, ICMPV6, Accept, Reject),
@@ -119,7 +127,13 @@ pub(super) fn control(socket: &impl AsFd, Device { ifindex, is_v6, .. }: Device)
         If(BPF_JGE, 20, Next, Reject),
         Byte(9),
         If(BPF_JEQ, IGMP, Accept, Next),
-        If(BPF_JEQ, CBT, Accept, Reject),
+        If(BPF_JEQ, CBT, Accept, Next),
+        If(BPF_JEQ, PIM, Next, Reject),
+        Word(4),
+        And(0x3fff),
+        If(BPF_JEQ, 0, Next, Reject),
+        Byte(20),
+        If(BPF_JEQ, REGISTER, Reject, Accept),
     ];
     attach(socket, ours(ifindex).into_iter().chain(steps).collect())
 }

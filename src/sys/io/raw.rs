@@ -12,7 +12,7 @@ use super::class::{self, Marker};
 use super::message::socket_address;
 use super::{Datagrams, enlarge_buffers, filter, set_option, total_overruns};
 use crate::types::Family;
-use crate::wire::ipv6;
+use crate::wire::{ip, ipv6};
 
 fn open(domain: Domain, protocol: i32) -> io::Result<Socket> {
     let socket = Socket::new(domain, Type::RAW.nonblocking(), Some(Protocol::from(protocol)))?;
@@ -35,6 +35,8 @@ pub struct CbtSocket {
     data: Socket,
     /// The same two for IPv6, and one for ICMPv6.
     ipv6: Option<[Socket; 3]>,
+    /// Only held, so that the kernel does not answer a Register-Stop with an error.
+    _pim: Vec<Socket>,
 }
 
 impl CbtSocket {
@@ -54,7 +56,9 @@ impl CbtSocket {
             || io::Result::Ok([sender()?, sender()?, deaf(Domain::IPV6, libc::IPPROTO_ICMPV6)?]);
         let ipv6 = has_ipv6.then(all).transpose()?;
         ipv6.iter().try_for_each(|[control, ..]| class::prefer(control))?;
-        Ok(Self { control, data, ipv6 })
+        let domains = [Domain::IPV4].into_iter().chain(has_ipv6.then_some(Domain::IPV6));
+        let pim = domains.map(|domain| deaf(domain, filter::PIM.cast_signed()));
+        Ok(Self { control, data, ipv6, _pim: pim.collect::<Result<_, _>>()? })
     }
 
     /// Sends an ICMPv6 message. The kernel picks its source, and fills its checksum in.
@@ -88,7 +92,7 @@ impl CbtSocket {
         let ipi_ifindex = ifindex.unwrap_or(0) as _;
         let info = libc::in_pktinfo { ipi_ifindex, ipi_spec_dst: anywhere, ipi_addr: anywhere };
         let (control, to) = ([ControlMessage::Ipv4PacketInfo(&info)], socket_address(to));
-        let is_data = packet.get(9) == Some(&(libc::IPPROTO_IPIP as u8));
+        let is_data = matches!(packet.get(9), Some(&(ip::IPIP | ip::PIM)));
         let socket = if is_data { &self.data } else { &self.control };
         let (fd, to) = (socket.as_raw_fd(), SockaddrIn::from(to));
         sendmsg(fd, &[IoSlice::new(packet)], &control, MsgFlags::empty(), Some(&to))?;

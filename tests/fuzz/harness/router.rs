@@ -125,7 +125,7 @@ impl<'a, A: Family> Driver<'a, A> {
         let (source, group) = (input.address(), input.group());
         let header = Header { source, group, ttl: 9 };
         let decision = decide(self.router.table(), arrival, &header);
-        let sighting = Sighting::of(self.router.table(), arrival, &header, &decision);
+        let sightings = Sighting::all(self.router.table(), arrival, &header, &decision);
         let reason = match decision {
             Decision::Drop(reason) => reason,
             Decision::Encapsulate(_) | Decision::Relay(_) => DropReason::Looped,
@@ -140,7 +140,7 @@ impl<'a, A: Family> Driver<'a, A> {
         };
         let notice = Notice { reason, interface: arrival.interface(), source, group, mac: None };
         self.router.handle_notice(self.now, notice);
-        sighting.into_iter().for_each(|sighting| self.router.handle_sighting(self.now, sighting));
+        sightings.for_each(|sighting| self.router.handle_sighting(self.now, sighting));
     }
 
     fn wait(&mut self, span: Duration) {

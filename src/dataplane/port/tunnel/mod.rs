@@ -33,6 +33,8 @@ pub struct TunnelSpec {
     pub udp_port: Option<u16>,
     /// The far end's UDP port, if that is another.
     pub remote_port: Option<u16>,
+    /// Whether the far end speaks DVMRP, and not CBT.
+    pub is_dvmrp: bool,
 }
 
 impl TunnelSpec {
@@ -49,10 +51,22 @@ impl TunnelSpec {
             + self.udp_port.map_or(0, |_| ip::UDP_HEADER)) as u32
     }
 
-    /// Whether a packet on the network below is this tunnel's bare CBT. TTL 1 marks a message
+    /// Whether a packet on the network below is this tunnel's bare control. TTL 1 marks CBT
     /// between neighbours, which the two ends may be as well.
     pub fn claims_control(&self, packet: &[u8]) -> bool {
-        self.has_bare_control() && is_cbt(packet, self.remote, self.local) && ip::ttl(packet) > 1
+        self.has_bare_control()
+            && self.is_control(packet, [self.remote, self.local])
+            && (self.is_dvmrp || ip::ttl(packet) > 1)
+    }
+
+    fn control_protocol(&self) -> u8 {
+        if self.is_dvmrp { ip::IGMP } else { ip::CBT }
+    }
+
+    fn is_control(&self, packet: &[u8], ends: [IpAddr; 2]) -> bool {
+        ip::has_header(packet)
+            && ip::protocol(packet) == self.control_protocol()
+            && ip::ends(packet) == ends
     }
 
     /// Whether IPv4's control messages cross as they are, which needs IPv4 below.
@@ -83,19 +97,13 @@ impl TunnelSpec {
     }
 }
 
-fn is_cbt(packet: &[u8], source: IpAddr, destination: IpAddr) -> bool {
-    ip::has_header(packet)
-        && ip::protocol(packet) == ip::CBT
-        && ip::ends(packet) == [source, destination]
-}
-
 struct Tunnel {
     spec: TunnelSpec,
     /// Receives whole IP packets, in IP or UDP, and sends those that are data.
     wrapped: PeerSocket,
     /// Sends the others. In UDP, it also receives what no tunnel takes.
     control: PeerControl,
-    /// Receive and send CBT between the two ends, unless that is in UDP too.
+    /// Receive and send control between the two ends, unless that is in UDP too.
     bare: Option<(PeerSocket, PeerControl)>,
 }
 
@@ -111,7 +119,9 @@ impl Tunnel {
             Ok((socket, PeerControl::raw(protocol, spec.local, spec.remote)?))
         };
         let (wrapped, control) = raw(ip::wrapper(holds_v6))?;
-        let bare = (spec.has_bare_control() && !holds_v6).then(|| raw(ip::CBT)).transpose()?;
+        let bare = (spec.has_bare_control() && !holds_v6)
+            .then(|| raw(spec.control_protocol()))
+            .transpose()?;
         Ok(Self { spec, wrapped, control, bare })
     }
 
@@ -134,7 +144,9 @@ impl Writer for Tunnel {
         match &self.bare {
             // Data on its way to a core, which must not have control's priority.
             _ if ip::is_ipip(packet) => self.send_data([packet].into_iter()).map(drop),
-            Some((_, bare)) if is_cbt(packet, self.spec.local, self.spec.remote) => {
+            Some((_, bare))
+                if self.spec.is_control(packet, [self.spec.local, self.spec.remote]) =>
+            {
                 twice(|| bare.send(&packet[ip::header_length(packet)..]))
             }
             _ => twice(|| {

@@ -1,0 +1,180 @@
+//! What keeps a group from crossing a border that speaks PIM or DVMRP.
+
+use super::{Case, Finding, fault, list, note};
+use crate::config::Protocol;
+use crate::protocol::view::{BorderView, FlowState, Hindrance};
+use crate::types::{Family, Net, TreeKey, covers};
+
+pub(super) fn findings<A: Family>(case: &Case<A>) -> Vec<Finding> {
+    let mut all = Vec::new();
+    for border in case.router.borders() {
+        let link = border.upstream.and_then(|id| Some((id, case.router.table().interface(id)?)));
+        let Some((id, _)) = link.filter(|(_, link)| !covers(&link.boundary, case.group.address()))
+        else {
+            continue;
+        };
+        let name = &case.name(id);
+        match silence(&border, name) {
+            Some(finding) => all.push(finding),
+            None => all
+                .extend(hindered(case, &border, name).into_iter().chain(held(case, &border, name))),
+        }
+    }
+    all
+}
+
+/// Nothing crosses without a neighbour.
+fn silence<A: Family>(border: &BorderView<A>, name: &str) -> Option<Finding> {
+    let ours = border.protocol.name().to_uppercase();
+    if let Some((router, theirs)) = border.foreigner.filter(|_| border.neighbors.is_empty()) {
+        let cause = format!(
+            "{router} on {name} speaks {}, and this border speaks {ours}.",
+            theirs.name().to_uppercase()
+        );
+        let cure = format!("Set `protocol: {}` in `border`, and reload.", theirs.name());
+        return Some(match border.protocol {
+            Protocol::Igmp => note(
+                "other_protocol",
+                cause + " Groups come in, but that router will not pass the domain's senders on.",
+                cure,
+            ),
+            _ => fault("other_protocol", cause, cure),
+        });
+    }
+    if border.protocol == Protocol::Igmp || border.neighbors.iter().any(|one| !one.is_deaf) {
+        return None;
+    }
+    let passes = if border.protocol == Protocol::Pim { "IP protocol 103" } else { "IGMP" };
+    let cause = match border.neighbors.first() {
+        None => format!("No {ours} router is heard on {name}."),
+        Some(one) => format!("{} on {name} does not hear this router.", one.address),
+    };
+    let cure =
+        format!("Turn {ours} on at the other end of {name}, and let {passes} pass both ways.");
+    Some(fault("no_outside_neighbor", cause, cure))
+}
+
+fn no_rp<A: Family>(case: &Case<A>, border: &BorderView<A>, name: &str, loss: &str) -> Finding {
+    match border.rps.core_of(case.group) {
+        Some(rp) => no_route(rp.0, "the group's RP", name, loss),
+        None => fault(
+            "no_rp",
+            format!("No RP is known for the group, so {loss}. An RP is PIM's core."),
+            format!(
+                "Add the outside's RP to `border`, as in `rps: [{{groups: {}, address: RP}}]`, or let a BSR outside announce it.",
+                Net::from(case.group.address())
+            ),
+        ),
+    }
+}
+
+fn no_route<A: Family>(target: A, role: &str, name: &str, loss: &str) -> Finding {
+    fault(
+        "outside_route",
+        format!("The route to {target}, {role}, does not lead over {name}, so {loss}."),
+        format!(
+            "If it lies outside, run `ip route replace {} via ROUTER dev {name}`. An RP cannot be inside the domain.",
+            Net::from(target)
+        ),
+    )
+}
+
+/// What the domain wants, and cannot ask for.
+fn hindered<A: Family>(case: &Case<A>, border: &BorderView<A>, name: &str) -> Option<Finding> {
+    let is_it = |key: TreeKey<A>| {
+        key.group() == Some(case.group)
+            && key.fixed_target().is_none_or(|one| Some(one) == case.source)
+    };
+    let (key, hindrance) = *border.hindered.iter().find(|(key, _)| is_it(*key))?;
+    let loss = "nothing of it comes in";
+    let finding = match hindrance {
+        Hindrance::NoRoute(source) if key.fixed_target().is_some() => {
+            no_route(source, "the source", name, loss)
+        }
+        Hindrance::NoRp | Hindrance::NoRoute(_) => no_rp(case, border, name, loss),
+        Hindrance::NoNeighbor(hop) => fault(
+            "no_outside_neighbor",
+            format!(
+                "The next hop {hop} on {name} is none of the PIM routers there: {}.",
+                list(border.neighbors.iter().map(|one| one.address))
+            ),
+            "Turn PIM on at that router, or add an entry to `routes` that leads through one of those.",
+        ),
+        Hindrance::NoGraftAck(router) => fault(
+            "graft_unanswered",
+            format!(
+                "{router} on {name} does not acknowledge the graft that asks for the group again."
+            ),
+            "Check that it runs, and that unicast IGMP reaches it.",
+        ),
+    };
+    // What comes in is nothing to a sender inside.
+    let is_inside =
+        case.is_source_given && case.source.is_some_and(|one| border.inside.contains(one));
+    Some(Finding { is_fault: !is_inside, ..finding })
+}
+
+/// What does not go out.
+fn held<A: Family>(case: &Case<A>, border: &BorderView<A>, name: &str) -> Vec<Finding> {
+    let senders = |state| {
+        let flows = border.flows.iter().filter(|(flow, other)| {
+            flow.group == case.group
+                && *other == state
+                && (!case.is_source_given || Some(flow.source) == case.source)
+        });
+        Vec::from_iter(flows.map(|(flow, _)| flow.source))
+    };
+    let finding = |&state: &FlowState| {
+        let senders = senders(state);
+        let (first, who) = (*senders.first()?, list(&senders));
+        Some(match state {
+            FlowState::NoRp => no_rp(case, border, name, &format!("nothing from {who} goes out")),
+            FlowState::NotInside => fault(
+                "not_advertised",
+                format!(
+                    "Packets from {who} do not go out. Only senders in {} count as the domain's.",
+                    list(border.inside.all())
+                ),
+                format!(
+                    "If it is one of them, list the domain's prefixes in `border.advertise`, with {}, and reload.",
+                    Net::from(first)
+                ),
+            ),
+            FlowState::NoDependent => fault(
+                "no_dependent",
+                format!(
+                    "Packets from {who} do not go out. No DVMRP router on {name} takes this one as its way to them."
+                ),
+                "Check that the neighbour accepts this router's routes, and has no better one to that network.",
+            ),
+            FlowState::Unwanted => note(
+                "unwanted_outside",
+                format!(
+                    "Packets from {who} do not go out, because no router on {name} asks for them."
+                ),
+                match border.protocol {
+                    Protocol::Pim => {
+                        "If somebody outside has joined, give the routers there a unicast route to that sender through this border."
+                    }
+                    _ => {
+                        "If somebody outside has joined, look at the routers between there and here."
+                    }
+                },
+            ),
+            FlowState::Registered => note(
+                "registering",
+                format!("Packets from {who} go to the RP in Registers, and it has not answered."),
+                "If that lasts, check that it is the group's RP, and has unicast routes to that sender and to this border.",
+            ),
+            FlowState::AssertLost => note(
+                "assert_lost",
+                format!(
+                    "Another router on {name} sends the packets from {who}, so this one does not."
+                ),
+                "Nothing, if that is another border of this domain.",
+            ),
+            FlowState::Sent | FlowState::Received | FlowState::Pruned => return None,
+        })
+    };
+    FlowState::ALL.iter().filter_map(finding).collect()
+}

@@ -1,0 +1,280 @@
+//! The outside as a DVMRP backbone (draft-ietf-idmr-dvmrp-v3-11, draft-ietf-idmr-cbt-dvmrp-00).
+//!
+//! The border is a leaf router with the domain's prefixes behind it. Every border depends on the
+//! outside for its routes and prunes what it does not want. Only the designated one offers the domain.
+
+mod dependents;
+mod neighbors;
+mod prunes;
+mod reports;
+mod routes;
+
+use std::time::Duration;
+
+use self::dependents::Dependents;
+use self::neighbors::{Greeting, Neighbors};
+use self::prunes::Prunes;
+use self::reports::Reports;
+use self::routes::Routes;
+use super::flows::Flows;
+use super::outside::{Heard, News, Outside, Pair, Post, channel, pair, pair_of};
+use super::view::{BorderView, FlowState};
+use crate::config::Direction;
+use crate::forward::{Crossing, Gate, Prefixes, Way};
+use crate::protocol::env::Refusal;
+use crate::types::{Family, Group, Net, Time, TreeKey};
+use crate::wire::dvmrp::{ALL_DVMRP_ROUTERS, INFINITY, Message, SHORTEST};
+use crate::wire::ip::Packet;
+
+pub(super) struct Dvmrp<A: Family> {
+    neighbors: Neighbors<A>,
+    routes: Routes<A>,
+    reports: Reports<A>,
+    /// What the domain has asked the outside not to send.
+    prunes: Prunes<A>,
+    /// What the outside asks of the domain.
+    dependents: Dependents<A>,
+    incoming: Flows<A>,
+    outgoing: Flows<A>,
+    /// As it was last published.
+    gate: Option<Gate<A>>,
+    /// Whether routes or dependents have changed since.
+    is_stale: bool,
+}
+
+impl<A: Family> Dvmrp<A> {
+    pub fn new(generation: u32) -> Self {
+        let (routes, reports, prunes, dependents, incoming, outgoing) = Default::default();
+        let neighbors = Neighbors::new(generation);
+        Self {
+            neighbors,
+            routes,
+            reports,
+            prunes,
+            dependents,
+            incoming,
+            outgoing,
+            gate: None,
+            is_stale: true,
+        }
+    }
+
+    /// The prefixes that the outside is told of.
+    fn offered(post: &Post<A>) -> Vec<Net<A>> {
+        let is_offering =
+            post.is_designated && post.link().spec.settings.direction != Direction::In;
+        let all = post.inside.all().iter().copied();
+        all.filter(|prefix| is_offering && prefix.prefix_len() >= SHORTEST).collect()
+    }
+
+    fn publish_gate(&mut self, post: &mut Post<A>) {
+        let offered = Self::offered(post).into_iter().filter(|_| !self.outgoing.is_full(post));
+        let gate = Gate {
+            inside: post.inside.clone(),
+            is_designated: post.is_designated,
+            routed: Some(Prefixes::new(
+                self.routes.prefixes().chain(post.link().spec.subnets.clone()),
+            )),
+            flooded: Prefixes::new(offered.filter(|prefix| self.dependents.has_any(*prefix))),
+            registrar: None,
+        };
+        self.is_stale = false;
+        if self.gate.as_ref() != Some(&gate) {
+            self.gate = Some(gate.clone());
+            post.news.push(News::Gate(gate));
+        }
+    }
+
+    fn state_of(&self, flow: Pair<A>) -> FlowState {
+        match self.gate.as_ref().and_then(|gate| gate.inside.find(flow.1)) {
+            None => FlowState::NotInside,
+            Some(prefix) if !self.dependents.has_any(prefix) => FlowState::NoDependent,
+            Some(prefix) if self.dependents.want(prefix, flow) => FlowState::Sent,
+            Some(_) => FlowState::Unwanted,
+        }
+    }
+
+    fn publish(&self, post: &mut Post<A>, flows: impl IntoIterator<Item = Pair<A>>) {
+        for flow in flows {
+            let known = [&self.outgoing, &self.incoming]
+                .map(|all| all.contains(flow).then(|| all.is_watched(flow)));
+            let crossing = known.into_iter().flatten().max().map(|is_watched| Crossing {
+                is_sent: post.is_designated && self.state_of(flow) == FlowState::Sent,
+                is_registered: false,
+                is_watched,
+            });
+            post.news.push(News::Crossing(channel(flow), crossing));
+        }
+    }
+
+    fn publish_group(&self, post: &mut Post<A>, group: Group<A>) {
+        self.publish(post, self.outgoing.of(group));
+    }
+
+    /// A neighbour has lost its state, or is gone.
+    fn forget(&mut self, post: &mut Post<A>, router: A, has_restarted: bool) {
+        self.dependents.forget(post, router, has_restarted);
+        if has_restarted {
+            self.prunes.doubt(router);
+        } else {
+            self.reports.note(self.routes.forget(|via, _| via == router));
+        }
+        self.follow_routes(post);
+    }
+
+    /// Data may come another way now, and other neighbours may depend on the domain.
+    fn follow_routes(&mut self, post: &mut Post<A>) {
+        self.is_stale = true;
+        self.incoming.all().into_iter().for_each(|flow| self.incoming.wake(post.now(), flow));
+    }
+
+    fn receive_report(&mut self, post: &mut Post<A>, from: A, routes: &[(Net<A>, u8)]) {
+        for &(prefix, metric) in routes {
+            if post.inside.find(prefix.addr()).is_some_and(|own| own.contains(&prefix)) {
+                self.is_stale |= self.dependents.set(post, prefix, from, metric > INFINITY);
+            } else if self.routes.learn(post, prefix, from, metric) {
+                self.reports.note([prefix]);
+                self.is_stale = true;
+            }
+        }
+    }
+
+    fn receive_from_neighbor(&mut self, post: &mut Post<A>, from: A, message: Message<A>) {
+        match message {
+            Message::Report(routes) => self.receive_report(post, from, &routes),
+            Message::Prune(subject, lifetime) => {
+                self.dependents.prune(post, from, subject, Duration::from_secs(lifetime.into()));
+                self.publish_group(post, subject.channel.group);
+            }
+            Message::Graft(subject) => {
+                self.neighbors.send_to(post, from, &Message::GraftAck(subject));
+                self.dependents.graft(post, from, subject);
+                self.publish_group(post, subject.channel.group);
+            }
+            Message::GraftAck(subject) => {
+                self.prunes.receive_ack(post, from, pair(subject.channel))
+            }
+            Message::Probe { .. } | Message::AskNeighbors | Message::Neighbors(_) => {}
+        }
+    }
+}
+
+impl<A: Family> Outside<A> for Dvmrp<A> {
+    fn set_wanted(&mut self, now: Time, key: TreeKey<A>, is_wanted: bool) {
+        let Some(key) = pair_of(key) else { return };
+        if self.prunes.set_wanted(now, key, is_wanted) && !is_wanted {
+            // The next packet calls for the prune.
+            self.incoming.of(key.0).into_iter().for_each(|flow| self.incoming.wake(now, flow));
+        }
+    }
+
+    fn wanted(&self) -> Vec<TreeKey<A>> {
+        self.prunes.wanted()
+    }
+
+    fn receive(&mut self, post: &mut Post<A>, packet: &Packet<A>, message: Heard<A>) -> bool {
+        let (Heard::Dvmrp(message), from) = (message, packet.source) else { return false };
+        let is_unicast =
+            packet.destination == post.link().address || post.cx.is_local(packet.destination);
+        match message {
+            _ if !is_unicast && packet.destination != ALL_DVMRP_ROUTERS.get() => {}
+            Message::AskNeighbors if is_unicast => self.neighbors.answer(post, packet),
+            Message::AskNeighbors | Message::Neighbors(_) => {}
+            Message::Probe { generation, neighbors } => {
+                let hears_us = neighbors.contains(&post.link().address);
+                match self.neighbors.receive(post, from, generation, hears_us, is_unicast) {
+                    Greeting::Same => {}
+                    Greeting::Adjacent => self.reports.start(post.now()),
+                    Greeting::Restarted => {
+                        self.forget(post, from, true);
+                        self.reports.start(post.now());
+                    }
+                }
+            }
+            _ if !self.neighbors.contains(from) => post.refuse(Some(from), Refusal::NotANeighbor),
+            message => self.receive_from_neighbor(post, from, message),
+        }
+        true
+    }
+
+    fn sight(&mut self, post: &mut Post<A>, way: Way, flow: Pair<A>) {
+        let was_full = self.outgoing.is_full(post);
+        let is_kept = match way {
+            Way::Outward => self.outgoing.see(post, flow, post.period()),
+            Way::Inward => {
+                let route =
+                    self.routes.lookup(flow.1).filter(|_| !post.link().is_in_subnet(flow.1));
+                let rest =
+                    route.and_then(|route| self.prunes.sight(post, &self.neighbors, flow, route));
+                self.incoming.see(post, flow, rest.unwrap_or(post.period()))
+            }
+            Way::Back => false,
+        };
+        self.is_stale |= was_full != self.outgoing.is_full(post);
+        self.publish(post, is_kept.then_some(flow));
+    }
+
+    fn review(&mut self, post: &mut Post<A>) {
+        let is_own = |prefix: Net<A>| {
+            post.inside.find(prefix.addr()).is_some_and(|own| own.contains(&prefix))
+        };
+        self.reports.note(self.routes.forget(|_, prefix| is_own(prefix)));
+        self.reports.offer(Self::offered(post));
+        self.dependents.review(post);
+        self.follow_routes(post);
+    }
+
+    fn deadline(&self) -> Time {
+        let flows = [self.incoming.deadline(), self.outgoing.deadline()];
+        let tables = [self.prunes.deadline(), self.dependents.deadline(), self.routes.deadline()];
+        let reports =
+            if self.neighbors.is_adjacent() { self.reports.deadline() } else { Time::NEVER };
+        let own = if self.is_stale { Time::ZERO } else { self.neighbors.deadline().min(reports) };
+        flows.into_iter().chain(tables).fold(own, Time::min)
+    }
+
+    fn timeout(&mut self, post: &mut Post<A>) {
+        let (now, was_full) = (post.now(), self.outgoing.is_full(post));
+        for router in self.neighbors.timeout(post) {
+            self.forget(post, router, false);
+        }
+        let expired = self.routes.timeout(now);
+        self.is_stale |= !expired.is_empty();
+        self.reports.note(expired);
+        let (groups, has_lost_any) = self.dependents.timeout(post, &self.outgoing);
+        groups.into_iter().for_each(|group| self.publish_group(post, group));
+        self.prunes.timeout(post, &self.neighbors);
+        let changed = [self.incoming.timeout(now), self.outgoing.timeout(now)].concat();
+        self.publish(post, changed);
+        if self.is_stale || has_lost_any || was_full != self.outgoing.is_full(post) {
+            self.publish_gate(post);
+            self.publish(post, self.outgoing.all());
+        }
+        if self.neighbors.is_adjacent() {
+            for report in self.reports.timeout(post, &self.routes) {
+                self.neighbors.send(post, &report);
+            }
+        }
+    }
+
+    fn leave(&mut self, post: &mut Post<A>) {
+        if self.neighbors.is_adjacent() {
+            for report in self.reports.farewell(&self.routes) {
+                self.neighbors.send(post, &report);
+            }
+        }
+    }
+
+    fn describe(&self, _: Time, view: &mut BorderView<A>) {
+        view.neighbors = self.neighbors.views();
+        view.routes = self.routes.views();
+        view.hindered = self.prunes.hindered();
+        let outgoing = self.outgoing.all().into_iter().filter(|_| view.is_designated);
+        let incoming = self.incoming.all().into_iter();
+        let incoming = incoming.map(|flow| {
+            (flow, if self.prunes.covers(flow) { FlowState::Pruned } else { FlowState::Received })
+        });
+        let flows = outgoing.map(|flow| (flow, self.state_of(flow))).chain(incoming);
+        view.flows = flows.map(|(flow, state)| (channel(flow), state)).collect();
+    }
+}

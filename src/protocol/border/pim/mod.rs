@@ -1,0 +1,292 @@
+//! The outside as a PIM-SM domain (RFC 7761).
+//!
+//! To its neighbours the border is a router with the whole CBT domain as one LAN behind it: the last
+//! hop for the members, and the first for the senders. It is never an RP or the link's DR.
+
+mod joins;
+mod neighbors;
+mod offers;
+mod packing;
+mod registers;
+mod rps;
+
+use self::joins::{Joins, Ways};
+use self::neighbors::{Greeting, Neighbors};
+use self::offers::Offers;
+use self::registers::Registers;
+use self::rps::Rps;
+use super::flows::Flows;
+use super::outside::{Heard, News, Outside, Pair, Post, channel, pair, pair_of};
+use super::view::{BorderView, FlowState};
+use crate::forward::{Crossing, Gate, Registrar, Way};
+use crate::protocol::env::Refusal;
+use crate::types::{Family, Time, TreeKey};
+use crate::wire::ip::{PIM, Packet};
+use crate::wire::pim::{ALL_PIM_ROUTERS, JoinPrune, Message, Root};
+
+pub(super) struct Pim<A: Family> {
+    neighbors: Neighbors<A>,
+    rps: Rps<A>,
+    /// What the domain asks of the outside.
+    joins: Joins<A>,
+    /// What the outside asks of the domain.
+    offers: Offers<A>,
+    /// The senders that the designated border has seen.
+    flows: Flows<A>,
+    registers: Registers<A>,
+    /// As it was last published.
+    gate: Option<Gate<A>>,
+}
+
+fn send<A: Family>(post: &mut Post<A>, message: &Message<A>) {
+    post.send(ALL_PIM_ROUTERS.get(), PIM, message.into(), &message.encode());
+}
+
+impl<A: Family> Pim<A> {
+    pub fn new(generation: u32) -> Self {
+        let (rps, joins, offers, flows, registers) = Default::default();
+        Self {
+            neighbors: Neighbors::new(generation),
+            rps,
+            joins,
+            offers,
+            flows,
+            registers,
+            gate: None,
+        }
+    }
+
+    fn registrar(&self) -> Option<&Registrar<A>> {
+        self.gate.as_ref()?.registrar.as_ref()
+    }
+
+    /// The RP that a flow is registered with.
+    fn rp_of(&self, (group, source): Pair<A>) -> Option<A> {
+        let Registrar { rps, reached, .. } = self.registrar()?;
+        let is_inside = self.gate.as_ref()?.inside.contains(source);
+        rps.core_of(group).filter(|rp| is_inside && reached.contains(rp)).map(|rp| rp.0)
+    }
+
+    fn publish_gate(&mut self, post: &mut Post<A>) {
+        let own = post.link().source().or(post.cx.addresses.own());
+        let registrar = own.filter(|_| post.is_designated).map(|own| Registrar {
+            own,
+            rps: self.rps.map().clone(),
+            reached: self.rps.reached().to_vec(),
+            takes_new: !self.flows.is_full(post),
+        });
+        let (inside, is_designated) = (post.inside.clone(), post.is_designated);
+        let gate = Gate { inside, is_designated, registrar, ..Gate::default() };
+        if self.gate.as_ref() != Some(&gate) {
+            self.gate = Some(gate.clone());
+            post.news.push(News::Gate(gate));
+        }
+    }
+
+    /// The gate takes no new flows while there is no room to note that the RP does not want them.
+    fn follow_room(&mut self, post: &mut Post<A>) {
+        if self.registrar().is_some_and(|one| one.takes_new == self.flows.is_full(post)) {
+            self.publish_gate(post);
+        }
+    }
+
+    fn publish(&self, post: &mut Post<A>, flows: impl IntoIterator<Item = Pair<A>>) {
+        for flow in flows {
+            let (is_sent, is_seen) = (self.offers.is_sent(flow), self.flows.contains(flow));
+            let crossing = Crossing {
+                is_sent,
+                is_registered: !self.registers.is_stopped(flow),
+                is_watched: self.flows.is_watched(flow),
+            };
+            post.news.push(News::Crossing(channel(flow), (is_sent || is_seen).then_some(crossing)));
+            post.news.push(News::Asks(channel(flow), is_sent));
+        }
+    }
+
+    fn follow_neighbor(&mut self, post: &mut Post<A>, router: A) {
+        self.joins.forget(post.now(), router);
+        self.registers.doubt(post.now());
+        let freed = self.offers.forget_winner(router);
+        self.publish(post, freed);
+        self.review_joins(post);
+    }
+
+    fn review_joins(&mut self, post: &Post<A>) {
+        self.joins.review(post, &Ways { neighbors: &self.neighbors, rps: &self.rps });
+    }
+
+    fn receive_join_prune(&mut self, post: &mut Post<A>, from: A, message: &JoinPrune<A>) {
+        let link = post.link();
+        if message.upstream != link.address && !link.spec.addresses.contains(&message.upstream) {
+            return self.joins.overhear(post, &self.neighbors, message);
+        }
+        for (group, set) in message.groups.iter().filter_map(|set| Some((set.group()?, set))) {
+            for root in &set.joins {
+                match *root {
+                    Root::Source(source) if post.may_send((group, source)) => {
+                        self.offers.join(post, (group, source), message.holdtime);
+                        self.publish(post, [(group, source)]);
+                    }
+                    Root::Source(source) if post.inside.contains(source) => {
+                        post.refuse(Some(from), Refusal::Boundary);
+                    }
+                    Root::Source(_) | Root::Shared(_) => post.refuse(Some(from), Refusal::Transit),
+                    Root::SourceOnShared(_) => {}
+                }
+            }
+            for root in &set.prunes {
+                if let Root::Source(source) = *root {
+                    self.offers.prune(post.now(), (group, source), self.neighbors.patience());
+                }
+            }
+        }
+    }
+
+    fn receive_register_stop(&mut self, post: &mut Post<A>, (group, source): Pair<A>) {
+        let flows =
+            if source.is_unspecified() { self.flows.of(group) } else { vec![(group, source)] };
+        for flow in flows {
+            let Some(rp) = self.rp_of(flow) else { continue };
+            // The answer may be here before the sighting.
+            if self.flows.contains(flow) || self.see(post, flow) {
+                self.registers.stop(post, flow, rp);
+                self.publish(post, [flow]);
+            }
+        }
+    }
+
+    fn see(&mut self, post: &mut Post<A>, flow: Pair<A>) -> bool {
+        let is_new = !self.flows.contains(flow);
+        let is_kept = self.flows.see(post, flow, post.period());
+        if is_new && is_kept && post.inside.contains(flow.1) {
+            self.joins.repeat(post.now(), flow.0);
+        }
+        self.follow_room(post);
+        is_kept
+    }
+
+    fn state_of(&self, flow: Pair<A>) -> FlowState {
+        match self.offers.state_of(flow) {
+            Some(state) => state,
+            None if !self.gate.as_ref().is_some_and(|gate| gate.inside.contains(flow.1)) => {
+                FlowState::NotInside
+            }
+            None if self.registers.is_stopped(flow) => FlowState::Unwanted,
+            None if self.rp_of(flow).is_some() => FlowState::Registered,
+            None => FlowState::NoRp,
+        }
+    }
+}
+
+impl<A: Family> Outside<A> for Pim<A> {
+    fn set_wanted(&mut self, now: Time, key: TreeKey<A>, is_wanted: bool) {
+        if let Some(key) = pair_of(key) {
+            self.joins.set_wanted(now, key, is_wanted);
+        }
+    }
+
+    fn wanted(&self) -> Vec<TreeKey<A>> {
+        self.joins.wanted()
+    }
+
+    fn receive(&mut self, post: &mut Post<A>, packet: &Packet<A>, message: Heard<A>) -> bool {
+        let (Heard::Pim(message), from) = (message, packet.source) else { return false };
+        let is_multicast = packet.destination == ALL_PIM_ROUTERS.get();
+        let is_ours =
+            packet.destination == post.link().address || post.cx.is_local(packet.destination);
+        match message {
+            Message::RegisterStop(flow) if is_ours => self.receive_register_stop(post, pair(flow)),
+            Message::Hello(hello) if is_multicast => {
+                if self.neighbors.receive(post, from, &hello) != Greeting::Same {
+                    self.follow_neighbor(post, from);
+                }
+            }
+            Message::RegisterStop(_) | Message::Hello(_) => {}
+            _ if !is_multicast && !is_ours => {}
+            Message::Register { .. } | Message::Advertisement(_) => {
+                post.refuse(Some(from), Refusal::Transit)
+            }
+            _ if !self.neighbors.contains(from) => post.refuse(Some(from), Refusal::NotANeighbor),
+            Message::JoinPrune(message) => self.receive_join_prune(post, from, &message),
+            Message::Bootstrap { set, is_copy } => {
+                let way = self.neighbors.towards(post, set.bsr).ok();
+                if self.rps.receive(post, (from, way), &set, is_copy || !is_multicast) {
+                    self.review(post);
+                }
+            }
+            Message::Assert(flow, metric) => {
+                let flow = pair(flow);
+                if self.offers.receive_assert(post, flow, from, metric) {
+                    self.publish(post, [flow]);
+                }
+                self.joins.receive_assert(post.now(), flow, from, metric);
+            }
+        }
+        true
+    }
+
+    fn sight(&mut self, post: &mut Post<A>, way: Way, flow: Pair<A>) {
+        match way {
+            Way::Outward if self.see(post, flow) => self.publish(post, [flow]),
+            Way::Back => self.offers.assert(post, flow),
+            _ => {}
+        }
+    }
+
+    fn review(&mut self, post: &mut Post<A>) {
+        self.neighbors.review(post);
+        self.rps.review(post);
+        self.publish_gate(post);
+        self.review_joins(post);
+        let mut changed = self.offers.review(post);
+        let moved = self.registers.all().filter(|(flow, rp)| self.rp_of(*flow) != Some(*rp));
+        for (flow, _) in moved.collect::<Vec<_>>() {
+            self.registers.forget(flow);
+            changed.push(flow);
+        }
+        self.publish(post, changed);
+    }
+
+    fn deadline(&self) -> Time {
+        let others = [self.offers.deadline(), self.flows.deadline(), self.registers.deadline()];
+        // §4.3.1: a neighbour takes no join before it has had a Hello.
+        let joins = if self.neighbors.owes_hello() { Time::NEVER } else { self.joins.deadline() };
+        others.into_iter().fold(self.neighbors.deadline().min(joins), Time::min)
+    }
+
+    fn timeout(&mut self, post: &mut Post<A>) {
+        for router in self.neighbors.timeout(post) {
+            self.follow_neighbor(post, router);
+        }
+        let mut changed = self.flows.timeout(post.now());
+        for flow in changed.iter().filter(|flow| !self.flows.contains(**flow)) {
+            self.registers.forget(*flow);
+        }
+        changed.extend(self.offers.timeout(post));
+        if let Some(own) = self.registrar().map(|one| one.own) {
+            changed.extend(self.registers.timeout(post, own));
+        }
+        self.publish(post, changed);
+        self.follow_room(post);
+        if !self.neighbors.owes_hello() {
+            let ways = Ways { neighbors: &self.neighbors, rps: &self.rps };
+            self.joins.timeout(post, &ways, &self.flows);
+        }
+    }
+
+    fn leave(&mut self, post: &mut Post<A>) {
+        self.joins.leave(post);
+        self.neighbors.leave(post);
+    }
+
+    fn describe(&self, _: Time, view: &mut BorderView<A>) {
+        view.neighbors = self.neighbors.views();
+        view.rps = self.rps.map().clone();
+        view.hindered = self.joins.hindered();
+        let mut flows = self.offers.all();
+        flows.extend(self.flows.all().into_iter().filter(|_| view.is_designated));
+        flows.sort_unstable();
+        flows.dedup();
+        view.flows = flows.into_iter().map(|flow| (channel(flow), self.state_of(flow))).collect();
+    }
+}

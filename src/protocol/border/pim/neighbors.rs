@@ -1,0 +1,195 @@
+//! Hellos, and the routers that they come from (RFC 7761 §4.3).
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::send;
+use crate::protocol::border::outside::Post;
+use crate::protocol::border::view::{Hindrance, OutsideNeighbor};
+use crate::types::{Family, Time, seconds};
+use crate::wire::pim::{Hello, Message};
+
+/// §4.11's propagation delay and override interval, in milliseconds.
+const PRUNE_DELAY: [u16; 2] = [500, 2500];
+const DEFAULT_HOLDTIME: u16 = 105;
+/// The least time between two Hellos.
+const PAUSE: Duration = Duration::from_millis(100);
+/// How many addresses of a router are kept or announced.
+const MOST_ADDRESSES: usize = 32;
+
+/// What a Hello says of its sender.
+#[derive(PartialEq)]
+pub enum Greeting {
+    Same,
+    /// It is new, has restarted, has other addresses or is gone.
+    Changed,
+}
+
+struct Neighbor<A> {
+    until: Time,
+    generation: Option<u32>,
+    prune_delay: Option<[u16; 2]>,
+    /// Whether it has priority 0, as another border router does.
+    is_stub: bool,
+    addresses: Vec<A>,
+}
+
+pub struct Neighbors<A: Family> {
+    all: BTreeMap<A, Neighbor<A>>,
+    generation: u32,
+    /// The addresses in the last Hello, its source first.
+    own: Vec<A>,
+    hello_at: Time,
+    quiet_until: Time,
+    is_owed: bool,
+}
+
+/// The moment when a holdtime is over.
+pub fn held_until(now: Time, holdtime: u16) -> Time {
+    if holdtime == u16::MAX { Time::NEVER } else { now + Duration::from_secs(holdtime.into()) }
+}
+
+fn own_addresses<A: Family>(post: &Post<A>) -> Vec<A> {
+    let link = post.link();
+    let others = link.spec.addresses.iter().copied().filter(|one| *one != link.address);
+    [link.address].into_iter().chain(others.take(MOST_ADDRESSES)).collect()
+}
+
+impl<A: Family> Neighbors<A> {
+    pub fn new(generation: u32) -> Self {
+        let (all, own, hello_at, quiet_until) = Default::default();
+        Self { all, generation, own, hello_at, quiet_until, is_owed: true }
+    }
+
+    pub fn contains(&self, router: A) -> bool {
+        self.all.contains_key(&router)
+    }
+
+    pub fn owes_hello(&self) -> bool {
+        self.is_owed
+    }
+
+    /// The neighbour that has this address.
+    pub fn owner(&self, address: A) -> Option<A> {
+        let listing = || self.all.iter().find(|(_, one)| one.addresses.contains(&address));
+        self.all.get_key_value(&address).or_else(listing).map(|(router, _)| *router)
+    }
+
+    /// The neighbour that the route to `target` leads through. A next hop that no Hello names, such as
+    /// VRRP's, is taken for the link's only router that could be it.
+    pub fn towards(&self, post: &Post<A>, target: A) -> Result<A, Hindrance<A>> {
+        let located = post.cx.locate(target).filter(|one| one.hop.interface == post.id);
+        let hop = located.ok_or(Hindrance::NoRoute(target))?.hop.address;
+        let mut routers =
+            self.all.iter().filter(|(_, one)| !one.is_stub).map(|(router, _)| *router);
+        let only = routers.next().filter(|_| routers.next().is_none());
+        self.owner(hop).or(only).ok_or(Hindrance::NoNeighbor(hop))
+    }
+
+    /// §4.3.3: the link's propagation delay and override interval.
+    fn delays(&self) -> [Duration; 2] {
+        let all: Option<Vec<_>> = self.all.values().map(|one| one.prune_delay).collect();
+        let longest =
+            |at: usize| all.iter().flatten().map(|one| one[at]).fold(PRUNE_DELAY[at], u16::max);
+        [0, 1].map(|at| Duration::from_millis(longest(at).into()))
+    }
+
+    /// The time within which a prune must be overridden.
+    pub fn override_interval(&self) -> Duration {
+        self.delays()[1]
+    }
+
+    /// How long a prune waits for that.
+    pub fn patience(&self) -> Duration {
+        if self.all.len() > 1 { self.delays().iter().sum() } else { Duration::ZERO }
+    }
+
+    pub fn receive(&mut self, post: &mut Post<A>, from: A, hello: &Hello) -> Greeting {
+        let (old, holdtime) = (self.all.remove(&from), hello.holdtime.unwrap_or(DEFAULT_HOLDTIME));
+        if holdtime == 0 || !post.admits(from, self.all.len()) {
+            old.iter().for_each(|_| post.tell_of_neighbor(from, "the PIM router has left"));
+            return if old.is_some() { Greeting::Changed } else { Greeting::Same };
+        }
+        let new = Neighbor {
+            until: held_until(post.now(), holdtime),
+            generation: hello.generation,
+            prune_delay: hello.prune_delay,
+            is_stub: hello.priority == Some(0),
+            addresses: hello
+                .addresses
+                .iter()
+                .copied()
+                .filter_map(A::of)
+                .take(MOST_ADDRESSES)
+                .collect(),
+        };
+        let cause = match &old {
+            None => Some("a PIM router has come"),
+            Some(old) => {
+                (old.generation != new.generation).then_some("the PIM router has restarted")
+            }
+        };
+        let has_moved = old.is_some_and(|old| old.addresses != new.addresses);
+        self.all.insert(from, new);
+        if let Some(cause) = cause {
+            post.tell_of_neighbor(from, cause);
+            self.greet();
+        }
+        if cause.is_some() || has_moved { Greeting::Changed } else { Greeting::Same }
+    }
+
+    /// A Hello goes out at once, and not within §4.3.1's 5 s: joins wait for it.
+    fn greet(&mut self) {
+        (self.hello_at, self.is_owed) = (self.hello_at.min(self.quiet_until), true);
+    }
+
+    pub fn review(&mut self, post: &Post<A>) {
+        if self.own != own_addresses(post) {
+            self.greet();
+        }
+    }
+
+    pub fn deadline(&self) -> Time {
+        self.all.values().map(|one| one.until).fold(self.hello_at, Time::min)
+    }
+
+    /// Returns the neighbours that have fallen silent.
+    pub fn timeout(&mut self, post: &mut Post<A>) -> Vec<A> {
+        let (now, interval) = (post.now(), post.period() / 2);
+        if self.hello_at <= now {
+            // The first is repeated soon, in case the link was not quite up.
+            let next = if self.own.is_empty() { interval.min(PAUSE * 10) } else { interval };
+            self.own = own_addresses(post);
+            self.say_hello(post, seconds(interval * 7 / 2));
+            (self.hello_at, self.quiet_until, self.is_owed) = (now + next, now + PAUSE, false);
+        }
+        let gone = self.all.extract_if(.., |_, one| one.until <= now).map(|(router, _)| router);
+        gone.inspect(|router| post.tell_of_neighbor(*router, "the PIM router is silent")).collect()
+    }
+
+    /// Priority 0 leaves the link's own hosts to another router, since the domain carries nothing
+    /// from outside to outside.
+    fn say_hello(&self, post: &mut Post<A>, holdtime: u16) {
+        let hello = Hello {
+            holdtime: Some(holdtime),
+            prune_delay: Some(PRUNE_DELAY),
+            priority: Some(0),
+            generation: Some(self.generation),
+            addresses: self.own.iter().skip(1).map(|one| one.ip()).collect(),
+        };
+        send(post, &Message::Hello(hello));
+    }
+
+    pub fn leave(&self, post: &mut Post<A>) {
+        self.say_hello(post, 0);
+    }
+
+    pub fn views(&self) -> Vec<OutsideNeighbor<A>> {
+        let view = |(&address, one): (&A, &Neighbor<A>)| OutsideNeighbor {
+            address,
+            expires_at: one.until,
+            is_deaf: false,
+        };
+        self.all.iter().map(view).collect()
+    }
+}

@@ -1,0 +1,171 @@
+//! The outside's (S,G) joins for inside senders, and the asserts that settle which router on the
+//! link answers them (RFC 7761 §4.5.2, §4.6.1).
+
+use std::time::Duration;
+
+use derive_where::derive_where;
+
+use super::joins::ASSERT_TIME;
+use super::neighbors::held_until;
+use super::packing::Packer;
+use super::send;
+use crate::protocol::border::outside::{Pair, Post, channel};
+use crate::protocol::border::timed::Timed;
+use crate::protocol::border::view::FlowState;
+use crate::types::{Family, Time};
+use crate::wire::pim::{Message, Metric, Root};
+
+/// §4.11's Assert_Override_Interval.
+const ASSERT_MARGIN: Duration = Duration::from_secs(3);
+
+#[derive(Clone, Copy)]
+enum Contest<A> {
+    Won,
+    LostTo(A, Metric),
+}
+
+#[derive(Clone, Copy)]
+struct Offer<A> {
+    until: Time,
+    /// When a prune takes effect, and whether others on the link might override it.
+    pruned: Option<(Time, bool)>,
+    /// With when it ends, or when the winner must repeat itself.
+    contest: Option<(Contest<A>, Time)>,
+}
+
+impl<A> Offer<A> {
+    fn end(&self) -> Time {
+        self.pruned.map_or(self.until, |(at, _)| at.min(self.until))
+    }
+}
+
+#[derive_where(Default)]
+pub struct Offers<A: Family>(Timed<Pair<A>, Offer<A>>);
+
+/// The whole domain counts as directly connected. Of two borders, the designated one wins.
+fn own_metric<A: Family>(post: &Post<A>) -> Metric {
+    Metric { is_shared: false, preference: 0, cost: (!post.is_designated).into() }
+}
+
+impl<A: Family> Offers<A> {
+    pub fn all(&self) -> Vec<Pair<A>> {
+        self.0.keys(..)
+    }
+
+    pub fn state_of(&self, flow: Pair<A>) -> Option<FlowState> {
+        self.0.get(flow).map(|offer| match offer.contest {
+            Some((Contest::LostTo(..), _)) => FlowState::AssertLost,
+            _ => FlowState::Sent,
+        })
+    }
+
+    pub fn is_sent(&self, flow: Pair<A>) -> bool {
+        self.state_of(flow) == Some(FlowState::Sent)
+    }
+
+    fn put(&mut self, flow: Pair<A>, offer: Offer<A>) {
+        self.0.insert(
+            flow,
+            offer.contest.map_or(Time::NEVER, |(_, at)| at).min(offer.end()),
+            offer,
+        );
+    }
+
+    pub fn join(&mut self, post: &mut Post<A>, flow: Pair<A>, holdtime: u16) {
+        let (old, until) = (self.0.get(flow).copied(), held_until(post.now(), holdtime));
+        if old.is_some() || post.has_room(self.0.len()) {
+            // Whoever joins a loser may not know of the winner, which may be gone.
+            let contest =
+                old.and_then(|old| old.contest).filter(|one| matches!(one.0, Contest::Won));
+            let until = old.map_or(until, |old| old.until.max(until));
+            self.put(flow, Offer { until, pruned: None, contest });
+        }
+    }
+
+    pub fn prune(&mut self, now: Time, flow: Pair<A>, patience: Duration) {
+        if let Some(&offer) = self.0.get(flow).filter(|offer| offer.pruned.is_none()) {
+            self.put(flow, Offer { pruned: Some((now + patience, !patience.is_zero())), ..offer });
+        }
+    }
+
+    /// Claims a flow that another router also sends onto the link.
+    pub fn assert(&mut self, post: &mut Post<A>, flow: Pair<A>) {
+        if let Some(&offer) = self.0.get(flow).filter(|_| self.is_sent(flow)) {
+            send(post, &Message::Assert(channel(flow), own_metric(post)));
+            let contest = Some((Contest::Won, post.now() + (ASSERT_TIME - ASSERT_MARGIN)));
+            self.put(flow, Offer { contest, ..offer });
+        }
+    }
+
+    /// Returns whether the flow is one that the outside has joined here.
+    pub fn receive_assert(
+        &mut self,
+        post: &mut Post<A>,
+        flow: Pair<A>,
+        from: A,
+        metric: Metric,
+    ) -> bool {
+        let Some(&offer) = self.0.get(flow) else { return false };
+        // Between equal metrics, the higher address wins.
+        let beats = |best, router| (metric, router) < (best, from);
+        let lost = Some((Contest::LostTo(from, metric), post.now() + ASSERT_TIME));
+        let beats_us = beats(own_metric(post), post.link().address);
+        match offer.contest {
+            Some((Contest::LostTo(winner, _), _)) if winner == from => {
+                self.put(flow, Offer { contest: lost.filter(|_| beats_us), ..offer });
+            }
+            Some((Contest::LostTo(winner, best), _)) if !beats(best, winner) => {}
+            _ if beats_us => self.put(flow, Offer { contest: lost, ..offer }),
+            _ => self.assert(post, flow),
+        }
+        true
+    }
+
+    /// A neighbour has restarted or is gone. Returns the flows that it had won.
+    pub fn forget_winner(&mut self, router: A) -> Vec<Pair<A>> {
+        let is_its = |offer: &Offer<A>| matches!(offer.contest, Some((Contest::LostTo(winner, _), _)) if winner == router);
+        let freed: Vec<_> = self
+            .0
+            .range(..)
+            .filter(|(_, one)| is_its(one))
+            .map(|(flow, one)| (flow, *one))
+            .collect();
+        freed.iter().for_each(|&(flow, offer)| self.put(flow, Offer { contest: None, ..offer }));
+        freed.into_iter().map(|(flow, _)| flow).collect()
+    }
+
+    /// Drops and returns the flows that may not go out any more.
+    pub fn review(&mut self, post: &Post<A>) -> Vec<Pair<A>> {
+        let mut barred = self.all();
+        barred.retain(|flow| !post.may_send(*flow) && self.0.remove(*flow).is_some());
+        barred
+    }
+
+    pub fn deadline(&self) -> Time {
+        self.0.deadline()
+    }
+
+    /// Returns the flows whose state may have changed.
+    pub fn timeout(&mut self, post: &mut Post<A>) -> Vec<Pair<A>> {
+        let (due, mut echoes) = (self.0.take_due(post.now()), Packer::new(post));
+        for &(flow, offer) in &due {
+            let has_won = matches!(offer.contest, Some((Contest::Won, _)));
+            if offer.end() > post.now() {
+                self.put(flow, Offer { contest: None, ..offer });
+                if has_won {
+                    self.assert(post, flow);
+                }
+                continue;
+            }
+            if has_won {
+                send(post, &Message::Assert(channel(flow), Metric::CANCEL));
+            }
+            // The echo gives a router whose override was lost a second chance.
+            if offer.pruned.is_some_and(|(_, is_shared)| is_shared) {
+                echoes.add(post.link().address, flow.0, None, vec![Root::Source(flow.1)]);
+            }
+        }
+        echoes.send(post);
+        due.into_iter().map(|(flow, _)| flow).collect()
+    }
+}

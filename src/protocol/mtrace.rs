@@ -1,0 +1,126 @@
+//! Answers the classic multicast traceroute (draft-ietf-idmr-traceroute-ipm-07).
+//!
+//! A trace goes from the receiver towards the source. Each router adds its hop and passes it on, and
+//! the last sends it to whoever asked. The draft is for IPv4 only.
+
+use super::context::Context;
+use super::env::{Counter, MessageKind};
+use super::link::{Hop, LinkKind, ROUTED_TTL};
+use super::routes::Located;
+use super::tree::{Progress, TreeView};
+use crate::config::{Direction, Protocol};
+use crate::types::{Family, Group, IfId, TreeKey, is_unicast};
+use crate::wire::ip::{HEADER, IGMP, Packet};
+use crate::wire::mtrace::{self, SIZES, Trace};
+
+/// The forwarding codes that are given here.
+const SCOPED: u8 = 4;
+const NO_ROUTE: u8 = 5;
+const REACHED_CORE: u8 = 8;
+const WRONG_WAY: u8 = 9;
+const NO_SPACE: u8 = 0x81;
+/// From 1900, where NTP counts from, to 1970.
+const NTP_OFFSET: u64 = 2_208_988_800;
+
+/// Whether a trace that arrived on this link is this router's to answer.
+pub(super) fn is_ours<A: Family>(cx: &Context<A>, id: IfId, to: A, trace: &Trace<A>) -> bool {
+    let link = &cx.links[id];
+    // A home gateway tells its provider nothing of the home.
+    let is_private =
+        link.protocol() == Some(Protocol::Igmp) && link.spec.settings.direction == Direction::In;
+    let is_last_hop = trace.hops.is_empty() && link.is_dr() && link.is_in_subnet(trace.receiver);
+    let is_asked =
+        if to.is_multicast() { is_last_hop } else { to == link.address || cx.is_local(to) };
+    is_asked && !trace.is_response && !is_private && !matches!(link.kind, LinkKind::Twin(_))
+}
+
+/// Where the source's data comes from, or the code that says why that is unknown.
+fn way_back<A: Family>(
+    cx: &Context<A>,
+    source: A,
+    tree: Option<TreeView<A>>,
+) -> Result<Located<A>, u8> {
+    let located = cx.locate(source).filter(|_| is_unicast(source));
+    // A shared tree brings it over one of its own links, which the route need not be.
+    let Some(tree) = tree.filter(|tree| matches!(tree.key, TreeKey::Group(_))) else {
+        return located.ok_or(NO_ROUTE);
+    };
+    let parent = match tree.progress {
+        Progress::OnTree { hop, parent } => Some(Hop { address: parent, ..hop }),
+        _ => None,
+    };
+    let is_on_tree = |Located { hop, is_on_link }: &Located<A>| {
+        *is_on_link
+            || !cx.links[hop.interface].speaks_cbt()
+            || tree.children.contains(&hop.interface)
+    };
+    let parent = parent.map(|hop| Located { hop, is_on_link: false });
+    located.filter(is_on_tree).or(parent).ok_or(REACHED_CORE)
+}
+
+/// Adds this router's hop to a trace that arrived on link `id`. `tree` is the one that it asks about.
+pub(super) fn follow<A: Family>(
+    cx: &mut Context<A>,
+    id: IfId,
+    mut trace: Trace<A>,
+    tree: Option<TreeView<A>>,
+) {
+    let links = cx.links;
+    let near = cx.locate(trace.receiver).filter(|one| one.is_on_link && trace.hops.is_empty());
+    let outgoing = &links[near.map_or(id, |one| one.hop.interface)];
+    let way = way_back(cx, trace.source, tree);
+    let incoming = way.ok().map(|one| &links[one.hop.interface]);
+    let is_scoped = Group::new(trace.group).is_some_and(|group| {
+        incoming.into_iter().chain([outgoing]).any(|link| !link.carries(TreeKey::Group(group)))
+    });
+    let code = match way {
+        Err(code) => code,
+        Ok(one) if one.hop.interface == outgoing.id => WRONG_WAY,
+        Ok(_) if is_scoped => SCOPED,
+        Ok(_)
+            if HEADER + SIZES.0 + (trace.hops.len() + 2) * SIZES.1 > outgoing.spec.mtu as usize =>
+        {
+            NO_SPACE
+        }
+        Ok(_) => 0,
+    };
+    let remote = |hop: Hop<A>| {
+        links[hop.interface].spec.settings.ends().map(|[_, remote]| Hop { address: remote, ..hop })
+    };
+    let previous =
+        way.ok().and_then(|one| remote(one.hop).or(Some(one.hop).filter(|_| !one.is_on_link)));
+    let clock = cx.wall_clock();
+    trace.hops.push(mtrace::Hop {
+        arrival: ((clock.as_secs() + NTP_OFFSET) << 16
+            | (u64::from(clock.subsec_micros()) << 16) / 1_000_000) as u32,
+        incoming: incoming.map_or(A::UNSPECIFIED, |link| link.address),
+        outgoing: outgoing.address,
+        previous: previous.map_or(A::UNSPECIFIED, |hop| hop.address),
+        counts: [u32::MAX; 3],
+        protocol: match incoming.and_then(|link| link.protocol()) {
+            Some(Protocol::Dvmrp) => 1,
+            Some(Protocol::Pim) => 3,
+            _ => 4,
+        },
+        threshold: outgoing.spec.settings.ttl_threshold.max(1),
+        mask: trace.source.width(),
+        code,
+    });
+    let next =
+        previous.filter(|_| matches!(code, 0 | SCOPED) && trace.hops.len() < trace.most.into());
+    trace.is_response = next.is_none();
+    let (port, source, destination, ttl) = match next {
+        Some(hop) => (Some(hop.interface), links[hop.interface].address, hop.address, ROUTED_TTL),
+        None if trace.reply_to.is_multicast() => {
+            (Some(id), links[id].address, trace.reply_to, trace.reply_ttl)
+        }
+        None if is_unicast(trace.reply_to) => (None, outgoing.address, trace.reply_to, ROUTED_TTL),
+        None => return,
+    };
+    cx.count(Some(id), Counter::Sent(MessageKind::Mtrace));
+    cx.outbox.transmit(
+        port,
+        destination,
+        &Packet { source, destination, protocol: IGMP, ttl, payload: &trace.encode() },
+    );
+}

@@ -1,0 +1,111 @@
+//! Joins the border role to the other parts.
+
+use super::Router;
+use crate::protocol::border::{Heard, Orders, election_tree};
+use crate::protocol::env::{Counter, MessageKind, Refusal};
+use crate::protocol::mtrace;
+use crate::types::{Channel, Family, Group, IfId, Net, TreeKey};
+use crate::wire::ip::Packet;
+use crate::wire::mtrace::Trace;
+use crate::wire::{dvmrp, pim};
+
+/// How many questions from `mtrace` and `mrinfo` are answered in a second. Their sources may be forged.
+const QUESTIONS: u64 = 20;
+
+impl<A: Family> Router<A> {
+    pub(super) fn update_border(&mut self) {
+        self.leave_upstreams(&[]);
+        let (tree, cx) = (self.ballot(), &mut self.ground.cx());
+        let cores = self.border.update(cx, self.table.cores(), tree.as_deref());
+        self.reconcile(
+            cores.into_iter().map(TreeKey::Wildcard),
+            "a border router joins every core",
+        );
+        // A gateway presumes a core as soon as it has an address, so there is no lack to warn of.
+        let is_early = self.config().is_gateway()
+            && self.table.cores().cores_within(&[Net::GROUPS]).is_empty();
+        if self.border.wants(election_tree()) && !is_early || self.tree(election_tree()).is_some() {
+            self.reconcile([election_tree()], "border routers elect on this tree");
+        }
+        self.update_designation();
+        self.tell_outside_all();
+        self.follow_outside();
+    }
+
+    /// Leaves the upstreams that are `closing`, or that are none any more.
+    pub(super) fn leave_upstreams(&mut self, closing: &[IfId]) {
+        let tree = self.ballot();
+        let cores = self.border.leave(&mut self.ground.cx(), tree.as_deref(), closing);
+        if let Some(cores) = cores {
+            self.follow_outside();
+            self.update_designation();
+            self.reconcile(cores.into_iter().map(TreeKey::Wildcard), "an upstream is gone");
+        }
+    }
+
+    pub(super) fn update_designation(&mut self) {
+        if let Some((cause, cores)) = self.border.designate(&mut self.ground.cx()) {
+            self.reconcile(cores.into_iter().map(TreeKey::Wildcard), cause);
+            self.tell_outside_all();
+        }
+    }
+
+    fn tell_outside_all(&mut self) {
+        let (groups, channels) = (self.subscriptions.active(), self.forest.channels());
+        self.border.tell_outside_all(&self.ground.cx(), groups, channels);
+    }
+
+    /// Does what the upstreams' protocols have asked for.
+    pub(super) fn follow_outside(&mut self) {
+        let Orders { changes, trees } = self.border.upstreams().take_orders();
+        changes.into_iter().for_each(|change| self.table.apply(change));
+        if !trees.is_empty() {
+            self.reconcile(trees, "the outside's wishes changed");
+        }
+    }
+
+    pub(super) fn receive_from_outside(&mut self, id: IfId, packet: &Packet<A>, message: Heard<A>) {
+        self.border.upstreams().receive(&mut self.ground.cx(), id, packet, message);
+        self.follow_outside();
+    }
+
+    pub(super) fn receive_pim(&mut self, id: IfId, packet: &Packet<A>, message: pim::Message<A>) {
+        self.ground.journal.count(Some(id), Counter::Received((&message).into()));
+        self.receive_from_outside(id, packet, Heard::Pim(message));
+    }
+
+    pub(super) fn receive_dvmrp(
+        &mut self,
+        id: IfId,
+        packet: &Packet<A>,
+        message: dvmrp::Message<A>,
+    ) {
+        self.ground.journal.count(Some(id), Counter::Received((&message).into()));
+        if message != dvmrp::Message::AskNeighbors || self.may_answer(id, packet.source) {
+            self.receive_from_outside(id, packet, Heard::Dvmrp(message));
+        }
+    }
+
+    pub(super) fn receive_trace(&mut self, id: IfId, packet: &Packet<A>, trace: Trace<A>) {
+        self.ground.journal.count(Some(id), Counter::Received(MessageKind::Mtrace));
+        if mtrace::is_ours(&self.ground.cx(), id, packet.destination, &trace)
+            && self.may_answer(id, packet.source)
+        {
+            let group = Group::new(trace.group);
+            let key = group.map(|group| match self.table.is_ssm(group) {
+                true => TreeKey::Channel(Channel { source: trace.source, group }),
+                false => TreeKey::Group(group),
+            });
+            let tree = key.and_then(|key| self.tree(key));
+            mtrace::follow(&mut self.ground.cx(), id, trace, tree);
+        }
+    }
+
+    fn may_answer(&mut self, id: IfId, from: A) -> bool {
+        let has_one = self.questions.take(self.ground.now, QUESTIONS, QUESTIONS);
+        if !has_one {
+            self.ground.cx().refuse(Some(id), Some(from), Refusal::QuestionLimit);
+        }
+        has_one
+    }
+}

@@ -1,0 +1,92 @@
+//! Bytes worked out from the figures of RFC 7761 §4.9.
+
+use super::*;
+use crate::wire::hex;
+
+fn at<A: Family>(text: &str) -> A {
+    text.parse().ok().unwrap()
+}
+
+fn pair<A: Family>(source: &str, group: &str) -> Channel<A> {
+    Channel { source: at(source), group: Group::new(at(group)).unwrap() }
+}
+
+/// `figure` has a checksum of zero.
+fn matches<A: Family>(message: Message<A>, figure: &str) {
+    let mut bytes = message.encode();
+    assert_eq!(Message::parse(&bytes), Ok(message));
+    bytes[2..4].fill(0);
+    assert_eq!(bytes, hex(figure));
+}
+
+const SOURCE: &str = "20010db8 00000000 00000000 00000001";
+const GROUP: &str = "ff050000 00000000 00000000 00000007";
+
+#[test]
+fn a_hello_matches_its_figure() {
+    let hello = Hello {
+        holdtime: Some(105),
+        prune_delay: Some([500, 2500]),
+        priority: Some(0),
+        generation: Some(0x0102_0304),
+        addresses: vec!["2001:db8::1".parse().unwrap()],
+    };
+    let figure = format!(
+        "20000000 00010002 0069 00020004 01f409c4 00130004 00000000 00140004 01020304 00180012 0200 {SOURCE}"
+    );
+    matches::<Ipv6Addr>(Message::Hello(hello), &figure);
+}
+
+#[test]
+fn joins_and_prunes_match_their_figure() {
+    let Channel { source, group } = pair::<Ipv6Addr>("2001:db8::1", "ff05::7");
+    let set = GroupSet {
+        range: group.address().into(),
+        joins: vec![Root::Shared(source), Root::Source(source)],
+        prunes: vec![Root::SourceOnShared(source)],
+    };
+    let message = JoinPrune { upstream: source, holdtime: 210, groups: vec![set] };
+    let (empty, group, root) = JoinPrune::<Ipv6Addr>::SIZES;
+    assert_eq!(Message::JoinPrune(message.clone()).encode().len(), empty + group + 3 * root);
+    let figure = format!(
+        "23000000 0200 {SOURCE} 000100d2 02000080 {GROUP} 00020001 02000780 {SOURCE} 02000480 {SOURCE} 02000580 {SOURCE}"
+    );
+    matches(Message::JoinPrune(message), &figure);
+}
+
+#[test]
+fn asserts_and_register_stops_match_their_figures() {
+    let channel = pair::<Ipv4Addr>("10.0.0.1", "239.1.1.1");
+    let ends = "01000020 ef010101 0100 0a000001";
+    matches(Message::RegisterStop(channel), &format!("22000000 {ends}"));
+    matches(
+        Message::Assert(channel, Metric::CANCEL),
+        &format!("25000000 {ends} ffffffff ffffffff"),
+    );
+    let metric = Metric { is_shared: false, preference: 110, cost: 20 };
+    let figure = format!("25000000 02000080 {GROUP} 0200 {SOURCE} 0000006e 00000014");
+    matches::<Ipv6Addr>(Message::Assert(pair("2001:db8::1", "ff05::7"), metric), &figure);
+}
+
+#[test]
+fn a_registers_checksum_covers_its_header_alone() {
+    let v4 = register::<Ipv4Addr>(at("10.0.0.1"), at("10.0.0.2"), &[7; 30]).unwrap();
+    assert_eq!(v4[20..28], hex("2100deff 00000000"));
+    // 2001+0db8+1 and 2001+0db8+2, length 8, next header 103 and 2100 add up to 7ce4.
+    let v6 = register::<Ipv6Addr>(at("2001:db8::1"), at("2001:db8::2"), &[7; 50]).unwrap();
+    assert_eq!(v6[40..48], hex("2100831b 00000000"));
+    assert!(Packet::<Ipv6Addr>::parse(&v6).is_ok());
+    assert_eq!(register::<Ipv4Addr>(at("10.0.0.1"), at("10.0.0.2"), &[7; 65_508]), None);
+}
+
+#[test]
+fn faults_are_named() {
+    let parse = |text| Message::<Ipv4Addr>::parse(&seal::<Ipv4Addr>(hex(text)));
+    assert_eq!(parse("10000000"), Err(Malformed::BadVersion));
+    assert_eq!(parse("26000000"), Err(Malformed::UnknownType));
+    assert_eq!(parse("20000000 00010004 0069"), Err(Malformed::Truncated));
+    let wild_without_rpt =
+        "23000000 01000a000001 000100d2 01000020ef010101 00010000 010006200a000002";
+    assert_eq!(parse(wild_without_rpt), Err(Malformed::BadField));
+    assert_eq!(Message::<Ipv4Addr>::parse(&hex("20000000")), Err(Malformed::BadChecksum));
+}
