@@ -3,6 +3,8 @@
 //! A trace goes from the receiver towards the source. Each router adds its hop and passes it on, and
 //! the last sends it to whoever asked. The draft is for IPv4 only.
 
+use std::time::Duration;
+
 use super::context::Context;
 use super::env::{Counter, MessageKind};
 use super::link::{Hop, LinkKind, ROUTED_TTL};
@@ -20,7 +22,7 @@ const REACHED_CORE: u8 = 8;
 const WRONG_WAY: u8 = 9;
 const NO_SPACE: u8 = 0x81;
 /// From 1900, where NTP counts from, to 1970.
-const NTP_OFFSET: u64 = 2_208_988_800;
+const NTP_OFFSET: Duration = Duration::from_secs(2_208_988_800);
 
 /// Whether a trace that arrived on this link is this router's to answer.
 pub(super) fn is_ours<A: Family>(cx: &Context<A>, id: IfId, to: A, trace: &Trace<A>) -> bool {
@@ -91,8 +93,8 @@ pub(super) fn follow<A: Family>(
         way.ok().and_then(|one| remote(one.hop).or(Some(one.hop).filter(|_| !one.is_on_link)));
     let clock = cx.wall_clock();
     trace.hops.push(mtrace::Hop {
-        arrival: ((clock.as_secs() + NTP_OFFSET) << 16
-            | (u64::from(clock.subsec_micros()) << 16) / 1_000_000) as u32,
+        // The middle 32 bits of an NTP timestamp.
+        arrival: (((clock + NTP_OFFSET).as_micros() << 16) / 1_000_000) as u32,
         incoming: incoming.map_or(A::UNSPECIFIED, |link| link.address),
         outgoing: outgoing.address,
         previous: previous.map_or(A::UNSPECIFIED, |hop| hop.address),

@@ -311,7 +311,9 @@ impl<A: Family> World<A> {
 
     fn set_link(&mut self, id: PortId) {
         let port = self.plan.ports[id].clone();
-        let settings = &self.nodes[port.router].config.interfaces[port.interface.index()];
+        let config = &self.nodes[port.router].config;
+        let name = config.interfaces[port.interface.index()].name.to_string();
+        let settings = config.interface(&name).expect("it is listed");
         let segment = &self.plan.segments[port.segment];
         let is_tunnel = segment.kind == SegmentKind::Tunnel;
         let subnets = port.addresses.iter().map(|own| numbers::prefix(number(*own), 20));
@@ -325,7 +327,7 @@ impl<A: Family> World<A> {
         };
         let spec = self.ports[id].has_carrier.then(|| LinkSpec {
             local_joins: Vec::new(),
-            name: settings.name.to_string(),
+            name,
             subnets: subnets.filter(|_| !is_tunnel).collect(),
             addresses,
             ipv6: Vec::from_iter((!A::IS_V6).then(|| Plan::<A>::ipv6(id))),
@@ -333,7 +335,7 @@ impl<A: Family> World<A> {
             mac: Some(port.mac),
             is_point_to_point: segment.is_point_to_point,
             forwards: !is_tunnel && self.plan.routers[port.router].kernel != Kernel::Refuses,
-            settings: settings.clone(),
+            settings,
         });
         self.with_router(port.router, |router, now| router.set_link(now, port.interface, spec));
     }

@@ -2,13 +2,14 @@
 
 use std::process::Command;
 use std::sync::OnceLock;
+use std::time::Duration;
 use std::{env, thread};
 
-use crate::support::{Net, Outcome, finish, sandbox};
+use crate::support::{Net, Outcome, finish, sandbox_for};
 
 /// Set in a guest, to its name.
 const INSIDE: &str = "CBTD_GUEST";
-const PACKAGES: [&str; 4] = ["ethtool", "ppp", "smcroute", "wireguard-tools"];
+const PACKAGES: [&str; 6] = ["ethtool", "frr", "pimd", "ppp", "smcroute", "wireguard-tools"];
 
 /// A kernel and its settings.
 pub struct Guest {
@@ -34,8 +35,13 @@ impl Guest {
 
     /// Runs `body` in a sandbox in this guest. Call it once, as the whole of a `#[test]`.
     pub fn test(&self, body: impl FnOnce(&Net)) {
+        self.test_for(Duration::from_secs(90), body);
+    }
+
+    /// [`test`](Self::test) with another time limit.
+    pub fn test_for(&self, limit: Duration, body: impl FnOnce(&Net)) {
         match env::var(INSIDE) {
-            Ok(name) if name == self.name => sandbox(body),
+            Ok(name) if name == self.name => sandbox_for(limit, body),
             // Only the verdict from its own guest is read.
             Ok(_) => {}
             Err(_) => self.check_verdict(),
@@ -56,7 +62,9 @@ impl Guest {
         let mut guest = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/guest/guest"));
         guest.args(["-k", self.kernel]).args(PACKAGES.iter().flat_map(|package| ["-p", package]));
         let script = format!("{} && {INSIDE}={} exec \"$@\"", self.setup, self.name);
-        guest.args(["-T", "900", "--", "sh", "-c", &script, "sh"]).arg(env::current_exe().unwrap());
+        guest
+            .args(["-T", "1500", "--", "sh", "-c", &script, "sh"])
+            .arg(env::current_exe().unwrap());
         // Each test's verdict must stand on a line of its own.
         let hides_verdicts = ["--nocapture", "--no-capture", "--quiet", "-q"];
         let arguments = env::args().skip(1).filter(|one| !hides_verdicts.contains(&one.as_str()));

@@ -9,6 +9,7 @@ mod devices;
 mod kernel_router;
 mod old_kernel;
 mod pair;
+mod pim;
 
 use nix::sys::signal::Signal;
 use support::{Receiver, Router, Sender};

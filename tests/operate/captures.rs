@@ -1,5 +1,6 @@
 //! Other people's captures, as cbtd and as tshark read them.
 
+use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::net::Ipv4Addr;
 use std::path::PathBuf;
@@ -125,7 +126,7 @@ fn reference_captures_all_decode_with_no_packet_missed_and_only_bad_checksums_re
         let ours: Vec<_> = lines.iter().map(|line| vec![text(&line["frame"])]).collect();
         assert_eq!(
             ours,
-            tshark(&file, &[], "ip.proto in {2, 4, 7}", &["frame.number"]),
+            tshark(&file, &[], "ip.proto in {2, 4, 7, 103}", &["frame.number"]),
             "{file:?}"
         );
         let refused = lines.iter().filter(|line| line["type"] == "malformed");
@@ -199,4 +200,80 @@ fn reference_bootstrap_bodies_parse_to_the_fields_that_tshark_shows_and_encode_b
     assert_eq!(sets, theirs("pim.type == 4", fields));
     let fields = "pim.group pim.mask_len pim.prefix_count pim.rp pim.holdtime pim.priority";
     assert_eq!(offers, theirs("pim.type == 8", fields));
+}
+
+/// Our reading of a PIM or DVMRP packet, under tshark's names.
+fn outside_fields(ours: &Value) -> Vec<(&'static str, String)> {
+    let all = |list: &str| ours[list].as_array().cloned().unwrap_or_default();
+    let each = |list: &str, key: &str| join(all(list).iter().map(|one| text(&one[key])));
+    let roots = |list: &str| {
+        let roots =
+            all("groups").into_iter().flat_map(|set| set[list].as_array().cloned().unwrap());
+        join(roots.map(|root| text(&root["rp"]) + &text(&root["source"])))
+    };
+    let own = |key: &str| text(&ours[key]);
+    match own("type").as_str() {
+        "hello" => vec![
+            ("pim.holdtime", own("holdtime")),
+            ("pim.dr_priority", own("priority")),
+            ("pim.generation_id", own("generation")),
+        ],
+        "join_prune" => vec![
+            ("pim.upstream_neighbor", own("upstream")),
+            ("pim.holdtime", own("holdtime")),
+            ("pim.group", each("groups", "group")),
+            ("pim.join_ip", roots("joins")),
+            ("pim.prune_ip", roots("prunes")),
+        ],
+        "register" => vec![
+            ("ip.src", join([own("source"), own("sender")])),
+            ("ip.dst", join([own("destination"), own("group")])),
+        ],
+        "register_stop" | "assert" => {
+            vec![("pim.group", own("group")), ("pim.source", own("sender"))]
+        }
+        "bootstrap" => vec![("pim.bsr", own("bsr"))],
+        "probe" => vec![("dvmrp.genid", own("generation")), ("dvmrp.neighbor", own("neighbors"))],
+        "report" => {
+            let networks = all("routes")
+                .into_iter()
+                .map(|one| text(&one["prefix"]).split('/').next().unwrap().to_owned());
+            vec![("dvmrp.saddr", join(networks)), ("dvmrp.metric", each("routes", "metric"))]
+        }
+        "prune" | "graft" | "graft_ack" => vec![
+            ("dvmrp.saddr", own("sender")),
+            ("dvmrp.maddr", own("group")),
+            ("dvmrp.lifetime", own("lifetime")),
+        ],
+        "neighbors" => vec![
+            ("dvmrp.local", each("interfaces", "address")),
+            ("dvmrp.neighbor", each("interfaces", "neighbors")),
+        ],
+        "ask_neighbors" => vec![("dvmrp.v3.code", "0x05".into())],
+        "candidate_advertisement" | "advertisement" => vec![("pim.rp", own("rp"))],
+        _ => panic!("not compared: {ours}"),
+    }
+}
+
+#[test]
+#[ignore = "needs tshark and the reference data"]
+fn reference_captures_of_mrouted_frr_and_pimd_parse_to_the_fields_that_tshark_shows() {
+    for name in ["dvmrp-mrouted", "pim-frr", "pim-pimd"] {
+        let file = folder().join(format!("peers/{name}.pcap"));
+        let mut lines = decoded(&file);
+        lines.retain(|line| line["protocol"] == "PIM" || line["protocol"] == "DVMRP");
+        let ours = Vec::from_iter(lines.iter().map(outside_fields));
+        let names = Vec::from_iter(BTreeSet::from_iter(ours.iter().flatten().map(|field| field.0)));
+        let theirs = tshark(&file, &[], "pim || dvmrp", &names);
+        assert!(ours.len() >= 8 && ours.len() == theirs.len(), "{name}: {}", ours.len());
+        for (fields, row) in ours.iter().zip(theirs) {
+            for (field, value) in fields {
+                let mut parts = Vec::from_iter(row[names.binary_search(field).unwrap()].split(','));
+                if *field == "pim.group" {
+                    parts.dedup();
+                }
+                assert_eq!(*value, parts.join(","), "{name}: {field} of {fields:?}");
+            }
+        }
+    }
 }

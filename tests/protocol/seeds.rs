@@ -24,6 +24,12 @@ fn five_hundred_random_scenarios_hold() {
 }
 
 #[test]
+fn scenarios_with_a_pim_or_dvmrp_outside_hold() {
+    holds("--seeds 40 --border pim", "40 of 40 scenarios hold");
+    holds("--seeds 40 --border dvmrp", "40 of 40 scenarios hold");
+}
+
+#[test]
 fn rare_scenarios_that_found_a_fault_hold() {
     let ipv4 = [14972, 26230, 26279, 36290, 49780, 66680, 72837, 90375, 115_335, 139_216];
     let ipv6 = [140_198, 146_877, 149_294, 153_909, 155_969, 166_737];

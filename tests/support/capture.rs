@@ -183,9 +183,14 @@ impl Capture {
 
     /// Forgets the frames so far.
     pub fn clear(&self) {
+        self.take();
+    }
+
+    /// Returns the frames so far, and forgets them.
+    pub fn take(&self) -> Vec<Frame> {
         let mut tap = self.0.lock();
         tap.read();
-        tap.frames.clear();
+        std::mem::take(&mut tap.frames)
     }
 
     /// The first frame that is `wanted`, waiting for one if need be.

@@ -27,6 +27,7 @@ mod router;
 mod sandbox;
 pub mod shapes;
 mod stream;
+mod stub;
 pub mod studio;
 mod tool;
 mod udp;
@@ -42,6 +43,7 @@ pub use network::{End, Lan, Net, Node, veth_command};
 pub use router::Router;
 pub use sandbox::{is_sandboxed, sandbox, sandbox_for, sandbox_main};
 pub use stream::Stream;
+pub use stub::Stub;
 pub use tool::{Background, Outcome, cbtd, finish};
 pub use udp::{Receiver, Sender};
 

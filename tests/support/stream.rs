@@ -62,6 +62,19 @@ impl Stream {
         assert_eq!(twice, 0, "{} got duplicates", self.name);
     }
 
+    /// Fails if duplicates have come for longer than `span` on end, or as many as a loop makes.
+    #[track_caller]
+    pub fn assert_duplicates_within(&self, span: Duration) {
+        let copies = self.copies.lock();
+        let longest = copies
+            .split(|copies| *copies == 1)
+            .map(|run| run.iter().filter(|copies| **copies > 1).count())
+            .max();
+        let longest = INTERVAL * longest.unwrap_or(0) as u32;
+        assert!(longest <= span, "{} got duplicates for {longest:?}", self.name);
+        assert!(copies.iter().all(|copies| *copies <= 2), "{} got a datagram thrice", self.name);
+    }
+
     /// Fails unless every datagram since the first arrival has arrived, once.
     #[track_caller]
     pub fn assert_unbroken(&self) {

@@ -51,7 +51,7 @@ impl Choices<'_> {
         prefix(self.group().address(), self.pick(&[4, 8, 16, 32]))
     }
 
-    fn holdtime(&mut self) -> u16 {
+    pub fn holdtime(&mut self) -> u16 {
         self.pick(&[2, 0, 150, u16::MAX])
     }
 
@@ -80,7 +80,7 @@ impl Choices<'_> {
         Candidate { core: self.core(), holdtime: self.holdtime(), priority: self.byte() }
     }
 
-    fn bootstrap<A: Family>(&mut self) -> Bootstrap<A> {
+    pub fn bootstrap<A: Family>(&mut self) -> Bootstrap<A> {
         let ranges = self.list(0, |input| {
             let cores = input.list(0, Self::candidate);
             RangeCores { groups: input.range(), total: cores.len() as u8 + input.byte() % 2, cores }

@@ -7,6 +7,7 @@ pub mod files;
 pub mod frames;
 pub mod mesh;
 mod messages;
+mod outside;
 pub mod router;
 pub mod wire;
 

@@ -9,8 +9,8 @@ use cbtd::forward::{Arrival, Decision, DropReason, Header, Notice, Sighting, dec
 use cbtd::protocol::{LinkSpec, Route, RouteTable, Router};
 use cbtd::types::{Family, IfId, Net, Time};
 use cbtd::wire::cbt::{ALL_CBT_ROUTERS, border_group};
-use cbtd::wire::ip::{CBT, IGMP, IPIP, Packet};
-use cbtd::wire::{Malformed, cbt, igmp};
+use cbtd::wire::ip::{CBT, IGMP, IPIP, PIM, Packet};
+use cbtd::wire::{Malformed, cbt, dvmrp, igmp, mtrace, pim};
 
 use super::Choices;
 use super::messages::{lift, prefix};
@@ -35,6 +35,7 @@ static CONFIGS: LazyLock<Vec<Config<IpAddr>>> = LazyLock::new(|| {
                  {groups: 'ff05::/16', address: '2001:db8::aff:5'}]";
     let limits = "limits: {groups: 2, memberships: 2, sources: 2, pending_joins: 1, neighbors: 1, \
                   msnip_hosts: 1, interest_subscribers: 1, bootstrap_set: 2}";
+    let rps = "rps: {groups: 239.0.0.0/8, address: 10.0.0.9}";
     let variants = [
         ("{name: eth2, hosts_only: true}", cores),
         (
@@ -44,6 +45,14 @@ static CONFIGS: LazyLock<Vec<Config<IpAddr>>> = LazyLock::new(|| {
         ("{name: eth0, preference: 1, igmp: {version: 2}}", "border: {upstream: eth4}"),
         ("{name: eth1, igmp: {fast_leave: true}}", &format!("border: {{upstream: eth2}}\n{cores}")),
         ("{name: eth4}", limits),
+        (
+            "{name: eth4}",
+            &format!("border: {{upstream: eth0, protocol: pim, designated: true, {rps}}}\n{cores}"),
+        ),
+        (
+            "{name: eth4}",
+            &format!("border: {{upstream: eth0, protocol: dvmrp, designated: true}}\n{cores}"),
+        ),
     ];
     let config = |(interface, rest)| {
         let common = "timers: {profile: fast}\nmsnip: {ranges: 224.0.0.0/4}";
@@ -117,6 +126,18 @@ impl<'a, A: Family> Driver<'a, A> {
         self.router.handle_packet(self.now, IfId(link.into()), &packet);
     }
 
+    /// A message on link 0, which is the upstream where there is PIM or DVMRP.
+    fn receive_from_outside(&mut self, input: &mut Choices) {
+        let (own, source) = (on_link(lift::<A>([10, 0, 0, 5])), on_link(input.station::<A>(0)));
+        let (protocol, routers, payload) = match A::IS_V6 || input.flag() {
+            true => (PIM, pim::ALL_PIM_ROUTERS, &input.pim(own)),
+            false => (IGMP, dvmrp::ALL_DVMRP_ROUTERS, &input.dvmrp(own)),
+        };
+        let destination = input.pick(&[routers.get(), routers.get(), own]);
+        let packet = Packet { source, destination, protocol, ttl: 1, payload }.encode();
+        self.router.handle_packet(self.now, IfId(0), &packet);
+    }
+
     /// A packet never leaves where it came in, or twice by one link, or by one that is down.
     fn forward(&mut self, input: &mut Choices) {
         let link = IfId((input.byte() % (LINKS + 1)).into());
@@ -169,13 +190,21 @@ impl<'a, A: Family> Driver<'a, A> {
             let Packet { protocol, payload, .. } = Packet::<A>::parse(&transmit.packet).unwrap();
             match protocol {
                 CBT => drop(cbt::Message::<A>::parse(payload).unwrap()),
+                PIM => drop(pim::Message::<A>::parse(payload).unwrap()),
+                _ if payload[0] == dvmrp::TYPE => {
+                    drop(dvmrp::Message::<A>::parse(payload).unwrap())
+                }
+                _ if matches!(payload[0], mtrace::REQUEST | mtrace::RESPONSE) => {
+                    drop(mtrace::Trace::<A>::parse(payload).unwrap())
+                }
                 _ => drop(igmp::Message::<A>::parse(payload).unwrap()),
             }
         }
     }
 
     fn step(&mut self, input: &mut Choices) {
-        match input.byte() % 32 {
+        match input.byte() % 44 {
+            32.. => self.receive_from_outside(input),
             0..14 => self.receive(input, CBT),
             14..21 => self.receive(input, IGMP),
             21..26 => self.wait(Duration::from_millis(input.pick(&[1, 30, 120, 350, 1500]))),
@@ -197,6 +226,7 @@ impl<'a, A: Family> Driver<'a, A> {
     fn finish(mut self) {
         let router = &*self.router;
         router.bootstrap();
+        router.borders().for_each(drop);
         router.trees().for_each(|tree| drop(router.tree_peers(tree.key)));
         _ = (router.members().count(), router.neighbors().count());
         _ = (router.senders().count(), router.interest().count());

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use cbtd::protocol::msnip::{Application, Host, HostTimers};
 use cbtd::types::{Family, Time};
-use cbtd::wire::ip::{CBT, HEADER, IGMP, Packet};
-use cbtd::wire::{cbt, checksum, igmp};
+use cbtd::wire::ip::{CBT, HEADER, IGMP, PIM, Packet};
+use cbtd::wire::{cbt, checksum, dvmrp, igmp, mtrace, pim};
 
 use super::Choices;
 use super::messages::lift;
@@ -29,7 +29,15 @@ pub fn check(input: &[u8]) -> usize {
 
 fn check_family<A: Family>(input: &[u8], message: &[u8]) -> usize {
     let built = [false, true].map(|is_cbt| Choices(input).message::<A>(is_cbt));
-    built.iter().map(Vec::as_slice).chain([message]).map(check_message::<A>).sum()
+    let own = A::made_up(1);
+    let outside = [Some(Choices(input).pim(own)), (!A::IS_V6).then(|| Choices(input).dvmrp(own))];
+    built
+        .iter()
+        .chain(outside.iter().flatten())
+        .map(Vec::as_slice)
+        .chain([message])
+        .map(check_message::<A>)
+        .sum()
 }
 
 fn check_packet<A: Family>(bytes: &[u8]) {
@@ -49,7 +57,7 @@ fn check_packet<A: Family>(bytes: &[u8]) {
 }
 
 fn check_message<A: Family>(payload: &[u8]) -> usize {
-    for protocol in [CBT, IGMP] {
+    for protocol in [CBT, IGMP, PIM] {
         let (source, destination) = (A::made_up(1), cbt::ALL_CBT_ROUTERS.get());
         check_packet::<A>(&Packet { source, destination, protocol, ttl: 1, payload }.encode());
     }
@@ -63,5 +71,16 @@ fn check_message<A: Family>(payload: &[u8]) -> usize {
         host.handle_message(Time::ZERO, lift([10, 0, 0, 1]), message);
         host.handle_timeout(Time::ZERO + Duration::from_secs(100));
     });
+    if let Ok(message) = pim::Message::<A>::parse(payload) {
+        // A Register's data is not kept, so what is written is always a Null-Register.
+        let is_data = matches!(message, pim::Message::Register { is_null: false, .. });
+        assert!(is_data || pim::Message::parse(&message.encode()) == Ok(message));
+    }
+    if let Ok(message) = <dvmrp::Message>::parse(payload) {
+        assert_eq!(dvmrp::Message::parse(&message.encode()), Ok(message));
+    }
+    if let Ok(trace) = <mtrace::Trace>::parse(payload) {
+        assert_eq!(mtrace::Trace::parse(&trace.encode()), Ok(trace));
+    }
     usize::from(cbt.is_ok()) + usize::from(igmp.is_ok())
 }

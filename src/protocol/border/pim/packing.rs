@@ -8,12 +8,15 @@ use crate::types::{Family, Group, seconds};
 use crate::wire::ip::{PIM, overhead};
 use crate::wire::pim::{GroupSet, JoinPrune, Message, Root};
 
+/// The groups of one message.
+type Body<A> = Vec<GroupSet<A>>;
+
 pub struct Packer<A: Family> {
     /// The bytes of a message that groups may take.
     room: usize,
     holdtime: u16,
     /// Each neighbour's messages, and how much of the last is taken.
-    messages: BTreeMap<A, (Vec<Vec<GroupSet<A>>>, usize)>,
+    messages: BTreeMap<A, (Vec<Body<A>>, usize)>,
 }
 
 impl<A: Family> Packer<A> {

@@ -1,0 +1,235 @@
+//! A PIM border against FRR and pimd.
+//!
+//! ```text
+//! the stub domain --- near --- rp --- far     `near` is 192.0.2.254, and `far` is 10.99.2.2.
+//! ```
+//!
+//! All that the two routers know of the domain is a unicast route.
+
+use std::fs::{self, File};
+use std::process::{Child, Stdio};
+use std::time::{Duration, Instant};
+
+use serde_json::json;
+
+use crate::GROUP;
+use crate::boot::OLD;
+use crate::support::shapes::SLOW_TICKS;
+use crate::support::{
+    Capture, Frame, Net, Node, Receiver, Sender, Stream, Stub, finish, wait_within,
+};
+
+const RP: &str = "10.99.2.1";
+const CHANNEL: &str = "232.1.1.1:5000";
+const OUTWARD: &str = "239.2.2.2:5000";
+/// Emulation is slow.
+const LONG: Duration = Duration::from_secs(100);
+/// With these, a dead border is missed within seconds, and a stopped Register is tried again as soon.
+const BRISK: &str = "{holdtime: 1s, hello_interval: 2s, echo_interval: 4s}";
+
+#[derive(Clone, Copy)]
+enum Make {
+    Frr,
+    Pimd,
+}
+
+/// One of the routers outside.
+struct Peer {
+    node: Node,
+    make: Make,
+    folder: std::path::PathBuf,
+    pimd: Option<Child>,
+}
+
+impl Peer {
+    fn start(net: &Net, node: Node, make: Make) -> Self {
+        let mut peer = Self { node, make, folder: net.folder().to_owned(), pimd: None };
+        peer.node.sysctl("net.ipv4.ip_forward", "1");
+        if let Make::Frr = make {
+            let script = "getent passwd frr || { groupadd -r frrvty; useradd -r -U -G frrvty frr; }
+                rm -rf /run/frr/$0; install -d -o frr -g frr /run/frr/$0 /etc/frr/$0
+                touch /etc/frr/$0/vtysh.conf; /usr/lib/frr/zebra -d -N $0 -P 0 -f /dev/null &>/dev/null";
+            finish(peer.node.command("bash").args(["-ec", script, &peer.node.name])).success();
+        }
+        peer.restart();
+        peer
+    }
+
+    fn restart(&mut self) {
+        if let Some(mut old) = self.pimd.take() {
+            old.kill().and_then(|()| old.wait()).unwrap();
+        }
+        let name = &self.node.name;
+        let (program, file, text, arguments) = match self.make {
+            Make::Frr => {
+                let each =
+                    ["eth0", "eth1"].map(|name| format!("interface {name}\n ip pim\n ip igmp\n"));
+                let text = format!("log stdout\nip pim rp {RP} 239.0.0.0/8\n{}", each.concat());
+                (
+                    "/usr/lib/frr/pimd",
+                    format!("/etc/frr/{name}/pimd.conf"),
+                    text,
+                    format!("-N {name} -P 0 -f"),
+                )
+            }
+            Make::Pimd => {
+                let text = format!("rp-address {RP} 239.0.0.0/8\n");
+                ("pimd", format!("/run/{name}.conf"), text, "-f -c".to_owned())
+            }
+        };
+        fs::write(&file, text).unwrap();
+        let log = File::create(self.folder.join(format!("{name}.log"))).unwrap();
+        let mut command = self.node.command(program);
+        command.args(arguments.split(' ')).arg(file).stdin(Stdio::null());
+        self.pimd = Some(command.stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap());
+    }
+}
+
+struct World {
+    stub: Stub,
+    near: Peer,
+    rp: Peer,
+    far: Node,
+    /// The link between the borders and `near`.
+    link: Capture,
+}
+
+impl World {
+    fn new(net: &Net, make: Make, borders: u8, timers: &str) -> Self {
+        let [near, rp, far] = ["near", "rp", "far"].map(|name| net.node(name));
+        let keys = format!("protocol: pim, rps: {{groups: 239.0.0.0/8, address: {RP}}}");
+        let stub = Stub::new(net, borders, timers, &keys);
+        stub.outside.attach((&near, "eth0", "192.0.2.254/24"));
+        net.link((&near, "eth1", "10.99.1.1/24"), (&rp, "eth0", "10.99.1.2/24"));
+        net.link((&rp, "eth1", &format!("{RP}/24")), (&far, "eth0", "10.99.2.2/24"));
+        let hops = String::from_iter((1..=borders).map(|n| format!(" nexthop via 192.0.2.{n}")));
+        near.batch(&format!("route add 10.99.2.0/24 via 10.99.1.2\nroute add 10.0.0.0/16{hops}"));
+        rp.batch("route add 192.0.2.0/24 via 10.99.1.1\nroute add 10.0.0.0/16 via 10.99.1.1");
+        far.ip(&format!("route add default via {RP}"));
+        // Linux forwards a checksum that it has left unfinished as it is, in a Register too.
+        far.disable_offloads("eth0");
+        let link = near.capture("eth0");
+        let [rp, near] = [rp, near].map(|node| Peer::start(net, node, make));
+        Self { stub, near, rp, far, link }
+    }
+
+    /// A group, and with `has_channels` a channel, in each direction.
+    fn flows(&self, has_channels: bool) -> Vec<(Sender, Receiver)> {
+        let (inside, far) = (&self.stub.host, &self.far);
+        let mut flows = Vec::new();
+        for (from, to, group) in [(far, inside, GROUP), (inside, far, OUTWARD)] {
+            flows.push((from.sender("eth0", group), to.receiver("eth0", group)));
+            if has_channels {
+                let receiver = to.source_receiver("eth0", CHANNEL, &[from.address("eth0")]);
+                flows.push((from.sender("eth0", CHANNEL), receiver));
+            }
+        }
+        flows
+    }
+
+    /// Waits until a round of packets from all `senders` leaves the link to the outside unused.
+    fn wait_for_prunes(&self, senders: &[Sender]) {
+        let is_register = |frame: &Frame| frame.protocol() == Some(103) && frame.bytes.len() > 500;
+        wait_within(LONG, "nothing crosses any more", || {
+            self.link.clear();
+            senders.iter().for_each(|sender| drop(sender.send(1000)));
+            std::thread::sleep(Duration::from_secs(1));
+            self.link.count(|frame| frame.is_udp() || is_register(frame)) == 0
+        });
+    }
+}
+
+/// Waits until each flow has delivered for a second, and then holds it to exactly one copy.
+#[track_caller]
+fn assert_flows(when: &str, flows: &[(Sender, Receiver)]) {
+    let start = Instant::now();
+    for (sender, receiver) in flows {
+        let (group, mut in_a_row) = (sender.socket.peer_addr().unwrap(), 0);
+        wait_within(LONG, &format!("{} reaches {group} {when}", sender.address), || {
+            flows.iter().for_each(|(other, _)| drop(other.send(8)));
+            in_a_row = if receiver.drain() == 1 { in_a_row + 1 } else { 0 };
+            in_a_row == 5
+        });
+    }
+    println!("{when}: all deliver after {:?}", start.elapsed());
+    for (sender, receiver) in flows {
+        receiver.drain();
+        sender.assert_delivery(&[receiver], 40, 1472);
+    }
+}
+
+fn crosses_prunes_and_heals(net: &Net, make: Make, has_channels: bool) -> World {
+    let mut world = World::new(net, make, 1, SLOW_TICKS);
+    let flows = world.flows(has_channels);
+    assert_flows("at first", &flows);
+    let border = &mut world.stub.borders[0];
+    border.wait_for_outside(
+        "flows",
+        json!({"source": "10.0.1.2", "group": "239.2.2.2", "state": "sent"}),
+    );
+    ["239.1.1.1", "239.2.2.2"].into_iter().for_each(|group| border.wait_for_no_fault(group));
+    assert_eq!(border.sum_counters(|row| row["counter"] == "messages_malformed"), 0);
+
+    border.restart();
+    assert_flows("after the border's restart", &flows);
+    world.near.restart();
+    assert_flows("after the neighbour's restart", &flows);
+
+    let senders = Vec::from_iter(flows.into_iter().map(|(sender, _)| sender));
+    world.wait_for_prunes(&senders);
+    world.stub.borders[0].wait_for_finding("239.2.2.2", "unwanted_outside", false);
+    world
+}
+
+#[test]
+#[ignore = "boots a guest"]
+fn groups_and_channels_cross_to_and_from_frr() {
+    OLD.test_for(LONG * 4, |net| {
+        let world = crosses_prunes_and_heals(net, Make::Frr, true);
+        // FRR's own traceroute, from outside to the sender inside.
+        let trace = finish(world.far.command("mtracebis").arg("10.0.1.2")).success();
+        let hops = Vec::from_iter(trace.lines().filter(|line| line.trim().starts_with('-')));
+        assert!(
+            hops.len() >= 4 && hops[2].contains("192.0.2.1") && hops[3].contains("10.0.11.1"),
+            "{trace}"
+        );
+    });
+}
+
+#[test]
+#[ignore = "boots a guest"]
+fn groups_cross_to_and_from_pimd() {
+    OLD.test_for(LONG * 4, |net| drop(crosses_prunes_and_heals(net, Make::Pimd, false)));
+}
+
+#[test]
+#[ignore = "boots a guest"]
+fn the_second_border_takes_over_from_a_dead_one_and_a_new_rp_learns_the_senders() {
+    OLD.test_for(LONG * 4, |net| {
+        let mut world = World::new(net, Make::Frr, 2, BRISK);
+        let flows = world.flows(false);
+        assert_flows("at first", &flows);
+        world.rp.restart();
+        assert_flows("after the RP's restart", &flows);
+
+        let streams = Vec::from_iter(flows.into_iter().map(|(from, to)| Stream::start(from, to)));
+        streams.iter().for_each(Stream::wait_for_flow);
+        // The first border comes back as the one that stands by, and then takes over in turn.
+        for (dead, heir) in [(0, 1), (1, 0)] {
+            world.stub.borders[dead].kill();
+            world.stub.borders[heir].wait_for_row(
+                "border",
+                "upstream",
+                "up0",
+                json!({"state": "forwarding"}),
+            );
+            streams.iter().for_each(|stream| stream.run_for(Duration::from_secs(1)));
+            world.stub.borders[dead].restart();
+            streams.iter().for_each(|stream| stream.run_for(Duration::from_secs(5)));
+            world.link.clear();
+        }
+        for stream in &streams {
+            stream.assert_duplicates_within(Duration::from_secs(1));
+        }
+    });
+}
