@@ -9,11 +9,12 @@ pub(super) fn findings<A: Family>(case: &Case<A>) -> Vec<Finding> {
     let mut all = Vec::new();
     for border in case.router.borders() {
         let link = border.upstream.and_then(|id| Some((id, case.router.table().interface(id)?)));
-        let Some((id, _)) = link.filter(|(_, link)| !covers(&link.boundary, case.group.address()))
-        else {
-            continue;
-        };
+        let Some((id, link)) = link else { continue };
         let name = &case.name(id);
+        if covers(&link.boundary, case.group.address()) {
+            all.extend(held(case, &border, name));
+            continue;
+        }
         match silence(&border, name) {
             Some(finding) => all.push(finding),
             None => all
@@ -139,6 +140,13 @@ fn held<A: Family>(case: &Case<A>, border: &BorderView<A>, name: &str) -> Vec<Fi
                     "If it is one of them, list the domain's prefixes in `border.advertise`, with {}, and reload.",
                     Net::from(first)
                 ),
+            ),
+            FlowState::Barred => fault(
+                "barred_outward",
+                format!(
+                    "A router on {name} has joined the packets from {who}, and they may not leave there."
+                ),
+                "If they should, set `border.direction` to `both`, widen `groups`, or narrow the upstream's `boundary`.",
             ),
             FlowState::NoDependent => fault(
                 "no_dependent",

@@ -37,7 +37,7 @@ fn members_are_joined_and_pruned_and_explain_names_what_is_missing() {
         let member = stub.host.receiver("eth0", GROUP);
         border.wait_for_finding("239.1.1.1", "no_outside_neighbor", true);
         peer.say(ROUTERS, HELLO);
-        peer.expect("2000.... 00010002 000a 00020004 01f409c4 00130004 00000000 00140004");
+        peer.expect("2000.... 00010002 000b 00020004 01f409c4 00130004 00000000 00140004");
         border.wait_for_finding("239.1.1.1", "no_rp", true);
 
         // The BSR 10.99.0.9 gives 239.0.0.0/8 to the RP.
@@ -119,7 +119,7 @@ fn a_join_from_outside_builds_a_channel_and_starts_its_msnip_sender() {
         let peer = neighbor(net, &stub, 254);
         let (inside, member) = (stub.host.capture("eth0"), peer.node.receiver("eth0", CHANNEL));
         let _sender = stub.host.send_on_demand(CHANNEL);
-        wait_until("the core knows the sender", || !stub.core.show("senders")[0].is_null());
+        wait_until("the core knows the sender", || !stub.core.show("msnip")[0].is_null());
         inside.clear();
         std::thread::sleep(SILENCE * 2);
         assert_eq!(inside.count(Frame::is_udp), 0, "the sender does not wait");
@@ -154,7 +154,9 @@ fn the_domain_is_a_stub_and_what_it_refuses_is_counted() {
         wait_for_count(border, "truncated");
         peer.send(ROUTERS, &[0x20, 0, 0, 0]);
         wait_for_count(border, "bad_checksum");
-        assert_eq!(border.show("border")[0]["flows"], json!([]));
+        let transit = json!([{"source": "10.99.2.2", "group": "239.1.1.1", "state": "not_inside"}]);
+        assert_eq!(border.show("border")[0]["flows"], transit);
+        peer.say(ROUTERS, &format!("{TO_BORDER} 01000020ef010101 00000001 010004200a630202"));
 
         // A packet of the domain's own never comes in.
         let member = stub.host.receiver("eth0", GROUP);
@@ -178,6 +180,22 @@ fn the_domain_is_a_stub_and_what_it_refuses_is_counted() {
             flows.as_array().unwrap().iter().filter(|one| one["state"] == "sent").count(),
             2
         );
+    });
+}
+
+#[test]
+fn a_join_that_the_settings_bar_is_explained_and_counts_once_they_are_changed() {
+    sandbox(|net| {
+        let stub = Stub::new(net, 1, TIMERS, &format!("{KEYS}, groups: 239.0.0.0/8"));
+        let (peer, border) = (neighbor(net, &stub, 254), &stub.borders[0]);
+        let (sender, member) =
+            (stub.host.sender("eth0", CHANNEL), peer.node.receiver("eth0", CHANNEL));
+        peer.say(ROUTERS, &format!("{TO_BORDER} 01000020e8010101 00010000 010004200a000102"));
+        border.wait_for_finding("232.1.1.1 --source 10.0.1.2", "barred_outward", true);
+        sender.assert_no_delivery(&[&member]);
+        border.write_config(&Stub::config(1, TIMERS, KEYS));
+        border.signal(Signal::SIGHUP);
+        sender.wait_for_path(&[&member]);
     });
 }
 

@@ -54,7 +54,7 @@ fn converse(net: &Net) -> Capture {
     };
     let expect = |pattern: &str| wait_until(pattern, || hears("fe80::1", "ff02::d", pattern));
 
-    expect("2000.... 00010002 000a");
+    expect("2000.... 00010002 000b");
     say("fe80::fe", "ff02::d", "20000000 00010002 ffff");
     let far = "2001:db8:9::fe";
     for (group, address, flags, sources) in

@@ -91,6 +91,8 @@ crate::types::named_counters! {
         NoDependent = "no_dependent",
         /// Its sender is not in the domain's prefixes.
         NotInside = "not_inside",
+        /// The outside asks for it, and the upstream's settings keep it in.
+        Barred = "barred",
         /// It comes in.
         Received = "received",
         /// It came in, and nobody inside wants it.

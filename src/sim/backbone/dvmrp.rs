@@ -19,6 +19,9 @@ pub struct Router<A: Family> {
     report_at: Time,
     /// Each border's generation ID and expiry.
     neighbors: BTreeMap<A, (u32, Time)>,
+    /// Until when each new border's prunes are ignored. A restart takes no time here, so a prune of
+    /// its last life could still be on its way.
+    fresh: BTreeMap<A, Time>,
     /// The domain's prefixes, with each border that offers them.
     routes: BTreeMap<(Net<A>, A), Time>,
     /// The borders that depend on this router for its network, and what they have pruned.
@@ -65,11 +68,13 @@ impl<A: Family> Backbone<A> for Router<A> {
                 let old = self.neighbors.insert(from, (generation, desk.now + NEIGHBOR_LIFETIME));
                 if old.is_none_or(|old| old.0 != generation) {
                     self.prunes.retain(|(_, router), _| *router != from);
+                    self.fresh.insert(from, desk.now + Duration::from_secs(1));
                     self.report_at = desk.now;
                 }
             }
             _ if !self.neighbors.contains_key(&from) => {}
             Message::Report(routes) => self.receive_report(desk, from, routes),
+            Message::Prune(..) if self.fresh[&from] > desk.now => {}
             Message::Prune(subject, lifetime) => {
                 self.prunes.insert(
                     (subject.channel.group, from),

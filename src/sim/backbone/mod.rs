@@ -63,6 +63,9 @@ pub(super) fn draw<A: Family>(plan: &mut Plan<A>, protocol: Protocol, rng: &mut 
     };
     host.address = Plan::elsewhere(host.address);
     let rp = numbers::address::<std::net::Ipv4Addr>(number(host.address)).to_string();
+    for port in plan.ports.iter_mut().filter(|port| port.segment == host.segment) {
+        port.addresses.retain(|one| *one != Plan::elsewhere(*one));
+    }
     let rps = plan.families.list(|write| {
         let ranges = ["238.0.0.0/8", "239.0.0.0/8"].map(write).join(", ");
         format!("{{groups: [{ranges}], address: '{}'}}", write(&rp))

@@ -115,7 +115,7 @@ impl<A: Family> Dvmrp<A> {
     fn forget(&mut self, post: &mut Post<A>, router: A, has_restarted: bool) {
         self.dependents.forget(post, router, has_restarted);
         if has_restarted {
-            self.prunes.doubt(router);
+            self.prunes.doubt(post.now(), router);
         } else {
             self.reports.note(self.routes.forget(|via, _| via == router));
         }
@@ -184,7 +184,10 @@ impl<A: Family> Outside<A> for Dvmrp<A> {
                 let hears_us = neighbors.contains(&post.link().address);
                 match self.neighbors.receive(post, from, generation, hears_us, is_unicast) {
                     Greeting::Same => {}
-                    Greeting::Adjacent => self.reports.start(post.now()),
+                    Greeting::Adjacent => {
+                        self.prunes.doubt(post.now(), from);
+                        self.reports.start(post.now());
+                    }
                     Greeting::Restarted => {
                         self.forget(post, from, true);
                         self.reports.start(post.now());
@@ -199,16 +202,16 @@ impl<A: Family> Outside<A> for Dvmrp<A> {
 
     fn sight(&mut self, post: &mut Post<A>, way: Way, flow: Pair<A>) {
         let was_full = self.outgoing.is_full(post);
+        let route = self.routes.lookup(flow.1).filter(|_| !post.link().is_in_subnet(flow.1));
         let is_kept = match way {
             Way::Outward => self.outgoing.see(post, flow, post.period()),
-            Way::Inward => {
-                let route =
-                    self.routes.lookup(flow.1).filter(|_| !post.link().is_in_subnet(flow.1));
+            // Another border may offer a wider prefix than this one takes for the domain's.
+            Way::Back if route.is_none() || !self.incoming.is_watched(flow) => false,
+            Way::Inward | Way::Back => {
                 let rest =
                     route.and_then(|route| self.prunes.sight(post, &self.neighbors, flow, route));
                 self.incoming.see(post, flow, rest.unwrap_or(post.period()))
             }
-            Way::Back => false,
         };
         self.is_stale |= was_full != self.outgoing.is_full(post);
         self.publish(post, is_kept.then_some(flow));

@@ -138,10 +138,14 @@ impl<A: Family> Prunes<A> {
         }
     }
 
-    /// A neighbour has restarted, and so may hold no prunes. They are kept, since a graft does no harm.
-    pub fn doubt(&mut self, router: A) {
+    /// A neighbour is back, and may hold no prunes. They are kept, since a graft does no harm.
+    pub fn doubt(&mut self, now: Time, router: A) {
         for key in self.all.keys(..).into_iter().filter(|key| key.2 == router) {
-            self.all.get_mut(key).into_iter().for_each(|prune| prune.sent = 0);
+            let Some(prune) = self.all.get_mut(key) else { continue };
+            prune.sent = 0;
+            if prune.stage == Stage::Grafting {
+                self.all.hasten(key, now);
+            }
         }
     }
 
@@ -152,6 +156,14 @@ impl<A: Family> Prunes<A> {
     pub fn timeout(&mut self, post: &mut Post<A>, neighbors: &Neighbors<A>) {
         let now = post.now();
         for (key, prune) in self.all.take_due(now).into_iter().filter(|(_, one)| one.until > now) {
+            if !neighbors.contains(key.2) {
+                self.all.insert(
+                    key,
+                    prune.until,
+                    Prune { stage: Stage::Grafting, sent: 0, ..prune },
+                );
+                continue;
+            }
             neighbors.send_to(post, key.2, &Message::Graft(subject((key.0, prune.source))));
             let wait = post.period() / 12 * (1 << prune.sent.min(MOST_DOUBLINGS));
             let sent = prune.sent.saturating_add(1);

@@ -123,14 +123,16 @@ impl<A: Family> Pim<A> {
         for (group, set) in message.groups.iter().filter_map(|set| Some((set.group()?, set))) {
             for root in &set.joins {
                 match *root {
-                    Root::Source(source) if post.may_send((group, source)) => {
+                    Root::Source(source) => {
                         self.offers.join(post, (group, source), message.holdtime);
                         self.publish(post, [(group, source)]);
+                        if !post.inside.contains(source) {
+                            post.refuse(Some(from), Refusal::Transit);
+                        } else if !post.may_send((group, source)) {
+                            post.refuse(Some(from), Refusal::Boundary);
+                        }
                     }
-                    Root::Source(source) if post.inside.contains(source) => {
-                        post.refuse(Some(from), Refusal::Boundary);
-                    }
-                    Root::Source(_) | Root::Shared(_) => post.refuse(Some(from), Refusal::Transit),
+                    Root::Shared(_) => post.refuse(Some(from), Refusal::Transit),
                     Root::SourceOnShared(_) => {}
                 }
             }

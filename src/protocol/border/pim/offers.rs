@@ -31,6 +31,8 @@ struct Offer<A> {
     pruned: Option<(Time, bool)>,
     /// With when it ends, or when the winner must repeat itself.
     contest: Option<(Contest<A>, Time)>,
+    /// Why it may not go out. The join is kept all the same, for `explain`.
+    bar: Option<FlowState>,
 }
 
 impl<A> Offer<A> {
@@ -47,6 +49,13 @@ fn own_metric<A: Family>(post: &Post<A>) -> Metric {
     Metric { is_shared: false, preference: 0, cost: (!post.is_designated).into() }
 }
 
+fn bar<A: Family>(post: &Post<A>, flow: Pair<A>) -> Option<FlowState> {
+    match post.inside.contains(flow.1) {
+        true => (!post.may_send(flow)).then_some(FlowState::Barred),
+        false => Some(FlowState::NotInside),
+    }
+}
+
 impl<A: Family> Offers<A> {
     pub fn all(&self) -> Vec<Pair<A>> {
         self.0.keys(..)
@@ -55,7 +64,7 @@ impl<A: Family> Offers<A> {
     pub fn state_of(&self, flow: Pair<A>) -> Option<FlowState> {
         self.0.get(flow).map(|offer| match offer.contest {
             Some((Contest::LostTo(..), _)) => FlowState::AssertLost,
-            _ => FlowState::Sent,
+            _ => offer.bar.unwrap_or(FlowState::Sent),
         })
     }
 
@@ -78,7 +87,7 @@ impl<A: Family> Offers<A> {
             let contest =
                 old.and_then(|old| old.contest).filter(|one| matches!(one.0, Contest::Won));
             let until = old.map_or(until, |old| old.until.max(until));
-            self.put(flow, Offer { until, pruned: None, contest });
+            self.put(flow, Offer { until, pruned: None, contest, bar: bar(post, flow) });
         }
     }
 
@@ -105,7 +114,7 @@ impl<A: Family> Offers<A> {
         from: A,
         metric: Metric,
     ) -> bool {
-        let Some(&offer) = self.0.get(flow) else { return false };
+        let Some(&offer) = self.0.get(flow).filter(|one| one.bar.is_none()) else { return false };
         // Between equal metrics, the higher address wins.
         let beats = |best, router| (metric, router) < (best, from);
         let lost = Some((Contest::LostTo(from, metric), post.now() + ASSERT_TIME));
@@ -134,11 +143,14 @@ impl<A: Family> Offers<A> {
         freed.into_iter().map(|(flow, _)| flow).collect()
     }
 
-    /// Drops and returns the flows that may not go out any more.
+    /// Returns the flows that may go out now, or no longer.
     pub fn review(&mut self, post: &Post<A>) -> Vec<Pair<A>> {
-        let mut barred = self.all();
-        barred.retain(|flow| !post.may_send(*flow) && self.0.remove(*flow).is_some());
-        barred
+        let changed = self.0.range(..).filter(|(flow, offer)| offer.bar != bar(post, *flow));
+        let changed = Vec::from_iter(changed.map(|(flow, offer)| (flow, *offer)));
+        for &(flow, offer) in &changed {
+            self.put(flow, Offer { contest: None, bar: bar(post, flow), ..offer });
+        }
+        changed.into_iter().map(|(flow, _)| flow).collect()
     }
 
     pub fn deadline(&self) -> Time {
