@@ -35,7 +35,7 @@ fn converse(net: &Net) -> Capture {
     node.batch("address flush dev up0 scope link\naddress add fe80::1/64 dev up0\nroute add default via fe80::fe dev up0");
     let link = peer.capture("eth0");
     let border = node.router(&format!(
-        "interfaces: [{{name: eth0}}, {{name: up0}}]\ntimers: {TIMERS}\n\
+        "ipv6: true\ninterfaces: [{{name: eth0}}, {{name: up0}}]\ntimers: {TIMERS}\n\
          cores: {{groups: 'ff05::/16', address: '2001:db8:1::1'}}\n\
          border: {{upstream: up0, protocol: pim, rps: {{groups: 'ff05::/16', address: '2001:db8:9::fe'}}}}"
     ));
@@ -121,6 +121,7 @@ fn tshark_finds_every_message_sound() {
         );
         let lines = finish(&mut command).success();
         let kinds = std::collections::BTreeSet::from_iter(lines.lines());
-        assert_eq!(Vec::from_iter(kinds), ["0\t1\t", "1\t1\t", "2\t1\t", "3\t1\t"]);
+        // A Null-Register holds a second PIM header, of version 0, which tshark does not check.
+        assert_eq!(Vec::from_iter(kinds), ["0\t1\t", "1\t1\t", "1,0\t1,2\t", "2\t1\t", "3\t1\t"]);
     });
 }
