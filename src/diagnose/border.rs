@@ -2,8 +2,9 @@
 
 use super::{Case, Finding, fault, list, note};
 use crate::config::Protocol;
+use crate::protocol::Refusal;
 use crate::protocol::view::{BorderView, FlowState, Hindrance};
-use crate::types::{Family, Net, TreeKey, covers};
+use crate::types::{Family, IfId, Net, TreeKey, covers};
 
 pub(super) fn findings<A: Family>(case: &Case<A>) -> Vec<Finding> {
     let mut all = Vec::new();
@@ -15,13 +16,79 @@ pub(super) fn findings<A: Family>(case: &Case<A>) -> Vec<Finding> {
             all.extend(held(case, &border, name));
             continue;
         }
+        all.extend(full(case, &border).into_iter().chain(kept_in(case, &border, id)));
         match silence(&border, name) {
             Some(finding) => all.push(finding),
-            None => all
-                .extend(hindered(case, &border, name).into_iter().chain(held(case, &border, name))),
+            None => all.extend(
+                [hindered(case, &border, name), unrouted(case, &border, id)]
+                    .into_iter()
+                    .flatten()
+                    .chain(held(case, &border, name)),
+            ),
         }
     }
     all
+}
+
+/// A table that is full keeps new flows from crossing.
+fn full<A: Family>(case: &Case<A>, border: &BorderView<A>) -> Option<Finding> {
+    let is_known = border.flows.iter().any(|(flow, _)| {
+        flow.group == case.group && (!case.is_source_given || Some(flow.source) == case.source)
+    });
+    let limits = &case.router.config().limits;
+    let all = [
+        (
+            Refusal::BorderFlowLimit,
+            "border_flows",
+            !is_known && border.flows.len() >= limits.border_flows,
+        ),
+        (
+            Refusal::BorderRouteLimit,
+            "border_routes",
+            !is_known && border.routes.len() >= limits.border_routes,
+        ),
+    ];
+    let (limit, key, _) = all.into_iter().find(|(.., is_full)| *is_full)?;
+    let cause = format!("The group may be among those that were refused. {}", limit.meaning());
+    Some(fault(limit.name(), cause, format!("Raise `limits.{key}`, and reload.")))
+}
+
+/// What the border's settings never let out, whoever may want it.
+fn kept_in<A: Family>(case: &Case<A>, border: &BorderView<A>, id: IfId) -> Option<Finding> {
+    let source = case.source.filter(|_| case.is_source_given && !case.router.config().is_gateway());
+    let source =
+        source.filter(|one| case.router.lookup(*one).is_some_and(|hop| hop.interface != id))?;
+    let (why, cure) = if case.router.table().interface(id)?.is_mute {
+        ("its `direction` is `in`", "If they should, set `border.direction` to `both`.")
+    } else if case.is_ssm && border.protocol != Protocol::Pim {
+        (
+            "only PIM can ask for a channel",
+            "If they should, use `protocol: pim`, or a group outside `ssm_ranges`.",
+        )
+    } else {
+        return None;
+    };
+    let cause = format!("Packets from {source} do not go out on {}, because {why}.", case.name(id));
+    Some(note("kept_inside", cause, cure))
+}
+
+/// A DVMRP neighbour sends nothing from a network that it has not reported.
+fn unrouted<A: Family>(case: &Case<A>, border: &BorderView<A>, id: IfId) -> Option<Finding> {
+    let source =
+        case.source.filter(|_| case.is_source_given && border.protocol == Protocol::Dvmrp)?;
+    let is_wanted = border.joined.iter().any(|key| {
+        key.group() == Some(case.group) && key.fixed_target().is_none_or(|one| one == source)
+    });
+    let is_known = border.inside.contains(source)
+        || border.routes.iter().any(|route| route.prefix.contains(&source))
+        || case.router.locate(source).is_some_and(|one| one.hop.interface != id)
+        || covers(&case.router.link(id)?.spec.subnets, source);
+    // A packet that was dropped for it has its own finding.
+    (is_wanted && !is_known && case.drops().next().is_none()).then(|| {
+        let cause =
+            format!("No DVMRP router on {} has reported a route to {source}.", case.name(id));
+        fault("no_reverse_path", cause, "Let the sender's router advertise its network.")
+    })
 }
 
 /// Nothing crosses without a neighbour.
@@ -62,7 +129,7 @@ fn no_rp<A: Family>(case: &Case<A>, border: &BorderView<A>, name: &str, loss: &s
             "no_rp",
             format!("No RP is known for the group, so {loss}. An RP is PIM's core."),
             format!(
-                "Add the outside's RP to `border`, as in `rps: [{{groups: {}, address: RP}}]`, or let a BSR outside announce it.",
+                "Add the outside's RP to `border`, as in `rps: [{{groups: {}, address: RP}}]`, or let a BSR outside announce it. The route to that BSR must lead over {name}.",
                 Net::from(case.group.address())
             ),
         ),

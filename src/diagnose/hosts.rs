@@ -2,9 +2,9 @@
 
 use super::{Case, Condition, Finding, fault, list, note};
 use crate::forward::DropReason;
-use crate::protocol::view::{LinkView, Progress};
+use crate::protocol::view::{FlowState, LinkView, Progress};
 use crate::protocol::{LocalJoin, Refusal};
-use crate::types::{Family, IfId, Net};
+use crate::types::{Channel, Family, IfId, Net};
 use crate::wire::igmp::Version;
 
 const NAME_THE_SOURCE: &str = "A receiver must name the source, over IGMPv3 or MLDv2: `cbtd recv GROUP:PORT \
@@ -139,6 +139,12 @@ fn limit<A: Family>(case: &Case<A>) -> Option<Finding> {
 
 fn no_members<A: Family>(case: &Case<A>) -> Option<Finding> {
     if case.progress() != Progress::Idle || case.links().any(|(id, _)| case.has_members_on(id)) {
+        return None;
+    }
+    let is_taken = |(flow, state): &(Channel<A>, FlowState)| {
+        flow.group == case.group && matches!(state, FlowState::Sent | FlowState::Registered)
+    };
+    if case.router.borders().any(|border| border.flows.iter().any(is_taken)) {
         return None;
     }
     let is_root = match case.target {

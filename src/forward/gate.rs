@@ -24,6 +24,19 @@ impl<A: Family> Prefixes<A> {
         Self(Net::aggregate(prefixes).into())
     }
 
+    /// The same addresses, in prefixes of at least this length. It must be a short one.
+    pub fn split(&self, length: u8) -> Self {
+        let parts = |whole: &Net<A>| {
+            let (first, more) = (whole.addr(), length.saturating_sub(whole.prefix_len()));
+            let length = whole.prefix_len() + more;
+            (0..1_u128 << more).filter_map(move |index| {
+                let offset = index.unbounded_shl((first.width() - length).into());
+                Net::new(first.with_bits(first.bits() | offset), length)
+            })
+        };
+        Self(self.0.iter().flat_map(parts).collect())
+    }
+
     /// The prefix that holds an address.
     pub fn find(&self, address: A) -> Option<Net<A>> {
         let after = self.0.partition_point(|prefix| prefix.addr() <= address);
@@ -35,7 +48,7 @@ impl<A: Family> Prefixes<A> {
         self.find(address).is_some()
     }
 
-    /// The fewest prefixes that make it up, in ascending order.
+    /// The prefixes that make it up, in ascending order.
     pub fn all(&self) -> &[Net<A>] {
         &self.0
     }

@@ -60,17 +60,25 @@ fn way_back<A: Family>(
     located.filter(is_on_tree).or(parent).ok_or(REACHED_CORE)
 }
 
-/// Adds this router's hop to a trace that arrived on link `id`. `tree` is the one that it asks about.
+/// Adds this router's hop to a trace that arrived on link `id`. `tree` is the one that it asks about,
+/// and `outside` is DVMRP's way to the source.
 pub(super) fn follow<A: Family>(
     cx: &mut Context<A>,
     id: IfId,
     mut trace: Trace<A>,
     tree: Option<TreeView<A>>,
+    outside: Option<Hop<A>>,
 ) {
     let links = cx.links;
     let near = cx.locate(trace.receiver).filter(|one| one.is_on_link && trace.hops.is_empty());
     let outgoing = &links[near.map_or(id, |one| one.hop.interface)];
-    let way = way_back(cx, trace.source, tree);
+    let is_near = cx
+        .locate(trace.source)
+        .is_some_and(|one| one.is_on_link && links[one.hop.interface].is_in_subnet(trace.source));
+    let way = match outside.filter(|_| !is_near) {
+        Some(hop) => Ok(Located { hop, is_on_link: false }),
+        None => way_back(cx, trace.source, tree),
+    };
     let incoming = way.ok().map(|one| &links[one.hop.interface]);
     let is_scoped = Group::new(trace.group).is_some_and(|group| {
         incoming.into_iter().chain([outgoing]).any(|link| !link.carries(TreeKey::Group(group)))

@@ -96,6 +96,7 @@ fn unwanted_data_is_pruned_and_a_member_grafts_it_until_that_is_acknowledged() {
             border.wait_for_no_fault(&question);
 
             if group == GROUP {
+                border.wait_for_finding("239.1.1.1 --source 10.97.0.1", "no_reverse_path", true);
                 peer.node.sender_at(peer.adopt("10.98.0.1"), group).assert_no_delivery(&[&member]);
                 border.wait_for_finding("239.1.1.1 --source 10.98.0.1", "no_reverse_path", true);
             }
@@ -129,6 +130,35 @@ fn the_domains_data_floods_until_it_is_pruned_and_a_graft_or_a_restart_brings_it
         }
         sender.wait_for_path(&[&member]);
         peer.expect("1309.... 000eff03 0a000102 ef010101");
+    });
+}
+
+#[test]
+fn a_short_prefix_is_reported_in_parts_and_an_illegal_metric_is_passed_over() {
+    sandbox(|net| {
+        let stub = Stub::new(net, 1, TIMERS, "protocol: dvmrp, advertise: 10.0.0.0/7");
+        let (peer, border) = (Script::new(net, &stub, 254, 2), &stub.borders[0]);
+        peer.say(ROUTERS, PROBE);
+        peer.expect("1302.... 000eff03 000000 0a01 0b81");
+        peer.say(ROUTERS, "13020000 000eff03 000000 0ae4");
+        wait_for_count(border, "bad_field");
+        let (sender, member) = (stub.host.sender("eth0", GROUP), peer.node.receiver("eth0", GROUP));
+        sender.assert_no_delivery(&[&member]);
+        peer.say(ROUTERS, "13020000 000eff03 000000 0aa2");
+        sender.wait_for_path(&[&member]);
+        border.wait_for_finding("232.1.1.1 --source 10.0.1.2", "kept_inside", false);
+    });
+}
+
+#[test]
+fn a_trace_follows_dvmrps_route_where_the_unicast_one_differs() {
+    sandbox(|net| {
+        let stub = Stub::new(net, 1, TIMERS, KEYS);
+        let peer = adjacent(net, &stub);
+        stub.borders[0].node.ip("route replace default via 192.0.2.77");
+        let asker = Script::at(stub.core.node.clone(), 2);
+        asker.say("10.0.11.2", "1f200000 ef010101 0a630202 0a000102 0a000b01 40000001");
+        peer.expect("1f20.... ef010101 0a630202 0a000102 0a000b01 40000001 ........ c0000201 0a000b02 c00002fe");
     });
 }
 

@@ -93,6 +93,9 @@ fn a_sender_is_registered_until_the_rp_says_stop_and_goes_out_while_it_is_joined
         assert_eq!(register.ipv4().unwrap()[12..20], [192, 0, 2, 1, 10, 99, 0, 2]);
         border.wait_for_finding("239.1.1.1", "registering", false);
         assert_eq!(peer.link.count(Frame::is_udp), 0);
+        Script::new(net, &stub, 9, 103).say("192.0.2.1", "22000000 01000020ef010101 01000a000102");
+        wait_for_count(border, "not_a_neighbor");
+        assert!(is_registered(), "a stranger has stopped the Registers");
 
         peer.say("192.0.2.1", "22000000 01000020ef010101 01000a000102");
         border.wait_for_finding("239.1.1.1", "unwanted_outside", false);
@@ -156,7 +159,6 @@ fn the_domain_is_a_stub_and_what_it_refuses_is_counted() {
         wait_for_count(border, "bad_checksum");
         let transit = json!([{"source": "10.99.2.2", "group": "239.1.1.1", "state": "not_inside"}]);
         assert_eq!(border.show("border")[0]["flows"], transit);
-        peer.say(ROUTERS, &format!("{TO_BORDER} 01000020ef010101 00000001 010004200a630202"));
 
         // A packet of the domain's own never comes in.
         let member = stub.host.receiver("eth0", GROUP);
@@ -174,7 +176,7 @@ fn the_domain_is_a_stub_and_what_it_refuses_is_counted() {
                 &format!("{TO_BORDER} 01000020e801010{group} 00010000 010004200a000102"),
             );
         }
-        wait_for_count(border, "border_flow_limit");
+        border.wait_for_finding("232.1.1.3 --source 10.0.1.2", "border_flow_limit", true);
         let flows = border.show("border")[0]["flows"].clone();
         assert_eq!(
             flows.as_array().unwrap().iter().filter(|one| one["state"] == "sent").count(),

@@ -115,3 +115,34 @@ fn of_two_borders_that_are_both_joined_only_the_designated_one_goes_on_sending()
         stream.assert_duplicates_within(Duration::from_secs(1));
     });
 }
+
+#[test]
+fn the_heir_sends_what_was_joined_at_a_dead_border_until_that_is_pruned() {
+    sandbox(|net| {
+        let mut stub = Stub::new(net, 2, FAST, KEYS);
+        let peer = neighbor(net, &stub, 254);
+        stub.borders[1].wait_for_outside("neighbors", json!({"neighbor": "192.0.2.1"}));
+        peer.say(ROUTERS, &format!("{TO_BORDER} {SOURCE_JOIN}"));
+        let (sender, member) = (stub.host.sender("eth0", GROUP), peer.node.receiver("eth0", GROUP));
+        sender.wait_for_path(&[&member]);
+        stub.borders[0].kill();
+        stub.borders[1].wait_for_outside("flows", json!({"state": "sent"}));
+        sender.wait_for_path(&[&member]);
+        sender.assert_delivery(&[&member], 50, 1472);
+        peer.say(ROUTERS, &format!("{TO_BORDER} 01000020ef010101 00000001 010004200a000102"));
+        stub.borders[1].wait_for_outside("flows", json!({"state": "registered"}));
+        sender.assert_no_delivery(&[&member]);
+    });
+}
+
+#[test]
+fn a_router_that_is_new_hears_two_generation_ids() {
+    sandbox(|net| {
+        let stub = Stub::new(net, 1, TIMERS, KEYS);
+        let peer = neighbor(net, &stub, 254);
+        wait_until("the second comes", || {
+            let hellos = peer.heard("2000");
+            hellos.iter().any(|one| one.payload() != hellos[0].payload())
+        });
+    });
+}

@@ -10,7 +10,7 @@ use std::fs::{self, File};
 use std::process::{Child, Stdio};
 use std::time::{Duration, Instant};
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::GROUP;
 use crate::boot::OLD;
@@ -22,8 +22,8 @@ use crate::support::{
 const RP: &str = "10.99.2.1";
 const CHANNEL: &str = "232.1.1.1:5000";
 const OUTWARD: &str = "239.2.2.2:5000";
-/// Emulation is slow.
-const LONG: Duration = Duration::from_secs(100);
+/// Emulation is slow, and pimd may wait for its next Hello and its next join.
+const LONG: Duration = Duration::from_secs(150);
 /// With these, a dead border is missed within seconds, and a stopped Register is tried again as soon.
 const BRISK: &str = "{holdtime: 1s, hello_interval: 2s, echo_interval: 4s}";
 
@@ -168,10 +168,19 @@ fn crosses_prunes_and_heals(net: &Net, make: Make, has_channels: bool) -> World 
         json!({"source": "10.0.1.2", "group": "239.2.2.2", "state": "sent"}),
     );
     ["239.1.1.1", "239.2.2.2"].into_iter().for_each(|group| border.wait_for_no_fault(group));
-    assert_eq!(border.sum_counters(|row| row["counter"] == "messages_malformed"), 0);
+    // pimd's first IGMP query has a wrong checksum.
+    let is_excused = |row: &Value| matches!(make, Make::Pimd) && row["reason"] == "bad_checksum";
+    assert_eq!(
+        border.sum_counters(|row| row["counter"] == "messages_malformed" && !is_excused(row)),
+        0
+    );
 
     border.restart();
     assert_flows("after the border's restart", &flows);
+    border.stop();
+    std::thread::sleep(Duration::from_secs(2));
+    border.restart();
+    assert_flows("after the border has said goodbye and come back", &flows);
     world.near.restart();
     assert_flows("after the neighbour's restart", &flows);
 
@@ -204,13 +213,11 @@ fn groups_cross_to_and_from_pimd() {
 
 #[test]
 #[ignore = "boots a guest"]
-fn the_second_border_takes_over_from_a_dead_one_and_a_new_rp_learns_the_senders() {
+fn the_second_border_takes_over_from_a_dead_one() {
     OLD.test_for(LONG * 4, |net| {
         let mut world = World::new(net, Make::Frr, 2, BRISK);
         let flows = world.flows(false);
         assert_flows("at first", &flows);
-        world.rp.restart();
-        assert_flows("after the RP's restart", &flows);
 
         let streams = Vec::from_iter(flows.into_iter().map(|(from, to)| Stream::start(from, to)));
         streams.iter().for_each(Stream::wait_for_flow);

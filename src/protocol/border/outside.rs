@@ -68,6 +68,11 @@ pub trait Outside<A: Family>: Send {
     /// Takes a sample of a flow that the gate watches.
     fn sight(&mut self, _post: &mut Post<A>, _way: Way, _flow: Pair<A>) {}
 
+    /// The neighbour that a sender's data comes from, if the protocol has routes of its own.
+    fn way_to(&self, _source: A) -> Option<A> {
+        None
+    }
+
     /// The configuration, the routes, the link or the role may have changed.
     fn review(&mut self, post: &mut Post<A>);
 

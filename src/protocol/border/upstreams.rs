@@ -15,7 +15,7 @@ use crate::config::Protocol;
 use crate::forward::{Change, Prefixes, Way};
 use crate::protocol::context::Context;
 use crate::protocol::env::{Counter, Refusal};
-use crate::protocol::link::Link;
+use crate::protocol::link::{Hop, Link};
 use crate::types::{Channel, Family, IfId, Net, Time, TreeKey};
 use crate::wire::dvmrp;
 use crate::wire::ip::Packet;
@@ -80,6 +80,14 @@ impl<A: Family> Upstreams<A> {
         });
         let asking = self.asked.upstreams(key).filter(move |_| matches!(key, TreeKey::Channel(_)));
         wildcard.map(|(id, _)| *id).chain(asking)
+    }
+
+    /// Where a sender's data comes from, by the outside's own routes.
+    pub fn way_to(&self, source: A) -> Option<Hop<A>> {
+        let mut all = self.all.iter().filter(|(_, one)| !one.inside.contains(source));
+        all.find_map(|(&interface, one)| {
+            Some(Hop { interface, address: one.outside.way_to(source)? })
+        })
     }
 
     pub fn asks_for(&self, key: TreeKey<A>) -> bool {
@@ -230,6 +238,9 @@ impl<A: Family> Upstreams<A> {
             } else {
                 named
             });
+            if one.protocol == Protocol::Dvmrp {
+                one.inside = one.inside.split(dvmrp::SHORTEST);
+            }
         }
         for id in self.ids() {
             self.lend(cx, id, |outside, post| outside.review(post));

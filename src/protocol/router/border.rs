@@ -97,7 +97,8 @@ impl<A: Family> Router<A> {
                 false => TreeKey::Group(group),
             });
             let tree = key.and_then(|key| self.tree(key));
-            mtrace::follow(&mut self.ground.cx(), id, trace, tree);
+            let outside = self.border.upstreams().way_to(trace.source);
+            mtrace::follow(&mut self.ground.cx(), id, trace, tree, outside);
         }
     }
 

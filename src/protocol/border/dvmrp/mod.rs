@@ -21,9 +21,10 @@ use super::outside::{Heard, News, Outside, Pair, Post, channel, pair, pair_of};
 use super::view::{BorderView, FlowState};
 use crate::config::Direction;
 use crate::forward::{Crossing, Gate, Prefixes, Way};
-use crate::protocol::env::Refusal;
+use crate::protocol::env::{Counter, Refusal};
 use crate::types::{Family, Group, Net, Time, TreeKey};
-use crate::wire::dvmrp::{ALL_DVMRP_ROUTERS, INFINITY, Message, SHORTEST};
+use crate::wire::Malformed;
+use crate::wire::dvmrp::{ALL_DVMRP_ROUTERS, INFINITY, Message};
 use crate::wire::ip::Packet;
 
 pub(super) struct Dvmrp<A: Family> {
@@ -63,8 +64,7 @@ impl<A: Family> Dvmrp<A> {
     fn offered(post: &Post<A>) -> Vec<Net<A>> {
         let is_offering =
             post.is_designated && post.link().spec.settings.direction != Direction::In;
-        let all = post.inside.all().iter().copied();
-        all.filter(|prefix| is_offering && prefix.prefix_len() >= SHORTEST).collect()
+        if is_offering { post.inside.all().to_vec() } else { Vec::new() }
     }
 
     fn publish_gate(&mut self, post: &mut Post<A>) {
@@ -130,7 +130,9 @@ impl<A: Family> Dvmrp<A> {
 
     fn receive_report(&mut self, post: &mut Post<A>, from: A, routes: &[(Net<A>, u8)]) {
         for &(prefix, metric) in routes {
-            if post.inside.find(prefix.addr()).is_some_and(|own| own.contains(&prefix)) {
+            if !(1..2 * INFINITY).contains(&metric) {
+                post.cx.count(Some(post.id), Counter::Malformed(Malformed::BadField));
+            } else if post.inside.find(prefix.addr()).is_some_and(|own| own.contains(&prefix)) {
                 self.is_stale |= self.dependents.set(post, prefix, from, metric > INFINITY);
             } else if self.routes.learn(post, prefix, from, metric) {
                 self.reports.note([prefix]);
@@ -215,6 +217,10 @@ impl<A: Family> Outside<A> for Dvmrp<A> {
         };
         self.is_stale |= was_full != self.outgoing.is_full(post);
         self.publish(post, is_kept.then_some(flow));
+    }
+
+    fn way_to(&self, source: A) -> Option<A> {
+        self.routes.lookup(source).map(|route| route.via)
     }
 
     fn review(&mut self, post: &mut Post<A>) {

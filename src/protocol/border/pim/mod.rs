@@ -9,12 +9,16 @@ mod offers;
 mod packing;
 mod registers;
 mod rps;
+mod siblings;
+
+use std::time::Duration;
 
 use self::joins::{Joins, Ways};
 use self::neighbors::{Greeting, Neighbors};
 use self::offers::Offers;
 use self::registers::Registers;
 use self::rps::Rps;
+use self::siblings::{Bequest, Siblings};
 use super::flows::Flows;
 use super::outside::{Heard, News, Outside, Pair, Post, channel, pair, pair_of};
 use super::view::{BorderView, FlowState};
@@ -31,6 +35,7 @@ pub(super) struct Pim<A: Family> {
     joins: Joins<A>,
     /// What the outside asks of the domain.
     offers: Offers<A>,
+    siblings: Siblings<A>,
     /// The senders that the designated border has seen.
     flows: Flows<A>,
     registers: Registers<A>,
@@ -50,6 +55,7 @@ impl<A: Family> Pim<A> {
             rps,
             joins,
             offers,
+            siblings: Siblings::default(),
             flows,
             registers,
             gate: None,
@@ -103,12 +109,66 @@ impl<A: Family> Pim<A> {
         }
     }
 
-    fn follow_neighbor(&mut self, post: &mut Post<A>, router: A) {
+    fn follow_neighbor(&mut self, post: &mut Post<A>, router: A, was_stub: bool) {
+        let is_gone = !self.neighbors.contains(router);
+        self.siblings.set_gone(router, is_gone && was_stub);
+        self.offers.disinherit(post.now(), |one| one.joiner == router);
+        if !is_gone {
+            self.offers.disinherit(post.now() + post.period() * 7 / 2, |one| one.border == router);
+        }
+        self.inherit(post, false);
         self.joins.forget(post.now(), router);
         self.registers.doubt(post.now());
         let freed = self.offers.forget_winner(router);
         self.publish(post, freed);
         self.review_joins(post);
+    }
+
+    /// The designated border serves what was joined at those that are gone. When it `is_new` in the
+    /// role, its forerunner is likely to be dead, though PIM's timers do not say so yet.
+    fn inherit(&mut self, post: &mut Post<A>, is_new: bool) {
+        if post.is_designated {
+            for (flow, bequest) in self.siblings.take(|one| is_new || !self.neighbors.contains(one))
+            {
+                self.offers.inherit(post, flow, bequest);
+                self.publish(post, [flow]);
+            }
+        }
+    }
+
+    /// Takes the (S,G) joins and prunes that are meant for another router.
+    fn overhear_sources(&mut self, post: &mut Post<A>, joiner: A, message: &JoinPrune<A>) {
+        let (border, now) = (message.upstream, post.now());
+        let stands_in = post.is_designated && self.siblings.is_gone(border);
+        for (group, set) in message.groups.iter().filter_map(|set| Some((set.group()?, set))) {
+            let roots = set
+                .joins
+                .iter()
+                .map(|one| (one, true))
+                .chain(set.prunes.iter().map(|one| (one, false)));
+            for (root, is_join) in roots {
+                let Root::Source(source) = *root else { continue };
+                let flow = (group, source);
+                if !post.inside.contains(source) {
+                    continue;
+                }
+                if is_join && stands_in {
+                    self.offers.join(post, flow, message.holdtime);
+                    self.publish(post, [flow]);
+                    continue;
+                }
+                if stands_in || self.offers.is_inherited(flow) {
+                    let patience = if is_join { Duration::ZERO } else { self.neighbors.patience() };
+                    self.offers.prune(now, flow, patience);
+                }
+                match is_join && self.neighbors.is_stub(border) {
+                    true => {
+                        self.siblings.join(post, flow, Bequest { border, joiner }, message.holdtime)
+                    }
+                    false => self.siblings.forget(flow),
+                }
+            }
+        }
     }
 
     fn review_joins(&mut self, post: &Post<A>) {
@@ -118,12 +178,14 @@ impl<A: Family> Pim<A> {
     fn receive_join_prune(&mut self, post: &mut Post<A>, from: A, message: &JoinPrune<A>) {
         let link = post.link();
         if message.upstream != link.address && !link.spec.addresses.contains(&message.upstream) {
+            self.overhear_sources(post, from, message);
             return self.joins.overhear(post, &self.neighbors, message);
         }
         for (group, set) in message.groups.iter().filter_map(|set| Some((set.group()?, set))) {
             for root in &set.joins {
                 match *root {
                     Root::Source(source) => {
+                        self.siblings.forget((group, source));
                         self.offers.join(post, (group, source), message.holdtime);
                         self.publish(post, [(group, source)]);
                         if !post.inside.contains(source) {
@@ -144,11 +206,15 @@ impl<A: Family> Pim<A> {
         }
     }
 
-    fn receive_register_stop(&mut self, post: &mut Post<A>, (group, source): Pair<A>) {
+    fn receive_register_stop(&mut self, post: &mut Post<A>, from: A, (group, source): Pair<A>) {
         let flows =
             if source.is_unspecified() { self.flows.of(group) } else { vec![(group, source)] };
         for flow in flows {
             let Some(rp) = self.rp_of(flow) else { continue };
+            // §6.2. An RP on the link may answer from its address there.
+            if from != rp && !self.neighbors.contains(from) {
+                return post.refuse(Some(from), Refusal::NotANeighbor);
+            }
             // The answer may be here before the sighting.
             if self.flows.contains(flow) || self.see(post, flow) {
                 self.registers.stop(post, flow, rp);
@@ -197,10 +263,13 @@ impl<A: Family> Outside<A> for Pim<A> {
         let is_ours =
             packet.destination == post.link().address || post.cx.is_local(packet.destination);
         match message {
-            Message::RegisterStop(flow) if is_ours => self.receive_register_stop(post, pair(flow)),
+            Message::RegisterStop(flow) if is_ours => {
+                self.receive_register_stop(post, from, pair(flow))
+            }
             Message::Hello(hello) if is_multicast => {
+                let was_stub = self.neighbors.is_stub(from);
                 if self.neighbors.receive(post, from, &hello) != Greeting::Same {
-                    self.follow_neighbor(post, from);
+                    self.follow_neighbor(post, from, was_stub);
                 }
             }
             Message::RegisterStop(_) | Message::Hello(_) => {}
@@ -238,7 +307,9 @@ impl<A: Family> Outside<A> for Pim<A> {
     fn review(&mut self, post: &mut Post<A>) {
         self.neighbors.review(post);
         self.rps.review(post);
+        let was_designated = self.gate.as_ref().is_some_and(|gate| gate.is_designated);
         self.publish_gate(post);
+        self.inherit(post, !was_designated);
         self.review_joins(post);
         let mut changed = self.offers.review(post);
         let moved = self.registers.all().filter(|(flow, rp)| self.rp_of(*flow) != Some(*rp));
@@ -250,16 +321,22 @@ impl<A: Family> Outside<A> for Pim<A> {
     }
 
     fn deadline(&self) -> Time {
-        let others = [self.offers.deadline(), self.flows.deadline(), self.registers.deadline()];
+        let others = [
+            self.offers.deadline(),
+            self.flows.deadline(),
+            self.registers.deadline(),
+            self.siblings.deadline(),
+        ];
         // §4.3.1: a neighbour takes no join before it has had a Hello.
         let joins = if self.neighbors.owes_hello() { Time::NEVER } else { self.joins.deadline() };
         others.into_iter().fold(self.neighbors.deadline().min(joins), Time::min)
     }
 
     fn timeout(&mut self, post: &mut Post<A>) {
-        for router in self.neighbors.timeout(post) {
-            self.follow_neighbor(post, router);
+        for (router, was_stub) in self.neighbors.timeout(post) {
+            self.follow_neighbor(post, router, was_stub);
         }
+        self.siblings.timeout(post.now());
         let mut changed = self.flows.timeout(post.now());
         for flow in changed.iter().filter(|flow| !self.flows.contains(**flow)) {
             self.registers.forget(*flow);

@@ -14,6 +14,9 @@ const PRUNE_DELAY: [u16; 2] = [500, 2500];
 const DEFAULT_HOLDTIME: u16 = 105;
 /// The least time between two Hellos.
 const PAUSE: Duration = Duration::from_millis(100);
+/// FRR repeats its joins to a neighbour that has restarted, but never to one that it had lost
+/// altogether. So this long after it meets a router, the border draws a new generation ID.
+const SECOND_START: Duration = Duration::from_secs(1);
 /// How many addresses of a router are kept or announced.
 const MOST_ADDRESSES: usize = 32;
 
@@ -42,6 +45,7 @@ pub struct Neighbors<A: Family> {
     hello_at: Time,
     quiet_until: Time,
     is_owed: bool,
+    restart_at: Time,
 }
 
 /// The moment when a holdtime is over.
@@ -58,11 +62,16 @@ fn own_addresses<A: Family>(post: &Post<A>) -> Vec<A> {
 impl<A: Family> Neighbors<A> {
     pub fn new(generation: u32) -> Self {
         let (all, own, hello_at, quiet_until) = Default::default();
-        Self { all, generation, own, hello_at, quiet_until, is_owed: true }
+        Self { all, generation, own, hello_at, quiet_until, is_owed: true, restart_at: Time::NEVER }
     }
 
     pub fn contains(&self, router: A) -> bool {
         self.all.contains_key(&router)
+    }
+
+    /// Whether a neighbour is another border, as far as its Hello tells.
+    pub fn is_stub(&self, router: A) -> bool {
+        self.all.get(&router).is_some_and(|one| one.is_stub)
     }
 
     pub fn owes_hello(&self) -> bool {
@@ -129,6 +138,9 @@ impl<A: Family> Neighbors<A> {
                 (old.generation != new.generation).then_some("the PIM router has restarted")
             }
         };
+        if old.is_none() && !new.is_stub {
+            self.restart_at = post.now() + SECOND_START;
+        }
         let has_moved = old.is_some_and(|old| old.addresses != new.addresses);
         self.all.insert(from, new);
         if let Some(cause) = cause {
@@ -150,12 +162,16 @@ impl<A: Family> Neighbors<A> {
     }
 
     pub fn deadline(&self) -> Time {
-        self.all.values().map(|one| one.until).fold(self.hello_at, Time::min)
+        self.all.values().map(|one| one.until).fold(self.hello_at.min(self.restart_at), Time::min)
     }
 
-    /// Returns the neighbours that have fallen silent.
-    pub fn timeout(&mut self, post: &mut Post<A>) -> Vec<A> {
+    /// Returns the neighbours that have fallen silent, each with whether it [was a stub](Self::is_stub).
+    pub fn timeout(&mut self, post: &mut Post<A>) -> Vec<(A, bool)> {
         let (now, interval) = (post.now(), post.period() / 2);
+        if self.restart_at <= now {
+            (self.generation, self.restart_at, self.hello_at) =
+                (post.cx.rng.u32(..), Time::NEVER, now);
+        }
         if self.hello_at <= now {
             // The first is repeated soon, in case the link was not quite up.
             let next = if self.own.is_empty() { interval.min(PAUSE * 10) } else { interval };
@@ -163,8 +179,12 @@ impl<A: Family> Neighbors<A> {
             self.say_hello(post, seconds(interval * 7 / 2));
             (self.hello_at, self.quiet_until, self.is_owed) = (now + next, now + PAUSE, false);
         }
-        let gone = self.all.extract_if(.., |_, one| one.until <= now).map(|(router, _)| router);
-        gone.inspect(|router| post.tell_of_neighbor(*router, "the PIM router is silent")).collect()
+        let gone = self
+            .all
+            .extract_if(.., |_, one| one.until <= now)
+            .map(|(router, one)| (router, one.is_stub));
+        gone.inspect(|(router, _)| post.tell_of_neighbor(*router, "the PIM router is silent"))
+            .collect()
     }
 
     /// Priority 0 leaves the link's own hosts to another router, since the domain carries nothing

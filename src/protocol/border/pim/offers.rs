@@ -1,6 +1,7 @@
 //! The outside's (S,G) joins for inside senders, and the asserts that settle which router on the
 //! link answers them (RFC 7761 §4.5.2, §4.6.1).
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use derive_where::derive_where;
@@ -9,6 +10,7 @@ use super::joins::ASSERT_TIME;
 use super::neighbors::held_until;
 use super::packing::Packer;
 use super::send;
+use super::siblings::Bequest;
 use crate::protocol::border::outside::{Pair, Post, channel};
 use crate::protocol::border::timed::Timed;
 use crate::protocol::border::view::FlowState;
@@ -17,6 +19,9 @@ use crate::wire::pim::{Message, Metric, Root};
 
 /// §4.11's Assert_Override_Interval.
 const ASSERT_MARGIN: Duration = Duration::from_secs(3);
+
+/// How many joins that may not be served are kept, apart from the others.
+const MOST_BARRED: usize = 1024;
 
 #[derive(Clone, Copy)]
 enum Contest<A> {
@@ -33,6 +38,8 @@ struct Offer<A> {
     contest: Option<(Contest<A>, Time)>,
     /// Why it may not go out. The join is kept all the same, for `explain`.
     bar: Option<FlowState>,
+    /// Set if the join was meant for another border.
+    inherited: Option<Bequest<A>>,
 }
 
 impl<A> Offer<A> {
@@ -42,7 +49,10 @@ impl<A> Offer<A> {
 }
 
 #[derive_where(Default)]
-pub struct Offers<A: Family>(Timed<Pair<A>, Offer<A>>);
+pub struct Offers<A: Family> {
+    all: Timed<Pair<A>, Offer<A>>,
+    barred: BTreeSet<Pair<A>>,
+}
 
 /// The whole domain counts as directly connected. Of two borders, the designated one wins.
 fn own_metric<A: Family>(post: &Post<A>) -> Metric {
@@ -58,11 +68,11 @@ fn bar<A: Family>(post: &Post<A>, flow: Pair<A>) -> Option<FlowState> {
 
 impl<A: Family> Offers<A> {
     pub fn all(&self) -> Vec<Pair<A>> {
-        self.0.keys(..)
+        self.all.keys(..)
     }
 
     pub fn state_of(&self, flow: Pair<A>) -> Option<FlowState> {
-        self.0.get(flow).map(|offer| match offer.contest {
+        self.all.get(flow).map(|offer| match offer.contest {
             Some((Contest::LostTo(..), _)) => FlowState::AssertLost,
             _ => offer.bar.unwrap_or(FlowState::Sent),
         })
@@ -73,7 +83,11 @@ impl<A: Family> Offers<A> {
     }
 
     fn put(&mut self, flow: Pair<A>, offer: Offer<A>) {
-        self.0.insert(
+        match offer.bar {
+            Some(_) => self.barred.insert(flow),
+            None => self.barred.remove(&flow),
+        };
+        self.all.insert(
             flow,
             offer.contest.map_or(Time::NEVER, |(_, at)| at).min(offer.end()),
             offer,
@@ -81,25 +95,52 @@ impl<A: Family> Offers<A> {
     }
 
     pub fn join(&mut self, post: &mut Post<A>, flow: Pair<A>, holdtime: u16) {
-        let (old, until) = (self.0.get(flow).copied(), held_until(post.now(), holdtime));
-        if old.is_some() || post.has_room(self.0.len()) {
+        let (old, until) = (self.all.get(flow).copied(), held_until(post.now(), holdtime));
+        let bar = bar(post, flow);
+        let mut has_room = || match bar {
+            Some(_) => self.barred.len() < MOST_BARRED,
+            None => post.has_room(self.all.len() - self.barred.len()),
+        };
+        if old.is_some() || has_room() {
             // Whoever joins a loser may not know of the winner, which may be gone.
             let contest =
                 old.and_then(|old| old.contest).filter(|one| matches!(one.0, Contest::Won));
-            let until = old.map_or(until, |old| old.until.max(until));
-            self.put(flow, Offer { until, pruned: None, contest, bar: bar(post, flow) });
+            let until =
+                old.filter(|old| old.inherited.is_none()).map_or(until, |old| old.until.max(until));
+            self.put(flow, Offer { until, pruned: None, contest, bar, inherited: None });
+        }
+    }
+
+    /// Serves a join that was meant for another border, until the joiner speaks of the flow again.
+    pub fn inherit(&mut self, post: &mut Post<A>, flow: Pair<A>, bequest: Bequest<A>) {
+        if self.all.get(flow).is_none() {
+            self.join(post, flow, u16::MAX);
+            self.all.get_mut(flow).into_iter().for_each(|offer| offer.inherited = Some(bequest));
+        }
+    }
+
+    pub fn is_inherited(&self, flow: Pair<A>) -> bool {
+        self.all.get(flow).is_some_and(|offer| offer.inherited.is_some())
+    }
+
+    /// Ends the chosen ones among the inherited joins by this moment.
+    pub fn disinherit(&mut self, until: Time, is_chosen: impl Fn(Bequest<A>) -> bool) {
+        let chosen =
+            self.all.range(..).filter(|(_, offer)| offer.inherited.is_some_and(&is_chosen));
+        for (flow, offer) in Vec::from_iter(chosen.map(|(flow, offer)| (flow, *offer))) {
+            self.put(flow, Offer { until: offer.until.min(until), ..offer });
         }
     }
 
     pub fn prune(&mut self, now: Time, flow: Pair<A>, patience: Duration) {
-        if let Some(&offer) = self.0.get(flow).filter(|offer| offer.pruned.is_none()) {
+        if let Some(&offer) = self.all.get(flow).filter(|offer| offer.pruned.is_none()) {
             self.put(flow, Offer { pruned: Some((now + patience, !patience.is_zero())), ..offer });
         }
     }
 
     /// Claims a flow that another router also sends onto the link.
     pub fn assert(&mut self, post: &mut Post<A>, flow: Pair<A>) {
-        if let Some(&offer) = self.0.get(flow).filter(|_| self.is_sent(flow)) {
+        if let Some(&offer) = self.all.get(flow).filter(|_| self.is_sent(flow)) {
             send(post, &Message::Assert(channel(flow), own_metric(post)));
             let contest = Some((Contest::Won, post.now() + (ASSERT_TIME - ASSERT_MARGIN)));
             self.put(flow, Offer { contest, ..offer });
@@ -114,7 +155,7 @@ impl<A: Family> Offers<A> {
         from: A,
         metric: Metric,
     ) -> bool {
-        let Some(&offer) = self.0.get(flow).filter(|one| one.bar.is_none()) else { return false };
+        let Some(&offer) = self.all.get(flow).filter(|one| one.bar.is_none()) else { return false };
         // Between equal metrics, the higher address wins.
         let beats = |best, router| (metric, router) < (best, from);
         let lost = Some((Contest::LostTo(from, metric), post.now() + ASSERT_TIME));
@@ -134,7 +175,7 @@ impl<A: Family> Offers<A> {
     pub fn forget_winner(&mut self, router: A) -> Vec<Pair<A>> {
         let is_its = |offer: &Offer<A>| matches!(offer.contest, Some((Contest::LostTo(winner, _), _)) if winner == router);
         let freed: Vec<_> = self
-            .0
+            .all
             .range(..)
             .filter(|(_, one)| is_its(one))
             .map(|(flow, one)| (flow, *one))
@@ -145,7 +186,7 @@ impl<A: Family> Offers<A> {
 
     /// Returns the flows that may go out now, or no longer.
     pub fn review(&mut self, post: &Post<A>) -> Vec<Pair<A>> {
-        let changed = self.0.range(..).filter(|(flow, offer)| offer.bar != bar(post, *flow));
+        let changed = self.all.range(..).filter(|(flow, offer)| offer.bar != bar(post, *flow));
         let changed = Vec::from_iter(changed.map(|(flow, offer)| (flow, *offer)));
         for &(flow, offer) in &changed {
             self.put(flow, Offer { contest: None, bar: bar(post, flow), ..offer });
@@ -154,13 +195,14 @@ impl<A: Family> Offers<A> {
     }
 
     pub fn deadline(&self) -> Time {
-        self.0.deadline()
+        self.all.deadline()
     }
 
     /// Returns the flows whose state may have changed.
     pub fn timeout(&mut self, post: &mut Post<A>) -> Vec<Pair<A>> {
-        let (due, mut echoes) = (self.0.take_due(post.now()), Packer::new(post));
+        let (due, mut echoes) = (self.all.take_due(post.now()), Packer::new(post));
         for &(flow, offer) in &due {
+            self.barred.remove(&flow);
             let has_won = matches!(offer.contest, Some((Contest::Won, _)));
             if offer.end() > post.now() {
                 self.put(flow, Offer { contest: None, ..offer });
