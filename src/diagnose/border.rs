@@ -17,6 +17,7 @@ pub(super) fn findings<A: Family>(case: &Case<A>) -> Vec<Finding> {
             continue;
         }
         all.extend(full(case, &border).into_iter().chain(kept_in(case, &border, id)));
+        all.extend(inherited(case, &border));
         match silence(&border, name) {
             Some(finding) => all.push(finding),
             None => all.extend(
@@ -70,6 +71,17 @@ fn kept_in<A: Family>(case: &Case<A>, border: &BorderView<A>, id: IfId) -> Optio
     };
     let cause = format!("Packets from {source} do not go out on {}, because {why}.", case.name(id));
     Some(note("kept_inside", cause, cure))
+}
+
+fn inherited<A: Family>(case: &Case<A>, border: &BorderView<A>) -> Option<Finding> {
+    let flow = border.inherited.iter().find(|flow| flow.group == case.group)?;
+    let cause = format!(
+        "Packets from {} were joined at a border that is gone. This one sends them in its place, for ten minutes at most.",
+        flow.source
+    );
+    let cure =
+        "Start that border again, or let the outside's route to the sender lead through this one.";
+    Some(note("inherited_join", cause, cure))
 }
 
 /// A DVMRP neighbour sends nothing from a network that it has not reported.

@@ -75,11 +75,10 @@ impl<A: Family> World<A> {
         let (igmp, interest) = (self.plan.host_period() * 3, t.echo_interval * 3);
         let msnip = self.plan.host_period() * 3;
         let standings = t.core_advertisement_period * 9;
-        // DVMRP's routes and neighbours have fixed lifetimes, and its prunes are repeated ever more slowly.
-        let outside = self
-            .plan
-            .backbone_host()
-            .map(|_| Duration::from_secs(175) + self.plan.backbone_period() * 20);
+        // DVMRP's routes and neighbours have fixed lifetimes, as has a PIM join that a border inherits.
+        // DVMRP's prunes are repeated ever more slowly.
+        let fixed = Duration::from_secs(if self.plan.outside == Protocol::Pim { 600 } else { 175 });
+        let outside = self.plan.backbone_host().map(|_| fixed + self.plan.backbone_period() * 20);
         standings + bootstrap.max(igmp) + trees + interest + msnip + outside.unwrap_or_default()
     }
 

@@ -134,9 +134,10 @@ fn the_domains_data_floods_until_it_is_pruned_and_a_graft_or_a_restart_brings_it
 }
 
 #[test]
-fn a_short_prefix_is_reported_in_parts_and_an_illegal_metric_is_passed_over() {
+fn no_reported_prefix_is_shorter_than_8_bits_and_an_illegal_metric_is_passed_over() {
     sandbox(|net| {
-        let stub = Stub::new(net, 1, TIMERS, "protocol: dvmrp, advertise: 10.0.0.0/7");
+        let stub =
+            Stub::new(net, 1, TIMERS, "protocol: dvmrp, advertise: [10.0.0.0/8, 11.0.0.0/8]");
         let (peer, border) = (Script::new(net, &stub, 254, 2), &stub.borders[0]);
         peer.say(ROUTERS, PROBE);
         peer.expect("1302.... 000eff03 000000 0a01 0b81");

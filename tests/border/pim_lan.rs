@@ -126,7 +126,7 @@ fn the_heir_sends_what_was_joined_at_a_dead_border_until_that_is_pruned() {
         let (sender, member) = (stub.host.sender("eth0", GROUP), peer.node.receiver("eth0", GROUP));
         sender.wait_for_path(&[&member]);
         stub.borders[0].kill();
-        stub.borders[1].wait_for_outside("flows", json!({"state": "sent"}));
+        stub.borders[1].wait_for_finding("239.1.1.1", "inherited_join", false);
         sender.wait_for_path(&[&member]);
         sender.assert_delivery(&[&member], 50, 1472);
         peer.say(ROUTERS, &format!("{TO_BORDER} 01000020ef010101 00000001 010004200a000102"));

@@ -88,7 +88,7 @@ impl Peer {
 struct World {
     stub: Stub,
     near: Peer,
-    rp: Peer,
+    _rp: Peer,
     far: Node,
     /// The link between the borders and `near`.
     link: Capture,
@@ -110,7 +110,7 @@ impl World {
         far.disable_offloads("eth0");
         let link = near.capture("eth0");
         let [rp, near] = [rp, near].map(|node| Peer::start(net, node, make));
-        Self { stub, near, rp, far, link }
+        Self { stub, near, _rp: rp, far, link }
     }
 
     /// A group, and with `has_channels` a channel, in each direction.

@@ -366,6 +366,12 @@ impl<A: Family> Outside<A> for Pim<A> {
         flows.extend(self.flows.all().into_iter().filter(|_| view.is_designated));
         flows.sort_unstable();
         flows.dedup();
+        view.inherited = flows
+            .iter()
+            .copied()
+            .filter(|flow| self.offers.is_inherited(*flow))
+            .map(channel)
+            .collect();
         view.flows = flows.into_iter().map(|flow| (channel(flow), self.state_of(flow))).collect();
     }
 }

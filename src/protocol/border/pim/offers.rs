@@ -20,6 +20,9 @@ use crate::wire::pim::{Message, Metric, Root};
 /// §4.11's Assert_Override_Interval.
 const ASSERT_MARGIN: Duration = Duration::from_secs(3);
 
+/// How long an inherited join lasts. Nobody may repeat it, and its prune may be lost.
+const INHERITED_SECONDS: u16 = 600;
+
 /// How many joins that may not be served are kept, apart from the others.
 const MOST_BARRED: usize = 1024;
 
@@ -114,7 +117,7 @@ impl<A: Family> Offers<A> {
     /// Serves a join that was meant for another border, until the joiner speaks of the flow again.
     pub fn inherit(&mut self, post: &mut Post<A>, flow: Pair<A>, bequest: Bequest<A>) {
         if self.all.get(flow).is_none() {
-            self.join(post, flow, u16::MAX);
+            self.join(post, flow, INHERITED_SECONDS);
             self.all.get_mut(flow).into_iter().for_each(|offer| offer.inherited = Some(bequest));
         }
     }
