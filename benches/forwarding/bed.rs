@@ -7,6 +7,8 @@
 use std::net::Ipv4Addr;
 use std::time::{Duration, Instant};
 
+use nix::sys::signal::Signal;
+
 use crate::cases::{Case, Shape, destination};
 use crate::generator::Generator;
 use crate::hosts::{Host, Memberships, crowd_reports};
@@ -23,6 +25,7 @@ pub const FAST: &str = "{profile: fast}";
 pub struct Bed {
     pub peer: Peer,
     pub case: Case,
+    pub sender: Node,
     pub generator: Generator,
     pub hosts: Vec<Host>,
     /// From the sender's on. A [`Shape::Leaf`]'s core comes last.
@@ -40,6 +43,8 @@ pub fn router(node: &Node, timers: &str) -> Router {
 pub fn router_of(peer: Peer, node: &Node, timers: &str) -> Router {
     let (switch, core) = match peer {
         Peer::CbtdIpv6 => ("ipv6: true\n", ", {groups: 'ff05::/16', address: 'fd00::1'}"),
+        Peer::CbtdSolo => ("dataplane: {helpers: 0}\n", ""),
+        Peer::CbtdBusy => ("dataplane: {poll: busy}\n", ""),
         _ => ("", ""),
     };
     node.router_from(
@@ -103,13 +108,15 @@ impl Bed {
             Shape::Chain => (3, Some(1)),
             Shape::Mesh { is_encrypted } => {
                 let (mut nodes, routers) = mesh::build(net, case.fan_out + 1, peer, is_encrypted);
-                let generator = Generator::new(&nodes.remove(0), case, CORE, false);
+                let sender = nodes.remove(0);
+                let generator = Generator::new(&sender, case, CORE, false);
                 let hosts =
                     nodes.into_iter().map(|node| Host::new(node, case.groups, false)).collect();
                 let (case, others) = (case.clone(), Vec::new());
                 return Self {
                     peer,
                     case,
+                    sender,
                     generator,
                     hosts,
                     routers,
@@ -147,11 +154,11 @@ impl Bed {
             }
             nodes[0].ip("address add fd00::1/128 dev lo");
         }
-        if !case.offloads || peer.needs_finished_checksums() {
+        if !case.offloads || case.is_feed || peer.needs_finished_checksums() {
             sender.disable_offloads("eth0");
         }
 
-        cpus::confine(cpus::forwarders());
+        cpus::confine(if case.is_feed { cpus::all() } else { cpus::forwarders() });
         let (mut routers, mut others) = (Vec::new(), Vec::new());
         for (index, node) in nodes.iter().enumerate() {
             let outputs = if index + 1 == length { &outputs } else { &outputs[..1] };
@@ -165,7 +172,7 @@ impl Bed {
                 others.push(peer.start(net, node, outputs));
             }
         }
-        cpus::confine(cpus::generator());
+        cpus::confine(if case.is_feed { cpus::all() } else { cpus::generator() });
         if case.shape == Shape::Leaf {
             let core = row(net, 1, Some(0)).remove(0);
             connect(net, (&core, "out0"), (&nodes[0], "up"), (1, 0));
@@ -188,6 +195,7 @@ impl Bed {
             // A member's packets go natively from its first hop on.
             _sender_memberships: (case.shape == Shape::Chain)
                 .then(|| Memberships::new(&sender, 1, false)),
+            sender,
             routers,
             others,
         };
@@ -201,7 +209,11 @@ impl Bed {
         self
     }
 
+    /// A forwarder that polls without rest is stopped while the others have their turn.
     pub fn set_paused(&self, paused: bool) {
+        for router in self.routers.iter().filter(|_| self.peer == Peer::CbtdBusy) {
+            router.signal(if paused { Signal::SIGSTOP } else { Signal::SIGCONT });
+        }
         self.others.iter().for_each(|other| other.set_paused(paused));
     }
 
@@ -258,7 +270,7 @@ impl Bed {
             socket2::SockRef::from(&host.socket).set_recv_buffer_size(4 << 20).unwrap();
         }
         let datagram = |number: usize| {
-            let mut bytes = vec![0; self.case.payload];
+            let mut bytes = vec![0; self.case.size(number)];
             fastrand::Rng::with_seed(number as u64).fill(&mut bytes);
             bytes[..8].copy_from_slice(&number.to_be_bytes());
             bytes

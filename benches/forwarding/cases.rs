@@ -1,12 +1,15 @@
 //! What is measured.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV4};
+use std::ops::RangeInclusive;
 
 use crate::peers::Peer;
 
 /// The UDP payloads of 60-byte and 1358-byte frames.
 const SMALL: usize = 18;
 const LARGE: usize = 1316;
+/// The payloads of market data.
+const MIXED: RangeInclusive<usize> = 100..=600;
 /// Ethernet, IP and UDP.
 pub const HEADERS: usize = 42;
 pub const PORT: u16 = 5000;
@@ -33,6 +36,11 @@ pub struct Case {
     pub name: String,
     pub shape: Shape,
     pub payload: usize,
+    /// Whether payloads have any size from [`MIXED`], of which `payload` is then the mean.
+    pub is_mixed: bool,
+    /// Whether this is measured as a real feed would run: nothing is pinned, and the sender finishes
+    /// its checksums and sleeps between bursts.
+    pub is_feed: bool,
     pub fan_out: usize,
     /// One flow to each group, in rotation.
     pub groups: usize,
@@ -57,12 +65,22 @@ pub fn in_family(to: SocketAddrV4, is_v6: bool) -> SocketAddr {
 }
 
 impl Case {
+    /// The payload's size in the datagram with this number.
+    pub fn size(&self, number: usize) -> usize {
+        match self.is_mixed {
+            true => fastrand::Rng::with_seed(number as u64).usize(MIXED),
+            false => self.payload,
+        }
+    }
+
     /// One flow of small frames, to eight receivers through one forwarder.
     pub fn plain() -> Self {
         Self {
             name: String::new(),
             shape: Shape::Single,
             payload: SMALL,
+            is_mixed: false,
+            is_feed: false,
             fan_out: 8,
             groups: 1,
             offloads: true,
@@ -70,6 +88,28 @@ impl Case {
             peers: vec![Peer::Cbtd, Peer::Bridge, Peer::Pnet, Peer::Smcroute, Peer::Ovs],
         }
     }
+}
+
+fn feeds() -> impl Iterator<Item = Case> {
+    use Peer::{Bridge, Cbtd, CbtdBusy, CbtdOther, CbtdSolo, Testpmd};
+    let small = || Case { is_feed: true, peers: vec![Cbtd, Bridge, CbtdSolo], ..Case::plain() };
+    let large = || Case { payload: LARGE, ..small() };
+    let mixed = || Case { payload: (MIXED.start() + MIXED.end()) / 2, is_mixed: true, ..small() };
+    let all = [
+        ("one-60", small()),
+        ("one-1358", large()),
+        ("market-1", mixed()),
+        ("market-32", Case { groups: 32, ..mixed() }),
+        ("tv-200", Case { groups: 200, ..large() }),
+        ("rotation", Case { groups: 10_000, ..small() }),
+        ("chain-1358", Case { shape: Shape::Chain, ..large() }),
+        ("flows16", Case { groups: 16, ..small() }),
+        ("hop", Case { fan_out: 1, peers: vec![CbtdBusy, Testpmd, Cbtd, Bridge], ..small() }),
+    ];
+    all.into_iter().map(|(name, mut case)| {
+        case.peers.extend(CbtdOther.binary().map(|_| CbtdOther));
+        Case { name: format!("feed-{name}"), ..case }
+    })
 }
 
 pub fn all() -> Vec<Case> {
@@ -107,7 +147,8 @@ pub fn all() -> Vec<Case> {
     let pairs = both_sizes
         .into_iter()
         .flat_map(|case| [SMALL, LARGE].map(|size| sized(case.clone(), size)));
-    pairs
+    feeds()
+        .chain(pairs)
         .chain([sized(("udp-segment", segmenting), LARGE), sized(("full-table", full), SMALL)])
         .collect()
 }

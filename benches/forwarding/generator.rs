@@ -12,11 +12,15 @@ use pnet::packet::udp::{self, MutableUdpPacket};
 use socket2::{Domain, Protocol, Socket, Type};
 
 use crate::cases::{Case, Shape, destination, in_family};
+use crate::feed::Feed;
 use crate::hosts::socket_in;
 use crate::support::Node;
 
 /// Datagrams per system call, at most.
-const BATCH: usize = 32;
+pub const BATCH: usize = 32;
+
+/// In a virtual machine each sleep costs as much as ten frames, so a feed's sender takes few.
+pub const NAP: Duration = Duration::from_micros(500);
 
 pub struct Generator {
     socket: Socket,
@@ -28,6 +32,10 @@ pub struct Generator {
     /// What goes to the socket under load, and how many datagrams that is.
     message: Vec<u8>,
     segments: usize,
+    /// If set, it makes the load in place of `socket`.
+    feed: Option<Feed>,
+    /// How long a feed's sender sleeps between bursts. The kernel adds up to 50 µs.
+    pub nap: Duration,
     turn: usize,
     is_v6: bool,
 }
@@ -70,6 +78,8 @@ impl Generator {
             groups: case.groups,
             message,
             segments,
+            feed: case.is_feed.then(|| Feed::new(node, case)),
+            nap: NAP,
             turn: 0,
             is_v6,
         }
@@ -89,6 +99,9 @@ impl Generator {
 
     /// Sends about `wanted` datagrams, a batch at most, and returns how many.
     fn burst(&mut self, wanted: usize) -> usize {
+        if let Some(feed) = &mut self.feed {
+            return feed.burst(wanted);
+        }
         let count = wanted.min(BATCH).div_ceil(self.segments);
         let addresses: [_; BATCH] = std::array::from_fn(|index| {
             let group = || destination((self.turn + index) % self.groups);
@@ -119,12 +132,15 @@ impl Generator {
                 sent += self.burst(due - sent);
             }
             between(self);
+            if self.feed.is_some() && sent >= due {
+                std::thread::sleep(self.nap);
+            }
         }
         sent as u64
     }
 }
 
-fn udp_packet(from: Ipv4Addr, to: SocketAddrV4, payload: &[u8]) -> Vec<u8> {
+pub fn udp_packet(from: Ipv4Addr, to: SocketAddrV4, payload: &[u8]) -> Vec<u8> {
     let mut bytes = [&[0; 28], payload].concat();
     let mut datagram = MutableUdpPacket::new(&mut bytes[20..]).unwrap();
     datagram.set_source(4000);

@@ -7,8 +7,10 @@ mod bed;
 mod cases;
 mod chart;
 mod cpus;
+mod feed;
 mod generator;
 mod hosts;
+mod iperf;
 mod measure;
 mod mesh;
 mod peers;
@@ -18,7 +20,7 @@ mod scale;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::Parser;
+use clap::{Parser, ValueEnum};
 
 use crate::report::{Fact, Report};
 use crate::support::{Net, sandbox_main};
@@ -31,12 +33,15 @@ struct Options {
     /// List the cases
     #[arg(long)]
     list: bool,
-    /// Run only these of: cbtd, cbtd-100k, cbtd-ipv6, other, bridge, pnet, smcroute, testpmd, ovs, vxlan
+    /// Run only these of: cbtd, cbtd-solo, cbtd-busy, cbtd-100k, cbtd-ipv6, other, bridge, pnet, smcroute, testpmd, ovs, vxlan
     #[arg(long, value_delimiter = ',')]
     peers: Vec<String>,
-    /// Leave out latency and the highest rate without loss
+    /// Measure nothing but the rate
     #[arg(long)]
     rate_only: bool,
+    /// Measure only these beside the rate
+    #[arg(long, value_delimiter = ',', conflicts_with = "rate_only")]
+    figures: Vec<Figure>,
     /// How often each peer's rate is measured
     #[arg(long, default_value_t = 15, value_parser = clap::value_parser!(u8).range(1..))]
     rounds: u8,
@@ -54,7 +59,21 @@ struct Options {
     bench: bool,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Figure {
+    /// CPU for a copy at a quarter of the bridge's rate
+    Cpu,
+    /// The highest rate without loss
+    Lossless,
+    /// Latency when idle and at half load
+    Latency,
+}
+
 impl Options {
+    fn wants(&self, figure: Figure) -> bool {
+        !self.rate_only && (self.figures.is_empty() || self.figures.contains(&figure))
+    }
+
     fn wants_case(&self, name: &str) -> bool {
         self.cases.is_empty() || self.cases.iter().any(|start| name.starts_with(start))
     }

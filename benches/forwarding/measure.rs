@@ -12,13 +12,16 @@ use socket2::Socket;
 
 use crate::bed::Bed;
 use crate::cases::{Case, HEADERS, PORT, destination};
+use crate::generator::NAP;
 use crate::hosts::listen;
+use crate::peers::Peer;
 use crate::report::{Figures, Latency, Row};
 use crate::support::Net;
-use crate::{Options, cpus};
+use crate::{Figure, Options, cpus};
 
 const WARM_UP: Duration = Duration::from_millis(30);
 const LOSSLESS_TRIAL: Duration = Duration::from_millis(200);
+const LIGHT_LOAD: Duration = Duration::from_millis(400);
 const PROBE_INTERVAL: Duration = Duration::from_millis(1);
 
 /// One window of load. Rates are per second.
@@ -42,7 +45,7 @@ pub fn sample(bed: &mut Bed, rate: f64, span: Duration) -> Sample {
     let early = bed.generator.run(rate, WARM_UP, |_| ());
     let (start, before, busy) = (Instant::now(), bed.arrivals(), cpus::busy_time());
     let sent = bed.generator.run(rate, span, |_| ());
-    let (copies, busy) = ((bed.arrivals() - before) as f64, cpus::busy_time() - busy);
+    let (copies, busy) = ((bed.arrivals() - before) as f64, cpus::busy_time().saturating_sub(busy));
     let seconds = start.elapsed().as_secs_f64();
     bed.settle();
     Sample {
@@ -50,6 +53,37 @@ pub fn sample(bed: &mut Bed, rate: f64, span: Duration) -> Sample {
         copies: copies / seconds,
         cpu_ns_per_copy: busy.as_nanos() as f64 / copies.max(1.0),
         sent: early + sent,
+    }
+}
+
+/// Finds the most that a forwarder sustains. A flood takes a whole CPU, which the forwarder could
+/// have used, so a rate just above what last arrived is tried as well.
+#[derive(Default)]
+struct Climb {
+    flooded: Vec<Sample>,
+    paced: Vec<Sample>,
+}
+
+impl Climb {
+    /// The paced windows that only look for the rate.
+    const APPROACH: usize = 5;
+
+    fn step(&mut self, bed: &mut Bed, span: Duration) {
+        let flood = sample(bed, f64::INFINITY, span);
+        self.flooded.push(flood);
+        while bed.case.is_feed && self.paced.len() < Self::APPROACH + self.flooded.len() {
+            let last = self.paced.last().unwrap_or(&flood);
+            let arrived = last.copies / bed.case.fan_out as f64;
+            let rate = arrived * if arrived > 0.97 * last.offered { 1.15 } else { 1.04 };
+            self.paced.push(sample(bed, rate, span));
+        }
+    }
+
+    /// The windows of whichever way delivered more.
+    fn best(mut self) -> Vec<Sample> {
+        let paced = self.paced.split_off(self.paced.len().min(Self::APPROACH));
+        let rate = |samples: &[Sample]| median(samples.iter().map(|sample| sample.copies));
+        if !paced.is_empty() && rate(&paced) > rate(&self.flooded) { paced } else { self.flooded }
     }
 }
 
@@ -85,12 +119,10 @@ fn wall_clock() -> Duration {
 /// Records the time from a probe's `send` to the last host's kernel taking it in.
 fn probe(bed: &mut Bed, rate: f64, span: Duration, delays: &mut Histogram<u64>) {
     let to = SocketAddrV4::new(*destination(0).ip(), PORT + 1);
-    let socket = listen(
-        &bed.hosts.last().unwrap().node,
-        to.port(),
-        bed.peer == crate::peers::Peer::CbtdIpv6,
-    );
+    let socket = listen(&bed.hosts.last().unwrap().node, to.port(), bed.peer == Peer::CbtdIpv6);
     setsockopt(&socket, sockopt::ReceiveTimestampns, &true).unwrap();
+    // A probe waits for the burst before it, so bursts are short here.
+    bed.generator.nap = if rate == 0.0 { NAP } else { NAP / 10 };
     bed.generator.run(rate, WARM_UP, |_| ());
     let (mut payload, mut due) = (vec![0; bed.case.payload], Instant::now());
     bed.generator.run(rate, span, |generator| {
@@ -101,6 +133,7 @@ fn probe(bed: &mut Bed, rate: f64, span: Duration, delays: &mut Histogram<u64>) 
             generator.send(to, &payload);
         }
     });
+    bed.generator.nap = NAP;
     bed.settle();
     collect(&socket, delays);
 }
@@ -163,31 +196,44 @@ pub fn run(net: &Net, case: &Case, options: &Options) -> Vec<Row> {
         std::thread::sleep(Duration::from_secs(1));
     }
 
-    let flood =
-        |bed: &mut Bed, all: &mut Vec<_>| all.push(sample(bed, f64::INFINITY, options.window));
-    let samples = in_turns(&mut beds, options.rounds.into(), |_| Vec::new(), flood);
+    let step = |bed: &mut Bed, climb: &mut Climb| climb.step(bed, options.window);
+    let climbs = in_turns(&mut beds, options.rounds.into(), |_| Climb::default(), step);
+    let samples: Vec<_> = climbs.into_iter().map(Climb::best).collect();
     let mut figures: Vec<_> = samples.iter().map(|own| summarize(case, own, &samples[0])).collect();
     let peaks: Vec<_> = figures.iter().map(|f| f.copies_per_second / case.fan_out as f64).collect();
 
-    if !options.rate_only {
+    let bridge = beds.iter().position(|bed| bed.peer == Peer::Bridge);
+    if let Some(bridge) = bridge.filter(|_| case.is_feed && options.wants(Figure::Cpu)) {
+        let light = |bed: &mut Bed, all: &mut Vec<_>| {
+            all.push(sample(bed, peaks[bridge] / 4.0, LIGHT_LOAD).cpu_ns_per_copy);
+        };
+        for (figures, all) in figures.iter_mut().zip(in_turns(&mut beds, 5, |_| vec![], light)) {
+            figures.light_cpu_ns_per_copy = Some(median(all.into_iter()));
+        }
+    }
+    if options.wants(Figure::Lossless) {
         let search =
             |bed: usize| Search { good: 0.0, bad: peaks[bed], next: peaks[bed], best: 0.0 };
         let searches = in_turns(&mut beds, 6, search, |bed, search| search.step(bed));
+        for (figures, search) in figures.iter_mut().zip(searches) {
+            figures.lossless_copies_per_second = Some(search.best);
+        }
+    }
+    if options.wants(Figure::Latency) {
         let [idle, half] = [0.0, 0.5].map(|load| {
             let start = |bed: usize| (load * peaks[bed], Histogram::new(3).unwrap());
-            in_turns(&mut beds, 4, start, |bed, (rate, delays)| {
+            in_turns(&mut beds, 8, start, |bed, (rate, delays)| {
                 probe(bed, *rate, 250 * PROBE_INTERVAL, delays);
             })
         });
         for (index, figures) in figures.iter_mut().enumerate() {
-            figures.lossless_copies_per_second = Some(searches[index].best);
             figures.idle_latency = Some(Latency::of(&idle[index].1));
             figures.half_load_latency = Some(Latency::of(&half[index].1));
         }
     }
 
     let mut figures = figures.into_iter();
-    let row = |peer: &crate::peers::Peer| {
+    let row = |peer: &Peer| {
         let not_run = peer.obstacle(case.fan_out);
         let figures = if not_run.is_none() { figures.next() } else { None };
         Row { case: case.name.clone(), peer: peer.name().to_owned(), not_run, figures }

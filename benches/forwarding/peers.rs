@@ -24,6 +24,10 @@ pub enum Peer {
     CbtdFull,
     /// cbtd with the same traffic in IPv6.
     CbtdIpv6,
+    /// cbtd without helpers, so that one thread sends.
+    CbtdSolo,
+    /// cbtd with `poll: busy`.
+    CbtdBusy,
     /// Another build of cbtd, which `CBTD_OTHER` names.
     CbtdOther,
     Bridge,
@@ -42,6 +46,8 @@ impl Peer {
             Self::Cbtd => "cbtd",
             Self::CbtdFull => "cbtd-100k",
             Self::CbtdIpv6 => "cbtd-ipv6",
+            Self::CbtdSolo => "cbtd-solo",
+            Self::CbtdBusy => "cbtd-busy",
             Self::CbtdOther => "other",
             Self::Bridge => "bridge",
             Self::Pnet => "pnet",
@@ -55,7 +61,9 @@ impl Peer {
     /// The build of cbtd that it is.
     pub fn binary(self) -> Option<PathBuf> {
         match self {
-            Self::Cbtd | Self::CbtdFull | Self::CbtdIpv6 => Some(CBTD.into()),
+            Self::Cbtd | Self::CbtdFull | Self::CbtdIpv6 | Self::CbtdSolo | Self::CbtdBusy => {
+                Some(CBTD.into())
+            }
             Self::CbtdOther => env::var_os("CBTD_OTHER").map(PathBuf::from),
             _ => None,
         }
@@ -95,9 +103,6 @@ impl Peer {
             Running { peer: self, folder, processes: Vec::new(), alive: Arc::new(()) };
         let ports = || ["in"].into_iter().chain(outputs.iter().map(String::as_str));
         match self {
-            Self::Cbtd | Self::CbtdFull | Self::CbtdIpv6 | Self::CbtdOther | Self::Vxlan => {
-                unreachable!("the bed sets it up")
-            }
             Self::Bridge => {
                 node.ip("link add br0 up type bridge mcast_snooping 0");
                 node.batch(
@@ -137,6 +142,7 @@ impl Peer {
                 let line = format!("ovs-vsctl --retry --timeout=30 {bridge}{ports}");
                 finish(&mut running.command(node, &line)).success();
             }
+            _ => unreachable!("the bed sets it up"),
         }
         running
     }

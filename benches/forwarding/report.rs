@@ -36,6 +36,8 @@ pub struct Figures {
     pub offered_copies_per_second: f64,
     pub gbit_per_second: f64,
     pub cpu_ns_per_copy: f64,
+    /// At a quarter of the bridge's rate.
+    pub light_cpu_ns_per_copy: Option<f64>,
     pub lossless_copies_per_second: Option<f64>,
     pub idle_latency: Option<Latency>,
     pub half_load_latency: Option<Latency>,
@@ -76,9 +78,10 @@ pub fn machine() -> String {
 
 pub fn print_heading() {
     println!("Rates are millions of copies a second. Latencies are p50/p99/p99.9 in µs.");
+    println!("`CPU ns` is for a copy at that rate, and `light` at a quarter of the bridge's.");
     println!("`ratio` is the rate of the case's first row over this row's, round by round.\n");
     println!(
-        "{:<17} {:<9} {:>6} {:>11} {:>6} {:>7} {:>6} {:>7} {:>8} {:>16} {:>16}",
+        "{:<17} {:<9} {:>6} {:>11} {:>6} {:>7} {:>6} {:>7} {:>7} {:>8} {:>16} {:>16}",
         "case",
         "peer",
         "rate",
@@ -87,6 +90,7 @@ pub fn print_heading() {
         "offered",
         "Gbit/s",
         "CPU ns",
+        "light",
         "lossless",
         "idle",
         "half load",
@@ -107,13 +111,14 @@ pub fn print_rows(rows: &[Row]) {
             continue;
         };
         println!(
-            "{:>6} {:>11} {:>6.2} {:>7} {:>6.2} {:>7.0} {:>8} {:>16} {:>16}",
+            "{:>6} {:>11} {:>6.2} {:>7} {:>6.2} {:>7.0} {:>7} {:>8} {:>16} {:>16}",
             millions(f.copies_per_second),
             format!("{}-{}", millions(f.least), millions(f.most)),
             f.ratio,
             millions(f.offered_copies_per_second),
             f.gbit_per_second,
             f.cpu_ns_per_copy,
+            f.light_cpu_ns_per_copy.map_or("-".to_owned(), |ns| format!("{ns:.0}")),
             f.lossless_copies_per_second.map_or("-".to_owned(), millions),
             latency(f.idle_latency),
             latency(f.half_load_latency),

@@ -14,13 +14,14 @@ use crate::hosts::{crowd_group, crowd_reports, udp_socket};
 use crate::measure::{median, sample};
 use crate::peers::Peer;
 use crate::support::{Net, Router, veth_command, wait_until, wait_within};
-use crate::{cpus, mesh};
+use crate::{cpus, iperf, mesh};
 
 /// What was measured, its value and its unit.
 pub type Facts = Vec<(&'static str, f64, &'static str)>;
 type Measure = fn(&Net) -> Facts;
 
-pub const CASES: [(&str, Measure); 6] = [
+pub const CASES: [(&str, Measure); 7] = [
+    ("iperf", iperf::lossless),
     ("scale-groups", groups),
     ("scale-interfaces", interfaces),
     ("scale-idle", idle),

@@ -296,6 +296,22 @@ pub struct Dataplane {
     /// Forwarding threads. Without it, the number follows the CPUs.
     #[serde(deserialize_with = "value::some_number::<_, _, 1, 64>")]
     pub shards: Option<usize>,
+    /// Threads that send for a shard that is behind. Without it, the number follows the CPUs.
+    #[serde(deserialize_with = "value::some_number::<_, _, 0, 64>")]
+    pub helpers: Option<usize>,
+    /// How the router waits for packets.
+    pub poll: Poll,
+}
+
+/// `dataplane.poll`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Poll {
+    /// Each interface's thread sleeps while nothing comes.
+    #[default]
+    Sleep,
+    /// One thread watches all interfaces, and takes a whole CPU for it.
+    Busy,
 }
 
 /// The `metrics` section.

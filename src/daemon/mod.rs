@@ -102,7 +102,12 @@ pub fn run(
     });
 
     let dataplane = Dataplane::start(
-        Settings { shards: config.dataplane.shards, ipv6: config.ipv6 },
+        Settings {
+            shards: config.dataplane.shards,
+            helpers: config.dataplane.helpers,
+            polls: config.dataplane.poll == crate::config::Poll::Busy,
+            ipv6: config.ipv6,
+        },
         wake.clone(),
     )?;
     let (server, exporter, socket) = (server?, exporter?, socket?);

@@ -123,7 +123,9 @@ impl Daemon {
         let old = self.wiring.config();
         let [was, is] = [old, &new].map(|one| one.mesh.as_ref());
         let fixed = [
-            ("dataplane.shards", old.dataplane != new.dataplane),
+            ("dataplane.shards", old.dataplane.shards != new.dataplane.shards),
+            ("dataplane.helpers", old.dataplane.helpers != new.dataplane.helpers),
+            ("dataplane.poll", old.dataplane.poll != new.dataplane.poll),
             ("ipv6", old.ipv6 != new.ipv6),
             ("mesh", was.is_some() != is.is_some()),
             ("mesh.port", was.map(|one| one.port) != is.map(|one| one.port)),

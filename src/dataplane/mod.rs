@@ -28,7 +28,7 @@ pub use port::tap::Tap;
 pub use port::transit::TransitRules;
 pub use port::tunnel::{Stray, TunnelSpec};
 
-use self::engine::Worker;
+use self::engine::{Threads, Worker};
 use self::port::device::{self, Common, DeviceWriter};
 use self::port::ipip::IpipReader;
 use self::port::pair::Pair;
@@ -54,6 +54,11 @@ const ANY_PACKET: Traits = Traits { mtu: u16::MAX as u32, offloads: false };
 pub struct Settings {
     /// How many shards share the groups. By default, one for every two CPUs, and at most 8.
     pub shards: Option<usize>,
+    /// How many threads help a shard that is behind. By default, one for each CPU but the first,
+    /// and at most 7.
+    pub helpers: Option<usize>,
+    /// Whether one thread polls all receive rings without ever sleeping.
+    pub polls: bool,
     /// Whether the ports carry IPv6 too.
     pub ipv6: bool,
 }
@@ -104,10 +109,12 @@ impl Dataplane {
         let (ipip, routed) = (Arc::new(ipip), Arc::new(routed));
         let cpus = thread::available_parallelism().map_or(1, usize::from);
         let shards = settings.shards.unwrap_or((cpus / 2).min(8)).max(1);
-        let common = Common::open(shards, Arc::clone(&routed));
+        let helpers = settings.helpers.unwrap_or((cpus - 1).min(7));
+        let threads = Threads { shards, helpers, polls: settings.polls };
+        let common = Common::open(shards + helpers, Arc::clone(&routed));
         let common = Arc::new(common.map_err(Error::during("map a packet ring"))?);
         let reader = IpipReader::<Ipv4Addr>::new(Arc::clone(&ipip));
-        let engine = Engine::start(shards, (Arc::clone(&ipip), routed), reader, wake);
+        let engine = Engine::start(threads, (Arc::clone(&ipip), routed), reader, wake);
         let engine = engine.map_err(Error::during("start a thread"))?;
         let ipv6 =
             settings.ipv6.then(|| engine.read_ipip("rx-ipip6", IpipReader::<Ipv6Addr>::new(ipip)));

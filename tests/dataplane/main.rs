@@ -9,6 +9,7 @@ mod delivery;
 mod drops;
 mod ports;
 mod rig;
+mod threads;
 
 /// Where tests send, unless they need several groups.
 const GROUP: &str = "239.1.1.1:5000";

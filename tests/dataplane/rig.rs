@@ -34,7 +34,10 @@ pub struct Plane {
 
 impl Plane {
     pub fn start(node: &Node, shards: usize) -> Self {
-        let settings = Settings { shards: Some(shards), ipv6: false };
+        Self::with(node, Settings { shards: Some(shards), ..Settings::default() })
+    }
+
+    pub fn with(node: &Node, settings: Settings) -> Self {
         let dataplane = node.run(|| Dataplane::start(settings, Arc::new(|| ()))).unwrap();
         Self { node: node.clone(), dataplane, table: Table::default() }
     }

@@ -91,6 +91,8 @@ fn a_bad_file_or_a_key_that_needs_a_restart_changes_nothing() {
         let narrow = config("{name: eth0}", SLOW_TICKS);
         for (rest, complaint) in [
             ("limits: {groups: none}", ":4:18: limits.groups: expected a whole number"),
+            ("dataplane: {helpers: 0}", "dataplane.helpers: changing this key needs a restart"),
+            ("dataplane: {poll: busy}", "dataplane.poll: changing this key needs a restart"),
             ("dataplane: {shards: 3}", "dataplane.shards: changing this key needs a restart"),
             ("metrics: {listen: '127.0.0.1:9707'}", "metrics.listen: changing this key needs"),
         ] {

@@ -1,21 +1,24 @@
 //! Collects a batch's copies by port, in the form that each port takes, and sends them together.
 
-use std::io::ErrorKind;
 use std::net::IpAddr;
 
 use smallvec::SmallVec;
 
-use super::frames::{Edit, Frames, Span};
+use super::batch::Batch;
+use super::dispatch::Dispatcher;
+use super::frames::{Edit, Span};
 use super::lookout::SHORT_FRAME;
-use super::ports::{Port, Ports, send_all};
+use super::ports::{Port, Ports};
 use super::shared::Shared;
 use super::{encapsulate, register};
 use crate::dataplane::packet::{Amount, Frame, Packet, Segments, ip, recycle};
 use crate::forward::{DropReason, Registration};
-use crate::types::{Family, IfId};
+use crate::types::{Family, IfId, Time};
 
 /// Sending starts at this many bytes, while they are still in the CPU's cache.
 const FULL: usize = 48 << 10;
+/// The same with helpers, where each batch costs a hand-over.
+const FULL_WHEN_SHARED: usize = 192 << 10;
 
 /// What the outputs' MTUs did to a run.
 pub struct TooBig {
@@ -33,13 +36,9 @@ impl TooBig {
     }
 }
 
-#[derive(Default)]
 pub struct Copies {
-    frames: Frames,
-    /// By interface id, the frames to send there.
-    queues: Vec<Vec<u32>>,
-    /// The interfaces whose queues may not be empty.
-    waiting: Vec<IfId>,
+    batch: Batch,
+    dispatcher: Dispatcher,
     encapsulated: Vec<(usize, IpAddr)>,
     registered: Vec<(usize, Registration<IpAddr>)>,
     /// Empty; kept for its allocation.
@@ -47,9 +46,21 @@ pub struct Copies {
 }
 
 impl Copies {
+    pub fn new(shard: usize) -> Self {
+        let (batch, encapsulated, registered, views) = Default::default();
+        Self { batch, dispatcher: Dispatcher::new(shard), encapsulated, registered, views }
+    }
+
+    /// Notes that the shard starts on some packets.
+    #[inline]
+    pub fn start(&mut self, now: Time) {
+        self.dispatcher.start(now);
+    }
+
     #[inline]
     pub fn is_full(&self) -> bool {
-        self.frames.size() >= FULL
+        self.batch.frames.size()
+            >= if self.dispatcher.is_sharing() { FULL_WHEN_SHARED } else { FULL }
     }
 
     /// Queues a run on each of `ports`, and shows `cut` each fragment that this makes. Returns
@@ -63,9 +74,9 @@ impl Copies {
         ports: impl Iterator<Item = (IfId, &'o Port)>,
         mut cut: impl FnMut(&[u8]),
     ) -> Option<TooBig> {
-        let whole = self.frames.add(first, rest);
-        let whole = self.frames.edit(whole, edit);
-        let frame = self.frames.get(whole.start);
+        let whole = self.batch.frames.add(first, rest);
+        let whole = self.batch.frames.edit(whole, edit);
+        let frame = self.batch.frames.get(whole.start);
         let longest = frame.longest();
         let is_rigid = frame.offload.segments != Segments::One
             && !first.is_v6
@@ -76,7 +87,7 @@ impl Copies {
         let (mut least_mtu, mut everywhere) = (None, None);
         for (id, port) in ports {
             let traits = port.traits();
-            let (frames, mtu) = (&mut self.frames, traits.mtu as usize);
+            let (frames, mtu) = (&mut self.batch.frames, traits.mtu as usize);
             let mut finish =
                 || finished.get_or_insert_with(|| frames.finish(whole.clone())).clone();
             let (span, refused) = if longest <= mtu {
@@ -109,21 +120,9 @@ impl Copies {
                 least_mtu = Some(mtu.min(least_mtu.unwrap_or(mtu)));
             }
             everywhere = Some(everywhere.map_or(refused, |least: Amount| least.min(refused)));
-            self.queue(id, span);
+            self.batch.queue(id, span);
         }
         Some(TooBig { least_mtu, everywhere: everywhere? })
-    }
-
-    #[inline]
-    fn queue(&mut self, id: IfId, span: Span) {
-        if self.queues.len() <= id.index() {
-            self.queues.resize_with(id.index() + 1, Vec::new);
-        }
-        let queue = &mut self.queues[id.index()];
-        if queue.is_empty() {
-            self.waiting.push(id);
-        }
-        queue.extend(span.map(|index| index as u32));
     }
 
     /// Queues a run for `core`.
@@ -133,9 +132,9 @@ impl Copies {
         rest: impl Iterator<Item = &'a Packet<'p>>,
         core: IpAddr,
     ) {
-        let whole = self.frames.add(first, rest);
-        let whole = self.frames.edit(whole, edit);
-        self.encapsulated.extend(self.frames.finish(whole).map(|index| (index, core)));
+        let whole = self.batch.frames.add(first, rest);
+        let whole = self.batch.frames.edit(whole, edit);
+        self.encapsulated.extend(self.batch.frames.finish(whole).map(|index| (index, core)));
     }
 
     /// Queues a run for an RP.
@@ -147,52 +146,24 @@ impl Copies {
         Registration { interface, own, rp }: Registration<A>,
     ) {
         let to = Registration { interface, own: own.ip(), rp: rp.ip() };
-        let whole = self.frames.add(first, rest);
-        let whole = self.frames.edit(whole, edit);
-        self.registered.extend(self.frames.finish(whole).map(|index| (index, to)));
+        let whole = self.batch.frames.add(first, rest);
+        let whole = self.batch.frames.edit(whole, edit);
+        self.registered.extend(self.batch.frames.finish(whole).map(|index| (index, to)));
     }
 
     /// Sends everything. `ports` is the snapshot that it was queued by.
     pub fn flush(&mut self, shared: &Shared, ports: &Ports) {
         let mut views = recycle(std::mem::take(&mut self.views));
-        for id in self.waiting.drain(..) {
-            let queue = self.queues[id.index()].drain(..);
-            views.clear();
-            views.extend(queue.map(|index| self.frames.get(index as usize)));
-            if let Some(port) = ports.get(id) {
-                transmit(port, &views);
-            }
-        }
         for batch in self.encapsulated.chunk_by(|(_, one), (_, other)| one == other) {
             views.clear();
-            views.extend(batch.iter().map(|(index, _)| self.frames.get(*index)));
+            views.extend(batch.iter().map(|(index, _)| self.batch.frames.get(*index)));
             encapsulate::send(shared, ports, batch[0].1, &views);
         }
         for (index, to) in self.registered.drain(..) {
-            register::send(shared, ports, to, &[self.frames.get(index)]);
+            register::send(shared, ports, to, &[self.batch.frames.get(index)]);
         }
         self.views = recycle(views);
         self.encapsulated.clear();
-        self.frames.clear();
+        self.dispatcher.send(&shared.crew, || shared.now(), ports, &mut self.batch);
     }
-}
-
-fn transmit(port: &Port, frames: &[Frame<'_>]) {
-    send_all(&port.tally, frames, |frames| {
-        let result = port.writer.offer(frames);
-        // Linux before 6.2 does not know UDP segmentation in a vnet header.
-        let refused = result.as_ref().is_err_and(|error| error.kind() == ErrorKind::InvalidInput);
-        if refused && frames[0].offload.segments != Segments::One {
-            port.stop_offloading();
-            return transmit_segments(port, frames[0]).map(|()| 1.into());
-        }
-        result
-    });
-}
-
-#[cold]
-fn transmit_segments(port: &Port, merged: Frame<'_>) -> std::io::Result<()> {
-    let mut frames = Frames::default();
-    let whole = frames.add_as_is(merged);
-    frames.finish(whole).try_for_each(|index| port.writer.transmit(&[frames.get(index)]).map(drop))
 }

@@ -83,21 +83,19 @@ impl<A: Family> Batch<'_, A> {
     }
 }
 
-impl Default for Pipeline {
-    fn default() -> Self {
+impl Pipeline {
+    pub fn new(shard: usize) -> Self {
         let forwarder = Forwarder {
             guard: LoopGuard::new(GUARDED_FLOWS),
             spotter: Spotter::default(),
-            copies: Copies::default(),
+            copies: Copies::new(shard),
             rations: Rations::default(),
             forwarded: Amount::default(),
             groups: Dual::default(),
         };
         Self { coalescer: Coalescer::default(), forwarder }
     }
-}
 
-impl Pipeline {
     /// Forwards `packets`, which all arrived at `from`.
     pub fn forward(
         &mut self,
@@ -125,6 +123,7 @@ impl Pipeline {
         let mac = from.arrival.interface().and_then(|id| ports.get(id)?.writer.mac());
         let batch = Batch { shared, table: &table, ports: &ports, from, mac, now: shared.now() };
         let forwarder = &mut self.forwarder;
+        forwarder.copies.start(batch.now);
         for run in self.coalescer.sort(packets, ports.has_offloads) {
             forwarder.run(&batch, run);
             if forwarder.copies.is_full() {

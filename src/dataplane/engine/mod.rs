@@ -2,9 +2,12 @@
 //!
 //! It knows a port only as a [`Writer`] and a [`Reader`], and a port knows it only as an [`Intake`].
 
+mod batch;
 mod coalesce;
 mod control;
 mod copies;
+mod crew;
+mod dispatch;
 mod encapsulate;
 mod forward;
 mod frames;
@@ -12,6 +15,8 @@ mod intake;
 mod lookout;
 mod notices;
 mod output;
+mod pace;
+mod poller;
 mod ports;
 #[cfg(test)]
 mod properties;
@@ -33,6 +38,7 @@ use std::{io, thread};
 
 pub use coalesce::Coalescer;
 pub use control::{ControlPacket, Outgoing};
+use crossbeam::queue::SegQueue;
 use crossbeam::sync::Parker;
 pub use frames::{Frames, send_own};
 pub use intake::Intake;
@@ -42,6 +48,8 @@ pub use shared::Wake;
 pub use tally::{CounterRow, GroupCounts};
 pub use worker::{Reader, Worker};
 
+use self::crew::Crew;
+use self::poller::Station;
 use self::ports::{Port, Ports};
 use self::shard::Shards;
 use self::shared::Shared;
@@ -50,6 +58,15 @@ use crate::forward::{Arrival, Notice, Sighting, Table};
 use crate::sys::io::{CbtSocket, IpipSocket};
 use crate::types::{Family, IfId, TreeKey};
 
+/// The threads that an engine has, beside those of its ports.
+#[derive(Clone, Copy)]
+pub struct Threads {
+    pub shards: usize,
+    pub helpers: usize,
+    /// Whether one of them polls all receive rings.
+    pub polls: bool,
+}
+
 /// The running engine. Dropping it stops its threads.
 pub struct Engine {
     shared: Arc<Shared>,
@@ -57,24 +74,28 @@ pub struct Engine {
     /// The ports' RX threads.
     running: BTreeMap<IfId, Worker>,
     tallies: BTreeMap<IfId, Arc<Tally>>,
-    /// The shards, the lookout, the IP-in-IP reader, and ports that are still closing their sockets.
+    /// The rings that the polling thread has yet to take, if there is one.
+    stations: Option<Arc<SegQueue<Station>>>,
+    /// The shards, the helpers, the lookout, the IP-in-IP reader, and ports that are still closing their sockets.
     workers: Vec<Worker>,
 }
 
 impl Engine {
     /// `ipip` and `routed` send what the kernel is to route. `reader` takes what `ipip` receives.
     pub(super) fn start(
-        shards: usize,
+        Threads { shards, helpers, polls }: Threads,
         (ipip, routed): (Arc<IpipSocket>, Arc<CbtSocket>),
         reader: impl Reader + 'static,
         wake: Wake,
     ) -> io::Result<Self> {
         let parkers: Vec<_> = (0..shards).map(|_| Parker::new()).collect();
+        let helpers: Vec<_> = (0..helpers).map(|_| Parker::new()).collect();
         let lookout = Parker::new();
         let shared = Arc::new(Shared {
             tables: Default::default(),
             complaints: Default::default(),
             ports: Default::default(),
+            crew: Crew::new(shards, &helpers),
             ipip,
             routed,
             tunnel: Arc::new(Tally::new(Arrival::Encapsulated)),
@@ -89,13 +110,25 @@ impl Engine {
         });
         let (shards, (running, tallies, workers)) =
             (Shards::new(&parkers).into(), Default::default());
-        let mut engine = Self { shared, shards, running, tallies, workers };
+        let stations = polls.then(Arc::default);
+        let mut engine = Self { shared, shards, running, tallies, stations, workers };
         for (index, parker) in parkers.into_iter().enumerate() {
             let (name, shards) = (format!("shard-{index}"), Arc::clone(&engine.shards));
             engine.workers.push(Worker::spawn(&engine.shared, &name, move |shared, stop| {
                 shards.serve(index, shared, &parker, stop);
                 Ok(())
             })?);
+        }
+        for (index, parker) in helpers.into_iter().enumerate() {
+            let name = format!("helper-{index}");
+            engine.workers.push(Worker::spawn(&engine.shared, &name, move |shared, stop| {
+                shared.crew.serve(index, &parker, stop);
+                Ok(())
+            })?);
+        }
+        if let Some(stations) = engine.stations.clone() {
+            let poll = move |_: &_, stop: &_| poller::poll(&stations, stop);
+            engine.workers.push(Worker::spawn(&engine.shared, "poll", poll)?);
         }
         engine.workers.push(Worker::spawn(&engine.shared, "lookout", move |shared, stop| {
             lookout::watch(shared, &lookout, stop)
@@ -131,8 +164,16 @@ impl Engine {
     ) -> io::Result<()> {
         let port = self.new_port(id, traits, writer);
         let (own, mut intake) = (Arc::clone(&port), self.intake(&port.tally));
+        let lease = Arc::new(());
+        if let Some(stations) = &self.stations {
+            for reader in reader.take_rings() {
+                let (intake, lease) = (self.intake(&port.tally), Arc::downgrade(&lease));
+                stations.push(Station { reader, intake, lease, _port: Arc::clone(&port) });
+            }
+        }
         let worker = Worker::spawn(&self.shared, &format!("rx-{name}"), move |_, stop| {
             worker::receive(&mut *reader, &mut intake, stop)?;
+            drop(lease);
             // Closing a packet socket takes many milliseconds, which no other thread can spare.
             while Arc::strong_count(&own) > 1 {
                 thread::sleep(Duration::from_millis(1));
@@ -281,7 +322,9 @@ impl Drop for Engine {
         self.shared.ports.store(Arc::default());
         self.workers.extend(std::mem::take(&mut self.running).into_values());
         self.workers.iter().for_each(Worker::stop);
+        self.stations = None;
         self.shards.wake_all();
+        self.shared.crew.wake_all();
         self.shared.lookout.unpark();
         self.workers.drain(..).for_each(Worker::join);
     }

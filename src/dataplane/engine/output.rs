@@ -52,6 +52,12 @@ pub trait Writer: Send + Sync {
         self.transmit(frames).map(Progress::from)
     }
 
+    /// Whether a frame that it took may still wait in one of the kernel's queues. Until none does,
+    /// the port stays with one thread: a frame from another CPU could overtake.
+    fn has_backlog(&self) -> bool {
+        true
+    }
+
     /// Sends one finished IP packet: IGMP, CBT, or IP-in-IP along a [`Route`].
     fn send(&self, to: NextHop, packet: &[u8]) -> io::Result<()>;
 

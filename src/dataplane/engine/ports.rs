@@ -1,5 +1,6 @@
 //! The ports as the shards see them.
 
+use std::io::{self, ErrorKind};
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
@@ -7,9 +8,10 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use crossbeam::sync::Unparker;
 use rustc_hash::FxHashMap;
 
+use super::frames::Frames;
 use super::output::{PortRoute, Progress, Traits, Writer};
 use super::tally::Tally;
-use crate::dataplane::packet::{Amount, Frame};
+use crate::dataplane::packet::{Amount, Frame, Segments};
 use crate::forward::DropReason;
 use crate::types::{IfId, Time};
 
@@ -73,8 +75,26 @@ impl Port {
         self.offloads.store(traits.offloads, Relaxed);
     }
 
-    pub fn stop_offloading(&self) {
-        self.offloads.store(false, Relaxed);
+    /// Gives each frame its chance, and counts the outcome.
+    pub fn transmit(&self, frames: &[Frame<'_>]) {
+        send_all(&self.tally, frames, |frames| {
+            let result = self.writer.offer(frames);
+            // Linux before 6.2 does not know UDP segmentation in a vnet header.
+            let refused = result.as_ref().is_err_and(|e| e.kind() == ErrorKind::InvalidInput);
+            if refused && frames[0].offload.segments != Segments::One {
+                self.offloads.store(false, Relaxed);
+                return self.transmit_segments(frames[0]).map(|()| 1.into());
+            }
+            result
+        });
+    }
+
+    #[cold]
+    fn transmit_segments(&self, merged: Frame<'_>) -> io::Result<()> {
+        let mut frames = Frames::default();
+        let whole = frames.add_as_is(merged);
+        let mut pieces = frames.finish(whole);
+        pieces.try_for_each(|index| self.writer.transmit(&[frames.get(index)]).map(drop))
     }
 }
 
@@ -101,6 +121,11 @@ impl Ports {
         self.all.get(id.index())?.as_deref()
     }
 
+    /// [`get`](Self::get), for a caller that keeps the port.
+    pub fn shared(&self, id: IfId) -> Option<&Arc<Port>> {
+        self.all.get(id.index())?.as_ref()
+    }
+
     /// The route to `destination`, unless that is left to the kernel.
     #[inline]
     pub fn route(&self, destination: IpAddr) -> Option<&PortRoute> {
@@ -122,7 +147,7 @@ impl Ports {
 pub fn send_all<P: Into<Progress>>(
     tally: &Tally,
     mut frames: &[Frame<'_>],
-    mut send: impl FnMut(&[Frame<'_>]) -> std::io::Result<P>,
+    mut send: impl FnMut(&[Frame<'_>]) -> io::Result<P>,
 ) {
     let amount = |frame: &Frame<'_>| Amount::of(frame.packet, frame.offload);
     let (mut sent, mut sent_frames) = (Amount::default(), 0);

@@ -45,11 +45,11 @@ struct Shard {
 }
 
 impl Shard {
-    fn new(parker: &Parker) -> Self {
+    fn new((index, parker): (usize, &Parker)) -> Self {
         let spare = ArrayQueue::new(PARCELS);
         while spare.push(Parcel::default()).is_ok() {}
         Self {
-            pipeline: Mutex::default(),
+            pipeline: Mutex::new(Pipeline::new(index)),
             queue: ArrayQueue::new(PARCELS),
             spare,
             unparker: parker.unparker().clone(),
@@ -118,7 +118,7 @@ pub struct Shards(Box<[Shard]>);
 impl Shards {
     /// One for each parker, which its thread will sleep on.
     pub fn new(parkers: &[Parker]) -> Self {
-        Self(parkers.iter().map(Shard::new).collect())
+        Self(parkers.iter().enumerate().map(Shard::new).collect())
     }
 
     /// The index of the shard that serves `group`.

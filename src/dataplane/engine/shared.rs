@@ -10,6 +10,7 @@ use crossbeam::sync::Unparker;
 use parking_lot::Mutex;
 
 use super::control::Inbox;
+use super::crew::Crew;
 use super::notices::Notices;
 use super::ports::Ports;
 use super::sightings::Sightings;
@@ -35,6 +36,7 @@ impl PerFamily for Tables {
 pub struct Shared {
     pub tables: Dual<Tables>,
     pub ports: ArcSwap<Ports>,
+    pub crew: Crew,
     pub ipip: Arc<IpipSocket>,
     pub routed: Arc<CbtSocket>,
     /// The counters of IP-in-IP.

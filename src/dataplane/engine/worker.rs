@@ -13,7 +13,7 @@ use super::intake::Intake;
 use super::shared::Shared;
 use crate::sys::io::{Stop, wait_readable};
 
-/// How long an RX thread looks for more before it sleeps, while packets come at least this close.
+/// The longest that an RX thread looks for more before it sleeps.
 const SPIN: Duration = Duration::from_micros(50);
 
 /// The time between looks. Each takes the ring's next slot out of the cache of the CPU that fills it.
@@ -36,6 +36,11 @@ pub trait Reader: Send {
     /// False if `read` would surely find no data. It must be cheap: the thread spins on it.
     fn may_have_data(&self) -> bool {
         true
+    }
+
+    /// Gives away its receive rings, as readers for a thread that never sleeps. It keeps the rest.
+    fn take_rings(&mut self) -> Vec<Box<dyn Reader>> {
+        Vec::new()
     }
 }
 
@@ -99,17 +104,16 @@ fn rest() {
 
 /// The life of an RX thread.
 pub fn receive(reader: &mut dyn Reader, intake: &mut Intake, stop: &Stop) -> io::Result<()> {
-    // Spinning pays only if the next packet comes soon, and the last gap is the best guess at that.
-    let mut dense = false;
-    let mut idle_since = None;
+    let (mut patience, mut idle_since) = (Duration::ZERO, None);
     while !stop.is_raised() {
         let started = Instant::now();
         if reader.read(intake)? != 0 {
-            dense = idle_since.take().is_none_or(|since| started - since < 2 * SPIN);
+            patience =
+                idle_since.take().map_or(patience, |since| next_spin(patience, started - since));
             continue;
         }
         let since = *idle_since.get_or_insert(started);
-        let spinning = || dense && since.elapsed() < SPIN;
+        let spinning = || since.elapsed() < patience;
         if spinning() {
             rest();
             while !reader.may_have_data() && spinning() {
@@ -120,4 +124,9 @@ pub fn receive(reader: &mut dyn Reader, intake: &mut Intake, stop: &Stop) -> io:
         }
     }
     Ok(())
+}
+
+/// Spinning pays only if the next packet comes soon, and the last gaps are the best guess at that.
+fn next_spin(last: Duration, gap: Duration) -> Duration {
+    if gap < 2 * SPIN { (2 * gap + REST).max(last * 7 / 8).min(SPIN) } else { last / 2 }
 }

@@ -34,6 +34,10 @@ impl<W: Writer> Writer for Pair<Arc<W>> {
         half.offer(frames)
     }
 
+    fn has_backlog(&self) -> bool {
+        self.0.iter().any(|half| half.has_backlog())
+    }
+
     fn send(&self, to: NextHop, packet: &[u8]) -> io::Result<()> {
         self.0[usize::from(ip::is_v6(packet))].send(to, packet)
     }
@@ -67,5 +71,9 @@ impl<R: Reader> Reader for Pair<R> {
 
     fn may_have_data(&self) -> bool {
         self.0.iter().any(Reader::may_have_data)
+    }
+
+    fn take_rings(&mut self) -> Vec<Box<dyn Reader>> {
+        self.0.iter_mut().flat_map(Reader::take_rings).collect()
     }
 }

@@ -124,6 +124,19 @@ impl DataSocket {
     pub fn overruns(&self) -> u32 {
         overruns(&self.0)
     }
+
+    /// Sends one frame, which starts with its vnet header.
+    pub fn send(&self, frame: &[u8]) -> io::Result<()> {
+        self.0.send(frame).map(drop)
+    }
+
+    /// Whether a frame that it sent still waits in one of the kernel's queues.
+    pub fn has_unsent(&self) -> bool {
+        let mut bytes: libc::c_int = 1;
+        // SAFETY: the kernel writes one `int` there, or leaves it if the call fails.
+        unsafe { libc::ioctl(self.0.as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) };
+        bytes != 0
+    }
 }
 
 impl AsFd for DataSocket {

@@ -16,7 +16,7 @@ use super::slots::{SLOT, Slots};
 use super::{DataSocket, VNET_HEADER, set_option};
 
 /// The most frames in a batch. Longer batches merge more, but hold their slots for longer.
-const BATCH: usize = 512;
+const BATCH: usize = 1024;
 /// Room for any one frame with its headers.
 const LARGEST: usize = (1 << 16) + 64;
 /// Room for a batch's large frames.

@@ -70,6 +70,12 @@ impl TransmitRing {
         (sent, was_dropped && sent < queued)
     }
 
+    /// Whether the last frame that went still waits in one of the kernel's queues.
+    pub fn is_last_in_flight(&self) -> bool {
+        let status = self.slots.status(self.slots.len() - 1).load(Ordering::Relaxed);
+        status & libc::TP_STATUS_SENDING != 0
+    }
+
     fn fill(&mut self, ahead: usize, Message { head, body, .. }: &Message<'_>) -> bool {
         let length = head.len() + body.len();
         // A slot is busy for as long as its last frame waits in a device's queue.

@@ -126,4 +126,8 @@ impl Reader for ProgramReader {
         let own = self.look_at.saturating_duration_since(Instant::now()) + Duration::from_millis(1);
         self.link.iter().filter_map(|link| link.patience()).chain([own]).min()
     }
+
+    fn take_rings(&mut self) -> Vec<Box<dyn Reader>> {
+        self.link.iter_mut().flat_map(|link| link.take_rings()).collect()
+    }
 }

@@ -1,32 +1,31 @@
 //! The ordinary kind of port: a kernel network device, through AF_PACKET.
 
-use std::cell::Cell;
+mod reader;
+
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use crossbeam::atomic::AtomicCell;
 use crossbeam::queue::ArrayQueue;
-use smallvec::{SmallVec, smallvec};
+use smallvec::SmallVec;
 
+use self::reader::DeviceReader;
 use super::congestion::Congestion;
-use crate::dataplane::engine::{Intake, NextHop, Progress, Reader, Writer};
+use crate::dataplane::engine::{NextHop, Progress, Writer};
 use crate::dataplane::packet::{Checksum, Frame, Offload, Received, Segments};
-use crate::forward::DropReason;
 use crate::sys::io::{
-    BATCH, CbtSocket, ControlSocket, DataSocket, Datagrams, Device, Message, Ring, RingFrame,
-    TransmitRing, knows_udp_gso, send_messages,
+    BATCH, CbtSocket, ControlSocket, DataSocket, Datagrams, Device, Message, RingFrame,
+    TransmitRing, VNET_HEADER, send_messages,
 };
 
 const ETHERNET_HEADER: usize = 14;
+/// A packet up to this long, if it leaves alone, is put in one piece with its headers.
+const SHORT: usize = 1500;
 
-/// While data keeps coming, the control socket is read this often.
-const CONTROL_INTERVAL: Duration = Duration::from_micros(200);
-/// A stuck ring wakes nobody, so an idle one is looked at this often.
-const CHECK_INTERVAL: Duration = Duration::from_secs(1);
-/// The same, on a kernel where any sender that uses `UDP_SEGMENT` makes it stick.
-const WARY_INTERVAL: Duration = Duration::from_millis(100);
+/// How long a frame that the transmit ring left in a queue is taken to stay there.
+const LINGER: Duration = Duration::from_millis(100);
 /// The most buffers for control packets that are kept between uses.
 const SPARE_BUFFERS: usize = 4;
 
@@ -58,15 +57,15 @@ impl PortSpec {
 /// What all devices share.
 pub struct Common {
     routed: Arc<CbtSocket>,
-    /// One for each shard, which borrows it for a call.
+    /// One for each shard and helper, which borrows it for a call.
     rings: ArrayQueue<TransmitRing>,
     /// RX threads borrow these, which are too large for each to have one.
     buffers: ArrayQueue<Box<Datagrams>>,
 }
 
 impl Common {
-    pub fn open(shards: usize, routed: Arc<CbtSocket>) -> io::Result<Self> {
-        let rings = ArrayQueue::new(shards);
+    pub fn open(senders: usize, routed: Arc<CbtSocket>) -> io::Result<Self> {
+        let rings = ArrayQueue::new(senders);
         while !rings.is_full() {
             let _ = rings.push(TransmitRing::open()?);
         }
@@ -82,17 +81,9 @@ pub struct DeviceWriter {
     congestion: Arc<Congestion>,
     /// Whether the kernel has ever taken a GSO frame here.
     has_segmented: AtomicBool,
+    /// When the transmit ring last left a frame in a queue.
+    lingered_at: AtomicCell<Option<Instant>>,
     common: Arc<Common>,
-}
-
-pub struct DeviceReader {
-    writer: Arc<DeviceWriter>,
-    name: String,
-    /// `None` once it has got stuck, or where it easily would.
-    ring: Option<Ring>,
-    was_empty: bool,
-    control_due: Instant,
-    check_due: Instant,
 }
 
 /// The ring size for a router that has `ports` already. The first few get room for some
@@ -126,20 +117,10 @@ pub fn open(
         control,
         congestion,
         has_segmented,
+        lingered_at: AtomicCell::default(),
         common,
     });
-    let now = Instant::now();
-    Ok((
-        Arc::clone(&writer),
-        DeviceReader {
-            writer,
-            name: spec.name.clone(),
-            ring,
-            was_empty: true,
-            control_due: now,
-            check_due: now,
-        },
-    ))
+    Ok((Arc::clone(&writer), DeviceReader::new(writer, &spec.name, ring)))
 }
 
 impl DeviceWriter {
@@ -160,6 +141,28 @@ impl DeviceWriter {
         (self.device.is_v6, Received { packet, sender, offload })
     }
 
+    /// The vnet header and the link-layer header, and their length.
+    #[inline]
+    fn head(&self, frame: &Frame<'_>) -> ([u8; 32], usize) {
+        let mut head = [0; 32];
+        let (vnet, link) = head.split_at_mut(VNET_HEADER);
+        vnet.copy_from_slice(&frame.offload.to_vnet(self.device.header));
+        if let Some(mac) = &self.mac {
+            link[..6].copy_from_slice(&frame.group_mac());
+            link[6..12].copy_from_slice(mac);
+            link[12..14].copy_from_slice(&self.device.ethertype().to_be_bytes());
+        }
+        (head, VNET_HEADER + self.device.header)
+    }
+
+    /// One more copy costs less than the message header that the kernel would have to fetch.
+    fn send_short(&self, frame: &Frame<'_>) -> io::Result<()> {
+        let (head, length) = self.head(frame);
+        let mut whole = SmallVec::<[u8; 2048]>::from_slice(&head[..length]);
+        whole.extend_from_slice(frame.packet);
+        self.data.send(&whole)
+    }
+
     fn send_frames(&self, mut frames: &[Frame<'_>]) -> io::Result<Progress> {
         // `sendmmsg` gives only its first message's error, and an old kernel's refusal must be seen.
         let is_merged = |frame: &Frame<'_>| frame.offload.segments != Segments::One;
@@ -167,19 +170,24 @@ impl DeviceWriter {
         if is_untried && let Some(at) = frames.iter().position(is_merged) {
             frames = &frames[..at.max(1)];
         }
+        if let [only] = frames
+            && !is_merged(only)
+            && only.packet.len() <= SHORT
+        {
+            return self.send_short(only).map(|()| 1.into());
+        }
         let messages = frames.iter().map(|frame| {
-            let mut head = SmallVec::from_slice(&frame.offload.to_vnet(self.device.header));
-            if let Some(mac) = &self.mac {
-                head.extend_from_slice(&frame.group_mac());
-                head.extend_from_slice(mac);
-                head.extend_from_slice(&self.device.ethertype().to_be_bytes());
-            }
+            let (head, length) = self.head(frame);
+            let head = SmallVec::from_buf_and_len(head, length);
             Message { head, body: frame.packet, to: None, tos: None }
         });
         if frames.len() > 1
             && let Some(mut ring) = self.common.rings.pop()
         {
             let (sent, next_failed) = ring.send(self.device, messages.clone());
+            if sent != 0 && ring.is_last_in_flight() {
+                self.lingered_at.store(Some(Instant::now()));
+            }
             let _ = self.common.rings.push(ring);
             if sent != 0 || next_failed {
                 return Ok(Progress { sent, next_failed });
@@ -202,6 +210,10 @@ impl Writer for DeviceWriter {
         let outcome = self.send_frames(frames);
         self.congestion.note(&outcome);
         outcome
+    }
+
+    fn has_backlog(&self) -> bool {
+        self.lingered_at.load().is_some_and(|at| at.elapsed() < LINGER) || self.data.has_unsent()
     }
 
     fn mac(&self) -> Option<[u8; 6]> {
@@ -232,101 +244,5 @@ impl Writer for DeviceWriter {
             }
             outcome => outcome,
         }
-    }
-}
-
-impl DeviceReader {
-    fn read_data(&mut self, intake: &mut Intake) -> usize {
-        let Some(ring) = &mut self.ring else { return self.read_without_ring(intake) };
-        let (writer, cut_short) = (&*self.writer, Cell::new(0));
-        let (count, more) = ring.read(&writer.data, |frames| {
-            let frames = frames.inspect(|frame| cut_short.update(|n| n + u64::from(!frame.whole)));
-            intake.accept_framed(
-                frames.filter(|frame| frame.whole).map(|frame| writer.unwrap(frame)),
-            );
-        });
-        // A ring that has overrun is full, so some later batch cannot take all that waits.
-        let overruns = if more { writer.data.overruns().into() } else { 0 };
-        intake.lose(DropReason::Overrun, cut_short.get() + overruns);
-        count
-    }
-
-    fn check_interval(&self) -> Duration {
-        if self.ring.is_none() || knows_udp_gso() { CHECK_INTERVAL } else { WARY_INTERVAL }
-    }
-
-    /// A sound ring drops frames only while it is full.
-    fn check_ring(&mut self, intake: &Intake) -> io::Result<()> {
-        let lost = u64::from(self.writer.data.overruns());
-        let is_sound = lost == 0 || self.ring.as_ref().is_none_or(Ring::is_crowded);
-        // The first was the frame that the kernel could not describe, and the rest found no slot.
-        let refused = u64::from(!is_sound);
-        intake.lose(DropReason::UnsupportedOffload, refused);
-        intake.lose(DropReason::Overrun, lost - refused);
-        let Some(ring) = self.ring.take_if(|ring| !is_sound && !ring.is_ready()) else {
-            return Ok(());
-        };
-        tracing::warn!(interface = self.name, "the receive ring is stuck; reading without it");
-        ring.release(&self.writer.data)
-    }
-
-    #[cold]
-    fn read_without_ring(&self, intake: &mut Intake) -> usize {
-        let writer = &*self.writer;
-        let mut batch = writer.common.buffers.pop().unwrap_or_default();
-        // An error stands for one frame that a vnet header cannot describe.
-        let count = batch.receive(&writer.data).unwrap_or_else(|_| {
-            intake.lose(DropReason::UnsupportedOffload, 1);
-            1
-        });
-        let frames = batch.iter().map(|bytes| RingFrame { bytes, verified: false, whole: true });
-        intake.accept_framed(frames.map(|frame| writer.unwrap(frame)));
-        let _ = writer.common.buffers.push(batch);
-        count
-    }
-
-    fn read_control(&mut self, intake: &mut Intake) -> io::Result<usize> {
-        let writer = &*self.writer;
-        let mut batch = writer.common.buffers.pop().unwrap_or_default();
-        let count = batch.receive(&writer.control)?;
-        if count != 0 {
-            intake.accept_framed(batch.iter().zip(batch.macs()).map(|(packet, mac)| {
-                let (sender, offload) = (writer.mac.and(mac), Offload::default());
-                (writer.device.is_v6, Received { packet, sender, offload })
-            }));
-            intake.lose_control(writer.control.overruns().into());
-        }
-        let _ = writer.common.buffers.push(batch);
-        Ok(count)
-    }
-}
-
-impl Reader for DeviceReader {
-    fn read(&mut self, intake: &mut Intake) -> io::Result<usize> {
-        let (data, now) = (self.read_data(intake), Instant::now());
-        // Two empty looks in a row mean that something other than data ended the wait.
-        let is_idle = std::mem::replace(&mut self.was_empty, data == 0) && data == 0;
-        let mut control = 0;
-        if now >= self.check_due {
-            self.check_due = now + self.check_interval() / 2;
-            self.check_ring(intake)?;
-        }
-        if is_idle || now >= self.control_due {
-            control = self.read_control(intake)?;
-            self.control_due = if control == 0 { now + CONTROL_INTERVAL } else { now };
-        }
-        Ok(data + control)
-    }
-
-    fn sources(&self) -> SmallVec<[BorrowedFd<'_>; 2]> {
-        smallvec![self.writer.data.as_fd(), self.writer.control.as_fd()]
-    }
-
-    fn patience(&self) -> Option<Duration> {
-        Some(self.check_interval())
-    }
-
-    fn may_have_data(&self) -> bool {
-        self.ring.as_ref().is_none_or(Ring::is_ready)
     }
 }

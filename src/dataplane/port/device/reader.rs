@@ -1,0 +1,166 @@
+//! Reads a device's two sockets: data from a ring, and control.
+
+use std::cell::Cell;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use smallvec::SmallVec;
+
+use super::DeviceWriter;
+use crate::dataplane::engine::{Intake, Reader};
+use crate::dataplane::packet::{Offload, Received};
+use crate::forward::DropReason;
+use crate::sys::io::{Ring, RingFrame, knows_udp_gso};
+
+/// While data keeps coming, the control socket is read this often.
+const CONTROL_INTERVAL: Duration = Duration::from_micros(200);
+/// A stuck ring wakes nobody, so an idle one is looked at this often.
+const CHECK_INTERVAL: Duration = Duration::from_secs(1);
+/// The same, on a kernel where any sender that uses `UDP_SEGMENT` makes it stick.
+const WARY_INTERVAL: Duration = Duration::from_millis(100);
+
+/// The data socket's side.
+struct DataReader {
+    writer: Arc<DeviceWriter>,
+    name: String,
+    /// `None` once it has got stuck, or where it easily would.
+    ring: Option<Ring>,
+    check_due: Instant,
+}
+
+pub struct DeviceReader {
+    writer: Arc<DeviceWriter>,
+    /// `None` once the polling thread has it.
+    data: Option<DataReader>,
+    was_empty: bool,
+    control_due: Instant,
+}
+
+impl DataReader {
+    fn read_data(&mut self, intake: &mut Intake) -> usize {
+        let Some(ring) = &mut self.ring else { return self.read_without_ring(intake) };
+        let (writer, cut_short) = (&*self.writer, Cell::new(0));
+        let (count, more) = ring.read(&writer.data, |frames| {
+            let frames = frames.inspect(|frame| cut_short.update(|n| n + u64::from(!frame.whole)));
+            intake.accept_framed(
+                frames.filter(|frame| frame.whole).map(|frame| writer.unwrap(frame)),
+            );
+        });
+        // A ring that has overrun is full, so some later batch cannot take all that waits.
+        let overruns = if more { writer.data.overruns().into() } else { 0 };
+        intake.lose(DropReason::Overrun, cut_short.get() + overruns);
+        count
+    }
+
+    fn check_interval(&self) -> Duration {
+        if self.ring.is_none() || knows_udp_gso() { CHECK_INTERVAL } else { WARY_INTERVAL }
+    }
+
+    /// A sound ring drops frames only while it is full.
+    fn check_ring(&mut self, intake: &Intake) -> io::Result<()> {
+        let lost = u64::from(self.writer.data.overruns());
+        let is_sound = lost == 0 || self.ring.as_ref().is_none_or(Ring::is_crowded);
+        // The first was the frame that the kernel could not describe, and the rest found no slot.
+        let refused = u64::from(!is_sound);
+        intake.lose(DropReason::UnsupportedOffload, refused);
+        intake.lose(DropReason::Overrun, lost - refused);
+        let Some(ring) = self.ring.take_if(|ring| !is_sound && !ring.is_ready()) else {
+            return Ok(());
+        };
+        tracing::warn!(interface = self.name, "the receive ring is stuck; reading without it");
+        ring.release(&self.writer.data)
+    }
+
+    #[cold]
+    fn read_without_ring(&self, intake: &mut Intake) -> usize {
+        let writer = &*self.writer;
+        let mut batch = writer.common.buffers.pop().unwrap_or_default();
+        // An error stands for one frame that a vnet header cannot describe.
+        let count = batch.receive(&writer.data).unwrap_or_else(|_| {
+            intake.lose(DropReason::UnsupportedOffload, 1);
+            1
+        });
+        let frames = batch.iter().map(|bytes| RingFrame { bytes, verified: false, whole: true });
+        intake.accept_framed(frames.map(|frame| writer.unwrap(frame)));
+        let _ = writer.common.buffers.push(batch);
+        count
+    }
+}
+
+impl Reader for DataReader {
+    fn read(&mut self, intake: &mut Intake) -> io::Result<usize> {
+        let (count, now) = (self.read_data(intake), Instant::now());
+        if now >= self.check_due {
+            self.check_due = now + self.check_interval() / 2;
+            self.check_ring(intake)?;
+        }
+        Ok(count)
+    }
+
+    fn sources(&self) -> SmallVec<[BorrowedFd<'_>; 2]> {
+        [self.writer.data.as_fd()].into_iter().collect()
+    }
+
+    fn patience(&self) -> Option<Duration> {
+        Some(self.check_interval())
+    }
+
+    fn may_have_data(&self) -> bool {
+        self.ring.as_ref().is_none_or(Ring::is_ready)
+    }
+}
+
+impl DeviceReader {
+    pub(super) fn new(writer: Arc<DeviceWriter>, name: &str, ring: Option<Ring>) -> Self {
+        let (name, now) = (name.to_owned(), Instant::now());
+        let data = Some(DataReader { writer: Arc::clone(&writer), name, ring, check_due: now });
+        Self { writer, data, was_empty: true, control_due: now }
+    }
+
+    fn read_control(&mut self, intake: &mut Intake) -> io::Result<usize> {
+        let writer = &*self.writer;
+        let mut batch = writer.common.buffers.pop().unwrap_or_default();
+        let count = batch.receive(&writer.control)?;
+        if count != 0 {
+            intake.accept_framed(batch.iter().zip(batch.macs()).map(|(packet, mac)| {
+                let (sender, offload) = (writer.mac.and(mac), Offload::default());
+                (writer.device.is_v6, Received { packet, sender, offload })
+            }));
+            intake.lose_control(writer.control.overruns().into());
+        }
+        let _ = writer.common.buffers.push(batch);
+        Ok(count)
+    }
+}
+
+impl Reader for DeviceReader {
+    fn read(&mut self, intake: &mut Intake) -> io::Result<usize> {
+        let data = self.data.as_mut().map_or(Ok(0), |data| data.read(intake))?;
+        // Two empty looks in a row mean that something other than data ended the wait.
+        let is_idle = std::mem::replace(&mut self.was_empty, data == 0) && data == 0;
+        let (now, mut control) = (Instant::now(), 0);
+        if is_idle || now >= self.control_due {
+            control = self.read_control(intake)?;
+            self.control_due = if control == 0 { now + CONTROL_INTERVAL } else { now };
+        }
+        Ok(data + control)
+    }
+
+    fn sources(&self) -> SmallVec<[BorrowedFd<'_>; 2]> {
+        self.data.iter().flat_map(Reader::sources).chain([self.writer.control.as_fd()]).collect()
+    }
+
+    fn patience(&self) -> Option<Duration> {
+        self.data.as_ref().and_then(Reader::patience)
+    }
+
+    fn may_have_data(&self) -> bool {
+        self.data.as_ref().is_some_and(Reader::may_have_data)
+    }
+
+    fn take_rings(&mut self) -> Vec<Box<dyn Reader>> {
+        self.data.take().into_iter().map(|data| Box::new(data) as _).collect()
+    }
+}
