@@ -17,7 +17,7 @@ local TYPES = {
 local SUBTYPES = {
     "join_request", "join_ack", "quit_notification", [5] = "echo_reply", [6] = "flush_tree",
     [16] = "subscribe", [17] = "interest", [18] = "introduction", [19] = "standing",
-    [20] = "scout", [21] = "relay", [22] = "inquiry", [23] = "receipt",
+    [20] = "scout", [21] = "relay", [22] = "inquiry", [23] = "receipt", [24] = "pulse", [25] = "roll",
 }
 
 local fields = {
@@ -50,6 +50,7 @@ for _, field in ipairs({
     { "first", "ipv4", "First group" },
     { "last", "ipv4", "Last group" },
     { "asks", "uint8", "Asks for the others'" },
+    { "flags", "uint8", "Flags" },
     { "link", "uint16", "Link" },
     { "router", "uint32", "Router id" },
     { "serial", "uint32", "Serial" },
@@ -264,6 +265,22 @@ function bodies.scout(body)
     for _ = 1, counts(1, 1):uint() do body:say(address(body:field("address"))) end
 end
 
+function bodies.pulse(body)
+    body:field("flags")
+    body:field("preference")
+    body:take(1)
+    body:field("router")
+    body:field("timer")
+end
+
+function bodies.roll(body)
+    body:field("flags")
+    local count = body:take(2)(0, 1):uint()
+    body:field("router")
+    body:field("serial")
+    for _ = 1, count do body:say(address(body:field("address"))) end
+end
+
 function bodies.inquiry(body)
     body:say("about " .. address(body:field("sender")))
 end
@@ -276,7 +293,7 @@ function bodies.receipt(body)
 end
 
 -- How many bytes after the subtype are unused, where that is not three.
-local UNUSED = { subscribe = 1, introduction = 0, standing = 0, scout = 0, relay = 0, receipt = 0 }
+local UNUSED = { subscribe = 1, introduction = 0, standing = 0, scout = 0, relay = 0, receipt = 0, pulse = 0, roll = 0 }
 
 -- What IPv6's pseudo-header adds to a checksum. Wireshark gives Lua the addresses only as text.
 local function pseudo_sum(packet, length)

@@ -48,6 +48,9 @@ pub struct Args {
     /// Give every network borders that speak this protocol
     #[arg(long, value_name = "PROTOCOL", conflicts_with = "mesh")]
     border: Option<Protocol>,
+    /// Let routers have the `auto` profile in every scenario, or in none [default: in half of them]
+    #[arg(long, value_name = "BOOL", conflicts_with = "mesh")]
+    auto: Option<bool>,
     /// Print everything that happens in the scenario of --seed
     #[arg(long, requires = "seed", conflicts_with = "seeds")]
     trace: bool,
@@ -67,6 +70,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         is_mesh: args.mesh,
         has_relays: args.relays,
         border: args.border,
+        has_auto: args.auto,
     };
     let (first, count) =
         (args.seed.unwrap_or(0), args.seeds.unwrap_or(if args.seed.is_some() { 1 } else { 100 }));

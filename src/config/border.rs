@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use serde::Deserialize;
 
-use super::{Config, CoreRange, Interface, InterfaceType, groups, least_preferred, value};
+use super::{Config, Interface, InterfaceType, groups, least_preferred, value};
 use crate::types::{Address, Family, Net};
 
 /// One way out of the domain.
@@ -18,7 +18,7 @@ pub struct Border {
     pub protocol: Protocol,
     /// PIM's rendezvous points. They win over those that the outside announces.
     #[serde(default, deserialize_with = "value::list")]
-    pub rps: Vec<CoreRange<IpAddr>>,
+    pub rps: Vec<RpRange>,
     /// Where the domain's senders are. None means wherever the routes lead into the domain.
     #[serde(default, deserialize_with = "value::prefixes")]
     pub advertise: Vec<Net<IpAddr>>,
@@ -118,4 +118,16 @@ impl<A: Address> Config<A> {
         }
         Interface { direction, protocol, ..settings }
     }
+}
+
+/// An entry of `border.rps`.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a mapping with `groups` and `address`")]
+pub struct RpRange {
+    /// The ranges.
+    #[serde(deserialize_with = "value::ranges")]
+    pub groups: Vec<Net<IpAddr>>,
+    /// Their RP.
+    #[serde(deserialize_with = "value::unicast")]
+    pub address: IpAddr,
 }

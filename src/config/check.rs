@@ -31,9 +31,13 @@ fn wrong_root(role: &str, root: IpAddr, range: &Net<IpAddr>) -> String {
 }
 
 /// The `list` of ranges, each with the router that has a `role` for it.
-fn check_roots(entries: &[CoreRange<IpAddr>], list: &str, role: &str) -> Result<(), Fault> {
+fn check_roots<'a>(
+    entries: impl Iterator<Item = (&'a [Net<IpAddr>], &'a IpAddr)>,
+    list: &str,
+    role: &str,
+) -> Result<(), Fault> {
     let mut ranges = std::collections::BTreeMap::new();
-    for (index, CoreRange { groups, address }) in entries.iter().enumerate() {
+    for (index, (groups, address)) in entries.enumerate() {
         let key = format!("{list}.{index}.groups");
         require(!groups.is_empty(), &key, "expected at least one range")?;
         for range in groups {
@@ -46,6 +50,21 @@ fn check_roots(entries: &[CoreRange<IpAddr>], list: &str, role: &str) -> Result<
     Ok(())
 }
 
+fn check_backup(config: &Config<IpAddr>, entry: &CoreRange<IpAddr>) -> Result<(), Fault> {
+    let shares_a_range =
+        |other: &&CoreRange<_>| other.groups.iter().any(|one| entry.groups.contains(one));
+    let is_one =
+        config.cores.iter().filter(shares_a_range).all(|other| other.backup == entry.backup);
+    require(is_one, "", "another entry has one of these ranges, with another backup")?;
+    let Some(backup) = entry.backup else { return Ok(()) };
+    let problem = "expected another router's address, of the same family as `address`";
+    require(is_alike(backup, entry.address) && backup != entry.address, "", problem)?;
+    require(config.mesh.is_none(), "", "a mesh replaces only the cores that it has chosen itself")?;
+    let problem =
+        "a backup needs pulses: use `timers.profile: auto`, or set `timers.pulse_interval`";
+    require(config.timers.has_pulses(), "", problem)
+}
+
 pub(super) fn check(config: &Config<IpAddr>) -> Result<(), Fault> {
     let problem = "expected at least one interface, such as {name: eth1}; without `interfaces`, a file needs `mesh`";
     require(!config.interfaces.is_empty() || config.mesh.is_some(), "interfaces", problem)?;
@@ -54,7 +73,11 @@ pub(super) fn check(config: &Config<IpAddr>) -> Result<(), Fault> {
         let result = check_interface(config, &config.interfaces[..index], interface);
         result.map_err(|(key, problem)| (format!("interfaces.{index}.{key}"), problem))?;
     }
-    check_roots(&config.cores, "cores", "core")?;
+    check_roots(config.cores.iter().map(|one| (&one.groups[..], &one.address)), "cores", "core")?;
+    for (index, entry) in config.cores.iter().enumerate() {
+        check_backup(config, entry)
+            .map_err(|(_, problem)| (format!("cores.{index}.backup"), problem))?;
+    }
     for (index, route) in config.routes.iter().enumerate() {
         let has_a_way = route.interface.is_some() || route.via.is_some();
         require(has_a_way, format!("routes.{index}"), "expected `interface` or `via`")?;
@@ -135,7 +158,7 @@ fn check_border(config: &Config<IpAddr>, earlier: &[Border], this: &Border) -> R
         "rps",
         "this key needs `protocol: pim`",
     )?;
-    check_roots(&this.rps, "rps", "RP")?;
+    check_roots(this.rps.iter().map(|one| (&one.groups[..], &one.address)), "rps", "RP")?;
     let problem = "this key needs `protocol: pim` or `protocol: dvmrp`";
     require(this.advertise.is_empty() || this.protocol != Protocol::Igmp, "advertise", problem)?;
     for prefix in &this.advertise {

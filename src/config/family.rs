@@ -22,7 +22,11 @@ impl Config<IpAddr> {
     /// What the router of one family runs on.
     pub fn only<A: Family>(&self) -> Config<A> {
         let core = |one: &CoreRange<_>| {
-            Some(CoreRange { groups: only(&one.groups), address: A::of(one.address)? })
+            Some(CoreRange {
+                groups: only(&one.groups),
+                address: A::of(one.address)?,
+                backup: one.backup.and_then(A::of),
+            })
         };
         let route = |Route { prefix, interface, via }: &Route<_>| {
             Some(Route { prefix: prefix.only()?, interface: interface.clone(), via: *via })

@@ -96,7 +96,7 @@ fn default_socket() -> PathBuf {
     DEFAULT_SOCKET.into()
 }
 
-/// An entry of `cores` or of `border.rps`.
+/// An entry of `cores`.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(bound = "", deny_unknown_fields, expecting = "a mapping with `groups` and `address`")]
 pub struct CoreRange<A: Address = Ipv4Addr> {
@@ -106,6 +106,9 @@ pub struct CoreRange<A: Address = Ipv4Addr> {
     /// Their core.
     #[serde(deserialize_with = "value::unicast")]
     pub address: A,
+    /// Their core while that one is gone.
+    #[serde(default, deserialize_with = "value::some_unicast")]
+    pub backup: Option<A>,
 }
 
 /// An entry of `routes`. It has `interface`, `via` or both.

@@ -15,16 +15,18 @@ const SLOWEST: Duration = Duration::from_secs(3600);
 #[serde(rename_all = "lowercase")]
 pub enum Profile {
     /// RFC 2189 §6.
-    #[default]
     Rfc,
     /// Finds a silent failure in under a second.
     Fast,
     /// For a mesh: starts within a second or two, and is quiet once it runs.
     Mesh,
+    /// The RFC's periods, with pulses that find a failure within seconds.
+    #[default]
+    Auto,
 }
 
 /// Declares each timer once, as `name = default`. A default may use the timers before it, and
-/// `$by(rfc, fast, mesh)`, which takes milliseconds for each profile.
+/// `$by(rfc, fast, mesh, auto)`, which takes milliseconds for each profile.
 macro_rules! timers {
     (|$by:ident| $($(#[$doc:meta])* $name:ident = $default:expr;)*) => {
         /// CBT's timers, under the names of RFC 2189 §6 where it has one.
@@ -47,7 +49,7 @@ macro_rules! timers {
 
         impl From<Written> for Timers {
             fn from(written: Written) -> Self {
-                let $by = |rfc, fast, mesh| Duration::from_millis([rfc, fast, mesh][written.profile as usize]);
+                let $by = |rfc, fast, mesh, auto| Duration::from_millis([rfc, fast, mesh, auto][written.profile as usize]);
                 $(let $name = written.$name.unwrap_or($default);)*
                 Self { max_rtx: written.max_rtx.unwrap_or(3), $($name,)* }
             }
@@ -57,11 +59,16 @@ macro_rules! timers {
 
 timers! { |by_profile|
     /// The time between the DR's HELLOs.
-    hello_interval = by_profile(60_000, 300, 1000);
+    hello_interval = by_profile(60_000, 300, 1000, 60_000);
     /// The generic response interval.
-    holdtime = by_profile(3000, 200, 1000);
+    holdtime = by_profile(3000, 200, 1000, 3000);
+    /// The time between pulses, or zero for none. A neighbour that misses four is given up.
+    pulse_interval = by_profile(0, 0, 0, 750);
+    /// How long a router claims a link before it is the DR, where all others send pulses.
+    election_time =
+        if holdtime == by_profile(3000, 200, 1000, 3000) { by_profile(3000, 200, 1000, 350) } else { holdtime };
     /// The time between retransmissions of a join.
-    rtx_interval = by_profile(5000, 250, 1000);
+    rtx_interval = by_profile(5000, 250, 1000, 5000);
     /// When an unanswered join is reported.
     join_timeout = rtx_interval * 7 / 2;
     /// How long another router's join waits for its ack.
@@ -69,29 +76,39 @@ timers! { |by_profile|
     /// How long a link stays a child after a quit that others may override.
     cache_del_timer = holdtime * 3 / 2;
     /// The time between ECHO_REQUESTs.
-    echo_interval = by_profile(60_000, 300, 10_000);
+    echo_interval = by_profile(60_000, 300, 10_000, 60_000);
     /// The time between retransmissions of an ECHO_REQUEST. The child gives up at 3.5 times this.
-    echo_rtx_interval = by_profile(2000, 100, 1000);
+    echo_rtx_interval = by_profile(2000, 100, 1000, 2000);
     /// How long a group lasts without being listed in an ECHO_REPLY.
     group_expire_time = (echo_interval * 3 / 2).max(echo_interval + echo_rtx_interval * 7);
     /// How long a parent may be silent altogether.
     expected_reply_time = echo_interval + echo_rtx_interval * 5;
     /// The time between the BSR's messages.
-    bootstrap_period = by_profile(60_000, 300, 60_000);
+    bootstrap_period = by_profile(60_000, 300, 60_000, 60_000);
     /// How long the BSR may be silent.
-    bootstrap_timeout = bootstrap_period * 2 + by_profile(10_000, 300, 10_000);
+    bootstrap_timeout = bootstrap_period * 2 + by_profile(10_000, 300, 10_000, 10_000);
     /// The least time between two messages of the BSR.
-    bootstrap_min_interval = by_profile(1000, 50, 1000);
+    bootstrap_min_interval = by_profile(1000, 50, 1000, 100);
     /// How long the best candidate waits before it becomes the BSR. Others wait longer.
-    bootstrap_override = by_profile(5000, 150, 5000);
+    bootstrap_override = by_profile(5000, 150, 5000, 350);
     /// The time between a candidate core's advertisements.
-    core_advertisement_period = by_profile(60_000, 300, 60_000);
+    core_advertisement_period = by_profile(60_000, 300, 60_000, 60_000);
 }
 
 impl Timers {
     /// A profile's values.
     pub fn of(profile: Profile) -> Self {
         Written { profile, ..Written::default() }.into()
+    }
+
+    /// Whether the router sends pulses, and does all else that `auto` adds to the RFC.
+    pub fn has_pulses(&self) -> bool {
+        !self.pulse_interval.is_zero()
+    }
+
+    /// How long the router may be silent before its neighbours give it up.
+    pub fn pulse_holdtime(&self) -> Duration {
+        self.pulse_interval * 4
     }
 
     fn shared(&mut self) -> [&mut Duration; 9] {
@@ -124,7 +141,7 @@ impl Timers {
 
 impl Default for Timers {
     fn default() -> Self {
-        Self::of(Profile::Rfc)
+        Self::of(Profile::default())
     }
 }
 

@@ -96,6 +96,23 @@ pub fn cbt<A: Family>(message: &cbt::Message<A>) -> Value {
                 "objections": objections.collect::<Vec<_>>(),
             })
         }
+        Pulse(one) => json!({
+            "type": "pulse",
+            "router": one.router,
+            "preference": one.preference,
+            "holdtime_ms": one.holdtime.as_millis() as u64,
+            "asks": one.asks,
+            "leaves": one.leaves,
+        }),
+        Roll(one) => json!({
+            "type": "roll",
+            "router": one.router,
+            "serial": one.serial,
+            "calls": one.calls,
+            "vetoes": one.vetoes,
+            "leaves": one.leaves,
+            "addresses": one.addresses,
+        }),
         Scout(one) => json!({"type": "scout", "path": one.path, "addresses": one.targets}),
         Relay(one) => {
             let inner = cbt::Message::<A>::parse(&one.payload).ok().filter(cbt::Message::is_routed);

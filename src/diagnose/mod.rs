@@ -9,6 +9,7 @@ mod case;
 mod drops;
 mod hosts;
 mod links;
+mod liveness;
 mod mesh;
 mod packets;
 mod relay;
@@ -207,6 +208,7 @@ pub fn findings<A: Family>(
         packets::findings,
         arrivals::findings,
         links::findings,
+        liveness::findings,
         ways::findings,
         hosts::findings,
         upstream::findings,

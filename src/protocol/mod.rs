@@ -11,6 +11,7 @@ mod addresses;
 mod border;
 mod context;
 mod cores;
+mod detours;
 mod env;
 mod hosts;
 mod introductions;

@@ -12,6 +12,7 @@ use prefix_trie::PrefixMap;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
+use super::detours::Detours;
 use super::link::{Hop, Link, LinkKind, Links, Ways};
 use crate::config;
 use crate::types::{Family, IfId, Net, covers, is_mesh, is_routable};
@@ -104,6 +105,8 @@ pub(super) struct Routes<A: Family> {
     configured: Vec<config::Route<A>>,
     kernel: RouteTable<A>,
     mesh: RouteTable<A>,
+    /// [Forget the hops](Self::forget_hops) after a change.
+    pub detours: Detours<A>,
     cache: RefCell<FxHashMap<A, Option<Located<A>>>>,
 }
 
@@ -185,7 +188,30 @@ impl<A: Family> Routes<A> {
     pub fn configured_route(&self, links: &Links<A>, target: A) -> Option<Route> {
         let covering = self.configured.iter().filter(|route| route.prefix.contains(&target));
         let usable = covering.filter_map(|route| resolve(links, route));
-        usable.rev().max_by_key(|(prefix, _)| prefix.prefix_len()).map(|(_, route)| route)
+        let length = usable.clone().map(|(prefix, _)| prefix.prefix_len()).max()?;
+        let longest = usable.filter(|(prefix, _)| prefix.prefix_len() == length);
+        self.choose(links, longest.map(|(_, route)| route), target)
+    }
+
+    /// The first of one prefix's routes, unless it is avoided and another leads to a living router.
+    fn choose(
+        &self,
+        links: &Links<A>,
+        mut routes: impl Iterator<Item = Route>,
+        target: A,
+    ) -> Option<Route> {
+        let link_of = |route: &Route| links.get(active_twin(links, route.interface?));
+        let first = routes.next()?;
+        if !link_of(&first).is_some_and(|link| self.detours.avoids(link, first.gateway)) {
+            return Some(first);
+        }
+        let is_sound = |route: &Route| {
+            link_of(route).is_some_and(|link| {
+                let next = locate_on(link.id, link, route.gateway, target).hop.address;
+                link.neighbors.lives(next) && !self.detours.avoids(link, route.gateway)
+            })
+        };
+        routes.find(is_sound).or(Some(first))
     }
 
     /// The route by the mesh, unless the target is on one of our own links. A subnet alone does not
@@ -216,11 +242,12 @@ impl<A: Family> Routes<A> {
             if connected.is_some_and(|(length, _)| length >= prefix.prefix_len()) {
                 break;
             }
-            let usable =
-                routes.iter().find(|one| one.interface.is_some_and(|id| is_open(links, id)));
+            let open =
+                routes.iter().filter(|one| one.interface.is_some_and(|id| is_open(links, id)));
+            let usable = self.choose(links, open.copied(), target);
             // Only a route over a dead link gives way to a shorter prefix.
             if usable.is_some() || routes.iter().any(|route| route.interface.is_none()) {
-                return usable.copied();
+                return usable;
             }
         }
         connected.map(|(_, id)| Route { interface: Some(id), gateway: None })

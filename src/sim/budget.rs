@@ -40,7 +40,12 @@ impl<A: Family> World<A> {
         let mut relayed = 0;
         for (key @ (id, interface, kind), value) in self.sent().messages {
             let count = value - before.messages.get(&key).unwrap_or(&0);
-            relayed += if kind == MessageKind::Relay { count } else { 0 };
+            relayed +=
+                if matches!(kind, MessageKind::Relay | MessageKind::Pulse | MessageKind::Roll) {
+                    count
+                } else {
+                    0
+                };
             let Some(router) = self.router(id).filter(|_| count > 0) else { continue };
             let most = self.allowance(router, interface, kind, span, &fastest, trees as u64);
             let (name, link, kind) = (self.name(id), self.segment_at(id, interface), kind.name());
@@ -54,7 +59,7 @@ impl<A: Family> World<A> {
         let routed = self.nodes.len() * self.nodes.len().min(16);
         let budget = self.plan.ports.len() * (16 + 2 * trees) + 4 * routed;
         let intervals = span.div_duration_f64(fastest.echo_interval);
-        // A routed message counts once, whether kernels or routers pass it on.
+        // A routed message counts once, whether kernels or routers pass it on. Pulses have a timer of their own.
         let rate = ((self.packets - before.packets - relayed) as f64 / intervals).ceil() as usize;
         require!(rate <= budget, 5, "{rate} control packets in each echo interval, at rest");
         Ok(())
@@ -100,6 +105,11 @@ impl<A: Family> World<A> {
             Join | Ack => every(fastest.echo_interval * 4) * trees * routers,
             Quit => every(timers.echo_interval * 4) * trees * neighbors * 2,
             Flush => 0,
+            Pulse if timers.has_pulses() => every(timers.pulse_interval),
+            Roll if timers.has_pulses() => {
+                every(timers.pulse_interval * 16) * router.config().cores.len() as u64
+            }
+            Pulse | Roll => 0,
             Bootstrap => every(fastest.bootstrap_period) * (1 + routers / 20),
             Advertisement => adverts,
             Standing => every(fastest.core_advertisement_period * 2) * routers,

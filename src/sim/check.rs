@@ -79,7 +79,15 @@ impl<A: Family> World<A> {
         // DVMRP's prunes are repeated ever more slowly.
         let fixed = Duration::from_secs(if self.plan.outside == Protocol::Pim { 600 } else { 175 });
         let outside = self.plan.backbone_host().map(|_| fixed + self.plan.backbone_period() * 20);
-        standings + bootstrap.max(igmp) + trees + interest + msnip + outside.unwrap_or_default()
+        // A core with a backup counts as there for 56 pulse intervals, and damping lasts 64.
+        let pulses = self.nodes.iter().map(|node| node.config.timers.pulse_interval * 64).max();
+        pulses.unwrap_or_default()
+            + standings
+            + bootstrap.max(igmp)
+            + trees
+            + interest
+            + msnip
+            + outside.unwrap_or_default()
     }
 
     /// Runs until every invariant has held for several echo intervals without any change, and

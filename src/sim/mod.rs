@@ -15,6 +15,7 @@ mod motifs;
 mod numbers;
 mod plan;
 mod probe;
+mod pulses;
 mod relays;
 mod scenario;
 mod trace;

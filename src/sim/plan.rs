@@ -329,7 +329,11 @@ impl<A: Family> Plan<A> {
         if self.routers[router].ports.is_empty() {
             text += "  - {name: unused}\n";
         }
-        let usual = if is_fast { "{profile: fast}" } else { "{}" };
+        let usual = match self.profile {
+            Profile::Fast => "{profile: fast}",
+            Profile::Auto => "{}",
+            Profile::Rfc | Profile::Mesh => "{profile: rfc}",
+        };
         let _ = write!(text, "timers: {}", self.routers[router].timers.as_deref().unwrap_or(usual));
         let _ = write!(text, "\nipv6: {}", self.families != Families::Ipv4);
         Config::parse(&text)

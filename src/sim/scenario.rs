@@ -33,6 +33,8 @@ pub struct Scenario {
     pub has_relays: bool,
     /// If set, every network has borders that speak this.
     pub border: Option<Protocol>,
+    /// Whether routers may have the `auto` profile, if not in every other seed.
+    pub has_auto: Option<bool>,
 }
 
 /// The figures of a run that held.
@@ -130,6 +132,11 @@ impl Scenario {
         let mut rng = Rng::with_seed(seed);
         let (mut plan, opening) = self.draw::<A>(&mut rng, families);
         plan.has_ipv6_below = has_ipv6_below;
+        // Apart from the seed's other draws, so that it is the same network with and without.
+        let mut own = Rng::with_seed(seed.rotate_left(32) ^ 0x2189);
+        if self.has_auto.unwrap_or(own.bool()) {
+            super::pulses::draw(&mut plan, &mut own);
+        }
         if self.has_relays && plan.routers.len() <= layout::LARGE {
             super::relays::draw(&mut plan, &mut rng);
         }

@@ -77,7 +77,7 @@ fn timers<A: Family>(plan: &mut Plan<A>, rng: &mut Rng) {
     let other = match plan.profile {
         Profile::Fast => SLOWER,
         Profile::Rfc if plan.routers.len() <= 5 && rng.u8(..10) == 0 => "{profile: fast}",
-        Profile::Rfc | Profile::Mesh => return,
+        Profile::Rfc | Profile::Mesh | Profile::Auto => return,
     };
     plan.routers.iter_mut().for_each(|router| router.timers = rng.bool().then(|| other.to_owned()));
     if plan.profile == Profile::Fast {

@@ -5,6 +5,7 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use super::bootstrap::{Advertisement, Bootstrap};
 use super::extension::{self, Interest, Subscription};
 use super::introduction::Introduction;
+use super::pulse::{Pulse, Roll};
 use super::reach::{Receipt, Relay, Scout, Standing};
 use super::reader::{Reader, put};
 use super::{Malformed, checksum};
@@ -89,6 +90,10 @@ pub enum Message<A: Family = Ipv4Addr> {
     Inquiry { sender: A },
     /// The answer.
     Receipt(Receipt<A>),
+    /// A router lives.
+    Pulse(Pulse),
+    /// A roll call, or an answer to one.
+    Roll(Box<Roll<A>>),
 }
 
 impl<A: Family> Message<A> {
@@ -208,7 +213,9 @@ impl<A: Family> Message<A> {
             | Self::Scout(_)
             | Self::Relay(_)
             | Self::Inquiry { .. }
-            | Self::Receipt(_) => kind::EXTENSION,
+            | Self::Receipt(_)
+            | Self::Pulse(_)
+            | Self::Roll(_) => kind::EXTENSION,
         }
     }
 }

@@ -7,6 +7,7 @@ use super::Malformed;
 use super::bootstrap::{put_range, range};
 use super::cbt::{Join, Message, kind, routable};
 use super::introduction::Introduction;
+use super::pulse::{Pulse, Roll};
 use super::reach::{Receipt, Relay, Scout, Standing};
 use super::reader::{Reader, put};
 use crate::types::{Channel, Family, Group, Net, TreeKey};
@@ -20,6 +21,8 @@ const SCOUT: u8 = 20;
 const RELAY: u8 = 21;
 const INQUIRY: u8 = 22;
 const RECEIPT: u8 = 23;
+const PULSE: u8 = 24;
+const ROLL: u8 = 25;
 
 /// Asks the core that it is addressed to which groups have members, now and on each change.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -82,6 +85,8 @@ pub(super) fn parse<A: Family>(mut body: Reader) -> Result<Message<A>, Malformed
         RELAY => Message::Relay(Relay::parse(first, &mut body)?.into()),
         INQUIRY => Message::Inquiry { sender: body.unicast()? },
         RECEIPT => Message::Receipt(Receipt::parse(first, &mut body)?),
+        PULSE => Message::Pulse(Pulse::parse(first, &mut body)?),
+        ROLL => Message::Roll(Roll::parse(first, &mut body)?.into()),
         _ => return Err(Malformed::UnknownType),
     })
 }
@@ -128,6 +133,8 @@ pub(super) fn encode<A: Family>(message: &Message<A>, bytes: &mut Vec<u8>) -> bo
             append(bytes, INQUIRY, |bytes| bytes.extend([0; 3].into_iter().chain(sender.bytes())))
         }
         Message::Receipt(one) => append(bytes, RECEIPT, |bytes| one.encode(bytes)),
+        Message::Pulse(one) => append(bytes, PULSE, |bytes| one.encode(bytes)),
+        Message::Roll(one) => append(bytes, ROLL, |bytes| one.encode(bytes)),
         _ => false,
     }
 }

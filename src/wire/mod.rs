@@ -13,6 +13,7 @@ pub mod mesh;
 pub mod msnip;
 pub mod mtrace;
 pub mod pim;
+pub mod pulse;
 pub mod reach;
 mod reader;
 

@@ -5,5 +5,6 @@ mod support;
 
 mod flood;
 mod soak;
+mod stalls;
 
 const GROUP: &str = "239.1.1.1:5000";

@@ -61,7 +61,10 @@ fn every_file_format_and_link_type_gives_the_same_lines() {
         let frames = [udp, join(), vec![0x45]].map(|packet| [header.clone(), packet].concat());
         for file in [pcap(link, &frames), pcapng(link, &frames)] {
             let outcome = finish(cbtd("decode").arg(file.path()));
-            assert_eq!(outcome.stderr, "1 of 3 packets are CBT, IGMP, MLD, MSNIP or IP-in-IP\n");
+            assert_eq!(
+                outcome.stderr,
+                "1 of 3 packets are CBT, IGMP, MLD, MSNIP, PIM, DVMRP or IP-in-IP\n"
+            );
             assert_eq!(outcome.success(), format!("   2   1.000000 {JOIN}\n"), "{link:?}");
         }
     }

@@ -98,7 +98,10 @@ fn assert_agreement(file: &Path) -> Vec<Value> {
 #[ignore = "needs tshark"]
 fn tshark_and_decode_agree_on_a_capture_of_routers_that_has_every_message() {
     sandbox(|net| {
-        let usual = config(ALL, "{profile: fast, echo_rtx_interval: 1s, bootstrap_timeout: 9s}");
+        let usual = config(
+            ALL,
+            "{profile: fast, pulse_interval: 750ms, echo_rtx_interval: 1s, bootstrap_timeout: 9s}",
+        );
         let first = format!(
             "{usual}\nmsnip: {{ranges: 239.0.0.0/8}}\n\
              bootstrap: {{candidate_core: {{address: 10.0.12.1, groups: [237.0.0.0/8, 238.0.0.0/8]}}}}"
@@ -122,7 +125,7 @@ fn tshark_and_decode_agree_on_a_capture_of_routers_that_has_every_message() {
         r1.wait_for_row("groups", "group", "232.1.1.3", json!({"state": "on-tree"}));
         solicit(&h1);
         drop(leaving);
-        [1, 2, 3, 5, 18, 19, 21].into_iter().for_each(wait_for_extension);
+        [1, 2, 3, 5, 18, 19, 21, 24].into_iter().for_each(wait_for_extension);
         for relayed in [[0x28, 4], [0x2f, 4]] {
             capture.wait_for("a relayed message", |frame| {
                 frame.is_cbt(15)
@@ -144,8 +147,8 @@ fn tshark_and_decode_agree_on_a_capture_of_routers_that_has_every_message() {
         let all = values(&messages.into(), &["type"], false);
         let kinds: BTreeSet<_> = all.split(',').collect();
         // The next test has the others.
-        let others = BTreeSet::from(["scout", "inquiry", "receipt"]);
-        assert_eq!(kinds.difference(&others).count(), 14, "{kinds:?}");
+        let others = BTreeSet::from(["scout", "inquiry", "receipt", "roll"]);
+        assert_eq!(kinds.difference(&others).count(), 15, "{kinds:?}");
         let wrapped = decoded(&file).into_iter().filter(|line| line["protocol"] == "IPIP");
         let wrapped = wrapped.map(|line| vec![values(&line, &["source", "sender"], false)]);
         for all in [wrapped.collect(), dissected(&file, "ip.proto == 4 && !icmp", &["ip.src"])] {
@@ -173,6 +176,14 @@ fn the_dissector_reads_wildcards_and_marks_what_is_damaged() {
         Message::FlushAll,
         Message::Scout(Scout { path: vec![RouterId(7)], targets: vec![core, router] }.into()),
         Message::Inquiry { sender: router },
+        Message::Roll(Box::new(cbtd::wire::pulse::Roll {
+            calls: true,
+            vetoes: false,
+            leaves: false,
+            router: RouterId(7),
+            serial: 2,
+            addresses: vec![core],
+        })),
         Message::Receipt(Receipt { verdict: Verdict::Loop, nonce: 9, witness: core }),
         Message::Introduction(Box::new(Introduction {
             ipv6: vec!["fe80::1".parse().unwrap()],
@@ -188,7 +199,7 @@ fn the_dissector_reads_wildcards_and_marks_what_is_damaged() {
     };
     let payloads = messages.map(|message| message.encode());
     write(&payloads);
-    assert_eq!(assert_agreement(file.path()).len(), 7);
+    assert_eq!(assert_agreement(file.path()).len(), 8);
 
     write(&Vec::from_iter((1..16).map(|length| payloads[0][..length].to_vec())));
     assert_eq!(dissected(file.path(), "cbt.truncated && !_ws.lua.error", &["ip.len"]).len(), 15);

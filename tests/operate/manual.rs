@@ -55,7 +55,8 @@ fn writing_a_documented_default_changes_nothing() {
     let mut checked = 0;
     for row in key_rows() {
         let key = quoted(&row[0]).unwrap();
-        let profiles = if key.starts_with("timers.") { &["rfc", "fast"][..] } else { &["rfc"] };
+        let profiles =
+            if key.starts_with("timers.") { &["auto", "rfc", "fast"][..] } else { &["auto"] };
         for (profile, cell) in profiles.iter().zip(&row[1..]) {
             let Some(default) = quoted(cell) else { continue };
             let mut file = json!({

@@ -101,7 +101,7 @@ fn a_bad_file_or_a_key_that_needs_a_restart_changes_nothing() {
         std::fs::remove_file(&r2.config).unwrap();
         r2.signal(Signal::SIGHUP);
         wait_until("the failure is logged", || r2.log().contains("cannot read the file"));
-        assert_eq!(r2.log().matches("reload failed; the old configuration stays").count(), 4);
+        assert_eq!(r2.log().matches("reload failed; the old configuration stays").count(), 6);
         assert_eq!(r2.show("interfaces"), before);
 
         r2.write_config(&config(ALL, "{holdtime: 600ms}"));

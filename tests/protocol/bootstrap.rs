@@ -32,7 +32,7 @@ fn delivers_all(story: &mut Story) -> bool {
 }
 
 #[test]
-fn unconfigured_routers_deliver_within_seven_seconds_on_the_default_timers() {
+fn unconfigured_routers_deliver_within_seven_seconds_on_the_rfcs_timers() {
     let mut story = joined(mesh(Profile::Rfc));
     story.run_for(seconds(7));
     assert!(delivers_all(&mut story));

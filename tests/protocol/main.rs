@@ -1,5 +1,6 @@
 //! The protocols, as stories on virtual time. `docs/protocol.md` names the test of each rule.
 
+mod auto;
 mod bootstrap;
 mod border;
 mod echo;

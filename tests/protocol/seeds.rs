@@ -35,7 +35,10 @@ fn rare_scenarios_that_found_a_fault_hold() {
     let ipv6 = [140_198, 146_877, 149_294, 153_909, 155_969, 166_737];
     for (family, seeds) in [("ipv4", &ipv4[..]), ("ipv6", &ipv6)] {
         for seed in seeds {
-            holds(&format!("--family {family} --seed {}", 1_798_000_000 + seed), "hold");
+            holds(
+                &format!("--auto false --family {family} --seed {}", 1_798_000_000 + seed),
+                "hold",
+            );
         }
     }
 }
@@ -43,7 +46,7 @@ fn rare_scenarios_that_found_a_fault_hold() {
 #[test]
 #[ignore = "takes a minute"]
 fn a_thousand_routers_with_a_thousand_groups_hold() {
-    holds("--seed 1 --routers 1000 --groups 1000", "1000 routers and 1000 groups");
+    holds("--auto false --seed 1 --routers 1000 --groups 1000", "1000 routers and 1000 groups");
 }
 
 #[test]
@@ -131,7 +134,7 @@ fn a_mesh_of_300_holds_through_a_partition() {
 
 #[test]
 fn relayed_groups_reach_each_listed_link_once_and_no_other() {
-    let scenario = Scenario { has_relays: true, ..Scenario::default() };
+    let scenario = Scenario { has_relays: true, has_auto: Some(false), ..Scenario::default() };
     // In the last three, a route without a next hop leads to a router, and in 149 to the link's hosts.
     for seed in (0..100).chain([149, 124, 189, 426]) {
         scenario.run(seed).unwrap_or_else(|violation| panic!("seed {seed} breaks {violation}"));

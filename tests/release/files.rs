@@ -138,7 +138,9 @@ fn what_a_file_leaves_out_keeps_its_default() {
     // Routers of two versions must agree on these.
     let rfc = "60000 3000 5000 17500 7500 4500 60000 2000 90000 70000 60000 130000 1000 5000 60000";
     let fast = "300 200 250 875 375 300 300 100 1000 800 300 900 50 150 300";
-    for (profile, released) in [("", rfc), ("profile: rfc", rfc), ("profile: fast", fast)] {
+    // The default differs only in how soon a BSR speaks.
+    let auto = &*rfc.replace("130000 1000 5000", "130000 100 350");
+    for (profile, released) in [("", auto), ("profile: rfc", rfc), ("profile: fast", fast)] {
         let config = Config::parse(&format!("interfaces: [{{name: a}}]\ntimers: {{{profile}}}"));
         assert_eq!(words(timers(config.unwrap().timers)), released);
     }

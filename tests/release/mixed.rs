@@ -1,4 +1,4 @@
-//! Released routers and today's in one domain.
+//! Released routers and today's in one domain, each on its own default timers.
 
 use std::fs::{self, File};
 use std::net::Ipv4Addr;
@@ -9,11 +9,6 @@ use std::time::Duration;
 use crate::RELEASE;
 use crate::support::shapes::{ALL, CORE};
 use crate::support::{CBTD, Net, Node, Router, finish, is_sandboxed, sandbox_for, wait_until};
-
-/// Quick, but with room for a router that waits for a CPU.
-const TIMERS: &str = "{holdtime: 300ms, rtx_interval: 500ms, bootstrap_period: 1s, \
-    bootstrap_timeout: 10s, bootstrap_min_interval: 50ms, bootstrap_override: 150ms, \
-    core_advertisement_period: 2s}";
 
 /// The released binary. It is built once, outside the sandbox, where cargo can fetch crates.
 fn released() -> PathBuf {
@@ -133,7 +128,7 @@ fn every_mixture_delivers_once(is_lan: bool, is_unconfigured: bool) {
     sandbox_for(Duration::from_secs(600), |net| {
         let cores = format!("cores: [{{groups: 239.0.0.0/8, address: {CORE}}}]");
         let cores = if is_unconfigured { "" } else { &cores };
-        let config = format!("interfaces: [{ALL}]\ntimers: {TIMERS}\n{cores}");
+        let config = format!("interfaces: [{ALL}]\n{cores}");
         for mixture in ["Ott", "tOt", "ttO", "tOO", "OtO", "OOt"] {
             println!("r1 to r3 are {mixture}, where O is old and t is today's");
             let (nodes, hosts) = draw(net, is_lan);

@@ -21,6 +21,7 @@
 mod capture;
 mod cloud;
 mod crowd;
+mod domain;
 mod home;
 mod network;
 mod router;
@@ -38,6 +39,7 @@ use std::time::{Duration, Instant};
 pub use capture::{Capture, Frame};
 pub use cloud::Cloud;
 pub use crowd::Crowd;
+pub use domain::Domain;
 pub use home::Home;
 pub use network::{End, Lan, Net, Node, veth_command};
 pub use router::Router;

@@ -234,6 +234,14 @@ impl<A: Family> Border<A> {
         }
     }
 
+    /// Stands for election now if the designated border is not among the routers that are `present`.
+    pub fn follow_roll(&mut self, now: Time, own: Option<A>, present: &BTreeSet<A>) {
+        let winner = own.and_then(|own| self.election.winner(own)).filter(|_| self.is_voting);
+        if winner.is_some_and(|winner| !present.contains(&winner)) {
+            self.election.succeed(now, Some(std::time::Duration::ZERO));
+        }
+    }
+
     fn vote<T>(
         &mut self,
         cx: &mut Context<A>,
@@ -241,7 +249,10 @@ impl<A: Family> Border<A> {
     ) -> Option<T> {
         let preference = cx.config.border.first().filter(|_| self.is_voting)?.preference;
         let (now, address, timers) = (cx.now, cx.addresses.own()?, &cx.config.timers);
-        Some(step(&mut self.election, &mut Voter { now, address, preference, timers, rng: cx.rng }))
+        Some(step(
+            &mut self.election,
+            &mut Voter { now, address, preference, timers, claim: timers.holdtime, rng: cx.rng },
+        ))
     }
 
     /// Every router of the election's tree passes a BR_HELLO on, as it would data.

@@ -104,6 +104,12 @@ impl<A: Family> Encapsulation<A> {
         self.checks.values().any(Check::joins)
     }
 
+    /// A router is gone, and the kernels' routes may still lead through it.
+    pub fn doubt(&mut self, now: Time) {
+        let resting = self.checks.values_mut().filter(|check| check.step == Step::Rest);
+        resting.for_each(|check| check.at = check.at.min(now));
+    }
+
     /// Takes a sample of a flow that depends on IP-in-IP. Returns whether its tree is newly wanted.
     pub fn sight(&mut self, env: &Env<A>, map: &CoreMap<A>, sighting: Sighting<A>) -> bool {
         let (Sighting { treatment, source, group }, now) = (sighting, env.now);

@@ -3,6 +3,7 @@
 mod bootstrap;
 mod encapsulation;
 mod publisher;
+mod roll;
 mod standings;
 mod subscriptions;
 
@@ -11,6 +12,7 @@ pub(super) use bootstrap::{CoreDiscovery, Discovering, News};
 pub(super) use encapsulation::Encapsulation;
 pub use encapsulation::Passage;
 pub(super) use publisher::Publisher;
+pub(super) use roll::{Own, RollCalls};
 pub use standings::Objection;
 pub use subscriptions::InterestView;
 pub(super) use subscriptions::Subscriptions;

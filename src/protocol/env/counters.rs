@@ -36,6 +36,10 @@ named_counters! {
         Relay = "relay",
         /// An inquiry about IP-in-IP, or its answer.
         Inquiry = "inquiry",
+        /// A pulse.
+        Pulse = "pulse",
+        /// A roll call, or an answer to one.
+        Roll = "roll",
         /// An IGMP query.
         Query = "igmp_query",
         /// An IGMP report or leave.
@@ -90,6 +94,8 @@ impl<A: Family> From<&cbt::Message<A>> for MessageKind {
             Introduction(_) => Self::Introduction,
             Standing(_) => Self::Standing,
             Scout(_) => Self::Scout,
+            Pulse(_) => Self::Pulse,
+            Roll(_) => Self::Roll,
             Relay(_) => Self::Relay,
             Inquiry { .. } | Receipt(_) => Self::Inquiry,
         }

@@ -39,6 +39,12 @@ named_counters! {
         Border = "designated border router",
         /// A PIM or DVMRP router has come, restarted or gone.
         OutsideNeighbor = "neighbour outside",
+        /// A neighbour's pulses have ended.
+        NeighborLost = "neighbour is gone",
+        /// A link or neighbour is back, and is avoided for a while.
+        Damped = "avoiding what keeps failing",
+        /// A configured core that has a backup is gone, or back.
+        Backup = "core with a backup",
         /// This router or a neighbour speaks from another address than before.
         Renamed = "address changed",
         /// Another router speaks from this router's address.

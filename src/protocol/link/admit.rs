@@ -44,6 +44,7 @@ impl<A: Family> LinksMut<'_, A> {
                 self.receive_double(id, heard);
                 return true;
             }
+            Message::Pulse(heard) if heard.router == self.env.id => return true,
             _ if packet.destination != ALL_CBT_ROUTERS.get::<A>() || !link.speaks_cbt() => {}
             Message::Hello { .. } if is_our_address || self.addresses.contains(packet.source) => {
                 self.news.push((id, News::Doubt));
@@ -60,6 +61,10 @@ impl<A: Family> LinksMut<'_, A> {
         let link = &mut self.links[id];
         // The last words from an address that its router has left make no neighbour.
         let is_farewell = *message == Message::FlushAll && link.neighbors.get(router).is_none();
+        // Nor does a second copy of a farewell.
+        if matches!(message, Message::Pulse(one) if one.leaves) && !link.neighbors.lives(router) {
+            return false;
+        }
         if is_farewell && link.neighbors.owner(router.ip()).is_some() {
             return false;
         }
@@ -83,7 +88,12 @@ impl<A: Family> LinksMut<'_, A> {
         };
         if is_new {
             link.sweep_at = link.sweep_at.min(now + link.neighbor_lifetime());
-            self.news.extend([(id, News::Unheard), (id, News::Neighbors)]);
+            self.news.extend([
+                (id, News::Unheard),
+                (id, News::Found(router)),
+                (id, News::Neighbors),
+            ]);
+            self.greet(id);
         }
         true
     }

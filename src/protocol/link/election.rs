@@ -28,6 +28,8 @@ pub struct Election<A: Family = Ipv4Addr> {
     /// The router that last advertised preference zero, unless we are the winner.
     other: Option<A>,
     hello_at: Time,
+    /// When the claim began, unless there is nobody to wait for.
+    claimed_at: Option<Time>,
 }
 
 /// What an election needs to know of its router.
@@ -36,19 +38,30 @@ pub struct Voter<'a, A: Family = Ipv4Addr> {
     pub address: A,
     pub preference: u8,
     pub timers: &'a Timers,
+    /// How long a claim must stand unanswered: HOLDTIME, or less where all others are known to be prompt.
+    pub claim: Duration,
     pub rng: &'a mut fastrand::Rng,
 }
 
 impl<A: Family> Voter<'_, A> {
     /// A random moment between two multiples of HOLDTIME.
     fn holdtimes(&mut self, from: f64, to: f64) -> Time {
-        self.now + self.timers.holdtime.mul_f64(from + (to - from) * self.rng.f64())
+        self.between(self.timers.holdtime, from, to)
+    }
+
+    /// The same for the length of a claim.
+    fn claims(&mut self, from: f64, to: f64) -> Time {
+        self.between(self.claim, from, to)
+    }
+
+    fn between(&mut self, unit: Duration, from: f64, to: f64) -> Time {
+        self.now + unit.mul_f64(from + (to - from) * self.rng.f64())
     }
 }
 
 impl<A: Family> Default for Election<A> {
     fn default() -> Self {
-        Self { role: Role::Backup, other: None, hello_at: Time::NEVER }
+        Self { role: Role::Backup, other: None, hello_at: Time::NEVER, claimed_at: None }
     }
 }
 
@@ -64,6 +77,16 @@ impl<A: Family> Election<A> {
             self.role = Role::Backup;
         }
         self.hello_at = now;
+    }
+
+    /// The winner is known to be gone. We claim the role after `delay`, or without one take it at once.
+    pub fn succeed(&mut self, now: Time, delay: Option<Duration>) {
+        match delay {
+            _ if self.is_won() => return,
+            Some(delay) => self.hello_at = self.hello_at.min(now + delay),
+            None => (self.role, self.claimed_at) = (Role::Claiming(now), None),
+        }
+        self.other = None;
     }
 
     pub fn is_won(&self) -> bool {
@@ -99,8 +122,18 @@ impl<A: Family> Election<A> {
         }
         match self.role {
             Role::Backup => {
-                self.role = Role::Claiming(voter.now + voter.timers.holdtime);
-                self.hello_at = voter.holdtimes(0.3, 0.5);
+                (self.role, self.claimed_at) =
+                    (Role::Claiming(voter.now + voter.claim), Some(voter.now));
+                self.hello_at = voter.claims(0.3, 0.5);
+                Some(voter.preference)
+            }
+            // A slower router has been heard since the claim began.
+            Role::Claiming(until)
+                if until <= voter.now
+                    && self.claimed_at.is_some_and(|at| at + voter.claim > voter.now) =>
+            {
+                (self.role, self.hello_at) = (Role::Claiming(voter.now + voter.claim), Time::NEVER);
+                self.claimed_at = Some(voter.now);
                 Some(voter.preference)
             }
             Role::Claiming(until) if until > voter.now => {
@@ -129,7 +162,7 @@ impl<A: Family> Election<A> {
                 self.hello_at = voter.holdtimes(1.0, 1.25) + voter.timers.hello_interval;
             } else if self.other.is_none() || self.role != Role::Backup {
                 self.other = None;
-                self.hello_at = voter.holdtimes(1.5, 2.0);
+                self.hello_at = voter.claims(1.5, 2.0);
             }
             self.role = Role::Backup;
             return;
@@ -160,8 +193,14 @@ mod tests {
             let mut hello = None;
             for index in [due].into_iter().chain((0..routers.len()).filter(|other| *other != due)) {
                 let (preference, election) = (routers[index].0, &mut routers[index].1);
-                let voter =
-                    &mut Voter { now: at, address: address(index), preference, timers, rng };
+                let voter = &mut Voter {
+                    now: at,
+                    address: address(index),
+                    preference,
+                    timers,
+                    claim: timers.holdtime,
+                    rng,
+                };
                 match hello {
                     None => hello = election.timeout(voter),
                     Some(preference) => election.receive(voter, address(due), preference),

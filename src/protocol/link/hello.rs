@@ -85,10 +85,18 @@ impl<A: Family> LinksMut<'_, A> {
     }
 
     /// Runs one step of a link's election, and tells of a new outcome.
-    fn vote<T>(&mut self, id: IfId, step: impl FnOnce(&mut Election<A>, &mut Voter<A>) -> T) -> T {
+    pub(super) fn vote<T>(
+        &mut self,
+        id: IfId,
+        step: impl FnOnce(&mut Election<A>, &mut Voter<A>) -> T,
+    ) -> T {
         let (now, link) = (self.env.now, &mut self.links[id]);
         let (address, preference) = (link.address, link.spec.settings.preference);
-        let mut voter = Voter { now, address, preference, timers: &link.timers, rng: self.env.rng };
+        // A DR whose HELLO is late, and which is not known to be gone, gets the whole HOLDTIME.
+        let is_quick = link.is_brisk() && link.election.winner(address).is_none();
+        let claim = if is_quick { link.timers.election_time } else { link.timers.holdtime };
+        let mut voter =
+            Voter { now, address, preference, timers: &link.timers, claim, rng: self.env.rng };
         let before = link.election.winner(address);
         let result = step(&mut link.election, &mut voter);
         let after = link.election.winner(address);

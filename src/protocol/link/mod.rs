@@ -8,6 +8,8 @@ mod hello;
 mod macs;
 mod neighbors;
 mod outbox;
+mod pulse;
+mod pulsing;
 mod state;
 mod tokens;
 mod ways;
@@ -76,6 +78,12 @@ pub(super) enum News<A: Family> {
     Unheard,
     /// A neighbour has introduced itself. The flag says whether for the first time.
     Introduced(bool),
+    /// This neighbour is new, or back.
+    Found(A),
+    /// This neighbour has started to send pulses, or has restarted.
+    Met(A),
+    /// This neighbour's pulses have ended.
+    Lost(A),
     /// Its neighbours, or what they say, have changed.
     Neighbors,
     /// A neighbour's address has changed from the first to the second.
@@ -127,6 +135,7 @@ impl<'a, A: Family> LinksMut<'a, A> {
             neighbors: Default::default(),
             ways: Ways::default(),
             election: Election::default(),
+            pulsing: Default::default(),
             twin_until,
             sweep_at: Time::NEVER,
             stranger: None,

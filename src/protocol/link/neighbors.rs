@@ -10,6 +10,7 @@ use derive_where::derive_where;
 
 use crate::types::{Family, Time};
 use crate::wire::introduction::Introduction;
+use crate::wire::pulse::Pulse;
 
 /// A CBT router that was heard on a link.
 pub struct Neighbor<A: Family> {
@@ -17,6 +18,10 @@ pub struct Neighbor<A: Family> {
     pub heard_at: Time,
     /// When we last handed it the core set.
     pub greeted_at: Option<Time>,
+    /// Its last pulse, while it sends them.
+    pub pulse: Option<Pulse>,
+    /// Whether its pulses have ended, and nothing has come since.
+    pub is_lost: bool,
     /// Its last introduction, and when that came.
     introduction: Option<(Box<Introduction<A>>, Time)>,
 }
@@ -52,20 +57,55 @@ impl<A: Family> Neighbors<A> {
         self.0.iter().map(|(name, neighbor)| (*name, neighbor))
     }
 
+    /// Those that are not known to be gone.
+    pub fn living(&self) -> impl Iterator<Item = (A, &Neighbor<A>)> {
+        self.iter().filter(|(_, one)| !one.is_lost)
+    }
+
+    pub fn lives(&self, name: A) -> bool {
+        self.get(name).is_some_and(|one| !one.is_lost)
+    }
+
+    pub fn any_pulses(&self) -> bool {
+        self.iter().any(|(_, one)| one.pulse.is_some())
+    }
+
+    pub fn all_pulse(&self) -> bool {
+        self.living().all(|(_, one)| one.pulse.is_some())
+    }
+
+    /// Every address that a route may know a neighbour by.
+    pub fn aliases(&self, name: A) -> Vec<IpAddr> {
+        let introduction = self.introduction(name).into_iter();
+        let others = introduction.flat_map(|one| {
+            one.addresses
+                .iter()
+                .map(|own| own.ip())
+                .chain(one.ipv6.iter().map(|own| IpAddr::V6(*own)))
+        });
+        others.chain([name.ip()]).collect()
+    }
+
     /// Forgets those that have been silent for `lifetime`, and returns their names.
     pub fn expire(&mut self, now: Time, lifetime: Duration) -> Vec<A> {
         let gone = self.0.extract_if(.., |_, one| one.heard_at + lifetime <= now);
         gone.map(|(name, _)| name).collect()
     }
 
-    /// Returns whether the router is new, or `None` if it is and there are `limit` already.
+    /// Returns whether the router is new or back, or `None` if it is and there are `limit` already.
     pub fn hear(&mut self, now: Time, name: A, limit: usize) -> Option<bool> {
         if let Some(neighbor) = self.0.get_mut(&name) {
             neighbor.heard_at = now;
-            return Some(false);
+            return Some(std::mem::take(&mut neighbor.is_lost));
         }
-        let neighbor =
-            Neighbor { first_heard_at: now, heard_at: now, greeted_at: None, introduction: None };
+        let neighbor = Neighbor {
+            first_heard_at: now,
+            heard_at: now,
+            greeted_at: None,
+            pulse: None,
+            is_lost: false,
+            introduction: None,
+        };
         (self.0.len() < limit).then(|| self.0.insert(name, neighbor).is_none())
     }
 
@@ -142,6 +182,6 @@ impl<A: Family> Neighbors<A> {
         };
         let others =
             self.iter().filter(|(_, neighbor)| !neighbor.introduction().is_some_and(seeks));
-        others.max_by_key(|(_, neighbor)| neighbor.first_heard_at).map(|(name, _)| name)
+        others.max_by_key(|(_, one)| (!one.is_lost, one.first_heard_at)).map(|(name, _)| name)
     }
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::election::Election;
 use super::neighbors::Neighbors;
+use super::pulsing::Pulsing;
 use super::tokens::Tokens;
 use super::ways::Ways;
 use crate::config::{self, Direction, InterfaceType, Profile, Protocol, Timers};
@@ -131,6 +132,7 @@ pub struct Link<A: Family> {
     pub neighbors: Neighbors<A>,
     pub ways: Ways<A>,
     pub election: Election<A>,
+    pub(super) pulsing: Pulsing,
     /// When a twin wakes, unless it hears the other interface again.
     pub twin_until: Time,
     /// When to look for neighbours that have fallen silent.
@@ -150,6 +152,11 @@ impl<A: Family> Link<A> {
 
     pub fn has_hosts(&self) -> bool {
         matches!(self.kind, LinkKind::Shared | LinkKind::HostsOnly)
+    }
+
+    /// Whether this router and all others here send pulses.
+    pub fn is_brisk(&self) -> bool {
+        self.timers.has_pulses() && self.neighbors.all_pulse()
     }
 
     pub fn is_dr(&self) -> bool {
@@ -311,6 +318,10 @@ impl<A: Family> Link<A> {
     }
 
     pub fn deadline(&self) -> Time {
-        self.election.deadline().min(self.twin_until).min(self.sweep_at)
+        self.election
+            .deadline()
+            .min(self.twin_until)
+            .min(self.sweep_at)
+            .min(self.pulsing.deadline())
     }
 }

@@ -124,14 +124,11 @@ impl<A: Family> Router<A> {
         match message {
             Message::Hello { preference } => {
                 if self.with_links(|links| links.receive_hello(from, preference)) {
-                    self.with_trees(|trees| trees.greet_with_echoes(from));
-                    if self.cores.view().bsr.is_some()
-                        && self.with_links(|links| links.may_greet(from))
-                    {
-                        self.with_cores(|cores| cores.hand_over(from));
-                    }
+                    self.welcome(from);
                 }
             }
+            Message::Pulse(pulse) => self.with_links(|links| links.receive_pulse(from, pulse)),
+            Message::Roll(roll) => self.receive_roll(from, *roll),
             Message::Introduction(new) => {
                 self.with_links(|links| links.receive_introduction(from, new))
             }
@@ -218,6 +215,7 @@ impl<A: Family> Router<A> {
     /// Acts on timers that are due.
     pub fn handle_timeout(&mut self, now: Time) {
         self.ground.now = now;
+        self.liveness_timeout();
         self.with_cores(|cores| cores.standings_timeout());
         let (cx, map) = (&mut self.ground.cx(), self.table.cores());
         let unneeded = self.encapsulation.timeout(cx, &mut self.relays, map);
@@ -277,6 +275,7 @@ impl<A: Family> Router<A> {
         if self.introductions.deadline(id) <= now {
             self.introduce(id);
         }
+        self.with_links(|links| links.pulse_timeout(id));
         self.with_links(|links| links.election_timeout(id));
         self.with_trees(|trees| trees.upstream_timeout(id));
         if self.with_trees(|trees| trees.downstream_timeout(id))
@@ -337,6 +336,9 @@ impl<A: Family> Router<A> {
                     self.cores.greet(now);
                 }
             }
+            link::News::Found(router) => self.follow_return((id, Some(router))),
+            link::News::Met(router) => self.follow_meeting(id, router),
+            link::News::Lost(router) => self.follow_loss(id, router),
             link::News::Neighbors => self.follow_neighbors(id),
             link::News::Renamed(old, new) => {
                 self.igmp.rename(id, old, new);

@@ -1,17 +1,19 @@
 //! The router: it owns the parts, and passes on to one what has happened in another.
 //!
 //! This file has its state and what can be read of it. `events` takes packets and timers, and
-//! `setup` follows configuration, links, addresses and routes. `border` does both for the border role.
+//! `setup` follows configuration, links, addresses and routes. `border` does both for the border role,
+//! and `liveness` for neighbours that come and go.
 
 mod border;
 mod events;
+mod liveness;
 mod setup;
 
 use std::net::Ipv4Addr;
 
 use super::border::{Border, election_tree};
 use super::context::Ground;
-use super::cores::{CoreDiscovery, Encapsulation, Publisher, Subscriptions};
+use super::cores::{CoreDiscovery, Encapsulation, Publisher, RollCalls, Subscriptions};
 use super::env::{Counter, Event, Refusal};
 use super::hosts::msnip::{Audience, Senders};
 use super::hosts::{Fixtures, Igmp};
@@ -35,6 +37,7 @@ pub struct Router<A: Family = Ipv4Addr> {
     senders: Senders<A>,
     forest: Forest<A>,
     cores: CoreDiscovery<A>,
+    roll: RollCalls<A>,
     encapsulation: Encapsulation<A>,
     publisher: Publisher<A>,
     subscriptions: Subscriptions<A>,
@@ -59,6 +62,7 @@ impl<A: Family> Router<A> {
             fixtures: Fixtures::default(),
             senders: Senders::default(),
             forest: Forest::default(),
+            roll: RollCalls::default(),
             encapsulation: Encapsulation::default(),
             publisher: Publisher::default(),
             subscriptions: Subscriptions::default(),
@@ -98,7 +102,8 @@ impl<A: Family> Router<A> {
         let border = self.border.deadline(*now, addresses.own(), self.ballot().as_deref());
         let interest = self.publisher.deadline().min(self.subscriptions.deadline());
         let cores = self.cores.deadline(&config.timers).min(self.encapsulation.deadline());
-        agenda.next().min(outbox.deadline(*now)).min(border).min(interest).min(cores)
+        let liveness = self.roll.deadline().min(self.ground.routes.detours.deadline());
+        agenda.next().min(outbox.deadline(*now)).min(liveness).min(border).min(interest).min(cores)
     }
 
     /// The links of the tree that border routers elect on.
@@ -124,6 +129,7 @@ impl<A: Family> Router<A> {
     /// Clears the counters of an interface whose id will be given to another.
     pub fn forget_counters(&mut self, id: IfId) {
         self.ground.journal.forget(id);
+        self.ground.routes.detours.forget(id);
     }
 
     /// Whether this limit has kept something out, and still would.
@@ -179,7 +185,7 @@ impl<A: Family> Router<A> {
     pub fn neighbors(&self) -> impl Iterator<Item = NeighborView<A>> {
         let (now, pace) = (self.ground.now, self.config().timers.pace());
         self.ground.links.iter().flat_map(move |(interface, link)| {
-            link.neighbors.iter().map(move |(address, neighbor)| NeighborView {
+            link.neighbors.living().map(move |(address, neighbor)| NeighborView {
                 hop: Hop { interface, address },
                 heard_at: neighbor.heard_at,
                 parent_of: self.forest.hanging_from(Hop { interface, address }),

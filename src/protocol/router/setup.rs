@@ -26,9 +26,16 @@ impl<A: Family> Router<A> {
         if config.mesh.is_some() && self.table.machines().is_none() {
             self.table.apply(Change::Mesh(Vec::new()));
         }
+        let has_other_pulses = self.config().timers.pulse_interval != config.timers.pulse_interval;
         (self.ground.now, self.ground.config) = (now, config);
+        self.roll.configure(&self.ground.cx());
         self.update_cores();
         ids.iter().for_each(|id| self.set_pace(*id));
+        for &id in ids.iter().filter(|_| has_other_pulses) {
+            self.ground.routes.detours.forget(id);
+            self.with_links(|links| links.review_pulses(id));
+            self.book_link(id);
+        }
         self.follow_routes(cause, &[Net::default()]);
         self.with_trees(|trees| trees.reconcile_all(cause));
         for id in ids {
@@ -102,7 +109,7 @@ impl<A: Family> Router<A> {
     }
 
     /// Follows a change that may have moved the addresses in `affected`, and no others.
-    fn follow_routes(&mut self, cause: &'static str, affected: &[Net<A>]) {
+    pub(super) fn follow_routes(&mut self, cause: &'static str, affected: &[Net<A>]) {
         self.ground.routes.forget_hops();
         self.survey_ways();
         self.publish_exits();
@@ -146,12 +153,14 @@ impl<A: Family> Router<A> {
                 }
             }
             (old, new) => {
-                if old.is_some() {
+                if let Some(had_neighbors) = old.map(|link| link.neighbors.any_pulses()) {
                     self.close(&[id], "the interface went down");
+                    self.follow_link_loss(id, had_neighbors);
                     self.with_links(|links| links.wake_twins());
                     self.update_roles();
                 }
                 if let Some((kind, spec)) = new {
+                    self.follow_return((id, None));
                     self.open(id, spec, kind.into());
                 }
             }
@@ -161,6 +170,7 @@ impl<A: Family> Router<A> {
     /// Leaves every tree and gives up every role. Send what is left, then drop the router.
     pub fn shut_down(&mut self, now: Time) {
         self.ground.now = now;
+        self.leave_the_roll();
         self.with_cores(|cores| cores.withdraw_candidacy());
         self.close(&self.ground.links.ids(|_| true), "the router stops");
     }
@@ -174,7 +184,11 @@ impl<A: Family> Router<A> {
         // Neighbours may need the introduction to admit the HELLO.
         self.survey_ways();
         self.introduce(id);
-        self.with_links(|links| links.start_election(id));
+        self.with_links(|links| {
+            links.greet(id);
+            links.pulse_timeout(id);
+            links.start_election(id);
+        });
         self.igmp.advertise(self.ground.now, &self.ground.links[id]);
         self.adopt_settings(id, &[]);
         self.follow_programs(id, &[]);
@@ -248,6 +262,7 @@ impl<A: Family> Router<A> {
         for &id in ids {
             self.with_links(|links| links.drain(id));
             self.with_links(|links| links.resign(id));
+            self.with_links(|links| links.take_leave(id));
             self.igmp.close(&mut self.ground.cx(), id);
             self.senders.close(id);
             self.with_links(|links| links.remove(id));
@@ -358,7 +373,7 @@ impl<A: Family> Router<A> {
 
     /// Maps groups to cores anew.
     pub(super) fn update_cores(&mut self) {
-        let cores = self.cores.map(&self.ground.cx());
+        let cores = self.cores.map(&self.ground.cx(), &self.roll);
         if cores != *self.table.cores() {
             let old = self.table.cores().clone();
             self.table.apply(Change::Cores(cores));

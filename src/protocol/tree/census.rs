@@ -23,6 +23,8 @@ pub(super) struct Census<A: Family> {
     rivals: FxHashMap<Hop<A>, usize>,
     requests: FxHashMap<IfId, usize>,
     total_requests: usize,
+    /// How many trees are still served by a former parent.
+    overlaps: usize,
 }
 
 fn lower<K: Eq + std::hash::Hash>(counts: &mut FxHashMap<K, usize>, key: K) {
@@ -49,6 +51,7 @@ impl<A: Family> Census<A> {
         }
         tree.requests.iter().for_each(|one| *self.requests.entry(one.interface).or_default() += 1);
         self.total_requests += tree.requests.len();
+        self.overlaps += usize::from(tree.former.is_some());
     }
 
     pub fn remove(&mut self, key: TreeKey<A>, tree: &Tree<A>) {
@@ -70,11 +73,16 @@ impl<A: Family> Census<A> {
         }
         tree.requests.iter().for_each(|one| lower(&mut self.requests, one.interface));
         self.total_requests -= tree.requests.len();
+        self.overlaps -= usize::from(tree.former.is_some());
     }
 
     /// How many joins of other routers wait.
     pub fn requests(&self) -> usize {
         self.total_requests
+    }
+
+    pub fn is_joining(&self) -> bool {
+        !self.joining.is_empty()
     }
 
     pub fn joining_via(&self, id: IfId) -> Vec<TreeKey<A>> {
@@ -85,9 +93,11 @@ impl<A: Family> Census<A> {
         self.rivals.contains_key(&router)
     }
 
-    /// Whether any tree has a rival or a request on the link.
+    /// Whether any tree has a rival or a request on the link, or may have a former parent there.
     pub fn refers_to(&self, id: IfId) -> bool {
-        self.requests.contains_key(&id) || self.rivals.keys().any(|rival| rival.interface == id)
+        self.overlaps > 0
+            || self.requests.contains_key(&id)
+            || self.rivals.keys().any(|rival| rival.interface == id)
     }
 
     /// The targets inside `prefixes`.

@@ -14,6 +14,7 @@ mod census;
 mod children;
 mod holder;
 mod join;
+mod overlap;
 mod parents;
 mod peers;
 mod publish;
@@ -148,6 +149,11 @@ impl<A: Family> Forest<A> {
             Timer::Quit(id, key) => self.quits.get(&(id, key)).map(|quit| quit.booked),
             _ => None,
         }
+    }
+
+    /// Whether any join waits for its ack.
+    pub fn is_joining(&self) -> bool {
+        self.census.is_joining()
     }
 
     pub fn timers(&self) -> usize {

@@ -41,9 +41,10 @@ impl<A: Family> Trees<'_, A> {
 
     fn entry_for(&self, key: TreeKey<A>, tree: &Tree<A>, served: Served<A>) -> Option<Entry<A>> {
         let is_channel = matches!(key, TreeKey::Channel(_));
-        let upstream = tree.state.upstream();
+        let former = tree.former.as_ref().map(|former| former.parent.interface);
+        let upstream = former.or(tree.state.upstream());
         let mut branches = Served::new();
-        if tree.state.is_attached() {
+        if tree.state.is_attached() || former.is_some() {
             let routers = tree
                 .children
                 .iter()
@@ -52,7 +53,9 @@ impl<A: Family> Trees<'_, A> {
             let parent = upstream.filter(|_| !is_channel);
             let whole = routers.chain(parent).chain(self.demand.border.outside_branches(key));
             branches.extend(whole.map(|interface| Branch { interface, filter: SourceFilter::Any }));
-            let is_ours = |id| Some(id) != upstream && tree.rival(id).is_none();
+            let is_ours = |id| {
+                ![upstream, tree.state.upstream()].contains(&Some(id)) && tree.rival(id).is_none()
+            };
             branches.extend(served.into_iter().filter(|one| is_ours(one.interface)));
         }
         let rivals = tree.rivals.iter().filter(|_| !is_channel);

@@ -29,23 +29,35 @@ impl<A: Family> Tree<A> {
 impl<A: Family> Trees<'_, A> {
     /// Quits upstream and flushes downstream.
     pub(super) fn leave(&mut self, key: TreeKey<A>, tree: &mut Tree<A>, cause: &'static str) {
-        let (id, parent) = match tree.state {
-            State::Joining(joining) => (joining.hop.interface, joining.hop.address),
-            State::OnTree(on_tree) => (on_tree.hop.interface, on_tree.parent),
+        self.end_overlap(key, tree);
+        let parent = match tree.state {
+            State::Joining(joining) => joining.hop,
+            State::OnTree(on_tree) => Hop { address: on_tree.parent, ..on_tree.hop },
             _ => return self.detach(key, tree, cause),
         };
-        if matches!(tree.state, State::OnTree(_)) && self.cx.links[id].is_dr() {
-            // Until its flush says otherwise, the parent still carries the link's data.
-            let timers = &self.cx.links[id].timers;
-            let until = self.cx.now + timers.cache_del_timer + timers.holdtime;
-            tree.rivals.extend(self.cx.links[id].carries(key).then_some(Rival {
-                interface: id,
-                holder: parent,
-                until,
-            }));
+        if matches!(tree.state, State::OnTree(_)) {
+            self.leave_link_to(key, tree, parent);
         }
-        self.forest.sides[id].upstream.left_at = Some(self.cx.now);
         self.detach(key, tree, cause);
+        self.start_quitting(key, parent);
+    }
+
+    /// Until its flush says otherwise, a parent that we leave still carries the link's data.
+    pub(super) fn leave_link_to(&self, key: TreeKey<A>, tree: &mut Tree<A>, parent: Hop<A>) {
+        let link = &self.cx.links[parent.interface];
+        let is_lost = link.neighbors.get(parent.address).is_some_and(|one| one.is_lost);
+        if link.is_dr() && link.carries(key) && !is_lost {
+            let until = self.cx.now + link.timers.cache_del_timer + link.timers.holdtime;
+            tree.rivals.push(Rival { interface: link.id, holder: parent.address, until });
+        }
+    }
+
+    pub(super) fn start_quitting(
+        &mut self,
+        key: TreeKey<A>,
+        Hop { interface: id, address: parent }: Hop<A>,
+    ) {
+        self.forest.sides[id].upstream.left_at = Some(self.cx.now);
         if self.forest.quits.len() < self.cx.config.limits.groups {
             let repeat =
                 Repeat { parent, left: self.cx.config.timers.max_rtx, booked: Time::NEVER };

@@ -62,6 +62,7 @@ impl<A: Family> Trees<'_, A> {
 
     fn forget_the_stale(&mut self, key: TreeKey<A>, tree: &mut Tree<A>, cause: &'static str) {
         let (now, links) = (self.cx.now, self.cx.links);
+        self.review_overlap(key, tree);
         tree.requests.retain(|one| one.until > now && links[one.interface].carries(key));
         tree.rivals.retain(|one| one.until > now && links[one.interface].carries(key));
         let target = tree.target;
@@ -98,7 +99,9 @@ impl<A: Family> Trees<'_, A> {
             (on_tree.hop, on_tree.round) = (hop, self.add_parent(hop, hop.address));
         }
         if target != tree.target || way != tree.state.way() {
-            self.leave(key, tree, cause);
+            if target != tree.target || !self.start_overlap(key, tree, way) {
+                self.leave(key, tree, cause);
+            }
             tree.target = target;
         }
         let upstream = way.interface();
@@ -274,7 +277,8 @@ impl<A: Family> Trees<'_, A> {
             let children = tree.children.iter().map(|child| child.interface);
             let requests = tree.requests.iter().map(|request| request.interface);
             let rivals = tree.rivals.iter().map(|rival| rival.interface);
-            children.chain(requests).chain(rivals).any(|id| links[id].closing)
+            let former = tree.former.as_ref().map(|former| former.parent.interface);
+            children.chain(requests).chain(rivals).chain(former).any(|id| links[id].closing)
         };
         let is_used = |(id, link): (IfId, &Link<A>)| {
             link.closing

@@ -17,7 +17,14 @@ pub struct Tree<A: Family> {
     pub requests: ThinVec<Request<A>>,
     /// Links that other routers hold.
     pub rivals: ThinVec<Rival<A>>,
+    /// While we join another way, the parent that still serves us.
+    pub former: Option<Box<Former<A>>>,
     pub booked: Time,
+}
+
+pub struct Former<A: Family> {
+    pub parent: Hop<A>,
+    pub until: Time,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -145,6 +152,7 @@ impl<A: Family> Default for Tree<A> {
             children: SmallVec::new(),
             requests: ThinVec::new(),
             rivals: ThinVec::new(),
+            former: None,
             booked: Time::NEVER,
         }
     }
@@ -177,6 +185,7 @@ impl<A: Family> Tree<A> {
         let children = self.children.iter().map(|child| child.prune_at);
         let requests = self.requests.iter().map(|request| request.until);
         let rivals = self.rivals.iter().map(|rival| rival.until);
-        children.chain(requests).chain(rivals).fold(own, Time::min)
+        let former = self.former.as_ref().map(|former| former.until);
+        children.chain(requests).chain(rivals).chain(former).fold(own, Time::min)
     }
 }

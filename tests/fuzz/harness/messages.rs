@@ -7,6 +7,7 @@ use cbtd::wire::bootstrap::{Advertisement, Bootstrap, Candidate, RangeCores};
 use cbtd::wire::extension::{Interest, Subscription};
 use cbtd::wire::igmp::{Query, Record, RecordType, Version};
 use cbtd::wire::introduction::Introduction;
+use cbtd::wire::pulse::{Pulse, Roll};
 use cbtd::wire::reach::{Obstacle, Receipt, Relay, Scout, Standing, Verdict};
 use cbtd::wire::{cbt, checksum, igmp, msnip};
 
@@ -131,7 +132,20 @@ impl Choices<'_> {
             (RouterId((self.byte() % 3).into()), self.byte().into(), (self.byte() % 4).into());
         let (asks, addresses) = (self.byte().is_multiple_of(2), self.list(0, Self::address));
         let prefix = |input: &mut Self| prefix(input.address(), input.pick(&[0, 24, 32]));
-        match self.byte() % 7 {
+        match self.byte() % 10 {
+            7 | 8 => cbt::Message::Pulse(Pulse {
+                asks,
+                leaves: self.byte().is_multiple_of(4),
+                preference: self.pick(&[0, 1, 255]),
+                router,
+                holdtime: Duration::from_millis(self.pick(&[0, 1, 400, u32::MAX.into()])),
+            }),
+            9 => {
+                let [vetoes, leaves] = [(); 2].map(|()| self.byte().is_multiple_of(4));
+                cbt::Message::Roll(
+                    Roll { calls: asks, vetoes, leaves, router, serial, addresses }.into(),
+                )
+            }
             0..3 => cbt::Message::Introduction(Box::new(Introduction {
                 asks,
                 link: (self.byte() % 2).into(),

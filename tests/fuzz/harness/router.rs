@@ -55,7 +55,7 @@ static CONFIGS: LazyLock<Vec<Config<IpAddr>>> = LazyLock::new(|| {
         ),
     ];
     let config = |(interface, rest)| {
-        let common = "timers: {profile: fast}\nmsnip: {ranges: 224.0.0.0/4}";
+        let common = "timers: {profile: fast, pulse_interval: 100ms}\nmsnip: {ranges: 224.0.0.0/4}";
         let text =
             format!("interfaces: [{interface}, {tunnel}, {{name: 'eth*'}}]\n{common}\n{rest}");
         Config::parse(&text).unwrap()

@@ -9,7 +9,7 @@ mod set;
 mod tests;
 
 use std::cmp::Reverse;
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::hash::BuildHasher;
 use std::net::Ipv4Addr;
 use std::time::Duration;
@@ -18,6 +18,7 @@ use rustc_hash::FxBuildHasher;
 
 use self::candidate::Candidacy;
 use self::set::CoreSet;
+use super::roll::RollCalls;
 use super::standings::Standings;
 use crate::config::Timers;
 use crate::forward::{CoreMap, LearnedCore};
@@ -130,7 +131,7 @@ impl<A: Family> CoreDiscovery<A> {
     }
 
     /// How groups map to cores, the configured ones included.
-    pub fn map(&self, cx: &Context<A>) -> CoreMap<A> {
+    pub fn map(&self, cx: &Context<A>, roll: &RollCalls<A>) -> CoreMap<A> {
         let (config, addresses) = (cx.config, cx.addresses);
         // A gateway is mostly alone, and would elect itself in the end.
         let is_presumed = self.learned.is_empty()
@@ -152,10 +153,11 @@ impl<A: Family> CoreDiscovery<A> {
                     })
                     .collect()
             });
-        let ranges = config
-            .cores
-            .iter()
-            .flat_map(|entry| entry.groups.iter().map(|range| (*range, Core(entry.address))));
+        let ranges = config.cores.iter().flat_map(|entry| {
+            let core =
+                entry.backup.filter(|_| roll.is_absent(entry.address)).unwrap_or(entry.address);
+            entry.groups.iter().map(move |range| (*range, Core(core)))
+        });
         match config.mesh {
             Some(_) => CoreMap::new(ranges).with_learned(self.of_mesh.clone(), A::either(32, 128)),
             None => CoreMap::new(ranges).with_learned(
@@ -371,6 +373,24 @@ impl<A: Family> Discovering<'_, A> {
             }
         }
         self.candidacy_timeout();
+    }
+
+    /// Gives up the BSR and the cores that have not answered a roll call. While the BSR is there,
+    /// the set is left to it.
+    pub fn follow_roll(&mut self, present: &BTreeSet<A>) {
+        if self.cores.is_elected() {
+            if self.cores.set.keep_only(|core| present.contains(&core)) {
+                self.announce_soon();
+            }
+            return;
+        }
+        match self.cores.bsr {
+            Some(bsr) if present.contains(&bsr.address) => return,
+            Some(bsr) => self.lose_bsr(bsr),
+            None => {}
+        }
+        self.cores.set.keep_only(|core| present.contains(&core));
+        self.adopt_set(self.cores.hash_mask_length);
     }
 
     /// The objections have changed, and with them the candidates' weights.

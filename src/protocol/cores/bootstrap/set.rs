@@ -69,6 +69,13 @@ impl<A: Family> CoreSet<A> {
         });
     }
 
+    /// Keeps only these cores, and returns whether there were others.
+    pub fn keep_only(&mut self, is_kept: impl Fn(A) -> bool) -> bool {
+        let before = self.len();
+        self.retain(|_, offer| is_kept(offer.candidate.core.0));
+        self.len() != before
+    }
+
     pub fn expire(&mut self, now: Time) {
         self.retain(|_, offer| offer.until > now);
     }

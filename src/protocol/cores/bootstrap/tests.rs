@@ -27,7 +27,8 @@ impl Alone {
             self.0.now = self.0.now.max(self.1.bootstrap_deadline());
             self.lend().bootstrap_timeout();
         }
-        let core = self.1.map(&self.0.cx()).core_of("239.1.1.1".parse().unwrap());
+        let core =
+            self.1.map(&self.0.cx(), &Default::default()).core_of("239.1.1.1".parse().unwrap());
         [self.1.bsr.map(|bsr| bsr.address), core.map(|core| core.0)]
             .map(|one| Some(one?.octets()[3]))
     }

@@ -94,6 +94,10 @@ impl<A: Family> Igmp<A> {
         self.links[id].querier.rename(old, new);
     }
 
+    pub fn lose_router(&mut self, now: Time, id: IfId, router: A) {
+        self.links[id].querier.lose(now, router);
+    }
+
     pub fn deadline(&self, id: IfId) -> Time {
         self.links[id].querier.deadline().min(self.links[id].discovery.deadline())
     }
@@ -130,6 +134,10 @@ impl<A: Family> Igmp<A> {
             }
             Message::RouterSolicitation => {
                 self.links[id].discovery.answer(cx);
+                return Vec::new();
+            }
+            Message::RouterTermination if cx.config.timers.has_pulses() => {
+                self.lose_router(cx.now, id, from);
                 return Vec::new();
             }
             _ => return Vec::new(),

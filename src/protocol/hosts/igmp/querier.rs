@@ -13,8 +13,8 @@ use crate::wire::igmp::{ALL_SYSTEMS, Message, Query, Version, overheads};
 /// Hosts get this long for the first query, so that a restart does not cost them 10 s of data.
 const FIRST_RESPONSE: Duration = Duration::from_secs(1);
 
-/// A gateway's links have few hosts, and somebody is watching.
-const GATEWAY_RESPONSE: Duration = Duration::from_millis(300);
+/// The same on a gateway, where somebody is watching, and with pulses, where all else is as quick.
+const QUICK_RESPONSE: Duration = Duration::from_millis(300);
 
 /// How long a host keeps to an older version, with the default intervals (§8.12).
 const OLDER_QUERIER_PRESENT: Duration = Duration::from_secs(350);
@@ -89,6 +89,13 @@ impl<A: Family> Querier<A> {
         self.other = self.other.map(|other| if other == old { new } else { other });
     }
 
+    /// A router is gone. If it was the querier, we ask now, and the lowest address wins again.
+    pub(super) fn lose(&mut self, now: Time, router: A) {
+        if self.other == Some(router) {
+            self.query_at = now;
+        }
+    }
+
     pub(super) fn timeout(&mut self, cx: &mut Context<A>, id: IfId) {
         let (now, own) = (cx.now, cx.links[id].address);
         if self.query_at > now {
@@ -99,8 +106,8 @@ impl<A: Family> Querier<A> {
         (self.robustness, self.interval) = (settings.robustness, settings.query_interval);
         let mut response = settings.response_interval();
         if self.startup_queries_left == settings.robustness {
-            response = response.min(if cx.config.is_gateway() {
-                GATEWAY_RESPONSE
+            response = response.min(if cx.config.is_gateway() || cx.config.timers.has_pulses() {
+                QUICK_RESPONSE
             } else {
                 FIRST_RESPONSE
             });

@@ -1,0 +1,52 @@
+//! Gives some or all routers of a plan the `auto` profile, and some static cores a backup.
+
+use fastrand::Rng;
+
+use super::layout::LARGE;
+use super::numbers;
+use super::plan::Plan;
+use crate::config::Profile;
+use crate::types::Family;
+
+/// Beside the RFC's timers, pulses take as long to simulate as the fast ones. So they seldom meet in more
+/// routers than this.
+const FEW: usize = 6;
+
+pub(super) fn draw<A: Family>(plan: &mut Plan<A>, rng: &mut Rng) {
+    let count = plan.routers.len();
+    if plan.profile == Profile::Rfc && count > FEW && (count > LARGE || rng.u8(..8) != 0) {
+        return;
+    }
+    let is_everywhere = rng.u8(..3) != 0;
+    let is_fast_too = plan.profile == Profile::Rfc && !is_everywhere && count <= FEW && rng.bool();
+    for router in plan.routers.iter_mut().filter(|_| is_everywhere || rng.bool()) {
+        // With the fast timers it is `auto` in little, at a tenth of the cost.
+        let pulses =
+            |timers: &str| timers.replace('}', ", pulse_interval: 100ms, election_time: 100ms}");
+        router.timers = Some(match plan.profile {
+            Profile::Fast => pulses(router.timers.as_deref().unwrap_or("{profile: fast}")),
+            _ => "{profile: auto}".to_owned(),
+        });
+    }
+    if is_fast_too {
+        plan.routers[rng.usize(..count)].timers = Some("{profile: fast}".to_owned());
+    }
+    if is_everywhere && (2..=LARGE).contains(&count) && rng.bool() {
+        let step = rng.usize(1..count);
+        for core in 0..count {
+            let pair =
+                [core, (core + step) % count].map(|router| <Plan>::loopback(router).to_bits());
+            let in_ipv4 = pair.map(|one| numbers::address::<std::net::Ipv4Addr>(one).to_string());
+            let in_ipv6 = pair.map(|one| numbers::address::<std::net::Ipv6Addr>(one).to_string());
+            for [core, backup] in [in_ipv4, in_ipv6] {
+                let (old, new) = (
+                    format!("address: '{core}'}}"),
+                    format!("address: '{core}', backup: '{backup}'}}"),
+                );
+                plan.routers
+                    .iter_mut()
+                    .for_each(|router| router.settings = router.settings.replace(&old, &new));
+            }
+        }
+    }
+}
