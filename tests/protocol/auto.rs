@@ -183,6 +183,7 @@ fn a_link_that_flaps_is_used_at_once_where_the_other_way_leads_nowhere() {
 #[test]
 fn the_old_parent_serves_until_the_new_one_has_acknowledged() {
     let mut story = diamond();
+    story.join(0);
     story.lose(|frame| matches!(frame.cbt(), Some(Message::Ack { .. })) && frame.sender == Some(2));
     route(&mut story, [2, 1]);
     assert_eq!(dark(&mut story, 1, seconds(2)), Duration::ZERO);

@@ -101,7 +101,7 @@ impl Domain {
 
     /// The router that is the `role` of the member's LAN in a [ring](Self::ring): `dr` or `querier`.
     pub fn holder_of(&self, role: &str) -> usize {
-        let row = self.routers[3].row("interfaces", "interface", "eth0").unwrap();
+        let row = self.routers[3].row("interfaces", "name", "eth0").unwrap();
         if row[role] == "10.0.34.3" { 2 } else { 3 }
     }
 }

@@ -194,10 +194,14 @@ impl<A: Family> RollCalls<A> {
         (roll.calls || is_watched || is_asked && has_answer).then_some(roll)
     }
 
-    /// What a core that has a backup says when it stops.
-    pub fn farewell(&mut self, router: RouterId, own: &Own<A>) -> Option<Roll<A>> {
+    /// What the BSR, or a core that has a backup, says when it stops.
+    pub fn farewell(&mut self, router: RouterId, own: &Own<A>, is_bsr: bool) -> Option<Roll<A>> {
         let is_watched = own.addresses.iter().any(|one| self.watched.contains_key(one));
-        is_watched.then(|| Roll { calls: false, leaves: true, ..self.compose(router, own) })
+        (is_watched || is_bsr).then(|| Roll {
+            calls: false,
+            leaves: true,
+            ..self.compose(router, own)
+        })
     }
 
     /// Returns the addresses that have answered, if a roll call has just ended and counts.

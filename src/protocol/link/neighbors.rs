@@ -94,6 +94,9 @@ impl<A: Family> Neighbors<A> {
 
     /// Returns whether the router is new or back, or `None` if it is and there are `limit` already.
     pub fn hear(&mut self, now: Time, name: A, limit: usize) -> Option<bool> {
+        if self.get(name).is_some_and(|one| one.is_lost) && self.living().count() >= limit {
+            return None;
+        }
         if let Some(neighbor) = self.0.get_mut(&name) {
             neighbor.heard_at = now;
             return Some(std::mem::take(&mut neighbor.is_lost));

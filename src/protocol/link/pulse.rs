@@ -117,9 +117,11 @@ impl<A: Family> LinksMut<'_, A> {
         } else if pulse.holdtime.is_zero() {
             return;
         }
+        let is_new = old.is_none_or(|old| old.router != pulse.router);
+        // What its former self was told does not count.
+        neighbor.greeted_at.take_if(|at| is_new && now - *at >= Pulsing::PAUSE);
         link.pulsing.has_had_partner = true;
         link.pulsing.check_at = link.pulsing.check_at.min(now + pulse.holdtime);
-        let is_new = old.is_none_or(|old| old.router != pulse.router);
         if is_new || pulse.asks {
             link.pulsing.soon(now);
             self.news.push((id, News::Unheard));

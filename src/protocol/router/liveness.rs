@@ -106,16 +106,25 @@ impl<A: Family> Router<A> {
             if roll.calls {
                 self.encapsulation.doubt(self.ground.now);
             }
+            let gone = if roll.leaves { roll.addresses.clone() } else { Vec::new() };
             self.flood_roll(roll, Some(from.link));
+            // The BSR's own farewell is lost where the routes to it have gone first.
+            if self.cores.view().bsr.is_some_and(|bsr| {
+                gone.contains(&bsr.address) && !self.ground.addresses.contains(bsr.address)
+            }) {
+                self.with_cores(|cores| cores.follow_roll(|one| !gone.contains(&one)));
+            }
         }
         if absent != self.roll.absent() {
             self.update_cores();
         }
     }
 
-    /// Hands this router's groups to their backups.
+    /// Hands this router's groups to their backups, or to the other cores.
     pub(super) fn leave_the_roll(&mut self) {
-        if let Some(farewell) = self.roll.farewell(self.ground.id, &self.own_answer()) {
+        let own = self.own_answer();
+        let is_bsr = self.cores.view().bsr.is_some_and(|bsr| own.addresses.contains(&bsr.address));
+        if let Some(farewell) = self.roll.farewell(self.ground.id, &own, is_bsr) {
             self.flood_roll(farewell, None);
         }
     }
@@ -133,7 +142,7 @@ impl<A: Family> Router<A> {
             self.flood_roll(roll, None);
         }
         if let Some(present) = self.roll.timeout(&mut self.ground.cx(), &own) {
-            self.with_cores(|cores| cores.follow_roll(&present));
+            self.with_cores(|cores| cores.follow_roll(|one| present.contains(&one)));
             self.border.follow_roll(now, self.ground.addresses.own(), &present);
         }
         if absent != self.roll.absent() {

@@ -227,6 +227,13 @@ impl<A: Family> Discovering<'_, A> {
         self.cores
             .set
             .renew(self.cx.now, (!is_inherited).then_some(self.cx.config.timers.holdtime * 2));
+        // What looked like our former self may be another router with one of our addresses.
+        let as_core = self.cores.candidacy.as_core;
+        self.cores.set.keep_only(|core| !self.cx.is_local(core) || Some(core) == as_core);
+        if self.cx.config.timers.has_pulses() {
+            // The election was too short to be sure that there is no better BSR. One that is asked speaks.
+            self.cores.standings.greet(self.cx.now);
+        }
         self.cores.candidacy.announce_at = self.cx.now;
         self.advertise_soon();
     }

@@ -114,6 +114,9 @@ impl<A: Family> Discovering<'_, A> {
             Some(true) => {
                 if standing.asks {
                     self.news.extend(standing.claims.iter().copied().map(News::Restarted));
+                    if self.cx.config.timers.has_pulses() {
+                        self.announce_soon();
+                    }
                 }
                 self.flood_standing(standing, Some(from));
             }

@@ -9,7 +9,7 @@ mod set;
 mod tests;
 
 use std::cmp::Reverse;
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::VecDeque;
 use std::hash::BuildHasher;
 use std::net::Ipv4Addr;
 use std::time::Duration;
@@ -375,21 +375,21 @@ impl<A: Family> Discovering<'_, A> {
         self.candidacy_timeout();
     }
 
-    /// Gives up the BSR and the cores that have not answered a roll call. While the BSR is there,
-    /// the set is left to it.
-    pub fn follow_roll(&mut self, present: &BTreeSet<A>) {
+    /// Gives up the BSR and the cores that have stopped or missed a roll call. While the BSR is
+    /// there, the set is left to it.
+    pub fn follow_roll(&mut self, is_present: impl Fn(A) -> bool) {
         if self.cores.is_elected() {
-            if self.cores.set.keep_only(|core| present.contains(&core)) {
+            if self.cores.set.keep_only(&is_present) {
                 self.announce_soon();
             }
             return;
         }
         match self.cores.bsr {
-            Some(bsr) if present.contains(&bsr.address) => return,
+            Some(bsr) if is_present(bsr.address) => return,
             Some(bsr) => self.lose_bsr(bsr),
             None => {}
         }
-        self.cores.set.keep_only(|core| present.contains(&core));
+        self.cores.set.keep_only(&is_present);
         self.adopt_set(self.cores.hash_mask_length);
     }
 

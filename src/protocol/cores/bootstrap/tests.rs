@@ -10,7 +10,7 @@ struct Alone(Ground, CoreDiscovery, Relays);
 
 impl Alone {
     fn new() -> Self {
-        let ground = Ground::with_one_link("");
+        let ground = Ground::with_one_link("timers: {profile: rfc}");
         let cores = CoreDiscovery::new(ground.id);
         let mut alone = Self(ground, cores, Relays::default());
         alone.lend().follow_own_address();
