@@ -18,6 +18,7 @@ local SUBTYPES = {
     "join_request", "join_ack", "quit_notification", [5] = "echo_reply", [6] = "flush_tree",
     [16] = "subscribe", [17] = "interest", [18] = "introduction", [19] = "standing",
     [20] = "scout", [21] = "relay", [22] = "inquiry", [23] = "receipt", [24] = "pulse", [25] = "roll",
+    [26] = "trace_query", [27] = "trace_answer",
 }
 
 local fields = {
@@ -278,7 +279,25 @@ function bodies.roll(body)
     local count = body:take(2)(0, 1):uint()
     body:field("router")
     body:field("serial")
+    body:field("timer")
     for _ = 1, count do body:say(address(body:field("address"))) end
+end
+
+function bodies.trace_query(body)
+    local count = body:take(3)(0, 1):uint()
+    body:field("nonce")
+    body:say(address(body:field("group")))
+    body:field("source")
+    for _ = 1, count do
+        body:take(2)
+        body:say("via " .. address(body:field("address")))
+    end
+end
+
+function bodies.trace_answer(body)
+    local counts = body:take(3)
+    body:field("nonce")
+    body:say("part " .. counts(0, 1):uint() + 1 .. " of " .. counts(1, 1):uint())
 end
 
 function bodies.inquiry(body)
@@ -293,7 +312,8 @@ function bodies.receipt(body)
 end
 
 -- How many bytes after the subtype are unused, where that is not three.
-local UNUSED = { subscribe = 1, introduction = 0, standing = 0, scout = 0, relay = 0, receipt = 0, pulse = 0, roll = 0 }
+local UNUSED = { subscribe = 1, introduction = 0, standing = 0, scout = 0, relay = 0, receipt = 0, pulse = 0, roll = 0,
+    trace_query = 0, trace_answer = 0 }
 
 -- What IPv6's pseudo-header adds to a checksum. Wireshark gives Lua the addresses only as text.
 local function pseudo_sum(packet, length)

@@ -44,6 +44,10 @@ fn trial(bed: &Bed, rate: f64) -> Option<f64> {
 pub fn lossless(net: &Net) -> Facts {
     let case = Case { is_feed: true, payload: PAYLOAD, ..Case::plain() };
     let beds = [Peer::Cbtd, Peer::Bridge].map(|peer| Bed::new(net, &case, peer));
+    // A server connects its socket to the client, and so needs a route to it.
+    for host in beds.iter().flat_map(|bed| &bed.hosts) {
+        host.node.ip("route replace default dev eth0");
+    }
     let search = || {
         let mut states = [(0.0, BEYOND, 0.0_f64); 2];
         for _ in 0..6 {
@@ -55,6 +59,7 @@ pub fn lossless(net: &Net) -> Facts {
                 }
             }
         }
+        assert!(states.iter().all(|(_, _, best)| *best > 0.0), "no rate is without loss");
         states.map(|(_, _, best)| best * case.fan_out as f64 / 1e6)
     };
     let rounds = [(); 3].map(|()| search());

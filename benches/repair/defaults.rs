@@ -1,5 +1,6 @@
 //! What each kind of failure costs routers that have no timers configured.
 
+use std::net::Ipv4Addr;
 use std::thread::{self, sleep};
 use std::time::{Duration, Instant};
 
@@ -8,6 +9,7 @@ use crate::support::shapes::Diamond;
 use crate::support::{Crowd, Domain, Frame, Net, Node, Router, Sender};
 
 const RUNS: usize = 3;
+const GROUP: &str = "239.1.1.1:5000";
 
 fn seconds(count: f64) -> Duration {
     Duration::from_secs_f64(count)
@@ -23,7 +25,7 @@ struct Trial {
 impl Trial {
     fn new([from, to]: &[Node; 2], groups: u32) -> Self {
         Self {
-            sender: from.sender("eth0", "239.1.1.1:5000"),
+            sender: from.sender("eth0", GROUP),
             crowd: to.crowd("eth0", groups),
             rounds: 0.into(),
         }
@@ -95,17 +97,28 @@ fn in_a_ring(
 ) -> Record {
     let mut ring = Domain::ring(net);
     ring.wait_for_cores();
-    let trial = Trial::new(&ring.hosts, groups);
+    let [from, to] = &ring.hosts;
+    let crowd = to.crowd_from("eth0", through_the_dr(&ring), groups);
+    let trial = Trial { sender: from.sender("eth0", GROUP), crowd, rounds: 0.into() };
     trial.crowd.wait_for_paths(&trial.sender);
     let chosen = choose(&ring);
     trial.around(span, || end(&mut ring.routers[chosen]))
 }
 
-/// The router that is the core of the first group.
-fn first_core(ring: &Domain) -> usize {
-    let row = ring.routers[ring.holder_of("dr")].row("groups", "group", "239.2.0.0").unwrap();
-    usize::from(row["core"].as_str().unwrap().parse::<std::net::Ipv4Addr>().unwrap().octets()[3])
-        - 1
+/// The router on the sender's LAN that the DR of the member's LAN has a link to.
+fn across(ring: &Domain) -> usize {
+    ring.holder_of("dr") - 2
+}
+
+/// A group with that router as its core. Another's tree might not pass the DR, and so never miss it.
+fn through_the_dr(ring: &Domain) -> Ipv4Addr {
+    let core = format!("10.255.0.{}", across(ring) + 1);
+    let is_it = |group: &Ipv4Addr| {
+        let output = ring.routers[0].cbtd(&["show", "cores", &group.to_string(), "--json"]);
+        let rows: Vec<serde_json::Value> = serde_json::from_slice(&output.stdout).unwrap();
+        rows.iter().any(|row| row["chosen_by"].is_string() && row["address"] == core)
+    };
+    (0..64).map(|n| Ipv4Addr::new(239, 2, 0, n * 4)).find(is_it).expect("a group of that core")
 }
 
 /// How long data still comes after the last member has left.
@@ -170,7 +183,7 @@ pub fn run(net: &Net) {
         print("a parent falls silent", groups, 5.0, runs().map(|_| silent_parent(net, groups)));
         // With many groups every router is a core, and the last is also the BSR.
         let core = |run: usize| {
-            move |ring: &Domain| if groups == 1 { first_core(ring) } else { [0, 1, 3][run] }
+            move |ring: &Domain| if groups == 1 { across(ring) } else { [0, 1, 3][run] }
         };
         print(
             "a core is killed",

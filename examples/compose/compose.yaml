@@ -13,7 +13,8 @@ services:
     cap_add: [NET_RAW]
     read_only: true
     tmpfs: [/run]
-    volumes: ["./cbtd.yml:/etc/cbtd/cbtd.yml:ro"]
+    # The folder, because a container keeps seeing a single file's old text after an editor replaces it.
+    volumes: [".:/etc/cbtd:ro"]
     networks:
       left: {ipv4_address: 10.231.1.254}
       right: {ipv4_address: 10.231.2.254}

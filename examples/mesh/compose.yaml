@@ -20,4 +20,4 @@ services:
     cap_add: [NET_RAW, DAC_READ_SEARCH]
     read_only: true
     tmpfs: [/run]
-    volumes: ["./key:/etc/cbtd/key:ro"]
+    volumes: [".:/etc/cbtd:ro"]

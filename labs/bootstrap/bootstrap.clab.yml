@@ -22,7 +22,7 @@ topology:
     image: cbtd:latest
     cmd: cbtd run -c /etc/cbtd/cbtd.yml
     binds:
-      - cbtd.yml:/etc/cbtd/cbtd.yml:ro
+      - .:/etc/cbtd:ro
     sysctls:
       # Advertisements and IP-in-IP are unicast, which the kernel routes.
       net.ipv4.ip_forward: 1

@@ -25,7 +25,7 @@ topology:
     image: cbtd:latest
     cmd: cbtd run -c /etc/cbtd/cbtd.yml
     binds:
-      - cbtd.yml:/etc/cbtd/cbtd.yml:ro
+      - .:/etc/cbtd:ro
     sysctls:
       # Advertisements and IP-in-IP are unicast, which the kernel routes.
       net.ipv4.ip_forward: 1
@@ -44,16 +44,12 @@ topology:
         - ip route replace default via 192.0.2.2
     b1:
       cmd: cbtd run -c /etc/cbtd/border.yml
-      binds:
-        - border.yml:/etc/cbtd/border.yml:ro
       exec:
         - ip address add 192.0.2.1/24 dev eth1
         - ip address add 10.0.13.1/24 dev eth2
         - ip route add 10.255.0.3/32 via 10.0.13.3
     b2:
       cmd: cbtd run -c /etc/cbtd/border.yml
-      binds:
-        - border.yml:/etc/cbtd/border.yml:ro
       exec:
         - ip address add 192.0.2.2/24 dev eth1
         - ip address add 10.0.23.2/24 dev eth2

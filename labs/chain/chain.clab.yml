@@ -19,7 +19,7 @@ topology:
     image: cbtd:latest
     cmd: cbtd run -c /etc/cbtd/cbtd.yml
     binds:
-      - cbtd.yml:/etc/cbtd/cbtd.yml:ro
+      - .:/etc/cbtd:ro
     sysctls:
       # IP-in-IP to the core is unicast, which the kernel routes.
       net.ipv4.ip_forward: 1

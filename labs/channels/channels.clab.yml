@@ -22,13 +22,13 @@ topology:
   nodes:
     r1:
       cmd: cbtd run -c /etc/cbtd/cbtd.yml
-      binds: ["cbtd.yml:/etc/cbtd/cbtd.yml:ro"]
+      binds: [".:/etc/cbtd:ro"]
       exec:
         - ip address add 10.0.1.1/24 dev eth1
         - ip address add 10.0.12.1/24 dev eth2
     r2:
       cmd: cbtd run -c /etc/cbtd/cbtd.yml
-      binds: ["cbtd.yml:/etc/cbtd/cbtd.yml:ro"]
+      binds: [".:/etc/cbtd:ro"]
       exec:
         - ip address add 10.0.2.1/24 dev eth1
         - ip address add 10.0.12.2/24 dev eth2

@@ -23,7 +23,7 @@ topology:
     image: cbtd:latest
     cmd: cbtd run -c /etc/cbtd/cbtd.yml
     binds:
-      - cbtd.yml:/etc/cbtd/cbtd.yml:ro
+      - .:/etc/cbtd:ro
     sysctls:
       net.ipv4.ip_forward: 1
       net.ipv6.conf.all.disable_ipv6: 0

@@ -23,19 +23,19 @@ topology:
   nodes:
     m1:
       cmd: cbtd run --peer 10.0.1.2 --key-file /etc/cbtd/key
-      binds: ["key:/etc/cbtd/key:ro"]
+      binds: [".:/etc/cbtd:ro"]
       exec:
         - ip address add 10.0.1.2/24 dev eth1
         - ip route replace default via 10.0.1.1
     m2:
       cmd: cbtd run --peer 10.0.1.2 --key-file /etc/cbtd/key
-      binds: ["key:/etc/cbtd/key:ro"]
+      binds: [".:/etc/cbtd:ro"]
       exec:
         - ip address add 10.0.2.2/24 dev eth1
         - ip route replace default via 10.0.2.1
     m3:
       cmd: cbtd run --peer 10.0.1.2 --key-file /etc/cbtd/key
-      binds: ["key:/etc/cbtd/key:ro"]
+      binds: [".:/etc/cbtd:ro"]
       exec:
         - ip address add 10.0.3.2/24 dev eth1
         - ip route replace default via 10.0.3.1

@@ -31,7 +31,7 @@ topology:
     image: cbtd-bird:latest
     cmd: cbtd run -c /etc/cbtd/cbtd.yml
     binds:
-      - cbtd.yml:/etc/cbtd/cbtd.yml:ro
+      - .:/etc/cbtd:ro
       - bird.conf:/etc/bird/bird.conf:ro
     sysctls:
       # IP-in-IP to the core is unicast, which the kernel routes.

@@ -24,15 +24,15 @@ topology:
 
   nodes:
     r1:
-      cmd: cbtd run -c /etc/cbtd/cbtd.yml
-      binds: ["r1.yml:/etc/cbtd/cbtd.yml:ro"]
+      cmd: cbtd run -c /etc/cbtd/r1.yml
+      binds: [".:/etc/cbtd:ro"]
       exec:
         - ip address add 10.0.1.1/24 dev eth1
         - ip address add 192.0.2.1/24 dev eth2
         - ip route add 198.51.100.0/24 via 192.0.2.254
     r2:
-      cmd: cbtd run -c /etc/cbtd/cbtd.yml
-      binds: ["r2.yml:/etc/cbtd/cbtd.yml:ro"]
+      cmd: cbtd run -c /etc/cbtd/r2.yml
+      binds: [".:/etc/cbtd:ro"]
       exec:
         - ip address add 10.255.0.1/32 dev lo
         - ip address add 10.0.2.1/24 dev eth1

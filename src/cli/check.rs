@@ -9,15 +9,19 @@ use crate::config::Config;
 #[derive(clap::Args)]
 pub struct Args {
     /// The configuration file
+    #[arg(required_unless_present = "config", conflicts_with = "config")]
+    file: Option<PathBuf>,
+    /// The same, as `cbtd run` takes it
     #[arg(short, long, value_name = "FILE")]
-    config: PathBuf,
+    config: Option<PathBuf>,
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let config = Config::load(&args.config)?;
+    let file = args.file.or(args.config).unwrap_or_default();
+    let config = Config::load(&file)?;
     if !config.ipv6 && config.cores.iter().any(|core| core.address.is_ipv6()) {
         writeln!(io::stderr(), "warning: IPv6 `cores` are unused without `ipv6: true` or --ipv6")?;
     }
-    writeln!(io::stdout(), "{} is valid", args.config.display())?;
+    writeln!(io::stdout(), "{} is valid", file.display())?;
     Ok(ExitCode::SUCCESS)
 }

@@ -3,12 +3,9 @@
 use std::io::{self, BufWriter, Write};
 use std::process::ExitCode;
 
+use super::paragraph::paragraph;
 use crate::daemon::{Request, client};
 use crate::diagnose::{Explanation, Question};
-use crate::types::printable;
-
-const COLUMNS: usize = 80;
-const MARGIN: usize = 9;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -21,12 +18,16 @@ pub struct Args {
     socket: super::Socket,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let Question { group, source, .. } = args.question;
+pub(super) fn check(Question { group, source, .. }: &Question) -> anyhow::Result<()> {
     anyhow::ensure!(
         source.is_none_or(|source| source.is_ipv6() == group.address().is_ipv6()),
         "--source must be of the same address family as {group}"
     );
+    Ok(())
+}
+
+pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+    check(&args.question)?;
     let answer: Explanation = client::ask(&args.socket.path, &Request::Explain(args.question))?;
     let mut out = BufWriter::new(io::stdout().lock());
     if args.json {
@@ -58,19 +59,4 @@ fn write(out: &mut impl Write, answer: &Explanation) -> io::Result<()> {
         paragraph(out, "Cure", &finding.cure)?;
     }
     Ok(())
-}
-
-/// Wraps `text` beside its label.
-fn paragraph(out: &mut impl Write, label: &str, text: &str) -> io::Result<()> {
-    let mut line = format!("{label:width$}", width = MARGIN - 1);
-    for word in printable(text).split(' ') {
-        let used = line.chars().count();
-        if used >= MARGIN && used + 1 + word.chars().count() > COLUMNS {
-            writeln!(out, "{line}")?;
-            line = " ".repeat(MARGIN - 1);
-        }
-        line += " ";
-        line += word;
-    }
-    writeln!(out, "{line}")
 }

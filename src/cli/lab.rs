@@ -33,6 +33,8 @@ enum Action {
         /// A containerlab topology, such as labs/chain/chain.clab.yml
         file: PathBuf,
     },
+    /// List your running labs, with their nodes
+    List,
     /// Run a command in a node of a running lab, and exit with its status
     Exec {
         /// The lab's name or topology file
@@ -86,6 +88,16 @@ pub fn run(args: Args) -> Result<ExitCode> {
         Action::Run { file } => return client::run(&file, interrupt::flag()?),
         Action::Up { file } => return client::up(&file),
         Action::Exec { lab, node, command } => return client::exec(&lab, &node, &command),
+        Action::List => {
+            let labs = client::list()?;
+            if labs.is_empty() {
+                eprintln!("no lab is running");
+            }
+            for lab in labs {
+                let nodes = Vec::from_iter(lab.nodes.iter().map(|node| node.name.as_str()));
+                writeln!(io::stdout(), "{}: {}", lab.name, nodes.join(" "))?;
+            }
+        }
         Action::Logs { lab, node } => {
             let mut out = io::stdout().lock();
             for line in client::logs(&lab, node)? {

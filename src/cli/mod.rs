@@ -11,14 +11,17 @@ mod interrupt;
 mod keygen;
 mod lab;
 mod msnip;
+mod paragraph;
 mod recv;
 mod reload;
 mod run;
 mod send;
 mod show;
 mod sim;
+mod status;
 mod table;
 mod top;
+mod trace;
 
 use std::io;
 use std::path::PathBuf;
@@ -42,10 +45,14 @@ enum Command {
     Keygen,
     /// Validate a configuration file
     Check(check::Args),
+    /// Sum up a running router on one screen
+    Status(status::Args),
     /// Print a running router's state
     Show(show::Args),
     /// Say what a running router does with a group's packets, and what is wrong
     Explain(explain::Args),
+    /// Follow a group from router to router, and name what stops its packets
+    Trace(trace::Args),
     /// Watch a running router's interfaces, trees, rates and drops
     Top(top::Args),
     /// Make a running router read its configuration file again
@@ -74,6 +81,8 @@ impl Command {
             Self::Check(args) => check::run(args),
             Self::Show(args) => show::run(args),
             Self::Explain(args) => explain::run(args),
+            Self::Status(args) => status::run(args),
+            Self::Trace(args) => trace::run(args),
             Self::Top(args) => top::run(args),
             Self::Reload(args) => reload::run(args),
             Self::Decode(args) => decode::run(args),

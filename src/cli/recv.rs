@@ -46,9 +46,10 @@ pub fn run(mut args: Args) -> Result<ExitCode> {
     args.source.sort_unstable();
     args.source.dedup();
     let stop = interrupt::flag()?;
-    let interface = Interface::choose(args.interface.as_deref(), group)?;
+    let mut interface = Interface::choose(args.interface.as_deref(), group)?;
     let filter = crate::traffic::FilterWatch::start();
     let mut listener = Listener::join(group, &interface, &args.source)?;
+    interface.confirm_join(group.ip());
     let hint = if count.is_none() && timeout.is_none() { "; Ctrl-C stops" } else { "" };
     let _ = writeln!(io::stderr(), "joined {group} on {interface}{hint}");
 
@@ -93,16 +94,35 @@ pub fn run(mut args: Args) -> Result<ExitCode> {
                  come in on: `ip route add SENDER via ROUTER`"
             );
         }
-        bail!(
-            "nothing arrived for {group}. Check that the sender's TTL is above the number of \
-             routers on the way, and `cbtd show members` on this link's router"
-        );
+        bail!("nothing arrived for {group} on {interface}. {}", advice(&args, &interface));
     }
     if let Some(count) = count.filter(|count| received < *count) {
         bail!("only {received} of {count} datagrams arrived");
     }
     printed?;
     Ok(ExitCode::SUCCESS)
+}
+
+/// What this host can tell about a silence.
+fn advice(args: &Args, interface: &Interface) -> String {
+    let group = args.group.ip();
+    let is_channel = match group {
+        IpAddr::V4(group) => group.octets()[0] == 232,
+        IpAddr::V6(group) => group.segments()[0] & 0xfff0 == 0xff30 && group.segments()[1] == 0,
+    };
+    let others = interface.others().join(", ");
+    let mut text = String::new();
+    if is_channel && args.source.is_empty() {
+        text += "Routers forward this range only to those who name the sender, with --source. ";
+    }
+    if args.interface.is_none() && !others.is_empty() {
+        text +=
+            &format!("If it comes by another interface ({others}), name that with --interface. ");
+    }
+    let source = args.source.first().map_or("SENDER".into(), IpAddr::to_string);
+    text + &format!(
+        "To see where it stops, run `cbtd trace {group} --source {source}` on this link's router"
+    )
 }
 
 fn write_text(out: &mut impl Write, tally: &Tally, seconds: f64) -> io::Result<()> {

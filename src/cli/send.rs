@@ -70,7 +70,10 @@ pub fn run(args: Args) -> Result<ExitCode> {
         } else {
             ("224.0.0.0/24", "239.1.1.1")
         };
-        let _ = writeln!(log, "warning: no router forwards {range}; try {other}");
+        let _ = writeln!(
+            log,
+            "warning: no router forwards {range}, unless it relays the group; else try {other}"
+        );
     } else if interface.source().is_scoped() {
         let _ = writeln!(
             log,

@@ -4,6 +4,8 @@ use std::io::{self, BufWriter, Write};
 use std::net::IpAddr;
 use std::process::ExitCode;
 
+use serde_json::Value;
+
 use super::table::{self, Row};
 use crate::daemon::{Request, Topic, client};
 use crate::types::Group;
@@ -14,9 +16,12 @@ pub struct Args {
     topic: Topic,
     /// Only the rows about this group; with `cores`, which core it maps to and why
     group: Option<Group<IpAddr>>,
-    /// Print the same rows as a JSON array
+    /// Print the rows as a JSON array
     #[arg(long)]
     json: bool,
+    /// With `counters`, print a row for each
+    #[arg(long)]
+    all: bool,
     #[command(flatten)]
     socket: super::Socket,
 }
@@ -41,9 +46,54 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         writeln!(out, "{}", serde_json::to_string_pretty(&rows)?)?;
     } else if rows.is_empty() {
         eprintln!("nothing to show");
+    } else if args.topic == Topic::Counters && !args.all {
+        write_counters(&mut out, &rows)?;
+    } else if args.topic == Topic::Members {
+        table::write(&mut out, &Vec::from_iter(rows.into_iter().map(in_plain_words)))?;
     } else {
         table::write(&mut out, &rows)?;
     }
     out.flush()?;
     Ok(ExitCode::SUCCESS)
+}
+
+/// Says which senders a membership wants, in place of IGMP's filter mode.
+fn in_plain_words(mut row: Row) -> Row {
+    let mode = row.shift_remove("mode").unwrap_or_default();
+    if let Some(sources) = row.get_mut("sources") {
+        *sources = Value::from(match sources.as_array().is_none_or(Vec::is_empty) {
+            _ if mode == "include" => format!("only {}", table::cell(sources)),
+            true => "any".into(),
+            false => format!("all but {}", table::cell(sources)),
+        });
+    }
+    row
+}
+
+/// One row of packets for each interface, and then what was lost or refused, by reason.
+fn write_counters(out: &mut impl Write, rows: &[Row]) -> io::Result<()> {
+    const SUMS: [&str; 6] =
+        ["received", "forwarded", "dropped", "sent", "control_received", "control_sent"];
+    const LOSSES: [&str; 5] =
+        ["dropped", "unsent", "control_dropped", "messages_malformed", "messages_refused"];
+    let field = |row: &Row, key| row.get(key).cloned().unwrap_or_default();
+    let is = |row: &Row, counter: &str| field(row, "counter") == counter;
+    let value = |row: &Row| field(row, "value").as_u64().unwrap_or(0);
+    let sums =
+        rows.chunk_by(|a, b| field(a, "interface") == field(b, "interface")).filter_map(|own| {
+            let sums =
+                SUMS.map(|name| own.iter().filter(|row| is(row, name)).map(value).sum::<u64>());
+            let interface = Some(field(&own[0], "interface"))
+                .filter(|name| !name.is_null() || sums != [0; 6])?;
+            let columns = SUMS.map(String::from).into_iter().zip(sums.map(Value::from));
+            Some(Row::from_iter([("interface".into(), interface)].into_iter().chain(columns)))
+        });
+    table::write(out, &Vec::from_iter(sums))?;
+    let losses =
+        rows.iter().filter(|row| value(row) > 0 && LOSSES.iter().any(|name| is(row, name)));
+    let losses = Vec::from_iter(losses.cloned());
+    if !losses.is_empty() {
+        writeln!(out)?;
+    }
+    table::write(out, &losses)
 }

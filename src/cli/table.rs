@@ -42,7 +42,8 @@ pub fn write(out: &mut impl Write, rows: &[Row]) -> io::Result<()> {
     inner.iter().try_for_each(|rows| writeln!(out).and_then(|()| write(out, rows)))
 }
 
-fn cell(value: &Value) -> String {
+/// A value as text.
+pub fn cell(value: &Value) -> String {
     match value {
         Value::Null => "-".into(),
         Value::Bool(flag) => if *flag { "yes" } else { "no" }.into(),

@@ -72,6 +72,12 @@ impl fmt::Display for Error {
 
 impl std::error::Error for Error {}
 
+/// The line of the value at the end of these keys and list indices.
+pub fn line_of(text: &str, parts: &[&str]) -> Option<usize> {
+    let found = Find(parts).deserialize(serde_yaml::Deserializer::from_str(text));
+    Some(found.err()?.location()?.line())
+}
+
 /// Turns "unknown key `x`, expected one of `a`, `b`" into a question, if one of them is close.
 pub fn suggest(message: String) -> String {
     let Some((head, choices)) = message.split_once("`, expected ") else { return message };

@@ -1,11 +1,14 @@
 //! An entry of `interfaces`.
 
 use std::fmt;
+use std::marker::PhantomData;
 use std::net::{IpAddr, Ipv4Addr};
 use std::str::FromStr;
 use std::time::Duration;
 
 use serde::Deserialize;
+use serde::de::value::MapAccessDeserializer;
+use serde::de::{self, Deserializer, MapAccess, Visitor};
 
 use super::{Direction, StaticGroup, value};
 use crate::types::{Address, Family, Net};
@@ -92,6 +95,39 @@ pub struct Interface<A: Address = Ipv4Addr> {
     /// The far end's port, where NAT makes it another than `port`.
     #[serde(default, deserialize_with = "value::some_number::<_, _, 1, 65535>")]
     pub remote_port: Option<u16>,
+}
+
+/// An entry as it is written: a mapping, or only a name.
+struct Entry<A: Address>(Interface<A>);
+
+impl<'de, A: Address> Deserialize<'de> for Entry<A> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct EitherForm<A>(PhantomData<A>);
+
+        impl<'de, A: Address> Visitor<'de> for EitherForm<A> {
+            type Value = Interface<A>;
+
+            fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+                f.write_str("a name, or a mapping such as {name: eth1}")
+            }
+
+            fn visit_str<E: de::Error>(self, name: &str) -> Result<Self::Value, E> {
+                name.trim().parse().map(Interface::new).map_err(E::custom)
+            }
+
+            fn visit_map<M: MapAccess<'de>>(self, map: M) -> Result<Self::Value, M::Error> {
+                Interface::deserialize(MapAccessDeserializer::new(map))
+            }
+        }
+
+        deserializer.deserialize_any(EitherForm(PhantomData)).map(Self)
+    }
+}
+
+pub(super) fn entries<'de, D: Deserializer<'de>, A: Address>(
+    d: D,
+) -> Result<Vec<Interface<A>>, D::Error> {
+    Ok(value::list(d)?.into_iter().map(|Entry(interface)| interface).collect())
 }
 
 fn one() -> u8 {

@@ -18,7 +18,7 @@ use derive_where::derive_where;
 use serde::Deserialize;
 
 pub use border::{Border, Direction, Protocol};
-pub use error::{Error, suggest};
+pub use error::{Error, line_of, suggest};
 pub use groups::StaticGroup;
 pub use interface::{Encapsulation, Igmp, Interface, InterfaceType, Pattern, tunnel_ends};
 pub use mesh::{Mesh, Seed};
@@ -36,7 +36,7 @@ pub const DEFAULT_SOCKET: &str = "/run/cbtd/cbtd.sock";
 #[serde(bound = "", deny_unknown_fields, expecting = "a mapping with the key `interfaces`")]
 pub struct Config<A: Address = Ipv4Addr> {
     /// The interfaces to route on. The first entry that matches a name counts.
-    #[serde(default, deserialize_with = "value::list")]
+    #[serde(default, deserialize_with = "interface::entries")]
     pub interfaces: Vec<Interface<A>>,
     /// Whether IPv6 is routed as well.
     #[serde(default, deserialize_with = "value::flag")]

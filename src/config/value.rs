@@ -167,8 +167,20 @@ fn parse_host_address<A: Address>(text: &str) -> Result<Net<A>, String> {
     expect(address, "an address with its prefix length, such as 10.9.0.1/24", text)
 }
 
+/// Without an address, it means all of the machine's IPv4 addresses.
 fn parse_socket_address(text: &str) -> Result<SocketAddr, String> {
-    expect(text.parse().ok(), "an address and a port, such as 127.0.0.1:9707", text)
+    let address = match text.split_once(':') {
+        Some(("", port)) => format!("0.0.0.0:{port}").parse(),
+        Some((host, port)) if host.eq_ignore_ascii_case("localhost") => {
+            format!("127.0.0.1:{port}").parse()
+        }
+        _ => text.parse(),
+    };
+    expect(
+        address.ok(),
+        "an address and a port, such as 127.0.0.1:9707, or :9707 for all addresses",
+        text,
+    )
 }
 
 /// A bare address is a prefix of its whole length.

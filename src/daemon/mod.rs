@@ -12,6 +12,7 @@ mod mesh;
 mod privileges;
 mod resolver;
 mod state;
+mod tracer;
 mod wiring;
 
 use std::net::IpAddr;
@@ -114,7 +115,8 @@ pub fn run(
     let (caller, calls) = calls::channel(wake.clone());
     let reloader = Reloader::new(origin.file, &config, caller.clone());
     let (hangups, reloading) = reloader.clone().start()?;
-    let mut threads = vec![logging, reloading, server.start(caller.clone(), reloader)?];
+    let (tracer, tracing) = api::trace::start(caller.clone())?;
+    let mut threads = vec![logging, reloading, tracing, server.start(caller.clone(), reloader)?];
     threads.extend(exporter.map(|listener| http::start(listener, caller)).transpose()?);
     let (watcher, snapshot) = Watcher::start(wake.clone(), config.ipv6 || socket.is_some())
         .context("cannot read links and routes")?;
@@ -124,6 +126,7 @@ pub fn run(
         interfaces,
         drops,
         reloads,
+        tracer,
         mesh: None,
         has_ipv6_flag: origin.ipv6,
     };

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use super::drops::DropLog;
 use super::kernel::Interfaces;
 use super::mesh::Meshing;
+use super::tracer::Tracer;
 use super::wiring::Wiring;
 use crate::config::Config;
 use crate::types::Time;
@@ -26,6 +27,7 @@ pub(super) struct Daemon {
     pub mesh: Option<Meshing>,
     pub drops: DropLog,
     pub reloads: Reloads,
+    pub tracer: Tracer,
     /// Whether `--ipv6` was given, which holds whatever the file says.
     pub has_ipv6_flag: bool,
 }
@@ -63,6 +65,7 @@ impl Daemon {
             .is_some_and(|mesh| mesh.turn(&mut self.wiring, &mut self.interfaces));
         // Packets come before timers: after a stall, an answer may already be waiting.
         let has_more_packets = self.receive();
+        self.tracer.turn(&mut self.wiring);
         self.wiring.timeout();
         self.flush();
         has_more_ports || has_more_datagrams || has_more_packets

@@ -128,6 +128,14 @@ impl Wiring {
         self.v6.as_ref().map(|stack| &stack.router)
     }
 
+    pub fn v4_mut(&mut self) -> Option<&mut Router<Ipv4Addr>> {
+        Some(&mut self.v4.router)
+    }
+
+    pub fn v6_mut(&mut self) -> Option<&mut Router<Ipv6Addr>> {
+        self.v6.as_mut().map(|stack| &mut stack.router)
+    }
+
     /// Whether a CBT router has been heard from this MAC.
     pub fn is_routers(&self, id: IfId, mac: [u8; 6]) -> bool {
         self.v4.macs.is_routers(id, mac)

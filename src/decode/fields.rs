@@ -108,11 +108,22 @@ pub fn cbt<A: Family>(message: &cbt::Message<A>) -> Value {
             "type": "roll",
             "router": one.router,
             "serial": one.serial,
+            "interval_ms": one.interval.as_millis() as u64,
             "calls": one.calls,
             "vetoes": one.vetoes,
             "leaves": one.leaves,
             "addresses": one.addresses,
         }),
+        TraceQuery(one) => json!({
+            "type": "trace_query",
+            "nonce": one.nonce,
+            "group": one.group,
+            "of_source": one.source,
+            "addresses": Vec::from_iter(one.path.iter().map(|step| step.router)),
+        }),
+        TraceAnswer(one) => {
+            json!({"type": "trace_answer", "nonce": one.nonce, "part": one.part, "parts": one.parts})
+        }
         Scout(one) => json!({"type": "scout", "path": one.path, "addresses": one.targets}),
         Relay(one) => {
             let inner = cbt::Message::<A>::parse(&one.payload).ok().filter(cbt::Message::is_routed);

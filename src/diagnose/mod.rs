@@ -13,6 +13,7 @@ mod liveness;
 mod mesh;
 mod packets;
 mod relay;
+pub mod trace;
 mod upstream;
 mod ways;
 

@@ -9,7 +9,7 @@ use crate::protocol::view::{LinkView, Progress};
 use crate::types::{Family, Net, TreeKey};
 
 /// A stream whose last sample is older than this has ended, or has been mended.
-const STILL_GOING: Duration = Duration::from_secs(3);
+pub(super) const STILL_GOING: Duration = Duration::from_secs(3);
 
 pub(super) fn findings<A: Family>(case: &Case<A>) -> Vec<Finding> {
     use DropReason::*;

@@ -70,6 +70,12 @@ pub fn topology(lab: &str) -> Result<Topology> {
     control::ask(&name_of(lab)?, &Request::Topology)?.topology.context("the lab sent no topology")
 }
 
+/// This user's running labs.
+pub fn list() -> Result<Vec<Topology>> {
+    // One may end meanwhile.
+    Ok(control::names()?.iter().filter_map(|name| topology(name).ok()).collect())
+}
+
 /// Stops a lab, and returns when its last process is gone.
 pub fn down(lab: &str) -> Result<()> {
     let name = name_of(lab)?;
@@ -96,7 +102,12 @@ fn this_program(action: &str) -> Result<Command> {
 }
 
 fn supervisor(file: &Path, flags: &[&str]) -> Result<Command> {
-    let listener = control::listen(&super::load(file)?.name)?;
+    let topology = super::load(file)?;
+    if !topology.ignored.is_empty() {
+        let keys = topology.ignored.join("`, `");
+        let _ = writeln!(io::stderr(), "note: without Docker, these keys have no effect: `{keys}`");
+    }
+    let listener = control::listen(&topology.name)?;
     let mut command = this_program("supervise")?;
     command.args(flags).arg("--").arg(file).stdin(OwnedFd::from(listener));
     Ok(command)

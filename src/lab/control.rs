@@ -4,7 +4,7 @@
 //! permissions, so both ends check that the other is the same user. A request is one line of JSON.
 //! The answer is one byte that carries descriptors, and then JSON.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::os::fd::OwnedFd;
 use std::os::linux::net::SocketAddrExt;
@@ -42,6 +42,14 @@ pub struct Reply {
 
 fn address(lab: &str) -> io::Result<SocketAddr> {
     SocketAddr::from_abstract_name(format!("cbtd-lab/{}/{lab}", geteuid()))
+}
+
+/// The names of this user's labs, in order.
+pub fn names() -> Result<BTreeSet<String>> {
+    let sockets = std::fs::read("/proc/net/unix").context("cannot list the sockets")?;
+    let (sockets, prefix) =
+        (String::from_utf8_lossy(&sockets), format!(" @cbtd-lab/{}/", geteuid()));
+    Ok(sockets.lines().filter_map(|line| Some(line.split_once(&prefix)?.1.to_owned())).collect())
 }
 
 fn is_same_user(stream: &UnixStream) -> bool {

@@ -8,6 +8,7 @@ pub mod client;
 mod control;
 pub mod demo;
 mod instance;
+mod keys;
 mod logs;
 pub mod picture;
 mod rootfs;

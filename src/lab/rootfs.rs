@@ -27,7 +27,7 @@ const HOST: &str = "/.lab/host";
 pub enum Source {
     /// A canonical path on the host.
     Host(PathBuf),
-    /// The content of a file.
+    /// A folder with one file, `cbtd.yml`, of this content.
     Embedded(&'static str),
 }
 
@@ -96,8 +96,9 @@ impl Root {
         let source = match source {
             Source::Host(path) => on_host(path),
             Source::Embedded(content) => {
-                let path = PathBuf::from(format!("/.lab/file{index}"));
-                fs::write(&path, content)?;
+                let path = PathBuf::from(format!("/.lab/folder{index}"));
+                fs::create_dir(&path)?;
+                fs::write(path.join("cbtd.yml"), content)?;
                 path
             }
         };

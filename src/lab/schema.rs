@@ -1,5 +1,4 @@
-//! The part of containerlab's file format that we support, as it is written. Any other key is
-//! refused by name.
+//! The part of containerlab's file format that we support, as it is written.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -10,6 +9,7 @@ use serde::de::value::MapAccessDeserializer;
 use serde::de::{self, Deserializer, IgnoredAny, MapAccess, Visitor};
 use serde_yaml::Value;
 
+use super::keys::{Removed, remove_unused};
 use crate::types::printable;
 
 #[derive(Deserialize)]
@@ -28,6 +28,8 @@ pub struct Topology {
     pub defaults: Node,
     #[serde(default)]
     pub kinds: BTreeMap<String, Option<Node>>,
+    #[serde(default)]
+    pub groups: BTreeMap<String, Option<Node>>,
     pub nodes: BTreeMap<String, Option<Node>>,
     #[serde(default)]
     pub links: Vec<Link>,
@@ -46,8 +48,7 @@ pub struct Node {
     pub network_mode: Option<String>,
     #[serde(rename = "image-pull-policy")]
     _image_pull_policy: IgnoredAny,
-    #[serde(rename = "group")]
-    _group: IgnoredAny,
+    pub group: Value,
     #[serde(rename = "labels")]
     _labels: IgnoredAny,
 }
@@ -56,19 +57,14 @@ pub struct Node {
 #[serde(deny_unknown_fields, expecting = "a link with `endpoints`")]
 pub struct Link {
     #[serde(default, rename = "type")]
-    _kind: Option<LinkType>,
+    pub kind: Option<String>,
+    #[serde(default)]
     pub endpoints: Vec<Endpoint>,
     pub mtu: Option<u32>,
     #[serde(default, rename = "labels")]
     _labels: IgnoredAny,
     #[serde(default, rename = "vars")]
     _vars: IgnoredAny,
-}
-
-#[derive(Deserialize)]
-#[serde(rename_all = "lowercase")]
-enum LinkType {
-    Veth,
 }
 
 #[derive(Deserialize)]
@@ -109,23 +105,31 @@ impl<'de> Deserialize<'de> for Endpoint {
     }
 }
 
-pub fn parse(text: &str) -> Result<File> {
+/// The file, and the keys that were taken out of it.
+pub fn parse(text: &str) -> Result<(File, Removed)> {
     crate::config::text::check_size(text).map_err(anyhow::Error::msg)?;
-    let parse = || {
+    let mut removed = Removed::default();
+    let mut parse = || {
         // Only a `Value` rejects repeated keys and resolves `<<`, but only text has line numbers.
         let written: Value = serde_yaml::from_str(text)?;
         let mut merged = written.clone();
         merged.apply_merge()?;
+        removed = remove_unused(&mut merged, text);
         if merged == written { serde_yaml::from_str(text) } else { serde_yaml::from_value(merged) }
     };
-    parse().map_err(|error| {
-        let message = printable(&error.to_string())
-            .replace("unknown field", "cbtd lab does not support the key")
-            .replace("unknown variant", "cbtd lab does not support");
-        let place = error.location().map(|at| format!(" (line {})", at.line()));
-        match crate::config::suggest(message.clone()) {
-            question if question != message => anyhow!(question + &place.unwrap_or_default()),
-            _ => anyhow!(message),
+    match parse() {
+        Ok(file) => Ok((file, removed)),
+        Err(error) => {
+            removed.refused.push(printable(&error.to_string()));
+            Err(refusal(removed.refused))
         }
-    })
+    }
+}
+
+/// One error for all complaints.
+pub fn refusal(complaints: Vec<String>) -> anyhow::Error {
+    match &complaints[..] {
+        [only] => anyhow!("{only}"),
+        all => anyhow!("{} problems:\n  {}", all.len(), all.join("\n  ")),
+    }
 }

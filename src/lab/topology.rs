@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Component, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::{Deserialize, Serialize};
 use serde_yaml::Value;
 
@@ -21,9 +21,12 @@ pub struct Topology {
     pub nodes: Vec<Node>,
     /// In the file's order.
     pub links: Vec<Link>,
+    /// The keys that were passed over, because they mean something only to Docker.
+    #[serde(skip)]
+    pub ignored: Vec<String>,
 }
 
-/// A node, with what it inherits from `defaults` and `kinds`.
+/// A node, with what it inherits from `defaults`, `kinds` and `groups`.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Node {
     /// Also its host name.
@@ -89,20 +92,30 @@ pub struct Endpoint {
 impl Topology {
     /// Parses the text of a `*.clab.yml` file.
     pub fn parse(text: &str) -> Result<Self> {
-        let schema::File { name, topology: file, .. } = schema::parse(text)?;
-        check_name(&name, 63).context("name")?;
-        ensure!(!file.nodes.is_empty(), "topology.nodes: expected at least one node");
-        let nodes = file.nodes.iter().map(|(name, own)| {
-            node(name, own.as_ref(), &file)
-                .with_context(|| format!("topology.nodes.{}", name.escape_debug()))
-        });
-        let mut topology = Self { name, nodes: nodes.collect::<Result<_>>()?, links: Vec::new() };
+        let (schema::File { name, topology: file, .. }, removed) = schema::parse(text)?;
+        let (mut complaints, mut nodes) = (removed.refused, Vec::new());
+        let mut complain =
+            |place: &str, error: anyhow::Error| complaints.push(format!("{place}: {error:#}"));
+        check_name(&name, 63).unwrap_or_else(|error| complain("name", error));
+        if file.nodes.is_empty() {
+            complain("topology.nodes", anyhow!("expected at least one node"));
+        }
+        for (name, own) in &file.nodes {
+            nodes.push(node(name, own.as_ref(), &file).unwrap_or_else(|error| {
+                complain(&format!("topology.nodes.{}", name.escape_debug()), error);
+                // Its links are judged by themselves.
+                Node { name: name.escape_debug().to_string(), ..Node::default() }
+            }));
+        }
+        let mut topology = Self { name, nodes, links: Vec::new(), ignored: removed.ignored };
         let mut used = BTreeSet::new();
         for (index, written) in file.links.iter().enumerate() {
-            let link = topology.link(written, &mut used);
-            topology.links.push(link.with_context(|| format!("topology.links[{index}]"))?);
+            match topology.link(written, &mut used) {
+                Ok(link) => topology.links.push(link),
+                Err(error) => complain(&format!("topology.links[{index}]"), error),
+            }
         }
-        Ok(topology)
+        if complaints.is_empty() { Ok(topology) } else { Err(schema::refusal(complaints)) }
     }
 
     /// The node with this name.
@@ -123,6 +136,9 @@ impl Topology {
     }
 
     fn link(&self, link: &schema::Link, used: &mut BTreeSet<(String, String)>) -> Result<Link> {
+        if let Some(kind) = link.kind.as_deref().filter(|kind| *kind != "veth") {
+            bail!("cbtd lab does not support `{}` links, only veth", kind.escape_debug());
+        }
         let [a, b] = link.endpoints.as_slice() else { bail!("expected exactly two endpoints") };
         let mtu = link.mtu.unwrap_or(DEFAULT_MTU);
         ensure!((68..=65535).contains(&mtu), "mtu: expected 68 to 65535, found {mtu}");
@@ -149,24 +165,35 @@ impl Topology {
     }
 }
 
-/// Merges the node's own settings over its kind's, and those over the defaults.
+/// Merges the node's own settings over its group's, those over its kind's, and those over the defaults.
 fn node(name: &str, own: Option<&schema::Node>, file: &schema::Topology) -> Result<Node> {
-    let kind_name = own.and_then(|own| own.kind.as_deref()).or(file.defaults.kind.as_deref());
-    let kind_name = kind_name.context("expected `kind: linux` or `kind: bridge`")?;
+    let kind_of = |layers: [Option<&schema::Node>; 3]| {
+        layers.into_iter().flatten().find_map(|one| one.kind.clone())
+    };
+    // A kind may name the group, and a group the kind.
+    let by_kind =
+        kind_of([own, None, Some(&file.defaults)]).and_then(|kind| file.kinds.get(&kind)?.as_ref());
+    let group = [own, by_kind, Some(&file.defaults)]
+        .into_iter()
+        .flatten()
+        .find_map(|one| one.group.as_str());
+    let of_group = group.and_then(|name| file.groups.get(name)?.as_ref());
+    let kind_name = kind_of([own, of_group, Some(&file.defaults)]);
+    let kind_name = kind_name.as_deref().context("expected `kind: linux` or `kind: bridge`")?;
     let kind = match kind_name {
         "linux" => Kind::Linux,
         "bridge" => Kind::Bridge,
         _ => bail!("cbtd lab does not support kind {kind_name:?}, only linux and bridge"),
     };
     let of_kind = file.kinds.get(kind_name).and_then(Option::as_ref);
-    let layers = || [Some(&file.defaults), of_kind, own].into_iter().flatten();
+    let layers = || [Some(&file.defaults), of_kind, of_group, own].into_iter().flatten();
     if let Some(mode) = layers().rev().find_map(|layer| layer.network_mode.as_deref()) {
         ensure!(mode == "none", "cbtd lab does not support network-mode {mode:?}, only none");
     }
     check_name(name, 63)?;
     let mut node = Node { name: name.to_owned(), kind, ..Node::default() };
     if kind == Kind::Bridge {
-        for layer in [of_kind, own].into_iter().flatten() {
+        for layer in [of_kind, of_group, own].into_iter().flatten() {
             ensure!(
                 layer.cmd.is_none()
                     && layer.exec.is_empty()
@@ -302,12 +329,53 @@ topology:
     }
 
     #[test]
+    fn a_group_lies_between_the_kind_and_the_node_and_dockers_keys_are_passed_over() {
+        let topology = Topology::parse(
+            "
+name: t
+mgmt: {network: x}
+topology:
+  kinds: {linux: {cmd: a, exec: [one], cpu: 1}}
+  groups: {hosts: {kind: linux, cmd: b, exec: [two], cpu: 2}}
+  nodes:
+    n: {group: hosts, exec: [three], ports: [80]}
+    o: {kind: linux, group: only-a-label}
+",
+        )
+        .unwrap();
+        let [n, o] = &topology.nodes[..] else { panic!("two nodes") };
+        assert_eq!(
+            (n.cmd.clone().unwrap().concat(), n.exec.concat().join(" ")),
+            ("b".into(), "one two three".into())
+        );
+        assert_eq!(o.cmd.clone().unwrap().concat(), "a");
+        assert_eq!(topology.ignored, ["mgmt", "cpu", "ports"]);
+    }
+
+    #[test]
+    fn all_that_is_unsupported_is_told_at_once() {
+        let text = "name: t\ntopology:\n  nodes:\n    a: {kind: ceos, user: x}\n    b: {kind: linux, exce: []}\n  \
+                    links: [{type: host, host-interface: x}, {endpoints: ['a:e1', 'c:e1']}]";
+        let error = Topology::parse(text).unwrap_err().to_string();
+        for part in [
+            "5 problems",
+            "`user` (line 4)",
+            "did you mean `exec`?",
+            "\"ceos\"",
+            "`host` links",
+            "no node \"c\"",
+        ] {
+            assert!(error.contains(part), "{part}: {error}");
+        }
+    }
+
+    #[test]
     fn what_is_unsupported_or_wrong_is_refused_by_name() {
         let link = |link| format!("{{a: {{kind: linux}}}}\n  links: [{link}]");
         let node = |settings| format!("{{a: {{kind: linux, {settings}}}}}");
         for (nodes, complaint) in [
-            (node("ports: [80]"), "topology.nodes.a: cbtd lab does not support the key `ports`"),
-            (node("ports: [80]"), "line 3"),
+            (node("user: x"), "topology.nodes.a: cbtd lab does not support the key `user`"),
+            (node("user: x"), "line 3"),
             (node("network-mode: host"), "network-mode \"host\""),
             (node("sysctls: {vm.swappiness: 1}"), "sysctl \"vm.swappiness\""),
             (node("sysctls: {net./../vm/x: 1}"), "does not support the sysctl"),

@@ -21,6 +21,7 @@ mod mtrace;
 mod relays;
 mod router;
 mod routes;
+mod traces;
 mod tree;
 pub mod view;
 
@@ -29,3 +30,4 @@ pub use hosts::msnip;
 pub use link::{Hop, LinkSpec, LocalJoin, Macs, Transmit};
 pub use router::Router;
 pub use routes::{Located, Route, RouteTable};
+pub use traces::{Asked, Ticket};

@@ -142,7 +142,7 @@ impl<A: Family> World<A> {
             DvmrpPrune => 10 * self.plan.groups.len() as u64,
             DvmrpGraft => 2 * self.plan.groups.len() as u64,
             DvmrpGraftAck => every(outside / 6) * flows,
-            PimRegisterStop | PimBootstrap | Mrinfo | Mtrace => 0,
+            PimRegisterStop | PimBootstrap | Mrinfo | Mtrace | Trace => 0,
             Msnip => every(self.plan.host_period() / 2) * (1 + hosts) * lists + 4,
         }
     }

@@ -7,6 +7,7 @@ use super::plan::{HostId, RouterId, SegmentId};
 use super::probe::Journey;
 use super::world::World;
 use crate::diagnose::{self, Drops, Finding, Question, Sample, Surroundings};
+use crate::protocol::Router;
 use crate::protocol::view::Progress;
 use crate::types::{Family, Group, TreeKey};
 
@@ -96,7 +97,7 @@ impl<A: Family> World<A> {
         path
     }
 
-    /// What a router says of one packet. It is told of no dead interface, which would explain all.
+    /// What a router says of one packet.
     fn findings(
         &self,
         id: RouterId,
@@ -104,7 +105,21 @@ impl<A: Family> World<A> {
         group: Group<A>,
         journey: &Journey<A>,
     ) -> Vec<Finding> {
-        let Some(router) = self.router(id) else { return Vec::new() };
+        let (group, source) = (group.any(), Some(self.plan.hosts[sender].address.ip()));
+        let question = Question { group, source, interface: None };
+        self.survey(id, journey, |router, around| diagnose::findings(router, around, &question))
+            .unwrap_or_default()
+    }
+
+    /// Lends `look` a router and what it has seen of one packet. It is told of no dead interface, which
+    /// would explain all.
+    pub(super) fn survey<T>(
+        &self,
+        id: RouterId,
+        journey: &Journey<A>,
+        look: impl FnOnce(&Router<A>, &Surroundings<A>) -> T,
+    ) -> Option<T> {
+        let router = self.router(id)?;
         let mut drops = Drops::default();
         for (_, notice) in journey.notices.iter().filter(|(at, _)| *at == id) {
             let link = notice.interface.and_then(|link| router.link(link));
@@ -112,7 +127,7 @@ impl<A: Family> World<A> {
             drops.remember(
                 self.now,
                 Sample {
-                    group: group.any(),
+                    group: notice.group.any(),
                     reason: notice.reason,
                     interface,
                     sender: notice.source.ip(),
@@ -122,6 +137,8 @@ impl<A: Family> World<A> {
         }
         let has_dropped = journey.notices.iter().any(|(at, _)| *at == id);
         let has_come = journey.routers.contains(&id);
+        // The packet stands for a stream.
+        let stream = self.now.as_micros();
         let around = Surroundings {
             mesh: None,
             strays: Vec::new(),
@@ -130,9 +147,10 @@ impl<A: Family> World<A> {
             drops: &drops,
             local_joins: Vec::new(),
             is_routed: &|to| self.unicast_hop(id, to).is_some(),
-            counts: &|_| ((has_come && !has_dropped).into(), has_dropped.into()),
+            counts: &|_| {
+                (u64::from(has_come && !has_dropped) * stream, u64::from(has_dropped) * stream)
+            },
         };
-        let (group, source) = (group.any(), Some(self.plan.hosts[sender].address.ip()));
-        diagnose::findings(router, &around, &Question { group, source, interface: None })
+        Some(look(router, &around))
     }
 }

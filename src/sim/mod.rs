@@ -19,6 +19,7 @@ mod pulses;
 mod relays;
 mod scenario;
 mod trace;
+mod traced;
 mod unicast;
 mod untidy;
 mod wire;

@@ -211,7 +211,8 @@ impl<A: Family> Run<A> {
             self.wait()?;
         }
         self.end_faults();
-        self.world.settle().map(drop)
+        self.world.settle()?;
+        self.world.check_traces()
     }
 
     /// Lets a moment or an age pass, and meanwhile looks for packets that circulate.

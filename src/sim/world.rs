@@ -13,7 +13,7 @@ use super::unicast::Routes;
 use super::wire::{Frame, Noise, Station};
 use crate::config::Config;
 use crate::forward::LoopGuard;
-use crate::protocol::{EventKind, LinkSpec, Macs, Router};
+use crate::protocol::{Asked, EventKind, LinkSpec, Macs, Router};
 use crate::types::{Family, Time, TreeKey};
 
 /// A router that is woken this often without time passing is spinning.
@@ -100,6 +100,8 @@ pub struct World<A: Family = Ipv4Addr> {
     pub(super) backbone: Option<Box<dyn Backbone<A>>>,
     pub(super) tap: Option<Tap<A>>,
     pub(super) trace: Option<Vec<String>>,
+    /// The questions of `trace` that routers have yet to answer.
+    pub(super) asked: Vec<(RouterId, Asked<A>)>,
     /// How many control packets the routers have sent.
     pub packets: u64,
     /// How many data packets the checks have sent.
@@ -137,6 +139,7 @@ impl<A: Family> World<A> {
             backbone: None,
             tap: None,
             trace: is_traced.then(Vec::new),
+            asked: Vec::new(),
             packets: 0,
             probes: 0,
             changed_at: Time::ZERO,
@@ -223,6 +226,7 @@ impl<A: Family> World<A> {
             }
             self.trace_event(id, &event);
         }
+        self.asked.extend(router.poll_question().map(|asked| (id, asked)));
         let transmits: Vec<_> = std::iter::from_fn(|| router.poll_transmit()).collect();
         let at = router.poll_timeout().max(self.now);
         self.nodes[id].router = Some(router);

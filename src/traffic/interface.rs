@@ -7,7 +7,8 @@ use anyhow::{Context, Result, bail};
 use nix::ifaddrs::getifaddrs;
 use nix::net::if_::{InterfaceFlags, if_nametoindex};
 
-use crate::types::Address;
+use crate::sys::joins;
+use crate::types::{Address, Group, printable};
 
 /// An interface, as multicast socket options name it.
 #[derive(Clone, Debug)]
@@ -18,6 +19,8 @@ pub struct Interface {
     /// The device, by which IPv6 names it. Zero leaves it to the routes.
     pub(super) index: u32,
     label: String,
+    /// The names of all that could serve.
+    choices: Vec<String>,
 }
 
 impl Interface {
@@ -36,7 +39,13 @@ impl Interface {
                 continue;
             };
             let index = if_nametoindex(&*entry.interface_name).unwrap_or(0);
-            let interface = Self { address, source: address, index, label: entry.interface_name };
+            let interface = Self {
+                address,
+                source: address,
+                index,
+                label: entry.interface_name,
+                choices: Vec::new(),
+            };
             if !entry.flags.contains(InterfaceFlags::IFF_LOOPBACK)
                 && likely.iter().all(|other| other.label != interface.label)
             {
@@ -60,13 +69,34 @@ impl Interface {
         let socket = UdpSocket::bind((any, 0)).context("cannot open a socket")?;
         let local = socket.connect(destination).and_then(|()| socket.local_addr());
         if let Ok(local) = local {
-            let label = format!("the route from {}", local.ip());
-            return Ok(Self { address: any, source: local.ip(), index: 0, label });
+            let owner = usable.iter().find(|one| one.address == local.ip());
+            let label = owner.map_or("the interface of the route".into(), |one| one.label.clone());
+            let choices = likely.into_iter().map(|one| one.label).collect();
+            return Ok(Self { address: any, source: local.ip(), index: 0, label, choices });
         }
         match likely.as_slice() {
             [only] => Ok(only.clone()),
             _ => bail!("no route to {}, so pass --interface; {}", destination.ip(), list(&usable)),
         }
+    }
+
+    /// After a join, takes the name from the kernel: a route's address may be another device's.
+    pub fn confirm_join(&mut self, group: IpAddr) {
+        let Some(group) = Group::new(group).filter(|_| self.index == 0) else { return };
+        let listing = std::fs::read_to_string(joins::file(group)).unwrap_or_default();
+        let mut devices = joins::devices(&listing, group);
+        if let Some(device) = (!devices.contains(&self.label)).then(|| devices.pop()).flatten() {
+            self.label = device;
+        }
+    }
+
+    /// The names of the others that could have been chosen, if the routes have chosen this one.
+    pub fn others(&self) -> Vec<String> {
+        self.choices
+            .iter()
+            .filter(|name| **name != self.label)
+            .map(|name| printable(name))
+            .collect()
     }
 
     /// The source address of what is sent there.

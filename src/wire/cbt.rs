@@ -8,6 +8,7 @@ use super::introduction::Introduction;
 use super::pulse::{Pulse, Roll};
 use super::reach::{Receipt, Relay, Scout, Standing};
 use super::reader::{Reader, put};
+use super::trace::{Answer, Query};
 use super::{Malformed, checksum};
 use crate::types::{Both, Core, Family, Group, TreeKey, is_unicast};
 
@@ -94,6 +95,10 @@ pub enum Message<A: Family = Ipv4Addr> {
     Pulse(Pulse),
     /// A roll call, or an answer to one.
     Roll(Box<Roll<A>>),
+    /// A question of `cbtd trace`.
+    TraceQuery(Box<Query<A>>),
+    /// A part of its answer.
+    TraceAnswer(Box<Answer>),
 }
 
 impl<A: Family> Message<A> {
@@ -215,7 +220,9 @@ impl<A: Family> Message<A> {
             | Self::Inquiry { .. }
             | Self::Receipt(_)
             | Self::Pulse(_)
-            | Self::Roll(_) => kind::EXTENSION,
+            | Self::Roll(_)
+            | Self::TraceQuery(_)
+            | Self::TraceAnswer(_) => kind::EXTENSION,
         }
     }
 }

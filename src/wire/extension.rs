@@ -10,6 +10,7 @@ use super::introduction::Introduction;
 use super::pulse::{Pulse, Roll};
 use super::reach::{Receipt, Relay, Scout, Standing};
 use super::reader::{Reader, put};
+use super::trace::{Answer, Query};
 use crate::types::{Channel, Family, Group, Net, TreeKey};
 
 // A message about channels has its RFC 2189 type as its subtype.
@@ -23,6 +24,8 @@ const INQUIRY: u8 = 22;
 const RECEIPT: u8 = 23;
 const PULSE: u8 = 24;
 const ROLL: u8 = 25;
+const TRACE_QUERY: u8 = 26;
+const TRACE_ANSWER: u8 = 27;
 
 /// Asks the core that it is addressed to which groups have members, now and on each change.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -87,6 +90,8 @@ pub(super) fn parse<A: Family>(mut body: Reader) -> Result<Message<A>, Malformed
         RECEIPT => Message::Receipt(Receipt::parse(first, &mut body)?),
         PULSE => Message::Pulse(Pulse::parse(first, &mut body)?),
         ROLL => Message::Roll(Roll::parse(first, &mut body)?.into()),
+        TRACE_QUERY => Message::TraceQuery(Query::parse(first, &mut body)?.into()),
+        TRACE_ANSWER => Message::TraceAnswer(Answer::parse(first, &mut body)?.into()),
         _ => return Err(Malformed::UnknownType),
     })
 }
@@ -135,6 +140,8 @@ pub(super) fn encode<A: Family>(message: &Message<A>, bytes: &mut Vec<u8>) -> bo
         Message::Receipt(one) => append(bytes, RECEIPT, |bytes| one.encode(bytes)),
         Message::Pulse(one) => append(bytes, PULSE, |bytes| one.encode(bytes)),
         Message::Roll(one) => append(bytes, ROLL, |bytes| one.encode(bytes)),
+        Message::TraceQuery(one) => append(bytes, TRACE_QUERY, |bytes| one.encode(bytes)),
+        Message::TraceAnswer(one) => append(bytes, TRACE_ANSWER, |bytes| one.encode(bytes)),
         _ => false,
     }
 }

@@ -16,6 +16,7 @@ pub mod pim;
 pub mod pulse;
 pub mod reach;
 mod reader;
+pub mod trace;
 
 use crate::types::named_counters;
 

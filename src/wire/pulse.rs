@@ -53,6 +53,8 @@ pub struct Roll<A: Family = Ipv4Addr> {
     pub router: RouterId,
     /// Rises with each message.
     pub serial: u32,
+    /// The sender's pulse interval, which sets the pace of its calls and unasked answers.
+    pub interval: Duration,
     /// Those with which it is a core, BSR or border router, or stands for that.
     pub addresses: Vec<A>,
 }
@@ -68,12 +70,14 @@ impl<A: Family> Roll<A> {
         }
         let [calls, vetoes, leaves] = [1, 2, 4].map(|bit| flags & bit != 0);
         let (router, serial) = (RouterId(body.u32()?), body.u32()?);
+        let interval = Duration::from_millis(body.u32()?.into());
         Ok(Self {
             calls,
             vetoes,
             leaves,
             router,
             serial,
+            interval,
             addresses: body.repeat(count, Reader::unicast)?,
         })
     }
@@ -82,7 +86,8 @@ impl<A: Family> Roll<A> {
     pub(super) fn encode(&self, bytes: &mut Vec<u8>) {
         let flags = u8::from(self.calls) | u8::from(self.vetoes) << 1 | u8::from(self.leaves) << 2;
         bytes.extend([flags, self.addresses.len() as u8, 0]);
-        bytes.extend([self.router.0, self.serial].map(u32::to_be_bytes).as_flattened());
+        let interval = u32::try_from(self.interval.as_millis()).unwrap_or(u32::MAX);
+        bytes.extend([self.router.0, self.serial, interval].map(u32::to_be_bytes).as_flattened());
         put(bytes, self.addresses.iter().copied());
     }
 }
@@ -99,7 +104,15 @@ mod tests {
         let pulse = Pulse { asks: false, leaves: true, preference: 9, router, holdtime };
         is_laid_out(Message::Pulse(pulse), "18 02 09 00 aabbccdd 00000bb8");
         let addresses = vec![[10, 0, 0, 1].into()];
-        let roll = Roll { calls: true, vetoes: false, leaves: true, router, serial: 7, addresses };
-        is_laid_out(Message::Roll(roll.into()), "19 05 01 00 aabbccdd 00000007 0a000001");
+        let roll = Roll {
+            calls: true,
+            vetoes: false,
+            leaves: true,
+            router,
+            serial: 7,
+            interval: holdtime,
+            addresses,
+        };
+        is_laid_out(Message::Roll(roll.into()), "19 05 01 00 aabbccdd 00000007 00000bb8 0a000001");
     }
 }

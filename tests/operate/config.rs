@@ -146,3 +146,63 @@ fn a_lab_file_is_read_with_the_same_care() {
     shape(&vec![b'#'; 5 << 20]).assert_failure(1, "larger than 4 MiB");
     shape(clean.replace("links:", "link:").as_bytes()).assert_failure(1, "did you mean `links`?");
 }
+
+#[test]
+fn short_forms_mean_what_the_long_ones_do_however_they_are_saved() {
+    for (short, long) in [
+        ("interfaces: [eth1, 'eth[2-3]']", "interfaces: [{name: eth1}, {name: 'eth[2-3]'}]"),
+        ("interfaces:\n  - eth1\n  - {name: eth2}", "interfaces: [{name: eth1}, {name: eth2}]"),
+        (
+            "interfaces: e\nmetrics: {listen: ':9707'}",
+            "interfaces: {name: e}\nmetrics: {listen: '0.0.0.0:9707'}",
+        ),
+        (
+            "interfaces: e\nmetrics:\n  listen: localhost:9707",
+            "interfaces: e\nmetrics: {listen: '127.0.0.1:9707'}",
+        ),
+    ] {
+        let long = load(long).unwrap();
+        as_editors_save(short)
+            .into_iter()
+            .for_each(|bytes| assert_eq!(load(bytes).as_ref(), Ok(&long), "{short}"));
+    }
+    assert!(load("interfaces: [eth1, 'a b']").unwrap_err().contains("interfaces[1]"));
+    let file = file_with("interfaces: [eth1]");
+    assert!(finish(cbtd("check").arg(file.path())).success().contains("is valid"));
+    finish(&mut cbtd("check")).assert_failure(2, "<FILE>");
+}
+
+fn as_editors_save(text: &str) -> [Vec<u8>; 5] {
+    let dos = format!("\u{feff}{}", format!("{text}\n").replace('\n', "  \r\n"));
+    let utf16 = |unit: fn(u16) -> [u8; 2]| dos.encode_utf16().flat_map(unit).collect();
+    [
+        text.into(),
+        dos[3..].into(),
+        dos.clone().into(),
+        utf16(u16::to_le_bytes),
+        utf16(u16::to_be_bytes),
+    ]
+}
+
+#[test]
+fn the_newer_keys_and_a_key_file_read_the_same_however_they_are_saved() {
+    const NEWER: &str = "ipv6: true\ninterfaces:\n  - name: eth1\n    relay: [mdns]\n    local_apps: true\n  - eth2\n\
+        border:\n  upstream: wan\n  protocol: pim\ndataplane:\n  poll: busy\ntimers:\n  profile: auto\n\
+        cores:\n  - groups: 239.0.0.0/8\n    address: 10.0.0.1\n    backup: 10.0.0.2";
+    let clean = load(NEWER).unwrap();
+    as_editors_save(NEWER)
+        .into_iter()
+        .for_each(|bytes| assert_eq!(load(bytes).as_ref(), Ok(&clean)));
+
+    let key = finish(&mut cbtd("keygen")).success();
+    let read = |bytes| {
+        let file = file_with(bytes);
+        let text =
+            format!("mesh:\n  peers:\n    - a.example\n  key_file: {}", file.path().display());
+        as_editors_save(&text).map(|bytes| {
+            Config::load(file_with(bytes).path()).unwrap().keys().unwrap().for_attempt(0).unwrap()
+        })
+    };
+    let all = as_editors_save(key.trim()).map(read).concat();
+    assert!(all.iter().all(|one| *one == all[0]));
+}

@@ -176,12 +176,25 @@ fn the_dissector_reads_wildcards_and_marks_what_is_damaged() {
         Message::FlushAll,
         Message::Scout(Scout { path: vec![RouterId(7)], targets: vec![core, router] }.into()),
         Message::Inquiry { sender: router },
+        Message::TraceQuery(Box::new(cbtd::wire::trace::Query {
+            nonce: 5,
+            group: "239.1.1.1".parse().unwrap(),
+            source: None,
+            path: vec![cbtd::wire::trace::Waypoint { link: cbtd::types::IfId(1), router }],
+        })),
+        Message::TraceAnswer(Box::new(cbtd::wire::trace::Answer {
+            nonce: 5,
+            part: 0,
+            parts: 1,
+            text: b"{}".into(),
+        })),
         Message::Roll(Box::new(cbtd::wire::pulse::Roll {
             calls: true,
             vetoes: false,
             leaves: false,
             router: RouterId(7),
             serial: 2,
+            interval: std::time::Duration::from_millis(750),
             addresses: vec![core],
         })),
         Message::Receipt(Receipt { verdict: Verdict::Loop, nonce: 9, witness: core }),
@@ -199,7 +212,7 @@ fn the_dissector_reads_wildcards_and_marks_what_is_damaged() {
     };
     let payloads = messages.map(|message| message.encode());
     write(&payloads);
-    assert_eq!(assert_agreement(file.path()).len(), 8);
+    assert_eq!(assert_agreement(file.path()).len(), 10);
 
     write(&Vec::from_iter((1..16).map(|length| payloads[0][..length].to_vec())));
     assert_eq!(dissected(file.path(), "cbt.truncated && !_ws.lua.error", &["ip.len"]).len(), 15);

@@ -19,6 +19,7 @@ mod process;
 mod reload;
 mod show;
 mod top;
+mod trace;
 
 use std::path::{Path, PathBuf};
 

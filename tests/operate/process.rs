@@ -113,7 +113,8 @@ fn a_client_that_talks_nonsense_or_is_one_too_many_is_told_so() {
     sandbox(|net| {
         let router = net.router("r", ALL);
         let connect = || UnixStream::connect(&router.socket).unwrap();
-        for request in ["hello\n", "{\"explain\":{\"group\":\"10.0.0.1\"}}\n", &"[".repeat(4096)] {
+        for request in ["hello\n", "{\"explain\":{\"group\":\"10.0.0.1\"}}\n", &"[".repeat(16_384)]
+        {
             let (mut stream, mut answer) = (connect(), String::new());
             stream.write_all(request.as_bytes()).unwrap();
             stream.read_to_string(&mut answer).unwrap();

@@ -64,6 +64,27 @@ fn every_table_fits_80_columns_and_has_the_rows_of_its_json() {
         assert_eq!(rows(&r1, "members 232.1.1.1").as_array().unwrap().len(), 1);
         finish(&mut cbtd("show counters 239.1.1.1")).assert_failure(2, "take a GROUP");
 
+        let members = table(&r1, "members");
+        assert!(
+            members.contains(" any ")
+                && members.contains(" only 10.0.3.2 ")
+                && !members.contains("exclude"),
+            "{members}"
+        );
+        let counters = table(&r1, "counters");
+        assert!(counters.lines().count() < 12 && counters.contains("ttl_expired"), "{counters}");
+        assert!(counters.lines().all(|line| line.len() <= 80), "{counters}");
+        let status = finish(cbtd("status --socket").arg(&r1.socket)).success();
+        for part in [
+            "up: eth0, eth2",
+            "eth2: 10.0.12.2",
+            CORE,
+            "on-tree",
+            "ttl_expired: 10.0.1.2 to 239.1.1.1",
+        ] {
+            assert!(status.contains(part) && status.lines().count() < 24, "{part}: {status}");
+        }
+
         let topics =
             "groups members interfaces neighbors cores counters traffic drops msnip border";
         for topic in topics.split(' ') {
@@ -71,7 +92,7 @@ fn every_table_fits_80_columns_and_has_the_rows_of_its_json() {
             let mut text = String::new();
             // A counter may gain its row between the two.
             wait_until(&format!("{topic} has the same rows as text and as JSON"), || {
-                text = table(router, topic);
+                text = table(router, &format!("{topic} --all"));
                 text.lines().count() == router.show(topic).as_array().unwrap().len() + 1
             });
             println!("{text}");

@@ -255,12 +255,8 @@ fn a_roll_call_proves_nothing_while_some_router_takes_no_part() {
 
 #[test]
 fn a_backup_serves_while_its_core_is_gone() {
-    let mut plan = ring();
     let [core, backup] = [1, 0].map(<Plan>::loopback);
-    plan.configure_all(&format!(
-        "cores: {{groups: 239.0.0.0/8, address: {core}, backup: {backup}}}"
-    ));
-    let mut story = joined(plan, 1);
+    let mut story = joined(with_backup(), 1);
     let core_at = |story: &Story, id| story.router(id).unwrap().table().core_of(GROUP).unwrap().0;
     for (end, most) in [(Action::Stop(1), millis(50)), (Action::Crash(1), millis(4500))] {
         story.apply(end);
@@ -305,4 +301,39 @@ fn an_idle_link_carries_under_two_packets_a_second_from_each_router_whatever_the
             own.filter(|frame| !matches!(frame.cbt(), Some(Message::EchoReply { .. }))).count();
         assert!((160..240).contains(&count), "r{router} sent {count} in two minutes");
     }
+}
+
+/// The ring, with router 1 as the core and router 0 as its backup.
+fn with_backup() -> Plan {
+    let (mut plan, [core, backup]) = (ring(), [1, 0].map(<Plan>::loopback));
+    plan.configure_all(&format!(
+        "cores: {{groups: 239.0.0.0/8, address: {core}, backup: {backup}}}"
+    ));
+    plan
+}
+
+#[test]
+fn routers_with_other_pulse_intervals_agree_that_a_core_is_there() {
+    for (router, interval) in [(2, "100ms"), (1, "3s")] {
+        let mut plan = with_backup();
+        plan.routers[router].timers = Some(format!("{{pulse_interval: {interval}}}"));
+        let mut story = Story::cold(plan);
+        story.run_for(seconds(10));
+        let before = story.changed_at;
+        story.run_for(seconds(200));
+        assert_eq!(story.changed_at, before, "{interval} on r{router}");
+        split(&mut story, 2, true);
+        for _ in 0..500 {
+            story.run_for(millis(20));
+            assert!(!story.router(2).unwrap().is_absent(<Plan>::loopback(1)));
+        }
+    }
+}
+
+#[test]
+fn a_backup_serves_as_soon_as_the_core_has_lost_its_address() {
+    let mut story = joined(with_backup(), 1);
+    story.with_router(1, |router, now| router.set_addresses(now, Vec::new()));
+    story.run_for(seconds(2));
+    assert!((0..4).all(|id| story.router(id).unwrap().is_absent(<Plan>::loopback(1))));
 }

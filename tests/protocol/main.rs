@@ -13,4 +13,5 @@ mod msnip;
 mod quit;
 mod seeds;
 mod story;
+mod trace;
 mod untidy;

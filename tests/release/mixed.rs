@@ -173,3 +173,24 @@ fn a_mixed_lan_with_a_static_core_delivers_once() {
 fn a_mixed_lan_that_elects_its_cores_delivers_once() {
     every_mixture_delivers_once(true, true);
 }
+
+#[test]
+#[ignore = "builds the release from git history"]
+fn a_trace_names_the_release_as_an_earlier_version() {
+    let old = released();
+    sandbox_for(Duration::from_secs(60), |net| {
+        let (nodes, hosts) = draw(net, false);
+        let config =
+            format!("interfaces: [{ALL}]\ncores: [{{groups: 239.0.0.0/8, address: 10.255.0.3}}]");
+        let routers = [
+            nodes[0].router(&config),
+            nodes[1].router(&config),
+            nodes[2].router_from(&old, &config),
+        ];
+        let receiver = hosts[0].receiver("eth0", "239.1.1.1:5000");
+        hosts[2].sender("eth0", "239.1.1.1:5000").wait_for_path(&[&receiver]);
+        let output = routers[0].cbtd(&["trace", "239.1.1.1"]);
+        let text = String::from_utf8_lossy(&output.stdout);
+        assert!(output.status.success() && text.contains("earlier_version at 10.0.23.3"), "{text}");
+    });
+}

@@ -66,6 +66,7 @@ fn a_lab_comes_up_carries_traffic_and_goes_down() {
         finish(&mut lab(net, "up", PAIR)).success();
         assert_eq!(surroundings(), before);
         finish(&mut lab(net, "up", PAIR)).assert_failure(1, "already running");
+        assert_eq!(finish(&mut cbtd("lab list")).success(), "pair: a b switch\n");
 
         let mut recv = cbtd(&format!("lab exec pair b cbtd recv {GROUP} -n 5 -t 15s"));
         let receiver = Background::start(&mut recv, "joined");
@@ -78,6 +79,7 @@ fn a_lab_comes_up_carries_traffic_and_goes_down() {
         finish(&mut lab(net, "down", PAIR)).success();
         wait_until("the lab's processes are gone", || other_processes().is_empty());
         shell("a", "true").assert_failure(1, "no running lab pair");
+        assert_eq!(finish(&mut cbtd("lab list")).success(), "");
     });
 }
 
@@ -117,7 +119,7 @@ fn nothing_outlives_a_lab_however_it_ends() {
 fn a_lab_that_cannot_start_says_why_and_leaves_nothing() {
     sandbox(|net| {
         for (settings, complaint) in [
-            ("ports: [80]", "does not support the key `ports`"),
+            ("user: x", "does not support the key `user`"),
             ("binds: ['missing:/x']", "node a: binds: \"missing\""),
             ("sysctls: {net.ipv4.nonsense: 1}", "cannot set the sysctl net.ipv4.nonsense"),
             ("cmd: no-such-program", "cannot start \"no-such-program\""),
@@ -127,5 +129,32 @@ fn a_lab_that_cannot_start_says_why_and_leaves_nothing() {
             finish(&mut lab(net, "up", &topology)).assert_failure(1, complaint);
             wait_until("the lab's processes are gone", || other_processes().is_empty());
         }
+    });
+}
+
+#[test]
+fn a_reload_sees_a_replaced_file_in_a_bound_folder_and_names_one_that_is_bound_alone() {
+    const TWO: &str = "
+name: pair
+mgmt: {network: unused}
+topology:
+  defaults: {kind: linux, cmd: cbtd run -c /etc/cbtd/cbtd.yml, cpu: 1}
+  nodes:
+    a: {binds: ['.:/etc/cbtd:ro']}
+    b: {binds: ['cbtd.yml:/etc/cbtd/cbtd.yml:ro']}
+";
+    sandbox(|net| {
+        let [file, draft] = ["cbtd.yml", "draft"].map(|name| net.folder().join(name));
+        fs::write(&file, "interfaces: [eth1]").unwrap();
+        let up = finish(&mut lab(net, "up", TWO));
+        assert!(up.stderr.contains("no effect: `mgmt`, `cpu`"), "{}", up.stderr);
+        for node in ["a", "b"] {
+            wait_until("the router answers", || shell(node, "cbtd status").code == Some(0));
+        }
+        fs::write(&draft, "interfaces: [eth1, eth2]").unwrap();
+        fs::rename(draft, file).unwrap();
+        assert_eq!(shell("a", "cbtd reload").success(), "reloaded; interfaces changed\n");
+        shell("b", "cbtd reload").assert_failure(1, "bind its folder");
+        finish(&mut lab(net, "down", TWO)).success();
     });
 }

@@ -76,3 +76,28 @@ fn mistakes_get_advice() {
         }
     });
 }
+
+#[test]
+fn recv_names_its_interface_and_says_what_this_host_knows_of_a_silence() {
+    sandbox(|net| {
+        let (host, other) = (net.node("h"), net.node("o"));
+        for n in [1, 2] {
+            net.link(
+                (&host, &format!("eth{n}"), &format!("10.0.{n}.2/24")),
+                (&other, &format!("eth{n}"), &format!("10.0.{n}.1/24")),
+            );
+        }
+        // The route's address is that of the other interface.
+        host.ip("route replace default via 10.0.2.1 src 10.0.1.2");
+        let outcome = finish(&mut host.cbtd("recv 232.1.1.1:5000 --timeout 100ms"));
+        for part in [
+            "joined 232.1.1.1:5000 on eth2",
+            "another interface (eth1)",
+            "name the sender",
+            "cbtd trace 232.1.1.1",
+        ] {
+            outcome.assert_failure(1, part);
+        }
+        assert!(!outcome.stderr.contains("TTL"));
+    });
+}

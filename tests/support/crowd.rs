@@ -25,7 +25,12 @@ pub struct Crowd {
 impl Node {
     /// Joins `count` groups, from 239.2.0.0 up.
     pub fn crowd(&self, interface: &str, count: u32) -> Crowd {
-        let group = |number| Ipv4Addr::from_bits(0xef02_0000 + number);
+        self.crowd_from(interface, Ipv4Addr::new(239, 2, 0, 0), count)
+    }
+
+    /// The same from another group up.
+    pub fn crowd_from(&self, interface: &str, first: Ipv4Addr, count: u32) -> Crowd {
+        let group = |number| Ipv4Addr::from_bits(first.to_bits() + number);
         let groups: Vec<_> = (0..count).map(|n| SocketAddrV4::new(group(n), PORT)).collect();
         let address = self.address(interface);
         let join = |groups: &[SocketAddrV4]| {

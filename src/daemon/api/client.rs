@@ -13,6 +13,7 @@ use anyhow::{Context, Result, anyhow};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::diagnose::trace::Step;
 use crate::diagnose::{Question, group};
 use crate::types::Group;
 
@@ -29,6 +30,9 @@ pub enum Request {
     CoreOf(#[serde(deserialize_with = "group")] Group<IpAddr>),
     /// An [`Explanation`](crate::diagnose::Explanation).
     Explain(Question),
+    /// The [`Report`](crate::diagnose::trace::Report) of the router at the end of this path and its round
+    /// trip, or null.
+    Hop(Vec<Step>, Question),
     /// The verdict, as a string.
     Reload,
 }

@@ -18,9 +18,16 @@ pub(super) fn local_joins(group: Group<IpAddr>) -> Vec<String> {
 impl Daemon {
     pub(super) fn explain(&self, question: &Question, local_joins: Vec<String>) -> Explanation {
         match (question.group.address(), self.wiring.v6()) {
-            (IpAddr::V4(_), _) => self.explain_with(self.wiring.v4(), question, local_joins),
+            (IpAddr::V4(_), _) => {
+                let router = self.wiring.v4();
+                self.survey(router, question, local_joins, |around| {
+                    diagnose::explain(router, around, question)
+                })
+            }
             (IpAddr::V6(_), Some(router)) => {
-                let mut answer = self.explain_with(router, question, local_joins);
+                let mut answer = self.survey(router, question, local_joins, |around| {
+                    diagnose::explain(router, around, question)
+                });
                 answer.findings.extend(diagnose::without_ipv6(self.wiring.v4(), router));
                 answer
             }
@@ -28,12 +35,14 @@ impl Daemon {
         }
     }
 
-    fn explain_with<A: Family>(
+    /// Lends `look` what the machine knows.
+    pub(super) fn survey<A: Family, T>(
         &self,
         router: &Router<A>,
         question: &Question,
         mut local_joins: Vec<String>,
-    ) -> Explanation {
+        look: impl FnOnce(&Surroundings<A>) -> T,
+    ) -> T {
         let all = || self.interfaces.all().values();
         // On the kernel's side of a TAP port, a program is a host like any other.
         let is_tap = |name: &str| {
@@ -69,6 +78,6 @@ impl Daemon {
                 (counts.packets, counts.dropped)
             },
         };
-        diagnose::explain(router, &around, question)
+        look(&around)
     }
 }

@@ -1,4 +1,4 @@
-//! What others may ask of the running router: the control socket, `show`, `explain` and metrics.
+//! What others may ask of the running router: the control socket, `show`, `explain`, `trace` and metrics.
 
 mod border;
 pub(super) mod calls;
@@ -12,3 +12,4 @@ pub(super) mod reload;
 mod roles;
 pub(super) mod server;
 mod show;
+pub(super) mod trace;

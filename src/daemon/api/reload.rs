@@ -4,7 +4,8 @@
 
 use std::io;
 use std::net::IpAddr;
-use std::path::PathBuf;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
@@ -21,6 +22,13 @@ enum Source {
     /// The key file that these flags name.
     Flags(Box<Config<IpAddr>>),
     Nothing,
+}
+
+/// Whether a file that was bound in by itself has since been replaced, as most editors do.
+fn is_replaced(file: &Path) -> bool {
+    // A rename may come between the lookup and its answer, once.
+    (0..3).all(|_| file.metadata().is_ok_and(|one| one.is_file() && one.nlink() == 0))
+        && file.symlink_metadata().is_ok_and(|one| one.is_file())
 }
 
 /// Reloads from any thread but the control thread.
@@ -66,6 +74,10 @@ impl Reloader {
     pub fn reload(&self) -> Result<String, String> {
         let source = self.source.lock();
         let new = match &*source {
+            Source::File(file) if is_replaced(file) => Err(format!(
+                "{} was replaced outside this container, which still sees the old file; bind its folder, and restart",
+                file.display()
+            )),
             Source::File(file) => Config::load(file).map_err(|error| error.to_string()),
             Source::Flags(config) => Ok(Config::clone(config)),
             Source::Nothing => Err("the router was started without -c FILE".to_owned()),

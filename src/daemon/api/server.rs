@@ -18,7 +18,7 @@ use super::clients::{self, Client, body};
 use super::reload::Reloader;
 use crate::daemon::late;
 
-const MAX_REQUEST: u64 = 4096;
+const MAX_REQUEST: u64 = 16_384;
 
 /// The listening socket. Dropping it removes the file.
 pub(in crate::daemon) struct Server {
@@ -91,6 +91,7 @@ fn serve(mut client: Client, caller: &Caller, reloader: &Reloader) -> io::Result
             let joins = super::explain::local_joins(question.group);
             caller.call(PATIENCE, move |daemon| body(daemon.explain(&question, joins)))
         }
+        Ok(Request::Hop(path, question)) => super::trace::ask(caller, &path, &question).map(body),
         Ok(Request::Reload) => reloader.reload().map(body),
         Err(error) => Err(format!("bad request: {error}")),
     };

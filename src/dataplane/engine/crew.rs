@@ -8,6 +8,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -84,6 +85,8 @@ pub struct Crew {
     progress: Condvar,
     /// Goes up whenever there is new work. Helpers spin on it.
     offers: AtomicU64,
+    /// Changed and read under the lock.
+    is_closed: AtomicBool,
     unparkers: Vec<Unparker>,
 }
 
@@ -142,6 +145,7 @@ impl Crew {
             state: Mutex::new(state),
             progress: Condvar::new(),
             offers: AtomicU64::new(0),
+            is_closed: false.into(),
             unparkers: parkers.iter().map(|parker| parker.unparker().clone()).collect(),
         }
     }
@@ -175,6 +179,9 @@ impl Crew {
     ) {
         let outputs = || batch.outputs().filter_map(|id| Some((id, ports.shared(id)?)));
         let mut state = self.state.lock();
+        if self.is_closed.load(Relaxed) {
+            return;
+        }
         for (id, port) in outputs() {
             let waits_for = state.edit((shard, id), |lane| {
                 lane.loads.push_back((Arc::clone(batch), Arc::clone(port)));
@@ -262,6 +269,12 @@ impl Crew {
                 }
             });
         }
+    }
+
+    /// Takes no more batches. Call it before the helpers are stopped, or one may be left for a helper that is gone.
+    pub fn close(&self) {
+        let _state = self.state.lock();
+        self.is_closed.store(true, Relaxed);
     }
 
     pub fn wake_all(&self) {

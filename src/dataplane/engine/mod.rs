@@ -321,6 +321,7 @@ impl Drop for Engine {
     fn drop(&mut self) {
         self.shared.ports.store(Arc::default());
         self.workers.extend(std::mem::take(&mut self.running).into_values());
+        self.shared.crew.close();
         self.workers.iter().for_each(Worker::stop);
         self.stations = None;
         self.shards.wake_all();

@@ -40,6 +40,8 @@ named_counters! {
         Pulse = "pulse",
         /// A roll call, or an answer to one.
         Roll = "roll",
+        /// A question of `cbtd trace`, or a part of its answer.
+        Trace = "trace",
         /// An IGMP query.
         Query = "igmp_query",
         /// An IGMP report or leave.
@@ -96,6 +98,7 @@ impl<A: Family> From<&cbt::Message<A>> for MessageKind {
             Scout(_) => Self::Scout,
             Pulse(_) => Self::Pulse,
             Roll(_) => Self::Roll,
+            TraceQuery(_) | TraceAnswer(_) => Self::Trace,
             Relay(_) => Self::Relay,
             Inquiry { .. } | Receipt(_) => Self::Inquiry,
         }
@@ -161,6 +164,8 @@ named_counters! {
         SsmMismatch = "ssm_mismatch",
         /// The interface sends more than `limits.control_rate`.
         RateLimit = "control_rate_limit",
+        /// Too many questions of `cbtd trace` come, or one names a next hop that is no neighbour.
+        Trace = "trace_refused",
         /// The router has `limits.groups` trees.
         GroupLimit = "group_limit",
         /// The router has `limits.memberships` memberships.

@@ -63,7 +63,9 @@ impl<A: Family> LinksMut<'_, A> {
 
     pub fn pulse_timeout(&mut self, id: IfId) {
         let (now, link) = (self.env.now, &mut self.links[id]);
-        if now > link.pulsing.deadline() + link.timers.pulse_interval {
+        // A stall counts if it is long for this router, or for the neighbour that may be silent least.
+        let spans = link.neighbors.iter().filter_map(|(_, one)| Some(one.pulse?.holdtime / 4));
+        if now > link.pulsing.deadline() + spans.fold(link.timers.pulse_interval, Duration::min) {
             // What the others have sent meanwhile may not have been read yet.
             link.pulsing.alert_since = now;
         }

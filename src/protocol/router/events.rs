@@ -128,6 +128,10 @@ impl<A: Family> Router<A> {
                 }
             }
             Message::Pulse(pulse) => self.with_links(|links| links.receive_pulse(from, pulse)),
+            Message::TraceQuery(query) => self.receive_trace_query(from, *query),
+            Message::TraceAnswer(part) => {
+                self.traces.receive_answer(&mut self.ground.cx(), from, *part)
+            }
             Message::Roll(roll) => self.receive_roll(from, *roll),
             Message::Introduction(new) => {
                 self.with_links(|links| links.receive_introduction(from, new))

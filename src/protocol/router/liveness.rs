@@ -124,7 +124,7 @@ impl<A: Family> Router<A> {
     pub(super) fn leave_the_roll(&mut self) {
         let own = self.own_answer();
         let is_bsr = self.cores.view().bsr.is_some_and(|bsr| own.addresses.contains(&bsr.address));
-        if let Some(farewell) = self.roll.farewell(self.ground.id, &own, is_bsr) {
+        if let Some(farewell) = self.roll.farewell(&self.ground.cx(), &own, is_bsr) {
             self.flood_roll(farewell, None);
         }
     }

@@ -2,12 +2,13 @@
 //!
 //! This file has its state and what can be read of it. `events` takes packets and timers, and
 //! `setup` follows configuration, links, addresses and routes. `border` does both for the border role,
-//! and `liveness` for neighbours that come and go.
+//! and `liveness` for neighbours that come and go. `trace` serves `cbtd trace`.
 
 mod border;
 mod events;
 mod liveness;
 mod setup;
+mod trace;
 
 use std::net::Ipv4Addr;
 
@@ -21,6 +22,7 @@ use super::introductions::Introductions;
 use super::link::{Hop, LinkKind, Tokens, Transmit};
 use super::relays::Relays;
 use super::routes::{Located, Route};
+use super::traces::Traces;
 use super::tree::Forest;
 use super::view::*;
 use crate::config::Config;
@@ -32,6 +34,7 @@ pub struct Router<A: Family = Ipv4Addr> {
     ground: Ground<A>,
     introductions: Introductions<A>,
     relays: Relays<A>,
+    traces: Traces<A>,
     igmp: Igmp<A>,
     fixtures: Fixtures<A>,
     senders: Senders<A>,
@@ -58,6 +61,7 @@ impl<A: Family> Router<A> {
             ground,
             introductions: Introductions::default(),
             relays: Relays::default(),
+            traces: Traces::default(),
             igmp: Igmp::default(),
             fixtures: Fixtures::default(),
             senders: Senders::default(),

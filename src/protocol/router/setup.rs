@@ -54,6 +54,9 @@ impl<A: Family> Router<A> {
         self.ground.now = now;
         if addresses != self.ground.addresses.all() {
             let changed = self.ground.addresses.set(addresses.clone());
+            if self.roll.watched().any(|core| changed.contains(&core)) {
+                self.roll.call(&self.ground.cx());
+            }
             self.table.apply(Change::LocalAddresses(addresses));
             for id in self.ground.links.ids(|link| !link.spec.addresses.contains(&link.address)) {
                 self.with_links(|links| links.follow_address(id));

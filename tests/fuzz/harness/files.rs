@@ -25,7 +25,11 @@ pub fn check(input: &[u8]) -> usize {
     let lab = Topology::parse(&text).map(drop).map_err(|error| format!("{error:#}"));
     let outcomes = [config, lab];
     for error in outcomes.iter().filter_map(|outcome| outcome.as_ref().err()) {
-        assert!(!error.contains(|c: char| c.is_control() && c != '\t'), "{error:?}");
+        // Each of a lab's problems has a line.
+        assert!(
+            !error.replace("\n  ", "").contains(|c: char| c.is_control() && c != '\t'),
+            "{error:?}"
+        );
     }
     outcomes.iter().flatten().count()
 }

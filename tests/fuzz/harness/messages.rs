@@ -9,6 +9,7 @@ use cbtd::wire::igmp::{Query, Record, RecordType, Version};
 use cbtd::wire::introduction::Introduction;
 use cbtd::wire::pulse::{Pulse, Roll};
 use cbtd::wire::reach::{Obstacle, Receipt, Relay, Scout, Standing, Verdict};
+use cbtd::wire::trace;
 use cbtd::wire::{cbt, checksum, igmp, msnip};
 
 use super::Choices;
@@ -132,7 +133,20 @@ impl Choices<'_> {
             (RouterId((self.byte() % 3).into()), self.byte().into(), (self.byte() % 4).into());
         let (asks, addresses) = (self.byte().is_multiple_of(2), self.list(0, Self::address));
         let prefix = |input: &mut Self| prefix(input.address(), input.pick(&[0, 24, 32]));
-        match self.byte() % 10 {
+        match self.byte() % 12 {
+            10 => {
+                let link = cbtd::types::IfId((self.byte() % 4).into());
+                let path =
+                    addresses.iter().map(|&router| trace::Waypoint { link, router }).collect();
+                let (group, source) = (self.group(), addresses.first().copied());
+                cbt::Message::TraceQuery(trace::Query { nonce, group, source, path }.into())
+            }
+            11 => {
+                let (part, parts) = (self.byte() % 3, self.byte() % 4);
+                cbt::Message::TraceAnswer(
+                    trace::Answer { nonce, part, parts, text: vec![part] }.into(),
+                )
+            }
             7 | 8 => cbt::Message::Pulse(Pulse {
                 asks,
                 leaves: self.byte().is_multiple_of(4),
@@ -143,7 +157,16 @@ impl Choices<'_> {
             9 => {
                 let [vetoes, leaves] = [(); 2].map(|()| self.byte().is_multiple_of(4));
                 cbt::Message::Roll(
-                    Roll { calls: asks, vetoes, leaves, router, serial, addresses }.into(),
+                    Roll {
+                        calls: asks,
+                        vetoes,
+                        leaves,
+                        router,
+                        serial,
+                        interval: Duration::from_millis(self.pick(&[0, 750, u32::MAX.into()])),
+                        addresses,
+                    }
+                    .into(),
                 )
             }
             0..3 => cbt::Message::Introduction(Box::new(Introduction {

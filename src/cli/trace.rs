@@ -1,0 +1,94 @@
+//! `cbtd trace`.
+
+use std::io::{self, BufWriter, Write};
+use std::net::IpAddr;
+use std::process::ExitCode;
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+
+use super::paragraph::paragraph;
+use crate::daemon::{Request, client};
+use crate::diagnose::Question;
+use crate::diagnose::trace::{Hop, Network, Report, Step, Trace, trace};
+use crate::types::Group;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The group
+    group: Group<IpAddr>,
+    /// The sender; without it, the path ends at the core
+    #[arg(long, value_name = "IP")]
+    source: Option<IpAddr>,
+    /// For how long packets are counted
+    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = humantime::parse_duration)]
+    interval: Duration,
+    /// Print the same as a JSON object
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    socket: super::Socket,
+}
+
+impl Network for Args {
+    type Error = anyhow::Error;
+
+    fn ask(&mut self, path: &[Step], question: &Question) -> Result<Option<(Report, Duration)>> {
+        client::ask(&self.socket.path, &Request::Hop(path.to_vec(), question.clone()))
+    }
+
+    fn pause(&mut self) {
+        thread::sleep(self.interval);
+    }
+}
+
+pub fn run(mut args: Args) -> Result<ExitCode> {
+    let question = Question { group: args.group, source: args.source, interface: None };
+    super::explain::check(&question)?;
+    let trace = trace(&mut args, &question)?.context("the router does not answer")?;
+    let mut out = BufWriter::new(io::stdout().lock());
+    let printed = match args.json {
+        true => writeln!(out, "{}", serde_json::to_string_pretty(&trace)?),
+        false => write(&mut out, &trace, args.interval),
+    };
+    let printed = printed.and_then(|()| out.flush());
+    // A fault stands even if nobody reads of it.
+    Ok(if trace.verdict.is_fault {
+        ExitCode::FAILURE
+    } else {
+        printed.map(|()| ExitCode::SUCCESS)?
+    })
+}
+
+fn headline(hop: &Hop, interval: Duration) -> String {
+    let address = hop.address.map(|one| one.to_string()).filter(|one| *one != hop.router);
+    let mut line = hop.router.clone() + &address.map(|one| format!(" ({one})")).unwrap_or_default();
+    line.extend(hop.rtt_ms.map(|rtt| format!(", {rtt:.1} ms")));
+    if let Some((taken, out)) = hop.packets_in.zip(hop.packets_out) {
+        let interval = humantime::format_duration(interval);
+        line += &format!(", {taken} packets in and {out} out in {interval}");
+    }
+    line
+}
+
+fn write(out: &mut impl Write, trace: &Trace, interval: Duration) -> io::Result<()> {
+    for (number, hop) in (1..).zip(&trace.hops) {
+        paragraph(out, &format!("Hop {number}"), &headline(hop, interval))?;
+        paragraph(out, "", &hop.role)?;
+        if let Some(interface) = &hop.sender_on {
+            paragraph(out, "", &format!("the sender is on {interface}"))?;
+        }
+        // The role tells as much as these notes do.
+        let is_told = |code: &str| ["no_members", "handed_over"].contains(&code);
+        for finding in hop.findings.iter().filter(|one| one.is_fault || !is_told(&one.code)) {
+            let label = if finding.is_fault { "  Fault" } else { "  Note" };
+            paragraph(out, label, &format!("{}: {}", finding.code, finding.cause))?;
+        }
+    }
+    let verdict = &trace.verdict;
+    let place = trace.router.as_ref().map(|router| format!(" at {router}")).unwrap_or_default();
+    writeln!(out)?;
+    paragraph(out, "Verdict", &format!("{}{place}: {}", verdict.code, verdict.cause))?;
+    paragraph(out, if verdict.is_fault { "Cure" } else { "Next" }, &verdict.cure)
+}

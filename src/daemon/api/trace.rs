@@ -1,0 +1,116 @@
+//! The daemon's part in `cbtd trace`: it asks other routers for its clients, and answers theirs.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use crossbeam::channel;
+
+use super::calls::Caller;
+use super::client::PATIENCE;
+use super::explain::local_joins;
+use crate::daemon::state::Daemon;
+use crate::daemon::tracer::{Pick, Tracer};
+use crate::daemon::wiring::Wiring;
+use crate::diagnose::trace::{Report, Step, report};
+use crate::diagnose::{self, Question};
+use crate::types::Family;
+
+/// How often a router is asked, and how long each answer is waited for.
+const TRIES: usize = 3;
+const WAIT: Duration = Duration::from_secs(1);
+
+/// Starts the thread that answers, so that the control thread reads no file and gets its rests.
+pub(in crate::daemon) fn start(caller: Caller) -> io::Result<(Tracer, JoinHandle<()>)> {
+    let (tracer, waiting) = Tracer::new();
+    let serve = move || {
+        for (question, reply) in waiting {
+            let joins = local_joins(question.group);
+            let _ = caller.call(PATIENCE, move |daemon| {
+                let text = daemon.report(&question, joins).encode();
+                reply(&mut daemon.wiring, &text);
+            });
+        }
+    };
+    Ok((tracer, thread::Builder::new().name("trace".into()).spawn(serve)?))
+}
+
+impl Daemon {
+    fn report(&self, question: &Question, joins: Vec<String>) -> Report {
+        let host = nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned();
+        let name =
+            self.wiring.config().mesh.as_ref().and_then(|mesh| mesh.name.clone()).unwrap_or(host);
+        let v4 = self.wiring.v4();
+        // A mesh's router serves its peers in IPv6, even where that is off.
+        let v6 =
+            self.wiring.v6().or(self.wiring.any_v6().filter(|one| one.trees().next().is_some()));
+        match (question.group.address(), v6) {
+            (IpAddr::V4(_), _) => {
+                self.survey(v4, question, joins, |around| report(v4, around, question, &name))
+            }
+            (IpAddr::V6(_), Some(v6)) => {
+                let mut all =
+                    self.survey(v6, question, joins, |around| report(v6, around, question, &name));
+                all.findings.extend(diagnose::without_ipv6(v4, v6));
+                all
+            }
+            (IpAddr::V6(_), None) => {
+                let answer = diagnose::ipv6_is_off(question);
+                Report {
+                    id: v4.id().0,
+                    name,
+                    role: answer.role,
+                    findings: answer.findings,
+                    ..Report::default()
+                }
+            }
+        }
+    }
+
+    fn send_question<A: Family>(
+        &mut self,
+        pick: Pick<A>,
+        path: &[Step],
+        question: &Question,
+    ) -> Option<u32> {
+        let (now, path) = (self.now(), path.iter().map(Step::waypoint).collect::<Option<_>>()?);
+        pick(&mut self.wiring)?.ask(
+            now,
+            path,
+            question.group.only()?,
+            question.source.and_then(A::of),
+        )
+    }
+}
+
+/// Asks the router at the end of `path`, on a client's thread.
+pub(super) fn ask(
+    caller: &Caller,
+    path: &[Step],
+    question: &Question,
+) -> Result<Option<(Report, Duration)>, String> {
+    if path.is_empty() {
+        let (question, joins) = (question.clone(), local_joins(question.group));
+        return caller
+            .call(PATIENCE, move |daemon| Some((daemon.report(&question, joins), Duration::ZERO)));
+    }
+    let (client, answers) = channel::bounded(TRIES);
+    for _ in 0..TRIES {
+        let (path, question, client) = (path.to_vec(), question.clone(), client.clone());
+        let sent_at = caller.call(PATIENCE, move |daemon| {
+            let number = match question.group.address() {
+                IpAddr::V4(_) => daemon.send_question::<Ipv4Addr>(Wiring::v4_mut, &path, &question),
+                IpAddr::V6(_) => daemon.send_question::<Ipv6Addr>(Wiring::v6_mut, &path, &question),
+            };
+            if let Some(number) = number {
+                daemon.tracer.expect(number, client);
+            }
+            Instant::now()
+        })?;
+        if let Ok(text) = answers.recv_timeout(WAIT) {
+            return Ok(Report::decode(&text).map(|report| (report, sent_at.elapsed())));
+        }
+    }
+    Ok(None)
+}

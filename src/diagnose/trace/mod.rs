@@ -1,0 +1,70 @@
+//! `cbtd trace`: asks each router of a group's path what it sees, and names one cause.
+//!
+//! `report` is what a router says. `walk` finds the path, and `verdict` judges it. None does any I/O, so
+//! the simulator runs them too.
+
+mod report;
+mod verdict;
+mod walk;
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+pub use report::{Report, Step, report};
+
+use super::{Finding, Question};
+
+/// The way to the routers.
+pub trait Network {
+    /// Why the first router cannot be asked.
+    type Error;
+
+    /// Asks the router at the end of `path`, and returns its report and the round trip, unless it is silent.
+    fn ask(
+        &mut self,
+        path: &[Step],
+        question: &Question,
+    ) -> Result<Option<(Report, Duration)>, Self::Error>;
+
+    /// Waits while packets are counted.
+    fn pause(&mut self);
+}
+
+/// What `cbtd trace` has found. Its field names are a promise to users.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Trace {
+    /// From the router that was asked, to the core and on to the sender. Data flows the other way.
+    pub hops: Vec<Hop>,
+    /// The router that the verdict is about, if it is about one.
+    pub router: Option<String>,
+    /// The one finding that matters most.
+    pub verdict: Finding,
+}
+
+/// One router of the path.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Hop {
+    /// Its host name, or its address if it is silent.
+    pub router: String,
+    /// An address of it.
+    pub address: Option<IpAddr>,
+    /// `None` if it is silent.
+    pub rtt_ms: Option<f64>,
+    /// Its place on the tree with its interfaces, or why it is silent.
+    pub role: String,
+    /// The interface with the sender, if it is the sender's router.
+    pub sender_on: Option<String>,
+    /// The group's packets that came during the pause. They are counted only on the tree.
+    pub packets_in: Option<u64>,
+    /// Those of them that went on.
+    pub packets_out: Option<u64>,
+    /// What `explain` finds there.
+    pub findings: Vec<Finding>,
+}
+
+/// Follows a group's path. `None` if the first router does not answer.
+pub fn trace<N: Network>(network: &mut N, question: &Question) -> Result<Option<Trace>, N::Error> {
+    Ok(walk::walk(network, question)?.map(verdict::judge))
+}

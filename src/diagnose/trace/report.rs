@@ -1,0 +1,200 @@
+//! What one router says of a group, and which neighbours to ask next.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::diagnose::case::Case;
+use crate::diagnose::packets::STILL_GOING;
+use crate::diagnose::{Finding, Question, Surroundings, findings, relay};
+use crate::protocol::view::{LinkView, Progress};
+use crate::protocol::{Hop, Router};
+use crate::types::{Family, Group, IfId};
+use crate::wire::trace::{Answer, Waypoint};
+
+/// How many neighbours a report lists.
+const NEIGHBORS: usize = 32;
+
+/// A neighbour to ask.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Step {
+    /// The link, as the router before numbers it.
+    pub link: u16,
+    /// Its name there.
+    pub interface: String,
+    /// The neighbour.
+    pub address: IpAddr,
+    /// Whether it has spoken CBT lately.
+    pub is_heard: bool,
+    /// Whether it has shown that it knows more than the first release did.
+    pub is_current: bool,
+}
+
+impl Step {
+    /// The same on the wire.
+    pub fn waypoint<A: Family>(&self) -> Option<Waypoint<A>> {
+        Some(Waypoint { link: IfId(self.link), router: A::of(self.address)? })
+    }
+}
+
+/// A router's answer. It travels as JSON, so fields may be added, and none may change.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Report {
+    /// Tells it from other routers.
+    pub id: u32,
+    /// Its host name.
+    pub name: String,
+    /// An address of it.
+    pub address: Option<IpAddr>,
+    /// Its place on the tree, in words.
+    pub role: String,
+    /// The group whose tree carries the packets, if they are relayed.
+    pub carrier: Option<IpAddr>,
+    /// The source whose tree it speaks of, if the group has one for each.
+    pub channel: Option<IpAddr>,
+    /// Whether hosts or routers want the group from it.
+    pub is_wanted: bool,
+    /// Whether `up` is its parent.
+    pub has_parent: bool,
+    /// How many packets it has forwarded and dropped, if it counts them.
+    pub counts: Option<(u64, u64)>,
+    /// The reasons for which it has dropped packets in the last seconds.
+    pub dropping: BTreeSet<String>,
+    /// The next router towards the root.
+    pub up: Option<Step>,
+    /// The router that serves its members in its place.
+    pub deputy: Option<Step>,
+    /// The interface from which it takes the sender's packets, if it is the first to.
+    pub sender_on: Option<String>,
+    /// The next router towards the sender.
+    pub to_sender: Option<Step>,
+    /// Some of its neighbours.
+    pub neighbors: Vec<Step>,
+    /// Faults first.
+    pub findings: Vec<Finding>,
+}
+
+impl Report {
+    /// As much as fits an answer.
+    pub fn encode(mut self) -> Vec<u8> {
+        loop {
+            let text = serde_json::to_vec(&self).unwrap_or_default();
+            let is_cut = text.len() > Answer::PARTS * Answer::TEXT
+                && (self.neighbors.pop().is_some() || self.findings.pop().is_some());
+            if !is_cut {
+                return text;
+            }
+        }
+    }
+
+    /// The reverse.
+    pub fn decode(text: &[u8]) -> Option<Self> {
+        serde_json::from_slice(text).ok()
+    }
+
+    pub(super) fn carrier(&self) -> Option<Group<IpAddr>> {
+        Group::new(self.carrier?)
+    }
+}
+
+fn step<A: Family>(case: &Case<A>, hop: Hop<A>) -> Option<Step> {
+    let link = case.router.link(hop.interface)?;
+    let speaks_cbt =
+        !link.spec.settings.hosts_only && !case.router.config().is_upstream(&link.spec.name);
+    speaks_cbt.then(|| Step {
+        link: hop.interface.0,
+        interface: link.spec.name.clone(),
+        address: hop.address.ip(),
+        is_heard: case.router.neighbors().any(|one| one.hop == hop),
+        is_current: case.router.is_current(hop),
+    })
+}
+
+/// The link's DR, if that is another router and this one has no part in the tree there.
+fn deputy<A: Family>(case: &Case<A>, interface: IfId, link: &LinkView<A>) -> Option<Step> {
+    let is_branch = case.tree.as_ref().is_some_and(|tree| tree.children.contains(&interface));
+    let address =
+        link.dr.filter(|dr| *dr != link.address && link.querier.is_some() && !is_branch)?;
+    step(case, Hop { interface, address })
+}
+
+/// The interface that has the sender, or else the next router towards it.
+fn find_sender<A: Family>(case: &Case<A>, source: A) -> Option<Result<String, Step>> {
+    if case.is_local(source) {
+        return Some(Ok("this machine".into()));
+    }
+    let Some(way) = case.router.locate(source) else {
+        // A gateway needs no route to the provider's senders.
+        let config = Some(case.router.config()).filter(|config| config.is_gateway())?;
+        let (_, upstream) = case.links().find(|(_, link)| config.is_upstream(&link.spec.name))?;
+        return Some(Ok(upstream.spec.name.clone()));
+    };
+    let (id, link) = (way.hop.interface, case.router.link(way.hop.interface)?);
+    // Only the designated border takes a group in.
+    if !case.is_ssm
+        && case.router.borders().any(|one| one.upstream == Some(id) && !one.is_designated)
+    {
+        return None;
+    }
+    let next = match way.is_on_link {
+        true => step(case, way.hop).filter(|one| one.is_heard).or(deputy(case, id, &link)),
+        false => step(case, way.hop),
+    };
+    Some(next.map_or(Ok(link.spec.name.clone()), Err))
+}
+
+/// What a router with this host name says.
+pub fn report<A: Family>(
+    router: &Router<A>,
+    around: &Surroundings<A>,
+    question: &Question,
+    name: &str,
+) -> Report {
+    let carrier = relay::of_carrier(router, question);
+    let case = &Case::open(router, around, carrier.as_ref().unwrap_or(question));
+    let sender = question.source.and_then(A::of).and_then(|source| find_sender(case, source));
+    let is_at_source = case.is_ssm && matches!(sender, Some(Ok(_)));
+    let (up, has_parent) = match case.progress() {
+        Progress::OnTree { hop, parent } => (Some(Hop { address: parent, ..hop }), true),
+        Progress::Joining { hop, .. } => (Some(hop), false),
+        Progress::Root(_) => (None, false),
+        _ => (case.way().filter(|_| !is_at_source), false),
+    };
+    let role = match case.progress() {
+        Progress::Idle if case.target.is_some() => {
+            format!("{}; route: {}", case.role(), case.route())
+        }
+        _ => case.role(),
+    };
+    let with_members = || case.links().filter(|(id, _)| case.has_members_on(*id));
+    let is_idle = case.progress() == Progress::Idle;
+    let counted = case.tree.as_ref().filter(|tree| router.table().tree(tree.key).is_some());
+    Report {
+        id: router.id().0,
+        name: name.to_owned(),
+        address: router.own_address().map(A::ip),
+        role,
+        carrier: carrier.as_ref().map(|one| one.group.address()),
+        channel: case.source.filter(|_| case.is_ssm).map(A::ip),
+        is_wanted: !is_idle || with_members().next().is_some(),
+        has_parent,
+        counts: counted.map(|tree| (around.counts)(tree.key)),
+        dropping: case
+            .drops()
+            .filter(|(_, ago)| *ago < STILL_GOING)
+            .map(|(one, _)| one.reason.name().into())
+            .collect(),
+        up: up.and_then(|hop| step(case, hop)),
+        deputy: with_members().filter(|_| is_idle).find_map(|(id, link)| deputy(case, id, &link)),
+        sender_on: sender.clone().and_then(Result::ok),
+        to_sender: sender.and_then(Result::err),
+        neighbors: router
+            .neighbors()
+            .take(NEIGHBORS)
+            .filter_map(|one| step(case, one.hop))
+            .collect(),
+        findings: findings(router, around, question),
+    }
+}

@@ -1,0 +1,193 @@
+//! Finds the routers of a path, and counts their packets.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::time::Duration;
+
+use super::{Network, Report, Step};
+use crate::diagnose::Question;
+use crate::wire::trace::Query;
+
+/// Where routes do not lead to the sender, this many routers are asked for it. Each silent one
+/// costs seconds, and so counts as several.
+const SEARCHED: usize = 64;
+const COST_OF_SILENCE: usize = 24;
+
+/// A router that has answered.
+#[derive(Clone)]
+pub(super) struct Visit {
+    path: Vec<Step>,
+    question: Question,
+    pub report: Report,
+    pub rtt: Duration,
+    /// How many packets it took in during the pause, and how many of them it passed on.
+    pub packets: Option<(u64, u64)>,
+}
+
+/// Why a leg ends.
+pub(super) enum End {
+    /// Its last router names no other.
+    Done,
+    /// It leads to the router with this id, on the other leg.
+    Meets(u32),
+    /// It leads back to one of its own routers.
+    Circle,
+    Silent(Step),
+}
+
+/// Routers in a row, each of which names the next.
+pub(super) struct Leg {
+    pub visits: Vec<Visit>,
+    pub end: End,
+}
+
+pub(super) struct Path {
+    pub question: Question,
+    /// From the router that was asked, to the root.
+    pub near: Leg,
+    /// From the sender's router towards the root, unless that router is on the near leg or unknown.
+    pub far: Option<Leg>,
+    /// From the near leg towards a sender whose router was not found, if that way breaks off.
+    pub astray: Option<Leg>,
+}
+
+struct Walker<'a, N> {
+    network: &'a mut N,
+    /// What the routers after the first are asked.
+    question: Question,
+    /// Each router's neighbours that have not answered, which are not asked again.
+    silent: Vec<(u32, Step)>,
+    astray: Option<Leg>,
+}
+
+impl<N: Network> Walker<'_, N> {
+    fn visit(&mut self, path: Vec<Step>, question: Question) -> Result<Option<Visit>, N::Error> {
+        let answer = self.network.ask(&path, &question)?;
+        Ok(answer.map(|(report, rtt)| Visit { path, question, report, rtt, packets: None }))
+    }
+
+    fn step(&mut self, from: &Visit, step: &Step) -> Result<Option<Visit>, N::Error> {
+        let key = (from.report.id, step.clone());
+        if self.silent.contains(&key) {
+            return Ok(None);
+        }
+        let visit = self
+            .visit([&from.path[..], std::slice::from_ref(step)].concat(), self.question.clone())?;
+        self.silent.extend(visit.is_none().then_some(key));
+        Ok(visit)
+    }
+
+    /// Goes on from `start` while `next` names a router that is not in `known`.
+    fn follow(
+        &mut self,
+        start: Visit,
+        known: &[Visit],
+        next: impl Fn(&Visit) -> Option<&Step>,
+    ) -> Result<Leg, N::Error> {
+        let mut visits = vec![start];
+        let end = loop {
+            let last = &visits[visits.len() - 1];
+            let Some(step) = next(last) else { break End::Done };
+            let is_near = last.path.len() < <Query>::PATH;
+            let Some(visit) = (if is_near { self.step(last, step)? } else { None }) else {
+                break End::Silent(step.clone());
+            };
+            let is_it = |one: &Visit| one.report.id == visit.report.id;
+            if known.iter().any(is_it) {
+                break End::Meets(visit.report.id);
+            } else if visits.iter().any(is_it) {
+                break End::Circle;
+            }
+            visits.push(visit);
+        };
+        Ok(Leg { visits, end })
+    }
+
+    /// The sender's router: by the routes from either end of the near leg, or else by asking around.
+    fn find_sender(&mut self, near: &[Visit]) -> Result<Option<Visit>, N::Error> {
+        for start in near.first().into_iter().chain(near[1..].last()) {
+            let mut leg = self.follow(start.clone(), &[], |one| one.report.to_sender.as_ref())?;
+            if let Some(found) = leg.visits.pop_if(|last| last.report.sender_on.is_some()) {
+                return Ok(Some(found));
+            } else if !matches!(leg.end, End::Done) {
+                self.astray = Some(leg);
+            }
+        }
+        let mut ids = BTreeSet::from_iter(near.iter().map(|one| one.report.id));
+        let (mut waiting, mut tried, mut cost) =
+            (VecDeque::from(near.to_vec()), BTreeSet::new(), 0);
+        while let Some(from) = waiting.pop_front() {
+            for step in &from.report.neighbors {
+                // Link-local addresses repeat from link to link.
+                let is_unique = crate::types::is_routable(step.address);
+                if cost >= SEARCHED || is_unique && !tried.insert(step.address) {
+                    continue;
+                }
+                match self.step(&from, step)? {
+                    Some(visit) if visit.report.sender_on.is_some() => return Ok(Some(visit)),
+                    Some(visit) => {
+                        cost += 1;
+                        waiting.extend(ids.insert(visit.report.id).then_some(visit));
+                    }
+                    None => cost += COST_OF_SILENCE,
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    /// Asks again, and returns the counts of before.
+    fn refresh(&mut self, visit: &mut Visit) -> Result<Option<(u64, u64)>, N::Error> {
+        let answer = self.network.ask(&visit.path, &visit.question)?;
+        let Some((report, rtt)) = answer.filter(|(report, _)| report.id == visit.report.id) else {
+            visit.report.counts = None;
+            return Ok(None);
+        };
+        visit.rtt = visit.rtt.min(rtt);
+        Ok(std::mem::replace(&mut visit.report, report).counts)
+    }
+
+    /// Each router counts from before the one that feeds it until after, so none seems to lose a packet.
+    fn count(&mut self, visits: &mut [&mut Visit]) -> Result<(), N::Error> {
+        visits.iter_mut().try_for_each(|visit| self.refresh(visit).map(drop))?;
+        self.network.pause();
+        for visit in visits.iter_mut().rev() {
+            visit.packets = self.refresh(visit)?.zip(visit.report.counts).and_then(|(old, new)| {
+                let (forwarded, dropped) = (new.0.checked_sub(old.0)?, new.1.checked_sub(old.1)?);
+                Some((forwarded.saturating_add(dropped), forwarded))
+            });
+        }
+        Ok(())
+    }
+}
+
+pub(super) fn walk<N: Network>(
+    network: &mut N,
+    question: &Question,
+) -> Result<Option<Path>, N::Error> {
+    let mut walker =
+        Walker { network, question: question.clone(), silent: Vec::new(), astray: None };
+    let Some(first) = walker.visit(Vec::new(), question.clone())? else { return Ok(None) };
+    let is_channel = first.report.channel.is_some();
+    let source = question.source.or(first.report.channel);
+    let group = first.report.carrier().unwrap_or(question.group);
+    walker.question = Question { group, source, interface: None };
+    let mut near = walker.follow(first, &[], |one| {
+        one.report.deputy.as_ref().filter(|_| one.path.is_empty()).or(one.report.up.as_ref())
+    })?;
+    let is_sought = source.is_some()
+        && !is_channel
+        && matches!(near.end, End::Done)
+        && near.visits.iter().all(|one| one.report.sender_on.is_none());
+    let sender = if is_sought { walker.find_sender(&near.visits)? } else { None };
+    let far = sender.map(|start| walker.follow(start, &near.visits, |one| one.report.up.as_ref()));
+    let mut far = far.transpose()?;
+    let beyond = far.iter_mut().flat_map(|leg| leg.visits.iter_mut().rev());
+    let mut all = Vec::from_iter(near.visits.iter_mut().chain(beyond));
+    // The routers between know only a relayed group's carrier. The sender's must know the group.
+    for visit in all.iter_mut().filter(|one| one.report.sender_on.is_some()) {
+        visit.question.group = question.group;
+    }
+    walker.count(&mut all)?;
+    let astray = walker.astray.filter(|_| far.is_none());
+    Ok(Some(Path { question: Question { source, ..question.clone() }, near, far, astray }))
+}

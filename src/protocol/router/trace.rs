@@ -1,0 +1,62 @@
+//! The router's part in `cbtd trace`.
+
+use super::Router;
+use crate::protocol::link::{Hop, Origin};
+use crate::protocol::traces::{Asked, Ticket, Traces};
+use crate::types::{Family, Group, RouterId, Time, TreeKey};
+use crate::wire::trace::{Query, Waypoint};
+
+impl<A: Family> Router<A> {
+    /// The cores that this router maps a group to, or follows it to.
+    fn cores_for(&self, group: Group<A>) -> Vec<A> {
+        let followed = self.tree(TreeKey::Group(group)).and_then(|tree| tree.target);
+        self.table.core_of(group).map(|core| core.0).into_iter().chain(followed).collect()
+    }
+
+    pub(super) fn receive_trace_query(&mut self, from: Origin<A>, query: Query<A>) {
+        let cores = self.cores_for(query.group);
+        self.traces.receive_query(&mut self.ground.cx(), from, query, &cores);
+    }
+
+    /// Asks the router at the end of `path`. Returns the number that the answer will have, if the
+    /// question could leave.
+    pub fn ask(
+        &mut self,
+        now: Time,
+        path: Vec<Waypoint<A>>,
+        group: Group<A>,
+        source: Option<A>,
+    ) -> Option<u32> {
+        self.ground.now = now;
+        let (cores, query) = (self.cores_for(group), Query { nonce: 0, group, source, path });
+        self.traces.pass_on(&mut self.ground.cx(), query, &cores, None)
+    }
+
+    /// The next answer to [`ask`](Self::ask), with its number.
+    pub fn poll_answer(&mut self) -> Option<(u32, Vec<u8>)> {
+        self.traces.poll_answered()
+    }
+
+    /// The next question from another router.
+    pub fn poll_question(&mut self) -> Option<Asked<A>> {
+        self.traces.poll_asked()
+    }
+
+    /// Answers such a question.
+    pub fn answer(&mut self, now: Time, ticket: Ticket<A>, text: &[u8]) {
+        self.ground.now = now;
+        Traces::answer(&mut self.ground.cx(), ticket, text);
+    }
+
+    /// The number that it has drawn for itself.
+    pub fn id(&self) -> RouterId {
+        self.ground.id
+    }
+
+    /// Whether a neighbour has shown that it knows cbtd's later messages.
+    pub fn is_current(&self, neighbor: Hop<A>) -> bool {
+        let neighbors = self.ground.links.get(neighbor.interface).map(|link| &link.neighbors);
+        let known = neighbors.and_then(|all| all.get(neighbor.address));
+        known.is_some_and(|one| one.pulse.is_some() || one.introduction().is_some())
+    }
+}

@@ -1,0 +1,139 @@
+//! Invariant 9: `trace` at a member's router finds a fault exactly when the member misses a sender's packets.
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use super::check::{Violation, require};
+use super::plan::{HostId, RouterId};
+use super::probe::Journey;
+use super::world::World;
+use crate::diagnose::Question;
+use crate::diagnose::trace::{Network, Report, Step, Trace, report, trace};
+use crate::types::{Family, Group, TreeKey};
+
+/// An answer is looked for this often, and this many times.
+const GLANCE: Duration = Duration::from_millis(1);
+const GLANCES: u32 = 200;
+/// How many trees are traced at the end of a scenario.
+const TRACED: usize = 3;
+
+/// A user at one router. Questions and answers cross the links as frames.
+struct Asker<'a, A: Family> {
+    world: &'a mut World<A>,
+    at: RouterId,
+    journey: &'a Journey<A>,
+}
+
+impl<A: Family> Asker<'_, A> {
+    fn report(&self, id: RouterId, question: &Question) -> Option<Report> {
+        let name = &self.world.plan.routers[id].name;
+        self.world.survey(id, self.journey, |router, around| report(router, around, question, name))
+    }
+
+    fn ask_over(&mut self, path: &[Step], question: &Question) -> Option<(Report, Duration)> {
+        let (group, source) = (question.group.only()?, question.source.and_then(A::of));
+        let (path, mut number) = (path.iter().map(Step::waypoint).collect::<Option<_>>()?, None);
+        self.world
+            .with_router(self.at, |router, now| number = router.ask(now, path, group, source));
+        for glance in 1..=GLANCES {
+            self.world.run_for(GLANCE);
+            for (id, asked) in std::mem::take(&mut self.world.asked) {
+                let question = Question {
+                    group: asked.group.any(),
+                    source: asked.source.map(A::ip),
+                    interface: None,
+                };
+                let text = self.report(id, &question)?.encode();
+                self.world.with_router(id, |router, now| router.answer(now, asked.ticket, &text));
+            }
+            let answer = self.world.nodes[self.at].router.as_mut()?.poll_answer();
+            if let Some((_, text)) = answer.filter(|(own, _)| Some(*own) == number) {
+                return Some((Report::decode(&text)?, GLANCE * glance));
+            }
+        }
+        None
+    }
+}
+
+impl<A: Family> Network for Asker<'_, A> {
+    type Error = Infallible;
+
+    fn ask(
+        &mut self,
+        path: &[Step],
+        question: &Question,
+    ) -> Result<Option<(Report, Duration)>, Infallible> {
+        Ok(match path {
+            [] => self.report(self.at, question).map(|report| (report, Duration::ZERO)),
+            _ => self.ask_over(path, question),
+        })
+    }
+
+    fn pause(&mut self) {
+        self.world.run_for(GLANCE * 100);
+    }
+}
+
+impl<A: Family> World<A> {
+    /// Runs `cbtd trace` on a router, after the packet of `journey`.
+    pub fn trace_from(
+        &mut self,
+        at: RouterId,
+        sender: HostId,
+        group: Group<A>,
+        journey: &Journey<A>,
+    ) -> Option<Trace> {
+        let source = Some(self.plan.hosts[sender].address.ip());
+        let question = Question { group: group.any(), source, interface: None };
+        let Ok(trace) = trace(&mut Asker { world: self, at, journey }, &question);
+        trace
+    }
+
+    pub(super) fn check_traces(&mut self) -> Result<(), Violation> {
+        let truth = self.truth();
+        // All packets go first, because a router leaves the tree of a sender that pauses.
+        let (mut cases, steady_since) = (Vec::new(), self.changed_at);
+        for (&key, members) in truth.members.iter().take(TRACED) {
+            let sender = match key {
+                TreeKey::Channel(one) => {
+                    self.plan.hosts.iter().position(|host| host.address == one.source)
+                }
+                _ => Some(self.rng.usize(..self.hosts.len())),
+            };
+            let link = self.rng.choice(members).copied();
+            let (Some(sender), Some(group), Some(link)) = (sender, key.group(), link) else {
+                continue;
+            };
+            let Some((at, _)) = self.router_on(link) else { continue };
+            let home = self.router_on(self.plan.hosts[sender].segment);
+            // Across a partition, each side has a core of its own and knows nothing of the other.
+            let is_together = home.is_some_and(|(id, _)| truth.parts[id] == truth.parts[at]);
+            let is_sound = is_together
+                && !self.is_fenced(key)
+                && self.audience(&truth, sender, group).len() == members.len();
+            let journey = self.probe(sender, group)?;
+            let is_missed = (is_together || key != TreeKey::Group(group))
+                && !journey.copies.contains_key(&link);
+            cases.push((link, at, sender, group, journey, is_sound, is_missed));
+        }
+        for (link, at, sender, group, journey, is_sound, is_missed) in cases {
+            let Some(Trace { verdict, router, .. }) = self.trace_from(at, sender, group, &journey)
+            else {
+                continue;
+            };
+            // A tree that has changed since says nothing about the packet.
+            let is_wrong = self.changed_at == steady_since
+                && if verdict.is_fault { is_sound } else { is_missed };
+            require!(
+                !is_wrong,
+                9,
+                "s{link} gets {} from h{sender} to {group}, and a trace from {} ends in {} at {router:?}: {}",
+                if is_missed { "nothing" } else { "all" },
+                self.name(at),
+                verdict.code,
+                verdict.cause
+            );
+        }
+        self.violation.clone().map_or(Ok(()), Err)
+    }
+}

@@ -1,0 +1,113 @@
+//! The question that `cbtd trace` passes from router to router, and its answer.
+
+use std::net::Ipv4Addr;
+
+use super::Malformed;
+use super::reader::{Reader, put};
+use crate::types::{Family, Group, IfId};
+
+/// One step of a question's way.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Waypoint<A: Family = Ipv4Addr> {
+    /// The link, as the router before numbers it.
+    pub link: IfId,
+    /// The neighbour there.
+    pub router: A,
+}
+
+/// Asks a router what it does with a group. It names no asker: the answer retraces its way.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Query<A: Family = Ipv4Addr> {
+    /// Drawn anew for each link.
+    pub nonce: u32,
+    /// The group.
+    pub group: Group<A>,
+    /// The sender, if the question is about one.
+    pub source: Option<A>,
+    /// The steps that are left. Without any, it is for the router that receives it.
+    pub path: Vec<Waypoint<A>>,
+}
+
+impl<A: Family> Query<A> {
+    /// The most steps in one.
+    pub const PATH: usize = 64;
+
+    /// `first` is the three bytes after the subtype.
+    pub(super) fn parse([count, ..]: [u8; 3], body: &mut Reader) -> Result<Self, Malformed> {
+        if usize::from(count) > Self::PATH {
+            return Err(Malformed::BadField);
+        }
+        let (nonce, group) = (body.u32()?, body.group()?);
+        let source = Some(body.address::<A>()?).filter(|one| !one.is_unspecified());
+        let path = body.repeat(count, |body| {
+            Ok(Waypoint { link: IfId(body.u16()?), router: body.unicast()? })
+        })?;
+        Ok(Self { nonce, group, source, path })
+    }
+
+    /// Appends what follows the subtype.
+    pub(super) fn encode(&self, bytes: &mut Vec<u8>) {
+        bytes.extend([self.path.len() as u8, 0, 0]);
+        bytes.extend(self.nonce.to_be_bytes());
+        put(bytes, [self.group.address(), self.source.unwrap_or(A::UNSPECIFIED)]);
+        for step in &self.path {
+            bytes.extend(step.link.0.to_be_bytes());
+            put(bytes, [step.router]);
+        }
+    }
+}
+
+/// One part of the answer to a [`Query`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Answer {
+    /// The query's, on this link.
+    pub nonce: u32,
+    /// From zero.
+    pub part: u8,
+    /// How many there are.
+    pub parts: u8,
+    /// The parts together are a report in JSON.
+    pub text: Vec<u8>,
+}
+
+impl Answer {
+    /// The most parts of one answer.
+    pub const PARTS: usize = 24;
+    /// The most text in one part. It fits the smallest MTU that IPv4 paths have.
+    pub const TEXT: usize = 480;
+
+    /// `first` is the three bytes after the subtype.
+    pub(super) fn parse([part, parts, _]: [u8; 3], body: &mut Reader) -> Result<Self, Malformed> {
+        let nonce = body.u32()?;
+        if part >= parts || usize::from(parts) > Self::PARTS || body.0.len() > Self::TEXT {
+            return Err(Malformed::BadField);
+        }
+        Ok(Self { nonce, part, parts, text: body.0.to_vec() })
+    }
+
+    /// Appends what follows the subtype.
+    pub(super) fn encode(&self, bytes: &mut Vec<u8>) {
+        bytes.extend([self.part, self.parts, 0]);
+        bytes.extend(self.nonce.to_be_bytes());
+        bytes.extend(&self.text);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::cbt::Message;
+    use crate::wire::is_laid_out;
+
+    #[test]
+    fn the_layouts_are_the_documented_ones() {
+        let path = vec![Waypoint { link: IfId(2), router: [10, 0, 0, 1].into() }];
+        let query = Query { nonce: 7, group: "239.1.2.3".parse().unwrap(), source: None, path };
+        is_laid_out(
+            Message::TraceQuery(query.into()),
+            "1a 01 00 00 00000007 ef010203 00000000 0002 0a000001",
+        );
+        let answer = Answer { nonce: 7, part: 1, parts: 2, text: b"{}".into() };
+        is_laid_out(Message::TraceAnswer(answer.into()), "1b 01 02 00 00000007 7b7d");
+    }
+}

@@ -1,0 +1,192 @@
+//! `cbtd trace` on virtual time: its verdicts, and what a router does with others' questions.
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use cbtd::diagnose::trace::{Network, Report, Step, Trace, trace};
+use cbtd::diagnose::{Finding, Question};
+use cbtd::types::IfId;
+use cbtd::wire::trace::{Answer, Query, Waypoint};
+
+use crate::story::*;
+
+/// Host 2 is the member. Its router traces host 0, whose router is the core.
+fn traced(plan: Plan, fault: impl FnOnce(&mut Story)) -> Trace {
+    let mut story = Story::cold(plan);
+    story.run_for(seconds(10));
+    story.join(2);
+    story.run_for(seconds(10));
+    fault(&mut story);
+    let journey = story.probe(0, GROUP).unwrap();
+    story.trace_from(2, 0, GROUP, &journey).unwrap()
+}
+
+fn outcome(trace: &Trace) -> (&str, bool, Option<&str>) {
+    (&trace.verdict.code, trace.verdict.is_fault, trace.router.as_deref())
+}
+
+#[test]
+fn a_healthy_path_has_every_router_and_no_fault() {
+    let trace = traced(in_a_row(routers(3)), |_| {});
+    assert_eq!(Vec::from_iter(trace.hops.iter().map(|hop| &*hop.router)), ["r2", "r1", "r0"]);
+    assert_eq!(outcome(&trace), ("delivered", false, None));
+}
+
+#[test]
+fn a_fault_two_routers_away_is_named_and_not_the_joins_that_wait_for_it() {
+    let mut fenced = in_a_row(routers(3));
+    let port = fenced.port(0, 2);
+    fenced.ports[port].settings.push("boundary: 239.0.0.0/8".into());
+    assert_eq!(outcome(&traced(fenced, |_| {})), ("boundary", true, Some("r0")));
+
+    let mut astray = in_a_row(routers(3));
+    astray.routers.iter_mut().for_each(|one| {
+        one.settings = one.settings.replace(&<Plan>::loopback(0).to_string(), "10.99.0.1")
+    });
+    let routed = traced(astray, |story| {
+        for id in [1, 2] {
+            let mut table = cbtd::protocol::RouteTable::default();
+            let gateway = Some(story.address(id - 1, id - 1).into());
+            table.add(
+                Default::default(),
+                cbtd::protocol::Route { interface: Some(IfId(0)), gateway },
+            );
+            story.with_router(id, |router, now| router.set_routes(now, table));
+        }
+        story.run_for(seconds(30));
+    });
+    assert_eq!(outcome(&routed), ("no_route", true, Some("r0")));
+
+    let dead = traced(Plan { profile: Profile::Auto, ..in_a_row(routers(3)) }, |story| {
+        story.act(Action::Crash(0))
+    });
+    assert_eq!(outcome(&dead), ("hop_silent", true, Some("11.0.0.1")));
+}
+
+#[test]
+fn a_dead_router_between_the_core_and_the_sender_is_named() {
+    let mut plan = Plan { profile: Profile::Auto, ..in_a_row(routers(3)) };
+    plan.routers
+        .iter_mut()
+        .for_each(|one| one.settings = one.settings.replace("10.255.0.1", "10.255.0.2"));
+    let trace = traced(plan, |story| story.act(Action::Crash(0)));
+    assert_eq!((outcome(&trace), trace.hops.len()), (("hop_silent", true, Some("11.0.0.1")), 3));
+}
+
+#[test]
+fn a_router_that_ignores_the_questions_is_taken_for_an_earlier_version() {
+    let trace = traced(in_a_row(routers(3)), |story| {
+        story.lose(|frame| {
+            frame.sender == Some(0) && matches!(frame.cbt(), Some(Message::TraceAnswer(_)))
+        });
+    });
+    assert_eq!(outcome(&trace), ("earlier_version", false, Some("11.0.0.1")));
+}
+
+/// Three routers in a row whose joins wait, of which the last has one more finding.
+struct Canned(Finding);
+
+impl Network for Canned {
+    type Error = Infallible;
+
+    fn ask(
+        &mut self,
+        path: &[Step],
+        _: &Question,
+    ) -> Result<Option<(Report, Duration)>, Infallible> {
+        let (id, address) = (path.len() as u32, [10, 0, 0, 1].into());
+        let up = (id < 2).then(|| Step {
+            link: 0,
+            interface: "eth0".into(),
+            address,
+            is_heard: true,
+            is_current: true,
+        });
+        let code = if id < 2 { "join_unanswered".into() } else { self.0.code.clone() };
+        let findings = vec![Finding { code, ..self.0.clone() }];
+        let report = Report {
+            id,
+            name: format!("r{id}"),
+            is_wanted: true,
+            up,
+            findings,
+            ..Report::default()
+        };
+        Ok(Report::decode(&report.encode()).map(|report| (report, Duration::ZERO)))
+    }
+
+    fn pause(&mut self) {}
+}
+
+#[test]
+fn every_finding_of_the_guide_wins_over_the_joins_that_wait_for_it() {
+    let guide = include_str!("../../docs/troubleshooting.md");
+    let section = guide.split("\n## ").find(|one| one.starts_with("Findings")).unwrap();
+    let codes = Vec::from_iter(
+        section.lines().filter_map(|line| line.strip_prefix("| `")?.split('`').next()),
+    );
+    assert!(codes.len() > 60);
+    let question = Question { group: GROUP.any(), source: None, interface: None };
+    for code in codes {
+        let finding = Finding {
+            code: code.into(),
+            is_fault: true,
+            cause: String::new(),
+            cure: String::new(),
+        };
+        let Ok(found) = trace(&mut Canned(finding), &question);
+        assert_eq!(outcome(&found.unwrap()), (code, true, Some("r2")));
+    }
+}
+
+fn query(nonce: u32, path: Vec<Waypoint>) -> Message {
+    Message::TraceQuery(Query { nonce, group: GROUP, source: None, path }.into())
+}
+
+fn traces(story: &mut Story) -> Vec<std::net::Ipv4Addr> {
+    story.run_for(MOMENT);
+    let is_trace = |frame: &&Frame| {
+        matches!(frame.cbt(), Some(Message::TraceQuery(_) | Message::TraceAnswer(_)))
+    };
+    story.frames().iter().filter(is_trace).map(|frame| frame.packet().destination).collect()
+}
+
+#[test]
+fn a_question_goes_to_no_stranger_and_an_answer_only_back_to_whoever_asked() {
+    let mut story = Story::new(in_a_row(routers(3)));
+    let (host, stranger) = (story.plan.hosts[1].address, [11, 0, 0, 99].into());
+    for (link, router) in [(0, stranger), (2, host), (9, stranger)] {
+        let message = Query {
+            nonce: 1,
+            group: GROUP,
+            source: Some(router),
+            path: vec![Waypoint { link: IfId(link), router }],
+        };
+        story.forge(1, 2, 1, false, &Message::TraceQuery(message.into()));
+    }
+    assert_eq!((traces(&mut story), story.count(1, "trace_refused")), (vec![], 3));
+
+    let core = story.address(0, 0);
+    story.forge(1, 2, 1, false, &query(2, vec![Waypoint { link: IfId(0), router: core }]));
+    let Some(Message::TraceQuery(passed)) = story.frames().pop().and_then(|frame| frame.cbt())
+    else {
+        panic!("no question")
+    };
+    let answer =
+        |nonce| Message::TraceAnswer(Answer { nonce, part: 0, parts: 2, text: vec![0] }.into());
+    story.forge(1, 2, 1, false, &answer(passed.nonce));
+    story.forge(0, 0, 1, false, &answer(2));
+    assert!(traces(&mut story).is_empty());
+    (0..3).for_each(|_| story.forge(0, 0, 1, false, &answer(passed.nonce)));
+    assert_eq!(traces(&mut story), [story.address(2, 1)]);
+}
+
+#[test]
+fn a_flood_of_questions_is_cut_to_the_rate() {
+    let mut story = Story::new(in_a_row(routers(3)));
+    (0..100).for_each(|nonce| story.forge(1, 2, 1, false, &query(nonce, Vec::new())));
+    assert_eq!(story.count(1, "trace_refused"), 60);
+    let step = Waypoint { link: IfId(0), router: story.address(0, 0) };
+    (0..500).for_each(|nonce| story.forge(1, 2, 1, false, &query(nonce, vec![step])));
+    assert_eq!(traces(&mut story).len(), 400);
+}
