@@ -52,7 +52,9 @@ fn a_thousand_routers_with_a_thousand_groups_hold() {
 #[test]
 fn the_shape_of_every_lab_holds_under_faults() {
     let labs = glob::glob(concat!(env!("CARGO_MANIFEST_DIR"), "/labs/*/*.clab.yml")).unwrap();
-    let labs: Vec<_> = labs.map(Result::unwrap).collect();
+    // That one has no router until its user starts one.
+    let labs: Vec<_> =
+        labs.map(Result::unwrap).filter(|lab| !lab.ends_with("home.clab.yml")).collect();
     assert!(labs.len() >= 5);
     for lab in labs {
         let topology =
