@@ -217,7 +217,7 @@ impl<A: Family> World<A> {
         self.plan.ports[self.plan.routers[router].ports[interface.index()]].segment
     }
 
-    fn is_outside(&self, segment: SegmentId) -> bool {
+    pub(super) fn is_outside(&self, segment: SegmentId) -> bool {
         self.plan.segments[segment].kind == SegmentKind::Outside
     }
 

@@ -100,7 +100,8 @@ impl<A: Family> World<A> {
                 }
                 _ => Some(self.rng.usize(..self.hosts.len())),
             };
-            let link = self.rng.choice(members).copied();
+            // A member outside has no router of the domain to ask.
+            let link = self.rng.choice(members).copied().filter(|link| !self.is_outside(*link));
             let (Some(sender), Some(group), Some(link)) = (sender, key.group(), link) else {
                 continue;
             };

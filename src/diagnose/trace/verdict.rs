@@ -33,6 +33,8 @@ const OF_LINKS: [&str; 14] = [
 ];
 /// Faults that keep a receiver from joining. After the first router, it is another receiver.
 const OF_RECEIVERS: [&str; 4] = ["older_igmp", "ssm_mismatch", "local_member", "own_firewall"];
+/// Faults that keep packets from leaving by a border, which a member inside does not miss.
+const OF_OUTSIDERS: [&str; 4] = ["not_advertised", "barred_outward", "kept_inside", "no_dependent"];
 /// Faults that are known from dropped packets, for a minute after the last.
 const OF_DROPS: [&str; 6] =
     ["ttl_expired", "ttl_threshold", "too_big", "looped", "not_core", "off_tree"];
@@ -191,6 +193,12 @@ impl Path {
                     () if OF_DROPS.contains(code)
                         && self.arriving() > 0
                         && !visit.report.dropping.contains(*code) =>
+                    {
+                        return None;
+                    }
+                    () if OF_OUTSIDERS.contains(code)
+                        && is_whole
+                        && self.first().report.is_wanted =>
                     {
                         return None;
                     }
