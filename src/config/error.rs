@@ -41,16 +41,8 @@ impl Error {
     pub(super) fn at_key(text: &str, key: &str, problem: String) -> Self {
         let parts: Vec<_> = key.split('.').collect();
         // A key that is absent is reported at the nearest one above it.
-        let position = (1..=parts.len()).rev().find_map(|depth| {
-            let found = Find(&parts[..depth]).deserialize(serde_yaml::Deserializer::from_str(text));
-            found.err()?.location().map(|at| (at.line(), at.column()))
-        });
-        let spell = |part: &&str| match part.parse::<usize>() {
-            Ok(index) => format!("[{index}]"),
-            Err(_) => format!(".{part}"),
-        };
-        let key: String = parts.iter().map(spell).collect();
-        Self { file: None, position, message: format!("{}: {problem}", &key[1..]) }
+        let position = (1..=parts.len()).rev().find_map(|depth| position_of(text, &parts[..depth]));
+        Self { file: None, position, message: format!("{}: {problem}", spell(&parts)) }
     }
 
     /// Names the file.
@@ -72,10 +64,20 @@ impl fmt::Display for Error {
 
 impl std::error::Error for Error {}
 
-/// The line of the value at the end of these keys and list indices.
-pub fn line_of(text: &str, parts: &[&str]) -> Option<usize> {
+/// The line and column of the value at the end of these keys and list indices.
+pub fn position_of(text: &str, parts: &[&str]) -> Option<(usize, usize)> {
     let found = Find(parts).deserialize(serde_yaml::Deserializer::from_str(text));
-    Some(found.err()?.location()?.line())
+    found.err()?.location().map(|at| (at.line(), at.column()))
+}
+
+/// Keys and list indices as users see them, such as `interfaces[0].name`.
+pub fn spell(parts: &[&str]) -> String {
+    let each = parts.iter().enumerate().map(|(at, part)| match part.parse::<usize>() {
+        Ok(index) => format!("[{index}]"),
+        Err(_) if at == 0 => part.to_string(),
+        Err(_) => format!(".{part}"),
+    });
+    each.collect()
 }
 
 /// Turns "unknown key `x`, expected one of `a`, `b`" into a question, if one of them is close.

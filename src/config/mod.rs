@@ -18,7 +18,7 @@ use derive_where::derive_where;
 use serde::Deserialize;
 
 pub use border::{Border, Direction, Protocol};
-pub use error::{Error, line_of, suggest};
+pub use error::{Error, position_of, spell, suggest};
 pub use groups::StaticGroup;
 pub use interface::{Encapsulation, Igmp, Interface, InterfaceType, Pattern, tunnel_ends};
 pub use mesh::{Mesh, Seed};
@@ -26,6 +26,8 @@ pub use timers::{Profile, Timers};
 
 use crate::types::{Address, Group, Net, covers};
 use std::time::Duration;
+
+const IS_A_LAB: &str = "this is a lab, not a router's configuration; start it with `cbtd lab up`";
 
 /// Where the router listens, and its commands look, unless told otherwise.
 pub const DEFAULT_SOCKET: &str = "/run/cbtd/cbtd.sock";
@@ -341,11 +343,15 @@ impl Config<IpAddr> {
     /// Validates the text of a file.
     pub fn parse(text: &str) -> Result<Self, Error> {
         text::check_size(text).map_err(Error::whole_file)?;
-        let mut config: Self = serde_yaml::from_str(text).map_err(Error::from_yaml)?;
-        let lacks = |key| {
-            serde_yaml::from_str(text).is_ok_and(|all: serde_yaml::Mapping| !all.contains_key(key))
+        let has = |key| {
+            serde_yaml::from_str(text).map(|all: serde_yaml::Mapping| all.contains_key(key)).ok()
         };
-        if config.mesh.is_some() && lacks("timers") {
+        let mut config: Self =
+            serde_yaml::from_str(text).map_err(|error| match has("topology") {
+                Some(true) => Error::at_key(text, "topology", IS_A_LAB.into()),
+                _ => Error::from_yaml(error),
+            })?;
+        if config.mesh.is_some() && has("timers") == Some(false) {
             config.timers = Timers::of(Profile::Mesh);
         }
         check::check(&config).map_err(|(key, problem)| Error::at_key(text, &key, problem))?;

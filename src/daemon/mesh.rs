@@ -32,9 +32,14 @@ pub(super) struct Meshing {
     quiet_until: Time,
 }
 
-fn settings(config: &Config<IpAddr>, own: &config::Mesh, keys: Keys) -> Settings {
+/// What other routers call this one: its name in the mesh, or else the machine's.
+pub(super) fn router_name(config: &Config<IpAddr>) -> String {
     let host = || nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned();
-    let name = Name::new(&own.name.clone().unwrap_or_else(host));
+    config.mesh.as_ref().and_then(|mesh| mesh.name.clone()).unwrap_or_else(host)
+}
+
+fn settings(config: &Config<IpAddr>, own: &config::Mesh, keys: Keys) -> Settings {
+    let name = Name::new(&router_name(config));
     Settings { name, port: own.port, keys, limit: config.limits.peers }
 }
 

@@ -6,7 +6,7 @@ use crossbeam::channel::{self, Receiver, Sender};
 
 use super::wiring::Wiring;
 use crate::diagnose::Question;
-use crate::protocol::{Asked, Router};
+use crate::protocol::Router;
 use crate::types::Family;
 
 /// How many questions wait, in each direction.
@@ -49,15 +49,13 @@ impl Tracer {
                 let _ = client.try_send(text);
             }
         }
-        while let Some(Asked { ticket, group, source }) = router.poll_question() {
-            let question =
-                Question { group: group.any(), source: source.map(A::ip), interface: None };
+        while let Some(asked) = router.poll_question() {
             let reply = move |wiring: &mut Wiring, text: &[u8]| {
                 let now = wiring.now();
-                pick(wiring).into_iter().for_each(|router| router.answer(now, ticket, text));
+                pick(wiring).into_iter().for_each(|router| router.answer(now, asked.ticket, text));
             };
             // The asker tries again.
-            let _ = self.asked.try_send((question, Box::new(reply)));
+            let _ = self.asked.try_send((asked.into(), Box::new(reply)));
         }
     }
 }

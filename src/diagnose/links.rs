@@ -5,9 +5,9 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 
 use super::{Case, Condition, Finding, fault, list, note};
 use crate::forward::DropReason;
-use crate::protocol::Router;
 use crate::protocol::view::{LinkView, NeighborView, Progress, TreeView};
-use crate::types::{Family, IfId, covers};
+use crate::protocol::{Hop, Router};
+use crate::types::{Family, IfId, covers, is_self_made};
 
 pub(super) fn findings<A: Family>(case: &Case<A>) -> Vec<Finding> {
     let mut all = broken_interfaces(case);
@@ -60,11 +60,6 @@ fn broken_interfaces<A: Family>(case: &Case<A>) -> Vec<Finding> {
                 "interface_down",
                 "Down or without carrier:",
                 "Run `ip link set NAME up`, and check the far end.",
-            ),
-            "no-address" => (
-                "no_address",
-                "There is no IPv4 address on",
-                "Run `ip address add ADDRESS/LENGTH dev NAME`.",
             ),
             "tunnel" => (
                 "tunnel_down",
@@ -207,11 +202,15 @@ fn stranger<A: Family>(link: &LinkView<A>) -> Option<Finding> {
             return Some(fault("not_a_neighbor", cause, cure));
         }
         match settings.neighbors.is_empty() {
-            true => fault(
-                "not_a_neighbor",
-                format!("{cause}: it is in none of the link's subnets."),
-                cure,
-            ),
+            // A router makes a link-local address up while it waits for its own.
+            true => Finding {
+                is_fault: !is_self_made(router),
+                ..fault(
+                    "not_a_neighbor",
+                    format!("{cause}: it is in none of the link's subnets."),
+                    cure,
+                )
+            },
             false => note("not_a_neighbor", format!("{cause}: it is not in `neighbors`."), cure),
         }
     })
@@ -229,15 +228,22 @@ fn twin<A: Family>(case: &Case<A>, link: &LinkView<A>) -> Option<Finding> {
     Some(note("twin", cause, "If they should be two links, look for a bridge between them."))
 }
 
-/// The routers that are heard in IPv4, on links where none is heard in IPv6.
-pub fn without_ipv6(v4: &Router<Ipv4Addr>, v6: &Router<Ipv6Addr>) -> Option<Finding> {
-    let silent = v4.neighbors().filter_map(|NeighborView { hop, .. }| {
+/// The routers that are heard in IPv4, on links where none is heard in IPv6, with each link's name.
+pub(super) fn only_ipv4<'a>(
+    v4: &'a Router<Ipv4Addr>,
+    v6: &'a Router<Ipv6Addr>,
+) -> impl Iterator<Item = (Hop<Ipv4Addr>, &'a str)> {
+    v4.neighbors().filter_map(|NeighborView { hop, .. }| {
         let link = v6.link(hop.interface)?;
         let is_heard = v6.neighbors().any(|one| one.hop.interface == hop.interface);
-        (!is_heard && link.stranger.is_none())
-            .then(|| format!("{} on {}", hop.address, link.spec.name))
-    });
-    let silent: Vec<_> = silent.collect();
+        (!is_heard && link.stranger.is_none()).then_some((hop, link.spec.name.as_str()))
+    })
+}
+
+/// The finding about routers that are heard in IPv4 alone.
+pub fn without_ipv6(v4: &Router<Ipv4Addr>, v6: &Router<Ipv6Addr>) -> Option<Finding> {
+    let silent = only_ipv4(v4, v6).map(|(hop, name)| format!("{} on {name}", hop.address));
+    let silent = Vec::from_iter(silent);
     let cause = format!("No IPv6 is heard from the router {}.", list(&silent));
     let cure = "Set `ipv6: true` there, or start it with `--ipv6`.";
     (!silent.is_empty()).then(|| note("neighbor_without_ipv6", cause, cure))

@@ -27,8 +27,8 @@ pub use drops::{Drops, Sample, is_ordinary};
 pub use links::without_ipv6;
 
 use self::case::Case;
-use crate::protocol::Router;
 use crate::protocol::mesh::MeshView;
+use crate::protocol::{Asked, Router};
 use crate::types::{Family, Group, Time, TreeKey};
 
 /// A list longer than this ends in "and N more".
@@ -46,6 +46,12 @@ pub struct Question {
     /// Where the packet arrives
     #[arg(long, value_name = "NAME")]
     pub interface: Option<String>,
+}
+
+impl<A: Family> From<Asked<A>> for Question {
+    fn from(Asked { group, source, .. }: Asked<A>) -> Self {
+        Self { group: group.any(), source: source.map(A::ip), interface: None }
+    }
 }
 
 /// Reads a group from a string.
@@ -156,6 +162,8 @@ pub struct Surroundings<'a, A: Family> {
     pub is_routed: &'a dyn Fn(A) -> bool,
     /// How many of a tree's packets were forwarded, and how many dropped.
     pub counts: &'a dyn Fn(TreeKey<A>) -> (u64, u64),
+    /// The same of a group's packets from one sender, or from all, since this was first asked.
+    pub watch: &'a dyn Fn(Option<A>, Group<A>) -> (u64, u64),
 }
 
 /// Answers a question.

@@ -3,6 +3,7 @@
 use super::{Case, Finding, fault, note};
 use crate::config::Direction;
 use crate::forward::{DropReason, SourceFilter};
+use crate::protocol::view::LinkView;
 use crate::types::{Channel, Family, TreeKey};
 
 pub(super) fn findings<A: Family>(case: &Case<A>) -> Vec<Finding> {
@@ -28,12 +29,15 @@ fn upstream_silent<A: Family>(case: &Case<A>) -> Option<Finding> {
 
 fn one_way<A: Family>(case: &Case<A>) -> Option<Finding> {
     let has_members = !case.members.is_empty();
-    let (_, link) = case.links().find(|(_, link)| {
-        link.spec.settings.direction == Direction::Out && (has_members || case.is_asked_about(link))
+    let source = case.source.filter(|_| case.interface.is_none());
+    let way = source.and_then(|source| case.router.lookup(source)).map(|hop| hop.interface);
+    let is_meant = |id, link: &LinkView<A>| case.is_asked_about(link) || way == Some(id);
+    let (id, link) = case.links().find(|(id, link)| {
+        link.spec.settings.direction == Direction::Out && (has_members || is_meant(*id, link))
     })?;
     let cause = format!("Nothing is taken from {}, whose `direction` is `out`.", link.spec.name);
     let finding = note("one_way", cause, "If it should be, set `direction: both`, and reload.");
-    Some(Finding { is_fault: case.is_asked_about(&link), ..finding })
+    Some(Finding { is_fault: is_meant(id, &link), ..finding })
 }
 
 /// Hosts that name no source get a source-specific group from the upstream alone.

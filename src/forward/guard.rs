@@ -196,10 +196,7 @@ impl LoopGuard {
                 }
             }
             // While a tree moves, both paths may carry a packet, and the new one may be the slower.
-            let is_twin = packet.id != 0
-                && ttl >= earlier.ttl
-                && hop != earlier.hop
-                && at.wrapping_sub(earlier.at) < ticks(BRIEFLY.as_micros() as u64);
+            let is_twin = is_recent && packet.id != 0 && ttl >= earlier.ttl && hop != earlier.hop;
             if is_twin && !earlier.is_repeated && flow.repeats_until <= now {
                 return false;
             }
@@ -289,6 +286,7 @@ mod tests {
             let got = verdicts([(0, 1, 60, 7, 1), (5, 2, ttl, 7, 1), (6, 2, ttl, 8, 2)]);
             assert_eq!(got, [true, false, true]);
         }
+        assert_eq!(verdicts([(0, 1, 60, 7, 1), (1500, 2, 60, 7, 1)]), [true, false], "a stall");
         let got = verdicts([(0, 1, 60, 7, 1), (1, 1, 60, 7, 1), (2, 2, 60, 7, 1)]);
         assert_eq!(got, [true; 3], "the sender repeats itself");
     }

@@ -2,7 +2,7 @@
 
 use super::decision::{self, Arrival, Decision, Header};
 use super::{DropReason, Table};
-use crate::types::{Family, Group, IfId, covers, is_unicast};
+use crate::types::{Family, Group, IfId, covers, is_self_made, is_unicast};
 
 /// What becomes of a packet of a relayed group.
 #[derive(Clone, Copy, Debug)]
@@ -107,10 +107,4 @@ pub(super) fn decide<'a, A: Family>(
     let routed = table.relaying().1.filter(|_| source.is_scoped()).unwrap_or(source);
     let carrier = Header { source: routed, group: group.carrier(), ttl: u8::MAX };
     Some(Relay { table, arrival, source, group, carrier, is_entering: true }.unless_idle())
-}
-
-/// Whether a host has made this address up, for want of a better.
-fn is_self_made<A: Family>(address: A) -> bool {
-    address.is_scoped()
-        || matches!(address.ip(), std::net::IpAddr::V4(address) if address.is_link_local())
 }

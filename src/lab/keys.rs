@@ -2,7 +2,7 @@
 
 use serde_yaml::Value;
 
-use crate::config::{line_of, suggest};
+use crate::config::{position_of, spell, suggest};
 use crate::types::printable;
 
 /// How many keys are told one by one.
@@ -88,16 +88,11 @@ impl Sieve<'_> {
         if refused.len() >= TOLD {
             return refused.resize(TOLD + 1, "and more".into());
         }
-        let spell = |part: &&str| match part.parse::<usize>() {
-            Ok(index) => format!("[{index}]"),
-            Err(_) => format!(".{part}"),
-        };
-        let place: String = path.iter().map(spell).collect();
-        let place = place.strip_prefix('.').map(|place| format!("{place}: ")).unwrap_or_default();
+        let place = if path.is_empty() { String::new() } else { spell(path) + ": " };
         let plain = format!("{place}cbtd lab does not support the key `{key}`");
         let question = suggest(format!("{plain}, expected `{}`", keys.read.join("`, `")));
-        let line =
-            line_of(self.text, &[path, &[key]].concat()).map(|line| format!(" (line {line})"));
+        let line = position_of(self.text, &[path, &[key]].concat())
+            .map(|(line, _)| format!(" (line {line})"));
         let complaint = if question.ends_with('?') { question } else { plain };
         refused.push(printable(&(complaint + &line.unwrap_or_default())));
     }

@@ -139,6 +139,8 @@ impl<A: Family> World<A> {
         let has_come = journey.routers.contains(&id);
         // The packet stands for a stream.
         let stream = self.now.as_micros();
+        let counts =
+            (u64::from(has_come && !has_dropped) * stream, u64::from(has_dropped) * stream);
         let around = Surroundings {
             mesh: None,
             strays: Vec::new(),
@@ -147,9 +149,8 @@ impl<A: Family> World<A> {
             drops: &drops,
             local_joins: Vec::new(),
             is_routed: &|to| self.unicast_hop(id, to).is_some(),
-            counts: &|_| {
-                (u64::from(has_come && !has_dropped) * stream, u64::from(has_dropped) * stream)
-            },
+            counts: &|_| counts,
+            watch: &|_, _| counts,
         };
         Some(look(router, &around))
     }

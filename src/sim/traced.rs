@@ -38,12 +38,7 @@ impl<A: Family> Asker<'_, A> {
         for glance in 1..=GLANCES {
             self.world.run_for(GLANCE);
             for (id, asked) in std::mem::take(&mut self.world.asked) {
-                let question = Question {
-                    group: asked.group.any(),
-                    source: asked.source.map(A::ip),
-                    interface: None,
-                };
-                let text = self.report(id, &question)?.encode();
+                let text = self.report(id, &asked.into())?.encode();
                 self.world.with_router(id, |router, now| router.answer(now, asked.ticket, &text));
             }
             let answer = self.world.nodes[self.at].router.as_mut()?.poll_answer();

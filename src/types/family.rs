@@ -183,6 +183,11 @@ pub fn is_routable(address: impl Address) -> bool {
     is_unicast(address) && !address.is_scoped()
 }
 
+/// Whether a machine has made this address up, for want of a better.
+pub fn is_self_made(address: impl Address) -> bool {
+    address.is_scoped() || matches!(address.ip(), IpAddr::V4(address) if address.is_link_local())
+}
+
 /// Each router of a mesh has one of the [`MESH_IDS`] addresses from here on. They never leave it.
 pub const MESH_BASE: Both = Both {
     v4: Ipv4Addr::new(240, 0, 0, 0),

@@ -11,7 +11,8 @@ use std::str::FromStr;
 use std::time::Duration;
 
 pub use family::{
-    Address, Both, Dual, Family, MESH_BASE, MESH_IDS, PerFamily, is_mesh, is_routable, is_unicast,
+    Address, Both, Dual, Family, MESH_BASE, MESH_IDS, PerFamily, is_mesh, is_routable,
+    is_self_made, is_unicast,
 };
 pub use net::{Net, covers};
 use serde::Serialize;

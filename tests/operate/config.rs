@@ -170,6 +170,8 @@ fn short_forms_mean_what_the_long_ones_do_however_they_are_saved() {
     let file = file_with("interfaces: [eth1]");
     assert!(finish(cbtd("check").arg(file.path())).success().contains("is valid"));
     finish(&mut cbtd("check")).assert_failure(2, "<FILE>");
+    std::fs::write(file.path(), "name: one\ntopology: {nodes: {}}").unwrap();
+    finish(cbtd("check").arg(file.path())).assert_failure(1, "start it with `cbtd lab up`");
 }
 
 fn as_editors_save(text: &str) -> [Vec<u8>; 5] {

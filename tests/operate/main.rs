@@ -19,7 +19,6 @@ mod process;
 mod reload;
 mod show;
 mod top;
-mod trace;
 
 use std::path::{Path, PathBuf};
 

@@ -44,6 +44,13 @@ fn rare_scenarios_that_found_a_fault_hold() {
 }
 
 #[test]
+fn rare_scenarios_that_found_a_wrong_verdict_or_a_fault_with_pulses_hold() {
+    for seed in [155_683] {
+        holds(&format!("--seed {}", 1_798_000_000 + seed), "1 of 1 scenarios hold");
+    }
+}
+
+#[test]
 #[ignore = "takes a minute"]
 fn a_thousand_routers_with_a_thousand_groups_hold() {
     holds("--auto false --seed 1 --routers 1000 --groups 1000", "1000 routers and 1000 groups");

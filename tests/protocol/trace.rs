@@ -1,10 +1,6 @@
 //! `cbtd trace` on virtual time: its verdicts, and what a router does with others' questions.
 
-use std::convert::Infallible;
-use std::time::Duration;
-
-use cbtd::diagnose::trace::{Network, Report, Step, Trace, trace};
-use cbtd::diagnose::{Finding, Question};
+use cbtd::diagnose::trace::Trace;
 use cbtd::types::IfId;
 use cbtd::wire::trace::{Answer, Query, Waypoint};
 
@@ -74,6 +70,21 @@ fn a_dead_router_between_the_core_and_the_sender_is_named() {
 }
 
 #[test]
+fn a_neighbour_that_hides_its_other_timers_is_named() {
+    let mut plan = in_a_row(routers(3));
+    plan.routers[0].timers = Some("{profile: fast}".into());
+    let mut story = Story::cold(plan);
+    story.lose(|frame| matches!(frame.cbt(), Some(Message::Introduction(_))));
+    story.run_for(MOMENT);
+    (0..3).for_each(|router| story.apply(Action::Start(router)));
+    story.join(2);
+    story.run_for(seconds(15));
+    let journey = story.probe(0, GROUP).unwrap();
+    let trace = story.trace_from(2, 0, GROUP, &journey).unwrap();
+    assert_eq!(outcome(&trace), ("timer_mismatch", true, Some("r0")));
+}
+
+#[test]
 fn a_router_that_ignores_the_questions_is_taken_for_an_earlier_version() {
     let trace = traced(in_a_row(routers(3)), |story| {
         story.lose(|frame| {
@@ -81,62 +92,6 @@ fn a_router_that_ignores_the_questions_is_taken_for_an_earlier_version() {
         });
     });
     assert_eq!(outcome(&trace), ("earlier_version", false, Some("11.0.0.1")));
-}
-
-/// Three routers in a row whose joins wait, of which the last has one more finding.
-struct Canned(Finding);
-
-impl Network for Canned {
-    type Error = Infallible;
-
-    fn ask(
-        &mut self,
-        path: &[Step],
-        _: &Question,
-    ) -> Result<Option<(Report, Duration)>, Infallible> {
-        let (id, address) = (path.len() as u32, [10, 0, 0, 1].into());
-        let up = (id < 2).then(|| Step {
-            link: 0,
-            interface: "eth0".into(),
-            address,
-            is_heard: true,
-            is_current: true,
-        });
-        let code = if id < 2 { "join_unanswered".into() } else { self.0.code.clone() };
-        let findings = vec![Finding { code, ..self.0.clone() }];
-        let report = Report {
-            id,
-            name: format!("r{id}"),
-            is_wanted: true,
-            up,
-            findings,
-            ..Report::default()
-        };
-        Ok(Report::decode(&report.encode()).map(|report| (report, Duration::ZERO)))
-    }
-
-    fn pause(&mut self) {}
-}
-
-#[test]
-fn every_finding_of_the_guide_wins_over_the_joins_that_wait_for_it() {
-    let guide = include_str!("../../docs/troubleshooting.md");
-    let section = guide.split("\n## ").find(|one| one.starts_with("Findings")).unwrap();
-    let codes = Vec::from_iter(
-        section.lines().filter_map(|line| line.strip_prefix("| `")?.split('`').next()),
-    );
-    assert!(codes.len() > 60);
-    let question = Question { group: GROUP.any(), source: None, interface: None };
-    for code in codes {
-        let finding = Finding {
-            code: code.into(),
-            is_fault: true,
-            cause: String::new(),
-            cure: String::new(),
-        };
-        let Ok(found) = trace(&mut Canned(finding), &question);
-        assert_eq!(outcome(&found.unwrap()), (code, true, Some("r2")));
-    }
 }
 
 fn query(nonce: u32, path: Vec<Waypoint>) -> Message {

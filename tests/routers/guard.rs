@@ -124,6 +124,39 @@ fn hairpin_ports_double_no_gso_frames() {
     });
 }
 
+/// The old parent has sent some datagrams one by one, and the new one merges them with others.
+#[test]
+fn of_a_gso_frame_only_what_has_not_come_by_another_path_goes_on() {
+    sandbox(|net| {
+        let lans = TwoLans::new(net, "off");
+        let (sender, link) = (lans.a.sender("eth0", GROUP), lans.a.capture("eth0"));
+        setsockopt(&sender.socket, sockopt::UdpGsoSegment, &200).unwrap();
+        for twins in [&[0][..], &[5], &[1, 3], &[0, 1, 2, 3, 4, 5]] {
+            lans.assert_once(|| {
+                link.clear();
+                let first = sender.send(200);
+                let model = link.wait_for("it", |frame| frame.bytes.ends_with(&first)).bytes;
+                let datagrams = [200; 6].map(|size| sender.datagram(size));
+                for &n in twins {
+                    // Another MAC, the ID that it will have in the frame, and no UDP checksum.
+                    let mut frame = [&model[..42], &datagrams[n]].concat();
+                    let id = u16::from_be_bytes([model[18], model[19]]).wrapping_add(1 + n as u16);
+                    frame[11] ^= 1;
+                    frame[18..20].copy_from_slice(&id.to_be_bytes());
+                    frame[40..42].fill(0);
+                    checksum::fill(&mut frame[14..34], 10);
+                    // One with ID 0 is not known again.
+                    if id != 0 {
+                        lans.a.inject("eth0", &frame);
+                    }
+                }
+                sender.socket.send(&datagrams.concat()).unwrap();
+                [first].into_iter().chain(datagrams).collect()
+            });
+        }
+    });
+}
+
 #[test]
 fn hairpin_ports_double_no_fragments_of_the_routers_own() {
     sandbox(|net| {

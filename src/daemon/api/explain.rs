@@ -1,5 +1,6 @@
 //! Gathers what `explain` needs to know of this machine.
 
+use std::cmp::Reverse;
 use std::net::IpAddr;
 
 use crate::config::InterfaceType;
@@ -71,10 +72,17 @@ impl Daemon {
             local_joins,
             mesh: self.mesh.as_ref().map(|mesh| mesh.view(self.now())),
             is_routed: &|to: A| {
-                routes.iter().any(|hop| hop.prefix.contains(&to.ip()) && hop.device.is_some())
+                let covering = routes.iter().filter(|hop| hop.prefix.contains(&to.ip()));
+                let best =
+                    covering.min_by_key(|hop| (Reverse(hop.prefix.prefix_len()), hop.metric));
+                best.is_some_and(|hop| hop.device.is_some())
             },
             counts: &|key| {
                 let counts = self.wiring.dataplane.tree_counters(key);
+                (counts.packets, counts.dropped)
+            },
+            watch: &|source, group| {
+                let counts = self.wiring.dataplane.watch((source, group));
                 (counts.packets, counts.dropped)
             },
         };

@@ -10,6 +10,7 @@ use crossbeam::channel;
 use super::calls::Caller;
 use super::client::PATIENCE;
 use super::explain::local_joins;
+use crate::daemon::mesh::router_name;
 use crate::daemon::state::Daemon;
 use crate::daemon::tracer::{Pick, Tracer};
 use crate::daemon::wiring::Wiring;
@@ -38,9 +39,7 @@ pub(in crate::daemon) fn start(caller: Caller) -> io::Result<(Tracer, JoinHandle
 
 impl Daemon {
     fn report(&self, question: &Question, joins: Vec<String>) -> Report {
-        let host = nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned();
-        let name =
-            self.wiring.config().mesh.as_ref().and_then(|mesh| mesh.name.clone()).unwrap_or(host);
+        let name = router_name(self.wiring.config());
         let v4 = self.wiring.v4();
         // A mesh's router serves its peers in IPv6, even where that is off.
         let v6 =
@@ -52,7 +51,7 @@ impl Daemon {
             (IpAddr::V6(_), Some(v6)) => {
                 let mut all =
                     self.survey(v6, question, joins, |around| report(v6, around, question, &name));
-                all.findings.extend(diagnose::without_ipv6(v4, v6));
+                all.add_ipv4(v4, v6);
                 all
             }
             (IpAddr::V6(_), None) => {

@@ -1,6 +1,7 @@
 //! Forwards a batch: gather runs, decide, replicate, send, count.
 
 use std::net::{Ipv4Addr, Ipv6Addr};
+use std::ops::Range;
 
 use parking_lot::Mutex;
 
@@ -11,12 +12,12 @@ use super::ports::Ports;
 use super::ration::Rations;
 use super::shared::Shared;
 use super::sightings::Spotter;
-use super::tally::{GroupCounts, GroupTallies, Tally};
+use super::tally::{Arrived, GroupCounts, GroupTallies, Tally};
 use crate::dataplane::packet::{Amount, Packet, Segments, identity, ip};
 use crate::forward::{
     Decision, DropReason, Header, Identity, LoopGuard, PreviousHop, Relay, Sighting, Table, decide,
 };
-use crate::types::{Dual, Family, PerFamily, Time, TreeKey};
+use crate::types::{Dual, Family, PerFamily, Time};
 
 /// The flows that a shard's loop guard remembers.
 const GUARDED_FLOWS: usize = 4096;
@@ -41,7 +42,14 @@ struct Forwarder {
 struct Counted;
 
 impl PerFamily for Counted {
-    type Of<A: Family> = Vec<(TreeKey<A>, GroupCounts)>;
+    type Of<A: Family> = Vec<Arrived<A>>;
+}
+
+/// What the loop guard lets pass of a packet, which may stand for several datagrams.
+enum Admitted {
+    All,
+    /// The datagrams with these numbers, if any. The others have come before.
+    Only(Vec<Range<usize>>),
 }
 
 /// What holds for a whole batch.
@@ -166,32 +174,19 @@ impl Forwarder {
             let (stretch, mut count, mut amount) = (run.clone(), 0, Amount::default());
             for packet in run.by_ref() {
                 total += packet.amount();
-                if !self.admit(batch.now, hop, header, packet, ip::nth_id(start.bytes, count)) {
-                    batch.drop(DropReason::Looped, first, packet.amount());
-                    break;
+                match self.admit(batch.now, hop, header, packet, ip::nth_id(start.bytes, count)) {
+                    Admitted::All => {
+                        count += 1;
+                        amount += packet.amount();
+                    }
+                    Admitted::Only(new) => {
+                        forwarded += self.pass_parts(batch, &decision, packet, new);
+                        break;
+                    }
                 }
-                count += 1;
-                amount += packet.amount();
             }
             if count != 0 {
-                forwarded += match decision {
-                    Decision::Relay(relay) => self.relay(batch, relay, stretch.take(count)),
-                    _ => {
-                        let edit = Edit {
-                            ttl: (header.ttl != ip::ttl(start.bytes)).then(|| header.ttl - 1),
-                            ..Edit::default()
-                        };
-                        let (sent, lost) = self.send(
-                            batch,
-                            decision.clone(),
-                            (start, edit),
-                            stretch.take(count).skip(1),
-                            amount,
-                        );
-                        lost.inspect(|reason| batch.drop(*reason, start, amount - sent));
-                        sent
-                    }
-                };
+                forwarded += self.pass(batch, &decision, start, stretch.take(count), amount);
             }
         }
         self.forwarded += forwarded;
@@ -199,11 +194,11 @@ impl Forwarder {
         let counts = GroupCounts { packets, bytes, dropped: total.packets - packets };
         let group =
             if let Decision::Relay(relay) = decision { relay.carrier.group } else { header.group };
-        A::half_mut(&mut self.groups).push((batch.table.tree_of(header.source, group), counts));
+        let tree = batch.table.tree_of(header.source, group);
+        A::half_mut(&mut self.groups).push(Arrived { tree, source: header.source, counts });
     }
 
-    /// Asks the guard about a packet that would leave with `next_id`. A GSO frame passes whole if
-    /// any of its datagrams is new.
+    /// Asks the guard about a packet that would leave with `next_id`.
     #[inline]
     fn admit<A: Family>(
         &mut self,
@@ -212,14 +207,68 @@ impl Forwarder {
         header: &Header<A>,
         packet: &Packet<'_>,
         next_id: u16,
-    ) -> bool {
+    ) -> Admitted {
         let mut admit = |identity| self.guard.admit_packet(now, hop, header, identity);
         if packet.offload.segments == Segments::One {
             let content = identity::content(packet.bytes);
-            return admit(Identity { content, id: packet.id(), next_id });
+            return match admit(Identity { content, id: packet.id(), next_id }) {
+                true => Admitted::All,
+                false => Admitted::Only(Vec::new()),
+            };
         }
-        let datagrams = identity::datagrams(packet);
-        datagrams.filter(|&(id, content)| admit(Identity { content, id, next_id: id })).count() != 0
+        let (mut new, mut start, mut end) = (Vec::new(), 0, 0);
+        for (id, content) in identity::datagrams(packet) {
+            if !admit(Identity { content, id, next_id: id }) {
+                new.extend((start < end).then_some(start..end));
+                start = end + 1;
+            }
+            end += 1;
+        }
+        if start == 0 {
+            return Admitted::All;
+        }
+        new.extend((start < end).then_some(start..end));
+        Admitted::Only(new)
+    }
+
+    /// Queues the `new` datagrams of a packet, and drops the others. Returns what went on.
+    #[cold]
+    fn pass_parts<A: Family>(
+        &mut self,
+        batch: &Batch<'_, A>,
+        decision: &Decision<'_, A>,
+        packet: &Packet<'_>,
+        new: Vec<Range<usize>>,
+    ) -> Amount {
+        let (mut buffer, mut old, mut forwarded) = (Vec::new(), packet.amount(), Amount::default());
+        for datagrams in new {
+            let part = &packet.part(datagrams, &mut buffer);
+            old = old - part.amount();
+            forwarded += self.pass(batch, decision, part, [part].into_iter(), part.amount());
+        }
+        batch.drop(DropReason::Looped, packet, old);
+        forwarded
+    }
+
+    /// Queues a `stretch` of this `amount` that begins with `start`. Returns what went on.
+    #[inline]
+    fn pass<'a, 'p: 'a, A: Family>(
+        &mut self,
+        batch: &Batch<'_, A>,
+        decision: &Decision<'_, A>,
+        start: &Packet<'_>,
+        stretch: impl Iterator<Item = &'a Packet<'p>> + Clone,
+        amount: Amount,
+    ) -> Amount {
+        if let Decision::Relay(relay) = decision {
+            return self.relay(batch, *relay, stretch);
+        }
+        let ttl = batch.header(start).ttl;
+        let edit = Edit { ttl: (ttl != ip::ttl(start.bytes)).then(|| ttl - 1), ..Edit::default() };
+        let (sent, lost) =
+            self.send(batch, decision.clone(), (start, edit), stretch.skip(1), amount);
+        lost.inspect(|reason| batch.drop(*reason, start, amount - sent));
+        sent
     }
 
     /// Queues packets of a relayed group, and returns how much of them was given to any output.

@@ -308,7 +308,13 @@ impl Engine {
     pub fn tree_counters<A: Family>(&self, tree: TreeKey<A>) -> GroupCounts {
         let group =
             tree.group().filter(|_| A::half(&self.shared.tables).load().tree(tree).is_some());
-        group.map(|group| self.shards.counts(group, tree)).unwrap_or_default()
+        group.map(|group| self.shards.counts(group, |tally| tally.get(tree))).unwrap_or_default()
+    }
+
+    /// The traffic of a group from one sender, or from all, since the first call that named both. It is
+    /// counted on and off a tree, for a few flows at a time.
+    pub fn watch<A: Family>(&self, flow @ (_, group): tally::Flow<A>) -> GroupCounts {
+        self.shards.counts(group, |tally| tally.watch(flow))
     }
 
     /// Why a thread died, if one did. The router should then exit.

@@ -15,10 +15,10 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::forward::Pipeline;
 use super::shared::Shared;
-use super::tally::{GroupCounts, GroupTallies, Tally};
+use super::tally::{GroupCounts, GroupTallies, GroupTally, Tally};
 use crate::dataplane::packet::{Packet, ip, recycle};
 use crate::sys::io::Stop;
-use crate::types::{Address, Dual, Family, Group, TreeKey};
+use crate::types::{Address, Dual, Family, Group};
 
 /// The batches that can wait for one shard.
 const PARCELS: usize = 16;
@@ -158,7 +158,18 @@ impl Shards {
         self.0.iter().for_each(|shard| shard.unparker.unpark());
     }
 
-    pub fn counts<A: Family>(&self, group: Group<A>, tree: TreeKey<A>) -> GroupCounts {
-        A::half(&self.0[self.index(group.address())].groups.lock()).get(tree)
+    /// Sums what `read` finds on each shard that counts for a group. A relayed packet counts for its
+    /// carrier, on the shard of the group that it came with.
+    pub fn counts<A: Family>(
+        &self,
+        group: Group<A>,
+        read: impl Fn(&mut GroupTally<A>) -> GroupCounts,
+    ) -> GroupCounts {
+        let own = self.index(group.address());
+        let mut sum = GroupCounts::default();
+        for shard in if group.is_carrier() { &self.0[..] } else { &self.0[own..=own] } {
+            sum.add(read(A::half_mut(&mut shard.groups.lock())));
+        }
+        sum
     }
 }

@@ -1,5 +1,6 @@
 //! Counters by interface and by group. Shards add to them once a batch.
 
+use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use derive_where::derive_where;
@@ -8,7 +9,10 @@ use rustc_hash::FxHashMap;
 use super::notices::{REASONS, Sampler};
 use crate::dataplane::packet::Amount;
 use crate::forward::{Arrival, DropReason, Table};
-use crate::types::{Family, IfId, PerFamily, TreeKey};
+use crate::types::{Family, Group, IfId, PerFamily, TreeKey};
+
+/// How many flows a shard watches. A new one takes the place of the one least lately asked for.
+const WATCHED: usize = 16;
 
 /// One counter.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,6 +37,25 @@ pub struct GroupCounts {
     /// Packets dropped.
     pub dropped: u64,
 }
+
+impl GroupCounts {
+    #[inline]
+    pub(super) fn add(&mut self, more: Self) {
+        self.packets += more.packets;
+        self.bytes += more.bytes;
+        self.dropped += more.dropped;
+    }
+}
+
+/// Packets of one sender, and the tree that they belong to, whether the router is on it or not.
+pub struct Arrived<A: Family> {
+    pub tree: TreeKey<A>,
+    pub source: A,
+    pub counts: GroupCounts,
+}
+
+/// A group's packets from one sender, or from all.
+pub type Flow<A> = (Option<A>, Group<A>);
 
 #[derive(Default)]
 pub struct Counter(AtomicU64);
@@ -145,6 +168,8 @@ pub struct GroupTally<A: Family> {
     counts: FxHashMap<TreeKey<A>, GroupCounts>,
     /// The size at which groups that have left the table are next swept out.
     sweep_at: usize,
+    /// Flows that are counted on and off a tree, since somebody first asked.
+    watched: VecDeque<(Flow<A>, GroupCounts)>,
 }
 
 impl<A: Family> GroupTally<A> {
@@ -152,20 +177,27 @@ impl<A: Family> GroupTally<A> {
         self.counts.get(&tree).copied().unwrap_or_default()
     }
 
-    pub fn add(
-        &mut self,
-        table: &Table<A>,
-        batch: impl Iterator<Item = (TreeKey<A>, GroupCounts)>,
-    ) {
-        for (tree, more) in batch {
-            let counts = match self.counts.get_mut(&tree) {
-                Some(counts) => counts,
-                None if table.tree(tree).is_some() => self.counts.entry(tree).or_default(),
-                None => continue,
-            };
-            counts.packets += more.packets;
-            counts.bytes += more.bytes;
-            counts.dropped += more.dropped;
+    pub fn watch(&mut self, flow: Flow<A>) -> GroupCounts {
+        let at = self.watched.iter().position(|(watched, _)| *watched == flow);
+        let counts =
+            at.and_then(|at| self.watched.remove(at)).unwrap_or((flow, Default::default()));
+        self.watched.truncate(WATCHED - 1);
+        self.watched.push_front(counts);
+        counts.1
+    }
+
+    pub fn add(&mut self, table: &Table<A>, batch: impl Iterator<Item = Arrived<A>>) {
+        for Arrived { tree, source, counts: more } in batch {
+            for ((sender, group), counts) in &mut self.watched {
+                if tree.group() == Some(*group) && sender.is_none_or(|one| one == source) {
+                    counts.add(more);
+                }
+            }
+            match self.counts.get_mut(&tree) {
+                Some(counts) => counts.add(more),
+                None if table.tree(tree).is_some() => _ = self.counts.insert(tree, more),
+                None => {}
+            }
         }
         if self.counts.len() > self.sweep_at {
             self.counts.retain(|tree, _| table.tree(*tree).is_some());

@@ -1,6 +1,6 @@
 //! A multicast data packet that has passed validation.
 
-use std::ops::{AddAssign, Sub};
+use std::ops::{AddAssign, Range, Sub};
 
 use super::frame::Received;
 use super::ip;
@@ -93,6 +93,25 @@ impl<'a> Packet<'a> {
     #[inline]
     pub fn amount(&self) -> Amount {
         Amount::of(self.bytes, self.offload)
+    }
+
+    /// These of the datagrams that it stands for, as a packet of their own in `buffer`.
+    pub fn part<'b>(&self, datagrams: Range<usize>, buffer: &'b mut Vec<u8>) -> Packet<'b> {
+        buffer.clear();
+        let Segments::Udp(size) = self.offload.segments else {
+            buffer.extend_from_slice(self.bytes);
+            return Packet { bytes: buffer, ..*self };
+        };
+        let (headers, payload) =
+            self.bytes.split_at(ip::header_length(self.bytes) + ip::UDP_HEADER);
+        buffer.extend_from_slice(headers);
+        let payloads = payload.chunks(size.into()).skip(datagrams.start).take(datagrams.len());
+        payloads.for_each(|payload| buffer.extend_from_slice(payload));
+        ip::set_id(buffer, ip::nth_id(headers, datagrams.start));
+        ip::seal_udp(buffer);
+        let segments = if datagrams.len() > 1 { self.offload.segments } else { Segments::One };
+        let offload = Offload { checksum: udp_partial(buffer), segments };
+        Packet { bytes: buffer, offload, ..*self }
     }
 
     /// Whether this is one whole UDP datagram, of a kind that segmentation can give back: it has a

@@ -1,9 +1,11 @@
 //! `cbtd trace`: asks each router of a group's path what it sees, and names one cause.
 //!
-//! `report` is what a router says. `walk` finds the path, and `verdict` judges it. None does any I/O, so
-//! the simulator runs them too.
+//! `report` is what a router says. `walk` finds the path, `verdict` judges it, and `hops` lists it. None
+//! does any I/O, so the simulator runs them too.
 
+mod hops;
 mod report;
+mod scope;
 mod verdict;
 mod walk;
 
@@ -56,7 +58,7 @@ pub struct Hop {
     pub role: String,
     /// The interface with the sender, if it is the sender's router.
     pub sender_on: Option<String>,
-    /// The group's packets that came during the pause. They are counted only on the tree.
+    /// The packets in question that came during the pause. `None` where IP-in-IP only passes through.
     pub packets_in: Option<u64>,
     /// Those of them that went on.
     pub packets_out: Option<u64>,
@@ -66,5 +68,9 @@ pub struct Hop {
 
 /// Follows a group's path. `None` if the first router does not answer.
 pub fn trace<N: Network>(network: &mut N, question: &Question) -> Result<Option<Trace>, N::Error> {
-    Ok(walk::walk(network, question)?.map(verdict::judge))
+    Ok(walk::walk(network, question)?.map(|path| {
+        let verdict = verdict::judge(&path);
+        let hops = hops::list(&path, verdict.culprit);
+        Trace { hops, router: verdict.router, verdict: verdict.finding }
+    }))
 }

@@ -1,16 +1,16 @@
 //! What one router says of a group, and which neighbours to ask next.
 
 use std::collections::BTreeSet;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use serde::{Deserialize, Serialize};
 
 use crate::diagnose::case::Case;
 use crate::diagnose::packets::STILL_GOING;
-use crate::diagnose::{Finding, Question, Surroundings, findings, relay};
+use crate::diagnose::{Finding, Question, Surroundings, findings, links, relay};
 use crate::protocol::view::{LinkView, Progress};
 use crate::protocol::{Hop, Router};
-use crate::types::{Family, Group, IfId};
+use crate::types::{Family, Group, IfId, covers};
 use crate::wire::trace::{Answer, Waypoint};
 
 /// How many neighbours a report lists.
@@ -29,9 +29,16 @@ pub struct Step {
     pub is_heard: bool,
     /// Whether it has shown that it knows more than the first release did.
     pub is_current: bool,
+    /// The code of the finding, at the router before, that says why it may not answer.
+    pub obstacle: Option<String>,
 }
 
 impl Step {
+    /// Whether its silence may only mean that its version has no `trace`.
+    pub(super) fn is_earlier(&self) -> bool {
+        self.is_heard && !self.is_current
+    }
+
     /// The same on the wire.
     pub fn waypoint<A: Family>(&self) -> Option<Waypoint<A>> {
         Some(Waypoint { link: IfId(self.link), router: A::of(self.address)? })
@@ -58,8 +65,10 @@ pub struct Report {
     pub is_wanted: bool,
     /// Whether `up` is its parent.
     pub has_parent: bool,
-    /// How many packets it has forwarded and dropped, if it counts them.
+    /// How many of the packets in question it has forwarded and dropped, since it was first asked.
     pub counts: Option<(u64, u64)>,
+    /// Whether it gives them another source on their way to a router.
+    pub is_masking: bool,
     /// The reasons for which it has dropped packets in the last seconds.
     pub dropping: BTreeSet<String>,
     /// The next router towards the root.
@@ -94,6 +103,17 @@ impl Report {
         serde_json::from_slice(text).ok()
     }
 
+    /// Adds to a report about IPv6 what only the router's IPv4 knows.
+    pub fn add_ipv4(&mut self, v4: &Router<Ipv4Addr>, v6: &Router<Ipv6Addr>) {
+        let Some(finding) = links::without_ipv6(v4, v6) else { return };
+        for step in self.up.iter_mut().chain(&mut self.to_sender) {
+            if links::only_ipv4(v4, v6).any(|(hop, _)| hop.interface.0 == step.link) {
+                step.obstacle = Some(finding.code.clone());
+            }
+        }
+        self.findings.push(finding);
+    }
+
     pub(super) fn carrier(&self) -> Option<Group<IpAddr>> {
         Group::new(self.carrier?)
     }
@@ -109,6 +129,7 @@ fn step<A: Family>(case: &Case<A>, hop: Hop<A>) -> Option<Step> {
         address: hop.address.ip(),
         is_heard: case.router.neighbors().any(|one| one.hop == hop),
         is_current: case.router.is_current(hop),
+        obstacle: (link.stranger == Some(hop.address)).then(|| "not_a_neighbor".into()),
     })
 }
 
@@ -124,6 +145,13 @@ fn deputy<A: Family>(case: &Case<A>, interface: IfId, link: &LinkView<A>) -> Opt
 fn find_sender<A: Family>(case: &Case<A>, source: A) -> Option<Result<String, Step>> {
     if case.is_local(source) {
         return Some(Ok("this machine".into()));
+    }
+    // An entry of `routes` may cover the router's own links too. Only a channel goes by it.
+    if !case.is_ssm
+        && case.router.configured_route(source).is_some()
+        && let Some((id, link)) = case.links().find(|(_, link)| covers(&link.spec.subnets, source))
+    {
+        return Some(deputy(case, id, &link).map_or(Ok(link.spec.name.clone()), Err));
     }
     let Some(way) = case.router.locate(source) else {
         // A gateway needs no route to the provider's senders.
@@ -170,7 +198,9 @@ pub fn report<A: Family>(
     };
     let with_members = || case.links().filter(|(id, _)| case.has_members_on(*id));
     let is_idle = case.progress() == Progress::Idle;
-    let counted = case.tree.as_ref().filter(|tree| router.table().tree(tree.key).is_some());
+    // A relay may change a packet's source.
+    let counted = case.source.filter(|_| !case.group.is_carrier());
+    let masks = |id| counted.is_some_and(|source| router.table().stand_in(id, source).is_some());
     Report {
         id: router.id().0,
         name: name.to_owned(),
@@ -180,7 +210,8 @@ pub fn report<A: Family>(
         channel: case.source.filter(|_| case.is_ssm).map(A::ip),
         is_wanted: !is_idle || with_members().next().is_some(),
         has_parent,
-        counts: counted.map(|tree| (around.counts)(tree.key)),
+        counts: Some((around.watch)(counted, case.group)),
+        is_masking: router.neighbors().any(|one| masks(one.hop.interface)),
         dropping: case
             .drops()
             .filter(|(_, ago)| *ago < STILL_GOING)

@@ -23,6 +23,15 @@ pub(super) struct Visit {
     pub packets: Option<(u64, u64)>,
 }
 
+impl Visit {
+    /// What the router is called.
+    pub fn name(&self) -> String {
+        let Report { name, address, .. } = &self.report;
+        let address = address.map(|one| one.to_string());
+        Some(name.clone()).filter(|name| !name.is_empty()).or(address).unwrap_or("?".into())
+    }
+}
+
 /// Why a leg ends.
 pub(super) enum End {
     /// Its last router names no other.
@@ -46,8 +55,42 @@ pub(super) struct Path {
     pub near: Leg,
     /// From the sender's router towards the root, unless that router is on the near leg or unknown.
     pub far: Option<Leg>,
-    /// From the near leg towards a sender whose router was not found, if that way breaks off.
+    /// From the near leg towards a sender whose router was not found, as far as the routes lead.
     pub astray: Option<Leg>,
+    /// The other routers that were asked for that sender, in vain.
+    pub searched: Vec<Visit>,
+}
+
+impl Leg {
+    pub fn last(&self) -> &Visit {
+        &self.visits[self.visits.len() - 1]
+    }
+}
+
+impl Path {
+    /// From the router that was asked, to the root and on to the sender's.
+    pub fn visits(&self) -> impl Iterator<Item = &Visit> {
+        self.near.visits.iter().chain(self.far.iter().flat_map(|leg| leg.visits.iter().rev()))
+    }
+
+    pub fn legs(&self) -> impl Iterator<Item = &Leg> {
+        [&self.near].into_iter().chain(&self.far)
+    }
+
+    /// The router that serves the members of the one that was asked.
+    pub fn first(&self) -> &Visit {
+        let visits = &self.near.visits;
+        visits.get(usize::from(visits[0].report.deputy.is_some())).unwrap_or(&visits[0])
+    }
+
+    /// How many packets that router passed on.
+    pub fn arriving(&self) -> u64 {
+        self.first().packets.map_or(0, |(_, out)| out)
+    }
+
+    pub fn has_sender(&self) -> bool {
+        self.visits().any(|one| one.report.sender_on.is_some())
+    }
 }
 
 struct Walker<'a, N> {
@@ -57,6 +100,7 @@ struct Walker<'a, N> {
     /// Each router's neighbours that have not answered, which are not asked again.
     silent: Vec<(u32, Step)>,
     astray: Option<Leg>,
+    searched: Vec<Visit>,
 }
 
 impl<N: Network> Walker<'_, N> {
@@ -94,7 +138,8 @@ impl<N: Network> Walker<'_, N> {
             let is_it = |one: &Visit| one.report.id == visit.report.id;
             if known.iter().any(is_it) {
                 break End::Meets(visit.report.id);
-            } else if visits.iter().any(is_it) {
+            } else if visits.iter().any(|one| is_it(one) && next(one) == next(&visit)) {
+                // The way from a deputy may lead through the router that named it, and on.
                 break End::Circle;
             }
             visits.push(visit);
@@ -108,7 +153,7 @@ impl<N: Network> Walker<'_, N> {
             let mut leg = self.follow(start.clone(), &[], |one| one.report.to_sender.as_ref())?;
             if let Some(found) = leg.visits.pop_if(|last| last.report.sender_on.is_some()) {
                 return Ok(Some(found));
-            } else if !matches!(leg.end, End::Done) {
+            } else if !matches!(leg.end, End::Done) || self.astray.is_none() {
                 self.astray = Some(leg);
             }
         }
@@ -126,7 +171,10 @@ impl<N: Network> Walker<'_, N> {
                     Some(visit) if visit.report.sender_on.is_some() => return Ok(Some(visit)),
                     Some(visit) => {
                         cost += 1;
-                        waiting.extend(ids.insert(visit.report.id).then_some(visit));
+                        if ids.insert(visit.report.id) {
+                            self.searched.push(visit.clone());
+                            waiting.push_back(visit);
+                        }
                     }
                     None => cost += COST_OF_SILENCE,
                 }
@@ -164,8 +212,8 @@ pub(super) fn walk<N: Network>(
     network: &mut N,
     question: &Question,
 ) -> Result<Option<Path>, N::Error> {
-    let mut walker =
-        Walker { network, question: question.clone(), silent: Vec::new(), astray: None };
+    let (silent, astray, searched) = Default::default();
+    let mut walker = Walker { network, question: question.clone(), silent, astray, searched };
     let Some(first) = walker.visit(Vec::new(), question.clone())? else { return Ok(None) };
     let is_channel = first.report.channel.is_some();
     let source = question.source.or(first.report.channel);
@@ -188,6 +236,8 @@ pub(super) fn walk<N: Network>(
         visit.question.group = question.group;
     }
     walker.count(&mut all)?;
-    let astray = walker.astray.filter(|_| far.is_none());
-    Ok(Some(Path { question: Question { source, ..question.clone() }, near, far, astray }))
+    let (astray, searched) =
+        if far.is_none() { (walker.astray, walker.searched) } else { Default::default() };
+    let question = Question { source, ..question.clone() };
+    Ok(Some(Path { question, near, far, astray, searched }))
 }

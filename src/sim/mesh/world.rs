@@ -243,6 +243,7 @@ impl World {
             local_joins: Vec::new(),
             is_routed: &|_| true,
             counts: &|_| (1, 0),
+            watch: &|_, _| (1, 0),
         };
         let question = Question {
             group: group.any(),

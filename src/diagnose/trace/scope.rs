@@ -1,0 +1,50 @@
+//! What a router's fault has to do with the path that is traced.
+
+/// Whose packets a fault stops.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Scope {
+    /// Any that pass this router.
+    Path,
+    /// The same, because the router has no way on. A fault of one of its links may be why.
+    Way,
+    /// Those that it has dropped. The finding stays for a minute after the last.
+    Drops,
+    /// Those that need an interface or neighbour, which this path may not.
+    Link,
+    /// Those of a router that is missing from the mesh.
+    Peer,
+    /// Those for this router's own members.
+    Members,
+    /// Those for members outside a border.
+    Outsiders,
+    /// None by itself: it follows from another router's fault.
+    Symptom,
+}
+
+impl Scope {
+    /// Of a finding's code. One that a later version sends is taken seriously.
+    pub fn of(code: &str) -> Self {
+        match code {
+            "no_route" | "tunnel_silent" => Self::Way,
+            "ttl_expired" | "ttl_threshold" | "too_big" | "not_core" | "not_allowed"
+            | "off_tree" | "relay_limit" | "header_chain" | "link_local_source" => Self::Drops,
+            "interface_absent"
+            | "interface_down"
+            | "interface_failed"
+            | "tunnel_down"
+            | "not_a_neighbor"
+            | "unknown_peer"
+            | "looped"
+            | "unsupported_offload" => Self::Link,
+            "peer_unresolved" | "peer_refused" | "peer_unreachable" | "peer_silent"
+            | "peer_lost" | "peer_limit" | "wrong_key" => Self::Peer,
+            "older_igmp" | "ssm_mismatch" | "local_member" | "own_firewall" | "inside_source" => {
+                Self::Members
+            }
+            "not_advertised" | "barred_outward" | "kept_inside" | "no_dependent" => Self::Outsiders,
+            "join_unanswered" | "no_members" | "core_unreached" | "core_silent" | "ipip_lost"
+            | "timer_mismatch" | "relay_alone" => Self::Symptom,
+            _ => Self::Path,
+        }
+    }
+}
