@@ -12,7 +12,7 @@ use super::paragraph::paragraph;
 use crate::daemon::{Request, client};
 use crate::diagnose::Question;
 use crate::diagnose::trace::{Hop, Network, Report, Step, Trace, trace};
-use crate::types::Group;
+use crate::types::{Group, is_mesh};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -50,7 +50,7 @@ pub fn run(mut args: Args) -> Result<ExitCode> {
     let mut out = BufWriter::new(io::stdout().lock());
     let printed = match args.json {
         true => writeln!(out, "{}", serde_json::to_string_pretty(&trace)?),
-        false => write(&mut out, &trace, args.interval),
+        false => write(&mut out, &trace, args.interval.saturating_mul(trace.intervals)),
     };
     let printed = printed.and_then(|()| out.flush());
     // A fault stands even if nobody reads of it.
@@ -62,7 +62,9 @@ pub fn run(mut args: Args) -> Result<ExitCode> {
 }
 
 fn headline(hop: &Hop, interval: Duration) -> String {
-    let address = hop.address.map(|one| one.to_string()).filter(|one| *one != hop.router);
+    // An address in the mesh is made up, and tells a user nothing.
+    let address = hop.address.filter(|one| !is_mesh(*one)).map(|one| one.to_string());
+    let address = address.filter(|one| *one != hop.router);
     let mut line = hop.router.clone() + &address.map(|one| format!(" ({one})")).unwrap_or_default();
     line.extend(hop.rtt_ms.map(|rtt| format!(", {rtt:.1} ms")));
     if let Some((taken, out)) = hop.packets_in.zip(hop.packets_out) {
@@ -79,8 +81,8 @@ fn write(out: &mut impl Write, trace: &Trace, interval: Duration) -> io::Result<
         if let Some(interface) = &hop.sender_on {
             paragraph(out, "", &format!("the sender is on {interface}"))?;
         }
-        // The role tells as much as these notes do.
-        let is_told = |code: &str| ["no_members", "handed_over"].contains(&code);
+        // The role and the verdict tell as much as these notes do.
+        let is_told = |code: &str| ["no_members", "handed_over", "own_firewall"].contains(&code);
         for finding in hop.findings.iter().filter(|one| one.is_fault || !is_told(&one.code)) {
             let label = if finding.is_fault { "  Fault" } else { "  Note" };
             paragraph(out, label, &format!("{}: {}", finding.code, finding.cause))?;

@@ -55,7 +55,7 @@ impl Tracer {
                 pick(wiring).into_iter().for_each(|router| router.answer(now, asked.ticket, text));
             };
             // The asker tries again.
-            let _ = self.asked.try_send((asked.into(), Box::new(reply)));
+            let _ = self.asked.try_send((Question::of(router, &asked), Box::new(reply)));
         }
     }
 }

@@ -164,8 +164,8 @@ fn no_members<A: Family>(case: &Case<A>) -> Option<Finding> {
     let cure = match case.is_ssm {
         true if !case.router.config().is_gateway() => NAME_THE_SOURCE,
         _ => {
-            "Start a receiver, and check with `ip maddress` that it joined on the right \
-             interface. For a device that sends no IGMP, use `static_groups`."
+            "Start a receiver, and check with `ip maddress` that it joined on a link that its \
+             router uses. For a device that sends no IGMP, use `static_groups`."
         }
     };
     Some(if is_root {

@@ -48,9 +48,11 @@ pub struct Question {
     pub interface: Option<String>,
 }
 
-impl<A: Family> From<Asked<A>> for Question {
-    fn from(Asked { group, source, .. }: Asked<A>) -> Self {
-        Self { group: group.any(), source: source.map(A::ip), interface: None }
+impl Question {
+    /// What a neighbour asks a router for `cbtd trace`. The interface is the one towards that neighbour.
+    pub fn of<A: Family>(router: &Router<A>, asked: &Asked<A>) -> Self {
+        let interface = router.link(asked.link()).map(|link| link.spec.name.clone());
+        Self { group: asked.group.any(), source: asked.source.map(A::ip), interface }
     }
 }
 

@@ -168,6 +168,15 @@ fn about<A: Family>(case: &Case<A>, sample: &Sample) -> (String, String) {
             "They came in IP-in-IP from outside the mesh.".into(),
             "If that router belongs here, start it with `--peer` and the key too.",
         ),
+        DropReason::NotAllowed => (
+            "They came in IP-in-IP from outside `decapsulate_from`, or over a `hosts_only` interface.".into(),
+            "Add the addresses of the sender's router to `decapsulate_from` here, or take `hosts_only` off the \
+             interface that leads to it. Then reload.",
+        ),
+        DropReason::HeaderChain => (
+            sample.reason.meaning().into(),
+            "Let the sender use at most 8 extension headers.",
+        ),
         DropReason::RelayLimit => (
             format!(
                 "More than {} a second came from that link. Most likely another reflector joins the same LANs, and packets go round.",

@@ -38,6 +38,13 @@ pub struct Asked<A: Family> {
     pub source: Option<A>,
 }
 
+impl<A: Family> Asked<A> {
+    /// The link that it came over.
+    pub fn link(&self) -> IfId {
+        self.ticket.asker.interface
+    }
+}
+
 /// A question that has gone on.
 struct Trail<A: Family> {
     nonce: u32,

@@ -1,5 +1,7 @@
 //! Invariant 9: `trace` at a member's router finds a fault exactly when the member misses a sender's packets.
+//! Where a setting stops them, it names a router that has such a setting.
 
+use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::time::Duration;
 
@@ -9,6 +11,7 @@ use super::probe::Journey;
 use super::world::World;
 use crate::diagnose::Question;
 use crate::diagnose::trace::{Network, Report, Step, Trace, report, trace};
+use crate::forward::DropReason;
 use crate::types::{Family, Group, TreeKey};
 
 /// An answer is looked for this often, and this many times.
@@ -16,6 +19,16 @@ const GLANCE: Duration = Duration::from_millis(1);
 const GLANCES: u32 = 200;
 /// How many trees are traced at the end of a scenario.
 const TRACED: usize = 3;
+
+/// What a verdict must be.
+#[derive(Debug)]
+enum Expected {
+    /// This member gets the packets, and others do not.
+    Any,
+    NoFault,
+    Fault,
+    FaultAt(BTreeSet<String>),
+}
 
 /// A user at one router. Questions and answers cross the links as frames.
 struct Asker<'a, A: Family> {
@@ -38,7 +51,8 @@ impl<A: Family> Asker<'_, A> {
         for glance in 1..=GLANCES {
             self.world.run_for(GLANCE);
             for (id, asked) in std::mem::take(&mut self.world.asked) {
-                let text = self.report(id, &asked.into())?.encode();
+                let question = Question::of(self.world.router(id)?, &asked);
+                let text = self.report(id, &question)?.encode();
                 self.world.with_router(id, |router, now| router.answer(now, asked.ticket, &text));
             }
             let answer = self.world.nodes[self.at].router.as_mut()?.poll_answer();
@@ -84,6 +98,18 @@ impl<A: Family> World<A> {
         trace
     }
 
+    /// The names of the routers that have a boundary, or stopped a packet for its TTL.
+    fn fences(&self, journey: &Journey<A>) -> BTreeSet<String> {
+        let ports = self.plan.ports.iter();
+        let bounded =
+            ports.filter(|port| port.settings.iter().any(|one| one.starts_with("boundary")));
+        let aged = journey.notices.iter().filter(|(_, notice)| {
+            matches!(notice.reason, DropReason::TtlExpired | DropReason::TtlThreshold)
+        });
+        let all = bounded.map(|port| port.router).chain(aged.map(|(id, _)| *id));
+        all.map(|id| self.plan.routers[id].name.clone()).collect()
+    }
+
     pub(super) fn check_traces(&mut self) -> Result<(), Violation> {
         let truth = self.truth();
         // All packets go first, because a router leaves the tree of a sender that pauses.
@@ -104,27 +130,37 @@ impl<A: Family> World<A> {
             let home = self.router_on(self.plan.hosts[sender].segment);
             // Across a partition, each side has a core of its own and knows nothing of the other.
             let is_together = home.is_some_and(|(id, _)| truth.parts[id] == truth.parts[at]);
-            let is_sound = is_together
-                && !self.is_fenced(key)
-                && self.audience(&truth, sender, group).len() == members.len();
+            let is_whole =
+                is_together && self.audience(&truth, sender, group).len() == members.len();
             let journey = self.probe(sender, group)?;
             let is_missed = (is_together || key != TreeKey::Group(group))
                 && !journey.copies.contains_key(&link);
-            cases.push((link, at, sender, group, journey, is_sound, is_missed));
+            let expected = match (is_whole, self.is_fenced(key), is_missed) {
+                (true, false, _) => Expected::NoFault,
+                (true, true, true) => Expected::FaultAt(self.fences(&journey)),
+                (false, _, true) => Expected::Fault,
+                (.., false) => Expected::Any,
+            };
+            cases.push((link, at, sender, group, journey, expected));
         }
-        for (link, at, sender, group, journey, is_sound, is_missed) in cases {
+        for (link, at, sender, group, journey, expected) in cases {
             let Some(Trace { verdict, router, .. }) = self.trace_from(at, sender, group, &journey)
             else {
                 continue;
             };
+            let is_right = match &expected {
+                Expected::Any => true,
+                Expected::NoFault => !verdict.is_fault,
+                Expected::Fault => verdict.is_fault,
+                Expected::FaultAt(names) => {
+                    verdict.is_fault && router.as_ref().is_some_and(|name| names.contains(name))
+                }
+            };
             // A tree that has changed since says nothing about the packet.
-            let is_wrong = self.changed_at == steady_since
-                && if verdict.is_fault { is_sound } else { is_missed };
             require!(
-                !is_wrong,
+                is_right || self.changed_at != steady_since,
                 9,
-                "s{link} gets {} from h{sender} to {group}, and a trace from {} ends in {} at {router:?}: {}",
-                if is_missed { "nothing" } else { "all" },
+                "for {group} from h{sender} to s{link}, a trace from {} should find {expected:?}, and ends in {} at {router:?}: {}",
                 self.name(at),
                 verdict.code,
                 verdict.cause

@@ -8,12 +8,16 @@ use std::panic::catch_unwind;
 use fastrand::Rng;
 
 /// Checks `count` inputs, of which at least a tenth must reach the logic.
-fn seeded(count: u64, check: fn(&[u8]) -> usize, input: impl Fn(&mut Rng) -> Vec<u8>) {
+fn seeded(count: u64, check: fn(&[u8]) -> usize, input: impl Fn(&mut Rng) -> Vec<u8> + Sync) {
     let reaches = |seed: &u64| {
         let input = input(&mut Rng::with_seed(*seed));
         catch_unwind(|| check(&input)).unwrap_or_else(|_| panic!("seed {seed} fails")) > 0
     };
-    let reached = (0..count).filter(reaches).count();
+    let half = |first| (first..count).step_by(2).filter(reaches).count();
+    let reached = std::thread::scope(|scope| {
+        let odd = scope.spawn(|| half(1));
+        half(0) + odd.join().unwrap()
+    });
     assert!(reached as u64 > count / 10, "only {reached} inputs got past validation");
 }
 

@@ -337,3 +337,20 @@ fn a_backup_serves_as_soon_as_the_core_has_lost_its_address() {
     story.run_for(seconds(2));
     assert!((0..4).all(|id| story.router(id).unwrap().is_absent(<Plan>::loopback(1))));
 }
+
+#[test]
+fn a_stalled_router_does_not_blame_a_neighbour_that_pulses_faster() {
+    let mut plan = in_a_row(auto(2));
+    plan.routers[0].timers = Some("{pulse_interval: 10s}".into());
+    let mut story = joined(plan, 1);
+    let neighbor = story.address(1, 0);
+    // It wakes up late, and has yet to read what has come meanwhile.
+    story.with_router(0, |router, now| {
+        router.handle_timeout(now + seconds(6));
+        assert!(!router.is_gone(IfId(0), neighbor));
+        router.handle_timeout(now + seconds(6) + millis(500));
+        assert!(!router.is_gone(IfId(0), neighbor));
+        (13..24).for_each(|half| router.handle_timeout(now + millis(500 * half)));
+        assert!(router.is_gone(IfId(0), neighbor), "it is silent indeed");
+    });
+}

@@ -124,11 +124,12 @@ fn a_router_has_one_entry_for_each_group_whatever_the_number_of_senders() {
 
 #[test]
 fn meshes_hold_through_nat_partitions_and_deaths() {
-    let scenario = Scenario { is_mesh: true, ..Scenario::default() };
-    // In the last, a flush crosses a join, and leaves a branch that only its ack gives away.
-    for seed in (0..20).chain([111]) {
-        scenario.run(seed).unwrap_or_else(|violation| panic!("seed {seed} breaks {violation}"));
-    }
+    holds("--mesh --seeds 20", "20 of 20 scenarios hold");
+}
+
+#[test]
+fn a_flush_that_crosses_a_join_in_a_mesh_leaves_no_branch() {
+    holds("--mesh --seed 111", "1 of 1 scenarios hold");
 }
 
 #[test]

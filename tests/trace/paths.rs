@@ -81,6 +81,8 @@ fn a_relayed_group_and_a_tunnel_are_followed() {
             let trace = r1.finds_delivery(&format!("{address} --source 10.0.4.2"));
             assert_eq!(column(&trace, "router"), json!(["r1", "r2", "r3", "h3"]));
             assert!(counts_all(&trace, 4), "{trace:#}");
+            let question = format!("{address} --source 10.0.4.9");
+            settled(&r1, &question, |trace| trace["verdict"]["code"] == "no_packets");
         }
     });
 }
@@ -108,5 +110,56 @@ fn a_link_that_loses_all_data_is_named() {
         let mut send = row.h3.cbtd(&format!("send {GROUP} -i eth0 --ttl 9 -s 1400 -r 200 -d 60s"));
         let _sender = Background::start(&mut send, "sending");
         r1.blames(FROM_H3, "lost_between", "r2");
+    });
+}
+
+/// Ten packets a second are too few to judge by in one interval.
+#[test]
+fn a_slow_stream_that_is_lost_is_counted_for_longer() {
+    row(3, |row| {
+        row.nodes[1].ip("link set eth3 mtu 1000");
+        let ([r1, _r2, _r3], _member) = (row.start("", ""), row.h1.receiver("eth0", GROUP));
+        let mut send = row.h3.cbtd(&format!("send {GROUP} -i eth0 --ttl 9 -s 1400 -r 10 -d 60s"));
+        let _sender = Background::start(&mut send, "sending");
+        settled(&r1, FROM_H3, |trace| {
+            trace["verdict"]["code"] == "lost_between" && trace["intervals"].as_u64() > Some(1)
+        });
+    });
+}
+
+#[test]
+fn a_link_that_loses_most_data_is_named() {
+    row(3, |row| {
+        row.nodes[1].ip("link set eth3 mtu 1000");
+        let ([r1, _r2, _r3], _small) = (row.start("", ""), row.stream());
+        let mut send =
+            row.h3.cbtd(&format!("send 239.1.1.1:5001 -i eth0 --ttl 9 -s 1400 -r 1000 -d 60s"));
+        let _large = Background::start(&mut send, "sending");
+        let trace = r1.blames(FROM_H3, "lost_between", "r2");
+        assert!(trace["hops"][0]["packets_in"].as_u64() > Some(0), "{trace:#}");
+    });
+}
+
+#[test]
+fn drops_that_have_ended_give_way_to_the_fault_of_now() {
+    row(2, |row| {
+        let ([r1, _r2, _r3], _member) = (row.start("", ""), row.h1.receiver("eth0", GROUP));
+        row.h3.sender("eth0", GROUP).with_ttl(1).send(64);
+        r1.blames(FROM_H3, "ttl_expired", "r3");
+        row.r3().ip("route del 10.255.0.0/30");
+        r1.blames(FROM_H3, "no_route", "r3");
+    });
+}
+
+#[test]
+fn a_second_core_is_named_whether_it_has_the_firsts_address_or_another() {
+    row(2, |row| {
+        let ([r1, _r2, r3], _stream) = (row.start("", ""), row.stream());
+        let cure = || r1.blames(FROM_H3, "two_cores", "r3")["verdict"]["cure"].to_string();
+        row.r3().ip("address add 10.255.0.2 dev lo");
+        assert!(cure().contains("anycast"));
+        r3.write_config(&row.config("", "").replace("10.255.0.2", "10.255.0.3"));
+        assert!(r3.cbtd(&["reload"]).status.success());
+        assert!(cure().contains("the same `cores`"));
     });
 }

@@ -28,6 +28,16 @@ fn no_route() {
 }
 
 #[test]
+fn a_boundary_on_the_link_that_the_join_comes_over_is_named() {
+    row(3, |row| join_stops(row, ("{name: eth2, boundary: 239.0.0.0/8}", ""), "boundary", "r3"));
+}
+
+#[test]
+fn a_router_with_other_ssm_ranges_is_named() {
+    row(3, |row| join_stops(row, ("", "ssm_ranges: 239.1.0.0/16"), "ssm_mismatch", "r3"));
+}
+
+#[test]
 fn route_loop() {
     row(3, |row| {
         row.r3().ip("route add default via 10.0.23.2");

@@ -39,6 +39,8 @@ pub trait Network {
 pub struct Trace {
     /// From the router that was asked, to the core and on to the sender. Data flows the other way.
     pub hops: Vec<Hop>,
+    /// For how many intervals packets were counted.
+    pub intervals: u32,
     /// The router that the verdict is about, if it is about one.
     pub router: Option<String>,
     /// The one finding that matters most.
@@ -58,7 +60,7 @@ pub struct Hop {
     pub role: String,
     /// The interface with the sender, if it is the sender's router.
     pub sender_on: Option<String>,
-    /// The packets in question that came during the pause. `None` where IP-in-IP only passes through.
+    /// The packets in question that came while they were counted. `None` where IP-in-IP only passes through.
     pub packets_in: Option<u64>,
     /// Those of them that went on.
     pub packets_out: Option<u64>,
@@ -71,6 +73,6 @@ pub fn trace<N: Network>(network: &mut N, question: &Question) -> Result<Option<
     Ok(walk::walk(network, question)?.map(|path| {
         let verdict = verdict::judge(&path);
         let hops = hops::list(&path, verdict.culprit);
-        Trace { hops, router: verdict.router, verdict: verdict.finding }
+        Trace { hops, intervals: path.pauses, router: verdict.router, verdict: verdict.finding }
     }))
 }

@@ -25,6 +25,8 @@ pub struct Step {
     pub interface: String,
     /// The neighbour.
     pub address: IpAddr,
+    /// Whether the link is a tunnel of cbtd's own.
+    pub is_tunnel: bool,
     /// Whether it has spoken CBT lately.
     pub is_heard: bool,
     /// Whether it has shown that it knows more than the first release did.
@@ -61,8 +63,14 @@ pub struct Report {
     pub carrier: Option<IpAddr>,
     /// The source whose tree it speaks of, if the group has one for each.
     pub channel: Option<IpAddr>,
+    /// Whether the group is in its `ssm_ranges`.
+    pub is_ssm: bool,
+    /// Whether a boundary lies on the link that the question came over.
+    pub bars_asker: bool,
     /// Whether hosts or routers want the group from it.
     pub is_wanted: bool,
+    /// The core's address, if that is its own.
+    pub as_core: Option<IpAddr>,
     /// Whether `up` is its parent.
     pub has_parent: bool,
     /// How many of the packets in question it has forwarded and dropped, since it was first asked.
@@ -127,6 +135,7 @@ fn step<A: Family>(case: &Case<A>, hop: Hop<A>) -> Option<Step> {
         link: hop.interface.0,
         interface: link.spec.name.clone(),
         address: hop.address.ip(),
+        is_tunnel: link.spec.settings.remote.is_some(),
         is_heard: case.router.neighbors().any(|one| one.hop == hop),
         is_current: case.router.is_current(hop),
         obstacle: (link.stranger == Some(hop.address)).then(|| "not_a_neighbor".into()),
@@ -173,13 +182,16 @@ fn find_sender<A: Family>(case: &Case<A>, source: A) -> Option<Result<String, St
     Some(next.map_or(Ok(link.spec.name.clone()), Err))
 }
 
-/// What a router with this host name says.
+/// What a router with this host name says. The question's interface is the one that it came over.
 pub fn report<A: Family>(
     router: &Router<A>,
     around: &Surroundings<A>,
     question: &Question,
     name: &str,
 ) -> Report {
+    let asker =
+        router.links().find(|(_, link)| question.interface.as_ref() == Some(&link.spec.name));
+    let question = &Question { interface: None, ..question.clone() };
     let carrier = relay::of_carrier(router, question);
     let case = &Case::open(router, around, carrier.as_ref().unwrap_or(question));
     let sender = question.source.and_then(A::of).and_then(|source| find_sender(case, source));
@@ -198,8 +210,9 @@ pub fn report<A: Family>(
     };
     let with_members = || case.links().filter(|(id, _)| case.has_members_on(*id));
     let is_idle = case.progress() == Progress::Idle;
-    // A relay may change a packet's source.
-    let counted = case.source.filter(|_| !case.group.is_carrier());
+    // Between routers, a relayed packet has another source in place of a link-local one.
+    let source = question.source.and_then(A::of).or(case.source);
+    let counted = source.filter(|one| !(case.group.is_carrier() && one.is_scoped()));
     let masks = |id| counted.is_some_and(|source| router.table().stand_in(id, source).is_some());
     Report {
         id: router.id().0,
@@ -208,7 +221,15 @@ pub fn report<A: Family>(
         role,
         carrier: carrier.as_ref().map(|one| one.group.address()),
         channel: case.source.filter(|_| case.is_ssm).map(A::ip),
+        is_ssm: case.is_ssm,
+        bars_asker: asker.is_some_and(|(_, link)| {
+            let settings = &link.spec.settings;
+            [&settings.boundary, &settings.barred]
+                .iter()
+                .any(|all| covers(all, case.group.address()))
+        }),
         is_wanted: !is_idle || with_members().next().is_some(),
+        as_core: case.target.filter(|core| !case.is_ssm && case.is_local(*core)).map(A::ip),
         has_parent,
         counts: Some((around.watch)(counted, case.group)),
         is_masking: router.neighbors().any(|one| masks(one.hop.interface)),

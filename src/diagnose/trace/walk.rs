@@ -12,6 +12,9 @@ use crate::wire::trace::Query;
 const SEARCHED: usize = 64;
 const COST_OF_SILENCE: usize = 24;
 
+/// So many packets that leave one router and do not reach the next are no accident.
+pub(super) const MISSED: u64 = 5;
+
 /// A router that has answered.
 #[derive(Clone)]
 pub(super) struct Visit {
@@ -59,6 +62,8 @@ pub(super) struct Path {
     pub astray: Option<Leg>,
     /// The other routers that were asked for that sender, in vain.
     pub searched: Vec<Visit>,
+    /// For how many pauses packets were counted.
+    pub pauses: u32,
 }
 
 impl Leg {
@@ -183,28 +188,40 @@ impl<N: Network> Walker<'_, N> {
         Ok(None)
     }
 
-    /// Asks again, and returns the counts of before.
+    /// Asks again. A router that is silent now, or is another, has no counts.
     fn refresh(&mut self, visit: &mut Visit) -> Result<Option<(u64, u64)>, N::Error> {
         let answer = self.network.ask(&visit.path, &visit.question)?;
         let Some((report, rtt)) = answer.filter(|(report, _)| report.id == visit.report.id) else {
-            visit.report.counts = None;
             return Ok(None);
         };
-        visit.rtt = visit.rtt.min(rtt);
-        Ok(std::mem::replace(&mut visit.report, report).counts)
+        (visit.rtt, visit.report) = (visit.rtt.min(rtt), report);
+        Ok(visit.report.counts)
     }
 
     /// Each router counts from before the one that feeds it until after, so none seems to lose a packet.
-    fn count(&mut self, visits: &mut [&mut Visit]) -> Result<(), N::Error> {
-        visits.iter_mut().try_for_each(|visit| self.refresh(visit).map(drop))?;
-        self.network.pause();
-        for visit in visits.iter_mut().rev() {
-            visit.packets = self.refresh(visit)?.zip(visit.report.counts).and_then(|(old, new)| {
-                let (forwarded, dropped) = (new.0.checked_sub(old.0)?, new.1.checked_sub(old.1)?);
-                Some((forwarded.saturating_add(dropped), forwarded))
-            });
+    /// Returns how many pauses that took: more than one if a few packets set out, and none came.
+    fn count(&mut self, visits: &mut [&mut Visit]) -> Result<u32, N::Error> {
+        let before: Vec<_> =
+            visits.iter_mut().map(|visit| self.refresh(visit)).collect::<Result<_, _>>()?;
+        let mut pauses = 0;
+        loop {
+            self.network.pause();
+            pauses += 1;
+            for (visit, old) in visits.iter_mut().zip(&before).rev() {
+                visit.packets = old.zip(self.refresh(visit)?).and_then(|(old, new)| {
+                    let (forwarded, dropped) =
+                        (new.0.checked_sub(old.0)?, new.1.checked_sub(old.1)?);
+                    Some((forwarded.saturating_add(dropped), forwarded))
+                });
+            }
+            let most = visits.iter().filter_map(|one| one.packets).map(|(_, out)| out).max();
+            let is_dark =
+                |one: &&mut Visit| one.report.is_wanted && matches!(one.packets, Some((0, _)));
+            let is_unsure = matches!(most, Some(1..MISSED)) && visits.iter().any(is_dark);
+            if !is_unsure || u64::from(pauses) > MISSED {
+                return Ok(pauses);
+            }
         }
-        Ok(())
     }
 }
 
@@ -235,9 +252,9 @@ pub(super) fn walk<N: Network>(
     for visit in all.iter_mut().filter(|one| one.report.sender_on.is_some()) {
         visit.question.group = question.group;
     }
-    walker.count(&mut all)?;
+    let pauses = walker.count(&mut all)?;
     let (astray, searched) =
         if far.is_none() { (walker.astray, walker.searched) } else { Default::default() };
     let question = Question { source, ..question.clone() };
-    Ok(Some(Path { question, near, far, astray, searched }))
+    Ok(Some(Path { question, near, far, astray, searched, pauses }))
 }
