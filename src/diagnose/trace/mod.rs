@@ -69,10 +69,22 @@ pub struct Hop {
 }
 
 /// Follows a group's path. `None` if the first router does not answer.
+///
+/// Where other routers serve its links with members, each has a path. The first with a fault is told.
 pub fn trace<N: Network>(network: &mut N, question: &Question) -> Result<Option<Trace>, N::Error> {
-    Ok(walk::walk(network, question)?.map(|path| {
-        let verdict = verdict::judge(&path);
-        let hops = hops::list(&path, verdict.culprit);
-        Trace { hops, intervals: path.pauses, router: verdict.router, verdict: verdict.finding }
-    }))
+    let Some(first) = walk::start(network, question)? else { return Ok(None) };
+    let deputies = 0..first.report.deputies.len();
+    let own = (first.report.is_serving || deputies.is_empty()).then_some(None);
+    let mut sound = None;
+    for deputy in own.into_iter().chain(deputies.map(Some)) {
+        let path = walk::walk(network, first.clone(), deputy)?;
+        let verdict::Verdict { router, culprit, finding } = verdict::judge(&path);
+        let hops = hops::list(&path, culprit);
+        let trace = Trace { hops, intervals: path.pauses, router, verdict: finding };
+        if trace.verdict.is_fault {
+            return Ok(Some(trace));
+        }
+        sound.get_or_insert(trace);
+    }
+    Ok(sound)
 }

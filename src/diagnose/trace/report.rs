@@ -15,6 +15,8 @@ use crate::wire::trace::{Answer, Waypoint};
 
 /// How many neighbours a report lists.
 const NEIGHBORS: usize = 32;
+/// And how many deputies. Each has a path of its own to be traced.
+const DEPUTIES: usize = 8;
 
 /// A neighbour to ask.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -81,8 +83,10 @@ pub struct Report {
     pub dropping: BTreeSet<String>,
     /// The next router towards the root.
     pub up: Option<Step>,
-    /// The router that serves its members in its place.
-    pub deputy: Option<Step>,
+    /// The routers that serve some of its links with members in its place.
+    pub deputies: Vec<Step>,
+    /// Whether it serves any such link itself.
+    pub is_serving: bool,
     /// The interface from which it takes the sender's packets, if it is the first to.
     pub sender_on: Option<String>,
     /// The next router towards the sender.
@@ -210,6 +214,11 @@ pub fn report<A: Family>(
     };
     let with_members = || case.links().filter(|(id, _)| case.has_members_on(*id));
     let is_idle = case.progress() == Progress::Idle;
+    let parent_link = up.filter(|_| has_parent).map(|hop| hop.interface);
+    let servers = Vec::from_iter(
+        with_members()
+            .map(|(id, link)| deputy(case, id, &link).filter(|_| Some(id) != parent_link)),
+    );
     // Between routers, a relayed packet has another source in place of a link-local one.
     let source = question.source.and_then(A::of).or(case.source);
     let counted = source.filter(|one| !(case.group.is_carrier() && one.is_scoped()));
@@ -239,7 +248,8 @@ pub fn report<A: Family>(
             .map(|(one, _)| one.reason.name().into())
             .collect(),
         up: up.and_then(|hop| step(case, hop)),
-        deputy: with_members().filter(|_| is_idle).find_map(|(id, link)| deputy(case, id, &link)),
+        is_serving: !is_idle && servers.contains(&None),
+        deputies: servers.into_iter().flatten().take(DEPUTIES).collect(),
         sender_on: sender.clone().and_then(Result::ok),
         to_sender: sender.and_then(Result::err),
         neighbors: router

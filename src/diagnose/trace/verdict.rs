@@ -158,7 +158,7 @@ impl Path {
 
     /// Two neighbours on the tree, of which one sends and the other gets little or nothing.
     fn lost_between(&self) -> Option<Verdict<'_>> {
-        let down = self.near.visits.windows(2).filter(|pair| pair[0].report.has_parent);
+        let down = self.branch().windows(2).filter(|pair| pair[0].report.has_parent);
         let down = down.map(|pair| (&pair[1], &pair[0]));
         let up = self
             .far
@@ -193,8 +193,7 @@ impl Path {
     /// A join that the next router's settings refuse. That router keeps no trace of it.
     fn refused_join(&self) -> Option<Verdict<'_>> {
         let waiting = self
-            .near
-            .visits
+            .branch()
             .windows(2)
             .filter(|pair| pair[0].report.is_wanted && !pair[0].report.has_parent);
         waiting.map(|pair| (&pair[0], &pair[1])).find_map(|(child, parent)| {

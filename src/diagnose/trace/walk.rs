@@ -56,6 +56,8 @@ pub(super) struct Path {
     pub question: Question,
     /// From the router that was asked, to the root.
     pub near: Leg,
+    /// Whether its first step leads to a router that serves the members in that one's place.
+    has_deputy: bool,
     /// From the sender's router towards the root, unless that router is on the near leg or unknown.
     pub far: Option<Leg>,
     /// From the near leg towards a sender whose router was not found, as far as the routes lead.
@@ -82,10 +84,15 @@ impl Path {
         [&self.near].into_iter().chain(&self.far)
     }
 
-    /// The router that serves the members of the one that was asked.
-    pub fn first(&self) -> &Visit {
+    /// The near leg from the router that serves the members.
+    pub fn branch(&self) -> &[Visit] {
         let visits = &self.near.visits;
-        visits.get(usize::from(visits[0].report.deputy.is_some())).unwrap_or(&visits[0])
+        &visits[usize::from(self.has_deputy && visits.len() > 1)..]
+    }
+
+    /// The router that serves the members.
+    pub fn first(&self) -> &Visit {
+        &self.branch()[0]
     }
 
     /// How many packets that router passed on.
@@ -108,7 +115,12 @@ struct Walker<'a, N> {
     searched: Vec<Visit>,
 }
 
-impl<N: Network> Walker<'_, N> {
+impl<'a, N: Network> Walker<'a, N> {
+    fn new(network: &'a mut N, question: &Question) -> Self {
+        let (silent, astray, searched) = Default::default();
+        Self { network, question: question.clone(), silent, astray, searched }
+    }
+
     fn visit(&mut self, path: Vec<Step>, question: Question) -> Result<Option<Visit>, N::Error> {
         let answer = self.network.ask(&path, &question)?;
         Ok(answer.map(|(report, rtt)| Visit { path, question, report, rtt, packets: None }))
@@ -225,19 +237,29 @@ impl<N: Network> Walker<'_, N> {
     }
 }
 
-pub(super) fn walk<N: Network>(
+/// Asks the router that the user has asked.
+pub(super) fn start<N: Network>(
     network: &mut N,
     question: &Question,
-) -> Result<Option<Path>, N::Error> {
-    let (silent, astray, searched) = Default::default();
-    let mut walker = Walker { network, question: question.clone(), silent, astray, searched };
-    let Some(first) = walker.visit(Vec::new(), question.clone())? else { return Ok(None) };
+) -> Result<Option<Visit>, N::Error> {
+    Walker::new(network, question).visit(Vec::new(), question.clone())
+}
+
+/// Follows the path from `first`, or from its `deputy`.
+pub(super) fn walk<N: Network>(
+    network: &mut N,
+    first: Visit,
+    deputy: Option<usize>,
+) -> Result<Path, N::Error> {
+    let question = first.question.clone();
+    let mut walker = Walker::new(network, &question);
     let is_channel = first.report.channel.is_some();
     let source = question.source.or(first.report.channel);
     let group = first.report.carrier().unwrap_or(question.group);
     walker.question = Question { group, source, interface: None };
     let mut near = walker.follow(first, &[], |one| {
-        one.report.deputy.as_ref().filter(|_| one.path.is_empty()).or(one.report.up.as_ref())
+        let deputy = deputy.filter(|_| one.path.is_empty()).map(|at| &one.report.deputies[at]);
+        deputy.or(one.report.up.as_ref())
     })?;
     let is_sought = source.is_some()
         && !is_channel
@@ -255,6 +277,6 @@ pub(super) fn walk<N: Network>(
     let pauses = walker.count(&mut all)?;
     let (astray, searched) =
         if far.is_none() { (walker.astray, walker.searched) } else { Default::default() };
-    let question = Question { source, ..question.clone() };
-    Ok(Some(Path { question, near, far, astray, searched, pauses }))
+    let question = Question { source, ..question };
+    Ok(Path { question, near, has_deputy: deputy.is_some(), far, astray, searched, pauses })
 }
