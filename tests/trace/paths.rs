@@ -132,8 +132,7 @@ fn a_link_that_loses_most_data_is_named() {
     row(3, |row| {
         row.nodes[1].ip("link set eth3 mtu 1000");
         let ([r1, _r2, _r3], _small) = (row.start("", ""), row.stream());
-        let mut send =
-            row.h3.cbtd(&format!("send 239.1.1.1:5001 -i eth0 --ttl 9 -s 1400 -r 1000 -d 60s"));
+        let mut send = row.h3.cbtd("send 239.1.1.1:5001 -i eth0 --ttl 9 -s 1400 -r 1000 -d 60s");
         let _large = Background::start(&mut send, "sending");
         let trace = r1.blames(FROM_H3, "lost_between", "r2");
         assert!(trace["hops"][0]["packets_in"].as_u64() > Some(0), "{trace:#}");

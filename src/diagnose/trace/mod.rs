@@ -1,8 +1,9 @@
 //! `cbtd trace`: asks each router of a group's path what it sees, and names one cause.
 //!
-//! `report` is what a router says. `walk` finds the path, `verdict` judges it, and `hops` lists it. None
-//! does any I/O, so the simulator runs them too.
+//! `report` is what a router says. `walk` finds the path, and `hops` lists it. `clues` compares the reports, and
+//! `verdict` picks the cause, by each fault's `scope`. None does any I/O, so the simulator runs them too.
 
+mod clues;
 mod hops;
 mod report;
 mod scope;
@@ -78,7 +79,7 @@ pub fn trace<N: Network>(network: &mut N, question: &Question) -> Result<Option<
     let mut sound = None;
     for deputy in own.into_iter().chain(deputies.map(Some)) {
         let path = walk::walk(network, first.clone(), deputy)?;
-        let verdict::Verdict { router, culprit, finding } = verdict::judge(&path);
+        let clues::Verdict { router, culprit, finding } = verdict::judge(&path);
         let hops = hops::list(&path, culprit);
         let trace = Trace { hops, intervals: path.pauses, router, verdict: finding };
         if trace.verdict.is_fault {

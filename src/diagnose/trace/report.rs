@@ -28,6 +28,7 @@ pub struct Step {
     /// The neighbour.
     pub address: IpAddr,
     /// Whether the link is a tunnel of cbtd's own.
+    #[serde(default)]
     pub is_tunnel: bool,
     /// Whether it has spoken CBT lately.
     pub is_heard: bool,
@@ -155,9 +156,21 @@ fn deputy<A: Family>(case: &Case<A>, interface: IfId, link: &LinkView<A>) -> Opt
 }
 
 /// The interface that has the sender, or else the next router towards it.
-fn find_sender<A: Family>(case: &Case<A>, source: A) -> Option<Result<String, Step>> {
+fn find_sender<A: Family>(
+    case: &Case<A>,
+    source: A,
+    asker: Option<IfId>,
+) -> Option<Result<String, Step>> {
     if case.is_local(source) {
         return Some(Ok("this machine".into()));
+    }
+    // A DR serves the subnets of the link's other routers too, wherever its routes to them lead.
+    if let Some(id) = asker.filter(|_| !case.is_ssm)
+        && let Some(link) = case.router.table().interface(id)
+        && link.designated
+        && link.subnets.iter().any(|one| one.prefix_len() > 0 && one.contains(&source))
+    {
+        return Some(Ok(case.name(id)));
     }
     // An entry of `routes` may cover the router's own links too. Only a channel goes by it.
     if !case.is_ssm
@@ -198,7 +211,10 @@ pub fn report<A: Family>(
     let question = &Question { interface: None, ..question.clone() };
     let carrier = relay::of_carrier(router, question);
     let case = &Case::open(router, around, carrier.as_ref().unwrap_or(question));
-    let sender = question.source.and_then(A::of).and_then(|source| find_sender(case, source));
+    let sender = question
+        .source
+        .and_then(A::of)
+        .and_then(|source| find_sender(case, source, asker.as_ref().map(|(id, _)| *id)));
     let is_at_source = case.is_ssm && matches!(sender, Some(Ok(_)));
     let (up, has_parent) = match case.progress() {
         Progress::OnTree { hop, parent } => (Some(Hop { address: parent, ..hop }), true),

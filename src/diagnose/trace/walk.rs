@@ -39,8 +39,8 @@ impl Visit {
 pub(super) enum End {
     /// Its last router names no other.
     Done,
-    /// It leads to the router with this id, on the other leg.
-    Meets(u32),
+    /// It leads to a router of the other leg, which has said this to it.
+    Meets(Box<Visit>),
     /// It leads back to one of its own routers.
     Circle,
     Silent(Step),
@@ -154,7 +154,7 @@ impl<'a, N: Network> Walker<'a, N> {
             };
             let is_it = |one: &Visit| one.report.id == visit.report.id;
             if known.iter().any(is_it) {
-                break End::Meets(visit.report.id);
+                break End::Meets(visit.into());
             } else if visits.iter().any(|one| is_it(one) && next(one) == next(&visit)) {
                 // The way from a deputy may lead through the router that named it, and on.
                 break End::Circle;
