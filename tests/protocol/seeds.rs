@@ -45,7 +45,10 @@ fn rare_scenarios_that_found_a_fault_hold() {
 
 #[test]
 fn rare_scenarios_that_found_a_wrong_verdict_or_a_fault_with_pulses_hold() {
-    for seed in [155_683, 178_791, 187_389, 188_364, 192_430, 203_443, 204_377] {
+    for seed in [
+        155_683, 158_190, 174_686, 178_791, 187_389, 188_364, 192_430, 203_443, 204_377, 219_455,
+        223_517, 242_751, 248_502,
+    ] {
         holds(&format!("--seed {}", 1_798_000_000 + seed), "1 of 1 scenarios hold");
     }
 }

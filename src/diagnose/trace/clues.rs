@@ -179,8 +179,7 @@ impl Path {
             let met = if let End::Meets(met) = &leg.end { Some(&**met) } else { None };
             leg.visits.iter().zip(leg.visits[1..].iter().chain(met))
         });
-        let mut waiting =
-            near.chain(far).filter(|(child, _)| child.report.is_wanted && !child.report.has_parent);
+        let mut waiting = near.chain(far).filter(|(child, _)| child.sends_join());
         waiting.find_map(|(child, parent)| {
             if parent.report.bars_asker {
                 return Some(parent.verdict(|one| one.code == "boundary")?.counting_as(true));

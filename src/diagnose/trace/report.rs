@@ -10,7 +10,7 @@ use crate::diagnose::packets::STILL_GOING;
 use crate::diagnose::{Finding, Question, Surroundings, findings, links, relay};
 use crate::protocol::view::{LinkView, Progress};
 use crate::protocol::{Hop, Router};
-use crate::types::{Family, Group, IfId, covers};
+use crate::types::{Core, Family, Group, IfId, Net, TreeKey, covers};
 use crate::wire::trace::{Answer, Waypoint};
 
 /// How many neighbours a report lists.
@@ -84,12 +84,16 @@ pub struct Report {
     pub dropping: BTreeSet<String>,
     /// The next router towards the root.
     pub up: Option<Step>,
+    /// The router to which it hands a join from the asker, because that one brings the link all of the core's groups.
+    pub holder: Option<Step>,
     /// The routers that serve some of its links with members in its place.
     pub deputies: Vec<Step>,
     /// Whether it serves any such link itself.
     pub is_serving: bool,
     /// The interface from which it takes the sender's packets, if it is the first to.
     pub sender_on: Option<String>,
+    /// An interface from which it would take them as a host's, wherever its route to the sender leads.
+    pub would_take_on: Option<String>,
     /// The next router towards the sender.
     pub to_sender: Option<Step>,
     /// Some of its neighbours.
@@ -155,22 +159,17 @@ fn deputy<A: Family>(case: &Case<A>, interface: IfId, link: &LinkView<A>) -> Opt
     step(case, Hop { interface, address })
 }
 
+/// The router that holds a link for the wildcard tree of the group's core.
+fn holder<A: Family>(case: &Case<A>, id: IfId) -> Option<Step> {
+    let wildcard = TreeKey::Wildcard(Core(case.target.filter(|_| !case.is_ssm)?));
+    let holders = case.router.tree_peers(wildcard).holders;
+    step(case, holders.into_iter().find(|one| one.interface == id)?)
+}
+
 /// The interface that has the sender, or else the next router towards it.
-fn find_sender<A: Family>(
-    case: &Case<A>,
-    source: A,
-    asker: Option<IfId>,
-) -> Option<Result<String, Step>> {
+fn find_sender<A: Family>(case: &Case<A>, source: A) -> Option<Result<String, Step>> {
     if case.is_local(source) {
         return Some(Ok("this machine".into()));
-    }
-    // A DR serves the subnets of the link's other routers too, wherever its routes to them lead.
-    if let Some(id) = asker.filter(|_| !case.is_ssm)
-        && let Some(link) = case.router.table().interface(id)
-        && link.designated
-        && link.subnets.iter().any(|one| one.prefix_len() > 0 && one.contains(&source))
-    {
-        return Some(Ok(case.name(id)));
     }
     // An entry of `routes` may cover the router's own links too. Only a channel goes by it.
     if !case.is_ssm
@@ -199,6 +198,16 @@ fn find_sender<A: Family>(
     Some(next.map_or(Ok(link.spec.name.clone()), Err))
 }
 
+/// A DR serves the subnets of the link's other routers too.
+fn would_take_on<A: Family>(case: &Case<A>, source: A) -> Option<String> {
+    let is_near = |one: &Net<A>| one.prefix_len() > 0 && one.contains(&source);
+    let takes = |id| {
+        let link = case.router.table().interface(id).filter(|_| !case.is_ssm);
+        link.is_some_and(|link| link.designated && link.subnets.iter().any(is_near))
+    };
+    case.links().find(|(id, _)| takes(*id)).map(|(_, link)| link.spec.name.clone())
+}
+
 /// What a router with this host name says. The question's interface is the one that it came over.
 pub fn report<A: Family>(
     router: &Router<A>,
@@ -211,10 +220,7 @@ pub fn report<A: Family>(
     let question = &Question { interface: None, ..question.clone() };
     let carrier = relay::of_carrier(router, question);
     let case = &Case::open(router, around, carrier.as_ref().unwrap_or(question));
-    let sender = question
-        .source
-        .and_then(A::of)
-        .and_then(|source| find_sender(case, source, asker.as_ref().map(|(id, _)| *id)));
+    let sender = question.source.and_then(A::of).and_then(|source| find_sender(case, source));
     let is_at_source = case.is_ssm && matches!(sender, Some(Ok(_)));
     let (up, has_parent) = match case.progress() {
         Progress::OnTree { hop, parent } => (Some(Hop { address: parent, ..hop }), true),
@@ -264,9 +270,11 @@ pub fn report<A: Family>(
             .map(|(one, _)| one.reason.name().into())
             .collect(),
         up: up.and_then(|hop| step(case, hop)),
+        holder: asker.as_ref().and_then(|(id, _)| holder(case, *id)),
         is_serving: !is_idle && servers.contains(&None),
         deputies: servers.into_iter().flatten().take(DEPUTIES).collect(),
         sender_on: sender.clone().and_then(Result::ok),
+        would_take_on: source.and_then(|source| would_take_on(case, source)),
         to_sender: sender.and_then(Result::err),
         neighbors: router
             .neighbors()

@@ -22,11 +22,28 @@ pub(super) struct Visit {
     question: Question,
     pub report: Report,
     pub rtt: Duration,
+    /// Whether the router before waits for its answer to a join.
+    is_awaited: bool,
     /// How many packets it took in during the pause, and how many of them it passed on.
     pub packets: Option<(u64, u64)>,
 }
 
 impl Visit {
+    /// The holder that it hands a join to, in place of answering it.
+    fn redirection(&self) -> Option<&Step> {
+        self.report.holder.as_ref().filter(|_| self.is_awaited)
+    }
+
+    /// The next router towards the root.
+    fn join_step(&self) -> Option<&Step> {
+        self.redirection().or(self.report.up.as_ref())
+    }
+
+    /// Whether a join has left it, and is not answered.
+    pub fn sends_join(&self) -> bool {
+        self.redirection().is_some() || self.report.is_wanted && !self.report.has_parent
+    }
+
     /// What the router is called.
     pub fn name(&self) -> String {
         let Report { name, address, .. } = &self.report;
@@ -71,6 +88,15 @@ pub(super) struct Path {
 impl Leg {
     pub fn last(&self) -> &Visit {
         &self.visits[self.visits.len() - 1]
+    }
+
+    /// The DR of the sender's link, where its routers' routes to the sender point at each other.
+    fn unaware_dr(&self) -> Option<Visit> {
+        let mut circle =
+            self.visits.iter().rev().take(2).filter(|_| matches!(self.end, End::Circle));
+        let mut dr = circle.find(|one| one.report.would_take_on.is_some())?.clone();
+        dr.report.sender_on = dr.report.would_take_on.take();
+        Some(dr)
     }
 }
 
@@ -123,7 +149,14 @@ impl<'a, N: Network> Walker<'a, N> {
 
     fn visit(&mut self, path: Vec<Step>, question: Question) -> Result<Option<Visit>, N::Error> {
         let answer = self.network.ask(&path, &question)?;
-        Ok(answer.map(|(report, rtt)| Visit { path, question, report, rtt, packets: None }))
+        Ok(answer.map(|(report, rtt)| Visit {
+            path,
+            question,
+            report,
+            rtt,
+            is_awaited: false,
+            packets: None,
+        }))
     }
 
     fn step(&mut self, from: &Visit, step: &Step) -> Result<Option<Visit>, N::Error> {
@@ -134,7 +167,8 @@ impl<'a, N: Network> Walker<'a, N> {
         let visit = self
             .visit([&from.path[..], std::slice::from_ref(step)].concat(), self.question.clone())?;
         self.silent.extend(visit.is_none().then_some(key));
-        Ok(visit)
+        let is_awaited = from.sends_join() && from.join_step() == Some(step);
+        Ok(visit.map(|visit| Visit { is_awaited, ..visit }))
     }
 
     /// Goes on from `start` while `next` names a router that is not in `known`.
@@ -168,7 +202,8 @@ impl<'a, N: Network> Walker<'a, N> {
     fn find_sender(&mut self, near: &[Visit]) -> Result<Option<Visit>, N::Error> {
         for start in near.first().into_iter().chain(near[1..].last()) {
             let mut leg = self.follow(start.clone(), &[], |one| one.report.to_sender.as_ref())?;
-            if let Some(found) = leg.visits.pop_if(|last| last.report.sender_on.is_some()) {
+            let found = leg.visits.pop_if(|last| last.report.sender_on.is_some());
+            if let Some(found) = found.or_else(|| leg.unaware_dr()) {
                 return Ok(Some(found));
             } else if !matches!(leg.end, End::Done) || self.astray.is_none() {
                 self.astray = Some(leg);
@@ -206,7 +241,8 @@ impl<'a, N: Network> Walker<'a, N> {
         let Some((report, rtt)) = answer.filter(|(report, _)| report.id == visit.report.id) else {
             return Ok(None);
         };
-        (visit.rtt, visit.report) = (visit.rtt.min(rtt), report);
+        let sender_on = report.sender_on.clone().or(visit.report.sender_on.take());
+        (visit.rtt, visit.report) = (visit.rtt.min(rtt), Report { sender_on, ..report });
         Ok(visit.report.counts)
     }
 
@@ -259,14 +295,20 @@ pub(super) fn walk<N: Network>(
     walker.question = Question { group, source, interface: None };
     let mut near = walker.follow(first, &[], |one| {
         let deputy = deputy.filter(|_| one.path.is_empty()).map(|at| &one.report.deputies[at]);
-        deputy.or(one.report.up.as_ref())
+        deputy.or(one.join_step())
     })?;
     let is_sought = source.is_some()
         && !is_channel
         && matches!(near.end, End::Done)
         && near.visits.iter().all(|one| one.report.sender_on.is_none());
-    let sender = if is_sought { walker.find_sender(&near.visits)? } else { None };
-    let far = sender.map(|start| walker.follow(start, &near.visits, |one| one.report.up.as_ref()));
+    let mut sender = if is_sought { walker.find_sender(&near.visits)? } else { None };
+    let is_found = sender.is_some();
+    for visit in &mut near.visits {
+        if let Some(same) = sender.take_if(|found| found.report.id == visit.report.id) {
+            visit.report.sender_on = same.report.sender_on;
+        }
+    }
+    let far = sender.map(|start| walker.follow(start, &near.visits, Visit::join_step));
     let mut far = far.transpose()?;
     let beyond = far.iter_mut().flat_map(|leg| leg.visits.iter_mut().rev());
     let mut all = Vec::from_iter(near.visits.iter_mut().chain(beyond));
@@ -276,7 +318,7 @@ pub(super) fn walk<N: Network>(
     }
     let pauses = walker.count(&mut all)?;
     let (astray, searched) =
-        if far.is_none() { (walker.astray, walker.searched) } else { Default::default() };
+        if is_found { Default::default() } else { (walker.astray, walker.searched) };
     let question = Question { source, ..question };
     Ok(Path { question, near, has_deputy: deputy.is_some(), far, astray, searched, pauses })
 }

@@ -278,6 +278,8 @@ impl<A: Family> Trees<'_, A> {
     pub fn receive_ack(&mut self, from: Origin<A>, key: TreeKey<A>) {
         let state = self.forest.trees.get(&key).map_or(State::Idle, |tree| tree.state);
         match state {
+            // Our join still waits for a flush to catch up, so this may be the very ack that goes round.
+            State::Joining(Joining { hop, was_sent: false, .. }) if hop.interface == from.link => {}
             State::Joining(Joining { hop, .. }) if hop.interface == from.link => {
                 let cause = "the join was acknowledged";
                 self.cx.tell(
