@@ -151,18 +151,26 @@ fn step<A: Family>(case: &Case<A>, hop: Hop<A>) -> Option<Step> {
     })
 }
 
-/// The link's DR, if that is another router and this one has no part in the tree there.
+/// The router that serves a link's hosts in this one's place: the wildcard tree's holder, or else the DR.
 fn deputy<A: Family>(case: &Case<A>, interface: IfId, link: &LinkView<A>) -> Option<Step> {
-    let is_branch = case.tree.as_ref().is_some_and(|tree| tree.children.contains(&interface));
-    let address =
-        link.dr.filter(|dr| *dr != link.address && link.querier.is_some() && !is_branch)?;
-    step(case, Hop { interface, address })
+    let wildcard = wildcard(case).and_then(|key| case.router.tree(key));
+    let is_branch = case.tree.iter().chain(&wildcard).any(|one| one.children.contains(&interface));
+    if is_branch || link.querier.is_none() {
+        return None;
+    }
+    holder(case, interface).or_else(|| {
+        step(case, Hop { interface, address: link.dr.filter(|dr| *dr != link.address)? })
+    })
 }
 
-/// The router that holds a link for the wildcard tree of the group's core.
+/// The tree that carries all groups of this one's core.
+fn wildcard<A: Family>(case: &Case<A>) -> Option<TreeKey<A>> {
+    case.target.filter(|_| !case.is_ssm).map(|core| TreeKey::Wildcard(Core(core)))
+}
+
+/// The other router that holds a link for that tree.
 fn holder<A: Family>(case: &Case<A>, id: IfId) -> Option<Step> {
-    let wildcard = TreeKey::Wildcard(Core(case.target.filter(|_| !case.is_ssm)?));
-    let holders = case.router.tree_peers(wildcard).holders;
+    let holders = case.router.tree_peers(wildcard(case)?).holders;
     step(case, holders.into_iter().find(|one| one.interface == id)?)
 }
 
