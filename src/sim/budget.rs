@@ -138,8 +138,8 @@ impl<A: Family> World<A> {
             PimAssert => every(Duration::from_secs(177)) * flows,
             DvmrpProbe => every(outside / 6),
             DvmrpReport => every(outside) * (1 + self.plan.segments.len() as u64 / 20),
-            // Data that another border wants keeps coming, and is pruned ever less often.
-            DvmrpPrune => 10 * self.plan.groups.len() as u64,
+            // Data that another border wants keeps coming, and is pruned ever less often: the wait doubles 8 times.
+            DvmrpPrune => (8 + every(outside / 20 * 256)) * self.plan.groups.len() as u64,
             DvmrpGraft => 2 * self.plan.groups.len() as u64,
             DvmrpGraftAck => every(outside / 6) * flows,
             PimRegisterStop | PimBootstrap | Mrinfo | Mtrace | Trace => 0,

@@ -20,7 +20,7 @@ pub struct Router<A: Family> {
     /// Each border's generation ID and expiry.
     neighbors: BTreeMap<A, (u32, Time)>,
     /// Until when each new border's prunes are ignored. A restart takes no time here, so a prune of
-    /// its last life could still be on its way.
+    /// its last life could still be on its way, and DVMRP has no means to tell.
     fresh: BTreeMap<A, Time>,
     /// The domain's prefixes, with each border that offers them.
     routes: BTreeMap<(Net<A>, A), Time>,
@@ -68,7 +68,7 @@ impl<A: Family> Backbone<A> for Router<A> {
                 let old = self.neighbors.insert(from, (generation, desk.now + NEIGHBOR_LIFETIME));
                 if old.is_none_or(|old| old.0 != generation) {
                     self.prunes.retain(|(_, router), _| *router != from);
-                    self.fresh.insert(from, desk.now + Duration::from_secs(1));
+                    self.fresh.insert(from, desk.now + desk.delay + Duration::from_secs(1));
                     self.report_at = desk.now;
                 }
             }

@@ -30,6 +30,8 @@ pub(super) struct Desk<'a, A: Family> {
     /// What that host has joined.
     joined: &'a BTreeSet<TreeKey<A>>,
     period: Duration,
+    /// The longest that a noisy link delays a frame.
+    delay: Duration,
     /// Each with its source, destination and protocol.
     sent: Vec<([A; 2], u8, Vec<u8>)>,
 }
@@ -123,6 +125,7 @@ impl<A: Family> World<A> {
             host: self.plan.hosts[id].address,
             joined: &self.hosts[id].joined,
             period: self.plan.backbone_period(),
+            delay: self.plan.timers().holdtime,
             sent: Vec::new(),
         };
         let result = act(self.backbone.as_mut()?.as_mut(), &mut desk);
