@@ -30,6 +30,12 @@ fn scenarios_with_a_pim_or_dvmrp_outside_hold() {
 }
 
 #[test]
+fn trace_asks_the_router_that_holds_a_link_for_a_border_in_place_of_its_dr() {
+    holds("--border pim --seed 1798364362", "1 of 1 scenarios hold");
+    holds("--border dvmrp --seed 1798364362", "1 of 1 scenarios hold");
+}
+
+#[test]
 fn rare_scenarios_that_found_a_fault_hold() {
     let ipv4 = [14972, 26230, 26279, 36290, 49780, 66680, 72837, 90375, 115_335, 139_216];
     let ipv6 = [140_198, 146_877, 149_294, 153_909, 155_969, 166_737];
@@ -133,6 +139,11 @@ fn meshes_hold_through_nat_partitions_and_deaths() {
 #[test]
 fn a_flush_that_crosses_a_join_in_a_mesh_leaves_no_branch() {
     holds("--mesh --seed 111", "1 of 1 scenarios hold");
+}
+
+#[test]
+fn a_member_loses_nothing_when_a_mesh_gets_a_shorter_way() {
+    holds("--mesh --seed 1798362544", "1 of 1 scenarios hold");
 }
 
 #[test]

@@ -23,7 +23,11 @@ impl<A: Family> Trees<'_, A> {
         let (old, timers) = (&self.cx.links[on_tree.hop.interface], &self.cx.config.timers);
         let has_members = |id| self.demand.members.get(id, group).is_some();
         let wildcard = self.wildcard_of(key, tree.target);
-        let is_safe = timers.has_pulses()
+        let patience = match old.spec.settings.is_of_mesh() {
+            true => old.timers.join_timeout,
+            false => timers.pulse_holdtime(),
+        };
+        let is_safe = !patience.is_zero()
             && tree.children.is_empty()
             && old.id != new.interface
             && old.carries(key)
@@ -32,10 +36,8 @@ impl<A: Family> Trees<'_, A> {
             && !self.demand.is_own(key)
             && wildcard.is_none_or(|key| !self.forest.trees.contains_key(&key));
         if is_safe {
-            let (parent, until) = (
-                Hop { interface: old.id, address: on_tree.parent },
-                self.cx.now + timers.pulse_holdtime(),
-            );
+            let parent = Hop { interface: old.id, address: on_tree.parent };
+            let until = self.cx.now + patience;
             self.remove_parent(on_tree);
             (tree.state, tree.former) = (State::Idle, Some(Former { parent, until }.into()));
         }
