@@ -22,6 +22,10 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     if !config.ipv6 && config.cores.iter().any(|core| core.address.is_ipv6()) {
         writeln!(io::stderr(), "warning: IPv6 `cores` are unused without `ipv6: true` or --ipv6")?;
     }
+    // Only a warning: the file may be meant for another machine, or only root may read its key.
+    if let Err(problem) = config.keys() {
+        writeln!(io::stderr(), "warning: {}", crate::types::printable(&problem))?;
+    }
     writeln!(io::stdout(), "{} is valid", file.display())?;
     Ok(ExitCode::SUCCESS)
 }

@@ -24,7 +24,7 @@ pub struct Args {
     #[arg(short = 'n', long, value_parser = value_parser!(u64).range(1..))]
     count: Option<u64>,
     /// Stop after this long, such as 10s; exit 1 if nothing has arrived
-    #[arg(short, long, visible_alias = "duration", value_parser = humantime::parse_duration)]
+    #[arg(short, long, visible_alias = "duration", visible_short_alias = 'd', value_parser = humantime::parse_duration)]
     timeout: Option<Duration>,
     /// Join for this sender only; may be repeated
     #[arg(long, value_name = "IP", value_parser = parse_source)]

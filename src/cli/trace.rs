@@ -10,8 +10,8 @@ use anyhow::{Context, Result};
 
 use super::paragraph::paragraph;
 use crate::daemon::{Request, client};
-use crate::diagnose::Question;
 use crate::diagnose::trace::{Hop, Network, Report, Step, Trace, trace};
+use crate::diagnose::{Question, count_packets};
 use crate::types::{Group, is_mesh};
 
 #[derive(clap::Args)]
@@ -69,7 +69,7 @@ fn headline(hop: &Hop, interval: Duration) -> String {
     line.extend(hop.rtt_ms.map(|rtt| format!(", {rtt:.1} ms")));
     if let Some((taken, out)) = hop.packets_in.zip(hop.packets_out) {
         let interval = humantime::format_duration(interval);
-        line += &format!(", {taken} packets in and {out} out in {interval}");
+        line += &format!(", {} in and {out} out in {interval}", count_packets(taken));
     }
     line
 }

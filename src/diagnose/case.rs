@@ -243,7 +243,7 @@ impl<'a, A: Family> Case<'a, A> {
     pub fn role(&self) -> String {
         let children = self.names(self.tree.iter().flat_map(|tree| tree.children.clone()));
         match self.progress() {
-            Progress::Idle if self.is_on_wildcard() => "on the core's wildcard tree only".into(),
+            Progress::Idle if self.is_on_wildcard() => "off the group's own tree, but on the one that brings all of the core's groups to a border".into(),
             Progress::Idle => "off the tree".into(),
             Progress::NoCore | Progress::NoRoute => "off the tree, and unable to join".into(),
             Progress::Joining { hop, .. } => format!("joining, through {}", self.hop(hop)),

@@ -161,7 +161,13 @@ fn no_members<A: Family>(case: &Case<A>) -> Option<Finding> {
         }
         target => target.is_some_and(|core| case.is_local(core)),
     };
+    let others = Vec::from_iter(case.channels.iter().filter(|one| Some(**one) != case.source));
+    let misnamed = format!(
+        "Receivers have named the source {}. Check that this is the one they mean.",
+        list(&others)
+    );
     let cure = match case.is_ssm {
+        true if !others.is_empty() => &misnamed,
         true if !case.router.config().is_gateway() => NAME_THE_SOURCE,
         _ => {
             "Start a receiver, and check with `ip maddress` that it joined on a link that its \
@@ -172,8 +178,8 @@ fn no_members<A: Family>(case: &Case<A>) -> Option<Finding> {
         let cause = "This router is the root, and no host or router has joined.";
         fault("no_members", cause.into(), cure)
     } else {
-        let cause = "No host here has joined, and no router joins through this one. Senders \
-                     here need no member beside them.";
+        let cause = "No host here has joined, and no router joins through this one. That does \
+                     not keep hosts here from sending.";
         note("no_members", cause.into(), cure)
     })
 }
@@ -189,7 +195,7 @@ fn handed_over<A: Family>(case: &Case<A>) -> Option<Finding> {
         format!("The group's packets leave for the members on {}.", case.names(links.clone()));
     let cure = format!(
         "If a program there gets none, look on its host: a firewall, or an `rp_filter` without a \
-         route back to {source}. `cbtd recv` there tells of the latter."
+         route back to {source}. Run there, `cbtd recv` warns of such an `rp_filter`."
     );
     (!links.is_empty() && (case.around.counts)(tree.key).0 > 0)
         .then(|| note("handed_over", cause, cure))

@@ -50,17 +50,14 @@ fn broken_interfaces<A: Family>(case: &Case<A>) -> Vec<Finding> {
         return vec![fault("interface_unused", cause, cure)];
     }
     let finding = |(state, names): (&str, Vec<String>)| {
+        let bring_up = format!("Run `ip link set {} up`, and check the far end.", names.first()?);
         let (code, cause, cure) = match state {
             "absent" => (
                 "interface_absent",
                 "No device has the name",
-                "Create it, or correct the name in `interfaces`. It is used once it appears.",
+                "Create it, or correct the name in `interfaces` or on the command line. It is used once it appears.",
             ),
-            "down" => (
-                "interface_down",
-                "Down or without carrier:",
-                "Run `ip link set NAME up`, and check the far end.",
-            ),
+            "down" => ("interface_down", "Down or without carrier:", bring_up.as_str()),
             "tunnel" => (
                 "tunnel_down",
                 "No way from `local` to `remote`:",

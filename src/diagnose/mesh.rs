@@ -43,7 +43,7 @@ fn seeds(mesh: &MeshView) -> Vec<Finding> {
         (
             Some(Trouble::Refused),
             "peer_refused",
-            "Calls are turned away at",
+            "The UDP port is closed at",
             "Start cbtd there on that UDP port, and let the port through the firewalls at both ends.",
         ),
         (

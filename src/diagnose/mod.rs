@@ -13,6 +13,7 @@ mod liveness;
 mod mesh;
 mod packets;
 mod relay;
+mod senders;
 pub mod trace;
 mod upstream;
 mod ways;
@@ -20,6 +21,7 @@ mod ways;
 use std::fmt::Display;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Deserializer, Serialize};
 
@@ -144,6 +146,16 @@ pub struct InterfaceFacts {
     pub is_older_querier: bool,
     /// Whether this machine's firewall keeps the group from the programs there.
     pub is_denied: bool,
+    /// How long ago the kernel last refused a copy there, of whatever group.
+    pub since_refusal: Option<Duration>,
+}
+
+/// A route of the kernel over a device that the router does not use.
+pub struct Bypass {
+    /// The device's name.
+    pub device: String,
+    /// Whether the address is on that link itself.
+    pub is_on_link: bool,
 }
 
 /// What only the machine around a router knows.
@@ -162,6 +174,8 @@ pub struct Surroundings<'a, A: Family> {
     pub mesh: Option<MeshView>,
     /// Whether the kernel has a route to an address, over whatever device.
     pub is_routed: &'a dyn Fn(A) -> bool,
+    /// That route, if the router does not use its device. A default route does not count.
+    pub bypass: &'a dyn Fn(A) -> Option<Bypass>,
     /// How many of a tree's packets were forwarded, and how many dropped.
     pub counts: &'a dyn Fn(TreeKey<A>) -> (u64, u64),
     /// The same of a group's packets from one sender, or from all, since this was first asked.
@@ -219,6 +233,7 @@ pub fn findings<A: Family>(
         packets::findings,
         arrivals::findings,
         links::findings,
+        senders::findings,
         liveness::findings,
         ways::findings,
         hosts::findings,
@@ -254,6 +269,11 @@ fn fault(code: &str, cause: String, cure: impl Into<String>) -> Finding {
 
 fn note(code: &str, cause: String, cure: impl Into<String>) -> Finding {
     Finding { is_fault: false, ..fault(code, cause, cure) }
+}
+
+/// A number of packets, in words.
+pub fn count_packets(count: u64) -> String {
+    format!("{count} packet{}", if count == 1 { "" } else { "s" })
 }
 
 fn list(items: impl IntoIterator<Item = impl Display>) -> String {

@@ -37,7 +37,25 @@ pub(super) fn findings<A: Family>(case: &Case<A>) -> Vec<Finding> {
         let cause = format!("Packets from {} were dropped. {why}", list(senders));
         Finding { is_fault: reason != SourceFiltered, ..fault(reason.name(), cause, cure) }
     };
-    samples.into_iter().map(finding).collect()
+    samples.into_iter().map(finding).chain(send_failed(case)).collect()
+}
+
+/// The kernel does not say whose copies it refuses, so any on a link that the group's leave by count.
+fn send_failed<A: Family>(case: &Case<A>) -> Option<Finding> {
+    let tree = case.tree.as_ref().filter(|tree| (case.around.counts)(tree.key).0 > 0)?;
+    let names = Vec::from_iter(tree.children.iter().map(|id| case.name(*id)));
+    let refusing = case.around.interfaces.iter().filter(|one| {
+        one.since_refusal.is_some_and(|ago| ago < STILL_GOING)
+            && names.iter().any(|name| **name == *one.name)
+    });
+    let refusing = Vec::from_iter(refusing.map(|one| &one.name));
+    let cause = format!("The kernel refuses copies that should leave on {}.", list(&refusing));
+    let cure = format!(
+        "Look for a full queue or a filter with `tc -s qdisc show dev {}`. On a veth, the far end may have a \
+         smaller MTU. `cbtd show counters` says how many are lost.",
+        refusing.first()?
+    );
+    Some(fault(DropReason::SendFailed.name(), cause, cure))
 }
 
 /// Whether a sender that `advertise` names lies outside by the routes.

@@ -165,8 +165,10 @@ fn address_passed_over<A: Family>(case: &Case<A>) -> Option<Finding> {
     let refused = refused.filter_map(|own| Some((own, case.router.objection_to(own)?)));
     let each: Vec<_> =
         refused.map(|(own, why)| format!("{own} ({})", why.obstacle.meaning())).collect();
-    let cause =
-        format!("This router is no core under {}, as another router has found.", list(&each));
+    let cause = format!(
+        "This router does not offer {} as a core's address, because another router cannot use it.",
+        list(&each)
+    );
     let cure =
         "Nothing is lost by that. If it should be one, route that address to it from everywhere.";
     (!each.is_empty()).then(|| note("address_passed_over", cause, cure))
@@ -214,8 +216,12 @@ fn ipip_lost<A: Family>(case: &Case<A>) -> Option<Finding> {
         Passage::Closed(Verdict::NoRoute | Verdict::Loop, witness) => fault(
             "ipip_lost",
             format!(
-                "{lost}: at the router {witness}, the route to it is missing, leads to no CBT \
-                 router, or runs in a circle."
+                "{lost}. At {}, the route to the core is missing, leads to no CBT router, or runs in a circle.",
+                if case.is_local(witness) {
+                    "this router".into()
+                } else {
+                    format!("the router {witness}")
+                }
             ),
             format!("Mend the unicast route to {core} there."),
         ),

@@ -25,7 +25,11 @@ use topology::Topology;
 
 /// Reads a topology file.
 pub fn load(file: &Path) -> Result<Topology> {
-    let text = crate::config::text::read(file).map_err(anyhow::Error::msg);
+    let text = match file.is_dir() {
+        true => Err("this is a folder; name the *.clab.yml file in it".to_owned()),
+        false => crate::config::text::read(file),
+    };
+    let text = text.map_err(anyhow::Error::msg);
     text.and_then(|text| Topology::parse(&text))
         .with_context(|| crate::types::printable(&file.to_string_lossy()))
 }

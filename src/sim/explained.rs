@@ -149,6 +149,7 @@ impl<A: Family> World<A> {
             drops: &drops,
             local_joins: Vec::new(),
             is_routed: &|to| self.unicast_hop(id, to).is_some(),
+            bypass: &|_| None,
             counts: &|_| counts,
             watch: &|_, _| counts,
         };

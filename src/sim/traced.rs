@@ -17,6 +17,8 @@ use crate::types::{Family, Group, TreeKey};
 /// An answer is looked for this often, and this many times.
 const GLANCE: Duration = Duration::from_millis(1);
 const GLANCES: u32 = 200;
+/// How often a router is asked. One that does not know the asker yet answers the second time.
+const TRIES: usize = 2;
 /// How many trees are traced at the end of a scenario.
 const TRACED: usize = 3;
 
@@ -74,7 +76,7 @@ impl<A: Family> Network for Asker<'_, A> {
     ) -> Result<Option<(Report, Duration)>, Infallible> {
         Ok(match path {
             [] => self.report(self.at, question).map(|report| (report, Duration::ZERO)),
-            _ => self.ask_over(path, question),
+            _ => (0..TRIES).find_map(|_| self.ask_over(path, question)),
         })
     }
 

@@ -102,7 +102,9 @@ impl<A: Address> FromStr for Group<A> {
 
     fn from_str(text: &str) -> Result<Self, String> {
         text.parse().ok().and_then(Self::new).ok_or_else(|| {
-            format!("expected a multicast address such as 239.1.1.1, found {text:?}")
+            let has_port = text.parse::<std::net::SocketAddr>().is_ok();
+            let hint = if has_port { "; leave out the port" } else { "" };
+            format!("expected a multicast address such as 239.1.1.1, found {text:?}{hint}")
         })
     }
 }

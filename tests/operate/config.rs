@@ -169,6 +169,11 @@ fn short_forms_mean_what_the_long_ones_do_however_they_are_saved() {
     assert!(load("interfaces: [eth1, 'a b']").unwrap_err().contains("interfaces[1]"));
     let file = file_with("interfaces: [eth1]");
     assert!(finish(cbtd("check").arg(file.path())).success().contains("is valid"));
+    std::fs::write(file.path(), "mesh: {key_file: /no/such/key}").unwrap();
+    let outcome = finish(cbtd("check").arg(file.path()));
+    assert!(
+        outcome.stderr.contains("warning: the key file /no/such/key") && outcome.code == Some(0)
+    );
     finish(&mut cbtd("check")).assert_failure(2, "<FILE>");
     std::fs::write(file.path(), "name: one\ntopology: {nodes: {}}").unwrap();
     finish(cbtd("check").arg(file.path())).assert_failure(1, "start it with `cbtd lab up`");

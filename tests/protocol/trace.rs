@@ -2,6 +2,7 @@
 
 use cbtd::diagnose::trace::Trace;
 use cbtd::types::IfId;
+use cbtd::wire::ip::{CBT, Packet};
 use cbtd::wire::trace::{Answer, Query, Waypoint};
 
 use crate::story::*;
@@ -94,6 +95,35 @@ fn a_router_that_ignores_the_questions_is_taken_for_an_earlier_version() {
     assert_eq!(outcome(&trace), ("earlier_version", false, Some("11.0.0.1")));
 }
 
+#[test]
+fn a_router_that_has_answered_before_is_not_taken_for_an_earlier_version() {
+    let trace = traced(in_a_row(routers(3)), |story| {
+        let journey = story.probe(0, GROUP).unwrap();
+        story.trace_from(2, 0, GROUP, &journey).unwrap();
+        story.act(Action::Crash(0));
+    });
+    assert_eq!(outcome(&trace), ("hop_silent", true, Some("11.0.0.1")));
+}
+
+#[test]
+fn a_question_makes_no_neighbour_and_a_host_gets_no_answer() {
+    let mut story = Story::new(in_a_row(routers(3)));
+    let (destination, payload) = (story.address(1, 1), &query(1, Vec::new()).encode());
+    let source = std::net::Ipv4Addr::from_bits(destination.to_bits() + 50);
+    let packet = Packet { source, destination, protocol: CBT, ttl: 1, payload }.encode();
+    (0..2).for_each(|_| story.inject(1, 1, &packet));
+    assert_eq!(story.count(1, "trace_refused"), 2);
+    assert!(story.router(1).unwrap().neighbors().all(|one| one.hop.address != source));
+}
+
+/// Three routers in a row. The second knows the third, even if that is idle.
+fn acquainted() -> Story {
+    let mut story = Story::new(in_a_row(routers(3)));
+    story.forge(1, 2, 1, false, &Message::EchoRequest { child: story.address(2, 1) });
+    story.run_for(MOMENT);
+    story
+}
+
 fn query(nonce: u32, path: Vec<Waypoint>) -> Message {
     Message::TraceQuery(Query { nonce, group: GROUP, source: None, path }.into())
 }
@@ -108,7 +138,7 @@ fn traces(story: &mut Story) -> Vec<std::net::Ipv4Addr> {
 
 #[test]
 fn a_question_goes_to_no_stranger_and_an_answer_only_back_to_whoever_asked() {
-    let mut story = Story::new(in_a_row(routers(3)));
+    let mut story = acquainted();
     let (host, stranger) = (story.plan.hosts[1].address, [11, 0, 0, 99].into());
     for (link, router) in [(0, stranger), (2, host), (9, stranger)] {
         let message = Query {
@@ -138,7 +168,7 @@ fn a_question_goes_to_no_stranger_and_an_answer_only_back_to_whoever_asked() {
 
 #[test]
 fn a_flood_of_questions_is_cut_to_the_rate() {
-    let mut story = Story::new(in_a_row(routers(3)));
+    let mut story = acquainted();
     (0..100).for_each(|nonce| story.forge(1, 2, 1, false, &query(nonce, Vec::new())));
     assert_eq!(story.count(1, "trace_refused"), 60);
     let step = Waypoint { link: IfId(0), router: story.address(0, 0) };

@@ -24,8 +24,7 @@ const NOTES: &str = "address_passed_over address_taken assert_lost core_alone da
     inherited_join ipip_unconfirmed kept_inside narrow_path not_designated on_backup registering \
     served_by_another timers_differ twin unwanted_outside";
 /// Those that cannot be placed here, and why.
-const UNPLACED: [(&str, &str); 3] = [
-    ("interface_unused", "only `explain --interface` finds it"),
+const UNPLACED: [(&str, &str); 2] = [
     ("timer_mismatch", "it takes a neighbour that hides its timers; see tests/protocol/trace.rs"),
     ("ipv6_off", "such a router cannot be asked; see `neighbor_without_ipv6`"),
 ];

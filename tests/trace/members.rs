@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use crate::row::{Row, row};
-use crate::support::{Stream, finish};
+use crate::support::{Background, Stream, finish};
 use crate::{CHANNEL, GROUP};
 
 const OF_H4: &str = "232.1.1.1 --source 10.0.4.2";
@@ -36,6 +36,17 @@ fn older_igmp() {
     row(3, |row| {
         row.h3.sysctl("net.ipv4.conf.eth0.force_igmp_version", "2");
         unnamed(row, "older_igmp");
+    });
+}
+
+#[test]
+fn send_failed() {
+    row(3, |row| {
+        row.h3.ip("link set eth0 mtu 1000");
+        let ([r1, _r2, _r3], _member) = (row.start("", ""), row.h3.receiver("eth0", GROUP));
+        let mut send = row.h1.cbtd(&format!("send {GROUP} -i eth0 --ttl 9 -s 1400 -r 100 -d 60s"));
+        let _sender = Background::start(&mut send, "sending");
+        r1.blames(FROM_H1, "send_failed", "r3");
     });
 }
 

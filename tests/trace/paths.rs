@@ -3,7 +3,7 @@
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
-use crate::row::{FROM_H3, column, named, row, settled};
+use crate::row::{FROM_H3, column, has_finding, named, row, settled};
 use crate::support::{Background, Stream};
 use crate::{CHANNEL, GROUP};
 
@@ -50,10 +50,8 @@ fn another_senders_packets_do_not_pass_for_those_of_the_one_that_is_named() {
             }
         };
         settled(&r1, "239.1.1.1 --source 10.0.3.9", ends_in("no_packets", false));
-        r1.blames("239.1.1.1 --source 10.9.9.9", "interface_absent", "r1");
-        r1.write_config(&row.config("", ""));
-        r1.signal(Signal::SIGHUP);
-        settled(&r1, "239.1.1.1 --source 10.9.9.9", ends_in("sender_unfound", true));
+        let trace = settled(&r1, "239.1.1.1 --source 10.9.9.9", ends_in("sender_unfound", true));
+        assert!(trace["verdict"]["cause"].as_str().unwrap().ends_with("end at r3."), "{trace:#}");
     });
 }
 
@@ -160,5 +158,44 @@ fn a_second_core_is_named_whether_it_has_the_firsts_address_or_another() {
         r3.write_config(&row.config("", "").replace("10.255.0.2", "10.255.0.3"));
         assert!(r3.cbtd(&["reload"]).status.success());
         assert!(cure().contains("the same `cores`"));
+    });
+}
+
+#[test]
+fn a_spare_interface_that_is_down_is_no_fault_of_an_idle_path() {
+    row(2, |row| {
+        row.nodes[0].ip("link add eth9 type veth peer name spare");
+        let ([r1, _r2, _r3], _member) = (row.start("", ""), row.h1.receiver("eth0", GROUP));
+        for question in ["239.1.1.1", FROM_H3] {
+            let trace = settled(&r1, question, |trace| trace["verdict"]["code"] == "no_packets");
+            assert!(
+                trace["verdict"]["is_fault"] == false && has_finding(&trace, 1, "interface_down")
+            );
+        }
+    });
+}
+
+#[test]
+fn a_mistyped_core_is_named_at_the_senders_router() {
+    row(2, |row| {
+        let mistyped = row.config("", "").replace("10.255.0.2", "10.255.0.1");
+        row.nodes[0].ip("address del 10.255.0.1 dev lo");
+        let [r1, _r2, _r3] = row.start_with([row.config("", ""), row.config("", ""), mistyped]);
+        let _stream = row.stream();
+        r1.blames(FROM_H3, "core_mismatch", "r3");
+    });
+}
+
+#[test]
+fn copies_that_the_members_own_router_cannot_send_are_no_delivery() {
+    row(2, |row| {
+        let ([r1, _r2, _r3], _member) = (row.start("", ""), row.h1.receiver("eth0", GROUP));
+        let mut send = row.h3.cbtd(&format!("send {GROUP} -i eth0 --ttl 9 -s 1400 -r 100 -d 60s"));
+        let _sender = Background::start(&mut send, "sending");
+        r1.finds_delivery(FROM_H3);
+        row.h1.ip("link set eth0 mtu 1000");
+        r1.blames(FROM_H3, "send_failed", "r1");
+        row.h1.ip("link set eth0 mtu 1500");
+        r1.finds_delivery(FROM_H3);
     });
 }

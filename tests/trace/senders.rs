@@ -78,10 +78,45 @@ fn interface_down() {
 #[test]
 fn interface_absent() {
     row(2, |row| {
-        let misspelt = row.config("", "").replace("'eth*'", "eth2, etho");
-        let configs = [row.config("docker0", ""), row.config("", ""), misspelt];
-        let ([r1, _r2, _r3], _stream) = (row.start_with(configs), row.stream());
+        row.r3().ip("link del eth0");
+        let ([r1, _r2, _r3], _member) = (row.start("eth0", ""), row.h1.receiver("eth0", GROUP));
         r1.blames(FROM_H3, "interface_absent", "r3");
+    });
+}
+
+#[test]
+fn interface_unused() {
+    row(2, |row| {
+        let only = |name| row.config("", "").replace("'eth*'", name);
+        let configs = [row.config("docker0", ""), row.config("", ""), only("eth2")];
+        let ([r1, r2, _r3], _stream) = (row.start_with(configs), row.stream());
+        let trace = r1.blames(FROM_H3, "interface_unused", "r3");
+        assert!(trace["verdict"]["cure"].as_str().unwrap().contains("`-i eth0`"), "{trace:#}");
+        // The same on the way to the sender.
+        r2.node.ip("route add 10.0.3.0/24 via 10.0.23.3");
+        r2.write_config(&only("eth1"));
+        assert!(r2.cbtd(&["reload"]).status.success());
+        r1.blames(FROM_H3, "interface_unused", "r2");
+    });
+}
+
+#[test]
+fn a_lone_router_explains_a_sender_on_an_interface_that_it_does_not_use() {
+    row(3, |row| {
+        let r3 = row.r3().router_with("-i eth2");
+        r3.wait_for_finding(FROM_H3, "interface_unused", true);
+    });
+}
+
+#[test]
+fn local_sender() {
+    row(2, |row| {
+        let ([r1, _r2, r3], question) = (row.start("", ""), "239.1.1.1 --source 10.0.3.1");
+        let _stream = Stream::start(row.r3().sender("eth0", GROUP), row.h1.receiver("eth0", GROUP));
+        r1.blames(question, "local_sender", "r3");
+        r3.write_config(&row.config("{name: eth0, local_apps: true}", ""));
+        assert!(r3.cbtd(&["reload"]).status.success());
+        r1.finds_delivery(question);
     });
 }
 

@@ -99,7 +99,7 @@ fn lost_in_transit(command: &str) {
             sender.send(64);
             findings(&routers[0], "239.1.1.1").iter().any(|one| one["code"] == "ipip_lost")
         });
-        wait_for_finding(&routers[0], "239.1.1.1", (true, "ipip_lost"), "at the router 10.0.");
+        wait_for_finding(&routers[0], "239.1.1.1", (true, "ipip_lost"), "At the router 10.0.");
     });
 }
 

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use crate::config::InterfaceType;
 use crate::daemon::state::Daemon;
-use crate::diagnose::{self, Explanation, InterfaceFacts, Question, Surroundings};
+use crate::diagnose::{self, Bypass, Explanation, InterfaceFacts, Question, Surroundings};
 use crate::protocol::Router;
 use crate::sys::joins;
 use crate::types::{Family, Group};
@@ -51,9 +51,10 @@ impl Daemon {
         };
         local_joins.retain(|name| !is_tap(name));
         // The mesh's own entry only counts.
-        let interfaces = all()
-            .filter(|one| !one.settings.is_of_mesh() || one.settings.remote.is_some())
-            .map(|one| InterfaceFacts {
+        let interfaces = (self.interfaces.all().iter())
+            .filter(|(_, one)| !one.settings.is_of_mesh() || one.settings.remote.is_some())
+            .map(|(id, one)| InterfaceFacts {
+                since_refusal: self.wiring.dataplane.since_refusal(*id),
                 has_family: router.links().any(|(_, link)| link.spec.name == *one.name),
                 name: one.name.clone(),
                 is_denied: one.denies(question.group.address()),
@@ -63,7 +64,11 @@ impl Daemon {
                     A::either(device.is_older_querier, device.is_older_mld_querier)
                 }),
             });
-        let routes = &self.interfaces.kernel().routes;
+        let kernel = self.interfaces.kernel();
+        let route = |to: A| {
+            let covering = kernel.routes.iter().filter(|hop| hop.prefix.contains(&to.ip()));
+            covering.min_by_key(|hop| (Reverse(hop.prefix.prefix_len()), hop.metric))
+        };
         let around = Surroundings {
             now: self.now(),
             interfaces: interfaces.collect(),
@@ -71,11 +76,13 @@ impl Daemon {
             strays: self.wiring.dataplane.strays().iter().map(|one| (one.from, one.to)).collect(),
             local_joins,
             mesh: self.mesh.as_ref().map(|mesh| mesh.view(self.now())),
-            is_routed: &|to: A| {
-                let covering = routes.iter().filter(|hop| hop.prefix.contains(&to.ip()));
-                let best =
-                    covering.min_by_key(|hop| (Reverse(hop.prefix.prefix_len()), hop.metric));
-                best.is_some_and(|hop| hop.device.is_some())
+            is_routed: &|to| route(to).is_some_and(|hop| hop.device.is_some()),
+            bypass: &|to| {
+                let hop = route(to).filter(|hop| hop.prefix.prefix_len() > 0)?;
+                let device = kernel.devices.iter().find(|one| Some(one.index) == hop.device)?;
+                let is_used = device.is_loopback || all().any(|one| *one.name == device.name);
+                let is_on_link = hop.gateway.is_none();
+                (!is_used).then(|| Bypass { device: device.name.clone(), is_on_link })
             },
             counts: &|key| {
                 let counts = self.wiring.dataplane.tree_counters(key);

@@ -221,7 +221,9 @@ impl Intake {
 
     /// Counts copies that the port took, and then could not send.
     pub fn lose_copies(&self, packets: u64) {
-        self.tally.unsent[DropReason::SendFailed as usize].add(packets);
+        if packets != 0 {
+            self.tally.refuse(DropReason::SendFailed, packets);
+        }
     }
 
     /// Counts data packets that the port lost before it could hand them in.

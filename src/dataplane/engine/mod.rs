@@ -304,6 +304,11 @@ impl Engine {
         self.tallies.values().chain([&self.shared.tunnel]).flat_map(|tally| tally.rows()).collect()
     }
 
+    /// How long ago the kernel last refused a copy that should have left by an interface.
+    pub fn since_refusal(&self, id: IfId) -> Option<std::time::Duration> {
+        self.tallies.get(&id)?.since_refusal()
+    }
+
     /// The traffic of a group or channel in the published table. A wildcard's is not counted.
     pub fn tree_counters<A: Family>(&self, tree: TreeKey<A>) -> GroupCounts {
         let group =
@@ -312,7 +317,7 @@ impl Engine {
     }
 
     /// The traffic of a group from one sender, or from all, since the first call that named both. It is
-    /// counted on and off a tree, for a few flows at a time.
+    /// counted on and off a tree, for the flows that were last asked about.
     pub fn watch<A: Family>(&self, flow @ (_, group): tally::Flow<A>) -> GroupCounts {
         self.shards.counts(group, |tally| tally.watch(flow))
     }

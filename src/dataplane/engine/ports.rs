@@ -162,7 +162,7 @@ pub fn send_all<P: Into<Progress>>(
         sent_frames += count as u64;
         frames = &frames[count..];
         if let (Some(reason), [failed, rest @ ..]) = (failure, frames) {
-            tally.unsent[reason as usize].add(amount(failed).packets);
+            tally.refuse(reason, amount(failed).packets);
             frames = rest;
         }
     }

@@ -1,9 +1,10 @@
 //! Counters by interface and by group. Shards add to them once a batch.
 
-use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
 use derive_where::derive_where;
+use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 use super::notices::{REASONS, Sampler};
@@ -12,7 +13,7 @@ use crate::forward::{Arrival, DropReason, Table};
 use crate::types::{Family, Group, IfId, PerFamily, TreeKey};
 
 /// How many flows a shard watches. A new one takes the place of the one least lately asked for.
-const WATCHED: usize = 16;
+const WATCHED: usize = 1024;
 
 /// One counter.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -101,6 +102,8 @@ pub struct Tally {
     pub sent_frames: Counter,
     /// Copies that should have left here.
     pub unsent: [Counter; REASONS],
+    /// When the kernel last refused one of them.
+    refused_at: Mutex<Option<Instant>>,
     pub control_received: Counter,
     pub control_overruns: Counter,
     pub control_sent: Counter,
@@ -117,11 +120,24 @@ impl Tally {
             sent: Traffic::default(),
             sent_frames: Counter::default(),
             unsent: Default::default(),
+            refused_at: Mutex::default(),
             control_received: Counter::default(),
             control_overruns: Counter::default(),
             control_sent: Counter::default(),
             control_unsent: Counter::default(),
         }
+    }
+
+    /// Counts copies that the kernel would not send.
+    #[cold]
+    pub fn refuse(&self, reason: DropReason, packets: u64) {
+        self.unsent[reason as usize].add(packets);
+        *self.refused_at.lock() = Some(Instant::now());
+    }
+
+    /// How long ago that last happened.
+    pub fn since_refusal(&self) -> Option<Duration> {
+        self.refused_at.lock().map(|at| at.elapsed())
     }
 
     /// Every total, and every reason that has occurred.
@@ -168,8 +184,10 @@ pub struct GroupTally<A: Family> {
     counts: FxHashMap<TreeKey<A>, GroupCounts>,
     /// The size at which groups that have left the table are next swept out.
     sweep_at: usize,
-    /// Flows that are counted on and off a tree, since somebody first asked.
-    watched: VecDeque<(Flow<A>, GroupCounts)>,
+    /// Flows that are counted on and off a tree, since somebody first asked. Each has the number of the
+    /// last question about it.
+    watched: FxHashMap<Flow<A>, (GroupCounts, u64)>,
+    questions: u64,
 }
 
 impl<A: Family> GroupTally<A> {
@@ -178,19 +196,23 @@ impl<A: Family> GroupTally<A> {
     }
 
     pub fn watch(&mut self, flow: Flow<A>) -> GroupCounts {
-        let at = self.watched.iter().position(|(watched, _)| *watched == flow);
-        let counts =
-            at.and_then(|at| self.watched.remove(at)).unwrap_or((flow, Default::default()));
-        self.watched.truncate(WATCHED - 1);
-        self.watched.push_front(counts);
-        counts.1
+        if self.watched.len() >= WATCHED && !self.watched.contains_key(&flow) {
+            let oldest = self.watched.values().map(|(_, question)| *question).min();
+            self.watched.retain(|_, (_, question)| Some(*question) != oldest);
+        }
+        self.questions += 1;
+        let (counts, question) = self.watched.entry(flow).or_default();
+        *question = self.questions;
+        *counts
     }
 
     pub fn add(&mut self, table: &Table<A>, batch: impl Iterator<Item = Arrived<A>>) {
         for Arrived { tree, source, counts: more } in batch {
-            for ((sender, group), counts) in &mut self.watched {
-                if tree.group() == Some(*group) && sender.is_none_or(|one| one == source) {
-                    counts.add(more);
+            if let Some(group) = tree.group().filter(|_| !self.watched.is_empty()) {
+                for sender in [None, Some(source)] {
+                    if let Some((counts, _)) = self.watched.get_mut(&(sender, group)) {
+                        counts.add(more);
+                    }
                 }
             }
             match self.counts.get_mut(&tree) {
@@ -211,4 +233,28 @@ pub struct GroupTallies;
 
 impl PerFamily for GroupTallies {
     type Of<A: Family> = GroupTally<A>;
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::Ipv4Addr;
+
+    use super::*;
+
+    #[test]
+    fn a_flow_keeps_its_count_while_many_others_are_watched_and_memory_is_bounded() {
+        let (mut tally, source) = (GroupTally::default(), Ipv4Addr::new(10, 0, 0, 1));
+        let group = |n: u32| Group::new(Ipv4Addr::from_bits(0xef00_0000 + n)).unwrap();
+        tally.watch((Some(source), group(0)));
+        let counts = GroupCounts { packets: 3, bytes: 180, dropped: 1 };
+        let arrived = Arrived { tree: TreeKey::Group(group(0)), source, counts };
+        tally.add(&Table::default(), [arrived].into_iter());
+        for n in 1..3000 {
+            tally.watch((None, group(n)));
+            if n % 500 == 0 {
+                assert_eq!(tally.watch((Some(source), group(0))), counts);
+            }
+        }
+        assert_eq!(tally.watched.len(), WATCHED);
+    }
 }

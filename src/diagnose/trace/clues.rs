@@ -4,6 +4,9 @@ use super::scope::Scope;
 use super::walk::{End, Leg, MISSED, Path, Visit};
 use crate::diagnose::{Finding, fault, note};
 
+const SAME_CORES: &str =
+    "Give all routers the same `cores`; compare `cbtd show cores GROUP` on each.";
+
 /// A finding, and whom it is about.
 pub(super) struct Verdict<'a> {
     pub router: Option<String>,
@@ -25,6 +28,10 @@ impl<'a> Verdict<'a> {
         self.finding.is_fault = is_fault && self.finding.code != "earlier_version";
         self
     }
+}
+
+fn is_unused(finding: &Finding) -> bool {
+    finding.code == "interface_unused"
 }
 
 impl Visit {
@@ -105,9 +112,17 @@ impl Leg {
             End::Circle => 2,
             _ => 0,
         };
-        // The first is only where the search began.
-        let mut suspects = self.visits[1..].iter().rev().take(suspects);
-        suspects.find_map(|one| one.fault_of(Scope::Link)).or(self.ending())
+        // The first is only where the search began, unless the routes end there too.
+        let mut suspects =
+            self.visits.iter().skip(usize::from(self.visits.len() > 1)).rev().take(suspects);
+        let broken = suspects.find_map(|one| {
+            let mut verdict = (one.verdict(is_unused))
+                .or_else(|| one.fault_of(Scope::Port))
+                .or_else(|| one.fault_of(Scope::Link))?;
+            verdict.finding.cause.insert_str(0, "The way to the sender ends at this router. ");
+            Some(verdict)
+        });
+        broken.or(self.ending())
     }
 }
 
@@ -120,11 +135,13 @@ impl Path {
         let asked = || self.visits().chain(&self.searched);
         let is_of_a_peer = |one: &Finding| Scope::of(&one.code) == Scope::Peer;
         let lead = (asked().find_map(Visit::dropping))
-            .or_else(|| self.astray.as_ref()?.dead_end())
             .or_else(|| asked().find_map(|one| one.fault_of(Scope::Peer)))
+            .or_else(|| self.astray.as_ref()?.dead_end())
+            .or_else(|| asked().find_map(|one| one.verdict(is_unused)))
             .or_else(|| asked().find_map(|one| one.verdict(is_of_a_peer)));
         let verdict = lead.unwrap_or_else(|| {
-            let cause = format!("No fault lies on the way to the core, and no router was found that has {source} on a link.");
+            let end = self.astray.as_ref().map_or(first, Leg::last).name();
+            let cause = format!("No router was found that has {source} on a link. The routes to it end at {end}.");
             let cure = "Check that address, and that a router has the sender's link among its interfaces (`cbtd show interfaces`).";
             Verdict::general(note("sender_unfound", cause, cure))
         });
@@ -168,7 +185,7 @@ impl Path {
             from.name(),
             core.name()
         );
-        let cure = "Look between the two for a firewall, an `rp_filter` or a missing route.";
+        let cure = "Look between the two for a firewall, an `rp_filter`, a missing route, or a link whose ends differ in MTU.";
         (self.arriving() == 0).then(|| Verdict::at(from, fault("ipip_lost", cause, cure)))
     }
 
@@ -196,6 +213,19 @@ impl Path {
         })
     }
 
+    /// The sender's router is configured with another core than the members' tree has.
+    pub fn other_core(&self) -> Option<Verdict<'_>> {
+        let (theirs, ours) = (&self.far.as_ref()?.visits[0], self.near.last());
+        let (one, other) = ours.report.as_core.zip(theirs.report.configured_core)?;
+        let cause = format!(
+            "For {} the core is {other}, but the members' tree ends at {}, which is the core as {one}.",
+            theirs.name(),
+            ours.name()
+        );
+        let finding = fault("core_mismatch", cause, SAME_CORES);
+        (one != other && self.arriving() == 0).then(|| Verdict::at(theirs, finding))
+    }
+
     /// The sender's packets go to one core, and the members have joined another.
     pub fn two_cores(&self) -> Option<Verdict<'_>> {
         let theirs = self.far.as_ref().filter(|leg| matches!(leg.end, End::Done))?.last();
@@ -211,7 +241,7 @@ impl Path {
             true => {
                 "Take that address from one of the two. A group has one core, and CBT has no anycast."
             }
-            false => "Give all routers the same `cores`; compare `cbtd show cores GROUP` on each.",
+            false => SAME_CORES,
         };
         Some(Verdict::at(theirs, fault("two_cores", cause, cure)))
     }

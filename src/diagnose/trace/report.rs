@@ -74,6 +74,8 @@ pub struct Report {
     pub is_wanted: bool,
     /// The core's address, if that is its own.
     pub as_core: Option<IpAddr>,
+    /// The core that `cores` gives it for the group.
+    pub configured_core: Option<IpAddr>,
     /// Whether `up` is its parent.
     pub has_parent: bool,
     /// How many of the packets in question it has forwarded and dropped, since it was first asked.
@@ -269,6 +271,9 @@ pub fn report<A: Family>(
         }),
         is_wanted: !is_idle || with_members().next().is_some(),
         as_core: case.target.filter(|core| !case.is_ssm && case.is_local(*core)).map(A::ip),
+        configured_core: (router.table().cores().configured_for(case.group))
+            .filter(|_| !case.is_ssm)
+            .map(|(_, core)| core.0.ip()),
         has_parent,
         counts: Some((around.watch)(counted, case.group)),
         is_masking: router.neighbors().any(|one| masks(one.hop.interface)),

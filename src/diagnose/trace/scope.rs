@@ -9,8 +9,12 @@ pub(super) enum Scope {
     Way,
     /// Those that it has dropped. The finding stays for a minute after the last.
     Drops,
-    /// Those that need an interface or neighbour, which this path may not.
+    /// Those that need an interface which does not work. The path has come by others.
+    Port,
+    /// Those that need a certain link or neighbour, which this path may not.
     Link,
+    /// Those of the sender that is asked about, unless they find another way.
+    Sender,
     /// Those of a router that is missing from the mesh.
     Peer,
     /// Those for this router's own members.
@@ -28,19 +32,15 @@ impl Scope {
             "no_route" | "tunnel_silent" => Self::Way,
             "ttl_expired" | "ttl_threshold" | "too_big" | "not_core" | "not_allowed"
             | "off_tree" | "relay_limit" | "header_chain" | "link_local_source" => Self::Drops,
-            "interface_absent"
-            | "interface_down"
-            | "interface_failed"
-            | "tunnel_down"
-            | "not_a_neighbor"
-            | "unknown_peer"
-            | "looped"
-            | "unsupported_offload" => Self::Link,
+            "interface_absent" | "interface_down" | "interface_failed" | "tunnel_down" => {
+                Self::Port
+            }
+            "not_a_neighbor" | "unknown_peer" | "looped" | "unsupported_offload" => Self::Link,
+            "interface_unused" | "local_sender" => Self::Sender,
             "peer_unresolved" | "peer_refused" | "peer_unreachable" | "peer_silent"
             | "peer_lost" | "peer_limit" | "wrong_key" => Self::Peer,
-            "older_igmp" | "ssm_mismatch" | "local_member" | "own_firewall" | "inside_source" => {
-                Self::Members
-            }
+            "older_igmp" | "ssm_mismatch" | "local_member" | "own_firewall" | "inside_source"
+            | "send_failed" => Self::Members,
             "not_advertised" | "barred_outward" | "kept_inside" | "no_dependent" => Self::Outsiders,
             "join_unanswered" | "no_members" | "core_unreached" | "core_silent" | "ipip_lost"
             | "timer_mismatch" | "relay_alone" => Self::Symptom,

@@ -3,7 +3,7 @@
 use super::clues::Verdict;
 use super::scope::Scope;
 use super::walk::{End, Leg, Path, Visit};
-use crate::diagnose::{Question, note};
+use crate::diagnose::{Question, count_packets, note};
 use crate::types::is_routable;
 
 /// The lower, the likelier a fault is the cause.
@@ -24,13 +24,25 @@ enum Rank {
 }
 
 impl Path {
+    /// Whether no router has forwarded a packet.
+    fn is_idle(&self) -> bool {
+        self.visits().all(|one| !matches!(one.packets, Some((_, 1..))))
+    }
+
+    /// Whether members seem to be missing, so that a broken interface of this router may hide them.
+    fn misses_members(&self, visit: &Visit) -> bool {
+        let first = &self.first().report;
+        !self.near.last().report.is_wanted
+            || visit.report.id == first.id && !first.is_wanted && first.sender_on.is_none()
+    }
+
     /// How likely the packets that a router has dropped in the last minute are the cause.
     fn rank_of_drops(&self, visit: &Visit, code: &str) -> Option<Rank> {
-        let (first, (taken, out)) = (self.first(), visit.packets.unwrap_or_default());
+        let (first, (taken, _)) = (self.first(), visit.packets.unwrap_or_default());
         let is_whole = first.report.id != visit.report.id && (1..=self.arriving()).contains(&taken);
         match visit.report.dropping.contains(code) {
             true => (!is_whole).then_some(Rank::Cause),
-            false => (out == 0 && self.arriving() == 0).then_some(Rank::Past),
+            false => self.is_idle().then_some(Rank::Past),
         }
     }
 
@@ -40,7 +52,11 @@ impl Path {
         let is_served = first.is_wanted && (is_flowing || self.has_sender());
         let is_used = is_served || is_flowing && matches!(self.near.last().packets, Some((_, 1..)));
         match Scope::of(code) {
-            Scope::Link | Scope::Peer if visit.fault_of(Scope::Way).is_some() => Some(Rank::Cause),
+            Scope::Port | Scope::Link | Scope::Peer if visit.fault_of(Scope::Way).is_some() => {
+                Some(Rank::Cause)
+            }
+            Scope::Port => (!is_used && self.misses_members(visit)).then_some(Rank::Bystander),
+            Scope::Sender => (!is_flowing).then_some(Rank::Cause),
             Scope::Link | Scope::Peer => (!is_used).then_some(Rank::Bystander),
             Scope::Members if visit.report.id == first.id => Some(Rank::Cause),
             Scope::Members | Scope::Outsiders => (!is_served).then_some(Rank::Others),
@@ -65,6 +81,7 @@ impl Path {
                 .flatten()
                 .map(|one| (Rank::Cause, one)),
         );
+        all.extend(self.other_core().map(|one| (Rank::Ending, one)));
         all.extend(self.legs().filter_map(|leg| match leg.end {
             End::Circle => Some((Rank::Cause, leg.ending()?)),
             _ => Some((Rank::Ending, leg.ending().filter(|_| self.arriving() == 0)?)),
@@ -115,7 +132,8 @@ impl Path {
             count => note(
                 "delivered",
                 format!(
-                    "No fault lies on the path, and {name} forwarded {count} packets {whose} meanwhile."
+                    "No fault lies on the path, and {name} forwarded {} {whose} meanwhile.",
+                    count_packets(count)
                 ),
                 match source {
                     Some(_) => {
@@ -131,5 +149,13 @@ impl Path {
 }
 
 pub(super) fn judge(path: &Path) -> Verdict<'_> {
-    path.worst_fault().unwrap_or_else(|| path.all_clear())
+    let (mut verdict, first) =
+        (path.worst_fault().unwrap_or_else(|| path.all_clear()), path.first());
+    if verdict.finding.code == "no_members"
+        && verdict.culprit.is_some_and(|root| root.report.id != first.report.id)
+    {
+        verdict.finding.cause +=
+            &format!(" If a receiver stands behind {0}, then {0} has not heard it.", first.name());
+    }
+    verdict
 }

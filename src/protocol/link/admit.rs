@@ -74,6 +74,17 @@ impl<A: Family> LinksMut<'_, A> {
             self.env.refuse(Some(id), Some(router), Refusal::NotANeighbor);
             return false;
         }
+        // A question draws a long answer, so it makes no neighbour. An idle router on the RFC's timers is
+        // unknown too: it introduces itself when we ask, and then repeats its question.
+        let is_open = !matches!(link.kind, LinkKind::Tunnel(_)) && !link.spec.settings.is_of_mesh();
+        if is_open
+            && matches!(message, Message::TraceQuery(_))
+            && link.neighbors.get(router).is_none()
+        {
+            self.news.push((id, News::Doubt));
+            self.env.refuse(Some(id), Some(router), Refusal::Trace);
+            return false;
+        }
         if let Some(new) = introduction {
             if link.neighbors.recognise(new).is_some_and(|(_, old)| old.serial > new.serial) {
                 return false;
@@ -86,6 +97,11 @@ impl<A: Family> LinksMut<'_, A> {
             self.env.refuse(Some(id), Some(router), Refusal::NeighborLimit);
             return false;
         };
+        if let (Message::TraceQuery(_) | Message::TraceAnswer(_), Some(neighbor)) =
+            (message, link.neighbors.get_mut(router))
+        {
+            neighbor.has_traced = true;
+        }
         if is_new {
             link.sweep_at = link.sweep_at.min(now + link.neighbor_lifetime());
             self.news.extend([

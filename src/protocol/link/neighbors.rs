@@ -22,6 +22,8 @@ pub struct Neighbor<A: Family> {
     pub pulse: Option<Pulse>,
     /// Whether its pulses have ended, and nothing has come since.
     pub is_lost: bool,
+    /// Whether it has sent a question or an answer of `trace`.
+    pub has_traced: bool,
     /// Its last introduction, and when that came.
     introduction: Option<(Box<Introduction<A>>, Time)>,
 }
@@ -107,6 +109,7 @@ impl<A: Family> Neighbors<A> {
             greeted_at: None,
             pulse: None,
             is_lost: false,
+            has_traced: false,
             introduction: None,
         };
         (self.0.len() < limit).then(|| self.0.insert(name, neighbor).is_none())

@@ -57,6 +57,8 @@ impl<A: Family> Router<A> {
     pub fn is_current(&self, neighbor: Hop<A>) -> bool {
         let neighbors = self.ground.links.get(neighbor.interface).map(|link| &link.neighbors);
         let known = neighbors.and_then(|all| all.get(neighbor.address));
-        known.is_some_and(|one| one.pulse.is_some() || one.introduction().is_some())
+        known.is_some_and(|one| {
+            one.has_traced || one.pulse.is_some() || one.introduction().is_some()
+        })
     }
 }

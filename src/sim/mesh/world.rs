@@ -242,6 +242,7 @@ impl World {
             strays: Vec::new(),
             local_joins: Vec::new(),
             is_routed: &|_| true,
+            bypass: &|_| None,
             counts: &|_| (1, 0),
             watch: &|_, _| (1, 0),
         };

@@ -37,7 +37,8 @@ pub struct Keys(Vec<Key>);
 impl Keys {
     /// Reads the text of a key file. An error quotes none of it.
     pub fn parse(text: &str) -> Result<Self, String> {
-        let lines = (1..).zip(text.trim_start_matches('\u{feff}').lines().map(str::trim));
+        // Files that were joined with `cat` have a byte-order mark each.
+        let lines = (1..).zip(text.lines().map(|line| line.trim_start_matches('\u{feff}').trim()));
         let lines = lines.filter(|(_, line)| !line.is_empty() && !line.starts_with('#'));
         let keys = lines.map(|(number, line)| {
             Key::parse(line).ok_or_else(|| format!("line {number} is not 64 hexadecimal digits"))
@@ -74,6 +75,10 @@ mod tests {
         assert_eq!(keys.for_attempt(0).unwrap().0[..2], [0x01, 0x23]);
         assert_eq!(keys.for_attempt(0).unwrap().reveal(), line);
         assert_eq!(keys.for_attempt(1), Some(Key([0xff; 32])));
+        assert_eq!(
+            Keys::parse(&format!("\u{feff}{line}\n\u{feff}{}", "F".repeat(64))),
+            Ok(keys.clone())
+        );
         assert_eq!(format!("{keys:?}"), "Keys([Key, Key])");
         for bad in ["".into(), line[1..].into(), format!("{line}0"), format!("{line}\n").repeat(3)]
         {
