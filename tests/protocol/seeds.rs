@@ -133,7 +133,13 @@ fn a_router_has_one_entry_for_each_group_whatever_the_number_of_senders() {
 
 #[test]
 fn meshes_hold_through_nat_partitions_and_deaths() {
-    holds("--mesh --seeds 20", "20 of 20 scenarios hold");
+    holds("--mesh --seeds 5", "5 of 5 scenarios hold");
+}
+
+#[test]
+#[ignore = "takes a minute"]
+fn thirty_more_meshes_hold() {
+    holds("--mesh --seed 5 --seeds 30", "30 of 30 scenarios hold");
 }
 
 #[test]

@@ -1,0 +1,15 @@
+//! IPv6: its bytes, its keys, and real routers among hosts with ordinary sockets.
+
+mod config;
+mod delivery;
+mod explain;
+mod ports;
+mod row;
+mod tools;
+mod wire;
+
+/// Where tests send, unless they need several groups.
+const GROUP: &str = "[ff05::1:7]:5000";
+/// [`GROUP`] as `cbtd show` prints it.
+const ADDRESS: &str = "ff05::1:7";
+const CHANNEL: &str = "[ff3e::8000:1]:5000";
