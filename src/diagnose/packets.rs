@@ -44,7 +44,8 @@ pub(super) fn findings<A: Family>(case: &Case<A>) -> Vec<Finding> {
 fn send_failed<A: Family>(case: &Case<A>) -> Option<Finding> {
     let tree = case.tree.as_ref().filter(|tree| (case.around.counts)(tree.key).0 > 0)?;
     let names = Vec::from_iter(tree.children.iter().map(|id| case.name(*id)));
-    let refusing = case.around.interfaces.iter().filter(|one| {
+    // What this machine's firewall refuses is told as `own_firewall`.
+    let refusing = case.around.interfaces.iter().filter(|one| !one.is_denied).filter(|one| {
         one.since_refusal.is_some_and(|ago| ago < STILL_GOING)
             && names.iter().any(|name| **name == *one.name)
     });
