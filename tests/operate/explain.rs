@@ -234,6 +234,8 @@ fn a_core_that_does_not_tell_of_members_is_named() {
         let managed = format!("{}\nmsnip: {{ranges: 239.0.0.0/8}}", config(ALL, SLOW_TICKS));
         let Chain { hosts, routers } = Chain::with(net, [0; 3].map(|_| managed.clone()), 1500);
         routers[2].node.ip("route del default");
+        // Until the core has read that change it answers by the old route, and one answer lasts for long.
+        routers[2].wait_for_finding("232.1.1.1 --source 10.0.1.2", "no_route", true);
         crate::show::solicit(&hosts[0]);
         wait_for(&routers[0], "239.1.1.1", ("Fault", "core_silent"), CORE);
     });
