@@ -120,7 +120,10 @@ fn the_trees_stay_whole_while_the_gateway_elects_itself() {
             home.provider.sender("eth0", GROUP),
             home.boxes[0].receiver("eth0", GROUP),
         );
-        let router = home.start();
+        // On `auto` the election is over too soon to tell which came first.
+        let router = home.gateway.router(
+            "interfaces: br0\nborder: {upstream: wan, direction: in}\ntimers: {profile: rfc}",
+        );
         stream.wait_for_flow();
         assert_eq!(
             router.row("cores", "role", "bsr"),
