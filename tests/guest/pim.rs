@@ -221,8 +221,9 @@ fn the_second_border_takes_over_from_a_dead_one() {
 
         let streams = Vec::from_iter(flows.into_iter().map(|(from, to)| Stream::start(from, to)));
         streams.iter().for_each(Stream::wait_for_flow);
-        // The first border comes back as the one that stands by, and then takes over in turn.
-        for (dead, heir) in [(0, 1), (1, 0)] {
+        // Each comes back as the one that stands by. Whichever of them FRR has joined, it dies once
+        // soon after the other has started, and FRR's periodic joins are a minute apart.
+        for (dead, heir) in [(0, 1), (1, 0), (0, 1)] {
             world.stub.borders[dead].kill();
             world.stub.borders[heir].wait_for_row(
                 "border",
@@ -232,6 +233,8 @@ fn the_second_border_takes_over_from_a_dead_one() {
             );
             streams.iter().for_each(|stream| stream.run_for(Duration::from_secs(1)));
             world.stub.borders[dead].restart();
+            world.stub.borders[dead]
+                .wait_for_outside("neighbors", json!({"neighbor": "192.0.2.254"}));
             streams.iter().for_each(|stream| stream.run_for(Duration::from_secs(5)));
             world.link.clear();
         }

@@ -1,11 +1,12 @@
 //! Several PIM routers on the link outside (RFC 7761 §4.3.3, §4.5, §4.6).
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use serde_json::json;
 
 use super::pim::{
-    KEYS, ROUTERS, SHARED_JOIN, SHARED_PRUNE, SOURCE_JOIN, TO_BORDER, TO_PEER, neighbor,
+    HELLO, KEYS, ROUTERS, SHARED_JOIN, SHARED_PRUNE, SOURCE_JOIN, TO_BORDER, TO_PEER, neighbor,
 };
 use super::{GROUP, TIMERS};
 use crate::support::shapes::{FAST, SLOW_TICKS};
@@ -132,6 +133,42 @@ fn the_heir_sends_what_was_joined_at_a_dead_border_until_that_is_pruned() {
         peer.say(ROUTERS, &format!("{TO_BORDER} 01000020ef010101 00000001 010004200a000102"));
         stub.borders[1].wait_for_outside("flows", json!({"state": "registered"}));
         sender.assert_no_delivery(&[&member]);
+    });
+}
+
+#[test]
+fn a_border_that_has_restarted_has_the_joins_repeated_that_it_may_inherit() {
+    sandbox(|net| {
+        let mut stub = Stub::new(net, 2, FAST, KEYS);
+        let (peer, join) = (neighbor(net, &stub, 254), format!("{TO_BORDER} {SOURCE_JOIN}"));
+        peer.say(ROUTERS, &join);
+        let (sender, member) = (stub.host.sender("eth0", GROUP), peer.node.receiver("eth0", GROUP));
+        sender.wait_for_path(&[&member]);
+        // One border's Hellos differ in the generation ID alone.
+        let generations = || {
+            let mut hellos = peer.heard("2000");
+            hellos.retain(|one| one.source() == Some([192, 0, 2, 1].into()));
+            BTreeSet::from_iter(hellos.iter().map(|one| one.payload().unwrap().to_vec())).len()
+        };
+        let wait_for_rest = || {
+            wait_until("the borders do not answer each other for ever", || {
+                let before = generations();
+                std::thread::sleep(Duration::from_millis(1500));
+                generations() == before
+            });
+        };
+
+        stub.borders[1].restart();
+        stub.borders[1].wait_for_outside("neighbors", json!({"neighbor": "192.0.2.1"}));
+        wait_for_rest();
+        let before = generations();
+        peer.say(ROUTERS, HELLO);
+        wait_until("the first border has a new generation ID", || generations() > before);
+        peer.say(ROUTERS, &join);
+        wait_for_rest();
+        stub.borders[0].kill();
+        stub.borders[1].wait_for_finding("239.1.1.1", "inherited_join", false);
+        sender.wait_for_path(&[&member]);
     });
 }
 

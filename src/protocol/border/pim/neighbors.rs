@@ -17,6 +17,10 @@ const PAUSE: Duration = Duration::from_millis(100);
 /// FRR repeats its joins to a neighbour that has restarted, but never to one that it had lost
 /// altogether. So this long after it meets a router, the border draws a new generation ID.
 const SECOND_START: Duration = Duration::from_secs(1);
+/// A border that has just met a router has not heard that one's joins to the other borders. So they
+/// answer its new generation ID with one of their own, and the router repeats its joins. This bit
+/// marks such an answer, which gets none.
+const ANSWER: u32 = 1;
 /// How many addresses of a router are kept or announced.
 const MOST_ADDRESSES: usize = 32;
 
@@ -62,6 +66,7 @@ fn own_addresses<A: Family>(post: &Post<A>) -> Vec<A> {
 impl<A: Family> Neighbors<A> {
     pub fn new(generation: u32) -> Self {
         let (all, own, hello_at, quiet_until) = Default::default();
+        let generation = generation & !ANSWER;
         Self { all, generation, own, hello_at, quiet_until, is_owed: true, restart_at: Time::NEVER }
     }
 
@@ -141,6 +146,10 @@ impl<A: Family> Neighbors<A> {
         if old.is_none() && !new.is_stub {
             self.restart_at = post.now() + SECOND_START;
         }
+        let asks = cause.is_some() && new.generation.is_some_and(|id| id & ANSWER == 0);
+        if new.is_stub && (old.is_none() || asks) {
+            self.generation = post.cx.rng.u32(..) | ANSWER;
+        }
         let has_moved = old.is_some_and(|old| old.addresses != new.addresses);
         self.all.insert(from, new);
         if let Some(cause) = cause {
@@ -170,7 +179,7 @@ impl<A: Family> Neighbors<A> {
         let (now, interval) = (post.now(), post.period() / 2);
         if self.restart_at <= now {
             (self.generation, self.restart_at, self.hello_at) =
-                (post.cx.rng.u32(..), Time::NEVER, now);
+                (post.cx.rng.u32(..) & !ANSWER, Time::NEVER, now);
         }
         if self.hello_at <= now {
             // The first is repeated soon, in case the link was not quite up.
