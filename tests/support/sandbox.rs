@@ -68,11 +68,9 @@ fn enter(limit: Duration, body: impl FnOnce(&Net), prepare: impl FnOnce(&mut Com
         }
     };
     inside.stop().unwrap();
-    if failure.is_some() {
-        print_logs(folder);
-    }
     print!("{}", String::from_utf8_lossy(&fs::read(folder.join("output")).unwrap_or_default()));
     if let Some(failure) = failure {
+        print_logs(folder);
         panic!("the sandbox {failure}");
     }
 }
