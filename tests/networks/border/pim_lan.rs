@@ -137,6 +137,57 @@ fn the_heir_sends_what_was_joined_at_a_dead_border_until_that_is_pruned() {
 }
 
 #[test]
+fn the_heir_serves_joins_to_a_dead_border_that_pim_has_yet_to_miss() {
+    sandbox(|net| {
+        let mut stub = Stub::new(net, 2, "{}", KEYS);
+        let (peer, join) = (neighbor(net, &stub, 254), format!("{TO_BORDER} {SOURCE_JOIN}"));
+        stub.borders[1].wait_for_outside("neighbors", json!({"neighbor": "192.0.2.1"}));
+        peer.say(ROUTERS, &join);
+        let [(sender, member), (late_sender, late_member)] = [GROUP, "239.1.1.2:5000"]
+            .map(|group| (stub.host.sender("eth0", group), peer.node.receiver("eth0", group)));
+        sender.wait_for_path(&[&member]);
+        stub.borders[0].kill();
+        stub.borders[1].wait_for_finding("239.1.1.1", "inherited_join", false);
+        peer.say(ROUTERS, &join);
+        peer.say(ROUTERS, &join.replace("ef010101", "ef010102"));
+        late_sender.wait_for_path(&[&late_member]);
+        sender.wait_for_path(&[&member]);
+        stub.borders[1].wait_for_outside("neighbors", json!({"neighbor": "192.0.2.1"}));
+    });
+}
+
+#[test]
+fn a_border_that_feigns_a_restart_keeps_the_asserts_that_it_has_won() {
+    sandbox(|net| {
+        let stub = Stub::new(net, 1, TIMERS, KEYS);
+        let ([peer, other], border) =
+            ([254, 9].map(|last| neighbor(net, &stub, last)), &stub.borders[0]);
+        let start_as = |id| {
+            other.say(ROUTERS, &format!("20000000 00010002 ffff 00130004 00000000 00140004 {id}"));
+        };
+        let join = |group| {
+            peer.say(ROUTERS, &format!("{TO_BORDER} {SOURCE_JOIN}").replace("ef010101", group));
+        };
+        let wait_for = |group, state| {
+            border.wait_for_outside("flows", json!({"group": group, "state": state}));
+        };
+        start_as("00070000");
+        join("ef010101");
+        wait_for("239.1.1.1", "sent");
+        other.say(ROUTERS, "25000000 01000020ef010101 01000a000102 00000000 00000000");
+        wait_for("239.1.1.1", "assert_lost");
+
+        ["00070003", "00070004"].into_iter().for_each(start_as);
+        // This shows that the border has read those Hellos.
+        join("ef010102");
+        wait_for("239.1.1.2", "sent");
+        wait_for("239.1.1.1", "assert_lost");
+        start_as("00080004");
+        wait_for("239.1.1.1", "sent");
+    });
+}
+
+#[test]
 fn a_border_that_has_restarted_has_the_joins_repeated_that_it_may_inherit() {
     sandbox(|net| {
         let mut stub = Stub::new(net, 2, FAST, KEYS);

@@ -125,9 +125,13 @@ impl<A: Family> Pim<A> {
     }
 
     /// The designated border serves what was joined at those that are gone. When it `is_new` in the
-    /// role, its forerunner is likely to be dead, though PIM's timers do not say so yet.
+    /// role, its forerunner is likely to be dead, though PIM's timers do not say so yet. So each
+    /// other border counts as gone until its next Hello.
     fn inherit(&mut self, post: &mut Post<A>, is_new: bool) {
         if post.is_designated {
+            if is_new {
+                self.neighbors.stubs().for_each(|border| self.siblings.set_gone(border, true));
+            }
             for (flow, bequest) in self.siblings.take(|one| is_new || !self.neighbors.contains(one))
             {
                 self.offers.inherit(post, flow, bequest);
@@ -268,8 +272,13 @@ impl<A: Family> Outside<A> for Pim<A> {
             }
             Message::Hello(hello) if is_multicast => {
                 let was_stub = self.neighbors.is_stub(from);
-                if self.neighbors.receive(post, from, &hello) != Greeting::Same {
-                    self.follow_neighbor(post, from, was_stub);
+                match self.neighbors.receive(post, from, &hello) {
+                    Greeting::Changed => self.follow_neighbor(post, from, was_stub),
+                    Greeting::Feint => self.joins.forget(post.now(), from),
+                    Greeting::Same => {}
+                }
+                if self.neighbors.contains(from) {
+                    self.siblings.set_gone(from, false);
                 }
             }
             Message::RegisterStop(_) | Message::Hello(_) => {}

@@ -15,19 +15,22 @@ const DEFAULT_HOLDTIME: u16 = 105;
 /// The least time between two Hellos.
 const PAUSE: Duration = Duration::from_millis(100);
 /// FRR repeats its joins to a neighbour that has restarted, but never to one that it had lost
-/// altogether. So this long after it meets a router, the border draws a new generation ID.
+/// altogether. So this long after it meets a router, the border feigns a restart.
 const SECOND_START: Duration = Duration::from_secs(1);
 /// A border that has just met a router has not heard that one's joins to the other borders. So they
-/// answer its new generation ID with one of their own, and the router repeats its joins. This bit
+/// answer by feigning a restart too, and the router repeats its joins. This bit of a generation ID
 /// marks such an answer, which gets none.
 const ANSWER: u32 = 1;
+/// The bits of a border's generation ID that only a real restart changes.
+const RUN: u32 = 0xffff_0000;
 /// How many addresses of a router are kept or announced.
 const MOST_ADDRESSES: usize = 32;
 
 /// What a Hello says of its sender.
-#[derive(PartialEq)]
 pub enum Greeting {
     Same,
+    /// Another border wants the joins again, but has lost nothing.
+    Feint,
     /// It is new, has restarted, has other addresses or is gone.
     Changed,
 }
@@ -77,6 +80,11 @@ impl<A: Family> Neighbors<A> {
     /// Whether a neighbour is another border, as far as its Hello tells.
     pub fn is_stub(&self, router: A) -> bool {
         self.all.get(&router).is_some_and(|one| one.is_stub)
+    }
+
+    /// The neighbours that [are other borders](Self::is_stub).
+    pub fn stubs(&self) -> impl Iterator<Item = A> {
+        self.all.iter().filter(|(_, one)| one.is_stub).map(|(router, _)| *router)
     }
 
     pub fn owes_hello(&self) -> bool {
@@ -137,26 +145,38 @@ impl<A: Family> Neighbors<A> {
                 .take(MOST_ADDRESSES)
                 .collect(),
         };
+        let generations = old.as_ref().and_then(|old| old.generation).zip(new.generation);
+        let is_same_run = new.is_stub && generations.is_some_and(|(a, b)| a & RUN == b & RUN);
+        let has_new_id = old.as_ref().is_some_and(|old| old.generation != new.generation);
         let cause = match &old {
             None => Some("a PIM router has come"),
-            Some(old) => {
-                (old.generation != new.generation).then_some("the PIM router has restarted")
-            }
+            Some(_) => (has_new_id && !is_same_run).then_some("the PIM router has restarted"),
         };
         if old.is_none() && !new.is_stub {
             self.restart_at = post.now() + SECOND_START;
         }
-        let asks = cause.is_some() && new.generation.is_some_and(|id| id & ANSWER == 0);
+        let asks = has_new_id && new.generation.is_some_and(|id| id & ANSWER == 0);
         if new.is_stub && (old.is_none() || asks) {
-            self.generation = post.cx.rng.u32(..) | ANSWER;
+            self.feign_restart(ANSWER);
         }
         let has_moved = old.is_some_and(|old| old.addresses != new.addresses);
         self.all.insert(from, new);
-        if let Some(cause) = cause {
-            post.tell_of_neighbor(from, cause);
+        cause.iter().for_each(|cause| post.tell_of_neighbor(from, cause));
+        if cause.is_some() || has_new_id {
             self.greet();
         }
-        if cause.is_some() || has_moved { Greeting::Changed } else { Greeting::Same }
+        match (cause.is_some() || has_moved, has_new_id) {
+            (true, _) => Greeting::Changed,
+            (false, true) => Greeting::Feint,
+            (false, false) => Greeting::Same,
+        }
+    }
+
+    /// Announces the next generation ID of this run. `mark` is [`ANSWER`] or zero.
+    fn feign_restart(&mut self, mark: u32) {
+        let next = (self.generation | ANSWER).wrapping_add(1);
+        self.generation = self.generation & RUN | next & !RUN | mark;
+        self.greet();
     }
 
     /// A Hello goes out at once, and not within §4.3.1's 5 s: joins wait for it.
@@ -178,8 +198,8 @@ impl<A: Family> Neighbors<A> {
     pub fn timeout(&mut self, post: &mut Post<A>) -> Vec<(A, bool)> {
         let (now, interval) = (post.now(), post.period() / 2);
         if self.restart_at <= now {
-            (self.generation, self.restart_at, self.hello_at) =
-                (post.cx.rng.u32(..) & !ANSWER, Time::NEVER, now);
+            self.feign_restart(0);
+            (self.restart_at, self.hello_at) = (Time::NEVER, now);
         }
         if self.hello_at <= now {
             // The first is repeated soon, in case the link was not quite up.

@@ -35,8 +35,8 @@ impl<A: Family> Siblings<A> {
 
     pub fn set_gone(&mut self, border: A, is_gone: bool) {
         self.gone.retain(|other| *other != border);
-        self.gone.truncate(MOST_GONE - 1);
         if is_gone {
+            self.gone.truncate(MOST_GONE - 1);
             self.gone.push_front(border);
         }
     }
