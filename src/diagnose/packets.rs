@@ -52,9 +52,11 @@ fn send_failed<A: Family>(case: &Case<A>) -> Option<Finding> {
     let refusing = Vec::from_iter(refusing.map(|one| &one.name));
     let cause = format!("The kernel refuses copies that should leave on {}.", list(&refusing));
     let cure = format!(
-        "Look for a full queue or a filter with `tc -s qdisc show dev {}`. On a veth, the far end may have a \
-         smaller MTU. `cbtd show counters` says how many are lost.",
-        refusing.first()?
+        "Look for a full queue or a filter with `tc -s qdisc show dev {device}`. If it is a shaper such as \
+         `tbf`, let the routers' own messages overtake: `tc qdisc add dev {device} parent HANDLE pfifo_fast`, with the \
+         shaper's handle, such as `1:`. On a veth, the far end may have a smaller MTU. `cbtd show counters` says how \
+         many are lost.",
+        device = refusing.first()?
     );
     Some(fault(DropReason::SendFailed.name(), cause, cure))
 }
