@@ -3,6 +3,8 @@
 use cbtd::protocol::{Route, RouteTable};
 use cbtd::sim::Kernel;
 use cbtd::types::IfId;
+use cbtd::wire::bootstrap::Bootstrap;
+use cbtd::wire::reach::{Obstacle, Standing};
 
 use crate::story::*;
 
@@ -129,6 +131,21 @@ fn a_restarted_bsr_that_nobody_hands_its_set_gets_it_back_at_once() {
     story.act(Action::Start(2));
     story.run_for(seconds(8));
     assert_eq!(story.router(2).unwrap().table().cores().learned().len(), 2);
+}
+
+#[test]
+fn a_bsr_is_weighed_by_an_objection_that_came_in_the_same_batch() {
+    let mut story = Story::new(in_a_row(Plan::new(Profile::Auto, 2)));
+    let bsr_of = |story: &Story| story.router(0).unwrap().bootstrap().bsr.unwrap().address;
+    let (objections, bsr) = (vec![(bsr_of(&story), Obstacle::NoRoute)], [1, 1, 1, 1].into());
+    let standing = Standing { holdtime: 60, serial: 1, objections, ..Standing::default() };
+    let set = Bootstrap { tag: 1, hash_mask_length: 30, priority: 0, bsr, ranges: vec![] };
+    let set = Message::Bootstrap(set.into());
+    story.forge(0, 1, 0, false, &set);
+    assert_ne!(bsr_of(&story), bsr, "its address is the lower");
+    story.forge(0, 1, 0, true, &Message::Standing(standing.into()));
+    story.forge(0, 1, 0, false, &set);
+    assert_eq!(bsr_of(&story), bsr);
 }
 
 #[test]

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use serde_json::json;
+
 use super::row::*;
 use crate::support::shapes::CORE;
 use crate::support::{Stream, sandbox, wait_until};
@@ -112,6 +114,26 @@ fn a_new_router_without_routes_costs_the_others_nothing_and_is_named() {
         let (routers, _r4) = (row.start(UNCONFIGURED), r4.router(UNCONFIGURED));
         wait_for_finding(&routers[0], "239.1.0.0", (false, "core_unreached"), "router 10.0.34.4");
         assert_all_cross(&routers, &row.hosts);
+    });
+}
+
+#[test]
+fn the_one_router_that_all_reach_is_soon_the_only_bsr_though_it_has_no_routes() {
+    sandbox(|net| {
+        let row = Row::new(net);
+        let [r1, r2, r3] = &row.nodes;
+        r1.ip("route flush via 10.0.12.2");
+        let first =
+            [r1.router(UNCONFIGURED), r2.router(&format!("{UNCONFIGURED}\nbootstrap: {{}}"))];
+        wait_for_cores(&first, 1);
+        // This one has the higher address, and wins before r1 has objected to it.
+        let last = r3.router(UNCONFIGURED);
+        wait_for_finding(&last, "239.1.0.0", (false, "address_passed_over"), CORE);
+        last.wait_for_row("cores", "role", "bsr", json!({"address": "10.0.1.1"}));
+        let ([first, second], hosts) = (first, &row.hosts);
+        let routers = [first, second, last];
+        wait_for_cores(&routers, 1);
+        assert_flows(&flows(&hosts[0], &hosts[1], 1));
     });
 }
 

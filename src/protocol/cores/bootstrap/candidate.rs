@@ -20,6 +20,8 @@ pub(super) struct Candidacy<A: Family> {
     /// The addresses that the router stands with, while it has them.
     pub as_bsr: Option<A>,
     pub as_core: Option<A>,
+    /// The address that it has last ceased to stand for core with.
+    withdrawn: Option<A>,
     takeover_at: Time,
     announce_at: Time,
     announced_at: Time,
@@ -36,6 +38,7 @@ impl<A: Family> Default for Candidacy<A> {
             roles: config::Bootstrap::default(),
             as_bsr: None,
             as_core: None,
+            withdrawn: None,
             takeover_at: Time::NEVER,
             announce_at: Time::NEVER,
             announced_at: Time::ZERO,
@@ -115,7 +118,9 @@ impl<A: Family> Discovering<'_, A> {
             return;
         }
         if as_core != was_core {
-            self.advertise(0);
+            self.advertise(was_core, 0);
+            let withdrawn = &mut self.cores.candidacy.withdrawn;
+            *withdrawn = was_core.or(*withdrawn).filter(|own| Some(*own) != as_core);
         }
         let was_elected = self.cores.is_elected();
         if let Some(own) = self.cores.bsr.filter(|_| was_elected && as_bsr != was_bsr) {
@@ -195,6 +200,15 @@ impl<A: Family> Discovering<'_, A> {
         }
     }
 
+    /// A new BSR may still list an address that we withdrew while we followed another.
+    pub(super) fn withdraw_if_listed(&mut self) {
+        let (cx, learned) = (&self.cx, &self.cores.learned);
+        let is_listed =
+            |own: &mut A| cx.is_local(*own) && learned.iter().any(|one| one.core.0 == *own);
+        let listed = self.cores.candidacy.withdrawn.take_if(is_listed);
+        self.advertise(listed, 0);
+    }
+
     pub(super) fn candidacy_timeout(&mut self) {
         let (now, timers) = (self.cx.now, self.cx.config.timers);
         if self.cores.candidacy.takeover_at <= now {
@@ -209,7 +223,8 @@ impl<A: Family> Discovering<'_, A> {
             };
             (self.cores.candidacy.advertise_at, self.cores.candidacy.advertisements_left) =
                 (at, left);
-            self.advertise(seconds(timers.core_advertisement_period * 5 / 2));
+            let holdtime = seconds(timers.core_advertisement_period * 5 / 2);
+            self.advertise(self.cores.candidacy.as_core, holdtime);
         }
         if self.cores.candidacy.announce_at <= now {
             self.announce();
@@ -280,10 +295,10 @@ impl<A: Family> Discovering<'_, A> {
         set::fragments(&header, &all)
     }
 
-    fn advertise(&mut self, holdtime: u16) {
+    fn advertise(&mut self, own: Option<A>, holdtime: u16) {
         let candidacy = &self.cores.candidacy;
         let (Some(bsr), Some(own), Some(role)) =
-            (self.cores.bsr, candidacy.as_core, &candidacy.roles.candidate_core)
+            (self.cores.bsr, own, &candidacy.roles.candidate_core)
         else {
             return;
         };

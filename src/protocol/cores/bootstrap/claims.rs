@@ -79,17 +79,24 @@ impl<A: Family> Discovering<'_, A> {
             .then_some(Obstacle::NoRouter)
     }
 
-    pub fn standings_timeout(&mut self) {
+    /// Brings the objections, and so the candidates' weights, up to date.
+    pub(super) fn check_standings(&mut self) {
         let (now, timers) = (self.cx.now, self.cx.config.timers);
         if self.cores.standings.is_check_due(now) {
             let claimed = self.cores.standings.claimed().into_iter();
             let obstacles = claimed.filter_map(|one| Some((one, self.obstacle_to(one)?))).collect();
+            let old_blemish = self.bsr_blemish();
             if self.cores.standings.check(now, &obstacles, &timers) {
                 self.follow_own_address();
                 self.news.push(News::Objections);
-                self.reconsider_bsr();
+                self.reconsider_bsr(old_blemish);
             }
         }
+    }
+
+    pub fn standings_timeout(&mut self) {
+        let (now, timers) = (self.cx.now, self.cx.config.timers);
+        self.check_standings();
         if let Some(targets) = self.cores.standings.poll_scouts(now, &timers) {
             self.send_scouts(vec![self.cx.id], targets);
         }

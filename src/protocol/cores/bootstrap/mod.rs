@@ -215,6 +215,8 @@ impl<A: Family> Discovering<'_, A> {
     }
 
     pub fn receive_bootstrap(&mut self, from: Origin<A>, message: Bootstrap<A>) {
+        // The objection that makes its sender the better BSR may have come just before it.
+        self.check_standings();
         let allowed = &self.cores.candidacy.roles.allow_bsrs;
         if !allowed.is_empty() && !covers(allowed, message.bsr) {
             return self.cx.refuse(Some(from.link), Some(message.bsr), Refusal::NotAllowed);
@@ -294,6 +296,7 @@ impl<A: Family> Discovering<'_, A> {
         }
         if current.is_none_or(|bsr| bsr.address != sender.address) {
             self.cx.tell(Event::new(EventKind::Bsr, "another router won").at(sender.address));
+            self.withdraw_if_listed();
             self.advertise_soon();
         }
         self.readvertise_if_missing(&message);
@@ -393,10 +396,18 @@ impl<A: Family> Discovering<'_, A> {
         self.adopt_set(self.cores.hash_mask_length);
     }
 
+    /// How badly the BSR's address serves.
+    fn bsr_blemish(&self) -> usize {
+        self.cores.bsr.map_or(0, |bsr| self.cores.standings.blemish(bsr.address))
+    }
+
     /// The objections have changed, and with them the candidates' weights.
-    fn reconsider_bsr(&mut self) {
+    fn reconsider_bsr(&mut self, old_blemish: usize) {
         if !self.cores.is_elected() {
             self.stand_by(self.cores.bsr);
+        } else if self.bsr_blemish() > old_blemish && self.cx.config.timers.has_pulses() {
+            // A BSR that cannot hear this one may be the better now. One that is asked speaks.
+            self.cores.standings.greet(self.cx.now);
         }
     }
 
