@@ -6,7 +6,7 @@ use std::net::Ipv4Addr;
 
 use derive_where::derive_where;
 
-use crate::types::{Core, Family, Group, Net};
+use crate::types::{Core, Family, Group, Net, border_group};
 
 /// A candidate core that bootstrap has named for a range.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -46,10 +46,11 @@ impl<A: Family> CoreMap<A> {
     pub fn core_of(&self, group: Group<A>) -> Option<Core<A>> {
         let configured = self.configured_for(group).map(|(_, core)| core);
         let mapped = configured.or_else(|| self.learned_for(group).map(|learned| learned.core));
-        mapped.or_else(|| group.is_carrier().then(|| self.lowest()).flatten())
+        let needs_one = || group.is_carrier() || group == border_group();
+        mapped.or_else(|| needs_one().then(|| self.lowest()).flatten())
     }
 
-    /// It takes the carriers that no range covers.
+    /// It takes the carriers, and the borders' election, where no range covers them.
     fn lowest(&self) -> Option<Core<A>> {
         self.configured
             .iter()

@@ -5,7 +5,7 @@ mod family;
 mod net;
 
 use std::fmt;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::ops::{Add, Sub};
 use std::str::FromStr;
 use std::time::Duration;
@@ -31,6 +31,15 @@ impl IfId {
 /// A multicast address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
 pub struct Group<A = Ipv4Addr>(A);
+
+/// The group on whose tree border routers hold their election.
+pub fn border_group<A: Family>() -> Group<A> {
+    let both = Both {
+        v4: Ipv4Addr::new(239, 0, 0, 15),
+        v6: Ipv6Addr::new(0xff08, 0, 0, 0, 0, 0, 0, 0x114),
+    };
+    Group::new(both.get()).expect("it is a group")
+}
 
 impl Group {
     /// An IPv4 group for a constant. It panics outside 224.0.0.0/4.

@@ -1,6 +1,6 @@
 //! CBTv2 control messages (RFC 2189 §7).
 
-use std::net::{Ipv4Addr, Ipv6Addr};
+use std::net::Ipv4Addr;
 
 use super::bootstrap::{Advertisement, Bootstrap};
 use super::extension::{self, Interest, Subscription};
@@ -10,19 +10,11 @@ use super::reach::{Receipt, Relay, Scout, Standing};
 use super::reader::{Reader, put};
 use super::trace::{Answer, Query};
 use super::{Malformed, checksum};
+pub use crate::types::border_group;
 use crate::types::{Both, Core, Family, Group, TreeKey, is_unicast};
 
 /// The group of all CBT routers on a link. IPv6 has none assigned, so it is the one for experiments.
 pub const ALL_CBT_ROUTERS: Both = Both::on_link(15, 0x114);
-
-/// The group on whose tree border routers hold their election.
-pub fn border_group<A: Family>() -> Group<A> {
-    let both = Both {
-        v4: Ipv4Addr::new(239, 0, 0, 15),
-        v6: Ipv6Addr::new(0xff08, 0, 0, 0, 0, 0, 0, 0x114),
-    };
-    Group::new(both.get()).expect("it is a group")
-}
 
 const VERSION: u8 = 2;
 const NO_OPTION: [u8; 4] = [0; 4];

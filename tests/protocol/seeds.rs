@@ -36,6 +36,11 @@ fn trace_asks_the_router_that_holds_a_link_for_a_border_in_place_of_its_dr() {
 }
 
 #[test]
+fn the_borders_election_has_one_root_where_no_range_covers_its_group() {
+    holds("--border pim --seed 1798192251", "1 of 1 scenarios hold");
+}
+
+#[test]
 fn rare_scenarios_that_found_a_fault_hold() {
     let ipv4 = [14972, 26230, 26279, 36290, 49780, 66680, 72837, 90375, 115_335, 139_216];
     let ipv6 = [140_198, 146_877, 149_294, 153_909, 155_969, 166_737];

@@ -95,12 +95,6 @@ impl<A: Family> Border<A> {
         }
     }
 
-    /// A group's core. The election needs a tree even where no range covers its group.
-    pub fn core_for(&self, map: &CoreMap<A>, group: Group<A>) -> Option<Core<A>> {
-        map.core_of(group)
-            .or_else(|| self.cores.first().copied().filter(|_| group == border_group()))
-    }
-
     /// The outside is a branch of every wildcard tree, and through them of every group's. It is
     /// one of the channels that it asks for.
     pub fn outside_branches(&self, key: TreeKey<A>) -> impl Iterator<Item = IfId> {

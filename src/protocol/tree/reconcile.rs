@@ -146,7 +146,7 @@ impl<A: Family> Trees<'_, A> {
     /// Transit routers follow the joins. Our own mapping wins once a join or a member asks for it.
     fn choose_target(&self, key: TreeKey<A>, tree: &Tree<A>) -> Option<A> {
         let TreeKey::Group(group) = key else { return key.fixed_target() };
-        let mapped = self.demand.border.core_for(self.table.cores(), group).map(|core| core.0);
+        let mapped = self.table.core_of(group).map(|core| core.0);
         if mapped == tree.target && tree.requests.is_empty() {
             return mapped;
         }
