@@ -116,11 +116,19 @@ fn discovery_crosses(build: fn(&Net) -> Site) {
             (a.run(|| UdpSocket::bind("0.0.0.0:0")).unwrap(), b.receiver("eth0", SSDP));
         // A machine of a mesh must first have noticed the join.
         a.sender("eth0", SSDP).wait_for_path(&[&device]);
-        searcher.send_to(b"M-SEARCH * HTTP/1.1\r\n\r\n", SSDP).unwrap();
+        let search = b"M-SEARCH * HTTP/1.1\r\n\r\n";
+        searcher.send_to(search, SSDP).unwrap();
         for socket in [&searcher, &device.socket] {
             socket.set_read_timeout(Some(crate::support::PATIENCE)).unwrap();
         }
-        let (_, from) = device.socket.recv_from(&mut [0; 99]).unwrap();
+        // Probes from another port may still be under way.
+        let mut buffer = [0; 99];
+        let from = loop {
+            let (length, from) = device.socket.recv_from(&mut buffer).unwrap();
+            if buffer[..length] == *search {
+                break from;
+            }
+        };
         b.run(|| UdpSocket::bind("0.0.0.0:0"))
             .unwrap()
             .send_to(b"HTTP/1.1 200 OK\r\n\r\n", from)
