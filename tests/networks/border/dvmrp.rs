@@ -8,6 +8,7 @@ use serde_json::json;
 
 use super::script::{Script, sealed, wait_for_count};
 use super::{CHANNEL, GROUP, TIMERS};
+use crate::support::shapes::SLOW_TICKS;
 use crate::support::{Net, PATIENCE, SILENCE, Stub, sandbox, wait_until};
 
 const KEYS: &str = "protocol: dvmrp, advertise: 10.0.0.0/16";
@@ -68,6 +69,25 @@ fn probes_and_reports_make_neighbours_and_routes() {
         peer.link.clear();
         border.restart();
         assert!(peer.expect("1301").payload().unwrap()[8..12] > first.payload().unwrap()[8..12]);
+    });
+}
+
+#[test]
+fn data_that_came_before_its_route_is_pruned_once_the_route_is_there() {
+    sandbox(|net| {
+        // With these timers, a flow that has been seen rests for a minute.
+        let stub = Stub::new(net, 1, SLOW_TICKS, KEYS);
+        let peer = Script::new(net, &stub, 254, 2);
+        let sender = peer.node.sender_at(peer.adopt("10.99.2.2"), GROUP);
+        peer.say(ROUTERS, PROBE);
+        stub.borders[0].wait_for_outside("neighbors", json!({"neighbor": "192.0.2.254"}));
+        sender.send(100);
+        stub.borders[0].wait_for_outside("flows", json!({"state": "received"}));
+        peer.say(ROUTERS, REPORT);
+        wait_until("the border prunes", || {
+            sender.send(100);
+            !peer.heard("1307").is_empty()
+        });
     });
 }
 

@@ -129,6 +129,7 @@ impl<A: Family> Dvmrp<A> {
     }
 
     fn receive_report(&mut self, post: &mut Post<A>, from: A, routes: &[(Net<A>, u8)]) {
+        let mut has_learned = false;
         for &(prefix, metric) in routes {
             if !(1..2 * INFINITY).contains(&metric) {
                 post.cx.count(Some(post.id), Counter::Malformed(Malformed::BadField));
@@ -136,8 +137,11 @@ impl<A: Family> Dvmrp<A> {
                 self.is_stale |= self.dependents.set(post, prefix, from, metric > INFINITY);
             } else if self.routes.learn(post, prefix, from, metric) {
                 self.reports.note([prefix]);
-                self.is_stale = true;
+                has_learned = true;
             }
+        }
+        if has_learned {
+            self.follow_routes(post);
         }
     }
 
