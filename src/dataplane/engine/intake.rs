@@ -13,7 +13,7 @@ use super::shard::Shards;
 use super::shared::{Flow, Shared};
 use super::tally::Tally;
 use super::unicast;
-use crate::dataplane::packet::{Amount, Offload, Packet, Reassembly, Received, ip, recycle};
+use crate::dataplane::packet::{Amount, Packet, Reassembly, Received, ip, recycle};
 use crate::forward::DropReason;
 use crate::types::{Core, Family, Group, IfId, is_unicast};
 
@@ -111,11 +111,7 @@ impl Intake {
                 self.reject(tally, reason, packet);
                 continue;
             }
-            self.admit(
-                tally,
-                &Received { packet, sender, offload: Offload::default() },
-                &mut batch,
-            );
+            self.admit(tally, &Received::unwrapped(packet, sender), &mut batch);
         }
         self.shards.dispatch(&self.shared, tally, &batch, &mut self.share);
         self.batch = recycle(batch);

@@ -2,6 +2,7 @@
 
 use super::ip;
 use super::offload::{Offload, Segments};
+use super::valid::udp_partial;
 use crate::types::Group;
 
 /// A packet as a port hands it in. Nothing about it needs to be valid.
@@ -13,6 +14,23 @@ pub struct Received<'a> {
     pub sender: Option<[u8; 6]>,
     /// What the sender left undone.
     pub offload: Offload,
+}
+
+impl<'a> Received<'a> {
+    /// A packet that was inside another. A socket does not say that the kernel has left its UDP
+    /// checksum to a device, as it does over a veth. The field then holds the pseudo-header's sum.
+    /// Where that is by chance the true checksum, finishing gives the same value again.
+    pub fn unwrapped(packet: &'a [u8], sender: Option<[u8; 6]>) -> Self {
+        let unfinished = ip::validate(packet).filter(|packet| {
+            let field = ip::header_length(packet) + ip::UDP_CHECKSUM;
+            ip::protocol(packet) == ip::UDP
+                && !ip::is_fragment(packet)
+                && field + 2 <= packet.len()
+                && ip::word(packet, field) == ip::pseudo_sum(packet)
+        });
+        let checksum = unfinished.map(udp_partial).unwrap_or_default();
+        Self { packet, sender, offload: Offload { checksum, ..Offload::default() } }
+    }
 }
 
 /// A valid multicast packet that fits the port's MTU, once segmented.
