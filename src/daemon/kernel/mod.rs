@@ -8,7 +8,7 @@ mod routes;
 mod watcher;
 
 use std::collections::btree_map::Entry;
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -59,6 +59,8 @@ pub(super) struct Interfaces {
     programs_changed: Arc<AtomicBool>,
     /// This router, if it is in a mesh.
     mesh_id: Option<PeerId>,
+    /// The devices whose hosts are left to a router outside the mesh, so that only programs are served.
+    ceded: BTreeSet<u32>,
     /// Whether the mesh has yet to hear of a change.
     has_changed: bool,
 }
@@ -246,10 +248,14 @@ impl Interfaces {
         let devices = self.kernel.devices.iter().filter(|device| !device.is_loopback);
         let present = devices.map(|device| (device.name.as_str(), Some(device.clone())));
         let entry = |(name, device): (&str, Option<Device>)| {
-            let settings = match &device {
+            let mut settings = match &device {
                 Some(device) => programs::settings(config, &self.kernel, &self.usual, device)?,
                 None => config.interface(name)?,
             };
+            let is_ceded = device.as_ref().is_some_and(|device| self.ceded.contains(&device.index));
+            if is_ceded && settings.has_programs() {
+                settings.kind = InterfaceType::Local;
+            }
             let device = device.filter(|_| settings.is_device());
             Some((name.to_owned(), (settings, device)))
         };
