@@ -309,6 +309,11 @@ impl Engine {
         self.tallies.get(&id)?.since_refusal()
     }
 
+    /// The same of IP-in-IP that should have left for a core.
+    pub fn since_wrapped_refusal(&self) -> Option<std::time::Duration> {
+        self.shared.tunnel.since_refusal()
+    }
+
     /// The traffic of a group or channel in the published table. A wildcard's is not counted.
     pub fn tree_counters<A: Family>(&self, tree: TreeKey<A>) -> GroupCounts {
         let group =
