@@ -52,6 +52,7 @@ for _, field in ipairs({
     { "last", "ipv4", "Last group" },
     { "asks", "uint8", "Asks for the others'" },
     { "flags", "uint8", "Flags" },
+    { "rank", "uint8", "Rank" },
     { "link", "uint16", "Link" },
     { "router", "uint32", "Router id" },
     { "serial", "uint32", "Serial" },
@@ -238,7 +239,9 @@ end
 function bodies.introduction(body)
     for _, name in ipairs({ "asks", "link", "router", "serial", "former" }) do body:field(name) end
     for _ = 1, 9 do body:field("timer") end
-    local counts = body:take(8)
+    local counts = body:take(5)
+    body:field("rank")
+    body:take(2)
     for _ = 1, counts(0, 1):uint() do body:say(address(body:field("address"))) end
     for _ = 1, counts(1, 1):uint() do body:field("ipv6") end
     for index, name in ipairs({ "subnet", "sought", "offered" }) do

@@ -75,6 +75,7 @@ pub fn cbt<A: Family>(message: &cbt::Message<A>) -> Value {
             "link": one.link,
             "serial": one.serial,
             "asks": one.asks,
+            "rank": one.rank.name(),
             "former": one.former,
             "timers": one.pace.map(|timer| timer.as_secs_f64()),
             "addresses": one.addresses,

@@ -9,11 +9,11 @@ use std::time::Duration;
 use derive_where::derive_where;
 
 use super::context::Context;
-use super::link::{ByLink, LinkKind};
+use super::link::{ByLink, LinkKind, own_rank};
 use crate::config::Timers;
 use crate::types::{Family, IfId, Net, Time};
 use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
-use crate::wire::introduction::Introduction;
+use crate::wire::introduction::{Introduction, Rank};
 
 /// How often a change is sent.
 const REPEATS: u8 = 3;
@@ -76,9 +76,10 @@ impl<A: Family> Introductions<A> {
         }
         let has_doubts = self.links[id].doubts_until > cx.now;
         let former = self.links[id].former.filter(|(_, until)| *until > cx.now);
-        let pace = cx.config.timers.pace();
+        let (pace, rank) = (cx.config.timers.pace(), own_rank(cx.config, cx.links));
         // In IPv6 a router speaks from an address that tells nothing of its others.
         let asks = A::IS_V6
+            || rank != Rank::Plain
             || has_doubts
             || is_needed
             || former.is_some()
@@ -107,6 +108,7 @@ impl<A: Family> Introductions<A> {
             link.ways.sought(has_doubts).chain(link.spec.subnets.iter().copied().filter(is_wider));
         Some(Introduction {
             asks,
+            rank,
             link: id.0,
             router: cx.id,
             serial: 0,

@@ -12,6 +12,26 @@ use crate::types::{Family, Net, RouterId, is_unicast};
 /// The timers that the routers of a link must agree on, in the order of `docs/protocol.md`.
 pub type Pace = [Duration; 9];
 
+/// What a router can do for a link's hosts, the best first. It counts before the preference in the
+/// election of the DR.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Rank {
+    /// It is in no mesh. Its domain has no way to these hosts but through its own routers.
+    #[default]
+    Plain,
+    /// It is in a mesh, and joins only the mesh's trees.
+    Meshed,
+    /// It is in a mesh, and has no link with any other router of that.
+    Isolated,
+}
+
+impl Rank {
+    /// As `cbtd decode` shows it.
+    pub fn name(self) -> &'static str {
+        ["plain", "meshed", "isolated"][self as usize]
+    }
+}
+
 /// A router as it is on one link. With no list above its limit, it fits MTU 576 in a tunnel,
 /// or 1280 in IPv6.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -19,6 +39,8 @@ pub type Pace = [Duration; 9];
 pub struct Introduction<A: Family = Ipv4Addr> {
     /// Whether the link's other routers are to introduce themselves too.
     pub asks: bool,
+    /// How well the sender would serve as the link's DR.
+    pub rank: Rank,
     /// The sender's number for the link.
     pub link: u16,
     /// The sender.
@@ -56,7 +78,7 @@ impl<A: Family> Introduction<A> {
         for timer in &mut pace {
             *timer = Duration::from_millis(body.u32()?.into());
         }
-        let [addresses, ipv6, subnets, sought, offered, ..] = body.take::<8>()?;
+        let [addresses, ipv6, subnets, sought, offered, rank, ..] = body.take::<8>()?;
         if usize::from(addresses.max(sought).max(offered)) > Self::MANY
             || usize::from(ipv6.max(subnets)) > Self::FEW
         {
@@ -64,6 +86,11 @@ impl<A: Family> Introduction<A> {
         }
         Ok(Self {
             asks: flags & 1 == 1,
+            rank: match rank {
+                0 => Rank::Plain,
+                1 => Rank::Meshed,
+                _ => Rank::Isolated,
+            },
             link: u16::from_be_bytes([high, low]),
             router,
             serial,
@@ -89,7 +116,11 @@ impl<A: Family> Introduction<A> {
         }
         let prefixes = [&self.subnets, &self.sought, &self.offered];
         bytes.extend([self.addresses.len() as u8, self.ipv6.len() as u8]);
-        bytes.extend(prefixes.map(|list| list.len() as u8).into_iter().chain([0; 3]));
+        bytes.extend(prefixes.map(|list| list.len() as u8).into_iter().chain([
+            self.rank as u8,
+            0,
+            0,
+        ]));
         put(bytes, self.addresses.iter().copied());
         bytes.extend(self.ipv6.iter().flat_map(Ipv6Addr::octets));
         for prefix in prefixes.into_iter().flatten() {
@@ -113,6 +144,7 @@ mod tests {
     fn the_layout_is_the_documented_one() {
         let introduction = Introduction {
             asks: true,
+            rank: Rank::Meshed,
             link: 3,
             router: RouterId(0xaabb_ccdd),
             serial: 7,
@@ -128,7 +160,7 @@ mod tests {
             Message::Introduction(introduction.into()),
             "12 01 0003 aabbccdd 00000007 0a000009 \
              00000001 00000002 00000003 00000004 00000005 00000006 00000007 00000008 0000ea60 \
-             01 01 01 01 01 000000 0a000001 fe800000000000000000000000000001 \
+             01 01 01 01 01 01 0000 0a000001 fe800000000000000000000000000001 \
              0a000000 18 0a020000 10 0a030004 20",
         );
     }

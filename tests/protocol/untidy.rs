@@ -174,3 +174,21 @@ fn an_event_that_touches_no_tree_looks_at_none() {
     story.act(Action::Carrier(1, false));
     assert!(searched(&story) >= before + 500);
 }
+
+#[test]
+fn an_address_that_was_left_to_another_router_is_taken_back_once_that_has_gone() {
+    let mut plan = routers(2);
+    plan.link(Shared, &[0, 1]);
+    plan.ports[1].address = plan.ports[0].address;
+    plan.ports[1].addresses = plan.ports[0].addresses.clone();
+    let (mut story, address) = (Story::cold(plan.clone()), plan.ports[0].address);
+    let speaks_from = |story: &Story, router: RouterId| {
+        story.router(router).unwrap().link(plan.ports[router].interface).unwrap().address
+    };
+    story.run_for(seconds(900));
+    let yielded = usize::from(speaks_from(&story, 0) == address);
+    assert_ne!(speaks_from(&story, yielded), address);
+    story.act(Action::Crash(1 - yielded));
+    story.run_for(seconds(300));
+    assert_eq!(speaks_from(&story, yielded), address);
+}

@@ -47,6 +47,14 @@ impl<A: Family> LinksMut<'_, A> {
         self.news.push((id, News::Readdressed(old)));
     }
 
+    /// Takes back the addresses that were left to a router which has gone, or has given them up.
+    pub(super) fn reclaim_addresses(&mut self, id: IfId) {
+        let Link { taken, neighbors, .. } = &mut self.links[id];
+        if taken.extract_if(.., |address| neighbors.owner(address.ip()).is_none()).count() > 0 {
+            self.follow_address(id);
+        }
+    }
+
     /// Takes an introduction that is this router's own, or that comes from its own address.
     pub(super) fn receive_double(&mut self, id: IfId, heard: &Introduction<A>) {
         let other = IfId(heard.link);

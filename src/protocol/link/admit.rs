@@ -141,6 +141,12 @@ impl<A: Family> LinksMut<'_, A> {
             // Each of us may have refused the other's HELLOs so far.
             link.election.start(now);
         }
+        let is_outranked = self.compare_rank(id, name).is_gt();
+        let link = &mut self.links[id];
+        if is_outranked && link.election.winner(link.address) == Some(name) {
+            // Its HELLO came before it had said so, or its rank has fallen since.
+            link.election.succeed(now, Some(std::time::Duration::ZERO));
+        }
         self.news.push((id, News::Introduced(is_new)));
         self.news.extend((!is_same).then_some((id, News::Neighbors)));
     }
@@ -159,6 +165,7 @@ impl<A: Family> LinksMut<'_, A> {
         let gone = link.neighbors.expire(self.env.now, lifetime);
         let heard_at = link.neighbors.iter().map(|(_, one)| one.heard_at).min();
         link.sweep_at = heard_at.map_or(Time::NEVER, |at| at + lifetime);
+        self.reclaim_addresses(id);
         gone
     }
 

@@ -1,6 +1,7 @@
 //! One router's part in an election (RFC 2189 §4.1). A link's routers elect their DR with it, and
 //! border routers theirs.
 
+use std::cmp::Ordering;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
@@ -149,13 +150,29 @@ impl<A: Family> Election<A> {
         }
     }
 
+    /// Takes the HELLO of a router that would serve as well as this one.
     pub fn receive(&mut self, voter: &mut Voter<A>, from: A, preference: u8) {
+        self.receive_ranked(voter, from, preference, Ordering::Equal);
+    }
+
+    /// Takes any HELLO. `rank` is less if its sender would serve better, which even unseats a winner.
+    pub fn receive_ranked(
+        &mut self,
+        voter: &mut Voter<A>,
+        from: A,
+        preference: u8,
+        rank: Ordering,
+    ) {
+        if rank.is_lt() && preference != WINNER && self.is_won() {
+            // We leave its claim unanswered, and serve until it has won.
+            return;
+        }
         if preference != WINNER && self.other == Some(from) {
             // The winner has resigned or restarted.
             self.other = None;
         }
         let own = if self.is_won() { WINNER } else { voter.preference };
-        if (preference, from) < (own, voter.address) {
+        if rank.then((preference, from).cmp(&(own, voter.address))).is_lt() {
             if preference == WINNER {
                 // Our timer outlasts the winner's, so it only ever fires if the winner is gone.
                 self.other = Some(from);

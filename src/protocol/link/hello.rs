@@ -1,13 +1,43 @@
 //! HELLO and the election of a link's designated router (RFC 2189 §4.1).
 
+use std::cmp::Ordering;
+
 use super::election::{Election, Voter, WINNER};
 use super::state::LinkKind;
-use super::{LinksMut, News, Origin};
+use super::{Links, LinksMut, News, Origin};
+use crate::config::Config;
 use crate::protocol::env::{Event, EventKind};
 use crate::types::{Family, IfId};
 use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
+use crate::wire::introduction::Rank;
+
+/// What this router can do for the hosts of its links.
+pub fn own_rank<A: Family>(config: &Config<A>, links: &Links<A>) -> Rank {
+    let has_peer =
+        || links.iter().any(|(_, link)| link.spec.settings.is_of_mesh() && !link.closing);
+    match config.mesh {
+        None => Rank::Plain,
+        Some(_) if has_peer() => Rank::Meshed,
+        Some(_) => Rank::Isolated,
+    }
+}
 
 impl<A: Family> LinksMut<'_, A> {
+    /// How a neighbour's rank compares with this router's: less is better.
+    pub(super) fn compare_rank(&self, id: IfId, neighbor: A) -> Ordering {
+        let link = &self.links[id];
+        if !link.has_hosts() {
+            return Ordering::Equal;
+        }
+        link.neighbors.rank(neighbor).cmp(&own_rank(self.env.config, self.links))
+    }
+
+    /// Gives the election a preference that a neighbour has advertised.
+    pub(super) fn take_preference(&mut self, id: IfId, neighbor: A, preference: u8) {
+        let rank = self.compare_rank(id, neighbor);
+        self.vote(id, |election, voter| election.receive_ranked(voter, neighbor, preference, rank));
+    }
+
     pub fn start_election(&mut self, id: IfId) {
         match self.links[id].kind {
             LinkKind::Outside | LinkKind::Twin(_) => {}
@@ -53,9 +83,7 @@ impl<A: Family> LinksMut<'_, A> {
         // HELLOs, and they need not agree on addresses that a NAT may have changed.
         let link = &self.links[from.link];
         if link.has_hosts() || link.election.is_won() && preference != WINNER {
-            self.vote(from.link, |election, voter| {
-                election.receive(voter, from.router, preference)
-            });
+            self.take_preference(from.link, from.router, preference);
         }
         self.news.extend((preference != WINNER).then_some((from.link, News::Unheard)));
         preference != WINNER
@@ -90,10 +118,15 @@ impl<A: Family> LinksMut<'_, A> {
         id: IfId,
         step: impl FnOnce(&mut Election<A>, &mut Voter<A>) -> T,
     ) -> T {
+        // A router of a lower rank answers no claim, so it need not be prompt.
+        let are_rivals_prompt = self.links[id].timers.has_pulses()
+            && self.links[id].neighbors.living().all(|(name, neighbor)| {
+                neighbor.pulse.is_some() || self.compare_rank(id, name).is_gt()
+            });
         let (now, link) = (self.env.now, &mut self.links[id]);
         let (address, preference) = (link.address, link.spec.settings.preference);
         // A DR whose HELLO is late, and which is not known to be gone, gets the whole HOLDTIME.
-        let is_quick = link.is_brisk() && link.election.winner(address).is_none();
+        let is_quick = are_rivals_prompt && link.election.winner(address).is_none();
         let claim = if is_quick { link.timers.election_time } else { link.timers.holdtime };
         let mut voter =
             Voter { now, address, preference, timers: &link.timers, claim, rng: self.env.rng };

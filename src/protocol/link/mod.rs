@@ -18,6 +18,7 @@ use std::net::Ipv4Addr;
 
 pub(super) use each::ByLink;
 pub(super) use election::{Election, Voter};
+pub(super) use hello::own_rank;
 pub use macs::Macs;
 pub use outbox::Transmit;
 pub(super) use outbox::{Outbox, ROUTED_TTL};

@@ -9,7 +9,7 @@ use std::time::Duration;
 use derive_where::derive_where;
 
 use crate::types::{Family, Time};
-use crate::wire::introduction::Introduction;
+use crate::wire::introduction::{Introduction, Rank};
 use crate::wire::pulse::Pulse;
 
 /// A CBT router that was heard on a link.
@@ -117,6 +117,11 @@ impl<A: Family> Neighbors<A> {
 
     pub fn introduction(&self, name: A) -> Option<&Introduction<A>> {
         self.get(name)?.introduction()
+    }
+
+    /// A router of a mesh always introduces itself.
+    pub fn rank(&self, name: A) -> Rank {
+        self.introduction(name).map_or(Rank::Plain, |said| said.rank)
     }
 
     pub fn introductions(&self) -> impl Iterator<Item = (A, &Introduction<A>)> {

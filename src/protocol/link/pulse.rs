@@ -43,9 +43,13 @@ impl<A: Family> LinksMut<'_, A> {
         }
     }
 
-    /// The router's last word on a link.
+    /// The router's last word on a link. A router of a mesh says it to the routers outside, although
+    /// it sends no pulses: one of them may have to take over as the querier.
     pub fn take_leave(&mut self, id: IfId) {
-        if self.links[id].neighbors.any_pulses() {
+        let neighbors = &self.links[id].neighbors;
+        if neighbors.any_pulses()
+            || neighbors.living().any(|(name, _)| self.compare_rank(id, name).is_lt())
+        {
             self.send_pulse(id, true);
         }
     }
@@ -131,9 +135,7 @@ impl<A: Family> LinksMut<'_, A> {
         let is_known_as_dr = link.election.winner(link.address) == Some(name);
         match pulse.preference {
             _ if !link.has_hosts() => {}
-            WINNER if !is_known_as_dr => {
-                self.vote(id, |election, voter| election.receive(voter, name, WINNER))
-            }
+            WINNER if !is_known_as_dr => self.take_preference(id, name, WINNER),
             1.. if is_known_as_dr => self.replace_dr(id),
             _ => {}
         }
@@ -155,12 +157,14 @@ impl<A: Family> LinksMut<'_, A> {
 
     /// Where pulses show who the best of the rest is, that one needs no election.
     fn replace_dr(&mut self, id: IfId) {
-        let (now, link) = (self.env.now, &mut self.links[id]);
+        let link = &self.links[id];
         let own = (link.spec.settings.preference, link.address);
-        let mut others =
-            link.neighbors.iter().filter_map(|(name, one)| Some((one.pulse?.preference, name)));
-        let is_best = others.all(|other| own < other);
-        drop(others);
+        let is_best = link
+            .neighbors
+            .iter()
+            .filter_map(|(name, neighbor)| Some((neighbor.pulse?.preference, name)))
+            .all(|other| self.compare_rank(id, other.1).then(other.cmp(&own)).is_gt());
+        let (now, link) = (self.env.now, &mut self.links[id]);
         let delay = match (link.is_brisk(), is_best) {
             (true, true) => None,
             (true, false) => Some(link.timers.election_time),

@@ -4,12 +4,19 @@ use super::Router;
 use crate::protocol::cores::Own;
 use crate::protocol::detours::Place;
 use crate::protocol::env::{Event, EventKind};
-use crate::protocol::link::Origin;
+use crate::protocol::link::{Hop, Origin};
 use crate::types::{Family, IfId, Net};
 use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
+use crate::wire::introduction::Rank;
 use crate::wire::pulse::Roll;
 
 impl<A: Family> Router<A> {
+    /// What a neighbour says it can do for the hosts of its link.
+    pub fn rank_of(&self, neighbor: Hop<A>) -> Rank {
+        let link = self.ground.links.get(neighbor.interface);
+        link.map_or(Rank::Plain, |link| link.neighbors.rank(neighbor.address))
+    }
+
     pub(super) fn follow_loss(&mut self, id: IfId, router: A) {
         let (now, aliases) = (self.ground.now, self.ground.links[id].neighbors.aliases(router));
         self.ground.routes.detours.fail(

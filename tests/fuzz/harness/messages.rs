@@ -6,7 +6,7 @@ use cbtd::types::{Channel, Core, Family, Group, Net, RouterId, TreeKey};
 use cbtd::wire::bootstrap::{Advertisement, Bootstrap, Candidate, RangeCores};
 use cbtd::wire::extension::{Interest, Subscription};
 use cbtd::wire::igmp::{Query, Record, RecordType, Version};
-use cbtd::wire::introduction::Introduction;
+use cbtd::wire::introduction::{Introduction, Rank};
 use cbtd::wire::pulse::{Pulse, Roll};
 use cbtd::wire::reach::{Obstacle, Receipt, Relay, Scout, Standing, Verdict};
 use cbtd::wire::trace;
@@ -171,6 +171,7 @@ impl Choices<'_> {
             }
             0..3 => cbt::Message::Introduction(Box::new(Introduction {
                 asks,
+                rank: self.pick(&[Rank::Plain, Rank::Plain, Rank::Meshed, Rank::Isolated]),
                 link: (self.byte() % 2).into(),
                 router,
                 serial,
