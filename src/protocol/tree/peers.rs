@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{Forest, Trees};
+use super::{Forest, News, Trees};
 use crate::protocol::link::Link;
 use crate::types::{Family, IfId, Time};
 
@@ -30,8 +30,12 @@ fn upset_memory<A: Family>(link: &Link<A>) -> Duration {
 }
 
 impl<A: Family> Forest<A> {
-    /// Whether trees through a neighbour keep falling.
+    /// Whether trees through a neighbour keep falling, and its timers may be the reason.
     pub fn is_unsteady(&self, now: Time, link: &Link<A>, neighbor: A) -> bool {
+        // The peers of a mesh all run on one set of timers, and their trees fall whenever cores move.
+        if link.spec.settings.is_of_mesh() {
+            return false;
+        }
         let upsets = self.sides[link.id].peers.get(&neighbor).map(|peer| peer.upsets);
         upsets.is_some_and(|(count, at)| count >= UNSTEADY && now - at <= upset_memory(link))
     }
@@ -53,6 +57,10 @@ impl<A: Family> Trees<'_, A> {
             peer.upsets = (1, now);
         } else if now - at >= ONE_UPSET {
             peer.upsets = (count.saturating_add(1), now);
+            if count == UNSTEADY - 2 {
+                // Routes and cores that move fell trees too, so the neighbour is asked before it is blamed.
+                self.news.push(News::Doubt(id));
+            }
         }
     }
 }
