@@ -120,7 +120,8 @@ fn narrow_path(mesh: &MeshView) -> Option<Finding> {
 fn outside_mesh<A: Family>(case: &Case<A>, mesh: &MeshView) -> Option<Finding> {
     let is_member =
         |address: A| mesh.routers.iter().any(|one| one.addresses.contains(&address.ip()));
-    let (mut is_fault, mut outside) = (false, Vec::new());
+    let ceded = mesh.ceded.iter().map(|(name, router)| format!("{router} on {name}"));
+    let (mut is_fault, mut outside) = (!mesh.ceded.is_empty(), Vec::from_iter(ceded));
     for hop in case
         .router
         .neighbors()
@@ -133,8 +134,11 @@ fn outside_mesh<A: Family>(case: &Case<A>, mesh: &MeshView) -> Option<Finding> {
         });
         outside.extend(link.map(|_| case.hop(hop)));
     }
-    let cause =
-        format!("The CBT router {} is not in the mesh, and so has other cores.", list(&outside));
+    let cause = format!(
+        "The CBT router {} is not in the mesh, and so has other cores. Where it is the DR, \
+                 the link's hosts are in its domain and not in the mesh.",
+        list(&outside)
+    );
     let cure = "Start it with `--peer` and the key too.";
     (!outside.is_empty()).then(|| Finding { is_fault, ..fault("outside_mesh", cause, cure) })
 }

@@ -3,12 +3,14 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod changes;
 mod config;
 mod containers;
 mod delivery;
 mod explain;
 mod failures;
 mod lan;
+mod outsiders;
 mod peers;
 mod programs;
 mod security;

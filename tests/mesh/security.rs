@@ -166,3 +166,72 @@ fn a_key_is_changed_without_losing_a_datagram_and_the_old_one_then_opens_nothing
         stream.assert_unbroken();
     });
 }
+
+/// The caller's datagrams pass a NAT, which the test plays. It shows the first of each kind in `copied` to
+/// the callee from another address first. Returns the first bytes of what is sent to that address.
+fn copy_first(cloud: &Cloud, [a, b]: &[Node; 2], mut copied: Vec<u8>) -> Vec<u8> {
+    let [inside, outside, copier] = ["10.2.0.1:2189", "10.1.0.1:0", "10.2.0.1:0"].map(|at| {
+        let socket = cloud.node.run(|| UdpSocket::bind(at)).unwrap();
+        socket.set_nonblocking(true).unwrap();
+        socket
+    });
+    let callee = cloud.join(a, "");
+    let _caller = b.router_with(&format!("--peer 10.2.0.1 --key-file {}", cloud.key.display()));
+    let mut buffer = [0; 2048];
+    wait_until("the callee has measured the path", || {
+        while let Ok(length) = inside.recv(&mut buffer) {
+            if let Some(at) = copied.iter().position(|kind| *kind == buffer[0]) {
+                copied.remove(at);
+                copier.send_to(&buffer[..length], "10.1.0.2:2189").unwrap();
+            }
+            outside.send_to(&buffer[..length], "10.1.0.2:2189").unwrap();
+        }
+        while let Ok(length) = outside.recv(&mut buffer) {
+            inside.send_to(&buffer[..length], "10.2.0.2:2189").unwrap();
+        }
+        callee.peers(&["direct"]).iter().any(|peer| peer["mtu"] == 1500)
+    });
+    assert!(copied.is_empty());
+    assert_eq!(callee.peers(&["direct"])[0]["endpoint"], outside.local_addr().unwrap().to_string());
+    std::iter::from_fn(|| copier.recv(&mut buffer).ok().map(|_| buffer[0])).collect()
+}
+
+#[test]
+fn a_new_link_does_not_lead_to_where_a_copy_came_from_first() {
+    const CALL: u8 = 0xb0;
+    const ANSWER: u8 = 0xb1;
+    const CONTROL: u8 = 0xb2;
+    sandbox(|net| {
+        let cloud = Cloud::new(net);
+        let machines = cloud.machines();
+        assert_eq!(copy_first(&cloud, &machines, vec![CONTROL]), Vec::<u8>::new());
+        assert_eq!(copy_first(&cloud, &machines, vec![CALL, CONTROL]), [ANSWER]);
+    });
+}
+
+#[test]
+fn calls_that_come_while_a_router_starts_are_not_taken_for_a_wrong_key() {
+    sandbox(|net| {
+        let cloud = Cloud::new(net);
+        let [a, b] = cloud.machines();
+        let wire = cloud.node.capture("to1");
+        let caller = cloud.join(&b, "");
+        let call = body(&wire.wait_for("a call", Frame::is_udp));
+        drop((caller, wire));
+        let socket = stranger(&b);
+        for _ in 0..3 {
+            let router = std::thread::scope(|scope| {
+                let (node, flags) = (&a, format!("--key-file {}", cloud.key.display()));
+                let starting = scope.spawn(move || node.router_with(&flags));
+                while !starting.is_finished() {
+                    // It fails while the port is closed.
+                    let _ = socket.send(&call);
+                    std::thread::sleep(std::time::Duration::from_micros(200));
+                }
+                starting.join().unwrap()
+            });
+            wait_until("the copies are counted", || dropped(&router, "replayed") > 0);
+            assert_eq!((dropped(&router, "wrong_key"), router.peers(&["wrong-key"])), (0, vec![]));
+        }
+    });
+}

@@ -9,6 +9,7 @@ mod hostile;
 mod imports;
 mod join;
 mod lan;
+mod mesh;
 mod msnip;
 mod quit;
 mod seeds;

@@ -1,5 +1,6 @@
 //! The interfaces of the mesh, and what this machine offers it.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Arc;
 
@@ -34,6 +35,29 @@ impl Interfaces {
         self.mesh_id = Some(own);
         let id = self.insert_own(MESH.into(), config::Interface::of_mesh(None, Vec::new()));
         wiring.dataplane.set_mesh(id, exchange)
+    }
+
+    /// The router has drawn another id in the mesh.
+    pub(in crate::daemon) fn set_mesh_id(&mut self, wiring: &mut Wiring, own: PeerId) {
+        self.mesh_id = Some(own);
+        self.set_addresses(wiring);
+    }
+
+    /// The interfaces that serve programs, each with its device's index, and with the routers that were
+    /// heard there lately if it serves nothing else.
+    pub(in crate::daemon) fn with_programs(
+        &self,
+    ) -> impl Iterator<Item = (IfId, u32, Vec<IpAddr>)> {
+        self.all.iter().filter_map(|(id, interface)| {
+            Some((*id, interface.device.as_ref()?.index, interface.programs.as_ref()?.routers()))
+        })
+    }
+
+    /// Serves only the programs on these devices, and leaves their hosts to another router.
+    pub(in crate::daemon) fn cede(&mut self, wiring: &mut Wiring, devices: BTreeSet<u32>) {
+        if std::mem::replace(&mut self.ceded, devices) != self.ceded {
+            self.match_interfaces(wiring);
+        }
     }
 
     pub(in crate::daemon) fn add_peer(

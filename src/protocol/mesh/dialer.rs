@@ -24,6 +24,9 @@ const COURTESY: Duration = Duration::from_millis(300);
 /// While the mesh grows, seeds are about to turn up in it.
 const SETTLE: Duration = Duration::from_millis(500);
 
+/// What has answered at a seed is believed for this long after it is due to be called again.
+const GRACE: Duration = Duration::from_secs(3);
+
 /// Why an address is called.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Purpose {
@@ -45,10 +48,16 @@ pub struct Attempts {
     first_at: Time,
 }
 
+/// The router that a call to a seed has reached. The address may pass to another at any time.
+#[derive(Clone, Copy)]
+struct Reached {
+    router: PeerId,
+    recheck_at: Time,
+}
+
 #[derive(Default)]
 pub struct Dialer {
-    /// Each with the router that last answered there.
-    seeds: BTreeMap<SocketAddr, Option<PeerId>>,
+    seeds: BTreeMap<SocketAddr, Option<Reached>>,
     attempts: BTreeMap<Target, Attempts>,
 }
 
@@ -56,6 +65,12 @@ pub struct Dialer {
 pub fn listens_at(card: &Card, address: SocketAddr) -> bool {
     card.is_open && card.public.contains(&address)
         || card.port == address.port() && card.addresses.contains(&address.ip())
+}
+
+/// The router of the mesh that says it listens at `address`.
+fn listener(directory: &Directory, address: SocketAddr) -> Option<PeerId> {
+    let mut cards = [directory.own()].into_iter().chain(directory.others());
+    cards.find(|card| listens_at(card, address)).map(|card| card.id)
 }
 
 /// Where to call a router. Behind one NAT, only its own addresses lead to it.
@@ -74,11 +89,10 @@ impl Dialer {
     }
 
     /// The router of this mesh that a seed stands for, if any does.
-    pub fn owner(&self, directory: &Directory, seed: SocketAddr) -> Option<PeerId> {
-        let answered = self.seeds.get(&seed).copied().flatten();
-        let mut cards = [directory.own()].into_iter().chain(directory.others());
-        let answered = answered.filter(|id| directory.reaches(*id));
-        answered.or_else(|| cards.find(|card| listens_at(card, seed)).map(|card| card.id))
+    pub fn owner(&self, now: Time, directory: &Directory, seed: SocketAddr) -> Option<PeerId> {
+        let reached = self.seeds.get(&seed).copied().flatten();
+        let reached = reached.filter(|last| now < last.recheck_at + GRACE).map(|last| last.router);
+        reached.filter(|id| directory.reaches(*id)).or_else(|| listener(directory, seed))
     }
 
     pub fn attempts(&self, target: Target) -> Option<Attempts> {
@@ -96,8 +110,16 @@ impl Dialer {
         self.attempts.iter().any(|((purpose, _), one)| is_it(purpose) && one.tries > 0)
     }
 
-    pub fn note_answer(&mut self, address: SocketAddr, id: PeerId) {
-        self.seeds.entry(address).and_modify(|known| *known = Some(id));
+    pub fn note_answer(&mut self, now: Time, address: SocketAddr, router: PeerId) {
+        let reached = Reached { router, recheck_at: now + SELDOM };
+        self.seeds.entry(address).and_modify(|known| *known = Some(reached));
+    }
+
+    /// A call of our own has come back. Either NAT leads that address to this machine, or something
+    /// there echoes datagrams. The two look alike, so the address is called again soon.
+    pub fn note_return(&mut self, now: Time, address: SocketAddr, own: PeerId) {
+        let reached = Reached { router: own, recheck_at: now + EAGERLY };
+        self.seeds.entry(address).and_modify(|known| *known = Some(reached));
     }
 
     pub fn note_trouble(&mut self, address: SocketAddr, trouble: Trouble) {
@@ -118,10 +140,13 @@ impl Dialer {
         is_peer: impl Fn(PeerId) -> bool,
     ) -> BTreeMap<Target, Duration> {
         let (own, mut all) = (directory.own(), BTreeMap::new());
-        let is_answered = |seed| self.seeds[&seed].is_some_and(&is_peer);
-        let seeds = self.seeds.keys().filter(|seed| !is_answered(**seed));
-        let seeds = seeds.filter(|seed| self.owner(directory, **seed).is_none());
-        all.extend(seeds.map(|seed| ((Purpose::Seed, *seed), EAGERLY)));
+        let holds = |Reached { router, recheck_at }| {
+            now < recheck_at && (is_peer(router) || directory.reaches(router))
+        };
+        let seeds = self.seeds.iter().filter(|(seed, reached)| {
+            !reached.is_some_and(holds) && listener(directory, **seed).is_none()
+        });
+        all.extend(seeds.map(|(seed, _)| ((Purpose::Seed, *seed), EAGERLY)));
 
         let mut missing = HUBS;
         for card in directory.others() {

@@ -52,6 +52,14 @@ impl Directory {
         Self { own, entries, ranked: vec![own], digest: 0, grew_at: now }
     }
 
+    /// Gives this router another id. It has no links under that, so all others are out of reach.
+    pub fn renumber(&mut self, id: PeerId) {
+        let Some(mut entry) = self.entries.remove(&self.own) else { return };
+        (entry.card.id, entry.via, self.own) = (id, Some(id), id);
+        entry.card.links.clear();
+        self.entries.insert(id, entry);
+    }
+
     pub fn own(&self) -> &Card {
         &self.entries[&self.own].card
     }

@@ -8,8 +8,10 @@ mod calls;
 mod dialer;
 mod directory;
 mod gauge;
+mod openness;
 mod peer;
 mod receive;
+mod strangers;
 mod view;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -22,7 +24,9 @@ pub use view::{MeshView, PeerView, Reach, SeedView};
 use self::calls::{Calls, Placed};
 use self::dialer::{Dialer, Purpose};
 use self::directory::Directory;
+use self::openness::Openness;
 use self::peer::{Outbox, Peer};
+use self::strangers::Strangers;
 use crate::types::{Net, Time, is_routable};
 use crate::wire::mesh::{
     Call, Card, Keys, Name, Note, Path, PeerId, Rejection, Switchboard, Trouble,
@@ -34,8 +38,8 @@ const TICKS_PER_BEAT: u32 = 4;
 /// The least time between two rounds of news, and what each router of the mesh adds to that.
 const PAUSE: Duration = Duration::from_millis(10);
 const PAUSE_EACH: Duration = Duration::from_millis(1);
-/// How many callers with a wrong key are remembered.
-const STRANGERS: usize = 8;
+/// How many peers are asked for a dial-back at once.
+const WITNESSES: usize = 2;
 
 /// What a router brings to the mesh.
 #[derive(Clone, Debug)]
@@ -61,11 +65,15 @@ pub enum News {
     Packet(PeerId, Vec<u8>),
     /// Cores or sources lie elsewhere.
     Map(Map),
+    /// Another router had this one's id, so it has drawn this one. Its links have ended before.
+    Renumbered(PeerId),
 }
 
 /// One router's part in the mesh.
 pub struct Mesh {
     id: PeerId,
+    /// Tells this router from another that has drawn the same id.
+    instance: u32,
     settings: Settings,
     rng: fastrand::Rng,
     calls: Calls,
@@ -76,7 +84,7 @@ pub struct Mesh {
     owners: BTreeMap<u32, PeerId>,
     addresses: Vec<IpAddr>,
     prefixes: Vec<Net<IpAddr>>,
-    is_open: bool,
+    openness: Openness,
     map: Map,
     /// The cards that are still to be passed on, each with the peer that brought it.
     fresh: BTreeMap<PeerId, PeerId>,
@@ -85,11 +93,13 @@ pub struct Mesh {
     quiet_until: Time,
     ticks: u32,
     tick_at: Time,
+    /// When a peer's other path is next due to be probed.
+    trial_at: Time,
     is_rewired: bool,
-    /// Who has called with a wrong key, and when. The newest is last.
-    strangers: VecDeque<(SocketAddr, Time)>,
+    strangers: Strangers,
     full_at: Option<Time>,
     outbox: Outbox,
+    dial_backs: Outbox,
     news: VecDeque<News>,
 }
 
@@ -100,10 +110,12 @@ impl Mesh {
         let id = PeerId::new(rng.u32(..));
         let (public, addresses, prefixes, links) = Default::default();
         let (name, port) = (settings.name.clone(), settings.port);
+        let (instance, serial) = (rng.u32(..), rng.u32(..1 << 31));
         let card =
-            Card { id, serial: 0, is_open: false, name, port, public, addresses, prefixes, links };
+            Card { id, serial, is_open: false, name, port, public, addresses, prefixes, links };
         Self {
             id,
+            instance,
             settings,
             rng,
             calls: Calls::default(),
@@ -113,17 +125,19 @@ impl Mesh {
             owners: BTreeMap::new(),
             addresses: Vec::new(),
             prefixes: Vec::new(),
-            is_open: false,
+            openness: Openness::default(),
             map: Map::default(),
             fresh: BTreeMap::new(),
             is_stale: true,
             quiet_until: now,
             ticks: 0,
             tick_at: now,
+            trial_at: Time::NEVER,
             is_rewired: true,
-            strangers: VecDeque::new(),
+            strangers: Strangers::default(),
             full_at: None,
             outbox: Outbox::new(),
+            dial_backs: Outbox::new(),
             news: VecDeque::new(),
         }
     }
@@ -167,9 +181,17 @@ impl Mesh {
 
     /// Remembers a caller with a wrong key, to explain its silence.
     pub fn note_stranger(&mut self, now: Time, from: SocketAddr) {
-        self.strangers.retain(|(other, _)| other.ip() != from.ip());
-        self.strangers.drain(..self.strangers.len().saturating_sub(STRANGERS - 1));
-        self.strangers.push_back((from, now));
+        self.strangers.note_wrong_key(now, from);
+    }
+
+    /// Who has called lately with a wrong key, and with no right one.
+    pub fn strangers(&self, now: Time) -> impl Iterator<Item = SocketAddr> {
+        self.strangers.current(now)
+    }
+
+    /// Whether this router has found others, and none of them has this address.
+    pub fn is_outside(&self, address: IpAddr) -> bool {
+        self.directory.size() > 1 && self.map.machines.binary_search(&address).is_err()
     }
 
     /// Whether the configured names should be looked up often, because one leads nowhere.
@@ -186,7 +208,8 @@ impl Mesh {
 
     /// When to call [`handle_timeout`](Self::handle_timeout) next.
     pub fn poll_timeout(&self) -> Time {
-        if self.is_stale { self.tick_at.min(self.quiet_until) } else { self.tick_at }
+        let renew_at = if self.is_stale { self.quiet_until } else { Time::NEVER };
+        self.tick_at.min(self.trial_at).min(renew_at)
     }
 
     /// The switchboard, if it has changed. The data plane needs it before any datagram is sent.
@@ -212,6 +235,11 @@ impl Mesh {
         std::mem::take(&mut self.outbox)
     }
 
+    /// The datagrams to send from a new port each.
+    pub fn poll_dial_backs(&mut self) -> Vec<(Path, Vec<u8>)> {
+        std::mem::take(&mut self.dial_backs)
+    }
+
     /// The next thing that has happened.
     pub fn poll_news(&mut self) -> Option<News> {
         self.news.pop_front()
@@ -227,6 +255,11 @@ impl Mesh {
         let is_tick = self.tick_at <= now;
         if is_tick {
             self.tick(now);
+        }
+        if self.trial_at <= now {
+            self.peers.values_mut().for_each(|peer| peer.try_path(now, &mut self.outbox));
+            self.trial_at =
+                self.peers.values().map(Peer::trial_deadline).min().unwrap_or(Time::NEVER);
         }
         let is_renewed = self.is_stale && self.quiet_until <= now;
         if is_renewed {
@@ -258,6 +291,7 @@ impl Mesh {
         for (path, id, attempt) in renewals {
             self.call(now, path, Some(id), attempt);
         }
+        self.check_openness();
         self.is_rewired |= self.calls.expire(now);
         if beats {
             let is_kept =
@@ -266,6 +300,48 @@ impl Mesh {
                 .retain(|index, id| self.peers.get(id).is_some_and(|peer| is_kept(index, peer)));
             self.directory.forget_the_old(now);
         }
+    }
+
+    /// Whether a peer sees this router at an address that is not its own.
+    fn is_across_nat(&self, peer: &Peer) -> bool {
+        peer.sees_us_at.is_some_and(|at| is_routable(at.ip()) && !self.addresses.contains(&at.ip()))
+    }
+
+    fn is_behind_nat(&self) -> bool {
+        self.peers.values().any(|peer| self.is_across_nat(peer))
+    }
+
+    fn check_openness(&mut self) {
+        let has_peers = !self.directory.own().links.is_empty();
+        if let Some(port) = self.openness.tick(has_peers, self.settings.port) {
+            // Behind NAT, a dial-back from the same LAN would prove nothing.
+            let is_behind_nat = self.is_behind_nat();
+            let peers = self.peers.values();
+            let peers =
+                peers.filter(|peer| peer.is_up && self.is_across_nat(peer) == is_behind_nat);
+            let peers: Vec<_> = peers.collect();
+            for peer in self.rng.choose_multiple(peers, WITNESSES) {
+                peer.send(&mut self.outbox, [Note::DialBackRequest(port).encode()]);
+            }
+        }
+        self.is_stale |= self.openness.is_open() != self.directory.own().is_open;
+    }
+
+    /// Leaves the mesh, and joins it again under a new id.
+    fn renumber(&mut self, now: Time) {
+        self.shut_down();
+        self.drop_peers(
+            now,
+            &Vec::from_iter(self.peers.keys().copied()),
+            "this router takes another id",
+        );
+        self.calls.abandon();
+        self.dialer.start_afresh();
+        self.id = PeerId::new(self.rng.u32(..));
+        self.directory.renumber(self.id);
+        self.news.push_back(News::Renumbered(self.id));
+        self.is_rewired = true;
+        self.renew(now);
     }
 
     fn free_index(&mut self) -> u32 {
@@ -281,7 +357,7 @@ impl Mesh {
 
     fn call(&mut self, now: Time, path: Path, callee: Option<PeerId>, attempt: u32) {
         let (index, stamp, name) =
-            (self.free_index(), self.calls.next_stamp(), self.settings.name.clone());
+            (self.free_index(), self.calls.next_stamp(self.instance), self.settings.name.clone());
         let call = Call { index, caller: self.id, callee, stamp, to: path.remote, name };
         if let Some((calling, datagram)) = call.place(self.settings.keys.for_attempt(attempt)) {
             self.calls.place(now, Placed { calling, call });
@@ -325,7 +401,7 @@ impl Mesh {
         let card = Card {
             id: self.id,
             serial: 0,
-            is_open: self.is_open,
+            is_open: self.openness.is_open(),
             name: self.settings.name.clone(),
             port: self.settings.port,
             public: self.public_addresses(),

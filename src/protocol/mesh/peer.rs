@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::calls::Handshake;
 use super::gauge::{Gauge, MTUS};
 use crate::types::Time;
 use crate::wire::mesh::{Assembler, Content, Keys, Lane, Name, Note, Path, Session, Way};
@@ -19,6 +20,17 @@ const NOTICE: Duration = Duration::from_secs(3);
 /// For how many seconds a new digest is told every second.
 const REPEATS: u8 = 3;
 const MAX_SESSIONS: usize = 4;
+/// A datagram from another endpoint may be a copy, whose original is at most this much behind.
+const REORDERING: Duration = Duration::from_millis(30);
+/// The time between probes of another path, and how many are sent.
+const TRIAL_INTERVAL: Duration = Duration::from_millis(250);
+const TRIAL_PROBES: u8 = 5;
+/// The token of a probe for the MTU has the size in these low bits, and then the time of sending.
+const SIZE_BITS: u32 = 11;
+const CLOCK_MASK: u32 = (1 << 20) - 1;
+const CLOCK_STEP: Duration = Duration::from_micros(100);
+/// Marks the token of a probe that tries a path.
+const TRIAL_TOKEN: u32 = 1 << 31;
 
 /// The datagrams that wait to be sent.
 pub type Outbox = Vec<(Path, Vec<u8>)>;
@@ -34,17 +46,38 @@ pub struct Keyed {
 struct Trial {
     path: Path,
     token: u32,
-    ticks: u8,
+    /// The last datagram that came by it.
+    datagram: Vec<u8>,
+    probe_at: Time,
+    probes: u8,
+}
+
+fn clock(now: Time) -> u32 {
+    (now.as_micros() / CLOCK_STEP.as_micros() as u64) as u32 & CLOCK_MASK
+}
+
+/// Seals notes for the control lane.
+pub fn seal(
+    out: &mut Outbox,
+    session: &Session,
+    (path, mtu): (Path, u16),
+    notes: &[impl AsRef<[u8]>],
+) {
+    let records = notes.iter().map(|note| (Content::Note, note.as_ref()));
+    session.pack((Lane::Control, path.payload(mtu)), records, &mut Vec::new(), |datagram| {
+        out.push((path, std::mem::take(datagram)));
+    });
 }
 
 pub struct Peer {
     pub name: Name,
+    /// Tells it from another router with its id.
+    pub instance: u32,
     /// The last is the one to send with.
     sessions: Vec<Keyed>,
     path: Path,
     trial: Option<Trial>,
     gauge: Gauge,
-    probed_at: Time,
     silence: u8,
     /// The digest that it was last told, and how often.
     told: (u32, u8),
@@ -60,17 +93,19 @@ pub struct Peer {
     /// How many beats in a row showed that it goes by other cards.
     pub disagreements: u8,
     pub round_trip: Option<Duration>,
+    /// Whether it has had a dial-back since the last tick.
+    was_dialed_back: bool,
 }
 
 impl Peer {
-    pub fn new(name: Name, path: Path, has_called: bool) -> Self {
+    pub fn new(handshake: &Handshake, has_called: bool) -> Self {
         Self {
-            name,
+            name: handshake.name.clone(),
+            instance: handshake.instance,
             sessions: Vec::new(),
-            path,
+            path: handshake.path,
             trial: None,
             gauge: Gauge::default(),
-            probed_at: Time::ZERO,
             silence: 0,
             told: (0, 0),
             renewals: 0,
@@ -80,6 +115,7 @@ impl Peer {
             sees_us_at: None,
             disagreements: 0,
             round_trip: None,
+            was_dialed_back: false,
         }
     }
 
@@ -124,12 +160,16 @@ impl Peer {
         self.send_by(out, (self.path, self.gauge.mtu()), &Vec::from_iter(notes));
     }
 
-    fn send_by(&self, out: &mut Outbox, (path, mtu): (Path, u16), notes: &[impl AsRef<[u8]>]) {
-        let Some(Keyed { session, .. }) = self.sessions.last() else { return };
-        let records = notes.iter().map(|note| (Content::Note, note.as_ref()));
-        session.pack((Lane::Control, path.payload(mtu)), records, &mut Vec::new(), |datagram| {
-            out.push((path, std::mem::take(datagram)));
-        });
+    fn send_by(&self, out: &mut Outbox, route: (Path, u16), notes: &[impl AsRef<[u8]>]) {
+        self.sessions.last().inspect(|keyed| seal(out, &keyed.session, route, notes));
+    }
+
+    /// Answers a request for a dial-back, once a tick at most.
+    pub fn dial_back(&mut self, out: &mut Outbox, port: u16) {
+        if !std::mem::replace(&mut self.was_dialed_back, true) {
+            let path = Path { remote: SocketAddr::new(self.path.remote.ip(), port), ..self.path };
+            self.send_by(out, (path, self.gauge.mtu()), &[Note::DialBack.encode()]);
+        }
     }
 
     pub fn beat(&self, out: &mut Outbox, asks: bool, digest: u32) {
@@ -152,43 +192,56 @@ impl Peer {
     }
 
     /// A datagram of one of its sessions has come by `path`. Of two routers that each use another
-    /// path, the one that `yields` moves at once, so that they do not change places for ever.
-    pub fn hear(&mut self, out: &mut Outbox, path: Path, yields: bool, token: u32) {
+    /// path, the one that `yields` moves first, so that they do not change places for ever.
+    pub fn hear(&mut self, now: Time, (path, datagram): (Path, &[u8]), yields: bool, token: u32) {
         if path.remote == self.path.remote {
             (self.trial, self.path.local) = (None, self.path.local.and(path.local));
-        } else if self.trial.as_ref().is_none_or(|trial| trial.path != path) {
-            // Tokens below that are sizes.
-            let token = token | 1 << 31;
-            self.trial = Some(Trial { path, token, ticks: 0 });
-            if yields {
-                self.answer(out, path, Note::Probe(token));
-            }
+        } else if let Some(trial) = self.trial.as_mut().filter(|trial| trial.path == path) {
+            datagram.clone_into(&mut trial.datagram);
+        } else {
+            let probe_at = now + REORDERING + TRIAL_INTERVAL * u32::from(!yields);
+            let (token, datagram) = (token | TRIAL_TOKEN, datagram.to_vec());
+            self.trial = Some(Trial { path, token, datagram, probe_at, probes: 0 });
         }
     }
 
-    /// Sends a short note by a path that may not be the peer's usual one.
-    pub fn answer(&self, out: &mut Outbox, path: Path, note: Note) {
-        let path = if path.remote == self.path.remote { self.path } else { path };
-        self.send_by(out, (path, self.gauge.mtu()), &[note.encode()]);
+    /// A datagram has come again. If it has by the usual path, then what came first was the copy.
+    pub fn hear_again(&mut self, path: Path, datagram: &[u8]) {
+        self.trial.take_if(|trial| path.remote == self.path.remote && trial.datagram == datagram);
+    }
+
+    /// When [`try_path`](Self::try_path) has something to do.
+    pub fn trial_deadline(&self) -> Time {
+        self.trial.as_ref().map_or(Time::NEVER, |trial| trial.probe_at)
+    }
+
+    /// Probes the other path that the peer was heard on. Nothing else goes there until it echoes.
+    pub fn try_path(&mut self, now: Time, out: &mut Outbox) {
+        let due = self.trial.take_if(|trial| trial.probe_at <= now);
+        if let Some(trial) = due.filter(|trial| trial.probes < TRIAL_PROBES) {
+            self.send_by(out, (trial.path, self.gauge.mtu()), &[Note::Probe(trial.token).encode()]);
+            let (probe_at, probes) = (now + TRIAL_INTERVAL, trial.probes + 1);
+            self.trial = Some(Trial { probe_at, probes, ..trial });
+        }
     }
 
     pub fn take_echo(&mut self, now: Time, token: u32) {
+        let size = token & (TRIAL_TOKEN | ((1 << SIZE_BITS) - 1));
         if let Some(trial) = self.trial.take_if(|trial| trial.token == token) {
             self.move_to(trial.path);
-        } else if let Some(mtu) = MTUS.into_iter().find(|mtu| u32::from(*mtu) == token) {
+        } else if let Some(mtu) = MTUS.into_iter().find(|mtu| u32::from(*mtu) == size) {
             self.gauge.take_echo(mtu);
-            self.round_trip = Some(now - self.probed_at);
+            let steps = clock(now).wrapping_sub(token >> SIZE_BITS) & CLOCK_MASK;
+            self.round_trip = Some(CLOCK_STEP * steps);
         }
     }
 
     pub fn probe(&mut self, now: Time, out: &mut Outbox) {
-        for mtu in self.gauge.tick() {
-            let Some(Keyed { session, .. }) = self.sessions.last() else { return };
-            let note = Note::Probe(mtu.into()).encode_to_fill(session.room(self.path.payload(mtu)));
-            self.send_by(out, (self.path, mtu), &[note]);
-            if mtu <= self.gauge.mtu() {
-                self.probed_at = now;
-            }
+        let Some(Keyed { session, .. }) = self.sessions.last() else { return };
+        for mtu in self.gauge.tick(session.take_sent_large()) {
+            let probe = Note::Probe(clock(now) << SIZE_BITS | u32::from(mtu));
+            let note = probe.encode_to_fill(session.room(self.path.payload(mtu)));
+            seal(out, session, (self.path, mtu), &[note]);
         }
     }
 
@@ -209,11 +262,7 @@ impl Peer {
         if self.is_up {
             self.probe(now, out);
         }
-        self.trial.iter_mut().for_each(|trial| trial.ticks += 1);
-        self.trial.take_if(|trial| trial.ticks > DOUBT);
-        if let Some(trial) = self.trial.as_ref().filter(|trial| trial.ticks > 1) {
-            self.answer(out, trial.path, Note::Probe(trial.token));
-        }
+        self.was_dialed_back = false;
         self.silence < DEATH && !self.sessions.is_empty()
     }
 

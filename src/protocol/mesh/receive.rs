@@ -3,13 +3,14 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::calls::Granted;
+use super::calls::{Granted, Handshake};
 use super::dialer::listens_at;
-use super::peer::Peer;
+use super::gauge::MTUS;
+use super::peer::{Peer, seal};
 use super::{Mesh, News};
-use crate::types::{Time, is_routable};
+use crate::types::Time;
 use crate::wire::mesh::{
-    Answer, Call, Content, Envelope, Kind, Lane, Name, Note, Path, PeerId, Rejection, Session,
+    Answer, Call, Content, Envelope, Kind, Lane, Note, Path, PeerId, Rejection,
 };
 
 /// After this many beats with another digest than ours, the peer is asked for its cards.
@@ -34,8 +35,12 @@ impl Mesh {
 
     fn receive_call(&mut self, now: Time, path: Path, datagram: &[u8]) -> Result<(), Rejection> {
         let (call, called) = Call::open(&self.settings.keys, datagram)?;
-        if call.caller == self.id {
-            self.dialer.note_answer(call.to, self.id);
+        if call.instance() == self.instance {
+            self.calls
+                .placed(call.index)
+                .filter(|own| own.call == call)
+                .ok_or(Rejection::Replayed)?;
+            self.dialer.note_return(now, call.to, self.id);
             return Ok(());
         }
         let is_at_home = self.addresses.contains(&call.to.ip());
@@ -48,23 +53,21 @@ impl Mesh {
         if is_anothers {
             return Err(Rejection::Unknown);
         }
-        if !self.calls.is_fresh(now, &call) {
+        if !self.calls.admit(now, &call, path.remote) {
             return Err(Rejection::Replayed);
         }
         if self.calls.is_full() || !self.has_room_for(call.caller) {
             return Err(self.refuse_for_limit(now));
         }
         // Behind NAT, a call from the same LAN proves nothing, nor one that our own has let in.
-        let mut seen = self.peers.values().filter_map(|peer| peer.sees_us_at).map(|at| at.ip());
-        let is_behind_nat = seen.any(|at| is_routable(at) && !self.addresses.contains(&at));
         let opens = !self.peers.contains_key(&call.caller)
-            && !(is_behind_nat && (is_at_home || self.dialer.has_called(call.caller)));
-        let answer =
-            Answer { index: self.free_index(), callee: self.id, name: self.settings.name.clone() };
+            && !(self.is_behind_nat() && (is_at_home || self.dialer.has_called(call.caller)));
+        let (index, name) = (self.free_index(), self.settings.name.clone());
+        let answer = Answer { index, callee: self.id, name, instance: self.instance };
         let (session, datagram) = called.answer(&call, &answer).ok_or(Rejection::Malformed)?;
-        let granted =
-            Granted { session: session.into(), caller: call.caller, name: call.name, opens };
-        self.calls.grant(now, answer.index, granted);
+        let (session, peer, instance) = (session.into(), call.caller, call.instance());
+        let handshake = Handshake { session, peer, instance, name: call.name, path };
+        self.calls.grant(now, index, Granted { handshake, opens: opens.then_some(call.to.port()) });
         self.outbox.push((path, datagram));
         self.is_rewired = true;
         Ok(())
@@ -78,39 +81,48 @@ impl Mesh {
     fn receive_answer(&mut self, now: Time, index: u32, datagram: &[u8]) -> Result<(), Rejection> {
         let answer = self.calls.placed(index).ok_or(Rejection::Unknown)?.calling.read(datagram)?;
         let placed = self.calls.take_placed(index).ok_or(Rejection::Unknown)?;
-        let session = placed.calling.finish(&answer).filter(|_| answer.callee != self.id);
-        let (id, to, session) =
-            (answer.callee, placed.call.to, session.ok_or(Rejection::Malformed)?);
-        if !self.has_room_for(id) {
-            return Err(self.refuse_for_limit(now));
+        let session = placed.calling.finish(&answer).ok_or(Rejection::Malformed)?.into();
+        let Answer { callee: peer, instance, name, .. } = answer;
+        if peer == self.id {
+            self.renumber(now);
+            return Ok(());
         }
-        self.dialer.note_answer(to, id);
         // The session leads where we called, wherever this copy of the answer came from.
-        let path = Path { remote: to, local: None };
-        self.adopt(now, (id, answer.name), (index, session.into()), path, false);
-        self.peers[&id].beat(&mut self.outbox, true, self.directory.digest());
+        let path = Path { remote: placed.call.to, local: None };
+        self.adopt(now, index, Handshake { session, peer, instance, name, path }, false)?;
+        self.dialer.note_answer(now, path.remote, peer);
+        self.peers[&peer].beat(&mut self.outbox, true, self.directory.digest());
         Ok(())
     }
 
     fn adopt(
         &mut self,
         now: Time,
-        (id, name): (PeerId, Name),
-        (index, session): (u32, Arc<Session>),
-        path: Path,
+        index: u32,
+        handshake: Handshake,
         has_called: bool,
-    ) {
+    ) -> Result<(), Rejection> {
+        let Handshake { peer: id, instance, path, ref name, ref session } = handshake;
+        if id == self.id || self.peers.get(&id).is_some_and(|peer| peer.instance != instance) {
+            seal(&mut self.outbox, session, (path, MTUS[0]), &[Note::IdTaken.encode()]);
+            return Err(Rejection::Unknown);
+        }
+        if !self.has_room_for(id) {
+            return Err(self.refuse_for_limit(now));
+        }
         // Another router where a peer was is that peer after a restart.
         let former = self.peers.iter().filter(|(other, peer)| {
-            **other != id && peer.name == name && peer.path().remote == path.remote
+            **other != id && peer.name == *name && peer.path().remote == path.remote
         });
         let former: Vec<_> = former.map(|(id, _)| *id).collect();
         self.drop_peers(now, &former, "it has restarted");
-        let peer = self.peers.entry(id).or_insert_with(|| Peer::new(name, path, has_called));
-        peer.adopt(now, index, session, path);
+        let peer = self.peers.entry(id).or_insert_with(|| Peer::new(&handshake, has_called));
+        peer.adopt(now, index, handshake.session, path);
         peer.follow_keys(now, &self.settings.keys);
         self.owners.insert(index, id);
+        self.strangers.forget(path.remote);
         self.is_rewired = true;
+        Ok(())
     }
 
     fn receive_control(
@@ -124,35 +136,42 @@ impl Mesh {
             let keyed = self.peers.get(id)?.sessions().iter().find(|one| one.index == index)?;
             Some((*id, Arc::clone(&keyed.session)))
         });
-        let granted = || self.calls.granted(index).map(|one| (one.caller, one.session.clone()));
-        let (id, session) = known.or_else(granted).ok_or(Rejection::Unknown)?;
+        let granted = self.calls.granted(index).map(|granted| &granted.handshake);
+        let granted = granted.map(|handshake| (handshake.peer, Arc::clone(&handshake.session)));
+        let (id, session) = known.or(granted).ok_or(Rejection::Unknown)?;
         let mut scratch = Vec::new();
-        let plain = session.open(datagram, &mut scratch)?;
-        if let Some(Granted { session, name, opens, .. }) = self.calls.take_granted(index) {
-            if !self.has_room_for(id) {
-                return Err(self.refuse_for_limit(now));
-            }
-            self.is_open |= opens;
-            self.adopt(now, (id, name), (index, session), path, true);
+        let plain = session.open(datagram, &mut scratch).inspect_err(|_| {
+            self.peers.entry(id).and_modify(|peer| peer.hear_again(path, datagram));
+        })?;
+        let granted = self.calls.take_granted(index);
+        let is_first = granted.is_some();
+        if let Some(Granted { handshake, opens }) = granted {
+            self.adopt(now, index, handshake, true)?;
+            opens.into_iter().for_each(|port| self.openness.note_call(port));
         }
         let peer = self.peers.get_mut(&id).ok_or(Rejection::Unknown)?;
         let (before, mut records) = (peer.way(), Vec::new());
         let outcome =
             peer.assembler.read(plain, |content, body| records.push((content, body.to_vec())));
+        // The handshake has only just shown where the peer is, and a dial-back's port leads nowhere.
+        let is_dial_back = records == [(Content::Note, Note::DialBack.encode())];
+        if peer.is_up && !is_first && !is_dial_back {
+            peer.hear(now, (path, datagram), self.id < id, self.rng.u32(..));
+            self.trial_at = self.trial_at.min(peer.trial_deadline());
+        }
         if !std::mem::replace(&mut peer.is_up, true) {
             self.news.push_back(News::Up(id, peer.name.clone()));
             peer.send(&mut self.outbox, [Note::Summary(self.directory.summary()).encode()]);
             peer.probe(now, &mut self.outbox);
             self.is_stale = true;
         }
-        peer.hear(&mut self.outbox, path, self.id < id, self.rng.u32(..));
         let taken = records.into_iter().map(|(content, body)| match content {
             Content::Packet => {
                 self.news.extend(self.peers.contains_key(&id).then_some(News::Packet(id, body)));
                 Ok(())
             }
             Content::Note => {
-                Note::parse(&body)?.map_or(Ok(()), |note| self.receive_note(now, id, path, note))
+                Note::parse(&body)?.map_or(Ok(()), |note| self.receive_note(now, id, note))
             }
         });
         let outcome = taken.fold(outcome, Result::and);
@@ -160,18 +179,16 @@ impl Mesh {
         outcome
     }
 
-    fn receive_note(
-        &mut self,
-        now: Time,
-        id: PeerId,
-        path: Path,
-        note: Note,
-    ) -> Result<(), Rejection> {
+    fn receive_note(&mut self, now: Time, id: PeerId, note: Note) -> Result<(), Rejection> {
         let (out, own_digest) = (&mut self.outbox, self.directory.digest());
         let Some(peer) = self.peers.get_mut(&id) else { return Ok(()) };
         match note {
             Note::Beat { asks, digest, to } => {
-                self.is_stale |= peer.sees_us_at.replace(to) != Some(to);
+                let before = peer.sees_us_at.replace(to);
+                self.is_stale |= before != Some(to);
+                if before.is_some_and(|before| before != to) {
+                    self.openness.note_move();
+                }
                 if asks {
                     peer.beat(out, false, own_digest);
                 }
@@ -181,15 +198,24 @@ impl Mesh {
                     peer.send(out, [Note::Summary(self.directory.summary()).encode()]);
                 }
             }
-            Note::Probe(token) => peer.answer(out, path, Note::Echo(token)),
+            Note::Probe(token) => peer.send(out, [Note::Echo(token).encode()]),
             Note::Echo(token) => peer.take_echo(now, token),
             Note::Summary(serials) => {
                 let theirs = BTreeMap::from_iter(serials);
-                let all = self.directory.others().chain([self.directory.own()]);
-                let newer = all
-                    .filter(|card| theirs.get(&card.id).is_none_or(|serial| *serial < card.serial));
-                peer.send(out, newer.map(|card| Note::Card(card.clone().into()).encode()));
+                // A lost router's card may be what keeps out a new router with its id.
+                let newer = self.directory.all().filter(|entry| match theirs.get(&entry.card.id) {
+                    Some(serial) => *serial < entry.card.serial,
+                    None => entry.via.is_some(),
+                });
+                peer.send(out, newer.map(|entry| Note::Card(entry.card.clone().into()).encode()));
             }
+            // This router has not written it, and all others will prefer it.
+            Note::Card(card) if card.id == self.id && card.serial > self.directory.own().serial => {
+                self.renumber(now)
+            }
+            Note::IdTaken => self.renumber(now),
+            Note::DialBackRequest(port) => peer.dial_back(&mut self.dial_backs, port),
+            Note::DialBack => self.openness.note_dial_back(),
             Note::Card(card) => {
                 let subject = card.id;
                 let is_news = self.directory.insert(now, *card, self.settings.limit);

@@ -8,7 +8,7 @@ use super::dialer::Purpose;
 use crate::types::{Net, Time};
 use crate::wire::mesh::{Name, PeerId, Trouble};
 
-/// How long a wrong key, or the limit, is told of.
+/// How long the limit is told of.
 const RECENT: Duration = Duration::from_secs(10);
 
 /// How a router is reached.
@@ -69,6 +69,8 @@ pub struct MeshView {
     pub seeds: Vec<SeedView>,
     /// Who has called lately with a wrong key.
     pub strangers: Vec<SocketAddr>,
+    /// The interfaces whose hosts the daemon leaves to a router outside the mesh, each with that router.
+    pub ceded: Vec<(String, IpAddr)>,
     /// Whether `limits.peers` has kept a router out lately.
     pub is_full: bool,
     /// The UDP port that this router listens on.
@@ -102,23 +104,23 @@ impl Mesh {
         });
         let seeds = seeds.iter().map(|(name, found)| {
             let all = found.iter().flatten().copied();
+            let owner = |to| self.dialer.owner(now, &self.directory, to);
             let silent = all
                 .clone()
+                .filter(|to| owner(*to).is_none())
                 .filter_map(|to| Some((to, self.dialer.attempts((Purpose::Seed, to))?.trouble)));
             SeedView {
                 name: name.clone(),
                 silent: silent.collect(),
-                is_found: all
-                    .filter_map(|to| self.dialer.owner(&self.directory, to))
-                    .any(|id| id != self.id),
+                is_found: all.filter_map(owner).any(|id| id != self.id),
                 error: found.as_ref().err().cloned(),
             }
         });
-        let strangers = self.strangers.iter().filter(|(_, at)| now - *at < RECENT);
         MeshView {
             routers: routers.collect(),
             seeds: seeds.collect(),
-            strangers: strangers.map(|(from, _)| *from).collect(),
+            strangers: self.strangers(now).collect(),
+            ceded: Vec::new(),
             is_full: self.full_at.is_some_and(|at| now - at < RECENT),
             port: self.settings.port,
         }

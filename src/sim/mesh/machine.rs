@@ -17,6 +17,8 @@ pub struct Machine {
     pub mesh: Mesh,
     pub router: Router,
     pub board: Switchboard,
+    /// Its address on the network.
+    address: Ipv4Addr,
     /// The peer that each interface leads to.
     pub links: BTreeMap<IfId, PeerId>,
 }
@@ -28,20 +30,26 @@ impl Machine {
             Settings { name: Name::new(name), port: PORT, keys, limit: config.limits.peers };
         let (mesh, router) =
             (Mesh::new(now, settings, seed), Router::new(now, config.only(), seed));
-        Self { mesh, router, board: Switchboard::default(), links: BTreeMap::new() }
+        let (board, links) = Default::default();
+        Self { mesh, router, board, address: Ipv4Addr::UNSPECIFIED, links }
     }
 
     /// Sets its address, and what its programs have joined.
     pub fn furnish(&mut self, now: Time, address: IpAddr, local_joins: Vec<LocalJoin>) {
-        let (own, of_mesh) =
-            (Ipv4Addr::of(address).expect("the network is IPv4"), self.mesh.id().address());
+        let own = Ipv4Addr::of(address).expect("the network is IPv4");
+        self.address = own;
         self.mesh.set_surroundings(vec![address], vec![address.into()]);
-        self.router.set_addresses(now, vec![own, of_mesh]);
-        self.router.set_loopback_addresses(now, vec![of_mesh]);
+        self.set_addresses(now);
         let name = Pattern::literal("eth0").expect("it is a name");
         let settings = Interface { kind: InterfaceType::Local, ..Interface::new(name) };
         let link = LinkSpec::new("eth0".into(), own, vec![own.into()], 1500, settings);
         self.router.set_link(now, PROGRAMS, Some(LinkSpec { local_joins, ..link }));
+    }
+
+    fn set_addresses(&mut self, now: Time) {
+        let of_mesh = self.mesh.id().address();
+        self.router.set_addresses(now, vec![self.address, of_mesh]);
+        self.router.set_loopback_addresses(now, vec![of_mesh]);
     }
 
     pub fn deadline(&self) -> Time {
@@ -112,6 +120,10 @@ impl Machine {
                 News::Packet(peer, packet) => link_of(peer)
                     .into_iter()
                     .for_each(|id| self.router.handle_packet(now, id, &packet)),
+                News::Renumbered(own) => {
+                    tell(&|| format!("is {own} from now on"));
+                    self.set_addresses(now);
+                }
                 News::Map(map) => {
                     let cores =
                         || map.cores.iter().map(PeerId::to_string).collect::<Vec<_>>().join(" ");

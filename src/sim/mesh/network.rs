@@ -9,6 +9,8 @@ use fastrand::Rng;
 use crate::wire::mesh::Path;
 
 pub const PORT: u16 = 2189;
+/// Where dial-backs come from. No NAT gives this port out.
+const OTHER_PORT: u16 = 9999;
 
 /// Where one machine is plugged in.
 pub struct Socket {
@@ -84,6 +86,19 @@ impl Network {
         self.sockets
             .iter_mut()
             .for_each(|one| one.side = one.nat.map_or_else(|| rng.bool(), |nat| nats[nat]));
+    }
+
+    /// [`carry`](Self::carry) from a port that no NAT knows.
+    pub fn carry_dial_back(
+        &mut self,
+        from: usize,
+        path: Path,
+        length: usize,
+    ) -> Option<(usize, Path)> {
+        let is_at_nat = self.nats.iter().any(|nat| nat.address == path.remote.ip());
+        let (id, mut path) = self.carry(from, path, length).filter(|_| !is_at_nat)?;
+        path.remote.set_port(OTHER_PORT);
+        Some((id, path))
     }
 
     /// Who gets a datagram of this length, and the path that it seems to have come by.

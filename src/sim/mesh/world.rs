@@ -120,12 +120,16 @@ impl World {
                 trace.push(format!("  {:9.3} m{id} {}", (now - Time::ZERO).as_secs_f64(), what()))
             });
         };
-        for (path, datagram) in machine.turn(now, tell) {
+        let datagrams = machine.turn(now, tell).into_iter().map(|datagram| (datagram, false));
+        let dial_backs =
+            machine.mesh.poll_dial_backs().into_iter().map(|datagram| (datagram, true));
+        for ((path, datagram), is_dial_back) in datagrams.chain(dial_backs) {
+            let carry = if is_dial_back { Network::carry_dial_back } else { Network::carry };
             let copies = match self.rng.u8(..100) {
                 dice if dice < self.noise => 0,
                 dice => 1 + u32::from(dice < self.noise * 2),
             };
-            let Some((to, path)) = self.network.carry(id, path, datagram.len()) else {
+            let Some((to, path)) = carry(&mut self.network, id, path, datagram.len()) else {
                 self.datagrams += 1;
                 continue;
             };

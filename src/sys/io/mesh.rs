@@ -1,7 +1,7 @@
 //! The mesh's UDP port. Two sockets share it, so that a flood of data costs no control datagram.
 
 use std::io::{self, IoSlice, IoSliceMut};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use nix::errno::Errno;
@@ -51,13 +51,18 @@ fn open(is_v6: bool, port: u16, lane: Lane) -> io::Result<Socket> {
     let set = |level, name, value: libc::c_int| set_option(&socket, level, name, &value);
     let tos = if lane == Lane::Control { CONTROL_TOS } else { 0 };
     enlarge_buffers(&socket)?;
-    // The mesh measures its paths itself, and is never fragmented.
-    set(IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_PROBE)?;
+    // The mesh measures its paths itself, with probes that must not be fragmented. Data may be, so that
+    // it survives until the probes have shown that a path has narrowed. Neither believes ICMP.
+    let (mode, mode_v6) = match lane {
+        Lane::Control => (libc::IP_PMTUDISC_PROBE, libc::IPV6_PMTUDISC_PROBE),
+        Lane::Data => (libc::IP_PMTUDISC_OMIT, libc::IPV6_PMTUDISC_OMIT),
+    };
+    set(IPPROTO_IP, libc::IP_MTU_DISCOVER, mode)?;
     set(IPPROTO_IP, libc::IP_RECVERR, 1)?;
     set(IPPROTO_IP, libc::IP_TOS, tos)?;
     if is_v6 {
-        set(IPPROTO_IPV6, libc::IPV6_MTU_DISCOVER, libc::IPV6_PMTUDISC_PROBE)?;
-        set(IPPROTO_IPV6, libc::IPV6_DONTFRAG, 1)?;
+        set(IPPROTO_IPV6, libc::IPV6_MTU_DISCOVER, mode_v6)?;
+        set(IPPROTO_IPV6, libc::IPV6_DONTFRAG, (lane == Lane::Control).into())?;
         set(IPPROTO_IPV6, libc::IPV6_RECVERR, 1)?;
         set(IPPROTO_IPV6, libc::IPV6_TCLASS, tos)?;
         set(IPPROTO_IPV6, libc::IPV6_RECVPKTINFO, 1)?;
@@ -124,6 +129,18 @@ impl MeshSocket {
         let is_final = |error| matches!(error, Errno::EAGAIN | Errno::ENOBUFS);
         send().or_else(|error| if is_final(error) { Err(error) } else { send() })?;
         Ok(())
+    }
+
+    /// Sends one datagram from a port that no NAT or firewall has seen replies to.
+    pub fn send_from_new_port(path: Path, datagram: &[u8]) -> io::Result<()> {
+        let any = if path.remote.is_ipv6() {
+            Ipv6Addr::UNSPECIFIED.into()
+        } else {
+            Ipv4Addr::UNSPECIFIED.into()
+        };
+        let socket = UdpSocket::bind((path.local.unwrap_or(any), 0))?;
+        socket.set_nonblocking(true)?;
+        socket.send_to(datagram, path.remote).map(drop)
     }
 
     /// Reads what waits on a lane's socket. `buffer` must hold 64 KiB.

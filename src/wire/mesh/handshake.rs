@@ -57,7 +57,8 @@ pub struct Call {
     pub caller: PeerId,
     /// Who is meant, if the caller knows.
     pub callee: Option<PeerId>,
-    /// It grows with each of the caller's calls, so that an old one is known.
+    /// It grows with each of the caller's calls, so that an old one is known. Its high half is the
+    /// caller's [instance](Self::instance).
     pub stamp: u64,
     /// Where it was sent.
     pub to: SocketAddr,
@@ -74,6 +75,8 @@ pub struct Answer {
     pub callee: PeerId,
     /// Its name.
     pub name: Name,
+    /// Its [instance](Call::instance).
+    pub instance: u32,
 }
 
 /// A call that waits for its answer.
@@ -83,6 +86,11 @@ pub struct Calling(Secret);
 pub struct Called(Secret);
 
 impl Call {
+    /// A random number that tells the caller from another router with the same id.
+    pub fn instance(&self) -> u32 {
+        (self.stamp >> 32) as u32
+    }
+
     /// The datagram. It fails only if the system has no random numbers.
     pub fn place(&self, key: Option<Key>) -> Option<(Calling, Vec<u8>)> {
         let start = |key| Ok((key, Box::new(builder(&key)?.build_initiator()?)));
@@ -128,6 +136,7 @@ impl Called {
     pub fn answer(mut self, call: &Call, answer: &Answer) -> Option<(Session, Vec<u8>)> {
         let mut payload = [answer.index, answer.callee.0].map(u32::to_be_bytes).concat();
         answer.name.put(&mut payload);
+        payload.extend(answer.instance.to_be_bytes());
         let datagram = write(&mut self.0, Kind::Answer, call.index, &payload)?;
         Some((finish(self.0, call.index)?, datagram))
     }
@@ -138,7 +147,8 @@ impl Calling {
     pub fn read(&mut self, datagram: &[u8]) -> Result<Answer, Rejection> {
         let payload = read(&mut self.0, datagram).ok_or(Rejection::Forged)?;
         let mut body = Reader(&payload);
-        Ok(Answer { index: body.u32()?, callee: body.peer()?, name: body.name()? })
+        let (index, callee, name) = (body.u32()?, body.peer()?, body.name()?);
+        Ok(Answer { index, callee, name, instance: body.u32().unwrap_or_default() })
     }
 
     /// The session that `answer` has granted.

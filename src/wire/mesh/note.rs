@@ -13,15 +13,18 @@ const ECHO: u8 = 3;
 const CARD: u8 = 4;
 const SUMMARY: u8 = 5;
 const BYE: u8 = 6;
+const DIAL_BACK_REQUEST: u8 = 7;
+const DIAL_BACK: u8 = 8;
+const ID_TAKEN: u8 = 9;
 
 /// What a router says of itself to the whole mesh.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Card {
     /// The router.
     pub id: PeerId,
-    /// A later card has a higher one.
+    /// A later card has a higher one. The first is random, so that two routers with one id differ.
     pub serial: u32,
-    /// Whether others have been able to call it.
+    /// Whether others can call it.
     pub is_open: bool,
     /// Its name.
     pub name: Name,
@@ -70,6 +73,12 @@ pub enum Note {
     Summary(Vec<(PeerId, u32)>),
     /// The sender stops.
     Bye,
+    /// Asks for a dial-back to this port of the sender's address.
+    DialBackRequest(u16),
+    /// It is sent from a new port, and so passes no NAT or firewall that lets only replies in.
+    DialBack,
+    /// Another router has the receiver's id.
+    IdTaken,
 }
 
 fn put_list<T>(bytes: &mut Vec<u8>, items: &[T], put: impl Fn(&mut Vec<u8>, &T)) {
@@ -120,6 +129,11 @@ impl Note {
                 });
             }
             Self::Bye => bytes = vec![BYE],
+            Self::DialBackRequest(port) => {
+                bytes = [&[DIAL_BACK_REQUEST][..], &port.to_be_bytes()].concat()
+            }
+            Self::DialBack => bytes = vec![DIAL_BACK],
+            Self::IdTaken => bytes = vec![ID_TAKEN],
         }
         bytes
     }
@@ -143,6 +157,9 @@ impl Note {
             CARD => Self::Card(Box::new(card(body)?)),
             SUMMARY => Self::Summary(list(body, Card::LINKS, |one| Ok((one.peer()?, one.u32()?)))?),
             BYE => Self::Bye,
+            DIAL_BACK_REQUEST => Self::DialBackRequest(body.u16()?),
+            DIAL_BACK => Self::DialBack,
+            ID_TAKEN => Self::IdTaken,
             _ => return Ok(None),
         }))
     }
@@ -201,6 +218,9 @@ mod tests {
             ),
             (Note::Summary(vec![(PeerId(7), 2)]), "05 0001 00000007 00000002".into()),
             (Note::Bye, "06".into()),
+            (Note::DialBackRequest(2189), "07 088d".into()),
+            (Note::DialBack, "08".into()),
+            (Note::IdTaken, "09".into()),
         ] {
             assert_eq!(note.encode(), hex(&text));
             assert_eq!(Note::parse(&hex(&text)), Ok(Some(note)));

@@ -12,6 +12,8 @@ use super::{ENVELOPE, Envelope, Kind, Rejection};
 /// The envelope and the counter.
 const HEADER: usize = ENVELOPE + 7;
 const TAG: usize = 16;
+/// Records of this many bytes fit the narrowest path.
+const SMALL: usize = 500;
 /// A datagram may be overtaken by almost 64 times this many others.
 const WORDS: usize = 64;
 
@@ -57,14 +59,15 @@ pub struct Session {
     serial: AtomicU32,
     windows: [Mutex<Window>; 2],
     is_heard: AtomicBool,
+    has_sent_large: AtomicBool,
 }
 
 impl Session {
     pub(super) fn new(index: u32, cipher: Option<(Key, StatelessTransportState)>) -> Self {
         let windows = [(); 2].map(|()| Mutex::new(Window { newest: 0, seen: [0; WORDS] }));
-        let (counters, is_heard) = Default::default();
+        let (counters, is_heard, has_sent_large) = Default::default();
         // Pieces of an earlier session may still wait at the other end.
-        Self { index, cipher, counters, serial: index.into(), windows, is_heard }
+        Self { index, cipher, counters, serial: index.into(), windows, is_heard, has_sent_large }
     }
 
     /// The key that it was made with.
@@ -75,6 +78,11 @@ impl Session {
     /// Whether anything has been opened since the last call.
     pub fn take_heard(&self) -> bool {
         self.is_heard.swap(false, Relaxed)
+    }
+
+    /// Whether data that depends on the path's MTU has been sealed since the last call.
+    pub fn take_sent_large(&self) -> bool {
+        self.has_sent_large.swap(false, Relaxed)
     }
 
     /// The bytes of a datagram that are left for records.
@@ -93,6 +101,9 @@ impl Session {
     ) {
         let serial = || self.serial.fetch_add(1, Relaxed);
         records::pack(records, self.room(size), serial, |plain| {
+            if lane == Lane::Data && plain.len() > SMALL {
+                self.has_sent_large.store(true, Relaxed);
+            }
             self.seal(lane, plain, out);
             sealed(out);
         });

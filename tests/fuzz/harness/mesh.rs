@@ -73,7 +73,8 @@ fn note(input: &mut Choices, own: PeerId, paths: &[Path]) -> Note {
         1 => Note::Probe(number),
         2 => Note::Echo(input.pick(&[1500, 576, 1 << 31])),
         3 => Note::Summary(input.list(0, |input| (input.pick(&ids), input.byte().into()))),
-        4 if number == 0 => Note::Bye,
+        4 if number < 8 => input.pick(&[Note::Bye, Note::IdTaken]),
+        4 if number < 128 => input.pick(&[Note::DialBack, Note::DialBackRequest(number as u16)]),
         _ => {
             let mut links = input.list(0, |input| input.pick(&ids));
             links.sort_unstable();

@@ -5,7 +5,7 @@ mod writer;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::AtomicU64;
 
 use arc_swap::ArcSwap;
 use crossbeam::queue::ArrayQueue;
@@ -17,7 +17,7 @@ use self::writer::PeerWriter;
 use crate::dataplane::engine::{Intake, Reader, Writer};
 use crate::forward::DropReason;
 use crate::sys::io::MeshSocket;
-use crate::wire::mesh::{Assembler, Lane, Path, PeerId, Rejection, Switchboard, Trouble};
+use crate::wire::mesh::{Assembler, Keys, Lane, Path, PeerId, Rejection, Switchboard, Trouble};
 
 /// How many datagrams may wait for the control thread, and how many hints.
 const WAITING: usize = 8192;
@@ -48,8 +48,6 @@ pub struct Exchange {
     hints: ArrayQueue<Hint>,
     /// The control thread's rejections, which the RX thread counts.
     rejections: ArrayQueue<Rejection>,
-    /// Set once a device has refused to cut a burst into datagrams.
-    sends_singly: AtomicBool,
 }
 
 fn reason(rejection: Rejection) -> DropReason {
@@ -64,16 +62,15 @@ fn reason(rejection: Rejection) -> DropReason {
 }
 
 impl Exchange {
-    /// Takes the socket.
-    pub fn new(socket: MeshSocket) -> Arc<Self> {
+    /// Takes the socket, and the keys that the calls which already wait there are opened with.
+    pub fn new(socket: MeshSocket, keys: Keys) -> Arc<Self> {
         Arc::new(Self {
             socket,
-            board: ArcSwap::default(),
+            board: ArcSwap::from_pointee(Switchboard { keys, ..Switchboard::default() }),
             inlets: Mutex::default(),
             waiting: ArrayQueue::new(WAITING),
             hints: ArrayQueue::new(HINTS),
             rejections: ArrayQueue::new(WAITING),
-            sends_singly: AtomicBool::default(),
         })
     }
 
@@ -83,7 +80,7 @@ impl Exchange {
 
     /// The writer of the port that counts what is nobody's. It sends nothing.
     pub(in crate::dataplane) fn writer(self: &Arc<Self>) -> Arc<dyn Writer> {
-        Arc::new(PeerWriter { exchange: Arc::clone(self), peer: None, lost: Arc::default() })
+        Arc::new(PeerWriter::new(Arc::clone(self), None, Arc::default()))
     }
 
     /// Takes a peer's data from now on. `open` makes a port of its writer.
@@ -93,11 +90,7 @@ impl Exchange {
         open: impl FnOnce(Arc<dyn Writer>) -> Intake,
     ) {
         let lost = Arc::<AtomicU64>::default();
-        let intake = open(Arc::new(PeerWriter {
-            exchange: Arc::clone(self),
-            peer: Some(peer),
-            lost: lost.clone(),
-        }));
+        let intake = open(Arc::new(PeerWriter::new(Arc::clone(self), Some(peer), lost.clone())));
         let inlet = Inlet { intake, assembler: Assembler::default(), lost };
         self.inlets.lock().insert(peer, Arc::new(Mutex::new(inlet)));
     }

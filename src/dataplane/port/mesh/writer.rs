@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use super::Exchange;
 use crate::dataplane::engine::{NextHop, Writer};
@@ -13,6 +13,8 @@ use crate::wire::mesh::{Content, Lane, Path, PeerId};
 /// What Linux takes in one call.
 const MOST_DATAGRAMS: usize = 64;
 const MOST_BYTES: usize = 65_000;
+/// After the kernel has refused to cut a burst up, this many go datagram by datagram before the next try.
+const SINGLE_BURSTS: u32 = 256;
 
 thread_local! {
     /// Empty between calls; kept for its allocation.
@@ -20,13 +22,18 @@ thread_local! {
 }
 
 pub struct PeerWriter {
-    pub exchange: Arc<Exchange>,
-    pub peer: Option<PeerId>,
+    exchange: Arc<Exchange>,
+    peer: Option<PeerId>,
     /// The datagrams that the kernel has refused, and that the RX thread has yet to count.
-    pub lost: Arc<AtomicU64>,
+    lost: Arc<AtomicU64>,
+    single_bursts_left: AtomicU32,
 }
 
 impl PeerWriter {
+    pub fn new(exchange: Arc<Exchange>, peer: Option<PeerId>, lost: Arc<AtomicU64>) -> Self {
+        Self { exchange, peer, lost, single_bursts_left: AtomicU32::new(0) }
+    }
+
     /// Sends the first few packets, and returns how many. They share datagrams, so one that cannot be
     /// sent is counted by itself.
     fn send_packets<'a>(
@@ -77,12 +84,18 @@ impl PeerWriter {
     }
 
     fn send_burst(&self, lane: Lane, path: Path, burst: &[u8], size: usize) -> io::Result<()> {
-        let Exchange { socket, sends_singly, .. } = &*self.exchange;
-        if !sends_singly.load(Relaxed) {
+        let (socket, left) = (&self.exchange.socket, &self.single_bursts_left);
+        if left.fetch_update(Relaxed, Relaxed, |bursts| bursts.checked_sub(1)).is_err() {
             match socket.send(lane, path, burst, size) {
-                // Before Linux 6.11, a device that cannot finish checksums refuses.
-                Err(error) if error.raw_os_error() == Some(libc::EIO) => {
-                    sends_singly.store(true, Relaxed)
+                // Before Linux 6.11, a device that cannot finish checksums refuses. So does one
+                // whose MTU has just shrunk, although it would take each datagram in fragments.
+                Err(error)
+                    if matches!(
+                        error.raw_os_error(),
+                        Some(libc::EIO | libc::EINVAL | libc::EMSGSIZE)
+                    ) =>
+                {
+                    left.store(SINGLE_BURSTS, Relaxed)
                 }
                 outcome => return outcome,
             }

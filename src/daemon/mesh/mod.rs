@@ -1,5 +1,7 @@
 //! The mesh, wired to its UDP port and to the routers: each of its links becomes an interface.
 
+mod outsiders;
+
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -7,6 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
+use self::outsiders::Outsiders;
 use super::kernel::Interfaces;
 use super::resolver::{Found, Resolver};
 use super::wiring::Wiring;
@@ -29,6 +32,7 @@ pub(super) struct Meshing {
     resolver: Resolver,
     seeds: Vec<Found>,
     links: BTreeMap<PeerId, IfId>,
+    outsiders: Outsiders,
     quiet_until: Time,
 }
 
@@ -62,12 +66,12 @@ impl Meshing {
         let own = wiring.config().mesh.clone().unwrap_or_default();
         let seed = getrandom::u64().context("cannot draw a random number")?;
         let mesh = Mesh::new(wiring.now(), settings(wiring.config(), &own, keys.clone()), seed);
-        let exchange = Exchange::new(socket);
+        let exchange = Exchange::new(socket, keys.clone());
         interfaces.open_mesh(wiring, mesh.id(), &exchange)?;
         resolver.ask(&own);
         tracing::info!(address = %mesh.id(), port = own.port, plaintext = own.plaintext, "joining the mesh");
-        let (seeds, links, quiet_until) = Default::default();
-        Ok(Self { mesh, keys, exchange, resolver, seeds, links, quiet_until })
+        let (seeds, links, outsiders, quiet_until) = Default::default();
+        Ok(Self { mesh, keys, exchange, resolver, seeds, links, outsiders, quiet_until })
     }
 
     pub fn deadline(&self) -> Time {
@@ -75,7 +79,7 @@ impl Meshing {
     }
 
     pub fn view(&self, now: Time) -> MeshView {
-        self.mesh.view(now, &self.seeds)
+        MeshView { ceded: self.outsiders.view(), ..self.mesh.view(now, &self.seeds) }
     }
 
     /// Follows a reload. Returns whether the keys have changed.
@@ -95,6 +99,7 @@ impl Meshing {
                 .set_seeds(seeds.iter().flat_map(|(_, found)| found.iter().flatten().copied()));
             self.seeds = seeds;
         }
+        self.outsiders.follow(wiring, interfaces, &self.mesh);
         if interfaces.take_change() {
             let (addresses, prefixes) = interfaces.offer(wiring);
             self.mesh.set_surroundings(addresses, prefixes);
@@ -103,13 +108,7 @@ impl Meshing {
         while let Some(hint) = self.exchange.poll_hint() {
             match hint {
                 Hint::Trouble(to, trouble) => self.mesh.handle_trouble(to, trouble),
-                Hint::Stranger(from) => {
-                    self.mesh.note_stranger(now, from);
-                    if self.quiet_until <= now {
-                        self.quiet_until = now + QUIET;
-                        tracing::warn!(reason = "wrong_key", sender = %from, "a router calls with another key");
-                    }
-                }
+                Hint::Stranger(from) => self.mesh.note_stranger(now, from),
             }
         }
         let mut count = 0;
@@ -120,6 +119,10 @@ impl Meshing {
             }
         }
         self.mesh.handle_timeout(now);
+        if let Some(from) = self.mesh.strangers(now).last().filter(|_| self.quiet_until <= now) {
+            self.quiet_until = now + QUIET;
+            tracing::warn!(reason = "wrong_key", sender = %from, "a router calls with another key");
+        }
         self.flush(wiring, interfaces);
         count == BATCH
     }
@@ -148,6 +151,10 @@ impl Meshing {
                         );
                     }
                 }
+                News::Renumbered(own) => {
+                    tracing::info!(address = %own, "another router had this one's address in the mesh");
+                    interfaces.set_mesh_id(wiring, own);
+                }
                 News::Map(map) => {
                     wiring.set_mesh(&map, |peer| self.links.get(&peer).copied());
                     interfaces.set_own_routes(wiring);
@@ -161,6 +168,10 @@ impl Meshing {
     fn send(&mut self) {
         for (path, datagram) in self.mesh.poll_datagrams() {
             self.exchange.send(path, &datagram);
+        }
+        for (path, datagram) in self.mesh.poll_dial_backs() {
+            // The peer asks again, and asks others too.
+            let _ = MeshSocket::send_from_new_port(path, &datagram);
         }
     }
 

@@ -1,0 +1,44 @@
+//! The callers with a wrong key, remembered to explain why they get no answer.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use crate::types::Time;
+
+const MOST: usize = 8;
+/// During a change of keys a router tries both in turn. This long after one, it has tried the other.
+const GRACE: Duration = Duration::from_secs(1);
+/// How long a wrong key is told of.
+const MEMORY: Duration = Duration::from_secs(10);
+
+struct Stranger {
+    endpoint: SocketAddr,
+    first_at: Time,
+    last_at: Time,
+}
+
+/// The newest is last.
+#[derive(Default)]
+pub struct Strangers(VecDeque<Stranger>);
+
+impl Strangers {
+    pub fn note_wrong_key(&mut self, now: Time, endpoint: SocketAddr) {
+        let known = self.0.iter().position(|known| known.endpoint.ip() == endpoint.ip());
+        let known = known.and_then(|at| self.0.remove(at)).filter(|old| now - old.last_at < MEMORY);
+        self.0.drain(..self.0.len().saturating_sub(MOST - 1));
+        let first_at = known.map_or(now, |old| old.first_at);
+        self.0.push_back(Stranger { endpoint, first_at, last_at: now });
+    }
+
+    /// A handshake with this endpoint has succeeded.
+    pub fn forget(&mut self, endpoint: SocketAddr) {
+        self.0.retain(|stranger| stranger.endpoint != endpoint);
+    }
+
+    /// Those that have called lately, and have had no other key to try.
+    pub fn current(&self, now: Time) -> impl Iterator<Item = SocketAddr> {
+        let counts = move |it: &&Stranger| now - it.first_at >= GRACE && now - it.last_at < MEMORY;
+        self.0.iter().filter(counts).map(|stranger| stranger.endpoint)
+    }
+}
