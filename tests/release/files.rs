@@ -10,12 +10,15 @@ use cbtd::lab::topology::Kind;
 use serde_yaml::Value;
 
 use crate::frozen;
+use crate::later_files::later;
 use crate::support::{cbtd, finish};
 
-/// The shipped labs or configurations, each with its plain YAML.
+/// The labs or configurations that both releases shipped, each with its plain YAML.
 fn shipped(labs: bool) -> Vec<(PathBuf, Value)> {
     let list = |folder| fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
-    let files = list(frozen("labs")).flat_map(list).chain(list(frozen("configs")));
+    let folders = |release: fn(&str) -> PathBuf| list(release("labs")).chain([release("configs")]);
+    let files = folders(frozen).chain(folders(later)).flat_map(list);
+    let files = files.filter(|file| file.extension().is_some_and(|ending| ending == "yml"));
     let files = files.filter(|file| file.to_string_lossy().ends_with(".clab.yml") == labs);
     let read = |file: &Path| serde_yaml::from_slice(&fs::read(file).unwrap()).unwrap();
     files.map(|file| (file.clone(), read(&file))).collect()
@@ -25,12 +28,12 @@ fn items(list: &Value) -> impl Iterator<Item = &Value> {
     list.as_sequence().into_iter().flatten()
 }
 
-fn words(items: impl IntoIterator<Item = impl Display>) -> String {
+pub fn words(items: impl IntoIterator<Item = impl Display>) -> String {
     items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(" ")
 }
 
 /// In milliseconds, in the order of `every-key.yml`.
-fn timers(t: Timers) -> Vec<u128> {
+pub fn timers(t: Timers) -> Vec<u128> {
     let joining = [t.rtx_interval, t.join_timeout, t.transient_timeout, t.cache_del_timer];
     let echoes = [t.echo_interval, t.echo_rtx_interval, t.group_expire_time, t.expected_reply_time];
     let bsr = [t.bootstrap_period, t.bootstrap_timeout, t.bootstrap_min_interval];
@@ -39,7 +42,7 @@ fn timers(t: Timers) -> Vec<u128> {
     all.iter().map(Duration::as_millis).collect()
 }
 
-fn limits(Config { limits: l, .. }: &Config<std::net::IpAddr>) -> Vec<usize> {
+pub fn limits(Config { limits: l, .. }: &Config<std::net::IpAddr>) -> Vec<usize> {
     let state = [l.groups, l.memberships, l.sources, l.pending_joins, l.neighbors, l.msnip_hosts];
     [&state[..], &[l.interest_subscribers, l.bootstrap_set, l.reassembly, l.control_rate]].concat()
 }
@@ -47,7 +50,7 @@ fn limits(Config { limits: l, .. }: &Config<std::net::IpAddr>) -> Vec<usize> {
 #[test]
 fn every_shipped_configuration_opens_whole() {
     let files = shipped(false);
-    assert_eq!(files.len(), 20);
+    assert_eq!(files.len(), 20 + 21);
     for (file, yaml) in files {
         finish(cbtd("check -c").arg(&file)).success();
         let config = Config::load(&file).unwrap();
@@ -151,7 +154,7 @@ fn what_a_file_leaves_out_keeps_its_default() {
 #[test]
 fn every_shipped_lab_opens_whole() {
     let files = shipped(true);
-    assert_eq!(files.len(), 10);
+    assert_eq!(files.len(), 10 + 13);
     for (file, yaml) in files {
         let (lab, written) = (cbtd::lab::load(&file).unwrap(), &yaml["topology"]);
         assert_eq!(yaml["name"], *lab.name);

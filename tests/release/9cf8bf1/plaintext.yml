@@ -1,0 +1,2 @@
+mesh: {plaintext: true}
+timers: {profile: mesh}
