@@ -2,7 +2,7 @@
 # on each, with the same key, and with PEER naming any one of them.
 #
 #   docker build -t cbtd .
-#   docker run --rm cbtd cbtd keygen > examples/mesh/key     # once; copy it to the other machines
+#   (umask 077; docker run --rm cbtd cbtd keygen > examples/mesh/key)     # once; copy it to the others
 #   PEER=seed.example.com docker compose -f examples/mesh/compose.yaml up -d
 #
 # Then, on two machines:
