@@ -1,10 +1,12 @@
 //! The rules that span several keys.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
+use super::index::{Names, Ranges};
 use super::{Border, Config, CoreRange, Encapsulation, Interface, InterfaceType, Mesh, Protocol};
-use crate::types::{Net, is_routable};
+use crate::types::{Group, Net, is_routable};
 use crate::wire::dvmrp;
 use crate::wire::igmp::Version;
 
@@ -19,6 +21,11 @@ const MAX_IPV6_RANGES: usize = 48;
 
 fn require(holds: bool, key: impl Into<String>, problem: impl Into<String>) -> Result<(), Fault> {
     if holds { Ok(()) } else { Err((key.into(), problem.into())) }
+}
+
+/// Whether `relay` takes this group.
+pub fn can_relay(group: Group<IpAddr>) -> bool {
+    super::groups::parse_relay::<IpAddr>(&group.to_string()).is_ok()
 }
 
 fn is_alike(one: IpAddr, other: IpAddr) -> bool {
@@ -36,7 +43,7 @@ fn check_roots<'a>(
     list: &str,
     role: &str,
 ) -> Result<(), Fault> {
-    let mut ranges = std::collections::BTreeMap::new();
+    let mut ranges = BTreeMap::new();
     for (index, (groups, address)) in entries.enumerate() {
         let key = format!("{list}.{index}.groups");
         require(!groups.is_empty(), &key, "expected at least one range")?;
@@ -50,11 +57,14 @@ fn check_roots<'a>(
     Ok(())
 }
 
-fn check_backup(config: &Config<IpAddr>, entry: &CoreRange<IpAddr>) -> Result<(), Fault> {
-    let shares_a_range =
-        |other: &&CoreRange<_>| other.groups.iter().any(|one| entry.groups.contains(one));
-    let is_one =
-        config.cores.iter().filter(shares_a_range).all(|other| other.backup == entry.backup);
+/// `backups` has those of the earlier entries, by range.
+fn check_backup(
+    config: &Config<IpAddr>,
+    backups: &mut BTreeMap<Net<IpAddr>, Option<IpAddr>>,
+    entry: &CoreRange<IpAddr>,
+) -> Result<(), Fault> {
+    let is_one = (entry.groups.iter())
+        .all(|range| *backups.entry(*range).or_insert(entry.backup) == entry.backup);
     require(is_one, "", "another entry has one of these ranges, with another backup")?;
     let Some(backup) = entry.backup else { return Ok(()) };
     let problem = "expected another router's address, of the same family as `address`";
@@ -69,13 +79,19 @@ pub(super) fn check(config: &Config<IpAddr>) -> Result<(), Fault> {
     let problem = "expected at least one interface, such as {name: eth1}; without `interfaces`, a file needs `mesh`";
     require(!config.interfaces.is_empty() || config.mesh.is_some(), "interfaces", problem)?;
     config.mesh.iter().try_for_each(|mesh| check_mesh(config, mesh))?;
+    Names::check_work(config).map_err(|problem| ("interfaces".to_owned(), problem))?;
+    let (v4, v6) = (config.ssm_ranges_of::<Ipv4Addr>(), config.ssm_ranges_of::<Ipv6Addr>());
+    let ssm = Ranges::new(v4.iter().map(Net::any).chain(v6.iter().map(Net::any)));
+    let mut listed = Listed::default();
     for (index, interface) in config.interfaces.iter().enumerate() {
-        let result = check_interface(config, &config.interfaces[..index], interface);
+        let result = check_interface(&ssm, &listed, interface);
+        listed.add(interface);
         result.map_err(|(key, problem)| (format!("interfaces.{index}.{key}"), problem))?;
     }
     check_roots(config.cores.iter().map(|one| (&one.groups[..], &one.address)), "cores", "core")?;
+    let mut backups = BTreeMap::new();
     for (index, entry) in config.cores.iter().enumerate() {
-        check_backup(config, entry)
+        check_backup(config, &mut backups, entry)
             .map_err(|(_, problem)| (format!("cores.{index}.backup"), problem))?;
     }
     for (index, route) in config.routes.iter().enumerate() {
@@ -83,7 +99,7 @@ pub(super) fn check(config: &Config<IpAddr>) -> Result<(), Fault> {
         require(has_a_way, format!("routes.{index}"), "expected `interface` or `via`")?;
         if let Some(via) = route.via {
             let key = format!("routes.{index}.via");
-            let is_tunnel = config.interfaces.iter().any(|one| one.remote == route.via);
+            let is_tunnel = listed.remotes.contains(&via);
             let problem = "expected an address of the family of `prefix`, or a tunnel's `remote`";
             require(is_tunnel || is_alike(via, route.prefix.addr()), &key, problem)?;
             let problem = "a link-local next hop needs `interface`";
@@ -91,12 +107,13 @@ pub(super) fn check(config: &Config<IpAddr>) -> Result<(), Fault> {
         }
         if let Some(name) = &route.interface {
             let problem = format!("no entry of `interfaces` matches {name:?}");
+            let interface = listed.names.find(name);
             require(
-                config.interface(name).is_some(),
+                interface.is_some() || config.is_upstream(name),
                 format!("routes.{index}.interface"),
                 problem,
             )?;
-            let remote = config.interface(name).and_then(|interface| interface.remote);
+            let remote = interface.and_then(|interface| interface.remote);
             let fits = remote.is_none() || route.via.is_none() || route.via == remote;
             require(fits, format!("routes.{index}.via"), "a tunnel leads only to its `remote`")?;
         }
@@ -202,16 +219,25 @@ fn check_mesh(config: &Config<IpAddr>, mesh: &Mesh) -> Result<(), Fault> {
     require(config.timers.hello_interval <= Duration::from_secs(1), "timers", problem)
 }
 
-fn check_interface(
-    config: &Config<IpAddr>,
-    earlier: &[Interface<IpAddr>],
-    this: &Interface<IpAddr>,
-) -> Result<(), Fault> {
+/// What the entries of `interfaces` have taken so far.
+#[derive(Default)]
+struct Listed<'a> {
+    names: Names<'a>,
+    addresses: BTreeSet<Net<IpAddr>>,
+    remotes: BTreeSet<IpAddr>,
+}
+
+impl<'a> Listed<'a> {
+    fn add(&mut self, interface: &'a Interface<IpAddr>) {
+        self.names.add(interface);
+        self.addresses.extend(&interface.address);
+        self.remotes.extend(interface.remote);
+    }
+}
+
+fn check_interface(ssm: &Ranges, earlier: &Listed, this: &Interface<IpAddr>) -> Result<(), Fault> {
     let name = this.name.as_name();
-    let hides = |other: &&Interface<IpAddr>| {
-        other.name == this.name || name.is_some_and(|name| other.name.matches(name))
-    };
-    if let Some(other) = earlier.iter().find(hides) {
+    if let Some(other) = earlier.names.hiding(&this.name) {
         let problem =
             format!("the earlier entry \"{}\" matches it, and the first match counts", other.name);
         return Err(("name".into(), problem));
@@ -222,8 +248,7 @@ fn check_interface(
     require(fits, "name", "Linux allows at most 15 bytes in an interface name")?;
     let is_odd = is_tap && name.is_some_and(|name| name.contains(['%', ':']));
     require(!is_odd, "name", "Linux allows neither % nor : in the name of a TAP device")?;
-    let is_taken =
-        earlier.iter().flat_map(|other| &other.address).any(|own| this.address.contains(own));
+    let is_taken = this.address.iter().any(|own| earlier.addresses.contains(own));
     require(!is_taken || !is_tap, "address", "another TAP port has it already")?;
     let ipv6 = this.address.iter().filter(|own| own.addr().is_ipv6()).count();
     let fits = ipv6 <= 1 && this.address.len() - ipv6 <= 1;
@@ -267,27 +292,24 @@ fn check_interface(
             "relay",
             "a tunnel has no hosts; relayed groups cross it by themselves",
         )?;
-        let is_new = earlier.iter().all(|other| other.remote != this.remote);
+        let is_new = this.remote.is_none_or(|remote| !earlier.remotes.contains(&remote));
         require(is_new, "remote", "another tunnel already leads there")?;
     }
     let problem = "the router would take what it sends for this machine's programs'";
     require(!this.masquerade || !this.has_programs(), "masquerade", problem)?;
     require(!this.masquerade || !is_tunnel, "masquerade", "a tunnel has no address inside")?;
-    let (v4, v6) = (config.ssm_ranges_of::<Ipv4Addr>(), config.ssm_ranges_of::<Ipv6Addr>());
-    let ssm: Vec<_> = v4.iter().map(Net::any).chain(v6.iter().map(Net::any)).collect();
+    let [boundary, groups] = [&this.boundary, &this.groups].map(|list| Ranges::new(list.clone()));
     for (index, entry) in this.static_groups.iter().enumerate() {
-        let (key, holds) =
-            (format!("static_groups.{index}"), |one: &Net<IpAddr>| one.contains(&entry.range));
-        require(
-            !this.boundary.iter().any(holds),
-            &key,
-            format!("{entry} is inside this interface's boundary"),
-        )?;
-        let is_allowed =
-            this.groups.is_empty() || this.groups.iter().any(|one| one.overlaps(&entry.range));
-        require(is_allowed, &key, format!("{entry} is outside this interface's `groups`"))?;
-        let problem = format!("{entry} is inside `ssm_ranges`, where a member must name a source");
-        require(entry.source.is_some() || !ssm.iter().any(holds), &key, problem)?;
+        let problem = if boundary.holds(&entry.range) {
+            "is inside this interface's boundary"
+        } else if !this.groups.is_empty() && !groups.overlaps(&entry.range) {
+            "is outside this interface's `groups`"
+        } else if entry.source.is_none() && ssm.holds(&entry.range) {
+            "is inside `ssm_ranges`, where a member must name a source"
+        } else {
+            continue;
+        };
+        return Err((format!("static_groups.{index}"), format!("{entry} {problem}")));
     }
     let igmp = &this.igmp;
     let tenth = Duration::from_millis(100);

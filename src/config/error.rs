@@ -40,8 +40,7 @@ impl Error {
     /// A fault of the value at `key`, whose parts are joined by dots.
     pub(super) fn at_key(text: &str, key: &str, problem: String) -> Self {
         let parts: Vec<_> = key.split('.').collect();
-        // A key that is absent is reported at the nearest one above it.
-        let position = (1..=parts.len()).rev().find_map(|depth| position_of(text, &parts[..depth]));
+        let position = position_of(text, &parts);
         Self { file: None, position, message: format!("{}: {problem}", spell(&parts)) }
     }
 
@@ -64,9 +63,10 @@ impl fmt::Display for Error {
 
 impl std::error::Error for Error {}
 
-/// The line and column of the value at the end of these keys and list indices.
+/// The line and column of the value at the end of these keys and list indices. A key that is absent is found
+/// at the nearest one above it.
 pub fn position_of(text: &str, parts: &[&str]) -> Option<(usize, usize)> {
-    let found = Find(parts).deserialize(serde_yaml::Deserializer::from_str(text));
+    let found = Find { parts, is_top: true }.deserialize(serde_yaml::Deserializer::from_str(text));
     found.err()?.location().map(|at| (at.line(), at.column()))
 }
 
@@ -94,7 +94,17 @@ pub fn suggest(message: String) -> String {
 }
 
 /// Walks to a key and fails there, since only an error tells a position.
-struct Find<'a>(&'a [&'a str]);
+struct Find<'a> {
+    parts: &'a [&'a str],
+    is_top: bool,
+}
+
+impl Find<'_> {
+    /// Ends the walk where the next key is absent.
+    fn stop<E: de::Error>(&self) -> Result<(), E> {
+        if self.is_top { Ok(()) } else { Err(E::custom("here")) }
+    }
+}
 
 impl<'de> DeserializeSeed<'de> for Find<'_> {
     type Value = ();
@@ -113,24 +123,24 @@ impl<'de> Visitor<'de> for Find<'_> {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<(), A::Error> {
-        let (wanted, rest) = self.0.split_first().ok_or_else(|| de::Error::custom("here"))?;
+        let (wanted, rest) = self.parts.split_first().ok_or_else(|| de::Error::custom("here"))?;
         while let Some(key) = map.next_key::<String>()? {
             if key == *wanted {
-                map.next_value_seed(Find(rest))?;
+                map.next_value_seed(Find { parts: rest, is_top: false })?;
             } else {
                 map.next_value::<IgnoredAny>()?;
             }
         }
-        Ok(())
+        self.stop()
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<(), A::Error> {
-        let (wanted, rest) = self.0.split_first().ok_or_else(|| de::Error::custom("here"))?;
+        let (wanted, rest) = self.parts.split_first().ok_or_else(|| de::Error::custom("here"))?;
         for _ in 0..wanted.parse().unwrap_or(0) {
             items.next_element::<IgnoredAny>()?;
         }
-        items.next_element_seed(Find(rest))?;
+        items.next_element_seed(Find { parts: rest, is_top: false })?;
         while items.next_element::<IgnoredAny>()?.is_some() {}
-        Ok(())
+        self.stop()
     }
 }

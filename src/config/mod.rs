@@ -5,6 +5,7 @@ mod check;
 mod error;
 mod family;
 mod groups;
+mod index;
 mod interface;
 mod mesh;
 pub mod text;
@@ -18,6 +19,7 @@ use derive_where::derive_where;
 use serde::Deserialize;
 
 pub use border::{Border, Direction, Protocol};
+pub use check::can_relay;
 pub use error::{Error, position_of, spell, suggest};
 pub use groups::StaticGroup;
 pub use interface::{Encapsulation, Igmp, Interface, InterfaceType, Pattern, tunnel_ends};
@@ -342,16 +344,13 @@ impl Config<IpAddr> {
 
     /// Validates the text of a file.
     pub fn parse(text: &str) -> Result<Self, Error> {
-        text::check_size(text).map_err(Error::whole_file)?;
-        let has = |key| {
-            serde_yaml::from_str(text).map(|all: serde_yaml::Mapping| all.contains_key(key)).ok()
-        };
+        let keys = text::check_size(text).map_err(Error::whole_file)?;
         let mut config: Self =
-            serde_yaml::from_str(text).map_err(|error| match has("topology") {
-                Some(true) => Error::at_key(text, "topology", IS_A_LAB.into()),
-                _ => Error::from_yaml(error),
+            serde_yaml::from_str(text).map_err(|error| match keys.contains("topology") {
+                true => Error::at_key(text, "topology", IS_A_LAB.into()),
+                false => Error::from_yaml(error),
             })?;
-        if config.mesh.is_some() && has("timers") == Some(false) {
+        if config.mesh.is_some() && !keys.contains("timers") {
             config.timers = Timers::of(Profile::Mesh);
         }
         check::check(&config).map_err(|(key, problem)| Error::at_key(text, &key, problem))?;

@@ -1,6 +1,6 @@
 //! Reads a YAML file as editors save it, and refuses one that would take long to parse.
 
-use std::cell::Cell;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::fs::File;
 use std::io::Read;
@@ -13,6 +13,20 @@ const MAX_BYTES: usize = 4 << 20;
 const MAX_VALUES: usize = 1_000_000;
 /// How deep `[` and `{` may nest. The parser's time grows with the square of the depth.
 const MAX_DEPTH: usize = 200;
+/// It grows in the same way with the number of `%` directives.
+const MAX_DIRECTIVES: usize = 200;
+
+/// How many entries all lists under keys of this name may have together. Entries are compared with each other, and
+/// with those of other lists.
+fn most_entries(key: &str) -> usize {
+    match key {
+        "border" => 64,
+        "ssm_ranges" => 1000,
+        "interfaces" => 5000,
+        "static_groups" => 250_000,
+        _ => 20_000,
+    }
+}
 
 /// The file's text. It may be UTF-8 or UTF-16, with or without a byte order mark.
 pub fn read(path: &Path) -> Result<String, String> {
@@ -54,8 +68,11 @@ pub fn decode(bytes: Vec<u8>) -> Result<String, String> {
 fn pasted(line: &str) -> Option<&'static str> {
     let code = line.split('#').next().unwrap_or_default();
     let starts_a_value = |marks: &[char]| {
-        code.match_indices(marks).any(|(at, _)| {
-            code[..at].trim_end().chars().last().is_none_or(|last| ":-,[{".contains(last))
+        let mut is_at_start = true;
+        code.chars().any(|c| {
+            let is_it = is_at_start && marks.contains(&c);
+            is_at_start = ":-,[{".contains(c) || is_at_start && c.is_whitespace();
+            is_it
         })
     };
     if code.starts_with("```") {
@@ -69,37 +86,89 @@ fn pasted(line: &str) -> Option<&'static str> {
     }
 }
 
-/// Refuses text that nests absurdly or whose aliases multiply it. Other faults pass.
-pub fn check_size(text: &str) -> Result<(), String> {
-    let mut depth = 0_usize;
+/// How deep brackets nest. One in a comment or in quotes closes none outside.
+fn bracket_depth(text: &str) -> usize {
+    let (mut depth, mut deepest, mut previous) = (0_usize, 0, b' ');
+    // The byte that ends the present comment or quote, and the depth where that began.
+    let mut aside: Option<(u8, usize)> = None;
     for byte in text.bytes() {
-        match byte {
-            b'[' | b'{' => depth += 1,
-            b']' | b'}' => depth = depth.saturating_sub(1),
+        let starts_a_word = previous.is_ascii_whitespace() || b"[{,:'".contains(&previous);
+        match (byte, aside) {
+            (b'[' | b'{', _) => depth += 1,
+            (b']' | b'}', _) if depth > aside.map_or(0, |(_, floor)| floor) => depth -= 1,
+            (b'#', None) if starts_a_word => aside = Some((b'\n', depth)),
+            (b'"' | b'\'', None) if starts_a_word => aside = Some((byte, depth)),
+            (b'"', Some(_)) if previous == b'\\' => {}
+            (b'\r', Some((b'\n', _))) => aside = None,
+            (_, Some((end, _))) if byte == end => aside = None,
             _ => {}
         }
-        if depth > MAX_DEPTH {
-            return Err(format!("brackets nest more than {MAX_DEPTH} deep"));
-        }
+        (deepest, previous) = (deepest.max(depth), byte);
     }
-    let seen = Cell::new(0);
-    let outcome = Count(&seen).deserialize(serde_yaml::Deserializer::from_str(text));
-    if seen.get() > MAX_VALUES || outcome.is_err_and(|e| e.to_string().contains("repetition")) {
-        return Err("the file's aliases expand to too many values".to_owned());
-    }
-    Ok(())
+    deepest
 }
 
-/// Counts values, and a long text as several.
-#[derive(Clone, Copy)]
-struct Count<'a>(&'a Cell<usize>);
+/// Refuses text that nests absurdly, whose aliases multiply it, or whose lists are too long. Other faults pass.
+/// Returns the keys of its top level.
+pub fn check_size(text: &str) -> Result<BTreeSet<String>, String> {
+    if bracket_depth(text) > MAX_DEPTH {
+        return Err(format!("brackets nest more than {MAX_DEPTH} deep"));
+    } else if text.split(['\n', '\r']).filter(|line| line.starts_with('%')).count() > MAX_DIRECTIVES
+    {
+        return Err(format!("more than {MAX_DIRECTIVES} lines are `%` directives"));
+    }
+    let mut tally = Tally::default();
+    let count = Count { tally: &mut tally, place: Place::Top };
+    let outcome = count.deserialize(serde_yaml::Deserializer::from_str(text));
+    if tally.values > MAX_VALUES || outcome.is_err_and(|e| e.to_string().contains("repetition")) {
+        return Err("the file is too long, or its aliases expand to too many values".to_owned());
+    }
+    match tally.entries.iter().find(|(key, count)| **count > most_entries(key)) {
+        Some((key, count)) => Err(format!(
+            "`{}` has {count} entries in all; expected at most {}",
+            key.escape_debug(),
+            most_entries(key)
+        )),
+        None => Ok(tally.top_keys),
+    }
+}
+
+#[derive(Default)]
+struct Tally {
+    /// A long text counts as several.
+    values: usize,
+    /// The entries of lists, by the name of their key.
+    entries: BTreeMap<String, usize>,
+    top_keys: BTreeSet<String>,
+}
+
+/// Where a value stands.
+#[derive(Clone, Copy, PartialEq)]
+enum Place<'a> {
+    Top,
+    Key,
+    Under(&'a str),
+    InList,
+}
+
+/// Counts a value and all inside it. Yields the text of a key.
+struct Count<'a> {
+    tally: &'a mut Tally,
+    place: Place<'a>,
+}
+
+impl Count<'_> {
+    fn at<'a>(&'a mut self, place: Place<'a>) -> Count<'a> {
+        Count { tally: self.tally, place }
+    }
+}
 
 impl<'de> DeserializeSeed<'de> for Count<'_> {
-    type Value = ();
+    type Value = String;
 
-    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
-        self.0.set(self.0.get() + 1);
-        if self.0.get() > MAX_VALUES {
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<String, D::Error> {
+        self.tally.values += 1;
+        if self.tally.values > MAX_VALUES {
             return Err(de::Error::custom("too many values"));
         }
         deserializer.deserialize_any(self)
@@ -108,14 +177,14 @@ impl<'de> DeserializeSeed<'de> for Count<'_> {
 
 macro_rules! accept {
     ($($visit:ident($($type:ty)?),)*) => {$(
-        fn $visit<E>(self $(, _: $type)?) -> Result<(), E> {
-            Ok(())
+        fn $visit<E>(self $(, _: $type)?) -> Result<String, E> {
+            Ok(String::new())
         }
     )*};
 }
 
 impl<'de> Visitor<'de> for Count<'_> {
-    type Value = ();
+    type Value = String;
 
     fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.write_str("plain YAML")
@@ -126,22 +195,33 @@ impl<'de> Visitor<'de> for Count<'_> {
         visit_f64(f64), visit_unit(), visit_none(),
     }
 
-    fn visit_str<E>(self, text: &str) -> Result<(), E> {
-        self.0.set(self.0.get() + text.len() / 32);
-        Ok(())
+    fn visit_str<E>(self, text: &str) -> Result<String, E> {
+        self.tally.values += text.len() / 32;
+        Ok(if self.place == Place::Key { text.to_owned() } else { String::new() })
     }
 
-    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<(), A::Error> {
-        while items.next_element_seed(self)?.is_some() {}
-        Ok(())
+    fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> Result<String, A::Error> {
+        let mut count = 0;
+        while items.next_element_seed(self.at(Place::InList))?.is_some() {
+            count += 1;
+        }
+        if let Place::Under(key) = self.place {
+            *self.tally.entries.entry(key.to_owned()).or_default() += count;
+        }
+        Ok(String::new())
     }
 
-    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<(), A::Error> {
-        while map.next_entry_seed(self, self)?.is_some() {}
-        Ok(())
+    fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<String, A::Error> {
+        while let Some(key) = map.next_key_seed(self.at(Place::Key))? {
+            map.next_value_seed(self.at(Place::Under(&key)))?;
+            if self.place == Place::Top {
+                self.tally.top_keys.insert(key);
+            }
+        }
+        Ok(String::new())
     }
 
-    fn visit_enum<A: de::EnumAccess<'de>>(self, tagged: A) -> Result<(), A::Error> {
+    fn visit_enum<A: de::EnumAccess<'de>>(self, tagged: A) -> Result<String, A::Error> {
         let (de::IgnoredAny, value) = tagged.variant()?;
         de::VariantAccess::newtype_variant_seed(value, self)
     }

@@ -7,6 +7,8 @@ use crate::types::printable;
 
 /// How many keys are told one by one.
 const TOLD: usize = 40;
+/// Finding a key's line takes a pass over the file. After this many bytes of such passes, keys are told without one.
+const SEARCHED: usize = 1 << 20;
 
 /// The keys of one kind of mapping: those that are read, and those that mean something only to Docker.
 struct Keys {
@@ -91,7 +93,9 @@ impl Sieve<'_> {
         let place = if path.is_empty() { String::new() } else { spell(path) + ": " };
         let plain = format!("{place}cbtd lab does not support the key `{key}`");
         let question = suggest(format!("{plain}, expected `{}`", keys.read.join("`, `")));
-        let line = position_of(self.text, &[path, &[key]].concat())
+        let line = ((refused.len() + 1) * self.text.len() <= SEARCHED)
+            .then(|| position_of(self.text, &[path, &[key]].concat()))
+            .flatten()
             .map(|(line, _)| format!(" (line {line})"));
         let complaint = if question.ends_with('?') { question } else { plain };
         refused.push(printable(&(complaint + &line.unwrap_or_default())));

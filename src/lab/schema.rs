@@ -53,6 +53,21 @@ pub struct Node {
     _labels: IgnoredAny,
 }
 
+impl Node {
+    /// Roughly the bytes that a copy takes.
+    pub fn size(&self) -> usize {
+        let texts = [&self.kind, &self.image, &self.cmd, &self.network_mode].into_iter().flatten();
+        let texts = texts.chain(&self.exec).chain(&self.binds).map(String::as_str);
+        let pairs = self.sysctls.iter().chain(&self.env);
+        let pairs = pairs.flat_map(|(key, value)| [key, value.as_str().unwrap_or_default()]);
+        texts
+            .chain(pairs)
+            .chain(self.group.as_str())
+            .map(|text| text.len() + size_of::<String>())
+            .sum()
+    }
+}
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a link with `endpoints`")]
 pub struct Link {

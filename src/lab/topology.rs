@@ -11,6 +11,12 @@ use super::schema;
 
 /// containerlab's MTU for a link that names none.
 const DEFAULT_MTU: u32 = 9500;
+/// Each node is a namespace with processes of its own.
+const MAX_NODES: usize = 5000;
+/// Every node gets a copy of what it inherits. This bounds the bytes of all nodes' settings together.
+const MAX_SETTINGS: usize = 8 << 20;
+/// How many nodes an error names.
+const LISTED: usize = 40;
 
 /// A checked topology: every endpoint names a node, and no interface is used twice.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -93,7 +99,11 @@ impl Topology {
     /// Parses the text of a `*.clab.yml` file.
     pub fn parse(text: &str) -> Result<Self> {
         let (schema::File { name, topology: file, .. }, removed) = schema::parse(text)?;
-        let (mut complaints, mut nodes) = (removed.refused, Vec::new());
+        ensure!(
+            file.nodes.len() <= MAX_NODES,
+            "topology.nodes: expected at most {MAX_NODES} nodes"
+        );
+        let (mut complaints, mut nodes, mut size) = (removed.refused, Vec::new(), 0);
         let mut complain =
             |place: &str, error: anyhow::Error| complaints.push(format!("{place}: {error:#}"));
         check_name(&name, 63).unwrap_or_else(|error| complain("name", error));
@@ -101,12 +111,19 @@ impl Topology {
             complain("topology.nodes", anyhow!("expected at least one node"));
         }
         for (name, own) in &file.nodes {
-            nodes.push(node(name, own.as_ref(), &file).unwrap_or_else(|error| {
+            nodes.push(node(name, own.as_ref(), &file, &mut size).unwrap_or_else(|error| {
                 complain(&format!("topology.nodes.{}", name.escape_debug()), error);
                 // Its links are judged by themselves.
                 Node { name: name.escape_debug().to_string(), ..Node::default() }
             }));
+            ensure!(
+                size <= MAX_SETTINGS,
+                "topology.nodes: with what each inherits, the settings come to more than {} MiB",
+                MAX_SETTINGS >> 20
+            );
         }
+        // The name of a node that was refused has been escaped, which may have moved it.
+        nodes.sort_by(|a, b| a.name.cmp(&b.name));
         let mut topology = Self { name, nodes, links: Vec::new(), ignored: removed.ignored };
         let mut used = BTreeSet::new();
         for (index, written) in file.links.iter().enumerate() {
@@ -120,9 +137,11 @@ impl Topology {
 
     /// The node with this name.
     pub fn node(&self, name: &str) -> Result<&Node> {
-        self.nodes.iter().find(|node| node.name == name).with_context(|| {
-            let names: Vec<_> = self.nodes.iter().map(|node| node.name.as_str()).collect();
-            format!("no node {name:?}; the nodes are {}", names.join(", "))
+        let place = self.nodes.binary_search_by_key(&name, |node| &node.name).ok();
+        place.map(|place| &self.nodes[place]).with_context(|| {
+            let names = self.nodes.iter().take(LISTED).map(|node| format!("{:.63}", node.name));
+            let more = if self.nodes.len() > LISTED { " and more" } else { "" };
+            format!("no node {name:?}; the nodes are {}{more}", Vec::from_iter(names).join(", "))
         })
     }
 
@@ -166,7 +185,14 @@ impl Topology {
 }
 
 /// Merges the node's own settings over its group's, those over its kind's, and those over the defaults.
-fn node(name: &str, own: Option<&schema::Node>, file: &schema::Topology) -> Result<Node> {
+/// Adds all that it reads to `size`.
+fn node(
+    name: &str,
+    own: Option<&schema::Node>,
+    file: &schema::Topology,
+    size: &mut usize,
+) -> Result<Node> {
+    *size += file.defaults.size();
     let kind_of = |layers: [Option<&schema::Node>; 3]| {
         layers.into_iter().flatten().find_map(|one| one.kind.clone())
     };
@@ -178,6 +204,7 @@ fn node(name: &str, own: Option<&schema::Node>, file: &schema::Topology) -> Resu
         .flatten()
         .find_map(|one| one.group.as_str());
     let of_group = group.and_then(|name| file.groups.get(name)?.as_ref());
+    *size += [own, by_kind, of_group].into_iter().flatten().map(schema::Node::size).sum::<usize>();
     let kind_name = kind_of([own, of_group, Some(&file.defaults)]);
     let kind_name = kind_name.as_deref().context("expected `kind: linux` or `kind: bridge`")?;
     let kind = match kind_name {
@@ -186,6 +213,8 @@ fn node(name: &str, own: Option<&schema::Node>, file: &schema::Topology) -> Resu
         _ => bail!("cbtd lab does not support kind {kind_name:?}, only linux and bridge"),
     };
     let of_kind = file.kinds.get(kind_name).and_then(Option::as_ref);
+    let is_counted = |kind: &&schema::Node| by_kind.is_some_and(|other| std::ptr::eq(*kind, other));
+    *size += of_kind.filter(|kind| !is_counted(kind)).map_or(0, schema::Node::size);
     let layers = || [Some(&file.defaults), of_kind, of_group, own].into_iter().flatten();
     if let Some(mode) = layers().rev().find_map(|layer| layer.network_mode.as_deref()) {
         ensure!(mode == "none", "cbtd lab does not support network-mode {mode:?}, only none");
