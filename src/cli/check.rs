@@ -23,7 +23,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         writeln!(io::stderr(), "warning: IPv6 `cores` are unused without `ipv6: true` or --ipv6")?;
     }
     // Only a warning: the file may be meant for another machine, or only root may read its key.
-    if let Err(problem) = config.keys() {
+    if let Some(problem) = config.keys().err().or_else(|| config.open_key()) {
         writeln!(io::stderr(), "warning: {}", crate::types::printable(&problem))?;
     }
     writeln!(io::stdout(), "{} is valid", file.display())?;

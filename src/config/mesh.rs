@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
@@ -63,6 +64,22 @@ impl Config<IpAddr> {
         text::read(file)
             .and_then(parse)
             .map_err(|problem| format!("the key file {}: {problem}", file.display()))
+    }
+
+    /// What is wrong and what to do, if other users can read the mesh's key file.
+    pub fn open_key(&self) -> Option<String> {
+        let file = self.mesh.as_ref()?.key_file.as_ref()?;
+        let facts = file.metadata().ok().filter(|facts| facts.is_file())?;
+        let (mode, user, file) = (facts.mode() & 0o777, nix::unistd::geteuid(), file.display());
+        // A router that is not the owner may itself read it through the group, as with systemd's credentials.
+        let is_own = user.is_root() || user.as_raw() == facts.uid();
+        let (strangers, cure) = match is_own {
+            true => (0o044, format!("run `chmod 600 {file}`")),
+            false => (0o004, format!("give it to the router's user, and run `chmod 600 {file}`")),
+        };
+        (mode & strangers != 0).then(|| {
+            format!("the key file {file} has mode {mode:o}, so other users can read it; {cure}")
+        })
     }
 }
 

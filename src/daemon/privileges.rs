@@ -1,14 +1,17 @@
-//! Gives up every capability that a router does not need.
+//! Gives up every capability that a router does not need, and names a key that is not kept private.
 //!
 //! Capabilities belong to a thread, and a new thread inherits them. So this must run while the
 //! process has only one.
 
 use std::fs::OpenOptions;
+use std::net::IpAddr;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use anyhow::{Context, Result};
 use caps::{CapSet, Capability, CapsHashSet};
+
+use crate::config::Config;
 
 /// Raw and packet sockets need the first. TAP devices, which a reload may add, and socket buffers
 /// above the system's limit need the second. Without it, everything else works.
@@ -22,6 +25,13 @@ pub(super) fn shed(files: &[&Path]) -> Result<String> {
     let mut names: Vec<_> = kept.iter().map(Capability::to_string).collect();
     names.sort_unstable();
     Ok(names.join(","))
+}
+
+/// It is no error, since some platforms hand secrets over that way.
+pub(super) fn warn_of_open_key(config: &Config<IpAddr>) {
+    if let Some(problem) = config.open_key() {
+        tracing::warn!(problem, "others can read the mesh's key");
+    }
 }
 
 fn keep_only_the_needed(files: &[&Path]) -> Result<CapsHashSet> {

@@ -15,6 +15,7 @@ use parking_lot::Mutex;
 use super::calls::Caller;
 use super::client::PATIENCE;
 use crate::config::Config;
+use crate::daemon::privileges;
 
 /// What there is to read again.
 enum Source {
@@ -83,6 +84,7 @@ impl Reloader {
             Source::Nothing => Err("the router was started without -c FILE".to_owned()),
         };
         let new = new.and_then(|config| Ok((config.keys()?, config)));
+        new.iter().for_each(|(_, config)| privileges::warn_of_open_key(config));
         self.caller.call(PATIENCE, |daemon| daemon.reload(new))?
     }
 }
