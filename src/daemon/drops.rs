@@ -7,7 +7,7 @@ use std::time::Duration;
 use rustc_hash::FxHashMap;
 use tracing::field::display;
 
-use crate::diagnose::{Drops, Sample, is_ordinary};
+use crate::diagnose::{Drops, Evidence, Sample, is_ordinary};
 use crate::forward::{DropReason, Notice};
 use crate::types::{IfId, Time};
 
@@ -39,6 +39,7 @@ impl DropLog {
         notice: Notice<IpAddr>,
         name: Option<Arc<str>>,
         is_from_a_host: bool,
+        evidence: Evidence,
     ) {
         let Notice { reason, source, group, .. } = notice;
         if self.may_log(now, notice.interface, reason) {
@@ -56,6 +57,7 @@ impl DropLog {
         self.samples.remember(
             now,
             Sample { group, reason, interface: name, sender: source, is_from_a_host },
+            evidence,
         );
     }
 }

@@ -113,6 +113,7 @@ pub fn run(
     )?;
     let (server, exporter, socket) = (server?, exporter?, socket?);
     let (caller, calls) = calls::channel(wake.clone());
+    let has_file = origin.file.is_some();
     let reloader = Reloader::new(origin.file, &config, caller.clone());
     let (hangups, reloading) = reloader.clone().start()?;
     let (tracer, tracing) = api::trace::start(caller.clone())?;
@@ -129,8 +130,10 @@ pub fn run(
         tracer,
         mesh: None,
         has_ipv6_flag: origin.ipv6,
+        has_file,
     };
     tracing::info!(version = env!("CARGO_PKG_VERSION"), capabilities, "started");
+    privileges::warn_of_open_key(daemon.wiring.config());
     if let Some(socket) = socket {
         let (resolver, thread) = Resolver::start(wake)?;
         threads.push(thread);

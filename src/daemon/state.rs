@@ -8,7 +8,10 @@ use super::mesh::Meshing;
 use super::tracer::Tracer;
 use super::wiring::Wiring;
 use crate::config::Config;
-use crate::types::Time;
+use crate::diagnose::Evidence;
+use crate::forward::Notice;
+use crate::protocol::Router;
+use crate::types::{Family, Time};
 use crate::wire::mesh::Keys;
 
 /// How many packets are read before timers and sending get their turn.
@@ -30,6 +33,8 @@ pub(super) struct Daemon {
     pub tracer: Tracer,
     /// Whether `--ipv6` was given, which holds whatever the file says.
     pub has_ipv6_flag: bool,
+    /// Whether the configuration is a file's, and not that of flags.
+    pub has_file: bool,
 }
 
 /// The top-level keys whose values differ.
@@ -48,6 +53,16 @@ fn differences(old: &Config<IpAddr>, new: &Config<IpAddr>) -> Vec<&'static str> 
         ("decapsulate_from", old.decapsulate_from != new.decapsulate_from),
     ];
     keys.into_iter().filter_map(|(key, differs)| differs.then_some(key)).collect()
+}
+
+/// What `explain` will need to know of a drop, if it is of this router's family.
+fn gather<A: Family>(
+    wiring: &Wiring,
+    router: &Router<A>,
+    notice: Notice<IpAddr>,
+) -> Option<Evidence> {
+    let forwarded = |source, group| wiring.dataplane.watch((Some(source), group)).packets;
+    Some(Evidence::gather(router, notice.only()?, forwarded))
 }
 
 impl Daemon {
@@ -78,11 +93,14 @@ impl Daemon {
                 .interface
                 .zip(notice.mac)
                 .is_some_and(|(id, mac)| !wiring.is_routers(id, mac));
+            let evidence = gather(wiring, wiring.v4(), notice)
+                .or_else(|| gather(wiring, wiring.any_v6()?, notice));
             self.drops.note(
                 now,
                 notice,
                 notice.interface.and_then(|id| self.interfaces.name(id)),
                 is_from_a_host,
+                evidence.unwrap_or_default(),
             );
             wiring.notice(now, notice);
         }

@@ -1,17 +1,79 @@
 //! What arrived and could not be taken in, so that its group is unknown.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
+use std::time::Duration;
 
-use super::{Case, Finding, fault, list};
+use super::{Case, Finding, Sample, fault, list};
 use crate::forward::DropReason;
 use crate::protocol::view::LinkView;
 use crate::types::Family;
 
+/// For this long a loss is a fault. Nothing tells whether it was this group's, so it is then only a note.
+const RECENT: Duration = Duration::from_secs(10);
+
 pub(super) fn findings<A: Family>(case: &Case<A>) -> Vec<Finding> {
     let mut all = unknown_peers(case);
     all.extend(unreadable_frames(case));
+    all.extend(lost_unread(case));
     all
+}
+
+/// The losses of packets that were never read, where the packets in question may arrive. Each has its age.
+pub(super) fn losses<'a, A: Family>(case: &Case<'a, A>) -> Vec<(&'a Sample, Duration)> {
+    use DropReason::*;
+    let is_entrance = |name: &str| {
+        let Some((id, link)) = case.links().find(|(_, link)| link.spec.name == name) else {
+            return case.interface.is_none();
+        };
+        let sender = case.source.filter(|_| case.interface.is_none());
+        let leads_here = |sender| case.router.lookup(sender).is_some_and(|hop| hop.interface == id);
+        case.is_asked_about(&link)
+            || case.interface.is_none() && sender.is_none_or(leads_here)
+            || sender
+                .is_some_and(|sender| case.is_local(sender) && link.spec.settings.has_programs())
+            || sender.is_some() && case.router.neighbors().any(|router| router.hop.interface == id)
+    };
+    let is_core = !case.is_ssm && case.target.is_some_and(|core| case.is_local(core));
+    let samples = case.around.drops.recent(case.around.now).filter(|(sample, _)| {
+        matches!(sample.reason, Overrun | Incomplete)
+            && sample.sender.is_unspecified()
+            && sample.interface.as_deref().map_or(is_core, is_entrance)
+    });
+    samples.collect()
+}
+
+fn lost_unread<A: Family>(case: &Case<A>) -> Vec<Finding> {
+    let mut by_reason = BTreeMap::<_, Vec<_>>::new();
+    for (sample, ago) in losses(case) {
+        by_reason.entry(sample.reason).or_default().push((sample.interface.as_deref(), ago));
+    }
+    let finding = |(reason, samples): (DropReason, Vec<(Option<&str>, Duration)>)| {
+        let places = samples.iter().map(|(name, ago)| {
+            let place = name.map_or("in IP-in-IP".into(), |name| format!("on {name}"));
+            format!("{place} ({} s ago)", ago.as_secs())
+        });
+        let cause = format!(
+            "Packets were lost {} before they could be read, and may be this group's. {}",
+            list(places),
+            reason.meaning()
+        );
+        let cure = match reason {
+            DropReason::Overrun => {
+                "Give the router more CPU time, or let the senders spread their bursts."
+            }
+            DropReason::Incomplete => {
+                "Look for loss on the way here, or send datagrams that need no fragments."
+            }
+            _ => {
+                "Find what held the process up: SIGSTOP, a frozen cgroup, a CPU limit, or swapping."
+            }
+        };
+        let cure = format!("{cure} `cbtd show counters` says how many are lost.");
+        let is_fault = samples.iter().any(|(_, ago)| *ago < RECENT);
+        Finding { is_fault, ..fault(reason.name(), cause, cure) }
+    };
+    by_reason.into_iter().map(finding).collect()
 }
 
 /// The near and the far end of a UDP tunnel.

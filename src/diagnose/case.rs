@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
-use super::{LISTED, Question, Sample, Surroundings, list};
+use super::{LISTED, Question, Sample, Surroundings, count_packets, list};
 use crate::forward::{Arrival, Decision, Header, SourceFilter, decide};
 use crate::protocol::view::{LinkView, MemberView, Progress, TreeView};
 use crate::protocol::{Hop, Router};
@@ -102,6 +102,11 @@ impl<'a, A: Family> Case<'a, A> {
     /// Whether this interface leads to a peer in the mesh.
     pub fn is_peer(&self, id: IfId) -> bool {
         self.router.link(id).is_some_and(|link| link.spec.settings.is_of_mesh())
+    }
+
+    /// Whether the interface with this name is a device that `ip route` can lead over.
+    pub fn has_kernel_routes(&self, name: &str) -> bool {
+        self.links().any(|(_, link)| link.spec.name == name && link.spec.settings.is_device())
     }
 
     pub fn progress(&self) -> Progress<A> {
@@ -241,7 +246,11 @@ impl<'a, A: Family> Case<'a, A> {
     }
 
     pub fn role(&self) -> String {
-        let children = self.names(self.tree.iter().flat_map(|tree| tree.children.clone()));
+        // A gateway sends nothing to its upstream.
+        let is_open =
+            |id: &IfId| self.router.table().interface(*id).is_none_or(|link| !link.is_mute);
+        let children = self.tree.iter().flat_map(|tree| tree.children.clone());
+        let children = self.names(children.filter(is_open));
         match self.progress() {
             Progress::Idle if self.is_on_wildcard() => "off the group's own tree, but on the one that brings all of the core's groups to a border".into(),
             Progress::Idle => "off the tree".into(),
@@ -359,7 +368,7 @@ impl<'a, A: Family> Case<'a, A> {
         match &self.tree {
             Some(tree) if self.router.table().tree(tree.key).is_some() => {
                 let (forwarded, dropped) = (self.around.counts)(tree.key);
-                format!("{forwarded} packets forwarded, {dropped} dropped")
+                format!("{} forwarded, {dropped} dropped", count_packets(forwarded))
             }
             _ => "counted only on the tree".into(),
         }

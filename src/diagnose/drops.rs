@@ -5,8 +5,9 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::forward::DropReason;
-use crate::types::{Group, Time};
+use crate::forward::{Arrival, Decision, DropReason, Header, Notice, decide};
+use crate::protocol::Router;
+use crate::types::{Family, Group, Time};
 
 /// How long a sample counts as recent.
 const MEMORY: Duration = Duration::from_secs(60);
@@ -28,10 +29,48 @@ pub struct Sample {
     pub is_from_a_host: bool,
 }
 
+/// What held when a sample was taken, and may have changed by the time that somebody asks.
+#[derive(Clone, Default)]
+pub struct Evidence {
+    /// How many of the flow's packets had been forwarded, if they are counted.
+    pub forwarded: Option<u64>,
+    /// The narrowest link that it should have left by, and its MTU.
+    pub narrowest: Option<(String, u32)>,
+}
+
+impl Evidence {
+    /// `forwarded` starts to count a flow, so it is called only for drops that a user should mend.
+    pub fn gather<A: Family>(
+        router: &Router<A>,
+        Notice { reason, interface, source, group, .. }: Notice<A>,
+        forwarded: impl FnOnce(A, Group<A>) -> u64,
+    ) -> Self {
+        if is_ordinary(reason) || source.is_unspecified() {
+            return Self::default();
+        }
+        let narrowest = || {
+            let arrival = interface.map_or(Arrival::Encapsulated, Arrival::Native);
+            let outputs = match decide(router.table(), arrival, &Header { source, group, ttl: 255 })
+            {
+                Decision::Replicate(outputs) => Vec::from_iter(outputs),
+                Decision::Relay(relay) => relay.links().map(|(id, _)| id).collect(),
+                _ => Vec::new(),
+            };
+            let links = outputs.into_iter().filter_map(|id| router.link(id));
+            let link = links.min_by_key(|link| link.spec.mtu)?;
+            Some((link.spec.name.clone(), link.spec.mtu))
+        };
+        Self {
+            forwarded: Some(forwarded(source, group)),
+            narrowest: (reason == DropReason::TooBig).then(narrowest).flatten(),
+        }
+    }
+}
+
 /// The latest samples.
 #[derive(Default)]
 pub struct Drops {
-    seen_at: BTreeMap<Sample, Time>,
+    seen_at: BTreeMap<Sample, (Time, Evidence)>,
 }
 
 /// Whether a healthy network has such drops.
@@ -46,18 +85,23 @@ pub fn is_ordinary(reason: DropReason) -> bool {
 impl Drops {
     /// The recent samples in order, each with its age.
     pub fn recent(&self, now: Time) -> impl Iterator<Item = (&Sample, Duration)> {
-        let aged = self.seen_at.iter().map(move |(sample, at)| (sample, now - *at));
+        let aged = self.seen_at.iter().map(move |(sample, (at, _))| (sample, now - *at));
         aged.filter(|(_, age)| *age < MEMORY)
     }
 
+    /// What held when this flow's packet was last dropped.
+    pub fn evidence(&self, sample: &Sample) -> Evidence {
+        self.seen_at.get(sample).map(|(_, evidence)| evidence.clone()).unwrap_or_default()
+    }
+
     /// Notes that a packet of this flow has just been dropped.
-    pub fn remember(&mut self, now: Time, sample: Sample) {
+    pub fn remember(&mut self, now: Time, sample: Sample, evidence: Evidence) {
         if self.seen_at.len() >= MAX_SAMPLES {
-            let mut times: Vec<_> = self.seen_at.values().copied().collect();
+            let mut times: Vec<_> = self.seen_at.values().map(|(at, _)| *at).collect();
             let median = *times.select_nth_unstable(MAX_SAMPLES / 2).1;
-            self.seen_at.retain(|_, at| *at > median);
+            self.seen_at.retain(|_, (at, _)| *at > median);
         }
-        self.seen_at.insert(sample, now);
+        self.seen_at.insert(sample, (now, evidence));
     }
 }
 
@@ -74,6 +118,7 @@ mod tests {
             drops.remember(
                 at(number),
                 Sample { group, reason, interface: None, sender, is_from_a_host: false },
+                Evidence::default(),
             );
             assert!(drops.seen_at.len() <= MAX_SAMPLES);
         }

@@ -94,6 +94,17 @@ fn any_source<A: Family>(case: &Case<A>) -> Option<Finding> {
     (!hosts.is_empty()).then(|| fault("ssm_mismatch", cause, NAME_THE_SOURCE))
 }
 
+/// Why an interface does not take `local_apps`, if it does not.
+pub(super) fn unfit_for_programs<A: Family>(case: &Case<A>, name: &str) -> Option<String> {
+    let config = case.router.config();
+    match config.interface(name)? {
+        _ if config.is_upstream(name) => Some(format!("{name} is the outside.")),
+        settings if settings.masquerade => Some(format!("{name} masquerades.")),
+        settings if !settings.is_device() => Some(format!("{name} is the router's own port.")),
+        _ => None,
+    }
+}
+
 fn local_member<A: Family>(case: &Case<A>) -> Option<Finding> {
     let is_served = |name: &String| {
         case.links().any(|(_, link)| link.spec.name == *name && link.spec.settings.has_programs())
@@ -111,13 +122,15 @@ fn local_member<A: Family>(case: &Case<A>) -> Option<Finding> {
         list(&devices)
     );
     let cure = match case.router.config().interface(name) {
-        _ if *name == "lo" => "Let it join on another interface, and set `local_apps: true` there.".to_owned(),
-        _ if case.router.config().is_upstream(name) => {
-            "That is the outside. Let it join on an inner interface, and set `local_apps: true` there.".to_owned()
+        _ if *name == "lo" => {
+            "Let it join on another interface, and set `local_apps: true` there.".to_owned()
         }
-        _ if case.around.mesh.is_some() => format!(
-            "Let it join on the default route's interface. Or run from a file (`-c`), with `{{name: {name}, \
-             type: local}}` or `local_apps: true` for it in `interfaces`."
+        _ if let Some(why) = unfit_for_programs(case, name) => {
+            format!("{why} Let it join on another interface, and set `local_apps: true` there.")
+        }
+        None if case.around.mesh.is_some() => format!(
+            "Let it join on the default route's interface. Or add `{{name: {name}, type: local}}` to `interfaces`, \
+             and reload."
         ),
         Some(_) => format!("Set `local_apps: true` on {name} in `interfaces`, and reload."),
         None => format!(
@@ -171,7 +184,7 @@ fn no_members<A: Family>(case: &Case<A>) -> Option<Finding> {
         true if !case.router.config().is_gateway() => NAME_THE_SOURCE,
         _ => {
             "Start a receiver, and check with `ip maddress` that it joined on a link that its \
-             router uses. For a device that sends no IGMP, use `static_groups`."
+             router uses. For a device that never reports its groups, use `static_groups`."
         }
     };
     Some(if is_root {
@@ -193,10 +206,13 @@ fn handed_over<A: Family>(case: &Case<A>) -> Option<Finding> {
         .collect();
     let cause =
         format!("The group's packets leave for the members on {}.", case.names(links.clone()));
-    let cure = format!(
-        "If a program there gets none, look on its host: a firewall, or an `rp_filter` without a \
-         route back to {source}. Run there, `cbtd recv` warns of such an `rp_filter`."
-    );
+    let cure = match A::IS_V6 {
+        true => "If a program there gets none, look at its host's firewall.".to_owned(),
+        false => format!(
+            "If a program there gets none, look on its host: a firewall, or an `rp_filter` without a \
+             route back to {source}. Run there, `cbtd recv` warns of such an `rp_filter`."
+        ),
+    };
     (!links.is_empty() && (case.around.counts)(tree.key).0 > 0)
         .then(|| note("handed_over", cause, cure))
 }

@@ -14,8 +14,13 @@ fn neighbor_gone<A: Family>(case: &Case<A>) -> Option<Finding> {
         "The next hop {} has stopped or fallen silent, and no route leads round it.",
         case.hop(hop)
     );
-    let cure = "Start cbtd there, or mend the link. For next time, add a second route with a higher \
-                metric through another cbtd router.";
+    let cure = match case.is_peer(hop.interface) {
+        true => "Start cbtd there, or mend the network between. `cbtd show peers` has its state.",
+        false => {
+            "Start cbtd there, or mend the link. For next time, add a second route with a higher metric through \
+             another cbtd router."
+        }
+    };
     // Without a join, the kernels may still carry all that is needed.
     let is_fault = matches!(case.progress(), Progress::Joining { .. });
     Some(Finding { is_fault, ..fault("neighbor_gone", cause, cure) })

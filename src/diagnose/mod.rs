@@ -6,6 +6,7 @@
 mod arrivals;
 mod border;
 mod case;
+mod cures;
 mod drops;
 mod hosts;
 mod links;
@@ -25,10 +26,12 @@ use std::time::Duration;
 
 use serde::{Deserialize, Deserializer, Serialize};
 
-pub use drops::{Drops, Sample, is_ordinary};
+pub use cures::fit_to_flags;
+pub use drops::{Drops, Evidence, Sample, is_ordinary};
 pub use links::without_ipv6;
 
 use self::case::Case;
+use crate::config::can_relay;
 use crate::protocol::mesh::MeshView;
 use crate::protocol::{Asked, Router};
 use crate::types::{Family, Group, Time, TreeKey};
@@ -156,6 +159,8 @@ pub struct Bypass {
     pub device: String,
     /// Whether the address is on that link itself.
     pub is_on_link: bool,
+    /// Whether it is a default route, which says little of where the address is.
+    pub is_default: bool,
 }
 
 /// What only the machine around a router knows.
@@ -174,7 +179,7 @@ pub struct Surroundings<'a, A: Family> {
     pub mesh: Option<MeshView>,
     /// Whether the kernel has a route to an address, over whatever device.
     pub is_routed: &'a dyn Fn(A) -> bool,
-    /// That route, if the router does not use its device. A default route does not count.
+    /// That route, if the router does not use its device.
     pub bypass: &'a dyn Fn(A) -> Option<Bypass>,
     /// How many of a tree's packets were forwarded, and how many dropped.
     pub counts: &'a dyn Fn(TreeKey<A>) -> (u64, u64),
@@ -219,12 +224,21 @@ pub fn findings<A: Family>(
             ("in 224.0.0.0/24", "239.0.0.0/8"),
             ("whose scope is the interface or the link", "ff05::/16"),
         );
-        let (cause, cure) = (
-            format!("No router forwards a group {range}, unless it is told to relay it."),
-            format!(
-                "Add it to `relay` on each LAN's interface, or use another group, such as one in {other}."
+        let (cause, cure) = match can_relay(question.group) {
+            true => (
+                format!("No router forwards a group {range}, unless it is told to relay it."),
+                format!(
+                    "Add it to `relay` on each LAN's interface, or use another group, such as one in {other}."
+                ),
             ),
-        );
+            false => (
+                format!(
+                    "No router forwards a group {range}. This one belongs to a routing protocol or to the link \
+                     itself, so it is never relayed either."
+                ),
+                format!("Put the hosts on one link, or use another group, such as one in {other}."),
+            ),
+        };
         return vec![fault("link_local", cause, cure)];
     }
     let case = Case::open(router, around, question);

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::{Case, Finding, Sample, fault, is_ordinary, list};
+use crate::config::{InterfaceType, can_relay};
 use crate::forward::DropReason;
 use crate::protocol::view::{LinkView, Progress};
 use crate::types::{Family, Net, TreeKey};
@@ -27,36 +28,66 @@ pub(super) fn findings<A: Family>(case: &Case<A>) -> Vec<Finding> {
             samples.entry(sample.reason).or_default().push((sample, ago));
         }
     }
-    let finding = |(reason, samples): (DropReason, Vec<(&Sample, Duration)>)| {
+    let finding = |(reason, mut samples): (DropReason, Vec<(&Sample, Duration)>)| {
+        let is_past = samples.iter().all(|(sample, ago)| is_mended(case, sample, *ago));
+        samples.retain(|(sample, ago)| is_past || !is_mended(case, sample, *ago));
         let senders = samples.iter().map(|(sample, ago)| {
             let place = sample.interface.as_ref().map(|name| format!("on {name}"));
             let place = place.unwrap_or_else(|| "in IP-in-IP".to_owned());
             format!("{} {place} ({} s ago)", sample.sender, ago.as_secs())
         });
         let (why, cure) = about(case, samples[0].0);
-        let cause = format!("Packets from {} were dropped. {why}", list(senders));
-        Finding { is_fault: reason != SourceFiltered, ..fault(reason.name(), cause, cure) }
+        let since = if is_past { " Later ones were forwarded." } else { "" };
+        let cause = format!("Packets from {} were dropped. {why}{since}", list(senders));
+        Finding {
+            is_fault: reason != SourceFiltered && !is_past,
+            ..fault(reason.name(), cause, cure)
+        }
     };
     samples.into_iter().map(finding).chain(send_failed(case)).collect()
 }
 
+/// Whether the drops have ended, and the sender's packets have been forwarded since.
+fn is_mended<A: Family>(case: &Case<A>, sample: &Sample, ago: Duration) -> bool {
+    let forwarded = |then| (case.around.watch)(A::of(sample.sender), case.group).0 > then;
+    ago >= STILL_GOING && case.around.drops.evidence(sample).forwarded.is_some_and(forwarded)
+}
+
 /// The kernel does not say whose copies it refuses, so any on a link that the group's leave by count.
 fn send_failed<A: Family>(case: &Case<A>) -> Option<Finding> {
-    let tree = case.tree.as_ref().filter(|tree| (case.around.counts)(tree.key).0 > 0)?;
-    let names = Vec::from_iter(tree.children.iter().map(|id| case.name(*id)));
-    // What this machine's firewall refuses is told as `own_firewall`.
-    let refusing = case.around.interfaces.iter().filter(|one| !one.is_denied).filter(|one| {
-        one.since_refusal.is_some_and(|ago| ago < STILL_GOING)
-            && names.iter().any(|name| **name == *one.name)
-    });
-    let refusing = Vec::from_iter(refusing.map(|one| &one.name));
-    let cause = format!("The kernel refuses copies that should leave on {}.", list(&refusing));
+    let is_sending = match &case.tree {
+        Some(tree) if case.progress() != Progress::Idle => (case.around.counts)(tree.key).0 > 0,
+        // Off the tree nothing is counted, and a host here may send to the core.
+        _ => !case.is_ssm,
+    };
+    let links = outputs(case).into_iter().filter(|_| is_sending);
+    let refusing = Vec::from_iter(links.filter(|link| {
+        // What this machine's firewall refuses is told as `own_firewall`.
+        case.around.interfaces.iter().any(|facts| {
+            *facts.name == *link.spec.name
+                && !facts.is_denied
+                && facts.since_refusal.is_some_and(|ago| ago < STILL_GOING)
+        })
+    }));
+    let names = list(refusing.iter().map(|link| &link.spec.name));
+    let cause = format!("The kernel refuses copies that should leave on {names}.");
+    let spec = refusing.first()?.spec;
+    // The kernel has no device for a tunnel of cbtd's own, or for a link of the mesh.
+    let (device, below) = match (spec.settings.kind, spec.settings.remote) {
+        (InterfaceType::Mesh, _) => (
+            "DEVICE",
+            " DEVICE is the one that `ip route get` names for that peer's endpoint in `cbtd show peers`.".into(),
+        ),
+        (_, Some(remote)) => {
+            ("DEVICE", format!(" DEVICE is the one that `ip route get {remote}` names."))
+        }
+        _ => (&*spec.name, String::new()),
+    };
     let cure = format!(
-        "Look for a full queue or a filter with `tc -s qdisc show dev {device}`. If it is a shaper such as \
+        "Look for a full queue or a filter with `tc -s qdisc show dev {device}`.{below} If it is a shaper such as \
          `tbf`, let the routers' own messages overtake: `tc qdisc add dev {device} parent HANDLE pfifo_fast`, with the \
          shaper's handle, such as `1:`. On a veth, the far end may have a smaller MTU. `cbtd show counters` says how \
-         many are lost.",
-        device = refusing.first()?
+         many are lost."
     );
     Some(fault(DropReason::SendFailed.name(), cause, cure))
 }
@@ -134,10 +165,18 @@ fn about<A: Family>(case: &Case<A>, sample: &Sample) -> (String, String) {
                 }
                 false => "The routers before this one have used their TTL up.",
             };
-            let other = if is_near {
-                " For a discovery protocol, add the group to `relay` on each LAN's interface. Or set `any_ttl: true` there."
-            } else {
-                ""
+            // Neither key is for a link that leads to a router, or to the outside.
+            let has_hosts = case.links().any(|(_, link)| {
+                sample.interface.as_deref() == Some(&link.spec.name)
+                    && link.spec.settings.remote.is_none()
+                    && !case.router.config().is_upstream(&link.spec.name)
+            });
+            let other = match is_near && has_hosts {
+                true if can_relay(sample.group) => {
+                    " For a discovery protocol, add the group to `relay` on each LAN's interface. Or set `any_ttl: true` there."
+                }
+                true => " Or set `any_ttl: true` on that interface.",
+                false => "",
             };
             return (why.into(), raise + other);
         }
@@ -146,17 +185,24 @@ fn about<A: Family>(case: &Case<A>, sample: &Sample) -> (String, String) {
         }
         DropReason::OffTree => {
             let (sender, name) = (sample.sender, sample.interface.as_deref().unwrap_or_default());
+            let prefix = Net::from(sender);
             return (
                 format!("No subnet or route says that this sender is on {name}."),
-                format!("If it is, run `ip route replace {} dev {name}`.", Net::from(sender)),
+                match case.has_kernel_routes(name) {
+                    true => format!("If it is, run `ip route replace {prefix} dev {name}`."),
+                    false => format!(
+                        "If it is, add `{{prefix: '{prefix}', interface: {name}}}` to `routes`, and reload."
+                    ),
+                },
             );
         }
         DropReason::TooBig => {
-            let onward = links.iter().map(|link| link.spec);
-            let onward = onward.filter(|spec| sample.interface.as_deref() != Some(&spec.name));
-            let narrowest = onward.min_by_key(|spec| spec.mtu);
             let is_mute = case.router.own_address().is_none();
-            let mtu = narrowest.map(|spec| format!(" The MTU of {} is {}.", spec.name, spec.mtu));
+            let mtu = case.around.drops.evidence(sample).narrowest.map(|(name, mtu)| {
+                let mut links = case.links().map(|(_, link)| link.spec);
+                let is_same = links.any(|spec| spec.name == name && spec.mtu == mtu);
+                format!(" The MTU of {name} {} {mtu}.", if is_same { "is" } else { "was" })
+            });
             let why = "They do not fit an outgoing link, and forbid fragmentation.";
             (
                 format!("{why}{}", mtu.unwrap_or_default()),
@@ -176,6 +222,10 @@ fn about<A: Family>(case: &Case<A>, sample: &Sample) -> (String, String) {
                 },
             )
         }
+        DropReason::NotCore if case.around.mesh.is_some() => (
+            "Their router takes this one for the group's core, and this one does not.".into(),
+            "That passes within seconds of a change in the mesh. If it lasts, compare `cbtd show peers` on both.",
+        ),
         DropReason::NotCore => (
             "Their DR takes this router for the group's core, and this router does not.".into(),
             "Give all routers the same `cores`; compare `cbtd show cores GROUP` on each.",

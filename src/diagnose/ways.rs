@@ -2,7 +2,7 @@
 
 use super::{Case, Finding, fault, list, note};
 use crate::protocol::view::{Objection, Passage, Progress};
-use crate::types::{Core, Family, Net, TreeKey};
+use crate::types::{Core, Family, Net, TreeKey, is_mesh};
 use crate::wire::reach::{Obstacle, Verdict};
 
 pub(super) fn findings<A: Family>(case: &Case<A>) -> Vec<Finding> {
@@ -30,6 +30,10 @@ fn no_core<A: Family>(case: &Case<A>) -> Option<Finding> {
     let cure = "Add a range that covers it to `cores` on every router, or to some router's \
                     `bootstrap.candidate_core.groups`.";
     let (why, cure) = match bootstrap.bsr {
+        _ if case.around.mesh.is_some() => (
+            "the mesh has not chosen its cores yet".to_owned(),
+            "Wait: this is normal for the first seconds of a mesh. `cbtd show peers` marks its cores.",
+        ),
         Some(bsr) => (format!("the BSR {} has no candidate for it", bsr.address), cure),
         None if bootstrap.candidate_bsr.is_some() => (
             "the election of a BSR is still under way".to_owned(),
@@ -62,6 +66,10 @@ fn no_route<A: Family>(case: &Case<A>) -> Option<Finding> {
          route get {target}` names another table, the route belongs there."
     );
     let cure = match case.around.mesh {
+        Some(_) if is_mesh(target) => {
+            "Narrow `mesh.boundary` if it covers the group. If not, `cbtd show peers` says why that router is not reached."
+                .to_owned()
+        }
         Some(_) => format!(
             "No router of the mesh serves {target}. Start one on that machine, or add its link there with `-i`."
         ),
@@ -88,18 +96,23 @@ fn no_gateway<A: Family>(case: &Case<A>) -> Option<Finding> {
         "The route to {source} names no next hop, so it is taken for a host on {name}. Nothing \
          has come from it."
     );
-    let cure = format!(
-        "If it lies behind a router, say which: `ip route replace {} via {neighbor} dev \
-         {name} onlink`.",
-        Net::from(source)
-    );
+    let prefix = Net::from(source);
+    let cure = match case.has_kernel_routes(name) {
+        true => format!(
+            "If it lies behind a router, say which: `ip route replace {prefix} via {neighbor} dev {name} onlink`."
+        ),
+        false => format!(
+            "If it lies behind a router, say which: add `{{prefix: '{prefix}', via: '{neighbor}', interface: {name}}}` \
+             to `routes`, and reload."
+        ),
+    };
     Some(fault("no_gateway", cause, cure))
 }
 
 fn join_unanswered<A: Family>(case: &Case<A>) -> Option<Finding> {
     let Progress::Joining { hop, overdue } = case.progress() else { return None };
     let is_heard = case.router.neighbors().any(|neighbor| neighbor.hop == hop);
-    let cure = if is_heard {
+    let cure = if is_heard || case.is_peer(hop.interface) {
         "That router speaks CBT, so the fault is there or beyond: run `cbtd explain` on it."
     } else {
         "No CBT has been heard from it. Check that it runs cbtd on this link, and that nothing \
@@ -119,8 +132,15 @@ fn core_mismatch<A: Family>(case: &Case<A>) -> Option<Finding> {
     let others: Vec<_> =
         others.map(|(hop, core)| format!("{} names {core}", case.hop(hop))).collect();
     let cause = format!("For this router the core is {own}, but {}.", list(&others));
-    let cure = "Give all routers the same `cores`; compare `cbtd show cores GROUP` on each. \
-                    Under bootstrap this passes within seconds.";
+    let cure = match is_mesh(own) {
+        true => {
+            "That passes within seconds of a change in the mesh. If it lasts, compare `cbtd show cores GROUP` on each."
+        }
+        false => {
+            "Give all routers the same `cores`; compare `cbtd show cores GROUP` on each. Under bootstrap this passes \
+             within seconds."
+        }
+    };
     (!others.is_empty()).then(|| fault("core_mismatch", cause, cure))
 }
 
@@ -198,6 +218,12 @@ fn ipip_lost<A: Family>(case: &Case<A>) -> Option<Finding> {
         "Let next header 41 and fragments through every router's firewall on the way, and give \
          this router an address that is not link-local.",
     );
+    let open = match is_mesh(core) {
+        true => {
+            "It travels inside the mesh, so look for loss between the peers that `cbtd show peers` lists."
+        }
+        false => open,
+    };
     let is_on_tree = matches!(case.progress(), Progress::OnTree { .. });
     let finding = match case.router.passage(Core(core)) {
         Passage::Open => return None,
@@ -223,7 +249,11 @@ fn ipip_lost<A: Family>(case: &Case<A>) -> Option<Finding> {
                     format!("the router {witness}")
                 }
             ),
-            format!("Mend the unicast route to {core} there."),
+            if is_mesh(core) {
+                open.into()
+            } else {
+                format!("Mend the unicast route to {core} there.")
+            },
         ),
         Passage::Closed(..) => note(
             "ipip_lost",
@@ -256,7 +286,11 @@ fn core_silent<A: Family>(case: &Case<A>) -> Option<Finding> {
         "The core {core} does not say which groups have members, so MSNIP senders hold and a \
              border joins nothing outside."
     );
-    let cure = "The core needs a unicast route back here, and the routers between must forward \
-                    IP protocol 7.";
+    let cure = match is_mesh(core) {
+        true => "Check with `cbtd show peers` on the core that it reaches this router.",
+        false => {
+            "The core needs a unicast route back here, and the routers between must forward IP protocol 7."
+        }
+    };
     Some(fault("core_silent", cause, cure))
 }

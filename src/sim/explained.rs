@@ -6,7 +6,8 @@ use super::check::{Truth, Violation, require};
 use super::plan::{HostId, RouterId, SegmentId};
 use super::probe::Journey;
 use super::world::World;
-use crate::diagnose::{self, Drops, Finding, Question, Sample, Surroundings};
+use crate::diagnose::{self, Drops, Evidence, Finding, Question, Sample, Surroundings};
+use crate::forward::DropReason;
 use crate::protocol::Router;
 use crate::protocol::view::Progress;
 use crate::types::{Family, Group, TreeKey};
@@ -133,6 +134,7 @@ impl<A: Family> World<A> {
                     sender: notice.source.ip(),
                     is_from_a_host: false,
                 },
+                Evidence::default(),
             );
         }
         let has_dropped = journey.notices.iter().any(|(at, _)| *at == id);
@@ -141,6 +143,13 @@ impl<A: Family> World<A> {
         let stream = self.now.as_micros();
         let counts =
             (u64::from(has_come && !has_dropped) * stream, u64::from(has_dropped) * stream);
+        // Where a link has several routers, a spare copy may come beside the one that goes on.
+        let is_spare = |reason| {
+            use DropReason::*;
+            matches!(reason, Looped | OffTree | NotDesignated | TtlThreshold)
+        };
+        let mut notices = journey.notices.iter().filter(|(at, _)| *at == id);
+        let has_passed = has_come && notices.all(|(_, notice)| is_spare(notice.reason));
         let around = Surroundings {
             mesh: None,
             strays: Vec::new(),
@@ -151,7 +160,7 @@ impl<A: Family> World<A> {
             is_routed: &|to| self.unicast_hop(id, to).is_some(),
             bypass: &|_| None,
             counts: &|_| counts,
-            watch: &|_, _| counts,
+            watch: &|_, _| (u64::from(has_passed) * stream, counts.1),
         };
         Some(look(router, &around))
     }

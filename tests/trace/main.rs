@@ -8,6 +8,8 @@ mod script;
 mod support;
 
 mod borders;
+mod counts;
+mod losses;
 mod members;
 mod mesh;
 mod paths;

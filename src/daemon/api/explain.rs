@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use crate::config::InterfaceType;
 use crate::daemon::state::Daemon;
-use crate::diagnose::{self, Bypass, Explanation, InterfaceFacts, Question, Surroundings};
+use crate::diagnose::{self, Bypass, Explanation, Finding, InterfaceFacts, Question, Surroundings};
 use crate::protocol::Router;
 use crate::sys::joins;
 use crate::types::{Family, Group};
@@ -18,7 +18,7 @@ pub(super) fn local_joins(group: Group<IpAddr>) -> Vec<String> {
 
 impl Daemon {
     pub(super) fn explain(&self, question: &Question, local_joins: Vec<String>) -> Explanation {
-        match (question.group.address(), self.wiring.v6()) {
+        let mut answer = match (question.group.address(), self.wiring.v6()) {
             (IpAddr::V4(_), _) => {
                 let router = self.wiring.v4();
                 self.survey(router, question, local_joins, |around| {
@@ -33,6 +33,15 @@ impl Daemon {
                 answer
             }
             (IpAddr::V6(_), None) => diagnose::ipv6_is_off(question),
+        };
+        self.fit_cures(&mut answer.findings);
+        answer
+    }
+
+    /// Cures are written for a router that has a file.
+    pub(super) fn fit_cures(&self, findings: &mut [Finding]) {
+        if !self.has_file {
+            diagnose::fit_to_flags(findings, self.wiring.config());
         }
     }
 
@@ -50,11 +59,19 @@ impl Daemon {
             all().any(|one| *one.name == *name && one.settings.kind == InterfaceType::Tap)
         };
         local_joins.retain(|name| !is_tap(name));
+        // What is wrapped for the core is counted apart from the interface that it leaves by.
+        let core = question.group.only().and_then(|group| router.table().core_of(group));
+        let to_core = core.and_then(|core| router.lookup(core.0)).map(|hop| hop.interface);
+        let since_refusal = |id| {
+            let wrapped =
+                self.wiring.dataplane.since_wrapped_refusal().filter(|_| to_core == Some(id));
+            self.wiring.dataplane.since_refusal(id).into_iter().chain(wrapped).min()
+        };
         // The mesh's own entry only counts.
         let interfaces = (self.interfaces.all().iter())
             .filter(|(_, one)| !one.settings.is_of_mesh() || one.settings.remote.is_some())
             .map(|(id, one)| InterfaceFacts {
-                since_refusal: self.wiring.dataplane.since_refusal(*id),
+                since_refusal: since_refusal(*id),
                 has_family: router.links().any(|(_, link)| link.spec.name == *one.name),
                 name: one.name.clone(),
                 is_denied: one.denies(question.group.address()),
@@ -78,11 +95,12 @@ impl Daemon {
             mesh: self.mesh.as_ref().map(|mesh| mesh.view(self.now())),
             is_routed: &|to| route(to).is_some_and(|hop| hop.device.is_some()),
             bypass: &|to| {
-                let hop = route(to).filter(|hop| hop.prefix.prefix_len() > 0)?;
+                let hop = route(to)?;
                 let device = kernel.devices.iter().find(|one| Some(one.index) == hop.device)?;
                 let is_used = device.is_loopback || all().any(|one| *one.name == device.name);
-                let is_on_link = hop.gateway.is_none();
-                (!is_used).then(|| Bypass { device: device.name.clone(), is_on_link })
+                let (is_on_link, is_default) =
+                    (hop.gateway.is_none(), hop.prefix.prefix_len() == 0);
+                (!is_used).then(|| Bypass { device: device.name.clone(), is_on_link, is_default })
             },
             counts: &|key| {
                 let counts = self.wiring.dataplane.tree_counters(key);

@@ -39,6 +39,12 @@ pub(in crate::daemon) fn start(caller: Caller) -> io::Result<(Tracer, JoinHandle
 
 impl Daemon {
     fn report(&self, question: &Question, joins: Vec<String>) -> Report {
+        let mut report = self.report_of_family(question, joins);
+        self.fit_cures(&mut report.findings);
+        report
+    }
+
+    fn report_of_family(&self, question: &Question, joins: Vec<String>) -> Report {
         let name = router_name(self.wiring.config());
         let v4 = self.wiring.v4();
         // A mesh's router serves its peers in IPv6, even where that is off.

@@ -1,7 +1,7 @@
 //! The faults that no router finds by itself, and that its report shows only beside the others'.
 
 use super::scope::Scope;
-use super::walk::{End, Leg, MISSED, Path, Visit};
+use super::walk::{End, Leg, Path, Visit};
 use crate::diagnose::{Finding, fault, note};
 
 const SAME_CORES: &str =
@@ -30,10 +30,6 @@ impl<'a> Verdict<'a> {
     }
 }
 
-fn is_unused(finding: &Finding) -> bool {
-    finding.code == "interface_unused"
-}
-
 impl Visit {
     /// The first of its findings that is `wanted`.
     fn verdict(&self, wanted: impl Fn(&Finding) -> bool) -> Option<Verdict<'_>> {
@@ -46,19 +42,36 @@ impl Visit {
     }
 
     /// Its finding about packets that it still drops.
-    fn dropping(&self) -> Option<Verdict<'_>> {
+    pub fn dropping(&self) -> Option<Verdict<'_>> {
         self.verdict(|one| {
             one.is_fault
-                && Scope::of(&one.code) == Scope::Drops
+                && matches!(Scope::of(&one.code), Scope::Drops | Scope::Intake)
                 && self.report.dropping.contains(&one.code)
         })
     }
 
-    /// How many packets it forwarded and how many `next` got, if most are missing for sure.
-    fn lost_before(&self, next: &Self) -> Option<(u64, u64)> {
-        let ((_, out), (taken, _)) = self.packets.zip(next.packets)?;
-        let is_lost = out.saturating_sub(taken) >= MISSED.max(out / 2);
-        (is_lost && !self.report.is_masking).then_some((out, taken))
+    /// Its finding about packets that it counts as forwarded, although some link did not get them.
+    pub fn loss_on_leaving(&self) -> Option<Verdict<'_>> {
+        self.verdict(|finding| match &*finding.code {
+            "send_failed" => finding.is_fault,
+            code @ ("too_big" | "ttl_threshold") => self.report.dropping.contains(code),
+            _ => false,
+        })
+    }
+
+    /// Its finding about packets that it lost before it could count them.
+    pub fn loss_on_arrival(&self) -> Option<Verdict<'_>> {
+        self.fault_of(Scope::Intake)
+    }
+
+    /// Its finding that the way to the sender is an interface which it does not use.
+    fn unused_interface(&self) -> Option<Verdict<'_>> {
+        self.verdict(|finding| finding.code == "interface_unused")
+    }
+
+    /// The same, unless only a default route says so. Every machine has one.
+    fn surely_unused_interface(&self) -> Option<Verdict<'_>> {
+        self.unused_interface().filter(|_| !self.report.bypasses_by_default)
     }
 }
 
@@ -85,8 +98,12 @@ impl Leg {
         } else {
             let heard =
                 if step.is_heard { "It was heard lately." } else { "No CBT is heard from it." };
-            let ipv6 = if step.address.is_ipv6() { ", with `ipv6: true`" } else { "" };
+            let ipv6 = if step.address.is_ipv6() { ", with `ipv6: true` or `--ipv6`" } else { "" };
             let cure = match step.is_tunnel {
+                _ if step.is_of_mesh => format!(
+                    "That link is the mesh's. Check that cbtd runs there{ipv6}, and what `cbtd show peers` says of it on \
+                     {before}."
+                ),
                 true => format!(
                     "That link is a tunnel. Check that cbtd runs at its far end{ipv6}, that both ends have the same \
                      settings, and that the network between carries it."
@@ -116,7 +133,7 @@ impl Leg {
         let mut suspects =
             self.visits.iter().skip(usize::from(self.visits.len() > 1)).rev().take(suspects);
         let broken = suspects.find_map(|one| {
-            let mut verdict = (one.verdict(is_unused))
+            let mut verdict = (one.surely_unused_interface())
                 .or_else(|| one.fault_of(Scope::Port))
                 .or_else(|| one.fault_of(Scope::Link))?;
             verdict.finding.cause.insert_str(0, "The way to the sender ends at this router. ");
@@ -134,59 +151,21 @@ impl Path {
         let source = self.question.source.filter(|_| is_sought && !self.has_sender())?;
         let asked = || self.visits().chain(&self.searched);
         let is_of_a_peer = |one: &Finding| Scope::of(&one.code) == Scope::Peer;
+        let end = self.astray.as_ref().map_or(first, Leg::last);
         let lead = (asked().find_map(Visit::dropping))
             .or_else(|| asked().find_map(|one| one.fault_of(Scope::Peer)))
             .or_else(|| self.astray.as_ref()?.dead_end())
-            .or_else(|| asked().find_map(|one| one.verdict(is_unused)))
-            .or_else(|| asked().find_map(|one| one.verdict(is_of_a_peer)));
+            .or_else(|| asked().find_map(Visit::surely_unused_interface))
+            .or_else(|| asked().find_map(|one| one.verdict(is_of_a_peer)))
+            .or_else(|| end.unused_interface());
         let verdict = lead.unwrap_or_else(|| {
-            let end = self.astray.as_ref().map_or(first, Leg::last).name();
+            let end = end.name();
             let cause = format!("No router was found that has {source} on a link. The routes to it end at {end}.");
             let cure = "Check that address, and that a router has the sender's link among its interfaces (`cbtd show interfaces`).";
             Verdict::general(note("sender_unfound", cause, cure))
         });
         let is_missed = first.report.is_wanted && matches!(first.packets, Some((0, _)));
         Some(verdict.counting_as(is_missed))
-    }
-
-    /// The router of the near leg that the far one leads to.
-    fn junction(&self) -> Option<&Visit> {
-        let End::Meets(met) = &self.far.as_ref()?.end else { return None };
-        self.near.visits.iter().find(|one| one.report.id == met.report.id)
-    }
-
-    /// Two neighbours on the tree, of which one sends and the other gets little or nothing.
-    pub fn lost_between(&self) -> Option<Verdict<'_>> {
-        let down = self.branch().windows(2).filter(|pair| pair[0].report.has_parent);
-        let down = down.map(|pair| (&pair[1], &pair[0]));
-        let up = self
-            .far
-            .iter()
-            .flat_map(|leg| leg.visits.iter().zip(leg.visits[1..].iter().chain(self.junction())));
-        let (from, to, (out, taken)) = down
-            .chain(up.filter(|(child, _)| child.report.has_parent))
-            .find_map(|(from, to)| Some((from.name(), to, from.lost_before(to)?)))?;
-        let some = if taken == 0 { "none".into() } else { format!("only {taken}") };
-        let cause =
-            format!("{from} forwarded {out} packets, and {some} of them reached {}.", to.name());
-        let cure = format!(
-            "Look between the two for a switch that snoops on IGMP, a filter, a smaller MTU or congestion. `cbtd show \
-             counters` on {from} has the copies that could not leave."
-        );
-        Some(Verdict::at(to, fault("lost_between", cause, cure)))
-    }
-
-    /// A sender's router off the tree that sends, and a core that gets nothing.
-    pub fn lost_in_ipip(&self) -> Option<Verdict<'_>> {
-        let (from, core) = (&self.junction().and(self.far.as_ref())?.visits[0], self.near.last());
-        let (out, _) = from.lost_before(core).filter(|_| !from.report.is_wanted)?;
-        let cause = format!(
-            "{} sent {out} packets to the core {} in IP-in-IP, and none of them arrived.",
-            from.name(),
-            core.name()
-        );
-        let cure = "Look between the two for a firewall, an `rp_filter`, a missing route, or a link whose ends differ in MTU.";
-        (self.arriving() == 0).then(|| Verdict::at(from, fault("ipip_lost", cause, cure)))
     }
 
     /// A join that the next router's settings refuse. That router keeps no trace of it.

@@ -1,10 +1,13 @@
 //! `cbtd trace`: asks each router of a group's path what it sees, and names one cause.
 //!
-//! `report` is what a router says. `walk` finds the path, and `hops` lists it. `clues` compares the reports, and
-//! `verdict` picks the cause, by each fault's `scope`. None does any I/O, so the simulator runs them too.
+//! `report` is what a router says. `walk` finds the path, and `hops` lists it. `clues` compares the reports,
+//! `feeds` and `losses` their counts, and `verdict` picks the cause, by each fault's `scope`.
+//! None does any I/O, so the simulator runs them too.
 
 mod clues;
+mod feeds;
 mod hops;
+mod losses;
 mod report;
 mod scope;
 mod verdict;

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::diagnose::case::Case;
 use crate::diagnose::packets::STILL_GOING;
-use crate::diagnose::{Finding, Question, Surroundings, findings, links, relay};
+use crate::diagnose::{Finding, Question, Surroundings, arrivals, findings, links, relay};
 use crate::protocol::view::{LinkView, Progress};
 use crate::protocol::{Hop, Router};
 use crate::types::{Core, Family, Group, IfId, Net, TreeKey, covers};
@@ -30,6 +30,9 @@ pub struct Step {
     /// Whether the link is a tunnel of cbtd's own.
     #[serde(default)]
     pub is_tunnel: bool,
+    /// Whether the mesh has made it.
+    #[serde(default)]
+    pub is_of_mesh: bool,
     /// Whether it has spoken CBT lately.
     pub is_heard: bool,
     /// Whether it has shown that it knows more than the first release did.
@@ -98,6 +101,8 @@ pub struct Report {
     pub would_take_on: Option<String>,
     /// The next router towards the sender.
     pub to_sender: Option<Step>,
+    /// Whether only a default route leads to the sender, over an interface that it does not use.
+    pub bypasses_by_default: bool,
     /// Some of its neighbours.
     pub neighbors: Vec<Step>,
     /// Faults first.
@@ -147,6 +152,7 @@ fn step<A: Family>(case: &Case<A>, hop: Hop<A>) -> Option<Step> {
         interface: link.spec.name.clone(),
         address: hop.address.ip(),
         is_tunnel: link.spec.settings.remote.is_some(),
+        is_of_mesh: case.is_peer(hop.interface),
         is_heard: case.router.neighbors().any(|one| one.hop == hop),
         is_current: case.router.is_current(hop),
         obstacle: (link.stranger == Some(hop.address)).then(|| "not_a_neighbor".into()),
@@ -279,6 +285,7 @@ pub fn report<A: Family>(
         is_masking: router.neighbors().any(|one| masks(one.hop.interface)),
         dropping: case
             .drops()
+            .chain(arrivals::losses(case))
             .filter(|(_, ago)| *ago < STILL_GOING)
             .map(|(one, _)| one.reason.name().into())
             .collect(),
@@ -289,6 +296,7 @@ pub fn report<A: Family>(
         sender_on: sender.clone().and_then(Result::ok),
         would_take_on: source.and_then(|source| would_take_on(case, source)),
         to_sender: sender.and_then(Result::err),
+        bypasses_by_default: source.and_then(around.bypass).is_some_and(|route| route.is_default),
         neighbors: router
             .neighbors()
             .take(NEIGHBORS)

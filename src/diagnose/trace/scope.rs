@@ -9,6 +9,8 @@ pub(super) enum Scope {
     Way,
     /// Those that it has dropped. The finding stays for a minute after the last.
     Drops,
+    /// Those that it has lost before it could tell their group, so that its counts lack them.
+    Intake,
     /// Those that need an interface which does not work. The path has come by others.
     Port,
     /// Those that need a certain link or neighbour, which this path may not.
@@ -32,6 +34,7 @@ impl Scope {
             "no_route" | "tunnel_silent" => Self::Way,
             "ttl_expired" | "ttl_threshold" | "too_big" | "not_core" | "not_allowed"
             | "off_tree" | "relay_limit" | "header_chain" | "link_local_source" => Self::Drops,
+            "overrun" | "incomplete" | "stale" => Self::Intake,
             "interface_absent" | "interface_down" | "interface_failed" | "tunnel_down" => {
                 Self::Port
             }

@@ -1,6 +1,7 @@
 //! Picks the cause among all that the routers of a path have found.
 
 use super::clues::Verdict;
+use super::feeds::Outcome;
 use super::scope::Scope;
 use super::walk::{End, Leg, Path, Visit};
 use crate::diagnose::{Question, count_packets, note};
@@ -38,8 +39,11 @@ impl Path {
 
     /// How likely the packets that a router has dropped in the last minute are the cause.
     fn rank_of_drops(&self, visit: &Visit, code: &str) -> Option<Rank> {
-        let (first, (taken, _)) = (self.first(), visit.packets.unwrap_or_default());
-        let is_whole = first.report.id != visit.report.id && (1..=self.arriving()).contains(&taken);
+        let (first, (taken, out)) = (&self.first().report, visit.packets.unwrap_or_default());
+        // Beyond the sender's router, others count for longer than it does.
+        let enough = if first.sender_on.is_some() { 1 } else { taken };
+        let is_whole =
+            first.id != visit.report.id && taken == out && (1..=self.arriving()).contains(&enough);
         match visit.report.dropping.contains(code) {
             true => (!is_whole).then_some(Rank::Cause),
             false => self.is_idle().then_some(Rank::Past),
@@ -61,6 +65,9 @@ impl Path {
             Scope::Members if visit.report.id == first.id => Some(Rank::Cause),
             Scope::Members | Scope::Outsiders => (!is_served).then_some(Rank::Others),
             Scope::Drops => self.rank_of_drops(visit, code),
+            // Behind another router, the counts tell whether the loss was this group's.
+            Scope::Intake => (!self.is_fed(visit) && visit.report.dropping.contains(code))
+                .then_some(if is_flowing { Rank::Cause } else { Rank::Bystander }),
             Scope::Symptom if code == "no_members" => Some(Rank::Absence),
             Scope::Symptom => Some(Rank::Symptom),
             Scope::Path | Scope::Way => Some(Rank::Cause),
@@ -75,18 +82,16 @@ impl Path {
                 Some((self.rank(visit, &one.code)?, Verdict::at(visit, one.clone())))
             }));
         }
-        all.extend(
-            [self.two_cores(), self.lost_between()]
-                .into_iter()
-                .flatten()
-                .map(|one| (Rank::Cause, one)),
-        );
+        all.extend(self.two_cores().map(|verdict| (Rank::Cause, verdict)));
         all.extend(self.other_core().map(|one| (Rank::Ending, one)));
         all.extend(self.legs().filter_map(|leg| match leg.end {
             End::Circle => Some((Rank::Cause, leg.ending()?)),
             _ => Some((Rank::Ending, leg.ending().filter(|_| self.arriving() == 0)?)),
         }));
-        all.extend(self.lost_in_ipip().map(|one| (Rank::Absence, one)));
+        // The routers that IP-in-IP crosses have no counts, and may know better.
+        all.extend(self.losses(Outcome::Lossy).into_iter().map(|(feed, verdict)| {
+            (if feed.is_wrapped { Rank::Absence } else { Rank::Cause }, verdict)
+        }));
         all.extend(self.unfound().map(|one| match one.router {
             Some(_) => (Rank::Ending, one),
             None => (Rank::Absence, one),
@@ -105,6 +110,9 @@ impl Path {
         let unfound = || self.unfound().filter(|_| self.arriving() == 0);
         if let Some(verdict) = self.legs().find_map(Leg::ending).or_else(unfound) {
             return verdict.counting_as(false);
+        }
+        if let Some((_, verdict)) = self.losses(Outcome::Short).into_iter().next() {
+            return verdict;
         }
         let (name, report) = (first.name(), &first.report);
         let whose = match source.filter(|one| report.carrier.is_none() || is_routable(*one)) {
@@ -136,6 +144,9 @@ impl Path {
                     count_packets(count)
                 ),
                 match source {
+                    Some(source) if source.is_ipv6() => {
+                        "If a program gets none, look on its host: the port, or a firewall."
+                    }
                     Some(_) => {
                         "If a program gets none, look on its host: the port, a firewall, or `rp_filter`."
                     }

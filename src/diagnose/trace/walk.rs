@@ -1,8 +1,10 @@
 //! Finds the routers of a path, and counts their packets.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
+use super::feeds::{Feed, INTERVALS, Outcome, Reading, leading_to};
 use super::{Network, Report, Step};
 use crate::diagnose::Question;
 use crate::wire::trace::Query;
@@ -11,9 +13,6 @@ use crate::wire::trace::Query;
 /// costs seconds, and so counts as several.
 const SEARCHED: usize = 64;
 const COST_OF_SILENCE: usize = 24;
-
-/// So many packets that leave one router and do not reach the next are no accident.
-pub(super) const MISSED: u64 = 5;
 
 /// A router that has answered.
 #[derive(Clone)]
@@ -81,6 +80,7 @@ pub(super) struct Path {
     pub astray: Option<Leg>,
     /// The other routers that were asked for that sender, in vain.
     pub searched: Vec<Visit>,
+    pub feeds: Vec<Feed>,
     /// For how many pauses packets were counted.
     pub pauses: u32,
 }
@@ -106,14 +106,22 @@ impl Path {
         self.near.visits.iter().chain(self.far.iter().flat_map(|leg| leg.visits.iter().rev()))
     }
 
+    fn visits_mut(&mut self) -> impl Iterator<Item = &mut Visit> {
+        let beyond = self.far.iter_mut().flat_map(|leg| leg.visits.iter_mut().rev());
+        self.near.visits.iter_mut().chain(beyond)
+    }
+
     pub fn legs(&self) -> impl Iterator<Item = &Leg> {
         [&self.near].into_iter().chain(&self.far)
     }
 
     /// The near leg from the router that serves the members.
     pub fn branch(&self) -> &[Visit] {
-        let visits = &self.near.visits;
-        &visits[usize::from(self.has_deputy && visits.len() > 1)..]
+        &self.near.visits[self.first_place()..]
+    }
+
+    fn first_place(&self) -> usize {
+        usize::from(self.has_deputy && self.near.visits.len() > 1)
     }
 
     /// The router that serves the members.
@@ -128,6 +136,66 @@ impl Path {
 
     pub fn has_sender(&self) -> bool {
         self.visits().any(|one| one.report.sender_on.is_some())
+    }
+
+    /// Whether the counts of the router before show what should have reached this one.
+    pub fn is_fed(&self, visit: &Visit) -> bool {
+        let mut fed = self.feeds.iter().filter_map(|feed| self.visits().nth(feed.to));
+        fed.any(|other| other.report.id == visit.report.id)
+    }
+
+    /// The feeds on the way to the members, whose routers should forward all that they are sent.
+    pub fn members_feeds(&self) -> impl Iterator<Item = &Feed> {
+        leading_to(&self.feeds, self.first_place()).filter(|feed| {
+            // What no member wants is not lost.
+            let is_unwanted =
+                |reason: &String| matches!(&**reason, "no_members" | "source_filtered");
+            let router = self.visits().nth(feed.to);
+            self.arriving() > 0
+                && router.is_some_and(|to| !to.report.dropping.iter().any(is_unwanted))
+        })
+    }
+
+    /// Packets spread both ways along the near leg, from the router where they enter it.
+    fn find_feeds(&self) -> Vec<Feed> {
+        let reports = Vec::from_iter(self.visits().map(|visit| &visit.report));
+        let (start, root) = (self.first_place(), self.near.visits.len() - 1);
+        let (sender, junction) = match self.far.as_ref().map(|leg| &leg.end) {
+            Some(End::Meets(met)) => (
+                Some(reports.len() - 1),
+                reports[..=root].iter().rposition(|report| report.id == met.report.id),
+            ),
+            Some(_) => (None, None),
+            None => {
+                let is_shared = reports[start].channel.is_none();
+                let place = reports.iter().rposition(|report| report.sender_on.is_some());
+                (place.filter(|_| is_shared), place.filter(|_| is_shared))
+            }
+        };
+        let (mut feeds, mut entry) = (Vec::new(), root);
+        match sender.zip(junction) {
+            Some((sender, junction)) if reports[sender].has_parent => {
+                entry = if junction < start { root } else { junction };
+                let parent = |child| if child == root + 1 { junction } else { child - 1 };
+                let children = (root + 1..reports.len()).filter(|child| reports[*child].has_parent);
+                feeds.extend(children.map(|child| Feed::new(child, parent(child))));
+            }
+            Some((sender, _))
+                if sender != root
+                    && !reports[sender].is_wanted
+                    && reports[root].as_core.is_some() =>
+            {
+                feeds.push(Feed { is_wrapped: true, ..Feed::new(sender, root) });
+            }
+            _ => {}
+        }
+        let children = (start..root).filter(|child| reports[*child].has_parent);
+        feeds.extend(children.map(|child| match child < entry {
+            true => Feed::new(child + 1, child),
+            false => Feed::new(child, child + 1),
+        }));
+        feeds.retain(|feed| !reports[feed.from].is_masking);
+        feeds
     }
 }
 
@@ -247,29 +315,41 @@ impl<'a, N: Network> Walker<'a, N> {
     }
 
     /// Each router counts from before the one that feeds it until after, so none seems to lose a packet.
-    /// Returns how many pauses that took: more than one if a few packets set out, and none came.
-    fn count(&mut self, visits: &mut [&mut Visit]) -> Result<u32, N::Error> {
-        let before: Vec<_> =
-            visits.iter_mut().map(|visit| self.refresh(visit)).collect::<Result<_, _>>()?;
-        let mut pauses = 0;
-        loop {
+    /// While packets are missing that may yet come, all go on counting.
+    fn count(&mut self, path: &mut Path) -> Result<(), N::Error> {
+        let mut order = Vec::from_iter(0..path.visits().count());
+        order.sort_by_key(|place| Reverse(leading_to(&path.feeds, *place).count()));
+        let mut before = vec![None; order.len()];
+        let mut visits = Vec::from_iter(path.visits_mut());
+        for &place in &order {
+            before[place] = self.refresh(visits[place])?;
+        }
+        while path.pauses < INTERVALS {
             self.network.pause();
-            pauses += 1;
-            for (visit, old) in visits.iter_mut().zip(&before).rev() {
-                visit.packets = old.zip(self.refresh(visit)?).and_then(|(old, new)| {
+            path.pauses += 1;
+            let mut visits = Vec::from_iter(path.visits_mut());
+            for &place in order.iter().rev() {
+                let counts = before[place].zip(self.refresh(visits[place])?);
+                visits[place].packets = counts.and_then(|(old, new)| {
                     let (forwarded, dropped) =
                         (new.0.checked_sub(old.0)?, new.1.checked_sub(old.1)?);
                     Some((forwarded.saturating_add(dropped), forwarded))
                 });
             }
-            let most = visits.iter().filter_map(|one| one.packets).map(|(_, out)| out).max();
-            let is_dark =
-                |one: &&mut Visit| one.report.is_wanted && matches!(one.packets, Some((0, _)));
-            let is_unsure = matches!(most, Some(1..MISSED)) && visits.iter().any(is_dark);
-            if !is_unsure || u64::from(pauses) > MISSED {
-                return Ok(pauses);
+            let packets = Vec::from_iter(path.visits().map(|visit| visit.packets));
+            for feed in &mut path.feeds {
+                let ((_, sent), (taken, out)) =
+                    packets[feed.from].zip(packets[feed.to]).unwrap_or_default();
+                feed.taken.push(Reading { sent, arrived: taken });
+                feed.passed_on.push(Reading { sent, arrived: out });
+            }
+            let between = path.feeds.iter().map(|feed| feed.taken.outcome());
+            let inside = path.members_feeds().map(|feed| feed.passed_on.outcome());
+            if between.chain(inside).max() != Some(Outcome::Short) {
+                break;
             }
         }
+        Ok(())
     }
 }
 
@@ -309,16 +389,17 @@ pub(super) fn walk<N: Network>(
         }
     }
     let far = sender.map(|start| walker.follow(start, &near.visits, Visit::join_step));
-    let mut far = far.transpose()?;
-    let beyond = far.iter_mut().flat_map(|leg| leg.visits.iter_mut().rev());
-    let mut all = Vec::from_iter(near.visits.iter_mut().chain(beyond));
+    let far = far.transpose()?;
+    let found = (std::mem::take(&mut walker.astray), std::mem::take(&mut walker.searched));
+    let (astray, searched) = if is_found { Default::default() } else { found };
+    let (group, question) = (question.group, Question { source, ..question });
+    let (has_deputy, feeds) = (deputy.is_some(), Vec::new());
+    let mut path = Path { question, near, has_deputy, far, astray, searched, feeds, pauses: 0 };
+    path.feeds = path.find_feeds();
     // The routers between know only a relayed group's carrier. The sender's must know the group.
-    for visit in all.iter_mut().filter(|one| one.report.sender_on.is_some()) {
-        visit.question.group = question.group;
+    for visit in path.visits_mut().filter(|visit| visit.report.sender_on.is_some()) {
+        visit.question.group = group;
     }
-    let pauses = walker.count(&mut all)?;
-    let (astray, searched) =
-        if is_found { Default::default() } else { (walker.astray, walker.searched) };
-    let question = Question { source, ..question };
-    Ok(Path { question, near, has_deputy: deputy.is_some(), far, astray, searched, pauses })
+    walker.count(&mut path)?;
+    Ok(path)
 }
