@@ -184,6 +184,22 @@ impl<A: Family> Routes<A> {
         Some(locate_on(id, links.get(id)?, gateway, target))
     }
 
+    /// Whether the way to a sender beats an outside's route to its `network`. An entry of `routes`
+    /// does, and so do a longer prefix and the router's own subnet.
+    pub fn overrules(&self, links: &Links<A>, source: A, network: Net<A>) -> bool {
+        let is_longer = |table: &RouteTable<A>| {
+            let longest = table.0.get_lpm(&source.into());
+            longest.is_some_and(|(prefix, _)| prefix.prefix_len() > network.prefix_len())
+        };
+        let is_attached = open_links(links)
+            .flat_map(|(_, link)| &link.spec.subnets)
+            .any(|subnet| subnet.contains(&source) && subnet.prefix_len() >= network.prefix_len());
+        self.configured_route(links, source).is_some()
+            || is_attached
+            || (is_longer(&self.kernel) || is_longer(&self.mesh))
+                && self.locate(links, source).is_some()
+    }
+
     /// The route by `routes`. One whose interface does not work is skipped.
     pub fn configured_route(&self, links: &Links<A>, target: A) -> Option<Route> {
         let covering = self.configured.iter().filter(|route| route.prefix.contains(&target));

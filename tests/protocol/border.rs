@@ -1,5 +1,7 @@
 //! Wildcard trees, and the election of the designated border router.
 
+use cbtd::config::Protocol;
+
 use crate::story::*;
 
 /// The core r0 with the borders r1 and r2, and r3 deep inside. Returns the outside link, and the
@@ -94,4 +96,23 @@ fn the_holder_of_a_wildcard_takes_a_lan_over_for_all_groups_of_its_core() {
         (story.parent(1), story.parent(2), story.copies(sender, member)),
         (None, Some(0), 1)
     );
+}
+
+#[test]
+fn what_was_pruned_at_a_dvmrp_borders_old_address_goes_out_when_it_is_wanted() {
+    let mut plan = Plan { profile: Profile::Auto, outside: Protocol::Dvmrp, ..routers(2) };
+    plan.link(Shared, &[0, 1]);
+    let (inside, link) = (behind(&mut plan, 0), plan.link(Outside, &[1]));
+    plan.routers[1].settings += &format!("border: {{upstream: s{link}, protocol: dvmrp}}");
+    let (outside, port) = (plan.host(link), plan.port(1, link));
+    plan.hosts[outside].address = <Plan>::elsewhere(plan.hosts[outside].address);
+    let mut story = Story::new(plan);
+    assert_eq!(story.copies(inside, outside), 0, "the neighbour has pruned the group");
+
+    story.act(Action::AddAddress(port));
+    story.act(Action::DropAddress(port));
+    story.join(outside);
+    story.run_for(seconds(1));
+    assert_eq!(story.copies(inside, outside), 1);
+    story.settles();
 }

@@ -23,7 +23,8 @@ use self::upstreams::Upstreams;
 pub use self::view::{BorderView, FlowState, Hindrance, OutsideNeighbor, OutsideRoute};
 use super::context::Context;
 use super::env::{Counter, Event, EventKind};
-use super::link::{Election, ROUTED_TTL, Voter};
+use super::link::{Election, Hop, Links, ROUTED_TTL, Voter};
+use super::routes::Routes;
 use crate::config;
 use crate::forward::CoreMap;
 use crate::types::{Channel, Core, Family, Group, IfId, Net, Time, TreeKey};
@@ -82,6 +83,19 @@ impl<A: Family> Border<A> {
 
     pub fn upstreams(&mut self) -> &mut Upstreams<A> {
         &mut self.upstreams
+    }
+
+    /// The upstreams that have a route of their own to a sender, unless a unicast route overrules it.
+    pub fn ways_to(
+        &self,
+        links: &Links<A>,
+        routes: &Routes<A>,
+        source: A,
+    ) -> impl Iterator<Item = Hop<A>> {
+        let reported = self.upstreams.routes_to(source).filter(move |(id, route)| {
+            links[*id].is_source() && !routes.overrules(links, source, route.prefix)
+        });
+        reported.map(|(interface, route)| Hop { interface, address: route.via })
     }
 
     pub fn is_asked_for(&self, key: TreeKey<A>) -> bool {

@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use super::view::BorderView;
+use super::view::{BorderView, OutsideRoute};
 use crate::config;
 use crate::forward::{Crossing, Gate, Prefixes, Way};
 use crate::protocol::context::Context;
@@ -53,6 +53,8 @@ pub enum News<A: Family> {
     Crossing(Channel<A>, Option<Crossing>),
     /// It starts or stops asking for an inside sender's traffic.
     Asks(Channel<A>, bool),
+    /// Its [routes](Outside::route_to) may have changed.
+    Rerouted,
 }
 
 /// One upstream's protocol.
@@ -68,8 +70,8 @@ pub trait Outside<A: Family>: Send {
     /// Takes a sample of a flow that the gate watches.
     fn sight(&mut self, _post: &mut Post<A>, _way: Way, _flow: Pair<A>) {}
 
-    /// The neighbour that a sender's data comes from, if the protocol has routes of its own.
-    fn way_to(&self, _source: A) -> Option<A> {
+    /// The way that a sender's data comes, if the protocol has routes of its own.
+    fn route_to(&self, _source: A) -> Option<OutsideRoute<A>> {
         None
     }
 
@@ -159,7 +161,18 @@ impl<'c, A: Family> Post<'_, 'c, A> {
 
     /// Sends to the link's routers, or to one of them.
     pub fn send(&mut self, destination: A, protocol: u8, kind: MessageKind, payload: &[u8]) {
-        let packet = Packet { source: self.link().address, destination, protocol, ttl: 1, payload };
+        self.send_from([self.link().address, destination], protocol, kind, payload);
+    }
+
+    /// The same, from another address than the one that the router speaks from.
+    pub fn send_from(
+        &mut self,
+        [source, destination]: [A; 2],
+        protocol: u8,
+        kind: MessageKind,
+        payload: &[u8],
+    ) {
+        let packet = Packet { source, destination, protocol, ttl: 1, payload };
         self.cx.count(Some(self.id), Counter::Sent(kind));
         self.cx.outbox.transmit(Some(self.id), destination, &packet);
     }

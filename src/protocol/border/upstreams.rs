@@ -10,12 +10,12 @@ use super::dvmrp::Dvmrp;
 use super::outside::{Heard, News, Outside, Post, pair};
 use super::pim::Pim;
 use super::proxy::Proxy;
-use super::view::BorderView;
+use super::view::{BorderView, OutsideRoute};
 use crate::config::Protocol;
 use crate::forward::{Change, Prefixes, Way};
 use crate::protocol::context::Context;
 use crate::protocol::env::{Counter, Refusal};
-use crate::protocol::link::{Hop, Link};
+use crate::protocol::link::Link;
 use crate::types::{Channel, Family, IfId, Net, Time, TreeKey};
 use crate::wire::dvmrp;
 use crate::wire::ip::Packet;
@@ -36,6 +36,8 @@ pub struct Orders<A: Family> {
     pub changes: Vec<Change<A>>,
     /// The trees that the outside may want now, or no longer.
     pub trees: Vec<TreeKey<A>>,
+    /// Whether the outside's routes may have changed.
+    pub has_rerouted: bool,
 }
 
 #[derive_where(Default)]
@@ -83,11 +85,9 @@ impl<A: Family> Upstreams<A> {
     }
 
     /// Where a sender's data comes from, by the outside's own routes.
-    pub fn way_to(&self, source: A) -> Option<Hop<A>> {
-        let mut all = self.all.iter().filter(|(_, one)| !one.inside.contains(source));
-        all.find_map(|(&interface, one)| {
-            Some(Hop { interface, address: one.outside.way_to(source)? })
-        })
+    pub fn routes_to(&self, source: A) -> impl Iterator<Item = (IfId, OutsideRoute<A>)> {
+        let beyond = self.all.iter().filter(move |(_, upstream)| !upstream.inside.contains(source));
+        beyond.filter_map(move |(id, upstream)| Some((*id, upstream.outside.route_to(source)?)))
     }
 
     pub fn asks_for(&self, key: TreeKey<A>) -> bool {
@@ -138,6 +138,7 @@ impl<A: Family> Upstreams<A> {
         self.lend(cx, id, |outside, post| outside.leave(post));
         if self.all.remove(&id).is_some_and(|one| one.protocol != Protocol::Igmp) {
             self.orders.changes.push(Change::Gate(id, None));
+            self.orders.has_rerouted = true;
         }
         self.orders.trees.extend(self.asked.forget(id));
     }
@@ -151,7 +152,7 @@ impl<A: Family> Upstreams<A> {
         let Upstream { outside, inside, .. } = self.all.get_mut(&id)?;
         let mut post = Post { cx, id, is_designated: self.is_designated, inside, news: Vec::new() };
         let result = act(outside.as_mut(), &mut post);
-        let Orders { changes, trees } = &mut self.orders;
+        let Orders { changes, trees, has_rerouted } = &mut self.orders;
         for news in post.news {
             match news {
                 News::Gate(gate) => changes.push(Change::Gate(id, Some(gate))),
@@ -161,6 +162,7 @@ impl<A: Family> Upstreams<A> {
                 News::Asks(flow, is_asked) => {
                     trees.extend(self.asked.set(id, pair(flow), is_asked))
                 }
+                News::Rerouted => *has_rerouted = true,
             }
         }
         Some(result)

@@ -3,6 +3,7 @@
 use super::Router;
 use crate::protocol::border::{Heard, Orders, election_tree};
 use crate::protocol::env::{Counter, MessageKind, Refusal};
+use crate::protocol::link::Hop;
 use crate::protocol::mtrace;
 use crate::types::{Channel, Family, Group, IfId, Net, TreeKey};
 use crate::wire::ip::Packet;
@@ -55,10 +56,20 @@ impl<A: Family> Router<A> {
         self.border.tell_outside_all(&self.ground.cx(), groups, channels);
     }
 
+    /// The way to a sender by DVMRP's routes, where they count.
+    pub fn reported_way(&self, source: A) -> Option<Hop<A>> {
+        self.border.ways_to(&self.ground.links, &self.ground.routes, source).next()
+    }
+
     /// Does what the upstreams' protocols have asked for.
     pub(super) fn follow_outside(&mut self) {
-        let Orders { changes, trees } = self.border.upstreams().take_orders();
+        let Orders { changes, trees, has_rerouted } = self.border.upstreams().take_orders();
         changes.into_iter().for_each(|change| self.table.apply(change));
+        if has_rerouted {
+            self.with_trees(|trees| {
+                trees.reroute_trees("the outside's routes changed", &[Net::default()])
+            });
+        }
         if !trees.is_empty() {
             self.reconcile(trees, "the outside's wishes changed");
         }
@@ -97,7 +108,7 @@ impl<A: Family> Router<A> {
                 false => TreeKey::Group(group),
             });
             let tree = key.and_then(|key| self.tree(key));
-            let outside = self.border.upstreams().way_to(trace.source);
+            let outside = self.reported_way(trace.source);
             mtrace::follow(&mut self.ground.cx(), id, trace, tree, outside);
         }
     }

@@ -27,7 +27,7 @@ use super::tree::Forest;
 use super::view::*;
 use crate::config::Config;
 use crate::forward::Table;
-use crate::types::{Core, Family, Group, IfId, Time, TreeKey};
+use crate::types::{Core, Family, Group, IfId, Net, Time, TreeKey};
 
 /// One multicast router.
 pub struct Router<A: Family = Ipv4Addr> {
@@ -146,9 +146,13 @@ impl<A: Family> Router<A> {
         })
     }
 
-    /// Where `target` lies, if that is over an interface that cbtd runs on.
+    /// Where `target` lies, if that is over an interface that cbtd runs on. DVMRP's routes count for
+    /// senders, and never for a core.
     pub fn locate(&self, target: A) -> Option<Located<A>> {
-        self.ground.routes.locate(&self.ground.links, target)
+        let is_core = || self.table.cores().cores_within(&[Net::GROUPS]).contains(&Core(target));
+        let reported = self.reported_way(target).filter(|_| !is_core());
+        let reported = reported.map(|hop| Located { hop, is_on_link: false });
+        reported.or_else(|| self.ground.routes.locate(&self.ground.links, target))
     }
 
     /// The next hop towards `target` over an interface that cbtd runs on.

@@ -10,8 +10,8 @@ use crate::protocol::link::Hop;
 use crate::protocol::routes::Located;
 use crate::types::{Family, IfId, Net, TreeKey};
 
-/// Whether an address is our own, and else where it lies.
-pub(super) type Whereabouts<A> = (bool, Option<Located<A>>);
+/// Whether an address is our own, where it lies, and the upstreams that have a route of their own to it.
+pub(super) type Whereabouts<A> = (bool, Option<Located<A>>, Vec<IfId>);
 
 #[derive_where(Default)]
 pub(super) struct Census<A: Family> {
@@ -113,6 +113,6 @@ impl<A: Family> Census<A> {
     /// Returns whether the target lay elsewhere before.
     pub fn relocate(&mut self, target: A, whereabouts: Whereabouts<A>) -> bool {
         let known = self.targets.get_mut(&target);
-        known.is_some_and(|(_, old)| std::mem::replace(old, whereabouts) != whereabouts)
+        known.is_some_and(|(_, old)| std::mem::replace(old, whereabouts) != *old)
     }
 }

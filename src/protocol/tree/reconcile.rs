@@ -51,13 +51,17 @@ impl<A: Family> Trees<'_, A> {
     }
 
     pub(super) fn put_back(&mut self, key: TreeKey<A>, tree: Tree<A>) {
-        let whereabouts = tree.target.map_or((false, None), |target| self.whereabouts(target));
+        let whereabouts = tree.target.map(|target| self.whereabouts(target)).unwrap_or_default();
         self.forest.census.add(key, &tree, whereabouts);
         self.forest.trees.insert(key, tree);
     }
 
     fn whereabouts(&self, target: A) -> Whereabouts<A> {
-        (self.cx.is_local(target), self.cx.locate(target))
+        (self.cx.is_local(target), self.cx.locate(target), self.upstreams_to(target).collect())
+    }
+
+    fn upstreams_to(&self, source: A) -> impl Iterator<Item = IfId> {
+        self.demand.border.ways_to(self.cx.links, self.cx.routes, source).map(|hop| hop.interface)
     }
 
     fn forget_the_stale(&mut self, key: TreeKey<A>, tree: &mut Tree<A>, cause: &'static str) {
@@ -183,6 +187,12 @@ impl<A: Family> Trees<'_, A> {
                 own.min_by_key(|(_, link)| !link.spec.addresses.contains(&target))
                     .map(|(id, _)| id),
             );
+        }
+        if matches!(key, TreeKey::Channel(_))
+            && let Some(upstream) =
+                self.upstreams_to(target).find(|id| self.cx.links[*id].carries(key))
+        {
+            return Way::Here(Some(upstream));
         }
         let located = self.cx.locate(target).filter(|_| !target.is_unspecified());
         let is_outside =

@@ -15,11 +15,11 @@ const KEYS: &str = "protocol: dvmrp, advertise: 10.0.0.0/16";
 const ROUTERS: &str = "224.0.0.4";
 const BORDER: &str = "192.0.2.1";
 /// It has generation ID 1, and hears the border.
-const PROBE: &str = "13010000 000eff03 00000001 c0000201";
+pub const PROBE: &str = "13010000 000eff03 00000001 c0000201";
 /// Its own network at metric 3, and the domain's with poison reverse.
-const REPORT: &str = "13020000 000eff03 ff0000 0a6303 0a00a2";
+pub const REPORT: &str = "13020000 000eff03 ff0000 0a6303 0a00a2";
 /// The domain's at metric 1, and the neighbour's with poison reverse.
-const ANSWER: &str = "1302.... 000eff03 ff0000 0a0001 0a63a4";
+pub const ANSWER: &str = "1302.... 000eff03 ff0000 0a0001 0a63a4";
 
 fn adjacent(net: &Net, stub: &Stub) -> Script {
     let peer = Script::new(net, stub, 254, 2);
@@ -150,6 +150,66 @@ fn the_domains_data_floods_until_it_is_pruned_and_a_graft_or_a_restart_brings_it
         }
         sender.wait_for_path(&[&member]);
         peer.expect("1309.... 000eff03 0a000102 ef010101");
+    });
+}
+
+#[test]
+fn a_prune_ends_where_its_graft_would_not_come_to_this_border() {
+    sandbox(|net| {
+        let stub = Stub::new(net, 1, SLOW_TICKS, KEYS);
+        let (peer, border) = (adjacent(net, &stub), &stub.borders[0]);
+        let (sender, member) = (stub.host.sender("eth0", GROUP), peer.node.receiver("eth0", GROUP));
+        let designate = |is_designated, state| {
+            let keys = format!("{KEYS}, designated: {is_designated}");
+            border.write_config(&Stub::config(1, SLOW_TICKS, &keys));
+            border.signal(Signal::SIGHUP);
+            border.wait_for_row("border", "upstream", "up0", json!({"state": state}));
+        };
+        let changes: [&dyn Fn(); 4] = [
+            &|| {
+                designate(false, "standby");
+                designate(true, "forwarding");
+            },
+            // The neighbour has another way to the domain for a while.
+            &|| peer.say(ROUTERS, "13020000 000eff03 ff0000 0a0085"),
+            // It does not hear the border for a while.
+            &|| peer.say(ROUTERS, "13010000 000eff03 00000001"),
+            &|| {
+                border.node.sysctl("net.ipv4.conf.up0.promote_secondaries", "1");
+                border
+                    .node
+                    .batch("address add 192.0.2.7/24 dev up0\naddress del 192.0.2.1/24 dev up0");
+                let farewell = peer.expect("1302.... 000eff03 ff0000 0a0020 0a63a0");
+                assert_eq!(farewell.source(), Some([192, 0, 2, 1].into()));
+            },
+        ];
+        sender.wait_for_path(&[&member]);
+        for change in changes {
+            peer.say(BORDER, "13070000 000eff03 0a000102 ef010101 00001c20");
+            border.wait_for_finding("239.1.1.1", "unwanted_outside", false);
+            change();
+            peer.say(ROUTERS, &format!("{PROBE} c0000207"));
+            peer.say(ROUTERS, REPORT);
+            sender.wait_for_path(&[&member]);
+        }
+    });
+}
+
+#[test]
+fn a_graft_follows_a_neighbour_to_its_new_address() {
+    sandbox(|net| {
+        let stub = Stub::new(net, 1, SLOW_TICKS, KEYS);
+        let (peer, renumbered) = (adjacent(net, &stub), Script::new(net, &stub, 253, 2));
+        let sender = peer.node.sender_at(peer.adopt("10.99.2.2"), GROUP);
+        wait_until("the border prunes", || {
+            sender.send(100);
+            !peer.heard("1307").is_empty()
+        });
+        renumbered.say(ROUTERS, PROBE);
+        renumbered.say(ROUTERS, REPORT);
+        stub.borders[0].wait_for_outside("routes", json!({"via": "192.0.2.253"}));
+        let _member = stub.host.receiver("eth0", GROUP);
+        renumbered.expect("1308.... 000eff03 0a630202 ef010101");
     });
 }
 

@@ -3,6 +3,7 @@
 
 mod config;
 mod dvmrp;
+mod dvmrp_tunnel;
 mod pim;
 mod pim_ipv6;
 mod pim_lan;

@@ -9,7 +9,7 @@ use smallvec::{SmallVec, smallvec};
 
 use super::{Stray, Strays, Tunnel};
 use crate::dataplane::engine::{Intake, Reader};
-use crate::dataplane::packet::{Offload, Received, ip};
+use crate::dataplane::packet::{Received, ip};
 use crate::forward::DropReason;
 use crate::sys::io::{BATCH, Datagrams};
 use crate::wire::checksum;
@@ -28,7 +28,7 @@ pub struct TunnelReader {
 }
 
 fn received(packet: &[u8]) -> Received<'_> {
-    Received { packet, sender: None, offload: Offload::default() }
+    Received::unwrapped(packet, None)
 }
 
 /// Whether this is unicast of a kind that tunnels do not carry.

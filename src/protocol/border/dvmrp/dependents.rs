@@ -58,13 +58,28 @@ impl<A: Family> Dependents<A> {
         if depends {
             self.all.insert((prefix, from), post.now() + routes::LIFETIME, ());
         }
+        if depended && !depends {
+            self.forget_prunes(prefix, from);
+        }
         depends != depended
+    }
+
+    /// A neighbour's route to a prefix leads elsewhere now, and so will its grafts.
+    fn forget_prunes(&mut self, prefix: Net<A>, router: A) {
+        for key in self.prunes.keys(..) {
+            if key.2 == router && prefix.contains(&key.1) {
+                self.prunes.remove(key);
+            }
+        }
     }
 
     pub fn prune(&mut self, post: &mut Post<A>, from: A, subject: Subject<A>, lifetime: Duration) {
         let Some(prefix) = scope(post, subject) else {
             return post.refuse(Some(from), Refusal::Transit);
         };
+        if !post.is_designated {
+            return;
+        }
         let (group, key) = (subject.channel.group, (subject.channel.group, prefix, from));
         if self.prunes.get(key).is_some() || post.has_room(self.prunes.len()) {
             self.prunes.insert(key, post.now() + lifetime.min(prunes::LIFETIME), ());
@@ -110,7 +125,17 @@ impl<A: Family> Dependents<A> {
         }
     }
 
-    pub fn review(&mut self, post: &mut Post<A>) {
+    /// A neighbour grafts only where its route leads. So a prune ends with the `offered` prefix
+    /// that it is about, or it would still hold when the route comes back.
+    pub fn review(&mut self, post: &mut Post<A>, offered: &[Net<A>]) {
+        for key @ (_, senders, _) in self.prunes.keys(..) {
+            let is_host = senders == senders.addr().into();
+            let prefix =
+                post.inside.find(senders.addr()).filter(|prefix| is_host || *prefix == senders);
+            if prefix.is_none_or(|prefix| offered.binary_search(&prefix).is_err()) {
+                self.prunes.remove(key);
+            }
+        }
         for flow in self.reopened.keys(..) {
             if !post.is_designated || !post.may_send(flow) {
                 self.reopened.remove(flow);
@@ -135,6 +160,8 @@ impl<A: Family> Dependents<A> {
         }
         let ended = self.prunes.take_due(now);
         ended.iter().for_each(|((group, prefix, _), ())| self.reopen(post, *group, *prefix));
-        (ended.into_iter().map(|(key, ())| key.0).collect(), !self.all.take_due(now).is_empty())
+        let lost = self.all.take_due(now);
+        lost.iter().for_each(|((prefix, router), ())| self.forget_prunes(*prefix, *router));
+        (ended.into_iter().map(|(key, ())| key.0).collect(), !lost.is_empty())
     }
 }

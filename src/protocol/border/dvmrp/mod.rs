@@ -18,14 +18,14 @@ use self::reports::Reports;
 use self::routes::Routes;
 use super::flows::Flows;
 use super::outside::{Heard, News, Outside, Pair, Post, channel, pair, pair_of};
-use super::view::{BorderView, FlowState};
+use super::view::{BorderView, FlowState, OutsideRoute};
 use crate::config::Direction;
 use crate::forward::{Crossing, Gate, Prefixes, Way};
 use crate::protocol::env::{Counter, Refusal};
 use crate::types::{Family, Group, Net, Time, TreeKey};
 use crate::wire::Malformed;
 use crate::wire::dvmrp::{ALL_DVMRP_ROUTERS, INFINITY, Message};
-use crate::wire::ip::Packet;
+use crate::wire::ip::{IGMP, Packet};
 
 pub(super) struct Dvmrp<A: Family> {
     neighbors: Neighbors<A>,
@@ -78,7 +78,10 @@ impl<A: Family> Dvmrp<A> {
             flooded: Prefixes::new(offered.filter(|prefix| self.dependents.has_any(*prefix))),
             registrar: None,
         };
-        self.is_stale = false;
+        if std::mem::take(&mut self.is_stale) {
+            self.prunes.reroute(post, &self.neighbors, &self.routes);
+            post.news.push(News::Rerouted);
+        }
         if self.gate.as_ref() != Some(&gate) {
             self.gate = Some(gate.clone());
             post.news.push(News::Gate(gate));
@@ -120,6 +123,22 @@ impl<A: Family> Dvmrp<A> {
             self.reports.note(self.routes.forget(|via, _| via == router));
         }
         self.follow_routes(post);
+    }
+
+    /// The router has spoken from `old` until now. The neighbours are to forget that address, and
+    /// whatever they have asked of it.
+    fn follow_address(&mut self, post: &mut Post<A>, old: A) {
+        for report in self.reports.farewell(&self.routes) {
+            post.send_from(
+                [old, ALL_DVMRP_ROUTERS.get()],
+                IGMP,
+                (&report).into(),
+                &report.encode(),
+            );
+        }
+        for neighbor in self.neighbors.views() {
+            self.forget(post, neighbor.address, true);
+        }
     }
 
     /// Data may come another way now, and other neighbours may depend on the domain.
@@ -190,6 +209,8 @@ impl<A: Family> Outside<A> for Dvmrp<A> {
                 let hears_us = neighbors.contains(&post.link().address);
                 match self.neighbors.receive(post, from, generation, hears_us, is_unicast) {
                     Greeting::Same => {}
+                    // It has dropped the routes through this router, and what it had pruned here.
+                    Greeting::Deaf => self.forget(post, from, true),
                     Greeting::Adjacent => {
                         self.prunes.doubt(post.now(), from);
                         self.reports.start(post.now());
@@ -223,17 +244,21 @@ impl<A: Family> Outside<A> for Dvmrp<A> {
         self.publish(post, is_kept.then_some(flow));
     }
 
-    fn way_to(&self, source: A) -> Option<A> {
-        self.routes.lookup(source).map(|route| route.via)
+    fn route_to(&self, source: A) -> Option<OutsideRoute<A>> {
+        self.routes.lookup(source)
     }
 
     fn review(&mut self, post: &mut Post<A>) {
+        if let Some(old) = self.neighbors.follow_address(post) {
+            self.follow_address(post, old);
+        }
         let is_own = |prefix: Net<A>| {
             post.inside.find(prefix.addr()).is_some_and(|own| own.contains(&prefix))
         };
         self.reports.note(self.routes.forget(|_, prefix| is_own(prefix)));
-        self.reports.offer(Self::offered(post));
-        self.dependents.review(post);
+        let offered = Self::offered(post);
+        self.dependents.review(post, &offered);
+        self.reports.offer(offered);
         self.follow_routes(post);
     }
 

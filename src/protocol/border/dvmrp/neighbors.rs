@@ -19,8 +19,10 @@ const MOST: usize = 128;
 /// What a probe says of its sender.
 pub enum Greeting {
     Same,
-    /// It has begun to hear this router.
+    /// It is new, or has begun to hear this router.
     Adjacent,
+    /// It has stopped hearing this router.
+    Deaf,
     Restarted,
 }
 
@@ -28,21 +30,23 @@ struct Neighbor {
     until: Time,
     generation: u32,
     hears_us: bool,
+    /// Whether all its probes have come as plain unicast. mrouted sends them so, beside a tunnel.
+    is_beside: bool,
 }
 
 pub struct Neighbors<A: Family> {
     all: BTreeMap<A, Neighbor>,
     generation: u32,
-    /// A tunnel's far end that sends its messages beside the tunnel, as mrouted does, and not in it.
-    beside: Option<A>,
+    /// The source of the last probe.
+    own: Option<A>,
     probe_at: Time,
     quiet_until: Time,
 }
 
 impl<A: Family> Neighbors<A> {
     pub fn new(generation: u32) -> Self {
-        let (all, beside, probe_at, quiet_until) = Default::default();
-        Self { all, generation, beside, probe_at, quiet_until }
+        let (all, own, probe_at, quiet_until) = Default::default();
+        Self { all, generation, own, probe_at, quiet_until }
     }
 
     pub fn contains(&self, router: A) -> bool {
@@ -58,10 +62,28 @@ impl<A: Family> Neighbors<A> {
         self.send_to(post, ALL_DVMRP_ROUTERS.get(), message);
     }
 
+    /// The draft has messages travel in a tunnel, and mrouted hears only those beside it (Appendix C).
+    /// A far end that is silent does not show which it takes, and one that wraps its own may take
+    /// either. These get both.
     pub fn send_to(&self, post: &mut Post<A>, router: A, message: &Message<A>) {
-        let is_tunnel = post.link().spec.settings.remote.is_some();
-        let to = if is_tunnel { self.beside.unwrap_or(ALL_DVMRP_ROUTERS.get()) } else { router };
-        post.send(to, IGMP, message.into(), &message.encode());
+        let (kind, payload) = (message.into(), &message.encode());
+        let Some([_, remote]) = post.link().spec.settings.ends() else {
+            return post.send(router, IGMP, kind, payload);
+        };
+        if !self.all.get(&remote).is_some_and(|far_end| far_end.is_beside && far_end.hears_us) {
+            post.send(ALL_DVMRP_ROUTERS.get(), IGMP, kind, payload);
+        }
+        post.send(remote, IGMP, kind, payload);
+    }
+
+    /// Returns the address that the router has spoken from until now, if that has changed. To its
+    /// neighbours it is a new router then.
+    pub fn follow_address(&mut self, post: &Post<A>) -> Option<A> {
+        let old = self.own.take_if(|own| *own != post.link().address)?;
+        self.all.values_mut().for_each(|neighbor| neighbor.hears_us = false);
+        self.generation = self.generation.wrapping_add(1);
+        self.probe_at = self.probe_at.min(self.quiet_until);
+        Some(old)
     }
 
     pub fn receive(
@@ -76,13 +98,15 @@ impl<A: Family> Neighbors<A> {
         if !post.admits(from, self.all.len()) {
             return Greeting::Same;
         }
-        self.beside = is_unicast.then_some(from);
-        self.all.insert(from, Neighbor { until: post.now() + LIFETIME, generation, hears_us });
+        let is_beside = is_unicast && old.as_ref().is_none_or(|old| old.is_beside);
+        let until = post.now() + LIFETIME;
+        self.all.insert(from, Neighbor { until, generation, hears_us, is_beside });
         let (cause, greeting) = match old {
             Some(old) if old.generation != generation => {
                 ("the DVMRP router has restarted", Greeting::Restarted)
             }
             Some(old) if hears_us && !old.hears_us => return Greeting::Adjacent,
+            Some(old) if old.hears_us && !hears_us => return Greeting::Deaf,
             Some(_) => return Greeting::Same,
             None => ("a DVMRP router has come", Greeting::Adjacent),
         };
@@ -111,6 +135,7 @@ impl<A: Family> Neighbors<A> {
                 post,
                 &Message::Probe { generation: self.generation, neighbors: self.addresses() },
             );
+            self.own = Some(post.link().address);
             (self.probe_at, self.quiet_until) = (now + post.period() / 6, now + PAUSE);
         }
         gone

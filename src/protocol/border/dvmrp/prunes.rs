@@ -8,6 +8,7 @@ use std::time::Duration;
 use derive_where::derive_where;
 
 use super::neighbors::Neighbors;
+use super::routes::Routes;
 use crate::protocol::border::outside::{Pair, Post, channel, key_of};
 use crate::protocol::border::timed::Timed;
 use crate::protocol::border::view::{Hindrance, OutsideRoute};
@@ -145,6 +146,26 @@ impl<A: Family> Prunes<A> {
             prune.sent = 0;
             if prune.stage == Stage::Grafting {
                 self.all.hasten(key, now);
+            }
+        }
+    }
+
+    /// A route's new neighbour may be the old one under another address, and hold its prunes
+    /// still. So it gets their grafts too.
+    pub fn reroute(&mut self, post: &mut Post<A>, neighbors: &Neighbors<A>, routes: &Routes<A>) {
+        for key @ (group, prefix, holder) in self.all.keys(..) {
+            let route = routes.get(prefix).filter(|route| route.via != holder);
+            let (Some(route), Some(&prune)) = (route, self.all.get(key)) else { continue };
+            if !neighbors.contains(holder) {
+                self.all.remove(key);
+            }
+            let moved = (group, prefix, route.via);
+            if self.all.get(moved).is_none() && post.has_room(self.all.len()) {
+                let (at, stage) = match self.wanting(group, prefix) {
+                    Some(_) => (post.now(), Stage::Grafting),
+                    None => (prune.until, Stage::Pruned),
+                };
+                self.all.insert(moved, at, Prune { stage, sent: 0, ..prune });
             }
         }
     }
