@@ -45,7 +45,16 @@ pub fn pim<A: Family>(message: &pim::Message<A>) -> Value {
             });
             json!({"type": "join_prune", "upstream": one.upstream, "holdtime": one.holdtime, "groups": Vec::from_iter(groups)})
         }
-        Bootstrap { set, .. } => fields::bootstrap(set, "rp"),
+        Bootstrap { set, flags, .. } => {
+            let mut fields = fields::bootstrap(set, "rp");
+            if flags.is_scoped {
+                fields["scoped"] = true.into();
+            }
+            if !flags.bidirectional.is_empty() {
+                fields["bidirectional"] = json!(flags.bidirectional);
+            }
+            fields
+        }
         Assert(channel, metric) => about(
             "assert",
             *channel,

@@ -2,6 +2,7 @@
 
 use super::{Case, Finding, fault, list, note};
 use crate::config::Protocol;
+use crate::forward::Mode;
 use crate::protocol::Refusal;
 use crate::protocol::view::{BorderView, FlowState, Hindrance};
 use crate::types::{Family, IfId, Net, TreeKey, covers};
@@ -76,7 +77,7 @@ fn kept_in<A: Family>(case: &Case<A>, border: &BorderView<A>, id: IfId) -> Optio
 fn inherited<A: Family>(case: &Case<A>, border: &BorderView<A>) -> Option<Finding> {
     let flow = border.inherited.iter().find(|flow| flow.group == case.group)?;
     let cause = format!(
-        "Packets from {} were joined at a border that is gone. This one sends them in its place, for ten minutes at most.",
+        "Packets from {} were joined at a border that is gone. This one sends them in its place.",
         flow.source
     );
     let cure =
@@ -135,8 +136,15 @@ fn silence<A: Family>(border: &BorderView<A>, name: &str) -> Option<Finding> {
 }
 
 fn no_rp<A: Family>(case: &Case<A>, border: &BorderView<A>, name: &str, loss: &str) -> Finding {
-    match border.rps.core_of(case.group) {
-        Some(rp) => no_route(rp.0, "the group's RP", name, loss),
+    match border.rps.mode_of(case.group) {
+        Some(Mode::Sparse(rp)) => no_route(rp.0, "the group's RP", name, loss),
+        Some(Mode::Bidirectional(range)) => fault(
+            "bidirectional_range",
+            format!(
+                "The BSR on {name} gives {range} to bidirectional PIM, which the border does not speak, so {loss}."
+            ),
+            "Use a group outside that range, or have the outside announce it for sparse mode.",
+        ),
         None => fault(
             "no_rp",
             format!("No RP is known for the group, so {loss}. An RP is PIM's core."),
@@ -171,7 +179,9 @@ fn hindered<A: Family>(case: &Case<A>, border: &BorderView<A>, name: &str) -> Op
         Hindrance::NoRoute(source) if key.fixed_target().is_some() => {
             no_route(source, "the source", name, loss)
         }
-        Hindrance::NoRp | Hindrance::NoRoute(_) => no_rp(case, border, name, loss),
+        Hindrance::NoRp | Hindrance::Bidirectional | Hindrance::NoRoute(_) => {
+            no_rp(case, border, name, loss)
+        }
         Hindrance::NoNeighbor(hop) => fault(
             "no_outside_neighbor",
             format!(
@@ -208,7 +218,9 @@ fn held<A: Family>(case: &Case<A>, border: &BorderView<A>, name: &str) -> Vec<Fi
         let senders = senders(state);
         let (first, who) = (*senders.first()?, list(&senders));
         Some(match state {
-            FlowState::NoRp => no_rp(case, border, name, &format!("nothing from {who} goes out")),
+            FlowState::NoRp | FlowState::Bidirectional => {
+                no_rp(case, border, name, &format!("nothing from {who} goes out"))
+            }
             FlowState::NotInside => fault(
                 "not_advertised",
                 format!(

@@ -10,7 +10,7 @@ use derive_where::derive_where;
 use rustc_hash::FxHashMap;
 
 use super::table::{BUCKETS, bucket_of};
-use super::{CoreMap, DropReason};
+use super::{DropReason, RpMap};
 use crate::types::{Channel, Core, Family, IfId, Net};
 
 /// A set of addresses that is quick to search, however many prefixes it has.
@@ -76,7 +76,7 @@ pub struct Registrar<A: Family = Ipv4Addr> {
     /// The source of Registers.
     pub own: A,
     /// Each group's RP.
-    pub rps: CoreMap<A>,
+    pub rps: RpMap<A>,
     /// The RPs that lie outside.
     pub reached: Vec<Core<A>>,
     /// Whether flows are registered until they have a [`Crossing`].
@@ -184,7 +184,7 @@ impl<A: Family> Gates<A> {
         if !post.crossing(channel).is_registered || !post.gate.inside.contains(channel.source) {
             return None;
         }
-        let rp = rps.core_of(channel.group).filter(|rp| reached.contains(rp))?;
+        let rp = rps.rp_of(channel.group).filter(|rp| reached.contains(rp))?;
         Some(Registration { interface: id, own: *own, rp: rp.0 })
     }
 }

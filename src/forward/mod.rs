@@ -9,6 +9,7 @@ mod gate;
 mod guard;
 mod reason;
 mod relay;
+mod rps;
 mod sighting;
 mod table;
 
@@ -18,5 +19,6 @@ pub use gate::{Crossing, Gate, Prefixes, Registrar, Registration};
 pub use guard::{Identity, LoopGuard, PreviousHop};
 pub use reason::{DropReason, Notice};
 pub use relay::Relay;
+pub use rps::{Mode, RpMap, ZoneRps};
 pub use sighting::{Sighting, Treatment, Way};
 pub use table::{Branch, Change, Entry, Interface, SourceFilter, Table};

@@ -40,12 +40,9 @@ impl<A: Family> World<A> {
         let mut relayed = 0;
         for (key @ (id, interface, kind), value) in self.sent().messages {
             let count = value - before.messages.get(&key).unwrap_or(&0);
-            relayed +=
-                if matches!(kind, MessageKind::Relay | MessageKind::Pulse | MessageKind::Roll) {
-                    count
-                } else {
-                    0
-                };
+            let is_pulse =
+                matches!(kind, MessageKind::Pulse | MessageKind::Roll | MessageKind::PimHello);
+            relayed += if is_pulse || kind == MessageKind::Relay { count } else { 0 };
             let Some(router) = self.router(id).filter(|_| count > 0) else { continue };
             let most = self.allowance(router, interface, kind, span, &fastest, trees as u64);
             let (name, link, kind) = (self.name(id), self.segment_at(id, interface), kind.name());
@@ -132,7 +129,15 @@ impl<A: Family> World<A> {
             Query => every(self.plan.host_period()) + 2,
             Report => every(self.plan.host_period()) * lists,
             Discovery => every(Duration::from_secs(20)) + 2,
-            PimHello => every(outside / 2),
+            // Borders on one link watch each other, and one speaks for the dead.
+            PimHello => {
+                let borders =
+                    self.nodes.iter().filter(|node| !node.config.border.is_empty()).count();
+                let own = router.config().timers;
+                let is_brisk = borders > 1 && own.has_pulses();
+                every(outside / 2) * borders as u64
+                    + if is_brisk { every(own.pulse_interval) } else { 0 }
+            }
             PimJoinPrune => every(outside) * lists * routers,
             PimRegister => every(outside / 3) * flows,
             PimAssert => every(Duration::from_secs(177)) * flows,

@@ -63,6 +63,14 @@ impl<A: Family> Bootstrap<A> {
 
     /// Parses what follows the CBT header.
     pub fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
+        Self::parse_with_flags(bytes, |_, _| {})
+    }
+
+    /// The same, and shows each range's flags to `see`. Only PIM has any.
+    pub(super) fn parse_with_flags(
+        bytes: &[u8],
+        mut see: impl FnMut(Net<A>, u8),
+    ) -> Result<Self, Malformed> {
         let mut body = Reader(bytes);
         let (tag, hash_mask_length, priority) = (body.u16()?, body.u8()?, body.u8()?);
         if hash_mask_length > A::HIGHEST.width() {
@@ -70,7 +78,8 @@ impl<A: Family> Bootstrap<A> {
         }
         let bsr = unicast(&mut body)?;
         let ranges = body.rest(|body| {
-            let groups = range(body)?;
+            let (groups, flags) = range_with_flags(body)?;
+            see(groups, flags);
             let [total, here, _, _] = body.take()?;
             if here > total {
                 return Err(Malformed::BadField);
@@ -87,11 +96,20 @@ impl<A: Family> Bootstrap<A> {
 
     /// Appends what follows the CBT header.
     pub fn encode(&self, bytes: &mut Vec<u8>) {
+        self.encode_with_flags(bytes, |_| 0);
+    }
+
+    /// The same, with the flags that each range is given in turn.
+    pub(super) fn encode_with_flags(
+        &self,
+        bytes: &mut Vec<u8>,
+        mut flags_of: impl FnMut(Net<A>) -> u8,
+    ) {
         bytes.extend(self.tag.to_be_bytes());
         bytes.extend([self.hash_mask_length, self.priority]);
         put_unicast(bytes, self.bsr);
         for range in &self.ranges {
-            put_range(bytes, range.groups);
+            put_range_with_flags(bytes, range.groups, flags_of(range.groups));
             bytes.extend([range.total, range.cores.len() as u8, 0, 0]);
             for candidate in &range.cores {
                 put_unicast(bytes, candidate.core.0);
@@ -132,11 +150,15 @@ pub(super) fn put_unicast<A: Family>(bytes: &mut Vec<u8>, address: A) {
     bytes.extend(family::<A>().into_iter().chain(address.bytes()));
 }
 
-/// An Encoded-Group address. Its flags are PIM's business.
+/// An Encoded-Group address.
 pub(super) fn range<A: Family>(body: &mut Reader) -> Result<Net<A>, Malformed> {
+    range_with_flags(body).map(|(range, _)| range)
+}
+
+fn range_with_flags<A: Family>(body: &mut Reader) -> Result<(Net<A>, u8), Malformed> {
     expect_family::<A>(body)?;
-    let [_flags, length] = body.take()?;
-    group_range(body.address()?, length)
+    let [flags, length] = body.take()?;
+    Ok((group_range(body.address()?, length)?, flags))
 }
 
 pub(super) fn group_range<A: Family>(address: A, length: u8) -> Result<Net<A>, Malformed> {
@@ -145,8 +167,12 @@ pub(super) fn group_range<A: Family>(address: A, length: u8) -> Result<Net<A>, M
 }
 
 pub(super) fn put_range<A: Family>(bytes: &mut Vec<u8>, range: Net<A>) {
+    put_range_with_flags(bytes, range, 0);
+}
+
+fn put_range_with_flags<A: Family>(bytes: &mut Vec<u8>, range: Net<A>, flags: u8) {
     bytes.extend(
-        family::<A>().into_iter().chain([0, range.prefix_len()]).chain(range.addr().bytes()),
+        family::<A>().into_iter().chain([flags, range.prefix_len()]).chain(range.addr().bytes()),
     );
 }
 

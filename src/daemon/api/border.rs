@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 use super::clients::Body;
 use crate::config::Protocol;
 use crate::daemon::state::Daemon;
+use crate::forward::Mode;
 use crate::protocol::Router;
 use crate::protocol::view::BorderView;
 use crate::types::{Family, Time, TreeKey};
@@ -53,11 +54,13 @@ fn row<A: Family>(now: Time, mut border: BorderView<A>, upstream: &str) -> Value
         let expires = (one.expires_at != Time::NEVER).then(|| (one.expires_at - now).as_secs());
         json!({"neighbor": one.address, "state": if one.is_deaf { "one-way" } else { "up" }, "expires": expires})
     });
-    let named = border.rps.configured().iter().map(|(groups, rp)| (groups, rp, "static"));
-    let learned = border.rps.learned().iter().map(|one| (&one.groups, &one.core, "bootstrap"));
-    let rps = named
-        .chain(learned)
-        .map(|(groups, rp, origin)| json!({"rp": rp, "groups": groups, "origin": origin}));
+    let named = border.rps.named.configured().iter();
+    let named = named.map(|&(groups, rp)| (groups, rp, "static", Mode::Sparse(rp)));
+    let learned = border.rps.learned().map(|(rp, mode)| (rp.groups, rp.core, "bootstrap", mode));
+    let rps = named.chain(learned).map(|(groups, rp, origin, mode)| {
+        let mode = if matches!(mode, Mode::Sparse(_)) { "sparse" } else { "bidirectional" };
+        json!({"rp": rp, "groups": groups, "origin": origin, "mode": mode})
+    });
     let routes = border
         .routes
         .iter()

@@ -75,7 +75,7 @@ impl Readings {
                 ("border_is_designated", border.is_designated.into()),
                 ("border_neighbors", border.neighbors.len()),
                 ("border_joined", border.joined.len()),
-                ("border_rps", border.rps.configured().len() + border.rps.learned().len()),
+                ("border_rps", border.rps.named.configured().len() + border.rps.learned().count()),
                 ("border_routes", border.routes.len()),
             ];
             sizes.into_iter().for_each(|(name, size)| self.add(name, &place, size as u64));

@@ -3,7 +3,7 @@
 use derive_where::derive_where;
 
 use crate::config::Protocol;
-use crate::forward::{CoreMap, Prefixes};
+use crate::forward::{Prefixes, RpMap};
 use crate::types::{Channel, Family, IfId, Net, Time, TreeKey};
 use crate::wire::igmp;
 
@@ -32,7 +32,7 @@ pub struct BorderView<A: Family> {
     /// Where the domain's senders are.
     pub inside: Prefixes<A>,
     /// PIM's RPs.
-    pub rps: CoreMap<A>,
+    pub rps: RpMap<A>,
     /// DVMRP's routes.
     pub routes: Vec<OutsideRoute<A>>,
     /// What becomes of each sender's packets to each group.
@@ -68,6 +68,8 @@ pub struct OutsideRoute<A: Family> {
 pub enum Hindrance<A: Family> {
     /// No RP is known for the group.
     NoRp,
+    /// The outside routes the group by bidirectional PIM.
+    Bidirectional,
     /// The route to this RP or source does not lead over the upstream.
     NoRoute(A),
     /// This next hop is no PIM neighbour.
@@ -89,6 +91,8 @@ crate::types::named_counters! {
         AssertLost = "assert_lost",
         /// No RP for its group is known, or none that lies outside.
         NoRp = "no_rp",
+        /// The outside routes its group by bidirectional PIM.
+        Bidirectional = "bidirectional",
         /// No neighbour has taken this router as its way to the sender.
         NoDependent = "no_dependent",
         /// Its sender is not in the domain's prefixes.

@@ -9,7 +9,7 @@ use super::{Backbone, Desk};
 use crate::types::{Channel, Core, Family, Group, Net, Time, TreeKey, seconds};
 use crate::wire::bootstrap::{Bootstrap, Candidate, RangeCores};
 use crate::wire::ip::{PIM, Packet};
-use crate::wire::pim::{ALL_PIM_ROUTERS, GroupSet, Hello, JoinPrune, Message, Root};
+use crate::wire::pim::{ALL_PIM_ROUTERS, GroupSet, Hello, JoinPrune, Message, RangeFlags, Root};
 
 /// How long a prune waits to be overridden.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -69,7 +69,7 @@ impl<A: Family> Router<A> {
             let ranges = vec![RangeCores { groups: Net::GROUPS, total: 1, cores }];
             let set =
                 Bootstrap { tag: 0, hash_mask_length: 30, priority: 0, bsr: desk.host, ranges };
-            send(desk, Message::Bootstrap { set, is_copy: false });
+            send(desk, Message::Bootstrap { set, flags: RangeFlags::default(), is_copy: false });
         }
     }
 

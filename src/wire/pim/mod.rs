@@ -1,6 +1,9 @@
 //! PIM-SM's messages (RFC 7761 §4.9), which a border router speaks to the outside.
 
+use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use derive_where::derive_where;
 
 use super::bootstrap::{self, Advertisement, Bootstrap, put_range, put_unicast};
 use super::ip::{PIM, Packet};
@@ -22,6 +25,13 @@ const PRUNE_DELAY: u16 = 2;
 const PRIORITY: u16 = 19;
 const GENERATION: u16 = 20;
 const ADDRESSES: u16 = 24;
+/// Of the types for private use. Others may use it too, so ours starts with a signature.
+const BORDER: u16 = 65_189;
+const SIGNATURE: [u8; 4] = *b"cbtd";
+
+/// The flags of an Encoded-Group address.
+const BIDIRECTIONAL: u8 = 0x80;
+const SCOPE_ZONE: u8 = 1;
 
 /// A PIM message.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -43,6 +53,8 @@ pub enum Message<A: Family = Ipv4Addr> {
     Bootstrap {
         /// The RPs.
         set: Bootstrap<A>,
+        /// What the ranges are marked as.
+        flags: RangeFlags<A>,
         /// Whether it was sent to bring a new neighbour up to date.
         is_copy: bool,
     },
@@ -65,6 +77,29 @@ pub struct Hello {
     pub generation: Option<u32>,
     /// The sender's other addresses on the link, of either family.
     pub addresses: Vec<IpAddr>,
+    /// Set if the sender is a cbtd border.
+    pub border: Option<BorderOption>,
+}
+
+/// What a border tells the others on its link.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct BorderOption {
+    /// The milliseconds until its next Hello, at most.
+    pub interval: u16,
+    /// Whether it is dead, and another border sends the Hello in its name.
+    pub is_proxy: bool,
+    /// Where some of its domain's senders are.
+    pub prefixes: Vec<Net<IpAddr>>,
+}
+
+/// The flags of a bootstrap message's ranges.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive_where(Default)]
+pub struct RangeFlags<A: Family = Ipv4Addr> {
+    /// Whether the message is about a scope zone, which its first range names.
+    pub is_scoped: bool,
+    /// The ranges that are for bidirectional PIM.
+    pub bidirectional: BTreeSet<Net<A>>,
 }
 
 /// Joins and prunes for one neighbour.
@@ -114,6 +149,11 @@ pub struct Metric {
 impl Metric {
     /// What a router asserts when it stops forwarding (§4.6.4).
     pub const CANCEL: Self = Self { is_shared: true, preference: u32::MAX >> 1, cost: u32::MAX };
+
+    /// Whether it cancels an assert, with the RPT bit or without.
+    pub fn is_infinite(self) -> bool {
+        Self { is_shared: true, ..self } == Self::CANCEL
+    }
 }
 
 impl<A: Family> GroupSet<A> {
@@ -174,6 +214,42 @@ impl<A: Family> Root<A> {
     }
 }
 
+/// An Encoded-Unicast address of either family.
+fn any_address(body: &mut Reader) -> Result<IpAddr, Malformed> {
+    match body.take()? {
+        [1, 0] => body.address::<Ipv4Addr>().map(IpAddr::V4),
+        [2, 0] => body.address::<Ipv6Addr>().map(IpAddr::V6),
+        _ => Err(Malformed::BadVersion),
+    }
+}
+
+fn put_any_address(bytes: &mut Vec<u8>, address: IpAddr) {
+    match address {
+        IpAddr::V4(address) => put_unicast(bytes, address),
+        IpAddr::V6(address) => put_unicast(bytes, address),
+    }
+}
+
+impl BorderOption {
+    fn parse(value: &mut Reader) -> Result<Self, Malformed> {
+        value.skip(SIGNATURE.len())?;
+        let (interval, flags) = (value.u16()?, value.u16()?);
+        let prefixes = value
+            .rest(|value| Net::new(any_address(value)?, value.u8()?).ok_or(Malformed::BadField))?;
+        Ok(Self { interval, is_proxy: flags & 1 == 1, prefixes })
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        let mut bytes = SIGNATURE.to_vec();
+        bytes.extend([self.interval, self.is_proxy.into()].map(u16::to_be_bytes).concat());
+        for prefix in &self.prefixes {
+            put_any_address(&mut bytes, prefix.addr());
+            bytes.push(prefix.prefix_len());
+        }
+        bytes
+    }
+}
+
 impl Hello {
     fn parse(body: &mut Reader) -> Result<Self, Malformed> {
         let mut hello = Self::default();
@@ -186,11 +262,10 @@ impl Hello {
                 PRUNE_DELAY => hello.prune_delay = Some([value.u16()? & 0x7fff, value.u16()?]),
                 PRIORITY => hello.priority = Some(value.u32()?),
                 GENERATION => hello.generation = Some(value.u32()?),
-                ADDRESSES => hello.addresses.extend(value.rest(|value| match value.take()? {
-                    [1, 0] => value.address::<Ipv4Addr>().map(IpAddr::V4),
-                    [2, 0] => value.address::<Ipv6Addr>().map(IpAddr::V6),
-                    _ => Err(Malformed::BadVersion),
-                })?),
+                ADDRESSES => hello.addresses.extend(value.rest(any_address)?),
+                BORDER if value.0.starts_with(&SIGNATURE) => {
+                    hello.border = Some(BorderOption::parse(value)?)
+                }
                 _ => {}
             }
         }
@@ -199,18 +274,14 @@ impl Hello {
 
     fn encode(&self, bytes: &mut Vec<u8>) {
         let mut addresses = Vec::new();
-        for address in &self.addresses {
-            match *address {
-                IpAddr::V4(address) => put_unicast(&mut addresses, address),
-                IpAddr::V6(address) => put_unicast(&mut addresses, address),
-            }
-        }
+        self.addresses.iter().for_each(|address| put_any_address(&mut addresses, *address));
         let options = [
             (HOLDTIME, self.holdtime.map(|value| value.to_be_bytes().to_vec())),
             (PRUNE_DELAY, self.prune_delay.map(|both| both.map(u16::to_be_bytes).concat())),
             (PRIORITY, self.priority.map(|value| value.to_be_bytes().to_vec())),
             (GENERATION, self.generation.map(|value| value.to_be_bytes().to_vec())),
             (ADDRESSES, Some(addresses).filter(|all| !all.is_empty())),
+            (BORDER, self.border.as_ref().map(BorderOption::encode)),
         ];
         for (kind, value) in
             options.iter().filter_map(|(kind, value)| Some((kind, value.as_ref()?)))
@@ -241,6 +312,21 @@ fn put_channel<A: Family>(bytes: &mut Vec<u8>, channel: Channel<A>) {
     put_unicast(bytes, channel.source);
 }
 
+fn parse_bootstrap<A: Family>(bytes: &[u8], is_copy: bool) -> Result<Message<A>, Malformed> {
+    let (mut first, mut bidirectional) = (None, BTreeSet::new());
+    let set = Bootstrap::parse_with_flags(bytes, |range, flags| {
+        first.get_or_insert((range, flags));
+        bidirectional.extend((flags & BIDIRECTIONAL != 0).then_some(range));
+    })?;
+    let zone = first.filter(|(_, flags)| flags & SCOPE_ZONE != 0).map(|(range, _)| range);
+    // RFC 5059 §3.1: a shorter range names no scope ID.
+    if A::IS_V6 && zone.is_some_and(|zone| zone.prefix_len() < 16) {
+        return Err(Malformed::BadField);
+    }
+    let flags = RangeFlags { is_scoped: zone.is_some(), bidirectional };
+    Ok(Message::Bootstrap { set, flags, is_copy })
+}
+
 impl<A: Family> Message<A> {
     /// Parses an IP payload. In IPv6 the checksum is the packet's business.
     pub fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
@@ -262,7 +348,7 @@ impl<A: Family> Message<A> {
             }
             0x22 => Self::RegisterStop(channel(body)?),
             0x23 => Self::JoinPrune(JoinPrune::parse(body)?),
-            0x24 => Self::Bootstrap { set: Bootstrap::parse(body.0)?, is_copy: flags >> 7 == 1 },
+            0x24 => parse_bootstrap(body.0, flags >> 7 == 1)?,
             0x25 => {
                 let (channel, word, cost) = (channel(body)?, body.u32()?, body.u32()?);
                 let (is_shared, preference) = (word >> 31 == 1, word & u32::MAX >> 1);
@@ -300,9 +386,13 @@ impl<A: Family> Message<A> {
                 message.encode(&mut bytes);
                 0x23
             }
-            Self::Bootstrap { set, is_copy } => {
+            Self::Bootstrap { set, flags, is_copy } => {
                 bytes[1] = u8::from(*is_copy) << 7;
-                set.encode(&mut bytes);
+                let mut zone = if flags.is_scoped { SCOPE_ZONE } else { 0 };
+                set.encode_with_flags(&mut bytes, |range| {
+                    let mode = if flags.bidirectional.contains(&range) { BIDIRECTIONAL } else { 0 };
+                    mode | std::mem::take(&mut zone)
+                });
                 0x24
             }
             Self::Assert(channel, Metric { is_shared, preference, cost }) => {

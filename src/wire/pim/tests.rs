@@ -30,11 +30,35 @@ fn a_hello_matches_its_figure() {
         priority: Some(0),
         generation: Some(0x0102_0304),
         addresses: vec!["2001:db8::1".parse().unwrap()],
+        border: None,
     };
     let figure = format!(
         "20000000 00010002 0069 00020004 01f409c4 00130004 00000000 00140004 01020304 00180012 0200 {SOURCE}"
     );
     matches::<Ipv6Addr>(Message::Hello(hello), &figure);
+}
+
+#[test]
+fn a_borders_option_is_told_from_another_makers_of_the_same_type() {
+    let prefixes = vec!["10.0.0.0/16".parse().unwrap()];
+    let border = Some(BorderOption { interval: 750, is_proxy: true, prefixes });
+    let figure = "20000000 fea5000f 63627464 02ee0001 0100 0a000000 10";
+    matches::<Ipv4Addr>(Message::Hello(Hello { border, ..Hello::default() }), figure);
+    let foreign = Message::<Ipv6Addr>::parse(&hex("20000000 fea50002 0102"));
+    assert_eq!(foreign, Ok(Message::Hello(Hello::default())));
+}
+
+#[test]
+fn a_bootstrap_messages_flags_match_their_figure() {
+    let figure =
+        "24000000 00011e00 01000a630009 0100010e efc00000 00000000 01008010 efc10000 00000000";
+    let message = Message::<Ipv4Addr>::parse(&seal::<Ipv4Addr>(hex(figure))).unwrap();
+    let bidirectional = ["239.193.0.0/16".parse().unwrap()].into();
+    let expected = RangeFlags { is_scoped: true, bidirectional };
+    assert!(matches!(&message, Message::Bootstrap { flags, .. } if *flags == expected));
+    matches(message, figure);
+    let no_scope_id = format!("24000000 00017e00 0200 {SOURCE} 0200010c {GROUP} 00000000");
+    assert_eq!(Message::<Ipv6Addr>::parse(&hex(&no_scope_id)), Err(Malformed::BadField));
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use cbtd::types::{Channel, Family};
 use cbtd::wire::mtrace::Trace;
-use cbtd::wire::pim::{GroupSet, Hello, JoinPrune, Metric, Root};
+use cbtd::wire::pim::{BorderOption, GroupSet, Hello, JoinPrune, Metric, RangeFlags, Root};
 use cbtd::wire::{checksum, dvmrp, pim};
 
 use super::Choices;
@@ -27,6 +27,11 @@ impl Choices<'_> {
                 priority: Some((self.byte() % 2).into()),
                 generation: Some((self.byte() % 2).into()),
                 addresses: self.list(0, |input| input.address::<A>().ip()),
+                border: self.flag().then(|| BorderOption {
+                    interval: self.word(),
+                    is_proxy: self.flag(),
+                    prefixes: vec![cbtd::types::Net::<A>::default().any()],
+                }),
             }),
             3..5 => JoinPrune(self::JoinPrune {
                 upstream: if self.flag() { self.address() } else { own },
@@ -39,7 +44,17 @@ impl Choices<'_> {
             }),
             5 => RegisterStop(self.flow()),
             6 => Register { channel: self.flow(), is_null: true },
-            7 => Bootstrap { set: self.bootstrap(), is_copy: self.flag() },
+            7 => {
+                let set = self.bootstrap();
+                let ranges = set.ranges.iter().map(|range| range.groups);
+                let bidirectional = ranges.filter(|_| self.flag()).collect();
+                let is_scoped = !A::IS_V6 && self.flag();
+                Bootstrap {
+                    set,
+                    flags: RangeFlags { is_scoped, bidirectional },
+                    is_copy: self.flag(),
+                }
+            }
             _ => Assert(
                 self.flow(),
                 Metric { is_shared: self.flag(), preference: 0, cost: self.byte().into() },

@@ -5,6 +5,8 @@ mod config;
 mod dvmrp;
 mod dvmrp_tunnel;
 mod pim;
+mod pim_bootstrap;
+mod pim_failover;
 mod pim_ipv6;
 mod pim_lan;
 mod script;

@@ -8,7 +8,8 @@ use serde_json::json;
 use super::pim::{
     HELLO, KEYS, ROUTERS, SHARED_JOIN, SHARED_PRUNE, SOURCE_JOIN, TO_BORDER, TO_PEER, neighbor,
 };
-use super::{GROUP, TIMERS};
+use super::script::{Script, starts_as};
+use super::{CHANNEL, GROUP, TIMERS};
 use crate::support::shapes::{FAST, SLOW_TICKS};
 use crate::support::{Stream, Stub, sandbox, wait_until};
 
@@ -95,6 +96,56 @@ fn joins_go_to_the_winner_of_an_assert() {
         peer.expect(&format!("{TO_PEER} {SHARED_JOIN}"));
         other.say(ROUTERS, "25000000 01000020ef010101 010000000000 80000001 00000001");
         other.expect(&format!("2300.... 0100c0000209 00010015 {SHARED_JOIN}"));
+    });
+}
+
+#[test]
+fn an_asserts_winner_stays_one_until_it_cancels_or_is_beaten() {
+    sandbox(|net| {
+        let stub = Stub::new(net, 1, SLOW_TICKS, KEYS);
+        let [peer, winner, third] = [254, 9, 8].map(|last| neighbor(net, &stub, last));
+        let _member = stub.host.receiver("eth0", GROUP);
+        let join_to = |last| format!("2300.... 0100c00002{last} 000100d2 {SHARED_JOIN}");
+        let assert = |router: &Script, source, metric| {
+            router.say(ROUTERS, &format!("25000000 01000020ef010101 0100{source} {metric}"));
+        };
+        peer.expect(&join_to("fe"));
+        assert(&winner, "00000000", "80000001 00000001");
+        peer.expect(&join_to("09"));
+        peer.link.clear();
+
+        assert(&winner, "00000000", "80000001 00000009");
+        // What it wins and cancels of one source is nothing to the group.
+        assert(&winner, "0a630202", "00000001 00000001");
+        assert(&winner, "0a630202", "ffffffff ffffffff");
+        stub.borders[0].node.ip("route add 10.99.0.2 via 192.0.2.8");
+        wait_until("the join is repeated", || !peer.heard("2300").is_empty());
+        assert_eq!(peer.heard("2300").len(), peer.heard(&join_to("09")).len());
+
+        assert(&peer, "00000000", "80000001 00000005");
+        peer.expect(&join_to("fe"));
+        assert!(peer.heard(&join_to("08")).is_empty());
+        // FRR leaves the RPT bit of a cancel clear.
+        assert(&peer, "00000000", "7fffffff ffffffff");
+        third.expect(&join_to("08"));
+    });
+}
+
+#[test]
+fn a_channels_joins_stay_with_a_winner_whose_metric_gets_worse() {
+    sandbox(|net| {
+        let stub = Stub::new(net, 1, SLOW_TICKS, KEYS);
+        let [peer, winner] = [254, 9].map(|last| neighbor(net, &stub, last));
+        let _member = stub.host.source_receiver("eth0", CHANNEL, &[[10, 99, 2, 2].into()]);
+        let assert = |cost| {
+            winner.say(ROUTERS, &format!("25000000 01000020e8010101 01000a630202 00000001 {cost}"));
+        };
+        peer.expect("2300.... 0100c00002fe");
+        assert("00000001");
+        peer.expect("2300.... 0100c0000209");
+        peer.link.clear();
+        assert("00000009");
+        assert!(starts_as(peer.expect("2300").payload().unwrap(), "2300.... 0100c0000209"));
     });
 }
 

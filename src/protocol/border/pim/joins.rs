@@ -6,9 +6,11 @@ use std::time::Duration;
 
 use derive_where::derive_where;
 
+use super::asserts::Winners;
 use super::neighbors::{Neighbors, held_until};
 use super::packing::Packer;
 use super::rps::Rps;
+use crate::forward::Mode;
 use crate::protocol::border::flows::Flows;
 use crate::protocol::border::outside::{Pair, Post, key_of, sources_of};
 use crate::protocol::border::timed::Timed;
@@ -16,8 +18,6 @@ use crate::protocol::border::view::Hindrance;
 use crate::types::{Family, Group, Time, TreeKey};
 use crate::wire::pim::{JoinPrune, Metric, Root};
 
-/// §4.11's Assert_Time.
-pub const ASSERT_TIME: Duration = Duration::from_secs(180);
 /// The pause after each batch of messages.
 const PAUSE: Duration = Duration::from_millis(5);
 
@@ -38,13 +38,12 @@ struct Join<A: Family> {
     /// Where it last went.
     sent: Option<Target<A>>,
     hindrance: Option<Hindrance<A>>,
-    /// The router that has won an assert, its metric, and until when that holds.
-    winner: Option<(A, Metric, Time)>,
 }
 
 #[derive_where(Default)]
 pub struct Joins<A: Family> {
     all: Timed<Pair<A>, Join<A>>,
+    winners: Winners<A>,
     quiet_until: Time,
 }
 
@@ -56,8 +55,11 @@ impl<A: Family> Ways<'_, A> {
         (group, source): Pair<A>,
     ) -> Result<Option<Target<A>>, Hindrance<A>> {
         if source.is_unspecified() {
-            let rp = self.rps.map().core_of(group).filter(|_| !post.cx.config.is_ssm(group));
-            let rp = rp.ok_or(Hindrance::NoRp)?;
+            let rp = match self.rps.map().mode_of(group).filter(|_| !post.cx.config.is_ssm(group)) {
+                Some(Mode::Sparse(rp)) => rp,
+                Some(Mode::Bidirectional(_)) => return Err(Hindrance::Bidirectional),
+                None => return Err(Hindrance::NoRp),
+            };
             if !self.rps.reached().contains(&rp) {
                 return Err(Hindrance::NoRoute(rp.0));
             }
@@ -93,9 +95,9 @@ impl<A: Family> Joins<A> {
 
     /// A neighbour has lost its state, or is gone.
     pub fn forget(&mut self, now: Time, router: A) {
+        self.winners.forget(router);
         for key in self.all.keys(..) {
             let Some(join) = self.all.get_mut(key) else { continue };
-            join.winner.take_if(|(winner, ..)| *winner == router);
             if join.sent.take_if(|(to, _)| *to == router).is_some() {
                 self.all.hasten(key, now);
             }
@@ -136,9 +138,9 @@ impl<A: Family> Joins<A> {
                     Root::Source(source) => (group, source),
                     Root::SourceOnShared(_) => continue,
                 };
-                if is_ours(&self.all, key)
-                    && self.all.get(key).is_some_and(|join| join.routed == join.sent)
-                {
+                // The neighbour ignores a join that names another RP.
+                let is_same = |join: &Join<A>| join.sent.is_some_and(|(_, ours)| ours == *root);
+                if is_ours(&self.all, key) && self.all.get(key).is_some_and(is_same) {
                     self.all.move_timer(
                         key,
                         |at| if at > post.now() { at.max(suppressed) } else { at },
@@ -168,30 +170,18 @@ impl<A: Family> Joins<A> {
     }
 
     /// §4.6: joins go to the router that has won the link.
-    pub fn receive_assert(&mut self, now: Time, (group, source): Pair<A>, from: A, metric: Metric) {
-        let key = if metric.is_shared && metric != Metric::CANCEL {
-            (group, A::UNSPECIFIED)
-        } else {
-            (group, source)
-        };
-        let keys = [Some(key), (metric == Metric::CANCEL).then_some((group, A::UNSPECIFIED))];
-        for key in keys.into_iter().flatten() {
-            let Some(join) = self.all.get_mut(key) else { continue };
-            let old = join.winner.filter(|(.., until)| *until > now);
-            let is_better = |(winner, best, _): (A, Metric, Time)| (metric, winner) < (best, from);
-            join.winner = match old {
-                Some(old) if old.0 == from && metric > old.1 => None,
-                Some(old) if old.0 != from && !is_better(old) => Some(old),
-                _ => (metric != Metric::CANCEL).then_some((from, metric, now + ASSERT_TIME)),
-            };
-            if join.winner.map(|one| one.0) != old.map(|one| one.0) {
-                self.all.hasten(key, now);
-            }
+    pub fn receive_assert(&mut self, post: &mut Post<A>, flow: Pair<A>, from: A, metric: Metric) {
+        let Some(key) = self.winners.subject(flow, metric) else { return };
+        let is_wanted = |key| self.all.get(key).is_some_and(|join| join.is_wanted);
+        if (is_wanted(key) || is_wanted((key.0, A::UNSPECIFIED)))
+            && self.winners.receive(post, key, from, metric)
+        {
+            self.all.hasten(key, post.now());
         }
     }
 
     pub fn deadline(&self) -> Time {
-        self.all.deadline().max(self.quiet_until)
+        self.all.deadline().min(self.winners.deadline()).max(self.quiet_until)
     }
 
     pub fn timeout(&mut self, post: &mut Post<A>, ways: &Ways<A>, flows: &Flows<A>) {
@@ -199,15 +189,19 @@ impl<A: Family> Joins<A> {
         if self.deadline() > now {
             return;
         }
+        self.winners.timeout(now).into_iter().for_each(|key| self.all.hasten(key, now));
         let mut packer = Packer::new(post);
         for (key, mut join) in self.all.take_due(now) {
             let way = if join.is_wanted { ways.of(post, key) } else { Ok(None) };
             let routed = way.unwrap_or(None);
             let has_moved = std::mem::replace(&mut join.routed, routed) != routed;
-            join.winner.take_if(|(.., until)| *until <= now || has_moved);
-            let target = routed.map(|(to, root)| (join.winner.map_or(to, |one| one.0), root));
+            // §4.5.4: the winner stays while the route moves to another router of the link.
+            if routed.is_none() {
+                self.winners.remove(key);
+            }
+            let target = routed.map(|(to, root)| (self.winners.of(key).unwrap_or(to), root));
             // The loser of an assert needs no prune.
-            if let Some((to, root)) = join.sent.filter(|_| has_moved) {
+            if let Some((to, root)) = join.sent.filter(|_| has_moved && join.sent != target) {
                 packer.add(to, key.0, None, vec![root]);
             }
             if let Some((to, root)) = target {

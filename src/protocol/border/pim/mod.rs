@@ -3,6 +3,8 @@
 //! To its neighbours the border is a router with the whole CBT domain as one LAN behind it: the last
 //! hop for the members, and the first for the senders. It is never an RP or the link's DR.
 
+mod asserts;
+mod failover;
 mod joins;
 mod neighbors;
 mod offers;
@@ -10,23 +12,25 @@ mod packing;
 mod registers;
 mod rps;
 mod siblings;
+mod zone;
 
 use std::time::Duration;
 
+use self::failover::{Change, Failover};
 use self::joins::{Joins, Ways};
 use self::neighbors::{Greeting, Neighbors};
-use self::offers::Offers;
+use self::offers::{INHERITED_SECONDS, Offers};
 use self::registers::Registers;
 use self::rps::Rps;
 use self::siblings::{Bequest, Siblings};
 use super::flows::Flows;
 use super::outside::{Heard, News, Outside, Pair, Post, channel, pair, pair_of};
 use super::view::{BorderView, FlowState};
-use crate::forward::{Crossing, Gate, Registrar, Way};
+use crate::forward::{Crossing, Gate, Mode, Registrar, Way};
 use crate::protocol::env::Refusal;
 use crate::types::{Family, Time, TreeKey};
 use crate::wire::ip::{PIM, Packet};
-use crate::wire::pim::{ALL_PIM_ROUTERS, JoinPrune, Message, Root};
+use crate::wire::pim::{ALL_PIM_ROUTERS, Hello, JoinPrune, Message, Root};
 
 pub(super) struct Pim<A: Family> {
     neighbors: Neighbors<A>,
@@ -36,6 +40,7 @@ pub(super) struct Pim<A: Family> {
     /// What the outside asks of the domain.
     offers: Offers<A>,
     siblings: Siblings<A>,
+    failover: Failover<A>,
     /// The senders that the designated border has seen.
     flows: Flows<A>,
     registers: Registers<A>,
@@ -47,6 +52,10 @@ fn send<A: Family>(post: &mut Post<A>, message: &Message<A>) {
     post.send(ALL_PIM_ROUTERS.get(), PIM, message.into(), &message.encode());
 }
 
+fn send_from<A: Family>(post: &mut Post<A>, source: A, message: &Message<A>) {
+    post.send_from([source, ALL_PIM_ROUTERS.get()], PIM, message.into(), &message.encode());
+}
+
 impl<A: Family> Pim<A> {
     pub fn new(generation: u32) -> Self {
         let (rps, joins, offers, flows, registers) = Default::default();
@@ -56,6 +65,7 @@ impl<A: Family> Pim<A> {
             joins,
             offers,
             siblings: Siblings::default(),
+            failover: Failover::default(),
             flows,
             registers,
             gate: None,
@@ -70,7 +80,7 @@ impl<A: Family> Pim<A> {
     fn rp_of(&self, (group, source): Pair<A>) -> Option<A> {
         let Registrar { rps, reached, .. } = self.registrar()?;
         let is_inside = self.gate.as_ref()?.inside.contains(source);
-        rps.core_of(group).filter(|rp| is_inside && reached.contains(rp)).map(|rp| rp.0)
+        rps.rp_of(group).filter(|rp| is_inside && reached.contains(rp)).map(|rp| rp.0)
     }
 
     fn publish_gate(&mut self, post: &mut Post<A>) {
@@ -109,12 +119,57 @@ impl<A: Family> Pim<A> {
         }
     }
 
+    fn receive_hello(&mut self, post: &mut Post<A>, from: A, hello: Hello) {
+        if hello.border.as_ref().is_some_and(|option| option.is_proxy) {
+            if !self.neighbors.contains(from) && post.admits(from, 0) {
+                self.watch(post, from, hello);
+            }
+            return;
+        }
+        let was_stub = self.neighbors.is_stub(from);
+        match self.neighbors.receive(post, from, &hello) {
+            Greeting::Changed => self.follow_neighbor(post, from, was_stub),
+            Greeting::Feint => {
+                self.joins.forget(post.now(), from);
+                self.review_joins(post);
+            }
+            Greeting::Readdressed => self.review_joins(post),
+            Greeting::Same => {}
+        }
+        if self.neighbors.contains(from) {
+            self.siblings.set_gone(from, false);
+        } else if hello.holdtime != Some(0) {
+            return self.failover.forget(from);
+        }
+        self.watch(post, from, hello);
+    }
+
+    fn watch(&mut self, post: &mut Post<A>, border: A, hello: Hello) {
+        match self.failover.receive(post, border, hello) {
+            Some(Change::Came) => self.neighbors.greet(),
+            Some(Change::Died) => self.follow_death(post, border),
+            None => {}
+        }
+    }
+
+    /// Another border is dead, though PIM's holdtime for it may not be over.
+    fn follow_death(&mut self, post: &mut Post<A>, border: A) {
+        post.tell_of_neighbor(border, "the other border is gone");
+        self.siblings.set_gone(border, true);
+        self.inherit(post, false);
+        let freed = self.offers.forget_winner(border);
+        self.publish(post, freed);
+    }
+
     fn follow_neighbor(&mut self, post: &mut Post<A>, router: A, was_stub: bool) {
         let is_gone = !self.neighbors.contains(router);
         self.siblings.set_gone(router, is_gone && was_stub);
         self.offers.disinherit(post.now(), |one| one.joiner == router);
         if !is_gone {
             self.offers.disinherit(post.now() + post.period() * 7 / 2, |one| one.border == router);
+        }
+        if !is_gone && !self.neighbors.is_stub(router) {
+            self.failover.restart(post.now());
         }
         self.inherit(post, false);
         self.joins.forget(post.now(), router);
@@ -131,11 +186,16 @@ impl<A: Family> Pim<A> {
         if post.is_designated {
             if is_new {
                 self.neighbors.stubs().for_each(|border| self.siblings.set_gone(border, true));
+                self.failover.restart(post.now());
             }
-            for (flow, bequest) in self.siblings.take(|one| is_new || !self.neighbors.contains(one))
-            {
-                self.offers.inherit(post, flow, bequest);
-                self.publish(post, [flow]);
+            let is_gone = |border| {
+                is_new || !self.neighbors.contains(border) || self.failover.is_dead(border)
+            };
+            for (flow, bequest) in self.siblings.take(is_gone) {
+                if self.offers.state_of(flow).is_none() {
+                    self.offers.inherit(post, flow, bequest, INHERITED_SECONDS);
+                    self.publish(post, [flow]);
+                }
             }
         }
     }
@@ -143,7 +203,8 @@ impl<A: Family> Pim<A> {
     /// Takes the (S,G) joins and prunes that are meant for another router.
     fn overhear_sources(&mut self, post: &mut Post<A>, joiner: A, message: &JoinPrune<A>) {
         let (border, now) = (message.upstream, post.now());
-        let stands_in = post.is_designated && self.siblings.is_gone(border);
+        let (bequest, is_dead) = (Bequest { border, joiner }, self.failover.is_dead(border));
+        let stands_in = post.is_designated && (is_dead || self.siblings.is_gone(border));
         for (group, set) in message.groups.iter().filter_map(|set| Some((set.group()?, set))) {
             let roots = set
                 .joins
@@ -156,8 +217,11 @@ impl<A: Family> Pim<A> {
                 if !post.inside.contains(source) {
                     continue;
                 }
+                if is_join {
+                    self.failover.note_join(now, border);
+                }
                 if is_join && stands_in {
-                    self.offers.join(post, flow, message.holdtime);
+                    self.offers.inherit(post, flow, bequest, message.holdtime);
                     self.publish(post, [flow]);
                     continue;
                 }
@@ -165,10 +229,8 @@ impl<A: Family> Pim<A> {
                     let patience = if is_join { Duration::ZERO } else { self.neighbors.patience() };
                     self.offers.prune(now, flow, patience);
                 }
-                match is_join && self.neighbors.is_stub(border) {
-                    true => {
-                        self.siblings.join(post, flow, Bequest { border, joiner }, message.holdtime)
-                    }
+                match is_join && (is_dead || self.neighbors.is_stub(border)) {
+                    true => self.siblings.join(post, flow, bequest, message.holdtime),
                     false => self.siblings.forget(flow),
                 }
             }
@@ -245,7 +307,10 @@ impl<A: Family> Pim<A> {
             }
             None if self.registers.is_stopped(flow) => FlowState::Unwanted,
             None if self.rp_of(flow).is_some() => FlowState::Registered,
-            None => FlowState::NoRp,
+            None => match self.rps.map().mode_of(flow.0) {
+                Some(Mode::Bidirectional(_)) => FlowState::Bidirectional,
+                _ => FlowState::NoRp,
+            },
         }
     }
 }
@@ -270,17 +335,7 @@ impl<A: Family> Outside<A> for Pim<A> {
             Message::RegisterStop(flow) if is_ours => {
                 self.receive_register_stop(post, from, pair(flow))
             }
-            Message::Hello(hello) if is_multicast => {
-                let was_stub = self.neighbors.is_stub(from);
-                match self.neighbors.receive(post, from, &hello) {
-                    Greeting::Changed => self.follow_neighbor(post, from, was_stub),
-                    Greeting::Feint => self.joins.forget(post.now(), from),
-                    Greeting::Same => {}
-                }
-                if self.neighbors.contains(from) {
-                    self.siblings.set_gone(from, false);
-                }
-            }
+            Message::Hello(hello) if is_multicast => self.receive_hello(post, from, hello),
             Message::RegisterStop(_) | Message::Hello(_) => {}
             _ if !is_multicast && !is_ours => {}
             Message::Register { .. } | Message::Advertisement(_) => {
@@ -288,9 +343,9 @@ impl<A: Family> Outside<A> for Pim<A> {
             }
             _ if !self.neighbors.contains(from) => post.refuse(Some(from), Refusal::NotANeighbor),
             Message::JoinPrune(message) => self.receive_join_prune(post, from, &message),
-            Message::Bootstrap { set, is_copy } => {
+            Message::Bootstrap { set, flags, is_copy } => {
                 let way = self.neighbors.towards(post, set.bsr).ok();
-                if self.rps.receive(post, (from, way), &set, is_copy || !is_multicast) {
+                if self.rps.receive(post, (from, way), (&set, &flags), is_copy || !is_multicast) {
                     self.review(post);
                 }
             }
@@ -299,7 +354,7 @@ impl<A: Family> Outside<A> for Pim<A> {
                 if self.offers.receive_assert(post, flow, from, metric) {
                     self.publish(post, [flow]);
                 }
-                self.joins.receive_assert(post.now(), flow, from, metric);
+                self.joins.receive_assert(post, flow, from, metric);
             }
         }
         true
@@ -335,6 +390,8 @@ impl<A: Family> Outside<A> for Pim<A> {
             self.flows.deadline(),
             self.registers.deadline(),
             self.siblings.deadline(),
+            self.failover.deadline(),
+            self.rps.deadline(),
         ];
         // §4.3.1: a neighbour takes no join before it has had a Hello.
         let joins = if self.neighbors.owes_hello() { Time::NEVER } else { self.joins.deadline() };
@@ -342,8 +399,14 @@ impl<A: Family> Outside<A> for Pim<A> {
     }
 
     fn timeout(&mut self, post: &mut Post<A>) {
-        for (router, was_stub) in self.neighbors.timeout(post) {
+        for (router, was_stub) in self.neighbors.timeout(post, !self.failover.is_empty()) {
             self.follow_neighbor(post, router, was_stub);
+        }
+        for border in self.failover.timeout(post, &self.neighbors) {
+            self.follow_death(post, border);
+        }
+        if self.rps.timeout(post.now()) {
+            self.review(post);
         }
         self.siblings.timeout(post.now());
         let mut changed = self.flows.timeout(post.now());
@@ -364,6 +427,7 @@ impl<A: Family> Outside<A> for Pim<A> {
 
     fn leave(&mut self, post: &mut Post<A>) {
         self.joins.leave(post);
+        self.failover.leave(post, &self.neighbors);
         self.neighbors.leave(post);
     }
 

@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::send;
+use super::{send, send_from};
 use crate::protocol::border::outside::Post;
 use crate::protocol::border::view::{Hindrance, OutsideNeighbor};
-use crate::types::{Family, Time, seconds};
-use crate::wire::pim::{Hello, Message};
+use crate::types::{Family, Net, Time, seconds};
+use crate::wire::pim::{BorderOption, Hello, Message};
 
 /// §4.11's propagation delay and override interval, in milliseconds.
 const PRUNE_DELAY: [u16; 2] = [500, 2500];
@@ -16,7 +16,7 @@ const DEFAULT_HOLDTIME: u16 = 105;
 const PAUSE: Duration = Duration::from_millis(100);
 /// FRR repeats its joins to a neighbour that has restarted, but never to one that it had lost
 /// altogether. So this long after it meets a router, the border feigns a restart.
-const SECOND_START: Duration = Duration::from_secs(1);
+pub const SECOND_START: Duration = Duration::from_secs(1);
 /// A border that has just met a router has not heard that one's joins to the other borders. So they
 /// answer by feigning a restart too, and the router repeats its joins. This bit of a generation ID
 /// marks such an answer, which gets none.
@@ -25,13 +25,17 @@ const ANSWER: u32 = 1;
 const RUN: u32 = 0xffff_0000;
 /// How many addresses of a router are kept or announced.
 const MOST_ADDRESSES: usize = 32;
+/// How many of the domain's prefixes a Hello names.
+const MOST_PREFIXES: usize = 16;
 
 /// What a Hello says of its sender.
 pub enum Greeting {
     Same,
     /// Another border wants the joins again, but has lost nothing.
     Feint,
-    /// It is new, has restarted, has other addresses or is gone.
+    /// It has other addresses.
+    Readdressed,
+    /// It is new, has restarted or is gone.
     Changed,
 }
 
@@ -42,6 +46,8 @@ struct Neighbor<A> {
     /// Whether it has priority 0, as another border router does.
     is_stub: bool,
     addresses: Vec<A>,
+    /// When it first listed just those.
+    listed_at: Time,
 }
 
 pub struct Neighbors<A: Family> {
@@ -58,6 +64,21 @@ pub struct Neighbors<A: Family> {
 /// The moment when a holdtime is over.
 pub fn held_until(now: Time, holdtime: u16) -> Time {
     if holdtime == u16::MAX { Time::NEVER } else { now + Duration::from_secs(holdtime.into()) }
+}
+
+/// The holdtime of a border's Hellos, in seconds.
+pub fn hello_holdtime<A: Family>(post: &Post<A>) -> u16 {
+    seconds(post.period() * 7 / 4)
+}
+
+/// Borders on one link say Hello as often as routers pulse, so that a death is noticed as soon.
+fn hello_interval<A: Family>(post: &Post<A>, is_watched: bool) -> Duration {
+    let (timers, longest) = (&post.cx.config.timers, post.period() / 2);
+    if is_watched && timers.has_pulses() {
+        timers.pulse_interval.clamp(PAUSE, longest)
+    } else {
+        longest
+    }
 }
 
 fn own_addresses<A: Family>(post: &Post<A>) -> Vec<A> {
@@ -91,9 +112,12 @@ impl<A: Family> Neighbors<A> {
         self.is_owed
     }
 
-    /// The neighbour that has this address.
+    /// The neighbour that has this address. Of two that list it, the later one has (§4.3.4).
     pub fn owner(&self, address: A) -> Option<A> {
-        let listing = || self.all.iter().find(|(_, one)| one.addresses.contains(&address));
+        let listing = || {
+            let listing = self.all.iter().filter(|(_, router)| router.addresses.contains(&address));
+            listing.max_by_key(|(_, router)| router.listed_at)
+        };
         self.all.get_key_value(&address).or_else(listing).map(|(router, _)| *router)
     }
 
@@ -132,18 +156,16 @@ impl<A: Family> Neighbors<A> {
             old.iter().for_each(|_| post.tell_of_neighbor(from, "the PIM router has left"));
             return if old.is_some() { Greeting::Changed } else { Greeting::Same };
         }
+        let addresses = hello.addresses.iter().copied().filter_map(A::of).take(MOST_ADDRESSES);
+        let addresses = Vec::from_iter(addresses);
+        let unmoved = old.as_ref().filter(|old| old.addresses == addresses);
         let new = Neighbor {
             until: held_until(post.now(), holdtime),
             generation: hello.generation,
             prune_delay: hello.prune_delay,
             is_stub: hello.priority == Some(0),
-            addresses: hello
-                .addresses
-                .iter()
-                .copied()
-                .filter_map(A::of)
-                .take(MOST_ADDRESSES)
-                .collect(),
+            listed_at: unmoved.map_or(post.now(), |old| old.listed_at),
+            addresses,
         };
         let generations = old.as_ref().and_then(|old| old.generation).zip(new.generation);
         let is_same_run = new.is_stub && generations.is_some_and(|(a, b)| a & RUN == b & RUN);
@@ -165,9 +187,10 @@ impl<A: Family> Neighbors<A> {
         if cause.is_some() || has_new_id {
             self.greet();
         }
-        match (cause.is_some() || has_moved, has_new_id) {
+        match (cause.is_some(), has_new_id) {
             (true, _) => Greeting::Changed,
             (false, true) => Greeting::Feint,
+            (false, false) if has_moved => Greeting::Readdressed,
             (false, false) => Greeting::Same,
         }
     }
@@ -180,11 +203,18 @@ impl<A: Family> Neighbors<A> {
     }
 
     /// A Hello goes out at once, and not within §4.3.1's 5 s: joins wait for it.
-    fn greet(&mut self) {
+    pub fn greet(&mut self) {
         (self.hello_at, self.is_owed) = (self.hello_at.min(self.quiet_until), true);
     }
 
-    pub fn review(&mut self, post: &Post<A>) {
+    pub fn review(&mut self, post: &mut Post<A>) {
+        // §4.3.1: the neighbours are to forget an address that the router has lost.
+        if let Some(&old) = self.own.first().filter(|old| **old != post.link().address) {
+            let goodbye =
+                Hello { addresses: Vec::new(), border: None, ..self.hello(post, 0, false) };
+            send_from(post, old, &Message::Hello(goodbye));
+            self.own.clear();
+        }
         if self.own != own_addresses(post) {
             self.greet();
         }
@@ -195,8 +225,9 @@ impl<A: Family> Neighbors<A> {
     }
 
     /// Returns the neighbours that have fallen silent, each with whether it [was a stub](Self::is_stub).
-    pub fn timeout(&mut self, post: &mut Post<A>) -> Vec<(A, bool)> {
-        let (now, interval) = (post.now(), post.period() / 2);
+    /// The router `is_watched` if the domain has another border on the link.
+    pub fn timeout(&mut self, post: &mut Post<A>, is_watched: bool) -> Vec<(A, bool)> {
+        let (now, interval) = (post.now(), hello_interval(post, is_watched));
         if self.restart_at <= now {
             self.feign_restart(0);
             (self.restart_at, self.hello_at) = (Time::NEVER, now);
@@ -205,7 +236,7 @@ impl<A: Family> Neighbors<A> {
             // The first is repeated soon, in case the link was not quite up.
             let next = if self.own.is_empty() { interval.min(PAUSE * 10) } else { interval };
             self.own = own_addresses(post);
-            self.say_hello(post, seconds(interval * 7 / 2));
+            send(post, &Message::Hello(self.hello(post, hello_holdtime(post), is_watched)));
             (self.hello_at, self.quiet_until, self.is_owed) = (now + next, now + PAUSE, false);
         }
         let gone = self
@@ -218,19 +249,24 @@ impl<A: Family> Neighbors<A> {
 
     /// Priority 0 leaves the link's own hosts to another router, since the domain carries nothing
     /// from outside to outside.
-    fn say_hello(&self, post: &mut Post<A>, holdtime: u16) {
-        let hello = Hello {
+    fn hello(&self, post: &Post<A>, holdtime: u16, is_watched: bool) -> Hello {
+        let border = BorderOption {
+            interval: hello_interval(post, is_watched).as_millis() as u16,
+            is_proxy: false,
+            prefixes: post.inside.all().iter().take(MOST_PREFIXES).map(Net::any).collect(),
+        };
+        Hello {
             holdtime: Some(holdtime),
             prune_delay: Some(PRUNE_DELAY),
             priority: Some(0),
             generation: Some(self.generation),
             addresses: self.own.iter().skip(1).map(|one| one.ip()).collect(),
-        };
-        send(post, &Message::Hello(hello));
+            border: Some(border),
+        }
     }
 
     pub fn leave(&self, post: &mut Post<A>) {
-        self.say_hello(post, 0);
+        send(post, &Message::Hello(self.hello(post, 0, false)));
     }
 
     pub fn views(&self) -> Vec<OutsideNeighbor<A>> {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use derive_where::derive_where;
 
-use super::joins::ASSERT_TIME;
+use super::asserts::ASSERT_TIME;
 use super::neighbors::held_until;
 use super::packing::Packer;
 use super::send;
@@ -20,8 +20,8 @@ use crate::wire::pim::{Message, Metric, Root};
 /// §4.11's Assert_Override_Interval.
 const ASSERT_MARGIN: Duration = Duration::from_secs(3);
 
-/// How long an inherited join lasts. Nobody may repeat it, and its prune may be lost.
-const INHERITED_SECONDS: u16 = 600;
+/// How long an inherited join lasts if it is not repeated. Its prune may be lost.
+pub const INHERITED_SECONDS: u16 = 600;
 
 /// How many joins that may not be served are kept, apart from the others.
 const MOST_BARRED: usize = 1024;
@@ -115,10 +115,17 @@ impl<A: Family> Offers<A> {
     }
 
     /// Serves a join that was meant for another border, until the joiner speaks of the flow again.
-    pub fn inherit(&mut self, post: &mut Post<A>, flow: Pair<A>, bequest: Bequest<A>) {
-        if self.all.get(flow).is_none() {
-            self.join(post, flow, INHERITED_SECONDS);
-            self.all.get_mut(flow).into_iter().for_each(|offer| offer.inherited = Some(bequest));
+    pub fn inherit(
+        &mut self,
+        post: &mut Post<A>,
+        flow: Pair<A>,
+        bequest: Bequest<A>,
+        holdtime: u16,
+    ) {
+        let is_own = self.all.get(flow).is_some_and(|offer| offer.inherited.is_none());
+        self.join(post, flow, holdtime);
+        if let Some(offer) = self.all.get_mut(flow).filter(|_| !is_own) {
+            offer.inherited = Some(bequest);
         }
     }
 
@@ -188,10 +195,23 @@ impl<A: Family> Offers<A> {
     }
 
     /// Returns the flows that may go out now, or no longer.
-    pub fn review(&mut self, post: &Post<A>) -> Vec<Pair<A>> {
-        let changed = self.all.range(..).filter(|(flow, offer)| offer.bar != bar(post, *flow));
+    pub fn review(&mut self, post: &mut Post<A>) -> Vec<Pair<A>> {
+        // §4.6.1: a loser whose metric has become better than the winner's sends again.
+        let is_ahead = |offer: &Offer<A>| match offer.contest {
+            Some((Contest::LostTo(winner, best), _)) => {
+                (own_metric(post), winner) < (best, post.link().address)
+            }
+            _ => false,
+        };
+        let changed = self
+            .all
+            .range(..)
+            .filter(|(flow, offer)| offer.bar != bar(post, *flow) || is_ahead(offer));
         let changed = Vec::from_iter(changed.map(|(flow, offer)| (flow, *offer)));
         for &(flow, offer) in &changed {
+            if matches!(offer.contest, Some((Contest::Won, _))) {
+                send(post, &Message::Assert(channel(flow), Metric::CANCEL));
+            }
             self.put(flow, Offer { contest: None, bar: bar(post, flow), ..offer });
         }
         changed.into_iter().map(|(flow, _)| flow).collect()

@@ -2,33 +2,42 @@
 //!
 //! The border only listens. A stub has nobody to pass them on to.
 
-use std::collections::BTreeMap;
-use std::time::Duration;
+use std::collections::{BTreeMap, BTreeSet};
 
 use derive_where::derive_where;
 
-use crate::forward::{CoreMap, LearnedCore};
+use super::zone::Zone;
+use crate::forward::{CoreMap, RpMap};
 use crate::protocol::border::outside::Post;
 use crate::protocol::env::Refusal;
 use crate::types::{Core, Family, Net, Time};
 use crate::wire::bootstrap::Bootstrap;
+use crate::wire::pim::RangeFlags;
 
-/// §5's BS_Timeout.
-const BSR_LIFETIME: Duration = Duration::from_secs(130);
+/// The groups of a scope zone, or `None` for the global one.
+type Scope<A> = Option<Net<A>>;
 
 #[derive_where(Default)]
 pub struct Rps<A: Family> {
-    /// The BSR's priority and address, and until when no lesser one is heard.
-    bsr: Option<((u8, A), Time)>,
-    hash_mask_length: u8,
-    /// Each RP's priority and expiry. They stay while no BSR speaks.
-    learned: BTreeMap<(Net<A>, Core<A>), (u8, Time)>,
-    map: CoreMap<A>,
+    /// Each elects a BSR of its own (§1.3).
+    zones: BTreeMap<Scope<A>, Zone<A>>,
+    /// When the first of their timers ends.
+    timeout_at: Option<Time>,
+    map: RpMap<A>,
     reached: Vec<Core<A>>,
 }
 
+/// The narrowest zone that holds a range. In IPv6 that is a scope ID, whatever the group's flags are.
+fn narrowest_scope<A: Family>(range: Net<A>) -> Net<A> {
+    if !A::IS_V6 {
+        return range;
+    }
+    let without_flags = range.addr().with_bits(range.addr().bits() & 0xff0f << 112);
+    Net::new(without_flags, range.prefix_len().min(16)).unwrap_or(range)
+}
+
 impl<A: Family> Rps<A> {
-    pub fn map(&self) -> &CoreMap<A> {
+    pub fn map(&self) -> &RpMap<A> {
         &self.map
     }
 
@@ -43,47 +52,64 @@ impl<A: Family> Rps<A> {
         &mut self,
         post: &mut Post<A>,
         (from, way): (A, Option<A>),
-        set: &Bootstrap<A>,
+        (set, flags): (&Bootstrap<A>, &RangeFlags<A>),
         is_copy: bool,
     ) -> bool {
-        let (now, rank) = (post.now(), (set.priority, set.bsr));
-        let current = self.bsr.filter(|(_, until)| *until > now).map(|(rank, _)| rank);
-        if way.is_none() && !is_copy {
-            post.refuse(Some(set.bsr), Refusal::NoRouteToBsr);
-        }
-        let is_heard =
-            if is_copy { current.is_none_or(|old| old == rank) } else { way == Some(from) };
-        if !is_heard || current.is_some_and(|old| rank < old && set.bsr != old.1) {
+        if !is_copy && way != Some(from) {
+            if way.is_none() {
+                post.refuse(Some(set.bsr), Refusal::NoRouteToBsr);
+            }
             return false;
         }
-        self.bsr = Some((rank, now + BSR_LIFETIME));
-        let before = (self.hash_mask_length, self.listed());
-        self.hash_mask_length = set.hash_mask_length;
-        for range in &set.ranges {
-            if range.cores.len() == usize::from(range.total) {
-                self.learned.retain(|(groups, _), _| *groups != range.groups);
-            }
-            for one in &range.cores {
-                let (key, until) =
-                    ((range.groups, one.core), now + Duration::from_secs(one.holdtime.into()));
-                if self.learned.contains_key(&key)
-                    || self.learned.len() < post.cx.config.limits.bootstrap_set
-                {
-                    self.learned.insert(key, (one.priority, until));
-                } else {
+        let first = set.ranges.first().filter(|_| flags.is_scoped);
+        let scope = first.map(|first| narrowest_scope(first.groups));
+        let (now, limit) = (post.now(), post.cx.config.limits.bootstrap_set);
+        if scope.is_some() && !self.zones.contains_key(&scope) && self.zones.len() >= limit {
+            post.refuse(Some(set.bsr), Refusal::BootstrapSetLimit);
+            return false;
+        }
+        let mut room = limit.saturating_sub(self.zones.values().map(Zone::size).sum());
+        let zone = self.zones.entry(scope).or_default();
+        // A new BSR's first message is empty, and must not end what the old one taught.
+        let is_empty = match &set.ranges[..] {
+            [only] => flags.is_scoped && only.total == 0,
+            ranges => ranges.is_empty(),
+        };
+        if zone.elect(now, set, is_copy) && !is_empty {
+            zone.set_hash_mask(set.hash_mask_length);
+            // A zone's BSR has no say about other groups.
+            let ranges = set.ranges.iter().filter(|range| {
+                scope.is_none_or(|scope| scope.contains(&narrowest_scope(range.groups)))
+            });
+            for range in ranges {
+                if !zone.store(now, range, flags.bidirectional.contains(&range.groups), &mut room) {
                     post.refuse(Some(set.bsr), Refusal::BootstrapSetLimit);
                 }
             }
         }
-        // A new BSR's first message is empty, and must not end what the old one taught.
-        self.learned.retain(|_, (_, until)| *until > now || set.ranges.is_empty());
-        before != (self.hash_mask_length, self.listed())
+        self.follow_zones()
     }
 
-    fn listed(&self) -> Vec<LearnedCore<A>> {
-        let all = self.learned.iter();
-        all.map(|(&(groups, core), &(priority, _))| LearnedCore { groups, core, priority })
-            .collect()
+    /// Returns whether the set has changed.
+    fn follow_zones(&mut self) -> bool {
+        let ends = self.zones.iter().filter_map(|(scope, zone)| scope.map(|_| zone.end()));
+        self.timeout_at = self.zones.values().map(Zone::deadline).chain(ends).min();
+        let zones = self.zones.values().map(Zone::rps).collect();
+        std::mem::replace(&mut self.map.zones, zones) != self.map.zones
+    }
+
+    pub fn deadline(&self) -> Time {
+        self.timeout_at.unwrap_or(Time::NEVER)
+    }
+
+    /// Returns whether the set has changed.
+    pub fn timeout(&mut self, now: Time) -> bool {
+        if self.deadline() > now {
+            return false;
+        }
+        self.zones.retain(|scope, zone| scope.is_none() || zone.end() > now);
+        self.zones.values_mut().for_each(|zone| zone.timeout(now));
+        self.follow_zones()
     }
 
     pub fn review(&mut self, post: &Post<A>) {
@@ -94,12 +120,13 @@ impl<A: Family> Rps<A> {
                 .iter()
                 .filter_map(|range| Some((range.only()?, Core(A::of(entry.address)?))))
         });
-        self.map = CoreMap::new(named).with_learned(self.listed(), self.hash_mask_length);
+        self.map.named = CoreMap::new(named);
+        let named = self.map.named.configured().iter().map(|(_, rp)| *rp);
+        let rps = BTreeSet::from_iter(named.chain(self.map.learned().map(|(rp, _)| rp.core)));
         let is_reached = |rp: &Core<A>| {
             !post.cx.is_local(rp.0)
                 && post.cx.next_hop(rp.0).is_some_and(|hop| hop.interface == post.id)
         };
-        self.reached =
-            self.map.cores_within(&[Net::GROUPS]).into_iter().filter(is_reached).collect();
+        self.reached = rps.into_iter().filter(is_reached).collect();
     }
 }
