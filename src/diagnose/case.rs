@@ -232,6 +232,7 @@ impl<'a, A: Family> Case<'a, A> {
         let (router, Some(target)) = (self.router, self.target) else { return "-".into() };
         let whose = match router.configured_route(target) {
             Some(_) => "`routes`",
+            None if self.is_ssm && router.reported_way(target).is_some() => "DVMRP",
             None => "the kernel's routes",
         };
         match router.lookup(target) {

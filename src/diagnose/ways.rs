@@ -269,8 +269,10 @@ fn ipip_lost<A: Family>(case: &Case<A>) -> Option<Finding> {
 fn tunnel_silent<A: Family>(case: &Case<A>) -> Option<Finding> {
     let router = case.router;
     let hop = router.lookup(case.target?)?;
-    let is_tunnel =
-        router.link(hop.interface)?.spec.settings.remote.is_some() && !case.is_peer(hop.interface);
+    // An upstream's far end speaks no CBT, and has `no_outside_neighbor` for its silence.
+    let is_tunnel = router.link(hop.interface)?.spec.settings.remote.is_some()
+        && !case.is_peer(hop.interface)
+        && !router.config().is_upstream(&case.name(hop.interface));
     let cause = format!("Nothing is heard from the tunnel's far end, {}.", case.hop(hop));
     let cure = "Check that it runs, that both ends have the same `encapsulation` and `port`, \
                     and that no firewall or `rp_filter` is in the way.";

@@ -1,6 +1,12 @@
 //! Wildcard trees, and the election of the designated border router.
 
+use std::net::Ipv4Addr;
+
 use cbtd::config::Protocol;
+use cbtd::types::Core;
+use cbtd::wire::bootstrap::{Bootstrap, Candidate, RangeCores};
+use cbtd::wire::ip::{PIM, Packet};
+use cbtd::wire::pim;
 
 use crate::story::*;
 
@@ -60,8 +66,10 @@ fn a_border_that_the_configuration_names_needs_no_election() {
     let (mut story, ..) = domain(["designated: false", "designated: true"]);
     story.run_for(seconds(2));
     assert_eq!(designated(&story), [2]);
-    assert!(story.frames().iter().all(|frame| frame.packet().destination
-        != cbtd::wire::cbt::border_group::<std::net::Ipv4Addr>().address()));
+    assert!(
+        story.frames().iter().all(|frame| frame.packet().destination
+            != cbtd::wire::cbt::border_group::<Ipv4Addr>().address())
+    );
 }
 
 #[test]
@@ -115,4 +123,33 @@ fn what_was_pruned_at_a_dvmrp_borders_old_address_goes_out_when_it_is_wanted() {
     story.run_for(seconds(1));
     assert_eq!(story.copies(inside, outside), 1);
     story.settles();
+}
+
+#[test]
+fn a_silent_zones_rps_last_through_an_election_and_then_yield_to_the_global_ones() {
+    let mut plan = routers(1);
+    let link = plan.link(Outside, &[0]);
+    plan.routers[0].settings += &format!("border: {{upstream: s{link}, protocol: pim}}");
+    let mut story = Story::cold(plan);
+    let [global, scoped] =
+        [8, 9].map(|step| Ipv4Addr::from_bits(story.address(0, link).to_bits() + step));
+    // Each BSR is a neighbour, and its own RP.
+    let announce = |story: &mut Story, bsr, groups: &str| {
+        let cores = vec![Candidate { core: Core(bsr), holdtime: 150, priority: 0 }];
+        let ranges = vec![RangeCores { groups: groups.parse().unwrap(), total: 1, cores }];
+        let set = Bootstrap { tag: 1, hash_mask_length: 30, priority: 1, bsr, ranges };
+        let flags = pim::RangeFlags { is_scoped: bsr == scoped, ..Default::default() };
+        let hello = pim::Message::Hello(pim::Hello::default());
+        for message in [hello, pim::Message::Bootstrap { set, flags, is_copy: false }] {
+            let (destination, payload) = (pim::ALL_PIM_ROUTERS.v4, &message.encode());
+            let packet = Packet { source: bsr, destination, protocol: PIM, ttl: 1, payload };
+            story.inject(link, 0, &packet.encode());
+        }
+    };
+    announce(&mut story, scoped, "239.1.0.0/16");
+    for rp in [scoped, scoped, scoped, scoped, global] {
+        announce(&mut story, global, "239.0.0.0/8");
+        story.run_for(seconds(60));
+        assert_eq!(story.router(0).unwrap().border().unwrap().rps.rp_of(GROUP), Some(Core(rp)));
+    }
 }
