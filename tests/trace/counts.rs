@@ -49,10 +49,15 @@ impl Model {
         wrapped.into_iter().chain(down).chain(up).collect()
     }
 
-    /// Sends for 12 s, steadily or in bursts. Each link has a queue that takes 0.1 ms for a packet.
-    fn send(&mut self, rng: &mut fastrand::Rng, loss: Loss) {
+    /// Sends steadily or in bursts.
+    fn send_any(&mut self, rng: &mut fastrand::Rng, loss: Loss) {
         let (burst, period) = [(1, 5), (2, 1), (200, 110), (800, 430)][rng.usize(..4)];
-        let times = (rng.u64(..period)..12_000).step_by(period as usize);
+        self.send((burst, period), rng.u64(..period), loss);
+    }
+
+    /// Sends for 12 s. Each link has a queue that takes 0.1 ms for a packet.
+    fn send(&mut self, (burst, period): (usize, u64), start: u64, loss: Loss) {
+        let times = (start..12_000).step_by(period as usize);
         self.arrivals[self.sender] = times.flat_map(|time| vec![(time, true); burst]).collect();
         for (from, to) in self.feeds() {
             let mut free = 0;
@@ -112,6 +117,7 @@ impl Network for Model {
             has_parent: is_wanted && at != self.core,
             as_core: "10.255.0.1".parse().ok().filter(|_| at == self.core),
             counts: Some((passed as u64, (taken - passed) as u64)),
+            counted_at: (self.now - one_way) * 1000,
             up: towards(self.core),
             to_sender: towards(self.sender),
             sender_on: (at == self.sender).then(|| "lan".into()),
@@ -131,7 +137,7 @@ fn a_healthy_path_has_no_fault_however_busy_or_bursty_its_stream() {
     for seed in 0..300 {
         let rng = &mut fastrand::Rng::with_seed(seed);
         let mut model = Model::draw(rng);
-        model.send(rng, Loss::None);
+        model.send_any(rng, Loss::None);
         let verdict = model.traced().verdict;
         assert!(!verdict.is_fault, "seed {seed}: {verdict:?}");
         delivered += u32::from(verdict.code == "delivered");
@@ -149,7 +155,10 @@ fn counts_that_show_a_loss_are_never_a_delivery_and_a_lasting_one_is_a_fault_at_
         let every = [1, 2, 4, 10, 50][rng.usize(..5)];
         // Beyond the sender, a router need not forward anything.
         let is_inside = rng.bool() && to < from && every > 1;
-        model.send(rng, if is_inside { Loss::Inside(to, every) } else { Loss::Before(to, every) });
+        model.send_any(
+            rng,
+            if is_inside { Loss::Inside(to, every) } else { Loss::Before(to, every) },
+        );
         let Trace { hops, verdict, router, .. } = model.traced();
         let arrived = if is_inside { hops[to].packets_out } else { hops[to].packets_in };
         if arrived < hops[from].packets_out {
@@ -171,4 +180,17 @@ fn counts_that_show_a_loss_are_never_a_delivery_and_a_lasting_one_is_a_fault_at_
         }
     }
     assert!(faults > 200, "only {faults} losses were counted");
+}
+
+/// The nearer router counts for 240 ms longer than the other, which is more than one interval's loss.
+#[test]
+fn a_long_round_trip_does_not_hide_the_loss_of_a_tenth() {
+    for (loss, code) in [(Loss::None, "delivered"), (Loss::Before(0, 10), "lost_between")] {
+        let arrivals = vec![Vec::new(); 2];
+        let mut model =
+            Model { arrivals, core: 1, sender: 1, is_wrapped: false, latency: 120, now: 2000 };
+        model.send((1, 5), 0, loss);
+        let verdict = model.traced().verdict;
+        assert_eq!((&*verdict.code, verdict.is_fault), (code, code != "delivered"));
+    }
 }

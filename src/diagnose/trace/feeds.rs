@@ -10,11 +10,24 @@ pub(super) const INTERVALS: u32 = 6;
 pub(super) struct Reading {
     pub sent: u64,
     pub arrived: u64,
+    /// How many times as long the receiving end has counted as the sending one. The questions take time.
+    pub stretch: f64,
 }
 
 impl Reading {
     fn missing(self) -> u64 {
         self.sent.saturating_sub(self.arrived)
+    }
+
+    /// The same, and negative if more have arrived.
+    fn balance(self) -> i128 {
+        i128::from(self.sent) - i128::from(self.arrived)
+    }
+
+    /// Whether a steady stream would have brought clearly more in the longer time.
+    fn is_thin(self) -> bool {
+        let due = self.sent as f64 * self.stretch;
+        due - self.arrived as f64 >= (due / 100.0).max(MISSED as f64)
     }
 }
 
@@ -22,6 +35,8 @@ impl Reading {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Outcome {
     Whole,
+    /// None is missing, but the longer count of the receiving end may hide that some are.
+    Blurred,
     /// Some are missing, and a queue may hold them.
     Short,
     Lossy,
@@ -44,16 +59,15 @@ impl Readings {
     pub fn outcome(&self) -> Outcome {
         let last = self.last();
         if last.missing() == 0 {
-            return Outcome::Whole;
+            return if last.is_thin() { Outcome::Blurred } else { Outcome::Whole };
         }
         let is_overdue = matches!(self.0[..], [.., before, _] if before.sent.saturating_sub(last.arrived) >= MISSED);
-        let is_final = self.0.len() >= INTERVALS as usize
-            && self.0.iter().all(|reading| reading.missing() > 0)
-            && last.missing() >= MISSED;
-        let is_growing = self.0.is_sorted_by(|a, b| a.missing() < b.missing());
-        // More than a tenth of an interval's packets, all through the second half.
+        let is_final = self.0.len() >= INTERVALS as usize && last.missing() >= MISSED;
+        let is_growing = self.0.is_sorted_by(|a, b| a.balance() < b.balance());
+        // More than a tenth of an interval's packets, all through the second half, and never made good.
         let much = last.sent / u64::from(INTERVALS) / 10;
-        let is_lasting = self.0[self.0.len() / 2..].iter().all(|reading| reading.missing() > much);
+        let is_lasting = self.0[self.0.len() / 2..].iter().all(|reading| reading.missing() > much)
+            && self.0.is_sorted_by_key(|reading| reading.missing() > 0);
         match is_overdue || is_final && (is_growing || is_lasting) {
             true => Outcome::Lossy,
             false => Outcome::Short,

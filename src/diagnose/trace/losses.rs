@@ -9,7 +9,7 @@ fn share(arrived: u64) -> String {
     if arrived == 0 { "none".into() } else { format!("only {arrived}") }
 }
 
-fn lost_between(from: &Visit, to: &Visit, Reading { sent, arrived }: Reading) -> Finding {
+fn lost_between(from: &Visit, to: &Visit, Reading { sent, arrived, .. }: Reading) -> Finding {
     let (from, to, sent) = (from.name(), to.name(), count_packets(sent));
     let cause = format!("{from} forwarded {sent}, and {} of them reached {to}.", share(arrived));
     let cure = format!(
@@ -19,7 +19,7 @@ fn lost_between(from: &Visit, to: &Visit, Reading { sent, arrived }: Reading) ->
     fault("lost_between", cause, cure)
 }
 
-fn lost_in_ipip(from: &Visit, core: &Visit, Reading { sent, arrived }: Reading) -> Finding {
+fn lost_in_ipip(from: &Visit, core: &Visit, Reading { sent, arrived, .. }: Reading) -> Finding {
     let (from, core, sent) = (from.name(), core.name(), count_packets(sent));
     let cause = format!(
         "{from} sent {sent} to the core {core} in IP-in-IP, and {} of them arrived.",
@@ -29,7 +29,7 @@ fn lost_in_ipip(from: &Visit, core: &Visit, Reading { sent, arrived }: Reading) 
     fault("ipip_lost", cause, cure)
 }
 
-fn lost_inside(router: &Visit, Reading { sent, arrived }: Reading) -> Finding {
+fn lost_inside(router: &Visit, Reading { sent, arrived, .. }: Reading) -> Finding {
     let cause = format!(
         "{} was sent {}, and forwarded {} of them. Its latest drops: {}.",
         router.name(),

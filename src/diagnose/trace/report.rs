@@ -83,6 +83,8 @@ pub struct Report {
     pub has_parent: bool,
     /// How many of the packets in question it has forwarded and dropped, since it was first asked.
     pub counts: Option<(u64, u64)>,
+    /// When it read them, in microseconds of its own clock.
+    pub counted_at: u64,
     /// Whether it gives them another source on their way to a router.
     pub is_masking: bool,
     /// The reasons for which it has dropped packets in the last seconds.
@@ -282,6 +284,7 @@ pub fn report<A: Family>(
             .map(|(_, core)| core.0.ip()),
         has_parent,
         counts: Some((around.watch)(counted, case.group)),
+        counted_at: around.now.as_micros(),
         is_masking: router.neighbors().any(|one| masks(one.hop.interface)),
         dropping: case
             .drops()

@@ -315,7 +315,7 @@ impl<'a, N: Network> Walker<'a, N> {
     }
 
     /// Each router counts from before the one that feeds it until after, so none seems to lose a packet.
-    /// While packets are missing that may yet come, all go on counting.
+    /// While the counts leave a doubt, all go on counting.
     fn count(&mut self, path: &mut Path) -> Result<(), N::Error> {
         let mut order = Vec::from_iter(0..path.visits().count());
         order.sort_by_key(|place| Reverse(leading_to(&path.feeds, *place).count()));
@@ -324,6 +324,7 @@ impl<'a, N: Network> Walker<'a, N> {
         for &place in &order {
             before[place] = self.refresh(visits[place])?;
         }
+        let began = Vec::from_iter(path.visits().map(|visit| visit.report.counted_at));
         while path.pauses < INTERVALS {
             self.network.pause();
             path.pauses += 1;
@@ -337,15 +338,20 @@ impl<'a, N: Network> Walker<'a, N> {
                 });
             }
             let packets = Vec::from_iter(path.visits().map(|visit| visit.packets));
+            let spans = path.visits().zip(&began);
+            let spans = Vec::from_iter(spans.map(|(visit, began)| {
+                visit.report.counted_at.saturating_sub(*began).max(1) as f64
+            }));
             for feed in &mut path.feeds {
+                let stretch = spans[feed.to] / spans[feed.from];
                 let ((_, sent), (taken, out)) =
                     packets[feed.from].zip(packets[feed.to]).unwrap_or_default();
-                feed.taken.push(Reading { sent, arrived: taken });
-                feed.passed_on.push(Reading { sent, arrived: out });
+                feed.taken.push(Reading { sent, arrived: taken, stretch });
+                feed.passed_on.push(Reading { sent, arrived: out, stretch });
             }
             let between = path.feeds.iter().map(|feed| feed.taken.outcome());
             let inside = path.members_feeds().map(|feed| feed.passed_on.outcome());
-            if between.chain(inside).max() != Some(Outcome::Short) {
+            if matches!(between.chain(inside).max(), None | Some(Outcome::Whole | Outcome::Lossy)) {
                 break;
             }
         }
