@@ -21,6 +21,7 @@ mod mtrace;
 mod relays;
 mod router;
 mod routes;
+mod share;
 mod traces;
 mod tree;
 pub mod view;

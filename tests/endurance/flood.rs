@@ -99,7 +99,9 @@ fn a_million_malformed_frames_and_ten_times_the_joins_leave_a_good_stream_whole(
             wait_until("the limit is logged", || lines() > 0);
             assert!(counted(&router, &[limit]) > LIMIT.into() && lines() <= 2, "{limit}");
         }
-        assert_eq!(router.show("groups").as_array().unwrap().len(), LIMIT as usize);
+        // The last sixty-fourth is kept for the other links.
+        let trees = router.show("groups").as_array().unwrap().len();
+        assert_eq!(trees, (LIMIT - LIMIT / 64) as usize);
         assert!(router.is_running());
         stream.assert_unbroken();
     });

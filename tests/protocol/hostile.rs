@@ -112,6 +112,54 @@ fn past_each_limit_the_excess_is_counted_and_the_existing_tree_stays() {
 }
 
 #[test]
+fn whoever_fills_a_table_leaves_room_for_a_host_on_another_link() {
+    type Flood = fn(&mut Story, u32);
+    let report: Flood = |story, n| {
+        story.forge_igmp(3, stranger(story, 3, 0), 1, &igmp::Message::V2Report(group(n)))
+    };
+    let forged_reports: Flood = |story, n| {
+        story.forge_igmp(3, stranger(story, 3, n % 100), 1, &igmp::Message::V2Report(group(n)))
+    };
+    let source: Flood = |story, n| {
+        let sources = vec![stranger(story, 0, 0)];
+        let record = Record { kind: RecordType::Allow, group: group(n), sources };
+        story.forge_igmp(3, stranger(story, 3, 0), 1, &igmp::Message::V3Report(vec![record]));
+    };
+    let join: Flood = |story, n| {
+        let (tree, target) = (TreeKey::Group(group(n)), [192, 0, 2, 1].into());
+        let join = Join { tree, target, originator: <Plan>::loopback(0) };
+        story.forge(0, 0, 1, false, &Message::Join(join));
+    };
+    for (limit, flood, counter) in [
+        ("groups", report, "group_limit"),
+        ("groups", forged_reports, "group_limit"),
+        ("groups", join, "group_limit"),
+        ("memberships", report, "membership_limit"),
+        ("memberships", forged_reports, "membership_limit"),
+        ("sources", source, "source_limit"),
+        ("pending_joins", join, "pending_join_limit"),
+    ] {
+        let mut plan = in_a_row(routers(3));
+        let near = behind(&mut plan, 1);
+        let link = plan.hosts[near].segment;
+        plan.routers[1].settings += &format!("limits: {{{limit}: 256}}");
+        let mut story = Story::new(plan);
+        (1..=300).for_each(|number| flood(&mut story, number));
+        let refused = story.count(1, counter);
+        assert!(refused > 0, "{limit}");
+
+        // Host 2's join comes by way of r2.
+        story.join(2);
+        assert_eq!(story.copies(0, 2), 1, "{limit}");
+        let sources = vec![stranger(&story, 0, 1)];
+        let record = Record { kind: RecordType::Allow, group: group(301), sources };
+        let (host, refused) = (stranger(&story, link, 0), story.count(1, counter));
+        story.forge_igmp(link, host, 1, &igmp::Message::V3Report(vec![record]));
+        assert_eq!(story.count(1, counter), refused, "{limit}");
+    }
+}
+
+#[test]
 fn cbt_from_off_the_link_is_refused() {
     let mut story = limited("");
     let join = story.join_from(2);

@@ -22,6 +22,7 @@ use super::introductions::Introductions;
 use super::link::{Hop, LinkKind, Tokens, Transmit};
 use super::relays::Relays;
 use super::routes::{Located, Route};
+use super::share::Share;
 use super::traces::Traces;
 use super::tree::Forest;
 use super::view::*;
@@ -140,8 +141,10 @@ impl<A: Family> Router<A> {
     pub fn is_refusing(&self, limit: Refusal) -> bool {
         let limits = &self.config().limits;
         self.ground.journal.recent_until(Counter::Refused(limit)).is_some_and(|until| match limit {
-            Refusal::GroupLimit => self.forest.len() >= limits.groups,
-            Refusal::MembershipLimit => self.igmp.members().len() >= limits.memberships,
+            Refusal::GroupLimit => Share::is_tight(self.forest.len(), limits.groups),
+            Refusal::MembershipLimit => {
+                Share::is_tight(self.igmp.members().len(), limits.memberships)
+            }
             _ => until > self.ground.now,
         })
     }

@@ -81,6 +81,11 @@ impl<A: Family> Census<A> {
         self.total_requests
     }
 
+    /// How many of them came by this link.
+    pub fn requests_on(&self, id: IfId) -> usize {
+        self.requests.get(&id).copied().unwrap_or(0)
+    }
+
     pub fn is_joining(&self) -> bool {
         !self.joining.is_empty()
     }

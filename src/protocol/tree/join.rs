@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::{Child, Joining, News, OnTree, Request, State, Tree, Trees, Way};
 use crate::protocol::env::{Event, EventKind, Refusal};
 use crate::protocol::link::{Hop, LinkKind, Origin};
+use crate::protocol::share::Share;
 use crate::types::{Family, IfId, Time, TreeKey};
 use crate::wire::cbt::{ALL_CBT_ROUTERS, Join, Message};
 
@@ -202,11 +203,20 @@ impl<A: Family> Trees<'_, A> {
         let is_known =
             self.forest.trees.get(&key).is_some_and(|tree| tree.requests.iter().any(is_same));
         let is_answered = is_attached || self.cx.is_local(join.target);
+        let (forest, limits) = (&self.forest, &self.cx.config.limits);
+        let waiting = forest.census.requests_on(id);
         if !is_known
             && !is_answered
-            && self.forest.census.requests() >= self.cx.config.limits.pending_joins
+            && !Share::Router.admits(waiting, forest.census.requests(), limits.pending_joins)
         {
             return self.cx.refuse(Some(id), Some(from.router), Refusal::PendingJoinLimit);
+        }
+        let held = waiting + forest.sides[id].downstream.trees;
+        if !forest.trees.contains_key(&key)
+            && !self.demand.is_own(key)
+            && !Share::Router.admits(held, forest.trees.len(), limits.groups)
+        {
+            return self.cx.refuse(Some(id), Some(from.router), Refusal::GroupLimit);
         }
         self.edit(key, "a router joined", |_, tree| {
             tree.requests.retain(|one| !is_same(one));
@@ -228,6 +238,24 @@ impl<A: Family> Trees<'_, A> {
         });
         if self.forest.trees.get(&key).is_some_and(|tree| tree.target != Some(join.target)) {
             self.cx.refuse(Some(id), Some(from.router), Refusal::CoreMismatch);
+        }
+    }
+
+    /// Whether a tree does not exist, and only such hosts want it as have used up their share of the trees.
+    pub(super) fn exceeds_shares(&self, key: TreeKey<A>) -> bool {
+        let (used, limit) = (self.forest.trees.len(), self.cx.config.limits.groups);
+        let Some(group) = key.group().filter(|_| Share::is_tight(used, limit)) else {
+            return false;
+        };
+        if self.forest.trees.contains_key(&key) || self.demand.is_own(key) {
+            return false;
+        }
+        match self.demand.members.of(group) {
+            // Senders are not told apart, so they count as a link that holds all trees.
+            [] => {
+                self.demand.encapsulation.has_sender(key) && !Share::Link.admits(used, used, limit)
+            }
+            _ => self.demand.members.exceed_shares(group, used, limit),
         }
     }
 

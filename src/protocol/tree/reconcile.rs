@@ -16,6 +16,9 @@ pub(super) type Served<A> = SmallVec<[Branch<A>; 4]>;
 impl<A: Family> Trees<'_, A> {
     /// Brings a tree in line with the facts. `cause` goes into the log if that changes anything.
     pub fn reconcile(&mut self, key: TreeKey<A>, cause: &'static str) {
+        if self.exceeds_shares(key) {
+            return self.cx.refuse(None, None, Refusal::GroupLimit);
+        }
         self.edit(key, cause, |_, _| {});
     }
 

@@ -7,6 +7,7 @@ use smallvec::SmallVec;
 use super::membership::Membership;
 use crate::config::Config;
 use crate::forward::SourceFilter;
+use crate::protocol::share::Share;
 use crate::types::{Family, Group, IfId, Time, TreeKey};
 use crate::wire::igmp::Version;
 
@@ -38,6 +39,9 @@ pub struct Memberships<A: Family> {
     /// How many each link has.
     counts: FxHashMap<IfId, usize>,
     sources: usize,
+    /// The weight of each link's memberships, and of each host's there.
+    link_weights: FxHashMap<IfId, usize>,
+    host_weights: FxHashMap<(IfId, A), usize>,
 }
 
 impl<A: Family> Memberships<A> {
@@ -73,6 +77,11 @@ impl<A: Family> Memberships<A> {
         self.count -= 1;
         self.counts.entry(id).and_modify(|count| *count -= 1);
         self.sources -= taken.source_count();
+        self.link_weights.entry(id).and_modify(|weight| *weight -= taken.weight());
+        match self.host_weights.get_mut(&(id, taken.owner)) {
+            Some(weight) if *weight > taken.weight() => *weight -= taken.weight(),
+            _ => drop(self.host_weights.remove(&(id, taken.owner))),
+        }
         Some(taken)
     }
 
@@ -80,8 +89,29 @@ impl<A: Family> Memberships<A> {
         self.count += 1;
         *self.counts.entry(membership.interface).or_default() += 1;
         self.sources += membership.source_count();
+        let (id, weight) = (membership.interface, membership.weight());
+        *self.link_weights.entry(id).or_default() += weight;
+        *self.host_weights.entry((id, membership.owner)).or_default() += weight;
         let list = self.groups.entry(group).or_default();
         list.insert(list.partition_point(|one| one.interface < membership.interface), membership);
+    }
+
+    pub(super) fn weight_of(&self, id: IfId, host: A) -> usize {
+        self.host_weights.get(&(id, host)).copied().unwrap_or(0)
+    }
+
+    /// Whether a host and its link may have another entry, in a table with `used` of `limit`.
+    pub(super) fn admits(&self, (id, host): (IfId, A), used: usize, limit: usize) -> bool {
+        Share::Host.admits(self.weight_of(id, host), used, limit)
+            && Share::Link.admits(self.link_weights.get(&id).copied().unwrap_or(0), used, limit)
+    }
+
+    /// Whether a group's members have all used up their share, where there are `used` of `limit` trees.
+    pub fn exceed_shares(&self, group: Group<A>, used: usize, limit: usize) -> bool {
+        let is_admitted = |member: &Membership<A>| {
+            member.has_static() || self.admits((member.interface, member.owner), used, limit)
+        };
+        !self.of(group).iter().any(is_admitted)
     }
 
     /// How many sources all filters hold.

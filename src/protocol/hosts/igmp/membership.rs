@@ -47,6 +47,8 @@ pub(super) type DueQuery<A> = (bool, Vec<A>);
 
 pub struct Membership<A: Family = Ipv4Addr> {
     pub interface: IfId,
+    /// The host whose share of the limits it counts against: of those that report it, the one that holds least.
+    pub(super) owner: A,
     is_static: bool,
     /// Whether a program of this machine wants every source.
     is_local: bool,
@@ -65,6 +67,7 @@ impl<A: Family> Membership<A> {
     pub(super) fn new(interface: IfId) -> Self {
         Self {
             interface,
+            owner: A::UNSPECIFIED,
             is_static: false,
             is_local: false,
             exclude_until: Time::ZERO,
@@ -128,6 +131,11 @@ impl<A: Family> Membership<A> {
 
     pub(super) fn source_count(&self) -> usize {
         self.sources.len()
+    }
+
+    /// The most that it takes of any one table: of memberships, of sources or of trees.
+    pub(super) fn weight(&self) -> usize {
+        self.sources.len().max(1)
     }
 
     pub(super) fn sources(&self) -> impl Iterator<Item = A> {

@@ -156,8 +156,7 @@ impl<A: Family> Igmp<A> {
     ) -> Option<Changed<A>> {
         let (group, limits) = (record.group, &cx.config.limits);
         // A carrier would give a host what its link does not list.
-        let relays = || cx.links.iter().any(|(_, link)| !link.relay().is_empty());
-        if group.is_link_local() || group.is_carrier() && relays() {
+        if group.is_link_local() || group.is_carrier() {
             return None;
         }
         record.sources.retain(|source| is_routable(*source));
@@ -167,13 +166,14 @@ impl<A: Family> Igmp<A> {
         let new =
             record.sources.iter().filter(|s| !known.is_some_and(|one| one.knows(**s))).count();
         let excludes = matches!(record.kind, RecordType::IsExclude | RecordType::ToExclude);
+        let admits = |used, limit| self.members.admits((id, from), used, limit);
         let is_too_many = known.map_or(0, Membership::source_count) + new > MAX_FILTER
-            || self.members.sources() + new > limits.sources;
+            || !admits((self.members.sources() + new).saturating_sub(1), limits.sources);
         // A gateway fetches such a group for any source, since many set-top boxes cannot name one.
         let needs_source = cx.config.is_ssm(group) && !cx.config.is_gateway();
         let refusal = if needs_source && (excludes || version != Version::V3) {
             Some(Refusal::SsmMismatch)
-        } else if known.is_none() && self.members.len() >= limits.memberships {
+        } else if known.is_none() && !admits(self.members.len(), limits.memberships) {
             Some(Refusal::MembershipLimit)
         } else {
             None
@@ -193,6 +193,9 @@ impl<A: Family> Igmp<A> {
         }
         let is_leave = record.sources.is_empty() && !excludes || record.kind == RecordType::Block;
         let cause = if is_leave { "a host left" } else { "a host joined" };
+        let weight_of = |host| self.members.weight_of(id, host);
+        let owner = known.map(|known| known.owner);
+        let owner = owner.filter(|owner| is_leave || weight_of(*owner) <= weight_of(from));
         let Hosts { querier, roll, .. } = &mut self.links[id];
         let tracks = cx.links[id].spec.settings.igmp.track_hosts.unwrap_or(cx.config.is_gateway());
         let wanted = (tracks && version == Version::V3)
@@ -205,6 +208,7 @@ impl<A: Family> Igmp<A> {
             querier.ask(cx, id, group);
         }
         Some(self.edit(cx, id, group, cause, |one| {
+            one.owner = owner.unwrap_or(from);
             one.receive(&timing, version, &record);
             wanted.inspect(|wanted| one.keep_only(wanted));
         }))
@@ -296,14 +300,19 @@ impl<A: Family> Igmp<A> {
                 }),
             );
         }
-        for join @ LocalJoin { group, is_any, sources } in joins {
+        for join @ LocalJoin { group, is_any, sources } in
+            joins.iter().filter(|join| !join.group.is_carrier())
+        {
             let known = self.members.get(id, *group);
             if find(before, *group).is_some_and(|at| before[at] == *join)
                 && known.is_some_and(Membership::has_programs)
             {
                 continue;
             }
-            if known.is_none() && self.members.len() >= limits.memberships {
+            let programs = (id, A::UNSPECIFIED);
+            if known.is_none()
+                && !self.members.admits(programs, self.members.len(), limits.memberships)
+            {
                 cx.refuse(Some(id), None, Refusal::MembershipLimit);
                 continue;
             }
