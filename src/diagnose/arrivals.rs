@@ -36,7 +36,7 @@ pub(super) fn losses<'a, A: Family>(case: &Case<'a, A>) -> Vec<(&'a Sample, Dura
     };
     let is_core = !case.is_ssm && case.target.is_some_and(|core| case.is_local(core));
     let samples = case.around.drops.recent(case.around.now).filter(|(sample, _)| {
-        matches!(sample.reason, Overrun | Incomplete)
+        matches!(sample.reason, Overrun | Incomplete | Stale)
             && sample.sender.is_unspecified()
             && sample.interface.as_deref().map_or(is_core, is_entrance)
     });

@@ -25,7 +25,7 @@ named_counters! {
         OffTree = "off_tree",
         /// The sender is on this link, but another router carries the link's traffic.
         NotDesignated = "not_designated",
-        /// No core is known for the group.
+        /// No core is known for the group, or no interface of the router leads to it.
         NoCore = "no_core",
         /// No other interface leads to a member.
         NoMembers = "no_members",
@@ -45,7 +45,7 @@ named_counters! {
         UnsupportedOffload = "unsupported_offload",
         /// The packet in IP-in-IP is not multicast data.
         NotMulticast = "not_multicast",
-        /// The packet arrived in IP-in-IP from an address that may not send it.
+        /// The packet arrived wrapped, from an address or by an interface that may not bring it.
         NotAllowed = "not_allowed",
         /// Fragments of the packet were lost or did not fit together.
         Incomplete = "incomplete",
@@ -69,6 +69,8 @@ named_counters! {
         Returned = "returned",
         /// The packet came from the outside, and no DVMRP route leads to its sender.
         NoReversePath = "no_reverse_path",
+        /// The packet waited while the router was stopped or stalled, and is too old to be sent.
+        Stale = "stale",
     }
 }
 

@@ -19,7 +19,9 @@ use smallvec::SmallVec;
 
 use super::batch::Batch;
 use super::ports::{Port, Ports};
-use crate::dataplane::packet::{Frame, recycle};
+use super::stall::STALE_AFTER;
+use crate::dataplane::packet::{Amount, Frame, recycle};
+use crate::forward::DropReason;
 use crate::sys::io::Stop;
 use crate::types::IfId;
 
@@ -44,10 +46,17 @@ enum Hand {
 /// A lane's shard and port.
 type Key = (usize, IfId);
 
+/// A batch that waits in a lane.
+struct Load {
+    batch: Arc<Batch>,
+    /// The port that it was built for, which may have been replaced since.
+    port: Arc<Port>,
+    queued_at: Instant,
+}
+
 #[derive(Default)]
 struct Lane {
-    /// Each batch with the port that it was built for, which may have been replaced since.
-    loads: VecDeque<(Arc<Batch>, Arc<Port>)>,
+    loads: VecDeque<Load>,
     /// Whether it waits for a thread, or has one.
     is_active: bool,
     last: Hand,
@@ -93,7 +102,7 @@ pub struct Crew {
 /// What a thread needs for its turns. Empty between them; kept for the allocations.
 #[derive(Default)]
 pub struct Tools {
-    loads: Vec<(Arc<Batch>, Arc<Port>)>,
+    loads: Vec<Load>,
     views: Vec<Frame<'static>>,
 }
 
@@ -178,13 +187,18 @@ impl Crew {
         tools: &mut Tools,
     ) {
         let outputs = || batch.outputs().filter_map(|id| Some((id, ports.shared(id)?)));
+        let queued_at = Instant::now();
         let mut state = self.state.lock();
         if self.is_closed.load(Relaxed) {
             return;
         }
         for (id, port) in outputs() {
             let waits_for = state.edit((shard, id), |lane| {
-                lane.loads.push_back((Arc::clone(batch), Arc::clone(port)));
+                lane.loads.push_back(Load {
+                    batch: Arc::clone(batch),
+                    port: Arc::clone(port),
+                    queued_at,
+                });
                 let was_active = std::mem::replace(&mut lane.is_active, true);
                 (!was_active).then(|| port.writer.has_backlog().then_some(lane.last))
             });
@@ -225,17 +239,24 @@ impl Crew {
         });
         MutexGuard::unlocked(state, || {
             let mut views = recycle(std::mem::take(&mut tools.views));
-            for alike in tools.loads.chunk_by(|(_, one), (_, next)| Arc::ptr_eq(one, next)) {
+            for alike in tools.loads.chunk_by(|load, next| Arc::ptr_eq(&load.port, &next.port)) {
                 views.clear();
-                views.extend(alike.iter().flat_map(|(batch, _)| batch.frames_for(key.1)));
-                alike[0].1.transmit(&views);
+                views.extend(alike.iter().flat_map(|load| load.batch.frames_for(key.1)));
+                let Load { port, queued_at, .. } = &alike[0];
+                if queued_at.elapsed() > STALE_AFTER {
+                    let amounts = views.iter().map(|frame| Amount::of(frame.packet, frame.offload));
+                    port.tally
+                        .refuse(DropReason::Stale, amounts.map(|amount| amount.packets).sum());
+                } else {
+                    port.transmit(&views);
+                }
             }
             tools.views = recycle(views);
             tools.loads.clear();
         });
         let waits_for = state.edit(key, |lane| {
             lane.is_active = !lane.loads.is_empty();
-            lane.loads.front().map(|(_, port)| port.writer.has_backlog().then_some(hand))
+            lane.loads.front().map(|load| load.port.writer.has_backlog().then_some(hand))
         });
         waits_for.inspect(|hand| state.line_up(key, *hand));
     }

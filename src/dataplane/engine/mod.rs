@@ -25,6 +25,7 @@ mod register;
 mod shard;
 mod shared;
 mod sightings;
+mod stall;
 mod tally;
 mod too_big;
 mod unicast;

@@ -8,6 +8,7 @@ use crossbeam::queue::SegQueue;
 
 use super::intake::Intake;
 use super::ports::Port;
+use super::stall::StallDetector;
 use super::worker::Reader;
 use crate::sys::io::Stop;
 
@@ -27,13 +28,16 @@ pub struct Station {
 /// The thread's life.
 pub fn poll(arrivals: &SegQueue<Station>, stop: &Stop) -> io::Result<()> {
     let mut stations = Vec::<Station>::new();
+    let mut stalls = StallDetector::default();
     while !stop.is_raised() {
         stations.extend(std::iter::from_fn(|| arrivals.pop()));
         stations.retain(|station| station.lease.strong_count() != 0);
         // A reader has timers too.
+        let (started, mut count) = (Instant::now(), 0);
         for Station { reader, intake, .. } in &mut stations {
-            reader.read(intake)?;
+            count += reader.read(intake)?;
         }
+        stalls.note_read(started, count);
         let until = Instant::now() + CHORES;
         while Instant::now() < until {
             for Station { reader, intake, .. } in &mut stations {

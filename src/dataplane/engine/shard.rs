@@ -6,8 +6,10 @@
 //! then overruns the ring of the interface that brought it, where it costs nothing and harms no
 //! other interface.
 
+use std::net::Ipv4Addr;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Instant;
 
 use crossbeam::queue::ArrayQueue;
 use crossbeam::sync::{Parker, Unparker};
@@ -15,8 +17,10 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::forward::Pipeline;
 use super::shared::Shared;
+use super::stall::{self, STALE_AFTER};
 use super::tally::{GroupCounts, GroupTallies, GroupTally, Tally};
 use crate::dataplane::packet::{Packet, ip, recycle};
+use crate::forward::DropReason;
 use crate::sys::io::Stop;
 use crate::types::{Address, Dual, Family, Group};
 
@@ -38,10 +42,18 @@ struct Parcel {
 
 struct Shard {
     pipeline: Mutex<Pipeline>,
-    queue: ArrayQueue<(Arc<Tally>, Parcel)>,
+    queue: ArrayQueue<(Arc<Tally>, Instant, Parcel)>,
     spare: ArrayQueue<Parcel>,
     unparker: Unparker,
     groups: Mutex<Dual<GroupTallies>>,
+}
+
+#[cold]
+fn drop_stale(shared: &Shared, from: &Tally, packets: &[Packet<'_>]) {
+    packets.iter().for_each(|packet| from.dropped[DropReason::Stale as usize].add(packet.amount()));
+    // A stall hits every flow of the port, so the sample names none.
+    let flow = (Ipv4Addr::UNSPECIFIED.into(), <Group>::FIRST.any(), None);
+    shared.notice(from, shared.now(), DropReason::Stale, flow);
 }
 
 impl Shard {
@@ -63,6 +75,9 @@ impl Shard {
         if packets.is_empty() {
             return;
         }
+        if stall::is_stale() {
+            return drop_stale(shared, from, packets);
+        }
         let free = if delegate { None } else { self.pipeline.try_lock() };
         if free.is_none() && self.enqueue(from, packets) {
             return;
@@ -80,18 +95,24 @@ impl Shard {
             parcel.packets.push((start..parcel.bytes.len(), Packet { bytes: &[], ..*packet }));
         }
         // The queue has room for every parcel that there is.
-        let queued = self.queue.push((Arc::clone(from), parcel)).is_ok();
+        let queued = self.queue.push((Arc::clone(from), Instant::now(), parcel)).is_ok();
         self.unparker.unpark();
         queued
     }
 
     /// Forwards what is in the queue now.
     fn drain(&self, shared: &Shared, pipeline: &mut Pipeline) {
-        for (from, mut parcel) in std::iter::from_fn(|| self.queue.pop()).take(self.queue.len()) {
+        for (from, queued_at, mut parcel) in
+            std::iter::from_fn(|| self.queue.pop()).take(self.queue.len())
+        {
             let mut packets = recycle(std::mem::take(&mut parcel.unpacked));
             let unpack = |(range, packet)| Packet { bytes: &parcel.bytes[range], ..packet };
             packets.extend(parcel.packets.drain(..).map(unpack));
-            pipeline.forward(shared, &from, &packets, &self.groups);
+            if queued_at.elapsed() > STALE_AFTER {
+                drop_stale(shared, &from, &packets);
+            } else {
+                pipeline.forward(shared, &from, &packets, &self.groups);
+            }
             parcel.unpacked = recycle(packets);
             parcel.bytes.clear();
             let _ = self.spare.push(parcel);

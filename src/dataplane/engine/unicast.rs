@@ -7,6 +7,7 @@ use super::frames::send_fitted;
 use super::output::NextHop;
 use super::ports::send_all;
 use super::shared::Shared;
+use super::stall;
 use crate::dataplane::packet::{Amount, Frame, Offload, ip};
 use crate::forward::{Arrival, Decision, DropReason, Header, Table, decide};
 use crate::types::{Core, Family, Group, IfId, is_mesh, is_routable};
@@ -27,6 +28,9 @@ pub fn pass_on(shared: &Shared, packet: &[u8]) {
     }
     if ip::ttl(packet) <= 1 {
         return discard(shared, DropReason::Looped, packet);
+    }
+    if stall::is_stale() {
+        return discard(shared, DropReason::Stale, packet);
     }
     let mut packet = packet.to_vec();
     ip::age(&mut packet);

@@ -3,7 +3,7 @@
 use std::io;
 use std::os::fd::BorrowedFd;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
@@ -11,6 +11,7 @@ use smallvec::SmallVec;
 
 use super::intake::Intake;
 use super::shared::Shared;
+use super::stall::StallDetector;
 use crate::sys::io::{Stop, wait_readable};
 
 /// The longest that an RX thread looks for more before it sleeps.
@@ -46,7 +47,8 @@ pub trait Reader: Send {
 
 /// A thread whose death is reported. Dropping it asks it to end.
 pub struct Worker {
-    stop: Arc<Stop>,
+    /// The thread owns it, so that its descriptor is closed as soon as the thread ends.
+    stop: Weak<Stop>,
     thread: Option<JoinHandle<()>>,
 }
 
@@ -56,8 +58,8 @@ impl Worker {
         name: &str,
         work: impl FnOnce(&Arc<Shared>, &Stop) -> io::Result<()> + Send + 'static,
     ) -> io::Result<Self> {
-        let stop = Arc::new(Stop::new()?);
-        let (shared, signal) = (Arc::clone(shared), Arc::clone(&stop));
+        let (shared, signal) = (Arc::clone(shared), Arc::new(Stop::new()?));
+        let stop = Arc::downgrade(&signal);
         let name = name.escape_debug().to_string();
         let thread = thread::Builder::new().name(name.clone()).spawn(move || {
             let cause = match catch_unwind(AssertUnwindSafe(|| work(&shared, &signal))) {
@@ -73,7 +75,9 @@ impl Worker {
 
     /// Asks the thread to end.
     pub fn stop(&self) {
-        self.stop.raise();
+        if let Some(stop) = self.stop.upgrade() {
+            stop.raise();
+        }
     }
 
     pub fn has_ended(&self) -> bool {
@@ -105,9 +109,12 @@ fn rest() {
 /// The life of an RX thread.
 pub fn receive(reader: &mut dyn Reader, intake: &mut Intake, stop: &Stop) -> io::Result<()> {
     let (mut patience, mut idle_since) = (Duration::ZERO, None);
+    let mut stalls = StallDetector::default();
     while !stop.is_raised() {
         let started = Instant::now();
-        if reader.read(intake)? != 0 {
+        let count = reader.read(intake)?;
+        stalls.note_read(started, count);
+        if count != 0 {
             patience =
                 idle_since.take().map_or(patience, |since| next_spin(patience, started - since));
             continue;
@@ -120,7 +127,7 @@ pub fn receive(reader: &mut dyn Reader, intake: &mut Intake, stop: &Stop) -> io:
                 rest();
             }
         } else {
-            wait_readable(&reader.sources(), stop, reader.patience())?;
+            wait_readable(&reader.sources(), stop, Some(stalls.allow_sleep(reader.patience())))?;
         }
     }
     Ok(())
