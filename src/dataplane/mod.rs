@@ -111,7 +111,7 @@ impl Dataplane {
         let shards = settings.shards.unwrap_or((cpus / 2).min(8)).max(1);
         let helpers = settings.helpers.unwrap_or((cpus - 1).min(7));
         let threads = Threads { shards, helpers, polls: settings.polls };
-        let common = Common::open(shards + helpers, Arc::clone(&routed));
+        let common = Common::open(shards + helpers, settings.polls, Arc::clone(&routed));
         let common = Arc::new(common.map_err(Error::during("map a packet ring"))?);
         let reader = IpipReader::<Ipv4Addr>::new(Arc::clone(&ipip));
         let engine = Engine::start(threads, (Arc::clone(&ipip), routed), reader, wake);
@@ -143,6 +143,11 @@ impl Dataplane {
         Ok(())
     }
 
+    /// Whether a port that [`set_port`](Self::set_port) has opened still has its device.
+    pub fn is_bound(&self, id: IfId) -> bool {
+        self.devices.get(&id).is_some_and(|device| device.is_bound())
+    }
+
     /// Adds a port for this machine's programs on a kernel device, and `with_link` for its link too.
     /// `changed` is set whenever they have joined or left.
     pub fn set_programs(
@@ -154,12 +159,8 @@ impl Dataplane {
     ) -> Result<Arc<Programs>, Error> {
         self.close_port(id);
         let link = with_link.then(|| self.open_device(spec)).transpose()?.map(|(_, halves)| halves);
-        let (programs, halves) =
-            Programs::open((spec.device(false), spec.mtu), self.ipv6.is_some(), link, changed)
-                .map_err(Error::during(format!(
-                    "open sockets for the programs on {:?}",
-                    spec.name
-                )))?;
+        let (programs, halves) = Programs::open(spec, self.ipv6.is_some(), link, changed)
+            .map_err(Error::during(format!("open sockets for the programs on {:?}", spec.name)))?;
         let traits =
             if with_link { Traits { mtu: spec.mtu, offloads: spec.coalesce } } else { ANY_PACKET };
         self.start_port(id, spec, traits, halves).map(|()| programs)
@@ -225,7 +226,8 @@ impl Dataplane {
         addresses: &[Net<IpAddr>],
         traits: Traits,
     ) -> Result<(), Error> {
-        let (writer, reader) = tap.port(addresses, self.ipv6.is_some());
+        let halves = tap.port(addresses, self.ipv6.is_some());
+        let (writer, reader) = halves.map_err(Error::during(format!("watch the TAP {name:?}")))?;
         self.attach(id, name, traits, writer, reader)
     }
 

@@ -1,48 +1,140 @@
 //! A host's joins: the kernel's lists of them, and the one kind that `socket2` cannot make.
 
 use std::collections::BTreeMap;
-use std::io;
-use std::net::{IpAddr, Ipv6Addr, SocketAddrV6};
+use std::fs::File;
+use std::io::{self, Read};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::AsFd;
 
-use nix::sys::socket::SockaddrIn6;
+use socket2::{Domain, SockAddr, SockAddrStorage, Socket, Type};
 
 use super::io::set_option;
+use super::loopback;
 use crate::types::{Address, Group};
+
+/// The most that one read of a list gives. The list may change before the next.
+const PAGE: usize = 4096;
+/// A join has ended once this many readings in a row lack it.
+const READINGS: usize = 5;
 
 /// What this machine's sockets want of one group.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Join {
-    sockets: u32,
-    /// The most sockets that name one source.
-    naming: u32,
-    /// The sources that some socket names.
-    pub sources: Vec<IpAddr>,
-}
-
-impl Join {
     /// Whether some socket may want every source. The kernel's lists do not always rule that out.
-    pub fn is_any(&self) -> bool {
-        self.sockets > self.naming
-    }
+    pub is_any: bool,
+    /// The sources that some socket names, sorted.
+    pub sources: Vec<IpAddr>,
 }
 
 /// The groups that this machine has joined on one device.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Joins(pub BTreeMap<Group<IpAddr>, Join>);
 
-impl Joins {
-    /// Asks the kernel, in this thread's network namespace.
-    pub fn read(ifindex: u32, has_ipv6: bool) -> Self {
-        let read = |name: &str| {
-            let bytes = (has_ipv6 || !name.ends_with('6'))
-                .then(|| std::fs::read(format!("/proc/thread-self/net/{name}")));
-            String::from_utf8_lossy(&bytes.and_then(Result::ok).unwrap_or_default()).into_owned()
-        };
-        Self::parse(ifindex, ["igmp", "igmp6", "mcfilter", "mcfilter6"].map(read))
+/// Reads one device's joins from the kernel's lists, which are not complete as they come.
+///
+/// - The list of source filters starts at the first device whose newest group has a filter, and is
+///   empty if there is none. So the reader keeps a channel as the newest group of `lo`, the first device.
+/// - Each read goes on at a line number, and so skips lines if earlier ones have gone meanwhile.
+pub struct JoinReader {
+    ifindex: u32,
+    has_ipv6: bool,
+    /// The sockets that hold that channel, for IPv4 and IPv6.
+    anchors: [Option<Socket>; 2],
+}
+
+/// The text of one of the kernel's lists, of which the first read takes `first` bytes.
+fn read_list(name: &str, first: usize) -> io::Result<String> {
+    let mut file = match File::open(format!("/proc/thread-self/net/{name}")) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(String::new()),
+        file => file?,
+    };
+    let (mut text, mut buffer, mut size) = (Vec::new(), [0; 2 * PAGE], first);
+    while let count @ 1.. = file.read(&mut buffer[..size])? {
+        text.extend(&buffer[..count]);
+        size = buffer.len();
+    }
+    Ok(String::from_utf8_lossy(&text).into_owned())
+}
+
+/// Joins a channel on `lo` that nobody sends to. Its group is random, since only a new one is the newest.
+fn anchor(is_v6: bool) -> io::Result<Socket> {
+    let (domain, source, group): (_, IpAddr, IpAddr) = if is_v6 {
+        let group = Ipv6Addr::new(0xff31, 0, 0, 0, 0, 0, 0xcb7d, fastrand::u16(..));
+        (Domain::IPV6, Ipv6Addr::LOCALHOST.into(), group.into())
+    } else {
+        let group = Ipv4Addr::new(232, 255, fastrand::u8(..), fastrand::u8(..));
+        (Domain::IPV4, Ipv4Addr::LOCALHOST.into(), group.into())
+    };
+    let socket = Socket::new(domain, Type::DGRAM, None)?;
+    join_source(&socket, source, group, loopback::INDEX).map(|()| socket)
+}
+
+impl JoinReader {
+    /// For a device in the network namespace of the thread that reads.
+    pub fn new(ifindex: u32, has_ipv6: bool) -> Self {
+        Self { ifindex, has_ipv6, anchors: Default::default() }
     }
 
-    fn parse(ifindex: u32, [igmp, igmp6, filters, filters6]: [String; 4]) -> Self {
+    /// The joins now. Whatever of the `known` ones seems to have ended is looked for again, with the
+    /// reads parted at other lines.
+    pub fn read(&mut self, known: &Joins) -> io::Result<Joins> {
+        let mut joins = self.read_once(PAGE)?;
+        for reading in 1..READINGS {
+            if joins.covers(known) {
+                break;
+            }
+            joins.merge(self.read_once(PAGE * reading / READINGS)?);
+        }
+        Ok(joins)
+    }
+
+    fn read_once(&mut self, first: usize) -> io::Result<Joins> {
+        let mut lists = [read_list("igmp", first)?, self.read_filters(false, first)?].to_vec();
+        if self.has_ipv6 {
+            lists.extend([read_list("igmp6", first)?, self.read_filters(true, first)?]);
+        }
+        let lines = |start| lists.iter().skip(start).step_by(2).flat_map(|list| list.lines());
+        Ok(Joins::parse(self.ifindex, lines(0), lines(1)))
+    }
+
+    fn read_filters(&mut self, is_v6: bool, first: usize) -> io::Result<String> {
+        let name = if is_v6 { "mcfilter6" } else { "mcfilter" };
+        let list = read_list(name, first)?;
+        let first_device = list.lines().nth(1).and_then(|line| line.split_whitespace().next());
+        if first_device.and_then(|index| index.parse().ok()) == Some(loopback::INDEX) {
+            return Ok(list);
+        }
+        // Where `lo` cannot join, the list is still the best that there is.
+        self.anchors[usize::from(is_v6)] = anchor(is_v6).ok();
+        read_list(name, first)
+    }
+}
+
+impl Joins {
+    /// Whether nothing that `other` wants is missing here.
+    fn covers(&self, other: &Self) -> bool {
+        other.0.iter().all(|(group, theirs)| {
+            self.0.get(group).is_some_and(|ours| {
+                (ours.is_any || !theirs.is_any)
+                    && theirs.sources.iter().all(|source| ours.names(*source))
+            })
+        })
+    }
+
+    fn merge(&mut self, other: Self) {
+        for (group, theirs) in other.0 {
+            let ours = self.0.entry(group).or_default();
+            ours.is_any |= theirs.is_any;
+            ours.sources.extend(theirs.sources);
+            ours.sort();
+        }
+    }
+
+    fn parse<'a>(
+        ifindex: u32,
+        groups: impl Iterator<Item = &'a str>,
+        filters: impl Iterator<Item = &'a str>,
+    ) -> Self {
         let address = |word: &str| {
             let bits = u128::from_str_radix(word.trim_start_matches("0x"), 16).ok()?;
             Some(if word.len() == 32 {
@@ -51,8 +143,10 @@ impl Joins {
                 IpAddr::V4((bits as u32).into())
             })
         };
-        let (index, mut device, mut all) = (ifindex.to_string(), "", BTreeMap::new());
-        for line in igmp.lines().chain(igmp6.lines()) {
+        let (index, mut device) = (ifindex.to_string(), "");
+        // Each group with the number of its sockets.
+        let mut joins = BTreeMap::<_, (u32, Join)>::new();
+        for line in groups {
             let words: Vec<_> = line.split_whitespace().collect();
             let found = match words[..] {
                 // IPv4 has a line for each device, and below it its groups, in the machine's byte order.
@@ -65,31 +159,50 @@ impl Joins {
                 }
                 _ => None,
             };
-            all.extend(found.filter(|_| device == index).and_then(|(group, sockets)| {
-                let group = Group::new(group)?;
-                Some((group, Join { sockets: sockets.parse().ok()?, ..Join::default() }))
+            joins.extend(found.filter(|_| device == index).and_then(|(group, sockets)| {
+                let join = Join { is_any: true, sources: Vec::new() };
+                Some((Group::new(group)?, (sockets.parse().ok()?, join)))
             }));
         }
-        for line in filters.lines().chain(filters6.lines()) {
-            if let [device, .., group, source, named, _] =
+        for line in filters {
+            if let [device, .., group, source, naming, _] =
                 line.split_whitespace().collect::<Vec<_>>()[..]
                 && device == index
-                && let Ok(named @ 1..) = named.parse()
-                && let Some(join) =
-                    address(group).and_then(Group::new).and_then(|one| all.get_mut(&one))
+                && let Ok(naming @ 1..) = naming.parse::<u32>()
+                && let Some((sockets, join)) =
+                    address(group).and_then(Group::new).and_then(|group| joins.get_mut(&group))
             {
-                join.naming = join.naming.max(named);
+                // If every socket names this source, none is left that could want them all.
+                join.is_any &= naming < *sockets;
                 join.sources.extend(address(source));
             }
         }
-        Self(all)
+        joins.values_mut().for_each(|(_, join)| join.sort());
+        Self(joins.into_iter().map(|(group, (_, join))| (group, join)).collect())
     }
 
     /// Whether a socket may want this packet.
     pub fn admits(&self, source: IpAddr, group: IpAddr) -> bool {
         let join = Group::new(group).and_then(|group| self.0.get(&group));
-        join.is_some_and(|join| join.is_any() || join.sources.contains(&source))
+        join.is_some_and(|join| join.is_any || join.names(source))
     }
+}
+
+impl Join {
+    fn names(&self, source: IpAddr) -> bool {
+        self.sources.binary_search(&source).is_ok()
+    }
+
+    fn sort(&mut self) {
+        self.sources.sort_unstable();
+        self.sources.dedup();
+    }
+}
+
+/// The devices on which this machine's sockets have joined a group.
+pub fn devices_with(group: Group<IpAddr>) -> Vec<String> {
+    let name = if group.address().is_ipv6() { "igmp6" } else { "igmp" };
+    devices(&read_list(name, PAGE).unwrap_or_default(), group)
 }
 
 /// The file that lists the joins of the group's family.
@@ -131,19 +244,15 @@ pub fn join_channel(
     group: Ipv6Addr,
     index: u32,
 ) -> io::Result<()> {
-    /// A `sockaddr_in6` in the room of a `sockaddr_storage`.
-    #[repr(C)]
-    struct Storage([libc::c_ulong; 0], libc::sockaddr_in6, [u8; 100]);
+    join_source(socket, source.into(), group.into(), index)
+}
+
+fn join_source(socket: &impl AsFd, source: IpAddr, group: IpAddr, index: u32) -> io::Result<()> {
     /// The kernel's `group_source_req`.
     #[repr(C)]
-    struct Request(u32, [Storage; 2]);
-    let storage = |address| {
-        Storage([], *SockaddrIn6::from(SocketAddrV6::new(address, 0, 0, 0)).as_ref(), [0; 100])
-    };
-    set_option(
-        socket,
-        libc::IPPROTO_IPV6,
-        libc::MCAST_JOIN_SOURCE_GROUP,
-        &Request(index, [group, source].map(storage)),
-    )
+    struct Request(u32, [SockAddrStorage; 2]);
+    let storage = |address| SockAddr::from(SocketAddr::new(address, 0)).as_storage();
+    let level = if group.is_ipv6() { libc::IPPROTO_IPV6 } else { libc::IPPROTO_IP };
+    let request = Request(index, [group, source].map(storage));
+    set_option(socket, level, libc::MCAST_JOIN_SOURCE_GROUP, &request)
 }

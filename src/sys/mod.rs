@@ -4,6 +4,7 @@
 
 pub mod io;
 pub mod joins;
+pub mod loopback;
 pub mod mount;
 pub mod namespace;
 pub mod netlink;

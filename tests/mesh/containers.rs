@@ -1,5 +1,10 @@
 //! Containers as Docker and Kubernetes wire them, in namespaces.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use serde_json::json;
+
 use crate::support::{Cloud, Net, Node, Router, sandbox};
 use crate::{GROUP, assert_all_pairs, assert_heard, sender};
 
@@ -75,5 +80,47 @@ fn bridged_and_routed_pods_hear_each_other_with_the_daemon_sets_flags() {
         assert_all_pairs(&[&first, &second, &third]);
         let _members = [&first, &second].map(|node| node.receiver("eth0", GROUP));
         routers.iter().for_each(|router| router.wait_for_no_fault("239.1.1.1"));
+    });
+}
+
+#[test]
+fn a_pod_that_sends_while_its_link_opens_is_not_blamed_for_its_ttl() {
+    sandbox(|net| {
+        let cloud = Cloud::new(net);
+        let node = cloud.machine();
+        let router = cloud.join(&node, "-i cali*");
+        let (member, names) =
+            (node.receiver("eth0", GROUP), [1, 2, 3, 4].map(|n| format!("new{n}")));
+        let pods = names
+            .iter()
+            .zip(1..)
+            .map(|(name, n)| routed(net, &node, &format!("10.244.0.{n}"), name));
+        let senders = Vec::from_iter(pods.map(|pod| sender(&pod, GROUP)));
+        let is_open = AtomicBool::new(false);
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                for sender in
+                    senders.iter().cycle().take(100_000).take_while(|_| !is_open.load(Relaxed))
+                {
+                    // It fails while the link is down.
+                    let _ = sender.socket.send(b"early");
+                    std::thread::sleep(Duration::from_micros(50));
+                }
+            });
+            let rename =
+                |name| format!("link set {name} down\nlink set {name} name cali-{name} up\n");
+            node.batch(&String::from_iter(names.iter().map(rename)));
+            for name in &names {
+                router.wait_for_row(
+                    "interfaces",
+                    "name",
+                    &format!("cali-{name}"),
+                    json!({"state": "up"}),
+                );
+            }
+            is_open.store(true, Relaxed);
+        });
+        senders[0].wait_for_path(&[&member]);
+        assert_eq!(crate::dropped(&router, "ttl_expired"), 0);
     });
 }

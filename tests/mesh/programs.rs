@@ -1,9 +1,12 @@
-//! `local_apps`, without a mesh.
+//! This machine's programs, in a mesh and with `local_apps`.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use serde_json::json;
 
-use crate::support::{Net, Node, sandbox, wait_until};
-use crate::{CHANNEL, GROUP, assert_heard};
+use crate::support::{Cloud, Net, Node, Router, Stream, sandbox, wait_until};
+use crate::{CHANNEL, GROUP, assert_heard, sender, settle};
 
 /// A router between two hosts.
 fn between(net: &Net) -> [Node; 3] {
@@ -117,5 +120,130 @@ fn the_machines_own_firewall_is_named_and_the_exemptions_of_the_manual_cure_it()
         assert_heard(&sender, &[&own]);
         sender.send(64);
         assert_eq!(own.socket.recv_from(&mut [0; 64]).unwrap().1.ip(), sender.address);
+    });
+}
+
+/// Two machines in a mesh, with IPv6.
+fn mesh_of_two(net: &Net) -> (Cloud<'_>, [Node; 2], [Router; 2]) {
+    let cloud = Cloud::new(net);
+    let machines = cloud.machines();
+    let routers = machines.each_ref().map(|node| cloud.join(node, "--ipv6"));
+    Router::wait_for_mesh(&routers, 1);
+    (cloud, machines, routers)
+}
+
+#[test]
+fn a_channel_goes_on_when_another_program_joins_a_group() {
+    sandbox(|net| {
+        let (_cloud, [a, b], routers) = mesh_of_two(net);
+        let channel6 = "[ff3e::8000:1]:5000";
+        let flows = [
+            (sender(&a, CHANNEL), b.source_receiver("eth0", CHANNEL, &[a.address("eth0")])),
+            (a.sender6("eth0", channel6), b.receiver6("eth0", channel6, &["fd00:1::2"])),
+        ];
+        flows.iter().for_each(|(sender, receiver)| settle(sender, &[receiver]));
+        let _later = [b.receiver("eth0", GROUP), b.receiver6("eth0", "[ff05::7]:5000", &[])];
+        let _on_loopback = [b.receiver("lo", GROUP), b.receiver6("lo", "[ff05::8]:5000", &[])];
+        for group in ["239.1.1.1", "ff05::7"] {
+            routers[1].wait_for_row("members", "group", group, json!({}));
+        }
+        flows.iter().for_each(|(sender, receiver)| sender.assert_delivery(&[receiver], 10, 64));
+    });
+}
+
+#[test]
+fn no_join_is_overlooked_while_others_come_and_go() {
+    sandbox(|net| {
+        let [_, r, b] = between(net);
+        let (crowd, router) = (r.crowd("eth1", 400), r.router(&config(", type: local")));
+        crowd.wait_for_paths(&b.sender("eth0", GROUP));
+        let is_done = AtomicBool::new(false);
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                while !is_done.load(Relaxed) {
+                    let join = |n| r.receiver("eth1", &format!("239.3.0.{n}:6000"));
+                    drop(Vec::from_iter((0..40).map(join)));
+                    std::thread::sleep(Duration::from_millis(1));
+                }
+            });
+            std::thread::sleep(Duration::from_secs(2));
+            is_done.store(true, Relaxed);
+        });
+        let log = router.log();
+        let leaves = |prefix| {
+            log.lines()
+                .filter(|line| line.contains("a program left") && line.contains(prefix))
+                .count()
+        };
+        assert!(leaves("239.3.") > 0, "the log tells of leaves");
+        assert_eq!(leaves("239.2."), 0);
+    });
+}
+
+#[test]
+fn what_is_sent_on_a_macvlan_or_a_vlan_of_the_device_stays_there() {
+    sandbox(|net| {
+        let (_cloud, [a, b], _routers) = mesh_of_two(net);
+        a.batch(
+            "link add link eth0 name side up type macvlan mode bridge\n\
+             address add 10.77.0.2/24 dev side\naddress add fd77::2/64 dev side",
+        );
+        let group6 = "[ff05::7]:5000";
+        let members = [b.receiver("eth0", GROUP), b.receiver6("eth0", group6, &[])];
+        let (own, wire) = (sender(&a, GROUP), a.capture("eth0"));
+        settle(&own, &[&members[0]]);
+        let own6 = a.sender6("eth0", group6);
+        settle(&own6, &[&members[1]]);
+
+        a.sender("side", GROUP).with_ttl(1).assert_no_delivery(&[&members[0]]);
+        a.sender6("side", group6).assert_no_delivery(&[&members[1]]);
+        // Not every kernel has VLAN devices, so one of the program's frames is sent again with a tag.
+        a.disable_offloads("eth0");
+        wire.clear();
+        own.assert_delivery(&[&members[0]], 1, 64);
+        let frame =
+            wire.wait_for("the datagram", |frame| frame.bytes[0] == 1 && frame.is_udp()).bytes;
+        a.inject("eth0", &[&frame[..12], &[0x81, 0, 0, 5], &frame[12..]].concat());
+        members[0].assert_silent();
+        own6.assert_delivery(&[&members[1]], 1, 64);
+    });
+}
+
+#[test]
+fn ipv6_for_the_programs_never_reaches_the_wire_whatever_their_sockets_do() {
+    sandbox(|net| {
+        let (cloud, [a, b], _routers) = mesh_of_two(net);
+        let (wire, group) = (cloud.node.capture("to2"), "[ff05::7]:5000");
+        let (sender, receiver) = (a.sender6("eth0", group), b.receiver6("eth0", group, &[]));
+        // Such a socket takes only what seems to have come by that device.
+        socket2::SockRef::from(&receiver.socket).bind_device(Some(b"eth0")).unwrap();
+        assert_heard(&sender, &[&receiver]);
+
+        // Two sockets that name other sources look like one that wants every source.
+        let choosy = ["fd00:9::1", "fd00:9::2"].map(|source| b.receiver6("eth0", group, &[source]));
+        drop(receiver);
+        sender.assert_no_delivery(&choosy.each_ref());
+        let stream = Stream::start(sender, b.receiver6("eth0", group, &[]));
+        stream.wait_for_flow();
+        let to_the_group = |frame: &crate::support::Frame| {
+            frame.bytes.starts_with(&[0x33, 0x33, 0, 0, 0, 7]) && frame.bytes[20] == 17
+        };
+        assert_eq!(wire.count(to_the_group), 0);
+    });
+}
+
+#[test]
+fn a_program_that_sends_from_a_link_local_address_is_relayed_once() {
+    sandbox(|net| {
+        let [a, r, b] = ["a", "r", "b"].map(|name| net.node_with_ipv6(name));
+        net.link((&a, "eth0", "10.0.1.2/24"), (&r, "eth1", "10.0.1.1/24"));
+        net.link((&b, "eth0", "10.0.2.2/24"), (&r, "eth2", "10.0.2.1/24"));
+        let _router =
+            r.router("ipv6: true\ninterfaces: [{name: 'eth*', local_apps: true, relay: [mdns]}]");
+        let group = "[ff02::fb]:5353";
+        let [near, far] = [&a, &b].map(|node| node.receiver6("eth0", group, &[]));
+        assert_heard(&r.sender6("eth1", group), &[&near, &far]);
+        drop(near);
+        assert_heard(&a.sender6("eth0", group), &[&r.receiver6("eth2", group, &[]), &far]);
     });
 }

@@ -1,5 +1,6 @@
 //! TAP ports, with Linux hosts on their wire.
 
+use nix::sys::signal::Signal;
 use serde_json::json;
 
 use crate::delivery::assert_all_kinds;
@@ -170,5 +171,38 @@ fn a_missing_capability_is_named_and_a_prepared_device_needs_none() {
         run_until("CAP_NET_ADMIN");
         node.batch("tuntap add tap0 mode tap user 0\nlink set tap0 up");
         run_until("interface is up");
+    });
+}
+
+#[test]
+fn what_the_kernel_drops_at_a_full_device_is_counted_wherever_the_device_is() {
+    sandbox(|net| {
+        let (router, host) = core_with_tap(net);
+        let receiver = host.receiver("eth0", GROUP);
+        let flood = |node: &Node, device: &str| {
+            let sender = node.sender(device, GROUP);
+            sender.wait_for_path(&[&receiver]);
+            let before = counted(&router, "dropped", "overrun");
+            router.signal(Signal::SIGSTOP);
+            // The device's queue holds 1,000.
+            (0..3000).for_each(|_| drop(sender.send(64)));
+            router.signal(Signal::SIGCONT);
+            wait_until("the loss is counted", || {
+                counted(&router, "dropped", "overrun") >= before + 1500
+            });
+        };
+        wait_for_state(&router, "tap0", "up");
+        router.node.ip("address add 10.9.0.3/24 dev tap0");
+        flood(&router.node, "tap0");
+        flood(&guest_of(net, &router), "eth0");
+    });
+}
+
+#[test]
+fn the_port_follows_the_mtu_of_a_device_that_was_moved_away() {
+    sandbox(|net| {
+        let (router, _host) = core_with_tap(net);
+        guest_of(net, &router).ip("link set eth0 mtu 1300");
+        router.wait_for_row("interfaces", "name", "tap0", json!({"mtu": 1300}));
     });
 }

@@ -20,7 +20,9 @@ mod lab;
 mod loops;
 mod querier;
 mod reroute;
+mod shares;
 mod snooping;
+mod stalls;
 mod traffic;
 mod tshark;
 

@@ -12,8 +12,7 @@ use crate::types::{Family, Group};
 
 /// The devices on which this machine's own sockets have joined a group.
 pub(super) fn local_joins(group: Group<IpAddr>) -> Vec<String> {
-    let listing = std::fs::read(joins::file(group)).unwrap_or_default();
-    joins::devices(&String::from_utf8_lossy(&listing), group)
+    joins::devices_with(group)
 }
 
 impl Daemon {
@@ -67,6 +66,12 @@ impl Daemon {
                 self.wiring.dataplane.since_wrapped_refusal().filter(|_| to_core == Some(id));
             self.wiring.dataplane.since_refusal(id).into_iter().chain(wrapped).min()
         };
+        // The router itself joins IPv6 groups on `lo`, to hand them to the programs that it serves.
+        if A::IS_V6 && all().any(|interface| interface.serves_programs_in(question.group)) {
+            let devices = &self.interfaces.kernel().devices;
+            let loopback = devices.iter().find(|device| device.is_loopback);
+            local_joins.retain(|name| loopback.is_none_or(|device| device.name != *name));
+        }
         // The mesh's own entry only counts.
         let interfaces = (self.interfaces.all().iter())
             .filter(|(_, one)| !one.settings.is_of_mesh() || one.settings.remote.is_some())

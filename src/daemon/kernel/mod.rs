@@ -18,7 +18,7 @@ use rustc_hash::FxHashMap;
 
 pub(super) use watcher::Watcher;
 
-use self::ports::OwnPorts;
+use self::ports::{OwnPorts, RETRY};
 use super::wiring::{Links, Wiring};
 use crate::config::{self, InterfaceType};
 use crate::dataplane::{IpipDevice, PortSpec, Programs};
@@ -53,6 +53,8 @@ pub(super) struct Interface {
 pub(super) struct Interfaces {
     all: BTreeMap<IfId, Interface>,
     unopened: VecDeque<IfId>,
+    /// When to try again the devices that could not be opened.
+    retry_at: Option<Time>,
     kernel: Snapshot,
     own: OwnPorts,
     usual: programs::Usual,
@@ -80,7 +82,8 @@ impl Interfaces {
 
     /// When [`open_ports`](Self::open_ports) has work next.
     pub fn deadline(&self) -> Time {
-        if self.unopened.is_empty() { self.own.retry_at.unwrap_or(Time::NEVER) } else { Time::ZERO }
+        let retry_at = self.retry_at.into_iter().chain(self.own.retry_at).min();
+        if self.unopened.is_empty() { retry_at.unwrap_or(Time::NEVER) } else { Time::ZERO }
     }
 
     /// Whether a control packet that arrived on `id` is on its way to a tunnel, which gets it too.
@@ -144,8 +147,10 @@ impl Interface {
 
 impl Interfaces {
     pub(super) fn follow_kernel(&mut self, wiring: &mut Wiring, snapshot: Snapshot) {
-        if snapshot != self.kernel {
-            let devices_changed = snapshot.devices != self.kernel.devices
+        let has_closed = self.close_orphans(wiring);
+        if has_closed || snapshot != self.kernel {
+            let devices_changed = has_closed
+                || snapshot.devices != self.kernel.devices
                 || snapshot.forwards_ipv6 != self.kernel.forwards_ipv6;
             (self.kernel, self.has_changed) = (snapshot, true);
             if (wiring.config().mesh.is_some() && self.usual.follow(&self.kernel))
@@ -157,6 +162,24 @@ impl Interfaces {
             self.refresh_own_ports(wiring);
             self.set_own_routes(wiring);
         }
+    }
+
+    /// Closes the ports whose device has gone, and returns whether there were any. One that has left and
+    /// come back may look the same in the snapshot, so its sockets are asked.
+    fn close_orphans(&mut self, wiring: &mut Wiring) -> bool {
+        let mut has_closed = false;
+        for (id, interface) in &mut self.all {
+            let is_bound = || match &interface.programs {
+                Some(programs) => programs.is_bound(),
+                None => wiring.dataplane.is_bound(*id),
+            };
+            if interface.port.take_if(|_| !is_bound()).is_some() {
+                interface.programs = None;
+                wiring.dataplane.close_port(*id);
+                has_closed = true;
+            }
+        }
+        has_closed
     }
 
     /// Brings everything in line with the configuration and the last snapshot.
@@ -184,9 +207,7 @@ impl Interfaces {
             self.all.insert(id, Interface::new(name, settings, device));
         }
         self.judge_devices(wiring);
-        let all = &self.all;
-        let differs = |one: &Interface| one.device.is_some() && one.wanted_port() != one.port;
-        self.unopened = all.iter().filter(|(_, one)| differs(one)).map(|(id, _)| *id).collect();
+        self.find_unopened();
 
         self.set_addresses(wiring);
         self.set_routes(wiring);
@@ -196,6 +217,12 @@ impl Interfaces {
         self.refresh_peers(wiring);
         self.set_own_routes(wiring);
         self.has_changed = true;
+    }
+
+    fn find_unopened(&mut self) {
+        let differs = |interface: &Interface| interface.wanted_port() != interface.port;
+        let unopened = self.all.iter().filter(|(_, interface)| differs(interface));
+        self.unopened = unopened.map(|(id, _)| *id).collect();
     }
 
     fn free_ids(&self) -> impl Iterator<Item = IfId> {
@@ -218,7 +245,7 @@ impl Interfaces {
         }
     }
 
-    /// Closes the devices that cannot be used, and tells the data plane which take IP-in-IP.
+    /// Closes the devices that cannot be used or have lost their name, and tells the data plane which take IP-in-IP.
     fn judge_devices(&mut self, wiring: &mut Wiring) {
         let Interfaces { all, kernel, .. } = self;
         let listed: Vec<_> = all.values().filter_map(|one| one.device.as_ref()).collect();
@@ -227,7 +254,7 @@ impl Interfaces {
         for (id, one) in all {
             let device = one.device.as_ref();
             one.refusal = device.and_then(|device| refusals.remove(&device.index));
-            if one.refusal.is_none() {
+            if one.refusal.is_none() && device.is_some() {
                 let ends = device.filter(|device| device.is_up).and_then(fitness::ipip_ends);
                 ipip.extend(ends.map(|(local, remote)| IpipDevice { id: *id, local, remote }));
             } else if one.port.take().is_some() {
@@ -264,6 +291,9 @@ impl Interfaces {
 
     /// Opens ports for one turn. Returns whether it did anything.
     pub(super) fn open_ports(&mut self, wiring: &mut Wiring) -> bool {
+        if self.retry_at.take_if(|at| *at <= wiring.now()).is_some() {
+            self.find_unopened();
+        }
         let (start, has_work) = (Instant::now(), !self.unopened.is_empty());
         while start.elapsed() < OPENING_TURN
             && let Some(id) = self.unopened.pop_front()
@@ -278,6 +308,9 @@ impl Interfaces {
                 }
                 false => wiring.dataplane.set_port(id, port.clone()).map(|()| None),
             };
+            if outcome.is_err() {
+                self.retry_at = Some(wiring.now() + RETRY);
+            }
             interface.port = outcome.is_ok().then_some(port);
             let outcome = outcome.map_err(|error| Condition::Failed(error.to_string()));
             interface.programs = outcome.clone().ok().flatten();

@@ -22,14 +22,13 @@ use crate::wire::ipv6;
 const ETHERNET_MTU: u32 = 1500;
 /// Every IP host takes this much, in fragments if need be.
 const LEAST_MTU: u32 = 576;
-const RETRY: Duration = Duration::from_secs(1);
+/// The time before a port that could not be opened is tried again.
+pub(super) const RETRY: Duration = Duration::from_secs(1);
 
 struct OpenTap {
     tap: Tap,
     /// The address of the port on it, once there is one.
     addresses: Vec<Net<IpAddr>>,
-    /// As last seen: a device that has been moved away is out of sight.
-    mtu: u32,
 }
 
 /// What the data plane has open.
@@ -98,14 +97,13 @@ impl Interfaces {
             None => {
                 let changed = Arc::clone(&self.own.tap_changed);
                 let tap = Tap::open(&name, changed).map_err(failed)?;
-                OpenTap { tap, addresses: Vec::new(), mtu: ETHERNET_MTU }
+                OpenTap { tap, addresses: Vec::new() }
             }
         };
         let device = self.kernel.devices.iter().find(|device| device.name == name);
-        open.mtu = device.map_or(open.mtu, |device| device.mtu);
+        let mtu = device.map(|device| device.mtu).or(open.tap.mtu()).unwrap_or(ETHERNET_MTU);
         // A bridge passes no frame until the kernel has told of the carrier, which may take a second.
         let is_up = open.tap.state() == TapState::Up && device.is_none_or(|device| device.is_up);
-        let mtu = open.mtu;
         let traits = Traits { mtu, offloads: settings.coalesce };
         if open.addresses == settings.address {
             wiring.dataplane.set_traits(id, traits);

@@ -8,8 +8,8 @@ use super::{Interface, Interfaces};
 use crate::config::{self, Config, InterfaceType, Pattern};
 use crate::daemon::wiring::Wiring;
 use crate::protocol::LocalJoin;
-use crate::sys::netlink::{Device, Snapshot};
-use crate::types::{Address, Family, is_routable};
+use crate::sys::netlink::{Device, Place, Snapshot};
+use crate::types::{Address, Family, Group, is_routable};
 
 /// Stands for the groups that programs use.
 const SOME_GROUP: IpAddr = IpAddr::V4(Ipv4Addr::new(239, 255, 255, 250));
@@ -91,6 +91,11 @@ impl Interface {
         self.programs.as_ref().is_some_and(|programs| programs.are_denied(group))
     }
 
+    /// Whether it serves programs that have joined this group.
+    pub fn serves_programs_in(&self, group: Group<IpAddr>) -> bool {
+        self.programs.as_ref().is_some_and(|programs| programs.joins().0.contains_key(&group))
+    }
+
     /// What the programs have joined in one family.
     pub(super) fn local_joins<A: Family>(&self) -> Vec<LocalJoin<A>> {
         let Some(joins) = self.programs.as_ref().map(|programs| programs.joins()) else {
@@ -99,7 +104,7 @@ impl Interface {
         let own = joins.0.iter().filter(|(group, _)| !group.is_link_local()).filter_map(
             |(group, join)| {
                 let sources = join.sources.iter().copied().filter_map(A::of).collect();
-                Some(LocalJoin { group: group.only()?, is_any: join.is_any(), sources })
+                Some(LocalJoin { group: group.only()?, is_any: join.is_any, sources })
             },
         );
         own.collect()
@@ -115,17 +120,30 @@ impl Interfaces {
         }
     }
 
-    /// Tells a port which packets are the programs'.
+    /// Tells a port which packets are the programs', and by which addresses IPv6 reaches them.
     pub(super) fn name_sources(&self, interface: &Interface) {
-        let Some(programs) = &interface.programs else { return };
-        let devices = interface.device.iter().chain(&self.kernel.devices);
-        let own = devices
-            .flat_map(Device::own::<IpAddr>)
-            .map(|(own, _)| own)
-            .filter(|own| !own.is_scoped());
-        if let Err(cause) = programs.set_addresses(&Vec::from_iter(own)) {
+        let (Some(programs), Some(device)) = (&interface.programs, &interface.device) else {
+            return;
+        };
+        // The frames of an ipvlan have its parent's MAC, so only their source tells them apart.
+        let is_ipvlan = |other: &Device| {
+            matches!(&*other.nature.kind, "ipvlan" | "ipvtap")
+                && other.nature.link == Some(Place { namespace: None, index: device.index })
+        };
+        let devices = self.kernel.devices.iter().filter(|other| !is_ipvlan(other));
+        let sources = devices.flat_map(|other| {
+            let addresses = other.own::<IpAddr>().map(|(address, _)| address);
+            addresses.filter(|address| !address.is_scoped() || other.index == device.index)
+        });
+        if let Err(cause) = programs.set_addresses(sources.collect()) {
             tracing::error!(interface = &*interface.name, %cause, "this machine's senders are not heard");
         }
+        let loopback =
+            self.kernel.devices.iter().find(|other| other.is_loopback && !other.ipv6.is_empty());
+        let entrances = loopback.into_iter().flat_map(|loopback| [device, loopback]);
+        let entrances = entrances
+            .flat_map(|owner| owner.ipv6.iter().map(|(address, _)| (*address, owner.index)));
+        programs.set_entrances(entrances.collect());
     }
 
     /// Leaves the programs to another router of the mesh, wherever one `serves` their whole link.

@@ -51,7 +51,7 @@ use Step::{And, Byte, Fact, If, Jump, Length, Return, Word};
 
 /// Where the IP header starts, whatever comes before it.
 const IP: u32 = libc::SKF_NET_OFF.cast_unsigned();
-/// A filter holds at most this many addresses of each family.
+/// With more addresses of one family than this, a filter lets any source pass.
 const MOST_SOURCES: usize = 64;
 const ALL: u32 = u32::MAX;
 
@@ -157,10 +157,25 @@ fn multicast(has_ipv6: bool, rest: impl Fn(bool) -> Vec<Step>) -> Vec<Step> {
     [false].into_iter().chain(has_ipv6.then_some(true)).flat_map(family).collect()
 }
 
-/// The IGMP and MLD that a device sends, and its multicast from these sources or from any.
+/// Goes on only if the frame belongs to no VLAN. A socket for every protocol gets a VLAN's frames under
+/// the parent's index, with the tag beside them.
+fn untagged() -> [Step; 6] {
+    [
+        Fact(libc::SKF_AD_VLAN_TAG_PRESENT),
+        If(BPF_JEQ, 0, Skip(4), Next),
+        Fact(libc::SKF_AD_VLAN_TAG),
+        And(0xfff),
+        If(BPF_JEQ, 0, Skip(1), Next),
+        Return(0),
+    ]
+}
+
+/// The IGMP and MLD that a device with this MAC sends, and at least its multicast from these sources.
+/// What its VLANs and macvlans send through it is left out.
 pub(super) fn outgoing(
     socket: &impl AsFd,
-    sources: Option<&[IpAddr]>,
+    mac: Option<[u8; 6]>,
+    sources: &[IpAddr],
     has_ipv6: bool,
 ) -> io::Result<()> {
     // Accepts the packet if each of these loads gives its value.
@@ -177,14 +192,14 @@ pub(super) fn outgoing(
         (IP + at..).step_by(4).map(Word).zip(words).collect()
     };
     let rest = |is_v6| {
-        let Some(sources) = sources else { return vec![Return(ALL)] };
-        let own =
-            sources.iter().filter(|one| one.is_ipv6() == is_v6).take(MOST_SOURCES).map(|one| {
-                match one {
-                    IpAddr::V4(one) => words(12, &one.octets()),
-                    IpAddr::V6(one) => words(8, &one.octets()),
-                }
-            });
+        let sources = sources.iter().filter(|source| source.is_ipv6() == is_v6);
+        if sources.clone().count() > MOST_SOURCES {
+            return vec![Return(ALL)];
+        }
+        let own = sources.map(|source| match source {
+            IpAddr::V4(source) => words(12, &source.octets()),
+            IpAddr::V6(source) => words(8, &source.octets()),
+        });
         let reports = match is_v6 {
             true => vec![(Byte(IP + 6), HOP_BY_HOP), (Byte(IP + 40), ICMPV6), (Byte(IP + 7), 1)],
             false => vec![(Byte(IP + 9), IGMP)],
@@ -192,16 +207,22 @@ pub(super) fn outgoing(
         own.chain([reports]).flat_map(accept).collect()
     };
     let sent = libc::PACKET_OUTGOING.into();
-    let steps = require(Fact(libc::SKF_AD_PKTTYPE), sent, sent);
-    attach(socket, steps.into_iter().chain(multicast(has_ipv6, rest)).collect())
+    let mut steps = Vec::from(require(Fact(libc::SKF_AD_PKTTYPE), sent, sent));
+    steps.extend(untagged());
+    if let Some([a, b, c, d, e, f]) = mac {
+        for (offset, word) in [(6, [a, b, c, d]), (8, [c, d, e, f])] {
+            let word = u32::from_be_bytes(word);
+            steps.extend(require(Word(offset), word, word));
+        }
+    }
+    steps.extend(multicast(has_ipv6, rest));
+    attach(socket, steps)
 }
 
 /// The multicast that arrives on a device.
 pub(super) fn incoming(socket: &impl AsFd, ifindex: u32) -> io::Result<()> {
-    attach(
-        socket,
-        ours(ifindex).into_iter().chain(multicast(true, |_| vec![Return(ALL)])).collect(),
-    )
+    let steps = ours(ifindex).into_iter().chain(untagged());
+    attach(socket, steps.chain(multicast(true, |_| vec![Return(ALL)])).collect())
 }
 
 /// Of the sockets that share the mesh's port, gives the second its data and the first all else.

@@ -70,6 +70,13 @@ struct PacketInfo {
     info: libc::in_pktinfo,
 }
 
+/// An `IPV6_PKTINFO` control message.
+#[repr(C)]
+struct Origin {
+    header: libc::cmsghdr,
+    info: libc::in6_pktinfo,
+}
+
 pub(super) fn socket_address(address: Ipv4Addr) -> libc::sockaddr_in {
     let sin_addr = libc::in_addr { s_addr: address.to_bits().to_be() };
     libc::sockaddr_in { sin_family: libc::AF_INET as _, sin_port: 0, sin_addr, sin_zero: [0; 8] }
@@ -102,6 +109,25 @@ pub fn send_messages<'a>(
     socket: &impl AsFd,
     messages: impl Iterator<Item = Message<'a>>,
 ) -> io::Result<usize> {
+    send_from(socket, None, messages)
+}
+
+/// [`send_messages`]. On an IPv6 socket, `origin` gives a source address and a device in place of any
+/// mark. Each message then fails with EINVAL unless this machine has that address.
+pub(super) fn send_from<'a>(
+    socket: &impl AsFd,
+    origin: Option<(Ipv6Addr, u32)>,
+    messages: impl Iterator<Item = Message<'a>>,
+) -> io::Result<usize> {
+    let mut origin = origin.map(|(address, ifindex)| {
+        let ipi6_addr = libc::in6_addr { s6_addr: address.octets() };
+        let info = libc::in6_pktinfo { ipi6_addr, ipi6_ifindex: ifindex as _ };
+        // SAFETY: the structure holds only integers.
+        let mut header: libc::cmsghdr = unsafe { std::mem::zeroed() };
+        header.cmsg_len = (size_of_val(&header) + size_of_val(&info)) as _;
+        (header.cmsg_level, header.cmsg_type) = (libc::IPPROTO_IPV6, libc::IPV6_PKTINFO);
+        Origin { header, info }
+    });
     let mut parts = SmallVec::<[_; BATCH]>::new();
     for message in messages.take(BATCH) {
         let routing = (message.to.map(Name::from), message.tos.map(marking));
@@ -118,14 +144,17 @@ pub fn send_messages<'a>(
                 Name::V6(address) => (size_of_val(address) as _, (&raw mut *address).cast()),
             };
         }
-        if let Some(tos) = tos {
+        if let Some(origin) = &mut origin {
+            header.msg_hdr.msg_controllen = size_of_val(origin) as _;
+            header.msg_hdr.msg_control = (&raw mut *origin).cast();
+        } else if let Some(tos) = tos {
             header.msg_hdr.msg_controllen = size_of_val(tos) as _;
             header.msg_hdr.msg_control = (&raw mut *tos).cast();
         }
         headers.push(header);
     }
-    // SAFETY: every pointer in `headers` leads into `parts` or a body, with its true length, and
-    // none of these moves before the call returns.
+    // SAFETY: every pointer in `headers` leads into `parts`, `origin` or a body, with its true length,
+    // and none of these moves before the call returns.
     unsafe { send_headers(socket, &mut headers) }
 }
 

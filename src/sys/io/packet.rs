@@ -7,7 +7,6 @@ use std::sync::LazyLock;
 use std::{fs, io};
 
 use nix::errno::Errno;
-use nix::sys::socket::{LinkAddr, getsockname};
 use smallvec::SmallVec;
 use socket2::{Domain, Socket, Type};
 
@@ -82,6 +81,16 @@ fn bind_to(socket: &Socket, address: libc::sockaddr_ll) -> io::Result<()> {
     Ok(Errno::result(result).map(drop)?)
 }
 
+/// The kernel unbinds a socket for good when its device leaves the namespace.
+pub(super) fn is_bound_to(socket: &Socket, ifindex: u32) -> bool {
+    socket.local_addr().is_ok_and(|address| {
+        // SAFETY: a packet socket's address is a `sockaddr_ll`, and the storage beyond what the kernel
+        // wrote is zero. Any bytes are valid there.
+        let bound = unsafe { address.as_storage().view_as::<libc::sockaddr_ll>().sll_ifindex };
+        bound == ifindex.cast_signed()
+    })
+}
+
 /// How many frames found no room since the last call.
 pub(super) fn overruns(socket: &Socket) -> u32 {
     let [_, drops] = get_counters(socket, libc::SOL_PACKET, libc::PACKET_STATISTICS);
@@ -106,18 +115,31 @@ pub fn knows_udp_gso() -> bool {
 pub struct DataSocket(Socket);
 
 impl DataSocket {
-    /// Opens the socket, with a ring of about `ring_bytes`. The kernel takes some milliseconds.
+    /// Opens the socket, which hears nothing until it is told to [`listen`](Self::listen). The kernel
+    /// takes some milliseconds.
     ///
-    /// Where any UDP GSO frame would [jam the ring](Ring::release), there is none, provided that the
-    /// socket's own buffer holds as much.
-    pub fn open(device: Device, ring_bytes: usize) -> io::Result<(Self, Option<Ring>)> {
+    /// `ring_bytes` is given the size of the socket's own buffer, and returns that of its ring, if any.
+    pub fn open(
+        device: Device,
+        ring_bytes: impl FnOnce(usize) -> Option<usize>,
+    ) -> io::Result<(Self, Option<Ring>)> {
         let socket = open(Type::RAW)?;
-        filter::data(&socket, device)?;
+        filter::nothing(&socket)?;
         set_option(&socket, libc::SOL_PACKET, libc::PACKET_VNET_HDR, &1)?;
-        let needs_ring = knows_udp_gso() || socket.recv_buffer_size()? < ring_bytes;
-        let ring = needs_ring.then(|| Ring::map(&socket, ring_bytes)).transpose()?;
+        let ring = ring_bytes(socket.recv_buffer_size()?).map(|bytes| Ring::map(&socket, bytes));
+        let ring = ring.transpose()?;
         bind(&socket, device)?;
         Ok((Self(socket), ring))
+    }
+
+    /// Starts to hear the device's data.
+    pub fn listen(&self, device: Device) -> io::Result<()> {
+        filter::data(&self.0, device)
+    }
+
+    /// Hears no more. What waits can still be read.
+    pub fn stop_listening(&self) -> io::Result<()> {
+        filter::nothing(&self.0)
     }
 
     /// How many frames found the ring full since the last call.
@@ -175,10 +197,9 @@ impl ControlSocket {
         Ok(Self { socket, device, _member: device.is_v6.then(member).and_then(Result::ok) })
     }
 
-    /// False once the device has been deleted, even if another has taken its index.
+    /// False once the device has been deleted or moved away, even if it has come back.
     pub fn is_bound(&self) -> bool {
-        getsockname::<LinkAddr>(self.socket.as_raw_fd())
-            .is_ok_and(|address| address.ifindex() == self.device.ifindex as usize)
+        is_bound_to(&self.socket, self.device.ifindex)
     }
 
     /// Sends the first few IP packets, each to its MAC, and returns how many. An error is the first

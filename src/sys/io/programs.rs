@@ -1,11 +1,14 @@
 //! The sockets that reach this machine's own programs on one device.
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::os::fd::{AsFd, BorrowedFd};
 
+use arc_swap::ArcSwap;
+use smallvec::SmallVec;
 use socket2::{Domain, Protocol, Socket, Type};
 
+use super::message::send_from;
 use super::{Device, Message, filter, packet, send_messages, set_option};
 use crate::types::Group;
 use crate::wire::cbt::ALL_CBT_ROUTERS;
@@ -25,10 +28,20 @@ impl Eavesdropper {
         packet::bind_to_all(&socket, device).map(|()| Self(socket))
     }
 
-    /// Lets an [`outgoing`](Self::outgoing) socket hear data from these sources, or from any, and
-    /// all IGMP and MLD.
-    pub fn hear_sources(&self, sources: Option<&[IpAddr]>, has_ipv6: bool) -> io::Result<()> {
-        filter::outgoing(&self.0, sources, has_ipv6)
+    /// Lets an [`outgoing`](Self::outgoing) socket hear IGMP and MLD, and data from these sources, in
+    /// the frames of the device with this MAC. With very many sources, it hears others too.
+    pub fn hear_sources(
+        &self,
+        mac: Option<[u8; 6]>,
+        sources: &[IpAddr],
+        has_ipv6: bool,
+    ) -> io::Result<()> {
+        filter::outgoing(&self.0, mac, sources, has_ipv6)
+    }
+
+    /// False once the device has been deleted or moved away, even if it has come back.
+    pub fn is_bound_to(&self, ifindex: u32) -> bool {
+        packet::is_bound_to(&self.0, ifindex)
     }
 
     /// Hears the multicast that arrives, with a vnet header, and CBT routers' HELLOs.
@@ -63,11 +76,20 @@ impl AsFd for Eavesdropper {
     }
 }
 
-/// Hands whole IP packets to the members on one device, as if they had arrived there. Linux gives
-/// its own members a copy of all multicast that it sends, and sends none whose TTL is 0.
+/// Hands whole IP packets to the members on one device, as if they had arrived there.
+///
+/// A packet is routed by the address that it is sent to, and delivered by the one in its header. Its
+/// group's own route would lead to the wire whenever no socket takes the packet, so another is used:
+///
+/// - IPv4 is routed to the group of all hosts. That always has a member here, and then the kernel
+///   sends nothing whose TTL is 0.
+/// - IPv6 is routed to one of the device's own addresses. It passes through `lo`, which must have
+///   [joined](crate::sys::loopback) the group, and sockets see it arrive on the device.
 pub struct Injector {
     v4: Socket,
     v6: Option<Socket>,
+    /// Those addresses, each with its device's index. The first that works is used.
+    entrances: ArcSwap<Vec<(Ipv6Addr, u32)>>,
 }
 
 impl Injector {
@@ -84,24 +106,44 @@ impl Injector {
         set_option(&v4, libc::IPPROTO_IP, libc::IP_MULTICAST_IF, &device)?;
         let v6 = has_ipv6.then(|| open(Domain::IPV6)).transpose()?;
         v6.iter().try_for_each(|socket| socket.set_multicast_if_v6(ifindex))?;
-        Ok(Self { v4, v6 })
+        Ok(Self { v4, v6, entrances: ArcSwap::default() })
+    }
+
+    /// Sets the addresses that IPv6 is routed to.
+    pub fn set_entrances(&self, entrances: Vec<(Ipv6Addr, u32)>) {
+        self.entrances.store(entrances.into());
     }
 
     /// Sends the first few packets, which are all of `group`'s family, each in two parts. Returns how many.
-    ///
-    /// IPv4 is routed as if it were for all hosts. By its own group's route it would reach no
-    /// member that names sources, and without a member it would reach the wire after all. In IPv6
-    /// that cannot be helped, so the caller must know that there is a member.
     pub fn send<'a>(
         &self,
         group: IpAddr,
-        packets: impl Iterator<Item = (smallvec::SmallVec<[u8; 32]>, &'a [u8])>,
+        packets: impl Iterator<Item = (SmallVec<[u8; 32]>, &'a [u8])> + Clone,
     ) -> io::Result<usize> {
-        let (socket, to) = match (group, &self.v6) {
-            (IpAddr::V4(_), _) => (&self.v4, Some(ALL_HOSTS.into())),
-            (_, Some(socket)) => (socket, Some(group)),
-            _ => return Err(io::Error::from_raw_os_error(libc::EAFNOSUPPORT)),
+        let messages = |to| {
+            packets.clone().map(move |(head, body)| Message { head, body, to: Some(to), tos: None })
         };
-        send_messages(socket, packets.map(|(head, body)| Message { head, body, to, tos: None }))
+        if group.is_ipv4() {
+            return send_messages(&self.v4, messages(ALL_HOSTS.into()));
+        }
+        for &(address, ifindex) in self.entrances.load().iter() {
+            // With the address as the source too, the kernel refuses one that is no longer ours, or
+            // not yet. The route to such an address would lead to the wire.
+            match send_from(self.ipv6()?, Some((address, ifindex)), messages(address.into())) {
+                Err(error) if error.raw_os_error() == Some(libc::EINVAL) => {}
+                outcome => return outcome,
+            }
+        }
+        Err(io::ErrorKind::NetworkDown.into())
+    }
+
+    /// Sends an IPv6 packet on the wire, and to this machine's members too.
+    pub fn send_to_link(&self, group: IpAddr, packet: &[u8]) -> io::Result<()> {
+        let message = Message { head: SmallVec::new(), body: packet, to: Some(group), tos: None };
+        send_messages(self.ipv6()?, [message].into_iter()).map(drop)
+    }
+
+    fn ipv6(&self) -> io::Result<&Socket> {
+        self.v6.as_ref().ok_or_else(|| io::Error::from_raw_os_error(libc::EAFNOSUPPORT))
     }
 }

@@ -3,7 +3,7 @@
 
 use std::fs::File;
 use std::io::{self, IoSlice, Read, Write};
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::os::unix::fs::OpenOptionsExt;
 
 use nix::errno::Errno;
@@ -81,6 +81,29 @@ impl TapDevice {
             Some(events) if events.contains(PollFlags::POLLERR) => TapState::Gone,
             Some(events) if events.contains(PollFlags::POLLOUT) => TapState::Up,
             _ => TapState::Down,
+        }
+    }
+
+    /// The name and the MAC that the device has now.
+    pub fn identity(&self) -> io::Result<(Vec<u8>, [u8; 6])> {
+        let (fd, mut request) = (self.0.as_raw_fd(), request("", 0)?);
+        // SAFETY: both commands fill an `ifreq` in. The second keeps the name, and writes the whole
+        // of the address.
+        let address = unsafe {
+            Errno::result(libc::ioctl(fd, libc::TUNGETIFF, &raw mut request))?;
+            Errno::result(libc::ioctl(fd, libc::SIOCGIFHWADDR as _, &raw mut request))?;
+            request.ifr_ifru.ifru_hwaddr.sa_data
+        };
+        let name = request.ifr_name.iter().map(|byte| *byte as u8).take_while(|byte| *byte != 0);
+        Ok((name.collect(), std::array::from_fn(|at| address[at] as u8)))
+    }
+
+    /// The network namespace that the device is in now. That takes CAP_NET_ADMIN there.
+    pub fn namespace(&self) -> io::Result<OwnedFd> {
+        // SAFETY: the command takes no argument, and returns a new descriptor that nobody else owns.
+        unsafe {
+            let fd = Errno::result(libc::ioctl(self.0.as_raw_fd(), libc::TUNGETDEVNETNS, 0))?;
+            Ok(OwnedFd::from_raw_fd(fd))
         }
     }
 

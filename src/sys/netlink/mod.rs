@@ -5,6 +5,7 @@
 //! down.
 
 mod devices;
+mod link;
 mod nature;
 mod reach;
 mod routes;
@@ -23,6 +24,7 @@ use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_ROUTE;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
+pub use link::{LinkQuery, LinkReport};
 pub use nature::{Nature, Place};
 pub use reach::Survey;
 
@@ -167,8 +169,12 @@ impl Monitor {
     fn routes<A: Family>(&mut self) -> io::Result<Vec<NextHop>> {
         let of =
             |Table(kind, _, header)| Table(kind, A::either(libc::AF_INET, libc::AF_INET6), header);
-        // A kernel without policy routing has no rules to dump.
-        let lookups = rules::read::<A>(&self.dump(of(RULES)).unwrap_or_default());
+        // A kernel without policy routing has no rules to dump. No other failure means that.
+        let unsupported = [libc::EOPNOTSUPP, libc::EAFNOSUPPORT, libc::EINVAL].map(Some);
+        let lookups = rules::read::<A>(&match self.dump(of(RULES)) {
+            Err(error) if unsupported.contains(&error.raw_os_error()) => Vec::new(),
+            rules => rules?,
+        });
         routes::read(&self.dump(of(ROUTES))?, &lookups, || self.dump(NEXTHOPS))
     }
 

@@ -17,12 +17,16 @@ use crate::dataplane::engine::{NextHop, Progress, Writer};
 use crate::dataplane::packet::{Checksum, Frame, Offload, Received, Segments};
 use crate::sys::io::{
     BATCH, CbtSocket, ControlSocket, DataSocket, Datagrams, Device, Message, RingFrame,
-    TransmitRing, VNET_HEADER, send_messages,
+    TransmitRing, VNET_HEADER, knows_udp_gso, send_messages,
 };
+use crate::wire::ipv6;
 
 const ETHERNET_HEADER: usize = 14;
 /// A packet up to this long, if it leaves alone, is put in one piece with its headers.
 const SHORT: usize = 1500;
+
+/// Room for some milliseconds at full speed.
+const FULL_RING: usize = 4 << 20;
 
 /// How long a frame that the transmit ring left in a queue is taken to stay there.
 const LINGER: Duration = Duration::from_millis(100);
@@ -45,6 +49,10 @@ pub struct PortSpec {
 }
 
 impl PortSpec {
+    fn fits_ipv6(&self) -> bool {
+        self.mtu as usize >= ipv6::LEAST_MTU
+    }
+
     pub(in crate::dataplane) fn device(&self, is_v6: bool) -> Device {
         Device {
             ifindex: self.ifindex,
@@ -57,6 +65,8 @@ impl PortSpec {
 /// What all devices share.
 pub struct Common {
     routed: Arc<CbtSocket>,
+    /// Whether one thread polls all ports, which is cheap only if each has a ring.
+    polls: bool,
     /// One for each shard and helper, which borrows it for a call.
     rings: ArrayQueue<TransmitRing>,
     /// RX threads borrow these, which are too large for each to have one.
@@ -64,19 +74,21 @@ pub struct Common {
 }
 
 impl Common {
-    pub fn open(senders: usize, routed: Arc<CbtSocket>) -> io::Result<Self> {
+    pub fn open(senders: usize, polls: bool, routed: Arc<CbtSocket>) -> io::Result<Self> {
         let rings = ArrayQueue::new(senders);
         while !rings.is_full() {
             let _ = rings.push(TransmitRing::open()?);
         }
-        Ok(Self { routed, rings, buffers: ArrayQueue::new(SPARE_BUFFERS) })
+        Ok(Self { routed, polls, rings, buffers: ArrayQueue::new(SPARE_BUFFERS) })
     }
 }
 
 pub struct DeviceWriter {
     device: Device,
     mac: Option<[u8; 6]>,
-    data: DataSocket,
+    /// Below IPv6's least MTU, the kernel forgets the device's IPv6 joins, and ours among them.
+    fits_ipv6: bool,
+    data: Arc<DataSocket>,
     control: ControlSocket,
     congestion: Arc<Congestion>,
     /// Whether the kernel has ever taken a GSO frame here.
@@ -86,13 +98,31 @@ pub struct DeviceWriter {
     common: Arc<Common>,
 }
 
-/// The ring size for a router that has `ports` already. The first few get room for some
-/// milliseconds at full speed; 500 still fit in 300 MiB.
-fn ring_bytes(ports: usize) -> usize {
-    match ports {
-        0..12 => 4 << 20,
-        12..48 => 1 << 20,
-        _ => 384 << 10,
+/// How a port starts to receive.
+#[derive(Clone, Copy, Default)]
+struct Reception {
+    ring_bytes: Option<usize>,
+    /// Whether it gets a full ring once it overruns.
+    may_grow: bool,
+}
+
+impl Reception {
+    /// For a router that has `ports` already, and a socket whose own buffer holds `buffer` bytes.
+    ///
+    /// A ring takes its memory even when idle, so only the first ports start with a full one. A
+    /// socket's buffer is slower to read, but takes only what it holds. So it gives any number of
+    /// ports the same room for a burst, if the kernel grants enough of it.
+    fn new(ports: usize, buffer: usize, polls: bool) -> Self {
+        let is_roomy = buffer >= FULL_RING;
+        let ring_bytes = match ports {
+            // On such a kernel, any UDP GSO frame would jam a ring.
+            _ if is_roomy && !knows_udp_gso() => return Self::default(),
+            0..12 => Some(FULL_RING),
+            _ if is_roomy && !polls => None,
+            12..48 => Some(1 << 20),
+            _ => Some(384 << 10),
+        };
+        Self { ring_bytes, may_grow: ring_bytes != Some(FULL_RING) }
     }
 }
 
@@ -107,26 +137,39 @@ pub fn open(
 ) -> io::Result<(Arc<DeviceWriter>, DeviceReader)> {
     let device = spec.device(beside.is_some());
     let control = ControlSocket::open(device)?;
-    let (data, ring) = DataSocket::open(device, ring_bytes(ports))?;
+    let mut reception = Reception::default();
+    let (data, ring) = DataSocket::open(device, |buffer| {
+        reception = Reception::new(ports, buffer, common.polls);
+        reception.ring_bytes
+    })?;
+    data.listen(device)?;
     let congestion = beside.map(|other| Arc::clone(&other.congestion)).unwrap_or_default();
     let has_segmented = AtomicBool::default();
     let writer = Arc::new(DeviceWriter {
         device,
         mac: spec.mac,
-        data,
+        fits_ipv6: spec.fits_ipv6(),
+        data: Arc::new(data),
         control,
         congestion,
         has_segmented,
         lingered_at: AtomicCell::default(),
         common,
     });
-    Ok((Arc::clone(&writer), DeviceReader::new(writer, &spec.name, ring)))
+    Ok((Arc::clone(&writer), DeviceReader::new(writer, &spec.name, ring, reception.may_grow)))
 }
 
 impl DeviceWriter {
     /// Whether these sockets are still right for `spec`.
     pub fn serves(&self, spec: &PortSpec) -> bool {
-        (self.device.ifindex, self.mac) == (spec.ifindex, spec.mac) && self.control.is_bound()
+        (self.device.ifindex, self.mac, self.fits_ipv6)
+            == (spec.ifindex, spec.mac, spec.fits_ipv6())
+            && self.is_bound()
+    }
+
+    /// False once the device has been deleted or moved away, even if it has come back.
+    pub fn is_bound(&self) -> bool {
+        self.control.is_bound()
     }
 
     #[inline]

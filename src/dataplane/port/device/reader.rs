@@ -8,11 +8,11 @@ use std::time::{Duration, Instant};
 
 use smallvec::SmallVec;
 
-use super::DeviceWriter;
+use super::{DeviceWriter, FULL_RING};
 use crate::dataplane::engine::{Intake, Reader};
 use crate::dataplane::packet::{Offload, Received};
 use crate::forward::DropReason;
-use crate::sys::io::{Ring, RingFrame, knows_udp_gso};
+use crate::sys::io::{BATCH, DataSocket, Ring, RingFrame, knows_udp_gso};
 
 /// While data keeps coming, the control socket is read this often.
 const CONTROL_INTERVAL: Duration = Duration::from_micros(200);
@@ -25,8 +25,13 @@ const WARY_INTERVAL: Duration = Duration::from_millis(100);
 struct DataReader {
     writer: Arc<DeviceWriter>,
     name: String,
-    /// `None` once it has got stuck, or where it easily would.
+    /// The writer's, until the port has grown.
+    socket: Arc<DataSocket>,
+    /// Without one, the socket is read with system calls.
     ring: Option<Ring>,
+    /// Whether it gets a full ring once it overruns.
+    may_grow: bool,
+    has_overrun: bool,
     check_due: Instant,
 }
 
@@ -42,16 +47,44 @@ impl DataReader {
     fn read_data(&mut self, intake: &mut Intake) -> usize {
         let Some(ring) = &mut self.ring else { return self.read_without_ring(intake) };
         let (writer, cut_short) = (&*self.writer, Cell::new(0));
-        let (count, more) = ring.read(&writer.data, |frames| {
+        let (count, more) = ring.read(&self.socket, |frames| {
             let frames = frames.inspect(|frame| cut_short.update(|n| n + u64::from(!frame.whole)));
             intake.accept_framed(
                 frames.filter(|frame| frame.whole).map(|frame| writer.unwrap(frame)),
             );
         });
         // A ring that has overrun is full, so some later batch cannot take all that waits.
-        let overruns = if more { writer.data.overruns().into() } else { 0 };
-        intake.lose(DropReason::Overrun, cut_short.get() + overruns);
+        if more {
+            self.count_overruns(intake);
+        }
+        intake.lose(DropReason::Overrun, cut_short.get());
         count
+    }
+
+    fn count_overruns(&mut self, intake: &Intake) {
+        let lost = self.socket.overruns();
+        self.has_overrun |= lost != 0;
+        intake.lose(DropReason::Overrun, lost.into());
+    }
+
+    /// Moves to a new socket with a full ring. Giving the old one a ring would discard what waits
+    /// there, and leave it deaf for milliseconds.
+    #[cold]
+    fn grow(&mut self, intake: &mut Intake) -> io::Result<()> {
+        self.may_grow = false;
+        let (socket, ring) = match DataSocket::open(self.writer.device, |_| Some(FULL_RING)) {
+            Ok(opened) => opened,
+            Err(cause) => {
+                tracing::warn!(interface = self.name, %cause, "cannot enlarge the receive buffer");
+                return Ok(());
+            }
+        };
+        self.socket.stop_listening()?;
+        socket.listen(self.writer.device)?;
+        while self.read_data(intake) != 0 {}
+        self.count_overruns(intake);
+        (self.socket, self.ring) = (Arc::new(socket), ring);
+        Ok(())
     }
 
     fn check_interval(&self) -> Duration {
@@ -60,7 +93,7 @@ impl DataReader {
 
     /// A sound ring drops frames only while it is full.
     fn check_ring(&mut self, intake: &Intake) -> io::Result<()> {
-        let lost = u64::from(self.writer.data.overruns());
+        let lost = u64::from(self.socket.overruns());
         let is_sound = lost == 0 || self.ring.as_ref().is_none_or(Ring::is_crowded);
         // The first was the frame that the kernel could not describe, and the rest found no slot.
         let refused = u64::from(!is_sound);
@@ -70,21 +103,24 @@ impl DataReader {
             return Ok(());
         };
         tracing::warn!(interface = self.name, "the receive ring is stuck; reading without it");
-        ring.release(&self.writer.data)
+        self.may_grow = false;
+        ring.release(&self.socket)
     }
 
-    #[cold]
-    fn read_without_ring(&self, intake: &mut Intake) -> usize {
+    fn read_without_ring(&mut self, intake: &mut Intake) -> usize {
         let writer = &*self.writer;
         let mut batch = writer.common.buffers.pop().unwrap_or_default();
         // An error stands for one frame that a vnet header cannot describe.
-        let count = batch.receive(&writer.data).unwrap_or_else(|_| {
+        let count = batch.receive(&self.socket).unwrap_or_else(|_| {
             intake.lose(DropReason::UnsupportedOffload, 1);
             1
         });
         let frames = batch.iter().map(|bytes| RingFrame { bytes, verified: false, whole: true });
         intake.accept_framed(frames.map(|frame| writer.unwrap(frame)));
         let _ = writer.common.buffers.push(batch);
+        if count == BATCH {
+            self.count_overruns(intake);
+        }
         count
     }
 }
@@ -96,11 +132,14 @@ impl Reader for DataReader {
             self.check_due = now + self.check_interval() / 2;
             self.check_ring(intake)?;
         }
+        if self.has_overrun && self.may_grow {
+            self.grow(intake)?;
+        }
         Ok(count)
     }
 
     fn sources(&self) -> SmallVec<[BorrowedFd<'_>; 2]> {
-        [self.writer.data.as_fd()].into_iter().collect()
+        [self.socket.as_fd()].into_iter().collect()
     }
 
     fn patience(&self) -> Option<Duration> {
@@ -113,9 +152,22 @@ impl Reader for DataReader {
 }
 
 impl DeviceReader {
-    pub(super) fn new(writer: Arc<DeviceWriter>, name: &str, ring: Option<Ring>) -> Self {
+    pub(super) fn new(
+        writer: Arc<DeviceWriter>,
+        name: &str,
+        ring: Option<Ring>,
+        may_grow: bool,
+    ) -> Self {
         let (name, now) = (name.to_owned(), Instant::now());
-        let data = Some(DataReader { writer: Arc::clone(&writer), name, ring, check_due: now });
+        let data = Some(DataReader {
+            writer: Arc::clone(&writer),
+            name,
+            socket: Arc::clone(&writer.data),
+            ring,
+            may_grow,
+            has_overrun: false,
+            check_due: now,
+        });
         Self { writer, data, was_empty: true, control_due: now }
     }
 

@@ -9,7 +9,7 @@ mod reader;
 mod writer;
 
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -22,6 +22,7 @@ use self::ledger::Ledger;
 use self::neighbors::Neighbors;
 use self::reader::ProgramReader;
 use self::writer::ProgramWriter;
+use super::device::PortSpec;
 use crate::dataplane::engine::{Reader, Writer};
 use crate::sys::io::{Device, Eavesdropper, Injector};
 use crate::sys::joins::Joins;
@@ -32,6 +33,7 @@ pub type Halves = (Arc<dyn Writer>, Box<dyn Reader>);
 /// This machine's programs on one device.
 pub struct Programs {
     device: Device,
+    mac: Option<[u8; 6]>,
     mtu: usize,
     has_ipv6: bool,
     sent: Eavesdropper,
@@ -39,7 +41,7 @@ pub struct Programs {
     /// What they get from the link itself, where the router does not serve that.
     neighbors: Option<Mutex<Neighbors>>,
     joins: ArcSwap<Joins>,
-    /// This machine's addresses, and what the router itself has sent on the link from them.
+    /// This machine's addresses, sorted, and what the router itself has sent on the link from them.
     addresses: ArcSwap<Vec<IpAddr>>,
     echoes: Mutex<Ledger>,
     /// Set while another router serves them.
@@ -53,16 +55,18 @@ pub struct Programs {
 impl Programs {
     /// Opens the port, around that of the `link` if the router serves that too.
     pub(in crate::dataplane) fn open(
-        (device, mtu): (Device, u32),
+        spec: &PortSpec,
         has_ipv6: bool,
         link: Option<Halves>,
         changed: Arc<AtomicBool>,
     ) -> io::Result<(Arc<Self>, Halves)> {
+        let device = spec.device(false);
         let neighbors = link.is_none().then(|| Eavesdropper::incoming(device)).transpose()?;
         let heard = neighbors.map(Arc::new);
         let programs = Arc::new(Self {
             device,
-            mtu: mtu as usize,
+            mac: spec.mac,
+            mtu: spec.mtu as usize,
             has_ipv6,
             sent: Eavesdropper::outgoing(device)?,
             injector: Injector::open(device.ifindex, has_ipv6)?,
@@ -80,11 +84,24 @@ impl Programs {
         Ok((programs, (writer, reader)))
     }
 
-    /// Sets this machine's addresses. Where the router sends on the link too, only they tell the
-    /// programs' packets from its own.
-    pub fn set_addresses(&self, addresses: &[IpAddr]) -> io::Result<()> {
-        self.addresses.store(addresses.to_vec().into());
-        self.sent.hear_sources(self.neighbors.is_none().then_some(addresses), self.has_ipv6)
+    /// Sets this machine's addresses. They tell the programs' packets from others that leave by the
+    /// device: the router's own, and those of containers on its ipvlans.
+    pub fn set_addresses(&self, mut addresses: Vec<IpAddr>) -> io::Result<()> {
+        addresses.sort_unstable();
+        addresses.dedup();
+        self.addresses.store(addresses.clone().into());
+        self.sent.hear_sources(self.mac, &addresses, self.has_ipv6)
+    }
+
+    /// Sets the IPv6 addresses by which packets are handed to them, the best first, each with its
+    /// device's index. Without any, IPv6 is counted as unsent.
+    pub fn set_entrances(&self, entrances: Vec<(Ipv6Addr, u32)>) {
+        self.injector.set_entrances(entrances);
+    }
+
+    /// False once the device has been deleted or moved away, even if it has come back.
+    pub fn is_bound(&self) -> bool {
+        self.sent.is_bound_to(self.device.ifindex)
     }
 
     /// Says whether another router serves them, so that what they send is not this one's to take.

@@ -14,7 +14,8 @@ use crate::dataplane::engine::{Intake, Reader};
 use crate::dataplane::packet::{Offload, Received, ip};
 use crate::forward::DropReason;
 use crate::sys::io::{Datagrams, Device, Eavesdropper, VNET_HEADER};
-use crate::sys::joins::Joins;
+use crate::sys::joins::JoinReader;
+use crate::sys::loopback::LoopbackGroups;
 
 /// An older host keeps quiet about a leave if another has spoken last, so the kernel's lists are
 /// also read this often.
@@ -33,6 +34,10 @@ pub struct ProgramReader {
     heard: Option<Arc<Eavesdropper>>,
     link: Option<Box<dyn Reader>>,
     frames: Datagrams,
+    joins: JoinReader,
+    loopback: LoopbackGroups,
+    /// Whether the last look at the joins has failed.
+    is_failing: bool,
     look_at: Instant,
     age_at: Instant,
     /// Reading long lists takes at most a tenth of the time.
@@ -47,6 +52,9 @@ impl ProgramReader {
     ) -> Self {
         let now = Instant::now();
         Self {
+            joins: JoinReader::new(programs.device.ifindex, programs.has_ipv6),
+            loopback: LoopbackGroups::default(),
+            is_failing: false,
             programs,
             heard,
             link,
@@ -58,7 +66,7 @@ impl ProgramReader {
     }
 
     fn read_sent(&mut self, intake: &mut Intake) -> usize {
-        let Programs { sent, device, echoes, is_resting, .. } = &*self.programs;
+        let Programs { sent, device, addresses, echoes, is_resting, .. } = &*self.programs;
         // An error stands for one frame that a vnet header cannot describe.
         let Ok(count) = self.frames.receive(sent) else {
             intake.lose(DropReason::UnsupportedOffload, 1);
@@ -75,19 +83,38 @@ impl ProgramReader {
                 !echoes.is_empty()
                     && ip::validate(one.packet).is_some_and(|packet| echoes.take(mark_of(packet)))
             };
-            intake.accept(all.filter(|one| !is_control(one) && !is_echo(one)));
+            let addresses = addresses.load();
+            let is_own = |frame: &Received| {
+                ip::has_header(frame.packet)
+                    && addresses.binary_search(&ip::source(frame.packet)).is_ok()
+            };
+            intake
+                .accept(all.filter(|frame| is_own(frame) && !is_control(frame) && !is_echo(frame)));
         }
         count
     }
 
-    fn look(&mut self, intake: &Intake, now: Instant) {
-        let programs = &*self.programs;
-        let joins = Joins::read(programs.device.ifindex, programs.has_ipv6);
-        if joins != **programs.joins.load() {
-            programs.joins.store(joins.into());
-            programs.note_change();
+    /// If the lists cannot be read, the joins that were known stay.
+    fn follow_joins(&mut self, intake: &Intake) -> io::Result<()> {
+        let known = self.programs.joins();
+        let joins = self.joins.read(&known)?;
+        let outcome = self.loopback.set(joins.0.keys().map(|group| group.address()));
+        if joins != *known {
+            self.programs.joins.store(joins.into());
+            self.programs.note_change();
             intake.wake();
         }
+        outcome
+    }
+
+    fn look(&mut self, intake: &Intake, now: Instant) {
+        let outcome = self.follow_joins(intake);
+        if let (false, Err(cause)) =
+            (std::mem::replace(&mut self.is_failing, outcome.is_err()), outcome)
+        {
+            tracing::error!(%cause, "cannot follow what this machine's programs join");
+        }
+        let programs = &*self.programs;
         intake.lose(DropReason::Overrun, programs.sent.overruns().into());
         programs.neighbors.iter().for_each(|neighbors| neighbors.lock().forget_the_old(now));
         if self.age_at <= now {

@@ -17,11 +17,11 @@ pub struct ProgramWriter {
     pub link: Option<Arc<dyn Writer>>,
 }
 
-/// A packet in two parts, of which the first now has this TTL. The kernel mends IPv4's checksum.
-fn with_ttl(packet: &[u8], ttl: u8) -> (SmallVec<[u8; 32]>, &[u8]) {
+/// A packet in two parts, of which the first now has TTL 0. The kernel mends IPv4's checksum.
+fn without_ttl(packet: &[u8]) -> (SmallVec<[u8; 32]>, &[u8]) {
     let (head, body) = packet.split_at(ip::HEADER);
     let mut head = SmallVec::from_slice(head);
-    ip::set_ttl(&mut head, ttl);
+    ip::set_ttl(&mut head, 0);
     // The kernel would replace this ID, with another in each fragment.
     if ip::nth_id(&head, 0) == 0 && ip::is_fragment(packet) {
         ip::set_id(&mut head, 0x8000);
@@ -50,7 +50,7 @@ impl Programs {
         let mut rest = &new[..];
         while let [first, ..] = rest {
             let sent = match is_ready(&first) {
-                true => self.injector.send(group, rest.iter().map(|one| with_ttl(one.packet, 0))),
+                true => self.injector.send(group, rest.iter().map(|one| without_ttl(one.packet))),
                 false => self.deliver_in_pieces(*first),
             };
             if sent.as_ref().is_err_and(|error| error.raw_os_error() == Some(libc::EPERM)) {
@@ -87,13 +87,13 @@ impl Programs {
             if packet.len() > self.mtu && !ip::allow_fragments(&mut packet) {
                 return Err(io::Error::from_raw_os_error(libc::EMSGSIZE));
             }
-            send_own(&packet, self.mtu, |piece| self.send_one(piece, 0))?;
+            send_own(&packet, self.mtu, |piece| self.send_one(piece))?;
         }
         Ok(1)
     }
 
-    fn send_one(&self, packet: &[u8], ttl: u8) -> io::Result<()> {
-        self.injector.send(ip::destination(packet), [with_ttl(packet, ttl)].into_iter()).map(drop)
+    fn send_one(&self, packet: &[u8]) -> io::Result<()> {
+        self.injector.send(ip::destination(packet), [without_ttl(packet)].into_iter()).map(drop)
     }
 
     /// What the link has been offered, the programs get too.
@@ -138,11 +138,13 @@ impl Writer for ProgramWriter {
     fn send(&self, to: NextHop, packet: &[u8]) -> io::Result<()> {
         let Some(link) = &self.link else { return Ok(()) };
         match ip::is_query(packet) {
-            // MLD counts only with hop limit 1, and so this reaches the wire as well.
-            true if ip::is_v6(packet) => {
-                self.programs.send_one(packet, 1).or_else(|_| link.send(to, packet))
-            }
-            true => link.send(to, packet).inspect(|()| drop(self.programs.send_one(packet, 0))),
+            // The kernel takes MLD only from the device itself, as a copy of what goes to the wire.
+            true if ip::is_v6(packet) => self
+                .programs
+                .injector
+                .send_to_link(ip::destination(packet), packet)
+                .or_else(|_| link.send(to, packet)),
+            true => link.send(to, packet).inspect(|()| drop(self.programs.send_one(packet))),
             false => link.send(to, packet),
         }
     }

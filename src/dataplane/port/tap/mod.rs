@@ -2,6 +2,7 @@
 
 mod arp;
 mod echo;
+mod monitor;
 mod ndp;
 mod reader;
 
@@ -20,6 +21,7 @@ pub use echo::reply as answer_ping;
 pub use ndp::parse as parse_ndp;
 
 use self::arp::{Cache, Resolution};
+use self::monitor::Monitor;
 use self::reader::TapReader;
 use crate::dataplane::engine::{NextHop, Reader, Writer};
 use crate::dataplane::packet::{Frame, Offload, ip};
@@ -37,6 +39,8 @@ pub struct Tap {
     device: Arc<TapDevice>,
     /// The state that the control thread last saw.
     seen: Arc<AtomicCell<TapState>>,
+    /// As a port on it has last read it, in whichever namespace.
+    mtu: Arc<AtomicCell<Option<u32>>>,
     changed: Arc<AtomicBool>,
 }
 
@@ -61,7 +65,7 @@ impl Tap {
             io::Error::new(error.kind(), format!("cannot open the TAP {name:?}: {error}{cure}"))
         })?;
         let seen = Arc::new(device.state().into());
-        Ok(Self { device: Arc::new(device), seen, changed })
+        Ok(Self { device: Arc::new(device), seen, mtu: Arc::default(), changed })
     }
 
     /// Both halves of a port with this address on the device.
@@ -69,9 +73,15 @@ impl Tap {
         &self,
         addresses: &[Net<IpAddr>],
         has_ipv6: bool,
-    ) -> (Arc<dyn Writer>, Box<dyn Reader>) {
+    ) -> io::Result<(Arc<dyn Writer>, Box<dyn Reader>)> {
+        let monitor = Monitor::start(Arc::clone(&self.device))?;
         let station = Arc::new(Station::new(self.clone(), addresses, has_ipv6));
-        (station.clone(), Box::new(TapReader::new(station)))
+        Ok((station.clone(), Box::new(TapReader::new(station, monitor))))
+    }
+
+    /// The device's MTU, once a port on it has read that.
+    pub fn mtu(&self) -> Option<u32> {
+        self.mtu.load()
     }
 
     /// What has become of the device.

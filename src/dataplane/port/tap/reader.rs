@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use pnet::packet::ethernet::{EtherType, EtherTypes, EthernetPacket};
 use smallvec::SmallVec;
 
+use super::monitor::Monitor;
 use super::{ETHERNET_HEADER, Mac, Station, arp, echo, ndp};
 use crate::dataplane::engine::{Intake, Reader};
 use crate::dataplane::packet::{Offload, Received, ip};
@@ -27,6 +28,7 @@ const TICK: Duration = Duration::from_millis(200);
 
 pub struct TapReader {
     station: Arc<Station>,
+    monitor: Monitor,
     buffer: Box<[u8]>,
     is_gone: bool,
     next_tick: Instant,
@@ -58,9 +60,9 @@ impl<'a> Heard<'a> {
 }
 
 impl TapReader {
-    pub(super) fn new(station: Arc<Station>) -> Self {
+    pub(super) fn new(station: Arc<Station>, monitor: Monitor) -> Self {
         let buffer = vec![0; 4 * LARGEST].into();
-        Self { station, buffer, is_gone: false, next_tick: Instant::now() }
+        Self { station, monitor, buffer, is_gone: false, next_tick: Instant::now() }
     }
 
     /// Fills the buffer, and returns where the frames are.
@@ -91,13 +93,16 @@ impl TapReader {
         self.next_tick = now + TICK;
         let (tap, state) = (&self.station.tap, self.station.tap.device.state());
         self.is_gone = state == TapState::Gone;
-        if state != tap.seen.load() {
+        let has_new_mtu =
+            self.monitor.mtu().is_some_and(|mtu| tap.mtu.swap(Some(mtu)) != Some(mtu));
+        if has_new_mtu || state != tap.seen.load() {
             tap.changed.store(true, Ordering::Release);
             intake.wake();
         }
         let (ask, lost) = self.station.neighbors.lock().tick(now);
         ask.into_iter().for_each(|address| self.station.ask_for(address));
         intake.lose_copies(lost);
+        intake.lose(DropReason::Overrun, self.monitor.take_drops());
     }
 }
 
