@@ -9,10 +9,10 @@ use cbtd::wire::ip::{IGMP, Packet};
 use nix::sys::signal::Signal;
 
 use crate::GROUP;
-use crate::support::{Net, Node, Router, sandbox, sandbox_for, wait_until, wait_within};
+use crate::support::{Net, Node, Router, sandbox, sandbox_for, wait_until};
 
 /// Sends the reports of a host that joins this many groups.
-fn join_many(host: &Node, count: u32) {
+fn join_many(host: &Node, count: u32, router: &Router) {
     let (socket, source) = (host.injector("eth0"), host.address("eth0"));
     let destination = Ipv4Addr::new(224, 0, 0, 22);
     let record = |number: u32| Record {
@@ -26,8 +26,10 @@ fn join_many(host: &Node, count: u32) {
             &Message::V3Report((first..count.min(first + 180)).map(record).collect()).encode();
         let packet = Packet { source, destination, protocol: IGMP, ttl: 1, payload }.encode();
         socket.send(&[&header[..], &packet].concat()).unwrap();
-        // The socket's buffer may be small.
-        std::thread::sleep(Duration::from_micros(500));
+        // The router answers between its turns, so this keeps the reports from outrunning it.
+        if first % (180 * 40) == 0 {
+            router.show("interfaces");
+        }
     }
 }
 
@@ -47,8 +49,8 @@ fn a_host_that_joins_260_000_groups_leaves_room_for_all_others() {
         let source = net.host_behind(&router, 1);
         source.sender("eth0", GROUP).wait_for_path(&[&greedy.receiver("eth0", GROUP)]);
 
-        join_many(&greedy, 260_000);
-        wait_within(Duration::from_secs(120), "the limit is reached", || {
+        join_many(&greedy, 260_000, &router);
+        wait_until("the limit is reached", || {
             router.sum_counters(|row| row["reason"] == "group_limit") >= 10_000
         });
         // The last is one that the greedy host was refused.
