@@ -241,5 +241,18 @@ fn the_second_border_takes_over_from_a_dead_one() {
         for stream in &streams {
             stream.assert_duplicates_within(Duration::from_secs(1));
         }
+
+        // The route stays with a standby border that is dead for longer than PIM's holdtime.
+        world.near.node.ip("route replace 10.0.0.0/16 via 192.0.2.1");
+        world.stub.borders[0].kill();
+        wait_within(LONG, "the dead border's own Hellos have expired", || {
+            let neighbors = &world.stub.borders[1].show("border")[0]["neighbors"];
+            neighbors.as_array().unwrap().iter().all(|row| row["neighbor"] != "192.0.2.1")
+        });
+        streams.iter().for_each(Stream::wait_for_flow);
+        drop(streams);
+        let (host, far) = (&world.stub.host, &world.far);
+        let member = far.source_receiver("eth0", CHANNEL, &[host.address("eth0")]);
+        assert_flows("when it is joined after that", &[(host.sender("eth0", CHANNEL), member)]);
     });
 }
