@@ -38,11 +38,13 @@ fn full<A: Family>(case: &Case<A>, border: &BorderView<A>) -> Option<Finding> {
         flow.group == case.group && (!case.is_source_given || Some(flow.source) == case.source)
     });
     let limits = &case.router.config().limits;
+    let is_crowding =
+        border.crowding.iter().any(|sender| !case.is_source_given || Some(*sender) == case.source);
     let all = [
         (
             Refusal::BorderFlowLimit,
             "border_flows",
-            !is_known && border.flows.len() >= limits.border_flows,
+            !is_known && (border.flows.len() >= limits.border_flows || is_crowding),
         ),
         (
             Refusal::BorderRouteLimit,

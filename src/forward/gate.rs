@@ -79,8 +79,8 @@ pub struct Registrar<A: Family = Ipv4Addr> {
     pub rps: RpMap<A>,
     /// The RPs that lie outside.
     pub reached: Vec<Core<A>>,
-    /// Whether flows are registered until they have a [`Crossing`].
-    pub takes_new: bool,
+    /// The senders whose flows are not registered until they have a [`Crossing`].
+    pub refused: Prefixes<A>,
 }
 
 /// A packet goes to an RP in a Register.
@@ -194,7 +194,11 @@ impl<A: Family> Post<A> {
         let known = self.buckets[bucket_of(channel)].as_ref().and_then(|all| all.get(&channel));
         known.copied().unwrap_or_else(|| Crossing {
             is_sent: self.gate.flooded.contains(channel.source),
-            is_registered: self.gate.registrar.as_ref().is_some_and(|one| one.takes_new),
+            is_registered: self
+                .gate
+                .registrar
+                .as_ref()
+                .is_some_and(|registrar| !registrar.refused.contains(channel.source)),
             is_watched: true,
         })
     }

@@ -37,6 +37,8 @@ pub struct BorderView<A: Family> {
     pub routes: Vec<OutsideRoute<A>>,
     /// What becomes of each sender's packets to each group.
     pub flows: Vec<(Channel<A>, FlowState)>,
+    /// The senders that have their share of `limits.border_flows`, and get no more.
+    pub crowding: Vec<A>,
     /// The flows that go out only because they were joined at another border.
     pub inherited: Vec<Channel<A>>,
 }

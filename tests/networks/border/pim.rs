@@ -186,6 +186,33 @@ fn the_domain_is_a_stub_and_what_it_refuses_is_counted() {
 }
 
 #[test]
+fn one_sender_to_many_groups_leaves_room_for_anothers_flow() {
+    sandbox(|net| {
+        let stub = Stub::new(net, 1, TIMERS, KEYS);
+        let border = &stub.borders[0];
+        border.write_config(&(Stub::config(1, TIMERS, KEYS) + "\nlimits: {border_flows: 32}"));
+        assert!(border.cbtd(&["reload"]).status.success());
+        let peer = neighbor(net, &stub, 254);
+        peer.adopt("10.99.0.2");
+        let senders =
+            (1..=40).map(|last| stub.host.sender("eth0", &format!("239.2.2.{last}:5000")));
+        let senders = Vec::from_iter(senders);
+        wait_until("the first sender is refused", || {
+            senders.iter().for_each(|sender| drop(sender.send(100)));
+            border.sum_counters(|row| row["reason"] == "border_flow_limit") > 0
+        });
+        border.wait_for_finding("239.3.3.3 --source 10.0.1.2", "border_flow_limit", true);
+
+        stub.host.ip("address add 10.0.1.9/24 dev eth0");
+        let sender = stub.host.sender_at([10, 0, 1, 9].into(), GROUP);
+        wait_until("the second sender is registered", || {
+            sender.send(100);
+            !peer.heard("2100deff 00000000 45...... ........ ........ 0a000109").is_empty()
+        });
+    });
+}
+
+#[test]
 fn a_join_that_the_settings_bar_is_explained_and_counts_once_they_are_changed() {
     sandbox(|net| {
         let stub = Stub::new(net, 1, TIMERS, &format!("{KEYS}, groups: 239.0.0.0/8"));

@@ -68,14 +68,16 @@ impl<A: Family> Dvmrp<A> {
     }
 
     fn publish_gate(&mut self, post: &mut Post<A>) {
-        let offered = Self::offered(post).into_iter().filter(|_| !self.outgoing.is_full(post));
+        let refused = self.outgoing.refused(post);
+        let offered =
+            Self::offered(post).into_iter().filter(|prefix| self.dependents.has_any(*prefix));
         let gate = Gate {
             inside: post.inside.clone(),
             is_designated: post.is_designated,
             routed: Some(Prefixes::new(
                 self.routes.prefixes().chain(post.link().spec.subnets.clone()),
             )),
-            flooded: Prefixes::new(offered.filter(|prefix| self.dependents.has_any(*prefix))),
+            flooded: Prefixes::new(offered.flat_map(|prefix| prefix.without(&refused))),
             registrar: None,
         };
         if std::mem::take(&mut self.is_stale) {
@@ -228,7 +230,7 @@ impl<A: Family> Outside<A> for Dvmrp<A> {
     }
 
     fn sight(&mut self, post: &mut Post<A>, way: Way, flow: Pair<A>) {
-        let was_full = self.outgoing.is_full(post);
+        let refused = self.outgoing.refused(post);
         let route = self.routes.lookup(flow.1).filter(|_| !post.link().is_in_subnet(flow.1));
         let is_kept = match way {
             Way::Outward => self.outgoing.see(post, flow, post.period()),
@@ -240,7 +242,7 @@ impl<A: Family> Outside<A> for Dvmrp<A> {
                 self.incoming.see(post, flow, rest.unwrap_or(post.period()))
             }
         };
-        self.is_stale |= was_full != self.outgoing.is_full(post);
+        self.is_stale |= refused != self.outgoing.refused(post);
         self.publish(post, is_kept.then_some(flow));
     }
 
@@ -272,7 +274,7 @@ impl<A: Family> Outside<A> for Dvmrp<A> {
     }
 
     fn timeout(&mut self, post: &mut Post<A>) {
-        let (now, was_full) = (post.now(), self.outgoing.is_full(post));
+        let (now, refused) = (post.now(), self.outgoing.refused(post));
         for router in self.neighbors.timeout(post) {
             self.forget(post, router, false);
         }
@@ -282,9 +284,9 @@ impl<A: Family> Outside<A> for Dvmrp<A> {
         let (groups, has_lost_any) = self.dependents.timeout(post, &self.outgoing);
         groups.into_iter().for_each(|group| self.publish_group(post, group));
         self.prunes.timeout(post, &self.neighbors);
-        let changed = [self.incoming.timeout(now), self.outgoing.timeout(now)].concat();
+        let changed = [self.incoming.timeout(post), self.outgoing.timeout(post)].concat();
         self.publish(post, changed);
-        if self.is_stale || has_lost_any || was_full != self.outgoing.is_full(post) {
+        if self.is_stale || has_lost_any || refused != self.outgoing.refused(post) {
             self.publish_gate(post);
             self.publish(post, self.outgoing.all());
         }
@@ -306,6 +308,7 @@ impl<A: Family> Outside<A> for Dvmrp<A> {
     fn describe(&self, _: Time, view: &mut BorderView<A>) {
         view.neighbors = self.neighbors.views();
         view.routes = self.routes.views();
+        view.crowding = self.outgoing.crowding();
         view.hindered = self.prunes.hindered();
         let outgoing = self.outgoing.all().into_iter().filter(|_| view.is_designated);
         let incoming = self.incoming.all().into_iter();

@@ -26,7 +26,7 @@ use self::siblings::{Bequest, Siblings};
 use super::flows::Flows;
 use super::outside::{Heard, News, Outside, Pair, Post, channel, pair, pair_of};
 use super::view::{BorderView, FlowState};
-use crate::forward::{Crossing, Gate, Mode, Registrar, Way};
+use crate::forward::{Crossing, Gate, Mode, Prefixes, Registrar, Way};
 use crate::protocol::env::Refusal;
 use crate::types::{Family, Time, TreeKey};
 use crate::wire::ip::{PIM, Packet};
@@ -89,7 +89,7 @@ impl<A: Family> Pim<A> {
             own,
             rps: self.rps.map().clone(),
             reached: self.rps.reached().to_vec(),
-            takes_new: !self.flows.is_full(post),
+            refused: Prefixes::new(self.flows.refused(post)),
         });
         let (inside, is_designated) = (post.inside.clone(), post.is_designated);
         let gate = Gate { inside, is_designated, registrar, ..Gate::default() };
@@ -101,7 +101,8 @@ impl<A: Family> Pim<A> {
 
     /// The gate takes no new flows while there is no room to note that the RP does not want them.
     fn follow_room(&mut self, post: &mut Post<A>) {
-        if self.registrar().is_some_and(|one| one.takes_new == self.flows.is_full(post)) {
+        let refused = Prefixes::new(self.flows.refused(post));
+        if self.registrar().is_some_and(|registrar| registrar.refused != refused) {
             self.publish_gate(post);
         }
     }
@@ -409,7 +410,7 @@ impl<A: Family> Outside<A> for Pim<A> {
             self.review(post);
         }
         self.siblings.timeout(post.now());
-        let mut changed = self.flows.timeout(post.now());
+        let mut changed = self.flows.timeout(post);
         for flow in changed.iter().filter(|flow| !self.flows.contains(**flow)) {
             self.registers.forget(*flow);
         }
@@ -434,6 +435,7 @@ impl<A: Family> Outside<A> for Pim<A> {
     fn describe(&self, _: Time, view: &mut BorderView<A>) {
         view.neighbors = self.neighbors.views();
         view.rps = self.rps.map().clone();
+        view.crowding = self.flows.crowding();
         view.hindered = self.joins.hindered();
         let mut flows = self.offers.all();
         flows.extend(self.flows.all().into_iter().filter(|_| view.is_designated));
