@@ -98,8 +98,25 @@ impl<A: Address> Config<A> {
         self.border.iter().any(|border| border.direction == Direction::In)
     }
 
+    /// The groups that a gateway routes nowhere: those of local discovery, but for any that an entry
+    /// of `border.groups` singles out.
+    pub fn kept_local(&self) -> Vec<Net<A>> {
+        let named = Vec::from_iter(
+            self.border.iter().flat_map(|border| &border.groups).filter_map(Net::only),
+        );
+        let without_named = |range: Net<A>| {
+            range.without(&Vec::from_iter(
+                named.iter().copied().filter(|named| range.contains(named)),
+            ))
+        };
+        groups::local_discovery().into_iter().flat_map(without_named).collect()
+    }
+
     /// Adds what `border` says of the interface with this name to its settings.
     pub(super) fn at_border(&self, name: &str, mut settings: Interface<A>) -> Interface<A> {
+        if self.is_gateway() {
+            settings.barred.extend(self.kept_local());
+        }
         let Some(at) = self.border.iter().position(|border| border.upstream == name) else {
             return settings;
         };
@@ -107,7 +124,6 @@ impl<A: Address> Config<A> {
         let mut barred: Vec<_> =
             self.border[..at].iter().flat_map(|one| one.groups.clone()).collect();
         barred.extend(if groups.is_empty() { Vec::new() } else { groups::all_but(groups) });
-        barred.extend(if direction == Direction::In { groups::ssdp() } else { Vec::new() });
         // A DVMRP tunnel carries no IPv6.
         barred.extend(
             (settings.kind == InterfaceType::Tunnel).then(|| Net::<Ipv6Addr>::GROUPS.any()),

@@ -41,9 +41,16 @@ pub(super) fn parse_relay<A: Address>(text: &str) -> Result<Vec<Net<A>>, String>
     }
 }
 
-/// The groups of SSDP, which a home and its provider must not share.
-pub(super) fn ssdp<A: Address>() -> Vec<Net<A>> {
-    parse_relay("ssdp").unwrap_or_default()
+/// The groups of local discovery, which a gateway routes nowhere. In IPv4 they are the last 256 of
+/// the local scope (RFC 2365 §9). IPv6 gives each protocol a number that holds in every scope.
+pub(super) fn local_discovery<A: Address>() -> Vec<Net<A>> {
+    // All routers, SSDP, mDNS, CoAP, SLP, UPnP's events, OCF, DHCP's servers, and SLP's services.
+    const NUMBERS: [&str; 10] =
+        ["2", "c", "fb", "fd", "116", "123", "130", "158", "1:3", "1:1000/118"];
+    let scoped =
+        (4..=0xe).flat_map(|scope| NUMBERS.map(|number| format!("ff0{scope:x}::{number}")));
+    let whole = ["239.255.255.0/24", "ff03::/16"].map(String::from);
+    whole.into_iter().chain(scoped).filter_map(|range| parse_range(&range).ok()).collect()
 }
 
 /// Every group of either family but these.

@@ -14,7 +14,8 @@ use crossbeam::channel::{self, Receiver, Sender};
 use tracing::field::display;
 use tracing_subscriber::fmt::format::Writer;
 
-use crate::protocol::Event;
+use crate::diagnose::name_neighbors;
+use crate::protocol::{Event, EventKind};
 use crate::sys::terminal::takes_colour;
 use crate::types::Family;
 
@@ -158,7 +159,9 @@ fn write_event(at: SystemTime, event: &Event<IpAddr>, interface: Option<&str>) {
     let (message, cause) = (event.kind.name(), event.cause);
     HAPPENED_AT.set(Some(at));
     if event.kind.is_warning() {
-        tracing::warn!(tree, interface, address, cause, "{message}");
+        let stopped = event.address.filter(|_| event.kind == EventKind::RelayStopped);
+        let cure = stopped.zip(interface).map(|(router, name)| name_neighbors(name, [router]));
+        tracing::warn!(tree, interface, address, cause, cure, "{message}");
     } else {
         tracing::info!(tree, interface, address, cause, "{message}");
     }

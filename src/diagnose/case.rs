@@ -308,11 +308,7 @@ impl<'a, A: Family> Case<'a, A> {
             },
             Decision::Encapsulate(core) => format!("sent to the core {core} in IP-in-IP"),
             Decision::Relay(relay) => {
-                let others = if matches!(relay.onward(), Decision::Drop(_)) {
-                    None
-                } else {
-                    Some("other routers".to_owned())
-                };
+                let others = relay.onward().next().map(|_| "other routers".to_owned());
                 format!(
                     "relayed to {}",
                     list(relay.links().map(|(id, _)| self.name(id)).chain(others))

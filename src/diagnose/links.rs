@@ -124,6 +124,13 @@ fn boundary<A: Family>(case: &Case<A>) -> Option<Finding> {
             });
         }
     }
+    let config = case.router.config();
+    if config.is_gateway() && covers(&config.kept_local(), case.group.address()) {
+        let cause = "The group is for local discovery, which a gateway routes nowhere.".into();
+        let cure = "To join two LANs, add it to `relay` on both. If the provider uses it, name it in `border.groups`, \
+                    beside the wider ranges. Then reload.";
+        return Some(Finding { is_fault, ..fault("boundary", cause, cure) });
+    }
     let cause = format!("The group neither enters nor leaves at the boundary {}.", list(&places));
     let cure = "If it should, narrow that `boundary` or widen `groups`, or use another group.";
     (!places.is_empty()).then(|| Finding { is_fault, ..fault("boundary", cause, cure) })

@@ -29,6 +29,7 @@ use serde::{Deserialize, Deserializer, Serialize};
 pub use cures::fit_to_flags;
 pub use drops::{Drops, Evidence, Sample, is_ordinary};
 pub use links::without_ipv6;
+pub use relay::name_neighbors;
 
 use self::case::Case;
 use crate::config::can_relay;
@@ -253,6 +254,7 @@ pub fn findings<A: Family>(
         hosts::findings,
         upstream::findings,
         border::findings,
+        relay::in_transit,
     ];
     let mut all: Vec<_> = subjects.into_iter().flat_map(|findings| findings(&case)).collect();
     all.sort_by_key(|finding| !finding.is_fault);

@@ -18,7 +18,7 @@ pub(super) fn findings<A: Family>(case: &Case<A>) -> Vec<Finding> {
     for (sample, ago) in case.drops() {
         let is_told = match sample.reason {
             SourceFiltered => true,
-            Returned => is_misplaced(case, sample),
+            Returned => is_misplaced(case, sample) || is_from_a_proxy(case, sample),
             OffTree => is_from_a_host(case, sample, ago),
             // Each change of a mesh's cores or trees catches a few packets on their way.
             Looped | NotCore if case.around.mesh.is_some() => ago < STILL_GOING,
@@ -90,6 +90,15 @@ fn send_failed<A: Family>(case: &Case<A>) -> Option<Finding> {
          many are lost."
     );
     Some(fault(DropReason::SendFailed.name(), cause, cure))
+}
+
+/// Whether it came to a gateway that speaks IGMP outside. That sends nothing out that could come back.
+fn is_from_a_proxy<A: Family>(case: &Case<A>, sample: &Sample) -> bool {
+    let mut links =
+        case.links().filter(|(_, link)| sample.interface.as_deref() == Some(&link.spec.name));
+    links.any(|(id, _)| {
+        case.router.table().interface(id).is_some_and(|link| link.is_proxied && link.is_mute)
+    })
 }
 
 /// Whether a sender that `advertise` names lies outside by the routes.
@@ -240,9 +249,11 @@ fn about<A: Family>(case: &Case<A>, sample: &Sample) -> (String, String) {
             "If that router belongs here, start it with `--peer` and the key too.",
         ),
         DropReason::NotAllowed => (
-            "They came in IP-in-IP from outside `decapsulate_from`, or over a `hosts_only` interface.".into(),
-            "Add the addresses of the sender's router to `decapsulate_from` here, or take `hosts_only` off the \
-             interface that leads to it. Then reload.",
+            "They came in IP-in-IP from outside `decapsulate_from`, by an interface that is `hosts_only` or that \
+             this router was not given, or from a distant sender that no router on the way has checked."
+                .into(),
+            "If their router is yours, list it in `decapsulate_from` here, with all others that send to this core. \
+             Or let the interface that leads to it speak CBT. Then reload.",
         ),
         DropReason::HeaderChain => (
             sample.reason.meaning().into(),
@@ -258,6 +269,10 @@ fn about<A: Family>(case: &Case<A>, sample: &Sample) -> (String, String) {
         DropReason::NoReversePath => (
             "No DVMRP neighbour has reported a route to this sender.".into(),
             "Let the sender's router advertise its network. `cbtd show border` lists the routes.",
+        ),
+        DropReason::Returned if is_from_a_proxy(case, sample) => (
+            "They come from the outside, and their sender's address is routed inside.".into(),
+            "If the sender is outside, give it a route over the upstream, or renumber the LAN. If not, its packets are forged.",
         ),
         DropReason::Returned => (
             "They come from the outside, and their sender counts as the domain's own.".into(),

@@ -75,8 +75,9 @@ fn no_route<A: Family>(case: &Case<A>) -> Option<Finding> {
         ),
         None => cure,
     };
-    // Without members, IP-in-IP needs only the kernel's route.
-    let is_fault = is_wanted || case.is_ssm || !(case.around.is_routed)(target);
+    // Without members, IP-in-IP to a configured core needs only the kernel's route.
+    let is_configured = case.router.table().cores().configured_for(case.group).is_some();
+    let is_fault = is_wanted || case.is_ssm || !is_configured || !(case.around.is_routed)(target);
     Some(Finding { is_fault, ..fault("no_route", cause, cure) })
 }
 

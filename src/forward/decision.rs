@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 
 use super::relay::{self, Relay};
-use super::{Branch, DropReason, Entry, Registration, Table};
+use super::{Branch, DropReason, Entry, Registration, Table, wrapped};
 use crate::types::{Channel, Core, Family, Group, IfId, TreeKey, covers, is_unicast};
 
 /// A program's TTL below the first of these counts as the second.
@@ -205,20 +205,9 @@ pub fn decide<'a, A: Family>(
     route(table, arrival, header)
 }
 
-/// Where a packet goes that this router itself puts on a shared tree.
-pub(super) fn originate<'a, A: Family>(table: &'a Table<A>, header: &Header<A>) -> Decision<'a, A> {
-    let entry = table.shared_tree(header.group).filter(|entry| !entry.branches.is_empty());
-    match (entry, table.core_of(header.group)) {
-        _ if header.source.is_scoped() => Decision::Drop(DropReason::LinkLocalSource),
-        (Some(_), _) => replicate(Outputs::new(table, entry, &[], None, *header)),
-        (_, Some(core)) if !table.is_local(core.0) => Decision::Encapsulate(core),
-        _ => Decision::Drop(DropReason::NoMembers),
-    }
-}
-
 /// [`decide`], but for relaying.
 #[inline]
-pub(super) fn route<'a, A: Family>(
+fn route<'a, A: Family>(
     table: &'a Table<A>,
     arrival: Arrival,
     header: &Header<A>,
@@ -234,7 +223,10 @@ pub(super) fn route<'a, A: Family>(
     }
     let header = &header.lifted(table, arrival);
     if header.ttl <= 1 {
-        return Decision::Drop(DropReason::TtlExpired);
+        // A port reads before its link is in the table, which alone says whether the TTL matters.
+        let is_unknown = arrival.interface().is_some_and(|id| table.interface(id).is_none());
+        let reason = if is_unknown { DropReason::InterfaceDown } else { DropReason::TtlExpired };
+        return Decision::Drop(reason);
     }
     let is_ssm = table.is_ssm(header.group);
     let (entry, others) = if is_ssm {
@@ -269,6 +261,9 @@ fn native_detour<A: Family>(
     };
     if interface.is_deaf || covers(&interface.boundary, header.group.address()) {
         return drop(DropReason::Boundary);
+    }
+    if interface.is_proxied && table.is_inside(header.source) {
+        return drop(DropReason::Returned);
     }
     if interface.is_gated
         && let Some(reason) = table.gates().refuses_entry(id, header.source, is_ssm)
@@ -306,13 +301,10 @@ fn native_detour<A: Family>(
         Some(core) if core.0 == header.source || !is_program && table.is_local(header.source) => {
             drop(DropReason::Looped)
         }
-        Some(core) => match table.exit(core) {
-            Some(exit) if covers(&exit.boundary, header.group.address()) => {
-                drop(DropReason::Boundary)
-            }
-            Some(exit) if header.ttl <= exit.ttl_threshold => drop(DropReason::TtlThreshold),
-            _ => Some(Decision::Encapsulate(core)),
-        },
+        Some(core) => Some(
+            wrapped::refusal_on_exit(table, core, header)
+                .map_or(Decision::Encapsulate(core), Decision::Drop),
+        ),
     }
 }
 

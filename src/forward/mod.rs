@@ -12,13 +12,15 @@ mod relay;
 mod rps;
 mod sighting;
 mod table;
+mod wrapped;
 
 pub use cores::{CoreMap, LearnedCore};
 pub use decision::{Arrival, Decision, Header, Outputs, decide};
 pub use gate::{Crossing, Gate, Prefixes, Registrar, Registration};
 pub use guard::{Identity, LoopGuard, PreviousHop};
 pub use reason::{DropReason, Notice};
-pub use relay::Relay;
+pub use relay::{Relay, decide_carried};
 pub use rps::{Mode, RpMap, ZoneRps};
 pub use sighting::{Sighting, Treatment, Way};
-pub use table::{Branch, Change, Entry, Interface, SourceFilter, Table};
+pub use table::{Branch, Change, Entry, Interface, SourceFilter, SourceNat, Table};
+pub use wrapped::Wrapper;

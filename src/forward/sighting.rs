@@ -100,7 +100,7 @@ impl<A: Family> Sighting<A> {
         header: &Header<A>,
         decision: &Decision<A>,
     ) -> Option<Self> {
-        let Header { source, group, .. } = *header;
+        let Header { mut source, group, .. } = *header;
         let is_local = |id| {
             table.interface(id).is_some_and(|one| one.designated && covers(&one.subnets, source))
         };
@@ -114,6 +114,10 @@ impl<A: Family> Sighting<A> {
             }
             _ => return None,
         };
+        if let Decision::Encapsulate(core) = decision {
+            // The core is asked about the sender that it sees.
+            source = table.stand_in_towards(*core, arrival.interface(), source).unwrap_or(source);
+        }
         Some(Self { treatment, source, group })
     }
 }

@@ -7,7 +7,7 @@ use derive_where::derive_where;
 use rustc_hash::FxHashMap;
 
 use super::gate::Gates;
-use super::{CoreMap, Crossing, DropReason, Gate};
+use super::{CoreMap, Crossing, Gate, Prefixes};
 use crate::types::{Channel, Core, Family, Group, IfId, Net, TreeKey, covers};
 
 /// The sources that a link's members want (RFC 9776 §6.3). The lists are sorted.
@@ -59,6 +59,17 @@ pub struct Entry<A: Family = Ipv4Addr> {
     pub upstream: Option<IfId>,
 }
 
+/// Which sources are replaced on a link, and by what.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SourceNat<A: Family = Ipv4Addr> {
+    /// The sources that are replaced.
+    pub sources: Vec<Net<A>>,
+    /// The link's other routers. A packet with one's address has been given it there.
+    pub except: Vec<A>,
+    /// This router's address on the link.
+    pub address: A,
+}
+
 /// What forwarding needs to know of a working interface.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[derive_where(Default)]
@@ -77,8 +88,10 @@ pub struct Interface<A: Family = Ipv4Addr> {
     pub has_programs: bool,
     /// Whether its senders are heard whatever their TTL.
     pub any_ttl: bool,
-    /// A packet whose source lies in these prefixes leaves with this one.
-    pub stand_in: Option<(Vec<Net<A>>, A)>,
+    /// Whether it leads to one known router: a tunnel's far end, or a peer of the mesh.
+    pub is_tunnel: bool,
+    /// The sources that data does not leave with.
+    pub source_nat: Option<SourceNat<A>>,
     /// Groups that count as joined here, without a tree for each.
     pub static_ranges: Vec<Net<A>>,
     /// Where it relays: `subnets` without those that rest on a route, which may lead to a router.
@@ -86,12 +99,18 @@ pub struct Interface<A: Family = Ipv4Addr> {
     pub own_subnets: Vec<Net<A>>,
     /// The groups that are relayed to and from here.
     pub relay: Vec<Net<A>>,
-    /// This router's address here, if it relays.
+    /// The relayed groups that pass between routers here.
+    pub carried: Vec<Net<A>>,
+    /// The routers that may bring those. None means any.
+    pub neighbors: Vec<Net<A>>,
+    /// The address that this router speaks from here.
     pub address: Option<A>,
     /// Whether data only enters here.
     pub is_mute: bool,
     /// Whether data only leaves here.
     pub is_deaf: bool,
+    /// Whether it is an upstream on which the router is an IGMP host.
+    pub is_proxied: bool,
     /// Whether data crosses here only as a [`Gate`] allows.
     pub is_gated: bool,
 }
@@ -107,7 +126,7 @@ pub enum Change<A: Family = Ipv4Addr> {
     Tree(TreeKey<A>, Option<Arc<Entry<A>>>),
     /// These groups have channels and no shared tree.
     SsmRanges(Vec<Net<A>>),
-    /// IP-in-IP is taken from these sources only, or from all if there are none.
+    /// A core takes IP-in-IP from these sources only, if there are any, and by whatever device.
     EncapsulationSources(Vec<Net<A>>),
     /// One port may be putting this many packets together from fragments.
     ReassemblyLimit(usize),
@@ -121,9 +140,10 @@ pub enum Change<A: Family = Ipv4Addr> {
     LocalAddresses(Vec<A>),
     /// The router is in a mesh, whose machines have these addresses, sorted.
     Mesh(Vec<A>),
-    /// This many packets a second of one group are relayed from one link. Those from a link-local
-    /// source go on to other routers from this address.
-    Relaying(usize, Option<A>),
+    /// This many packets a second of one group are relayed from one link.
+    RelayRate(usize),
+    /// These senders are the domain's own, so no upstream that speaks IGMP brings their packets.
+    Inside(Prefixes<A>),
     /// An upstream has this gate, or none and no crossings either.
     Gate(IfId, Option<Gate<A>>),
     /// A flow crosses an upstream's gate in this way, or as a new one would.
@@ -153,7 +173,8 @@ pub struct Table<A: Family = Ipv4Addr> {
     /// Sorted.
     local_addresses: Arc<[A]>,
     machines: Option<Arc<[A]>>,
-    relaying: (usize, Option<A>),
+    relay_rate: usize,
+    inside: Prefixes<A>,
     gates: Gates<A>,
     /// What follows from the interfaces: whether any relays or has a stand-in, and those with static ranges.
     has_relays: bool,
@@ -177,7 +198,8 @@ impl<A: Family> Default for Table<A> {
             highest_threshold: 0,
             local_addresses: Arc::default(),
             machines: None,
-            relaying: (0, None),
+            relay_rate: 0,
+            inside: Prefixes::default(),
             gates: Gates::default(),
             has_relays: false,
             has_stand_ins: false,
@@ -211,7 +233,8 @@ impl<A: Family> Table<A> {
                 let thresholds = interfaces.iter().flatten().map(|one| one.ttl_threshold);
                 self.highest_threshold = thresholds.max().unwrap_or(0);
                 self.has_relays = interfaces.iter().flatten().any(|one| !one.relay.is_empty());
-                self.has_stand_ins = interfaces.iter().flatten().any(|one| one.stand_in.is_some());
+                self.has_stand_ins =
+                    interfaces.iter().flatten().any(|one| one.source_nat.is_some());
                 let ranged = self
                     .interfaces()
                     .filter(|(_, one)| one.designated && !one.static_ranges.is_empty());
@@ -235,7 +258,8 @@ impl<A: Family> Table<A> {
             Change::WatchSenders(watches) => self.watches_senders = watches,
             Change::Cores(cores) => self.cores = Arc::new(cores),
             Change::Exits(exits) => self.exits = Arc::new(exits),
-            Change::Relaying(rate, own) => self.relaying = (rate, own),
+            Change::RelayRate(rate) => self.relay_rate = rate,
+            Change::Inside(senders) => self.inside = senders,
             Change::Gate(id, gate) => self.gates.set(id, gate),
             Change::Crossing(id, channel, one) => self.gates.set_crossing(id, channel, one),
             Change::Mesh(machines) => self.machines = Some(machines.into()),
@@ -333,17 +357,9 @@ impl<A: Family> Table<A> {
         covers(&self.ssm_ranges, group.address())
     }
 
-    /// Whether IP-in-IP with this outer source may be decapsulated.
-    pub fn accepts_encapsulation(&self, source: A) -> bool {
-        self.encapsulation_sources.is_empty() || covers(&self.encapsulation_sources, source)
-    }
-
-    /// Why IP-in-IP may not cross an interface. `group` is the inner destination, where it is known.
-    pub fn refuses_encapsulated(&self, id: IfId, group: Option<A>) -> Option<DropReason> {
-        let interface = self.interface(id)?;
-        let is_scoped = group.is_some_and(|group| covers(&interface.boundary, group));
-        let boundary = is_scoped.then_some(DropReason::Boundary);
-        interface.hosts_only.then_some(DropReason::NotAllowed).or(boundary)
+    /// What [`Change::EncapsulationSources`] has set.
+    pub(super) fn encapsulation_sources(&self) -> &[Net<A>] {
+        &self.encapsulation_sources
     }
 
     /// How many packets one port may be putting together from fragments.
@@ -375,9 +391,19 @@ impl<A: Family> Table<A> {
             .filter_map(|(id, one)| Some((id, one.as_ref()?)))
     }
 
-    /// What [`Change::Relaying`] has set.
-    pub fn relaying(&self) -> (usize, Option<A>) {
-        self.relaying
+    /// How many packets a second of one group are relayed from one link.
+    pub fn relay_rate(&self) -> usize {
+        self.relay_rate
+    }
+
+    /// What [`Change::Inside`] has set.
+    pub fn inside(&self) -> &Prefixes<A> {
+        &self.inside
+    }
+
+    #[inline]
+    pub(super) fn is_inside(&self, source: A) -> bool {
+        self.inside.contains(source) || self.is_local(source)
     }
 
     /// An upstream's gate.
@@ -422,13 +448,20 @@ impl<A: Family> Table<A> {
 
     /// The source that a packet from `source` must have on an interface, if not its own.
     pub fn stand_in(&self, id: IfId, source: A) -> Option<A> {
-        let (subnets, own) = self.interface(id)?.stand_in.as_ref()?;
-        covers(subnets, source).then_some(*own)
+        let SourceNat { sources, except, address } = self.interface(id)?.source_nat.as_ref()?;
+        (covers(sources, source) && !except.contains(&source)).then_some(*address)
+    }
+
+    /// The same for a packet that came by `arrival`, and leaves for `core` in IP-in-IP.
+    #[inline]
+    pub fn stand_in_towards(&self, core: Core<A>, arrival: Option<IfId>, source: A) -> Option<A> {
+        let exit = self.has_stand_ins.then(|| self.exits.get(&core)).flatten();
+        self.stand_in(*exit.filter(|exit| Some(**exit) != arrival)?, source)
     }
 
     /// Whether `address` is one of this router's own.
     pub fn is_local(&self, address: A) -> bool {
-        self.local_addresses.binary_search(&address).is_ok()
+        self.local_addresses.binary_search(&address).is_ok() || Core(address) == Core::itself()
     }
 }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use derive_where::derive_where;
 
-use crate::types::Family;
+use crate::types::{Core, Family};
 
 #[derive_where(Default)]
 pub(super) struct Addresses<A: Family> {
@@ -21,7 +21,7 @@ impl<A: Family> Addresses<A> {
     }
 
     pub fn contains(&self, address: A) -> bool {
-        self.sorted.contains(&address)
+        self.sorted.contains(&address) || Core(address) == Core::itself()
     }
 
     /// Those that do not depend on any link.

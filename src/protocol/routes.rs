@@ -313,7 +313,8 @@ impl<A: Family> Routes<A> {
         let mut all = PrefixMap::<Net<A>, bool>::new();
         for (prefix, id) in subnets.chain(routed.map(|(prefix, one)| (prefix, one.interface))) {
             let is_usable = id.is_none_or(|id| is_open(links, id));
-            if is_usable && prefix.prefix_len() > 0 && is_routable(prefix.last()) {
+            // Shorter prefixes, such as 0.0.0.0/1 and 2000::/3, are default routes in disguise.
+            if is_usable && prefix.prefix_len() > 3 && is_routable(prefix.last()) {
                 all.entry(prefix)
                     .or_insert(id.is_some_and(|id| links[id].kind != LinkKind::Outside));
             }

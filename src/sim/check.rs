@@ -9,6 +9,8 @@
 //! 7. The outside is asked for exactly what the domain's members want. With PIM or DVMRP it also
 //!    gets exactly what it wants, and `backbone` checks both.
 //! 8. `explain` finds a fault exactly when a member misses a packet. `explained` checks it.
+//! 9. So does `trace`, which `traced` checks.
+//! 10. No datagram leaks. This holds at every moment, and `leaks` checks it.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -108,7 +110,8 @@ impl<A: Family> World<A> {
             }
             match outcome {
                 Err(violation)
-                    if violation.invariant == 4 || self.now - start > self.settling_bound() =>
+                    if matches!(violation.invariant, 4 | 10)
+                        || self.now - start > self.settling_bound() =>
                 {
                     return Err(violation);
                 }
@@ -172,7 +175,7 @@ impl<A: Family> World<A> {
     }
 
     /// The port on a link whose router speaks from this address.
-    fn speaker(&self, segment: SegmentId, address: A) -> Option<PortId> {
+    pub(super) fn speaker(&self, segment: SegmentId, address: A) -> Option<PortId> {
         self.plan.segments[segment].ports.iter().copied().find(|port| {
             let port = &self.plan.ports[*port];
             let link = self.router(port.router).and_then(|router| router.link(port.interface));

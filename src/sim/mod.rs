@@ -10,6 +10,7 @@ mod check;
 mod explained;
 mod host;
 mod layout;
+mod leaks;
 mod mesh;
 mod motifs;
 mod numbers;

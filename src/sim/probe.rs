@@ -6,13 +6,17 @@ use std::net::Ipv4Addr;
 use derive_where::derive_where;
 
 use super::check::{Violation, require};
+use super::leaks::Form;
 use super::plan::{HostId, Kernel, PortId, RouterId, SegmentId, SegmentKind};
 use super::wire::Station;
 use super::world::World;
 use crate::forward::{
-    Arrival, Decision, DropReason, Header, Notice, PreviousHop, Sighting, Treatment, decide,
+    Arrival, Decision, DropReason, Header, Notice, PreviousHop, Sighting, Treatment, Wrapper,
+    decide, decide_carried,
 };
+use crate::protocol::Router;
 use crate::types::{Channel, Core, Family, Group, IfId};
+use crate::wire::ip::Packet;
 
 /// Where a packet went.
 #[derive(Clone, Debug)]
@@ -34,6 +38,13 @@ pub struct Journey<A: Family = Ipv4Addr> {
     pub notices: Vec<(RouterId, Notice<A>)>,
 }
 
+/// What becomes of a datagram in IP-in-IP.
+enum Fate {
+    Arrived(RouterId),
+    Dropped(RouterId, DropReason),
+    Lost,
+}
+
 /// A copy that has reached a router.
 struct Copy<A: Family> {
     router: RouterId,
@@ -41,6 +52,8 @@ struct Copy<A: Family> {
     /// Stands for the sender's MAC.
     sender: usize,
     header: Header<A>,
+    /// The router that sent it in a carrier, if it is in one.
+    carried_by: Option<A>,
     /// The step that made this copy.
     cause: Option<usize>,
 }
@@ -69,23 +82,28 @@ impl<A: Family> World<A> {
             let Some(router) = &node.router else { continue };
             let header = copy.header;
             let [mac @ .., _, _] = (copy.sender as u64).to_le_bytes();
-            let decision = decide(router.table(), copy.arrival, &header);
+            let carrier = copy.arrival.interface().zip(copy.carried_by);
+            let decision = match carrier {
+                Some(from) => decide_carried(router.table(), from, &header),
+                None => decide(router.table(), copy.arrival, &header),
+            };
             let sighted = Sighting::all(router.table(), copy.arrival, &header, &decision);
-            sightings.extend(sighted.map(|sighting| (copy.router, sighting)));
+            sightings.extend(
+                sighted.filter(|_| carrier.is_none()).map(|sighting| (copy.router, sighting)),
+            );
             journey.routers.insert(copy.router);
             if matches!(&decision, Decision::Replicate(outputs) if outputs.is_cut_by_threshold()) {
                 notices.push((copy.router, copy.arrival, DropReason::TtlThreshold));
             }
-            let (mut relayed, mut onward) = (Vec::new(), header);
-            let decision = match decision {
+            let (form, relayed, carried) = match decision {
                 Decision::Relay(relay) => {
-                    (relayed, onward) = (relay.links().collect(), relay.carrier);
-                    relay.onward()
+                    let form = if relay.is_entering { Form::Relayed } else { Form::Carried };
+                    (form, relay.links().collect(), relay.onward().collect())
                 }
-                _ => decision,
+                _ => (Form::Native, Vec::new(), Vec::new()),
             };
             let (outputs, core) = match decision {
-                Decision::Drop(reason) if relayed.is_empty() => {
+                Decision::Drop(reason) => {
                     notices.push((copy.router, copy.arrival, reason));
                     continue;
                 }
@@ -109,8 +127,12 @@ impl<A: Family> World<A> {
                     (outputs.collect(), None)
                 }
                 Decision::Encapsulate(core) => (Vec::new(), Some(core)),
-                Decision::Drop(_) | Decision::Relay(_) => (Vec::new(), None),
+                Decision::Relay(_) => (Vec::new(), None),
             };
+            let port = |id: IfId| self.plan.routers[copy.router].ports[id.index()];
+            if let Some(id) = copy.arrival.interface() {
+                self.check_entry(port(id), form, &header)?;
+            }
             let mut causes = std::iter::successors(copy.cause, |step| steps[*step].1);
             if causes.any(|step| steps[step].0 == copy.router)
                 || steps.len() > self.plan.ports.len() * 4
@@ -121,26 +143,44 @@ impl<A: Family> World<A> {
                     format!("a packet from h{host} to {group} circulates through {name}"),
                 ));
             }
-            let (cause, header) = (Some(steps.len()), Header { ttl: onward.ttl - 1, ..onward });
+            let (cause, aged) = (Some(steps.len()), Header { ttl: header.ttl - 1, ..header });
             steps.push((copy.router, copy.cause));
-            for (interface, header) in relayed {
-                let port = self.plan.routers[copy.router].ports[interface.index()];
-                *journey.relayed.entry(self.plan.ports[port].segment).or_default() += 1;
-                pending.extend(self.copies_from(Station::Port(port), header, cause));
+            for (id, header) in relayed {
+                self.check_exit(port(id), Form::Relayed, &header)?;
+                *journey.relayed.entry(self.plan.ports[port(id)].segment).or_default() += 1;
+                pending.extend(self.copies_from(Station::Port(port(id)), header, cause));
             }
-            for interface in outputs {
-                let port = self.plan.routers[copy.router].ports[interface.index()];
-                *journey.copies.entry(self.plan.ports[port].segment).or_default() += 1;
-                pending.extend(self.copies_from(Station::Port(port), header, cause));
+            for (id, own, header) in carried {
+                self.check_exit(
+                    port(id),
+                    Form::Carried,
+                    &Header { ttl: header.ttl + 1, ..header },
+                )?;
+                let copies = self.copies_from(Station::Port(port(id)), header, cause);
+                pending.extend(copies.map(|copy| Copy { carried_by: Some(own), ..copy }));
             }
-            if let Some(router) = core.and_then(|core| self.tunnel_to(copy.router, core)) {
-                pending.push(Copy {
-                    router,
-                    arrival: Arrival::Encapsulated,
-                    sender: copy.router,
-                    header,
-                    cause,
-                });
+            for id in outputs {
+                self.check_exit(port(id), Form::Native, &header)?;
+                *journey.copies.entry(self.plan.ports[port(id)].segment).or_default() += 1;
+                pending.extend(self.copies_from(Station::Port(port(id)), aged, cause));
+            }
+            match core.map(|core| self.carry_wrapped(copy.router, core, header)).transpose()? {
+                None | Some(Fate::Lost) => {}
+                Some(Fate::Dropped(router, reason)) => {
+                    journey.routers.insert(router);
+                    notices.push((router, Arrival::Encapsulated, reason));
+                }
+                Some(Fate::Arrived(router)) => {
+                    let (arrival, sender) = (Arrival::Encapsulated, copy.router);
+                    pending.push(Copy {
+                        router,
+                        arrival,
+                        sender,
+                        header: aged,
+                        carried_by: None,
+                        cause,
+                    });
+                }
             }
         }
         for (port, registrar) in exports {
@@ -171,20 +211,12 @@ impl<A: Family> World<A> {
 
     /// Carries the IP-in-IP with which a router tests the way to a core.
     pub(super) fn send_test_packet(&mut self, from: RouterId, bytes: &[u8]) {
-        // Of its two fragments, the first has the inner header, and stands for both.
-        let (source, inner) = A::either((12, 20), (8, 48));
-        let offset = bytes[A::either(7, 43)] & A::either(0xff, 0xf8);
-        let address = |at: usize| A::read(&bytes[at..]);
-        if let Some(core) =
-            self.tunnel_to(from, Core(address(source + A::LENGTH))).filter(|_| offset == 0)
-        {
-            let group =
-                Group::new(address(inner + source + A::LENGTH)).expect("a test is for a group");
-            let sighting = Sighting {
-                treatment: Treatment::Decapsulated,
-                source: address(inner + source),
-                group,
-            };
+        let outer = Packet::<A>::parse(bytes).expect("a test is valid");
+        let Packet { source, destination, .. } =
+            Packet::parse(outer.payload).expect("so is what it holds");
+        if let Some(core) = self.tunnel_to(from, Core(outer.destination)) {
+            let group = Group::new(destination).expect("a test is for a group");
+            let sighting = Sighting { treatment: Treatment::Decapsulated, source, group };
             self.with_router(core, |router, now| router.handle_sighting(now, sighting));
         }
     }
@@ -203,6 +235,7 @@ impl<A: Family> World<A> {
             let Station::Port(port) = station else { return None };
             let port = &self.plan.ports[port];
             Some(Copy {
+                carried_by: None,
                 router: port.router,
                 arrival: Arrival::Native(port.interface),
                 sender: mac,
@@ -212,27 +245,88 @@ impl<A: Family> World<A> {
         })
     }
 
-    /// Follows unicast routes to a core, if they lead there and every router passes IP-in-IP on.
-    pub(super) fn tunnel_to(&self, mut id: RouterId, core: Core<A>) -> Option<RouterId> {
+    /// Takes a datagram that has come to `from` with this header to its core, past each router's filters.
+    fn carry_wrapped(
+        &self,
+        from: RouterId,
+        core: Core<A>,
+        header: Header<A>,
+    ) -> Result<Fate, Violation> {
+        let (mut on_arrival, inner) = (header, Header { ttl: header.ttl - 1, ..header });
+        for (out, next) in self.way_to_core(from, core) {
+            self.check_exit(out, Form::Wrapped, &on_arrival)?;
+            let (id, arrival) =
+                (self.plan.ports[next].router, Some(self.plan.ports[next].interface));
+            let Some(table) = self.router(id).map(Router::table) else { break };
+            let wrapper =
+                Wrapper { source: self.plan.ports[out].address, arrival, is_alerted: true };
+            let is_core = self.has_address(id, core.0);
+            let refusal = match is_core {
+                true => wrapper.refusal_at_core(table, Some(&inner)),
+                false => wrapper.refusal_in_transit(table, (core, None), &inner),
+            };
+            if let Some(reason) = refusal {
+                return Ok(Fate::Dropped(id, reason));
+            }
+            self.check_entry(next, Form::Wrapped, &inner)?;
+            if is_core {
+                return Ok(Fate::Arrived(id));
+            }
+            on_arrival = inner;
+        }
+        Ok(Fate::Lost)
+    }
+
+    /// The router that takes IP-in-IP for a core, if it gets there.
+    pub(super) fn tunnel_to(&self, from: RouterId, core: Core<A>) -> Option<RouterId> {
+        let last = self
+            .way_to_core(from, core)
+            .last()
+            .map_or(from, |(_, next)| self.plan.ports[*next].router);
+        Some(last).filter(|last| self.router(*last).is_some() && self.has_address(*last, core.0))
+    }
+
+    /// The ports that IP-in-IP leaves and arrives by, until it reaches the core or is lost.
+    fn way_to_core(&self, mut id: RouterId, core: Core<A>) -> Vec<(PortId, PortId)> {
+        let mut hops: Vec<(PortId, PortId)> = Vec::new();
+        while hops.len() < 64
+            && let Some(hop) = self.wrapped_hop(id, hops.last().map(|(_, arrival)| *arrival), core)
+        {
+            id = self.plan.ports[hop.1].router;
+            hops.push(hop);
+        }
+        hops
+    }
+
+    fn wrapped_hop(
+        &self,
+        id: RouterId,
+        arrival: Option<PortId>,
+        core: Core<A>,
+    ) -> Option<(PortId, PortId)> {
+        let router = self.router(id).filter(|_| !self.has_address(id, core.0))?;
+        let exit =
+            router.table().exits().get(&core).map(|exit| self.plan.routers[id].ports[exit.index()]);
+        let (port, next) = match (self.unicast_hop(id, core.0)?, exit) {
+            // The router picks the device, so its second route counts too.
+            ((port, _), Some(exit)) if exit != port => {
+                (exit, self.speaker(self.plan.ports[exit].segment, router.lookup(core.0)?.address)?)
+            }
+            (hop, _) => hop,
+        };
         let is_tunnel = |port: PortId| {
             self.plan.segments[self.plan.ports[port].segment].kind == SegmentKind::Tunnel
         };
-        let mut arrival = None;
-        for _ in 0..u8::MAX {
-            let router = self.router(id)?;
-            if self.has_address(id, core.0) {
-                return Some(id);
-            }
-            let (port, next) = self.unicast_hop(id, core.0)?;
-            let is_kernels = arrival.is_some_and(|arrival| !is_tunnel(arrival) && !is_tunnel(port));
-            match self.plan.routers[id].kernel {
-                Kernel::Filters if is_kernels => return None,
-                Kernel::Refuses if is_kernels => _ = router.table().exits().get(&core)?,
-                _ => {}
-            }
-            self.listeners(Station::Port(port)).find(|station| *station == Station::Port(next))?;
-            (id, arrival) = (self.plan.ports[next].router, Some(next));
+        let is_stopped = match self.plan.routers[id].kernel {
+            Kernel::Filters => true,
+            Kernel::Refuses => exit.is_none(),
+            Kernel::Forwards => false,
+        };
+        if is_stopped && arrival.is_some_and(|arrival| !is_tunnel(arrival) && !is_tunnel(port)) {
+            return None;
         }
-        None
+        self.listeners(Station::Port(port))
+            .any(|station| station == Station::Port(next))
+            .then_some((port, next))
     }
 }

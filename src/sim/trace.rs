@@ -24,7 +24,7 @@ impl<A: Family> World<A> {
         }
     }
 
-    fn port_name(&self, port: PortId) -> String {
+    pub(super) fn port_name(&self, port: PortId) -> String {
         let port = &self.plan.ports[port];
         format!("{}/s{}", self.plan.routers[port.router].name, port.segment)
     }

@@ -10,7 +10,7 @@ use super::numbers::{self, number, on_link};
 use super::plan::{NextHops, Plan, PortId, RouterId, SegmentId, SegmentKind};
 use super::world::World;
 use crate::protocol::{Route, RouteTable};
-use crate::types::{Family, Net};
+use crate::types::{Core, Family, Net};
 
 /// What default routes lead to. It has the unrouted addresses and no others, so that a dead core
 /// still has no route.
@@ -174,6 +174,8 @@ impl<A: Family> World<A> {
 
     /// Whether a router has this address.
     pub(super) fn has_address(&self, router: RouterId, address: A) -> bool {
-        self.plan.routers[router].decoy == Some(address) || self.plan.owner(address) == Some(router)
+        Core(address) == Core::itself()
+            || self.plan.routers[router].decoy == Some(address)
+            || self.plan.owner(address) == Some(router)
     }
 }

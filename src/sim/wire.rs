@@ -12,7 +12,7 @@ use super::world::{Happening, World};
 use crate::protocol::Transmit;
 use crate::protocol::view::Progress;
 use crate::types::{Family, TreeKey};
-use crate::wire::ip::{CBT, IGMP, Packet};
+use crate::wire::ip::{CBT, IGMP, IPIP, Packet};
 use crate::wire::{cbt, igmp};
 
 const LATENCY: Duration = Duration::from_micros(100);
@@ -85,16 +85,16 @@ impl<A: Family> Frame<A> {
 
 impl<A: Family> World<A> {
     pub(super) fn transmit(&mut self, router: RouterId, transmit: Transmit<A>) {
+        if Packet::<A>::parse(&transmit.packet).is_ok_and(|packet| packet.protocol == IPIP) {
+            return self.send_test_packet(router, &transmit.packet);
+        }
         if transmit.packet.len() > A::either(576, 1280) {
             self.violation = Some(Violation::new(5, "a control packet exceeds the MTU".into()));
         }
         let mac = self.nodes[router].macs.resolve(self.now, &transmit);
         let Transmit { interface, next_hop, packet } = transmit;
         let Some(id) = interface else {
-            return match Packet::<A>::parse(&packet) {
-                Err(_) => self.send_test_packet(router, &packet),
-                _ => self.route(router, next_hop, packet.into(), false),
-            };
+            return self.route(router, next_hop, packet.into(), false);
         };
         let to = mac.map_or(Addressee::Address(next_hop), Addressee::Mac);
         let port = self.plan.routers[router].ports[id.index()];

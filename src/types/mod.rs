@@ -122,6 +122,14 @@ impl<A: Address> FromStr for Group<A> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
 pub struct Core<A = Ipv4Addr>(pub A);
 
+impl<A: Family> Core<A> {
+    /// The loopback address, under which a router that has no other is its own core.
+    #[inline]
+    pub fn itself() -> Self {
+        Self(A::UNSPECIFIED.with_bits(A::either(0x7f00_0001, 1)))
+    }
+}
+
 impl<A: fmt::Display> fmt::Display for Core<A> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)

@@ -17,6 +17,8 @@ pub const IPIP: u8 = 4;
 pub const CBT: u8 = 7;
 /// PIM's protocol number.
 pub const PIM: u8 = 103;
+/// The protocol of the packet with which a router tests the way to a core: RFC 3692's, for experiments.
+pub const TEST: u8 = 253;
 /// The length of an IPv4 header without options.
 pub const HEADER: usize = 20;
 /// The Router Alert option (RFC 2113), which every IGMP message carries.
@@ -134,28 +136,6 @@ impl<'a, A: Family> Packet<'a, A> {
         view.set_destination(self.destination.digest().into());
         checksum::fill(&mut bytes[..start], 10);
         bytes
-    }
-
-    /// The same as two fragments with this ID, cut `at` a multiple of 8 in the
-    /// second half of the payload.
-    pub fn encode_in_two(&self, id: u16, at: usize) -> [Vec<u8>; 2] {
-        if A::IS_V6 {
-            let whole = self.encode();
-            let mut pieces = ipv6::fragments(&whole, id.into(), ipv6::HEADER + 8 + at);
-            return [(); 2].map(|()| pieces.next().unwrap_or_default());
-        }
-        let (first, second) = self.payload.split_at(at);
-        [(first, Ipv4Flags::MoreFragments, 0), (second, 0, at / 8)].map(
-            |(payload, flags, offset)| {
-                let mut bytes = Self { payload, ..*self }.encode();
-                let mut view = MutableIpv4Packet::new(&mut bytes).expect("the header is there");
-                view.set_identification(id);
-                view.set_flags(flags);
-                view.set_fragment_offset(offset as u16);
-                checksum::fill(&mut bytes[..HEADER], 10);
-                bytes
-            },
-        )
     }
 }
 

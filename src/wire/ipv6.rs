@@ -17,7 +17,8 @@ pub const ICMP: u8 = 58;
 /// The most extension headers that are walked.
 pub const MOST_HEADERS: usize = 8;
 
-const HOP_BY_HOP: u8 = 0;
+/// The next header of the options that every router may read.
+pub const HOP_BY_HOP: u8 = 0;
 const ROUTING: u8 = 43;
 const FRAGMENT: u8 = 44;
 const OPTIONS: u8 = 60;
@@ -143,15 +144,19 @@ pub fn set_length(packet: &mut [u8]) {
     packet[4..6].copy_from_slice(&length.to_be_bytes());
 }
 
-/// Cuts a packet of this router's own, which has no extension header, into fragments of at most
-/// `mtu` bytes.
+/// Cuts a packet of this router's own into fragments of at most `mtu` bytes. It may have hop-by-hop
+/// options, which each fragment repeats, and no other extension header.
 pub fn fragments(packet: &[u8], id: u32, mtu: usize) -> impl Iterator<Item = Vec<u8>> {
-    let ((header, payload), step) = (packet.split_at(HEADER), (mtu - HEADER - 8) & !7);
+    let (next, length) = match packet[6] {
+        HOP_BY_HOP => (HEADER, HEADER + 8 + usize::from(packet[HEADER + 1]) * 8),
+        _ => (6, HEADER),
+    };
+    let ((headers, payload), step) = (packet.split_at(length), (mtu - length - 8) & !7);
     payload.chunks(step).zip((0..).step_by(step)).map(move |(part, offset)| {
         let field = offset as u16 | u16::from(offset + part.len() < payload.len());
         let mut piece =
-            [header, &[header[6], 0], &field.to_be_bytes(), &id.to_be_bytes(), part].concat();
-        piece[6] = FRAGMENT;
+            [headers, &[headers[next], 0], &field.to_be_bytes(), &id.to_be_bytes(), part].concat();
+        piece[next] = FRAGMENT;
         set_length(&mut piece);
         piece
     })

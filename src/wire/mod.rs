@@ -8,6 +8,7 @@ pub mod extension;
 pub mod igmp;
 pub mod introduction;
 pub mod ip;
+pub mod ipip;
 pub mod ipv6;
 pub mod mesh;
 pub mod msnip;

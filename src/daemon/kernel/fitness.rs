@@ -29,8 +29,7 @@ pub(super) fn refusals(
     let mut wires = FxHashMap::<Place, &Device>::default();
     let mut refusal = |device| {
         unfit(device, has_ipv6).or_else(|| below_a_master(device, &all, &indexes)).or_else(|| {
-            let wire = parent(device).unwrap_or(Place { namespace: None, index: device.index });
-            let Device { name, index, nature, .. } = wires.entry(wire).or_insert(device);
+            let Device { name, index, nature, .. } = wires.entry(wire(device)).or_insert(device);
             let hears_it = nature.hears_siblings && device.nature.hears_siblings;
             (*index != device.index && !hears_it).then(|| {
                 format!(
@@ -42,6 +41,11 @@ pub(super) fn refusals(
     };
     let up = listed.into_iter().filter(|device| device.is_up);
     up.filter_map(|device| Some((device.index, refusal(device)?))).collect()
+}
+
+/// What all devices on one wire have in common.
+pub(super) fn wire(device: &Device) -> Place {
+    parent(device).unwrap_or(Place { namespace: None, index: device.index })
 }
 
 /// The device whose wire this one shares.

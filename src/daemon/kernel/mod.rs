@@ -250,19 +250,23 @@ impl Interfaces {
         let Interfaces { all, kernel, .. } = self;
         let listed: Vec<_> = all.values().filter_map(|one| one.device.as_ref()).collect();
         let mut refusals = fitness::refusals(&listed, &kernel.devices, wiring.config().ipv6);
-        let mut ipip = Vec::new();
+        let (mut ipip, mut wires) = (Vec::new(), std::collections::HashMap::new());
         for (id, one) in all {
             let device = one.device.as_ref();
             one.refusal = device.and_then(|device| refusals.remove(&device.index));
             if one.refusal.is_none() && device.is_some() {
                 let ends = device.filter(|device| device.is_up).and_then(fitness::ipip_ends);
                 ipip.extend(ends.map(|(local, remote)| IpipDevice { id: *id, local, remote }));
+                wires.extend(device.map(|device| (fitness::wire(device), *id)));
             } else if one.port.take().is_some() {
                 one.programs = None;
                 wiring.dataplane.close_port(*id);
             }
         }
-        wiring.dataplane.set_ipip_devices(ipip);
+        let devices = kernel.devices.iter();
+        let same_wire =
+            devices.filter_map(|device| Some((device.index, *wires.get(&fitness::wire(device))?)));
+        wiring.dataplane.set_ipip_devices(ipip, same_wire.collect());
     }
 
     fn wanted_interfaces(

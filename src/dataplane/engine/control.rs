@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, VecDeque};
 
 use super::output::NextHop;
 use super::ports::Ports;
-use super::tally::Tally;
+use super::shared::Shared;
+use super::unicast;
 use crate::dataplane::packet::ip;
-use crate::sys::io::CbtSocket;
 use crate::types::Address;
 use crate::types::{Group, IfId, is_mesh};
 
@@ -56,11 +56,17 @@ fn way(ports: &Ports, outgoing: &Outgoing) -> Option<(Option<IfId>, NextHop)> {
     }
 }
 
-/// Sends `packets`, in order on each port, and counts them. `portless` counts those that the kernel routes.
-pub fn send(ports: &Ports, portless: &Tally, routed: &CbtSocket, packets: &[Outgoing]) {
+/// Sends `packets`, in order on each port, and counts them.
+pub fn send(shared: &Shared, packets: &[Outgoing]) {
+    let (ports, portless, routed) = (&**shared.ports.load(), &*shared.tunnel, &shared.routed);
     let mut by_port = BTreeMap::<_, Vec<_>>::new();
     for outgoing in packets {
         match way(ports, outgoing) {
+            // A test of the way to a core goes as data does.
+            _ if ip::is_ipip(&outgoing.packet) => match unicast::send(shared, &outgoing.packet) {
+                Ok(()) => portless.control_sent.add(1),
+                Err(_) => portless.control_unsent.add(1),
+            },
             Some((port, to)) => by_port.entry(port).or_default().push((to, &outgoing.packet[..])),
             None => portless.control_unsent.add(1),
         }

@@ -11,7 +11,7 @@ use super::lookout::SHORT_FRAME;
 use super::ports::{Port, Ports};
 use super::shared::Shared;
 use super::{encapsulate, register};
-use crate::dataplane::packet::{Amount, Frame, Packet, Segments, ip, recycle};
+use crate::dataplane::packet::{Amount, Frame, Offload, Packet, Segments, ip, recycle};
 use crate::forward::{DropReason, Registration};
 use crate::types::{Family, IfId, Time};
 
@@ -123,6 +123,12 @@ impl Copies {
             self.batch.queue(id, span);
         }
         Some(TooBig { least_mtu, everywhere: everywhere? })
+    }
+
+    /// Queues a packet that is finished, and fits the port.
+    pub fn queue_finished(&mut self, id: IfId, packet: &[u8]) {
+        let span = self.batch.frames.add_as_is(Frame { packet, offload: Offload::default() });
+        self.batch.queue(id, span);
     }
 
     /// Queues a run for `core`.

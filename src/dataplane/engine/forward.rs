@@ -10,14 +10,16 @@ use super::copies::{Copies, TooBig};
 use super::frames::Edit;
 use super::ports::Ports;
 use super::ration::Rations;
+use super::relay::{self, Unwrapper};
 use super::shared::Shared;
 use super::sightings::Spotter;
 use super::tally::{Arrived, GroupCounts, GroupTallies, Tally};
 use crate::dataplane::packet::{Amount, Packet, Segments, identity, ip};
 use crate::forward::{
-    Decision, DropReason, Header, Identity, LoopGuard, PreviousHop, Relay, Sighting, Table, decide,
+    Arrival, Decision, DropReason, Header, Identity, LoopGuard, PreviousHop, Relay, Sighting,
+    Table, decide, decide_carried,
 };
-use crate::types::{Dual, Family, PerFamily, Time};
+use crate::types::{Dual, Family, IfId, PerFamily, Time};
 
 /// The flows that a shard's loop guard remembers.
 const GUARDED_FLOWS: usize = 4096;
@@ -33,6 +35,7 @@ struct Forwarder {
     spotter: Spotter,
     copies: Copies,
     rations: Rations,
+    unwrapper: Unwrapper,
     /// What the batch has added to its port's counters.
     forwarded: Amount,
     groups: Dual<Counted>,
@@ -98,6 +101,7 @@ impl Pipeline {
             spotter: Spotter::default(),
             copies: Copies::new(shard),
             rations: Rations::default(),
+            unwrapper: Unwrapper::default(),
             forwarded: Amount::default(),
             groups: Dual::default(),
         };
@@ -149,10 +153,13 @@ impl Forwarder {
     fn run<'a, 'p: 'a, A: Family>(
         &mut self,
         batch: &Batch<'_, A>,
-        mut run: impl Iterator<Item = &'a Packet<'p>> + Clone,
+        run: impl Iterator<Item = &'a Packet<'p>> + Clone,
     ) {
         let Some(first) = run.clone().next() else { return };
-        let (header, hop) = (&batch.header(first), batch.hop(first));
+        let header = &batch.header(first);
+        if let Some(id) = batch.from.arrival.interface().filter(|_| header.group.is_carrier()) {
+            return run.for_each(|packet| self.take_carried(batch, id, packet));
+        }
         let decision = decide(batch.table, batch.from.arrival, header);
         for sighting in Sighting::all(batch.table, batch.from.arrival, header, &decision) {
             if let Some(sighting) = sighting.only()
@@ -164,7 +171,47 @@ impl Forwarder {
         if matches!(&decision, Decision::Replicate(outputs) if outputs.is_cut_by_threshold()) {
             batch.notice(DropReason::TtlThreshold, first);
         }
-        let (mut total, mut forwarded) = (Amount::default(), Amount::default());
+        if matches!(decision, Decision::Drop(DropReason::LinkLocal))
+            && batch.from.arrival == Arrival::Encapsulated
+            && ip::is_test(first.bytes)
+        {
+            return batch.from.control_received.add(1);
+        }
+        self.follow(batch, header, decision, run);
+    }
+
+    /// Takes a packet to a carrier, and forwards the relayed packet that it holds or completes.
+    #[cold]
+    fn take_carried<A: Family>(&mut self, batch: &Batch<'_, A>, id: IfId, packet: &Packet<'_>) {
+        let whole = match self.unwrapper.complete(packet, batch.table.reassembly_limit()) {
+            Ok((whole, packets)) => {
+                batch.drop(DropReason::Incomplete, packet, Amount { packets, bytes: 0 });
+                whole
+            }
+            Err(reason) => return batch.drop(reason, packet, packet.amount()),
+        };
+        match whole.as_deref().map(|whole| relay::unwrap(whole, packet.sender)) {
+            None => {}
+            Some(Err(reason)) => batch.drop(reason, packet, packet.amount()),
+            Some(Ok((inner, header))) => {
+                let decision = decide_carried(batch.table, (id, packet.header().source), &header);
+                self.follow(batch, &header, decision, [&inner].into_iter());
+            }
+        }
+    }
+
+    /// Does with a run what has been decided, and counts it.
+    #[inline]
+    fn follow<'a, 'p: 'a, A: Family>(
+        &mut self,
+        batch: &Batch<'_, A>,
+        header: &Header<A>,
+        decision: Decision<'_, A>,
+        mut run: impl Iterator<Item = &'a Packet<'p>> + Clone,
+    ) {
+        let Some(first) = run.clone().next() else { return };
+        let (hop, mut total, mut forwarded) =
+            (batch.hop(first), Amount::default(), Amount::default());
         if let Decision::Drop(reason) = decision {
             run.by_ref().for_each(|packet| total += packet.amount());
             batch.drop(reason, first, total);
@@ -193,7 +240,7 @@ impl Forwarder {
         let Amount { packets, bytes } = forwarded;
         let counts = GroupCounts { packets, bytes, dropped: total.packets - packets };
         let group =
-            if let Decision::Relay(relay) = decision { relay.carrier.group } else { header.group };
+            if let Decision::Relay(_) = decision { header.group.carrier() } else { header.group };
         let tree = batch.table.tree_of(header.source, group);
         A::half_mut(&mut self.groups).push(Arrived { tree, source: header.source, counts });
     }
@@ -279,41 +326,23 @@ impl Forwarder {
         relay: Relay<'_, A>,
         packets: impl Iterator<Item = &'a Packet<'p>>,
     ) -> Amount {
-        let edit = |Header::<A> { source, group, ttl }| Edit {
-            ttl: Some(ttl),
-            source: Some(source.ip()),
-            group: Some(group.address().ip()),
-        };
         let (from, mut forwarded) =
             (batch.from.arrival.interface().filter(|_| relay.is_entering), Amount::default());
         for packet in packets {
-            let (amount, group) = (packet.amount(), relay.group.address().ip());
+            let (amount, group) = (packet.amount(), ip::destination(packet.bytes));
             if !from.is_none_or(|id| {
-                self.rations.take(batch.now, (id, group), amount.packets, batch.table.relaying().0)
+                self.rations.take(batch.now, (id, group), amount.packets, batch.table.relay_rate())
             }) {
                 batch.drop(DropReason::RelayLimit, packet, amount);
                 continue;
             }
-            let onward = edit(Header { ttl: relay.carrier.ttl - 1, ..relay.carrier });
-            let (mut sent, mut lost) =
-                self.send(batch, relay.onward(), (packet, onward), [].into_iter(), amount);
-            for (port, header) in
-                relay.links().filter_map(|(id, header)| Some(((id, batch.ports.get(id)?), header)))
-            {
-                let outcome = self.copies.replicate(
-                    batch.shared,
-                    (packet, edit(header)),
-                    [].into_iter(),
-                    [port].into_iter(),
-                    |_| (),
-                );
-                let too_big = outcome.map(|outcome| outcome.everywhere).unwrap_or_default();
-                if too_big.packets != 0 {
-                    batch.notice(DropReason::TooBig, packet);
-                }
-                (sent, lost) = (sent.max(amount - too_big), Some(DropReason::TooBig));
+            let (sent, is_too_big) =
+                relay::queue((batch.shared, batch.ports), &mut self.copies, relay, packet);
+            if is_too_big {
+                batch.notice(DropReason::TooBig, packet);
             }
-            lost.inspect(|reason| batch.drop(*reason, packet, amount - sent));
+            let reason = if is_too_big { DropReason::TooBig } else { DropReason::InterfaceDown };
+            batch.drop(reason, packet, amount - sent);
             forwarded += sent;
         }
         forwarded
@@ -334,7 +363,9 @@ impl Forwarder {
             Decision::Drop(reason) => (reason, amount),
             Decision::Relay(_) => (DropReason::Looped, amount),
             Decision::Encapsulate(core) => {
-                self.copies.encapsulate((first, edit), rest, core.0.ip());
+                let arrival = batch.from.arrival.interface();
+                let source = batch.table.stand_in_towards(core, arrival, header.source).map(A::ip);
+                self.copies.encapsulate((first, Edit { source, ..edit }), rest, core.0.ip());
                 return (amount, None);
             }
             Decision::Replicate(outputs) => {
@@ -350,12 +381,8 @@ impl Forwarder {
                     self.guard.admit_packet(batch.now, batch.hop(first), header, identity);
                 };
                 let (table, copies) = (batch.table, &mut self.copies);
-                let stand_in = |id| {
-                    table
-                        .has_stand_ins()
-                        .then(|| table.stand_in(id, header.source).filter(|_| edit.group.is_none()))
-                        .flatten()
-                };
+                let stand_in =
+                    |id| table.has_stand_ins().then(|| table.stand_in(id, header.source)).flatten();
                 let plain = ports.clone().filter(|(id, _)| stand_in(*id).is_none());
                 let mut outcome = copies.replicate(
                     batch.shared,

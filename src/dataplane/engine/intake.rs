@@ -14,8 +14,9 @@ use super::shared::{Flow, Shared};
 use super::tally::Tally;
 use super::unicast;
 use crate::dataplane::packet::{Amount, Packet, Reassembly, Received, ip, recycle};
-use crate::forward::DropReason;
+use crate::forward::{DropReason, Wrapper};
 use crate::types::{Core, Family, Group, IfId, is_unicast};
+use crate::wire::ipip;
 
 /// One RX thread's entrance to the data plane.
 pub struct Intake {
@@ -75,50 +76,8 @@ impl Intake {
         self.batch = recycle(batch);
     }
 
-    /// Takes whole, reassembled IP-in-IP packets that are addressed to this router, each with the
-    /// interface that it came by, if that is one of the router's.
-    pub fn decapsulate<'a, A: Family>(
-        &mut self,
-        packets: impl Iterator<Item = (Option<IfId>, &'a [u8])>,
-    ) {
-        let mut batch = recycle(std::mem::take(&mut self.batch));
-        let (tally, table) = (&self.shared.tunnel, A::half(&self.shared.tables).load());
-        for (port, packet) in packets {
-            let outer = ip::validate(packet).filter(|outer| {
-                ip::is_v6(outer) == A::IS_V6
-                    && ip::is_ipip(outer)
-                    && !ip::is_fragment(outer)
-                    && is_unicast(ip::destination(outer))
-            });
-            let Some(outer) = outer else {
-                self.reject(tally, DropReason::Malformed, packet);
-                continue;
-            };
-            let [source, _] = ip::ends_of::<A>(outer);
-            let [a, b, c, d] = source.digest().to_be_bytes();
-            let (packet, sender) = (&outer[ip::header_length(outer)..], Some([a, b, c, d, 0, 0]));
-            let refusal = match table.accepts_encapsulation(source) {
-                // Or one family's `decapsulate_from` would be no bar to the other.
-                true if !packet.is_empty() && ip::is_v6(packet) != A::IS_V6 => {
-                    Some(DropReason::Malformed)
-                }
-                true => port.and_then(|id| {
-                    table.refuses_encapsulated(id, ip::inner_destination(outer).and_then(A::of))
-                }),
-                false => Some(DropReason::NotAllowed),
-            };
-            if let Some(reason) = refusal {
-                self.reject(tally, reason, packet);
-                continue;
-            }
-            self.admit(tally, &Received::unwrapped(packet, sender), &mut batch);
-        }
-        self.shards.dispatch(&self.shared, tally, &batch, &mut self.share);
-        self.batch = recycle(batch);
-    }
-
-    /// Takes IP-in-IP that the kernel has delivered, each with the index of its device.
-    pub fn take_delivered<'a, A: Family>(
+    /// Takes IP-in-IP that the kernel has delivered or intercepted, each with the index of its device.
+    pub fn take_from_kernel<'a, A: Family>(
         &mut self,
         packets: impl Iterator<Item = (Option<u32>, &'a [u8])>,
     ) {
@@ -126,18 +85,16 @@ impl Intake {
             (self.shared.ports.load_full(), A::half(&self.shared.tables).load_full());
         if table.machines().is_some() {
             // In a mesh it comes from peers. Anybody could send it this way, without the key.
-            let inner = packets.map(|(_, outer)| {
-                ip::validate(outer).map_or(outer, |one| &one[ip::header_length(one)..])
-            });
-            return inner
-                .for_each(|one| self.reject(&self.shared.tunnel, DropReason::NotAllowed, one));
+            return packets
+                .filter(|(_, outer)| ip::is_ipip(outer))
+                .for_each(|(_, outer)| self.reject_wrapped(DropReason::NotAllowed, outer));
         }
-        self.decapsulate::<A>(packets.filter_map(|(device, outer)| {
-            match ip::has_header(outer)
-                .then(|| ip::ends(outer))
-                .and_then(|[from, to]| ports.claimant(from, to))
-            {
-                None => Some((device.and_then(|index| ports.devices.get(&index).copied()), outer)),
+        // A carrier's packets are a port's, though a kernel that has joined it delivers them here too.
+        let unicast = packets.filter(|(_, outer)| ip::is_ipip(outer));
+        self.take_ipip_of::<A>(unicast.filter_map(|(device, outer)| {
+            let [from, to] = ip::ends(outer);
+            match ports.claimant(from, to) {
+                None => Some((device.and_then(|index| ports.arrival(index)), outer)),
                 Some(tunnel) => {
                     unicast::is_for_the_core(&table, tunnel, outer).then_some((Some(tunnel), outer))
                 }
@@ -145,36 +102,69 @@ impl Intake {
         }));
     }
 
-    /// Takes IP-in-IP that the kernel never sees or cannot route. What is for this router is
-    /// decapsulated, and the rest passed on.
+    /// Takes IP-in-IP that has come by the port, and that the kernel never sees.
     pub fn take_ipip<'a>(&mut self, packets: impl Iterator<Item = &'a [u8]> + Clone) {
-        self.take_ipip_of::<Ipv4Addr>(packets.clone().filter(|packet| !ip::is_v6(packet)));
-        self.take_ipip_of::<Ipv6Addr>(packets.filter(|packet| ip::is_v6(packet)));
+        let port = self.interface();
+        let packets = packets.map(move |packet| (port, packet));
+        self.take_ipip_of::<Ipv4Addr>(packets.clone().filter(|(_, packet)| !ip::is_v6(packet)));
+        self.take_ipip_of::<Ipv6Addr>(packets.filter(|(_, packet)| ip::is_v6(packet)));
     }
 
-    fn take_ipip_of<'a, A: Family>(&mut self, packets: impl Iterator<Item = &'a [u8]>) {
-        let (mut ours, table, port) =
-            (Vec::new(), A::half(&self.shared.tables).load_full(), self.interface());
-        for packet in packets {
-            let Some(packet) = ip::validate(packet) else {
-                unicast::discard(&self.shared, DropReason::Malformed, packet);
+    /// Unwraps what is for this router, and passes the rest on. Each packet comes with the interface
+    /// that brought it, if that is one of the router's.
+    fn take_ipip_of<'a, A: Family>(
+        &mut self,
+        packets: impl Iterator<Item = (Option<IfId>, &'a [u8])>,
+    ) {
+        let (mut ours, table) = (Vec::new(), A::half(&self.shared.tables).load_full());
+        for (arrival, packet) in packets {
+            let Some(packet) =
+                ip::validate(packet).filter(|packet| is_unicast(ip::destination(packet)))
+            else {
+                self.reject(&self.shared.tunnel, DropReason::Malformed, packet);
                 continue;
             };
-            let [_, core] = ip::ends_of::<A>(packet);
-            let is_ours = table.is_local(core);
-            let mut crossed =
-                port.into_iter().chain(if is_ours { None } else { self.way_to(core.ip()) });
-            let group = ip::inner_destination(packet).and_then(A::of);
-            if let Some(reason) = crossed.find_map(|id| table.refuses_encapsulated(id, group)) {
-                unicast::discard(&self.shared, reason, packet);
-            } else if is_ours {
-                ours.extend(self.reassemble(packet));
-            } else {
-                unicast::pass_on(&self.shared, packet);
+            let [source, core] = ip::ends_of::<A>(packet);
+            let wrapper = Wrapper { source, arrival, is_alerted: ipip::is_alerted::<A>(packet) };
+            if let Some(reason) = wrapper.refusal(&table) {
+                self.reject_wrapped(reason, packet);
+                continue;
+            }
+            // Only a whole packet shows its group.
+            let Some(whole) = self.reassemble(packet) else { continue };
+            if table.is_local(core) {
+                ours.push((wrapper, whole));
+            } else if let Err(reason) = unicast::pass_on(&self.shared, &table, wrapper, &whole) {
+                self.reject_wrapped(reason, &whole);
             }
         }
-        if !ours.is_empty() {
-            self.decapsulate::<A>(ours.iter().map(|packet| (port, &**packet)));
+        let (mut batch, tally) = (recycle(std::mem::take(&mut self.batch)), &self.shared.tunnel);
+        for (wrapper, outer) in &ours {
+            let [a, b, c, d] = wrapper.source.digest().to_be_bytes();
+            let inner =
+                Received::unwrapped(&outer[ip::header_length(outer)..], Some([a, b, c, d, 0, 0]));
+            // Or one family's `decapsulate_from` would be no bar to the other.
+            let of_family = |inner: &Packet| inner.is_v6 == A::IS_V6;
+            let inner = Packet::parse(&inner)
+                .and_then(|inner| Some(inner).filter(of_family).ok_or(DropReason::Malformed));
+            let header = inner.as_ref().ok().map(Packet::header);
+            match wrapper.refusal_at_core(&table, header.as_ref()).map_or(inner, Err) {
+                Ok(inner) => batch.push(inner),
+                Err(reason) => self.reject_wrapped(reason, outer),
+            }
+        }
+        self.shards.dispatch(&self.shared, tally, &batch, &mut self.share);
+        self.batch = recycle(batch);
+    }
+
+    /// Counts IP-in-IP under the flow inside, where that can be read.
+    #[cold]
+    fn reject_wrapped(&self, reason: DropReason, outer: &[u8]) {
+        let first = ip::validate(outer).filter(|outer| ip::piece(outer).offset == 0);
+        let inner = first.and_then(|outer| outer.get(ip::header_length(outer)..));
+        match inner.unwrap_or(outer) {
+            test if ip::is_test(test) => self.shared.tunnel.control_received.add(1),
+            inner => self.reject(&self.shared.tunnel, reason, inner),
         }
     }
 

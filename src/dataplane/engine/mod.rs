@@ -22,6 +22,7 @@ mod ports;
 mod properties;
 mod ration;
 mod register;
+mod relay;
 mod shard;
 mod shared;
 mod sightings;
@@ -263,9 +264,12 @@ impl Engine {
         self.edit_ports(|ports| ports.routes = routes);
     }
 
-    /// Says which ports are the kernel's IP-in-IP tunnels, whose packets must not be taken twice.
-    pub fn set_ipip_devices(&mut self, devices: Vec<IpipDevice>) {
-        self.edit_ports(|ports| ports.ipip = devices);
+    /// Says which ports are the kernel's IP-in-IP tunnels, whose packets must not be taken twice, and
+    /// which of the kernel's devices share a port's wire.
+    pub fn set_ipip_devices(&mut self, tunnels: Vec<IpipDevice>, same_wire: Vec<(u32, IfId)>) {
+        self.edit_ports(|ports| {
+            (ports.ipip, ports.same_wire) = (tunnels, same_wire.into_iter().collect())
+        });
     }
 
     fn edit_ports(&mut self, edit: impl FnOnce(&mut Ports)) {
@@ -296,7 +300,7 @@ impl Engine {
 
     /// Sends IGMP and CBT without blocking. What cannot be sent is counted.
     pub fn send_control(&mut self, packets: &[Outgoing]) {
-        control::send(&self.shared.ports.load(), &self.shared.tunnel, &self.shared.routed, packets);
+        control::send(&self.shared, packets);
     }
 
     /// The counters of each interface, and then those of IP-in-IP. A reason has a row once it has

@@ -109,6 +109,8 @@ pub struct Ports {
     pub devices: FxHashMap<u32, IfId>,
     /// Those of them that are the kernel's IP-in-IP tunnels.
     pub ipip: Vec<IpipDevice>,
+    /// The port on the wire of a device, such as a macvlan's parent. Either may answer ARP for the other.
+    pub same_wire: FxHashMap<u32, IfId>,
     /// Longest prefix first.
     pub routes: Vec<PortRoute>,
     /// Whether any port has taken offloads. Until then, merging would only be undone.
@@ -124,6 +126,11 @@ impl Ports {
     /// [`get`](Self::get), for a caller that keeps the port.
     pub fn shared(&self, id: IfId) -> Option<&Arc<Port>> {
         self.all.get(id.index())?.as_ref()
+    }
+
+    /// The port that unicast has come by, if the kernel took it from the device with this index.
+    pub fn arrival(&self, device: u32) -> Option<IfId> {
+        self.devices.get(&device).or_else(|| self.same_wire.get(&device)).copied()
     }
 
     /// The route to `destination`, unless that is left to the kernel.

@@ -1,7 +1,7 @@
 //! What all threads of the data plane share.
 
 use std::net::IpAddr;
-use std::sync::atomic::AtomicU16;
+use std::sync::atomic::{AtomicU16, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
@@ -57,6 +57,12 @@ impl Shared {
     #[inline]
     pub fn now(&self) -> Time {
         Time::ZERO + self.origin.elapsed()
+    }
+
+    /// An ID for an outer header. A raw socket would replace zero, in each fragment differently.
+    pub fn next_outer_id(&self) -> u16 {
+        let ids = std::iter::repeat_with(|| self.outer_id.fetch_add(1, Ordering::Relaxed));
+        ids.take(2).find(|id| *id != 0).unwrap_or(1)
     }
 
     /// Offers the control thread a sample of a packet that arrived at `tally`.

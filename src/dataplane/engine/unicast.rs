@@ -1,70 +1,101 @@
-//! The kernel's part, for unicast that it never sees or cannot route: IP-in-IP on its way from a
-//! non-member's DR to a core, across a tunnel or TAP.
+//! IP-in-IP on its way from a non-member's DR to a core, which this router passes on in place of
+//! its kernel.
 
 use std::io;
+use std::net::IpAddr;
 
-use super::frames::send_fitted;
+use super::frames::send_own;
 use super::output::NextHop;
-use super::ports::send_all;
+use super::ports::{Ports, send_all};
 use super::shared::Shared;
 use super::stall;
-use crate::dataplane::packet::{Amount, Frame, Offload, ip};
-use crate::forward::{Arrival, Decision, DropReason, Header, Table, decide};
+use crate::dataplane::packet::{Amount, Checksum, Frame, Packet, Received, ip};
+use crate::forward::{Arrival, Decision, DropReason, Header, Table, Wrapper, decide};
 use crate::types::{Core, Family, Group, IfId, is_mesh, is_routable};
+use crate::wire::ipip::Outer;
+use crate::wire::ipv6;
 
 /// The kernel does not fragment a packet whose header we supply, so these sizes are tried in turn.
 const LIKELY_MTUS: [usize; 4] = [u16::MAX as usize, 1500, 1280, 576];
 
-/// Routes a valid packet one hop further.
-pub fn pass_on(shared: &Shared, packet: &[u8]) {
-    let core = ip::destination(packet);
-    let is_first = ip::piece(packet).offset == 0;
-    let holds_multicast = ip::inner_destination(packet).is_some_and(|inner| inner.is_multicast());
-    if !is_routable(core) || !is_routable(ip::source(packet)) {
-        return discard(shared, DropReason::Malformed, packet);
+/// Routes a valid and whole packet one hop further.
+pub fn pass_on<A: Family>(
+    shared: &Shared,
+    table: &Table<A>,
+    wrapper: Wrapper<A>,
+    packet: &[u8],
+) -> Result<(), DropReason> {
+    let (ends @ [_, core], inner) =
+        (ip::ends_of::<A>(packet), &packet[ip::header_length(packet)..]);
+    let inner = Packet::parse(&Received::unwrapped(inner, None))?;
+    if !ends.into_iter().all(is_routable) || inner.is_v6 != A::IS_V6 {
+        return Err(DropReason::Malformed);
     }
-    if is_first && !holds_multicast {
-        return discard(shared, DropReason::NotMulticast, packet);
+    let (header, core) = (inner.header(), Core(core));
+    let route = shared.ports.load().route(core.0.ip()).map(|route| route.interface);
+    wrapper.refusal_in_transit(table, (core, route), &header).map_or(Ok(()), Err)?;
+    let ttl = ip::ttl(packet).checked_sub(1).filter(|ttl| *ttl > 0).ok_or(DropReason::Looped)?;
+    let (tos, mut outer) = (ip::outer_tos(inner.bytes), Vec::with_capacity(packet.len() + 8));
+    // Its ID stays, so that a later router takes no two packets' fragments for one's.
+    let id = Some(ip::nth_id(packet, 0)).filter(|id| *id != 0).unwrap_or(0x8000);
+    Outer { ends, tos, ttl, id, is_alerted: true }
+        .wrap(inner.bytes, &mut outer)
+        .ok_or(DropReason::TooBig)?;
+    let tally = &shared.tunnel;
+    if ip::is_test(inner.bytes) {
+        tally.control_received.add(1);
+        if send(shared, &outer).is_ok() { &tally.control_sent } else { &tally.control_unsent }
+            .add(1);
+        return Ok(());
     }
-    if ip::ttl(packet) <= 1 {
-        return discard(shared, DropReason::Looped, packet);
+    if let Some(source) = table.stand_in_towards(core, wrapper.arrival, header.source) {
+        let start = outer.len() - inner.bytes.len();
+        let is_partial = matches!(inner.offload.checksum, Checksum::Partial { .. });
+        ip::set_end(&mut outer[start..], 0, source.ip(), is_partial);
+        ip::seal(&mut outer[start..]);
     }
     if stall::is_stale() {
-        return discard(shared, DropReason::Stale, packet);
+        return Err(DropReason::Stale);
     }
-    let mut packet = packet.to_vec();
-    ip::age(&mut packet);
-    if ip::nth_id(&packet, 0) == 0 {
-        // The kernel would replace this ID, with another in each fragment.
-        ip::set_id(&mut packet, 0x8000);
-    }
-    ip::seal(&mut packet);
-    let (tally, offload) = (&shared.tunnel, Offload::default());
-    tally.forwarded.add(Amount::of(&packet, offload));
-    send_all(tally, &[Frame { packet: &packet, offload }], |_| send(shared, &packet).map(|()| 1));
+    let frame = Frame { packet: &outer, offload: Default::default() };
+    tally.forwarded.add(Amount::of(frame.packet, frame.offload));
+    send_all(tally, &[frame], |_| send(shared, &outer).map(|()| 1));
+    Ok(())
 }
 
-/// Sends a packet by the routes, in fragments if need be.
+/// The kernel's index of the device whose settings IP-in-IP for `core` has been held to. Of several
+/// routes, the kernel might pick another.
+pub fn exit_device(shared: &Shared, ports: &Ports, core: IpAddr) -> Option<u32> {
+    fn exit<A: Family>(shared: &Shared, core: A) -> Option<IfId> {
+        A::half(&shared.tables).load().exits().get(&Core(core)).copied()
+    }
+    let exit = match core {
+        IpAddr::V4(core) => exit(shared, core),
+        IpAddr::V6(core) => exit(shared, core),
+    }?;
+    ports.devices.iter().find(|(_, id)| **id == exit).map(|(index, _)| *index)
+}
+
+/// Sends a packet that this router has wrapped by the routes, in fragments if need be.
 pub fn send(shared: &Shared, packet: &[u8]) -> io::Result<()> {
     let (ports, core) = (shared.ports.load(), ip::destination(packet));
+    // No router on the way would cut IPv6, so it is cut here to what all carry.
+    let fit = |mtu: usize| if core.is_ipv6() { ipv6::LEAST_MTU } else { mtu };
     if let Some(route) = ports.route(core) {
         let port = ports.get(route.interface).ok_or(io::ErrorKind::NetworkUnreachable)?;
-        let (to, mtu) = (NextHop::Address(route.via.unwrap_or(core)), port.traits().mtu);
-        return send_fitted(packet, mtu as usize, |piece| port.writer.send(to, piece));
+        let (to, mtu) = (NextHop::Address(route.via.unwrap_or(core)), port.traits().mtu as usize);
+        let mtu = if port.writer.carries_any_size() { mtu } else { fit(mtu) };
+        return send_own(packet, mtu, |piece| port.writer.send(to, piece));
     }
     if is_mesh(core) {
         return Err(io::ErrorKind::NetworkUnreachable.into());
     }
+    let device = exit_device(shared, &ports, core);
     let too_big = |error: &io::Error| error.raw_os_error() == Some(libc::EMSGSIZE);
-    let attempt = |mtu| send_fitted(packet, mtu, |piece| shared.routed.send(core, None, piece));
+    let attempt = |mtu| send_own(packet, fit(mtu), |piece| shared.routed.send(core, device, piece));
     let mut attempts = LIKELY_MTUS.into_iter().map(attempt);
     let outcome = attempts.find(|outcome| !outcome.as_ref().is_err_and(too_big));
     outcome.unwrap_or_else(|| Err(io::Error::from_raw_os_error(libc::EMSGSIZE)))
-}
-
-pub fn discard(shared: &Shared, reason: DropReason, packet: &[u8]) {
-    let amount = Amount { packets: 1, bytes: packet.len() as u64 };
-    shared.tunnel.dropped[reason as usize].add(amount);
 }
 
 /// Whether a packet that looks like a tunnel's is a non-member's data after all. They are alike if

@@ -1,8 +1,7 @@
 //! A packet on its way in from a port, and on its way out.
 
 use super::ip;
-use super::offload::{Offload, Segments};
-use super::valid::udp_partial;
+use super::offload::{Offload, Segments, udp_partial};
 use crate::types::Group;
 
 /// A packet as a port hands it in. Nothing about it needs to be valid.

@@ -2,9 +2,9 @@
 
 use std::net::IpAddr;
 
-use crate::types::Family;
+use crate::types::{Family, Group};
 use crate::wire::ipv6::{self, Chain, Piece};
-use crate::wire::{checksum, pim};
+use crate::wire::{self, checksum, pim};
 
 /// The length of an IP header without options.
 pub const HEADER: usize = 20;
@@ -308,11 +308,11 @@ pub fn finish_checksum(packet: &mut [u8], start: usize, field: usize) {
     set_word(packet, start + field, if sum == 0 { 0xffff } else { sum });
 }
 
-/// Where the packet inside valid IP-in-IP goes. Only a first fragment tells.
-#[inline]
-pub fn inner_destination(packet: &[u8]) -> Option<IpAddr> {
-    let inner = &packet[header_length(packet)..];
-    (piece(packet).offset == 0 && has_header(inner)).then(|| destination(inner))
+/// Whether this is the packet with which a router tests the way to a core. It is no data.
+pub fn is_test(packet: &[u8]) -> bool {
+    has_header(packet)
+        && protocol(packet) == wire::ip::TEST
+        && Group::new(destination(packet)).is_some_and(Group::is_link_local)
 }
 
 /// The inner DSCP, without ECN: the far end does not carry marks inward (RFC 6040 §4.1).

@@ -9,6 +9,6 @@ mod reassembly;
 mod valid;
 
 pub use frame::{Frame, Received};
-pub use offload::{Checksum, Offload, Segments};
+pub use offload::{Checksum, Offload, Segments, udp_partial};
 pub use reassembly::Reassembly;
-pub use valid::{Amount, Packet, recycle, udp_partial};
+pub use valid::{Amount, Packet, recycle};

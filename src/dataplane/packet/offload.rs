@@ -1,5 +1,6 @@
 //! Work that is left undone on a packet, and the vnet header that describes it to the kernel.
 
+use super::ip;
 use crate::sys::io::VNET_HEADER;
 
 const NEEDS_CHECKSUM: u8 = 1;
@@ -22,6 +23,12 @@ pub enum Checksum {
         /// Where the field is, from `start`.
         field: u16,
     },
+}
+
+/// The state of a UDP packet whose own checksum is left to do.
+#[inline]
+pub fn udp_partial(packet: &[u8]) -> Checksum {
+    Checksum::Partial { start: ip::header_length(packet) as u16, field: ip::UDP_CHECKSUM as u16 }
 }
 
 /// Whether a packet stands for several.

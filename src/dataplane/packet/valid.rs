@@ -4,7 +4,7 @@ use std::ops::{AddAssign, Range, Sub};
 
 use super::frame::Received;
 use super::ip;
-use super::offload::{Checksum, Offload, Segments};
+use super::offload::{Checksum, Offload, Segments, udp_partial};
 use crate::forward::{DropReason, Header};
 use crate::types::{Family, Group};
 use crate::wire::ipv6::Chain;
@@ -144,12 +144,6 @@ impl<'a> Packet<'a> {
             }
         }
     }
-}
-
-/// The state of a UDP packet whose own checksum is left to do.
-#[inline]
-pub fn udp_partial(packet: &[u8]) -> Checksum {
-    Checksum::Partial { start: ip::header_length(packet) as u16, field: ip::UDP_CHECKSUM as u16 }
 }
 
 /// A virtual machine or a packet socket can claim any offload, so none is taken on trust.

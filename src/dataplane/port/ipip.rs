@@ -1,4 +1,4 @@
-//! Reads the IP-in-IP that the kernel delivers to this machine.
+//! Reads the IP-in-IP that the kernel delivers to this machine, or intercepts for its Router Alert.
 
 use std::io;
 use std::marker::PhantomData;
@@ -29,14 +29,20 @@ impl<A: Family> Reader for IpipReader<A> {
     fn read(&mut self, intake: &mut Intake) -> io::Result<usize> {
         let count = self.socket.receive::<A>(&mut self.datagrams)?;
         if count != 0 {
-            intake.take_delivered::<A>(self.datagrams.devices().zip(self.datagrams.iter()));
+            intake.take_from_kernel::<A>(self.datagrams.devices().zip(self.datagrams.iter()));
+        }
+        let passing = self.socket.intercept::<A>(&mut self.datagrams)?;
+        if passing != 0 {
+            intake.take_from_kernel::<A>(self.datagrams.devices().zip(self.datagrams.iter()));
+        }
+        if count + passing != 0 {
             let before = std::mem::replace(&mut self.overruns, self.socket.total_overruns::<A>());
             intake.lose(DropReason::Overrun, self.overruns.wrapping_sub(before).into());
         }
-        Ok(count)
+        Ok(count + passing)
     }
 
     fn sources(&self) -> SmallVec<[BorrowedFd<'_>; 2]> {
-        self.socket.source::<A>().into_iter().collect()
+        self.socket.sources::<A>().collect()
     }
 }

@@ -13,6 +13,7 @@ use smallvec::{SmallVec, smallvec};
 
 use crate::dataplane::engine::{Intake, Reader};
 use crate::dataplane::packet::ip;
+use crate::forward::DropReason;
 use crate::sys::io::TransitSocket;
 use crate::types::{Family, Net};
 
@@ -65,9 +66,10 @@ impl<A: Family> Reader for TransitReader<A> {
             if is_unforwarded && intake.is_distant_core(core)
                 || !is_kernels && intake.way_to(core.ip()).is_some()
             {
-                intake.take_ipip([packet].into_iter());
+                intake.take_from_kernel::<A>([(device, packet)].into_iter());
             }
         }
+        intake.lose(DropReason::Overrun, self.socket.overruns().into());
         Ok(BATCH)
     }
 

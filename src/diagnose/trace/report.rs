@@ -259,10 +259,11 @@ pub fn report<A: Family>(
         with_members()
             .map(|(id, link)| deputy(case, id, &link).filter(|_| Some(id) != parent_link)),
     );
-    // Between routers, a relayed packet has another source in place of a link-local one.
     let source = question.source.and_then(A::of).or(case.source);
-    let counted = source.filter(|one| !(case.group.is_carrier() && one.is_scoped()));
-    let masks = |id| counted.is_some_and(|source| router.table().stand_in(id, source).is_some());
+    let masks = |id| source.is_some_and(|source| router.table().stand_in(id, source).is_some());
+    let mut findings = findings(router, around, question);
+    // A neighbour asks about a carrier in place of the relayed group, which this router may not know.
+    findings.retain(|finding| asker.is_none() || finding.code != "reserved_group");
     Report {
         id: router.id().0,
         name: name.to_owned(),
@@ -283,7 +284,7 @@ pub fn report<A: Family>(
             .filter(|_| !case.is_ssm)
             .map(|(_, core)| core.0.ip()),
         has_parent,
-        counts: Some((around.watch)(counted, case.group)),
+        counts: Some((around.watch)(source, case.group)),
         counted_at: around.now.as_micros(),
         is_masking: router.neighbors().any(|one| masks(one.hop.interface)),
         dropping: case
@@ -305,6 +306,6 @@ pub fn report<A: Family>(
             .take(NEIGHBORS)
             .filter_map(|one| step(case, one.hop))
             .collect(),
-        findings: findings(router, around, question),
+        findings,
     }
 }

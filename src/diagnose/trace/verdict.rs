@@ -5,7 +5,6 @@ use super::feeds::Outcome;
 use super::scope::Scope;
 use super::walk::{End, Leg, Path, Visit};
 use crate::diagnose::{Question, count_packets, note};
-use crate::types::is_routable;
 
 /// The lower, the likelier a fault is the cause.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -115,7 +114,7 @@ impl Path {
             return verdict;
         }
         let (name, report) = (first.name(), &first.report);
-        let whose = match source.filter(|one| report.carrier.is_none() || is_routable(*one)) {
+        let whose = match source {
             Some(source) => format!("from {source}"),
             None => "of the group".into(),
         };

@@ -18,7 +18,8 @@ use crate::protocol::link::{Link, ROUTED_TTL, Transmit};
 use crate::protocol::relays::{Letter, Outcome, Relays};
 use crate::types::{Core, Family, Group, RouterId, Time, TreeKey};
 use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
-use crate::wire::ip::{IPIP, Packet};
+use crate::wire::ip::{Packet, TEST, overhead};
+use crate::wire::ipip::Outer;
 use crate::wire::reach::{Receipt, Verdict};
 
 /// An inquiry leaves this long after the packet that it asks about, which may take a slower way.
@@ -28,8 +29,6 @@ const ARRIVAL_MEMORY: Duration = Duration::from_secs(2);
 const MAX_ARRIVALS: usize = 16_384;
 /// How many inquiries in a row must fail.
 const TRIES: u8 = 3;
-/// The protocol of a test packet: RFC 3692's, for experiments.
-const TEST: u8 = 253;
 
 /// What is known of IP-in-IP on its way to one core.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -291,25 +290,25 @@ fn test_sender<A: Family>(RouterId(id): RouterId) -> A {
     A::UNSPECIFIED.with_bits(A::either(0x6440_0000 | (id % (1 << 22)), 0x0100 << 112 | id))
 }
 
-/// Sends a packet as full-size data would go, in two fragments. It is for a link-local group, so
-/// the core passes it nowhere.
+/// Sends a packet that fills the link, and so goes in fragments once it is wrapped, as full-size data
+/// does. It is for a link-local group, so the core passes it nowhere.
 fn send_test<A: Family>(cx: &mut Context<A>, own: A, core: Core<A>) {
+    let link = cx.next_hop(core.0).map(|hop| &cx.links[hop.interface]);
+    let size = link.map_or(0, |link| link.spec.mtu as usize).clamp(1500, 9500);
     let inner = Packet {
         source: test_sender(cx.id),
         destination: ALL_CBT_ROUTERS.get::<A>(),
         protocol: TEST,
         ttl: 1,
-        payload: &[0; 12],
+        payload: &vec![0; size - overhead::<A>(TEST)],
     };
     // Over its own routes, the kernel fills the source in, but only in IPv4.
     let is_configured = cx.routes.configured_route(cx.links, core.0).is_some();
-    let link = cx.next_hop(core.0).map(|hop| &cx.links[hop.interface]);
     let link =
         link.filter(|link| is_configured || link.spec.settings.kind != InterfaceType::Packet);
     let source = link.and_then(Link::source).unwrap_or(A::either(A::UNSPECIFIED, own));
-    let payload = &inner.encode();
-    let outer = Packet { source, destination: core.0, protocol: IPIP, ttl: ROUTED_TTL, payload };
-    for fragment in outer.encode_in_two(cx.rng.u16(1..), A::either(24, 48)) {
-        cx.outbox.push(Transmit { interface: None, next_hop: core.0, packet: fragment });
-    }
+    let (ends, id, mut packet) = ([source, core.0], cx.rng.u16(1..), Vec::new());
+    Outer { ends, tos: 0, ttl: ROUTED_TTL, id, is_alerted: true }
+        .wrap(&inner.encode(), &mut packet);
+    cx.outbox.push(Transmit { interface: None, next_hop: core.0, packet });
 }

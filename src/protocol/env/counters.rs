@@ -158,6 +158,8 @@ named_counters! {
         NoRouteToBsr = "no_route_to_bsr",
         /// The group is inside a boundary of the interface.
         Boundary = "boundary",
+        /// A relayed group's tree would cross a link that neither names its `neighbors` nor lists the group.
+        RelayUntrusted = "relay_untrusted",
         /// A join names another core than the one that this router's tree has.
         CoreMismatch = "core_mismatch",
         /// A report or join names no source for a group in `ssm_ranges`, or a join names one outside.

@@ -55,6 +55,8 @@ named_counters! {
         EncapsulationLost = "IP-in-IP does not reach the core",
         /// The address is the core's.
         EncapsulationBack = "IP-in-IP reaches the core again",
+        /// The link does not name its routers; the address is one of them.
+        RelayStopped = "relayed groups do not pass to this router",
         /// A packet is no valid message.
         Malformed = "malformed control packet",
         /// A message was not acted on.
@@ -76,6 +78,7 @@ impl EventKind {
                 | AddressTaken
                 | Twin
                 | EncapsulationLost
+                | RelayStopped
         )
     }
 }

@@ -35,7 +35,12 @@ impl<A: Family> Env<'_, A> {
     }
 
     pub fn refuse(&mut self, id: Option<IfId>, from: Option<A>, refusal: Refusal) {
-        let event = Event::new(EventKind::Refused, refusal.meaning());
+        let kind = if refusal == Refusal::RelayUntrusted {
+            EventKind::RelayStopped
+        } else {
+            EventKind::Refused
+        };
+        let event = Event::new(kind, refusal.meaning());
         let event = Event { interface: id, address: from, ..event };
         self.journal.count_fault(self.now, Counter::Refused(refusal), event);
     }

@@ -169,9 +169,40 @@ impl<A: Family> Link<A> {
         let is_stopped = |group: Group<A>| {
             covers(boundary, group.address())
                 || covers(barred, group.address())
-                || self.kind == LinkKind::Outside && group.is_carrier()
+                || group.is_carrier() && !self.passes_carrier(group)
         };
         !self.closing && !tree.group().is_some_and(is_stopped)
+    }
+
+    /// Whether the configuration says which routers may be here.
+    pub fn names_routers(&self) -> bool {
+        self.speaks_cbt() && (self.is_tunnel() || !self.spec.settings.neighbors.is_empty())
+    }
+
+    fn is_tunnel(&self) -> bool {
+        matches!(self.kind, LinkKind::Tunnel(_))
+    }
+
+    /// Whether relayed groups with this carrier pass between routers here. Any host could pose as a
+    /// router to get them, so the link must name its routers, or its hosts must hear them anyway.
+    pub fn passes_carrier(&self, carrier: Group<A>) -> bool {
+        self.names_routers()
+            || self.speaks_cbt()
+                && self.relay().iter().any(|range| range.carried_by(carrier).is_some())
+    }
+
+    /// Whether that alone keeps a tree off the link.
+    pub fn distrusts(&self, tree: TreeKey<A>) -> bool {
+        let is_stopped = |group: Group<A>| group.is_carrier() && !self.passes_carrier(group);
+        self.speaks_cbt() && tree.group().is_some_and(is_stopped)
+    }
+
+    /// The relayed groups that pass between routers here.
+    fn carried(&self) -> Vec<Net<A>> {
+        let unlisted =
+            self.names_routers().then(|| Net::GROUPS.without(&self.spec.settings.boundary));
+        let listed = self.relay().iter().copied().filter(|_| self.speaks_cbt());
+        listed.chain(unlisted.unwrap_or_default()).collect()
     }
 
     /// Whether it is an upstream that groups may be fetched from.
@@ -260,17 +291,23 @@ impl<A: Family> Link<A> {
         }
     }
 
+    fn source_nat(&self, is_meshed: bool) -> Option<forward::SourceNat<A>> {
+        let (sources, except) = if self.spec.settings.masquerade {
+            let routers = self.neighbors.iter().flat_map(|(name, _)| self.neighbors.aliases(name));
+            (vec![Net::default()], routers.filter_map(A::of).collect())
+        } else if is_meshed && self.has_hosts() && !self.spec.settings.has_programs() {
+            // Docker gives every machine the same subnet, and a host takes no packet from its own address.
+            (self.spec.subnets.clone(), Vec::new())
+        } else {
+            return None;
+        };
+        Some(forward::SourceNat { sources, except, address: self.source()? })
+    }
+
     /// What forwarding needs to know of it.
     pub fn for_table(&self, is_meshed: bool) -> forward::Interface<A> {
         let has_programs = self.spec.settings.has_programs();
         let settings = &self.spec.settings;
-        let replaced = match settings.masquerade {
-            true => Some(vec![Net::default()]),
-            // Docker gives every machine the same subnet, and a host takes no packet from its own address.
-            false => {
-                (is_meshed && self.has_hosts() && !has_programs).then(|| self.spec.subnets.clone())
-            }
-        };
         let carriers = (self.kind == LinkKind::Outside).then(Net::carriers);
         let boundary = settings.boundary.iter().chain(&settings.barred).copied().chain(carriers);
         let is_twin = matches!(self.kind, LinkKind::Twin(_));
@@ -282,16 +319,20 @@ impl<A: Family> Link<A> {
             hosts_only: !self.speaks_cbt() && !is_twin,
             has_programs,
             any_ttl: self.spec.settings.any_ttl == Some(true),
-            stand_in: replaced.zip(self.source()),
+            is_tunnel: self.is_tunnel(),
+            source_nat: self.source_nat(is_meshed),
             static_ranges: self.static_ranges().collect(),
             relay: self.relay().to_vec(),
             own_subnets: match self.relay() {
                 [] => Vec::new(),
                 _ => self.sources(self.sources(false).is_empty()),
             },
-            address: Some(self.address).filter(|_| !self.relay().is_empty()),
+            carried: self.carried(),
+            neighbors: if self.is_tunnel() { Vec::new() } else { settings.neighbors.clone() },
+            address: Some(self.address),
             is_mute: settings.direction == Direction::In,
             is_deaf: settings.direction == Direction::Out,
+            is_proxied: self.protocol() == Some(Protocol::Igmp),
             is_gated: self.protocol().is_some_and(|one| one != Protocol::Igmp),
         }
     }

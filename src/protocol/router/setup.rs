@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Router;
 use crate::config::Config;
-use crate::forward::Change;
+use crate::forward::{Change, Prefixes};
 use crate::protocol::link::{LinkKind, LinkSpec, LocalJoin, Opening};
 use crate::protocol::mesh::Map;
 use crate::protocol::routes::{Route, RouteTable};
@@ -22,6 +22,7 @@ impl<A: Family> Router<A> {
         self.ground.routes.configure(&config.routes);
         self.table.apply(Change::SsmRanges(config.ssm_ranges.clone()));
         self.table.apply(Change::EncapsulationSources(config.decapsulate_from.clone()));
+        self.table.apply(Change::RelayRate(config.limits.relay_rate));
         self.table.apply(Change::ReassemblyLimit(config.limits.reassembly));
         if config.mesh.is_some() && self.table.machines().is_none() {
             self.table.apply(Change::Mesh(Vec::new()));
@@ -116,6 +117,7 @@ impl<A: Family> Router<A> {
         self.ground.routes.forget_hops();
         self.survey_ways();
         self.publish_exits();
+        self.publish_inside();
         self.border.upstreams().doubt();
         self.with_trees(|trees| trees.reroute_trees(cause, affected));
         self.review_introductions();
@@ -139,6 +141,29 @@ impl<A: Family> Router<A> {
         let exits = cores.filter_map(|core| Some((core, self.lookup(core.0)?.interface))).collect();
         if exits != *self.table.exits() {
             self.table.apply(Change::Exits(exits));
+        }
+    }
+
+    /// Behind a gateway, all that the routes lead to is the home. Another border's route to an outside
+    /// sender may well lead through the domain, so there only its own links count.
+    fn publish_inside(&mut self) {
+        let (config, links) = (self.config(), &self.ground.links);
+        let subnets = |is_outside: bool| {
+            let side = links
+                .iter()
+                .filter(move |(_, link)| (link.kind == LinkKind::Outside) == is_outside);
+            side.flat_map(|(_, link)| &link.spec.subnets).map(Net::trunc)
+        };
+        let inside = Prefixes::new(if config.is_gateway() {
+            self.ground.routes.lying_inside(links)
+        } else if config.border.is_empty() {
+            Vec::new()
+        } else {
+            let outside = Vec::from_iter(subnets(true));
+            subnets(false).flat_map(|subnet| subnet.without(&outside)).collect()
+        });
+        if inside != *self.table.inside() {
+            self.table.apply(Change::Inside(inside));
         }
     }
 }
@@ -346,9 +371,9 @@ impl<A: Family> Router<A> {
         self.update_fixtures();
     }
 
-    /// A gateway is its own core only for as long as it is alone.
+    /// A router presumes to be its own core only for as long as it is alone.
     fn follow_loneliness(&mut self) {
-        if self.config().is_gateway() {
+        if self.cores.may_presume(self.config(), self.table.cores()) {
             self.update_cores();
         }
     }
@@ -368,10 +393,6 @@ impl<A: Family> Router<A> {
             standings.objection_to(*own).is_some_and(|one| one.obstacle == Obstacle::Duplicate)
         };
         self.ground.addresses.choose_own(others, is_shared);
-        let relaying = (self.config().limits.relay_rate, self.ground.addresses.own());
-        if self.table.relaying() != relaying {
-            self.table.apply(Change::Relaying(relaying.0, relaying.1));
-        }
     }
 
     /// Maps groups to cores anew.

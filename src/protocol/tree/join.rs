@@ -123,7 +123,11 @@ impl<A: Family> Trees<'_, A> {
     pub fn receive_join(&mut self, from: Origin<A>, join: Join<A>) {
         let (id, key) = (from.link, join.tree);
         if !self.cx.links[id].carries(key) {
-            return self.cx.refuse(Some(id), Some(from.router), Refusal::Boundary);
+            let refusal = match self.cx.links[id].distrusts(key) {
+                true => Refusal::RelayUntrusted,
+                false => Refusal::Boundary,
+            };
+            return self.cx.refuse(Some(id), Some(from.router), refusal);
         }
         if !self.has_trees_like(key) || key.fixed_target().is_some_and(|own| own != join.target) {
             return self.cx.refuse(Some(id), Some(from.router), Refusal::SsmMismatch);

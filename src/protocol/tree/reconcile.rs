@@ -8,7 +8,7 @@ use crate::forward::{Branch, CoreMap};
 use crate::protocol::env::{Event, EventKind, Refusal, Timer};
 use crate::protocol::link::{Hop, Link, LinkKind};
 use crate::protocol::routes::Located;
-use crate::types::{Core, Family, IfId, Net, Time, TreeKey};
+use crate::types::{Core, Family, IfId, Net, Time, TreeKey, covers};
 
 /// The links whose member hosts this router serves.
 pub(super) type Served<A> = SmallVec<[Branch<A>; 4]>;
@@ -138,6 +138,13 @@ impl<A: Family> Trees<'_, A> {
                 let event = Event::new(EventKind::Rooted, cause).of(key);
                 self.cx.tell(Event { interface, address: target, ..event });
                 self.root_changed(key, target, interface, true);
+                let beyond = target
+                    .filter(|core| !self.cx.is_local(*core))
+                    .and_then(|core| self.cx.next_hop(core));
+                if let Some(hop) = beyond.filter(|hop| self.cx.links[hop.interface].distrusts(key))
+                {
+                    self.cx.refuse(Some(hop.interface), Some(hop.address), Refusal::RelayUntrusted);
+                }
             }
             (State::Idle, Way::Via(hop)) => self.start_join(key, tree, hop, originator, cause),
             (State::Joining(_), _) => self.pursue_join(key, tree, originator),
@@ -209,7 +216,10 @@ impl<A: Family> Trees<'_, A> {
         let Some(Located { hop, is_on_link }) = located else { return Way::Unknown };
         let link = &self.cx.links[hop.interface];
         let is_first_hop = link.is_source() || (link.has_hosts() && is_on_link);
-        if !link.carries(key) {
+        if link.distrusts(key) && !link.closing {
+            // The routers on this side of the link still relay among themselves, and all join this way.
+            Way::Here(None)
+        } else if !link.carries(key) {
             Way::Unknown
         } else if is_first_hop && matches!(key, TreeKey::Channel(_)) {
             Way::Here(Some(hop.interface))
@@ -222,8 +232,10 @@ impl<A: Family> Trees<'_, A> {
 
     /// Whether the members on a link are ours to serve, unless another router holds the link.
     fn may_serve(&self, key: TreeKey<A>, target: Option<A>, id: IfId) -> bool {
-        self.cx.links[id].carries(key)
-            && (self.cx.links[id].is_dr() || self.holds_wildcard(key, target, id))
+        let link = &self.cx.links[id];
+        // Where a link lists a group, its hosts hear only the other links that do.
+        let is_relayed = key.group().is_some_and(|group| covers(link.relay(), group.address()));
+        link.carries(key) && !is_relayed && (link.is_dr() || self.holds_wildcard(key, target, id))
     }
 
     /// The members that we join for. That includes those on a link that another router holds: it

@@ -10,6 +10,7 @@ use nix::sys::socket::{ControlMessageOwned, MsgFlags, SockaddrIn6, recvmsg};
 use smallvec::SmallVec;
 
 use super::packet::{ADDRESS_LENGTH, Device, link_address};
+use crate::wire::ipip::{self, Outer};
 use crate::wire::ipv6;
 
 /// The most messages that one call sends or receives.
@@ -227,13 +228,21 @@ impl Datagrams {
         Ok(count)
     }
 
-    /// The same on a raw IPv6 socket of this protocol. It shows no header, so one is written in front.
-    pub(super) fn receive_ipv6(&mut self, socket: &impl AsFd, protocol: u8) -> io::Result<usize> {
+    /// The same for IPv6 in IPv6. A raw socket shows the outer header only of what it has
+    /// `intercepted`, so else one is written in front.
+    pub(super) fn receive_ipv6(
+        &mut self,
+        socket: &impl AsFd,
+        intercepted: bool,
+    ) -> io::Result<usize> {
+        const ROOM: usize = ipv6::HEADER + 8;
         self.lengths.clear();
-        let mut control = nix::cmsg_space!(libc::in6_pktinfo);
+        // The second is the longest header of hop-by-hop options.
+        let mut control = nix::cmsg_space!(libc::in6_pktinfo, [u8; 2048]);
         for (slot, device) in self.bytes.chunks_exact_mut(LARGEST).zip(&mut self.devices) {
+            let start = if intercepted { 0 } else { ROOM };
             let (fd, mut room) =
-                (socket.as_fd().as_raw_fd(), [IoSliceMut::new(&mut slot[ipv6::HEADER..])]);
+                (socket.as_fd().as_raw_fd(), [IoSliceMut::new(&mut slot[start..])]);
             let message = match recvmsg::<SockaddrIn6>(
                 fd,
                 &mut room,
@@ -243,15 +252,33 @@ impl Datagrams {
                 Err(Errno::EAGAIN | Errno::EINTR | Errno::ENETDOWN) => break,
                 result => result?,
             };
-            let info = message.cmsgs()?.find_map(|one| match one {
-                ControlMessageOwned::Ipv6PacketInfo(info) => Some(info),
-                _ => None,
-            });
+            let (mut info, mut is_alerted) = (None, false);
+            for control in message.cmsgs()? {
+                match control {
+                    ControlMessageOwned::Ipv6PacketInfo(found) => info = Some(found),
+                    ControlMessageOwned::Unknown(options) => {
+                        is_alerted |= options.cmsg_header.cmsg_type == libc::IPV6_HOPOPTS
+                            && options.data_bytes.get(1..) == Some(&ipip::alert_header(0)[1..]);
+                    }
+                    _ => {}
+                }
+            }
             let from = message.address.map_or(Ipv6Addr::UNSPECIFIED, |from| from.ip());
-            let to = info.map_or([0; 16], |info| info.ipi6_addr.s6_addr).into();
-            let length = ipv6::HEADER + message.bytes;
-            slot[..ipv6::HEADER].copy_from_slice(&ipv6::encode([from, to], 0, 1, protocol, &[]));
-            ipv6::set_length(&mut slot[..length]);
+            let ends = [from, info.map_or([0; 16], |info| info.ipi6_addr.s6_addr).into()];
+            let mut length = message.bytes;
+            if !intercepted {
+                let mut header = Vec::with_capacity(ROOM);
+                Outer { ends, tos: 0, ttl: 1, id: 0, is_alerted }.wrap(&[], &mut header);
+                if header.len() < ROOM {
+                    slot.copy_within(ROOM..ROOM + length, header.len());
+                }
+                slot[..header.len()].copy_from_slice(&header);
+                length += header.len();
+                ipv6::set_length(&mut slot[..length]);
+            } else if !is_alerted {
+                // It is the payload of protocol 255, and only looks like a packet.
+                length = 0;
+            }
             *device = info.map(|info| info.ipi6_ifindex as _);
             self.lengths.push(length);
         }

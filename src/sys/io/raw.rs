@@ -6,13 +6,14 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddrV6};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrIn, SockaddrIn6, sendmsg};
+use parking_lot::Mutex;
 use socket2::{Domain, Protocol, Socket, Type};
 
 use super::class::{self, Marker};
 use super::message::socket_address;
 use super::{Datagrams, enlarge_buffers, filter, set_option, total_overruns};
 use crate::types::Family;
-use crate::wire::{ip, ipv6};
+use crate::wire::{ip, ipip, ipv6};
 
 fn open(domain: Domain, protocol: i32) -> io::Result<Socket> {
     let socket = Socket::new(domain, Type::RAW.nonblocking(), Some(Protocol::from(protocol)))?;
@@ -100,66 +101,109 @@ impl CbtSocket {
     }
 }
 
-/// Sends packets in IP-in-IP, and receives them with their outer header. The kernel builds that
-/// header with DF clear, and fragments and reassembles the outer packet.
+/// Sends packets in IP-in-IP with Router Alert, and receives them with their outer header. The kernel
+/// builds that header with DF clear, and fragments and reassembles the outer packet. It also hands
+/// over, in place of forwarding it, what others have sent with that alert.
 pub struct IpipSocket {
-    v4: (Socket, Marker),
-    v6: Option<(Socket, Marker)>,
+    v4: Wrapping,
+    v6: Option<Wrapping>,
+    /// Only a socket of `IPPROTO_RAW` may intercept IPv6.
+    v6_alerts: Option<Socket>,
+}
+
+/// One family's socket.
+struct Wrapping {
+    socket: Socket,
+    marker: Marker,
+    /// The index of the device that it is set to send by, or 0 for any.
+    device: Mutex<u32>,
+}
+
+impl Wrapping {
+    fn new(socket: Socket, is_v6: bool) -> Self {
+        Self { socket, marker: Marker::new(is_v6), device: Mutex::default() }
+    }
 }
 
 impl IpipSocket {
-    /// Opens the socket.
+    /// Opens the sockets.
     pub fn open(has_ipv6: bool) -> io::Result<Self> {
         let socket = open(Domain::IPV4, libc::IPPROTO_IPIP)?;
         set_option(&socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, &libc::IP_PMTUDISC_DONT)?;
         set_option(&socket, libc::IPPROTO_IP, libc::IP_PKTINFO, &1)?;
-        let v6 = || {
-            let socket = open(Domain::IPV6, libc::IPPROTO_IPV6)?;
-            // No router on the way would cut the outer packet, so it is cut here to what all carry.
-            set_option(
-                &socket,
-                libc::IPPROTO_IPV6,
-                libc::IPV6_MTU,
-                &(ipv6::LEAST_MTU as libc::c_int),
-            )?;
-            set_option(&socket, libc::IPPROTO_IPV6, libc::IPV6_RECVPKTINFO, &1)?;
-            io::Result::Ok((socket, Marker::new(true)))
+        set_option(&socket, libc::IPPROTO_IP, libc::IP_OPTIONS, &ip::ROUTER_ALERT)?;
+        set_option(&socket, libc::IPPROTO_IP, libc::IP_ROUTER_ALERT, &1)?;
+        let with = |protocol, options: &[(libc::c_int, libc::c_int)]| {
+            let socket = open(Domain::IPV6, protocol)?;
+            for (name, value) in
+                options.iter().chain(&[(libc::IPV6_RECVPKTINFO, 1), (libc::IPV6_RECVHOPOPTS, 1)])
+            {
+                set_option(&socket, libc::IPPROTO_IPV6, *name, value)?;
+            }
+            io::Result::Ok(socket)
         };
-        Ok(Self { v4: (socket, Marker::new(false)), v6: has_ipv6.then(v6).transpose()? })
+        let v6 = || {
+            // No router on the way would cut the outer packet, so it is cut here to what all carry.
+            let mtu = (libc::IPV6_MTU, ipv6::LEAST_MTU as libc::c_int);
+            let socket = with(libc::IPPROTO_IPV6, &[mtu])?;
+            set_option(&socket, libc::IPPROTO_IPV6, libc::IPV6_HOPOPTS, &ipip::alert_header(0))?;
+            io::Result::Ok(Wrapping::new(socket, true))
+        };
+        // Without isolation, the kernel would hand over other namespaces' packets too.
+        let alert = (libc::IPV6_ROUTER_ALERT, ipip::ALERT_VALUE.into());
+        let v6_alerts = || with(libc::IPPROTO_RAW, &[(libc::IPV6_ROUTER_ALERT_ISOLATE, 1), alert]);
+        Ok(Self {
+            v4: Wrapping::new(socket, false),
+            v6: has_ipv6.then(v6).transpose()?,
+            v6_alerts: has_ipv6.then(v6_alerts).transpose()?,
+        })
     }
 
-    fn of(&self, is_v6: bool) -> io::Result<&(Socket, Marker)> {
+    fn of(&self, is_v6: bool) -> io::Result<&Wrapping> {
         if is_v6 { self.v6.as_ref().ok_or_else(ipv6_is_off) } else { Ok(&self.v4) }
     }
 
     /// Reads what waits of one family, each packet with its outer header.
     pub fn receive<A: Family>(&self, datagrams: &mut Datagrams) -> io::Result<usize> {
-        let (socket, _) = self.of(A::IS_V6)?;
-        if A::IS_V6 {
-            datagrams.receive_ipv6(socket, ipv6::ENCAPSULATED)
-        } else {
-            datagrams.receive(socket)
-        }
+        let Wrapping { socket, .. } = self.of(A::IS_V6)?;
+        if A::IS_V6 { datagrams.receive_ipv6(socket, false) } else { datagrams.receive(socket) }
     }
 
-    /// What to wait on for that.
-    pub fn source<A: Family>(&self) -> Option<BorrowedFd<'_>> {
-        self.of(A::IS_V6).ok().map(|(socket, _)| socket.as_fd())
+    /// The same for what is only passing, where [`receive`](Self::receive) does not give that too.
+    pub fn intercept<A: Family>(&self, datagrams: &mut Datagrams) -> io::Result<usize> {
+        let socket = self.v6_alerts.as_ref().filter(|_| A::IS_V6);
+        socket.map_or(Ok(0), |socket| datagrams.receive_ipv6(socket, true))
     }
 
-    /// Sends the first few packets, each with its outer TOS, and returns how many. An error is the
-    /// first packet's.
+    /// What to wait on for those.
+    pub fn sources<A: Family>(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        let own = self.of(A::IS_V6).ok().map(|wrapping| &wrapping.socket);
+        own.into_iter().chain(self.v6_alerts.as_ref().filter(|_| A::IS_V6)).map(Socket::as_fd)
+    }
+
+    /// Sends the first few packets, each with its outer TOS, out of `device` if there is one, and
+    /// returns how many. An error is the first packet's.
     pub fn send<'a>(
         &self,
         to: IpAddr,
+        device: Option<u32>,
         packets: impl Iterator<Item = (u8, &'a [u8])>,
     ) -> io::Result<usize> {
-        let (socket, marker) = self.of(to.is_ipv6())?;
+        let Wrapping { socket, marker, device: current } = self.of(to.is_ipv6())?;
+        let (mut current, device) = (current.lock(), device.unwrap_or(0));
+        if *current != device {
+            let (level, name) = match to {
+                IpAddr::V4(_) => (libc::IPPROTO_IP, libc::IP_UNICAST_IF),
+                IpAddr::V6(_) => (libc::IPPROTO_IPV6, libc::IPV6_UNICAST_IF),
+            };
+            set_option(socket, level, name, &device.to_be())?;
+            *current = device;
+        }
         marker.send(socket, Some(to), packets)
     }
 
-    /// How many packets have found the socket's buffer full, modulo 2³².
+    /// How many packets have found the sockets' buffers full, modulo 2³².
     pub fn total_overruns<A: Family>(&self) -> u32 {
-        self.source::<A>().map_or(0, |socket| total_overruns(&socket))
+        self.sources::<A>().map(|socket| total_overruns(&socket)).fold(0, u32::wrapping_add)
     }
 }

@@ -140,6 +140,11 @@ impl AsFd for PeerControl {
 pub struct TransitSocket(Socket);
 
 impl TransitSocket {
+    /// How many packets found no room since the last call.
+    pub fn overruns(&self) -> u32 {
+        super::packet::overruns(&self.0)
+    }
+
     /// Opens the socket.
     pub fn open(is_v6: bool) -> io::Result<Self> {
         use libc::{BPF_ABS, BPF_B, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET};

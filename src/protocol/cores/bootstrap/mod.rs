@@ -20,7 +20,7 @@ use self::candidate::Candidacy;
 use self::set::CoreSet;
 use super::roll::RollCalls;
 use super::standings::Standings;
-use crate::config::Timers;
+use crate::config::{Config, Timers};
 use crate::forward::{CoreMap, LearnedCore};
 use crate::protocol::context::Context;
 use crate::protocol::env::{Event, EventKind, Refusal};
@@ -132,27 +132,7 @@ impl<A: Family> CoreDiscovery<A> {
 
     /// How groups map to cores, the configured ones included.
     pub fn map(&self, cx: &Context<A>, roll: &RollCalls<A>) -> CoreMap<A> {
-        let (config, addresses) = (cx.config, cx.addresses);
-        // A gateway is mostly alone, and would elect itself in the end.
-        let is_presumed = self.learned.is_empty()
-            && config.is_gateway()
-            && config.bootstrap().candidate_bsr.is_some();
-        let own = addresses
-            .own()
-            .filter(|own| addresses.contains(*own))
-            .or(addresses.all().first().copied());
-        let presumed = own
-            .zip(is_presumed.then(|| config.bootstrap().candidate_core).flatten())
-            .map(|(own, role)| {
-                role.groups
-                    .iter()
-                    .map(|groups| LearnedCore {
-                        groups: *groups,
-                        core: Core(own),
-                        priority: role.priority,
-                    })
-                    .collect()
-            });
+        let config = cx.config;
         let ranges = config.cores.iter().flat_map(|entry| {
             let core =
                 entry.backup.filter(|_| roll.is_absent(entry.address)).unwrap_or(entry.address);
@@ -161,10 +141,38 @@ impl<A: Family> CoreDiscovery<A> {
         match config.mesh {
             Some(_) => CoreMap::new(ranges).with_learned(self.of_mesh.clone(), A::either(32, 128)),
             None => CoreMap::new(ranges).with_learned(
-                presumed.unwrap_or_else(|| self.learned.clone()),
+                self.presumed(cx).unwrap_or_else(|| self.learned.clone()),
                 self.hash_mask_length,
             ),
         }
+    }
+
+    /// The router itself as the only core, where no election has named one. A gateway is mostly
+    /// alone, and would elect itself in the end. A router without an address cannot stand for the
+    /// role, and needs none until it has a neighbour.
+    fn presumed(&self, cx: &Context<A>) -> Option<Vec<LearnedCore<A>>> {
+        let (roles, addresses) = (cx.config.bootstrap(), cx.addresses);
+        let role =
+            roles.candidate_bsr.and(roles.candidate_core).filter(|_| self.learned.is_empty())?;
+        let is_alone = || cx.links.iter().all(|(_, link)| link.neighbors.living().next().is_none());
+        let core = if cx.config.is_gateway() {
+            let own = addresses.own().filter(|own| addresses.contains(*own));
+            own.or(addresses.all().first().copied()).map_or(Core::itself(), Core)
+        } else if role.address.is_none() && self.candidacy.as_core.is_none() && is_alone() {
+            Core::itself()
+        } else {
+            return None;
+        };
+        let priority = role.priority;
+        Some(role.groups.iter().map(|&groups| LearnedCore { groups, core, priority }).collect())
+    }
+
+    /// Whether a change of links, addresses or neighbours may make or end such a presumption.
+    pub fn may_presume(&self, config: &Config<A>, map: &CoreMap<A>) -> bool {
+        let is_presuming = map.learned().first().is_some_and(|first| first.core == Core::itself());
+        let cannot_stand =
+            self.candidacy.roles.candidate_core.is_some() && self.candidacy.as_core.is_none();
+        config.is_gateway() || is_presuming || cannot_stand
     }
 
     /// Takes the cores that the mesh has chosen. They share all groups.
