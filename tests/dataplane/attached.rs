@@ -9,6 +9,7 @@ use std::time::Duration;
 use cbtd::dataplane::{
     Frame, Intake, NextHop, Offload, Outgoing, PortRoute, Reader, Received, Traits, Writer,
 };
+use cbtd::forward::Change;
 use cbtd::types::IfId;
 use crossbeam::channel::{Receiver, Sender, unbounded};
 use parking_lot::Mutex;
@@ -47,9 +48,7 @@ impl Reader for WireReader {
     fn read(&mut self, intake: &mut Intake) -> io::Result<usize> {
         let batch = self.0.try_recv().unwrap_or(Ok(Vec::new()))?;
         let (packets, offload) = (batch.iter().map(Vec::as_slice), Offload::default());
-        intake.decapsulate::<Ipv4Addr>(
-            packets.clone().filter(|packet| packet[9] == 4).map(|packet| (Some(WIRE), packet)),
-        );
+        intake.take_ipip(packets.clone().filter(|packet| packet[9] == 4));
         intake.accept(packets.map(|packet| Received { packet, sender: None, offload }));
         Ok(batch.len())
     }
@@ -103,6 +102,7 @@ fn an_attached_port_feeds_the_same_shards_queues_and_counters() {
         let receiver = path.b.receiver("eth0", GROUP);
         wire.hand_in(vec![udp_packet(GROUP, 1, b"native")]);
         receiver.expect(b"native");
+        path.first.apply(Change::LocalAddresses(vec![ADDRESS]));
         wire.hand_in(vec![ip_packet(SENDER, ADDRESS, 4, 1, &udp_packet(GROUP, 2, b"inside"))]);
         receiver.expect(b"inside");
         assert!(wire.next().1.ends_with(b"inside"));
@@ -133,8 +133,9 @@ fn unicast_follows_a_route_over_an_attached_port() {
         assert_eq!(wire.next(), (Some(NextHop::Address(via)), packet));
 
         // The core's kernel judges the outer fragments that we built.
-        let (core, courier) = (&path.last().node, net.node("courier"));
+        let (core, courier) = (&path.last().node.clone(), net.node("courier"));
         net.link((&courier, "eth0", ""), (core, "side", "10.0.7.1/24"));
+        path.core.as_mut().unwrap().serve(WIRE, "side");
         let receiver = path.b.receiver("eth0", GROUP);
         let datagram = path.a.sender("eth0", GROUP).send(1472);
         for (to, piece) in [wire.next(), wire.next()] {

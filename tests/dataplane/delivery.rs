@@ -105,7 +105,7 @@ fn full_size_packets_cross_ip_in_ip_whatever_their_df() {
         let (receiver, capture) = (path.b.receiver("eth0", GROUP), path.first.node.capture("up"));
         for dont_fragment in [true, false] {
             let sender = sender(&path, dont_fragment);
-            for inner in [1480, 1481, 1500] {
+            for inner in [1476, 1477, 1500] {
                 receiver.expect(&sender.send(inner - 28));
             }
         }

@@ -144,7 +144,9 @@ impl Path {
         let (mut first, mut core) = (Plane::start(&dr, 1), Plane::start(&core, 1));
         first.serve(IN, "in");
         first.learn_core();
+        core.serve(IN, "up");
         core.serve(OUT, "out");
+        core.apply(Change::LocalAddresses(vec![CORE]));
         core.root(GROUP, &[OUT]);
         Self { a, b, first, core: Some(core) }
     }

@@ -10,5 +10,6 @@ mod border;
 mod ceiling;
 mod home;
 mod ipv6;
+mod leaks;
 mod msnip;
 mod untidy;

@@ -225,7 +225,7 @@ fn the_network_below_may_be_an_interface_too_and_the_far_end_the_core() {
 }
 
 #[test]
-fn ip_in_ip_that_the_kernel_routes_is_not_passed_on_a_second_time() {
+fn another_routers_ip_in_ip_takes_the_tunnel_once_whatever_the_kernels_route() {
     sandbox(|net| {
         let Sites { hosts: [_, h2], routers: [r1, _r2], middle } = &Sites::new(net, UDP);
         let r0 = net.node("r0").router(&config(ALL, SLOW_TICKS));
@@ -236,16 +236,17 @@ fn ip_in_ip_that_the_kernel_routes_is_not_passed_on_a_second_time() {
         let (sender, at2) =
             (net.host_behind(&r0, 10).sender("eth0", GROUP), h2.receiver("eth0", GROUP));
         let capture = middle.capture("one");
-        let assert_goes = |in_tunnel: bool| {
+        let assert_tunnelled = || {
             sender.wait_for_path(&[&at2]);
             capture.clear();
             sender.assert_delivery(&[&at2], 20, 500);
-            let count = capture.count(|frame| frame.is_udp() && frame.bytes.len() > 500);
-            assert_eq!(count, if in_tunnel { 20 } else { 0 });
+            let count =
+                capture.count(|frame| frame.is_udp() && (500..700).contains(&frame.bytes.len()));
+            assert_eq!((count, capture.count(|frame| frame.protocol() == Some(4))), (20, 0));
         };
-        assert_goes(false);
+        assert_tunnelled();
         r1.node.ip("route add blackhole 10.255.0.0/24");
-        assert_goes(true);
+        assert_tunnelled();
     });
 }
 

@@ -74,6 +74,16 @@ fn no_rp() {
 }
 
 #[test]
+fn bidirectional_range() {
+    row(2, |row| {
+        let (routers, peer) = (start(row, "protocol: pim", ""), pim(row));
+        let set = "24000000 00011e0a 01000a63000a 01008008 ef000000 01010000 01000a630002 00960000";
+        peer.say("224.0.0.13", set);
+        not_fetched(row, &routers, "bidirectional_range");
+    });
+}
+
+#[test]
 fn outside_route() {
     row(2, |row| {
         let (routers, _peer) = (start(row, PIM, ""), pim(row));

@@ -3,7 +3,7 @@
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
-use crate::row::{FROM_H3, column, has_finding, named, row, settled};
+use crate::row::{FROM_H3, NAMED, column, has_finding, named, row, settled};
 use crate::support::{Background, Stream};
 use crate::{CHANNEL, GROUP};
 
@@ -67,9 +67,9 @@ fn a_relayed_group_and_a_tunnel_are_followed() {
         };
         let routes = |prefix| format!("routes: {{prefix: {prefix}, interface: far}}");
         let [r1, _r2, _r3] = row.start_with([
-            row.config("{name: eth0, relay: 224.0.0.251}", ""),
-            row.config("", ""),
-            row.config(&tunnel("10.0.3.1", "10.0.3.2"), &routes("10.0.4.0/24")),
+            row.config(&format!("{{name: eth0, relay: 224.0.0.251}}, {NAMED}"), ""),
+            row.config(NAMED, ""),
+            row.config(&(tunnel("10.0.3.1", "10.0.3.2") + ", " + NAMED), &routes("10.0.4.0/24")),
         ]);
         let interfaces = tunnel("10.0.3.2", "10.0.3.1") + ", {name: eth1, relay: 224.0.0.251}";
         let config = row.config("", &routes("10.0.0.0/8")).replace("'eth*'", &interfaces);

@@ -9,6 +9,9 @@ use crate::support::{Net, Node, Router, Stream, cbtd, finish, sandbox, wait_unti
 /// [`GROUP`] from h3.
 pub const FROM_H3: &str = "239.1.1.1 --source 10.0.3.2";
 
+/// The entry that lets relayed groups pass between the routers of a [`Row`].
+pub const NAMED: &str = "{name: 'eth[1-4]', neighbors: 10.0.0.0/16}";
+
 /// Gives the routers that this thread starts from now on the node's name.
 pub fn named(node: &Node) -> &Node {
     unshare(CloneFlags::CLONE_NEWUTS).unwrap();

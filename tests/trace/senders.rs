@@ -2,7 +2,7 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 
-use crate::row::{FROM_H3, Row, dual_row, has_finding, named, row};
+use crate::row::{FROM_H3, NAMED, Row, dual_row, has_finding, named, row};
 use crate::script::hex;
 use crate::support::{Background, Stream};
 use crate::{CHANNEL, GROUP};
@@ -195,8 +195,9 @@ fn core_silent() {
 
 /// h1's link is relayed, and r3 has these interfaces.
 fn relaying(row: &Row, interfaces: &str, rest: &str, code: &str) {
-    let first = row.config("{name: eth0, relay: 224.0.0.251}, docker0", "");
-    let [r1, _r2, _r3] = row.start_with([first, row.config("", ""), row.config(interfaces, rest)]);
+    let first = row.config(&format!("{{name: eth0, relay: 224.0.0.251}}, docker0, {NAMED}"), "");
+    let last = row.config(&format!("{interfaces} {NAMED}"), rest);
+    let [r1, _r2, _r3] = row.start_with([first, row.config(NAMED, ""), last]);
     let _stream = Stream::start(row.h3.sender("eth0", MDNS), row.h1.receiver("eth0", MDNS));
     r1.blames("224.0.0.251 --source 10.0.3.2", code, "r3");
 }
@@ -210,7 +211,7 @@ fn link_local() {
 fn not_relayed() {
     row(2, |row| {
         let _other = row.host_on(row.r3(), "eth5");
-        relaying(row, "{name: eth5, relay: 224.0.0.251}", "", "not_relayed");
+        relaying(row, "{name: eth5, relay: 224.0.0.251},", "", "not_relayed");
     });
 }
 
@@ -219,21 +220,42 @@ fn relay_limit() {
     row(2, |row| {
         relaying(
             row,
-            "{name: eth0, relay: 224.0.0.251}",
+            "{name: eth0, relay: 224.0.0.251},",
             "limits: {relay_rate: 10}",
             "relay_limit",
         );
     });
 }
 
-#[test]
-fn relay_alone() {
+const RELAYS: &str = "{name: eth0, relay: 239.255.0.1}";
+
+/// h3 sends a relayed group that h1 has joined. The routers have these entries.
+fn of_relayed(entries: [&str; 3], code: &str) {
     row(3, |row| {
-        let (group, [r1, _r2, _r3]) =
-            ("239.255.0.1:7400", row.start("{name: eth0, relay: 239.255.0.1}", ""));
+        let [r1, _r2, _r3] = row.start_with(entries.map(|entries| row.config(entries, "")));
+        let group = "239.255.0.1:7400";
         let sender = row.h3.sender("eth0", group).with_ttl(1);
         let _stream = Stream::start(sender, row.h1.receiver("eth0", group));
-        r1.blames("239.255.0.1 --source 10.0.3.2", "relay_alone", "r3");
+        r1.blames("239.255.0.1 --source 10.0.3.2", code, "r3");
+    });
+}
+
+#[test]
+fn relay_alone() {
+    of_relayed(["", "", &format!("{RELAYS}, {NAMED}")], "relay_alone");
+}
+
+#[test]
+fn relay_untrusted() {
+    of_relayed([&format!("{RELAYS}, {NAMED}"), NAMED, RELAYS], "relay_untrusted");
+}
+
+/// The router that is asked knows that by itself.
+#[test]
+fn reserved_group() {
+    row(3, |row| {
+        let [r1, _r2, _r3] = row.start("", "");
+        r1.blames("234.230.1.1 --source 10.0.3.2", "reserved_group", "r1");
     });
 }
 

@@ -6,7 +6,7 @@ mod iptv;
 mod relay;
 
 /// A page's YAML example with this number.
-fn recipe(page: &str, number: usize) -> String {
+pub fn recipe(page: &str, number: usize) -> String {
     let text =
         std::fs::read_to_string(format!("{}/docs/{page}.md", env!("CARGO_MANIFEST_DIR"))).unwrap();
     let mut examples = text.split("```").filter_map(|block| block.strip_prefix("yaml\n"));

@@ -57,8 +57,9 @@ fn three_routers(net: &Net) -> Site {
     let bystander = net.host_on(&lan, "bystander", "10.0.12.9/24");
     // No range covers the carriers.
     let rest = "ipv6: true\ntimers: {profile: fast}\ncores: [{groups: 239.0.0.0/8, address: 10.0.12.2}, {groups: 'ff05::/16', address: 'fd00::2'}]";
+    let named = "neighbors: [10.0.12.0/30, 10.0.23.0/30, 'fe80::/10']";
     let start = |node: &Node, lan: &str| {
-        node.router(&format!("interfaces: [{{name: 'eth*'}}{lan}]\n{rest}"))
+        node.router(&format!("interfaces: [{{name: 'eth*', {named}}}{lan}]\n{rest}"))
     };
     let lan = format!(", {{name: lan, {RELAY}}}");
     Site { ends, bystander, routers: vec![start(&r1, &lan), start(&r2, ""), start(&r3, &lan)] }

@@ -64,7 +64,7 @@ fn a_core_whose_rp_filter_has_no_way_back_still_gets_a_non_members_data() {
 fn where_a_firewall_drops_fragments_full_size_data_takes_the_tree() {
     sandbox(|net| {
         let row = Row::new(net);
-        let rules = "add table ip t; add chain ip t c { type filter hook forward priority 0; }; \
+        let rules = "add table ip t; add chain ip t c { type filter hook prerouting priority 0; }; \
                      add rule ip t c ip frag-off & 0x1fff != 0 drop";
         crate::support::finish(row.nodes[1].command("nft").arg(rules)).success();
         let routers = row.start(&with_core());
