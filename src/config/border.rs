@@ -98,6 +98,17 @@ impl<A: Address> Config<A> {
         self.border.iter().any(|border| border.direction == Direction::In)
     }
 
+    /// Whether any setting keeps data from crossing an interface, or changes the data that does.
+    pub fn has_filters(&self) -> bool {
+        let filters = |entry: &Interface<A>| {
+            !entry.boundary.is_empty()
+                || !entry.barred.is_empty()
+                || entry.ttl_threshold > 1
+                || entry.masquerade
+        };
+        self.is_gateway() || self.interfaces.iter().any(filters)
+    }
+
     /// The groups that a gateway routes nowhere: those of local discovery, but for any that an entry
     /// of `border.groups` singles out.
     pub fn kept_local(&self) -> Vec<Net<A>> {

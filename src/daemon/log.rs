@@ -160,7 +160,10 @@ fn write_event(at: SystemTime, event: &Event<IpAddr>, interface: Option<&str>) {
     HAPPENED_AT.set(Some(at));
     if event.kind.is_warning() {
         let stopped = event.address.filter(|_| event.kind == EventKind::RelayStopped);
-        let cure = stopped.zip(interface).map(|(router, name)| name_neighbors(name, [router]));
+        let cure = stopped.zip(interface).map(|(router, name)| {
+            name_neighbors(name, [router])
+                + " With IPv6 on, `cbtd explain` has the line for both families."
+        });
         tracing::warn!(tree, interface, address, cause, cure, "{message}");
     } else {
         tracing::info!(tree, interface, address, cause, "{message}");

@@ -104,6 +104,7 @@ pub fn cbt<A: Family>(message: &cbt::Message<A>) -> Value {
             "holdtime_ms": one.holdtime.as_millis() as u64,
             "asks": one.asks,
             "leaves": one.leaves,
+            "filters": one.filters,
         }),
         Roll(one) => json!({
             "type": "roll",

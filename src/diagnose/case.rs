@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
 use super::{LISTED, Question, Sample, Surroundings, count_packets, list};
-use crate::forward::{Arrival, Decision, Header, SourceFilter, decide};
+use crate::forward::{Arrival, Decision, Header, SourceFilter, decide, decide_carried};
 use crate::protocol::view::{LinkView, MemberView, Progress, TreeView};
 use crate::protocol::{Hop, Router};
 use crate::types::{Both, Channel, Family, Group, IfId, TreeKey, covers};
@@ -291,10 +291,32 @@ impl<'a, A: Family> Case<'a, A> {
         ))
     }
 
+    /// Whether the group goes by its carrier here, and by no tree of its own.
+    fn is_relayed(&self) -> bool {
+        self.group.is_link_local()
+            || self.links().any(|(_, link)| covers(&link.spec.settings.relay, self.group.address()))
+    }
+
     /// Asks the forwarding decision itself, with a TTL that passes every threshold it can.
     fn fate(&self, arrival: Arrival, source: A) -> String {
         let header = Header { source, group: self.group, ttl: u8::MAX };
-        match decide(self.router.table(), arrival, &header) {
+        let table = self.router.table();
+        // Where a link does not list a relayed group, only routers bring it.
+        let carried = arrival.interface().filter(|id| {
+            let lists =
+                table.interface(*id).is_some_and(|link| covers(&link.relay, self.group.address()));
+            !lists && table.shared_tree(self.group.carrier()).is_some()
+        });
+        let router = carried
+            .and_then(|id| self.router.neighbors().find(|router| router.hop.interface == id));
+        let carried = router.map(|router| {
+            decide_carried(table, (router.hop.interface, router.hop.address), &header)
+        });
+        let relayed = carried.filter(|decision| matches!(decision, Decision::Relay(_)));
+        match relayed
+            .filter(|_| self.is_relayed())
+            .unwrap_or_else(|| decide(table, arrival, &header))
+        {
             Decision::Replicate(outputs) => match outputs.registration() {
                 None => format!("sent on {}", self.names(outputs)),
                 Some(to) if outputs.clone().next().is_none() => {

@@ -144,6 +144,8 @@ pub struct InterfaceFacts {
     pub condition: Condition,
     /// Whether it is one of cbtd's own tunnels.
     pub is_tunnel: bool,
+    /// The CBT routers there, of both families.
+    pub routers: Vec<IpAddr>,
     /// Whether the group's family runs there.
     pub has_family: bool,
     /// Whether it is a bridge that sends IGMPv2 queries of its own.
@@ -240,7 +242,11 @@ pub fn findings<A: Family>(
                 format!("Put the hosts on one link, or use another group, such as one in {other}."),
             ),
         };
-        return vec![fault("link_local", cause, cure)];
+        // This router may only be meant to carry the group between others.
+        let case = Case::open(router, around, question);
+        let untrusted = relay::relay_untrusted(&case).filter(|_| can_relay(question.group));
+        let untrusted = untrusted.map(|finding| Finding { is_fault: false, ..finding });
+        return [fault("link_local", cause, cure)].into_iter().chain(untrusted).collect();
     }
     let case = Case::open(router, around, question);
     let subjects = [

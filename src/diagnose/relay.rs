@@ -1,5 +1,6 @@
 //! Groups that are relayed. Their tree is their carrier's, so most of the questions are about that.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use super::{Case, Finding, LISTED, Question, Surroundings, fault, list, note, packets};
@@ -54,6 +55,12 @@ pub(super) fn findings<A: Family>(
             .into_iter()
             .filter_map(|one| one(&case)),
     );
+    // Beyond a link that stops the group, other routers may well relay it.
+    if all.iter().any(|finding| {
+        finding.is_fault && ["relay_untrusted", "boundary"].contains(&&*finding.code)
+    }) {
+        all.retain(|finding| finding.code != "relay_alone");
+    }
     // Between the links of one router, no tree is needed.
     let is_alone = router.neighbors().next().is_none() && around.mesh.is_none();
     let is_told =
@@ -95,14 +102,14 @@ fn reserved<A: Family>(case: &Case<A>) -> Option<Finding> {
 pub fn name_neighbors(interface: &str, routers: impl IntoIterator<Item = IpAddr>) -> String {
     let routers = Vec::from_iter(routers.into_iter().map(|router| format!("\"{router}\"")));
     format!(
-        "If you trust the link, add `neighbors: [{}]` to the entry of {interface} in `interfaces`, and do the \
-         same at its other end. With IPv6 on, list each router's address of both families.",
+        "If you trust the link, add `neighbors: [{}]` to the entry of {interface} in `interfaces`, do the same at \
+         its other end, and reload.",
         routers.join(", ")
     )
 }
 
 /// Links with routers, over which the group does not pass.
-fn relay_untrusted<A: Family>(case: &Case<A>) -> Option<Finding> {
+pub(super) fn relay_untrusted<A: Family>(case: &Case<A>) -> Option<Finding> {
     let (router, is_carrier) = (case.router, case.group.is_carrier());
     let routers_on = |id| router.neighbors().filter(move |neighbor| neighbor.hop.interface == id);
     let is_untrusted = |link: &LinkView<A>| {
@@ -126,7 +133,13 @@ fn relay_untrusted<A: Family>(case: &Case<A>) -> Option<Finding> {
         case.names(links.iter().map(|(id, _)| *id))
     );
     let cures = links.iter().take(LISTED).map(|(id, link)| {
-        name_neighbors(&link.spec.name, routers_on(*id).map(|neighbor| neighbor.hop.address.ip()))
+        // A list of one family would shut the other's routers out.
+        let facts = case.around.interfaces.iter().filter(|facts| *facts.name == *link.spec.name);
+        let own = routers_on(*id).map(|neighbor| neighbor.hop.address.ip());
+        name_neighbors(
+            &link.spec.name,
+            BTreeSet::from_iter(own.chain(facts.flat_map(|facts| facts.routers.clone()))),
+        )
     });
     let is_fault = is_cut_off(case, &Vec::from_iter(links.iter().map(|(id, _)| *id)))
         || router.is_refusing(Refusal::RelayUntrusted) && relaying_links(case) == 0;
@@ -153,16 +166,19 @@ fn not_relayed<A: Family>(case: &Case<A>) -> Option<Finding> {
     (!links.is_empty()).then(|| Finding { is_fault, ..fault("not_relayed", cause, cure) })
 }
 
-/// A link with routers whose `boundary` stops the group itself. Its carrier's tree does cross.
+/// A link with routers whose `boundary` stops the group, or its carrier.
 fn boundary<A: Family>(case: &Case<A>) -> Option<Finding> {
     let has_routers = |id| case.router.neighbors().any(|neighbor| neighbor.hop.interface == id);
     let ids = Vec::from_iter(case.links().filter_map(|(id, link)| {
+        let bounds = |group: Group<A>| covers(&link.spec.settings.boundary, group.address());
         let is_stopped =
-            covers(&link.spec.settings.boundary, case.group.address()) && !lists(&link, case.group);
+            bounds(case.group) && !lists(&link, case.group) || bounds(case.group.carrier());
         (is_stopped && has_routers(id)).then_some(id)
     }));
-    let cause =
-        format!("A `boundary` keeps the group from the routers on {}.", case.names(ids.clone()));
+    let cause = format!(
+        "A `boundary` keeps the group, or its carrier, from the routers on {}.",
+        case.names(ids.clone())
+    );
     let finding =
         fault("boundary", cause, "If it should pass, narrow that `boundary`, and reload.");
     (!ids.is_empty()).then(|| Finding { is_fault: is_cut_off(case, &ids), ..finding })

@@ -23,4 +23,4 @@ pub use relay::{Relay, decide_carried};
 pub use rps::{Mode, RpMap, ZoneRps};
 pub use sighting::{Sighting, Treatment, Way};
 pub use table::{Branch, Change, Entry, Interface, SourceFilter, SourceNat, Table};
-pub use wrapped::Wrapper;
+pub use wrapped::{Wrapper, outer_ttl};

@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 use std::sync::Arc;
 
 use derive_where::derive_where;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::gate::Gates;
 use super::{CoreMap, Crossing, Gate, Prefixes};
@@ -132,8 +132,10 @@ pub enum Change<A: Family = Ipv4Addr> {
     ReassemblyLimit(usize),
     /// Groups map to cores in this way.
     Cores(CoreMap<A>),
-    /// The routes to the cores lead over these interfaces.
-    Exits(FxHashMap<Core<A>, IfId>),
+    /// The routes to the cores lead over these interfaces, and to some through a neighbour that has filters.
+    Exits(FxHashMap<Core<A>, IfId>, FxHashSet<Core<A>>),
+    /// Whether other routers' IP-in-IP is taken from the kernel, which would else pass it on.
+    Intercept(bool),
     /// Whether local senders are [sighted](super::Sighting) even where they need no IP-in-IP.
     WatchSenders(bool),
     /// These are the router's own addresses.
@@ -165,9 +167,11 @@ pub struct Table<A: Family = Ipv4Addr> {
     wildcards: Arc<FxHashMap<Core<A>, Arc<Entry<A>>>>,
     cores: Arc<CoreMap<A>>,
     exits: Arc<FxHashMap<Core<A>, IfId>>,
+    filtered_exits: Arc<FxHashSet<Core<A>>>,
     ssm_ranges: Arc<[Net<A>]>,
     encapsulation_sources: Arc<[Net<A>]>,
     reassembly_limit: usize,
+    intercepts: bool,
     watches_senders: bool,
     highest_threshold: u8,
     /// Sorted.
@@ -191,9 +195,11 @@ impl<A: Family> Default for Table<A> {
             wildcards: Arc::default(),
             cores: Arc::default(),
             exits: Arc::default(),
+            filtered_exits: Arc::default(),
             ssm_ranges: Arc::default(),
             encapsulation_sources: Arc::default(),
             reassembly_limit: 1,
+            intercepts: false,
             watches_senders: false,
             highest_threshold: 0,
             local_addresses: Arc::default(),
@@ -255,9 +261,12 @@ impl<A: Family> Table<A> {
             Change::SsmRanges(ranges) => self.ssm_ranges = ranges.into(),
             Change::EncapsulationSources(sources) => self.encapsulation_sources = sources.into(),
             Change::ReassemblyLimit(limit) => self.reassembly_limit = limit,
+            Change::Intercept(intercepts) => self.intercepts = intercepts,
             Change::WatchSenders(watches) => self.watches_senders = watches,
             Change::Cores(cores) => self.cores = Arc::new(cores),
-            Change::Exits(exits) => self.exits = Arc::new(exits),
+            Change::Exits(exits, filtered) => {
+                (self.exits, self.filtered_exits) = (Arc::new(exits), Arc::new(filtered))
+            }
             Change::RelayRate(rate) => self.relay_rate = rate,
             Change::Inside(senders) => self.inside = senders,
             Change::Gate(id, gate) => self.gates.set(id, gate),
@@ -308,6 +317,16 @@ impl<A: Family> Table<A> {
     /// The interface towards each core.
     pub fn exits(&self) -> &FxHashMap<Core<A>, IfId> {
         &self.exits
+    }
+
+    /// What [`Change::Intercept`] has set.
+    pub fn intercepts(&self) -> bool {
+        self.intercepts
+    }
+
+    /// The cores whose next hop has filters.
+    pub fn filtered_exits(&self) -> &FxHashSet<Core<A>> {
+        &self.filtered_exits
     }
 
     /// Whether local senders are [sighted](super::Sighting) even where they need no IP-in-IP.

@@ -6,6 +6,21 @@
 use super::{DropReason, Header, Interface, Table};
 use crate::types::{Core, Family, IfId, covers};
 
+/// The TTL of a new wrapper.
+const OUTER_TTL: u8 = 64;
+
+/// The TTL that a wrapper leaves for `core` with, if it has come with `ttl` or else is new.
+///
+/// Towards a router with filters it is 1. That router's cbtd takes it all the same, and while none
+/// runs there, its kernel does not pass it on unfiltered.
+pub fn outer_ttl<A: Family>(table: &Table<A>, core: Core<A>, ttl: Option<u8>) -> u8 {
+    match ttl {
+        _ if table.filtered_exits().contains(&core) => 1,
+        None | Some(..=1) => OUTER_TTL,
+        Some(ttl) => ttl - 1,
+    }
+}
+
 /// What counts of the outer header.
 #[derive(Clone, Copy, Debug)]
 pub struct Wrapper<A: Family> {
@@ -22,6 +37,10 @@ impl<A: Family> Wrapper<A> {
     pub fn refusal(&self, table: &Table<A>) -> Option<DropReason> {
         let is_named = covers(table.encapsulation_sources(), self.source);
         let is_allowed = match self.arrival.and_then(|id| table.interface(id)) {
+            // The router is starting, or the link is.
+            None if self.arrival.is_some() || table.interfaces().next().is_none() => {
+                return Some(DropReason::InterfaceDown);
+            }
             None => is_named,
             Some(link) if link.hosts_only => false,
             Some(link) => {
@@ -44,22 +63,28 @@ impl<A: Family> Wrapper<A> {
         self.refusal(table).or_else(|| self.refusal_of(table, inner?))
     }
 
-    /// Why this router does not pass it on to `core`. `route` is the interface of a route that
-    /// only cbtd has.
+    /// Why this router does not pass it on to `core`. `route` is the interface of a route that only
+    /// cbtd has. `inner` is missing if it only tests the way.
+    ///
+    /// The firewall does not see what is passed on. So it goes only to a core that the router knows,
+    /// and only by one of its interfaces.
     pub fn refusal_in_transit(
         &self,
         table: &Table<A>,
         (core, route): (Core<A>, Option<IfId>),
-        inner: &Header<A>,
+        inner: Option<&Header<A>>,
     ) -> Option<DropReason> {
-        let at_exit = || match route.and_then(|id| table.interface(id)) {
-            // A core passes such a packet nowhere. Routers test the way with one.
-            _ if inner.group.is_link_local() => None,
-            _ if inner.ttl <= 1 => Some(DropReason::TtlExpired),
-            Some(exit) => exit.refusal_on_exit(inner),
-            None => refusal_on_exit(table, core, inner),
+        let exit = route.map_or_else(|| table.exit(core), |id| table.interface(id));
+        // Nothing but a router is at the far end of a tunnel.
+        let exit = exit.filter(|exit| exit.is_tunnel || table.exits().contains_key(&core));
+        let at_exit = || match (exit.filter(|exit| !exit.is_mute), inner) {
+            (None, _) => Some(DropReason::NoCore),
+            (_, None) => None,
+            (_, Some(inner)) if inner.group.is_link_local() => Some(DropReason::LinkLocal),
+            (_, Some(inner)) if inner.ttl <= 1 => Some(DropReason::TtlExpired),
+            (Some(exit), Some(inner)) => exit.refusal_on_exit(inner),
         };
-        self.refusal(table).or_else(|| self.refusal_of(table, inner)).or_else(at_exit)
+        self.refusal(table).or_else(|| self.refusal_of(table, inner?)).or_else(at_exit)
     }
 
     fn refusal_of(&self, table: &Table<A>, inner: &Header<A>) -> Option<DropReason> {
@@ -79,19 +104,12 @@ pub(super) fn refusal_on_exit<A: Family>(
     core: Core<A>,
     inner: &Header<A>,
 ) -> Option<DropReason> {
-    if let Some(exit) = table.exit(core) {
-        return exit.refusal_on_exit(inner);
-    }
-    let cores = table.cores();
-    if cores.configured().iter().any(|(_, configured)| *configured == core) {
-        // Whoever named this core may mean it to be reached over a network without cbtd.
-        None
-    } else if cores.learned().iter().any(|learned| learned.core == core) {
-        // The kernel's default route would take the data out of the domain.
-        Some(DropReason::NoCore)
-    } else {
-        // The router has not looked up the way to a core that it does not know.
-        table.interfaces().find_map(|(_, link)| link.refusal_on_exit(inner))
+    // Whoever has named a core may mean it to be reached over a network without cbtd. To any other,
+    // the kernel's default route would take the data out of the domain.
+    let is_named = || table.cores().configured().iter().any(|(_, named)| *named == core);
+    match table.exit(core) {
+        Some(exit) => exit.refusal_on_exit(inner),
+        None => (!is_named()).then_some(DropReason::NoCore),
     }
 }
 

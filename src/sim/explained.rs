@@ -7,7 +7,6 @@ use super::plan::{HostId, RouterId, SegmentId};
 use super::probe::Journey;
 use super::world::World;
 use crate::diagnose::{self, Drops, Evidence, Finding, Question, Sample, Surroundings};
-use crate::forward::DropReason;
 use crate::protocol::Router;
 use crate::protocol::view::Progress;
 use crate::types::{Family, Group, TreeKey};
@@ -143,13 +142,8 @@ impl<A: Family> World<A> {
         let stream = self.now.as_micros();
         let counts =
             (u64::from(has_come && !has_dropped) * stream, u64::from(has_dropped) * stream);
-        // Where a link has several routers, a spare copy may come beside the one that goes on.
-        let is_spare = |reason| {
-            use DropReason::*;
-            matches!(reason, Looped | OffTree | NotDesignated | TtlThreshold)
-        };
-        let mut notices = journey.notices.iter().filter(|(at, _)| *at == id);
-        let has_passed = has_come && notices.all(|(_, notice)| is_spare(notice.reason));
+        // A router may drop one copy and forward another, as a border does with what comes back.
+        let has_passed = journey.forwarders.contains(&id);
         let around = Surroundings {
             mesh: None,
             strays: Vec::new(),

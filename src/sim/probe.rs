@@ -34,6 +34,8 @@ pub struct Journey<A: Family = Ipv4Addr> {
     pub was_guarded: bool,
     /// The routers that it reached.
     pub routers: BTreeSet<RouterId>,
+    /// Those that forwarded a copy.
+    pub forwarders: BTreeSet<RouterId>,
     /// What their data planes would tell of it.
     pub notices: Vec<(RouterId, Notice<A>)>,
 }
@@ -145,6 +147,7 @@ impl<A: Family> World<A> {
             }
             let (cause, aged) = (Some(steps.len()), Header { ttl: header.ttl - 1, ..header });
             steps.push((copy.router, copy.cause));
+            journey.forwarders.insert(copy.router);
             for (id, header) in relayed {
                 self.check_exit(port(id), Form::Relayed, &header)?;
                 *journey.relayed.entry(self.plan.ports[port(id)].segment).or_default() += 1;
@@ -263,7 +266,7 @@ impl<A: Family> World<A> {
             let is_core = self.has_address(id, core.0);
             let refusal = match is_core {
                 true => wrapper.refusal_at_core(table, Some(&inner)),
-                false => wrapper.refusal_in_transit(table, (core, None), &inner),
+                false => wrapper.refusal_in_transit(table, (core, None), Some(&inner)),
             };
             if let Some(reason) = refusal {
                 return Ok(Fate::Dropped(id, reason));
@@ -317,12 +320,8 @@ impl<A: Family> World<A> {
         let is_tunnel = |port: PortId| {
             self.plan.segments[self.plan.ports[port].segment].kind == SegmentKind::Tunnel
         };
-        let is_stopped = match self.plan.routers[id].kernel {
-            Kernel::Filters => true,
-            Kernel::Refuses => exit.is_none(),
-            Kernel::Forwards => false,
-        };
-        if is_stopped && arrival.is_some_and(|arrival| !is_tunnel(arrival) && !is_tunnel(port)) {
+        let is_filtered = self.plan.routers[id].kernel == Kernel::Filters && !is_tunnel(port);
+        if arrival.is_some_and(|arrival| exit.is_none() || is_filtered && !is_tunnel(arrival)) {
             return None;
         }
         self.listeners(Station::Port(port))

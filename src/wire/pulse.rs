@@ -14,6 +14,8 @@ pub struct Pulse {
     pub asks: bool,
     /// Whether it is the sender's last word on the link.
     pub leaves: bool,
+    /// Whether the sender has filters, which its kernel alone would not apply to IP-in-IP.
+    pub filters: bool,
     /// As in a HELLO: zero for the DR.
     pub preference: u8,
     /// The sender.
@@ -29,12 +31,14 @@ impl Pulse {
         body: &mut Reader,
     ) -> Result<Self, Malformed> {
         let (router, holdtime) = (RouterId(body.u32()?), Duration::from_millis(body.u32()?.into()));
-        Ok(Self { asks: flags & 1 != 0, leaves: flags & 2 != 0, preference, router, holdtime })
+        let [asks, leaves, filters] = [1, 2, 4].map(|bit| flags & bit != 0);
+        Ok(Self { asks, leaves, filters, preference, router, holdtime })
     }
 
     /// Appends what follows the subtype.
     pub(super) fn encode(&self, bytes: &mut Vec<u8>) {
-        bytes.extend([u8::from(self.asks) | u8::from(self.leaves) << 1, self.preference, 0]);
+        let flags = u8::from(self.asks) | u8::from(self.leaves) << 1 | u8::from(self.filters) << 2;
+        bytes.extend([flags, self.preference, 0]);
         let holdtime = u32::try_from(self.holdtime.as_millis()).unwrap_or(u32::MAX);
         bytes.extend([self.router.0, holdtime].map(u32::to_be_bytes).as_flattened());
     }
@@ -101,8 +105,9 @@ mod tests {
     #[test]
     fn the_layouts_are_the_documented_ones() {
         let (router, holdtime) = (RouterId(0xaabb_ccdd), Duration::from_secs(3));
-        let pulse = Pulse { asks: false, leaves: true, preference: 9, router, holdtime };
-        is_laid_out(Message::Pulse(pulse), "18 02 09 00 aabbccdd 00000bb8");
+        let pulse =
+            Pulse { asks: false, leaves: true, filters: true, preference: 9, router, holdtime };
+        is_laid_out(Message::Pulse(pulse), "18 06 09 00 aabbccdd 00000bb8");
         let addresses = vec![[10, 0, 0, 1].into()];
         let roll = Roll {
             calls: true,

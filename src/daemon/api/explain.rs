@@ -72,11 +72,25 @@ impl Daemon {
             let loopback = devices.iter().find(|device| device.is_loopback);
             local_joins.retain(|name| loopback.is_none_or(|device| device.name != *name));
         }
+        let v4 = self
+            .wiring
+            .v4()
+            .neighbors()
+            .map(|router| (router.hop.interface, router.hop.address.into()));
+        let v6 = self.wiring.v6().into_iter().flat_map(|v6| v6.neighbors());
+        let routers = Vec::from_iter(
+            v4.chain(v6.map(|router| (router.hop.interface, router.hop.address.into()))),
+        );
         // The mesh's own entry only counts.
         let interfaces = (self.interfaces.all().iter())
             .filter(|(_, one)| !one.settings.is_of_mesh() || one.settings.remote.is_some())
             .map(|(id, one)| InterfaceFacts {
                 since_refusal: since_refusal(*id),
+                routers: routers
+                    .iter()
+                    .filter(|(on, _)| on == id)
+                    .map(|(_, router)| *router)
+                    .collect(),
                 has_family: router.links().any(|(_, link)| link.spec.name == *one.name),
                 name: one.name.clone(),
                 is_denied: one.denies(question.group.address()),

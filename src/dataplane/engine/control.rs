@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, VecDeque};
 
 use super::output::NextHop;
 use super::ports::Ports;
-use super::shared::Shared;
-use super::unicast;
+use super::tally::Tally;
 use crate::dataplane::packet::ip;
+use crate::sys::io::CbtSocket;
 use crate::types::Address;
 use crate::types::{Group, IfId, is_mesh};
 
@@ -41,6 +41,13 @@ pub struct Outgoing {
     pub packet: Vec<u8>,
 }
 
+impl Outgoing {
+    /// Whether it is IP-in-IP that tests the way to a core, and so must go as data does.
+    pub(super) fn is_test(&self) -> bool {
+        self.interface.is_none() && ip::is_ipip(&self.packet)
+    }
+}
+
 /// The port that a packet leaves by, unless that is left to the kernel, and who gets it there.
 fn way(ports: &Ports, outgoing: &Outgoing) -> Option<(Option<IfId>, NextHop)> {
     let Outgoing { interface, mac, packet } = outgoing;
@@ -56,17 +63,11 @@ fn way(ports: &Ports, outgoing: &Outgoing) -> Option<(Option<IfId>, NextHop)> {
     }
 }
 
-/// Sends `packets`, in order on each port, and counts them.
-pub fn send(shared: &Shared, packets: &[Outgoing]) {
-    let (ports, portless, routed) = (&**shared.ports.load(), &*shared.tunnel, &shared.routed);
+/// Sends `packets`, in order on each port, and counts them. `portless` counts those that the kernel routes.
+pub fn send(ports: &Ports, portless: &Tally, routed: &CbtSocket, packets: &[Outgoing]) {
     let mut by_port = BTreeMap::<_, Vec<_>>::new();
     for outgoing in packets {
         match way(ports, outgoing) {
-            // A test of the way to a core goes as data does.
-            _ if ip::is_ipip(&outgoing.packet) => match unicast::send(shared, &outgoing.packet) {
-                Ok(()) => portless.control_sent.add(1),
-                Err(_) => portless.control_unsent.add(1),
-            },
             Some((port, to)) => by_port.entry(port).or_default().push((to, &outgoing.packet[..])),
             None => portless.control_unsent.add(1),
         }

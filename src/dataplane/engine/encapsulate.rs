@@ -11,24 +11,26 @@ use crate::dataplane::packet::{Frame, ip};
 use crate::types::{Family, is_mesh};
 use crate::wire::ipip::Outer;
 
-const OUTER_TTL: u8 = 64;
-
 /// Sends finished packets to `core`.
 pub fn send(shared: &Shared, ports: &Ports, core: IpAddr, frames: &[Frame<'_>]) {
+    let departure = unicast::departure(shared, ports, core);
     if let Some(route) = ports.route(core) {
         return match core {
-            IpAddr::V4(core) => send_along::<Ipv4Addr>(shared, ports, route, core, frames),
-            IpAddr::V6(core) => send_along::<Ipv6Addr>(shared, ports, route, core, frames),
+            IpAddr::V4(core) => {
+                send_along::<Ipv4Addr>(shared, ports, route, (core, departure.ttl), frames)
+            }
+            IpAddr::V6(core) => {
+                send_along::<Ipv6Addr>(shared, ports, route, (core, departure.ttl), frames)
+            }
         };
     }
-    let device = unicast::exit_device(shared, ports, core);
     send_all(&shared.tunnel, frames, |frames| {
         // What is for a router of the mesh must never leave in the clear.
         if is_mesh(core) {
             return Err(io::ErrorKind::NetworkUnreachable.into());
         }
         let packets = frames.iter().map(|frame| (ip::outer_tos(frame.packet), frame.packet));
-        shared.ipip.send(core, device, packets)
+        shared.ipip.send(core, departure, packets)
     });
 }
 
@@ -37,14 +39,14 @@ fn send_along<A: Family>(
     shared: &Shared,
     ports: &Ports,
     route: &PortRoute,
-    core: A,
+    (core, ttl): (A, u8),
     frames: &[Frame<'_>],
 ) {
     let to = NextHop::Address(route.via.unwrap_or(core.ip()));
     let wrap = |inner: &[u8], out: &mut Vec<u8>| {
         let ends = [A::of(route.source).ok_or(io::ErrorKind::NetworkUnreachable)?, core];
         let (tos, id) = (ip::outer_tos(inner), shared.next_outer_id());
-        let outer = Outer { ends, tos, ttl: OUTER_TTL, id, is_alerted: true };
+        let outer = Outer { ends, tos, ttl, id, is_alerted: true };
         outer.wrap(inner, out).ok_or_else(|| io::Error::from_raw_os_error(libc::EMSGSIZE))
     };
     let mut outer = Vec::with_capacity(frames.iter().map(|frame| 48 + frame.packet.len()).sum());

@@ -183,13 +183,12 @@ impl Forwarder {
     /// Takes a packet to a carrier, and forwards the relayed packet that it holds or completes.
     #[cold]
     fn take_carried<A: Family>(&mut self, batch: &Batch<'_, A>, id: IfId, packet: &Packet<'_>) {
-        let whole = match self.unwrapper.complete(packet, batch.table.reassembly_limit()) {
-            Ok((whole, packets)) => {
-                batch.drop(DropReason::Incomplete, packet, Amount { packets, bytes: 0 });
-                whole
-            }
-            Err(reason) => return batch.drop(reason, packet, packet.amount()),
-        };
+        if ip::protocol(packet.bytes) != ip::wrapper(A::IS_V6) {
+            // Only a host sends there without a wrapper.
+            return batch.drop(DropReason::Boundary, packet, packet.amount());
+        }
+        let whole = self.unwrapper.complete(packet, batch.table.reassembly_limit());
+        batch.drop(DropReason::Incomplete, packet, self.unwrapper.take_losses());
         match whole.as_deref().map(|whole| relay::unwrap(whole, packet.sender)) {
             None => {}
             Some(Err(reason)) => batch.drop(reason, packet, packet.amount()),

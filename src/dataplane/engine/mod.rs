@@ -280,7 +280,15 @@ impl Engine {
 
     /// Makes the shards forward by `table`, from their next batch on.
     pub fn publish<A: Family>(&mut self, table: &Table<A>) {
-        A::half(&self.shared.tables).store(Arc::new(table.clone()));
+        let old = A::half(&self.shared.tables).swap(Arc::new(table.clone()));
+        if table.intercepts()
+            && !old.intercepts()
+            && let Err(error) = self.shared.ipip.start_intercepting::<A>()
+        {
+            // The kernel would pass on what the filters must stop.
+            self.shared.failure.get_or_init(|| format!("cannot intercept IP-in-IP: {error}"));
+            (self.shared.wake)();
+        }
     }
 
     /// The next IGMP or CBT packet. Interfaces take turns.
@@ -300,7 +308,15 @@ impl Engine {
 
     /// Sends IGMP and CBT without blocking. What cannot be sent is counted.
     pub fn send_control(&mut self, packets: &[Outgoing]) {
-        control::send(&self.shared, packets);
+        let Shared { ports, tunnel, routed, .. } = &*self.shared;
+        for batch in packets.chunk_by(|first, next| first.is_test() == next.is_test()) {
+            match batch[0].is_test() {
+                true => {
+                    batch.iter().for_each(|test| unicast::send_test(&self.shared, &test.packet))
+                }
+                false => control::send(&ports.load(), tunnel, routed, batch),
+            }
+        }
     }
 
     /// The counters of each interface, and then those of IP-in-IP. A reason has a row once it has

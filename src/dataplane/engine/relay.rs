@@ -20,23 +20,17 @@ use crate::wire::ipip::Outer;
 pub struct Unwrapper(Reassembly);
 
 impl Unwrapper {
-    /// The whole of which a packet to a carrier is a part, once all of it has come, and how many
-    /// others were given up meanwhile.
-    pub fn complete<'a>(
-        &mut self,
-        packet: &Packet<'a>,
-        limit: usize,
-    ) -> Result<(Option<Cow<'a, [u8]>>, u64), DropReason> {
-        if ip::protocol(packet.bytes) != ip::wrapper(packet.is_v6) {
-            return Err(DropReason::Boundary);
+    /// The whole of which a packet to a carrier is a part, once all of it has come.
+    pub fn complete<'a>(&mut self, packet: &Packet<'a>, limit: usize) -> Option<Cow<'a, [u8]>> {
+        match ip::is_fragment(packet.bytes) {
+            true => self.0.add(Instant::now(), packet.bytes, limit).map(Cow::Owned),
+            false => Some(packet.bytes.into()),
         }
-        Ok(match ip::is_fragment(packet.bytes) {
-            true => {
-                let whole = self.0.add(Instant::now(), packet.bytes, limit);
-                (whole.map(Cow::Owned), self.0.take_losses())
-            }
-            false => (Some(packet.bytes.into()), 0),
-        })
+    }
+
+    /// How many were given up since the last call.
+    pub fn take_losses(&mut self) -> Amount {
+        Amount { packets: self.0.take_losses(), bytes: 0 }
     }
 }
 

@@ -10,7 +10,8 @@ use super::ports::{Ports, send_all};
 use super::shared::Shared;
 use super::stall;
 use crate::dataplane::packet::{Amount, Checksum, Frame, Packet, Received, ip};
-use crate::forward::{Arrival, Decision, DropReason, Header, Table, Wrapper, decide};
+use crate::forward::{Arrival, Decision, DropReason, Header, Table, Wrapper, decide, outer_ttl};
+use crate::sys::io::Departure;
 use crate::types::{Core, Family, Group, IfId, is_mesh, is_routable};
 use crate::wire::ipip::Outer;
 use crate::wire::ipv6;
@@ -33,23 +34,31 @@ pub fn pass_on<A: Family>(
     }
     let (header, core) = (inner.header(), Core(core));
     let route = shared.ports.load().route(core.0.ip()).map(|route| route.interface);
-    wrapper.refusal_in_transit(table, (core, route), &header).map_or(Ok(()), Err)?;
-    let ttl = ip::ttl(packet).checked_sub(1).filter(|ttl| *ttl > 0).ok_or(DropReason::Looped)?;
+    let data = (!ip::is_test(inner.bytes)).then_some(&header);
+    wrapper.refusal_in_transit(table, (core, route), data).map_or(Ok(()), Err)?;
+    // Where the wrapper's TTL starts afresh, that of the datagram ends a loop.
+    let is_renewed = ip::ttl(packet) <= 1;
+    if ip::ttl(packet) == 2 || is_renewed && header.ttl <= 1 {
+        return Err(DropReason::Looped);
+    }
+    let ttl = outer_ttl(table, core, Some(ip::ttl(packet)));
     let (tos, mut outer) = (ip::outer_tos(inner.bytes), Vec::with_capacity(packet.len() + 8));
     // Its ID stays, so that a later router takes no two packets' fragments for one's.
     let id = Some(ip::nth_id(packet, 0)).filter(|id| *id != 0).unwrap_or(0x8000);
     Outer { ends, tos, ttl, id, is_alerted: true }
         .wrap(inner.bytes, &mut outer)
         .ok_or(DropReason::TooBig)?;
-    let tally = &shared.tunnel;
-    if ip::is_test(inner.bytes) {
+    let (tally, start) = (&shared.tunnel, outer.len() - inner.bytes.len());
+    if is_renewed {
+        ip::age(&mut outer[start..]);
+        ip::seal(&mut outer[start..]);
+    }
+    if data.is_none() {
         tally.control_received.add(1);
-        if send(shared, &outer).is_ok() { &tally.control_sent } else { &tally.control_unsent }
-            .add(1);
+        send_test(shared, &outer);
         return Ok(());
     }
     if let Some(source) = table.stand_in_towards(core, wrapper.arrival, header.source) {
-        let start = outer.len() - inner.bytes.len();
         let is_partial = matches!(inner.offload.checksum, Checksum::Partial { .. });
         ip::set_end(&mut outer[start..], 0, source.ip(), is_partial);
         ip::seal(&mut outer[start..]);
@@ -63,17 +72,27 @@ pub fn pass_on<A: Family>(
     Ok(())
 }
 
-/// The kernel's index of the device whose settings IP-in-IP for `core` has been held to. Of several
-/// routes, the kernel might pick another.
-pub fn exit_device(shared: &Shared, ports: &Ports, core: IpAddr) -> Option<u32> {
-    fn exit<A: Family>(shared: &Shared, core: A) -> Option<IfId> {
-        A::half(&shared.tables).load().exits().get(&Core(core)).copied()
+/// Sends the IP-in-IP with which a router tests the way to a core, and counts it as control.
+pub fn send_test(shared: &Shared, packet: &[u8]) {
+    match send(shared, packet) {
+        Ok(()) => shared.tunnel.control_sent.add(1),
+        Err(_) => shared.tunnel.control_unsent.add(1),
     }
-    let exit = match core {
-        IpAddr::V4(core) => exit(shared, core),
-        IpAddr::V6(core) => exit(shared, core),
-    }?;
-    ports.devices.iter().find(|(_, id)| **id == exit).map(|(index, _)| *index)
+}
+
+/// How new IP-in-IP leaves for `core`. Its device is the one whose settings it has been held to: of
+/// several routes, the kernel might pick another.
+pub fn departure(shared: &Shared, ports: &Ports, core: IpAddr) -> Departure {
+    fn of<A: Family>(shared: &Shared, core: Core<A>) -> (Option<IfId>, u8) {
+        let table = A::half(&shared.tables).load();
+        (table.exits().get(&core).copied(), outer_ttl(&table, core, None))
+    }
+    let (exit, ttl) = match core {
+        IpAddr::V4(core) => of(shared, Core(core)),
+        IpAddr::V6(core) => of(shared, Core(core)),
+    };
+    let device = ports.devices.iter().find(|(_, id)| Some(**id) == exit).map(|(index, _)| *index);
+    Departure { device, ttl }
 }
 
 /// Sends a packet that this router has wrapped by the routes, in fragments if need be.
@@ -90,7 +109,7 @@ pub fn send(shared: &Shared, packet: &[u8]) -> io::Result<()> {
     if is_mesh(core) {
         return Err(io::ErrorKind::NetworkUnreachable.into());
     }
-    let device = exit_device(shared, &ports, core);
+    let device = departure(shared, &ports, core).device;
     let too_big = |error: &io::Error| error.raw_os_error() == Some(libc::EMSGSIZE);
     let attempt = |mtu| send_own(packet, fit(mtu), |piece| shared.routed.send(core, device, piece));
     let mut attempts = LIKELY_MTUS.into_iter().map(attempt);

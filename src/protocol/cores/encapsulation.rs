@@ -299,7 +299,7 @@ fn send_test<A: Family>(cx: &mut Context<A>, own: A, core: Core<A>) {
         source: test_sender(cx.id),
         destination: ALL_CBT_ROUTERS.get::<A>(),
         protocol: TEST,
-        ttl: 1,
+        ttl: ROUTED_TTL,
         payload: &vec![0; size - overhead::<A>(TEST)],
     };
     // Over its own routes, the kernel fills the source in, but only in IPv4.

@@ -22,6 +22,8 @@ pub struct Neighbor<A: Family> {
     pub pulse: Option<Pulse>,
     /// Whether its pulses have ended, and nothing has come since.
     pub is_lost: bool,
+    /// Whether its last pulse said that it has filters. That outlasts its pulses.
+    pub filters: bool,
     /// Whether it has sent a question or an answer of `trace`.
     pub has_traced: bool,
     /// Its last introduction, and when that came.
@@ -109,6 +111,7 @@ impl<A: Family> Neighbors<A> {
             greeted_at: None,
             pulse: None,
             is_lost: false,
+            filters: false,
             has_traced: false,
             introduction: None,
         };

@@ -55,13 +55,20 @@ impl<A: Family> LinksMut<'_, A> {
     }
 
     fn send_pulse(&mut self, id: IfId, leaves: bool) {
+        let filters = self.env.config.has_filters();
         let link = &mut self.links[id];
         let preference =
             if link.election.is_won() { WINNER } else { link.spec.settings.preference };
         let (asks, holdtime) =
             (std::mem::take(&mut link.pulsing.asks), link.timers.pulse_holdtime());
-        let pulse =
-            Message::Pulse(Pulse { asks, leaves, preference, router: self.env.id, holdtime });
+        let pulse = Message::Pulse(Pulse {
+            asks,
+            leaves,
+            filters,
+            preference,
+            router: self.env.id,
+            holdtime,
+        });
         self.outbox.send(&mut self.env, link, ALL_CBT_ROUTERS.get::<A>(), &pulse);
     }
 
@@ -114,6 +121,9 @@ impl<A: Family> LinksMut<'_, A> {
         else {
             return;
         };
+        if std::mem::replace(&mut neighbor.filters, pulse.filters) != pulse.filters {
+            self.news.push((id, News::Neighbors));
+        }
         let old = std::mem::replace(
             &mut neighbor.pulse,
             Some(pulse).filter(|one| !one.holdtime.is_zero()),

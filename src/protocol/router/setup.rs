@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::Router;
 use crate::config::Config;
 use crate::forward::{Change, Prefixes};
-use crate::protocol::link::{LinkKind, LinkSpec, LocalJoin, Opening};
+use crate::protocol::link::{Hop, LinkKind, LinkSpec, LocalJoin, Opening};
 use crate::protocol::mesh::Map;
 use crate::protocol::routes::{Route, RouteTable};
 use crate::types::{Family, IfId, Net, Time, is_routable};
@@ -30,6 +30,7 @@ impl<A: Family> Router<A> {
         let has_other_pulses = self.config().timers.pulse_interval != config.timers.pulse_interval;
         (self.ground.now, self.ground.config) = (now, config);
         self.roll.configure(&self.ground.cx());
+        self.review_interception();
         self.update_cores();
         ids.iter().for_each(|id| self.set_pace(*id));
         for &id in ids.iter().filter(|_| has_other_pulses) {
@@ -138,9 +139,29 @@ impl<A: Family> Router<A> {
     /// Boundaries and thresholds also hold for what is sent to a core in IP-in-IP.
     fn publish_exits(&mut self) {
         let cores = self.table.cores().cores_within(&[Net::GROUPS]).into_iter();
-        let exits = cores.filter_map(|core| Some((core, self.lookup(core.0)?.interface))).collect();
-        if exits != *self.table.exits() {
-            self.table.apply(Change::Exits(exits));
+        let hops = Vec::from_iter(cores.filter_map(|core| Some((core, self.lookup(core.0)?))));
+        let filters = |hop: &Hop<A>| {
+            self.ground.links[hop.interface]
+                .neighbors
+                .get(hop.address)
+                .is_some_and(|next| next.filters)
+        };
+        let filtered = hops.iter().filter(|(_, hop)| filters(hop)).map(|(core, _)| *core).collect();
+        let exits = hops.iter().map(|(core, hop)| (*core, hop.interface)).collect();
+        if exits != *self.table.exits() || filtered != *self.table.filtered_exits() {
+            self.table.apply(Change::Exits(exits, filtered));
+        }
+    }
+
+    /// A router that has never had a neighbour is no hop of any domain, and leaves passing IP-in-IP
+    /// to its kernel, unless it has filters. In a mesh none passes the kernel.
+    fn review_interception(&mut self) {
+        let has_neighbors = || self.ground.links.iter().any(|(_, link)| !link.neighbors.is_empty());
+        if !self.table.intercepts()
+            && self.config().mesh.is_none()
+            && (self.config().has_filters() || has_neighbors())
+        {
+            self.table.apply(Change::Intercept(true));
         }
     }
 
@@ -322,6 +343,7 @@ impl<A: Family> Router<A> {
 
     /// Takes up what follows from who is on a link, and what they have said.
     pub(super) fn follow_neighbors(&mut self, id: IfId) {
+        self.review_interception();
         self.set_pace(id);
         self.publish_link(id);
         self.follow_routes("a neighbour changed", &self.lying_over(id));

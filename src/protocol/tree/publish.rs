@@ -67,7 +67,10 @@ impl<A: Family> Trees<'_, A> {
         // A wildcard tree is part of the tree of each of its core's groups.
         let wildcard = self.wildcard_of(key, tree.target).and_then(|key| self.table.tree(key));
         if let Some(wildcard) = wildcard {
-            branches.extend(wildcard.branches.iter().cloned());
+            let is_trusted = |branch: &&Branch<A>| {
+                self.cx.links.get(branch.interface).is_none_or(|link| !link.distrusts(key))
+            };
+            branches.extend(wildcard.branches.iter().filter(is_trusted).cloned());
             taken.extend(&wildcard.served_by_others);
             root |= wildcard.root;
         }

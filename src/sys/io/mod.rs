@@ -25,7 +25,7 @@ pub use mesh::MeshSocket;
 pub use message::{BATCH, Datagrams, Message, send_messages};
 pub use packet::{ControlSocket, DataSocket, Device, VNET_HEADER, knows_udp_gso};
 pub use programs::{Eavesdropper, Injector};
-pub use raw::{CbtSocket, IpipSocket};
+pub use raw::{CbtSocket, Departure, IpipSocket};
 pub use ring::{Ring, RingFrame};
 pub use tap::{TapDevice, TapState};
 pub use transmit::TransmitRing;

@@ -102,8 +102,8 @@ impl CbtSocket {
 }
 
 /// Sends packets in IP-in-IP with Router Alert, and receives them with their outer header. The kernel
-/// builds that header with DF clear, and fragments and reassembles the outer packet. It also hands
-/// over, in place of forwarding it, what others have sent with that alert.
+/// builds that header with DF clear, and fragments and reassembles the outer packet. It can also
+/// hand over, in place of forwarding it, what others have sent with that alert.
 pub struct IpipSocket {
     v4: Wrapping,
     v6: Option<Wrapping>,
@@ -115,13 +115,22 @@ pub struct IpipSocket {
 struct Wrapping {
     socket: Socket,
     marker: Marker,
-    /// The index of the device that it is set to send by, or 0 for any.
-    device: Mutex<u32>,
+    /// How it is set to send, once it has sent.
+    departure: Mutex<Option<Departure>>,
+}
+
+/// How IP-in-IP leaves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Departure {
+    /// The index of the device, unless any will do.
+    pub device: Option<u32>,
+    /// The outer TTL.
+    pub ttl: u8,
 }
 
 impl Wrapping {
     fn new(socket: Socket, is_v6: bool) -> Self {
-        Self { socket, marker: Marker::new(is_v6), device: Mutex::default() }
+        Self { socket, marker: Marker::new(is_v6), departure: Mutex::default() }
     }
 }
 
@@ -132,7 +141,6 @@ impl IpipSocket {
         set_option(&socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, &libc::IP_PMTUDISC_DONT)?;
         set_option(&socket, libc::IPPROTO_IP, libc::IP_PKTINFO, &1)?;
         set_option(&socket, libc::IPPROTO_IP, libc::IP_OPTIONS, &ip::ROUTER_ALERT)?;
-        set_option(&socket, libc::IPPROTO_IP, libc::IP_ROUTER_ALERT, &1)?;
         let with = |protocol, options: &[(libc::c_int, libc::c_int)]| {
             let socket = open(Domain::IPV6, protocol)?;
             for (name, value) in
@@ -150,13 +158,24 @@ impl IpipSocket {
             io::Result::Ok(Wrapping::new(socket, true))
         };
         // Without isolation, the kernel would hand over other namespaces' packets too.
-        let alert = (libc::IPV6_ROUTER_ALERT, ipip::ALERT_VALUE.into());
-        let v6_alerts = || with(libc::IPPROTO_RAW, &[(libc::IPV6_ROUTER_ALERT_ISOLATE, 1), alert]);
+        let v6_alerts = || with(libc::IPPROTO_RAW, &[(libc::IPV6_ROUTER_ALERT_ISOLATE, 1)]);
         Ok(Self {
             v4: Wrapping::new(socket, false),
             v6: has_ipv6.then(v6).transpose()?,
             v6_alerts: has_ipv6.then(v6_alerts).transpose()?,
         })
+    }
+
+    /// Has the kernel hand over what passes with the alert, from now on.
+    pub fn start_intercepting<A: Family>(&self) -> io::Result<()> {
+        if !A::IS_V6 {
+            return set_option(&self.v4.socket, libc::IPPROTO_IP, libc::IP_ROUTER_ALERT, &1);
+        }
+        let (socket, value) = (
+            self.v6_alerts.as_ref().ok_or_else(ipv6_is_off)?,
+            libc::c_int::from(ipip::ALERT_VALUE),
+        );
+        set_option(socket, libc::IPPROTO_IPV6, libc::IPV6_ROUTER_ALERT, &value)
     }
 
     fn of(&self, is_v6: bool) -> io::Result<&Wrapping> {
@@ -181,24 +200,26 @@ impl IpipSocket {
         own.into_iter().chain(self.v6_alerts.as_ref().filter(|_| A::IS_V6)).map(Socket::as_fd)
     }
 
-    /// Sends the first few packets, each with its outer TOS, out of `device` if there is one, and
-    /// returns how many. An error is the first packet's.
+    /// Sends the first few packets, each with its outer TOS, and returns how many. An error is the first packet's.
     pub fn send<'a>(
         &self,
         to: IpAddr,
-        device: Option<u32>,
+        departure: Departure,
         packets: impl Iterator<Item = (u8, &'a [u8])>,
     ) -> io::Result<usize> {
-        let Wrapping { socket, marker, device: current } = self.of(to.is_ipv6())?;
-        let (mut current, device) = (current.lock(), device.unwrap_or(0));
-        if *current != device {
-            let (level, name) = match to {
-                IpAddr::V4(_) => (libc::IPPROTO_IP, libc::IP_UNICAST_IF),
-                IpAddr::V6(_) => (libc::IPPROTO_IPV6, libc::IPV6_UNICAST_IF),
+        let Wrapping { socket, marker, departure: current } = self.of(to.is_ipv6())?;
+        let mut current = current.lock();
+        if current.take() != Some(departure) {
+            let (level, device, ttl) = match to {
+                IpAddr::V4(_) => (libc::IPPROTO_IP, libc::IP_UNICAST_IF, libc::IP_TTL),
+                IpAddr::V6(_) => {
+                    (libc::IPPROTO_IPV6, libc::IPV6_UNICAST_IF, libc::IPV6_UNICAST_HOPS)
+                }
             };
-            set_option(socket, level, name, &device.to_be())?;
-            *current = device;
+            set_option(socket, level, device, &departure.device.unwrap_or(0).to_be())?;
+            set_option(socket, level, ttl, &libc::c_int::from(departure.ttl))?;
         }
+        *current = Some(departure);
         marker.send(socket, Some(to), packets)
     }
 

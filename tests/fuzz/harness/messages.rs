@@ -148,6 +148,7 @@ impl Choices<'_> {
                 )
             }
             7 | 8 => cbt::Message::Pulse(Pulse {
+                filters: self.flag(),
                 asks,
                 leaves: self.byte().is_multiple_of(4),
                 preference: self.pick(&[0, 1, 255]),

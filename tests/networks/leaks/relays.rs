@@ -114,7 +114,7 @@ fn between_routers_a_link_must_name_its_neighbors_and_explain_gives_the_line() {
     sandbox(|net| {
         let chain = Chain::new(net);
         let entries = [LISTS, "", LISTS];
-        let file = |entries: &str| format!("interfaces: [{entries} 'eth*']");
+        let file = |entries: &str| config(entries, "");
         let routers = [0, 1, 2].map(|n| chain.nodes[n].router(&file(entries[n])));
         let ([h1, _, h3], (group, _)) = (&chain.hosts, MDNS[0]);
         let (talker, listener) = (sender(h1, group), receiver(h3, group));
@@ -122,11 +122,13 @@ fn between_routers_a_link_must_name_its_neighbors_and_explain_gives_the_line() {
             [(&talker, &listener)],
             (&sender(h1, "239.1.1.1"), &receiver(h3, "239.1.1.1")),
         );
+        wait_for_cores(&routers, 3);
         routers[2].wait_for_finding(group, "relay_untrusted", true);
+        assert!(routers[2].findings(group).iter().all(|(code, _)| code != "relay_alone"));
         wait_until("a log gives the line", || {
             routers.iter().any(|router| router.log().contains("add `neighbors: ["))
         });
-        for (n, interfaces) in [(0, &["eth2"][..]), (2, &["eth2"]), (1, &["eth1", "eth3"])] {
+        for (n, interfaces) in [(1, &["eth1", "eth3"][..]), (0, &["eth2"]), (2, &["eth2"])] {
             let mut entries = entries[n].to_owned();
             for interface in interfaces {
                 wait_until("explain gives the line", || {
@@ -141,7 +143,10 @@ fn between_routers_a_link_must_name_its_neighbors_and_explain_gives_the_line() {
             assert!(routers[n].cbtd(&["reload"]).status.success());
         }
         talker.wait_for_path(&[&listener]);
+        sender(h1, MDNS[1].0).wait_for_path(&[&receiver(h3, MDNS[1].0)]);
         routers[2].wait_for_no_fault(group);
+        let answer = String::from_utf8(routers[2].cbtd(&["explain", group]).stdout).unwrap();
+        assert!(answer.contains("from eth2: relayed to eth0"), "{answer}");
     });
 }
 

@@ -38,8 +38,11 @@ pub fn send_wrapped(host: &Node, ends: [&str; 2], is_alerted: bool, group: &str,
     socket.send_to(&packet, &SocketAddr::new(router, 0).into()).unwrap();
 }
 
-/// A group, and how the addresses on link N begin.
-const FAMILIES: [(&str, fn(u8, u8) -> String); 2] = [
+/// Gives the address on link N that ends in a number.
+type Numbering = fn(u8, u8) -> String;
+
+/// A group of each family, with that family's addresses.
+const FAMILIES: [(&str, Numbering); 2] = [
     ("239.1.1.1", |n, last| format!("10.0.{n}.{last}")),
     ("ff05::1:1", |n, last| format!("fd00:{n}::{last}")),
 ];
@@ -106,6 +109,48 @@ fn nobody_wraps_data_to_a_distant_core_past_the_router_that_keeps_it_out() {
     });
 }
 
+#[test]
+fn ip_in_ip_is_passed_on_to_no_host_and_takes_no_link_local_group_along() {
+    sandbox(|net| {
+        let chain = Chain::new(net);
+        let [h1, h2, h3] = &chain.hosts;
+        let routers = chain.start([""; 3], CORE_IS_R3);
+        for ((group, at), local) in FAMILIES.into_iter().zip(["224.0.0.251", "ff02::fb"]) {
+            let (control, member) = (sender(h1, group), receiver(h3, group));
+            control.wait_for_path(&[&member]);
+            wait_until("r1 knows r2 in both families", || {
+                routers[0].show("neighbors")[1].is_object()
+            });
+            let (wires, data) = ([h2.capture("eth0"), chain.nodes[2].capture("eth2")], vec![7; 16]);
+            let refused = || dropped(&routers[0], "no_core") + dropped(&routers[0], "link_local");
+            let before = refused();
+            for (to, inner) in [(at(2, 2), group), (at(2, 2), local), (at(3, 1), local)] {
+                send_wrapped(h1, [&at(1, 2), &to], true, inner, &data);
+            }
+            control.assert_delivery(&[&member], 1, 64);
+            wait_until("all three are counted", || refused() >= before + 3);
+            assert!(wires.iter().all(|wire| !has_crossed(wire, std::slice::from_ref(&data))));
+        }
+    });
+}
+
+#[test]
+fn a_router_of_no_domain_leaves_passing_ip_in_ip_to_its_kernel() {
+    sandbox(|net| {
+        let chain = Chain::new(net);
+        let ([h1, _, h3], [r1, r2, r3]) = (&chain.hosts, &chain.nodes);
+        let _ends = [r1, r3].map(|node| node.router(&config("", CORE_IS_R3)));
+        for flags in ["--ipv6 -i eth0", "--ipv6 --plaintext --peer 10.0.2.2"] {
+            let _bystander = r2.router_with(flags);
+            for (group, _) in FAMILIES {
+                let (sender, member) = (sender(h1, group), receiver(h3, group));
+                sender.wait_for_path(&[&member]);
+                sender.assert_delivery(&[&member], 5, 1450);
+            }
+        }
+    });
+}
+
 /// Sixteen groups in 239.N.0.0/16 and sixteen in ff05:N::/32, which the hash spreads over all cores.
 fn groups(n: u8) -> Vec<String> {
     (0..16)
@@ -158,6 +203,39 @@ fn no_group_gets_past_the_list_of_groups_in_ip_in_ip() {
 #[test]
 fn no_datagram_gets_over_a_threshold_in_ip_in_ip() {
     nothing_crosses("ttl_threshold: 16", "ttl_threshold", false);
+}
+
+#[test]
+fn a_boundary_holds_while_its_router_is_dead_and_starts_again() {
+    sandbox(|net| {
+        let chain = Chain::new(net);
+        let entry = "{name: eth3, boundary: [239.2.0.0/16, 'ff05:2::/32']},";
+        let mut routers = chain.start(["", entry, ""], CORE_IS_R3);
+        let [h1, _, h3] = &chain.hosts;
+        let flow = |group| (sender(h1, group), receiver(h3, group));
+        let (barred, controls) =
+            (["239.2.1.1", "ff05:2::1"].map(flow), FAMILIES.map(|(group, _)| flow(group)));
+        controls.iter().for_each(|(sender, receiver)| sender.wait_for_path(&[receiver]));
+        // r1 has heard a pulse of each family by then.
+        let pulses = || {
+            routers[0].sum_counters(|row| {
+                row["counter"] == "messages_received" && row["reason"] == "pulse"
+            })
+        };
+        let before = pulses();
+        wait_until("r2's pulses come", || pulses() >= before + 4);
+        let wire = chain.nodes[2].capture("eth2");
+        routers[1].kill();
+        let mut sent = Vec::from_iter(barred.iter().map(|(sender, _)| sender.send(64)));
+        routers[1].restart();
+        for ((sender, _), (control, receiver)) in barred.iter().zip(&controls) {
+            sent.push(sender.send(64));
+            control.wait_for_path(&[receiver]);
+            control.assert_delivery(&[receiver], 3, 1450);
+        }
+        assert!(!has_crossed(&wire, &sent));
+        assert_eq!(dropped(&routers[1], "not_allowed"), 0);
+    });
 }
 
 #[test]
