@@ -14,9 +14,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
-use std::time::Duration;
 
-use super::plan::{HostId, Kernel, PortId, RouterId, SegmentId, SegmentKind};
+use super::plan::{HostId, PortId, RouterId, SegmentId, SegmentKind};
 use super::world::World;
 use crate::config::Protocol;
 use crate::protocol::Router;
@@ -24,8 +23,6 @@ use crate::protocol::view::{Progress, TreeView};
 use crate::types::{Channel, Core, Family, Group, IfId, TreeKey, covers};
 use crate::wire::cbt::border_group;
 
-/// For how many echo intervals a settled network must stay right and unchanged.
-const STEADY_INTERVALS: u32 = 6;
 /// How many hosts send to each group in one check.
 const MAX_SENDERS: usize = 8;
 
@@ -68,78 +65,6 @@ pub(super) struct Truth<A: Family> {
 }
 
 impl<A: Family> World<A> {
-    /// How long the network may take to settle once the faults have stopped. Each term is the
-    /// longest that a protocol can believe something stale, and each can only start after the last.
-    pub fn settling_bound(&self) -> Duration {
-        let t = self.plan.timers();
-        let bootstrap = t.bootstrap_timeout + t.bootstrap_override * 5 + t.bootstrap_period * 7;
-        let trees = t.group_expire_time + t.echo_interval * 8;
-        let (igmp, interest) = (self.plan.host_period() * 3, t.echo_interval * 3);
-        let msnip = self.plan.host_period() * 3;
-        let standings = t.core_advertisement_period * 9;
-        // DVMRP's routes and neighbours have fixed lifetimes, as has a PIM join that a border inherits.
-        // DVMRP's prunes are repeated ever more slowly.
-        let fixed = Duration::from_secs(if self.plan.outside == Protocol::Pim { 600 } else { 175 });
-        let outside = self.plan.backbone_host().map(|_| fixed + self.plan.backbone_period() * 20);
-        // A core with a backup counts as there for 56 pulse intervals, and damping lasts 64.
-        let pulses = self.nodes.iter().map(|node| node.config.timers.pulse_interval * 64).max();
-        pulses.unwrap_or_default()
-            + standings
-            + bootstrap.max(igmp)
-            + trees
-            + interest
-            + msnip
-            + outside.unwrap_or_default()
-    }
-
-    /// Runs until every invariant has held for several echo intervals without any change, and
-    /// returns how long it took until then.
-    pub fn settle(&mut self) -> Result<Duration, Violation> {
-        let (start, step) = (self.now, self.plan.timers().echo_interval);
-        let (mut steady_since, mut sent) = (start, self.sent());
-        loop {
-            self.run_with_senders(step)?;
-            self.violation.clone().map_or(Ok(()), Err)?;
-            let mut outcome = self.check();
-            if self.changed_at > steady_since {
-                outcome = outcome.and(Err(Violation::new(5, "the trees keep changing".into())));
-            }
-            let is_steady = self.now - steady_since >= step * STEADY_INTERVALS;
-            if outcome.is_ok() && is_steady {
-                outcome = self.check_budget(&sent).and_then(|()| self.check_explanations());
-            }
-            match outcome {
-                Err(violation)
-                    if matches!(violation.invariant, 4 | 10)
-                        || self.now - start > self.settling_bound() =>
-                {
-                    return Err(violation);
-                }
-                Err(_) => (steady_since, sent) = (self.now, self.sent()),
-                Ok(()) if is_steady => return Ok(steady_since - start),
-                Ok(()) => {}
-            }
-        }
-    }
-
-    /// Lets time pass. Where a router may have to join for a sender, the senders go on meanwhile, often
-    /// enough for the router with the fastest timers.
-    fn run_with_senders(&mut self, span: Duration) -> Result<(), Violation> {
-        if self.plan.routers.iter().all(|router| router.kernel == Kernel::Forwards) {
-            self.run_for(span);
-            return Ok(());
-        }
-        let fastest = self.nodes.iter().map(|node| node.config.timers.echo_interval).min();
-        let parts = span.div_duration_f64(fastest.unwrap_or(span) * 4).ceil() as u32;
-        for _ in 0..parts {
-            for group in self.plan.groups.clone() {
-                (0..self.hosts.len()).try_for_each(|host| self.probe(host, group).map(drop))?;
-            }
-            self.run_for(span / parts);
-        }
-        Ok(())
-    }
-
     pub(super) fn truth(&self) -> Truth<A> {
         let mut truth = Truth { parts: self.components(), members: BTreeMap::new() };
         for (host, plan) in self.hosts.iter().zip(&self.plan.hosts) {
@@ -187,6 +112,7 @@ impl<A: Family> World<A> {
     pub fn check(&mut self) -> Result<(), Violation> {
         let truth = self.truth();
         self.check_drs()?;
+        self.check_borders()?;
         self.check_cores(&truth)?;
         self.check_holders()?;
         for (id, router) in self.running() {
@@ -199,10 +125,29 @@ impl<A: Family> World<A> {
             None => self.check_outside(&truth)?,
         }
         self.check_relays(&truth)?;
-        for group in self.plan.groups.clone() {
-            let first = self.rng.usize(..self.hosts.len().max(1));
-            for place in first..first + self.hosts.len().min(MAX_SENDERS) {
-                self.check_delivery(&truth, place % self.hosts.len(), group)?;
+        self.check_deliveries(&truth, true)
+    }
+
+    /// Checks what waits for no host and no outside protocol.
+    pub(super) fn check_repair(&mut self) -> Result<(), Violation> {
+        let mut truth = self.truth();
+        for (key, links) in &mut truth.members {
+            links.retain(|link| !self.is_outside(*link) && !self.waits_for_host(*link, *key));
+        }
+        self.check_drs()?;
+        self.check_cores(&truth)?;
+        self.check_deliveries(&truth, false)
+    }
+
+    fn check_deliveries(&mut self, truth: &Truth<A>, has_outside: bool) -> Result<(), Violation> {
+        let (hosts, groups) = (self.hosts.len(), self.plan.groups.clone());
+        let senders = hosts.min(if groups.len() > 100 { 1 } else { MAX_SENDERS });
+        for group in groups {
+            let first = self.rng.usize(..hosts.max(1));
+            for sender in (first..first + senders).map(|place| place % hosts) {
+                if has_outside || !self.is_outside(self.plan.hosts[sender].segment) {
+                    self.check_delivery(truth, sender, group, has_outside)?;
+                }
             }
         }
         Ok(())
@@ -273,8 +218,10 @@ impl<A: Family> World<A> {
         truth: &Truth<A>,
         sender: HostId,
         group: Group<A>,
+        has_outside: bool,
     ) -> Result<(), Violation> {
-        let journey = self.probe(sender, group)?;
+        let mut journey = self.probe(sender, group)?;
+        journey.copies.retain(|segment, _| has_outside || !self.is_outside(*segment));
         require!(!journey.was_guarded, 1, "a packet from h{sender} to {group} comes round");
         for (segment, copies) in &journey.copies {
             require!(
@@ -291,7 +238,8 @@ impl<A: Family> World<A> {
         // An outside that speaks IGMP gets every group.
         let part = self
             .reaches_root(truth, self.plan.hosts[sender].segment, key)
-            .filter(|_| key == TreeKey::Group(group) && self.plan.outside == Protocol::Igmp);
+            .filter(|_| key == TreeKey::Group(group) && self.plan.outside == Protocol::Igmp)
+.filter(|_| has_outside);
         let outside = (0..self.plan.segments.len()).filter(|segment| self.is_outside(*segment));
         audience.extend(
             outside.filter(|segment| {
@@ -326,6 +274,10 @@ impl<A: Family> World<A> {
                 "s{segment} has {count} DRs"
             );
         }
+        Ok(())
+    }
+
+    fn check_borders(&self) -> Result<(), Violation> {
         let borders: Vec<_> = self.running().filter_map(|(_, router)| router.border()).collect();
         let count = borders.iter().filter(|border| border.is_designated).count();
         let expected = usize::from(borders.iter().any(|border| border.upstream.is_some()));
@@ -333,7 +285,8 @@ impl<A: Family> World<A> {
         Ok(())
     }
 
-    /// Where bootstrap has candidates, all routers of a part must have learned the same live core.
+    /// A backup serves exactly while its core is gone. Where bootstrap has candidates, all
+    /// routers of a part must have learned the same live core.
     fn check_cores(&self, truth: &Truth<A>) -> Result<(), Violation> {
         let parts_with = |has: fn(&Router<A>) -> bool| -> BTreeSet<_> {
             self.running()
@@ -341,6 +294,15 @@ impl<A: Family> World<A> {
                 .map(|(id, _)| truth.parts[id])
                 .collect()
         };
+        for (id, router) in self.running() {
+            let is_here = |core| self.core_near(truth, id, Core(core)).is_some();
+            for entry in &router.config().cores {
+                let is_absent = entry.backup.is_some_and(is_here) && !is_here(entry.address);
+                let is_right = router.is_absent(entry.address) == is_absent
+                    || !is_absent && !is_here(entry.address);
+                require!(is_right, 1, "{} errs about {}", self.name(id), entry.address);
+            }
+        }
         let bsrs = parts_with(|router| router.bootstrap().candidate_bsr.is_some());
         let cores = parts_with(|router| router.bootstrap().candidate_core.is_some());
         for (id, router) in self

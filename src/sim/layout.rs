@@ -124,7 +124,7 @@ pub fn from_lab(topology: &Topology) -> anyhow::Result<Plan> {
     Ok(plan)
 }
 
-/// Draws timers, costs, preferences, groups, cores and features for a shape.
+/// Draws costs, preferences, groups, cores and features for a shape.
 pub(super) fn furnish<A: Family>(
     plan: &mut Plan<A>,
     rng: &mut Rng,
@@ -132,7 +132,6 @@ pub(super) fn furnish<A: Family>(
     needs_border: bool,
 ) {
     let count = plan.routers.len();
-    plan.profile = if rng.u8(..4) == 0 { Profile::Rfc } else { Profile::Fast };
     let is_even = rng.bool();
     for port in &mut plan.ports {
         port.cost = if is_even { 1 } else { rng.u32(1..=10) };
@@ -140,7 +139,9 @@ pub(super) fn furnish<A: Family>(
     }
     // The groups lie far apart, so that the hash spreads them.
     let group = numbers::group;
-    let groups = 0..size.groups.unwrap_or(rng.usize(1..=3)) as u32;
+    let is_crowded = plan.profile == Profile::Auto && count <= 5 && rng.u8(..40) == 0;
+    let usual = if is_crowded { rng.usize(1000..3000) } else { rng.usize(1..=3) };
+    let groups = 0..size.groups.unwrap_or(usual) as u32;
     plan.groups = groups
         .map(|n| group((if n % 2 == 0 { 0xef01_0001 } else { 0xee01_0001 }) + n * 4))
         .collect();

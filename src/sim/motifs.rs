@@ -5,10 +5,11 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::numbers::{self, Families};
-use super::plan::{HostId, Plan, RouterId, SegmentKind::Shared};
+use super::plan::{HostId, Plan, RouterId, SegmentId, SegmentKind::Shared};
+use super::settle::REPAIR;
 use super::world::Action;
 use crate::config::Profile;
-use crate::types::{Family, TreeKey};
+use crate::types::{Family, Net, TreeKey};
 
 const GROUP: u32 = 0xef01_0001;
 
@@ -22,13 +23,19 @@ pub(super) enum Step<A: Family> {
     Wait(Duration),
     /// Every invariant must hold at once, before any data has shown the routers a fault.
     Check,
+    /// A host's packet must reach a link, although a fault lasts.
+    Deliver(HostId, SegmentId),
 }
 
 /// Router 0 is the core, and each router has a host of the same number behind it.
-pub(super) fn draw<A: Family>(rng: &mut Rng, families: Families) -> (Plan<A>, Vec<Step<A>>) {
-    let profile = if rng.bool() { Profile::Rfc } else { Profile::Fast };
-    let motifs = [two_holders::<A>, dead_parent, dr_behind_its_child, cycle];
-    let (mut plan, steps) = motifs[rng.usize(..motifs.len())](profile);
+pub(super) fn draw<A: Family>(
+    rng: &mut Rng,
+    families: Families,
+    profile: Profile,
+) -> (Plan<A>, Vec<Step<A>>) {
+    let motifs = [two_holders::<A>, dead_parent, dr_behind_its_child, cycle, one_way];
+    let count = motifs.len() - usize::from(profile != Profile::Auto);
+    let (mut plan, steps) = motifs[rng.usize(..count)](profile);
     for router in 0..plan.routers.len() {
         let link = plan.link(Shared, &[router]);
         plan.host(link);
@@ -80,4 +87,13 @@ fn cycle<A: Family>(profile: Profile) -> (Plan<A>, Vec<Step<A>>) {
     steps.extend([Step::Wait(Duration::from_millis(2)), Step::Do(Action::StaleAck(1, tree()))]);
     steps.extend([Step::Wait(plan.timers().echo_interval * 8), Step::Check]);
     (plan, steps)
+}
+
+/// A child hears its parent, and is not heard. Only its second route can help it.
+fn one_way<A: Family>(profile: Profile) -> (Plan<A>, Vec<Step<A>>) {
+    let mut plan = linked(profile, 2, &[&[0, 1], &[0, 1]]);
+    let route = |link| format!("{{prefix: '{}', interface: s{link}}}", Net::from(Plan::<A>::loopback(0)));
+    plan.routers[1].settings += &format!("routes: [{}, {}]\n", route(0), route(1));
+    let (mute, wait) = (|is_mute| Step::Do(Action::Mute(1, is_mute)), || Step::Wait(REPAIR));
+    (plan, vec![join(1), wait(), mute(true), wait(), Step::Deliver(0, 3), mute(false)])
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::check::Violation;
+use super::check::{Violation, require};
 use super::layout::{self, Size};
 use super::motifs::{self, Step};
 use super::numbers::{Families, number};
@@ -15,7 +15,7 @@ use super::trace::ROUTINE;
 use super::untidy;
 use super::wire::Noise;
 use super::world::{Action, World};
-use crate::config::Protocol;
+use crate::config::{Profile, Protocol};
 use crate::types::{Channel, Family, Time, TreeKey};
 
 /// What to draw scenarios from.
@@ -67,19 +67,24 @@ impl Scenario {
         (trace, outcome)
     }
 
-    fn draw<A: Family>(&self, rng: &mut Rng, families: Families) -> (Plan<A>, Vec<Step<A>>) {
+    fn draw<A: Family>(
+        &self,
+        rng: &mut Rng,
+        families: Families,
+        profile: Profile,
+    ) -> (Plan<A>, Vec<Step<A>>) {
         let is_free =
             self.shape.is_none() && self.size.routers.is_none() && self.size.groups.is_none();
         if is_free && self.border.is_none() && rng.u8(..25) == 0 {
-            return motifs::draw(rng, families);
+            return motifs::draw(rng, families, profile);
         }
         let mut plan = self
             .shape
             .as_ref()
             .map_or_else(|| layout::random_shape(rng, self.size), layout::copy_shape);
-        plan.families = families;
+        (plan.families, plan.profile) = (families, profile);
         layout::furnish(&mut plan, rng, self.size, self.border.is_some());
-        if plan.routers.len() <= layout::LARGE && rng.u8(..3) > 0 {
+        if plan.routers.len().max(plan.groups.len()) <= layout::LARGE && rng.u8(..3) > 0 {
             untidy::dishevel(&mut plan, rng);
         }
         if let Some(protocol) = self.border.filter(|protocol| protocol.of::<A>() != Protocol::Igmp)
@@ -130,12 +135,16 @@ impl Scenario {
         is_traced: bool,
     ) -> (Vec<String>, Result<Summary, Violation>) {
         let mut rng = Rng::with_seed(seed);
-        let (mut plan, opening) = self.draw::<A>(&mut rng, families);
+        let has_auto = self.has_auto.unwrap_or(rng.bool());
+        let profile = match rng.u8(..16) {
+            0..12 if has_auto => Profile::Auto,
+            dice if dice % 4 == 0 => Profile::Rfc,
+            _ => Profile::Fast,
+        };
+        let (mut plan, opening) = self.draw::<A>(&mut rng, families, profile);
         plan.has_ipv6_below = has_ipv6_below;
-        // Apart from the seed's other draws, so that it is the same network with and without.
-        let mut own = Rng::with_seed(seed.rotate_left(32) ^ 0x2189);
-        if self.has_auto.unwrap_or(own.bool()) {
-            super::pulses::draw(&mut plan, &mut own);
+        if has_auto {
+            super::pulses::draw(&mut plan, &mut rng);
         }
         if self.has_relays && plan.routers.len() <= layout::LARGE {
             super::relays::draw(&mut plan, &mut rng);
@@ -180,9 +189,17 @@ impl<A: Family> Run<A> {
                     Step::Do(action) => self.world.apply(action),
                     Step::Wait(span) => self.world.run_for(span),
                     Step::Check => self.world.check()?,
+                    Step::Deliver(sender, link) => {
+                        let journey = self.world.probe(sender, self.world.plan.groups[0])?;
+                        require!(journey.copies.contains_key(&link), 1, "s{link} gets nothing");
+                    }
                 }
             }
             self.world.settle()?;
+            // Configured routes would not follow the faults to come.
+            if self.world.nodes.iter().any(|node| !node.config.routes.is_empty()) {
+                return Ok(());
+            }
         }
         let (routers, groups) = (self.world.plan.routers.len(), self.world.plan.groups.len());
         for _ in 0..groups * 3 {
@@ -215,10 +232,18 @@ impl<A: Family> Run<A> {
         self.world.check_traces()
     }
 
+    /// Long enough for routers to forget. Pulses need seconds for that, and make minutes dear to simulate.
+    fn age(&mut self) -> Duration {
+        match self.world.plan.profile {
+            Profile::Auto if self.rng.u8(..16) > 0 => Duration::from_secs(6),
+            _ => self.world.plan.timers().echo_interval * 2,
+        }
+    }
+
     /// Lets a moment or an age pass, and meanwhile looks for packets that circulate.
     fn wait(&mut self) -> Result<(), Violation> {
         let timers = self.world.plan.timers();
-        let spans = [Duration::from_millis(1), timers.holdtime, timers.echo_interval * 4];
+        let spans = [Duration::from_millis(1), timers.holdtime, self.age() * 2];
         let span = spans[self.rng.usize(..3)].mul_f64(self.rng.f64());
         for part in [0.001, 0.05, 0.45, 0.5] {
             self.world.run_for(span.mul_f64(part));
@@ -254,7 +279,8 @@ impl<A: Family> Run<A> {
     fn noise(&mut self) -> Noise {
         let delays = [Duration::ZERO, Duration::from_millis(2), self.world.plan.timers().holdtime];
         let loss = [0, 10, 30, 60][self.rng.usize(..4)];
-        Noise { loss, duplication: self.rng.u8(..30), delay: delays[self.rng.usize(..3)] }
+        let delay = delays[self.rng.usize(..3)];
+        Noise { loss, duplication: self.rng.u8(..30), delay, from: None }
     }
 
     fn strike(&mut self) {
@@ -291,6 +317,10 @@ impl<A: Family> Run<A> {
                         faults.push((Action::Split(id, mask), Action::Split(id, 0)));
                     }
                 }
+            }
+            8 if rng.bool() => {
+                let one_way = Noise { from: Some(port), ..noise };
+                faults.push((Action::Noise(segment, one_way), Action::Noise(segment, Noise::NONE)));
             }
             8 | 9 => {
                 let links = if rng.bool() { segment..segment + 1 } else { 0..plan.segments.len() };
@@ -342,7 +372,7 @@ impl<A: Family> Run<A> {
     fn converge(&mut self) {
         let timers = self.world.plan.timers();
         let spans =
-            [Duration::ZERO, Duration::from_millis(5), timers.holdtime, timers.echo_interval * 2];
+            [Duration::ZERO, Duration::from_millis(5), timers.holdtime, self.age()];
         self.world.apply(Action::Converge(spans[self.rng.usize(..4)]));
     }
 
@@ -363,7 +393,6 @@ impl<A: Family> Run<A> {
             lasting.into_iter().for_each(|cure| self.world.apply(cure));
         }
         self.converge();
-        self.world.run_for(self.world.plan.timers().echo_interval * 2);
     }
 }
 

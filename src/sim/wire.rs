@@ -26,11 +26,13 @@ pub struct Noise {
     pub duplication: u8,
     /// The longest extra delay. It reorders frames.
     pub delay: Duration,
+    /// The only port whose frames suffer, if not all.
+    pub from: Option<PortId>,
 }
 
 impl Noise {
     /// A perfect link.
-    pub const NONE: Self = Self { loss: 0, duplication: 0, delay: Duration::ZERO };
+    pub const NONE: Self = Self { loss: 0, duplication: 0, delay: Duration::ZERO, from: None };
 }
 
 /// Something on a link.
@@ -205,7 +207,8 @@ impl<A: Family> World<A> {
             }
             (Station::Host(_), Addressee::Mac(_)) => false,
         };
-        let noise = self.noise[frame.segment];
+        let is_hit = |noise: &Noise| noise.from.is_none_or(|port| sender == Station::Port(port));
+        let noise = Some(self.noise[frame.segment]).filter(is_hit).unwrap_or(Noise::NONE);
         let stations = self.listeners(sender).filter(|_| survives).filter(is_meant);
         for station in stations.collect::<smallvec::SmallVec<[_; 12]>>() {
             let is_lost = self.rng.u8(..100) < noise.loss;

@@ -1,6 +1,6 @@
 //! Runs a plan: the clock, the queue of what is to happen, and the routers.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
@@ -108,6 +108,10 @@ pub struct World<A: Family = Ipv4Addr> {
     pub probes: u64,
     /// When a router last changed a tree or a role.
     pub changed_at: Time,
+    /// When the last fault ends, with the frames that it delays and the routes that it changes.
+    pub(super) calm_at: Time,
+    /// The links that have had a silent fault since the network last settled.
+    pub(super) troubled: BTreeSet<SegmentId>,
     /// What went wrong between checks.
     pub(super) violation: Option<Violation>,
 }
@@ -143,6 +147,8 @@ impl<A: Family> World<A> {
             packets: 0,
             probes: 0,
             changed_at: Time::ZERO,
+            calm_at: Time::ZERO,
+            troubled: BTreeSet::new(),
             violation: None,
             plan,
         };
@@ -244,6 +250,17 @@ impl<A: Family> World<A> {
     pub fn apply(&mut self, action: Action<A>) {
         self.trace_action(action);
         self.changed_at = self.now;
+        let (aftermath, troubled) = match action {
+            Action::Converge(within) => (within, None),
+            Action::Noise(segment, _) => (self.noise[segment].delay, Some(segment)),
+            Action::Split(segment, _) => (Duration::ZERO, Some(segment)),
+            Action::Mute(port, _) | Action::Deaf(port, _) => {
+                (Duration::ZERO, Some(self.plan.ports[port].segment))
+            }
+            _ => (Duration::ZERO, None),
+        };
+        self.calm_at = self.calm_at.max(self.now + aftermath);
+        self.troubled.extend(troubled);
         match action {
             Action::Membership(host, key, joins) => self.set_membership(host, key, joins),
             Action::RestartHost(host) => self.start_host(host),

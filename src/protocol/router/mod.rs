@@ -212,6 +212,12 @@ impl<A: Family> Router<A> {
         self.igmp.members().views(self.ground.now)
     }
 
+    /// Whether a host on a link is known to want a tree.
+    pub fn has_member(&self, id: IfId, key: TreeKey<A>) -> bool {
+        let membership = key.group().and_then(|group| self.igmp.members().get(id, group));
+        membership.is_some_and(|one| one.wants(key, self.ground.now).is_some())
+    }
+
     /// The reports that named no source for a source-specific group, and would still count.
     pub fn refused_reports(&self) -> impl Iterator<Item = (IfId, RefusedReport<A>)> {
         self.ground.links.iter().flat_map(|(id, _)| {
