@@ -5,7 +5,9 @@ use serde_json::{Value, json};
 use crate::types::{Family, TreeKey};
 use crate::wire::bootstrap::{self, Candidate, RangeCores};
 use crate::wire::igmp::{Record, RecordType, Version};
+use crate::wire::link_state::Fact;
 use crate::wire::msnip::Order;
+use crate::wire::pulse::{Heard, Pulse};
 use crate::wire::{cbt, igmp, msnip};
 
 fn names<A: Family>(trees: &[TreeKey<A>]) -> Vec<String> {
@@ -39,6 +41,61 @@ pub fn advertisement<A: Family>(offer: &bootstrap::Advertisement<A>, role: &str)
     })
 }
 
+fn pulse<A: Family>(pulse: &Pulse<A>) -> Value {
+    let heard =
+        |one: &Heard| json!({"router": one.router, "serial": one.serial, "trees": one.trees});
+    let mut fields = json!({
+        "type": "pulse",
+        "router": pulse.router,
+        "link": pulse.link,
+        "serial": pulse.serial,
+        "preference": pulse.preference,
+        "holdtime_ms": pulse.holdtime.as_millis() as u64,
+        "asks": pulse.asks,
+        "leaves": pulse.leaves,
+        "database": pulse.database,
+        "heard": Vec::from_iter(pulse.heard.iter().map(heard)),
+    });
+    if let Some(one) = &pulse.introduction {
+        fields["introduction"] = json!({
+            "asks": one.asks,
+            "filters": one.filters,
+            "rank": one.rank.name(),
+            "former": one.former,
+            "timers": one.pace.map(|timer| timer.as_secs_f64()),
+            "addresses": one.addresses,
+            "ipv6": one.ipv6,
+            "subnets": one.subnets,
+            "sought": one.sought,
+            "offered": one.offered,
+        });
+    }
+    fields
+}
+
+fn fact<A: Family>(fact: &Fact<A>) -> String {
+    match fact {
+        Fact::Neighbor { router, link, far_link } => {
+            format!("neighbor {} links {link} {far_link}", router.0)
+        }
+        Fact::Open => "open".into(),
+        Fact::Bsr { address, priority, hash_mask_length } => {
+            format!("bsr {address} priority {priority} hash_mask_length {hash_mask_length}")
+        }
+        Fact::Core { address, priority } => format!("core {address} priority {priority}"),
+        Fact::Border { address, is_designated } => {
+            format!("border {address} designated {is_designated}")
+        }
+        Fact::Serves(address) => format!("serves {address}"),
+        Fact::Claim(address) => format!("claim {address}"),
+        Fact::Groups(groups) => format!("groups {groups}"),
+        Fact::Allows(prefix) => format!("allows {prefix}"),
+        Fact::Boundary { link, groups } => format!("boundary {groups} link {link}"),
+        Fact::Objection(address, obstacle) => format!("objection {address} {}", obstacle.name()),
+        Fact::Subnet(prefix) => format!("subnet {prefix}"),
+    }
+}
+
 pub fn cbt<A: Family>(message: &cbt::Message<A>) -> Value {
     use cbt::Message::*;
     match message {
@@ -69,52 +126,29 @@ pub fn cbt<A: Family>(message: &cbt::Message<A>) -> Value {
         Interest(one) => {
             json!({"type": "interest", "first": one.first, "last": one.last, "groups": one.groups})
         }
-        Introduction(one) => json!({
-            "type": "introduction",
+        Pulse(one) => pulse(one),
+        Update(one) => json!({
+            "type": "link_state_update",
             "router": one.router,
-            "link": one.link,
             "serial": one.serial,
-            "asks": one.asks,
-            "rank": one.rank.name(),
-            "former": one.former,
-            "timers": one.pace.map(|timer| timer.as_secs_f64()),
-            "addresses": one.addresses,
-            "ipv6": one.ipv6,
-            "subnets": one.subnets,
-            "sought": one.sought,
-            "offered": one.offered,
+            "part": one.part,
+            "parts": one.parts,
+            "facts": Vec::from_iter(one.facts.iter().map(fact)),
         }),
-        Standing(one) => {
-            let objections = one.objections.iter();
-            let objections = objections.map(|(to, why)| json!({"address": to, "why": why.name()}));
+        Summary(one) => {
+            let record = |(router, serial): &_| json!({"router": router, "serial": serial});
             json!({
-                "type": "standing",
-                "router": one.router,
-                "serial": one.serial,
-                "asks": one.asks,
-                "holdtime": one.holdtime,
-                "claims": one.claims,
-                "objections": objections.collect::<Vec<_>>(),
+                "type": "link_state_summary",
+                "first": one.first,
+                "last": one.last,
+                "records": Vec::from_iter(one.serials.iter().map(record)),
             })
         }
-        Pulse(one) => json!({
-            "type": "pulse",
-            "router": one.router,
-            "preference": one.preference,
-            "holdtime_ms": one.holdtime.as_millis() as u64,
-            "asks": one.asks,
-            "leaves": one.leaves,
-            "filters": one.filters,
-        }),
-        Roll(one) => json!({
-            "type": "roll",
-            "router": one.router,
-            "serial": one.serial,
-            "interval_ms": one.interval.as_millis() as u64,
-            "calls": one.calls,
-            "vetoes": one.vetoes,
-            "leaves": one.leaves,
-            "addresses": one.addresses,
+        TreeList(one) => json!({
+            "type": "tree_list",
+            "role": one.role.name(),
+            "trees": Vec::from_iter(one.trees.iter().map(|(tree, _)| tree.to_string())),
+            "targets": Vec::from_iter(one.trees.iter().map(|(_, target)| target)),
         }),
         TraceQuery(one) => json!({
             "type": "trace_query",

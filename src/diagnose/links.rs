@@ -148,8 +148,7 @@ fn timers<A: Family>(case: &Case<A>) -> Vec<Finding> {
              differ from this router's.",
             list(unsteady)
         );
-        let cure = "Give both routers the same `timers`, or run this version of cbtd on both. If \
-                    they agree already, look for loss on that link or beyond.";
+        let cure = "Give both routers the same `timers`. If they agree already, look for loss on that link or beyond.";
         fault("timer_mismatch", cause, cure)
     });
     let different = (!different.is_empty()).then(|| {

@@ -19,6 +19,19 @@ pub struct LearnedCore<A: Family = Ipv4Addr> {
     pub priority: u8,
 }
 
+/// The part of the domain that a boundary keeps some groups in, as seen from inside.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Zone<A: Family = Ipv4Addr> {
+    /// The groups.
+    pub groups: Net<A>,
+    /// The cores that lie beyond the boundary, and so do not count for them.
+    pub outside: Vec<Core<A>>,
+    /// It serves those whose cores all lie there.
+    pub spare: Core<A>,
+    /// The hosts inside.
+    pub subnets: Vec<Net<A>>,
+}
+
 /// Maps groups to cores. A configured range wins over every learned one.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[derive_where(Default)]
@@ -27,6 +40,8 @@ pub struct CoreMap<A: Family = Ipv4Addr> {
     configured: Vec<(Net<A>, Core<A>)>,
     learned: Vec<LearnedCore<A>>,
     hash_mask_length: u8,
+    /// Longest prefix first.
+    zones: Vec<Zone<A>>,
 }
 
 impl<A: Family> CoreMap<A> {
@@ -42,32 +57,58 @@ impl<A: Family> CoreMap<A> {
         Self { learned, hash_mask_length, ..self }
     }
 
+    /// The same map with these zones, the longest prefix first.
+    pub fn with_zones(self, zones: Vec<Zone<A>>) -> Self {
+        Self { zones, ..self }
+    }
+
+    /// The zone that a boundary keeps `group` in.
+    pub fn zone_of(&self, group: Group<A>) -> Option<&Zone<A>> {
+        self.zones.iter().find(|zone| zone.groups.contains(&group.address()))
+    }
+
+    /// Whether an entry for `range` and `core` counts for `group`.
+    fn offers(&self, group: Group<A>) -> impl Fn(Net<A>, Core<A>) -> bool {
+        let outside = self.zone_of(group).map_or(&[][..], |zone| &zone.outside);
+        move |range, core| range.contains(&group.address()) && !outside.contains(&core)
+    }
+
+    fn entries(&self) -> impl Iterator<Item = (Net<A>, Core<A>)> + Clone {
+        let learned = self.learned.iter().map(|one| (one.groups, one.core));
+        self.configured.iter().copied().chain(learned)
+    }
+
     /// The core of `group`, if any range covers it.
     pub fn core_of(&self, group: Group<A>) -> Option<Core<A>> {
         let configured = self.configured_for(group).map(|(_, core)| core);
         let mapped = configured.or_else(|| self.learned_for(group).map(|learned| learned.core));
-        let needs_one = || group.is_carrier() || group == border_group();
-        mapped.or_else(|| needs_one().then(|| self.lowest()).flatten())
+        mapped.or_else(|| {
+            let needs_one = group.is_carrier() || group == border_group();
+            let is_covered = self.entries().any(|(range, _)| range.contains(&group.address()));
+            let spare = self.zone_of(group).map(|zone| zone.spare);
+            spare.or_else(|| self.lowest()).filter(|_| needs_one || is_covered)
+        })
     }
 
     /// It takes the carriers, and the borders' election, where no range covers them.
     fn lowest(&self) -> Option<Core<A>> {
-        self.configured
-            .iter()
-            .map(|(_, core)| *core)
-            .chain(self.learned.iter().map(|one| one.core))
-            .min()
+        self.entries().map(|(_, core)| core).min()
     }
 
     /// The longest configured range that covers `group`.
     pub fn configured_for(&self, group: Group<A>) -> Option<(Net<A>, Core<A>)> {
-        self.configured.iter().copied().find(|(range, _)| range.contains(&group.address()))
+        let offers = self.offers(group);
+        self.configured.iter().copied().find(|(range, core)| offers(*range, *core))
+    }
+
+    fn candidates(&self, group: Group<A>) -> impl Iterator<Item = &LearnedCore<A>> {
+        let offers = self.offers(group);
+        self.learned.iter().filter(move |one| offers(one.groups, one.core))
     }
 
     /// The best learned candidate: by longest prefix, priority, hash and address (RFC 4601 §4.7.1).
     pub fn learned_for(&self, group: Group<A>) -> Option<LearnedCore<A>> {
-        let covering = self.learned.iter().filter(|one| one.groups.contains(&group.address()));
-        covering.copied().max_by_key(|one| {
+        self.candidates(group).copied().max_by_key(|one| {
             (one.groups.prefix_len(), Reverse(one.priority), self.hash(group, one.core), one.core)
         })
     }
@@ -82,8 +123,7 @@ impl<A: Family> CoreMap<A> {
 
     /// The first rule of RFC 4601 §4.7.1 that leaves `winner` without a rival.
     pub fn deciding_rule(&self, group: Group<A>, winner: LearnedCore<A>) -> &'static str {
-        let rivals = self.learned.iter().filter(|one| one.groups.contains(&group.address()));
-        let ties = rivals.filter(|one| **one != winner).map(|one| {
+        let ties = self.candidates(group).filter(|one| **one != winner).map(|one| {
             let ties = [
                 one.groups == winner.groups,
                 one.priority == winner.priority,
@@ -106,15 +146,26 @@ impl<A: Family> CoreMap<A> {
 
     /// The cores of all ranges that overlap `ranges`.
     pub fn cores_within(&self, ranges: &[Net<A>]) -> BTreeSet<Core<A>> {
-        let learned = self.learned.iter().map(|one| (one.groups, one.core));
         let overlaps = |a: &Net<A>| ranges.iter().any(|b| a.overlaps(b));
-        let all = self.configured.iter().copied().chain(learned);
+        let all = self.entries();
         let is_uncovered = |range: &Net<A>| {
             Net::carriers().contains(range)
                 && !all.clone().any(|(groups, _)| groups.contains(range))
         };
         let spare = self.lowest().filter(|_| ranges.iter().any(is_uncovered));
-        all.filter(|(groups, _)| overlaps(groups)).map(|(_, core)| core).chain(spare).collect()
+        let needs_spare = |zone: &&Zone<A>| {
+            !all.clone().any(|(groups, core)| {
+                groups.contains(&zone.groups) && !zone.outside.contains(&core)
+            })
+        };
+        let spares = Vec::from_iter(
+            self.zones.iter().filter(needs_spare).map(|zone| (zone.groups, zone.spare)),
+        );
+        all.chain(spares)
+            .filter(|(groups, _)| overlaps(groups))
+            .map(|(_, core)| core)
+            .chain(spare)
+            .collect()
     }
 }
 

@@ -14,7 +14,7 @@ mod sighting;
 mod table;
 mod wrapped;
 
-pub use cores::{CoreMap, LearnedCore};
+pub use cores::{CoreMap, LearnedCore, Zone};
 pub use decision::{Arrival, Decision, Header, Outputs, decide};
 pub use gate::{Crossing, Gate, Prefixes, Registrar, Registration};
 pub use guard::{Identity, LoopGuard, PreviousHop};

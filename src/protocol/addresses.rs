@@ -44,9 +44,7 @@ impl<A: Family> Addresses<A> {
         self.loopbacks = loopbacks;
     }
 
-    /// Keeps an address that others can reach us by: a loopback's, or else the first of `others`.
-    /// Border routers tell each other apart by it, so it must not be another router's too.
-    pub fn choose_own(&mut self, others: impl Iterator<Item = A>, is_shared: impl Fn(&A) -> bool) {
-        self.own = self.loopbacks.iter().copied().take(1).chain(others).min_by_key(is_shared);
+    pub fn set_own(&mut self, own: Option<A>) {
+        self.own = own;
     }
 }

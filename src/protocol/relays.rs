@@ -1,6 +1,6 @@
 //! CBT messages that cross several hops: candidate advertisements, Interest and inquiries.
 //!
-//! Between routers that have introduced themselves they go from neighbour to neighbour, in a relay,
+//! Between two-way neighbours they go from neighbour to neighbour, in a relay,
 //! and so need no kernel to forward them. Elsewhere they are plain unicast.
 
 use std::net::Ipv4Addr;
@@ -43,7 +43,7 @@ pub(super) enum Outcome<A: Family> {
     Inquiry(u32, A),
     /// It answers an inquiry of ours.
     Receipt(Receipt<A>),
-    /// It has left over this link, whose routers should introduce themselves.
+    /// It has left over this link, whose routers should send pulses.
     Left(IfId),
 }
 
@@ -111,8 +111,8 @@ impl<A: Family> Relays<A> {
         let way_out = hop.filter(|_| next.is_some() || !is_inquiry).map(|hop| hop.interface);
         cx.count(way_out, Counter::Sent(kind));
         match next {
-            // A router that knows no introductions knows no inquiries either.
-            Some((link, to)) if is_inquiry || link.neighbors.introduction(to).is_some() => {
+            // A plain router knows no inquiries in either form.
+            Some((link, to)) if is_inquiry || link.neighbors.is_adjacent(to) => {
                 cx.outbox.emit(link, link.address, to, &Message::Relay(relay.into()));
             }
             _ if !is_inquiry => {

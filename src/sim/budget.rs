@@ -40,8 +40,7 @@ impl<A: Family> World<A> {
         let mut relayed = 0;
         for (key @ (id, interface, kind), value) in self.sent().messages {
             let count = value - before.messages.get(&key).unwrap_or(&0);
-            let is_pulse =
-                matches!(kind, MessageKind::Pulse | MessageKind::Roll | MessageKind::PimHello);
+            let is_pulse = matches!(kind, MessageKind::Pulse | MessageKind::PimHello);
             relayed += if is_pulse || kind == MessageKind::Relay { count } else { 0 };
             let Some(router) = self.router(id).filter(|_| count > 0) else { continue };
             let most = self.allowance(router, interface, kind, span, &fastest, trees as u64);
@@ -94,22 +93,18 @@ impl<A: Family> World<A> {
         match kind {
             Hello if link.dr == Some(link.address) => every(timers.hello_interval),
             Hello => 0,
-            Introduction => every(timers.hello_interval),
             EchoRequest => every(timers.echo_interval) * neighbors,
             EchoReply => every(timers.echo_interval) * neighbors * lists,
-            Join if is_unanswered => every(fastest.rtx_interval) * 2 * trees * routers,
+            Join | Scout if is_unanswered => every(fastest.rtx_interval) * 8 * trees * routers,
             // The audits, each fourth echo. A join is passed up for each router below.
             Join | Ack => every(fastest.echo_interval * 4) * trees * routers,
             Quit => every(timers.echo_interval * 4) * trees * neighbors * 2,
             Flush => 0,
             Pulse if timers.has_pulses() => every(timers.pulse_interval),
-            Roll if timers.has_pulses() => {
-                every(timers.pulse_interval * 16) * router.config().cores.len() as u64
-            }
-            Pulse | Roll => 0,
+            Pulse => every(timers.hello_interval),
+            Update | Summary | TreeList => 0,
             Bootstrap => every(fastest.bootstrap_period) * (1 + routers / 20),
             Advertisement => adverts,
-            Standing => every(fastest.core_advertisement_period * 2) * routers,
             Scout => {
                 every(fastest.core_advertisement_period * 2)
                     * routers

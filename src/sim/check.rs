@@ -239,7 +239,7 @@ impl<A: Family> World<A> {
         let part = self
             .reaches_root(truth, self.plan.hosts[sender].segment, key)
             .filter(|_| key == TreeKey::Group(group) && self.plan.outside == Protocol::Igmp)
-.filter(|_| has_outside);
+            .filter(|_| has_outside);
         let outside = (0..self.plan.segments.len()).filter(|segment| self.is_outside(*segment));
         audience.extend(
             outside.filter(|segment| {

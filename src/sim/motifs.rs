@@ -92,7 +92,8 @@ fn cycle<A: Family>(profile: Profile) -> (Plan<A>, Vec<Step<A>>) {
 /// A child hears its parent, and is not heard. Only its second route can help it.
 fn one_way<A: Family>(profile: Profile) -> (Plan<A>, Vec<Step<A>>) {
     let mut plan = linked(profile, 2, &[&[0, 1], &[0, 1]]);
-    let route = |link| format!("{{prefix: '{}', interface: s{link}}}", Net::from(Plan::<A>::loopback(0)));
+    let route =
+        |link| format!("{{prefix: '{}', interface: s{link}}}", Net::from(Plan::<A>::loopback(0)));
     plan.routers[1].settings += &format!("routes: [{}, {}]\n", route(0), route(1));
     let (mute, wait) = (|is_mute| Step::Do(Action::Mute(1, is_mute)), || Step::Wait(REPAIR));
     (plan, vec![join(1), wait(), mute(true), wait(), Step::Deliver(0, 3), mute(false)])

@@ -371,8 +371,7 @@ impl<A: Family> Run<A> {
     /// Routers learn the new routes at different moments, so for a while they loop.
     fn converge(&mut self) {
         let timers = self.world.plan.timers();
-        let spans =
-            [Duration::ZERO, Duration::from_millis(5), timers.holdtime, self.age()];
+        let spans = [Duration::ZERO, Duration::from_millis(5), timers.holdtime, self.age()];
         self.world.apply(Action::Converge(spans[self.rng.usize(..4)]));
     }
 

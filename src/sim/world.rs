@@ -355,6 +355,7 @@ impl<A: Family> World<A> {
             mtu: A::either(576, 1280),
             mac: Some(port.mac),
             is_point_to_point: segment.is_point_to_point,
+            has_session: false,
             forwards: !is_tunnel && self.plan.routers[port.router].kernel != Kernel::Refuses,
             settings,
         });

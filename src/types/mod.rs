@@ -140,6 +140,12 @@ impl<A: fmt::Display> fmt::Display for Core<A> {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
 pub struct RouterId(pub u32);
 
+impl From<RouterId> for u32 {
+    fn from(id: RouterId) -> Self {
+        id.0
+    }
+}
+
 /// A source-specific channel, (S,G).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Channel<A = Ipv4Addr> {
@@ -243,6 +249,14 @@ impl fmt::Display for Time {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(&format!("{}.{:06}", self.0 / 1_000_000, self.0 % 1_000_000))
     }
+}
+
+/// Hashes two words to one. It is the same on every machine, since routers compare the results.
+pub fn mix(high: u32, low: u32) -> u32 {
+    let word = (u64::from(high) << 32 | u64::from(low))
+        .wrapping_add(1)
+        .wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    ((word ^ word >> 29).wrapping_mul(0xbf58_476d_1ce4_e5b9) >> 32) as u32
 }
 
 /// A holdtime for the wire, rounded up.

@@ -3,10 +3,10 @@
 use std::net::Ipv4Addr;
 
 use super::bootstrap::{Advertisement, Bootstrap};
-use super::extension::{self, Interest, Subscription};
-use super::introduction::Introduction;
-use super::pulse::{Pulse, Roll};
-use super::reach::{Receipt, Relay, Scout, Standing};
+use super::extension::{self, Interest, Subscription, TreeList};
+use super::link_state::{Summary, Update};
+use super::pulse::Pulse;
+use super::reach::{Receipt, Relay, Scout};
 use super::reader::{Reader, put};
 use super::trace::{Answer, Query};
 use super::{Malformed, checksum};
@@ -71,10 +71,6 @@ pub enum Message<A: Family = Ipv4Addr> {
     Subscribe(Box<Subscription<A>>),
     /// The core's answer.
     Interest(Box<Interest<A>>),
-    /// A router as it is on one link.
-    Introduction(Box<Introduction<A>>),
-    /// A router's claims and objections.
-    Standing(Box<Standing<A>>),
     /// Looks for routes that run in a circle.
     Scout(Box<Scout<A>>),
     /// Carries a message to a distant router.
@@ -84,9 +80,13 @@ pub enum Message<A: Family = Ipv4Addr> {
     /// The answer.
     Receipt(Receipt<A>),
     /// A router lives.
-    Pulse(Pulse),
-    /// A roll call, or an answer to one.
-    Roll(Box<Roll<A>>),
+    Pulse(Box<Pulse<A>>),
+    /// A router's link-state record.
+    Update(Box<Update<A>>),
+    /// The records that a router has.
+    Summary(Box<Summary>),
+    /// The trees between two neighbours.
+    TreeList(Box<TreeList<A>>),
     /// A question of `cbtd trace`.
     TraceQuery(Box<Query<A>>),
     /// A part of its answer.
@@ -203,18 +203,7 @@ impl<A: Family> Message<A> {
                 body.encode(bytes);
                 kind::ADVERTISEMENT
             }
-            Self::Subscribe(_)
-            | Self::Interest(_)
-            | Self::Introduction(_)
-            | Self::Standing(_)
-            | Self::Scout(_)
-            | Self::Relay(_)
-            | Self::Inquiry { .. }
-            | Self::Receipt(_)
-            | Self::Pulse(_)
-            | Self::Roll(_)
-            | Self::TraceQuery(_)
-            | Self::TraceAnswer(_) => kind::EXTENSION,
+            _ => kind::EXTENSION,
         }
     }
 }

@@ -6,26 +6,27 @@ use std::net::Ipv4Addr;
 use super::Malformed;
 use super::bootstrap::{put_range, range};
 use super::cbt::{Join, Message, kind, routable};
-use super::introduction::Introduction;
-use super::pulse::{Pulse, Roll};
-use super::reach::{Receipt, Relay, Scout, Standing};
+use super::ip::{CBT, overhead};
+use super::link_state::{Summary, Update};
+use super::pulse::Pulse;
+use super::reach::{Receipt, Relay, Scout};
 use super::reader::{Reader, put};
 use super::trace::{Answer, Query};
-use crate::types::{Channel, Family, Group, Net, TreeKey};
+use crate::types::{Channel, Core, Family, Group, Net, TreeKey, is_unicast, named_counters};
 
 // A message about channels has its RFC 2189 type as its subtype.
 const SUBSCRIBE: u8 = 16;
 const INTEREST: u8 = 17;
-const INTRODUCTION: u8 = 18;
-const STANDING: u8 = 19;
 const SCOUT: u8 = 20;
 const RELAY: u8 = 21;
 const INQUIRY: u8 = 22;
 const RECEIPT: u8 = 23;
 const PULSE: u8 = 24;
-const ROLL: u8 = 25;
 const TRACE_QUERY: u8 = 26;
 const TRACE_ANSWER: u8 = 27;
+const UPDATE: u8 = 28;
+const SUMMARY: u8 = 29;
+const TREE_LIST: u8 = 30;
 
 /// Asks the core that it is addressed to which groups have members, now and on each change.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -45,6 +46,47 @@ pub struct Interest<A: Family = Ipv4Addr> {
     pub last: Group<A>,
     /// In ascending order.
     pub groups: Vec<Group<A>>,
+}
+
+named_counters! {
+    /// What the sender of a [`TreeList`] takes itself for, on the receiver's link.
+    Role {
+        /// It hangs from the receiver.
+        Child = "child",
+        /// The receiver hangs from it.
+        Parent = "parent",
+        /// It leaves the link to the receiver, which holds it.
+        Bystander = "bystander",
+    }
+}
+
+/// Some of the trees between two neighbours whose digests differ.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct TreeList<A: Family = Ipv4Addr> {
+    /// The sender's part in each.
+    pub role: Role,
+    /// Each with its core or source. A bystander need not know a group's core.
+    pub trees: Vec<(TreeKey<A>, A)>,
+}
+
+impl<A: Family> TreeList<A> {
+    /// How many trees fit one on a link with this MTU.
+    pub fn capacity(mtu: u32) -> usize {
+        (mtu.clamp(A::either(68, 1280), 65_535) as usize - overhead::<A>(CBT) - 8)
+            / (1 + 2 * A::LENGTH)
+    }
+}
+
+fn listed_tree<A: Family>(body: &mut Reader) -> Result<(TreeKey<A>, A), Malformed> {
+    let (is_channel, group, target) =
+        (body.listed(&[false, true])?, body.address::<A>()?, body.address()?);
+    let root = || Some(target).filter(|root| is_unicast(*root)).ok_or(Malformed::BadAddress);
+    let tree = match is_channel {
+        true => TreeKey::Channel(Channel { group: routable(group)?, source: root()? }),
+        false if group.is_unspecified() => TreeKey::Wildcard(Core(root()?)),
+        false => TreeKey::Group(routable(group)?),
+    };
+    Ok((tree, target))
 }
 
 fn channel<A: Family>(body: &mut Reader) -> Result<TreeKey<A>, Malformed> {
@@ -82,14 +124,17 @@ pub(super) fn parse<A: Family>(mut body: Reader) -> Result<Message<A>, Malformed
             }
             Message::Interest(Interest { first, last, groups }.into())
         }
-        INTRODUCTION => Message::Introduction(Introduction::parse(first, &mut body)?.into()),
-        STANDING => Message::Standing(Standing::parse(first, &mut body)?.into()),
         SCOUT => Message::Scout(Scout::parse(first, &mut body)?.into()),
         RELAY => Message::Relay(Relay::parse(first, &mut body)?.into()),
         INQUIRY => Message::Inquiry { sender: body.unicast()? },
         RECEIPT => Message::Receipt(Receipt::parse(first, &mut body)?),
-        PULSE => Message::Pulse(Pulse::parse(first, &mut body)?),
-        ROLL => Message::Roll(Roll::parse(first, &mut body)?.into()),
+        PULSE => Message::Pulse(Pulse::parse(first, &mut body)?.into()),
+        UPDATE => Message::Update(Update::parse(first, &mut body)?.into()),
+        SUMMARY => Message::Summary(Summary::parse(&mut body)?.into()),
+        TREE_LIST => {
+            let role = Reader(&first).listed(Role::ALL)?;
+            Message::TreeList(TreeList { role, trees: body.rest(listed_tree)? }.into())
+        }
         TRACE_QUERY => Message::TraceQuery(Query::parse(first, &mut body)?.into()),
         TRACE_ANSWER => Message::TraceAnswer(Answer::parse(first, &mut body)?.into()),
         _ => return Err(Malformed::UnknownType),
@@ -130,8 +175,6 @@ pub(super) fn encode<A: Family>(message: &Message<A>, bytes: &mut Vec<u8>) -> bo
             put(bytes, bounds.into_iter().chain(&interest.groups).map(|group| group.address()));
             true
         }
-        Message::Introduction(one) => append(bytes, INTRODUCTION, |bytes| one.encode(bytes)),
-        Message::Standing(one) => append(bytes, STANDING, |bytes| one.encode(bytes)),
         Message::Scout(one) => append(bytes, SCOUT, |bytes| one.encode(bytes)),
         Message::Relay(one) => append(bytes, RELAY, |bytes| one.encode(bytes)),
         Message::Inquiry { sender } => {
@@ -139,7 +182,16 @@ pub(super) fn encode<A: Family>(message: &Message<A>, bytes: &mut Vec<u8>) -> bo
         }
         Message::Receipt(one) => append(bytes, RECEIPT, |bytes| one.encode(bytes)),
         Message::Pulse(one) => append(bytes, PULSE, |bytes| one.encode(bytes)),
-        Message::Roll(one) => append(bytes, ROLL, |bytes| one.encode(bytes)),
+        Message::Update(one) => append(bytes, UPDATE, |bytes| one.encode(bytes)),
+        Message::Summary(one) => append(bytes, SUMMARY, |bytes| one.encode(bytes)),
+        Message::TreeList(list) => append(bytes, TREE_LIST, |bytes| {
+            bytes.extend([list.role as u8, 0, 0]);
+            for &(tree, target) in &list.trees {
+                bytes.push(matches!(tree, TreeKey::Channel(_)).into());
+                let group = tree.group().map_or(A::UNSPECIFIED, Group::address);
+                put(bytes, [group, tree.fixed_target().unwrap_or(target)]);
+            }
+        }),
         Message::TraceQuery(one) => append(bytes, TRACE_QUERY, |bytes| one.encode(bytes)),
         Message::TraceAnswer(one) => append(bytes, TRACE_ANSWER, |bytes| one.encode(bytes)),
         _ => false,
@@ -191,5 +243,11 @@ mod tests {
             assert_eq!(message.encode(), hex(bytes), "{message:?}");
             assert_eq!(Message::parse(&hex(bytes)), Ok(message));
         }
+        let trees = [tree, TreeKey::Group(group), TreeKey::Wildcard(Core(source))];
+        let list = TreeList { role: Role::Parent, trees: trees.map(|tree| (tree, source)).into() };
+        crate::wire::is_laid_out(
+            Message::TreeList(list.into()),
+            "1e 01 0000  01 e8010203 0a000909  00 e8010203 0a000909  00 00000000 0a000909",
+        );
     }
 }

@@ -10,6 +10,7 @@ pub mod introduction;
 pub mod ip;
 pub mod ipip;
 pub mod ipv6;
+pub mod link_state;
 pub mod mesh;
 pub mod msnip;
 pub mod mtrace;

@@ -1,123 +1,207 @@
-//! Pulses and roll calls, with which routers find out soon that one of them is gone.
+//! The pulse: the one hello between cbtd routers.
 
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
+use derive_where::derive_where;
+
 use super::Malformed;
-use super::reader::{Reader, put};
+use super::introduction::Introduction;
+use super::reader::Reader;
 use crate::types::{Family, RouterId};
 
-/// Tells a link that a router lives.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Pulse {
-    /// Whether the sender has heard a router that is new to it, and wants the others' pulses now.
+/// Tells a link that a router lives, whom it hears, and what it believes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive_where(Default)]
+pub struct Pulse<A: Family = Ipv4Addr> {
+    /// Whether the sender wants the others' pulses now.
     pub asks: bool,
     /// Whether it is the sender's last word on the link.
     pub leaves: bool,
-    /// Whether the sender has filters, which its kernel alone would not apply to IP-in-IP.
-    pub filters: bool,
+    /// Whether another pulse lists the neighbours before the first of `heard`.
+    pub has_earlier: bool,
+    /// Whether another lists those after the last.
+    pub has_later: bool,
     /// As in a HELLO: zero for the DR.
     pub preference: u8,
     /// The sender.
     pub router: RouterId,
-    /// How long it may be silent. Zero says that it sends no more pulses, and stays.
+    /// Its number for the link.
+    pub link: u16,
+    /// That of its present introduction. It is never zero.
+    pub serial: u16,
+    /// How long it may be silent. Zero leaves it to the link to tell of its loss.
     pub holdtime: Duration,
+    /// The digest of its link-state database, if it shares one here.
+    pub database: Option<u32>,
+    /// Its neighbours, in the order of their ids.
+    pub heard: Vec<Heard>,
+    /// It is left out once every neighbour has it.
+    pub introduction: Option<Box<Introduction<A>>>,
 }
 
-impl Pulse {
+/// A neighbour that the sender of a pulse hears.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Heard {
+    /// The neighbour.
+    pub router: RouterId,
+    /// The serial of the introduction that the sender has from it, or zero.
+    pub serial: u16,
+    /// The digest of the trees between the two.
+    pub trees: u32,
+}
+
+impl<A: Family> Pulse<A> {
+    /// How many neighbours one may list, and how many beside the longest introduction.
+    const HEARD: [usize; 2] = [48, 2];
+
+    /// This pulse as as many as its neighbours need. Each shares a neighbour with the next, so that
+    /// no id lies between them.
+    pub fn split(mut self) -> Vec<Self> {
+        let mut parts = Vec::new();
+        loop {
+            let room = self.introduction.as_ref().map_or(usize::MAX, |one| one.spare() / 10);
+            let most = Self::HEARD[1].saturating_add(room).min(Self::HEARD[0]);
+            if self.heard.len() <= most {
+                parts.push(self);
+                return parts;
+            }
+            let heard = self.heard[..most].to_vec();
+            parts.push(Self { has_later: true, heard, ..self.clone() });
+            self.heard.drain(..most - 1);
+            (self.has_earlier, self.introduction) = (true, None);
+        }
+    }
+
+    /// Whether it would list this router, if its sender heard that.
+    pub fn covers(&self, router: RouterId) -> bool {
+        let (first, last) = (self.heard.first(), self.heard.last());
+        (!self.has_earlier || first.is_some_and(|first| first.router <= router))
+            && (!self.has_later || last.is_some_and(|last| router <= last.router))
+    }
+
     /// `first` is the three bytes after the subtype.
     pub(super) fn parse(
-        [flags, preference, _]: [u8; 3],
+        [flags, preference, count]: [u8; 3],
         body: &mut Reader,
     ) -> Result<Self, Malformed> {
-        let (router, holdtime) = (RouterId(body.u32()?), Duration::from_millis(body.u32()?.into()));
-        let [asks, leaves, filters] = [1, 2, 4].map(|bit| flags & bit != 0);
-        Ok(Self { asks, leaves, filters, preference, router, holdtime })
-    }
-
-    /// Appends what follows the subtype.
-    pub(super) fn encode(&self, bytes: &mut Vec<u8>) {
-        let flags = u8::from(self.asks) | u8::from(self.leaves) << 1 | u8::from(self.filters) << 2;
-        bytes.extend([flags, self.preference, 0]);
-        let holdtime = u32::try_from(self.holdtime.as_millis()).unwrap_or(u32::MAX);
-        bytes.extend([self.router.0, holdtime].map(u32::to_be_bytes).as_flattened());
-    }
-}
-
-/// Tells the whole domain that a router's addresses are still there, and may ask for the others'.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Roll<A: Family = Ipv4Addr> {
-    /// Whether it asks.
-    pub calls: bool,
-    /// Whether the sender has a neighbour that takes no part, so that silence proves nothing.
-    pub vetoes: bool,
-    /// Whether the sender stops, and the addresses are gone.
-    pub leaves: bool,
-    /// The sender.
-    pub router: RouterId,
-    /// Rises with each message.
-    pub serial: u32,
-    /// The sender's pulse interval, which sets the pace of its calls and unasked answers.
-    pub interval: Duration,
-    /// Those with which it is a core, BSR or border router, or stands for that.
-    pub addresses: Vec<A>,
-}
-
-impl<A: Family> Roll<A> {
-    /// The most addresses in one.
-    pub const ADDRESSES: usize = 64;
-
-    /// `first` is the three bytes after the subtype.
-    pub(super) fn parse([flags, count, _]: [u8; 3], body: &mut Reader) -> Result<Self, Malformed> {
-        if usize::from(count) > Self::ADDRESSES {
-            return Err(Malformed::BadField);
-        }
-        let [calls, vetoes, leaves] = [1, 2, 4].map(|bit| flags & bit != 0);
-        let (router, serial) = (RouterId(body.u32()?), body.u32()?);
-        let interval = Duration::from_millis(body.u32()?.into());
+        let [asks, leaves, has_earlier, has_later, has_database, has_introduction] =
+            [1, 2, 4, 8, 16, 32].map(|bit| flags & bit != 0);
+        let heard = |body: &mut Reader| {
+            Ok(Heard { router: RouterId(body.u32()?), serial: body.u16()?, trees: body.u32()? })
+        };
         Ok(Self {
-            calls,
-            vetoes,
+            asks,
             leaves,
-            router,
-            serial,
-            interval,
-            addresses: body.repeat(count, Reader::unicast)?,
+            has_earlier,
+            has_later,
+            preference,
+            router: RouterId(body.u32()?),
+            link: body.u16()?,
+            serial: body.u16()?,
+            holdtime: Duration::from_millis(body.u32()?.into()),
+            database: Some(body.u32()?).filter(|_| has_database),
+            heard: body.repeat(count, heard)?,
+            introduction: has_introduction
+                .then(|| Introduction::parse(body))
+                .transpose()?
+                .map(Box::new),
         })
     }
 
     /// Appends what follows the subtype.
     pub(super) fn encode(&self, bytes: &mut Vec<u8>) {
-        let flags = u8::from(self.calls) | u8::from(self.vetoes) << 1 | u8::from(self.leaves) << 2;
-        bytes.extend([flags, self.addresses.len() as u8, 0]);
-        let interval = u32::try_from(self.interval.as_millis()).unwrap_or(u32::MAX);
-        bytes.extend([self.router.0, self.serial, interval].map(u32::to_be_bytes).as_flattened());
-        put(bytes, self.addresses.iter().copied());
+        let Self { asks, leaves, has_earlier, has_later, .. } = *self;
+        let (has_database, has_introduction) =
+            (self.database.is_some(), self.introduction.is_some());
+        let flags = [asks, leaves, has_earlier, has_later, has_database, has_introduction];
+        let flags = flags.into_iter().rev().fold(0, |flags, bit| flags << 1 | u8::from(bit));
+        bytes.extend([flags, self.preference, self.heard.len() as u8]);
+        bytes.extend(self.router.0.to_be_bytes());
+        bytes.extend([self.link, self.serial].map(u16::to_be_bytes).as_flattened());
+        let holdtime = u32::try_from(self.holdtime.as_millis()).unwrap_or(u32::MAX);
+        bytes.extend([holdtime, self.database.unwrap_or(0)].map(u32::to_be_bytes).as_flattened());
+        for heard in &self.heard {
+            bytes.extend(heard.router.0.to_be_bytes());
+            bytes.extend(heard.serial.to_be_bytes());
+            bytes.extend(heard.trees.to_be_bytes());
+        }
+        self.introduction.iter().for_each(|introduction| introduction.encode(bytes));
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::net::Ipv6Addr;
+
     use super::*;
+    use crate::types::Net;
     use crate::wire::cbt::Message;
+    use crate::wire::introduction::Rank;
     use crate::wire::is_laid_out;
 
     #[test]
-    fn the_layouts_are_the_documented_ones() {
-        let (router, holdtime) = (RouterId(0xaabb_ccdd), Duration::from_secs(3));
-        let pulse =
-            Pulse { asks: false, leaves: true, filters: true, preference: 9, router, holdtime };
-        is_laid_out(Message::Pulse(pulse), "18 06 09 00 aabbccdd 00000bb8");
-        let addresses = vec![[10, 0, 0, 1].into()];
-        let roll = Roll {
-            calls: true,
-            vetoes: false,
-            leaves: true,
-            router,
-            serial: 7,
-            interval: holdtime,
-            addresses,
+    fn the_layout_is_the_documented_one() {
+        let introduction = Introduction {
+            asks: true,
+            filters: true,
+            rank: Rank::Meshed,
+            former: Some([10, 0, 0, 9].into()),
+            pace: [1, 2, 3, 4, 5, 6, 7, 8, 60_000].map(Duration::from_millis),
+            addresses: vec![[10, 0, 0, 1].into()],
+            ipv6: vec!["fe80::1".parse().unwrap()],
+            subnets: vec!["10.0.0.0/24".parse().unwrap()],
+            sought: vec!["10.2.0.0/16".parse().unwrap()],
+            offered: vec!["10.3.0.4/32".parse().unwrap()],
         };
-        is_laid_out(Message::Roll(roll.into()), "19 05 01 00 aabbccdd 00000007 00000bb8 0a000001");
+        let pulse = Pulse {
+            asks: true,
+            preference: 9,
+            router: RouterId(0xaabb_ccdd),
+            link: 3,
+            serial: 7,
+            holdtime: Duration::from_secs(3),
+            database: Some(0x1234_5678),
+            heard: vec![Heard { router: RouterId(5), serial: 2, trees: 6 }],
+            introduction: Some(introduction.into()),
+            ..Pulse::default()
+        };
+        is_laid_out(
+            Message::Pulse(pulse.into()),
+            "18 31 09 01 aabbccdd 0003 0007 00000bb8 12345678 00000005 0002 00000006 \
+             03 01 01 01 01 01 01 00 0a000009 \
+             00000001 00000002 00000003 00000004 00000005 00000006 00000007 00000008 0000ea60 \
+             0a000001 fe800000000000000000000000000001 0a000000 18 0a020000 10 0a030004 20",
+        );
+    }
+
+    fn longest<A: Family>(address: A, most: usize) {
+        let (many, few, prefix) = (Introduction::<A>::MANY, Introduction::<A>::FEW, Net::default());
+        let introduction = Introduction {
+            addresses: vec![address; many],
+            ipv6: vec![Ipv6Addr::LOCALHOST; few],
+            subnets: vec![prefix; few],
+            sought: vec![prefix; many],
+            offered: vec![prefix; many],
+            ..Introduction::default()
+        };
+        let heard = (1..=256).map(|id| Heard { router: RouterId(id * 2), serial: 1, trees: 0 });
+        let (heard, introduction) = (heard.collect(), Some(introduction.into()));
+        let parts = Pulse { heard, introduction, ..Pulse::default() }.split();
+        for router in (0..600).map(RouterId) {
+            let is_heard = (2..=512).contains(&router.0) && router.0 % 2 == 0;
+            let covering = Vec::from_iter(parts.iter().filter(|part| part.covers(router)));
+            let lists = |part: &&Pulse<A>| part.heard.iter().any(|one| one.router == router);
+            assert!(!covering.is_empty() && covering.iter().all(|part| lists(part) == is_heard));
+        }
+        for part in parts {
+            assert!(Message::Pulse(part.into()).encode().len() <= most);
+        }
+    }
+
+    #[test]
+    fn a_crowded_link_gets_parts_that_fit_the_least_mtu_in_a_tunnel_and_cover_every_id() {
+        longest(Ipv4Addr::new(10, 0, 0, 1), 576 - 48);
+        longest(Ipv6Addr::LOCALHOST, 1280 - 48);
     }
 }

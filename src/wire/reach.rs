@@ -2,8 +2,6 @@
 
 use std::net::Ipv4Addr;
 
-use derive_where::derive_where;
-
 use super::Malformed;
 use super::reader::{Reader, put};
 use crate::types::{Family, RouterId, named_counters};
@@ -36,24 +34,6 @@ named_counters! {
         /// The routes to the core run in a circle.
         Loop = "loop",
     }
-}
-
-/// One router's word on the domain's candidates, which is flooded.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[derive_where(Default)]
-pub struct Standing<A: Family = Ipv4Addr> {
-    /// Whether every router is to repeat its own.
-    pub asks: bool,
-    /// For how many seconds it stays valid.
-    pub holdtime: u16,
-    /// Whose word it is.
-    pub router: RouterId,
-    /// Rises with each that the router sends.
-    pub serial: u32,
-    /// The addresses with which it might stand for a role.
-    pub claims: Vec<A>,
-    /// The other routers' claims that it cannot use.
-    pub objections: Vec<(A, Obstacle)>,
 }
 
 /// Follows the routes to some addresses, to find where they run in a circle.
@@ -91,47 +71,7 @@ pub struct Receipt<A: Family = Ipv4Addr> {
     pub witness: A,
 }
 
-fn listed<T: Copy>(all: &[T], code: u8) -> Result<T, Malformed> {
-    all.get(usize::from(code)).copied().ok_or(Malformed::BadField)
-}
-
 // In each `parse`, `first` is the three bytes after the subtype. Each `encode` starts with them.
-
-impl<A: Family> Standing<A> {
-    /// The most claims that one carries.
-    pub const CLAIMS: usize = 12;
-    /// The most objections. With these limits it fits MTU 576 in a tunnel, or 1280 in IPv6.
-    pub const OBJECTIONS: usize = if A::IS_V6 { 56 } else { 90 };
-
-    pub(super) fn parse([flags, high, low]: [u8; 3], body: &mut Reader) -> Result<Self, Malformed> {
-        let (router, serial) = (RouterId(body.u32()?), body.u32()?);
-        let [claims, objections, _, _] = body.take()?;
-        if usize::from(claims) > Self::CLAIMS || usize::from(objections) > Self::OBJECTIONS {
-            return Err(Malformed::BadField);
-        }
-        let objection =
-            |body: &mut Reader| Ok((body.unicast()?, listed(Obstacle::ALL, body.u8()?)?));
-        Ok(Self {
-            asks: flags & 1 == 1,
-            holdtime: u16::from_be_bytes([high, low]),
-            router,
-            serial,
-            claims: body.repeat(claims, Reader::unicast)?,
-            objections: body.repeat(objections, objection)?,
-        })
-    }
-
-    pub(super) fn encode(&self, bytes: &mut Vec<u8>) {
-        bytes.push(self.asks.into());
-        bytes.extend(self.holdtime.to_be_bytes());
-        bytes.extend([self.router.0, self.serial].map(u32::to_be_bytes).as_flattened());
-        bytes.extend([self.claims.len() as u8, self.objections.len() as u8, 0, 0]);
-        put(bytes, self.claims.iter().copied());
-        for (address, obstacle) in &self.objections {
-            bytes.extend(address.bytes().chain([*obstacle as u8]));
-        }
-    }
-}
 
 impl<A: Family> Scout<A> {
     /// The longest path.
@@ -170,7 +110,7 @@ impl<A: Family> Relay<A> {
 
 impl<A: Family> Receipt<A> {
     pub(super) fn parse([verdict, ..]: [u8; 3], body: &mut Reader) -> Result<Self, Malformed> {
-        let verdict = listed(Verdict::ALL, verdict)?;
+        let verdict = Reader(&[verdict]).listed(Verdict::ALL)?;
         Ok(Self { verdict, nonce: body.u32()?, witness: body.unicast()? })
     }
 
@@ -192,13 +132,7 @@ mod tests {
 
     #[test]
     fn the_layouts_are_the_documented_ones() {
-        let (router, claims, objections) = (RouterId(5), vec![A], vec![(B, Obstacle::Duplicate)]);
-        let standing =
-            Standing { asks: true, holdtime: 420, router, serial: 9, claims, objections };
-        is_laid_out(
-            Message::Standing(standing.into()),
-            "13 01 01a4 00000005 00000009 01 01 0000 0a000001 0a000002 03",
-        );
+        let router = RouterId(5);
         let scout = Scout { path: vec![router, RouterId(6)], targets: vec![A] };
         is_laid_out(Message::Scout(scout.into()), "14 02 01 00 00000005 00000006 0a000001");
         let relay =
@@ -211,15 +145,8 @@ mod tests {
 
     #[test]
     fn the_longest_fit_the_least_mtu_in_a_tunnel() {
-        let standing = Standing {
-            claims: vec![A; <Standing>::CLAIMS],
-            objections: vec![(A, Obstacle::Loop); <Standing>::OBJECTIONS],
-            ..Standing::default()
-        };
         let scout =
             Scout { path: vec![RouterId(1); <Scout>::PATH], targets: vec![A; <Scout>::TARGETS] };
-        for message in [Message::Standing(standing.into()), Message::Scout(scout.into())] {
-            assert!(message.encode().len() <= 576 - 48);
-        }
+        assert!(Message::Scout(scout.into()).encode().len() <= 576 - 48);
     }
 }

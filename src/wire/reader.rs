@@ -1,7 +1,7 @@
 //! Reads big-endian fields off the front of a message.
 
 use super::Malformed;
-use crate::types::{Family, Group, is_unicast};
+use crate::types::{Family, Group, Net, is_unicast};
 
 /// The unread rest of a message.
 pub(super) struct Reader<'a>(pub &'a [u8]);
@@ -45,6 +45,17 @@ impl Reader<'_> {
         Group::new(self.address::<A>()?).ok_or(Malformed::BadGroup)
     }
 
+    /// An address and one byte of length.
+    pub fn prefix<A: Family>(&mut self) -> Result<Net<A>, Malformed> {
+        let prefix = Net::new(self.address()?, self.u8()?);
+        prefix.map(|prefix| prefix.trunc()).ok_or(Malformed::BadField)
+    }
+
+    /// One byte that is a place in `all`.
+    pub fn listed<T: Copy>(&mut self, all: &[T]) -> Result<T, Malformed> {
+        all.get(usize::from(self.u8()?)).copied().ok_or(Malformed::BadField)
+    }
+
     /// Reads `count` items. Memory grows with the items that are there, not with the claim.
     pub fn repeat<T>(
         &mut self,
@@ -66,4 +77,9 @@ impl Reader<'_> {
 /// Appends addresses to a message.
 pub(super) fn put<A: Family>(bytes: &mut Vec<u8>, addresses: impl IntoIterator<Item = A>) {
     bytes.extend(addresses.into_iter().flat_map(A::bytes));
+}
+
+/// Appends what [`Reader::prefix`] reads.
+pub(super) fn put_prefix<A: Family>(bytes: &mut Vec<u8>, prefix: Net<A>) {
+    bytes.extend(prefix.addr().bytes().chain([prefix.prefix_len()]));
 }

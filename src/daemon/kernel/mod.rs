@@ -125,6 +125,7 @@ impl Interface {
 
     fn link_of<A: Family>(&self, device: &Device, forwards: bool) -> Option<LinkSpec<A>> {
         fitness::carries::<A>(device).then(|| LinkSpec {
+            has_session: false,
             name: device.name.clone(),
             addresses: device.own().map(|(own, _)| own).collect(),
             ipv6: device.ipv6.iter().map(|(own, _)| *own).filter(|_| !A::IS_V6).collect(),

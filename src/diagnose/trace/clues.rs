@@ -25,7 +25,7 @@ impl<'a> Verdict<'a> {
     }
 
     pub fn counting_as(mut self, is_fault: bool) -> Self {
-        self.finding.is_fault = is_fault && self.finding.code != "earlier_version";
+        self.finding.is_fault = is_fault;
         self
     }
 }
@@ -90,31 +90,23 @@ impl Leg {
         };
         let place =
             format!("{}, which is next after {before} on {},", step.address, step.interface);
-        let finding = if step.is_earlier() {
-            let cause = format!(
-                "{place} speaks CBT and does not answer. It runs a version without `trace`, or has just stopped."
-            );
-            note("earlier_version", cause, "Run `cbtd explain` there and beyond, or upgrade it.")
-        } else {
-            let heard =
-                if step.is_heard { "It was heard lately." } else { "No CBT is heard from it." };
-            let ipv6 = if step.address.is_ipv6() { ", with `ipv6: true` or `--ipv6`" } else { "" };
-            let cure = match step.is_tunnel {
-                _ if step.is_of_mesh => format!(
-                    "That link is the mesh's. Check that cbtd runs there{ipv6}, and what `cbtd show peers` says of it on \
+        let heard = if step.is_heard { "It was heard lately." } else { "No CBT is heard from it." };
+        let ipv6 = if step.address.is_ipv6() { ", with `ipv6: true` or `--ipv6`" } else { "" };
+        let cure = match step.is_tunnel {
+            _ if step.is_of_mesh => format!(
+                "That link is the mesh's. Check that cbtd runs there{ipv6}, and what `cbtd show peers` says of it on \
                      {before}."
-                ),
-                true => format!(
-                    "That link is a tunnel. Check that cbtd runs at its far end{ipv6}, that both ends have the same \
+            ),
+            true => format!(
+                "That link is a tunnel. Check that cbtd runs at its far end{ipv6}, that both ends have the same \
                      settings, and that the network between carries it."
-                ),
-                false => format!(
-                    "Check that cbtd runs there on that link{ipv6}, that its `hosts_only` or `neighbors` does not keep \
+            ),
+            false => format!(
+                "Check that cbtd runs there on that link{ipv6}, that its `hosts_only` or `neighbors` does not keep \
                      {before} out, and that nothing filters IP protocol 7. Routers without cbtd are crossed with a tunnel."
-                ),
-            };
-            fault("hop_silent", format!("{place} does not answer. {heard}"), cure)
+            ),
         };
+        let finding = fault("hop_silent", format!("{place} does not answer. {heard}"), cure);
         let silent = Verdict { router: Some(step.address.to_string()), culprit: None, finding };
         let verdict =
             last.verdict(|one| step.obstacle.as_ref() == Some(&one.code)).unwrap_or(silent);

@@ -21,9 +21,8 @@ fn hop(visit: &Visit) -> Hop {
 
 fn silent_hop(leg: &Leg) -> Option<Hop> {
     let End::Silent(step) = &leg.end else { return None };
-    let role = if step.is_earlier() { "silent; probably an earlier version" } else { "silent" };
     let router = step.address.to_string();
-    Some(Hop { router, address: Some(step.address), role: role.into(), ..Hop::default() })
+    Some(Hop { router, address: Some(step.address), role: "silent".into(), ..Hop::default() })
 }
 
 /// The path in order, and then the `culprit` if it lies beside it.

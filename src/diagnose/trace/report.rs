@@ -28,34 +28,24 @@ pub struct Step {
     /// The neighbour.
     pub address: IpAddr,
     /// Whether the link is a tunnel of cbtd's own.
-    #[serde(default)]
     pub is_tunnel: bool,
     /// Whether the mesh has made it.
-    #[serde(default)]
     pub is_of_mesh: bool,
     /// Whether it has spoken CBT lately.
     pub is_heard: bool,
-    /// Whether it has shown that it knows more than the first release did.
-    pub is_current: bool,
     /// The code of the finding, at the router before, that says why it may not answer.
     pub obstacle: Option<String>,
 }
 
 impl Step {
-    /// Whether its silence may only mean that its version has no `trace`.
-    pub(super) fn is_earlier(&self) -> bool {
-        self.is_heard && !self.is_current
-    }
-
     /// The same on the wire.
     pub fn waypoint<A: Family>(&self) -> Option<Waypoint<A>> {
         Some(Waypoint { link: IfId(self.link), router: A::of(self.address)? })
     }
 }
 
-/// A router's answer. It travels as JSON, so fields may be added, and none may change.
+/// A router's answer. It travels as JSON.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
 pub struct Report {
     /// Tells it from other routers.
     pub id: u32,
@@ -156,7 +146,6 @@ fn step<A: Family>(case: &Case<A>, hop: Hop<A>) -> Option<Step> {
         is_tunnel: link.spec.settings.remote.is_some(),
         is_of_mesh: case.is_peer(hop.interface),
         is_heard: case.router.neighbors().any(|one| one.hop == hop),
-        is_current: case.router.is_current(hop),
         obstacle: (link.stranger == Some(hop.address)).then(|| "not_a_neighbor".into()),
     })
 }

@@ -28,7 +28,7 @@ pub(super) enum Scope {
 }
 
 impl Scope {
-    /// Of a finding's code. One that a later version sends is taken seriously.
+    /// Of a finding's code.
     pub fn of(code: &str) -> Self {
         match code {
             "no_route" | "tunnel_silent" => Self::Way,

@@ -22,14 +22,16 @@ pub(super) use self::upstreams::Orders;
 use self::upstreams::Upstreams;
 pub use self::view::{BorderView, FlowState, Hindrance, OutsideNeighbor, OutsideRoute};
 use super::context::Context;
+use super::domain::Domain;
 use super::env::{Counter, Event, EventKind};
-use super::link::{Election, Hop, Links, ROUTED_TTL, Voter};
+use super::link::{Election, Hop, Links, ROUTED_TTL, Voter, WINNER};
 use super::routes::Routes;
 use crate::config;
 use crate::forward::CoreMap;
 use crate::types::{Channel, Core, Family, Group, IfId, Net, Time, TreeKey};
 use crate::wire::cbt::{Message, border_group};
 use crate::wire::ip::{CBT, Packet};
+use crate::wire::link_state::Fact;
 
 /// The tree that border routers elect on.
 pub(super) fn election_tree<A: Family>() -> TreeKey<A> {
@@ -242,11 +244,26 @@ impl<A: Family> Border<A> {
         }
     }
 
-    /// Stands for election now if the designated border is not among the routers that are `present`.
-    pub fn follow_roll(&mut self, now: Time, own: Option<A>, present: &BTreeSet<A>) {
-        let winner = own.and_then(|own| self.election.winner(own)).filter(|_| self.is_voting);
-        if winner.is_some_and(|winner| !present.contains(&winner)) {
-            self.election.succeed(now, Some(std::time::Duration::ZERO));
+    /// What this router's record says of the election.
+    pub fn fact(&self, own: Option<A>) -> Option<Fact<A>> {
+        let address = own.filter(|_| self.has_election && !self.upstreams.is_empty())?;
+        Some(Fact::Border { address, is_designated: self.election.is_won() })
+    }
+
+    /// A record says what its router's last BR_HELLO did, and cannot be lost.
+    pub fn follow_domain(&mut self, cx: &mut Context<A>, domain: &Domain<A>) {
+        let Some(own) = cx.addresses.own().filter(|_| self.is_voting) else { return };
+        let (winner, mut is_there) = (self.election.winner(own), domain.is_open);
+        for (_, fact) in domain.facts() {
+            let Fact::Border { address, is_designated: true } = fact else { continue };
+            if Some(address) == winner {
+                is_there = true;
+            } else if address != own {
+                self.vote(cx, |election, voter| election.receive(voter, address, WINNER));
+            }
+        }
+        if winner.is_some() && winner == self.election.winner(own) && !is_there {
+            self.election.succeed(cx.now, Some(std::time::Duration::ZERO));
         }
     }
 

@@ -35,7 +35,7 @@ const TRIES: u8 = 3;
 pub enum Passage<A: Family> {
     /// It arrives, as far as is known.
     Open,
-    /// Nobody answers, as a core of an earlier version would not.
+    /// Nobody answers, as a plain RFC 2189 core would not.
     Unanswered,
     /// It does not arrive, says the router with this address.
     Closed(Verdict, A),

@@ -2,17 +2,16 @@
 
 mod bootstrap;
 mod encapsulation;
+mod objections;
 mod publisher;
-mod roll;
-mod standings;
 mod subscriptions;
+mod zones;
 
 pub use bootstrap::{BootstrapView, Bsr};
 pub(super) use bootstrap::{CoreDiscovery, Discovering, News};
 pub(super) use encapsulation::Encapsulation;
 pub use encapsulation::Passage;
+pub use objections::Objection;
 pub(super) use publisher::Publisher;
-pub(super) use roll::{Own, RollCalls};
-pub use standings::Objection;
 pub use subscriptions::InterestView;
 pub(super) use subscriptions::Subscriptions;

@@ -26,10 +26,6 @@ named_counters! {
         Advertisement = "core_advertisement",
         /// An Interest subscription or answer.
         Interest = "interest",
-        /// An introduction.
-        Introduction = "introduction",
-        /// A router's claims and objections.
-        Standing = "standing",
         /// A scout.
         Scout = "scout",
         /// Another router's message that is passed on.
@@ -38,8 +34,12 @@ named_counters! {
         Inquiry = "inquiry",
         /// A pulse.
         Pulse = "pulse",
-        /// A roll call, or an answer to one.
-        Roll = "roll",
+        /// A link-state record, or a part of one.
+        Update = "link_state_update",
+        /// A summary of the link-state database.
+        Summary = "link_state_summary",
+        /// A list of the trees between two neighbours.
+        TreeList = "tree_list",
         /// A question of `cbtd trace`, or a part of its answer.
         Trace = "trace",
         /// An IGMP query.
@@ -93,11 +93,11 @@ impl<A: Family> From<&cbt::Message<A>> for MessageKind {
             Bootstrap(_) => Self::Bootstrap,
             Advertisement(_) => Self::Advertisement,
             Subscribe(_) | Interest(_) => Self::Interest,
-            Introduction(_) => Self::Introduction,
-            Standing(_) => Self::Standing,
             Scout(_) => Self::Scout,
             Pulse(_) => Self::Pulse,
-            Roll(_) => Self::Roll,
+            Update(_) => Self::Update,
+            Summary(_) => Self::Summary,
+            TreeList(_) => Self::TreeList,
             TraceQuery(_) | TraceAnswer(_) => Self::Trace,
             Relay(_) => Self::Relay,
             Inquiry { .. } | Receipt(_) => Self::Inquiry,
@@ -184,6 +184,8 @@ named_counters! {
         SubscriberLimit = "interest_subscriber_limit",
         /// The bootstrap set has `limits.bootstrap_set` entries.
         BootstrapSetLimit = "bootstrap_set_limit",
+        /// The link-state database has 4,096 routers, or this router has more to say than its record holds.
+        DatabaseLimit = "database_limit",
         /// Too many messages wait to leave the interface.
         BacklogLimit = "backlog_limit",
         /// PIM or DVMRP arrived on an interface that does not speak it.

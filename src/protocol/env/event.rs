@@ -39,7 +39,7 @@ named_counters! {
         Border = "designated border router",
         /// A PIM or DVMRP router has come, restarted or gone.
         OutsideNeighbor = "neighbour outside",
-        /// A neighbour's pulses have ended.
+        /// A neighbour is silent, has left, or does not hear this router.
         NeighborLost = "neighbour is gone",
         /// A link or neighbour is back, and is avoided for a while.
         Damped = "avoiding what keeps failing",

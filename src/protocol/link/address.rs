@@ -6,7 +6,7 @@ use super::state::{Link, LinkKind, LinkSpec};
 use super::{LinksMut, News, Opening};
 use crate::protocol::env::{Event, EventKind};
 use crate::types::{Family, IfId};
-use crate::wire::introduction::Introduction;
+use crate::wire::pulse::Pulse;
 
 /// How many addresses one link remembers as another router's.
 const MAX_TAKEN: usize = 16;
@@ -41,7 +41,9 @@ impl<A: Family> LinksMut<'_, A> {
         if new == old {
             return;
         }
-        self.links[id].address = new;
+        let link = &mut self.links[id];
+        link.address = new;
+        link.pulsing.former = Some((old, self.env.now + link.hello_lifetime()));
         let event = Event::new(EventKind::Renamed, "this router's address changed");
         self.env.tell(event.on(id).at(new));
         self.news.push((id, News::Readdressed(old)));
@@ -55,8 +57,14 @@ impl<A: Family> LinksMut<'_, A> {
         }
     }
 
-    /// Takes an introduction that is this router's own, or that comes from its own address.
-    pub(super) fn receive_double(&mut self, id: IfId, heard: &Introduction<A>) {
+    /// Makes sure that the link hears a pulse of ours.
+    pub(super) fn speak_up(&mut self, id: IfId) {
+        self.doubt(id);
+        self.links[id].pulsing.answer(self.env.now);
+    }
+
+    /// Takes a pulse that is this router's own, or that comes from its own address.
+    pub(super) fn receive_double(&mut self, id: IfId, heard: &Pulse<A>) {
         let other = IfId(heard.link);
         if heard.router != self.env.id {
             self.settle_address(id, heard);
@@ -66,13 +74,13 @@ impl<A: Family> LinksMut<'_, A> {
     }
 
     /// Of two routers with one address on a link, the one with the higher id takes another.
-    fn settle_address(&mut self, id: IfId, heard: &Introduction<A>) {
+    fn settle_address(&mut self, id: IfId, heard: &Pulse<A>) {
         let link = &self.links[id];
         if link.kind != LinkKind::Shared {
             return;
         }
         if heard.router > self.env.id || link.taken.len() >= MAX_TAKEN {
-            return self.news.extend([(id, News::Doubt), (id, News::Unheard)]);
+            return self.speak_up(id);
         }
         let taken = [&link.taken[..], &[link.address]].concat();
         let event = Event::new(EventKind::AddressTaken, "this router speaks from another");
@@ -82,7 +90,7 @@ impl<A: Family> LinksMut<'_, A> {
 
     /// Of two interfaces on one link, one rests, or the router would repeat all that it hears there.
     fn settle_twins(&mut self, id: IfId, other: IfId) {
-        let twin_until = self.env.now + self.links[other].introduction_lifetime();
+        let twin_until = self.env.now + self.links[other].hello_lifetime();
         let rank = |id: IfId| (self.links[id].spec.addresses.is_empty(), id);
         match self.links[id].kind {
             LinkKind::Twin(active) if active == other => self.links[id].twin_until = twin_until,
@@ -91,7 +99,7 @@ impl<A: Family> LinksMut<'_, A> {
                 let opening = Opening { twin_until, ..LinkKind::Twin(other).into() };
                 self.news.push((id, News::Reopen(opening)));
             }
-            LinkKind::Shared => self.news.extend([(id, News::Doubt), (id, News::Unheard)]),
+            LinkKind::Shared => self.speak_up(id),
             _ => {}
         }
     }

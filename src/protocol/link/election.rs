@@ -90,6 +90,11 @@ impl<A: Family> Election<A> {
         self.other = None;
     }
 
+    /// We claim the role at this moment, unless the winner is heard before.
+    pub fn challenge(&mut self, at: Time) {
+        self.hello_at = self.hello_at.min(at);
+    }
+
     pub fn is_won(&self) -> bool {
         self.role == Role::Winner
     }

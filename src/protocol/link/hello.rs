@@ -11,10 +11,12 @@ use crate::types::{Family, IfId};
 use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
 use crate::wire::introduction::Rank;
 
+/// How often a new DR that sends no pulses must show that it lives.
+const CHALLENGES: u8 = 3;
+
 /// What this router can do for the hosts of its links.
 pub fn own_rank<A: Family>(config: &Config<A>, links: &Links<A>) -> Rank {
-    let has_peer =
-        || links.iter().any(|(_, link)| link.spec.settings.is_of_mesh() && !link.closing);
+    let has_peer = || links.iter().any(|(_, link)| link.spec.has_session && !link.closing);
     match config.mesh {
         None => Rank::Plain,
         Some(_) if has_peer() => Rank::Meshed,
@@ -43,7 +45,7 @@ impl<A: Family> LinksMut<'_, A> {
             LinkKind::Outside | LinkKind::Twin(_) => {}
             LinkKind::HostsOnly => self.links[id].election = Election::unopposed(),
             LinkKind::Shared | LinkKind::Tunnel(_) => {
-                if self.links[id].spec.settings.is_of_mesh() {
+                if self.links[id].spec.has_session {
                     self.links[id].election = Election::unopposed();
                 } else if self.env.config.is_gateway() {
                     // A gateway is alone as a rule, so it takes the role first. Of two DRs, one soon yields.
@@ -82,10 +84,23 @@ impl<A: Family> LinksMut<'_, A> {
         // A tunnel has no hosts, so both ends may be its DR. Then each hears the other's periodic
         // HELLOs, and they need not agree on addresses that a NAT may have changed.
         let link = &self.links[from.link];
+        let was_dr = link.election.winner(link.address) == Some(from.router);
         if link.has_hosts() || link.election.is_won() && preference != WINNER {
             self.take_preference(from.link, from.router, preference);
         }
-        self.news.extend((preference != WINNER).then_some((from.link, News::Unheard)));
+        let (now, link) = (self.env.now, &mut self.links[from.link]);
+        let is_dr = link.election.winner(link.address) == Some(from.router);
+        match link.neighbors.get_mut(from.router) {
+            _ if preference != WINNER => link.pulsing.answer(now),
+            // Any host can send a claim, and a router can die just after one. A DR answers a rival's.
+            Some(claimant) if is_dr && claimant.pulsing().is_none() && link.timers.has_pulses() => {
+                claimant.claims = if was_dr { claimant.claims.saturating_add(1) } else { 1 };
+                if claimant.claims <= CHALLENGES {
+                    link.election.challenge(now + link.timers.holdtime / 6);
+                }
+            }
+            _ => {}
+        }
         preference != WINNER
     }
 
@@ -104,8 +119,7 @@ impl<A: Family> LinksMut<'_, A> {
     }
 
     fn send_hello(&mut self, id: IfId, preference: u8) {
-        // The mesh knows by itself whether a peer lives.
-        if self.links[id].spec.settings.is_of_mesh() {
+        if self.links[id].spec.has_session {
             return;
         }
         let hello = Message::Hello { preference };
@@ -120,9 +134,10 @@ impl<A: Family> LinksMut<'_, A> {
     ) -> T {
         // A router of a lower rank answers no claim, so it need not be prompt.
         let are_rivals_prompt = self.links[id].timers.has_pulses()
-            && self.links[id].neighbors.living().all(|(name, neighbor)| {
-                neighbor.pulse.is_some() || self.compare_rank(id, name).is_gt()
-            });
+            && self.links[id]
+                .neighbors
+                .plain()
+                .all(|(name, _)| self.compare_rank(id, name).is_gt());
         let (now, link) = (self.env.now, &mut self.links[id]);
         let (address, preference) = (link.address, link.spec.settings.preference);
         // A DR whose HELLO is late, and which is not known to be gone, gets the whole HOLDTIME.

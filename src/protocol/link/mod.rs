@@ -6,6 +6,7 @@ mod each;
 mod election;
 mod hello;
 mod macs;
+mod neighbor;
 mod neighbors;
 mod outbox;
 mod pulse;
@@ -17,11 +18,12 @@ mod ways;
 use std::net::Ipv4Addr;
 
 pub(super) use each::ByLink;
-pub(super) use election::{Election, Voter};
+pub(super) use election::{Election, Voter, WINNER};
 pub(super) use hello::own_rank;
 pub use macs::Macs;
 pub use outbox::Transmit;
 pub(super) use outbox::{Outbox, ROUTED_TTL};
+pub(super) use pulsing::Digests;
 use rustc_hash::FxHashMap;
 pub(super) use state::{Link, LinkKind, MAX_SUPPRESSED};
 pub use state::{LinkSpec, LocalJoin};
@@ -54,6 +56,12 @@ pub(super) struct Origin<A: Family> {
     pub multicast: bool,
 }
 
+impl<A: Family> Origin<A> {
+    pub fn hop(self) -> Hop<A> {
+        Hop { interface: self.link, address: self.router }
+    }
+}
+
 /// How a link starts.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct Opening<A: Family> {
@@ -73,18 +81,18 @@ impl<A: Family> From<LinkKind<A>> for Opening<A> {
 pub(super) enum News<A: Family> {
     /// It has another DR. The flag says whether this router is the old one or the new.
     Designated(bool),
-    /// Something is amiss that introductions may clear up.
-    Doubt,
-    /// A router there has not heard us yet.
-    Unheard,
-    /// A neighbour has introduced itself. The flag says whether for the first time.
-    Introduced(bool),
+    /// This router may have something else to say of itself there.
+    Outdated,
     /// This neighbour is new, or back.
     Found(A),
-    /// This neighbour has started to send pulses, or has restarted.
-    Met(A),
-    /// This neighbour's pulses have ended.
+    /// This neighbour and the router have begun to hear each other.
+    Adjacent(A),
+    /// This neighbour is silent, has left, or does not hear the router.
     Lost(A),
+    /// This neighbour has another digest of the trees between the two.
+    TreesDiffer(A),
+    /// This neighbour has another digest of the link-state database.
+    DatabasesDiffer(A),
     /// Its neighbours, or what they say, have changed.
     Neighbors,
     /// A neighbour's address has changed from the first to the second.
@@ -154,7 +162,7 @@ impl<'a, A: Family> LinksMut<'a, A> {
         self.follow_address(id);
         if old.mac != self.links[id].spec.mac {
             // The neighbours learn MACs from multicast.
-            self.news.extend([(id, News::Doubt), (id, News::Unheard)]);
+            self.speak_up(id);
         }
         old
     }
@@ -168,7 +176,15 @@ impl<'a, A: Family> LinksMut<'a, A> {
         self.outbox.drain(&mut self.env, &self.links[id], false);
     }
 
+    /// Says goodbye on a link, in case it still carries frames, and forgets it.
     pub fn remove(&mut self, id: IfId) {
+        // A burst of quits and flushes would only delay routers that the last pulse tells all.
+        if self.links[id].is_brisk() {
+            self.outbox.open(id);
+        }
+        self.drain(id);
+        self.resign(id);
+        self.take_leave(id);
         self.links.set(id, None);
         self.env.agenda.unbook_link(id);
     }
@@ -189,7 +205,11 @@ impl<'a, A: Family> LinksMut<'a, A> {
         let link = &mut self.links[id];
         let paces = link.neighbors.introductions().map(|(_, one)| &one.pace);
         let timers = paces.fold(link.spec.timers(self.env.config), Timers::slowed_to);
-        std::mem::replace(&mut link.timers, timers) != timers
+        let has_changed = std::mem::replace(&mut link.timers, timers) != timers;
+        if has_changed {
+            link.pulsing.answer(self.env.now);
+        }
+        has_changed
     }
 
     pub fn poll_transmit(&mut self) -> Option<Transmit<A>> {

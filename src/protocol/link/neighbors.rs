@@ -8,33 +8,9 @@ use std::time::Duration;
 
 use derive_where::derive_where;
 
+use super::neighbor::{Identity, Neighbor, State};
 use crate::types::{Family, Time};
 use crate::wire::introduction::{Introduction, Rank};
-use crate::wire::pulse::Pulse;
-
-/// A CBT router that was heard on a link.
-pub struct Neighbor<A: Family> {
-    first_heard_at: Time,
-    pub heard_at: Time,
-    /// When we last handed it the core set.
-    pub greeted_at: Option<Time>,
-    /// Its last pulse, while it sends them.
-    pub pulse: Option<Pulse>,
-    /// Whether its pulses have ended, and nothing has come since.
-    pub is_lost: bool,
-    /// Whether its last pulse said that it has filters. That outlasts its pulses.
-    pub filters: bool,
-    /// Whether it has sent a question or an answer of `trace`.
-    pub has_traced: bool,
-    /// Its last introduction, and when that came.
-    introduction: Option<(Box<Introduction<A>>, Time)>,
-}
-
-impl<A: Family> Neighbor<A> {
-    pub fn introduction(&self) -> Option<&Introduction<A>> {
-        self.introduction.as_ref().map(|(introduction, _)| &**introduction)
-    }
-}
 
 /// All of a link's neighbours, by name.
 #[derive_where(Default)]
@@ -63,19 +39,25 @@ impl<A: Family> Neighbors<A> {
 
     /// Those that are not known to be gone.
     pub fn living(&self) -> impl Iterator<Item = (A, &Neighbor<A>)> {
-        self.iter().filter(|(_, one)| !one.is_lost)
+        self.iter().filter(|(_, one)| one.lives())
     }
 
     pub fn lives(&self, name: A) -> bool {
-        self.get(name).is_some_and(|one| !one.is_lost)
+        self.get(name).is_some_and(Neighbor::lives)
     }
 
-    pub fn any_pulses(&self) -> bool {
-        self.iter().any(|(_, one)| one.pulse.is_some())
+    /// Those that are two-way.
+    pub fn adjacent(&self) -> impl Iterator<Item = (A, Identity)> {
+        self.iter().filter_map(|(name, neighbor)| Some((name, neighbor.adjacent()?)))
     }
 
-    pub fn all_pulse(&self) -> bool {
-        self.living().all(|(_, one)| one.pulse.is_some())
+    pub fn is_adjacent(&self, name: A) -> bool {
+        self.get(name).and_then(Neighbor::adjacent).is_some()
+    }
+
+    /// Those that send no pulses.
+    pub fn plain(&self) -> impl Iterator<Item = (A, &Neighbor<A>)> {
+        self.iter().filter(|(_, one)| one.state() == State::Plain)
     }
 
     /// Every address that a route may know a neighbour by.
@@ -90,32 +72,24 @@ impl<A: Family> Neighbors<A> {
         others.chain([name.ip()]).collect()
     }
 
-    /// Forgets those that have been silent for `lifetime`, and returns their names.
+    /// Forgets those without pulses that have been silent for `lifetime`, and returns their names.
     pub fn expire(&mut self, now: Time, lifetime: Duration) -> Vec<A> {
-        let gone = self.0.extract_if(.., |_, one| one.heard_at + lifetime <= now);
+        let gone = self
+            .0
+            .extract_if(.., |_, one| one.pulsing().is_none() && one.heard_at + lifetime <= now);
         gone.map(|(name, _)| name).collect()
     }
 
-    /// Returns whether the router is new or back, or `None` if it is and there are `limit` already.
+    /// Returns whether the router is new, or `None` if it is and there are `limit` already.
     pub fn hear(&mut self, now: Time, name: A, limit: usize) -> Option<bool> {
-        if self.get(name).is_some_and(|one| one.is_lost) && self.living().count() >= limit {
+        if self.get(name).is_some_and(|one| !one.lives()) && self.living().count() >= limit {
             return None;
         }
         if let Some(neighbor) = self.0.get_mut(&name) {
             neighbor.heard_at = now;
-            return Some(std::mem::take(&mut neighbor.is_lost));
+            return Some(false);
         }
-        let neighbor = Neighbor {
-            first_heard_at: now,
-            heard_at: now,
-            greeted_at: None,
-            pulse: None,
-            is_lost: false,
-            filters: false,
-            has_traced: false,
-            introduction: None,
-        };
-        (self.0.len() < limit).then(|| self.0.insert(name, neighbor).is_none())
+        (self.0.len() < limit).then(|| self.0.insert(name, Neighbor::new(now)).is_none())
     }
 
     pub fn introduction(&self, name: A) -> Option<&Introduction<A>> {
@@ -129,30 +103,6 @@ impl<A: Family> Neighbors<A> {
 
     pub fn introductions(&self) -> impl Iterator<Item = (A, &Introduction<A>)> {
         self.iter().filter_map(|(name, neighbor)| Some((name, neighbor.introduction()?)))
-    }
-
-    /// Keeps an introduction, and returns the one that it replaces.
-    pub fn introduce(
-        &mut self,
-        now: Time,
-        name: A,
-        introduction: Box<Introduction<A>>,
-    ) -> Option<Box<Introduction<A>>> {
-        self.0.get_mut(&name)?.introduction.replace((introduction, now)).map(|(old, _)| old)
-    }
-
-    /// Forgets the introductions that came more than `lifetime` ago. Returns whether there were any.
-    pub fn expire_introductions(&mut self, now: Time, lifetime: Duration) -> bool {
-        let mut has_changed = false;
-        for neighbor in self.0.values_mut() {
-            has_changed |= neighbor.introduction.take_if(|(_, at)| now - *at > lifetime).is_some();
-        }
-        has_changed
-    }
-
-    /// The name under which the sender of an introduction is known, with what it said last.
-    pub fn recognise(&self, new: &Introduction<A>) -> Option<(A, &Introduction<A>)> {
-        self.introductions().find(|(_, old)| (old.router, old.link) == (new.router, new.link))
     }
 
     pub fn rename(&mut self, old: A, new: A) {
@@ -196,6 +146,6 @@ impl<A: Family> Neighbors<A> {
         };
         let others =
             self.iter().filter(|(_, neighbor)| !neighbor.introduction().is_some_and(seeks));
-        others.max_by_key(|(_, one)| (!one.is_lost, one.first_heard_at)).map(|(name, _)| name)
+        others.max_by_key(|(_, one)| (one.lives(), one.first_heard_at)).map(|(name, _)| name)
     }
 }

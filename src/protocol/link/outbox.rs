@@ -74,8 +74,10 @@ pub struct Outbox<A: Family> {
 }
 
 impl<A: Family> Outbox<A> {
+    /// Gives a link empty queues.
     pub(super) fn open(&mut self, id: IfId) {
         self.queues.set(id, Some(Queues::default()));
+        self.backlog.remove(&id);
     }
 
     pub fn deadline(&self, now: Time) -> Time {

@@ -46,6 +46,8 @@ pub struct LinkSpec<A: Family = Ipv4Addr> {
     pub mac: Option<[u8; 6]>,
     /// Whether all that is sent reaches one far end, as on a VPN's device.
     pub is_point_to_point: bool,
+    /// Whether it is a session with one router, which ends by itself when that router is lost.
+    pub has_session: bool,
     /// Whether the kernel passes on unicast that arrives here.
     pub forwards: bool,
     /// What this machine's programs have joined there, sorted by group, if it serves them.
@@ -71,6 +73,7 @@ impl<A: Family> LinkSpec<A> {
             mtu,
             mac: None,
             is_point_to_point: false,
+            has_session: false,
             forwards: settings.kind == InterfaceType::Packet,
             local_joins: Vec::new(),
             settings,
@@ -79,12 +82,18 @@ impl<A: Family> LinkSpec<A> {
 
     /// The link to a peer of the mesh, if `settings` are those of one.
     pub fn of_peer(name: &str, settings: &config::Interface<IpAddr>) -> Option<Self> {
-        Some(Self::new(name.to_owned(), settings.ends()?[0], Vec::new(), PEER_MTU, settings.only()))
+        let link =
+            Self::new(name.to_owned(), settings.ends()?[0], Vec::new(), PEER_MTU, settings.only());
+        Some(Self { has_session: true, ..link })
     }
 
     /// The timers that it starts with. Peers agree on theirs without a word.
     pub(super) fn timers(&self, config: &config::Config<A>) -> Timers {
-        if self.settings.is_of_mesh() { Timers::of(Profile::Mesh) } else { config.timers }
+        let pulse_interval = Timers::default().pulse_interval;
+        match self.has_session {
+            true => Timers { pulse_interval, ..Timers::of(Profile::Mesh) },
+            false => config.timers,
+        }
     }
 }
 
@@ -132,7 +141,7 @@ pub struct Link<A: Family> {
     pub neighbors: Neighbors<A>,
     pub ways: Ways<A>,
     pub election: Election<A>,
-    pub(super) pulsing: Pulsing,
+    pub pulsing: Pulsing<A>,
     /// When a twin wakes, unless it hears the other interface again.
     pub twin_until: Time,
     /// When to look for neighbours that have fallen silent.
@@ -156,7 +165,12 @@ impl<A: Family> Link<A> {
 
     /// Whether this router and all others here send pulses.
     pub fn is_brisk(&self) -> bool {
-        self.timers.has_pulses() && self.neighbors.all_pulse()
+        self.timers.has_pulses() && self.neighbors.plain().next().is_none()
+    }
+
+    /// Whether pulses and their digests watch a neighbour, so that the RFC's timers need not.
+    pub fn watches(&self, neighbor: A) -> bool {
+        self.timers.has_pulses() && self.neighbors.is_adjacent(neighbor)
     }
 
     pub fn is_dr(&self) -> bool {
@@ -243,12 +257,12 @@ impl<A: Family> Link<A> {
     }
 
     /// Whether CBT from this address is heard. Outside the subnets, a router is on the link if a
-    /// route says so, or if it `introduces` itself to 224.0.0.15, which nothing forwards.
-    pub(super) fn admits(&self, router: A, introduces: bool) -> bool {
+    /// route says so, or if it `pulses` to 224.0.0.15, which nothing forwards.
+    pub(super) fn admits(&self, router: A, pulses: bool) -> bool {
         match (self.kind, &self.spec.settings.neighbors[..]) {
             (LinkKind::Tunnel(remote), _) => router == remote,
             (_, []) => {
-                introduces
+                pulses
                     || self.is_in_subnet(router)
                     || self.neighbors.introduction(router).is_some()
                     || self.ways.has_gateway(router)
@@ -349,13 +363,13 @@ impl<A: Family> Link<A> {
         self.timers.echo_interval * MAX_SUPPRESSED + self.timers.group_expire_time
     }
 
-    pub fn introduction_lifetime(&self) -> Duration {
+    pub fn hello_lifetime(&self) -> Duration {
         self.timers.hello_interval * 7 / 2
     }
 
     /// A neighbour is remembered for longer than anything that names it.
     pub(super) fn neighbor_lifetime(&self) -> Duration {
-        (self.child_lifetime() + self.timers.transient_timeout).max(self.introduction_lifetime())
+        (self.child_lifetime() + self.timers.transient_timeout).max(self.hello_lifetime())
     }
 
     pub fn deadline(&self) -> Time {

@@ -166,8 +166,8 @@ impl Dialer {
 
         // A router that nobody could call is worth a try only if there is little else.
         let is_lonely = directory.others().filter(|card| card.is_open).count() < 2;
-        for lost in directory.all().filter(|one| one.via.is_none() && !is_peer(one.card.id)) {
-            let (card, is_recent) = (&lost.card, now - lost.since < HOPE);
+        for lost in directory.all().filter(|one| one.via.is_none() && !is_peer(one.record.id)) {
+            let (card, is_recent) = (&lost.record, now - lost.since < HOPE);
             let pause = if card.is_open && is_recent { EAGERLY * 2 } else { SELDOM };
             let is_free = |to: &SocketAddr| {
                 !self.seeds.contains_key(to)
@@ -219,5 +219,5 @@ impl Dialer {
 }
 
 fn is_open(directory: &Directory, id: PeerId) -> bool {
-    directory.get(id).is_some_and(|entry| entry.card.is_open)
+    directory.get(id).is_some_and(|entry| entry.record.is_open)
 }

@@ -35,9 +35,8 @@ use crate::wire::mesh::{
 /// Everything periodic happens on one clock, so that an idle router seldom wakes.
 const TICK: Duration = Duration::from_millis(250);
 const TICKS_PER_BEAT: u32 = 4;
-/// The least time between two rounds of news, and what each router of the mesh adds to that.
-const PAUSE: Duration = Duration::from_millis(10);
-const PAUSE_EACH: Duration = Duration::from_millis(1);
+/// How long a router that is out of reach is remembered, and called.
+const MEMORY: Duration = Duration::from_secs(3600);
 /// How many peers are asked for a dial-back at once.
 const WITNESSES: usize = 2;
 
@@ -86,11 +85,6 @@ pub struct Mesh {
     prefixes: Vec<Net<IpAddr>>,
     openness: Openness,
     map: Map,
-    /// The cards that are still to be passed on, each with the peer that brought it.
-    fresh: BTreeMap<PeerId, PeerId>,
-    /// Whether the own card or the map may be out of date, and when they may next be renewed.
-    is_stale: bool,
-    quiet_until: Time,
     ticks: u32,
     tick_at: Time,
     /// When a peer's other path is next due to be probed.
@@ -127,9 +121,6 @@ impl Mesh {
             prefixes: Vec::new(),
             openness: Openness::default(),
             map: Map::default(),
-            fresh: BTreeMap::new(),
-            is_stale: true,
-            quiet_until: now,
             ticks: 0,
             tick_at: now,
             trial_at: Time::NEVER,
@@ -150,13 +141,14 @@ impl Mesh {
     /// Takes new keys, or a new limit. Sessions under a key that has gone are made anew.
     pub fn set_settings(&mut self, now: Time, settings: Settings) {
         self.peers.values_mut().for_each(|peer| peer.follow_keys(now, &settings.keys));
-        (self.settings, self.is_rewired, self.is_stale) = (settings, true, true);
+        (self.settings, self.is_rewired) = (settings, true);
+        self.directory.touch();
     }
 
     /// Sets the addresses that the configured peers stand for.
     pub fn set_seeds(&mut self, seeds: impl IntoIterator<Item = SocketAddr>) {
         self.dialer.set_seeds(seeds);
-        self.is_stale = true;
+        self.directory.touch();
     }
 
     /// Sets this machine's addresses, the important ones first, and the senders that it serves.
@@ -169,7 +161,9 @@ impl Mesh {
             }
             self.is_rewired = true;
         }
-        self.is_stale |= (&addresses, &prefixes) != (&self.addresses, &self.prefixes);
+        if (&addresses, &prefixes) != (&self.addresses, &self.prefixes) {
+            self.directory.touch();
+        }
         (self.addresses, self.prefixes) = (addresses, prefixes);
     }
 
@@ -208,8 +202,7 @@ impl Mesh {
 
     /// When to call [`handle_timeout`](Self::handle_timeout) next.
     pub fn poll_timeout(&self) -> Time {
-        let renew_at = if self.is_stale { self.quiet_until } else { Time::NEVER };
-        self.tick_at.min(self.trial_at).min(renew_at)
+        self.tick_at.min(self.trial_at).min(self.directory.deadline())
     }
 
     /// The switchboard, if it has changed. The data plane needs it before any datagram is sent.
@@ -261,7 +254,7 @@ impl Mesh {
             self.trial_at =
                 self.peers.values().map(Peer::trial_deadline).min().unwrap_or(Time::NEVER);
         }
-        let is_renewed = self.is_stale && self.quiet_until <= now;
+        let is_renewed = self.directory.deadline() <= now;
         if is_renewed {
             self.renew(now);
         }
@@ -298,7 +291,7 @@ impl Mesh {
                 |index: &u32, peer: &Peer| peer.sessions().iter().any(|one| one.index == *index);
             self.owners
                 .retain(|index, id| self.peers.get(id).is_some_and(|peer| is_kept(index, peer)));
-            self.directory.forget_the_old(now);
+            self.directory.forget(now, MEMORY);
         }
     }
 
@@ -324,7 +317,9 @@ impl Mesh {
                 peer.send(&mut self.outbox, [Note::DialBackRequest(port).encode()]);
             }
         }
-        self.is_stale |= self.openness.is_open() != self.directory.own().is_open;
+        if self.openness.is_open() != self.directory.own().is_open {
+            self.directory.touch();
+        }
     }
 
     /// Leaves the mesh, and joins it again under a new id.
@@ -338,7 +333,6 @@ impl Mesh {
         self.calls.abandon();
         self.dialer.start_afresh();
         self.id = PeerId::new(self.rng.u32(..));
-        self.directory.renumber(self.id);
         self.news.push_back(News::Renumbered(self.id));
         self.is_rewired = true;
         self.renew(now);
@@ -409,28 +403,23 @@ impl Mesh {
             prefixes: self.prefixes.iter().copied().take(Card::PREFIXES).collect(),
             links: self.peers.iter().filter(|(_, peer)| peer.is_up).map(|(id, _)| *id).collect(),
         };
-        if self.directory.set_own(card) {
-            self.fresh.insert(self.id, self.id);
-        }
-        let fresh = std::mem::take(&mut self.fresh).into_iter().filter_map(|(id, from)| {
-            let card = &self.directory.get(id)?.card;
-            Some((card, from, Note::Card(card.clone().into()).encode()))
-        });
-        let fresh: Vec<_> = fresh.collect();
+        let fresh = self.directory.refresh(now, card, MEMORY);
+        let mut encoded = BTreeMap::new();
         for (id, peer) in self.peers.iter().filter(|(_, peer)| peer.is_up) {
-            // A router tells its own peers itself.
-            let lacks = |card: &Card| card.id == self.id || card.links.binary_search(id).is_err();
             let new =
-                fresh.iter().filter(|(card, from, _)| from != id && card.id != *id && lacks(card));
-            peer.send(&mut self.outbox, new.map(|(.., bytes)| bytes));
+                Vec::from_iter(fresh.iter().filter_map(|one| self.directory.news_for(*id, *one)));
+            for card in &new {
+                encoded
+                    .entry(card.id)
+                    .or_insert_with(|| Note::Card((*card).clone().into()).encode());
+            }
+            peer.send(&mut self.outbox, new.iter().map(|card| &encoded[&card.id]));
         }
-        let map = self.directory.survey(now);
+        let map = self.directory.map();
         if map != self.map {
             self.map = map.clone();
             self.news.push_back(News::Map(map));
         }
-        let pause = PAUSE + PAUSE_EACH * self.directory.size() as u32;
-        (self.is_stale, self.quiet_until) = (false, now + pause.min(TICK));
     }
 
     fn refuse_for_limit(&mut self, now: Time) -> Rejection {

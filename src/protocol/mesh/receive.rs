@@ -1,6 +1,5 @@
 //! What the mesh does with each datagram that is not data.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::calls::{Granted, Handshake};
@@ -163,7 +162,7 @@ impl Mesh {
             self.news.push_back(News::Up(id, peer.name.clone()));
             peer.send(&mut self.outbox, [Note::Summary(self.directory.summary()).encode()]);
             peer.probe(now, &mut self.outbox);
-            self.is_stale = true;
+            self.directory.touch();
         }
         let taken = records.into_iter().map(|(content, body)| match content {
             Content::Packet => {
@@ -185,7 +184,9 @@ impl Mesh {
         match note {
             Note::Beat { asks, digest, to } => {
                 let before = peer.sees_us_at.replace(to);
-                self.is_stale |= before != Some(to);
+                if before != Some(to) {
+                    self.directory.touch();
+                }
                 if before.is_some_and(|before| before != to) {
                     self.openness.note_move();
                 }
@@ -201,13 +202,8 @@ impl Mesh {
             Note::Probe(token) => peer.send(out, [Note::Echo(token).encode()]),
             Note::Echo(token) => peer.take_echo(now, token),
             Note::Summary(serials) => {
-                let theirs = BTreeMap::from_iter(serials);
-                // A lost router's card may be what keeps out a new router with its id.
-                let newer = self.directory.all().filter(|entry| match theirs.get(&entry.card.id) {
-                    Some(serial) => *serial < entry.card.serial,
-                    None => entry.via.is_some(),
-                });
-                peer.send(out, newer.map(|entry| Note::Card(entry.card.clone().into()).encode()));
+                let newer = self.directory.newer(&serials, ..).into_iter();
+                peer.send(out, newer.map(|card| Note::Card(card.clone().into()).encode()));
             }
             // This router has not written it, and all others will prefer it.
             Note::Card(card) if card.id == self.id && card.serial > self.directory.own().serial => {
@@ -217,11 +213,8 @@ impl Mesh {
             Note::DialBackRequest(port) => peer.dial_back(&mut self.dial_backs, port),
             Note::DialBack => self.openness.note_dial_back(),
             Note::Card(card) => {
-                let subject = card.id;
-                let is_news = self.directory.insert(now, *card, self.settings.limit);
-                if is_news.ok_or_else(|| self.refuse_for_limit(now))? {
-                    self.fresh.insert(subject, id);
-                    self.is_stale = true;
+                if !self.directory.insert(now, *card, id, self.settings.limit) {
+                    return Err(self.refuse_for_limit(now));
                 }
             }
             Note::Bye => self.drop_peers(now, &[id], "it has stopped"),

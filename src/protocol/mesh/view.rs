@@ -82,9 +82,9 @@ impl Mesh {
     pub fn view(&self, now: Time, seeds: &[(String, Result<Vec<SocketAddr>, String>)]) -> MeshView {
         let is_restarted = |name: &Name| self.directory.others().any(|card| card.name == *name);
         let known =
-            self.directory.all().filter(|one| one.via.is_some() || !is_restarted(&one.card.name));
+            self.directory.all().filter(|one| one.via.is_some() || !is_restarted(&one.record.name));
         let routers = known.map(|entry| {
-            let (card, peer) = (&entry.card, self.peers.get(&entry.card.id));
+            let (card, peer) = (&entry.record, self.peers.get(&entry.record.id));
             PeerView {
                 id: card.id,
                 name: card.name.clone(),

@@ -16,6 +16,7 @@ const QUESTIONS: u64 = 20;
 impl<A: Family> Router<A> {
     pub(super) fn update_border(&mut self) {
         self.leave_upstreams(&[]);
+        self.domain.database.touch();
         let (tree, cx) = (self.ballot(), &mut self.ground.cx());
         let cores = self.border.update(cx, self.table.cores(), tree.as_deref());
         self.reconcile(
@@ -45,6 +46,10 @@ impl<A: Family> Router<A> {
     }
 
     pub(super) fn update_designation(&mut self) {
+        let fact = self.border.fact(self.ground.addresses.own());
+        if fact.is_some_and(|fact| !self.domain.database.own().facts.contains(&fact)) {
+            self.domain.database.touch();
+        }
         if let Some((cause, cores)) = self.border.designate(&mut self.ground.cx()) {
             self.reconcile(cores.into_iter().map(TreeKey::Wildcard), cause);
             self.tell_outside_all();

@@ -1,16 +1,14 @@
-//! Hands packets, timers and samples of data to their parts, and each part's news to the others.
+//! Hands packets, timers and samples of data to their parts.
 
 use super::Router;
-use crate::forward::{Change, Notice, Sighting, Treatment};
+use super::queue::{Review, Task};
+use crate::forward::{Notice, Sighting, Treatment};
 use crate::protocol::border::Heard;
-use crate::protocol::cores::{self, Discovering};
 use crate::protocol::env::{Counter, Event, EventKind, Timer};
-use crate::protocol::hosts::Changed;
 use crate::protocol::hosts::msnip::Audience;
-use crate::protocol::link::{self, LinkKind, LinksMut, Origin};
-use crate::protocol::relays::{self, Letter, Outcome};
-use crate::protocol::tree::{self, Demand, Trees};
-use crate::types::{Channel, Core, Family, Group, IfId, Time, TreeKey};
+use crate::protocol::link::{self, LinkKind, Origin};
+use crate::protocol::relays::{self, Letter};
+use crate::types::{Channel, Family, IfId, Net, Time, TreeKey};
 use crate::wire::cbt::{ALL_CBT_ROUTERS, Message, border_group};
 use crate::wire::ip::{CBT, IGMP, PIM, Packet};
 use crate::wire::mtrace::{self, Trace};
@@ -56,6 +54,7 @@ impl<A: Family> Router<A> {
             self.ground.journal.count_fault(now, Counter::Malformed(fault), event.on(id));
         }
         self.book_link(id);
+        self.drain();
         self.purge_agenda();
     }
 
@@ -69,12 +68,12 @@ impl<A: Family> Router<A> {
             (LinkKind::Tunnel(_) | LinkKind::Twin(_), _) => {}
             (_, igmp::Message::Msnip(message)) => {
                 if self.senders.receive(cx, id, from, &message) {
-                    self.update_subscriptions();
+                    self.reviews.insert(Review::Roles);
                 }
             }
             (_, message) => {
                 let changes = self.igmp.receive(cx, id, from, message);
-                self.follow_members(changes);
+                self.queue.extend(changes.into_iter().map(Task::Members));
             }
         }
     }
@@ -108,6 +107,10 @@ impl<A: Family> Router<A> {
                 let multicast = multicast && !matches!(link.kind, LinkKind::Tunnel(_));
                 let from = Origin { link: id, router: source, multicast };
                 if self.with_links(|links| links.admit(from, &message)) {
+                    // The message may depend on what its sender's return has changed.
+                    if !matches!(message, Message::Pulse(_)) {
+                        self.drain();
+                    }
                     return self.receive_from_neighbor(from, message);
                 }
             }
@@ -127,14 +130,12 @@ impl<A: Family> Router<A> {
                     self.welcome(from);
                 }
             }
-            Message::Pulse(pulse) => self.with_links(|links| links.receive_pulse(from, pulse)),
+            Message::Pulse(pulse) => {
+                self.with_pulses(|links, digests| links.receive_pulse(from.hop(), *pulse, digests))
+            }
             Message::TraceQuery(query) => self.receive_trace_query(from, *query),
             Message::TraceAnswer(part) => {
                 self.traces.receive_answer(&mut self.ground.cx(), from, *part)
-            }
-            Message::Roll(roll) => self.receive_roll(from, *roll),
-            Message::Introduction(new) => {
-                self.with_links(|links| links.receive_introduction(from, new))
             }
             Message::Join(join) => self.with_trees(|trees| trees.receive_join(from, join)),
             Message::Ack { tree, .. } => self.with_trees(|trees| trees.receive_ack(from, tree)),
@@ -149,19 +150,29 @@ impl<A: Family> Router<A> {
             }
             Message::Flush(keys) => self.with_trees(|trees| trees.receive_flush(from, &keys)),
             Message::FlushAll => self.with_trees(|trees| trees.receive_flush_all(from)),
-            // A mesh chooses its cores itself.
-            Message::Bootstrap(_) | Message::Standing(_) | Message::Scout(_)
-                if self.config().mesh.is_some() => {}
-            Message::Bootstrap(set) => self.with_cores(|cores| cores.receive_bootstrap(from, *set)),
-            Message::Standing(one) => self.with_cores(|cores| cores.receive_standing(from, *one)),
-            Message::Scout(scout) => self.with_cores(|cores| cores.receive_scout(*scout)),
+            Message::TreeList(list) => self.with_trees(|trees| trees.receive_list(from, &list)),
+            Message::Bootstrap(_) | Message::Update(_) | Message::Summary(_)
+                if !self.is_in_domain() => {}
+            Message::Update(update) => {
+                self.domain.receive_update(&mut self.ground.cx(), from.hop(), *update)
+            }
+            Message::Summary(theirs) => {
+                self.domain.receive_summary(&mut self.ground.cx(), from.hop(), &theirs)
+            }
+            Message::Bootstrap(set) => {
+                self.with_cores(|cores| cores.receive_bootstrap(from, *set));
+                self.reviews.insert(Review::Cores);
+            }
+            Message::Scout(scout) => {
+                self.cores.objections.receive_scout(&mut self.ground.cx(), *scout)
+            }
             Message::Relay(relay) => {
                 let outcome = self.relays.receive(&mut self.ground.cx(), from, *relay)?;
-                self.follow_relay(outcome);
+                self.queue.extend(outcome.map(Task::Relay));
             }
             Message::Receipt(receipt) => {
                 let outcome = self.relays.receive_receipt(&mut self.ground.cx(), receipt);
-                self.follow_relay(outcome);
+                self.queue.extend(outcome.map(Task::Relay));
             }
             Message::Advertisement(_)
             | Message::Subscribe(_)
@@ -171,7 +182,15 @@ impl<A: Family> Router<A> {
         Ok(())
     }
 
-    fn receive_letter(
+    /// Tells a router that is new on a link of the trees there, and of the cores if it has no database.
+    fn welcome(&mut self, router: Origin<A>) {
+        self.with_trees(|trees| trees.greet_with_echoes(router));
+        if self.cores.view().bsr.is_some() && self.with_links(|links| links.may_greet(router)) {
+            self.with_cores(|cores| cores.hand_over(router.hop()));
+        }
+    }
+
+    pub(super) fn receive_letter(
         &mut self,
         id: Option<IfId>,
         Letter { source, destination, message }: Letter<A>,
@@ -179,12 +198,13 @@ impl<A: Family> Router<A> {
         let cx = &mut self.ground.cx();
         match message {
             Message::Advertisement(one) => {
-                self.with_cores(|cores| cores.receive_advertisement(id, &one))
+                self.with_cores(|cores| cores.receive_advertisement(id, &one));
+                self.reviews.extend(self.domain.is_open.then_some(Review::Cores));
             }
             Message::Subscribe(one) => self.publisher.receive(cx, id, source, destination, &one),
             Message::Interest(one) => {
                 let changed = self.subscriptions.receive(cx, self.table.cores(), source, &one);
-                self.follow_interest(changed);
+                self.queue.push_back(Task::Interest(changed));
             }
             Message::Inquiry { .. } => {}
             other => debug_assert!(!other.is_routed(), "a routed message needs an arm here"),
@@ -195,6 +215,7 @@ impl<A: Family> Router<A> {
     pub fn handle_notice(&mut self, now: Time, notice: Notice<A>) {
         self.ground.now = now;
         self.with_trees(|trees| trees.take_notice(notice));
+        self.drain();
     }
 
     /// Takes a sample of a flow that depends on IP-in-IP, or that a border watches.
@@ -211,6 +232,7 @@ impl<A: Family> Router<A> {
         } else if self.encapsulation.sight(&self.ground.cx(), self.table.cores(), sighting) {
             self.reconcile([TreeKey::Group(sighting.group)], "a sender's IP-in-IP does not arrive");
         }
+        self.drain();
     }
 }
 
@@ -219,23 +241,26 @@ impl<A: Family> Router<A> {
     /// Acts on timers that are due.
     pub fn handle_timeout(&mut self, now: Time) {
         self.ground.now = now;
-        self.liveness_timeout();
-        self.with_cores(|cores| cores.standings_timeout());
+        let timers = self.config().timers;
+        if self.ground.routes.detours.timeout(now, self.forest.is_joining(), &timers) {
+            self.follow_routes("a link or neighbour is trusted again", &[Net::default()]);
+        }
+        self.reviews.extend((self.cores.deadline() <= now).then_some(Review::Cores));
         let (cx, map) = (&mut self.ground.cx(), self.table.cores());
         let unneeded = self.encapsulation.timeout(cx, &mut self.relays, map);
         self.follow_encapsulation(unneeded);
-        self.with_cores(|cores| cores.bootstrap_timeout());
         let (changed, letters) = self.subscriptions.timeout(&self.ground.cx(), self.table.cores());
-        self.follow_interest(changed);
-        self.send_letters(letters);
-        let letters = self.publisher.timeout(now, &self.ground.config.timers);
-        self.send_letters(letters);
+        self.queue.push_back(Task::Interest(changed));
+        for letter in letters.into_iter().chain(self.publisher.timeout(now, &timers)) {
+            self.send_letter(letter);
+        }
         let tree = self.ballot();
         self.border.election_timeout(&mut self.ground.cx(), tree.as_deref());
         self.update_designation();
         self.border.upstreams().timeout(&mut self.ground.cx());
         self.follow_outside();
         for _ in 0..TIMERS_AT_ONCE {
+            self.drain();
             let Some((at, timer)) = self.ground.agenda.pop(now) else { break };
             match timer {
                 _ if self.booking(timer) != Some(at) => {}
@@ -244,11 +269,34 @@ impl<A: Family> Router<A> {
                 Timer::Quit(id, key) => self.with_trees(|trees| trees.repeat_quit(id, key)),
                 Timer::Membership(id, group) => {
                     let change = self.igmp.membership_timeout(&mut self.ground.cx(), id, group);
-                    self.follow_members([change]);
+                    self.queue.push_back(Task::Members(change));
                 }
             }
         }
+        self.drain();
+        if self.domain.database.deadline() <= now {
+            self.refresh_domain();
+            self.drain();
+        }
         self.purge_agenda();
+    }
+
+    fn refresh_domain(&mut self) {
+        let cx = &mut self.ground.cx();
+        let mut facts = self.cores.facts(cx);
+        facts.extend(self.border.fact(cx.addresses.own()));
+        let was_needed = self.domain.is_needed;
+        if self.domain.refresh(cx, facts) {
+            self.border.follow_domain(cx, &self.domain);
+            self.encapsulation.doubt(cx.now);
+            self.update_designation();
+            self.reviews.insert(Review::Cores);
+            self.reviews
+                .extend((was_needed != self.domain.is_needed).then_some(Review::Introductions));
+            for id in self.ground.links.ids(|link| !link.neighbors.is_empty()) {
+                self.ground.links_mut().hurry(id);
+            }
+        }
     }
 
     fn booking(&self, timer: Timer<A>) -> Option<Time> {
@@ -276,10 +324,7 @@ impl<A: Family> Router<A> {
         if self.ground.links[id].twin_until <= now {
             return self.with_links(|links| links.wake_twins());
         }
-        if self.introductions.deadline(id) <= now {
-            self.introduce(id);
-        }
-        self.with_links(|links| links.pulse_timeout(id));
+        self.with_pulses(|links, digests| links.pulse_timeout(id, digests));
         self.with_links(|links| links.election_timeout(id));
         self.with_trees(|trees| trees.upstream_timeout(id));
         if self.with_trees(|trees| trees.downstream_timeout(id))
@@ -288,7 +333,7 @@ impl<A: Family> Router<A> {
             let forgotten = self.with_links(|links| links.sweep(id));
             self.with_trees(|trees| trees.sweep(id, &forgotten));
             if !forgotten.is_empty() {
-                self.follow_neighbors(id);
+                self.queue.push_back(Task::Link(id, link::News::Neighbors));
             }
         }
         let cx = &mut self.ground.cx();
@@ -297,164 +342,15 @@ impl<A: Family> Router<A> {
         let audience =
             Audience { now, config: cx.config, members: self.igmp.members(), groups, channels };
         if self.senders.timeout(cx, audience, id, self.igmp.querier(id).other.is_none()) {
-            self.update_subscriptions();
+            self.reviews.insert(Review::Roles);
         }
         self.book_link(id);
     }
 
     /// Call this after moving one of a link's deadlines earlier.
     pub(super) fn book_link(&mut self, id: IfId) {
-        let own = self.ground.links[id].deadline().min(self.introductions.deadline(id));
+        let own = self.ground.links[id].deadline();
         let hosts = self.igmp.deadline(id).min(self.senders.deadline(id));
         self.ground.agenda.book_link(id, own.min(hosts).min(self.forest.deadline(id)));
-    }
-}
-
-/// News. Each `with_*` lends a part what it needs, and passes on what has happened in it.
-impl<A: Family> Router<A> {
-    pub(super) fn with_links<T>(&mut self, act: impl FnOnce(&mut LinksMut<A>) -> T) -> T {
-        let mut links = self.ground.links_mut();
-        let result = act(&mut links);
-        links.finish().into_iter().for_each(|(id, news)| self.follow_link(id, news));
-        result
-    }
-
-    fn follow_link(&mut self, id: IfId, news: link::News<A>) {
-        let now = self.ground.now;
-        match news {
-            link::News::Designated(concerns_us) => {
-                if concerns_us {
-                    self.publish_link(id);
-                    self.review_introduction(id);
-                    let keys = self.igmp.members().trees_on(self.config(), id);
-                    self.reconcile(keys, "the link's DR changed");
-                }
-                self.with_trees(|trees| trees.retry_joins_on(id));
-            }
-            link::News::Doubt => self.introductions.ask(&mut self.ground.cx(), id),
-            link::News::Unheard => self.introductions.repeat(now, id),
-            link::News::Introduced(is_new) => {
-                self.introductions.watch(&self.ground.cx(), id);
-                if is_new {
-                    self.introductions.repeat(now, id);
-                    self.cores.greet(now);
-                }
-            }
-            link::News::Found(router) => self.follow_return((id, Some(router))),
-            link::News::Met(router) => self.follow_meeting(id, router),
-            link::News::Lost(router) => self.follow_loss(id, router),
-            link::News::Neighbors => self.follow_neighbors(id),
-            link::News::Renamed(old, new) => {
-                self.igmp.rename(id, old, new);
-                self.with_trees(|trees| trees.rename(id, old, new));
-            }
-            link::News::Readdressed(old) => self.follow_address(id, old),
-            link::News::Reopen(opening) => self.reopen(id, opening),
-        }
-    }
-
-    pub(super) fn with_trees<T>(&mut self, act: impl FnOnce(&mut Trees<A>) -> T) -> T {
-        let (members, border, encapsulation) =
-            (self.igmp.members(), &self.border, &self.encapsulation);
-        let demand = Demand { members, border, encapsulation, fixtures: &self.fixtures };
-        let mut trees = self.forest.lend(self.ground.cx(), demand, &mut self.table);
-        let result = act(&mut trees);
-        trees.finish().into_iter().for_each(|news| self.follow_tree(news));
-        result
-    }
-
-    fn follow_tree(&mut self, news: tree::News<A>) {
-        let cx = &mut self.ground.cx();
-        match news {
-            tree::News::Group { group, core, is_root, has_moved } => {
-                // A tree that moves to another core has not lost its members.
-                self.publisher.set_rooted(core, group, is_root, !has_moved);
-            }
-            tree::News::Channel { channel, link, is_root, is_first } => {
-                self.senders.tell(cx, TreeKey::Channel(channel), Some(link));
-                self.border.tell_of_channel(cx, link, channel, is_root);
-                if is_first {
-                    self.review_introduction(link);
-                }
-            }
-            tree::News::Wildcard(core) => self.subscriptions.renew(cx, core),
-            tree::News::Doubt(id) => self.introductions.ask(cx, id),
-            tree::News::Loop(id) => self.with_links(|links| links.assert_dr(id)),
-        }
-    }
-
-    pub(super) fn reconcile(
-        &mut self,
-        keys: impl IntoIterator<Item = TreeKey<A>>,
-        cause: &'static str,
-    ) {
-        self.with_trees(|trees| keys.into_iter().for_each(|key| trees.reconcile(key, cause)));
-    }
-
-    pub(super) fn with_cores(&mut self, act: impl FnOnce(&mut Discovering<A>)) {
-        let mut cores = self.cores.lend(self.ground.cx(), &mut self.relays);
-        act(&mut cores);
-        for news in cores.finish() {
-            match news {
-                cores::News::Set => self.update_cores(),
-                cores::News::Objections => self.choose_own_address(),
-                cores::News::Candidates => self.review_introductions(),
-                cores::News::Restarted(core) => {
-                    self.subscriptions.renew(&self.ground.cx(), Core(core))
-                }
-                cores::News::Sent(outcome) => self.follow_relay(Some(outcome)),
-            }
-        }
-    }
-
-    pub(super) fn follow_members(&mut self, changes: impl IntoIterator<Item = Changed<A>>) {
-        for Changed { link, group, cause, trees, for_senders } in changes {
-            if let Some(has_members) = for_senders {
-                self.senders.tell_near(&mut self.ground.cx(), link, group, has_members);
-            }
-            self.reconcile(trees, cause);
-        }
-    }
-
-    /// These groups have gained their first member in the domain, or lost their last.
-    pub(super) fn follow_interest(&mut self, groups: Vec<Group<A>>) {
-        let cx = &mut self.ground.cx();
-        for group in groups {
-            let is_wanted = self.subscriptions.active().contains(&group);
-            self.senders.tell(cx, TreeKey::Group(group), None);
-            self.border.tell_outside(cx, TreeKey::Group(group), is_wanted);
-        }
-    }
-
-    fn follow_encapsulation(&mut self, unneeded: Vec<Group<A>>) {
-        if self.encapsulation.watches_senders() != self.table.watches_senders() {
-            self.table.apply(Change::WatchSenders(self.encapsulation.watches_senders()));
-        }
-        self.reconcile(unneeded.into_iter().map(TreeKey::Group), "no sender needs the tree");
-    }
-
-    fn send_letters(&mut self, letters: Vec<Letter<A>>) {
-        for letter in letters {
-            let outcome = self.relays.send(&mut self.ground.cx(), letter);
-            self.follow_relay(outcome);
-        }
-    }
-
-    fn follow_relay(&mut self, outcome: Option<Outcome<A>>) {
-        let cx = &mut self.ground.cx();
-        match outcome {
-            Some(Outcome::Arrived(id, letter)) => self.receive_letter(id, letter),
-            Some(Outcome::Inquiry(nonce, sender)) => {
-                let verdict = self.encapsulation.verdict_on(cx, sender);
-                let outcome = self.relays.answer(cx, nonce, verdict);
-                self.follow_relay(outcome);
-            }
-            Some(Outcome::Receipt(receipt)) => {
-                let unneeded = self.encapsulation.take_receipt(cx, self.table.cores(), receipt);
-                self.follow_encapsulation(unneeded);
-            }
-            Some(Outcome::Left(id)) => self.introductions.ask(cx, id),
-            None => {}
-        }
     }
 }

@@ -1,24 +1,26 @@
 //! The router: it owns the parts, and passes on to one what has happened in another.
 //!
-//! This file has its state and what can be read of it. `events` takes packets and timers, and
-//! `setup` follows configuration, links, addresses and routes. `border` does both for the border role,
-//! and `liveness` for neighbours that come and go. `trace` serves `cbtd trace`.
+//! This file has its state and what can be read of it. `events` takes packets and timers, and `setup`
+//! takes configuration, links, addresses and routes. Each of those ends by draining the one `queue`.
+//! `border` joins the border role to the other parts, and `trace` serves `cbtd trace`.
 
 mod border;
 mod events;
-mod liveness;
+mod queue;
 mod setup;
 mod trace;
 
+use std::collections::{BTreeSet, VecDeque};
 use std::net::Ipv4Addr;
 
+use self::queue::{Review, Task};
 use super::border::{Border, election_tree};
 use super::context::Ground;
-use super::cores::{CoreDiscovery, Encapsulation, Publisher, RollCalls, Subscriptions};
+use super::cores::{CoreDiscovery, Encapsulation, Publisher, Subscriptions};
+use super::domain::Domain;
 use super::env::{Counter, Event, Refusal};
 use super::hosts::msnip::{Audience, Senders};
 use super::hosts::{Fixtures, Igmp};
-use super::introductions::Introductions;
 use super::link::{Hop, LinkKind, Tokens, Transmit};
 use super::relays::Relays;
 use super::routes::{Located, Route};
@@ -29,11 +31,14 @@ use super::view::*;
 use crate::config::Config;
 use crate::forward::Table;
 use crate::types::{Core, Family, Group, IfId, Net, Time, TreeKey};
+use crate::wire::introduction::Rank;
 
 /// One multicast router.
 pub struct Router<A: Family = Ipv4Addr> {
     ground: Ground<A>,
-    introductions: Introductions<A>,
+    queue: VecDeque<Task<A>>,
+    reviews: BTreeSet<Review>,
+    domain: Domain<A>,
     relays: Relays<A>,
     traces: Traces<A>,
     igmp: Igmp<A>,
@@ -41,7 +46,6 @@ pub struct Router<A: Family = Ipv4Addr> {
     senders: Senders<A>,
     forest: Forest<A>,
     cores: CoreDiscovery<A>,
-    roll: RollCalls<A>,
     encapsulation: Encapsulation<A>,
     publisher: Publisher<A>,
     subscriptions: Subscriptions<A>,
@@ -58,16 +62,17 @@ impl<A: Family> Router<A> {
     pub fn new(now: Time, config: Config<A>, seed: u64) -> Self {
         let ground = Ground::new(now, config.clone(), seed);
         let mut router = Self {
-            cores: CoreDiscovery::new(ground.id),
+            domain: Domain::new(now, ground.id),
+            cores: CoreDiscovery::default(),
             ground,
-            introductions: Introductions::default(),
+            queue: VecDeque::new(),
+            reviews: BTreeSet::new(),
             relays: Relays::default(),
             traces: Traces::default(),
             igmp: Igmp::default(),
             fixtures: Fixtures::default(),
             senders: Senders::default(),
             forest: Forest::default(),
-            roll: RollCalls::default(),
             encapsulation: Encapsulation::default(),
             publisher: Publisher::default(),
             subscriptions: Subscriptions::default(),
@@ -103,17 +108,22 @@ impl<A: Family> Router<A> {
 
     /// When to call [`handle_timeout`](Self::handle_timeout) next. It may be in the past.
     pub fn poll_timeout(&self) -> Time {
-        let Ground { now, config, agenda, outbox, addresses, .. } = &self.ground;
+        let Ground { now, agenda, outbox, addresses, .. } = &self.ground;
         let border = self.border.deadline(*now, addresses.own(), self.ballot().as_deref());
         let interest = self.publisher.deadline().min(self.subscriptions.deadline());
-        let cores = self.cores.deadline(&config.timers).min(self.encapsulation.deadline());
-        let liveness = self.roll.deadline().min(self.ground.routes.detours.deadline());
+        let cores = self.cores.deadline().min(self.encapsulation.deadline());
+        let liveness = self.domain.database.deadline().min(self.ground.routes.detours.deadline());
         agenda.next().min(outbox.deadline(*now)).min(liveness).min(border).min(interest).min(cores)
     }
 
     /// The links of the tree that border routers elect on.
     fn ballot(&self) -> Option<Vec<IfId>> {
         self.forest.router_links(election_tree())
+    }
+
+    /// Whether it shares the domain's database with its neighbours. A mesh has one of its own.
+    fn is_in_domain(&self) -> bool {
+        self.config().mesh.is_none()
     }
 
     /// The configuration in force.
@@ -200,11 +210,42 @@ impl<A: Family> Router<A> {
                 hop: Hop { interface, address },
                 heard_at: neighbor.heard_at,
                 parent_of: self.forest.hanging_from(Hop { interface, address }),
-                has_other_timers: neighbor.introduction().is_some_and(|one| one.pace != pace),
+                has_other_timers: !link.spec.has_session
+                    && neighbor.introduction().is_some_and(|one| one.pace != pace),
                 is_unsteady: neighbor.introduction().is_none()
                     && self.forest.is_unsteady(now, link, address),
             })
         })
+    }
+
+    /// What a neighbour says it can do for the hosts of its link.
+    pub fn rank_of(&self, neighbor: Hop<A>) -> Rank {
+        let link = self.ground.links.get(neighbor.interface);
+        link.map_or(Rank::Plain, |link| link.neighbors.rank(neighbor.address))
+    }
+
+    /// Whether a neighbour is silent, has left, or does not hear this router.
+    pub fn is_gone(&self, id: IfId, neighbor: A) -> bool {
+        self.ground.routes.detours.is_gone(id, neighbor)
+    }
+
+    /// The neighbours whose pulses come, and do not list this router.
+    pub fn one_way(&self) -> impl Iterator<Item = Hop<A>> {
+        self.ground.links.iter().flat_map(|(interface, link)| {
+            let deaf =
+                link.neighbors.iter().filter(|(_, one)| one.pulsing().is_some() && !one.lives());
+            deaf.map(move |(address, _)| Hop { interface, address })
+        })
+    }
+
+    /// The links, or neighbours on them, that are avoided because they keep failing.
+    pub fn damped(&self) -> impl Iterator<Item = (IfId, Option<A>)> {
+        self.ground.routes.detours.damped()
+    }
+
+    /// Whether this configured core's backup stands in for it.
+    pub fn is_absent(&self, core: A) -> bool {
+        self.cores.is_absent(core)
     }
 
     /// Every membership, in no particular order.
@@ -275,12 +316,12 @@ impl<A: Family> Router<A> {
 
     /// The addresses with which this router might stand as a core or BSR.
     pub fn claims(&self) -> &[A] {
-        self.cores.standings().claims()
+        self.cores.claims()
     }
 
     /// Why some router of the domain cannot use a candidate's address, if one says so.
     pub fn objection_to(&self, address: A) -> Option<Objection<A>> {
-        self.cores.standings().objection_to(address)
+        self.cores.objections.to(address)
     }
 
     /// What becomes of the IP-in-IP that this router sends to a core.

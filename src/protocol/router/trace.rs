@@ -1,7 +1,7 @@
 //! The router's part in `cbtd trace`.
 
 use super::Router;
-use crate::protocol::link::{Hop, Origin};
+use crate::protocol::link::Origin;
 use crate::protocol::traces::{Asked, Ticket, Traces};
 use crate::types::{Family, Group, RouterId, Time, TreeKey};
 use crate::wire::trace::{Query, Waypoint};
@@ -51,14 +51,5 @@ impl<A: Family> Router<A> {
     /// The number that it has drawn for itself.
     pub fn id(&self) -> RouterId {
         self.ground.id
-    }
-
-    /// Whether a neighbour has shown that it knows cbtd's later messages.
-    pub fn is_current(&self, neighbor: Hop<A>) -> bool {
-        let neighbors = self.ground.links.get(neighbor.interface).map(|link| &link.neighbors);
-        let known = neighbors.and_then(|all| all.get(neighbor.address));
-        known.is_some_and(|one| {
-            one.has_traced || one.pulse.is_some() || one.introduction().is_some()
-        })
     }
 }

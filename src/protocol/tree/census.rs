@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use derive_where::derive_where;
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::digest::Digests;
 use super::{State, Tree};
 use crate::protocol::link::Hop;
 use crate::protocol::routes::Located;
@@ -25,6 +26,7 @@ pub(super) struct Census<A: Family> {
     total_requests: usize,
     /// How many trees are still served by a former parent.
     overlaps: usize,
+    pub digests: Digests<A>,
 }
 
 fn lower<K: Eq + std::hash::Hash>(counts: &mut FxHashMap<K, usize>, key: K) {
@@ -52,6 +54,7 @@ impl<A: Family> Census<A> {
         tree.requests.iter().for_each(|one| *self.requests.entry(one.interface).or_default() += 1);
         self.total_requests += tree.requests.len();
         self.overlaps += usize::from(tree.former.is_some());
+        self.digests.count(key, tree, 1);
     }
 
     pub fn remove(&mut self, key: TreeKey<A>, tree: &Tree<A>) {
@@ -74,6 +77,7 @@ impl<A: Family> Census<A> {
         tree.requests.iter().for_each(|one| lower(&mut self.requests, one.interface));
         self.total_requests -= tree.requests.len();
         self.overlaps -= usize::from(tree.former.is_some());
+        self.digests.count(key, tree, -1);
     }
 
     /// How many joins of other routers wait.

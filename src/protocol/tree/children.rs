@@ -4,7 +4,7 @@ use super::Trees;
 use super::parents::RARELY;
 use crate::protocol::link::Origin;
 use crate::types::{Family, IfId, Time, TreeKey};
-use crate::wire::cbt::{self, ALL_CBT_ROUTERS, Message};
+use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
 
 /// The child routers on one link.
 pub(super) struct Downstream<A: Family> {
@@ -96,25 +96,20 @@ impl<A: Family> Trees<'_, A> {
         self.forest.sides[id].downstream.sweep_at <= now
     }
 
-    fn send_reply(&mut self, id: IfId, to: A) {
+    pub(super) fn send_reply(&mut self, id: IfId, to: A) {
         if self.forest.sides[id].downstream.trees == 0 {
             return;
         }
         let keys = self.forest.keys(|tree| tree.child(id).is_some());
-        if self.forest.sides[id].downstream.ask_at <= self.cx.now {
+        if self.forest.sides[id].downstream.ask_at <= self.cx.now && !self.cx.links[id].is_brisk() {
             self.forest.sides[id].downstream.ask_at =
                 self.cx.now + self.cx.links[id].timers.echo_interval * RARELY;
             keys.iter().for_each(|key| self.ask_for_core(id, *key));
         }
-        let (channels, others): (Vec<_>, _) =
-            keys.into_iter().partition(|key| matches!(key, TreeKey::Channel(_)));
-        let link = &self.cx.links[id];
-        let (parent, mtu) = (link.address, link.spec.mtu);
+        let parent = self.cx.links[id].address;
         self.cx.outbox.discard_replies(id);
-        for keys in [others, channels].iter().filter(|keys| !keys.is_empty()) {
-            for part in keys.chunks(cbt::list_capacity(keys[0], mtu)) {
-                self.cx.queue(id, to, Message::EchoReply { parent, trees: part.to_vec() });
-            }
+        for trees in self.lists_of(id, keys) {
+            self.cx.queue(id, to, Message::EchoReply { parent, trees });
         }
     }
 
@@ -146,7 +141,9 @@ impl<A: Family> Trees<'_, A> {
         });
         let children = side.peers.values().filter_map(|peer| peer.child_until);
         side.downstream.sweep_at = children.fold(side.downstream.silent_at, Time::min);
-        if !gone.is_empty() && side.downstream.trees > 0 {
+        gone.retain(|name| forgotten.contains(name) || !self.cx.links[id].watches(*name));
+        let has_requests = !forgotten.is_empty() && self.forest.census.requests_on(id) > 0;
+        if !gone.is_empty() && side.downstream.trees > 0 || has_requests {
             self.forget_children(id, &gone);
         }
     }
@@ -154,8 +151,13 @@ impl<A: Family> Trees<'_, A> {
     fn forget_children(&mut self, id: IfId, gone: &[A]) {
         let now = self.cx.now;
         let has_one = |child: &super::Child<A>| child.routers.iter().any(|one| gone.contains(one));
-        for key in self.forest.keys(|tree| tree.child(id).is_some_and(has_one)) {
-            self.edit(key, "the child sends no echoes", |trees, tree| {
+        let is_theirs = |one: &super::Request<A>| one.interface == id && gone.contains(&one.router);
+        let keys = self.forest.keys(|tree| {
+            tree.child(id).is_some_and(has_one) || tree.requests.iter().any(is_theirs)
+        });
+        for key in keys {
+            self.edit(key, "the child is gone", |trees, tree| {
+                tree.requests.retain(|one| !is_theirs(one));
                 for &child in gone {
                     if tree.forget_child_router(id, child, now) {
                         trees.upset(id, child);

@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::{News, Rival, State, Trees};
 use crate::forward::{DropReason, Notice};
 use crate::protocol::env::Timer;
-use crate::protocol::link::Origin;
+use crate::protocol::link::{Hop, Origin};
 use crate::types::{Channel, Core, Family, IfId, Time, TreeKey};
 use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
 
@@ -34,7 +34,7 @@ impl<A: Family> Trees<'_, A> {
     /// Another router says that it holds a link for these trees, none of which we hang from there.
     pub(super) fn overhear_holder(&mut self, from: Origin<A>, keys: &[TreeKey<A>]) {
         let (id, own) = (from.link, self.cx.links[from.link].address);
-        let until = self.cx.now + self.cx.links[id].timers.group_expire_time;
+        let until = self.rival_until(from.hop(), self.cx.links[id].timers.group_expire_time);
         let mut asserted = None;
         for &key in keys {
             let tree = self.forest.trees.get(&key);
@@ -65,6 +65,12 @@ impl<A: Family> Trees<'_, A> {
         }
     }
 
+    /// A holder is believed for `span`, or until the digests differ if it sends any.
+    pub(super) fn rival_until(&self, holder: Hop<A>, span: Duration) -> Time {
+        let is_adjacent = self.cx.links[holder.interface].neighbors.is_adjacent(holder.address);
+        if is_adjacent { Time::NEVER } else { self.cx.now + span }
+    }
+
     fn refresh_rival(&mut self, from: Origin<A>, key: TreeKey<A>, until: Time) -> bool {
         let rivals = self.forest.trees.get_mut(&key).into_iter().flat_map(|tree| &mut tree.rivals);
         let mut same = rivals.filter(|one| (one.interface, one.holder) == (from.link, from.router));
@@ -74,7 +80,9 @@ impl<A: Family> Trees<'_, A> {
     /// Forgets a link's holder unless it is heard from within `span`.
     pub(super) fn doubt_rival(&mut self, id: IfId, key: TreeKey<A>, span: Duration) {
         let Some(tree) = self.forest.trees.get_mut(&key) else { return };
-        if let Some(rival) = tree.rivals.iter_mut().find(|rival| rival.interface == id) {
+        if let Some(rival) = tree.rivals.iter_mut().find(|rival| rival.interface == id)
+            && rival.until < Time::NEVER
+        {
             rival.until = rival.until.min(self.cx.now + span);
             self.cx.agenda.book(Timer::Tree(key), rival.until, &mut tree.booked);
         }

@@ -55,18 +55,23 @@ impl<A: Family> Trees<'_, A> {
         let (State::Joining(mut joining), Some(target)) = (tree.state, tree.target) else { return };
         let (now, hop) = (self.cx.now, joining.hop);
         let timers = self.cx.links[hop.interface].timers;
+        let link = &self.cx.links[hop.interface];
         // A slower child repeats its join too seldom to keep it alive further up.
         let is_slower = |one: &Request<A>| {
             self.cx.links[one.interface].timers.rtx_interval > timers.rtx_interval
         };
-        let repeats = originator.is_none() || tree.requests.iter().any(is_slower);
+        // Between routers with pulses each hop repeats its own join, soon at first and then more slowly.
+        let is_watched = link.watches(hop.address);
+        let repeats = is_watched || originator.is_none() || tree.requests.iter().any(is_slower);
+        let quickly = ((now - joining.since) / 4).clamp(link.prompt(), link.prompt() * 6);
+        let interval =
+            if is_watched { timers.rtx_interval.min(quickly) } else { timers.rtx_interval };
         if repeats {
-            joining.retry_at = joining.retry_at.min(joining.sent_at + timers.rtx_interval);
+            joining.retry_at = joining.retry_at.min(joining.sent_at + interval);
         }
-        let link = &self.cx.links[hop.interface];
         if joining.retry_at <= now && joining.was_sent && self.cx.outbox.is_congested(link.id) {
             // The last one may not even have left yet.
-            (joining.sent_at, joining.retry_at) = (now, now + timers.rtx_interval);
+            (joining.sent_at, joining.retry_at) = (now, now + interval);
         } else if joining.retry_at <= now {
             let own = link.address;
             let holder =
@@ -87,7 +92,7 @@ impl<A: Family> Trees<'_, A> {
             joining.retry_at = if !is_unicast && listener != Some(hop.address) {
                 now + timers.holdtime / 10
             } else if repeats {
-                now + timers.rtx_interval
+                now + interval
             } else {
                 Time::NEVER
             };
@@ -102,6 +107,10 @@ impl<A: Family> Trees<'_, A> {
                 joining.is_overdue = true;
                 let event = Event::new(EventKind::JoinUnanswered, "join_timeout has passed");
                 self.cx.tell(event.of(key).on(hop.interface).at(hop.address));
+            }
+            let is_late = now - joining.since >= link.prompt() && key.fixed_target().is_none();
+            if is_late && !matches!(self.news.last(), Some(News::Unanswered)) {
+                self.news.push(News::Unanswered);
             }
         }
         tree.state = State::Joining(joining);
@@ -184,7 +193,7 @@ impl<A: Family> Trees<'_, A> {
         let parent = tree.state.on_tree_via(id).map(|on_tree| on_tree.parent);
         if tree.target != Some(join.target) && tree.child(id).is_some() {
             // It may have been our child for the other core, and its quit lost.
-            let prune_at = self.cx.now + self.cx.links[id].timers.cache_del_timer;
+            let prune_at = self.prune_time(id);
             self.edit(key, "a child has another core", |_, tree| {
                 tree.forget_child_router(id, from.router, prune_at);
             });
@@ -329,11 +338,6 @@ impl<A: Family> Trees<'_, A> {
                 });
             }
             State::OnTree(on_tree) if on_tree.hop.interface == from.link => {}
-            // A flush has crossed our last join. Until an echo showed that, the peer would keep a branch
-            // that leads nowhere, and pour its own senders' data into it.
-            _ if self.cx.links[from.link].spec.settings.is_of_mesh() => {
-                self.quit_to(from.link, key, from.router)
-            }
             _ => self.overhear_holder(from, &[key]),
         }
     }

@@ -12,6 +12,7 @@
 
 mod census;
 mod children;
+mod digest;
 mod holder;
 mod join;
 mod overlap;
@@ -99,6 +100,8 @@ pub(super) enum News<A: Family> {
     Wildcard(Core<A>),
     /// A join on this link goes to no known neighbour.
     Doubt(IfId),
+    /// A join for a core has had to be repeated.
+    Unanswered,
     /// Data has looped over this link.
     Loop(IfId),
 }

@@ -20,13 +20,10 @@ impl<A: Family> Trees<'_, A> {
         else {
             return false;
         };
-        let (old, timers) = (&self.cx.links[on_tree.hop.interface], &self.cx.config.timers);
+        let old = &self.cx.links[on_tree.hop.interface];
         let has_members = |id| self.demand.members.get(id, group).is_some();
         let wildcard = self.wildcard_of(key, tree.target);
-        let patience = match old.spec.settings.is_of_mesh() {
-            true => old.timers.join_timeout,
-            false => timers.pulse_holdtime(),
-        };
+        let patience = old.timers.pulse_holdtime();
         let is_safe = !patience.is_zero()
             && tree.children.is_empty()
             && old.id != new.interface

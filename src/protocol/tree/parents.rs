@@ -25,6 +25,8 @@ pub(super) struct Upstream<A: Family> {
     /// How many of the trees have a parent that is not their next hop.
     strays: usize,
     round: u32,
+    /// How many rounds have begun, counting those that wait for no reply.
+    requests: u32,
     /// How many of the trees were listed in this round.
     confirmed: usize,
     /// Whether any parent has replied in this round.
@@ -118,12 +120,17 @@ impl<A: Family> Trees<'_, A> {
         let timers = self.cx.links[id].timers;
         let next_round_at = self.cx.jittered(timers.echo_interval);
         let upstream = &mut self.forest.sides[id].upstream;
-        upstream.round = upstream.round.wrapping_add(1);
-        (upstream.confirmed, upstream.heard, upstream.next_round_at) = (0, false, next_round_at);
+        (upstream.requests, upstream.next_round_at) =
+            (upstream.requests.wrapping_add(1), next_round_at);
+        // Where digests watch every parent, a lost reply must not cost a tree.
+        if !upstream.parents.keys().all(|parent| self.cx.links[id].watches(*parent)) {
+            (upstream.round, upstream.confirmed, upstream.heard) =
+                (upstream.round.wrapping_add(1), 0, false);
+        }
         (upstream.waited, upstream.retry_at) =
             (timers.echo_rtx_interval, self.cx.now + timers.echo_rtx_interval);
         // Unicast routing has no loop, so a cycle of parents has a stray in it.
-        if upstream.strays > 0 && upstream.round.is_multiple_of(RARELY) {
+        if upstream.strays > 0 && upstream.requests.is_multiple_of(RARELY) {
             let strays = self.forest.trees.iter().filter_map(|(key, tree)| {
                 let on_tree = tree.state.on_tree_via(id)?;
                 (on_tree.parent != on_tree.hop.address).then_some((
@@ -194,7 +201,8 @@ impl<A: Family> Trees<'_, A> {
             }
         }
         self.overhear_holder(from, &foreign);
-        if !unwanted.is_empty() && self.may_quit_again(from) {
+        let is_watched = self.cx.links[id].watches(from.router);
+        if !unwanted.is_empty() && !is_watched && self.may_quit_again(from) {
             unwanted.retain(|key| !self.forest.quits.contains_key(&(id, *key)));
             unwanted.into_iter().for_each(|key| self.quit_to(id, key, from.router));
         }

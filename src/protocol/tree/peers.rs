@@ -32,10 +32,6 @@ fn upset_memory<A: Family>(link: &Link<A>) -> Duration {
 impl<A: Family> Forest<A> {
     /// Whether trees through a neighbour keep falling, and its timers may be the reason.
     pub fn is_unsteady(&self, now: Time, link: &Link<A>, neighbor: A) -> bool {
-        // The peers of a mesh all run on one set of timers, and their trees fall whenever cores move.
-        if link.spec.settings.is_of_mesh() {
-            return false;
-        }
         let upsets = self.sides[link.id].peers.get(&neighbor).map(|peer| peer.upsets);
         upsets.is_some_and(|(count, at)| count >= UNSTEADY && now - at <= upset_memory(link))
     }

@@ -45,9 +45,11 @@ impl<A: Family> Trees<'_, A> {
     /// Until its flush says otherwise, a parent that we leave still carries the link's data.
     pub(super) fn leave_link_to(&self, key: TreeKey<A>, tree: &mut Tree<A>, parent: Hop<A>) {
         let link = &self.cx.links[parent.interface];
-        let is_lost = link.neighbors.get(parent.address).is_some_and(|one| one.is_lost);
+        let is_lost = link.neighbors.get(parent.address).is_some_and(|one| !one.lives());
         if link.is_dr() && link.carries(key) && !is_lost {
-            let until = self.cx.now + link.timers.cache_del_timer + link.timers.holdtime;
+            let until =
+                self.rival_until(parent, link.timers.cache_del_timer + link.timers.holdtime);
+            tree.rivals.retain(|rival| rival.interface != link.id);
             tree.rivals.push(Rival { interface: link.id, holder: parent.address, until });
         }
     }
@@ -58,7 +60,8 @@ impl<A: Family> Trees<'_, A> {
         Hop { interface: id, address: parent }: Hop<A>,
     ) {
         self.forest.sides[id].upstream.left_at = Some(self.cx.now);
-        if self.forest.quits.len() < self.cx.config.limits.groups {
+        let is_watched = self.cx.links[id].is_brisk();
+        if !is_watched && self.forest.quits.len() < self.cx.config.limits.groups {
             let repeat =
                 Repeat { parent, left: self.cx.config.timers.max_rtx, booked: Time::NEVER };
             self.forest.quits.insert((id, key), repeat);
@@ -121,11 +124,19 @@ impl<A: Family> Trees<'_, A> {
         self.cx.queue(id, destination, Message::Quit { tree: key, child });
     }
 
+    /// When a link is pruned whose last known child router leaves now.
+    pub(super) fn prune_time(&self, id: IfId) -> Time {
+        let link = &self.cx.links[id];
+        if link.is_brisk() { self.cx.now } else { self.cx.now + link.timers.cache_del_timer }
+    }
+
     pub fn receive_quit(&mut self, from: Origin<A>, key: TreeKey<A>, child: A) {
         let (id, timers) = (from.link, self.cx.links[from.link].timers);
+        // Where all routers compare digests, a parent knows each child, and none need speak up.
+        let is_brisk = self.cx.links[id].is_brisk();
         let Some(tree) = self.forest.trees.get(&key) else { return };
         if let Some(on_tree) = tree.state.on_tree_via(id) {
-            if from.multicast || from.router == on_tree.parent {
+            if from.multicast && !is_brisk || from.router == on_tree.parent {
                 let at = self.cx.within(timers.holdtime);
                 self.edit(key, "a sibling quit", |_, tree| {
                     if let State::OnTree(on_tree) = &mut tree.state {
@@ -138,9 +149,8 @@ impl<A: Family> Trees<'_, A> {
         self.doubt_rival(id, key, timers.cache_del_timer + timers.holdtime);
         self.edit(key, "a router quit", |trees, tree| {
             tree.requests.retain(|one| (one.interface, one.router) != (id, from.router));
-            let was_child =
-                tree.forget_child_router(id, from.router, trees.cx.now + timers.cache_del_timer);
-            if was_child && !from.multicast {
+            let prune_at = trees.prune_time(id);
+            if tree.forget_child_router(id, from.router, prune_at) && !from.multicast && !is_brisk {
                 if trees.cx.links[id].neighbors.len() > 1 {
                     // The others did not hear it. Those that need the link will speak up.
                     trees.cx.queue(

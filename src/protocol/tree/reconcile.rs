@@ -71,7 +71,7 @@ impl<A: Family> Trees<'_, A> {
         let (now, links) = (self.cx.now, self.cx.links);
         self.review_overlap(key, tree);
         tree.requests.retain(|one| one.until > now && links[one.interface].carries(key));
-        tree.rivals.retain(|one| one.until > now && links[one.interface].carries(key));
+        tree.rivals.retain(|one| one.until > now && !links[one.interface].closing);
         let target = tree.target;
         let is_gone = |trees: &Self, id, prune_at| {
             prune_at <= now

@@ -76,10 +76,11 @@ impl PeerId {
     pub fn addresses(self) -> [IpAddr; 2] {
         [self.address::<Ipv4Addr>().into(), self.address::<Ipv6Addr>().into()]
     }
+}
 
-    /// Its number.
-    pub fn bits(self) -> u32 {
-        self.0
+impl From<PeerId> for u32 {
+    fn from(id: PeerId) -> Self {
+        id.0
     }
 }
 

@@ -1,28 +1,36 @@
 //! The two roles that a router can stand for: BSR and core (RFC 5059 §3.1.1, §3.2, §3.3).
 
-use super::{Bsr, Discovering, News, set};
+use std::collections::BTreeMap;
+
+use super::{Bsr, CoreDiscovery, Discovering, News, set};
 use crate::config;
+use crate::protocol::context::Context;
 use crate::protocol::env::{Event, EventKind, Refusal};
-use crate::protocol::link::Hop;
+use crate::protocol::link::{Hop, Link, LinkKind};
 use crate::protocol::relays::Letter;
-use crate::types::{Core, Family, IfId, Net, Time, covers, seconds};
+use crate::types::{Core, Family, IfId, Net, Time, covers, is_routable, seconds};
 use crate::wire::bootstrap::{Advertisement, Bootstrap, Candidate};
 use crate::wire::cbt::Message;
+use crate::wire::link_state::Fact;
 
+/// How many addresses of each kind a candidate claims.
+const OF_A_KIND: usize = 3;
+/// In how many messages the BSR names a range that has lost its last candidate.
+const EMPTY_REPEATS: u8 = 3;
 /// How often a candidate advertises itself to a new BSR (§3.2).
 const FIRST_ADVERTISEMENTS: u8 = 3;
-fn no_groups<A: Family>() -> Net<A> {
-    A::GROUPS[0].into()
-}
 
 pub(super) struct Candidacy<A: Family> {
     pub roles: config::Bootstrap<A>,
-    /// The addresses that the router stands with, while it has them.
+    /// The addresses that the router might stand with.
+    claims: Vec<A>,
+    /// Those that it does stand with, while it has them.
     pub as_bsr: Option<A>,
     pub as_core: Option<A>,
-    /// The address that it has last ceased to stand for core with.
-    withdrawn: Option<A>,
-    takeover_at: Time,
+    /// A new candidate for BSR first listens until then, for a better one and for the set.
+    pending_until: Option<Time>,
+    /// The ranges that bootstrap messages have named, each with how many more are to.
+    told: BTreeMap<Net<A>, u8>,
     announce_at: Time,
     announced_at: Time,
     advertise_at: Time,
@@ -38,8 +46,9 @@ impl<A: Family> Default for Candidacy<A> {
             roles: config::Bootstrap::default(),
             as_bsr: None,
             as_core: None,
-            withdrawn: None,
-            takeover_at: Time::NEVER,
+            claims: Vec::new(),
+            pending_until: None,
+            told: BTreeMap::new(),
             announce_at: Time::NEVER,
             announced_at: Time::ZERO,
             advertise_at: Time::NEVER,
@@ -52,63 +61,119 @@ impl<A: Family> Default for Candidacy<A> {
 
 impl<A: Family> Candidacy<A> {
     pub(super) fn deadline(&self) -> Time {
-        self.takeover_at.min(self.announce_at).min(self.advertise_at)
-    }
-
-    fn as_elected(&self) -> Option<Bsr<A>> {
-        let priority = self.roles.candidate_bsr.as_ref()?.priority;
-        Some(Bsr { address: self.as_bsr?, priority, until: Time::NEVER })
+        self.pending_until.unwrap_or(Time::NEVER).min(self.announce_at).min(self.advertise_at)
     }
 }
 
-/// BS_Rand_Override of §5, as a multiple of its least value.
-fn override_factor<A: Family>(own: Bsr<A>, stored: Option<Bsr<A>>) -> f64 {
-    let stored = stored.unwrap_or(own);
-    let behind = f64::from(stored.priority.saturating_sub(own.priority));
-    let address_delay = if behind == 0.0 {
-        (stored.address.bits().saturating_sub(own.address.bits()) as f64).ln_1p()
-            / 2f64.ln()
-            / A::either(16.0, 64.0)
-    } else {
-        2.0 - own.address.bits() as f64 / 2f64.powi(A::either(31, 127))
-    };
-    (5.0 + 2.0 * (1.0 + behind).log2() + address_delay) / 5.0
+impl<A: Family> CoreDiscovery<A> {
+    pub fn claims(&self) -> &[A] {
+        &self.candidacy.claims
+    }
+
+    /// An address that others can reach this router by, a loopback's if it has one. Border routers tell
+    /// each other apart by it, so it must not be another router's too.
+    pub fn own_address(&self, cx: &Context<A>) -> Option<A> {
+        let (own, links) = (cx.addresses.own(), cx.links.iter().map(|(_, link)| link));
+        let inside = links.filter(|link| !link.closing && link.kind != LinkKind::Outside);
+        let named = inside.filter_map(|link| Some((link, link.routable(|one| Some(*one) == own)?)));
+        let best = named.min_by_key(|(link, address)| (!link.has_hosts(), Some(*address) != own));
+        let first =
+            cx.addresses.loopbacks().first().copied().into_iter().chain(best.map(|(_, own)| own));
+        // Tunnels have only link-local addresses in IPv6, so no link may offer one.
+        let spare = cx.addresses.all().iter().filter(|one| A::IS_V6 && is_routable(**one));
+        let all = first.chain(self.claims().iter().chain(spare).copied());
+        all.min_by_key(|own| self.objections.penalty(*own) == usize::MAX)
+    }
+
+    /// What this router's record says of its roles.
+    pub fn facts(&self, cx: &Context<A>) -> Vec<Fact<A>> {
+        let Candidacy { roles, claims, as_bsr, as_core, pending_until, .. } = &self.candidacy;
+        let named = cx.config.cores.iter().flat_map(|entry| [Some(entry.address), entry.backup]);
+        let served = named.flatten().filter(|core| cx.is_local(*core)).map(Fact::Serves);
+        let claims = claims.iter().copied().map(Fact::Claim);
+        let mut facts = Vec::from_iter(served.chain(claims).chain(self.objections.facts(cx.now)));
+        if let (Some(address), Some(role), None) = (*as_bsr, &roles.candidate_bsr, pending_until) {
+            let hash_mask_length = role.hash_mask_length + A::either(0, 96);
+            facts.push(Fact::Bsr { address, priority: role.priority, hash_mask_length });
+            facts.extend(roles.allow_cores.iter().map(|prefix| Fact::Allows(prefix.trunc())));
+        }
+        if let (Some(address), Some(role)) = (*as_core, &roles.candidate_core) {
+            facts.push(Fact::Core { address, priority: role.priority });
+            facts.extend(role.groups.iter().copied().map(Fact::Groups));
+        }
+        facts
+    }
 }
 
 impl<A: Family> Discovering<'_, A> {
+    /// The addresses that may stand for the whole router, best first. Routes to a tunnel's end lead
+    /// around the tunnel, where no tree can follow, so that is never one.
+    fn eligible_addresses(&self) -> Vec<A> {
+        let candidacy = &self.cores.candidacy;
+        let is_current = |own: &A| [candidacy.as_bsr, candidacy.as_core].contains(&Some(*own));
+        let on_links = |wanted: fn(&Link<A>) -> bool| {
+            let links = self.cx.links.iter().map(|(_, link)| link);
+            let links = links.filter(move |link| link.has_hosts() && !link.closing && wanted(link));
+            links.filter_map(move |link| {
+                link.routable(is_current).filter(|own| link.spec.addresses.contains(own))
+            })
+        };
+        let current = on_links(|_| true).filter(is_current);
+        let mut all = Vec::new();
+        for address in (self.cx.addresses.loopbacks().iter().copied().take(OF_A_KIND))
+            .chain(current)
+            .chain(on_links(|_| true).take(OF_A_KIND))
+            .chain(on_links(|link| !link.neighbors.is_empty()).take(OF_A_KIND - 1))
+        {
+            all.extend((!all.contains(&address)).then_some(address));
+        }
+        all
+    }
+
     /// Takes up the roles that the configuration gives, with the addresses that the router has.
-    pub fn follow_own_address(&mut self) {
-        let roles = self.cx.config.bootstrap();
-        self.claim_addresses();
+    pub(super) fn choose_roles(&mut self) {
+        let (cx, roles, eligible) =
+            (&self.cx, self.cx.config.bootstrap(), self.eligible_addresses());
         let (bsr, core) = (roles.candidate_bsr.as_ref(), roles.candidate_core.as_ref());
-        let as_bsr = bsr.and_then(|role| self.pick_address(role.address, &roles.allow_bsrs));
+        let named = [bsr.map(|role| role.address), core.map(|role| role.address)];
+        let is_border = cx.config.border.first().is_some_and(|one| one.designated.is_none());
+        // Inside a boundary, any router may have to be the core.
+        let picks = is_border || named.contains(&Some(None)) || self.domain.has_boundaries;
+        // An interface's address, unlike a loopback's, may be another router's too by accident.
+        let cores = cx.config.cores.iter().map(|entry| entry.address);
+        let cores = cores.filter(|core| !cx.addresses.loopbacks().contains(core));
+        let fixed =
+            named.into_iter().flatten().flatten().chain(cores).filter(|own| cx.is_local(*own));
+        let mut claims = Vec::from_iter(eligible.iter().copied().filter(|_| picks).chain(fixed));
+        claims.sort_unstable();
+        claims.dedup();
+        let pick = |configured: Option<A>, allowed: &[Net<A>]| {
+            let rank = |own: &A| (!covers(allowed, *own), self.cores.objections.penalty(*own));
+            configured
+                .or_else(|| eligible.iter().copied().min_by_key(rank))
+                .filter(|own| cx.is_local(*own))
+        };
+        let as_bsr = bsr.and_then(|role| pick(role.address, &roles.allow_bsrs));
         let as_core = core.and_then(|role| {
-            let own = self.pick_address(role.address, &roles.allow_cores)?;
-            let blemish = self.cores.standings.blemish(own);
-            (!role.groups.iter().all(|range| self.has_better_core(range, blemish))).then_some(own)
+            let others = self.cores.learned.iter().filter(|one| !cx.is_local(one.core.0));
+            let (own, others) =
+                (pick(role.address, &roles.allow_cores)?, Vec::from_iter(others.copied()));
+            // Only under a foreign BSR must a candidate that others outdo withdraw by itself.
+            let withdraws = role.groups.iter().all(|range| self.is_outdone(&others, *range, own));
+            (!withdraws || !self.domain.is_open).then_some(own)
         });
+        self.cores.candidacy.claims = claims;
         self.set_roles(roles, as_bsr, as_core);
+        self.cores.candidacy.pending_until.take_if(|until| *until <= self.cx.now);
         let via = self.cores.bsr.and_then(|bsr| self.cx.next_hop(bsr.address));
         if via != self.cores.candidacy.advertised_via {
             self.advertise_soon();
         }
     }
 
-    /// Whether another router, which more can reach, is a core for the whole of a range.
-    fn has_better_core(&self, range: &Net<A>, blemish: usize) -> bool {
-        self.cores.learned.iter().any(|one| {
-            one.groups.contains(range)
-                && !self.cx.is_local(one.core.0)
-                && self.cores.standings.blemish(one.core.0) < blemish
-        })
-    }
-
     /// Gives up both roles, and says so.
     pub fn withdraw_candidacy(&mut self) {
         self.set_roles(self.cores.candidacy.roles.clone(), None, None);
-        if let Some(farewell) = self.cores.standings.withdraw() {
-            self.flood_standing(farewell, None);
-        }
     }
 
     fn set_roles(&mut self, roles: config::Bootstrap<A>, as_bsr: Option<A>, as_core: Option<A>) {
@@ -119,57 +184,32 @@ impl<A: Family> Discovering<'_, A> {
         }
         if as_core != was_core {
             self.advertise(was_core, 0);
-            let withdrawn = &mut self.cores.candidacy.withdrawn;
-            *withdrawn = was_core.or(*withdrawn).filter(|own| Some(*own) != as_core);
         }
-        let was_elected = self.cores.is_elected();
-        if let Some(own) = self.cores.bsr.filter(|_| was_elected && as_bsr != was_bsr) {
+        if let Some(own) = self.cores.bsr.filter(|_| self.cores.is_elected() && as_bsr != was_bsr) {
             // If it stays a core, it withdraws from a range that holds no routed group.
-            let range = if as_core == Some(own.address) { no_groups() } else { Net::GROUPS };
+            let range =
+                if as_core == Some(own.address) { A::GROUPS[0].into() } else { Net::GROUPS };
             for fragment in self.describe_set(own, Some(range)) {
                 self.flood(&fragment, None);
             }
-            self.cores.set.renew(self.cx.now, None);
-            (self.cores.bsr, self.cores.candidacy.announce_at) = (None, Time::NEVER);
         }
         let candidacy = &mut self.cores.candidacy;
+        if was_bsr.is_none() && as_bsr.is_some() {
+            candidacy.pending_until = Some(self.cx.now + self.cx.config.timers.bootstrap_override);
+        }
         (candidacy.roles, candidacy.as_bsr, candidacy.as_core) = (roles, as_bsr, as_core);
         for (new, old, role) in [(as_bsr, was_bsr, "for BSR"), (as_core, was_core, "for core")] {
             if let Some(address) = new.filter(|_| new != old) {
                 self.cx.tell(Event::new(EventKind::Candidate, role).at(address));
             }
         }
-        if self.cores.is_elected() {
-            self.cores.bsr = self.cores.candidacy.as_elected();
-            self.announce_soon();
-        } else if was_elected && as_bsr.is_some() {
-            // Only its address has changed, so the domain need not wait for an election.
-            self.cores.candidacy.takeover_at = self.cx.now;
-        } else {
-            self.cores.candidacy.takeover_at = Time::NEVER;
-            self.stand_by(self.cores.bsr);
-        }
         self.advertise_soon();
     }
 
-    /// Lets another router be BSR, unless we are the better candidate.
-    pub(super) fn stand_by(&mut self, bsr: Option<Bsr<A>>) {
-        self.cores.candidacy.announce_at = Time::NEVER;
-        let weight = |bsr: Option<Bsr<A>>| bsr.map(|bsr| self.weight(bsr));
-        if weight(self.cores.candidacy.as_elected()) > weight(bsr) {
-            self.stand_for_election(bsr);
-        } else {
-            self.cores.candidacy.takeover_at = Time::NEVER;
-        }
-    }
-
-    pub(super) fn stand_for_election(&mut self, stored: Option<Bsr<A>>) {
-        let candidacy = &mut self.cores.candidacy;
-        if let Some(own) = candidacy.as_elected() {
-            let delay =
-                self.cx.config.timers.bootstrap_override.mul_f64(override_factor(own, stored));
-            candidacy.takeover_at = candidacy.takeover_at.min(self.cx.now + delay);
-        }
+    /// There is another BSR.
+    pub(super) fn follow_bsr(&mut self) {
+        self.cores.candidacy.announce_at = self.cx.now;
+        self.advertise_soon();
     }
 
     /// Makes the BSR's next message leave as soon as it may.
@@ -181,7 +221,7 @@ impl<A: Family> Discovering<'_, A> {
         }
     }
 
-    pub(super) fn advertise_soon(&mut self) {
+    fn advertise_soon(&mut self) {
         let candidacy = &mut self.cores.candidacy;
         if candidacy.as_core.is_some() && self.cores.bsr.is_some() {
             (candidacy.advertise_at, candidacy.advertisements_left) =
@@ -191,29 +231,17 @@ impl<A: Family> Discovering<'_, A> {
 
     /// The BSR may have restarted, or our advertisements may have been lost.
     pub(super) fn readvertise_if_missing(&mut self, message: &Bootstrap<A>) {
-        let (candidacy, learned) = (&mut self.cores.candidacy, &self.cores.learned);
+        let (candidacy, listed) = (&mut self.cores.candidacy, self.cores.set.learned());
         let is_missing =
-            |own| message.ranges.is_empty() || !learned.iter().any(|one| one.core.0 == own);
+            |own| message.ranges.is_empty() || !listed.iter().any(|one| one.core.0 == own);
         if candidacy.as_core.is_some_and(is_missing) && candidacy.advertisements_left == 0 {
             let earliest = candidacy.advertised_at + self.cx.config.timers.holdtime / 2;
             candidacy.advertise_at = candidacy.advertise_at.min(earliest.max(self.cx.now));
         }
     }
 
-    /// A new BSR may still list an address that we withdrew while we followed another.
-    pub(super) fn withdraw_if_listed(&mut self) {
-        let (cx, learned) = (&self.cx, &self.cores.learned);
-        let is_listed =
-            |own: &mut A| cx.is_local(*own) && learned.iter().any(|one| one.core.0 == *own);
-        let listed = self.cores.candidacy.withdrawn.take_if(is_listed);
-        self.advertise(listed, 0);
-    }
-
-    pub(super) fn candidacy_timeout(&mut self) {
+    pub(super) fn send_what_is_due(&mut self) {
         let (now, timers) = (self.cx.now, self.cx.config.timers);
-        if self.cores.candidacy.takeover_at <= now {
-            self.take_over();
-        }
         if self.cores.candidacy.advertise_at <= now {
             let left = self.cores.candidacy.advertisements_left.saturating_sub(1);
             let at = match (self.cores.bsr.and(self.cores.candidacy.as_core), left) {
@@ -227,43 +255,12 @@ impl<A: Family> Discovering<'_, A> {
             self.advertise(self.cores.candidacy.as_core, holdtime);
         }
         if self.cores.candidacy.announce_at <= now {
-            self.announce();
-        }
-    }
-
-    fn take_over(&mut self) {
-        self.cores.candidacy.takeover_at = Time::NEVER;
-        let Some(own) = self.cores.candidacy.as_elected() else { return };
-        self.cx.tell(Event::new(EventKind::Bsr, "this router won").at(own.address));
-        self.cores.bsr = Some(own);
-        // The old set stands until its live members have advertised, so their groups stay put.
-        // They see no new BSR in one that has restarted, and advertise only in their own time.
-        let is_inherited = std::mem::take(&mut self.cores.is_inherited);
-        self.cores
-            .set
-            .renew(self.cx.now, (!is_inherited).then_some(self.cx.config.timers.holdtime * 2));
-        // What looked like our former self may be another router with one of our addresses.
-        let as_core = self.cores.candidacy.as_core;
-        self.cores.set.keep_only(|core| !self.cx.is_local(core) || Some(core) == as_core);
-        if self.cx.config.timers.has_pulses() {
-            // The election was too short to be sure that there is no better BSR. One that is asked speaks.
-            self.cores.standings.greet(self.cx.now);
-        }
-        self.cores.candidacy.announce_at = self.cx.now;
-        self.advertise_soon();
-    }
-
-    fn announce(&mut self) {
-        let at = self.cx.env.jittered(self.cx.env.config.timers.bootstrap_period);
-        let candidacy = &mut self.cores.candidacy;
-        (candidacy.announced_at, candidacy.announce_at) = (self.cx.now, at);
-        let (Some(own), Some(role)) = (self.cores.bsr, &candidacy.roles.candidate_bsr) else {
-            return;
-        };
-        let hash_mask_length = role.hash_mask_length + A::either(0, 96);
-        self.adopt_set(hash_mask_length);
-        for fragment in self.describe_set(own, None) {
-            self.flood(&fragment, None);
+            let own = self.cores.bsr.filter(|_| self.cores.is_elected());
+            let at = own.map_or(Time::NEVER, |_| self.cx.jittered(timers.bootstrap_period));
+            (self.cores.candidacy.announced_at, self.cores.candidacy.announce_at) = (now, at);
+            for fragment in own.map(|own| self.describe_set(own, None)).unwrap_or_default() {
+                self.flood(&fragment, None);
+            }
         }
     }
 
@@ -279,7 +276,14 @@ impl<A: Family> Discovering<'_, A> {
         bsr: Bsr<A>,
         resigns: Option<Net<A>>,
     ) -> Vec<Bootstrap<A>> {
-        let mut all = self.cores.set.announce(self.least_holdtime());
+        let (holdtime, told) = (self.least_holdtime(), &mut self.cores.candidacy.told);
+        let mut all = BTreeMap::from_iter(told.keys().map(|range| (*range, Vec::new())));
+        told.retain(|_, left| std::mem::replace(left, *left - 1) > 1);
+        for one in &self.cores.learned {
+            let candidate = Candidate { core: one.core, holdtime, priority: one.priority };
+            all.entry(one.groups).or_default().push(candidate);
+            told.insert(one.groups, EMPTY_REPEATS);
+        }
         if let Some(range) = resigns {
             let cores = all.entry(range).or_default();
             cores.retain(|one| one.core.0 != bsr.address);
@@ -311,7 +315,7 @@ impl<A: Family> Discovering<'_, A> {
         } else {
             let message = Message::Advertisement(advertisement.into());
             let letter = Letter { source: own, destination: bsr.address, message };
-            self.news.extend(self.relays.send(&mut self.cx, letter).map(News::Sent));
+            self.news.push(News::Send(letter));
         }
     }
 
@@ -332,28 +336,5 @@ impl<A: Family> Discovering<'_, A> {
         ) {
             self.cx.refuse(id, Some(candidate.core.0), Refusal::BootstrapSetLimit);
         }
-        if candidate.holdtime == 0
-            && self.cores.learned.iter().any(|one| one.core == candidate.core)
-        {
-            // Its groups are dark until the others hear of it.
-            self.cores.candidacy.announce_at = self.cx.now;
-        } else if self.cores.set.learned() != self.cores.learned {
-            self.announce_soon();
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn better_candidates_wait_less_and_all_stay_within_the_rfcs_5_to_23_seconds() {
-        let bsr =
-            |priority, last| Bsr { address: [1, 0, 0, last].into(), priority, until: Time::NEVER };
-        let delays = [bsr(255, 9), bsr(255, 8), bsr(255, 1), bsr(254, 9), bsr(0, 1)]
-            .map(|own| 5.0 * override_factor::<std::net::Ipv4Addr>(own, Some(bsr(255, 9))));
-        assert!(delays.is_sorted_by(|a, b| a < b), "{delays:?}");
-        assert_eq!((delays[0], delays[4].round()), (5.0, 23.0));
     }
 }

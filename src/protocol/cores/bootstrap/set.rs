@@ -14,8 +14,6 @@ use crate::wire::bootstrap::{Bootstrap, Candidate, RangeCores};
 const FRAGMENT_BYTES: usize = 480;
 /// The same at MTU 1280.
 const IPV6_FRAGMENT_BYTES: usize = 1100;
-/// In how many messages the BSR names a range that has lost its last candidate.
-const EMPTY_REPEATS: u8 = 3;
 
 #[derive(Clone, Copy)]
 struct Offer<A: Family> {
@@ -29,7 +27,6 @@ pub(super) struct CoreSet<A: Family = Ipv4Addr> {
     /// Ranges whose candidates span several fragments, with those that have arrived.
     partial: BTreeMap<Net<A>, BTreeMap<Core<A>, Candidate<A>>>,
     partial_tag: u16,
-    emptied: BTreeMap<Net<A>, u8>,
 }
 
 fn lifetime<A: Family>(candidate: Candidate<A>) -> Duration {
@@ -62,18 +59,8 @@ impl<A: Family> CoreSet<A> {
     fn retain(&mut self, mut keep: impl FnMut(Net<A>, &mut Offer<A>) -> bool) {
         self.ranges.retain(|range, offers| {
             offers.retain(|_, offer| keep(*range, offer));
-            if offers.is_empty() && self.emptied.len() < 1024 {
-                self.emptied.insert(*range, EMPTY_REPEATS);
-            }
             !offers.is_empty()
         });
-    }
-
-    /// Keeps only these cores, and returns whether there were others.
-    pub fn keep_only(&mut self, is_kept: impl Fn(A) -> bool) -> bool {
-        let before = self.len();
-        self.retain(|_, offer| is_kept(offer.candidate.core.0));
-        self.len() != before
     }
 
     pub fn expire(&mut self, now: Time) {
@@ -140,21 +127,6 @@ impl<A: Family> CoreSet<A> {
         }
         fitted
     }
-
-    /// The whole set for a message, with no holdtime below `least`.
-    pub fn announce(&mut self, least: u16) -> BTreeMap<Net<A>, Vec<Candidate<A>>> {
-        let mut all: BTreeMap<_, Vec<_>> =
-            self.emptied.keys().map(|range| (*range, Vec::new())).collect();
-        self.emptied.retain(|_, left| {
-            *left -= 1;
-            *left > 0
-        });
-        for (range, Offer { candidate, .. }) in self.offers() {
-            let holdtime = candidate.holdtime.max(least);
-            all.entry(range).or_default().push(Candidate { holdtime, ..*candidate });
-        }
-        all
-    }
 }
 
 /// Spreads a set over messages like `header` (RFC 5059 §4.1.1). There is always at least one.
@@ -198,7 +170,8 @@ mod tests {
     fn send(set: &mut CoreSet, tag: u16) -> Vec<Bootstrap> {
         let bsr = [10, 0, 0, 1].into();
         let header = Bootstrap { tag, hash_mask_length: 30, priority: 0, bsr, ranges: Vec::new() };
-        fragments(&header, &set.announce(150))
+        let cores = set.offers().map(|(_, offer)| offer.candidate).collect();
+        fragments(&header, &[(Net::GROUPS, cores)].into())
     }
 
     #[test]

@@ -105,17 +105,21 @@ impl<A: Family> Querier<A> {
         let settings = &self.settings;
         (self.robustness, self.interval) = (settings.robustness, settings.query_interval);
         let mut response = settings.response_interval();
-        if self.startup_queries_left == settings.robustness {
+        // With pulses the first query is repeated soon, so that its loss costs no more than another's.
+        let is_first = self.startup_queries_left == settings.robustness;
+        let repeats = is_first && cx.config.timers.has_pulses() && self.answered_at == Time::NEVER;
+        if is_first {
             response = response.min(if cx.config.is_gateway() || cx.config.timers.has_pulses() {
                 QUICK_RESPONSE
             } else {
                 FIRST_RESPONSE
             });
-            self.answered_at = now + response + FIRST_RESPONSE;
+            self.answered_at = self.answered_at.min(now + response + FIRST_RESPONSE);
         }
-        self.startup_queries_left = self.startup_queries_left.saturating_sub(1);
-        let divisor = if self.startup_queries_left > 0 { 4 } else { 1 };
-        (self.queried_at, self.query_at) = (now, now + self.interval / divisor);
+        self.startup_queries_left = self.startup_queries_left.saturating_sub((!repeats).into());
+        let period = self.interval / if self.startup_queries_left > 0 { 4 } else { 1 };
+        (self.queried_at, self.query_at) =
+            (now, now + if repeats { period.min(FIRST_RESPONSE) } else { period });
         let query = self.query(now, None, response);
         cx.send_igmp(id, ALL_SYSTEMS.get::<A>(), &Message::Query(query));
         if takes_over {

@@ -1,0 +1,250 @@
+//! Works out the BSR, the core set, the backups and the zones from the link-state database.
+//!
+//! Every router has the same database, and so comes to the same result without another message. What
+//! only the RFC's messages say counts where the domain is open to routers that keep no database.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use super::{Bsr, CoreDiscovery, Discovering, News};
+use crate::forward::{CoreMap, LearnedCore, Zone};
+use crate::protocol::context::Context;
+use crate::protocol::cores::zones;
+use crate::protocol::env::{Event, EventKind, Refusal};
+use crate::types::{Core, Family, Net, RouterId, covers};
+use crate::wire::link_state::Fact;
+
+/// A bootstrap message counts a range's candidates in 8 bits, and a resignation adds one.
+const MOST_FOR_A_RANGE: usize = 254;
+
+impl<A: Family> CoreDiscovery<A> {
+    /// How groups map to cores, the configured ones included.
+    pub fn map(&self, cx: &Context<A>) -> CoreMap<A> {
+        let configured = CoreMap::new(cx.config.cores.iter().flat_map(|entry| {
+            let core =
+                entry.backup.filter(|_| self.is_absent(entry.address)).unwrap_or(entry.address);
+            entry.groups.iter().map(move |range| (*range, Core(core)))
+        }));
+        let Some(mesh) = &cx.config.mesh else {
+            let learned = self.presumed(cx).unwrap_or_else(|| self.learned.clone());
+            return configured
+                .with_learned(learned, self.hash_mask_length)
+                .with_zones(self.zones.clone());
+        };
+        // What does not enter the mesh has only this router to meet at.
+        let zone = |groups| Zone {
+            groups,
+            outside: self.of_mesh.iter().map(|one| one.core).collect(),
+            spare: cx.addresses.own().map_or(Core::itself(), Core),
+            subnets: cx.links.iter().flat_map(|(_, link)| link.local_sources()).collect(),
+        };
+        let zones = mesh.boundary.iter().filter_map(|groups| groups.only()).map(zone).collect();
+        configured.with_learned(self.of_mesh.clone(), A::either(32, 128)).with_zones(zones)
+    }
+
+    /// The router itself as the only core, where no election has named one. A gateway is mostly
+    /// alone, and would elect itself in the end. A router without an address cannot stand for the
+    /// role, and needs none until it has a neighbour.
+    fn presumed(&self, cx: &Context<A>) -> Option<Vec<LearnedCore<A>>> {
+        let (roles, addresses) = (&self.candidacy.roles, cx.addresses);
+        let may_presume = roles.candidate_bsr.is_some() && self.learned.is_empty();
+        let role = roles.candidate_core.as_ref().filter(|_| may_presume)?;
+        let is_alone = || cx.links.iter().all(|(_, link)| link.neighbors.living().next().is_none());
+        let core = if cx.config.is_gateway() {
+            let own = addresses.own().filter(|own| addresses.contains(*own));
+            own.or(addresses.all().first().copied()).map_or(Core::itself(), Core)
+        } else if role.address.is_none() && self.candidacy.as_core.is_none() && is_alone() {
+            Core::itself()
+        } else {
+            return None;
+        };
+        let priority = role.priority;
+        Some(role.groups.iter().map(|&groups| LearnedCore { groups, core, priority }).collect())
+    }
+
+    /// Takes the cores that the mesh has chosen. They share all groups.
+    pub fn set_mesh(&mut self, cores: impl Iterator<Item = A>) {
+        let learned = |core| LearnedCore { groups: Net::GROUPS, core: Core(core), priority: 0 };
+        self.of_mesh = cores.map(learned).collect();
+    }
+
+    /// Whether this configured core's backup stands in for it.
+    pub fn is_absent(&self, core: A) -> bool {
+        self.absent.contains(&core)
+    }
+}
+
+impl<A: Family> Discovering<'_, A> {
+    /// Brings everything in line with the database, the links, the routes and the time.
+    pub fn review(&mut self) {
+        self.find_owners();
+        self.cores.objections.review(&mut self.cx, self.domain);
+        self.retry_early();
+        if self.cores.heard.take_if(|(_, until)| *until <= self.cx.now).is_some() {
+            // The set lives on through the election (§3.1.5).
+            self.cores.set.renew(self.cx.now, None);
+        }
+        self.cores.set.expire(self.cx.now);
+        self.choose_roles();
+        let owner = self.elect_bsr();
+        let candidates = self.candidates(owner);
+        let cores = self.usable(candidates);
+        self.adopt(cores);
+        self.choose_backups();
+        self.cores.zones = zones::find(self.domain, &self.cores.objections);
+        self.send_what_is_due();
+    }
+
+    fn find_owners(&mut self) {
+        let owned = self.domain.facts().filter_map(|(router, fact)| match fact {
+            Fact::Claim(address) | Fact::Serves(address) => Some((address, router)),
+            _ => None,
+        });
+        let old = std::mem::replace(&mut self.cores.owners, owned.collect());
+        let new =
+            self.cores.owners.iter().filter(|(address, router)| old.get(address) != Some(router));
+        self.news.extend(new.map(|(address, _)| News::Restarted(*address)));
+    }
+
+    /// Whether an address may be a router's that the database does not know.
+    fn is_foreign(&self, address: A) -> bool {
+        self.domain.is_open
+            && !self.cores.owners.contains_key(&address)
+            && !self.cx.is_local(address)
+    }
+
+    /// The higher wins. One that fewer routers reach loses, whatever its priority.
+    pub(super) fn weight(&self, bsr: Bsr<A>) -> (Reverse<usize>, u8, A) {
+        (Reverse(self.cores.objections.penalty(bsr.address)), bsr.priority, bsr.address)
+    }
+
+    /// Returns the winner's id, if it is in the database.
+    fn elect_bsr(&mut self) -> Option<RouterId> {
+        let (allowed, mut candidates) = (&self.cores.candidacy.roles.allow_bsrs, Vec::new());
+        for (router, fact) in self.domain.facts() {
+            let Fact::Bsr { address, priority, hash_mask_length } = fact else { continue };
+            if allowed.is_empty() || covers(allowed, address) || router == self.cx.id {
+                candidates.push((Bsr { address, priority, hash_mask_length }, Some(router)));
+            } else {
+                self.cx.refuse(None, Some(address), Refusal::NotAllowed);
+            }
+        }
+        let heard = self.cores.heard.map(|(bsr, _)| (bsr, None));
+        candidates.extend(heard.filter(|(bsr, _)| self.is_foreign(bsr.address)));
+        let (new, owner) = candidates.into_iter().max_by_key(|(bsr, _)| self.weight(*bsr)).unzip();
+        let old = std::mem::replace(&mut self.cores.bsr, new);
+        if old != new {
+            self.follow_bsr();
+        }
+        if let Some(bsr) =
+            new.or(old).filter(|_| old.map(|one| one.address) != new.map(|one| one.address))
+        {
+            let cause = match new {
+                None => "it is gone",
+                Some(_) if self.cores.is_elected() => "this router won",
+                Some(_) => "another router won",
+            };
+            self.cx.tell(Event::new(EventKind::Bsr, cause).at(bsr.address));
+            if self.cores.is_elected() && old.is_some_and(|old| self.is_foreign(old.address)) {
+                // The old set stands until its live members have advertised, so their groups stay put.
+                self.cores.set.renew(self.cx.now, Some(self.cx.config.timers.holdtime * 2));
+            }
+        }
+        owner.flatten()
+    }
+
+    /// The candidates that a BSR with this id accepts. Without one, the last bootstrap message stands.
+    fn candidates(&mut self, bsr: Option<RouterId>) -> Vec<LearnedCore<A>> {
+        let mut all = self.cores.set.learned();
+        let is_known = |address| bsr.is_none() && self.cores.owners.contains_key(&address);
+        all.retain(|one| self.is_foreign(one.core.0) || is_known(one.core.0));
+        let (mut of_bsr, mut standing) = (Vec::new(), BTreeMap::new());
+        for (router, fact) in self.domain.facts().filter(|_| bsr.is_some()) {
+            match (fact, standing.get(&router)) {
+                (Fact::Core { address, priority }, _) => {
+                    _ = standing.insert(router, (Core(address), priority))
+                }
+                (Fact::Groups(groups), Some(&(core, priority))) => {
+                    all.push(LearnedCore { groups, core, priority })
+                }
+                (Fact::Allows(prefix), _) if Some(router) == bsr => of_bsr.push(prefix),
+                _ => {}
+            }
+        }
+        let lists = [&of_bsr, &self.cores.candidacy.roles.allow_cores];
+        let is_refused = |one: &mut LearnedCore<A>| {
+            lists.iter().any(|allowed| !allowed.is_empty() && !covers(allowed, one.core.0))
+        };
+        if let Some(refused) = all.extract_if(.., is_refused).last() {
+            self.cx.refuse(None, Some(refused.core.0), Refusal::NotAllowed);
+        }
+        all
+    }
+
+    /// Leaves out those whose whole range another serves, which more routers reach. A foreign BSR's
+    /// set stays as it is, since the plain routers go by that.
+    fn usable(&mut self, mut all: Vec<LearnedCore<A>>) -> Vec<LearnedCore<A>> {
+        if !self.cores.bsr.is_some_and(|bsr| self.is_foreign(bsr.address)) {
+            let known = all.clone();
+            all.retain(|one| !self.is_outdone(&known, one.groups, one.core.0));
+        }
+        all.sort_unstable();
+        all.dedup_by_key(|one| (one.groups, one.core));
+        let ranges = all.chunk_by(|a, b| a.groups == b.groups);
+        let fitting = ranges.flat_map(|cores| cores.iter().take(MOST_FOR_A_RANGE).copied());
+        let fitting = Vec::from_iter(fitting.take(self.cx.config.limits.bootstrap_set));
+        if fitting.len() < all.len() {
+            self.cx.refuse(None, None, Refusal::BootstrapSetLimit);
+        }
+        fitting
+    }
+
+    pub(super) fn is_outdone(&self, cores: &[LearnedCore<A>], groups: Net<A>, address: A) -> bool {
+        let (objections, own) = (&self.cores.objections, self.cores.objections.penalty(address));
+        own > 0
+            && cores
+                .iter()
+                .any(|one| one.groups.contains(&groups) && objections.penalty(one.core.0) < own)
+    }
+
+    /// A core that has gone leaves the set at once. A new one waits for objections to it, unless no
+    /// other is left, or a foreign BSR has spoken.
+    fn adopt(&mut self, mut cores: Vec<LearnedCore<A>>) {
+        let (now, old) = (self.cx.now, &self.cores.learned);
+        let is_old = |new: &LearnedCore<A>| old.iter().any(|one| one.core == new.core);
+        let is_final = cores.iter().all(is_old)
+            || !cores.iter().any(is_old)
+            || self.cores.bsr.is_some_and(|bsr| self.is_foreign(bsr.address));
+        let admit_at =
+            self.cores.admit_at.unwrap_or(now + self.cx.config.timers.bootstrap_min_interval);
+        self.cores.admit_at = (!is_final && now < admit_at).then_some(admit_at);
+        if self.cores.admit_at.is_some() {
+            cores.retain(is_old);
+        }
+        let mask = self.cores.bsr.map_or(self.cores.hash_mask_length, |bsr| bsr.hash_mask_length);
+        if (&cores, mask) != (old, self.cores.hash_mask_length) {
+            (self.cores.learned, self.cores.hash_mask_length) = (cores, mask);
+            let address = self.cores.bsr.map(|bsr| bsr.address);
+            self.cx.tell(Event { address, ..Event::new(EventKind::CoreSet, "bootstrap") });
+            self.announce_soon();
+        }
+    }
+
+    /// A backup serves while it is within reach, and its core is not.
+    fn choose_backups(&mut self) {
+        let is_here =
+            |address| self.cores.owners.contains_key(&address) || self.cx.is_local(address);
+        let entries = self.cx.config.cores.iter();
+        let absent =
+            entries.filter(|entry| entry.backup.is_some_and(is_here) && !is_here(entry.address));
+        let absent = Vec::from_iter(absent.map(|entry| entry.address));
+        let old = std::mem::replace(&mut self.cores.absent, absent.clone());
+        for (cores, others, cause) in
+            [(&absent, &old, "it is out of reach"), (&old, &absent, "it is back")]
+        {
+            for core in cores.iter().filter(|core| !others.contains(core)) {
+                self.cx.tell(Event::new(EventKind::Backup, cause).at(*core));
+            }
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! Gives the groups inside a boundary a core inside it.
+//!
+//! A range's *zone* is all that this router reaches without crossing a boundary of that range
+//! (RFC 2365 §5). Each router of a zone finds the same one in the link-state database.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::objections::Objections;
+use crate::forward::Zone;
+use crate::protocol::domain::Domain;
+use crate::types::{Core, Family, Net, RouterId};
+use crate::wire::link_state::Fact;
+
+/// So many ranges get a zone, the widest first.
+const MAX_ZONES: usize = 256;
+
+/// The zones that are less than the whole domain.
+pub(super) fn find<A: Family>(domain: &Domain<A>, objections: &Objections<A>) -> Vec<Zone<A>> {
+    let mut boundaries = BTreeMap::<Net<A>, Vec<_>>::new();
+    for (router, fact) in domain.facts() {
+        if let Fact::Boundary { link, groups } = fact {
+            boundaries.entry(groups).or_default().push((router, link));
+        }
+    }
+    let mut ranges = Vec::from_iter(boundaries.keys().copied());
+    ranges.sort_by_key(Net::prefix_len);
+    ranges.truncate(MAX_ZONES);
+    let zone = |groups: &Net<A>| {
+        let wider = ranges.iter().filter(|range| range.contains(groups));
+        let inside = reach(domain, &wider.flat_map(|range| &boundaries[range]).copied().collect());
+        let (mut outside, mut claims, mut subnets) = (Vec::new(), Vec::new(), Vec::new());
+        for (router, fact) in domain.facts() {
+            match (inside.contains(&router), fact) {
+                (false, Fact::Core { address, .. } | Fact::Serves(address)) => {
+                    outside.push(Core(address))
+                }
+                (true, Fact::Claim(address)) => claims.push(address),
+                (true, Fact::Subnet(subnet)) => subnets.push(subnet),
+                _ => {}
+            }
+        }
+        let spare =
+            claims.into_iter().min_by_key(|claim| (objections.penalty(*claim), Reverse(*claim)));
+        let spare = spare.map_or(Core::itself(), Core);
+        let is_whole = inside.len() == domain.database.reached().count();
+        (!is_whole).then_some(Zone { groups: *groups, outside, spare, subnets })
+    };
+    ranges.iter().rev().filter_map(zone).collect()
+}
+
+/// The routers that this one reaches without the links that are `closed` at either end.
+fn reach<A: Family>(domain: &Domain<A>, closed: &BTreeSet<(RouterId, u16)>) -> BTreeSet<RouterId> {
+    let (database, own) = (&domain.database, domain.database.own());
+    let (mut inside, mut next) = (BTreeSet::from([own.router]), vec![own]);
+    while let Some(near) = next.pop() {
+        for fact in &near.facts {
+            let Fact::Neighbor { router, link, far_link } = *fact else { continue };
+            let back = Fact::Neighbor { router: near.router, link: far_link, far_link: link };
+            if !closed.contains(&(near.router, link))
+                && !closed.contains(&(router, far_link))
+                && !inside.contains(&router)
+                && let Some(far) =
+                    database.get(router).filter(|far| far.record.facts.contains(&back))
+            {
+                inside.insert(router);
+                next.push(&far.record);
+            }
+        }
+    }
+    inside
+}

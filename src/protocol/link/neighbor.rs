@@ -1,0 +1,166 @@
+//! One neighbour: its state, what it has said, and whether it agrees with this router.
+
+use std::time::Duration;
+
+use crate::types::{Family, RouterId, Time};
+use crate::wire::introduction::Introduction;
+
+/// The states are OSPF's (RFC 2328 §10.1), with one for a router that speaks only RFC 2189.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    /// It has sent no pulse. Only the RFC's timers find its loss.
+    Plain,
+    /// Its pulses are new, and do not list this router yet.
+    Init,
+    /// Each hears the other.
+    TwoWay,
+    /// Its pulses come, and it does not hear this router.
+    OneWay,
+    /// It has fallen silent, or has left.
+    Down,
+}
+
+/// What moves a neighbour from one state to another.
+#[derive(Clone, Copy)]
+pub enum Input {
+    /// A message that is no pulse.
+    Message,
+    /// A pulse that lists this router.
+    Listed,
+    /// A pulse that does not.
+    Unlisted,
+    /// Its hold time has passed in silence, it has left, or another router speaks from its address.
+    Gone,
+}
+
+/// What a neighbour's last pulse said.
+#[derive(Clone, Copy)]
+pub struct Identity {
+    pub router: RouterId,
+    pub link: u16,
+    pub holdtime: Duration,
+    pub preference: u8,
+    pub shares_database: bool,
+}
+
+/// Whether one digest of a neighbour's is the same as ours.
+#[derive(Default)]
+pub struct Agreement {
+    agreed: Option<u32>,
+    /// Since when they differ, and what the two were then.
+    mismatch: Option<(Time, [u32; 2])>,
+}
+
+impl Agreement {
+    /// Returns whether the difference has lasted too long for messages on their way to explain it.
+    /// While either side still changes, it gets more time.
+    pub fn compare(&mut self, now: Time, digests: [u32; 2], patience: Duration) -> bool {
+        self.agreed = (digests[0] == digests[1]).then_some(digests[0]);
+        let (since, first) = self.mismatch.unwrap_or((now, digests));
+        let is_due = now - since >= if first == digests { patience * 3 / 4 } else { patience * 3 };
+        let mismatch = if is_due { (now, digests) } else { (since, first) };
+        self.mismatch = self.agreed.is_none().then_some(mismatch);
+        is_due && self.agreed.is_none()
+    }
+
+    pub fn holds(&self, own: u32) -> bool {
+        self.agreed == Some(own)
+    }
+}
+
+/// A CBT router that was heard on a link.
+pub struct Neighbor<A: Family> {
+    state: State,
+    /// When it entered that state.
+    since: Time,
+    pub first_heard_at: Time,
+    pub heard_at: Time,
+    /// When we last handed it the core set.
+    pub greeted_at: Option<Time>,
+    /// How many HELLOs it has sent as the DR.
+    pub claims: u8,
+    pub sends_bootstrap: bool,
+    pub identity: Option<Identity>,
+    /// Its last introduction, after its serial. That outlasts its pulses.
+    pub introduction: Option<(u16, Box<Introduction<A>>)>,
+    /// The serial of the introduction that it has from us.
+    pub acknowledged: u16,
+    pub trees: Agreement,
+    pub database: Agreement,
+}
+
+impl<A: Family> Neighbor<A> {
+    pub fn new(now: Time) -> Self {
+        Self {
+            state: State::Plain,
+            since: now,
+            first_heard_at: now,
+            heard_at: now,
+            greeted_at: None,
+            claims: 0,
+            sends_bootstrap: false,
+            identity: None,
+            introduction: None,
+            acknowledged: 0,
+            trees: Agreement::default(),
+            database: Agreement::default(),
+        }
+    }
+
+    pub fn state(&self) -> State {
+        self.state
+    }
+
+    /// Returns the state that it had.
+    pub fn step(&mut self, now: Time, input: Input) -> State {
+        let is_recent = self.identity.is_some_and(|last| now - self.since <= last.holdtime);
+        let new = match (self.state, input) {
+            (_, Input::Gone) => State::Down,
+            (_, Input::Listed) => State::TwoWay,
+            (State::Plain | State::Down, Input::Unlisted) => State::Init,
+            (State::Init, Input::Unlisted) if is_recent || self.holdtime().is_none() => State::Init,
+            (_, Input::Unlisted) => State::OneWay,
+            // What comes just after its loss was sent before.
+            (State::Down, Input::Message) if !is_recent => State::Plain,
+            (same, Input::Message) => same,
+        };
+        if new != self.state {
+            (self.since, self.trees, self.database) =
+                (now, Agreement::default(), Agreement::default());
+            if new == State::Plain {
+                (self.identity, self.introduction) = (None, None);
+            }
+        }
+        std::mem::replace(&mut self.state, new)
+    }
+
+    pub fn lives(&self) -> bool {
+        self.state.lives()
+    }
+
+    /// What its pulses say, while they come.
+    pub fn pulsing(&self) -> Option<Identity> {
+        self.identity.filter(|_| self.state != State::Down)
+    }
+
+    /// The same, while each hears the other.
+    pub fn adjacent(&self) -> Option<Identity> {
+        self.identity.filter(|_| self.state == State::TwoWay)
+    }
+
+    /// How long it may be silent, if its silence counts.
+    pub fn holdtime(&self) -> Option<Duration> {
+        self.pulsing().map(|last| last.holdtime).filter(|span| !span.is_zero())
+    }
+
+    pub fn introduction(&self) -> Option<&Introduction<A>> {
+        self.introduction.as_ref().map(|(_, introduction)| &**introduction)
+    }
+}
+
+impl State {
+    /// Whether trees may use such a neighbour.
+    pub fn lives(self) -> bool {
+        !matches!(self, Self::OneWay | Self::Down)
+    }
+}

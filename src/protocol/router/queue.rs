@@ -1,0 +1,304 @@
+//! The router's one queue. A part says what has happened, and the router later hands that to the others.
+//!
+//! Nothing here runs inside another task. What must be worked out anew is a [`Review`], which runs once
+//! when the queue is empty, however many events have asked for it.
+
+use super::Router;
+use crate::forward::Change;
+use crate::protocol::cores::{self, Discovering};
+use crate::protocol::hosts::Changed;
+use crate::protocol::introduction;
+use crate::protocol::link::{self, Digests, Hop, LinkSpec, LinksMut, Opening, Origin};
+use crate::protocol::relays::{Letter, Outcome};
+use crate::protocol::tree::{self, Demand, Trees};
+use crate::types::{Core, Family, Group, IfId, Net, TreeKey};
+use crate::wire::reach::Verdict;
+
+pub(super) enum Task<A: Family> {
+    Link(IfId, link::News<A>),
+    Tree(tree::News<A>),
+    Members(Changed<A>),
+    /// These groups have gained their first member in the domain, or lost their last.
+    Interest(Vec<Group<A>>),
+    Cores(cores::News<A>),
+    Relay(Outcome<A>),
+    /// The trees have let go of a link that is closing.
+    Remove(IfId),
+    Open(IfId, Box<LinkSpec<A>>, Opening<A>),
+}
+
+/// They run in this order.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Review {
+    Cores,
+    /// Interest, the border role, and the trees that the configuration asks for.
+    Roles,
+    Introductions,
+}
+
+/// Each `with_*` lends a part what it needs, and queues what has happened in it.
+impl<A: Family> Router<A> {
+    pub(super) fn with_links<T>(&mut self, act: impl FnOnce(&mut LinksMut<A>) -> T) -> T {
+        self.with_pulses(|links, _| act(links))
+    }
+
+    pub(super) fn with_pulses<T>(
+        &mut self,
+        act: impl FnOnce(&mut LinksMut<A>, Digests<A>) -> T,
+    ) -> T {
+        let database = self.is_in_domain().then(|| self.domain.database.digest());
+        let (mut links, trees) =
+            (self.ground.links_mut(), &|hop, flags| self.forest.digest(hop, flags));
+        let result = act(&mut links, Digests { database, trees });
+        self.queue.extend(links.finish().into_iter().map(|(id, news)| Task::Link(id, news)));
+        result
+    }
+
+    pub(super) fn with_trees<T>(&mut self, act: impl FnOnce(&mut Trees<A>) -> T) -> T {
+        let (members, border, encapsulation) =
+            (self.igmp.members(), &self.border, &self.encapsulation);
+        let demand = Demand { members, border, encapsulation, fixtures: &self.fixtures };
+        let mut trees = self.forest.lend(self.ground.cx(), demand, &mut self.table);
+        let result = act(&mut trees);
+        self.queue.extend(trees.finish().into_iter().map(Task::Tree));
+        result
+    }
+
+    pub(super) fn with_cores(&mut self, act: impl FnOnce(&mut Discovering<A>)) {
+        let mut cores = self.cores.lend(self.ground.cx(), &self.domain);
+        act(&mut cores);
+        self.queue.extend(cores.finish().into_iter().map(Task::Cores));
+    }
+
+    pub(super) fn reconcile(
+        &mut self,
+        keys: impl IntoIterator<Item = TreeKey<A>>,
+        cause: &'static str,
+    ) {
+        self.with_trees(|trees| keys.into_iter().for_each(|key| trees.reconcile(key, cause)));
+    }
+
+    pub(super) fn send_letter(&mut self, letter: Letter<A>) {
+        self.queue.extend(self.relays.send(&mut self.ground.cx(), letter).map(Task::Relay));
+    }
+}
+
+impl<A: Family> Router<A> {
+    /// Every input ends with this.
+    pub(super) fn drain(&mut self) {
+        loop {
+            if let Some(task) = self.queue.pop_front() {
+                self.run(task);
+            } else if let Some(review) = self.reviews.pop_first() {
+                self.review(review);
+            } else {
+                break;
+            }
+        }
+        self.queue.shrink_to(64);
+        while let Some(id) = self.forest.poll_touched() {
+            if self.ground.links.get(id).is_some() {
+                self.ground.links_mut().hurry(id);
+            }
+        }
+    }
+
+    fn run(&mut self, task: Task<A>) {
+        let link = match &task {
+            Task::Link(id, _) | Task::Remove(id) | Task::Members(Changed { link: id, .. }) => {
+                Some(*id)
+            }
+            Task::Tree(tree::News::Channel { link: id, .. }) | Task::Relay(Outcome::Left(id)) => {
+                Some(*id)
+            }
+            Task::Tree(tree::News::Doubt(id) | tree::News::Loop(id)) => Some(*id),
+            _ => None,
+        };
+        if link.is_some_and(|id| self.ground.links.get(id).is_none()) {
+            return;
+        }
+        let cx = &mut self.ground.cx();
+        match task {
+            Task::Link(id, news) => self.follow_link(id, news),
+            Task::Tree(news) => self.follow_tree(news),
+            Task::Members(Changed { link, group, cause, trees, for_senders }) => {
+                if let Some(has_members) = for_senders {
+                    self.senders.tell_near(cx, link, group, has_members);
+                }
+                self.reconcile(trees, cause);
+            }
+            Task::Interest(groups) => {
+                for group in groups {
+                    let is_wanted = self.subscriptions.active().contains(&group);
+                    self.senders.tell(cx, TreeKey::Group(group), None);
+                    self.border.tell_outside(cx, TreeKey::Group(group), is_wanted);
+                }
+            }
+            Task::Cores(cores::News::Restarted(core)) => self.subscriptions.renew(cx, Core(core)),
+            Task::Cores(cores::News::Send(letter)) => self.send_letter(letter),
+            Task::Relay(outcome) => self.follow_relay(outcome),
+            Task::Remove(id) => self.remove(id),
+            Task::Open(id, spec, opening) => self.open(id, *spec, opening),
+        }
+        if let Some(id) = link.filter(|id| self.ground.links.get(*id).is_some()) {
+            self.book_link(id);
+        }
+    }
+
+    fn review(&mut self, review: Review) {
+        match review {
+            Review::Cores => {
+                self.with_cores(|cores| cores.review());
+                self.domain.database.touch();
+                let had_address = self.ground.addresses.own();
+                let own = self.cores.own_address(&self.ground.cx());
+                self.ground.addresses.set_own(own);
+                if self.map_cores() || own != had_address {
+                    self.reviews.insert(Review::Roles);
+                }
+            }
+            Review::Roles => {
+                let ranges = match self.config().border.is_empty() {
+                    false => vec![Net::GROUPS],
+                    true => self.senders.solicited_ranges(self.config()),
+                };
+                let changed =
+                    self.subscriptions.update(&self.ground.cx(), self.table.cores(), ranges);
+                self.queue.push_back(Task::Interest(changed));
+                self.update_border();
+                let changed = self.fixtures.update(&self.ground.links, self.table.cores());
+                self.reconcile(changed, "`relay` or `static_groups` needs it");
+            }
+            Review::Introductions => {
+                for id in self.ground.links.ids(|link| link.speaks_cbt() && !link.closing) {
+                    self.introduce(id);
+                }
+            }
+        }
+    }
+
+    /// Maps groups to cores anew, and returns whether that has changed anything.
+    pub(super) fn map_cores(&mut self) -> bool {
+        let cores = self.cores.map(&self.ground.cx());
+        let old = (cores != *self.table.cores()).then(|| self.table.cores().clone());
+        if let Some(old) = &old {
+            self.table.apply(Change::Cores(cores));
+            self.publish_routes();
+            self.with_trees(|trees| trees.follow_cores(old));
+        }
+        old.is_some()
+    }
+
+    pub(super) fn introduce(&mut self, id: IfId) {
+        // Without one, the DR would not know that the link's sources have another router.
+        let has_channels = self.forest.has_channels_on(id) && !self.ground.links[id].is_dr();
+        let new =
+            introduction::compose(&self.ground.cx(), id, has_channels || self.domain.is_needed);
+        self.with_links(|links| links.introduce(id, new));
+    }
+
+    fn follow_link(&mut self, id: IfId, news: link::News<A>) {
+        let (now, timers) = (self.ground.now, self.ground.links[id].timers);
+        let hop = |address| Hop { interface: id, address };
+        match news {
+            link::News::Designated(concerns_us) => {
+                if concerns_us {
+                    self.publish_link(id);
+                    self.reviews.insert(Review::Introductions);
+                    let keys = self.igmp.members().trees_on(self.config(), id);
+                    self.reconcile(keys, "the link's DR changed");
+                }
+                self.with_links(|links| links.hurry(id));
+                self.with_trees(|trees| trees.retry_joins_on(id));
+            }
+            link::News::Outdated => _ = self.reviews.insert(Review::Introductions),
+            link::News::Found(router) => self.follow_return(id, Some(router)),
+            link::News::Adjacent(router) => {
+                self.with_trees(|trees| trees.retry_joins_on(id));
+                self.send_summary(hop(router));
+            }
+            link::News::Lost(router) => {
+                let aliases = self.ground.links[id].neighbors.aliases(router);
+                self.ground.routes.detours.fail(now, (id, Some(router)), aliases, &timers);
+                // The trees that hung from it join again at once, and must know the new way by then.
+                self.ground.routes.forget_hops();
+                self.with_trees(|trees| {
+                    trees.receive_flush_all(Origin { link: id, router, multicast: true });
+                    trees.sweep(id, &[router]);
+                });
+                self.igmp.lose_router(now, id, router);
+            }
+            link::News::TreesDiffer(router) => {
+                self.with_trees(|trees| trees.send_lists(hop(router)))
+            }
+            link::News::DatabasesDiffer(router) => self.send_summary(hop(router)),
+            link::News::Neighbors => {
+                self.set_pace(id);
+                self.publish_link(id);
+                self.follow_routes("a neighbour changed", &self.lying_over(id));
+            }
+            link::News::Renamed(old, new) => {
+                self.igmp.rename(id, old, new);
+                self.with_trees(|trees| trees.rename(id, old, new));
+                self.queue.push_back(Task::Link(id, link::News::Neighbors));
+            }
+            link::News::Readdressed(old) => self.follow_address(id, old),
+            link::News::Reopen(opening) => {
+                let spec = self.ground.links[id].spec.clone();
+                self.close(&[id], "the interface starts afresh");
+                self.queue.push_back(Task::Open(id, spec.into(), opening));
+            }
+        }
+    }
+
+    fn send_summary(&mut self, to: Hop<A>) {
+        if self.is_in_domain() {
+            self.domain.send_summary(&mut self.ground.cx(), to);
+        }
+    }
+
+    fn follow_tree(&mut self, news: tree::News<A>) {
+        let cx = &mut self.ground.cx();
+        match news {
+            tree::News::Group { group, core, is_root, has_moved } => {
+                // A tree that moves to another core has not lost its members.
+                self.publisher.set_rooted(core, group, is_root, !has_moved);
+            }
+            tree::News::Channel { channel, link, is_root, is_first } => {
+                self.senders.tell(cx, TreeKey::Channel(channel), Some(link));
+                self.border.tell_of_channel(cx, link, channel, is_root);
+                self.reviews.extend(is_first.then_some(Review::Introductions));
+            }
+            tree::News::Wildcard(core) => self.subscriptions.renew(cx, core),
+            tree::News::Unanswered => self.cores.objections.doubt(cx, &[Net::default()]),
+            tree::News::Doubt(id) => self.with_links(|links| links.doubt(id)),
+            tree::News::Loop(id) => self.with_links(|links| links.assert_dr(id)),
+        }
+    }
+
+    fn follow_relay(&mut self, outcome: Outcome<A>) {
+        let cx = &mut self.ground.cx();
+        match outcome {
+            Outcome::Arrived(id, letter) => self.receive_letter(id, letter),
+            Outcome::Inquiry(nonce, sender) => {
+                let verdict = self.encapsulation.verdict_on(cx, sender);
+                self.queue.extend(self.relays.answer(cx, nonce, verdict).map(Task::Relay));
+            }
+            Outcome::Receipt(receipt) => {
+                if receipt.verdict == Verdict::Loop {
+                    self.cores.objections.doubt(cx, &[Net::default()]);
+                }
+                let unneeded = self.encapsulation.take_receipt(cx, self.table.cores(), receipt);
+                self.follow_encapsulation(unneeded);
+            }
+            Outcome::Left(id) => self.with_links(|links| links.doubt(id)),
+        }
+    }
+
+    pub(super) fn follow_encapsulation(&mut self, unneeded: Vec<Group<A>>) {
+        if self.encapsulation.watches_senders() != self.table.watches_senders() {
+            self.table.apply(Change::WatchSenders(self.encapsulation.watches_senders()));
+        }
+        self.reconcile(unneeded.into_iter().map(TreeKey::Group), "no sender needs the tree");
+    }
+}
