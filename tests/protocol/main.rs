@@ -12,6 +12,7 @@ mod lan;
 mod mesh;
 mod msnip;
 mod quit;
+mod regressions;
 mod seeds;
 mod story;
 mod trace;
