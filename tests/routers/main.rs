@@ -19,6 +19,7 @@ mod kernel;
 mod lab;
 mod loops;
 mod querier;
+mod repair;
 mod reroute;
 mod shares;
 mod snooping;

@@ -114,7 +114,7 @@ impl Node {
         self.packet_socket(interface, 0)
     }
 
-    fn packet_socket(&self, interface: &str, ethertype: u16) -> Socket {
+    pub(super) fn packet_socket(&self, interface: &str, ethertype: u16) -> Socket {
         let protocol = Protocol::from(i32::from(ethertype.to_be()));
         let socket = self.run(|| Socket::new(Domain::PACKET, Type::RAW, Some(protocol))).unwrap();
         // A TUN device has no address to bind to. A capture then picks its frames by their index.

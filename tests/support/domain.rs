@@ -1,13 +1,18 @@
 //! Routers with no configuration but their interfaces, and with every route that they need.
 
-use super::{Net, Node, Router};
+use super::{End, Net, Node, Router, Wire};
 
 const UNCONFIGURED: &str = "interfaces: [{name: 'eth*'}]";
 
-/// Router `n`, which has 10.255.0.`n` and forwards unicast.
-fn node(net: &Net, n: usize) -> Node {
+/// The addresses on `lo`, with the router's number in place of the `N`.
+const LOOPBACKS: &str = "10.255.0.N";
+/// The hash gives 10.255.0.1 only 4% of a line's groups. With these, r1 has half, and each other a quarter.
+const SPREAD_LOOPBACKS: &str = "10.255.N.N";
+
+/// Router `n`, which has its address of `loopbacks` and forwards unicast.
+fn node(net: &Net, n: usize, loopbacks: &str) -> Node {
     let node = net.node(&format!("r{n}"));
-    node.ip(&format!("address add 10.255.0.{n}/32 dev lo"));
+    node.ip(&format!("address add {}/32 dev lo", loopbacks.replace('N', &n.to_string())));
     node.sysctl("net.ipv4.ip_forward", "1");
     node
 }
@@ -27,7 +32,7 @@ impl Domain {
     ///       +- r2 --- r4 -+         routes both ways round the ring, the shorter first.
     /// ```
     pub fn ring(net: &Net) -> Self {
-        let nodes = [1, 2, 3, 4].map(|n| node(net, n));
+        let nodes = [1, 2, 3, 4].map(|n| node(net, n, LOOPBACKS));
         let address = |subnet: usize, n: usize| format!("10.0.{subnet}.{n}/24");
         let hosts = [(1, 12), (3, 34)].map(|(first, subnet)| {
             let lan = net.lan(&format!("lan{subnet}"), false);
@@ -60,8 +65,25 @@ impl Domain {
 
     /// `h1 --- r1 --- r2 --- r3 --- h2`, where link `n` from the left is 10.0.`n`.0/24.
     pub fn line(net: &Net) -> Self {
+        Self::line_with(net, LOOPBACKS, |left, right| net.link(left, right))
+    }
+
+    /// A [line](Self::line) in which each router is the core of a large share of the groups.
+    pub fn spread_line(net: &Net) -> Self {
+        Self::line_with(net, SPREAD_LOOPBACKS, |left, right| net.link(left, right))
+    }
+
+    /// A [spread line](Self::spread_line) with wires from r1 to r2, and from r2 to r3.
+    pub fn wired_line(net: &Net) -> (Self, [Wire; 2]) {
+        let mut wires = Vec::new();
+        let line =
+            Self::line_with(net, SPREAD_LOOPBACKS, |left, right| wires.push(net.wire(left, right)));
+        (line, wires.try_into().ok().expect("two links between routers"))
+    }
+
+    fn line_with(net: &Net, loopbacks: &str, mut link_routers: impl FnMut(End, End)) -> Self {
         let ([r1, r2, r3], hosts) =
-            ([1, 2, 3].map(|n| node(net, n)), ["h1", "h2"].map(|n| net.node(n)));
+            ([1, 2, 3].map(|n| node(net, n, loopbacks)), ["h1", "h2"].map(|n| net.node(n)));
         let ends = [
             (&hosts[0], "eth0"),
             (&r1, "eth0"),
@@ -74,10 +96,15 @@ impl Domain {
         ];
         for (n, [left, right]) in ends.as_chunks().0.iter().enumerate() {
             let [one, two] = [1, 2].map(|end| format!("10.0.{n}.{end}/24"));
-            net.link((left.0, left.1, &one), (right.0, right.1, &two));
+            let (left, right) = ((left.0, left.1, &*one), (right.0, right.1, &*two));
+            match n {
+                1 | 2 => link_routers(left, right),
+                _ => net.link(left, right),
+            }
         }
         r1.ip("route add default via 10.0.1.2");
-        r2.batch("route add 10.255.0.1 via 10.0.1.1\nroute add 10.0.0.0/24 via 10.0.1.1\nroute add default via 10.0.2.2");
+        r2.ip(&format!("route add {} via 10.0.1.1", loopbacks.replace('N', "1")));
+        r2.batch("route add 10.0.0.0/24 via 10.0.1.1\nroute add default via 10.0.2.2");
         r3.ip("route add default via 10.0.2.1");
         Self { hosts, routers: [r1, r2, r3].iter().map(|node| node.router(UNCONFIGURED)).collect() }
     }

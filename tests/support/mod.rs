@@ -32,6 +32,7 @@ mod stub;
 pub mod studio;
 mod tool;
 mod udp;
+mod wire;
 
 use std::thread;
 use std::time::{Duration, Instant};
@@ -48,6 +49,7 @@ pub use stream::Stream;
 pub use stub::Stub;
 pub use tool::{Background, Outcome, cbtd, finish};
 pub use udp::{Receiver, Sender};
+pub use wire::Wire;
 
 /// The binary under test.
 pub const CBTD: &str = env!("CARGO_BIN_EXE_cbtd");
