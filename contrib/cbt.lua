@@ -16,9 +16,9 @@ local TYPES = {
 -- A message about channels has its RFC 2189 type as its subtype.
 local SUBTYPES = {
     "join_request", "join_ack", "quit_notification", [5] = "echo_reply", [6] = "flush_tree",
-    [16] = "subscribe", [17] = "interest", [18] = "introduction", [19] = "standing",
-    [20] = "scout", [21] = "relay", [22] = "inquiry", [23] = "receipt", [24] = "pulse", [25] = "roll",
-    [26] = "trace_query", [27] = "trace_answer",
+    [16] = "subscribe", [17] = "interest", [20] = "scout", [21] = "relay", [22] = "inquiry", [23] = "receipt",
+    [24] = "pulse", [26] = "trace_query", [27] = "trace_answer", [28] = "link_state_update",
+    [29] = "link_state_summary", [30] = "tree_list",
 }
 
 local fields = {
@@ -50,7 +50,6 @@ for _, field in ipairs({
     { "holdtime", "uint16", "Holdtime" },
     { "first", "ipv4", "First group" },
     { "last", "ipv4", "Last group" },
-    { "asks", "uint8", "Asks for the others'" },
     { "flags", "uint8", "Flags" },
     { "rank", "uint8", "Rank" },
     { "link", "uint16", "Link" },
@@ -63,8 +62,12 @@ for _, field in ipairs({
     { "subnet", "string", "Subnet" },
     { "sought", "string", "Sought" },
     { "offered", "string", "Offered" },
-    { "claim", "ipv4", "Claim" },
-    { "obstacle", "uint8", "Obstacle" },
+    { "database", "uint32", "Digest of the database" },
+    { "digest", "uint32", "Digest of the trees" },
+    { "fact", "string", "Fact" },
+    { "first_router", "uint32", "First router id" },
+    { "last_router", "uint32", "Last router id" },
+    { "role", "string", "Role" },
     { "hops_left", "uint8", "Hops left" },
     { "nonce", "uint32", "Nonce" },
     { "from", "ipv4", "From" },
@@ -236,30 +239,23 @@ function bodies.interest(body)
     while body:has_more() do body:say(address(body:field("group"))) end
 end
 
-function bodies.introduction(body)
-    for _, name in ipairs({ "asks", "link", "router", "serial", "former" }) do body:field(name) end
-    for _ = 1, 9 do body:field("timer") end
-    local counts = body:take(5)
+local function prefix(bytes)
+    return address(bytes(0, bytes:len() - 1)) .. "/" .. bytes(bytes:len() - 1):uint()
+end
+
+local function introduction(body)
+    body:field("flags")
     body:field("rank")
-    body:take(2)
+    local counts = body:take(6)
+    body:field("former")
+    for _ = 1, 9 do body:field("timer") end
     for _ = 1, counts(0, 1):uint() do body:say(address(body:field("address"))) end
     for _ = 1, counts(1, 1):uint() do body:field("ipv6") end
     for index, name in ipairs({ "subnet", "sought", "offered" }) do
         for _ = 1, counts(index + 1, 1):uint() do
             local bytes = body:take(body.width + 1)
-            local text = address(bytes(0, body.width)) .. "/" .. bytes(body.width, 1):uint()
-            body.root:add(fields[name], bytes, text)
+            body.root:add(fields[name], bytes, prefix(bytes))
         end
-    end
-end
-
-function bodies.standing(body)
-    for _, name in ipairs({ "asks", "holdtime", "router", "serial" }) do body:field(name) end
-    local counts = body:take(4)
-    for _ = 1, counts(0, 1):uint() do body:say(address(body:field("claim"))) end
-    for _ = 1, counts(1, 1):uint() do
-        body:say("not " .. address(body:field("address")))
-        body:field("obstacle")
     end
 end
 
@@ -270,20 +266,81 @@ function bodies.scout(body)
 end
 
 function bodies.pulse(body)
-    body:field("flags")
+    local flags = body:field("flags")
     body:field("preference")
-    body:take(1)
+    local count = body:field("count"):uint()
     body:field("router")
+    body:field("link")
+    body.root:add(fields.serial, body:take(2))
     body:field("timer")
+    if flags:bitfield(3) == 1 then body:field("database") else body:take(4) end
+    for _ = 1, count do
+        body:field("router")
+        body.root:add(fields.serial, body:take(2))
+        body:field("digest")
+    end
+    if flags:bitfield(2) == 1 then introduction(body) end
 end
 
-function bodies.roll(body)
-    body:field("flags")
-    local count = body:take(2)(0, 1):uint()
-    body:field("router")
+-- How each fact reads, and its fields in order: an address, a prefix, a number of so many bytes, or one
+-- byte that picks a word.
+local FACTS = {
+    { "neighbor %s links %s %s", 4, 2, 2 },
+    { "open" },
+    { "bsr %s priority %s hash_mask_length %s", "address", 1, 1 },
+    { "core %s priority %s", "address", 1 },
+    { "border %s designated %s", "address", { "false", "true" } },
+    { "serves %s", "address" },
+    { "claim %s", "address" },
+    { "groups %s", "prefix" },
+    { "allows %s", "prefix" },
+    { "link %s boundary %s", 2, "prefix" },
+    { "objection %s %s", "address", { "no_route", "no_router", "loop", "duplicate" } },
+    { "subnet %s", "prefix" },
+}
+
+local function value(body, kind)
+    if kind == "address" then return address(body:take(body.width)) end
+    if kind == "prefix" then return prefix(body:take(body.width + 1)) end
+    if type(kind) == "number" then return string.format("%.0f", body:take(kind):uint()) end
+    return kind[body:take(1):uint() + 1] or error(faults.unknown_type)
+end
+
+function bodies.link_state_update(body)
+    local counts = body:take(3)
+    body:say("of " .. string.format("%.0f", body:field("router"):uint()))
     body:field("serial")
-    body:field("timer")
-    for _ = 1, count do body:say(address(body:field("address"))) end
+    for _ = 1, counts(2, 1):uint() do
+        local start, values = body.offset, {}
+        local layout = value(body, { false, table.unpack(FACTS) })
+        for index = 2, #layout do values[index - 1] = value(body, layout[index]) end
+        body.root:add(fields.fact, body.bytes(start, body.offset - start), layout[1]:format(table.unpack(values)))
+    end
+end
+
+function bodies.link_state_summary(body)
+    body:field("first_router")
+    body:field("last_router")
+    while body:has_more() do
+        body:field("router")
+        body:field("serial")
+    end
+end
+
+function bodies.tree_list(body)
+    local role = value(body, { "child", "parent", "bystander" })
+    body.root:add(fields.role, body.bytes(body.offset - 1, 1), role)
+    body:say(role)
+    body:take(2)
+    while body:has_more() do
+        local is_channel = body:take(1):uint() == 1
+        local bytes = body:field("group")
+        local group, target = address(bytes), address(body:field("target"))
+        local tree = is_channel and "(" .. target .. "," .. group .. ")" or group
+        if group == "0.0.0.0" or group == "::" then tree = "(*," .. target .. ")" end
+        body.root:add(fields.tree, bytes, tree)
+        body:say(tree)
+    end
 end
 
 function bodies.trace_query(body)
@@ -315,7 +372,7 @@ function bodies.receipt(body)
 end
 
 -- How many bytes after the subtype are unused, where that is not three.
-local UNUSED = { subscribe = 1, introduction = 0, standing = 0, scout = 0, relay = 0, receipt = 0, pulse = 0, roll = 0,
+local UNUSED = { subscribe = 1, scout = 0, relay = 0, receipt = 0, pulse = 0, link_state_update = 0, tree_list = 0,
     trace_query = 0, trace_answer = 0 }
 
 -- What IPv6's pseudo-header adds to a checksum. Wireshark gives Lua the addresses only as text.

@@ -43,7 +43,7 @@ pub fn advertisement<A: Family>(offer: &bootstrap::Advertisement<A>, role: &str)
 
 fn pulse<A: Family>(pulse: &Pulse<A>) -> Value {
     let heard =
-        |one: &Heard| json!({"router": one.router, "serial": one.serial, "trees": one.trees});
+        |one: &Heard| json!({"router": one.router, "serial": one.serial, "digest": one.trees});
     let mut fields = json!({
         "type": "pulse",
         "router": pulse.router,
@@ -90,7 +90,7 @@ fn fact<A: Family>(fact: &Fact<A>) -> String {
         Fact::Claim(address) => format!("claim {address}"),
         Fact::Groups(groups) => format!("groups {groups}"),
         Fact::Allows(prefix) => format!("allows {prefix}"),
-        Fact::Boundary { link, groups } => format!("boundary {groups} link {link}"),
+        Fact::Boundary { link, groups } => format!("link {link} boundary {groups}"),
         Fact::Objection(address, obstacle) => format!("objection {address} {}", obstacle.name()),
         Fact::Subnet(prefix) => format!("subnet {prefix}"),
     }
@@ -139,8 +139,8 @@ pub fn cbt<A: Family>(message: &cbt::Message<A>) -> Value {
             let record = |(router, serial): &_| json!({"router": router, "serial": serial});
             json!({
                 "type": "link_state_summary",
-                "first": one.first,
-                "last": one.last,
+                "first_router": one.first,
+                "last_router": one.last,
                 "records": Vec::from_iter(one.serials.iter().map(record)),
             })
         }

@@ -204,7 +204,7 @@ impl<'a, A: Family> Case<'a, A> {
         } else if let Some((range, core)) = map.configured_for(group) {
             format!("{core}{}, from `cores`, for {range}", own(core.0))
         } else if let Some(mesh) = &self.around.mesh
-            && let Some(core) = self.target
+            && let Some(core) = self.target.filter(|_| map.zone_of(group).is_none())
         {
             let router = mesh.routers.iter().find(|one| one.id.address::<A>() == core);
             let name =
@@ -218,6 +218,8 @@ impl<'a, A: Family> Case<'a, A> {
                 rule => format!("chosen by {rule}"),
             };
             format!("{core}{}, learned{} for {range}; {rule}", own(core.0), bsr.unwrap_or_default())
+        } else if let Some((zone, core)) = map.zone_of(group).zip(map.core_of(group)) {
+            format!("{core}{}, chosen inside the boundary of {}", own(core.0), zone.groups)
         } else if let Some(target) = self.target {
             format!("{target}{}, as other routers' joins say", own(target))
         } else {

@@ -91,7 +91,13 @@ fn other_family<A: Family>(case: &Case<A>) -> Option<Finding> {
 }
 
 fn boundary<A: Family>(case: &Case<A>) -> Option<Finding> {
-    let (mut is_fault, mut places) = (false, Vec::new());
+    let zone = case.router.table().cores().zone_of(case.group).filter(|_| !case.is_ssm);
+    let outsider = case.source.filter(|source| {
+        zone.is_some_and(|zone| !covers(&zone.subnets, *source))
+            && !case.is_local(*source)
+            && (case.around.watch)(Some(*source), case.group).0 == 0
+    });
+    let (mut is_fault, mut places) = (outsider.is_some() && !case.members.is_empty(), Vec::new());
     let is_unfetched = !case.members.is_empty()
         && case.router.config().is_gateway()
         && case
@@ -131,9 +137,18 @@ fn boundary<A: Family>(case: &Case<A>) -> Option<Finding> {
                     beside the wider ranges. Then reload.";
         return Some(Finding { is_fault, ..fault("boundary", cause, cure) });
     }
-    let cause = format!("The group neither enters nor leaves at the boundary {}.", list(&places));
-    let cure = "If it should, narrow that `boundary` or widen `groups`, or use another group.";
-    (!places.is_empty()).then(|| Finding { is_fault, ..fault("boundary", cause, cure) })
+    let mut cause = match zone {
+        _ if !places.is_empty() => {
+            format!("The group neither enters nor leaves at the boundary {}.", list(&places))
+        }
+        Some(zone) => {
+            format!("Another router's boundary keeps {} in this part of the domain.", zone.groups)
+        }
+        None => return None,
+    };
+    cause.extend(outsider.map(|source| format!(" {source} is on no link inside it.")));
+    let cure = "If it should pass, narrow that `boundary` or widen `groups`, or use another group.";
+    Some(Finding { is_fault, ..fault("boundary", cause, cure) })
 }
 
 fn timers<A: Family>(case: &Case<A>) -> Vec<Finding> {

@@ -1,15 +1,33 @@
-//! What pulses and roll calls have found.
+//! What pulses have found.
 
 use super::{Case, Finding, fault, list, note};
 use crate::protocol::view::Progress;
 use crate::types::Family;
 
 pub(super) fn findings<A: Family>(case: &Case<A>) -> Vec<Finding> {
-    [neighbor_gone, damped, on_backup].into_iter().filter_map(|finding| finding(case)).collect()
+    [one_way, neighbor_gone, damped, on_backup]
+        .into_iter()
+        .filter_map(|finding| finding(case))
+        .collect()
+}
+
+fn one_way<A: Family>(case: &Case<A>) -> Option<Finding> {
+    let deaf = Vec::from_iter(case.router.one_way());
+    let cause = format!(
+        "This router hears {}, and is not heard there.",
+        list(deaf.iter().map(|hop| case.hop(*hop)))
+    );
+    let cure = "Look for what stops IP protocol 7 in that direction: a filter, a broken link, or that router's \
+                `neighbors`.";
+    let is_fault = matches!(case.progress(), Progress::Joining { hop, .. } if deaf.contains(&hop));
+    (!deaf.is_empty()).then(|| Finding { is_fault, ..fault("one_way", cause, cure) })
 }
 
 fn neighbor_gone<A: Family>(case: &Case<A>) -> Option<Finding> {
     let hop = case.way().filter(|hop| case.router.is_gone(hop.interface, hop.address))?;
+    if case.router.one_way().any(|deaf| deaf == hop) {
+        return None;
+    }
     let cause = format!(
         "The next hop {} has stopped or fallen silent, and no route leads round it.",
         case.hop(hop)

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{Case, Condition, Finding, fault, list, note};
 use crate::protocol::mesh::{MeshView, PeerView, Reach};
 use crate::types::{Family, Net, TreeKey};
-use crate::wire::mesh::Trouble;
+use crate::wire::mesh::{Rejection, Trouble};
 
 /// How long a lost router is worth a word.
 const RECENT: Duration = Duration::from_secs(600);
@@ -15,7 +15,9 @@ pub(super) fn findings<A: Family>(case: &Case<A>) -> Vec<Finding> {
     let Some(mesh) = &case.around.mesh else { return Vec::new() };
     let mut all = seeds(mesh);
     all.extend(
-        [wrong_key, peer_limit, alone, lost, narrow_path].into_iter().filter_map(|one| one(mesh)),
+        [wrong_key, other_version, peer_limit, alone, lost, narrow_path]
+            .into_iter()
+            .filter_map(|one| one(mesh)),
     );
     all.extend([outside_mesh, source_ambiguous].into_iter().filter_map(|one| one(case, mesh)));
     all.extend(resting(case));
@@ -57,7 +59,7 @@ fn seeds(mesh: &MeshView) -> Vec<Finding> {
             "peer_silent",
             "Nothing answers at",
             "Run `cbtd show peers` there. If it lists `wrong-key`, give both the same key. If not, a \
-             firewall drops that UDP port, or the machine is off.",
+             firewall drops that UDP port, the machine is off, or it runs another version of cbtd.",
         ),
     ] {
         let silent = mesh.seeds.iter().filter(|seed| !seed.is_found).flat_map(|seed| &seed.silent);
@@ -68,13 +70,28 @@ fn seeds(mesh: &MeshView) -> Vec<Finding> {
     all
 }
 
+fn callers(mesh: &MeshView, rejection: Rejection) -> Option<String> {
+    let callers = Vec::from_iter(mesh.strangers.iter().filter(|(_, why)| *why == rejection));
+    (!callers.is_empty()).then(|| list(callers.iter().map(|(from, _)| from)))
+}
+
 fn wrong_key(mesh: &MeshView) -> Option<Finding> {
-    let cause = format!(
-        "A router at {} calls with another key, and is not answered.",
-        list(&mesh.strangers)
-    );
+    let callers = callers(mesh, Rejection::WrongKey)?;
+    let cause = format!("A router at {callers} calls with another key, and is not answered.");
     let cure = "If it belongs here, give both the same key file and reload. `--plaintext` must be on all or on none.";
-    (!mesh.strangers.is_empty()).then(|| fault("wrong_key", cause, cure))
+    Some(fault("wrong_key", cause, cure))
+}
+
+fn other_version(mesh: &MeshView) -> Option<Finding> {
+    let callers = callers(mesh, Rejection::OtherVersion)?;
+    let cause = format!(
+        "A router at {callers} speaks another version of the mesh's protocol, and is not answered."
+    );
+    Some(fault(
+        "other_version",
+        cause,
+        "Run the same version of cbtd on every machine of the mesh.",
+    ))
 }
 
 fn peer_limit(mesh: &MeshView) -> Option<Finding> {

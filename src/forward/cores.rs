@@ -6,7 +6,7 @@ use std::net::Ipv4Addr;
 
 use derive_where::derive_where;
 
-use crate::types::{Core, Family, Group, Net, border_group};
+use crate::types::{Core, Family, Group, Net, RouterId, border_group};
 
 /// A candidate core that bootstrap has named for a range.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -24,6 +24,8 @@ pub struct LearnedCore<A: Family = Ipv4Addr> {
 pub struct Zone<A: Family = Ipv4Addr> {
     /// The groups.
     pub groups: Net<A>,
+    /// The lowest id of its routers, which tells it from the other zones of these groups.
+    pub id: RouterId,
     /// The cores that lie beyond the boundary, and so do not count for them.
     pub outside: Vec<Core<A>>,
     /// It serves those whose cores all lie there.

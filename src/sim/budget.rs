@@ -41,7 +41,13 @@ impl<A: Family> World<A> {
         for (key @ (id, interface, kind), value) in self.sent().messages {
             let count = value - before.messages.get(&key).unwrap_or(&0);
             let is_pulse = matches!(kind, MessageKind::Pulse | MessageKind::PimHello);
-            relayed += if is_pulse || kind == MessageKind::Relay { count } else { 0 };
+            relayed += if is_pulse
+                || matches!(kind, MessageKind::Relay | MessageKind::Join | MessageKind::Scout)
+            {
+                count
+            } else {
+                0
+            };
             let Some(router) = self.router(id).filter(|_| count > 0) else { continue };
             let most = self.allowance(router, interface, kind, span, &fastest, trees as u64);
             let (name, link, kind) = (self.name(id), self.segment_at(id, interface), kind.name());
@@ -55,7 +61,8 @@ impl<A: Family> World<A> {
         let routed = self.nodes.len() * self.nodes.len().min(16);
         let budget = self.plan.ports.len() * (16 + 2 * trees) + 4 * routed;
         let intervals = span.div_duration_f64(fastest.echo_interval);
-        // A routed message counts once, whether kernels or routers pass it on. Pulses have a timer of their own.
+        // A routed message counts once, whether kernels or routers pass it on. Pulses,
+        // and joins and scouts that get no answer, have timers of their own.
         let rate = ((self.packets - before.packets - relayed) as f64 / intervals).ceil() as usize;
         require!(rate <= budget, 5, "{rate} control packets in each echo interval, at rest");
         Ok(())

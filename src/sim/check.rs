@@ -323,7 +323,8 @@ impl<A: Family> World<A> {
                 1,
                 "{name} believes in a core that is gone"
             );
-            let own = router.bootstrap().candidate_core;
+            let own =
+                router.bootstrap().candidate_core.filter(|own| router.objection_to(*own).is_none());
             require!(
                 own.is_none_or(|own| learned.iter().any(|one| one.core.0 == own)),
                 1,

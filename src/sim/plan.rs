@@ -73,6 +73,8 @@ pub struct RouterPlan<A: Family = Ipv4Addr> {
     pub settings: String,
     /// Its `timers`, in place of the plan's profile.
     pub timers: Option<String>,
+    /// Whether it stands for a plain RFC 2189 router: none of cbtd's own messages leave or reach it.
+    pub is_plain: bool,
     /// What its kernel does with unicast.
     pub kernel: Kernel,
     /// An address that comes first on its loopback, and that no route of its own leads to.

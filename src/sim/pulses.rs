@@ -17,9 +17,12 @@ pub(super) fn draw<A: Family>(plan: &mut Plan<A>, rng: &mut Rng) {
     if plan.profile == Profile::Rfc && count > FEW && (count > LARGE || rng.u8(..8) != 0) {
         return;
     }
-    let is_everywhere = plan.profile == Profile::Auto || rng.bool();
-    let is_fast_too = plan.profile == Profile::Rfc && !is_everywhere && count <= FEW && rng.bool();
-    for router in plan.routers.iter_mut().filter(|_| is_everywhere || rng.bool()) {
+    let has_plain = plan.routers.iter().any(|router| router.is_plain);
+    let is_everywhere = plan.profile == Profile::Auto || rng.bool() && !has_plain;
+    let is_fast_too =
+        plan.profile == Profile::Rfc && !is_everywhere && !has_plain && count <= FEW && rng.bool();
+    for router in plan.routers.iter_mut().filter(|one| is_everywhere || rng.bool() && !one.is_plain)
+    {
         let pulses =
             |timers: &str| timers.replace('}', ", pulse_interval: 100ms, election_time: 100ms}");
         router.timers = Some(match plan.profile {

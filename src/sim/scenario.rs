@@ -86,6 +86,8 @@ impl Scenario {
         layout::furnish(&mut plan, rng, self.size, self.border.is_some());
         if plan.routers.len().max(plan.groups.len()) <= layout::LARGE && rng.u8(..3) > 0 {
             untidy::dishevel(&mut plan, rng);
+        } else if !self.has_relays {
+            untidy::mix_with_plain(&mut plan, rng);
         }
         if let Some(protocol) = self.border.filter(|protocol| protocol.of::<A>() != Protocol::Igmp)
         {

@@ -160,6 +160,9 @@ impl<A: Family> World<A> {
                 Some(Message::EchoReply { trees, .. }) => {
                     (ROUTINE, format!("ECHO_REPLY {}", list(&trees)))
                 }
+                Some(Message::TreeList(one)) => {
+                    (' ', format!("TREE_LIST {} of {}", one.role.name(), one.trees.len()))
+                }
                 Some(other) => (ROUTINE, format!("{other:?}")),
                 None => {
                     let outside = || {

@@ -27,6 +27,19 @@ pub(super) fn dishevel<A: Family>(plan: &mut Plan<A>, rng: &mut Rng) {
     }
 }
 
+/// Makes some routers plain ones, where the plan needs nothing that RFC 2189 lacks.
+pub(super) fn mix_with_plain<A: Family>(plan: &mut Plan<A>, rng: &mut Rng) {
+    let has_extension = |settings: &str| settings.contains("msnip") || settings.contains("border");
+    let has_channels = plan.groups.iter().any(|group| number(group.address()) >> 24 == 232);
+    if !A::IS_V6
+        && plan.profile != Profile::Auto
+        && !has_channels
+        && !plan.routers.iter().any(|router| has_extension(&router.settings))
+    {
+        plan.routers.iter_mut().for_each(|router| router.is_plain = rng.u8(..3) == 0);
+    }
+}
+
 /// Several addresses on a link, or none.
 fn addresses<A: Family>(plan: &mut Plan<A>, rng: &mut Rng) {
     for port in &mut plan.ports {

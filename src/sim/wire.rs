@@ -132,6 +132,12 @@ impl<A: Family> World<A> {
         }
     }
 
+    fn is_unknown_to(&self, router: RouterId, frame: &Frame<A>) -> bool {
+        let is_extension =
+            |packet: Packet<A>| packet.protocol == CBT && packet.payload[0] & 0xf == 15;
+        self.plan.routers[router].is_plain && is_extension(frame.packet())
+    }
+
     fn segment_of(&self, station: Station) -> SegmentId {
         match station {
             Station::Port(port) => self.plan.ports[port].segment,
@@ -179,6 +185,9 @@ impl<A: Family> World<A> {
             was_repeated,
             family: PhantomData,
         };
+        if router.is_some_and(|id| self.is_unknown_to(id, &frame)) {
+            return;
+        }
         let survives = self.tap.as_mut().is_none_or(|tap| tap(&frame));
         self.trace_frame(&frame, survives);
         let segment = &self.plan.segments[frame.segment];
@@ -227,7 +236,10 @@ impl<A: Family> World<A> {
             Station::Port(id) => id,
         };
         let (router, interface) = (self.plan.ports[id].router, self.plan.ports[id].interface);
-        if self.nodes[router].router.is_none() || !self.ports[id].has_carrier {
+        if self.nodes[router].router.is_none()
+            || !self.ports[id].has_carrier
+            || self.is_unknown_to(router, frame)
+        {
             return;
         }
         self.nodes[router].macs.hear(interface, &frame.bytes, frame.mac);

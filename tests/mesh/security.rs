@@ -235,3 +235,21 @@ fn calls_that_come_while_a_router_starts_are_not_taken_for_a_wrong_key() {
         }
     });
 }
+
+#[test]
+fn a_caller_of_another_version_is_named_as_such() {
+    sandbox(|net| {
+        let cloud = Cloud::new(net);
+        let [a, b] = cloud.machines();
+        let (router, socket) = (cloud.join(&a, ""), stranger(&b));
+        let call = [&[0xb0, 0, 0, 0, 0][..], &[7; 118]].concat();
+        wait_until("the caller is listed", || {
+            // It fails while the port is closed.
+            let _ = socket.send(&call);
+            router.peers(&["other-version"]).len() == 1
+        });
+        let findings = router.cbtd(&["explain", "239.1.1.1", "--json"]);
+        assert!(String::from_utf8_lossy(&findings.stdout).contains("\"other_version\""));
+        assert_eq!(dropped(&router, "wrong_key"), 0);
+    });
+}

@@ -14,11 +14,11 @@ use crate::support::{Frame, sandbox};
 use crate::{GROUP, project};
 
 /// Each field of the dissector, with the keys of `cbtd decode` that hold its values.
-const FIELDS: [(&str, &[&str]); 31] = [
+const FIELDS: [(&str, &[&str]); 36] = [
     ("cbt.message", &["type"]),
     ("cbt.preference", &["preference"]),
     ("cbt.tree", &["tree", "trees"]),
-    ("cbt.target", &["target"]),
+    ("cbt.target", &["target", "targets"]),
     ("cbt.originator", &["originator"]),
     ("cbt.child", &["child"]),
     ("cbt.parent", &["parent"]),
@@ -40,7 +40,12 @@ const FIELDS: [(&str, &[&str]); 31] = [
     ("cbt.subnet", &["subnets"]),
     ("cbt.sought", &["sought"]),
     ("cbt.offered", &["offered"]),
-    ("cbt.claim", &["claims"]),
+    ("cbt.database", &["database"]),
+    ("cbt.digest", &["digest"]),
+    ("cbt.fact", &["facts"]),
+    ("cbt.first_router", &["first_router"]),
+    ("cbt.last_router", &["last_router"]),
+    ("cbt.role", &["role"]),
     ("cbt.nonce", &["nonce"]),
     ("cbt.from", &["from"]),
     ("cbt.to", &["to"]),
@@ -125,7 +130,7 @@ fn tshark_and_decode_agree_on_a_capture_of_routers_that_has_every_message() {
         r1.wait_for_row("groups", "group", "232.1.1.3", json!({"state": "on-tree"}));
         solicit(&h1);
         drop(leaving);
-        [1, 2, 3, 5, 18, 19, 21, 24].into_iter().for_each(wait_for_extension);
+        [1, 2, 3, 5, 21, 24, 28].into_iter().for_each(wait_for_extension);
         for relayed in [[0x28, 4], [0x2f, 4]] {
             capture.wait_for("a relayed message", |frame| {
                 frame.is_cbt(15)
@@ -147,8 +152,9 @@ fn tshark_and_decode_agree_on_a_capture_of_routers_that_has_every_message() {
         let all = values(&messages.into(), &["type"], false);
         let kinds: BTreeSet<_> = all.split(',').collect();
         // The next test has the others.
-        let others = BTreeSet::from(["scout", "inquiry", "receipt", "roll"]);
-        assert_eq!(kinds.difference(&others).count(), 15, "{kinds:?}");
+        let others =
+            BTreeSet::from(["scout", "inquiry", "receipt", "link_state_summary", "tree_list"]);
+        assert_eq!(kinds.difference(&others).count(), 14, "{kinds:?}");
         let wrapped = decoded(&file).into_iter().filter(|line| line["protocol"] == "IPIP");
         let wrapped = wrapped.map(|line| vec![values(&line, &["source", "sender"], false)]);
         for all in [wrapped.collect(), dissected(&file, "ip.proto == 4 && !icmp", &["ip.src"])] {
@@ -165,11 +171,30 @@ fn tshark_and_decode_agree_on_a_capture_of_routers_that_has_every_message() {
 #[test]
 #[ignore = "needs tshark"]
 fn the_dissector_reads_wildcards_and_marks_what_is_damaged() {
-    use cbtd::types::{Core, RouterId, TreeKey};
+    use cbtd::types::{Channel, Core, Net, RouterId, TreeKey};
+    use cbtd::wire::extension::{Role, TreeList};
     use cbtd::wire::introduction::Introduction;
-    use cbtd::wire::reach::{Receipt, Scout, Verdict};
+    use cbtd::wire::link_state::{Fact, Summary, Update};
+    use cbtd::wire::pulse::{Heard, Pulse};
+    use cbtd::wire::reach::{Obstacle, Receipt, Scout, Verdict};
     let (core, router) = (CORE.parse::<std::net::Ipv4Addr>().unwrap(), "10.0.1.2".parse().unwrap());
     let tree = TreeKey::Wildcard(Core(core));
+    let (id, group) = (RouterId(0xf000_0007), "239.1.1.1".parse().unwrap());
+    let trees = [tree, TreeKey::Group(group), TreeKey::Channel(Channel { source: core, group })];
+    let facts = vec![
+        Fact::Neighbor { router: id, link: 1, far_link: 2 },
+        Fact::Open,
+        Fact::Bsr { address: core, priority: 64, hash_mask_length: 30 },
+        Fact::Core { address: core, priority: 192 },
+        Fact::Border { address: core, is_designated: true },
+        Fact::Serves(core),
+        Fact::Claim(core),
+        Fact::Groups(Net::GROUPS),
+        Fact::Allows(core.into()),
+        Fact::Boundary { link: 1, groups: Net::GROUPS },
+        Fact::Objection(router, Obstacle::Loop),
+        Fact::Subnet(router.into()),
+    ];
     let messages = [
         Message::Join(cbtd::wire::cbt::Join { tree, target: core, originator: router }),
         Message::Quit { tree, child: router },
@@ -188,21 +213,25 @@ fn the_dissector_reads_wildcards_and_marks_what_is_damaged() {
             parts: 1,
             text: b"{}".into(),
         })),
-        Message::Roll(Box::new(cbtd::wire::pulse::Roll {
-            calls: true,
-            vetoes: false,
-            leaves: false,
-            router: RouterId(7),
-            serial: 2,
-            interval: std::time::Duration::from_millis(750),
-            addresses: vec![core],
-        })),
+        Message::Update(Update { router: id, serial: 2, part: 0, parts: 1, facts }.into()),
+        Message::Summary(
+            Summary { first: RouterId(0), last: RouterId(!0), serials: vec![(id, 2)] }.into(),
+        ),
+        Message::TreeList(
+            TreeList { role: Role::Parent, trees: trees.map(|tree| (tree, core)).into() }.into(),
+        ),
         Message::Receipt(Receipt { verdict: Verdict::Loop, nonce: 9, witness: core }),
-        Message::Introduction(Box::new(Introduction {
-            ipv6: vec!["fe80::1".parse().unwrap()],
-            sought: vec![core.into()],
-            offered: vec![router.into()],
-            ..Introduction::default()
+        Message::Pulse(Box::new(Pulse {
+            router: id,
+            database: Some(5),
+            heard: vec![Heard { router: RouterId(8), serial: 3, trees: 4 }],
+            introduction: Some(Box::new(Introduction {
+                ipv6: vec!["fe80::1".parse().unwrap()],
+                sought: vec![core.into()],
+                offered: vec![router.into()],
+                ..Introduction::default()
+            })),
+            ..Pulse::default()
         })),
     ];
     let file = tempfile::NamedTempFile::new().unwrap();
@@ -212,7 +241,7 @@ fn the_dissector_reads_wildcards_and_marks_what_is_damaged() {
     };
     let payloads = messages.map(|message| message.encode());
     write(&payloads);
-    assert_eq!(assert_agreement(file.path()).len(), 10);
+    assert_eq!(assert_agreement(file.path()).len(), 12);
 
     write(&Vec::from_iter((1..16).map(|length| payloads[0][..length].to_vec())));
     assert_eq!(dissected(file.path(), "cbt.truncated && !_ws.lua.error", &["ip.len"]).len(), 15);

@@ -1,4 +1,4 @@
-//! The default profile: pulses, roll calls, backups, damping and moves without loss.
+//! The default profile: pulses, the link-state database, backups, damping and moves without loss.
 
 use std::net::Ipv4Addr;
 use std::time::Duration;
@@ -6,6 +6,7 @@ use std::time::Duration;
 use cbtd::protocol::{Route, RouteTable};
 use cbtd::types::IfId;
 use cbtd::wire::igmp::{self, Record, RecordType};
+use cbtd::wire::ip::{CBT, Packet};
 
 use crate::story::*;
 
@@ -149,7 +150,7 @@ fn a_link_that_fails_moves_no_group_to_another_core() {
         story.run_for(millis(100));
         assert!((0..4).all(|id| story.router(id).unwrap().table().cores().learned().len() == 4));
     }
-    assert!(story.frames().iter().any(|frame| matches!(frame.cbt(), Some(Message::Roll(_)))));
+    assert!(story.frames().iter().any(|frame| matches!(frame.cbt(), Some(Message::Update(_)))));
 }
 
 #[test]
@@ -223,7 +224,7 @@ fn each_neighbour_is_held_to_what_it_announces() {
 }
 
 #[test]
-fn a_neighbour_without_pulses_gets_the_rfcs_times_and_hears_few_pulses() {
+fn a_neighbour_without_pulses_gets_the_rfcs_times_and_hears_a_pulse_a_minute() {
     let mut plan = in_a_row(auto(2));
     plan.routers[0].timers = Some("{profile: rfc}".into());
     plan.ports[1].preference = Some(1);
@@ -235,16 +236,17 @@ fn a_neighbour_without_pulses_gets_the_rfcs_times_and_hears_few_pulses() {
     story.run_for(seconds(3600));
     let pulses =
         story.frames().into_iter().filter(|frame| matches!(frame.cbt(), Some(Message::Pulse(_))));
-    assert!(pulses.count() <= 3);
+    assert!(pulses.count() <= 70);
     story.lose(|frame| frame.sender == Some(0));
     story.run_for(seconds(6));
     assert_eq!(story.parent(1), Some(0));
 }
 
 #[test]
-fn a_roll_call_proves_nothing_while_some_router_takes_no_part() {
+fn a_core_that_is_reached_only_through_a_plain_router_stays_in_the_set() {
     let mut plan = ring();
     plan.routers[0].timers = Some("{profile: rfc}".into());
+    plan.routers[0].is_plain = true;
     let mut story = joined(plan, 1);
     split(&mut story, 3, true);
     story.act(Action::Converge(Duration::ZERO));
@@ -353,4 +355,100 @@ fn a_stalled_router_does_not_blame_a_neighbour_that_pulses_faster() {
         (13..24).for_each(|half| router.handle_timeout(now + millis(500 * half)));
         assert!(router.is_gone(IfId(0), neighbor), "it is silent indeed");
     });
+}
+
+#[test]
+fn a_host_that_claims_the_link_keeps_it_only_until_it_fails_to_answer() {
+    for claims in 1..=3 {
+        let mut plan = in_a_row(auto(2));
+        let (lan, payload) =
+            (plan.link(Shared, &[1]), &Message::<Ipv4Addr>::Hello { preference: 0 }.encode());
+        let member = plan.host(lan);
+        let own = Ipv4Addr::from_bits(plan.hosts[member].address.to_bits() + 1);
+        (plan.ports.last_mut().unwrap().address, plan.ports.last_mut().unwrap().addresses) =
+            (own, vec![own]);
+        let mut story = joined(plan, member);
+        let (source, destination) = (story.plan.hosts[member].address, ALL_CBT_ROUTERS.v4);
+        for _ in 0..claims {
+            story.inject(
+                lan,
+                1,
+                &Packet { source, destination, protocol: CBT, ttl: 1, payload }.encode(),
+            );
+            story.run_for(seconds(1));
+        }
+        assert_eq!(story.copies(0, member), 0);
+        assert!(dark(&mut story, member, seconds(10)) < seconds(3));
+    }
+}
+
+#[test]
+fn a_plain_dr_that_answers_keeps_its_link() {
+    let mut plan = in_a_row(auto(2));
+    (plan.routers[0].timers, plan.routers[0].is_plain) = (Some("{profile: rfc}".into()), true);
+    let mut story = Story::new(plan);
+    story.act(Action::Start(1));
+    for _ in 0..200 {
+        story.run_for(millis(500));
+        assert_eq!(story.dr(1, 0), Some(0));
+    }
+}
+
+#[test]
+fn a_neighbour_that_does_not_hear_is_left_for_the_next_route() {
+    let mut story = diamond();
+    story.act(Action::Mute(story.plan.port(3, 2), true));
+    assert!(dark(&mut story, 1, seconds(10)) < seconds(1) + MOMENT);
+    assert_eq!(story.parent(3), Some(2));
+    let deaf = Vec::from_iter(story.router(3).unwrap().one_way().map(|hop| hop.address));
+    assert_eq!(deaf, [story.address(1, 2)]);
+}
+
+#[test]
+fn a_lost_flush_quit_or_ack_is_made_up_for_within_a_second() {
+    let mut story = joined(in_a_row(auto(3)), 2);
+    story.lose(|frame| matches!(frame.cbt(), Some(Message::Flush(_) | Message::Ack { .. })));
+    story.forge(0, 0, 1, true, &Message::FlushAll);
+    story.run_for(MOMENT);
+    assert_eq!(story.copies(0, 2), 0);
+    story.lose(|_| false);
+    assert!(dark(&mut story, 2, seconds(3)) < seconds(1));
+    story.lose(|frame| matches!(frame.cbt(), Some(Message::Quit { .. })));
+    story.leave(2);
+    assert_eq!(story.parent(1), Some(0));
+    story.lose(|_| false);
+    story.run_for(seconds(1));
+    assert_eq!(story.progress(1), None);
+}
+
+#[test]
+fn a_record_too_long_for_one_message_arrives_whole() {
+    let mut plan = in_a_row(Plan::new(Profile::Auto, 3));
+    let ranges = Vec::from_iter((0..64).map(|n| format!("239.{}.0.0/16", n * 2))).join(", ");
+    plan.routers[0].settings = format!("bootstrap: {{candidate_core: {{groups: [{ranges}]}}}}");
+    let mut story = Story::cold(plan);
+    story.run_for(seconds(1));
+    assert_eq!(story.router(2).unwrap().table().cores().learned().len(), 66);
+}
+
+#[test]
+fn groups_inside_a_boundary_have_a_core_on_each_side_of_it() {
+    for is_configured in [false, true] {
+        let mut plan = in_a_row(if is_configured { auto(4) } else { Plan::new(Profile::Auto, 4) });
+        plan.groups = ring().groups;
+        plan.fenced = plan.groups.clone();
+        let port = plan.port(1, 1);
+        plan.ports[port].settings.push("boundary: 239.1.0.0/16".into());
+        let mut story = joined(plan, 1);
+        join_all(&mut story, 3);
+        story.run_for(MOMENT);
+        for group in story.plan.groups.clone() {
+            let copies =
+                [(0, 1), (2, 3), (0, 3), (2, 1)].map(|(from, to)| story.copies_of(group, from, to));
+            assert_eq!(copies, [1, 1, 0, 0], "{group}");
+        }
+        let journey = story.probe(0, GROUP).unwrap();
+        let trace = story.trace_from(3, 0, GROUP, &journey).unwrap();
+        assert_eq!((&*trace.verdict.code, trace.router.as_deref()), ("boundary", Some("r1")));
+    }
 }

@@ -96,6 +96,7 @@ fn two_partitions_elect_two_bsrs_and_merge_again() {
 fn a_message_that_came_before_the_route_to_the_bsr_counts_once_the_route_is_there() {
     let mut plan = Plan::new(Profile::Rfc, 2);
     plan.routers[0].settings = "bootstrap: {}".into();
+    plan.routers[1].is_plain = true;
     let role = format!("{{address: {}}}", <Plan>::loopback(1));
     plan.routers[1].settings =
         format!("bootstrap: {{candidate_bsr: {role}, candidate_core: {role}}}");
@@ -177,5 +178,27 @@ fn a_change_of_core_does_not_stop_an_msnip_sender() {
             _ => false,
         });
         assert_eq!(holds.count(), 0, "{action:?}");
+    }
+}
+
+#[test]
+fn a_plain_router_is_a_core_like_the_others_whoever_is_the_bsr() {
+    for plain in [0, 1, 3] {
+        let mut plan =
+            in_a_row(Plan { groups: mesh(Profile::Auto).groups, ..Plan::new(Profile::Auto, 4) });
+        (plan.routers[plain].timers, plan.routers[plain].is_plain) =
+            (Some("{profile: rfc}".into()), true);
+        let mut story = joined(plan);
+        story.run_for(seconds(15));
+        for router in (0..4).filter_map(|id| story.router(id)) {
+            assert_eq!(
+                router.bootstrap().bsr.unwrap().address,
+                <Plan>::loopback(3),
+                "r{plain} is plain"
+            );
+            assert_eq!(router.table().cores().learned().len(), 4, "r{plain} is plain");
+        }
+        assert!(delivers_all(&mut story));
+        story.settles();
     }
 }

@@ -9,6 +9,7 @@ mod hostile;
 mod imports;
 mod join;
 mod lan;
+mod losses;
 mod mesh;
 mod msnip;
 mod quit;

@@ -71,7 +71,7 @@ impl Network {
         for remote in self.copier.into_iter().chain([from]) {
             let outcome = mesh.handle_datagram(self.now, Path { remote, local: None }, datagram);
             if outcome == Err(Rejection::WrongKey) {
-                mesh.note_stranger(self.now, remote);
+                mesh.note_stranger(self.now, remote, Rejection::WrongKey);
             }
         }
     }

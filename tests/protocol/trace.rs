@@ -75,7 +75,7 @@ fn a_neighbour_that_hides_its_other_timers_is_named() {
     let mut plan = in_a_row(routers(3));
     plan.routers[0].timers = Some("{profile: fast}".into());
     let mut story = Story::cold(plan);
-    story.lose(|frame| matches!(frame.cbt(), Some(Message::Introduction(_))));
+    story.lose(|frame| matches!(frame.cbt(), Some(Message::Pulse(_))));
     story.run_for(MOMENT);
     (0..3).for_each(|router| story.apply(Action::Start(router)));
     story.join(2);
@@ -86,17 +86,14 @@ fn a_neighbour_that_hides_its_other_timers_is_named() {
 }
 
 #[test]
-fn a_router_that_ignores_the_questions_is_taken_for_an_earlier_version() {
-    let trace = traced(in_a_row(routers(3)), |story| {
-        story.lose(|frame| {
-            frame.sender == Some(0) && matches!(frame.cbt(), Some(Message::TraceAnswer(_)))
-        });
-    });
-    assert_eq!(outcome(&trace), ("earlier_version", false, Some("11.0.0.1")));
+fn a_plain_router_on_a_path_that_delivers_is_no_fault() {
+    let mut plan = in_a_row(routers(3));
+    plan.routers[0].is_plain = true;
+    assert_eq!(outcome(&traced(plan, |_| {})), ("hop_silent", false, Some("11.0.0.1")));
 }
 
 #[test]
-fn a_router_that_has_answered_before_is_not_taken_for_an_earlier_version() {
+fn a_router_that_has_answered_before_and_has_died_is_a_fault() {
     let trace = traced(in_a_row(routers(3)), |story| {
         let journey = story.probe(0, GROUP).unwrap();
         story.trace_from(2, 0, GROUP, &journey).unwrap();

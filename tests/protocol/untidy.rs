@@ -3,8 +3,6 @@
 use cbtd::protocol::{Route, RouteTable};
 use cbtd::sim::Kernel;
 use cbtd::types::IfId;
-use cbtd::wire::bootstrap::Bootstrap;
-use cbtd::wire::reach::{Obstacle, Standing};
 
 use crate::story::*;
 
@@ -24,7 +22,7 @@ fn a_neighbour_that_hides_its_other_timers_is_found_unsteady() {
     let mut plan = in_a_row(routers(2));
     plan.routers[0].timers = Some("{profile: fast}".into());
     let mut story = Story::cold(plan);
-    story.lose(|frame| matches!(frame.cbt(), Some(Message::Introduction(_))));
+    story.lose(|frame| matches!(frame.cbt(), Some(Message::Pulse(_))));
     story.run_for(MOMENT);
     (0..2).for_each(|router| story.apply(Action::Start(router)));
     story.join(1);
@@ -57,7 +55,7 @@ fn a_join_reaches_a_new_mac_even_if_its_announcement_is_lost() {
     plan.link(Shared, &[1, 0]);
     let (sender, member) = (behind(&mut plan, 0), behind(&mut plan, 1));
     let mut story = Story::new(plan);
-    story.lose(|frame| matches!(frame.cbt(), Some(Message::Introduction(_))));
+    story.lose(|frame| matches!(frame.cbt(), Some(Message::Pulse(_))));
     story.act(Action::ChangeMac(1));
     story.join(member);
     story.run_for(seconds(6));
@@ -121,6 +119,7 @@ fn a_restarted_bsr_that_nobody_hands_its_set_gets_it_back_at_once() {
     let mut plan = Plan::new(Profile::Rfc, 3);
     for (router, role) in plan.routers.iter_mut().zip(["core", "core", "bsr"]) {
         router.settings = format!("bootstrap: {{candidate_{role}: {{}}}}");
+        router.is_plain = true;
     }
     let mut story = Story::new(in_a_row(plan));
     story.lose(|frame| {
@@ -131,21 +130,6 @@ fn a_restarted_bsr_that_nobody_hands_its_set_gets_it_back_at_once() {
     story.act(Action::Start(2));
     story.run_for(seconds(8));
     assert_eq!(story.router(2).unwrap().table().cores().learned().len(), 2);
-}
-
-#[test]
-fn a_bsr_is_weighed_by_an_objection_that_came_in_the_same_batch() {
-    let mut story = Story::new(in_a_row(Plan::new(Profile::Auto, 2)));
-    let bsr_of = |story: &Story| story.router(0).unwrap().bootstrap().bsr.unwrap().address;
-    let (objections, bsr) = (vec![(bsr_of(&story), Obstacle::NoRoute)], [1, 1, 1, 1].into());
-    let standing = Standing { holdtime: 60, serial: 1, objections, ..Standing::default() };
-    let set = Bootstrap { tag: 1, hash_mask_length: 30, priority: 0, bsr, ranges: vec![] };
-    let set = Message::Bootstrap(set.into());
-    story.forge(0, 1, 0, false, &set);
-    assert_ne!(bsr_of(&story), bsr, "its address is the lower");
-    story.forge(0, 1, 0, true, &Message::Standing(standing.into()));
-    story.forge(0, 1, 0, false, &set);
-    assert_eq!(bsr_of(&story), bsr);
 }
 
 #[test]

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use crate::daemon::state::Daemon;
 use crate::protocol::mesh::{MeshView, Reach};
-use crate::wire::mesh::Trouble;
+use crate::wire::mesh::{Rejection, Trouble};
 
 #[derive(Default, Serialize)]
 pub(super) struct PeerRow {
@@ -23,7 +23,7 @@ pub(super) struct PeerRow {
 }
 
 /// Every value of `state`.
-pub(super) const STATES: [&str; 9] = [
+pub(super) const STATES: [&str; 10] = [
     "self",
     "direct",
     "relayed",
@@ -33,6 +33,7 @@ pub(super) const STATES: [&str; 9] = [
     "refused",
     "unreachable",
     "wrong-key",
+    "other-version",
 ];
 
 fn rows(view: &MeshView) -> Vec<PeerRow> {
@@ -67,9 +68,10 @@ fn rows(view: &MeshView) -> Vec<PeerRow> {
             Some(Trouble::Unreachable) => row("unreachable", Some(*to)),
         }));
     }
-    let stranger =
-        |from: &_| PeerRow { state: "wrong-key", endpoint: Some(*from), ..PeerRow::default() };
-    rows.extend(view.strangers.iter().map(stranger));
+    rows.extend(view.strangers.iter().map(|&(from, why)| {
+        let state = if why == Rejection::WrongKey { "wrong-key" } else { "other-version" };
+        PeerRow { state, endpoint: Some(from), ..PeerRow::default() }
+    }));
     rows.sort_by_key(|row| (STATES.iter().position(|state| *state == row.state), row.name.clone()));
     rows
 }

@@ -95,9 +95,16 @@ impl Daemon {
                 if router.config().mesh.is_some() { "mesh" } else { "bootstrap" },
             )
         });
-        let none =
-            (group.is_some() && by_hand.is_none() && winner.is_none()).then(|| lacking(None));
-        bsr.into_iter().chain(configured).chain(learned).chain(none).collect()
+        let other = group.filter(|_| by_hand.is_none() && winner.is_none()).map(|group| match map
+            .zone_of(group)
+            .zip(map.core_of(group))
+        {
+            Some((zone, core)) => {
+                CoreRow { chosen_by: Some("boundary"), ..row(zone.groups, core, "boundary") }
+            }
+            None => lacking(None),
+        });
+        bsr.into_iter().chain(configured).chain(learned).chain(other).collect()
     }
 
     pub(super) fn msnip_rows(&self) -> Vec<MsnipRow> {

@@ -18,7 +18,7 @@ use crate::dataplane::{ControlPacket, Exchange, Hint};
 use crate::protocol::mesh::{Mesh, MeshView, News, Settings};
 use crate::sys::io::MeshSocket;
 use crate::types::{IfId, Time};
-use crate::wire::mesh::{Keys, Name, PeerId};
+use crate::wire::mesh::{Keys, Name, PeerId, Rejection};
 
 /// How many datagrams are read before the rest gets its turn.
 const BATCH: usize = 1024;
@@ -108,7 +108,7 @@ impl Meshing {
         while let Some(hint) = self.exchange.poll_hint() {
             match hint {
                 Hint::Trouble(to, trouble) => self.mesh.handle_trouble(to, trouble),
-                Hint::Stranger(from) => self.mesh.note_stranger(now, from),
+                Hint::Stranger(from, why) => self.mesh.note_stranger(now, from, why),
             }
         }
         let mut count = 0;
@@ -119,9 +119,13 @@ impl Meshing {
             }
         }
         self.mesh.handle_timeout(now);
-        if let Some(from) = self.mesh.strangers(now).last().filter(|_| self.quiet_until <= now) {
+        if let Some((from, why)) =
+            self.mesh.strangers(now).last().filter(|_| self.quiet_until <= now)
+        {
             self.quiet_until = now + QUIET;
-            tracing::warn!(reason = "wrong_key", sender = %from, "a router calls with another key");
+            let what =
+                if why == Rejection::WrongKey { "key" } else { "version of the mesh's protocol" };
+            tracing::warn!(reason = why.name(), sender = %from, "a router calls with another {what}");
         }
         self.flush(wiring, interfaces);
         count == BATCH

@@ -184,6 +184,12 @@ impl Path {
         })
     }
 
+    /// A boundary keeps the sender's packets in a zone of their own.
+    pub fn fenced(&self) -> Option<Verdict<'_>> {
+        let verdict = self.fence.as_ref()?.verdict(|one| one.code == "boundary")?;
+        Some(verdict.counting_as(self.arriving() == 0))
+    }
+
     /// The sender's router is configured with another core than the members' tree has.
     pub fn other_core(&self) -> Option<Verdict<'_>> {
         let (theirs, ours) = (&self.far.as_ref()?.visits[0], self.near.last());

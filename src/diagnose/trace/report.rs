@@ -63,6 +63,10 @@ pub struct Report {
     pub is_ssm: bool,
     /// Whether a boundary lies on the link that the question came over.
     pub bars_asker: bool,
+    /// Whether one lies on any of its links.
+    pub has_boundary: bool,
+    /// The part of the domain that boundaries keep the group in, if any do.
+    pub zone: Option<u32>,
     /// Whether hosts or routers want the group from it.
     pub is_wanted: bool,
     /// The core's address, if that is its own.
@@ -250,6 +254,10 @@ pub fn report<A: Family>(
     );
     let source = question.source.and_then(A::of).or(case.source);
     let masks = |id| source.is_some_and(|source| router.table().stand_in(id, source).is_some());
+    let bars = |link: &LinkView<A>| {
+        let settings = &link.spec.settings;
+        [&settings.boundary, &settings.barred].iter().any(|all| covers(all, case.group.address()))
+    };
     let mut findings = findings(router, around, question);
     // A neighbour asks about a carrier in place of the relayed group, which this router may not know.
     findings.retain(|finding| asker.is_none() || finding.code != "reserved_group");
@@ -261,12 +269,9 @@ pub fn report<A: Family>(
         carrier: carrier.as_ref().map(|one| one.group.address()),
         channel: case.source.filter(|_| case.is_ssm).map(A::ip),
         is_ssm: case.is_ssm,
-        bars_asker: asker.is_some_and(|(_, link)| {
-            let settings = &link.spec.settings;
-            [&settings.boundary, &settings.barred]
-                .iter()
-                .any(|all| covers(all, case.group.address()))
-        }),
+        bars_asker: asker.is_some_and(|(_, link)| bars(&link)),
+        has_boundary: case.links().any(|(_, link)| bars(&link)),
+        zone: router.table().cores().zone_of(case.group).map(|zone| zone.id.0),
         is_wanted: !is_idle || with_members().next().is_some(),
         as_core: case.target.filter(|core| !case.is_ssm && case.is_local(*core)).map(A::ip),
         configured_core: (router.table().cores().configured_for(case.group))

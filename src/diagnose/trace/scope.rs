@@ -41,12 +41,12 @@ impl Scope {
             "not_a_neighbor" | "unknown_peer" | "looped" | "unsupported_offload" => Self::Link,
             "interface_unused" | "local_sender" => Self::Sender,
             "peer_unresolved" | "peer_refused" | "peer_unreachable" | "peer_silent"
-            | "peer_lost" | "peer_limit" | "wrong_key" => Self::Peer,
+            | "peer_lost" | "peer_limit" | "wrong_key" | "other_version" => Self::Peer,
             "older_igmp" | "ssm_mismatch" | "local_member" | "own_firewall" | "inside_source"
             | "send_failed" => Self::Members,
             "not_advertised" | "barred_outward" | "kept_inside" | "no_dependent" => Self::Outsiders,
             "join_unanswered" | "no_members" | "core_unreached" | "core_silent" | "ipip_lost"
-            | "timer_mismatch" | "relay_alone" => Self::Symptom,
+            | "one_way" | "timer_mismatch" | "relay_alone" => Self::Symptom,
             _ => Self::Path,
         }
     }

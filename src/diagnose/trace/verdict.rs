@@ -55,6 +55,8 @@ impl Path {
         let is_served = first.is_wanted && (is_flowing || self.has_sender());
         let is_used = is_served || is_flowing && matches!(self.near.last().packets, Some((_, 1..)));
         match Scope::of(code) {
+            // Every router of a zone knows of its boundary. The one that has it says more.
+            _ if code == "boundary" && !visit.report.has_boundary => Some(Rank::Absence),
             Scope::Port | Scope::Link | Scope::Peer if visit.fault_of(Scope::Way).is_some() => {
                 Some(Rank::Cause)
             }
@@ -74,7 +76,8 @@ impl Path {
     }
 
     fn worst_fault(&self) -> Option<Verdict<'_>> {
-        let mut all = Vec::from_iter(self.refused_join().map(|one| (Rank::Cause, one)));
+        let settings = self.fenced().into_iter().chain(self.refused_join());
+        let mut all = Vec::from_iter(settings.map(|one| (Rank::Cause, one)));
         for visit in self.visits() {
             let faults = visit.report.findings.iter().filter(|one| one.is_fault);
             all.extend(faults.filter_map(|one| {

@@ -80,6 +80,8 @@ pub(super) struct Path {
     pub astray: Option<Leg>,
     /// The other routers that were asked for that sender, in vain.
     pub searched: Vec<Visit>,
+    /// The router whose boundary lies between the members and the sender.
+    pub fence: Option<Visit>,
     pub feeds: Vec<Feed>,
     /// For how many pauses packets were counted.
     pub pauses: u32,
@@ -303,6 +305,17 @@ impl<'a, N: Network> Walker<'a, N> {
         Ok(None)
     }
 
+    /// The first router with a boundary on the way to `sender`.
+    fn find_fence(&mut self, sender: &Visit) -> Result<Option<Visit>, N::Error> {
+        for length in 0..=sender.path.len() {
+            let visit = self.visit(sender.path[..length].to_vec(), self.question.clone())?;
+            if let Some(fence) = visit.filter(|one| one.report.has_boundary) {
+                return Ok(Some(fence));
+            }
+        }
+        Ok(None)
+    }
+
     /// Asks again. A router that is silent now, or is another, has no counts.
     fn refresh(&mut self, visit: &mut Visit) -> Result<Option<(u64, u64)>, N::Error> {
         let answer = self.network.ask(&visit.path, &visit.question)?;
@@ -389,6 +402,8 @@ pub(super) fn walk<N: Network>(
         && near.visits.iter().all(|one| one.report.sender_on.is_none());
     let mut sender = if is_sought { walker.find_sender(&near.visits)? } else { None };
     let is_found = sender.is_some();
+    let beyond = sender.as_ref().filter(|sender| sender.report.zone != near.last().report.zone);
+    let fence = beyond.map(|sender| walker.find_fence(sender)).transpose()?.flatten();
     for visit in &mut near.visits {
         if let Some(same) = sender.take_if(|found| found.report.id == visit.report.id) {
             visit.report.sender_on = same.report.sender_on;
@@ -400,7 +415,8 @@ pub(super) fn walk<N: Network>(
     let (astray, searched) = if is_found { Default::default() } else { found };
     let (group, question) = (question.group, Question { source, ..question });
     let (has_deputy, feeds) = (deputy.is_some(), Vec::new());
-    let mut path = Path { question, near, has_deputy, far, astray, searched, feeds, pauses: 0 };
+    let mut path =
+        Path { question, near, has_deputy, far, astray, searched, fence, feeds, pauses: 0 };
     path.feeds = path.find_feeds();
     // The routers between know only a relayed group's carrier. The sender's must know the group.
     for visit in path.visits_mut().filter(|visit| visit.report.sender_on.is_some()) {

@@ -79,6 +79,15 @@ pub struct Encapsulation<A: Family> {
     arrivals: FxHashMap<A, Time>,
 }
 
+/// The time between inquiries. With pulses, a way that closes is found as soon as a dead neighbour.
+fn period(timers: &Timers) -> Duration {
+    if timers.has_pulses() {
+        timers.pulse_interval.min(timers.rtx_interval)
+    } else {
+        timers.rtx_interval
+    }
+}
+
 /// How long a sender may pause before its branch goes.
 fn patience(timers: &Timers) -> Duration {
     (timers.echo_interval * 5).max(Duration::from_secs(2))
@@ -203,8 +212,8 @@ impl<A: Family> Encapsulation<A> {
         }
         // Silence is no reason to leave the trees.
         check.passage = if joined && passage == Passage::Unanswered { old } else { passage };
-        let is_settled = check.joins() || passage == Passage::Unanswered;
-        let rest = if is_settled { timers.echo_interval } else { timers.rtx_interval };
+        let is_settled = check.joins() || passage == Passage::Unanswered && !timers.has_pulses();
+        let rest = if is_settled { timers.echo_interval } else { period(&timers) };
         (check.step, check.at) = (Step::Rest, now + rest);
         if passage == Passage::Open && check.test_at <= now {
             check.test_at = now + patience(&timers);
@@ -248,7 +257,11 @@ impl<A: Family> Encapsulation<A> {
                 }
                 (Step::Ask(sender), Some(source)) => {
                     let (nonce, message) = (cx.rng.u32(..), Message::Inquiry { sender });
-                    self.set_step(core, Step::Wait(nonce), now + cx.config.timers.rtx_interval / 2);
+                    self.set_step(
+                        core,
+                        Step::Wait(nonce),
+                        now + period(&cx.config.timers).min(cx.config.timers.rtx_interval / 2),
+                    );
                     let letter = Letter { source, destination: core.0, message };
                     if let Some(Outcome::Receipt(receipt)) = relays.send_with(cx, nonce, letter) {
                         gone.extend(self.take_receipt(cx, map, receipt));

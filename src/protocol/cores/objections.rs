@@ -42,6 +42,7 @@ struct Check {
     /// In how many rounds a scout for it has come back to us, and in how many since then none has.
     returns: u8,
     misses: u8,
+    probed_at: Time,
 }
 
 #[derive_where(Default)]
@@ -92,13 +93,24 @@ impl<A: Family> Objections<A> {
         self.check_at.into_iter().chain(self.scout_at).min().unwrap_or(Time::NEVER)
     }
 
-    /// The way to the addresses in `affected` may have changed, or may lead nowhere.
+    /// The way to the addresses in `affected` may have changed.
     pub fn doubt(&mut self, env: &Env<A>, affected: &[Net<A>]) {
         // A circle that has been seen once gets its time to open again.
         if self.checks.keys().any(|claim| covers(affected, *claim))
             && self.checks.values().all(|check| check.returns != 1)
         {
             self.scout_by(env.now + env.config.timers.holdtime / 6);
+        }
+    }
+
+    /// Joins for a core go unanswered. A scout that would have shown why may have been lost.
+    pub fn probe(&mut self, cx: &mut Context<A>, core: A) {
+        let is_due = |check: &&mut Check| cx.now - check.probed_at >= cx.config.timers.holdtime / 6;
+        if let Some(check) =
+            self.checks.get_mut(&core).filter(is_due).filter(|check| check.returns == 0)
+        {
+            check.probed_at = cx.now;
+            self.pass_on(cx, vec![cx.id], [core].into_iter());
         }
     }
 
@@ -118,7 +130,14 @@ impl<A: Family> Objections<A> {
             }
             let check = old.remove(&address).unwrap_or_else(|| {
                 self.scout_by(now + cx.config.timers.holdtime / 6);
-                Check { owner, object_at: now, obstacle: None, returns: 0, misses: 0 }
+                Check {
+                    owner,
+                    object_at: now,
+                    obstacle: None,
+                    returns: 0,
+                    misses: 0,
+                    probed_at: now,
+                }
             });
             let obstacle = obstacle_to(cx, address);
             let object_at = match obstacle {

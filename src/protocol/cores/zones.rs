@@ -44,7 +44,13 @@ pub(super) fn find<A: Family>(domain: &Domain<A>, objections: &Objections<A>) ->
             claims.into_iter().min_by_key(|claim| (objections.penalty(*claim), Reverse(*claim)));
         let spare = spare.map_or(Core::itself(), Core);
         let is_whole = inside.len() == domain.database.reached().count();
-        (!is_whole).then_some(Zone { groups: *groups, outside, spare, subnets })
+        (!is_whole).then_some(Zone {
+            groups: *groups,
+            id: *inside.first()?,
+            outside,
+            spare,
+            subnets,
+        })
     };
     ranges.iter().rev().filter_map(zone).collect()
 }

@@ -91,7 +91,11 @@ impl<A: Family> LinksMut<'_, A> {
         let (now, link) = (self.env.now, &mut self.links[from.link]);
         let is_dr = link.election.winner(link.address) == Some(from.router);
         match link.neighbors.get_mut(from.router) {
-            _ if preference != WINNER => link.pulsing.answer(now),
+            // It may have restarted, with timers that send pulses only when it is asked to.
+            Some(newcomer) if preference != WINNER => {
+                newcomer.acknowledged = 0;
+                link.pulsing.answer(now);
+            }
             // Any host can send a claim, and a router can die just after one. A DR answers a rival's.
             Some(claimant) if is_dr && claimant.pulsing().is_none() && link.timers.has_pulses() => {
                 claimant.claims = if was_dr { claimant.claims.saturating_add(1) } else { 1 };

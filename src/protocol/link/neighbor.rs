@@ -5,6 +5,9 @@ use std::time::Duration;
 use crate::types::{Family, RouterId, Time};
 use crate::wire::introduction::Introduction;
 
+/// No message takes longer to cross a link.
+const LONGEST_DELAY: Duration = Duration::from_secs(3);
+
 /// The states are OSPF's (RFC 2328 §10.1), with one for a router that speaks only RFC 2189.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
@@ -38,6 +41,7 @@ pub enum Input {
 pub struct Identity {
     pub router: RouterId,
     pub link: u16,
+    pub heard_at: Time,
     pub holdtime: Duration,
     pub preference: u8,
     pub shares_database: bool,
@@ -121,7 +125,7 @@ impl<A: Family> Neighbor<A> {
             (State::Init, Input::Unlisted) if is_recent || self.holdtime().is_none() => State::Init,
             (_, Input::Unlisted) => State::OneWay,
             // What comes just after its loss was sent before.
-            (State::Down, Input::Message) if !is_recent => State::Plain,
+            (State::Down, Input::Message) if now - self.since > LONGEST_DELAY => State::Plain,
             (same, Input::Message) => same,
         };
         if new != self.state {
@@ -151,6 +155,12 @@ impl<A: Family> Neighbor<A> {
     /// How long it may be silent, if its silence counts.
     pub fn holdtime(&self) -> Option<Duration> {
         self.pulsing().map(|last| last.holdtime).filter(|span| !span.is_zero())
+    }
+
+    /// When it last showed that it lives. A flood of other messages may crowd its pulses out, but not
+    /// for long: a plain router may have taken its place.
+    pub fn alive_at(&self) -> Time {
+        self.identity.map_or(self.heard_at, |last| self.heard_at.min(last.heard_at + last.holdtime))
     }
 
     pub fn introduction(&self) -> Option<&Introduction<A>> {

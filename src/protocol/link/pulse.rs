@@ -64,7 +64,14 @@ impl<A: Family> LinksMut<'_, A> {
             (neighbor.introduction, neighbor.greeted_at) = (None, None);
         }
         let shares_database = pulse.database.is_some();
-        let identity = Identity { router, link: far_link, holdtime, preference, shares_database };
+        let identity = Identity {
+            router,
+            link: far_link,
+            heard_at: now,
+            holdtime,
+            preference,
+            shares_database,
+        };
         neighbor.identity = Some(identity);
         let heard = pulse.heard.iter().find(|one| one.router == self.env.id).copied();
         if pulse.covers(self.env.id) {

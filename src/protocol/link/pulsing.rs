@@ -170,7 +170,7 @@ impl<A: Family> LinksMut<'_, A> {
         let Some(theirs) = neighbor.pulsing().filter(|_| neighbor.lives()) else { return false };
         let pulsing = &self.links[hop.interface].pulsing;
         let database = digests.database.filter(|_| theirs.shares_database);
-        neighbor.holdtime().is_some_and(|span| self.env.now - neighbor.heard_at >= span / 2)
+        neighbor.holdtime().is_some_and(|span| self.env.now - neighbor.alive_at() >= span / 2)
             || neighbor.introduction.is_none()
             || pulsing.introduction.as_ref().is_some_and(|(own, _)| neighbor.acknowledged != *own)
             || database.is_some_and(|own| !neighbor.database.holds(own))
@@ -221,7 +221,7 @@ impl<A: Family> LinksMut<'_, A> {
         let (mut silent, mut check_at) = (Vec::new(), Time::NEVER);
         for (name, neighbor) in link.neighbors.iter() {
             let Some(span) = neighbor.holdtime() else { continue };
-            let since = neighbor.heard_at.max(link.pulsing.alert_since);
+            let since = neighbor.alive_at().max(link.pulsing.alert_since);
             match [since + span / 2, since + span].into_iter().find(|at| *at > now) {
                 Some(at) => check_at = check_at.min(at),
                 None => silent.push(name),
@@ -270,7 +270,8 @@ impl<A: Family> LinksMut<'_, A> {
             serial: *serial,
             holdtime: if link.spec.has_session { Duration::ZERO } else { link.pulse_holdtime() },
             database: digests.database,
-            introduction: (!is_known || heard.is_empty()).then(|| introduction.clone().into()),
+            introduction: (!is_known || flags.asks && introduction.asks || heard.is_empty())
+                .then(|| introduction.clone().into()),
             heard,
             ..flags
         };

@@ -177,6 +177,11 @@ impl<A: Family> Link<A> {
         self.election.is_won() && !self.closing
     }
 
+    /// Whether this router must know who holds the link for a tree. For a wildcard, all must.
+    pub fn remembers_holder(&self, tree: TreeKey<A>) -> bool {
+        self.is_dr() || tree.group().is_none()
+    }
+
     /// Whether the tree may use this link.
     pub fn carries(&self, tree: TreeKey<A>) -> bool {
         let config::Interface { boundary, barred, .. } = &self.spec.settings;

@@ -173,13 +173,13 @@ impl Mesh {
         self.dialer.note_trouble(to, trouble);
     }
 
-    /// Remembers a caller with a wrong key, to explain its silence.
-    pub fn note_stranger(&mut self, now: Time, from: SocketAddr) {
-        self.strangers.note_wrong_key(now, from);
+    /// Remembers a caller that is turned away, to explain its silence.
+    pub fn note_stranger(&mut self, now: Time, from: SocketAddr, why: Rejection) {
+        self.strangers.note(now, from, why);
     }
 
-    /// Who has called lately with a wrong key, and with no right one.
-    pub fn strangers(&self, now: Time) -> impl Iterator<Item = SocketAddr> {
+    /// Who has called lately in vain, and why.
+    pub fn strangers(&self, now: Time) -> impl Iterator<Item = (SocketAddr, Rejection)> {
         self.strangers.current(now)
     }
 

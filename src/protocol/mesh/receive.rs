@@ -169,9 +169,7 @@ impl Mesh {
                 self.news.extend(self.peers.contains_key(&id).then_some(News::Packet(id, body)));
                 Ok(())
             }
-            Content::Note => {
-                Note::parse(&body)?.map_or(Ok(()), |note| self.receive_note(now, id, note))
-            }
+            Content::Note => self.receive_note(now, id, Note::parse(&body)?),
         });
         let outcome = taken.fold(outcome, Result::and);
         self.is_rewired |= before != self.peers.get(&id).and_then(Peer::way);

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::Mesh;
 use super::dialer::Purpose;
 use crate::types::{Net, Time};
-use crate::wire::mesh::{Name, PeerId, Trouble};
+use crate::wire::mesh::{Name, PeerId, Rejection, Trouble};
 
 /// How long the limit is told of.
 const RECENT: Duration = Duration::from_secs(10);
@@ -67,8 +67,8 @@ pub struct MeshView {
     pub routers: Vec<PeerView>,
     /// The configured peers.
     pub seeds: Vec<SeedView>,
-    /// Who has called lately with a wrong key.
-    pub strangers: Vec<SocketAddr>,
+    /// Who has called lately with a wrong key or another version.
+    pub strangers: Vec<(SocketAddr, Rejection)>,
     /// The interfaces whose hosts the daemon leaves to a router outside the mesh, each with that router.
     pub ceded: Vec<(String, IpAddr)>,
     /// Whether `limits.peers` has kept a router out lately.

@@ -207,6 +207,7 @@ impl<A: Family> Router<A> {
                     self.reviews.insert(Review::Introductions);
                     let keys = self.igmp.members().trees_on(self.config(), id);
                     self.reconcile(keys, "the link's DR changed");
+                    self.with_trees(|trees| trees.forget_rivals(id));
                 }
                 self.with_links(|links| links.hurry(id));
                 self.with_trees(|trees| trees.retry_joins_on(id));
@@ -270,7 +271,7 @@ impl<A: Family> Router<A> {
                 self.reviews.extend(is_first.then_some(Review::Introductions));
             }
             tree::News::Wildcard(core) => self.subscriptions.renew(cx, core),
-            tree::News::Unanswered => self.cores.objections.doubt(cx, &[Net::default()]),
+            tree::News::Unanswered(core) => self.cores.objections.probe(cx, core),
             tree::News::Doubt(id) => self.with_links(|links| links.doubt(id)),
             tree::News::Loop(id) => self.with_links(|links| links.assert_dr(id)),
         }

@@ -34,9 +34,10 @@ impl<A: Family> Trees<'_, A> {
     /// Another router says that it holds a link for these trees, none of which we hang from there.
     pub(super) fn overhear_holder(&mut self, from: Origin<A>, keys: &[TreeKey<A>]) {
         let (id, own) = (from.link, self.cx.links[from.link].address);
-        let until = self.rival_until(from.hop(), self.cx.links[id].timers.group_expire_time);
         let mut asserted = None;
         for &key in keys {
+            let until =
+                self.rival_until(key, from.hop(), self.cx.links[id].timers.group_expire_time);
             let tree = self.forest.trees.get(&key);
             let target = tree.and_then(|tree| tree.target);
             let holds = tree.is_some_and(|tree| tree.child(id).is_some());
@@ -65,10 +66,20 @@ impl<A: Family> Trees<'_, A> {
         }
     }
 
-    /// A holder is believed for `span`, or until the digests differ if it sends any.
-    pub(super) fn rival_until(&self, holder: Hop<A>, span: Duration) -> Time {
-        let is_adjacent = self.cx.links[holder.interface].neighbors.is_adjacent(holder.address);
-        if is_adjacent { Time::NEVER } else { self.cx.now + span }
+    /// A holder is believed for `span`, unless digests watch that belief.
+    pub(super) fn rival_until(&self, key: TreeKey<A>, holder: Hop<A>, span: Duration) -> Time {
+        let link = &self.cx.links[holder.interface];
+        let is_watched = link.neighbors.is_adjacent(holder.address) && link.remembers_holder(key);
+        if is_watched { Time::NEVER } else { self.cx.now + span }
+    }
+
+    /// The router has ceased to be a link's DR.
+    pub fn forget_rivals(&mut self, id: IfId) {
+        if !self.cx.links[id].is_dr() && self.forest.census.refers_to(id) {
+            for key in self.forest.keys(|tree| tree.rival(id).is_some()) {
+                self.edit(key, "the link's DR changed", |_, _| {});
+            }
+        }
     }
 
     fn refresh_rival(&mut self, from: Origin<A>, key: TreeKey<A>, until: Time) -> bool {

@@ -109,9 +109,7 @@ impl<A: Family> Trees<'_, A> {
                 self.cx.tell(event.of(key).on(hop.interface).at(hop.address));
             }
             let is_late = now - joining.since >= link.prompt() && key.fixed_target().is_none();
-            if is_late && !matches!(self.news.last(), Some(News::Unanswered)) {
-                self.news.push(News::Unanswered);
-            }
+            self.news.extend(is_late.then_some(News::Unanswered(target)));
         }
         tree.state = State::Joining(joining);
     }

@@ -48,7 +48,7 @@ impl<A: Family> Trees<'_, A> {
         let is_lost = link.neighbors.get(parent.address).is_some_and(|one| !one.lives());
         if link.is_dr() && link.carries(key) && !is_lost {
             let until =
-                self.rival_until(parent, link.timers.cache_del_timer + link.timers.holdtime);
+                self.rival_until(key, parent, link.timers.cache_del_timer + link.timers.holdtime);
             tree.rivals.retain(|rival| rival.interface != link.id);
             tree.rivals.push(Rival { interface: link.id, holder: parent.address, until });
         }

@@ -71,7 +71,12 @@ impl<A: Family> Trees<'_, A> {
         let (now, links) = (self.cx.now, self.cx.links);
         self.review_overlap(key, tree);
         tree.requests.retain(|one| one.until > now && links[one.interface].carries(key));
-        tree.rivals.retain(|one| one.until > now && !links[one.interface].closing);
+        tree.rivals.retain(|one| {
+            let link = &links[one.interface];
+            !link.closing
+                && one.until > now
+                && (one.until < Time::NEVER || link.remembers_holder(key))
+        });
         let target = tree.target;
         let is_gone = |trees: &Self, id, prune_at| {
             prune_at <= now

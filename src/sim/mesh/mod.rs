@@ -6,3 +6,4 @@ mod script;
 mod world;
 
 pub(super) use script::execute;
+pub use script::{MeshEvent, mesh_without_datagram};

@@ -32,6 +32,8 @@ pub struct Nat {
 
 pub struct Network {
     pub sockets: Vec<Socket>,
+    /// Two machines that do not reach each other.
+    pub cut: Option<[usize; 2]>,
     nats: Vec<Nat>,
     /// Who has each address, by the NAT that it lies behind.
     owners: BTreeMap<(Option<usize>, IpAddr), usize>,
@@ -43,7 +45,7 @@ impl Network {
     /// The first `open` machines have no NAT before them.
     pub fn draw(rng: &mut Rng, count: usize, open: usize) -> Self {
         let (sockets, nats, owners) = Default::default();
-        let mut network = Self { sockets, nats, owners, serial: 0, rng: rng.fork() };
+        let mut network = Self { sockets, cut: None, nats, owners, serial: 0, rng: rng.fork() };
         for id in 0..count {
             if id == open || id > open && rng.bool() {
                 let (address, (ports, owners)) = (network.fresh(100), Default::default());
@@ -125,6 +127,7 @@ impl Network {
         let id = near.or_else(|| at(None)).or_else(inside)?;
         let receiver = &self.sockets[id];
         let passes = path.local.is_none_or(|own| own == sender.address)
+            && ![Some([from, id]), Some([id, from])].contains(&self.cut)
             && sender.side == receiver.side
             && length <= path.payload(sender.mtu.min(receiver.mtu));
         passes.then_some((id, Path { remote: source, local: Some(receiver.address) }))

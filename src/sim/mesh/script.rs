@@ -8,13 +8,11 @@ use fastrand::Rng;
 use super::network::Network;
 use super::world::{Topic, World};
 use crate::forward::Table;
-use crate::sim::{Size, Summary, Violation};
+use crate::sim::{REPAIR, Size, Summary, Violation};
 use crate::types::{Group, Time};
 use crate::wire::mesh::{Key, Keys};
 
 const SECOND: Duration = Duration::from_secs(1);
-/// What the manual promises after a start, or after the loss of one machine or address.
-const PROMISE: Duration = Duration::from_secs(5);
 /// The limit after a fault that takes many machines at once.
 const PATIENCE: Duration = Duration::from_secs(60);
 const ROUNDS: usize = 5;
@@ -35,6 +33,55 @@ pub fn execute(
     size: Size,
     is_traced: bool,
 ) -> (Vec<String>, Result<Summary, Violation>) {
+    let mut run = draw(seed, size, is_traced);
+    let outcome = catch_unwind(AssertUnwindSafe(|| run.play()));
+    let outcome = outcome.unwrap_or_else(|_| Err(Violation::new(5, "a router panicked".into())));
+    let Run { world, faults, .. } = run;
+    let (routers, groups, time) =
+        (world.machines.len(), world.topics.len(), world.now - Time::ZERO);
+    let summary =
+        Summary { routers, groups, faults, packets: world.datagrams, probes: world.probes, time };
+    (world.trace.unwrap_or_default(), outcome.map(|()| summary))
+}
+
+/// What happens to a small mesh.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum MeshEvent {
+    /// All machines start.
+    Start,
+    /// A core stops and starts again.
+    Restart,
+    /// Nothing passes between a core and another machine any more.
+    LinkLoss,
+    /// A core dies.
+    CoreDeath,
+}
+
+/// Loses the datagram with this number after an event, and checks that all is delivered in time.
+/// Returns how many datagrams there were until then.
+pub fn mesh_without_datagram(event: MeshEvent, lost: u64) -> Result<u64, Violation> {
+    let mut run = draw(1, Size { routers: Some(4), groups: Some(3) }, false);
+    run.world.keys = Keys::default();
+    run.world.topics.iter_mut().for_each(|topic| topic.members.extend(0..4));
+    run.world.lost = (event == MeshEvent::Start).then_some(lost);
+    (0..4).for_each(|id| run.world.start(id));
+    run.holds_after(REPAIR)?;
+    if event == MeshEvent::Start {
+        return Ok(run.world.datagrams);
+    }
+    let (core, before) = (run.cores()[0], run.world.datagrams);
+    run.world.lost = before.checked_add(lost);
+    match event {
+        MeshEvent::LinkLoss => run.world.network.cut = Some([core, 3]),
+        _ => run.world.stop(core, event == MeshEvent::Restart),
+    }
+    if event == MeshEvent::Restart {
+        run.world.start(core);
+    }
+    run.holds_after(REPAIR).map(|()| run.world.datagrams - before)
+}
+
+fn draw(seed: u64, size: Size, is_traced: bool) -> Run {
     let mut rng = Rng::with_seed(seed);
     let count = size.routers.unwrap_or_else(|| rng.usize(2..=SMALL)).max(2);
     let open = rng.usize(2..=count);
@@ -55,19 +102,7 @@ pub fn execute(
     run.say(format!(
         "{count} machines, of which the first {open} have no NAT and the first {seeds} are seeds"
     ));
-    let outcome = catch_unwind(AssertUnwindSafe(|| run.play()));
-    let outcome = outcome.unwrap_or_else(|_| Err(Violation::new(5, "a router panicked".into())));
-    let Run { world, faults, .. } = run;
-    let (groups, time) = (world.topics.len(), world.now - Time::ZERO);
-    let summary = Summary {
-        routers: count,
-        groups,
-        faults,
-        packets: world.datagrams,
-        probes: world.probes,
-        time,
-    };
-    (world.trace.unwrap_or_default(), outcome.map(|()| summary))
+    run
 }
 
 impl Run {
@@ -89,7 +124,7 @@ impl Run {
             self.world.start(id);
         }
         self.say("the last machine has started".into());
-        self.holds_after(PROMISE)?;
+        self.holds_after(REPAIR)?;
         // A large mesh takes long, so it is sure to get the fault that asks the most of it.
         let first = if self.count() > SMALL { 0 } else { self.rng.u8(..9) };
         for round in 0..ROUNDS {
@@ -125,26 +160,26 @@ impl Run {
             1 | 2 => {
                 self.say(format!("m{id} {}", if kind == 1 { "dies" } else { "stops" }));
                 self.world.stop(id, kind == 2);
-                self.holds_after(PROMISE)?;
+                self.holds_after(REPAIR)?;
                 self.say(format!("m{id} starts"));
                 self.world.start(id);
-                self.holds_after(PROMISE)?;
+                self.holds_after(REPAIR)?;
             }
             3 => {
                 self.say(format!("m{id} dies, and starts at once"));
                 self.world.start(id);
-                self.holds_after(PROMISE)?;
+                self.holds_after(REPAIR)?;
             }
             4 => {
                 self.say(format!("m{id} gets another address"));
                 self.world.network.readdress(id);
                 (0..count).for_each(|id| self.world.furnish(id));
-                self.holds_after(PROMISE)?;
+                self.holds_after(REPAIR)?;
             }
             5 => {
                 self.say("every NAT forgets its mappings".into());
                 self.world.network.restart_nats();
-                self.holds_after(PROMISE)?;
+                self.holds_after(REPAIR)?;
             }
             6 => {
                 self.say(format!("all cores die: {cores:?}"));
@@ -170,6 +205,7 @@ impl Run {
                     self.world.run(SECOND);
                 }
                 self.world.noise = 0;
+                self.holds_after(REPAIR)?;
             }
             _ => {
                 self.say("sessions grow old, and are made anew".into());

@@ -33,6 +33,8 @@ pub struct World {
     pub keys: Keys,
     /// How many of 100 datagrams are lost, and as many again come twice.
     pub noise: u8,
+    /// The number of one more that is lost.
+    pub lost: Option<u64>,
     pub datagrams: u64,
     pub probes: u64,
     pub trace: Option<Vec<String>>,
@@ -63,6 +65,7 @@ impl World {
             seeds,
             keys,
             noise,
+            lost: None,
             datagrams,
             probes,
             trace,
@@ -129,7 +132,8 @@ impl World {
                 dice if dice < self.noise => 0,
                 dice => 1 + u32::from(dice < self.noise * 2),
             };
-            let Some((to, path)) = carry(&mut self.network, id, path, datagram.len()) else {
+            let carried = carry(&mut self.network, id, path, datagram.len());
+            let Some((to, path)) = carried.filter(|_| self.lost != Some(self.datagrams)) else {
                 self.datagrams += 1;
                 continue;
             };

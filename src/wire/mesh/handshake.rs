@@ -14,7 +14,9 @@ use crate::wire::reader::Reader;
 
 static NOISE: LazyLock<NoiseParams> =
     LazyLock::new(|| "Noise_NNpsk0_25519_ChaChaPoly_BLAKE2s".parse().expect("it is a protocol"));
-const PROLOGUE: &[u8] = b"cbtd mesh 1";
+const PROLOGUE: &[u8] = b"cbtd mesh 2";
+/// A call has this in place of an index, where a router of any version can read it.
+const VERSION: u32 = 2;
 /// Room for either message.
 const ROOM: usize = 256;
 const NOBODY: u32 = u32::MAX;
@@ -100,14 +102,16 @@ impl Call {
         payload.extend(self.stamp.to_be_bytes());
         put_socket(&mut payload, self.to);
         self.name.put(&mut payload);
-        let datagram = write(&mut secret, Kind::Call, 0, &payload)?;
+        let datagram = write(&mut secret, Kind::Call, VERSION, &payload)?;
         Some((Calling(secret), datagram))
     }
 
     /// Reads a call. Telling a stranger's takes a few hashes, and no public-key arithmetic.
     pub fn open(keys: &Keys, datagram: &[u8]) -> Result<(Self, Called), Rejection> {
-        if Envelope::parse(datagram)?.index != 0 {
-            return Err(Rejection::Unknown);
+        match Envelope::parse(datagram)?.index {
+            VERSION => {}
+            0..=255 => return Err(Rejection::OtherVersion),
+            _ => return Err(Rejection::Unknown),
         }
         let start = |key: &Key| Some((*key, Box::new(builder(key).ok()?.build_responder().ok()?)));
         let secrets = keys.all().iter().filter_map(start).map(Some);
@@ -148,7 +152,7 @@ impl Calling {
         let payload = read(&mut self.0, datagram).ok_or(Rejection::Forged)?;
         let mut body = Reader(&payload);
         let (index, callee, name) = (body.u32()?, body.peer()?, body.name()?);
-        Ok(Answer { index, callee, name, instance: body.u32().unwrap_or_default() })
+        Ok(Answer { index, callee, name, instance: body.u32()? })
     }
 
     /// The session that `answer` has granted.

@@ -39,6 +39,8 @@ named_counters! {
         Unknown = "unknown",
         /// It is a call with another key, or with none where one is needed, or the other way round.
         WrongKey = "wrong_key",
+        /// It is a call in another version of the mesh's protocol.
+        OtherVersion = "other_version",
         /// It was changed on its way.
         Forged = "forged",
         /// It has come before.
@@ -130,7 +132,7 @@ pub struct Envelope {
     pub kind: Kind,
     /// Whether its sender has a key.
     pub is_sealed: bool,
-    /// The number under which the receiver knows the session. A call has zero.
+    /// The number under which the receiver knows the session. A call has its version here.
     pub index: u32,
 }
 

@@ -145,10 +145,10 @@ impl Note {
         bytes
     }
 
-    /// Reads one. It is `None` if it is of a later version. Bytes after its end are ignored.
-    pub fn parse(bytes: &[u8]) -> Result<Option<Self>, Malformed> {
+    /// Reads one. Bytes after its end are ignored.
+    pub fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
         let body = &mut Reader(bytes);
-        Ok(Some(match body.u8()? {
+        Ok(match body.u8()? {
             BEAT => {
                 Self::Beat { digest: body.u32()?, asks: body.u8()? & 1 != 0, to: body.socket()? }
             }
@@ -160,8 +160,8 @@ impl Note {
             DIAL_BACK_REQUEST => Self::DialBackRequest(body.u16()?),
             DIAL_BACK => Self::DialBack,
             ID_TAKEN => Self::IdTaken,
-            _ => return Ok(None),
-        }))
+            _ => return Err(Malformed::UnknownType),
+        })
     }
 }
 
@@ -223,7 +223,7 @@ mod tests {
             (Note::IdTaken, "09".into()),
         ] {
             assert_eq!(note.encode(), hex(&text));
-            assert_eq!(Note::parse(&hex(&text)), Ok(Some(note)));
+            assert_eq!(Note::parse(&hex(&text)), Ok(note));
         }
     }
 }

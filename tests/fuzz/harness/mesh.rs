@@ -13,8 +13,8 @@ const LIMIT: usize = 6;
 /// Takes the input as a datagram, as records, as a note, and as the choices for a peer's deeds.
 pub fn check(input: &[u8]) -> usize {
     let _ = Assembler::default().read(input, |_, body| assert!(body.len() <= u16::MAX.into()));
-    if let Ok(Some(note)) = Note::parse(input) {
-        assert_eq!(Note::parse(&note.encode()), Ok(Some(note)));
+    if let Ok(note) = Note::parse(input) {
+        assert_eq!(Note::parse(&note.encode()), Ok(note));
     }
     let _ = Keys::parse(&String::from_utf8_lossy(input));
     let keys = Keys::parse(&"7".repeat(64)).unwrap();

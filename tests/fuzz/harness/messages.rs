@@ -4,15 +4,19 @@ use std::time::Duration;
 
 use cbtd::types::{Channel, Core, Family, Group, Net, RouterId, TreeKey};
 use cbtd::wire::bootstrap::{Advertisement, Bootstrap, Candidate, RangeCores};
-use cbtd::wire::extension::{Interest, Subscription};
+use cbtd::wire::extension::{Interest, Role, Subscription, TreeList};
 use cbtd::wire::igmp::{Query, Record, RecordType, Version};
 use cbtd::wire::introduction::{Introduction, Rank};
-use cbtd::wire::pulse::{Pulse, Roll};
-use cbtd::wire::reach::{Obstacle, Receipt, Relay, Scout, Standing, Verdict};
+use cbtd::wire::link_state::{Fact, Summary, Update};
+use cbtd::wire::pulse::{Heard, Pulse};
+use cbtd::wire::reach::{Obstacle, Receipt, Relay, Scout, Verdict};
 use cbtd::wire::trace;
 use cbtd::wire::{cbt, checksum, igmp, msnip};
 
 use super::Choices;
+
+/// That of the router under test, whose id is the first number that it draws.
+pub const SEED: u64 = 1;
 
 /// These four bytes as an address. In IPv6 they end one in 2001:db8::, or a group of a like kind.
 pub fn lift<A: Family>(bytes: [u8; 4]) -> A {
@@ -127,10 +131,37 @@ impl Choices<'_> {
         }
     }
 
+    /// One of three others, or the router under test.
+    fn router(&mut self) -> RouterId {
+        self.pick(&[
+            RouterId(0),
+            RouterId(1),
+            RouterId(2),
+            RouterId(fastrand::Rng::with_seed(SEED).u32(..)),
+        ])
+    }
+
+    fn fact<A: Family>(&mut self) -> Fact<A> {
+        let (address, priority, link) = (self.address(), self.byte(), (self.byte() % 4).into());
+        match self.byte() % 16 {
+            0 => Fact::Open,
+            1 => Fact::Bsr { address, priority, hash_mask_length: self.byte() },
+            2 => Fact::Core { address, priority },
+            3 => Fact::Border { address, is_designated: self.flag() },
+            4 => Fact::Serves(address),
+            5 => Fact::Claim(address),
+            6 => Fact::Groups(self.range()),
+            7 => Fact::Allows(prefix(address, 24)),
+            8 => Fact::Boundary { link, groups: self.range() },
+            9 => Fact::Objection(address, self.pick(Obstacle::ALL)),
+            10 => Fact::Subnet(prefix(address, 24)),
+            _ => Fact::Neighbor { router: self.router(), link: link % 2, far_link: link },
+        }
+    }
+
     /// One of the messages with which routers get to know each other.
     fn about_routers<A: Family>(&mut self) -> cbt::Message<A> {
-        let (router, serial, nonce) =
-            (RouterId((self.byte() % 3).into()), self.byte().into(), (self.byte() % 4).into());
+        let (router, serial, nonce) = (self.router(), self.byte().into(), (self.byte() % 4).into());
         let (asks, addresses) = (self.byte().is_multiple_of(2), self.list(0, Self::address));
         let prefix = |input: &mut Self| prefix(input.address(), input.pick(&[0, 24, 32]));
         match self.byte() % 12 {
@@ -147,52 +178,59 @@ impl Choices<'_> {
                     trace::Answer { nonce, part, parts, text: vec![part] }.into(),
                 )
             }
-            7 | 8 => cbt::Message::Pulse(Pulse {
-                filters: self.flag(),
-                asks,
-                leaves: self.byte().is_multiple_of(4),
-                preference: self.pick(&[0, 1, 255]),
-                router,
-                holdtime: Duration::from_millis(self.pick(&[0, 1, 400, u32::MAX.into()])),
-            }),
-            9 => {
-                let [vetoes, leaves] = [(); 2].map(|()| self.byte().is_multiple_of(4));
-                cbt::Message::Roll(
-                    Roll {
-                        calls: asks,
-                        vetoes,
-                        leaves,
-                        router,
-                        serial,
-                        interval: Duration::from_millis(self.pick(&[0, 750, u32::MAX.into()])),
-                        addresses,
-                    }
-                    .into(),
+            0..3 => {
+                let introduction = Introduction {
+                    asks,
+                    filters: self.flag(),
+                    rank: self.pick(&[Rank::Plain, Rank::Plain, Rank::Meshed, Rank::Isolated]),
+                    former: addresses.last().copied(),
+                    pace: [(); 9].map(|()| {
+                        Duration::from_millis(self.pick(&[0, 0, 300, 60_000, u32::MAX.into()]))
+                    }),
+                    addresses,
+                    ipv6: Vec::new(),
+                    subnets: self.list(0, prefix),
+                    sought: self.list(0, prefix),
+                    offered: self.list(0, prefix),
+                };
+                let [leaves, has_earlier, has_later] =
+                    [(); 3].map(|()| self.byte().is_multiple_of(8));
+                cbt::Message::Pulse(Box::new(Pulse {
+                    asks,
+                    leaves,
+                    has_earlier,
+                    has_later,
+                    preference: self.pick(&[0, 1, 255]),
+                    router,
+                    link: (self.byte() % 2).into(),
+                    serial: serial as u16,
+                    holdtime: Duration::from_millis(self.pick(&[0, 1, 400, 3000, u32::MAX.into()])),
+                    database: self.pick(&[None, Some(0), Some(1)]),
+                    heard: self.list(0, |input| Heard {
+                        router: input.router(),
+                        serial: 0,
+                        trees: 0,
+                    }),
+                    introduction: self.flag().then(|| introduction.into()),
+                }))
+            }
+            3 | 7 => {
+                let (parts, serial) =
+                    (self.pick(&[1, 1, 2]), self.pick(&[serial, serial, u32::MAX]));
+                let facts = [self.list(0, Self::fact), self.list(0, Self::fact)].concat();
+                cbt::Message::Update(
+                    Update { router, serial, part: self.byte() % parts, parts, facts }.into(),
                 )
             }
-            0..3 => cbt::Message::Introduction(Box::new(Introduction {
-                asks,
-                rank: self.pick(&[Rank::Plain, Rank::Plain, Rank::Meshed, Rank::Isolated]),
-                link: (self.byte() % 2).into(),
-                router,
-                serial,
-                former: addresses.last().copied(),
-                pace: [(); 9].map(|()| {
-                    Duration::from_millis(self.pick(&[0, 0, 300, 60_000, u32::MAX.into()]))
-                }),
-                addresses,
-                ipv6: Vec::new(),
-                subnets: self.list(0, prefix),
-                sought: self.list(0, prefix),
-                offered: self.list(0, prefix),
-            })),
-            3 => {
-                let objections = self.list(0, |input| (input.address(), input.pick(Obstacle::ALL)));
-                let holdtime = self.holdtime();
-                cbt::Message::Standing(
-                    Standing { asks, holdtime, router, serial, claims: addresses, objections }
-                        .into(),
+            8 => {
+                let serials = self.list(0, |input| (input.router(), input.byte().into()));
+                cbt::Message::Summary(
+                    Summary { first: router, last: self.router(), serials }.into(),
                 )
+            }
+            9 => {
+                let trees = self.trees().into_iter().map(|tree| (tree, self.address())).collect();
+                cbt::Message::TreeList(TreeList { role: self.pick(Role::ALL), trees }.into())
             }
             4 => cbt::Message::Scout(Scout { path: vec![router], targets: addresses }.into()),
             5 => {

@@ -265,7 +265,8 @@ pub fn check(input: &[u8]) -> usize {
 
 fn check_family<A: Family>(input: &[u8]) -> usize {
     let input = &mut Choices(input);
-    let mut router = Router::<A>::new(Time::ZERO, input.pick(&CONFIGS).only(), 1);
+    let mut router =
+        Router::<A>::new(Time::ZERO, input.pick(&CONFIGS).only(), super::messages::SEED);
     let (mut driver, mut trees) = (Driver::start(&mut router), 0);
     while !input.is_empty() {
         let mut before = sizes(driver.router);

@@ -7,11 +7,13 @@ use std::time::Duration;
 use cbtd::forward::CoreMap;
 use cbtd::types::{Channel, Core, Group, RouterId, TreeKey};
 use cbtd::wire::bootstrap::{Advertisement, Bootstrap, Candidate, RangeCores};
-use cbtd::wire::extension::{Interest, Subscription};
+use cbtd::wire::extension::{Interest, Role, Subscription, TreeList};
 use cbtd::wire::igmp::{self, Query, Record, RecordType, Version};
 use cbtd::wire::introduction::Introduction;
 use cbtd::wire::ip::{CBT, IGMP, Packet};
-use cbtd::wire::reach::{Obstacle, Receipt, Relay, Scout, Standing, Verdict};
+use cbtd::wire::link_state::{Fact, Update};
+use cbtd::wire::pulse::Pulse;
+use cbtd::wire::reach::{Obstacle, Receipt, Relay, Scout, Verdict};
 use cbtd::wire::{Malformed, cbt};
 use pnet::packet::ip::IpNextHeaderProtocol;
 
@@ -78,23 +80,20 @@ fn cbt_messages() -> Vec<(cbt::Message<Ipv6Addr>, String)> {
     let (router, subnet) = (RouterId(0x0102_0304), "2001:db8::/64".parse().unwrap());
     let introduction = Introduction {
         asks: true,
-        link: 2,
-        router,
-        serial: 5,
         pace: [Duration::from_secs(1); 9],
         addresses: vec![near, host],
         subnets: vec![subnet],
         sought: vec![core.into()],
         ..Introduction::default()
     };
-    let standing = Standing {
-        asks: false,
-        holdtime: 420,
+    let pulse = Pulse {
         router,
+        link: 2,
         serial: 5,
-        claims: vec![core],
-        objections: vec![(host, Obstacle::Loop)],
+        introduction: Some(introduction.into()),
+        ..Pulse::default()
     };
+    let facts = vec![Fact::Claim(core), Fact::Objection(host, Obstacle::Loop)];
     let inquiry = format!("2f10 0000 16000000 {HOST}");
     let relay =
         Relay { hops_left: 64, nonce: 9, source: host, destination: core, payload: hex(&inquiry) };
@@ -147,16 +146,20 @@ fn cbt_messages() -> Vec<(cbt::Message<Ipv6Addr>, String)> {
             format!("2f10 0000 11000000 ff{} {} {GROUP}", "00".repeat(15), "ff".repeat(16)),
         ),
         (
-            M::Introduction(introduction.into()),
+            M::Pulse(pulse.into()),
             format!(
-                "2f10 0000 12 01 0002 01020304 00000005 {ANY} {} 02000101 00000000 {NEAR} {HOST} 20010db8{} 40 {CORE} 80",
+                "2f10 0000 18 200000 01020304 0002 0005 00000000 00000000 01 00 0200010100 00 {ANY} {} {NEAR} {HOST} 20010db8{} 40 {CORE} 80",
                 "000003e8".repeat(9),
                 "00".repeat(12)
             ),
         ),
         (
-            M::Standing(standing.into()),
-            format!("2f10 0000 13 00 01a4 01020304 00000005 01010000 {CORE} {HOST} 02"),
+            M::Update(Update { router, serial: 5, part: 0, parts: 1, facts }.into()),
+            format!("2f10 0000 1c 000102 01020304 00000005 07 {CORE} 0b {HOST} 02"),
+        ),
+        (
+            M::TreeList(TreeList { role: Role::Child, trees: vec![(tree, core)] }.into()),
+            format!("2f10 0000 1e 000000 00 {GROUP} {CORE}"),
         ),
         (
             M::Scout(Scout { path: vec![router], targets: vec![core] }.into()),
@@ -255,20 +258,8 @@ fn mld_needs_a_link_local_source_one_hop_and_router_alert() {
 #[test]
 fn the_longest_messages_fit_the_least_mtu() {
     type V6 = Ipv6Addr;
-    let (one, subnet) = (address(HOST), "2001:db8::/64".parse().unwrap());
-    let (many, few) = (Introduction::<V6>::MANY, Introduction::<V6>::FEW);
-    let introduction = Introduction {
-        addresses: vec![one; many],
-        subnets: vec![subnet; few],
-        sought: vec![subnet; many],
-        offered: vec![subnet; many],
-        ..Introduction::default()
-    };
-    let standing = Standing {
-        claims: vec![one; Standing::<V6>::CLAIMS],
-        objections: vec![(one, Obstacle::Loop); Standing::<V6>::OBJECTIONS],
-        ..Standing::default()
-    };
+    let one = address(HOST);
+    let trees = vec![(TreeKey::Group(group()), one); TreeList::<V6>::capacity(1280)];
     let scout = Scout {
         path: vec![RouterId(1); Scout::<V6>::PATH],
         targets: vec![one; Scout::<V6>::TARGETS],
@@ -281,8 +272,7 @@ fn the_longest_messages_fit_the_least_mtu() {
             },
         );
     for message in [
-        cbt::Message::Introduction(introduction.into()),
-        cbt::Message::Standing(standing.into()),
+        cbt::Message::TreeList(TreeList { role: Role::Child, trees }.into()),
         cbt::Message::Scout(scout.into()),
     ]
     .iter()

@@ -26,7 +26,7 @@ const HINTS: usize = 64;
 /// What may explain a silence. Anybody can cause one, so they wake nobody.
 pub enum Hint {
     /// A call from here had a wrong key.
-    Stranger(SocketAddr),
+    Stranger(SocketAddr, Rejection),
     /// A datagram did not get there.
     Trouble(SocketAddr, Trouble),
 }
@@ -52,7 +52,7 @@ pub struct Exchange {
 
 fn reason(rejection: Rejection) -> DropReason {
     match rejection {
-        Rejection::Unknown => DropReason::UnknownPeer,
+        Rejection::Unknown | Rejection::OtherVersion => DropReason::UnknownPeer,
         Rejection::WrongKey => DropReason::WrongKey,
         Rejection::Forged => DropReason::Forged,
         Rejection::Replayed => DropReason::Replayed,

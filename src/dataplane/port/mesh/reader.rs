@@ -132,8 +132,8 @@ impl MeshReader {
             _ if datagram.len() > LONGEST_CONTROL => return Err(Rejection::Unknown),
             (Kind::Call, _) => {
                 drop(Call::open(&board.keys, datagram).inspect_err(|rejection| {
-                    if *rejection == Rejection::WrongKey {
-                        exchange.hints.force_push(Hint::Stranger(path.remote));
+                    if matches!(rejection, Rejection::WrongKey | Rejection::OtherVersion) {
+                        exchange.hints.force_push(Hint::Stranger(path.remote, *rejection));
                     }
                 })?)
             }

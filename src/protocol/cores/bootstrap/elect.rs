@@ -34,9 +34,10 @@ impl<A: Family> CoreDiscovery<A> {
         // What does not enter the mesh has only this router to meet at.
         let zone = |groups| Zone {
             groups,
+            id: cx.id,
             outside: self.of_mesh.iter().map(|one| one.core).collect(),
             spare: cx.addresses.own().map_or(Core::itself(), Core),
-            subnets: cx.links.iter().flat_map(|(_, link)| link.local_sources()).collect(),
+            subnets: cx.links.iter().flat_map(|(_, link)| link.spec.subnets.clone()).collect(),
         };
         let zones = mesh.boundary.iter().filter_map(|groups| groups.only()).map(zone).collect();
         configured.with_learned(self.of_mesh.clone(), A::either(32, 128)).with_zones(zones)
