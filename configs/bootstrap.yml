@@ -10,5 +10,3 @@ bootstrap:
     address: 10.255.0.1
     priority: 10                # lower is better
     groups: [239.0.0.0/8]
-timers:
-  profile: fast                 # on every router, or on none

@@ -16,7 +16,7 @@ local TYPES = {
 -- A message about channels has its RFC 2189 type as its subtype.
 local SUBTYPES = {
     "join_request", "join_ack", "quit_notification", [5] = "echo_reply", [6] = "flush_tree",
-    [16] = "subscribe", [17] = "interest", [20] = "scout", [21] = "relay", [22] = "inquiry", [23] = "receipt",
+    [16] = "subscribe", [17] = "interest", [21] = "relay", [22] = "inquiry", [23] = "receipt",
     [24] = "pulse", [26] = "trace_query", [27] = "trace_answer", [28] = "link_state_update",
     [29] = "link_state_summary", [30] = "tree_list",
 }
@@ -259,12 +259,6 @@ local function introduction(body)
     end
 end
 
-function bodies.scout(body)
-    local counts = body:take(3)
-    for _ = 1, counts(0, 1):uint() do body:field("router") end
-    for _ = 1, counts(1, 1):uint() do body:say(address(body:field("address"))) end
-end
-
 function bodies.pulse(body)
     local flags = body:field("flags")
     body:field("preference")
@@ -297,6 +291,8 @@ local FACTS = {
     { "link %s boundary %s", 2, "prefix" },
     { "objection %s %s", "address", { "no_route", "no_router", "loop", "duplicate" } },
     { "subnet %s", "prefix" },
+    { "onward %s", 4 },
+    { "toward %s %s", "address", 4 },
 }
 
 local function value(body, kind)
@@ -372,7 +368,7 @@ function bodies.receipt(body)
 end
 
 -- How many bytes after the subtype are unused, where that is not three.
-local UNUSED = { subscribe = 1, scout = 0, relay = 0, receipt = 0, pulse = 0, link_state_update = 0, tree_list = 0,
+local UNUSED = { subscribe = 1, relay = 0, receipt = 0, pulse = 0, link_state_update = 0, tree_list = 0,
     trace_query = 0, trace_answer = 0 }
 
 -- What IPv6's pseudo-header adds to a checksum. Wireshark gives Lua the addresses only as text.

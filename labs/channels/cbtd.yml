@@ -4,5 +4,3 @@ interfaces:
 bootstrap: {}               # stand for no role
 msnip:
   ranges: [232.0.0.0/8]
-timers:
-  profile: fast

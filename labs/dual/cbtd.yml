@@ -2,5 +2,3 @@
 ipv6: true
 interfaces:
   - name: "eth[1-9]*"       # not eth0, which is containerlab's management network
-timers:
-  profile: fast

@@ -6,5 +6,3 @@ cores:
 routes:                     # the kernel knows no way to these
   - {prefix: 10.255.0.1/32, interface: site-2}
   - {prefix: 10.0.2.0/24, interface: site-2}       # for channels of site 2's senders
-timers:
-  profile: fast

@@ -5,5 +5,3 @@ cores:
   - {groups: 239.0.0.0/8, address: 10.255.0.1}
 routes:
   - {prefix: 10.0.1.0/24, interface: site-1}       # for channels of site 1's senders
-timers:
-  profile: fast

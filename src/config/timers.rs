@@ -89,7 +89,7 @@ timers! { |by_profile|
     bootstrap_timeout = bootstrap_period * 2 + by_profile(10_000, 300, 10_000, 10_000);
     /// The least time between two messages of the BSR.
     bootstrap_min_interval = by_profile(1000, 50, 1000, 100);
-    /// How long the best candidate waits before it becomes the BSR. Others wait longer.
+    /// How long a new candidate waits before it may be the BSR.
     bootstrap_override = by_profile(5000, 150, 5000, 350);
     /// The time between a candidate core's advertisements.
     core_advertisement_period = by_profile(60_000, 300, 60_000, 60_000);

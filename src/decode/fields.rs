@@ -93,6 +93,8 @@ fn fact<A: Family>(fact: &Fact<A>) -> String {
         Fact::Boundary { link, groups } => format!("link {link} boundary {groups}"),
         Fact::Objection(address, obstacle) => format!("objection {address} {}", obstacle.name()),
         Fact::Subnet(prefix) => format!("subnet {prefix}"),
+        Fact::Onward(router) => format!("onward {}", router.0),
+        Fact::Toward(address, router) => format!("toward {address} {}", router.0),
     }
 }
 
@@ -160,7 +162,6 @@ pub fn cbt<A: Family>(message: &cbt::Message<A>) -> Value {
         TraceAnswer(one) => {
             json!({"type": "trace_answer", "nonce": one.nonce, "part": one.part, "parts": one.parts})
         }
-        Scout(one) => json!({"type": "scout", "path": one.path, "addresses": one.targets}),
         Relay(one) => {
             let inner = cbt::Message::<A>::parse(&one.payload).ok().filter(cbt::Message::is_routed);
             json!({

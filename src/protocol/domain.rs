@@ -23,18 +23,31 @@ pub struct LinkState<A: Family> {
     pub router: RouterId,
     serial: u32,
     neighbors: Vec<RouterId>,
+    /// They are sorted.
     pub facts: Vec<Fact<A>>,
 }
 
 impl<A: Family> LinkState<A> {
-    fn new(router: RouterId, serial: u32, facts: Vec<Fact<A>>) -> Self {
+    fn new(router: RouterId, serial: u32, mut facts: Vec<Fact<A>>) -> Self {
+        facts.sort_unstable();
         let neighbor = |fact: &Fact<A>| match fact {
             Fact::Neighbor { router, .. } => Some(*router),
             _ => None,
         };
-        let mut neighbors = Vec::from_iter(facts.iter().filter_map(neighbor));
-        neighbors.sort_unstable();
-        Self { router, serial, neighbors, facts }
+        Self { router, serial, neighbors: facts.iter().filter_map(neighbor).collect(), facts }
+    }
+
+    /// The next router on its way to a claim, unless the way ends there.
+    pub fn next_towards(&self, address: A) -> Option<RouterId> {
+        let from = |least| self.facts.get(self.facts.partition_point(|fact| *fact < least));
+        let next = match (from(Fact::Toward(address, RouterId(0))), from(Fact::Onward(RouterId(0))))
+        {
+            _ if self.facts.binary_search(&Fact::Claim(address)).is_ok() => return None,
+            (Some(Fact::Toward(claim, next)), _) if *claim == address => next,
+            (_, Some(Fact::Onward(next))) => next,
+            _ => return None,
+        };
+        Some(*next).filter(|next| *next != self.router)
     }
 
     fn send(&self, cx: &mut Context<A>, id: IfId, to: A) {

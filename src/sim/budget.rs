@@ -41,9 +41,7 @@ impl<A: Family> World<A> {
         for (key @ (id, interface, kind), value) in self.sent().messages {
             let count = value - before.messages.get(&key).unwrap_or(&0);
             let is_pulse = matches!(kind, MessageKind::Pulse | MessageKind::PimHello);
-            relayed += if is_pulse
-                || matches!(kind, MessageKind::Relay | MessageKind::Join | MessageKind::Scout)
-            {
+            relayed += if is_pulse || matches!(kind, MessageKind::Relay | MessageKind::Join) {
                 count
             } else {
                 0
@@ -62,7 +60,7 @@ impl<A: Family> World<A> {
         let budget = self.plan.ports.len() * (16 + 2 * trees) + 4 * routed;
         let intervals = span.div_duration_f64(fastest.echo_interval);
         // A routed message counts once, whether kernels or routers pass it on. Pulses,
-        // and joins and scouts that get no answer, have timers of their own.
+        // and joins that get no answer, have timers of their own.
         let rate = ((self.packets - before.packets - relayed) as f64 / intervals).ceil() as usize;
         require!(rate <= budget, 5, "{rate} control packets in each echo interval, at rest");
         Ok(())
@@ -102,7 +100,7 @@ impl<A: Family> World<A> {
             Hello => 0,
             EchoRequest => every(timers.echo_interval) * neighbors,
             EchoReply => every(timers.echo_interval) * neighbors * lists,
-            Join | Scout if is_unanswered => every(fastest.rtx_interval) * 8 * trees * routers,
+            Join if is_unanswered => every(fastest.rtx_interval) * 8 * trees * routers,
             // The audits, each fourth echo. A join is passed up for each router below.
             Join | Ack => every(fastest.echo_interval * 4) * trees * routers,
             Quit => every(timers.echo_interval * 4) * trees * neighbors * 2,
@@ -112,12 +110,6 @@ impl<A: Family> World<A> {
             Update | Summary | TreeList => 0,
             Bootstrap => every(fastest.bootstrap_period) * (1 + routers / 20),
             Advertisement => adverts,
-            Scout => {
-                every(fastest.core_advertisement_period * 2)
-                    * routers
-                    * neighbors
-                    * (1 + routers / 8)
-            }
             // A subscription that gets no answer is repeated as a join is.
             Interest => every(fastest.rtx_interval) * routers * (1 + routers) * lists,
             Inquiry => {

@@ -14,6 +14,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use super::plan::{HostId, PortId, RouterId, SegmentId, SegmentKind};
 use super::world::World;
@@ -38,6 +39,11 @@ pub struct Violation {
 impl Violation {
     pub(super) fn new(invariant: u8, what: String) -> Self {
         Self { invariant, what }
+    }
+
+    pub(super) fn catching(play: impl FnOnce() -> Result<(), Self>) -> Result<(), Self> {
+        catch_unwind(AssertUnwindSafe(play))
+            .unwrap_or_else(|_| Err(Self::new(5, "a router panicked".into())))
     }
 }
 

@@ -47,8 +47,7 @@ impl<A: Family> World<A> {
         let key = self.key_for(sender, group);
         let part_of = |link| self.router_on(link).map(|(id, _)| truth.parts[id]);
         let part = part_of(self.plan.hosts[sender].segment);
-        let fault_at =
-            |id| self.findings(id, sender, group, journey).into_iter().find(|one| one.is_fault);
+        let fault_at = |id| self.fault_at(id, sender, group, journey);
         // Across a partition, each side has a core of its own and knows nothing of the other.
         let is_owed = |link| {
             part_of(link).is_some() && (part_of(link) == part || key != TreeKey::Group(group))
@@ -97,18 +96,19 @@ impl<A: Family> World<A> {
         path
     }
 
-    /// What a router says of one packet.
-    fn findings(
+    /// The first fault that a router finds with one packet.
+    pub(super) fn fault_at(
         &self,
         id: RouterId,
         sender: HostId,
         group: Group<A>,
         journey: &Journey<A>,
-    ) -> Vec<Finding> {
+    ) -> Option<Finding> {
         let (group, source) = (group.any(), Some(self.plan.hosts[sender].address.ip()));
         let question = Question { group, source, interface: None };
-        self.survey(id, journey, |router, around| diagnose::findings(router, around, &question))
-            .unwrap_or_default()
+        let findings = self
+            .survey(id, journey, |router, around| diagnose::findings(router, around, &question));
+        findings?.into_iter().find(|one| one.is_fault)
     }
 
     /// Lends `look` a router and what it has seen of one packet. It is told of no dead interface, which
@@ -145,7 +145,10 @@ impl<A: Family> World<A> {
         // A router may drop one copy and forward another, as a border does with what comes back.
         let has_passed = journey.forwarders.contains(&id);
         let around = Surroundings {
-            mesh: None,
+            mesh: self.nodes[id]
+                .machine
+                .as_ref()
+                .map(|machine| self.underlay.view(self.now, machine)),
             strays: Vec::new(),
             now: self.now,
             interfaces: Vec::new(),

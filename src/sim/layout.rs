@@ -154,7 +154,9 @@ pub(super) fn furnish<A: Family>(
         1 if is_small => candidates(plan, rng),
         _ => {
             let cores = [rng.usize(..count), rng.usize(..count)];
-            plan.set_cores(&[("239.0.0.0/8", cores[0]), ("238.0.0.0/8", cores[1])]);
+            let backup = (is_small && plan.profile == Profile::Auto && rng.bool())
+                .then(|| rng.usize(..count));
+            plan.set_cores(&[("239.0.0.0/8", cores[0]), ("238.0.0.0/8", cores[1])], backup);
             plan.only_routes_to = if is_small { Vec::new() } else { cores.to_vec() };
         }
     }

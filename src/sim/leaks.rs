@@ -23,7 +23,9 @@ pub(super) enum Form {
 impl<A: Family> World<A> {
     fn settings(&self, port: PortId) -> &Interface<A> {
         let port = &self.plan.ports[port];
-        &self.nodes[port.router].config.interfaces[port.interface.index()]
+        // The links to a mesh's peers have no entry, and no more settings than its first.
+        let entries = &self.nodes[port.router].config.interfaces;
+        entries.get(port.interface.index()).unwrap_or(&entries[0])
     }
 
     /// Fails unless a router may act on a datagram that has come by this port.

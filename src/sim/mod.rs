@@ -33,7 +33,7 @@ pub use mesh::{MeshEvent, mesh_without_datagram};
 pub use numbers::Families;
 pub use plan::{HostId, Kernel, NextHops, Plan, PortId, RouterId, SegmentId, SegmentKind};
 pub use probe::Journey;
-pub use scenario::{Scenario, Summary};
+pub use scenario::{Outcome, Scenario, Summary};
 pub use settle::REPAIR;
 pub use wire::{Frame, Noise};
 pub use world::{Action, World};

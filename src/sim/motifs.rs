@@ -42,7 +42,7 @@ pub(super) fn draw<A: Family>(
     }
     plan.groups = vec![numbers::group(GROUP)];
     plan.families = families;
-    plan.set_cores(&[("239.0.0.0/8", 0)]);
+    plan.set_cores(&[("239.0.0.0/8", 0)], None);
     (plan, steps)
 }
 

@@ -232,12 +232,16 @@ impl<A: Family> Plan<A> {
         self.routers.iter_mut().for_each(|router| router.settings += &format!("{lines}\n"));
     }
 
-    /// Gives every router these cores: each a range in IPv4's terms, and a router.
-    pub(super) fn set_cores(&mut self, cores: &[(&str, RouterId)]) {
+    /// Gives every router these cores: each a range in IPv4's terms, and a router. Each has this backup, unless it is that.
+    pub(super) fn set_cores(&mut self, cores: &[(&str, RouterId)], backup: Option<RouterId>) {
         let entry = |(range, router): &(&str, RouterId)| {
-            let core = <Plan>::loopback(*router).to_string();
-            self.families
-                .list(|write| format!("{{groups: {}, address: '{}'}}", write(range), write(&core)))
+            self.families.list(|write| {
+                let address = |router| write(&<Plan>::loopback(router).to_string());
+                let backup = backup.filter(|backup| backup != router);
+                let backup =
+                    backup.map(|id| format!(", backup: '{}'", address(id))).unwrap_or_default();
+                format!("{{groups: {}, address: '{}'{backup}}}", write(range), address(*router))
+            })
         };
         self.configure_all(&format!(
             "cores: [{}]",
@@ -334,7 +338,8 @@ impl<A: Family> Plan<A> {
         let usual = match self.profile {
             Profile::Fast => "{profile: fast}",
             Profile::Auto => "{}",
-            Profile::Rfc | Profile::Mesh => "{profile: rfc}",
+            Profile::Rfc => "{profile: rfc}",
+            Profile::Mesh => "{profile: mesh}",
         };
         let _ = write!(text, "timers: {}", self.routers[router].timers.as_deref().unwrap_or(usual));
         let _ = write!(text, "\nipv6: {}", self.families != Families::Ipv4);

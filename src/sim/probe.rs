@@ -82,7 +82,7 @@ impl<A: Family> World<A> {
             let copy = pending.swap_remove(self.rng.usize(..pending.len()));
             let node = &mut self.nodes[copy.router];
             let Some(router) = &node.router else { continue };
-            let header = copy.header;
+            let header = copy.header.lifted(router.table(), copy.arrival);
             let [mac @ .., _, _] = (copy.sender as u64).to_le_bytes();
             let carrier = copy.arrival.interface().zip(copy.carried_by);
             let decision = match carrier {
@@ -310,12 +310,15 @@ impl<A: Family> World<A> {
         let router = self.router(id).filter(|_| !self.has_address(id, core.0))?;
         let exit =
             router.table().exits().get(&core).map(|exit| self.plan.routers[id].ports[exit.index()]);
-        let (port, next) = match (self.unicast_hop(id, core.0)?, exit) {
-            // The router picks the device, so its second route counts too.
-            ((port, _), Some(exit)) if exit != port => {
+        let hop = self.unicast_hop(id, core.0);
+        let (port, next) = match exit {
+            // The router picks the device, so its second route counts too, and so does the mesh's.
+            Some(exit)
+                if hop.map_or(self.nodes[id].machine.is_some(), |(port, _)| port != exit) =>
+            {
                 (exit, self.speaker(self.plan.ports[exit].segment, router.lookup(core.0)?.address)?)
             }
-            (hop, _) => hop,
+            _ => hop?,
         };
         let is_tunnel = |port: PortId| {
             self.plan.segments[self.plan.ports[port].segment].kind == SegmentKind::Tunnel

@@ -1,9 +1,8 @@
-//! Gives some or all routers of a plan the `auto` profile, and some static cores a backup.
+//! Gives some or all routers of a plan the `auto` profile.
 
 use fastrand::Rng;
 
 use super::layout::LARGE;
-use super::numbers;
 use super::plan::Plan;
 use crate::config::Profile;
 use crate::types::Family;
@@ -32,23 +31,5 @@ pub(super) fn draw<A: Family>(plan: &mut Plan<A>, rng: &mut Rng) {
     }
     if is_fast_too {
         plan.routers[rng.usize(..count)].timers = Some("{profile: fast}".to_owned());
-    }
-    if is_everywhere && (2..=LARGE).contains(&count) && rng.bool() {
-        let step = rng.usize(1..count);
-        for core in 0..count {
-            let pair =
-                [core, (core + step) % count].map(|router| <Plan>::loopback(router).to_bits());
-            let in_ipv4 = pair.map(|one| numbers::address::<std::net::Ipv4Addr>(one).to_string());
-            let in_ipv6 = pair.map(|one| numbers::address::<std::net::Ipv6Addr>(one).to_string());
-            for [core, backup] in [in_ipv4, in_ipv6] {
-                let (old, new) = (
-                    format!("address: '{core}'}}"),
-                    format!("address: '{core}', backup: '{backup}'}}"),
-                );
-                plan.routers
-                    .iter_mut()
-                    .for_each(|router| router.settings = router.settings.replace(&old, &new));
-            }
-        }
     }
 }

@@ -1,7 +1,6 @@
 //! One seeded run: a network, rounds of faults, and the checks.
 
 use std::net::{Ipv4Addr, Ipv6Addr};
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -54,6 +53,9 @@ pub struct Summary {
     pub time: Duration,
 }
 
+/// The trace of a run, and its result.
+pub type Outcome = (Vec<String>, Result<Summary, Violation>);
+
 impl Scenario {
     /// Runs one seed. The same seed always runs alike.
     pub fn run(&self, seed: u64) -> Result<Summary, Violation> {
@@ -61,7 +63,7 @@ impl Scenario {
     }
 
     /// Runs one seed, and returns its trace too: with every packet, or without the periodic ones.
-    pub fn replay(&self, seed: u64, is_full: bool) -> (Vec<String>, Result<Summary, Violation>) {
+    pub fn replay(&self, seed: u64, is_full: bool) -> Outcome {
         let (mut trace, outcome) = self.execute(seed, true);
         trace.retain(|line| is_full || !line.starts_with(ROUTINE));
         (trace, outcome)
@@ -98,7 +100,7 @@ impl Scenario {
 
     /// The two routers of a dual-stack machine share only their configuration and their links. So each
     /// family runs in a world of its own, with the same network and the same faults.
-    fn execute(&self, seed: u64, is_traced: bool) -> (Vec<String>, Result<Summary, Violation>) {
+    fn execute(&self, seed: u64, is_traced: bool) -> Outcome {
         if self.is_mesh {
             return super::mesh::execute(seed, self.size, is_traced);
         }
@@ -135,7 +137,7 @@ impl Scenario {
         seed: u64,
         (families, has_ipv6_below): (Families, bool),
         is_traced: bool,
-    ) -> (Vec<String>, Result<Summary, Violation>) {
+    ) -> Outcome {
         let mut rng = Rng::with_seed(seed);
         let has_auto = self.has_auto.unwrap_or(rng.bool());
         let profile = match rng.u8(..16) {
@@ -157,20 +159,8 @@ impl Scenario {
             cures: Vec::new(),
             faults: 0,
         };
-        let outcome = catch_unwind(AssertUnwindSafe(|| run.play(opening)));
-        let outcome =
-            outcome.unwrap_or_else(|_| Err(Violation::new(5, "a router panicked".into())));
-        let Run { mut world, faults, .. } = run;
-        let (routers, groups) = (world.plan.routers.len(), world.plan.groups.len());
-        let summary = Summary {
-            routers,
-            groups,
-            faults,
-            packets: world.packets,
-            probes: world.probes,
-            time: world.now - Time::ZERO,
-        };
-        (world.take_trace(), outcome.map(|()| summary))
+        let outcome = Violation::catching(|| run.play(opening));
+        run.world.conclude(run.faults, outcome)
     }
 }
 
@@ -398,6 +388,14 @@ impl<A: Family> Run<A> {
 }
 
 impl<A: Family> World<A> {
+    pub(super) fn conclude(mut self, faults: usize, outcome: Result<(), Violation>) -> Outcome {
+        let (routers, groups, time) =
+            (self.nodes.len(), self.plan.groups.len(), self.now - Time::ZERO);
+        let summary =
+            Summary { routers, groups, faults, packets: self.packets, probes: self.probes, time };
+        (self.take_trace(), outcome.map(|()| summary))
+    }
+
     /// Whether the running routers are connected, with every static core and some candidates.
     fn is_whole(&self) -> bool {
         let parts = self.components();

@@ -1,27 +1,20 @@
 //! The readable record of a run.
 
-use super::plan::{PortId, RouterId};
+use super::plan::{Plan, PortId, RouterId, RouterPlan};
 use super::wire::Frame;
 use super::world::{Action, World};
 use crate::protocol::Event;
 use crate::protocol::view::Progress;
-use crate::types::{Family, IfId, TreeKey};
+use crate::types::{Family, IfId};
 use crate::wire::cbt::Message;
 
 /// Starts the lines of packets that come round regularly, so that a short trace can leave them out.
 pub(super) const ROUTINE: char = '~';
 
-fn list<A: Family>(trees: &[TreeKey<A>]) -> String {
-    trees.iter().map(TreeKey::to_string).collect::<Vec<_>>().join(" ")
-}
-
 impl<A: Family> World<A> {
-    fn note(&mut self, line: impl FnOnce(&Self) -> (char, String)) {
-        if self.trace.is_some() {
-            let (mark, text) = line(self);
-            let line = format!("{mark}{:>12}  {text}", self.now);
-            self.trace.iter_mut().for_each(|trace| trace.push(line.clone()));
-        }
+    pub(super) fn note(&mut self, mark: char, text: impl FnOnce(&Self) -> String) {
+        let line = self.trace.is_some().then(|| format!("{mark}{:>12}  {}", self.now, text(self)));
+        self.trace.iter_mut().zip(line).for_each(|(trace, line)| trace.push(line));
     }
 
     pub(super) fn port_name(&self, port: PortId) -> String {
@@ -40,46 +33,34 @@ impl<A: Family> World<A> {
     }
 
     pub(super) fn describe_plan(&mut self) {
-        for id in 0..self.plan.segments.len() {
-            self.note(|world| {
-                let segment = &world.plan.segments[id];
-                let ports = segment.ports.iter().map(|port| &world.plan.ports[*port]);
-                let ports = ports.map(|port| {
-                    let name = &world.plan.routers[port.router].name;
+        for (id, segment) in self.plan.segments.clone().into_iter().enumerate() {
+            self.note('#', |World { plan, .. }| {
+                let ports = segment.ports.iter().map(|port| &plan.ports[*port]).map(|port| {
                     let addresses = port.addresses.iter().map(ToString::to_string);
-                    let details: Vec<_> = addresses.chain(port.settings.iter().cloned()).collect();
-                    format!("{name} (cost {}; {})", port.cost, details.join(", "))
+                    let details =
+                        Vec::from_iter(addresses.chain(port.settings.iter().cloned())).join(", ");
+                    format!("{} (cost {}; {details})", plan.routers[port.router].name, port.cost)
                 });
-                let hosts = segment
-                    .hosts
-                    .iter()
-                    .map(|host| format!("h{host} ({})", world.plan.hosts[*host].address));
-                (
-                    '#',
-                    format!(
-                        "s{id}, {:?}{}, next hops {:?}: {}",
-                        segment.kind,
-                        if segment.is_point_to_point { " without MACs" } else { "" },
-                        segment.next_hops,
-                        ports.chain(hosts).collect::<Vec<_>>().join(", ")
-                    ),
+                let hosts =
+                    segment.hosts.iter().map(|id| format!("h{id} ({})", plan.hosts[*id].address));
+                let stations = Vec::from_iter(ports.chain(hosts)).join(", ");
+                let macs = if segment.is_point_to_point { " without MACs" } else { "" };
+                format!(
+                    "s{id}, {:?}{macs}, next hops {:?}: {stations}",
+                    segment.kind, segment.next_hops
                 )
             });
         }
-        for id in 0..self.plan.routers.len() {
-            self.note(|world| {
-                let router = &world.plan.routers[id];
-                (
-                    '#',
-                    format!(
-                        "{} is {}{}, kernel {:?}{}: {}",
-                        router.name,
-                        super::Plan::<A>::loopback(id),
-                        router.decoy.map(|decoy| format!(" and {decoy}")).unwrap_or_default(),
-                        router.kernel,
-                        if router.timers.is_some() { ", other timers" } else { "" },
-                        router.settings.trim().replace('\n', "; ")
-                    ),
+        for (id, router) in self.plan.routers.clone().into_iter().enumerate() {
+            let RouterPlan { name, kernel, .. } = &router;
+            let (own, settings) =
+                (Plan::<A>::loopback(id), router.settings.trim().replace('\n', "; "));
+            let decoy = router.decoy.map(|decoy| format!(" and {decoy}")).unwrap_or_default();
+            let timers = router.timers.as_deref().unwrap_or("as usual");
+            let plain = if router.is_plain { ", plain" } else { "" };
+            self.note('#', |_| {
+                format!(
+                    "{name} is {own}{decoy}{plain}, kernel {kernel:?}, timers {timers}: {settings}"
                 )
             });
         }
@@ -87,26 +68,17 @@ impl<A: Family> World<A> {
 
     pub(super) fn trace_action(&mut self, action: Action<A>) {
         let either = |flag, yes, no| if flag { yes } else { no };
-        self.note(|world| {
+        self.note('!', |world| {
             let name = |id: RouterId| &world.plan.routers[id].name;
-            let text = match action {
+            let port = |port, what: &str| format!("{} {what}", world.port_name(port));
+            match action {
                 Action::Membership(host, key, joins) => {
                     format!("h{host} {} {key}", either(joins, "joins", "leaves"))
                 }
                 Action::RestartHost(host) => format!("h{host} restarts"),
-                Action::Carrier(port, up) => {
-                    format!("{} {} carrier", world.port_name(port), either(up, "gains", "loses"))
-                }
-                Action::Mute(port, on) => format!(
-                    "{} {}",
-                    world.port_name(port),
-                    either(on, "cannot send", "sends again")
-                ),
-                Action::Deaf(port, on) => format!(
-                    "{} {}",
-                    world.port_name(port),
-                    either(on, "cannot hear", "hears again")
-                ),
+                Action::Carrier(id, up) => port(id, either(up, "gains carrier", "loses carrier")),
+                Action::Mute(id, on) => port(id, either(on, "cannot send", "sends again")),
+                Action::Deaf(id, on) => port(id, either(on, "cannot hear", "hears again")),
                 Action::Split(segment, 0) => format!("s{segment} is whole again"),
                 Action::Split(segment, mask) => format!("s{segment} splits ({mask:#b})"),
                 Action::Noise(segment, noise) => format!("s{segment} has {noise:?}"),
@@ -114,110 +86,78 @@ impl<A: Family> World<A> {
                 Action::Crash(id) => format!("{} crashes", name(id)),
                 Action::Stop(id) => format!("{} shuts down", name(id)),
                 Action::Start(id) => format!("{} starts", name(id)),
-                Action::ChangeMac(port) => format!("{} changes its MAC", world.port_name(port)),
-                Action::AddAddress(port) => format!("{} gains an address", world.port_name(port)),
-                Action::DropAddress(port) => {
-                    format!("{} drops its old addresses", world.port_name(port))
-                }
+                Action::ChangeMac(id) => port(id, "changes its MAC"),
+                Action::AddAddress(id) => port(id, "gains an address"),
+                Action::DropAddress(id) => port(id, "drops its old addresses"),
                 Action::StaleAck(id, tree) => format!("{} gets a stale ack for {tree}", name(id)),
                 Action::Converge(within) => format!("unicast routing converges within {within:?}"),
-            };
-            ('!', text)
+            }
         });
     }
 
     pub(super) fn trace_event(&mut self, id: RouterId, event: &Event<A>) {
-        self.note(|world| {
+        self.note(' ', |world| {
             let tree = event.tree.map(|tree| tree.to_string());
             let link = event.interface.map(|interface| world.link_name(id, interface));
-            let details: Vec<_> = [tree, link, event.address.map(|one| world.address_name(one))]
-                .into_iter()
-                .flatten()
-                .collect();
-            (
-                ' ',
-                format!(
-                    "{}: {} {} ({})",
-                    world.plan.routers[id].name,
-                    event.kind.name(),
-                    details.join(" "),
-                    event.cause
-                ),
+            let details = [tree, link, event.address.map(|one| world.address_name(one))];
+            let details = Vec::from_iter(details.into_iter().flatten()).join(" ");
+            format!(
+                "{}: {} {details} ({})",
+                world.plan.routers[id].name,
+                event.kind.name(),
+                event.cause
             )
         });
     }
 
     pub(super) fn trace_frame(&mut self, frame: &Frame<A>, survives: bool) {
-        self.note(|world| {
-            let (mark, what) = match frame.cbt() {
-                Some(Message::Join(join)) => {
-                    (' ', format!("JOIN {} to {}", join.tree, world.address_name(join.target)))
-                }
-                Some(Message::Ack { tree, .. }) => (' ', format!("ACK {tree}")),
-                Some(Message::Quit { tree, .. }) => (' ', format!("QUIT {tree}")),
-                Some(Message::Flush(trees)) => (' ', format!("FLUSH {}", list(&trees))),
-                Some(Message::FlushAll) => (' ', "FLUSH all".into()),
-                Some(Message::EchoReply { trees, .. }) => {
-                    (ROUTINE, format!("ECHO_REPLY {}", list(&trees)))
-                }
-                Some(Message::TreeList(one)) => {
-                    (' ', format!("TREE_LIST {} of {}", one.role.name(), one.trees.len()))
-                }
-                Some(other) => (ROUTINE, format!("{other:?}")),
-                None => {
-                    let outside = || {
-                        crate::decode::decode(&frame.bytes)
-                            .map_or("?".into(), |one| one.to_string())
-                    };
-                    (ROUTINE, frame.igmp().map_or_else(outside, |message| format!("{message:?}")))
-                }
-            };
-            let packet = frame.packet();
-            let sender = frame
-                .sender
-                .map_or(packet.source.to_string(), |id| world.plan.routers[id].name.clone());
-            let receiver = if packet.destination.is_multicast() {
-                "all".into()
-            } else {
-                world.address_name(packet.destination)
-            };
-            let fate = if survives { "" } else { " (lost)" };
-            (mark, format!("  s{} {sender} > {receiver}: {what}{fate}", frame.segment))
+        use Message::*;
+        if self.trace.is_none() {
+            return;
+        }
+        let is_change = matches!(
+            frame.cbt(),
+            Some(Join(_) | Ack { .. } | Quit { .. } | Flush(_) | FlushAll | TreeList(_))
+        );
+        let what = crate::decode::decode(&frame.bytes).map_or("?".into(), |one| one.to_string());
+        self.note(if is_change { ' ' } else { ROUTINE }, |world| {
+            let sender = frame.sender.map_or("a host", |id| &world.plan.routers[id].name);
+            format!(
+                "  s{} {sender}: {what}{}",
+                frame.segment,
+                if survives { "" } else { " (lost)" }
+            )
         });
     }
 
     /// The trace so far, and then every router's trees. Empty unless the world is traced.
     pub fn take_trace(&mut self) -> Vec<String> {
         for id in 0..self.nodes.len() {
-            let mut trees: Vec<_> =
-                self.router(id).into_iter().flat_map(|router| router.trees()).collect();
+            let mut trees =
+                Vec::from_iter(self.router(id).into_iter().flat_map(|router| router.trees()));
             trees.sort_by_key(|tree| tree.key);
             for tree in trees {
-                self.note(|world| {
+                self.note('=', |world| {
+                    let on = |address, link| {
+                        format!("{} on {}", world.address_name(address), world.link_name(id, link))
+                    };
                     let state = match tree.progress {
-                        Progress::OnTree { hop, parent } => format!(
-                            "hangs from {} on {}",
-                            world.address_name(parent),
-                            world.link_name(id, hop.interface)
-                        ),
-                        Progress::Joining { hop, .. } => format!(
-                            "joins via {} on {}",
-                            world.address_name(hop.address),
-                            world.link_name(id, hop.interface)
-                        ),
+                        Progress::OnTree { hop, parent } => {
+                            format!("hangs from {}", on(parent, hop.interface))
+                        }
+                        Progress::Joining { hop, .. } => {
+                            format!("joins via {}", on(hop.address, hop.interface))
+                        }
                         Progress::Root(_) => "is the root".into(),
                         other => format!("is {other:?}"),
                     };
-                    let children: Vec<_> =
-                        tree.children.iter().map(|child| world.link_name(id, *child)).collect();
-                    (
-                        '=',
-                        format!(
-                            "{} for {} {state}; children [{}]",
-                            world.plan.routers[id].name,
-                            tree.key,
-                            children.join(" ")
-                        ),
+                    let children =
+                        Vec::from_iter(tree.children.iter().map(|link| world.link_name(id, *link)));
+                    format!(
+                        "{} for {} {state}; children [{}]",
+                        world.plan.routers[id].name,
+                        tree.key,
+                        children.join(" ")
                     )
                 });
             }

@@ -177,5 +177,9 @@ impl<A: Family> World<A> {
         Core(address) == Core::itself()
             || self.plan.routers[router].decoy == Some(address)
             || self.plan.owner(address) == Some(router)
+            || self.nodes[router]
+                .machine
+                .as_ref()
+                .is_some_and(|one| one.mesh.id().address::<A>() == address)
     }
 }

@@ -13,6 +13,7 @@ use crate::protocol::Transmit;
 use crate::protocol::view::Progress;
 use crate::types::{Family, TreeKey};
 use crate::wire::ip::{CBT, IGMP, IPIP, Packet};
+use crate::wire::mesh::Lane;
 use crate::wire::{cbt, igmp};
 
 const LATENCY: Duration = Duration::from_micros(100);
@@ -89,6 +90,10 @@ impl<A: Family> World<A> {
     pub(super) fn transmit(&mut self, router: RouterId, transmit: Transmit<A>) {
         if Packet::<A>::parse(&transmit.packet).is_ok_and(|packet| packet.protocol == IPIP) {
             return self.send_test_packet(router, &transmit.packet);
+        }
+        if let Some(machine) = &self.nodes[router].machine {
+            let datagrams = machine.seal(transmit.interface, Lane::Control, &transmit.packet);
+            return self.send_datagrams(router, datagrams, false);
         }
         if transmit.packet.len() > A::either(576, 1280) {
             self.violation = Some(Violation::new(5, "a control packet exceeds the MTU".into()));

@@ -4,9 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
+use derive_where::derive_where;
+
 use super::backbone::Backbone;
 use super::check::Violation;
 use super::host::Host;
+use super::mesh::{Machine, Underlay};
 use super::numbers::{self, number, on_link};
 use super::plan::{HostId, Kernel, Plan, PortId, RouterId, SegmentId, SegmentKind};
 use super::unicast::Routes;
@@ -15,6 +18,7 @@ use crate::config::Config;
 use crate::forward::LoopGuard;
 use crate::protocol::{Asked, EventKind, LinkSpec, Macs, Router};
 use crate::types::{Family, Time, TreeKey};
+use crate::wire::mesh::Path;
 
 /// A router that is woken this often without time passing is spinning.
 const MAX_WAKES_AT_ONCE: u32 = 10_000;
@@ -58,6 +62,7 @@ pub enum Action<A: Family = Ipv4Addr> {
 
 pub(super) enum Happening<A: Family> {
     Frame(Station, Frame<A>),
+    Datagram(RouterId, Path, Vec<u8>),
     RouterWakes(RouterId),
     HostWakes(HostId),
     Routes(RouterId, u64, Routes<A>),
@@ -65,6 +70,7 @@ pub(super) enum Happening<A: Family> {
 
 pub(super) struct Node<A: Family> {
     pub router: Option<Box<Router<A>>>,
+    pub machine: Option<Box<Machine>>,
     pub config: Config<A>,
     pub routes: Routes<A>,
     routes_version: u64,
@@ -74,7 +80,7 @@ pub(super) struct Node<A: Family> {
     wakes: (Time, u32),
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(super) struct PortState {
     pub has_carrier: bool,
     pub is_mute: bool,
@@ -86,6 +92,7 @@ pub(super) struct PortState {
 pub(super) type Tap<A> = Box<dyn FnMut(&Frame<A>) -> bool>;
 
 /// A running network.
+#[derive_where(Default)]
 pub struct World<A: Family = Ipv4Addr> {
     /// The network.
     pub plan: Plan<A>,
@@ -98,6 +105,7 @@ pub struct World<A: Family = Ipv4Addr> {
     pub(super) noise: Vec<Noise>,
     pub(super) hosts: Vec<Host<A>>,
     pub(super) backbone: Option<Box<dyn Backbone<A>>>,
+    pub(super) underlay: Underlay,
     pub(super) tap: Option<Tap<A>>,
     pub(super) trace: Option<Vec<String>>,
     /// The questions of `trace` that routers have yet to answer.
@@ -119,8 +127,18 @@ pub struct World<A: Family = Ipv4Addr> {
 impl<A: Family> World<A> {
     /// Starts every router, with unicast routing in place.
     pub fn new(plan: Plan<A>, seed: u64, is_traced: bool) -> Self {
+        let mut world = Self::idle(plan, seed, is_traced);
+        world.describe_plan();
+        (0..world.nodes.len()).for_each(|router| world.start(router));
+        (0..world.hosts.len()).for_each(|host| world.start_host(host));
+        world.converge(Duration::ZERO);
+        world
+    }
+
+    pub(super) fn idle(plan: Plan<A>, seed: u64, is_traced: bool) -> Self {
         let node = |router| Node {
             router: None,
+            machine: None,
             config: plan.config(router),
             routes: Routes::default(),
             routes_version: 0,
@@ -129,34 +147,16 @@ impl<A: Family> World<A> {
             wake_at: Time::NEVER,
             wakes: (Time::ZERO, 0),
         };
-        let working =
-            PortState { has_carrier: true, is_mute: false, is_deaf: false, is_split_off: false };
-        let mut world = Self {
-            now: Time::ZERO,
+        Self {
             rng: fastrand::Rng::with_seed(seed),
-            queue: BTreeMap::new(),
-            sequence: 0,
             nodes: (0..plan.routers.len()).map(node).collect(),
-            ports: vec![working; plan.ports.len()],
+            ports: vec![PortState { has_carrier: true, ..PortState::default() }; plan.ports.len()],
             noise: vec![Noise::NONE; plan.segments.len()],
             hosts: plan.hosts.iter().map(|_| Host::default()).collect(),
-            backbone: None,
-            tap: None,
             trace: is_traced.then(Vec::new),
-            asked: Vec::new(),
-            packets: 0,
-            probes: 0,
-            changed_at: Time::ZERO,
-            calm_at: Time::ZERO,
-            troubled: BTreeSet::new(),
-            violation: None,
             plan,
-        };
-        world.describe_plan();
-        (0..world.nodes.len()).for_each(|router| world.start(router));
-        (0..world.hosts.len()).for_each(|host| world.start_host(host));
-        world.converge(Duration::ZERO);
-        world
+            ..Self::default()
+        }
     }
 
     /// The virtual time.
@@ -187,6 +187,9 @@ impl<A: Family> World<A> {
             self.now = at;
             match happening {
                 Happening::Frame(station, frame) => self.deliver(station, &frame),
+                Happening::Datagram(id, path, datagram) => {
+                    self.receive_datagram(id, path, &datagram)
+                }
                 Happening::RouterWakes(id) if self.nodes[id].wake_at == at => self.wake(id),
                 Happening::HostWakes(id) => self.wake_host(id),
                 Happening::Routes(id, version, routes)
@@ -220,6 +223,7 @@ impl<A: Family> World<A> {
                 Some(Violation::new(5, format!("{} spins", self.plan.routers[id].name)));
         }
         self.with_router(id, Router::handle_timeout);
+        self.turn_machine(id);
     }
 
     /// Hands a running router an event, and carries out what it answers.
@@ -234,7 +238,9 @@ impl<A: Family> World<A> {
         }
         self.asked.extend(router.poll_question().map(|asked| (id, asked)));
         let transmits: Vec<_> = std::iter::from_fn(|| router.poll_transmit()).collect();
-        let at = router.poll_timeout().max(self.now);
+        let of_mesh =
+            self.nodes[id].machine.as_ref().map_or(Time::NEVER, |one| one.mesh.poll_timeout());
+        let at = router.poll_timeout().min(of_mesh).max(self.now);
         self.nodes[id].router = Some(router);
         for transmit in transmits {
             self.packets += 1;

@@ -6,7 +6,7 @@ use super::bootstrap::{Advertisement, Bootstrap};
 use super::extension::{self, Interest, Subscription, TreeList};
 use super::link_state::{Summary, Update};
 use super::pulse::Pulse;
-use super::reach::{Receipt, Relay, Scout};
+use super::reach::{Receipt, Relay};
 use super::reader::{Reader, put};
 use super::trace::{Answer, Query};
 use super::{Malformed, checksum};
@@ -71,8 +71,6 @@ pub enum Message<A: Family = Ipv4Addr> {
     Subscribe(Box<Subscription<A>>),
     /// The core's answer.
     Interest(Box<Interest<A>>),
-    /// Looks for routes that run in a circle.
-    Scout(Box<Scout<A>>),
     /// Carries a message to a distant router.
     Relay(Box<Relay<A>>),
     /// Asks a core whether this sender's packets reach it in IP-in-IP.

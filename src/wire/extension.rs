@@ -9,7 +9,7 @@ use super::cbt::{Join, Message, kind, routable};
 use super::ip::{CBT, overhead};
 use super::link_state::{Summary, Update};
 use super::pulse::Pulse;
-use super::reach::{Receipt, Relay, Scout};
+use super::reach::{Receipt, Relay};
 use super::reader::{Reader, put};
 use super::trace::{Answer, Query};
 use crate::types::{Channel, Core, Family, Group, Net, TreeKey, is_unicast, named_counters};
@@ -17,7 +17,6 @@ use crate::types::{Channel, Core, Family, Group, Net, TreeKey, is_unicast, named
 // A message about channels has its RFC 2189 type as its subtype.
 const SUBSCRIBE: u8 = 16;
 const INTEREST: u8 = 17;
-const SCOUT: u8 = 20;
 const RELAY: u8 = 21;
 const INQUIRY: u8 = 22;
 const RECEIPT: u8 = 23;
@@ -124,7 +123,6 @@ pub(super) fn parse<A: Family>(mut body: Reader) -> Result<Message<A>, Malformed
             }
             Message::Interest(Interest { first, last, groups }.into())
         }
-        SCOUT => Message::Scout(Scout::parse(first, &mut body)?.into()),
         RELAY => Message::Relay(Relay::parse(first, &mut body)?.into()),
         INQUIRY => Message::Inquiry { sender: body.unicast()? },
         RECEIPT => Message::Receipt(Receipt::parse(first, &mut body)?),
@@ -175,7 +173,6 @@ pub(super) fn encode<A: Family>(message: &Message<A>, bytes: &mut Vec<u8>) -> bo
             put(bytes, bounds.into_iter().chain(&interest.groups).map(|group| group.address()));
             true
         }
-        Message::Scout(one) => append(bytes, SCOUT, |bytes| one.encode(bytes)),
         Message::Relay(one) => append(bytes, RELAY, |bytes| one.encode(bytes)),
         Message::Inquiry { sender } => {
             append(bytes, INQUIRY, |bytes| bytes.extend([0; 3].into_iter().chain(sender.bytes())))

@@ -35,6 +35,10 @@ pub enum Fact<A: Family = Ipv4Addr> {
     Objection(A, Obstacle),
     /// It has these hosts on a link.
     Subnet(Net<A>),
+    /// Its routes to most claims lead to this router.
+    Onward(RouterId),
+    /// Its route to this claim leads to that router. It names itself where it knows none.
+    Toward(A, RouterId),
 }
 
 /// A router's record, or a part of a long one.
@@ -93,6 +97,8 @@ impl<A: Family> Fact<A> {
             10 => Self::Boundary { link: body.u16()?, groups: groups(body)? },
             11 => Self::Objection(body.unicast()?, body.listed(Obstacle::ALL)?),
             12 => Self::Subnet(body.prefix()?),
+            13 => Self::Onward(RouterId(body.u32()?)),
+            14 => Self::Toward(body.unicast()?, RouterId(body.u32()?)),
             _ => return Err(Malformed::BadField),
         })
     }
@@ -124,6 +130,8 @@ impl<A: Family> Fact<A> {
             }
             Self::Objection(address, obstacle) => write(11, address, &[obstacle as u8]),
             Self::Subnet(prefix) => write(12, prefix.addr(), &[prefix.prefix_len()]),
+            Self::Onward(router) => bytes.extend([13].into_iter().chain(router.0.to_be_bytes())),
+            Self::Toward(address, router) => write(14, address, &router.0.to_be_bytes()),
         }
     }
 }
@@ -198,12 +206,15 @@ mod tests {
             Fact::Boundary { link: 1, groups },
             Fact::Objection(address, Obstacle::Duplicate),
             Fact::Subnet(prefix),
+            Fact::Onward(router),
+            Fact::Toward(address, router),
         ];
         is_laid_out(
             Message::Update(Update { router, serial: 9, part: 1, parts: 2, facts }.into()),
-            "1c 01 02 0c 00000005 00000009  01 00000005 0001 0002  02  03 0a000001 40 1e \
+            "1c 01 02 0e 00000005 00000009  01 00000005 0001 0002  02  03 0a000001 40 1e \
              04 0a000001 c0  05 0a000001 01  06 0a000001  07 0a000001  08 ef000000 08 \
-             09 0a000000 08  0a 0001 ef000000 08  0b 0a000001 03  0c 0a000000 08",
+             09 0a000000 08  0a 0001 ef000000 08  0b 0a000001 03  0c 0a000000 08 \
+             0d 00000005  0e 0a000001 00000005",
         );
         let summary = Summary { first: RouterId(0), last: RouterId(7), serials: vec![(router, 9)] };
         is_laid_out(
@@ -222,7 +233,7 @@ mod tests {
         }
         let router = RouterId(1);
         assert!(length::<Ipv4Addr>(Fact::Neighbor { router, link: 1, far_link: 1 }) <= 576 - 48);
-        assert!(length::<Ipv6Addr>(Fact::Boundary { link: 1, groups: Net::GROUPS }) <= 1280 - 48);
+        assert!(length::<Ipv6Addr>(Fact::Toward(Ipv6Addr::LOCALHOST, router)) <= 1280 - 48);
         let serials = vec![(router, 1); Summary::SERIALS];
         let summary = Summary { first: router, last: router, serials };
         assert!(<Message>::Summary(summary.into()).encode().len() <= 576 - 48);

@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 
 use super::Malformed;
 use super::reader::{Reader, put};
-use crate::types::{Family, RouterId, named_counters};
+use crate::types::{Family, named_counters};
 
 named_counters! {
     /// Why a router cannot use an address as a core's.
@@ -36,15 +36,6 @@ named_counters! {
     }
 }
 
-/// Follows the routes to some addresses, to find where they run in a circle.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Scout<A: Family = Ipv4Addr> {
-    /// The routers that it has passed, its origin first.
-    pub path: Vec<RouterId>,
-    /// The addresses.
-    pub targets: Vec<A>,
-}
-
 /// A message for a distant router, which neighbours pass on without their kernels' help.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Relay<A: Family = Ipv4Addr> {
@@ -72,27 +63,6 @@ pub struct Receipt<A: Family = Ipv4Addr> {
 }
 
 // In each `parse`, `first` is the three bytes after the subtype. Each `encode` starts with them.
-
-impl<A: Family> Scout<A> {
-    /// The longest path.
-    pub const PATH: usize = 64;
-    /// The most targets. With these limits it fits MTU 576 in a tunnel, or 1280 in IPv6.
-    pub const TARGETS: usize = if A::IS_V6 { 56 } else { 64 };
-
-    pub(super) fn parse([path, targets, _]: [u8; 3], body: &mut Reader) -> Result<Self, Malformed> {
-        if usize::from(path) > Self::PATH || usize::from(targets) > Self::TARGETS {
-            return Err(Malformed::BadField);
-        }
-        let path = body.repeat(path, |body| body.u32().map(RouterId))?;
-        Ok(Self { path, targets: body.repeat(targets, Reader::unicast)? })
-    }
-
-    pub(super) fn encode(&self, bytes: &mut Vec<u8>) {
-        bytes.extend([self.path.len() as u8, self.targets.len() as u8, 0]);
-        bytes.extend(self.path.iter().flat_map(|router| router.0.to_be_bytes()));
-        put(bytes, self.targets.iter().copied());
-    }
-}
 
 impl<A: Family> Relay<A> {
     pub(super) fn parse([hops_left, ..]: [u8; 3], body: &mut Reader) -> Result<Self, Malformed> {
@@ -132,21 +102,11 @@ mod tests {
 
     #[test]
     fn the_layouts_are_the_documented_ones() {
-        let router = RouterId(5);
-        let scout = Scout { path: vec![router, RouterId(6)], targets: vec![A] };
-        is_laid_out(Message::Scout(scout.into()), "14 02 01 00 00000005 00000006 0a000001");
         let relay =
             Relay { hops_left: 64, nonce: 8, source: A, destination: B, payload: vec![1, 2] };
         is_laid_out(Message::Relay(relay.into()), "15 40 0000 00000008 0a000001 0a000002 0102");
         is_laid_out(Message::Inquiry { sender: A }, "16 000000 0a000001");
         let receipt = Receipt { verdict: Verdict::Missing, nonce: 8, witness: B };
         is_laid_out(Message::Receipt(receipt), "17 01 0000 00000008 0a000002");
-    }
-
-    #[test]
-    fn the_longest_fit_the_least_mtu_in_a_tunnel() {
-        let scout =
-            Scout { path: vec![RouterId(1); <Scout>::PATH], targets: vec![A; <Scout>::TARGETS] };
-        assert!(Message::Scout(scout.into()).encode().len() <= 576 - 48);
     }
 }

@@ -17,7 +17,7 @@ fn between(net: &Net) -> [Node; 3] {
 }
 
 fn config(first: &str) -> String {
-    format!("interfaces: [{{name: eth1{first}}}, {{name: eth2}}]\ntimers: {{profile: fast}}")
+    format!("interfaces: [{{name: eth1{first}}}, {{name: eth2}}]")
 }
 
 #[test]
@@ -88,8 +88,7 @@ fn any_ttl_forwards_the_hosts_of_a_link_whatever_their_ttl() {
 fn what_a_program_sends_on_one_served_link_leaves_on_another_and_does_not_come_back() {
     sandbox(|net| {
         let [a, r, b] = between(net);
-        let router =
-            r.router("interfaces: [{name: 'eth*', local_apps: true}]\ntimers: {profile: fast}");
+        let router = r.router("interfaces: [{name: 'eth*', local_apps: true}]");
         let members = [&a, &b].map(|node| node.receiver("eth0", GROUP));
         assert_heard(&r.sender("eth1", GROUP).with_ttl(8), &members.each_ref());
         assert_eq!(crate::dropped(&router, "looped"), 0);

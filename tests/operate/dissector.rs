@@ -33,7 +33,7 @@ const FIELDS: [(&str, &[&str]); 36] = [
     ("cbt.first", &["first"]),
     ("cbt.last", &["last"]),
     ("cbt.link", &["link"]),
-    ("cbt.router", &["router", "path"]),
+    ("cbt.router", &["router"]),
     ("cbt.serial", &["serial"]),
     ("cbt.address", &["address", "addresses"]),
     ("cbt.ipv6", &["ipv6"]),
@@ -152,8 +152,7 @@ fn tshark_and_decode_agree_on_a_capture_of_routers_that_has_every_message() {
         let all = values(&messages.into(), &["type"], false);
         let kinds: BTreeSet<_> = all.split(',').collect();
         // The next test has the others.
-        let others =
-            BTreeSet::from(["scout", "inquiry", "receipt", "link_state_summary", "tree_list"]);
+        let others = BTreeSet::from(["inquiry", "receipt", "link_state_summary", "tree_list"]);
         assert_eq!(kinds.difference(&others).count(), 14, "{kinds:?}");
         let wrapped = decoded(&file).into_iter().filter(|line| line["protocol"] == "IPIP");
         let wrapped = wrapped.map(|line| vec![values(&line, &["source", "sender"], false)]);
@@ -176,7 +175,7 @@ fn the_dissector_reads_wildcards_and_marks_what_is_damaged() {
     use cbtd::wire::introduction::Introduction;
     use cbtd::wire::link_state::{Fact, Summary, Update};
     use cbtd::wire::pulse::{Heard, Pulse};
-    use cbtd::wire::reach::{Obstacle, Receipt, Scout, Verdict};
+    use cbtd::wire::reach::{Obstacle, Receipt, Verdict};
     let (core, router) = (CORE.parse::<std::net::Ipv4Addr>().unwrap(), "10.0.1.2".parse().unwrap());
     let tree = TreeKey::Wildcard(Core(core));
     let (id, group) = (RouterId(0xf000_0007), "239.1.1.1".parse().unwrap());
@@ -194,12 +193,13 @@ fn the_dissector_reads_wildcards_and_marks_what_is_damaged() {
         Fact::Boundary { link: 1, groups: Net::GROUPS },
         Fact::Objection(router, Obstacle::Loop),
         Fact::Subnet(router.into()),
+        Fact::Onward(id),
+        Fact::Toward(core, id),
     ];
     let messages = [
         Message::Join(cbtd::wire::cbt::Join { tree, target: core, originator: router }),
         Message::Quit { tree, child: router },
         Message::FlushAll,
-        Message::Scout(Scout { path: vec![RouterId(7)], targets: vec![core, router] }.into()),
         Message::Inquiry { sender: router },
         Message::TraceQuery(Box::new(cbtd::wire::trace::Query {
             nonce: 5,
@@ -241,7 +241,7 @@ fn the_dissector_reads_wildcards_and_marks_what_is_damaged() {
     };
     let payloads = messages.map(|message| message.encode());
     write(&payloads);
-    assert_eq!(assert_agreement(file.path()).len(), 12);
+    assert_eq!(assert_agreement(file.path()).len(), 11);
 
     write(&Vec::from_iter((1..16).map(|length| payloads[0][..length].to_vec())));
     assert_eq!(dissected(file.path(), "cbt.truncated && !_ws.lua.error", &["ip.len"]).len(), 15);

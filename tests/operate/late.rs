@@ -126,8 +126,7 @@ fn the_tun_device_a_tunnels_address_and_a_candidates_address_may_come_later() {
             "interfaces:
   - {name: tap0, type: tap, address: 10.9.0.1/24}
   - {name: far, type: tunnel, local: 192.0.2.1, remote: 192.0.2.2}
-bootstrap: {candidate_bsr: {address: 192.0.2.1}, candidate_core: {address: 192.0.2.1}}
-timers: {profile: fast}",
+bootstrap: {candidate_bsr: {address: 192.0.2.1}, candidate_core: {address: 192.0.2.1}}",
         );
         let becomes = |name, state| {
             router.wait_for_row("interfaces", "name", name, json!({"state": state}));

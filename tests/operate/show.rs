@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use crate::GROUP;
 use crate::counters::count;
 use crate::frames::{ethernet, packet};
-use crate::support::shapes::{ALL, CORE, Chain, FAST, SLOW_TICKS, config};
+use crate::support::shapes::{ALL, CORE, Chain, DEFAULT, SLOW_TICKS, config};
 use crate::support::{Node, Router, Stream, cbtd, finish, sandbox, sandbox_for};
 use crate::support::{wait_until, wait_within};
 
@@ -159,8 +159,8 @@ fn a_reader_that_leaves_after_one_line_is_no_error() {
 fn large_answers_cost_no_tree(groups: u32) {
     sandbox_for(Duration::from_secs(240), |net| {
         let r1 =
-            net.node("r1").router(&config(&format!("{}, {ALL}", crowded("eth0", groups)), FAST));
-        let r2 = net.node("r2").router(&config(ALL, FAST));
+            net.node("r1").router(&config(&format!("{}, {ALL}", crowded("eth0", groups)), DEFAULT));
+        let r2 = net.node("r2").router(&config(ALL, DEFAULT));
         r2.node.become_core();
         net.link((&r1.node, "eth2", "10.0.12.1/24"), (&r2.node, "eth1", "10.0.12.2/24"));
         r1.node.ip("route add default via 10.0.12.2");

@@ -6,7 +6,7 @@ use pnet::packet::ipv4::{self, MutableIpv4Packet};
 use serde_json::json;
 
 use crate::sites::{Joint, Sites, site_config};
-use crate::support::shapes::{ALL, FAST, SLOW_TICKS, config};
+use crate::support::shapes::{ALL, DEFAULT, SLOW_TICKS, config};
 use crate::support::{Net, Node, Receiver, sandbox};
 use crate::{ADDRESS, GROUP, counted, reload};
 
@@ -101,7 +101,7 @@ fn channels_and_learned_cores(net: &Net, joint: Joint) {
     let Sites { hosts: [h1, h2], routers, .. } = &Sites::new(net, joint);
     let candidate = "bootstrap: {candidate_bsr: {}, candidate_core: {}}";
     for (side, router) in routers.iter().enumerate() {
-        let yaml = joint.config(side, FAST).replace("10.255.0.1/32", "10.0.0.0/8");
+        let yaml = joint.config(side, DEFAULT).replace("10.255.0.1/32", "10.0.0.0/8");
         let lines: Vec<_> = yaml.lines().filter(|line| !line.starts_with("cores")).collect();
         reload(router, &format!("{}\n{}", lines.join("\n"), ["", candidate][side]));
     }

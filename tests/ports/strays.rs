@@ -1,7 +1,7 @@
 //! A UDP tunnel whose far end arrives from elsewhere than the configuration says.
 
 use crate::sites::{ENDS, Joint, Sites, site_config, tunnel};
-use crate::support::shapes::FAST;
+use crate::support::shapes::DEFAULT;
 use crate::support::{Net, sandbox, wait_until};
 use crate::{ADDRESS, GROUP, counted, reload};
 
@@ -13,10 +13,10 @@ fn far(local: &str, remote: &str, settings: &str) -> String {
 /// r2 becomes `moved`, and so speaks `from` elsewhere. r1 must tell, and its `cure` must work.
 fn the_far_end_is_named(net: &Net, moved: &str, from: &str, cure: &str) {
     let Sites { hosts: [h1, h2], routers: [r1, r2], .. } =
-        &Sites::without_core(net, Joint::Tunnel("udp"), FAST);
+        &Sites::without_core(net, Joint::Tunnel("udp"), DEFAULT);
     r2.node.become_core();
     r2.node.ip("address add 198.51.100.7/24 dev wan");
-    reload(r2, &site_config(moved, None, FAST));
+    reload(r2, &site_config(moved, None, DEFAULT));
     let (member, sender) = (h1.receiver("eth0", GROUP), h2.sender("eth0", GROUP));
     wait_until("several are counted", || counted(r1, "dropped", "unknown_peer") >= 2);
     wait_until("it is logged", || r1.log().contains("unknown_peer"));
@@ -42,7 +42,7 @@ fn the_far_end_is_named(net: &Net, moved: &str, from: &str, cure: &str) {
         Some(remote) => far(ENDS[0], remote, ""),
         None => far(ENDS[0], ENDS[1], cure),
     };
-    reload(r1, &site_config(&cured, Some("interface: far"), FAST));
+    reload(r1, &site_config(&cured, Some("interface: far"), DEFAULT));
     sender.wait_for_path(&[&member]);
     sender.assert_delivery(&[&member], 20, 1000);
     assert_eq!(finding(), None);

@@ -7,7 +7,7 @@ use socket2::SockRef;
 
 use crate::delivery::assert_all_kinds;
 use crate::sites::{ENDS, Joint, Sites, plug_in, site_config, tunnel};
-use crate::support::shapes::{ALL, FAST, SLOW_TICKS, config};
+use crate::support::shapes::{ALL, DEFAULT, SLOW_TICKS, config};
 use crate::support::{Frame, Net, Stream, finish, sandbox, wait_until};
 use crate::{ADDRESS, GROUP, counted, reload, wait_for_state};
 
@@ -56,7 +56,7 @@ fn udp_uses_one_port_and_nothing_else() {
 
 fn heals(net: &Net, joint: Joint) {
     let Sites { hosts: [h1, h2], routers: [r1, r2], middle } =
-        &mut Sites::without_core(net, joint, FAST);
+        &mut Sites::without_core(net, joint, DEFAULT);
     r2.node.become_core();
     let streams = [(&*h1, &*h2, GROUP), (h2, h1, "239.1.1.1:5001")].map(|(from, to, group)| {
         Stream::start(from.sender("eth0", group), to.receiver("eth0", group))
@@ -97,7 +97,7 @@ fn a_udp_tunnel_that_dies_and_returns_heals() {
 #[test]
 fn a_narrow_path_carries_jumbo_frames_and_long_group_lists() {
     sandbox(|net| {
-        let Sites { hosts: [h1, h2], routers, middle } = &Sites::without_core(net, IPIP, FAST);
+        let Sites { hosts: [h1, h2], routers, middle } = &Sites::without_core(net, IPIP, DEFAULT);
         routers[1].node.become_core();
         middle.ip("route replace 192.0.2.0/24 dev one mtu lock 576");
         let (crowd, sender) = (h1.crowd("eth0", 400), h2.sender("eth0", GROUP));
@@ -124,7 +124,7 @@ fn hears_only_its_remote(net: &Net, encapsulation: &'static str) {
     let Sites { hosts: [h1, h2], routers: [r1, r2], middle } =
         &Sites::new(net, Joint::Tunnel(encapsulation));
     let third = tunnel("far", "203.0.113.1", ENDS[1], encapsulation);
-    let r3 = net.node("r3").router(&site_config(&third, Some("interface: far"), FAST));
+    let r3 = net.node("r3").router(&site_config(&third, Some("interface: far"), DEFAULT));
     plug_in(net, &r3.node, middle, "three", "203.0.113.1");
     let h3 = net.host_behind(&r3, 3);
     let [at1, at3] = [h1, &h3].map(|host| host.receiver("eth0", GROUP));
@@ -212,7 +212,8 @@ fn the_network_below_may_be_an_interface_too_and_the_far_end_the_core() {
         let Sites { hosts: [h1, h2], routers, .. } = &Sites::without_core(net, IPIP, SLOW_TICKS);
         for (side, router) in routers.iter().enumerate() {
             let far = tunnel("far", ENDS[side], ENDS[1 - side], "ipip");
-            let yaml = site_config(&format!("{far}, {{name: wan}}"), Some("interface: far"), FAST);
+            let yaml =
+                site_config(&format!("{far}, {{name: wan}}"), Some("interface: far"), DEFAULT);
             reload(router, &yaml.replace("10.255.0.1", ENDS[1]));
             router.wait_for_elections(&["wan"]);
         }
@@ -308,7 +309,7 @@ fn a_boundary_at_either_end_and_a_threshold_hold_for_a_sender_off_the_tree() {
 #[test]
 fn explain_names_a_tunnel_that_is_silent_or_has_no_route() {
     sandbox(|net| {
-        let Sites { routers, middle, .. } = &Sites::without_core(net, UDP, FAST);
+        let Sites { routers, middle, .. } = &Sites::without_core(net, UDP, DEFAULT);
         let says = |words: &str| {
             let text = routers[0].cbtd(&["explain", ADDRESS]).stdout;
             String::from_utf8_lossy(&text).contains(words)

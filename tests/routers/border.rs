@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use crate::support::shapes::{ALL, FAST, config};
+use crate::support::shapes::{ALL, DEFAULT, config};
 use crate::support::{Lan, Net, Node, Router, finish, sandbox, wait_until, wait_within};
 
 const GROUP: &str = "239.1.1.1:5000";
@@ -34,7 +34,7 @@ impl Domain {
              mcast_query_response_interval 50 mcast_last_member_interval 20"
         ));
         let feed = net.host_on(&outside, "feed", "192.0.2.9/24");
-        let [r3, r4] = ["r3", "r4"].map(|name| net.node(name).router(&config(ALL, FAST)));
+        let [r3, r4] = ["r3", "r4"].map(|name| net.node(name).router(&config(ALL, DEFAULT)));
         r3.node.become_core();
         net.link((&r3.node, "eth4", "10.0.34.3/24"), (&r4.node, "eth3", "10.0.34.4/24"));
         r4.node.ip("route add default via 10.0.34.3");
@@ -44,7 +44,7 @@ impl Domain {
             let role = format!("border: {{upstream: up0, preference: {n}}}");
             let border = net
                 .node(&format!("b{n}"))
-                .router(&format!("{}\n{role}", config(&interfaces, FAST)));
+                .router(&format!("{}\n{role}", config(&interfaces, DEFAULT)));
             let [near, far] = [n, 3].map(|end| format!("10.0.{n}3.{end}/24"));
             net.link((&border.node, "eth3", &near), (&r3.node, &format!("eth{n}"), &far));
             border.node.ip(&format!("route add default via 10.0.{n}3.3"));

@@ -12,6 +12,8 @@ pub const ALL_QUERYING_OFTEN: &str = "{name: 'eth*', igmp: {query_interval: 1s}}
 
 /// The RFC's timers with a short election. A step that waits for a periodic tick fails a test.
 pub const SLOW_TICKS: &str = "{holdtime: 500ms}";
+/// The default timers.
+pub const DEFAULT: &str = "{}";
 /// The profile that finds a silent failure in under a second.
 pub const FAST: &str = "{profile: fast}";
 

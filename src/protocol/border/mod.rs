@@ -51,6 +51,8 @@ pub(super) struct Border<A: Family> {
     election: Election<A>,
     /// The election rests while we are off its tree: silence means nothing then.
     is_voting: bool,
+    /// Whether the database would show a second winner at once, so that a claim can be short.
+    is_prompt: bool,
     /// For each border router, when and with which TTL we last passed its HELLO on.
     relayed: BTreeMap<A, (Time, u8)>,
 }
@@ -252,6 +254,7 @@ impl<A: Family> Border<A> {
 
     /// A record says what its router's last BR_HELLO did, and cannot be lost.
     pub fn follow_domain(&mut self, cx: &mut Context<A>, domain: &Domain<A>) {
+        self.is_prompt = !domain.is_open;
         let Some(own) = cx.addresses.own().filter(|_| self.is_voting) else { return };
         let (winner, mut is_there) = (self.election.winner(own), domain.is_open);
         for (_, fact) in domain.facts() {
@@ -274,9 +277,10 @@ impl<A: Family> Border<A> {
     ) -> Option<T> {
         let preference = cx.config.border.first().filter(|_| self.is_voting)?.preference;
         let (now, address, timers) = (cx.now, cx.addresses.own()?, &cx.config.timers);
+        let claim = if self.is_prompt { timers.election_time } else { timers.holdtime };
         Some(step(
             &mut self.election,
-            &mut Voter { now, address, preference, timers, claim: timers.holdtime, rng: cx.rng },
+            &mut Voter { now, address, preference, timers, claim, rng: cx.rng },
         ))
     }
 

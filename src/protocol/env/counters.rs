@@ -26,8 +26,6 @@ named_counters! {
         Advertisement = "core_advertisement",
         /// An Interest subscription or answer.
         Interest = "interest",
-        /// A scout.
-        Scout = "scout",
         /// Another router's message that is passed on.
         Relay = "relay",
         /// An inquiry about IP-in-IP, or its answer.
@@ -93,7 +91,6 @@ impl<A: Family> From<&cbt::Message<A>> for MessageKind {
             Bootstrap(_) => Self::Bootstrap,
             Advertisement(_) => Self::Advertisement,
             Subscribe(_) | Interest(_) => Self::Interest,
-            Scout(_) => Self::Scout,
             Pulse(_) => Self::Pulse,
             Update(_) => Self::Update,
             Summary(_) => Self::Summary,

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use derive_where::derive_where;
+
 use crate::types::{Family, RouterId, Time};
 use crate::wire::introduction::Introduction;
 
@@ -9,9 +11,10 @@ use crate::wire::introduction::Introduction;
 const LONGEST_DELAY: Duration = Duration::from_secs(3);
 
 /// The states are OSPF's (RFC 2328 §10.1), with one for a router that speaks only RFC 2189.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum State {
     /// It has sent no pulse. Only the RFC's timers find its loss.
+    #[default]
     Plain,
     /// Its pulses are new, and do not list this router yet.
     Init,
@@ -73,6 +76,7 @@ impl Agreement {
 }
 
 /// A CBT router that was heard on a link.
+#[derive_where(Default)]
 pub struct Neighbor<A: Family> {
     state: State,
     /// When it entered that state.
@@ -95,20 +99,7 @@ pub struct Neighbor<A: Family> {
 
 impl<A: Family> Neighbor<A> {
     pub fn new(now: Time) -> Self {
-        Self {
-            state: State::Plain,
-            since: now,
-            first_heard_at: now,
-            heard_at: now,
-            greeted_at: None,
-            claims: 0,
-            sends_bootstrap: false,
-            identity: None,
-            introduction: None,
-            acknowledged: 0,
-            trees: Agreement::default(),
-            database: Agreement::default(),
-        }
+        Self { since: now, first_heard_at: now, heard_at: now, ..Self::default() }
     }
 
     pub fn state(&self) -> State {

@@ -5,6 +5,8 @@
 
 use std::time::Duration;
 
+use smart_default::SmartDefault;
+
 use super::election::WINNER;
 use super::neighbor::{Identity, Input, Neighbor};
 use super::{Hop, Link, LinksMut, News};
@@ -25,6 +27,7 @@ pub struct Digests<'a, A: Family> {
     pub trees: &'a dyn Fn(Hop<A>, [bool; 3]) -> u32,
 }
 
+#[derive(SmartDefault)]
 pub struct Pulsing<A: Family> {
     introduction: Option<(u16, Introduction<A>)>,
     /// Whether something has been amiss here that introductions may clear up.
@@ -39,32 +42,17 @@ pub struct Pulsing<A: Family> {
     greeted_at: Time,
     sent_at: Option<Time>,
     /// When the next steady pulse leaves, when we look for anything unconfirmed, and when we answer.
+    #[default(Time::NEVER)]
     send_at: Time,
+    #[default(Time::NEVER)]
     review_at: Time,
+    #[default(Time::NEVER)]
     answer_at: Time,
     /// When a neighbour's silence may next matter.
+    #[default(Time::NEVER)]
     pub(super) check_at: Time,
     /// The end of this router's own last stall. Nobody's silence counts from before that.
     alert_since: Time,
-}
-
-impl<A: Family> Default for Pulsing<A> {
-    fn default() -> Self {
-        Self {
-            introduction: None,
-            has_doubts: false,
-            former: None,
-            is_on: false,
-            has_had_partner: false,
-            greeted_at: Time::ZERO,
-            sent_at: None,
-            send_at: Time::NEVER,
-            review_at: Time::NEVER,
-            answer_at: Time::NEVER,
-            check_at: Time::NEVER,
-            alert_since: Time::ZERO,
-        }
-    }
 }
 
 impl<A: Family> Pulsing<A> {

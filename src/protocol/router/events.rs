@@ -163,9 +163,6 @@ impl<A: Family> Router<A> {
                 self.with_cores(|cores| cores.receive_bootstrap(from, *set));
                 self.reviews.insert(Review::Cores);
             }
-            Message::Scout(scout) => {
-                self.cores.objections.receive_scout(&mut self.ground.cx(), *scout)
-            }
             Message::Relay(relay) => {
                 let outcome = self.relays.receive(&mut self.ground.cx(), from, *relay)?;
                 self.queue.extend(outcome.map(Task::Relay));

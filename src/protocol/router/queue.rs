@@ -11,8 +11,7 @@ use crate::protocol::introduction;
 use crate::protocol::link::{self, Digests, Hop, LinkSpec, LinksMut, Opening, Origin};
 use crate::protocol::relays::{Letter, Outcome};
 use crate::protocol::tree::{self, Demand, Trees};
-use crate::types::{Core, Family, Group, IfId, Net, TreeKey};
-use crate::wire::reach::Verdict;
+use crate::types::{Core, Family, Group, IfId, TreeKey};
 
 pub(super) enum Task<A: Family> {
     Link(IfId, link::News<A>),
@@ -271,7 +270,6 @@ impl<A: Family> Router<A> {
                 self.reviews.extend(is_first.then_some(Review::Introductions));
             }
             tree::News::Wildcard(core) => self.subscriptions.renew(cx, core),
-            tree::News::Unanswered(core) => self.cores.objections.probe(cx, core),
             tree::News::Doubt(id) => self.with_links(|links| links.doubt(id)),
             tree::News::Loop(id) => self.with_links(|links| links.assert_dr(id)),
         }
@@ -286,9 +284,6 @@ impl<A: Family> Router<A> {
                 self.queue.extend(self.relays.answer(cx, nonce, verdict).map(Task::Relay));
             }
             Outcome::Receipt(receipt) => {
-                if receipt.verdict == Verdict::Loop {
-                    self.cores.objections.doubt(cx, &[Net::default()]);
-                }
                 let unneeded = self.encapsulation.take_receipt(cx, self.table.cores(), receipt);
                 self.follow_encapsulation(unneeded);
             }

@@ -123,7 +123,6 @@ impl<A: Family> Router<A> {
         self.publish_routes();
         self.border.upstreams().doubt();
         self.with_trees(|trees| trees.reroute_trees(cause, affected));
-        self.cores.objections.doubt(&self.ground.cx(), affected);
         self.reviews.extend([Review::Cores, Review::Introductions]);
     }
 

@@ -1,5 +1,7 @@
 //! The parent's side of the echo: answers a link's children, and forgets those that fall silent.
 
+use smart_default::SmartDefault;
+
 use super::Trees;
 use super::parents::RARELY;
 use crate::protocol::link::Origin;
@@ -7,28 +9,19 @@ use crate::types::{Family, IfId, Time, TreeKey};
 use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
 
 /// The child routers on one link.
+#[derive(SmartDefault)]
 pub(super) struct Downstream<A: Family> {
     /// How many trees have the link as a child.
     pub trees: usize,
     /// The ECHO_REPLY that is scheduled, and who gets it.
     reply: Option<(Time, A)>,
     /// When all children count as gone, unless one of them sends an echo.
+    #[default(Time::NEVER)]
     silent_at: Time,
+    #[default(Time::NEVER)]
     sweep_at: Time,
     /// When the children are next asked which core they mean.
     ask_at: Time,
-}
-
-impl<A: Family> Default for Downstream<A> {
-    fn default() -> Self {
-        Self {
-            trees: 0,
-            reply: None,
-            silent_at: Time::NEVER,
-            sweep_at: Time::NEVER,
-            ask_at: Time::ZERO,
-        }
-    }
 }
 
 impl<A: Family> Downstream<A> {

@@ -108,8 +108,6 @@ impl<A: Family> Trees<'_, A> {
                 let event = Event::new(EventKind::JoinUnanswered, "join_timeout has passed");
                 self.cx.tell(event.of(key).on(hop.interface).at(hop.address));
             }
-            let is_late = now - joining.since >= link.prompt() && key.fixed_target().is_none();
-            self.news.extend(is_late.then_some(News::Unanswered(target)));
         }
         tree.state = State::Joining(joining);
     }

@@ -100,8 +100,6 @@ pub(super) enum News<A: Family> {
     Wildcard(Core<A>),
     /// A join on this link goes to no known neighbour.
     Doubt(IfId),
-    /// A join for this core has had to be repeated.
-    Unanswered(A),
     /// Data has looped over this link.
     Loop(IfId),
 }

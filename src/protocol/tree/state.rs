@@ -3,13 +3,17 @@
 use smallvec::SmallVec;
 use thin_vec::ThinVec;
 
+use smart_default::SmartDefault;
+
 use crate::protocol::link::Hop;
 use crate::types::{Family, IfId, Time};
 
 /// This router's part in one tree.
+#[derive(SmartDefault)]
 pub struct Tree<A: Family> {
     /// The core, or the channel's source.
     pub target: Option<A>,
+    #[default(State::Idle)]
     pub state: State<A>,
     /// The links on which routers hang from us. Member hosts are kept by IGMP.
     pub children: SmallVec<[Child<A>; 1]>,
@@ -19,6 +23,7 @@ pub struct Tree<A: Family> {
     pub rivals: ThinVec<Rival<A>>,
     /// While we join another way, the parent that still serves us.
     pub former: Option<Box<Former<A>>>,
+    #[default(Time::NEVER)]
     pub booked: Time,
 }
 
@@ -141,20 +146,6 @@ impl<A: Family> State<A> {
 
     pub fn is_joining_via(self, id: IfId) -> bool {
         matches!(self, Self::Joining(joining) if joining.hop.interface == id)
-    }
-}
-
-impl<A: Family> Default for Tree<A> {
-    fn default() -> Self {
-        Self {
-            target: None,
-            state: State::Idle,
-            children: SmallVec::new(),
-            requests: ThinVec::new(),
-            rivals: ThinVec::new(),
-            former: None,
-            booked: Time::NEVER,
-        }
     }
 }
 

@@ -1,153 +1,227 @@
-//! One machine of a mesh: its [`Mesh`] and its [`Router`], wired as the daemon wires them.
+//! Gives each router of a world a [`Mesh`], wired as the daemon wires it. Each link that two of them
+//! make becomes a tunnel of the plan, so data is followed and explained as in any other network.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::SocketAddr;
 
-use super::network::PORT;
-use crate::config::{self, Config, Interface, InterfaceType, Pattern};
-use crate::protocol::mesh::{Mesh, News, Settings};
-use crate::protocol::{Event, LinkSpec, LocalJoin, Router};
-use crate::types::{Address, IfId, Time};
+use super::network::{Network, PORT};
+use crate::config::Interface;
+use crate::protocol::mesh::{Mesh, MeshView, News, Settings};
+use crate::protocol::{LinkSpec, LocalJoin, Router};
+use crate::sim::plan::{RouterId, SegmentId, SegmentKind};
+use crate::sim::world::{Happening, World};
+use crate::types::{Family, IfId, Time};
 use crate::wire::mesh::{Content, Envelope, Keys, Kind, Lane, Name, Path, PeerId, Switchboard};
-
-/// The interface of the machine's programs.
-pub const PROGRAMS: IfId = IfId(0);
 
 pub struct Machine {
     pub mesh: Mesh,
-    pub router: Router,
-    pub board: Switchboard,
-    /// Its address on the network.
-    address: Ipv4Addr,
-    /// The peer that each interface leads to.
-    pub links: BTreeMap<IfId, PeerId>,
+    board: Switchboard,
+    /// The interface that leads to each peer.
+    pub links: BTreeMap<PeerId, IfId>,
+}
+
+/// What lies below a mesh. It is empty in other worlds.
+#[derive(Default)]
+pub struct Underlay {
+    pub network: Network,
+    /// The machines that the name in every configuration stands for.
+    pub seeds: usize,
+    pub keys: Keys,
+    /// How many of 100 datagrams are lost, and as many again come twice.
+    pub noise: u8,
+    /// The number of one more that is lost.
+    pub lost: Option<u64>,
+    pub datagrams: u64,
+    tunnels: BTreeMap<[PeerId; 2], SegmentId>,
+}
+
+impl Underlay {
+    fn seeds(&self) -> impl Iterator<Item = SocketAddr> {
+        self.network.sockets[..self.seeds].iter().map(|one| SocketAddr::new(one.address, PORT))
+    }
+
+    pub fn view(&self, now: Time, machine: &Machine) -> MeshView {
+        machine.mesh.view(now, &[("seeds".into(), Ok(self.seeds().collect()))])
+    }
 }
 
 impl Machine {
-    pub fn new(now: Time, name: &str, keys: Keys, seed: u64) -> Self {
-        let config = Config::for_mesh(config::Mesh::default(), []);
-        let settings =
-            Settings { name: Name::new(name), port: PORT, keys, limit: config.limits.peers };
-        let (mesh, router) =
-            (Mesh::new(now, settings, seed), Router::new(now, config.only(), seed));
-        let (board, links) = Default::default();
-        Self { mesh, router, board, address: Ipv4Addr::UNSPECIFIED, links }
-    }
-
-    /// Sets its address, and what its programs have joined.
-    pub fn furnish(&mut self, now: Time, address: IpAddr, local_joins: Vec<LocalJoin>) {
-        let own = Ipv4Addr::of(address).expect("the network is IPv4");
-        self.address = own;
-        self.mesh.set_surroundings(vec![address], vec![address.into()]);
-        self.set_addresses(now);
-        let name = Pattern::literal("eth0").expect("it is a name");
-        let settings = Interface { kind: InterfaceType::Local, ..Interface::new(name) };
-        let link = LinkSpec::new("eth0".into(), own, vec![own.into()], 1500, settings);
-        self.router.set_link(now, PROGRAMS, Some(LinkSpec { local_joins, ..link }));
-    }
-
-    fn set_addresses(&mut self, now: Time) {
-        let of_mesh = self.mesh.id().address();
-        self.router.set_addresses(now, vec![self.address, of_mesh]);
-        self.router.set_loopback_addresses(now, vec![of_mesh]);
-    }
-
-    pub fn deadline(&self) -> Time {
-        self.mesh.poll_timeout().min(self.router.poll_timeout())
-    }
-
-    /// Opens a datagram of the data lane, as the data plane would. Returns the link that it came by.
-    pub fn open(&self, datagram: &[u8]) -> Option<IfId> {
+    /// Whether a datagram is of the data lane and opens, as the data plane would find.
+    fn opens(&self, datagram: &[u8]) -> bool {
         let envelope =
-            Envelope::parse(datagram).ok().filter(|one| one.kind == Kind::Lane(Lane::Data))?;
-        let (peer, session) = self.board.indexes.get(&envelope.index)?.as_ref()?;
-        session.open(datagram, &mut Vec::new()).ok()?;
-        self.links.iter().find(|(_, other)| *other == peer).map(|(id, _)| *id)
+            Envelope::parse(datagram).ok().filter(|one| one.kind == Kind::Lane(Lane::Data));
+        let known = envelope.and_then(|envelope| self.board.indexes.get(&envelope.index)?.as_ref());
+        known.is_some_and(|(_, session)| session.open(datagram, &mut Vec::new()).is_ok())
     }
 
     /// One datagram for a peer, with one record in it, or several if it must be cut.
-    pub fn seal(&self, link: IfId, lane: Lane, packet: &[u8]) -> Vec<(Path, Vec<u8>)> {
-        let (way, mut all) =
-            (self.links.get(&link).and_then(|peer| self.board.ways.get(peer)), Vec::new());
-        if let Some(way) = way {
+    pub fn seal(&self, link: Option<IfId>, lane: Lane, packet: &[u8]) -> Vec<(Path, Vec<u8>)> {
+        let (peer, mut all) = (self.links.iter().find(|(_, id)| Some(**id) == link), Vec::new());
+        if let Some(way) = peer.and_then(|(peer, _)| self.board.ways.get(peer)) {
             let (size, records) =
                 (way.path.payload(way.mtu), [(Content::Packet, packet)].into_iter());
-            way.session.pack((lane, size), records, &mut Vec::new(), |one| {
-                all.push((way.path, std::mem::take(one)))
-            });
+            let keep = |datagram: &mut Vec<u8>| all.push((way.path, std::mem::take(datagram)));
+            way.session.pack((lane, size), records, &mut Vec::new(), keep);
         }
         all
     }
+}
 
-    /// Acts on timers and news. Returns the datagrams to send, and gives `tell` what has happened.
-    pub fn turn(
-        &mut self,
-        now: Time,
-        mut tell: impl FnMut(&dyn Fn() -> String),
-    ) -> Vec<(Path, Vec<u8>)> {
-        self.mesh.handle_timeout(now);
-        if let Some(board) = self.mesh.poll_switchboard() {
-            self.board = board;
+impl<A: Family> World<A> {
+    /// Starts a machine, which [`furnish`](Self::furnish) then sets going.
+    pub(super) fn start_machine(&mut self, id: RouterId) {
+        let (node, seed) = (&mut self.nodes[id], self.rng.u64(..));
+        let (name, keys) = (Name::new(&self.plan.routers[id].name), self.underlay.keys.clone());
+        let settings = Settings { name, port: PORT, keys, limit: node.config.limits.peers };
+        let (mesh, (board, links)) = (Mesh::new(self.now, settings, seed), Default::default());
+        node.machine = Some(Machine { mesh, board, links }.into());
+        node.router = Some(Router::new(self.now, node.config.clone(), seed).into());
+        self.plan.routers[id].ports[1..]
+            .iter()
+            .for_each(|port| self.ports[*port].has_carrier = false);
+    }
+
+    /// Ends a machine's router, which may first say goodbye.
+    pub(super) fn stop_machine(&mut self, id: RouterId, is_polite: bool) {
+        if let Some(machine) = self.nodes[id].machine.as_mut().filter(|_| is_polite) {
+            machine.mesh.shut_down();
+            self.with_router(id, Router::shut_down);
+            self.turn_machine(id);
         }
-        let mut datagrams = self.mesh.poll_datagrams();
-        while let Some(news) = self.mesh.poll_news() {
-            let link_of =
-                |peer| self.links.iter().find(|(_, other)| **other == peer).map(|(id, _)| *id);
+        (self.nodes[id].machine, self.nodes[id].router) = (None, None);
+    }
+
+    /// Tells a machine its address, its seeds and its programs' joins.
+    pub(super) fn furnish(&mut self, id: RouterId, local_joins: Vec<LocalJoin<A>>) {
+        let (address, own) =
+            (self.underlay.network.sockets[id].address, self.plan.hosts[id].address);
+        let Some(machine) = &mut self.nodes[id].machine else { return };
+        machine.mesh.set_surroundings(vec![address], vec![address.into()]);
+        machine.mesh.set_seeds(self.underlay.seeds());
+        let (of_mesh, settings) = (machine.mesh.id(), self.nodes[id].config.interfaces[0].clone());
+        self.renumber(id, of_mesh);
+        let link = LinkSpec {
+            local_joins,
+            ..LinkSpec::new(format!("s{id}"), own, vec![own.into()], 1500, settings)
+        };
+        self.with_router(id, |router, now| router.set_link(now, IfId(0), Some(link)));
+        self.turn_machine(id);
+    }
+
+    fn renumber(&mut self, id: RouterId, of_mesh: PeerId) {
+        let own = self.plan.hosts[id].address;
+        self.with_router(id, |router, now| {
+            router.set_addresses(now, vec![own, of_mesh.address()]);
+            router.set_loopback_addresses(now, vec![of_mesh.address()]);
+        });
+    }
+
+    /// Acts on the mesh's timers and news.
+    pub(in crate::sim) fn turn_machine(&mut self, id: RouterId) {
+        let Some(machine) = &mut self.nodes[id].machine else { return };
+        machine.mesh.handle_timeout(self.now);
+        machine.mesh.poll_switchboard().into_iter().for_each(|board| machine.board = board);
+        let (datagrams, dial_backs) =
+            (machine.mesh.poll_datagrams(), machine.mesh.poll_dial_backs());
+        self.send_datagrams(id, datagrams, false);
+        self.send_datagrams(id, dial_backs, true);
+        while let Some(machine) = &mut self.nodes[id].machine
+            && let Some(news) = machine.mesh.poll_news()
+        {
             match news {
-                News::Up(peer, name) => {
-                    tell(&|| format!("has a link with {name}, which is {peer}"));
-                    let id = (1..)
-                        .map(IfId)
-                        .find(|id| !self.links.contains_key(id))
-                        .expect("there are enough");
-                    let settings = Interface::of_mesh(Some([self.mesh.id(), peer]), Vec::new());
-                    self.router.set_link(
-                        now,
-                        id,
-                        LinkSpec::of_peer(&format!("mesh:{name}"), &settings),
-                    );
-                    self.links.insert(id, peer);
-                }
+                News::Up(peer, name) => self.connect(id, peer, &name),
                 News::Down(peer, cause) => {
-                    tell(&|| format!("loses {peer}: {cause}"));
-                    if let Some(id) = link_of(peer) {
-                        self.router.set_link(now, id, None);
-                        self.links.remove(&id);
-                        // Before its id goes to another.
-                        self.flush(&mut datagrams);
-                    }
+                    let Some(link) = machine.links.remove(&peer) else { continue };
+                    self.note(' ', |_| format!("r{id} loses {peer}: {cause}"));
+                    self.ports[self.plan.routers[id].ports[link.index()]].has_carrier = false;
+                    self.with_router(id, |router, now| router.set_link(now, link, None));
                 }
-                News::Packet(peer, packet) => link_of(peer)
-                    .into_iter()
-                    .for_each(|id| self.router.handle_packet(now, id, &packet)),
-                News::Renumbered(own) => {
-                    tell(&|| format!("is {own} from now on"));
-                    self.set_addresses(now);
+                News::Packet(peer, packet) => {
+                    let Some(&link) = machine.links.get(&peer) else { continue };
+                    self.with_router(id, |router, now| router.handle_packet(now, link, &packet));
                 }
+                News::Renumbered(own) => self.renumber(id, own),
                 News::Map(map) => {
-                    let cores =
-                        || map.cores.iter().map(PeerId::to_string).collect::<Vec<_>>().join(" ");
-                    tell(&|| {
-                        format!("knows {} machines, and the cores {}", map.machines.len(), cores())
+                    let links = machine.links.clone();
+                    self.note(' ', |_| {
+                        format!(
+                            "r{id} knows {} machines, and the cores {:?}",
+                            map.machines.len(),
+                            map.cores
+                        )
                     });
-                    self.router.set_mesh(now, &map, link_of);
+                    self.with_router(id, |router, now| {
+                        router.set_mesh(now, &map, |peer| links.get(&peer).copied())
+                    });
                 }
             }
         }
-        self.router.handle_timeout(now);
-        while let Some(Event { kind, cause, tree, address, .. }) = self.router.poll_event() {
-            let address = address.map(|one| format!(" at {one}")).unwrap_or_default();
-            tree.inspect(|tree| tell(&|| format!("{tree}: {kind:?}{address}: {cause}")));
-        }
-        self.flush(&mut datagrams);
-        datagrams
+        self.with_router(id, |_, _| {});
     }
 
-    fn flush(&mut self, datagrams: &mut Vec<(Path, Vec<u8>)>) {
-        while let Some(one) = self.router.poll_transmit() {
-            datagrams.extend(
-                one.interface.into_iter().flat_map(|id| self.seal(id, Lane::Control, &one.packet)),
-            );
+    fn connect(&mut self, id: RouterId, peer: PeerId, name: &Name) {
+        self.note(' ', |_| format!("r{id} has a link with {name}, which is {peer}"));
+        let other = self.plan.routers.iter().position(|router| router.name == name.to_string());
+        let (Some(machine), Some(other)) = (&mut self.nodes[id].machine, other) else { return };
+        let own = machine.mesh.id();
+        let tunnel = self.underlay.tunnels.entry([own.min(peer), own.max(peer)]);
+        let tunnel = *tunnel.or_insert_with(|| self.plan.link(SegmentKind::Tunnel, &[id, other]));
+        let port = self.plan.port(id, tunnel);
+        self.ports.resize_with(self.plan.ports.len(), Default::default);
+        self.ports[port].has_carrier = true;
+        let (link, settings) =
+            (self.plan.ports[port].interface, Interface::of_mesh(Some([own, peer]), Vec::new()));
+        machine.links.insert(peer, link);
+        self.with_router(id, |router, now| {
+            router.set_link(now, link, LinkSpec::of_peer(&format!("mesh:{name}"), &settings))
+        });
+    }
+
+    pub(in crate::sim) fn send_datagrams(
+        &mut self,
+        id: RouterId,
+        all: Vec<(Path, Vec<u8>)>,
+        are_dial_backs: bool,
+    ) {
+        let carry = if are_dial_backs { Network::carry_dial_back } else { Network::carry };
+        for (path, datagram) in all {
+            let Underlay { network, noise, lost, datagrams, .. } = &mut self.underlay;
+            let (is_lost, dice) = (*lost == Some(*datagrams), self.rng.u8(..100));
+            *datagrams += 1;
+            let carried = carry(network, id, path, datagram.len());
+            let Some((to, path)) = carried.filter(|_| !is_lost && dice >= *noise) else { continue };
+            let delay = network.sockets[id].delay + network.sockets[to].delay;
+            for copy in 1..=1 + u32::from(dice < *noise * 2) {
+                self.schedule(
+                    self.now + delay * copy,
+                    Happening::Datagram(to, path, datagram.clone()),
+                );
+            }
+        }
+    }
+
+    pub(in crate::sim) fn receive_datagram(&mut self, id: RouterId, path: Path, datagram: &[u8]) {
+        if let Some(machine) = self.nodes[id].machine.as_mut().filter(|one| !one.opens(datagram)) {
+            // Strays are everyday: a peer has restarted, or a datagram has come twice.
+            let _ = machine.mesh.handle_datagram(self.now, path, datagram);
+            self.turn_machine(id);
+        }
+    }
+
+    /// Mutes the tunnels that a full-size packet does not cross now.
+    pub(super) fn try_tunnels(&mut self) {
+        for (id, node) in self.nodes.iter().enumerate() {
+            let Some(machine) = &node.machine else { continue };
+            for link in machine.links.values() {
+                let crosses = |(path, datagram): &(Path, Vec<u8>)| {
+                    let to = self.underlay.network.carry(id, *path, datagram.len());
+                    to.and_then(|(to, _)| self.nodes[to].machine.as_ref())
+                        .is_some_and(|far| far.opens(datagram))
+                };
+                let pieces = machine.seal(Some(*link), Lane::Data, &[0; 1500]);
+                self.ports[self.plan.routers[id].ports[link.index()]].is_mute =
+                    !pieces.iter().all(crosses);
+            }
         }
     }
 }

@@ -1,9 +1,9 @@
-//! Meshes on virtual time: real handshakes, cards and trees, over a network with NAT and faults.
+//! Meshes: real handshakes and link-state records, over a network with NAT and faults.
 
 mod machine;
 mod network;
 mod script;
-mod world;
 
+pub(super) use machine::{Machine, Underlay};
 pub(super) use script::execute;
 pub use script::{MeshEvent, mesh_without_datagram};

@@ -30,6 +30,7 @@ pub struct Nat {
     owners: BTreeMap<(u16, SocketAddr), usize>,
 }
 
+#[derive(Default)]
 pub struct Network {
     pub sockets: Vec<Socket>,
     /// Two machines that do not reach each other.
@@ -44,8 +45,7 @@ pub struct Network {
 impl Network {
     /// The first `open` machines have no NAT before them.
     pub fn draw(rng: &mut Rng, count: usize, open: usize) -> Self {
-        let (sockets, nats, owners) = Default::default();
-        let mut network = Self { sockets, cut: None, nats, owners, serial: 0, rng: rng.fork() };
+        let mut network = Self { rng: rng.fork(), ..Self::default() };
         for id in 0..count {
             if id == open || id > open && rng.bool() {
                 let (address, (ports, owners)) = (network.fresh(100), Default::default());

@@ -1,15 +1,17 @@
 //! One seeded mesh: its start, rounds of faults, and what must hold after each.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use fastrand::Rng;
 
 use super::network::Network;
-use super::world::{Topic, World};
+use crate::config::Profile;
 use crate::forward::Table;
-use crate::sim::{REPAIR, Size, Summary, Violation};
-use crate::types::{Group, Time};
+use crate::protocol::LocalJoin;
+use crate::sim::check::require;
+use crate::sim::{Outcome, Plan, REPAIR, SegmentKind, Size, Violation, World};
+use crate::types::{Address, Group};
 use crate::wire::mesh::{Key, Keys};
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -19,8 +21,17 @@ const ROUNDS: usize = 5;
 /// Up to this many machines, every one sends, and sessions have keys.
 const SMALL: usize = 16;
 
+/// A group, or a channel from one machine.
+struct Topic {
+    group: Group,
+    source: Option<usize>,
+    members: BTreeSet<usize>,
+}
+
 struct Run {
     world: World,
+    /// Sorted by group.
+    topics: Vec<Topic>,
     rng: Rng,
     /// The first machines, which have no NAT before them.
     open: usize,
@@ -28,20 +39,11 @@ struct Run {
 }
 
 /// Runs one seed. The trace is empty unless it `is_traced`.
-pub fn execute(
-    seed: u64,
-    size: Size,
-    is_traced: bool,
-) -> (Vec<String>, Result<Summary, Violation>) {
+pub fn execute(seed: u64, size: Size, is_traced: bool) -> Outcome {
     let mut run = draw(seed, size, is_traced);
-    let outcome = catch_unwind(AssertUnwindSafe(|| run.play()));
-    let outcome = outcome.unwrap_or_else(|_| Err(Violation::new(5, "a router panicked".into())));
-    let Run { world, faults, .. } = run;
-    let (routers, groups, time) =
-        (world.machines.len(), world.topics.len(), world.now - Time::ZERO);
-    let summary =
-        Summary { routers, groups, faults, packets: world.datagrams, probes: world.probes, time };
-    (world.trace.unwrap_or_default(), outcome.map(|()| summary))
+    let outcome = Violation::catching(|| run.play());
+    run.world.packets = run.world.underlay.datagrams;
+    run.world.conclude(run.faults, outcome)
 }
 
 /// What happens to a small mesh.
@@ -61,24 +63,24 @@ pub enum MeshEvent {
 /// Returns how many datagrams there were until then.
 pub fn mesh_without_datagram(event: MeshEvent, lost: u64) -> Result<u64, Violation> {
     let mut run = draw(1, Size { routers: Some(4), groups: Some(3) }, false);
-    run.world.keys = Keys::default();
-    run.world.topics.iter_mut().for_each(|topic| topic.members.extend(0..4));
-    run.world.lost = (event == MeshEvent::Start).then_some(lost);
-    (0..4).for_each(|id| run.world.start(id));
+    run.world.underlay.keys = Keys::default();
+    run.topics.iter_mut().for_each(|topic| topic.members.extend(0..4));
+    run.world.underlay.lost = (event == MeshEvent::Start).then_some(lost);
+    (0..4).for_each(|id| run.start(id));
     run.holds_after(REPAIR)?;
     if event == MeshEvent::Start {
-        return Ok(run.world.datagrams);
+        return Ok(run.world.underlay.datagrams);
     }
-    let (core, before) = (run.cores()[0], run.world.datagrams);
-    run.world.lost = before.checked_add(lost);
+    let (core, before) = (run.cores()[0], run.world.underlay.datagrams);
+    run.world.underlay.lost = before.checked_add(lost);
     match event {
-        MeshEvent::LinkLoss => run.world.network.cut = Some([core, 3]),
-        _ => run.world.stop(core, event == MeshEvent::Restart),
+        MeshEvent::LinkLoss => run.world.underlay.network.cut = Some([core, 3]),
+        _ => run.world.stop_machine(core, event == MeshEvent::Restart),
     }
     if event == MeshEvent::Restart {
-        run.world.start(core);
+        run.start(core);
     }
-    run.holds_after(REPAIR).map(|()| run.world.datagrams - before)
+    run.holds_after(REPAIR).map(|()| run.world.underlay.datagrams - before)
 }
 
 fn draw(seed: u64, size: Size, is_traced: bool) -> Run {
@@ -96,9 +98,21 @@ fn draw(seed: u64, size: Size, is_traced: bool) -> Run {
     topics.sort_by_key(|topic| topic.group);
     let keys = (count <= SMALL).then(|| Keys::parse(&Key::new([7; 32]).reveal()).ok()).flatten();
     let (network, seeds) = (Network::draw(&mut rng, count, open), rng.usize(1..=open.min(3)));
-    let mut world = World::new(&mut rng, network, seeds, topics, keys.unwrap_or_default());
-    world.trace = is_traced.then(Vec::new);
-    let mut run = Run { world, rng, open, faults: 0 };
+    // Each machine's programs are the one host of its first link, and send with TTL 1.
+    let mut plan = Plan::new(Profile::Mesh, count);
+    plan.configure_all("mesh: {plaintext: true}");
+    plan.groups = topics.iter().map(|topic| topic.group).collect();
+    plan.fenced = plan.groups.clone();
+    for id in 0..count {
+        let link = plan.link(SegmentKind::Shared, &[id]);
+        plan.host(link);
+        plan.hosts[id].fenced_ttl = 1;
+        plan.ports[id].settings.push("type: local".into());
+    }
+    let mut world = World::idle(plan, rng.u64(..), is_traced);
+    (world.underlay.network, world.underlay.seeds) = (network, seeds);
+    world.underlay.keys = keys.unwrap_or_default();
+    let mut run = Run { world, topics, rng, open, faults: 0 };
     run.say(format!(
         "{count} machines, of which the first {open} have no NAT and the first {seeds} are seeds"
     ));
@@ -107,12 +121,29 @@ fn draw(seed: u64, size: Size, is_traced: bool) -> Run {
 
 impl Run {
     fn say(&mut self, what: String) {
-        let at = (self.world.now - Time::ZERO).as_secs_f64();
-        self.world.trace.iter_mut().for_each(|trace| trace.push(format!("{at:.3} {what}")));
+        self.world.note('!', |_| what);
+    }
+
+    fn start(&mut self, id: usize) {
+        self.world.start_machine(id);
+        self.furnish(id);
+    }
+
+    fn furnish(&mut self, id: usize) {
+        let World { plan, underlay, .. } = &mut self.world;
+        for (host, socket) in plan.hosts.iter_mut().zip(&underlay.network.sockets) {
+            host.address = Address::of(socket.address).expect("the network is IPv4");
+        }
+        let joins = self.topics.iter().filter(|topic| topic.members.contains(&id)).map(|topic| {
+            let sources = topic.source.iter().map(|source| plan.hosts[*source].address).collect();
+            LocalJoin { group: topic.group, is_any: topic.source.is_none(), sources }
+        });
+        let joins = joins.collect();
+        self.world.furnish(id, joins);
     }
 
     fn count(&self) -> usize {
-        self.world.machines.len()
+        self.world.nodes.len()
     }
 
     fn play(&mut self) -> Result<(), Violation> {
@@ -120,8 +151,8 @@ impl Run {
         self.rng.shuffle(&mut order);
         let pause = self.rng.u32(1..8) * SECOND / order.len() as u32;
         for id in order {
-            self.world.run(pause);
-            self.world.start(id);
+            self.world.run_for(pause);
+            self.start(id);
         }
         self.say("the last machine has started".into());
         self.holds_after(REPAIR)?;
@@ -140,7 +171,7 @@ impl Run {
     fn cores(&self) -> Vec<usize> {
         let is_core =
             |table: &Table| table.cores().learned().iter().any(|one| table.is_local(one.core.0));
-        let own = self.world.running().filter(|(_, one)| is_core(one.router.table()));
+        let own = self.world.running().filter(|(_, one)| is_core(one.table()));
         own.map(|(id, _)| id).collect()
     }
 
@@ -150,61 +181,61 @@ impl Run {
             [self.rng.usize(..3)];
         match kind {
             0 => {
-                self.world.network.split(&mut self.rng);
-                let side = (0..count).filter(|id| self.world.network.sockets[*id].side);
+                self.world.underlay.network.split(&mut self.rng);
+                let side = (0..count).filter(|id| self.world.underlay.network.sockets[*id].side);
                 self.say(format!("the network splits off {:?}", Vec::from_iter(side)));
                 self.settles()?;
                 self.say("the network heals".into());
-                self.world.network.sockets.iter_mut().for_each(|one| one.side = false);
+                self.world.underlay.network.sockets.iter_mut().for_each(|one| one.side = false);
             }
             1 | 2 => {
-                self.say(format!("m{id} {}", if kind == 1 { "dies" } else { "stops" }));
-                self.world.stop(id, kind == 2);
+                self.say(format!("r{id} {}", if kind == 1 { "dies" } else { "stops" }));
+                self.world.stop_machine(id, kind == 2);
                 self.holds_after(REPAIR)?;
-                self.say(format!("m{id} starts"));
-                self.world.start(id);
+                self.say(format!("r{id} starts"));
+                self.start(id);
                 self.holds_after(REPAIR)?;
             }
             3 => {
-                self.say(format!("m{id} dies, and starts at once"));
-                self.world.start(id);
+                self.say(format!("r{id} dies, and starts at once"));
+                self.start(id);
                 self.holds_after(REPAIR)?;
             }
             4 => {
-                self.say(format!("m{id} gets another address"));
-                self.world.network.readdress(id);
-                (0..count).for_each(|id| self.world.furnish(id));
+                self.say(format!("r{id} gets another address"));
+                self.world.underlay.network.readdress(id);
+                (0..count).for_each(|id| self.furnish(id));
                 self.holds_after(REPAIR)?;
             }
             5 => {
                 self.say("every NAT forgets its mappings".into());
-                self.world.network.restart_nats();
+                self.world.underlay.network.restart_nats();
                 self.holds_after(REPAIR)?;
             }
             6 => {
                 self.say(format!("all cores die: {cores:?}"));
-                cores.iter().for_each(|id| self.world.stop(*id, false));
+                cores.iter().for_each(|id| self.world.stop_machine(*id, false));
                 self.settles()?;
                 self.say("they start again".into());
-                cores.iter().for_each(|id| self.world.start(*id));
+                cores.iter().for_each(|id| self.start(*id));
             }
             7 => {
-                self.world.noise = self.rng.u8(5..40);
+                self.world.underlay.noise = self.rng.u8(5..40);
                 self.say(format!(
                     "{}% of datagrams are lost, while programs join and leave",
-                    self.world.noise
+                    self.world.underlay.noise
                 ));
                 for _ in 0..10 {
                     let (id, topic) =
-                        (self.rng.usize(..count), self.rng.usize(..self.world.topics.len()));
-                    let members = &mut self.world.topics[topic].members;
+                        (self.rng.usize(..count), self.rng.usize(..self.topics.len()));
+                    let members = &mut self.topics[topic].members;
                     if !members.remove(&id) {
                         members.insert(id);
                     }
-                    self.world.furnish(id);
-                    self.world.run(SECOND);
+                    self.furnish(id);
+                    self.world.run_for(SECOND);
                 }
-                self.world.noise = 0;
+                self.world.underlay.noise = 0;
                 self.holds_after(REPAIR)?;
             }
             _ => {
@@ -218,7 +249,7 @@ impl Run {
     }
 
     fn holds_after(&mut self, span: Duration) -> Result<(), Violation> {
-        self.world.run(span);
+        self.world.run_for(span);
         self.holds()
     }
 
@@ -237,19 +268,22 @@ impl Run {
 
     /// Machines must hear each other if one without NAT runs on their side.
     fn holds(&mut self) -> Result<(), Violation> {
+        self.world.violation.clone().map_or(Ok(()), Err)?;
+        self.world.try_tunnels();
         for side in [false, true] {
             let running = self.world.running().map(|(id, _)| id);
-            let here: Vec<_> =
-                running.filter(|id| self.world.network.sockets[*id].side == side).collect();
+            let here: Vec<_> = running
+                .filter(|id| self.world.underlay.network.sockets[*id].side == side)
+                .collect();
             if here.first().is_some_and(|first| *first < self.open) {
-                (0..self.world.topics.len()).try_for_each(|topic| self.delivers(&here, topic))?;
+                (0..self.topics.len()).try_for_each(|topic| self.delivers(&here, topic))?;
             }
         }
         Ok(())
     }
 
     fn delivers(&mut self, here: &[usize], topic: usize) -> Result<(), Violation> {
-        let Topic { group, source, ref members } = self.world.topics[topic];
+        let Topic { group, source, ref members } = self.topics[topic];
         let members: Vec<_> = here.iter().copied().filter(|id| members.contains(id)).collect();
         let senders = match source {
             Some(source) => here.iter().copied().filter(|id| *id == source).collect(),
@@ -258,33 +292,22 @@ impl Run {
                 .choose_multiple(here.iter().copied(), if here.len() > SMALL { 3 } else { SMALL }),
         };
         for sender in senders {
-            let (reached, others) =
-                (self.world.follow(sender, group), members.iter().filter(|id| **id != sender));
-            if !reached.iter().eq(others) {
-                let copies = |id: &usize| reached.iter().filter(|other| *other == id).count();
-                let wrong = here
-                    .iter()
-                    .filter(|id| copies(id) != usize::from(**id != sender && members.contains(id)));
-                let wrong: Vec<_> =
-                    wrong.take(8).map(|id| format!("m{id} gets {}", copies(id))).collect();
-                return Err(Violation::new(
-                    1,
-                    format!("of {group} from m{sender}, {}", wrong.join(", ")),
-                ));
+            let journey = self.world.probe(sender, group)?;
+            for id in 0..self.count() {
+                let copies = journey.copies.get(&id).copied().unwrap_or(0);
+                let is_right = copies == u32::from(id == sender || members.contains(&id));
+                require!(is_right, 1, "of {group} from r{sender}, r{id} gets {copies}");
             }
             // A router that is alone says so, rightly.
-            for id in members
-                .iter()
-                .take(2)
-                .chain([&sender])
-                .filter(|_| here.len() > 1 && !members.is_empty())
-            {
-                if let Some(code) = self.world.faults(*id, sender, group).first() {
-                    return Err(Violation::new(
-                        8,
-                        format!("all is well, and m{id} reports {code} for {group}"),
-                    ));
-                }
+            let asked = members.iter().take(2).chain([&sender]);
+            for &id in asked.filter(|_| here.len() > 1 && !members.is_empty()) {
+                let fault =
+                    self.world.fault_at(id, sender, group, &journey).map(|fault| fault.code);
+                require!(
+                    fault.is_none(),
+                    8,
+                    "all is well, and r{id} reports {fault:?} for {group}"
+                );
             }
         }
         Ok(())
@@ -293,17 +316,12 @@ impl Run {
     /// A link needs a beat each second, and now and then probes and echoes.
     fn is_quiet(&mut self) -> Result<(), Violation> {
         const SECONDS: u32 = 20;
-        let before = self.world.datagrams;
+        let before = self.world.underlay.datagrams;
         self.holds_after(SECOND * SECONDS)?;
-        let ends: usize = self.world.running().map(|(_, one)| one.links.len() + 2).sum();
-        let (sent, most) = (self.world.datagrams - before, ends as u64 * 3 * u64::from(SECONDS));
-        if sent <= most {
-            Ok(())
-        } else {
-            Err(Violation::new(
-                5,
-                format!("the idle mesh sent {sent} datagrams, and may send {most}"),
-            ))
-        }
+        let machines = self.world.nodes.iter().filter_map(|node| node.machine.as_ref());
+        let most = machines.map(|one| (one.links.len() as u64 + 2) * 3 * u64::from(SECONDS)).sum();
+        let sent = self.world.underlay.datagrams - before;
+        require!(sent <= most, 5, "the idle mesh sent {sent} datagrams, and may send {most}");
+        Ok(())
     }
 }

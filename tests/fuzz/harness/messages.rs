@@ -9,7 +9,7 @@ use cbtd::wire::igmp::{Query, Record, RecordType, Version};
 use cbtd::wire::introduction::{Introduction, Rank};
 use cbtd::wire::link_state::{Fact, Summary, Update};
 use cbtd::wire::pulse::{Heard, Pulse};
-use cbtd::wire::reach::{Obstacle, Receipt, Relay, Scout, Verdict};
+use cbtd::wire::reach::{Obstacle, Receipt, Relay, Verdict};
 use cbtd::wire::trace;
 use cbtd::wire::{cbt, checksum, igmp, msnip};
 
@@ -143,7 +143,7 @@ impl Choices<'_> {
 
     fn fact<A: Family>(&mut self) -> Fact<A> {
         let (address, priority, link) = (self.address(), self.byte(), (self.byte() % 4).into());
-        match self.byte() % 16 {
+        match self.byte() % 20 {
             0 => Fact::Open,
             1 => Fact::Bsr { address, priority, hash_mask_length: self.byte() },
             2 => Fact::Core { address, priority },
@@ -155,6 +155,8 @@ impl Choices<'_> {
             8 => Fact::Boundary { link, groups: self.range() },
             9 => Fact::Objection(address, self.pick(Obstacle::ALL)),
             10 => Fact::Subnet(prefix(address, 24)),
+            11 => Fact::Onward(self.router()),
+            12 => Fact::Toward(address, self.router()),
             _ => Fact::Neighbor { router: self.router(), link: link % 2, far_link: link },
         }
     }
@@ -214,7 +216,7 @@ impl Choices<'_> {
                     introduction: self.flag().then(|| introduction.into()),
                 }))
             }
-            3 | 7 => {
+            3 | 4 | 7 => {
                 let (parts, serial) =
                     (self.pick(&[1, 1, 2]), self.pick(&[serial, serial, u32::MAX]));
                 let facts = [self.list(0, Self::fact), self.list(0, Self::fact)].concat();
@@ -232,7 +234,6 @@ impl Choices<'_> {
                 let trees = self.trees().into_iter().map(|tree| (tree, self.address())).collect();
                 cbt::Message::TreeList(TreeList { role: self.pick(Role::ALL), trees }.into())
             }
-            4 => cbt::Message::Scout(Scout { path: vec![router], targets: addresses }.into()),
             5 => {
                 let (source, destination) = (self.address(), self.address());
                 let inner = if asks {

@@ -1,6 +1,6 @@
 //! `groups`, and `static_groups` with ranges and sources.
 
-use crate::support::shapes::{Chain, FAST, config};
+use crate::support::shapes::{Chain, DEFAULT, config};
 use crate::support::{Frame, Node, Sender, sandbox, wait_until};
 
 /// How many of five datagrams cross a host's wire.
@@ -17,10 +17,10 @@ fn crossing(sender: &Sender, host: &Node) -> usize {
 fn a_static_range_gets_every_group_of_it_once_without_state_for_each() {
     sandbox(|net| {
         let fixed = "{name: eth0, static_groups: [239.7.0.0/16, {group: 232.1.1.1, source: 10.0.1.2}, {group: 239.8.8.8, source: 10.0.1.2}]}";
-        let plain = config("{name: 'eth*'}", FAST);
+        let plain = config("{name: 'eth*'}", DEFAULT);
         let chain = Chain::with(
             net,
-            [plain.clone(), plain, config(&format!("{fixed}, {{name: 'eth*'}}"), FAST)],
+            [plain.clone(), plain, config(&format!("{fixed}, {{name: 'eth*'}}"), DEFAULT)],
             1500,
         );
         chain.routers[1].node.ip("route add 10.0.1.0/24 via 10.0.12.1");
@@ -59,8 +59,8 @@ fn a_static_range_gets_every_group_of_it_once_without_state_for_each() {
 #[test]
 fn a_static_range_draws_its_groups_from_a_core_elsewhere() {
     sandbox(|net| {
-        let plain = config("{name: 'eth*'}", FAST);
-        let fixed = config("{name: eth0, static_groups: 239.7.0.0/16}, {name: 'eth*'}", FAST);
+        let plain = config("{name: 'eth*'}", DEFAULT);
+        let fixed = config("{name: eth0, static_groups: 239.7.0.0/16}, {name: 'eth*'}", DEFAULT);
         let chain = Chain::with(net, [fixed, plain.clone(), plain], 1500);
         let [h1, h2, h3] = &chain.hosts;
         let member = h2.receiver("eth0", "239.7.0.2:5000");
@@ -79,13 +79,13 @@ fn a_static_range_draws_its_groups_from_a_core_elsewhere() {
 #[test]
 fn only_the_listed_groups_enter_or_leave() {
     sandbox(|net| {
-        let plain = config("{name: 'eth*'}", FAST);
+        let plain = config("{name: 'eth*'}", DEFAULT);
         let chain = Chain::with(
             net,
             [
                 plain.clone(),
                 plain,
-                config("{name: eth0, groups: [239.1.0.0/16]}, {name: 'eth*'}", FAST),
+                config("{name: eth0, groups: [239.1.0.0/16]}, {name: 'eth*'}", DEFAULT),
             ],
             1500,
         );

@@ -265,7 +265,8 @@ fn an_old_querier_is_asked_for_a_channels_group_unless_the_version_may_not_fall_
 fn a_border_that_only_sends_takes_nothing_and_says_so() {
     sandbox(|net| {
         let home = Home::new(net, true);
-        let router = home.gateway.router("interfaces: {name: br0}\nborder: {upstream: wan, direction: out}\ntimers: {profile: fast}");
+        let router =
+            home.gateway.router("interfaces: {name: br0}\nborder: {upstream: wan, direction: out}");
         let [inside, outside] =
             [&home.boxes[0], &home.provider].map(|node| node.receiver("eth0", GROUP));
         home.boxes[0].sender("eth0", GROUP).wait_for_path(&[&outside]);

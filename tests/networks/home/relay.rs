@@ -56,7 +56,7 @@ fn three_routers(net: &Net) -> Site {
     }
     let bystander = net.host_on(&lan, "bystander", "10.0.12.9/24");
     // No range covers the carriers.
-    let rest = "ipv6: true\ntimers: {profile: fast}\ncores: [{groups: 239.0.0.0/8, address: 10.0.12.2}, {groups: 'ff05::/16', address: 'fd00::2'}]";
+    let rest = "ipv6: true\ncores: [{groups: 239.0.0.0/8, address: 10.0.12.2}, {groups: 'ff05::/16', address: 'fd00::2'}]";
     let named = "neighbors: [10.0.12.0/30, 10.0.23.0/30, 'fe80::/10']";
     let start = |node: &Node, lan: &str| {
         node.router(&format!("interfaces: [{{name: 'eth*', {named}}}{lan}]\n{rest}"))
@@ -249,7 +249,7 @@ fn two_routers_in_parallel_deliver_once_and_either_may_die() {
         // Each is the DR of one LAN.
         let config = |own, other| {
             format!(
-                "interfaces: [{{name: eth{own}, preference: 1, {RELAY}}}, {{name: eth{other}, {RELAY}}}]\ntimers: {{profile: fast}}"
+                "interfaces: [{{name: eth{own}, preference: 1, {RELAY}}}, {{name: eth{other}, {RELAY}}}]"
             )
         };
         let mut routers = [nodes[0].router(&config(1, 2)), nodes[1].router(&config(2, 1))];
@@ -281,7 +281,9 @@ fn beside_a_foreign_reflector_the_limit_holds_the_loop_and_explain_names_it() {
     sandbox(|net| {
         let ([a, b], [r, other]) = two_lans(net, ["r", "reflector"]);
         other.sysctl("net.ipv4.conf.all.accept_local", "1");
-        let router = r.router(&format!("interfaces: [{{name: 'eth*', {RELAY}}}]\ntimers: {{profile: fast}}\nlimits: {{relay_rate: 50}}"));
+        let router = r.router(&format!(
+            "interfaces: [{{name: 'eth*', {RELAY}}}]\nlimits: {{relay_rate: 50}}"
+        ));
         let (sender, receiver) = (a.sender("eth0", MDNS), b.receiver("eth0", MDNS));
         sender.wait_for_path(&[&receiver]);
         let (ear, mouth) = (other.receiver("eth2", MDNS), other.sender("eth1", MDNS));
@@ -303,7 +305,7 @@ fn explain_tells_what_is_not_relayed_and_a_range_is() {
         let [a, b] = [1, 2].map(|n| host(net, &node, &format!("eth{n}"), n));
         let config = |second| {
             format!(
-                "interfaces: [{{name: eth1, relay: 239.255.0.0/24}}, {{name: eth2, relay: [{second}]}}]\ntimers: {{profile: fast}}"
+                "interfaces: [{{name: eth1, relay: 239.255.0.0/24}}, {{name: eth2, relay: [{second}]}}]"
             )
         };
         let router = node.router(&config(""));
@@ -343,7 +345,7 @@ fn masquerade_gives_datagrams_and_their_fragments_the_interfaces_address() {
         // Without a route back, its `rp_filter` takes no other source.
         b.ip("route del default");
         let text = format!(
-            "interfaces: [{{name: eth1, {RELAY}}}, {{name: eth2, masquerade: true, {RELAY}}}]\ntimers: {{profile: fast}}\nipv6: true"
+            "interfaces: [{{name: eth1, {RELAY}}}, {{name: eth2, masquerade: true, {RELAY}}}]\nipv6: true"
         );
         let _router = node.router(&text);
         let six = "[ff05::1:7]:5000";
@@ -378,7 +380,7 @@ fn among_routers_explain_names_a_dr_that_does_not_relay_and_a_sender_of_another_
     sandbox(|net| {
         let ([a, b], nodes) = two_lans(net, ["r1", "r2"]);
         let config = |preference, relay| {
-            let rest = "timers: {profile: fast}\ncores: [{groups: 239.0.0.0/8, address: 10.0.1.1}]";
+            let rest = "cores: [{groups: 239.0.0.0/8, address: 10.0.1.1}]";
             format!("interfaces: [{{name: 'eth*', preference: {preference}, {relay}}}]\n{rest}")
         };
         let mut other = nodes[1].router(&config(1, ""));

@@ -13,7 +13,7 @@ use cbtd::wire::introduction::Introduction;
 use cbtd::wire::ip::{CBT, IGMP, Packet};
 use cbtd::wire::link_state::{Fact, Update};
 use cbtd::wire::pulse::Pulse;
-use cbtd::wire::reach::{Obstacle, Receipt, Relay, Scout, Verdict};
+use cbtd::wire::reach::{Obstacle, Receipt, Relay, Verdict};
 use cbtd::wire::{Malformed, cbt};
 use pnet::packet::ip::IpNextHeaderProtocol;
 
@@ -161,10 +161,6 @@ fn cbt_messages() -> Vec<(cbt::Message<Ipv6Addr>, String)> {
             M::TreeList(TreeList { role: Role::Child, trees: vec![(tree, core)] }.into()),
             format!("2f10 0000 1e 000000 00 {GROUP} {CORE}"),
         ),
-        (
-            M::Scout(Scout { path: vec![router], targets: vec![core] }.into()),
-            format!("2f10 0000 14 010100 01020304 {CORE}"),
-        ),
         (M::Relay(relay.into()), format!("2f10 0000 15 400000 00000009 {HOST} {CORE} {inquiry}")),
         (M::Inquiry { sender: host }, inquiry),
         (
@@ -260,10 +256,6 @@ fn the_longest_messages_fit_the_least_mtu() {
     type V6 = Ipv6Addr;
     let one = address(HOST);
     let trees = vec![(TreeKey::Group(group()), one); TreeList::<V6>::capacity(1280)];
-    let scout = Scout {
-        path: vec![RouterId(1); Scout::<V6>::PATH],
-        targets: vec![one; Scout::<V6>::TARGETS],
-    };
     let lists =
         [TreeKey::Group(group()), TreeKey::Channel(Channel { source: one, group: group() })].map(
             |tree| cbt::Message::EchoReply {
@@ -271,12 +263,8 @@ fn the_longest_messages_fit_the_least_mtu() {
                 trees: vec![tree; cbt::list_capacity(tree, 1280)],
             },
         );
-    for message in [
-        cbt::Message::TreeList(TreeList { role: Role::Child, trees }.into()),
-        cbt::Message::Scout(scout.into()),
-    ]
-    .iter()
-    .chain(&lists)
+    for message in
+        [cbt::Message::TreeList(TreeList { role: Role::Child, trees }.into())].iter().chain(&lists)
     {
         assert!((1100..=1280).contains(&around(CBT, &message.encode()).len()), "{message:?}");
     }

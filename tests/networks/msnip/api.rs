@@ -8,7 +8,7 @@ use cbtd::msnip::Event::{Start, Stop};
 use socket2::{Domain, Socket, Type};
 
 use super::{CHANNEL, GROUP, address, client, expect, listen};
-use crate::support::shapes::{ALL, Chain, FAST, SLOW_TICKS, config};
+use crate::support::shapes::{ALL, Chain, DEFAULT, SLOW_TICKS, config};
 use crate::support::studio::managing;
 use crate::support::{Net, PATIENCE, sandbox, wait_until};
 
@@ -95,7 +95,7 @@ fn wrong_arguments_and_a_deleted_interface_are_errors() {
 
 /// The sender is behind r1, the receiver behind r2, and r3 is the core.
 fn restart(net: &Net, which: usize) {
-    let Chain { hosts: [h1, h2, _], routers } = &mut Chain::managed(net, FAST);
+    let Chain { hosts: [h1, h2, _], routers } = &mut Chain::managed(net, DEFAULT);
     let (before, after) = ([CHANNEL, GROUP], ["232.1.1.2:5000", "239.1.1.2:5000"]);
     let client = client(h1, &[before, after].concat());
     let old = before.map(|group| listen(h2, group, h1));

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use smart_default::SmartDefault;
+
 use super::{Bsr, CoreDiscovery, Discovering, News, set};
 use crate::config;
 use crate::protocol::context::Context;
@@ -20,6 +22,7 @@ const EMPTY_REPEATS: u8 = 3;
 /// How often a candidate advertises itself to a new BSR (§3.2).
 const FIRST_ADVERTISEMENTS: u8 = 3;
 
+#[derive(SmartDefault)]
 pub(super) struct Candidacy<A: Family> {
     pub roles: config::Bootstrap<A>,
     /// The addresses that the router might stand with.
@@ -31,32 +34,15 @@ pub(super) struct Candidacy<A: Family> {
     pending_until: Option<Time>,
     /// The ranges that bootstrap messages have named, each with how many more are to.
     told: BTreeMap<Net<A>, u8>,
+    #[default(Time::NEVER)]
     announce_at: Time,
     announced_at: Time,
+    #[default(Time::NEVER)]
     advertise_at: Time,
     advertised_at: Time,
     advertisements_left: u8,
     /// The way that the last advertisement took.
     advertised_via: Option<Hop<A>>,
-}
-
-impl<A: Family> Default for Candidacy<A> {
-    fn default() -> Self {
-        Self {
-            roles: config::Bootstrap::default(),
-            as_bsr: None,
-            as_core: None,
-            claims: Vec::new(),
-            pending_until: None,
-            told: BTreeMap::new(),
-            announce_at: Time::NEVER,
-            announced_at: Time::ZERO,
-            advertise_at: Time::NEVER,
-            advertised_at: Time::ZERO,
-            advertisements_left: 0,
-            advertised_via: None,
-        }
-    }
 }
 
 impl<A: Family> Candidacy<A> {

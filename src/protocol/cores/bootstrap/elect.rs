@@ -79,7 +79,7 @@ impl<A: Family> Discovering<'_, A> {
     /// Brings everything in line with the database, the links, the routes and the time.
     pub fn review(&mut self) {
         self.find_owners();
-        self.cores.objections.review(&mut self.cx, self.domain);
+        self.cores.objections.review(&self.cx, self.domain);
         self.retry_early();
         if self.cores.heard.take_if(|(_, until)| *until <= self.cx.now).is_some() {
             // The set lives on through the election (§3.1.5).
