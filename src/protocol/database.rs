@@ -28,6 +28,31 @@ pub trait Record: PartialEq {
     fn neighbors(&self) -> &[Self::Id];
 }
 
+/// Whether one digest of a neighbour's is the same as ours.
+#[derive(Default)]
+pub struct Agreement {
+    agreed: Option<u32>,
+    /// Since when they differ, and what the two were then.
+    mismatch: Option<(Time, [u32; 2])>,
+}
+
+impl Agreement {
+    /// Returns whether the difference has lasted too long for messages on their way to explain it.
+    /// While either side still changes, it gets more time.
+    pub fn compare(&mut self, now: Time, digests: [u32; 2], patience: Duration) -> bool {
+        self.agreed = (digests[0] == digests[1]).then_some(digests[0]);
+        let (since, first) = self.mismatch.unwrap_or((now, digests));
+        let is_due = now - since >= if first == digests { patience * 3 / 4 } else { patience * 3 };
+        let mismatch = if is_due { (now, digests) } else { (since, first) };
+        self.mismatch = self.agreed.is_none().then_some(mismatch);
+        is_due && self.agreed.is_none()
+    }
+
+    pub fn holds(&self, own: u32) -> bool {
+        self.agreed == Some(own)
+    }
+}
+
 pub struct Entry<R: Record> {
     pub record: R,
     /// The neighbour that leads there, or this router itself. `None` while it is out of reach.

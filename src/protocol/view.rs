@@ -45,6 +45,8 @@ pub struct NeighborView<A: Family> {
     pub heard_at: Time,
     /// How many of this router's trees hang from it.
     pub parent_of: usize,
+    /// Whether it sends no pulses.
+    pub is_plain: bool,
     /// Whether it has introduced itself with other timers than ours.
     pub has_other_timers: bool,
     /// Whether trees through it keep falling, and it does not say what its timers are.

@@ -115,7 +115,10 @@ fn cores_tells_the_bsr_the_set_and_why_a_group_maps_to_its_core() {
         let r1 = net.node("r1").router(&candidate("10.0.0.1", "239.0.0.0/8, 239.5.0.0/16"));
         let r2 = net.node("r2").router(&candidate("10.0.0.2", "239.0.0.0/8"));
         net.link((&r1.node, "eth0", "10.0.0.1/24"), (&r2.node, "eth0", "10.0.0.2/24"));
-        wait_until("r1 has the BSR and all four ranges", || r1.show("cores")[4].is_object());
+        wait_until("r1 has the BSR and all four ranges", || {
+            let rows = r1.show("cores");
+            rows[4].is_object() && rows[0]["address"] == "10.0.0.2"
+        });
 
         // The hashes are the check values for mask length 30.
         let expected = "\

@@ -185,7 +185,10 @@ fn a_link_that_flaps_is_used_at_once_where_the_other_way_leads_nowhere() {
 fn the_old_parent_serves_until_the_new_one_has_acknowledged() {
     let mut story = diamond();
     story.join(0);
-    story.lose(|frame| matches!(frame.cbt(), Some(Message::Ack { .. })) && frame.sender == Some(2));
+    story.lose(|frame| {
+        matches!(frame.cbt(), Some(Message::Ack { .. } | Message::TreeList(_)))
+            && frame.sender == Some(2)
+    });
     route(&mut story, [2, 1]);
     assert_eq!(dark(&mut story, 1, seconds(2)), Duration::ZERO);
     assert_eq!((story.parent(3), story.copies(1, 0)), (None, 1));

@@ -70,10 +70,15 @@ fn a_core_that_stops_hands_over_at_once_whether_or_not_it_is_the_bsr() {
 }
 
 #[test]
-fn a_new_neighbour_is_handed_the_set_at_once() {
-    let mut story = Story::new(mesh(Profile::Rfc));
-    story.act(Action::Start(0));
-    assert_eq!(story.router(0).unwrap().table().cores().learned().len(), 4);
+fn a_new_neighbour_has_the_set_at_once_with_or_without_a_database() {
+    for is_plain in [false, true] {
+        let mut plan = mesh(Profile::Rfc);
+        plan.routers[0].is_plain = is_plain;
+        let mut story = Story::new(plan);
+        story.act(Action::Start(0));
+        story.run_for(MOMENT * 15);
+        assert_eq!(story.router(0).unwrap().table().cores().learned().len(), 4);
+    }
 }
 
 #[test]

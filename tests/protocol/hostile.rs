@@ -170,13 +170,17 @@ fn cbt_from_off_the_link_is_refused() {
 
 #[test]
 fn the_allow_lists_keep_a_bsr_and_a_core_out() {
-    for (list, learned) in [("allow_bsrs", 0), ("allow_cores", 1)] {
+    for (list, bsr, learned) in [("allow_bsrs", 1, 2), ("allow_cores", 2, 1)] {
         let mut plan = Plan::new(Profile::Fast, 3);
         plan.routers[0].settings = format!("bootstrap: {{{list}: {}}}", <Plan>::loopback(1));
         let mut story = Story::cold(in_a_row(plan));
         story.run_for(seconds(9));
         assert!(story.count(0, "not_allowed") > 0);
         assert_eq!(story.router(0).unwrap().table().cores().learned().len(), learned);
+        assert_eq!(
+            story.router(0).unwrap().bootstrap().bsr.unwrap().address,
+            <Plan>::loopback(bsr)
+        );
     }
 }
 

@@ -237,6 +237,17 @@ fn a_peer_that_keeps_flushing_a_tree_is_not_suspected_of_other_timers() {
 
     let (source, destination) = (peer.address(), own.address());
     let ack: Message = Message::Ack { tree: TREE, originator: destination };
+    let pulse = cbtd::wire::pulse::Pulse {
+        serial: 1,
+        introduction: Some(Default::default()),
+        ..Default::default()
+    };
+    let payload = &<Message>::Pulse(pulse.into()).encode();
+    router.handle_packet(
+        now,
+        IfId(1),
+        &Packet { source, destination, protocol: CBT, ttl: 64, payload }.encode(),
+    );
     for _ in 0..6 {
         for message in [ack.clone(), Message::Flush(vec![TREE])] {
             now = now + STEP * 20;

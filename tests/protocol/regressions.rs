@@ -10,6 +10,7 @@ use cbtd::protocol::mesh::Map;
 use cbtd::protocol::{LinkSpec, LocalJoin, RouteTable, Router};
 use cbtd::sim::{Kernel, NextHops};
 use cbtd::types::{IfId, Time, border_group};
+use cbtd::wire::extension::{Role, TreeList};
 use cbtd::wire::ip::{CBT, Packet};
 use cbtd::wire::mesh::PeerId;
 
@@ -348,6 +349,8 @@ fn a_flush_that_crosses_a_join_in_a_mesh_leaves_no_branch() {
     machine.hear(2, &flush);
     assert_eq!(machine.quits(), []);
     machine.hear_ack(2);
+    let list = TreeList { role: Role::Parent, trees: vec![(TREE, target)] };
+    machine.hear(2, &Message::TreeList(list.into()));
     assert_eq!(machine.quits(), [IfId(2)]);
 }
 

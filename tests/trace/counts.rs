@@ -79,7 +79,7 @@ impl Model {
 
     fn step(to: usize) -> Step {
         let step = serde_json::json!({
-            "link": to, "interface": "eth", "address": format!("10.0.0.{to}"), "is_heard": true, "is_tunnel": false, "is_of_mesh": false,
+            "link": to, "interface": "eth", "address": format!("10.0.0.{to}"), "is_heard": true, "is_plain": false, "is_tunnel": false, "is_of_mesh": false,
         });
         serde_json::from_value(step).unwrap()
     }

@@ -28,8 +28,22 @@ fn no_route() {
 }
 
 #[test]
-fn a_boundary_on_the_link_that_the_join_comes_over_is_named() {
-    row(3, |row| join_stops(row, ("{name: eth2, boundary: 239.0.0.0/8}", ""), "boundary", "r3"));
+fn a_boundary_between_member_and_sender_is_named() {
+    row(3, |row| {
+        let [r1, _r2, _r3] = row.start("{name: eth2, boundary: 239.0.0.0/8}", "");
+        let _member = row.h1.receiver("eth0", GROUP);
+        r1.blames("239.1.1.1 --source 10.0.3.2", "boundary", "r3");
+        crate::row::settled(&r1, "239.1.1.1", |trace| trace["verdict"]["code"] == "boundary");
+    });
+}
+
+#[test]
+fn a_boundary_on_the_link_that_a_channels_join_comes_over_is_named() {
+    row(3, |row| {
+        let [r1, _r2, _r3] = row.start("{name: eth2, boundary: 232.0.0.0/8}", "");
+        let _member = row.h1.source_receiver("eth0", CHANNEL, &[[10, 0, 3, 2].into()]);
+        r1.blames("232.1.1.1", "boundary", "r3");
+    });
 }
 
 #[test]

@@ -123,9 +123,12 @@ impl Meshing {
             self.mesh.strangers(now).last().filter(|_| self.quiet_until <= now)
         {
             self.quiet_until = now + QUIET;
-            let what =
-                if why == Rejection::WrongKey { "key" } else { "version of the mesh's protocol" };
-            tracing::warn!(reason = why.name(), sender = %from, "a router calls with another {what}");
+            let (reason, sender) = (why.name(), tracing::field::display(from));
+            if why == Rejection::WrongKey {
+                tracing::warn!(reason, sender, "a router calls with another key");
+            } else {
+                tracing::warn!(reason, sender, "a router calls in another version");
+            }
         }
         self.flush(wiring, interfaces);
         count == BATCH

@@ -32,7 +32,7 @@ impl<'a> Verdict<'a> {
 
 impl Visit {
     /// The first of its findings that is `wanted`.
-    fn verdict(&self, wanted: impl Fn(&Finding) -> bool) -> Option<Verdict<'_>> {
+    pub fn verdict(&self, wanted: impl Fn(&Finding) -> bool) -> Option<Verdict<'_>> {
         let finding = self.report.findings.iter().find(|one| wanted(one))?;
         Some(Verdict::at(self, finding.clone()))
     }
@@ -90,7 +90,11 @@ impl Leg {
         };
         let place =
             format!("{}, which is next after {before} on {},", step.address, step.interface);
-        let heard = if step.is_heard { "It was heard lately." } else { "No CBT is heard from it." };
+        let heard = match (step.is_plain, step.is_heard) {
+            (true, _) => "It speaks only RFC 2189, or has just stopped.",
+            (_, true) => "It was heard lately.",
+            _ => "No CBT is heard from it.",
+        };
         let ipv6 = if step.address.is_ipv6() { ", with `ipv6: true` or `--ipv6`" } else { "" };
         let cure = match step.is_tunnel {
             _ if step.is_of_mesh => format!(
@@ -111,7 +115,7 @@ impl Leg {
         let verdict =
             last.verdict(|one| step.obstacle.as_ref() == Some(&one.code)).unwrap_or(silent);
         // A sender's IP-in-IP needs no cbtd on its way.
-        Some(verdict.counting_as(last.report.is_wanted))
+        Some(verdict.counting_as(last.report.is_wanted && !step.is_plain))
     }
 
     /// The same for a leg towards a sender. Where the routes give out, the sender's link may be why.
@@ -157,7 +161,10 @@ impl Path {
             Verdict::general(note("sender_unfound", cause, cure))
         });
         let is_missed = first.report.is_wanted && matches!(first.packets, Some((0, _)));
-        Some(verdict.counting_as(is_missed))
+        // A plain router cannot be asked whether it has the sender.
+        let has_plain = asked().any(|one| one.report.neighbors.iter().any(|step| step.is_plain));
+        let is_known = verdict.culprit.is_some() || !has_plain;
+        Some(verdict.counting_as(is_missed && is_known))
     }
 
     /// A join that the next router's settings refuse. That router keeps no trace of it.

@@ -33,6 +33,8 @@ pub struct Step {
     pub is_of_mesh: bool,
     /// Whether it has spoken CBT lately.
     pub is_heard: bool,
+    /// Whether it has spoken nothing but RFC 2189, which has no `trace`.
+    pub is_plain: bool,
     /// The code of the finding, at the router before, that says why it may not answer.
     pub obstacle: Option<String>,
 }
@@ -150,6 +152,7 @@ fn step<A: Family>(case: &Case<A>, hop: Hop<A>) -> Option<Step> {
         is_tunnel: link.spec.settings.remote.is_some(),
         is_of_mesh: case.is_peer(hop.interface),
         is_heard: case.router.neighbors().any(|one| one.hop == hop),
+        is_plain: case.router.neighbors().any(|one| one.hop == hop && one.is_plain),
         obstacle: (link.stranger == Some(hop.address)).then(|| "not_a_neighbor".into()),
     })
 }

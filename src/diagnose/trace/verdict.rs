@@ -116,6 +116,13 @@ impl Path {
         if let Some((_, verdict)) = self.losses(Outcome::Short).into_iter().next() {
             return verdict;
         }
+        if let Some(verdict) = first.verdict(|one| one.code == "boundary")
+            && first.report.zone.is_some()
+            && self.arriving() == 0
+            && !self.has_sender()
+        {
+            return verdict;
+        }
         let (name, report) = (first.name(), &first.report);
         let whose = match source {
             Some(source) => format!("from {source}"),

@@ -53,6 +53,8 @@ pub(super) struct Border<A: Family> {
     is_voting: bool,
     /// Whether the database would show a second winner at once, so that a claim can be short.
     is_prompt: bool,
+    /// The other routers whose records say that they have won.
+    winners: BTreeSet<A>,
     /// For each border router, when and with which TTL we last passed its HELLO on.
     relayed: BTreeMap<A, (Time, u8)>,
 }
@@ -240,6 +242,7 @@ impl<A: Family> Border<A> {
         let may_vote = self.may_vote(cx.addresses.own(), tree);
         if !std::mem::replace(&mut self.is_voting, may_vote) && may_vote {
             self.election.start(cx.now);
+            self.winners.clear();
         }
         if let Some(Some(preference)) = self.vote(cx, |election, voter| election.timeout(voter)) {
             send_hello(cx, tree, preference);
@@ -252,20 +255,21 @@ impl<A: Family> Border<A> {
         Some(Fact::Border { address, is_designated: self.election.is_won() })
     }
 
-    /// A record says what its router's last BR_HELLO did, and cannot be lost.
+    /// A record that changes says what its router's last BR_HELLO did, and cannot be lost.
     pub fn follow_domain(&mut self, cx: &mut Context<A>, domain: &Domain<A>) {
         self.is_prompt = !domain.is_open;
         let Some(own) = cx.addresses.own().filter(|_| self.is_voting) else { return };
-        let (winner, mut is_there) = (self.election.winner(own), domain.is_open);
-        for (_, fact) in domain.facts() {
-            let Fact::Border { address, is_designated: true } = fact else { continue };
-            if Some(address) == winner {
-                is_there = true;
-            } else if address != own {
-                self.vote(cx, |election, voter| election.receive(voter, address, WINNER));
-            }
+        let winners = domain.facts().filter_map(|(_, fact)| match fact {
+            Fact::Border { address, is_designated: true } if address != own => Some(address),
+            _ => None,
+        });
+        let old = std::mem::replace(&mut self.winners, winners.collect());
+        for address in &self.winners - &old {
+            self.vote(cx, |election, voter| election.receive(voter, address, WINNER));
         }
-        if winner.is_some() && winner == self.election.winner(own) && !is_there {
+        if self.election.winner(own).is_some_and(|winner| !self.winners.contains(&winner))
+            && self.is_prompt
+        {
             self.election.succeed(cx.now, Some(std::time::Duration::ZERO));
         }
     }

@@ -19,13 +19,13 @@ impl<A: Family> LinksMut<'_, A> {
         let (Hop { interface: id, address: name }, now) = (hop, self.env.now);
         let link = &mut self.links[id];
         let Some(neighbor) = link.neighbors.get_mut(name) else { return };
-        let (old, new) = (neighbor.step(now, input), neighbor.state());
+        let (old, new, heard_at) = (neighbor.step(now, input), neighbor.state(), neighbor.heard_at);
         if old == new {
             return;
         }
         let said_dr = neighbor.identity.is_some_and(|last| last.preference == WINNER);
         let was_dr = link.election.winner(link.address).map_or(said_dr, |dr| dr == name);
-        link.sweep_at = link.sweep_at.min(now + link.neighbor_lifetime());
+        link.sweep_at = link.sweep_at.min(heard_at + link.neighbor_lifetime());
         match new {
             State::Plain => link.pulsing.greet(now),
             State::Init | State::TwoWay | State::OneWay | State::Down => link.pulsing.answer(now),

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::calls::Handshake;
 use super::gauge::{Gauge, MTUS};
+use crate::protocol::database::Agreement;
 use crate::types::Time;
 use crate::wire::mesh::{Assembler, Content, Keys, Lane, Name, Note, Path, Session, Way};
 
@@ -17,8 +18,6 @@ const RENEW: Duration = Duration::from_secs(120);
 const LIFETIME: Duration = Duration::from_secs(180);
 /// How long a session lasts once its key is no longer valid.
 const NOTICE: Duration = Duration::from_secs(3);
-/// For how many seconds a new digest is told every second.
-const REPEATS: u8 = 3;
 const MAX_SESSIONS: usize = 4;
 /// A datagram from another endpoint may be a copy, whose original is at most this much behind.
 const REORDERING: Duration = Duration::from_millis(30);
@@ -79,8 +78,6 @@ pub struct Peer {
     trial: Option<Trial>,
     gauge: Gauge,
     silence: u8,
-    /// The digest that it was last told, and how often.
-    told: (u32, u8),
     /// How many calls have tried to renew the session.
     renewals: u32,
     pub assembler: Assembler,
@@ -90,8 +87,7 @@ pub struct Peer {
     pub has_called: bool,
     /// Where it sees this router.
     pub sees_us_at: Option<SocketAddr>,
-    /// How many beats in a row showed that it goes by other cards.
-    pub disagreements: u8,
+    pub database: Agreement,
     pub round_trip: Option<Duration>,
     /// Whether it has had a dial-back since the last tick.
     was_dialed_back: bool,
@@ -99,23 +95,27 @@ pub struct Peer {
 
 impl Peer {
     pub fn new(handshake: &Handshake, has_called: bool) -> Self {
+        let Handshake { ref name, instance, path, .. } = *handshake;
+        let (sessions, trial, gauge, assembler, sees_us_at, database, round_trip) =
+            Default::default();
+        let (name, (silence, renewals, is_up, was_dialed_back)) =
+            (name.clone(), Default::default());
         Self {
-            name: handshake.name.clone(),
-            instance: handshake.instance,
-            sessions: Vec::new(),
-            path: handshake.path,
-            trial: None,
-            gauge: Gauge::default(),
-            silence: 0,
-            told: (0, 0),
-            renewals: 0,
-            assembler: Assembler::default(),
-            is_up: false,
+            name,
+            instance,
+            sessions,
+            path,
+            trial,
+            gauge,
+            silence,
+            renewals,
+            assembler,
+            is_up,
             has_called,
-            sees_us_at: None,
-            disagreements: 0,
-            round_trip: None,
-            was_dialed_back: false,
+            sees_us_at,
+            database,
+            round_trip,
+            was_dialed_back,
         }
     }
 
@@ -250,11 +250,8 @@ impl Peer {
         self.sessions.retain(|one| one.until > now);
         let heard = self.sessions.iter().filter(|one| one.session.take_heard()).count();
         self.silence = if heard > 0 { 0 } else { self.silence + 1 };
-        let asks = self.silence >= DOUBT || !self.is_up;
-        let told = if self.told.0 == digest { self.told.1 } else { 0 };
-        let has_news = beats && (told < REPEATS || self.disagreements > 0);
-        if asks || has_news || self.gauge.is_starting() {
-            self.told = (digest, told.saturating_add(1));
+        let asks = self.silence >= DOUBT || !self.is_up || !self.database.holds(digest);
+        if asks || self.gauge.is_starting() {
             self.beat(out, asks, digest);
         } else if beats {
             self.pulse(out);

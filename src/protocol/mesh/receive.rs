@@ -6,14 +6,11 @@ use super::calls::{Granted, Handshake};
 use super::dialer::listens_at;
 use super::gauge::MTUS;
 use super::peer::{Peer, seal};
-use super::{Mesh, News};
+use super::{Mesh, News, TICK};
 use crate::types::Time;
 use crate::wire::mesh::{
     Answer, Call, Content, Envelope, Kind, Lane, Note, Path, PeerId, Rejection,
 };
-
-/// After this many beats with another digest than ours, the peer is asked for its cards.
-const DISAGREEMENTS: u8 = 2;
 
 impl Mesh {
     /// Takes a call, an answer, or a datagram of the control lane.
@@ -191,9 +188,7 @@ impl Mesh {
                 if asks {
                     peer.beat(out, false, own_digest);
                 }
-                peer.disagreements = if digest == own_digest { 0 } else { peer.disagreements + 1 };
-                if peer.disagreements >= DISAGREEMENTS {
-                    peer.disagreements = 0;
+                if peer.database.compare(now, [own_digest, digest], TICK) {
                     peer.send(out, [Note::Summary(self.directory.summary()).encode()]);
                 }
             }

@@ -100,6 +100,10 @@ impl<A: Family> Router<A> {
                 self.update_designation();
             }
             _ if message.is_routed() && is_for_us && !multicast => {
+                if let Message::Advertisement(offer) = &message {
+                    self.with_cores(|cores| cores.note_plain(offer.candidate));
+                    self.reviews.insert(Review::Cores);
+                }
                 self.receive_letter(Some(id), Letter { source, destination, message });
             }
             _ if message.is_routed() => relays::forward(&mut self.ground.cx(), id, packet),

@@ -209,6 +209,7 @@ impl<A: Family> Router<A> {
             link.neighbors.living().map(move |(address, neighbor)| NeighborView {
                 hop: Hop { interface, address },
                 heard_at: neighbor.heard_at,
+                is_plain: neighbor.pulsing().is_none(),
                 parent_of: self.forest.hanging_from(Hop { interface, address }),
                 has_other_timers: !link.spec.has_session
                     && neighbor.introduction().is_some_and(|one| one.pace != pace),

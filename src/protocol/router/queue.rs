@@ -11,7 +11,7 @@ use crate::protocol::introduction;
 use crate::protocol::link::{self, Digests, Hop, LinkSpec, LinksMut, Opening, Origin};
 use crate::protocol::relays::{Letter, Outcome};
 use crate::protocol::tree::{self, Demand, Trees};
-use crate::types::{Core, Family, Group, IfId, TreeKey};
+use crate::types::{Core, Family, Group, IfId, Net, TreeKey};
 
 pub(super) enum Task<A: Family> {
     Link(IfId, link::News<A>),

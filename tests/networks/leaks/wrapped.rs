@@ -186,7 +186,15 @@ fn nothing_crosses(keys: &str, finding: &str, is_two_way: bool) {
             assert!(has_crossed(&wire, &passing) && !has_crossed(&wire, &sent));
             assert!(barred.iter().all(|(_, receiver)| receiver.recv(Default::default()).is_none()));
         }
-        assert!(dropped(&routers[1], finding) > 0);
+        // A boundary gives its groups a core inside, so only a stray packet is wrapped for one beyond.
+        let (wire, stray) = (chain.nodes[1].capture("eth3"), b"for a core beyond".to_vec());
+        let cores = routers[0].show("cores");
+        let cores = cores.as_array().unwrap().iter().filter_map(|row| row["address"].as_str());
+        for core in cores.filter(|core| is_two_way && !core.contains(':')) {
+            send_wrapped(h1, ["10.0.1.2", core], true, "239.1.1.1", &stray);
+        }
+        wait_until("r2 has dropped some", || dropped(&routers[1], finding) > 0);
+        assert!(!has_crossed(&wire, &[stray]));
     });
 }
 

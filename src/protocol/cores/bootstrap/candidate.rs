@@ -32,6 +32,8 @@ pub(super) struct Candidacy<A: Family> {
     pub as_core: Option<A>,
     /// A new candidate for BSR first listens until then, for a better one and for the set.
     pending_until: Option<Time>,
+    /// Until when a candidate counts that has advertised to us, and that the database does not know.
+    foreign_until: Option<Time>,
     /// The ranges that bootstrap messages have named, each with how many more are to.
     told: BTreeMap<Net<A>, u8>,
     #[default(Time::NEVER)]
@@ -47,7 +49,8 @@ pub(super) struct Candidacy<A: Family> {
 
 impl<A: Family> Candidacy<A> {
     pub(super) fn deadline(&self) -> Time {
-        self.pending_until.unwrap_or(Time::NEVER).min(self.announce_at).min(self.advertise_at)
+        let ends = self.pending_until.into_iter().chain(self.foreign_until);
+        ends.fold(self.announce_at.min(self.advertise_at), Time::min)
     }
 }
 
@@ -78,6 +81,7 @@ impl<A: Family> CoreDiscovery<A> {
         let served = named.flatten().filter(|core| cx.is_local(*core)).map(Fact::Serves);
         let claims = claims.iter().copied().map(Fact::Claim);
         let mut facts = Vec::from_iter(served.chain(claims).chain(self.objections.facts(cx.now)));
+        facts.extend(self.candidacy.foreign_until.map(|_| Fact::Open));
         if let (Some(address), Some(role), None) = (*as_bsr, &roles.candidate_bsr, pending_until) {
             let hash_mask_length = role.hash_mask_length + A::either(0, 96);
             facts.push(Fact::Bsr { address, priority: role.priority, hash_mask_length });
@@ -111,7 +115,7 @@ impl<A: Family> Discovering<'_, A> {
             .chain(on_links(|_| true).take(OF_A_KIND))
             .chain(on_links(|link| !link.neighbors.is_empty()).take(OF_A_KIND - 1))
         {
-            all.extend((!all.contains(&address)).then_some(address));
+            all.extend((!all.contains(&address) && self.cx.is_local(address)).then_some(address));
         }
         all
     }
@@ -151,6 +155,7 @@ impl<A: Family> Discovering<'_, A> {
         self.cores.candidacy.claims = claims;
         self.set_roles(roles, as_bsr, as_core);
         self.cores.candidacy.pending_until.take_if(|until| *until <= self.cx.now);
+        self.cores.candidacy.foreign_until.take_if(|until| *until <= self.cx.now);
         let via = self.cores.bsr.and_then(|bsr| self.cx.next_hop(bsr.address));
         if via != self.cores.candidacy.advertised_via {
             self.advertise_soon();
@@ -180,7 +185,7 @@ impl<A: Family> Discovering<'_, A> {
             }
         }
         let candidacy = &mut self.cores.candidacy;
-        if was_bsr.is_none() && as_bsr.is_some() {
+        if was_bsr.is_none() && as_bsr.is_some() && candidacy.announced_at == Time::ZERO {
             candidacy.pending_until = Some(self.cx.now + self.cx.config.timers.bootstrap_override);
         }
         (candidacy.roles, candidacy.as_bsr, candidacy.as_core) = (roles, as_bsr, as_core);
@@ -302,6 +307,15 @@ impl<A: Family> Discovering<'_, A> {
             let message = Message::Advertisement(advertisement.into());
             let letter = Letter { source: own, destination: bsr.address, message };
             self.news.push(News::Send(letter));
+        }
+    }
+
+    /// An advertisement has come as plain unicast, which none from a router with a database does.
+    pub fn note_plain(&mut self, Candidate { core, holdtime, .. }: Candidate<A>) {
+        if self.cores.is_elected() && !self.cores.owners.contains_key(&core.0) {
+            let until = self.cx.now + std::time::Duration::from_secs(holdtime.into());
+            self.cores.candidacy.foreign_until =
+                self.cores.candidacy.foreign_until.max(Some(until));
         }
     }
 

@@ -5,6 +5,7 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use super::{Bsr, CoreDiscovery, Discovering, News};
 use crate::forward::{CoreMap, LearnedCore, Zone};
@@ -14,6 +15,8 @@ use crate::protocol::env::{Event, EventKind, Refusal};
 use crate::types::{Core, Family, Net, RouterId, covers};
 use crate::wire::link_state::Fact;
 
+/// How long a new core waits for objections to it.
+const PROBATION: Duration = Duration::from_millis(100);
 /// A bootstrap message counts a range's candidates in 8 bits, and a resignation adds one.
 const MOST_FOR_A_RANGE: usize = 254;
 
@@ -216,8 +219,7 @@ impl<A: Family> Discovering<'_, A> {
         let is_final = cores.iter().all(is_old)
             || !cores.iter().any(is_old)
             || self.cores.bsr.is_some_and(|bsr| self.is_foreign(bsr.address));
-        let admit_at =
-            self.cores.admit_at.unwrap_or(now + self.cx.config.timers.bootstrap_min_interval);
+        let admit_at = self.cores.admit_at.unwrap_or(now + PROBATION);
         self.cores.admit_at = (!is_final && now < admit_at).then_some(admit_at);
         if self.cores.admit_at.is_some() {
             cores.retain(is_old);
