@@ -1,6 +1,5 @@
 //! This machine's programs, in a mesh and with `local_apps`.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use serde_json::json;
@@ -157,25 +156,23 @@ fn no_join_is_overlooked_while_others_come_and_go() {
         let [_, r, b] = between(net);
         let (crowd, router) = (r.crowd("eth1", 400), r.router(&config(", type: local")));
         crowd.wait_for_paths(&b.sender("eth0", GROUP));
-        let is_done = AtomicBool::new(false);
-        std::thread::scope(|scope| {
-            scope.spawn(|| {
-                while !is_done.load(Relaxed) {
-                    let join = |n| r.receiver("eth1", &format!("239.3.0.{n}:6000"));
-                    drop(Vec::from_iter((0..40).map(join)));
-                    std::thread::sleep(Duration::from_millis(1));
-                }
-            });
-            std::thread::sleep(Duration::from_secs(2));
-            is_done.store(true, Relaxed);
-        });
-        let log = router.log();
         let leaves = |prefix| {
-            log.lines()
-                .filter(|line| line.contains("a program left") && line.contains(prefix))
-                .count()
+            let is_leave = |line: &&str| line.contains("a program left") && line.contains(prefix);
+            router.log().lines().filter(is_leave).count()
         };
-        assert!(leaves("239.3.") > 0, "the log tells of leaves");
+        let churn = |span| {
+            let start = std::time::Instant::now();
+            while start.elapsed() < span {
+                let join = |n| r.receiver("eth1", &format!("239.3.0.{n}:6000"));
+                drop(Vec::from_iter((0..40).map(join)));
+                std::thread::sleep(Duration::from_millis(1));
+            }
+        };
+        churn(Duration::from_secs(2));
+        wait_until("the log tells of leaves", || {
+            churn(Duration::from_millis(100));
+            leaves("239.3.") > 0
+        });
         assert_eq!(leaves("239.2."), 0);
     });
 }
