@@ -39,27 +39,15 @@ impl<A: Family> Ground<A> {
     }
 
     pub fn cx(&mut self) -> Context<'_, A> {
-        let Self {
-            now,
-            origin,
-            config,
-            id,
-            rng,
-            agenda,
-            journal,
-            links,
-            routes,
-            addresses,
-            outbox,
-        } = self;
+        let Self { now, config, id, rng, agenda, journal, links, routes, addresses, .. } = self;
         let env = Env { now: *now, config, id: *id, rng, agenda, journal };
-        Context { env, origin: *origin, links, routes, addresses, outbox }
+        Context { env, origin: self.origin, links, routes, addresses, outbox: &mut self.outbox }
     }
 
     pub fn links_mut(&mut self) -> LinksMut<'_, A> {
         let Self { now, config, id, rng, agenda, journal, links, addresses, outbox, .. } = self;
         let env = Env { now: *now, config, id: *id, rng, agenda, journal };
-        LinksMut::new(links, env, addresses, outbox)
+        LinksMut { links, env, addresses, outbox, news: Vec::new() }
     }
 }
 

@@ -101,6 +101,10 @@ impl<R: Record> Database<R> {
         self.all().filter(|entry| entry.via.is_some()).map(|entry| &entry.record)
     }
 
+    pub fn size(&self) -> usize {
+        self.reached().count()
+    }
+
     pub fn reaches(&self, id: R::Id) -> bool {
         self.get(id).is_some_and(|entry| entry.via.is_some())
     }
@@ -160,8 +164,8 @@ impl<R: Record> Database<R> {
         }
         self.is_stale = false;
         if !self.fresh.is_empty() || self.digest == 0 {
-            let reached = self.survey(now) as u32;
-            self.quiet_until = now + (PAUSE_EACH * (2 + reached)).min(LONGEST_PAUSE);
+            self.survey(now);
+            self.quiet_until = now + (PAUSE_EACH * (2 + self.size() as u32)).min(LONGEST_PAUSE);
             self.forget(now, memory);
         }
         std::mem::take(&mut self.fresh).into_iter().collect()
@@ -171,8 +175,8 @@ impl<R: Record> Database<R> {
         self.entries.retain(|_, one| one.via.is_some() || now - one.since < memory);
     }
 
-    /// Finds the fewest hops to each router, and counts them. A link counts if both of its ends list it.
-    fn survey(&mut self, now: Time) -> usize {
+    /// Finds the fewest hops to each router. A link counts if both of its ends list it.
+    fn survey(&mut self, now: Time) {
         let mut first_hops = BTreeMap::from([(self.own, self.own)]);
         let mut next = VecDeque::from([(self.own(), None)]);
         while let Some((near, via)) = next.pop_front() {
@@ -195,7 +199,6 @@ impl<R: Record> Database<R> {
         }
         let hashes = self.reached().map(|record| mix(record.id().into(), record.serial()));
         self.digest = hashes.fold(0, u32::wrapping_add);
-        first_hops.len()
     }
 
     /// A fresh record, if a neighbour needs it from us. Its author tells its own neighbours, and so

@@ -8,7 +8,7 @@ use super::database::{Database, Record};
 use super::env::Refusal;
 use super::link::{Hop, Link};
 use crate::types::{Family, IfId, Net, RouterId, Time};
-use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
+use crate::wire::cbt::{Message, all_routers};
 use crate::wire::link_state::{Fact, Summary, Update};
 
 const MAX_ROUTERS: usize = 4096;
@@ -148,7 +148,7 @@ impl<A: Family> Domain<A> {
             let for_link =
                 |fresh| sharers(link).find_map(|(to, _)| self.database.news_for(to, fresh));
             for record in fresh.iter().copied().filter_map(for_link) {
-                record.send(cx, id, ALL_CBT_ROUTERS.get::<A>());
+                record.send(cx, id, all_routers());
             }
         }
         let has = |is_it: fn(Fact<A>) -> bool| self.facts().any(|(_, fact)| is_it(fact));
@@ -176,11 +176,8 @@ impl<A: Family> Domain<A> {
             self.partial.insert(router, held);
             return;
         }
-        let record = LinkState::new(
-            router,
-            serial,
-            held.into_values().flat_map(|part| part.facts).collect(),
-        );
+        let facts = held.into_values().flat_map(|part| part.facts).collect();
+        let record = LinkState::new(router, serial, facts);
         if !self.database.insert(cx.now, record, sender.router, MAX_ROUTERS) {
             cx.refuse(Some(from.interface), Some(from.address), Refusal::DatabaseLimit);
         }

@@ -7,6 +7,7 @@ use super::check::{Violation, require};
 use super::plan::RouterId;
 use super::world::World;
 use crate::config::Timers;
+use crate::protocol::MessageKind::*;
 use crate::protocol::view::Progress;
 use crate::protocol::{Counter, MessageKind, Router};
 use crate::types::{Family, IfId, Time};
@@ -40,27 +41,20 @@ impl<A: Family> World<A> {
         let mut relayed = 0;
         for (key @ (id, interface, kind), value) in self.sent().messages {
             let count = value - before.messages.get(&key).unwrap_or(&0);
-            let is_pulse = matches!(kind, MessageKind::Pulse | MessageKind::PimHello);
-            relayed += if is_pulse || matches!(kind, MessageKind::Relay | MessageKind::Join) {
-                count
-            } else {
-                0
-            };
+            // Pulses, and joins that get no answer, have timers of their own. A routed message counts
+            // once, whether kernels or routers pass it on.
+            if matches!(kind, Pulse | PimHello | Relay | Join) {
+                relayed += count;
+            }
             let Some(router) = self.router(id).filter(|_| count > 0) else { continue };
             let most = self.allowance(router, interface, kind, span, &fastest, trees as u64);
             let (name, link, kind) = (self.name(id), self.segment_at(id, interface), kind.name());
-            require!(
-                count <= most,
-                5,
-                "{name} sends {count} of {kind} on s{link} in {span:?}, at rest"
-            );
+            require!(count <= most, 5, "{name} sends {count} of {kind} on s{link} in {span:?}");
         }
         // Each port may take part in every periodic exchange, and speak of each tree now and then.
         let routed = self.nodes.len() * self.nodes.len().min(16);
         let budget = self.plan.ports.len() * (16 + 2 * trees) + 4 * routed;
         let intervals = span.div_duration_f64(fastest.echo_interval);
-        // A routed message counts once, whether kernels or routers pass it on. Pulses,
-        // and joins that get no answer, have timers of their own.
         let rate = ((self.packets - before.packets - relayed) as f64 / intervals).ceil() as usize;
         require!(rate <= budget, 5, "{rate} control packets in each echo interval, at rest");
         Ok(())
@@ -77,7 +71,6 @@ impl<A: Family> World<A> {
         fastest: &Timers,
         trees: u64,
     ) -> u64 {
-        use MessageKind::*;
         let Some(link) = router.link(id) else { return 0 };
         // A period may end a tenth early, and the span may cut one at each end.
         let every = |period: Duration| (span.div_duration_f64(period) / 0.9) as u64 + 2;

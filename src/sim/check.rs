@@ -168,7 +168,7 @@ impl<A: Family> World<A> {
     }
 
     pub(super) fn segment_at(&self, router: RouterId, interface: IfId) -> SegmentId {
-        self.plan.ports[self.plan.routers[router].ports[interface.index()]].segment
+        self.plan.ports[self.plan.port_of(router, interface)].segment
     }
 
     pub(super) fn is_outside(&self, segment: SegmentId) -> bool {
@@ -229,12 +229,8 @@ impl<A: Family> World<A> {
         let mut journey = self.probe(sender, group)?;
         journey.copies.retain(|segment, _| has_outside || !self.is_outside(*segment));
         require!(!journey.was_guarded, 1, "a packet from h{sender} to {group} comes round");
-        for (segment, copies) in &journey.copies {
-            require!(
-                *copies == 1,
-                1,
-                "s{segment} carries {copies} copies from h{sender} to {group}"
-            );
+        for (link, copies) in &journey.copies {
+            require!(*copies == 1, 1, "s{link} carries {copies} copies from h{sender} to {group}");
         }
         if self.plan.fenced.contains(&group) {
             return Ok(());
@@ -252,12 +248,9 @@ impl<A: Family> World<A> {
                 part.is_some() && self.reaches_root(truth, *segment, key) == part
             }),
         );
-        for segment in audience {
-            require!(
-                journey.copies.contains_key(&segment),
-                1,
-                "s{segment} gets nothing from h{sender} to {group}"
-            );
+        for link in audience {
+            let arrives = journey.copies.contains_key(&link);
+            require!(arrives, 1, "s{link} gets nothing from h{sender} to {group}");
         }
         Ok(())
     }
@@ -274,11 +267,8 @@ impl<A: Family> World<A> {
                     .is_some_and(|one| one.designated)
             };
             let count = self.working_ports(segment).filter(is_dr).count();
-            require!(
-                count == 1 || self.router_on(segment).is_none(),
-                2,
-                "s{segment} has {count} DRs"
-            );
+            let has_no_router = self.router_on(segment).is_none();
+            require!(count == 1 || has_no_router, 2, "s{segment} has {count} DRs");
         }
         Ok(())
     }
@@ -318,24 +308,15 @@ impl<A: Family> World<A> {
             let first = self.router(truth.parts[id]).unwrap_or(router);
             let (name, learned) = (self.name(id), router.table().cores().learned());
             let is_here = |core| self.core_near(truth, id, core).is_some();
-            require!(
-                learned == first.table().cores().learned(),
-                1,
-                "{name} and {} differ on the cores",
-                self.name(truth.parts[id])
-            );
-            require!(
-                learned.iter().all(|one| is_here(one.core)),
-                1,
-                "{name} believes in a core that is gone"
-            );
+            let (agrees, other) =
+                (learned == first.table().cores().learned(), self.name(truth.parts[id]));
+            require!(agrees, 1, "{name} and {other} differ on the cores");
+            let all_live = learned.iter().all(|one| is_here(one.core));
+            require!(all_live, 1, "{name} believes in a core that is gone");
             let own =
                 router.bootstrap().candidate_core.filter(|own| router.objection_to(*own).is_none());
-            require!(
-                own.is_none_or(|own| learned.iter().any(|one| one.core.0 == own)),
-                1,
-                "{name} is missing from the core set"
-            );
+            let is_listed = own.is_none_or(|own| learned.iter().any(|one| one.core.0 == own));
+            require!(is_listed, 1, "{name} is missing from the core set");
         }
         Ok(())
     }
@@ -343,20 +324,15 @@ impl<A: Family> World<A> {
     fn check_holders(&self) -> Result<(), Violation> {
         let mut holders = BTreeMap::new();
         for (id, router) in self.running() {
-            for tree in router.trees() {
-                for segment in tree.children.iter().map(|child| self.segment_at(id, *child)) {
-                    let is_gated = self.is_outside(segment) && self.plan.outside != Protocol::Igmp;
-                    if let Some(other) =
-                        holders.insert((tree.key, segment), id).filter(|_| !is_gated)
-                    {
-                        let (first, second) = (self.name(other), self.name(id));
-                        require!(
-                            false,
-                            2,
-                            "{first} and {second} both have s{segment} as a child for {}",
-                            tree.key
-                        );
-                    }
+            for TreeView { key, children, .. } in router.trees() {
+                for link in children.iter().map(|child| self.segment_at(id, *child)) {
+                    // Each border of a PIM or DVMRP outside, and each zone, has a tree of its own there.
+                    let is_shared = self.is_outside(link)
+                        && (self.plan.outside != Protocol::Igmp || self.is_fenced(key));
+                    let (name, first) = (self.name(id), holders.insert((key, link), id));
+                    let other = self.name(first.unwrap_or(id));
+                    let is_right = first.is_none() || is_shared;
+                    require!(is_right, 2, "{other} and {name} both hold s{link} for {key}");
                 }
             }
         }
@@ -384,11 +360,8 @@ impl<A: Family> World<A> {
             Progress::OnTree { hop, .. } => Some(hop.interface),
             Progress::Root(source_link) => source_link,
             Progress::Idle => {
-                require!(
-                    peers.waiting.is_empty(),
-                    3,
-                    "{name} keeps a join for {key} that it does not act on"
-                );
+                let is_idle = peers.waiting.is_empty();
+                require!(is_idle, 3, "{name} keeps a join for {key} that it does not act on");
                 for holder in peers.holders {
                     let is_child = |port: PortId| {
                         let port = &self.plan.ports[port];
@@ -396,16 +369,9 @@ impl<A: Family> World<A> {
                             .tree(key)
                             .filter(|tree| tree.children.contains(&port.interface))
                     };
-                    let holds = self
-                        .speaker(self.segment_at(id, holder.interface), holder.address)
-                        .and_then(is_child)
-                        .is_some();
-                    require!(
-                        holds,
-                        3,
-                        "{name} believes that {} holds a link for {key}",
-                        holder.address
-                    );
+                    let (link, address) = (self.segment_at(id, holder.interface), holder.address);
+                    let holds = self.speaker(link, address).and_then(is_child).is_some();
+                    require!(holds, 3, "{name} believes that {address} holds s{link} for {key}");
                 }
                 return Ok(());
             }
@@ -416,11 +382,8 @@ impl<A: Family> World<A> {
                     .filter(|link| has_members(*link));
                 let link = links.next();
                 // A core's address that is on a live link draws joins even when its router is dead.
-                require!(
-                    link.is_some() || is_own || has_sender || !peers.waiting.is_empty(),
-                    3,
-                    "{name} wants {key} for nobody"
-                );
+                let is_wanted = link.is_some() || is_own || has_sender || !peers.waiting.is_empty();
+                require!(is_wanted, 3, "{name} wants {key} for nobody");
                 let can_join =
                     link.is_some_and(|link| self.reaches_root(truth, link, key).is_some());
                 require!(!can_join, 5, "{name} never gets on the tree of {key}");
@@ -448,11 +411,8 @@ impl<A: Family> World<A> {
             let is_needed = has_members(segment) || self.working_ports(segment).any(hangs_there);
             let is_wildcards =
                 wildcard.as_ref().is_some_and(|wildcard| wildcard.children.contains(&child));
-            require!(
-                is_needed || is_wildcards || self.is_outside(segment),
-                3,
-                "{name} sends {key} to s{segment} for nobody"
-            );
+            let is_right = is_needed || is_wildcards || self.is_outside(segment);
+            require!(is_right, 3, "{name} sends {key} to s{segment} for nobody");
             leads |= is_needed;
         }
         require!(leads, 3, "{name} is on the tree of {key} for nobody");

@@ -19,13 +19,7 @@ impl<A: Family> World<A> {
         let truth = self.truth();
         for (&key, members) in truth.members.iter().take(8) {
             let senders: Vec<_> = match key {
-                TreeKey::Channel(one) => self
-                    .plan
-                    .hosts
-                    .iter()
-                    .position(|host| host.address == one.source)
-                    .into_iter()
-                    .collect(),
+                TreeKey::Channel(one) => Vec::from_iter(self.plan.host_at(one.source)),
                 _ => (0..SENDERS).map(|_| self.rng.usize(..self.hosts.len())).collect(),
             };
             for (sender, group) in senders.into_iter().zip(key.group().into_iter().cycle()) {
@@ -67,12 +61,9 @@ impl<A: Family> World<A> {
         if !self.is_fenced(key) && self.audience(truth, sender, group).len() == members.len() {
             for (id, _) in self.running().filter(|(id, _)| Some(truth.parts[*id]) == part) {
                 if let Some(Finding { code, cause, .. }) = fault_at(id) {
-                    require!(
-                        false,
-                        8,
-                        "all get {group} from h{sender}, but {} says {code}: {cause}",
-                        self.name(id)
-                    );
+                    let name = self.name(id);
+                    let what = format!("all get {group} from h{sender}, but {name} says {code}");
+                    return Err(Violation::new(8, format!("{what}: {cause}")));
                 }
             }
         }
@@ -124,17 +115,9 @@ impl<A: Family> World<A> {
         for (_, notice) in journey.notices.iter().filter(|(at, _)| *at == id) {
             let link = notice.interface.and_then(|link| router.link(link));
             let interface = link.map(|link| link.spec.name.as_str().into());
-            drops.remember(
-                self.now,
-                Sample {
-                    group: notice.group.any(),
-                    reason: notice.reason,
-                    interface,
-                    sender: notice.source.ip(),
-                    is_from_a_host: false,
-                },
-                Evidence::default(),
-            );
+            let (group, sender, reason) = (notice.group.any(), notice.source.ip(), notice.reason);
+            let sample = Sample { group, reason, interface, sender, is_from_a_host: false };
+            drops.remember(self.now, sample, Evidence::default());
         }
         let has_dropped = journey.notices.iter().any(|(at, _)| *at == id);
         let has_come = journey.routers.contains(&id);
@@ -144,11 +127,9 @@ impl<A: Family> World<A> {
             (u64::from(has_come && !has_dropped) * stream, u64::from(has_dropped) * stream);
         // A router may drop one copy and forward another, as a border does with what comes back.
         let has_passed = journey.forwarders.contains(&id);
+        let machine = self.nodes[id].machine.as_ref();
         let around = Surroundings {
-            mesh: self.nodes[id]
-                .machine
-                .as_ref()
-                .map(|machine| self.underlay.view(self.now, machine)),
+            mesh: machine.map(|machine| self.underlay.view(self.now, machine)),
             strays: Vec::new(),
             now: self.now,
             interfaces: Vec::new(),

@@ -38,8 +38,8 @@ impl<A: Family> World<A> {
         let (settings, group) = (self.settings(port), header.group);
         let is_bounded = covers(&settings.boundary, group.address());
         let is_listed = covers(&settings.relay, group.address());
-        let is_trusted = !settings.neighbors.is_empty()
-            || self.plan.segments[self.plan.ports[port].segment].kind == SegmentKind::Tunnel;
+        let is_trusted =
+            !settings.neighbors.is_empty() || self.plan.kind_at(port) == SegmentKind::Tunnel;
         let may_cross = match form {
             Form::Native | Form::Wrapped => !is_bounded,
             Form::Relayed => is_listed,
@@ -58,12 +58,8 @@ impl<A: Family> World<A> {
     ) -> Result<(), Violation> {
         let Header { group, ttl, .. } = *header;
         let is_high_enough = form == Form::Relayed || ttl > self.settings(port).ttl_threshold;
-        require!(
-            is_high_enough,
-            10,
-            "{group} leaves {} as {form:?} with TTL {ttl}",
-            self.port_name(port)
-        );
+        let name = || self.port_name(port);
+        require!(is_high_enough, 10, "{group} leaves {} as {form:?} with TTL {ttl}", name());
         self.check_entry(port, form, header)
     }
 }

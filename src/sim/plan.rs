@@ -185,13 +185,8 @@ impl<A: Family> Plan<A> {
     pub fn link(&mut self, kind: SegmentKind, routers: &[RouterId]) -> SegmentId {
         let segment = self.segments.len();
         let ports = (self.ports.len()..).take(routers.len()).collect();
-        self.segments.push(Segment {
-            kind,
-            ports,
-            hosts: Vec::new(),
-            next_hops: NextHops::Usual,
-            is_point_to_point: false,
-        });
+        let (hosts, next_hops, is_point_to_point) = Default::default();
+        self.segments.push(Segment { kind, ports, hosts, next_hops, is_point_to_point });
         for (place, &router) in (1..).zip(routers) {
             let interface = IfId(self.routers[router].ports.len() as u16);
             let address = numbers::address(number(Self::subnet(segment).addr()) + place);
@@ -217,13 +212,8 @@ impl<A: Family> Plan<A> {
         let place = 1000 + self.segments[segment].hosts.len() as u32;
         let address = numbers::address(number(Self::subnet(segment).addr()) + place);
         self.segments[segment].hosts.push(self.hosts.len());
-        self.hosts.push(HostPlan {
-            segment,
-            address,
-            is_v2: false,
-            uses_msnip: false,
-            fenced_ttl: u8::MAX,
-        });
+        let (is_v2, uses_msnip, fenced_ttl) = (false, false, u8::MAX);
+        self.hosts.push(HostPlan { segment, address, is_v2, uses_msnip, fenced_ttl });
         self.hosts.len() - 1
     }
 
@@ -253,6 +243,19 @@ impl<A: Family> Plan<A> {
     pub fn port(&self, router: RouterId, segment: SegmentId) -> PortId {
         let mut ports = self.routers[router].ports.iter().copied();
         ports.find(|port| self.ports[*port].segment == segment).expect("the router is on the link")
+    }
+
+    pub(super) fn port_of(&self, router: RouterId, interface: IfId) -> PortId {
+        self.routers[router].ports[interface.index()]
+    }
+
+    pub(super) fn kind_at(&self, port: PortId) -> SegmentKind {
+        self.segments[self.ports[port].segment].kind
+    }
+
+    /// The host that is the source of a channel.
+    pub(super) fn host_at(&self, address: A) -> Option<HostId> {
+        self.hosts.iter().position(|host| host.address == address)
     }
 
     /// A link's addresses.

@@ -104,24 +104,19 @@ impl<A: Family> World<A> {
                 }
                 _ => (Form::Native, Vec::new(), Vec::new()),
             };
+            let previous = PreviousHop::new(copy.arrival, mac);
+            let port = |id: IfId| self.plan.port_of(copy.router, id);
             let (outputs, core) = match decision {
                 Decision::Drop(reason) => {
                     notices.push((copy.router, copy.arrival, reason));
                     continue;
                 }
-                _ if !node.guard.admit(
-                    self.now,
-                    PreviousHop::new(copy.arrival, mac),
-                    &header,
-                    id,
-                ) =>
-                {
+                _ if !node.guard.admit(self.now, previous, &header, id) => {
                     journey.was_guarded = true;
                     notices.push((copy.router, copy.arrival, DropReason::Looped));
                     continue;
                 }
                 Decision::Replicate(outputs) => {
-                    let port = |id: IfId| self.plan.routers[copy.router].ports[id.index()];
                     exports.extend(
                         outputs.registration().map(|one| (port(one.interface), Some(one.own))),
                     );
@@ -131,7 +126,6 @@ impl<A: Family> World<A> {
                 Decision::Encapsulate(core) => (Vec::new(), Some(core)),
                 Decision::Relay(_) => (Vec::new(), None),
             };
-            let port = |id: IfId| self.plan.routers[copy.router].ports[id.index()];
             if let Some(id) = copy.arrival.interface() {
                 self.check_entry(port(id), form, &header)?;
             }
@@ -139,11 +133,8 @@ impl<A: Family> World<A> {
             if causes.any(|step| steps[step].0 == copy.router)
                 || steps.len() > self.plan.ports.len() * 4
             {
-                let name = &self.plan.routers[copy.router].name;
-                return Err(Violation::new(
-                    4,
-                    format!("a packet from h{host} to {group} circulates through {name}"),
-                ));
+                let what = format!("from h{host} to {group} circulates through r{}", copy.router);
+                return Err(Violation::new(4, format!("a packet {what}")));
             }
             let (cause, aged) = (Some(steps.len()), Header { ttl: header.ttl - 1, ..header });
             steps.push((copy.router, copy.cause));
@@ -154,11 +145,8 @@ impl<A: Family> World<A> {
                 pending.extend(self.copies_from(Station::Port(port(id)), header, cause));
             }
             for (id, own, header) in carried {
-                self.check_exit(
-                    port(id),
-                    Form::Carried,
-                    &Header { ttl: header.ttl + 1, ..header },
-                )?;
+                let on_arrival = Header { ttl: header.ttl + 1, ..header };
+                self.check_exit(port(id), Form::Carried, &on_arrival)?;
                 let copies = self.copies_from(Station::Port(port(id)), header, cause);
                 pending.extend(copies.map(|copy| Copy { carried_by: Some(own), ..copy }));
             }
@@ -174,15 +162,8 @@ impl<A: Family> World<A> {
                     notices.push((router, Arrival::Encapsulated, reason));
                 }
                 Some(Fate::Arrived(router)) => {
-                    let (arrival, sender) = (Arrival::Encapsulated, copy.router);
-                    pending.push(Copy {
-                        router,
-                        arrival,
-                        sender,
-                        header: aged,
-                        carried_by: None,
-                        cause,
-                    });
+                    let (arrival, sender, header) = (Arrival::Encapsulated, copy.router, aged);
+                    pending.push(Copy { router, arrival, sender, header, carried_by: None, cause });
                 }
             }
         }
@@ -236,15 +217,9 @@ impl<A: Family> World<A> {
         };
         self.listeners(sender).filter_map(move |station| {
             let Station::Port(port) = station else { return None };
-            let port = &self.plan.ports[port];
-            Some(Copy {
-                carried_by: None,
-                router: port.router,
-                arrival: Arrival::Native(port.interface),
-                sender: mac,
-                header,
-                cause,
-            })
+            let (router, id) = (self.plan.ports[port].router, self.plan.ports[port].interface);
+            let (arrival, carried_by) = (Arrival::Native(id), None);
+            Some(Copy { router, arrival, sender: mac, header, carried_by, cause })
         })
     }
 
@@ -308,8 +283,7 @@ impl<A: Family> World<A> {
         core: Core<A>,
     ) -> Option<(PortId, PortId)> {
         let router = self.router(id).filter(|_| !self.has_address(id, core.0))?;
-        let exit =
-            router.table().exits().get(&core).map(|exit| self.plan.routers[id].ports[exit.index()]);
+        let exit = router.table().exits().get(&core).map(|exit| self.plan.port_of(id, *exit));
         let hop = self.unicast_hop(id, core.0);
         let (port, next) = match exit {
             // The router picks the device, so its second route counts too, and so does the mesh's.
@@ -320,9 +294,7 @@ impl<A: Family> World<A> {
             }
             _ => hop?,
         };
-        let is_tunnel = |port: PortId| {
-            self.plan.segments[self.plan.ports[port].segment].kind == SegmentKind::Tunnel
-        };
+        let is_tunnel = |port| self.plan.kind_at(port) == SegmentKind::Tunnel;
         let is_filtered = self.plan.routers[id].kernel == Kernel::Filters && !is_tunnel(port);
         if arrival.is_some_and(|arrival| exit.is_none() || is_filtered && !is_tunnel(arrival)) {
             return None;

@@ -121,15 +121,11 @@ impl Scenario {
         let (Families::Both, Ok(first)) = (families, &first) else { return (trace, first) };
         let (more, second) = self.execute_in::<Ipv6Addr>(seed, how, is_traced);
         trace.extend(more);
-        let (packets, probes) = (first.packets, first.probes);
-        (
-            trace,
-            second.map(|one| Summary {
-                packets: one.packets + packets,
-                probes: one.probes + probes,
-                ..one
-            }),
-        )
+        let add = |second: Summary| {
+            let (packets, probes) = (first.packets + second.packets, first.probes + second.probes);
+            Summary { packets, probes, ..second }
+        };
+        (trace, second.map(add))
     }
 
     fn execute_in<A: Family>(
@@ -153,12 +149,8 @@ impl Scenario {
         if self.has_relays && plan.routers.len() <= layout::LARGE {
             super::relays::draw(&mut plan, &mut rng);
         }
-        let mut run = Run {
-            world: World::new(plan, rng.u64(..), is_traced),
-            rng,
-            cures: Vec::new(),
-            faults: 0,
-        };
+        let world = World::new(plan, rng.u64(..), is_traced);
+        let mut run = Run { world, rng, cures: Vec::new(), faults: 0 };
         let outcome = Violation::catching(|| run.play(opening));
         run.world.conclude(run.faults, outcome)
     }
@@ -411,10 +403,8 @@ impl<A: Family> World<A> {
         });
         // A router stands for a role with the address of a link, unless it shows its loopback.
         let has_address = |id: &usize| {
+            let is_inside = |port| self.plan.kind_at(port) != SegmentKind::Outside;
             let mut ports = self.plan.routers[*id].ports.iter();
-            let is_inside = |port: usize| {
-                self.plan.segments[self.plan.ports[port].segment].kind != SegmentKind::Outside
-            };
             ports.any(|port| self.ports[*port].has_carrier && is_inside(*port))
         };
         has_cores

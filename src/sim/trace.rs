@@ -23,7 +23,7 @@ impl<A: Family> World<A> {
     }
 
     fn link_name(&self, router: RouterId, interface: IfId) -> String {
-        format!("s{}", self.plan.ports[self.plan.routers[router].ports[interface.index()]].segment)
+        format!("s{}", self.segment_at(router, interface))
     }
 
     fn address_name(&self, address: A) -> String {
@@ -45,10 +45,8 @@ impl<A: Family> World<A> {
                     segment.hosts.iter().map(|id| format!("h{id} ({})", plan.hosts[*id].address));
                 let stations = Vec::from_iter(ports.chain(hosts)).join(", ");
                 let macs = if segment.is_point_to_point { " without MACs" } else { "" };
-                format!(
-                    "s{id}, {:?}{macs}, next hops {:?}: {stations}",
-                    segment.kind, segment.next_hops
-                )
+                let (kind, next_hops) = (segment.kind, segment.next_hops);
+                format!("s{id}, {kind:?}{macs}, next hops {next_hops:?}: {stations}")
             });
         }
         for (id, router) in self.plan.routers.clone().into_iter().enumerate() {
@@ -101,12 +99,7 @@ impl<A: Family> World<A> {
             let link = event.interface.map(|interface| world.link_name(id, interface));
             let details = [tree, link, event.address.map(|one| world.address_name(one))];
             let details = Vec::from_iter(details.into_iter().flatten()).join(" ");
-            format!(
-                "{}: {} {details} ({})",
-                world.plan.routers[id].name,
-                event.kind.name(),
-                event.cause
-            )
+            format!("{}: {} {details} ({})", world.name(id), event.kind.name(), event.cause)
         });
     }
 
@@ -121,12 +114,9 @@ impl<A: Family> World<A> {
         );
         let what = crate::decode::decode(&frame.bytes).map_or("?".into(), |one| one.to_string());
         self.note(if is_change { ' ' } else { ROUTINE }, |world| {
-            let sender = frame.sender.map_or("a host", |id| &world.plan.routers[id].name);
-            format!(
-                "  s{} {sender}: {what}{}",
-                frame.segment,
-                if survives { "" } else { " (lost)" }
-            )
+            let sender = frame.sender.map_or("a host", |id| world.name(id));
+            let fate = if survives { "" } else { " (lost)" };
+            format!("  s{} {sender}: {what}{fate}", frame.segment)
         });
     }
 
@@ -153,12 +143,8 @@ impl<A: Family> World<A> {
                     };
                     let children =
                         Vec::from_iter(tree.children.iter().map(|link| world.link_name(id, *link)));
-                    format!(
-                        "{} for {} {state}; children [{}]",
-                        world.plan.routers[id].name,
-                        tree.key,
-                        children.join(" ")
-                    )
+                    let (name, children) = (world.name(id), children.join(" "));
+                    format!("{name} for {} {state}; children [{children}]", tree.key)
                 });
             }
         }

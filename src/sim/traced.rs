@@ -118,9 +118,7 @@ impl<A: Family> World<A> {
         let (mut cases, steady_since) = (Vec::new(), self.changed_at);
         for (&key, members) in truth.members.iter().take(TRACED) {
             let sender = match key {
-                TreeKey::Channel(one) => {
-                    self.plan.hosts.iter().position(|host| host.address == one.source)
-                }
+                TreeKey::Channel(one) => self.plan.host_at(one.source),
                 _ => Some(self.rng.usize(..self.hosts.len())),
             };
             // A member outside has no router of the domain to ask.

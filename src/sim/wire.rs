@@ -104,7 +104,7 @@ impl<A: Family> World<A> {
             return self.route(router, next_hop, packet.into(), false);
         };
         let to = mac.map_or(Addressee::Address(next_hop), Addressee::Mac);
-        let port = self.plan.routers[router].ports[id.index()];
+        let port = self.plan.port_of(router, id);
         self.send(Station::Port(port), to, packet.into(), false);
     }
 
@@ -131,7 +131,7 @@ impl<A: Family> World<A> {
             self.router(id).and_then(|router| router.tree(tree)).map(|tree| tree.progress);
         if let Some(Progress::Joining { hop, .. }) = progress {
             let payload = &cbt::Message::Ack { tree, originator: hop.address }.encode();
-            let (source, destination) = (hop.address, cbt::ALL_CBT_ROUTERS.get::<A>());
+            let (source, destination) = (hop.address, cbt::all_routers());
             let ack = Packet { source, destination, protocol: CBT, ttl: 1, payload }.encode();
             self.with_router(id, |router, now| router.handle_packet(now, hop.interface, &ack));
         }
@@ -182,14 +182,8 @@ impl<A: Family> World<A> {
             Station::Port(port) => (Some(self.plan.ports[port].router), self.plan.ports[port].mac),
             Station::Host(_) => (None, [0; 6]),
         };
-        let frame = Frame {
-            segment: self.segment_of(sender),
-            sender: router,
-            bytes,
-            mac,
-            was_repeated,
-            family: PhantomData,
-        };
+        let (segment, family) = (self.segment_of(sender), PhantomData);
+        let frame = Frame { segment, sender: router, bytes, mac, was_repeated, family };
         if router.is_some_and(|id| self.is_unknown_to(id, &frame)) {
             return;
         }
@@ -256,9 +250,7 @@ impl<A: Family> World<A> {
             && self.plan.routers[router].kernel == Kernel::Forwards
             && !self.has_address(router, packet.destination)
         {
-            let is_tunnel = |port: PortId| {
-                self.plan.segments[self.plan.ports[port].segment].kind == SegmentKind::Tunnel
-            };
+            let is_tunnel = |port| self.plan.kind_at(port) == SegmentKind::Tunnel;
             let onward = self.unicast_hop(router, packet.destination);
             if !is_tunnel(id) && !onward.is_some_and(|(port, _)| is_tunnel(port)) {
                 let bytes = Packet { ttl: packet.ttl - 1, ..packet }.encode();

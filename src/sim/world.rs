@@ -344,6 +344,7 @@ impl<A: Family> World<A> {
         let segment = &self.plan.segments[port.segment];
         let is_tunnel = segment.kind == SegmentKind::Tunnel;
         let subnets = port.addresses.iter().map(|own| numbers::prefix(number(*own), 20));
+        let subnets = subnets.filter(|_| !is_tunnel).collect();
         let addresses = match settings.ends() {
             Some([near, _]) => vec![near],
             None => A::IS_V6
@@ -353,17 +354,12 @@ impl<A: Family> World<A> {
                 .collect(),
         };
         let spec = self.ports[id].has_carrier.then(|| LinkSpec {
-            local_joins: Vec::new(),
-            name,
-            subnets: subnets.filter(|_| !is_tunnel).collect(),
             addresses,
             ipv6: Vec::from_iter((!A::IS_V6).then(|| Plan::<A>::ipv6(id))),
-            mtu: A::either(576, 1280),
             mac: Some(port.mac),
             is_point_to_point: segment.is_point_to_point,
-            has_session: false,
             forwards: !is_tunnel && self.plan.routers[port.router].kernel != Kernel::Refuses,
-            settings,
+            ..LinkSpec::new(name, port.address, subnets, A::either(576, 1280), settings)
         });
         self.with_router(port.router, |router, now| router.set_link(now, port.interface, spec));
     }

@@ -16,6 +16,11 @@ use crate::types::{Both, Core, Family, Group, TreeKey, is_unicast};
 /// The group of all CBT routers on a link. IPv6 has none assigned, so it is the one for experiments.
 pub const ALL_CBT_ROUTERS: Both = Both::on_link(15, 0x114);
 
+/// That group in one family.
+pub fn all_routers<A: Family>() -> A {
+    ALL_CBT_ROUTERS.get()
+}
+
 const VERSION: u8 = 2;
 const NO_OPTION: [u8; 4] = [0; 4];
 

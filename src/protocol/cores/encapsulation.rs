@@ -17,7 +17,7 @@ use crate::protocol::env::{Env, Event, EventKind};
 use crate::protocol::link::{Link, ROUTED_TTL, Transmit};
 use crate::protocol::relays::{Letter, Outcome, Relays};
 use crate::types::{Core, Family, Group, RouterId, Time, TreeKey};
-use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
+use crate::wire::cbt::{Message, all_routers};
 use crate::wire::ip::{Packet, TEST, overhead};
 use crate::wire::ipip::Outer;
 use crate::wire::reach::{Receipt, Verdict};
@@ -310,7 +310,7 @@ fn send_test<A: Family>(cx: &mut Context<A>, own: A, core: Core<A>) {
     let size = link.map_or(0, |link| link.spec.mtu as usize).clamp(1500, 9500);
     let inner = Packet {
         source: test_sender(cx.id),
-        destination: ALL_CBT_ROUTERS.get::<A>(),
+        destination: all_routers::<A>(),
         protocol: TEST,
         ttl: ROUTED_TTL,
         payload: &vec![0; size - overhead::<A>(TEST)],

@@ -43,14 +43,9 @@ pub(super) fn find<A: Family>(domain: &Domain<A>, objections: &Objections<A>) ->
         let spare =
             claims.into_iter().min_by_key(|claim| (objections.penalty(*claim), Reverse(*claim)));
         let spare = spare.map_or(Core::itself(), Core);
-        let is_whole = inside.len() == domain.database.reached().count();
-        (!is_whole).then_some(Zone {
-            groups: *groups,
-            id: *inside.first()?,
-            outside,
-            spare,
-            subnets,
-        })
+        let is_whole = inside.len() == domain.database.size();
+        let (groups, id) = (*groups, *inside.first()?);
+        (!is_whole).then_some(Zone { groups, id, outside, spare, subnets })
     };
     ranges.iter().rev().filter_map(zone).collect()
 }

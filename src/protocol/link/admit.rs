@@ -5,7 +5,7 @@ use super::state::LinkKind;
 use super::{Hop, LinksMut, News, Origin};
 use crate::protocol::env::{Counter, Event, EventKind, Refusal};
 use crate::types::{Family, IfId, Time};
-use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
+use crate::wire::cbt::{Message, all_routers};
 use crate::wire::ip::Packet;
 use crate::wire::pulse::Pulse;
 
@@ -47,7 +47,7 @@ impl<A: Family> LinksMut<'_, A> {
                 }
                 return true;
             }
-            _ if packet.destination != ALL_CBT_ROUTERS.get::<A>() || !link.speaks_cbt() => {}
+            _ if packet.destination != all_routers() || !link.speaks_cbt() => {}
             Message::Hello { .. } if is_our_address || self.addresses.contains(packet.source) => {
                 self.doubt(id);
             }

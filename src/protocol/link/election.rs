@@ -45,16 +45,7 @@ pub struct Voter<'a, A: Family = Ipv4Addr> {
 }
 
 impl<A: Family> Voter<'_, A> {
-    /// A random moment between two multiples of HOLDTIME.
-    fn holdtimes(&mut self, from: f64, to: f64) -> Time {
-        self.between(self.timers.holdtime, from, to)
-    }
-
-    /// The same for the length of a claim.
-    fn claims(&mut self, from: f64, to: f64) -> Time {
-        self.between(self.claim, from, to)
-    }
-
+    /// A random moment between two multiples of `unit`.
     fn between(&mut self, unit: Duration, from: f64, to: f64) -> Time {
         self.now + unit.mul_f64(from + (to - from) * self.rng.f64())
     }
@@ -130,7 +121,7 @@ impl<A: Family> Election<A> {
             Role::Backup => {
                 (self.role, self.claimed_at) =
                     (Role::Claiming(voter.now + voter.claim), Some(voter.now));
-                self.hello_at = voter.claims(0.3, 0.5);
+                self.hello_at = voter.between(voter.claim, 0.3, 0.5);
                 Some(voter.preference)
             }
             // A slower router has been heard since the claim began.
@@ -168,6 +159,7 @@ impl<A: Family> Election<A> {
         preference: u8,
         rank: Ordering,
     ) {
+        let holdtime = voter.timers.holdtime;
         if rank.is_lt() && preference != WINNER && self.is_won() {
             // We leave its claim unanswered, and serve until it has won.
             return;
@@ -181,10 +173,10 @@ impl<A: Family> Election<A> {
             if preference == WINNER {
                 // Our timer outlasts the winner's, so it only ever fires if the winner is gone.
                 self.other = Some(from);
-                self.hello_at = voter.holdtimes(1.0, 1.25) + voter.timers.hello_interval;
+                self.hello_at = voter.between(holdtime, 1.0, 1.25) + voter.timers.hello_interval;
             } else if self.other.is_none() || self.role != Role::Backup {
                 self.other = None;
-                self.hello_at = voter.claims(1.5, 2.0);
+                self.hello_at = voter.between(voter.claim, 1.5, 2.0);
             }
             self.role = Role::Backup;
             return;
@@ -193,8 +185,8 @@ impl<A: Family> Election<A> {
         // makes the others needless.
         let answer_at = match self.role {
             Role::Winner if preference == WINNER => voter.now,
-            Role::Backup if self.other.is_some() => voter.holdtimes(0.3, 0.5),
-            _ => voter.holdtimes(0.0, 0.1).min(voter.now + PROMPTLY.mul_f64(voter.rng.f64())),
+            Role::Backup if self.other.is_some() => voter.between(holdtime, 0.3, 0.5),
+            _ => voter.between(PROMPTLY.min(holdtime / 10), 0.0, 1.0),
         };
         self.hello_at = self.hello_at.min(answer_at);
     }

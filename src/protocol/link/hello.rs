@@ -8,7 +8,7 @@ use super::{Links, LinksMut, News, Origin};
 use crate::config::Config;
 use crate::protocol::env::{Event, EventKind};
 use crate::types::{Family, IfId};
-use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
+use crate::wire::cbt::{Message, all_routers};
 use crate::wire::introduction::Rank;
 
 /// How often a new DR that sends no pulses must show that it lives.
@@ -61,13 +61,7 @@ impl<A: Family> LinksMut<'_, A> {
                 }
                 // Children of our former self learn at once that their trees are gone.
                 let own = self.links[id].address;
-                self.outbox.queue(
-                    &mut self.env,
-                    id,
-                    own,
-                    ALL_CBT_ROUTERS.get::<A>(),
-                    Message::FlushAll,
-                );
+                self.outbox.queue(&mut self.env, id, own, all_routers(), Message::FlushAll);
             }
         }
     }
@@ -127,7 +121,7 @@ impl<A: Family> LinksMut<'_, A> {
             return;
         }
         let hello = Message::Hello { preference };
-        self.outbox.send(&mut self.env, &self.links[id], ALL_CBT_ROUTERS.get::<A>(), &hello);
+        self.outbox.send(&mut self.env, &self.links[id], all_routers(), &hello);
     }
 
     /// Runs one step of a link's election, and tells of a new outcome.

@@ -9,7 +9,7 @@ use rustc_hash::FxHashMap;
 
 use super::outbox::Transmit;
 use crate::types::{Family, Group, IfId, Time};
-use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
+use crate::wire::cbt::{Message, all_routers};
 use crate::wire::ip::{CBT, Packet};
 
 const MAX_MACS: usize = 65_536;
@@ -27,8 +27,7 @@ impl<A: Family> Macs<A> {
             return;
         };
         // Unicast only confirms: a redirected join keeps its first sender's address.
-        if destination == ALL_CBT_ROUTERS.get::<A>()
-            || self.0.get(&(id, source)).is_some_and(|old| old.0 == mac)
+        if destination == all_routers() || self.0.get(&(id, source)).is_some_and(|old| old.0 == mac)
         {
             if self.0.len() >= MAX_MACS {
                 self.0.clear();
@@ -46,7 +45,7 @@ impl<A: Family> Macs<A> {
     /// doubt, it is that of all CBT routers. The others see that the packet is not for them.
     pub fn resolve(&mut self, now: Time, transmit: &Transmit<A>) -> Option<[u8; 6]> {
         let packet = || Packet::parse(&transmit.packet).ok().filter(|packet| packet.ttl == 1);
-        let all_routers = Group::new(ALL_CBT_ROUTERS.get::<A>()).map(Group::mac);
+        let all_routers = Group::new(all_routers::<A>()).map(Group::mac);
         let Some((mac, since)) = self.0.get_mut(&(transmit.interface?, transmit.next_hop)) else {
             // An inquiry is not worth waiting for ARP, beside the data that it asks about.
             let is_relay =

@@ -105,27 +105,14 @@ pub(super) enum News<A: Family> {
 
 /// The links, lent for a change.
 pub(super) struct LinksMut<'a, A: Family> {
-    links: &'a mut Links<A>,
-    env: Env<'a, A>,
-    addresses: &'a Addresses<A>,
-    outbox: &'a mut Outbox<A>,
-    news: Vec<(IfId, News<A>)>,
+    pub links: &'a mut Links<A>,
+    pub env: Env<'a, A>,
+    pub addresses: &'a Addresses<A>,
+    pub outbox: &'a mut Outbox<A>,
+    pub news: Vec<(IfId, News<A>)>,
 }
 
-impl<'a, A: Family> LinksMut<'a, A> {
-    pub fn new(
-        links: &'a mut Links<A>,
-        env: Env<'a, A>,
-        addresses: &'a Addresses<A>,
-        outbox: &'a mut Outbox<A>,
-    ) -> Self {
-        Self { links, env, addresses, outbox, news: Vec::new() }
-    }
-
-    pub fn finish(self) -> Vec<(IfId, News<A>)> {
-        self.news
-    }
-
+impl<A: Family> LinksMut<'_, A> {
     pub fn open(
         &mut self,
         id: IfId,

@@ -11,7 +11,7 @@ use super::state::{Link, LinkKind};
 use super::tokens::Tokens;
 use crate::protocol::env::{Counter, Env, Refusal};
 use crate::types::{Family, IfId, Time, TreeKey};
-use crate::wire::cbt::{self, ALL_CBT_ROUTERS, Message};
+use crate::wire::cbt::{self, Message, all_routers};
 use crate::wire::igmp;
 use crate::wire::ip::{CBT, IGMP, Packet};
 
@@ -123,13 +123,7 @@ impl<A: Family> Outbox<A> {
             {
                 trees.push(tree);
             }
-            _ => self.queue(
-                env,
-                link.id,
-                link.address,
-                ALL_CBT_ROUTERS.get::<A>(),
-                Message::Flush(vec![tree]),
-            ),
+            _ => self.queue(env, link.id, link.address, all_routers(), Message::Flush(vec![tree])),
         }
     }
 

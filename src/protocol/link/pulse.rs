@@ -48,11 +48,8 @@ impl<A: Family> LinksMut<'_, A> {
         let old = self.links[id].neighbors.get(name).and_then(|one| one.identity);
         let has_restarted = old.is_some_and(|old| old.router != router);
         if pulse.leaves || has_restarted {
-            self.step(
-                hop,
-                Input::Gone,
-                if pulse.leaves { "it has left" } else { "it has restarted" },
-            );
+            let cause = if pulse.leaves { "it has left" } else { "it has restarted" };
+            self.step(hop, Input::Gone, cause);
         }
         let link = &mut self.links[id];
         let Some(neighbor) = link.neighbors.get_mut(name).filter(|_| !pulse.leaves) else { return };
@@ -63,15 +60,9 @@ impl<A: Family> LinksMut<'_, A> {
         if has_restarted {
             (neighbor.introduction, neighbor.greeted_at) = (None, None);
         }
-        let shares_database = pulse.database.is_some();
-        let identity = Identity {
-            router,
-            link: far_link,
-            heard_at: now,
-            holdtime,
-            preference,
-            shares_database,
-        };
+        let (heard_at, shares_database) = (now, pulse.database.is_some());
+        let identity =
+            Identity { router, link: far_link, heard_at, holdtime, preference, shares_database };
         neighbor.identity = Some(identity);
         let heard = pulse.heard.iter().find(|one| one.router == self.env.id).copied();
         if pulse.covers(self.env.id) {

@@ -11,7 +11,7 @@ use super::election::WINNER;
 use super::neighbor::{Identity, Input, Neighbor};
 use super::{Hop, Link, LinksMut, News};
 use crate::types::{Family, IfId, Time};
-use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
+use crate::wire::cbt::{Message, all_routers};
 use crate::wire::introduction::Introduction;
 use crate::wire::pulse::{Heard, Pulse};
 
@@ -265,7 +265,7 @@ impl<A: Family> LinksMut<'_, A> {
         };
         for part in pulse.split() {
             let part = Message::Pulse(part.into());
-            self.outbox.send(&mut self.env, link, ALL_CBT_ROUTERS.get::<A>(), &part);
+            self.outbox.send(&mut self.env, link, all_routers(), &part);
         }
     }
 }

@@ -1,12 +1,11 @@
 //! What follows from the mesh's link-state database: its cores and its routes.
 
 use std::net::IpAddr;
-use std::ops::{Deref, DerefMut};
 
 use rustc_hash::FxHashSet;
 
 use crate::protocol::database::{Database, Record};
-use crate::types::{Net, Time};
+use crate::types::Net;
 use crate::wire::mesh::{Card, PeerId};
 
 /// How many routers are cores, and how many links each router seeks.
@@ -43,51 +42,21 @@ impl Record for Card {
     }
 }
 
-pub struct Directory {
-    database: Database<Card>,
-    /// The routers within reach, the best core first.
-    ranked: Vec<PeerId>,
-}
-
-impl Deref for Directory {
-    type Target = Database<Card>;
-
-    fn deref(&self) -> &Database<Card> {
-        &self.database
-    }
-}
-
-impl DerefMut for Directory {
-    fn deref_mut(&mut self) -> &mut Database<Card> {
-        &mut self.database
-    }
-}
+pub type Directory = Database<Card>;
 
 impl Directory {
-    pub fn new(now: Time, card: Card) -> Self {
-        Self { ranked: vec![card.id], database: Database::new(now, card) }
+    /// The routers within reach, the best core first.
+    fn ranked(&self) -> impl Iterator<Item = &Card> + Clone {
+        let open = self.reached().filter(|card| card.is_open);
+        open.chain(self.reached().filter(|card| !card.is_open))
     }
 
-    /// The other routers within reach, the best core first.
+    /// The same without this router.
     pub fn others(&self) -> impl Iterator<Item = &Card> + Clone {
-        let own = self.own().id;
-        self.ranked
-            .iter()
-            .filter(move |id| **id != own)
-            .filter_map(|id| Some(&self.get(*id)?.record))
+        self.ranked().filter(|card| card.id != self.own().id)
     }
 
-    /// How many routers are within reach, this one included.
-    pub fn size(&self) -> usize {
-        self.ranked.len()
-    }
-
-    /// Ranks the routers anew, after a refresh of the database.
-    pub fn map(&mut self) -> Map {
-        let (open, closed): (Vec<&Card>, Vec<_>) =
-            self.database.reached().partition(|card| card.is_open);
-        self.ranked = open.iter().chain(&closed).map(|card| card.id).collect();
-
+    pub fn map(&self) -> Map {
         // Of several routers that serve one prefix, this one counts, and else the lowest.
         let mut taken: FxHashSet<_> = self.own().prefixes.iter().copied().collect();
         let mut routes = Vec::new();
@@ -101,6 +70,7 @@ impl Directory {
             self.reached().flat_map(|card| &card.addresses).copied().collect();
         machines.sort_unstable();
         machines.dedup();
-        Map { cores: self.ranked[..open.len().clamp(1, HUBS)].to_vec(), routes, machines }
+        let count = self.reached().filter(|card| card.is_open).count().clamp(1, HUBS);
+        Map { cores: self.ranked().take(count).map(|card| card.id).collect(), routes, machines }
     }
 }

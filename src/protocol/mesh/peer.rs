@@ -55,15 +55,18 @@ fn clock(now: Time) -> u32 {
     (now.as_micros() / CLOCK_STEP.as_micros() as u64) as u32 & CLOCK_MASK
 }
 
-/// Seals notes for the control lane.
+/// Packs notes into datagrams that fit a path with this MTU.
 pub fn seal(
     out: &mut Outbox,
     session: &Session,
     (path, mtu): (Path, u16),
     notes: &[impl AsRef<[u8]>],
 ) {
+    // An empty note only shows that this router lives. On the data lane it wakes no control thread.
+    let is_keepalive = notes.iter().all(|note| note.as_ref().is_empty());
+    let lane = if is_keepalive { Lane::Data } else { Lane::Control };
     let records = notes.iter().map(|note| (Content::Note, note.as_ref()));
-    session.pack((Lane::Control, path.payload(mtu)), records, &mut Vec::new(), |datagram| {
+    session.pack((lane, path.payload(mtu)), records, &mut Vec::new(), |datagram| {
         out.push((path, std::mem::take(datagram)));
     });
 }
@@ -95,27 +98,22 @@ pub struct Peer {
 
 impl Peer {
     pub fn new(handshake: &Handshake, has_called: bool) -> Self {
-        let Handshake { ref name, instance, path, .. } = *handshake;
-        let (sessions, trial, gauge, assembler, sees_us_at, database, round_trip) =
-            Default::default();
-        let (name, (silence, renewals, is_up, was_dialed_back)) =
-            (name.clone(), Default::default());
         Self {
-            name,
-            instance,
-            sessions,
-            path,
-            trial,
-            gauge,
-            silence,
-            renewals,
-            assembler,
-            is_up,
+            name: handshake.name.clone(),
+            instance: handshake.instance,
+            sessions: Vec::new(),
+            path: handshake.path,
+            trial: None,
+            gauge: Gauge::default(),
+            silence: 0,
+            renewals: 0,
+            assembler: Assembler::default(),
+            is_up: false,
             has_called,
-            sees_us_at,
-            database,
-            round_trip,
-            was_dialed_back,
+            sees_us_at: None,
+            database: Agreement::default(),
+            round_trip: None,
+            was_dialed_back: false,
         }
     }
 
@@ -174,21 +172,6 @@ impl Peer {
 
     pub fn beat(&self, out: &mut Outbox, asks: bool, digest: u32) {
         self.send(out, [Note::Beat { asks, digest, to: self.path.remote }.encode()]);
-    }
-
-    /// Shows that this router lives. On the data lane, that wakes no control thread.
-    fn pulse(&self, out: &mut Outbox) {
-        if let Some(Keyed { session, .. }) = self.sessions.last() {
-            let nothing = [(Content::Note, &[][..])].into_iter();
-            session.pack(
-                (Lane::Data, self.path.payload(self.gauge.mtu())),
-                nothing,
-                &mut Vec::new(),
-                |datagram| {
-                    out.push((self.path, std::mem::take(datagram)));
-                },
-            );
-        }
     }
 
     /// A datagram of one of its sessions has come by `path`. Of two routers that each use another
@@ -254,7 +237,7 @@ impl Peer {
         if asks || self.gauge.is_starting() {
             self.beat(out, asks, digest);
         } else if beats {
-            self.pulse(out);
+            self.send(out, [b""]);
         }
         if self.is_up {
             self.probe(now, out);

@@ -9,7 +9,7 @@ use crate::protocol::hosts::msnip::Audience;
 use crate::protocol::link::{self, LinkKind, Origin};
 use crate::protocol::relays::{self, Letter};
 use crate::types::{Channel, Family, IfId, Net, Time, TreeKey};
-use crate::wire::cbt::{ALL_CBT_ROUTERS, Message, border_group};
+use crate::wire::cbt::{Message, all_routers, border_group};
 use crate::wire::ip::{CBT, IGMP, PIM, Packet};
 use crate::wire::mtrace::{self, Trace};
 use crate::wire::{Malformed, dvmrp, igmp, pim};
@@ -88,7 +88,7 @@ impl<A: Family> Router<A> {
             return Ok(());
         }
         let (Packet { source, destination, .. }, link) = (*packet, &self.ground.links[id]);
-        let multicast = destination == ALL_CBT_ROUTERS.get::<A>();
+        let multicast = destination == all_routers();
         // A neighbour may speak from an address that this router has too, such as Docker's.
         let is_ours = self.ground.addresses.contains(destination)
             && (message.is_routed() || link.neighbors.get(destination).is_none());
@@ -223,12 +223,8 @@ impl<A: Family> Router<A> {
     pub fn handle_sighting(&mut self, now: Time, sighting: Sighting<A>) {
         self.ground.now = now;
         if let Sighting { treatment: Treatment::Gated(id, way), source, group } = sighting {
-            self.border.upstreams().sight(
-                &mut self.ground.cx(),
-                id,
-                way,
-                Channel { source, group },
-            );
+            let flow = Channel { source, group };
+            self.border.upstreams().sight(&mut self.ground.cx(), id, way, flow);
             self.follow_outside();
         } else if self.encapsulation.sight(&self.ground.cx(), self.table.cores(), sighting) {
             self.reconcile([TreeKey::Group(sighting.group)], "a sender's IP-in-IP does not arrive");

@@ -49,7 +49,7 @@ impl<A: Family> Router<A> {
         let (mut links, trees) =
             (self.ground.links_mut(), &|hop, flags| self.forest.digest(hop, flags));
         let result = act(&mut links, Digests { database, trees });
-        self.queue.extend(links.finish().into_iter().map(|(id, news)| Task::Link(id, news)));
+        self.queue.extend(links.news.into_iter().map(|(id, news)| Task::Link(id, news)));
         result
     }
 
@@ -59,14 +59,14 @@ impl<A: Family> Router<A> {
         let demand = Demand { members, border, encapsulation, fixtures: &self.fixtures };
         let mut trees = self.forest.lend(self.ground.cx(), demand, &mut self.table);
         let result = act(&mut trees);
-        self.queue.extend(trees.finish().into_iter().map(Task::Tree));
+        self.queue.extend(trees.news.into_iter().map(Task::Tree));
         result
     }
 
     pub(super) fn with_cores(&mut self, act: impl FnOnce(&mut Discovering<A>)) {
         let mut cores = self.cores.lend(self.ground.cx(), &self.domain);
         act(&mut cores);
-        self.queue.extend(cores.finish().into_iter().map(Task::Cores));
+        self.queue.extend(cores.news.into_iter().map(Task::Cores));
     }
 
     pub(super) fn reconcile(

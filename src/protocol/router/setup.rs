@@ -11,7 +11,7 @@ use crate::protocol::link::{LinkKind, LinkSpec, LocalJoin, Opening};
 use crate::protocol::mesh::Map;
 use crate::protocol::routes::{Route, RouteTable};
 use crate::types::{Family, IfId, Net, Time};
-use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
+use crate::wire::cbt::{Message, all_routers};
 use crate::wire::mesh::PeerId;
 
 /// Configuration, addresses and routes.
@@ -293,7 +293,7 @@ impl<A: Family> Router<A> {
             self.introduce(id);
             self.with_pulses(|links, digests| links.pulse_now(id, digests));
             // For plain children. The others have no such parent any more.
-            self.ground.cx().queue_from(id, old, ALL_CBT_ROUTERS.get::<A>(), Message::FlushAll);
+            self.ground.cx().queue_from(id, old, all_routers(), Message::FlushAll);
             self.with_links(|links| links.assert_dr(id));
         }
         self.igmp.advertise(self.ground.now, &self.ground.links[id]);

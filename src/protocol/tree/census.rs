@@ -46,10 +46,8 @@ impl<A: Family> Census<A> {
             self.joining.entry(joining.hop.interface).or_default().insert(key);
         }
         for rival in &tree.rivals {
-            *self
-                .rivals
-                .entry(Hop { interface: rival.interface, address: rival.holder })
-                .or_default() += 1;
+            let holder = Hop { interface: rival.interface, address: rival.holder };
+            *self.rivals.entry(holder).or_default() += 1;
         }
         tree.requests.iter().for_each(|one| *self.requests.entry(one.interface).or_default() += 1);
         self.total_requests += tree.requests.len();

@@ -6,7 +6,7 @@ use super::Trees;
 use super::parents::RARELY;
 use crate::protocol::link::Origin;
 use crate::types::{Family, IfId, Time, TreeKey};
-use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
+use crate::wire::cbt::{Message, all_routers};
 
 /// The child routers on one link.
 #[derive(SmartDefault)]
@@ -58,10 +58,7 @@ impl<A: Family> Trees<'_, A> {
         }
         if self.forest.sides[id].downstream.trees > 0 {
             self.child_is_alive(id, from.router);
-            self.schedule_reply(
-                id,
-                if from.multicast { ALL_CBT_ROUTERS.get::<A>() } else { from.router },
-            );
+            self.schedule_reply(id, if from.multicast { all_routers() } else { from.router });
         } else if !from.multicast {
             // It takes us for its parent.
             self.cx.queue(id, from.router, Message::FlushAll);
@@ -74,7 +71,7 @@ impl<A: Family> Trees<'_, A> {
         let at = self.cx.within(timers.holdtime.min(timers.echo_rtx_interval) / 2);
         let reply = &mut self.forest.sides[id].downstream.reply;
         *reply = Some(match *reply {
-            Some((at, other)) if other != to => (at, ALL_CBT_ROUTERS.get::<A>()),
+            Some((at, other)) if other != to => (at, all_routers()),
             scheduled => scheduled.unwrap_or((at, to)),
         });
     }
@@ -113,7 +110,7 @@ impl<A: Family> Trees<'_, A> {
             return;
         };
         if self.table.core_of(group).is_some_and(|core| Some(core.0) != tree.target) {
-            self.quit_to(id, key, ALL_CBT_ROUTERS.get::<A>());
+            self.quit_to(id, key, all_routers());
         }
     }
 

@@ -12,7 +12,7 @@ use smallvec::SmallVec;
 use super::{Forest, State, Tree, Trees};
 use crate::protocol::link::{Hop, Origin};
 use crate::types::{Family, IfId, Time, TreeKey, mix};
-use crate::wire::cbt::{self, ALL_CBT_ROUTERS, Message};
+use crate::wire::cbt::{self, Message, all_routers};
 use crate::wire::extension::{Role, TreeList};
 
 /// A set of trees that has a digest.
@@ -62,11 +62,8 @@ impl<A: Family> Digests<A> {
         let alone = hash(hash(0, key.group().map(|group| group.address())), key.fixed_target());
         let rooted = hash(alone, tree.target);
         let roles = tree.roles().into_iter().map(|(hop, role)| {
-            (
-                hop.interface,
-                Set::With(hop, role),
-                if role == Role::Bystander { alone } else { rooted },
-            )
+            let hash = if role == Role::Bystander { alone } else { rooted };
+            (hop.interface, Set::With(hop, role), hash)
         });
         let held =
             tree.children.iter().map(|child| (child.interface, Set::Held(child.interface), alone));
@@ -127,7 +124,7 @@ impl<A: Family> Trees<'_, A> {
         }
         // This tells the DR and any second holder what we hold for others.
         if link.neighbors.len() > 1 {
-            self.send_reply(link.id, ALL_CBT_ROUTERS.get::<A>());
+            self.send_reply(link.id, all_routers());
         }
     }
 

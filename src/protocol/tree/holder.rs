@@ -11,7 +11,7 @@ use crate::forward::{DropReason, Notice};
 use crate::protocol::env::Timer;
 use crate::protocol::link::{Hop, Origin};
 use crate::types::{Channel, Core, Family, IfId, Time, TreeKey};
-use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
+use crate::wire::cbt::{Message, all_routers};
 
 impl<A: Family> Trees<'_, A> {
     /// The wildcard tree that carries a group's data too.
@@ -101,7 +101,7 @@ impl<A: Family> Trees<'_, A> {
 
     fn assert_hold(&mut self, id: IfId, key: TreeKey<A>) {
         let originator = self.cx.links[id].address;
-        self.cx.queue(id, ALL_CBT_ROUTERS.get::<A>(), Message::Ack { tree: key, originator });
+        self.cx.queue(id, all_routers(), Message::Ack { tree: key, originator });
     }
 
     /// Takes a sample of a dropped data packet. Some drops show a fault that timers would find late.

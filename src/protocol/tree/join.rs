@@ -7,7 +7,7 @@ use crate::protocol::env::{Event, EventKind, Refusal};
 use crate::protocol::link::{Hop, LinkKind, Origin};
 use crate::protocol::share::Share;
 use crate::types::{Family, IfId, Time, TreeKey};
-use crate::wire::cbt::{ALL_CBT_ROUTERS, Join, Message};
+use crate::wire::cbt::{Join, Message, all_routers};
 
 const CATCH_UP: Duration = Duration::from_millis(2);
 
@@ -31,15 +31,8 @@ impl<A: Family> Trees<'_, A> {
         let is_back = is_passed_on && tree.target.is_some_and(|to| !self.may_relay(key, to));
         let (since, sent_at) = (self.cx.now, self.cx.now);
         let retry_at = if is_back { self.cx.now + CATCH_UP } else { self.cx.now };
-        let joining = Joining {
-            hop,
-            since,
-            sent_at,
-            retry_at,
-            was_unicast: true,
-            was_sent: false,
-            is_overdue: false,
-        };
+        let (was_unicast, was_sent, is_overdue) = (true, false, false);
+        let joining = Joining { hop, since, sent_at, retry_at, was_unicast, was_sent, is_overdue };
         tree.state = State::Joining(joining);
         self.pursue_join(key, tree, originator);
     }
@@ -87,7 +80,7 @@ impl<A: Family> Trees<'_, A> {
                 target,
                 originator: originator.unwrap_or(self.cx.originator(link.id)),
             };
-            let destination = if is_unicast { hop.address } else { ALL_CBT_ROUTERS.get::<A>() };
+            let destination = if is_unicast { hop.address } else { all_routers() };
             self.cx.queue(hop.interface, destination, Message::Join(join));
             joining.retry_at = if !is_unicast && listener != Some(hop.address) {
                 now + timers.holdtime / 10
@@ -304,11 +297,8 @@ impl<A: Family> Trees<'_, A> {
                 }
             }
             self.child_is_alive(id, request.router);
-            self.cx.queue(
-                id,
-                ALL_CBT_ROUTERS.get::<A>(),
-                Message::Ack { tree: key, originator: request.originator },
-            );
+            let ack = Message::Ack { tree: key, originator: request.originator };
+            self.cx.queue(id, all_routers(), ack);
         }
     }
 
@@ -344,7 +334,7 @@ impl<A: Family> Trees<'_, A> {
             && on_tree.rejoin_at <= self.cx.now
         {
             on_tree.rejoin_at = Time::NEVER;
-            self.rejoin(key, tree.target, on_tree.hop.interface, ALL_CBT_ROUTERS.get::<A>());
+            self.rejoin(key, tree.target, on_tree.hop.interface, all_routers());
         }
     }
 
@@ -354,7 +344,7 @@ impl<A: Family> Trees<'_, A> {
         if let Some(target) = target {
             let link = &self.cx.links[id];
             let originator = self.cx.originator(id);
-            if to != ALL_CBT_ROUTERS.get::<A>() {
+            if to != all_routers() {
                 self.forest.sides[id].upstream.audit_until =
                     self.cx.now + link.timers.echo_interval;
             }

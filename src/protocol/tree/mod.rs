@@ -110,16 +110,12 @@ pub(super) struct Trees<'a, A: Family> {
     cx: Context<'a, A>,
     demand: Demand<'a, A>,
     table: &'a mut Table<A>,
-    news: Vec<News<A>>,
+    pub news: Vec<News<A>>,
     /// Set while a flush is being passed on.
     is_flushing: bool,
 }
 
 impl<A: Family> Trees<'_, A> {
-    pub fn finish(self) -> Vec<News<A>> {
-        self.news
-    }
-
     fn book_link(&mut self, id: IfId) {
         self.cx.agenda.book_link(id, self.forest.deadline(id));
     }

@@ -11,7 +11,7 @@ use derive_where::derive_where;
 use super::{OnTree, State, Trees};
 use crate::protocol::link::{Hop, MAX_SUPPRESSED, Origin};
 use crate::types::{Family, IfId, Time, TreeKey};
-use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
+use crate::wire::cbt::{Message, all_routers};
 
 /// Checks that are only needed after several losses run once in this many rounds.
 pub(super) const RARELY: u32 = 4;
@@ -133,11 +133,8 @@ impl<A: Family> Trees<'_, A> {
         if upstream.strays > 0 && upstream.requests.is_multiple_of(RARELY) {
             let strays = self.forest.trees.iter().filter_map(|(key, tree)| {
                 let on_tree = tree.state.on_tree_via(id)?;
-                (on_tree.parent != on_tree.hop.address).then_some((
-                    *key,
-                    tree.target,
-                    on_tree.parent,
-                ))
+                let is_stray = on_tree.parent != on_tree.hop.address;
+                is_stray.then_some((*key, tree.target, on_tree.parent))
             });
             for (key, target, parent) in strays.collect::<Vec<_>>() {
                 self.rejoin(key, target, id, parent);
@@ -151,7 +148,7 @@ impl<A: Family> Trees<'_, A> {
         let request = Message::EchoRequest { child: link.address };
         let destinations = match link.is_dr() {
             true => upstream.parents.keys().copied().collect(),
-            false => vec![ALL_CBT_ROUTERS.get::<A>()],
+            false => vec![all_routers()],
         };
         for destination in destinations {
             self.cx.send(id, destination, &request);
@@ -175,7 +172,7 @@ impl<A: Family> Trees<'_, A> {
         if upstream.parents.contains_key(&from.router) {
             upstream.next_round_at = self.cx.now;
         }
-        self.schedule_reply(from.link, ALL_CBT_ROUTERS.get::<A>());
+        self.schedule_reply(from.link, all_routers());
     }
 
     pub fn receive_echo_reply(&mut self, from: Origin<A>, keys: &[TreeKey<A>]) {

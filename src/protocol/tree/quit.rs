@@ -4,7 +4,7 @@ use super::{Rival, State, Tree, Trees};
 use crate::protocol::env::{Event, EventKind, Timer};
 use crate::protocol::link::{Hop, Origin};
 use crate::types::{Family, IfId, Time, TreeKey};
-use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
+use crate::wire::cbt::{Message, all_routers};
 
 /// A quit that is still to be repeated. A join for the same tree and link cancels it.
 pub(super) struct Repeat<A: Family> {
@@ -112,11 +112,7 @@ impl<A: Family> Trees<'_, A> {
     }
 
     fn send_quit(&mut self, id: IfId, key: TreeKey<A>, parent: A) {
-        self.quit_to(
-            id,
-            key,
-            if self.cx.links[id].is_dr() { parent } else { ALL_CBT_ROUTERS.get::<A>() },
-        );
+        self.quit_to(id, key, if self.cx.links[id].is_dr() { parent } else { all_routers() });
     }
 
     pub(super) fn quit_to(&mut self, id: IfId, key: TreeKey<A>, destination: A) {
@@ -153,11 +149,7 @@ impl<A: Family> Trees<'_, A> {
             if tree.forget_child_router(id, from.router, prune_at) && !from.multicast && !is_brisk {
                 if trees.cx.links[id].neighbors.len() > 1 {
                     // The others did not hear it. Those that need the link will speak up.
-                    trees.cx.queue(
-                        id,
-                        ALL_CBT_ROUTERS.get::<A>(),
-                        Message::Quit { tree: key, child },
-                    );
+                    trees.cx.queue(id, all_routers(), Message::Quit { tree: key, child });
                 } else {
                     trees.drop_child(key, tree, id);
                 }

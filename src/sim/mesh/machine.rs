@@ -133,7 +133,7 @@ impl<A: Family> World<A> {
                 News::Down(peer, cause) => {
                     let Some(link) = machine.links.remove(&peer) else { continue };
                     self.note(' ', |_| format!("r{id} loses {peer}: {cause}"));
-                    self.ports[self.plan.routers[id].ports[link.index()]].has_carrier = false;
+                    self.ports[self.plan.port_of(id, link)].has_carrier = false;
                     self.with_router(id, |router, now| router.set_link(now, link, None));
                 }
                 News::Packet(peer, packet) => {
@@ -143,13 +143,7 @@ impl<A: Family> World<A> {
                 News::Renumbered(own) => self.renumber(id, own),
                 News::Map(map) => {
                     let links = machine.links.clone();
-                    self.note(' ', |_| {
-                        format!(
-                            "r{id} knows {} machines, and the cores {:?}",
-                            map.machines.len(),
-                            map.cores
-                        )
-                    });
+                    self.note(' ', |_| format!("r{id} has the cores {:?}", map.cores));
                     self.with_router(id, |router, now| {
                         router.set_mesh(now, &map, |peer| links.get(&peer).copied())
                     });
@@ -192,10 +186,8 @@ impl<A: Family> World<A> {
             let Some((to, path)) = carried.filter(|_| !is_lost && dice >= *noise) else { continue };
             let delay = network.sockets[id].delay + network.sockets[to].delay;
             for copy in 1..=1 + u32::from(dice < *noise * 2) {
-                self.schedule(
-                    self.now + delay * copy,
-                    Happening::Datagram(to, path, datagram.clone()),
-                );
+                let arrival = Happening::Datagram(to, path, datagram.clone());
+                self.schedule(self.now + delay * copy, arrival);
             }
         }
     }
@@ -219,8 +211,7 @@ impl<A: Family> World<A> {
                         .is_some_and(|far| far.opens(datagram))
                 };
                 let pieces = machine.seal(Some(*link), Lane::Data, &[0; 1500]);
-                self.ports[self.plan.routers[id].ports[link.index()]].is_mute =
-                    !pieces.iter().all(crosses);
+                self.ports[self.plan.port_of(id, *link)].is_mute = !pieces.iter().all(crosses);
             }
         }
     }

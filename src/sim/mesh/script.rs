@@ -187,6 +187,7 @@ impl Run {
                 self.settles()?;
                 self.say("the network heals".into());
                 self.world.underlay.network.sockets.iter_mut().for_each(|one| one.side = false);
+                return Ok(());
             }
             1 | 2 => {
                 self.say(format!("r{id} {}", if kind == 1 { "dies" } else { "stops" }));
@@ -194,23 +195,19 @@ impl Run {
                 self.holds_after(REPAIR)?;
                 self.say(format!("r{id} starts"));
                 self.start(id);
-                self.holds_after(REPAIR)?;
             }
             3 => {
                 self.say(format!("r{id} dies, and starts at once"));
                 self.start(id);
-                self.holds_after(REPAIR)?;
             }
             4 => {
                 self.say(format!("r{id} gets another address"));
                 self.world.underlay.network.readdress(id);
                 (0..count).for_each(|id| self.furnish(id));
-                self.holds_after(REPAIR)?;
             }
             5 => {
                 self.say("every NAT forgets its mappings".into());
                 self.world.underlay.network.restart_nats();
-                self.holds_after(REPAIR)?;
             }
             6 => {
                 self.say(format!("all cores die: {cores:?}"));
@@ -218,13 +215,12 @@ impl Run {
                 self.settles()?;
                 self.say("they start again".into());
                 cores.iter().for_each(|id| self.start(*id));
+                return Ok(());
             }
             7 => {
-                self.world.underlay.noise = self.rng.u8(5..40);
-                self.say(format!(
-                    "{}% of datagrams are lost, while programs join and leave",
-                    self.world.underlay.noise
-                ));
+                let noise = self.rng.u8(5..40);
+                self.world.underlay.noise = noise;
+                self.say(format!("{noise}% of datagrams are lost, while programs join and leave"));
                 for _ in 0..10 {
                     let (id, topic) =
                         (self.rng.usize(..count), self.rng.usize(..self.topics.len()));
@@ -236,7 +232,6 @@ impl Run {
                     self.world.run_for(SECOND);
                 }
                 self.world.underlay.noise = 0;
-                self.holds_after(REPAIR)?;
             }
             _ => {
                 self.say("sessions grow old, and are made anew".into());
@@ -245,12 +240,7 @@ impl Run {
                 }
             }
         }
-        Ok(())
-    }
-
-    fn holds_after(&mut self, span: Duration) -> Result<(), Violation> {
-        self.world.run_for(span);
-        self.holds()
+        self.holds_after(REPAIR)
     }
 
     /// Waits until all holds for five seconds on end.
@@ -267,7 +257,8 @@ impl Run {
     }
 
     /// Machines must hear each other if one without NAT runs on their side.
-    fn holds(&mut self) -> Result<(), Violation> {
+    fn holds_after(&mut self, span: Duration) -> Result<(), Violation> {
+        self.world.run_for(span);
         self.world.violation.clone().map_or(Ok(()), Err)?;
         self.world.try_tunnels();
         for side in [false, true] {
@@ -301,13 +292,8 @@ impl Run {
             // A router that is alone says so, rightly.
             let asked = members.iter().take(2).chain([&sender]);
             for &id in asked.filter(|_| here.len() > 1 && !members.is_empty()) {
-                let fault =
-                    self.world.fault_at(id, sender, group, &journey).map(|fault| fault.code);
-                require!(
-                    fault.is_none(),
-                    8,
-                    "all is well, and r{id} reports {fault:?} for {group}"
-                );
+                let code = self.world.fault_at(id, sender, group, &journey).map(|fault| fault.code);
+                require!(code.is_none(), 8, "all is well, and r{id} reports {code:?} for {group}");
             }
         }
         Ok(())

@@ -328,12 +328,8 @@ impl<A: Family> Discovering<'_, A> {
             return self.cx.refuse(id, Some(candidate.core.0), Refusal::NotAllowed);
         }
         let ranges = if message.ranges.is_empty() { &[Net::GROUPS][..] } else { &message.ranges };
-        if !self.cores.set.offer(
-            self.cx.now,
-            candidate,
-            ranges,
-            self.cx.config.limits.bootstrap_set,
-        ) {
+        let limit = self.cx.config.limits.bootstrap_set;
+        if !self.cores.set.offer(self.cx.now, candidate, ranges, limit) {
             self.cx.refuse(id, Some(candidate.core.0), Refusal::BootstrapSetLimit);
         }
     }

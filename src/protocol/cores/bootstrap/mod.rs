@@ -27,7 +27,7 @@ use crate::protocol::link::{Hop, LinkKind, Origin};
 use crate::protocol::relays::Letter;
 use crate::types::{Family, IfId, RouterId, Time, covers};
 use crate::wire::bootstrap::Bootstrap;
-use crate::wire::cbt::{ALL_CBT_ROUTERS, Message};
+use crate::wire::cbt::{Message, all_routers};
 
 /// How many fragments are remembered as forwarded, and kept for a route that may yet come.
 const MAX_SEEN: usize = 512;
@@ -97,7 +97,7 @@ pub struct Discovering<'a, A: Family = Ipv4Addr> {
     cores: &'a mut CoreDiscovery<A>,
     cx: Context<'a, A>,
     domain: &'a Domain<A>,
-    news: Vec<News<A>>,
+    pub news: Vec<News<A>>,
 }
 
 impl<A: Family> CoreDiscovery<A> {
@@ -123,10 +123,6 @@ impl<A: Family> CoreDiscovery<A> {
 }
 
 impl<A: Family> Discovering<'_, A> {
-    pub fn finish(self) -> Vec<News<A>> {
-        self.news
-    }
-
     pub fn receive_bootstrap(&mut self, from: Origin<A>, message: Bootstrap<A>) {
         let allowed = &self.cores.candidacy.roles.allow_bsrs;
         if !allowed.is_empty() && !covers(allowed, message.bsr) {
@@ -160,11 +156,8 @@ impl<A: Family> Discovering<'_, A> {
             if self.cores.early.len() == MAX_EARLY {
                 self.cores.early.pop_front();
             }
-            self.cores.early.push_back((
-                from,
-                message,
-                self.cx.now + self.cx.config.timers.bootstrap_period,
-            ));
+            let until = self.cx.now + self.cx.config.timers.bootstrap_period;
+            self.cores.early.push_back((from, message, until));
         }
     }
 
@@ -213,7 +206,7 @@ impl<A: Family> Discovering<'_, A> {
         let message = Message::Bootstrap(message.clone().into());
         for id in self.cx.links.ids(|link| link.speaks_cbt()) {
             if Some(id) != arrival || self.cx.links[id].kind == LinkKind::Shared {
-                self.cx.send(id, ALL_CBT_ROUTERS.get::<A>(), &message);
+                self.cx.send(id, all_routers(), &message);
             }
         }
     }

@@ -15,15 +15,10 @@ const FRAGMENT_BYTES: usize = 480;
 /// The same at MTU 1280.
 const IPV6_FRAGMENT_BYTES: usize = 1100;
 
-#[derive(Clone, Copy)]
-struct Offer<A: Family> {
-    candidate: Candidate<A>,
-    until: Time,
-}
-
 #[derive_where(Default)]
 pub(super) struct CoreSet<A: Family = Ipv4Addr> {
-    ranges: BTreeMap<Net<A>, BTreeMap<Core<A>, Offer<A>>>,
+    /// The candidates for each range, and until when each counts.
+    offers: BTreeMap<(Net<A>, Core<A>), (Candidate<A>, Time)>,
     /// Ranges whose candidates span several fragments, with those that have arrived.
     partial: BTreeMap<Net<A>, BTreeMap<Core<A>, Candidate<A>>>,
     partial_tag: u16,
@@ -34,72 +29,39 @@ fn lifetime<A: Family>(candidate: Candidate<A>) -> Duration {
 }
 
 impl<A: Family> CoreSet<A> {
-    fn offers(&self) -> impl Iterator<Item = (Net<A>, &Offer<A>)> {
-        self.ranges.iter().flat_map(|(range, offers)| offers.values().map(|offer| (*range, offer)))
-    }
-
-    fn len(&self) -> usize {
-        self.ranges.values().map(BTreeMap::len).sum()
-    }
-
     pub fn learned(&self) -> Vec<LearnedCore<A>> {
-        let learned = self.offers().map(|(groups, Offer { candidate, .. })| LearnedCore {
-            groups,
-            core: candidate.core,
-            priority: candidate.priority,
-        });
-        learned.collect()
+        let offers = self.offers.iter().map(|(key, (candidate, _))| (*key, candidate.priority));
+        offers.map(|((groups, core), priority)| LearnedCore { groups, core, priority }).collect()
     }
 
     pub fn deadline(&self) -> Time {
-        self.offers().map(|(_, offer)| offer.until).min().unwrap_or(Time::NEVER)
-    }
-
-    /// Keeps the offers that `keep` accepts. It may change their timers.
-    fn retain(&mut self, mut keep: impl FnMut(Net<A>, &mut Offer<A>) -> bool) {
-        self.ranges.retain(|range, offers| {
-            offers.retain(|_, offer| keep(*range, offer));
-            !offers.is_empty()
-        });
+        self.offers.values().map(|(_, until)| *until).min().unwrap_or(Time::NEVER)
     }
 
     pub fn expire(&mut self, now: Time) {
-        self.retain(|_, offer| offer.until > now);
+        self.offers.retain(|_, (_, until)| *until > now);
     }
 
     /// Gives each offer this much longer, or its whole holdtime again.
     pub fn renew(&mut self, now: Time, span: Option<Duration>) {
-        self.retain(|_, offer| {
-            offer.until = now + span.unwrap_or(lifetime(offer.candidate));
-            true
-        });
+        for (candidate, until) in self.offers.values_mut() {
+            *until = now + span.unwrap_or(lifetime(*candidate));
+        }
+    }
+
+    /// Returns whether `limit` leaves room for the offer. One without a holdtime is a withdrawal.
+    fn add(&mut self, now: Time, range: Net<A>, candidate: Candidate<A>, limit: usize) -> bool {
+        let fits = self.offers.len() < limit;
+        if fits && candidate.holdtime > 0 {
+            self.offers.insert((range, candidate.core), (candidate, now + lifetime(candidate)));
+        }
+        fits || candidate.holdtime == 0
     }
 
     /// Takes an advertisement, which replaces the candidate's earlier one. Returns whether it fitted.
-    pub fn offer(
-        &mut self,
-        now: Time,
-        candidate: Candidate<A>,
-        ranges: &[Net<A>],
-        limit: usize,
-    ) -> bool {
-        let stays = |range| candidate.holdtime > 0 && ranges.contains(&range);
-        self.retain(|range, offer| offer.candidate.core != candidate.core || stays(range));
-        let (mut room, mut fitted) = (limit.saturating_sub(self.len()), true);
-        for &range in ranges.iter().filter(|_| candidate.holdtime > 0) {
-            let offers = self.ranges.get(&range);
-            if !offers.is_some_and(|offers| offers.contains_key(&candidate.core)) {
-                // A message counts a range's candidates in 8 bits, and a resignation adds one.
-                if room == 0 || offers.is_some_and(|offers| offers.len() >= 254) {
-                    fitted = false;
-                    continue;
-                }
-                room -= 1;
-            }
-            let offer = Offer { candidate, until: now + lifetime(candidate) };
-            self.ranges.entry(range).or_default().insert(candidate.core, offer);
-        }
-        fitted
+    pub fn offer(&mut self, now: Time, new: Candidate<A>, ranges: &[Net<A>], limit: usize) -> bool {
+        self.offers.retain(|(_, core), _| *core != new.core);
+        ranges.iter().all(|range| self.add(now, *range, new, limit))
     }
 
     /// Takes a fragment. A range changes once all of its candidates are in. Returns whether it fitted.
@@ -114,16 +76,10 @@ impl<A: Family> CoreSet<A> {
             if cores.len() < range.total.into() {
                 let waiting: usize = self.partial.values().map(|cores| cores.len() + 1).sum();
                 self.partial.extend((waiting < limit).then_some((range.groups, cores)));
-                continue;
+            } else {
+                self.offers.retain(|(groups, _), _| *groups != range.groups);
+                fitted &= cores.into_values().all(|core| self.add(now, range.groups, core, limit));
             }
-            self.ranges.remove(&range.groups);
-            cores.retain(|_, candidate| candidate.holdtime > 0);
-            let room = limit.saturating_sub(self.len()).min(254);
-            fitted &= cores.len() <= room;
-            let offer =
-                |(core, candidate)| (core, Offer { candidate, until: now + lifetime(candidate) });
-            let offers: BTreeMap<_, _> = cores.into_iter().take(room).map(offer).collect();
-            self.ranges.extend((!offers.is_empty()).then_some((range.groups, offers)));
         }
         fitted
     }
@@ -170,7 +126,7 @@ mod tests {
     fn send(set: &mut CoreSet, tag: u16) -> Vec<Bootstrap> {
         let bsr = [10, 0, 0, 1].into();
         let header = Bootstrap { tag, hash_mask_length: 30, priority: 0, bsr, ranges: Vec::new() };
-        let cores = set.offers().map(|(_, offer)| offer.candidate).collect();
+        let cores = set.offers.values().map(|(candidate, _)| *candidate).collect();
         fragments(&header, &[(Net::GROUPS, cores)].into())
     }
 
