@@ -2,6 +2,7 @@
 //!
 //! The time falls into ten rounds. After each, the faults stop, delivery must be whole, and the
 //! routers are measured. r1 and r4 are killed only in the first two, so that a leak adds up.
+//! The timers are the fast ones, so that each of them runs many times.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -10,7 +11,7 @@ use std::{env, fs, thread};
 use nix::sys::signal::Signal;
 
 use crate::GROUP;
-use crate::support::shapes::{ALL, DEFAULT, Diamond, config};
+use crate::support::shapes::{ALL, Diamond, FAST, config};
 use crate::support::{Net, Receiver, Router, Stream, sandbox_for, wait_until};
 
 const ROUNDS: u32 = 10;
@@ -80,7 +81,7 @@ impl Soak<'_> {
             6..9 => {
                 let other = "{name: 'eth*', static_groups: 239.200.0.1, boundary: 239.201.0.0/16}";
                 let router = &self.diamond.routers[any];
-                router.write_config(&config(if self.rng.bool() { ALL } else { other }, DEFAULT));
+                router.write_config(&config(if self.rng.bool() { ALL } else { other }, FAST));
                 router.signal(Signal::SIGHUP);
             }
             9 => drop(self.diamond.routers[any].show("groups")),
@@ -128,7 +129,7 @@ fn routers_end_with_whole_delivery_and_flat_use_of_resources() {
         .map_or(Ok(Duration::from_secs(10)), |text| humantime::parse_duration(&text));
     let span = span.expect("CBTD_SOAK is a time, such as 20m");
     sandbox_for(span + Duration::from_secs(180), |net| {
-        let diamond = Diamond::new(net, DEFAULT);
+        let diamond = Diamond::new(net, FAST);
         let [r1, r2, r3, _] = diamond.routers.each_ref().map(|router| &router.node);
         r1.ip("route add default via 10.0.13.3");
         r2.ip("route add 10.0.4.0/24 via 10.0.24.4");
