@@ -26,7 +26,8 @@ const NOTES: &str = "address_passed_over address_taken assert_lost core_alone da
     inherited_join ipip_unconfirmed kept_inside narrow_path not_designated on_backup registering \
     served_by_another timers_differ twin unwanted_outside";
 /// Those that cannot be placed here, and why.
-const UNPLACED: [(&str, &str); 2] = [
+const UNPLACED: [(&str, &str); 3] = [
+    ("other_version", "such a router cannot be asked; see tests/mesh/security.rs"),
     ("timer_mismatch", "it takes a neighbour that hides its timers; see tests/protocol/trace.rs"),
     ("ipv6_off", "such a router cannot be asked; see `neighbor_without_ipv6`"),
 ];

@@ -112,6 +112,11 @@ impl<A: Family> LinksMut<'_, A> {
                 self.news.push((id, News::Neighbors));
                 true
             }
+            // Pulses show the asker that this router is a cbtd, whose later silence is a fault.
+            Message::TraceQuery(_) if neighbor.state() == State::Plain => {
+                self.doubt(id);
+                true
+            }
             _ => neighbor.lives(),
         }
     }

@@ -100,10 +100,6 @@ impl<A: Family> Router<A> {
                 self.update_designation();
             }
             _ if message.is_routed() && is_for_us && !multicast => {
-                if let Message::Advertisement(offer) = &message {
-                    self.with_cores(|cores| cores.note_plain(offer.candidate));
-                    self.reviews.insert(Review::Cores);
-                }
                 self.receive_letter(Some(id), Letter { source, destination, message });
             }
             _ if message.is_routed() => relays::forward(&mut self.ground.cx(), id, packet),
@@ -200,7 +196,7 @@ impl<A: Family> Router<A> {
         match message {
             Message::Advertisement(one) => {
                 self.with_cores(|cores| cores.receive_advertisement(id, &one));
-                self.reviews.extend(self.domain.is_open.then_some(Review::Cores));
+                self.reviews.insert(Review::Cores);
             }
             Message::Subscribe(one) => self.publisher.receive(cx, id, source, destination, &one),
             Message::Interest(one) => {

@@ -1,6 +1,6 @@
 //! The two roles that a router can stand for: BSR and core (RFC 5059 §3.1.1, §3.2, §3.3).
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use smart_default::SmartDefault;
 
@@ -32,8 +32,8 @@ pub(super) struct Candidacy<A: Family> {
     pub as_core: Option<A>,
     /// A new candidate for BSR first listens until then, for a better one and for the set.
     pending_until: Option<Time>,
-    /// Until when a candidate counts that has advertised to us, and that the database does not know.
-    foreign_until: Option<Time>,
+    /// The candidates that have advertised to us, and that the database does not know.
+    foreign: BTreeSet<A>,
     /// The ranges that bootstrap messages have named, each with how many more are to.
     told: BTreeMap<Net<A>, u8>,
     #[default(Time::NEVER)]
@@ -49,8 +49,7 @@ pub(super) struct Candidacy<A: Family> {
 
 impl<A: Family> Candidacy<A> {
     pub(super) fn deadline(&self) -> Time {
-        let ends = self.pending_until.into_iter().chain(self.foreign_until);
-        ends.fold(self.announce_at.min(self.advertise_at), Time::min)
+        self.announce_at.min(self.advertise_at).min(self.pending_until.unwrap_or(Time::NEVER))
     }
 }
 
@@ -81,7 +80,7 @@ impl<A: Family> CoreDiscovery<A> {
         let served = named.flatten().filter(|core| cx.is_local(*core)).map(Fact::Serves);
         let claims = claims.iter().copied().map(Fact::Claim);
         let mut facts = Vec::from_iter(served.chain(claims).chain(self.objections.facts(cx.now)));
-        facts.extend(self.candidacy.foreign_until.map(|_| Fact::Open));
+        facts.extend(self.candidacy.foreign.first().map(|_| Fact::Open));
         if let (Some(address), Some(role), None) = (*as_bsr, &roles.candidate_bsr, pending_until) {
             let hash_mask_length = role.hash_mask_length + A::either(0, 96);
             facts.push(Fact::Bsr { address, priority: role.priority, hash_mask_length });
@@ -155,11 +154,11 @@ impl<A: Family> Discovering<'_, A> {
         self.cores.candidacy.claims = claims;
         self.set_roles(roles, as_bsr, as_core);
         self.cores.candidacy.pending_until.take_if(|until| *until <= self.cx.now);
-        self.cores.candidacy.foreign_until.take_if(|until| *until <= self.cx.now);
-        let via = self.cores.bsr.and_then(|bsr| self.cx.next_hop(bsr.address));
-        if via != self.cores.candidacy.advertised_via {
-            self.advertise_soon();
-        }
+    }
+
+    /// The BSR, if it reads no database. Only that one needs advertisements.
+    pub(super) fn foreign_bsr(&self) -> Option<A> {
+        self.cores.bsr.map(|bsr| bsr.address).filter(|bsr| self.is_foreign(*bsr))
     }
 
     /// Gives up both roles, and says so.
@@ -213,11 +212,8 @@ impl<A: Family> Discovering<'_, A> {
     }
 
     fn advertise_soon(&mut self) {
-        let candidacy = &mut self.cores.candidacy;
-        if candidacy.as_core.is_some() && self.cores.bsr.is_some() {
-            (candidacy.advertise_at, candidacy.advertisements_left) =
-                (self.cx.now, FIRST_ADVERTISEMENTS);
-        }
+        self.cores.candidacy.advertise_at = self.cx.now;
+        self.cores.candidacy.advertisements_left = FIRST_ADVERTISEMENTS;
     }
 
     /// The BSR may have restarted, or our advertisements may have been lost.
@@ -233,9 +229,16 @@ impl<A: Family> Discovering<'_, A> {
 
     pub(super) fn send_what_is_due(&mut self) {
         let (now, timers) = (self.cx.now, self.cx.config.timers);
+        let (listed, owners) = (self.cores.set.learned(), &self.cores.owners);
+        let is_listed = |core: &A| listed.iter().any(|other| other.core.0 == *core);
+        self.cores.candidacy.foreign.retain(|core| is_listed(core) && !owners.contains_key(core));
+        let via = self.foreign_bsr().and_then(|bsr| self.cx.next_hop(bsr));
+        if std::mem::replace(&mut self.cores.candidacy.advertised_via, via) != via {
+            self.advertise_soon();
+        }
         if self.cores.candidacy.advertise_at <= now {
             let left = self.cores.candidacy.advertisements_left.saturating_sub(1);
-            let at = match (self.cores.bsr.and(self.cores.candidacy.as_core), left) {
+            let at = match (self.foreign_bsr().and(self.cores.candidacy.as_core), left) {
                 (None, _) => Time::NEVER,
                 (_, 0) => self.cx.jittered(timers.core_advertisement_period),
                 _ => self.cx.within(timers.holdtime / 2) + timers.holdtime / 4,
@@ -291,32 +294,13 @@ impl<A: Family> Discovering<'_, A> {
     }
 
     fn advertise(&mut self, own: Option<A>, holdtime: u16) {
-        let candidacy = &self.cores.candidacy;
-        let (Some(bsr), Some(own), Some(role)) =
-            (self.cores.bsr, own, &candidacy.roles.candidate_core)
-        else {
-            return;
-        };
+        let role = &self.cores.candidacy.roles.candidate_core;
+        let (Some(bsr), Some(own), Some(role)) = (self.foreign_bsr(), own, role) else { return };
         let candidate = Candidate { core: Core(own), holdtime, priority: role.priority };
         let advertisement = Advertisement { candidate, ranges: role.groups.clone() };
         self.cores.candidacy.advertised_at = self.cx.now;
-        self.cores.candidacy.advertised_via = self.cx.next_hop(bsr.address);
-        if self.cores.is_elected() {
-            self.receive_advertisement(None, &advertisement);
-        } else {
-            let message = Message::Advertisement(advertisement.into());
-            let letter = Letter { source: own, destination: bsr.address, message };
-            self.news.push(News::Send(letter));
-        }
-    }
-
-    /// An advertisement has come as plain unicast, which none from a router with a database does.
-    pub fn note_plain(&mut self, Candidate { core, holdtime, .. }: Candidate<A>) {
-        if self.cores.is_elected() && !self.cores.owners.contains_key(&core.0) {
-            let until = self.cx.now + std::time::Duration::from_secs(holdtime.into());
-            self.cores.candidacy.foreign_until =
-                self.cores.candidacy.foreign_until.max(Some(until));
-        }
+        let message = Message::Advertisement(advertisement.into());
+        self.news.push(News::Send(Letter { source: own, destination: bsr, message }));
     }
 
     pub fn receive_advertisement(&mut self, id: Option<IfId>, message: &Advertisement<A>) {
@@ -329,6 +313,7 @@ impl<A: Family> Discovering<'_, A> {
         }
         let ranges = if message.ranges.is_empty() { &[Net::GROUPS][..] } else { &message.ranges };
         let limit = self.cx.config.limits.bootstrap_set;
+        self.cores.candidacy.foreign.insert(candidate.core.0);
         if !self.cores.set.offer(self.cx.now, candidate, ranges, limit) {
             self.cx.refuse(id, Some(candidate.core.0), Refusal::BootstrapSetLimit);
         }

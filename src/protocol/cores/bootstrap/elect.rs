@@ -111,7 +111,7 @@ impl<A: Family> Discovering<'_, A> {
     }
 
     /// Whether an address may be a router's that the database does not know.
-    fn is_foreign(&self, address: A) -> bool {
+    pub(super) fn is_foreign(&self, address: A) -> bool {
         self.domain.is_open
             && !self.cores.owners.contains_key(&address)
             && !self.cx.is_local(address)
@@ -188,7 +188,7 @@ impl<A: Family> Discovering<'_, A> {
     /// Leaves out those whose whole range another serves, which more routers reach. A foreign BSR's
     /// set stays as it is, since the plain routers go by that.
     fn usable(&mut self, mut all: Vec<LearnedCore<A>>) -> Vec<LearnedCore<A>> {
-        if !self.cores.bsr.is_some_and(|bsr| self.is_foreign(bsr.address)) {
+        if self.foreign_bsr().is_none() {
             let known = all.clone();
             all.retain(|one| !self.is_outdone(&known, one.groups, one.core.0));
         }
@@ -216,9 +216,8 @@ impl<A: Family> Discovering<'_, A> {
     fn adopt(&mut self, mut cores: Vec<LearnedCore<A>>) {
         let (now, old) = (self.cx.now, &self.cores.learned);
         let is_old = |new: &LearnedCore<A>| old.iter().any(|one| one.core == new.core);
-        let is_final = cores.iter().all(is_old)
-            || !cores.iter().any(is_old)
-            || self.cores.bsr.is_some_and(|bsr| self.is_foreign(bsr.address));
+        let is_final =
+            cores.iter().all(is_old) || !cores.iter().any(is_old) || self.foreign_bsr().is_some();
         let admit_at = self.cores.admit_at.unwrap_or(now + PROBATION);
         self.cores.admit_at = (!is_final && now < admit_at).then_some(admit_at);
         if self.cores.admit_at.is_some() {
