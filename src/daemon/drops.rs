@@ -8,7 +8,7 @@ use rustc_hash::FxHashMap;
 use tracing::field::display;
 
 use crate::diagnose::{Drops, Evidence, Sample, is_ordinary};
-use crate::forward::{DropReason, Notice};
+use crate::forward::{DropReason, DropSample};
 use crate::types::{IfId, Time};
 
 #[derive(Default)]
@@ -36,13 +36,13 @@ impl DropLog {
     pub fn note(
         &mut self,
         now: Time,
-        notice: Notice<IpAddr>,
+        sample: DropSample<IpAddr>,
         name: Option<Arc<str>>,
         is_from_a_host: bool,
         evidence: Evidence,
     ) {
-        let Notice { reason, source, group, .. } = notice;
-        if self.may_log(now, notice.interface, reason) {
+        let DropSample { reason, source, group, .. } = sample;
+        if self.may_log(now, sample.interface, reason) {
             let is_readable = !source.is_unspecified() || !group.is_link_local();
             let (sender, group) = is_readable.then(|| (display(source), display(group))).unzip();
             let (interface, cause) = (name.as_deref(), reason.meaning());

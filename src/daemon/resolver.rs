@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 
 use crate::config::{Mesh, Seed};
 use crate::dataplane::Wake;
-use crate::wire::mesh::Card;
+use crate::wire::mesh::MeshRecord;
 
 /// The time between lookups while a peer is missing, and else.
 const OFTEN: Duration = Duration::from_secs(1);
@@ -62,7 +62,7 @@ fn look_up(seed: &Seed, port: u16) -> Result<Vec<SocketAddr>, String> {
         found.map(|one| SocketAddr::new(one.ip().to_canonical(), one.port())).collect();
     all.sort_unstable();
     all.dedup();
-    all.truncate(Card::LINKS);
+    all.truncate(MeshRecord::LINKS);
     Ok(all)
 }
 

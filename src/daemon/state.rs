@@ -9,7 +9,7 @@ use super::tracer::Tracer;
 use super::wiring::Wiring;
 use crate::config::Config;
 use crate::diagnose::Evidence;
-use crate::forward::Notice;
+use crate::forward::DropSample;
 use crate::protocol::Router;
 use crate::types::{Family, Time};
 use crate::wire::mesh::Keys;
@@ -59,10 +59,10 @@ fn differences(old: &Config<IpAddr>, new: &Config<IpAddr>) -> Vec<&'static str> 
 fn gather<A: Family>(
     wiring: &Wiring,
     router: &Router<A>,
-    notice: Notice<IpAddr>,
+    sample: DropSample<IpAddr>,
 ) -> Option<Evidence> {
     let forwarded = |source, group| wiring.dataplane.watch((Some(source), group)).packets;
-    Some(Evidence::gather(router, notice.only()?, forwarded))
+    Some(Evidence::gather(router, sample.only()?, forwarded))
 }
 
 impl Daemon {
@@ -88,24 +88,24 @@ impl Daemon {
 
     fn receive(&mut self) -> bool {
         let (now, wiring) = (self.now(), &mut self.wiring);
-        while let Some(notice) = wiring.dataplane.poll_notice() {
-            let is_from_a_host = notice
+        while let Some(sample) = wiring.dataplane.poll_drop_sample() {
+            let is_from_a_host = sample
                 .interface
-                .zip(notice.mac)
+                .zip(sample.mac)
                 .is_some_and(|(id, mac)| !wiring.is_routers(id, mac));
-            let evidence = gather(wiring, wiring.v4(), notice)
-                .or_else(|| gather(wiring, wiring.any_v6()?, notice));
+            let evidence = gather(wiring, wiring.v4(), sample)
+                .or_else(|| gather(wiring, wiring.any_v6()?, sample));
             self.drops.note(
                 now,
-                notice,
-                notice.interface.and_then(|id| self.interfaces.name(id)),
+                sample,
+                sample.interface.and_then(|id| self.interfaces.name(id)),
                 is_from_a_host,
                 evidence.unwrap_or_default(),
             );
-            wiring.notice(now, notice);
+            wiring.sample(now, sample);
         }
-        while let Some(sighting) = wiring.dataplane.poll_sighting() {
-            wiring.sight(now, sighting);
+        while let Some(upcall) = wiring.dataplane.poll_upcall() {
+            wiring.take_upcall(now, upcall);
         }
         for _ in 0..BATCH {
             let Some(control) = wiring.dataplane.poll_control() else { return false };

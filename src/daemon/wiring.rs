@@ -7,7 +7,7 @@ use std::time::{Instant, UNIX_EPOCH};
 use super::log;
 use crate::config::Config;
 use crate::dataplane::{ControlPacket, Dataplane, Outgoing};
-use crate::forward::{Notice, Sighting};
+use crate::forward::{DropSample, Upcall};
 use crate::protocol::mesh::Map;
 use crate::protocol::{LinkSpec, Macs, Route, RouteTable, Router};
 use crate::types::{Family, IfId, Net, Time, is_routable};
@@ -150,12 +150,12 @@ impl Wiring {
         each!(self, |stack| stack.deliver(now, control));
     }
 
-    pub fn notice(&mut self, now: Time, notice: Notice<IpAddr>) {
-        each!(self, |stack| notice.only().map(|own| stack.router.handle_notice(now, own)));
+    pub fn sample(&mut self, now: Time, sample: DropSample<IpAddr>) {
+        each!(self, |stack| sample.only().map(|own| stack.router.handle_drop_sample(now, own)));
     }
 
-    pub fn sight(&mut self, now: Time, sighting: Sighting<IpAddr>) {
-        each!(self, |stack| sighting.only().map(|own| stack.router.handle_sighting(now, own)));
+    pub fn take_upcall(&mut self, now: Time, upcall: Upcall<IpAddr>) {
+        each!(self, |stack| upcall.only().map(|own| stack.router.handle_upcall(now, own)));
     }
 
     pub fn timeout(&mut self) {

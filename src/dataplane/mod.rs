@@ -20,9 +20,9 @@ pub use engine::{
     PortRoute, Progress, Reader, Traits, Wake, Writer,
 };
 pub use error::Error;
-pub use packet::{Checksum, Frame, Offload, Received, Segments};
+pub use packet::{Checksum, Frame, Offload, Reassembly, Received, Segments};
 pub use port::device::PortSpec;
-pub use port::mesh::{Exchange, Hint};
+pub use port::mesh::{Hint, MeshPorts};
 pub use port::programs::Programs;
 pub use port::tap::Tap;
 pub use port::transit::TransitRules;
@@ -98,7 +98,7 @@ impl DerefMut for Dataplane {
 
 impl Dataplane {
     /// Starts without ports. Any thread may call `wake`, after which the caller should
-    /// [`poll_control`](Engine::poll_control) and [`poll_notice`](Engine::poll_notice) until they
+    /// [`poll_control`](Engine::poll_control) and [`poll_drop_sample`](Engine::poll_notice) until they
     /// are empty, and look at [`failure`](Engine::failure).
     pub fn start(settings: Settings, wake: Wake) -> Result<Self, Error> {
         raise_file_limit();
@@ -194,12 +194,12 @@ impl Dataplane {
     }
 
     /// Adds the port that reads the mesh's datagrams, and counts those that are from no peer.
-    pub fn set_mesh(&mut self, id: IfId, exchange: &Arc<Exchange>) -> Result<(), Error> {
+    pub fn set_mesh(&mut self, id: IfId, exchange: &Arc<MeshPorts>) -> Result<(), Error> {
         self.attach(id, "mesh", ANY_PACKET, exchange.writer(), exchange.reader())
     }
 
     /// Adds a peer of the mesh as a port, under a free id.
-    pub fn set_peer(&mut self, id: IfId, exchange: &Arc<Exchange>, peer: PeerId) {
+    pub fn set_peer(&mut self, id: IfId, exchange: &Arc<MeshPorts>, peer: PeerId) {
         exchange.connect(peer, |writer| self.open_threadless(id, ANY_PACKET, writer));
     }
 

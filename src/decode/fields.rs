@@ -87,11 +87,11 @@ fn fact<A: Family>(fact: &Fact<A>) -> String {
             format!("border {address} designated {is_designated}")
         }
         Fact::Serves(address) => format!("serves {address}"),
-        Fact::Claim(address) => format!("claim {address}"),
+        Fact::CandidateAddress(address) => format!("claim {address}"),
         Fact::Groups(groups) => format!("groups {groups}"),
         Fact::Allows(prefix) => format!("allows {prefix}"),
         Fact::Boundary { link, groups } => format!("link {link} boundary {groups}"),
-        Fact::Objection(address, obstacle) => format!("objection {address} {}", obstacle.name()),
+        Fact::Unreachable(address, obstacle) => format!("objection {address} {}", obstacle.name()),
         Fact::Subnet(prefix) => format!("subnet {prefix}"),
         Fact::Onward(router) => format!("onward {}", router.0),
         Fact::Toward(address, router) => format!("toward {address} {}", router.0),
@@ -162,7 +162,7 @@ pub fn cbt<A: Family>(message: &cbt::Message<A>) -> Value {
         TraceAnswer(one) => {
             json!({"type": "trace_answer", "nonce": one.nonce, "part": one.part, "parts": one.parts})
         }
-        Relay(one) => {
+        Forwarded(one) => {
             let inner = cbt::Message::<A>::parse(&one.payload).ok().filter(cbt::Message::is_routed);
             json!({
                 "type": "relay",

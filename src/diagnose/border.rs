@@ -4,7 +4,7 @@ use super::{Case, Finding, fault, list, note};
 use crate::config::Protocol;
 use crate::forward::Mode;
 use crate::protocol::Refusal;
-use crate::protocol::view::{BorderView, FlowState, Hindrance};
+use crate::protocol::view::{BorderView, FlowState, JoinObstacle};
 use crate::types::{Family, IfId, Net, TreeKey, covers};
 
 pub(super) fn findings<A: Family>(case: &Case<A>) -> Vec<Finding> {
@@ -175,16 +175,16 @@ fn hindered<A: Family>(case: &Case<A>, border: &BorderView<A>, name: &str) -> Op
         key.group() == Some(case.group)
             && key.fixed_target().is_none_or(|one| Some(one) == case.source)
     };
-    let (key, hindrance) = *border.hindered.iter().find(|(key, _)| is_it(*key))?;
+    let (key, join_obstacle) = *border.hindered.iter().find(|(key, _)| is_it(*key))?;
     let loss = "nothing of it comes in";
-    let finding = match hindrance {
-        Hindrance::NoRoute(source) if key.fixed_target().is_some() => {
+    let finding = match join_obstacle {
+        JoinObstacle::NoRoute(source) if key.fixed_target().is_some() => {
             no_route(source, "the source", name, loss)
         }
-        Hindrance::NoRp | Hindrance::Bidirectional | Hindrance::NoRoute(_) => {
+        JoinObstacle::NoRp | JoinObstacle::Bidirectional | JoinObstacle::NoRoute(_) => {
             no_rp(case, border, name, loss)
         }
-        Hindrance::NoNeighbor(hop) => fault(
+        JoinObstacle::NoNeighbor(hop) => fault(
             "no_outside_neighbor",
             format!(
                 "The next hop {hop} on {name} is none of the PIM routers there: {}.",
@@ -192,7 +192,7 @@ fn hindered<A: Family>(case: &Case<A>, border: &BorderView<A>, name: &str) -> Op
             ),
             "Turn PIM on at that router, or add an entry to `routes` that leads through one of those.",
         ),
-        Hindrance::NoGraftAck(router) => fault(
+        JoinObstacle::NoGraftAck(router) => fault(
             "graft_unanswered",
             format!(
                 "{router} on {name} does not acknowledge the graft that asks for the group again."

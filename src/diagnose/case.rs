@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
-use super::{LISTED, Question, Sample, Surroundings, count_packets, list};
+use super::{LISTED, MachineFacts, Question, Sample, count_packets, list};
 use crate::forward::{Arrival, Decision, Header, SourceFilter, decide, decide_carried};
 use crate::protocol::view::{LinkView, MemberView, Progress, TreeView};
 use crate::protocol::{Hop, Router};
@@ -13,7 +13,7 @@ use crate::types::{Both, Channel, Family, Group, IfId, TreeKey, covers};
 /// What is known of the tree in question.
 pub(super) struct Case<'a, A: Family> {
     pub router: &'a Router<A>,
-    pub around: &'a Surroundings<'a, A>,
+    pub around: &'a MachineFacts<'a, A>,
     pub group: Group<A>,
     pub is_ssm: bool,
     /// The one that was asked about, or else the first that has a channel here.
@@ -32,7 +32,7 @@ pub(super) struct Case<'a, A: Family> {
 impl<'a, A: Family> Case<'a, A> {
     pub fn open(
         router: &'a Router<A>,
-        around: &'a Surroundings<'a, A>,
+        around: &'a MachineFacts<'a, A>,
         question: &'a Question,
     ) -> Self {
         let group = question.group.only().unwrap_or(Group::FIRST);

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::forward::{Arrival, Decision, DropReason, Header, Notice, decide};
+use crate::forward::{Arrival, Decision, DropReason, DropSample, Header, decide};
 use crate::protocol::Router;
 use crate::types::{Family, Group, Time};
 
@@ -42,7 +42,7 @@ impl Evidence {
     /// `forwarded` starts to count a flow, so it is called only for drops that a user should mend.
     pub fn gather<A: Family>(
         router: &Router<A>,
-        Notice { reason, interface, source, group, .. }: Notice<A>,
+        DropSample { reason, interface, source, group, .. }: DropSample<A>,
         forwarded: impl FnOnce(A, Group<A>) -> u64,
     ) -> Self {
         if is_ordinary(reason) || source.is_unspecified() {

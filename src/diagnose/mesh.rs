@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{Case, Condition, Finding, fault, list, note};
 use crate::protocol::mesh::{MeshView, PeerView, Reach};
 use crate::types::{Family, Net, TreeKey};
-use crate::wire::mesh::{Rejection, Trouble};
+use crate::wire::mesh::{Rejection, SendError};
 
 /// How long a lost router is worth a word.
 const RECENT: Duration = Duration::from_secs(600);
@@ -43,13 +43,13 @@ fn seeds(mesh: &MeshView) -> Vec<Finding> {
     }
     for (trouble, code, what, cure) in [
         (
-            Some(Trouble::Refused),
+            Some(SendError::Refused),
             "peer_refused",
             "The UDP port is closed at",
             "Start cbtd there on that UDP port, and let the port through the firewalls at both ends.",
         ),
         (
-            Some(Trouble::Unreachable),
+            Some(SendError::Unreachable),
             "peer_unreachable",
             "The network finds no way to",
             "Check the address, and that this machine has a route of that family.",

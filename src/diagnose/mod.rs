@@ -1,6 +1,6 @@
 //! `cbtd explain`: what a router does with a group's packets, and what keeps them from arriving.
 //!
-//! It reads a [`Router`] and its [`Surroundings`], and does no I/O, so the simulator checks it too.
+//! It reads a [`Router`] and its [`MachineFacts`], and does no I/O, so the simulator checks it too.
 //! `case` tells the facts. Each other module finds the faults of one subject.
 
 mod arrivals;
@@ -34,7 +34,7 @@ pub use relay::name_neighbors;
 use self::case::Case;
 use crate::config::can_relay;
 use crate::protocol::mesh::MeshView;
-use crate::protocol::{Asked, Router};
+use crate::protocol::{Router, TraceRequest};
 use crate::types::{Family, Group, Time, TreeKey};
 
 /// A list longer than this ends in "and N more".
@@ -56,7 +56,7 @@ pub struct Question {
 
 impl Question {
     /// What a neighbour asks a router for `cbtd trace`. The interface is the one towards that neighbour.
-    pub fn of<A: Family>(router: &Router<A>, asked: &Asked<A>) -> Self {
+    pub fn of<A: Family>(router: &Router<A>, asked: &TraceRequest<A>) -> Self {
         let interface = router.link(asked.link()).map(|link| link.spec.name.clone());
         Self { group: asked.group.any(), source: asked.source.map(A::ip), interface }
     }
@@ -167,7 +167,7 @@ pub struct Bypass {
 }
 
 /// What only the machine around a router knows.
-pub struct Surroundings<'a, A: Family> {
+pub struct MachineFacts<'a, A: Family> {
     /// The present moment.
     pub now: Time,
     /// The interfaces.
@@ -193,7 +193,7 @@ pub struct Surroundings<'a, A: Family> {
 /// Answers a question.
 pub fn explain<A: Family>(
     router: &Router<A>,
-    around: &Surroundings<A>,
+    around: &MachineFacts<A>,
     question: &Question,
 ) -> Explanation {
     let carrier = relay::of_carrier(router, question);
@@ -214,7 +214,7 @@ pub fn explain<A: Family>(
 /// The findings alone, faults first.
 pub fn findings<A: Family>(
     router: &Router<A>,
-    around: &Surroundings<A>,
+    around: &MachineFacts<A>,
     question: &Question,
 ) -> Vec<Finding> {
     if let Some(carrier) = relay::of_carrier(router, question) {

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
-use super::{Case, Finding, LISTED, Question, Surroundings, fault, list, note, packets};
+use super::{Case, Finding, LISTED, MachineFacts, Question, fault, list, note, packets};
 use crate::forward::DropReason;
 use crate::protocol::view::{LinkView, Progress, TreeView};
 use crate::protocol::{Refusal, Router};
@@ -43,7 +43,7 @@ pub(super) fn kind<A: Family>(case: &Case<A>) -> String {
 
 pub(super) fn findings<A: Family>(
     router: &Router<A>,
-    around: &Surroundings<A>,
+    around: &MachineFacts<A>,
     question: &Question,
     carrier: &Question,
 ) -> Vec<Finding> {

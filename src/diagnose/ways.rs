@@ -1,7 +1,7 @@
 //! What is wrong with the way to the core or source.
 
 use super::{Case, Finding, fault, list, note};
-use crate::protocol::view::{Objection, Passage, Progress};
+use crate::protocol::view::{EncapsulationState, Progress, Unreachable};
 use crate::types::{Core, Family, Net, TreeKey, is_mesh};
 use crate::wire::reach::{Obstacle, Verdict};
 
@@ -147,7 +147,7 @@ fn core_mismatch<A: Family>(case: &Case<A>) -> Option<Finding> {
 
 fn core_unreached<A: Family>(case: &Case<A>) -> Option<Finding> {
     let core = case.target.filter(|_| !case.is_ssm)?;
-    let Objection { obstacle, routers, is_own, witness } = case.router.objection_to(core)?;
+    let Unreachable { obstacle, routers, is_own, witness } = case.router.unreachability_of(core)?;
     let who = match witness {
         _ if is_own => "This router".to_owned(),
         Some(witness) => format!("The router {witness}"),
@@ -180,10 +180,10 @@ fn core_unreached<A: Family>(case: &Case<A>) -> Option<Finding> {
 /// Only for addresses that no link explains: nobody expects every link's subnet to be routed.
 fn address_passed_over<A: Family>(case: &Case<A>) -> Option<Finding> {
     let is_on_link = |own| case.links().any(|(_, link)| link.spec.addresses.contains(&own));
-    let claims = case.router.claims().iter().copied();
-    let refused =
-        claims.filter(|own| !case.is_ssm && Some(*own) != case.target && !is_on_link(*own));
-    let refused = refused.filter_map(|own| Some((own, case.router.objection_to(own)?)));
+    let candidate_addresses = case.router.candidate_addresses().iter().copied();
+    let refused = candidate_addresses
+        .filter(|own| !case.is_ssm && Some(*own) != case.target && !is_on_link(*own));
+    let refused = refused.filter_map(|own| Some((own, case.router.unreachability_of(own)?)));
     let each: Vec<_> =
         refused.map(|(own, why)| format!("{own} ({})", why.obstacle.meaning())).collect();
     let cause = format!(
@@ -226,21 +226,21 @@ fn ipip_lost<A: Family>(case: &Case<A>) -> Option<Finding> {
         false => open,
     };
     let is_on_tree = matches!(case.progress(), Progress::OnTree { .. });
-    let finding = match case.router.passage(Core(core)) {
-        Passage::Open => return None,
-        Passage::Unanswered => note(
+    let finding = match case.router.encapsulation_state(Core(core)) {
+        EncapsulationState::Open => return None,
+        EncapsulationState::Unanswered => note(
             "ipip_unconfirmed",
             format!("The core {core} does not say whether this router's IP-in-IP arrives."),
             format!("If only members can send, check that the core runs. {open}"),
         ),
-        Passage::Closed(Verdict::Restricted, _) => fault(
+        EncapsulationState::Closed(Verdict::Restricted, _) => fault(
             "ipip_lost",
             format!("{lost}, or the core's `decapsulate_from` refuses it."),
             format!(
                 "Add this router to that list, if `cbtd explain` on the core says `not_allowed`. {open}"
             ),
         ),
-        Passage::Closed(Verdict::NoRoute | Verdict::Loop, witness) => fault(
+        EncapsulationState::Closed(Verdict::NoRoute | Verdict::Loop, witness) => fault(
             "ipip_lost",
             format!(
                 "{lost}. At {}, the route to the core is missing, leads to no CBT router, or runs in a circle.",
@@ -256,7 +256,7 @@ fn ipip_lost<A: Family>(case: &Case<A>) -> Option<Finding> {
                 format!("Mend the unicast route to {core} there.")
             },
         ),
-        Passage::Closed(..) => note(
+        EncapsulationState::Closed(..) => note(
             "ipip_lost",
             format!(
                 "{lost}. So this router joins the tree for a sender, which costs its first packets."

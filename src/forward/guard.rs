@@ -182,7 +182,7 @@ impl LoopGuard {
             ((hash >> 40) as usize & mask, hash as u32)
         };
         let (at, ttl) = (ticks(now.as_micros()), header.ttl);
-        let mut sighting = Admitted { tag: 0, at, hop, ttl, is_repeated: false };
+        let mut upcall = Admitted { tag: 0, at, hop, ttl, is_repeated: false };
         let (bucket, tag) = place(packet.id);
         if let Some(earlier) = self.packets[bucket].find(tag) {
             let memory = if packet.id == 0 { BRIEFLY } else { MEMORY };
@@ -192,7 +192,7 @@ impl LoopGuard {
                     return false;
                 }
                 if flow.detour != Some((hop, ttl)) {
-                    sighting.ttl = earlier.ttl;
+                    upcall.ttl = earlier.ttl;
                 }
             }
             // While a tree moves, both paths may carry a packet, and the new one may be the slower.
@@ -204,12 +204,12 @@ impl LoopGuard {
             if is_repeat {
                 flow.repeats_until = now + HABIT;
             }
-            sighting.is_repeated = is_repeat || earlier.is_repeated;
+            upcall.is_repeated = is_repeat || earlier.is_repeated;
         }
         flow.follow(now, hop, ttl);
         let (bucket, tag) =
             if packet.next_id == packet.id { (bucket, tag) } else { place(packet.next_id) };
-        self.packets[bucket].file(Admitted { tag, ..sighting });
+        self.packets[bucket].file(Admitted { tag, ..upcall });
         true
     }
 }

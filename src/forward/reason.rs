@@ -76,7 +76,7 @@ named_counters! {
 
 /// A sample of a dropped packet, which the data plane hands to the control thread.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Notice<A: Address = Ipv4Addr> {
+pub struct DropSample<A: Address = Ipv4Addr> {
     /// Why it was dropped.
     pub reason: DropReason,
     /// Where it arrived; `None` if in IP-in-IP.
@@ -89,10 +89,10 @@ pub struct Notice<A: Address = Ipv4Addr> {
     pub mac: Option<[u8; 6]>,
 }
 
-impl Notice<IpAddr> {
+impl DropSample<IpAddr> {
     /// The notice, if it is of this family.
-    pub fn only<A: Family>(self) -> Option<Notice<A>> {
+    pub fn only<A: Family>(self) -> Option<DropSample<A>> {
         let Self { reason, interface, source, group, mac } = self;
-        Some(Notice { reason, interface, source: A::of(source)?, group: group.only()?, mac })
+        Some(DropSample { reason, interface, source: A::of(source)?, group: group.only()?, mac })
     }
 }

@@ -30,7 +30,7 @@ impl<'a, A: Family> Relay<'a, A> {
             let source = link
                 .address
                 .filter(|_| source.is_scoped())
-                .or(table.stand_in(id, source))
+                .or(table.nat_source(id, source))
                 .unwrap_or(source);
             (id, Header { source, group, ttl })
         })
@@ -48,8 +48,8 @@ impl<'a, A: Family> Relay<'a, A> {
                     && link.carries(&header)
                     && header.ttl > link.ttl_threshold.max(1)
             })?;
-            let stand_in = table.stand_in(id, header.source).filter(|_| id != arrival);
-            let source = stand_in.unwrap_or(header.source);
+            let nat_source = table.nat_source(id, header.source).filter(|_| id != arrival);
+            let source = nat_source.unwrap_or(header.source);
             Some((id, link.address?, Header { source, ttl: header.ttl - 1, ..header }))
         })
     }

@@ -182,7 +182,7 @@ pub struct Table<A: Family = Ipv4Addr> {
     gates: Gates<A>,
     /// What follows from the interfaces: whether any relays or has a stand-in, and those with static ranges.
     has_relays: bool,
-    has_stand_ins: bool,
+    has_source_nat: bool,
     static_branches: Arc<[Branch<A>]>,
 }
 
@@ -208,7 +208,7 @@ impl<A: Family> Default for Table<A> {
             inside: Prefixes::default(),
             gates: Gates::default(),
             has_relays: false,
-            has_stand_ins: false,
+            has_source_nat: false,
             static_branches: Arc::default(),
         }
     }
@@ -239,7 +239,7 @@ impl<A: Family> Table<A> {
                 let thresholds = interfaces.iter().flatten().map(|one| one.ttl_threshold);
                 self.highest_threshold = thresholds.max().unwrap_or(0);
                 self.has_relays = interfaces.iter().flatten().any(|one| !one.relay.is_empty());
-                self.has_stand_ins =
+                self.has_source_nat =
                     interfaces.iter().flatten().any(|one| one.source_nat.is_some());
                 let ranged = self
                     .interfaces()
@@ -459,23 +459,23 @@ impl<A: Family> Table<A> {
         }
     }
 
-    /// Whether [`stand_in`](Self::stand_in) may give any.
+    /// Whether [`nat_source`](Self::stand_in) may give any.
     #[inline]
-    pub fn has_stand_ins(&self) -> bool {
-        self.has_stand_ins
+    pub fn has_source_nat(&self) -> bool {
+        self.has_source_nat
     }
 
     /// The source that a packet from `source` must have on an interface, if not its own.
-    pub fn stand_in(&self, id: IfId, source: A) -> Option<A> {
+    pub fn nat_source(&self, id: IfId, source: A) -> Option<A> {
         let SourceNat { sources, except, address } = self.interface(id)?.source_nat.as_ref()?;
         (covers(sources, source) && !except.contains(&source)).then_some(*address)
     }
 
     /// The same for a packet that came by `arrival`, and leaves for `core` in IP-in-IP.
     #[inline]
-    pub fn stand_in_towards(&self, core: Core<A>, arrival: Option<IfId>, source: A) -> Option<A> {
-        let exit = self.has_stand_ins.then(|| self.exits.get(&core)).flatten();
-        self.stand_in(*exit.filter(|exit| Some(**exit) != arrival)?, source)
+    pub fn nat_source_towards(&self, core: Core<A>, arrival: Option<IfId>, source: A) -> Option<A> {
+        let exit = self.has_source_nat.then(|| self.exits.get(&core)).flatten();
+        self.nat_source(*exit.filter(|exit| Some(**exit) != arrival)?, source)
     }
 
     /// Whether `address` is one of this router's own.

@@ -57,7 +57,7 @@ pub fn exec(lab: &str, node: &str, words: &[OsString]) -> Result<ExitCode> {
     process::join(&reply.descriptors[0], &reply.descriptors[1]).context("cannot enter the lab")?;
     let command = command_in(&namespaces, &reply.env, words);
     let program = command.get_program().to_string_lossy().into_owned();
-    process::stand_in_for(command).map(exit_code).with_context(|| cannot_start(node, &program))
+    process::nat_source_for(command).map(exit_code).with_context(|| cannot_start(node, &program))
 }
 
 /// The latest output of one node, or of all.

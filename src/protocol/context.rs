@@ -5,7 +5,7 @@ use std::ops::{Deref, DerefMut};
 use std::time::Duration;
 
 use super::addresses::Addresses;
-use super::env::{Agenda, Env, Journal};
+use super::env::{Env, Journal, TimerQueue};
 use super::link::{Hop, Links, LinksMut, Outbox};
 use super::routes::{Located, Routes};
 use crate::config::Config;
@@ -14,14 +14,14 @@ use crate::wire::cbt::Message;
 use crate::wire::igmp;
 
 /// The owner of all that is lent. No part gets hold of it.
-pub(super) struct Ground<A: Family = Ipv4Addr> {
+pub(super) struct SharedState<A: Family = Ipv4Addr> {
     pub now: Time,
     /// The time from the start of 1970 to [`Time::ZERO`].
     pub origin: Duration,
     pub config: Config<A>,
     pub id: RouterId,
     rng: fastrand::Rng,
-    pub agenda: Agenda<A>,
+    pub timer_queue: TimerQueue<A>,
     pub journal: Journal<A>,
     pub links: Links<A>,
     pub routes: Routes<A>,
@@ -29,25 +29,39 @@ pub(super) struct Ground<A: Family = Ipv4Addr> {
     pub outbox: Outbox<A>,
 }
 
-impl<A: Family> Ground<A> {
+impl<A: Family> SharedState<A> {
     pub fn new(now: Time, config: Config<A>, seed: u64) -> Self {
         let mut rng = fastrand::Rng::with_seed(seed);
         let id = RouterId(rng.u32(..));
-        let (agenda, journal, links, routes, addresses, outbox) = Default::default();
+        let (timer_queue, journal, links, routes, addresses, outbox) = Default::default();
         let origin = Duration::ZERO;
-        Self { now, origin, config, id, rng, agenda, journal, links, routes, addresses, outbox }
+        Self {
+            now,
+            origin,
+            config,
+            id,
+            rng,
+            timer_queue,
+            journal,
+            links,
+            routes,
+            addresses,
+            outbox,
+        }
     }
 
     pub fn cx(&mut self) -> Context<'_, A> {
-        let Self { now, config, id, rng, agenda, journal, links, routes, addresses, .. } = self;
-        let env = Env { now: *now, config, id: *id, rng, agenda, journal };
+        let Self { now, config, id, rng, timer_queue, journal, links, routes, addresses, .. } =
+            self;
+        let env = Env { now: *now, config, id: *id, rng, timer_queue, journal };
         Context { env, origin: self.origin, links, routes, addresses, outbox: &mut self.outbox }
     }
 
     pub fn links_mut(&mut self) -> LinksMut<'_, A> {
-        let Self { now, config, id, rng, agenda, journal, links, addresses, outbox, .. } = self;
-        let env = Env { now: *now, config, id: *id, rng, agenda, journal };
-        LinksMut { links, env, addresses, outbox, news: Vec::new() }
+        let Self { now, config, id, rng, timer_queue, journal, links, addresses, outbox, .. } =
+            self;
+        let env = Env { now: *now, config, id: *id, rng, timer_queue, journal };
+        LinksMut { links, env, addresses, outbox, events: Vec::new() }
     }
 }
 
@@ -119,7 +133,7 @@ impl<A: Family> Context<'_, A> {
 }
 
 #[cfg(test)]
-impl Ground {
+impl SharedState {
     /// One link, `IfId(0)`, on which the router is 10.0.0.5/24.
     pub fn with_one_link(yaml: &str) -> Self {
         use super::link::{LinkKind, LinkSpec};
@@ -127,11 +141,11 @@ impl Ground {
             Config::parse(&format!("interfaces: [{{name: eth0}}]\n{yaml}")).unwrap().only();
         let (own, subnet) = ([10, 0, 0, 5].into(), "10.0.0.0/24".parse().unwrap());
         let settings = config.interfaces[0].clone();
-        let mut ground = Self::new(Time::ZERO, config, 1);
-        ground.addresses.set(vec![own]);
+        let mut shared = Self::new(Time::ZERO, config, 1);
+        shared.addresses.set(vec![own]);
         let spec = LinkSpec::new("eth0".into(), own, vec![subnet], 1500, settings);
-        ground.links_mut().open(IfId(0), spec, LinkKind::Shared.into());
-        ground
+        shared.links_mut().open(IfId(0), spec, LinkKind::Shared.into());
+        shared
     }
 
     /// The payloads of what has been sent since the last call.

@@ -203,7 +203,7 @@ impl<R: Record> Database<R> {
 
     /// A fresh record, if a neighbour needs it from us. Its author tells its own neighbours, and so
     /// does the router that brought it.
-    pub fn news_for(&self, neighbor: R::Id, (id, from): Fresh<R>) -> Option<&R> {
+    pub fn record_to_flood(&self, neighbor: R::Id, (id, from): Fresh<R>) -> Option<&R> {
         let tells = |router| {
             let lists =
                 |entry: &Entry<R>| entry.record.neighbors().binary_search(&neighbor).is_ok();

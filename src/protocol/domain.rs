@@ -42,7 +42,7 @@ impl<A: Family> LinkState<A> {
         let from = |least| self.facts.get(self.facts.partition_point(|fact| *fact < least));
         let next = match (from(Fact::Toward(address, RouterId(0))), from(Fact::Onward(RouterId(0))))
         {
-            _ if self.facts.binary_search(&Fact::Claim(address)).is_ok() => return None,
+            _ if self.facts.binary_search(&Fact::CandidateAddress(address)).is_ok() => return None,
             (Some(Fact::Toward(claim, next)), _) if *claim == address => next,
             (_, Some(Fact::Onward(next))) => next,
             _ => return None,
@@ -146,7 +146,7 @@ impl<A: Family> Domain<A> {
         }
         for (id, link) in cx.links.iter() {
             let for_link =
-                |fresh| sharers(link).find_map(|(to, _)| self.database.news_for(to, fresh));
+                |fresh| sharers(link).find_map(|(to, _)| self.database.record_to_flood(to, fresh));
             for record in fresh.iter().copied().filter_map(for_link) {
                 record.send(cx, id, all_routers());
             }
@@ -155,7 +155,9 @@ impl<A: Family> Domain<A> {
         (self.is_open, self.has_boundaries, self.is_needed) = (
             has(|fact| fact == Fact::Open),
             has(|fact| matches!(fact, Fact::Boundary { .. })),
-            has(|fact| matches!(fact, Fact::Bsr { .. } | Fact::Claim(_) | Fact::Boundary { .. })),
+            has(|fact| {
+                matches!(fact, Fact::Bsr { .. } | Fact::CandidateAddress(_) | Fact::Boundary { .. })
+            }),
         );
         true
     }

@@ -9,8 +9,8 @@ use derive_where::derive_where;
 
 use super::context::Context;
 use super::env::Refusal;
-use super::link::{Hop, Link, Origin, Tokens};
-use crate::types::{Family, Group, IfId};
+use super::link::{Hop, Link, Origin};
+use crate::types::{Family, Group, IfId, TokenBucket};
 use crate::wire::cbt::Message;
 use crate::wire::trace::{Answer, Query};
 
@@ -29,7 +29,7 @@ pub struct Ticket<A: Family> {
 
 /// A question for this router.
 #[derive(Clone, Copy, Debug)]
-pub struct Asked<A: Family> {
+pub struct TraceRequest<A: Family> {
     /// To answer it with.
     pub ticket: Ticket<A>,
     /// The group.
@@ -38,7 +38,7 @@ pub struct Asked<A: Family> {
     pub source: Option<A>,
 }
 
-impl<A: Family> Asked<A> {
+impl<A: Family> TraceRequest<A> {
     /// The link that it came over.
     pub fn link(&self) -> IfId {
         self.ticket.asker.interface
@@ -57,10 +57,10 @@ struct Trail<A: Family> {
 
 #[derive_where(Default)]
 pub(super) struct Traces<A: Family> {
-    answering: Tokens,
-    passing: Tokens,
+    answering: TokenBucket,
+    passing: TokenBucket,
     trails: VecDeque<Trail<A>>,
-    asked: VecDeque<Asked<A>>,
+    asked: VecDeque<TraceRequest<A>>,
     answered: VecDeque<(u32, Vec<u8>)>,
 }
 
@@ -122,7 +122,7 @@ impl<A: Family> Traces<A> {
         } else if query.path.is_empty() {
             let is_due = self.answering.take(cx.now, ANSWERED, ANSWERED * 2);
             if is_due {
-                push(&mut self.asked, Asked { ticket, group: *group, source: *source });
+                push(&mut self.asked, TraceRequest { ticket, group: *group, source: *source });
             }
             is_due
         } else {
@@ -161,7 +161,7 @@ impl<A: Family> Traces<A> {
         }
     }
 
-    pub fn poll_asked(&mut self) -> Option<Asked<A>> {
+    pub fn poll_asked(&mut self) -> Option<TraceRequest<A>> {
         self.asked.pop_front()
     }
 

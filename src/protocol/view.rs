@@ -1,7 +1,7 @@
 //! The router's state as others may read it: `cbtd show`, `explain` and the simulator.
 
-pub use super::border::{BorderView, FlowState, Hindrance, OutsideNeighbor, OutsideRoute};
-pub use super::cores::{BootstrapView, Bsr, InterestView, Objection, Passage};
+pub use super::border::{BorderView, FlowState, JoinObstacle, OutsideNeighbor, OutsideRoute};
+pub use super::cores::{BootstrapView, Bsr, EncapsulationState, InterestView, Unreachable};
 pub use super::hosts::msnip::SenderView;
 pub use super::hosts::{MemberView, RefusedReport};
 use super::link::{Hop, LinkSpec};

@@ -43,7 +43,7 @@ impl<A: Family> World<A> {
             let count = value - before.messages.get(&key).unwrap_or(&0);
             // Pulses, and joins that get no answer, have timers of their own. A routed message counts
             // once, whether kernels or routers pass it on.
-            if matches!(kind, Pulse | PimHello | Relay | Join) {
+            if matches!(kind, Pulse | PimHello | Forwarded | Join) {
                 relayed += count;
             }
             let Some(router) = self.router(id).filter(|_| count > 0) else { continue };
@@ -108,7 +108,7 @@ impl<A: Family> World<A> {
             Inquiry => {
                 every(fastest.rtx_interval) * 3 * hosts * trees.max(self.plan.groups.len() as u64)
             }
-            Relay => {
+            Forwarded => {
                 let others = [Interest, Inquiry]
                     .map(|kind| self.allowance(router, id, kind, span, fastest, trees));
                 (adverts + others.iter().sum::<u64>()) * routers

@@ -313,8 +313,10 @@ impl<A: Family> World<A> {
             require!(agrees, 1, "{name} and {other} differ on the cores");
             let all_live = learned.iter().all(|one| is_here(one.core));
             require!(all_live, 1, "{name} believes in a core that is gone");
-            let own =
-                router.bootstrap().candidate_core.filter(|own| router.objection_to(*own).is_none());
+            let own = router
+                .bootstrap()
+                .candidate_core
+                .filter(|own| router.unreachability_of(*own).is_none());
             let is_listed = own.is_none_or(|own| learned.iter().any(|one| one.core.0 == own));
             require!(is_listed, 1, "{name} is missing from the core set");
         }
@@ -349,7 +351,7 @@ impl<A: Family> World<A> {
         let (name, key) = (self.name(id), tree.key);
         let has_members =
             |segment| truth.members.get(&key).is_some_and(|links| links.contains(&segment));
-        let is_own = router.is_fixture(key)
+        let is_own = router.is_static_join(key)
             || matches!(key, TreeKey::Group(_)) && router.joins_for_outside(key)
             || router.border().is_some() && key.group().is_none_or(|group| group == border_group());
         let has_sender = router.joins_for_sender(key);

@@ -6,7 +6,7 @@ use super::check::{Truth, Violation, require};
 use super::plan::{HostId, RouterId, SegmentId};
 use super::probe::Journey;
 use super::world::World;
-use crate::diagnose::{self, Drops, Evidence, Finding, Question, Sample, Surroundings};
+use crate::diagnose::{self, Drops, Evidence, Finding, MachineFacts, Question, Sample};
 use crate::protocol::Router;
 use crate::protocol::view::Progress;
 use crate::types::{Family, Group, TreeKey};
@@ -108,18 +108,18 @@ impl<A: Family> World<A> {
         &self,
         id: RouterId,
         journey: &Journey<A>,
-        look: impl FnOnce(&Router<A>, &Surroundings<A>) -> T,
+        look: impl FnOnce(&Router<A>, &MachineFacts<A>) -> T,
     ) -> Option<T> {
         let router = self.router(id)?;
         let mut drops = Drops::default();
-        for (_, notice) in journey.notices.iter().filter(|(at, _)| *at == id) {
-            let link = notice.interface.and_then(|link| router.link(link));
+        for (_, sample) in journey.drop_samples.iter().filter(|(at, _)| *at == id) {
+            let link = sample.interface.and_then(|link| router.link(link));
             let interface = link.map(|link| link.spec.name.as_str().into());
-            let (group, sender, reason) = (notice.group.any(), notice.source.ip(), notice.reason);
+            let (group, sender, reason) = (sample.group.any(), sample.source.ip(), sample.reason);
             let sample = Sample { group, reason, interface, sender, is_from_a_host: false };
             drops.remember(self.now, sample, Evidence::default());
         }
-        let has_dropped = journey.notices.iter().any(|(at, _)| *at == id);
+        let has_dropped = journey.drop_samples.iter().any(|(at, _)| *at == id);
         let has_come = journey.routers.contains(&id);
         // The packet stands for a stream.
         let stream = self.now.as_micros();
@@ -128,7 +128,7 @@ impl<A: Family> World<A> {
         // A router may drop one copy and forward another, as a border does with what comes back.
         let has_passed = journey.forwarders.contains(&id);
         let machine = self.nodes[id].machine.as_ref();
-        let around = Surroundings {
+        let around = MachineFacts {
             mesh: machine.map(|machine| self.underlay.view(self.now, machine)),
             strays: Vec::new(),
             now: self.now,

@@ -29,7 +29,7 @@ mod world;
 
 pub use check::Violation;
 pub use layout::{Size, from_lab};
-pub use mesh::{MeshEvent, mesh_without_datagram};
+pub use mesh::{MeshFault, mesh_without_datagram};
 pub use numbers::Families;
 pub use plan::{HostId, Kernel, NextHops, Plan, PortId, RouterId, SegmentId, SegmentKind};
 pub use probe::Journey;

@@ -11,7 +11,7 @@ use super::plan::{HostId, Kernel, PortId, RouterId, SegmentId, SegmentKind};
 use super::wire::Station;
 use super::world::World;
 use crate::forward::{
-    Arrival, Decision, DropReason, Header, Notice, PreviousHop, Sighting, Treatment, Wrapper,
+    Arrival, Decision, DropReason, DropSample, Header, PreviousHop, Treatment, Upcall, Wrapper,
     decide, decide_carried,
 };
 use crate::protocol::Router;
@@ -37,7 +37,7 @@ pub struct Journey<A: Family = Ipv4Addr> {
     /// Those that forwarded a copy.
     pub forwarders: BTreeSet<RouterId>,
     /// What their data planes would tell of it.
-    pub notices: Vec<(RouterId, Notice<A>)>,
+    pub drop_samples: Vec<(RouterId, DropSample<A>)>,
 }
 
 /// What becomes of a datagram in IP-in-IP.
@@ -65,7 +65,8 @@ impl<A: Family> World<A> {
     pub fn probe(&mut self, host: HostId, group: Group<A>) -> Result<Journey<A>, Violation> {
         self.probes += 1;
         let (source, id) = (self.plan.hosts[host].address, self.probes as u16);
-        let (mut journey, mut pending, mut notices) = (Journey::default(), Vec::new(), Vec::new());
+        let (mut journey, mut pending, mut drop_samples) =
+            (Journey::default(), Vec::new(), Vec::new());
         let mut steps: Vec<(RouterId, Option<usize>)> = Vec::new();
         let is_outside = self.plan.backbone_host() == Some(host);
         if is_outside && !self.backbone.as_ref().is_some_and(|one| one.forwards(self.now, group)) {
@@ -76,7 +77,7 @@ impl<A: Family> World<A> {
         let is_fenced = self.plan.fenced.contains(&group);
         let ttl = if is_fenced { self.plan.hosts[host].fenced_ttl } else { u8::MAX };
         pending.extend(self.copies_from(Station::Host(host), Header { source, group, ttl }, None));
-        let mut sightings = Vec::new();
+        let mut upcalls = Vec::new();
         while !pending.is_empty() {
             // Copies race, so any may be next.
             let copy = pending.swap_remove(self.rng.usize(..pending.len()));
@@ -89,13 +90,12 @@ impl<A: Family> World<A> {
                 Some(from) => decide_carried(router.table(), from, &header),
                 None => decide(router.table(), copy.arrival, &header),
             };
-            let sighted = Sighting::all(router.table(), copy.arrival, &header, &decision);
-            sightings.extend(
-                sighted.filter(|_| carrier.is_none()).map(|sighting| (copy.router, sighting)),
-            );
+            let sighted = Upcall::all(router.table(), copy.arrival, &header, &decision);
+            upcalls
+                .extend(sighted.filter(|_| carrier.is_none()).map(|upcall| (copy.router, upcall)));
             journey.routers.insert(copy.router);
             if matches!(&decision, Decision::Replicate(outputs) if outputs.is_cut_by_threshold()) {
-                notices.push((copy.router, copy.arrival, DropReason::TtlThreshold));
+                drop_samples.push((copy.router, copy.arrival, DropReason::TtlThreshold));
             }
             let (form, relayed, carried) = match decision {
                 Decision::Relay(relay) => {
@@ -108,12 +108,12 @@ impl<A: Family> World<A> {
             let port = |id: IfId| self.plan.port_of(copy.router, id);
             let (outputs, core) = match decision {
                 Decision::Drop(reason) => {
-                    notices.push((copy.router, copy.arrival, reason));
+                    drop_samples.push((copy.router, copy.arrival, reason));
                     continue;
                 }
                 _ if !node.guard.admit(self.now, previous, &header, id) => {
                     journey.was_guarded = true;
-                    notices.push((copy.router, copy.arrival, DropReason::Looped));
+                    drop_samples.push((copy.router, copy.arrival, DropReason::Looped));
                     continue;
                 }
                 Decision::Replicate(outputs) => {
@@ -159,7 +159,7 @@ impl<A: Family> World<A> {
                 None | Some(Fate::Lost) => {}
                 Some(Fate::Dropped(router, reason)) => {
                     journey.routers.insert(router);
-                    notices.push((router, Arrival::Encapsulated, reason));
+                    drop_samples.push((router, Arrival::Encapsulated, reason));
                 }
                 Some(Fate::Arrived(router)) => {
                     let (arrival, sender, header) = (Arrival::Encapsulated, copy.router, aged);
@@ -179,16 +179,16 @@ impl<A: Family> World<A> {
             }
         }
         // The data plane hands the control thread only samples.
-        for (router, arrival, reason) in notices {
-            let notice =
-                Notice { reason, interface: arrival.interface(), source, group, mac: None };
-            journey.notices.push((router, notice));
+        for (router, arrival, reason) in drop_samples {
+            let sample =
+                DropSample { reason, interface: arrival.interface(), source, group, mac: None };
+            journey.drop_samples.push((router, sample));
             if matches!(reason, DropReason::Looped | DropReason::OffTree) && self.rng.u8(..4) == 0 {
-                self.with_router(router, |router, now| router.handle_notice(now, notice));
+                self.with_router(router, |router, now| router.handle_drop_sample(now, sample));
             }
         }
-        for (router, sighting) in sightings {
-            self.with_router(router, |router, now| router.handle_sighting(now, sighting));
+        for (router, upcall) in upcalls {
+            self.with_router(router, |router, now| router.handle_upcall(now, upcall));
         }
         Ok(journey)
     }
@@ -200,8 +200,8 @@ impl<A: Family> World<A> {
             Packet::parse(outer.payload).expect("so is what it holds");
         if let Some(core) = self.tunnel_to(from, Core(outer.destination)) {
             let group = Group::new(destination).expect("a test is for a group");
-            let sighting = Sighting { treatment: Treatment::Decapsulated, source, group };
-            self.with_router(core, |router, now| router.handle_sighting(now, sighting));
+            let upcall = Upcall { treatment: Treatment::Decapsulated, source, group };
+            self.with_router(core, |router, now| router.handle_upcall(now, upcall));
         }
     }
 

@@ -105,8 +105,8 @@ impl<A: Family> World<A> {
         let ports = self.plan.ports.iter();
         let bounded =
             ports.filter(|port| port.settings.iter().any(|one| one.starts_with("boundary")));
-        let aged = journey.notices.iter().filter(|(_, notice)| {
-            matches!(notice.reason, DropReason::TtlExpired | DropReason::TtlThreshold)
+        let aged = journey.drop_samples.iter().filter(|(_, sample)| {
+            matches!(sample.reason, DropReason::TtlExpired | DropReason::TtlThreshold)
         });
         let all = bounded.map(|port| port.router).chain(aged.map(|(id, _)| *id));
         all.map(|id| self.plan.routers[id].name.clone()).collect()

@@ -16,7 +16,7 @@ use super::unicast::Routes;
 use super::wire::{Frame, Noise, Station};
 use crate::config::Config;
 use crate::forward::LoopGuard;
-use crate::protocol::{Asked, EventKind, LinkSpec, Macs, Router};
+use crate::protocol::{EventKind, LinkSpec, Macs, Router, TraceRequest};
 use crate::types::{Family, Time, TreeKey};
 use crate::wire::mesh::Path;
 
@@ -109,7 +109,7 @@ pub struct World<A: Family = Ipv4Addr> {
     pub(super) tap: Option<Tap<A>>,
     pub(super) trace: Option<Vec<String>>,
     /// The questions of `trace` that routers have yet to answer.
-    pub(super) asked: Vec<(RouterId, Asked<A>)>,
+    pub(super) asked: Vec<(RouterId, TraceRequest<A>)>,
     /// How many control packets the routers have sent.
     pub packets: u64,
     /// How many data packets the checks have sent.

@@ -59,7 +59,7 @@ pub fn join(user: &OwnedFd, pid: &OwnedFd) -> io::Result<()> {
 }
 
 /// Runs `command` as if it were this process: it gets our signals, and dies if we do.
-pub fn stand_in_for(mut command: Command) -> io::Result<ExitStatus> {
+pub fn nat_source_for(mut command: Command) -> io::Result<ExitStatus> {
     use Signal::{SIGCHLD, SIGHUP, SIGINT, SIGKILL, SIGQUIT, SIGTERM};
     let caught = SIGCHLD | SIGHUP | SIGINT | SIGQUIT | SIGTERM;
     let old_mask = caught.thread_swap_mask(SigmaskHow::SIG_BLOCK)?;

@@ -3,6 +3,7 @@
 mod carrier;
 mod family;
 mod net;
+mod token_bucket;
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -16,6 +17,7 @@ pub use family::{
 };
 pub use net::{Net, covers};
 use serde::Serialize;
+pub use token_bucket::TokenBucket;
 
 /// One of this router's interfaces. Ids are small and dense, so they can index a vector.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -6,7 +6,7 @@ use super::bootstrap::{Advertisement, Bootstrap};
 use super::extension::{self, Interest, Subscription, TreeList};
 use super::link_state::{Summary, Update};
 use super::pulse::Pulse;
-use super::reach::{Receipt, Relay};
+use super::reach::{ForwardedMessage, Receipt};
 use super::reader::{Reader, put};
 use super::trace::{Answer, Query};
 use super::{Malformed, checksum};
@@ -77,7 +77,7 @@ pub enum Message<A: Family = Ipv4Addr> {
     /// The core's answer.
     Interest(Box<Interest<A>>),
     /// Carries a message to a distant router.
-    Relay(Box<Relay<A>>),
+    Forwarded(Box<ForwardedMessage<A>>),
     /// Asks a core whether this sender's packets reach it in IP-in-IP.
     Inquiry { sender: A },
     /// The answer.

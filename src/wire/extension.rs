@@ -9,7 +9,7 @@ use super::cbt::{Join, Message, kind, routable};
 use super::ip::{CBT, overhead};
 use super::link_state::{Summary, Update};
 use super::pulse::Pulse;
-use super::reach::{Receipt, Relay};
+use super::reach::{ForwardedMessage, Receipt};
 use super::reader::{Reader, put};
 use super::trace::{Answer, Query};
 use crate::types::{Channel, Core, Family, Group, Net, TreeKey, is_unicast, named_counters};
@@ -123,7 +123,7 @@ pub(super) fn parse<A: Family>(mut body: Reader) -> Result<Message<A>, Malformed
             }
             Message::Interest(Interest { first, last, groups }.into())
         }
-        RELAY => Message::Relay(Relay::parse(first, &mut body)?.into()),
+        RELAY => Message::Forwarded(ForwardedMessage::parse(first, &mut body)?.into()),
         INQUIRY => Message::Inquiry { sender: body.unicast()? },
         RECEIPT => Message::Receipt(Receipt::parse(first, &mut body)?),
         PULSE => Message::Pulse(Pulse::parse(first, &mut body)?.into()),
@@ -173,7 +173,7 @@ pub(super) fn encode<A: Family>(message: &Message<A>, bytes: &mut Vec<u8>) -> bo
             put(bytes, bounds.into_iter().chain(&interest.groups).map(|group| group.address()));
             true
         }
-        Message::Relay(one) => append(bytes, RELAY, |bytes| one.encode(bytes)),
+        Message::Forwarded(one) => append(bytes, RELAY, |bytes| one.encode(bytes)),
         Message::Inquiry { sender } => {
             append(bytes, INQUIRY, |bytes| bytes.extend([0; 3].into_iter().chain(sender.bytes())))
         }

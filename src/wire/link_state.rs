@@ -24,7 +24,7 @@ pub enum Fact<A: Family = Ipv4Addr> {
     /// It has this address, which `cores` names.
     Serves(A),
     /// It might stand with this address, which all others are to check.
-    Claim(A),
+    CandidateAddress(A),
     /// A range that it would be the core of.
     Groups(Net<A>),
     /// As the BSR, it takes only cores from prefixes like this one.
@@ -32,7 +32,7 @@ pub enum Fact<A: Family = Ipv4Addr> {
     /// These groups do not cross its link `link`.
     Boundary { link: u16, groups: Net<A> },
     /// It cannot use another router's claim.
-    Objection(A, Obstacle),
+    Unreachable(A, Obstacle),
     /// It has these hosts on a link.
     Subnet(Net<A>),
     /// Its routes to most claims lead to this router.
@@ -91,11 +91,11 @@ impl<A: Family> Fact<A> {
                 is_designated: body.listed(&[false, true])?,
             },
             6 => Self::Serves(body.unicast()?),
-            7 => Self::Claim(body.unicast()?),
+            7 => Self::CandidateAddress(body.unicast()?),
             8 => Self::Groups(groups(body)?),
             9 => Self::Allows(body.prefix()?),
             10 => Self::Boundary { link: body.u16()?, groups: groups(body)? },
-            11 => Self::Objection(body.unicast()?, body.listed(Obstacle::ALL)?),
+            11 => Self::Unreachable(body.unicast()?, body.listed(Obstacle::ALL)?),
             12 => Self::Subnet(body.prefix()?),
             13 => Self::Onward(RouterId(body.u32()?)),
             14 => Self::Toward(body.unicast()?, RouterId(body.u32()?)),
@@ -121,14 +121,14 @@ impl<A: Family> Fact<A> {
             Self::Core { address, priority } => write(4, address, &[priority]),
             Self::Border { address, is_designated } => write(5, address, &[is_designated.into()]),
             Self::Serves(address) => write(6, address, &[]),
-            Self::Claim(address) => write(7, address, &[]),
+            Self::CandidateAddress(address) => write(7, address, &[]),
             Self::Groups(groups) => write(8, groups.addr(), &[groups.prefix_len()]),
             Self::Allows(prefix) => write(9, prefix.addr(), &[prefix.prefix_len()]),
             Self::Boundary { link, groups } => {
                 bytes.extend([10].into_iter().chain(link.to_be_bytes()));
                 put_prefix(bytes, groups);
             }
-            Self::Objection(address, obstacle) => write(11, address, &[obstacle as u8]),
+            Self::Unreachable(address, obstacle) => write(11, address, &[obstacle as u8]),
             Self::Subnet(prefix) => write(12, prefix.addr(), &[prefix.prefix_len()]),
             Self::Onward(router) => bytes.extend([13].into_iter().chain(router.0.to_be_bytes())),
             Self::Toward(address, router) => write(14, address, &router.0.to_be_bytes()),
@@ -200,11 +200,11 @@ mod tests {
             Fact::Core { address, priority: 192 },
             Fact::Border { address, is_designated: true },
             Fact::Serves(address),
-            Fact::Claim(address),
+            Fact::CandidateAddress(address),
             Fact::Groups(groups),
             Fact::Allows(prefix),
             Fact::Boundary { link: 1, groups },
-            Fact::Objection(address, Obstacle::Duplicate),
+            Fact::Unreachable(address, Obstacle::Duplicate),
             Fact::Subnet(prefix),
             Fact::Onward(router),
             Fact::Toward(address, router),

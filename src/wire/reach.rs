@@ -38,7 +38,7 @@ named_counters! {
 
 /// A message for a distant router, which neighbours pass on without their kernels' help.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Relay<A: Family = Ipv4Addr> {
+pub struct ForwardedMessage<A: Family = Ipv4Addr> {
     /// How many routers may still pass it on.
     pub hops_left: u8,
     /// Tells it from others.
@@ -51,7 +51,7 @@ pub struct Relay<A: Family = Ipv4Addr> {
     pub payload: Vec<u8>,
 }
 
-/// Retraces the way of the [`Relay`] that brought an inquiry.
+/// Retraces the way of the [`ForwardedMessage`] that brought an inquiry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Receipt<A: Family = Ipv4Addr> {
     /// The answer.
@@ -64,7 +64,7 @@ pub struct Receipt<A: Family = Ipv4Addr> {
 
 // In each `parse`, `first` is the three bytes after the subtype. Each `encode` starts with them.
 
-impl<A: Family> Relay<A> {
+impl<A: Family> ForwardedMessage<A> {
     pub(super) fn parse([hops_left, ..]: [u8; 3], body: &mut Reader) -> Result<Self, Malformed> {
         let (nonce, source, destination) = (body.u32()?, body.unicast()?, body.unicast()?);
         Ok(Self { hops_left, nonce, source, destination, payload: body.0.to_vec() })
@@ -102,9 +102,14 @@ mod tests {
 
     #[test]
     fn the_layouts_are_the_documented_ones() {
-        let relay =
-            Relay { hops_left: 64, nonce: 8, source: A, destination: B, payload: vec![1, 2] };
-        is_laid_out(Message::Relay(relay.into()), "15 40 0000 00000008 0a000001 0a000002 0102");
+        let relay = ForwardedMessage {
+            hops_left: 64,
+            nonce: 8,
+            source: A,
+            destination: B,
+            payload: vec![1, 2],
+        };
+        is_laid_out(Message::Forwarded(relay.into()), "15 40 0000 00000008 0a000001 0a000002 0102");
         is_laid_out(Message::Inquiry { sender: A }, "16 000000 0a000001");
         let receipt = Receipt { verdict: Verdict::Missing, nonce: 8, witness: B };
         is_laid_out(Message::Receipt(receipt), "17 01 0000 00000008 0a000002");

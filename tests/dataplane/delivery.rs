@@ -145,7 +145,7 @@ fn a_jumbo_packet_is_fragmented_unless_df_forbids_it() {
             path.last().expect_count(OUT, "unsent/too_big", 1);
             receiver.assert_silent();
             let mut last = path.core.unwrap_or(path.first);
-            assert_eq!(last.dataplane.poll_notice().unwrap().reason, DropReason::TooBig);
+            assert_eq!(last.dataplane.poll_drop_sample().unwrap().reason, DropReason::TooBig);
         }
     });
 }

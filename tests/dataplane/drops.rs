@@ -1,6 +1,6 @@
 //! Nothing is dropped in silence.
 
-use cbtd::forward::{Change, DropReason, Notice};
+use cbtd::forward::{Change, DropReason, DropSample};
 
 use crate::GROUP;
 use crate::rig::{CORE, IN, OUT, Path, SENDER, frame, group, group_frame, ip_packet, udp_packet};
@@ -18,9 +18,12 @@ fn ttl_1_and_link_local_groups_stay_on_their_link_and_the_sender_is_named() {
             path.first.expect_count(IN, "dropped/ttl_expired", 5);
             path.first.expect_count(IN, "dropped/link_local", 5);
             let (reason, interface) = (DropReason::TtlExpired, Some(IN));
-            let notice =
-                Notice { reason, interface, source: SENDER, group: group(GROUP), mac: None };
-            assert_eq!(path.first.dataplane.poll_notice().and_then(Notice::only), Some(notice));
+            let sample =
+                DropSample { reason, interface, source: SENDER, group: group(GROUP), mac: None };
+            assert_eq!(
+                path.first.dataplane.poll_drop_sample().and_then(DropSample::only),
+                Some(sample)
+            );
             assert_eq!(
                 path.first
                     .dataplane
@@ -139,8 +142,12 @@ fn a_stream_of_drops_gives_few_notices() {
         let (sender, start) = (path.a.sender("eth0", "239.9.9.9:5000"), std::time::Instant::now());
         (0..1000).for_each(|_| drop(sender.send(10)));
         path.first.expect_count(IN, "dropped/no_core", 1000);
-        let notices = std::iter::from_fn(|| path.first.dataplane.poll_notice()).count() as u128;
-        assert!((1..=2 + start.elapsed().as_millis() / 200).contains(&notices), "{notices}");
+        let drop_samples =
+            std::iter::from_fn(|| path.first.dataplane.poll_drop_sample()).count() as u128;
+        assert!(
+            (1..=2 + start.elapsed().as_millis() / 200).contains(&drop_samples),
+            "{drop_samples}"
+        );
         assert_eq!(
             path.first
                 .dataplane

@@ -104,7 +104,7 @@ fn a_router_whose_id_is_taken_draws_another_and_carries_on() {
         let length = peer.recv(&mut buffer).unwrap();
         let answer = calling.read(&buffer[..length]).unwrap();
         let (session, note) = (calling.finish(&answer).unwrap(), Note::IdTaken.encode());
-        let records = [(Content::Note, &note[..])].into_iter();
+        let records = [(Content::Control, &note[..])].into_iter();
         session.pack((Lane::Control, 500), records, &mut Vec::new(), |sealed| {
             _ = peer.send_to(sealed, to).unwrap()
         });

@@ -85,7 +85,7 @@ fn a_shared_lan_survives_the_loss_of_any_message() {
 
 #[test]
 fn a_mesh_survives_the_loss_of_any_datagram() {
-    use cbtd::sim::{MeshEvent::*, mesh_without_datagram};
+    use cbtd::sim::{MeshFault::*, mesh_without_datagram};
     for event in [Start, Restart, LinkLoss, CoreDeath] {
         let count = mesh_without_datagram(event, u64::MAX).unwrap();
         assert!(count > 20, "only {count} datagrams follow {event:?}");

@@ -10,7 +10,7 @@ use cbtd::protocol::{LinkSpec, LocalJoin, Router};
 use cbtd::types::{IfId, Time};
 use cbtd::wire::ip::{CBT, Packet};
 use cbtd::wire::mesh::{
-    Content, Envelope, Keys, Kind, Lane, Name, Path, PeerId, Rejection, Switchboard,
+    Content, Envelope, Keys, Kind, Lane, Name, Path, PeerId, Rejection, SessionTable,
 };
 
 use crate::story::{GROUP, Message, Progress, TREE, seconds};
@@ -32,7 +32,7 @@ fn settings(keys: &[char]) -> Settings {
 struct Network {
     now: Time,
     machines: BTreeMap<SocketAddr, Mesh>,
-    boards: BTreeMap<SocketAddr, Switchboard>,
+    boards: BTreeMap<SocketAddr, SessionTable>,
     /// A copy of every datagram comes from here, just before the datagram itself.
     copier: Option<SocketAddr>,
     /// The first byte of each datagram that was sent to the copier.
@@ -46,7 +46,7 @@ struct Network {
 impl Network {
     fn start(&mut self, at: SocketAddr, seed: u64, peers: &[SocketAddr]) {
         let mut mesh = Mesh::new(self.now, settings(&['1']), seed);
-        mesh.set_surroundings(vec![at.ip()], Vec::new());
+        mesh.set_addresses(vec![at.ip()], Vec::new());
         mesh.set_seeds(peers.iter().copied());
         self.machines.insert(at, mesh);
     }
@@ -82,7 +82,7 @@ impl Network {
             for from in Vec::from_iter(self.machines.keys().copied()) {
                 let mesh = self.machines.get_mut(&from).unwrap();
                 mesh.handle_timeout(self.now);
-                self.boards.extend(mesh.poll_switchboard().map(|board| (from, board)));
+                self.boards.extend(mesh.poll_session_table().map(|sessions| (from, sessions)));
                 let (datagrams, dial_backs) = (mesh.poll_datagrams(), mesh.poll_dial_backs());
                 for (path, datagram) in datagrams {
                     self.deliver(from, path.remote, &datagram);
@@ -147,7 +147,7 @@ fn a_seed_is_called_again_when_its_router_has_moved_and_another_has_the_address(
     network.start(caller, 2, &[seed]);
     network.run_for(seconds(2));
     let mut moved = network.machines.remove(&seed).unwrap();
-    moved.set_surroundings(vec![elsewhere.ip()], Vec::new());
+    moved.set_addresses(vec![elsewhere.ip()], Vec::new());
     network.machines.insert(elsewhere, moved);
     network.run_for(seconds(2));
     assert!(network.is_whole());
@@ -205,15 +205,15 @@ fn large_data_fits_a_path_within_a_second_of_its_narrowing_in_silence() {
     network.start(a, 1, &[]);
     network.start(b, 2, &[a]);
     network.run_for(seconds(1));
-    let way = network.boards[&a].ways.values().next().unwrap().clone();
+    let route = network.boards[&a].routes.values().next().unwrap().clone();
     for (longest, mtu) in [(1472, 1500), (1300, 1280)] {
         network.longest = Some(longest);
         for _ in 0..80 {
             let records = [(Content::Packet, &[0; 1400][..])].into_iter();
-            way.session.pack((Lane::Data, 1472), records, &mut Vec::new(), Vec::clear);
+            route.session.pack((Lane::Data, 1472), records, &mut Vec::new(), Vec::clear);
             network.run_for(STEP);
         }
-        assert_eq!(network.boards[&a].ways.values().next().unwrap().mtu, mtu);
+        assert_eq!(network.boards[&a].routes.values().next().unwrap().mtu, mtu);
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use cbtd::forward::{DropReason, Notice};
+use cbtd::forward::{DropReason, DropSample};
 use cbtd::types::IfId;
 
 use crate::story::*;
@@ -97,14 +97,14 @@ fn a_child_quits_again_while_unwanted_data_arrives_but_not_for_each_packet() {
     let mut story = all_quits_lost();
     story.talk();
     let source = story.plan.hosts[0].address;
-    let notice = Notice {
+    let sample = DropSample {
         reason: DropReason::OffTree,
         interface: Some(IfId(0)),
         source,
         group: GROUP,
         mac: None,
     };
-    (0..5).for_each(|_| story.with_router(1, |router, now| router.handle_notice(now, notice)));
+    (0..5).for_each(|_| story.with_router(1, |router, now| router.handle_drop_sample(now, sample)));
     story.run_for(MOMENT);
     assert_eq!(story.talk(), ["r1 quit r0", "r0 flush all"]);
 }

@@ -5,7 +5,7 @@ mod verdicts;
 use std::net::{Ipv4Addr, Ipv6Addr};
 
 use cbtd::config::{self, Config, Interface};
-use cbtd::forward::{Arrival, Decision, DropReason, Header, Notice, decide};
+use cbtd::forward::{Arrival, Decision, DropReason, DropSample, Header, decide};
 use cbtd::protocol::mesh::Map;
 use cbtd::protocol::{LinkSpec, LocalJoin, RouteTable, Router};
 use cbtd::sim::{Kernel, NextHops};
@@ -206,8 +206,9 @@ fn a_childs_join_is_no_sign_of_a_cycle_where_link_local_addresses_repeat() {
     // A packet that seems to loop makes each send a join up to the core.
     let (before, source) = (world.changed_at, world.plan.hosts[member].address);
     let (reason, interface) = (DropReason::Looped, Some(IfId(0)));
-    let notice = Notice { reason, interface, source, group, mac: None };
-    (1..3).for_each(|id| world.with_router(id, |router, now| router.handle_notice(now, notice)));
+    let sample = DropSample { reason, interface, source, group, mac: None };
+    (1..3)
+        .for_each(|id| world.with_router(id, |router, now| router.handle_drop_sample(now, sample)));
     world.run_for(seconds(1));
     assert_eq!(world.changed_at, before);
 }

@@ -107,7 +107,7 @@ fn a_routed_message_goes_round_a_unicast_loop_once() {
     story.run_for(seconds(61));
     let mut passes = std::collections::BTreeMap::<_, u8>::new();
     for frame in story.frames() {
-        if let Some(Message::Relay(relay)) = frame.cbt() {
+        if let Some(Message::Forwarded(relay)) = frame.cbt() {
             *passes.entry(relay.nonce).or_default() += 1;
         }
     }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use crate::config::InterfaceType;
 use crate::daemon::state::Daemon;
-use crate::diagnose::{self, Bypass, Explanation, Finding, InterfaceFacts, Question, Surroundings};
+use crate::diagnose::{self, Bypass, Explanation, Finding, InterfaceFacts, MachineFacts, Question};
 use crate::protocol::Router;
 use crate::sys::joins;
 use crate::types::{Family, Group};
@@ -50,7 +50,7 @@ impl Daemon {
         router: &Router<A>,
         question: &Question,
         mut local_joins: Vec<String>,
-        look: impl FnOnce(&Surroundings<A>) -> T,
+        look: impl FnOnce(&MachineFacts<A>) -> T,
     ) -> T {
         let all = || self.interfaces.all().values();
         // On the kernel's side of a TAP port, a program is a host like any other.
@@ -105,7 +105,7 @@ impl Daemon {
             let covering = kernel.routes.iter().filter(|hop| hop.prefix.contains(&to.ip()));
             covering.min_by_key(|hop| (Reverse(hop.prefix.prefix_len()), hop.metric))
         };
-        let around = Surroundings {
+        let around = MachineFacts {
             now: self.now(),
             interfaces: interfaces.collect(),
             drops: self.drops.samples(),

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use crate::daemon::state::Daemon;
 use crate::protocol::mesh::{MeshView, Reach};
-use crate::wire::mesh::{Rejection, Trouble};
+use crate::wire::mesh::{Rejection, SendError};
 
 #[derive(Default, Serialize)]
 pub(super) struct PeerRow {
@@ -64,8 +64,8 @@ fn rows(view: &MeshView) -> Vec<PeerRow> {
         rows.extend(seed.error.iter().map(|_| row("unresolved", None)));
         rows.extend(seed.silent.iter().map(|(to, trouble)| match trouble {
             None => row("silent", Some(*to)),
-            Some(Trouble::Refused) => row("refused", Some(*to)),
-            Some(Trouble::Unreachable) => row("unreachable", Some(*to)),
+            Some(SendError::Refused) => row("refused", Some(*to)),
+            Some(SendError::Unreachable) => row("unreachable", Some(*to)),
         }));
     }
     rows.extend(view.strangers.iter().map(|&(from, why)| {

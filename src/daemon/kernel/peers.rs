@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::{Interface, Interfaces};
 use crate::config::{self, InterfaceType};
 use crate::daemon::wiring::Wiring;
-use crate::dataplane::{Error, Exchange};
+use crate::dataplane::{Error, MeshPorts};
 use crate::diagnose::Condition;
 use crate::protocol::LinkSpec;
 use crate::types::{Address, IfId, Net, is_routable};
@@ -30,7 +30,7 @@ impl Interfaces {
         &mut self,
         wiring: &mut Wiring,
         own: PeerId,
-        exchange: &Arc<Exchange>,
+        exchange: &Arc<MeshPorts>,
     ) -> Result<(), Error> {
         self.mesh_id = Some(own);
         let id = self.insert_own(MESH.into(), config::Interface::of_mesh(None, Vec::new()));
@@ -63,7 +63,7 @@ impl Interfaces {
     pub(in crate::daemon) fn add_peer(
         &mut self,
         wiring: &mut Wiring,
-        exchange: &Arc<Exchange>,
+        exchange: &Arc<MeshPorts>,
         peer: PeerId,
         name: &Name,
     ) -> IfId {

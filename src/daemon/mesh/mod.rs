@@ -14,8 +14,8 @@ use super::kernel::Interfaces;
 use super::resolver::{Found, Resolver};
 use super::wiring::Wiring;
 use crate::config::{self, Config};
-use crate::dataplane::{ControlPacket, Exchange, Hint};
-use crate::protocol::mesh::{Mesh, MeshView, News, Settings};
+use crate::dataplane::{ControlPacket, Hint, MeshPorts};
+use crate::protocol::mesh::{Mesh, MeshEvent, MeshView, Settings};
 use crate::sys::io::MeshSocket;
 use crate::types::{IfId, Time};
 use crate::wire::mesh::{Keys, Name, PeerId, Rejection};
@@ -28,7 +28,7 @@ const QUIET: Duration = Duration::from_secs(60);
 pub(super) struct Meshing {
     mesh: Mesh,
     keys: Keys,
-    exchange: Arc<Exchange>,
+    exchange: Arc<MeshPorts>,
     resolver: Resolver,
     seeds: Vec<Found>,
     links: BTreeMap<PeerId, IfId>,
@@ -66,7 +66,7 @@ impl Meshing {
         let own = wiring.config().mesh.clone().unwrap_or_default();
         let seed = getrandom::u64().context("cannot draw a random number")?;
         let mesh = Mesh::new(wiring.now(), settings(wiring.config(), &own, keys.clone()), seed);
-        let exchange = Exchange::new(socket, keys.clone());
+        let exchange = MeshPorts::new(socket, keys.clone());
         interfaces.open_mesh(wiring, mesh.id(), &exchange)?;
         resolver.ask(&own);
         tracing::info!(address = %mesh.id(), port = own.port, plaintext = own.plaintext, "joining the mesh");
@@ -102,12 +102,12 @@ impl Meshing {
         self.outsiders.follow(wiring, interfaces, &self.mesh);
         if interfaces.take_change() {
             let (addresses, prefixes) = interfaces.offer(wiring);
-            self.mesh.set_surroundings(addresses, prefixes);
+            self.mesh.set_addresses(addresses, prefixes);
             interfaces.yield_links(wiring, |router| self.mesh.routes_link_of(router));
         }
         while let Some(hint) = self.exchange.poll_hint() {
             match hint {
-                Hint::Trouble(to, trouble) => self.mesh.handle_trouble(to, trouble),
+                Hint::SendError(to, trouble) => self.mesh.handle_send_error(to, trouble),
                 Hint::Stranger(from, why) => self.mesh.note_stranger(now, from, why),
             }
         }
@@ -135,22 +135,22 @@ impl Meshing {
     }
 
     fn flush(&mut self, wiring: &mut Wiring, interfaces: &mut Interfaces) {
-        if let Some(board) = self.mesh.poll_switchboard() {
-            self.exchange.publish(board);
+        if let Some(sessions) = self.mesh.poll_session_table() {
+            self.exchange.publish(sessions);
         }
-        while let Some(news) = self.mesh.poll_news() {
-            match news {
-                News::Up(peer, name) => {
+        while let Some(events) = self.mesh.poll_event() {
+            match events {
+                MeshEvent::Up(peer, name) => {
                     self.links
                         .insert(peer, interfaces.add_peer(wiring, &self.exchange, peer, &name));
                 }
-                News::Down(peer, cause) => {
+                MeshEvent::Down(peer, cause) => {
                     self.exchange.disconnect(peer);
                     self.links
                         .remove(&peer)
                         .inspect(|id| interfaces.remove_peer(wiring, *id, cause));
                 }
-                News::Packet(peer, packet) => {
+                MeshEvent::Packet(peer, packet) => {
                     if let Some(&interface) = self.links.get(&peer) {
                         wiring.deliver(
                             wiring.now(),
@@ -158,11 +158,11 @@ impl Meshing {
                         );
                     }
                 }
-                News::Renumbered(own) => {
+                MeshEvent::Renumbered(own) => {
                     tracing::info!(address = %own, "another router had this one's address in the mesh");
                     interfaces.set_mesh_id(wiring, own);
                 }
-                News::Map(map) => {
+                MeshEvent::Map(map) => {
                     wiring.set_mesh(&map, |peer| self.links.get(&peer).copied());
                     interfaces.set_own_routes(wiring);
                     interfaces.note_change();

@@ -12,12 +12,12 @@ use super::ports::Ports;
 use super::ration::Rations;
 use super::relay::{self, Unwrapper};
 use super::shared::Shared;
-use super::sightings::Spotter;
 use super::tally::{Arrived, GroupCounts, GroupTallies, Tally};
+use super::upcalls::Spotter;
 use crate::dataplane::packet::{Amount, Packet, Segments, identity, ip};
 use crate::forward::{
-    Arrival, Decision, DropReason, Header, Identity, LoopGuard, PreviousHop, Relay, Sighting,
-    Table, decide, decide_carried,
+    Arrival, Decision, DropReason, Header, Identity, LoopGuard, PreviousHop, Relay, Table, Upcall,
+    decide, decide_carried,
 };
 use crate::types::{Dual, Family, IfId, PerFamily, Time};
 
@@ -78,18 +78,18 @@ impl<A: Family> Batch<'_, A> {
         packet.header().lifted(self.table, self.from.arrival)
     }
 
-    fn notice(&self, reason: DropReason, packet: &Packet<'_>) {
+    fn sample(&self, reason: DropReason, packet: &Packet<'_>) {
         let mac =
             (reason == DropReason::OffTree).then(|| self.mac.map(|_| packet.sender)).flatten();
         let Header { source, group, .. } = packet.header::<A>();
-        self.shared.notice(self.from, self.now, reason, (source.ip(), group.any(), mac));
+        self.shared.sample(self.from, self.now, reason, (source.ip(), group.any(), mac));
     }
 
     #[inline]
     fn drop(&self, reason: DropReason, packet: &Packet<'_>, amount: Amount) {
         if amount.packets != 0 {
             self.from.dropped[reason as usize].add(amount);
-            self.notice(reason, packet);
+            self.sample(reason, packet);
         }
     }
 }
@@ -161,15 +161,15 @@ impl Forwarder {
             return run.for_each(|packet| self.take_carried(batch, id, packet));
         }
         let decision = decide(batch.table, batch.from.arrival, header);
-        for sighting in Sighting::all(batch.table, batch.from.arrival, header, &decision) {
-            if let Some(sighting) = sighting.only()
-                && self.spotter.offer(&batch.shared.sightings, batch.now, sighting)
+        for upcall in Upcall::all(batch.table, batch.from.arrival, header, &decision) {
+            if let Some(upcall) = upcall.only()
+                && self.spotter.offer(&batch.shared.upcalls, batch.now, upcall)
             {
                 (batch.shared.wake)();
             }
         }
         if matches!(&decision, Decision::Replicate(outputs) if outputs.is_cut_by_threshold()) {
-            batch.notice(DropReason::TtlThreshold, first);
+            batch.sample(DropReason::TtlThreshold, first);
         }
         if matches!(decision, Decision::Drop(DropReason::LinkLocal))
             && batch.from.arrival == Arrival::Encapsulated
@@ -338,7 +338,7 @@ impl Forwarder {
             let (sent, is_too_big) =
                 relay::queue((batch.shared, batch.ports), &mut self.copies, relay, packet);
             if is_too_big {
-                batch.notice(DropReason::TooBig, packet);
+                batch.sample(DropReason::TooBig, packet);
             }
             let reason = if is_too_big { DropReason::TooBig } else { DropReason::InterfaceDown };
             batch.drop(reason, packet, amount - sent);
@@ -363,7 +363,8 @@ impl Forwarder {
             Decision::Relay(_) => (DropReason::Looped, amount),
             Decision::Encapsulate(core) => {
                 let arrival = batch.from.arrival.interface();
-                let source = batch.table.stand_in_towards(core, arrival, header.source).map(A::ip);
+                let source =
+                    batch.table.nat_source_towards(core, arrival, header.source).map(A::ip);
                 self.copies.encapsulate((first, Edit { source, ..edit }), rest, core.0.ip());
                 return (amount, None);
             }
@@ -380,9 +381,10 @@ impl Forwarder {
                     self.guard.admit_packet(batch.now, batch.hop(first), header, identity);
                 };
                 let (table, copies) = (batch.table, &mut self.copies);
-                let stand_in =
-                    |id| table.has_stand_ins().then(|| table.stand_in(id, header.source)).flatten();
-                let plain = ports.clone().filter(|(id, _)| stand_in(*id).is_none());
+                let nat_source = |id| {
+                    table.has_source_nat().then(|| table.nat_source(id, header.source)).flatten()
+                };
+                let plain = ports.clone().filter(|(id, _)| nat_source(*id).is_none());
                 let mut outcome = copies.replicate(
                     batch.shared,
                     (first, edit),
@@ -390,8 +392,9 @@ impl Forwarder {
                     plain,
                     &mut remember,
                 );
-                if table.has_stand_ins() {
-                    for (port, source) in ports.filter_map(|port| Some((port, stand_in(port.0)?))) {
+                if table.has_source_nat() {
+                    for (port, source) in ports.filter_map(|port| Some((port, nat_source(port.0)?)))
+                    {
                         let (edit, ports) =
                             (Edit { source: Some(source.ip()), ..edit }, [port].into_iter());
                         let more = copies.replicate(
@@ -409,7 +412,7 @@ impl Forwarder {
                     None => (DropReason::InterfaceDown, amount),
                     Some(too_big) => {
                         if let Some(mtu) = too_big.least_mtu {
-                            batch.notice(DropReason::TooBig, first);
+                            batch.sample(DropReason::TooBig, first);
                             if A::IS_V6 {
                                 let Shared { complaints, routed, .. } = batch.shared;
                                 complaints.send(batch.now, batch.ports, routed, first.bytes, mtu);

@@ -217,7 +217,7 @@ impl Intake {
         if packets != 0 {
             self.tally.dropped[reason as usize].add(Amount { packets, bytes: 0 });
 
-            self.shared.notice(&self.tally, self.shared.now(), reason, unknown_flow());
+            self.shared.sample(&self.tally, self.shared.now(), reason, unknown_flow());
         }
     }
 
@@ -263,7 +263,7 @@ impl Intake {
             }
             None => unknown_flow(),
         };
-        self.shared.notice(tally, self.shared.now(), reason, flow);
+        self.shared.sample(tally, self.shared.now(), reason, flow);
     }
 }
 

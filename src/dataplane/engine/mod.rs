@@ -8,12 +8,12 @@ mod control;
 mod copies;
 mod crew;
 mod dispatch;
+mod drop_samples;
 mod encapsulate;
 mod forward;
 mod frames;
 mod intake;
 mod lookout;
-mod notices;
 mod output;
 mod pace;
 mod poller;
@@ -25,11 +25,11 @@ mod register;
 mod relay;
 mod shard;
 mod shared;
-mod sightings;
 mod stall;
 mod tally;
 mod too_big;
 mod unicast;
+mod upcalls;
 mod worker;
 
 use std::collections::BTreeMap;
@@ -56,7 +56,7 @@ use self::ports::{Port, Ports};
 use self::shard::Shards;
 use self::shared::Shared;
 use self::tally::Tally;
-use crate::forward::{Arrival, Notice, Sighting, Table};
+use crate::forward::{Arrival, DropSample, Table, Upcall};
 use crate::sys::io::{CbtSocket, IpipSocket};
 use crate::types::{Family, IfId, TreeKey};
 
@@ -103,9 +103,9 @@ impl Engine {
             tunnel: Arc::new(Tally::new(Arrival::Encapsulated)),
             outer_id: fastrand::u16(..).into(),
             inbox: Default::default(),
-            notices: Default::default(),
+            drop_samples: Default::default(),
             lookout: lookout.unparker().clone(),
-            sightings: Default::default(),
+            upcalls: Default::default(),
             failure: Default::default(),
             wake,
             origin: Instant::now(),
@@ -297,13 +297,13 @@ impl Engine {
     }
 
     /// The next sample of a drop. The first of each reason on each interface is always given.
-    pub fn poll_notice(&mut self) -> Option<Notice<IpAddr>> {
-        self.shared.notices.pop()
+    pub fn poll_drop_sample(&mut self) -> Option<DropSample<IpAddr>> {
+        self.shared.drop_samples.pop()
     }
 
     /// The next sample of a flow that depends on IP-in-IP.
-    pub fn poll_sighting(&mut self) -> Option<Sighting<IpAddr>> {
-        self.shared.sightings.pop()
+    pub fn poll_upcall(&mut self) -> Option<Upcall<IpAddr>> {
+        self.shared.upcalls.pop()
     }
 
     /// Sends IGMP and CBT without blocking. What cannot be sent is counted.

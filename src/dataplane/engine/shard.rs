@@ -53,7 +53,7 @@ fn drop_stale(shared: &Shared, from: &Tally, packets: &[Packet<'_>]) {
     packets.iter().for_each(|packet| from.dropped[DropReason::Stale as usize].add(packet.amount()));
     // A stall hits every flow of the port, so the sample names none.
     let flow = (Ipv4Addr::UNSPECIFIED.into(), <Group>::FIRST.any(), None);
-    shared.notice(from, shared.now(), DropReason::Stale, flow);
+    shared.sample(from, shared.now(), DropReason::Stale, flow);
 }
 
 impl Shard {

@@ -11,12 +11,12 @@ use parking_lot::Mutex;
 
 use super::control::Inbox;
 use super::crew::Crew;
-use super::notices::Notices;
+use super::drop_samples::DropSamples;
 use super::ports::Ports;
-use super::sightings::Sightings;
 use super::tally::Tally;
 use super::too_big::Complaints;
-use crate::forward::{DropReason, Notice, Table};
+use super::upcalls::Upcalls;
+use crate::forward::{DropReason, DropSample, Table};
 use crate::sys::io::{CbtSocket, IpipSocket};
 use crate::types::{Dual, Family, Group, PerFamily, Time};
 
@@ -44,10 +44,10 @@ pub struct Shared {
     /// The next IP ID for outer headers that we build ourselves.
     pub outer_id: AtomicU16,
     pub inbox: Mutex<Inbox>,
-    pub notices: Notices,
+    pub drop_samples: DropSamples,
     pub complaints: Complaints,
     pub lookout: Unparker,
-    pub sightings: Sightings,
+    pub upcalls: Upcalls,
     pub failure: OnceLock<String>,
     pub wake: Wake,
     pub origin: Instant,
@@ -67,10 +67,13 @@ impl Shared {
 
     /// Offers the control thread a sample of a packet that arrived at `tally`.
     #[inline]
-    pub fn notice(&self, tally: &Tally, now: Time, reason: DropReason, flow: Flow) {
+    pub fn sample(&self, tally: &Tally, now: Time, reason: DropReason, flow: Flow) {
         let (interface, (source, group, mac)) = (tally.arrival.interface(), flow);
-        if self.notices.offer(&tally.sampler, now, Notice { reason, interface, source, group, mac })
-        {
+        if self.drop_samples.offer(
+            &tally.sampler,
+            now,
+            DropSample { reason, interface, source, group, mac },
+        ) {
             (self.wake)();
         }
     }

@@ -7,7 +7,7 @@ use derive_where::derive_where;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
-use super::notices::{REASONS, Sampler};
+use super::drop_samples::{REASONS, Sampler};
 use crate::dataplane::packet::Amount;
 use crate::forward::{Arrival, DropReason, Table};
 use crate::types::{Family, Group, IfId, PerFamily, TreeKey};

@@ -58,7 +58,7 @@ pub fn pass_on<A: Family>(
         send_test(shared, &outer);
         return Ok(());
     }
-    if let Some(source) = table.stand_in_towards(core, wrapper.arrival, header.source) {
+    if let Some(source) = table.nat_source_towards(core, wrapper.arrival, header.source) {
         let is_partial = matches!(inner.offload.checksum, Checksum::Partial { .. });
         ip::set_end(&mut outer[start..], 0, source.ip(), is_partial);
         ip::seal(&mut outer[start..]);

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::diagnose::case::Case;
 use crate::diagnose::packets::STILL_GOING;
-use crate::diagnose::{Finding, Question, Surroundings, arrivals, findings, links, relay};
+use crate::diagnose::{Finding, MachineFacts, Question, arrivals, findings, links, relay};
 use crate::protocol::view::{LinkView, Progress};
 use crate::protocol::{Hop, Router};
 use crate::types::{Core, Family, Group, IfId, Net, TreeKey, covers};
@@ -225,7 +225,7 @@ fn would_take_on<A: Family>(case: &Case<A>, source: A) -> Option<String> {
 /// What a router with this host name says. The question's interface is the one that it came over.
 pub fn report<A: Family>(
     router: &Router<A>,
-    around: &Surroundings<A>,
+    around: &MachineFacts<A>,
     question: &Question,
     name: &str,
 ) -> Report {
@@ -256,7 +256,7 @@ pub fn report<A: Family>(
             .map(|(id, link)| deputy(case, id, &link).filter(|_| Some(id) != parent_link)),
     );
     let source = question.source.and_then(A::of).or(case.source);
-    let masks = |id| source.is_some_and(|source| router.table().stand_in(id, source).is_some());
+    let masks = |id| source.is_some_and(|source| router.table().nat_source(id, source).is_some());
     let bars = |link: &LinkView<A>| {
         let settings = &link.spec.settings;
         [&settings.boundary, &settings.barred].iter().any(|all| covers(all, case.group.address()))

@@ -20,7 +20,7 @@ use derive_where::derive_where;
 pub(super) use self::outside::Heard;
 pub(super) use self::upstreams::Orders;
 use self::upstreams::Upstreams;
-pub use self::view::{BorderView, FlowState, Hindrance, OutsideNeighbor, OutsideRoute};
+pub use self::view::{BorderView, FlowState, JoinObstacle, OutsideNeighbor, OutsideRoute};
 use super::context::Context;
 use super::domain::Domain;
 use super::env::{Counter, Event, EventKind};

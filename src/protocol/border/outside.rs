@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::view::{BorderView, OutsideRoute};
 use crate::config;
-use crate::forward::{Crossing, Gate, Prefixes, Way};
+use crate::forward::{Crossing, FlowDirection, Gate, Prefixes};
 use crate::protocol::context::Context;
 use crate::protocol::env::{Counter, Event, EventKind, MessageKind, Refusal};
 use crate::protocol::link::Link;
@@ -48,7 +48,7 @@ pub enum Heard<A: Family> {
 }
 
 /// What an outside has to say to the router.
-pub enum News<A: Family> {
+pub enum OutsideEvent<A: Family> {
     Gate(Gate<A>),
     Crossing(Channel<A>, Option<Crossing>),
     /// It starts or stops asking for an inside sender's traffic.
@@ -68,7 +68,7 @@ pub trait Outside<A: Family>: Send {
     fn receive(&mut self, post: &mut Post<A>, packet: &Packet<A>, message: Heard<A>) -> bool;
 
     /// Takes a sample of a flow that the gate watches.
-    fn sight(&mut self, _post: &mut Post<A>, _way: Way, _flow: Pair<A>) {}
+    fn take_upcall(&mut self, _post: &mut Post<A>, _way: FlowDirection, _flow: Pair<A>) {}
 
     /// The way that a sender's data comes, if the protocol has routes of its own.
     fn route_to(&self, _source: A) -> Option<OutsideRoute<A>> {
@@ -97,7 +97,7 @@ pub struct Post<'a, 'c, A: Family> {
     pub is_designated: bool,
     /// Where the domain's senders are.
     pub inside: &'a Prefixes<A>,
-    pub news: Vec<News<A>>,
+    pub events: Vec<OutsideEvent<A>>,
 }
 
 impl<'c, A: Family> Post<'_, 'c, A> {

@@ -7,12 +7,12 @@ use derive_where::derive_where;
 
 use super::asked::Asked;
 use super::dvmrp::Dvmrp;
-use super::outside::{Heard, News, Outside, Post, pair};
+use super::outside::{Heard, Outside, OutsideEvent, Post, pair};
 use super::pim::Pim;
 use super::proxy::Proxy;
 use super::view::{BorderView, OutsideRoute};
 use crate::config::Protocol;
-use crate::forward::{Change, Prefixes, Way};
+use crate::forward::{Change, FlowDirection, Prefixes};
 use crate::protocol::context::Context;
 use crate::protocol::env::{Counter, Refusal};
 use crate::protocol::link::Link;
@@ -150,19 +150,20 @@ impl<A: Family> Upstreams<A> {
         act: impl FnOnce(&mut dyn Outside<A>, &mut Post<A>) -> T,
     ) -> Option<T> {
         let Upstream { outside, inside, .. } = self.all.get_mut(&id)?;
-        let mut post = Post { cx, id, is_designated: self.is_designated, inside, news: Vec::new() };
+        let mut post =
+            Post { cx, id, is_designated: self.is_designated, inside, events: Vec::new() };
         let result = act(outside.as_mut(), &mut post);
         let Orders { changes, trees, has_rerouted } = &mut self.orders;
-        for news in post.news {
-            match news {
-                News::Gate(gate) => changes.push(Change::Gate(id, Some(gate))),
-                News::Crossing(flow, crossing) => {
+        for events in post.events {
+            match events {
+                OutsideEvent::Gate(gate) => changes.push(Change::Gate(id, Some(gate))),
+                OutsideEvent::Crossing(flow, crossing) => {
                     changes.push(Change::Crossing(id, flow, crossing))
                 }
-                News::Asks(flow, is_asked) => {
+                OutsideEvent::Asks(flow, is_asked) => {
                     trees.extend(self.asked.set(id, pair(flow), is_asked))
                 }
-                News::Rerouted => *has_rerouted = true,
+                OutsideEvent::Rerouted => *has_rerouted = true,
             }
         }
         Some(result)
@@ -210,9 +211,15 @@ impl<A: Family> Upstreams<A> {
         }
     }
 
-    pub fn sight(&mut self, cx: &mut Context<A>, id: IfId, way: Way, flow: Channel<A>) {
+    pub fn take_upcall(
+        &mut self,
+        cx: &mut Context<A>,
+        id: IfId,
+        direction: FlowDirection,
+        flow: Channel<A>,
+    ) {
         self.review(cx);
-        self.lend(cx, id, |outside, post| outside.sight(post, way, pair(flow)));
+        self.lend(cx, id, |outside, post| outside.take_upcall(post, direction, pair(flow)));
     }
 
     pub fn deadline(&self, now: Time) -> Time {

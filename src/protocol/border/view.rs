@@ -24,7 +24,7 @@ pub struct BorderView<A: Family> {
     /// The groups and channels that are joined outside.
     pub joined: Vec<TreeKey<A>>,
     /// Those of them that the outside cannot be asked for.
-    pub hindered: Vec<(TreeKey<A>, Hindrance<A>)>,
+    pub hindered: Vec<(TreeKey<A>, JoinObstacle<A>)>,
     /// The PIM or DVMRP routers on the link.
     pub neighbors: Vec<OutsideNeighbor<A>>,
     /// A router whose protocol is not the upstream's.
@@ -67,7 +67,7 @@ pub struct OutsideRoute<A: Family> {
 
 /// What keeps the border from asking for a group or channel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Hindrance<A: Family> {
+pub enum JoinObstacle<A: Family> {
     /// No RP is known for the group.
     NoRp,
     /// The outside routes the group by bidirectional PIM.

@@ -11,11 +11,11 @@ use derive_where::derive_where;
 use rustc_hash::FxHashMap;
 
 use crate::config::{InterfaceType, Timers};
-use crate::forward::{CoreMap, Sighting, Treatment};
+use crate::forward::{CoreMap, Treatment, Upcall};
 use crate::protocol::context::Context;
 use crate::protocol::env::{Env, Event, EventKind};
+use crate::protocol::forwarded::{MessageForwarder, Outcome, RoutedMessage};
 use crate::protocol::link::{Link, ROUTED_TTL, Transmit};
-use crate::protocol::relays::{Letter, Outcome, Relays};
 use crate::types::{Core, Family, Group, RouterId, Time, TreeKey};
 use crate::wire::cbt::{Message, all_routers};
 use crate::wire::ip::{Packet, TEST, overhead};
@@ -32,7 +32,7 @@ const TRIES: u8 = 3;
 
 /// What is known of IP-in-IP on its way to one core.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Passage<A: Family> {
+pub enum EncapsulationState<A: Family> {
     /// It arrives, as far as is known.
     Open,
     /// Nobody answers, as a plain RFC 2189 core would not.
@@ -53,7 +53,7 @@ enum Step<A: Family> {
 }
 
 struct Check<A: Family> {
-    passage: Passage<A>,
+    encapsulation_state: EncapsulationState<A>,
     step: Step<A>,
     at: Time,
     failures: u8,
@@ -65,7 +65,7 @@ struct Check<A: Family> {
 
 impl<A: Family> Check<A> {
     fn joins(&self) -> bool {
-        matches!(self.passage, Passage::Closed(Verdict::Missing, _))
+        matches!(self.encapsulation_state, EncapsulationState::Closed(Verdict::Missing, _))
     }
 }
 
@@ -103,8 +103,8 @@ impl<A: Family> Encapsulation<A> {
         matches!(key, TreeKey::Group(group) if self.senders.contains_key(&group))
     }
 
-    pub fn passage(&self, core: Core<A>) -> Passage<A> {
-        self.checks.get(&core).map_or(Passage::Open, |check| check.passage)
+    pub fn encapsulation_state(&self, core: Core<A>) -> EncapsulationState<A> {
+        self.checks.get(&core).map_or(EncapsulationState::Open, |check| check.encapsulation_state)
     }
 
     /// Whether local senders must be sighted even where they need no IP-in-IP.
@@ -119,8 +119,8 @@ impl<A: Family> Encapsulation<A> {
     }
 
     /// Takes a sample of a flow that depends on IP-in-IP. Returns whether its tree is newly wanted.
-    pub fn sight(&mut self, env: &Env<A>, map: &CoreMap<A>, sighting: Sighting<A>) -> bool {
-        let (Sighting { treatment, source, group }, now) = (sighting, env.now);
+    pub fn take_upcall(&mut self, env: &Env<A>, map: &CoreMap<A>, upcall: Upcall<A>) -> bool {
+        let (Upcall { treatment, source, group }, now) = (upcall, env.now);
         if treatment == Treatment::Decapsulated {
             if self.arrivals.len() >= MAX_ARRIVALS {
                 self.arrivals.retain(|_, at| now - *at < ARRIVAL_MEMORY);
@@ -132,7 +132,7 @@ impl<A: Family> Encapsulation<A> {
         let until = now + patience(&env.config.timers);
         if treatment == Treatment::Encapsulated {
             let new = Check {
-                passage: Passage::Open,
+                encapsulation_state: EncapsulationState::Open,
                 step: Step::Rest,
                 at: now,
                 failures: 0,
@@ -178,13 +178,13 @@ impl<A: Family> Encapsulation<A> {
         receipt: Receipt<A>,
     ) -> Vec<Group<A>> {
         let asked = self.checks.iter().find(|(_, check)| check.step == Step::Wait(receipt.nonce));
-        let passage = match receipt.verdict {
-            Verdict::Arrives => Passage::Open,
-            verdict => Passage::Closed(verdict, receipt.witness),
+        let encapsulation_state = match receipt.verdict {
+            Verdict::Arrives => EncapsulationState::Open,
+            verdict => EncapsulationState::Closed(verdict, receipt.witness),
         };
         asked
             .map(|(core, _)| *core)
-            .map_or(Vec::new(), |core| self.conclude(env, map, core, passage))
+            .map_or(Vec::new(), |core| self.conclude(env, map, core, encapsulation_state))
     }
 
     /// An inquiry has ended.
@@ -193,38 +193,48 @@ impl<A: Family> Encapsulation<A> {
         env: &mut Env<A>,
         map: &CoreMap<A>,
         core: Core<A>,
-        passage: Passage<A>,
+        encapsulation_state: EncapsulationState<A>,
     ) -> Vec<Group<A>> {
         let (now, timers) = (env.now, env.config.timers);
         let Some(check) = self.checks.get_mut(&core) else { return Vec::new() };
-        let (old, joined) = (check.passage, check.joins());
-        check.failures =
-            if passage == Passage::Open { 0 } else { check.failures.saturating_add(1) };
+        let (old, joined) = (check.encapsulation_state, check.joins());
+        check.failures = if encapsulation_state == EncapsulationState::Open {
+            0
+        } else {
+            check.failures.saturating_add(1)
+        };
         if (1..TRIES).contains(&check.failures) {
             // A test packet tells a sender's lost packet from a closed way.
             // A core that may not know of them gets none.
-            (check.step, check.at) = match passage {
-                Passage::Closed(Verdict::Missing, _) => (Step::SendTest, now),
+            (check.step, check.at) = match encapsulation_state {
+                EncapsulationState::Closed(Verdict::Missing, _) => (Step::SendTest, now),
                 _ if joined => (Step::SendTest, now),
                 _ => (Step::Rest, now + HEAD_START),
             };
             return Vec::new();
         }
         // Silence is no reason to leave the trees.
-        check.passage = if joined && passage == Passage::Unanswered { old } else { passage };
-        let is_settled = check.joins() || passage == Passage::Unanswered && !timers.has_pulses();
+        check.encapsulation_state =
+            if joined && encapsulation_state == EncapsulationState::Unanswered {
+                old
+            } else {
+                encapsulation_state
+            };
+        let is_settled = check.joins()
+            || encapsulation_state == EncapsulationState::Unanswered && !timers.has_pulses();
         let rest = if is_settled { timers.echo_interval } else { period(&timers) };
         (check.step, check.at) = (Step::Rest, now + rest);
-        if passage == Passage::Open && check.test_at <= now {
+        if encapsulation_state == EncapsulationState::Open && check.test_at <= now {
             check.test_at = now + patience(&timers);
             (check.step, check.at) = (Step::SendTest, now + ARRIVAL_MEMORY.min(rest) / 8);
         }
-        match (old, check.passage) {
-            (Passage::Closed(was, _), Passage::Closed(is, _)) if was == is => {}
-            (_, Passage::Closed(verdict, _)) => {
+        match (old, check.encapsulation_state) {
+            (EncapsulationState::Closed(was, _), EncapsulationState::Closed(is, _))
+                if was == is => {}
+            (_, EncapsulationState::Closed(verdict, _)) => {
                 env.tell(Event::new(EventKind::EncapsulationLost, verdict.meaning()).at(core.0));
             }
-            (Passage::Closed(..), Passage::Open) => {
+            (EncapsulationState::Closed(..), EncapsulationState::Open) => {
                 env.tell(Event::new(EventKind::EncapsulationBack, "the core says so").at(core.0));
             }
             _ => {}
@@ -236,7 +246,7 @@ impl<A: Family> Encapsulation<A> {
     pub fn timeout(
         &mut self,
         cx: &mut Context<A>,
-        relays: &mut Relays<A>,
+        forwarder: &mut MessageForwarder<A>,
         map: &CoreMap<A>,
     ) -> Vec<Group<A>> {
         let (now, before, mut gone) = (cx.now, self.checks.len(), Vec::new());
@@ -262,8 +272,9 @@ impl<A: Family> Encapsulation<A> {
                         Step::Wait(nonce),
                         now + period(&cx.config.timers).min(cx.config.timers.rtx_interval / 2),
                     );
-                    let letter = Letter { source, destination: core.0, message };
-                    if let Some(Outcome::Receipt(receipt)) = relays.send_with(cx, nonce, letter) {
+                    let routed = RoutedMessage { source, destination: core.0, message };
+                    if let Some(Outcome::Receipt(receipt)) = forwarder.send_with(cx, nonce, routed)
+                    {
                         gone.extend(self.take_receipt(cx, map, receipt));
                     }
                 }
@@ -272,9 +283,9 @@ impl<A: Family> Encapsulation<A> {
                     cx,
                     map,
                     core,
-                    Passage::Closed(Verdict::Missing, core.0),
+                    EncapsulationState::Closed(Verdict::Missing, core.0),
                 )),
-                _ => gone.extend(self.conclude(cx, map, core, Passage::Unanswered)),
+                _ => gone.extend(self.conclude(cx, map, core, EncapsulationState::Unanswered)),
             }
         }
         gone

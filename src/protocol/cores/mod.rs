@@ -2,16 +2,16 @@
 
 mod bootstrap;
 mod encapsulation;
-mod objections;
 mod publisher;
+mod reachability;
 mod subscriptions;
 mod zones;
 
 pub use bootstrap::{BootstrapView, Bsr};
-pub(super) use bootstrap::{CoreDiscovery, Discovering, News};
+pub(super) use bootstrap::{CoreDiscovery, CoreEvent, Discovering};
 pub(super) use encapsulation::Encapsulation;
-pub use encapsulation::Passage;
-pub use objections::Objection;
+pub use encapsulation::EncapsulationState;
 pub(super) use publisher::Publisher;
+pub use reachability::Unreachable;
 pub use subscriptions::InterestView;
 pub(super) use subscriptions::Subscriptions;

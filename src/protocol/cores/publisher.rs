@@ -10,7 +10,7 @@ use derive_where::derive_where;
 
 use crate::config::Timers;
 use crate::protocol::env::{Env, Refusal};
-use crate::protocol::relays::Letter;
+use crate::protocol::forwarded::RoutedMessage;
 use crate::types::{Core, Family, Group, IfId, Net, Time, covers};
 use crate::wire::cbt::Message;
 use crate::wire::extension::{Interest, Subscription};
@@ -122,19 +122,19 @@ impl<A: Family> Publisher<A> {
     }
 
     /// Returns the answers to send.
-    pub fn timeout(&mut self, now: Time, timers: &Timers) -> Vec<Letter<A>> {
+    pub fn timeout(&mut self, now: Time, timers: &Timers) -> Vec<RoutedMessage<A>> {
         if self.deadline() > now {
             return Vec::new();
         }
         self.subscribers.retain(|_, one| one.until > now);
-        let mut news = std::mem::take(&mut self.changed);
+        let mut events = std::mem::take(&mut self.changed);
         let repeats =
             self.repeat_at.take_if(|at| *at <= now).map(|_| std::mem::take(&mut self.repeats));
-        if !news.is_empty() {
-            self.repeats.extend(&news);
+        if !events.is_empty() {
+            self.repeats.extend(&events);
             self.repeat_at.get_or_insert(now + timers.echo_rtx_interval / 2);
         }
-        news.extend(repeats.into_iter().flatten());
+        events.extend(repeats.into_iter().flatten());
 
         let mut answers = Vec::new();
         let longest_waiting =
@@ -147,7 +147,7 @@ impl<A: Family> Publisher<A> {
                 continue;
             }
             let changed =
-                news.range((core, Group::FIRST)..=(core, Group::LAST)).map(|(_, group)| *group);
+                events.range((core, Group::FIRST)..=(core, Group::LAST)).map(|(_, group)| *group);
             let changed: Vec<_> =
                 changed.filter(|group| covers(&subscriber.ranges, group.address())).collect();
             let intervals = match changed[..] {
@@ -157,12 +157,12 @@ impl<A: Family> Publisher<A> {
             };
             for (first, last) in intervals {
                 let parts = self.describe(core, &subscriber.ranges, first, last);
-                let letter = |part: Interest<A>| Letter {
+                let routed = |part: Interest<A>| RoutedMessage {
                     source: core.0,
                     destination: to,
                     message: Message::Interest(part.into()),
                 };
-                answers.extend(parts.into_iter().map(letter));
+                answers.extend(parts.into_iter().map(routed));
             }
         }
         for key in put_off {

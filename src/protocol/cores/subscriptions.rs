@@ -7,7 +7,7 @@ use derive_where::derive_where;
 use crate::forward::CoreMap;
 use crate::protocol::context::Context;
 use crate::protocol::env::{Env, Refusal};
-use crate::protocol::relays::Letter;
+use crate::protocol::forwarded::RoutedMessage;
 use crate::types::{Core, Family, Group, Net, Time, seconds};
 use crate::wire::cbt::Message;
 use crate::wire::extension::{Interest, Subscription};
@@ -111,9 +111,9 @@ impl<A: Family> Subscriptions<A> {
         &mut self,
         cx: &Context<A>,
         map: &CoreMap<A>,
-    ) -> (Vec<Group<A>>, Vec<Letter<A>>) {
+    ) -> (Vec<Group<A>>, Vec<RoutedMessage<A>>) {
         let (now, timers) = (cx.now, cx.config.timers);
-        let (mut doubtful, mut letters) = (Vec::new(), Vec::new());
+        let (mut doubtful, mut messages) = (Vec::new(), Vec::new());
         if self.moving_until.take_if(|until| *until <= now).is_some() {
             doubtful.extend(std::mem::take(&mut self.moving));
         }
@@ -139,10 +139,10 @@ impl<A: Family> Subscriptions<A> {
                 let (holdtime, ranges) =
                     (seconds(timers.echo_interval * 5 / 2), self.ranges.clone());
                 let message = Message::Subscribe(Subscription { holdtime, ranges }.into());
-                letters.push(Letter { source, destination: core.0, message });
+                messages.push(RoutedMessage { source, destination: core.0, message });
             }
         }
-        (self.review(cx, map, doubtful), letters)
+        (self.review(cx, map, doubtful), messages)
     }
 
     pub fn receive(

@@ -6,7 +6,7 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::objections::Objections;
+use super::reachability::Reachability;
 use crate::forward::Zone;
 use crate::protocol::domain::Domain;
 use crate::types::{Core, Family, Net, RouterId};
@@ -16,7 +16,7 @@ use crate::wire::link_state::Fact;
 const MAX_ZONES: usize = 256;
 
 /// The zones that are less than the whole domain.
-pub(super) fn find<A: Family>(domain: &Domain<A>, objections: &Objections<A>) -> Vec<Zone<A>> {
+pub(super) fn find<A: Family>(domain: &Domain<A>, reachability: &Reachability<A>) -> Vec<Zone<A>> {
     let mut boundaries = BTreeMap::<Net<A>, Vec<_>>::new();
     for (router, fact) in domain.facts() {
         if let Fact::Boundary { link, groups } = fact {
@@ -35,13 +35,13 @@ pub(super) fn find<A: Family>(domain: &Domain<A>, objections: &Objections<A>) ->
                 (false, Fact::Core { address, .. } | Fact::Serves(address)) => {
                     outside.push(Core(address))
                 }
-                (true, Fact::Claim(address)) => claims.push(address),
+                (true, Fact::CandidateAddress(address)) => claims.push(address),
                 (true, Fact::Subnet(subnet)) => subnets.push(subnet),
                 _ => {}
             }
         }
         let spare =
-            claims.into_iter().min_by_key(|claim| (objections.penalty(*claim), Reverse(*claim)));
+            claims.into_iter().min_by_key(|claim| (reachability.penalty(*claim), Reverse(*claim)));
         let spare = spare.map_or(Core::itself(), Core);
         let is_whole = inside.len() == domain.database.size();
         let (groups, id) = (*groups, *inside.first()?);

@@ -27,7 +27,7 @@ named_counters! {
         /// An Interest subscription or answer.
         Interest = "interest",
         /// Another router's message that is passed on.
-        Relay = "relay",
+        Forwarded = "relay",
         /// An inquiry about IP-in-IP, or its answer.
         Inquiry = "inquiry",
         /// A pulse.
@@ -96,7 +96,7 @@ impl<A: Family> From<&cbt::Message<A>> for MessageKind {
             Summary(_) => Self::Summary,
             TreeList(_) => Self::TreeList,
             TraceQuery(_) | TraceAnswer(_) => Self::Trace,
-            Relay(_) => Self::Relay,
+            Forwarded(_) => Self::Forwarded,
             Inquiry { .. } | Receipt(_) => Self::Inquiry,
         }
     }

@@ -1,16 +1,16 @@
 //! What every part is lent: the time, the settings, chance, the timers and the journal.
 
-mod agenda;
 mod counters;
 mod event;
 mod journal;
+mod timer_queue;
 
 use std::time::Duration;
 
-pub(super) use agenda::{Agenda, Timer};
 pub use counters::{Counter, MessageKind, Refusal};
 pub use event::{Event, EventKind};
 pub(super) use journal::Journal;
+pub(super) use timer_queue::{Timer, TimerQueue};
 
 use crate::config::Config;
 use crate::types::{Family, IfId, RouterId, Time};
@@ -21,7 +21,7 @@ pub(super) struct Env<'a, A: Family> {
     pub config: &'a Config<A>,
     pub id: RouterId,
     pub rng: &'a mut fastrand::Rng,
-    pub agenda: &'a mut Agenda<A>,
+    pub timer_queue: &'a mut TimerQueue<A>,
     pub journal: &'a mut Journal<A>,
 }
 

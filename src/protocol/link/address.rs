@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use super::state::{Link, LinkKind, LinkSpec};
-use super::{LinksMut, News, Opening};
+use super::{LinkEvent, LinksMut, Opening};
 use crate::protocol::env::{Event, EventKind};
 use crate::types::{Family, IfId};
 use crate::wire::pulse::Pulse;
@@ -46,7 +46,7 @@ impl<A: Family> LinksMut<'_, A> {
         link.pulsing.former = Some((old, self.env.now + link.hello_lifetime()));
         let event = Event::new(EventKind::Renamed, "this router's address changed");
         self.env.tell(event.on(id).at(new));
-        self.news.push((id, News::Readdressed(old)));
+        self.events.push((id, LinkEvent::Readdressed(old)));
     }
 
     /// Takes back the addresses that were left to a router which has gone, or has given them up.
@@ -85,7 +85,7 @@ impl<A: Family> LinksMut<'_, A> {
         let taken = [&link.taken[..], &[link.address]].concat();
         let event = Event::new(EventKind::AddressTaken, "this router speaks from another");
         self.env.tell(event.on(id).at(link.address));
-        self.news.push((id, News::Reopen(Opening { taken, ..LinkKind::Shared.into() })));
+        self.events.push((id, LinkEvent::Reopen(Opening { taken, ..LinkKind::Shared.into() })));
     }
 
     /// Of two interfaces on one link, one rests, or the router would repeat all that it hears there.
@@ -97,7 +97,7 @@ impl<A: Family> LinksMut<'_, A> {
             LinkKind::Shared if rank(id) > rank(other) => {
                 self.env.tell(Event::new(EventKind::Twin, "this one rests").on(id));
                 let opening = Opening { twin_until, ..LinkKind::Twin(other).into() };
-                self.news.push((id, News::Reopen(opening)));
+                self.events.push((id, LinkEvent::Reopen(opening)));
             }
             LinkKind::Shared => self.speak_up(id),
             _ => {}
@@ -114,6 +114,6 @@ impl<A: Family> LinksMut<'_, A> {
             _ => false,
         };
         let alone = self.links.ids(is_alone).into_iter();
-        self.news.extend(alone.map(|id| (id, News::Reopen(LinkKind::Shared.into()))));
+        self.events.extend(alone.map(|id| (id, LinkEvent::Reopen(LinkKind::Shared.into()))));
     }
 }

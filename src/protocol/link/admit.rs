@@ -2,7 +2,7 @@
 
 use super::neighbor::{Input, State};
 use super::state::LinkKind;
-use super::{Hop, LinksMut, News, Origin};
+use super::{Hop, LinkEvent, LinksMut, Origin};
 use crate::protocol::env::{Counter, Event, EventKind, Refusal};
 use crate::types::{Family, IfId, Time};
 use crate::wire::cbt::{Message, all_routers};
@@ -98,7 +98,7 @@ impl<A: Family> LinksMut<'_, A> {
         if is_new {
             link.sweep_at = link.sweep_at.min(now + link.neighbor_lifetime());
             link.pulsing.greet(now);
-            self.news.extend([(id, News::Found(router)), (id, News::Neighbors)]);
+            self.events.extend([(id, LinkEvent::Found(router)), (id, LinkEvent::Neighbors)]);
         }
         if pulse.is_none() {
             self.step(Hop { interface: id, address: router }, Input::Message, "");
@@ -109,7 +109,7 @@ impl<A: Family> LinksMut<'_, A> {
             // It may have restarted without pulses.
             Message::Hello { .. } => neighbor.state() != State::OneWay,
             Message::Bootstrap(_) if !std::mem::replace(&mut neighbor.sends_bootstrap, true) => {
-                self.news.push((id, News::Neighbors));
+                self.events.push((id, LinkEvent::Neighbors));
                 true
             }
             // Pulses show the asker that this router is a cbtd, whose later silence is a fault.
@@ -135,7 +135,7 @@ impl<A: Family> LinksMut<'_, A> {
             );
             self.links[id].neighbors.rename(old, name);
             self.links[id].election.rename(old, name);
-            self.news.push((id, News::Renamed(old, name)));
+            self.events.push((id, LinkEvent::Renamed(old, name)));
         }
     }
 

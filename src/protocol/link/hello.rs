@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 
 use super::election::{Election, Voter, WINNER};
 use super::state::LinkKind;
-use super::{Links, LinksMut, News, Origin};
+use super::{LinkEvent, Links, LinksMut, Origin};
 use crate::config::Config;
 use crate::protocol::env::{Event, EventKind};
 use crate::types::{Family, IfId};
@@ -149,7 +149,7 @@ impl<A: Family> LinksMut<'_, A> {
         if let Some(dr) = after.filter(|_| after != before) {
             let cause = if dr == address { "this router won" } else { "another router won" };
             self.env.tell(Event::new(EventKind::Designated, cause).on(id).at(dr));
-            self.news.push((id, News::Designated([before, after].contains(&Some(address)))));
+            self.events.push((id, LinkEvent::Designated([before, after].contains(&Some(address)))));
         }
         result
     }

@@ -48,8 +48,9 @@ impl<A: Family> Macs<A> {
         let all_routers = Group::new(all_routers::<A>()).map(Group::mac);
         let Some((mac, since)) = self.0.get_mut(&(transmit.interface?, transmit.next_hop)) else {
             // An inquiry is not worth waiting for ARP, beside the data that it asks about.
-            let is_relay =
-                |one: Packet<A>| matches!(Message::<A>::parse(one.payload), Ok(Message::Relay(_)));
+            let is_relay = |one: Packet<A>| {
+                matches!(Message::<A>::parse(one.payload), Ok(Message::Forwarded(_)))
+            };
             return all_routers
                 .filter(|_| !transmit.next_hop.is_multicast() && packet().is_some_and(is_relay));
         };

@@ -12,7 +12,6 @@ mod outbox;
 mod pulse;
 mod pulsing;
 mod state;
-mod tokens;
 mod ways;
 
 use std::net::Ipv4Addr;
@@ -27,7 +26,6 @@ pub(super) use pulsing::Digests;
 use rustc_hash::FxHashMap;
 pub(super) use state::{Link, LinkKind, MAX_SUPPRESSED};
 pub use state::{LinkSpec, LocalJoin};
-pub(super) use tokens::Tokens;
 pub(super) use ways::Ways;
 
 use super::addresses::Addresses;
@@ -78,7 +76,7 @@ impl<A: Family> From<LinkKind<A>> for Opening<A> {
 
 /// What has happened on a link.
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum News<A: Family> {
+pub(super) enum LinkEvent<A: Family> {
     /// It has another DR. The flag says whether this router is the old one or the new.
     Designated(bool),
     /// This router may have something else to say of itself there.
@@ -109,7 +107,7 @@ pub(super) struct LinksMut<'a, A: Family> {
     pub env: Env<'a, A>,
     pub addresses: &'a Addresses<A>,
     pub outbox: &'a mut Outbox<A>,
-    pub news: Vec<(IfId, News<A>)>,
+    pub events: Vec<(IfId, LinkEvent<A>)>,
 }
 
 impl<A: Family> LinksMut<'_, A> {
@@ -173,7 +171,7 @@ impl<A: Family> LinksMut<'_, A> {
         self.resign(id);
         self.take_leave(id);
         self.links.set(id, None);
-        self.env.agenda.unbook_link(id);
+        self.env.timer_queue.cancel_link(id);
     }
 
     /// Returns the links whose ways have changed.

@@ -8,8 +8,8 @@ use derive_where::derive_where;
 
 use super::each::ByLink;
 use super::state::{Link, LinkKind};
-use super::tokens::Tokens;
 use crate::protocol::env::{Counter, Env, Refusal};
+use crate::types::TokenBucket;
 use crate::types::{Family, IfId, Time, TreeKey};
 use crate::wire::cbt::{self, Message, all_routers};
 use crate::wire::igmp;
@@ -47,7 +47,7 @@ struct Queues<A: Family> {
     replies: VecDeque<Queued<A>>,
     /// Joins, acks, quits and flushes, whose order matters.
     changes: VecDeque<Queued<A>>,
-    tokens: Tokens,
+    tokens: TokenBucket,
 }
 
 impl<A: Family> Queues<A> {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::election::WINNER;
 use super::neighbor::{Identity, Input, State};
 use super::pulsing::Digests;
-use super::{Hop, LinksMut, News};
+use super::{Hop, LinkEvent, LinksMut};
 use crate::protocol::env::{Event, EventKind};
 use crate::types::{Family, IfId};
 use crate::wire::introduction::Introduction;
@@ -32,14 +32,14 @@ impl<A: Family> LinksMut<'_, A> {
         }
         if old.lives() && !new.lives() {
             self.env.tell(Event::new(EventKind::NeighborLost, cause).on(id).at(name));
-            self.news.push((id, News::Lost(name)));
+            self.events.push((id, LinkEvent::Lost(name)));
             if was_dr && link.has_hosts() {
                 self.replace_dr(id);
             }
         }
-        self.news.extend((!old.lives() && new.lives()).then_some((id, News::Found(name))));
-        self.news.push((id, News::Neighbors));
-        self.news.extend((new == State::TwoWay).then_some((id, News::Adjacent(name))));
+        self.events.extend((!old.lives() && new.lives()).then_some((id, LinkEvent::Found(name))));
+        self.events.push((id, LinkEvent::Neighbors));
+        self.events.extend((new == State::TwoWay).then_some((id, LinkEvent::Adjacent(name))));
     }
 
     pub fn receive_pulse(&mut self, hop: Hop<A>, mut pulse: Pulse<A>, digests: Digests<A>) {
@@ -109,11 +109,11 @@ impl<A: Family> LinksMut<'_, A> {
         let (own, patience) = (self.tree_digest(hop, identity, digests), self.links[id].prompt());
         let Some(neighbor) = self.links[id].neighbors.get_mut(name) else { return };
         if neighbor.trees.compare(now, [own, heard.trees], patience) {
-            self.news.push((id, News::TreesDiffer(name)));
+            self.events.push((id, LinkEvent::TreesDiffer(name)));
         }
         let databases = digests.database.zip(database).map(<[u32; 2]>::from);
         if databases.is_some_and(|both| neighbor.database.compare(now, both, patience)) {
-            self.news.push((id, News::DatabasesDiffer(name)));
+            self.events.push((id, LinkEvent::DatabasesDiffer(name)));
         }
         if own != heard.trees || databases.is_some_and(|[own, theirs]| own != theirs) {
             self.hurry(id);
@@ -134,7 +134,7 @@ impl<A: Family> LinksMut<'_, A> {
             // Its HELLO came before it had said so, or its rank has fallen since.
             link.election.succeed(now, Some(Duration::ZERO));
         }
-        self.news.push((id, News::Neighbors));
+        self.events.push((id, LinkEvent::Neighbors));
     }
 
     /// Where pulses show who the best of the rest is, that one needs no election.

@@ -9,7 +9,7 @@ use smart_default::SmartDefault;
 
 use super::election::WINNER;
 use super::neighbor::{Identity, Input, Neighbor};
-use super::{Hop, Link, LinksMut, News};
+use super::{Hop, Link, LinkEvent, LinksMut};
 use crate::types::{Family, IfId, Time};
 use crate::wire::cbt::{Message, all_routers};
 use crate::wire::introduction::Introduction;
@@ -128,14 +128,14 @@ impl<A: Family> LinksMut<'_, A> {
             link.pulsing.introduction = Some((serial.max(1), new));
             link.pulsing.answer(now);
         }
-        self.env.agenda.book_link(id, link.deadline());
+        self.env.timer_queue.schedule_link(id, link.deadline());
     }
 
     /// Something is amiss on a link, or is about to need its routers' help.
     pub fn doubt(&mut self, id: IfId) {
         if !std::mem::replace(&mut self.links[id].pulsing.has_doubts, true) {
             self.links[id].pulsing.greet(self.env.now);
-            self.news.push((id, News::Outdated));
+            self.events.push((id, LinkEvent::Outdated));
         }
     }
 
@@ -144,7 +144,7 @@ impl<A: Family> LinksMut<'_, A> {
         let link = &mut self.links[id];
         if link.pulsing.is_on && link.pulsing.review_at == Time::NEVER {
             link.pulsing.review_at = self.env.now + link.prompt();
-            self.env.agenda.book_link(id, link.pulsing.review_at);
+            self.env.timer_queue.schedule_link(id, link.pulsing.review_at);
         }
     }
 
@@ -177,7 +177,7 @@ impl<A: Family> LinksMut<'_, A> {
             link.pulsing.alert_since = now;
         }
         if link.pulsing.former.take_if(|(_, until)| *until <= now).is_some() {
-            self.news.push((id, News::Outdated));
+            self.events.push((id, LinkEvent::Outdated));
         }
         if self.links[id].pulsing.check_at <= now {
             self.check_silence(id);

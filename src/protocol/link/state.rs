@@ -6,10 +6,10 @@ use std::time::Duration;
 use super::election::Election;
 use super::neighbors::Neighbors;
 use super::pulsing::Pulsing;
-use super::tokens::Tokens;
 use super::ways::Ways;
 use crate::config::{self, Direction, InterfaceType, Profile, Protocol, Timers};
 use crate::forward;
+use crate::types::TokenBucket;
 use crate::types::{Family, Group, IfId, Net, Time, TreeKey, covers, is_routable};
 
 /// How many rounds of echoes in a row a child may leave to its siblings (RFC 2189 §4.5.2).
@@ -151,7 +151,7 @@ pub struct Link<A: Family> {
     /// Whether an earlier `spec` had an address.
     pub(super) has_had_address: bool,
     /// What is left of `limits.control_rate`.
-    pub(super) allowance: Tokens,
+    pub(super) allowance: TokenBucket,
 }
 
 impl<A: Family> Link<A> {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::types::Time;
-use crate::wire::mesh::{Call, Calling, Name, Path, PeerId, Session};
+use crate::wire::mesh::{Initiation, Initiator, Name, Path, PeerId, Session};
 
 /// How long the other side may take.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -17,8 +17,8 @@ const COPIES: usize = 8;
 
 /// A call of ours.
 pub struct Placed {
-    pub calling: Calling,
-    pub call: Call,
+    pub calling: Initiator,
+    pub call: Initiation,
 }
 
 /// A session with another router, as a handshake has made it.
@@ -64,7 +64,7 @@ impl Calls {
 
     /// Whether a call is to be answered: it is newer than its caller's last, or it is a copy of that
     /// from another endpoint while the handshake is open. The first to come need not be the true one.
-    pub fn admit(&mut self, now: Time, call: &Call, from: SocketAddr) -> bool {
+    pub fn admit(&mut self, now: Time, call: &Initiation, from: SocketAddr) -> bool {
         let caller = (call.caller, call.instance());
         if let Some(newest) = self.newest.get_mut(&caller).filter(|last| call.stamp <= last.stamp) {
             let is_open = call.stamp == newest.stamp && now - newest.at < PATIENCE;

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::directory::{Directory, HUBS};
 use crate::types::Time;
-use crate::wire::mesh::{Card, PeerId, Trouble};
+use crate::wire::mesh::{MeshRecord, PeerId, SendError};
 
 /// The pause after a first call. It doubles with each.
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
@@ -43,7 +43,7 @@ pub type Target = (Purpose, SocketAddr);
 #[derive(Clone, Copy)]
 pub struct Attempts {
     pub tries: u32,
-    pub trouble: Option<Trouble>,
+    pub trouble: Option<SendError>,
     last_at: Time,
     first_at: Time,
 }
@@ -62,7 +62,7 @@ pub struct Dialer {
 }
 
 /// Whether a call to `address` reaches this router, by what it says itself.
-pub fn listens_at(card: &Card, address: SocketAddr) -> bool {
+pub fn listens_at(card: &MeshRecord, address: SocketAddr) -> bool {
     card.is_open && card.public.contains(&address)
         || card.port == address.port() && card.addresses.contains(&address.ip())
 }
@@ -74,9 +74,12 @@ fn listener(directory: &Directory, address: SocketAddr) -> Option<PeerId> {
 }
 
 /// Where to call a router. Behind one NAT, only its own addresses lead to it.
-fn numbers<'a>(own: &Card, card: &'a Card) -> impl Iterator<Item = SocketAddr> + use<'a> {
+fn numbers<'a>(
+    own: &MeshRecord,
+    card: &'a MeshRecord,
+) -> impl Iterator<Item = SocketAddr> + use<'a> {
     let is_shared = |one: &SocketAddr| own.public.iter().any(|ours| ours.ip() == one.ip());
-    let near = if card.public.iter().any(is_shared) { Card::PUBLIC } else { 0 };
+    let near = if card.public.iter().any(is_shared) { MeshRecord::PUBLIC } else { 0 };
     let near = card.addresses.iter().filter(|one| !own.addresses.contains(one)).take(near);
     let near: Vec<_> = near.map(|one| SocketAddr::new(*one, card.port)).collect();
     card.public.iter().copied().chain(near)
@@ -122,7 +125,7 @@ impl Dialer {
         self.seeds.entry(address).and_modify(|known| *known = Some(reached));
     }
 
-    pub fn note_trouble(&mut self, address: SocketAddr, trouble: Trouble) {
+    pub fn note_trouble(&mut self, address: SocketAddr, trouble: SendError) {
         let concerned = self.attempts.iter_mut().filter(|((_, to), _)| *to == address);
         concerned.for_each(|(_, one)| one.trouble = Some(trouble));
     }

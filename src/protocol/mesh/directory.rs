@@ -6,7 +6,7 @@ use rustc_hash::FxHashSet;
 
 use crate::protocol::database::{Database, Record};
 use crate::types::Net;
-use crate::wire::mesh::{Card, PeerId};
+use crate::wire::mesh::{MeshRecord, PeerId};
 
 /// How many routers are cores, and how many links each router seeks.
 pub const HUBS: usize = 8;
@@ -22,7 +22,7 @@ pub struct Map {
     pub machines: Vec<IpAddr>,
 }
 
-impl Record for Card {
+impl Record for MeshRecord {
     type Id = PeerId;
 
     fn id(&self) -> PeerId {
@@ -42,17 +42,17 @@ impl Record for Card {
     }
 }
 
-pub type Directory = Database<Card>;
+pub type Directory = Database<MeshRecord>;
 
 impl Directory {
     /// The routers within reach, the best core first.
-    fn ranked(&self) -> impl Iterator<Item = &Card> + Clone {
+    fn ranked(&self) -> impl Iterator<Item = &MeshRecord> + Clone {
         let open = self.reached().filter(|card| card.is_open);
         open.chain(self.reached().filter(|card| !card.is_open))
     }
 
     /// The same without this router.
-    pub fn others(&self) -> impl Iterator<Item = &Card> + Clone {
+    pub fn others(&self) -> impl Iterator<Item = &MeshRecord> + Clone {
         self.ranked().filter(|card| card.id != self.own().id)
     }
 

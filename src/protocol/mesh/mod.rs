@@ -29,7 +29,8 @@ use self::peer::{Outbox, Peer};
 use self::strangers::Strangers;
 use crate::types::{Net, Time, is_routable};
 use crate::wire::mesh::{
-    Call, Card, Keys, Name, Note, Path, PeerId, Rejection, Switchboard, Trouble,
+    Initiation, Keys, MeshMessage, MeshRecord, Name, Path, PeerId, Rejection, SendError,
+    SessionTable,
 };
 
 /// Everything periodic happens on one clock, so that an idle router seldom wakes.
@@ -55,7 +56,7 @@ pub struct Settings {
 
 /// What has happened in the mesh.
 #[derive(Debug, PartialEq, Eq)]
-pub enum News {
+pub enum MeshEvent {
     /// There is a link with this router.
     Up(PeerId, Name),
     /// There is none any more, for this reason.
@@ -94,7 +95,7 @@ pub struct Mesh {
     full_at: Option<Time>,
     outbox: Outbox,
     dial_backs: Outbox,
-    news: VecDeque<News>,
+    events: VecDeque<MeshEvent>,
 }
 
 impl Mesh {
@@ -105,8 +106,17 @@ impl Mesh {
         let (public, addresses, prefixes, links) = Default::default();
         let (name, port) = (settings.name.clone(), settings.port);
         let (instance, serial) = (rng.u32(..), rng.u32(..1 << 31));
-        let card =
-            Card { id, serial, is_open: false, name, port, public, addresses, prefixes, links };
+        let card = MeshRecord {
+            id,
+            serial,
+            is_open: false,
+            name,
+            port,
+            public,
+            addresses,
+            prefixes,
+            links,
+        };
         Self {
             id,
             instance,
@@ -129,7 +139,7 @@ impl Mesh {
             full_at: None,
             outbox: Outbox::new(),
             dial_backs: Outbox::new(),
-            news: VecDeque::new(),
+            events: VecDeque::new(),
         }
     }
 
@@ -152,7 +162,7 @@ impl Mesh {
     }
 
     /// Sets this machine's addresses, the important ones first, and the senders that it serves.
-    pub fn set_surroundings(&mut self, addresses: Vec<IpAddr>, prefixes: Vec<Net<IpAddr>>) {
+    pub fn set_addresses(&mut self, addresses: Vec<IpAddr>, prefixes: Vec<Net<IpAddr>>) {
         if addresses != self.addresses {
             self.dialer.start_afresh();
             for peer in self.peers.values_mut() {
@@ -169,7 +179,7 @@ impl Mesh {
 
     /// The network says that a datagram for `to` did not arrive. Anybody could say so, and so it
     /// only serves to explain.
-    pub fn handle_trouble(&mut self, to: SocketAddr, trouble: Trouble) {
+    pub fn handle_send_error(&mut self, to: SocketAddr, trouble: SendError) {
         self.dialer.note_trouble(to, trouble);
     }
 
@@ -206,20 +216,20 @@ impl Mesh {
     }
 
     /// The switchboard, if it has changed. The data plane needs it before any datagram is sent.
-    pub fn poll_switchboard(&mut self) -> Option<Switchboard> {
+    pub fn poll_session_table(&mut self) -> Option<SessionTable> {
         std::mem::take(&mut self.is_rewired).then(|| {
             let pending = self.calls.indexes();
             let pending =
                 pending.map(|(index, one)| (index, one.map(|(id, one)| (id, one.clone()))));
-            let mut board = Switchboard { indexes: pending.collect(), ..Switchboard::default() };
+            let mut table = SessionTable { indexes: pending.collect(), ..SessionTable::default() };
             for (id, peer) in &self.peers {
                 let sessions = peer.sessions().iter();
-                board
+                table
                     .indexes
                     .extend(sessions.map(|one| (one.index, Some((*id, one.session.clone())))));
-                board.ways.extend(peer.way().map(|way| (*id, way)));
+                table.routes.extend(peer.route().map(|route| (*id, route)));
             }
-            Switchboard { keys: self.settings.keys.clone(), ..board }
+            SessionTable { keys: self.settings.keys.clone(), ..table }
         })
     }
 
@@ -234,13 +244,15 @@ impl Mesh {
     }
 
     /// The next thing that has happened.
-    pub fn poll_news(&mut self) -> Option<News> {
-        self.news.pop_front()
+    pub fn poll_event(&mut self) -> Option<MeshEvent> {
+        self.events.pop_front()
     }
 
     /// Tells the peers that this router stops, so that they need not wait for its silence.
     pub fn shut_down(&mut self) {
-        self.peers.values().for_each(|peer| peer.send(&mut self.outbox, [Note::Bye.encode()]));
+        self.peers
+            .values()
+            .for_each(|peer| peer.send(&mut self.outbox, [MeshMessage::Bye.encode()]));
     }
 
     /// Acts on timers that are due.
@@ -272,13 +284,13 @@ impl Mesh {
         let (beats, digest) = (self.ticks.is_multiple_of(TICKS_PER_BEAT), self.directory.digest());
         let (mut dead, mut renewals) = (Vec::new(), Vec::new());
         for (id, peer) in &mut self.peers {
-            let before = (peer.way(), peer.sessions().len());
+            let before = (peer.route(), peer.sessions().len());
             if !peer.tick(now, &mut self.outbox, beats, digest) {
                 dead.push(*id);
             } else if let Some(attempt) = peer.renewal(now, self.id < *id) {
                 renewals.push((peer.path(), *id, attempt));
             }
-            self.is_rewired |= before != (peer.way(), peer.sessions().len());
+            self.is_rewired |= before != (peer.route(), peer.sessions().len());
         }
         self.drop_peers(now, &dead, "it has fallen silent");
         for (path, id, attempt) in renewals {
@@ -314,7 +326,7 @@ impl Mesh {
                 peers.filter(|peer| peer.is_up && self.is_across_nat(peer) == is_behind_nat);
             let peers: Vec<_> = peers.collect();
             for peer in self.rng.choose_multiple(peers, WITNESSES) {
-                peer.send(&mut self.outbox, [Note::DialBackRequest(port).encode()]);
+                peer.send(&mut self.outbox, [MeshMessage::DialBackRequest(port).encode()]);
             }
         }
         if self.openness.is_open() != self.directory.own().is_open {
@@ -333,7 +345,7 @@ impl Mesh {
         self.calls.abandon();
         self.dialer.start_afresh();
         self.id = PeerId::new(self.rng.u32(..));
-        self.news.push_back(News::Renumbered(self.id));
+        self.events.push_back(MeshEvent::Renumbered(self.id));
         self.is_rewired = true;
         self.renew(now);
     }
@@ -352,7 +364,7 @@ impl Mesh {
     fn call(&mut self, now: Time, path: Path, callee: Option<PeerId>, attempt: u32) {
         let (index, stamp, name) =
             (self.free_index(), self.calls.next_stamp(self.instance), self.settings.name.clone());
-        let call = Call { index, caller: self.id, callee, stamp, to: path.remote, name };
+        let call = Initiation { index, caller: self.id, callee, stamp, to: path.remote, name };
         if let Some((calling, datagram)) = call.place(self.settings.keys.for_attempt(attempt)) {
             self.calls.place(now, Placed { calling, call });
             self.outbox.push((path, datagram));
@@ -363,7 +375,7 @@ impl Mesh {
     fn drop_peers(&mut self, now: Time, ids: &[PeerId], cause: &'static str) {
         for id in ids {
             let was_up = self.peers.remove(id).is_some_and(|peer| peer.is_up);
-            self.news.extend(was_up.then_some(News::Down(*id, cause)));
+            self.events.extend(was_up.then_some(MeshEvent::Down(*id, cause)));
         }
         if !ids.is_empty() {
             self.is_rewired = true;
@@ -385,40 +397,41 @@ impl Mesh {
         }
         let mut all: Vec<_> = votes.keys().copied().collect();
         all.sort_by_key(|one| std::cmp::Reverse(votes[one]));
-        all.truncate(Card::PUBLIC);
+        all.truncate(MeshRecord::PUBLIC);
         all.sort_unstable();
         if all.is_empty() { self.directory.own().public.clone() } else { all }
     }
 
     /// Brings the own card and the map up to date, and passes on the cards that are new.
     fn renew(&mut self, now: Time) {
-        let card = Card {
+        let card = MeshRecord {
             id: self.id,
             serial: 0,
             is_open: self.openness.is_open(),
             name: self.settings.name.clone(),
             port: self.settings.port,
             public: self.public_addresses(),
-            addresses: self.addresses.iter().copied().take(Card::ADDRESSES).collect(),
-            prefixes: self.prefixes.iter().copied().take(Card::PREFIXES).collect(),
+            addresses: self.addresses.iter().copied().take(MeshRecord::ADDRESSES).collect(),
+            prefixes: self.prefixes.iter().copied().take(MeshRecord::PREFIXES).collect(),
             links: self.peers.iter().filter(|(_, peer)| peer.is_up).map(|(id, _)| *id).collect(),
         };
         let fresh = self.directory.refresh(now, card, MEMORY);
         let mut encoded = BTreeMap::new();
         for (id, peer) in self.peers.iter().filter(|(_, peer)| peer.is_up) {
-            let new =
-                Vec::from_iter(fresh.iter().filter_map(|one| self.directory.news_for(*id, *one)));
+            let new = Vec::from_iter(
+                fresh.iter().filter_map(|one| self.directory.record_to_flood(*id, *one)),
+            );
             for card in &new {
                 encoded
                     .entry(card.id)
-                    .or_insert_with(|| Note::Card((*card).clone().into()).encode());
+                    .or_insert_with(|| MeshMessage::Record((*card).clone().into()).encode());
             }
             peer.send(&mut self.outbox, new.iter().map(|card| &encoded[&card.id]));
         }
         let map = self.directory.map();
         if map != self.map {
             self.map = map.clone();
-            self.news.push_back(News::Map(map));
+            self.events.push_back(MeshEvent::Map(map));
         }
     }
 

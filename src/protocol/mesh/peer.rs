@@ -8,7 +8,9 @@ use super::calls::Handshake;
 use super::gauge::{Gauge, MTUS};
 use crate::protocol::database::Agreement;
 use crate::types::Time;
-use crate::wire::mesh::{Assembler, Content, Keys, Lane, Name, Note, Path, Session, Way};
+use crate::wire::mesh::{
+    Assembler, Content, Keys, Lane, MeshMessage, Name, Path, PeerRoute, Session,
+};
 
 /// After this many ticks of silence the peer is asked at every tick, and after this many it is gone.
 const DOUBT: u8 = 6;
@@ -65,7 +67,7 @@ pub fn seal(
     // An empty note only shows that this router lives. On the data lane it wakes no control thread.
     let is_keepalive = notes.iter().all(|note| note.as_ref().is_empty());
     let lane = if is_keepalive { Lane::Data } else { Lane::Control };
-    let records = notes.iter().map(|note| (Content::Note, note.as_ref()));
+    let records = notes.iter().map(|note| (Content::Control, note.as_ref()));
     session.pack((lane, path.payload(mtu)), records, &mut Vec::new(), |datagram| {
         out.push((path, std::mem::take(datagram)));
     });
@@ -130,9 +132,9 @@ impl Peer {
     }
 
     /// How to send to it.
-    pub fn way(&self) -> Option<Way> {
+    pub fn route(&self) -> Option<PeerRoute> {
         let session = Arc::clone(&self.sessions.last()?.session);
-        Some(Way { session, path: self.path, mtu: self.gauge.mtu() })
+        Some(PeerRoute { session, path: self.path, mtu: self.gauge.mtu() })
     }
 
     /// Takes a session whose handshake has crossed `path` both ways.
@@ -166,12 +168,12 @@ impl Peer {
     pub fn dial_back(&mut self, out: &mut Outbox, port: u16) {
         if !std::mem::replace(&mut self.was_dialed_back, true) {
             let path = Path { remote: SocketAddr::new(self.path.remote.ip(), port), ..self.path };
-            self.send_by(out, (path, self.gauge.mtu()), &[Note::DialBack.encode()]);
+            self.send_by(out, (path, self.gauge.mtu()), &[MeshMessage::DialBack.encode()]);
         }
     }
 
     pub fn beat(&self, out: &mut Outbox, asks: bool, digest: u32) {
-        self.send(out, [Note::Beat { asks, digest, to: self.path.remote }.encode()]);
+        self.send(out, [MeshMessage::Beat { asks, digest, to: self.path.remote }.encode()]);
     }
 
     /// A datagram of one of its sessions has come by `path`. Of two routers that each use another
@@ -202,7 +204,11 @@ impl Peer {
     pub fn try_path(&mut self, now: Time, out: &mut Outbox) {
         let due = self.trial.take_if(|trial| trial.probe_at <= now);
         if let Some(trial) = due.filter(|trial| trial.probes < TRIAL_PROBES) {
-            self.send_by(out, (trial.path, self.gauge.mtu()), &[Note::Probe(trial.token).encode()]);
+            self.send_by(
+                out,
+                (trial.path, self.gauge.mtu()),
+                &[MeshMessage::Probe(trial.token).encode()],
+            );
             let (probe_at, probes) = (now + TRIAL_INTERVAL, trial.probes + 1);
             self.trial = Some(Trial { probe_at, probes, ..trial });
         }
@@ -222,7 +228,7 @@ impl Peer {
     pub fn probe(&mut self, now: Time, out: &mut Outbox) {
         let Some(Keyed { session, .. }) = self.sessions.last() else { return };
         for mtu in self.gauge.tick(session.take_sent_large()) {
-            let probe = Note::Probe(clock(now) << SIZE_BITS | u32::from(mtu));
+            let probe = MeshMessage::Probe(clock(now) << SIZE_BITS | u32::from(mtu));
             let note = probe.encode_to_fill(session.room(self.path.payload(mtu)));
             seal(out, session, (self.path, mtu), &[note]);
         }

@@ -6,10 +6,10 @@ use super::calls::{Granted, Handshake};
 use super::dialer::listens_at;
 use super::gauge::MTUS;
 use super::peer::{Peer, seal};
-use super::{Mesh, News, TICK};
+use super::{Mesh, MeshEvent, TICK};
 use crate::types::Time;
 use crate::wire::mesh::{
-    Answer, Call, Content, Envelope, Kind, Lane, Note, Path, PeerId, Rejection,
+    Content, Envelope, Initiation, Kind, Lane, MeshMessage, Path, PeerId, Rejection, Response,
 };
 
 impl Mesh {
@@ -22,15 +22,15 @@ impl Mesh {
     ) -> Result<(), Rejection> {
         let Envelope { kind, index, .. } = Envelope::parse(datagram)?;
         match kind {
-            Kind::Call => self.receive_call(now, path, datagram),
-            Kind::Answer => self.receive_answer(now, index, datagram),
+            Kind::Initiation => self.receive_call(now, path, datagram),
+            Kind::Response => self.receive_answer(now, index, datagram),
             Kind::Lane(Lane::Control) => self.receive_control(now, path, index, datagram),
             Kind::Lane(Lane::Data) => Err(Rejection::Unknown),
         }
     }
 
     fn receive_call(&mut self, now: Time, path: Path, datagram: &[u8]) -> Result<(), Rejection> {
-        let (call, called) = Call::open(&self.settings.keys, datagram)?;
+        let (call, called) = Initiation::open(&self.settings.keys, datagram)?;
         if call.instance() == self.instance {
             self.calls
                 .placed(call.index)
@@ -59,7 +59,7 @@ impl Mesh {
         let opens = !self.peers.contains_key(&call.caller)
             && !(self.is_behind_nat() && (is_at_home || self.dialer.has_called(call.caller)));
         let (index, name) = (self.free_index(), self.settings.name.clone());
-        let answer = Answer { index, callee: self.id, name, instance: self.instance };
+        let answer = Response { index, callee: self.id, name, instance: self.instance };
         let (session, datagram) = called.answer(&call, &answer).ok_or(Rejection::Malformed)?;
         let (session, peer, instance) = (session.into(), call.caller, call.instance());
         let handshake = Handshake { session, peer, instance, name: call.name, path };
@@ -78,7 +78,7 @@ impl Mesh {
         let answer = self.calls.placed(index).ok_or(Rejection::Unknown)?.calling.read(datagram)?;
         let placed = self.calls.take_placed(index).ok_or(Rejection::Unknown)?;
         let session = placed.calling.finish(&answer).ok_or(Rejection::Malformed)?.into();
-        let Answer { callee: peer, instance, name, .. } = answer;
+        let Response { callee: peer, instance, name, .. } = answer;
         if peer == self.id {
             self.renumber(now);
             return Ok(());
@@ -100,7 +100,7 @@ impl Mesh {
     ) -> Result<(), Rejection> {
         let Handshake { peer: id, instance, path, ref name, ref session } = handshake;
         if id == self.id || self.peers.get(&id).is_some_and(|peer| peer.instance != instance) {
-            seal(&mut self.outbox, session, (path, MTUS[0]), &[Note::IdTaken.encode()]);
+            seal(&mut self.outbox, session, (path, MTUS[0]), &[MeshMessage::IdTaken.encode()]);
             return Err(Rejection::Unknown);
         }
         if !self.has_room_for(id) {
@@ -146,38 +146,39 @@ impl Mesh {
             opens.into_iter().for_each(|port| self.openness.note_call(port));
         }
         let peer = self.peers.get_mut(&id).ok_or(Rejection::Unknown)?;
-        let (before, mut records) = (peer.way(), Vec::new());
+        let (before, mut records) = (peer.route(), Vec::new());
         let outcome =
             peer.assembler.read(plain, |content, body| records.push((content, body.to_vec())));
         // The handshake has only just shown where the peer is, and a dial-back's port leads nowhere.
-        let is_dial_back = records == [(Content::Note, Note::DialBack.encode())];
+        let is_dial_back = records == [(Content::Control, MeshMessage::DialBack.encode())];
         if peer.is_up && !is_first && !is_dial_back {
             peer.hear(now, (path, datagram), self.id < id, self.rng.u32(..));
             self.trial_at = self.trial_at.min(peer.trial_deadline());
         }
         if !std::mem::replace(&mut peer.is_up, true) {
-            self.news.push_back(News::Up(id, peer.name.clone()));
-            peer.send(&mut self.outbox, [Note::Summary(self.directory.summary()).encode()]);
+            self.events.push_back(MeshEvent::Up(id, peer.name.clone()));
+            peer.send(&mut self.outbox, [MeshMessage::Summary(self.directory.summary()).encode()]);
             peer.probe(now, &mut self.outbox);
             self.directory.touch();
         }
         let taken = records.into_iter().map(|(content, body)| match content {
             Content::Packet => {
-                self.news.extend(self.peers.contains_key(&id).then_some(News::Packet(id, body)));
+                self.events
+                    .extend(self.peers.contains_key(&id).then_some(MeshEvent::Packet(id, body)));
                 Ok(())
             }
-            Content::Note => self.receive_note(now, id, Note::parse(&body)?),
+            Content::Control => self.receive_note(now, id, MeshMessage::parse(&body)?),
         });
         let outcome = taken.fold(outcome, Result::and);
-        self.is_rewired |= before != self.peers.get(&id).and_then(Peer::way);
+        self.is_rewired |= before != self.peers.get(&id).and_then(Peer::route);
         outcome
     }
 
-    fn receive_note(&mut self, now: Time, id: PeerId, note: Note) -> Result<(), Rejection> {
+    fn receive_note(&mut self, now: Time, id: PeerId, note: MeshMessage) -> Result<(), Rejection> {
         let (out, own_digest) = (&mut self.outbox, self.directory.digest());
         let Some(peer) = self.peers.get_mut(&id) else { return Ok(()) };
         match note {
-            Note::Beat { asks, digest, to } => {
+            MeshMessage::Beat { asks, digest, to } => {
                 let before = peer.sees_us_at.replace(to);
                 if before != Some(to) {
                     self.directory.touch();
@@ -189,28 +190,30 @@ impl Mesh {
                     peer.beat(out, false, own_digest);
                 }
                 if peer.database.compare(now, [own_digest, digest], TICK) {
-                    peer.send(out, [Note::Summary(self.directory.summary()).encode()]);
+                    peer.send(out, [MeshMessage::Summary(self.directory.summary()).encode()]);
                 }
             }
-            Note::Probe(token) => peer.send(out, [Note::Echo(token).encode()]),
-            Note::Echo(token) => peer.take_echo(now, token),
-            Note::Summary(serials) => {
+            MeshMessage::Probe(token) => peer.send(out, [MeshMessage::Echo(token).encode()]),
+            MeshMessage::Echo(token) => peer.take_echo(now, token),
+            MeshMessage::Summary(serials) => {
                 let newer = self.directory.newer(&serials, ..).into_iter();
-                peer.send(out, newer.map(|card| Note::Card(card.clone().into()).encode()));
+                peer.send(out, newer.map(|card| MeshMessage::Record(card.clone().into()).encode()));
             }
             // This router has not written it, and all others will prefer it.
-            Note::Card(card) if card.id == self.id && card.serial > self.directory.own().serial => {
+            MeshMessage::Record(card)
+                if card.id == self.id && card.serial > self.directory.own().serial =>
+            {
                 self.renumber(now)
             }
-            Note::IdTaken => self.renumber(now),
-            Note::DialBackRequest(port) => peer.dial_back(&mut self.dial_backs, port),
-            Note::DialBack => self.openness.note_dial_back(),
-            Note::Card(card) => {
+            MeshMessage::IdTaken => self.renumber(now),
+            MeshMessage::DialBackRequest(port) => peer.dial_back(&mut self.dial_backs, port),
+            MeshMessage::DialBack => self.openness.note_dial_back(),
+            MeshMessage::Record(card) => {
                 if !self.directory.insert(now, *card, id, self.settings.limit) {
                     return Err(self.refuse_for_limit(now));
                 }
             }
-            Note::Bye => self.drop_peers(now, &[id], "it has stopped"),
+            MeshMessage::Bye => self.drop_peers(now, &[id], "it has stopped"),
         }
         Ok(())
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::Mesh;
 use super::dialer::Purpose;
 use crate::types::{Net, Time};
-use crate::wire::mesh::{Name, PeerId, Rejection, Trouble};
+use crate::wire::mesh::{Name, PeerId, Rejection, SendError};
 
 /// How long the limit is told of.
 const RECENT: Duration = Duration::from_secs(10);
@@ -53,7 +53,7 @@ pub struct SeedView {
     /// As it was written.
     pub name: String,
     /// Its addresses that lead to no router of the mesh, each with what the network has said.
-    pub silent: Vec<(SocketAddr, Option<Trouble>)>,
+    pub silent: Vec<(SocketAddr, Option<SendError>)>,
     /// Whether any of its addresses does lead to one.
     pub is_found: bool,
     /// Why it has no address, if it has none.

@@ -17,7 +17,7 @@ impl<A: Family> Router<A> {
     pub(super) fn update_border(&mut self) {
         self.leave_upstreams(&[]);
         self.domain.database.touch();
-        let (tree, cx) = (self.ballot(), &mut self.ground.cx());
+        let (tree, cx) = (self.ballot(), &mut self.shared.cx());
         let cores = self.border.update(cx, self.table.cores(), tree.as_deref());
         self.reconcile(
             cores.into_iter().map(TreeKey::Wildcard),
@@ -37,7 +37,7 @@ impl<A: Family> Router<A> {
     /// Leaves the upstreams that are `closing`, or that are none any more.
     pub(super) fn leave_upstreams(&mut self, closing: &[IfId]) {
         let tree = self.ballot();
-        let cores = self.border.leave(&mut self.ground.cx(), tree.as_deref(), closing);
+        let cores = self.border.leave(&mut self.shared.cx(), tree.as_deref(), closing);
         if let Some(cores) = cores {
             self.follow_outside();
             self.update_designation();
@@ -46,11 +46,11 @@ impl<A: Family> Router<A> {
     }
 
     pub(super) fn update_designation(&mut self) {
-        let fact = self.border.fact(self.ground.addresses.own());
+        let fact = self.border.fact(self.shared.addresses.own());
         if fact.is_some_and(|fact| !self.domain.database.own().facts.contains(&fact)) {
             self.domain.database.touch();
         }
-        if let Some((cause, cores)) = self.border.designate(&mut self.ground.cx()) {
+        if let Some((cause, cores)) = self.border.designate(&mut self.shared.cx()) {
             self.reconcile(cores.into_iter().map(TreeKey::Wildcard), cause);
             self.tell_outside_all();
         }
@@ -58,12 +58,12 @@ impl<A: Family> Router<A> {
 
     fn tell_outside_all(&mut self) {
         let (groups, channels) = (self.subscriptions.active(), self.forest.channels());
-        self.border.tell_outside_all(&self.ground.cx(), groups, channels);
+        self.border.tell_outside_all(&self.shared.cx(), groups, channels);
     }
 
     /// The way to a sender by DVMRP's routes, where they count.
     pub fn reported_way(&self, source: A) -> Option<Hop<A>> {
-        self.border.ways_to(&self.ground.links, &self.ground.routes, source).next()
+        self.border.ways_to(&self.shared.links, &self.shared.routes, source).next()
     }
 
     /// Does what the upstreams' protocols have asked for.
@@ -81,12 +81,12 @@ impl<A: Family> Router<A> {
     }
 
     pub(super) fn receive_from_outside(&mut self, id: IfId, packet: &Packet<A>, message: Heard<A>) {
-        self.border.upstreams().receive(&mut self.ground.cx(), id, packet, message);
+        self.border.upstreams().receive(&mut self.shared.cx(), id, packet, message);
         self.follow_outside();
     }
 
     pub(super) fn receive_pim(&mut self, id: IfId, packet: &Packet<A>, message: pim::Message<A>) {
-        self.ground.journal.count(Some(id), Counter::Received((&message).into()));
+        self.shared.journal.count(Some(id), Counter::Received((&message).into()));
         self.receive_from_outside(id, packet, Heard::Pim(message));
     }
 
@@ -96,15 +96,15 @@ impl<A: Family> Router<A> {
         packet: &Packet<A>,
         message: dvmrp::Message<A>,
     ) {
-        self.ground.journal.count(Some(id), Counter::Received((&message).into()));
+        self.shared.journal.count(Some(id), Counter::Received((&message).into()));
         if message != dvmrp::Message::AskNeighbors || self.may_answer(id, packet.source) {
             self.receive_from_outside(id, packet, Heard::Dvmrp(message));
         }
     }
 
     pub(super) fn receive_trace(&mut self, id: IfId, packet: &Packet<A>, trace: Trace<A>) {
-        self.ground.journal.count(Some(id), Counter::Received(MessageKind::Mtrace));
-        if mtrace::is_ours(&self.ground.cx(), id, packet.destination, &trace)
+        self.shared.journal.count(Some(id), Counter::Received(MessageKind::Mtrace));
+        if mtrace::is_ours(&self.shared.cx(), id, packet.destination, &trace)
             && self.may_answer(id, packet.source)
         {
             let group = Group::new(trace.group);
@@ -114,14 +114,14 @@ impl<A: Family> Router<A> {
             });
             let tree = key.and_then(|key| self.tree(key));
             let outside = self.reported_way(trace.source);
-            mtrace::follow(&mut self.ground.cx(), id, trace, tree, outside);
+            mtrace::follow(&mut self.shared.cx(), id, trace, tree, outside);
         }
     }
 
     fn may_answer(&mut self, id: IfId, from: A) -> bool {
-        let has_one = self.questions.take(self.ground.now, QUESTIONS, QUESTIONS);
+        let has_one = self.questions.take(self.shared.now, QUESTIONS, QUESTIONS);
         if !has_one {
-            self.ground.cx().refuse(Some(id), Some(from), Refusal::QuestionLimit);
+            self.shared.cx().refuse(Some(id), Some(from), Refusal::QuestionLimit);
         }
         has_one
     }

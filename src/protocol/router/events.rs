@@ -2,12 +2,12 @@
 
 use super::Router;
 use super::queue::{Review, Task};
-use crate::forward::{Notice, Sighting, Treatment};
+use crate::forward::{DropSample, Treatment, Upcall};
 use crate::protocol::border::Heard;
 use crate::protocol::env::{Counter, Event, EventKind, Timer};
+use crate::protocol::forwarded::{self, RoutedMessage};
 use crate::protocol::hosts::msnip::Audience;
 use crate::protocol::link::{self, LinkKind, Origin};
-use crate::protocol::relays::{self, Letter};
 use crate::types::{Channel, Family, IfId, Net, Time, TreeKey};
 use crate::wire::cbt::{Message, all_routers, border_group};
 use crate::wire::ip::{CBT, IGMP, PIM, Packet};
@@ -21,15 +21,15 @@ const TIMERS_AT_ONCE: usize = 2048;
 impl<A: Family> Router<A> {
     /// Takes a whole IP packet with a control message in it.
     pub fn handle_packet(&mut self, now: Time, id: IfId, bytes: &[u8]) {
-        self.ground.now = now;
-        if self.ground.links.get(id).is_none() || !self.with_links(|links| links.has_allowance(id))
+        self.shared.now = now;
+        if self.shared.links.get(id).is_none() || !self.with_links(|links| links.has_allowance(id))
         {
             return;
         }
         let packet = Packet::<A>::parse(bytes);
         let outcome = packet.and_then(|packet| match packet.protocol {
             // A switch that reflects frames hands us our own.
-            IGMP | PIM if packet.source == self.ground.links[id].address => Ok(()),
+            IGMP | PIM if packet.source == self.shared.links[id].address => Ok(()),
             // RFC 3810 §5.2.13: it is for switches, and the host repeats it once it has an address.
             IGMP if A::IS_V6 && packet.source.is_unspecified() => Ok(()),
             IGMP => match packet.payload.first().filter(|_| !A::IS_V6) {
@@ -51,15 +51,15 @@ impl<A: Family> Router<A> {
             let source = A::either(12..16, 8..24);
             let address = bytes.get(source).map(A::read);
             let event = Event { address, ..Event::new(EventKind::Malformed, fault.meaning()) };
-            self.ground.journal.count_fault(now, Counter::Malformed(fault), event.on(id));
+            self.shared.journal.count_fault(now, Counter::Malformed(fault), event.on(id));
         }
-        self.book_link(id);
+        self.schedule_link(id);
         self.drain();
-        self.purge_agenda();
+        self.purge_timers();
     }
 
     fn receive_igmp(&mut self, id: IfId, packet: &Packet<A>, message: igmp::Message<A>) {
-        let (cx, from) = (&mut self.ground.cx(), packet.source);
+        let (cx, from) = (&mut self.shared.cx(), packet.source);
         cx.count(Some(id), Counter::Received((&message).into()));
         match (cx.links[id].kind, message) {
             (LinkKind::Outside, message) => {
@@ -87,22 +87,22 @@ impl<A: Family> Router<A> {
         if !self.with_links(|links| links.hears(id, packet, &message)) {
             return Ok(());
         }
-        let (Packet { source, destination, .. }, link) = (*packet, &self.ground.links[id]);
+        let (Packet { source, destination, .. }, link) = (*packet, &self.shared.links[id]);
         let multicast = destination == all_routers();
         // A neighbour may speak from an address that this router has too, such as Docker's.
-        let is_ours = self.ground.addresses.contains(destination)
+        let is_ours = self.shared.addresses.contains(destination)
             && (message.is_routed() || link.neighbors.get(destination).is_none());
         let is_for_us = multicast || destination == link.address || is_ours;
         match message {
             Message::Hello { preference } if destination == border_group().address() => {
-                let (tree, cx) = (self.ballot(), &mut self.ground.cx());
+                let (tree, cx) = (self.ballot(), &mut self.shared.cx());
                 self.border.receive_hello(cx, tree.as_deref(), id, packet, preference);
                 self.update_designation();
             }
             _ if message.is_routed() && is_for_us && !multicast => {
-                self.receive_letter(Some(id), Letter { source, destination, message });
+                self.receive_routed(Some(id), RoutedMessage { source, destination, message });
             }
-            _ if message.is_routed() => relays::forward(&mut self.ground.cx(), id, packet),
+            _ if message.is_routed() => forwarded::forward(&mut self.shared.cx(), id, packet),
             _ if is_for_us => {
                 let multicast = multicast && !matches!(link.kind, LinkKind::Tunnel(_));
                 let from = Origin { link: id, router: source, multicast };
@@ -135,7 +135,7 @@ impl<A: Family> Router<A> {
             }
             Message::TraceQuery(query) => self.receive_trace_query(from, *query),
             Message::TraceAnswer(part) => {
-                self.traces.receive_answer(&mut self.ground.cx(), from, *part)
+                self.traces.receive_answer(&mut self.shared.cx(), from, *part)
             }
             Message::Join(join) => self.with_trees(|trees| trees.receive_join(from, join)),
             Message::Ack { tree, .. } => self.with_trees(|trees| trees.receive_ack(from, tree)),
@@ -154,22 +154,22 @@ impl<A: Family> Router<A> {
             Message::Bootstrap(_) | Message::Update(_) | Message::Summary(_)
                 if !self.is_in_domain() => {}
             Message::Update(update) => {
-                self.domain.receive_update(&mut self.ground.cx(), from.hop(), *update)
+                self.domain.receive_update(&mut self.shared.cx(), from.hop(), *update)
             }
             Message::Summary(theirs) => {
-                self.domain.receive_summary(&mut self.ground.cx(), from.hop(), &theirs)
+                self.domain.receive_summary(&mut self.shared.cx(), from.hop(), &theirs)
             }
             Message::Bootstrap(set) => {
                 self.with_cores(|cores| cores.receive_bootstrap(from, *set));
                 self.reviews.insert(Review::Cores);
             }
-            Message::Relay(relay) => {
-                let outcome = self.relays.receive(&mut self.ground.cx(), from, *relay)?;
-                self.queue.extend(outcome.map(Task::Relay));
+            Message::Forwarded(forwarded) => {
+                let outcome = self.forwarder.receive(&mut self.shared.cx(), from, *forwarded)?;
+                self.queue.extend(outcome.map(Task::Forwarded));
             }
             Message::Receipt(receipt) => {
-                let outcome = self.relays.receive_receipt(&mut self.ground.cx(), receipt);
-                self.queue.extend(outcome.map(Task::Relay));
+                let outcome = self.forwarder.receive_receipt(&mut self.shared.cx(), receipt);
+                self.queue.extend(outcome.map(Task::Forwarded));
             }
             Message::Advertisement(_)
             | Message::Subscribe(_)
@@ -187,12 +187,12 @@ impl<A: Family> Router<A> {
         }
     }
 
-    pub(super) fn receive_letter(
+    pub(super) fn receive_routed(
         &mut self,
         id: Option<IfId>,
-        Letter { source, destination, message }: Letter<A>,
+        RoutedMessage { source, destination, message }: RoutedMessage<A>,
     ) {
-        let cx = &mut self.ground.cx();
+        let cx = &mut self.shared.cx();
         match message {
             Message::Advertisement(one) => {
                 self.with_cores(|cores| cores.receive_advertisement(id, &one));
@@ -209,21 +209,21 @@ impl<A: Family> Router<A> {
     }
 
     /// Takes a sample of a dropped data packet. Some drops show a fault that timers would find late.
-    pub fn handle_notice(&mut self, now: Time, notice: Notice<A>) {
-        self.ground.now = now;
-        self.with_trees(|trees| trees.take_notice(notice));
+    pub fn handle_drop_sample(&mut self, now: Time, sample: DropSample<A>) {
+        self.shared.now = now;
+        self.with_trees(|trees| trees.take_drop_sample(sample));
         self.drain();
     }
 
     /// Takes a sample of a flow that depends on IP-in-IP, or that a border watches.
-    pub fn handle_sighting(&mut self, now: Time, sighting: Sighting<A>) {
-        self.ground.now = now;
-        if let Sighting { treatment: Treatment::Gated(id, way), source, group } = sighting {
+    pub fn handle_upcall(&mut self, now: Time, upcall: Upcall<A>) {
+        self.shared.now = now;
+        if let Upcall { treatment: Treatment::Gated(id, direction), source, group } = upcall {
             let flow = Channel { source, group };
-            self.border.upstreams().sight(&mut self.ground.cx(), id, way, flow);
+            self.border.upstreams().take_upcall(&mut self.shared.cx(), id, direction, flow);
             self.follow_outside();
-        } else if self.encapsulation.sight(&self.ground.cx(), self.table.cores(), sighting) {
-            self.reconcile([TreeKey::Group(sighting.group)], "a sender's IP-in-IP does not arrive");
+        } else if self.encapsulation.take_upcall(&self.shared.cx(), self.table.cores(), upcall) {
+            self.reconcile([TreeKey::Group(upcall.group)], "a sender's IP-in-IP does not arrive");
         }
         self.drain();
     }
@@ -233,35 +233,35 @@ impl<A: Family> Router<A> {
 impl<A: Family> Router<A> {
     /// Acts on timers that are due.
     pub fn handle_timeout(&mut self, now: Time) {
-        self.ground.now = now;
+        self.shared.now = now;
         let timers = self.config().timers;
-        if self.ground.routes.detours.timeout(now, self.forest.is_joining(), &timers) {
+        if self.shared.routes.detours.timeout(now, self.forest.is_joining(), &timers) {
             self.follow_routes("a link or neighbour is trusted again", &[Net::default()]);
         }
         self.reviews.extend((self.cores.deadline() <= now).then_some(Review::Cores));
-        let (cx, map) = (&mut self.ground.cx(), self.table.cores());
-        let unneeded = self.encapsulation.timeout(cx, &mut self.relays, map);
+        let (cx, map) = (&mut self.shared.cx(), self.table.cores());
+        let unneeded = self.encapsulation.timeout(cx, &mut self.forwarder, map);
         self.follow_encapsulation(unneeded);
-        let (changed, letters) = self.subscriptions.timeout(&self.ground.cx(), self.table.cores());
+        let (changed, messages) = self.subscriptions.timeout(&self.shared.cx(), self.table.cores());
         self.queue.push_back(Task::Interest(changed));
-        for letter in letters.into_iter().chain(self.publisher.timeout(now, &timers)) {
-            self.send_letter(letter);
+        for routed in messages.into_iter().chain(self.publisher.timeout(now, &timers)) {
+            self.send_routed(routed);
         }
         let tree = self.ballot();
-        self.border.election_timeout(&mut self.ground.cx(), tree.as_deref());
+        self.border.election_timeout(&mut self.shared.cx(), tree.as_deref());
         self.update_designation();
-        self.border.upstreams().timeout(&mut self.ground.cx());
+        self.border.upstreams().timeout(&mut self.shared.cx());
         self.follow_outside();
         for _ in 0..TIMERS_AT_ONCE {
             self.drain();
-            let Some((at, timer)) = self.ground.agenda.pop(now) else { break };
+            let Some((at, timer)) = self.shared.timer_queue.pop(now) else { break };
             match timer {
-                _ if self.booking(timer) != Some(at) => {}
+                _ if self.scheduled_time(timer) != Some(at) => {}
                 Timer::Link(id) => self.link_timeout(id),
                 Timer::Tree(key) => self.with_trees(|trees| trees.tree_timeout(key)),
                 Timer::Quit(id, key) => self.with_trees(|trees| trees.repeat_quit(id, key)),
                 Timer::Membership(id, group) => {
-                    let change = self.igmp.membership_timeout(&mut self.ground.cx(), id, group);
+                    let change = self.igmp.membership_timeout(&mut self.shared.cx(), id, group);
                     self.queue.push_back(Task::Members(change));
                 }
             }
@@ -271,11 +271,11 @@ impl<A: Family> Router<A> {
             self.refresh_domain();
             self.drain();
         }
-        self.purge_agenda();
+        self.purge_timers();
     }
 
     fn refresh_domain(&mut self) {
-        let cx = &mut self.ground.cx();
+        let cx = &mut self.shared.cx();
         let mut facts = self.cores.facts(cx);
         facts.extend(self.border.fact(cx.addresses.own()));
         let was_needed = self.domain.is_needed;
@@ -286,50 +286,51 @@ impl<A: Family> Router<A> {
             self.reviews.insert(Review::Cores);
             self.reviews
                 .extend((was_needed != self.domain.is_needed).then_some(Review::Introductions));
-            for id in self.ground.links.ids(|link| !link.neighbors.is_empty()) {
-                self.ground.links_mut().hurry(id);
+            for id in self.shared.links.ids(|link| !link.neighbors.is_empty()) {
+                self.shared.links_mut().hurry(id);
             }
         }
     }
 
-    fn booking(&self, timer: Timer<A>) -> Option<Time> {
+    fn scheduled_time(&self, timer: Timer<A>) -> Option<Time> {
         match timer {
-            Timer::Link(id) => self.ground.agenda.link_booking(id),
-            Timer::Tree(_) | Timer::Quit(..) => self.forest.booking(timer),
+            Timer::Link(id) => self.shared.timer_queue.link_deadline(id),
+            Timer::Tree(_) | Timer::Quit(..) => self.forest.scheduled_time(timer),
             Timer::Membership(id, group) => {
-                self.igmp.members().get(id, group).map(|one| one.booked)
+                self.igmp.members().get(id, group).map(|one| one.scheduled_at)
             }
         }
     }
 
     /// Churn leaves stale entries that lie minutes ahead. This keeps them in proportion.
-    fn purge_agenda(&mut self) {
-        if self.ground.agenda.len()
+    fn purge_timers(&mut self) {
+        if self.shared.timer_queue.len()
             > (self.forest.timers() + self.igmp.members().len()) * 2 + 70_000
         {
-            self.ground.agenda = self.ground.agenda.purged(|timer| self.booking(timer));
+            self.shared.timer_queue =
+                self.shared.timer_queue.purged(|timer| self.scheduled_time(timer));
         }
     }
 
     fn link_timeout(&mut self, id: IfId) {
-        let now = self.ground.now;
-        self.ground.agenda.unbook_link(id);
-        if self.ground.links[id].twin_until <= now {
+        let now = self.shared.now;
+        self.shared.timer_queue.cancel_link(id);
+        if self.shared.links[id].twin_until <= now {
             return self.with_links(|links| links.wake_twins());
         }
         self.with_pulses(|links, digests| links.pulse_timeout(id, digests));
         self.with_links(|links| links.election_timeout(id));
         self.with_trees(|trees| trees.upstream_timeout(id));
         if self.with_trees(|trees| trees.downstream_timeout(id))
-            || self.ground.links[id].sweep_at <= now
+            || self.shared.links[id].sweep_at <= now
         {
             let forgotten = self.with_links(|links| links.sweep(id));
             self.with_trees(|trees| trees.sweep(id, &forgotten));
             if !forgotten.is_empty() {
-                self.queue.push_back(Task::Link(id, link::News::Neighbors));
+                self.queue.push_back(Task::Link(id, link::LinkEvent::Neighbors));
             }
         }
-        let cx = &mut self.ground.cx();
+        let cx = &mut self.shared.cx();
         self.igmp.link_timeout(cx, id);
         let (groups, channels) = (self.subscriptions.active(), self.forest.channels());
         let audience =
@@ -337,13 +338,13 @@ impl<A: Family> Router<A> {
         if self.senders.timeout(cx, audience, id, self.igmp.querier(id).other.is_none()) {
             self.reviews.insert(Review::Roles);
         }
-        self.book_link(id);
+        self.schedule_link(id);
     }
 
     /// Call this after moving one of a link's deadlines earlier.
-    pub(super) fn book_link(&mut self, id: IfId) {
-        let own = self.ground.links[id].deadline();
+    pub(super) fn schedule_link(&mut self, id: IfId) {
+        let own = self.shared.links[id].deadline();
         let hosts = self.igmp.deadline(id).min(self.senders.deadline(id));
-        self.ground.agenda.book_link(id, own.min(hosts).min(self.forest.deadline(id)));
+        self.shared.timer_queue.schedule_link(id, own.min(hosts).min(self.forest.deadline(id)));
     }
 }

@@ -15,14 +15,14 @@ use std::net::Ipv4Addr;
 
 use self::queue::{Review, Task};
 use super::border::{Border, election_tree};
-use super::context::Ground;
+use super::context::SharedState;
 use super::cores::{CoreDiscovery, Encapsulation, Publisher, Subscriptions};
 use super::domain::Domain;
 use super::env::{Counter, Event, Refusal};
+use super::forwarded::MessageForwarder;
 use super::hosts::msnip::{Audience, Senders};
-use super::hosts::{Fixtures, Igmp};
-use super::link::{Hop, LinkKind, Tokens, Transmit};
-use super::relays::Relays;
+use super::hosts::{Igmp, StaticJoins};
+use super::link::{Hop, LinkKind, Transmit};
 use super::routes::{Located, Route};
 use super::share::Share;
 use super::traces::Traces;
@@ -30,19 +30,19 @@ use super::tree::Forest;
 use super::view::*;
 use crate::config::Config;
 use crate::forward::Table;
-use crate::types::{Core, Family, Group, IfId, Net, Time, TreeKey};
+use crate::types::{Core, Family, Group, IfId, Net, Time, TokenBucket, TreeKey};
 use crate::wire::introduction::Rank;
 
 /// One multicast router.
 pub struct Router<A: Family = Ipv4Addr> {
-    ground: Ground<A>,
+    shared: SharedState<A>,
     queue: VecDeque<Task<A>>,
     reviews: BTreeSet<Review>,
     domain: Domain<A>,
-    relays: Relays<A>,
+    forwarder: MessageForwarder<A>,
     traces: Traces<A>,
     igmp: Igmp<A>,
-    fixtures: Fixtures<A>,
+    static_joins: StaticJoins<A>,
     senders: Senders<A>,
     forest: Forest<A>,
     cores: CoreDiscovery<A>,
@@ -51,7 +51,7 @@ pub struct Router<A: Family = Ipv4Addr> {
     subscriptions: Subscriptions<A>,
     border: Border<A>,
     /// What is left of the answers to `mtrace` and `mrinfo`.
-    questions: Tokens,
+    questions: TokenBucket,
     table: Table<A>,
     /// The table's version when it was last polled.
     polled: u64,
@@ -60,24 +60,24 @@ pub struct Router<A: Family = Ipv4Addr> {
 impl<A: Family> Router<A> {
     /// A router without links. `seed` decides all of its jitter.
     pub fn new(now: Time, config: Config<A>, seed: u64) -> Self {
-        let ground = Ground::new(now, config.clone(), seed);
+        let shared = SharedState::new(now, config.clone(), seed);
         let mut router = Self {
-            domain: Domain::new(now, ground.id),
+            domain: Domain::new(now, shared.id),
             cores: CoreDiscovery::default(),
-            ground,
+            shared,
             queue: VecDeque::new(),
             reviews: BTreeSet::new(),
-            relays: Relays::default(),
+            forwarder: MessageForwarder::default(),
             traces: Traces::default(),
             igmp: Igmp::default(),
-            fixtures: Fixtures::default(),
+            static_joins: StaticJoins::default(),
             senders: Senders::default(),
             forest: Forest::default(),
             encapsulation: Encapsulation::default(),
             publisher: Publisher::default(),
             subscriptions: Subscriptions::default(),
             border: Border::default(),
-            questions: Tokens::default(),
+            questions: TokenBucket::default(),
             table: Table::default(),
             polled: 0,
         };
@@ -93,27 +93,33 @@ impl<A: Family> Router<A> {
 
     /// The next packet to send. Call it until it returns `None`.
     pub fn poll_transmit(&mut self) -> Option<Transmit<A>> {
-        self.ground.links_mut().poll_transmit()
+        self.shared.links_mut().poll_transmit()
     }
 
     /// The next event.
     pub fn poll_event(&mut self) -> Option<Event<A>> {
-        self.ground.journal.poll_event()
+        self.shared.journal.poll_event()
     }
 
     /// How many events were dropped since the last call, because too many came at once.
     pub fn poll_events_lost(&mut self) -> u64 {
-        self.ground.journal.poll_events_lost()
+        self.shared.journal.poll_events_lost()
     }
 
     /// When to call [`handle_timeout`](Self::handle_timeout) next. It may be in the past.
     pub fn poll_timeout(&self) -> Time {
-        let Ground { now, agenda, outbox, addresses, .. } = &self.ground;
+        let SharedState { now, timer_queue, outbox, addresses, .. } = &self.shared;
         let border = self.border.deadline(*now, addresses.own(), self.ballot().as_deref());
         let interest = self.publisher.deadline().min(self.subscriptions.deadline());
         let cores = self.cores.deadline().min(self.encapsulation.deadline());
-        let liveness = self.domain.database.deadline().min(self.ground.routes.detours.deadline());
-        agenda.next().min(outbox.deadline(*now)).min(liveness).min(border).min(interest).min(cores)
+        let liveness = self.domain.database.deadline().min(self.shared.routes.detours.deadline());
+        timer_queue
+            .next()
+            .min(outbox.deadline(*now))
+            .min(liveness)
+            .min(border)
+            .min(interest)
+            .min(cores)
     }
 
     /// The links of the tree that border routers elect on.
@@ -128,7 +134,7 @@ impl<A: Family> Router<A> {
 
     /// The configuration in force.
     pub fn config(&self) -> &Config<A> {
-        &self.ground.config
+        &self.shared.config
     }
 
     /// The forwarding table as it is now.
@@ -138,24 +144,24 @@ impl<A: Family> Router<A> {
 
     /// Every counter that is not zero, in order.
     pub fn counters(&self) -> Vec<(Option<IfId>, Counter, u64)> {
-        self.ground.journal.counters()
+        self.shared.journal.counters()
     }
 
     /// Clears the counters of an interface whose id will be given to another.
     pub fn forget_counters(&mut self, id: IfId) {
-        self.ground.journal.forget(id);
-        self.ground.routes.detours.forget(id);
+        self.shared.journal.forget(id);
+        self.shared.routes.detours.forget(id);
     }
 
     /// Whether this limit has kept something out, and still would.
     pub fn is_refusing(&self, limit: Refusal) -> bool {
         let limits = &self.config().limits;
-        self.ground.journal.recent_until(Counter::Refused(limit)).is_some_and(|until| match limit {
+        self.shared.journal.recent_until(Counter::Refused(limit)).is_some_and(|until| match limit {
             Refusal::GroupLimit => Share::is_tight(self.forest.len(), limits.groups),
             Refusal::MembershipLimit => {
                 Share::is_tight(self.igmp.members().len(), limits.memberships)
             }
-            _ => until > self.ground.now,
+            _ => until > self.shared.now,
         })
     }
 
@@ -165,7 +171,7 @@ impl<A: Family> Router<A> {
         let is_core = || self.table.cores().cores_within(&[Net::GROUPS]).contains(&Core(target));
         let reported = self.reported_way(target).filter(|_| !is_core());
         let reported = reported.map(|hop| Located { hop, is_on_link: false });
-        reported.or_else(|| self.ground.routes.locate(&self.ground.links, target))
+        reported.or_else(|| self.shared.routes.locate(&self.shared.links, target))
     }
 
     /// The next hop towards `target` over an interface that cbtd runs on.
@@ -175,21 +181,21 @@ impl<A: Family> Router<A> {
 
     /// The route by `routes`. One whose interface does not work is skipped.
     pub fn configured_route(&self, target: A) -> Option<Route> {
-        self.ground.routes.configured_route(&self.ground.links, target)
+        self.shared.routes.configured_route(&self.shared.links, target)
     }
 
     /// An interface, if it works.
     pub fn link(&self, id: IfId) -> Option<LinkView<'_, A>> {
-        let (now, link) = (self.ground.now, self.ground.links.get(id)?);
+        let (now, link) = (self.shared.now, self.shared.links.get(id)?);
         let (own, querier) = (link.address, self.igmp.querier(id));
         Some(LinkView {
             spec: &link.spec,
             address: own,
-            source: link.source().or(self.ground.addresses.own()),
+            source: link.source().or(self.shared.addresses.own()),
             timers: &link.timers,
             twin: if let LinkKind::Twin(active) = link.kind { Some(active) } else { None },
             taken: link.taken.iter().copied().find(|one| link.spec.addresses.contains(one)),
-            stranger: link.stranger(now).filter(|one| !self.ground.addresses.contains(*one)),
+            stranger: link.stranger(now).filter(|one| !self.shared.addresses.contains(*one)),
             older_querier: querier.older_heard.filter(|(_, until)| *until > now).map(|one| one.0),
             dr: link.election.winner(own),
             querier: link.has_hosts().then_some(querier.other.unwrap_or(own)),
@@ -199,13 +205,13 @@ impl<A: Family> Router<A> {
 
     /// Every interface that works.
     pub fn links(&self) -> impl Iterator<Item = (IfId, LinkView<'_, A>)> {
-        self.ground.links.iter().filter_map(|(id, _)| Some((id, self.link(id)?)))
+        self.shared.links.iter().filter_map(|(id, _)| Some((id, self.link(id)?)))
     }
 
     /// The routers that were heard lately. One that is neither DR, parent nor child is silent.
     pub fn neighbors(&self) -> impl Iterator<Item = NeighborView<A>> {
-        let (now, pace) = (self.ground.now, self.config().timers.pace());
-        self.ground.links.iter().flat_map(move |(interface, link)| {
+        let (now, pace) = (self.shared.now, self.config().timers.pace());
+        self.shared.links.iter().flat_map(move |(interface, link)| {
             link.neighbors.living().map(move |(address, neighbor)| NeighborView {
                 hop: Hop { interface, address },
                 heard_at: neighbor.heard_at,
@@ -221,18 +227,18 @@ impl<A: Family> Router<A> {
 
     /// What a neighbour says it can do for the hosts of its link.
     pub fn rank_of(&self, neighbor: Hop<A>) -> Rank {
-        let link = self.ground.links.get(neighbor.interface);
+        let link = self.shared.links.get(neighbor.interface);
         link.map_or(Rank::Plain, |link| link.neighbors.rank(neighbor.address))
     }
 
     /// Whether a neighbour is silent, has left, or does not hear this router.
     pub fn is_gone(&self, id: IfId, neighbor: A) -> bool {
-        self.ground.routes.detours.is_gone(id, neighbor)
+        self.shared.routes.detours.is_gone(id, neighbor)
     }
 
     /// The neighbours whose pulses come, and do not list this router.
     pub fn one_way(&self) -> impl Iterator<Item = Hop<A>> {
-        self.ground.links.iter().flat_map(|(interface, link)| {
+        self.shared.links.iter().flat_map(|(interface, link)| {
             let deaf =
                 link.neighbors.iter().filter(|(_, one)| one.pulsing().is_some() && !one.lives());
             deaf.map(move |(address, _)| Hop { interface, address })
@@ -241,7 +247,7 @@ impl<A: Family> Router<A> {
 
     /// The links, or neighbours on them, that are avoided because they keep failing.
     pub fn damped(&self) -> impl Iterator<Item = (IfId, Option<A>)> {
-        self.ground.routes.detours.damped()
+        self.shared.routes.detours.damped()
     }
 
     /// Whether this configured core's backup stands in for it.
@@ -251,19 +257,19 @@ impl<A: Family> Router<A> {
 
     /// Every membership, in no particular order.
     pub fn members(&self) -> impl Iterator<Item = MemberView<A>> {
-        self.igmp.members().views(self.ground.now)
+        self.igmp.members().views(self.shared.now)
     }
 
     /// Whether a host on a link is known to want a tree.
     pub fn has_member(&self, id: IfId, key: TreeKey<A>) -> bool {
         let membership = key.group().and_then(|group| self.igmp.members().get(id, group));
-        membership.is_some_and(|one| one.wants(key, self.ground.now).is_some())
+        membership.is_some_and(|one| one.wants(key, self.shared.now).is_some())
     }
 
     /// The reports that named no source for a source-specific group, and would still count.
     pub fn refused_reports(&self) -> impl Iterator<Item = (IfId, RefusedReport<A>)> {
-        self.ground.links.iter().flat_map(|(id, _)| {
-            self.igmp.refused_reports(self.ground.now, id).map(move |report| (id, report))
+        self.shared.links.iter().flat_map(|(id, _)| {
+            self.igmp.refused_reports(self.shared.now, id).map(move |report| (id, report))
         })
     }
 
@@ -275,13 +281,13 @@ impl<A: Family> Router<A> {
     /// The managed groups for which a host on this link has receivers.
     pub fn transmitting(&self, id: IfId, host: A) -> impl Iterator<Item = Group<A>> {
         let audience = Audience {
-            now: self.ground.now,
+            now: self.shared.now,
             config: self.config(),
             members: self.igmp.members(),
             groups: self.subscriptions.active(),
             channels: self.forest.channels(),
         };
-        let link = self.ground.links.get(id).into_iter();
+        let link = self.shared.links.get(id).into_iter();
         link.flat_map(move |link| self.senders.transmitting(audience, link, host))
     }
 
@@ -312,22 +318,22 @@ impl<A: Family> Router<A> {
 
     /// The address that stands for the whole router, if it has one that is routed.
     pub fn own_address(&self) -> Option<A> {
-        self.ground.addresses.own()
+        self.shared.addresses.own()
     }
 
     /// The addresses with which this router might stand as a core or BSR.
-    pub fn claims(&self) -> &[A] {
-        self.cores.claims()
+    pub fn candidate_addresses(&self) -> &[A] {
+        self.cores.candidate_addresses()
     }
 
     /// Why some router of the domain cannot use a candidate's address, if one says so.
-    pub fn objection_to(&self, address: A) -> Option<Objection<A>> {
-        self.cores.objections.to(address)
+    pub fn unreachability_of(&self, address: A) -> Option<Unreachable<A>> {
+        self.cores.reachability.to(address)
     }
 
     /// What becomes of the IP-in-IP that this router sends to a core.
-    pub fn passage(&self, core: Core<A>) -> Passage<A> {
-        self.encapsulation.passage(core)
+    pub fn encapsulation_state(&self, core: Core<A>) -> EncapsulationState<A> {
+        self.encapsulation.encapsulation_state(core)
     }
 
     /// Whether this router wants a tree for a sender whose IP-in-IP does not arrive.
@@ -345,9 +351,9 @@ impl<A: Family> Router<A> {
         self.subscriptions.views()
     }
 
-    /// Whether this router wants a tree for `relay`, or for a range in `static_groups`.
-    pub fn is_fixture(&self, key: TreeKey<A>) -> bool {
-        self.fixtures.wants(key)
+    /// Whether this router wants a tree for `forwarded`, or for a range in `static_groups`.
+    pub fn is_static_join(&self, key: TreeKey<A>) -> bool {
+        self.static_joins.wants(key)
     }
 
     /// The border role's state, if this router has it, with its first upstream.
@@ -357,7 +363,7 @@ impl<A: Family> Router<A> {
 
     /// The same for each entry of `border`.
     pub fn borders(&self) -> impl Iterator<Item = BorderView<A>> {
-        let Ground { now, links, addresses, config, .. } = &self.ground;
+        let SharedState { now, links, addresses, config, .. } = &self.shared;
         config.border.iter().map(|entry| {
             let upstream = links.iter().find(|(_, link)| link.spec.name == entry.upstream);
             self.border.view(*now, addresses.own(), entry, upstream.map(|(id, _)| id))

@@ -6,21 +6,21 @@
 use super::Router;
 use crate::forward::Change;
 use crate::protocol::cores::{self, Discovering};
+use crate::protocol::forwarded::{Outcome, RoutedMessage};
 use crate::protocol::hosts::Changed;
 use crate::protocol::introduction;
 use crate::protocol::link::{self, Digests, Hop, LinkSpec, LinksMut, Opening, Origin};
-use crate::protocol::relays::{Letter, Outcome};
 use crate::protocol::tree::{self, Demand, Trees};
 use crate::types::{Core, Family, Group, IfId, Net, TreeKey};
 
 pub(super) enum Task<A: Family> {
-    Link(IfId, link::News<A>),
-    Tree(tree::News<A>),
+    Link(IfId, link::LinkEvent<A>),
+    Tree(tree::TreeEvent<A>),
     Members(Changed<A>),
     /// These groups have gained their first member in the domain, or lost their last.
     Interest(Vec<Group<A>>),
-    Cores(cores::News<A>),
-    Relay(Outcome<A>),
+    Cores(cores::CoreEvent<A>),
+    Forwarded(Outcome<A>),
     /// The trees have let go of a link that is closing.
     Remove(IfId),
     Open(IfId, Box<LinkSpec<A>>, Opening<A>),
@@ -47,26 +47,26 @@ impl<A: Family> Router<A> {
     ) -> T {
         let database = self.is_in_domain().then(|| self.domain.database.digest());
         let (mut links, trees) =
-            (self.ground.links_mut(), &|hop, flags| self.forest.digest(hop, flags));
+            (self.shared.links_mut(), &|hop, flags| self.forest.digest(hop, flags));
         let result = act(&mut links, Digests { database, trees });
-        self.queue.extend(links.news.into_iter().map(|(id, news)| Task::Link(id, news)));
+        self.queue.extend(links.events.into_iter().map(|(id, events)| Task::Link(id, events)));
         result
     }
 
     pub(super) fn with_trees<T>(&mut self, act: impl FnOnce(&mut Trees<A>) -> T) -> T {
         let (members, border, encapsulation) =
             (self.igmp.members(), &self.border, &self.encapsulation);
-        let demand = Demand { members, border, encapsulation, fixtures: &self.fixtures };
-        let mut trees = self.forest.lend(self.ground.cx(), demand, &mut self.table);
+        let demand = Demand { members, border, encapsulation, static_joins: &self.static_joins };
+        let mut trees = self.forest.lend(self.shared.cx(), demand, &mut self.table);
         let result = act(&mut trees);
-        self.queue.extend(trees.news.into_iter().map(Task::Tree));
+        self.queue.extend(trees.events.into_iter().map(Task::Tree));
         result
     }
 
     pub(super) fn with_cores(&mut self, act: impl FnOnce(&mut Discovering<A>)) {
-        let mut cores = self.cores.lend(self.ground.cx(), &self.domain);
+        let mut cores = self.cores.lend(self.shared.cx(), &self.domain);
         act(&mut cores);
-        self.queue.extend(cores.news.into_iter().map(Task::Cores));
+        self.queue.extend(cores.events.into_iter().map(Task::Cores));
     }
 
     pub(super) fn reconcile(
@@ -77,8 +77,8 @@ impl<A: Family> Router<A> {
         self.with_trees(|trees| keys.into_iter().for_each(|key| trees.reconcile(key, cause)));
     }
 
-    pub(super) fn send_letter(&mut self, letter: Letter<A>) {
-        self.queue.extend(self.relays.send(&mut self.ground.cx(), letter).map(Task::Relay));
+    pub(super) fn send_routed(&mut self, routed: RoutedMessage<A>) {
+        self.queue.extend(self.forwarder.send(&mut self.shared.cx(), routed).map(Task::Forwarded));
     }
 }
 
@@ -96,8 +96,8 @@ impl<A: Family> Router<A> {
         }
         self.queue.shrink_to(64);
         while let Some(id) = self.forest.poll_touched() {
-            if self.ground.links.get(id).is_some() {
-                self.ground.links_mut().hurry(id);
+            if self.shared.links.get(id).is_some() {
+                self.shared.links_mut().hurry(id);
             }
         }
     }
@@ -107,19 +107,18 @@ impl<A: Family> Router<A> {
             Task::Link(id, _) | Task::Remove(id) | Task::Members(Changed { link: id, .. }) => {
                 Some(*id)
             }
-            Task::Tree(tree::News::Channel { link: id, .. }) | Task::Relay(Outcome::Left(id)) => {
-                Some(*id)
-            }
-            Task::Tree(tree::News::Doubt(id) | tree::News::Loop(id)) => Some(*id),
+            Task::Tree(tree::TreeEvent::Channel { link: id, .. })
+            | Task::Forwarded(Outcome::Left(id)) => Some(*id),
+            Task::Tree(tree::TreeEvent::Doubt(id) | tree::TreeEvent::Loop(id)) => Some(*id),
             _ => None,
         };
-        if link.is_some_and(|id| self.ground.links.get(id).is_none()) {
+        if link.is_some_and(|id| self.shared.links.get(id).is_none()) {
             return;
         }
-        let cx = &mut self.ground.cx();
+        let cx = &mut self.shared.cx();
         match task {
-            Task::Link(id, news) => self.follow_link(id, news),
-            Task::Tree(news) => self.follow_tree(news),
+            Task::Link(id, events) => self.follow_link(id, events),
+            Task::Tree(events) => self.follow_tree(events),
             Task::Members(Changed { link, group, cause, trees, for_senders }) => {
                 if let Some(has_members) = for_senders {
                     self.senders.tell_near(cx, link, group, has_members);
@@ -133,14 +132,16 @@ impl<A: Family> Router<A> {
                     self.border.tell_outside(cx, TreeKey::Group(group), is_wanted);
                 }
             }
-            Task::Cores(cores::News::Restarted(core)) => self.subscriptions.renew(cx, Core(core)),
-            Task::Cores(cores::News::Send(letter)) => self.send_letter(letter),
-            Task::Relay(outcome) => self.follow_relay(outcome),
+            Task::Cores(cores::CoreEvent::Restarted(core)) => {
+                self.subscriptions.renew(cx, Core(core))
+            }
+            Task::Cores(cores::CoreEvent::Send(routed)) => self.send_routed(routed),
+            Task::Forwarded(outcome) => self.follow_forwarded(outcome),
             Task::Remove(id) => self.remove(id),
             Task::Open(id, spec, opening) => self.open(id, *spec, opening),
         }
-        if let Some(id) = link.filter(|id| self.ground.links.get(*id).is_some()) {
-            self.book_link(id);
+        if let Some(id) = link.filter(|id| self.shared.links.get(*id).is_some()) {
+            self.schedule_link(id);
         }
     }
 
@@ -149,9 +150,9 @@ impl<A: Family> Router<A> {
             Review::Cores => {
                 self.with_cores(|cores| cores.review());
                 self.domain.database.touch();
-                let had_address = self.ground.addresses.own();
-                let own = self.cores.own_address(&self.ground.cx());
-                self.ground.addresses.set_own(own);
+                let had_address = self.shared.addresses.own();
+                let own = self.cores.own_address(&self.shared.cx());
+                self.shared.addresses.set_own(own);
                 if self.map_cores() || own != had_address {
                     self.reviews.insert(Review::Roles);
                 }
@@ -162,14 +163,14 @@ impl<A: Family> Router<A> {
                     true => self.senders.solicited_ranges(self.config()),
                 };
                 let changed =
-                    self.subscriptions.update(&self.ground.cx(), self.table.cores(), ranges);
+                    self.subscriptions.update(&self.shared.cx(), self.table.cores(), ranges);
                 self.queue.push_back(Task::Interest(changed));
                 self.update_border();
-                let changed = self.fixtures.update(&self.ground.links, self.table.cores());
+                let changed = self.static_joins.update(&self.shared.links, self.table.cores());
                 self.reconcile(changed, "`relay` or `static_groups` needs it");
             }
             Review::Introductions => {
-                for id in self.ground.links.ids(|link| link.speaks_cbt() && !link.closing) {
+                for id in self.shared.links.ids(|link| link.speaks_cbt() && !link.closing) {
                     self.introduce(id);
                 }
             }
@@ -178,7 +179,7 @@ impl<A: Family> Router<A> {
 
     /// Maps groups to cores anew, and returns whether that has changed anything.
     pub(super) fn map_cores(&mut self) -> bool {
-        let cores = self.cores.map(&self.ground.cx());
+        let cores = self.cores.map(&self.shared.cx());
         let old = (cores != *self.table.cores()).then(|| self.table.cores().clone());
         if let Some(old) = &old {
             self.table.apply(Change::Cores(cores));
@@ -190,17 +191,17 @@ impl<A: Family> Router<A> {
 
     pub(super) fn introduce(&mut self, id: IfId) {
         // Without one, the DR would not know that the link's sources have another router.
-        let has_channels = self.forest.has_channels_on(id) && !self.ground.links[id].is_dr();
+        let has_channels = self.forest.has_channels_on(id) && !self.shared.links[id].is_dr();
         let new =
-            introduction::compose(&self.ground.cx(), id, has_channels || self.domain.is_needed);
+            introduction::compose(&self.shared.cx(), id, has_channels || self.domain.is_needed);
         self.with_links(|links| links.introduce(id, new));
     }
 
-    fn follow_link(&mut self, id: IfId, news: link::News<A>) {
-        let (now, timers) = (self.ground.now, self.ground.links[id].timers);
+    fn follow_link(&mut self, id: IfId, events: link::LinkEvent<A>) {
+        let (now, timers) = (self.shared.now, self.shared.links[id].timers);
         let hop = |address| Hop { interface: id, address };
-        match news {
-            link::News::Designated(concerns_us) => {
+        match events {
+            link::LinkEvent::Designated(concerns_us) => {
                 if concerns_us {
                     self.publish_link(id);
                     self.reviews.insert(Review::Introductions);
@@ -211,40 +212,40 @@ impl<A: Family> Router<A> {
                 self.with_links(|links| links.hurry(id));
                 self.with_trees(|trees| trees.retry_joins_on(id));
             }
-            link::News::Outdated => _ = self.reviews.insert(Review::Introductions),
-            link::News::Found(router) => self.follow_return(id, Some(router)),
-            link::News::Adjacent(router) => {
+            link::LinkEvent::Outdated => _ = self.reviews.insert(Review::Introductions),
+            link::LinkEvent::Found(router) => self.follow_return(id, Some(router)),
+            link::LinkEvent::Adjacent(router) => {
                 self.with_trees(|trees| trees.retry_joins_on(id));
                 self.send_summary(hop(router));
             }
-            link::News::Lost(router) => {
-                let aliases = self.ground.links[id].neighbors.aliases(router);
-                self.ground.routes.detours.fail(now, (id, Some(router)), aliases, &timers);
+            link::LinkEvent::Lost(router) => {
+                let aliases = self.shared.links[id].neighbors.aliases(router);
+                self.shared.routes.detours.fail(now, (id, Some(router)), aliases, &timers);
                 // The trees that hung from it join again at once, and must know the new way by then.
-                self.ground.routes.forget_hops();
+                self.shared.routes.forget_hops();
                 self.with_trees(|trees| {
                     trees.receive_flush_all(Origin { link: id, router, multicast: true });
                     trees.sweep(id, &[router]);
                 });
                 self.igmp.lose_router(now, id, router);
             }
-            link::News::TreesDiffer(router) => {
+            link::LinkEvent::TreesDiffer(router) => {
                 self.with_trees(|trees| trees.send_lists(hop(router)))
             }
-            link::News::DatabasesDiffer(router) => self.send_summary(hop(router)),
-            link::News::Neighbors => {
+            link::LinkEvent::DatabasesDiffer(router) => self.send_summary(hop(router)),
+            link::LinkEvent::Neighbors => {
                 self.set_pace(id);
                 self.publish_link(id);
                 self.follow_routes("a neighbour changed", &self.lying_over(id));
             }
-            link::News::Renamed(old, new) => {
+            link::LinkEvent::Renamed(old, new) => {
                 self.igmp.rename(id, old, new);
                 self.with_trees(|trees| trees.rename(id, old, new));
-                self.queue.push_back(Task::Link(id, link::News::Neighbors));
+                self.queue.push_back(Task::Link(id, link::LinkEvent::Neighbors));
             }
-            link::News::Readdressed(old) => self.follow_address(id, old),
-            link::News::Reopen(opening) => {
-                let spec = self.ground.links[id].spec.clone();
+            link::LinkEvent::Readdressed(old) => self.follow_address(id, old),
+            link::LinkEvent::Reopen(opening) => {
+                let spec = self.shared.links[id].spec.clone();
                 self.close(&[id], "the interface starts afresh");
                 self.queue.push_back(Task::Open(id, spec.into(), opening));
             }
@@ -253,35 +254,35 @@ impl<A: Family> Router<A> {
 
     fn send_summary(&mut self, to: Hop<A>) {
         if self.is_in_domain() {
-            self.domain.send_summary(&mut self.ground.cx(), to);
+            self.domain.send_summary(&mut self.shared.cx(), to);
         }
     }
 
-    fn follow_tree(&mut self, news: tree::News<A>) {
-        let cx = &mut self.ground.cx();
-        match news {
-            tree::News::Group { group, core, is_root, has_moved } => {
+    fn follow_tree(&mut self, events: tree::TreeEvent<A>) {
+        let cx = &mut self.shared.cx();
+        match events {
+            tree::TreeEvent::Group { group, core, is_root, has_moved } => {
                 // A tree that moves to another core has not lost its members.
                 self.publisher.set_rooted(core, group, is_root, !has_moved);
             }
-            tree::News::Channel { channel, link, is_root, is_first } => {
+            tree::TreeEvent::Channel { channel, link, is_root, is_first } => {
                 self.senders.tell(cx, TreeKey::Channel(channel), Some(link));
                 self.border.tell_of_channel(cx, link, channel, is_root);
                 self.reviews.extend(is_first.then_some(Review::Introductions));
             }
-            tree::News::Wildcard(core) => self.subscriptions.renew(cx, core),
-            tree::News::Doubt(id) => self.with_links(|links| links.doubt(id)),
-            tree::News::Loop(id) => self.with_links(|links| links.assert_dr(id)),
+            tree::TreeEvent::Wildcard(core) => self.subscriptions.renew(cx, core),
+            tree::TreeEvent::Doubt(id) => self.with_links(|links| links.doubt(id)),
+            tree::TreeEvent::Loop(id) => self.with_links(|links| links.assert_dr(id)),
         }
     }
 
-    fn follow_relay(&mut self, outcome: Outcome<A>) {
-        let cx = &mut self.ground.cx();
+    fn follow_forwarded(&mut self, outcome: Outcome<A>) {
+        let cx = &mut self.shared.cx();
         match outcome {
-            Outcome::Arrived(id, letter) => self.receive_letter(id, letter),
+            Outcome::Arrived(id, routed) => self.receive_routed(id, routed),
             Outcome::Inquiry(nonce, sender) => {
                 let verdict = self.encapsulation.verdict_on(cx, sender);
-                self.queue.extend(self.relays.answer(cx, nonce, verdict).map(Task::Relay));
+                self.queue.extend(self.forwarder.answer(cx, nonce, verdict).map(Task::Forwarded));
             }
             Outcome::Receipt(receipt) => {
                 let unneeded = self.encapsulation.take_receipt(cx, self.table.cores(), receipt);

@@ -19,8 +19,8 @@ impl<A: Family> Router<A> {
     /// Applies what differs in a new configuration. Links follow through
     /// [`set_link`](Self::set_link).
     pub fn set_config(&mut self, now: Time, config: Config<A>) {
-        let (cause, ids) = ("the configuration changed", self.ground.links.ids(|_| true));
-        self.ground.routes.configure(&config.routes);
+        let (cause, ids) = ("the configuration changed", self.shared.links.ids(|_| true));
+        self.shared.routes.configure(&config.routes);
         self.table.apply(Change::SsmRanges(config.ssm_ranges.clone()));
         self.table.apply(Change::EncapsulationSources(config.decapsulate_from.clone()));
         self.table.apply(Change::RelayRate(config.limits.relay_rate));
@@ -29,18 +29,18 @@ impl<A: Family> Router<A> {
             self.table.apply(Change::Mesh(Vec::new()));
         }
         if self.config().timers.pulse_interval != config.timers.pulse_interval {
-            ids.iter().for_each(|id| self.ground.routes.detours.forget(*id));
+            ids.iter().for_each(|id| self.shared.routes.detours.forget(*id));
         }
-        (self.ground.now, self.ground.config) = (now, config);
+        (self.shared.now, self.shared.config) = (now, config);
         self.map_cores();
         for &id in &ids {
             self.set_pace(id);
-            self.book_link(id);
+            self.schedule_link(id);
         }
         self.follow_routes(cause, &[Net::default()]);
         self.with_trees(|trees| trees.reconcile_all(cause));
         for id in ids {
-            self.senders.update_group_map(&mut self.ground.cx(), id, self.igmp.members());
+            self.senders.update_group_map(&mut self.shared.cx(), id, self.igmp.members());
         }
         self.review_roles();
         self.drain();
@@ -48,16 +48,16 @@ impl<A: Family> Router<A> {
 
     /// Says how long after the start of 1970 [`Time::ZERO`] was. Some protocols put the time on the wire.
     pub fn set_origin(&mut self, origin: Duration) {
-        self.ground.origin = origin;
+        self.shared.origin = origin;
     }
 
     /// Sets the router's own addresses, without IPv6's link-local ones.
     pub fn set_addresses(&mut self, now: Time, addresses: Vec<A>) {
-        self.ground.now = now;
-        if addresses != self.ground.addresses.all() {
-            let changed = self.ground.addresses.set(addresses.clone());
+        self.shared.now = now;
+        if addresses != self.shared.addresses.all() {
+            let changed = self.shared.addresses.set(addresses.clone());
             self.table.apply(Change::LocalAddresses(addresses));
-            for id in self.ground.links.ids(|link| !link.spec.addresses.contains(&link.address)) {
+            for id in self.shared.links.ids(|link| !link.spec.addresses.contains(&link.address)) {
                 self.with_links(|links| links.follow_address(id));
             }
             let changed: Vec<_> = changed.into_iter().map(Net::from).collect();
@@ -69,9 +69,9 @@ impl<A: Family> Router<A> {
 
     /// Names the addresses that do not depend on any link.
     pub fn set_loopback_addresses(&mut self, now: Time, addresses: Vec<A>) {
-        self.ground.now = now;
-        if self.ground.addresses.loopbacks() != addresses {
-            self.ground.addresses.set_loopbacks(addresses);
+        self.shared.now = now;
+        if self.shared.addresses.loopbacks() != addresses {
+            self.shared.addresses.set_loopbacks(addresses);
             self.review_roles();
             self.drain();
         }
@@ -79,8 +79,8 @@ impl<A: Family> Router<A> {
 
     /// Sets the unicast routes.
     pub fn set_routes(&mut self, now: Time, routes: RouteTable<A>) {
-        self.ground.now = now;
-        let changed = self.ground.routes.set_kernel(routes);
+        self.shared.now = now;
+        let changed = self.shared.routes.set_kernel(routes);
         if !changed.is_empty() {
             self.follow_routes("the route changed", &changed);
             self.subscriptions.reroute(now);
@@ -91,7 +91,7 @@ impl<A: Family> Router<A> {
 
     /// Takes the mesh's cores and routes. `link_of` gives the interface that leads to a peer.
     pub fn set_mesh(&mut self, now: Time, map: &Map, link_of: impl Fn(PeerId) -> Option<IfId>) {
-        self.ground.now = now;
+        self.shared.now = now;
         let mut routes = RouteTable::default();
         for (prefix, peer) in
             map.routes.iter().filter_map(|(prefix, peer)| Some((prefix.only()?, *peer)))
@@ -102,9 +102,9 @@ impl<A: Family> Router<A> {
         if self.table.machines() != Some(&machines) {
             self.table.apply(Change::Mesh(machines));
         }
-        let changed = self.ground.routes.set_mesh(routes);
+        let changed = self.shared.routes.set_mesh(routes);
         // Trees that move to another core need the way there first.
-        self.ground.routes.forget_hops();
+        self.shared.routes.forget_hops();
         self.cores.set_mesh(map.cores.iter().map(|core| core.address()));
         if self.map_cores() {
             self.review_roles();
@@ -118,7 +118,7 @@ impl<A: Family> Router<A> {
 
     /// Follows a change that may have moved the addresses in `affected`, and no others.
     pub(super) fn follow_routes(&mut self, cause: &'static str, affected: &[Net<A>]) {
-        self.ground.routes.forget_hops();
+        self.shared.routes.forget_hops();
         self.survey_ways();
         self.publish_routes();
         self.border.upstreams().doubt();
@@ -131,18 +131,18 @@ impl<A: Family> Router<A> {
     }
 
     fn survey_ways(&mut self) {
-        let ways = self.ground.routes.survey(&self.ground.links);
+        let ways = self.shared.routes.survey(&self.shared.links);
         self.with_links(|links| links.set_ways(ways))
             .into_iter()
             .for_each(|id| self.publish_link(id));
     }
 
     pub(super) fn lying_over(&self, id: IfId) -> Vec<Net<A>> {
-        self.ground.routes.lying_over(&self.ground.links, id)
+        self.shared.routes.lying_over(&self.shared.links, id)
     }
 
     pub(super) fn publish_routes(&mut self) {
-        crate::protocol::exits::publish(&self.ground.cx(), &mut self.table);
+        crate::protocol::exits::publish(&self.shared.cx(), &mut self.table);
     }
 }
 
@@ -150,9 +150,9 @@ impl<A: Family> Router<A> {
 impl<A: Family> Router<A> {
     /// Says that an interface works in this way, or not at all.
     pub fn set_link(&mut self, now: Time, id: IfId, spec: Option<LinkSpec<A>>) {
-        self.ground.now = now;
+        self.shared.now = now;
         let new = spec.map(|spec| (LinkKind::of(self.config(), &spec), spec));
-        match (self.ground.links.get(id), new) {
+        match (self.shared.links.get(id), new) {
             (Some(old), Some((kind, spec))) if old.can_become(kind, &spec) => {
                 if old.spec != spec {
                     self.change_link(id, spec);
@@ -163,7 +163,7 @@ impl<A: Family> Router<A> {
                     self.close(&[id], "the interface went down");
                     let timers = self.config().timers;
                     if timers.has_pulses() {
-                        self.ground.routes.detours.fail(now, (id, None), Vec::new(), &timers);
+                        self.shared.routes.detours.fail(now, (id, None), Vec::new(), &timers);
                     }
                 }
                 self.queue.extend(new.map(|(kind, spec)| Task::Open(id, spec.into(), kind.into())));
@@ -174,36 +174,36 @@ impl<A: Family> Router<A> {
 
     /// Leaves every tree and gives up every role. Send what is left, then drop the router.
     pub fn shut_down(&mut self, now: Time) {
-        self.ground.now = now;
+        self.shared.now = now;
         self.with_cores(|cores| cores.withdraw_candidacy());
         self.drain();
-        self.close(&self.ground.links.ids(|_| true), "the router stops");
+        self.close(&self.shared.links.ids(|_| true), "the router stops");
         self.drain();
     }
 
     /// A link, or a neighbour on it, works, perhaps again.
     pub(super) fn follow_return(&mut self, id: IfId, neighbor: Option<A>) {
-        let (now, timers) = (self.ground.now, &self.ground.config.timers);
-        if self.ground.routes.detours.come_back(now, (id, neighbor), timers) {
+        let (now, timers) = (self.shared.now, &self.shared.config.timers);
+        if self.shared.routes.detours.come_back(now, (id, neighbor), timers) {
             let event = Event::new(EventKind::Damped, "it has failed several times in a row");
-            self.ground.journal.tell(Event { address: neighbor, ..event.on(id) });
+            self.shared.journal.tell(Event { address: neighbor, ..event.on(id) });
         }
     }
 
     pub(super) fn open(&mut self, id: IfId, spec: LinkSpec<A>, opening: Opening<A>) {
         self.follow_return(id, None);
         self.with_links(|links| links.open(id, spec, opening));
-        self.igmp.open(&self.ground.links[id]);
+        self.igmp.open(&self.shared.links[id]);
         self.senders.open(id);
         self.forest.open(id);
         self.survey_ways();
-        if self.ground.links[id].speaks_cbt() {
+        if self.shared.links[id].speaks_cbt() {
             // Neighbours may need the pulse to admit the HELLO.
             self.introduce(id);
             self.with_pulses(|links, digests| links.pulse_timeout(id, digests));
         }
         self.with_links(|links| links.start_election(id));
-        self.igmp.advertise(self.ground.now, &self.ground.links[id]);
+        self.igmp.advertise(self.shared.now, &self.shared.links[id]);
         self.adopt_settings(id, &[]);
         self.follow_programs(id, &[]);
         self.follow_own_channels(&[id], "an interface came up");
@@ -213,25 +213,25 @@ impl<A: Family> Router<A> {
         let old = self.with_links(|links| links.change(id, spec));
         self.follow_programs(id, &old.local_joins);
         if (LinkSpec { local_joins: Vec::new(), ..old.clone() })
-            == (LinkSpec { local_joins: Vec::new(), ..self.ground.links[id].spec.clone() })
+            == (LinkSpec { local_joins: Vec::new(), ..self.shared.links[id].spec.clone() })
         {
             return;
         }
         self.adopt_settings(id, &old.subnets);
-        if old.settings != self.ground.links[id].spec.settings {
+        if old.settings != self.shared.links[id].spec.settings {
             self.with_trees(|trees| trees.reconcile_all("the interface's settings changed"));
         }
     }
 
     fn follow_programs(&mut self, id: IfId, before: &[LocalJoin<A>]) {
-        let changes = self.igmp.pin_local_joins(&mut self.ground.cx(), id, before);
+        let changes = self.igmp.pin_local_joins(&mut self.shared.cx(), id, before);
         self.queue.extend(changes.into_iter().map(Task::Members));
     }
 
     /// Channels from this machine start on a link with programs, and a gateway's others on an upstream,
     /// whatever the routes say.
     fn follow_own_channels(&mut self, ids: &[IfId], cause: &'static str) {
-        let mut links = ids.iter().map(|id| &self.ground.links[*id]);
+        let mut links = ids.iter().map(|id| &self.shared.links[*id]);
         if links.any(|link| {
             link.spec.settings.has_programs() || link.is_source() && self.config().is_gateway()
         }) {
@@ -240,18 +240,18 @@ impl<A: Family> Router<A> {
     }
 
     fn adopt_settings(&mut self, id: IfId, former_subnets: &[Net<A>]) {
-        self.igmp.restart_queries(self.ground.now, &self.ground.links[id]);
+        self.igmp.restart_queries(self.shared.now, &self.shared.links[id]);
         self.publish_link(id);
         self.follow_routes(
             "an interface came up",
             &[&self.lying_over(id), former_subnets].concat(),
         );
-        let changes = self.igmp.pin_static_groups(&mut self.ground.cx(), id);
+        let changes = self.igmp.pin_static_groups(&mut self.shared.cx(), id);
         self.queue.extend(changes.into_iter().map(Task::Members));
-        self.senders.update_group_map(&mut self.ground.cx(), id, self.igmp.members());
+        self.senders.update_group_map(&mut self.shared.cx(), id, self.igmp.members());
         self.review_roles();
-        self.subscriptions.reroute(self.ground.now);
-        self.book_link(id);
+        self.subscriptions.reroute(self.shared.now);
+        self.schedule_link(id);
     }
 
     /// Has the other parts let go of these links, which are then removed.
@@ -263,7 +263,7 @@ impl<A: Family> Router<A> {
         self.follow_own_channels(ids, cause);
         self.with_trees(|trees| trees.release_links(cause));
         for &id in ids {
-            let changes = self.igmp.forget_members(&mut self.ground.cx(), id, cause);
+            let changes = self.igmp.forget_members(&mut self.shared.cx(), id, cause);
             self.queue.extend(changes.into_iter().map(Task::Members));
         }
         self.queue.extend(ids.iter().copied().map(Task::Remove));
@@ -271,7 +271,7 @@ impl<A: Family> Router<A> {
 
     pub(super) fn remove(&mut self, id: IfId) {
         self.with_trees(|trees| trees.forget_quits());
-        self.igmp.close(&mut self.ground.cx(), id);
+        self.igmp.close(&mut self.shared.cx(), id);
         self.senders.close(id);
         self.with_links(|links| links.remove(id));
         self.with_links(|links| links.wake_twins());
@@ -280,7 +280,7 @@ impl<A: Family> Router<A> {
     }
 
     pub(super) fn publish_link(&mut self, id: IfId) {
-        let interface = self.ground.links.get(id).map(|link| link.for_table(!self.is_in_domain()));
+        let interface = self.shared.links.get(id).map(|link| link.for_table(!self.is_in_domain()));
         if self.table.interface(id) != interface.as_ref() {
             self.table.apply(Change::Interface(id, interface));
         }
@@ -289,15 +289,15 @@ impl<A: Family> Router<A> {
     /// The router has spoken from `old` on this link until now. Roles and trees stay.
     pub(super) fn follow_address(&mut self, id: IfId, old: A) {
         self.with_links(|links| links.drain(id));
-        if self.ground.links[id].speaks_cbt() {
+        if self.shared.links[id].speaks_cbt() {
             self.introduce(id);
             self.with_pulses(|links, digests| links.pulse_now(id, digests));
             // For plain children. The others have no such parent any more.
-            self.ground.cx().queue_from(id, old, all_routers(), Message::FlushAll);
+            self.shared.cx().queue_from(id, old, all_routers(), Message::FlushAll);
             self.with_links(|links| links.assert_dr(id));
         }
-        self.igmp.advertise(self.ground.now, &self.ground.links[id]);
-        self.book_link(id);
+        self.igmp.advertise(self.shared.now, &self.shared.links[id]);
+        self.schedule_link(id);
     }
 
     pub(super) fn set_pace(&mut self, id: IfId) {

@@ -2,7 +2,7 @@
 
 use super::Router;
 use crate::protocol::link::Origin;
-use crate::protocol::traces::{Asked, Ticket, Traces};
+use crate::protocol::traces::{Ticket, TraceRequest, Traces};
 use crate::types::{Family, Group, RouterId, Time, TreeKey};
 use crate::wire::trace::{Query, Waypoint};
 
@@ -15,7 +15,7 @@ impl<A: Family> Router<A> {
 
     pub(super) fn receive_trace_query(&mut self, from: Origin<A>, query: Query<A>) {
         let cores = self.cores_for(query.group);
-        self.traces.receive_query(&mut self.ground.cx(), from, query, &cores);
+        self.traces.receive_query(&mut self.shared.cx(), from, query, &cores);
     }
 
     /// Asks the router at the end of `path`. Returns the number that the answer will have, if the
@@ -27,9 +27,9 @@ impl<A: Family> Router<A> {
         group: Group<A>,
         source: Option<A>,
     ) -> Option<u32> {
-        self.ground.now = now;
+        self.shared.now = now;
         let (cores, query) = (self.cores_for(group), Query { nonce: 0, group, source, path });
-        self.traces.pass_on(&mut self.ground.cx(), query, &cores, None)
+        self.traces.pass_on(&mut self.shared.cx(), query, &cores, None)
     }
 
     /// The next answer to [`ask`](Self::ask), with its number.
@@ -38,18 +38,18 @@ impl<A: Family> Router<A> {
     }
 
     /// The next question from another router.
-    pub fn poll_question(&mut self) -> Option<Asked<A>> {
+    pub fn poll_question(&mut self) -> Option<TraceRequest<A>> {
         self.traces.poll_asked()
     }
 
     /// Answers such a question.
     pub fn answer(&mut self, now: Time, ticket: Ticket<A>, text: &[u8]) {
-        self.ground.now = now;
-        Traces::answer(&mut self.ground.cx(), ticket, text);
+        self.shared.now = now;
+        Traces::answer(&mut self.shared.cx(), ticket, text);
     }
 
     /// The number that it has drawn for itself.
     pub fn id(&self) -> RouterId {
-        self.ground.id
+        self.shared.id
     }
 }

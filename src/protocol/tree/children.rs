@@ -39,7 +39,7 @@ impl<A: Family> Trees<'_, A> {
         let downstream = &mut self.forest.sides[id].downstream;
         downstream.silent_at = now + link.timers.group_expire_time;
         downstream.sweep_at = downstream.sweep_at.min(downstream.silent_at);
-        self.book_link(id);
+        self.schedule_link(id);
     }
 
     /// The link's timers have changed, so its children's start afresh.

@@ -6,8 +6,8 @@
 
 use std::time::Duration;
 
-use super::{News, Rival, State, Trees};
-use crate::forward::{DropReason, Notice};
+use super::{Rival, State, TreeEvent, Trees};
+use crate::forward::{DropReason, DropSample};
 use crate::protocol::env::Timer;
 use crate::protocol::link::{Hop, Origin};
 use crate::types::{Channel, Core, Family, IfId, Time, TreeKey};
@@ -95,7 +95,7 @@ impl<A: Family> Trees<'_, A> {
             && rival.until < Time::NEVER
         {
             rival.until = rival.until.min(self.cx.now + span);
-            self.cx.agenda.book(Timer::Tree(key), rival.until, &mut tree.booked);
+            self.cx.timer_queue.schedule(Timer::Tree(key), rival.until, &mut tree.scheduled_at);
         }
     }
 
@@ -105,16 +105,16 @@ impl<A: Family> Trees<'_, A> {
     }
 
     /// Takes a sample of a dropped data packet. Some drops show a fault that timers would find late.
-    pub fn take_notice(&mut self, notice: Notice<A>) {
-        let Notice { source, group, .. } = notice;
-        let Some(id) = notice.interface.filter(|id| self.cx.links.get(*id).is_some()) else {
+    pub fn take_drop_sample(&mut self, sample: DropSample<A>) {
+        let DropSample { source, group, .. } = sample;
+        let Some(id) = sample.interface.filter(|id| self.cx.links.get(*id).is_some()) else {
             return;
         };
         let key = match self.table.is_ssm(group) {
             true => TreeKey::Channel(Channel { source, group }),
             false => TreeKey::Group(group),
         };
-        match notice.reason {
+        match sample.reason {
             DropReason::Looped => self.break_loop(key),
             DropReason::OffTree => self.quit_unwanted_data(id, key),
             _ => {}
@@ -138,7 +138,7 @@ impl<A: Family> Trees<'_, A> {
                 if is_held {
                     self.assert_hold(id, key);
                 }
-                self.news.push(News::Loop(id));
+                self.events.push(TreeEvent::Loop(id));
             }
         }
     }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Child, Joining, News, OnTree, Request, State, Tree, Trees, Way};
+use super::{Child, Joining, OnTree, Request, RootLocation, State, Tree, TreeEvent, Trees};
 use crate::protocol::env::{Event, EventKind, Refusal};
 use crate::protocol::link::{Hop, LinkKind, Origin};
 use crate::protocol::share::Share;
@@ -94,7 +94,7 @@ impl<A: Family> Trees<'_, A> {
                 && self.cx.links[hop.interface].neighbors.get(hop.address).is_none()
             {
                 // The next hop may speak from another address.
-                self.news.push(News::Doubt(hop.interface));
+                self.events.push(TreeEvent::Doubt(hop.interface));
             }
             if !joining.is_overdue && now - joining.since >= timers.join_timeout {
                 joining.is_overdue = true;
@@ -144,8 +144,8 @@ impl<A: Family> Trees<'_, A> {
                 return;
             }
         }
-        let better = match self.way_to(key, join.target) {
-            Way::Via(hop) if hop.interface == id => {
+        let better = match self.locate_root(key, join.target) {
+            RootLocation::Via(hop) if hop.interface == id => {
                 Some(state.on_tree_via(id).map_or(hop.address, |on_tree| on_tree.parent))
             }
             _ => None,
@@ -276,7 +276,8 @@ impl<A: Family> Trees<'_, A> {
     pub(super) fn acknowledge(&mut self, key: TreeKey<A>, tree: &mut Tree<A>) {
         for request in std::mem::take(&mut tree.requests) {
             let id = request.interface;
-            if Some(request.target) != tree.target || !tree.state.way().takes_child_on(id) {
+            if Some(request.target) != tree.target || !tree.state.root_location().takes_child_on(id)
+            {
                 tree.requests.push(request);
                 continue;
             }
@@ -313,7 +314,7 @@ impl<A: Family> Trees<'_, A> {
                     Event::new(EventKind::Joined, cause).of(key).on(from.link).at(from.router),
                 );
                 if let TreeKey::Wildcard(core) = key {
-                    self.news.push(News::Wildcard(core));
+                    self.events.push(TreeEvent::Wildcard(core));
                 }
                 let round = self.add_parent(hop, from.router);
                 self.edit(key, cause, |_, tree| {

@@ -37,12 +37,12 @@ pub use view::{Progress, TreePeers, TreeView};
 use self::children::Downstream;
 use self::parents::Upstream;
 use self::peers::Peers;
-use self::state::{Child, Joining, OnTree, Request, Rival, State, Tree, Way};
+use self::state::{Child, Joining, OnTree, Request, Rival, RootLocation, State, Tree};
 use super::border::Border;
 use super::context::Context;
 use super::cores::Encapsulation;
 use super::env::Timer;
-use super::hosts::{Fixtures, Memberships};
+use super::hosts::{Memberships, StaticJoins};
 use super::link::ByLink;
 use crate::forward::{Entry, Table};
 use crate::types::{Channel, Core, Family, Group, IfId, Time, TreeKey};
@@ -80,18 +80,18 @@ pub(super) struct Demand<'a, A: Family> {
     pub members: &'a Memberships<A>,
     pub border: &'a Border<A>,
     pub encapsulation: &'a Encapsulation<A>,
-    pub fixtures: &'a Fixtures<A>,
+    pub static_joins: &'a StaticJoins<A>,
 }
 
 impl<A: Family> Demand<'_, A> {
     /// Whether the router needs the tree for its own roles.
     fn is_own(&self, key: TreeKey<A>) -> bool {
-        self.border.wants(key) || self.fixtures.wants(key)
+        self.border.wants(key) || self.static_joins.wants(key)
     }
 }
 
 /// What has happened to the trees.
-pub(super) enum News<A: Family> {
+pub(super) enum TreeEvent<A: Family> {
     /// We root a group's tree for this core, or no longer. It `has_moved` if it lives on elsewhere.
     Group { group: Group<A>, core: Core<A>, is_root: bool, has_moved: bool },
     /// We are the first hop of a channel whose source lies that way, or no longer.
@@ -110,14 +110,14 @@ pub(super) struct Trees<'a, A: Family> {
     cx: Context<'a, A>,
     demand: Demand<'a, A>,
     table: &'a mut Table<A>,
-    pub news: Vec<News<A>>,
+    pub events: Vec<TreeEvent<A>>,
     /// Set while a flush is being passed on.
     is_flushing: bool,
 }
 
 impl<A: Family> Trees<'_, A> {
-    fn book_link(&mut self, id: IfId) {
-        self.cx.agenda.book_link(id, self.forest.deadline(id));
+    fn schedule_link(&mut self, id: IfId) {
+        self.cx.timer_queue.schedule_link(id, self.forest.deadline(id));
     }
 }
 
@@ -128,7 +128,7 @@ impl<A: Family> Forest<A> {
         demand: Demand<'a, A>,
         table: &'a mut Table<A>,
     ) -> Trees<'a, A> {
-        Trees { forest: self, cx, demand, table, news: Vec::new(), is_flushing: false }
+        Trees { forest: self, cx, demand, table, events: Vec::new(), is_flushing: false }
     }
 
     pub fn open(&mut self, id: IfId) {
@@ -140,10 +140,10 @@ impl<A: Family> Forest<A> {
     }
 
     /// The record of one of the forest's own timers.
-    pub fn booking(&self, timer: Timer<A>) -> Option<Time> {
+    pub fn scheduled_time(&self, timer: Timer<A>) -> Option<Time> {
         match timer {
-            Timer::Tree(key) => self.trees.get(&key).map(|tree| tree.booked),
-            Timer::Quit(id, key) => self.quits.get(&(id, key)).map(|quit| quit.booked),
+            Timer::Tree(key) => self.trees.get(&key).map(|tree| tree.scheduled_at),
+            Timer::Quit(id, key) => self.quits.get(&(id, key)).map(|quit| quit.scheduled_at),
             _ => None,
         }
     }

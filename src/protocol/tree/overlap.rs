@@ -4,19 +4,20 @@
 //! data between the two parents.
 
 use super::state::Former;
-use super::{State, Tree, Trees, Way};
+use super::{RootLocation, State, Tree, Trees};
 use crate::protocol::link::Hop;
 use crate::types::{Family, TreeKey};
 
 impl<A: Family> Trees<'_, A> {
-    /// Lets go of the parent but for its data, if the tree may move `way` like that.
+    /// Lets go of the parent but for its data, if the tree may move `root_location` like that.
     pub(super) fn start_overlap(
         &mut self,
         key: TreeKey<A>,
         tree: &mut Tree<A>,
-        way: Way<A>,
+        root_location: RootLocation<A>,
     ) -> bool {
-        let (State::OnTree(on_tree), Way::Via(new), Some(group)) = (tree.state, way, key.group())
+        let (State::OnTree(on_tree), RootLocation::Via(new), Some(group)) =
+            (tree.state, root_location, key.group())
         else {
             return false;
         };

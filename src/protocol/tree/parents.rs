@@ -80,7 +80,7 @@ impl<A: Family> Trees<'_, A> {
         upstream.trees -= 1;
         upstream.confirmed -= usize::from(on_tree.round == upstream.round);
         upstream.strays -= usize::from(on_tree.parent != on_tree.hop.address);
-        self.book_link(on_tree.hop.interface);
+        self.schedule_link(on_tree.hop.interface);
     }
 
     pub fn upstream_timeout(&mut self, id: IfId) {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{Forest, News, Trees};
+use super::{Forest, TreeEvent, Trees};
 use crate::protocol::link::Link;
 use crate::types::{Family, IfId, Time};
 
@@ -55,7 +55,7 @@ impl<A: Family> Trees<'_, A> {
             peer.upsets = (count.saturating_add(1), now);
             if count == UNSTEADY - 2 {
                 // Routes and cores that move fell trees too, so the neighbour is asked before it is blamed.
-                self.news.push(News::Doubt(id));
+                self.events.push(TreeEvent::Doubt(id));
             }
         }
     }

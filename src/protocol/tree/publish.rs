@@ -5,7 +5,7 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::reconcile::Served;
-use super::{News, State, Tree, Trees};
+use super::{State, Tree, TreeEvent, Trees};
 use crate::forward::{Branch, Change, Entry, SourceFilter};
 use crate::protocol::env::{Event, EventKind};
 use crate::types::{Core, Family, IfId, TreeKey};
@@ -99,7 +99,12 @@ impl<A: Family> Trees<'_, A> {
             (TreeKey::Group(group), Some(core), _) => {
                 let stays = self.cx.is_local(core.0)
                     && self.table.core_of(group).is_none_or(|mapped| mapped == core);
-                self.news.push(News::Group { group, core, is_root, has_moved: !is_root && !stays });
+                self.events.push(TreeEvent::Group {
+                    group,
+                    core,
+                    is_root,
+                    has_moved: !is_root && !stays,
+                });
             }
             (TreeKey::Channel(channel), _, Some(link)) => {
                 let is_first = !self.forest.has_channels_on(link);
@@ -107,7 +112,7 @@ impl<A: Family> Trees<'_, A> {
                     true => self.forest.channels.insert((link, channel)),
                     false => self.forest.channels.remove(&(link, channel)),
                 };
-                self.news.push(News::Channel { channel, link, is_root, is_first });
+                self.events.push(TreeEvent::Channel { channel, link, is_root, is_first });
             }
             _ => {}
         }

@@ -10,7 +10,7 @@ use crate::wire::cbt::{Message, all_routers};
 pub(super) struct Repeat<A: Family> {
     pub parent: A,
     left: u8,
-    pub booked: Time,
+    pub scheduled_at: Time,
 }
 
 impl<A: Family> Tree<A> {
@@ -63,7 +63,7 @@ impl<A: Family> Trees<'_, A> {
         let is_watched = self.cx.links[id].is_brisk();
         if !is_watched && self.forest.quits.len() < self.cx.config.limits.groups {
             let repeat =
-                Repeat { parent, left: self.cx.config.timers.max_rtx, booked: Time::NEVER };
+                Repeat { parent, left: self.cx.config.timers.max_rtx, scheduled_at: Time::NEVER };
             self.forest.quits.insert((id, key), repeat);
             self.repeat_quit(id, key);
         } else {
@@ -101,10 +101,10 @@ impl<A: Family> Trees<'_, A> {
     pub fn repeat_quit(&mut self, id: IfId, key: TreeKey<A>) {
         let Some(mut repeat) = self.forest.quits.remove(&(id, key)) else { return };
         self.send_quit(id, key, repeat.parent);
-        (repeat.left, repeat.booked) = (repeat.left - 1, Time::NEVER);
+        (repeat.left, repeat.scheduled_at) = (repeat.left - 1, Time::NEVER);
         if repeat.left > 0 {
             let at = self.cx.now + self.cx.links[id].timers.holdtime;
-            self.cx.agenda.book(Timer::Quit(id, key), at, &mut repeat.booked);
+            self.cx.timer_queue.schedule(Timer::Quit(id, key), at, &mut repeat.scheduled_at);
             self.forest.quits.insert((id, key), repeat);
         } else if self.forest.quits.is_empty() {
             self.forest.quits.shrink_to(64);

@@ -3,7 +3,7 @@
 use smallvec::SmallVec;
 
 use super::census::Whereabouts;
-use super::{State, Tree, Trees, Way};
+use super::{RootLocation, State, Tree, Trees};
 use crate::forward::{Branch, CoreMap};
 use crate::protocol::env::{Event, EventKind, Refusal, Timer};
 use crate::protocol::link::{Hop, Link, LinkKind};
@@ -45,7 +45,7 @@ impl<A: Family> Trees<'_, A> {
             if tree.requests.is_empty() {
                 tree.requests = Default::default();
             }
-            self.cx.agenda.book(Timer::Tree(key), tree.deadline(), &mut tree.booked);
+            self.cx.timer_queue.schedule(Timer::Tree(key), tree.deadline(), &mut tree.scheduled_at);
             self.put_back(key, tree);
         }
         if has_changed && matches!(key, TreeKey::Wildcard(_)) {
@@ -101,8 +101,9 @@ impl<A: Family> Trees<'_, A> {
 
     fn settle(&mut self, key: TreeKey<A>, tree: &mut Tree<A>, cause: &'static str) -> Served<A> {
         let target = self.choose_target(key, tree);
-        let way = target.map_or(Way::Unknown, |target| self.way_to(key, target));
-        if let (State::OnTree(on_tree), Way::Via(hop)) = (&mut tree.state, way)
+        let root_location =
+            target.map_or(RootLocation::Unknown, |target| self.locate_root(key, target));
+        if let (State::OnTree(on_tree), RootLocation::Via(hop)) = (&mut tree.state, root_location)
             && hop != on_tree.hop
             && hop == (Hop { address: on_tree.parent, ..on_tree.hop })
         {
@@ -110,20 +111,20 @@ impl<A: Family> Trees<'_, A> {
             self.remove_parent(*on_tree);
             (on_tree.hop, on_tree.round) = (hop, self.add_parent(hop, hop.address));
         }
-        if target != tree.target || way != tree.state.way() {
-            if target != tree.target || !self.start_overlap(key, tree, way) {
+        if target != tree.target || root_location != tree.state.root_location() {
+            if target != tree.target || !self.start_overlap(key, tree, root_location) {
                 self.leave(key, tree, cause);
             }
             tree.target = target;
         }
-        let upstream = way.interface();
+        let upstream = root_location.interface();
         let served = self.served_members(key, tree, upstream);
         let is_originator = !served.is_empty()
             || self.demand.is_own(key)
             || self.demand.encapsulation.has_sender(key);
         // A join from the parent link is never acknowledged, but it is kept: routes may yet turn.
         let counts = |one: &&super::Request<A>| {
-            Some(one.target) == target && way.takes_child_on(one.interface)
+            Some(one.target) == target && root_location.takes_child_on(one.interface)
         };
         let request = tree.requests.iter().find(counts).copied();
         if !is_originator && request.is_none() && tree.children.is_empty() {
@@ -131,14 +132,14 @@ impl<A: Family> Trees<'_, A> {
             return served;
         }
         let originator = request.filter(|_| !is_originator).map(|request| request.originator);
-        match (tree.state, way) {
-            (State::Idle, Way::Unknown) => {
+        match (tree.state, root_location) {
+            (State::Idle, RootLocation::Unknown) => {
                 tree.state = State::Stuck;
                 let cause = if target.is_some() { "no route" } else { "no core" };
                 self.cx
                     .tell(Event { address: target, ..Event::new(EventKind::Stuck, cause).of(key) });
             }
-            (State::Idle, Way::Here(interface)) => {
+            (State::Idle, RootLocation::Here(interface)) => {
                 tree.state = State::Root(interface);
                 let event = Event::new(EventKind::Rooted, cause).of(key);
                 self.cx.tell(Event { interface, address: target, ..event });
@@ -151,7 +152,9 @@ impl<A: Family> Trees<'_, A> {
                     self.cx.refuse(Some(hop.interface), Some(hop.address), Refusal::RelayUntrusted);
                 }
             }
-            (State::Idle, Way::Via(hop)) => self.start_join(key, tree, hop, originator, cause),
+            (State::Idle, RootLocation::Via(hop)) => {
+                self.start_join(key, tree, hop, originator, cause)
+            }
             (State::Joining(_), _) => self.pursue_join(key, tree, originator),
             (State::OnTree(_), _) => self.override_quit(key, tree),
             _ => {}
@@ -192,13 +195,13 @@ impl<A: Family> Trees<'_, A> {
         }
     }
 
-    pub(super) fn way_to(&self, key: TreeKey<A>, target: A) -> Way<A> {
+    pub(super) fn locate_root(&self, key: TreeKey<A>, target: A) -> RootLocation<A> {
         if self.cx.is_local(target) {
             // A channel from this machine starts where its programs send.
             let links = self.cx.links.iter().filter(|_| matches!(key, TreeKey::Channel(_)));
             let own =
                 links.filter(|(_, link)| link.spec.settings.has_programs() && link.carries(key));
-            return Way::Here(
+            return RootLocation::Here(
                 own.min_by_key(|(_, link)| !link.spec.addresses.contains(&target))
                     .map(|(id, _)| id),
             );
@@ -207,7 +210,7 @@ impl<A: Family> Trees<'_, A> {
             && let Some(upstream) =
                 self.upstreams_to(target).find(|id| self.cx.links[*id].carries(key))
         {
-            return Way::Here(Some(upstream));
+            return RootLocation::Here(Some(upstream));
         }
         let located = self.cx.locate(target).filter(|_| !target.is_unspecified());
         let is_outside =
@@ -216,22 +219,22 @@ impl<A: Family> Trees<'_, A> {
             // A gateway needs no route to a source: all that is not inside comes from the group's upstream.
             let upstream =
                 self.cx.links.iter().find(|(_, link)| link.is_source() && link.carries(key));
-            return upstream.map_or(Way::Unknown, |(id, _)| Way::Here(Some(id)));
+            return upstream.map_or(RootLocation::Unknown, |(id, _)| RootLocation::Here(Some(id)));
         }
-        let Some(Located { hop, is_on_link }) = located else { return Way::Unknown };
+        let Some(Located { hop, is_on_link }) = located else { return RootLocation::Unknown };
         let link = &self.cx.links[hop.interface];
         let is_first_hop = link.is_source() || (link.has_hosts() && is_on_link);
         if link.distrusts(key) && !link.closing {
             // The routers on this side of the link still relay among themselves, and all join this way.
-            Way::Here(None)
+            RootLocation::Here(None)
         } else if !link.carries(key) {
-            Way::Unknown
+            RootLocation::Unknown
         } else if is_first_hop && matches!(key, TreeKey::Channel(_)) {
-            Way::Here(Some(hop.interface))
+            RootLocation::Here(Some(hop.interface))
         } else if link.speaks_cbt() {
-            Way::Via(hop)
+            RootLocation::Via(hop)
         } else {
-            Way::Unknown
+            RootLocation::Unknown
         }
     }
 
@@ -261,7 +264,7 @@ impl<A: Family> Trees<'_, A> {
     }
 
     pub fn tree_timeout(&mut self, key: TreeKey<A>) {
-        self.edit(key, "a timer expired", |_, tree| tree.booked = Time::NEVER);
+        self.edit(key, "a timer expired", |_, tree| tree.scheduled_at = Time::NEVER);
     }
 
     /// Moves the trees whose root is inside `affected`, and now lies another way.

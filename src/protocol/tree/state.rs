@@ -24,7 +24,7 @@ pub struct Tree<A: Family> {
     /// While we join another way, the parent that still serves us.
     pub former: Option<Box<Former<A>>>,
     #[default(Time::NEVER)]
-    pub booked: Time,
+    pub scheduled_at: Time,
 }
 
 pub struct Former<A: Family> {
@@ -95,13 +95,13 @@ pub struct Rival<A: Family> {
 
 /// Where the root of a tree lies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Way<A: Family> {
+pub enum RootLocation<A: Family> {
     Here(Option<IfId>),
     Via(Hop<A>),
     Unknown,
 }
 
-impl<A: Family> Way<A> {
+impl<A: Family> RootLocation<A> {
     /// Whether a router on this link may hang from us. On a source's link, one that has no route to
     /// the source but through us learns from our ack that the data is there.
     pub fn takes_child_on(self, id: IfId) -> bool {
@@ -118,17 +118,19 @@ impl<A: Family> Way<A> {
 }
 
 impl<A: Family> State<A> {
-    pub fn way(self) -> Way<A> {
+    pub fn root_location(self) -> RootLocation<A> {
         match self {
-            Self::Idle | Self::Stuck => Way::Unknown,
-            Self::Joining(Joining { hop, .. }) | Self::OnTree(OnTree { hop, .. }) => Way::Via(hop),
-            Self::Root(source_link) => Way::Here(source_link),
+            Self::Idle | Self::Stuck => RootLocation::Unknown,
+            Self::Joining(Joining { hop, .. }) | Self::OnTree(OnTree { hop, .. }) => {
+                RootLocation::Via(hop)
+            }
+            Self::Root(source_link) => RootLocation::Here(source_link),
         }
     }
 
     /// The link towards the root.
     pub fn upstream(self) -> Option<IfId> {
-        self.way().interface()
+        self.root_location().interface()
     }
 
     /// Whether data flows.

@@ -6,16 +6,16 @@ use std::net::SocketAddr;
 
 use super::network::{Network, PORT};
 use crate::config::Interface;
-use crate::protocol::mesh::{Mesh, MeshView, News, Settings};
+use crate::protocol::mesh::{Mesh, MeshEvent, MeshView, Settings};
 use crate::protocol::{LinkSpec, LocalJoin, Router};
 use crate::sim::plan::{RouterId, SegmentId, SegmentKind};
 use crate::sim::world::{Happening, World};
 use crate::types::{Family, IfId, Time};
-use crate::wire::mesh::{Content, Envelope, Keys, Kind, Lane, Name, Path, PeerId, Switchboard};
+use crate::wire::mesh::{Content, Envelope, Keys, Kind, Lane, Name, Path, PeerId, SessionTable};
 
 pub struct Machine {
     pub mesh: Mesh,
-    board: Switchboard,
+    sessions: SessionTable,
     /// The interface that leads to each peer.
     pub links: BTreeMap<PeerId, IfId>,
 }
@@ -50,18 +50,19 @@ impl Machine {
     fn opens(&self, datagram: &[u8]) -> bool {
         let envelope =
             Envelope::parse(datagram).ok().filter(|one| one.kind == Kind::Lane(Lane::Data));
-        let known = envelope.and_then(|envelope| self.board.indexes.get(&envelope.index)?.as_ref());
+        let known =
+            envelope.and_then(|envelope| self.sessions.indexes.get(&envelope.index)?.as_ref());
         known.is_some_and(|(_, session)| session.open(datagram, &mut Vec::new()).is_ok())
     }
 
     /// One datagram for a peer, with one record in it, or several if it must be cut.
     pub fn seal(&self, link: Option<IfId>, lane: Lane, packet: &[u8]) -> Vec<(Path, Vec<u8>)> {
         let (peer, mut all) = (self.links.iter().find(|(_, id)| Some(**id) == link), Vec::new());
-        if let Some(way) = peer.and_then(|(peer, _)| self.board.ways.get(peer)) {
+        if let Some(route) = peer.and_then(|(peer, _)| self.sessions.routes.get(peer)) {
             let (size, records) =
-                (way.path.payload(way.mtu), [(Content::Packet, packet)].into_iter());
-            let keep = |datagram: &mut Vec<u8>| all.push((way.path, std::mem::take(datagram)));
-            way.session.pack((lane, size), records, &mut Vec::new(), keep);
+                (route.path.payload(route.mtu), [(Content::Packet, packet)].into_iter());
+            let keep = |datagram: &mut Vec<u8>| all.push((route.path, std::mem::take(datagram)));
+            route.session.pack((lane, size), records, &mut Vec::new(), keep);
         }
         all
     }
@@ -73,8 +74,8 @@ impl<A: Family> World<A> {
         let (node, seed) = (&mut self.nodes[id], self.rng.u64(..));
         let (name, keys) = (Name::new(&self.plan.routers[id].name), self.underlay.keys.clone());
         let settings = Settings { name, port: PORT, keys, limit: node.config.limits.peers };
-        let (mesh, (board, links)) = (Mesh::new(self.now, settings, seed), Default::default());
-        node.machine = Some(Machine { mesh, board, links }.into());
+        let (mesh, (sessions, links)) = (Mesh::new(self.now, settings, seed), Default::default());
+        node.machine = Some(Machine { mesh, sessions, links }.into());
         node.router = Some(Router::new(self.now, node.config.clone(), seed).into());
         self.plan.routers[id].ports[1..]
             .iter()
@@ -96,7 +97,7 @@ impl<A: Family> World<A> {
         let (address, own) =
             (self.underlay.network.sockets[id].address, self.plan.hosts[id].address);
         let Some(machine) = &mut self.nodes[id].machine else { return };
-        machine.mesh.set_surroundings(vec![address], vec![address.into()]);
+        machine.mesh.set_addresses(vec![address], vec![address.into()]);
         machine.mesh.set_seeds(self.underlay.seeds());
         let (of_mesh, settings) = (machine.mesh.id(), self.nodes[id].config.interfaces[0].clone());
         self.renumber(id, of_mesh);
@@ -120,28 +121,32 @@ impl<A: Family> World<A> {
     pub(in crate::sim) fn turn_machine(&mut self, id: RouterId) {
         let Some(machine) = &mut self.nodes[id].machine else { return };
         machine.mesh.handle_timeout(self.now);
-        machine.mesh.poll_switchboard().into_iter().for_each(|board| machine.board = board);
+        machine
+            .mesh
+            .poll_session_table()
+            .into_iter()
+            .for_each(|sessions| machine.sessions = sessions);
         let (datagrams, dial_backs) =
             (machine.mesh.poll_datagrams(), machine.mesh.poll_dial_backs());
         self.send_datagrams(id, datagrams, false);
         self.send_datagrams(id, dial_backs, true);
         while let Some(machine) = &mut self.nodes[id].machine
-            && let Some(news) = machine.mesh.poll_news()
+            && let Some(events) = machine.mesh.poll_event()
         {
-            match news {
-                News::Up(peer, name) => self.connect(id, peer, &name),
-                News::Down(peer, cause) => {
+            match events {
+                MeshEvent::Up(peer, name) => self.connect(id, peer, &name),
+                MeshEvent::Down(peer, cause) => {
                     let Some(link) = machine.links.remove(&peer) else { continue };
                     self.note(' ', |_| format!("r{id} loses {peer}: {cause}"));
                     self.ports[self.plan.port_of(id, link)].has_carrier = false;
                     self.with_router(id, |router, now| router.set_link(now, link, None));
                 }
-                News::Packet(peer, packet) => {
+                MeshEvent::Packet(peer, packet) => {
                     let Some(&link) = machine.links.get(&peer) else { continue };
                     self.with_router(id, |router, now| router.handle_packet(now, link, &packet));
                 }
-                News::Renumbered(own) => self.renumber(id, own),
-                News::Map(map) => {
+                MeshEvent::Renumbered(own) => self.renumber(id, own),
+                MeshEvent::Map(map) => {
                     let links = machine.links.clone();
                     self.note(' ', |_| format!("r{id} has the cores {:?}", map.cores));
                     self.with_router(id, |router, now| {

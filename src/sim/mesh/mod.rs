@@ -6,4 +6,4 @@ mod script;
 
 pub(super) use machine::{Machine, Underlay};
 pub(super) use script::execute;
-pub use script::{MeshEvent, mesh_without_datagram};
+pub use script::{MeshFault, mesh_without_datagram};

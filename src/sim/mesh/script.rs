@@ -48,7 +48,7 @@ pub fn execute(seed: u64, size: Size, is_traced: bool) -> Outcome {
 
 /// What happens to a small mesh.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum MeshEvent {
+pub enum MeshFault {
     /// All machines start.
     Start,
     /// A core stops and starts again.
@@ -61,23 +61,23 @@ pub enum MeshEvent {
 
 /// Loses the datagram with this number after an event, and checks that all is delivered in time.
 /// Returns how many datagrams there were until then.
-pub fn mesh_without_datagram(event: MeshEvent, lost: u64) -> Result<u64, Violation> {
+pub fn mesh_without_datagram(event: MeshFault, lost: u64) -> Result<u64, Violation> {
     let mut run = draw(1, Size { routers: Some(4), groups: Some(3) }, false);
     run.world.underlay.keys = Keys::default();
     run.topics.iter_mut().for_each(|topic| topic.members.extend(0..4));
-    run.world.underlay.lost = (event == MeshEvent::Start).then_some(lost);
+    run.world.underlay.lost = (event == MeshFault::Start).then_some(lost);
     (0..4).for_each(|id| run.start(id));
     run.holds_after(REPAIR)?;
-    if event == MeshEvent::Start {
+    if event == MeshFault::Start {
         return Ok(run.world.underlay.datagrams);
     }
     let (core, before) = (run.cores()[0], run.world.underlay.datagrams);
     run.world.underlay.lost = before.checked_add(lost);
     match event {
-        MeshEvent::LinkLoss => run.world.underlay.network.cut = Some([core, 3]),
-        _ => run.world.stop_machine(core, event == MeshEvent::Restart),
+        MeshFault::LinkLoss => run.world.underlay.network.cut = Some([core, 3]),
+        _ => run.world.stop_machine(core, event == MeshFault::Restart),
     }
-    if event == MeshEvent::Restart {
+    if event == MeshFault::Restart {
         run.start(core);
     }
     run.holds_after(REPAIR).map(|()| run.world.underlay.datagrams - before)

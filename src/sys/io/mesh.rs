@@ -13,7 +13,7 @@ use socket2::{Domain, Socket, Type};
 
 use super::message::socket_address;
 use super::{class, enlarge_buffers, filter, set_option, total_overruns};
-use crate::wire::mesh::{Lane, Path, Trouble};
+use crate::wire::mesh::{Lane, Path, SendError};
 
 /// CS6, network control.
 const CONTROL_TOS: libc::c_int = 0xc0;
@@ -168,7 +168,7 @@ impl MeshSocket {
 
     /// Reads an error that waits on a lane's socket: where a datagram was going, and what stopped
     /// it, unless that was its size.
-    pub fn receive_error(&self, lane: Lane) -> Option<Option<(SocketAddr, Trouble)>> {
+    pub fn receive_error(&self, lane: Lane) -> Option<Option<(SocketAddr, SendError)>> {
         let (fd, mut control) = (self.sockets[lane as usize].as_raw_fd(), [0; 256]);
         let message = recvmsg(fd, &mut [], Some(&mut control), MsgFlags::MSG_ERRQUEUE).ok()?;
         let trouble = message.cmsgs().into_iter().flatten().find_map(|one| match one {
@@ -177,10 +177,10 @@ impl MeshSocket {
                 let is_v4 = error.ee_origin == libc::SO_EE_ORIGIN_ICMP;
                 match Errno::from_raw(error.ee_errno.cast_signed()) {
                     Errno::EMSGSIZE => None,
-                    Errno::ECONNREFUSED | Errno::EACCES => Some(Trouble::Refused),
+                    Errno::ECONNREFUSED | Errno::EACCES => Some(SendError::Refused),
                     // "Administratively prohibited", in its three forms.
-                    _ if is_v4 && [9, 10, 13].contains(&error.ee_code) => Some(Trouble::Refused),
-                    _ => Some(Trouble::Unreachable),
+                    _ if is_v4 && [9, 10, 13].contains(&error.ee_code) => Some(SendError::Refused),
+                    _ => Some(SendError::Unreachable),
                 }
             }
             _ => None,

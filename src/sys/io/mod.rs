@@ -24,7 +24,7 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 pub use mesh::MeshSocket;
 pub use message::{BATCH, Datagrams, Message, send_messages};
 pub use packet::{ControlSocket, DataSocket, Device, VNET_HEADER, knows_udp_gso};
-pub use programs::{Eavesdropper, Injector};
+pub use programs::{CaptureSocket, Injector};
 pub use raw::{CbtSocket, Departure, IpipSocket};
 pub use ring::{Ring, RingFrame};
 pub use tap::{TapDevice, TapState};

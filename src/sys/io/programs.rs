@@ -17,9 +17,9 @@ use crate::wire::cbt::ALL_CBT_ROUTERS;
 const ALL_HOSTS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 1);
 
 /// A packet socket that hears every protocol, as one must to hear what a device sends.
-pub struct Eavesdropper(Socket);
+pub struct CaptureSocket(Socket);
 
-impl Eavesdropper {
+impl CaptureSocket {
     /// Hears the multicast that this machine sends, with a vnet header, once it is told the sources.
     pub fn outgoing(device: Device) -> io::Result<Self> {
         let socket = packet::open(Type::RAW)?;
@@ -70,7 +70,7 @@ impl Eavesdropper {
     }
 }
 
-impl AsFd for Eavesdropper {
+impl AsFd for CaptureSocket {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
     }

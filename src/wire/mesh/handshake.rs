@@ -52,7 +52,7 @@ fn finish(secret: Secret, index: u32) -> Option<Session> {
 
 /// The first message.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Call {
+pub struct Initiation {
     /// The number under which the caller will know the session.
     pub index: u32,
     /// Who calls.
@@ -70,7 +70,7 @@ pub struct Call {
 
 /// The second message.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Answer {
+pub struct Response {
     /// The number under which the callee will know the session.
     pub index: u32,
     /// Who answers.
@@ -82,19 +82,19 @@ pub struct Answer {
 }
 
 /// A call that waits for its answer.
-pub struct Calling(Secret);
+pub struct Initiator(Secret);
 
 /// A call that may be answered.
-pub struct Called(Secret);
+pub struct Responder(Secret);
 
-impl Call {
+impl Initiation {
     /// A random number that tells the caller from another router with the same id.
     pub fn instance(&self) -> u32 {
         (self.stamp >> 32) as u32
     }
 
     /// The datagram. It fails only if the system has no random numbers.
-    pub fn place(&self, key: Option<Key>) -> Option<(Calling, Vec<u8>)> {
+    pub fn place(&self, key: Option<Key>) -> Option<(Initiator, Vec<u8>)> {
         let start = |key| Ok((key, Box::new(builder(&key)?.build_initiator()?)));
         let mut secret = key.map(start).transpose().map_err(|_: snow::Error| ()).ok()?;
         let words = [self.index, self.caller.0, self.callee.map_or(NOBODY, |id| id.0)];
@@ -102,12 +102,12 @@ impl Call {
         payload.extend(self.stamp.to_be_bytes());
         put_socket(&mut payload, self.to);
         self.name.put(&mut payload);
-        let datagram = write(&mut secret, Kind::Call, VERSION, &payload)?;
-        Some((Calling(secret), datagram))
+        let datagram = write(&mut secret, Kind::Initiation, VERSION, &payload)?;
+        Some((Initiator(secret), datagram))
     }
 
     /// Reads a call. Telling a stranger's takes a few hashes, and no public-key arithmetic.
-    pub fn open(keys: &Keys, datagram: &[u8]) -> Result<(Self, Called), Rejection> {
+    pub fn open(keys: &Keys, datagram: &[u8]) -> Result<(Self, Responder), Rejection> {
         match Envelope::parse(datagram)?.index {
             VERSION => {}
             0..=255 => return Err(Rejection::OtherVersion),
@@ -118,7 +118,7 @@ impl Call {
         let mut secrets = secrets.chain(keys.all().is_empty().then_some(None));
         let opened = secrets.find_map(|mut secret| Some((read(&mut secret, datagram)?, secret)));
         let (payload, secret) = opened.ok_or(Rejection::WrongKey)?;
-        Ok((Self::parse(Reader(&payload))?, Called(secret)))
+        Ok((Self::parse(Reader(&payload))?, Responder(secret)))
     }
 
     fn parse(mut body: Reader) -> Result<Self, Malformed> {
@@ -135,28 +135,28 @@ impl Call {
     }
 }
 
-impl Called {
+impl Responder {
     /// The session, and the datagram that grants it. That is shorter than the call.
-    pub fn answer(mut self, call: &Call, answer: &Answer) -> Option<(Session, Vec<u8>)> {
+    pub fn answer(mut self, call: &Initiation, answer: &Response) -> Option<(Session, Vec<u8>)> {
         let mut payload = [answer.index, answer.callee.0].map(u32::to_be_bytes).concat();
         answer.name.put(&mut payload);
         payload.extend(answer.instance.to_be_bytes());
-        let datagram = write(&mut self.0, Kind::Answer, call.index, &payload)?;
+        let datagram = write(&mut self.0, Kind::Response, call.index, &payload)?;
         Some((finish(self.0, call.index)?, datagram))
     }
 }
 
-impl Calling {
+impl Initiator {
     /// Reads the answer. A forged one leaves the call open for the true one.
-    pub fn read(&mut self, datagram: &[u8]) -> Result<Answer, Rejection> {
+    pub fn read(&mut self, datagram: &[u8]) -> Result<Response, Rejection> {
         let payload = read(&mut self.0, datagram).ok_or(Rejection::Forged)?;
         let mut body = Reader(&payload);
         let (index, callee, name) = (body.u32()?, body.peer()?, body.name()?);
-        Ok(Answer { index, callee, name, instance: body.u32()? })
+        Ok(Response { index, callee, name, instance: body.u32()? })
     }
 
     /// The session that `answer` has granted.
-    pub fn finish(self, answer: &Answer) -> Option<Session> {
+    pub fn finish(self, answer: &Response) -> Option<Session> {
         finish(self.0, answer.index)
     }
 }

@@ -1,24 +1,24 @@
 //! The datagrams of the mesh. `docs/mesh-protocol.md` has their layouts.
 //!
 //! A *call* and its *answer* make a [`Session`]. All else travels inside one, as records: IP
-//! packets, and the [`Note`]s that routers write each other.
+//! packets, and the [`MeshMessage`]s that routers write each other.
 
 mod handshake;
 mod key;
-mod note;
+mod message;
 mod records;
+mod route;
 mod session;
-mod way;
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
-pub use handshake::{Answer, Call, Called, Calling};
+pub use handshake::{Initiation, Initiator, Responder, Response};
 pub use key::{Key, Keys};
-pub use note::{Card, Note};
+pub use message::{MeshMessage, MeshRecord};
 pub use records::{Assembler, Content};
+pub use route::{Path, PeerRoute, SendError, SessionTable};
 pub use session::{Lane, Session};
-pub use way::{Path, Switchboard, Trouble, Way};
 
 use super::Malformed;
 use super::reader::Reader;
@@ -118,9 +118,9 @@ impl fmt::Display for Name {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     /// It asks for a session.
-    Call,
+    Initiation,
     /// It grants one.
-    Answer,
+    Response,
     /// It belongs to one.
     Lane(Lane),
 }
@@ -138,7 +138,7 @@ pub struct Envelope {
 
 impl Envelope {
     const KINDS: [Kind; 4] =
-        [Kind::Call, Kind::Answer, Kind::Lane(Lane::Control), Kind::Lane(Lane::Data)];
+        [Kind::Initiation, Kind::Response, Kind::Lane(Lane::Control), Kind::Lane(Lane::Data)];
 
     /// Reads the start of a datagram.
     #[inline]

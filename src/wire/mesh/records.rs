@@ -21,8 +21,8 @@ const OPEN: usize = 4;
 pub enum Content {
     /// An IP packet.
     Packet = 1,
-    /// A [`Note`](super::Note).
-    Note = 2,
+    /// A [`MeshMessage`](super::Note).
+    Control = 2,
 }
 
 fn put_header(datagram: &mut Vec<u8>, kind: u8, length: usize) {
@@ -99,7 +99,7 @@ impl Assembler {
             let length = rest.u16()?.into();
             let body;
             (body, rest.0) = rest.0.split_at_checked(length).ok_or(Malformed::Truncated)?;
-            let known = [Content::Packet, Content::Note];
+            let known = [Content::Packet, Content::Control];
             // A later version may have more types.
             match known.into_iter().find(|content| *content as u8 == kind & !PIECE) {
                 None => {}

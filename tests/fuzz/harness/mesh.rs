@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use cbtd::protocol::mesh::{Mesh, Settings};
 use cbtd::types::Time;
-use cbtd::wire::mesh::{Assembler, Call, Card, Content, Keys, Lane, Name, Note, Path, PeerId};
+use cbtd::wire::mesh::{
+    Assembler, Content, Initiation, Keys, Lane, MeshMessage, MeshRecord, Name, Path, PeerId,
+};
 
 use super::Choices;
 
@@ -13,12 +15,12 @@ const LIMIT: usize = 6;
 /// Takes the input as a datagram, as records, as a note, and as the choices for a peer's deeds.
 pub fn check(input: &[u8]) -> usize {
     let _ = Assembler::default().read(input, |_, body| assert!(body.len() <= u16::MAX.into()));
-    if let Ok(note) = Note::parse(input) {
-        assert_eq!(Note::parse(&note.encode()), Ok(note));
+    if let Ok(note) = MeshMessage::parse(input) {
+        assert_eq!(MeshMessage::parse(&note.encode()), Ok(note));
     }
     let _ = Keys::parse(&String::from_utf8_lossy(input));
     let keys = Keys::parse(&"7".repeat(64)).unwrap();
-    assert!(Call::open(&keys, input).is_err(), "a stranger's call was taken");
+    assert!(Initiation::open(&keys, input).is_err(), "a stranger's call was taken");
 
     // In plaintext, the input reaches all that lies behind the cipher.
     let settings =
@@ -27,7 +29,7 @@ pub fn check(input: &[u8]) -> usize {
     let mut mesh = Mesh::new(now, settings, 1);
     let paths = ["192.0.2.1:2189", "192.0.2.1:7", "[2001:db8::1]:2189"]
         .map(|one| Path { remote: one.parse().unwrap(), local: None });
-    let call = Call {
+    let call = Initiation {
         index: 1,
         caller: PeerId::new(1),
         callee: None,
@@ -45,7 +47,7 @@ pub fn check(input: &[u8]) -> usize {
         let mut datagrams = vec![];
         let (size, records) = (
             input.pick(&[1472, 60]),
-            [(input.pick(&[Content::Note, Content::Note, Content::Packet]), &note[..])],
+            [(input.pick(&[Content::Control, Content::Control, Content::Packet]), &note[..])],
         );
         session.pack((Lane::Control, size), records.into_iter(), &mut vec![], |one| {
             datagrams.push(std::mem::take(one))
@@ -59,26 +61,28 @@ pub fn check(input: &[u8]) -> usize {
         mesh.handle_timeout(now);
         assert!(mesh.poll_timeout() > now, "it would spin");
         assert!(mesh.poll_datagrams().iter().all(|(_, one)| one.len() <= 1472));
-        while mesh.poll_news().is_some() {}
+        while mesh.poll_event().is_some() {}
         assert!(mesh.view(now, &[]).routers.len() <= LIMIT);
     }
     taken
 }
 
-fn note(input: &mut Choices, own: PeerId, paths: &[Path]) -> Note {
+fn note(input: &mut Choices, own: PeerId, paths: &[Path]) -> MeshMessage {
     let ids: Vec<_> = (1..10).map(PeerId::new).chain([own, own, PeerId::new(1)]).collect();
     let number = u32::from(input.byte());
     match input.byte() % 8 {
-        0 => Note::Beat { asks: input.flag(), digest: number, to: input.pick(paths).remote },
-        1 => Note::Probe(number),
-        2 => Note::Echo(input.pick(&[1500, 576, 1 << 31])),
-        3 => Note::Summary(input.list(0, |input| (input.pick(&ids), input.byte().into()))),
-        4 if number < 8 => input.pick(&[Note::Bye, Note::IdTaken]),
-        4 if number < 128 => input.pick(&[Note::DialBack, Note::DialBackRequest(number as u16)]),
+        0 => MeshMessage::Beat { asks: input.flag(), digest: number, to: input.pick(paths).remote },
+        1 => MeshMessage::Probe(number),
+        2 => MeshMessage::Echo(input.pick(&[1500, 576, 1 << 31])),
+        3 => MeshMessage::Summary(input.list(0, |input| (input.pick(&ids), input.byte().into()))),
+        4 if number < 8 => input.pick(&[MeshMessage::Bye, MeshMessage::IdTaken]),
+        4 if number < 128 => {
+            input.pick(&[MeshMessage::DialBack, MeshMessage::DialBackRequest(number as u16)])
+        }
         _ => {
             let mut links = input.list(0, |input| input.pick(&ids));
             links.sort_unstable();
-            Note::Card(Box::new(Card {
+            MeshMessage::Record(Box::new(MeshRecord {
                 id: input.pick(&ids),
                 serial: input.pick(&[number, u32::MAX]),
                 is_open: input.flag(),

@@ -9,7 +9,7 @@ use cbtd::wire::igmp::{Query, Record, RecordType, Version};
 use cbtd::wire::introduction::{Introduction, Rank};
 use cbtd::wire::link_state::{Fact, Summary, Update};
 use cbtd::wire::pulse::{Heard, Pulse};
-use cbtd::wire::reach::{Obstacle, Receipt, Relay, Verdict};
+use cbtd::wire::reach::{ForwardedMessage, Obstacle, Receipt, Verdict};
 use cbtd::wire::trace;
 use cbtd::wire::{cbt, checksum, igmp, msnip};
 
@@ -149,11 +149,11 @@ impl Choices<'_> {
             2 => Fact::Core { address, priority },
             3 => Fact::Border { address, is_designated: self.flag() },
             4 => Fact::Serves(address),
-            5 => Fact::Claim(address),
+            5 => Fact::CandidateAddress(address),
             6 => Fact::Groups(self.range()),
             7 => Fact::Allows(prefix(address, 24)),
             8 => Fact::Boundary { link, groups: self.range() },
-            9 => Fact::Objection(address, self.pick(Obstacle::ALL)),
+            9 => Fact::Unreachable(address, self.pick(Obstacle::ALL)),
             10 => Fact::Subnet(prefix(address, 24)),
             11 => Fact::Onward(self.router()),
             12 => Fact::Toward(address, self.router()),
@@ -242,7 +242,9 @@ impl Choices<'_> {
                     self.cbt_message::<A>()
                 };
                 let (hops_left, payload) = (self.byte(), inner.encode());
-                cbt::Message::Relay(Relay { hops_left, nonce, source, destination, payload }.into())
+                cbt::Message::Forwarded(
+                    ForwardedMessage { hops_left, nonce, source, destination, payload }.into(),
+                )
             }
             _ => cbt::Message::Receipt(Receipt {
                 verdict: self.pick(Verdict::ALL),

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use cbtd::config::Config;
-use cbtd::forward::{Arrival, Decision, DropReason, Header, Notice, Sighting, decide};
+use cbtd::forward::{Arrival, Decision, DropReason, DropSample, Header, Upcall, decide};
 use cbtd::protocol::{LinkSpec, Route, RouteTable, Router};
 use cbtd::types::{Family, IfId, Net, Time};
 use cbtd::wire::cbt::{ALL_CBT_ROUTERS, border_group};
@@ -146,7 +146,7 @@ impl<'a, A: Family> Driver<'a, A> {
         let (source, group) = (input.address(), input.group());
         let header = Header { source, group, ttl: 9 };
         let decision = decide(self.router.table(), arrival, &header);
-        let sightings = Sighting::all(self.router.table(), arrival, &header, &decision);
+        let upcalls = Upcall::all(self.router.table(), arrival, &header, &decision);
         let reason = match decision {
             Decision::Drop(reason) => reason,
             Decision::Encapsulate(_) | Decision::Relay(_) => DropReason::Looped,
@@ -159,9 +159,10 @@ impl<'a, A: Family> Driver<'a, A> {
                 DropReason::Looped
             }
         };
-        let notice = Notice { reason, interface: arrival.interface(), source, group, mac: None };
-        self.router.handle_notice(self.now, notice);
-        sightings.for_each(|sighting| self.router.handle_sighting(self.now, sighting));
+        let sample =
+            DropSample { reason, interface: arrival.interface(), source, group, mac: None };
+        self.router.handle_drop_sample(self.now, sample);
+        upcalls.for_each(|upcall| self.router.handle_upcall(self.now, upcall));
     }
 
     fn wait(&mut self, span: Duration) {

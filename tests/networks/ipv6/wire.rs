@@ -13,7 +13,7 @@ use cbtd::wire::introduction::Introduction;
 use cbtd::wire::ip::{CBT, IGMP, Packet};
 use cbtd::wire::link_state::{Fact, Update};
 use cbtd::wire::pulse::Pulse;
-use cbtd::wire::reach::{Obstacle, Receipt, Relay, Verdict};
+use cbtd::wire::reach::{ForwardedMessage, Obstacle, Receipt, Verdict};
 use cbtd::wire::{Malformed, cbt};
 use pnet::packet::ip::IpNextHeaderProtocol;
 
@@ -93,10 +93,15 @@ fn cbt_messages() -> Vec<(cbt::Message<Ipv6Addr>, String)> {
         introduction: Some(introduction.into()),
         ..Pulse::default()
     };
-    let facts = vec![Fact::Claim(core), Fact::Objection(host, Obstacle::Loop)];
+    let facts = vec![Fact::CandidateAddress(core), Fact::Unreachable(host, Obstacle::Loop)];
     let inquiry = format!("2f10 0000 16000000 {HOST}");
-    let relay =
-        Relay { hops_left: 64, nonce: 9, source: host, destination: core, payload: hex(&inquiry) };
+    let relay = ForwardedMessage {
+        hops_left: 64,
+        nonce: 9,
+        source: host,
+        destination: core,
+        payload: hex(&inquiry),
+    };
     vec![
         (M::Hello { preference: 7 }, "2010 0000 07000000".into()),
         (join(tree, core), format!("2110 0000 {GROUP} {CORE} {NEAR} 00000000")),
@@ -161,7 +166,10 @@ fn cbt_messages() -> Vec<(cbt::Message<Ipv6Addr>, String)> {
             M::TreeList(TreeList { role: Role::Child, trees: vec![(tree, core)] }.into()),
             format!("2f10 0000 1e 000000 00 {GROUP} {CORE}"),
         ),
-        (M::Relay(relay.into()), format!("2f10 0000 15 400000 00000009 {HOST} {CORE} {inquiry}")),
+        (
+            M::Forwarded(relay.into()),
+            format!("2f10 0000 15 400000 00000009 {HOST} {CORE} {inquiry}"),
+        ),
         (M::Inquiry { sender: host }, inquiry),
         (
             M::Receipt(Receipt { verdict: Verdict::Missing, nonce: 9, witness: core }),

@@ -17,7 +17,7 @@ use self::writer::PeerWriter;
 use crate::dataplane::engine::{Intake, Reader, Writer};
 use crate::forward::DropReason;
 use crate::sys::io::MeshSocket;
-use crate::wire::mesh::{Assembler, Keys, Lane, Path, PeerId, Rejection, Switchboard, Trouble};
+use crate::wire::mesh::{Assembler, Keys, Lane, Path, PeerId, Rejection, SendError, SessionTable};
 
 /// How many datagrams may wait for the control thread, and how many hints.
 const WAITING: usize = 8192;
@@ -28,7 +28,7 @@ pub enum Hint {
     /// A call from here had a wrong key.
     Stranger(SocketAddr, Rejection),
     /// A datagram did not get there.
-    Trouble(SocketAddr, Trouble),
+    SendError(SocketAddr, SendError),
 }
 
 /// Where one peer's data comes in.
@@ -40,9 +40,9 @@ struct Inlet {
 }
 
 /// What the control thread, the RX thread and the peers' writers share.
-pub struct Exchange {
+pub struct MeshPorts {
     socket: MeshSocket,
-    board: ArcSwap<Switchboard>,
+    sessions: ArcSwap<SessionTable>,
     inlets: Mutex<FxHashMap<PeerId, Arc<Mutex<Inlet>>>>,
     waiting: ArrayQueue<(Path, Vec<u8>)>,
     hints: ArrayQueue<Hint>,
@@ -61,12 +61,12 @@ fn reason(rejection: Rejection) -> DropReason {
     }
 }
 
-impl Exchange {
+impl MeshPorts {
     /// Takes the socket, and the keys that the calls which already wait there are opened with.
     pub fn new(socket: MeshSocket, keys: Keys) -> Arc<Self> {
         Arc::new(Self {
             socket,
-            board: ArcSwap::from_pointee(Switchboard { keys, ..Switchboard::default() }),
+            sessions: ArcSwap::from_pointee(SessionTable { keys, ..SessionTable::default() }),
             inlets: Mutex::default(),
             waiting: ArrayQueue::new(WAITING),
             hints: ArrayQueue::new(HINTS),
@@ -101,8 +101,8 @@ impl Exchange {
     }
 
     /// Replaces the sessions and ways.
-    pub fn publish(&self, board: Switchboard) {
-        self.board.store(Arc::new(board));
+    pub fn publish(&self, sessions: SessionTable) {
+        self.sessions.store(Arc::new(sessions));
     }
 
     /// The next datagram that is not data.
@@ -126,9 +126,9 @@ impl Exchange {
         let trouble = match outcome.err().and_then(|error| error.raw_os_error()) {
             None | Some(libc::EMSGSIZE | libc::ENOBUFS | libc::EAGAIN) => return,
             // This machine's own firewall.
-            Some(libc::EPERM) => Trouble::Refused,
-            Some(_) => Trouble::Unreachable,
+            Some(libc::EPERM) => SendError::Refused,
+            Some(_) => SendError::Unreachable,
         };
-        self.hints.force_push(Hint::Trouble(path.remote, trouble));
+        self.hints.force_push(Hint::SendError(path.remote, trouble));
     }
 }

@@ -9,13 +9,13 @@ use std::time::{Duration, Instant};
 
 use smallvec::SmallVec;
 
-use super::{Exchange, Hint, Inlet, reason};
+use super::{Hint, Inlet, MeshPorts, reason};
 use crate::dataplane::engine::{Intake, Reader};
 use crate::dataplane::packet::{Offload, Received, ip};
 use crate::forward::DropReason;
 use crate::sys::io::BATCH;
 use crate::wire::mesh::{
-    Call, Content, Envelope, Kind, Lane, Path, PeerId, Rejection, Switchboard,
+    Content, Envelope, Initiation, Kind, Lane, Path, PeerId, Rejection, SessionTable,
 };
 
 /// Packets are handed in once they are this many bytes, while they are still in the CPU's cache.
@@ -54,7 +54,7 @@ impl Batch {
 }
 
 pub struct MeshReader {
-    exchange: Arc<Exchange>,
+    exchange: Arc<MeshPorts>,
     buffer: Vec<u8>,
     scratch: Vec<u8>,
     batch: Batch,
@@ -67,7 +67,7 @@ pub struct MeshReader {
 }
 
 impl MeshReader {
-    pub fn new(exchange: Arc<Exchange>) -> Self {
+    pub fn new(exchange: Arc<MeshPorts>) -> Self {
         let (scratch, batch, overruns) = Default::default();
         Self {
             exchange,
@@ -86,11 +86,11 @@ impl MeshReader {
         while count < BATCH
             && let Some(burst) = self.exchange.socket.receive(lane, &mut buffer)
         {
-            let board = self.exchange.board.load();
+            let sessions = self.exchange.sessions.load();
             count += usize::from(burst.length == 0);
             for datagram in buffer[..burst.length].chunks(burst.size) {
                 count += 1;
-                if let Err(rejection) = self.take(&board, burst.path, datagram, intake) {
+                if let Err(rejection) = self.take(&sessions, burst.path, datagram, intake) {
                     intake.ignore(reason(rejection), 1);
                 }
             }
@@ -102,14 +102,14 @@ impl MeshReader {
 
     fn take(
         &mut self,
-        board: &Switchboard,
+        sessions: &SessionTable,
         path: Path,
         datagram: &[u8],
         intake: &Intake,
     ) -> Result<(), Rejection> {
         let (Envelope { kind, index, .. }, exchange) =
             (Envelope::parse(datagram)?, &*self.exchange);
-        match (kind, board.indexes.get(&index)) {
+        match (kind, sessions.indexes.get(&index)) {
             (Kind::Lane(Lane::Data), Some(Some((peer, session)))) => {
                 let plain = session.open(datagram, &mut self.scratch)?;
                 let batch = &mut self.batch;
@@ -130,14 +130,14 @@ impl MeshReader {
                 });
             }
             _ if datagram.len() > LONGEST_CONTROL => return Err(Rejection::Unknown),
-            (Kind::Call, _) => {
-                drop(Call::open(&board.keys, datagram).inspect_err(|rejection| {
+            (Kind::Initiation, _) => {
+                drop(Initiation::open(&sessions.keys, datagram).inspect_err(|rejection| {
                     if matches!(rejection, Rejection::WrongKey | Rejection::OtherVersion) {
                         exchange.hints.force_push(Hint::Stranger(path.remote, *rejection));
                     }
                 })?)
             }
-            (Kind::Answer, Some(None)) | (Kind::Lane(Lane::Control), Some(Some(_))) => {}
+            (Kind::Response, Some(None)) | (Kind::Lane(Lane::Control), Some(Some(_))) => {}
             _ => return Err(Rejection::Unknown),
         }
         intake.count_control(exchange.waiting.push((path, datagram.to_vec())).is_ok());
@@ -146,12 +146,12 @@ impl MeshReader {
     }
 
     fn read_errors(&mut self, intake: &Intake) {
-        let Exchange { socket, hints, rejections, .. } = &*self.exchange;
+        let MeshPorts { socket, hints, rejections, .. } = &*self.exchange;
         for lane in [Lane::Control, Lane::Data] {
             let errors = std::iter::from_fn(|| socket.receive_error(lane)).take(BATCH);
             errors
                 .flatten()
-                .for_each(|(to, trouble)| _ = hints.force_push(Hint::Trouble(to, trouble)));
+                .for_each(|(to, trouble)| _ = hints.force_push(Hint::SendError(to, trouble)));
         }
         let [control, data] = [Lane::Control, Lane::Data].map(|lane| {
             let total = socket.total_overruns(lane);

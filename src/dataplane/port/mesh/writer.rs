@@ -5,7 +5,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
-use super::Exchange;
+use super::MeshPorts;
 use crate::dataplane::engine::{NextHop, Writer};
 use crate::dataplane::packet::{Frame, ip};
 use crate::wire::mesh::{Content, Lane, Path, PeerId};
@@ -22,7 +22,7 @@ thread_local! {
 }
 
 pub struct PeerWriter {
-    exchange: Arc<Exchange>,
+    exchange: Arc<MeshPorts>,
     peer: Option<PeerId>,
     /// The datagrams that the kernel has refused, and that the RX thread has yet to count.
     lost: Arc<AtomicU64>,
@@ -30,7 +30,7 @@ pub struct PeerWriter {
 }
 
 impl PeerWriter {
-    pub fn new(exchange: Arc<Exchange>, peer: Option<PeerId>, lost: Arc<AtomicU64>) -> Self {
+    pub fn new(exchange: Arc<MeshPorts>, peer: Option<PeerId>, lost: Arc<AtomicU64>) -> Self {
         Self { exchange, peer, lost, single_bursts_left: AtomicU32::new(0) }
     }
 
@@ -41,9 +41,9 @@ impl PeerWriter {
         lane: Lane,
         packets: impl Iterator<Item = &'a [u8]>,
     ) -> io::Result<usize> {
-        let board = self.exchange.board.load();
-        let way = self.peer.and_then(|peer| board.ways.get(&peer));
-        let way = way.ok_or(io::ErrorKind::NetworkUnreachable)?;
+        let sessions = self.exchange.sessions.load();
+        let route = self.peer.and_then(|peer| sessions.routes.get(&peer));
+        let route = route.ok_or(io::ErrorKind::NetworkUnreachable)?;
         let (mut count, mut lost) = (0, 0);
         let records =
             packets.take_while(|one| one.len() <= u16::MAX.into()).inspect(|_| count += 1);
@@ -51,12 +51,12 @@ impl PeerWriter {
             // `out` holds datagrams of `size` up to `end`, and then the one that is new.
             let (mut size, mut end) = (0, 0);
             let mut send = |burst: &[u8], size| {
-                if self.send_burst(lane, way.path, burst, size).is_err() {
+                if self.send_burst(lane, route.path, burst, size).is_err() {
                     lost += burst.len().div_ceil(size) as u64;
                 }
             };
             let records = records.map(|packet| (Content::Packet, packet));
-            way.session.pack((lane, way.path.payload(way.mtu)), records, out, |out| {
+            route.session.pack((lane, route.path.payload(route.mtu)), records, out, |out| {
                 let new = out.len() - end;
                 let is_closed = end != 0
                     && (new > size

@@ -24,7 +24,7 @@ use self::reader::ProgramReader;
 use self::writer::ProgramWriter;
 use super::device::PortSpec;
 use crate::dataplane::engine::{Reader, Writer};
-use crate::sys::io::{Device, Eavesdropper, Injector};
+use crate::sys::io::{CaptureSocket, Device, Injector};
 use crate::sys::joins::Joins;
 
 /// The two halves of a port.
@@ -36,7 +36,7 @@ pub struct Programs {
     mac: Option<[u8; 6]>,
     mtu: usize,
     has_ipv6: bool,
-    sent: Eavesdropper,
+    sent: CaptureSocket,
     injector: Injector,
     /// What they get from the link itself, where the router does not serve that.
     neighbors: Option<Mutex<Neighbors>>,
@@ -61,14 +61,14 @@ impl Programs {
         changed: Arc<AtomicBool>,
     ) -> io::Result<(Arc<Self>, Halves)> {
         let device = spec.device(false);
-        let neighbors = link.is_none().then(|| Eavesdropper::incoming(device)).transpose()?;
+        let neighbors = link.is_none().then(|| CaptureSocket::incoming(device)).transpose()?;
         let heard = neighbors.map(Arc::new);
         let programs = Arc::new(Self {
             device,
             mac: spec.mac,
             mtu: spec.mtu as usize,
             has_ipv6,
-            sent: Eavesdropper::outgoing(device)?,
+            sent: CaptureSocket::outgoing(device)?,
             injector: Injector::open(device.ifindex, has_ipv6)?,
             neighbors: heard.clone().map(|socket| Neighbors::new(socket, device).into()),
             joins: ArcSwap::default(),

@@ -13,7 +13,7 @@ use rustc_hash::FxHashMap;
 use super::ledger::{Ledger, mark, mark_of};
 use super::reader::unwrap;
 use crate::dataplane::packet::{Packet, identity, ip};
-use crate::sys::io::{BATCH, Datagrams, Device, Eavesdropper};
+use crate::sys::io::{BATCH, CaptureSocket, Datagrams, Device};
 
 /// How much later than by the router a packet may come by the link.
 const LAG: Duration = Duration::from_secs(2);
@@ -32,7 +32,7 @@ struct Left {
 }
 
 pub struct Neighbors {
-    socket: Arc<Eavesdropper>,
+    socket: Arc<CaptureSocket>,
     device: Device,
     frames: Datagrams,
     /// What the link has brought, and samples of what the router has.
@@ -46,7 +46,7 @@ pub struct Neighbors {
 }
 
 impl Neighbors {
-    pub fn new(socket: Arc<Eavesdropper>, device: Device) -> Self {
+    pub fn new(socket: Arc<CaptureSocket>, device: Device) -> Self {
         let ((frames, by_link, by_router, left, routers), aged_at) =
             (Default::default(), Instant::now());
         Self {

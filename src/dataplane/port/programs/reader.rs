@@ -13,7 +13,7 @@ use super::ledger::mark_of;
 use crate::dataplane::engine::{Intake, Reader};
 use crate::dataplane::packet::{Offload, Received, ip};
 use crate::forward::DropReason;
-use crate::sys::io::{Datagrams, Device, Eavesdropper, VNET_HEADER};
+use crate::sys::io::{CaptureSocket, Datagrams, Device, VNET_HEADER};
 use crate::sys::joins::JoinReader;
 use crate::sys::loopback::LoopbackGroups;
 
@@ -31,7 +31,7 @@ pub fn unwrap(frame: &[u8], device: Device) -> Option<Received<'_>> {
 
 pub struct ProgramReader {
     programs: Arc<Programs>,
-    heard: Option<Arc<Eavesdropper>>,
+    heard: Option<Arc<CaptureSocket>>,
     link: Option<Box<dyn Reader>>,
     frames: Datagrams,
     joins: JoinReader,
@@ -47,7 +47,7 @@ pub struct ProgramReader {
 impl ProgramReader {
     pub fn new(
         programs: Arc<Programs>,
-        heard: Option<Arc<Eavesdropper>>,
+        heard: Option<Arc<CaptureSocket>>,
         link: Option<Box<dyn Reader>>,
     ) -> Self {
         let now = Instant::now();

@@ -7,7 +7,7 @@ use derive_where::derive_where;
 use super::prunes;
 use super::routes;
 use crate::protocol::border::flows::Flows;
-use crate::protocol::border::outside::{News, Pair, Post, channel};
+use crate::protocol::border::outside::{OutsideEvent, Pair, Post, channel};
 use crate::protocol::border::timed::Timed;
 use crate::protocol::env::Refusal;
 use crate::types::{Family, Group, Net, Time};
@@ -87,7 +87,7 @@ impl<A: Family> Dependents<A> {
         let flow = (group, prefix.first());
         if self.has_any(prefix) && !self.want(prefix, flow) && self.reopened.remove(flow).is_some()
         {
-            post.news.push(News::Asks(channel(flow), false));
+            post.events.push(OutsideEvent::Asks(channel(flow), false));
         }
     }
 
@@ -108,7 +108,7 @@ impl<A: Family> Dependents<A> {
         let is_open = post.is_designated && post.may_send(flow) && !post.cx.config.is_ssm(group);
         if is_open && (self.reopened.get(flow).is_some() || post.has_room(self.reopened.len())) {
             self.reopened.insert(flow, post.now() + prunes::LIFETIME, ());
-            post.news.push(News::Asks(channel(flow), true));
+            post.events.push(OutsideEvent::Asks(channel(flow), true));
         }
     }
 
@@ -139,7 +139,7 @@ impl<A: Family> Dependents<A> {
         for flow in self.reopened.keys(..) {
             if !post.is_designated || !post.may_send(flow) {
                 self.reopened.remove(flow);
-                post.news.push(News::Asks(channel(flow), false));
+                post.events.push(OutsideEvent::Asks(channel(flow), false));
             }
         }
     }
@@ -153,7 +153,7 @@ impl<A: Family> Dependents<A> {
         let now = post.now();
         for (flow, ()) in self.reopened.take_due(now) {
             if flows.of(flow.0).is_empty() {
-                post.news.push(News::Asks(channel(flow), false));
+                post.events.push(OutsideEvent::Asks(channel(flow), false));
             } else {
                 self.reopened.insert(flow, now + prunes::LIFETIME, ());
             }

@@ -17,10 +17,10 @@ use self::prunes::Prunes;
 use self::reports::Reports;
 use self::routes::Routes;
 use super::flows::Flows;
-use super::outside::{Heard, News, Outside, Pair, Post, channel, pair, pair_of};
+use super::outside::{Heard, Outside, OutsideEvent, Pair, Post, channel, pair, pair_of};
 use super::view::{BorderView, FlowState, OutsideRoute};
 use crate::config::Direction;
-use crate::forward::{Crossing, Gate, Prefixes, Way};
+use crate::forward::{Crossing, FlowDirection, Gate, Prefixes};
 use crate::protocol::env::{Counter, Refusal};
 use crate::types::{Family, Group, Net, Time, TreeKey};
 use crate::wire::Malformed;
@@ -82,11 +82,11 @@ impl<A: Family> Dvmrp<A> {
         };
         if std::mem::take(&mut self.is_stale) {
             self.prunes.reroute(post, &self.neighbors, &self.routes);
-            post.news.push(News::Rerouted);
+            post.events.push(OutsideEvent::Rerouted);
         }
         if self.gate.as_ref() != Some(&gate) {
             self.gate = Some(gate.clone());
-            post.news.push(News::Gate(gate));
+            post.events.push(OutsideEvent::Gate(gate));
         }
     }
 
@@ -108,7 +108,7 @@ impl<A: Family> Dvmrp<A> {
                 is_registered: false,
                 is_watched,
             });
-            post.news.push(News::Crossing(channel(flow), crossing));
+            post.events.push(OutsideEvent::Crossing(channel(flow), crossing));
         }
     }
 
@@ -229,16 +229,16 @@ impl<A: Family> Outside<A> for Dvmrp<A> {
         true
     }
 
-    fn sight(&mut self, post: &mut Post<A>, way: Way, flow: Pair<A>) {
+    fn take_upcall(&mut self, post: &mut Post<A>, direction: FlowDirection, flow: Pair<A>) {
         let refused = self.outgoing.refused(post);
         let route = self.routes.lookup(flow.1).filter(|_| !post.link().is_in_subnet(flow.1));
-        let is_kept = match way {
-            Way::Outward => self.outgoing.see(post, flow, post.period()),
+        let is_kept = match direction {
+            FlowDirection::Outward => self.outgoing.see(post, flow, post.period()),
             // Another border may offer a wider prefix than this one takes for the domain's.
-            Way::Back if route.is_none() || !self.incoming.is_watched(flow) => false,
-            Way::Inward | Way::Back => {
-                let rest =
-                    route.and_then(|route| self.prunes.sight(post, &self.neighbors, flow, route));
+            FlowDirection::Back if route.is_none() || !self.incoming.is_watched(flow) => false,
+            FlowDirection::Inward | FlowDirection::Back => {
+                let rest = route
+                    .and_then(|route| self.prunes.take_upcall(post, &self.neighbors, flow, route));
                 self.incoming.see(post, flow, rest.unwrap_or(post.period()))
             }
         };

@@ -11,7 +11,7 @@ use super::neighbors::Neighbors;
 use super::routes::Routes;
 use crate::protocol::border::outside::{Pair, Post, channel, key_of};
 use crate::protocol::border::timed::Timed;
-use crate::protocol::border::view::{Hindrance, OutsideRoute};
+use crate::protocol::border::view::{JoinObstacle, OutsideRoute};
 use crate::types::{Family, Group, Net, Time, TreeKey};
 use crate::wire::dvmrp::{Message, Subject};
 
@@ -88,7 +88,7 @@ impl<A: Family> Prunes<A> {
     }
 
     /// Prunes a flow that arrives, unless it is wanted. Returns when to look whether it still does.
-    pub fn sight(
+    pub fn take_upcall(
         &mut self,
         post: &mut Post<A>,
         neighbors: &Neighbors<A>,
@@ -192,11 +192,11 @@ impl<A: Family> Prunes<A> {
         }
     }
 
-    pub fn hindered(&self) -> Vec<(TreeKey<A>, Hindrance<A>)> {
+    pub fn hindered(&self) -> Vec<(TreeKey<A>, JoinObstacle<A>)> {
         let unanswered =
             self.all.range(..).filter(|(_, one)| one.stage == Stage::Grafting && one.sent > 1);
         let hindered = |(group, prefix, via): Key<A>| {
-            Some((key_of(self.wanting(group, prefix)?), Hindrance::NoGraftAck(via)))
+            Some((key_of(self.wanting(group, prefix)?), JoinObstacle::NoGraftAck(via)))
         };
         unanswered.filter_map(|(key, _)| hindered(key)).collect()
     }

@@ -14,7 +14,7 @@ use crate::forward::Mode;
 use crate::protocol::border::flows::Flows;
 use crate::protocol::border::outside::{Pair, Post, key_of, sources_of};
 use crate::protocol::border::timed::Timed;
-use crate::protocol::border::view::Hindrance;
+use crate::protocol::border::view::JoinObstacle;
 use crate::types::{Family, Group, Time, TreeKey};
 use crate::wire::pim::{JoinPrune, Metric, Root};
 
@@ -37,7 +37,7 @@ struct Join<A: Family> {
     routed: Option<Target<A>>,
     /// Where it last went.
     sent: Option<Target<A>>,
-    hindrance: Option<Hindrance<A>>,
+    join_obstacle: Option<JoinObstacle<A>>,
 }
 
 #[derive_where(Default)]
@@ -53,15 +53,15 @@ impl<A: Family> Ways<'_, A> {
         &self,
         post: &Post<A>,
         (group, source): Pair<A>,
-    ) -> Result<Option<Target<A>>, Hindrance<A>> {
+    ) -> Result<Option<Target<A>>, JoinObstacle<A>> {
         if source.is_unspecified() {
             let rp = match self.rps.map().mode_of(group).filter(|_| !post.cx.config.is_ssm(group)) {
                 Some(Mode::Sparse(rp)) => rp,
-                Some(Mode::Bidirectional(_)) => return Err(Hindrance::Bidirectional),
-                None => return Err(Hindrance::NoRp),
+                Some(Mode::Bidirectional(_)) => return Err(JoinObstacle::Bidirectional),
+                None => return Err(JoinObstacle::NoRp),
             };
             if !self.rps.reached().contains(&rp) {
-                return Err(Hindrance::NoRoute(rp.0));
+                return Err(JoinObstacle::NoRoute(rp.0));
             }
             return Ok(Some((self.neighbors.towards(post, rp.0)?, Root::Shared(rp.0))));
         }
@@ -84,8 +84,11 @@ impl<A: Family> Joins<A> {
         self.all.range(..).filter(|(_, join)| join.is_wanted).map(|(key, _)| key_of(key)).collect()
     }
 
-    pub fn hindered(&self) -> Vec<(TreeKey<A>, Hindrance<A>)> {
-        self.all.range(..).filter_map(|(key, join)| Some((key_of(key), join.hindrance?))).collect()
+    pub fn hindered(&self) -> Vec<(TreeKey<A>, JoinObstacle<A>)> {
+        self.all
+            .range(..)
+            .filter_map(|(key, join)| Some((key_of(key), join.join_obstacle?)))
+            .collect()
     }
 
     /// Sends a group's join again, with the senders that it is to leave out.
@@ -106,8 +109,8 @@ impl<A: Family> Joins<A> {
 
     pub fn review(&mut self, post: &Post<A>, ways: &Ways<A>) {
         let moved = self.all.range(..).filter(|(key, join)| match ways.of(post, *key) {
-            Ok(routed) => routed != join.routed || join.hindrance.is_some(),
-            Err(hindrance) => join.hindrance != Some(hindrance),
+            Ok(routed) => routed != join.routed || join.join_obstacle.is_some(),
+            Err(join_obstacle) => join.join_obstacle != Some(join_obstacle),
         });
         for key in moved.map(|(key, _)| key).collect::<Vec<_>>() {
             self.all.hasten(key, post.now());
@@ -192,8 +195,8 @@ impl<A: Family> Joins<A> {
         self.winners.timeout(now).into_iter().for_each(|key| self.all.hasten(key, now));
         let mut packer = Packer::new(post);
         for (key, mut join) in self.all.take_due(now) {
-            let way = if join.is_wanted { ways.of(post, key) } else { Ok(None) };
-            let routed = way.unwrap_or(None);
+            let direction = if join.is_wanted { ways.of(post, key) } else { Ok(None) };
+            let routed = direction.unwrap_or(None);
             let has_moved = std::mem::replace(&mut join.routed, routed) != routed;
             // §4.5.4: the winner stays while the route moves to another router of the link.
             if routed.is_none() {
@@ -218,7 +221,11 @@ impl<A: Family> Joins<A> {
                 Some(_) => on_grid(now + period, period / 60),
             };
             if join.is_wanted {
-                self.all.insert(key, at, Join { sent: target, hindrance: way.err(), ..join });
+                self.all.insert(
+                    key,
+                    at,
+                    Join { sent: target, join_obstacle: direction.err(), ..join },
+                );
             }
         }
         packer.send(post);

@@ -24,9 +24,9 @@ use self::registers::Registers;
 use self::rps::Rps;
 use self::siblings::{Bequest, Siblings};
 use super::flows::Flows;
-use super::outside::{Heard, News, Outside, Pair, Post, channel, pair, pair_of};
+use super::outside::{Heard, Outside, OutsideEvent, Pair, Post, channel, pair, pair_of};
 use super::view::{BorderView, FlowState};
-use crate::forward::{Crossing, Gate, Mode, Prefixes, Registrar, Way};
+use crate::forward::{Crossing, FlowDirection, Gate, Mode, Prefixes, Registrar};
 use crate::protocol::env::Refusal;
 use crate::types::{Family, Time, TreeKey};
 use crate::wire::ip::{PIM, Packet};
@@ -95,7 +95,7 @@ impl<A: Family> Pim<A> {
         let gate = Gate { inside, is_designated, registrar, ..Gate::default() };
         if self.gate.as_ref() != Some(&gate) {
             self.gate = Some(gate.clone());
-            post.news.push(News::Gate(gate));
+            post.events.push(OutsideEvent::Gate(gate));
         }
     }
 
@@ -115,8 +115,11 @@ impl<A: Family> Pim<A> {
                 is_registered: !self.registers.is_stopped(flow),
                 is_watched: self.flows.is_watched(flow),
             };
-            post.news.push(News::Crossing(channel(flow), (is_sent || is_seen).then_some(crossing)));
-            post.news.push(News::Asks(channel(flow), is_sent));
+            post.events.push(OutsideEvent::Crossing(
+                channel(flow),
+                (is_sent || is_seen).then_some(crossing),
+            ));
+            post.events.push(OutsideEvent::Asks(channel(flow), is_sent));
         }
     }
 
@@ -345,8 +348,13 @@ impl<A: Family> Outside<A> for Pim<A> {
             _ if !self.neighbors.contains(from) => post.refuse(Some(from), Refusal::NotANeighbor),
             Message::JoinPrune(message) => self.receive_join_prune(post, from, &message),
             Message::Bootstrap { set, flags, is_copy } => {
-                let way = self.neighbors.towards(post, set.bsr).ok();
-                if self.rps.receive(post, (from, way), (&set, &flags), is_copy || !is_multicast) {
+                let direction = self.neighbors.towards(post, set.bsr).ok();
+                if self.rps.receive(
+                    post,
+                    (from, direction),
+                    (&set, &flags),
+                    is_copy || !is_multicast,
+                ) {
                     self.review(post);
                 }
             }
@@ -361,10 +369,10 @@ impl<A: Family> Outside<A> for Pim<A> {
         true
     }
 
-    fn sight(&mut self, post: &mut Post<A>, way: Way, flow: Pair<A>) {
-        match way {
-            Way::Outward if self.see(post, flow) => self.publish(post, [flow]),
-            Way::Back => self.offers.assert(post, flow),
+    fn take_upcall(&mut self, post: &mut Post<A>, direction: FlowDirection, flow: Pair<A>) {
+        match direction {
+            FlowDirection::Outward if self.see(post, flow) => self.publish(post, [flow]),
+            FlowDirection::Back => self.offers.assert(post, flow),
             _ => {}
         }
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::{send, send_from};
 use crate::protocol::border::outside::Post;
-use crate::protocol::border::view::{Hindrance, OutsideNeighbor};
+use crate::protocol::border::view::{JoinObstacle, OutsideNeighbor};
 use crate::types::{Family, Net, Time, seconds};
 use crate::wire::pim::{BorderOption, Hello, Message};
 
@@ -123,13 +123,13 @@ impl<A: Family> Neighbors<A> {
 
     /// The neighbour that the route to `target` leads through. A next hop that no Hello names, such as
     /// VRRP's, is taken for the link's only router that could be it.
-    pub fn towards(&self, post: &Post<A>, target: A) -> Result<A, Hindrance<A>> {
+    pub fn towards(&self, post: &Post<A>, target: A) -> Result<A, JoinObstacle<A>> {
         let located = post.cx.locate(target).filter(|one| one.hop.interface == post.id);
-        let hop = located.ok_or(Hindrance::NoRoute(target))?.hop.address;
+        let hop = located.ok_or(JoinObstacle::NoRoute(target))?.hop.address;
         let mut routers =
             self.all.iter().filter(|(_, one)| !one.is_stub).map(|(router, _)| *router);
         let only = routers.next().filter(|_| routers.next().is_none());
-        self.owner(hop).or(only).ok_or(Hindrance::NoNeighbor(hop))
+        self.owner(hop).or(only).ok_or(JoinObstacle::NoNeighbor(hop))
     }
 
     /// §4.3.3: the link's propagation delay and override interval.

@@ -46,17 +46,17 @@ impl<A: Family> Rps<A> {
         &self.reached
     }
 
-    /// Takes a message `from` a neighbour, which should be our `way` to the BSR. Returns whether the
+    /// Takes a message `from` a neighbour, which should be our `direction` to the BSR. Returns whether the
     /// set has changed.
     pub fn receive(
         &mut self,
         post: &mut Post<A>,
-        (from, way): (A, Option<A>),
+        (from, direction): (A, Option<A>),
         (set, flags): (&Bootstrap<A>, &RangeFlags<A>),
         is_copy: bool,
     ) -> bool {
-        if !is_copy && way != Some(from) {
-            if way.is_none() {
+        if !is_copy && direction != Some(from) {
+            if direction.is_none() {
                 post.refuse(Some(set.bsr), Refusal::NoRouteToBsr);
             }
             return false;

@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use smart_default::SmartDefault;
 
-use super::{Bsr, CoreDiscovery, Discovering, News, set};
+use super::{Bsr, CoreDiscovery, CoreEvent, Discovering, set};
 use crate::config;
 use crate::protocol::context::Context;
 use crate::protocol::env::{Event, EventKind, Refusal};
+use crate::protocol::forwarded::RoutedMessage;
 use crate::protocol::link::{Hop, Link, LinkKind};
-use crate::protocol::relays::Letter;
 use crate::types::{Core, Family, IfId, Net, Time, covers, is_routable, seconds};
 use crate::wire::bootstrap::{Advertisement, Bootstrap, Candidate};
 use crate::wire::cbt::Message;
@@ -26,7 +26,7 @@ const FIRST_ADVERTISEMENTS: u8 = 3;
 pub(super) struct Candidacy<A: Family> {
     pub roles: config::Bootstrap<A>,
     /// The addresses that the router might stand with.
-    claims: Vec<A>,
+    candidate_addresses: Vec<A>,
     /// Those that it does stand with, while it has them.
     pub as_bsr: Option<A>,
     pub as_core: Option<A>,
@@ -54,8 +54,8 @@ impl<A: Family> Candidacy<A> {
 }
 
 impl<A: Family> CoreDiscovery<A> {
-    pub fn claims(&self) -> &[A] {
-        &self.candidacy.claims
+    pub fn candidate_addresses(&self) -> &[A] {
+        &self.candidacy.candidate_addresses
     }
 
     /// An address that others can reach this router by, a loopback's if it has one. Border routers tell
@@ -69,17 +69,20 @@ impl<A: Family> CoreDiscovery<A> {
             cx.addresses.loopbacks().first().copied().into_iter().chain(best.map(|(_, own)| own));
         // Tunnels have only link-local addresses in IPv6, so no link may offer one.
         let spare = cx.addresses.all().iter().filter(|one| A::IS_V6 && is_routable(**one));
-        let all = first.chain(self.claims().iter().chain(spare).copied());
-        all.min_by_key(|own| self.objections.penalty(*own) == usize::MAX)
+        let all = first.chain(self.candidate_addresses().iter().chain(spare).copied());
+        all.min_by_key(|own| self.reachability.penalty(*own) == usize::MAX)
     }
 
     /// What this router's record says of its roles.
     pub fn facts(&self, cx: &Context<A>) -> Vec<Fact<A>> {
-        let Candidacy { roles, claims, as_bsr, as_core, pending_until, .. } = &self.candidacy;
+        let Candidacy { roles, candidate_addresses, as_bsr, as_core, pending_until, .. } =
+            &self.candidacy;
         let named = cx.config.cores.iter().flat_map(|entry| [Some(entry.address), entry.backup]);
         let served = named.flatten().filter(|core| cx.is_local(*core)).map(Fact::Serves);
-        let claims = claims.iter().copied().map(Fact::Claim);
-        let mut facts = Vec::from_iter(served.chain(claims).chain(self.objections.facts(cx.now)));
+        let candidate_addresses = candidate_addresses.iter().copied().map(Fact::CandidateAddress);
+        let mut facts = Vec::from_iter(
+            served.chain(candidate_addresses).chain(self.reachability.facts(cx.now)),
+        );
         facts.extend(self.candidacy.foreign.first().map(|_| Fact::Open));
         if let (Some(address), Some(role), None) = (*as_bsr, &roles.candidate_bsr, pending_until) {
             let hash_mask_length = role.hash_mask_length + A::either(0, 96);
@@ -133,11 +136,12 @@ impl<A: Family> Discovering<'_, A> {
         let cores = cores.filter(|core| !cx.addresses.loopbacks().contains(core));
         let fixed =
             named.into_iter().flatten().flatten().chain(cores).filter(|own| cx.is_local(*own));
-        let mut claims = Vec::from_iter(eligible.iter().copied().filter(|_| picks).chain(fixed));
-        claims.sort_unstable();
-        claims.dedup();
+        let mut candidate_addresses =
+            Vec::from_iter(eligible.iter().copied().filter(|_| picks).chain(fixed));
+        candidate_addresses.sort_unstable();
+        candidate_addresses.dedup();
         let pick = |configured: Option<A>, allowed: &[Net<A>]| {
-            let rank = |own: &A| (!covers(allowed, *own), self.cores.objections.penalty(*own));
+            let rank = |own: &A| (!covers(allowed, *own), self.cores.reachability.penalty(*own));
             configured
                 .or_else(|| eligible.iter().copied().min_by_key(rank))
                 .filter(|own| cx.is_local(*own))
@@ -151,7 +155,7 @@ impl<A: Family> Discovering<'_, A> {
             let withdraws = role.groups.iter().all(|range| self.is_outdone(&others, *range, own));
             (!withdraws || !self.domain.is_open).then_some(own)
         });
-        self.cores.candidacy.claims = claims;
+        self.cores.candidacy.candidate_addresses = candidate_addresses;
         self.set_roles(roles, as_bsr, as_core);
         self.cores.candidacy.pending_until.take_if(|until| *until <= self.cx.now);
     }
@@ -300,7 +304,7 @@ impl<A: Family> Discovering<'_, A> {
         let advertisement = Advertisement { candidate, ranges: role.groups.clone() };
         self.cores.candidacy.advertised_at = self.cx.now;
         let message = Message::Advertisement(advertisement.into());
-        self.news.push(News::Send(Letter { source: own, destination: bsr, message }));
+        self.events.push(CoreEvent::Send(RoutedMessage { source: own, destination: bsr, message }));
     }
 
     pub fn receive_advertisement(&mut self, id: Option<IfId>, message: &Advertisement<A>) {

@@ -7,7 +7,7 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{Bsr, CoreDiscovery, Discovering, News};
+use super::{Bsr, CoreDiscovery, CoreEvent, Discovering};
 use crate::forward::{CoreMap, LearnedCore, Zone};
 use crate::protocol::context::Context;
 use crate::protocol::cores::zones;
@@ -82,7 +82,7 @@ impl<A: Family> Discovering<'_, A> {
     /// Brings everything in line with the database, the links, the routes and the time.
     pub fn review(&mut self) {
         self.find_owners();
-        self.cores.objections.review(&self.cx, self.domain);
+        self.cores.reachability.review(&self.cx, self.domain);
         self.retry_early();
         if self.cores.heard.take_if(|(_, until)| *until <= self.cx.now).is_some() {
             // The set lives on through the election (§3.1.5).
@@ -95,19 +95,19 @@ impl<A: Family> Discovering<'_, A> {
         let cores = self.usable(candidates);
         self.adopt(cores);
         self.choose_backups();
-        self.cores.zones = zones::find(self.domain, &self.cores.objections);
+        self.cores.zones = zones::find(self.domain, &self.cores.reachability);
         self.send_what_is_due();
     }
 
     fn find_owners(&mut self) {
         let owned = self.domain.facts().filter_map(|(router, fact)| match fact {
-            Fact::Claim(address) | Fact::Serves(address) => Some((address, router)),
+            Fact::CandidateAddress(address) | Fact::Serves(address) => Some((address, router)),
             _ => None,
         });
         let old = std::mem::replace(&mut self.cores.owners, owned.collect());
         let new =
             self.cores.owners.iter().filter(|(address, router)| old.get(address) != Some(router));
-        self.news.extend(new.map(|(address, _)| News::Restarted(*address)));
+        self.events.extend(new.map(|(address, _)| CoreEvent::Restarted(*address)));
     }
 
     /// Whether an address may be a router's that the database does not know.
@@ -119,7 +119,7 @@ impl<A: Family> Discovering<'_, A> {
 
     /// The higher wins. One that fewer routers reach loses, whatever its priority.
     pub(super) fn weight(&self, bsr: Bsr<A>) -> (Reverse<usize>, u8, A) {
-        (Reverse(self.cores.objections.penalty(bsr.address)), bsr.priority, bsr.address)
+        (Reverse(self.cores.reachability.penalty(bsr.address)), bsr.priority, bsr.address)
     }
 
     /// Returns the winner's id, if it is in the database.
@@ -204,11 +204,12 @@ impl<A: Family> Discovering<'_, A> {
     }
 
     pub(super) fn is_outdone(&self, cores: &[LearnedCore<A>], groups: Net<A>, address: A) -> bool {
-        let (objections, own) = (&self.cores.objections, self.cores.objections.penalty(address));
+        let (reachability, own) =
+            (&self.cores.reachability, self.cores.reachability.penalty(address));
         own > 0
             && cores
                 .iter()
-                .any(|one| one.groups.contains(&groups) && objections.penalty(one.core.0) < own)
+                .any(|one| one.groups.contains(&groups) && reachability.penalty(one.core.0) < own)
     }
 
     /// A core that has gone leaves the set at once. A new one waits for objections to it, unless no

@@ -18,13 +18,13 @@ use rustc_hash::FxBuildHasher;
 
 use self::candidate::Candidacy;
 use self::set::CoreSet;
-use super::objections::Objections;
+use super::reachability::Reachability;
 use crate::forward::{LearnedCore, Zone};
 use crate::protocol::context::Context;
 use crate::protocol::domain::Domain;
 use crate::protocol::env::Refusal;
+use crate::protocol::forwarded::RoutedMessage;
 use crate::protocol::link::{Hop, LinkKind, Origin};
-use crate::protocol::relays::Letter;
 use crate::types::{Family, IfId, RouterId, Time, covers};
 use crate::wire::bootstrap::Bootstrap;
 use crate::wire::cbt::{Message, all_routers};
@@ -56,11 +56,11 @@ pub struct BootstrapView<A: Family> {
 }
 
 /// What has happened in core discovery.
-pub enum News<A: Family> {
+pub enum CoreEvent<A: Family> {
     /// The router with this address has restarted, or is back.
     Restarted(A),
     /// This advertisement is to leave.
-    Send(Letter<A>),
+    Send(RoutedMessage<A>),
 }
 
 /// What a router knows of the domain's cores.
@@ -68,7 +68,7 @@ pub enum News<A: Family> {
 pub struct CoreDiscovery<A: Family = Ipv4Addr> {
     bsr: Option<Bsr<A>>,
     candidacy: Candidacy<A>,
-    pub objections: Objections<A>,
+    pub reachability: Reachability<A>,
     /// What groups are mapped by, and when the cores that are new may join it.
     learned: Vec<LearnedCore<A>>,
     admit_at: Option<Time>,
@@ -97,12 +97,12 @@ pub struct Discovering<'a, A: Family = Ipv4Addr> {
     cores: &'a mut CoreDiscovery<A>,
     cx: Context<'a, A>,
     domain: &'a Domain<A>,
-    pub news: Vec<News<A>>,
+    pub events: Vec<CoreEvent<A>>,
 }
 
 impl<A: Family> CoreDiscovery<A> {
     pub fn lend<'a>(&'a mut self, cx: Context<'a, A>, domain: &'a Domain<A>) -> Discovering<'a, A> {
-        Discovering { cores: self, cx, domain, news: Vec::new() }
+        Discovering { cores: self, cx, domain, events: Vec::new() }
     }
 
     pub fn view(&self) -> BootstrapView<A> {
@@ -117,7 +117,7 @@ impl<A: Family> CoreDiscovery<A> {
     /// When to review all again.
     pub fn deadline(&self) -> Time {
         let own =
-            self.set.deadline().min(self.candidacy.deadline()).min(self.objections.deadline());
+            self.set.deadline().min(self.candidacy.deadline()).min(self.reachability.deadline());
         self.heard.map(|(_, until)| until).into_iter().chain(self.admit_at).fold(own, Time::min)
     }
 }

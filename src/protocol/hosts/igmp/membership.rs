@@ -60,7 +60,7 @@ pub struct Membership<A: Family = Ipv4Addr> {
     v2_until: Time,
     queries_left: u8,
     query_at: Time,
-    pub booked: Time,
+    pub scheduled_at: Time,
 }
 
 impl<A: Family> Membership<A> {
@@ -76,7 +76,7 @@ impl<A: Family> Membership<A> {
             v2_until: Time::ZERO,
             queries_left: 0,
             query_at: Time::NEVER,
-            booked: Time::NEVER,
+            scheduled_at: Time::NEVER,
         }
     }
 

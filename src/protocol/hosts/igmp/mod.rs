@@ -238,7 +238,11 @@ impl<A: Family> Igmp<A> {
         if !membership.is_empty() {
             trees.extend(membership.trees(group, is_ssm));
             let deadline = membership.deadline(now);
-            cx.agenda.book(Timer::Membership(id, group), deadline, &mut membership.booked);
+            cx.timer_queue.schedule(
+                Timer::Membership(id, group),
+                deadline,
+                &mut membership.scheduled_at,
+            );
             self.members.put(group, membership);
         } else {
             self.links[id].roll.forget(group);
@@ -254,7 +258,7 @@ impl<A: Family> Igmp<A> {
         id: IfId,
         group: Group<A>,
     ) -> Changed<A> {
-        self.edit(cx, id, group, "the last member left", |one| one.booked = Time::NEVER)
+        self.edit(cx, id, group, "the last member left", |one| one.scheduled_at = Time::NEVER)
     }
 
     /// Makes the link's `static_groups`, and no others, count as joined.
@@ -343,40 +347,40 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
-    use crate::protocol::context::Ground;
+    use crate::protocol::context::SharedState;
 
     const LINK: IfId = IfId(0);
     const HOST: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 9);
 
-    fn start(yaml: &str) -> (Ground, Igmp) {
-        let (ground, mut igmp) = (Ground::with_one_link(yaml), Igmp::default());
-        igmp.open(&ground.links[LINK]);
-        (ground, igmp)
+    fn start(yaml: &str) -> (SharedState, Igmp) {
+        let (shared, mut igmp) = (SharedState::with_one_link(yaml), Igmp::default());
+        igmp.open(&shared.links[LINK]);
+        (shared, igmp)
     }
 
     #[test]
     fn a_leave_ends_the_membership_after_two_unanswered_queries() {
-        let ((mut ground, mut igmp), group) = (start(""), "239.1.1.1".parse().unwrap());
-        let changed = igmp.receive(&mut ground.cx(), LINK, HOST, Message::V2Report(group));
+        let ((mut shared, mut igmp), group) = (start(""), "239.1.1.1".parse().unwrap());
+        let changed = igmp.receive(&mut shared.cx(), LINK, HOST, Message::V2Report(group));
         assert_eq!(changed[0].trees[..], [TreeKey::Group(group)]);
-        igmp.receive(&mut ground.cx(), LINK, HOST, Message::Leave(group));
+        igmp.receive(&mut shared.cx(), LINK, HOST, Message::Leave(group));
         while igmp.members().len() > 0 {
-            ground.now = igmp.members().get(LINK, group).unwrap().booked;
-            igmp.membership_timeout(&mut ground.cx(), LINK, group);
+            shared.now = igmp.members().get(LINK, group).unwrap().scheduled_at;
+            igmp.membership_timeout(&mut shared.cx(), LINK, group);
         }
-        assert_eq!((ground.sent().len(), ground.now - Time::ZERO), (2, Duration::from_secs(2)));
+        assert_eq!((shared.sent().len(), shared.now - Time::ZERO), (2, Duration::from_secs(2)));
     }
 
     #[test]
     fn past_the_limit_old_memberships_are_refreshed_and_new_ones_refused() {
-        let (mut ground, mut igmp) = start("limits: {memberships: 1}");
+        let (mut shared, mut igmp) = start("limits: {memberships: 1}");
         let changes = ["239.1.1.1", "239.1.1.2", "239.1.1.1", "232.1.1.1"].map(|group| {
             let report = Message::V2Report(group.parse().unwrap());
-            igmp.receive(&mut ground.cx(), LINK, HOST, report).len()
+            igmp.receive(&mut shared.cx(), LINK, HOST, report).len()
         });
         assert_eq!(changes, [1, 0, 1, 0]);
         let reasons =
-            ground.journal.counters().into_iter().map(|(_, counter, _)| counter.names().1);
+            shared.journal.counters().into_iter().map(|(_, counter, _)| counter.names().1);
         assert_eq!(Vec::from_iter(reasons), ["ssm_mismatch", "membership_limit"]);
     }
 }

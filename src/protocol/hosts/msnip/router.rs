@@ -166,7 +166,7 @@ impl<A: Family> Senders<A> {
             senders.hosts.retain(|_, _| !settings.ranges.is_empty());
             senders.hosts.values_mut().for_each(|host| host.is_waiting = true);
             senders.hosts_at = cx.now;
-            cx.agenda.book_link(id, self.deadline(id));
+            cx.timer_queue.schedule_link(id, self.deadline(id));
         }
     }
 
@@ -247,7 +247,7 @@ impl<A: Family> Senders<A> {
             if is_full {
                 cx.refuse(Some(id), None, Refusal::BacklogLimit);
             }
-            cx.agenda.book_link(id, self.deadline(id));
+            cx.timer_queue.schedule_link(id, self.deadline(id));
         }
     }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use crossbeam::queue::ArrayQueue;
 use rustc_hash::FxHashSet;
 
-use crate::forward::Sighting;
+use crate::forward::Upcall;
 use crate::types::Time;
 
 /// A flow is told of once in this time.
@@ -15,16 +15,16 @@ const PERIOD: Duration = Duration::from_millis(250);
 const MOST: usize = 2048;
 
 /// The sightings that wait for the control thread.
-pub struct Sightings(ArrayQueue<Sighting<IpAddr>>);
+pub struct Upcalls(ArrayQueue<Upcall<IpAddr>>);
 
-impl Default for Sightings {
+impl Default for Upcalls {
     fn default() -> Self {
         Self(ArrayQueue::new(MOST))
     }
 }
 
-impl Sightings {
-    pub fn pop(&self) -> Option<Sighting<IpAddr>> {
+impl Upcalls {
+    pub fn pop(&self) -> Option<Upcall<IpAddr>> {
         self.0.pop()
     }
 }
@@ -32,17 +32,17 @@ impl Sightings {
 /// The flows that one shard has told of in this period.
 #[derive(Default)]
 pub struct Spotter {
-    told: FxHashSet<Sighting<IpAddr>>,
+    told: FxHashSet<Upcall<IpAddr>>,
     until: Time,
 }
 
 impl Spotter {
-    /// Queues `sighting` if it is due, and returns whether it was.
-    pub fn offer(&mut self, queue: &Sightings, now: Time, sighting: Sighting<IpAddr>) -> bool {
+    /// Queues `upcall` if it is due, and returns whether it was.
+    pub fn offer(&mut self, queue: &Upcalls, now: Time, upcall: Upcall<IpAddr>) -> bool {
         if self.until <= now {
             self.told.clear();
             self.until = now + PERIOD;
         }
-        self.told.len() < MOST && self.told.insert(sighting) && queue.0.push(sighting).is_ok()
+        self.told.len() < MOST && self.told.insert(upcall) && queue.0.push(upcall).is_ok()
     }
 }

@@ -16,7 +16,7 @@ use crate::types::{Family, IfId, is_routable};
 use crate::wire::Malformed;
 use crate::wire::cbt::Message;
 use crate::wire::ip::{CBT, Packet};
-use crate::wire::reach::{Receipt, Relay, Verdict};
+use crate::wire::reach::{ForwardedMessage, Receipt, Verdict};
 
 /// At least this many relays are remembered.
 const TRAIL: usize = 1024;
@@ -29,7 +29,7 @@ struct Footprint<A: Family> {
 }
 
 /// A message with its two ends.
-pub(super) struct Letter<A: Family> {
+pub(super) struct RoutedMessage<A: Family> {
     pub source: A,
     pub destination: A,
     pub message: Message<A>,
@@ -38,7 +38,7 @@ pub(super) struct Letter<A: Family> {
 /// What is left to do about a message.
 pub(super) enum Outcome<A: Family> {
     /// It is for this router, and came over this link unless it is our own.
-    Arrived(Option<IfId>, Letter<A>),
+    Arrived(Option<IfId>, RoutedMessage<A>),
     /// The inquiry with this nonce asks us about this sender.
     Inquiry(u32, A),
     /// It answers an inquiry of ours.
@@ -49,9 +49,9 @@ pub(super) enum Outcome<A: Family> {
 
 /// The relays that have passed lately, by nonce.
 #[derive_where(Default)]
-pub(super) struct Relays<A: Family = Ipv4Addr>([FxHashMap<u32, Footprint<A>>; 2]);
+pub(super) struct MessageForwarder<A: Family = Ipv4Addr>([FxHashMap<u32, Footprint<A>>; 2]);
 
-impl<A: Family> Relays<A> {
+impl<A: Family> MessageForwarder<A> {
     fn hops_left(&self, nonce: u32) -> Option<u8> {
         self.0.iter().find_map(|half| half.get(&nonce)).map(|footprint| footprint.hops_left)
     }
@@ -62,20 +62,20 @@ impl<A: Family> Relays<A> {
         (!std::mem::replace(&mut footprint.is_answered, true)).then_some(footprint.from)
     }
 
-    fn insert(&mut self, relay: &Relay<A>, from: Option<Hop<A>>) {
+    fn insert(&mut self, forwarded: &ForwardedMessage<A>, from: Option<Hop<A>>) {
         if self.0[0].len() >= TRAIL {
             self.0.swap(0, 1);
             self.0[0].clear();
         }
         self.0[0].insert(
-            relay.nonce,
-            Footprint { from, hops_left: relay.hops_left, is_answered: false },
+            forwarded.nonce,
+            Footprint { from, hops_left: forwarded.hops_left, is_answered: false },
         );
     }
 
-    pub fn send(&mut self, cx: &mut Context<A>, letter: Letter<A>) -> Option<Outcome<A>> {
+    pub fn send(&mut self, cx: &mut Context<A>, routed: RoutedMessage<A>) -> Option<Outcome<A>> {
         let nonce = cx.rng.u32(..);
-        self.send_with(cx, nonce, letter)
+        self.send_with(cx, nonce, routed)
     }
 
     /// [`send`](Self::send), with the nonce that a receipt will have.
@@ -83,27 +83,28 @@ impl<A: Family> Relays<A> {
         &mut self,
         cx: &mut Context<A>,
         nonce: u32,
-        letter: Letter<A>,
+        routed: RoutedMessage<A>,
     ) -> Option<Outcome<A>> {
-        if cx.is_local(letter.destination) {
-            return Some(Outcome::Arrived(None, letter));
+        if cx.is_local(routed.destination) {
+            return Some(Outcome::Arrived(None, routed));
         }
-        let Letter { source, destination, message } = letter;
+        let RoutedMessage { source, destination, message } = routed;
         let payload = message.encode();
-        let relay = Relay { hops_left: ROUTED_TTL, nonce, source, destination, payload };
-        self.insert(&relay, None);
-        self.pass_on(cx, relay, &message, (&message).into())
+        let forwarded =
+            ForwardedMessage { hops_left: ROUTED_TTL, nonce, source, destination, payload };
+        self.insert(&forwarded, None);
+        self.pass_on(cx, forwarded, &message, (&message).into())
     }
 
     /// Sends a relay one hop further, or its `message` as plain unicast, and counts it as `kind`.
     fn pass_on(
         &mut self,
         cx: &mut Context<A>,
-        relay: Relay<A>,
+        forwarded: ForwardedMessage<A>,
         message: &Message<A>,
         kind: MessageKind,
     ) -> Option<Outcome<A>> {
-        let Relay { source, destination, hops_left: ttl, nonce, .. } = relay;
+        let ForwardedMessage { source, destination, hops_left: ttl, nonce, .. } = forwarded;
         let is_inquiry = matches!(message, Message::Inquiry { .. });
         let hop = cx.next_hop(destination);
         let next = hop.map(|hop| (&cx.links[hop.interface], hop.address));
@@ -113,14 +114,14 @@ impl<A: Family> Relays<A> {
         match next {
             // A plain router knows no inquiries in either form.
             Some((link, to)) if is_inquiry || link.neighbors.is_adjacent(to) => {
-                cx.outbox.emit(link, link.address, to, &Message::Relay(relay.into()));
+                cx.outbox.emit(link, link.address, to, &Message::Forwarded(forwarded.into()));
             }
             _ if !is_inquiry => {
-                let payload = &relay.payload;
+                let payload = &forwarded.payload;
                 route(cx, &Packet { source, destination, protocol: CBT, ttl, payload });
             }
             // The sender's own router may reach the core over routers without cbtd.
-            _ if kind == MessageKind::Relay
+            _ if kind == MessageKind::Forwarded
                 || hop.is_none() && !cx.routes.kernel_covers(destination) =>
             {
                 return self.answer(cx, nonce, Verdict::NoRoute);
@@ -134,28 +135,31 @@ impl<A: Family> Relays<A> {
         &mut self,
         cx: &mut Context<A>,
         from: Origin<A>,
-        relay: Relay<A>,
+        forwarded: ForwardedMessage<A>,
     ) -> Result<Option<Outcome<A>>, Malformed> {
-        let message = Message::parse(&relay.payload)?;
+        let message = Message::parse(&forwarded.payload)?;
         if !message.is_routed() {
             return Err(Malformed::UnknownType);
         }
-        let Relay { source, destination, hops_left, nonce, .. } = relay;
+        let ForwardedMessage { source, destination, hops_left, nonce, .. } = forwarded;
         if let Some(before) = self.hops_left(nonce) {
             // A copy that a link has made comes with as many hops left as the first.
             let has_looped = matches!(message, Message::Inquiry { .. }) && hops_left < before;
             return Ok(has_looped.then(|| self.answer(cx, nonce, Verdict::Loop)).flatten());
         }
-        self.insert(&relay, Some(Hop { interface: from.link, address: from.router }));
+        self.insert(&forwarded, Some(Hop { interface: from.link, address: from.router }));
         Ok(match (cx.is_local(destination), message) {
             (true, Message::Inquiry { sender }) => Some(Outcome::Inquiry(nonce, sender)),
             (true, message) => {
                 cx.count(Some(from.link), Counter::Received((&message).into()));
-                Some(Outcome::Arrived(Some(from.link), Letter { source, destination, message }))
+                Some(Outcome::Arrived(
+                    Some(from.link),
+                    RoutedMessage { source, destination, message },
+                ))
             }
             (false, message) if hops_left > 1 => {
-                let relay = Relay { hops_left: hops_left - 1, ..relay };
-                self.pass_on(cx, relay, &message, MessageKind::Relay)
+                let forwarded = ForwardedMessage { hops_left: hops_left - 1, ..forwarded };
+                self.pass_on(cx, forwarded, &message, MessageKind::Forwarded)
             }
             _ => None,
         })

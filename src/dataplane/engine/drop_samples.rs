@@ -8,7 +8,7 @@ use std::time::Duration;
 use crossbeam::queue::SegQueue;
 use rustc_hash::FxBuildHasher;
 
-use crate::forward::{DropReason, Notice};
+use crate::forward::{DropReason, DropSample};
 use crate::types::Time;
 
 pub const REASONS: usize = DropReason::ALL.len();
@@ -25,27 +25,27 @@ pub struct Sampler([[AtomicU64; LANES]; REASONS]);
 
 /// The samples that wait for the control thread.
 #[derive(Default)]
-pub struct Notices(SegQueue<Notice<IpAddr>>);
+pub struct DropSamples(SegQueue<DropSample<IpAddr>>);
 
-impl Notices {
-    /// Queues `notice` if it is due, and returns whether it was.
+impl DropSamples {
+    /// Queues `sample` if it is due, and returns whether it was.
     #[inline]
-    pub fn offer(&self, sampler: &Sampler, now: Time, notice: Notice<IpAddr>) -> bool {
+    pub fn offer(&self, sampler: &Sampler, now: Time, sample: DropSample<IpAddr>) -> bool {
         // The hash alone is nearly linear, and would keep two flows in one lane for ever.
-        let key = FxBuildHasher.hash_one((now.as_micros() >> 20, notice.source, notice.group));
+        let key = FxBuildHasher.hash_one((now.as_micros() >> 20, sample.source, sample.group));
         let lane = fastrand::Rng::with_seed(key).usize(..LANES);
-        let slot = &sampler.0[notice.reason as usize][lane];
+        let slot = &sampler.0[sample.reason as usize][lane];
         let due = slot.load(Relaxed);
         let wanted = now.as_micros() >= due
             && slot.compare_exchange(due, (now + PAUSE).as_micros(), Relaxed, Relaxed).is_ok()
             && (due == 0 || self.0.len() < BACKLOG);
         if wanted {
-            self.0.push(notice);
+            self.0.push(sample);
         }
         wanted
     }
 
-    pub fn pop(&self) -> Option<Notice<IpAddr>> {
+    pub fn pop(&self) -> Option<DropSample<IpAddr>> {
         self.0.pop()
     }
 }
@@ -57,7 +57,7 @@ mod tests {
 
     #[test]
     fn a_busy_flow_hides_no_slow_one() {
-        let notice = |last| Notice {
+        let sample = |last| DropSample {
             reason: DropReason::TtlExpired,
             interface: None,
             mac: None,
@@ -65,11 +65,11 @@ mod tests {
             group: Group::new([239, 1, 1, last].into()).unwrap(),
         };
         for slow in 1..=255 {
-            let (notices, sampler) = (Notices::default(), Sampler::default());
+            let (drop_samples, sampler) = (DropSamples::default(), Sampler::default());
             let is_sampled = (0..800).any(|tick| {
                 let now = Time::ZERO + Duration::from_millis(10 * tick);
-                notices.offer(&sampler, now, notice(0));
-                tick % 100 == 7 && notices.offer(&sampler, now, notice(slow))
+                drop_samples.offer(&sampler, now, sample(0));
+                tick % 100 == 7 && drop_samples.offer(&sampler, now, sample(slow))
             });
             assert!(is_sampled, "239.1.1.{slow}");
         }

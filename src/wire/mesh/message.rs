@@ -19,7 +19,7 @@ const ID_TAKEN: u8 = 9;
 
 /// What a router says of itself to the whole mesh.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Card {
+pub struct MeshRecord {
     /// The router.
     pub id: PeerId,
     /// A later card has a higher one. The first is random, so that two routers with one id differ.
@@ -40,7 +40,7 @@ pub struct Card {
     pub links: Vec<PeerId>,
 }
 
-impl Card {
+impl MeshRecord {
     /// The most of `public`.
     pub const PUBLIC: usize = 4;
     /// The most of `addresses`.
@@ -53,7 +53,7 @@ impl Card {
 
 /// One message of the control lane.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Note {
+pub enum MeshMessage {
     /// The sender is alive.
     Beat {
         /// Whether it wants a beat back at once.
@@ -68,7 +68,7 @@ pub enum Note {
     /// A probe has come.
     Echo(u32),
     /// News of a router.
-    Card(Box<Card>),
+    Record(Box<MeshRecord>),
     /// The serials of the cards that the sender has, by id. It wants those that are newer.
     Summary(Vec<(PeerId, u32)>),
     /// The sender stops.
@@ -95,7 +95,7 @@ fn list<'a, T>(
     body.repeat(count.ok_or(Malformed::BadField)?, item)
 }
 
-impl Note {
+impl MeshMessage {
     /// Its bytes.
     pub fn encode(&self) -> Vec<u8> {
         let word = |kind, value: u32| [&[kind][..], &value.to_be_bytes()].concat();
@@ -108,7 +108,7 @@ impl Note {
             }
             Self::Probe(token) => bytes = word(PROBE, *token),
             Self::Echo(token) => bytes = word(ECHO, *token),
-            Self::Card(card) => {
+            Self::Record(card) => {
                 bytes = word(CARD, card.id.0);
                 bytes.extend(card.serial.to_be_bytes());
                 bytes.push(card.is_open.into());
@@ -154,8 +154,10 @@ impl Note {
             }
             PROBE => Self::Probe(body.u32()?),
             ECHO => Self::Echo(body.u32()?),
-            CARD => Self::Card(Box::new(card(body)?)),
-            SUMMARY => Self::Summary(list(body, Card::LINKS, |one| Ok((one.peer()?, one.u32()?)))?),
+            CARD => Self::Record(Box::new(card(body)?)),
+            SUMMARY => {
+                Self::Summary(list(body, MeshRecord::LINKS, |one| Ok((one.peer()?, one.u32()?)))?)
+            }
             BYE => Self::Bye,
             DIAL_BACK_REQUEST => Self::DialBackRequest(body.u16()?),
             DIAL_BACK => Self::DialBack,
@@ -165,21 +167,21 @@ impl Note {
     }
 }
 
-fn card(body: &mut Reader) -> Result<Card, Malformed> {
+fn card(body: &mut Reader) -> Result<MeshRecord, Malformed> {
     let prefix = |one: &mut Reader| {
         let prefix = Net::new(one.ip()?, one.u8()?).filter(|prefix| *prefix == prefix.trunc());
         prefix.ok_or(Malformed::BadAddress)
     };
-    let card = Card {
+    let card = MeshRecord {
         id: body.peer()?,
         serial: body.u32()?,
         is_open: body.u8()? & 1 != 0,
         name: body.name()?,
         port: body.u16()?,
-        public: list(body, Card::PUBLIC, Reader::socket)?,
-        addresses: list(body, Card::ADDRESSES, Reader::ip)?,
-        prefixes: list(body, Card::PREFIXES, prefix)?,
-        links: list(body, Card::LINKS, Reader::peer)?,
+        public: list(body, MeshRecord::PUBLIC, Reader::socket)?,
+        addresses: list(body, MeshRecord::ADDRESSES, Reader::ip)?,
+        prefixes: list(body, MeshRecord::PREFIXES, prefix)?,
+        links: list(body, MeshRecord::LINKS, Reader::peer)?,
     };
     card.links.is_sorted().then_some(card).ok_or(Malformed::BadField)
 }
@@ -192,7 +194,7 @@ mod tests {
     #[test]
     fn each_note_has_the_bytes_that_the_manual_gives() {
         let (to, mapped) = ("192.0.2.1:2189".parse().unwrap(), "0000".repeat(5) + "ffff");
-        let card = Card {
+        let card = MeshRecord {
             id: PeerId(7),
             serial: 2,
             is_open: true,
@@ -207,23 +209,23 @@ mod tests {
         let lists = format!("0001 {mapped}c0000201 088d  0000  0001 {mapped}0a010000 10");
         for (note, text) in [
             (
-                Note::Beat { asks: true, digest: 5, to },
+                MeshMessage::Beat { asks: true, digest: 5, to },
                 format!("01 00000005 01 {mapped}c0000201 088d"),
             ),
-            (Note::Probe(1500), "02 000005dc".into()),
-            (Note::Echo(1500), "03 000005dc".into()),
+            (MeshMessage::Probe(1500), "02 000005dc".into()),
+            (MeshMessage::Echo(1500), "03 000005dc".into()),
             (
-                Note::Card(card.into()),
+                MeshMessage::Record(card.into()),
                 format!("04 00000007 00000002 01 {name} 088d {lists} 0002 00000001 00000009"),
             ),
-            (Note::Summary(vec![(PeerId(7), 2)]), "05 0001 00000007 00000002".into()),
-            (Note::Bye, "06".into()),
-            (Note::DialBackRequest(2189), "07 088d".into()),
-            (Note::DialBack, "08".into()),
-            (Note::IdTaken, "09".into()),
+            (MeshMessage::Summary(vec![(PeerId(7), 2)]), "05 0001 00000007 00000002".into()),
+            (MeshMessage::Bye, "06".into()),
+            (MeshMessage::DialBackRequest(2189), "07 088d".into()),
+            (MeshMessage::DialBack, "08".into()),
+            (MeshMessage::IdTaken, "09".into()),
         ] {
             assert_eq!(note.encode(), hex(&text));
-            assert_eq!(Note::parse(&hex(&text)), Ok(note));
+            assert_eq!(MeshMessage::parse(&hex(&text)), Ok(note));
         }
     }
 }

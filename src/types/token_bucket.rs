@@ -1,16 +1,16 @@
 //! A limit on a rate.
 
-use crate::types::Time;
+use super::Time;
 
 /// A token bucket that starts full.
 #[derive(Default)]
-pub struct Tokens {
+pub struct TokenBucket {
     /// In millionths of a token.
     spent: u64,
     at: Time,
 }
 
-impl Tokens {
+impl TokenBucket {
     pub fn take(&mut self, now: Time, rate: u64, burst: u64) -> bool {
         let earned = ((now - self.at).as_micros() as u64).saturating_mul(rate);
         (self.spent, self.at) = (self.spent.saturating_sub(earned), now);

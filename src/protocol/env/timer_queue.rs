@@ -21,35 +21,35 @@ pub enum Timer<A: Family> {
 }
 
 #[derive_where(Default)]
-pub struct Agenda<A: Family> {
+pub struct TimerQueue<A: Family> {
     entries: BinaryHeap<Reverse<(Time, Timer<A>)>>,
     /// The record of each link's timer, which several parts share.
     links: FxHashMap<IfId, Time>,
 }
 
-impl<A: Family> Agenda<A> {
-    /// Makes sure that `timer` fires no later than `at`. `booked` is its owner's record.
-    pub fn book(&mut self, timer: Timer<A>, at: Time, booked: &mut Time) {
-        if at < *booked {
-            *booked = at;
+impl<A: Family> TimerQueue<A> {
+    /// Makes sure that `timer` fires no later than `at`. `scheduled_at` is its owner's record.
+    pub fn schedule(&mut self, timer: Timer<A>, at: Time, scheduled_at: &mut Time) {
+        if at < *scheduled_at {
+            *scheduled_at = at;
             self.entries.push(Reverse((at, timer)));
         }
     }
 
     /// Makes sure that every part gets a link's timeout no later than `at`.
-    pub fn book_link(&mut self, id: IfId, at: Time) {
-        if self.link_booking(id).is_none_or(|booked| at < booked) && at < Time::NEVER {
+    pub fn schedule_link(&mut self, id: IfId, at: Time) {
+        if self.link_deadline(id).is_none_or(|scheduled_at| at < scheduled_at) && at < Time::NEVER {
             self.links.insert(id, at);
             self.entries.push(Reverse((at, Timer::Link(id))));
         }
     }
 
-    pub fn link_booking(&self, id: IfId) -> Option<Time> {
+    pub fn link_deadline(&self, id: IfId) -> Option<Time> {
         self.links.get(&id).copied()
     }
 
     /// The link's timer has fired, or the link is gone.
-    pub fn unbook_link(&mut self, id: IfId) {
+    pub fn cancel_link(&mut self, id: IfId) {
         self.links.remove(&id);
     }
 
@@ -70,9 +70,10 @@ impl<A: Family> Agenda<A> {
         self.entries.len()
     }
 
-    /// The live entries alone, each once. `booking` gives an owner's record.
-    pub fn purged(&self, booking: impl Fn(Timer<A>) -> Option<Time>) -> Self {
-        let live = self.entries.iter().filter(|Reverse((at, timer))| booking(*timer) == Some(*at));
+    /// The live entries alone, each once. `scheduled_time` gives an owner's record.
+    pub fn purged(&self, scheduled_time: impl Fn(Timer<A>) -> Option<Time>) -> Self {
+        let live =
+            self.entries.iter().filter(|Reverse((at, timer))| scheduled_time(*timer) == Some(*at));
         let mut entries: Vec<_> = live.copied().collect();
         entries.sort_unstable();
         entries.dedup();

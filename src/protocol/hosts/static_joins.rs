@@ -10,9 +10,9 @@ use crate::protocol::link::Links;
 use crate::types::{Family, Group, Net, TreeKey};
 
 #[derive_where(Default)]
-pub struct Fixtures<A: Family>(BTreeSet<TreeKey<A>>);
+pub struct StaticJoins<A: Family>(BTreeSet<TreeKey<A>>);
 
-impl<A: Family> Fixtures<A> {
+impl<A: Family> StaticJoins<A> {
     pub fn wants(&self, key: TreeKey<A>) -> bool {
         self.0.contains(&key)
     }

@@ -7,7 +7,7 @@ use crate::types::{Address, Family, Group, IfId, covers};
 
 /// How a packet met a border's gate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Way {
+pub enum FlowDirection {
     /// It came from the domain.
     Outward,
     /// It came from the outside.
@@ -26,12 +26,12 @@ pub enum Treatment {
     /// It came from a local sender, and needed none.
     Native,
     /// It met the gate of this upstream.
-    Gated(IfId, Way),
+    Gated(IfId, FlowDirection),
 }
 
 /// A sample of a flow that depends on IP-in-IP, or would without a tree, or that a gate watches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Sighting<A: Address = Ipv4Addr> {
+pub struct Upcall<A: Address = Ipv4Addr> {
     /// What was done with the packet.
     pub treatment: Treatment,
     /// Its sender.
@@ -40,7 +40,7 @@ pub struct Sighting<A: Address = Ipv4Addr> {
     pub group: Group<A>,
 }
 
-impl<A: Family> Sighting<A> {
+impl<A: Family> Upcall<A> {
     /// The sightings that a packet makes, given the decision on it.
     #[inline]
     pub fn all(
@@ -68,10 +68,10 @@ impl<A: Family> Sighting<A> {
             match (arrival.interface().and_then(|id| Some((id, table.gate(id)?))), decision) {
                 (_, Decision::Drop(DropReason::LinkLocal | DropReason::BadSource)) => return None,
                 (Some((id, _)), Decision::Drop(DropReason::Returned)) => {
-                    Treatment::Gated(id, Way::Back)
+                    Treatment::Gated(id, FlowDirection::Back)
                 }
                 (Some((id, gate)), _) if gate.routed.is_some() && is_watched(id) => {
-                    Treatment::Gated(id, Way::Inward)
+                    Treatment::Gated(id, FlowDirection::Inward)
                 }
                 (
                     None,
@@ -85,7 +85,7 @@ impl<A: Family> Sighting<A> {
                     };
                     Treatment::Gated(
                         gates.ids().find(is_open).filter(|id| is_watched(*id))?,
-                        Way::Outward,
+                        FlowDirection::Outward,
                     )
                 }
                 _ => return None,
@@ -116,16 +116,16 @@ impl<A: Family> Sighting<A> {
         };
         if let Decision::Encapsulate(core) = decision {
             // The core is asked about the sender that it sees.
-            source = table.stand_in_towards(*core, arrival.interface(), source).unwrap_or(source);
+            source = table.nat_source_towards(*core, arrival.interface(), source).unwrap_or(source);
         }
         Some(Self { treatment, source, group })
     }
 }
 
-impl<A: Address> Sighting<A> {
+impl<A: Address> Upcall<A> {
     /// The same sighting as another type, if that can hold it.
-    pub fn only<B: Address>(self) -> Option<Sighting<B>> {
+    pub fn only<B: Address>(self) -> Option<Upcall<B>> {
         let Self { treatment, source, group } = self;
-        Some(Sighting { treatment, source: B::of(source.ip())?, group: group.only()? })
+        Some(Upcall { treatment, source: B::of(source.ip())?, group: group.only()? })
     }
 }

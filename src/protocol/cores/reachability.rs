@@ -18,7 +18,7 @@ use crate::wire::reach::Obstacle;
 
 /// What the routers together have against an address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Objection<A: Family> {
+pub struct Unreachable<A: Family> {
     /// The gravest reason.
     pub obstacle: Obstacle,
     /// How many routers object.
@@ -39,9 +39,9 @@ struct Check {
 }
 
 #[derive_where(Default)]
-pub struct Objections<A: Family> {
+pub struct Reachability<A: Family> {
     checks: BTreeMap<A, Check>,
-    of_all: BTreeMap<A, Objection<A>>,
+    of_all: BTreeMap<A, Unreachable<A>>,
     check_at: Option<Time>,
 }
 
@@ -67,9 +67,9 @@ fn follow<A: Family>(
     (first, way.any(|router| !passed.insert(router)).then_some(Obstacle::Loop))
 }
 
-impl<A: Family> Objections<A> {
+impl<A: Family> Reachability<A> {
     /// Why some router cannot use an address, if one says so.
-    pub fn to(&self, address: A) -> Option<Objection<A>> {
+    pub fn to(&self, address: A) -> Option<Unreachable<A>> {
         self.of_all.get(&address).copied()
     }
 
@@ -84,7 +84,7 @@ impl<A: Family> Objections<A> {
 
     fn own(&self, now: Time) -> impl Iterator<Item = Fact<A>> {
         let due = self.checks.iter().filter(move |(_, check)| check.object_at <= now);
-        due.filter_map(|(address, check)| Some(Fact::Objection(*address, check.obstacle?)))
+        due.filter_map(|(address, check)| Some(Fact::Unreachable(*address, check.obstacle?)))
     }
 
     /// What this router's record says of the others' claims.
@@ -106,7 +106,7 @@ impl<A: Family> Objections<A> {
         let (now, old, mut witnesses) = (cx.now, std::mem::take(&mut self.checks), BTreeMap::new());
         let others = domain.facts().filter(|(router, _)| *router != cx.id);
         for (owner, fact) in others.clone() {
-            let Fact::Claim(address) = fact else { continue };
+            let Fact::CandidateAddress(address) = fact else { continue };
             witnesses.entry(owner).or_insert(address);
             let (next, obstacle) = follow(cx, domain, address);
             let object_at = match (obstacle, old.get(&address)) {
@@ -120,8 +120,8 @@ impl<A: Family> Objections<A> {
             self.checks.values().map(|check| check.object_at).filter(|at| now < *at).min();
         let mut of_all = BTreeMap::new();
         for (router, fact) in others.chain(self.own(now).map(|fact| (cx.id, fact))) {
-            let Fact::Objection(address, obstacle) = fact else { continue };
-            let new = Objection { obstacle, routers: 0, is_own: false, witness: None };
+            let Fact::Unreachable(address, obstacle) = fact else { continue };
+            let new = Unreachable { obstacle, routers: 0, is_own: false, witness: None };
             let sum = of_all.entry(address).or_insert(new);
             (sum.obstacle, sum.routers) = (sum.obstacle.max(obstacle), sum.routers + 1);
             sum.is_own |= router == cx.id;

@@ -26,7 +26,7 @@ impl Path {
 
 /// All that it takes to send to a peer.
 #[derive(Clone)]
-pub struct Way {
+pub struct PeerRoute {
     /// The newest session.
     pub session: Arc<Session>,
     /// Where the peer is.
@@ -35,7 +35,7 @@ pub struct Way {
     pub mtu: u16,
 }
 
-impl PartialEq for Way {
+impl PartialEq for PeerRoute {
     fn eq(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.session, &other.session)
             && (self.path, self.mtu) == (other.path, other.mtu)
@@ -44,18 +44,18 @@ impl PartialEq for Way {
 
 /// What the data plane must know, to take datagrams and to send them.
 #[derive(Clone, Default)]
-pub struct Switchboard {
+pub struct SessionTable {
     /// The valid keys.
     pub keys: Keys,
     /// The indexes that datagrams may come to. One that awaits an answer has no session yet.
     pub indexes: BTreeMap<u32, Option<(PeerId, Arc<Session>)>>,
     /// The way to each peer.
-    pub ways: BTreeMap<PeerId, Way>,
+    pub routes: BTreeMap<PeerId, PeerRoute>,
 }
 
 /// Why a call does not arrive, where the network says so.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Trouble {
+pub enum SendError {
     /// Nothing listens on the port, or a firewall rejects it.
     Refused,
     /// No route leads to the address, or no machine has it.
