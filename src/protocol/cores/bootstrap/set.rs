@@ -15,10 +15,12 @@ const FRAGMENT_BYTES: usize = 480;
 /// The same at MTU 1280.
 const IPV6_FRAGMENT_BYTES: usize = 1100;
 
+/// A candidate for a range, and until when it counts.
+type Offer<A> = (Candidate<A>, Time);
+
 #[derive_where(Default)]
 pub(super) struct CoreSet<A: Family = Ipv4Addr> {
-    /// The candidates for each range, and until when each counts.
-    offers: BTreeMap<(Net<A>, Core<A>), (Candidate<A>, Time)>,
+    offers: BTreeMap<(Net<A>, Core<A>), Offer<A>>,
     /// Ranges whose candidates span several fragments, with those that have arrived.
     partial: BTreeMap<Net<A>, BTreeMap<Core<A>, Candidate<A>>>,
     partial_tag: u16,
