@@ -2,7 +2,7 @@
 
 use std::net::{SocketAddr, UdpSocket};
 
-use cbtd::wire::mesh::{Call, Content, Lane, Name, Note, PeerId};
+use cbtd::wire::mesh::{Content, Initiation, Lane, MeshMessage, Name, PeerId};
 use serde_json::json;
 
 use crate::support::{Cloud, Node, PATIENCE, Router, finish, sandbox, wait_until};
@@ -98,12 +98,13 @@ fn a_router_whose_id_is_taken_draws_another_and_carries_on() {
         let id = || routers[0].peers(&["self"])[0]["address"].clone();
         let (before, peer, mut buffer) = (id(), listen(&cloud.node, "10.1.0.1:2189"), [0; 256]);
         let (to, name): (SocketAddr, _) = ("10.1.0.2:2189".parse().unwrap(), Name::new("peer"));
-        let call = Call { index: 1, caller: PeerId::new(1), callee: None, stamp: 1, to, name };
+        let call =
+            Initiation { index: 1, caller: PeerId::new(1), callee: None, stamp: 1, to, name };
         let (mut calling, datagram) = call.place(None).unwrap();
         peer.send_to(&datagram, to).unwrap();
         let length = peer.recv(&mut buffer).unwrap();
         let answer = calling.read(&buffer[..length]).unwrap();
-        let (session, note) = (calling.finish(&answer).unwrap(), Note::IdTaken.encode());
+        let (session, note) = (calling.finish(&answer).unwrap(), MeshMessage::IdTaken.encode());
         let records = [(Content::Control, &note[..])].into_iter();
         session.pack((Lane::Control, 500), records, &mut Vec::new(), |sealed| {
             _ = peer.send_to(sealed, to).unwrap()
