@@ -1,4 +1,4 @@
-//! Logs the first drop of each kind, and keeps the samples for `explain`.
+//! Logs dropped packets at a limited rate, and keeps the drop samples for `explain`.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -32,7 +32,7 @@ impl DropLog {
         &self.samples
     }
 
-    /// `name` is that of the interface.
+    /// Logs and keeps a drop sample. `name` is the name of its interface.
     pub fn note(
         &mut self,
         now: Time,
@@ -54,10 +54,7 @@ impl DropLog {
             }
         }
 
-        self.samples.remember(
-            now,
-            Sample { group, reason, interface: name, sender: source, is_from_a_host },
-            evidence,
-        );
+        let sample = Sample { group, reason, interface: name, sender: source, is_from_a_host };
+        self.samples.remember(now, sample, evidence);
     }
 }

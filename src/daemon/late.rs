@@ -1,12 +1,12 @@
-//! Waits at the start for what an earlier process, on its way out, still holds.
+//! Retries a bind at start-up, while an earlier process that is exiting still holds the address.
 
 use std::thread;
 use std::time::{Duration, Instant};
 
-/// What is held for longer is not about to be given up.
+/// A process that holds the address for longer is not about to exit.
 const GRACE: Duration = Duration::from_secs(3);
 
-/// Repeats `attempt` for a few seconds, while its error says that the thing `is_taken`.
+/// Repeats `attempt` for a few seconds, for as long as its error says that the address `is_taken`.
 pub(super) fn once_free<T, E>(
     mut attempt: impl FnMut() -> Result<T, E>,
     is_taken: impl Fn(&E) -> bool,

@@ -22,13 +22,13 @@ use crate::types::Family;
 /// How many lines may wait. Further ones are counted and dropped.
 const MAX_WAITING: usize = 20_000;
 /// A burst of lines has ended once none has come for this long.
-const LULL: Duration = Duration::from_millis(10);
+const BURST_GAP: Duration = Duration::from_millis(10);
 
 static JOBS: LazyLock<(Sender<Job>, Receiver<Job>)> = LazyLock::new(channel::unbounded);
 static LOST: AtomicU64 = AtomicU64::new(0);
 
 thread_local! {
-    /// Set while the log's own thread formats an event: when that happened.
+    /// While the log thread formats an event, the time at which the event happened.
     static HAPPENED_AT: Cell<Option<SystemTime>> = const { Cell::new(None) };
 }
 
@@ -55,7 +55,7 @@ pub struct Settings {
 enum Job {
     Line(Vec<u8>),
     Event(SystemTime, Event<IpAddr>, Option<Box<str>>),
-    Confirm(Sender<()>),
+    Flush(Sender<()>),
 }
 
 /// The running log. Dropping it waits briefly for what is not yet written.
@@ -63,7 +63,7 @@ pub struct Log(());
 
 fn queue(job: Job) {
     if JOBS.0.len() >= MAX_WAITING || JOBS.0.send(job).is_err() {
-        lose(1);
+        count_lost(1);
     }
 }
 
@@ -113,17 +113,17 @@ impl Log {
 impl Drop for Log {
     fn drop(&mut self) {
         let (done, wait) = channel::bounded(1);
-        let _ = JOBS.0.send(Job::Confirm(done));
+        let _ = JOBS.0.send(Job::Flush(done));
         let _ = wait.recv_timeout(Duration::from_secs(1));
     }
 }
 
 fn write_lines(jobs: &Receiver<Job>) {
     for first in jobs {
-        // A burst means that trees are being repaired, which has more need of the CPU.
+        // A burst means that trees are being repaired. Leave the CPU to that, and write afterwards.
         for _ in (0..20).take_while(|_| jobs.len() < MAX_WAITING / 4) {
             let before = jobs.len();
-            thread::sleep(LULL);
+            thread::sleep(BURST_GAP);
             if jobs.len() == before {
                 break;
             }
@@ -132,7 +132,7 @@ fn write_lines(jobs: &Receiver<Job>) {
             match job {
                 Job::Line(line) => write_out(&line),
                 Job::Event(at, event, interface) => write_event(at, &event, interface.as_deref()),
-                Job::Confirm(done) => drop(done),
+                Job::Flush(done) => drop(done),
             }
         }
         match LOST.swap(0, Ordering::Relaxed) {
@@ -143,11 +143,11 @@ fn write_lines(jobs: &Receiver<Job>) {
 }
 
 /// Counts lines that never reached the log.
-pub(super) fn lose(lines: u64) {
+pub(super) fn count_lost(lines: u64) {
     LOST.fetch_add(lines, Ordering::Relaxed);
 }
 
-/// Logs what the protocol core has to tell.
+/// Queues one of the protocol's events for the log.
 pub(super) fn event<A: Family>(event: &Event<A>, interface: Option<&str>) {
     if event.kind.is_warning() || tracing::enabled!(tracing::Level::INFO) {
         queue(Job::Event(SystemTime::now(), event.any(), interface.map(Box::from)));

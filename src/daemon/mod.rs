@@ -1,4 +1,4 @@
-//! The control thread: joins the protocol core to the data plane, netlink, signals and clients.
+//! The control thread: connects the protocol core to the data plane, netlink, signals and clients.
 //!
 //! It never waits for anything but its next event. Netlink dumps, clients and the log each have a
 //! thread of their own.
@@ -37,7 +37,7 @@ use self::api::reload::{Hangups, Reloader};
 use self::api::server::Server;
 use self::kernel::Watcher;
 use self::log::Log;
-use self::mesh::Meshing;
+use self::mesh::MeshDriver;
 use self::resolver::Resolver;
 use self::state::Daemon;
 use self::wiring::Wiring;
@@ -56,14 +56,14 @@ pub struct Origin {
 }
 
 /// The other threads that give the control thread work.
-struct Helpers {
+struct Threads {
     /// Set while a wake-up is on its way, so that a burst of packets costs one system call.
     is_woken: Arc<AtomicBool>,
     watcher: Watcher,
     calls: Calls,
     hangups: Hangups,
-    /// None of these may end.
-    threads: Vec<JoinHandle<()>>,
+    /// If any of these threads ends, the daemon fails.
+    handles: Vec<JoinHandle<()>>,
 }
 
 /// Blocks the signals that [`run`] takes. Call it before any thread starts, since they inherit it.
@@ -80,16 +80,16 @@ pub fn run(
     log: log::Settings,
     signals: &SignalFd,
 ) -> Result<()> {
-    // Binding may need privileges that are about to go. A missing CAP_NET_RAW is reported first.
+    // Bind before privileges are dropped. Errors wait, so a missing CAP_NET_RAW is reported first.
     config.ipv6 |= origin.ipv6;
     let server = Server::bind(origin.socket.as_ref().unwrap_or(&config.control_socket));
     let exporter = config.metrics.as_ref().map(|metrics| http::bind(metrics.listen)).transpose();
     let keys = config.keys().map_err(anyhow::Error::msg)?;
     let socket = config.mesh.as_ref().map(mesh::bind).transpose();
     let key_file = config.mesh.as_ref().and_then(|mesh| mesh.key_file.as_deref());
-    let capabilities =
-        privileges::shed(&Vec::from_iter(origin.file.as_deref().into_iter().chain(key_file)))?;
-    let (_log, logging) = Log::start(log)?;
+    let files = Vec::from_iter(origin.file.as_deref().into_iter().chain(key_file));
+    let capabilities = privileges::drop_capabilities(&files)?;
+    let (_log, log_thread) = Log::start(log)?;
 
     let mut poll = Poll::new()?;
     poll.registry().register(&mut SourceFd(&signals.as_raw_fd()), Token(0), Interest::READABLE)?;
@@ -102,23 +102,22 @@ pub fn run(
         }
     });
 
-    let dataplane = Dataplane::start(
-        Settings {
-            shards: config.dataplane.shards,
-            helpers: config.dataplane.helpers,
-            polls: config.dataplane.poll == crate::config::Poll::Busy,
-            ipv6: config.ipv6,
-        },
-        wake.clone(),
-    )?;
+    let settings = Settings {
+        shards: config.dataplane.shards,
+        helpers: config.dataplane.helpers,
+        polls: config.dataplane.poll == crate::config::Poll::Busy,
+        ipv6: config.ipv6,
+    };
+    let dataplane = Dataplane::start(settings, wake.clone())?;
     let (server, exporter, socket) = (server?, exporter?, socket?);
     let (caller, calls) = calls::channel(wake.clone());
     let has_file = origin.file.is_some();
     let reloader = Reloader::new(origin.file, &config, caller.clone());
-    let (hangups, reloading) = reloader.clone().start()?;
-    let (tracer, tracing) = api::trace::start(caller.clone())?;
-    let mut threads = vec![logging, reloading, tracing, server.start(caller.clone(), reloader)?];
-    threads.extend(exporter.map(|listener| http::start(listener, caller)).transpose()?);
+    let (hangups, reload_thread) = reloader.clone().start()?;
+    let (tracer, trace_thread) = api::trace::start(caller.clone())?;
+    let mut handles =
+        vec![log_thread, reload_thread, trace_thread, server.start(caller.clone(), reloader)?];
+    handles.extend(exporter.map(|listener| http::start(listener, caller)).transpose()?);
     let (watcher, snapshot) = Watcher::start(wake.clone(), config.ipv6 || socket.is_some())
         .context("cannot read links and routes")?;
     let (interfaces, drops, reloads) = Default::default();
@@ -136,29 +135,25 @@ pub fn run(
     privileges::warn_of_open_key(daemon.wiring.config());
     if let Some(socket) = socket {
         let (resolver, thread) = Resolver::start(wake)?;
-        threads.push(thread);
-        daemon.mesh = Some(Meshing::start(
-            &mut daemon.wiring,
-            &mut daemon.interfaces,
-            (socket, keys),
-            resolver,
-        )?);
+        handles.push(thread);
+        let Daemon { wiring, interfaces, mesh, .. } = &mut daemon;
+        *mesh = Some(MeshDriver::start(wiring, interfaces, (socket, keys), resolver)?);
     }
     daemon.interfaces.follow_kernel(&mut daemon.wiring, snapshot);
-    let helpers = Helpers { is_woken, watcher, calls, hangups, threads };
-    let outcome = daemon.serve(&mut poll, signals, helpers);
+    let threads = Threads { is_woken, watcher, calls, hangups, handles };
+    let outcome = daemon.serve(&mut poll, signals, threads);
     daemon.wiring.shut_down();
     daemon.flush();
-    daemon.mesh.iter_mut().for_each(Meshing::shut_down);
+    daemon.mesh.iter_mut().for_each(MeshDriver::shut_down);
     outcome
 }
 
 impl Daemon {
-    fn serve(&mut self, poll: &mut Poll, signals: &SignalFd, helpers: Helpers) -> Result<()> {
-        let Helpers { is_woken, watcher, mut calls, hangups, threads } = helpers;
+    fn serve(&mut self, poll: &mut Poll, signals: &SignalFd, threads: Threads) -> Result<()> {
+        let Threads { is_woken, watcher, mut calls, hangups, handles } = threads;
         let mut events = Events::with_capacity(4);
         loop {
-            // A swap, so that all that was queued before a skipped wake-up is visible below.
+            // A swap, not a store, so that work queued before a skipped wake-up is visible below.
             is_woken.swap(false, Ordering::AcqRel);
             if let Some(snapshot) = watcher.poll()? {
                 self.interfaces.follow_kernel(&mut self.wiring, snapshot);
@@ -169,15 +164,14 @@ impl Daemon {
             if let Some(failure) = self.wiring.dataplane.failure() {
                 bail!("{failure}");
             }
-            if let Some(dead) = threads.iter().find(|thread| thread.is_finished()) {
+            if let Some(dead) = handles.iter().find(|thread| thread.is_finished()) {
                 bail!("the {} thread died", dead.thread().name().unwrap_or_default());
             }
             let due = self.wiring.deadline().min(self.interfaces.deadline());
-            let due = self.mesh.iter().map(Meshing::deadline).fold(due, Ord::min);
+            let due = self.mesh.iter().map(MeshDriver::deadline).fold(due, Ord::min);
             let pause = if is_busy { Duration::ZERO } else { due - self.now() };
-            match poll
-                .poll(&mut events, Some(pause.min(calls.pause()).min(Duration::from_secs(3600))))
-            {
+            let pause = pause.min(calls.pause()).min(Duration::from_secs(3600));
+            match poll.poll(&mut events, Some(pause)) {
                 Err(error) if error.kind() != std::io::ErrorKind::Interrupted => bail!(error),
                 _ if !events.iter().any(|event| event.token() == Token(0)) => continue,
                 _ => {}

@@ -1,10 +1,10 @@
-//! All that the control thread owns, and one turn of its work.
+//! The state that the control thread owns, one pass of its event loop, and reloads.
 
 use std::net::IpAddr;
 
 use super::drops::DropLog;
 use super::kernel::Interfaces;
-use super::mesh::Meshing;
+use super::mesh::MeshDriver;
 use super::tracer::Tracer;
 use super::wiring::Wiring;
 use crate::config::Config;
@@ -14,7 +14,7 @@ use crate::protocol::Router;
 use crate::types::{Family, Time};
 use crate::wire::mesh::Keys;
 
-/// How many packets are read before timers and sending get their turn.
+/// How many packets are read before timers run and packets are sent.
 const BATCH: usize = 1024;
 
 /// How many reloads there have been.
@@ -27,13 +27,13 @@ pub(super) struct Reloads {
 pub(super) struct Daemon {
     pub wiring: Wiring,
     pub interfaces: Interfaces,
-    pub mesh: Option<Meshing>,
+    pub mesh: Option<MeshDriver>,
     pub drops: DropLog,
     pub reloads: Reloads,
     pub tracer: Tracer,
     /// Whether `--ipv6` was given, which holds whatever the file says.
     pub has_ipv6_flag: bool,
-    /// Whether the configuration is a file's, and not that of flags.
+    /// Whether the configuration comes from a file, and not from flags.
     pub has_file: bool,
 }
 
@@ -74,14 +74,12 @@ impl Daemon {
     pub fn turn(&mut self) -> bool {
         let has_more_ports = self.interfaces.open_ports(&mut self.wiring);
         self.interfaces.follow_programs(&mut self.wiring);
-        let has_more_datagrams = self
-            .mesh
-            .as_mut()
-            .is_some_and(|mesh| mesh.turn(&mut self.wiring, &mut self.interfaces));
+        let Self { mesh, wiring, interfaces, .. } = self;
+        let has_more_datagrams = mesh.as_mut().is_some_and(|mesh| mesh.turn(wiring, interfaces));
         // Packets come before timers: after a stall, an answer may already be waiting.
         let has_more_packets = self.receive();
         self.tracer.turn(&mut self.wiring);
-        self.wiring.timeout();
+        self.wiring.handle_timeout();
         self.flush();
         has_more_ports || has_more_datagrams || has_more_packets
     }
@@ -89,27 +87,20 @@ impl Daemon {
     fn receive(&mut self) -> bool {
         let (now, wiring) = (self.now(), &mut self.wiring);
         while let Some(sample) = wiring.dataplane.poll_drop_sample() {
-            let is_from_a_host = sample
-                .interface
-                .zip(sample.mac)
-                .is_some_and(|(id, mac)| !wiring.is_routers(id, mac));
+            let sender = sample.interface.zip(sample.mac);
+            let is_from_a_host = sender.is_some_and(|(id, mac)| !wiring.is_router_mac(id, mac));
             let evidence = gather(wiring, wiring.v4(), sample)
                 .or_else(|| gather(wiring, wiring.any_v6()?, sample));
-            self.drops.note(
-                now,
-                sample,
-                sample.interface.and_then(|id| self.interfaces.name(id)),
-                is_from_a_host,
-                evidence.unwrap_or_default(),
-            );
-            wiring.sample(now, sample);
+            let name = sample.interface.and_then(|id| self.interfaces.name(id));
+            self.drops.note(now, sample, name, is_from_a_host, evidence.unwrap_or_default());
+            wiring.handle_drop_sample(now, sample);
         }
         while let Some(upcall) = wiring.dataplane.poll_upcall() {
-            wiring.take_upcall(now, upcall);
+            wiring.handle_upcall(now, upcall);
         }
         for _ in 0..BATCH {
             let Some(control) = wiring.dataplane.poll_control() else { return false };
-            if !self.interfaces.is_passing(control.interface, &control.packet) {
+            if !self.interfaces.is_for_tunnel(control.interface, &control.packet) {
                 wiring.deliver(now, &control);
             }
         }
@@ -138,23 +129,25 @@ impl Daemon {
         outcome.map(|changed| format!("reloaded; {changed} changed"))
     }
 
-    /// Returns what changed.
+    /// Applies a new configuration, and returns the keys that changed.
     fn apply(&mut self, mut new: Config<IpAddr>, keys: Keys) -> Result<String, String> {
         new.ipv6 |= self.has_ipv6_flag;
         let old = self.wiring.config();
-        let [was, is] = [old, &new].map(|one| one.mesh.as_ref());
-        let fixed = [
+        let meshes = [old, &new].map(|config| config.mesh.as_ref());
+        let [old_port, new_port] = meshes.map(|mesh| mesh.map(|mesh| mesh.port));
+        let [was_plain, is_plain] = meshes.map(|mesh| mesh.map(|mesh| mesh.plaintext));
+        let need_restart = [
             ("dataplane.shards", old.dataplane.shards != new.dataplane.shards),
             ("dataplane.helpers", old.dataplane.helpers != new.dataplane.helpers),
             ("dataplane.poll", old.dataplane.poll != new.dataplane.poll),
             ("ipv6", old.ipv6 != new.ipv6),
-            ("mesh", was.is_some() != is.is_some()),
-            ("mesh.port", was.map(|one| one.port) != is.map(|one| one.port)),
-            ("mesh.plaintext", was.map(|one| one.plaintext) != is.map(|one| one.plaintext)),
+            ("mesh", old.mesh.is_some() != new.mesh.is_some()),
+            ("mesh.port", old_port != new_port),
+            ("mesh.plaintext", was_plain != is_plain),
             ("control_socket", old.control_socket != new.control_socket),
             ("metrics.listen", old.metrics != new.metrics),
         ];
-        if let Some((key, _)) = fixed.iter().find(|(_, differs)| *differs) {
+        if let Some((key, _)) = need_restart.iter().find(|(_, differs)| *differs) {
             return Err(format!("{key}: changing this key needs a restart"));
         }
         let mut changed = differences(old, &new);

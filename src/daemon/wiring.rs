@@ -1,4 +1,4 @@
-//! The routers of both families, wired to the data plane.
+//! Connects the IPv4 and IPv6 routers to the data plane.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use crate::protocol::{LinkSpec, Macs, Route, RouteTable, Router};
 use crate::types::{Family, IfId, Net, Time, is_routable};
 use crate::wire::mesh::PeerId;
 
-/// An interface as each family has it.
+/// An interface's link in IPv4 and in IPv6.
 pub(super) type Links = (Option<LinkSpec<Ipv4Addr>>, Option<LinkSpec<Ipv6Addr>>);
 
 /// One family's router, and the MACs of its neighbours.
@@ -31,7 +31,7 @@ pub(super) struct Wiring {
     started: Instant,
 }
 
-/// Does the same to each family's stack.
+/// Evaluates an expression for each family's stack.
 macro_rules! each {
     ($wiring:ident, |$stack:ident| $body:expr) => {{
         let $stack = &mut $wiring.v4;
@@ -59,11 +59,11 @@ impl<A: Family> Stack<A> {
         self.router.handle_packet(now, control.interface, &control.packet);
     }
 
-    fn set_addresses(&mut self, now: Time, all: &[IpAddr], loopbacks: &[IpAddr]) {
-        let own = |all: &[IpAddr]| {
-            all.iter().copied().filter(|own| is_routable(*own)).filter_map(A::of).collect()
+    fn set_addresses(&mut self, now: Time, addresses: &[IpAddr], loopbacks: &[IpAddr]) {
+        let own = |list: &[IpAddr]| {
+            list.iter().copied().filter(|address| is_routable(*address)).filter_map(A::of).collect()
         };
-        self.router.set_addresses(now, own(all));
+        self.router.set_addresses(now, own(addresses));
         self.router.set_loopback_addresses(now, own(loopbacks));
     }
 
@@ -85,24 +85,22 @@ impl<A: Family> Stack<A> {
         if let Some(table) = self.router.poll_table() {
             dataplane.publish(table);
         }
-        let packets = std::iter::from_fn(|| self.router.poll_transmit()).map(|one| {
-            let mac = self.macs.resolve(now, &one);
-            Outgoing { interface: one.interface, mac, packet: one.packet }
+        let packets = std::iter::from_fn(|| self.router.poll_transmit()).map(|transmit| {
+            let mac = self.macs.resolve(now, &transmit);
+            Outgoing { interface: transmit.interface, mac, packet: transmit.packet }
         });
         dataplane.send_control(&packets.collect::<Vec<_>>());
         while let Some(event) = self.router.poll_event() {
             log::event(&event, event.interface.and_then(&name).as_deref());
         }
-        log::lose(self.router.poll_events_lost());
+        log::count_lost(self.router.poll_events_lost());
     }
 }
 
 impl Wiring {
     pub fn new(config: Config<IpAddr>, dataplane: Dataplane) -> Self {
-        let (v4, v6) = (
-            Stack::new(&config),
-            (config.ipv6 || config.mesh.is_some()).then(|| Stack::new(&config)),
-        );
+        let v4 = Stack::new(&config);
+        let v6 = (config.ipv6 || config.mesh.is_some()).then(|| Stack::new(&config));
         Self { config, v4, v6, dataplane, started: Instant::now() }
     }
 
@@ -123,7 +121,7 @@ impl Wiring {
         self.any_v6().filter(|_| self.config.ipv6)
     }
 
-    /// The same, or the one that only serves peers: any router of a mesh may be their core.
+    /// IPv6's router even if IPv6 is off, as in a mesh, where any router may be its peers' core.
     pub fn any_v6(&self) -> Option<&Router<Ipv6Addr>> {
         self.v6.as_ref().map(|stack| &stack.router)
     }
@@ -137,7 +135,7 @@ impl Wiring {
     }
 
     /// Whether a CBT router has been heard from this MAC.
-    pub fn is_routers(&self, id: IfId, mac: [u8; 6]) -> bool {
+    pub fn is_router_mac(&self, id: IfId, mac: [u8; 6]) -> bool {
         self.v4.macs.is_routers(id, mac)
             || self.v6.as_ref().is_some_and(|v6| v6.macs.is_routers(id, mac))
     }
@@ -150,15 +148,15 @@ impl Wiring {
         each!(self, |stack| stack.deliver(now, control));
     }
 
-    pub fn sample(&mut self, now: Time, sample: DropSample<IpAddr>) {
+    pub fn handle_drop_sample(&mut self, now: Time, sample: DropSample<IpAddr>) {
         each!(self, |stack| sample.only().map(|own| stack.router.handle_drop_sample(now, own)));
     }
 
-    pub fn take_upcall(&mut self, now: Time, upcall: Upcall<IpAddr>) {
+    pub fn handle_upcall(&mut self, now: Time, upcall: Upcall<IpAddr>) {
         each!(self, |stack| upcall.only().map(|own| stack.router.handle_upcall(now, own)));
     }
 
-    pub fn timeout(&mut self) {
+    pub fn handle_timeout(&mut self) {
         let now = self.now();
         each!(self, |stack| stack.router.handle_timeout(now));
     }
@@ -173,18 +171,15 @@ impl Wiring {
         let now = self.now();
         self.v4.router.set_link(now, id, v4);
         if let Some(stack) = &mut self.v6 {
-            stack.router.set_link(
-                now,
-                id,
-                v6.filter(|link| self.config.ipv6 || link.settings.is_of_mesh()),
-            );
+            let v6 = v6.filter(|link| self.config.ipv6 || link.settings.is_of_mesh());
+            stack.router.set_link(now, id, v6);
         }
     }
 
-    /// Sets the router's own addresses, and names those that do not depend on any link.
-    pub fn set_addresses(&mut self, all: &[IpAddr], loopbacks: &[IpAddr]) {
+    /// Sets the router's own addresses. `loopbacks` are those that do not depend on any link.
+    pub fn set_addresses(&mut self, addresses: &[IpAddr], loopbacks: &[IpAddr]) {
         let now = self.now();
-        each!(self, |stack| stack.set_addresses(now, all, loopbacks));
+        each!(self, |stack| stack.set_addresses(now, addresses, loopbacks));
     }
 
     pub fn set_routes(&mut self, routes: impl Iterator<Item = (Net<IpAddr>, Route)> + Clone) {

@@ -1,4 +1,4 @@
-//! A host's joins: the kernel's lists of them, and the one kind that `socket2` cannot make.
+//! Reads this machine's multicast joins from `/proc/net`, and joins IPv6 channels.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -12,17 +12,17 @@ use super::io::set_option;
 use super::loopback;
 use crate::types::{Address, Group};
 
-/// The most that one read of a list gives. The list may change before the next.
+/// The most bytes that one read of a list returns. The list may change before the next read.
 const PAGE: usize = 4096;
 /// A join has ended once this many readings in a row lack it.
-const READINGS: usize = 5;
+const MAX_READINGS: usize = 5;
 
-/// What this machine's sockets want of one group.
+/// The merged source filter of this machine's sockets for one group.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Join {
     /// Whether some socket may want every source. The kernel's lists do not always rule that out.
     pub is_any: bool,
-    /// The sources that some socket names, sorted.
+    /// The sources that some socket includes, sorted.
     pub sources: Vec<IpAddr>,
 }
 
@@ -30,25 +30,25 @@ pub struct Join {
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Joins(pub BTreeMap<Group<IpAddr>, Join>);
 
-/// Reads one device's joins from the kernel's lists, which are not complete as they come.
+/// Reads one device's joins from the kernel's lists, and works around two gaps in them.
 ///
 /// - The list of source filters starts at the first device whose newest group has a filter, and is
-///   empty if there is none. So the reader keeps a channel as the newest group of `lo`, the first device.
-/// - Each read goes on at a line number, and so skips lines if earlier ones have gone meanwhile.
+///   empty if there is none. So `lo`, the first device, keeps a sentinel channel as its newest.
+/// - Each read resumes at a line number, and so skips lines if earlier ones have gone meanwhile.
 pub struct JoinReader {
     ifindex: u32,
     has_ipv6: bool,
-    /// The sockets that hold that channel, for IPv4 and IPv6.
-    anchors: [Option<Socket>; 2],
+    /// The sockets that hold the sentinel channel, for IPv4 and IPv6.
+    sentinels: [Option<Socket>; 2],
 }
 
-/// The text of one of the kernel's lists, of which the first read takes `first` bytes.
-fn read_list(name: &str, first: usize) -> io::Result<String> {
+/// The text of a list in `/proc/net`. The first read takes only `first_read` bytes.
+fn read_list(name: &str, first_read: usize) -> io::Result<String> {
     let mut file = match File::open(format!("/proc/thread-self/net/{name}")) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(String::new()),
         file => file?,
     };
-    let (mut text, mut buffer, mut size) = (Vec::new(), [0; 2 * PAGE], first);
+    let (mut text, mut buffer, mut size) = (Vec::new(), [0; 2 * PAGE], first_read);
     while let count @ 1.. = file.read(&mut buffer[..size])? {
         text.extend(&buffer[..count]);
         size = buffer.len();
@@ -56,8 +56,8 @@ fn read_list(name: &str, first: usize) -> io::Result<String> {
     Ok(String::from_utf8_lossy(&text).into_owned())
 }
 
-/// Joins a channel on `lo` that nobody sends to. Its group is random, since only a new one is the newest.
-fn anchor(is_v6: bool) -> io::Result<Socket> {
+/// Joins an unused channel on `lo`. The group is random, since only a new group is the newest.
+fn join_sentinel(is_v6: bool) -> io::Result<Socket> {
     let (domain, source, group): (_, IpAddr, IpAddr) = if is_v6 {
         let group = Ipv6Addr::new(0xff31, 0, 0, 0, 0, 0, 0xcb7d, fastrand::u16(..));
         (Domain::IPV6, Ipv6Addr::LOCALHOST.into(), group.into())
@@ -72,41 +72,42 @@ fn anchor(is_v6: bool) -> io::Result<Socket> {
 impl JoinReader {
     /// For a device in the network namespace of the thread that reads.
     pub fn new(ifindex: u32, has_ipv6: bool) -> Self {
-        Self { ifindex, has_ipv6, anchors: Default::default() }
+        Self { ifindex, has_ipv6, sentinels: Default::default() }
     }
 
-    /// The joins now. Whatever of the `known` ones seems to have ended is looked for again, with the
-    /// reads parted at other lines.
+    /// The current joins. If one of the `known` joins is missing, the lists are read again, with
+    /// the boundaries between reads at other lines.
     pub fn read(&mut self, known: &Joins) -> io::Result<Joins> {
         let mut joins = self.read_once(PAGE)?;
-        for reading in 1..READINGS {
+        for reading in 1..MAX_READINGS {
             if joins.covers(known) {
                 break;
             }
-            joins.merge(self.read_once(PAGE * reading / READINGS)?);
+            joins.merge(self.read_once(PAGE * reading / MAX_READINGS)?);
         }
         Ok(joins)
     }
 
-    fn read_once(&mut self, first: usize) -> io::Result<Joins> {
-        let mut lists = [read_list("igmp", first)?, self.read_filters(false, first)?].to_vec();
+    fn read_once(&mut self, first_read: usize) -> io::Result<Joins> {
+        let mut lists =
+            [read_list("igmp", first_read)?, self.read_filters(false, first_read)?].to_vec();
         if self.has_ipv6 {
-            lists.extend([read_list("igmp6", first)?, self.read_filters(true, first)?]);
+            lists.extend([read_list("igmp6", first_read)?, self.read_filters(true, first_read)?]);
         }
         let lines = |start| lists.iter().skip(start).step_by(2).flat_map(|list| list.lines());
         Ok(Joins::parse(self.ifindex, lines(0), lines(1)))
     }
 
-    fn read_filters(&mut self, is_v6: bool, first: usize) -> io::Result<String> {
+    fn read_filters(&mut self, is_v6: bool, first_read: usize) -> io::Result<String> {
         let name = if is_v6 { "mcfilter6" } else { "mcfilter" };
-        let list = read_list(name, first)?;
+        let list = read_list(name, first_read)?;
         let first_device = list.lines().nth(1).and_then(|line| line.split_whitespace().next());
         if first_device.and_then(|index| index.parse().ok()) == Some(loopback::INDEX) {
             return Ok(list);
         }
-        // Where `lo` cannot join, the list is still the best that there is.
-        self.anchors[usize::from(is_v6)] = anchor(is_v6).ok();
-        read_list(name, first)
+        // If `lo` cannot join, the list is used although it may be incomplete.
+        self.sentinels[usize::from(is_v6)] = join_sentinel(is_v6).ok();
+        read_list(name, first_read)
     }
 }
 
@@ -116,7 +117,7 @@ impl Joins {
         other.0.iter().all(|(group, theirs)| {
             self.0.get(group).is_some_and(|ours| {
                 (ours.is_any || !theirs.is_any)
-                    && theirs.sources.iter().all(|source| ours.names(*source))
+                    && theirs.sources.iter().all(|source| ours.includes(*source))
             })
         })
     }
@@ -137,43 +138,40 @@ impl Joins {
     ) -> Self {
         let address = |word: &str| {
             let bits = u128::from_str_radix(word.trim_start_matches("0x"), 16).ok()?;
-            Some(if word.len() == 32 {
-                IpAddr::V6(bits.into())
-            } else {
-                IpAddr::V4((bits as u32).into())
-            })
+            let is_v6 = word.len() == 32;
+            Some(if is_v6 { IpAddr::V6(bits.into()) } else { IpAddr::V4((bits as u32).into()) })
         };
         let (index, mut device) = (ifindex.to_string(), "");
         // Each group with the number of its sockets.
         let mut joins = BTreeMap::<_, (u32, Join)>::new();
         for line in groups {
             let words: Vec<_> = line.split_whitespace().collect();
-            let found = match words[..] {
+            let entry = match words[..] {
                 // IPv4 has a line for each device, and below it its groups, in the machine's byte order.
                 [group, sockets, ..] if line.starts_with('\t') => u32::from_str_radix(group, 16)
                     .ok()
                     .map(|bits| (bits.to_ne_bytes().into(), sockets)),
-                [first, _, group, sockets, ..] => {
-                    device = first;
+                [line_device, _, group, sockets, ..] => {
+                    device = line_device;
                     address(group).filter(IpAddr::is_ipv6).zip(Some(sockets))
                 }
                 _ => None,
             };
-            joins.extend(found.filter(|_| device == index).and_then(|(group, sockets)| {
+            joins.extend(entry.filter(|_| device == index).and_then(|(group, sockets)| {
                 let join = Join { is_any: true, sources: Vec::new() };
                 Some((Group::new(group)?, (sockets.parse().ok()?, join)))
             }));
         }
         for line in filters {
-            if let [device, .., group, source, naming, _] =
+            if let [device, .., group, source, includers, _] =
                 line.split_whitespace().collect::<Vec<_>>()[..]
                 && device == index
-                && let Ok(naming @ 1..) = naming.parse::<u32>()
+                && let Ok(includers @ 1..) = includers.parse::<u32>()
                 && let Some((sockets, join)) =
                     address(group).and_then(Group::new).and_then(|group| joins.get_mut(&group))
             {
-                // If every socket names this source, none is left that could want them all.
-                join.is_any &= naming < *sockets;
+                // If every socket includes this source, none can have an any-source join.
+                join.is_any &= includers < *sockets;
                 join.sources.extend(address(source));
             }
         }
@@ -184,12 +182,12 @@ impl Joins {
     /// Whether a socket may want this packet.
     pub fn admits(&self, source: IpAddr, group: IpAddr) -> bool {
         let join = Group::new(group).and_then(|group| self.0.get(&group));
-        join.is_some_and(|join| join.is_any || join.names(source))
+        join.is_some_and(|join| join.is_any || join.includes(source))
     }
 }
 
 impl Join {
-    fn names(&self, source: IpAddr) -> bool {
+    fn includes(&self, source: IpAddr) -> bool {
         self.sources.binary_search(&source).is_ok()
     }
 
@@ -210,7 +208,7 @@ pub fn file(group: Group<IpAddr>) -> &'static str {
     if group.address().is_ipv6() { "/proc/net/igmp6" } else { "/proc/net/igmp" }
 }
 
-/// The devices that the text of that file shows the group on.
+/// The devices that have joined the group, according to a `listing` of that file.
 pub fn devices(listing: &str, group: Group<IpAddr>) -> Vec<String> {
     // IPv4 has a line for each device, and its groups below. IPv6 has a line for each pair.
     let wanted = match group.address() {
@@ -228,7 +226,7 @@ pub fn devices(listing: &str, group: Group<IpAddr>) -> Vec<String> {
     found
 }
 
-/// The file that lists the family's source filters, and the text with which it shows this one.
+/// The file that lists the family's source filters, and the text of this filter in it.
 pub fn filter(group: Group<IpAddr>, source: IpAddr) -> (&'static str, String) {
     let (group, sender) = (group.address().bits(), source.bits());
     match source {

@@ -1,4 +1,4 @@
-//! The joins that cbtd itself holds on the loopback device. No wire hears of them.
+//! The joins that cbtd itself holds on the loopback device. They send no report on any link.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -13,25 +13,25 @@ pub const INDEX: u32 = 1;
 /// device has joined it.
 #[derive(Default)]
 pub struct LoopbackGroups {
-    /// Each takes as many joins as `net.core.optmem_max` has room for.
+    /// Each socket holds as many joins as `net.core.optmem_max` has room for.
     sockets: Vec<Socket>,
-    /// The socket that holds each group.
-    holders: BTreeMap<Ipv6Addr, usize>,
+    /// For each group, the index of the socket that has joined it.
+    socket_of: BTreeMap<Ipv6Addr, usize>,
 }
 
 impl LoopbackGroups {
-    /// Joins these groups, and leaves all others. The next call tries again what has failed.
+    /// Joins these groups, and leaves all others. The next call retries a join that has failed.
     pub fn set(&mut self, groups: impl Iterator<Item = IpAddr>) -> io::Result<()> {
         let wanted: BTreeSet<_> = groups
             .filter_map(|group| if let IpAddr::V6(group) = group { Some(group) } else { None })
             .collect();
-        for (group, holder) in self.holders.extract_if(.., |group, _| !wanted.contains(group)) {
-            self.sockets[holder].leave_multicast_v6(&group, INDEX)?;
+        for (group, socket) in self.socket_of.extract_if(.., |group, _| !wanted.contains(group)) {
+            self.sockets[socket].leave_multicast_v6(&group, INDEX)?;
         }
         for group in wanted {
-            if !self.holders.contains_key(&group) {
-                let holder = self.join(group)?;
-                self.holders.insert(group, holder);
+            if !self.socket_of.contains_key(&group) {
+                let socket = self.join(group)?;
+                self.socket_of.insert(group, socket);
             }
         }
         Ok(())
@@ -39,8 +39,8 @@ impl LoopbackGroups {
 
     fn join(&mut self, group: Ipv6Addr) -> io::Result<usize> {
         let join = |socket: &Socket| socket.join_multicast_v6(&group, INDEX);
-        if let Some(holder) = self.sockets.iter().rposition(|socket| join(socket).is_ok()) {
-            return Ok(holder);
+        if let Some(socket) = self.sockets.iter().rposition(|socket| join(socket).is_ok()) {
+            return Ok(socket);
         }
         let socket = Socket::new(Domain::IPV6, Type::DGRAM, None)?;
         join(&socket)?;

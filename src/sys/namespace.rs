@@ -32,7 +32,7 @@ pub enum Lifetime {
 /// A command that runs as root and as process 1 in new PID, network, mount and UTS namespaces.
 /// When it ends, the kernel ends everything that it started and frees the namespaces.
 pub struct Isolated {
-    /// A relay that stays outside the PID namespace and exits with the command's status.
+    /// A shim process that stays outside the PID namespace and exits with the command's status.
     pub relay: Child,
 }
 
@@ -40,13 +40,13 @@ impl Isolated {
     /// Starts `command`, in a new user namespace if the caller lacks the privilege to do without.
     /// An error says how to get the permission.
     pub fn spawn(mut command: Command, lifetime: Lifetime) -> io::Result<Self> {
-        let plan = Plan {
+        let isolation = Isolation {
             uid_map: format!("0 {} 1", unistd::geteuid()),
             gid_map: format!("0 {} 1", unistd::getegid()),
             parent: (lifetime == Lifetime::Caller).then(unistd::getpid),
         };
         // SAFETY: `isolate` only makes system calls, on memory allocated before the fork.
-        unsafe { command.pre_exec(move || Ok(plan.isolate()?)) };
+        unsafe { command.pre_exec(move || Ok(isolation.isolate()?)) };
         command.spawn().map(|relay| Self { relay }).map_err(explain_refusal)
     }
 
@@ -59,13 +59,13 @@ impl Isolated {
     }
 }
 
-struct Plan {
+struct Isolation {
     uid_map: String,
     gid_map: String,
     parent: Option<Pid>,
 }
 
-impl Plan {
+impl Isolation {
     /// Runs between fork and exec. Only a new child enters a new PID namespace, so it forks again,
     /// and returns in that child alone.
     fn isolate(&self) -> nix::Result<()> {
@@ -84,7 +84,7 @@ impl Plan {
                 unistd::write(file, text.as_bytes())?;
             }
         }
-        // The terminal's signals are for the caller, which decides what becomes of us.
+        // Leave the terminal's session, so that only the caller gets its signals.
         unistd::setsid()?;
         if let Some(parent) = self.parent {
             set_pdeathsig(Signal::SIGKILL)?;
@@ -94,17 +94,16 @@ impl Plan {
         }
         let signals = Signal::SIGCHLD | Signal::SIGTERM;
         let old_mask = signals.thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
-        let (relay_watch, relay_alive) = unistd::pipe2(OFlag::O_CLOEXEC)?;
+        let (shim_watch, shim_alive) = unistd::pipe2(OFlag::O_CLOEXEC)?;
         // SAFETY: this process is itself a fresh fork, so it has one thread, and both sides go on
         // to make nothing but system calls.
         if let ForkResult::Parent { child } = unsafe { unistd::fork() }? {
-            relay(child, &signals, &relay_alive);
+            run_shim(child, &signals, &shim_alive);
         }
-        drop(relay_alive);
+        drop(shim_alive);
         set_pdeathsig(Signal::SIGKILL)?;
-        // The relay may have died just before that call; getppid cannot tell from in here.
-        if poll(&mut [PollFd::new(relay_watch.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO)? > 0
-        {
+        // The shim may have died just before that call. getppid cannot see it from in here.
+        if poll(&mut [PollFd::new(shim_watch.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO)? > 0 {
             return Err(Errno::ESRCH);
         }
         old_mask.thread_set_mask()?;
@@ -116,7 +115,7 @@ impl Plan {
 }
 
 /// Waits for `child`, kills it on SIGTERM, and exits with its status.
-fn relay(child: Pid, signals: &SigSet, keep: &OwnedFd) -> ! {
+fn run_shim(child: Pid, signals: &SigSet, keep: &OwnedFd) -> ! {
     // SAFETY: this function never returns, so no owner of the closed descriptors runs again. They
     // must go because `Command::spawn` and the readers of our pipes wait for every copy to close.
     unsafe {
@@ -143,10 +142,8 @@ fn relay(child: Pid, signals: &SigSet, keep: &OwnedFd) -> ! {
 }
 
 fn explain_refusal(error: io::Error) -> io::Error {
-    if !matches!(
-        error.raw_os_error(),
-        Some(libc::EPERM | libc::EACCES | libc::ENOSPC | libc::EINVAL)
-    ) {
+    let refusals = [libc::EPERM, libc::EACCES, libc::ENOSPC, libc::EINVAL].map(Some);
+    if !refusals.contains(&error.raw_os_error()) {
         return error;
     }
     let cure = cure(|key| {
@@ -156,14 +153,14 @@ fn explain_refusal(error: io::Error) -> io::Error {
     io::Error::new(error.kind(), format!("cannot create namespaces: {error}\n{cure}"))
 }
 
-/// What to do about a refusal, given a way to read sysctls.
+/// Advice for when the kernel refuses namespaces, given a function that reads sysctls.
 fn cure(sysctl: impl Fn(&str) -> Option<String>) -> String {
-    const SWITCHES: [(&str, &str, &str, &str); 3] = [
+    const SYSCTLS: [(&str, &str, &str, &str); 3] = [
         ("kernel.apparmor_restrict_unprivileged_userns", "1", "0", "AppArmor restricts"),
         ("kernel.unprivileged_userns_clone", "0", "1", "This kernel forbids"),
         ("user.max_user_namespaces", "0", "10000", "This system allows no"),
     ];
-    match SWITCHES.iter().find(|(key, closed, ..)| sysctl(key).as_deref() == Some(closed)) {
+    match SYSCTLS.iter().find(|(key, closed, ..)| sysctl(key).as_deref() == Some(closed)) {
         Some((key, _, open, who)) => format!(
             "{who} unprivileged user namespaces. Run this command with sudo, or allow them \
              until the next boot:\n    sudo sysctl -w {key}={open}"
@@ -198,7 +195,7 @@ impl Namespaces {
         })
     }
 
-    /// Takes over what [`handles`](Self::handles) gave in another process.
+    /// Takes over the descriptors that [`handles`](Self::handles) returned in another process.
     pub fn from_handles(handles: Vec<OwnedFd>) -> Self {
         Self(handles.into())
     }
@@ -213,7 +210,7 @@ impl Namespaces {
         format!("/proc/{}/fd/{}", std::process::id(), self.0[0].as_raw_fd()).into()
     }
 
-    /// Runs `work` inside. Sockets that it opens stay there.
+    /// Runs `work` inside the namespaces. Sockets that it opens stay there.
     pub fn run<T: Send>(&self, work: impl FnOnce() -> T + Send) -> io::Result<T> {
         on_own_thread(|| {
             // A thread cannot change its mount namespace while it shares its root with others.
@@ -223,7 +220,7 @@ impl Namespaces {
         })
     }
 
-    /// Makes `command` start inside.
+    /// Makes `command` start inside the namespaces.
     pub fn confine(&self, command: &mut Command) {
         let namespaces = self.clone();
         // SAFETY: `enter` only makes system calls.
@@ -246,8 +243,9 @@ mod tests {
 
     #[test]
     fn a_refusal_names_the_switch_that_is_closed() {
-        let only =
-            |key: &'static str, value: &'static str| cure(|k| (k == key).then(|| value.to_owned()));
+        let only = |key: &'static str, value: &'static str| {
+            cure(|name| (name == key).then(|| value.to_owned()))
+        };
         let apparmor = "kernel.apparmor_restrict_unprivileged_userns";
         assert!(only(apparmor, "1").contains(&format!("sysctl -w {apparmor}=0")));
         assert!(only(apparmor, "0").contains("--privileged"));

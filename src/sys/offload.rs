@@ -7,7 +7,7 @@ use nix::errno::Errno;
 use socket2::{Domain, Socket, Type};
 
 /// ETHTOOL_STXCSUM, ETHTOOL_SSG, ETHTOOL_STSO, ETHTOOL_SGSO and ETHTOOL_SGRO.
-const SWITCHES: [u32; 5] = [0x17, 0x19, 0x1f, 0x24, 0x2c];
+const COMMANDS: [u32; 5] = [0x17, 0x19, 0x1f, 0x24, 0x2c];
 
 /// Makes `interface`, in this thread's network namespace, send whole frames with finished checksums.
 pub fn disable(interface: &str) -> io::Result<()> {
@@ -19,8 +19,8 @@ pub fn disable(interface: &str) -> io::Result<()> {
         *slot = byte as libc::c_char;
     }
     let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
-    for switch in SWITCHES {
-        let mut value = [switch, 0];
+    for command in COMMANDS {
+        let mut value = [command, 0];
         let ifr_ifru = libc::__c_anonymous_ifr_ifru { ifru_data: value.as_mut_ptr().cast() };
         let mut request = libc::ifreq { ifr_name, ifr_ifru };
         // SAFETY: `request` has a terminated name and points to `value`, which has the layout of

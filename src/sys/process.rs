@@ -1,4 +1,4 @@
-//! Processes on the other side of a PID namespace.
+//! Watches, enters and runs processes across the boundary of a PID namespace.
 
 use std::io;
 use std::os::fd::{FromRawFd, OwnedFd, RawFd};

@@ -1,4 +1,4 @@
-//! What the user's terminal takes.
+//! Decides whether output may be coloured.
 
 use std::env;
 use std::io::IsTerminal;

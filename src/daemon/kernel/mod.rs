@@ -1,10 +1,10 @@
 //! Matches the configuration with the kernel's devices, and keeps ports, links and routes in step.
 
-mod fitness;
 mod peers;
 mod ports;
 mod programs;
 mod routes;
+mod suitability;
 mod watcher;
 
 use std::collections::btree_map::Entry;
@@ -18,7 +18,7 @@ use rustc_hash::FxHashMap;
 
 pub(super) use watcher::Watcher;
 
-use self::ports::{OwnPorts, RETRY};
+use self::ports::{RETRY, VirtualPorts};
 use super::wiring::{Links, Wiring};
 use crate::config::{self, InterfaceType};
 use crate::dataplane::{IpipDevice, PortSpec, Programs};
@@ -28,52 +28,52 @@ use crate::sys::netlink::{Device, Snapshot};
 use crate::types::{Family, IfId, Net, Time};
 use crate::wire::mesh::PeerId;
 
-/// Opening a port takes the kernel many milliseconds. After this long, the protocols get their turn.
-const OPENING_TURN: Duration = Duration::from_millis(30);
+/// Opening a port takes the kernel many milliseconds. After this long, the protocols run again.
+const OPENING_BUDGET: Duration = Duration::from_millis(30);
 
 /// An interface that the configuration names, or a device that it matches.
 pub(super) struct Interface {
     pub name: Arc<str>,
     pub settings: config::Interface<IpAddr>,
-    /// `None` for a TAP port or tunnel too.
+    /// `None` if the device is absent, and for a TAP port or tunnel.
     pub device: Option<Device>,
     pub condition: Condition,
-    /// What the data plane has open.
+    /// The port that the data plane has open.
     port: Option<PortSpec>,
     /// Why the device is not used, with the cure.
     refusal: Option<String>,
     /// The programs that its port serves.
     programs: Option<Arc<Programs>>,
-    /// Whether they are left to another router on the link.
-    is_yielded: bool,
+    /// Whether the programs are left to another router on the link.
+    is_standby: bool,
 }
 
-/// An interface keeps its id for as long as it keeps its name.
+/// The router's interfaces. An interface keeps its id for as long as it keeps its name.
 #[derive(Default)]
 pub(super) struct Interfaces {
-    all: BTreeMap<IfId, Interface>,
+    by_id: BTreeMap<IfId, Interface>,
     unopened: VecDeque<IfId>,
     /// When to try again the devices that could not be opened.
     retry_at: Option<Time>,
     kernel: Snapshot,
-    own: OwnPorts,
-    usual: programs::Usual,
+    virtual_ports: VirtualPorts,
+    default_devices: programs::DefaultDevices,
     programs_changed: Arc<AtomicBool>,
-    /// This router, if it is in a mesh.
+    /// This router's id, if it is in a mesh.
     mesh_id: Option<PeerId>,
-    /// The devices whose hosts are left to a router outside the mesh, so that only programs are served.
+    /// The devices that serve only programs, because a router outside the mesh serves their hosts.
     ceded: BTreeSet<u32>,
-    /// Whether the mesh has yet to hear of a change.
+    /// Whether there is a change that the mesh has not been told of.
     has_changed: bool,
 }
 
 impl Interfaces {
     pub fn name(&self, id: IfId) -> Option<Arc<str>> {
-        self.all.get(&id).map(|interface| Arc::clone(&interface.name))
+        self.by_id.get(&id).map(|interface| Arc::clone(&interface.name))
     }
 
     pub fn all(&self) -> &BTreeMap<IfId, Interface> {
-        &self.all
+        &self.by_id
     }
 
     pub fn kernel(&self) -> &Snapshot {
@@ -82,26 +82,30 @@ impl Interfaces {
 
     /// When [`open_ports`](Self::open_ports) has work next.
     pub fn deadline(&self) -> Time {
-        let retry_at = self.retry_at.into_iter().chain(self.own.retry_at).min();
+        let retry_at = self.retry_at.into_iter().chain(self.virtual_ports.retry_at).min();
         if self.unopened.is_empty() { retry_at.unwrap_or(Time::NEVER) } else { Time::ZERO }
     }
 
-    /// Whether a control packet that arrived on `id` is on its way to a tunnel, which gets it too.
-    pub fn is_passing(&self, id: IfId, packet: &[u8]) -> bool {
-        self.own.is_passing(id, packet)
+    /// Whether a control packet that arrived on `id` belongs to a tunnel, which receives it too.
+    pub fn is_for_tunnel(&self, id: IfId, packet: &[u8]) -> bool {
+        self.virtual_ports.is_for_tunnel(id, packet)
     }
+}
+
+fn addresses_of(device: &Device) -> impl Iterator<Item = IpAddr> {
+    device.own().map(|(address, _)| address)
 }
 
 impl Interface {
     fn new(name: String, settings: config::Interface<IpAddr>, device: Option<Device>) -> Self {
-        let (name, condition, (port, refusal, programs, is_yielded)) =
+        let (name, condition, (port, refusal, programs, is_standby)) =
             (name.into(), Condition::Opening, Default::default());
-        Self { name, settings, device, condition, port, refusal, programs, is_yielded }
+        Self { name, settings, device, condition, port, refusal, programs, is_standby }
     }
 
     fn wanted_port(&self) -> Option<PortSpec> {
         let device = self.device.as_ref().filter(|_| self.refusal.is_none())?;
-        let coalesce = self.settings.coalesce && fitness::takes_offloads(device);
+        let coalesce = self.settings.coalesce && suitability::takes_offloads(device);
         let Device { index, name, mac, mtu, .. } = device.clone();
         Some(PortSpec { name, ifindex: index, mac, mtu, coalesce })
     }
@@ -117,25 +121,22 @@ impl Interface {
         if self.port.as_ref().is_none_or(|port| port.ifindex != device.index) {
             return Err(Condition::Opening);
         }
-        if self.is_yielded {
+        if self.is_standby {
             return Err(Condition::Resting);
         }
         Ok((self.link_of(device, device.forwards), self.link_of(device, kernel.forwards_ipv6)))
     }
 
     fn link_of<A: Family>(&self, device: &Device, forwards: bool) -> Option<LinkSpec<A>> {
-        fitness::carries::<A>(device).then(|| LinkSpec {
+        let is_local = self.settings.kind == InterfaceType::Local;
+        let routable = device.own::<A>().filter(|(own, _)| !own.is_scoped());
+        let subnets = routable.map(|(own, subnet)| if is_local { Net::from(own) } else { subnet });
+        suitability::carries::<A>(device).then(|| LinkSpec {
             has_session: false,
             name: device.name.clone(),
             addresses: device.own().map(|(own, _)| own).collect(),
             ipv6: device.ipv6.iter().map(|(own, _)| *own).filter(|_| !A::IS_V6).collect(),
-            subnets: device
-                .own::<A>()
-                .filter(|(own, _)| !own.is_scoped())
-                .map(|(own, subnet)| {
-                    if self.settings.kind == InterfaceType::Local { Net::from(own) } else { subnet }
-                })
-                .collect(),
+            subnets: subnets.collect(),
             mtu: device.mtu,
             mac: device.mac,
             is_point_to_point: device.mac.is_none(),
@@ -148,28 +149,27 @@ impl Interface {
 
 impl Interfaces {
     pub(super) fn follow_kernel(&mut self, wiring: &mut Wiring, snapshot: Snapshot) {
-        let has_closed = self.close_orphans(wiring);
+        let has_closed = self.close_unbound_ports(wiring);
         if has_closed || snapshot != self.kernel {
             let devices_changed = has_closed
                 || snapshot.devices != self.kernel.devices
                 || snapshot.forwards_ipv6 != self.kernel.forwards_ipv6;
             (self.kernel, self.has_changed) = (snapshot, true);
-            if (wiring.config().mesh.is_some() && self.usual.follow(&self.kernel))
-                || devices_changed
-            {
+            let has_mesh = wiring.config().mesh.is_some();
+            if (has_mesh && self.default_devices.follow(&self.kernel)) || devices_changed {
                 return self.match_interfaces(wiring);
             }
             self.set_routes(wiring);
-            self.refresh_own_ports(wiring);
+            self.refresh_virtual_ports(wiring);
             self.set_own_routes(wiring);
         }
     }
 
-    /// Closes the ports whose device has gone, and returns whether there were any. One that has left and
-    /// come back may look the same in the snapshot, so its sockets are asked.
-    fn close_orphans(&mut self, wiring: &mut Wiring) -> bool {
+    /// Closes the ports whose device has gone, and returns whether there were any. A device that
+    /// has left and come back may look the same in the snapshot, so the sockets are checked.
+    fn close_unbound_ports(&mut self, wiring: &mut Wiring) -> bool {
         let mut has_closed = false;
-        for (id, interface) in &mut self.all {
+        for (id, interface) in &mut self.by_id {
             let is_bound = || match &interface.programs {
                 Some(programs) => programs.is_bound(),
                 None => wiring.dataplane.is_bound(*id),
@@ -188,7 +188,8 @@ impl Interfaces {
         let mut wanted = self.wanted_interfaces(wiring);
         let mut unwanted = Vec::new();
         let port_kind = |settings: &config::Interface<_>| (settings.kind, settings.has_programs());
-        for (id, interface) in self.all.iter_mut().filter(|(_, one)| !one.settings.is_of_mesh()) {
+        let configured = self.by_id.iter_mut().filter(|(_, old)| !old.settings.is_of_mesh());
+        for (id, interface) in configured {
             match wanted.entry(interface.name.to_string()) {
                 Entry::Occupied(new)
                     if port_kind(&new.get().0) == port_kind(&interface.settings) =>
@@ -205,16 +206,16 @@ impl Interfaces {
         }
         let free: Vec<_> = self.free_ids().take(wanted.len()).collect();
         for (id, (name, (settings, device))) in free.into_iter().zip(wanted) {
-            self.all.insert(id, Interface::new(name, settings, device));
+            self.by_id.insert(id, Interface::new(name, settings, device));
         }
-        self.judge_devices(wiring);
+        self.check_devices(wiring);
         self.find_unopened();
 
         self.set_addresses(wiring);
         self.set_routes(wiring);
-        self.all.values().for_each(|one| self.name_sources(one));
-        self.refresh_links(wiring, |one| one.settings.is_device());
-        self.refresh_own_ports(wiring);
+        self.by_id.values().for_each(|interface| self.set_program_addresses(interface));
+        self.refresh_links(wiring, |interface| interface.settings.is_device());
+        self.refresh_virtual_ports(wiring);
         self.refresh_peers(wiring);
         self.set_own_routes(wiring);
         self.has_changed = true;
@@ -222,51 +223,52 @@ impl Interfaces {
 
     fn find_unopened(&mut self) {
         let differs = |interface: &Interface| interface.wanted_port() != interface.port;
-        let unopened = self.all.iter().filter(|(_, interface)| differs(interface));
+        let unopened = self.by_id.iter().filter(|(_, interface)| differs(interface));
         self.unopened = unopened.map(|(id, _)| *id).collect();
     }
 
     fn free_ids(&self) -> impl Iterator<Item = IfId> {
-        (0..u16::MAX).map(IfId).filter(|id| !self.all.contains_key(id))
+        (0..u16::MAX).map(IfId).filter(|id| !self.by_id.contains_key(id))
     }
 
     fn remove(&mut self, wiring: &mut Wiring, id: IfId) -> Option<Interface> {
         self.close_link(wiring, id);
         wiring.dataplane.remove_port(id);
-        self.own.forget(id);
+        self.virtual_ports.forget(id);
         wiring.forget_counters(id);
-        self.all.remove(&id)
+        self.by_id.remove(&id)
     }
 
-    /// Tells the routers how these devices are now.
-    fn refresh_links(&mut self, wiring: &mut Wiring, is_meant: impl Fn(&Interface) -> bool) {
-        let meant = self.all.iter().filter(|(_, one)| is_meant(one));
-        for (id, link) in meant.map(|(id, one)| (*id, one.link(&self.kernel))).collect::<Vec<_>>() {
+    /// Gives the routers the current state of the selected interfaces.
+    fn refresh_links(&mut self, wiring: &mut Wiring, is_selected: impl Fn(&Interface) -> bool) {
+        let selected = self.by_id.iter().filter(|(_, interface)| is_selected(interface));
+        let links = selected.map(|(id, interface)| (*id, interface.link(&self.kernel)));
+        for (id, link) in links.collect::<Vec<_>>() {
             self.set_link(wiring, id, link);
         }
     }
 
-    /// Closes the devices that cannot be used or have lost their name, and tells the data plane which take IP-in-IP.
-    fn judge_devices(&mut self, wiring: &mut Wiring) {
-        let Interfaces { all, kernel, .. } = self;
-        let listed: Vec<_> = all.values().filter_map(|one| one.device.as_ref()).collect();
-        let mut refusals = fitness::refusals(&listed, &kernel.devices, wiring.config().ipv6);
+    /// Closes the ports of refused or absent devices, and sets the data plane's IP-in-IP devices.
+    fn check_devices(&mut self, wiring: &mut Wiring) {
+        let Interfaces { by_id, kernel, .. } = self;
+        let listed: Vec<_> =
+            by_id.values().filter_map(|interface| interface.device.as_ref()).collect();
+        let mut refusals = suitability::refusals(&listed, &kernel.devices, wiring.config().ipv6);
         let (mut ipip, mut wires) = (Vec::new(), std::collections::HashMap::new());
-        for (id, one) in all {
-            let device = one.device.as_ref();
-            one.refusal = device.and_then(|device| refusals.remove(&device.index));
-            if one.refusal.is_none() && device.is_some() {
-                let ends = device.filter(|device| device.is_up).and_then(fitness::ipip_ends);
+        for (id, interface) in by_id {
+            let device = interface.device.as_ref();
+            interface.refusal = device.and_then(|device| refusals.remove(&device.index));
+            if interface.refusal.is_none() && device.is_some() {
+                let ends = device.filter(|device| device.is_up).and_then(suitability::ipip_ends);
                 ipip.extend(ends.map(|(local, remote)| IpipDevice { id: *id, local, remote }));
-                wires.extend(device.map(|device| (fitness::wire(device), *id)));
-            } else if one.port.take().is_some() {
-                one.programs = None;
+                wires.extend(device.map(|device| (suitability::lower_device(device), *id)));
+            } else if interface.port.take().is_some() {
+                interface.programs = None;
                 wiring.dataplane.close_port(*id);
             }
         }
-        let devices = kernel.devices.iter();
-        let same_wire =
-            devices.filter_map(|device| Some((device.index, *wires.get(&fitness::wire(device))?)));
+        let port_of = |device| wires.get(&suitability::lower_device(device)).copied();
+        let same_wire = kernel.devices.iter().filter_map(|dev| Some((dev.index, port_of(dev)?)));
         wiring.dataplane.set_ipip_devices(ipip, same_wire.collect());
     }
 
@@ -280,8 +282,9 @@ impl Interfaces {
         let devices = self.kernel.devices.iter().filter(|device| !device.is_loopback);
         let present = devices.map(|device| (device.name.as_str(), Some(device.clone())));
         let entry = |(name, device): (&str, Option<Device>)| {
+            let (kernel, defaults) = (&self.kernel, &self.default_devices);
             let mut settings = match &device {
-                Some(device) => programs::settings(config, &self.kernel, &self.usual, device)?,
+                Some(device) => programs::settings(config, kernel, defaults, device)?,
                 None => config.interface(name)?,
             };
             let is_ceded = device.as_ref().is_some_and(|device| self.ceded.contains(&device.index));
@@ -294,24 +297,22 @@ impl Interfaces {
         named.map(|name| (name, None)).chain(present).filter_map(entry).collect()
     }
 
-    /// Opens ports for one turn. Returns whether it did anything.
+    /// Opens ports until [`OPENING_BUDGET`] is spent. Returns whether there were any to open.
     pub(super) fn open_ports(&mut self, wiring: &mut Wiring) -> bool {
         if self.retry_at.take_if(|at| *at <= wiring.now()).is_some() {
             self.find_unopened();
         }
         let (start, has_work) = (Instant::now(), !self.unopened.is_empty());
-        while start.elapsed() < OPENING_TURN
+        while start.elapsed() < OPENING_BUDGET
             && let Some(id) = self.unopened.pop_front()
         {
-            let Some(interface) = self.all.get_mut(&id) else { continue };
+            let Some(interface) = self.by_id.get_mut(&id) else { continue };
             let Some(port) = interface.wanted_port() else { continue };
-            let (with_link, changed) =
-                (interface.settings.kind == InterfaceType::Packet, &self.programs_changed);
+            let with_link = interface.settings.kind == InterfaceType::Packet;
+            let (dataplane, changed) = (&mut wiring.dataplane, &self.programs_changed);
             let outcome = match interface.settings.has_programs() {
-                true => {
-                    wiring.dataplane.set_programs(id, &port, with_link, changed.clone()).map(Some)
-                }
-                false => wiring.dataplane.set_port(id, port.clone()).map(|()| None),
+                true => dataplane.set_programs(id, &port, with_link, changed.clone()).map(Some),
+                false => dataplane.set_port(id, port.clone()).map(|()| None),
             };
             if outcome.is_err() {
                 self.retry_at = Some(wiring.now() + RETRY);
@@ -320,12 +321,12 @@ impl Interfaces {
             let outcome = outcome.map_err(|error| Condition::Failed(error.to_string()));
             interface.programs = outcome.clone().ok().flatten();
             let link = outcome.and_then(|_| interface.link(&self.kernel));
-            self.name_sources(&self.all[&id]);
+            self.set_program_addresses(&self.by_id[&id]);
             self.set_link(wiring, id, link);
         }
-        let needs_refresh = self.own.needs_refresh(wiring.now());
+        let needs_refresh = self.virtual_ports.needs_refresh(wiring.now());
         if needs_refresh {
-            self.refresh_own_ports(wiring);
+            self.refresh_virtual_ports(wiring);
         }
         if has_work || needs_refresh {
             self.set_own_routes(wiring);
@@ -333,14 +334,14 @@ impl Interfaces {
         has_work
     }
 
-    /// Says goodbye on a link while its port is still open.
+    /// Takes a link down while its port is still open, so that the last messages can be sent.
     fn close_link(&mut self, wiring: &mut Wiring, id: IfId) {
         wiring.set_link(id, (None, None));
         wiring.flush(|id| self.name(id));
     }
 
     fn set_link(&mut self, wiring: &mut Wiring, id: IfId, link: Result<Links, Condition>) {
-        let Some(interface) = self.all.get_mut(&id) else { return };
+        let Some(interface) = self.by_id.get_mut(&id) else { return };
         let condition = link.as_ref().err().cloned().unwrap_or(Condition::Up);
         if condition != interface.condition {
             let name = &*interface.name;
@@ -366,30 +367,29 @@ impl Interfaces {
     }
 
     fn set_addresses(&mut self, wiring: &mut Wiring) {
-        let all = self.all.values();
-        let taps: Vec<_> =
-            all.flat_map(|one| one.settings.address.iter().map(|own| (&*one.name, *own))).collect();
-        // The kernel's side of a TAP device is another station on that wire.
+        let mut taps = Vec::new();
+        for Interface { name, settings, .. } in self.by_id.values() {
+            taps.extend(settings.address.iter().map(|address| (&**name, *address)));
+        }
+        // The kernel's side of a TAP device is another host on that link.
         let is_ours = |device: &&Device| taps.iter().all(|(name, _)| *name != device.name);
         let mut devices: Vec<_> = self.kernel.devices.iter().filter(is_ours).collect();
         devices.sort_by_key(|device| !device.is_loopback);
-        let own = |device: &&Device| device.own::<IpAddr>().map(|(own, _)| own).collect::<Vec<_>>();
-        let addresses = devices.iter().flat_map(own).chain(taps.iter().map(|(_, own)| own.addr()));
-
-        let loopbacks = devices.iter().filter(|device| device.is_loopback).flat_map(own);
-
-        // The mesh's address stands for the router, and no link should borrow it.
+        let addresses = devices.iter().copied().flat_map(addresses_of);
+        let addresses = addresses.chain(taps.iter().map(|(_, address)| address.addr()));
+        let loopbacks = devices.iter().copied().filter(|device| device.is_loopback);
+        // The mesh address identifies the router, and no link should borrow it.
         let of_mesh = self.mesh_id.into_iter().flat_map(PeerId::addresses);
-        wiring.set_addresses(
-            &Vec::from_iter(addresses.chain(of_mesh.clone())),
-            &Vec::from_iter(of_mesh.chain(loopbacks)),
-        );
+        let addresses = Vec::from_iter(addresses.chain(of_mesh.clone()));
+        let loopbacks = Vec::from_iter(of_mesh.chain(loopbacks.flat_map(addresses_of)));
+        wiring.set_addresses(&addresses, &loopbacks);
     }
 
     fn set_routes(&mut self, wiring: &mut Wiring) {
-        let all = self.all.iter().filter(|(_, one)| one.settings.kind != InterfaceType::Local);
-        let ids: FxHashMap<u32, IfId> =
-            all.filter_map(|(id, one)| Some((one.device.as_ref()?.index, *id))).collect();
+        let ids = self.by_id.iter().filter_map(|(id, Interface { device, settings, .. })| {
+            (settings.kind != InterfaceType::Local).then_some((device.as_ref()?.index, *id))
+        });
+        let ids: FxHashMap<u32, IfId> = ids.collect();
         wiring.set_routes(self.kernel.routes.iter().map(|hop| {
             let interface = hop.device.and_then(|index| ids.get(&index).copied());
             (hop.prefix, Route { interface, gateway: hop.gateway })

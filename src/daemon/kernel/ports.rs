@@ -1,4 +1,4 @@
-//! The ports that cbtd makes itself: TAP devices and tunnels.
+//! The virtual ports, which cbtd creates itself: TAP devices and tunnels.
 
 use std::collections::hash_map::Entry;
 use std::io::ErrorKind;
@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
-use super::Interfaces;
+use super::{Interface, Interfaces};
 use crate::config::{self, InterfaceType};
 use crate::daemon::wiring::{Links, Wiring};
 use crate::dataplane::{Tap, Traits, TunnelSpec};
@@ -20,20 +20,20 @@ use crate::types::{Family, IfId, Net, Time};
 use crate::wire::ipv6;
 
 const ETHERNET_MTU: u32 = 1500;
-/// Every IP host takes this much, in fragments if need be.
+/// Every IPv4 host accepts a packet of this size, in fragments if need be (RFC 791).
 const LEAST_MTU: u32 = 576;
 /// The time before a port that could not be opened is tried again.
 pub(super) const RETRY: Duration = Duration::from_secs(1);
 
 struct OpenTap {
     tap: Tap,
-    /// The address of the port on it, once there is one.
+    /// The addresses of the port on the device, once there is one.
     addresses: Vec<Net<IpAddr>>,
 }
 
-/// What the data plane has open.
+/// The TAP devices and tunnels that the data plane has open.
 #[derive(Default)]
-pub(super) struct OwnPorts {
+pub(super) struct VirtualPorts {
     taps: FxHashMap<IfId, OpenTap>,
     tunnels: FxHashMap<IfId, TunnelSpec>,
     tap_changed: Arc<AtomicBool>,
@@ -41,7 +41,7 @@ pub(super) struct OwnPorts {
     pub retry_at: Option<Time>,
 }
 
-impl OwnPorts {
+impl VirtualPorts {
     pub fn forget(&mut self, id: IfId) {
         self.taps.remove(&id);
         self.tunnels.remove(&id);
@@ -52,7 +52,7 @@ impl OwnPorts {
         self.tap_changed.swap(false, Ordering::AcqRel) || self.retry_at.is_some_and(|at| at <= now)
     }
 
-    pub fn is_passing(&self, id: IfId, packet: &[u8]) -> bool {
+    pub fn is_for_tunnel(&self, id: IfId, packet: &[u8]) -> bool {
         !self.tunnels.contains_key(&id)
             && self.tunnels.values().any(|tunnel| tunnel.claims_control(packet))
     }
@@ -63,22 +63,23 @@ fn failed(error: impl ToString) -> Condition {
 }
 
 impl Interfaces {
-    /// Brings every TAP port and tunnel in line with its settings and its surroundings.
-    pub(super) fn refresh_own_ports(&mut self, wiring: &mut Wiring) {
-        let all = self.all.iter();
-        let own = all.filter(|(_, one)| {
-            matches!(one.settings.kind, InterfaceType::Tap | InterfaceType::Tunnel)
-        });
-        let own: Vec<_> =
-            own.map(|(id, one)| (*id, one.name.to_string(), one.settings.clone())).collect();
-        self.own.retry_at = None;
-        for (id, name, settings) in own {
+    /// Brings every TAP port and tunnel in line with its settings and the kernel's state.
+    pub(super) fn refresh_virtual_ports(&mut self, wiring: &mut Wiring) {
+        let kinds = [InterfaceType::Tap, InterfaceType::Tunnel];
+        let mut ports = Vec::new();
+        for (id, Interface { name, settings, .. }) in &self.by_id {
+            if kinds.contains(&settings.kind) {
+                ports.push((*id, name.to_string(), settings.clone()));
+            }
+        }
+        self.virtual_ports.retry_at = None;
+        for (id, name, settings) in ports {
             let link = match tunnel_of(&settings) {
                 Some(tunnel) => self.tunnel_link(wiring, id, name, settings, tunnel),
                 None => self.tap_link(wiring, id, name, settings),
             };
             if let Err(Condition::Failed(_)) = link {
-                self.own.retry_at = Some(wiring.now() + RETRY);
+                self.virtual_ports.retry_at = Some(wiring.now() + RETRY);
             }
             self.set_link(wiring, id, link);
         }
@@ -91,46 +92,39 @@ impl Interfaces {
         name: String,
         settings: config::Interface<IpAddr>,
     ) -> Result<Links, Condition> {
-        let old = self.own.taps.remove(&id);
+        let old = self.virtual_ports.taps.remove(&id);
         let mut open = match old.filter(|open| open.tap.state() != TapState::Gone) {
             Some(open) => open,
             None => {
-                let changed = Arc::clone(&self.own.tap_changed);
+                let changed = Arc::clone(&self.virtual_ports.tap_changed);
                 let tap = Tap::open(&name, changed).map_err(failed)?;
                 OpenTap { tap, addresses: Vec::new() }
             }
         };
         let device = self.kernel.devices.iter().find(|device| device.name == name);
         let mtu = device.map(|device| device.mtu).or(open.tap.mtu()).unwrap_or(ETHERNET_MTU);
-        // A bridge passes no frame until the kernel has told of the carrier, which may take a second.
+        // A bridge passes no frame until the kernel reports carrier, which may take a second.
         let is_up = open.tap.state() == TapState::Up && device.is_none_or(|device| device.is_up);
         let traits = Traits { mtu, offloads: settings.coalesce };
         if open.addresses == settings.address {
             wiring.dataplane.set_traits(id, traits);
         } else {
             self.close_link(wiring, id);
-            wiring
-                .dataplane
-                .set_tap(id, &name, &open.tap, &settings.address, traits)
-                .map_err(failed)?;
+            let outcome = wiring.dataplane.set_tap(id, &name, &open.tap, &settings.address, traits);
+            outcome.map_err(failed)?;
             open.addresses.clone_from(&settings.address);
         }
-        self.own.taps.insert(id, open);
+        self.virtual_ports.taps.insert(id, open);
         let (v4, v6) = (settings.only::<Ipv4Addr>(), settings.only::<Ipv6Addr>());
-        let v4 = v4
-            .address
-            .first()
-            .copied()
-            .map(|own| LinkSpec::new(name.clone(), own.addr(), vec![own.trunc()], mtu, v4));
+        let address = v4.address.first().copied();
+        let v4 =
+            address.map(|net| LinkSpec::new(name.clone(), net.addr(), vec![net.trunc()], mtu, v4));
         let (link_local, subnets) =
             (Tap::identity(&settings.address).1, v6.address.iter().map(Net::trunc).collect());
         let addresses = [link_local].into_iter().chain(v6.address.iter().map(Net::addr)).collect();
         let v6 = LinkSpec { addresses, ..LinkSpec::new(name, link_local, subnets, mtu, v6) };
-        if is_up {
-            Ok((v4, Some(v6).filter(|_| mtu as usize >= ipv6::LEAST_MTU)))
-        } else {
-            Err(Condition::Down)
-        }
+        let v6 = Some(v6).filter(|_| mtu as usize >= ipv6::LEAST_MTU);
+        if is_up { Ok((v4, v6)) } else { Err(Condition::Down) }
     }
 
     fn tunnel_link(
@@ -141,26 +135,27 @@ impl Interfaces {
         settings: config::Interface<IpAddr>,
         tunnel: TunnelSpec,
     ) -> Result<Links, Condition> {
-        if self.own.tunnels.get(&id).is_some_and(|old| *old != tunnel) {
+        if self.virtual_ports.tunnels.get(&id).is_some_and(|old| *old != tunnel) {
             self.close_link(wiring, id);
-            self.own.forget(id);
+            self.virtual_ports.forget(id);
             wiring.dataplane.close_port(id);
         }
-        let below = path_mtu(tunnel.local, tunnel.remote).map_err(|error| match error.kind() {
-            ErrorKind::AddrNotAvailable => Condition::NoAddress,
-            // The last two are what routes of the types blackhole and prohibit give.
-            ErrorKind::NetworkUnreachable
-            | ErrorKind::HostUnreachable
-            | ErrorKind::InvalidInput
-            | ErrorKind::PermissionDenied => Condition::Down,
-            _ => failed(format!("cannot look up the route to {}: {error}", tunnel.remote)),
-        })?;
-        if let Entry::Vacant(entry) = self.own.tunnels.entry(id) {
+        let underlay =
+            path_mtu(tunnel.local, tunnel.remote).map_err(|error| match error.kind() {
+                ErrorKind::AddrNotAvailable => Condition::NoAddress,
+                // The last two are what routes of the types blackhole and prohibit give.
+                ErrorKind::NetworkUnreachable
+                | ErrorKind::HostUnreachable
+                | ErrorKind::InvalidInput
+                | ErrorKind::PermissionDenied => Condition::Down,
+                _ => failed(format!("cannot look up the route to {}: {error}", tunnel.remote)),
+            })?;
+        if let Entry::Vacant(entry) = self.virtual_ports.tunnels.entry(id) {
             wiring.dataplane.set_tunnel(id, &name, tunnel).map_err(failed)?;
             entry.insert(tunnel);
         }
-        // Control messages are sized by this, so that they seldom need fragments.
-        let mtu = below.min(ETHERNET_MTU).saturating_sub(tunnel.overhead());
+        // Control messages are sized by this MTU, so that they seldom need fragments.
+        let mtu = underlay.min(ETHERNET_MTU).saturating_sub(tunnel.overhead());
         Ok((tunnel_end(&name, &settings, mtu), tunnel_end(&name, &settings, mtu)))
     }
 }

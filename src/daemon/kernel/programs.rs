@@ -8,78 +8,77 @@ use super::{Interface, Interfaces};
 use crate::config::{self, Config, InterfaceType, Pattern};
 use crate::daemon::wiring::Wiring;
 use crate::protocol::LocalJoin;
-use crate::sys::netlink::{Device, Place, Snapshot};
+use crate::sys::netlink::{Device, DeviceId, Snapshot};
 use crate::types::{Address, Family, Group, is_routable};
 
-/// Stands for the groups that programs use.
-const SOME_GROUP: IpAddr = IpAddr::V4(Ipv4Addr::new(239, 255, 255, 250));
+/// The route to this group (SSDP's) shows which device the kernel picks for programs.
+const TYPICAL_GROUP: IpAddr = IpAddr::V4(Ipv4Addr::new(239, 255, 255, 250));
 
-/// The devices whose programs a mesh serves by itself.
+/// The devices whose programs a mesh serves without being configured to.
 #[derive(Clone, Default, PartialEq)]
-pub(super) struct Usual {
-    /// Those that the kernel has given to programs which name none: as a rule, the default route's.
-    /// A socket stays on its device when that route moves.
+pub(super) struct DefaultDevices {
+    /// The devices that the kernel has picked for programs which name none: as a rule, the default
+    /// route's. Earlier ones are kept, since a socket stays on its device when that route moves.
     routed: BTreeSet<u32>,
-    /// Until there is such a route, programs must name their device, and the first is the best guess.
-    guess: Option<u32>,
+    /// Without such a route, programs must name their device. The first usable one is assumed.
+    fallback: Option<u32>,
 }
 
-impl Usual {
-    /// Returns whether they have changed.
+impl DefaultDevices {
+    /// Updates the devices from a snapshot, and returns whether they have changed.
     pub fn follow(&mut self, kernel: &Snapshot) -> bool {
         let (before, routes) =
             (self.clone(), || kernel.routes.iter().filter(|hop| hop.device.is_some()));
-        let v4 = routes()
-            .filter(|hop| hop.prefix.contains(&SOME_GROUP))
-            .min_by_key(|hop| u8::MAX - hop.prefix.prefix_len());
-        self.routed.extend(
-            v4.or_else(|| routes().find(|hop| hop.prefix.prefix_len() == 0))
-                .and_then(|hop| hop.device),
-        );
-        let real = || kernel.devices.iter().filter(|device| !device.is_loopback);
-        self.routed.retain(|index| real().any(|device| device.index == *index));
-        let is_fit = |device: &&Device| {
+        let v4 = routes().filter(|hop| hop.prefix.contains(&TYPICAL_GROUP));
+        let v4 = v4.min_by_key(|hop| u8::MAX - hop.prefix.prefix_len());
+        let best = v4.or_else(|| routes().find(|hop| hop.prefix.prefix_len() == 0));
+        self.routed.extend(best.and_then(|hop| hop.device));
+        let non_loopback = || kernel.devices.iter().filter(|device| !device.is_loopback);
+        self.routed.retain(|index| non_loopback().any(|device| device.index == *index));
+        let is_usable = |device: &&Device| {
             device.is_up && device.own::<IpAddr>().any(|(own, _)| is_routable(own))
         };
-        self.guess =
-            real().find(is_fit).map(|device| device.index).filter(|_| self.routed.is_empty());
+        let first_usable = non_loopback().find(is_usable).map(|device| device.index);
+        self.fallback = first_usable.filter(|_| self.routed.is_empty());
         *self != before
     }
 
-    fn has(&self, device: &Device) -> bool {
-        self.routed.contains(&device.index) || self.guess == Some(device.index)
+    fn contains(&self, device: &Device) -> bool {
+        self.routed.contains(&device.index) || self.fallback == Some(device.index)
     }
 }
 
-/// Whether only containers of this machine are on the link: it is one of many veths, or a bridge
-/// of nothing else.
+/// Whether only this machine's containers are on the link: the device is a veth that a wildcard
+/// matched, or a bridge whose ports are all veths.
 fn leads_to_containers(name: &Pattern, device: &Device, kernel: &Snapshot) -> bool {
-    let is_veth = |one: &Device| matches!(&*one.nature.kind, "veth" | "netkit");
-    let mut ports = kernel.devices.iter().filter(|one| one.nature.master == Some(device.index));
-    match &*device.nature.kind {
+    let is_veth = |port: &Device| matches!(&*port.info.kind, "veth" | "netkit");
+    let mut ports = kernel.devices.iter().filter(|port| port.info.master == Some(device.index));
+    match &*device.info.kind {
         "bridge" => ports.all(is_veth),
         _ => is_veth(device) && name.as_name().is_none(),
     }
 }
 
-/// A device's settings, with what a mesh turns on by itself.
+/// A device's settings, with the defaults that a mesh adds.
 pub(super) fn settings(
     config: &Config<IpAddr>,
     kernel: &Snapshot,
-    usual: &Usual,
+    default_devices: &DefaultDevices,
     device: &Device,
 ) -> Option<config::Interface<IpAddr>> {
     let (listed, Some(mesh)) = (config.interface(&device.name), &config.mesh) else {
         return config.interface(&device.name);
     };
-    let is_usual = mesh.local_apps && usual.has(device);
-    let own = || Some(config::Interface::new(Pattern::literal(&device.name)?));
-    let own = || own().map(|one| config::Interface { kind: InterfaceType::Local, ..one });
-    let mut settings = listed.or_else(|| own().filter(|_| is_usual))?;
+    let is_default = mesh.local_apps && default_devices.contains(device);
+    let unlisted = || {
+        let settings = config::Interface::new(Pattern::literal(&device.name)?);
+        is_default.then_some(config::Interface { kind: InterfaceType::Local, ..settings })
+    };
+    let mut settings = listed.or_else(unlisted)?;
     if settings.kind == InterfaceType::Packet && !config.is_upstream(&device.name) {
-        settings.local_apps.get_or_insert(is_usual && !settings.masquerade);
-        let is_for_containers =
-            !usual.has(device) && leads_to_containers(&settings.name, device, kernel);
+        settings.local_apps.get_or_insert(is_default && !settings.masquerade);
+        let is_for_containers = !default_devices.contains(device)
+            && leads_to_containers(&settings.name, device, kernel);
         settings.any_ttl.get_or_insert(is_for_containers);
     }
     Some(settings)
@@ -91,7 +90,7 @@ impl Interface {
         self.programs.as_ref().is_some_and(|programs| programs.are_denied(group))
     }
 
-    /// Whether it serves programs that have joined this group.
+    /// Whether the interface serves programs that have joined this group.
     pub fn serves_programs_in(&self, group: Group<IpAddr>) -> bool {
         self.programs.as_ref().is_some_and(|programs| programs.joins().0.contains_key(&group))
     }
@@ -101,13 +100,12 @@ impl Interface {
         let Some(joins) = self.programs.as_ref().map(|programs| programs.joins()) else {
             return Vec::new();
         };
-        let own = joins.0.iter().filter(|(group, _)| !group.is_link_local()).filter_map(
-            |(group, join)| {
-                let sources = join.sources.iter().copied().filter_map(A::of).collect();
-                Some(LocalJoin { group: group.only()?, is_any: join.is_any, sources })
-            },
-        );
-        own.collect()
+        let routable = joins.0.iter().filter(|(group, _)| !group.is_link_local());
+        let local_joins = routable.filter_map(|(group, join)| {
+            let sources = join.sources.iter().copied().filter_map(A::of).collect();
+            Some(LocalJoin { group: group.only()?, is_any: join.is_any, sources })
+        });
+        local_joins.collect()
     }
 }
 
@@ -115,20 +113,20 @@ impl Interfaces {
     /// Tells the routers what programs have joined, if that has changed.
     pub(in crate::daemon) fn follow_programs(&mut self, wiring: &mut Wiring) {
         if self.programs_changed.swap(false, Ordering::AcqRel) {
-            self.refresh_links(wiring, |one| one.programs.is_some());
+            self.refresh_links(wiring, |interface| interface.programs.is_some());
             self.has_changed = true;
         }
     }
 
-    /// Tells a port which packets are the programs', and by which addresses IPv6 reaches them.
-    pub(super) fn name_sources(&self, interface: &Interface) {
+    /// Tells a port the programs' source addresses, and the local addresses for IPv6 delivery.
+    pub(super) fn set_program_addresses(&self, interface: &Interface) {
         let (Some(programs), Some(device)) = (&interface.programs, &interface.device) else {
             return;
         };
         // The frames of an ipvlan have its parent's MAC, so only their source tells them apart.
         let is_ipvlan = |other: &Device| {
-            matches!(&*other.nature.kind, "ipvlan" | "ipvtap")
-                && other.nature.link == Some(Place { namespace: None, index: device.index })
+            matches!(&*other.info.kind, "ipvlan" | "ipvtap")
+                && other.info.link == Some(DeviceId { namespace: None, index: device.index })
         };
         let devices = self.kernel.devices.iter().filter(|other| !is_ipvlan(other));
         let sources = devices.flat_map(|other| {
@@ -140,29 +138,27 @@ impl Interfaces {
         }
         let loopback =
             self.kernel.devices.iter().find(|other| other.is_loopback && !other.ipv6.is_empty());
-        let entrances = loopback.into_iter().flat_map(|loopback| [device, loopback]);
-        let entrances = entrances
-            .flat_map(|owner| owner.ipv6.iter().map(|(address, _)| (*address, owner.index)));
-        programs.set_entrances(entrances.collect());
+        let targets = loopback.into_iter().flat_map(|loopback| [device, loopback]);
+        let targets =
+            targets.flat_map(|owner| owner.ipv6.iter().map(|(address, _)| (*address, owner.index)));
+        programs.set_local_targets(targets.collect());
     }
 
     /// Leaves the programs to another router of the mesh, wherever one `serves` their whole link.
-    /// Otherwise both would carry what they send.
+    /// Otherwise both routers would forward their packets.
     pub(in crate::daemon) fn yield_links(
         &mut self,
         wiring: &mut Wiring,
         serves: impl Fn(IpAddr) -> bool,
     ) {
         let mut has_changed = false;
-        for one in self.all.values_mut() {
-            let router =
-                one.programs.iter().flat_map(|all| all.routers()).find(|router| serves(*router));
-            one.programs.iter().for_each(|programs| programs.set_resting(router.is_some()));
-            has_changed |=
-                std::mem::replace(&mut one.is_yielded, router.is_some()) != one.is_yielded;
+        for Interface { programs, is_standby, .. } in self.by_id.values_mut() {
+            let is_served = programs.iter().flat_map(|programs| programs.routers()).any(&serves);
+            programs.iter().for_each(|programs| programs.set_standby(is_served));
+            has_changed |= std::mem::replace(is_standby, is_served) != is_served;
         }
         if has_changed {
-            self.refresh_links(wiring, |one| one.programs.is_some());
+            self.refresh_links(wiring, |interface| interface.programs.is_some());
             self.set_own_routes(wiring);
         }
     }

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use super::Interfaces;
+use super::{Interface, Interfaces};
 use crate::config::{self, InterfaceType};
 use crate::daemon::wiring::Wiring;
 use crate::dataplane::{PortRoute, TransitRules};
@@ -12,24 +12,20 @@ use crate::types::{Family, IfId, Net, covers};
 
 fn leads_over<A: Family>(route: &config::Route<A>, link: &LinkView<A>) -> bool {
     let link = link.spec;
-    let is_near = |via| {
+    let is_on_link = |via| {
         link.settings.remote == Some(via)
             || A::of(via).is_some_and(|via| covers(&link.subnets, via))
     };
-    route.interface.as_ref().map_or(route.via.is_some_and(is_near), |name| *name == link.name)
+    route.interface.as_ref().map_or(route.via.is_some_and(is_on_link), |name| *name == link.name)
 }
 
-fn over<A: Family>(
+fn port_route<A: Family>(
     (interface, link): (IfId, LinkView<A>),
     prefix: Net<A>,
     via: Option<IpAddr>,
 ) -> PortRoute {
-    PortRoute {
-        prefix: prefix.any(),
-        interface,
-        via,
-        source: link.source.unwrap_or(link.address).ip(),
-    }
+    let source = link.source.unwrap_or(link.address).ip();
+    PortRoute { prefix: prefix.any(), interface, via, source }
 }
 
 impl Interfaces {
@@ -57,18 +53,21 @@ impl Interfaces {
 
     fn transit_rules<A: Family>(&self, wiring: &Wiring, routes: &[PortRoute]) -> TransitRules<A> {
         let (mut rules, kernel) = (TransitRules::default(), &self.kernel);
-        let devices = self.all.values().filter(|one| !one.settings.hosts_only);
-        rules.devices.extend(devices.filter_map(|one| Some(one.device.as_ref()?.index)));
-        let inside = self.all.values().filter(|one| !wiring.config().is_upstream(&one.name));
-        let idle = inside
-            .filter_map(|one| one.device.as_ref())
-            .filter(|device| !A::either(device.forwards, kernel.forwards_ipv6));
-        rules.unforwarded.extend(idle.map(|device| device.index));
-        let matters = |prefix: &Net<IpAddr>| {
+        for Interface { name, settings, device, .. } in self.by_id.values() {
+            let Some(device) = device else { continue };
+            if !settings.hosts_only {
+                rules.devices.push(device.index);
+            }
+            let forwards = A::either(device.forwards, kernel.forwards_ipv6);
+            if !forwards && !wiring.config().is_upstream(name) {
+                rules.unforwarded.push(device.index);
+            }
+        }
+        let overlaps = |prefix: &Net<IpAddr>| {
             routes.iter().any(|own| own.prefix.contains(prefix) || prefix.contains(&own.prefix))
         };
         // Backwards, so that the best metric is written last.
-        for hop in kernel.routes.iter().rev().filter(|hop| matters(&hop.prefix)) {
+        for hop in kernel.routes.iter().rev().filter(|hop| overlaps(&hop.prefix)) {
             hop.prefix.only().and_then(|prefix| rules.kernel.insert(prefix, hop.device.is_some()));
         }
         for (address, _) in kernel.devices.iter().flat_map(|device| device.own::<A>()) {
@@ -78,38 +77,34 @@ impl Interfaces {
     }
 }
 
-/// Of two routes with one prefix, the earlier counts.
+/// The configured and connected routes. Of two routes with one prefix, the earlier counts.
 fn own_routes<A: Family>(router: &Router<A>) -> Vec<PortRoute> {
     let links: Vec<_> = router.links().collect();
     let configured = router.config().routes.iter().filter_map(|route| {
         let link = links.iter().find(|(_, link)| leads_over(route, link))?;
-        Some(over(*link, route.prefix, route.via))
+        Some(port_route(*link, route.prefix, route.via))
     });
     let mut routes: Vec<_> = configured.collect();
     for (id, link) in links {
-        // A link's own stations are reached directly, whatever else is routed over it. Plain
-        // IP-in-IP to a tunnel's far end would pass for the tunnel's own, so it goes inside.
+        // A link's own subnets are reached directly, whatever else is routed over it. IP-in-IP to a
+        // tunnel's far end goes through the tunnel, or it would pass for the tunnel's own traffic.
         let has_routes = routes.iter().any(|route| route.interface == id);
         if has_routes
             || matches!(link.spec.settings.kind, InterfaceType::Tap | InterfaceType::Tunnel)
         {
-            let near = link
-                .spec
-                .subnets
-                .iter()
-                .copied()
-                .chain(link.spec.settings.remote.and_then(A::of).map(Net::from));
-            routes.extend(near.map(|prefix| over((id, link), prefix, None)));
+            let far_end = link.spec.settings.remote.and_then(A::of).map(Net::from);
+            let on_link = link.spec.subnets.iter().copied().chain(far_end);
+            routes.extend(on_link.map(|prefix| port_route((id, link), prefix, None)));
         }
     }
     routes
 }
 
-/// The ways to the cores that lie beyond a peer.
+/// The routes to the cores that lie beyond a mesh peer.
 fn mesh_routes<A: Family>(router: &Router<A>) -> Vec<PortRoute> {
     let exits = router.table().exits().iter().filter_map(|(core, id)| {
         let link = router.link(*id).filter(|link| link.spec.settings.is_of_mesh())?;
-        Some(over((*id, link), core.0.into(), None))
+        Some(port_route((*id, link), core.0.into(), None))
     });
     exits.collect()
 }

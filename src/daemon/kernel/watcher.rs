@@ -11,22 +11,22 @@ use parking_lot::Mutex;
 use crate::dataplane::Wake;
 use crate::sys::netlink::{Monitor, Snapshot};
 
-/// The kernel notifies of a link before it has dealt with the link's routes, so a last look follows.
+/// The kernel notifies of a link before it updates the link's routes, so one more dump follows.
 const SETTLE: Duration = Duration::from_millis(100);
 
 /// The newest snapshot that the control thread has not seen.
 pub struct Watcher(Arc<Mutex<Option<io::Result<Snapshot>>>>);
 
 impl Watcher {
-    /// Also returns the state at the start.
+    /// Starts the thread. Also returns the first snapshot.
     pub fn start(wake: Wake, has_ipv6: bool) -> io::Result<(Self, Snapshot)> {
         let mut monitor = Monitor::open(has_ipv6)?;
         let first = monitor.snapshot()?;
         let slot = Arc::new(Mutex::new(None));
         let watcher = Self(Arc::clone(&slot));
         thread::Builder::new().name("netlink".into()).spawn(move || {
-            let post = |news| {
-                *slot.lock() = Some(news);
+            let post = |result| {
+                *slot.lock() = Some(result);
                 wake();
             };
             let outcome =

@@ -1,6 +1,6 @@
-//! The mesh, wired to its UDP port and to the routers: each of its links becomes an interface.
+//! Drives the mesh protocol over its UDP port, and turns each of its links into an interface.
 
-mod outsiders;
+mod external_drs;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -9,9 +9,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-use self::outsiders::Outsiders;
+use self::external_drs::ExternalDrs;
 use super::kernel::Interfaces;
-use super::resolver::{Found, Resolver};
+use super::resolver::{Resolved, Resolver};
 use super::wiring::Wiring;
 use crate::config::{self, Config};
 use crate::dataplane::{ControlPacket, Hint, MeshPorts};
@@ -20,19 +20,19 @@ use crate::sys::io::MeshSocket;
 use crate::types::{IfId, Time};
 use crate::wire::mesh::{Keys, Name, PeerId, Rejection};
 
-/// How many datagrams are read before the rest gets its turn.
+/// How many datagrams are read before the control thread's other work.
 const BATCH: usize = 1024;
 /// The time between log lines about a wrong key.
-const QUIET: Duration = Duration::from_secs(60);
+const LOG_INTERVAL: Duration = Duration::from_secs(60);
 
-pub(super) struct Meshing {
+pub(super) struct MeshDriver {
     mesh: Mesh,
     keys: Keys,
-    exchange: Arc<MeshPorts>,
+    ports: Arc<MeshPorts>,
     resolver: Resolver,
-    seeds: Vec<Found>,
+    seeds: Vec<Resolved>,
     links: BTreeMap<PeerId, IfId>,
-    outsiders: Outsiders,
+    external_drs: ExternalDrs,
     quiet_until: Time,
 }
 
@@ -42,36 +42,36 @@ pub(super) fn router_name(config: &Config<IpAddr>) -> String {
     config.mesh.as_ref().and_then(|mesh| mesh.name.clone()).unwrap_or_else(host)
 }
 
-fn settings(config: &Config<IpAddr>, own: &config::Mesh, keys: Keys) -> Settings {
+fn settings(config: &Config<IpAddr>, section: &config::Mesh, keys: Keys) -> Settings {
     let name = Name::new(&router_name(config));
-    Settings { name, port: own.port, keys, limit: config.limits.peers }
+    Settings { name, port: section.port, keys, limit: config.limits.peers }
 }
 
-/// Opens the mesh's port. It comes first, since a low port needs a privilege that is about to go.
-pub(super) fn bind(own: &config::Mesh) -> Result<MeshSocket> {
-    let open = || MeshSocket::open(own.port);
+/// Opens the mesh's port. Call it before privileges are dropped, since a low port needs one.
+pub(super) fn bind(section: &config::Mesh) -> Result<MeshSocket> {
+    let open = || MeshSocket::open(section.port);
     let is_taken = |error: &std::io::Error| error.kind() == std::io::ErrorKind::AddrInUse;
     super::late::once_free(open, is_taken).with_context(|| {
-        format!("cannot listen on UDP port {} (set another with mesh.port or --port)", own.port)
+        format!("cannot listen on UDP port {} (set another with mesh.port or --port)", section.port)
     })
 }
 
-impl Meshing {
+impl MeshDriver {
     pub fn start(
         wiring: &mut Wiring,
         interfaces: &mut Interfaces,
         (socket, keys): (MeshSocket, Keys),
         resolver: Resolver,
     ) -> Result<Self> {
-        let own = wiring.config().mesh.clone().unwrap_or_default();
+        let section = wiring.config().mesh.clone().unwrap_or_default();
         let seed = getrandom::u64().context("cannot draw a random number")?;
-        let mesh = Mesh::new(wiring.now(), settings(wiring.config(), &own, keys.clone()), seed);
-        let exchange = MeshPorts::new(socket, keys.clone());
-        interfaces.open_mesh(wiring, mesh.id(), &exchange)?;
-        resolver.ask(&own);
-        tracing::info!(address = %mesh.id(), port = own.port, plaintext = own.plaintext, "joining the mesh");
-        let (seeds, links, outsiders, quiet_until) = Default::default();
-        Ok(Self { mesh, keys, exchange, resolver, seeds, links, outsiders, quiet_until })
+        let mesh = Mesh::new(wiring.now(), settings(wiring.config(), &section, keys.clone()), seed);
+        let ports = MeshPorts::new(socket, keys.clone());
+        interfaces.open_mesh(wiring, mesh.id(), &ports)?;
+        resolver.set_peers(&section);
+        tracing::info!(address = %mesh.id(), port = section.port, plaintext = section.plaintext, "joining the mesh");
+        let (seeds, links, external_drs, quiet_until) = Default::default();
+        Ok(Self { mesh, keys, ports, resolver, seeds, links, external_drs, quiet_until })
     }
 
     pub fn deadline(&self) -> Time {
@@ -79,14 +79,14 @@ impl Meshing {
     }
 
     pub fn view(&self, now: Time) -> MeshView {
-        MeshView { ceded: self.outsiders.view(), ..self.mesh.view(now, &self.seeds) }
+        MeshView { ceded: self.external_drs.view(), ..self.mesh.view(now, &self.seeds) }
     }
 
     /// Follows a reload. Returns whether the keys have changed.
     pub fn reload(&mut self, wiring: &Wiring, keys: Keys) -> bool {
-        if let Some(own) = &wiring.config().mesh {
-            self.mesh.set_settings(wiring.now(), settings(wiring.config(), own, keys.clone()));
-            self.resolver.ask(own);
+        if let Some(section) = &wiring.config().mesh {
+            self.mesh.set_settings(wiring.now(), settings(wiring.config(), section, keys.clone()));
+            self.resolver.set_peers(section);
         }
         std::mem::replace(&mut self.keys, keys) != self.keys
     }
@@ -95,36 +95,38 @@ impl Meshing {
     pub fn turn(&mut self, wiring: &mut Wiring, interfaces: &mut Interfaces) -> bool {
         let now = wiring.now();
         if let Some(seeds) = self.resolver.poll(self.mesh.misses_a_seed()) {
-            self.mesh
-                .set_seeds(seeds.iter().flat_map(|(_, found)| found.iter().flatten().copied()));
+            let addresses = seeds.iter().flat_map(|(_, addresses)| addresses.iter().flatten());
+            self.mesh.set_seeds(addresses.copied());
             self.seeds = seeds;
         }
-        self.outsiders.follow(wiring, interfaces, &self.mesh);
+        self.external_drs.follow(wiring, interfaces, &self.mesh);
         if interfaces.take_change() {
-            let (addresses, prefixes) = interfaces.offer(wiring);
+            let (addresses, prefixes) = interfaces.advertisement(wiring);
             self.mesh.set_addresses(addresses, prefixes);
             interfaces.yield_links(wiring, |router| self.mesh.routes_link_of(router));
         }
-        while let Some(hint) = self.exchange.poll_hint() {
-            match hint {
-                Hint::SendError(to, trouble) => self.mesh.handle_send_error(to, trouble),
-                Hint::Stranger(from, why) => self.mesh.note_stranger(now, from, why),
+        while let Some(diagnostic) = self.ports.poll_diagnostic() {
+            match diagnostic {
+                Hint::SendError(to, cause) => self.mesh.handle_send_error(to, cause),
+                Hint::HandshakeRejected(from, rejection) => {
+                    self.mesh.note_stranger(now, from, rejection)
+                }
             }
         }
         let mut count = 0;
-        for (path, datagram) in std::iter::from_fn(|| self.exchange.poll_datagram()).take(BATCH) {
+        for (path, datagram) in std::iter::from_fn(|| self.ports.poll_datagram()).take(BATCH) {
             count += 1;
             if let Err(rejection) = self.mesh.handle_datagram(now, path, &datagram) {
-                self.exchange.reject(rejection);
+                self.ports.reject(rejection);
             }
         }
         self.mesh.handle_timeout(now);
-        if let Some((from, why)) =
+        if let Some((from, rejection)) =
             self.mesh.strangers(now).last().filter(|_| self.quiet_until <= now)
         {
-            self.quiet_until = now + QUIET;
-            let (reason, sender) = (why.name(), tracing::field::display(from));
-            if why == Rejection::WrongKey {
+            self.quiet_until = now + LOG_INTERVAL;
+            let (reason, sender) = (rejection.name(), tracing::field::display(from));
+            if rejection == Rejection::WrongKey {
                 tracing::warn!(reason, sender, "a router calls with another key");
             } else {
                 tracing::warn!(reason, sender, "a router calls in another version");
@@ -136,31 +138,29 @@ impl Meshing {
 
     fn flush(&mut self, wiring: &mut Wiring, interfaces: &mut Interfaces) {
         if let Some(sessions) = self.mesh.poll_session_table() {
-            self.exchange.publish(sessions);
+            self.ports.publish(sessions);
         }
-        while let Some(events) = self.mesh.poll_event() {
-            match events {
+        while let Some(event) = self.mesh.poll_event() {
+            match event {
                 MeshEvent::Up(peer, name) => {
-                    self.links
-                        .insert(peer, interfaces.add_peer(wiring, &self.exchange, peer, &name));
+                    let id = interfaces.add_peer(wiring, &self.ports, peer, &name);
+                    self.links.insert(peer, id);
                 }
                 MeshEvent::Down(peer, cause) => {
-                    self.exchange.disconnect(peer);
-                    self.links
-                        .remove(&peer)
-                        .inspect(|id| interfaces.remove_peer(wiring, *id, cause));
+                    self.ports.disconnect(peer);
+                    if let Some(id) = self.links.remove(&peer) {
+                        interfaces.remove_peer(wiring, id, cause);
+                    }
                 }
                 MeshEvent::Packet(peer, packet) => {
                     if let Some(&interface) = self.links.get(&peer) {
-                        wiring.deliver(
-                            wiring.now(),
-                            &ControlPacket { interface, sender_mac: None, packet },
-                        );
+                        let control = ControlPacket { interface, sender_mac: None, packet };
+                        wiring.deliver(wiring.now(), &control);
                     }
                 }
-                MeshEvent::Renumbered(own) => {
-                    tracing::info!(address = %own, "another router had this one's address in the mesh");
-                    interfaces.set_mesh_id(wiring, own);
+                MeshEvent::Renumbered(id) => {
+                    tracing::info!(address = %id, "another router had this one's address in the mesh");
+                    interfaces.set_mesh_id(wiring, id);
                 }
                 MeshEvent::Map(map) => {
                     wiring.set_mesh(&map, |peer| self.links.get(&peer).copied());
@@ -174,10 +174,10 @@ impl Meshing {
 
     fn send(&mut self) {
         for (path, datagram) in self.mesh.poll_datagrams() {
-            self.exchange.send(path, &datagram);
+            self.ports.send(path, &datagram);
         }
         for (path, datagram) in self.mesh.poll_dial_backs() {
-            // The peer asks again, and asks others too.
+            // A failure is harmless: the peer repeats its request, and asks other routers too.
             let _ = MeshSocket::send_from_new_port(path, &datagram);
         }
     }

@@ -1,4 +1,4 @@
-//! Tells a device's queue that data has filled from one that drops everything on purpose.
+//! Detects a congested device queue, as distinct from one that drops everything on purpose.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -8,9 +8,9 @@ use crossbeam::atomic::AtomicCell;
 
 use crate::dataplane::engine::Progress;
 
-const MEMORY: Duration = Duration::from_secs(2);
+const RECENT: Duration = Duration::from_secs(2);
 
-/// A full queue refuses frames, and then takes one again.
+/// A queue is congested if it refuses frames, and later takes one again.
 #[derive(Default)]
 pub struct Congestion {
     has_refused: AtomicBool,
@@ -18,7 +18,7 @@ pub struct Congestion {
 }
 
 impl Congestion {
-    /// Takes note of what became of some data.
+    /// Records the outcome of sending some data.
     #[inline]
     pub fn note(&self, outcome: &io::Result<Progress>) {
         let (has_sent, has_refused) = match outcome {
@@ -34,8 +34,8 @@ impl Congestion {
         }
     }
 
-    /// Whether the queue has lately been full, and moving.
+    /// Whether the queue has lately been full, but still draining.
     pub fn is_recent(&self) -> bool {
-        self.seen_at.load().is_some_and(|at| at.elapsed() < MEMORY)
+        self.seen_at.load().is_some_and(|at| at.elapsed() < RECENT)
     }
 }

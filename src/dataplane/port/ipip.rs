@@ -31,15 +31,15 @@ impl<A: Family> Reader for IpipReader<A> {
         if count != 0 {
             intake.take_from_kernel::<A>(self.datagrams.devices().zip(self.datagrams.iter()));
         }
-        let passing = self.socket.intercept::<A>(&mut self.datagrams)?;
-        if passing != 0 {
+        let intercepted = self.socket.intercept::<A>(&mut self.datagrams)?;
+        if intercepted != 0 {
             intake.take_from_kernel::<A>(self.datagrams.devices().zip(self.datagrams.iter()));
         }
-        if count + passing != 0 {
+        if count + intercepted != 0 {
             let before = std::mem::replace(&mut self.overruns, self.socket.total_overruns::<A>());
             intake.lose(DropReason::Overrun, self.overruns.wrapping_sub(before).into());
         }
-        Ok(count + passing)
+        Ok(count + intercepted)
     }
 
     fn sources(&self) -> SmallVec<[BorrowedFd<'_>; 2]> {

@@ -1,4 +1,4 @@
-//! One port out of two that each carry one family.
+//! Combines an IPv4 port and an IPv6 port into one dual-stack port.
 
 use std::io;
 use std::net::IpAddr;
@@ -11,15 +11,15 @@ use smallvec::SmallVec;
 use crate::dataplane::engine::{Intake, NextHop, Progress, Reader, Writer};
 use crate::dataplane::packet::{Frame, ip};
 
-/// IPv4's half and IPv6's.
+/// The IPv4 half and the IPv6 half, in that order.
 pub struct Pair<T>(pub [T; 2]);
 
 impl<W> Pair<Arc<W>> {
-    /// The first of `items` that are of one family, and the half that takes them.
+    /// The leading run of `items` that are of one family, and the half for that family.
     fn leading<'a, T>(&self, items: &'a [T], packet: fn(&T) -> &[u8]) -> (&W, &'a [T]) {
         let is_v6 = |item: &T| ip::is_v6(packet(item));
-        let alike = items.chunk_by(|one, next| is_v6(one) == is_v6(next)).next().unwrap_or(items);
-        (&self.0[usize::from(alike.first().is_some_and(is_v6))], alike)
+        let run = items.chunk_by(|a, b| is_v6(a) == is_v6(b)).next().unwrap_or(items);
+        (&self.0[usize::from(run.first().is_some_and(is_v6))], run)
     }
 }
 

@@ -1,5 +1,5 @@
-//! IP-in-IP that another router hands to this machine, for a core that only cbtd has a route to,
-//! or where the kernel forwards nothing.
+//! Forwards IP-in-IP that another router sends through this machine, when the kernel would not:
+//! only cbtd has a route to the core, or kernel forwarding is off.
 
 use std::io;
 use std::net::Ipv4Addr;
@@ -19,22 +19,22 @@ use crate::types::{Family, Net};
 
 const BATCH: usize = 64;
 
-/// Which IP-in-IP is taken from the kernel's devices. What the kernel delivers or routes itself
+/// Which IP-in-IP is captured from the kernel's devices. What the kernel delivers or routes itself
 /// must be left to it, or it would arrive twice.
 #[derive_where(Default)]
 pub struct TransitRules<A: Family = Ipv4Addr> {
-    /// The indexes of the devices that it may arrive on.
+    /// The indexes of the devices to capture on.
     pub devices: Vec<u32>,
-    /// Those on which the kernel forwards nothing. There, all that is for a known core is taken.
+    /// The devices with kernel forwarding off. There, every packet for a known core is taken.
     pub unforwarded: Vec<u32>,
-    /// By longest prefix, whether the kernel deals with a destination. If none matches, it does not.
+    /// Whether the kernel handles a destination, by longest prefix. If none matches, it does not.
     pub kernel: PrefixMap<Net<A>, bool>,
 }
 
-/// The rules that a reader goes by.
+/// The rules, as the control thread shares them with a reader.
 pub type Rules<A> = Arc<ArcSwap<TransitRules<A>>>;
 
-/// Passes such packets on along the data plane's routes.
+/// Captures such packets, and passes them on along the data plane's routes.
 pub struct TransitReader<A: Family> {
     socket: TransitSocket,
     rules: Rules<A>,
@@ -61,10 +61,10 @@ impl<A: Family> Reader for TransitReader<A> {
                 continue;
             }
             let Some(core) = A::of(ip::destination(packet)) else { continue };
-            let is_kernels = rules.kernel.get_lpm(&core.into()).is_some_and(|(_, deals)| *deals);
+            let is_for_kernel = matches!(rules.kernel.get_lpm(&core.into()), Some((_, true)));
             let is_unforwarded = device.is_some_and(|index| rules.unforwarded.contains(&index));
             if is_unforwarded && intake.is_distant_core(core)
-                || !is_kernels && intake.way_to(core.ip()).is_some()
+                || !is_for_kernel && intake.way_to(core.ip()).is_some()
             {
                 intake.take_from_kernel::<A>([(device, packet)].into_iter());
             }

@@ -1,4 +1,4 @@
-//! Keeps control ahead of data in a device's queue, which goes by a packet's priority.
+//! Socket priorities, which keep control packets ahead of data in a device's qdisc.
 
 use std::io;
 use std::net::IpAddr;
@@ -8,37 +8,36 @@ use libc::c_int;
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 
-use super::message::Mark;
+use super::message::Marking;
 use super::{Message, send_messages, set_option};
 
 /// `TC_PRIO_INTERACTIVE`: the first band of pfifo_fast, prio and fq, and the highest priority that
 /// needs no privilege.
-const CONTROL: c_int = 6;
+const CONTROL_PRIORITY: c_int = 6;
 
-/// Puts all that `socket` sends in the first band. Setting `IP_TOS` afterwards would undo it.
-pub(super) fn prefer(socket: &impl AsFd) -> io::Result<()> {
-    set_option(socket, libc::SOL_SOCKET, libc::SO_PRIORITY, &CONTROL)
+/// Puts the socket's packets in the first band. Setting `IP_TOS` afterwards would undo this.
+pub(super) fn set_control_priority(socket: &impl AsFd) -> io::Result<()> {
+    set_option(socket, libc::SOL_SOCKET, libc::SO_PRIORITY, &CONTROL_PRIORITY)
 }
 
-/// Whether Linux reads this TOS as "low delay", and gives it control's priority. AF42, which video
-/// has, is one.
-fn jumps_the_queue(tos: u8) -> bool {
+/// Whether Linux reads this TOS as "low delay", and so gives it the priority of control packets.
+/// AF42, which is used for video, is such a TOS.
+fn is_low_delay(tos: u8) -> bool {
     tos & 0x18 == 0x10
 }
 
-/// Sends data on an IP socket with any TOS, but never with control's priority. It holds the TOS that
-/// the socket is set to.
-pub(super) struct Marker {
+/// Sends data on an IP socket with any TOS, but never with the priority of control packets.
+pub(super) struct TosSender {
     is_v6: bool,
-    current: Mutex<u8>,
+    socket_tos: Mutex<u8>,
 }
 
-impl Marker {
+impl TosSender {
     pub fn new(is_v6: bool) -> Self {
-        Self { is_v6, current: Mutex::default() }
+        Self { is_v6, socket_tos: Mutex::default() }
     }
 
-    /// Works as [`send_messages`] does, for payloads that each have their TOS.
+    /// Like [`send_messages`], for payloads that each have their own TOS.
     pub fn send<'a>(
         &self,
         socket: &impl AsFd,
@@ -46,29 +45,25 @@ impl Marker {
         payloads: impl Iterator<Item = (u8, &'a [u8])>,
     ) -> io::Result<usize> {
         let message = |tos, body| Message { head: SmallVec::new(), body, to, tos };
-        // IPv6 takes no priority from the traffic class.
+        // Linux derives no priority from IPv6's traffic class.
         if self.is_v6 {
-            return send_messages(
-                socket,
-                payloads.map(|(class, body)| message(Some(Mark::Class(class)), body)),
-            );
+            let marked = payloads.map(|(class, body)| message(Some(Marking::Class(class)), body));
+            return send_messages(socket, marked);
         }
         let mut payloads = payloads.peekable();
-        let Some(&(first, _)) = payloads.peek().filter(|(tos, _)| jumps_the_queue(*tos)) else {
-            let plain = payloads.take_while(|(tos, _)| !jumps_the_queue(*tos));
-            return send_messages(
-                socket,
-                plain.map(|(tos, body)| message(Some(Mark::Tos(tos)), body)),
-            );
+        let Some(&(first, _)) = payloads.peek().filter(|(tos, _)| is_low_delay(*tos)) else {
+            let plain = payloads.take_while(|(tos, _)| !is_low_delay(*tos));
+            let marked = plain.map(|(tos, body)| message(Some(Marking::Tos(tos)), body));
+            return send_messages(socket, marked);
         };
-        // Only the socket's own TOS can be parted from the priority.
-        let mut current = self.current.lock();
-        if *current != first {
+        // A per-message TOS always sets the priority. Only the socket's own can be overridden.
+        let mut socket_tos = self.socket_tos.lock();
+        if *socket_tos != first {
             set_option(socket, libc::IPPROTO_IP, libc::IP_TOS, &c_int::from(first))?;
             set_option(socket, libc::SOL_SOCKET, libc::SO_PRIORITY, &0)?;
-            *current = first;
+            *socket_tos = first;
         }
-        let alike = payloads.take_while(|(tos, _)| *tos == first);
-        send_messages(socket, alike.map(|(_, body)| message(None, body)))
+        let same_tos = payloads.take_while(|(tos, _)| *tos == first);
+        send_messages(socket, same_tos.map(|(_, body)| message(None, body)))
     }
 }

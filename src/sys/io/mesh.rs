@@ -1,4 +1,4 @@
-//! The mesh's UDP port. Two sockets share it, so that a flood of data costs no control datagram.
+//! The mesh's UDP port. Two sockets share it, so that a flood of data drops no control datagram.
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
@@ -18,26 +18,29 @@ use crate::wire::mesh::{Lane, Path, SendError};
 /// CS6, network control.
 const CONTROL_TOS: libc::c_int = 0xc0;
 
-/// What one read has brought: datagrams of one sender, back to back.
+/// The result of one read: datagrams from one sender, which UDP GRO has put back to back.
 pub struct Burst {
-    /// Its bytes.
+    /// The total length in bytes.
     pub length: usize,
     /// The size of each datagram but the last.
     pub size: usize,
-    /// Where it came from, and to.
+    /// The sender, and the local address that received it.
     pub path: Path,
 }
 
-/// The port, for both families where the kernel has both.
+/// The mesh's two sockets. They are dual-stack unless the kernel lacks IPv6.
 pub struct MeshSocket {
-    /// By lane.
+    /// Indexed by [`Lane`].
     sockets: [Socket; 2],
     is_v6: bool,
 }
 
-fn anywhere(is_v6: bool, port: u16) -> io::Result<(Socket, SocketAddr)> {
-    let any = if is_v6 { Ipv6Addr::UNSPECIFIED.into() } else { IpAddr::V4(Ipv4Addr::UNSPECIFIED) };
-    let address = SocketAddr::new(any, port);
+fn unspecified(is_v6: bool) -> IpAddr {
+    if is_v6 { Ipv6Addr::UNSPECIFIED.into() } else { Ipv4Addr::UNSPECIFIED.into() }
+}
+
+fn wildcard_socket(is_v6: bool, port: u16) -> io::Result<(Socket, SocketAddr)> {
+    let address = SocketAddr::new(unspecified(is_v6), port);
     let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
     if is_v6 {
         socket.set_only_v6(false)?;
@@ -47,12 +50,12 @@ fn anywhere(is_v6: bool, port: u16) -> io::Result<(Socket, SocketAddr)> {
 
 fn open(is_v6: bool, port: u16, lane: Lane) -> io::Result<Socket> {
     use libc::{IPPROTO_IP, IPPROTO_IPV6};
-    let (socket, address) = anywhere(is_v6, port)?;
+    let (socket, address) = wildcard_socket(is_v6, port)?;
     let set = |level, name, value: libc::c_int| set_option(&socket, level, name, &value);
     let tos = if lane == Lane::Control { CONTROL_TOS } else { 0 };
     enlarge_buffers(&socket)?;
-    // The mesh measures its paths itself, with probes that must not be fragmented. Data may be, so that
-    // it survives until the probes have shown that a path has narrowed. Neither believes ICMP.
+    // Path MTU probes must not be fragmented. Data may be, so that it survives until the probes
+    // have found a smaller MTU. Both sockets ignore the MTUs that ICMP reports.
     let (mode, mode_v6) = match lane {
         Lane::Control => (libc::IP_PMTUDISC_PROBE, libc::IPV6_PMTUDISC_PROBE),
         Lane::Data => (libc::IP_PMTUDISC_OMIT, libc::IPV6_PMTUDISC_OMIT),
@@ -70,22 +73,22 @@ fn open(is_v6: bool, port: u16, lane: Lane) -> io::Result<Socket> {
         set(IPPROTO_IP, libc::IP_PKTINFO, 1)?;
     }
     if lane == Lane::Control {
-        class::prefer(&socket)?;
+        class::set_control_priority(&socket)?;
     }
-    // A device may ask either socket whether to merge. An old kernel hands datagrams over one by one.
+    // GRO may consult either socket. An old kernel lacks it, and delivers single datagrams.
     let _ = set(libc::SOL_UDP, libc::UDP_GRO, 1);
     socket.set_reuse_port(true)?;
     socket.bind(&address.into()).map(|()| socket)
 }
 
-fn plain(address: SockaddrStorage) -> Option<SocketAddr> {
-    let v4 = address.as_sockaddr_in().map(|one| SocketAddr::V4((*one).into()));
-    let mut address = v4.or(address.as_sockaddr_in6().map(|one| SocketAddr::V6((*one).into())))?;
+fn canonical(address: SockaddrStorage) -> Option<SocketAddr> {
+    let v4 = address.as_sockaddr_in().map(|v4| SocketAddr::V4((*v4).into()));
+    let mut address = v4.or(address.as_sockaddr_in6().map(|v6| SocketAddr::V6((*v6).into())))?;
     address.set_ip(address.ip().to_canonical());
     Some(address)
 }
 
-fn mapped(address: IpAddr) -> Ipv6Addr {
+fn ipv4_mapped(address: IpAddr) -> Ipv6Addr {
     match address {
         IpAddr::V4(address) => address.to_ipv6_mapped(),
         IpAddr::V6(address) => address,
@@ -95,64 +98,58 @@ fn mapped(address: IpAddr) -> Ipv6Addr {
 impl MeshSocket {
     /// Listens on all addresses. It fails if any other socket has the port.
     pub fn open(port: u16) -> io::Result<Self> {
-        let is_v6 = anywhere(true, port).is_ok();
-        // Ours share the port, and so would share it with another router's too.
-        anywhere(is_v6, port).and_then(|(alone, address)| alone.bind(&address.into()))?;
+        let is_v6 = wildcard_socket(true, port).is_ok();
+        // With `SO_REUSEPORT`, a port that another router has would bind too. So try without first.
+        wildcard_socket(is_v6, port).and_then(|(probe, address)| probe.bind(&address.into()))?;
         let sockets = [open(is_v6, port, Lane::Control)?, open(is_v6, port, Lane::Data)?];
-        filter::steer_lanes(&sockets[0])?;
+        filter::steer_mesh_lanes(&sockets[0])?;
         Ok(Self { sockets, is_v6 })
     }
 
     /// Sends `bytes` as datagrams of `size`, and a last one that may be shorter.
     pub fn send(&self, lane: Lane, path: Path, bytes: &[u8], size: usize) -> io::Result<()> {
-        let step = size as u16;
-        let addr =
-            libc::in6_addr { s6_addr: path.local.map_or([0; 16], |own| mapped(own).octets()) };
-        let info6 = libc::in6_pktinfo { ipi6_addr: addr, ipi6_ifindex: 0 };
-        let own = Ipv6Addr::from(addr.s6_addr).to_ipv4_mapped().unwrap_or(Ipv4Addr::UNSPECIFIED);
-        let own = socket_address(own).sin_addr;
-        let info = libc::in_pktinfo { ipi_ifindex: 0, ipi_spec_dst: own, ipi_addr: own };
+        let gso_size = size as u16;
+        let s6_addr = path.local.map_or([0; 16], |local| ipv4_mapped(local).octets());
+        let info6 = libc::in6_pktinfo { ipi6_addr: libc::in6_addr { s6_addr }, ipi6_ifindex: 0 };
+        let local = Ipv6Addr::from(s6_addr).to_ipv4_mapped().unwrap_or(Ipv4Addr::UNSPECIFIED);
+        let local = socket_address(local).sin_addr;
+        let info = libc::in_pktinfo { ipi_ifindex: 0, ipi_spec_dst: local, ipi_addr: local };
         let mut control = SmallVec::<[_; 2]>::new();
         control.extend(path.local.map(|_| match self.is_v6 {
             true => ControlMessage::Ipv6PacketInfo(&info6),
             false => ControlMessage::Ipv4PacketInfo(&info),
         }));
-        control.extend((bytes.len() > size).then_some(ControlMessage::UdpGsoSegments(&step)));
+        control.extend((bytes.len() > size).then_some(ControlMessage::UdpGsoSegments(&gso_size)));
         let mut to = path.remote;
         if self.is_v6 {
-            to.set_ip(mapped(to.ip()).into());
+            to.set_ip(ipv4_mapped(to.ip()).into());
         }
         let (fd, to) = (self.sockets[lane as usize].as_raw_fd(), SockaddrStorage::from(to));
         let send = || sendmsg(fd, &[IoSlice::new(bytes)], &control, MsgFlags::empty(), Some(&to));
-        // An ICMP error about an earlier datagram fails the next call, whoever that is for. A full
-        // queue may have taken a part.
+        // An ICMP error about an earlier datagram fails the next send, to any peer, so retry once.
+        // A full queue is not retried, since it may have taken part of the burst.
         let is_final = |error| matches!(error, Errno::EAGAIN | Errno::ENOBUFS);
         send().or_else(|error| if is_final(error) { Err(error) } else { send() })?;
         Ok(())
     }
 
-    /// Sends one datagram from a port that no NAT or firewall has seen replies to.
+    /// Sends one datagram from a new port, for which no NAT or firewall has state.
     pub fn send_from_new_port(path: Path, datagram: &[u8]) -> io::Result<()> {
-        let any = if path.remote.is_ipv6() {
-            Ipv6Addr::UNSPECIFIED.into()
-        } else {
-            Ipv4Addr::UNSPECIFIED.into()
-        };
+        let any = unspecified(path.remote.is_ipv6());
         let socket = UdpSocket::bind((path.local.unwrap_or(any), 0))?;
         socket.set_nonblocking(true)?;
         socket.send_to(datagram, path.remote).map(drop)
     }
 
-    /// Reads what waits on a lane's socket. `buffer` must hold 64 KiB.
+    /// Reads a waiting burst from a lane's socket. `buffer` must hold 64 KiB.
     pub fn receive(&self, lane: Lane, buffer: &mut [u8]) -> Option<Burst> {
-        let (fd, mut room) = (self.sockets[lane as usize].as_raw_fd(), [IoSliceMut::new(buffer)]);
-        let mut control = [0; 96];
-        let message = recvmsg(fd, &mut room, Some(&mut control), MsgFlags::empty()).ok()?;
-        let (length, path) =
-            (message.bytes, Path { remote: plain(message.address?)?, local: None });
-        let mut burst = Burst { length, size: length.max(1), path };
-        for one in message.cmsgs().ok()? {
-            match one {
+        let fd = self.sockets[lane as usize].as_raw_fd();
+        let (mut vectors, mut control) = ([IoSliceMut::new(buffer)], [0; 96]);
+        let message = recvmsg(fd, &mut vectors, Some(&mut control), MsgFlags::empty()).ok()?;
+        let path = Path { remote: canonical(message.address?)?, local: None };
+        let mut burst = Burst { length: message.bytes, size: message.bytes.max(1), path };
+        for cmsg in message.cmsgs().ok()? {
+            match cmsg {
                 ControlMessageOwned::UdpGroSegments(size) => burst.size = (size as usize).max(1),
                 ControlMessageOwned::Ipv4PacketInfo(info) => {
                     burst.path.local = Some(info.ipi_addr.s_addr.to_ne_bytes().into());
@@ -166,12 +163,12 @@ impl MeshSocket {
         Some(burst)
     }
 
-    /// Reads an error that waits on a lane's socket: where a datagram was going, and what stopped
-    /// it, unless that was its size.
+    /// Reads one entry of a lane's error queue: a datagram's destination, and why it did not
+    /// arrive. The inner value is `None` if the datagram was only too large.
     pub fn receive_error(&self, lane: Lane) -> Option<Option<(SocketAddr, SendError)>> {
         let (fd, mut control) = (self.sockets[lane as usize].as_raw_fd(), [0; 256]);
         let message = recvmsg(fd, &mut [], Some(&mut control), MsgFlags::MSG_ERRQUEUE).ok()?;
-        let trouble = message.cmsgs().into_iter().flatten().find_map(|one| match one {
+        let cause = message.cmsgs().into_iter().flatten().find_map(|cmsg| match cmsg {
             ControlMessageOwned::Ipv4RecvErr(error, _)
             | ControlMessageOwned::Ipv6RecvErr(error, _) => {
                 let is_v4 = error.ee_origin == libc::SO_EE_ORIGIN_ICMP;
@@ -185,7 +182,7 @@ impl MeshSocket {
             }
             _ => None,
         });
-        Some(message.address.and_then(plain).zip(trouble))
+        Some(message.address.and_then(canonical).zip(cause))
     }
 
     /// How many bursts have found a lane's buffer full, modulo 2³².
@@ -193,7 +190,7 @@ impl MeshSocket {
         total_overruns(&self.sockets[lane as usize])
     }
 
-    /// What to wait on.
+    /// The descriptors to poll.
     pub fn sources(&self) -> [BorrowedFd<'_>; 2] {
         self.sockets.each_ref().map(AsFd::as_fd)
     }

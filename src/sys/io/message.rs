@@ -1,4 +1,4 @@
-//! Many messages in one system call.
+//! Sends and receives batches of messages, with `sendmmsg` and `recvmmsg`.
 
 use std::io::{self, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddrV6};
@@ -17,36 +17,36 @@ use crate::wire::ipv6;
 pub const BATCH: usize = 64;
 
 /// Room for any IP packet, and for headers before it.
-const LARGEST: usize = (1 << 16) + 64;
+const MAX_FRAME: usize = (1 << 16) + 64;
 
-/// A header, built for the occasion, and a body that is borrowed.
+/// A message to send, in two parts, so that the body need not be copied.
 pub struct Message<'a> {
-    /// May be empty.
+    /// Headers that were built for this message. May be empty.
     pub head: SmallVec<[u8; 32]>,
-    /// What follows it.
+    /// The rest of the message.
     pub body: &'a [u8],
     /// The destination, on an IP socket that is not connected.
     pub to: Option<IpAddr>,
-    /// The TOS on an IP socket, unless it is the socket's own.
-    pub tos: Option<Mark>,
+    /// The TOS on an IP socket. With `None`, the socket's own applies.
+    pub tos: Option<Marking>,
 }
 
-/// How a packet's IP header is marked.
+/// The TOS byte of an outgoing packet.
 #[derive(Clone, Copy)]
-pub enum Mark {
+pub enum Marking {
     /// IPv4's type of service.
     Tos(u8),
     /// IPv6's traffic class.
     Class(u8),
 }
 
-/// An address as the kernel takes it.
-enum Name {
+/// A socket address in the kernel's layout.
+enum SocketName {
     V4(libc::sockaddr_in),
     V6(libc::sockaddr_in6),
 }
 
-impl From<IpAddr> for Name {
+impl From<IpAddr> for SocketName {
     fn from(address: IpAddr) -> Self {
         match address {
             IpAddr::V4(address) => Self::V4(socket_address(address)),
@@ -59,7 +59,7 @@ impl From<IpAddr> for Name {
 
 /// An `IP_TOS` control message.
 #[repr(C)]
-struct Tos {
+struct TosCmsg {
     header: libc::cmsghdr,
     value: c_int,
 }
@@ -73,7 +73,7 @@ struct PacketInfo {
 
 /// An `IPV6_PKTINFO` control message.
 #[repr(C)]
-struct Origin {
+struct PacketInfo6 {
     header: libc::cmsghdr,
     info: libc::in6_pktinfo,
 }
@@ -83,7 +83,7 @@ pub(super) fn socket_address(address: Ipv4Addr) -> libc::sockaddr_in {
     libc::sockaddr_in { sin_family: libc::AF_INET as _, sin_port: 0, sin_addr, sin_zero: [0; 8] }
 }
 
-pub(super) fn vector(bytes: &[u8]) -> libc::iovec {
+pub(super) fn iovec(bytes: &[u8]) -> libc::iovec {
     libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() }
 }
 
@@ -92,20 +92,20 @@ pub(super) fn blank_header() -> libc::mmsghdr {
     unsafe { std::mem::zeroed() }
 }
 
-fn marking(mark: Mark) -> Tos {
+fn tos_cmsg(marking: Marking) -> TosCmsg {
     // SAFETY: the structure holds only integers.
     let mut header: libc::cmsghdr = unsafe { std::mem::zeroed() };
     header.cmsg_len = (size_of::<libc::cmsghdr>() + size_of::<c_int>()) as _;
     let tos;
-    (header.cmsg_level, header.cmsg_type, tos) = match mark {
-        Mark::Tos(tos) => (libc::IPPROTO_IP, libc::IP_TOS, tos),
-        Mark::Class(class) => (libc::IPPROTO_IPV6, libc::IPV6_TCLASS, class),
+    (header.cmsg_level, header.cmsg_type, tos) = match marking {
+        Marking::Tos(tos) => (libc::IPPROTO_IP, libc::IP_TOS, tos),
+        Marking::Class(class) => (libc::IPPROTO_IPV6, libc::IPV6_TCLASS, class),
     };
-    Tos { header, value: tos.into() }
+    TosCmsg { header, value: tos.into() }
 }
 
-/// Sends the first few of `messages` without blocking, and returns how many. An error is the
-/// first message's.
+/// Sends the first few of `messages` without blocking, and returns how many were sent. It fails
+/// only if the first message does.
 pub fn send_messages<'a>(
     socket: &impl AsFd,
     messages: impl Iterator<Item = Message<'a>>,
@@ -113,49 +113,49 @@ pub fn send_messages<'a>(
     send_from(socket, None, messages)
 }
 
-/// [`send_messages`]. On an IPv6 socket, `origin` gives a source address and a device in place of any
-/// mark. Each message then fails with EINVAL unless this machine has that address.
+/// Like [`send_messages`]. On an IPv6 socket, `source` sets the source address and device, and the
+/// TOS is ignored. Each message then fails with EINVAL unless this machine has that address.
 pub(super) fn send_from<'a>(
     socket: &impl AsFd,
-    origin: Option<(Ipv6Addr, u32)>,
+    source: Option<(Ipv6Addr, u32)>,
     messages: impl Iterator<Item = Message<'a>>,
 ) -> io::Result<usize> {
-    let mut origin = origin.map(|(address, ifindex)| {
+    let mut source = source.map(|(address, ifindex)| {
         let ipi6_addr = libc::in6_addr { s6_addr: address.octets() };
         let info = libc::in6_pktinfo { ipi6_addr, ipi6_ifindex: ifindex as _ };
         // SAFETY: the structure holds only integers.
         let mut header: libc::cmsghdr = unsafe { std::mem::zeroed() };
         header.cmsg_len = (size_of_val(&header) + size_of_val(&info)) as _;
         (header.cmsg_level, header.cmsg_type) = (libc::IPPROTO_IPV6, libc::IPV6_PKTINFO);
-        Origin { header, info }
+        PacketInfo6 { header, info }
     });
     let mut parts = SmallVec::<[_; BATCH]>::new();
     for message in messages.take(BATCH) {
-        let routing = (message.to.map(Name::from), message.tos.map(marking));
-        parts.push((message, routing, [vector(&[]); 2]));
+        let metadata = (message.to.map(SocketName::from), message.tos.map(tos_cmsg));
+        parts.push((message, metadata, [iovec(&[]); 2]));
     }
     let mut headers = SmallVec::<[_; BATCH]>::new();
     for (message, (address, tos), vectors) in &mut parts {
-        *vectors = [vector(&message.head), vector(message.body)];
+        *vectors = [iovec(&message.head), iovec(message.body)];
         let mut header = blank_header();
         (header.msg_hdr.msg_iov, header.msg_hdr.msg_iovlen) = (vectors.as_mut_ptr(), 2);
         if let Some(address) = address {
             (header.msg_hdr.msg_namelen, header.msg_hdr.msg_name) = match address {
-                Name::V4(address) => (size_of_val(address) as _, (&raw mut *address).cast()),
-                Name::V6(address) => (size_of_val(address) as _, (&raw mut *address).cast()),
+                SocketName::V4(address) => (size_of_val(address) as _, (&raw mut *address).cast()),
+                SocketName::V6(address) => (size_of_val(address) as _, (&raw mut *address).cast()),
             };
         }
-        if let Some(origin) = &mut origin {
-            header.msg_hdr.msg_controllen = size_of_val(origin) as _;
-            header.msg_hdr.msg_control = (&raw mut *origin).cast();
+        if let Some(source) = &mut source {
+            header.msg_hdr.msg_controllen = size_of_val(source) as _;
+            header.msg_hdr.msg_control = (&raw mut *source).cast();
         } else if let Some(tos) = tos {
             header.msg_hdr.msg_controllen = size_of_val(tos) as _;
             header.msg_hdr.msg_control = (&raw mut *tos).cast();
         }
         headers.push(header);
     }
-    // SAFETY: every pointer in `headers` leads into `parts`, `origin` or a body, with its true length,
-    // and none of these moves before the call returns.
+    // SAFETY: every pointer in `headers` leads into `parts`, `source` or a body, with its true
+    // length, and none of these moves before the call returns.
     unsafe { send_headers(socket, &mut headers) }
 }
 
@@ -176,31 +176,31 @@ pub(super) unsafe fn send_headers(
 pub struct Datagrams {
     bytes: Box<[u8]>,
     lengths: SmallVec<[usize; BATCH]>,
-    /// Each one's sender, as a packet socket gives it.
+    /// Each datagram's sender, on a packet socket.
     senders: [libc::sockaddr_ll; BATCH],
-    /// Each one's device, on a socket with `IP_PKTINFO`.
+    /// Each datagram's arrival device, on a socket with `IP_PKTINFO`.
     devices: [Option<u32>; BATCH],
 }
 
 impl Default for Datagrams {
     fn default() -> Self {
         let (bytes, senders) =
-            (vec![0; BATCH * LARGEST].into(), [link_address(Device::NONE, [0; 6]); BATCH]);
+            (vec![0; BATCH * MAX_FRAME].into(), [link_address(Device::NONE, [0; 6]); BATCH]);
         Self { bytes, lengths: SmallVec::new(), senders, devices: [None; BATCH] }
     }
 }
 
 impl Datagrams {
-    /// Replaces the batch by what waits on `socket`, without blocking, and returns how many.
+    /// Replaces the batch with the datagrams that wait on `socket`, and counts them. Never blocks.
     pub fn receive(&mut self, socket: &impl AsFd) -> io::Result<usize> {
-        let mut slots = self.bytes.chunks_exact_mut(LARGEST);
+        let mut slots = self.bytes.chunks_exact_mut(MAX_FRAME);
         let mut vectors: [_; BATCH] = std::array::from_fn(|_| {
             let slot = slots.next().unwrap_or_default();
             libc::iovec { iov_base: slot.as_mut_ptr().cast(), iov_len: slot.len() }
         });
-        let mut headers = vectors.each_mut().map(|vector| {
+        let mut headers = vectors.each_mut().map(|iovec| {
             let mut header = blank_header();
-            (header.msg_hdr.msg_iov, header.msg_hdr.msg_iovlen) = (vector, 1);
+            (header.msg_hdr.msg_iov, header.msg_hdr.msg_iovlen) = (iovec, 1);
             header
         });
         // SAFETY: the structures hold only integers.
@@ -228,27 +228,23 @@ impl Datagrams {
         Ok(count)
     }
 
-    /// The same for IPv6 in IPv6. A raw socket shows the outer header only of what it has
-    /// `intercepted`, so else one is written in front.
+    /// Like [`receive`](Self::receive), for IPv6 in IPv6. A raw socket keeps the outer header only
+    /// on packets that it has `intercepted`, so for the others one is rebuilt.
     pub(super) fn receive_ipv6(
         &mut self,
         socket: &impl AsFd,
         intercepted: bool,
     ) -> io::Result<usize> {
-        const ROOM: usize = ipv6::HEADER + 8;
+        const HEADROOM: usize = ipv6::HEADER + 8;
         self.lengths.clear();
-        // The second is the longest header of hop-by-hop options.
+        let (fd, flags) = (socket.as_fd().as_raw_fd(), MsgFlags::MSG_DONTWAIT);
+        // 2,048 bytes hold the longest hop-by-hop options header.
         let mut control = nix::cmsg_space!(libc::in6_pktinfo, [u8; 2048]);
-        for (slot, device) in self.bytes.chunks_exact_mut(LARGEST).zip(&mut self.devices) {
-            let start = if intercepted { 0 } else { ROOM };
-            let (fd, mut room) =
-                (socket.as_fd().as_raw_fd(), [IoSliceMut::new(&mut slot[start..])]);
-            let message = match recvmsg::<SockaddrIn6>(
-                fd,
-                &mut room,
-                Some(&mut control),
-                MsgFlags::MSG_DONTWAIT,
-            ) {
+        for (slot, device) in self.bytes.chunks_exact_mut(MAX_FRAME).zip(&mut self.devices) {
+            let start = if intercepted { 0 } else { HEADROOM };
+            let mut vectors = [IoSliceMut::new(&mut slot[start..])];
+            let message = match recvmsg::<SockaddrIn6>(fd, &mut vectors, Some(&mut control), flags)
+            {
                 Err(Errno::EAGAIN | Errno::EINTR | Errno::ENETDOWN) => break,
                 result => result?,
             };
@@ -267,16 +263,16 @@ impl Datagrams {
             let ends = [from, info.map_or([0; 16], |info| info.ipi6_addr.s6_addr).into()];
             let mut length = message.bytes;
             if !intercepted {
-                let mut header = Vec::with_capacity(ROOM);
+                let mut header = Vec::with_capacity(HEADROOM);
                 Outer { ends, tos: 0, ttl: 1, id: 0, is_alerted }.wrap(&[], &mut header);
-                if header.len() < ROOM {
-                    slot.copy_within(ROOM..ROOM + length, header.len());
+                if header.len() < HEADROOM {
+                    slot.copy_within(HEADROOM..HEADROOM + length, header.len());
                 }
                 slot[..header.len()].copy_from_slice(&header);
                 length += header.len();
                 ipv6::set_length(&mut slot[..length]);
             } else if !is_alerted {
-                // It is the payload of protocol 255, and only looks like a packet.
+                // Without Router Alert, this is only the payload of a protocol 255 packet.
                 length = 0;
             }
             *device = info.map(|info| info.ipi6_ifindex as _);
@@ -285,7 +281,7 @@ impl Datagrams {
         Ok(self.lengths.len())
     }
 
-    /// The index of the device that each datagram came by, if the socket asks for that.
+    /// The index of each datagram's arrival device, if the socket asks for packet info.
     pub fn devices(&self) -> impl Iterator<Item = Option<u32>> {
         self.devices[..self.lengths.len()].iter().copied()
     }
@@ -298,6 +294,6 @@ impl Datagrams {
 
     /// The datagrams of the last [`receive`](Self::receive).
     pub fn iter(&self) -> impl Iterator<Item = &[u8]> + Clone {
-        self.bytes.chunks_exact(LARGEST).zip(&self.lengths).map(|(slot, length)| &slot[..*length])
+        self.bytes.chunks_exact(MAX_FRAME).zip(&self.lengths).map(|(slot, length)| &slot[..*length])
     }
 }

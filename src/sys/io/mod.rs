@@ -32,14 +32,14 @@ pub use transmit::TransmitRing;
 pub use tunnel::{PeerControl, PeerSocket, TransitSocket, path_mtu};
 pub use wait::{Stop, wait_readable};
 
-/// What we ask for as a socket's buffers. The kernel charges only what is in use.
+/// The size that is requested for a socket's buffers. The kernel charges only what is in use.
 const SOCKET_BUFFER: c_int = 4 << 20;
 
-/// Raises the limit on open files as far as is allowed: 500 ports need more than the usual 1,024.
+/// Raises the limit on open files to the hard limit: 500 ports need more than the usual 1,024.
 pub fn raise_file_limit() {
-    if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
-        // If this fails, the port that finds no descriptor says so.
-        let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
+    if let Ok((_, hard_limit)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        // If this fails, the first port that gets no descriptor reports the error.
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, hard_limit, hard_limit);
     }
 }
 
@@ -55,7 +55,7 @@ pub(super) fn set_option<T>(
     Ok(Errno::result(result).map(drop)?)
 }
 
-/// Reads an option that is a row of 32-bit counters.
+/// Reads a socket option that is an array of 32-bit counters.
 fn get_counters<const N: usize>(socket: &impl AsFd, level: c_int, name: c_int) -> [u32; N] {
     let mut value = [0; N];
     let (fd, mut length) = (socket.as_fd().as_raw_fd(), size_of_val(&value) as libc::socklen_t);

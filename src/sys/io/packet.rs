@@ -1,5 +1,5 @@
-//! The two AF_PACKET sockets of an interface. Each has its own buffers in the kernel, so a flood
-//! of data costs no control packet.
+//! The two AF_PACKET sockets of an interface, for data and for control. Each has its own buffers in
+//! the kernel, so a flood of data drops no control packet.
 
 use std::net::UdpSocket;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
@@ -10,7 +10,7 @@ use nix::errno::Errno;
 use smallvec::SmallVec;
 use socket2::{Domain, Socket, Type};
 
-use super::message::{BATCH, blank_header, send_headers, vector};
+use super::message::{BATCH, blank_header, iovec, send_headers};
 use super::{Ring, class, enlarge_buffers, filter, get_counters, set_option};
 use crate::wire::cbt::ALL_CBT_ROUTERS;
 
@@ -31,7 +31,7 @@ pub struct Device {
 impl Device {
     pub(super) const NONE: Self = Self { ifindex: 0, header: 0, is_v6: false };
 
-    /// The type of its frames.
+    /// The EtherType of the socket's frames.
     pub fn ethertype(self) -> u16 {
         if self.is_v6 { libc::ETH_P_IPV6 as u16 } else { libc::ETH_P_IP as u16 }
     }
@@ -51,24 +51,24 @@ pub(super) fn link_address(device: Device, [a, b, c, d, e, f]: [u8; 6]) -> libc:
     }
 }
 
-/// A destination with room for any device's addresses. The kernel refuses one that is too short for
-/// them, as a `sockaddr_ll` is for a tunnel over IPv6, even where it does not read it.
+/// A `sockaddr_ll`, padded for any device's addresses. The kernel refuses a destination that is too
+/// short for them, even where it does not read it. A tunnel over IPv6 needs the padding.
 #[repr(C)]
 struct Destination(libc::sockaddr_ll, [u8; 24]);
 
-/// A socket that hears nothing until it is bound.
+/// Opens a packet socket, which receives nothing until it is bound.
 pub(super) fn open(kind: Type) -> io::Result<Socket> {
     let socket = Socket::new(Domain::PACKET, kind.nonblocking(), None)?;
     enlarge_buffers(&socket)?;
     Ok(socket)
 }
 
-/// Bound to IPv4 alone, a socket does not hear the interface's outgoing frames.
+/// Binds to one EtherType, so the socket does not receive the interface's outgoing frames.
 fn bind(socket: &Socket, device: Device) -> io::Result<()> {
     bind_to(socket, link_address(device, [0; 6]))
 }
 
-/// Makes a socket hear frames of every type, in both directions.
+/// Binds to `ETH_P_ALL`, so the socket receives frames of every type, in both directions.
 pub(super) fn bind_to_all(socket: &Socket, device: Device) -> io::Result<()> {
     let sll_protocol = (libc::ETH_P_ALL as u16).to_be();
     bind_to(socket, libc::sockaddr_ll { sll_protocol, ..link_address(device, [0; 6]) })
@@ -99,26 +99,23 @@ pub(super) fn overruns(socket: &Socket) -> u32 {
 
 /// Whether a vnet header can describe UDP GSO, as it can from Linux 6.2 on.
 pub fn knows_udp_gso() -> bool {
-    static KNOWS: LazyLock<bool> = LazyLock::new(|| {
+    static IS_SUPPORTED: LazyLock<bool> = LazyLock::new(|| {
         let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
         let mut numbers = release.split(['.', '-']).map(|number| number.parse::<u32>().ok());
-        numbers
-            .next()
-            .flatten()
-            .zip(numbers.next().flatten())
-            .is_none_or(|version| version >= (6, 2))
+        let (major, minor) = (numbers.next().flatten(), numbers.next().flatten());
+        major.zip(minor).is_none_or(|version| version >= (6, 2))
     });
-    *KNOWS
+    *IS_SUPPORTED
 }
 
 /// Receives multicast data into a ring, and sends it. Frames carry a vnet header.
 pub struct DataSocket(Socket);
 
 impl DataSocket {
-    /// Opens the socket, which hears nothing until it is told to [`listen`](Self::listen). The kernel
-    /// takes some milliseconds.
+    /// Opens the socket, which receives nothing until [`listen`](Self::listen) is called. Opening
+    /// takes the kernel some milliseconds.
     ///
-    /// `ring_bytes` is given the size of the socket's own buffer, and returns that of its ring, if any.
+    /// `ring_bytes` maps the size of the socket's receive buffer to that of its ring, if any.
     pub fn open(
         device: Device,
         ring_bytes: impl FnOnce(usize) -> Option<usize>,
@@ -132,12 +129,12 @@ impl DataSocket {
         Ok((Self(socket), ring))
     }
 
-    /// Starts to hear the device's data.
+    /// Starts to receive the device's data.
     pub fn listen(&self, device: Device) -> io::Result<()> {
         filter::data(&self.0, device)
     }
 
-    /// Hears no more. What waits can still be read.
+    /// Stops receiving. Frames that are already queued can still be read.
     pub fn stop_listening(&self) -> io::Result<()> {
         filter::nothing(&self.0)
     }
@@ -152,7 +149,7 @@ impl DataSocket {
         self.0.send(frame).map(drop)
     }
 
-    /// Whether a frame that it sent still waits in one of the kernel's queues.
+    /// Whether a frame that the socket sent still waits in one of the kernel's queues.
     pub fn has_unsent(&self) -> bool {
         let mut bytes: libc::c_int = 1;
         // SAFETY: the kernel writes one `int` there, or leaves it if the call fails.
@@ -171,7 +168,7 @@ impl AsFd for DataSocket {
 pub struct ControlSocket {
     socket: Socket,
     device: Device,
-    /// Keeps the kernel in the group of all CBT routers.
+    /// Holds the IPv6 membership of the all-CBT-routers group.
     _member: Option<UdpSocket>,
 }
 
@@ -179,7 +176,7 @@ impl ControlSocket {
     /// Opens the socket, and makes the device take all multicast for as long as it is open.
     pub fn open(device: Device) -> io::Result<Self> {
         let socket = open(Type::DGRAM)?;
-        class::prefer(&socket)?;
+        class::set_control_priority(&socket)?;
         filter::control(&socket, device)?;
         bind(&socket, device)?;
         let request = libc::packet_mreq {
@@ -189,7 +186,8 @@ impl ControlSocket {
             mr_address: [0; 8],
         };
         set_option(&socket, libc::SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, &request)?;
-        // Switches snoop IPv6's link-local groups too. Where the kernel has no IPv6, router discovery must do.
+        // Switches snoop IPv6's link-local groups too. If the join fails, as on a kernel without
+        // IPv6, they must rely on multicast router discovery.
         let join = |member: UdpSocket| {
             member.join_multicast_v6(&ALL_CBT_ROUTERS.v6, device.ifindex).map(|()| member)
         };
@@ -202,19 +200,19 @@ impl ControlSocket {
         is_bound_to(&self.socket, self.device.ifindex)
     }
 
-    /// Sends the first few IP packets, each to its MAC, and returns how many. An error is the first
-    /// packet's. A device without addresses ignores the MAC.
+    /// Sends the first few IP packets, each to its MAC, and returns how many were sent. It fails
+    /// only if the first packet does. A device without link-layer addresses ignores the MAC.
     pub fn send<'a>(
         &self,
         packets: impl Iterator<Item = ([u8; 6], &'a [u8])>,
     ) -> io::Result<usize> {
         let part =
-            |(mac, packet)| (Destination(link_address(self.device, mac), [0; _]), vector(packet));
+            |(mac, packet)| (Destination(link_address(self.device, mac), [0; _]), iovec(packet));
         let mut parts: SmallVec<[_; BATCH]> = packets.take(BATCH).map(part).collect();
         let mut headers = SmallVec::<[_; BATCH]>::new();
-        for (address, vector) in &mut parts {
+        for (address, iovec) in &mut parts {
             let mut header = blank_header();
-            (header.msg_hdr.msg_iov, header.msg_hdr.msg_iovlen) = (vector, 1);
+            (header.msg_hdr.msg_iov, header.msg_hdr.msg_iovlen) = (iovec, 1);
             header.msg_hdr.msg_name = (&raw mut *address).cast();
             header.msg_hdr.msg_namelen = size_of::<Destination>() as _;
             headers.push(header);
@@ -223,7 +221,7 @@ impl ControlSocket {
         unsafe { send_headers(&self.socket, &mut headers) }
     }
 
-    /// Sends one packet straight to the device, past its qdisc and its captures.
+    /// Sends one packet straight to the device, bypassing its qdisc and packet captures.
     pub fn send_past_queue(&self, mac: [u8; 6], packet: &[u8]) -> io::Result<()> {
         let bypass =
             |on: libc::c_int| set_option(self, libc::SOL_PACKET, libc::PACKET_QDISC_BYPASS, &on);

@@ -1,4 +1,4 @@
-//! The sockets that reach this machine's own programs on one device.
+//! The sockets that capture multicast from this machine's own programs, and deliver it to them.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -16,11 +16,11 @@ use crate::wire::cbt::ALL_CBT_ROUTERS;
 /// The group that every interface has joined.
 const ALL_HOSTS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 1);
 
-/// A packet socket that hears every protocol, as one must to hear what a device sends.
+/// An `ETH_P_ALL` packet socket. No other kind receives what a device sends.
 pub struct CaptureSocket(Socket);
 
 impl CaptureSocket {
-    /// Hears the multicast that this machine sends, with a vnet header, once it is told the sources.
+    /// Captures outgoing multicast with a vnet header, after [`set_sources`](Self::set_sources).
     pub fn outgoing(device: Device) -> io::Result<Self> {
         let socket = packet::open(Type::RAW)?;
         filter::nothing(&socket)?;
@@ -28,9 +28,9 @@ impl CaptureSocket {
         packet::bind_to_all(&socket, device).map(|()| Self(socket))
     }
 
-    /// Lets an [`outgoing`](Self::outgoing) socket hear IGMP and MLD, and data from these sources, in
-    /// the frames of the device with this MAC. With very many sources, it hears others too.
-    pub fn hear_sources(
+    /// Makes an [`outgoing`](Self::outgoing) socket accept IGMP, MLD and data from these sources,
+    /// in frames from this MAC. With very many sources, it accepts other sources too.
+    pub fn set_sources(
         &self,
         mac: Option<[u8; 6]>,
         sources: &[IpAddr],
@@ -44,7 +44,7 @@ impl CaptureSocket {
         packet::is_bound_to(&self.0, ifindex)
     }
 
-    /// Hears the multicast that arrives, with a vnet header, and CBT routers' HELLOs.
+    /// Captures incoming multicast with a vnet header, including CBT routers' HELLOs.
     pub fn incoming(device: Device) -> io::Result<Self> {
         let socket = packet::open(Type::RAW)?;
         set_option(&socket, libc::SOL_PACKET, libc::PACKET_VNET_HDR, &1)?;
@@ -76,10 +76,10 @@ impl AsFd for CaptureSocket {
     }
 }
 
-/// Hands whole IP packets to the members on one device, as if they had arrived there.
+/// Delivers whole IP packets to local sockets, as if they had arrived on one device.
 ///
-/// A packet is routed by the address that it is sent to, and delivered by the one in its header. Its
-/// group's own route would lead to the wire whenever no socket takes the packet, so another is used:
+/// The kernel routes a packet by the address that it is sent to, and delivers it by the one in its
+/// header. The group's own route leads to the wire if no socket takes the packet, so instead:
 ///
 /// - IPv4 is routed to the group of all hosts. That always has a member here, and then the kernel
 ///   sends nothing whose TTL is 0.
@@ -88,8 +88,8 @@ impl AsFd for CaptureSocket {
 pub struct Injector {
     v4: Socket,
     v6: Option<Socket>,
-    /// Those addresses, each with its device's index. The first that works is used.
-    entrances: ArcSwap<Vec<(Ipv6Addr, u32)>>,
+    /// The local addresses for IPv6, each with its device's index. The first that works is used.
+    local_targets: ArcSwap<Vec<(Ipv6Addr, u32)>>,
 }
 
 impl Injector {
@@ -106,15 +106,15 @@ impl Injector {
         set_option(&v4, libc::IPPROTO_IP, libc::IP_MULTICAST_IF, &device)?;
         let v6 = has_ipv6.then(|| open(Domain::IPV6)).transpose()?;
         v6.iter().try_for_each(|socket| socket.set_multicast_if_v6(ifindex))?;
-        Ok(Self { v4, v6, entrances: ArcSwap::default() })
+        Ok(Self { v4, v6, local_targets: ArcSwap::default() })
     }
 
-    /// Sets the addresses that IPv6 is routed to.
-    pub fn set_entrances(&self, entrances: Vec<(Ipv6Addr, u32)>) {
-        self.entrances.store(entrances.into());
+    /// Sets the local addresses that IPv6 is routed to.
+    pub fn set_local_targets(&self, local_targets: Vec<(Ipv6Addr, u32)>) {
+        self.local_targets.store(local_targets.into());
     }
 
-    /// Sends the first few packets, which are all of `group`'s family, each in two parts. Returns how many.
+    /// Sends the first few packets of `group`'s family, each as head and body. Returns how many.
     pub fn send<'a>(
         &self,
         group: IpAddr,
@@ -126,9 +126,9 @@ impl Injector {
         if group.is_ipv4() {
             return send_messages(&self.v4, messages(ALL_HOSTS.into()));
         }
-        for &(address, ifindex) in self.entrances.load().iter() {
-            // With the address as the source too, the kernel refuses one that is no longer ours, or
-            // not yet. The route to such an address would lead to the wire.
+        for &(address, ifindex) in self.local_targets.load().iter() {
+            // Using the address as the source too makes the kernel refuse it while it is not ours.
+            // The route to such an address would lead to the wire.
             match send_from(self.ipv6()?, Some((address, ifindex)), messages(address.into())) {
                 Err(error) if error.raw_os_error() == Some(libc::EINVAL) => {}
                 outcome => return outcome,

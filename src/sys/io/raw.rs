@@ -9,7 +9,7 @@ use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrIn, SockaddrIn6, sendms
 use parking_lot::Mutex;
 use socket2::{Domain, Protocol, Socket, Type};
 
-use super::class::{self, Marker};
+use super::class::{self, TosSender};
 use super::message::socket_address;
 use super::{Datagrams, enlarge_buffers, filter, set_option, total_overruns};
 use crate::types::Family;
@@ -21,7 +21,7 @@ fn open(domain: Domain, protocol: i32) -> io::Result<Socket> {
     Ok(socket)
 }
 
-fn deaf(domain: Domain, protocol: i32) -> io::Result<Socket> {
+fn open_send_only(domain: Domain, protocol: i32) -> io::Result<Socket> {
     let socket = open(domain, protocol)?;
     filter::nothing(&socket).map(|()| socket)
 }
@@ -30,13 +30,13 @@ fn ipv6_is_off() -> io::Error {
     io::Error::from_raw_os_error(libc::EAFNOSUPPORT)
 }
 
-/// Sends whole IP packets. It receives nothing: CBT is read from the ports.
+/// Sends whole IP packets along the kernel's routes. It receives nothing: the ports read CBT.
 pub struct CbtSocket {
     control: Socket,
     data: Socket,
-    /// The same two for IPv6, and one for ICMPv6.
+    /// IPv6's sockets for control, data and ICMPv6.
     ipv6: Option<[Socket; 3]>,
-    /// Only held, so that the kernel does not answer a Register-Stop with an error.
+    /// Never used. While they are open, the kernel answers no Register-Stop with an ICMP error.
     _pim: Vec<Socket>,
 }
 
@@ -44,21 +44,21 @@ impl CbtSocket {
     /// Opens the socket.
     pub fn open(has_ipv6: bool) -> io::Result<Self> {
         let sender = || {
-            let socket = deaf(Domain::IPV4, filter::CBT.cast_signed())?;
+            let socket = open_send_only(Domain::IPV4, filter::CBT.cast_signed())?;
             socket.set_header_included_v4(true).map(|()| socket)
         };
         let (control, data) = (sender()?, sender()?);
-        class::prefer(&control)?;
+        class::set_control_priority(&control)?;
         let sender = || {
-            let socket = deaf(Domain::IPV6, filter::CBT.cast_signed())?;
+            let socket = open_send_only(Domain::IPV6, filter::CBT.cast_signed())?;
             socket.set_header_included_v6(true).map(|()| socket)
         };
-        let all =
-            || io::Result::Ok([sender()?, sender()?, deaf(Domain::IPV6, libc::IPPROTO_ICMPV6)?]);
-        let ipv6 = has_ipv6.then(all).transpose()?;
-        ipv6.iter().try_for_each(|[control, ..]| class::prefer(control))?;
+        let icmp = || open_send_only(Domain::IPV6, libc::IPPROTO_ICMPV6);
+        let open_ipv6 = || io::Result::Ok([sender()?, sender()?, icmp()?]);
+        let ipv6 = has_ipv6.then(open_ipv6).transpose()?;
+        ipv6.iter().try_for_each(|[control, ..]| class::set_control_priority(control))?;
         let domains = [Domain::IPV4].into_iter().chain(has_ipv6.then_some(Domain::IPV6));
-        let pim = domains.map(|domain| deaf(domain, filter::PIM.cast_signed()));
+        let pim = domains.map(|domain| open_send_only(domain, filter::PIM.cast_signed()));
         Ok(Self { control, data, ipv6, _pim: pim.collect::<Result<_, _>>()? })
     }
 
@@ -75,10 +75,8 @@ impl CbtSocket {
             ipi6_addr: libc::in6_addr { s6_addr: [0; 16] },
             ipi6_ifindex: ifindex as _,
         };
-        let (info, to) = (
-            [ControlMessage::Ipv6PacketInfo(&info)],
-            SockaddrIn6::from(SocketAddrV6::new(to, 0, 0, ifindex)),
-        );
+        let info = [ControlMessage::Ipv6PacketInfo(&info)];
+        let to = SockaddrIn6::from(SocketAddrV6::new(to, 0, 0, ifindex));
         sendmsg(socket.as_raw_fd(), &[IoSlice::new(packet)], &info, MsgFlags::empty(), Some(&to))?;
         Ok(())
     }
@@ -89,9 +87,9 @@ impl CbtSocket {
             IpAddr::V4(to) => to,
             IpAddr::V6(to) => return self.send_ipv6(to, ifindex.unwrap_or(0), packet),
         };
-        let anywhere = libc::in_addr { s_addr: 0 };
+        let any = libc::in_addr { s_addr: 0 };
         let ipi_ifindex = ifindex.unwrap_or(0) as _;
-        let info = libc::in_pktinfo { ipi_ifindex, ipi_spec_dst: anywhere, ipi_addr: anywhere };
+        let info = libc::in_pktinfo { ipi_ifindex, ipi_spec_dst: any, ipi_addr: any };
         let (control, to) = ([ControlMessage::Ipv4PacketInfo(&info)], socket_address(to));
         let is_data = matches!(packet.get(9), Some(&(ip::IPIP | ip::PIM)));
         let socket = if is_data { &self.data } else { &self.control };
@@ -101,36 +99,35 @@ impl CbtSocket {
     }
 }
 
-/// Sends packets in IP-in-IP with Router Alert, and receives them with their outer header. The kernel
-/// builds that header with DF clear, and fragments and reassembles the outer packet. It can also
-/// hand over, in place of forwarding it, what others have sent with that alert.
+/// Sends packets in IP-in-IP with Router Alert, and receives them with their outer header. The
+/// kernel builds that header with DF clear, and fragments and reassembles the outer packet. The
+/// socket can also intercept transit packets with that alert, which the kernel would forward.
 pub struct IpipSocket {
-    v4: Wrapping,
-    v6: Option<Wrapping>,
+    v4: FamilySocket,
+    v6: Option<FamilySocket>,
     /// Only a socket of `IPPROTO_RAW` may intercept IPv6.
     v6_alerts: Option<Socket>,
 }
 
-/// One family's socket.
-struct Wrapping {
+struct FamilySocket {
     socket: Socket,
-    marker: Marker,
-    /// How it is set to send, once it has sent.
+    sender: TosSender,
+    /// The device and TTL that the socket is set to, once it has sent.
     departure: Mutex<Option<Departure>>,
 }
 
-/// How IP-in-IP leaves.
+/// The outgoing device and TTL of IP-in-IP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Departure {
-    /// The index of the device, unless any will do.
+    /// The index of the device. With `None`, the kernel's route decides.
     pub device: Option<u32>,
     /// The outer TTL.
     pub ttl: u8,
 }
 
-impl Wrapping {
+impl FamilySocket {
     fn new(socket: Socket, is_v6: bool) -> Self {
-        Self { socket, marker: Marker::new(is_v6), departure: Mutex::default() }
+        Self { socket, sender: TosSender::new(is_v6), departure: Mutex::default() }
     }
 }
 
@@ -141,73 +138,70 @@ impl IpipSocket {
         set_option(&socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, &libc::IP_PMTUDISC_DONT)?;
         set_option(&socket, libc::IPPROTO_IP, libc::IP_PKTINFO, &1)?;
         set_option(&socket, libc::IPPROTO_IP, libc::IP_OPTIONS, &ip::ROUTER_ALERT)?;
-        let with = |protocol, options: &[(libc::c_int, libc::c_int)]| {
+        let open_ipv6 = |protocol, options: &[(libc::c_int, libc::c_int)]| {
             let socket = open(Domain::IPV6, protocol)?;
-            for (name, value) in
-                options.iter().chain(&[(libc::IPV6_RECVPKTINFO, 1), (libc::IPV6_RECVHOPOPTS, 1)])
-            {
+            let common = [(libc::IPV6_RECVPKTINFO, 1), (libc::IPV6_RECVHOPOPTS, 1)];
+            for (name, value) in options.iter().chain(&common) {
                 set_option(&socket, libc::IPPROTO_IPV6, *name, value)?;
             }
             io::Result::Ok(socket)
         };
         let v6 = || {
-            // No router on the way would cut the outer packet, so it is cut here to what all carry.
+            // IPv6 routers do not fragment, so the outer packet is fragmented to the minimum MTU.
             let mtu = (libc::IPV6_MTU, ipv6::LEAST_MTU as libc::c_int);
-            let socket = with(libc::IPPROTO_IPV6, &[mtu])?;
+            let socket = open_ipv6(libc::IPPROTO_IPV6, &[mtu])?;
             set_option(&socket, libc::IPPROTO_IPV6, libc::IPV6_HOPOPTS, &ipip::alert_header(0))?;
-            io::Result::Ok(Wrapping::new(socket, true))
+            io::Result::Ok(FamilySocket::new(socket, true))
         };
         // Without isolation, the kernel would hand over other namespaces' packets too.
-        let v6_alerts = || with(libc::IPPROTO_RAW, &[(libc::IPV6_ROUTER_ALERT_ISOLATE, 1)]);
+        let v6_alerts = || open_ipv6(libc::IPPROTO_RAW, &[(libc::IPV6_ROUTER_ALERT_ISOLATE, 1)]);
         Ok(Self {
-            v4: Wrapping::new(socket, false),
+            v4: FamilySocket::new(socket, false),
             v6: has_ipv6.then(v6).transpose()?,
             v6_alerts: has_ipv6.then(v6_alerts).transpose()?,
         })
     }
 
-    /// Has the kernel hand over what passes with the alert, from now on.
+    /// Makes the kernel deliver transit packets with Router Alert, instead of forwarding them.
     pub fn start_intercepting<A: Family>(&self) -> io::Result<()> {
         if !A::IS_V6 {
             return set_option(&self.v4.socket, libc::IPPROTO_IP, libc::IP_ROUTER_ALERT, &1);
         }
-        let (socket, value) = (
-            self.v6_alerts.as_ref().ok_or_else(ipv6_is_off)?,
-            libc::c_int::from(ipip::ALERT_VALUE),
-        );
+        let socket = self.v6_alerts.as_ref().ok_or_else(ipv6_is_off)?;
+        let value = libc::c_int::from(ipip::ALERT_VALUE);
         set_option(socket, libc::IPPROTO_IPV6, libc::IPV6_ROUTER_ALERT, &value)
     }
 
-    fn of(&self, is_v6: bool) -> io::Result<&Wrapping> {
+    fn family(&self, is_v6: bool) -> io::Result<&FamilySocket> {
         if is_v6 { self.v6.as_ref().ok_or_else(ipv6_is_off) } else { Ok(&self.v4) }
     }
 
-    /// Reads what waits of one family, each packet with its outer header.
+    /// Reads the waiting packets of one family, each with its outer header.
     pub fn receive<A: Family>(&self, datagrams: &mut Datagrams) -> io::Result<usize> {
-        let Wrapping { socket, .. } = self.of(A::IS_V6)?;
+        let FamilySocket { socket, .. } = self.family(A::IS_V6)?;
         if A::IS_V6 { datagrams.receive_ipv6(socket, false) } else { datagrams.receive(socket) }
     }
 
-    /// The same for what is only passing, where [`receive`](Self::receive) does not give that too.
+    /// Reads intercepted IPv6 transit packets. IPv4's come with [`receive`](Self::receive).
     pub fn intercept<A: Family>(&self, datagrams: &mut Datagrams) -> io::Result<usize> {
         let socket = self.v6_alerts.as_ref().filter(|_| A::IS_V6);
         socket.map_or(Ok(0), |socket| datagrams.receive_ipv6(socket, true))
     }
 
-    /// What to wait on for those.
+    /// The descriptors to poll for one family.
     pub fn sources<A: Family>(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
-        let own = self.of(A::IS_V6).ok().map(|wrapping| &wrapping.socket);
+        let own = self.family(A::IS_V6).ok().map(|family| &family.socket);
         own.into_iter().chain(self.v6_alerts.as_ref().filter(|_| A::IS_V6)).map(Socket::as_fd)
     }
 
-    /// Sends the first few packets, each with its outer TOS, and returns how many. An error is the first packet's.
+    /// Sends the first few packets, each with its outer TOS, like `send_messages`.
     pub fn send<'a>(
         &self,
         to: IpAddr,
         departure: Departure,
         packets: impl Iterator<Item = (u8, &'a [u8])>,
     ) -> io::Result<usize> {
-        let Wrapping { socket, marker, departure: current } = self.of(to.is_ipv6())?;
+        let FamilySocket { socket, sender, departure: current } = self.family(to.is_ipv6())?;
         let mut current = current.lock();
         if current.take() != Some(departure) {
             let (level, device, ttl) = match to {
@@ -220,7 +214,7 @@ impl IpipSocket {
             set_option(socket, level, ttl, &libc::c_int::from(departure.ttl))?;
         }
         *current = Some(departure);
-        marker.send(socket, Some(to), packets)
+        sender.send(socket, Some(to), packets)
     }
 
     /// How many packets have found the sockets' buffers full, modulo 2³².

@@ -1,4 +1,4 @@
-//! The memory of a TPACKET_V2 ring: equal slots, which the kernel and we hand to each other in turn.
+//! The memory of a TPACKET_V2 ring: equal slots, which the kernel and cbtd own in turn.
 
 use std::io;
 use std::num::NonZeroUsize;
@@ -18,7 +18,7 @@ pub const SLOT: usize = 1600;
 const BLOCK: usize = 1 << 16;
 const SLOTS_PER_BLOCK: usize = BLOCK / SLOT;
 
-/// A mapped ring, and our place in it. Slots are named by how far `ahead` of that they are.
+/// A mapped ring, with a cursor. A slot is addressed by how far `ahead` of the cursor it is.
 pub struct Slots {
     memory: NonNull<u8>,
     blocks: usize,
@@ -75,7 +75,7 @@ impl Slots {
         unsafe { self.memory.add(slot / SLOTS_PER_BLOCK * BLOCK + slot % SLOTS_PER_BLOCK * SLOT) }
     }
 
-    /// The word that says whose the slot is.
+    /// The slot's `tp_status`, which says whether the kernel owns it.
     #[inline]
     pub fn status(&self, ahead: usize) -> &AtomicU32 {
         // SAFETY: it is the header's first field. The kernel and we only read and write it whole.

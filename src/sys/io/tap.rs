@@ -1,5 +1,5 @@
-//! A TAP device, from the side of its descriptor. The descriptor keeps working when the device is
-//! renamed, bridged or moved to another namespace.
+//! The file descriptor of a TAP device. It keeps working when the device is renamed, bridged or
+//! moved to another namespace.
 
 use std::fs::File;
 use std::io::{self, IoSlice, Read, Write};
@@ -12,12 +12,12 @@ use socket2::{Domain, Socket, Type};
 
 use super::VNET_HEADER;
 
-/// What has become of a TAP device.
+/// The state of a TAP device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TapState {
     /// It carries frames.
     Up,
-    /// It is set down, as it is after a move.
+    /// It is administratively down, as it is after a move to another namespace.
     Down,
     /// It was deleted, perhaps with its namespace.
     Gone,
@@ -30,7 +30,8 @@ fn request(name: &str, flags: libc::c_int) -> io::Result<libc::ifreq> {
     if name.len() >= libc::IFNAMSIZ {
         return Err(Errno::EINVAL.into());
     }
-    let ifr_name = std::array::from_fn(|at| name.as_bytes().get(at).map_or(0, |byte| *byte as _));
+    let ifr_name =
+        std::array::from_fn(|index| name.as_bytes().get(index).map_or(0, |byte| *byte as _));
     let ifr_ifru = libc::__c_anonymous_ifr_ifru { ifru_flags: flags as _ };
     Ok(libc::ifreq { ifr_name, ifr_ifru })
 }
@@ -61,14 +62,14 @@ impl TapDevice {
             Errno::result(libc::ioctl(fd, libc::TUNSETIFF, &raw mut request))?;
             Errno::result(libc::ioctl(fd, libc::TUNSETVNETHDRSZ, &raw const header))?;
         }
-        // Linux before 6.2 refuses UDP segmentation, and then segments for us.
+        // Linux before 6.2 refuses UDP segmentation offload, and then segments in the kernel.
         for offloads in [libc::TUN_F_CSUM | libc::TUN_F_USO4 | libc::TUN_F_USO6, libc::TUN_F_CSUM] {
             // SAFETY: the command takes its argument by value.
             if unsafe { libc::ioctl(fd, libc::TUNSETOFFLOAD, libc::c_ulong::from(offloads)) } == 0 {
                 break;
             }
         }
-        // Without CAP_NET_ADMIN this is left to whoever made the device. It shows as down till then.
+        // Without CAP_NET_ADMIN this fails, and the device stays down until its owner sets it up.
         let _ = set_up(name);
         Ok(Self(file))
     }
@@ -95,10 +96,10 @@ impl TapDevice {
             request.ifr_ifru.ifru_hwaddr.sa_data
         };
         let name = request.ifr_name.iter().map(|byte| *byte as u8).take_while(|byte| *byte != 0);
-        Ok((name.collect(), std::array::from_fn(|at| address[at] as u8)))
+        Ok((name.collect(), std::array::from_fn(|index| address[index] as u8)))
     }
 
-    /// The network namespace that the device is in now. That takes CAP_NET_ADMIN there.
+    /// The network namespace that the device is in now. This needs CAP_NET_ADMIN in that namespace.
     pub fn namespace(&self) -> io::Result<OwnedFd> {
         // SAFETY: the command takes no argument, and returns a new descriptor that nobody else owns.
         unsafe {

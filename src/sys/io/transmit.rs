@@ -1,7 +1,7 @@
 //! A TPACKET_V2 transmit ring, which serves any device.
 //!
 //! It sends small frames faster than `sendmmsg` does, because the kernel has no message header to
-//! fetch and check for each. They still pass the device's qdisc and its captures.
+//! fetch and check for each. The frames still pass the device's qdisc and packet captures.
 
 use std::io;
 use std::os::fd::AsRawFd;
@@ -15,11 +15,10 @@ use super::slots::{SLOT, Slots};
 use super::{Device, Message, VNET_HEADER, set_option};
 
 /// Small enough to stay in the CPU's cache.
-const BYTES: usize = 128 << 10;
-/// Where a slot's frame starts.
-const DATA: usize = size_of::<libc::tpacket2_hdr>();
-/// Where the vnet header says how much of a frame the kernel is to copy.
-const COPY_LENGTH: usize = 2;
+const RING_BYTES: usize = 128 << 10;
+const FRAME_OFFSET: usize = size_of::<libc::tpacket2_hdr>();
+/// The vnet header's `hdr_len`, which says how much of a frame the kernel copies.
+const HDR_LEN_OFFSET: usize = 2;
 
 /// A socket that only sends, and its ring.
 pub struct TransmitRing {
@@ -32,12 +31,12 @@ impl TransmitRing {
     pub fn open() -> io::Result<Self> {
         let socket = open(Type::RAW)?;
         set_option(&socket, libc::SOL_PACKET, libc::PACKET_VNET_HDR, &1)?;
-        Ok(Self { slots: Slots::map(&socket, libc::PACKET_TX_RING, BYTES)?, socket })
+        Ok(Self { slots: Slots::map(&socket, libc::PACKET_TX_RING, RING_BYTES)?, socket })
     }
 
-    /// Sends messages whose heads start with a vnet header, and returns how many went. It stops at
-    /// the first that is too large, finds no free slot or fails; the caller sends that another way,
-    /// unless the flag says that the device had it and dropped it.
+    /// Sends messages whose heads start with a vnet header, and returns how many were sent. It
+    /// stops at the first that is too large, finds no free slot or fails. The flag is true if the
+    /// device dropped that message; otherwise the caller should send it without the ring.
     pub fn send<'a>(
         &mut self,
         device: Device,
@@ -58,11 +57,12 @@ impl TransmitRing {
         };
         let was_dropped = Errno::result(result) == Err(Errno::ENOBUFS);
 
-        // The kernel stays at the first slot that it could not send. That one and the rest must
+        // The kernel stops at the first slot that it could not send. That slot and the rest must
         // not be left for the next call, which may be for another device.
         let unsent = libc::TP_STATUS_SEND_REQUEST | libc::TP_STATUS_WRONG_FORMAT;
-        let went = |ahead: &usize| self.slots.status(*ahead).load(Ordering::Relaxed) & unsent == 0;
-        let sent = (0..queued).take_while(went).count();
+        let was_sent =
+            |ahead: &usize| self.slots.status(*ahead).load(Ordering::Relaxed) & unsent == 0;
+        let sent = (0..queued).take_while(was_sent).count();
         for ahead in sent..queued {
             self.slots.status(ahead).store(libc::TP_STATUS_AVAILABLE, Ordering::Relaxed);
         }
@@ -70,7 +70,7 @@ impl TransmitRing {
         (sent, was_dropped && sent < queued)
     }
 
-    /// Whether the last frame that went still waits in one of the kernel's queues.
+    /// Whether the last frame that was sent still waits in one of the kernel's queues.
     pub fn is_last_in_flight(&self) -> bool {
         let status = self.slots.status(self.slots.len() - 1).load(Ordering::Relaxed);
         status & libc::TP_STATUS_SENDING != 0
@@ -81,20 +81,20 @@ impl TransmitRing {
         // A slot is busy for as long as its last frame waits in a device's queue.
         let status = self.slots.status(ahead).load(Ordering::Acquire);
         let busy = status & libc::TP_STATUS_SENDING != 0;
-        if busy || head.len() < VNET_HEADER || DATA + length > SLOT {
+        if busy || head.len() < VNET_HEADER || FRAME_OFFSET + length > SLOT {
             return false;
         }
         let slot = self.slots.slot(ahead);
         // SAFETY: the kernel is done with the slot, and the frame ends inside it.
         let frame = unsafe {
             (*slot.cast::<libc::tpacket2_hdr>().as_ptr()).tp_len = length as u32;
-            std::slice::from_raw_parts_mut(slot.add(DATA).as_ptr(), length)
+            std::slice::from_raw_parts_mut(slot.add(FRAME_OFFSET).as_ptr(), length)
         };
         frame[..head.len()].copy_from_slice(head);
         frame[head.len()..].copy_from_slice(body);
-        // Copying it all is cheaper than lending pages, which a veth would copy anyway.
-        let all = (length - VNET_HEADER) as u16;
-        frame[COPY_LENGTH..COPY_LENGTH + 2].copy_from_slice(&all.to_ne_bytes());
+        // Copying the whole frame is cheaper than lending pages, which a veth would copy anyway.
+        let copy_length = (length - VNET_HEADER) as u16;
+        frame[HDR_LEN_OFFSET..HDR_LEN_OFFSET + 2].copy_from_slice(&copy_length.to_ne_bytes());
         self.slots.status(ahead).store(libc::TP_STATUS_SEND_REQUEST, Ordering::Release);
         true
     }

@@ -1,4 +1,4 @@
-//! The sockets that tunnels use.
+//! The raw and UDP sockets of tunnels, and the packet socket for IP-in-IP in transit.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
@@ -7,7 +7,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use nix::sys::socket::{LinkAddr, getsockopt, recvfrom, sockopt};
 use socket2::{Domain, Protocol, SockFilter, Socket, Type};
 
-use super::class::{self, Marker};
+use super::class::{self, TosSender};
 use super::{Device, enlarge_buffers, filter, get_counters, set_option, total_overruns};
 
 const TTL: u32 = 64;
@@ -42,17 +42,14 @@ fn open(local: IpAddr, kind: Type, protocol: Option<u8>) -> io::Result<Socket> {
     Ok(socket)
 }
 
-/// A socket between two addresses. The kernel gives it nothing from anybody else.
-pub struct PeerSocket(Socket, Marker);
+/// A connected socket, which receives only from a tunnel's far end.
+pub struct PeerSocket(Socket, TosSender);
 
 impl PeerSocket {
     /// For an IP protocol. What it receives starts with the outer IP header.
     pub fn raw(protocol: u8, local: IpAddr, remote: IpAddr) -> io::Result<Self> {
-        Self::connect(
-            open(local, Type::RAW, Some(protocol))?,
-            (local, 0).into(),
-            (remote, 0).into(),
-        )
+        let socket = open(local, Type::RAW, Some(protocol))?;
+        Self::connect(socket, (local, 0).into(), (remote, 0).into())
     }
 
     /// For UDP. Sockets to other remotes may share the local port.
@@ -66,11 +63,11 @@ impl PeerSocket {
         socket.bind(&local.into())?;
         socket.connect(&remote.into())?;
         socket.detach_filter()?;
-        Ok(Self(socket, Marker::new(local.is_ipv6())))
+        Ok(Self(socket, TosSender::new(local.is_ipv6())))
     }
 
-    /// Sends the first few payloads as data, each with its outer TOS, and returns how many. An
-    /// error is the first one's.
+    /// Sends the first few payloads as data, each with its outer TOS, and returns how many were
+    /// sent. It fails only if the first payload does.
     pub fn send<'a>(&self, payloads: impl Iterator<Item = (u8, &'a [u8])>) -> io::Result<usize> {
         self.1.send(&self.0, None, payloads)
     }
@@ -87,7 +84,7 @@ impl AsFd for PeerSocket {
     }
 }
 
-/// Sends control to a tunnel's far end, ahead of data and from a buffer of its own.
+/// Sends control packets to a tunnel's far end, with priority and from a buffer of their own.
 pub struct PeerControl {
     socket: UdpSocket,
     remote: SocketAddr,
@@ -99,7 +96,7 @@ impl PeerControl {
         let socket = open(local, Type::RAW, Some(protocol))?;
         filter::nothing(&socket)?;
         let this = Self::bind(socket, SocketAddr::new(local, 0), SocketAddr::new(remote, 0))?;
-        // Otherwise the kernel would offer it a copy of every other tunnel's packets.
+        // Unconnected, the socket would be offered a copy of every other tunnel's packets.
         this.socket.connect(this.remote).map(|()| this)
     }
 
@@ -114,7 +111,7 @@ impl PeerControl {
         } else {
             socket.set_tos_v4(CONTROL_TOS)?
         }
-        class::prefer(&socket)?;
+        class::set_control_priority(&socket)?;
         socket.bind(&local.into())?;
         Ok(Self { socket: socket.into(), remote })
     }
@@ -136,7 +133,7 @@ impl AsFd for PeerControl {
     }
 }
 
-/// Hears the IP-in-IP that is sent to any of this machine's MACs, whatever its IP destination.
+/// Receives the IP-in-IP that is sent to any of this machine's MACs, whatever its IP destination.
 pub struct TransitSocket(Socket);
 
 impl TransitSocket {
@@ -151,15 +148,15 @@ impl TransitSocket {
         let family =
             Protocol::from(i32::from(Device { is_v6, ..Device::NONE }.ethertype().to_be()));
         let socket = Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), Some(family))?;
-        let step = |code: u32, unless, k| SockFilter::new(code as u16, 0, unless, k);
-        // Each test accepts the packet if this byte has this value. In IPv6 a fragment header may come first.
+        let step = |code: u32, skip_if_false, k| SockFilter::new(code as u16, 0, skip_if_false, k);
+        // A packet passes if any of these offsets has its value. IPv6 may be fragmented.
         let tests = match is_v6 {
             true => &[(6, libc::IPPROTO_IPV6), (6, libc::IPPROTO_FRAGMENT)][..],
             false => &[(9, libc::IPPROTO_IPIP)],
         };
-        let steps = tests.iter().flat_map(|&(at, value)| {
+        let steps = tests.iter().flat_map(|&(offset, value)| {
             [
-                step(BPF_LD | BPF_B | BPF_ABS, 0, at),
+                step(BPF_LD | BPF_B | BPF_ABS, 0, offset),
                 step(BPF_JMP | BPF_JEQ, 1, value as u32),
                 step(BPF_RET, 0, u32::MAX),
             ]

@@ -1,4 +1,4 @@
-//! Sleeping until there is something to read.
+//! Waits until a descriptor is readable, or another thread says stop.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -24,14 +24,14 @@ impl Stop {
         Ok(Self { raised: AtomicBool::new(false), event })
     }
 
-    /// Raises it for good.
+    /// Raises the signal, which then stays raised.
     pub fn raise(&self) {
         self.raised.store(true, Ordering::Release);
         // This fails only if the count is about to overflow, and then the thread is awake.
         let _ = self.event.write(1);
     }
 
-    /// Whether it has been raised.
+    /// Whether the signal has been raised.
     pub fn is_raised(&self) -> bool {
         self.raised.load(Ordering::Acquire)
     }
@@ -39,15 +39,15 @@ impl Stop {
 
 /// Sleeps until one of `sources` is readable, `stop` is raised or `limit` has passed.
 ///
-/// A socket's pending error, such as the news that its link went down, is discarded: it would end
+/// A socket's pending error, such as ENETDOWN after its link went down, is discarded: it would end
 /// every later sleep at once.
 pub fn wait_readable(
     sources: &[BorrowedFd<'_>],
     stop: &Stop,
     limit: Option<Duration>,
 ) -> io::Result<()> {
-    let all = sources.iter().copied().chain([stop.event.as_fd()]);
-    let mut polled: SmallVec<[_; 4]> = all.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
+    let fds = sources.iter().copied().chain([stop.event.as_fd()]);
+    let mut polled: SmallVec<[_; 4]> = fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
     let limit = limit.and_then(|limit| PollTimeout::try_from(limit).ok());
     match poll(&mut polled, limit) {
         Ok(_) | Err(Errno::EINTR) => {}

@@ -3,7 +3,7 @@
 
 use std::net::Ipv6Addr;
 
-use super::nature::nested;
+use super::link_info::nested;
 use super::{ADDRESSES, Device, LINKS, address, attributes, number};
 use crate::types::{Family, Net};
 
@@ -13,24 +13,26 @@ const IFLA_BR_MCAST_QUERIER: u16 = 25;
 const IFLA_BR_MCAST_IGMP_VERSION: u16 = 43;
 const IFLA_BR_MCAST_MLD_VERSION: u16 = 44;
 
-/// The devices of two dumps, by index.
+/// Builds the devices from a link dump and an address dump, sorted by index.
 pub(super) fn read(links: &[Vec<u8>], addresses: &[Vec<u8>]) -> Vec<Device> {
     let mut devices: Vec<_> = links.iter().filter_map(|link| device(link)).collect();
     devices.sort_by_key(|device| device.index);
-    for (index, own, subnet, _) in addresses.iter().filter_map(|message| own_address(message)) {
-        if let Ok(at) = devices.binary_search_by_key(&index, |device| device.index) {
-            devices[at].addresses.push((own, subnet));
+    for (index, local, subnet, _) in addresses.iter().filter_map(|message| read_address(message)) {
+        if let Ok(position) = devices.binary_search_by_key(&index, |device| device.index) {
+            devices[position].addresses.push((local, subnet));
         }
     }
-    // The kernel lists the newest first. Here the link-local ones come first, and those that are soon to go last.
+    // The kernel lists the newest first. Put link-local ones first, and short-lived ones last.
     let mut ipv6: Vec<_> =
-        addresses.iter().filter_map(|message| own_address::<Ipv6Addr>(message)).collect();
+        addresses.iter().filter_map(|message| read_address::<Ipv6Addr>(message)).collect();
     ipv6.retain(|(.., flags)| flags & libc::IFA_F_DADFAILED == 0);
-    let passing = libc::IFA_F_TEMPORARY | libc::IFA_F_DEPRECATED;
-    ipv6.sort_by_key(|(_, own, _, flags)| (!own.is_unicast_link_local(), flags & passing, *own));
-    for (index, own, subnet, _) in ipv6 {
-        if let Ok(at) = devices.binary_search_by_key(&index, |device| device.index) {
-            devices[at].ipv6.push((own, subnet));
+    let short_lived = libc::IFA_F_TEMPORARY | libc::IFA_F_DEPRECATED;
+    ipv6.sort_by_key(|(_, local, _, flags)| {
+        (!local.is_unicast_link_local(), flags & short_lived, *local)
+    });
+    for (index, local, subnet, _) in ipv6 {
+        if let Ok(position) = devices.binary_search_by_key(&index, |device| device.index) {
+            devices[position].ipv6.push((local, subnet));
         }
     }
 
@@ -47,7 +49,7 @@ fn device(message: &[u8]) -> Option<Device> {
         index: number(&header[4..])?,
         name: String::new(),
         mac: None,
-        nature: super::Nature::read(message)?,
+        info: super::LinkInfo::read(message)?,
         mtu: 1500,
         is_up: flags & working == working,
         is_loopback: flags & libc::IFF_LOOPBACK != 0,
@@ -76,7 +78,7 @@ fn device(message: &[u8]) -> Option<Device> {
     Some(device)
 }
 
-/// The first of a device's IPv4 settings.
+/// A device's IPv4 `forwarding` setting, which is the first in `IFLA_INET_CONF`.
 fn forwarding(families: &[u8]) -> Option<u32> {
     number(&nested(&nested(families, libc::AF_INET as u16)?, IFLA_INET_CONF)?)
 }
@@ -92,13 +94,13 @@ fn is_older_querier(info: &[u8], version: u16, newest: u8) -> bool {
 
 /// The message starts with an `ifaddrmsg`. On a point-to-point link, `IFA_ADDRESS` is the peer's,
 /// and the prefix applies to that.
-fn own_address<A: Family>(message: &[u8]) -> Option<(u32, A, Net<A>, u32)> {
+fn read_address<A: Family>(message: &[u8]) -> Option<(u32, A, Net<A>, u32)> {
     let header: &[u8; ADDRESSES.2] = message.first_chunk()?;
     if i32::from(header[0]) != A::either(libc::AF_INET, libc::AF_INET6) {
         return None;
     }
-    let find =
-        |kind| address::<A>(attributes(message, ADDRESSES).find(|a| a.kind() == kind)?.value());
+    let attribute = |kind| attributes(message, ADDRESSES).find(|found| found.kind() == kind);
+    let find = |kind| address::<A>(attribute(kind)?.value());
     let (local, peer) = (find(libc::IFA_LOCAL), find(libc::IFA_ADDRESS));
     let subnet = Net::new(peer.or(local)?, header[1])?;
     Some((number(&header[4..])?, local.or(peer)?, subnet.trunc(), header[2].into()))

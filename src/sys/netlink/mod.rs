@@ -1,13 +1,13 @@
-//! The kernel's links, addresses and routes.
+//! Reads the kernel's links, addresses and routes over rtnetlink.
 //!
 //! Notifications only say that something changed; the state always comes from a fresh dump. So an
-//! overrun loses nothing, nor do the routes that the kernel deletes without a word when a link goes
-//! down.
+//! overrun loses nothing. Nor does it matter that the kernel sends no notification for the routes
+//! that it deletes when a link goes down.
 
 mod devices;
+mod gso_path;
 mod link;
-mod nature;
-mod reach;
+mod link_info;
 mod routes;
 mod rules;
 
@@ -24,9 +24,9 @@ use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_ROUTE;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
+pub use gso_path::Survey;
 pub use link::{LinkQuery, LinkReport};
-pub use nature::{Nature, Place};
-pub use reach::Survey;
+pub use link_info::{DeviceId, LinkInfo};
 
 use crate::types::{Address, Family, Net, is_unicast};
 
@@ -42,61 +42,61 @@ const NEXTHOPS: Table = Table(106, libc::AF_UNSPEC, 8);
 /// A network device.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Device {
-    /// The kernel's number for it.
+    /// The kernel's interface index.
     pub index: u32,
     /// Its name.
     pub name: String,
     /// `None` for a device without Ethernet headers.
     pub mac: Option<[u8; 6]>,
     /// What kind of device it is.
-    pub nature: Nature,
+    pub info: LinkInfo,
     /// The largest IP packet.
     pub mtu: u32,
     /// Whether it is up and has carrier.
     pub is_up: bool,
     /// Whether it is `lo`.
     pub is_loopback: bool,
-    /// Its IPv4 addresses, the primary one first, each with what is on the link beside it.
+    /// Its IPv4 addresses, the primary one first, each with its subnet or point-to-point peer.
     pub addresses: Vec<(Ipv4Addr, Net)>,
     /// Its IPv6 addresses, the link-local ones first.
     pub ipv6: Vec<(Ipv6Addr, Net<Ipv6Addr>)>,
-    /// Whether the kernel passes on unicast that arrives here.
+    /// Whether the kernel forwards IPv4 unicast that arrives here.
     pub forwards: bool,
     /// Whether it is a bridge that sends IGMPv2 queries of its own.
     pub is_older_querier: bool,
-    /// The same for MLD.
+    /// Whether it is a bridge that sends MLDv1 queries of its own.
     pub is_older_mld_querier: bool,
 }
 
 impl Device {
     /// Its unicast addresses of one family, each with its subnet.
     pub fn own<A: Address>(&self) -> impl Iterator<Item = (A, Net<A>)> {
-        let v4 = self.addresses.iter().map(|(own, subnet)| (own.ip(), subnet.any()));
-        let all = v4.chain(self.ipv6.iter().map(|(own, subnet)| (own.ip(), subnet.any())));
-        all.filter(|(own, _)| is_unicast(*own))
-            .filter_map(|(own, subnet)| A::of(own).zip(subnet.only()))
+        let v4 = self.addresses.iter().map(|(address, subnet)| (address.ip(), subnet.any()));
+        let v6 = self.ipv6.iter().map(|(address, subnet)| (address.ip(), subnet.any()));
+        let unicast = v4.chain(v6).filter(|(address, _)| is_unicast(*address));
+        unicast.filter_map(|(address, subnet)| A::of(address).zip(subnet.only()))
     }
 }
 
 /// One live next hop of a route.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct NextHop {
-    /// Where the route leads.
+    /// The route's destination.
     pub prefix: Net<IpAddr>,
     /// Lower is better.
     pub metric: u32,
-    /// `None` if the route discards.
+    /// The outgoing device's index. `None` if the route discards packets.
     pub device: Option<u32>,
-    /// `None` if the route names none.
+    /// `None` if the route has no gateway.
     pub gateway: Option<IpAddr>,
 }
 
 /// The state of a network namespace.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Snapshot {
-    /// By index.
+    /// Sorted by index.
     pub devices: Vec<Device>,
-    /// By metric.
+    /// Sorted by metric.
     pub routes: Vec<NextHop>,
     /// Whether the kernel forwards IPv6, which it does on all devices or on none.
     pub forwards_ipv6: bool,
@@ -127,10 +127,8 @@ impl Monitor {
         ] {
             let _ = changes.add_membership(group);
         }
-        for group in [libc::RTNLGRP_IPV6_ROUTE, libc::RTNLGRP_IPV6_RULE, libc::RTNLGRP_IPV6_NETCONF]
-            .into_iter()
-            .filter(|_| has_ipv6)
-        {
+        let ipv6 = [libc::RTNLGRP_IPV6_ROUTE, libc::RTNLGRP_IPV6_RULE, libc::RTNLGRP_IPV6_NETCONF];
+        for group in ipv6.into_iter().filter(|_| has_ipv6) {
             changes.add_membership(group)?;
         }
         changes.set_non_blocking(true)?;
@@ -139,7 +137,8 @@ impl Monitor {
 
     /// Waits for a change, and returns whether one came within `limit`.
     pub fn wait(&mut self, limit: Option<Duration>) -> io::Result<bool> {
-        let limit = limit.map_or(PollTimeout::NONE, |d| d.try_into().unwrap_or(PollTimeout::MAX));
+        let limit =
+            limit.map_or(PollTimeout::NONE, |limit| limit.try_into().unwrap_or(PollTimeout::MAX));
         match poll(&mut [PollFd::new(self.changes.as_fd(), PollFlags::POLLIN)], limit) {
             Ok(ready) => Ok(ready > 0),
             Err(nix::Error::EINTR) => Ok(true),
@@ -147,7 +146,7 @@ impl Monitor {
         }
     }
 
-    /// The state now. If it changes meanwhile, [`wait`](Self::wait) returns at once.
+    /// Dumps the current state. If it changes meanwhile, [`wait`](Self::wait) returns at once.
     pub fn snapshot(&mut self) -> io::Result<Snapshot> {
         loop {
             match self.changes.recv(&mut &mut [0; 16][..], 0) {
@@ -167,19 +166,19 @@ impl Monitor {
     }
 
     fn routes<A: Family>(&mut self) -> io::Result<Vec<NextHop>> {
-        let of =
+        let for_family =
             |Table(kind, _, header)| Table(kind, A::either(libc::AF_INET, libc::AF_INET6), header);
-        // A kernel without policy routing has no rules to dump. No other failure means that.
+        // A kernel without policy routing fails the dump of rules with one of these errors.
         let unsupported = [libc::EOPNOTSUPP, libc::EAFNOSUPPORT, libc::EINVAL].map(Some);
-        let lookups = rules::read::<A>(&match self.dump(of(RULES)) {
+        let lookups = rules::read::<A>(&match self.dump(for_family(RULES)) {
             Err(error) if unsupported.contains(&error.raw_os_error()) => Vec::new(),
             rules => rules?,
         });
-        routes::read(&self.dump(of(ROUTES))?, &lookups, || self.dump(NEXTHOPS))
+        routes::read(&self.dump(for_family(ROUTES))?, &lookups, || self.dump(NEXTHOPS))
     }
 
     /// The table's messages, without their netlink headers. A dump that a change interrupted may
-    /// lack entries, so it is made again.
+    /// lack entries, so it is repeated.
     fn dump(&mut self, Table(kind, family, header): Table) -> io::Result<Vec<Vec<u8>>> {
         let mut bytes = vec![0; size_of::<libc::nlmsghdr>() + header];
         let length = bytes.len() as u32;
@@ -199,18 +198,18 @@ impl Monitor {
 
 /// The messages that answer a request, unless a change interrupted the dump.
 fn read_dump(socket: &Socket) -> io::Result<Option<Vec<Vec<u8>>>> {
-    let (mut messages, mut is_whole) = (Vec::new(), true);
+    let (mut messages, mut is_consistent) = (Vec::new(), true);
     let mut datagram = Vec::with_capacity(1 << 16);
     loop {
         datagram.clear();
         socket.recv(&mut datagram, 0)?;
         let mut rest = &datagram[..];
         while let Ok(message) = NetlinkBuffer::new_checked(rest) {
-            is_whole &= message.flags() & NLM_F_DUMP_INTR == 0;
+            is_consistent &= message.flags() & NLM_F_DUMP_INTR == 0;
             // A dump that fails part of the way ends as usual, but with an error code.
             if matches!(message.message_type(), NLMSG_DONE | NLMSG_ERROR) {
                 return match number(message.payload()).unwrap_or(0).cast_signed() {
-                    0.. => Ok(is_whole.then_some(messages)),
+                    0.. => Ok(is_consistent.then_some(messages)),
                     code => Err(io::Error::from_raw_os_error(-code)),
                 };
             }

@@ -1,4 +1,4 @@
-//! The routes, in the kernel's three forms: one path, several, or a nexthop object.
+//! Reads routes in the kernel's three forms: single path, multipath, or nexthop object.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -27,7 +27,7 @@ const PATH_HEADER: usize = 8;
 struct Path(Option<u32>, Option<IpAddr>);
 
 #[derive(Clone)]
-enum Way {
+enum Target {
     /// The lookup goes on with the next rule.
     Throw,
     Paths(Vec<Path>),
@@ -36,90 +36,93 @@ enum Way {
 }
 
 #[derive(Clone)]
-struct Entry<A> {
+struct Route<A> {
     table: u32,
     prefix: Net<A>,
     metric: u32,
-    way: Way,
+    target: Target,
 }
 
-/// Makes one table of those that are looked in: each prefix gets what the rules find for it.
-fn in_force<A: Family>(mut routes: Vec<Entry<A>>, lookups: &[Lookup<A>]) -> Vec<Entry<A>> {
+/// Merges the routing tables into one, in which each prefix has what the policy rules find for it.
+fn apply_rules<A: Family>(mut routes: Vec<Route<A>>, lookups: &[Lookup<A>]) -> Vec<Route<A>> {
     routes.retain(|route| lookups.iter().any(|lookup| lookup.table == route.table));
-    let is_plain = |route: &Entry<A>| {
-        route.table == u32::from(libc::RT_TABLE_MAIN) && !matches!(route.way, Way::Throw)
+    let is_plain = |route: &Route<A>| {
+        route.table == u32::from(libc::RT_TABLE_MAIN) && !matches!(route.target, Target::Throw)
     };
     if routes.iter().all(is_plain) {
         return routes;
     }
-    let prefixes = routes.iter().map(|route| route.prefix).chain(lookups.iter().map(|one| one.to));
+    let prefixes =
+        routes.iter().map(|route| route.prefix).chain(lookups.iter().map(|lookup| lookup.to));
     let (prefixes, mut tables) =
         (BTreeSet::from_iter(prefixes), FxHashMap::<_, PrefixMap<_, Vec<_>>>::default());
     for route in routes {
         tables.entry(route.table).or_default().entry(route.prefix).or_default().push(route);
     }
-    let (mut all, mut outer) = (Vec::new(), None);
+    let (mut merged, mut covering) = (Vec::new(), None);
     for prefix in prefixes {
-        let found = lookups.iter().filter(|one| one.to.contains(&prefix)).find_map(|lookup| {
+        let mut applicable = lookups.iter().filter(|lookup| lookup.to.contains(&prefix));
+        let found = applicable.find_map(|lookup| {
             let (best, entries) = tables.get(&lookup.table)?.get_lpm(&prefix)?;
-            let is_thrown = matches!(entries.iter().min_by_key(|one| one.metric)?.way, Way::Throw);
-            (!is_thrown && u32::from(best.prefix_len()) >= lookup.least_length).then_some(entries)
+            let preferred = entries.iter().min_by_key(|route| route.metric)?;
+            let is_thrown = matches!(preferred.target, Target::Throw);
+            (!is_thrown && u32::from(best.prefix_len()) >= lookup.min_length).then_some(entries)
         });
-        let is_inside = outer.is_some_and(|outer: Net<A>| outer.contains(&prefix));
+        let is_covered = covering.is_some_and(|covering: Net<A>| covering.contains(&prefix));
         match found {
-            Some(entries) => all.extend(entries.iter().map(|one| Entry { prefix, ..one.clone() })),
-            None if is_inside => all.push(Entry {
-                table: 0,
-                prefix,
-                metric: 0,
-                way: Way::Paths(vec![Path::default()]),
-            }),
+            Some(entries) => {
+                merged.extend(entries.iter().map(|route| Route { prefix, ..route.clone() }))
+            }
+            None if is_covered => {
+                let target = Target::Paths(vec![Path::default()]);
+                merged.push(Route { table: 0, prefix, metric: 0, target })
+            }
             None => continue,
         }
-        outer = outer.filter(|_| is_inside).or(Some(prefix));
+        covering = covering.filter(|_| is_covered).or(Some(prefix));
     }
-    all
+    merged
 }
 
-/// The live next hops of a dump, by metric. `dump_objects` is called only if a route needs one.
+/// The live next hops of a dump, sorted by metric. `dump_objects` runs only if a route needs it.
 pub(super) fn read<A: Family>(
     routes: &[Vec<u8>],
     lookups: &[Lookup<A>],
     dump_objects: impl FnOnce() -> io::Result<Vec<Vec<u8>>>,
 ) -> io::Result<Vec<NextHop>> {
     let routes: Vec<_> = routes.iter().filter_map(|message| route(message)).collect();
-    let routes = in_force(routes, lookups);
+    let routes = apply_rules(routes, lookups);
     let mut objects = FxHashMap::default();
-    if routes.iter().any(|route| matches!(route.way, Way::Objects(_))) {
+    if routes.iter().any(|route| matches!(route.target, Target::Objects(_))) {
         objects.extend(dump_objects()?.iter().filter_map(|message| object(message)));
     }
     let mut hops = Vec::new();
-    for Entry { prefix, metric, way, .. } in &routes {
+    for Route { prefix, metric, target, .. } in &routes {
         let (prefix, metric) = (prefix.any(), *metric);
         let hop = |Path(device, gateway)| NextHop { prefix, metric, device, gateway };
-        hops.extend(resolve(way, &objects, 2).into_iter().map(hop));
+        hops.extend(resolve(target, &objects, 2).into_iter().map(hop));
     }
     hops.sort_by_key(|hop| hop.metric);
     Ok(hops)
 }
 
-/// A route may name a group, whose members are no groups.
-fn resolve(way: &Way, objects: &FxHashMap<u32, Way>, depth: u8) -> Vec<Path> {
-    match way {
-        Way::Throw => Vec::new(),
-        Way::Paths(paths) => paths.clone(),
-        Way::Objects(ids) => {
+/// A route may name a nexthop group, but groups do not nest, so a `depth` of 2 is enough.
+fn resolve(target: &Target, objects: &FxHashMap<u32, Target>, depth: u8) -> Vec<Path> {
+    match target {
+        Target::Throw => Vec::new(),
+        Target::Paths(paths) => paths.clone(),
+        Target::Objects(ids) => {
             let named = ids.iter().filter(|_| depth > 0).filter_map(|id| objects.get(id));
-            named.flat_map(|way| resolve(way, objects, depth - 1)).collect()
+            named.flat_map(|target| resolve(target, objects, depth - 1)).collect()
         }
     }
 }
 
 /// The message starts with an `rtmsg`.
-fn route<A: Family>(message: &[u8]) -> Option<Entry<A>> {
+fn route<A: Family>(message: &[u8]) -> Option<Route<A>> {
     let header: &[u8; ROUTES.2] = message.first_chunk()?;
     let [_, length, _, tos, table, _, _, kind, ..] = *header;
-    // A dump also has the cache's entries, for path MTUs and redirects. They outlive their route.
+    // Skip the route cache's entries for path MTUs and redirects, which outlive their route.
     let flags = number(&header[8..])?;
     if tos != 0 || flags & libc::RTM_F_CLONED != 0 {
         return None;
@@ -129,21 +132,21 @@ fn route<A: Family>(message: &[u8]) -> Option<Entry<A>> {
     let destination = find(libc::RTA_DST).and_then(|attribute| address(attribute.value()));
     let prefix = Net::new(destination.unwrap_or(A::UNSPECIFIED), length)
         .filter(|prefix| !prefix.addr().is_scoped())?;
-    let way = match (find(libc::RTA_MULTIPATH), find_number(libc::RTA_OIF)) {
-        _ if kind == libc::RTN_THROW => Way::Throw,
-        _ if kind != libc::RTN_UNICAST => Way::Paths(vec![Path::default()]),
-        (Some(all), _) => Way::Paths(multipath(all.value())),
+    let target = match (find(libc::RTA_MULTIPATH), find_number(libc::RTA_OIF)) {
+        _ if kind == libc::RTN_THROW => Target::Throw,
+        _ if kind != libc::RTN_UNICAST => Target::Paths(vec![Path::default()]),
+        (Some(paths), _) => Target::Paths(multipath(paths.value())),
         (_, Some(device)) => {
             let only = path(flags, device, attributes(message, ROUTES));
-            Way::Paths(only.into_iter().collect())
+            Target::Paths(only.into_iter().collect())
         }
-        _ => Way::Objects(find_number(RTA_NH_ID).into_iter().collect()),
+        _ => Target::Objects(find_number(RTA_NH_ID).into_iter().collect()),
     };
     let table = find_number(libc::RTA_TABLE).unwrap_or(table.into());
-    Some(Entry { table, prefix, metric: find_number(libc::RTA_PRIORITY).unwrap_or(0), way })
+    Some(Route { table, prefix, metric: find_number(libc::RTA_PRIORITY).unwrap_or(0), target })
 }
 
-/// A row of `rtnexthop`s, each with attributes.
+/// Reads an array of `rtnexthop`s, each with attributes.
 fn multipath(mut bytes: &[u8]) -> Vec<Path> {
     let mut paths = Vec::new();
     while let Some(&[low, high, flags, _, a, b, c, d]) = bytes.first_chunk()
@@ -166,7 +169,7 @@ fn path<'a>(
     for attribute in attributes {
         match attribute.kind() {
             libc::RTA_GATEWAY => path.1 = gateway(attribute.value()),
-            // The address follows its family.
+            // Two bytes of address family precede the address.
             libc::RTA_VIA => path.1 = attribute.value().get(2..).and_then(gateway),
             _ => {}
         }
@@ -179,14 +182,17 @@ fn gateway(bytes: &[u8]) -> Option<IpAddr> {
 }
 
 /// The message starts with an `nhmsg`. The kernel deletes an object whose link goes down.
-fn object(message: &[u8]) -> Option<(u32, Way)> {
+fn object(message: &[u8]) -> Option<(u32, Target)> {
     let find = |kind| attributes(message, NEXTHOPS).find(|attribute| attribute.kind() == kind);
-    let way = match find(NHA_GROUP) {
-        Some(group) => Way::Objects(group.value().chunks(PATH_HEADER).filter_map(number).collect()),
+    let target = match find(NHA_GROUP) {
+        Some(group) => {
+            Target::Objects(group.value().chunks(PATH_HEADER).filter_map(number).collect())
+        }
         None => {
             let device = find(NHA_OIF).and_then(|attribute| number(attribute.value()));
-            Way::Paths(vec![Path(device, find(NHA_GATEWAY).and_then(|one| gateway(one.value())))])
+            let via = find(NHA_GATEWAY).and_then(|attribute| gateway(attribute.value()));
+            Target::Paths(vec![Path(device, via)])
         }
     };
-    Some((number(find(NHA_ID)?.value())?, way))
+    Some((number(find(NHA_ID)?.value())?, target))
 }

@@ -22,15 +22,15 @@ use crate::sys::io::{
 use crate::wire::ipv6;
 
 const ETHERNET_HEADER: usize = 14;
-/// A packet up to this long, if it leaves alone, is put in one piece with its headers.
-const SHORT: usize = 1500;
+/// A single packet up to this length is copied behind its headers, and sent as one buffer.
+const MAX_COPIED: usize = 1500;
 
-/// Room for some milliseconds at full speed.
+/// The size of a full receive ring, which holds some milliseconds at full speed.
 const FULL_RING: usize = 4 << 20;
 
-/// How long a frame that the transmit ring left in a queue is taken to stay there.
-const LINGER: Duration = Duration::from_millis(100);
-/// The most buffers for control packets that are kept between uses.
+/// How long a frame that the transmit ring left in a queue is assumed to stay there.
+const QUEUE_TIME: Duration = Duration::from_millis(100);
+/// The most receive buffers that are kept between uses.
 const SPARE_BUFFERS: usize = 4;
 
 /// A kernel device to route on.
@@ -54,22 +54,19 @@ impl PortSpec {
     }
 
     pub(in crate::dataplane) fn device(&self, is_v6: bool) -> Device {
-        Device {
-            ifindex: self.ifindex,
-            header: if self.mac.is_some() { ETHERNET_HEADER } else { 0 },
-            is_v6,
-        }
+        let header = if self.mac.is_some() { ETHERNET_HEADER } else { 0 };
+        Device { ifindex: self.ifindex, header, is_v6 }
     }
 }
 
-/// What all devices share.
+/// The sockets, rings and buffers that all device ports share.
 pub struct Common {
     routed: Arc<CbtSocket>,
     /// Whether one thread polls all ports, which is cheap only if each has a ring.
     polls: bool,
-    /// One for each shard and helper, which borrows it for a call.
+    /// One ring for each shard and transmit worker, which borrows it for a call.
     rings: ArrayQueue<TransmitRing>,
-    /// RX threads borrow these, which are too large for each to have one.
+    /// RX threads borrow these buffers, which are too large for each thread to have its own.
     buffers: ArrayQueue<Box<Datagrams>>,
 }
 
@@ -86,7 +83,7 @@ impl Common {
 pub struct DeviceWriter {
     device: Device,
     mac: Option<[u8; 6]>,
-    /// Below IPv6's least MTU, the kernel forgets the device's IPv6 joins, and ours among them.
+    /// Below IPv6's minimum MTU, the kernel drops the device's IPv6 joins, including ours.
     fits_ipv6: bool,
     data: Arc<DataSocket>,
     control: ControlSocket,
@@ -94,31 +91,31 @@ pub struct DeviceWriter {
     /// Whether the kernel has ever taken a GSO frame here.
     has_segmented: AtomicBool,
     /// When the transmit ring last left a frame in a queue.
-    lingered_at: AtomicCell<Option<Instant>>,
+    queued_at: AtomicCell<Option<Instant>>,
     common: Arc<Common>,
 }
 
-/// How a port starts to receive.
+/// The receive ring that a port starts with.
 #[derive(Clone, Copy, Default)]
-struct Reception {
+struct RingPlan {
     ring_bytes: Option<usize>,
-    /// Whether it gets a full ring once it overruns.
+    /// Whether the port gets a full ring once it overruns.
     may_grow: bool,
 }
 
-impl Reception {
+impl RingPlan {
     /// For a router that has `ports` already, and a socket whose own buffer holds `buffer` bytes.
     ///
     /// A ring takes its memory even when idle, so only the first ports start with a full one. A
-    /// socket's buffer is slower to read, but takes only what it holds. So it gives any number of
-    /// ports the same room for a burst, if the kernel grants enough of it.
+    /// socket buffer is slower to read, but takes memory only for what it holds. So later ports use
+    /// that instead, if the kernel grants a large enough one.
     fn new(ports: usize, buffer: usize, polls: bool) -> Self {
-        let is_roomy = buffer >= FULL_RING;
+        let is_large = buffer >= FULL_RING;
         let ring_bytes = match ports {
             // On such a kernel, any UDP GSO frame would jam a ring.
-            _ if is_roomy && !knows_udp_gso() => return Self::default(),
+            _ if is_large && !knows_udp_gso() => return Self::default(),
             0..12 => Some(FULL_RING),
-            _ if is_roomy && !polls => None,
+            _ if is_large && !polls => None,
             12..48 => Some(1 << 20),
             _ => Some(384 << 10),
         };
@@ -126,25 +123,24 @@ impl Reception {
     }
 }
 
-/// Opens both halves of a port, on a router that has `ports` already.
+/// Opens a port's writer and reader, on a router that has `ports` already.
 ///
-/// Each family has its own sockets. IPv6's are opened `beside` IPv4's, whose queue they share.
+/// Each family has its own sockets. For IPv6's, pass the `ipv4` writer, whose queue they share.
 pub fn open(
     spec: &PortSpec,
     common: Arc<Common>,
     ports: usize,
-    beside: Option<&DeviceWriter>,
+    ipv4: Option<&DeviceWriter>,
 ) -> io::Result<(Arc<DeviceWriter>, DeviceReader)> {
-    let device = spec.device(beside.is_some());
+    let device = spec.device(ipv4.is_some());
     let control = ControlSocket::open(device)?;
-    let mut reception = Reception::default();
+    let mut plan = RingPlan::default();
     let (data, ring) = DataSocket::open(device, |buffer| {
-        reception = Reception::new(ports, buffer, common.polls);
-        reception.ring_bytes
+        plan = RingPlan::new(ports, buffer, common.polls);
+        plan.ring_bytes
     })?;
     data.listen(device)?;
-    let congestion = beside.map(|other| Arc::clone(&other.congestion)).unwrap_or_default();
-    let has_segmented = AtomicBool::default();
+    let congestion = ipv4.map(|ipv4| Arc::clone(&ipv4.congestion)).unwrap_or_default();
     let writer = Arc::new(DeviceWriter {
         device,
         mac: spec.mac,
@@ -152,11 +148,11 @@ pub fn open(
         data: Arc::new(data),
         control,
         congestion,
-        has_segmented,
-        lingered_at: AtomicCell::default(),
+        has_segmented: AtomicBool::default(),
+        queued_at: AtomicCell::default(),
         common,
     });
-    Ok((Arc::clone(&writer), DeviceReader::new(writer, &spec.name, ring, reception.may_grow)))
+    Ok((Arc::clone(&writer), DeviceReader::new(writer, &spec.name, ring, plan.may_grow)))
 }
 
 impl DeviceWriter {
@@ -173,7 +169,7 @@ impl DeviceWriter {
     }
 
     #[inline]
-    fn unwrap<'a>(&self, frame: RingFrame<'a>) -> (bool, Received<'a>) {
+    fn parse_frame<'a>(&self, frame: RingFrame<'a>) -> (bool, Received<'a>) {
         let (vnet, rest) = frame.bytes.split_first_chunk().unwrap_or((&[0; _], &[]));
         let (header, packet) = rest.split_at_checked(self.device.header).unwrap_or_default();
         let mut offload = Offload::from_vnet(vnet, header.len());
@@ -198,7 +194,7 @@ impl DeviceWriter {
         (head, VNET_HEADER + self.device.header)
     }
 
-    /// One more copy costs less than the message header that the kernel would have to fetch.
+    /// Copying the packet once more costs less than the `msghdr` that the kernel would fetch.
     fn send_short(&self, frame: &Frame<'_>) -> io::Result<()> {
         let (head, length) = self.head(frame);
         let mut whole = SmallVec::<[u8; 2048]>::from_slice(&head[..length]);
@@ -207,17 +203,17 @@ impl DeviceWriter {
     }
 
     fn send_frames(&self, mut frames: &[Frame<'_>]) -> io::Result<Progress> {
-        // `sendmmsg` gives only its first message's error, and an old kernel's refusal must be seen.
-        let is_merged = |frame: &Frame<'_>| frame.offload.segments != Segments::One;
-        let is_untried = !self.has_segmented.load(Relaxed);
-        if is_untried && let Some(at) = frames.iter().position(is_merged) {
-            frames = &frames[..at.max(1)];
+        // `sendmmsg` reports only its first error, and an old kernel's refusal of GSO must be seen.
+        let is_gso = |frame: &Frame<'_>| frame.offload.segments != Segments::One;
+        let is_first_gso = !self.has_segmented.load(Relaxed);
+        if is_first_gso && let Some(index) = frames.iter().position(is_gso) {
+            frames = &frames[..index.max(1)];
         }
-        if let [only] = frames
-            && !is_merged(only)
-            && only.packet.len() <= SHORT
+        if let [frame] = frames
+            && !is_gso(frame)
+            && frame.packet.len() <= MAX_COPIED
         {
-            return self.send_short(only).map(|()| 1.into());
+            return self.send_short(frame).map(|()| 1.into());
         }
         let messages = frames.iter().map(|frame| {
             let (head, length) = self.head(frame);
@@ -229,7 +225,7 @@ impl DeviceWriter {
         {
             let (sent, next_failed) = ring.send(self.device, messages.clone());
             if sent != 0 && ring.is_last_in_flight() {
-                self.lingered_at.store(Some(Instant::now()));
+                self.queued_at.store(Some(Instant::now()));
             }
             let _ = self.common.rings.push(ring);
             if sent != 0 || next_failed {
@@ -237,7 +233,7 @@ impl DeviceWriter {
             }
         }
         let sent = send_messages(&self.data, messages)?;
-        if is_untried && is_merged(&frames[0]) {
+        if is_first_gso && is_gso(&frames[0]) {
             self.has_segmented.store(true, Relaxed);
         }
         Ok(Progress { sent, next_failed: sent < frames.len().min(BATCH) })
@@ -256,7 +252,8 @@ impl Writer for DeviceWriter {
     }
 
     fn has_backlog(&self) -> bool {
-        self.lingered_at.load().is_some_and(|at| at.elapsed() < LINGER) || self.data.has_unsent()
+        self.queued_at.load().is_some_and(|time| time.elapsed() < QUEUE_TIME)
+            || self.data.has_unsent()
     }
 
     fn mac(&self) -> Option<[u8; 6]> {
@@ -280,9 +277,10 @@ impl Writer for DeviceWriter {
             NextHop::Mac(mac) => Some((*mac, *packet)),
             NextHop::Address(_) => None,
         }));
+        let is_full = |error: &io::Error| error.raw_os_error() == Some(libc::ENOBUFS);
         match outcome {
-            // A queue that knows no priorities is full of our own data.
-            Err(e) if e.raw_os_error() == Some(libc::ENOBUFS) && self.congestion.is_recent() => {
+            // Our own data has filled a qdisc that ignores priorities.
+            Err(error) if is_full(&error) && self.congestion.is_recent() => {
                 self.control.send_past_queue(mac, first).map(|()| 1)
             }
             outcome => outcome,

@@ -1,4 +1,4 @@
-//! Reads a device's two sockets: data from a ring, and control.
+//! Reads a device's two sockets: data, as a rule from a ring, and control.
 
 use std::cell::Cell;
 use std::io;
@@ -16,20 +16,20 @@ use crate::sys::io::{BATCH, DataSocket, Ring, RingFrame, knows_udp_gso};
 
 /// While data keeps coming, the control socket is read this often.
 const CONTROL_INTERVAL: Duration = Duration::from_micros(200);
-/// A stuck ring wakes nobody, so an idle one is looked at this often.
+/// A stuck ring wakes no thread, so an idle ring is checked this often.
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
-/// The same, on a kernel where any sender that uses `UDP_SEGMENT` makes it stick.
-const WARY_INTERVAL: Duration = Duration::from_millis(100);
+/// The interval before Linux 6.2, where any sender that uses `UDP_SEGMENT` jams the ring.
+const FAST_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
-/// The data socket's side.
+/// Reads the data socket.
 struct DataReader {
     writer: Arc<DeviceWriter>,
     name: String,
-    /// The writer's, until the port has grown.
+    /// Shared with the writer, until [`grow`](Self::grow) replaces it.
     socket: Arc<DataSocket>,
-    /// Without one, the socket is read with system calls.
+    /// Without a ring, the socket is read with system calls.
     ring: Option<Ring>,
-    /// Whether it gets a full ring once it overruns.
+    /// Whether the port gets a full ring once it overruns.
     may_grow: bool,
     has_overrun: bool,
     check_due: Instant,
@@ -46,18 +46,18 @@ pub struct DeviceReader {
 impl DataReader {
     fn read_data(&mut self, intake: &mut Intake) -> usize {
         let Some(ring) = &mut self.ring else { return self.read_without_ring(intake) };
-        let (writer, cut_short) = (&*self.writer, Cell::new(0));
-        let (count, more) = ring.read(&self.socket, |frames| {
-            let frames = frames.inspect(|frame| cut_short.update(|n| n + u64::from(!frame.whole)));
-            intake.accept_framed(
-                frames.filter(|frame| frame.whole).map(|frame| writer.unwrap(frame)),
-            );
+        let (writer, truncated) = (&*self.writer, Cell::new(0));
+        let (count, has_more) = ring.read(&self.socket, |frames| {
+            let count_truncated =
+                |frame: &RingFrame| truncated.update(|sum| sum + u64::from(!frame.whole));
+            let whole = frames.inspect(count_truncated).filter(|frame| frame.whole);
+            intake.accept_framed(whole.map(|frame| writer.parse_frame(frame)));
         });
-        // A ring that has overrun is full, so some later batch cannot take all that waits.
-        if more {
+        // A ring that has overrun is full, so checking only after a full batch misses nothing.
+        if has_more {
             self.count_overruns(intake);
         }
-        intake.lose(DropReason::Overrun, cut_short.get());
+        intake.lose(DropReason::Overrun, truncated.get());
         count
     }
 
@@ -67,8 +67,8 @@ impl DataReader {
         intake.lose(DropReason::Overrun, lost.into());
     }
 
-    /// Moves to a new socket with a full ring. Giving the old one a ring would discard what waits
-    /// there, and leave it deaf for milliseconds.
+    /// Moves to a new socket with a full ring. Giving the old socket a ring would discard its
+    /// queue, and it would receive nothing for some milliseconds.
     #[cold]
     fn grow(&mut self, intake: &mut Intake) -> io::Result<()> {
         self.may_grow = false;
@@ -88,18 +88,18 @@ impl DataReader {
     }
 
     fn check_interval(&self) -> Duration {
-        if self.ring.is_none() || knows_udp_gso() { CHECK_INTERVAL } else { WARY_INTERVAL }
+        if self.ring.is_none() || knows_udp_gso() { CHECK_INTERVAL } else { FAST_CHECK_INTERVAL }
     }
 
-    /// A sound ring drops frames only while it is full.
+    /// Removes a stuck ring, which shows by dropping frames while it is not full.
     fn check_ring(&mut self, intake: &Intake) -> io::Result<()> {
         let lost = u64::from(self.socket.overruns());
-        let is_sound = lost == 0 || self.ring.as_ref().is_none_or(Ring::is_crowded);
-        // The first was the frame that the kernel could not describe, and the rest found no slot.
-        let refused = u64::from(!is_sound);
+        let is_healthy = lost == 0 || self.ring.as_ref().is_none_or(Ring::may_have_filled);
+        // The first loss was the frame that jammed the ring, and the rest found no slot.
+        let refused = u64::from(!is_healthy);
         intake.lose(DropReason::UnsupportedOffload, refused);
         intake.lose(DropReason::Overrun, lost - refused);
-        let Some(ring) = self.ring.take_if(|ring| !is_sound && !ring.is_ready()) else {
+        let Some(ring) = self.ring.take_if(|ring| !is_healthy && !ring.is_ready()) else {
             return Ok(());
         };
         tracing::warn!(interface = self.name, "the receive ring is stuck; reading without it");
@@ -116,7 +116,7 @@ impl DataReader {
             1
         });
         let frames = batch.iter().map(|bytes| RingFrame { bytes, verified: false, whole: true });
-        intake.accept_framed(frames.map(|frame| writer.unwrap(frame)));
+        intake.accept_framed(frames.map(|frame| writer.parse_frame(frame)));
         let _ = writer.common.buffers.push(batch);
         if count == BATCH {
             self.count_overruns(intake);
@@ -190,7 +190,7 @@ impl DeviceReader {
 impl Reader for DeviceReader {
     fn read(&mut self, intake: &mut Intake) -> io::Result<usize> {
         let data = self.data.as_mut().map_or(Ok(0), |data| data.read(intake))?;
-        // Two empty looks in a row mean that something other than data ended the wait.
+        // Two empty reads in a row mean that something other than data ended the wait.
         let is_idle = std::mem::replace(&mut self.was_empty, data == 0) && data == 0;
         let (now, mut control) = (Instant::now(), 0);
         if is_idle || now >= self.control_due {

@@ -19,23 +19,23 @@ use crate::forward::DropReason;
 use crate::sys::io::MeshSocket;
 use crate::wire::mesh::{Assembler, Keys, Lane, Path, PeerId, Rejection, SendError, SessionTable};
 
-/// How many datagrams may wait for the control thread, and how many hints.
-const WAITING: usize = 8192;
-const HINTS: usize = 64;
+/// How many datagrams, and how many diagnostics, may wait for the control thread.
+const MAX_CONTROL: usize = 8192;
+const MAX_DIAGNOSTICS: usize = 64;
 
-/// What may explain a silence. Anybody can cause one, so they wake nobody.
+/// A possible reason why a peer is silent. Anybody can cause one, so it wakes no thread.
 pub enum Hint {
-    /// A call from here had a wrong key.
-    Stranger(SocketAddr, Rejection),
-    /// A datagram did not get there.
+    /// A handshake initiation from this address had a wrong key or version.
+    HandshakeRejected(SocketAddr, Rejection),
+    /// A datagram could not be delivered to this address.
     SendError(SocketAddr, SendError),
 }
 
-/// Where one peer's data comes in.
-struct Inlet {
+/// The receiving state of one peer's port.
+struct PeerReceiver {
     intake: Intake,
     assembler: Assembler,
-    /// Shared with its writer.
+    /// The datagrams that the peer's writer could not send.
     lost: Arc<AtomicU64>,
 }
 
@@ -43,14 +43,14 @@ struct Inlet {
 pub struct MeshPorts {
     socket: MeshSocket,
     sessions: ArcSwap<SessionTable>,
-    inlets: Mutex<FxHashMap<PeerId, Arc<Mutex<Inlet>>>>,
-    waiting: ArrayQueue<(Path, Vec<u8>)>,
-    hints: ArrayQueue<Hint>,
+    receivers: Mutex<FxHashMap<PeerId, Arc<Mutex<PeerReceiver>>>>,
+    control_queue: ArrayQueue<(Path, Vec<u8>)>,
+    diagnostics: ArrayQueue<Hint>,
     /// The control thread's rejections, which the RX thread counts.
     rejections: ArrayQueue<Rejection>,
 }
 
-fn reason(rejection: Rejection) -> DropReason {
+fn drop_reason(rejection: Rejection) -> DropReason {
     match rejection {
         Rejection::Unknown | Rejection::OtherVersion => DropReason::UnknownPeer,
         Rejection::WrongKey => DropReason::WrongKey,
@@ -62,15 +62,15 @@ fn reason(rejection: Rejection) -> DropReason {
 }
 
 impl MeshPorts {
-    /// Takes the socket, and the keys that the calls which already wait there are opened with.
+    /// Takes the socket, and the keys for the handshake initiations that already wait on it.
     pub fn new(socket: MeshSocket, keys: Keys) -> Arc<Self> {
         Arc::new(Self {
             socket,
             sessions: ArcSwap::from_pointee(SessionTable { keys, ..SessionTable::default() }),
-            inlets: Mutex::default(),
-            waiting: ArrayQueue::new(WAITING),
-            hints: ArrayQueue::new(HINTS),
-            rejections: ArrayQueue::new(WAITING),
+            receivers: Mutex::default(),
+            control_queue: ArrayQueue::new(MAX_CONTROL),
+            diagnostics: ArrayQueue::new(MAX_DIAGNOSTICS),
+            rejections: ArrayQueue::new(MAX_CONTROL),
         })
     }
 
@@ -78,12 +78,12 @@ impl MeshPorts {
         Box::new(MeshReader::new(Arc::clone(self)))
     }
 
-    /// The writer of the port that counts what is nobody's. It sends nothing.
+    /// The writer of the port that counts datagrams from unknown senders. It sends nothing.
     pub(in crate::dataplane) fn writer(self: &Arc<Self>) -> Arc<dyn Writer> {
         Arc::new(PeerWriter::new(Arc::clone(self), None, Arc::default()))
     }
 
-    /// Takes a peer's data from now on. `open` makes a port of its writer.
+    /// Starts to accept a peer's data. `open` turns the peer's writer into a port.
     pub(in crate::dataplane) fn connect(
         self: &Arc<Self>,
         peer: PeerId,
@@ -91,31 +91,31 @@ impl MeshPorts {
     ) {
         let lost = Arc::<AtomicU64>::default();
         let intake = open(Arc::new(PeerWriter::new(Arc::clone(self), Some(peer), lost.clone())));
-        let inlet = Inlet { intake, assembler: Assembler::default(), lost };
-        self.inlets.lock().insert(peer, Arc::new(Mutex::new(inlet)));
+        let receiver = PeerReceiver { intake, assembler: Assembler::default(), lost };
+        self.receivers.lock().insert(peer, Arc::new(Mutex::new(receiver)));
     }
 
-    /// Takes no more data from a peer.
+    /// Stops accepting a peer's data.
     pub fn disconnect(&self, peer: PeerId) {
-        self.inlets.lock().remove(&peer);
+        self.receivers.lock().remove(&peer);
     }
 
-    /// Replaces the sessions and ways.
+    /// Replaces the session table, which also holds the path to each peer.
     pub fn publish(&self, sessions: SessionTable) {
         self.sessions.store(Arc::new(sessions));
     }
 
-    /// The next datagram that is not data.
+    /// The next handshake or control datagram.
     pub fn poll_datagram(&self) -> Option<(Path, Vec<u8>)> {
-        self.waiting.pop()
+        self.control_queue.pop()
     }
 
-    /// The next hint.
-    pub fn poll_hint(&self) -> Option<Hint> {
-        self.hints.pop()
+    /// The next diagnostic.
+    pub fn poll_diagnostic(&self) -> Option<Hint> {
+        self.diagnostics.pop()
     }
 
-    /// Has a datagram counted that the control thread did not take.
+    /// Counts a datagram that the control thread has rejected.
     pub fn reject(&self, rejection: Rejection) {
         let _ = self.rejections.push(rejection);
     }
@@ -123,12 +123,12 @@ impl MeshPorts {
     /// Sends one of the control thread's datagrams.
     pub fn send(&self, path: Path, datagram: &[u8]) {
         let outcome = self.socket.send(Lane::Control, path, datagram, datagram.len());
-        let trouble = match outcome.err().and_then(|error| error.raw_os_error()) {
+        let cause = match outcome.err().and_then(|error| error.raw_os_error()) {
             None | Some(libc::EMSGSIZE | libc::ENOBUFS | libc::EAGAIN) => return,
             // This machine's own firewall.
             Some(libc::EPERM) => SendError::Refused,
             Some(_) => SendError::Unreachable,
         };
-        self.hints.force_push(Hint::SendError(path.remote, trouble));
+        self.diagnostics.force_push(Hint::SendError(path.remote, cause));
     }
 }

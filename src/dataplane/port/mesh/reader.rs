@@ -1,4 +1,4 @@
-//! Reads the mesh's UDP port: opens data, and keeps strangers away from the control thread.
+//! Reads the mesh's UDP port: decrypts data, and shields the control thread from unknown senders.
 
 use std::io;
 use std::ops::Range;
@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use smallvec::SmallVec;
 
-use super::{Hint, Inlet, MeshPorts, reason};
+use super::{Hint, MeshPorts, PeerReceiver, drop_reason};
 use crate::dataplane::engine::{Intake, Reader};
 use crate::dataplane::packet::{Offload, Received, ip};
 use crate::forward::DropReason;
@@ -18,11 +18,11 @@ use crate::wire::mesh::{
     Content, Envelope, Initiation, Kind, Lane, Path, PeerId, Rejection, SessionTable,
 };
 
-/// Packets are handed in once they are this many bytes, while they are still in the CPU's cache.
-const FULL: usize = 48 << 10;
-/// No datagram that the control thread wants is longer.
-const LONGEST_CONTROL: usize = 1500;
-/// While data keeps coming, the other socket is looked at this often.
+/// A batch goes to the engine at this size, while it is still in the CPU's cache.
+const FLUSH_BYTES: usize = 48 << 10;
+/// No handshake or control datagram is longer.
+const MAX_CONTROL_LENGTH: usize = 1500;
+/// While data keeps coming, the control socket is read this often.
 const CONTROL_INTERVAL: Duration = Duration::from_micros(500);
 /// Errors and losses are counted at least this often.
 const COUNT_INTERVAL: Duration = Duration::from_millis(500);
@@ -30,22 +30,19 @@ const COUNT_INTERVAL: Duration = Duration::from_millis(500);
 /// The packets that one peer has sent in a row.
 #[derive(Default)]
 struct Batch {
-    inlet: Option<(PeerId, Arc<parking_lot::Mutex<Inlet>>)>,
+    receiver: Option<(PeerId, Arc<parking_lot::Mutex<PeerReceiver>>)>,
     bytes: Vec<u8>,
     packets: Vec<Range<usize>>,
 }
 
 impl Batch {
-    fn hand_in(&mut self) {
-        let Some((_, inlet)) = self.inlet.take() else { return };
-        let Inlet { intake, assembler, .. } = &mut *inlet.lock();
+    fn flush(&mut self) {
+        let Some((_, receiver)) = self.receiver.take() else { return };
+        let PeerReceiver { intake, assembler, .. } = &mut *receiver.lock();
         let packets = self.packets.iter().map(|range| &self.bytes[range.clone()]);
         let native = packets.clone().filter(|packet| !ip::is_ipip(packet));
-        intake.accept(native.map(|packet| Received {
-            packet,
-            sender: None,
-            offload: Offload::default(),
-        }));
+        let received = |packet| Received { packet, sender: None, offload: Offload::default() };
+        intake.accept(native.map(received));
         intake.take_ipip(packets.filter(|packet| ip::is_ipip(packet)));
         intake.lose(DropReason::Incomplete, assembler.take_losses());
         self.bytes.clear();
@@ -54,7 +51,7 @@ impl Batch {
 }
 
 pub struct MeshReader {
-    exchange: Arc<MeshPorts>,
+    ports: Arc<MeshPorts>,
     buffer: Vec<u8>,
     scratch: Vec<u8>,
     batch: Batch,
@@ -67,91 +64,86 @@ pub struct MeshReader {
 }
 
 impl MeshReader {
-    pub fn new(exchange: Arc<MeshPorts>) -> Self {
+    pub fn new(ports: Arc<MeshPorts>) -> Self {
         let (scratch, batch, overruns) = Default::default();
-        Self {
-            exchange,
-            buffer: vec![0; 1 << 16],
-            scratch,
-            batch,
-            control_due: Instant::now(),
-            count_due: Instant::now(),
-            was_idle: false,
-            overruns,
-        }
+        let (buffer, control_due, count_due) = (vec![0; 1 << 16], Instant::now(), Instant::now());
+        Self { ports, buffer, scratch, batch, control_due, count_due, was_idle: false, overruns }
     }
 
     fn read_lane(&mut self, lane: Lane, intake: &Intake) -> usize {
         let (mut buffer, mut count) = (std::mem::take(&mut self.buffer), 0);
         while count < BATCH
-            && let Some(burst) = self.exchange.socket.receive(lane, &mut buffer)
+            && let Some(burst) = self.ports.socket.receive(lane, &mut buffer)
         {
-            let sessions = self.exchange.sessions.load();
+            let sessions = self.ports.sessions.load();
             count += usize::from(burst.length == 0);
             for datagram in buffer[..burst.length].chunks(burst.size) {
                 count += 1;
-                if let Err(rejection) = self.take(&sessions, burst.path, datagram, intake) {
-                    intake.ignore(reason(rejection), 1);
+                if let Err(rejection) =
+                    self.handle_datagram(&sessions, burst.path, datagram, intake)
+                {
+                    intake.ignore(drop_reason(rejection), 1);
                 }
             }
         }
-        self.batch.hand_in();
+        self.batch.flush();
         self.buffer = buffer;
         count
     }
 
-    fn take(
+    fn handle_datagram(
         &mut self,
         sessions: &SessionTable,
         path: Path,
         datagram: &[u8],
         intake: &Intake,
     ) -> Result<(), Rejection> {
-        let (Envelope { kind, index, .. }, exchange) =
-            (Envelope::parse(datagram)?, &*self.exchange);
+        let Envelope { kind, index, .. } = Envelope::parse(datagram)?;
+        let ports = &*self.ports;
         match (kind, sessions.indexes.get(&index)) {
             (Kind::Lane(Lane::Data), Some(Some((peer, session)))) => {
-                let plain = session.open(datagram, &mut self.scratch)?;
+                let plaintext = session.open(datagram, &mut self.scratch)?;
                 let batch = &mut self.batch;
-                if batch.bytes.len() >= FULL
-                    || batch.inlet.as_ref().is_none_or(|(last, _)| last != peer)
+                if batch.bytes.len() >= FLUSH_BYTES
+                    || batch.receiver.as_ref().is_none_or(|(last, _)| last != peer)
                 {
-                    batch.hand_in();
-                    batch.inlet =
-                        exchange.inlets.lock().get(peer).map(|inlet| (*peer, inlet.clone()));
+                    batch.flush();
+                    batch.receiver =
+                        ports.receivers.lock().get(peer).map(|receiver| (*peer, receiver.clone()));
                 }
-                let Batch { inlet, bytes, packets } = batch;
-                let (_, inlet) = inlet.as_ref().ok_or(Rejection::Unknown)?;
-                return inlet.lock().assembler.read(plain, |content, body| {
+                let Batch { receiver, bytes, packets } = batch;
+                let (_, receiver) = receiver.as_ref().ok_or(Rejection::Unknown)?;
+                return receiver.lock().assembler.read(plaintext, |content, body| {
                     if content == Content::Packet {
                         packets.push(bytes.len()..bytes.len() + body.len());
                         bytes.extend_from_slice(body);
                     }
                 });
             }
-            _ if datagram.len() > LONGEST_CONTROL => return Err(Rejection::Unknown),
+            _ if datagram.len() > MAX_CONTROL_LENGTH => return Err(Rejection::Unknown),
             (Kind::Initiation, _) => {
                 drop(Initiation::open(&sessions.keys, datagram).inspect_err(|rejection| {
                     if matches!(rejection, Rejection::WrongKey | Rejection::OtherVersion) {
-                        exchange.hints.force_push(Hint::Stranger(path.remote, *rejection));
+                        let diagnostic = Hint::HandshakeRejected(path.remote, *rejection);
+                        ports.diagnostics.force_push(diagnostic);
                     }
                 })?)
             }
             (Kind::Response, Some(None)) | (Kind::Lane(Lane::Control), Some(Some(_))) => {}
             _ => return Err(Rejection::Unknown),
         }
-        intake.count_control(exchange.waiting.push((path, datagram.to_vec())).is_ok());
+        intake.count_control(ports.control_queue.push((path, datagram.to_vec())).is_ok());
         intake.wake();
         Ok(())
     }
 
     fn read_errors(&mut self, intake: &Intake) {
-        let MeshPorts { socket, hints, rejections, .. } = &*self.exchange;
+        let MeshPorts { socket, diagnostics, rejections, .. } = &*self.ports;
         for lane in [Lane::Control, Lane::Data] {
             let errors = std::iter::from_fn(|| socket.receive_error(lane)).take(BATCH);
-            errors
-                .flatten()
-                .for_each(|(to, trouble)| _ = hints.force_push(Hint::SendError(to, trouble)));
+            for (to, cause) in errors.flatten() {
+                diagnostics.force_push(Hint::SendError(to, cause));
+            }
         }
         let [control, data] = [Lane::Control, Lane::Data].map(|lane| {
             let total = socket.total_overruns(lane);
@@ -159,7 +151,9 @@ impl MeshReader {
         });
         intake.lose_control(control);
         intake.lose(DropReason::Overrun, data);
-        std::iter::from_fn(|| rejections.pop()).for_each(|one| intake.ignore(reason(one), 1));
+        while let Some(rejection) = rejections.pop() {
+            intake.ignore(drop_reason(rejection), 1);
+        }
     }
 }
 
@@ -172,22 +166,22 @@ impl Reader for MeshReader {
             control = self.read_lane(Lane::Control, intake);
         }
         // A thread that wakes and finds no datagram was woken by an error.
-        let is_woken_in_vain =
+        let was_idle_twice =
             std::mem::replace(&mut self.was_idle, data + control == 0) && self.was_idle;
-        if is_woken_in_vain || now >= self.count_due {
+        if was_idle_twice || now >= self.count_due {
             self.read_errors(intake);
         }
         if now >= self.count_due {
             self.count_due = now + COUNT_INTERVAL;
-            for inlet in self.exchange.inlets.lock().values().map(|inlet| inlet.lock()) {
-                inlet.intake.lose_copies(inlet.lost.swap(0, Relaxed));
+            for receiver in self.ports.receivers.lock().values().map(|receiver| receiver.lock()) {
+                receiver.intake.lose_copies(receiver.lost.swap(0, Relaxed));
             }
         }
         Ok(data + control)
     }
 
     fn sources(&self) -> SmallVec<[BorrowedFd<'_>; 2]> {
-        self.exchange.socket.sources().into()
+        self.ports.socket.sources().into()
     }
 
     fn patience(&self) -> Option<Duration> {

@@ -1,4 +1,4 @@
-//! Sends to one peer: packs, seals, and hands the kernel datagrams of one size together.
+//! Sends to one peer: packs packets into datagrams, encrypts them, and sends them with UDP GSO.
 
 use std::cell::RefCell;
 use std::io;
@@ -10,11 +10,11 @@ use crate::dataplane::engine::{NextHop, Writer};
 use crate::dataplane::packet::{Frame, ip};
 use crate::wire::mesh::{Content, Lane, Path, PeerId};
 
-/// What Linux takes in one call.
-const MOST_DATAGRAMS: usize = 64;
-const MOST_BYTES: usize = 65_000;
-/// After the kernel has refused to cut a burst up, this many go datagram by datagram before the next try.
-const SINGLE_BURSTS: u32 = 256;
+/// Linux's limits for one UDP GSO send.
+const MAX_DATAGRAMS: usize = 64;
+const MAX_BYTES: usize = 65_000;
+/// After the kernel has refused GSO, this many bursts are sent without it before the next try.
+const GSO_BACKOFF: u32 = 256;
 
 thread_local! {
     /// Empty between calls; kept for its allocation.
@@ -22,33 +22,33 @@ thread_local! {
 }
 
 pub struct PeerWriter {
-    exchange: Arc<MeshPorts>,
+    ports: Arc<MeshPorts>,
     peer: Option<PeerId>,
     /// The datagrams that the kernel has refused, and that the RX thread has yet to count.
     lost: Arc<AtomicU64>,
-    single_bursts_left: AtomicU32,
+    gso_backoff: AtomicU32,
 }
 
 impl PeerWriter {
-    pub fn new(exchange: Arc<MeshPorts>, peer: Option<PeerId>, lost: Arc<AtomicU64>) -> Self {
-        Self { exchange, peer, lost, single_bursts_left: AtomicU32::new(0) }
+    pub fn new(ports: Arc<MeshPorts>, peer: Option<PeerId>, lost: Arc<AtomicU64>) -> Self {
+        Self { ports, peer, lost, gso_backoff: AtomicU32::new(0) }
     }
 
-    /// Sends the first few packets, and returns how many. They share datagrams, so one that cannot be
-    /// sent is counted by itself.
+    /// Sends the first few packets, and returns how many. Packets share datagrams, so a datagram
+    /// that cannot be sent is counted in `lost` instead of being returned as an error.
     fn send_packets<'a>(
         &self,
         lane: Lane,
         packets: impl Iterator<Item = &'a [u8]>,
     ) -> io::Result<usize> {
-        let sessions = self.exchange.sessions.load();
+        let sessions = self.ports.sessions.load();
         let route = self.peer.and_then(|peer| sessions.routes.get(&peer));
         let route = route.ok_or(io::ErrorKind::NetworkUnreachable)?;
         let (mut count, mut lost) = (0, 0);
         let records =
-            packets.take_while(|one| one.len() <= u16::MAX.into()).inspect(|_| count += 1);
+            packets.take_while(|packet| packet.len() <= u16::MAX.into()).inspect(|_| count += 1);
         SEALED.with_borrow_mut(|out| {
-            // `out` holds datagrams of `size` up to `end`, and then the one that is new.
+            // Up to `end`, `out` holds datagrams of `size`. The newest datagram follows.
             let (mut size, mut end) = (0, 0);
             let mut send = |burst: &[u8], size| {
                 if self.send_burst(lane, route.path, burst, size).is_err() {
@@ -57,17 +57,17 @@ impl PeerWriter {
             };
             let records = records.map(|packet| (Content::Packet, packet));
             route.session.pack((lane, route.path.payload(route.mtu)), records, out, |out| {
-                let new = out.len() - end;
-                let is_closed = end != 0
-                    && (new > size
+                let length = out.len() - end;
+                let must_send = end != 0
+                    && (length > size
                         || end % size != 0
-                        || end / size == MOST_DATAGRAMS
-                        || out.len() > MOST_BYTES);
-                if is_closed {
+                        || end / size == MAX_DATAGRAMS
+                        || out.len() > MAX_BYTES);
+                if must_send {
                     send(&out[..end], size);
                     out.drain(..end);
                 }
-                (size, end) = (if out.len() == new { new } else { size }, out.len());
+                (size, end) = (if out.len() == length { length } else { size }, out.len());
             });
             if end != 0 {
                 send(out, size);
@@ -84,19 +84,15 @@ impl PeerWriter {
     }
 
     fn send_burst(&self, lane: Lane, path: Path, burst: &[u8], size: usize) -> io::Result<()> {
-        let (socket, left) = (&self.exchange.socket, &self.single_bursts_left);
-        if left.fetch_update(Relaxed, Relaxed, |bursts| bursts.checked_sub(1)).is_err() {
+        let (socket, backoff) = (&self.ports.socket, &self.gso_backoff);
+        let is_refusal = |error: &io::Error| {
+            matches!(error.raw_os_error(), Some(libc::EIO | libc::EINVAL | libc::EMSGSIZE))
+        };
+        if backoff.fetch_update(Relaxed, Relaxed, |bursts| bursts.checked_sub(1)).is_err() {
             match socket.send(lane, path, burst, size) {
-                // Before Linux 6.11, a device that cannot finish checksums refuses. So does one
+                // Before Linux 6.11, a device without checksum offload refuses GSO. So does one
                 // whose MTU has just shrunk, although it would take each datagram in fragments.
-                Err(error)
-                    if matches!(
-                        error.raw_os_error(),
-                        Some(libc::EIO | libc::EINVAL | libc::EMSGSIZE)
-                    ) =>
-                {
-                    left.store(SINGLE_BURSTS, Relaxed)
-                }
+                Err(error) if is_refusal(&error) => backoff.store(GSO_BACKOFF, Relaxed),
                 outcome => return outcome,
             }
         }

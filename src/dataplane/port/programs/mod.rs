@@ -1,10 +1,10 @@
 //! A port that serves this machine's own programs on a device, alone or together with its link.
 //!
-//! What they send is overheard as it leaves the device. What they have joined is read from the
-//! kernel. What is for them is handed to the kernel, which passes it to them and not to the wire.
+//! Their packets are captured as they leave the device, and their joins are read from the kernel.
+//! Packets for them are injected into the kernel, which delivers them and does not send them out.
 
-mod ledger;
-mod neighbors;
+mod duplicates;
+mod link_listener;
 mod reader;
 mod writer;
 
@@ -12,14 +12,13 @@ use std::io;
 use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-
 use std::time::Instant;
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 
-use self::ledger::Ledger;
-use self::neighbors::Neighbors;
+use self::duplicates::DuplicateCache;
+use self::link_listener::LinkListener;
 use self::reader::ProgramReader;
 use self::writer::ProgramWriter;
 use super::device::PortSpec;
@@ -27,7 +26,7 @@ use crate::dataplane::engine::{Reader, Writer};
 use crate::sys::io::{CaptureSocket, Device, Injector};
 use crate::sys::joins::Joins;
 
-/// The two halves of a port.
+/// A port's writer and reader.
 pub type Halves = (Arc<dyn Writer>, Box<dyn Reader>);
 
 /// This machine's programs on one device.
@@ -36,24 +35,25 @@ pub struct Programs {
     mac: Option<[u8; 6]>,
     mtu: usize,
     has_ipv6: bool,
-    sent: CaptureSocket,
+    outgoing: CaptureSocket,
     injector: Injector,
-    /// What they get from the link itself, where the router does not serve that.
-    neighbors: Option<Mutex<Neighbors>>,
+    /// Tracks what the link itself delivers to the programs, if the router does not serve the link.
+    listener: Option<Mutex<LinkListener>>,
     joins: ArcSwap<Joins>,
-    /// This machine's addresses, sorted, and what the router itself has sent on the link from them.
+    /// This machine's addresses, sorted.
     addresses: ArcSwap<Vec<IpAddr>>,
-    echoes: Mutex<Ledger>,
-    /// Set while another router serves them.
-    is_resting: AtomicBool,
-    /// When this machine's firewall last refused them a packet, and of which group.
-    refusal: Mutex<Option<(Instant, IpAddr)>>,
-    /// Set when `joins` or the routers among `neighbors` change.
+    /// What the router has sent on the link from those addresses, and so will capture again.
+    echoes: Mutex<DuplicateCache>,
+    /// Set while another router serves the programs.
+    is_standby: AtomicBool,
+    /// When this machine's firewall last refused a packet for the programs, and its group.
+    last_denial: Mutex<Option<(Instant, IpAddr)>>,
+    /// Set when `joins` or the routers that `listener` hears change.
     changed: Arc<AtomicBool>,
 }
 
 impl Programs {
-    /// Opens the port, around that of the `link` if the router serves that too.
+    /// Opens the port. It wraps the port of the `link`, if the router serves that too.
     pub(in crate::dataplane) fn open(
         spec: &PortSpec,
         has_ipv6: bool,
@@ -61,26 +61,26 @@ impl Programs {
         changed: Arc<AtomicBool>,
     ) -> io::Result<(Arc<Self>, Halves)> {
         let device = spec.device(false);
-        let neighbors = link.is_none().then(|| CaptureSocket::incoming(device)).transpose()?;
-        let heard = neighbors.map(Arc::new);
+        let incoming = link.is_none().then(|| CaptureSocket::incoming(device)).transpose()?;
+        let incoming = incoming.map(Arc::new);
         let programs = Arc::new(Self {
             device,
             mac: spec.mac,
             mtu: spec.mtu as usize,
             has_ipv6,
-            sent: CaptureSocket::outgoing(device)?,
+            outgoing: CaptureSocket::outgoing(device)?,
             injector: Injector::open(device.ifindex, has_ipv6)?,
-            neighbors: heard.clone().map(|socket| Neighbors::new(socket, device).into()),
+            listener: incoming.clone().map(|socket| LinkListener::new(socket, device).into()),
             joins: ArcSwap::default(),
             addresses: ArcSwap::default(),
             echoes: Mutex::default(),
-            is_resting: AtomicBool::default(),
-            refusal: Mutex::default(),
+            is_standby: AtomicBool::default(),
+            last_denial: Mutex::default(),
             changed,
         });
         let (writer, reader) = link.unzip();
         let writer = Arc::new(ProgramWriter { programs: programs.clone(), link: writer });
-        let reader = Box::new(ProgramReader::new(programs.clone(), heard, reader));
+        let reader = Box::new(ProgramReader::new(programs.clone(), incoming, reader));
         Ok((programs, (writer, reader)))
     }
 
@@ -90,38 +90,39 @@ impl Programs {
         addresses.sort_unstable();
         addresses.dedup();
         self.addresses.store(addresses.clone().into());
-        self.sent.hear_sources(self.mac, &addresses, self.has_ipv6)
+        self.outgoing.set_sources(self.mac, &addresses, self.has_ipv6)
     }
 
-    /// Sets the IPv6 addresses by which packets are handed to them, the best first, each with its
-    /// device's index. Without any, IPv6 is counted as unsent.
-    pub fn set_entrances(&self, entrances: Vec<(Ipv6Addr, u32)>) {
-        self.injector.set_entrances(entrances);
+    /// Sets the local IPv6 addresses that injected packets are routed to, the best first, each with
+    /// its device's index. Without any, IPv6 is counted as unsent.
+    pub fn set_local_targets(&self, targets: Vec<(Ipv6Addr, u32)>) {
+        self.injector.set_local_targets(targets);
     }
 
     /// False once the device has been deleted or moved away, even if it has come back.
     pub fn is_bound(&self) -> bool {
-        self.sent.is_bound_to(self.device.ifindex)
+        self.outgoing.is_bound_to(self.device.ifindex)
     }
 
-    /// Says whether another router serves them, so that what they send is not this one's to take.
-    pub fn set_resting(&self, is_resting: bool) {
-        self.is_resting.store(is_resting, Ordering::Relaxed);
+    /// Sets whether another router serves the programs. If so, their packets are ignored.
+    pub fn set_standby(&self, is_standby: bool) {
+        self.is_standby.store(is_standby, Ordering::Relaxed);
     }
 
-    /// Whether this machine's firewall has just kept a packet of this group from them.
+    /// Whether this machine's firewall has just kept a packet of this group from the programs.
     pub fn are_denied(&self, group: IpAddr) -> bool {
-        self.refusal.lock().is_some_and(|(at, other)| other == group && at.elapsed().as_secs() < 3)
+        let denial = *self.last_denial.lock();
+        denial.is_some_and(|(time, denied)| denied == group && time.elapsed().as_secs() < 3)
     }
 
-    /// What they have joined.
+    /// The groups that the programs have joined.
     pub fn joins(&self) -> Arc<Joins> {
         self.joins.load_full()
     }
 
     /// The CBT routers that were heard lately on a link that this router does not serve.
     pub fn routers(&self) -> Vec<IpAddr> {
-        self.neighbors.iter().flat_map(|neighbors| neighbors.lock().routers()).collect()
+        self.listener.iter().flat_map(|listener| listener.lock().routers()).collect()
     }
 
     fn note_change(&self) {

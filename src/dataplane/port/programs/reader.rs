@@ -1,4 +1,4 @@
-//! Takes what this machine's programs send, and follows what they join.
+//! Captures what this machine's programs send, and follows what they join.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use smallvec::SmallVec;
 
 use super::Programs;
-use super::ledger::mark_of;
+use super::duplicates::fingerprint_of;
 use crate::dataplane::engine::{Intake, Reader};
 use crate::dataplane::packet::{Offload, Received, ip};
 use crate::forward::DropReason;
@@ -17,12 +17,12 @@ use crate::sys::io::{CaptureSocket, Datagrams, Device, VNET_HEADER};
 use crate::sys::joins::JoinReader;
 use crate::sys::loopback::LoopbackGroups;
 
-/// An older host keeps quiet about a leave if another has spoken last, so the kernel's lists are
-/// also read this often.
+/// An IGMPv2 or MLDv1 host sends no leave if another host has reported last, so the kernel's lists
+/// are also read this often.
 const PERIOD: Duration = Duration::from_secs(1);
 
 /// The packet in a frame with a vnet header.
-pub fn unwrap(frame: &[u8], device: Device) -> Option<Received<'_>> {
+pub fn parse_frame(frame: &[u8], device: Device) -> Option<Received<'_>> {
     let (vnet, rest) = frame.split_first_chunk::<VNET_HEADER>()?;
     let (header, packet) = rest.split_at_checked(device.header)?;
     let sender = header.get(6..).and_then(<[u8]>::first_chunk).copied();
@@ -31,23 +31,23 @@ pub fn unwrap(frame: &[u8], device: Device) -> Option<Received<'_>> {
 
 pub struct ProgramReader {
     programs: Arc<Programs>,
-    heard: Option<Arc<CaptureSocket>>,
+    incoming: Option<Arc<CaptureSocket>>,
     link: Option<Box<dyn Reader>>,
     frames: Datagrams,
     joins: JoinReader,
     loopback: LoopbackGroups,
-    /// Whether the last look at the joins has failed.
+    /// Whether the last read of the joins failed.
     is_failing: bool,
-    look_at: Instant,
+    poll_at: Instant,
     age_at: Instant,
-    /// Reading long lists takes at most a tenth of the time.
-    rest_until: Instant,
+    /// Limits the reading of long lists to a tenth of the time.
+    not_before: Instant,
 }
 
 impl ProgramReader {
     pub fn new(
         programs: Arc<Programs>,
-        heard: Option<Arc<CaptureSocket>>,
+        incoming: Option<Arc<CaptureSocket>>,
         link: Option<Box<dyn Reader>>,
     ) -> Self {
         let now = Instant::now();
@@ -56,40 +56,42 @@ impl ProgramReader {
             loopback: LoopbackGroups::default(),
             is_failing: false,
             programs,
-            heard,
+            incoming,
             link,
             frames: Datagrams::default(),
-            look_at: now,
+            poll_at: now,
             age_at: now,
-            rest_until: now,
+            not_before: now,
         }
     }
 
     fn read_sent(&mut self, intake: &mut Intake) -> usize {
-        let Programs { sent, device, addresses, echoes, is_resting, .. } = &*self.programs;
+        let Programs { outgoing, device, addresses, echoes, is_standby, .. } = &*self.programs;
         // An error stands for one frame that a vnet header cannot describe.
-        let Ok(count) = self.frames.receive(sent) else {
+        let Ok(count) = self.frames.receive(outgoing) else {
             intake.lose(DropReason::UnsupportedOffload, 1);
             return 1;
         };
-        let all = self.frames.iter().filter_map(|frame| unwrap(frame, *device));
-        let is_control = |one: &Received| ip::has_header(one.packet) && ip::is_control(one.packet);
-        if all.clone().any(|one| is_control(&one)) {
-            self.look_at = self.look_at.min(self.rest_until);
+        let frames = self.frames.iter().filter_map(|frame| parse_frame(frame, *device));
+        let is_control =
+            |frame: &Received| ip::has_header(frame.packet) && ip::is_control(frame.packet);
+        if frames.clone().any(|frame| is_control(&frame)) {
+            self.poll_at = self.poll_at.min(self.not_before);
         }
-        if count != 0 && !is_resting.load(Relaxed) {
-            let is_echo = |one: &Received| {
+        if count != 0 && !is_standby.load(Relaxed) {
+            let is_echo = |frame: &Received| {
                 let mut echoes = echoes.lock();
                 !echoes.is_empty()
-                    && ip::validate(one.packet).is_some_and(|packet| echoes.take(mark_of(packet)))
+                    && ip::validate(frame.packet)
+                        .is_some_and(|valid| echoes.take(fingerprint_of(valid)))
             };
             let addresses = addresses.load();
             let is_own = |frame: &Received| {
                 ip::has_header(frame.packet)
                     && addresses.binary_search(&ip::source(frame.packet)).is_ok()
             };
-            intake
-                .accept(all.filter(|frame| is_own(frame) && !is_control(frame) && !is_echo(frame)));
+            let is_data = |frame: &Received| is_own(frame) && !is_control(frame) && !is_echo(frame);
+            intake.accept(frames.filter(is_data));
         }
         count
     }
@@ -107,22 +109,21 @@ impl ProgramReader {
         outcome
     }
 
-    fn look(&mut self, intake: &Intake, now: Instant) {
+    fn poll_joins(&mut self, intake: &Intake, now: Instant) {
         let outcome = self.follow_joins(intake);
-        if let (false, Err(cause)) =
-            (std::mem::replace(&mut self.is_failing, outcome.is_err()), outcome)
-        {
+        let was_failing = std::mem::replace(&mut self.is_failing, outcome.is_err());
+        if let (false, Err(cause)) = (was_failing, outcome) {
             tracing::error!(%cause, "cannot follow what this machine's programs join");
         }
         let programs = &*self.programs;
-        intake.lose(DropReason::Overrun, programs.sent.overruns().into());
-        programs.neighbors.iter().for_each(|neighbors| neighbors.lock().forget_the_old(now));
+        intake.lose(DropReason::Overrun, programs.outgoing.overruns().into());
+        programs.listener.iter().for_each(|listener| listener.lock().expire(now));
         if self.age_at <= now {
             self.age_at = now + PERIOD;
             programs.echoes.lock().age();
         }
-        self.rest_until = now + now.elapsed() * 10;
-        self.look_at = self.rest_until.max(now + PERIOD);
+        self.not_before = now + now.elapsed() * 10;
+        self.poll_at = self.not_before.max(now + PERIOD);
     }
 }
 
@@ -131,12 +132,12 @@ impl Reader for ProgramReader {
         let mut count = self.link.as_mut().map_or(Ok(0), |link| link.read(intake))?;
         count += self.read_sent(intake);
         let now = Instant::now();
-        if now >= self.look_at {
-            self.look(intake, now);
+        if now >= self.poll_at {
+            self.poll_joins(intake, now);
         }
-        if let Some(mut neighbors) = self.programs.neighbors.as_ref().map(|one| one.lock()) {
-            count += neighbors.listen(now);
-            if neighbors.take_change() {
+        if let Some(mut listener) = self.programs.listener.as_ref().map(|mutex| mutex.lock()) {
+            count += listener.listen(now);
+            if listener.take_change() {
                 self.programs.note_change();
                 intake.wake();
             }
@@ -145,13 +146,14 @@ impl Reader for ProgramReader {
     }
 
     fn sources(&self) -> SmallVec<[BorrowedFd<'_>; 2]> {
-        let own = self.heard.as_deref().into_iter().chain([&self.programs.sent]).map(AsFd::as_fd);
-        own.chain(self.link.iter().flat_map(|link| link.sources())).collect()
+        let captures = self.incoming.as_deref().into_iter().chain([&self.programs.outgoing]);
+        captures.map(AsFd::as_fd).chain(self.link.iter().flat_map(|link| link.sources())).collect()
     }
 
     fn patience(&self) -> Option<Duration> {
-        let own = self.look_at.saturating_duration_since(Instant::now()) + Duration::from_millis(1);
-        self.link.iter().filter_map(|link| link.patience()).chain([own]).min()
+        let wait =
+            self.poll_at.saturating_duration_since(Instant::now()) + Duration::from_millis(1);
+        self.link.iter().filter_map(|link| link.patience()).chain([wait]).min()
     }
 
     fn take_rings(&mut self) -> Vec<Box<dyn Reader>> {

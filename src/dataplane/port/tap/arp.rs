@@ -1,4 +1,4 @@
-//! ARP (RFC 826): its packets, and a bounded cache that holds packets while it asks.
+//! ARP packets (RFC 826), and a bounded neighbour cache that holds packets until they can be sent.
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::{Duration, Instant};
@@ -9,13 +9,13 @@ use rustc_hash::FxHashMap;
 
 use super::Mac;
 
-const MOST_NEIGHBORS: usize = 4096;
-/// The bytes that may wait for answers, over all neighbours.
-const MOST_HELD: usize = 1 << 20;
-/// How long an answer is believed. A neighbour that is still in use is then asked again.
-const FRESH: Duration = Duration::from_secs(30);
+const MAX_NEIGHBORS: usize = 4096;
+/// The most bytes that may wait for replies, over all neighbours.
+const MAX_HELD: usize = 1 << 20;
+/// How long a reply stays valid. A neighbour that is still in use is then probed again.
+const LIFETIME: Duration = Duration::from_secs(30);
 const RETRY: Duration = Duration::from_millis(500);
-const QUESTIONS: u8 = 3;
+const MAX_PROBES: u8 = 3;
 
 /// A request or reply for IPv4 over Ethernet.
 pub struct Arp {
@@ -26,11 +26,11 @@ pub struct Arp {
 
 pub fn parse(bytes: &[u8]) -> Option<Arp> {
     let view = ArpPacket::new(bytes)?;
-    let is_ours = view.get_hardware_type() == ArpHardwareTypes::Ethernet
+    let is_supported = view.get_hardware_type() == ArpHardwareTypes::Ethernet
         && view.get_protocol_type() == EtherTypes::Ipv4
         && (view.get_hw_addr_len(), view.get_proto_addr_len()) == (6, 4)
         && view.get_sender_hw_addr().is_unicast();
-    is_ours.then(|| Arp {
+    is_supported.then(|| Arp {
         is_request: view.get_operation() == ArpOperations::Request,
         sender: (view.get_sender_hw_addr().octets(), view.get_sender_proto_addr()),
         target: view.get_target_proto_addr(),
@@ -57,20 +57,20 @@ pub fn encode(sender: (Mac, Ipv4Addr), target_mac: Option<Mac>, target: Ipv4Addr
 #[derive(Debug, PartialEq, Eq)]
 pub enum Resolution {
     Known(Mac),
-    /// It is held, and the caller must ask.
+    /// The packet is held, and the caller must send a request.
     Ask,
-    /// It is held, and the question is out.
+    /// The packet is held, and a request has been sent already.
     Waiting,
     NoRoom,
 }
 
 struct Neighbor {
     mac: Option<Mac>,
-    /// When to ask again, or to forget it.
+    /// When to probe the neighbour again, or to forget it.
     due: Instant,
-    /// How often it was asked since it last answered.
-    questions: u8,
-    /// Whether it was sent to since then.
+    /// The requests sent since its last reply.
+    probes: u8,
+    /// Whether a packet was sent to it since its last reply.
     is_used: bool,
     held: Vec<Vec<u8>>,
 }
@@ -90,45 +90,45 @@ impl Cache {
             }
             known => known.is_none(),
         };
-        let is_full = is_new && self.neighbors.len() >= MOST_NEIGHBORS;
-        if is_full || self.held_bytes + packet.len() > MOST_HELD {
+        let is_full = is_new && self.neighbors.len() >= MAX_NEIGHBORS;
+        if is_full || self.held_bytes + packet.len() > MAX_HELD {
             return Resolution::NoRoom;
         }
         self.held_bytes += packet.len();
         let new =
-            Neighbor { mac: None, due: now + RETRY, questions: 1, is_used: true, held: Vec::new() };
+            Neighbor { mac: None, due: now + RETRY, probes: 1, is_used: true, held: Vec::new() };
         self.neighbors.entry(address).or_insert(new).held.push(packet.to_vec());
         if is_new { Resolution::Ask } else { Resolution::Waiting }
     }
 
-    /// Notes the MAC of a neighbour that was asked for, and returns the packets held for it.
-    /// Others are not kept, so no station can fill the cache.
+    /// Records the MAC of a neighbour that is being resolved, and returns the packets held for it.
+    /// Unsolicited entries are not kept, so no host can fill the cache.
     pub fn learn(&mut self, now: Instant, (mac, address): (Mac, IpAddr)) -> Vec<Vec<u8>> {
         let Some(neighbor) = self.neighbors.get_mut(&address) else { return Vec::new() };
-        let (due, held) = (now + FRESH, Vec::new());
-        let new = Neighbor { mac: Some(mac), due, questions: 0, is_used: false, held };
+        let (due, held) = (now + LIFETIME, Vec::new());
+        let new = Neighbor { mac: Some(mac), due, probes: 0, is_used: false, held };
         let held = std::mem::replace(neighbor, new).held;
         self.held_bytes -= held.iter().map(Vec::len).sum::<usize>();
         held
     }
 
-    /// Returns whom to ask again, and how many held packets were given up.
+    /// Returns the neighbours to probe again, and how many held packets were dropped.
     pub fn tick(&mut self, now: Instant) -> (Vec<IpAddr>, u64) {
-        let (mut ask, mut lost) = (Vec::new(), 0);
+        let (mut to_probe, mut lost) = (Vec::new(), 0);
         self.neighbors.retain(|address, neighbor| {
             if neighbor.due > now {
                 return true;
             }
-            if neighbor.is_used && neighbor.questions < QUESTIONS {
-                (neighbor.due, neighbor.questions) = (now + RETRY, neighbor.questions + 1);
-                ask.push(*address);
+            if neighbor.is_used && neighbor.probes < MAX_PROBES {
+                (neighbor.due, neighbor.probes) = (now + RETRY, neighbor.probes + 1);
+                to_probe.push(*address);
                 return true;
             }
             self.held_bytes -= neighbor.held.iter().map(Vec::len).sum::<usize>();
             lost += neighbor.held.len() as u64;
             false
         });
-        (ask, lost)
+        (to_probe, lost)
     }
 }
 
@@ -145,10 +145,14 @@ mod tests {
         assert_eq!(cache.resolve(now, PEER, b"two"), Resolution::Waiting);
         assert_eq!(cache.learn(now, ([2; 6], PEER)), [b"one", b"two"]);
         assert_eq!(cache.resolve(now, PEER, b""), Resolution::Known([2; 6]));
-        assert_eq!(cache.tick(now + FRESH), (vec![PEER], 0));
-        assert_eq!(cache.resolve(now + FRESH, PEER, b""), Resolution::Known([2; 6]));
-        cache.learn(now + FRESH, ([4; 6], PEER));
-        assert_eq!(cache.tick(now + FRESH * 2), (vec![], 0), "one that is not in use is forgotten");
+        assert_eq!(cache.tick(now + LIFETIME), (vec![PEER], 0));
+        assert_eq!(cache.resolve(now + LIFETIME, PEER, b""), Resolution::Known([2; 6]));
+        cache.learn(now + LIFETIME, ([4; 6], PEER));
+        assert_eq!(
+            cache.tick(now + LIFETIME * 2),
+            (vec![], 0),
+            "one that is not in use is forgotten"
+        );
         assert!(cache.neighbors.is_empty());
     }
 

@@ -19,16 +19,16 @@ const ECHO_HEADER: usize = 8;
 pub fn reply(request: &[u8]) -> Option<Vec<u8>> {
     let message = &request[ip::header_length(request)..];
     if ip::is_v6(request) {
-        let [asker, own] = ip::ends_of(request);
-        let is_sound = message.len() >= ECHO_HEADER
+        let [requester, own] = ip::ends_of(request);
+        let is_valid = message.len() >= ECHO_HEADER
             && ip::icmpv6_type(request) == Some(ICMPV6_REQUEST)
             && ipv6::sum(request, ipv6::ICMP, message) == 0xffff
-            && is_unicast(asker);
+            && is_unicast(requester);
         let answer = || [&[ICMPV6_REQUEST + 1], &message[1..]].concat();
-        return is_sound.then(|| ipv6::encode([own, asker], 0, 64, ipv6::ICMP, &answer()));
+        return is_valid.then(|| ipv6::encode([own, requester], 0, 64, ipv6::ICMP, &answer()));
     }
-    let asker = ip::ends_of::<Ipv4Addr>(request)[0];
-    if message.len() < ECHO_HEADER || !checksum::is_valid(message) || !is_unicast(asker) {
+    let requester = ip::ends_of::<Ipv4Addr>(request)[0];
+    if message.len() < ECHO_HEADER || !checksum::is_valid(message) || !is_unicast(requester) {
         return None;
     }
     let mut reply = [&request[..ip::HEADER], message].concat();
@@ -39,7 +39,7 @@ pub fn reply(request: &[u8]) -> Option<Vec<u8>> {
     header.set_flags(0);
     header.set_ttl(64);
     header.set_source(header.get_destination());
-    header.set_destination(asker);
+    header.set_destination(requester);
     let mut echo = MutableIcmpPacket::new(header.payload_mut())?;
     if echo.get_icmp_type() != IcmpTypes::EchoRequest {
         return None;

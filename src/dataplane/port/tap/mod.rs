@@ -1,4 +1,4 @@
-//! A TAP device, on whose wire cbtd is a station with its own MAC and address.
+//! A port on a TAP device. On that link, cbtd is a node with its own MAC and addresses.
 
 mod arp;
 mod echo;
@@ -33,20 +33,20 @@ const BROADCAST: Mac = [0xff; 6];
 
 type Mac = [u8; 6];
 
-/// An open TAP device. It outlives the ports on it, so a new address leaves it where it was put.
+/// An open TAP device. It outlives its ports, so a change of address leaves the device in place.
 #[derive(Clone)]
 pub struct Tap {
     device: Arc<TapDevice>,
     /// The state that the control thread last saw.
-    seen: Arc<AtomicCell<TapState>>,
-    /// As a port on it has last read it, in whichever namespace.
+    reported: Arc<AtomicCell<TapState>>,
+    /// The MTU that a port last read, in whichever namespace the device is.
     mtu: Arc<AtomicCell<Option<u32>>>,
     changed: Arc<AtomicBool>,
 }
 
 impl Tap {
-    /// Opens the device, creating it if need be. Once the last answer of
-    /// [`state`](Self::state) is out of date, a port on it sets `changed` and wakes the control thread.
+    /// Opens the device, creating it if need be. When the last result of [`state`](Self::state) is
+    /// out of date, a port on the device sets `changed` and wakes the control thread.
     pub fn open(name: &str, changed: Arc<AtomicBool>) -> io::Result<Self> {
         let device = TapDevice::open(name).map_err(|error| {
             let cure = match error.raw_os_error() {
@@ -64,19 +64,19 @@ impl Tap {
             };
             io::Error::new(error.kind(), format!("cannot open the TAP {name:?}: {error}{cure}"))
         })?;
-        let seen = Arc::new(device.state().into());
-        Ok(Self { device: Arc::new(device), seen, mtu: Arc::default(), changed })
+        let reported = Arc::new(device.state().into());
+        Ok(Self { device: Arc::new(device), reported, mtu: Arc::default(), changed })
     }
 
-    /// Both halves of a port with this address on the device.
+    /// The writer and reader of a port with these addresses on the device.
     pub(crate) fn port(
         &self,
         addresses: &[Net<IpAddr>],
         has_ipv6: bool,
     ) -> io::Result<(Arc<dyn Writer>, Box<dyn Reader>)> {
         let monitor = Monitor::start(Arc::clone(&self.device))?;
-        let station = Arc::new(Station::new(self.clone(), addresses, has_ipv6));
-        Ok((station.clone(), Box::new(TapReader::new(station, monitor))))
+        let port = Arc::new(TapPort::new(self.clone(), addresses, has_ipv6));
+        Ok((port.clone(), Box::new(TapReader::new(port, monitor))))
     }
 
     /// The device's MTU, once a port on it has read that.
@@ -84,10 +84,10 @@ impl Tap {
         self.mtu.load()
     }
 
-    /// What has become of the device.
+    /// The device's current state.
     pub fn state(&self) -> TapState {
         let state = self.device.state();
-        self.seen.store(state);
+        self.reported.store(state);
         state
     }
 
@@ -100,17 +100,17 @@ impl Tap {
     }
 }
 
-/// The router as the wire sees it.
-struct Station {
+/// The router's presence on the TAP link: its MAC, addresses and neighbour cache.
+struct TapPort {
     tap: Tap,
-    /// The link-local one is last.
+    /// The link-local address is last.
     addresses: Vec<IpAddr>,
     mac: Mac,
     has_ipv6: bool,
     neighbors: Mutex<Cache>,
 }
 
-impl Station {
+impl TapPort {
     fn new(tap: Tap, configured: &[Net<IpAddr>], has_ipv6: bool) -> Self {
         let (mac, link_local) = Tap::identity(configured);
         let addresses = configured.iter().map(Net::addr).chain([link_local.into()]).collect();
@@ -130,13 +130,13 @@ impl Station {
         self.write(to, ethertype(packet), Offload::default(), packet)
     }
 
-    /// Sends a packet of neighbour discovery, to `asker` unless it is for a group.
-    fn write_ndp(&self, asker: Mac, packet: &[u8]) {
-        let _ =
-            self.write_ip(Group::new(ip::destination(packet)).map_or(asker, Group::mac), packet);
+    /// Sends a neighbour discovery packet to its group's MAC, or else to `requester`.
+    fn write_ndp(&self, requester: Mac, packet: &[u8]) {
+        let to = Group::new(ip::destination(packet)).map_or(requester, Group::mac);
+        let _ = self.write_ip(to, packet);
     }
 
-    fn ask_for(&self, target: IpAddr) {
+    fn solicit(&self, target: IpAddr) {
         let own = self.addresses.iter().rfind(|own| own.is_ipv6() == target.is_ipv6());
         match (own, target) {
             (Some(IpAddr::V4(own)), IpAddr::V4(target)) => {
@@ -151,7 +151,7 @@ impl Station {
     }
 }
 
-impl Writer for Station {
+impl Writer for TapPort {
     fn transmit(&self, frames: &[Frame<'_>]) -> io::Result<usize> {
         let frame = &frames[0];
         self.write(frame.group_mac(), ethertype(frame.packet), frame.offload, frame.packet)
@@ -171,7 +171,7 @@ impl Writer for Station {
         match resolution {
             Resolution::Known(mac) => return self.write_ip(mac, packet),
             Resolution::NoRoom => return Err(io::ErrorKind::HostUnreachable.into()),
-            Resolution::Ask => self.ask_for(address),
+            Resolution::Ask => self.solicit(address),
             Resolution::Waiting => {}
         }
         Ok(())

@@ -1,8 +1,8 @@
-//! Follows what a TAP device's descriptor does not tell: its MTU, and the frames that the kernel
-//! dropped because the device's queue was full.
+//! Polls netlink for what a TAP device's descriptor does not tell: its MTU, and the frames that the
+//! kernel dropped because the device's queue was full.
 //!
-//! It has a thread of its own, since the kernel may keep such a question waiting for longer than the
-//! device's queue lasts.
+//! The monitor has a thread of its own, since a netlink query can block for longer than it takes
+//! the device's queue to fill.
 
 use std::io;
 use std::os::fd::AsFd;
@@ -31,7 +31,7 @@ pub struct Monitor {
 
 fn report(query: &LinkQuery, device: &TapDevice) -> Option<LinkReport> {
     let (name, mac) = device.identity().ok()?;
-    // Once it has moved, another device here may have its name.
+    // Once the device has moved, another device here may have its name.
     let find = |namespace| query.link(&name, namespace).filter(|link| link.mac == mac);
     if let Some(link) = find(None) {
         return Some(link);
@@ -46,11 +46,11 @@ impl Monitor {
         let readings = Arc::<Readings>::default();
         let (shared, signal) = (Arc::clone(&readings), Arc::clone(&stop));
         let thread = thread::Builder::new().name("tap-monitor".into()).spawn(move || {
-            let mut counted = None;
+            let mut last_drops = None;
             while !signal.is_raised() {
                 if let Some(LinkReport { mtu, tx_dropped, .. }) = report(&query, &device) {
-                    // What a device has dropped before this port was on it is not the port's loss.
-                    let before = counted.replace(tx_dropped).unwrap_or(tx_dropped);
+                    // Drops from before this port was opened are not counted.
+                    let before = last_drops.replace(tx_dropped).unwrap_or(tx_dropped);
                     shared.drops.fetch_add(tx_dropped.saturating_sub(before), Relaxed);
                     shared.mtu.store(mtu, Relaxed);
                 }
@@ -73,7 +73,7 @@ impl Monitor {
 }
 
 impl Drop for Monitor {
-    /// The thread keeps the device open, and a successor may need its name.
+    /// Waits for the thread, which keeps the device open. A new device may need its name.
     fn drop(&mut self) {
         self.stop.raise();
         let _ = self.thread.take().map(JoinHandle::join);

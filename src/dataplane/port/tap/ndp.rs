@@ -1,4 +1,4 @@
-//! IPv6's neighbour discovery (RFC 4861), as far as a TAP port needs it: it does what ARP does.
+//! IPv6 neighbour discovery (RFC 4861), as far as a TAP port needs it: address resolution.
 
 use std::net::Ipv6Addr;
 
@@ -9,7 +9,7 @@ use crate::wire::ipv6;
 
 const SOLICITATION: u8 = 135;
 const ADVERTISEMENT: u8 = 136;
-/// Only a packet from the link itself can arrive with it.
+/// Only a packet from the link itself can arrive with this hop limit.
 const HOP_LIMIT: u8 = 255;
 /// The flags of an advertisement.
 const ROUTER: u8 = 0x80;
@@ -20,22 +20,22 @@ const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
 /// A valid solicitation or advertisement.
 pub struct Ndp {
     pub is_request: bool,
-    /// It is :: if the sender checks whether `target` is free.
+    /// Unspecified during duplicate address detection.
     pub sender: Ipv6Addr,
     pub target: Ipv6Addr,
 }
 
-/// Reads a whole packet (§7.1).
+/// Parses and validates a whole IPv6 packet (§7.1).
 pub fn parse(bytes: &[u8]) -> Option<Ndp> {
     let packet = ip::validate(bytes)?;
     let kind =
         ip::icmpv6_type(packet).filter(|kind| [SOLICITATION, ADVERTISEMENT].contains(kind))?;
     let message = &packet[ip::header_length(packet)..];
-    let is_sound = message.len() >= 24
+    let is_valid = message.len() >= 24
         && message[1] == 0
         && ip::ttl(packet) == HOP_LIMIT
         && ipv6::sum(packet, ipv6::ICMP, message) == 0xffff;
-    is_sound.then(|| Ndp {
+    is_valid.then(|| Ndp {
         is_request: kind == SOLICITATION,
         sender: ip::ends_of(packet)[0],
         target: Ipv6Addr::read(&message[8..]),
@@ -60,7 +60,7 @@ pub fn solicit((mac, own): (Mac, Ipv6Addr), target: Ipv6Addr) -> Vec<u8> {
 }
 
 /// Answers a solicitation for an address of ours (§7.2.4).
-pub fn answer(request: &Ndp, mac: Mac) -> Vec<u8> {
+pub fn advertise(request: &Ndp, mac: Mac) -> Vec<u8> {
     let (to, flags) = match request.sender.is_unspecified() {
         true => (ALL_NODES, ROUTER | OVERRIDE),
         false => (request.sender, ROUTER | SOLICITED | OVERRIDE),

@@ -1,7 +1,7 @@
 //! A link to one other router across a unicast network. `docs/tunnels.md` has the formats.
 //!
 //! The outer packet is fragmented where need be, so a tunnel carries any packet whole: a multicast
-//! sender cannot be told that a path is narrow.
+//! sender cannot be told of a smaller path MTU.
 
 mod reader;
 mod strays;
@@ -31,7 +31,7 @@ pub struct TunnelSpec {
     pub remote: IpAddr,
     /// The UDP port at both ends. Without one, the tunnel is RFC 2189's.
     pub udp_port: Option<u16>,
-    /// The far end's UDP port, if that is another.
+    /// The far end's UDP port, if it differs.
     pub remote_port: Option<u16>,
     /// Whether the far end speaks DVMRP, and not CBT.
     pub is_dvmrp: bool,
@@ -51,8 +51,8 @@ impl TunnelSpec {
             + self.udp_port.map_or(0, |_| ip::UDP_HEADER)) as u32
     }
 
-    /// Whether a packet on the network below is this tunnel's bare control. TTL 1 marks CBT
-    /// between neighbours, which the two ends may be as well.
+    /// Whether a packet on the underlay is this tunnel's unencapsulated control. CBT with TTL 1 is
+    /// not: the two ends may be neighbours on a link as well.
     pub fn claims_control(&self, packet: &[u8]) -> bool {
         self.has_bare_control()
             && self.is_control(packet, [self.remote, self.local])
@@ -69,29 +69,33 @@ impl TunnelSpec {
             && ip::ends(packet) == ends
     }
 
-    /// Whether IPv4's control messages cross as they are, which needs IPv4 below.
+    /// Whether IPv4's control messages cross without encapsulation, which needs an IPv4 underlay.
     fn has_bare_control(&self) -> bool {
         self.udp_port.is_none() && self.local.is_ipv4()
     }
 
-    /// A wrapped message for the far end is addressed to all routers, so that NAT and the family
-    /// below do not matter. This turns it back (`is_inbound`) or forth, and returns `None` for any
-    /// other packet.
+    /// Encapsulated CBT for the far end is addressed to all CBT routers, so that NAT and the
+    /// underlay's family do not matter. This rewrites the addresses on the way out, or restores
+    /// them if the packet `is_inbound`. It returns `None` for any other packet.
     fn readdress(&self, packet: &[u8], is_inbound: bool) -> Option<Vec<u8>> {
-        fn of<A: Family>(spec: &TunnelSpec, bytes: &[u8], is_inbound: bool) -> Option<Vec<u8>> {
-            let ([near, far], all) =
-                (tunnel_ends::<A>([spec.local, spec.remote]), ALL_CBT_ROUTERS.get());
+        fn rewrite<A: Family>(
+            spec: &TunnelSpec,
+            bytes: &[u8],
+            is_inbound: bool,
+        ) -> Option<Vec<u8>> {
+            let [near, far] = tunnel_ends::<A>([spec.local, spec.remote]);
+            let all_routers = ALL_CBT_ROUTERS.get();
             let packet = wire::ip::Packet::<A>::parse(bytes).ok()?;
             let (source, destination) = match is_inbound {
-                true if packet.destination == all => (far, near),
-                false if (packet.source, packet.destination) == (near, far) => (near, all),
+                true if packet.destination == all_routers => (far, near),
+                false if (packet.source, packet.destination) == (near, far) => (near, all_routers),
                 _ => return None,
             };
             Some(wire::ip::Packet { source, destination, ..packet }.encode())
         }
         match ip::has_header(packet) && ip::protocol(packet) == ip::CBT {
-            true if ip::is_v6(packet) => of::<Ipv6Addr>(self, packet, is_inbound),
-            true => of::<Ipv4Addr>(self, packet, is_inbound),
+            true if ip::is_v6(packet) => rewrite::<Ipv6Addr>(self, packet, is_inbound),
+            true => rewrite::<Ipv4Addr>(self, packet, is_inbound),
             false => None,
         }
     }
@@ -101,15 +105,15 @@ struct Tunnel {
     spec: TunnelSpec,
     /// Receives whole IP packets, in IP or UDP, and sends those that are data.
     wrapped: PeerSocket,
-    /// Sends the others. In UDP, it also receives what no tunnel takes.
+    /// Sends encapsulated control. In UDP, it also receives from senders that no tunnel expects.
     control: PeerControl,
-    /// Receive and send control between the two ends, unless that is in UDP too.
+    /// The sockets that receive and send unencapsulated control, if the tunnel has any.
     bare: Option<(PeerSocket, PeerControl)>,
 }
 
 impl Tunnel {
-    /// Without UDP, each family inside has a protocol number, and so sockets, of its own.
-    fn open(spec: TunnelSpec, holds_v6: bool) -> io::Result<Self> {
+    /// Without UDP, each inner family has its own protocol number, and so its own sockets.
+    fn open(spec: TunnelSpec, carries_v6: bool) -> io::Result<Self> {
         if let Some((near, far)) = spec.udp_ends() {
             let (wrapped, control) = (PeerSocket::udp(near, far)?, PeerControl::udp(near, far)?);
             return Ok(Self { spec, wrapped, control, bare: None });
@@ -118,20 +122,21 @@ impl Tunnel {
             let socket = PeerSocket::raw(protocol, spec.local, spec.remote)?;
             Ok((socket, PeerControl::raw(protocol, spec.local, spec.remote)?))
         };
-        let (wrapped, control) = raw(ip::wrapper(holds_v6))?;
-        let bare = (spec.has_bare_control() && !holds_v6)
+        let (wrapped, control) = raw(ip::wrapper(carries_v6))?;
+        let bare = (spec.has_bare_control() && !carries_v6)
             .then(|| raw(spec.control_protocol()))
             .transpose()?;
         Ok(Self { spec, wrapped, control, bare })
     }
 
     fn send_data<'a>(&self, packets: impl Iterator<Item = &'a [u8]> + Clone) -> io::Result<usize> {
-        twice(|| self.wrapped.send(packets.clone().map(|packet| (ip::outer_tos(packet), packet))))
+        let marked = packets.map(|packet| (ip::outer_tos(packet), packet));
+        retry_once(|| self.wrapped.send(marked.clone()))
     }
 }
 
 /// A connected socket reports an ICMP error about an earlier packet by failing the next call.
-fn twice<T>(mut send: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+fn retry_once<T>(mut send: impl FnMut() -> io::Result<T>) -> io::Result<T> {
     send().or_else(|_| send())
 }
 
@@ -142,16 +147,17 @@ impl Writer for Tunnel {
 
     fn send(&self, _: NextHop, packet: &[u8]) -> io::Result<()> {
         match &self.bare {
-            // Data on its way to a core, which must not have control's priority.
+            // IP-in-IP is data on its way to a core, and must not have control's priority.
             _ if ip::is_ipip(packet) => self.send_data([packet].into_iter()).map(drop),
             Some((_, bare))
                 if self.spec.is_control(packet, [self.spec.local, self.spec.remote]) =>
             {
-                twice(|| bare.send(&packet[ip::header_length(packet)..]))
+                retry_once(|| bare.send(&packet[ip::header_length(packet)..]))
             }
-            _ => twice(|| {
-                self.control.send(self.spec.readdress(packet, false).as_deref().unwrap_or(packet))
-            }),
+            _ => {
+                let readdressed = self.spec.readdress(packet, false);
+                retry_once(|| self.control.send(readdressed.as_deref().unwrap_or(packet)))
+            }
         }
     }
 
@@ -160,7 +166,7 @@ impl Writer for Tunnel {
     }
 }
 
-/// Opens both halves of a tunnel.
+/// Opens a tunnel's writer and reader.
 pub fn open(
     name: &str,
     spec: TunnelSpec,

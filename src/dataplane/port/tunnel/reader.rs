@@ -1,4 +1,4 @@
-//! Unwraps what the far end of a tunnel sends.
+//! Reads and decapsulates what the far end of a tunnel sends.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -14,8 +14,8 @@ use crate::forward::DropReason;
 use crate::sys::io::{BATCH, Datagrams};
 use crate::wire::checksum;
 
-/// The time between log lines about strangers.
-const QUIET: Duration = Duration::from_secs(60);
+/// The time between log lines about unknown senders.
+const LOG_INTERVAL: Duration = Duration::from_secs(60);
 
 pub struct TunnelReader {
     strays: Arc<Strays>,
@@ -23,7 +23,7 @@ pub struct TunnelReader {
     quiet_until: Instant,
     tunnel: Arc<Tunnel>,
     datagrams: Datagrams,
-    /// The sockets' counts when they were last read: the wrapped one's, and the bare one's.
+    /// The last overrun counts of the `wrapped` socket and of the `bare` one.
     overruns: [u32; 2],
 }
 
@@ -32,32 +32,27 @@ fn received(packet: &[u8]) -> Received<'_> {
 }
 
 /// Whether this is unicast of a kind that tunnels do not carry.
-fn is_foreign(packet: &[u8]) -> bool {
+fn is_other_unicast(packet: &[u8]) -> bool {
     ip::has_header(packet)
         && !ip::is_control(packet)
         && !ip::is_ipip(packet)
         && !ip::destination(packet).is_multicast()
 }
 
-fn advance(last: &mut u32, total: u32) -> u64 {
+fn increase(last: &mut u32, total: u32) -> u64 {
     total.wrapping_sub(std::mem::replace(last, total)).into()
 }
 
 impl TunnelReader {
     pub(super) fn new(name: &str, tunnel: Arc<Tunnel>, strays: Arc<Strays>) -> Self {
-        Self {
-            strays,
-            name: name.to_owned(),
-            quiet_until: Instant::now(),
-            tunnel,
-            datagrams: Datagrams::default(),
-            overruns: [0; 2],
-        }
+        let (name, quiet_until, datagrams) =
+            (name.to_owned(), Instant::now(), Datagrams::default());
+        Self { strays, name, quiet_until, tunnel, datagrams, overruns: [0; 2] }
     }
 
     fn read_wrapped(&mut self, intake: &mut Intake) -> usize {
         let Tunnel { spec, wrapped, .. } = &*self.tunnel;
-        // An error is ICMP's news that the far end is away, which the protocol finds out itself.
+        // An error reports an ICMP unreachable. The protocol detects a dead far end by itself.
         let count = self.datagrams.receive(wrapped).unwrap_or(0);
         if count == 0 {
             return 0;
@@ -67,16 +62,16 @@ impl TunnelReader {
             true => &outer[ip::header_length(outer)..],
             false => outer,
         });
-        let mut own = Vec::new();
-        let others = packets
-            .clone()
-            .filter(|packet| spec.readdress(packet, true).map(|one| own.push(one)).is_none());
+        let mut readdressed = Vec::new();
+        let others = packets.clone().filter(|packet| {
+            spec.readdress(packet, true).map(|restored| readdressed.push(restored)).is_none()
+        });
         intake.accept(others.map(received));
-        intake.accept(own.iter().map(|packet| received(packet)));
+        intake.accept(readdressed.iter().map(|packet| received(packet)));
         intake.take_ipip(packets.clone().filter(|packet| ip::is_ipip(packet)));
-        let foreign = packets.filter(|packet| is_foreign(packet)).count();
-        intake.lose(DropReason::NotMulticast, foreign as u64);
-        intake.lose(DropReason::Overrun, advance(&mut self.overruns[0], wrapped.total_overruns()));
+        let unicast = packets.filter(|packet| is_other_unicast(packet)).count();
+        intake.lose(DropReason::NotMulticast, unicast as u64);
+        intake.lose(DropReason::Overrun, increase(&mut self.overruns[0], wrapped.total_overruns()));
         count
     }
 
@@ -86,28 +81,28 @@ impl TunnelReader {
         if count != 0 {
             let packets = self.datagrams.iter().filter(|packet| spec.claims_control(packet));
             intake.accept(packets.map(received));
-            intake.lose_control(advance(&mut self.overruns[1], bare.total_overruns()));
+            intake.lose_control(increase(&mut self.overruns[1], bare.total_overruns()));
         }
         count
     }
 
-    /// Counts what comes to a UDP tunnel's port from elsewhere, and notes who may be a router.
+    /// Counts datagrams from unknown senders on a UDP tunnel's port, and records likely routers.
     fn read_strays(&mut self, intake: &Intake) -> usize {
         let Some((to, _)) = self.tunnel.spec.udp_ends() else { return 0 };
-        let (mut start, mut count) = ([0; 60], 0);
+        let (mut prefix, mut count) = ([0; 60], 0);
         while count < BATCH
-            && let Some((length, from)) = self.tunnel.control.receive(&mut start)
+            && let Some((length, from)) = self.tunnel.control.receive(&mut prefix)
         {
             count += 1;
-            let header = start[..length].get(..ip::header_length(&start).max(ip::HEADER));
-            let is_ipv6 = ip::has_header(&start[..length])
-                && ip::is_v6(&start)
-                && ip::protocol(&start) == ip::CBT;
-            if is_ipv6 || start[0] >> 4 == 4 && header.is_some_and(checksum::is_valid) {
+            let header = prefix[..length].get(..ip::header_length(&prefix).max(ip::HEADER));
+            let is_ipv6 = ip::has_header(&prefix[..length])
+                && ip::is_v6(&prefix)
+                && ip::protocol(&prefix) == ip::CBT;
+            if is_ipv6 || prefix[0] >> 4 == 4 && header.is_some_and(checksum::is_valid) {
                 self.strays.note(Stray { from, to });
             }
             if self.quiet_until <= Instant::now() {
-                self.quiet_until = Instant::now() + QUIET;
+                self.quiet_until = Instant::now() + LOG_INTERVAL;
                 let (interface, reason) = (&self.name, DropReason::UnknownPeer);
                 let (reason, cause) = (reason.name(), reason.meaning());
                 tracing::warn!(reason, interface, sender = %from, cause, "packet dropped");

@@ -1,4 +1,4 @@
-//! Routers that speak to a UDP tunnel's port, but not from where any tunnel expects them.
+//! Records routers that send to a UDP tunnel's port from an address that no tunnel expects.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -7,37 +7,37 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 /// Longer than the pause between a silent far end's HELLOs.
-const MEMORY: Duration = Duration::from_secs(150);
-const MOST: usize = 16;
+const LIFETIME: Duration = Duration::from_secs(150);
+const MAX_STRAYS: usize = 16;
 
-/// One such sender.
+/// An unexpected sender on a UDP tunnel's port.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Stray {
-    /// Where it seems to be.
+    /// The source address and port of its datagrams.
     pub from: SocketAddr,
-    /// The address and port of ours that it speaks to.
+    /// The local address and port that it sends to.
     pub to: SocketAddr,
 }
 
-/// The last few, the newest first.
+/// The last few unexpected senders, the newest first.
 #[derive(Default)]
 pub struct Strays(Mutex<VecDeque<(Stray, Instant)>>);
 
 impl Strays {
-    /// Forgets those that spoke to this end, whose settings have changed.
+    /// Forgets the senders to this local end, for when its settings have changed.
     pub fn forget(&self, to: SocketAddr) {
         self.0.lock().retain(|(stray, _)| stray.to != to);
     }
 
     pub fn note(&self, stray: Stray) {
-        let mut all = self.0.lock();
-        all.retain(|(other, _)| *other != stray);
-        all.truncate(MOST - 1);
-        all.push_front((stray, Instant::now()));
+        let mut strays = self.0.lock();
+        strays.retain(|(other, _)| *other != stray);
+        strays.truncate(MAX_STRAYS - 1);
+        strays.push_front((stray, Instant::now()));
     }
 
     pub fn recent(&self) -> Vec<Stray> {
-        let all = self.0.lock();
-        all.iter().filter(|(_, at)| at.elapsed() < MEMORY).map(|(stray, _)| *stray).collect()
+        let strays = self.0.lock();
+        strays.iter().filter(|(_, at)| at.elapsed() < LIFETIME).map(|(stray, _)| *stray).collect()
     }
 }

@@ -1,0 +1,142 @@
+//! Watches what the link itself delivers to this machine's programs, so they get no second copy.
+//!
+//! The source address does not tell, since a distant site may use the same one. So each packet from
+//! the link cancels one duplicate from the router. If the link is slower, as Wi-Fi is, that comes
+//! too late. Such a flow becomes *native*: the router leaves it to the link while the link has it.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use rustc_hash::FxHashMap;
+
+use super::duplicates::{DuplicateCache, fingerprint, fingerprint_of};
+use super::reader::parse_frame;
+use crate::dataplane::packet::{Packet, identity, ip};
+use crate::sys::io::{BATCH, CaptureSocket, Datagrams, Device};
+
+/// How much later than the router's copy the link's copy may arrive.
+const MAX_LAG: Duration = Duration::from_secs(2);
+/// How long a native flow may pause.
+const FLOW_TIMEOUT: Duration = Duration::from_secs(3600);
+/// A mesh router sends a CBT message every second.
+const ROUTER_TIMEOUT: Duration = Duration::from_millis(3500);
+const MAX_FLOWS: usize = 16_384;
+const MAX_ROUTERS: usize = 16;
+
+/// A flow that only the link delivers.
+struct NativeFlow {
+    heard_at: Instant,
+    /// When the router first had a packet that the link has not yet matched.
+    owed_since: Option<Instant>,
+}
+
+pub struct LinkListener {
+    socket: Arc<CaptureSocket>,
+    device: Device,
+    frames: Datagrams,
+    /// What the link has delivered, and samples of what the router has delivered.
+    by_link: DuplicateCache,
+    by_router: DuplicateCache,
+    aged_at: Instant,
+    /// By source and group.
+    native: FxHashMap<[IpAddr; 2], NativeFlow>,
+    routers: Vec<(IpAddr, Instant)>,
+    routers_changed: bool,
+}
+
+impl LinkListener {
+    pub fn new(socket: Arc<CaptureSocket>, device: Device) -> Self {
+        let (frames, by_link, by_router, native, routers, routers_changed) = Default::default();
+        let aged_at = Instant::now();
+        Self {
+            socket,
+            device,
+            frames,
+            by_link,
+            by_router,
+            aged_at,
+            native,
+            routers,
+            routers_changed,
+        }
+    }
+
+    /// Reads the waiting frames, up to a limit, and returns how many there were.
+    pub fn listen(&mut self, now: Instant) -> usize {
+        let mut total = 0;
+        while total < 16 * BATCH {
+            let count = self.frames.receive(&*self.socket).unwrap_or(0);
+            for received in self.frames.iter().filter_map(|frame| parse_frame(frame, self.device)) {
+                let Some(ends) = ip::has_header(received.packet).then(|| ip::ends(received.packet))
+                else {
+                    continue;
+                };
+                if ends[0].is_ipv4() && ip::protocol(received.packet) == ip::CBT {
+                    let known = self.routers.iter().position(|(router, _)| *router == ends[0]);
+                    self.routers_changed |= known.map(|index| self.routers.remove(index)).is_none();
+                    let has_room = self.routers.len() < MAX_ROUTERS;
+                    self.routers.extend(has_room.then_some((ends[0], now)));
+                } else if let Ok(packet) = Packet::parse(&received) {
+                    let mut is_native = self.native.contains_key(&ends);
+                    for (_, content) in identity::datagrams(&packet) {
+                        let key = fingerprint(packet.bytes, content);
+                        is_native = is_native || self.by_router.take(key) || !self.by_link.add(key);
+                    }
+                    if is_native
+                        && (self.native.len() < MAX_FLOWS || self.native.contains_key(&ends))
+                    {
+                        self.native.insert(ends, NativeFlow { heard_at: now, owed_since: None });
+                    }
+                }
+            }
+            total += count;
+            if count < BATCH {
+                break;
+            }
+        }
+        total
+    }
+
+    /// Whether the link delivers this packet, so that the router must not.
+    pub fn delivers(&mut self, now: Instant, packet: &[u8]) -> bool {
+        if self.native.is_empty() && self.by_link.is_empty() {
+            return false;
+        }
+        let ends = ip::ends(packet);
+        if let Some(flow) = self.native.get_mut(&ends) {
+            // The flow stays native until the link has lagged for too long.
+            if now - flow.heard_at < MAX_LAG || now - *flow.owed_since.get_or_insert(now) < MAX_LAG
+            {
+                return true;
+            }
+            self.native.remove(&ends);
+        }
+        self.by_link.take(fingerprint_of(packet))
+    }
+
+    /// Records that the router has delivered this packet to the programs.
+    pub fn note_delivery(&mut self, packet: &[u8]) {
+        self.by_router.add(fingerprint_of(packet));
+    }
+
+    pub fn routers(&self) -> Vec<IpAddr> {
+        self.routers.iter().map(|(router, _)| *router).collect()
+    }
+
+    pub fn expire(&mut self, now: Instant) {
+        if now - self.aged_at >= MAX_LAG / 2 {
+            self.aged_at = now;
+            self.by_link.age();
+            self.by_router.age();
+            self.native.retain(|_, flow| now - flow.heard_at < FLOW_TIMEOUT);
+        }
+        let silent = self.routers.extract_if(.., |(_, heard_at)| now - *heard_at > ROUTER_TIMEOUT);
+        self.routers_changed |= silent.count() > 0;
+    }
+
+    /// Whether routers have come or gone since the last call.
+    pub fn take_change(&mut self) -> bool {
+        std::mem::take(&mut self.routers_changed)
+    }
+}
