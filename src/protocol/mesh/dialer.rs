@@ -1,40 +1,39 @@
-//! Whom to call, and when.
+//! Decides which endpoints to dial (send a handshake initiation to), and when.
 //!
-//! A router calls its seeds until it knows them to be in its mesh. It calls the best routers of
-//! the mesh until it has a link with [`HUBS`] of them, and it calls those that it has lost.
+//! A router dials its seeds (the configured peers) until it knows them to be in its mesh, the
+//! best-ranked routers until it has links with [`HUBS`] of them, and the routers that it has lost.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::directory::{Directory, HUBS};
+use super::database::{HUBS, MeshDatabase};
 use crate::types::Time;
 use crate::wire::mesh::{MeshRecord, PeerId, SendError};
 
-/// The pause after a first call. It doubles with each.
-const FIRST_PAUSE: Duration = Duration::from_millis(250);
-const EAGERLY: Duration = Duration::from_secs(1);
-const SELDOM: Duration = Duration::from_secs(30);
-/// How long a lost core is called eagerly.
-const HOPE: Duration = Duration::from_secs(600);
-/// After this many calls without an answer, the next best router is called too.
-const TRIES: u32 = 3;
-/// Of two routers that want each other, the lower waits this long, so that one call is enough.
-const COURTESY: Duration = Duration::from_millis(300);
-/// While the mesh grows, seeds are about to turn up in it.
-const SETTLE: Duration = Duration::from_millis(500);
+/// The pause after a first attempt. It doubles with each, up to one of the two limits below.
+const FIRST_BACKOFF: Duration = Duration::from_millis(250);
+const FAST_RETRY: Duration = Duration::from_secs(1);
+const SLOW_RETRY: Duration = Duration::from_secs(30);
+/// How long a lost router that accepted inbound handshakes is dialled at the fast rate.
+const FAST_RETRY_FOR: Duration = Duration::from_secs(600);
+/// After this many attempts without a response, the next best router is dialled too.
+const FALLBACK_TRIES: u32 = 3;
+/// The lower of two routers that would dial each other waits this long, so one handshake is enough.
+const COLLISION_DELAY: Duration = Duration::from_millis(300);
+/// Seeds are not dialled for this long after the mesh has grown: they may be about to appear in it.
+const SEED_HOLD_DOWN: Duration = Duration::from_millis(500);
+/// How long a seed's last response stays valid after the seed is due to be dialled again.
+const SEED_GRACE: Duration = Duration::from_secs(3);
 
-/// What has answered at a seed is believed for this long after it is due to be called again.
-const GRACE: Duration = Duration::from_secs(3);
-
-/// Why an address is called.
+/// Why an endpoint is dialled.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Purpose {
-    /// The configuration names it.
+    /// The endpoint is a configured peer's.
     Seed,
-    /// This router is to become a peer.
+    /// To make a link with this router.
     Link(PeerId),
-    /// This router was there. It may have restarted since, and then has another id.
+    /// This router was at the endpoint. It may have restarted since, and then has another id.
     Lost(PeerId),
 }
 
@@ -43,12 +42,12 @@ pub type Target = (Purpose, SocketAddr);
 #[derive(Clone, Copy)]
 pub struct Attempts {
     pub tries: u32,
-    pub trouble: Option<SendError>,
+    pub error: Option<SendError>,
     last_at: Time,
     first_at: Time,
 }
 
-/// The router that a call to a seed has reached. The address may pass to another at any time.
+/// The router that responded at a seed. The address may pass to another router at any time.
 #[derive(Clone, Copy)]
 struct Reached {
     router: PeerId,
@@ -61,28 +60,28 @@ pub struct Dialer {
     attempts: BTreeMap<Target, Attempts>,
 }
 
-/// Whether a call to `address` reaches this router, by what it says itself.
-pub fn listens_at(card: &MeshRecord, address: SocketAddr) -> bool {
-    card.is_open && card.public.contains(&address)
-        || card.port == address.port() && card.addresses.contains(&address.ip())
+/// Whether a router listens at `address`, according to its link-state record.
+pub fn listens_at(record: &MeshRecord, address: SocketAddr) -> bool {
+    record.is_open && record.public.contains(&address)
+        || record.port == address.port() && record.addresses.contains(&address.ip())
 }
 
 /// The router of the mesh that says it listens at `address`.
-fn listener(directory: &Directory, address: SocketAddr) -> Option<PeerId> {
-    let mut cards = [directory.own()].into_iter().chain(directory.others());
-    cards.find(|card| listens_at(card, address)).map(|card| card.id)
+fn listener(database: &MeshDatabase, address: SocketAddr) -> Option<PeerId> {
+    let mut records = [database.own()].into_iter().chain(database.others());
+    records.find(|record| listens_at(record, address)).map(|record| record.id)
 }
 
-/// Where to call a router. Behind one NAT, only its own addresses lead to it.
-fn numbers<'a>(
+/// The endpoints at which to dial a router. If it shares our NAT, only its local addresses work.
+fn endpoints<'a>(
     own: &MeshRecord,
-    card: &'a MeshRecord,
+    record: &'a MeshRecord,
 ) -> impl Iterator<Item = SocketAddr> + use<'a> {
-    let is_shared = |one: &SocketAddr| own.public.iter().any(|ours| ours.ip() == one.ip());
-    let near = if card.public.iter().any(is_shared) { MeshRecord::PUBLIC } else { 0 };
-    let near = card.addresses.iter().filter(|one| !own.addresses.contains(one)).take(near);
-    let near: Vec<_> = near.map(|one| SocketAddr::new(*one, card.port)).collect();
-    card.public.iter().copied().chain(near)
+    let is_shared = |theirs: &SocketAddr| own.public.iter().any(|ours| ours.ip() == theirs.ip());
+    let limit = if record.public.iter().any(is_shared) { MeshRecord::PUBLIC } else { 0 };
+    let local = record.addresses.iter().filter(|ip| !own.addresses.contains(ip)).take(limit);
+    let local: Vec<_> = local.map(|ip| SocketAddr::new(*ip, record.port)).collect();
+    record.public.iter().copied().chain(local)
 }
 
 impl Dialer {
@@ -92,135 +91,146 @@ impl Dialer {
     }
 
     /// The router of this mesh that a seed stands for, if any does.
-    pub fn owner(&self, now: Time, directory: &Directory, seed: SocketAddr) -> Option<PeerId> {
+    pub fn owner(&self, now: Time, database: &MeshDatabase, seed: SocketAddr) -> Option<PeerId> {
         let reached = self.seeds.get(&seed).copied().flatten();
-        let reached = reached.filter(|last| now < last.recheck_at + GRACE).map(|last| last.router);
-        reached.filter(|id| directory.reaches(*id)).or_else(|| listener(directory, seed))
+        let reached = reached.filter(|last| now < last.recheck_at + SEED_GRACE);
+        let router = reached.map(|last| last.router).filter(|id| database.reaches(*id));
+        router.or_else(|| listener(database, seed))
     }
 
     pub fn attempts(&self, target: Target) -> Option<Attempts> {
         self.attempts.get(&target).copied()
     }
 
-    /// Whether a seed is being called in vain.
+    /// Whether a seed is being dialled without a response.
     pub fn misses_a_seed(&self) -> bool {
-        self.attempts.iter().any(|((purpose, _), one)| *purpose == Purpose::Seed && one.tries > 1)
+        let mut attempts = self.attempts.iter();
+        attempts.any(|((purpose, _), state)| *purpose == Purpose::Seed && state.tries > 1)
     }
 
-    /// Whether our own calls may have opened a NAT for this router's.
-    pub fn has_called(&self, id: PeerId) -> bool {
-        let is_it = |purpose| [Purpose::Link(id), Purpose::Lost(id)].contains(purpose);
-        self.attempts.iter().any(|((purpose, _), one)| is_it(purpose) && one.tries > 0)
+    /// Whether we have dialled this router, which may have opened our NAT for its initiations.
+    pub fn has_dialed(&self, id: PeerId) -> bool {
+        let is_for_router = |purpose| [Purpose::Link(id), Purpose::Lost(id)].contains(purpose);
+        self.attempts.iter().any(|((purpose, _), state)| is_for_router(purpose) && state.tries > 0)
     }
 
-    pub fn note_answer(&mut self, now: Time, address: SocketAddr, router: PeerId) {
-        let reached = Reached { router, recheck_at: now + SELDOM };
+    pub fn note_response(&mut self, now: Time, address: SocketAddr, router: PeerId) {
+        let reached = Reached { router, recheck_at: now + SLOW_RETRY };
         self.seeds.entry(address).and_modify(|known| *known = Some(reached));
     }
 
-    /// A call of our own has come back. Either NAT leads that address to this machine, or something
-    /// there echoes datagrams. The two look alike, so the address is called again soon.
-    pub fn note_return(&mut self, now: Time, address: SocketAddr, own: PeerId) {
-        let reached = Reached { router: own, recheck_at: now + EAGERLY };
+    /// Our own initiation has come back. Either NAT maps that address to this machine, or something
+    /// there echoes datagrams. The two look alike, so the address is dialled again soon.
+    pub fn note_reflection(&mut self, now: Time, address: SocketAddr, own: PeerId) {
+        let reached = Reached { router: own, recheck_at: now + FAST_RETRY };
         self.seeds.entry(address).and_modify(|known| *known = Some(reached));
     }
 
-    pub fn note_trouble(&mut self, address: SocketAddr, trouble: SendError) {
-        let concerned = self.attempts.iter_mut().filter(|((_, to), _)| *to == address);
-        concerned.for_each(|(_, one)| one.trouble = Some(trouble));
+    pub fn note_error(&mut self, address: SocketAddr, error: SendError) {
+        let affected = self.attempts.iter_mut().filter(|((_, to), _)| *to == address);
+        affected.for_each(|(_, state)| state.error = Some(error));
     }
 
-    /// This machine's addresses have changed, so what has failed may work now.
-    pub fn start_afresh(&mut self) {
+    /// Resets the backoff, because what has failed may work with new addresses or a new id.
+    pub fn reset_backoff(&mut self) {
         self.attempts.clear();
     }
 
-    /// Every address that should be called, with the longest pause between calls.
+    /// Every target that should be dialled, with the longest pause between its attempts.
     fn wanted(
         &self,
         now: Time,
-        directory: &Directory,
+        database: &MeshDatabase,
         is_peer: impl Fn(PeerId) -> bool,
     ) -> BTreeMap<Target, Duration> {
-        let (own, mut all) = (directory.own(), BTreeMap::new());
-        let holds = |Reached { router, recheck_at }| {
-            now < recheck_at && (is_peer(router) || directory.reaches(router))
+        let (own, mut wanted) = (database.own(), BTreeMap::new());
+        let is_valid = |Reached { router, recheck_at }| {
+            now < recheck_at && (is_peer(router) || database.reaches(router))
         };
         let seeds = self.seeds.iter().filter(|(seed, reached)| {
-            !reached.is_some_and(holds) && listener(directory, **seed).is_none()
+            !reached.is_some_and(is_valid) && listener(database, **seed).is_none()
         });
-        all.extend(seeds.map(|(seed, _)| ((Purpose::Seed, *seed), EAGERLY)));
+        wanted.extend(seeds.map(|(seed, _)| ((Purpose::Seed, *seed), FAST_RETRY)));
 
         let mut missing = HUBS;
-        for card in directory.others() {
-            let targets = numbers(own, card).map(|to| (Purpose::Link(card.id), to));
-            let targets: Vec<_> = targets.filter(|_| !is_peer(card.id)).collect();
-            let is_hopeful = |one: &Target| self.attempts(*one).is_none_or(|one| one.tries < TRIES);
-            // Each that does not answer brings two others into play, so that the search ends soon.
-            missing = match is_peer(card.id) || targets.iter().any(is_hopeful) {
-                true => missing - 1,
-                false => HUBS.min(missing + usize::from(!card.is_open)),
+        for record in database.others() {
+            let targets = endpoints(own, record).map(|to| (Purpose::Link(record.id), to));
+            let targets: Vec<_> = targets.filter(|_| !is_peer(record.id)).collect();
+            let may_respond = |target: &Target| {
+                self.attempts(*target).is_none_or(|state| state.tries < FALLBACK_TRIES)
             };
-            all.extend(targets.into_iter().map(|target| (target, SELDOM)));
+            // The next router replaces an unresponsive one. Two replace one that lacks inbound
+            // reachability, so that the search ends soon.
+            missing = match is_peer(record.id) || targets.iter().any(may_respond) {
+                true => missing - 1,
+                false => HUBS.min(missing + usize::from(!record.is_open)),
+            };
+            wanted.extend(targets.into_iter().map(|target| (target, SLOW_RETRY)));
             if missing == 0 {
                 break;
             }
         }
 
-        // A router that nobody could call is worth a try only if there is little else.
-        let is_lonely = directory.others().filter(|card| card.is_open).count() < 2;
-        for lost in directory.all().filter(|one| one.via.is_none() && !is_peer(one.record.id)) {
-            let (card, is_recent) = (&lost.record, now - lost.since < HOPE);
-            let pause = if card.is_open && is_recent { EAGERLY * 2 } else { SELDOM };
+        // A lost router without inbound reachability is dialled only if few others have it.
+        let few_dialable = database.others().filter(|record| record.is_open).count() < 2;
+        for lost in database.all().filter(|entry| entry.via.is_none()) {
+            let record = &lost.record;
+            if is_peer(record.id) || !(record.is_open || few_dialable) {
+                continue;
+            }
+            let is_urgent = record.is_open && now - lost.since < FAST_RETRY_FOR;
+            let pause = if is_urgent { FAST_RETRY * 2 } else { SLOW_RETRY };
             let is_free = |to: &SocketAddr| {
                 !self.seeds.contains_key(to)
-                    && !directory.others().chain([own]).any(|other| listens_at(other, *to))
+                    && !database.others().chain([own]).any(|other| listens_at(other, *to))
             };
-            let free = numbers(own, card).filter(|_| card.is_open || is_lonely).filter(is_free);
-            all.extend(free.map(|to| ((Purpose::Lost(card.id), to), pause)));
+            let free = endpoints(own, record).filter(is_free);
+            wanted.extend(free.map(|to| ((Purpose::Lost(record.id), to), pause)));
         }
-        all
+        wanted
     }
 
-    /// The calls to make now, each with the number of those before it.
+    /// The targets to dial now, each with the number of earlier attempts.
     pub fn due(
         &mut self,
         now: Time,
-        directory: &Directory,
+        database: &MeshDatabase,
         is_peer: impl Fn(PeerId) -> bool,
     ) -> Vec<(Target, u32)> {
-        let (own, wanted) = (directory.own(), self.wanted(now, directory, is_peer));
+        let (own, wanted) = (database.own(), self.wanted(now, database, is_peer));
         self.attempts.retain(|target, _| wanted.contains_key(target));
-        let is_growing = !own.links.is_empty() && now - directory.grew_at() < SETTLE;
+        let is_growing = !own.links.is_empty() && now - database.grew_at() < SEED_HOLD_DOWN;
         let mut due = Vec::new();
         for (target, longest) in wanted {
-            let new = Attempts { tries: 0, trouble: None, last_at: now, first_at: now };
+            let new = Attempts { tries: 0, error: None, last_at: now, first_at: now };
             let Attempts { tries, last_at, first_at, .. } =
                 *self.attempts.entry(target).or_insert(new);
             let at = match target.0 {
                 Purpose::Seed if is_growing => Time::NEVER,
-                _ if tries > 0 => last_at + longest.min(FIRST_PAUSE * (1 << (tries - 1).min(8))),
-                Purpose::Link(id) if id > own.id && !is_open(directory, id) => first_at + COURTESY,
-                // Its card may just have come ahead of the one that links it.
-                Purpose::Lost(_) => first_at + COURTESY,
+                _ if tries > 0 => last_at + longest.min(FIRST_BACKOFF * (1 << (tries - 1).min(8))),
+                Purpose::Link(id) if id > own.id && !is_dialable(database, id) => {
+                    first_at + COLLISION_DELAY
+                }
+                // The router may only seem lost, if its record came ahead of the one that links it.
+                Purpose::Lost(_) => first_at + COLLISION_DELAY,
                 _ => now,
             };
             due.extend((at <= now).then_some((target, tries)));
         }
-        // Hundreds of routers with the same seeds all begin with the same few.
+        // A stable order makes hundreds of routers with the same seeds all begin with the same few.
         due.sort_by_key(|(target, tries)| (*tries, *target));
         due.truncate(HUBS);
         for (target, _) in &due {
-            self.attempts.entry(*target).and_modify(|one| {
-                (one.tries, one.last_at) = (one.tries.saturating_add(1), now);
-                // What the network said long ago may hold no more.
-                one.trouble = one.trouble.filter(|_| one.tries % 16 != 0);
+            self.attempts.entry(*target).and_modify(|state| {
+                (state.tries, state.last_at) = (state.tries.saturating_add(1), now);
+                // An old error may no longer hold.
+                state.error = state.error.filter(|_| state.tries % 16 != 0);
             });
         }
         due
     }
 }
 
-fn is_open(directory: &Directory, id: PeerId) -> bool {
-    directory.get(id).is_some_and(|entry| entry.record.is_open)
+fn is_dialable(database: &MeshDatabase, id: PeerId) -> bool {
+    database.get(id).is_some_and(|entry| entry.record.is_open)
 }

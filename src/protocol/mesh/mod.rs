@@ -1,54 +1,52 @@
 //! The mesh: routers that find each other over any unicast network, and tell each other where
 //! cores and sources lie. `docs/mesh-protocol.md` describes it.
 //!
-//! A [`Mesh`] stands beside the routers of both families, and is driven as they are. Each link that
-//! it reports becomes an interface of theirs, and its [`Map`] becomes their cores and routes.
+//! A [`Mesh`] runs beside the routers of both families, and like them has no I/O or clock. Each of
+//! its links becomes an interface of theirs, and its [`Map`] gives their cores and routes.
 
-mod calls;
+mod database;
 mod dialer;
-mod directory;
-mod gauge;
-mod openness;
+mod handshakes;
+mod inbound;
+mod path_mtu;
 mod peer;
 mod receive;
-mod strangers;
+mod rejected;
 mod view;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-pub use directory::{HUBS, Map};
+pub use database::{HUBS, Map};
 pub use view::{MeshView, PeerView, Reach, SeedView};
 
-use self::calls::{Calls, Placed};
+use self::database::MeshDatabase;
 use self::dialer::{Dialer, Purpose};
-use self::directory::Directory;
-use self::openness::Openness;
-use self::peer::{Outbox, Peer};
-use self::strangers::Strangers;
+use self::handshakes::{Handshakes, Initiated};
+use self::inbound::InboundReachability;
+use self::peer::{Outbox, Peer, PeerSession};
+use self::rejected::RejectedSenders;
 use crate::types::{Net, Time, is_routable};
 use crate::wire::mesh::{
     Initiation, Keys, MeshMessage, MeshRecord, Name, Path, PeerId, Rejection, SendError,
     SessionTable,
 };
 
-/// Everything periodic happens on one clock, so that an idle router seldom wakes.
+/// All periodic work shares one tick, so that an idle router seldom wakes.
 const TICK: Duration = Duration::from_millis(250);
-const TICKS_PER_BEAT: u32 = 4;
-/// How long a router that is out of reach is remembered, and called.
-const MEMORY: Duration = Duration::from_secs(3600);
+const TICKS_PER_KEEPALIVE: u32 = 4;
+/// How long an unreachable router stays in the database, and is dialled.
+const FORGET_AFTER: Duration = Duration::from_secs(3600);
 /// How many peers are asked for a dial-back at once.
-const WITNESSES: usize = 2;
+const DIAL_BACK_PEERS: usize = 2;
 
-/// What a router brings to the mesh.
+/// A router's mesh configuration.
 #[derive(Clone, Debug)]
 pub struct Settings {
-    /// What it calls itself.
     pub name: Name,
-    /// The UDP port that it listens on.
+    /// The UDP port that the router listens on.
     pub port: u16,
-    /// The valid keys.
     pub keys: Keys,
     /// The most routers that the mesh may have.
     pub limit: usize,
@@ -57,41 +55,43 @@ pub struct Settings {
 /// What has happened in the mesh.
 #[derive(Debug, PartialEq, Eq)]
 pub enum MeshEvent {
-    /// There is a link with this router.
+    /// A link with this router has come up.
     Up(PeerId, Name),
-    /// There is none any more, for this reason.
+    /// The link with this router has gone down, for this reason.
     Down(PeerId, &'static str),
-    /// This IP packet with CBT has come over a link.
+    /// An IP packet that holds a CBT message has come over a link.
     Packet(PeerId, Vec<u8>),
-    /// Cores or sources lie elsewhere.
+    /// The cores or routes have changed.
     Map(Map),
-    /// Another router had this one's id, so it has drawn this one. Its links have ended before.
+    /// Another router had our id, so we have drawn this new one. Our links went down first.
     Renumbered(PeerId),
 }
 
 /// One router's part in the mesh.
 pub struct Mesh {
     id: PeerId,
-    /// Tells this router from another that has drawn the same id.
+    /// A random number that distinguishes this router from another that has drawn the same id.
     instance: u32,
     settings: Settings,
     rng: fastrand::Rng,
-    calls: Calls,
+    handshakes: Handshakes,
     dialer: Dialer,
-    directory: Directory,
+    database: MeshDatabase,
     peers: BTreeMap<PeerId, Peer>,
     /// The peer that each session's index belongs to.
     owners: BTreeMap<u32, PeerId>,
     addresses: Vec<IpAddr>,
     prefixes: Vec<Net<IpAddr>>,
-    openness: Openness,
+    inbound: InboundReachability,
     map: Map,
     ticks: u32,
     tick_at: Time,
-    /// When a peer's other path is next due to be probed.
-    trial_at: Time,
-    is_rewired: bool,
-    strangers: Strangers,
+    /// When the next path validation probe is due.
+    validation_at: Time,
+    /// Whether the data plane needs a new session table.
+    is_table_stale: bool,
+    strangers: RejectedSenders,
+    /// When the limit on routers last refused one.
     full_at: Option<Time>,
     outbox: Outbox,
     dial_backs: Outbox,
@@ -99,43 +99,41 @@ pub struct Mesh {
 }
 
 impl Mesh {
-    /// A router that knows nobody yet. `seed` decides its id and its indexes, and no secret.
+    /// A router without peers. `seed` decides its id and session indexes, but no secret.
     pub fn new(now: Time, settings: Settings, seed: u64) -> Self {
         let mut rng = fastrand::Rng::with_seed(seed);
         let id = PeerId::new(rng.u32(..));
-        let (public, addresses, prefixes, links) = Default::default();
-        let (name, port) = (settings.name.clone(), settings.port);
         let (instance, serial) = (rng.u32(..), rng.u32(..1 << 31));
-        let card = MeshRecord {
+        let record = MeshRecord {
             id,
             serial,
             is_open: false,
-            name,
-            port,
-            public,
-            addresses,
-            prefixes,
-            links,
+            name: settings.name.clone(),
+            port: settings.port,
+            public: Vec::new(),
+            addresses: Vec::new(),
+            prefixes: Vec::new(),
+            links: Vec::new(),
         };
         Self {
             id,
             instance,
             settings,
             rng,
-            calls: Calls::default(),
+            handshakes: Handshakes::default(),
             dialer: Dialer::default(),
-            directory: Directory::new(now, card),
+            database: MeshDatabase::new(now, record),
             peers: BTreeMap::new(),
             owners: BTreeMap::new(),
             addresses: Vec::new(),
             prefixes: Vec::new(),
-            openness: Openness::default(),
+            inbound: InboundReachability::default(),
             map: Map::default(),
             ticks: 0,
             tick_at: now,
-            trial_at: Time::NEVER,
-            is_rewired: true,
-            strangers: Strangers::default(),
+            validation_at: Time::NEVER,
+            is_table_stale: true,
+            strangers: RejectedSenders::default(),
             full_at: None,
             outbox: Outbox::new(),
             dial_backs: Outbox::new(),
@@ -143,116 +141,112 @@ impl Mesh {
         }
     }
 
-    /// This router.
     pub fn id(&self) -> PeerId {
         self.id
     }
 
-    /// Takes new keys, or a new limit. Sessions under a key that has gone are made anew.
+    /// Applies new keys or a new limit. Sessions whose key was removed are rekeyed.
     pub fn set_settings(&mut self, now: Time, settings: Settings) {
-        self.peers.values_mut().for_each(|peer| peer.follow_keys(now, &settings.keys));
-        (self.settings, self.is_rewired) = (settings, true);
-        self.directory.touch();
+        self.peers.values_mut().for_each(|peer| peer.retire_old_keys(now, &settings.keys));
+        (self.settings, self.is_table_stale) = (settings, true);
+        self.database.touch();
     }
 
-    /// Sets the addresses that the configured peers stand for.
+    /// Sets the seeds: the addresses that the configured peers resolve to.
     pub fn set_seeds(&mut self, seeds: impl IntoIterator<Item = SocketAddr>) {
         self.dialer.set_seeds(seeds);
-        self.directory.touch();
+        self.database.touch();
     }
 
-    /// Sets this machine's addresses, the important ones first, and the senders that it serves.
+    /// Sets this machine's addresses, the important ones first, and its senders' prefixes.
     pub fn set_addresses(&mut self, addresses: Vec<IpAddr>, prefixes: Vec<Net<IpAddr>>) {
         if addresses != self.addresses {
-            self.dialer.start_afresh();
+            self.dialer.reset_backoff();
             for peer in self.peers.values_mut() {
-                peer.keep_source(|source| addresses.contains(source));
-                peer.beat(&mut self.outbox, true, self.directory.digest());
+                peer.check_source(|source| addresses.contains(source));
+                peer.send_keepalive(&mut self.outbox, true, self.database.digest());
             }
-            self.is_rewired = true;
+            self.is_table_stale = true;
         }
         if (&addresses, &prefixes) != (&self.addresses, &self.prefixes) {
-            self.directory.touch();
+            self.database.touch();
         }
         (self.addresses, self.prefixes) = (addresses, prefixes);
     }
 
-    /// The network says that a datagram for `to` did not arrive. Anybody could say so, and so it
-    /// only serves to explain.
-    pub fn handle_send_error(&mut self, to: SocketAddr, trouble: SendError) {
-        self.dialer.note_trouble(to, trouble);
+    /// Records the network's report that a datagram for `to` did not arrive. Such a report is not
+    /// authenticated, so only diagnostics use it.
+    pub fn handle_send_error(&mut self, to: SocketAddr, error: SendError) {
+        self.dialer.note_error(to, error);
     }
 
-    /// Remembers a caller that is turned away, to explain its silence.
-    pub fn note_stranger(&mut self, now: Time, from: SocketAddr, why: Rejection) {
-        self.strangers.note(now, from, why);
+    /// Records a rejected handshake initiation, so that diagnostics can report its sender.
+    pub fn note_stranger(&mut self, now: Time, from: SocketAddr, reason: Rejection) {
+        self.strangers.note(now, from, reason);
     }
 
-    /// Who has called lately in vain, and why.
+    /// The senders whose handshake initiations were rejected lately, each with the reason.
     pub fn strangers(&self, now: Time) -> impl Iterator<Item = (SocketAddr, Rejection)> {
         self.strangers.current(now)
     }
 
     /// Whether this router has found others, and none of them has this address.
     pub fn is_outside(&self, address: IpAddr) -> bool {
-        self.directory.size() > 1 && self.map.machines.binary_search(&address).is_err()
+        self.database.size() > 1 && self.map.machines.binary_search(&address).is_err()
     }
 
-    /// Whether the configured names should be looked up often, because one leads nowhere.
+    /// Whether a seed does not respond, so that the configured names should be resolved often.
     pub fn misses_a_seed(&self) -> bool {
         self.dialer.misses_a_seed()
     }
 
     /// Whether a router of the mesh has this address, and serves the other hosts of its link too.
     pub fn routes_link_of(&self, address: IpAddr) -> bool {
-        let is_link = |one: &Net<IpAddr>| one.contains(&address) && *one != Net::from(address);
-        let mut others = self.directory.others();
-        others.any(|card| card.addresses.contains(&address) && card.prefixes.iter().any(is_link))
+        let is_link = |net: &Net<IpAddr>| net.contains(&address) && *net != Net::from(address);
+        let mut owners =
+            self.database.others().filter(|record| record.addresses.contains(&address));
+        owners.any(|record| record.prefixes.iter().any(is_link))
     }
 
     /// When to call [`handle_timeout`](Self::handle_timeout) next.
     pub fn poll_timeout(&self) -> Time {
-        self.tick_at.min(self.trial_at).min(self.directory.deadline())
+        self.tick_at.min(self.validation_at).min(self.database.deadline())
     }
 
-    /// The switchboard, if it has changed. The data plane needs it before any datagram is sent.
+    /// The session table, if it has changed. The data plane needs it before any datagram is sent.
     pub fn poll_session_table(&mut self) -> Option<SessionTable> {
-        std::mem::take(&mut self.is_rewired).then(|| {
-            let pending = self.calls.indexes();
-            let pending =
-                pending.map(|(index, one)| (index, one.map(|(id, one)| (id, one.clone()))));
-            let mut table = SessionTable { indexes: pending.collect(), ..SessionTable::default() };
+        std::mem::take(&mut self.is_table_stale).then(|| {
+            let keys = self.settings.keys.clone();
+            let indexes = self.handshakes.indexes().collect();
+            let mut table = SessionTable { keys, indexes, routes: BTreeMap::new() };
             for (id, peer) in &self.peers {
-                let sessions = peer.sessions().iter();
-                table
-                    .indexes
-                    .extend(sessions.map(|one| (one.index, Some((*id, one.session.clone())))));
+                for PeerSession { index, session, .. } in peer.sessions() {
+                    table.indexes.insert(*index, Some((*id, session.clone())));
+                }
                 table.routes.extend(peer.route().map(|route| (*id, route)));
             }
-            SessionTable { keys: self.settings.keys.clone(), ..table }
+            table
         })
     }
 
-    /// The datagrams to send.
     pub fn poll_datagrams(&mut self) -> Vec<(Path, Vec<u8>)> {
         std::mem::take(&mut self.outbox)
     }
 
-    /// The datagrams to send from a new port each.
+    /// The dial-backs to send, each from a new source port.
     pub fn poll_dial_backs(&mut self) -> Vec<(Path, Vec<u8>)> {
         std::mem::take(&mut self.dial_backs)
     }
 
-    /// The next thing that has happened.
     pub fn poll_event(&mut self) -> Option<MeshEvent> {
         self.events.pop_front()
     }
 
-    /// Tells the peers that this router stops, so that they need not wait for its silence.
+    /// Tells the peers that this router stops, so that they need not wait for a timeout.
     pub fn shut_down(&mut self) {
-        self.peers
-            .values()
-            .for_each(|peer| peer.send(&mut self.outbox, [MeshMessage::Bye.encode()]));
+        for peer in self.peers.values() {
+            peer.send(&mut self.outbox, [MeshMessage::Bye.encode()]);
+        }
     }
 
     /// Acts on timers that are due.
@@ -261,49 +255,49 @@ impl Mesh {
         if is_tick {
             self.tick(now);
         }
-        if self.trial_at <= now {
-            self.peers.values_mut().for_each(|peer| peer.try_path(now, &mut self.outbox));
-            self.trial_at =
-                self.peers.values().map(Peer::trial_deadline).min().unwrap_or(Time::NEVER);
+        if self.validation_at <= now {
+            self.peers.values_mut().for_each(|peer| peer.validate_path(now, &mut self.outbox));
+            self.validation_at =
+                self.peers.values().map(Peer::validation_deadline).min().unwrap_or(Time::NEVER);
         }
-        let is_renewed = self.directory.deadline() <= now;
-        if is_renewed {
-            self.renew(now);
+        let is_refresh_due = self.database.deadline() <= now;
+        if is_refresh_due {
+            self.refresh_database(now);
         }
-        if is_tick || is_renewed {
+        if is_tick || is_refresh_due {
             let is_peer = |id| self.peers.contains_key(&id);
-            for ((purpose, remote), attempt) in self.dialer.due(now, &self.directory, is_peer) {
+            for ((purpose, remote), attempt) in self.dialer.due(now, &self.database, is_peer) {
                 let callee = if let Purpose::Link(id) = purpose { Some(id) } else { None };
-                self.call(now, Path { remote, local: None }, callee, attempt);
+                self.send_initiation(now, Path { remote, local: None }, callee, attempt);
             }
         }
     }
 
     fn tick(&mut self, now: Time) {
         (self.tick_at, self.ticks) = (now + TICK, self.ticks.wrapping_add(1));
-        let (beats, digest) = (self.ticks.is_multiple_of(TICKS_PER_BEAT), self.directory.digest());
-        let (mut dead, mut renewals) = (Vec::new(), Vec::new());
+        let keepalive_due = self.ticks.is_multiple_of(TICKS_PER_KEEPALIVE);
+        let digest = self.database.digest();
+        let (mut dead, mut rekeys) = (Vec::new(), Vec::new());
         for (id, peer) in &mut self.peers {
             let before = (peer.route(), peer.sessions().len());
-            if !peer.tick(now, &mut self.outbox, beats, digest) {
+            if !peer.tick(now, &mut self.outbox, keepalive_due, digest) {
                 dead.push(*id);
-            } else if let Some(attempt) = peer.renewal(now, self.id < *id) {
-                renewals.push((peer.path(), *id, attempt));
+            } else if let Some(attempt) = peer.rekey_attempt(now, self.id < *id) {
+                rekeys.push((peer.path(), *id, attempt));
             }
-            self.is_rewired |= before != (peer.route(), peer.sessions().len());
+            self.is_table_stale |= before != (peer.route(), peer.sessions().len());
         }
         self.drop_peers(now, &dead, "it has fallen silent");
-        for (path, id, attempt) in renewals {
-            self.call(now, path, Some(id), attempt);
+        for (path, id, attempt) in rekeys {
+            self.send_initiation(now, path, Some(id), attempt);
         }
-        self.check_openness();
-        self.is_rewired |= self.calls.expire(now);
-        if beats {
-            let is_kept =
-                |index: &u32, peer: &Peer| peer.sessions().iter().any(|one| one.index == *index);
-            self.owners
-                .retain(|index, id| self.peers.get(id).is_some_and(|peer| is_kept(index, peer)));
-            self.directory.forget(now, MEMORY);
+        self.check_inbound();
+        self.is_table_stale |= self.handshakes.expire(now);
+        if keepalive_due {
+            self.owners.retain(|index, id| {
+                self.peers.get(id).is_some_and(|peer| peer.session(*index).is_some())
+            });
+            self.database.forget(now, FORGET_AFTER);
         }
     }
 
@@ -316,59 +310,53 @@ impl Mesh {
         self.peers.values().any(|peer| self.is_across_nat(peer))
     }
 
-    fn check_openness(&mut self) {
-        let has_peers = !self.directory.own().links.is_empty();
-        if let Some(port) = self.openness.tick(has_peers, self.settings.port) {
-            // Behind NAT, a dial-back from the same LAN would prove nothing.
+    fn check_inbound(&mut self) {
+        let has_peers = !self.database.own().links.is_empty();
+        if let Some(port) = self.inbound.tick(has_peers, self.settings.port) {
+            // Behind NAT, a dial-back from the same LAN would not show that outsiders can reach us.
             let is_behind_nat = self.is_behind_nat();
-            let peers = self.peers.values();
-            let peers =
-                peers.filter(|peer| peer.is_up && self.is_across_nat(peer) == is_behind_nat);
-            let peers: Vec<_> = peers.collect();
-            for peer in self.rng.choose_multiple(peers, WITNESSES) {
+            let can_test = |peer: &&Peer| peer.is_up && self.is_across_nat(peer) == is_behind_nat;
+            let peers: Vec<_> = self.peers.values().filter(can_test).collect();
+            for peer in self.rng.choose_multiple(peers, DIAL_BACK_PEERS) {
                 peer.send(&mut self.outbox, [MeshMessage::DialBackRequest(port).encode()]);
             }
         }
-        if self.openness.is_open() != self.directory.own().is_open {
-            self.directory.touch();
+        if self.inbound.is_open() != self.database.own().is_open {
+            self.database.touch();
         }
     }
 
     /// Leaves the mesh, and joins it again under a new id.
     fn renumber(&mut self, now: Time) {
         self.shut_down();
-        self.drop_peers(
-            now,
-            &Vec::from_iter(self.peers.keys().copied()),
-            "this router takes another id",
-        );
-        self.calls.abandon();
-        self.dialer.start_afresh();
+        let ids = Vec::from_iter(self.peers.keys().copied());
+        self.drop_peers(now, &ids, "this router takes another id");
+        self.handshakes.abandon();
+        self.dialer.reset_backoff();
         self.id = PeerId::new(self.rng.u32(..));
         self.events.push_back(MeshEvent::Renumbered(self.id));
-        self.is_rewired = true;
-        self.renew(now);
+        self.is_table_stale = true;
+        self.refresh_database(now);
     }
 
     fn free_index(&mut self) -> u32 {
         loop {
             let index = self.rng.u32(1..);
-            let is_pending =
-                self.calls.granted(index).is_some() || self.calls.placed(index).is_some();
-            if !is_pending && !self.owners.contains_key(&index) {
+            if !self.handshakes.has_index(index) && !self.owners.contains_key(&index) {
                 return index;
             }
         }
     }
 
-    fn call(&mut self, now: Time, path: Path, callee: Option<PeerId>, attempt: u32) {
-        let (index, stamp, name) =
-            (self.free_index(), self.calls.next_stamp(self.instance), self.settings.name.clone());
-        let call = Initiation { index, caller: self.id, callee, stamp, to: path.remote, name };
-        if let Some((calling, datagram)) = call.place(self.settings.keys.for_attempt(attempt)) {
-            self.calls.place(now, Placed { calling, call });
+    fn send_initiation(&mut self, now: Time, path: Path, callee: Option<PeerId>, attempt: u32) {
+        let (index, stamp) = (self.free_index(), self.handshakes.next_timestamp(self.instance));
+        let (caller, to, name) = (self.id, path.remote, self.settings.name.clone());
+        let initiation = Initiation { index, caller, callee, stamp, to, name };
+        let key = self.settings.keys.for_attempt(attempt);
+        if let Some((state, datagram)) = initiation.place(key) {
+            self.handshakes.add_initiated(now, Initiated { state, initiation });
             self.outbox.push((path, datagram));
-            self.is_rewired = true;
+            self.is_table_stale = true;
         }
     }
 
@@ -378,36 +366,34 @@ impl Mesh {
             self.events.extend(was_up.then_some(MeshEvent::Down(*id, cause)));
         }
         if !ids.is_empty() {
-            self.is_rewired = true;
-            self.renew(now);
+            self.is_table_stale = true;
+            self.refresh_database(now);
         }
     }
 
-    /// Where others can call this router: where most peers see it.
+    /// The endpoints at which others can dial this router: those that most peers report for it.
     fn public_addresses(&self) -> Vec<SocketAddr> {
         let mut votes = BTreeMap::<_, usize>::new();
         for peer in self.peers.values() {
-            // A NAT may have changed the port of what we sent first, and never of what we were sent.
-            let port =
-                |seen: SocketAddr| if peer.has_called { seen.port() } else { self.settings.port };
-            let seen = peer.sees_us_at.filter(|seen| is_routable(seen.ip()));
-            if let Some(seen) = seen {
-                *votes.entry(SocketAddr::new(seen.ip(), port(seen))).or_default() += 1;
+            // NAT may have rewritten our port, unless the peer initiated the handshake.
+            if let Some(seen) = peer.sees_us_at.filter(|seen| is_routable(seen.ip())) {
+                let port = if peer.is_inbound { seen.port() } else { self.settings.port };
+                *votes.entry(SocketAddr::new(seen.ip(), port)).or_default() += 1;
             }
         }
-        let mut all: Vec<_> = votes.keys().copied().collect();
-        all.sort_by_key(|one| std::cmp::Reverse(votes[one]));
-        all.truncate(MeshRecord::PUBLIC);
-        all.sort_unstable();
-        if all.is_empty() { self.directory.own().public.clone() } else { all }
+        let mut endpoints: Vec<_> = votes.keys().copied().collect();
+        endpoints.sort_by_key(|endpoint| std::cmp::Reverse(votes[endpoint]));
+        endpoints.truncate(MeshRecord::PUBLIC);
+        endpoints.sort_unstable();
+        if endpoints.is_empty() { self.database.own().public.clone() } else { endpoints }
     }
 
-    /// Brings the own card and the map up to date, and passes on the cards that are new.
-    fn renew(&mut self, now: Time) {
-        let card = MeshRecord {
+    /// Updates our link-state record and the map, and floods the records that are new.
+    fn refresh_database(&mut self, now: Time) {
+        let record = MeshRecord {
             id: self.id,
             serial: 0,
-            is_open: self.openness.is_open(),
+            is_open: self.inbound.is_open(),
             name: self.settings.name.clone(),
             port: self.settings.port,
             public: self.public_addresses(),
@@ -415,20 +401,18 @@ impl Mesh {
             prefixes: self.prefixes.iter().copied().take(MeshRecord::PREFIXES).collect(),
             links: self.peers.iter().filter(|(_, peer)| peer.is_up).map(|(id, _)| *id).collect(),
         };
-        let fresh = self.directory.refresh(now, card, MEMORY);
+        let fresh = self.database.refresh(now, record, FORGET_AFTER);
         let mut encoded = BTreeMap::new();
         for (id, peer) in self.peers.iter().filter(|(_, peer)| peer.is_up) {
-            let new = Vec::from_iter(
-                fresh.iter().filter_map(|one| self.directory.record_to_flood(*id, *one)),
-            );
-            for card in &new {
-                encoded
-                    .entry(card.id)
-                    .or_insert_with(|| MeshMessage::Record((*card).clone().into()).encode());
+            let to_flood = |update: &_| self.database.record_to_flood(*id, *update);
+            let new = Vec::from_iter(fresh.iter().filter_map(to_flood));
+            for record in &new {
+                let encode = || MeshMessage::Record((*record).clone().into()).encode();
+                encoded.entry(record.id).or_insert_with(encode);
             }
-            peer.send(&mut self.outbox, new.iter().map(|card| &encoded[&card.id]));
+            peer.send(&mut self.outbox, new.iter().map(|record| &encoded[&record.id]));
         }
-        let map = self.directory.map();
+        let map = self.database.map();
         if map != self.map {
             self.map = map.clone();
             self.events.push_back(MeshEvent::Map(map));

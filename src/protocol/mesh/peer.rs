@@ -1,73 +1,76 @@
-//! The link with one other router: its sessions, its path, and whether it lives.
+//! The link with one other router: its sessions, its path, and its liveness.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::calls::Handshake;
-use super::gauge::{Gauge, MTUS};
+use super::handshakes::Handshake;
+use super::path_mtu::{MTUS, PathMtu};
 use crate::protocol::database::Agreement;
 use crate::types::Time;
 use crate::wire::mesh::{
     Assembler, Content, Keys, Lane, MeshMessage, Name, Path, PeerRoute, Session,
 };
 
-/// After this many ticks of silence the peer is asked at every tick, and after this many it is gone.
-const DOUBT: u8 = 6;
-const DEATH: u8 = 12;
-/// When the lower router makes a new session. The higher waits a little longer.
-const RENEW: Duration = Duration::from_secs(120);
-const LIFETIME: Duration = Duration::from_secs(180);
+/// After this many silent ticks, each tick asks the peer for a keepalive.
+const PROBE_AFTER: u8 = 6;
+/// After this many silent ticks, the link is down.
+const DEAD_AFTER: u8 = 12;
+/// The session age at which the router with the lower id rekeys. The other waits a little longer.
+const REKEY_AFTER: Duration = Duration::from_secs(120);
+const REJECT_AFTER: Duration = Duration::from_secs(180);
 /// How long a session lasts once its key is no longer valid.
-const NOTICE: Duration = Duration::from_secs(3);
+const OLD_KEY_GRACE: Duration = Duration::from_secs(3);
 const MAX_SESSIONS: usize = 4;
-/// A datagram from another endpoint may be a copy, whose original is at most this much behind.
-const REORDERING: Duration = Duration::from_millis(30);
-/// The time between probes of another path, and how many are sent.
-const TRIAL_INTERVAL: Duration = Duration::from_millis(250);
-const TRIAL_PROBES: u8 = 5;
-/// The token of a probe for the MTU has the size in these low bits, and then the time of sending.
+/// How long to wait for the original of a datagram from a new endpoint, in case that is a replay.
+const REORDER_WINDOW: Duration = Duration::from_millis(30);
+/// The time between path validation probes, and how many are sent.
+const VALIDATION_INTERVAL: Duration = Duration::from_millis(250);
+const VALIDATION_PROBES: u8 = 5;
+/// An MTU probe's token has the size in these low bits, and the time of sending above them.
 const SIZE_BITS: u32 = 11;
 const CLOCK_MASK: u32 = (1 << 20) - 1;
 const CLOCK_STEP: Duration = Duration::from_micros(100);
-/// Marks the token of a probe that tries a path.
-const TRIAL_TOKEN: u32 = 1 << 31;
+/// Marks the token of a path validation probe.
+const VALIDATION_TOKEN: u32 = 1 << 31;
 
 /// The datagrams that wait to be sent.
 pub type Outbox = Vec<(Path, Vec<u8>)>;
 
-pub struct Keyed {
+pub struct PeerSession {
     /// The number under which this router knows the session.
     pub index: u32,
     pub session: Arc<Session>,
     until: Time,
 }
 
-/// Another path that the peer has been heard on. Until it echoes there, that may be a recording.
-struct Trial {
+/// A new path that the peer was heard on. The datagram may have been a replay, so the link moves
+/// there only once a probe is echoed (as in RFC 9000 §8.2).
+struct PathValidation {
     path: Path,
     token: u32,
-    /// The last datagram that came by it.
+    /// The last datagram that came by this path.
     datagram: Vec<u8>,
     probe_at: Time,
     probes: u8,
 }
 
+/// The time of sending, as an MTU probe's token holds it.
 fn clock(now: Time) -> u32 {
     (now.as_micros() / CLOCK_STEP.as_micros() as u64) as u32 & CLOCK_MASK
 }
 
-/// Packs notes into datagrams that fit a path with this MTU.
+/// Packs messages into datagrams that fit a path with this MTU.
 pub fn seal(
     out: &mut Outbox,
     session: &Session,
     (path, mtu): (Path, u16),
-    notes: &[impl AsRef<[u8]>],
+    messages: &[impl AsRef<[u8]>],
 ) {
-    // An empty note only shows that this router lives. On the data lane it wakes no control thread.
-    let is_keepalive = notes.iter().all(|note| note.as_ref().is_empty());
+    // An empty message is a bare keepalive. On the data lane it wakes no control thread.
+    let is_keepalive = messages.iter().all(|message| message.as_ref().is_empty());
     let lane = if is_keepalive { Lane::Data } else { Lane::Control };
-    let records = notes.iter().map(|note| (Content::Control, note.as_ref()));
+    let records = messages.iter().map(|message| (Content::Control, message.as_ref()));
     session.pack((lane, path.payload(mtu)), records, &mut Vec::new(), |datagram| {
         out.push((path, std::mem::take(datagram)));
     });
@@ -75,52 +78,57 @@ pub fn seal(
 
 pub struct Peer {
     pub name: Name,
-    /// Tells it from another router with its id.
+    /// Distinguishes the peer from another router with the same id.
     pub instance: u32,
-    /// The last is the one to send with.
-    sessions: Vec<Keyed>,
+    /// The newest is last, and is used for sending.
+    sessions: Vec<PeerSession>,
     path: Path,
-    trial: Option<Trial>,
-    gauge: Gauge,
-    silence: u8,
-    /// How many calls have tried to renew the session.
-    renewals: u32,
+    validation: Option<PathValidation>,
+    path_mtu: PathMtu,
+    silent_ticks: u8,
+    /// How many initiations have tried to replace the newest session.
+    rekey_attempts: u32,
     pub assembler: Assembler,
-    /// Whether it has spoken in a session. Until then there is no link.
+    /// Whether the peer has sent anything in a session. Until then there is no link.
     pub is_up: bool,
-    /// Whether it was the one that called.
-    pub has_called: bool,
-    /// Where it sees this router.
+    /// Whether the peer initiated the first handshake.
+    pub is_inbound: bool,
+    /// The endpoint that the peer sends to, as its keepalives report.
     pub sees_us_at: Option<SocketAddr>,
-    pub database: Agreement,
+    /// Whether the peer's link-state database matches ours.
+    pub agreement: Agreement,
     pub round_trip: Option<Duration>,
-    /// Whether it has had a dial-back since the last tick.
+    /// Whether the peer was sent a dial-back since the last tick.
     was_dialed_back: bool,
 }
 
 impl Peer {
-    pub fn new(handshake: &Handshake, has_called: bool) -> Self {
+    pub fn new(handshake: &Handshake, is_inbound: bool) -> Self {
         Self {
             name: handshake.name.clone(),
             instance: handshake.instance,
             sessions: Vec::new(),
             path: handshake.path,
-            trial: None,
-            gauge: Gauge::default(),
-            silence: 0,
-            renewals: 0,
+            validation: None,
+            path_mtu: PathMtu::default(),
+            silent_ticks: 0,
+            rekey_attempts: 0,
             assembler: Assembler::default(),
             is_up: false,
-            has_called,
+            is_inbound,
             sees_us_at: None,
-            database: Agreement::default(),
+            agreement: Agreement::default(),
             round_trip: None,
             was_dialed_back: false,
         }
     }
 
-    pub fn sessions(&self) -> &[Keyed] {
+    pub fn sessions(&self) -> &[PeerSession] {
         &self.sessions
+    }
+
+    pub fn session(&self, index: u32) -> Option<&Arc<Session>> {
+        self.sessions.iter().find(|entry| entry.index == index).map(|entry| &entry.session)
     }
 
     pub fn path(&self) -> Path {
@@ -128,141 +136,150 @@ impl Peer {
     }
 
     pub fn mtu(&self) -> Option<u16> {
-        self.gauge.measured()
+        self.path_mtu.measured()
     }
 
-    /// How to send to it.
+    /// What the data plane needs to send to this peer.
     pub fn route(&self) -> Option<PeerRoute> {
         let session = Arc::clone(&self.sessions.last()?.session);
-        Some(PeerRoute { session, path: self.path, mtu: self.gauge.mtu() })
+        Some(PeerRoute { session, path: self.path, mtu: self.path_mtu.mtu() })
     }
 
-    /// Takes a session whose handshake has crossed `path` both ways.
-    pub fn adopt(&mut self, now: Time, index: u32, session: Arc<Session>, path: Path) {
+    /// Adds a session whose handshake has crossed `path` both ways. A silent link moves there.
+    pub fn add_session(&mut self, now: Time, index: u32, session: Arc<Session>, path: Path) {
         self.sessions.drain(..self.sessions.len().saturating_sub(MAX_SESSIONS - 1));
-        self.sessions.push(Keyed { index, session, until: now + LIFETIME });
-        if self.silence >= DOUBT && path.remote != self.path.remote {
+        self.sessions.push(PeerSession { index, session, until: now + REJECT_AFTER });
+        if self.silent_ticks >= PROBE_AFTER && path.remote != self.path.remote {
             self.move_to(path);
         }
-        (self.silence, self.renewals) = (0, 0);
+        (self.silent_ticks, self.rekey_attempts) = (0, 0);
     }
 
     fn move_to(&mut self, path: Path) {
-        (self.path, self.trial, self.gauge) = (path, None, Gauge::default());
+        (self.path, self.validation, self.path_mtu) = (path, None, PathMtu::default());
     }
 
-    /// Sends from whatever address the kernel picks, if ours is not among these.
-    pub fn keep_source(&mut self, is_ours: impl Fn(&std::net::IpAddr) -> bool) {
+    /// Lets the kernel pick the source address, if this machine no longer has the path's.
+    pub fn check_source(&mut self, is_ours: impl Fn(&std::net::IpAddr) -> bool) {
         self.path.local = self.path.local.filter(is_ours);
     }
 
-    pub fn send(&self, out: &mut Outbox, notes: impl IntoIterator<Item = impl AsRef<[u8]>>) {
-        self.send_by(out, (self.path, self.gauge.mtu()), &Vec::from_iter(notes));
+    pub fn send(&self, out: &mut Outbox, messages: impl IntoIterator<Item = impl AsRef<[u8]>>) {
+        self.send_by(out, (self.path, self.path_mtu.mtu()), &Vec::from_iter(messages));
     }
 
-    fn send_by(&self, out: &mut Outbox, route: (Path, u16), notes: &[impl AsRef<[u8]>]) {
-        self.sessions.last().inspect(|keyed| seal(out, &keyed.session, route, notes));
+    fn send_by(&self, out: &mut Outbox, route: (Path, u16), messages: &[impl AsRef<[u8]>]) {
+        self.sessions.last().inspect(|newest| seal(out, &newest.session, route, messages));
     }
 
     /// Answers a request for a dial-back, once a tick at most.
     pub fn dial_back(&mut self, out: &mut Outbox, port: u16) {
         if !std::mem::replace(&mut self.was_dialed_back, true) {
             let path = Path { remote: SocketAddr::new(self.path.remote.ip(), port), ..self.path };
-            self.send_by(out, (path, self.gauge.mtu()), &[MeshMessage::DialBack.encode()]);
+            self.send_by(out, (path, self.path_mtu.mtu()), &[MeshMessage::DialBack.encode()]);
         }
     }
 
-    pub fn beat(&self, out: &mut Outbox, asks: bool, digest: u32) {
-        self.send(out, [MeshMessage::Beat { asks, digest, to: self.path.remote }.encode()]);
+    pub fn send_keepalive(&self, out: &mut Outbox, asks: bool, digest: u32) {
+        let keepalive = MeshMessage::Beat { asks, digest, to: self.path.remote };
+        self.send(out, [keepalive.encode()]);
     }
 
-    /// A datagram of one of its sessions has come by `path`. Of two routers that each use another
-    /// path, the one that `yields` moves first, so that they do not change places for ever.
-    pub fn hear(&mut self, now: Time, (path, datagram): (Path, &[u8]), yields: bool, token: u32) {
+    /// Notes the path of an authentic datagram, and starts to validate a new one. If two routers
+    /// use different paths, one `moves_first`, so that they do not swap paths for ever.
+    pub fn note_path(
+        &mut self,
+        now: Time,
+        (path, datagram): (Path, &[u8]),
+        moves_first: bool,
+        token: u32,
+    ) {
         if path.remote == self.path.remote {
-            (self.trial, self.path.local) = (None, self.path.local.and(path.local));
-        } else if let Some(trial) = self.trial.as_mut().filter(|trial| trial.path == path) {
-            datagram.clone_into(&mut trial.datagram);
+            (self.validation, self.path.local) = (None, self.path.local.and(path.local));
+        } else if let Some(validation) = &mut self.validation
+            && validation.path == path
+        {
+            datagram.clone_into(&mut validation.datagram);
         } else {
-            let probe_at = now + REORDERING + TRIAL_INTERVAL * u32::from(!yields);
-            let (token, datagram) = (token | TRIAL_TOKEN, datagram.to_vec());
-            self.trial = Some(Trial { path, token, datagram, probe_at, probes: 0 });
+            let probe_at = now + REORDER_WINDOW + VALIDATION_INTERVAL * u32::from(!moves_first);
+            let (token, datagram) = (token | VALIDATION_TOKEN, datagram.to_vec());
+            self.validation = Some(PathValidation { path, token, datagram, probe_at, probes: 0 });
         }
     }
 
-    /// A datagram has come again. If it has by the usual path, then what came first was the copy.
-    pub fn hear_again(&mut self, path: Path, datagram: &[u8]) {
-        self.trial.take_if(|trial| path.remote == self.path.remote && trial.datagram == datagram);
+    /// Notes a duplicate datagram. If it came by the current path, then the copy that started path
+    /// validation was a replay.
+    pub fn note_duplicate(&mut self, path: Path, datagram: &[u8]) {
+        let is_current = path.remote == self.path.remote;
+        self.validation.take_if(|validation| is_current && validation.datagram == datagram);
     }
 
-    /// When [`try_path`](Self::try_path) has something to do.
-    pub fn trial_deadline(&self) -> Time {
-        self.trial.as_ref().map_or(Time::NEVER, |trial| trial.probe_at)
+    /// When [`validate_path`](Self::validate_path) is due.
+    pub fn validation_deadline(&self) -> Time {
+        self.validation.as_ref().map_or(Time::NEVER, |validation| validation.probe_at)
     }
 
-    /// Probes the other path that the peer was heard on. Nothing else goes there until it echoes.
-    pub fn try_path(&mut self, now: Time, out: &mut Outbox) {
-        let due = self.trial.take_if(|trial| trial.probe_at <= now);
-        if let Some(trial) = due.filter(|trial| trial.probes < TRIAL_PROBES) {
-            self.send_by(
-                out,
-                (trial.path, self.gauge.mtu()),
-                &[MeshMessage::Probe(trial.token).encode()],
-            );
-            let (probe_at, probes) = (now + TRIAL_INTERVAL, trial.probes + 1);
-            self.trial = Some(Trial { probe_at, probes, ..trial });
+    /// Probes the path under validation, if that is due. Nothing else is sent there until the echo.
+    pub fn validate_path(&mut self, now: Time, out: &mut Outbox) {
+        let due = self.validation.take_if(|validation| validation.probe_at <= now);
+        if let Some(validation) = due.filter(|validation| validation.probes < VALIDATION_PROBES) {
+            let probe = MeshMessage::Probe(validation.token).encode();
+            self.send_by(out, (validation.path, self.path_mtu.mtu()), &[probe]);
+            let (probe_at, probes) = (now + VALIDATION_INTERVAL, validation.probes + 1);
+            self.validation = Some(PathValidation { probe_at, probes, ..validation });
         }
     }
 
-    pub fn take_echo(&mut self, now: Time, token: u32) {
-        let size = token & (TRIAL_TOKEN | ((1 << SIZE_BITS) - 1));
-        if let Some(trial) = self.trial.take_if(|trial| trial.token == token) {
-            self.move_to(trial.path);
+    pub fn handle_echo(&mut self, now: Time, token: u32) {
+        let size = token & (VALIDATION_TOKEN | ((1 << SIZE_BITS) - 1));
+        if let Some(validation) = self.validation.take_if(|validation| validation.token == token) {
+            self.move_to(validation.path);
         } else if let Some(mtu) = MTUS.into_iter().find(|mtu| u32::from(*mtu) == size) {
-            self.gauge.take_echo(mtu);
+            self.path_mtu.handle_echo(mtu);
             let steps = clock(now).wrapping_sub(token >> SIZE_BITS) & CLOCK_MASK;
             self.round_trip = Some(CLOCK_STEP * steps);
         }
     }
 
     pub fn probe(&mut self, now: Time, out: &mut Outbox) {
-        let Some(Keyed { session, .. }) = self.sessions.last() else { return };
-        for mtu in self.gauge.tick(session.take_sent_large()) {
+        let Some(PeerSession { session, .. }) = self.sessions.last() else { return };
+        for mtu in self.path_mtu.tick(session.take_sent_large()) {
             let probe = MeshMessage::Probe(clock(now) << SIZE_BITS | u32::from(mtu));
-            let note = probe.encode_to_fill(session.room(self.path.payload(mtu)));
-            seal(out, session, (self.path, mtu), &[note]);
+            let message = probe.encode_to_fill(session.room(self.path.payload(mtu)));
+            seal(out, session, (self.path, mtu), &[message]);
         }
     }
 
-    /// Returns whether it still lives. Counting ticks makes a stall of our own harmless.
-    pub fn tick(&mut self, now: Time, out: &mut Outbox, beats: bool, digest: u32) -> bool {
-        self.sessions.retain(|one| one.until > now);
-        let heard = self.sessions.iter().filter(|one| one.session.take_heard()).count();
-        self.silence = if heard > 0 { 0 } else { self.silence + 1 };
-        let asks = self.silence >= DOUBT || !self.is_up || !self.database.holds(digest);
-        if asks || self.gauge.is_starting() {
-            self.beat(out, asks, digest);
-        } else if beats {
+    /// Returns whether the peer is still alive. Silence is counted in ticks and not in time, so a
+    /// stall of this router ends no link.
+    pub fn tick(&mut self, now: Time, out: &mut Outbox, keepalive_due: bool, digest: u32) -> bool {
+        self.sessions.retain(|entry| entry.until > now);
+        let heard = self.sessions.iter().filter(|entry| entry.session.take_heard()).count();
+        self.silent_ticks = if heard > 0 { 0 } else { self.silent_ticks + 1 };
+        let asks = self.silent_ticks >= PROBE_AFTER || !self.is_up || !self.agreement.holds(digest);
+        if asks || self.path_mtu.is_starting() {
+            self.send_keepalive(out, asks, digest);
+        } else if keepalive_due {
             self.send(out, [b""]);
         }
         if self.is_up {
             self.probe(now, out);
         }
         self.was_dialed_back = false;
-        self.silence < DEATH && !self.sessions.is_empty()
+        self.silent_ticks < DEAD_AFTER && !self.sessions.is_empty()
     }
 
-    /// Gives notice to the sessions whose key is no longer valid.
-    pub fn follow_keys(&mut self, now: Time, keys: &Keys) {
-        let invalid = self.sessions.iter_mut().filter(|one| !keys.allows(one.session.key()));
-        invalid.for_each(|one| one.until = one.until.min(now + NOTICE));
+    /// Shortens the life of the sessions whose key is no longer valid.
+    pub fn retire_old_keys(&mut self, now: Time, keys: &Keys) {
+        let invalid = self.sessions.iter_mut().filter(|entry| !keys.allows(entry.session.key()));
+        invalid.for_each(|entry| entry.until = entry.until.min(now + OLD_KEY_GRACE));
     }
 
-    /// If it is time to call for a new session, the number of calls before this one.
-    pub fn renewal(&mut self, now: Time, is_lower: bool) -> Option<u32> {
-        let margin = (LIFETIME - RENEW) / if is_lower { 1 } else { 2 };
-        let is_due = self.sessions.last().is_some_and(|one| one.until - now < margin);
-        self.renewals += u32::from(is_due);
-        is_due.then(|| self.renewals - 1)
+    /// If it is time to rekey, returns the number of earlier attempts.
+    pub fn rekey_attempt(&mut self, now: Time, has_lower_id: bool) -> Option<u32> {
+        let margin = (REJECT_AFTER - REKEY_AFTER) / if has_lower_id { 1 } else { 2 };
+        let is_due = self.sessions.last().is_some_and(|entry| entry.until - now < margin);
+        self.rekey_attempts += u32::from(is_due);
+        is_due.then(|| self.rekey_attempts - 1)
     }
 }

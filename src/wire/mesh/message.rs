@@ -1,4 +1,4 @@
-//! What two routers of a mesh tell each other.
+//! The control messages that two routers of a mesh exchange inside a session.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -7,47 +7,45 @@ use crate::types::Net;
 use crate::wire::Malformed;
 use crate::wire::reader::Reader;
 
-const BEAT: u8 = 1;
+const KEEPALIVE: u8 = 1;
 const PROBE: u8 = 2;
 const ECHO: u8 = 3;
-const CARD: u8 = 4;
+const RECORD: u8 = 4;
 const SUMMARY: u8 = 5;
 const BYE: u8 = 6;
 const DIAL_BACK_REQUEST: u8 = 7;
 const DIAL_BACK: u8 = 8;
 const ID_TAKEN: u8 = 9;
 
-/// What a router says of itself to the whole mesh.
+/// A router's link-state record, which is flooded to the whole mesh.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct MeshRecord {
-    /// The router.
     pub id: PeerId,
-    /// A later card has a higher one. The first is random, so that two routers with one id differ.
+    /// Rises with each change. The first is random, so that two routers with one id differ.
     pub serial: u32,
-    /// Whether others can call it.
+    /// Whether other routers can start a handshake with this one.
     pub is_open: bool,
-    /// Its name.
     pub name: Name,
-    /// The UDP port that it listens on.
+    /// The UDP port that the router listens on.
     pub port: u16,
-    /// Where to call it, as its peers see it.
+    /// The endpoints at which the router's peers see it.
     pub public: Vec<SocketAddr>,
-    /// Its own addresses.
+    /// The addresses of the router's machine.
     pub addresses: Vec<IpAddr>,
-    /// The senders that it serves.
+    /// The prefixes of the senders that the router serves.
     pub prefixes: Vec<Net<IpAddr>>,
-    /// The routers that it has a link with, sorted.
+    /// The router's peers, sorted.
     pub links: Vec<PeerId>,
 }
 
 impl MeshRecord {
-    /// The most of `public`.
+    /// The most entries in `public`.
     pub const PUBLIC: usize = 4;
-    /// The most of `addresses`.
+    /// The most entries in `addresses`.
     pub const ADDRESSES: usize = 32;
-    /// The most of `prefixes`.
+    /// The most entries in `prefixes`.
     pub const PREFIXES: usize = 512;
-    /// The most of `links`, and of routers in any mesh.
+    /// The most entries in `links`, and the most routers in any mesh.
     pub const LINKS: usize = 4096;
 }
 
@@ -56,26 +54,26 @@ impl MeshRecord {
 pub enum MeshMessage {
     /// The sender is alive.
     Beat {
-        /// Whether it wants a beat back at once.
+        /// Whether the sender wants a keepalive back at once.
         asks: bool,
-        /// A hash of the cards that it goes by.
+        /// A hash of the sender's link-state database.
         digest: u32,
-        /// Where it sends this to.
+        /// The endpoint that this message is sent to.
         to: SocketAddr,
     },
-    /// Tries a path, or a size. It is padded to that size, and gets an echo with its token.
+    /// Tests a path or an MTU. An MTU probe is padded to size. The reply is an echo of the token.
     Probe(u32),
-    /// A probe has come.
+    /// The reply to a probe.
     Echo(u32),
-    /// News of a router.
+    /// A link-state update.
     Record(Box<MeshRecord>),
-    /// The serials of the cards that the sender has, by id. It wants those that are newer.
+    /// The id and serial of each record that the sender has. The reply is the newer records.
     Summary(Vec<(PeerId, u32)>),
     /// The sender stops.
     Bye,
     /// Asks for a dial-back to this port of the sender's address.
     DialBackRequest(u16),
-    /// It is sent from a new port, and so passes no NAT or firewall that lets only replies in.
+    /// Comes from a new port, and so passes no NAT or firewall that lets only replies in.
     DialBack,
     /// Another router has the receiver's id.
     IdTaken,
@@ -86,41 +84,40 @@ fn put_list<T>(bytes: &mut Vec<u8>, items: &[T], put: impl Fn(&mut Vec<u8>, &T))
     items.iter().for_each(|item| put(bytes, item));
 }
 
-fn list<'a, T>(
+fn parse_list<'a, T>(
     body: &mut Reader<'a>,
-    most: usize,
+    limit: usize,
     item: impl FnMut(&mut Reader<'a>) -> Result<T, Malformed>,
 ) -> Result<Vec<T>, Malformed> {
-    let count = Some(usize::from(body.u16()?)).filter(|count| *count <= most);
+    let count = Some(usize::from(body.u16()?)).filter(|count| *count <= limit);
     body.repeat(count.ok_or(Malformed::BadField)?, item)
 }
 
 impl MeshMessage {
-    /// Its bytes.
     pub fn encode(&self) -> Vec<u8> {
         let word = |kind, value: u32| [&[kind][..], &value.to_be_bytes()].concat();
         let mut bytes;
         match self {
             Self::Beat { asks, digest, to } => {
-                bytes = word(BEAT, *digest);
+                bytes = word(KEEPALIVE, *digest);
                 bytes.push((*asks).into());
                 put_socket(&mut bytes, *to);
             }
             Self::Probe(token) => bytes = word(PROBE, *token),
             Self::Echo(token) => bytes = word(ECHO, *token),
-            Self::Record(card) => {
-                bytes = word(CARD, card.id.0);
-                bytes.extend(card.serial.to_be_bytes());
-                bytes.push(card.is_open.into());
-                card.name.put(&mut bytes);
-                bytes.extend(card.port.to_be_bytes());
-                put_list(&mut bytes, &card.public, |bytes, one| put_socket(bytes, *one));
-                put_list(&mut bytes, &card.addresses, |bytes, one| put_ip(bytes, *one));
-                put_list(&mut bytes, &card.prefixes, |bytes, one| {
-                    put_ip(bytes, one.addr());
-                    bytes.push(one.prefix_len());
+            Self::Record(record) => {
+                bytes = word(RECORD, record.id.0);
+                bytes.extend(record.serial.to_be_bytes());
+                bytes.push(record.is_open.into());
+                record.name.put(&mut bytes);
+                bytes.extend(record.port.to_be_bytes());
+                put_list(&mut bytes, &record.public, |bytes, at| put_socket(bytes, *at));
+                put_list(&mut bytes, &record.addresses, |bytes, ip| put_ip(bytes, *ip));
+                put_list(&mut bytes, &record.prefixes, |bytes, prefix| {
+                    put_ip(bytes, prefix.addr());
+                    bytes.push(prefix.prefix_len());
                 });
-                put_list(&mut bytes, &card.links, |bytes, id| bytes.extend(id.0.to_be_bytes()));
+                put_list(&mut bytes, &record.links, |bytes, id| bytes.extend(id.0.to_be_bytes()));
             }
             Self::Summary(serials) => {
                 bytes = vec![SUMMARY];
@@ -138,25 +135,26 @@ impl MeshMessage {
         bytes
     }
 
-    /// Its bytes, padded so that its record fills `room`.
+    /// Encodes the message, padded so that its record takes `room` bytes.
     pub fn encode_to_fill(&self, room: usize) -> Vec<u8> {
         let mut bytes = self.encode();
         bytes.resize(room - records::HEADER, 0);
         bytes
     }
 
-    /// Reads one. Bytes after its end are ignored.
+    /// Bytes after the end of the message are ignored.
     pub fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
         let body = &mut Reader(bytes);
         Ok(match body.u8()? {
-            BEAT => {
+            KEEPALIVE => {
                 Self::Beat { digest: body.u32()?, asks: body.u8()? & 1 != 0, to: body.socket()? }
             }
             PROBE => Self::Probe(body.u32()?),
             ECHO => Self::Echo(body.u32()?),
-            CARD => Self::Record(Box::new(card(body)?)),
+            RECORD => Self::Record(Box::new(parse_record(body)?)),
             SUMMARY => {
-                Self::Summary(list(body, MeshRecord::LINKS, |one| Ok((one.peer()?, one.u32()?)))?)
+                let entry = |body: &mut Reader| Ok((body.peer()?, body.u32()?));
+                Self::Summary(parse_list(body, MeshRecord::LINKS, entry)?)
             }
             BYE => Self::Bye,
             DIAL_BACK_REQUEST => Self::DialBackRequest(body.u16()?),
@@ -167,23 +165,23 @@ impl MeshMessage {
     }
 }
 
-fn card(body: &mut Reader) -> Result<MeshRecord, Malformed> {
-    let prefix = |one: &mut Reader| {
-        let prefix = Net::new(one.ip()?, one.u8()?).filter(|prefix| *prefix == prefix.trunc());
+fn parse_record(body: &mut Reader) -> Result<MeshRecord, Malformed> {
+    let prefix = |body: &mut Reader| {
+        let prefix = Net::new(body.ip()?, body.u8()?).filter(|prefix| *prefix == prefix.trunc());
         prefix.ok_or(Malformed::BadAddress)
     };
-    let card = MeshRecord {
+    let record = MeshRecord {
         id: body.peer()?,
         serial: body.u32()?,
         is_open: body.u8()? & 1 != 0,
         name: body.name()?,
         port: body.u16()?,
-        public: list(body, MeshRecord::PUBLIC, Reader::socket)?,
-        addresses: list(body, MeshRecord::ADDRESSES, Reader::ip)?,
-        prefixes: list(body, MeshRecord::PREFIXES, prefix)?,
-        links: list(body, MeshRecord::LINKS, Reader::peer)?,
+        public: parse_list(body, MeshRecord::PUBLIC, Reader::socket)?,
+        addresses: parse_list(body, MeshRecord::ADDRESSES, Reader::ip)?,
+        prefixes: parse_list(body, MeshRecord::PREFIXES, prefix)?,
+        links: parse_list(body, MeshRecord::LINKS, Reader::peer)?,
     };
-    card.links.is_sorted().then_some(card).ok_or(Malformed::BadField)
+    record.links.is_sorted().then_some(record).ok_or(Malformed::BadField)
 }
 
 #[cfg(test)]
@@ -192,9 +190,9 @@ mod tests {
     use crate::wire::hex;
 
     #[test]
-    fn each_note_has_the_bytes_that_the_manual_gives() {
+    fn each_message_has_the_bytes_that_the_manual_gives() {
         let (to, mapped) = ("192.0.2.1:2189".parse().unwrap(), "0000".repeat(5) + "ffff");
-        let card = MeshRecord {
+        let record = MeshRecord {
             id: PeerId(7),
             serial: 2,
             is_open: true,
@@ -207,7 +205,7 @@ mod tests {
         };
         let name = format!("6162{}", "00".repeat(30));
         let lists = format!("0001 {mapped}c0000201 088d  0000  0001 {mapped}0a010000 10");
-        for (note, text) in [
+        for (message, text) in [
             (
                 MeshMessage::Beat { asks: true, digest: 5, to },
                 format!("01 00000005 01 {mapped}c0000201 088d"),
@@ -215,7 +213,7 @@ mod tests {
             (MeshMessage::Probe(1500), "02 000005dc".into()),
             (MeshMessage::Echo(1500), "03 000005dc".into()),
             (
-                MeshMessage::Record(card.into()),
+                MeshMessage::Record(record.into()),
                 format!("04 00000007 00000002 01 {name} 088d {lists} 0002 00000001 00000009"),
             ),
             (MeshMessage::Summary(vec![(PeerId(7), 2)]), "05 0001 00000007 00000002".into()),
@@ -224,8 +222,8 @@ mod tests {
             (MeshMessage::DialBack, "08".into()),
             (MeshMessage::IdTaken, "09".into()),
         ] {
-            assert_eq!(note.encode(), hex(&text));
-            assert_eq!(MeshMessage::parse(&hex(&text)), Ok(note));
+            assert_eq!(message.encode(), hex(&text));
+            assert_eq!(MeshMessage::parse(&hex(&text)), Ok(message));
         }
     }
 }

@@ -1,7 +1,7 @@
 //! The datagrams of the mesh. `docs/mesh-protocol.md` has their layouts.
 //!
-//! A *call* and its *answer* make a [`Session`]. All else travels inside one, as records: IP
-//! packets, and the [`MeshMessage`]s that routers write each other.
+//! A handshake initiation and its response make a [`Session`]. All else travels inside a session,
+//! as records that each hold an IP packet or a [`MeshMessage`].
 
 mod handshake;
 mod key;
@@ -24,13 +24,12 @@ use super::Malformed;
 use super::reader::Reader;
 use crate::types::{Family, MESH_BASE, MESH_IDS, named_counters};
 
-/// The high bits of a datagram's first byte. No IP packet starts so.
+/// The high bits of a datagram's first byte. No IP packet starts with them.
 const MARK: u8 = 0xb0;
 const PLAINTEXT: u8 = 0x08;
-/// The first byte and the index.
-const ENVELOPE: usize = 5;
-/// The most bytes of a name.
-const NAME: usize = 32;
+/// The length of the first byte and the session index.
+const ENVELOPE_LEN: usize = 5;
+const NAME_LEN: usize = 32;
 
 named_counters! {
     /// Why a datagram was not taken.
@@ -58,12 +57,12 @@ impl From<Malformed> for Rejection {
     }
 }
 
-/// A router of the mesh. Each draws its own at random when it starts.
+/// The id of a router in the mesh. Each router draws its own at random when it starts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct PeerId(u32);
 
 impl PeerId {
-    /// The id that this number falls on.
+    /// Reduces any number to a valid id.
     pub fn new(number: u32) -> Self {
         Self(number % MESH_IDS)
     }
@@ -74,7 +73,7 @@ impl PeerId {
         base.with_bits(base.bits() + u128::from(self.0))
     }
 
-    /// That address in each family.
+    /// The router's mesh address in each family.
     pub fn addresses(self) -> [IpAddr; 2] {
         [self.address::<Ipv4Addr>().into(), self.address::<Ipv6Addr>().into()]
     }
@@ -92,19 +91,19 @@ impl fmt::Display for PeerId {
     }
 }
 
-/// What a router calls itself: at most 32 letters, digits, dots, hyphens and underscores.
+/// A router's name: at most 32 letters, digits, dots, hyphens and underscores.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Name(String);
 
 impl Name {
-    /// As much of `text` as a name may hold.
+    /// Drops the characters that a name may not hold, and cuts the rest to length.
     pub fn new(text: &str) -> Self {
         let is_plain = |c: &char| c.is_ascii_alphanumeric() || ".-_".contains(*c);
-        Self(text.chars().filter(is_plain).take(NAME).collect())
+        Self(text.chars().filter(is_plain).take(NAME_LEN).collect())
     }
 
     fn put(&self, bytes: &mut Vec<u8>) {
-        bytes.extend(self.0.bytes().chain(std::iter::repeat(0)).take(NAME));
+        bytes.extend(self.0.bytes().chain(std::iter::repeat(0)).take(NAME_LEN));
     }
 }
 
@@ -114,25 +113,23 @@ impl fmt::Display for Name {
     }
 }
 
-/// What a datagram is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
-    /// It asks for a session.
+    /// The first handshake message.
     Initiation,
-    /// It grants one.
+    /// The second handshake message.
     Response,
-    /// It belongs to one.
+    /// A datagram of a session.
     Lane(Lane),
 }
 
-/// What can be read of a datagram without a key.
+/// The header of a datagram, which can be read without a key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Envelope {
-    /// What it is for.
     pub kind: Kind,
-    /// Whether its sender has a key.
+    /// Whether the rest is encrypted.
     pub is_sealed: bool,
-    /// The number under which the receiver knows the session. A call has its version here.
+    /// The number under which the receiver knows the session. An initiation has its version here.
     pub index: u32,
 }
 
@@ -140,7 +137,6 @@ impl Envelope {
     const KINDS: [Kind; 4] =
         [Kind::Initiation, Kind::Response, Kind::Lane(Lane::Control), Kind::Lane(Lane::Data)];
 
-    /// Reads the start of a datagram.
     #[inline]
     pub fn parse(datagram: &[u8]) -> Result<Self, Rejection> {
         match *datagram {
@@ -154,8 +150,8 @@ impl Envelope {
     }
 
     #[inline]
-    fn bytes(self) -> [u8; ENVELOPE] {
-        let kind = Self::KINDS.iter().position(|one| *one == self.kind).unwrap_or(0) as u8;
+    fn bytes(self) -> [u8; ENVELOPE_LEN] {
+        let kind = Self::KINDS.iter().position(|kind| *kind == self.kind).unwrap_or(0) as u8;
         let [a, b, c, d] = self.index.to_be_bytes();
         [MARK | kind | if self.is_sealed { 0 } else { PLAINTEXT }, a, b, c, d]
     }
@@ -184,7 +180,7 @@ impl Reader<'_> {
     }
 
     fn name(&mut self) -> Result<Name, Malformed> {
-        Ok(Name::new(&String::from_utf8_lossy(&self.take::<NAME>()?)))
+        Ok(Name::new(&String::from_utf8_lossy(&self.take::<NAME_LEN>()?)))
     }
 
     fn ip(&mut self) -> Result<IpAddr, Malformed> {

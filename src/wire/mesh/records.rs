@@ -1,5 +1,5 @@
-//! Fills datagrams with records. Small ones share a datagram, and large ones are cut in pieces, so
-//! that the network below never has to fragment.
+//! Packs records, each an IP packet or a control message, into datagrams. Small records share a
+//! datagram, and large ones are fragmented here, so that the network below never has to.
 
 use super::Rejection;
 use crate::wire::Malformed;
@@ -7,21 +7,21 @@ use crate::wire::reader::Reader;
 
 /// Ends a datagram. What follows is ignored.
 const PADDING: u8 = 0;
-/// Added to a record's type if it is a piece.
-const PIECE: u8 = 0x80;
+/// Added to a record's type if the record is a fragment.
+const FRAGMENT: u8 = 0x80;
 /// The type and the length.
 pub(super) const HEADER: usize = 3;
-/// A piece also has the whole's number and length, and its own offset.
-const PIECE_HEADER: usize = HEADER + 8;
-/// How many records may be coming in pieces at once.
-const OPEN: usize = 4;
+/// A fragment also has the serial and length of the whole record, and its own offset.
+const FRAGMENT_HEADER: usize = HEADER + 8;
+/// How many records may be in reassembly at once.
+const MAX_PARTIALS: usize = 4;
 
 /// What a record holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Content {
     /// An IP packet.
     Packet = 1,
-    /// A [`MeshMessage`](super::Note).
+    /// A [`MeshMessage`](super::MeshMessage).
     Control = 2,
 }
 
@@ -30,8 +30,8 @@ fn put_header(datagram: &mut Vec<u8>, kind: u8, length: usize) {
     datagram.extend_from_slice(&[kind, high, low]);
 }
 
-/// Gives `emit` each datagram's records, in order. The kernel sends datagrams of one size in one
-/// call, so one that is a little shorter than the last is padded.
+/// Gives `emit` each datagram's records, in order. The kernel takes datagrams of equal size in one
+/// system call, so a datagram that is a little shorter than the one before is padded.
 #[inline]
 pub(super) fn pack<'a>(
     records: impl Iterator<Item = (Content, &'a [u8])>,
@@ -39,13 +39,13 @@ pub(super) fn pack<'a>(
     serial: impl Fn() -> u32,
     mut emit: impl FnMut(&[u8]),
 ) {
-    let (mut datagram, mut last) = (Vec::with_capacity(room), 0);
+    let (mut datagram, mut last_length) = (Vec::with_capacity(room), 0);
     let mut flush = |datagram: &mut Vec<u8>, may_pad: bool| {
         if !datagram.is_empty() {
-            if may_pad && (last * 3 / 4..last).contains(&datagram.len()) {
-                datagram.resize(last, PADDING);
+            if may_pad && (last_length * 3 / 4..last_length).contains(&datagram.len()) {
+                datagram.resize(last_length, PADDING);
             }
-            last = datagram.len();
+            last_length = datagram.len();
             emit(datagram);
             datagram.clear();
         }
@@ -59,26 +59,28 @@ pub(super) fn pack<'a>(
             datagram.extend_from_slice(body);
             continue;
         }
-        let (step, serial) =
-            (body.len().div_ceil(body.len().div_ceil(room - PIECE_HEADER)), serial());
-        for (piece, offset) in body.chunks(step).zip((0..).step_by(step)) {
-            put_header(&mut datagram, content as u8 | PIECE, PIECE_HEADER - HEADER + piece.len());
+        let count = body.len().div_ceil(room - FRAGMENT_HEADER);
+        let (step, serial) = (body.len().div_ceil(count), serial());
+        for (fragment, offset) in body.chunks(step).zip((0..).step_by(step)) {
+            let length = FRAGMENT_HEADER - HEADER + fragment.len();
+            put_header(&mut datagram, content as u8 | FRAGMENT, length);
             datagram.extend_from_slice(&serial.to_be_bytes());
             datagram.extend([body.len(), offset].iter().flat_map(|n| (*n as u16).to_be_bytes()));
-            datagram.extend_from_slice(piece);
+            datagram.extend_from_slice(fragment);
             flush(&mut datagram, true);
         }
     }
     flush(&mut datagram, false);
 }
 
+/// A record in reassembly.
 struct Partial {
     serial: u32,
     bytes: Vec<u8>,
     missing: usize,
 }
 
-/// Reads one lane's records, and puts pieces together.
+/// Reads one lane's records, and reassembles fragments.
 #[derive(Default)]
 pub struct Assembler {
     /// The oldest first.
@@ -87,34 +89,38 @@ pub struct Assembler {
 }
 
 impl Assembler {
-    /// Gives `take` each record that `plain` holds or completes.
+    /// Gives `take` each record that `plaintext` holds or completes.
     #[inline]
     pub fn read(
         &mut self,
-        plain: &[u8],
+        plaintext: &[u8],
         mut take: impl FnMut(Content, &[u8]),
     ) -> Result<(), Rejection> {
-        let mut rest = Reader(plain);
+        let mut rest = Reader(plaintext);
         while let Some(kind) = rest.u8().ok().filter(|kind| *kind != PADDING) {
             let length = rest.u16()?.into();
             let body;
             (body, rest.0) = rest.0.split_at_checked(length).ok_or(Malformed::Truncated)?;
             let known = [Content::Packet, Content::Control];
             // A later version may have more types.
-            match known.into_iter().find(|content| *content as u8 == kind & !PIECE) {
+            match known.into_iter().find(|content| *content as u8 == kind & !FRAGMENT) {
                 None => {}
-                Some(content) if kind & PIECE == 0 => take(content, body),
-                Some(content) => self.add(Reader(body))?.iter().for_each(|all| take(content, all)),
+                Some(content) if kind & FRAGMENT == 0 => take(content, body),
+                Some(content) => {
+                    self.add(Reader(body))?.iter().for_each(|whole| take(content, whole))
+                }
             }
         }
         Ok(())
     }
 
-    /// No piece comes twice, since no datagram does.
-    fn add(&mut self, mut piece: Reader) -> Result<Option<Vec<u8>>, Malformed> {
-        let (serial, length, offset) = (piece.u32()?, piece.u16()?.into(), piece.u16()?.into());
-        let at = self.partials.iter().position(|one| one.serial == serial).unwrap_or_else(|| {
-            if self.partials.len() == OPEN {
+    /// Returns the record that a fragment completes. The replay window has removed duplicates.
+    fn add(&mut self, mut fragment: Reader) -> Result<Option<Vec<u8>>, Malformed> {
+        let (serial, length, offset) =
+            (fragment.u32()?, fragment.u16()?.into(), fragment.u16()?.into());
+        let known = self.partials.iter().position(|partial| partial.serial == serial);
+        let at = known.unwrap_or_else(|| {
+            if self.partials.len() == MAX_PARTIALS {
                 self.partials.remove(0);
                 self.losses += 1;
             }
@@ -122,13 +128,13 @@ impl Assembler {
             self.partials.len() - 1
         });
         let Partial { bytes, missing, .. } = &mut self.partials[at];
-        let place = bytes.get_mut(offset..offset + piece.0.len()).ok_or(Malformed::BadField)?;
-        place.copy_from_slice(piece.0);
-        *missing = missing.saturating_sub(piece.0.len());
+        let slot = bytes.get_mut(offset..offset + fragment.0.len()).ok_or(Malformed::BadField)?;
+        slot.copy_from_slice(fragment.0);
+        *missing = missing.saturating_sub(fragment.0.len());
         Ok((*missing == 0).then(|| self.partials.remove(at).bytes))
     }
 
-    /// How many records were given up since the last call, because a piece never came.
+    /// How many records were given up since the last call, because a fragment never came.
     pub fn take_losses(&mut self) -> u64 {
         std::mem::take(&mut self.losses)
     }
@@ -142,17 +148,19 @@ mod tests {
     use crate::wire::hex;
 
     fn packed(records: &[Vec<u8>], room: usize) -> Vec<Vec<u8>> {
-        let (mut all, serial) = (Vec::new(), Cell::new(0));
+        let (mut datagrams, serial) = (Vec::new(), Cell::new(0));
         let records = records.iter().map(|body| (Content::Packet, &body[..]));
-        pack(records, room, || serial.replace(serial.get() + 1), |one| all.push(one.to_vec()));
-        all
+        let next_serial = || serial.replace(serial.get() + 1);
+        pack(records, room, next_serial, |bytes| datagrams.push(bytes.to_vec()));
+        datagrams
     }
 
     #[test]
     fn small_records_share_a_datagram_and_a_large_one_is_cut_evenly() {
-        let all = packed(&[hex("aa"), hex("bbcc"), vec![0xdd; 15]], 17);
-        let piece = |offset| hex(&format!("81 000d 00000000 000f {offset:04x} dddddddddd"));
-        assert_eq!(all, [hex("01 0001 aa  01 0002 bbcc"), piece(0), piece(5), piece(10)]);
+        let datagrams = packed(&[hex("aa"), hex("bbcc"), vec![0xdd; 15]], 17);
+        let fragment = |offset| hex(&format!("81 000d 00000000 000f {offset:04x} dddddddddd"));
+        let shared = hex("01 0001 aa  01 0002 bbcc");
+        assert_eq!(datagrams, [shared, fragment(0), fragment(5), fragment(10)]);
     }
 
     #[test]
@@ -163,10 +171,10 @@ mod tests {
             let lengths: Vec<_> = (0..200).map(|_| rng.usize(..1600)).chain(lengths).collect();
             let body = |length| (0..length).map(|_| rng.u8(..)).collect();
             let mut records: Vec<Vec<u8>> = lengths.into_iter().map(body).collect();
-            let (mut all, mut assembler, mut got) =
-                (packed(&records, room), Assembler::default(), vec![]);
-            all.chunks_mut(2).for_each(<[_]>::reverse);
-            for datagram in all {
+            let mut datagrams = packed(&records, room);
+            let (mut assembler, mut got) = (Assembler::default(), vec![]);
+            datagrams.chunks_mut(2).for_each(<[_]>::reverse);
+            for datagram in datagrams {
                 assert!(datagram.len() <= room);
                 assembler.read(&datagram, |_, body| got.push(body.to_vec())).unwrap();
             }

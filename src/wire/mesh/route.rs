@@ -1,4 +1,4 @@
-//! Where a datagram goes, and how large it may be.
+//! The paths and sessions that the mesh's control plane shares with its data plane.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
@@ -11,27 +11,24 @@ use super::session::Session;
 /// The two ends of a datagram.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Path {
-    /// The other router.
     pub remote: SocketAddr,
     /// This machine's address, unless the kernel is to pick it.
     pub local: Option<IpAddr>,
 }
 
 impl Path {
-    /// The UDP payload of an IP packet of `mtu` bytes.
+    /// The size of the UDP payload in an IP packet of `mtu` bytes.
     pub fn payload(&self, mtu: u16) -> usize {
         usize::from(mtu) - if self.remote.is_ipv4() { 28 } else { 48 }
     }
 }
 
-/// All that it takes to send to a peer.
+/// What is needed to send to a peer.
 #[derive(Clone)]
 pub struct PeerRoute {
     /// The newest session.
     pub session: Arc<Session>,
-    /// Where the peer is.
     pub path: Path,
-    /// The largest IP packet that arrives there.
     pub mtu: u16,
 }
 
@@ -42,18 +39,16 @@ impl PartialEq for PeerRoute {
     }
 }
 
-/// What the data plane must know, to take datagrams and to send them.
+/// What the data plane must know to receive and send datagrams.
 #[derive(Clone, Default)]
 pub struct SessionTable {
-    /// The valid keys.
     pub keys: Keys,
-    /// The indexes that datagrams may come to. One that awaits an answer has no session yet.
+    /// The session indexes in use. One that awaits a handshake response has no session yet.
     pub indexes: BTreeMap<u32, Option<(PeerId, Arc<Session>)>>,
-    /// The way to each peer.
     pub routes: BTreeMap<PeerId, PeerRoute>,
 }
 
-/// Why a call does not arrive, where the network says so.
+/// The network's report of why a datagram was not delivered.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SendError {
     /// Nothing listens on the port, or a firewall rejects it.

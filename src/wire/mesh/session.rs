@@ -1,4 +1,5 @@
-//! Seals and opens the datagrams between two routers. Any thread may use a session at any time.
+//! Encrypts and decrypts the datagrams between two routers, and rejects replays. Any thread may use
+//! a session at any time.
 
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 
@@ -7,85 +8,87 @@ use snow::StatelessTransportState;
 
 use super::key::Key;
 use super::records::{self, Content};
-use super::{ENVELOPE, Envelope, Kind, Rejection};
+use super::{ENVELOPE_LEN, Envelope, Kind, Rejection};
 
-/// The envelope and the counter.
-const HEADER: usize = ENVELOPE + 7;
+/// The length of the envelope and the counter.
+const HEADER: usize = ENVELOPE_LEN + 7;
 const TAG: usize = 16;
-/// Records of this many bytes fit the narrowest path.
-const SMALL: usize = 500;
-/// A datagram may be overtaken by almost 64 times this many others.
-const WORDS: usize = 64;
+/// This many bytes of records fit the smallest path MTU.
+const ALWAYS_FITS: usize = 500;
+/// The replay window has this many words. A datagram may be overtaken by almost 64 times as many.
+const WINDOW_WORDS: usize = 64;
 
-/// Control and data are numbered apart, so that no flood of data makes control look old.
+/// Control and data have separate counters, so that a flood of data cannot push control datagrams
+/// out of the replay window.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lane {
-    /// Notes and CBT.
+    /// Mesh messages and CBT.
     Control,
     /// Multicast, plain or in IP-in-IP.
     Data,
 }
 
 /// The counters that have come lately, as a ring of bits (RFC 6479).
-struct Window {
-    newest: u64,
-    seen: [u64; WORDS],
+struct ReplayWindow {
+    newest_word: u64,
+    seen: [u64; WINDOW_WORDS],
 }
 
-impl Window {
-    /// Whether `counter` is new. It is not, afterwards.
+impl ReplayWindow {
+    /// Marks `counter` as seen, and returns whether it was new.
     #[inline]
     fn admit(&mut self, counter: u64) -> bool {
         let (word, bit) = (counter / 64, 1 << (counter % 64));
-        if word + WORDS as u64 <= self.newest {
+        if word + WINDOW_WORDS as u64 <= self.newest_word {
             return false;
         }
-        for passed in (self.newest + 1..=word).take(WORDS) {
-            self.seen[passed as usize % WORDS] = 0;
+        for passed in (self.newest_word + 1..=word).take(WINDOW_WORDS) {
+            self.seen[passed as usize % WINDOW_WORDS] = 0;
         }
-        self.newest = self.newest.max(word);
-        let seen = &mut self.seen[word as usize % WORDS];
+        self.newest_word = self.newest_word.max(word);
+        let seen = &mut self.seen[word as usize % WINDOW_WORDS];
         std::mem::replace(seen, *seen | bit) & bit == 0
     }
 }
 
-/// What one handshake has agreed.
+/// The keys and counters that result from one handshake.
 pub struct Session {
-    /// The number under which the other router knows it.
+    /// The number under which the other router knows the session.
     index: u32,
     cipher: Option<(Key, StatelessTransportState)>,
     counters: [AtomicU64; 2],
-    /// Numbers the records that are cut in pieces.
+    /// Numbers the records that are fragmented.
     serial: AtomicU32,
-    windows: [Mutex<Window>; 2],
+    windows: [Mutex<ReplayWindow>; 2],
     is_heard: AtomicBool,
     has_sent_large: AtomicBool,
 }
 
 impl Session {
     pub(super) fn new(index: u32, cipher: Option<(Key, StatelessTransportState)>) -> Self {
-        let windows = [(); 2].map(|()| Mutex::new(Window { newest: 0, seen: [0; WORDS] }));
+        let windows =
+            [(); 2].map(|()| Mutex::new(ReplayWindow { newest_word: 0, seen: [0; WINDOW_WORDS] }));
         let (counters, is_heard, has_sent_large) = Default::default();
-        // Pieces of an earlier session may still wait at the other end.
+        // Serials start at the index: the peer may still hold fragments of an earlier session.
         Self { index, cipher, counters, serial: index.into(), windows, is_heard, has_sent_large }
     }
 
-    /// The key that it was made with.
+    /// The pre-shared key of the handshake.
     pub fn key(&self) -> Option<Key> {
         self.cipher.as_ref().map(|(key, _)| *key)
     }
 
-    /// Whether anything has been opened since the last call.
+    /// Whether a valid datagram has arrived since the last call.
     pub fn take_heard(&self) -> bool {
         self.is_heard.swap(false, Relaxed)
     }
 
-    /// Whether data that depends on the path's MTU has been sealed since the last call.
+    /// Whether data that depends on the path MTU has been sent since the last call.
     pub fn take_sent_large(&self) -> bool {
         self.has_sent_large.swap(false, Relaxed)
     }
 
-    /// The bytes of a datagram that are left for records.
+    /// How many bytes of a datagram of `size` bytes are left for records.
     pub fn room(&self, size: usize) -> usize {
         size - HEADER - if self.cipher.is_some() { TAG } else { 0 }
     }
@@ -100,29 +103,29 @@ impl Session {
         mut sealed: impl FnMut(&mut Vec<u8>),
     ) {
         let serial = || self.serial.fetch_add(1, Relaxed);
-        records::pack(records, self.room(size), serial, |plain| {
-            if lane == Lane::Data && plain.len() > SMALL {
+        records::pack(records, self.room(size), serial, |plaintext| {
+            if lane == Lane::Data && plaintext.len() > ALWAYS_FITS {
                 self.has_sent_large.store(true, Relaxed);
             }
-            self.seal(lane, plain, out);
+            self.seal(lane, plaintext, out);
             sealed(out);
         });
     }
 
     #[inline]
-    fn seal(&self, lane: Lane, plain: &[u8], out: &mut Vec<u8>) {
+    fn seal(&self, lane: Lane, plaintext: &[u8], out: &mut Vec<u8>) {
         let counter = self.counters[lane as usize].fetch_add(1, Relaxed);
         let (kind, is_sealed) = (Kind::Lane(lane), self.cipher.is_some());
         out.extend_from_slice(&Envelope { kind, is_sealed, index: self.index }.bytes());
         out.extend_from_slice(&counter.to_be_bytes()[1..]);
-        let Some((_, cipher)) = &self.cipher else { return out.extend_from_slice(plain) };
+        let Some((_, cipher)) = &self.cipher else { return out.extend_from_slice(plaintext) };
         let start = out.len();
-        out.resize(start + plain.len() + TAG, 0);
+        out.resize(start + plaintext.len() + TAG, 0);
         let nonce = counter << 1 | lane as u64;
-        cipher.write_message(nonce, plain, &mut out[start..]).expect("there is room for it");
+        cipher.write_message(nonce, plaintext, &mut out[start..]).expect("there is room for it");
     }
 
-    /// The records of a datagram. They may be put in `scratch`.
+    /// Authenticates a datagram and returns its records, which may be decrypted into `scratch`.
     #[inline]
     pub fn open<'a>(
         &self,
@@ -133,8 +136,9 @@ impl Session {
             return Err(Rejection::Unknown);
         };
         let (header, body) = datagram.split_first_chunk::<HEADER>().ok_or(Rejection::Forged)?;
-        let counter = header[ENVELOPE..].iter().fold(0, |sum, byte| sum << 8 | u64::from(*byte));
-        let plain = match &self.cipher {
+        let counter =
+            header[ENVELOPE_LEN..].iter().fold(0, |sum, byte| sum << 8 | u64::from(*byte));
+        let plaintext = match &self.cipher {
             None if !is_sealed => body,
             Some((_, cipher)) if is_sealed => {
                 scratch.resize(scratch.len().max(body.len()), 0);
@@ -147,7 +151,7 @@ impl Session {
             return Err(Rejection::Replayed);
         }
         self.is_heard.store(true, Relaxed);
-        Ok(plain)
+        Ok(plaintext)
     }
 }
 
@@ -157,8 +161,8 @@ mod tests {
 
     #[test]
     fn the_window_admits_each_counter_at_most_once_and_all_that_are_recent() {
-        let (mut window, mut rng) =
-            (Window { newest: 0, seen: [0; WORDS] }, fastrand::Rng::with_seed(1));
+        let mut window = ReplayWindow { newest_word: 0, seen: [0; WINDOW_WORDS] };
+        let mut rng = fastrand::Rng::with_seed(1);
         let (mut seen, mut top) = (std::collections::BTreeSet::new(), 0_u64);
         for _ in 0..100_000 {
             let reach = [3, 100, 6000][rng.usize(..3)];
