@@ -20,7 +20,6 @@ pub struct Bootstrap<A: Family = Ipv4Addr> {
     pub hash_mask_length: u8,
     /// The BSR's priority. Higher is better.
     pub priority: u8,
-    /// The BSR.
     pub bsr: A,
     /// The ranges in this fragment.
     pub ranges: Vec<RangeCores<A>>,
@@ -29,20 +28,17 @@ pub struct Bootstrap<A: Family = Ipv4Addr> {
 /// The candidates for one range of groups, or some of them.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct RangeCores<A: Family = Ipv4Addr> {
-    /// The range.
     pub groups: Net<A>,
-    /// How many candidates it has in all fragments together.
+    /// How many candidates the range has in all fragments together.
     pub total: u8,
-    /// Those in this fragment.
+    /// The candidates in this fragment.
     pub cores: Vec<Candidate<A>>,
 }
 
-/// A candidate core.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Candidate<A: Family = Ipv4Addr> {
-    /// Its address.
     pub core: Core<A>,
-    /// For how many seconds it stays valid. Zero withdraws it.
+    /// For how many seconds the candidate stays valid. Zero withdraws it.
     pub holdtime: u16,
     /// Lower is better.
     pub priority: u8,
@@ -51,14 +47,13 @@ pub struct Candidate<A: Family = Ipv4Addr> {
 /// A candidate core's offer to the BSR.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Advertisement<A: Family = Ipv4Addr> {
-    /// Who offers.
     pub candidate: Candidate<A>,
-    /// For which groups, in at most 255 ranges. None means all.
+    /// The groups that the candidate offers to serve, in at most 255 ranges. Empty means all.
     pub ranges: Vec<Net<A>>,
 }
 
 impl<A: Family> Bootstrap<A> {
-    /// The bytes of the fixed fields, of a range and of a candidate.
+    /// The lengths of the fixed fields, of a range and of a candidate.
     pub const SIZES: (usize, usize, usize) = (6 + A::LENGTH, 8 + A::LENGTH, 6 + A::LENGTH);
 
     /// Parses what follows the CBT header.
@@ -66,10 +61,10 @@ impl<A: Family> Bootstrap<A> {
         Self::parse_with_flags(bytes, |_, _| {})
     }
 
-    /// The same, and shows each range's flags to `see`. Only PIM has any.
+    /// Parses, and passes each range's flags to `on_range`. Only PIM has such flags.
     pub(super) fn parse_with_flags(
         bytes: &[u8],
-        mut see: impl FnMut(Net<A>, u8),
+        mut on_range: impl FnMut(Net<A>, u8),
     ) -> Result<Self, Malformed> {
         let mut body = Reader(bytes);
         let (tag, hash_mask_length, priority) = (body.u16()?, body.u8()?, body.u8()?);
@@ -79,12 +74,12 @@ impl<A: Family> Bootstrap<A> {
         let bsr = unicast(&mut body)?;
         let ranges = body.rest(|body| {
             let (groups, flags) = range_with_flags(body)?;
-            see(groups, flags);
-            let [total, here, _, _] = body.take()?;
-            if here > total {
+            on_range(groups, flags);
+            let [total, count, _, _] = body.take()?;
+            if count > total {
                 return Err(Malformed::BadField);
             }
-            let cores = body.repeat(here, |body| {
+            let cores = body.repeat(count, |body| {
                 let (core, holdtime) = (Core(unicast(body)?), body.u16()?);
                 let [priority, _] = body.take()?;
                 Ok(Candidate { core, holdtime, priority })
@@ -99,7 +94,7 @@ impl<A: Family> Bootstrap<A> {
         self.encode_with_flags(bytes, |_| 0);
     }
 
-    /// The same, with the flags that each range is given in turn.
+    /// Encodes, with the flags that `flags_of` returns for each range in turn.
     pub(super) fn encode_with_flags(
         &self,
         bytes: &mut Vec<u8>,
@@ -150,7 +145,7 @@ pub(super) fn put_unicast<A: Family>(bytes: &mut Vec<u8>, address: A) {
     bytes.extend(family::<A>().into_iter().chain(address.bytes()));
 }
 
-/// An Encoded-Group address.
+/// Reads an Encoded-Group address (RFC 7761 §4.9.1).
 pub(super) fn range<A: Family>(body: &mut Reader) -> Result<Net<A>, Malformed> {
     range_with_flags(body).map(|(range, _)| range)
 }
@@ -171,9 +166,8 @@ pub(super) fn put_range<A: Family>(bytes: &mut Vec<u8>, range: Net<A>) {
 }
 
 fn put_range_with_flags<A: Family>(bytes: &mut Vec<u8>, range: Net<A>, flags: u8) {
-    bytes.extend(
-        family::<A>().into_iter().chain([flags, range.prefix_len()]).chain(range.addr().bytes()),
-    );
+    bytes.extend(family::<A>().into_iter().chain([flags, range.prefix_len()]));
+    bytes.extend(range.addr().bytes());
 }
 
 #[cfg(test)]

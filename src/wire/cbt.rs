@@ -13,10 +13,10 @@ use super::{Malformed, checksum};
 pub use crate::types::border_group;
 use crate::types::{Both, Core, Family, Group, TreeKey, is_unicast};
 
-/// The group of all CBT routers on a link. IPv6 has none assigned, so it is the one for experiments.
+/// The group of all CBT routers on a link. IPv6 has none assigned, so the experimental one is used.
 pub const ALL_CBT_ROUTERS: Both = Both::on_link(15, 0x114);
 
-/// That group in one family.
+/// [`ALL_CBT_ROUTERS`] in one family.
 pub fn all_routers<A: Family>() -> A {
     ALL_CBT_ROUTERS.get()
 }
@@ -41,7 +41,6 @@ pub(super) mod kind {
 /// A JOIN_REQUEST.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Join<A: Family = Ipv4Addr> {
-    /// The tree to join.
     pub tree: TreeKey<A>,
     /// The core, or a channel's source.
     pub target: A,
@@ -49,7 +48,7 @@ pub struct Join<A: Family = Ipv4Addr> {
     pub originator: A,
 }
 
-/// A valid message. One about channels travels as type 15; a list holds only channels, or none.
+/// A valid message. Those about channels travel as type 15. A list never mixes channels and others.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Message<A: Family = Ipv4Addr> {
     /// §7.2. Zero is the DR's preference.
@@ -74,30 +73,30 @@ pub enum Message<A: Family = Ipv4Addr> {
     Advertisement(Box<Advertisement<A>>),
     /// Asks a core which groups have members.
     Subscribe(Box<Subscription<A>>),
-    /// The core's answer.
+    /// The core's answer to a subscription.
     Interest(Box<Interest<A>>),
     /// Carries a message to a distant router.
     Forwarded(Box<ForwardedMessage<A>>),
     /// Asks a core whether this sender's packets reach it in IP-in-IP.
     Inquiry { sender: A },
-    /// The answer.
+    /// The answer to an inquiry.
     Receipt(Receipt<A>),
-    /// A router lives.
+    /// The hello between cbtd routers.
     Pulse(Box<Pulse<A>>),
     /// A router's link-state record.
     Update(Box<Update<A>>),
-    /// The records that a router has.
+    /// The link-state records that a router has.
     Summary(Box<Summary>),
     /// The trees between two neighbours.
     TreeList(Box<TreeList<A>>),
-    /// A question of `cbtd trace`.
+    /// A query of `cbtd trace`.
     TraceQuery(Box<Query<A>>),
-    /// A part of its answer.
+    /// A part of the answer to a trace query.
     TraceAnswer(Box<Answer>),
 }
 
 impl<A: Family> Message<A> {
-    /// Parses the payload of an IP packet. IPv6's checksum is the [packet's](super::ip::Packet) business.
+    /// Parses an IP payload. In IPv6, [`Packet`](super::ip::Packet) checks the checksum.
     pub fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
         let mut body = Reader(bytes);
         let [first, address_length, _, _] = body.take()?;
@@ -140,7 +139,7 @@ impl<A: Family> Message<A> {
         })
     }
 
-    /// Whether it is for a router that may be several hops away.
+    /// Whether the message is for a router that may be several hops away.
     pub fn is_routed(&self) -> bool {
         use Message::*;
         matches!(self, Advertisement(_) | Subscribe(_) | Interest(_) | Inquiry { .. })
@@ -224,7 +223,7 @@ pub fn list_capacity<A: Family>(tree: TreeKey<A>, mtu: u32) -> usize {
     }
 }
 
-/// A group that may have a tree.
+/// Accepts only a group that may have a tree.
 pub(super) fn routable<A: Family>(address: A) -> Result<Group<A>, Malformed> {
     Group::new(address).filter(|group| !group.is_link_local()).ok_or(Malformed::BadGroup)
 }
@@ -257,9 +256,9 @@ mod tests {
         TreeKey::Group(text.parse().unwrap())
     }
 
-    /// The bytes follow the RFC's figure, and their checksum was worked out apart from our code.
+    /// Checks both directions. `bytes` follow the RFC's figure, with an independent checksum.
     #[track_caller]
-    fn is_on_the_wire(message: Message, bytes: &str) {
+    fn assert_layout(message: Message, bytes: &str) {
         assert_eq!(message.encode(), hex(bytes));
         assert_eq!(<Message>::parse(&hex(bytes)), Ok(message));
     }
@@ -272,53 +271,53 @@ mod tests {
 
     #[test]
     fn hello_matches_figure_2() {
-        is_on_the_wire(Message::Hello { preference: 255 }, "2004 e0fa ff000000");
-        is_on_the_wire(Message::Hello { preference: 0 }, "2004 dffb 00000000");
+        assert_layout(Message::Hello { preference: 255 }, "2004 e0fa ff000000");
+        assert_layout(Message::Hello { preference: 0 }, "2004 dffb 00000000");
     }
 
     #[test]
     fn join_request_matches_figure_3() {
         let join = Join { tree: group("239.1.2.3"), target: CORE, originator: ROUTER };
-        is_on_the_wire(Message::Join(join), "2104 d7f4 ef010203 0aff0001 0a000102 00000000");
+        assert_layout(Message::Join(join), "2104 d7f4 ef010203 0aff0001 0a000102 00000000");
     }
 
     #[test]
     fn join_ack_matches_figure_4() {
         let ack = Message::Ack { tree: group("239.1.2.3"), originator: ROUTER };
-        is_on_the_wire(ack, "2204 e1f4 ef010203 0a000102 00000000");
+        assert_layout(ack, "2204 e1f4 ef010203 0a000102 00000000");
     }
 
     #[test]
     fn quit_notification_matches_figure_5() {
         let quit = Message::Quit { tree: group("239.1.2.3"), child: ROUTER };
-        is_on_the_wire(quit, "2304 e0f4 ef010203 0a000102");
+        assert_layout(quit, "2304 e0f4 ef010203 0a000102");
     }
 
     #[test]
     fn echo_request_matches_figure_6() {
-        is_on_the_wire(Message::EchoRequest { child: ROUTER }, "2404 d0f9 0a000102");
+        assert_layout(Message::EchoRequest { child: ROUTER }, "2404 d0f9 0a000102");
     }
 
     #[test]
     fn echo_reply_matches_figure_7() {
         let trees = vec![group("239.1.2.3"), group("225.0.0.9")];
         let reply = Message::EchoReply { parent: ROUTER, trees };
-        is_on_the_wire(reply, "2504 fdea 0a000102 ef010203 e1000009");
+        assert_layout(reply, "2504 fdea 0a000102 ef010203 e1000009");
     }
 
     #[test]
     fn flush_tree_matches_figure_8() {
         let trees = vec![group("239.1.2.3"), group("225.0.0.9")];
-        is_on_the_wire(Message::Flush(trees), "2604 07ed ef010203 e1000009");
-        is_on_the_wire(Message::FlushAll, "2604 d9fb 00000000");
+        assert_layout(Message::Flush(trees), "2604 07ed ef010203 e1000009");
+        assert_layout(Message::FlushAll, "2604 d9fb 00000000");
     }
 
     #[test]
     fn a_wildcard_is_inaddr_any_in_a_join_and_the_core_elsewhere() {
         let tree = TreeKey::Wildcard(Core(CORE));
         let join = Join { tree, target: CORE, originator: ROUTER };
-        is_on_the_wire(Message::Join(join), "2104 c8f9 00000000 0aff0001 0a000102 00000000");
-        is_on_the_wire(Message::Quit { tree, child: ROUTER }, "2304 c6f9 0aff0001 0a000102");
+        assert_layout(Message::Join(join), "2104 c8f9 00000000 0aff0001 0a000102 00000000");
+        assert_layout(Message::Quit { tree, child: ROUTER }, "2304 c6f9 0aff0001 0a000102");
     }
 
     #[test]

@@ -18,7 +18,7 @@ pub fn fold(mut total: u64) -> u16 {
     total as u16
 }
 
-/// Whether `bytes`, which include their checksum field, add up.
+/// Whether the checksum that `bytes` include is right.
 pub fn is_valid(bytes: &[u8]) -> bool {
     sum(bytes) == 0xffff
 }

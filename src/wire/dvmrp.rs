@@ -6,21 +6,20 @@ use super::reader::{Reader, put};
 use super::{Malformed, checksum};
 use crate::types::{Both, Channel, Family, Net};
 
-/// Its IGMP type.
+/// DVMRP's IGMP type.
 pub const TYPE: u8 = 0x13;
 /// Where probes and reports go.
 pub const ALL_DVMRP_ROUTERS: Both = Both::on_link(4, 4);
-/// The metric of what cannot be reached. Above it, a router says that it depends on the receiver.
+/// The metric of an unreachable network. Above it is poison reverse: the sender depends on us.
 pub const INFINITY: u8 = 32;
-/// A report cannot hold a shorter prefix, but for the default route.
+/// The shortest prefix that a report can hold, apart from the default route.
 pub const SHORTEST: u8 = 8;
-/// The bytes of the header, and the most that a route adds to a report.
+/// The length of the header, and the most bytes that a route adds to a report.
 pub const SIZES: (usize, usize) = (8, 8);
 
-/// Prunes, generation IDs and traceroute; then version 3.255.
-const ABILITIES: [u8; 4] = [0, 0x0e, 0xff, 3];
+/// The capability flags (prune, generation ID and traceroute), and then version 3.255.
+const CAPABILITIES: [u8; 4] = [0, 0x0e, 0xff, 3];
 
-/// A DVMRP message.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Message<A: Family = Ipv4Addr> {
     /// Code 1.
@@ -34,7 +33,7 @@ pub enum Message<A: Family = Ipv4Addr> {
     Report(Vec<(Net<A>, u8)>),
     /// Code 5, which `mrinfo` sends.
     AskNeighbors,
-    /// Code 6, the answer.
+    /// Code 6, the answer to code 5.
     Neighbors(Vec<Interface<A>>),
     /// Code 7, with its lifetime in seconds.
     Prune(Subject<A>, u32),
@@ -56,11 +55,9 @@ pub struct Subject<A: Family = Ipv4Addr> {
 /// One interface, as `mrinfo` prints it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Interface<A: Family = Ipv4Addr> {
-    /// The router's address there.
+    /// The router's address on the interface.
     pub address: A,
-    /// What crossing it costs.
     pub metric: u8,
-    /// Its TTL threshold.
     pub threshold: u8,
     /// Such as [`TUNNEL`](Self::TUNNEL).
     pub flags: u8,
@@ -69,11 +66,10 @@ pub struct Interface<A: Family = Ipv4Addr> {
 }
 
 impl<A: Family> Interface<A> {
-    /// It is a tunnel.
     pub const TUNNEL: u8 = 0x01;
     /// The tunnel's far end does not answer.
     pub const DOWN: u8 = 0x10;
-    /// No router is heard there.
+    /// No router is heard on the interface.
     pub const LEAF: u8 = 0x80;
 }
 
@@ -86,7 +82,7 @@ fn mask_of(length: u8) -> [u8; 4] {
     (!u32::MAX.unbounded_shr(length.into())).to_be_bytes()
 }
 
-/// How many bytes of a network stand in a report.
+/// How many bytes a report gives to a network with this prefix length.
 fn octets(length: u8) -> usize {
     length.max(SHORTEST).div_ceil(8).into()
 }
@@ -96,7 +92,7 @@ fn routes<A: Family>(body: &mut Reader) -> Result<Vec<(Net<A>, u8)>, Malformed> 
     while !body.0.is_empty() {
         let [b, c, d] = body.take()?;
         let (length, mut is_last) = (length_of(u32::from_be_bytes([0xff, b, c, d]))?, false);
-        // Some routers leave the mark off the very last route.
+        // Some routers do not set the end bit on the very last route.
         while !is_last {
             let mut bytes = [0; 4];
             for byte in &mut bytes[..octets(length)] {
@@ -113,18 +109,18 @@ fn routes<A: Family>(body: &mut Reader) -> Result<Vec<(Net<A>, u8)>, Malformed> 
 }
 
 fn put_routes<A: Family>(bytes: &mut Vec<u8>, routes: &[(Net<A>, u8)]) {
-    for alike in routes.chunk_by(|(one, _), (next, _)| one.prefix_len() == next.prefix_len()) {
-        let length = alike[0].0.prefix_len();
+    for same_length in routes.chunk_by(|(a, _), (b, _)| a.prefix_len() == b.prefix_len()) {
+        let length = same_length[0].0.prefix_len();
         bytes.extend(&mask_of(length)[1..]);
-        for (index, (net, metric)) in alike.iter().enumerate() {
+        for (index, (net, metric)) in same_length.iter().enumerate() {
             bytes.extend(net.addr().bytes().take(octets(length)));
-            bytes.push(metric | u8::from(index + 1 == alike.len()) << 7);
+            bytes.push(metric | u8::from(index + 1 == same_length.len()) << 7);
         }
     }
 }
 
 impl<A: Family> Subject<A> {
-    /// `middle` reads what stands between the group and the mask.
+    /// `middle` reads the fields between the group and the mask.
     fn parse<T>(
         body: &mut Reader,
         middle: impl FnOnce(&mut Reader) -> Result<T, Malformed>,
@@ -162,7 +158,8 @@ impl<A: Family> Message<A> {
                 Ok(Interface { address, metric, threshold, flags, neighbors })
             })?),
             7 => {
-                Subject::parse(body, |body| body.u32()).map(|(one, time)| Self::Prune(one, time))?
+                let (subject, lifetime) = Subject::parse(body, |body| body.u32())?;
+                Self::Prune(subject, lifetime)
             }
             8 => Self::Graft(Subject::parse(body, |_| Ok(()))?.0),
             9 => Self::GraftAck(Subject::parse(body, |_| Ok(()))?.0),
@@ -172,7 +169,7 @@ impl<A: Family> Message<A> {
 
     /// The IP payload.
     pub fn encode(&self) -> Vec<u8> {
-        let mut bytes = [[TYPE, 0, 0, 0], ABILITIES].concat();
+        let mut bytes = [[TYPE, 0, 0, 0], CAPABILITIES].concat();
         bytes[1] = match self {
             Self::Probe { generation, neighbors } => {
                 bytes.extend(generation.to_be_bytes());
@@ -211,37 +208,38 @@ mod tests {
     use super::*;
     use crate::wire::hex;
 
-    fn sealed(code: u8, body: &str) -> Vec<u8> {
+    fn with_header(code: u8, body: &str) -> Vec<u8> {
         let mut bytes = hex(&format!("13{code:02x}0000 000eff03 {body}"));
         checksum::fill(&mut bytes, 2);
         bytes
     }
 
-    fn matches(message: Message, code: u8, body: &str) {
-        assert_eq!(message.encode(), sealed(code, body));
-        assert_eq!(Message::parse(&sealed(code, body)), Ok(message));
+    fn assert_layout(message: Message, code: u8, body: &str) {
+        assert_eq!(message.encode(), with_header(code, body));
+        assert_eq!(Message::parse(&with_header(code, body)), Ok(message));
     }
 
     #[test]
     fn messages_match_the_drafts_figures() {
         let source = Ipv4Addr::new(10, 0, 0, 1);
-        matches(Message::Probe { generation: 7, neighbors: vec![source] }, 1, "00000007 0a000001");
+        let probe = Message::Probe { generation: 7, neighbors: vec![source] };
+        assert_layout(probe, 1, "00000007 0a000001");
         let routes =
             [("10.1.2.0/24", 1), ("10.1.3.0/24", 34), ("10.1.4.128/25", 2), ("0.0.0.0/0", 3)];
         let report =
             Message::Report(routes.map(|(net, metric)| (net.parse().unwrap(), metric)).into());
-        matches(report, 2, "ffff00 0a010201 0a0103a2 ffff80 0a01048082 000000 0083");
+        assert_layout(report, 2, "ffff00 0a010201 0a0103a2 ffff80 0a01048082 000000 0083");
         let channel = Channel { source, group: "239.1.1.1".parse().unwrap() };
         let subject = Subject { channel, length: None };
-        matches(Message::Prune(subject, 7200), 7, "0a000001 ef010101 00001c20");
-        matches(Message::Graft(subject), 8, "0a000001 ef010101");
+        assert_layout(Message::Prune(subject, 7200), 7, "0a000001 ef010101 00001c20");
+        assert_layout(Message::Graft(subject), 8, "0a000001 ef010101");
         let masked = Subject { channel, length: Some(24) };
-        matches(Message::GraftAck(masked), 9, "0a000001 ef010101 ffffff00");
+        assert_layout(Message::GraftAck(masked), 9, "0a000001 ef010101 ffffff00");
     }
 
     #[test]
     fn faults_are_named() {
-        let parse = |code, body| <Message>::parse(&sealed(code, body));
+        let parse = |code, body| <Message>::parse(&with_header(code, body));
         assert_eq!(parse(2, "ff00ff 0a01000181"), Err(Malformed::BadField));
         assert_eq!(parse(2, "ffff00 0a01"), Err(Malformed::Truncated));
         assert_eq!(parse(8, "0a000001 0a000002"), Err(Malformed::BadGroup));

@@ -17,7 +17,7 @@ use crate::types::{Channel, Core, Family, Group, Net, TreeKey, is_unicast, named
 // A message about channels has its RFC 2189 type as its subtype.
 const SUBSCRIBE: u8 = 16;
 const INTEREST: u8 = 17;
-const RELAY: u8 = 21;
+const FORWARDED: u8 = 21;
 const INQUIRY: u8 = 22;
 const RECEIPT: u8 = 23;
 const PULSE: u8 = 24;
@@ -27,10 +27,10 @@ const UPDATE: u8 = 28;
 const SUMMARY: u8 = 29;
 const TREE_LIST: u8 = 30;
 
-/// Asks the core that it is addressed to which groups have members, now and on each change.
+/// Asks a core which groups have members, now and on each change.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Subscription<A: Family = Ipv4Addr> {
-    /// For how many seconds. Zero ends the subscription.
+    /// For how many seconds the subscription holds. Zero ends it.
     pub holdtime: u16,
     /// The groups of interest.
     pub ranges: Vec<Net<A>>,
@@ -39,9 +39,7 @@ pub struct Subscription<A: Family = Ipv4Addr> {
 /// Of the subscribed groups from `first` to `last`, exactly `groups` have members.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Interest<A: Family = Ipv4Addr> {
-    /// The lowest group that this message speaks of.
     pub first: Group<A>,
-    /// The highest.
     pub last: Group<A>,
     /// In ascending order.
     pub groups: Vec<Group<A>>,
@@ -62,14 +60,14 @@ named_counters! {
 /// Some of the trees between two neighbours whose digests differ.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TreeList<A: Family = Ipv4Addr> {
-    /// The sender's part in each.
+    /// The sender's role in each of the trees.
     pub role: Role,
-    /// Each with its core or source. A bystander need not know a group's core.
+    /// Each tree with its core or source. A bystander need not know a group's core.
     pub trees: Vec<(TreeKey<A>, A)>,
 }
 
 impl<A: Family> TreeList<A> {
-    /// How many trees fit one on a link with this MTU.
+    /// How many trees fit in one list on a link with this MTU.
     pub fn capacity(mtu: u32) -> usize {
         (mtu.clamp(A::either(68, 1280), 65_535) as usize - overhead::<A>(CBT) - 8)
             / (1 + 2 * A::LENGTH)
@@ -94,7 +92,7 @@ fn channel<A: Family>(body: &mut Reader) -> Result<TreeKey<A>, Malformed> {
 }
 
 pub(super) fn parse<A: Family>(mut body: Reader) -> Result<Message<A>, Malformed> {
-    let [subtype, first @ ..] = body.take::<4>()?;
+    let [subtype, header @ ..] = body.take::<4>()?;
     Ok(match subtype {
         kind::JOIN_REQUEST => {
             let tree = channel(&mut body)?;
@@ -113,7 +111,7 @@ pub(super) fn parse<A: Family>(mut body: Reader) -> Result<Message<A>, Malformed
             Message::Flush([vec![channel(&mut body)?], body.rest(channel)?].concat())
         }
         SUBSCRIBE => {
-            let holdtime = u16::from_be_bytes([first[1], first[2]]);
+            let holdtime = u16::from_be_bytes([header[1], header[2]]);
             Message::Subscribe(Subscription { holdtime, ranges: body.rest(range)? }.into())
         }
         INTEREST => {
@@ -123,27 +121,27 @@ pub(super) fn parse<A: Family>(mut body: Reader) -> Result<Message<A>, Malformed
             }
             Message::Interest(Interest { first, last, groups }.into())
         }
-        RELAY => Message::Forwarded(ForwardedMessage::parse(first, &mut body)?.into()),
+        FORWARDED => Message::Forwarded(ForwardedMessage::parse(header, &mut body)?.into()),
         INQUIRY => Message::Inquiry { sender: body.unicast()? },
-        RECEIPT => Message::Receipt(Receipt::parse(first, &mut body)?),
-        PULSE => Message::Pulse(Pulse::parse(first, &mut body)?.into()),
-        UPDATE => Message::Update(Update::parse(first, &mut body)?.into()),
+        RECEIPT => Message::Receipt(Receipt::parse(header, &mut body)?),
+        PULSE => Message::Pulse(Pulse::parse(header, &mut body)?.into()),
+        UPDATE => Message::Update(Update::parse(header, &mut body)?.into()),
         SUMMARY => Message::Summary(Summary::parse(&mut body)?.into()),
         TREE_LIST => {
-            let role = Reader(&first).listed(Role::ALL)?;
+            let role = Reader(&header).listed(Role::ALL)?;
             Message::TreeList(TreeList { role, trees: body.rest(listed_tree)? }.into())
         }
-        TRACE_QUERY => Message::TraceQuery(Query::parse(first, &mut body)?.into()),
-        TRACE_ANSWER => Message::TraceAnswer(Answer::parse(first, &mut body)?.into()),
+        TRACE_QUERY => Message::TraceQuery(Query::parse(header, &mut body)?.into()),
+        TRACE_ANSWER => Message::TraceAnswer(Answer::parse(header, &mut body)?.into()),
         _ => return Err(Malformed::UnknownType),
     })
 }
 
-/// Appends the body and returns true, if `message` is one of ours.
+/// Appends the body and returns true, if `message` travels as type 15.
 pub(super) fn encode<A: Family>(message: &Message<A>, bytes: &mut Vec<u8>) -> bool {
     let mut write = |subtype, before: &[A], trees: &[TreeKey<A>], after: &[A]| {
-        let is_ours = matches!(trees.first(), Some(TreeKey::Channel(_)));
-        if is_ours {
+        let is_channel = matches!(trees.first(), Some(TreeKey::Channel(_)));
+        if is_channel {
             bytes.extend([subtype, 0, 0, 0]);
             put(bytes, before.iter().copied());
             for tree in trees {
@@ -151,7 +149,7 @@ pub(super) fn encode<A: Family>(message: &Message<A>, bytes: &mut Vec<u8>) -> bo
             }
             put(bytes, after.iter().copied());
         }
-        is_ours
+        is_channel
     };
     match message {
         Message::Join(join) => {
@@ -173,14 +171,14 @@ pub(super) fn encode<A: Family>(message: &Message<A>, bytes: &mut Vec<u8>) -> bo
             put(bytes, bounds.into_iter().chain(&interest.groups).map(|group| group.address()));
             true
         }
-        Message::Forwarded(one) => append(bytes, RELAY, |bytes| one.encode(bytes)),
+        Message::Forwarded(message) => append(bytes, FORWARDED, |bytes| message.encode(bytes)),
         Message::Inquiry { sender } => {
             append(bytes, INQUIRY, |bytes| bytes.extend([0; 3].into_iter().chain(sender.bytes())))
         }
-        Message::Receipt(one) => append(bytes, RECEIPT, |bytes| one.encode(bytes)),
-        Message::Pulse(one) => append(bytes, PULSE, |bytes| one.encode(bytes)),
-        Message::Update(one) => append(bytes, UPDATE, |bytes| one.encode(bytes)),
-        Message::Summary(one) => append(bytes, SUMMARY, |bytes| one.encode(bytes)),
+        Message::Receipt(receipt) => append(bytes, RECEIPT, |bytes| receipt.encode(bytes)),
+        Message::Pulse(pulse) => append(bytes, PULSE, |bytes| pulse.encode(bytes)),
+        Message::Update(update) => append(bytes, UPDATE, |bytes| update.encode(bytes)),
+        Message::Summary(summary) => append(bytes, SUMMARY, |bytes| summary.encode(bytes)),
         Message::TreeList(list) => append(bytes, TREE_LIST, |bytes| {
             bytes.extend([list.role as u8, 0, 0]);
             for &(tree, target) in &list.trees {
@@ -189,8 +187,8 @@ pub(super) fn encode<A: Family>(message: &Message<A>, bytes: &mut Vec<u8>) -> bo
                 put(bytes, [group, tree.fixed_target().unwrap_or(target)]);
             }
         }),
-        Message::TraceQuery(one) => append(bytes, TRACE_QUERY, |bytes| one.encode(bytes)),
-        Message::TraceAnswer(one) => append(bytes, TRACE_ANSWER, |bytes| one.encode(bytes)),
+        Message::TraceQuery(query) => append(bytes, TRACE_QUERY, |bytes| query.encode(bytes)),
+        Message::TraceAnswer(answer) => append(bytes, TRACE_ANSWER, |bytes| answer.encode(bytes)),
         _ => false,
     }
 }

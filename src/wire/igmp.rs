@@ -1,6 +1,6 @@
 //! IGMP v1, v2 and v3 (RFC 1112, 2236, 9776), and multicast router discovery (RFC 4286).
 //!
-//! MLD (RFC 2710, 3810) says the same in IPv6: its version 1 is IGMPv2, and its version 2 IGMPv3.
+//! MLD (RFC 2710, 3810) shares these types: its version 1 matches IGMPv2, and its version 2 IGMPv3.
 
 use std::net::Ipv4Addr;
 use std::time::Duration;
@@ -27,7 +27,7 @@ const ROUTER_ADVERTISEMENT: u8 = 0x30;
 const ROUTER_SOLICITATION: u8 = 0x31;
 const ROUTER_TERMINATION: u8 = 0x32;
 
-/// Each type that IPv6 has too, with its ICMPv6 type.
+/// Each IGMP type that IPv6 has too, with its ICMPv6 type.
 const IN_ICMPV6: [(u8, u8); 7] = [
     (QUERY, 130),
     (V2_REPORT, 131),
@@ -44,7 +44,6 @@ pub fn overheads<A: Family>() -> (usize, usize) {
     (header + 8, header + A::either(12, 28))
 }
 
-/// A version of IGMP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Version {
     /// RFC 1112.
@@ -56,7 +55,7 @@ pub enum Version {
 }
 
 impl Version {
-    /// What IGMP or MLD calls it.
+    /// The version's number in IGMP or MLD.
     pub fn number<A: Family>(self) -> u8 {
         self as u8 - u8::from(A::IS_V6)
     }
@@ -74,7 +73,7 @@ impl Version {
 /// A membership query. Fields that a version lacks are zero or empty.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Query<A: Family = Ipv4Addr> {
-    /// Told by the length and the response code.
+    /// Derived from the length and the response code.
     pub version: Version,
     /// `None` in a general query.
     pub group: Option<Group<A>>,
@@ -93,51 +92,42 @@ pub struct Query<A: Family = Ipv4Addr> {
 /// The six types of group record (RFC 9776 §4.2.13).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RecordType {
-    /// MODE_IS_INCLUDE.
     IsInclude = 1,
-    /// MODE_IS_EXCLUDE.
     IsExclude = 2,
-    /// CHANGE_TO_INCLUDE_MODE.
     ToInclude = 3,
-    /// CHANGE_TO_EXCLUDE_MODE.
     ToExclude = 4,
-    /// ALLOW_NEW_SOURCES.
     Allow = 5,
-    /// BLOCK_OLD_SOURCES.
     Block = 6,
 }
 
 /// What a version 3 report says of one group.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Record<A: Family = Ipv4Addr> {
-    /// How to read `sources`.
     pub kind: RecordType,
-    /// The group.
     pub group: Group<A>,
-    /// As the host listed them.
+    /// In the order in which the host listed them.
     pub sources: Vec<A>,
 }
 
 /// A valid message.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Message<A: Family = Ipv4Addr> {
-    /// A query of any version.
     Query(Query<A>),
-    /// A version 1 report.
     V1Report(Group<A>),
-    /// A version 2 report.
     V2Report(Group<A>),
-    /// A version 2 leave.
     Leave(Group<A>),
     /// A version 3 report, without records of unknown type or for no group.
     V3Report(Vec<Record<A>>),
     /// A router announces itself every `interval` seconds.
-    RouterAdvertisement { interval: u8, query_interval: u16, robustness: u16 },
+    RouterAdvertisement {
+        interval: u8,
+        query_interval: u16,
+        robustness: u16,
+    },
     /// A switch asks for routers.
     RouterSolicitation,
     /// A router stops.
     RouterTermination,
-    /// One of MSNIP's three.
     Msnip(msnip::Message<A>),
 }
 
@@ -181,16 +171,16 @@ impl<A: Family> Message<A> {
     /// The payload of an IP packet.
     pub fn encode(&self) -> Vec<u8> {
         let mut bytes = Vec::new();
-        let mut short = |kind, address: A| {
+        let mut put_short = |kind, address: A| {
             bytes.push(kind);
             bytes.resize(A::either(4, 8), 0);
             put(&mut bytes, [address]);
         };
         match self {
             Self::Query(query) => query.encode(&mut bytes),
-            Self::V1Report(group) => short(V1_REPORT, group.address()),
-            Self::V2Report(group) => short(V2_REPORT, group.address()),
-            Self::Leave(group) => short(LEAVE, group.address()),
+            Self::V1Report(group) => put_short(V1_REPORT, group.address()),
+            Self::V2Report(group) => put_short(V2_REPORT, group.address()),
+            Self::Leave(group) => put_short(LEAVE, group.address()),
             Self::V3Report(records) => {
                 bytes.extend([V3_REPORT, 0, 0, 0, 0, 0]);
                 bytes.extend((records.len() as u16).to_be_bytes());
@@ -203,8 +193,8 @@ impl<A: Family> Message<A> {
             }
             Self::RouterAdvertisement { interval, query_interval, robustness } => {
                 bytes.extend([ROUTER_ADVERTISEMENT, *interval, 0, 0]);
-                bytes
-                    .extend([query_interval, robustness].into_iter().flat_map(|v| v.to_be_bytes()));
+                bytes.extend(query_interval.to_be_bytes());
+                bytes.extend(robustness.to_be_bytes());
             }
             // RFC 4286 draws four bytes, but Linux bridges drop IGMP shorter than eight.
             Self::RouterSolicitation => bytes.extend([ROUTER_SOLICITATION, 0, 0, 0, 0, 0, 0, 0]),
@@ -227,7 +217,7 @@ impl<A: Family> Query<A> {
             address if address == A::UNSPECIFIED => None,
             address => Some(Group::new(address).ok_or(Malformed::BadGroup)?),
         };
-        let span = |units: u64| Duration::from_millis(units * A::either(100, 1));
+        let duration = |units: u64| Duration::from_millis(units * A::either(100, 1));
         let older = |version, max_response| Self {
             version,
             group,
@@ -240,18 +230,18 @@ impl<A: Family> Query<A> {
         // RFC 9776 §7.1.
         match (body.0.len(), code) {
             (0, 0) if !A::IS_V6 => {
-                return Ok(Self { group: None, ..older(Version::V1, span(100)) });
+                return Ok(Self { group: None, ..older(Version::V1, duration(100)) });
             }
-            (0, _) => return Ok(older(Version::V2, span(code.into()))),
+            (0, _) => return Ok(older(Version::V2, duration(code.into()))),
             _ => {}
         }
         let (flags, interval, count) = (body.u8()?, body.u8()?, body.u16()?);
         Ok(Self {
             suppress: flags & 8 != 0,
             robustness: flags & 7,
-            interval: Duration::from_secs(from_code(interval.into(), SHORT)),
+            interval: Duration::from_secs(from_code(interval.into(), MANTISSA_8)),
             sources: body.repeat(count, Reader::address)?,
-            ..older(Version::V3, span(from_code(code, A::either(SHORT, LONG))))
+            ..older(Version::V3, duration(from_code(code, A::either(MANTISSA_8, MANTISSA_16))))
         })
     }
 
@@ -260,7 +250,7 @@ impl<A: Family> Query<A> {
         let code = match self.version {
             Version::V1 => 0,
             Version::V2 => units.clamp(A::either(1, 0), A::either(255, 65_535)) as u16,
-            Version::V3 => to_code(units, A::either(SHORT, LONG)),
+            Version::V3 => to_code(units, A::either(MANTISSA_8, MANTISSA_16)),
         };
         let [high, low] = code.to_be_bytes();
         bytes.extend_from_slice(A::either(
@@ -272,7 +262,8 @@ impl<A: Family> Query<A> {
             let robustness = if self.robustness > 7 { 0 } else { self.robustness };
             // Rounded up, so that routers which adopt the interval never expire members early.
             let seconds = self.interval.as_millis().div_ceil(1000) as u64;
-            let interval = (0..u8::MAX).find(|code| from_code((*code).into(), SHORT) >= seconds);
+            let interval =
+                (0..u8::MAX).find(|code| from_code((*code).into(), MANTISSA_8) >= seconds);
             bytes.extend([u8::from(self.suppress) << 3 | robustness, interval.unwrap_or(u8::MAX)]);
             bytes.extend((self.sources.len() as u16).to_be_bytes());
             put(bytes, self.sources.iter().copied());
@@ -294,18 +285,19 @@ impl<A: Family> Record<A> {
 }
 
 /// The bits of the mantissa in a code of 8 bits, and in one of 16.
-const SHORT: u32 = 4;
-const LONG: u32 = 12;
+const MANTISSA_8: u32 = 4;
+const MANTISSA_16: u32 = 12;
 
 /// The value of a floating-point code (RFC 9776 §4.1.1, RFC 3810 §5.1.3).
 fn from_code(code: u16, mantissa: u32) -> u64 {
-    let (code, one) = (u64::from(code), 1 << mantissa);
-    if code < 8 * one { code } else { ((code % one) | one) << ((code >> mantissa & 7) + 3) }
+    let (code, implicit_bit) = (u64::from(code), 1 << mantissa);
+    let exponent = (code >> mantissa & 7) + 3;
+    if code < 8 * implicit_bit { code } else { ((code % implicit_bit) | implicit_bit) << exponent }
 }
 
 /// The highest code whose value is at most `value`.
 fn to_code(value: u64, mantissa: u32) -> u16 {
-    // Values rise with their codes, so each bit stays that keeps the code low enough.
+    // Values rise with their codes, so a binary search over the bits finds the code.
     let fits = |code: &u16| from_code(*code, mantissa) <= value;
     (0..mantissa + 4).rev().fold(0, |code, bit| Some(code | 1 << bit).filter(fits).unwrap_or(code))
 }

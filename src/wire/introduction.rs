@@ -12,16 +12,16 @@ use crate::types::{Family, Net, is_unicast};
 /// The timers that the routers of a link must agree on, in the order of `docs/protocol.md`.
 pub type Pace = [Duration; 9];
 
-/// What a router can do for a link's hosts, the best first. It counts before the preference in the
-/// election of the DR.
+/// How well a router can serve a link's hosts, the best first. The DR election compares the rank
+/// before the preference.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Rank {
-    /// It is in no mesh. Its domain has no way to these hosts but through its own routers.
+    /// The router is in no mesh. Its domain can reach these hosts only through its own routers.
     #[default]
     Plain,
-    /// It is in a mesh, and joins only the mesh's trees.
+    /// The router is in a mesh, and joins only the mesh's trees.
     Meshed,
-    /// It is in a mesh, and has no link with any other router of that.
+    /// The router is in a mesh, but has no peer.
     Isolated,
 }
 
@@ -32,8 +32,8 @@ impl Rank {
     }
 }
 
-/// A router as it is on one link. With no list above its limit, its pulse fits MTU 576 in a tunnel,
-/// or 1280 in IPv6.
+/// A router's description of itself on one link. While no list exceeds its limit, the pulse fits
+/// MTU 576 in a tunnel, or 1280 in IPv6.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[derive_where(Default)]
 pub struct Introduction<A: Family = Ipv4Addr> {
@@ -43,29 +43,29 @@ pub struct Introduction<A: Family = Ipv4Addr> {
     pub filters: bool,
     /// How well the sender would serve as the link's DR.
     pub rank: Rank,
-    /// The address that it spoke from until lately.
+    /// The address that the sender used on the link until lately.
     pub former: Option<A>,
-    /// Its own timers.
+    /// The sender's timers.
     pub pace: Pace,
-    /// Its addresses on the link, and then those of its others that a neighbour has sought.
+    /// The sender's addresses on the link, and then those of its others that a neighbour seeks.
     pub addresses: Vec<A>,
-    /// Its IPv6 addresses on the link, which IPv4 routes may name as their next hop.
+    /// The sender's IPv6 addresses on the link, which IPv4 routes may name as their next hop.
     pub ipv6: Vec<Ipv6Addr>,
-    /// Its subnets on the link.
+    /// The sender's subnets on the link.
     pub subnets: Vec<Net<A>>,
-    /// The next hops and destinations on the link for which it does not know the router.
+    /// The next hops and destinations on the link for which the sender knows no neighbour.
     pub sought: Vec<Net<A>>,
-    /// What lies behind it, of all that its neighbours have sought.
+    /// Those of its neighbours' sought prefixes that the sender has, or reaches by another link.
     pub offered: Vec<Net<A>>,
 }
 
 impl<A: Family> Introduction<A> {
-    /// The most `addresses`, `sought` and `offered` that one carries, each.
+    /// The most entries in each of `addresses`, `sought` and `offered`.
     pub const MANY: usize = if A::IS_V6 { 19 } else { 24 };
-    /// The most `ipv6` and `subnets` that one carries, each.
+    /// The most entries in each of `ipv6` and `subnets`.
     pub const FEW: usize = 4;
 
-    /// How many bytes shorter than the longest it is, at the least.
+    /// A lower bound on how many bytes shorter this introduction is than the longest.
     pub(super) fn spare(&self) -> usize {
         let lists = [self.addresses.len(), self.sought.len(), self.offered.len()];
         lists.map(|length| Self::MANY.saturating_sub(length) * A::LENGTH).iter().sum()

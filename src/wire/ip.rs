@@ -11,13 +11,10 @@ use crate::types::Family;
 
 /// IGMP's protocol number. MSNIP and router discovery share it.
 pub const IGMP: u8 = 2;
-/// The protocol number of IP-in-IP.
 pub const IPIP: u8 = 4;
-/// CBT's protocol number.
 pub const CBT: u8 = 7;
-/// PIM's protocol number.
 pub const PIM: u8 = 103;
-/// The protocol of the packet with which a router tests the way to a core: RFC 3692's, for experiments.
+/// The protocol of the packet that tests the path to a core. RFC 3692 reserves it for experiments.
 pub const TEST: u8 = 253;
 /// The length of an IPv4 header without options.
 pub const HEADER: usize = 20;
@@ -27,13 +24,10 @@ pub const ROUTER_ALERT: [u8; 4] = [0x94, 0x04, 0, 0];
 /// A whole, unfragmented IP packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Packet<'a, A = Ipv4Addr> {
-    /// The sender.
     pub source: A,
-    /// The receiver or group.
     pub destination: A,
     /// What the payload is. In IPv6, [`IGMP`] stands for MLD and [`IPIP`] for IPv6 in IPv6.
     pub protocol: u8,
-    /// The hops left.
     pub ttl: u8,
     /// What follows the header and its options, without the link's padding.
     pub payload: &'a [u8],
@@ -81,12 +75,12 @@ impl<'a, A: Family> Packet<'a, A> {
     }
 
     fn parse_v4(bytes: &'a [u8]) -> Result<Self, Malformed> {
-        let view = Ipv4Packet::new(bytes).ok_or(Malformed::Truncated)?;
-        if view.get_version() != 4 {
+        let header = Ipv4Packet::new(bytes).ok_or(Malformed::Truncated)?;
+        if header.get_version() != 4 {
             return Err(Malformed::BadVersion);
         }
-        let start = usize::from(view.get_header_length()) * 4;
-        let end = usize::from(view.get_total_length());
+        let start = usize::from(header.get_header_length()) * 4;
+        let end = usize::from(header.get_total_length());
         if start < HEADER || end < start {
             return Err(Malformed::BadField);
         }
@@ -94,14 +88,14 @@ impl<'a, A: Family> Packet<'a, A> {
         if !checksum::is_valid(&bytes[..start]) {
             return Err(Malformed::BadChecksum);
         }
-        if view.get_flags() & Ipv4Flags::MoreFragments != 0 || view.get_fragment_offset() != 0 {
+        if header.get_flags() & Ipv4Flags::MoreFragments != 0 || header.get_fragment_offset() != 0 {
             return Err(Malformed::Fragment);
         }
         Ok(Self {
             source: A::read(&bytes[12..]),
             destination: A::read(&bytes[16..]),
-            protocol: view.get_next_level_protocol().0,
-            ttl: view.get_ttl(),
+            protocol: header.get_next_level_protocol().0,
+            ttl: header.get_ttl(),
             payload,
         })
     }
@@ -117,23 +111,24 @@ impl<'a, A: Family> Packet<'a, A> {
             let ends = [self.source, self.destination].map(|end| end.bits().into());
             return ipv6::encode(ends, 0xc0, self.ttl, protocol, self.payload);
         }
-        // These only borrow IGMP's number, and routers on their way are not to look at them.
-        let is_guest =
+        // DVMRP and mtrace only share IGMP's protocol number, and get no Router Alert.
+        let is_dvmrp_or_mtrace =
             matches!(self.payload, [dvmrp::TYPE | mtrace::REQUEST | mtrace::RESPONSE, ..]);
-        let options = if self.protocol == IGMP && !is_guest { &ROUTER_ALERT[..] } else { &[] };
+        let options =
+            if self.protocol == IGMP && !is_dvmrp_or_mtrace { &ROUTER_ALERT[..] } else { &[] };
         let start = HEADER + options.len();
         let mut bytes = [&[0; HEADER], options, self.payload].concat();
         let length = bytes.len() as u16;
-        let mut view = MutableIpv4Packet::new(&mut bytes).expect("the header is there");
-        view.set_version(4);
-        view.set_header_length(start as u8 / 4);
-        view.set_dscp(48);
-        view.set_total_length(length);
-        view.set_flags(Ipv4Flags::DontFragment);
-        view.set_ttl(self.ttl);
-        view.set_next_level_protocol(IpNextHeaderProtocol(self.protocol));
-        view.set_source(self.source.digest().into());
-        view.set_destination(self.destination.digest().into());
+        let mut header = MutableIpv4Packet::new(&mut bytes).expect("the header is there");
+        header.set_version(4);
+        header.set_header_length(start as u8 / 4);
+        header.set_dscp(48);
+        header.set_total_length(length);
+        header.set_flags(Ipv4Flags::DontFragment);
+        header.set_ttl(self.ttl);
+        header.set_next_level_protocol(IpNextHeaderProtocol(self.protocol));
+        header.set_source(self.source.digest().into());
+        header.set_destination(self.destination.digest().into());
         checksum::fill(&mut bytes[..start], 10);
         bytes
     }

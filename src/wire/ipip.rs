@@ -7,29 +7,28 @@ use crate::types::Family;
 /// The value of IPv6's Router Alert on IP-in-IP. RFC 5350 §3.2 sets it aside for experiments.
 pub const ALERT_VALUE: u16 = 65_520;
 
-/// The hop-by-hop options header with that alert, before a header of this protocol.
+/// The hop-by-hop options header that holds [`ALERT_VALUE`], with `next` as its next header.
 pub fn alert_header(next: u8) -> [u8; 8] {
     let [high, low] = ALERT_VALUE.to_be_bytes();
     [next, 0, 5, 2, high, low, 1, 0]
 }
 
-/// An outer header. It never has DF set: a multicast sender cannot be told that a path is narrow.
+/// An outer header. DF is never set, because a multicast sender cannot be told the path MTU.
 #[derive(Clone, Copy, Debug)]
 pub struct Outer<A> {
     /// The source and the destination.
     pub ends: [A; 2],
     /// The type of service, or the traffic class.
     pub tos: u8,
-    /// The hops left.
     pub ttl: u8,
     /// IPv4's identification.
     pub id: u16,
-    /// Whether it asks each router on the way to look inside (RFC 2113, RFC 2711).
+    /// Whether the header has Router Alert (RFC 2113, RFC 2711).
     pub is_alerted: bool,
 }
 
 impl<A: Family> Outer<A> {
-    /// Appends `inner` with this header to `out`, unless no packet can be that long.
+    /// Appends this header and `inner` to `out`. Returns `None` if the packet would be too long.
     pub fn wrap(&self, inner: &[u8], out: &mut Vec<u8>) -> Option<()> {
         let (Self { ends, tos, ttl, id, is_alerted }, start) = (*self, out.len());
         let alert = alert_header(ipv6::ENCAPSULATED);
@@ -52,8 +51,8 @@ impl<A: Family> Outer<A> {
     }
 }
 
-/// Whether a valid packet or fragment has the alert of [`Outer`], and no other option. A kernel goes
-/// by the last of several alerts, so anything else may have passed it unseen.
+/// Whether a valid packet or fragment has the Router Alert of [`Outer`], and no other option. The
+/// kernel acts on the last of several alerts, so it may have forwarded any other packet itself.
 pub fn is_alerted<A: Family>(packet: &[u8]) -> bool {
     match A::IS_V6 {
         true => {

@@ -1,5 +1,5 @@
-//! What IPv6's headers have that IPv4's lacks: a chain of extension headers (RFC 8200 §4), and a
-//! pseudo-header in every checksum.
+//! IPv6's headers: the chain of extension headers (RFC 8200 §4), fragments, and the pseudo-header
+//! that every checksum covers.
 
 use std::net::Ipv6Addr;
 
@@ -15,9 +15,9 @@ pub const ENCAPSULATED: u8 = 41;
 /// The next header of ICMPv6, which carries MLD and router discovery.
 pub const ICMP: u8 = 58;
 /// The most extension headers that are walked.
-pub const MOST_HEADERS: usize = 8;
+pub const MAX_HEADERS: usize = 8;
 
-/// The next header of the options that every router may read.
+/// The next header of the hop-by-hop options.
 pub const HOP_BY_HOP: u8 = 0;
 const ROUTING: u8 = 43;
 const FRAGMENT: u8 = 44;
@@ -25,12 +25,12 @@ const OPTIONS: u8 = 60;
 /// The Router Alert option with MLD's value (RFC 2711).
 const ALERT: [u8; 4] = [5, 2, 0, 0];
 
-/// What a packet's extension headers lead to.
+/// The result of walking a packet's extension headers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Chain {
     /// The length of all headers.
     pub length: usize,
-    /// What follows them.
+    /// The protocol that follows the headers.
     pub protocol: u8,
     /// Set if the last is a fragment header, beyond which nothing is read.
     pub is_fragment: bool,
@@ -41,9 +41,8 @@ pub struct Chain {
 pub struct Piece {
     /// The same in all fragments of a packet.
     pub id: u32,
-    /// Where its bytes belong in the payload.
+    /// Where the fragment's bytes belong in the payload.
     pub offset: usize,
-    /// Whether the payload ends with it.
     pub is_last: bool,
 }
 
@@ -56,7 +55,7 @@ impl Chain {
             if !matches!(protocol, HOP_BY_HOP | ROUTING | FRAGMENT | OPTIONS) {
                 break;
             }
-            if count == MOST_HEADERS {
+            if count == MAX_HEADERS {
                 return Err(Malformed::BadField);
             }
             let Some(&[next, words, ..]) = packet.get(length..length + 8) else {
@@ -84,7 +83,7 @@ pub fn is_membership(kind: u8) -> bool {
     matches!(kind, 130..=132 | 143 | 151..=153)
 }
 
-/// Whether a packet whose chain has been walked asks routers to look at it, as MLD must.
+/// Whether a packet has MLD's Router Alert. Its chain must have been walked.
 pub(super) fn has_alert(packet: &[u8]) -> bool {
     if packet[6] != HOP_BY_HOP {
         return false;
@@ -100,7 +99,7 @@ pub(super) fn has_alert(packet: &[u8]) -> bool {
     true
 }
 
-/// The sum of an upper-layer message and its pseudo-header (§8.1). It is 0xffff in a sound one.
+/// The sum of an upper-layer message and its pseudo-header (§8.1). A valid message gives 0xffff.
 pub fn sum(packet: &[u8], protocol: u8, message: &[u8]) -> u16 {
     let sums = u64::from(checksum::sum(&packet[8..HEADER])) + u64::from(checksum::sum(message));
     checksum::fold(sums + u64::from(protocol) + message.len() as u64)
@@ -137,7 +136,7 @@ pub fn encode(ends: [Ipv6Addr; 2], class: u8, hops: u8, protocol: u8, payload: &
     bytes
 }
 
-/// Makes the payload length true.
+/// Sets the payload length field from the length of `packet`.
 #[inline]
 pub fn set_length(packet: &mut [u8]) {
     let length = (packet.len() - HEADER) as u16;
@@ -147,17 +146,18 @@ pub fn set_length(packet: &mut [u8]) {
 /// Cuts a packet of this router's own into fragments of at most `mtu` bytes. It may have hop-by-hop
 /// options, which each fragment repeats, and no other extension header.
 pub fn fragments(packet: &[u8], id: u32, mtu: usize) -> impl Iterator<Item = Vec<u8>> {
-    let (next, length) = match packet[6] {
+    let (next_at, length) = match packet[6] {
         HOP_BY_HOP => (HEADER, HEADER + 8 + usize::from(packet[HEADER + 1]) * 8),
         _ => (6, HEADER),
     };
     let ((headers, payload), step) = (packet.split_at(length), (mtu - length - 8) & !7);
     payload.chunks(step).zip((0..).step_by(step)).map(move |(part, offset)| {
         let field = offset as u16 | u16::from(offset + part.len() < payload.len());
-        let mut piece =
-            [headers, &[headers[next], 0], &field.to_be_bytes(), &id.to_be_bytes(), part].concat();
-        piece[next] = FRAGMENT;
-        set_length(&mut piece);
-        piece
+        let mut fragment =
+            [headers, &[headers[next_at], 0], &field.to_be_bytes(), &id.to_be_bytes(), part]
+                .concat();
+        fragment[next_at] = FRAGMENT;
+        set_length(&mut fragment);
+        fragment
     })
 }

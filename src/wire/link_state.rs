@@ -7,44 +7,44 @@ use super::reach::Obstacle;
 use super::reader::{Reader, put, put_prefix};
 use crate::types::{Family, Net, RouterId};
 
-/// One statement of a router's record.
+/// One statement in a router's link-state record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Fact<A: Family = Ipv4Addr> {
-    /// It has a two-way neighbour on its link `link`, which that one numbers `far_link`.
+    /// The router has a two-way neighbour on `link`, which the neighbour numbers `far_link`.
     Neighbor { router: RouterId, link: u16, far_link: u16 },
-    /// It has a neighbour that takes part in bootstrap and sends no pulses. Routers may lie beyond that
-    /// which the database does not know.
+    /// The router has a neighbour that takes part in bootstrap and sends no pulses. Routers that
+    /// the database does not know may lie beyond that neighbour.
     Open,
-    /// It stands for BSR.
+    /// The router is a candidate BSR.
     Bsr { address: A, priority: u8, hash_mask_length: u8 },
-    /// It stands for core, for the groups of its [`Groups`](Self::Groups).
+    /// The router is a candidate core, for the ranges in its [`Groups`](Self::Groups) facts.
     Core { address: A, priority: u8 },
-    /// It takes part in the borders' election.
+    /// The router takes part in the border election.
     Border { address: A, is_designated: bool },
-    /// It has this address, which `cores` names.
+    /// The router has this address, which the configuration's `cores` names.
     Serves(A),
-    /// It might stand with this address, which all others are to check.
+    /// The router might become a candidate with this address, which all others are to check.
     CandidateAddress(A),
-    /// A range that it would be the core of.
+    /// A range that the router would be the core of.
     Groups(Net<A>),
-    /// As the BSR, it takes only cores from prefixes like this one.
+    /// As the BSR, the router accepts only cores inside its `Allows` prefixes.
     Allows(Net<A>),
-    /// These groups do not cross its link `link`.
+    /// These groups do not cross the router's `link`.
     Boundary { link: u16, groups: Net<A> },
-    /// It cannot use another router's claim.
+    /// An unreachability report: the router cannot use another router's candidate address.
     Unreachable(A, Obstacle),
-    /// It has these hosts on a link.
+    /// The router has hosts in this subnet.
     Subnet(Net<A>),
-    /// Its routes to most claims lead to this router.
+    /// The next hop of the router's routes to most candidate addresses.
     Onward(RouterId),
-    /// Its route to this claim leads to that router. It names itself where it knows none.
+    /// The next hop of the route to this candidate address, or the router itself if it knows none.
     Toward(A, RouterId),
 }
 
 /// A router's record, or a part of a long one.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Update<A: Family = Ipv4Addr> {
-    /// Whose it is.
+    /// The router that the record describes.
     pub router: RouterId,
     /// Rises with each change.
     pub serial: u32,
@@ -52,16 +52,13 @@ pub struct Update<A: Family = Ipv4Addr> {
     pub part: u8,
     /// How many parts the record has.
     pub parts: u8,
-    /// What it says.
     pub facts: Vec<Fact<A>>,
 }
 
-/// The records that the sender has with ids from `first` to `last`. It wants those that are newer.
+/// The records that the sender has with ids from `first` to `last`. The reply is the newer ones.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Summary {
-    /// The lowest id that it speaks of.
     pub first: RouterId,
-    /// The highest.
     pub last: RouterId,
     /// Each record's router and serial.
     pub serials: Vec<(RouterId, u32)>,
@@ -136,10 +133,10 @@ impl<A: Family> Fact<A> {
     }
 }
 
-// In each `parse`, `first` is the three bytes after the subtype. Each `encode` starts with them.
+// `Update::parse` takes the three bytes after the subtype first. Each `encode` starts with them.
 
 impl<A: Family> Update<A> {
-    /// The most facts in one. It then fits MTU 576 in a tunnel, or 1280 in IPv6.
+    /// The most facts in one update, so that it fits MTU 576 in a tunnel, or 1280 in IPv6.
     pub const FACTS: usize = 56;
     /// The most parts of a record.
     pub const PARTS: usize = 32;
@@ -163,7 +160,7 @@ impl<A: Family> Update<A> {
 }
 
 impl Summary {
-    /// The most serials in one. It then fits MTU 576 in a tunnel.
+    /// The most serials in one summary, so that it fits MTU 576 in a tunnel.
     pub const SERIALS: usize = 64;
 
     pub(super) fn parse(body: &mut Reader) -> Result<Self, Malformed> {

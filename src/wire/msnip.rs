@@ -16,7 +16,7 @@ pub(super) const REPORT: u8 = 0x25;
 pub enum Order {
     /// The group has receivers.
     Transmit = 1,
-    /// It has none.
+    /// The group has no receivers.
     Hold = 2,
 }
 
@@ -91,7 +91,7 @@ mod tests {
     use crate::wire::{hex, igmp};
 
     #[track_caller]
-    fn is_on_the_wire(message: Message, bytes: &str) {
+    fn assert_layout(message: Message, bytes: &str) {
         let message = igmp::Message::Msnip(message);
         assert_eq!(message.encode(), hex(bytes));
         assert_eq!(igmp::Message::parse(&hex(bytes)), Ok(message));
@@ -101,13 +101,13 @@ mod tests {
     fn a_group_map_matches_the_figure() {
         let ranges = vec!["232.0.0.0/8".parse().unwrap(), "239.1.0.0/16".parse().unwrap()];
         let bytes = "2302 ed81 00000079 e8000000 08000000 ef010000 10000000";
-        is_on_the_wire(Message::GroupMap { holdtime: 121, ranges }, bytes);
+        assert_layout(Message::GroupMap { holdtime: 121, ranges }, bytes);
     }
 
     #[test]
     fn an_interest_solicitation_matches_the_figure() {
         let solicitation = Message::Solicitation { holdtime: 121, generation: 0xbeef };
-        is_on_the_wire(solicitation, "2400 1c97 0079 beef");
+        assert_layout(solicitation, "2400 1c97 0079 beef");
     }
 
     #[test]
@@ -116,6 +116,6 @@ mod tests {
             (Order::Transmit, "232.1.2.3".parse().unwrap()),
             (Order::Hold, "239.1.0.9".parse().unwrap()),
         ];
-        is_on_the_wire(Message::Report(records), "2502 feed 01000000 e8010203 02000000 ef010009");
+        assert_layout(Message::Report(records), "2502 feed 01000000 e8010203 02000000 ef010009");
     }
 }

@@ -10,13 +10,12 @@ use crate::types::Family;
 pub const REQUEST: u8 = 0x1f;
 /// The IGMP type of a response.
 pub const RESPONSE: u8 = 0x1e;
-/// The bytes of the header, and of each hop.
+/// The lengths of the header and of each hop.
 pub const SIZES: (usize, usize) = (24, 32);
 
-/// A trace, on its way from the receiver to the source or back to whoever asked.
+/// A request on its way from the receiver to the source, or the response to it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Trace<A: Family = Ipv4Addr> {
-    /// Whether it is on its way back.
     pub is_response: bool,
     /// The most hops that are asked for.
     pub most: u8,
@@ -24,28 +23,28 @@ pub struct Trace<A: Family = Ipv4Addr> {
     pub group: A,
     /// Where the path starts.
     pub source: A,
-    /// Where it ends.
+    /// Where the path ends.
     pub receiver: A,
-    /// Who gets the response.
+    /// The address that the response goes to.
     pub reply_to: A,
-    /// The TTL of a response to a group.
+    /// The TTL of a response that goes to a group.
     pub reply_ttl: u8,
-    /// Tells queries apart, in 24 bits.
+    /// The query id, in 24 bits.
     pub id: u32,
     /// The routers so far, the receiver's first.
     pub hops: Vec<Hop<A>>,
 }
 
-/// What one router says.
+/// One router's response block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Hop<A: Family = Ipv4Addr> {
     /// The middle 32 bits of an NTP timestamp.
     pub arrival: u32,
-    /// Its address where data comes in.
+    /// The address of the incoming interface.
     pub incoming: A,
-    /// Its address where data goes out.
+    /// The address of the outgoing interface.
     pub outgoing: A,
-    /// The router before it, or unspecified at the source.
+    /// The previous-hop router, or unspecified at the source.
     pub previous: A,
     /// Packets in, out and of this source and group. All ones means unknown.
     pub counts: [u32; 3],
@@ -55,7 +54,7 @@ pub struct Hop<A: Family = Ipv4Addr> {
     pub threshold: u8,
     /// The length of the source's prefix, and flags.
     pub mask: u8,
-    /// Zero, or what is amiss.
+    /// The forwarding code. Zero means no error.
     pub code: u8,
 }
 

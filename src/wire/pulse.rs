@@ -10,77 +10,79 @@ use super::introduction::Introduction;
 use super::reader::Reader;
 use crate::types::{Family, RouterId};
 
-/// Tells a link that a router lives, whom it hears, and what it believes.
+/// Tells a link that a router is alive, which neighbours it hears, and the digests of its state.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[derive_where(Default)]
 pub struct Pulse<A: Family = Ipv4Addr> {
     /// Whether the sender wants the others' pulses now.
     pub asks: bool,
-    /// Whether it is the sender's last word on the link.
+    /// Whether the sender is leaving the link.
     pub leaves: bool,
     /// Whether another pulse lists the neighbours before the first of `heard`.
     pub has_earlier: bool,
-    /// Whether another lists those after the last.
+    /// Whether another pulse lists the neighbours after the last of `heard`.
     pub has_later: bool,
     /// As in a HELLO: zero for the DR.
     pub preference: u8,
     /// The sender.
     pub router: RouterId,
-    /// Its number for the link.
+    /// The sender's number for the link.
     pub link: u16,
-    /// That of its present introduction. It is never zero.
+    /// The serial of the sender's current introduction. It is never zero.
     pub serial: u16,
-    /// How long it may be silent. Zero leaves it to the link to tell of its loss.
+    /// How long the sender may be silent. With zero, the link itself reports the sender's loss.
     pub holdtime: Duration,
-    /// The digest of its link-state database, if it shares one here.
+    /// The digest of the sender's link-state database, if it shares one on this link.
     pub database: Option<u32>,
-    /// Its neighbours, in the order of their ids.
+    /// The sender's neighbours, sorted by id.
     pub heard: Vec<Heard>,
-    /// It is left out once every neighbour has it.
+    /// Left out once every neighbour has it.
     pub introduction: Option<Box<Introduction<A>>>,
 }
 
 /// A neighbour that the sender of a pulse hears.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Heard {
-    /// The neighbour.
     pub router: RouterId,
-    /// The serial of the introduction that the sender has from it, or zero.
+    /// The serial of the introduction that the sender has from the neighbour, or zero.
     pub serial: u16,
-    /// The digest of the trees between the two.
+    /// The digest of the trees between the sender and the neighbour.
     pub trees: u32,
 }
 
 impl<A: Family> Pulse<A> {
-    /// How many neighbours one may list, and how many beside the longest introduction.
-    const HEARD: [usize; 2] = [48, 2];
+    /// The most neighbours that one pulse lists.
+    const MAX_HEARD: usize = 48;
+    /// How many neighbours fit beside the longest introduction.
+    const MIN_HEARD: usize = 2;
 
-    /// This pulse as as many as its neighbours need. Each shares a neighbour with the next, so that
-    /// no id lies between them.
+    /// Splits the pulse into as many parts as its neighbours need. Each part shares a neighbour
+    /// with the next, so that no id falls between two parts.
     pub fn split(mut self) -> Vec<Self> {
         let mut parts = Vec::new();
         loop {
-            let room = self.introduction.as_ref().map_or(usize::MAX, |one| one.spare() / 10);
-            let most = Self::HEARD[1].saturating_add(room).min(Self::HEARD[0]);
-            if self.heard.len() <= most {
+            let spare = self.introduction.as_deref().map_or(usize::MAX, Introduction::spare);
+            // A neighbour takes 10 bytes.
+            let limit = (Self::MIN_HEARD + spare / 10).min(Self::MAX_HEARD);
+            if self.heard.len() <= limit {
                 parts.push(self);
                 return parts;
             }
-            let heard = self.heard[..most].to_vec();
+            let heard = self.heard[..limit].to_vec();
             parts.push(Self { has_later: true, heard, ..self.clone() });
-            self.heard.drain(..most - 1);
+            self.heard.drain(..limit - 1);
             (self.has_earlier, self.introduction) = (true, None);
         }
     }
 
-    /// Whether it would list this router, if its sender heard that.
+    /// Whether this part would list `router`, if the sender heard that router.
     pub fn covers(&self, router: RouterId) -> bool {
         let (first, last) = (self.heard.first(), self.heard.last());
         (!self.has_earlier || first.is_some_and(|first| first.router <= router))
             && (!self.has_later || last.is_some_and(|last| router <= last.router))
     }
 
-    /// `first` is the three bytes after the subtype.
+    /// Takes the three bytes after the subtype, and then the rest.
     pub(super) fn parse(
         [flags, preference, count]: [u8; 3],
         body: &mut Reader,
@@ -175,7 +177,7 @@ mod tests {
         );
     }
 
-    fn longest<A: Family>(address: A, most: usize) {
+    fn assert_parts_fit<A: Family>(address: A, limit: usize) {
         let (many, few, prefix) = (Introduction::<A>::MANY, Introduction::<A>::FEW, Net::default());
         let introduction = Introduction {
             addresses: vec![address; many],
@@ -191,17 +193,17 @@ mod tests {
         for router in (0..600).map(RouterId) {
             let is_heard = (2..=512).contains(&router.0) && router.0 % 2 == 0;
             let covering = Vec::from_iter(parts.iter().filter(|part| part.covers(router)));
-            let lists = |part: &&Pulse<A>| part.heard.iter().any(|one| one.router == router);
+            let lists = |part: &&Pulse<A>| part.heard.iter().any(|heard| heard.router == router);
             assert!(!covering.is_empty() && covering.iter().all(|part| lists(part) == is_heard));
         }
         for part in parts {
-            assert!(Message::Pulse(part.into()).encode().len() <= most);
+            assert!(Message::Pulse(part.into()).encode().len() <= limit);
         }
     }
 
     #[test]
     fn a_crowded_link_gets_parts_that_fit_the_least_mtu_in_a_tunnel_and_cover_every_id() {
-        longest(Ipv4Addr::new(10, 0, 0, 1), 576 - 48);
-        longest(Ipv6Addr::LOCALHOST, 1280 - 48);
+        assert_parts_fit(Ipv4Addr::new(10, 0, 0, 1), 576 - 48);
+        assert_parts_fit(Ipv6Addr::LOCALHOST, 1280 - 48);
     }
 }

@@ -1,4 +1,5 @@
-//! The messages with which routers find out whether a core is really reached.
+//! The messages with which routers find out whether a core is reachable, and the envelope that
+//! carries a message to a distant router.
 
 use std::net::Ipv4Addr;
 
@@ -36,33 +37,30 @@ named_counters! {
     }
 }
 
-/// A message for a distant router, which neighbours pass on without their kernels' help.
+/// A message for a distant router, which cbtd routers forward hop by hop without their kernels.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ForwardedMessage<A: Family = Ipv4Addr> {
-    /// How many routers may still pass it on.
+    /// How many routers may still forward the message.
     pub hops_left: u8,
-    /// Tells it from others.
+    /// Identifies the message, so that each router forwards it once.
     pub nonce: u32,
-    /// The sender.
     pub source: A,
-    /// The receiver.
     pub destination: A,
     /// A whole CBT message.
     pub payload: Vec<u8>,
 }
 
-/// Retraces the way of the [`ForwardedMessage`] that brought an inquiry.
+/// The answer to an inquiry. It retraces the path of the inquiry's [`ForwardedMessage`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Receipt<A: Family = Ipv4Addr> {
-    /// The answer.
     pub verdict: Verdict,
-    /// That of the relay.
+    /// The nonce of the forwarded message.
     pub nonce: u32,
     /// The router that answers.
     pub witness: A,
 }
 
-// In each `parse`, `first` is the three bytes after the subtype. Each `encode` starts with them.
+// Each `parse` takes the three bytes after the subtype first. Each `encode` starts with them.
 
 impl<A: Family> ForwardedMessage<A> {
     pub(super) fn parse([hops_left, ..]: [u8; 3], body: &mut Reader) -> Result<Self, Malformed> {
@@ -102,14 +100,12 @@ mod tests {
 
     #[test]
     fn the_layouts_are_the_documented_ones() {
-        let relay = ForwardedMessage {
-            hops_left: 64,
-            nonce: 8,
-            source: A,
-            destination: B,
-            payload: vec![1, 2],
-        };
-        is_laid_out(Message::Forwarded(relay.into()), "15 40 0000 00000008 0a000001 0a000002 0102");
+        let (source, destination, payload) = (A, B, vec![1, 2]);
+        let forwarded = ForwardedMessage { hops_left: 64, nonce: 8, source, destination, payload };
+        is_laid_out(
+            Message::Forwarded(forwarded.into()),
+            "15 40 0000 00000008 0a000001 0a000002 0102",
+        );
         is_laid_out(Message::Inquiry { sender: A }, "16 000000 0a000001");
         let receipt = Receipt { verdict: Verdict::Missing, nonce: 8, witness: B };
         is_laid_out(Message::Receipt(receipt), "17 01 0000 00000008 0a000002");

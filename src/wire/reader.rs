@@ -51,12 +51,12 @@ impl Reader<'_> {
         prefix.map(|prefix| prefix.trunc()).ok_or(Malformed::BadField)
     }
 
-    /// One byte that is a place in `all`.
-    pub fn listed<T: Copy>(&mut self, all: &[T]) -> Result<T, Malformed> {
-        all.get(usize::from(self.u8()?)).copied().ok_or(Malformed::BadField)
+    /// Reads one byte as an index into `choices`.
+    pub fn listed<T: Copy>(&mut self, choices: &[T]) -> Result<T, Malformed> {
+        choices.get(usize::from(self.u8()?)).copied().ok_or(Malformed::BadField)
     }
 
-    /// Reads `count` items. Memory grows with the items that are there, not with the claim.
+    /// Reads `count` items. Memory grows with the items present, so a false count costs none.
     pub fn repeat<T>(
         &mut self,
         count: impl Into<usize>,

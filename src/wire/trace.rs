@@ -1,4 +1,4 @@
-//! The question that `cbtd trace` passes from router to router, and its answer.
+//! The query that `cbtd trace` passes from router to router, and its answer.
 
 use std::net::Ipv4Addr;
 
@@ -6,39 +6,38 @@ use super::Malformed;
 use super::reader::{Reader, put};
 use crate::types::{Family, Group, IfId};
 
-/// One step of a question's way.
+/// One hop of a query's path.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Waypoint<A: Family = Ipv4Addr> {
-    /// The link, as the router before numbers it.
+    /// The link, as the previous router numbers it.
     pub link: IfId,
-    /// The neighbour there.
+    /// The neighbour on that link.
     pub router: A,
 }
 
-/// Asks a router what it does with a group. It names no asker: the answer retraces its way.
+/// Asks a router what it does with a group. No origin is named: the answer retraces the path.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Query<A: Family = Ipv4Addr> {
     /// Drawn anew for each link.
     pub nonce: u32,
-    /// The group.
     pub group: Group<A>,
-    /// The sender, if the question is about one.
+    /// The sender, if the query is about one.
     pub source: Option<A>,
-    /// The steps that are left. Without any, it is for the router that receives it.
+    /// The remaining hops. If there are none, the query is for the router that receives it.
     pub path: Vec<Waypoint<A>>,
 }
 
 impl<A: Family> Query<A> {
-    /// The most steps in one.
+    /// The most hops in a query.
     pub const PATH: usize = 64;
 
-    /// `first` is the three bytes after the subtype.
+    /// Takes the three bytes after the subtype, and then the rest.
     pub(super) fn parse([count, ..]: [u8; 3], body: &mut Reader) -> Result<Self, Malformed> {
         if usize::from(count) > Self::PATH {
             return Err(Malformed::BadField);
         }
         let (nonce, group) = (body.u32()?, body.group()?);
-        let source = Some(body.address::<A>()?).filter(|one| !one.is_unspecified());
+        let source = Some(body.address::<A>()?).filter(|source| !source.is_unspecified());
         let path = body.repeat(count, |body| {
             Ok(Waypoint { link: IfId(body.u16()?), router: body.unicast()? })
         })?;
@@ -50,9 +49,9 @@ impl<A: Family> Query<A> {
         bytes.extend([self.path.len() as u8, 0, 0]);
         bytes.extend(self.nonce.to_be_bytes());
         put(bytes, [self.group.address(), self.source.unwrap_or(A::UNSPECIFIED)]);
-        for step in &self.path {
-            bytes.extend(step.link.0.to_be_bytes());
-            put(bytes, [step.router]);
+        for hop in &self.path {
+            bytes.extend(hop.link.0.to_be_bytes());
+            put(bytes, [hop.router]);
         }
     }
 }
@@ -60,11 +59,11 @@ impl<A: Family> Query<A> {
 /// One part of the answer to a [`Query`].
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Answer {
-    /// The query's, on this link.
+    /// The nonce that the query had on this link.
     pub nonce: u32,
-    /// From zero.
+    /// This part's number, from 0.
     pub part: u8,
-    /// How many there are.
+    /// How many parts the answer has.
     pub parts: u8,
     /// The parts together are a report in JSON.
     pub text: Vec<u8>,
@@ -73,10 +72,10 @@ pub struct Answer {
 impl Answer {
     /// The most parts of one answer.
     pub const PARTS: usize = 24;
-    /// The most text in one part. It fits the smallest MTU that IPv4 paths have.
+    /// The most text in one part, so that the part fits the smallest MTU of IPv4 paths.
     pub const TEXT: usize = 480;
 
-    /// `first` is the three bytes after the subtype.
+    /// Takes the three bytes after the subtype, and then the rest.
     pub(super) fn parse([part, parts, _]: [u8; 3], body: &mut Reader) -> Result<Self, Malformed> {
         let nonce = body.u32()?;
         if part >= parts || usize::from(parts) > Self::PARTS || body.0.len() > Self::TEXT {

@@ -15,9 +15,8 @@ use crate::types::{Both, Channel, Family, Group, Net};
 pub const ALL_PIM_ROUTERS: Both = Both::on_link(13, 13);
 /// The first byte of a Register.
 pub const REGISTER: u8 = 0x21;
-/// The bytes of a Register before its packet. Its checksum covers only these.
+/// The length of a Register before its packet. The checksum covers only these bytes.
 pub const REGISTER_HEADER: usize = 8;
-/// The TTL of a Register.
 pub const REGISTER_TTL: u8 = 64;
 
 const HOLDTIME: u16 = 1;
@@ -25,7 +24,7 @@ const PRUNE_DELAY: u16 = 2;
 const PRIORITY: u16 = 19;
 const GENERATION: u16 = 20;
 const ADDRESSES: u16 = 24;
-/// Of the types for private use. Others may use it too, so ours starts with a signature.
+/// An option type for private use. Others may use it too, so our value starts with a signature.
 const BORDER: u16 = 65_189;
 const SIGNATURE: [u8; 4] = *b"cbtd";
 
@@ -33,16 +32,15 @@ const SIGNATURE: [u8; 4] = *b"cbtd";
 const BIDIRECTIONAL: u8 = 0x80;
 const SCOPE_ZONE: u8 = 1;
 
-/// A PIM message.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Message<A: Family = Ipv4Addr> {
     /// Type 0.
     Hello(Hello),
-    /// Type 1. Only the header of its packet is read, and only a null one can be encoded.
+    /// Type 1. Only the inner packet's header is read, and only a Null-Register can be encoded.
     Register {
-        /// The packet's ends.
+        /// The source and group of the inner packet.
         channel: Channel<A>,
-        /// Whether it only asks if the RP wants the data.
+        /// Whether it is a Null-Register, which only asks if the RP wants the data.
         is_null: bool,
     },
     /// Type 2. An unspecified source means all.
@@ -51,14 +49,13 @@ pub enum Message<A: Family = Ipv4Addr> {
     JoinPrune(JoinPrune<A>),
     /// Type 4 (RFC 5059 §4.1).
     Bootstrap {
-        /// The RPs.
+        /// The RP set.
         set: Bootstrap<A>,
-        /// What the ranges are marked as.
         flags: RangeFlags<A>,
-        /// Whether it was sent to bring a new neighbour up to date.
+        /// The No-Forward bit: the message only brings a new neighbour up to date.
         is_copy: bool,
     },
-    /// Type 5. The source of one for the shared tree may be unspecified.
+    /// Type 5. In an assert for the shared tree, the source may be unspecified.
     Assert(Channel<A>, Metric),
     /// Type 8 (RFC 5059 §4.2).
     Advertisement(Advertisement<A>),
@@ -71,7 +68,7 @@ pub struct Hello {
     pub holdtime: Option<u16>,
     /// The link's propagation delay and override interval, in milliseconds.
     pub prune_delay: Option<[u16; 2]>,
-    /// In the election of the link's DR. Higher is better.
+    /// The DR priority. Higher is better.
     pub priority: Option<u32>,
     /// Changes when the router restarts.
     pub generation: Option<u32>,
@@ -81,14 +78,14 @@ pub struct Hello {
     pub border: Option<BorderOption>,
 }
 
-/// What a border tells the others on its link.
+/// The private Hello option with which a border describes itself to the other borders on its link.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct BorderOption {
-    /// The milliseconds until its next Hello, at most.
+    /// The most milliseconds until the border's next Hello.
     pub interval: u16,
-    /// Whether it is dead, and another border sends the Hello in its name.
+    /// Whether the border is dead, and another sends the Hello in its name.
     pub is_proxy: bool,
-    /// Where some of its domain's senders are.
+    /// Some of the prefixes that hold the senders of the border's domain.
     pub prefixes: Vec<Net<IpAddr>>,
 }
 
@@ -105,9 +102,9 @@ pub struct RangeFlags<A: Family = Ipv4Addr> {
 /// Joins and prunes for one neighbour.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct JoinPrune<A: Family = Ipv4Addr> {
-    /// Who is to act on it. All others listen.
+    /// The neighbour that is to act on the message. All others only listen.
     pub upstream: A,
-    /// For how many seconds it holds. 65,535 means until it is cancelled.
+    /// For how many seconds the state holds. 65,535 means until it is cancelled.
     pub holdtime: u16,
     /// At most 255.
     pub groups: Vec<GroupSet<A>>,
@@ -118,9 +115,7 @@ pub struct JoinPrune<A: Family = Ipv4Addr> {
 pub struct GroupSet<A: Family = Ipv4Addr> {
     /// The group. Older routers may name a range.
     pub range: Net<A>,
-    /// What is joined.
     pub joins: Vec<Root<A>>,
-    /// What is pruned.
     pub prunes: Vec<Root<A>>,
 }
 
@@ -135,14 +130,13 @@ pub enum Root<A = Ipv4Addr> {
     SourceOnShared(A),
 }
 
-/// How good a way to a source is. Lower is better, in the order of the fields.
+/// An assert metric. Lower is better, in the order of the fields.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Metric {
-    /// Whether the way is the shared tree.
+    /// The RPT bit: whether the route is the shared tree.
     pub is_shared: bool,
     /// The routing protocol's rank, in 31 bits.
     pub preference: u32,
-    /// The route's cost.
     pub cost: u32,
 }
 
@@ -150,21 +144,21 @@ impl Metric {
     /// What a router asserts when it stops forwarding (§4.6.4).
     pub const CANCEL: Self = Self { is_shared: true, preference: u32::MAX >> 1, cost: u32::MAX };
 
-    /// Whether it cancels an assert, with the RPT bit or without.
+    /// Whether the metric cancels an assert, with the RPT bit or without.
     pub fn is_infinite(self) -> bool {
         Self { is_shared: true, ..self } == Self::CANCEL
     }
 }
 
 impl<A: Family> GroupSet<A> {
-    /// The group, unless it names a range.
+    /// The group, unless the set names a range.
     pub fn group(&self) -> Option<Group<A>> {
         Group::new(self.range.addr()).filter(|group| self.range == group.address().into())
     }
 }
 
 impl<A: Family> JoinPrune<A> {
-    /// The bytes of an empty message, of a group and of a join or prune.
+    /// The lengths of an empty message, of a group and of a join or prune.
     pub const SIZES: (usize, usize, usize) = (10 + A::LENGTH, 8 + A::LENGTH, 4 + A::LENGTH);
 
     fn parse(body: &mut Reader) -> Result<Self, Malformed> {
@@ -184,7 +178,7 @@ impl<A: Family> JoinPrune<A> {
         bytes.extend(self.holdtime.to_be_bytes());
         for GroupSet { range, joins, prunes } in &self.groups {
             put_range(bytes, *range);
-            bytes.extend([joins, prunes].map(|all| (all.len() as u16).to_be_bytes()).concat());
+            bytes.extend([joins, prunes].map(|roots| (roots.len() as u16).to_be_bytes()).concat());
             joins.iter().chain(prunes).for_each(|root| root.encode(bytes));
         }
     }
@@ -214,7 +208,7 @@ impl<A: Family> Root<A> {
     }
 }
 
-/// An Encoded-Unicast address of either family.
+/// Reads an Encoded-Unicast address of either family.
 fn any_address(body: &mut Reader) -> Result<IpAddr, Malformed> {
     match body.take()? {
         [1, 0] => body.address::<Ipv4Addr>().map(IpAddr::V4),
@@ -280,7 +274,7 @@ impl Hello {
             (PRUNE_DELAY, self.prune_delay.map(|both| both.map(u16::to_be_bytes).concat())),
             (PRIORITY, self.priority.map(|value| value.to_be_bytes().to_vec())),
             (GENERATION, self.generation.map(|value| value.to_be_bytes().to_vec())),
-            (ADDRESSES, Some(addresses).filter(|all| !all.is_empty())),
+            (ADDRESSES, Some(addresses).filter(|list| !list.is_empty())),
             (BORDER, self.border.as_ref().map(BorderOption::encode)),
         ];
         for (kind, value) in
@@ -300,7 +294,7 @@ pub fn covered(message: &[u8]) -> &[u8] {
     }
 }
 
-/// A group and a source, which may be unspecified.
+/// Reads a group and a source, which may be unspecified.
 fn channel<A: Family>(body: &mut Reader) -> Result<Channel<A>, Malformed> {
     let group = Group::new(bootstrap::range::<A>(body)?.addr()).ok_or(Malformed::BadGroup)?;
     bootstrap::expect_family::<A>(body)?;
@@ -328,11 +322,11 @@ fn parse_bootstrap<A: Family>(bytes: &[u8], is_copy: bool) -> Result<Message<A>,
 }
 
 impl<A: Family> Message<A> {
-    /// Parses an IP payload. In IPv6 the checksum is the packet's business.
+    /// Parses an IP payload. In IPv6, [`Packet`] checks the checksum.
     pub fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
         let body = &mut Reader(bytes);
         let [first, flags, _, _] = body.take()?;
-        // §4.9.3: some routers sum all of a Register.
+        // §4.9.3: some routers compute the checksum over a whole Register.
         if !A::IS_V6 && !checksum::is_valid(covered(bytes)) && !checksum::is_valid(bytes) {
             return Err(Malformed::BadChecksum);
         }
@@ -406,11 +400,11 @@ impl<A: Family> Message<A> {
                 0x28
             }
         };
-        seal::<A>(bytes)
+        checksummed::<A>(bytes)
     }
 }
 
-fn seal<A: Family>(mut message: Vec<u8>) -> Vec<u8> {
+fn checksummed<A: Family>(mut message: Vec<u8>) -> Vec<u8> {
     if !A::IS_V6 {
         let length = covered(&message).len();
         checksum::fill(&mut message[..length], 2);
@@ -418,9 +412,9 @@ fn seal<A: Family>(mut message: Vec<u8>) -> Vec<u8> {
     message
 }
 
-/// The whole IP packet that takes a data packet to an RP, if one can be that long.
+/// The whole IP packet of a Register for `data`, or `None` if that would be too long.
 pub fn register<A: Family>(source: A, rp: A, data: &[u8]) -> Option<Vec<u8>> {
-    let payload = &seal::<A>([&[REGISTER, 0, 0, 0, 0, 0, 0, 0], data].concat());
+    let payload = &checksummed::<A>([&[REGISTER, 0, 0, 0, 0, 0, 0, 0], data].concat());
     let packet = Packet { source, destination: rp, protocol: PIM, ttl: REGISTER_TTL, payload };
     (payload.len() + super::ip::overhead::<A>(PIM) <= u16::MAX.into()).then(|| packet.encode())
 }

@@ -3,16 +3,16 @@
 use super::*;
 use crate::wire::hex;
 
-fn at<A: Family>(text: &str) -> A {
+fn ip<A: Family>(text: &str) -> A {
     text.parse().ok().unwrap()
 }
 
-fn pair<A: Family>(source: &str, group: &str) -> Channel<A> {
-    Channel { source: at(source), group: Group::new(at(group)).unwrap() }
+fn channel_of<A: Family>(source: &str, group: &str) -> Channel<A> {
+    Channel { source: ip(source), group: Group::new(ip(group)).unwrap() }
 }
 
-/// `figure` has a checksum of zero.
-fn matches<A: Family>(message: Message<A>, figure: &str) {
+/// Checks both directions. `figure` has a checksum of zero.
+fn assert_layout<A: Family>(message: Message<A>, figure: &str) {
     let mut bytes = message.encode();
     assert_eq!(Message::parse(&bytes), Ok(message));
     bytes[2..4].fill(0);
@@ -35,7 +35,7 @@ fn a_hello_matches_its_figure() {
     let figure = format!(
         "20000000 00010002 0069 00020004 01f409c4 00130004 00000000 00140004 01020304 00180012 0200 {SOURCE}"
     );
-    matches::<Ipv6Addr>(Message::Hello(hello), &figure);
+    assert_layout::<Ipv6Addr>(Message::Hello(hello), &figure);
 }
 
 #[test]
@@ -43,7 +43,7 @@ fn a_borders_option_is_told_from_another_makers_of_the_same_type() {
     let prefixes = vec!["10.0.0.0/16".parse().unwrap()];
     let border = Some(BorderOption { interval: 750, is_proxy: true, prefixes });
     let figure = "20000000 fea5000f 63627464 02ee0001 0100 0a000000 10";
-    matches::<Ipv4Addr>(Message::Hello(Hello { border, ..Hello::default() }), figure);
+    assert_layout::<Ipv4Addr>(Message::Hello(Hello { border, ..Hello::default() }), figure);
     let foreign = Message::<Ipv6Addr>::parse(&hex("20000000 fea50002 0102"));
     assert_eq!(foreign, Ok(Message::Hello(Hello::default())));
 }
@@ -52,18 +52,18 @@ fn a_borders_option_is_told_from_another_makers_of_the_same_type() {
 fn a_bootstrap_messages_flags_match_their_figure() {
     let figure =
         "24000000 00011e00 01000a630009 0100010e efc00000 00000000 01008010 efc10000 00000000";
-    let message = Message::<Ipv4Addr>::parse(&seal::<Ipv4Addr>(hex(figure))).unwrap();
+    let message = Message::<Ipv4Addr>::parse(&checksummed::<Ipv4Addr>(hex(figure))).unwrap();
     let bidirectional = ["239.193.0.0/16".parse().unwrap()].into();
     let expected = RangeFlags { is_scoped: true, bidirectional };
     assert!(matches!(&message, Message::Bootstrap { flags, .. } if *flags == expected));
-    matches(message, figure);
+    assert_layout(message, figure);
     let no_scope_id = format!("24000000 00017e00 0200 {SOURCE} 0200010c {GROUP} 00000000");
     assert_eq!(Message::<Ipv6Addr>::parse(&hex(&no_scope_id)), Err(Malformed::BadField));
 }
 
 #[test]
 fn joins_and_prunes_match_their_figure() {
-    let Channel { source, group } = pair::<Ipv6Addr>("2001:db8::1", "ff05::7");
+    let Channel { source, group } = channel_of::<Ipv6Addr>("2001:db8::1", "ff05::7");
     let set = GroupSet {
         range: group.address().into(),
         joins: vec![Root::Shared(source), Root::Source(source)],
@@ -75,37 +75,40 @@ fn joins_and_prunes_match_their_figure() {
     let figure = format!(
         "23000000 0200 {SOURCE} 000100d2 02000080 {GROUP} 00020001 02000780 {SOURCE} 02000480 {SOURCE} 02000580 {SOURCE}"
     );
-    matches(Message::JoinPrune(message), &figure);
+    assert_layout(Message::JoinPrune(message), &figure);
 }
 
 #[test]
 fn asserts_and_register_stops_match_their_figures() {
-    let channel = pair::<Ipv4Addr>("10.0.0.1", "239.1.1.1");
+    let channel = channel_of::<Ipv4Addr>("10.0.0.1", "239.1.1.1");
     let ends = "01000020 ef010101 0100 0a000001";
-    matches(Message::RegisterStop(channel), &format!("22000000 {ends}"));
-    matches(
+    assert_layout(Message::RegisterStop(channel), &format!("22000000 {ends}"));
+    assert_layout(
         Message::Assert(channel, Metric::CANCEL),
         &format!("25000000 {ends} ffffffff ffffffff"),
     );
     let metric = Metric { is_shared: false, preference: 110, cost: 20 };
     let figure = format!("25000000 02000080 {GROUP} 0200 {SOURCE} 0000006e 00000014");
-    matches::<Ipv6Addr>(Message::Assert(pair("2001:db8::1", "ff05::7"), metric), &figure);
+    assert_layout::<Ipv6Addr>(
+        Message::Assert(channel_of("2001:db8::1", "ff05::7"), metric),
+        &figure,
+    );
 }
 
 #[test]
 fn a_registers_checksum_covers_its_header_alone() {
-    let v4 = register::<Ipv4Addr>(at("10.0.0.1"), at("10.0.0.2"), &[7; 30]).unwrap();
+    let v4 = register::<Ipv4Addr>(ip("10.0.0.1"), ip("10.0.0.2"), &[7; 30]).unwrap();
     assert_eq!(v4[20..28], hex("2100deff 00000000"));
     // 2001+0db8+1 and 2001+0db8+2, length 8, next header 103 and 2100 add up to 7ce4.
-    let v6 = register::<Ipv6Addr>(at("2001:db8::1"), at("2001:db8::2"), &[7; 50]).unwrap();
+    let v6 = register::<Ipv6Addr>(ip("2001:db8::1"), ip("2001:db8::2"), &[7; 50]).unwrap();
     assert_eq!(v6[40..48], hex("2100831b 00000000"));
     assert!(Packet::<Ipv6Addr>::parse(&v6).is_ok());
-    assert_eq!(register::<Ipv4Addr>(at("10.0.0.1"), at("10.0.0.2"), &[7; 65_508]), None);
+    assert_eq!(register::<Ipv4Addr>(ip("10.0.0.1"), ip("10.0.0.2"), &[7; 65_508]), None);
 }
 
 #[test]
 fn faults_are_named() {
-    let parse = |text| Message::<Ipv4Addr>::parse(&seal::<Ipv4Addr>(hex(text)));
+    let parse = |text| Message::<Ipv4Addr>::parse(&checksummed::<Ipv4Addr>(hex(text)));
     assert_eq!(parse("10000000"), Err(Malformed::BadVersion));
     assert_eq!(parse("26000000"), Err(Malformed::UnknownType));
     assert_eq!(parse("20000000 00010004 0069"), Err(Malformed::Truncated));
