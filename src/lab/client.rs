@@ -24,12 +24,12 @@ use crate::sys::process;
 pub fn demo(interrupted: &AtomicBool) -> Result<ExitCode> {
     let mut command = this_program("perform")?;
     command.stdin(Stdio::null());
-    attend(command, interrupted)?.context("interrupted")
+    run_isolated(command, interrupted)?.context("interrupted")
 }
 
 /// Runs a lab until it is taken down, or until `interrupted`.
 pub fn run(file: &Path, interrupted: &AtomicBool) -> Result<ExitCode> {
-    Ok(attend(supervisor(file, &[])?, interrupted)?.unwrap_or(ExitCode::SUCCESS))
+    Ok(run_isolated(supervisor(file, &[])?, interrupted)?.unwrap_or(ExitCode::SUCCESS))
 }
 
 /// Starts a lab that outlives this process.
@@ -72,7 +72,7 @@ pub fn topology(lab: &str) -> Result<Topology> {
 
 /// This user's running labs.
 pub fn list() -> Result<Vec<Topology>> {
-    // One may end meanwhile.
+    // A lab may stop between the listing and the request.
     Ok(control::names()?.iter().filter_map(|name| topology(name).ok()).collect())
 }
 
@@ -113,8 +113,8 @@ fn supervisor(file: &Path, flags: &[&str]) -> Result<Command> {
     Ok(command)
 }
 
-/// Runs `command` in isolation. Returns `None` if it had to be stopped.
-fn attend(command: Command, interrupted: &AtomicBool) -> Result<Option<ExitCode>> {
+/// Runs `command` in new namespaces. Returns `None` if it was interrupted.
+fn run_isolated(command: Command, interrupted: &AtomicBool) -> Result<Option<ExitCode>> {
     let mut lab = Isolated::spawn(command, Lifetime::Caller)?;
     while !interrupted.load(Ordering::Relaxed) {
         if let Some(status) = lab.relay.try_wait()? {

@@ -1,4 +1,4 @@
-//! How commands reach a running lab.
+//! The control socket, through which commands reach a running lab.
 //!
 //! The socket is abstract, so it vanishes with the lab and leaves no file. Such a socket has no
 //! permissions, so both ends check that the other is the same user. A request is one line of JSON.
@@ -23,7 +23,7 @@ use crate::sys::process::{receive_descriptors, send_descriptors};
 pub enum Request {
     /// Answered with the user, PID and node's namespaces, and the node's environment.
     Enter { node: String },
-    /// Answered with lines.
+    /// Answered with log lines.
     Logs { node: Option<String> },
     /// Answered with the topology.
     Topology,
@@ -56,7 +56,7 @@ fn is_same_user(stream: &UnixStream) -> bool {
     getsockopt(stream, sockopt::PeerCredentials).is_ok_and(|peer| peer.uid() == geteuid().as_raw())
 }
 
-/// Claims the lab's name, in the caller's network namespace.
+/// Binds the lab's socket, which reserves the lab's name in the caller's network namespace.
 pub fn listen(lab: &str) -> Result<UnixListener> {
     match address(lab).and_then(|address| UnixListener::bind_addr(&address)) {
         Err(error) if error.kind() == ErrorKind::AddrInUse => {
@@ -82,7 +82,7 @@ pub fn ask(lab: &str, request: &Request) -> Result<Reply> {
     exchange().with_context(|| format!("lab {lab} did not answer"))?.map_err(|text| anyhow!(text))
 }
 
-/// Reads one request and sends what `handle` makes of it.
+/// Reads one request, and sends the reply that `handle` returns.
 pub fn answer(mut stream: UnixStream, handle: impl FnOnce(Request) -> Result<Reply>) -> Result<()> {
     ensure!(is_same_user(&stream), "another user");
     stream.set_read_timeout(Some(Duration::from_secs(5)))?;

@@ -24,7 +24,7 @@ use crate::traffic::{Interface, Listener, Plan, SenderReport, Talker, Tally};
 
 const TOPOLOGY: &str = include_str!("../../labs/demo/demo.clab.yml");
 const CONFIG: &str = include_str!("../../labs/demo/cbtd.yml");
-const MAP: &str = r"        h1
+const DIAGRAM: &str = r"        h1
         │
         r1  core
        ╱  ╲
@@ -39,15 +39,15 @@ const ROUTERS: [&str; 4] = ["r1", "r2", "r3", "r4"];
 const MEMBERS: [&str; 3] = ["h1", "h2", "h4"];
 const BURST: Plan = Plan { rate: 500.0, size: 200, count: Some(500), duration: None };
 /// How long a step may take before the demo gives up.
-const PATIENCE: Duration = Duration::from_secs(10);
+const STEP_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long receivers go on listening, for stragglers and duplicates.
 const LINGER: Duration = Duration::from_millis(250);
 
 /// Runs the whole demo, as process 1 of its namespaces.
 pub fn perform() -> Result<()> {
     let (start, logs) = (Instant::now(), Logs::new(false));
-    if let Err(error) = story(&logs) {
-        // A closed stdout is no fault of the routers.
+    if let Err(error) = run_steps(&logs) {
+        // The routers' logs do not help to explain a closed stdout.
         if error.chain().len() > 1 || !error.is::<io::Error>() {
             let lines = logs.lines(None);
             let _ =
@@ -59,12 +59,12 @@ pub fn perform() -> Result<()> {
     heading(&format!("Delivery was complete before the cut and after it. Done in {seconds:.1} s."))
 }
 
-fn story(logs: &Logs) -> Result<()> {
+fn run_steps(logs: &Logs) -> Result<()> {
     heading("1. Four routers and four hosts start, each in its own network namespace")?;
-    say(MAP)?;
-    let lab = busy("starting the routers", || {
-        let find = |_: &Path| Ok(Source::Embedded(CONFIG));
-        let lab = Lab::start(Topology::parse(TOPOLOGY)?, find, logs.clone())?;
+    say(DIAGRAM)?;
+    let lab = spin("starting the routers", || {
+        let resolve_bind = |_: &Path| Ok(Source::Embedded(CONFIG));
+        let lab = Lab::start(Topology::parse(TOPOLOGY)?, resolve_bind, logs.clone())?;
         retry(|| ROUTERS.iter().try_for_each(|router| check_elected(&lab, router)))?;
         Ok(lab)
     })?;
@@ -74,11 +74,11 @@ fn story(logs: &Logs) -> Result<()> {
     for host in MEMBERS {
         let join = || Listener::join(GROUP, &Interface::choose(Some("eth1"), GROUP)?, &[]);
         members.push((host, lab.namespaces(host)?.run(join)??));
-        let tree = busy("joining", || tree_where(&lab, |tree| tree.path_to(host).is_some()))?;
+        let tree = spin("joining", || wait_for_tree(&lab, |tree| tree.path_to(host).is_some()))?;
         say(format!("{host} joins: {}", tree.path_to(host).unwrap_or_default().join(" ─ ")))?;
     }
     let reaches_all = |tree: &Tree| MEMBERS.iter().all(|host| tree.path_to(host).is_some());
-    say(format!("\n{}", tree_where(&lab, reaches_all)?))?;
+    say(format!("\n{}", wait_for_tree(&lab, reaches_all)?))?;
 
     heading("3. A member sends, and then a host that never joined")?;
     deliver(&lab, &mut members, "h4", "a member")?;
@@ -88,13 +88,13 @@ fn story(logs: &Logs) -> Result<()> {
     let cut = || {
         thread::sleep(2 * LINGER);
         lab.ip("r2", "link set dev eth3 down")?;
-        let detour = |tree: &Tree| tree.path_to("h4").is_some_and(|path| path.contains(&"r3"));
-        let tree = tree_where(&lab, |tree| reaches_all(tree) && detour(tree))?;
+        let is_rerouted = |tree: &Tree| tree.path_to("h4").is_some_and(|path| path.contains(&"r3"));
+        let tree = wait_for_tree(&lab, |tree| reaches_all(tree) && is_rerouted(tree))?;
         thread::sleep(2 * LINGER);
         Ok(tree)
     };
     let (tree, sent, reports) =
-        busy("healing", || measure(&lab, &mut members, "h1", Plan { count: None, ..BURST }, cut))?;
+        spin("healing", || measure(&lab, &mut members, "h1", Plan { count: None, ..BURST }, cut))?;
     say(format!("{tree}\nh1 sent {sent} datagrams across the cut"))?;
     for (host, report) in &reports {
         let gap = report.longest_gap_us as f64 / 1000.0;
@@ -119,7 +119,7 @@ fn check_elected(lab: &Lab, router: &str) -> Result<()> {
     Ok(())
 }
 
-fn tree_where(lab: &Lab, wanted: impl Fn(&Tree) -> bool) -> Result<Tree> {
+fn wait_for_tree(lab: &Lab, wanted: impl Fn(&Tree) -> bool) -> Result<Tree> {
     retry(|| {
         let tree = Tree::survey(lab, &ROUTERS, &GROUP.ip().to_string())?;
         ensure!(wanted(&tree), "the tree is incomplete:\n{tree}");
@@ -131,8 +131,8 @@ fn retry<T>(attempt: impl Fn() -> Result<T>) -> Result<T> {
     let start = Instant::now();
     loop {
         match attempt() {
-            Err(_) if start.elapsed() < PATIENCE => thread::sleep(Duration::from_millis(25)),
-            result => return result.with_context(|| format!("gave up after {PATIENCE:?}")),
+            Err(_) if start.elapsed() < STEP_TIMEOUT => thread::sleep(Duration::from_millis(25)),
+            result => return result.with_context(|| format!("gave up after {STEP_TIMEOUT:?}")),
         }
     }
 }
@@ -143,7 +143,7 @@ type Reports = Vec<(&'static str, SenderReport)>;
 /// Sends a burst, and fails unless every other member gets all of it, once and in order.
 fn deliver(lab: &Lab, members: &mut [Member], sender: &str, remark: &str) -> Result<()> {
     let ((), sent, reports) =
-        busy(&format!("{sender} is sending"), || measure(lab, members, sender, BURST, || Ok(())))?;
+        spin(&format!("{sender} is sending"), || measure(lab, members, sender, BURST, || Ok(())))?;
     say(format!("{sender} sent {sent} datagrams ({remark})"))?;
     for (host, report) in &reports {
         let latency = report.latency_us.map(|latency| latency.p50 as f64 / 1000.0);
@@ -187,7 +187,7 @@ fn measure<T>(
             }
         };
         let listeners: Vec<_> =
-            members.iter_mut().map(|m| scope.spawn(move || listen(m))).collect();
+            members.iter_mut().map(|member| scope.spawn(move || listen(member))).collect();
         let talking = scope.spawn(|| talker.run(plan, &stop_talking));
         let outcome = event();
         stop_talking.store(plan.count.is_none(), Ordering::Relaxed);
@@ -211,7 +211,7 @@ fn measure<T>(
 }
 
 /// Shows a spinner on a terminal while `work` runs.
-fn busy<T>(what: &str, work: impl FnOnce() -> Result<T>) -> Result<T> {
+fn spin<T>(what: &str, work: impl FnOnce() -> Result<T>) -> Result<T> {
     let spinner = ProgressBar::new_spinner().with_finish(ProgressFinish::AndClear);
     spinner.set_message(format!(" {what}"));
     spinner.enable_steady_tick(Duration::from_millis(80));

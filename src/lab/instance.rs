@@ -24,7 +24,6 @@ const SYSTEM_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sb
 
 /// A running lab. It ends with this process, which is process 1 of the lab's PID namespace.
 pub struct Lab {
-    /// What it was built from.
     pub topology: Topology,
     logs: Logs,
     namespaces: BTreeMap<String, Namespaces>,
@@ -53,10 +52,10 @@ pub fn command_in(
 }
 
 impl Lab {
-    /// Starts every node. `find` resolves the source of a bind.
+    /// Starts every node. `resolve_bind` finds the source of a bind.
     pub fn start(
         topology: Topology,
-        find: impl Fn(&Path) -> Result<Source>,
+        resolve_bind: impl Fn(&Path) -> Result<Source>,
         logs: Logs,
     ) -> Result<Self> {
         ensure!(std::process::id() == 1, "this command is internal; use `cbtd lab run`");
@@ -66,7 +65,8 @@ impl Lab {
         }
         let mut namespaces = BTreeMap::new();
         for node in &topology.nodes {
-            let created = create(node, &find).with_context(|| format!("node {}", node.name))?;
+            let created =
+                create(node, &resolve_bind).with_context(|| format!("node {}", node.name))?;
             namespaces.insert(node.name.clone(), created);
         }
         let mut lab = Self { topology, logs, namespaces, commands: BTreeMap::new() };
@@ -93,7 +93,6 @@ impl Lab {
         Ok(lab)
     }
 
-    /// The node's namespaces.
     pub fn namespaces(&self, node: &str) -> Result<&Namespaces> {
         Ok(&self.namespaces[&self.topology.node(node)?.name])
     }
@@ -102,8 +101,8 @@ impl Lab {
     pub fn output(&self, node: &str, words: &[&str]) -> Result<Vec<u8>> {
         let mut command = command_in(self.namespaces(node)?, &BTreeMap::new(), words);
         let output = command.output().with_context(|| cannot_start(node, words[0]))?;
-        let complaint = printable(String::from_utf8_lossy(&output.stderr).trim());
-        ensure!(output.status.success(), "{node}: `{}`: {complaint}", words.join(" "));
+        let stderr = printable(String::from_utf8_lossy(&output.stderr).trim());
+        ensure!(output.status.success(), "{node}: `{}`: {stderr}", words.join(" "));
         Ok(output.stdout)
     }
 
@@ -149,7 +148,7 @@ impl Lab {
     }
 }
 
-/// Says that a program did not start, and where it was looked for.
+/// The error message for a program that did not start.
 pub fn cannot_start(node: &str, program: &str) -> String {
     match program {
         "ip" => format!("{node}: cannot start `ip` (is iproute2 installed?)"),
@@ -157,9 +156,10 @@ pub fn cannot_start(node: &str, program: &str) -> String {
     }
 }
 
-fn create(node: &Node, find: impl Fn(&Path) -> Result<Source>) -> Result<Namespaces> {
+fn create(node: &Node, resolve_bind: impl Fn(&Path) -> Result<Source>) -> Result<Namespaces> {
     let binds = node.binds.iter().map(|bind| {
-        let source = find(&bind.source).with_context(|| format!("binds: {:?}", bind.source))?;
+        let source =
+            resolve_bind(&bind.source).with_context(|| format!("binds: {:?}", bind.source))?;
         Ok((bind, source))
     });
     let binds = binds.collect::<Result<Vec<_>>>()?;

@@ -9,11 +9,11 @@ use parking_lot::Mutex;
 
 use crate::types::printable;
 
-const MOST_LINES: usize = 10_000;
+const MAX_LINES: usize = 10_000;
 /// A longer line is broken up.
-const LONGEST_LINE: u64 = 2000;
+const MAX_LINE_BYTES: u64 = 2000;
 
-/// Lines, each with the node that wrote it. Clones share them.
+/// Log lines, each with the node that wrote it. Clones share the lines.
 #[derive(Clone)]
 pub struct Logs {
     lines: Arc<Mutex<VecDeque<(String, String)>>>,
@@ -32,7 +32,7 @@ impl Logs {
         let (logs, node) = (self.clone(), node.to_owned());
         thread::Builder::new().spawn(move || {
             let (mut reader, mut line) = (BufReader::new(reader), Vec::new());
-            while let Ok(1..) = reader.by_ref().take(LONGEST_LINE).read_until(b'\n', &mut line) {
+            while let Ok(1..) = reader.by_ref().take(MAX_LINE_BYTES).read_until(b'\n', &mut line) {
                 logs.add(&node, String::from_utf8_lossy(&line).trim_end());
                 line.clear();
             }
@@ -40,7 +40,6 @@ impl Logs {
         Ok(writer)
     }
 
-    /// Records a line.
     pub fn add(&self, node: &str, text: &str) {
         let line =
             format!("{node} | {}", text.split('\t').map(printable).collect::<Vec<_>>().join("\t"));
@@ -48,7 +47,7 @@ impl Logs {
             let _ = writeln!(io::stdout(), "{line}");
         }
         let mut lines = self.lines.lock();
-        if lines.len() == MOST_LINES {
+        if lines.len() == MAX_LINES {
             lines.pop_front();
         }
         lines.push_back((node.to_owned(), line));

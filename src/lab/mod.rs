@@ -1,4 +1,4 @@
-//! A containerlab topology, run in namespaces.
+//! `cbtd lab`: runs a containerlab topology in Linux namespaces, without Docker.
 //!
 //! A [`client`] command starts this binary again as process 1 of new namespaces. There, the
 //! [`supervisor`] or the [`demo`] builds the nodes. Everything lives inside those namespaces, so

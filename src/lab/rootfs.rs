@@ -1,8 +1,8 @@
 //! A node's file system: the host's, read-only, with private scratch folders and the binds.
 //!
-//! The root is a tmpfs into which each of the host's top-level folders is bound. A bind needs
-//! something to cover, so where its target is missing, the nearest folder is rebuilt the same way.
-//! Nothing is ever created on the host.
+//! The root is a tmpfs into which each of the host's top-level folders is bound. A bind needs a
+//! mount point, so where its target is missing, the nearest folder is rebuilt the same way. Nothing
+//! is ever created on the host.
 
 use std::ffi::OsStr;
 use std::fs::{self, File, Permissions};
@@ -23,7 +23,6 @@ pub const BIN: &str = "/.lab/bin";
 /// Where the host's root is while the node's is being built.
 const HOST: &str = "/.lab/host";
 
-/// What a bind brings in.
 pub enum Source {
     /// A canonical path on the host.
     Host(PathBuf),
@@ -47,18 +46,18 @@ fn on_host(path: &Path) -> PathBuf {
 
 struct Root {
     /// The devices of the file systems that we mounted, and so may write to.
-    ours: Vec<u64>,
+    writable_devices: Vec<u64>,
 }
 
 impl Root {
     fn create(binary: &Path) -> io::Result<Self> {
-        let mut root = Self { ours: Vec::new() };
-        // Any folder serves as a stage: the pivot uncovers it again.
-        let stage = Path::new("/dev");
-        root.tmpfs(stage)?;
-        let old_root = stage.join(&HOST[1..]);
+        let mut root = Self { writable_devices: Vec::new() };
+        // Any folder serves as a temporary mount point: `pivot_root` uncovers it again.
+        let staging = Path::new("/dev");
+        root.tmpfs(staging)?;
+        let old_root = staging.join(&HOST[1..]);
         fs::create_dir_all(&old_root)?;
-        pivot_root(stage, &old_root)?;
+        pivot_root(staging, &old_root)?;
         chdir("/")?;
 
         let private = ["run", "tmp", "sys", ".lab"].map(OsStr::new);
@@ -75,20 +74,20 @@ impl Root {
         if Path::new("/dev/shm").is_dir() {
             root.tmpfs(Path::new("/dev/shm"))?;
         }
-        // The kernel refuses where the host hides part of its own /sys. Ours then stays empty.
+        // This fails where the host hides part of its own /sys. The node's then stays empty.
         let _ = mount::sysfs(Path::new("/sys"));
         // NixOS keeps its programs here.
         let programs = Path::new("/run/current-system");
         if let Ok(target) = fs::read_link(on_host(programs)) {
             symlink(target, programs)?;
         }
-        root.cover(&Path::new(BIN).join("cbtd"), &on_host(binary), true)?;
+        root.bind_over(&Path::new(BIN).join("cbtd"), &on_host(binary), true)?;
         Ok(root)
     }
 
     fn tmpfs(&mut self, folder: &Path) -> io::Result<()> {
         mount::tmpfs(folder)?;
-        self.ours.push(fs::metadata(folder)?.dev());
+        self.writable_devices.push(fs::metadata(folder)?.dev());
         Ok(())
     }
 
@@ -102,18 +101,18 @@ impl Root {
                 path
             }
         };
-        self.cover(&bind.target, &source, bind.read_only)
+        self.bind_over(&bind.target, &source, bind.read_only)
     }
 
-    fn cover(&mut self, target: &Path, source: &Path, read_only: bool) -> io::Result<()> {
-        // Such as /etc/resolv.conf, which may point into the host's /run.
-        let dangles = target.is_symlink() && !target.exists();
+    fn bind_over(&mut self, target: &Path, source: &Path, read_only: bool) -> io::Result<()> {
+        // For example /etc/resolv.conf, which may point into the host's /run.
+        let is_dangling = target.is_symlink() && !target.exists();
         if !target.exists() {
             let nearest = target.ancestors().find(|path| path.exists()).unwrap_or(Path::new("/"));
-            if !self.ours.contains(&fs::metadata(nearest)?.dev()) {
+            if !self.writable_devices.contains(&fs::metadata(nearest)?.dev()) {
                 self.rebuild(&nearest.canonicalize()?)?;
             }
-            if dangles {
+            if is_dangling {
                 fs::remove_file(target)?;
             }
             fs::create_dir_all(target.parent().unwrap_or(nearest))?;

@@ -1,4 +1,4 @@
-//! The part of containerlab's file format that we support, as it is written.
+//! The serde schema for the part of containerlab's file format that `cbtd lab` supports.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -120,7 +120,7 @@ impl<'de> Deserialize<'de> for Endpoint {
     }
 }
 
-/// The file, and the keys that were taken out of it.
+/// Returns the file, and the unused keys that were removed from it.
 pub fn parse(text: &str) -> Result<(File, Removed)> {
     crate::config::text::check_size(text).map_err(anyhow::Error::msg)?;
     let mut removed = Removed::default();
@@ -136,15 +136,15 @@ pub fn parse(text: &str) -> Result<(File, Removed)> {
         Ok(file) => Ok((file, removed)),
         Err(error) => {
             removed.refused.push(printable(&error.to_string()));
-            Err(refusal(removed.refused))
+            Err(combine_errors(removed.refused))
         }
     }
 }
 
-/// One error for all complaints.
-pub fn refusal(complaints: Vec<String>) -> anyhow::Error {
-    match &complaints[..] {
+/// Joins error messages into one error.
+pub fn combine_errors(errors: Vec<String>) -> anyhow::Error {
+    match &errors[..] {
         [only] => anyhow!("{only}"),
-        all => anyhow!("{} problems:\n  {}", all.len(), all.join("\n  ")),
+        several => anyhow!("{} problems:\n  {}", several.len(), several.join("\n  ")),
     }
 }

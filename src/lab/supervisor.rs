@@ -20,14 +20,14 @@ use super::logs::Logs;
 use super::rootfs::Source;
 use crate::sys::process::own_pidfd;
 
-/// The line by which a detaching supervisor tells `lab up` that it may go.
+/// The line by which a detaching supervisor tells `lab up` that the lab has started.
 pub const READY: &str = "ready";
 
 /// Runs the lab until it is told to stop. The listening socket is stdin.
 pub fn supervise(file: &Path, detach: bool) -> Result<()> {
     static DETACHED: AtomicBool = AtomicBool::new(false);
     if detach {
-        // If `lab up` dies before it has reported success, nobody knows that there is a lab.
+        // Exit if `lab up` dies before it has reported success: nobody would know of the lab.
         thread::spawn(|| {
             let stdout = io::stdout();
             let _ = poll(&mut [PollFd::new(stdout.as_fd(), PollFlags::empty())], PollTimeout::NONE);
@@ -38,11 +38,11 @@ pub fn supervise(file: &Path, detach: bool) -> Result<()> {
     }
     let listener = UnixListener::from(io::stdin().as_fd().try_clone_to_owned()?);
     let (folder, logs) = (file.parent().unwrap_or(file), Logs::new(!detach));
-    let find = |source: &Path| Ok(Source::Host(folder.join(source).canonicalize()?));
-    let mut lab = Lab::start(super::load(file)?, find, logs.clone())?;
+    let resolve_bind = |source: &Path| Ok(Source::Host(folder.join(source).canonicalize()?));
+    let mut lab = Lab::start(super::load(file)?, resolve_bind, logs.clone())?;
     env::set_current_dir("/")?;
 
-    // A router with a bad configuration exits at once, and that is better said now than found later.
+    // A router with a bad configuration exits at once. Wait for that, so as to report it now.
     thread::sleep(Duration::from_millis(200));
     if let Some(node) = reap(&mut lab, &logs).first() {
         bail!("the cmd of node {node} failed:\n{}", logs.lines(Some(node)).join("\n"));
@@ -60,7 +60,7 @@ pub fn supervise(file: &Path, detach: bool) -> Result<()> {
         if poll(&mut [PollFd::new(listener.as_fd(), PollFlags::POLLIN)], 200u8).unwrap_or(0) > 0
             && let Ok((stream, _)) = listener.accept()
         {
-            // A client that hangs up or talks nonsense harms only itself.
+            // A client that disconnects or sends a bad request must not stop the lab.
             let _ = control::answer(stream, |request| {
                 stop = matches!(request, Request::Down);
                 handle(&lab, &logs, request)
@@ -93,13 +93,13 @@ fn announce(lab: &Lab) {
 fn reap(lab: &mut Lab, logs: &Logs) -> Vec<String> {
     let mut failed = Vec::new();
     loop {
-        let (pid, success, how) = match waitpid(None, Some(WaitPidFlag::WNOHANG)) {
+        let (pid, success, outcome) = match waitpid(None, Some(WaitPidFlag::WNOHANG)) {
             Ok(WaitStatus::Exited(pid, code)) => (pid, code == 0, format!("with status {code}")),
             Ok(WaitStatus::Signaled(pid, signal, _)) => (pid, false, format!("by {signal}")),
             _ => return failed,
         };
         if let Some(node) = lab.commands.remove(&pid.as_raw().cast_unsigned()) {
-            logs.add(&node, &format!("cmd ended {how}"));
+            logs.add(&node, &format!("cmd ended {outcome}"));
             failed.extend((!success).then_some(node));
         }
     }

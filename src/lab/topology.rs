@@ -1,4 +1,4 @@
-//! What a topology file means: nodes with their settings merged, and links. No I/O.
+//! Validates a topology file, and resolves it into nodes with merged settings and links. No I/O.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Component, PathBuf};
@@ -14,20 +14,19 @@ const DEFAULT_MTU: u32 = 9500;
 /// Each node is a namespace with processes of its own.
 const MAX_NODES: usize = 5000;
 /// Every node gets a copy of what it inherits. This bounds the bytes of all nodes' settings together.
-const MAX_SETTINGS: usize = 8 << 20;
+const MAX_SETTINGS_BYTES: usize = 8 << 20;
 /// How many nodes an error names.
-const LISTED: usize = 40;
+const MAX_LISTED_NODES: usize = 40;
 
 /// A checked topology: every endpoint names a node, and no interface is used twice.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Topology {
-    /// The lab's name.
     pub name: String,
     /// Sorted by name.
     pub nodes: Vec<Node>,
     /// In the file's order.
     pub links: Vec<Link>,
-    /// The keys that were passed over, because they mean something only to Docker.
+    /// The keys that were ignored, because they mean something only to Docker.
     #[serde(skip)]
     pub ignored: Vec<String>,
 }
@@ -35,9 +34,9 @@ pub struct Topology {
 /// A node, with what it inherits from `defaults`, `kinds` and `groups`.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Node {
-    /// Also its host name.
+    /// Also the node's host name.
     pub name: String,
-    /// What it is. A bridge has none of the settings below.
+    /// A bridge has none of the settings below.
     pub kind: Kind,
     /// The container image, which only containerlab uses.
     pub image: Option<String>,
@@ -49,11 +48,9 @@ pub struct Node {
     pub binds: Vec<Bind>,
     /// Values by dotted key, all under `net.`.
     pub sysctls: BTreeMap<String, String>,
-    /// Environment variables.
     pub env: BTreeMap<String, String>,
 }
 
-/// The kinds of node.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Kind {
     /// A host or a router.
@@ -70,25 +67,20 @@ pub struct Bind {
     pub source: PathBuf,
     /// Absolute, inside the node.
     pub target: PathBuf,
-    /// Whether the node may only read it.
     pub read_only: bool,
 }
 
 /// A veth pair.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Link {
-    /// Its two ends.
     pub ends: [Endpoint; 2],
-    /// The MTU of both.
     pub mtu: u32,
 }
 
 /// One end of a link.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Endpoint {
-    /// The node's name.
     pub node: String,
-    /// The interface's name.
     pub interface: String,
     /// Its Ethernet address, if the file sets one.
     #[serde(skip)]
@@ -103,44 +95,44 @@ impl Topology {
             file.nodes.len() <= MAX_NODES,
             "topology.nodes: expected at most {MAX_NODES} nodes"
         );
-        let (mut complaints, mut nodes, mut size) = (removed.refused, Vec::new(), 0);
-        let mut complain =
-            |place: &str, error: anyhow::Error| complaints.push(format!("{place}: {error:#}"));
-        check_name(&name, 63).unwrap_or_else(|error| complain("name", error));
+        let (mut errors, mut nodes, mut size) = (removed.refused, Vec::new(), 0);
+        let mut report =
+            |path: &str, error: anyhow::Error| errors.push(format!("{path}: {error:#}"));
+        check_name(&name, 63).unwrap_or_else(|error| report("name", error));
         if file.nodes.is_empty() {
-            complain("topology.nodes", anyhow!("expected at least one node"));
+            report("topology.nodes", anyhow!("expected at least one node"));
         }
         for (name, own) in &file.nodes {
-            nodes.push(node(name, own.as_ref(), &file, &mut size).unwrap_or_else(|error| {
-                complain(&format!("topology.nodes.{}", name.escape_debug()), error);
-                // Its links are judged by themselves.
+            nodes.push(merge_node(name, own.as_ref(), &file, &mut size).unwrap_or_else(|error| {
+                report(&format!("topology.nodes.{}", name.escape_debug()), error);
+                // A placeholder, so that the node's links are still checked.
                 Node { name: name.escape_debug().to_string(), ..Node::default() }
             }));
             ensure!(
-                size <= MAX_SETTINGS,
+                size <= MAX_SETTINGS_BYTES,
                 "topology.nodes: with what each inherits, the settings come to more than {} MiB",
-                MAX_SETTINGS >> 20
+                MAX_SETTINGS_BYTES >> 20
             );
         }
-        // The name of a node that was refused has been escaped, which may have moved it.
+        // The name of a refused node has been escaped, which may have changed the order.
         nodes.sort_by(|a, b| a.name.cmp(&b.name));
         let mut topology = Self { name, nodes, links: Vec::new(), ignored: removed.ignored };
         let mut used = BTreeSet::new();
         for (index, written) in file.links.iter().enumerate() {
             match topology.link(written, &mut used) {
                 Ok(link) => topology.links.push(link),
-                Err(error) => complain(&format!("topology.links[{index}]"), error),
+                Err(error) => report(&format!("topology.links[{index}]"), error),
             }
         }
-        if complaints.is_empty() { Ok(topology) } else { Err(schema::refusal(complaints)) }
+        if errors.is_empty() { Ok(topology) } else { Err(schema::combine_errors(errors)) }
     }
 
-    /// The node with this name.
     pub fn node(&self, name: &str) -> Result<&Node> {
-        let place = self.nodes.binary_search_by_key(&name, |node| &node.name).ok();
-        place.map(|place| &self.nodes[place]).with_context(|| {
-            let names = self.nodes.iter().take(LISTED).map(|node| format!("{:.63}", node.name));
-            let more = if self.nodes.len() > LISTED { " and more" } else { "" };
+        let index = self.nodes.binary_search_by_key(&name, |node| &node.name).ok();
+        index.map(|index| &self.nodes[index]).with_context(|| {
+            let names =
+                self.nodes.iter().take(MAX_LISTED_NODES).map(|node| format!("{:.63}", node.name));
+            let more = if self.nodes.len() > MAX_LISTED_NODES { " and more" } else { "" };
             format!("no node {name:?}; the nodes are {}{more}", Vec::from_iter(names).join(", "))
         })
     }
@@ -184,9 +176,9 @@ impl Topology {
     }
 }
 
-/// Merges the node's own settings over its group's, those over its kind's, and those over the defaults.
-/// Adds all that it reads to `size`.
-fn node(
+/// Merges the node's own settings over its group's, those over its kind's, and those over the
+/// defaults. Adds the bytes of all the settings that it reads to `size`.
+fn merge_node(
     name: &str,
     own: Option<&schema::Node>,
     file: &schema::Topology,
@@ -194,7 +186,7 @@ fn node(
 ) -> Result<Node> {
     *size += file.defaults.size();
     let kind_of = |layers: [Option<&schema::Node>; 3]| {
-        layers.into_iter().flatten().find_map(|one| one.kind.clone())
+        layers.into_iter().flatten().find_map(|layer| layer.kind.clone())
     };
     // A kind may name the group, and a group the kind.
     let by_kind =
@@ -202,7 +194,7 @@ fn node(
     let group = [own, by_kind, Some(&file.defaults)]
         .into_iter()
         .flatten()
-        .find_map(|one| one.group.as_str());
+        .find_map(|layer| layer.group.as_str());
     let of_group = group.and_then(|name| file.groups.get(name)?.as_ref());
     *size += [own, by_kind, of_group].into_iter().flatten().map(schema::Node::size).sum::<usize>();
     let kind_name = kind_of([own, of_group, Some(&file.defaults)]);
@@ -262,7 +254,7 @@ fn node(
     Ok(node)
 }
 
-/// Names go into commands, paths and terminals, so they are kept plain.
+/// Names appear in commands, paths and terminals, so only harmless characters are allowed.
 pub(super) fn check_name(name: &str, longest: usize) -> Result<()> {
     ensure!(
         name.len() <= longest
@@ -277,11 +269,9 @@ pub(super) fn check_name(name: &str, longest: usize) -> Result<()> {
 fn unescape(text: &str) -> Result<String> {
     let parts: Vec<_> = text.split("$$").collect();
     let starts_variable = |c: char| c.is_ascii_alphanumeric() || c == '_' || c == '{';
+    let mut after_dollars = parts.iter().flat_map(|part| part.split('$').skip(1));
     ensure!(
-        !parts
-            .iter()
-            .flat_map(|part| part.split('$').skip(1))
-            .any(|s| s.starts_with(starts_variable)),
+        !after_dollars.any(|rest| rest.starts_with(starts_variable)),
         "cbtd lab does not support environment variables, as in {text:?}; write $$ for a plain $"
     );
     Ok(parts.join("$"))
@@ -402,7 +392,7 @@ topology:
     fn what_is_unsupported_or_wrong_is_refused_by_name() {
         let link = |link| format!("{{a: {{kind: linux}}}}\n  links: [{link}]");
         let node = |settings| format!("{{a: {{kind: linux, {settings}}}}}");
-        for (nodes, complaint) in [
+        for (nodes, expected) in [
             (node("user: x"), "topology.nodes.a: cbtd lab does not support the key `user`"),
             (node("user: x"), "line 3"),
             (node("network-mode: host"), "network-mode \"host\""),
@@ -426,7 +416,7 @@ topology:
         ] {
             let error = Topology::parse(&format!("name: t\ntopology:\n  nodes: {nodes}\n"));
             let error = format!("{:#}", error.unwrap_err());
-            assert!(error.contains(complaint), "{nodes}: {error}");
+            assert!(error.contains(expected), "{nodes}: {error}");
         }
     }
 }

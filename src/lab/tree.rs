@@ -1,4 +1,4 @@
-//! A group's tree, pieced together from what each router says of itself.
+//! The demo's view of a group's tree, assembled from each router's `cbtd show`.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -30,7 +30,7 @@ struct MemberRow {
     interface: String,
 }
 
-/// What one router says.
+/// What one router reports of the group.
 #[derive(Default)]
 struct View {
     row: GroupRow,
@@ -49,7 +49,7 @@ pub struct Tree {
 struct Vertex {
     name: String,
     role: &'static str,
-    /// Each with the interface that leads to it.
+    /// Each child with the interface that leads to it.
     children: Vec<(String, Vertex)>,
 }
 
@@ -72,7 +72,7 @@ impl Tree {
 
     fn assemble(topology: &Topology, views: &BTreeMap<&str, View>) -> Self {
         let cores = views.iter().filter(|(_, view)| view.row.state == "core");
-        let roots = cores.map(|(name, _)| grow(topology, views, name, "core")).collect();
+        let roots = cores.map(|(name, _)| subtree(topology, views, name, "core")).collect();
         let mut tree = Self { roots, off_tree: Vec::new() };
         let unreached = views.keys().filter(|name| tree.path_to(name).is_none());
         tree.off_tree = unreached.map(|name| (*name).to_owned()).collect();
@@ -85,8 +85,9 @@ impl Tree {
     }
 }
 
-/// A router has one parent interface and a core has none, so this cannot go in circles.
-fn grow(
+/// Builds the subtree below router `name`. A router has one parent interface and a core has none,
+/// so the recursion cannot loop.
+fn subtree(
     topology: &Topology,
     views: &BTreeMap<&str, View>,
     name: &str,
@@ -98,7 +99,8 @@ fn grow(
         let child = match views.get(peer.node.as_str()) {
             Some(View { row, .. }) => {
                 let agrees = row.parent_interface.as_ref() == Some(&peer.interface);
-                (agrees && row.state == "on-tree").then(|| grow(topology, views, &peer.node, ""))?
+                (agrees && row.state == "on-tree")
+                    .then(|| subtree(topology, views, &peer.node, ""))?
             }
             None => Vertex { name: peer.node.clone(), role: "member", children: Vec::new() },
         };

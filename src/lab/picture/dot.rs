@@ -1,4 +1,4 @@
-//! A picture for Graphviz.
+//! Draws a lab's tree in Graphviz's DOT language.
 
 use super::{OFF_TREE, ON_TREE, Picture, Shape};
 
@@ -30,14 +30,14 @@ pub fn draw(picture: &Picture) -> Vec<String> {
     for (index, link) in picture.links.iter().enumerate() {
         let [a, b] = &link.ends;
         // Graphviz draws a link's first node above its second.
-        let [upper, lower] = if picture.above[a.0] == Some(index) { [b, a] } else { [a, b] };
-        let spans = picture.above[lower.0] == Some(index);
-        let look = match picture.is_on_tree(link) {
+        let [upper, lower] = if picture.parent_link[a.0] == Some(index) { [b, a] } else { [a, b] };
+        let is_parent_link = picture.parent_link[lower.0] == Some(index);
+        let style = match picture.is_on_tree(link) {
             true => format!("color=\"{ON_TREE}\", penwidth=3"),
             false => format!("color=\"{OFF_TREE}\", style=dashed"),
         };
         lines.push(format!(
-            "  n{} -- n{} [taillabel=\"{}\", headlabel=\"{}\", constraint={spans}, {look}]",
+            "  n{} -- n{} [taillabel=\"{}\", headlabel=\"{}\", constraint={is_parent_link}, {style}]",
             upper.0,
             lower.0,
             escape(&upper.1),

@@ -29,7 +29,7 @@ enum Shape {
     Lan,
 }
 
-/// A node, and what it says of the tree.
+/// A node, and what it reports of the tree.
 #[derive(Clone, Debug)]
 struct Node {
     name: String,
@@ -37,14 +37,14 @@ struct Node {
     /// Such as core, member or joining. Empty if there is nothing to say.
     role: String,
     is_root: bool,
-    /// The interfaces that it has on the tree. A LAN has no opinion.
+    /// The node's interfaces that are on the tree. A LAN reports none, and agrees with any link.
     interfaces: BTreeSet<String>,
 }
 
 /// A link of the topology, or a tunnel.
 #[derive(Clone, Debug)]
 struct Link {
-    /// Each a node's index and its interface.
+    /// Each end is a node's index and its interface.
     ends: [(usize, String); 2],
 }
 
@@ -56,8 +56,8 @@ pub struct Picture {
     links: Vec<Link>,
     /// Whether the tree reaches each node.
     is_reached: Vec<bool>,
-    /// The link to each node from above. With those off the tree, these span the topology.
-    above: Vec<Option<usize>>,
+    /// Each node's link to its parent in the layout, which spans the nodes off the tree too.
+    parent_link: Vec<Option<usize>>,
 }
 
 impl Link {
@@ -70,24 +70,24 @@ impl Link {
 
 impl Picture {
     fn new(title: String, nodes: Vec<Node>, links: Vec<Link>) -> Self {
-        let (count, all) = (nodes.len(), 0..nodes.len());
-        let (is_reached, above) = (vec![false; count], vec![None; count]);
-        let mut picture = Self { title, nodes, links, is_reached, above };
+        let (count, indexes) = (nodes.len(), 0..nodes.len());
+        let (is_reached, parent_link) = (vec![false; count], vec![None; count]);
+        let mut picture = Self { title, nodes, links, is_reached, parent_link };
         let mut is_placed: Vec<_> = picture.nodes.iter().map(|node| node.is_root).collect();
-        picture.spread(&mut is_placed, |picture, node, link| {
+        picture.attach_nodes(&mut is_placed, |picture, node, link| {
             picture.nodes[node].shape != Shape::Host && picture.is_agreed(link)
         });
         // A LAN that leads to no node on the tree is not on it either.
-        while let Some(lan) = all.clone().find(|&node| {
+        while let Some(lan) = indexes.clone().find(|&node| {
             let is_lan = picture.nodes[node].shape == Shape::Lan;
-            is_lan && is_placed[node] && picture.below(node).next().is_none()
+            is_lan && is_placed[node] && picture.children(node).next().is_none()
         }) {
-            (is_placed[lan], picture.above[lan]) = (false, None);
+            (is_placed[lan], picture.parent_link[lan]) = (false, None);
         }
         picture.is_reached.clone_from(&is_placed);
         loop {
-            picture.spread(&mut is_placed, |_, _, _| true);
-            let rest = all.clone().filter(|node| !is_placed[*node]);
+            picture.attach_nodes(&mut is_placed, |_, _, _| true);
+            let rest = indexes.clone().filter(|node| !is_placed[*node]);
             match rest.min_by_key(|node| picture.nodes[*node].shape != Shape::Router) {
                 Some(node) => is_placed[node] = true,
                 None => return picture,
@@ -95,17 +95,17 @@ impl Picture {
         }
     }
 
-    /// Hangs nodes below those that are placed, breadth first, over the links that `passes`.
-    fn spread(&mut self, is_placed: &mut [bool], passes: fn(&Self, usize, &Link) -> bool) {
+    /// Gives parents to the nodes that links which `may_use` connect to placed ones, breadth first.
+    fn attach_nodes(&mut self, is_placed: &mut [bool], may_use: fn(&Self, usize, &Link) -> bool) {
         let mut queue: VecDeque<_> =
             (0..self.nodes.len()).filter(|node| is_placed[*node]).collect();
         while let Some(node) = queue.pop_front() {
             for (index, link) in self.links.iter().enumerate() {
                 if let Some([_, &(far, _)]) = link.from(node)
                     && !is_placed[far]
-                    && passes(self, node, link)
+                    && may_use(self, node, link)
                 {
-                    (is_placed[far], self.above[far]) = (true, Some(index));
+                    (is_placed[far], self.parent_link[far]) = (true, Some(index));
                     queue.push_back(far);
                 }
             }
@@ -123,17 +123,17 @@ impl Picture {
         self.is_agreed(link) && link.ends.iter().all(|(node, _)| self.is_reached[*node])
     }
 
-    /// The nodes that hang from `node`, each with the interface of `node` that leads to it.
-    fn below(&self, node: usize) -> impl Iterator<Item = (&str, usize)> {
+    /// The children of `node` in the layout, each with the interface of `node` that leads to it.
+    fn children(&self, node: usize) -> impl Iterator<Item = (&str, usize)> {
         self.links.iter().enumerate().filter_map(move |(index, link)| {
             let [(_, interface), (far, _)] = link.from(node)?;
-            (self.above[*far] == Some(index)).then_some((interface.as_str(), *far))
+            (self.parent_link[*far] == Some(index)).then_some((interface.as_str(), *far))
         })
     }
 
-    /// The nodes that hang from no other.
-    fn tops(&self) -> impl Iterator<Item = usize> {
-        (0..self.nodes.len()).filter(|node| self.above[*node].is_none())
+    /// The nodes that have no parent in the layout.
+    fn roots(&self) -> impl Iterator<Item = usize> {
+        (0..self.nodes.len()).filter(|node| self.parent_link[*node].is_none())
     }
 
     /// The picture, ending in a line break.
@@ -165,7 +165,7 @@ const OFF_TREE: &str = "#8c959f";
 mod tests {
     use super::*;
 
-    /// r2 hangs from r1 over a LAN. r3 is still joining, though r2 counts it as a child.
+    /// r2 is r1's child over a LAN. r3 is still joining, though r2 counts it as a child.
     fn picture(name: &str) -> Picture {
         let node = |name: &str, shape, role: &str, interfaces: &[&str]| Node {
             name: name.into(),

@@ -35,13 +35,13 @@ struct InterfaceRow {
 }
 
 impl InterfaceRow {
-    /// The address that the router speaks from in the group's family.
-    fn of(&self, group: Group<IpAddr>) -> Option<IpAddr> {
+    /// The address that the router sends from in the group's family.
+    fn address_for(&self, group: Group<IpAddr>) -> Option<IpAddr> {
         if group.address().is_ipv6() { self.address6 } else { self.address }
     }
 }
 
-/// What a router says.
+/// What a router's `cbtd show` reports.
 struct Answer {
     rows: Vec<GroupRow>,
     interfaces: Vec<InterfaceRow>,
@@ -75,7 +75,7 @@ pub fn survey(
     let mut nodes = Vec::new();
     for (index, node) in topology.nodes.iter().enumerate() {
         nodes.push(match (node.kind, &answers[index]) {
-            (Kind::Bridge, _) => plain(node, Shape::Lan),
+            (Kind::Bridge, _) => bare_node(node, Shape::Lan),
             (_, Some(_)) => router(node, row(index)),
             _ => surveyor.ask_host(node, source)?,
         });
@@ -88,7 +88,7 @@ pub fn survey(
             Some(Link { ends: [a?, b?] })
         })
         .collect();
-    // A tunnel is not in the topology. It ends where the parent's address is that of another.
+    // Tunnels are not in the topology. Their far end is the interface with the parent's address.
     let is_cabled =
         |node: usize, name: &str| topology.peer(&topology.nodes[node].name, name).is_some();
     links.extend((0..nodes.len()).filter_map(|child| {
@@ -100,12 +100,12 @@ pub fn survey(
         let ends = ends.filter(|(node, end)| {
             !is_cabled(*node, &end.name)
                 && row.parent.is_some()
-                && end.of(group) == row.parent
+                && end.address_for(group) == row.parent
                 && nodes[*node].interfaces.contains(&end.name)
         });
-        // A hub's tunnels share its address, so the one is meant on which it hears the child.
-        let own =
-            answers[child].as_ref()?.interfaces.iter().find(|end| end.name == near)?.of(group);
+        // A hub's tunnels share one address, so pick the tunnel on which the hub hears the child.
+        let interfaces = &answers[child].as_ref()?.interfaces;
+        let own = interfaces.iter().find(|end| end.name == near)?.address_for(group);
         let (parent, far) = ends.max_by_key(|(node, end)| {
             let mut heard = answers[*node].iter().flat_map(|answer| &answer.neighbors);
             heard.any(|neighbor| neighbor.name == end.name && neighbor.address == own)
@@ -116,13 +116,13 @@ pub fn survey(
     Ok(Picture::new(format!("The tree of {group}{from}"), nodes, links))
 }
 
-fn plain(node: &topology::Node, shape: Shape) -> Node {
+fn bare_node(node: &topology::Node, shape: Shape) -> Node {
     let (role, interfaces) = Default::default();
     Node { name: node.name.clone(), shape, role, is_root: false, interfaces }
 }
 
 fn router(node: &topology::Node, row: Option<&GroupRow>) -> Node {
-    let mut router = plain(node, Shape::Router);
+    let mut router = bare_node(node, Shape::Router);
     let Some(row) = row else { return router };
     router.is_root = matches!(&*row.state, "core" | "first-hop");
     if router.is_root || row.state == "on-tree" {
@@ -141,9 +141,9 @@ impl Surveyor<'_> {
         command.args(["lab", "exec", &self.topology.name, &node.name]).args(words);
         let output =
             command.stdin(Stdio::null()).output().context("cannot start `cbtd lab exec`")?;
-        let complaint = String::from_utf8_lossy(&output.stderr);
-        let complaint = printable(complaint.trim().trim_start_matches("error: "));
-        ensure!(output.status.success(), "{complaint}");
+        let stderr = String::from_utf8_lossy(&output.stderr);
+        let stderr = printable(stderr.trim().trim_start_matches("error: "));
+        ensure!(output.status.success(), "{stderr}");
         Ok(String::from_utf8_lossy(&output.stdout).into_owned())
     }
 
@@ -160,12 +160,12 @@ impl Surveyor<'_> {
     fn ask_router(&self, node: &topology::Node) -> Option<Answer> {
         let rows = self.show(node, &["groups", &self.group.to_string()])?;
         let [interfaces, neighbors] =
-            ["interfaces", "neighbors"].map(|one| self.show(node, &[one]));
+            ["interfaces", "neighbors"].map(|topic| self.show(node, &[topic]));
         Some(Answer { rows, interfaces: interfaces?, neighbors: neighbors? })
     }
 
     fn ask_host(&self, node: &topology::Node, source: Option<IpAddr>) -> Result<Node> {
-        let mut host = plain(node, Shape::Host);
+        let mut host = bare_node(node, Shape::Host);
         let joined =
             joins::devices(&self.output(node, &["cat", joins::file(self.group)])?, self.group);
         host.interfaces.extend(joined);

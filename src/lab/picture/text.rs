@@ -1,10 +1,10 @@
-//! A picture for the terminal.
+//! Draws a lab's tree as text for the terminal.
 
 use super::{Picture, Shape};
 
 pub fn draw(picture: &Picture) -> Vec<String> {
     let mut lines = vec![picture.title.clone()];
-    for root in picture.tops().filter(|node| picture.is_reached[*node]) {
+    for root in picture.roots().filter(|node| picture.is_reached[*node]) {
         branch(picture, root, "", "", &mut lines);
     }
     if lines.len() == 1 {
@@ -37,9 +37,10 @@ fn label(picture: &Picture, node: usize) -> String {
 /// `lead` starts the node's own line, and `indent` those below it.
 fn branch(picture: &Picture, node: usize, lead: &str, indent: &str, lines: &mut Vec<String>) {
     lines.push(format!("{lead}{}", label(picture, node)));
-    let mut below = picture.below(node).filter(|(_, child)| picture.is_reached[*child]).peekable();
-    while let Some((interface, child)) = below.next() {
-        let (fork, stem) = if below.peek().is_some() { ('├', '│') } else { ('└', ' ') };
+    let mut children =
+        picture.children(node).filter(|(_, child)| picture.is_reached[*child]).peekable();
+    while let Some((interface, child)) = children.next() {
+        let (fork, stem) = if children.peek().is_some() { ('├', '│') } else { ('└', ' ') };
         let arm = match picture.nodes[node].shape {
             Shape::Lan => "── ".to_owned(),
             _ => format!("─{interface}── "),
