@@ -1,4 +1,4 @@
-//! `cbtd explain`.
+//! `cbtd explain`: asks the running router about one group, and prints its answer.
 
 use std::io::{self, BufWriter, Write};
 use std::process::ExitCode;

@@ -1,4 +1,4 @@
-//! `cbtd trace`.
+//! `cbtd trace`: follows a group's path through the running router, and prints hops and verdict.
 
 use std::io::{self, BufWriter, Write};
 use std::net::IpAddr;
@@ -11,7 +11,7 @@ use anyhow::{Context, Result};
 use super::paragraph::paragraph;
 use crate::daemon::{Request, client};
 use crate::diagnose::trace::{Hop, Network, Report, Step, Trace, trace};
-use crate::diagnose::{Question, count_packets};
+use crate::diagnose::{Code, Question, count_packets};
 use crate::types::{Group, is_mesh};
 
 #[derive(clap::Args)]
@@ -53,7 +53,7 @@ pub fn run(mut args: Args) -> Result<ExitCode> {
         false => write(&mut out, &trace, args.interval.saturating_mul(trace.intervals)),
     };
     let printed = printed.and_then(|()| out.flush());
-    // A fault stands even if nobody reads of it.
+    // A fault sets the exit status even if the output could not be written.
     Ok(if trace.verdict.is_fault {
         ExitCode::FAILURE
     } else {
@@ -62,10 +62,10 @@ pub fn run(mut args: Args) -> Result<ExitCode> {
 }
 
 fn headline(hop: &Hop, interval: Duration) -> String {
-    // An address in the mesh is made up, and tells a user nothing.
-    let address = hop.address.filter(|one| !is_mesh(*one)).map(|one| one.to_string());
-    let address = address.filter(|one| *one != hop.router);
-    let mut line = hop.router.clone() + &address.map(|one| format!(" ({one})")).unwrap_or_default();
+    // A mesh address is generated, and tells a user nothing.
+    let address = hop.address.filter(|ip| !is_mesh(*ip)).map(|ip| ip.to_string());
+    let address = address.filter(|ip| *ip != hop.router);
+    let mut line = hop.router.clone() + &address.map(|ip| format!(" ({ip})")).unwrap_or_default();
     line.extend(hop.rtt_ms.map(|rtt| format!(", {rtt:.1} ms")));
     if let Some((taken, out)) = hop.packets_in.zip(hop.packets_out) {
         let interval = humantime::format_duration(interval);
@@ -81,9 +81,12 @@ fn write(out: &mut impl Write, trace: &Trace, interval: Duration) -> io::Result<
         if let Some(interface) = &hop.sender_on {
             paragraph(out, "", &format!("the sender is on {interface}"))?;
         }
-        // The role and the verdict tell as much as these notes do.
-        let is_told = |code: &str| ["no_members", "handed_over", "own_firewall"].contains(&code);
-        for finding in hop.findings.iter().filter(|one| one.is_fault || !is_told(&one.code)) {
+        // These notes only repeat the role and the verdict.
+        let is_redundant =
+            |code| matches!(code, Code::NoMembers | Code::HandedOver | Code::OwnFirewall);
+        for finding in
+            hop.findings.iter().filter(|finding| finding.is_fault || !is_redundant(finding.code))
+        {
             let label = if finding.is_fault { "  Fault" } else { "  Note" };
             paragraph(out, label, &format!("{}: {}", finding.code, finding.cause))?;
         }

@@ -1,51 +1,51 @@
-//! What arrived and could not be taken in, so that its group is unknown.
+//! Findings about packets that were lost before the router could read their group.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::{Case, Finding, Sample, fault, list};
+use super::{Code, Facts, Finding, Sample, fault, fault_if, list};
 use crate::forward::DropReason;
 use crate::protocol::view::LinkView;
 use crate::types::Family;
 
-/// For this long a loss is a fault. Nothing tells whether it was this group's, so it is then only a note.
+/// An unread loss is a fault for this long. After that it is a note, because nothing shows whether
+/// the packets were this group's.
 const RECENT: Duration = Duration::from_secs(10);
 
-pub(super) fn findings<A: Family>(case: &Case<A>) -> Vec<Finding> {
-    let mut all = unknown_peers(case);
-    all.extend(unreadable_frames(case));
-    all.extend(lost_unread(case));
-    all
+pub(super) fn findings<A: Family>(facts: &Facts<A>) -> Vec<Finding> {
+    let peers = unknown_peers(facts).into_iter();
+    peers.chain(unreadable_frames(facts)).chain(lost_unread(facts)).collect()
 }
 
-/// The losses of packets that were never read, where the packets in question may arrive. Each has its age.
-pub(super) fn losses<'a, A: Family>(case: &Case<'a, A>) -> Vec<(&'a Sample, Duration)> {
+/// The samples of unread losses on interfaces where the group may arrive, each with its age.
+pub(super) fn losses<'a, A: Family>(facts: &Facts<'a, A>) -> Vec<(&'a Sample, Duration)> {
     use DropReason::*;
-    let is_entrance = |name: &str| {
-        let Some((id, link)) = case.links().find(|(_, link)| link.spec.name == name) else {
-            return case.interface.is_none();
+    let may_arrive_on = |name: &str| {
+        let Some((id, link)) = facts.links().find(|(_, link)| link.spec.name == name) else {
+            return facts.interface.is_none();
         };
-        let sender = case.source.filter(|_| case.interface.is_none());
-        let leads_here = |sender| case.router.lookup(sender).is_some_and(|hop| hop.interface == id);
-        case.is_asked_about(&link)
-            || case.interface.is_none() && sender.is_none_or(leads_here)
+        let sender = facts.source.filter(|_| facts.interface.is_none());
+        let leads_here =
+            |sender| facts.router.lookup(sender).is_some_and(|hop| hop.interface == id);
+        facts.is_asked_about(&link)
+            || facts.interface.is_none() && sender.is_none_or(leads_here)
             || sender
-                .is_some_and(|sender| case.is_local(sender) && link.spec.settings.has_programs())
-            || sender.is_some() && case.router.neighbors().any(|router| router.hop.interface == id)
+                .is_some_and(|sender| facts.is_local(sender) && link.spec.settings.has_programs())
+            || sender.is_some() && facts.has_neighbor_on(id)
     };
-    let is_core = !case.is_ssm && case.target.is_some_and(|core| case.is_local(core));
-    let samples = case.around.drops.recent(case.around.now).filter(|(sample, _)| {
+    let is_core = !facts.is_ssm && facts.target.is_some_and(|core| facts.is_local(core));
+    let samples = facts.machine.drops.recent(facts.machine.now).filter(|(sample, _)| {
         matches!(sample.reason, Overrun | Incomplete | Stale)
             && sample.sender.is_unspecified()
-            && sample.interface.as_deref().map_or(is_core, is_entrance)
+            && sample.interface.as_deref().map_or(is_core, may_arrive_on)
     });
     samples.collect()
 }
 
-fn lost_unread<A: Family>(case: &Case<A>) -> Vec<Finding> {
+fn lost_unread<A: Family>(facts: &Facts<A>) -> Vec<Finding> {
     let mut by_reason = BTreeMap::<_, Vec<_>>::new();
-    for (sample, ago) in losses(case) {
+    for (sample, ago) in losses(facts) {
         by_reason.entry(sample.reason).or_default().push((sample.interface.as_deref(), ago));
     }
     let finding = |(reason, samples): (DropReason, Vec<(Option<&str>, Duration)>)| {
@@ -71,57 +71,57 @@ fn lost_unread<A: Family>(case: &Case<A>) -> Vec<Finding> {
         };
         let cure = format!("{cure} `cbtd show counters` says how many are lost.");
         let is_fault = samples.iter().any(|(_, ago)| *ago < RECENT);
-        Finding { is_fault, ..fault(reason.name(), cause, cure) }
+        fault_if(is_fault, reason.into(), cause, cure)
     };
     by_reason.into_iter().map(finding).collect()
 }
 
-/// The near and the far end of a UDP tunnel.
-fn ends<A: Family>(link: &LinkView<A>) -> Option<[SocketAddr; 2]> {
+/// The local and the remote endpoint of a UDP tunnel.
+fn endpoints<A: Family>(link: &LinkView<A>) -> Option<[SocketAddr; 2]> {
     let settings = &link.spec.settings;
     let port = settings.udp_port()?;
-    let far = SocketAddr::new(settings.remote?, settings.remote_port.unwrap_or(port));
-    Some([SocketAddr::new(settings.local?, port), far])
+    let remote = SocketAddr::new(settings.remote?, settings.remote_port.unwrap_or(port));
+    Some([SocketAddr::new(settings.local?, port), remote])
 }
 
-fn unknown_peers<A: Family>(case: &Case<A>) -> Vec<Finding> {
+fn unknown_peers<A: Family>(facts: &Facts<A>) -> Vec<Finding> {
     let tunnels: Vec<_> =
-        case.links().filter_map(|(id, link)| Some((id, ends(&link)?, link))).collect();
-    let is_known = |from: &SocketAddr| tunnels.iter().any(|(_, [_, far], _)| far.ip() == from.ip());
-    let mut all = Vec::new();
-    for (id, [near, far], link) in &tunnels {
-        let strays = case.around.strays.iter().filter(|(from, to)| to == near && from != far);
+        facts.links().filter_map(|(id, link)| Some((id, endpoints(&link)?, link))).collect();
+    let is_known =
+        |from: &SocketAddr| tunnels.iter().any(|(_, [_, remote], _)| remote.ip() == from.ip());
+    let mut findings = Vec::new();
+    for (id, [local, remote], link) in &tunnels {
+        let strays = facts.machine.strays.iter().filter(|(from, to)| to == local && from != remote);
         let strays = strays.map(|(from, _)| *from);
-        let moved = strays.clone().find(|from| from.ip() == far.ip());
+        let moved = strays.clone().find(|from| from.ip() == remote.ip());
         let Some(from) = moved.or_else(|| strays.clone().find(|from| !is_known(from))) else {
             continue;
         };
-        let address = (from.ip() != far.ip()).then(|| format!("`remote: {}`", from.ip()));
-        let port = (from.port() != far.port()).then(|| format!("`remote_port: {}`", from.port()));
+        let address = (from.ip() != remote.ip()).then(|| format!("`remote: {}`", from.ip()));
+        let port =
+            (from.port() != remote.port()).then(|| format!("`remote_port: {}`", from.port()));
         let (name, settings) = (&link.spec.name, Vec::from_iter(address.into_iter().chain(port)));
         let cause = format!(
-            "A router at {from} speaks to the port of the tunnel {name}, which hears only {far}."
+            "A router at {from} speaks to the port of the tunnel {name}, which hears only {remote}."
         );
         let cure = format!(
             "If that is its far end, set {} on {name}, and reload. NAT must keep that mapping.",
             settings.join(" and ")
         );
-        let is_heard = case.router.neighbors().any(|neighbor| neighbor.hop.interface == *id);
-        all.push(Finding {
-            is_fault: moved.is_some() || !is_heard,
-            ..fault("unknown_peer", cause, cure)
-        });
+        let is_heard = facts.has_neighbor_on(*id);
+        findings.push(fault_if(moved.is_some() || !is_heard, Code::UnknownPeer, cause, cure));
     }
-    all
+    findings
 }
 
-fn unreadable_frames<A: Family>(case: &Case<A>) -> Option<Finding> {
-    let samples = case.around.drops.recent(case.around.now).map(|(sample, _)| sample);
-    let unread = samples
-        .filter(|one| one.reason == DropReason::UnsupportedOffload && one.sender.is_unspecified());
+fn unreadable_frames<A: Family>(facts: &Facts<A>) -> Option<Finding> {
+    let samples = facts.machine.drops.recent(facts.machine.now).map(|(sample, _)| sample);
+    let unread = samples.filter(|sample| {
+        sample.reason == DropReason::UnsupportedOffload && sample.sender.is_unspecified()
+    });
     let names: BTreeSet<_> = unread
-        .filter_map(|one| one.interface.as_deref())
-        .filter(|name| case.interface.is_none_or(|asked| asked == *name))
+        .filter_map(|sample| sample.interface.as_deref())
+        .filter(|name| facts.interface.is_none_or(|asked| asked == *name))
         .collect();
     let cause = format!(
         "Frames on {} await a segmentation that this kernel cannot hand over, and may be this \
@@ -130,5 +130,5 @@ fn unreadable_frames<A: Family>(case: &Case<A>) -> Option<Finding> {
     );
     let cure = "Run `ethtool -K DEVICE tx-udp-segmentation off` at the sender. In an old virtual \
                 machine, turn `ufo` off.";
-    (!names.is_empty()).then(|| fault("unsupported_offload", cause, cure))
+    (!names.is_empty()).then(|| fault(Code::UnsupportedOffload, cause, cure))
 }

@@ -1,4 +1,4 @@
-//! Fits a cure to the way in which the router was started.
+//! Rewrites the cures of findings for a router that was started with flags.
 //!
 //! A cure is written for a router with a file: it quotes the keys to change, and may end in a reload.
 
@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use super::Finding;
 use crate::config::Config;
 
-/// The keys of the file and of an interface. A cure that quotes one asks for a change to the file.
+/// The configuration keys. A cure that quotes a key asks for a change to the file.
 const KEYS: &str = "interfaces ipv6 cores routes bootstrap ssm_ranges msnip border mesh timers limits \
     decapsulate_from dataplane name type preference ttl_threshold boundary groups static_groups relay masquerade \
     hosts_only local_apps any_ttl neighbors igmp rps advertise protocol direction";
@@ -22,7 +22,7 @@ fn quotes_a_key(cure: &str) -> bool {
     })
 }
 
-/// The text of a file that means what the flags did.
+/// The text of a configuration file that is equivalent to the flags.
 fn file_for(flags: &Config<IpAddr>) -> String {
     let names = flags.interfaces.iter().map(|entry| entry.name.to_string());
     let border = flags.border.first();

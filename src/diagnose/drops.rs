@@ -1,4 +1,4 @@
-//! Remembers whose packets were dropped lately.
+//! Keeps the data plane's recent drop samples, for `explain` and `trace`.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -10,31 +10,34 @@ use crate::protocol::Router;
 use crate::types::{Family, Group, Time};
 
 /// How long a sample counts as recent.
-const MEMORY: Duration = Duration::from_secs(60);
-/// With this many samples, the older half goes.
+const RECENT: Duration = Duration::from_secs(60);
+/// At this many samples, the older half is discarded.
 const MAX_SAMPLES: usize = 4096;
 
 /// A flow of which a packet was dropped.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Sample {
-    /// Its destination.
     pub group: Group<IpAddr>,
-    /// Why it was dropped.
     pub reason: DropReason,
     /// The name of the interface; `None` if it arrived in IP-in-IP.
     pub interface: Option<Arc<str>>,
-    /// Its source.
     pub sender: IpAddr,
     /// Whether its frame came from a MAC that no router has spoken from.
     pub is_from_a_host: bool,
 }
 
-/// What held when a sample was taken, and may have changed by the time that somebody asks.
+impl Sample {
+    pub(super) fn is_on(&self, interface: &str) -> bool {
+        self.interface.as_deref() == Some(interface)
+    }
+}
+
+/// The state at the time of a drop sample, which may have changed when `explain` is run.
 #[derive(Clone, Default)]
 pub struct Evidence {
     /// How many of the flow's packets had been forwarded, if they are counted.
     pub forwarded: Option<u64>,
-    /// The narrowest link that it should have left by, and its MTU.
+    /// The outgoing link with the smallest MTU, and that MTU.
     pub narrowest: Option<(String, u32)>,
 }
 
@@ -86,10 +89,10 @@ impl Drops {
     /// The recent samples in order, each with its age.
     pub fn recent(&self, now: Time) -> impl Iterator<Item = (&Sample, Duration)> {
         let aged = self.seen_at.iter().map(move |(sample, (at, _))| (sample, now - *at));
-        aged.filter(|(_, age)| *age < MEMORY)
+        aged.filter(|(_, age)| *age < RECENT)
     }
 
-    /// What held when this flow's packet was last dropped.
+    /// The state when this flow's packet was last dropped.
     pub fn evidence(&self, sample: &Sample) -> Evidence {
         self.seen_at.get(sample).map(|(_, evidence)| evidence.clone()).unwrap_or_default()
     }
@@ -124,6 +127,6 @@ mod tests {
         }
         let newest = drops.recent(at(50_000)).last().unwrap().0.sender;
         assert_eq!(newest, IpAddr::from(49_999_u32.to_be_bytes()));
-        assert_eq!(drops.recent(at(50_000) + MEMORY).count(), 0);
+        assert_eq!(drops.recent(at(50_000) + RECENT).count(), 0);
     }
 }

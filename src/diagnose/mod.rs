@@ -1,23 +1,25 @@
 //! `cbtd explain`: what a router does with a group's packets, and what keeps them from arriving.
 //!
 //! It reads a [`Router`] and its [`MachineFacts`], and does no I/O, so the simulator checks it too.
-//! `case` tells the facts. Each other module finds the faults of one subject.
+//! `facts` words the summary, `code` lists the findings, and most other modules look for the faults
+//! of one subject.
 
 mod arrivals;
 mod border;
-mod case;
+mod code;
 mod cures;
 mod drops;
+mod facts;
 mod hosts;
 mod links;
 mod liveness;
 mod mesh;
 mod packets;
 mod relay;
+mod routes;
 mod senders;
 pub mod trace;
 mod upstream;
-mod ways;
 
 use std::fmt::Display;
 use std::net::{IpAddr, SocketAddr};
@@ -26,12 +28,13 @@ use std::time::Duration;
 
 use serde::{Deserialize, Deserializer, Serialize};
 
+pub use code::Code;
 pub use cures::fit_to_flags;
 pub use drops::{Drops, Evidence, Sample, is_ordinary};
 pub use links::without_ipv6;
 pub use relay::name_neighbors;
 
-use self::case::Case;
+use self::facts::Facts;
 use crate::config::can_relay;
 use crate::protocol::mesh::MeshView;
 use crate::protocol::{Router, TraceRequest};
@@ -55,7 +58,7 @@ pub struct Question {
 }
 
 impl Question {
-    /// What a neighbour asks a router for `cbtd trace`. The interface is the one towards that neighbour.
+    /// The question in a neighbour's trace request. Its interface is the link to that neighbour.
     pub fn of<A: Family>(router: &Router<A>, asked: &TraceRequest<A>) -> Self {
         let interface = router.link(asked.link()).map(|link| link.spec.name.clone());
         Self { group: asked.group.any(), source: asked.source.map(A::ip), interface }
@@ -67,22 +70,22 @@ pub fn group<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Group<IpAddr>
     String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
 }
 
-/// The answer to a [`Question`]. Its field names are a promise to users.
+/// The answer to a [`Question`]. Its field names are part of the JSON output.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Explanation {
     /// The group, and what kind of tree it has.
     pub group: String,
     /// Its core, and where that came from.
     pub core: String,
-    /// The way to the core or source.
+    /// The route to the core or source.
     pub route: String,
     /// This router's place on the tree.
     pub role: String,
     /// Where hosts have joined.
     pub members: String,
-    /// What becomes of a packet, for each way that it may arrive.
+    /// What becomes of a packet, for each interface that it may arrive on.
     pub packets: Vec<String>,
-    /// What has been counted.
+    /// The tree's packet counters.
     pub traffic: String,
     /// Faults first, then notes.
     pub findings: Vec<Finding>,
@@ -91,20 +94,16 @@ pub struct Explanation {
 /// One cause of packets not arriving.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Finding {
-    /// Its name in `docs/troubleshooting.md`.
-    pub code: String,
+    pub code: Code,
     /// False if a healthy network may well look like this.
     pub is_fault: bool,
-    /// What is the matter.
     pub cause: String,
-    /// What to do about it.
     pub cure: String,
 }
 
 /// Why an interface works, or does not.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Condition {
-    /// It works.
     Up,
     /// No device has its name.
     Absent,
@@ -138,9 +137,7 @@ impl Condition {
 /// An interface that the configuration names or matches.
 #[derive(Clone, Debug)]
 pub struct InterfaceFacts {
-    /// Its name.
     pub name: Arc<str>,
-    /// Whether it works.
     pub condition: Condition,
     /// Whether it is one of cbtd's own tunnels.
     pub is_tunnel: bool,
@@ -157,8 +154,7 @@ pub struct InterfaceFacts {
 }
 
 /// A route of the kernel over a device that the router does not use.
-pub struct Bypass {
-    /// The device's name.
+pub struct UnusedRoute {
     pub device: String,
     /// Whether the address is on that link itself.
     pub is_on_link: bool,
@@ -166,15 +162,12 @@ pub struct Bypass {
     pub is_default: bool,
 }
 
-/// What only the machine around a router knows.
+/// What the router's host machine knows, and the protocol does not.
 pub struct MachineFacts<'a, A: Family> {
-    /// The present moment.
     pub now: Time,
-    /// The interfaces.
     pub interfaces: Vec<InterfaceFacts>,
-    /// Whose packets were dropped lately.
     pub drops: &'a Drops,
-    /// Tunnel traffic that no UDP tunnel took lately, the newest first: where from, and where to.
+    /// The source and destination of recent datagrams that no UDP tunnel accepted, newest first.
     pub strays: Vec<(SocketAddr, SocketAddr)>,
     /// The devices on which programs of this machine have joined the group.
     pub local_joins: Vec<String>,
@@ -182,45 +175,46 @@ pub struct MachineFacts<'a, A: Family> {
     pub mesh: Option<MeshView>,
     /// Whether the kernel has a route to an address, over whatever device.
     pub is_routed: &'a dyn Fn(A) -> bool,
-    /// That route, if the router does not use its device.
-    pub bypass: &'a dyn Fn(A) -> Option<Bypass>,
+    /// The kernel's route to an address, if the router does not use that route's device.
+    pub unused_route: &'a dyn Fn(A) -> Option<UnusedRoute>,
     /// How many of a tree's packets were forwarded, and how many dropped.
     pub counts: &'a dyn Fn(TreeKey<A>) -> (u64, u64),
-    /// The same of a group's packets from one sender, or from all, since this was first asked.
-    pub watch: &'a dyn Fn(Option<A>, Group<A>) -> (u64, u64),
+    /// The forwarded and dropped packets of a group, from one sender or from all. Counting starts
+    /// with the first call.
+    pub flow_counts: &'a dyn Fn(Option<A>, Group<A>) -> (u64, u64),
 }
 
-/// Answers a question.
+/// The summary lines and the findings for a question.
 pub fn explain<A: Family>(
     router: &Router<A>,
-    around: &MachineFacts<A>,
+    machine: &MachineFacts<A>,
     question: &Question,
 ) -> Explanation {
     let carrier = relay::of_carrier(router, question);
-    let [case, tree] =
-        [question, carrier.as_ref().unwrap_or(question)].map(|one| Case::open(router, around, one));
+    let [facts, tree] = [question, carrier.as_ref().unwrap_or(question)]
+        .map(|asked| Facts::open(router, machine, asked));
     Explanation {
-        group: if carrier.is_some() { relay::kind(&case) } else { case.kind() },
+        group: if carrier.is_some() { relay::kind(&facts) } else { facts.kind() },
         core: tree.core(),
         route: tree.route(),
         role: tree.role(),
-        members: case.members(),
-        packets: case.packets(),
+        members: facts.members(),
+        packets: facts.packets(),
         traffic: tree.traffic(),
-        findings: findings(router, around, question),
+        findings: findings(router, machine, question),
     }
 }
 
 /// The findings alone, faults first.
 pub fn findings<A: Family>(
     router: &Router<A>,
-    around: &MachineFacts<A>,
+    machine: &MachineFacts<A>,
     question: &Question,
 ) -> Vec<Finding> {
     if let Some(carrier) = relay::of_carrier(router, question) {
-        let mut all = relay::findings(router, around, question, &carrier);
-        all.sort_by_key(|finding| !finding.is_fault);
-        return all;
+        let mut findings = relay::findings(router, machine, question, &carrier);
+        findings.sort_by_key(|finding| !finding.is_fault);
+        return findings;
     }
     if question.group.is_link_local() {
         let (range, other) = A::either(
@@ -243,12 +237,12 @@ pub fn findings<A: Family>(
             ),
         };
         // This router may only be meant to carry the group between others.
-        let case = Case::open(router, around, question);
-        let untrusted = relay::relay_untrusted(&case).filter(|_| can_relay(question.group));
+        let facts = Facts::open(router, machine, question);
+        let untrusted = relay::relay_untrusted(&facts).filter(|_| can_relay(question.group));
         let untrusted = untrusted.map(|finding| Finding { is_fault: false, ..finding });
-        return [fault("link_local", cause, cure)].into_iter().chain(untrusted).collect();
+        return [fault(Code::LinkLocal, cause, cure)].into_iter().chain(untrusted).collect();
     }
-    let case = Case::open(router, around, question);
+    let facts = Facts::open(router, machine, question);
     let subjects = [
         mesh::findings,
         packets::findings,
@@ -256,15 +250,15 @@ pub fn findings<A: Family>(
         links::findings,
         senders::findings,
         liveness::findings,
-        ways::findings,
+        routes::findings,
         hosts::findings,
         upstream::findings,
         border::findings,
         relay::in_transit,
     ];
-    let mut all: Vec<_> = subjects.into_iter().flat_map(|findings| findings(&case)).collect();
-    all.sort_by_key(|finding| !finding.is_fault);
-    all
+    let mut findings: Vec<_> = subjects.into_iter().flat_map(|check| check(&facts)).collect();
+    findings.sort_by_key(|finding| !finding.is_fault);
+    findings
 }
 
 /// The answer about an IPv6 group, where IPv6 is off.
@@ -272,7 +266,7 @@ pub fn ipv6_is_off(question: &Question) -> Explanation {
     let cure = "Set `ipv6: true`, or start it with `--ipv6`, here and on every other router.";
     let [core, route, role, members, traffic] =
         ["none", "-", "off the tree", "none", "none"].map(String::from);
-    let findings = vec![fault("ipv6_off", "This router does not route IPv6.".into(), cure)];
+    let findings = vec![fault(Code::Ipv6Off, "This router does not route IPv6.".into(), cure)];
     Explanation {
         group: question.group.to_string(),
         core,
@@ -285,12 +279,17 @@ pub fn ipv6_is_off(question: &Question) -> Explanation {
     }
 }
 
-fn fault(code: &str, cause: String, cure: impl Into<String>) -> Finding {
-    Finding { code: code.into(), is_fault: true, cause, cure: cure.into() }
+/// A fault if `is_fault`, and a note otherwise.
+fn fault_if(is_fault: bool, code: Code, cause: String, cure: impl Into<String>) -> Finding {
+    Finding { code, is_fault, cause, cure: cure.into() }
 }
 
-fn note(code: &str, cause: String, cure: impl Into<String>) -> Finding {
-    Finding { is_fault: false, ..fault(code, cause, cure) }
+fn fault(code: Code, cause: String, cure: impl Into<String>) -> Finding {
+    fault_if(true, code, cause, cure)
+}
+
+fn note(code: Code, cause: String, cure: impl Into<String>) -> Finding {
+    fault_if(false, code, cause, cure)
 }
 
 /// A number of packets, in words.

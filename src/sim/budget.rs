@@ -32,30 +32,31 @@ impl<A: Family> World<A> {
         Sent { at: self.now, packets: self.packets, messages }
     }
 
-    /// Holds each kind of message on each port to its own timer, and all together to one sum.
+    /// Checks each kind of message on each port against its timer, and the total against a budget.
     pub(super) fn check_budget(&self, before: &Sent) -> Result<(), Violation> {
         let span = self.now - before.at;
         let all_timers = self.nodes.iter().map(|node| node.config.timers);
         let fastest = all_timers.min_by_key(|timers| timers.echo_interval).unwrap_or_default();
         let trees = self.running().map(|(_, router)| router.trees().count()).max().unwrap_or(0);
-        let mut relayed = 0;
+        let mut exempt = 0;
         for (key @ (id, interface, kind), value) in self.sent().messages {
             let count = value - before.messages.get(&key).unwrap_or(&0);
             // Pulses, and joins that get no answer, have timers of their own. A routed message counts
             // once, whether kernels or routers pass it on.
             if matches!(kind, Pulse | PimHello | Forwarded | Join) {
-                relayed += count;
+                exempt += count;
             }
             let Some(router) = self.router(id).filter(|_| count > 0) else { continue };
-            let most = self.allowance(router, interface, kind, span, &fastest, trees as u64);
+            let limit = self.allowance(router, interface, kind, span, &fastest, trees as u64);
             let (name, link, kind) = (self.name(id), self.segment_at(id, interface), kind.name());
-            require!(count <= most, 5, "{name} sends {count} of {kind} on s{link} in {span:?}");
+            require!(count <= limit, 5, "{name} sends {count} of {kind} on s{link} in {span:?}");
         }
-        // Each port may take part in every periodic exchange, and speak of each tree now and then.
+        // Each port may take part in every periodic exchange, and send a few messages for each
+        // tree.
         let routed = self.nodes.len() * self.nodes.len().min(16);
         let budget = self.plan.ports.len() * (16 + 2 * trees) + 4 * routed;
         let intervals = span.div_duration_f64(fastest.echo_interval);
-        let rate = ((self.packets - before.packets - relayed) as f64 / intervals).ceil() as usize;
+        let rate = ((self.packets - before.packets - exempt) as f64 / intervals).ceil() as usize;
         require!(rate <= budget, 5, "{rate} control packets in each echo interval, at rest");
         Ok(())
     }
@@ -75,18 +76,15 @@ impl<A: Family> World<A> {
         // A period may end a tenth early, and the span may cut one at each end.
         let every = |period: Duration| (span.div_duration_f64(period) / 0.9) as u64 + 2;
         let neighbors =
-            router.neighbors().filter(|one| one.hop.interface == id).count().max(1) as u64;
+            router.neighbors().filter(|peer| peer.hop.interface == id).count().max(1) as u64;
         let (routers, hosts) = (self.nodes.len() as u64, self.hosts.len() as u64);
         let (timers, lists) = (link.timers, 2 + trees / 60);
         let adverts = every(fastest.core_advertisement_period);
-        let is_unanswered = self.running().any(|(_, one)| {
-            one.trees().any(|tree| matches!(tree.progress, Progress::Joining { .. }))
+        let is_unanswered = self.running().any(|(_, other)| {
+            other.trees().any(|tree| matches!(tree.progress, Progress::Joining { .. }))
         });
-        let outside = router
-            .config()
-            .timers
-            .echo_interval
-            .clamp(Duration::from_secs(2), Duration::from_secs(60));
+        let own = router.config().timers;
+        let outside = own.echo_interval.clamp(Duration::from_secs(2), Duration::from_secs(60));
         let flows = hosts * self.plan.groups.len() as u64;
         match kind {
             Hello if link.dr == Some(link.address) => every(timers.hello_interval),
@@ -94,7 +92,7 @@ impl<A: Family> World<A> {
             EchoRequest => every(timers.echo_interval) * neighbors,
             EchoReply => every(timers.echo_interval) * neighbors * lists,
             Join if is_unanswered => every(fastest.rtx_interval) * 8 * trees * routers,
-            // The audits, each fourth echo. A join is passed up for each router below.
+            // Audits run at every fourth echo. A join is passed up for each router below.
             Join | Ack => every(fastest.echo_interval * 4) * trees * routers,
             Quit => every(timers.echo_interval * 4) * trees * neighbors * 2,
             Flush => 0,
@@ -116,14 +114,13 @@ impl<A: Family> World<A> {
             Query => every(self.plan.host_period()) + 2,
             Report => every(self.plan.host_period()) * lists,
             Discovery => every(Duration::from_secs(20)) + 2,
-            // Borders on one link watch each other, and one speaks for the dead.
+            // Borders on one link watch each other, and one sends Hellos for those that have died.
             PimHello => {
                 let borders =
                     self.nodes.iter().filter(|node| !node.config.border.is_empty()).count();
-                let own = router.config().timers;
-                let is_brisk = borders > 1 && own.has_pulses();
+                let is_fast = borders > 1 && own.has_pulses();
                 every(outside / 2) * borders as u64
-                    + if is_brisk { every(own.pulse_interval) } else { 0 }
+                    + if is_fast { every(own.pulse_interval) } else { 0 }
             }
             PimJoinPrune => every(outside) * lists * routers,
             PimRegister => every(outside / 3) * flows,

@@ -8,8 +8,8 @@
 //! 6. An MSNIP sender transmits exactly when it has a receiver.
 //! 7. The outside is asked for exactly what the domain's members want. With PIM or DVMRP it also
 //!    gets exactly what it wants, and `backbone` checks both.
-//! 8. `explain` finds a fault exactly when a member misses a packet. `explained` checks it.
-//! 9. So does `trace`, which `traced` checks.
+//! 8. `explain` finds a fault exactly when a member misses a packet. See `check_explain`.
+//! 9. So does `trace`. See `check_trace`.
 //! 10. No datagram leaks. This holds at every moment, and `leaks` checks it.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -30,7 +30,7 @@ const MAX_SENDERS: usize = 8;
 /// A broken invariant.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Violation {
-    /// Its number.
+    /// Its number in the list above.
     pub invariant: u8,
     /// What was seen.
     pub what: String,
@@ -62,9 +62,9 @@ macro_rules! require {
 }
 pub(super) use require;
 
-/// What the world knows to be true, at one moment.
+/// The real state of the network at one moment, against which the routers are checked.
 pub(super) struct Truth<A: Family> {
-    /// The part of the network that each router is in.
+    /// Each router's part of the network: the lowest-numbered router that it is connected with.
     pub parts: Vec<RouterId>,
     /// The links on which each tree has members.
     pub members: BTreeMap<TreeKey<A>, BTreeSet<SegmentId>>,
@@ -86,8 +86,8 @@ impl<A: Family> World<A> {
         truth
     }
 
-    pub(super) fn is_fenced(&self, key: TreeKey<A>) -> bool {
-        key.group().is_some_and(|group| self.plan.fenced.contains(&group))
+    pub(super) fn is_limited(&self, key: TreeKey<A>) -> bool {
+        key.group().is_some_and(|group| self.plan.limited.contains(&group))
     }
 
     /// The router in the same part as `near` that has a core's address.
@@ -98,15 +98,15 @@ impl<A: Family> World<A> {
         own.or(self.plan.owner(core.0)).filter(is_near)
     }
 
-    /// Whether some router has joined a tree for a sender. That passes for a member.
+    /// Whether some router has joined a tree for a sender, which counts as a member.
     pub(super) fn is_joined_for_sender(&self, key: TreeKey<A>) -> bool {
         let starts_one =
             |router: &Router<A>| matches!(key, TreeKey::Group(_)) && router.joins_for_outside(key);
         self.running().any(|(_, router)| router.joins_for_sender(key) || starts_one(router))
     }
 
-    /// The port on a link whose router speaks from this address.
-    pub(super) fn speaker(&self, segment: SegmentId, address: A) -> Option<PortId> {
+    /// The port on a link whose router sends from this address.
+    pub(super) fn port_with(&self, segment: SegmentId, address: A) -> Option<PortId> {
         self.plan.segments[segment].ports.iter().copied().find(|port| {
             let port = &self.plan.ports[*port];
             let link = self.router(port.router).and_then(|router| router.link(port.interface));
@@ -122,7 +122,7 @@ impl<A: Family> World<A> {
         self.check_cores(&truth)?;
         self.check_holders()?;
         for (id, router) in self.running() {
-            let mut trees = router.trees().filter(|tree| !self.is_fenced(tree.key));
+            let mut trees = router.trees().filter(|tree| !self.is_limited(tree.key));
             trees.try_for_each(|tree| self.check_state(&truth, id, router, &tree))?;
         }
         self.check_senders(&truth)?;
@@ -134,7 +134,7 @@ impl<A: Family> World<A> {
         self.check_deliveries(&truth, true)
     }
 
-    /// Checks what waits for no host and no outside protocol.
+    /// Checks the invariants that depend on no host's timer and no outside protocol.
     pub(super) fn check_repair(&mut self) -> Result<(), Violation> {
         let mut truth = self.truth();
         for (key, links) in &mut truth.members {
@@ -181,7 +181,7 @@ impl<A: Family> World<A> {
         Some((id, self.router(id)?))
     }
 
-    /// Whether a link is connected with the root of a tree, as its routers map it.
+    /// The link's part of the network, if that holds the tree's root as the link's routers map it.
     pub(super) fn reaches_root(
         &self,
         truth: &Truth<A>,
@@ -214,9 +214,8 @@ impl<A: Family> World<A> {
         let key = self.key_for(sender, group);
         let part = self.reaches_root(truth, self.plan.hosts[sender].segment, key);
         let members = truth.members.get(&key).into_iter().flatten().copied();
-        members
-            .filter(|segment| part.is_some() && self.reaches_root(truth, *segment, key) == part)
-            .collect()
+        let is_reached = |link| part.is_some() && self.reaches_root(truth, link, key) == part;
+        members.filter(|link| is_reached(*link)).collect()
     }
 
     fn check_delivery(
@@ -232,7 +231,7 @@ impl<A: Family> World<A> {
         for (link, copies) in &journey.copies {
             require!(*copies == 1, 1, "s{link} carries {copies} copies from h{sender} to {group}");
         }
-        if self.plan.fenced.contains(&group) {
+        if self.plan.limited.contains(&group) {
             return Ok(());
         }
         let (key, mut audience) =
@@ -243,11 +242,8 @@ impl<A: Family> World<A> {
             .filter(|_| key == TreeKey::Group(group) && self.plan.outside == Protocol::Igmp)
             .filter(|_| has_outside);
         let outside = (0..self.plan.segments.len()).filter(|segment| self.is_outside(*segment));
-        audience.extend(
-            outside.filter(|segment| {
-                part.is_some() && self.reaches_root(truth, *segment, key) == part
-            }),
-        );
+        let is_reached = |link| part.is_some() && self.reaches_root(truth, link, key) == part;
+        audience.extend(outside.filter(|link| is_reached(*link)));
         for link in audience {
             let arrives = journey.copies.contains_key(&link);
             require!(arrives, 1, "s{link} gets nothing from h{sender} to {group}");
@@ -263,8 +259,8 @@ impl<A: Family> World<A> {
             let is_dr = |port: &PortId| {
                 let port = &self.plan.ports[*port];
                 self.router(port.router)
-                    .and_then(|one| one.table().interface(port.interface))
-                    .is_some_and(|one| one.designated)
+                    .and_then(|router| router.table().interface(port.interface))
+                    .is_some_and(|link| link.designated)
             };
             let count = self.working_ports(segment).filter(is_dr).count();
             let has_no_router = self.router_on(segment).is_none();
@@ -285,10 +281,8 @@ impl<A: Family> World<A> {
     /// routers of a part must have learned the same live core.
     fn check_cores(&self, truth: &Truth<A>) -> Result<(), Violation> {
         let parts_with = |has: fn(&Router<A>) -> bool| -> BTreeSet<_> {
-            self.running()
-                .filter(|(_, router)| has(router))
-                .map(|(id, _)| truth.parts[id])
-                .collect()
+            let routers = self.running().filter(|(_, router)| has(router));
+            routers.map(|(id, _)| truth.parts[id]).collect()
         };
         for (id, router) in self.running() {
             let is_here = |core| self.core_near(truth, id, Core(core)).is_some();
@@ -301,23 +295,19 @@ impl<A: Family> World<A> {
         }
         let bsrs = parts_with(|router| router.bootstrap().candidate_bsr.is_some());
         let cores = parts_with(|router| router.bootstrap().candidate_core.is_some());
-        for (id, router) in self
-            .running()
-            .filter(|(id, _)| bsrs.contains(&truth.parts[*id]) && cores.contains(&truth.parts[*id]))
-        {
+        let has_candidates = |part| bsrs.contains(&part) && cores.contains(&part);
+        for (id, router) in self.running().filter(|(id, _)| has_candidates(truth.parts[*id])) {
             let first = self.router(truth.parts[id]).unwrap_or(router);
             let (name, learned) = (self.name(id), router.table().cores().learned());
             let is_here = |core| self.core_near(truth, id, core).is_some();
             let (agrees, other) =
                 (learned == first.table().cores().learned(), self.name(truth.parts[id]));
             require!(agrees, 1, "{name} and {other} differ on the cores");
-            let all_live = learned.iter().all(|one| is_here(one.core));
+            let all_live = learned.iter().all(|entry| is_here(entry.core));
             require!(all_live, 1, "{name} believes in a core that is gone");
-            let own = router
-                .bootstrap()
-                .candidate_core
-                .filter(|own| router.unreachability_of(*own).is_none());
-            let is_listed = own.is_none_or(|own| learned.iter().any(|one| one.core.0 == own));
+            let own = router.bootstrap().candidate_core;
+            let own = own.filter(|own| router.unreachability_of(*own).is_none());
+            let is_listed = own.is_none_or(|own| learned.iter().any(|entry| entry.core.0 == own));
             require!(is_listed, 1, "{name} is missing from the core set");
         }
         Ok(())
@@ -330,7 +320,7 @@ impl<A: Family> World<A> {
                 for link in children.iter().map(|child| self.segment_at(id, *child)) {
                     // Each border of a PIM or DVMRP outside, and each zone, has a tree of its own there.
                     let is_shared = self.is_outside(link)
-                        && (self.plan.outside != Protocol::Igmp || self.is_fenced(key));
+                        && (self.plan.outside != Protocol::Igmp || self.is_limited(key));
                     let (name, first) = (self.name(id), holders.insert((key, link), id));
                     let other = self.name(first.unwrap_or(id));
                     let is_right = first.is_none() || is_shared;
@@ -367,22 +357,19 @@ impl<A: Family> World<A> {
                 for holder in peers.holders {
                     let is_child = |port: PortId| {
                         let port = &self.plan.ports[port];
-                        self.router(port.router)?
-                            .tree(key)
-                            .filter(|tree| tree.children.contains(&port.interface))
+                        let tree = self.router(port.router)?.tree(key);
+                        tree.filter(|tree| tree.children.contains(&port.interface))
                     };
                     let (link, address) = (self.segment_at(id, holder.interface), holder.address);
-                    let holds = self.speaker(link, address).and_then(is_child).is_some();
+                    let holds = self.port_with(link, address).and_then(is_child).is_some();
                     require!(holds, 3, "{name} believes that {address} holds s{link} for {key}");
                 }
                 return Ok(());
             }
             Progress::NoCore | Progress::NoRoute | Progress::Joining { .. } => {
                 let links = self.plan.routers[id].ports.iter().filter(|port| self.works(**port));
-                let mut links = links
-                    .map(|port| self.plan.ports[*port].segment)
-                    .filter(|link| has_members(*link));
-                let link = links.next();
+                let mut links = links.map(|port| self.plan.ports[*port].segment);
+                let link = links.find(|link| has_members(*link));
                 // A core's address that is on a live link draws joins even when its router is dead.
                 let is_wanted = link.is_some() || is_own || has_sender || !peers.waiting.is_empty();
                 require!(is_wanted, 3, "{name} wants {key} for nobody");
@@ -397,47 +384,42 @@ impl<A: Family> World<A> {
         let is_dr = |link| router.table().interface(link).is_some_and(|link| link.designated);
         let links = self.plan.routers[id].ports.iter().map(|port| self.plan.ports[*port].interface);
         let mut served = links.filter(|link| is_dr(*link) || upstream == Some(*link));
-        let mut leads =
+        let mut has_purpose =
             is_own || has_sender || served.any(|link| has_members(self.segment_at(id, link)));
-        leads |= peers.children.iter().any(|child| Some(child.interface) == upstream);
+        has_purpose |= peers.children.iter().any(|child| Some(child.interface) == upstream);
         for &child in &tree.children {
             let segment = self.segment_at(id, child);
-            let hangs_there = |port: PortId| {
+            let is_attached = |port: PortId| {
                 let port = &self.plan.ports[port];
-                let progress = self
-                    .router(port.router)
-                    .and_then(|other| other.tree(key))
-                    .map(|tree| tree.progress);
+                let tree = self.router(port.router).and_then(|other| other.tree(key));
+                let progress = tree.map(|tree| tree.progress);
                 matches!(progress, Some(Progress::OnTree { hop, .. }) if hop.interface == port.interface)
             };
-            let is_needed = has_members(segment) || self.working_ports(segment).any(hangs_there);
-            let is_wildcards =
+            let is_needed = has_members(segment) || self.working_ports(segment).any(is_attached);
+            let is_for_wildcard =
                 wildcard.as_ref().is_some_and(|wildcard| wildcard.children.contains(&child));
-            let is_right = is_needed || is_wildcards || self.is_outside(segment);
+            let is_right = is_needed || is_for_wildcard || self.is_outside(segment);
             require!(is_right, 3, "{name} sends {key} to s{segment} for nobody");
-            leads |= is_needed;
+            has_purpose |= is_needed;
         }
-        require!(leads, 3, "{name} is on the tree of {key} for nobody");
+        require!(has_purpose, 3, "{name} is on the tree of {key} for nobody");
         Ok(())
     }
 
     fn check_senders(&self, truth: &Truth<A>) -> Result<(), Violation> {
         for (id, host) in self.plan.hosts.iter().enumerate().filter(|(_, host)| host.uses_msnip) {
-            let ranges = self
-                .router_on(host.segment)
-                .map_or(&[][..], |(_, router)| &router.config().msnip.ranges);
-            for &group in self.plan.groups.iter().filter(|group| !self.plan.fenced.contains(group))
+            let router = self.router_on(host.segment);
+            let ranges = router.map_or(&[][..], |(_, router)| &router.config().msnip.ranges);
+            for &group in self.plan.groups.iter().filter(|group| !self.plan.limited.contains(group))
             {
                 let members = truth.members.get(&self.key_for(id, group));
-                let should = !covers(ranges, group.address())
+                let should_send = !covers(ranges, group.address())
                     || members.is_some_and(|links| links.contains(&host.segment))
                     || !self.audience(truth, id, group).is_empty();
-                let (does, verb) = (
-                    self.hosts[id].started.contains(&group),
-                    if should { "holds" } else { "transmits" },
-                );
-                let may = does && self.is_joined_for_sender(TreeKey::Group(group));
-                require!(does == should || may, 6, "h{id} wrongly {verb} {group}");
+                let sends = self.hosts[id].started.contains(&group);
+                let verb = if should_send { "holds" } else { "transmits" };
+                let is_excused = sends && self.is_joined_for_sender(TreeKey::Group(group));
+                require!(sends == should_send || is_excused, 6, "h{id} wrongly {verb} {group}");
             }
         }
         Ok(())
@@ -449,14 +431,11 @@ impl<A: Family> World<A> {
         {
             let reported = self.hosts[id].reported.iter().filter(|(_, until)| **until > self.now);
             let reported: BTreeSet<_> = reported.map(|((key, _), _)| *key).collect();
-            let groups = self
-                .plan
-                .groups
-                .iter()
-                .filter(|group| !self.audience(truth, id, **group).is_empty());
+            let groups = self.plan.groups.iter();
+            let groups = groups.filter(|group| !self.audience(truth, id, **group).is_empty());
             let wanted: BTreeSet<_> = groups.map(|group| self.key_for(id, *group)).collect();
             let is_excused = |key: TreeKey<A>| {
-                self.is_fenced(key) || reported.contains(&key) && self.is_joined_for_sender(key)
+                self.is_limited(key) || reported.contains(&key) && self.is_joined_for_sender(key)
             };
             if let Some(key) = reported.symmetric_difference(&wanted).find(|key| !is_excused(**key))
             {

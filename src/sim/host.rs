@@ -1,4 +1,4 @@
-//! Hosts: IGMP members, MSNIP senders, and the querier of the network outside.
+//! Simulated hosts: IGMP members, MSNIP senders, and the querier of the network outside.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -7,7 +7,7 @@ use derive_where::derive_where;
 use super::numbers::on_link;
 use super::plan::{HostId, SegmentKind};
 use super::wire::{Addressee, Frame, Station};
-use super::world::{Happening, World};
+use super::world::{Scheduled, World};
 use crate::protocol::msnip::{self, Application, HostTimers};
 use crate::types::{Channel, Family, Group, Time, TreeKey};
 use crate::wire::igmp::{self, Message, Query, Record, RecordType, Version};
@@ -22,7 +22,7 @@ pub(super) struct Host<A: Family> {
     pub started: BTreeSet<Group<A>>,
     /// Set on the host that plays the querier outside.
     query_at: Option<Time>,
-    /// What that querier has been asked for, by whom, and until when.
+    /// What the outside's querier has been asked for, by whom, and until when.
     pub reported: BTreeMap<(TreeKey<A>, A), Time>,
     wake_at: Option<Time>,
 }
@@ -33,11 +33,8 @@ fn record<A: Family>(
     of_channel: RecordType,
 ) -> Option<Record<A>> {
     let sources: Vec<_> = key.fixed_target().into_iter().collect();
-    Some(Record {
-        kind: if sources.is_empty() { of_group } else { of_channel },
-        group: key.group()?,
-        sources,
-    })
+    let kind = if sources.is_empty() { of_group } else { of_channel };
+    Some(Record { kind, group: key.group()?, sources })
 }
 
 impl<A: Family> World<A> {
@@ -57,15 +54,15 @@ impl<A: Family> World<A> {
             self.plan.groups.iter().for_each(|group| sender.register(Application(0), *group));
             (host.msnip, host.started) = (Some(sender), BTreeSet::new());
         }
-        self.book_host(id);
+        self.schedule_host(id);
     }
 
     pub(super) fn set_membership(&mut self, id: HostId, key: TreeKey<A>, joins: bool) {
         let joined = &mut self.hosts[id].joined;
-        let is_news = if joins { joined.insert(key) } else { joined.remove(&key) };
+        let has_changed = if joins { joined.insert(key) } else { joined.remove(&key) };
         if self.plan.backbone_host() == Some(id) {
-            self.with_backbone(|backbone, desk| backbone.tick(desk));
-        } else if is_news {
+            self.with_backbone(|backbone, cx| backbone.tick(cx));
+        } else if has_changed {
             let record = match joins {
                 true => record(key, RecordType::ToExclude, RecordType::Allow),
                 false => record(key, RecordType::ToInclude, RecordType::Block),
@@ -94,12 +91,8 @@ impl<A: Family> World<A> {
     fn send_igmp(&mut self, id: HostId, destination: A, message: &Message<A>) {
         let (source, payload) = (on_link(self.plan.hosts[id].address), &message.encode());
         let packet = Packet { source, destination, protocol: IGMP, ttl: 1, payload };
-        self.send(
-            Station::Host(id),
-            Addressee::Address(destination),
-            packet.encode().into(),
-            false,
-        );
+        let to = Addressee::Address(destination);
+        self.send(Station::Host(id), to, packet.encode().into(), false);
     }
 
     pub(super) fn deliver_to_host(&mut self, id: HostId, frame: &Frame<A>) {
@@ -129,7 +122,7 @@ impl<A: Family> World<A> {
             }
             _ => {}
         }
-        self.book_host(id);
+        self.schedule_host(id);
     }
 
     pub(super) fn wake_host(&mut self, id: HostId) {
@@ -140,11 +133,8 @@ impl<A: Family> World<A> {
         let solicitation = host.msnip.as_mut().and_then(|sender| sender.handle_timeout(now));
         let queries = host.query_at.is_some_and(|at| at <= now);
         if host.answer_at.take_if(|at| *at <= now).is_some() {
-            let records = host
-                .joined
-                .iter()
-                .filter_map(|key| record(*key, RecordType::IsExclude, RecordType::IsInclude));
-            let records = records.collect();
+            let current = |key: &_| record(*key, RecordType::IsExclude, RecordType::IsInclude);
+            let records = host.joined.iter().filter_map(current).collect();
             self.report(id, records);
         }
         if let Some(solicitation) = solicitation {
@@ -152,7 +142,7 @@ impl<A: Family> World<A> {
         }
         if queries && self.plan.backbone_host() == Some(id) {
             self.hosts[id].query_at = Some(now + self.plan.backbone_period() / 6);
-            self.with_backbone(|backbone, desk| backbone.tick(desk));
+            self.with_backbone(|backbone, cx| backbone.tick(cx));
         } else if queries {
             self.hosts[id].query_at = Some(now + period);
             let (version, max_response, sources) = (Version::V3, period / 5, Vec::new());
@@ -167,25 +157,25 @@ impl<A: Family> World<A> {
             };
             self.send_igmp(id, igmp::ALL_SYSTEMS.get::<A>(), &Message::Query(query));
         }
-        self.book_host(id);
+        self.schedule_host(id);
     }
 
-    fn book_host(&mut self, id: HostId) {
+    fn schedule_host(&mut self, id: HostId) {
         let host = &mut self.hosts[id];
-        while let Some(told) = host.msnip.as_mut().and_then(msnip::Host::poll_notification) {
-            if told.transmit {
-                host.started.insert(told.group)
+        while let Some(change) = host.msnip.as_mut().and_then(msnip::Host::poll_notification) {
+            if change.transmit {
+                host.started.insert(change.group)
             } else {
-                host.started.remove(&told.group)
+                host.started.remove(&change.group)
             };
             self.changed_at = self.now;
         }
         let due =
             [host.answer_at, host.query_at, host.msnip.as_ref().map(msnip::Host::poll_timeout)];
         let at = due.into_iter().flatten().min().map(|at| at.max(self.now));
-        if let Some(at) = at.filter(|at| host.wake_at.is_none_or(|booked| *at < booked)) {
+        if let Some(at) = at.filter(|at| host.wake_at.is_none_or(|scheduled| *at < scheduled)) {
             host.wake_at = Some(at);
-            self.schedule(at, Happening::HostWakes(id));
+            self.schedule(at, Scheduled::HostWakes(id));
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Random networks, and the shapes of lab files.
+//! Makes plans: random topologies, the topologies of lab files, and random settings for either.
 
 use std::collections::BTreeMap;
 
@@ -17,7 +17,6 @@ pub(super) const LARGE: usize = 40;
 /// Overrides of a random network's size.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Size {
-    /// How many routers.
     pub routers: Option<usize>,
     /// How many groups with shared trees.
     pub groups: Option<usize>,
@@ -41,10 +40,10 @@ pub(super) fn random_shape<A: Family>(rng: &mut Rng, size: Size) -> Plan<A> {
     let shape = if count > LARGE { rng.u8(2..4) } else { rng.u8(..4) };
     let mut next = 1;
     while next < count {
-        let fresh = if shape == 3 { rng.usize(2..=7).min(count - next) } else { 1 };
+        let added = if shape == 3 { rng.usize(2..=7).min(count - next) } else { 1 };
         let anchor = if shape < 2 { next - 1 } else { rng.usize(..next) };
-        connect(&mut plan, rng, (next..next + fresh).chain([anchor]).collect());
-        next += fresh;
+        connect(&mut plan, rng, (next..next + added).chain([anchor]).collect());
+        next += added;
     }
     if shape == 1 {
         connect(&mut plan, rng, vec![0, count - 1]);
@@ -125,7 +124,7 @@ pub fn from_lab(topology: &Topology) -> anyhow::Result<Plan> {
 }
 
 /// Draws costs, preferences, groups, cores and features for a shape.
-pub(super) fn furnish<A: Family>(
+pub(super) fn configure<A: Family>(
     plan: &mut Plan<A>,
     rng: &mut Rng,
     size: Size,
@@ -142,9 +141,8 @@ pub(super) fn furnish<A: Family>(
     let is_crowded = plan.profile == Profile::Auto && count <= 5 && rng.u8(..40) == 0;
     let usual = if is_crowded { rng.usize(1000..3000) } else { rng.usize(1..=3) };
     let groups = 0..size.groups.unwrap_or(usual) as u32;
-    plan.groups = groups
-        .map(|n| group((if n % 2 == 0 { 0xef01_0001 } else { 0xee01_0001 }) + n * 4))
-        .collect();
+    let base = |index| if index % 2 == 0 { 0xef01_0001 } else { 0xee01_0001 };
+    plan.groups = groups.map(|index| group(base(index) + index * 4)).collect();
     plan.hosts.iter_mut().for_each(|host| host.is_v2 = rng.u8(..4) == 0);
 
     let is_small = count <= LARGE;
@@ -183,14 +181,14 @@ pub(super) fn furnish<A: Family>(
 }
 
 fn candidates<A: Family>(plan: &mut Plan<A>, rng: &mut Rng) {
-    let sure = rng.usize(..plan.routers.len());
+    let always = rng.usize(..plan.routers.len());
     for (id, router) in plan.routers.iter_mut().enumerate() {
         let bsr = format!("candidate_bsr: {{priority: {}}}", rng.u8(..3) * 64);
-        let groups = if id == sure || rng.bool() { "224.0.0.0/4" } else { "239.0.0.0/8" };
+        let groups = if id == always || rng.bool() { "224.0.0.0/4" } else { "239.0.0.0/8" };
         let groups = plan.families.list(|write| write(groups));
         let core = format!("candidate_core: {{priority: {}, groups: [{groups}]}}", rng.u8(1..3));
         let roles: Vec<_> =
-            [bsr, core].into_iter().filter(|_| id == sure || rng.u8(..3) == 0).collect();
+            [bsr, core].into_iter().filter(|_| id == always || rng.u8(..3) == 0).collect();
         router.settings += &format!("bootstrap: {{{}}}\n", roles.join(", "));
     }
 }
@@ -198,15 +196,12 @@ fn candidates<A: Family>(plan: &mut Plan<A>, rng: &mut Rng) {
 /// The routers, links and hosts of a bare plan, in any family.
 pub(super) fn copy_shape<A: Family>(shape: &Plan) -> Plan<A> {
     let mut plan = Plan::new(shape.profile, shape.routers.len());
-    plan.routers
-        .iter_mut()
-        .zip(&shape.routers)
-        .for_each(|(new, old)| new.name.clone_from(&old.name));
+    for (new, old) in plan.routers.iter_mut().zip(&shape.routers) {
+        new.name.clone_from(&old.name);
+    }
     for segment in &shape.segments {
-        plan.link(
-            segment.kind,
-            &Vec::from_iter(segment.ports.iter().map(|port| shape.ports[*port].router)),
-        );
+        let routers = segment.ports.iter().map(|port| shape.ports[*port].router);
+        plan.link(segment.kind, &Vec::from_iter(routers));
     }
     shape.hosts.iter().for_each(|host| _ = plan.host(host.segment));
     plan

@@ -8,7 +8,7 @@ use crate::config::Interface;
 use crate::forward::Header;
 use crate::types::{Family, covers};
 
-/// How a datagram is on a link.
+/// The form in which a datagram crosses a link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Form {
     Native,
@@ -23,7 +23,8 @@ pub(super) enum Form {
 impl<A: Family> World<A> {
     fn settings(&self, port: PortId) -> &Interface<A> {
         let port = &self.plan.ports[port];
-        // The links to a mesh's peers have no entry, and no more settings than its first.
+        // The links to a mesh's peers have no entry of their own, and use the first entry's
+        // settings.
         let entries = &self.nodes[port.router].config.interfaces;
         entries.get(port.interface.index()).unwrap_or(&entries[0])
     }

@@ -7,13 +7,15 @@
 mod backbone;
 mod budget;
 mod check;
-mod explained;
+mod check_explain;
+mod check_trace;
 mod host;
+mod irregular;
 mod layout;
 mod leaks;
 mod mesh;
-mod motifs;
 mod numbers;
+mod openings;
 mod plan;
 mod probe;
 mod pulses;
@@ -21,9 +23,7 @@ mod relays;
 mod scenario;
 mod settle;
 mod trace;
-mod traced;
 mod unicast;
-mod untidy;
 mod wire;
 mod world;
 

@@ -17,13 +17,14 @@ pub enum Families {
 }
 
 impl Families {
-    /// A list for a configuration: what `item` makes of each family's way to write an address.
+    /// Builds a configuration list. `item` is called for each family, with a function that
+    /// translates an IPv4 address or prefix into that family.
     pub(super) fn list(self, item: impl Fn(&dyn Fn(&str) -> String) -> String) -> String {
         let in_ipv6 = |text: &str| match text.parse::<Net>() {
             Ok(net) => prefix::<Ipv6Addr>(net.addr().to_bits(), net.prefix_len()).to_string(),
             Err(_) => {
-                address::<Ipv6Addr>(text.parse::<Ipv4Addr>().expect("it is an address").to_bits())
-                    .to_string()
+                let ipv4: Ipv4Addr = text.parse().expect("it is an address");
+                address::<Ipv6Addr>(ipv4.to_bits()).to_string()
             }
         };
         match self {
@@ -48,7 +49,7 @@ pub(super) fn group<A: Family>(number: u32) -> Group<A> {
     Group::new(address(number)).expect("it is a group")
 }
 
-/// `length` is IPv4's.
+/// `length` is the IPv4 prefix length.
 pub(super) fn prefix<A: Family>(number: u32, length: u8) -> Net<A> {
     Net::new(address(number), length + A::either(0, 96)).expect("the length fits").trunc()
 }
@@ -58,7 +59,7 @@ pub(super) fn number(address: impl Address) -> u32 {
     if address.is_scoped() { 0 } else { address.bits() as u32 }
 }
 
-/// What a station with this address speaks from. The link-local addresses repeat on every link.
+/// The source address of a station's control packets. Link-local addresses repeat on every link.
 pub(super) fn on_link<A: Family>(address: A) -> A {
     A::either(address, A::made_up((number(address) % 4096).into()))
 }

@@ -38,12 +38,12 @@ pub enum SegmentKind {
 /// What a router's kernel does with unicast for others.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Kernel {
-    /// It passes it on.
+    /// Forwarding is on.
     #[default]
     Forwards,
-    /// It does not, and says so.
+    /// Forwarding is off, and the router can see that.
     Refuses,
-    /// Its firewall drops it without a word.
+    /// A firewall silently drops forwarded packets.
     Filters,
 }
 
@@ -57,15 +57,13 @@ pub enum NextHops {
     Loopback,
     /// By its IPv6 address on the link.
     Ipv6,
-    /// Not at all.
+    /// The routes name only the interface.
     Unnamed,
 }
 
-/// A router.
 #[derive(Clone, Debug)]
 #[derive_where(Default)]
 pub struct RouterPlan<A: Family = Ipv4Addr> {
-    /// For traces.
     pub name: String,
     /// Its ports. A port's place here is its [`IfId`].
     pub ports: Vec<PortId>,
@@ -75,20 +73,15 @@ pub struct RouterPlan<A: Family = Ipv4Addr> {
     pub timers: Option<String>,
     /// Whether it stands for a plain RFC 2189 router: none of cbtd's own messages leave or reach it.
     pub is_plain: bool,
-    /// What its kernel does with unicast.
     pub kernel: Kernel,
-    /// An address that comes first on its loopback, and that no route of its own leads to.
+    /// An address that comes first on its loopback, but is unrouted or a duplicate.
     pub decoy: Option<A>,
 }
 
-/// A link.
 #[derive(Clone, Debug)]
 pub struct Segment {
-    /// Its kind.
     pub kind: SegmentKind,
-    /// The routers on it.
     pub ports: Vec<PortId>,
-    /// The hosts on it.
     pub hosts: Vec<HostId>,
     /// How routes name the routers on it.
     pub next_hops: NextHops,
@@ -99,17 +92,13 @@ pub struct Segment {
 /// A router's interface.
 #[derive(Clone, Debug)]
 pub struct Port<A: Family = Ipv4Addr> {
-    /// Whose it is.
     pub router: RouterId,
-    /// Its id there.
     pub interface: IfId,
-    /// Its link.
     pub segment: SegmentId,
     /// The address that routes know it by.
     pub address: A,
     /// All of its addresses, the primary one first. It may have none.
     pub addresses: Vec<A>,
-    /// Its MAC.
     pub mac: [u8; 6],
     /// Further keys of its entry in `interfaces`.
     pub settings: Vec<String>,
@@ -119,26 +108,22 @@ pub struct Port<A: Family = Ipv4Addr> {
     pub cost: u32,
 }
 
-/// A host, which can join and send.
 #[derive(Clone, Debug)]
 pub struct HostPlan<A: Family = Ipv4Addr> {
-    /// Its link.
     pub segment: SegmentId,
-    /// Its address.
     pub address: A,
     /// Whether it reports groups by IGMPv2.
     pub is_v2: bool,
     /// Whether it has registered every group with MSNIP.
     pub uses_msnip: bool,
-    /// The TTL that it sends [`Plan::fenced`] groups with.
-    pub fenced_ttl: u8,
+    /// The TTL that it sends [`Plan::limited`] groups with.
+    pub limited_ttl: u8,
 }
 
-/// A network.
 #[derive(Clone, Debug)]
 #[derive_where(Default)]
 pub struct Plan<A: Family = Ipv4Addr> {
-    /// Every router's timers. With the fast ones, IGMP and MSNIP are quick too.
+    /// Every router's timer profile. The fast profile speeds up IGMP and MSNIP too.
     pub profile: Profile,
     /// Which families the routers are configured for. The plan itself holds one of them.
     pub families: Families,
@@ -148,25 +133,21 @@ pub struct Plan<A: Family = Ipv4Addr> {
     pub outside: Protocol,
     /// Whether the outside announces its RP.
     pub has_outside_bsr: bool,
-    /// The routers.
     pub routers: Vec<RouterPlan<A>>,
-    /// The links.
     pub segments: Vec<Segment>,
-    /// The routers' interfaces.
     pub ports: Vec<Port<A>>,
-    /// The hosts.
     pub hosts: Vec<HostPlan<A>>,
     /// The groups that the checks send to.
     pub groups: Vec<Group<A>>,
-    /// Those of them that a boundary, a threshold or a low TTL may rightly stop.
-    pub fenced: Vec<Group<A>>,
+    /// The groups that a boundary, a threshold or a low TTL may rightly stop.
+    pub limited: Vec<Group<A>>,
     /// A group that is relayed, and the links that list it.
     pub relayed: Option<(Group<A>, Vec<SegmentId>)>,
     /// The slowest router's timers, where they differ.
     pub slowest: Option<Timers>,
     /// Whether each router sends what it has no route for to some neighbour.
     pub has_default_routes: bool,
-    /// Whether routers are kept from standing for bootstrap roles with their loopback address.
+    /// Whether routers may not use their loopback address as a bootstrap candidate's.
     pub hides_loopbacks: bool,
     /// Unicast routing covers only these routers' loopbacks, if any are named. That keeps a large
     /// network with static cores cheap.
@@ -212,8 +193,8 @@ impl<A: Family> Plan<A> {
         let place = 1000 + self.segments[segment].hosts.len() as u32;
         let address = numbers::address(number(Self::subnet(segment).addr()) + place);
         self.segments[segment].hosts.push(self.hosts.len());
-        let (is_v2, uses_msnip, fenced_ttl) = (false, false, u8::MAX);
-        self.hosts.push(HostPlan { segment, address, is_v2, uses_msnip, fenced_ttl });
+        let (is_v2, uses_msnip, limited_ttl) = (false, false, u8::MAX);
+        self.hosts.push(HostPlan { segment, address, is_v2, uses_msnip, limited_ttl });
         self.hosts.len() - 1
     }
 
@@ -222,7 +203,8 @@ impl<A: Family> Plan<A> {
         self.routers.iter_mut().for_each(|router| router.settings += &format!("{lines}\n"));
     }
 
-    /// Gives every router these cores: each a range in IPv4's terms, and a router. Each has this backup, unless it is that.
+    /// Gives every router these cores, each an IPv4 range and a router. `backup` is the backup of
+    /// every core but itself.
     pub(super) fn set_cores(&mut self, cores: &[(&str, RouterId)], backup: Option<RouterId>) {
         let entry = |(range, router): &(&str, RouterId)| {
             self.families.list(|write| {
@@ -233,10 +215,8 @@ impl<A: Family> Plan<A> {
                 format!("{{groups: {}, address: '{}'{backup}}}", write(range), address(*router))
             })
         };
-        self.configure_all(&format!(
-            "cores: [{}]",
-            Vec::from_iter(cores.iter().map(entry)).join(", ")
-        ));
+        let entries = Vec::from_iter(cores.iter().map(entry));
+        self.configure_all(&format!("cores: [{}]", entries.join(", ")));
     }
 
     /// A router's port on a link. It must have one.
@@ -263,7 +243,7 @@ impl<A: Family> Plan<A> {
         numbers::prefix(0x0b00_0000 + ((segment as u32) << 12), 20)
     }
 
-    /// The like of an address on a link, but outside that link's subnet.
+    /// The counterpart of a link's address outside that link's subnet.
     pub fn elsewhere(address: A) -> A {
         numbers::address(number(address) | ELSEWHERE)
     }

@@ -30,13 +30,13 @@ pub struct Journey<A: Family = Ipv4Addr> {
     pub registers: u32,
     /// How often it reached the host behind a PIM or DVMRP router.
     pub outside: u32,
-    /// Whether a router had to stop it from going round.
+    /// Whether a router's loop guard had to stop it.
     pub was_guarded: bool,
     /// The routers that it reached.
     pub routers: BTreeSet<RouterId>,
-    /// Those that forwarded a copy.
+    /// The routers that forwarded a copy.
     pub forwarders: BTreeSet<RouterId>,
-    /// What their data planes would tell of it.
+    /// The drop samples that their data planes would produce.
     pub drop_samples: Vec<(RouterId, DropSample<A>)>,
 }
 
@@ -48,7 +48,7 @@ enum Fate {
 }
 
 /// A copy that has reached a router.
-struct Copy<A: Family> {
+struct PacketCopy<A: Family> {
     router: RouterId,
     arrival: Arrival,
     /// Stands for the sender's MAC.
@@ -56,7 +56,7 @@ struct Copy<A: Family> {
     header: Header<A>,
     /// The router that sent it in a carrier, if it is in one.
     carried_by: Option<A>,
-    /// The step that made this copy.
+    /// The index of the forwarding step that made this copy.
     cause: Option<usize>,
 }
 
@@ -69,13 +69,15 @@ impl<A: Family> World<A> {
             (Journey::default(), Vec::new(), Vec::new());
         let mut steps: Vec<(RouterId, Option<usize>)> = Vec::new();
         let is_outside = self.plan.backbone_host() == Some(host);
-        if is_outside && !self.backbone.as_ref().is_some_and(|one| one.forwards(self.now, group)) {
+        if is_outside
+            && !self.backbone.as_ref().is_some_and(|router| router.forwards(self.now, group))
+        {
             return Ok(journey);
         }
         journey.copies.insert(self.plan.hosts[host].segment, 1);
         let mut exports = Vec::new();
-        let is_fenced = self.plan.fenced.contains(&group);
-        let ttl = if is_fenced { self.plan.hosts[host].fenced_ttl } else { u8::MAX };
+        let is_limited = self.plan.limited.contains(&group);
+        let ttl = if is_limited { self.plan.hosts[host].limited_ttl } else { u8::MAX };
         pending.extend(self.copies_from(Station::Host(host), Header { source, group, ttl }, None));
         let mut upcalls = Vec::new();
         while !pending.is_empty() {
@@ -90,9 +92,9 @@ impl<A: Family> World<A> {
                 Some(from) => decide_carried(router.table(), from, &header),
                 None => decide(router.table(), copy.arrival, &header),
             };
-            let sighted = Upcall::all(router.table(), copy.arrival, &header, &decision);
+            let raised = Upcall::all(router.table(), copy.arrival, &header, &decision);
             upcalls
-                .extend(sighted.filter(|_| carrier.is_none()).map(|upcall| (copy.router, upcall)));
+                .extend(raised.filter(|_| carrier.is_none()).map(|upcall| (copy.router, upcall)));
             journey.routers.insert(copy.router);
             if matches!(&decision, Decision::Replicate(outputs) if outputs.is_cut_by_threshold()) {
                 drop_samples.push((copy.router, copy.arrival, DropReason::TtlThreshold));
@@ -117,9 +119,8 @@ impl<A: Family> World<A> {
                     continue;
                 }
                 Decision::Replicate(outputs) => {
-                    exports.extend(
-                        outputs.registration().map(|one| (port(one.interface), Some(one.own))),
-                    );
+                    let register = outputs.registration();
+                    exports.extend(register.map(|to| (port(to.interface), Some(to.own))));
                     exports.extend(outputs.clone().map(|id| (port(id), None)));
                     (outputs.collect(), None)
                 }
@@ -148,7 +149,7 @@ impl<A: Family> World<A> {
                 let on_arrival = Header { ttl: header.ttl + 1, ..header };
                 self.check_exit(port(id), Form::Carried, &on_arrival)?;
                 let copies = self.copies_from(Station::Port(port(id)), header, cause);
-                pending.extend(copies.map(|copy| Copy { carried_by: Some(own), ..copy }));
+                pending.extend(copies.map(|copy| PacketCopy { carried_by: Some(own), ..copy }));
             }
             for id in outputs {
                 self.check_exit(port(id), Form::Native, &header)?;
@@ -163,17 +164,23 @@ impl<A: Family> World<A> {
                 }
                 Some(Fate::Arrived(router)) => {
                     let (arrival, sender, header) = (Arrival::Encapsulated, copy.router, aged);
-                    pending.push(Copy { router, arrival, sender, header, carried_by: None, cause });
+                    pending.push(PacketCopy {
+                        router,
+                        arrival,
+                        sender,
+                        header,
+                        carried_by: None,
+                        cause,
+                    });
                 }
             }
         }
         for (port, registrar) in exports {
             let backbone = self.plan.backbone_host().map(Station::Host);
-            if self.listeners(Station::Port(port)).any(|one| Some(one) == backbone) {
+            if self.listeners(Station::Port(port)).any(|station| Some(station) == backbone) {
                 require!(!is_outside, 4, "a packet from h{host} to {group} returns to the outside");
                 let flow = Channel { source, group };
-                let arrives =
-                    self.with_backbone(|backbone, desk| backbone.take(desk, flow, registrar));
+                let arrives = self.with_backbone(|backbone, cx| backbone.take(cx, flow, registrar));
                 journey.outside += u32::from(arrives == Some(true));
                 journey.registers += u32::from(registrar.is_some());
             }
@@ -193,7 +200,7 @@ impl<A: Family> World<A> {
         Ok(journey)
     }
 
-    /// Carries the IP-in-IP with which a router tests the way to a core.
+    /// Carries the IP-in-IP with which a router tests the path to a core.
     pub(super) fn send_test_packet(&mut self, from: RouterId, bytes: &[u8]) {
         let outer = Packet::<A>::parse(bytes).expect("a test is valid");
         let Packet { source, destination, .. } =
@@ -210,7 +217,7 @@ impl<A: Family> World<A> {
         sender: Station,
         header: Header<A>,
         cause: Option<usize>,
-    ) -> impl Iterator<Item = Copy<A>> {
+    ) -> impl Iterator<Item = PacketCopy<A>> {
         let mac = match sender {
             Station::Port(port) => port,
             Station::Host(host) => self.plan.ports.len() + host,
@@ -219,11 +226,11 @@ impl<A: Family> World<A> {
             let Station::Port(port) = station else { return None };
             let (router, id) = (self.plan.ports[port].router, self.plan.ports[port].interface);
             let (arrival, carried_by) = (Arrival::Native(id), None);
-            Some(Copy { router, arrival, sender: mac, header, carried_by, cause })
+            Some(PacketCopy { router, arrival, sender: mac, header, carried_by, cause })
         })
     }
 
-    /// Takes a datagram that has come to `from` with this header to its core, past each router's filters.
+    /// Carries a datagram in IP-in-IP from `from` to the core, through each router's filters.
     fn carry_wrapped(
         &self,
         from: RouterId,
@@ -231,7 +238,7 @@ impl<A: Family> World<A> {
         header: Header<A>,
     ) -> Result<Fate, Violation> {
         let (mut on_arrival, inner) = (header, Header { ttl: header.ttl - 1, ..header });
-        for (out, next) in self.way_to_core(from, core) {
+        for (out, next) in self.path_to_core(from, core) {
             self.check_exit(out, Form::Wrapped, &on_arrival)?;
             let (id, arrival) =
                 (self.plan.ports[next].router, Some(self.plan.ports[next].interface));
@@ -257,15 +264,13 @@ impl<A: Family> World<A> {
 
     /// The router that takes IP-in-IP for a core, if it gets there.
     pub(super) fn tunnel_to(&self, from: RouterId, core: Core<A>) -> Option<RouterId> {
-        let last = self
-            .way_to_core(from, core)
-            .last()
-            .map_or(from, |(_, next)| self.plan.ports[*next].router);
+        let path = self.path_to_core(from, core);
+        let last = path.last().map_or(from, |(_, next)| self.plan.ports[*next].router);
         Some(last).filter(|last| self.router(*last).is_some() && self.has_address(*last, core.0))
     }
 
     /// The ports that IP-in-IP leaves and arrives by, until it reaches the core or is lost.
-    fn way_to_core(&self, mut id: RouterId, core: Core<A>) -> Vec<(PortId, PortId)> {
+    fn path_to_core(&self, mut id: RouterId, core: Core<A>) -> Vec<(PortId, PortId)> {
         let mut hops: Vec<(PortId, PortId)> = Vec::new();
         while hops.len() < 64
             && let Some(hop) = self.wrapped_hop(id, hops.last().map(|(_, arrival)| *arrival), core)
@@ -290,7 +295,10 @@ impl<A: Family> World<A> {
             Some(exit)
                 if hop.map_or(self.nodes[id].machine.is_some(), |(port, _)| port != exit) =>
             {
-                (exit, self.speaker(self.plan.ports[exit].segment, router.lookup(core.0)?.address)?)
+                (
+                    exit,
+                    self.port_with(self.plan.ports[exit].segment, router.lookup(core.0)?.address)?,
+                )
             }
             _ => hop?,
         };

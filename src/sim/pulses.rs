@@ -7,7 +7,7 @@ use super::plan::Plan;
 use crate::config::Profile;
 use crate::types::Family;
 
-/// Beside the RFC's timers, pulses take as long to simulate as the fast ones. So they seldom meet in more
+/// Pulses beside the RFC's timers are slow to simulate, so that mix is rare in networks with more
 /// routers than this.
 const FEW: usize = 6;
 
@@ -20,7 +20,8 @@ pub(super) fn draw<A: Family>(plan: &mut Plan<A>, rng: &mut Rng) {
     let is_everywhere = plan.profile == Profile::Auto || rng.bool() && !has_plain;
     let is_fast_too =
         plan.profile == Profile::Rfc && !is_everywhere && !has_plain && count <= FEW && rng.bool();
-    for router in plan.routers.iter_mut().filter(|one| is_everywhere || rng.bool() && !one.is_plain)
+    for router in
+        plan.routers.iter_mut().filter(|node| is_everywhere || rng.bool() && !node.is_plain)
     {
         let pulses =
             |timers: &str| timers.replace('}', ", pulse_interval: 100ms, election_time: 100ms}");

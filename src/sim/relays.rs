@@ -1,4 +1,4 @@
-//! Links that relay a discovery group: drawing them, and checking that each hears the others once.
+//! Draws the links that relay a discovery group, and checks that each hears the others once.
 
 use std::collections::BTreeMap;
 
@@ -9,11 +9,11 @@ use super::plan::{Plan, Port, SegmentId, SegmentKind};
 use super::world::World;
 use crate::types::{Family, Group, TreeKey};
 
-/// Routers change their addresses in a scenario, so a link names them all.
-const NAMED: &str = "neighbors: [0.0.0.0/0, '::/0']";
+/// Routers change their addresses in a scenario, so `neighbors` admits every address.
+const ANY_NEIGHBOR: &str = "neighbors: [0.0.0.0/0, '::/0']";
 
-/// Has most of the links with hosts relay one group: a link-local one, or one of a range. The others
-/// name their routers, or in one network of three only some of their ports do.
+/// Makes most links with hosts relay one group: a link-local one, or one of a range. The other
+/// links get `neighbors`, but in one network of three only on some ports.
 pub(super) fn draw<A: Family>(plan: &mut Plan<A>, rng: &mut Rng) {
     let (entry, group) = match rng.u8(..3) {
         0 => ("mdns", A::either("224.0.0.251", "ff02::fb")),
@@ -33,7 +33,7 @@ pub(super) fn draw<A: Family>(plan: &mut Plan<A>, rng: &mut Rng) {
         for &port in
             plan.segments[id].ports.iter().filter(|_| is_shared && (names_all || rng.bool()))
         {
-            plan.ports[port].settings.push(NAMED.into());
+            plan.ports[port].settings.push(ANY_NEIGHBOR.into());
         }
     }
     plan.relayed = group.parse().ok().map(|group| (group, links));
@@ -45,31 +45,25 @@ impl<A: Family> World<A> {
         let is_open = |port: &Port<A>| {
             self.plan.segments[port.segment].kind != SegmentKind::Shared
                 || links.contains(&port.segment)
-                || port.settings.iter().any(|key| key == NAMED)
+                || port.settings.iter().any(|key| key == ANY_NEIGHBOR)
         };
-        let is_whole = self.plan.ports.iter().all(is_open);
+        let is_all_open = self.plan.ports.iter().all(is_open);
         for host in 0..self.hosts.len() {
             let (from, relayed) = (self.plan.hosts[host].segment, self.probe(host, group)?.relayed);
-            let is_near = Plan::subnet(from).contains(&self.plan.hosts[host].address);
-            let may =
+            let is_in_subnet = Plan::subnet(from).contains(&self.plan.hosts[host].address);
+            let may_relay =
                 |link: &SegmentId| links.contains(&from) && links.contains(link) && *link != from;
-            require!(
-                relayed.iter().all(|(link, copies)| may(link) && *copies == 1),
-                1,
-                "{group} from h{host} is relayed as {relayed:?}"
-            );
+            let is_right = relayed.iter().all(|(link, copies)| may_relay(link) && *copies == 1);
+            require!(is_right, 1, "{group} from h{host} is relayed as {relayed:?}");
             let missed = links.iter().find(|link| {
-                is_whole
-                    && is_near
-                    && may(link)
+                is_all_open
+                    && is_in_subnet
+                    && may_relay(link)
                     && self.is_missed(truth, group, [from, **link], &relayed)
             });
-            require!(
-                missed.is_none(),
-                1,
-                "{group} from h{host} is not relayed to s{}",
-                missed.unwrap_or(&0)
-            );
+            if let Some(link) = missed {
+                require!(false, 1, "{group} from h{host} is not relayed to s{link}");
+            }
         }
         Ok(())
     }

@@ -6,12 +6,12 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::check::{Violation, require};
+use super::irregular;
 use super::layout::{self, Size};
-use super::motifs::{self, Step};
 use super::numbers::{Families, number};
+use super::openings::{self, Step};
 use super::plan::{Plan, SegmentKind};
 use super::trace::ROUTINE;
-use super::untidy;
 use super::wire::Noise;
 use super::world::{Action, World};
 use crate::config::{Profile, Protocol};
@@ -22,7 +22,6 @@ use crate::types::{Channel, Family, Time, TreeKey};
 pub struct Scenario {
     /// A fixed shape, in place of a random one.
     pub shape: Option<Plan>,
-    /// The size.
     pub size: Size,
     /// The families, if not as the seed draws them.
     pub families: Option<Families>,
@@ -36,12 +35,10 @@ pub struct Scenario {
     pub has_auto: Option<bool>,
 }
 
-/// The figures of a run that held.
+/// The figures of a run in which every invariant held.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Summary {
-    /// How many routers ran.
     pub routers: usize,
-    /// How many groups there were.
     pub groups: usize,
     /// How many faults and changes of membership were made.
     pub faults: usize,
@@ -78,18 +75,16 @@ impl Scenario {
         let is_free =
             self.shape.is_none() && self.size.routers.is_none() && self.size.groups.is_none();
         if is_free && self.border.is_none() && rng.u8(..25) == 0 {
-            return motifs::draw(rng, families, profile);
+            return openings::draw(rng, families, profile);
         }
-        let mut plan = self
-            .shape
-            .as_ref()
-            .map_or_else(|| layout::random_shape(rng, self.size), layout::copy_shape);
+        let copy = self.shape.as_ref().map(layout::copy_shape);
+        let mut plan = copy.unwrap_or_else(|| layout::random_shape(rng, self.size));
         (plan.families, plan.profile) = (families, profile);
-        layout::furnish(&mut plan, rng, self.size, self.border.is_some());
+        layout::configure(&mut plan, rng, self.size, self.border.is_some());
         if plan.routers.len().max(plan.groups.len()) <= layout::LARGE && rng.u8(..3) > 0 {
-            untidy::dishevel(&mut plan, rng);
+            irregular::add_irregularities(&mut plan, rng);
         } else if !self.has_relays {
-            untidy::mix_with_plain(&mut plan, rng);
+            irregular::mix_with_plain(&mut plan, rng);
         }
         if let Some(protocol) = self.border.filter(|protocol| protocol.of::<A>() != Protocol::Igmp)
         {
@@ -104,7 +99,7 @@ impl Scenario {
         if self.is_mesh {
             return super::mesh::execute(seed, self.size, is_traced);
         }
-        // Apart from the seed's other draws, so that it is the same network in either family.
+        // A generator of its own, so that the seed draws the same network in either family.
         let mut rng = Rng::with_seed(!seed);
         let drawn = match rng.u8(..10) {
             0..5 => Families::Ipv4,
@@ -113,13 +108,13 @@ impl Scenario {
         };
         let drawn = if self.border == Some(Protocol::Dvmrp) { Families::Ipv4 } else { drawn };
         let (families, is_crossed) = (self.families.unwrap_or(drawn), rng.u8(..4) == 0);
-        let how = (families, (families == Families::Ipv6) != is_crossed);
+        let variant = (families, (families == Families::Ipv6) != is_crossed);
         let (mut trace, first) = match families {
-            Families::Ipv6 => self.execute_in::<Ipv6Addr>(seed, how, is_traced),
-            _ => self.execute_in::<Ipv4Addr>(seed, how, is_traced),
+            Families::Ipv6 => self.execute_in::<Ipv6Addr>(seed, variant, is_traced),
+            _ => self.execute_in::<Ipv4Addr>(seed, variant, is_traced),
         };
         let (Families::Both, Ok(first)) = (families, &first) else { return (trace, first) };
-        let (more, second) = self.execute_in::<Ipv6Addr>(seed, how, is_traced);
+        let (more, second) = self.execute_in::<Ipv6Addr>(seed, variant, is_traced);
         trace.extend(more);
         let add = |second: Summary| {
             let (packets, probes) = (first.packets + second.packets, first.probes + second.probes);
@@ -138,7 +133,7 @@ impl Scenario {
         let has_auto = self.has_auto.unwrap_or(rng.bool());
         let profile = match rng.u8(..16) {
             0..12 if has_auto => Profile::Auto,
-            dice if dice % 4 == 0 => Profile::Rfc,
+            roll if roll % 4 == 0 => Profile::Rfc,
             _ => Profile::Fast,
         };
         let (mut plan, opening) = self.draw::<A>(&mut rng, families, profile);
@@ -150,7 +145,7 @@ impl Scenario {
             super::relays::draw(&mut plan, &mut rng);
         }
         let world = World::new(plan, rng.u64(..), is_traced);
-        let mut run = Run { world, rng, cures: Vec::new(), faults: 0 };
+        let mut run = Run { world, rng, repairs: Vec::new(), faults: 0 };
         let outcome = Violation::catching(|| run.play(opening));
         run.world.conclude(run.faults, outcome)
     }
@@ -160,7 +155,7 @@ struct Run<A: Family> {
     world: World<A>,
     rng: Rng,
     /// What ends each fault that is in force.
-    cures: Vec<Action<A>>,
+    repairs: Vec<Action<A>>,
     faults: usize,
 }
 
@@ -198,16 +193,16 @@ impl<A: Family> Run<A> {
             let noise = self.noise();
             for segment in 0..self.world.plan.segments.len() {
                 self.world.apply(Action::Noise(segment, noise));
-                self.cures.push(Action::Noise(segment, Noise::NONE));
+                self.repairs.push(Action::Noise(segment, Noise::NONE));
             }
         }
         for _ in 0..self.rng.usize(1..=12) + routers / 10 {
             self.faults += 1;
-            self.strike();
-            if self.rng.u8(..3) == 0 && !self.cures.is_empty() {
+            self.inject_fault();
+            if self.rng.u8(..3) == 0 && !self.repairs.is_empty() {
                 self.wait()?;
-                let cure = self.cures.swap_remove(self.rng.usize(..self.cures.len()));
-                self.change_topology(cure);
+                let repair = self.repairs.swap_remove(self.rng.usize(..self.repairs.len()));
+                self.change_topology(repair);
             }
             self.wait()?;
         }
@@ -216,18 +211,19 @@ impl<A: Family> Run<A> {
         self.world.check_traces()
     }
 
-    /// Long enough for routers to forget. Pulses need seconds for that, and make minutes dear to simulate.
-    fn age(&mut self) -> Duration {
+    /// A time long enough for routers to expire state. With pulses that takes seconds, and minutes
+    /// would be slow to simulate.
+    fn expiry_time(&mut self) -> Duration {
         match self.world.plan.profile {
             Profile::Auto if self.rng.u8(..16) > 0 => Duration::from_secs(6),
             _ => self.world.plan.timers().echo_interval * 2,
         }
     }
 
-    /// Lets a moment or an age pass, and meanwhile looks for packets that circulate.
+    /// Lets a random time pass, short or long, and meanwhile looks for packets that circulate.
     fn wait(&mut self) -> Result<(), Violation> {
         let timers = self.world.plan.timers();
-        let spans = [Duration::from_millis(1), timers.holdtime, self.age() * 2];
+        let spans = [Duration::from_millis(1), timers.holdtime, self.expiry_time() * 2];
         let span = spans[self.rng.usize(..3)].mul_f64(self.rng.f64());
         for part in [0.001, 0.05, 0.45, 0.5] {
             self.world.run_for(span.mul_f64(part));
@@ -249,11 +245,9 @@ impl<A: Family> Run<A> {
         let host = outside.unwrap_or_else(|| rng.usize(..inside));
         let sources = if outside.is_some() { inside } else { plan.hosts.len() };
         let group = plan.groups[rng.usize(..plan.groups.len())];
+        let mut source = || plan.hosts[rng.usize(..sources)].address;
         let key = match number(group.address()) >> 24 {
-            232 => TreeKey::Channel(Channel {
-                source: plan.hosts[rng.usize(..sources)].address,
-                group,
-            }),
+            232 => TreeKey::Channel(Channel { source: source(), group }),
             _ => TreeKey::Group(group),
         };
         let joined = rng.choice(&self.world.hosts[host].joined).copied().filter(|_| !joins);
@@ -267,7 +261,7 @@ impl<A: Family> Run<A> {
         Noise { loss, duplication: self.rng.u8(..30), delay, from: None }
     }
 
-    fn strike(&mut self) {
+    fn inject_fault(&mut self) {
         let noise = self.noise();
         let (plan, rng) = (&self.world.plan, &mut self.rng);
         let (port, router) = (rng.usize(..plan.ports.len()), rng.usize(..plan.routers.len()));
@@ -276,12 +270,9 @@ impl<A: Family> Run<A> {
         match rng.u8(..16) {
             0 => faults.push((Action::Carrier(port, false), Action::Carrier(port, true))),
             1 => {
-                let ports = &plan.segments[segment].ports;
-                faults.extend(
-                    ports
-                        .iter()
-                        .map(|&port| (Action::Carrier(port, false), Action::Carrier(port, true))),
-                );
+                for &port in &plan.segments[segment].ports {
+                    faults.push((Action::Carrier(port, false), Action::Carrier(port, true)));
+                }
             }
             2 => faults.push((Action::Mute(port, true), Action::Mute(port, false))),
             3 => faults.push((Action::Deaf(port, true), Action::Deaf(port, false))),
@@ -289,10 +280,10 @@ impl<A: Family> Run<A> {
             5 => faults.push((Action::Crash(router), Action::Start(router))),
             6 => faults.push((Action::Stop(router), Action::Start(router))),
             7 => {
-                // A partition, without a word to anybody.
+                // A silent partition: no port loses carrier.
                 let sides: Vec<bool> = plan.routers.iter().map(|_| rng.bool()).collect();
                 for (id, segment) in
-                    plan.segments.iter().enumerate().filter(|(_, one)| one.ports.len() > 1)
+                    plan.segments.iter().enumerate().filter(|(_, link)| link.ports.len() > 1)
                 {
                     let mask = segment.ports.iter().rev().fold(0, |mask, port| {
                         mask << 1 | u32::from(sides[plan.ports[*port].router])
@@ -308,16 +299,13 @@ impl<A: Family> Run<A> {
             }
             8 | 9 => {
                 let links = if rng.bool() { segment..segment + 1 } else { 0..plan.segments.len() };
-                faults.extend(
-                    links.map(|id| (Action::Noise(id, noise), Action::Noise(id, Noise::NONE))),
-                );
+                let fault = |id| (Action::Noise(id, noise), Action::Noise(id, Noise::NONE));
+                faults.extend(links.map(fault));
             }
             10 => {
                 for _ in 0..rng.usize(1..=plan.ports.len().min(8)) {
-                    self.world.apply(Action::Cost(
-                        self.rng.usize(..self.world.ports.len()),
-                        self.rng.u32(1..=20),
-                    ));
+                    let port = self.rng.usize(..self.world.ports.len());
+                    self.world.apply(Action::Cost(port, self.rng.u32(1..=20)));
                 }
                 return self.converge();
             }
@@ -338,9 +326,9 @@ impl<A: Family> Run<A> {
                 }
             }
         }
-        for (fault, cure) in &faults {
+        for (fault, repair) in &faults {
             self.world.apply(*fault);
-            self.cures.extend(Some(*cure).filter(|cure| !self.cures.contains(cure)));
+            self.repairs.extend(Some(*repair).filter(|repair| !self.repairs.contains(repair)));
         }
         if !faults.is_empty() && self.rng.u8(..4) > 0 {
             self.converge();
@@ -352,28 +340,28 @@ impl<A: Family> Run<A> {
         self.converge();
     }
 
-    /// Routers learn the new routes at different moments, so for a while they loop.
+    /// Routers learn the new routes at different moments, so the routes may loop for a while.
     fn converge(&mut self) {
         let timers = self.world.plan.timers();
-        let spans = [Duration::ZERO, Duration::from_millis(5), timers.holdtime, self.age()];
+        let spans = [Duration::ZERO, Duration::from_millis(5), timers.holdtime, self.expiry_time()];
         self.world.apply(Action::Converge(spans[self.rng.usize(..4)]));
     }
 
     /// Ends the faults that never settle. Some dead routers and links stay dead.
     fn end_faults(&mut self) {
         let mut lasting = Vec::new();
-        for cure in std::mem::take(&mut self.cures) {
-            match cure {
-                Action::Carrier(..) | Action::Start(_) if self.rng.bool() => lasting.push(cure),
-                _ => self.world.apply(cure),
+        for repair in std::mem::take(&mut self.repairs) {
+            match repair {
+                Action::Carrier(..) | Action::Start(_) if self.rng.bool() => lasting.push(repair),
+                _ => self.world.apply(repair),
             }
         }
         // Two halves of a domain that meet outside are not one domain any more, and the borders'
         // election needs its core.
         let has_border =
-            self.world.plan.segments.iter().any(|one| one.kind == SegmentKind::Outside);
-        if has_border && !self.world.is_whole() {
-            lasting.into_iter().for_each(|cure| self.world.apply(cure));
+            self.world.plan.segments.iter().any(|link| link.kind == SegmentKind::Outside);
+        if has_border && !self.world.is_connected() {
+            lasting.into_iter().for_each(|repair| self.world.apply(repair));
         }
         self.converge();
     }
@@ -389,19 +377,19 @@ impl<A: Family> World<A> {
     }
 
     /// Whether the running routers are connected, with every static core and some candidates.
-    fn is_whole(&self) -> bool {
+    fn is_connected(&self) -> bool {
         let parts = self.components();
         let running: Vec<_> = (0..parts.len()).filter(|id| self.router(*id).is_some()).collect();
         let configs = || running.iter().map(|id| &self.nodes[*id].config);
         let mut cores = configs()
             .flat_map(|config| &config.cores)
-            .filter_map(|one| self.plan.owner(one.address));
+            .filter_map(|entry| self.plan.owner(entry.address));
         let has_cores = configs().any(|config| {
             let roles = config.bootstrap();
             !config.cores.is_empty()
                 || (roles.candidate_bsr.is_some() && roles.candidate_core.is_some())
         });
-        // A router stands for a role with the address of a link, unless it shows its loopback.
+        // A bootstrap candidate uses the address of a link, unless its loopback is visible.
         let has_address = |id: &usize| {
             let is_inside = |port| self.plan.kind_at(port) != SegmentKind::Outside;
             let mut ports = self.plan.routers[*id].ports.iter();

@@ -1,4 +1,4 @@
-//! How soon the invariants must hold once the faults have stopped.
+//! Runs a network until it has settled, and bounds how long that may take after the last fault.
 
 use std::time::Duration;
 
@@ -11,15 +11,15 @@ use crate::types::{Family, Time, TreeKey};
 /// On the default timers, all is delivered this long after the last fault.
 pub const REPAIR: Duration = Duration::from_secs(5);
 const SECOND: Duration = Duration::from_secs(1);
-/// A tree may move by plan at any time, as when damping ends. It has this long for that.
-const MOVE: Duration = Duration::from_millis(20);
+/// The time that a tree gets for a planned move, as when flap damping ends.
+const MOVE_TIME: Duration = Duration::from_millis(20);
 
 impl<A: Family> World<A> {
     fn has_default_timers(&self) -> bool {
         self.nodes.iter().all(|node| node.config.timers == Timers::default())
     }
 
-    /// A lost report or leave is made up for only when the host is next asked.
+    /// A lost report or leave is repeated only when the host is next queried.
     fn host_bound(&self) -> Duration {
         self.plan.host_period() * 3
     }
@@ -27,9 +27,10 @@ impl<A: Family> World<A> {
     /// Without pulses, a router believes a dead DR, parent or core until the RFC's timers end, and
     /// each of those may start only after the last.
     fn rfc_bound(&self) -> Duration {
-        let t = self.plan.timers();
-        let cores = t.bootstrap_timeout + t.bootstrap_override * 5 + t.bootstrap_period * 7;
-        let trees = t.group_expire_time + t.echo_interval * 8;
+        let timers = self.plan.timers();
+        let cores =
+            timers.bootstrap_timeout + timers.bootstrap_override * 5 + timers.bootstrap_period * 7;
+        let trees = timers.group_expire_time + timers.echo_interval * 8;
         if self.has_default_timers() { Duration::ZERO } else { cores + trees + SECOND * 10 }
     }
 
@@ -45,9 +46,9 @@ impl<A: Family> World<A> {
     /// returns how long it took until then.
     pub fn settle(&mut self) -> Result<Duration, Violation> {
         let (start, step) = (self.now, self.plan.timers().echo_interval);
-        let end = self.calm_at.max(start)
+        let end = self.faults_end_at.max(start)
             + (REPAIR + self.host_bound() + self.rfc_bound() + self.outside_bound());
-        // Pulses make each interval dear to simulate.
+        // With pulses, each interval is slow to simulate.
         let steady = step * if self.has_default_timers() { 2 } else { 6 };
         if self.has_default_timers() {
             self.repairs(30)?;
@@ -56,7 +57,7 @@ impl<A: Family> World<A> {
         loop {
             self.run_with_senders(self.now + step, step * 4)?;
             if self.has_default_timers() {
-                self.look()?;
+                self.check_repaired()?;
             }
             let mut outcome = self.check();
             if self.changed_at > steady_since {
@@ -75,32 +76,32 @@ impl<A: Family> World<A> {
                 Ok(()) => {}
             }
         }
-        self.troubled.clear();
+        self.faulty_links.clear();
         Ok(steady_since - start)
     }
 
-    /// Runs until [`REPAIR`] after the last fault. All must be delivered then, and after each of
-    /// so many seconds more.
+    /// Runs until [`REPAIR`] after the last fault. Checks delivery then, and once a second for
+    /// `seconds` more.
     pub fn repairs(&mut self, seconds: usize) -> Result<(), Violation> {
-        let mut at = self.now.max(self.calm_at + REPAIR);
+        let mut at = self.now.max(self.faults_end_at + REPAIR);
         for _ in 0..=seconds.min(4000 / self.plan.groups.len().max(1)) {
             self.run_with_senders(at, SECOND / 4)?;
-            self.look()?;
+            self.check_repaired()?;
             at = at + SECOND;
         }
         Ok(())
     }
 
-    fn look(&mut self) -> Result<(), Violation> {
+    fn check_repaired(&mut self) -> Result<(), Violation> {
         let outcome = self.check_repair().or_else(|violation| {
-            if matches!(violation.invariant, 4 | 10) || self.changed_at + MOVE < self.now {
+            if matches!(violation.invariant, 4 | 10) || self.changed_at + MOVE_TIME < self.now {
                 return Err(violation);
             }
-            self.run_for(MOVE);
+            self.run_for(MOVE_TIME);
             self.check_repair()
         });
         outcome.map_err(|Violation { invariant, what }| {
-            let late = (self.now - self.calm_at).as_secs();
+            let late = (self.now - self.faults_end_at).as_secs();
             Violation::new(invariant, format!("{what}, {late} s after the last fault"))
         })
     }
@@ -112,13 +113,14 @@ impl<A: Family> World<A> {
             let router = self.router(port.router);
             !router.is_some_and(|router| router.has_member(port.interface, key))
         };
-        self.troubled.contains(&segment) && self.working_ports(segment).any(is_unaware)
+        self.faulty_links.contains(&segment) && self.working_ports(segment).any(is_unaware)
     }
 
     /// Lets time pass. Where a router may have to join for a sender, the senders go on meanwhile: after
     /// each `pause`, and often enough for the router with the fastest timers.
     fn run_with_senders(&mut self, end: Time, pause: Duration) -> Result<(), Violation> {
-        let needs_senders = self.plan.routers.iter().any(|one| one.kernel != Kernel::Forwards);
+        let needs_senders =
+            self.plan.routers.iter().any(|router| router.kernel != Kernel::Forwards);
         let echoes = self.nodes.iter().map(|node| node.config.timers.echo_interval * 4);
         let pause = if needs_senders { echoes.fold(pause, Duration::min) } else { Duration::MAX };
         while self.now < end && self.violation.is_none() {

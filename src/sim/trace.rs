@@ -1,4 +1,4 @@
-//! The readable record of a run.
+//! Writes the text that `cbtd sim --trace` prints: the plan, actions, events and packets.
 
 use super::plan::{Plan, PortId, RouterId, RouterPlan};
 use super::wire::Frame;
@@ -8,7 +8,7 @@ use crate::protocol::view::Progress;
 use crate::types::{Family, IfId};
 use crate::wire::cbt::Message;
 
-/// Starts the lines of packets that come round regularly, so that a short trace can leave them out.
+/// Marks the lines of periodic packets, so that a short trace can leave them out.
 pub(super) const ROUTINE: char = '~';
 
 impl<A: Family> World<A> {
@@ -27,9 +27,7 @@ impl<A: Family> World<A> {
     }
 
     fn address_name(&self, address: A) -> String {
-        self.plan
-            .owner(address)
-            .map_or(address.to_string(), |id| self.plan.routers[id].name.clone())
+        self.plan.owner(address).map_or(address.to_string(), |id| self.name(id).to_owned())
     }
 
     pub(super) fn describe_plan(&mut self) {
@@ -97,7 +95,7 @@ impl<A: Family> World<A> {
         self.note(' ', |world| {
             let tree = event.tree.map(|tree| tree.to_string());
             let link = event.interface.map(|interface| world.link_name(id, interface));
-            let details = [tree, link, event.address.map(|one| world.address_name(one))];
+            let details = [tree, link, event.address.map(|ip| world.address_name(ip))];
             let details = Vec::from_iter(details.into_iter().flatten()).join(" ");
             format!("{}: {} {details} ({})", world.name(id), event.kind.name(), event.cause)
         });
@@ -112,7 +110,8 @@ impl<A: Family> World<A> {
             frame.cbt(),
             Some(Join(_) | Ack { .. } | Quit { .. } | Flush(_) | FlushAll | TreeList(_))
         );
-        let what = crate::decode::decode(&frame.bytes).map_or("?".into(), |one| one.to_string());
+        let what =
+            crate::decode::decode(&frame.bytes).map_or("?".into(), |packet| packet.to_string());
         self.note(if is_change { ' ' } else { ROUTINE }, |world| {
             let sender = frame.sender.map_or("a host", |id| world.name(id));
             let fate = if survives { "" } else { " (lost)" };

@@ -12,20 +12,20 @@ use super::world::World;
 use crate::protocol::{Route, RouteTable};
 use crate::types::{Core, Family, Net};
 
-/// What default routes lead to. It has the unrouted addresses and no others, so that a dead core
-/// still has no route.
-fn unknown<A: Family>() -> Net<A> {
+/// The prefix that stands for a default route. It covers only the unrouted addresses, so that a
+/// dead core still has no route.
+fn default_prefix<A: Family>() -> Net<A> {
     numbers::prefix(0x0a00_0000, 24)
 }
 
-/// A route: our port, the next router's, and how the route names that router.
+/// A route's outgoing port, the next router's port, and the gateway address.
 #[derive(Clone, Copy)]
-struct Way(PortId, PortId, Option<IpAddr>);
+struct NextHop(PortId, PortId, Option<IpAddr>);
 
 /// One router's routes.
 #[derive(Clone)]
 #[derive_where(Default)]
-pub(super) struct Routes<A: Family>(BTreeMap<Net<A>, Way>);
+pub(super) struct Routes<A: Family>(BTreeMap<Net<A>, NextHop>);
 
 impl<A: Family> Routes<A> {
     pub fn table(&self, plan: &Plan<A>, router: RouterId) -> RouteTable<A> {
@@ -35,23 +35,24 @@ impl<A: Family> Routes<A> {
         for &port in &plan.routers[router].ports {
             let segment = plan.ports[port].segment;
             let subnet = plan.ports[port].addresses.is_empty().then(|| Plan::<A>::subnet(segment));
-            subnet
-                .into_iter()
-                .chain(strays(plan, segment))
-                .for_each(|near| table.add(near, over(port, None)));
+            for prefix in subnet.into_iter().chain(off_subnet_hosts(plan, segment)) {
+                table.add(prefix, over(port, None));
+            }
         }
-        self.0.iter().for_each(|(prefix, Way(port, _, via))| table.add(*prefix, over(*port, *via)));
+        for (prefix, NextHop(port, _, via)) in &self.0 {
+            table.add(*prefix, over(*port, *via));
+        }
         table
     }
 }
 
 /// The hosts of a link that are outside its subnet.
-fn strays<A: Family>(plan: &Plan<A>, segment: SegmentId) -> impl Iterator<Item = Net<A>> {
+fn off_subnet_hosts<A: Family>(plan: &Plan<A>, segment: SegmentId) -> impl Iterator<Item = Net<A>> {
     let hosts = plan.segments[segment].hosts.iter().map(|host| plan.hosts[*host].address);
     hosts.filter(move |host| !Plan::<A>::subnet(segment).contains(host)).map(Net::from)
 }
 
-fn way<A: Family>(plan: &Plan<A>, own: PortId, next: PortId) -> Way {
+fn next_hop<A: Family>(plan: &Plan<A>, own: PortId, next: PortId) -> NextHop {
     let port = &plan.ports[next];
     let via = match plan.segments[port.segment].next_hops {
         NextHops::Usual if A::IS_V6 || !port.addresses.is_empty() => {
@@ -65,15 +66,15 @@ fn way<A: Family>(plan: &Plan<A>, own: PortId, next: PortId) -> Way {
         NextHops::Ipv6 => Some(Plan::<A>::ipv6(next).into()),
         NextHops::Unnamed => None,
     };
-    Way(own, next, via)
+    NextHop(own, next, via)
 }
 
 impl<A: Family> World<A> {
     /// Whether a port works both ways, on a router that runs.
     pub(super) fn works(&self, port: PortId) -> bool {
         let state = self.ports[port];
-        let is_whole = state.has_carrier && !state.is_mute && !state.is_deaf && !state.is_split_off;
-        is_whole && self.nodes[self.plan.ports[port].router].router.is_some()
+        let is_up = state.has_carrier && !state.is_mute && !state.is_deaf && !state.is_split_off;
+        is_up && self.nodes[self.plan.ports[port].router].router.is_some()
     }
 
     pub(super) fn working_ports(&self, segment: SegmentId) -> impl Iterator<Item = PortId> {
@@ -100,9 +101,8 @@ impl<A: Family> World<A> {
             while let Some(router) = stack.pop() {
                 if components[router] == usize::MAX {
                     components[router] = first;
-                    stack.extend(
-                        self.adjacencies(router).map(|(_, other)| self.plan.ports[other].router),
-                    );
+                    let ports = self.adjacencies(router).map(|(_, other)| other);
+                    stack.extend(ports.map(|port| self.plan.ports[port].router));
                 }
             }
         }
@@ -110,38 +110,43 @@ impl<A: Family> World<A> {
     }
 
     pub(super) fn shortest_paths(&self) -> Vec<Routes<A>> {
-        let mut all = vec![Routes::default(); self.nodes.len()];
+        let mut tables = vec![Routes::default(); self.nodes.len()];
         let named = &self.plan.only_routes_to;
-        for router in (0..all.len()).filter(|router| named.is_empty() || named.contains(router)) {
-            self.add_routes(&mut all, Plan::<A>::loopback(router).into(), vec![router]);
+        for router in (0..tables.len()).filter(|router| named.is_empty() || named.contains(router))
+        {
+            self.add_routes(&mut tables, Plan::<A>::loopback(router).into(), vec![router]);
         }
         for (id, segment) in self.plan.segments.iter().enumerate() {
             if named.is_empty() && segment.kind != SegmentKind::Tunnel {
                 let attached = self.working_ports(id).map(|port| self.plan.ports[port].router);
                 let attached: Vec<_> = attached.collect();
-                for prefix in strays(&self.plan, id).chain([Plan::<A>::subnet(id)]) {
-                    self.add_routes(&mut all, prefix, attached.clone());
+                for prefix in off_subnet_hosts(&self.plan, id).chain([Plan::<A>::subnet(id)]) {
+                    self.add_routes(&mut tables, prefix, attached.clone());
                 }
             }
         }
-        for (router, routes) in all.iter_mut().enumerate().filter(|_| self.plan.has_default_routes)
+        for (router, routes) in
+            tables.iter_mut().enumerate().filter(|_| self.plan.has_default_routes)
         {
             let first = self.adjacencies(router).next();
-            routes.0.extend(first.map(|(own, next)| (unknown(), way(&self.plan, own, next))));
+            routes.0.extend(
+                first.map(|(own, next)| (default_prefix(), next_hop(&self.plan, own, next))),
+            );
         }
-        all
+        tables
     }
 
     /// Dijkstra, backwards from the routers that have the prefix.
-    fn add_routes(&self, all: &mut [Routes<A>], prefix: Net<A>, owners: Vec<RouterId>) {
-        let mut is_done = vec![false; all.len()];
+    fn add_routes(&self, tables: &mut [Routes<A>], prefix: Net<A>, owners: Vec<RouterId>) {
+        let mut is_done = vec![false; tables.len()];
         let mut heap: BinaryHeap<_> =
             owners.into_iter().map(|router| Reverse((0, router, None))).collect();
         while let Some(Reverse((distance, router, route))) = heap.pop() {
             if std::mem::replace(&mut is_done[router], true) {
                 continue;
             }
-            all[router].0.extend(route.map(|(own, next)| (prefix, way(&self.plan, own, next))));
+            let entry = route.map(|(own, next)| (prefix, next_hop(&self.plan, own, next)));
+            tables[router].0.extend(entry);
             for (own, other) in self.adjacencies(router) {
                 let from = &self.plan.ports[other];
                 if !is_done[from.router] {
@@ -165,21 +170,20 @@ impl<A: Family> World<A> {
         if let Some(port) = self.plan.routers[router].ports.iter().copied().find(is_in) {
             return Some((port, self.plan.port_at(destination)?));
         }
-        let prefixes = [destination.into(), numbers::prefix(number(destination), 20), unknown()];
+        let prefixes =
+            [destination.into(), numbers::prefix(number(destination), 20), default_prefix()];
         let mut covering = prefixes.iter().filter(|prefix| prefix.contains(&destination));
-        covering
-            .find_map(|prefix| self.nodes[router].routes.0.get(prefix))
-            .map(|way| (way.0, way.1))
+        let NextHop(own, next, _) =
+            covering.find_map(|net| self.nodes[router].routes.0.get(net))?;
+        Some((*own, *next))
     }
 
     /// Whether a router has this address.
     pub(super) fn has_address(&self, router: RouterId, address: A) -> bool {
+        let machine = self.nodes[router].machine.as_ref();
         Core(address) == Core::itself()
             || self.plan.routers[router].decoy == Some(address)
             || self.plan.owner(address) == Some(router)
-            || self.nodes[router]
-                .machine
-                .as_ref()
-                .is_some_and(|one| one.mesh.id().address::<A>() == address)
+            || machine.is_some_and(|machine| machine.mesh.id().address::<A>() == address)
     }
 }

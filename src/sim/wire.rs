@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::check::Violation;
 use super::numbers::on_link;
 use super::plan::{HostId, Kernel, PortId, RouterId, SegmentId, SegmentKind};
-use super::world::{Happening, World};
+use super::world::{Scheduled, World};
 use crate::protocol::Transmit;
 use crate::protocol::view::Progress;
 use crate::types::{Family, TreeKey};
@@ -18,7 +18,7 @@ use crate::wire::{cbt, igmp};
 
 const LATENCY: Duration = Duration::from_micros(100);
 
-/// What a link does to frames. Each receiver draws for itself.
+/// What a link does to frames. The dice are rolled for each receiver.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Noise {
     /// The percentage that is lost.
@@ -36,7 +36,7 @@ impl Noise {
     pub const NONE: Self = Self { loss: 0, duplication: 0, delay: Duration::ZERO, from: None };
 }
 
-/// Something on a link.
+/// A router's port or a host, as a sender or receiver of frames.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Station {
     Port(PortId),
@@ -53,7 +53,6 @@ pub(super) enum Addressee<A: Family> {
 /// A control packet on a link.
 #[derive(Clone, Debug)]
 pub struct Frame<A: Family = Ipv4Addr> {
-    /// The link.
     pub segment: SegmentId,
     /// The router that sent it, unless a host did.
     pub sender: Option<RouterId>,
@@ -61,8 +60,8 @@ pub struct Frame<A: Family = Ipv4Addr> {
     pub bytes: Rc<[u8]>,
     /// Its sender's MAC.
     mac: [u8; 6],
-    /// Whether a link has repeated this packet on its way so far. No link repeats it again: in a
-    /// unicast loop, the links alone would multiply any packet until its TTL ends.
+    /// Whether a link has already duplicated this packet. No link does so again, or a unicast loop
+    /// would multiply the packet until its TTL ends.
     was_repeated: bool,
     family: PhantomData<A>,
 }
@@ -108,13 +107,10 @@ impl<A: Family> World<A> {
         self.send(Station::Port(port), to, packet.into(), false);
     }
 
-    /// What the kernel does with unicast.
+    /// Sends a packet by the kernel's unicast routes.
     fn route(&mut self, router: RouterId, destination: A, bytes: Rc<[u8]>, was_repeated: bool) {
-        let rp = self
-            .plan
-            .backbone_host()
-            .map(|host| &self.plan.hosts[host])
-            .filter(|rp| rp.address == destination);
+        let rp = self.plan.backbone_host().map(|host| &self.plan.hosts[host]);
+        let rp = rp.filter(|rp| rp.address == destination);
         let mut ports = self.plan.routers[router].ports.iter().copied();
         if let Some(port) =
             ports.find(|port| rp.is_some_and(|rp| rp.segment == self.plan.ports[*port].segment))
@@ -165,10 +161,8 @@ impl<A: Family> World<A> {
             state.has_carrier && !state.is_deaf && state.is_split_off == side
         });
         let hosts = segment.hosts.iter().filter(move |_| !side).map(|host| Station::Host(*host));
-        ports
-            .map(|port| Station::Port(*port))
-            .chain(hosts)
-            .filter(move |one| can_send && *one != sender)
+        let stations = ports.map(|port| Station::Port(*port)).chain(hosts);
+        stations.filter(move |station| can_send && *station != sender)
     }
 
     pub(super) fn send(
@@ -191,7 +185,7 @@ impl<A: Family> World<A> {
         self.trace_frame(&frame, survives);
         let segment = &self.plan.segments[frame.segment];
         let has_one_end = segment.is_point_to_point || segment.kind == SegmentKind::Tunnel;
-        let is_meant = |station: &Station| match (*station, to) {
+        let is_addressed = |station: &Station| match (*station, to) {
             (Station::Port(_), _) if has_one_end => true,
             (Station::Port(port), Addressee::Mac(mac)) => {
                 mac[0] & 1 == 1 || self.plan.ports[port].mac == mac
@@ -217,14 +211,14 @@ impl<A: Family> World<A> {
         };
         let is_hit = |noise: &Noise| noise.from.is_none_or(|port| sender == Station::Port(port));
         let noise = Some(self.noise[frame.segment]).filter(is_hit).unwrap_or(Noise::NONE);
-        let stations = self.listeners(sender).filter(|_| survives).filter(is_meant);
+        let stations = self.listeners(sender).filter(|_| survives).filter(is_addressed);
         for station in stations.collect::<smallvec::SmallVec<[_; 12]>>() {
             let is_lost = self.rng.u8(..100) < noise.loss;
             let repeats = !is_lost && self.rng.u8(..100) < noise.duplication && !was_repeated;
             let frame = Frame { was_repeated: was_repeated || repeats, ..frame.clone() };
             for _ in 0..u8::from(!is_lost) + u8::from(repeats) {
                 let at = self.now + LATENCY + noise.delay.mul_f64(self.rng.f64());
-                self.schedule(at, Happening::Frame(station, frame.clone()));
+                self.schedule(at, Scheduled::Frame(station, frame.clone()));
             }
         }
     }

@@ -1,4 +1,4 @@
-//! Runs a plan: the clock, the queue of what is to happen, and the routers.
+//! Runs a plan: the virtual clock, the event queue, and the routers.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
@@ -36,13 +36,13 @@ pub enum Action<A: Family = Ipv4Addr> {
     Mute(PortId, bool),
     /// A port silently stops receiving.
     Deaf(PortId, bool),
-    /// A link falls in two: the ports whose bit is set lose the others and the hosts.
+    /// A link splits in two: the ports whose bit is set lose the others and the hosts.
     Split(SegmentId, u32),
     /// A link starts to lose, delay and repeat frames, or stops.
     Noise(SegmentId, Noise),
     /// A port gets another cost.
     Cost(PortId, u32),
-    /// A router dies without a word.
+    /// A router dies without sending anything.
     Crash(RouterId),
     /// A router shuts down cleanly.
     Stop(RouterId),
@@ -60,7 +60,7 @@ pub enum Action<A: Family = Ipv4Addr> {
     Converge(Duration),
 }
 
-pub(super) enum Happening<A: Family> {
+pub(super) enum Scheduled<A: Family> {
     Frame(Station, Frame<A>),
     Datagram(RouterId, Path, Vec<u8>),
     RouterWakes(RouterId),
@@ -94,11 +94,10 @@ pub(super) type Tap<A> = Box<dyn FnMut(&Frame<A>) -> bool>;
 /// A running network.
 #[derive_where(Default)]
 pub struct World<A: Family = Ipv4Addr> {
-    /// The network.
     pub plan: Plan<A>,
     pub(super) now: Time,
     pub(super) rng: fastrand::Rng,
-    queue: BTreeMap<(Time, u64), Happening<A>>,
+    queue: BTreeMap<(Time, u64), Scheduled<A>>,
     sequence: u64,
     pub(super) nodes: Vec<Node<A>>,
     pub(super) ports: Vec<PortState>,
@@ -117,9 +116,9 @@ pub struct World<A: Family = Ipv4Addr> {
     /// When a router last changed a tree or a role.
     pub changed_at: Time,
     /// When the last fault ends, with the frames that it delays and the routes that it changes.
-    pub(super) calm_at: Time,
+    pub(super) faults_end_at: Time,
     /// The links that have had a silent fault since the network last settled.
-    pub(super) troubled: BTreeSet<SegmentId>,
+    pub(super) faulty_links: BTreeSet<SegmentId>,
     /// What went wrong between checks.
     pub(super) violation: Option<Violation>,
 }
@@ -159,12 +158,11 @@ impl<A: Family> World<A> {
         }
     }
 
-    /// The virtual time.
     pub fn now(&self) -> Time {
         self.now
     }
 
-    /// A router that runs.
+    /// `None` while the router is down.
     pub fn router(&self, id: RouterId) -> Option<&Router<A>> {
         self.nodes[id].router.as_deref()
     }
@@ -174,25 +172,25 @@ impl<A: Family> World<A> {
         self.tap = Some(Box::new(tap));
     }
 
-    pub(super) fn schedule(&mut self, at: Time, happening: Happening<A>) {
+    pub(super) fn schedule(&mut self, at: Time, event: Scheduled<A>) {
         self.sequence += 1;
-        self.queue.insert((at.max(self.now), self.sequence), happening);
+        self.queue.insert((at.max(self.now), self.sequence), event);
     }
 
     /// Lets time pass.
     pub fn run_for(&mut self, span: Duration) {
         let end = self.now + span;
         while let Some(next) = self.queue.first_entry().filter(|next| next.key().0 <= end) {
-            let ((at, _), happening) = next.remove_entry();
+            let ((at, _), event) = next.remove_entry();
             self.now = at;
-            match happening {
-                Happening::Frame(station, frame) => self.deliver(station, &frame),
-                Happening::Datagram(id, path, datagram) => {
+            match event {
+                Scheduled::Frame(station, frame) => self.deliver(station, &frame),
+                Scheduled::Datagram(id, path, datagram) => {
                     self.receive_datagram(id, path, &datagram)
                 }
-                Happening::RouterWakes(id) if self.nodes[id].wake_at == at => self.wake(id),
-                Happening::HostWakes(id) => self.wake_host(id),
-                Happening::Routes(id, version, routes)
+                Scheduled::RouterWakes(id) if self.nodes[id].wake_at == at => self.wake(id),
+                Scheduled::HostWakes(id) => self.wake_host(id),
+                Scheduled::Routes(id, version, routes)
                     if version > self.nodes[id].routes_version =>
                 {
                     (self.nodes[id].routes_version, self.nodes[id].routes) = (version, routes);
@@ -223,10 +221,10 @@ impl<A: Family> World<A> {
                 Some(Violation::new(5, format!("{} spins", self.plan.routers[id].name)));
         }
         self.with_router(id, Router::handle_timeout);
-        self.turn_machine(id);
+        self.poll_machine(id);
     }
 
-    /// Hands a running router an event, and carries out what it answers.
+    /// Calls `event` on a running router, and then sends its packets and schedules its timer.
     pub fn with_router(&mut self, id: RouterId, event: impl FnOnce(&mut Router<A>, Time)) {
         let Some(mut router) = self.nodes[id].router.take() else { return };
         event(&mut router, self.now);
@@ -238,9 +236,9 @@ impl<A: Family> World<A> {
         }
         self.asked.extend(router.poll_question().map(|asked| (id, asked)));
         let transmits: Vec<_> = std::iter::from_fn(|| router.poll_transmit()).collect();
-        let of_mesh =
-            self.nodes[id].machine.as_ref().map_or(Time::NEVER, |one| one.mesh.poll_timeout());
-        let at = router.poll_timeout().min(of_mesh).max(self.now);
+        let mesh_at =
+            self.nodes[id].machine.as_ref().map_or(Time::NEVER, |node| node.mesh.poll_timeout());
+        let at = router.poll_timeout().min(mesh_at).max(self.now);
         self.nodes[id].router = Some(router);
         for transmit in transmits {
             self.packets += 1;
@@ -248,7 +246,7 @@ impl<A: Family> World<A> {
         }
         if at < self.nodes[id].wake_at {
             self.nodes[id].wake_at = at;
-            self.schedule(at, Happening::RouterWakes(id));
+            self.schedule(at, Scheduled::RouterWakes(id));
         }
     }
 
@@ -256,7 +254,7 @@ impl<A: Family> World<A> {
     pub fn apply(&mut self, action: Action<A>) {
         self.trace_action(action);
         self.changed_at = self.now;
-        let (aftermath, troubled) = match action {
+        let (aftermath, faulty_links) = match action {
             Action::Converge(within) => (within, None),
             Action::Noise(segment, _) => (self.noise[segment].delay, Some(segment)),
             Action::Split(segment, _) => (Duration::ZERO, Some(segment)),
@@ -265,8 +263,8 @@ impl<A: Family> World<A> {
             }
             _ => (Duration::ZERO, None),
         };
-        self.calm_at = self.calm_at.max(self.now + aftermath);
-        self.troubled.extend(troubled);
+        self.faults_end_at = self.faults_end_at.max(self.now + aftermath);
+        self.faulty_links.extend(faulty_links);
         match action {
             Action::Membership(host, key, joins) => self.set_membership(host, key, joins),
             Action::RestartHost(host) => self.start_host(host),
@@ -295,9 +293,9 @@ impl<A: Family> World<A> {
             }
             Action::AddAddress(port) => {
                 let segment = &self.plan.segments[self.plan.ports[port].segment];
-                let all = segment.ports.iter().flat_map(|port| &self.plan.ports[*port].addresses);
+                let used = segment.ports.iter().flat_map(|port| &self.plan.ports[*port].addresses);
                 let subnet = Plan::<A>::subnet(self.plan.ports[port].segment);
-                let last = all.filter(|one| subnet.contains(*one)).map(|one| number(*one)).max();
+                let last = used.filter(|ip| subnet.contains(*ip)).map(|ip| number(*ip)).max();
                 let new = last.unwrap_or(0).max(number(subnet.addr()) + 2000) + 1;
                 self.plan.ports[port].addresses.push(numbers::address(new));
                 self.set_addresses(self.plan.ports[port].router);
@@ -345,13 +343,10 @@ impl<A: Family> World<A> {
         let is_tunnel = segment.kind == SegmentKind::Tunnel;
         let subnets = port.addresses.iter().map(|own| numbers::prefix(number(*own), 20));
         let subnets = subnets.filter(|_| !is_tunnel).collect();
+        let link_local = A::IS_V6.then(|| on_link(port.address));
         let addresses = match settings.ends() {
             Some([near, _]) => vec![near],
-            None => A::IS_V6
-                .then(|| on_link(port.address))
-                .into_iter()
-                .chain(port.addresses.clone())
-                .collect(),
+            None => link_local.into_iter().chain(port.addresses.clone()).collect(),
         };
         let spec = self.ports[id].has_carrier.then(|| LinkSpec {
             addresses,
@@ -373,7 +368,7 @@ impl<A: Family> World<A> {
         let version = self.sequence + 1;
         for (id, routes) in self.shortest_paths().into_iter().enumerate() {
             let at = self.now + within.mul_f64(self.rng.f64());
-            self.schedule(at, Happening::Routes(id, version, routes));
+            self.schedule(at, Scheduled::Routes(id, version, routes));
         }
     }
 }

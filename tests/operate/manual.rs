@@ -1,10 +1,10 @@
-//! Holds the manual to the code.
+//! Checks the configuration reference and the troubleshooting guide against the code.
 
 use std::collections::BTreeSet;
 use std::fs;
-use std::path::Path;
 
 use cbtd::config::Config;
+use cbtd::diagnose::Code;
 use cbtd::forward::DropReason;
 use cbtd::protocol::{EventKind, Refusal};
 use cbtd::wire::Malformed;
@@ -83,43 +83,37 @@ fn the_reference_opens_with_a_valid_file_and_a_real_error() {
     assert!(text.contains(&format!("error: cbtd.yml:{error}\n")), "{error}");
 }
 
-/// The text of all source files below a folder of `src`.
-fn sources(folder: &Path) -> String {
-    let paths = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
-    paths
-        .map(|path| if path.is_dir() { sources(&path) } else { fs::read_to_string(path).unwrap() })
-        .collect()
-}
-
-/// What the first column of the troubleshooting guide's tables quotes.
-fn indexed() -> BTreeSet<String> {
+/// The names in the first column of the troubleshooting guide's tables, under these headings.
+fn listed(headings: &[&str]) -> BTreeSet<String> {
     let text = page("troubleshooting.md");
-    let cells = text.lines().filter_map(|line| line.strip_prefix("| ")?.split(" | ").next());
+    let section = |heading| text.split("\n## ").find(|part| part.starts_with(heading)).unwrap();
+    let lines = headings.iter().copied().flat_map(|heading| section(heading).lines());
+    let cells = lines.filter_map(|line| line.strip_prefix("| ")?.split(" | ").next());
     cells.flat_map(|cell| cell.split('`').skip(1).step_by(2).map(str::to_owned)).collect()
 }
 
-#[test]
-fn troubleshooting_has_every_warning_reason_and_finding() {
-    let daemon = sources(&project("src/daemon")) + &sources(&project("src/diagnose"));
-    // A log line's message is the last string of its macro. A finding's code is the first of its.
-    let calls = |start: &'static str| daemon.split(start).skip(1);
-    let logged = calls("tracing::warn!(").chain(calls("tracing::error!("));
-    let logged = logged.filter_map(|call| call.split_once("\")")?.0.rsplit('"').next());
-    let found = calls("fault(\"").chain(calls("note(\"")).filter_map(|call| call.split('"').next());
-    let names = (EventKind::ALL.iter().filter(|kind| kind.is_warning()).map(|kind| kind.name()))
-        .chain(DropReason::ALL.iter().map(|reason| reason.name()))
-        .chain(Refusal::ALL.iter().map(|refusal| refusal.name()))
-        .chain(Malformed::ALL.iter().map(|fault| fault.name()))
-        .chain(logged.filter(|message| *message != "{message}"))
-        .chain(found);
-    let indexed = indexed();
-    let missing: Vec<_> = names.filter(|name| !indexed.contains(*name)).collect();
-    assert!(missing.is_empty(), "docs/troubleshooting.md lacks {missing:?}");
+/// The `own` sections list only these names, and each name is there or in a `shared` section.
+#[track_caller]
+fn assert_listed<'a>(names: impl Iterator<Item = &'a str>, own: &[&str], shared: &[&str]) {
+    let names: BTreeSet<_> = names.map(str::to_owned).collect();
+    let (stale, missing) = (&listed(own) - &names, &(&names - &listed(own)) - &listed(shared));
+    assert!(stale.is_empty() && missing.is_empty(), "{own:?} has {stale:?}, and lacks {missing:?}");
 }
 
 #[test]
-fn troubleshooting_quotes_only_what_the_code_says() {
-    let (code, indexed) = (sources(&project("src")), indexed());
-    let stale: Vec<_> = indexed.iter().filter(|message| !code.contains(*message)).collect();
-    assert!(indexed.len() > 60 && stale.is_empty(), "nothing says {stale:?}");
+fn troubleshooting_has_every_finding_and_reason_and_no_other() {
+    let codes = Code::ALL.iter().map(|code| code.name());
+    assert_listed(codes, &["Verdicts", "Findings"], &["Drop", "Refused"]);
+    assert_listed(DropReason::ALL.iter().map(|reason| reason.name()), &["Drop"], &["Findings"]);
+    assert_listed(Refusal::ALL.iter().map(|refusal| refusal.name()), &["Refused"], &[]);
+    assert_listed(Malformed::ALL.iter().map(|fault| fault.name()), &["Malformed"], &[]);
+    assert!(DropReason::ALL.iter().all(|reason| Code::from(*reason).name() == reason.name()));
+}
+
+#[test]
+fn troubleshooting_has_exactly_the_events_that_are_warnings() {
+    let warnings = listed(&["Warnings"]);
+    for kind in EventKind::ALL {
+        assert_eq!(warnings.contains(kind.name()), kind.is_warning(), "{}", kind.name());
+    }
 }

@@ -439,7 +439,7 @@ fn groups_inside_a_boundary_have_a_core_on_each_side_of_it() {
     for is_configured in [false, true] {
         let mut plan = in_a_row(if is_configured { auto(4) } else { Plan::new(Profile::Auto, 4) });
         plan.groups = ring().groups;
-        plan.fenced = plan.groups.clone();
+        plan.limited = plan.groups.clone();
         let port = plan.port(1, 1);
         plan.ports[port].settings.push("boundary: 239.1.0.0/16".into());
         let mut story = joined(plan, 1);
@@ -452,6 +452,6 @@ fn groups_inside_a_boundary_have_a_core_on_each_side_of_it() {
         }
         let journey = story.probe(0, GROUP).unwrap();
         let trace = story.trace_from(3, 0, GROUP, &journey).unwrap();
-        assert_eq!((&*trace.verdict.code, trace.router.as_deref()), ("boundary", Some("r1")));
+        assert_eq!((trace.verdict.code.name(), trace.router.as_deref()), ("boundary", Some("r1")));
     }
 }

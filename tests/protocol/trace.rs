@@ -19,7 +19,7 @@ fn traced(plan: Plan, fault: impl FnOnce(&mut Story)) -> Trace {
 }
 
 fn outcome(trace: &Trace) -> (&str, bool, Option<&str>) {
-    (&trace.verdict.code, trace.verdict.is_fault, trace.router.as_deref())
+    (trace.verdict.code.name(), trace.verdict.is_fault, trace.router.as_deref())
 }
 
 #[test]

@@ -3,8 +3,8 @@
 use std::convert::Infallible;
 use std::time::Duration;
 
-use cbtd::diagnose::Question;
 use cbtd::diagnose::trace::{Network, Report, Step, Trace, trace};
+use cbtd::diagnose::{Code, Finding, Question};
 
 /// The first router is asked, and has the members. Times are in milliseconds.
 struct Model {
@@ -140,7 +140,7 @@ fn a_healthy_path_has_no_fault_however_busy_or_bursty_its_stream() {
         model.send_any(rng, Loss::None);
         let verdict = model.traced().verdict;
         assert!(!verdict.is_fault, "seed {seed}: {verdict:?}");
-        delivered += u32::from(verdict.code == "delivered");
+        delivered += u32::from(verdict.code.name() == "delivered");
     }
     assert!(delivered >= 297, "only {delivered} are delivered");
 }
@@ -167,10 +167,10 @@ fn counts_that_show_a_loss_are_never_a_delivery_and_a_lasting_one_is_a_fault_at_
                 (false, true) => ("ipip_lost", from),
                 (false, false) => ("lost_between", to),
             };
-            assert_ne!(verdict.code, "delivered", "seed {seed}: {hops:?}");
+            assert_ne!(verdict.code.name(), "delivered", "seed {seed}: {hops:?}");
             if every <= 10 {
                 assert_eq!(
-                    (&*verdict.code, verdict.is_fault),
+                    (verdict.code.name(), verdict.is_fault),
                     (code, true),
                     "seed {seed}: {hops:?}"
                 );
@@ -182,6 +182,19 @@ fn counts_that_show_a_loss_are_never_a_delivery_and_a_lasting_one_is_a_fault_at_
     assert!(faults > 200, "only {faults} losses were counted");
 }
 
+#[test]
+fn a_report_with_an_unknown_code_is_refused_wherever_the_code_stands() {
+    let (code, cause, cure) = (Code::Looped, String::new(), String::new());
+    let findings = vec![Finding { code, is_fault: true, cause, cure }];
+    let up = Some(Step { obstacle: Some(Code::NotANeighbor), ..Model::step(1) });
+    let report = Report { findings, up, dropping: [Code::TooBig].into(), ..Report::default() };
+    let text = String::from_utf8(report.encode()).unwrap();
+    assert!(Report::decode(text.as_bytes()).is_some());
+    for known in ["looped", "not_a_neighbor", "too_big"] {
+        assert!(Report::decode(text.replace(known, "unheard_of").as_bytes()).is_none(), "{known}");
+    }
+}
+
 /// The nearer router counts for 240 ms longer than the other, which is more than one interval's loss.
 #[test]
 fn a_long_round_trip_does_not_hide_the_loss_of_a_tenth() {
@@ -191,6 +204,6 @@ fn a_long_round_trip_does_not_hide_the_loss_of_a_tenth() {
             Model { arrivals, core: 1, sender: 1, is_wrapped: false, latency: 120, now: 2000 };
         model.send((1, 5), 0, loss);
         let verdict = model.traced().verdict;
-        assert_eq!((&*verdict.code, verdict.is_fault), (code, code != "delivered"));
+        assert_eq!((verdict.code.name(), verdict.is_fault), (code, code != "delivered"));
     }
 }

@@ -17,39 +17,58 @@ mod row;
 mod senders;
 mod ways;
 
+use std::process::Command;
+
+use cbtd::diagnose::Code;
+
 /// Where tests send, unless they need several groups.
 const GROUP: &str = "239.1.1.1:5000";
 const CHANNEL: &str = "232.1.1.1:5000";
 
-/// The guide's findings that are only ever notes, and so stop nothing.
-const NOTES: &str = "address_passed_over address_taken assert_lost core_alone damped handed_over \
-    inherited_join ipip_unconfirmed kept_inside narrow_path not_designated on_backup registering \
-    served_by_another timers_differ twin unwanted_outside";
-/// Those that cannot be placed here, and why.
-const UNPLACED: [(&str, &str); 3] = [
-    ("other_version", "such a router cannot be asked; see tests/mesh/security.rs"),
-    ("timer_mismatch", "it takes a neighbour that hides its timers; see tests/protocol/trace.rs"),
-    ("ipv6_off", "such a router cannot be asked; see `neighbor_without_ipv6`"),
-];
+/// The test function that provokes a finding. A new code needs a test, or a reason to have none.
+fn test_of(code: Code) -> Option<String> {
+    use Code::*;
+    let module = match code {
+        UpstreamSilent | OneWay | NoOutsideNeighbor | OtherProtocol | NoRp | BidirectionalRange
+        | OutsideRoute | NoReversePath | GraftUnanswered | Returned | NotAdvertised
+        | NoDependent | BarredOutward | BorderFlowLimit => Some("borders"),
+        NoMembers | SsmMismatch | OlderIgmp | SendFailed | LocalMember | OwnFirewall
+        | MembershipLimit | SourceLimit => Some("members"),
+        PeerRefused | PeerUnresolved | PeerUnreachable | PeerSilent | WrongKey | PeerLimit
+        | PeerLost | MeshAlone | OutsideMesh | SourceAmbiguous => Some("mesh"),
+        TtlExpired | TtlThreshold | Boundary | TooBig | NoCore | InterfaceDown
+        | InterfaceAbsent | InterfaceUnused | LocalSender | InterfaceFailed | OffTree | NotCore
+        | NotAllowed | IpipLost | CoreSilent | LinkLocal | NotRelayed | RelayLimit | RelayAlone
+        | RelayUntrusted | ReservedGroup | LinkLocalSource | HeaderChain | InsideSource => {
+            Some("senders")
+        }
+        NoRoute | RouteLoop | JoinUnanswered | NoGateway | FarEndSilent | CoreMismatch
+        | CoreUnreached | NeighborGone | NotANeighbor | TunnelDown | TunnelSilent | UnknownPeer
+        | GroupLimit | PendingJoinLimit | NeighborWithoutIpv6 | OtherFamily => Some("ways"),
+        // The verdicts of `trace` itself, which `paths`, `losses` and `counts` are about.
+        Delivered | NoPackets | SenderUnfound | HopSilent | LostBetween | LostInside | TwoCores => {
+            None
+        }
+        // These are only ever notes, and so stop nothing.
+        AddressPassedOver | AddressTaken | AssertLost | CoreAlone | Damped | HandedOver
+        | InheritedJoin | IpipUnconfirmed | KeptInside | NarrowPath | NotDesignated | OnBackup
+        | Registering | ServedByAnother | TimersDiffer | Twin | UnwantedOutside | HostsOnly => None,
+        // Such a router cannot be asked. See tests/mesh/security.rs and `neighbor_without_ipv6`.
+        OtherVersion | Ipv6Off => None,
+        // This needs a neighbour that hides its timers. See tests/protocol/trace.rs.
+        TimerMismatch => None,
+        // Drop reasons and limits that the guide does not list among the findings.
+        BorderRouteLimit | Malformed | BadSource | SourceFiltered | Looped | Overrun
+        | UnsupportedOffload | NotMulticast | Incomplete | Forged | Replayed | Stale => None,
+    };
+    module.map(|module| format!("{module}::{code}"))
+}
 
 #[test]
-fn every_finding_of_the_guide_that_stops_packets_has_a_test() {
-    let tests = [
-        include_str!("borders.rs"),
-        include_str!("members.rs"),
-        include_str!("mesh.rs"),
-        include_str!("senders.rs"),
-        include_str!("ways.rs"),
-    ]
-    .concat();
-    let guide = include_str!("../../docs/troubleshooting.md");
-    let section = guide.split("\n## ").find(|one| one.starts_with("Findings")).unwrap();
-    let codes = section.lines().filter_map(|line| line.strip_prefix("| `")?.split('`').next());
-    let mut others =
-        Vec::from_iter(codes.filter(|code| !tests.contains(&format!("\nfn {code}() {{"))));
-    let mut excused =
-        Vec::from_iter(NOTES.split_whitespace().chain(UNPLACED.map(|(code, _)| code)));
-    excused.sort_unstable();
-    others.sort_unstable();
-    assert_eq!(others, excused);
+fn every_finding_that_stops_packets_has_a_test() {
+    let output = Command::new(std::env::current_exe().unwrap()).arg("--list").output().unwrap();
+    let tests = String::from_utf8(output.stdout).unwrap();
+    for name in Code::ALL.iter().copied().filter_map(test_of) {
+        assert!(tests.contains(&format!("{name}: test")), "there is no test {name}");
+    }
 }

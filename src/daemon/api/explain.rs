@@ -5,7 +5,9 @@ use std::net::IpAddr;
 
 use crate::config::InterfaceType;
 use crate::daemon::state::Daemon;
-use crate::diagnose::{self, Bypass, Explanation, Finding, InterfaceFacts, MachineFacts, Question};
+use crate::diagnose::{
+    self, Explanation, Finding, InterfaceFacts, MachineFacts, Question, UnusedRoute,
+};
 use crate::protocol::Router;
 use crate::sys::joins;
 use crate::types::{Family, Group};
@@ -20,13 +22,13 @@ impl Daemon {
         let mut answer = match (question.group.address(), self.wiring.v6()) {
             (IpAddr::V4(_), _) => {
                 let router = self.wiring.v4();
-                self.survey(router, question, local_joins, |around| {
-                    diagnose::explain(router, around, question)
+                self.with_facts(router, question, local_joins, |machine| {
+                    diagnose::explain(router, machine, question)
                 })
             }
             (IpAddr::V6(_), Some(router)) => {
-                let mut answer = self.survey(router, question, local_joins, |around| {
-                    diagnose::explain(router, around, question)
+                let mut answer = self.with_facts(router, question, local_joins, |machine| {
+                    diagnose::explain(router, machine, question)
                 });
                 answer.findings.extend(diagnose::without_ipv6(self.wiring.v4(), router));
                 answer
@@ -44,59 +46,53 @@ impl Daemon {
         }
     }
 
-    /// Lends `look` what the machine knows.
-    pub(super) fn survey<A: Family, T>(
+    /// Gathers the machine's facts, and calls `inspect` with them.
+    pub(super) fn with_facts<A: Family, T>(
         &self,
         router: &Router<A>,
         question: &Question,
         mut local_joins: Vec<String>,
-        look: impl FnOnce(&MachineFacts<A>) -> T,
+        inspect: impl FnOnce(&MachineFacts<A>) -> T,
     ) -> T {
-        let all = || self.interfaces.all().values();
+        let dataplane = &self.wiring.dataplane;
+        let ports = || self.interfaces.all().values();
         // On the kernel's side of a TAP port, a program is a host like any other.
         let is_tap = |name: &str| {
-            all().any(|one| *one.name == *name && one.settings.kind == InterfaceType::Tap)
+            ports().any(|port| *port.name == *name && port.settings.kind == InterfaceType::Tap)
         };
         local_joins.retain(|name| !is_tap(name));
-        // What is wrapped for the core is counted apart from the interface that it leaves by.
+        // Refused IP-in-IP is counted apart from the interface that it leaves by.
         let core = question.group.only().and_then(|group| router.table().core_of(group));
         let to_core = core.and_then(|core| router.lookup(core.0)).map(|hop| hop.interface);
         let since_refusal = |id| {
-            let wrapped =
-                self.wiring.dataplane.since_wrapped_refusal().filter(|_| to_core == Some(id));
-            self.wiring.dataplane.since_refusal(id).into_iter().chain(wrapped).min()
+            let wrapped = dataplane.since_wrapped_refusal().filter(|_| to_core == Some(id));
+            dataplane.since_refusal(id).into_iter().chain(wrapped).min()
         };
         // The router itself joins IPv6 groups on `lo`, to hand them to the programs that it serves.
-        if A::IS_V6 && all().any(|interface| interface.serves_programs_in(question.group)) {
+        if A::IS_V6 && ports().any(|interface| interface.serves_programs_in(question.group)) {
             let devices = &self.interfaces.kernel().devices;
             let loopback = devices.iter().find(|device| device.is_loopback);
             local_joins.retain(|name| loopback.is_none_or(|device| device.name != *name));
         }
-        let v4 = self
-            .wiring
-            .v4()
-            .neighbors()
-            .map(|router| (router.hop.interface, router.hop.address.into()));
+        let v4 = self.wiring.v4().neighbors();
+        let v4 = v4.map(|router| (router.hop.interface, router.hop.address.into()));
         let v6 = self.wiring.v6().into_iter().flat_map(|v6| v6.neighbors());
         let routers = Vec::from_iter(
             v4.chain(v6.map(|router| (router.hop.interface, router.hop.address.into()))),
         );
-        // The mesh's own entry only counts.
+        let routers_on = |id| routers.iter().filter(move |(on, _)| *on == id);
+        // The mesh's own entry only holds counters, and is no link.
         let interfaces = (self.interfaces.all().iter())
-            .filter(|(_, one)| !one.settings.is_of_mesh() || one.settings.remote.is_some())
-            .map(|(id, one)| InterfaceFacts {
+            .filter(|(_, port)| !port.settings.is_of_mesh() || port.settings.remote.is_some())
+            .map(|(id, port)| InterfaceFacts {
                 since_refusal: since_refusal(*id),
-                routers: routers
-                    .iter()
-                    .filter(|(on, _)| on == id)
-                    .map(|(_, router)| *router)
-                    .collect(),
-                has_family: router.links().any(|(_, link)| link.spec.name == *one.name),
-                name: one.name.clone(),
-                is_denied: one.denies(question.group.address()),
-                condition: one.condition.clone(),
-                is_tunnel: one.settings.remote.is_some(),
-                is_older_querier: one.device.as_ref().is_some_and(|device| {
+                routers: routers_on(*id).map(|(_, router)| *router).collect(),
+                has_family: router.links().any(|(_, link)| link.spec.name == *port.name),
+                name: port.name.clone(),
+                is_denied: port.denies(question.group.address()),
+                condition: port.condition.clone(),
+                is_tunnel: port.settings.remote.is_some(),
+                is_older_querier: port.device.as_ref().is_some_and(|device| {
                     A::either(device.is_older_querier, device.is_older_mld_querier)
                 }),
             });
@@ -105,31 +101,36 @@ impl Daemon {
             let covering = kernel.routes.iter().filter(|hop| hop.prefix.contains(&to.ip()));
             covering.min_by_key(|hop| (Reverse(hop.prefix.prefix_len()), hop.metric))
         };
-        let around = MachineFacts {
+        let machine = MachineFacts {
             now: self.now(),
             interfaces: interfaces.collect(),
             drops: self.drops.samples(),
-            strays: self.wiring.dataplane.strays().iter().map(|one| (one.from, one.to)).collect(),
+            strays: dataplane.strays().iter().map(|stray| (stray.from, stray.to)).collect(),
             local_joins,
             mesh: self.mesh.as_ref().map(|mesh| mesh.view(self.now())),
             is_routed: &|to| route(to).is_some_and(|hop| hop.device.is_some()),
-            bypass: &|to| {
+            unused_route: &|to| {
                 let hop = route(to)?;
-                let device = kernel.devices.iter().find(|one| Some(one.index) == hop.device)?;
-                let is_used = device.is_loopback || all().any(|one| *one.name == device.name);
+                let device =
+                    kernel.devices.iter().find(|device| Some(device.index) == hop.device)?;
+                let is_used = device.is_loopback || ports().any(|port| *port.name == device.name);
                 let (is_on_link, is_default) =
                     (hop.gateway.is_none(), hop.prefix.prefix_len() == 0);
-                (!is_used).then(|| Bypass { device: device.name.clone(), is_on_link, is_default })
+                (!is_used).then(|| UnusedRoute {
+                    device: device.name.clone(),
+                    is_on_link,
+                    is_default,
+                })
             },
             counts: &|key| {
-                let counts = self.wiring.dataplane.tree_counters(key);
+                let counts = dataplane.tree_counters(key);
                 (counts.packets, counts.dropped)
             },
-            watch: &|source, group| {
-                let counts = self.wiring.dataplane.watch((source, group));
+            flow_counts: &|source, group| {
+                let counts = dataplane.watch((source, group));
                 (counts.packets, counts.dropped)
             },
         };
-        look(&around)
+        inspect(&machine)
     }
 }

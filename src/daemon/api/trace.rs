@@ -1,4 +1,4 @@
-//! The daemon's part in `cbtd trace`: it asks other routers for its clients, and answers theirs.
+//! The daemon's part in `cbtd trace`: it queries other routers for clients, and answers queries.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -22,7 +22,8 @@ use crate::types::Family;
 const TRIES: usize = 3;
 const WAIT: Duration = Duration::from_secs(1);
 
-/// Starts the thread that answers, so that the control thread reads no file and gets its rests.
+/// Starts the thread that answers queries, so that the control thread reads no file and is not
+/// flooded.
 pub(in crate::daemon) fn start(caller: Caller) -> io::Result<(Tracer, JoinHandle<()>)> {
     let (tracer, waiting) = Tracer::new();
     let serve = move || {
@@ -48,17 +49,17 @@ impl Daemon {
         let name = router_name(self.wiring.config());
         let v4 = self.wiring.v4();
         // A mesh's router serves its peers in IPv6, even where that is off.
-        let v6 =
-            self.wiring.v6().or(self.wiring.any_v6().filter(|one| one.trees().next().is_some()));
+        let v6 = self.wiring.v6().or(self.wiring.any_v6().filter(|v6| v6.trees().next().is_some()));
         match (question.group.address(), v6) {
             (IpAddr::V4(_), _) => {
-                self.survey(v4, question, joins, |around| report(v4, around, question, &name))
+                self.with_facts(v4, question, joins, |machine| report(v4, machine, question, &name))
             }
             (IpAddr::V6(_), Some(v6)) => {
-                let mut all =
-                    self.survey(v6, question, joins, |around| report(v6, around, question, &name));
-                all.add_ipv4(v4, v6);
-                all
+                let mut answer = self.with_facts(v6, question, joins, |machine| {
+                    report(v6, machine, question, &name)
+                });
+                answer.add_ipv4(v4, v6);
+                answer
             }
             (IpAddr::V6(_), None) => {
                 let answer = diagnose::ipv6_is_off(question);
@@ -80,12 +81,8 @@ impl Daemon {
         question: &Question,
     ) -> Option<u32> {
         let (now, path) = (self.now(), path.iter().map(Step::waypoint).collect::<Option<_>>()?);
-        pick(&mut self.wiring)?.ask(
-            now,
-            path,
-            question.group.only()?,
-            question.source.and_then(A::of),
-        )
+        let (group, source) = (question.group.only()?, question.source.and_then(A::of));
+        pick(&mut self.wiring)?.ask(now, path, group, source)
     }
 }
 

@@ -1,7 +1,8 @@
-//! Which router of a path gets its packets from which, and whether their counts show a loss.
+//! Compares the packet counts of two routers on a path. A feed is such a pair: one router forwards,
+//! and the other should receive all of that.
 
-/// So many packets that are missing are no accident.
-const MISSED: u64 = 5;
+/// Fewer missing packets than this may be an accident of timing.
+const MIN_LOSS: u64 = 5;
 /// Packets are counted for this many intervals at most.
 pub(super) const INTERVALS: u32 = 6;
 
@@ -10,7 +11,8 @@ pub(super) const INTERVALS: u32 = 6;
 pub(super) struct Reading {
     pub sent: u64,
     pub arrived: u64,
-    /// How many times as long the receiving end has counted as the sending one. The questions take time.
+    /// The receiver's counting time divided by the sender's. They differ, because queries take
+    /// time.
     pub stretch: f64,
 }
 
@@ -19,24 +21,24 @@ impl Reading {
         self.sent.saturating_sub(self.arrived)
     }
 
-    /// The same, and negative if more have arrived.
+    /// Like `missing`, but negative if more have arrived than were sent.
     fn balance(self) -> i128 {
         i128::from(self.sent) - i128::from(self.arrived)
     }
 
-    /// Whether a steady stream would have brought clearly more in the longer time.
-    fn is_thin(self) -> bool {
+    /// Whether a steady stream would have brought clearly more in the receiver's longer time.
+    fn is_below_rate(self) -> bool {
         let due = self.sent as f64 * self.stretch;
-        due - self.arrived as f64 >= (due / 100.0).max(MISSED as f64)
+        due - self.arrived as f64 >= (due / 100.0).max(MIN_LOSS as f64)
     }
 }
 
-/// What counts say.
+/// What the readings of a feed show.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Outcome {
-    Whole,
+    Complete,
     /// None is missing, but the longer count of the receiving end may hide that some are.
-    Blurred,
+    Uncertain,
     /// Some are missing, and a queue may hold them.
     Short,
     Lossy,
@@ -55,19 +57,21 @@ impl Readings {
         self.0.last().copied().unwrap_or_default()
     }
 
-    /// A question may overtake data that waits in a queue. But what a queue holds arrives soon, and does not add up.
+    /// A query may overtake data that waits in a queue. Queued packets arrive soon, though, so only
+    /// a deficit that lasts or grows is a loss.
     pub fn outcome(&self) -> Outcome {
         let last = self.last();
         if last.missing() == 0 {
-            return if last.is_thin() { Outcome::Blurred } else { Outcome::Whole };
+            return if last.is_below_rate() { Outcome::Uncertain } else { Outcome::Complete };
         }
-        let is_overdue = matches!(self.0[..], [.., before, _] if before.sent.saturating_sub(last.arrived) >= MISSED);
-        let is_final = self.0.len() >= INTERVALS as usize && last.missing() >= MISSED;
+        let is_overdue = matches!(self.0[..], [.., before, _] if before.sent.saturating_sub(last.arrived) >= MIN_LOSS);
+        let is_final = self.0.len() >= INTERVALS as usize && last.missing() >= MIN_LOSS;
         let is_growing = self.0.is_sorted_by(|a, b| a.balance() < b.balance());
-        // More than a tenth of an interval's packets, all through the second half, and never made good.
-        let much = last.sent / u64::from(INTERVALS) / 10;
-        let is_lasting = self.0[self.0.len() / 2..].iter().all(|reading| reading.missing() > much)
-            && self.0.is_sorted_by_key(|reading| reading.missing() > 0);
+        // A lasting deficit exceeds a tenth of an interval's packets throughout the second half.
+        let threshold = last.sent / u64::from(INTERVALS) / 10;
+        let is_lasting =
+            self.0[self.0.len() / 2..].iter().all(|reading| reading.missing() > threshold)
+                && self.0.is_sorted_by_key(|reading| reading.missing() > 0);
         match is_overdue || is_final && (is_growing || is_lasting) {
             true => Outcome::Lossy,
             false => Outcome::Short,
@@ -75,7 +79,7 @@ impl Readings {
     }
 }
 
-/// A router that should get all that another forwards. Both are places in the path's visits.
+/// Two routers, as indexes into the path's visits. `to` should get all that `from` forwards.
 pub(super) struct Feed {
     pub from: usize,
     pub to: usize,
@@ -83,7 +87,7 @@ pub(super) struct Feed {
     pub is_wrapped: bool,
     /// What `from` has forwarded, against what `to` has taken in.
     pub taken: Readings,
-    /// The same, against what `to` has forwarded.
+    /// What `from` has forwarded, against what `to` has forwarded.
     pub passed_on: Readings,
 }
 
@@ -95,7 +99,7 @@ impl Feed {
 }
 
 /// The feeds that bring packets to a router, the nearest first.
-pub(super) fn leading_to(feeds: &[Feed], place: usize) -> impl Iterator<Item = &Feed> {
-    let feed_of = |place| feeds.iter().find(|feed| feed.to == place);
-    std::iter::successors(feed_of(place), move |feed| feed_of(feed.from)).take(feeds.len())
+pub(super) fn leading_to(feeds: &[Feed], index: usize) -> impl Iterator<Item = &Feed> {
+    let feed_of = |index| feeds.iter().find(|feed| feed.to == index);
+    std::iter::successors(feed_of(index), move |feed| feed_of(feed.from)).take(feeds.len())
 }

@@ -1,12 +1,12 @@
-//! The routers of a path, as users see them.
+//! Turns a path into the list of hops that `cbtd trace` prints.
 
 use super::Hop;
 use super::walk::{End, Leg, Path, Visit};
 
 fn hop(visit: &Visit) -> Hop {
     let report = &visit.report;
-    let has_a_part = report.is_wanted || report.sender_on.is_some();
-    let packets = visit.packets.filter(|(taken, _)| has_a_part || *taken > 0);
+    let is_involved = report.is_wanted || report.sender_on.is_some();
+    let packets = visit.packets.filter(|(taken, _)| is_involved || *taken > 0);
     Hop {
         router: visit.name(),
         address: report.address,
@@ -31,13 +31,13 @@ pub(super) fn list(path: &Path, culprit: Option<&Visit>) -> Vec<Hop> {
     if let Some(leg) = &path.far {
         hops.extend(silent_hop(leg).into_iter().chain(leg.visits.iter().rev().map(hop)));
     }
-    let mut listed = Vec::from_iter(path.visits().map(|one| one.report.id));
+    let mut listed = Vec::from_iter(path.visits().map(|visit| visit.report.id));
     let mut if_new = |visit: &Visit| {
         let is_new = !listed.contains(&visit.report.id);
         listed.push(visit.report.id);
         is_new.then(|| hop(visit))
     };
-    if let Some(leg) = &path.astray {
+    if let Some(leg) = &path.search {
         hops.extend(leg.visits.iter().filter_map(&mut if_new).chain(silent_hop(leg)));
     }
     hops.extend(culprit.and_then(if_new));

@@ -1,9 +1,9 @@
-//! Says where the packets went that a path's counts show to be missing.
+//! Words the verdicts for packets that a path's counts show to be missing.
 
-use super::clues::Verdict;
+use super::compare::Verdict;
 use super::feeds::{Feed, Outcome, Reading};
 use super::walk::{Path, Visit};
-use crate::diagnose::{Finding, count_packets, fault, list};
+use crate::diagnose::{Code, Finding, count_packets, fault, list};
 
 fn share(arrived: u64) -> String {
     if arrived == 0 { "none".into() } else { format!("only {arrived}") }
@@ -16,7 +16,7 @@ fn lost_between(from: &Visit, to: &Visit, Reading { sent, arrived, .. }: Reading
         "Look between the two for a snooping switch, a filter, a smaller MTU or congestion. `cbtd show \
          counters` on {from} has the copies that could not leave."
     );
-    fault("lost_between", cause, cure)
+    fault(Code::LostBetween, cause, cure)
 }
 
 fn lost_in_ipip(from: &Visit, core: &Visit, Reading { sent, arrived, .. }: Reading) -> Finding {
@@ -26,7 +26,7 @@ fn lost_in_ipip(from: &Visit, core: &Visit, Reading { sent, arrived, .. }: Readi
         share(arrived)
     );
     let cure = "Look between the two for a firewall, a missing route, congestion, or a link whose ends differ in MTU.";
-    fault("ipip_lost", cause, cure)
+    fault(Code::IpipLost, cause, cure)
 }
 
 fn lost_inside(router: &Visit, Reading { sent, arrived, .. }: Reading) -> Finding {
@@ -38,15 +38,15 @@ fn lost_inside(router: &Visit, Reading { sent, arrived, .. }: Reading) -> Findin
         list(&router.report.dropping)
     );
     let cure = "`cbtd show drops` there has each reason with its sender and interface.";
-    fault("lost_inside", cause, cure)
+    fault(Code::LostInside, cause, cure)
 }
 
 impl Path {
-    /// The feeds with this outcome, each with a verdict. One that is only short is no fault, unless a router owns up to
-    /// the loss.
+    /// The feeds with this outcome, each with a verdict. A short count is no fault, unless a router
+    /// reports the loss itself.
     pub fn losses<'a>(&'a self, outcome: Outcome) -> Vec<(&'a Feed, Verdict<'a>)> {
         let visits = Vec::from_iter(self.visits());
-        let weigh = |mut counted: Verdict<'a>| {
+        let soften = |mut counted: Verdict<'a>| {
             if outcome == Outcome::Short {
                 counted.finding.is_fault = false;
                 counted.finding.cause += " The rest may still have been in a queue.";
@@ -67,14 +67,14 @@ impl Path {
                     counted.finding.cure = finding.cure;
                     (feed, counted)
                 }
-                None => (feed, to.loss_on_arrival().unwrap_or_else(|| weigh(counted))),
+                None => (feed, to.loss_on_arrival().unwrap_or_else(|| soften(counted))),
             }
         });
         let inside = self.members_feeds().filter(|feed| feed.passed_on.outcome() == outcome);
         let inside = inside.map(|feed| {
             let router = visits[feed.to];
             let counted = Verdict::at(router, lost_inside(router, feed.passed_on.last()));
-            (feed, router.dropping().unwrap_or_else(|| weigh(counted)))
+            (feed, router.dropping().unwrap_or_else(|| soften(counted)))
         });
         between.chain(inside).collect()
     }

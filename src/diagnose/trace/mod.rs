@@ -1,15 +1,14 @@
 //! `cbtd trace`: asks each router of a group's path what it sees, and names one cause.
 //!
-//! `report` is what a router says. `walk` finds the path, and `hops` lists it. `clues` compares the reports,
-//! `feeds` and `losses` their counts, and `verdict` picks the cause, by each fault's `scope`.
-//! None does any I/O, so the simulator runs them too.
+//! `report` is one router's answer. `walk` finds the path, and `hops` lists it. `compare` checks
+//! the reports against each other, `feeds` and `losses` check their counts, and `verdict` picks the
+//! cause. None does any I/O, so the simulator runs them too.
 
-mod clues;
+mod compare;
 mod feeds;
 mod hops;
 mod losses;
 mod report;
-mod scope;
 mod verdict;
 mod walk;
 
@@ -22,7 +21,7 @@ pub use report::{Report, Step, report};
 
 use super::{Finding, Question};
 
-/// The way to the routers.
+/// How a trace reaches the routers: through the daemon, or through the simulator.
 pub trait Network {
     /// Why the first router cannot be asked.
     type Error;
@@ -38,7 +37,7 @@ pub trait Network {
     fn pause(&mut self);
 }
 
-/// What `cbtd trace` has found. Its field names are a promise to users.
+/// What `cbtd trace` has found. Its field names are part of the JSON output.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Trace {
     /// From the router that was asked, to the core and on to the sender. Data flows the other way.
@@ -56,7 +55,6 @@ pub struct Trace {
 pub struct Hop {
     /// Its host name, or its address if it is silent.
     pub router: String,
-    /// An address of it.
     pub address: Option<IpAddr>,
     /// `None` if it is silent.
     pub rtt_ms: Option<f64>,
@@ -74,21 +72,22 @@ pub struct Hop {
 
 /// Follows a group's path. `None` if the first router does not answer.
 ///
-/// Where other routers serve its links with members, each has a path. The first with a fault is told.
+/// Where other routers serve the first router's links with members, each of those deputies has a
+/// path of its own. The first path with a fault is returned.
 pub fn trace<N: Network>(network: &mut N, question: &Question) -> Result<Option<Trace>, N::Error> {
     let Some(first) = walk::start(network, question)? else { return Ok(None) };
     let deputies = 0..first.report.deputies.len();
     let own = (first.report.is_serving || deputies.is_empty()).then_some(None);
-    let mut sound = None;
+    let mut healthy = None;
     for deputy in own.into_iter().chain(deputies.map(Some)) {
         let path = walk::walk(network, first.clone(), deputy)?;
-        let clues::Verdict { router, culprit, finding } = verdict::judge(&path);
+        let compare::Verdict { router, culprit, finding } = verdict::judge(&path);
         let hops = hops::list(&path, culprit);
         let trace = Trace { hops, intervals: path.pauses, router, verdict: finding };
         if trace.verdict.is_fault {
             return Ok(Some(trace));
         }
-        sound.get_or_insert(trace);
+        healthy.get_or_insert(trace);
     }
-    Ok(sound)
+    Ok(healthy)
 }

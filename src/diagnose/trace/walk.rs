@@ -1,4 +1,4 @@
-//! Finds the routers of a path, and counts their packets.
+//! Asks router after router to find a group's path, and then counts the packets along it.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeSet, VecDeque};
@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use super::feeds::{Feed, INTERVALS, Outcome, Reading, leading_to};
 use super::{Network, Report, Step};
-use crate::diagnose::Question;
+use crate::diagnose::{Code, Question};
 use crate::wire::trace::Query;
 
-/// Where routes do not lead to the sender, this many routers are asked for it. Each silent one
-/// costs seconds, and so counts as several.
-const SEARCHED: usize = 64;
+/// Where routes do not lead to the sender, this many routers are searched. A silent router costs
+/// seconds, and so counts as several.
+const SEARCH_BUDGET: usize = 64;
 const COST_OF_SILENCE: usize = 24;
 
 /// A router that has answered.
@@ -21,14 +21,14 @@ pub(super) struct Visit {
     question: Question,
     pub report: Report,
     pub rtt: Duration,
-    /// Whether the router before waits for its answer to a join.
+    /// Whether the previous router waits for this one to answer a join.
     is_awaited: bool,
     /// How many packets it took in during the pause, and how many of them it passed on.
     pub packets: Option<(u64, u64)>,
 }
 
 impl Visit {
-    /// The holder that it hands a join to, in place of answering it.
+    /// The holder to which this router redirects the awaited join.
     fn redirection(&self) -> Option<&Step> {
         self.report.holder.as_ref().filter(|_| self.is_awaited)
     }
@@ -38,15 +38,14 @@ impl Visit {
         self.redirection().or(self.report.up.as_ref())
     }
 
-    /// Whether a join has left it, and is not answered.
+    /// Whether this router has sent or redirected a join that has no answer yet.
     pub fn sends_join(&self) -> bool {
         self.redirection().is_some() || self.report.is_wanted && !self.report.has_parent
     }
 
-    /// What the router is called.
     pub fn name(&self) -> String {
         let Report { name, address, .. } = &self.report;
-        let address = address.map(|one| one.to_string());
+        let address = address.map(|address| address.to_string());
         Some(name.clone()).filter(|name| !name.is_empty()).or(address).unwrap_or("?".into())
     }
 }
@@ -55,10 +54,10 @@ impl Visit {
 pub(super) enum End {
     /// Its last router names no other.
     Done,
-    /// It leads to a router of the other leg, which has said this to it.
+    /// It leads to a router of the other leg, which gave this report.
     Meets(Box<Visit>),
     /// It leads back to one of its own routers.
-    Circle,
+    Loop,
     Silent(Step),
 }
 
@@ -68,20 +67,21 @@ pub(super) struct Leg {
     pub end: End,
 }
 
+/// All routers that a trace has asked, and how packets flow between them.
 pub(super) struct Path {
     pub question: Question,
     /// From the router that was asked, to the root.
     pub near: Leg,
-    /// Whether its first step leads to a router that serves the members in that one's place.
+    /// Whether the first step leads to a deputy, which serves the members for the asked router.
     has_deputy: bool,
     /// From the sender's router towards the root, unless that router is on the near leg or unknown.
     pub far: Option<Leg>,
     /// From the near leg towards a sender whose router was not found, as far as the routes lead.
-    pub astray: Option<Leg>,
+    pub search: Option<Leg>,
     /// The other routers that were asked for that sender, in vain.
     pub searched: Vec<Visit>,
     /// The router whose boundary lies between the members and the sender.
-    pub fence: Option<Visit>,
+    pub boundary: Option<Visit>,
     pub feeds: Vec<Feed>,
     /// For how many pauses packets were counted.
     pub pauses: u32,
@@ -92,11 +92,10 @@ impl Leg {
         &self.visits[self.visits.len() - 1]
     }
 
-    /// The DR of the sender's link, where its routers' routes to the sender point at each other.
+    /// The DR of the sender's link, if the leg ends in a routing loop between that link's routers.
     fn unaware_dr(&self) -> Option<Visit> {
-        let mut circle =
-            self.visits.iter().rev().take(2).filter(|_| matches!(self.end, End::Circle));
-        let mut dr = circle.find(|one| one.report.would_take_on.is_some())?.clone();
+        let mut circle = self.visits.iter().rev().take(2).filter(|_| matches!(self.end, End::Loop));
+        let mut dr = circle.find(|visit| visit.report.would_take_on.is_some())?.clone();
         dr.report.sender_on = dr.report.would_take_on.take();
         Some(dr)
     }
@@ -119,10 +118,10 @@ impl Path {
 
     /// The near leg from the router that serves the members.
     pub fn branch(&self) -> &[Visit] {
-        &self.near.visits[self.first_place()..]
+        &self.near.visits[self.first_index()..]
     }
 
-    fn first_place(&self) -> usize {
+    fn first_index(&self) -> usize {
         usize::from(self.has_deputy && self.near.visits.len() > 1)
     }
 
@@ -131,27 +130,26 @@ impl Path {
         &self.branch()[0]
     }
 
-    /// How many packets that router passed on.
+    /// How many packets the members' router forwarded.
     pub fn arriving(&self) -> u64 {
         self.first().packets.map_or(0, |(_, out)| out)
     }
 
     pub fn has_sender(&self) -> bool {
-        self.visits().any(|one| one.report.sender_on.is_some())
+        self.visits().any(|visit| visit.report.sender_on.is_some())
     }
 
-    /// Whether the counts of the router before show what should have reached this one.
+    /// Whether a feed leads to this router, so that the counts show what should have reached it.
     pub fn is_fed(&self, visit: &Visit) -> bool {
         let mut fed = self.feeds.iter().filter_map(|feed| self.visits().nth(feed.to));
         fed.any(|other| other.report.id == visit.report.id)
     }
 
-    /// The feeds on the way to the members, whose routers should forward all that they are sent.
+    /// The feeds towards the members, whose routers should forward all that they are sent.
     pub fn members_feeds(&self) -> impl Iterator<Item = &Feed> {
-        leading_to(&self.feeds, self.first_place()).filter(|feed| {
+        leading_to(&self.feeds, self.first_index()).filter(|feed| {
             // What no member wants is not lost.
-            let is_unwanted =
-                |reason: &String| matches!(&**reason, "no_members" | "source_filtered");
+            let is_unwanted = |code: &Code| matches!(code, Code::NoMembers | Code::SourceFiltered);
             let router = self.visits().nth(feed.to);
             self.arriving() > 0
                 && router.is_some_and(|to| !to.report.dropping.iter().any(is_unwanted))
@@ -161,7 +159,7 @@ impl Path {
     /// Packets spread both ways along the near leg, from the router where they enter it.
     fn find_feeds(&self) -> Vec<Feed> {
         let reports = Vec::from_iter(self.visits().map(|visit| &visit.report));
-        let (start, root) = (self.first_place(), self.near.visits.len() - 1);
+        let (start, root) = (self.first_index(), self.near.visits.len() - 1);
         let (sender, junction) = match self.far.as_ref().map(|leg| &leg.end) {
             Some(End::Meets(met)) => (
                 Some(reports.len() - 1),
@@ -170,8 +168,8 @@ impl Path {
             Some(_) => (None, None),
             None => {
                 let is_shared = reports[start].channel.is_none();
-                let place = reports.iter().rposition(|report| report.sender_on.is_some());
-                (place.filter(|_| is_shared), place.filter(|_| is_shared))
+                let index = reports.iter().rposition(|report| report.sender_on.is_some());
+                (index.filter(|_| is_shared), index.filter(|_| is_shared))
             }
         };
         let (mut feeds, mut entry) = (Vec::new(), root);
@@ -205,28 +203,22 @@ struct Walker<'a, N> {
     network: &'a mut N,
     /// What the routers after the first are asked.
     question: Question,
-    /// Each router's neighbours that have not answered, which are not asked again.
+    /// Each router's neighbours that have not answered, and are not asked again.
     silent: Vec<(u32, Step)>,
-    astray: Option<Leg>,
+    search: Option<Leg>,
     searched: Vec<Visit>,
 }
 
 impl<'a, N: Network> Walker<'a, N> {
     fn new(network: &'a mut N, question: &Question) -> Self {
-        let (silent, astray, searched) = Default::default();
-        Self { network, question: question.clone(), silent, astray, searched }
+        let (silent, search, searched) = Default::default();
+        Self { network, question: question.clone(), silent, search, searched }
     }
 
     fn visit(&mut self, path: Vec<Step>, question: Question) -> Result<Option<Visit>, N::Error> {
         let answer = self.network.ask(&path, &question)?;
-        Ok(answer.map(|(report, rtt)| Visit {
-            path,
-            question,
-            report,
-            rtt,
-            is_awaited: false,
-            packets: None,
-        }))
+        let (is_awaited, packets) = (false, None);
+        Ok(answer.map(|(report, rtt)| Visit { path, question, report, rtt, is_awaited, packets }))
     }
 
     fn step(&mut self, from: &Visit, step: &Step) -> Result<Option<Visit>, N::Error> {
@@ -252,41 +244,44 @@ impl<'a, N: Network> Walker<'a, N> {
         let end = loop {
             let last = &visits[visits.len() - 1];
             let Some(step) = next(last) else { break End::Done };
-            let is_near = last.path.len() < <Query>::PATH;
-            let Some(visit) = (if is_near { self.step(last, step)? } else { None }) else {
+            let fits = last.path.len() < <Query>::PATH;
+            let Some(visit) = (if fits { self.step(last, step)? } else { None }) else {
                 break End::Silent(step.clone());
             };
-            let is_it = |one: &Visit| one.report.id == visit.report.id;
-            if known.iter().any(is_it) {
+            let is_same_router = |seen: &Visit| seen.report.id == visit.report.id;
+            if known.iter().any(is_same_router) {
                 break End::Meets(visit.into());
-            } else if visits.iter().any(|one| is_it(one) && next(one) == next(&visit)) {
-                // The way from a deputy may lead through the router that named it, and on.
-                break End::Circle;
+            } else if visits.iter().any(|seen| is_same_router(seen) && next(seen) == next(&visit)) {
+                // The path from a deputy may lead back through the router that named it, and
+                // onward.
+                break End::Loop;
             }
             visits.push(visit);
         };
         Ok(Leg { visits, end })
     }
 
-    /// The sender's router: by the routes from either end of the near leg, or else by asking around.
+    /// Finds the sender's router by the routes from either end of the near leg, or else by a
+    /// breadth-first search.
     fn find_sender(&mut self, near: &[Visit]) -> Result<Option<Visit>, N::Error> {
         for start in near.first().into_iter().chain(near[1..].last()) {
-            let mut leg = self.follow(start.clone(), &[], |one| one.report.to_sender.as_ref())?;
+            let mut leg =
+                self.follow(start.clone(), &[], |visit| visit.report.to_sender.as_ref())?;
             let found = leg.visits.pop_if(|last| last.report.sender_on.is_some());
             if let Some(found) = found.or_else(|| leg.unaware_dr()) {
                 return Ok(Some(found));
-            } else if !matches!(leg.end, End::Done) || self.astray.is_none() {
-                self.astray = Some(leg);
+            } else if !matches!(leg.end, End::Done) || self.search.is_none() {
+                self.search = Some(leg);
             }
         }
-        let mut ids = BTreeSet::from_iter(near.iter().map(|one| one.report.id));
+        let mut ids = BTreeSet::from_iter(near.iter().map(|visit| visit.report.id));
         let (mut waiting, mut tried, mut cost) =
             (VecDeque::from(near.to_vec()), BTreeSet::new(), 0);
         while let Some(from) = waiting.pop_front() {
             for step in &from.report.neighbors {
                 // Link-local addresses repeat from link to link.
                 let is_unique = crate::types::is_routable(step.address);
-                if cost >= SEARCHED || is_unique && !tried.insert(step.address) {
+                if cost >= SEARCH_BUDGET || is_unique && !tried.insert(step.address) {
                     continue;
                 }
                 match self.step(&from, step)? {
@@ -306,11 +301,11 @@ impl<'a, N: Network> Walker<'a, N> {
     }
 
     /// The first router with a boundary on the way to `sender`.
-    fn find_fence(&mut self, sender: &Visit) -> Result<Option<Visit>, N::Error> {
+    fn find_boundary(&mut self, sender: &Visit) -> Result<Option<Visit>, N::Error> {
         for length in 0..=sender.path.len() {
             let visit = self.visit(sender.path[..length].to_vec(), self.question.clone())?;
-            if let Some(fence) = visit.filter(|one| one.report.has_boundary) {
-                return Ok(Some(fence));
+            if let Some(boundary) = visit.filter(|visit| visit.report.has_boundary) {
+                return Ok(Some(boundary));
             }
         }
         Ok(None)
@@ -327,24 +322,24 @@ impl<'a, N: Network> Walker<'a, N> {
         Ok(visit.report.counts)
     }
 
-    /// Each router counts from before the one that feeds it until after, so none seems to lose a packet.
-    /// While the counts leave a doubt, all go on counting.
+    /// Each router counts from before its feeder starts until after its feeder stops, so that
+    /// timing alone loses no packet. While the counts leave a doubt, all routers go on counting.
     fn count(&mut self, path: &mut Path) -> Result<(), N::Error> {
         let mut order = Vec::from_iter(0..path.visits().count());
-        order.sort_by_key(|place| Reverse(leading_to(&path.feeds, *place).count()));
+        order.sort_by_key(|index| Reverse(leading_to(&path.feeds, *index).count()));
         let mut before = vec![None; order.len()];
         let mut visits = Vec::from_iter(path.visits_mut());
-        for &place in &order {
-            before[place] = self.refresh(visits[place])?;
+        for &index in &order {
+            before[index] = self.refresh(visits[index])?;
         }
         let began = Vec::from_iter(path.visits().map(|visit| visit.report.counted_at));
         while path.pauses < INTERVALS {
             self.network.pause();
             path.pauses += 1;
             let mut visits = Vec::from_iter(path.visits_mut());
-            for &place in order.iter().rev() {
-                let counts = before[place].zip(self.refresh(visits[place])?);
-                visits[place].packets = counts.and_then(|(old, new)| {
+            for &index in order.iter().rev() {
+                let counts = before[index].zip(self.refresh(visits[index])?);
+                visits[index].packets = counts.and_then(|(old, new)| {
                     let (forwarded, dropped) =
                         (new.0.checked_sub(old.0)?, new.1.checked_sub(old.1)?);
                     Some((forwarded.saturating_add(dropped), forwarded))
@@ -364,7 +359,10 @@ impl<'a, N: Network> Walker<'a, N> {
             }
             let between = path.feeds.iter().map(|feed| feed.taken.outcome());
             let inside = path.members_feeds().map(|feed| feed.passed_on.outcome());
-            if matches!(between.chain(inside).max(), None | Some(Outcome::Whole | Outcome::Lossy)) {
+            if matches!(
+                between.chain(inside).max(),
+                None | Some(Outcome::Complete | Outcome::Lossy)
+            ) {
                 break;
             }
         }
@@ -392,18 +390,18 @@ pub(super) fn walk<N: Network>(
     let source = question.source.or(first.report.channel);
     let group = first.report.carrier().unwrap_or(question.group);
     walker.question = Question { group, source, interface: None };
-    let mut near = walker.follow(first, &[], |one| {
-        let deputy = deputy.filter(|_| one.path.is_empty()).map(|at| &one.report.deputies[at]);
-        deputy.or(one.join_step())
+    let mut near = walker.follow(first, &[], |visit| {
+        let deputy = deputy.filter(|_| visit.path.is_empty()).map(|at| &visit.report.deputies[at]);
+        deputy.or(visit.join_step())
     })?;
     let is_sought = source.is_some()
         && !is_channel
         && matches!(near.end, End::Done)
-        && near.visits.iter().all(|one| one.report.sender_on.is_none());
+        && near.visits.iter().all(|visit| visit.report.sender_on.is_none());
     let mut sender = if is_sought { walker.find_sender(&near.visits)? } else { None };
     let is_found = sender.is_some();
     let beyond = sender.as_ref().filter(|sender| sender.report.zone != near.last().report.zone);
-    let fence = beyond.map(|sender| walker.find_fence(sender)).transpose()?.flatten();
+    let boundary = beyond.map(|sender| walker.find_boundary(sender)).transpose()?.flatten();
     for visit in &mut near.visits {
         if let Some(same) = sender.take_if(|found| found.report.id == visit.report.id) {
             visit.report.sender_on = same.report.sender_on;
@@ -411,12 +409,12 @@ pub(super) fn walk<N: Network>(
     }
     let far = sender.map(|start| walker.follow(start, &near.visits, Visit::join_step));
     let far = far.transpose()?;
-    let found = (std::mem::take(&mut walker.astray), std::mem::take(&mut walker.searched));
-    let (astray, searched) = if is_found { Default::default() } else { found };
+    let found = (std::mem::take(&mut walker.search), std::mem::take(&mut walker.searched));
+    let (search, searched) = if is_found { Default::default() } else { found };
     let (group, question) = (question.group, Question { source, ..question });
     let (has_deputy, feeds) = (deputy.is_some(), Vec::new());
     let mut path =
-        Path { question, near, has_deputy, far, astray, searched, fence, feeds, pauses: 0 };
+        Path { question, near, has_deputy, far, search, searched, boundary, feeds, pauses: 0 };
     path.feeds = path.find_feeds();
     // The routers between know only a relayed group's carrier. The sender's must know the group.
     for visit in path.visits_mut().filter(|visit| visit.report.sender_on.is_some()) {

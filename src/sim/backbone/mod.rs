@@ -20,23 +20,23 @@ use crate::config::Protocol;
 use crate::types::{Channel, Family, Group, Time, TreeKey};
 use crate::wire::ip::Packet;
 
-/// What a router outside is lent.
-pub(super) struct Desk<'a, A: Family> {
+/// What the outside router may read during a call, and the packets that it sends.
+pub(super) struct Context<'a, A: Family> {
     now: Time,
     /// The address that it speaks from.
     own: A,
-    /// The host behind it. It is also the RP's address.
+    /// The host behind the router. Its address is also the RP's.
     host: A,
     /// What that host has joined.
     joined: &'a BTreeSet<TreeKey<A>>,
     period: Duration,
     /// The longest that a noisy link delays a frame.
     delay: Duration,
-    /// Each with its source, destination and protocol.
+    /// Each packet's source and destination, protocol and payload.
     sent: Vec<([A; 2], u8, Vec<u8>)>,
 }
 
-impl<A: Family> Desk<'_, A> {
+impl<A: Family> Context<'_, A> {
     fn wants(&self, flow: Channel<A>) -> bool {
         self.joined.contains(&TreeKey::Channel(flow))
             || self.joined.contains(&TreeKey::Group(flow.group))
@@ -44,16 +44,16 @@ impl<A: Family> Desk<'_, A> {
 }
 
 pub(super) trait Backbone<A: Family> {
-    fn receive(&mut self, desk: &mut Desk<A>, packet: &Packet<A>);
+    fn receive(&mut self, cx: &mut Context<A>, packet: &Packet<A>);
 
-    /// Called when the host's wishes change, and six times in each period.
-    fn tick(&mut self, desk: &mut Desk<A>);
+    /// Called when the host joins or leaves, and six times in each period.
+    fn tick(&mut self, cx: &mut Context<A>);
 
     /// Whether the host's packets to a group are sent onto the link.
     fn forwards(&self, now: Time, group: Group<A>) -> bool;
 
     /// Takes a data packet, and returns whether the host gets it. It may come in a Register from a border.
-    fn take(&mut self, desk: &mut Desk<A>, flow: Channel<A>, registrar: Option<A>) -> bool;
+    fn take(&mut self, cx: &mut Context<A>, flow: Channel<A>, registrar: Option<A>) -> bool;
 }
 
 /// Gives a plan's borders this protocol, and moves the outside's host off their link.
@@ -66,7 +66,7 @@ pub(super) fn draw<A: Family>(plan: &mut Plan<A>, protocol: Protocol, rng: &mut 
     host.address = Plan::elsewhere(host.address);
     let rp = numbers::address::<std::net::Ipv4Addr>(number(host.address)).to_string();
     for port in plan.ports.iter_mut().filter(|port| port.segment == host.segment) {
-        port.addresses.retain(|one| *one != Plan::elsewhere(*one));
+        port.addresses.retain(|address| *address != Plan::elsewhere(*address));
     }
     let rps = plan.families.list(|write| {
         let ranges = ["238.0.0.0/8", "239.0.0.0/8"].map(write).join(", ");
@@ -87,19 +87,19 @@ pub(super) fn draw<A: Family>(plan: &mut Plan<A>, protocol: Protocol, rng: &mut 
 }
 
 impl<A: Family> Plan<A> {
-    /// The host outside, where a PIM or DVMRP router stands before it.
+    /// The host outside, if it is behind a PIM or DVMRP router.
     pub(super) fn backbone_host(&self) -> Option<HostId> {
         let is_outside =
             |id: &HostId| self.segments[self.hosts[*id].segment].kind == SegmentKind::Outside;
         (0..self.hosts.len()).filter(|_| self.outside != Protocol::Igmp).find(is_outside)
     }
 
-    /// The address of that router.
+    /// The address of the outside router.
     pub(super) fn backbone_address(&self, host: HostId) -> A {
         on_link(numbers::address(number(Self::subnet(self.hosts[host].segment).addr()) + 1000))
     }
 
-    /// The time at which the outside repeats itself.
+    /// The period of the outside router's Hellos, joins and reports.
     pub(super) fn backbone_period(&self) -> Duration {
         self.timers().echo_interval.clamp(Duration::from_secs(2), Duration::from_secs(60))
     }
@@ -116,10 +116,10 @@ impl<A: Family> World<A> {
 
     pub(super) fn with_backbone<T>(
         &mut self,
-        act: impl FnOnce(&mut dyn Backbone<A>, &mut Desk<A>) -> T,
+        act: impl FnOnce(&mut dyn Backbone<A>, &mut Context<A>) -> T,
     ) -> Option<T> {
         let id = self.plan.backbone_host()?;
-        let mut desk = Desk {
+        let mut cx = Context {
             now: self.now,
             own: self.plan.backbone_address(id),
             host: self.plan.hosts[id].address,
@@ -128,21 +128,17 @@ impl<A: Family> World<A> {
             delay: self.plan.timers().holdtime,
             sent: Vec::new(),
         };
-        let result = act(self.backbone.as_mut()?.as_mut(), &mut desk);
-        for ([source, destination], protocol, payload) in desk.sent {
+        let result = act(self.backbone.as_mut()?.as_mut(), &mut cx);
+        for ([source, destination], protocol, payload) in cx.sent {
             let packet = Packet { source, destination, protocol, ttl: 1, payload: &payload };
-            self.send(
-                Station::Host(id),
-                Addressee::Address(destination),
-                packet.encode().into(),
-                false,
-            );
+            let to = Addressee::Address(destination);
+            self.send(Station::Host(id), to, packet.encode().into(), false);
         }
         Some(result)
     }
 
     pub(super) fn deliver_to_backbone(&mut self, frame: &Frame<A>) {
-        self.with_backbone(|backbone, desk| backbone.receive(desk, &frame.packet()));
+        self.with_backbone(|backbone, cx| backbone.receive(cx, &frame.packet()));
     }
 
     pub(super) fn check_backbone(
@@ -151,14 +147,9 @@ impl<A: Family> World<A> {
         outside: HostId,
     ) -> Result<(), Violation> {
         let link = self.plan.hosts[outside].segment;
-        let groups: Vec<_> = self
-            .plan
-            .groups
-            .iter()
-            .copied()
-            .filter(|one| !self.plan.fenced.contains(one))
-            .collect();
-        // Data makes the state, so all of it is sent before any is judged.
+        let groups = self.plan.groups.iter().copied();
+        let groups: Vec<_> = groups.filter(|group| !self.plan.limited.contains(group)).collect();
+        // Data creates the state, so all packets are sent before any is checked.
         let mut journeys = Vec::new();
         for (group, host) in
             groups.iter().flat_map(|group| (0..=outside).map(|host| (*group, host)))

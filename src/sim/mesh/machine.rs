@@ -1,5 +1,5 @@
-//! Gives each router of a world a [`Mesh`], wired as the daemon wires it. Each link that two of them
-//! make becomes a tunnel of the plan, so data is followed and explained as in any other network.
+//! Gives each simulated router a [`Mesh`], wired as the daemon wires it. Each link between two
+//! peers becomes a tunnel of the plan, so data is followed as in any other network.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -9,7 +9,7 @@ use crate::config::Interface;
 use crate::protocol::mesh::{Mesh, MeshEvent, MeshView, Settings};
 use crate::protocol::{LinkSpec, LocalJoin, Router};
 use crate::sim::plan::{RouterId, SegmentId, SegmentKind};
-use crate::sim::world::{Happening, World};
+use crate::sim::world::{Scheduled, World};
 use crate::types::{Family, IfId, Time};
 use crate::wire::mesh::{Content, Envelope, Keys, Kind, Lane, Name, Path, PeerId, SessionTable};
 
@@ -20,16 +20,16 @@ pub struct Machine {
     pub links: BTreeMap<PeerId, IfId>,
 }
 
-/// What lies below a mesh. It is empty in other worlds.
+/// The unicast network below a mesh. It is empty in other worlds.
 #[derive(Default)]
 pub struct Underlay {
     pub network: Network,
-    /// The machines that the name in every configuration stands for.
+    /// How many of the first machines are seeds, which every machine is configured to contact.
     pub seeds: usize,
     pub keys: Keys,
-    /// How many of 100 datagrams are lost, and as many again come twice.
+    /// The percentage of datagrams that is lost. As many again come twice.
     pub noise: u8,
-    /// The number of one more that is lost.
+    /// The sequence number of one further datagram to lose.
     pub lost: Option<u64>,
     pub datagrams: u64,
     tunnels: BTreeMap<[PeerId; 2], SegmentId>,
@@ -37,7 +37,7 @@ pub struct Underlay {
 
 impl Underlay {
     fn seeds(&self) -> impl Iterator<Item = SocketAddr> {
-        self.network.sockets[..self.seeds].iter().map(|one| SocketAddr::new(one.address, PORT))
+        self.network.sockets[..self.seeds].iter().map(|seed| SocketAddr::new(seed.address, PORT))
     }
 
     pub fn view(&self, now: Time, machine: &Machine) -> MeshView {
@@ -46,30 +46,30 @@ impl Underlay {
 }
 
 impl Machine {
-    /// Whether a datagram is of the data lane and opens, as the data plane would find.
+    /// Whether a datagram is of the data lane and decrypts, as the data plane would find.
     fn opens(&self, datagram: &[u8]) -> bool {
         let envelope =
-            Envelope::parse(datagram).ok().filter(|one| one.kind == Kind::Lane(Lane::Data));
+            Envelope::parse(datagram).ok().filter(|outer| outer.kind == Kind::Lane(Lane::Data));
         let known =
             envelope.and_then(|envelope| self.sessions.indexes.get(&envelope.index)?.as_ref());
         known.is_some_and(|(_, session)| session.open(datagram, &mut Vec::new()).is_ok())
     }
 
-    /// One datagram for a peer, with one record in it, or several if it must be cut.
+    /// Packs a packet for a peer into one datagram, or into several if it must be fragmented.
     pub fn seal(&self, link: Option<IfId>, lane: Lane, packet: &[u8]) -> Vec<(Path, Vec<u8>)> {
-        let (peer, mut all) = (self.links.iter().find(|(_, id)| Some(**id) == link), Vec::new());
+        let (peer, mut sealed) = (self.links.iter().find(|(_, id)| Some(**id) == link), Vec::new());
         if let Some(route) = peer.and_then(|(peer, _)| self.sessions.routes.get(peer)) {
             let (size, records) =
                 (route.path.payload(route.mtu), [(Content::Packet, packet)].into_iter());
-            let keep = |datagram: &mut Vec<u8>| all.push((route.path, std::mem::take(datagram)));
+            let keep = |datagram: &mut Vec<u8>| sealed.push((route.path, std::mem::take(datagram)));
             route.session.pack((lane, size), records, &mut Vec::new(), keep);
         }
-        all
+        sealed
     }
 }
 
 impl<A: Family> World<A> {
-    /// Starts a machine, which [`furnish`](Self::furnish) then sets going.
+    /// Creates a machine's mesh and router. `configure_machine` must follow.
     pub(super) fn start_machine(&mut self, id: RouterId) {
         let (node, seed) = (&mut self.nodes[id], self.rng.u64(..));
         let (name, keys) = (Name::new(&self.plan.routers[id].name), self.underlay.keys.clone());
@@ -82,58 +82,56 @@ impl<A: Family> World<A> {
             .for_each(|port| self.ports[*port].has_carrier = false);
     }
 
-    /// Ends a machine's router, which may first say goodbye.
-    pub(super) fn stop_machine(&mut self, id: RouterId, is_polite: bool) {
-        if let Some(machine) = self.nodes[id].machine.as_mut().filter(|_| is_polite) {
+    /// Stops a machine's router, with a clean shutdown or as a crash.
+    pub(super) fn stop_machine(&mut self, id: RouterId, is_clean: bool) {
+        if let Some(machine) = self.nodes[id].machine.as_mut().filter(|_| is_clean) {
             machine.mesh.shut_down();
             self.with_router(id, Router::shut_down);
-            self.turn_machine(id);
+            self.poll_machine(id);
         }
         (self.nodes[id].machine, self.nodes[id].router) = (None, None);
     }
 
     /// Tells a machine its address, its seeds and its programs' joins.
-    pub(super) fn furnish(&mut self, id: RouterId, local_joins: Vec<LocalJoin<A>>) {
+    pub(super) fn configure_machine(&mut self, id: RouterId, local_joins: Vec<LocalJoin<A>>) {
         let (address, own) =
             (self.underlay.network.sockets[id].address, self.plan.hosts[id].address);
         let Some(machine) = &mut self.nodes[id].machine else { return };
         machine.mesh.set_addresses(vec![address], vec![address.into()]);
         machine.mesh.set_seeds(self.underlay.seeds());
-        let (of_mesh, settings) = (machine.mesh.id(), self.nodes[id].config.interfaces[0].clone());
-        self.renumber(id, of_mesh);
+        let (peer_id, settings) = (machine.mesh.id(), self.nodes[id].config.interfaces[0].clone());
+        self.renumber(id, peer_id);
         let link = LinkSpec {
             local_joins,
             ..LinkSpec::new(format!("s{id}"), own, vec![own.into()], 1500, settings)
         };
         self.with_router(id, |router, now| router.set_link(now, IfId(0), Some(link)));
-        self.turn_machine(id);
+        self.poll_machine(id);
     }
 
-    fn renumber(&mut self, id: RouterId, of_mesh: PeerId) {
+    fn renumber(&mut self, id: RouterId, peer_id: PeerId) {
         let own = self.plan.hosts[id].address;
         self.with_router(id, |router, now| {
-            router.set_addresses(now, vec![own, of_mesh.address()]);
-            router.set_loopback_addresses(now, vec![of_mesh.address()]);
+            router.set_addresses(now, vec![own, peer_id.address()]);
+            router.set_loopback_addresses(now, vec![peer_id.address()]);
         });
     }
 
-    /// Acts on the mesh's timers and news.
-    pub(in crate::sim) fn turn_machine(&mut self, id: RouterId) {
+    /// Runs the mesh's timers, and handles its datagrams and events.
+    pub(in crate::sim) fn poll_machine(&mut self, id: RouterId) {
         let Some(machine) = &mut self.nodes[id].machine else { return };
         machine.mesh.handle_timeout(self.now);
-        machine
-            .mesh
-            .poll_session_table()
-            .into_iter()
-            .for_each(|sessions| machine.sessions = sessions);
+        if let Some(sessions) = machine.mesh.poll_session_table() {
+            machine.sessions = sessions;
+        }
         let (datagrams, dial_backs) =
             (machine.mesh.poll_datagrams(), machine.mesh.poll_dial_backs());
         self.send_datagrams(id, datagrams, false);
         self.send_datagrams(id, dial_backs, true);
         while let Some(machine) = &mut self.nodes[id].machine
-            && let Some(events) = machine.mesh.poll_event()
+            && let Some(event) = machine.mesh.poll_event()
         {
-            match events {
+            match event {
                 MeshEvent::Up(peer, name) => self.connect(id, peer, &name),
                 MeshEvent::Down(peer, cause) => {
                     let Some(link) = machine.links.remove(&peer) else { continue };
@@ -179,34 +177,35 @@ impl<A: Family> World<A> {
     pub(in crate::sim) fn send_datagrams(
         &mut self,
         id: RouterId,
-        all: Vec<(Path, Vec<u8>)>,
+        outgoing: Vec<(Path, Vec<u8>)>,
         are_dial_backs: bool,
     ) {
         let carry = if are_dial_backs { Network::carry_dial_back } else { Network::carry };
-        for (path, datagram) in all {
+        for (path, datagram) in outgoing {
             let Underlay { network, noise, lost, datagrams, .. } = &mut self.underlay;
-            let (is_lost, dice) = (*lost == Some(*datagrams), self.rng.u8(..100));
+            let (is_lost, roll) = (*lost == Some(*datagrams), self.rng.u8(..100));
             *datagrams += 1;
             let carried = carry(network, id, path, datagram.len());
-            let Some((to, path)) = carried.filter(|_| !is_lost && dice >= *noise) else { continue };
+            let Some((to, path)) = carried.filter(|_| !is_lost && roll >= *noise) else { continue };
             let delay = network.sockets[id].delay + network.sockets[to].delay;
-            for copy in 1..=1 + u32::from(dice < *noise * 2) {
-                let arrival = Happening::Datagram(to, path, datagram.clone());
+            for copy in 1..=1 + u32::from(roll < *noise * 2) {
+                let arrival = Scheduled::Datagram(to, path, datagram.clone());
                 self.schedule(self.now + delay * copy, arrival);
             }
         }
     }
 
     pub(in crate::sim) fn receive_datagram(&mut self, id: RouterId, path: Path, datagram: &[u8]) {
-        if let Some(machine) = self.nodes[id].machine.as_mut().filter(|one| !one.opens(datagram)) {
-            // Strays are everyday: a peer has restarted, or a datagram has come twice.
+        if let Some(machine) = self.nodes[id].machine.as_mut().filter(|node| !node.opens(datagram))
+        {
+            // Errors are normal here: a peer has restarted, or a datagram has come twice.
             let _ = machine.mesh.handle_datagram(self.now, path, datagram);
-            self.turn_machine(id);
+            self.poll_machine(id);
         }
     }
 
     /// Mutes the tunnels that a full-size packet does not cross now.
-    pub(super) fn try_tunnels(&mut self) {
+    pub(super) fn update_tunnels(&mut self) {
         for (id, node) in self.nodes.iter().enumerate() {
             let Some(machine) = &node.machine else { continue };
             for link in machine.links.values() {

@@ -12,18 +12,18 @@ pub const PORT: u16 = 2189;
 /// Where dial-backs come from. No NAT gives this port out.
 const OTHER_PORT: u16 = 9999;
 
-/// Where one machine is plugged in.
+/// One machine's attachment to the network.
 pub struct Socket {
     pub address: IpAddr,
     pub nat: Option<usize>,
-    /// The way to the middle of the network.
+    /// The delay from the machine to the middle of the network.
     pub delay: Duration,
     pub mtu: u16,
     /// Only machines on one side of a partition reach each other.
     pub side: bool,
 }
 
-/// The hardest kind: each far end gets another random port, and only it may answer there.
+/// A symmetric NAT: each destination gets another random port, and only it may answer there.
 pub struct Nat {
     address: IpAddr,
     ports: BTreeMap<(usize, SocketAddr), u16>,
@@ -36,7 +36,7 @@ pub struct Network {
     /// Two machines that do not reach each other.
     pub cut: Option<[usize; 2]>,
     nats: Vec<Nat>,
-    /// Who has each address, by the NAT that it lies behind.
+    /// The machine that has each address, behind a NAT or in public.
     owners: BTreeMap<(Option<usize>, IpAddr), usize>,
     serial: u32,
     rng: Rng,
@@ -48,7 +48,7 @@ impl Network {
         let mut network = Self { rng: rng.fork(), ..Self::default() };
         for id in 0..count {
             if id == open || id > open && rng.bool() {
-                let (address, (ports, owners)) = (network.fresh(100), Default::default());
+                let (address, (ports, owners)) = (network.new_address(100), Default::default());
                 network.nats.push(Nat { address, ports, owners });
             }
             network.sockets.push(Socket {
@@ -63,7 +63,7 @@ impl Network {
         network
     }
 
-    fn fresh(&mut self, first: u32) -> IpAddr {
+    fn new_address(&mut self, first: u32) -> IpAddr {
         self.serial += 1;
         Ipv4Addr::from_bits(first << 24 | self.serial).into()
     }
@@ -72,7 +72,7 @@ impl Network {
     pub fn readdress(&mut self, id: usize) {
         let Socket { address, nat, .. } = self.sockets[id];
         self.owners.remove(&(nat, address));
-        self.sockets[id].address = self.fresh(if nat.is_some() { 10 } else { 100 });
+        self.sockets[id].address = self.new_address(if nat.is_some() { 10 } else { 100 });
         self.owners.insert((nat, self.sockets[id].address), id);
         nat.inspect(|nat| self.nats[*nat].forget(|owner| owner == id));
     }
@@ -85,12 +85,12 @@ impl Network {
     /// Puts each machine on a side. Those behind one NAT stay together.
     pub fn split(&mut self, rng: &mut Rng) {
         let nats: Vec<_> = self.nats.iter().map(|_| rng.bool()).collect();
-        self.sockets
-            .iter_mut()
-            .for_each(|one| one.side = one.nat.map_or_else(|| rng.bool(), |nat| nats[nat]));
+        self.sockets.iter_mut().for_each(|socket| {
+            socket.side = socket.nat.map_or_else(|| rng.bool(), |nat| nats[nat])
+        });
     }
 
-    /// [`carry`](Self::carry) from a port that no NAT knows.
+    /// Like [`carry`](Self::carry), but from a port that no NAT has a mapping for.
     pub fn carry_dial_back(
         &mut self,
         from: usize,
@@ -135,8 +135,8 @@ impl Network {
 }
 
 impl Nat {
-    fn forget(&mut self, is_meant: impl Fn(usize) -> bool) {
-        self.ports.retain(|(owner, _), _| !is_meant(*owner));
-        self.owners.retain(|_, owner| !is_meant(*owner));
+    fn forget(&mut self, is_affected: impl Fn(usize) -> bool) {
+        self.ports.retain(|(owner, _), _| !is_affected(*owner));
+        self.owners.retain(|_, owner| !is_affected(*owner));
     }
 }

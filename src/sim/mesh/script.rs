@@ -15,14 +15,14 @@ use crate::types::{Address, Group};
 use crate::wire::mesh::{Key, Keys};
 
 const SECOND: Duration = Duration::from_secs(1);
-/// The limit after a fault that takes many machines at once.
-const PATIENCE: Duration = Duration::from_secs(60);
+/// How long a mesh may take to settle after a fault that hits many machines at once.
+const SETTLE_LIMIT: Duration = Duration::from_secs(60);
 const ROUNDS: usize = 5;
 /// Up to this many machines, every one sends, and sessions have keys.
 const SMALL: usize = 16;
 
 /// A group, or a channel from one machine.
-struct Topic {
+struct Stream {
     group: Group,
     source: Option<usize>,
     members: BTreeSet<usize>,
@@ -31,9 +31,9 @@ struct Topic {
 struct Run {
     world: World,
     /// Sorted by group.
-    topics: Vec<Topic>,
+    streams: Vec<Stream>,
     rng: Rng,
-    /// The first machines, which have no NAT before them.
+    /// How many machines have no NAT before them. They come first.
     open: usize,
     faults: usize,
 }
@@ -64,10 +64,10 @@ pub enum MeshFault {
 pub fn mesh_without_datagram(event: MeshFault, lost: u64) -> Result<u64, Violation> {
     let mut run = draw(1, Size { routers: Some(4), groups: Some(3) }, false);
     run.world.underlay.keys = Keys::default();
-    run.topics.iter_mut().for_each(|topic| topic.members.extend(0..4));
+    run.streams.iter_mut().for_each(|stream| stream.members.extend(0..4));
     run.world.underlay.lost = (event == MeshFault::Start).then_some(lost);
     (0..4).for_each(|id| run.start(id));
-    run.holds_after(REPAIR)?;
+    run.check_after(REPAIR)?;
     if event == MeshFault::Start {
         return Ok(run.world.underlay.datagrams);
     }
@@ -80,66 +80,68 @@ pub fn mesh_without_datagram(event: MeshFault, lost: u64) -> Result<u64, Violati
     if event == MeshFault::Restart {
         run.start(core);
     }
-    run.holds_after(REPAIR).map(|()| run.world.underlay.datagrams - before)
+    run.check_after(REPAIR).map(|()| run.world.underlay.datagrams - before)
 }
 
 fn draw(seed: u64, size: Size, is_traced: bool) -> Run {
     let mut rng = Rng::with_seed(seed);
     let count = size.routers.unwrap_or_else(|| rng.usize(2..=SMALL)).max(2);
     let open = rng.usize(2..=count);
-    let topics = (0..size.groups.unwrap_or(6) as u32).map(|number| {
+    let streams = (0..size.groups.unwrap_or(6) as u32).map(|number| {
         let source = (number % 3 == 0).then(|| rng.usize(..count));
         let group =
             Group::v4((if source.is_some() { 0xe801_0000 } else { 0xef01_0000 } + number).into());
         let share = rng.f32();
-        Topic { group, source, members: (0..count).filter(|_| rng.f32() < share).collect() }
+        Stream { group, source, members: (0..count).filter(|_| rng.f32() < share).collect() }
     });
-    let mut topics: Vec<_> = topics.collect();
-    topics.sort_by_key(|topic| topic.group);
+    let mut streams: Vec<_> = streams.collect();
+    streams.sort_by_key(|stream| stream.group);
     let keys = (count <= SMALL).then(|| Keys::parse(&Key::new([7; 32]).reveal()).ok()).flatten();
     let (network, seeds) = (Network::draw(&mut rng, count, open), rng.usize(1..=open.min(3)));
     // Each machine's programs are the one host of its first link, and send with TTL 1.
     let mut plan = Plan::new(Profile::Mesh, count);
     plan.configure_all("mesh: {plaintext: true}");
-    plan.groups = topics.iter().map(|topic| topic.group).collect();
-    plan.fenced = plan.groups.clone();
+    plan.groups = streams.iter().map(|stream| stream.group).collect();
+    plan.limited = plan.groups.clone();
     for id in 0..count {
         let link = plan.link(SegmentKind::Shared, &[id]);
         plan.host(link);
-        plan.hosts[id].fenced_ttl = 1;
+        plan.hosts[id].limited_ttl = 1;
         plan.ports[id].settings.push("type: local".into());
     }
     let mut world = World::idle(plan, rng.u64(..), is_traced);
     (world.underlay.network, world.underlay.seeds) = (network, seeds);
     world.underlay.keys = keys.unwrap_or_default();
-    let mut run = Run { world, topics, rng, open, faults: 0 };
-    run.say(format!(
+    let mut run = Run { world, streams, rng, open, faults: 0 };
+    run.log(format!(
         "{count} machines, of which the first {open} have no NAT and the first {seeds} are seeds"
     ));
     run
 }
 
 impl Run {
-    fn say(&mut self, what: String) {
+    fn log(&mut self, what: String) {
         self.world.note('!', |_| what);
     }
 
     fn start(&mut self, id: usize) {
         self.world.start_machine(id);
-        self.furnish(id);
+        self.configure(id);
     }
 
-    fn furnish(&mut self, id: usize) {
+    fn configure(&mut self, id: usize) {
         let World { plan, underlay, .. } = &mut self.world;
         for (host, socket) in plan.hosts.iter_mut().zip(&underlay.network.sockets) {
             host.address = Address::of(socket.address).expect("the network is IPv4");
         }
-        let joins = self.topics.iter().filter(|topic| topic.members.contains(&id)).map(|topic| {
-            let sources = topic.source.iter().map(|source| plan.hosts[*source].address).collect();
-            LocalJoin { group: topic.group, is_any: topic.source.is_none(), sources }
-        });
+        let joins =
+            self.streams.iter().filter(|stream| stream.members.contains(&id)).map(|stream| {
+                let sources =
+                    stream.source.iter().map(|source| plan.hosts[*source].address).collect();
+                LocalJoin { group: stream.group, is_any: stream.source.is_none(), sources }
+            });
         let joins = joins.collect();
-        self.world.furnish(id, joins);
+        self.world.configure_machine(id, joins);
     }
 
     fn count(&self) -> usize {
@@ -154,24 +156,25 @@ impl Run {
             self.world.run_for(pause);
             self.start(id);
         }
-        self.say("the last machine has started".into());
-        self.holds_after(REPAIR)?;
-        // A large mesh takes long, so it is sure to get the fault that asks the most of it.
+        self.log("the last machine has started".into());
+        self.check_after(REPAIR)?;
+        // A large mesh is slow to simulate, so its first fault is always the hardest: a partition.
         let first = if self.count() > SMALL { 0 } else { self.rng.u8(..9) };
         for round in 0..ROUNDS {
             self.faults += 1;
             let kind = if round == 0 { first } else { self.rng.u8(..9) };
             self.fault(kind)?;
             // Routers that a fault has shown to be open may take over as cores a little later.
-            self.settles()?;
+            self.settle()?;
         }
-        self.is_quiet()
+        self.check_idle()
     }
 
     fn cores(&self) -> Vec<usize> {
-        let is_core =
-            |table: &Table| table.cores().learned().iter().any(|one| table.is_local(one.core.0));
-        let own = self.world.running().filter(|(_, one)| is_core(one.table()));
+        let is_core = |table: &Table| {
+            table.cores().learned().iter().any(|entry| table.is_local(entry.core.0))
+        };
+        let own = self.world.running().filter(|(_, router)| is_core(router.table()));
         own.map(|(id, _)| id).collect()
     }
 
@@ -183,71 +186,72 @@ impl Run {
             0 => {
                 self.world.underlay.network.split(&mut self.rng);
                 let side = (0..count).filter(|id| self.world.underlay.network.sockets[*id].side);
-                self.say(format!("the network splits off {:?}", Vec::from_iter(side)));
-                self.settles()?;
-                self.say("the network heals".into());
-                self.world.underlay.network.sockets.iter_mut().for_each(|one| one.side = false);
+                self.log(format!("the network splits off {:?}", Vec::from_iter(side)));
+                self.settle()?;
+                self.log("the network heals".into());
+                let sockets = &mut self.world.underlay.network.sockets;
+                sockets.iter_mut().for_each(|socket| socket.side = false);
                 return Ok(());
             }
             1 | 2 => {
-                self.say(format!("r{id} {}", if kind == 1 { "dies" } else { "stops" }));
+                self.log(format!("r{id} {}", if kind == 1 { "dies" } else { "stops" }));
                 self.world.stop_machine(id, kind == 2);
-                self.holds_after(REPAIR)?;
-                self.say(format!("r{id} starts"));
+                self.check_after(REPAIR)?;
+                self.log(format!("r{id} starts"));
                 self.start(id);
             }
             3 => {
-                self.say(format!("r{id} dies, and starts at once"));
+                self.log(format!("r{id} dies, and starts at once"));
                 self.start(id);
             }
             4 => {
-                self.say(format!("r{id} gets another address"));
+                self.log(format!("r{id} gets another address"));
                 self.world.underlay.network.readdress(id);
-                (0..count).for_each(|id| self.furnish(id));
+                (0..count).for_each(|id| self.configure(id));
             }
             5 => {
-                self.say("every NAT forgets its mappings".into());
+                self.log("every NAT forgets its mappings".into());
                 self.world.underlay.network.restart_nats();
             }
             6 => {
-                self.say(format!("all cores die: {cores:?}"));
+                self.log(format!("all cores die: {cores:?}"));
                 cores.iter().for_each(|id| self.world.stop_machine(*id, false));
-                self.settles()?;
-                self.say("they start again".into());
+                self.settle()?;
+                self.log("they start again".into());
                 cores.iter().for_each(|id| self.start(*id));
                 return Ok(());
             }
             7 => {
                 let noise = self.rng.u8(5..40);
                 self.world.underlay.noise = noise;
-                self.say(format!("{noise}% of datagrams are lost, while programs join and leave"));
+                self.log(format!("{noise}% of datagrams are lost, while programs join and leave"));
                 for _ in 0..10 {
-                    let (id, topic) =
-                        (self.rng.usize(..count), self.rng.usize(..self.topics.len()));
-                    let members = &mut self.topics[topic].members;
+                    let (id, stream) =
+                        (self.rng.usize(..count), self.rng.usize(..self.streams.len()));
+                    let members = &mut self.streams[stream].members;
                     if !members.remove(&id) {
                         members.insert(id);
                     }
-                    self.furnish(id);
+                    self.configure(id);
                     self.world.run_for(SECOND);
                 }
                 self.world.underlay.noise = 0;
             }
             _ => {
-                self.say("sessions grow old, and are made anew".into());
+                self.log("sessions grow old, and are made anew".into());
                 for _ in 0..if count > SMALL { 1 } else { 100 } {
-                    self.holds_after(SECOND * 2)?;
+                    self.check_after(SECOND * 2)?;
                 }
             }
         }
-        self.holds_after(REPAIR)
+        self.check_after(REPAIR)
     }
 
-    /// Waits until all holds for five seconds on end.
-    fn settles(&mut self) -> Result<(), Violation> {
-        let (end, mut streak) = (self.world.now + PATIENCE, 0);
+    /// Waits until delivery is right for five seconds in a row.
+    fn settle(&mut self) -> Result<(), Violation> {
+        let (end, mut streak) = (self.world.now + SETTLE_LIMIT, 0);
         while streak < 5 {
-            match self.holds_after(SECOND) {
+            match self.check_after(SECOND) {
                 Ok(()) => streak += 1,
                 Err(violation) if self.world.now > end => return Err(violation),
                 Err(_) => streak = 0,
@@ -256,31 +260,30 @@ impl Run {
         Ok(())
     }
 
-    /// Machines must hear each other if one without NAT runs on their side.
-    fn holds_after(&mut self, span: Duration) -> Result<(), Violation> {
+    /// Runs for `span`, and checks delivery on each side where a machine without NAT runs.
+    fn check_after(&mut self, span: Duration) -> Result<(), Violation> {
         self.world.run_for(span);
         self.world.violation.clone().map_or(Ok(()), Err)?;
-        self.world.try_tunnels();
+        self.world.update_tunnels();
         for side in [false, true] {
+            let sockets = &self.world.underlay.network.sockets;
             let running = self.world.running().map(|(id, _)| id);
-            let here: Vec<_> = running
-                .filter(|id| self.world.underlay.network.sockets[*id].side == side)
-                .collect();
+            let here: Vec<_> = running.filter(|id| sockets[*id].side == side).collect();
             if here.first().is_some_and(|first| *first < self.open) {
-                (0..self.topics.len()).try_for_each(|topic| self.delivers(&here, topic))?;
+                (0..self.streams.len())
+                    .try_for_each(|stream| self.check_delivery(&here, stream))?;
             }
         }
         Ok(())
     }
 
-    fn delivers(&mut self, here: &[usize], topic: usize) -> Result<(), Violation> {
-        let Topic { group, source, ref members } = self.topics[topic];
+    fn check_delivery(&mut self, here: &[usize], stream: usize) -> Result<(), Violation> {
+        let Stream { group, source, ref members } = self.streams[stream];
         let members: Vec<_> = here.iter().copied().filter(|id| members.contains(id)).collect();
+        let count = if here.len() > SMALL { 3 } else { SMALL };
         let senders = match source {
             Some(source) => here.iter().copied().filter(|id| *id == source).collect(),
-            None => self
-                .rng
-                .choose_multiple(here.iter().copied(), if here.len() > SMALL { 3 } else { SMALL }),
+            None => self.rng.choose_multiple(here.iter().copied(), count),
         };
         for sender in senders {
             let journey = self.world.probe(sender, group)?;
@@ -292,22 +295,24 @@ impl Run {
             // A router that is alone says so, rightly.
             let asked = members.iter().take(2).chain([&sender]);
             for &id in asked.filter(|_| here.len() > 1 && !members.is_empty()) {
-                let code = self.world.fault_at(id, sender, group, &journey).map(|fault| fault.code);
+                let fault = self.world.fault_at(id, sender, group, &journey);
+                let code = fault.map(|fault| fault.code.name());
                 require!(code.is_none(), 8, "all is well, and r{id} reports {code:?} for {group}");
             }
         }
         Ok(())
     }
 
-    /// A link needs a beat each second, and now and then probes and echoes.
-    fn is_quiet(&mut self) -> Result<(), Violation> {
+    /// An idle link needs one keepalive each second, and now and then probes and echoes.
+    fn check_idle(&mut self) -> Result<(), Violation> {
         const SECONDS: u32 = 20;
         let before = self.world.underlay.datagrams;
-        self.holds_after(SECOND * SECONDS)?;
+        self.check_after(SECOND * SECONDS)?;
         let machines = self.world.nodes.iter().filter_map(|node| node.machine.as_ref());
-        let most = machines.map(|one| (one.links.len() as u64 + 2) * 3 * u64::from(SECONDS)).sum();
+        let limit =
+            machines.map(|machine| (machine.links.len() as u64 + 2) * 3 * u64::from(SECONDS)).sum();
         let sent = self.world.underlay.datagrams - before;
-        require!(sent <= most, 5, "the idle mesh sent {sent} datagrams, and may send {most}");
+        require!(sent <= limit, 5, "the idle mesh sent {sent} datagrams, and may send {limit}");
         Ok(())
     }
 }

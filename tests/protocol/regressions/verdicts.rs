@@ -22,7 +22,10 @@ fn path(trace: &Trace) -> Vec<&str> {
 
 /// The verdict's code and router, if it is a fault.
 fn fault(trace: &Trace) -> Option<(&str, &str)> {
-    trace.verdict.is_fault.then(|| (&*trace.verdict.code, trace.router.as_deref().unwrap_or("")))
+    trace
+        .verdict
+        .is_fault
+        .then(|| (trace.verdict.code.name(), trace.router.as_deref().unwrap_or("")))
 }
 
 /// The core r0 reaches a LAN through its DR r1, and through r2, which is the next hop of the border
@@ -59,7 +62,7 @@ fn trace_asks_the_router_that_holds_a_link_for_a_border_in_place_of_its_dr() {
     story.run_for(seconds(20));
     story.join(member);
     let trace = trace(&mut story, 1, sender);
-    assert_eq!((path(&trace), &*trace.verdict.code), (vec!["r1", "r2", "r0"], "delivered"));
+    assert_eq!((path(&trace), trace.verdict.code.name()), (vec!["r1", "r2", "r0"], "delivered"));
 }
 
 #[test]
@@ -132,7 +135,7 @@ fn trace_finds_a_sender_at_the_dr_whose_route_to_it_leads_to_another_router_of_t
         story.with_router(1, |router, now| router.set_routes(now, table));
         story.join(member);
         let trace = trace(&mut story, member, sender);
-        assert_eq!((path(&trace), &*trace.verdict.code), (expected.into(), "delivered"));
+        assert_eq!((path(&trace), trace.verdict.code.name()), (expected.into(), "delivered"));
         let found =
             trace.hops.iter().find_map(|hop| Some((&*hop.router, hop.sender_on.as_deref()?)));
         assert_eq!(found, Some(("r1", "s1")));
@@ -154,7 +157,7 @@ fn a_router_that_speaks_from_a_made_up_address_is_no_fault_and_one_of_another_su
         );
         let trace = trace(&mut story, 1, 0);
         let finding =
-            trace.hops[0].findings.iter().find(|finding| finding.code == "not_a_neighbor");
+            trace.hops[0].findings.iter().find(|finding| finding.code.name() == "not_a_neighbor");
         assert_eq!(finding.map(|finding| finding.is_fault), Some(is_fault));
     }
 }

@@ -1,24 +1,26 @@
-//! The facts about the tree in question, and how they are told.
+//! Collects what a router knows of one group, and words the summary lines of `cbtd explain`.
 
 use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
 use super::{LISTED, MachineFacts, Question, Sample, count_packets, list};
-use crate::forward::{Arrival, Decision, Header, SourceFilter, decide, decide_carried};
+use crate::config::Config;
+use crate::forward::{Arrival, Decision, Header, SourceFilter, Table, decide, decide_carried};
 use crate::protocol::view::{LinkView, MemberView, Progress, TreeView};
 use crate::protocol::{Hop, Router};
 use crate::types::{Both, Channel, Family, Group, IfId, TreeKey, covers};
 
-/// What is known of the tree in question.
-pub(super) struct Case<'a, A: Family> {
+/// The router, its machine, and the group and tree that the question is about.
+pub(super) struct Facts<'a, A: Family> {
     pub router: &'a Router<A>,
-    pub around: &'a MachineFacts<'a, A>,
+    pub config: &'a Config<A>,
+    pub table: &'a Table<A>,
+    pub machine: &'a MachineFacts<'a, A>,
     pub group: Group<A>,
     pub is_ssm: bool,
-    /// The one that was asked about, or else the first that has a channel here.
+    /// The source in the question, or else the first that has a channel here.
     pub source: Option<A>,
-    /// Whether the question named it.
     pub is_source_given: bool,
     pub interface: Option<&'a str>,
     /// The sources that have a channel or members here.
@@ -29,15 +31,15 @@ pub(super) struct Case<'a, A: Family> {
     pub members: Vec<MemberView<A>>,
 }
 
-impl<'a, A: Family> Case<'a, A> {
+impl<'a, A: Family> Facts<'a, A> {
     pub fn open(
         router: &'a Router<A>,
-        around: &'a MachineFacts<'a, A>,
+        machine: &'a MachineFacts<'a, A>,
         question: &'a Question,
     ) -> Self {
         let group = question.group.only().unwrap_or(Group::FIRST);
         let is_ssm = router.table().is_ssm(group);
-        let mut members: Vec<_> = router.members().filter(|one| one.group == group).collect();
+        let mut members: Vec<_> = router.members().filter(|member| member.group == group).collect();
         members.sort_by_key(|member| member.interface);
         let mut channels = BTreeSet::new();
         if is_ssm {
@@ -52,27 +54,20 @@ impl<'a, A: Family> Case<'a, A> {
             }
         }
         let source = question.source.and_then(A::of).or(channels.first().copied());
-        let key = match is_ssm {
-            true => {
-                Some(TreeKey::Channel(Channel { source: source.unwrap_or(A::UNSPECIFIED), group }))
-            }
-            false => Some(TreeKey::Group(group)),
+        let channel = |source| router.tree(TreeKey::Channel(Channel { source, group }));
+        let tree = match is_ssm {
+            true => source.and_then(channel).or_else(|| channel(A::UNSPECIFIED)),
+            false => router.tree(TreeKey::Group(group)),
         };
-        let any = || {
-            router
-                .tree(TreeKey::Channel(Channel { source: A::UNSPECIFIED, group }))
-                .filter(|_| is_ssm)
-        };
-        let tree = key.and_then(|key| router.tree(key)).or_else(any);
         let mapped = if is_ssm { source } else { router.table().core_of(group).map(|core| core.0) };
         let followed = tree.as_ref().filter(|tree| tree.progress != Progress::Idle);
-        let target = followed
-            .and_then(|tree| tree.target)
-            .filter(|target| !target.is_unspecified())
-            .or(mapped);
+        let target = followed.and_then(|tree| tree.target);
+        let target = target.filter(|target| !target.is_unspecified()).or(mapped);
         Self {
             router,
-            around,
+            config: router.config(),
+            table: router.table(),
+            machine,
             group,
             is_ssm,
             source,
@@ -109,29 +104,38 @@ impl<'a, A: Family> Case<'a, A> {
         self.links().any(|(_, link)| link.spec.name == name && link.spec.settings.is_device())
     }
 
+    pub fn has_neighbor_on(&self, id: IfId) -> bool {
+        self.router.neighbors().any(|neighbor| neighbor.hop.interface == id)
+    }
+
+    /// How many of a tree's packets were forwarded, and how many dropped.
+    pub fn counts(&self, key: TreeKey<A>) -> (u64, u64) {
+        (self.machine.counts)(key)
+    }
+
     pub fn progress(&self) -> Progress<A> {
         self.tree.as_ref().map_or(Progress::Idle, |tree| tree.progress)
     }
 
     pub fn is_local(&self, address: A) -> bool {
-        self.router.table().is_local(address)
+        self.table.is_local(address)
     }
 
-    /// The interfaces that work.
+    /// The working interfaces, sorted by name.
     pub fn links(&self) -> impl Iterator<Item = (IfId, LinkView<'a, A>)> + use<'a, A> {
         let mut links: Vec<_> = self.router.links().collect();
         links.sort_unstable_by_key(|(_, link)| &link.spec.name);
         links.into_iter()
     }
 
-    /// Whether the question singles this link out, by its name or as the source's own.
+    /// Whether the question names this link, or a source on this link.
     pub fn is_asked_about(&self, link: &LinkView<A>) -> bool {
         match (self.interface, self.source) {
             (Some(name), _) => link.spec.name == name,
             (None, source) => source.is_some_and(|source| {
                 let located = self.router.locate(source).filter(|located| located.is_on_link);
                 covers(&link.spec.subnets, source)
-                    || located.is_some_and(|one| self.name(one.hop.interface) == link.spec.name)
+                    || located.is_some_and(|route| self.name(route.hop.interface) == link.spec.name)
             }),
         }
     }
@@ -139,16 +143,17 @@ impl<'a, A: Family> Case<'a, A> {
     /// The upstream that a gateway fetches the channel from, with or without a route.
     pub fn upstream(&self) -> Option<IfId> {
         let Progress::Root(Some(id)) = self.progress() else { return None };
-        Some(id).filter(|id| {
-            self.router.config().is_gateway() && self.router.config().is_upstream(&self.name(*id))
-        })
+        Some(id).filter(|id| self.config.is_gateway() && self.config.is_upstream(&self.name(*id)))
     }
 
-    /// The way to the core or source.
-    pub fn way(&self) -> Option<Hop<A>> {
-        self.target
-            .filter(|target| !self.is_local(*target))
-            .and_then(|target| self.router.lookup(target))
+    /// Whether the question names this sender, or names none.
+    pub fn is_about(&self, sender: A) -> bool {
+        !self.is_source_given || self.source == Some(sender)
+    }
+
+    /// The next hop to the core or source.
+    pub fn next_hop(&self) -> Option<Hop<A>> {
+        self.router.lookup(self.target.filter(|target| !self.is_local(*target))?)
     }
 
     pub fn has_members_on(&self, id: IfId) -> bool {
@@ -160,17 +165,13 @@ impl<'a, A: Family> Case<'a, A> {
     }
 
     fn has_static_range(&self, id: IfId) -> bool {
-        !self.is_ssm
-            && self
-                .router
-                .table()
-                .interface(id)
-                .is_some_and(|link| covers(&link.static_ranges, self.group.address()))
+        let link = self.table.interface(id).filter(|_| !self.is_ssm);
+        link.is_some_and(|link| covers(&link.static_ranges, self.group.address()))
     }
 
-    /// The recent drops that the question means, each with its age.
+    /// The recent drops that match the question, each with its age.
     pub fn drops(&self) -> impl Iterator<Item = (&'a Sample, Duration)> {
-        self.around.drops.recent(self.around.now).filter(|(sample, _)| {
+        self.machine.drops.recent(self.machine.now).filter(|(sample, _)| {
             sample.group == self.group.any()
                 && (!self.is_source_given || self.source == A::of(sample.sender))
                 && self.interface.is_none_or(|name| sample.interface.as_deref() == Some(name))
@@ -203,12 +204,12 @@ impl<'a, A: Family> Case<'a, A> {
             "none needed: the group is in `ssm_ranges`".into()
         } else if let Some((range, core)) = map.configured_for(group) {
             format!("{core}{}, from `cores`, for {range}", own(core.0))
-        } else if let Some(mesh) = &self.around.mesh
+        } else if let Some(mesh) = &self.machine.mesh
             && let Some(core) = self.target.filter(|_| map.zone_of(group).is_none())
         {
-            let router = mesh.routers.iter().find(|one| one.id.address::<A>() == core);
+            let router = mesh.routers.iter().find(|peer| peer.id.address::<A>() == core);
             let name =
-                router.filter(|_| !self.is_local(core)).map(|one| format!(" ({})", one.name));
+                router.filter(|_| !self.is_local(core)).map(|peer| format!(" ({})", peer.name));
             format!("{core}{}{}, chosen by the mesh", own(core), name.unwrap_or_default())
         } else if let Some(learned) = map.learned_for(group) {
             let (core, range) = (learned.core, learned.groups);
@@ -250,8 +251,7 @@ impl<'a, A: Family> Case<'a, A> {
 
     pub fn role(&self) -> String {
         // A gateway sends nothing to its upstream.
-        let is_open =
-            |id: &IfId| self.router.table().interface(*id).is_none_or(|link| !link.is_mute);
+        let is_open = |id: &IfId| self.table.interface(*id).is_none_or(|link| !link.is_mute);
         let children = self.tree.iter().flat_map(|tree| tree.children.clone());
         let children = self.names(children.filter(is_open));
         match self.progress() {
@@ -271,7 +271,7 @@ impl<'a, A: Family> Case<'a, A> {
     }
 
     fn is_on_wildcard(&self) -> bool {
-        let entry = self.router.table().shared_tree(self.group).filter(|_| !self.is_ssm);
+        let entry = self.table.shared_tree(self.group).filter(|_| !self.is_ssm);
         entry.is_some_and(|entry| !entry.branches.is_empty())
     }
 
@@ -286,28 +286,32 @@ impl<'a, A: Family> Case<'a, A> {
                         format!("{name} (this machine's programs)")
                     }
                     SourceFilter::Any => name,
-                    SourceFilter::Include(some) => format!("{name} (only {})", list(some.iter())),
-                    SourceFilter::Exclude(some) => format!("{name} (not {})", list(some.iter())),
+                    SourceFilter::Include(sources) => {
+                        format!("{name} (only {})", list(sources.iter()))
+                    }
+                    SourceFilter::Exclude(sources) => {
+                        format!("{name} (not {})", list(sources.iter()))
+                    }
                 }
             }),
         ))
     }
 
-    /// Whether the group goes by its carrier here, and by no tree of its own.
+    /// Whether the group travels in its carrier group here, and has no tree of its own.
     fn is_relayed(&self) -> bool {
         self.group.is_link_local()
             || self.links().any(|(_, link)| covers(&link.spec.settings.relay, self.group.address()))
     }
 
-    /// Asks the forwarding decision itself, with a TTL that passes every threshold it can.
+    /// What `forward::decide` does with a packet that has the highest TTL, in words.
     fn fate(&self, arrival: Arrival, source: A) -> String {
         let header = Header { source, group: self.group, ttl: u8::MAX };
-        let table = self.router.table();
+        let table = self.table;
         // Where a link does not list a relayed group, only routers bring it.
         let carried = arrival.interface().filter(|id| {
-            let lists =
+            let is_listed =
                 table.interface(*id).is_some_and(|link| covers(&link.relay, self.group.address()));
-            !lists && table.shared_tree(self.group.carrier()).is_some()
+            !is_listed && table.shared_tree(self.group.carrier()).is_some()
         });
         let router = carried
             .and_then(|id| self.router.neighbors().find(|router| router.hop.interface == id));
@@ -315,10 +319,8 @@ impl<'a, A: Family> Case<'a, A> {
             decide_carried(table, (router.hop.interface, router.hop.address), &header)
         });
         let relayed = carried.filter(|decision| matches!(decision, Decision::Relay(_)));
-        match relayed
-            .filter(|_| self.is_relayed())
-            .unwrap_or_else(|| decide(table, arrival, &header))
-        {
+        let relayed = relayed.filter(|_| self.is_relayed());
+        match relayed.unwrap_or_else(|| decide(table, arrival, &header)) {
             Decision::Replicate(outputs) => match outputs.registration() {
                 None => format!("sent on {}", self.names(outputs)),
                 Some(to) if outputs.clone().next().is_none() => {
@@ -333,22 +335,17 @@ impl<'a, A: Family> Case<'a, A> {
             Decision::Encapsulate(core) => format!("sent to the core {core} in IP-in-IP"),
             Decision::Relay(relay) => {
                 let others = relay.onward().next().map(|_| "other routers".to_owned());
-                format!(
-                    "relayed to {}",
-                    list(relay.links().map(|(id, _)| self.name(id)).chain(others))
-                )
+                let links = relay.links().map(|(id, _)| self.name(id));
+                format!("relayed to {}", list(links.chain(others)))
             }
             Decision::Drop(reason) => format!("dropped ({})", reason.name()),
         }
     }
 
     pub fn packets(&self) -> Vec<String> {
-        // Stands for a sender on none of the links (RFC 5737).
-        let far_away = Both {
-            v4: Ipv4Addr::new(203, 0, 113, 1),
-            v6: Ipv6Addr::new(0x3fff, 0, 0, 0, 0, 0, 0, 1),
-        }
-        .get();
+        // A documentation address (RFC 5737), which stands for a sender on none of the links.
+        let (v4, v6) = (Ipv4Addr::new(203, 0, 113, 1), Ipv6Addr::new(0x3fff, 0, 0, 0, 0, 0, 0, 1));
+        let far_sender = Both { v4, v6 }.get();
         let is_narrowed =
             self.interface.is_some() || self.links().any(|(_, link)| self.is_asked_about(&link));
         let mut fates: Vec<(String, Vec<IfId>)> = Vec::new();
@@ -362,7 +359,7 @@ impl<'a, A: Family> Case<'a, A> {
             let mut hosts =
                 hosts.filter(|host| !self.is_local(*host) && Some(*host) != self.target);
             let fate =
-                self.fate(Arrival::Native(id), self.source.or(hosts.next()).unwrap_or(far_away));
+                self.fate(Arrival::Native(id), self.source.or(hosts.next()).unwrap_or(far_sender));
             match fates.iter_mut().find(|(other, _)| *other == fate) {
                 Some((_, ids)) => ids.push(id),
                 None => fates.push((fate, vec![id])),
@@ -376,7 +373,7 @@ impl<'a, A: Family> Case<'a, A> {
         let line = |(fate, ids): (String, Vec<IfId>)| format!("from {}: {fate}", self.names(ids));
         let mut lines: Vec<_> = fates.into_iter().map(line).collect();
         if !self.is_ssm && !is_narrowed && self.target.is_some_and(|core| self.is_local(core)) {
-            let fate = self.fate(Arrival::Encapsulated, self.source.unwrap_or(far_away));
+            let fate = self.fate(Arrival::Encapsulated, self.source.unwrap_or(far_sender));
             lines.push(format!("in IP-in-IP: {fate}"));
         }
         if lines.is_empty() {
@@ -387,8 +384,8 @@ impl<'a, A: Family> Case<'a, A> {
 
     pub fn traffic(&self) -> String {
         match &self.tree {
-            Some(tree) if self.router.table().tree(tree.key).is_some() => {
-                let (forwarded, dropped) = (self.around.counts)(tree.key);
+            Some(tree) if self.table.tree(tree.key).is_some() => {
+                let (forwarded, dropped) = self.counts(tree.key);
                 format!("{} forwarded, {dropped} dropped", count_packets(forwarded))
             }
             _ => "counted only on the tree".into(),

@@ -19,7 +19,7 @@ impl<A: Family> World<A> {
         let truth = self.truth();
         for (&key, members) in truth.members.iter().take(8) {
             let senders: Vec<_> = match key {
-                TreeKey::Channel(one) => Vec::from_iter(self.plan.host_at(one.source)),
+                TreeKey::Channel(channel) => Vec::from_iter(self.plan.host_at(channel.source)),
                 _ => (0..SENDERS).map(|_| self.rng.usize(..self.hosts.len())).collect(),
             };
             for (sender, group) in senders.into_iter().zip(key.group().into_iter().cycle()) {
@@ -43,22 +43,22 @@ impl<A: Family> World<A> {
         let part = part_of(self.plan.hosts[sender].segment);
         let fault_at = |id| self.fault_at(id, sender, group, journey);
         // Across a partition, each side has a core of its own and knows nothing of the other.
-        let is_owed = |link| {
+        let is_expected = |link| {
             part_of(link).is_some() && (part_of(link) == part || key != TreeKey::Group(group))
         };
         for &link in
-            members.iter().filter(|link| is_owed(**link) && !journey.copies.contains_key(link))
+            members.iter().filter(|link| is_expected(**link) && !journey.copies.contains_key(link))
         {
             let mut path =
                 self.path_from(link, key).into_iter().chain(journey.routers.iter().copied());
-            let is_told = path.any(|id| fault_at(id).is_some());
+            let is_explained = path.any(|id| fault_at(id).is_some());
             require!(
-                is_told,
+                is_explained,
                 8,
                 "s{link} gets nothing from h{sender} to {group}, and no router says why"
             );
         }
-        if !self.is_fenced(key) && self.audience(truth, sender, group).len() == members.len() {
+        if !self.is_limited(key) && self.audience(truth, sender, group).len() == members.len() {
             for (id, _) in self.running().filter(|(id, _)| Some(truth.parts[*id]) == part) {
                 if let Some(Finding { code, cause, .. }) = fault_at(id) {
                     let name = self.name(id);
@@ -98,17 +98,17 @@ impl<A: Family> World<A> {
         let (group, source) = (group.any(), Some(self.plan.hosts[sender].address.ip()));
         let question = Question { group, source, interface: None };
         let findings = self
-            .survey(id, journey, |router, around| diagnose::findings(router, around, &question));
-        findings?.into_iter().find(|one| one.is_fault)
+            .with_facts(id, journey, |router, facts| diagnose::findings(router, facts, &question));
+        findings?.into_iter().find(|finding| finding.is_fault)
     }
 
-    /// Lends `look` a router and what it has seen of one packet. It is told of no dead interface, which
-    /// would explain all.
-    pub(super) fn survey<T>(
+    /// Calls `inspect` with a router and what it has seen of one packet. The facts list no
+    /// interfaces, because a dead one would explain any loss.
+    pub(super) fn with_facts<T>(
         &self,
         id: RouterId,
         journey: &Journey<A>,
-        look: impl FnOnce(&Router<A>, &MachineFacts<A>) -> T,
+        inspect: impl FnOnce(&Router<A>, &MachineFacts<A>) -> T,
     ) -> Option<T> {
         let router = self.router(id)?;
         let mut drops = Drops::default();
@@ -128,7 +128,7 @@ impl<A: Family> World<A> {
         // A router may drop one copy and forward another, as a border does with what comes back.
         let has_passed = journey.forwarders.contains(&id);
         let machine = self.nodes[id].machine.as_ref();
-        let around = MachineFacts {
+        let facts = MachineFacts {
             mesh: machine.map(|machine| self.underlay.view(self.now, machine)),
             strays: Vec::new(),
             now: self.now,
@@ -136,10 +136,10 @@ impl<A: Family> World<A> {
             drops: &drops,
             local_joins: Vec::new(),
             is_routed: &|to| self.unicast_hop(id, to).is_some(),
-            bypass: &|_| None,
+            unused_route: &|_| None,
             counts: &|_| counts,
-            watch: &|_, _| (u64::from(has_passed) * stream, counts.1),
+            flow_counts: &|_, _| (u64::from(has_passed) * stream, counts.1),
         };
-        Some(look(router, &around))
+        Some(inspect(router, &facts))
     }
 }

@@ -14,10 +14,10 @@ use crate::diagnose::trace::{Network, Report, Step, Trace, report, trace};
 use crate::forward::DropReason;
 use crate::types::{Family, Group, TreeKey};
 
-/// An answer is looked for this often, and this many times.
-const GLANCE: Duration = Duration::from_millis(1);
-const GLANCES: u32 = 200;
-/// How often a router is asked. One that does not know the asker yet answers the second time.
+/// The interval between polls for an answer, and their number.
+const POLL_INTERVAL: Duration = Duration::from_millis(1);
+const POLLS: u32 = 200;
+/// How often a router is asked. A router that does not know the asker yet answers the second time.
 const TRIES: usize = 2;
 /// How many trees are traced at the end of a scenario.
 const TRACED: usize = 3;
@@ -32,17 +32,18 @@ enum Expected {
     FaultAt(BTreeSet<String>),
 }
 
-/// A user at one router. Questions and answers cross the links as frames.
-struct Asker<'a, A: Family> {
+/// A user who runs `cbtd trace` at one router. Queries and answers cross the links as frames.
+struct Client<'a, A: Family> {
     world: &'a mut World<A>,
     at: RouterId,
     journey: &'a Journey<A>,
 }
 
-impl<A: Family> Asker<'_, A> {
+impl<A: Family> Client<'_, A> {
     fn report(&self, id: RouterId, question: &Question) -> Option<Report> {
         let name = &self.world.plan.routers[id].name;
-        self.world.survey(id, self.journey, |router, around| report(router, around, question, name))
+        self.world
+            .with_facts(id, self.journey, |router, around| report(router, around, question, name))
     }
 
     fn ask_over(&mut self, path: &[Step], question: &Question) -> Option<(Report, Duration)> {
@@ -50,8 +51,8 @@ impl<A: Family> Asker<'_, A> {
         let (path, mut number) = (path.iter().map(Step::waypoint).collect::<Option<_>>()?, None);
         self.world
             .with_router(self.at, |router, now| number = router.ask(now, path, group, source));
-        for glance in 1..=GLANCES {
-            self.world.run_for(GLANCE);
+        for polls in 1..=POLLS {
+            self.world.run_for(POLL_INTERVAL);
             for (id, asked) in std::mem::take(&mut self.world.asked) {
                 let question = Question::of(self.world.router(id)?, &asked);
                 let text = self.report(id, &question)?.encode();
@@ -59,14 +60,14 @@ impl<A: Family> Asker<'_, A> {
             }
             let answer = self.world.nodes[self.at].router.as_mut()?.poll_answer();
             if let Some((_, text)) = answer.filter(|(own, _)| Some(*own) == number) {
-                return Some((Report::decode(&text)?, GLANCE * glance));
+                return Some((Report::decode(&text)?, POLL_INTERVAL * polls));
             }
         }
         None
     }
 }
 
-impl<A: Family> Network for Asker<'_, A> {
+impl<A: Family> Network for Client<'_, A> {
     type Error = Infallible;
 
     fn ask(
@@ -81,7 +82,7 @@ impl<A: Family> Network for Asker<'_, A> {
     }
 
     fn pause(&mut self) {
-        self.world.run_for(GLANCE * 100);
+        self.world.run_for(POLL_INTERVAL * 100);
     }
 }
 
@@ -96,20 +97,20 @@ impl<A: Family> World<A> {
     ) -> Option<Trace> {
         let source = Some(self.plan.hosts[sender].address.ip());
         let question = Question { group: group.any(), source, interface: None };
-        let Ok(trace) = trace(&mut Asker { world: self, at, journey }, &question);
+        let Ok(trace) = trace(&mut Client { world: self, at, journey }, &question);
         trace
     }
 
     /// The names of the routers that have a boundary, or stopped a packet for its TTL.
-    fn fences(&self, journey: &Journey<A>) -> BTreeSet<String> {
+    fn stopping_routers(&self, journey: &Journey<A>) -> BTreeSet<String> {
         let ports = self.plan.ports.iter();
         let bounded =
-            ports.filter(|port| port.settings.iter().any(|one| one.starts_with("boundary")));
+            ports.filter(|port| port.settings.iter().any(|key| key.starts_with("boundary")));
         let aged = journey.drop_samples.iter().filter(|(_, sample)| {
             matches!(sample.reason, DropReason::TtlExpired | DropReason::TtlThreshold)
         });
-        let all = bounded.map(|port| port.router).chain(aged.map(|(id, _)| *id));
-        all.map(|id| self.plan.routers[id].name.clone()).collect()
+        let routers = bounded.map(|port| port.router).chain(aged.map(|(id, _)| *id));
+        routers.map(|id| self.plan.routers[id].name.clone()).collect()
     }
 
     pub(super) fn check_traces(&mut self) -> Result<(), Violation> {
@@ -118,7 +119,7 @@ impl<A: Family> World<A> {
         let (mut cases, steady_since) = (Vec::new(), self.changed_at);
         for (&key, members) in truth.members.iter().take(TRACED) {
             let sender = match key {
-                TreeKey::Channel(one) => self.plan.host_at(one.source),
+                TreeKey::Channel(channel) => self.plan.host_at(channel.source),
                 _ => Some(self.rng.usize(..self.hosts.len())),
             };
             // A member outside has no router of the domain to ask.
@@ -130,14 +131,14 @@ impl<A: Family> World<A> {
             let home = self.router_on(self.plan.hosts[sender].segment);
             // Across a partition, each side has a core of its own and knows nothing of the other.
             let is_together = home.is_some_and(|(id, _)| truth.parts[id] == truth.parts[at]);
-            let is_whole =
+            let all_reached =
                 is_together && self.audience(&truth, sender, group).len() == members.len();
             let journey = self.probe(sender, group)?;
             let is_missed = (is_together || key != TreeKey::Group(group))
                 && !journey.copies.contains_key(&link);
-            let expected = match (is_whole, self.is_fenced(key), is_missed) {
+            let expected = match (all_reached, self.is_limited(key), is_missed) {
                 (true, false, _) => Expected::NoFault,
-                (true, true, true) => Expected::FaultAt(self.fences(&journey)),
+                (true, true, true) => Expected::FaultAt(self.stopping_routers(&journey)),
                 (false, _, true) => Expected::Fault,
                 (.., false) => Expected::Any,
             };

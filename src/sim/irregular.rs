@@ -1,4 +1,4 @@
-//! Gives a tidy plan the habits of real networks.
+//! Adds the irregularities of real networks to a plan, such as odd addresses and mixed timers.
 
 use std::net::Ipv4Addr;
 
@@ -16,13 +16,13 @@ const SLOWER: &str = "{profile: fast, hello_interval: 900ms, holdtime: 600ms, rt
                       echo_interval: 900ms, echo_rtx_interval: 300ms, bootstrap_period: 900ms, \
                       core_advertisement_period: 900ms}";
 
-/// Each habit is drawn by itself, so that they meet in every combination.
-pub(super) fn dishevel<A: Family>(plan: &mut Plan<A>, rng: &mut Rng) {
-    let habits: [fn(&mut Plan<A>, &mut Rng); 7] =
-        [addresses, next_hops, decoys, kernels, timers, strays, fences];
-    for habit in habits {
+/// Each irregularity is drawn independently, so that every combination occurs.
+pub(super) fn add_irregularities<A: Family>(plan: &mut Plan<A>, rng: &mut Rng) {
+    let irregularities: [fn(&mut Plan<A>, &mut Rng); 7] =
+        [addresses, next_hops, decoys, kernels, timers, off_subnet_hosts, limited_groups];
+    for add in irregularities {
         if rng.u8(..3) == 0 {
-            habit(plan, rng);
+            add(plan, rng);
         }
     }
 }
@@ -58,7 +58,7 @@ fn addresses<A: Family>(plan: &mut Plan<A>, rng: &mut Rng) {
 }
 
 fn next_hops<A: Family>(plan: &mut Plan<A>, rng: &mut Rng) {
-    for segment in plan.segments.iter_mut().filter(|one| one.kind == SegmentKind::Shared) {
+    for segment in plan.segments.iter_mut().filter(|link| link.kind == SegmentKind::Shared) {
         let is_pair = segment.ports.len() == 2;
         segment.is_point_to_point = is_pair && segment.hosts.is_empty() && rng.bool();
         segment.next_hops = match rng.u8(..4) {
@@ -85,7 +85,7 @@ fn kernels<A: Family>(plan: &mut Plan<A>, rng: &mut Rng) {
     plan.routers.iter_mut().for_each(|router| router.kernel = choices[rng.usize(..kinds)]);
 }
 
-/// The two profiles are 200 times apart, and take as much longer to simulate. So they meet seldom.
+/// The two profiles differ 200-fold, and a mix takes that much longer to simulate, so it is rare.
 fn timers<A: Family>(plan: &mut Plan<A>, rng: &mut Rng) {
     let other = match plan.profile {
         Profile::Fast => SLOWER,
@@ -99,7 +99,7 @@ fn timers<A: Family>(plan: &mut Plan<A>, rng: &mut Rng) {
 }
 
 /// Hosts outside their link's subnet, each with a route of its own.
-fn strays<A: Family>(plan: &mut Plan<A>, rng: &mut Rng) {
+fn off_subnet_hosts<A: Family>(plan: &mut Plan<A>, rng: &mut Rng) {
     for host in &mut plan.hosts {
         if plan.segments[host.segment].kind != SegmentKind::Outside && rng.bool() {
             host.address = Plan::elsewhere(host.address);
@@ -108,10 +108,10 @@ fn strays<A: Family>(plan: &mut Plan<A>, rng: &mut Rng) {
 }
 
 /// A group and a channel that boundaries, thresholds and low TTLs stop here and there.
-fn fences<A: Family>(plan: &mut Plan<A>, rng: &mut Rng) {
-    plan.fenced = [0xef02_0001, 0xe802_0001].map(numbers::group).into();
+fn limited_groups<A: Family>(plan: &mut Plan<A>, rng: &mut Rng) {
+    plan.limited = [0xef02_0001, 0xe802_0001].map(numbers::group).into();
     let ranges = plan.families.list(|write| ["239.2.0.0/16", "232.2.0.0/16"].map(write).join(", "));
-    plan.groups.extend(&plan.fenced);
+    plan.groups.extend(&plan.limited);
     for port in &mut plan.ports {
         match rng.u8(..8) {
             0 => port.settings.push(format!("boundary: [{ranges}]")),
@@ -119,5 +119,5 @@ fn fences<A: Family>(plan: &mut Plan<A>, rng: &mut Rng) {
             _ => {}
         }
     }
-    plan.hosts.iter_mut().for_each(|host| host.fenced_ttl = [1, 3, 32, 255][rng.usize(..4)]);
+    plan.hosts.iter_mut().for_each(|host| host.limited_ttl = [1, 3, 32, 255][rng.usize(..4)]);
 }

@@ -33,9 +33,9 @@ pub(super) fn draw<A: Family>(
     families: Families,
     profile: Profile,
 ) -> (Plan<A>, Vec<Step<A>>) {
-    let motifs = [two_holders::<A>, dead_parent, dr_behind_its_child, cycle, one_way];
-    let count = motifs.len() - usize::from(profile != Profile::Auto);
-    let (mut plan, steps) = motifs[rng.usize(..count)](profile);
+    let openings = [two_holders::<A>, dead_parent, dr_behind_its_child, cycle, one_way];
+    let count = openings.len() - usize::from(profile != Profile::Auto);
+    let (mut plan, steps) = openings[rng.usize(..count)](profile);
     for router in 0..plan.routers.len() {
         let link = plan.link(Shared, &[router]);
         plan.host(link);
@@ -74,14 +74,14 @@ fn dead_parent<A: Family>(profile: Profile) -> (Plan<A>, Vec<Step<A>>) {
     (plan, steps)
 }
 
-/// The DR's way to the core leads over a second link to its child, and from there across the LAN.
+/// The DR's route to the core leads over a second link to its child, and then across the LAN.
 fn dr_behind_its_child<A: Family>(profile: Profile) -> (Plan<A>, Vec<Step<A>>) {
     let mut plan = linked(profile, 3, &[&[1, 0, 2], &[2, 1]]);
     plan.ports[0].cost = 9;
     (plan, vec![join(2)])
 }
 
-/// While those two wait for each other, an ack from long ago reaches the DR. Nobody sends.
+/// While the DR and its child wait for each other, a stale ack reaches the DR. No host sends.
 fn cycle<A: Family>(profile: Profile) -> (Plan<A>, Vec<Step<A>>) {
     let (plan, mut steps) = dr_behind_its_child(profile);
     steps.extend([Step::Wait(Duration::from_millis(2)), Step::Do(Action::StaleAck(1, tree()))]);
@@ -89,7 +89,7 @@ fn cycle<A: Family>(profile: Profile) -> (Plan<A>, Vec<Step<A>>) {
     (plan, steps)
 }
 
-/// A child hears its parent, and is not heard. Only its second route can help it.
+/// A child hears its parent, but the parent does not hear it. Only its second route can help.
 fn one_way<A: Family>(profile: Profile) -> (Plan<A>, Vec<Step<A>>) {
     let mut plan = linked(profile, 2, &[&[0, 1], &[0, 1]]);
     let route =
