@@ -100,7 +100,7 @@ impl<A: Family> Stack<A> {
 impl Wiring {
     pub fn new(config: Config<IpAddr>, dataplane: Dataplane) -> Self {
         let v4 = Stack::new(&config);
-        let v6 = (config.ipv6 || config.mesh.is_some()).then(|| Stack::new(&config));
+        let v6 = config.needs_ipv6_router().then(|| Stack::new(&config));
         Self { config, v4, v6, dataplane, started: Instant::now() }
     }
 

@@ -128,7 +128,7 @@ fn local_member<A: Family>(facts: &Facts<A>) -> Option<Finding> {
         _ if let Some(why) = unfit_for_programs(facts, name) => {
             format!("{why} Let it join on another interface, and set `local_apps: true` there.")
         }
-        None if facts.machine.mesh.is_some() => format!(
+        None if facts.config.serves_default_device() => format!(
             "Let it join on the default route's interface. Or add `{{name: {name}, type: local}}` to `interfaces`, \
              and reload."
         ),

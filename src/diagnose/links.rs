@@ -40,8 +40,8 @@ fn broken_interfaces<A: Family>(facts: &Facts<A>) -> Vec<Finding> {
     let patterns = facts.config.interfaces.iter().map(|entry| &entry.name);
     let globs = patterns.filter(|pattern| pattern.as_name().is_none());
     for glob in globs.filter(|glob| !ports().any(|port| glob.matches(&port.name))) {
-        // In a mesh, a glob stands for containers, which come and go.
-        if facts.interface.is_none() && facts.machine.mesh.is_none() {
+        // Containers come and go.
+        if facts.interface.is_none() && !facts.config.globs_are_containers() {
             names.entry(Condition::Absent.name()).or_default().push(glob.to_string());
         }
     }

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use super::{Code, Condition, Facts, Finding, fault, fault_if, list, note};
 use crate::protocol::mesh::{MeshView, PeerView, Reach, SeedView};
-use crate::types::{Family, Net, TreeKey};
+use crate::forward::DropReason;
+use crate::types::{Family, Net, TreeKey, is_mesh};
 use crate::wire::mesh::{Rejection, SendError};
 
 /// How long a lost router is still reported.
@@ -21,6 +22,39 @@ pub(super) fn findings<A: Family>(facts: &Facts<A>) -> Vec<Finding> {
     );
     findings.extend(resting(facts));
     findings
+}
+
+/// Each change of a mesh's cores or trees drops a few packets in flight for these reasons.
+pub(super) fn is_transient<A: Family>(facts: &Facts<A>, reason: DropReason) -> bool {
+    facts.machine.mesh.is_some() && matches!(reason, DropReason::Looped | DropReason::NotCore)
+}
+
+/// The cause and cure of a drop, where a mesh has its own.
+pub(super) fn describe_drop<A: Family>(facts: &Facts<A>, reason: DropReason) -> Option<(String, String)> {
+    let (cause, cure) = match facts.machine.mesh.as_ref().map(|_| reason)? {
+        DropReason::NotCore => (
+            "Their router takes this one for the group's core, and this one does not.",
+            "That passes within seconds of a change in the mesh. If it lasts, compare `cbtd show peers` on both.",
+        ),
+        DropReason::NotAllowed => (
+            "They came in IP-in-IP from outside the mesh.",
+            "If that router belongs here, start it with `--peer` and the key too.",
+        ),
+        _ => return None,
+    };
+    Some((cause.into(), cure.into()))
+}
+
+pub(super) fn describe_no_core<A: Family>(facts: &Facts<A>) -> Option<(String, &'static str)> {
+    let cure = "Wait: this is normal for the first seconds of a mesh. `cbtd show peers` marks its cores.";
+    facts.machine.mesh.as_ref().map(|_| ("the mesh has not chosen its cores yet".into(), cure))
+}
+
+pub(super) fn no_route_cure<A: Family>(facts: &Facts<A>, target: A) -> Option<String> {
+    facts.machine.mesh.as_ref().map(|_| match is_mesh(target) {
+        true => "Narrow `mesh.boundary` if it covers the group. If not, `cbtd show peers` says why that router is not reached.".into(),
+        false => format!("No router of the mesh serves {target}. Start one on that machine, or add its link there with `-i`."),
+    })
 }
 
 fn reachable_peers(mesh: &MeshView) -> impl Iterator<Item = &PeerView> {

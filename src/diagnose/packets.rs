@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{Code, Facts, Finding, Sample, fault, fault_if, is_ordinary, list};
+use super::{Code, Facts, Finding, Sample, fault, fault_if, is_ordinary, list, mesh};
 use crate::config::{InterfaceType, can_relay};
 use crate::forward::DropReason;
 use crate::protocol::view::{LinkView, Progress};
@@ -20,8 +20,7 @@ pub(super) fn findings<A: Family>(facts: &Facts<A>) -> Vec<Finding> {
             SourceFiltered => true,
             Returned => is_misplaced(facts, sample) || is_from_a_proxy(facts, sample),
             OffTree => is_from_a_host(facts, sample, ago),
-            // Each change of a mesh's cores or trees drops a few packets in flight.
-            Looped | NotCore if facts.machine.mesh.is_some() => ago < STILL_GOING,
+            reason if mesh::is_transient(facts, reason) => ago < STILL_GOING,
             reason => !(is_ordinary(reason) || matches!(reason, NoCore | InterfaceDown)),
         };
         if is_reported {
@@ -36,7 +35,8 @@ pub(super) fn findings<A: Family>(facts: &Facts<A>) -> Vec<Finding> {
             let place = place.unwrap_or_else(|| "in IP-in-IP".to_owned());
             format!("{} {place} ({} s ago)", sample.sender, ago.as_secs())
         });
-        let (why, cure) = describe_drop(facts, samples[0].0);
+        let of_mesh = mesh::describe_drop(facts, reason);
+        let (why, cure) = of_mesh.unwrap_or_else(|| describe_drop(facts, samples[0].0));
         let since = if is_past { " Later ones were forwarded." } else { "" };
         let cause = format!("Packets from {} were dropped. {why}{since}", list(senders));
         fault_if(reason != SourceFiltered && !is_past, reason.into(), cause, cure)
@@ -230,10 +230,6 @@ let why = match is_on_link {
                 },
             )
         }
-        DropReason::NotCore if facts.machine.mesh.is_some() => (
-            "Their router takes this one for the group's core, and this one does not.".into(),
-            "That passes within seconds of a change in the mesh. If it lasts, compare `cbtd show peers` on both.",
-        ),
         DropReason::NotCore => (
             "Their DR takes this router for the group's core, and this router does not.".into(),
             "Give all routers the same `cores`; compare `cbtd show cores GROUP` on each.",
@@ -242,10 +238,6 @@ let why = match is_on_link {
             "They came back to this router, which stopped them.".into(),
             "If that goes on, look for `hairpin on` on this router's bridge port, or for a second \
              way between two of its links.",
-        ),
-        DropReason::NotAllowed if facts.machine.mesh.is_some() => (
-            "They came in IP-in-IP from outside the mesh.".into(),
-            "If that router belongs here, start it with `--peer` and the key too.",
         ),
         DropReason::NotAllowed => (
             "They came in IP-in-IP from outside `decapsulate_from`, by an interface that is `hosts_only` or that \

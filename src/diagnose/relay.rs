@@ -4,6 +4,7 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
+use super::code::Scope;
 use super::{
     Code, Facts, Finding, LISTED, MachineFacts, Question, fault, fault_if, list, note, packets,
 };
@@ -54,12 +55,12 @@ pub(super) fn findings<A: Family>(
         findings.retain(|finding| finding.code != Code::RelayAlone);
     }
     // Between the links of one router, no tree is needed.
-    let is_alone = router.neighbors().next().is_none() && machine.mesh.is_none();
+    let is_alone = router.neighbors().next().is_none();
     let is_relevant = |finding: &Finding| match finding.code {
         Code::InterfaceAbsent | Code::InterfaceDown => true,
         Code::InterfaceFailed | Code::InterfaceUnused => true,
         Code::NoMembers | Code::RelayUntrusted | Code::ReservedGroup => false,
-        _ => !is_alone,
+        code => !is_alone || code.scope() == Scope::Peer,
     };
     findings.extend(super::findings(router, machine, carrier).into_iter().filter(is_relevant));
     findings

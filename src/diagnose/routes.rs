@@ -1,6 +1,6 @@
 //! Findings about the core, the route to the core or source, and joins along that route.
 
-use super::{Code, Facts, Finding, fault, fault_if, list, note};
+use super::{Code, Facts, Finding, fault, fault_if, list, mesh, note};
 use crate::protocol::view::{EncapsulationState, Progress, Unreachable};
 use crate::types::{Core, Family, Net, TreeKey, is_mesh};
 use crate::wire::reach::{Obstacle, Verdict};
@@ -30,10 +30,7 @@ fn no_core<A: Family>(facts: &Facts<A>) -> Option<Finding> {
     let cure = "Add a range that covers it to `cores` on every router, or to some router's \
                     `bootstrap.candidate_core.groups`.";
     let (why, cure) = match bootstrap.bsr {
-        _ if facts.machine.mesh.is_some() => (
-            "the mesh has not chosen its cores yet".to_owned(),
-            "Wait: this is normal for the first seconds of a mesh. `cbtd show peers` marks its cores.",
-        ),
+        _ if let Some(wording) = mesh::describe_no_core(facts) => wording,
         Some(bsr) => (format!("the BSR {} has no candidate for it", bsr.address), cure),
         None if bootstrap.candidate_bsr.is_some() => (
             "the election of a BSR is still under way".to_owned(),
@@ -65,16 +62,7 @@ fn no_route<A: Family>(facts: &Facts<A>) -> Option<Finding> {
          NEIGHBOUR dev INTERFACE` or in `routes`, and have that interface in `interfaces`. If `ip \
          route get {target}` names another table, the route belongs there."
     );
-    let cure = match facts.machine.mesh {
-        Some(_) if is_mesh(target) => {
-            "Narrow `mesh.boundary` if it covers the group. If not, `cbtd show peers` says why that router is not reached."
-                .to_owned()
-        }
-        Some(_) => format!(
-            "No router of the mesh serves {target}. Start one on that machine, or add its link there with `-i`."
-        ),
-        None => cure,
-    };
+    let cure = mesh::no_route_cure(facts, target).unwrap_or(cure);
     // Without members, IP-in-IP to a configured core needs only the kernel's route.
     let is_configured = facts.table.cores().configured_for(facts.group).is_some();
     let is_fault =

@@ -41,7 +41,7 @@ fn local_sender<A: Family>(facts: &Facts<A>, source: A) -> Option<Finding> {
     let own_link = facts.links().find(|(_, link)| link.spec.addresses.contains(&source));
     let is_served = match &own_link {
         // In a mesh, programs send by the default route's interface, from any address.
-        Some((_, link)) if facts.machine.mesh.is_none() => link.spec.settings.has_programs(),
+        Some((_, link)) if !facts.config.serves_default_device() => link.spec.settings.has_programs(),
         _ => facts.links().any(|(_, link)| link.spec.settings.has_programs()),
     };
     let is_served_by_peer =

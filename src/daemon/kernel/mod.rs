@@ -155,8 +155,8 @@ impl Interfaces {
                 || snapshot.devices != self.kernel.devices
                 || snapshot.forwards_ipv6 != self.kernel.forwards_ipv6;
             (self.kernel, self.has_changed) = (snapshot, true);
-            let has_mesh = wiring.config().mesh.is_some();
-            if (has_mesh && self.default_devices.follow(&self.kernel)) || devices_changed {
+            let follows = wiring.config().serves_default_device();
+            if (follows && self.default_devices.follow(&self.kernel)) || devices_changed {
                 return self.match_interfaces(wiring);
             }
             self.set_routes(wiring);

@@ -44,7 +44,7 @@ impl Interfaces {
 
     fn set_transit<A: Family>(&self, wiring: &mut Wiring, routes: &[PortRoute]) {
         // In a mesh, IP-in-IP crosses none of the kernel's devices.
-        let rules = wiring.config().mesh.is_none().then(|| self.transit_rules::<A>(wiring, routes));
+        let rules = wiring.config().passes_ip_in_ip().then(|| self.transit_rules::<A>(wiring, routes));
         let rules = rules.filter(|rules| !routes.is_empty() || !rules.unforwarded.is_empty());
         if let Err(cause) = wiring.dataplane.set_transit(rules) {
             tracing::error!(%cause, "other routers' IP-in-IP is not passed on");
