@@ -155,8 +155,7 @@ impl Interfaces {
                 || snapshot.devices != self.kernel.devices
                 || snapshot.forwards_ipv6 != self.kernel.forwards_ipv6;
             (self.kernel, self.has_changed) = (snapshot, true);
-            let follows = wiring.config().serves_default_device();
-            if (follows && self.default_devices.follow(&self.kernel)) || devices_changed {
+            if self.default_devices.follow(&self.kernel) || devices_changed {
                 return self.match_interfaces(wiring);
             }
             self.set_routes(wiring);
