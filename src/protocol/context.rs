@@ -1,4 +1,4 @@
-//! What the parts above the links are lent: they may read links, routes and addresses, and send.
+//! The state that all parts of a router share, and the [`Context`] through which a part uses it.
 
 use std::net::Ipv4Addr;
 use std::ops::{Deref, DerefMut};
@@ -13,7 +13,7 @@ use crate::types::{Family, IfId, RouterId, Time};
 use crate::wire::cbt::Message;
 use crate::wire::igmp;
 
-/// The owner of all that is lent. No part gets hold of it.
+/// Only the router holds this. A part borrows from it through [`Context`] or [`LinksMut`].
 pub(super) struct SharedState<A: Family = Ipv4Addr> {
     pub now: Time,
     /// The time from the start of 1970 to [`Time::ZERO`].
@@ -65,7 +65,7 @@ impl<A: Family> SharedState<A> {
     }
 }
 
-/// An [`Env`], with the network around the router.
+/// An [`Env`] with which a part can also read links, routes and addresses, and send.
 pub(super) struct Context<'a, A: Family> {
     pub env: Env<'a, A>,
     origin: Duration,
@@ -107,8 +107,8 @@ impl<A: Family> Context<'_, A> {
         self.locate(target).map(|located| located.hop)
     }
 
-    /// What this router calls itself in a join that leaves on a link. Link-local addresses repeat
-    /// from link to link, so it is one of those only if the router has no other.
+    /// The originator address of a join that leaves on a link. Link-local addresses repeat from
+    /// link to link, so one is used only if the router has no other address.
     pub fn originator(&self, id: IfId) -> A {
         self.links[id].source().or(self.addresses.own()).unwrap_or(self.links[id].address)
     }
@@ -150,8 +150,8 @@ impl SharedState {
 
     /// The payloads of what has been sent since the last call.
     pub fn sent(&mut self) -> Vec<Vec<u8>> {
-        let payload = |one: super::link::Transmit| {
-            <crate::wire::ip::Packet>::parse(&one.packet).unwrap().payload.to_vec()
+        let payload = |transmit: super::link::Transmit| {
+            <crate::wire::ip::Packet>::parse(&transmit.packet).unwrap().payload.to_vec()
         };
         std::iter::from_fn(|| self.links_mut().poll_transmit()).map(payload).collect()
     }

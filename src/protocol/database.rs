@@ -1,8 +1,8 @@
-//! The link-state database: one record for each router, and who is within reach.
+//! The link-state database: one record for each router, and which routers are reachable.
 //!
-//! A new record is flooded once. Neighbours compare digests of their databases, and where those differ,
-//! each sends a summary and gets the records that it lacks. That is IS-IS's way on a LAN (RFC 1142
-//! §7.3.15), and needs no acknowledgements. A domain's routers and a mesh's both use it.
+//! A new record is flooded once. Neighbours compare digests of their databases, and where those
+//! differ, each sends a summary and gets the records that it lacks. IS-IS does the same on a LAN
+//! (RFC 1142 §7.3.15), without acknowledgements. Both a domain and a mesh use this engine.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::RangeBounds;
@@ -10,39 +10,39 @@ use std::time::Duration;
 
 use crate::types::{Time, mix};
 
-/// A record may come this long before the one that links it to the rest.
-const GRACE: Duration = Duration::from_secs(5);
-/// The least time between two refreshes, for each router within reach, and in all.
-const PAUSE_EACH: Duration = Duration::from_millis(1);
-const LONGEST_PAUSE: Duration = Duration::from_millis(250);
+/// How long an unreachable record is safe from eviction: the record that links to it may follow.
+const EVICTION_GRACE: Duration = Duration::from_secs(5);
+/// The least time between two refreshes grows with each reachable router, up to a limit.
+const PAUSE_PER_ROUTER: Duration = Duration::from_millis(1);
+const MAX_PAUSE: Duration = Duration::from_millis(250);
 
-/// What a router says of itself to all others.
+/// A router's description of itself, which is flooded to all others.
 pub trait Record: PartialEq {
     type Id: Copy + Ord + Into<u32>;
 
     fn id(&self) -> Self::Id;
-    /// A later record has a higher one.
+    /// The sequence number. A later record has a higher one.
     fn serial(&self) -> u32;
     fn set_serial(&mut self, serial: u32);
     /// The routers that it has a link with, sorted.
     fn neighbors(&self) -> &[Self::Id];
 }
 
-/// Whether one digest of a neighbour's is the same as ours.
+/// Tracks whether a neighbour's digest matches this router's.
 #[derive(Default)]
 pub struct Agreement {
     agreed: Option<u32>,
-    /// Since when they differ, and what the two were then.
+    /// When the digests began to differ, and their values then.
     mismatch: Option<(Time, [u32; 2])>,
 }
 
 impl Agreement {
-    /// Returns whether the difference has lasted too long for messages on their way to explain it.
-    /// While either side still changes, it gets more time.
-    pub fn compare(&mut self, now: Time, digests: [u32; 2], patience: Duration) -> bool {
+    /// Returns whether the digests have differed for too long for messages in flight to explain it.
+    /// While either digest still changes, the wait is longer.
+    pub fn compare(&mut self, now: Time, digests: [u32; 2], grace: Duration) -> bool {
         self.agreed = (digests[0] == digests[1]).then_some(digests[0]);
         let (since, first) = self.mismatch.unwrap_or((now, digests));
-        let is_due = now - since >= if first == digests { patience * 3 / 4 } else { patience * 3 };
+        let is_due = now - since >= if first == digests { grace * 3 / 4 } else { grace * 3 };
         let mismatch = if is_due { (now, digests) } else { (since, first) };
         self.mismatch = self.agreed.is_none().then_some(mismatch);
         is_due && self.agreed.is_none()
@@ -55,22 +55,22 @@ impl Agreement {
 
 pub struct Entry<R: Record> {
     pub record: R,
-    /// The neighbour that leads there, or this router itself. `None` while it is out of reach.
+    /// The first hop to the router, or our own id in our own record. `None` while unreachable.
     pub via: Option<R::Id>,
-    /// When it was first heard of, or went out of reach.
+    /// When the router was first heard of, or became unreachable.
     pub since: Time,
 }
 
-/// A record that is to be flooded, and the neighbour that brought it.
-pub type Fresh<R> = (<R as Record>::Id, <R as Record>::Id);
+/// The id of a record that is to be flooded, and the neighbour that brought it.
+pub type ToFlood<R> = (<R as Record>::Id, <R as Record>::Id);
 
 pub struct Database<R: Record> {
     own: R::Id,
     entries: BTreeMap<R::Id, Entry<R>>,
-    fresh: BTreeMap<R::Id, R::Id>,
-    /// Of the records within reach. The others need not be forgotten by all routers at once.
+    to_flood: BTreeMap<R::Id, R::Id>,
+    /// Covers only reachable records, so that routers need not all forget the others at once.
     digest: u32,
-    /// When a router last came within reach.
+    /// When a router last became reachable.
     grew_at: Time,
     is_stale: bool,
     quiet_until: Time,
@@ -80,8 +80,8 @@ impl<R: Record> Database<R> {
     pub fn new(now: Time, record: R) -> Self {
         let own = record.id();
         let entries = [(own, Entry { record, via: Some(own), since: now })].into();
-        let fresh = BTreeMap::new();
-        Self { own, entries, fresh, digest: 0, grew_at: now, is_stale: true, quiet_until: now }
+        let to_flood = BTreeMap::new();
+        Self { own, entries, to_flood, digest: 0, grew_at: now, is_stale: true, quiet_until: now }
     }
 
     pub fn own(&self) -> &R {
@@ -96,7 +96,7 @@ impl<R: Record> Database<R> {
         self.entries.values()
     }
 
-    /// The records within reach, this router's too.
+    /// The records of the reachable routers, this router included.
     pub fn reached(&self) -> impl Iterator<Item = &R> + Clone {
         self.all().filter(|entry| entry.via.is_some()).map(|entry| &entry.record)
     }
@@ -117,12 +117,12 @@ impl<R: Record> Database<R> {
         self.grew_at
     }
 
-    /// This router's record may be out of date.
+    /// Notes that this router's record may be out of date.
     pub fn touch(&mut self) {
         self.is_stale = true;
     }
 
-    /// When to [`refresh`](Self::refresh). Changes that come close together share one.
+    /// When to [`refresh`](Self::refresh). Changes that come close together share one refresh.
     pub fn deadline(&self) -> Time {
         if self.is_stale { self.quiet_until } else { Time::NEVER }
     }
@@ -134,59 +134,60 @@ impl<R: Record> Database<R> {
             if record.serial() <= entry.record.serial() {
                 return true;
             } else if id == self.own {
-                // Somebody else has written it, and all would prefer it to the true one.
+                // Another router wrote this record. Outbid it, or every router would prefer it.
                 entry.record.set_serial(record.serial().saturating_add(1));
             } else {
                 entry.record = record;
             }
         } else {
             if self.entries.len() >= limit {
-                let lost = self.all().filter(|one| one.via.is_none() && now - one.since > GRACE);
-                let Some(oldest) = lost.min_by_key(|one| one.since) else { return false };
+                let evictable =
+                    self.all().filter(|old| old.via.is_none() && now - old.since > EVICTION_GRACE);
+                let Some(oldest) = evictable.min_by_key(|old| old.since) else { return false };
                 self.entries.remove(&oldest.record.id());
             }
             self.entries.insert(id, Entry { record, via: None, since: now });
         }
-        self.fresh.insert(id, from);
+        self.to_flood.insert(id, from);
         self.is_stale = true;
         true
     }
 
-    /// Takes this router's record as it is now, even under a new id, and finds who is within reach.
-    /// Returns the records to flood. Those that have been out of reach for `memory` are forgotten.
-    pub fn refresh(&mut self, now: Time, mut record: R, memory: Duration) -> Vec<Fresh<R>> {
+    /// Replaces this router's record, even under a new id, and finds the reachable routers. Returns
+    /// the records to flood. Those that have been unreachable for `retention` are dropped.
+    pub fn refresh(&mut self, now: Time, mut record: R, retention: Duration) -> Vec<ToFlood<R>> {
         record.set_serial(self.own().serial());
         if record != *self.own() {
             record.set_serial(record.serial().saturating_add(1));
             self.entries.remove(&std::mem::replace(&mut self.own, record.id()));
             self.entries.insert(self.own, Entry { record, via: Some(self.own), since: now });
-            self.fresh.insert(self.own, self.own);
+            self.to_flood.insert(self.own, self.own);
         }
         self.is_stale = false;
-        if !self.fresh.is_empty() || self.digest == 0 {
-            self.survey(now);
-            self.quiet_until = now + (PAUSE_EACH * (2 + self.size() as u32)).min(LONGEST_PAUSE);
-            self.forget(now, memory);
+        if !self.to_flood.is_empty() || self.digest == 0 {
+            self.find_paths(now);
+            self.quiet_until = now + (PAUSE_PER_ROUTER * (2 + self.size() as u32)).min(MAX_PAUSE);
+            self.forget(now, retention);
         }
-        std::mem::take(&mut self.fresh).into_iter().collect()
+        std::mem::take(&mut self.to_flood).into_iter().collect()
     }
 
-    pub fn forget(&mut self, now: Time, memory: Duration) {
-        self.entries.retain(|_, one| one.via.is_some() || now - one.since < memory);
+    pub fn forget(&mut self, now: Time, retention: Duration) {
+        self.entries.retain(|_, entry| entry.via.is_some() || now - entry.since < retention);
     }
 
     /// Finds the fewest hops to each router. A link counts if both of its ends list it.
-    fn survey(&mut self, now: Time) {
+    fn find_paths(&mut self, now: Time) {
         let mut first_hops = BTreeMap::from([(self.own, self.own)]);
-        let mut next = VecDeque::from([(self.own(), None)]);
-        while let Some((near, via)) = next.pop_front() {
+        let mut queue = VecDeque::from([(self.own(), None)]);
+        while let Some((near, via)) = queue.pop_front() {
             for id in near.neighbors() {
                 if !first_hops.contains_key(id)
                     && let Some(Entry { record: far, .. }) = self.entries.get(id)
                     && far.neighbors().binary_search(&near.id()).is_ok()
                 {
                     first_hops.insert(*id, via.unwrap_or(*id));
-                    next.push_back((far, via.or(Some(*id))));
+                    queue.push_back((far, via.or(Some(*id))));
                 }
             }
         }
@@ -201,15 +202,15 @@ impl<R: Record> Database<R> {
         self.digest = hashes.fold(0, u32::wrapping_add);
     }
 
-    /// A fresh record, if a neighbour needs it from us. Its author tells its own neighbours, and so
-    /// does the router that brought it.
-    pub fn record_to_flood(&self, neighbor: R::Id, (id, from): Fresh<R>) -> Option<&R> {
-        let tells = |router| {
+    /// A new record, if `neighbor` needs it from this router. Its author floods it to its own
+    /// neighbours, and so does the router that brought it.
+    pub fn record_to_flood(&self, neighbor: R::Id, (id, from): ToFlood<R>) -> Option<&R> {
+        let floods_to_it = |router| {
             let lists =
                 |entry: &Entry<R>| entry.record.neighbors().binary_search(&neighbor).is_ok();
             router == neighbor || router != self.own && self.get(router).is_some_and(lists)
         };
-        let is_needed = id == self.own || !tells(id) && !tells(from);
+        let is_needed = id == self.own || !floods_to_it(id) && !floods_to_it(from);
         self.get(id).filter(|_| is_needed).map(|entry| &entry.record)
     }
 

@@ -1,4 +1,4 @@
-//! The domain's link-state database, kept the same over the links between its routers.
+//! Keeps the domain's link-state database in step with the neighbours', by updates and summaries.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -12,18 +12,18 @@ use crate::wire::cbt::{Message, all_routers};
 use crate::wire::link_state::{Fact, Summary, Update};
 
 const MAX_ROUTERS: usize = 4096;
-/// How many long records may be incomplete at once.
+/// How many records may be waiting for their remaining parts at once.
 const MAX_PARTIAL: usize = 256;
-/// How long a record is kept while its router is out of reach.
-const MEMORY: Duration = Duration::from_secs(60);
+/// How long a record is kept while its router is unreachable.
+const RETENTION: Duration = Duration::from_secs(60);
 
-/// One router's record.
+/// One router's link-state record.
 #[derive(PartialEq)]
 pub struct LinkState<A: Family> {
     pub router: RouterId,
     serial: u32,
     neighbors: Vec<RouterId>,
-    /// They are sorted.
+    /// Sorted.
     pub facts: Vec<Fact<A>>,
 }
 
@@ -37,13 +37,13 @@ impl<A: Family> LinkState<A> {
         Self { router, serial, neighbors: facts.iter().filter_map(neighbor).collect(), facts }
     }
 
-    /// The next router on its way to a claim, unless the way ends there.
+    /// This record's next hop towards a candidate address, unless the path ends at its router.
     pub fn next_towards(&self, address: A) -> Option<RouterId> {
         let from = |least| self.facts.get(self.facts.partition_point(|fact| *fact < least));
-        let next = match (from(Fact::Toward(address, RouterId(0))), from(Fact::Onward(RouterId(0))))
-        {
+        let specific = from(Fact::Toward(address, RouterId(0)));
+        let next = match (specific, from(Fact::Onward(RouterId(0)))) {
             _ if self.facts.binary_search(&Fact::CandidateAddress(address)).is_ok() => return None,
-            (Some(Fact::Toward(claim, next)), _) if *claim == address => next,
+            (Some(Fact::Toward(destination, next)), _) if *destination == address => next,
             (_, Some(Fact::Onward(next))) => next,
             _ => return None,
         };
@@ -83,21 +83,21 @@ impl<A: Family> Record for LinkState<A> {
 
 pub(super) struct Domain<A: Family> {
     pub database: Database<LinkState<A>>,
-    /// The parts that have come of each long record.
+    /// The parts that have arrived of each record that spans several updates.
     partial: BTreeMap<RouterId, BTreeMap<u8, Update<A>>>,
-    /// Whether routers may lie beyond a neighbour that takes no part.
+    /// Whether routers may lie beyond a neighbour that keeps no database.
     pub is_open: bool,
     /// Whether any router has a boundary between itself and another.
     pub has_boundaries: bool,
-    /// Whether any router has more to say than who its neighbours are.
+    /// Whether any record has a BSR, a candidate address or a boundary.
     pub is_needed: bool,
 }
 
 /// The neighbours on a link that share a database with this router.
-fn sharers<A: Family>(link: &Link<A>) -> impl Iterator<Item = (RouterId, u16)> {
-    let adjacent =
-        link.neighbors.adjacent().filter(|(_, one)| one.shares_database && !link.closing);
-    adjacent.map(|(_, one)| (one.router, one.link))
+fn database_neighbors<A: Family>(link: &Link<A>) -> impl Iterator<Item = (RouterId, u16)> {
+    let adjacent = link.neighbors.adjacent().map(|(_, identity)| identity);
+    let sharing = adjacent.filter(|identity| identity.shares_database && !link.closing);
+    sharing.map(|identity| (identity.router, identity.link))
 }
 
 impl<A: Family> Domain<A> {
@@ -107,7 +107,7 @@ impl<A: Family> Domain<A> {
         Self { database, partial, is_open, has_boundaries, is_needed }
     }
 
-    /// All that the routers within reach say, each fact with its router.
+    /// The facts of all reachable routers, each with its router.
     pub fn facts(&self) -> impl Iterator<Item = (RouterId, Fact<A>)> + Clone {
         let records = self.database.reached();
         records.flat_map(|record| record.facts.iter().map(|fact| (record.router, *fact)))
@@ -116,22 +116,21 @@ impl<A: Family> Domain<A> {
     fn link_facts(&self, link: &Link<A>) -> Vec<Fact<A>> {
         let (number, settings) = (link.id.0, &link.spec.settings);
         let neighbor = |(router, far_link)| Fact::Neighbor { router, link: number, far_link };
-        let mut facts = Vec::from_iter(sharers(link).map(neighbor));
+        let mut facts = Vec::from_iter(database_neighbors(link).map(neighbor));
         if !facts.is_empty() {
             let stopped = Net::aggregate(settings.boundary.iter().chain(&settings.barred).copied());
             facts.extend(stopped.into_iter().map(|groups| Fact::Boundary { link: number, groups }));
         }
-        facts.extend(
-            link.neighbors.plain().any(|(_, one)| one.sends_bootstrap).then_some(Fact::Open),
-        );
+        let is_open = link.neighbors.plain().any(|(_, neighbor)| neighbor.sends_bootstrap);
+        facts.extend(is_open.then_some(Fact::Open));
         if self.has_boundaries && link.has_hosts() {
             facts.extend(link.spec.subnets.iter().map(|subnet| Fact::Subnet(subnet.trunc())));
         }
         facts
     }
 
-    /// Renews this router's record, with the `facts` of its other parts, and floods what is new.
-    /// Returns whether anything was.
+    /// Renews this router's record, with the `facts` of its other parts, and floods the new
+    /// records. Returns whether there were any.
     pub fn refresh(&mut self, cx: &mut Context<A>, mut facts: Vec<Fact<A>>) -> bool {
         facts.extend(cx.links.iter().flat_map(|(_, link)| self.link_facts(link)));
         facts.sort_unstable();
@@ -140,18 +139,19 @@ impl<A: Family> Domain<A> {
             facts.truncate(Update::<A>::FACTS * Update::<A>::PARTS);
             cx.refuse(None, None, Refusal::DatabaseLimit);
         }
-        let fresh = self.database.refresh(cx.now, LinkState::new(cx.id, 0, facts), MEMORY);
-        if fresh.is_empty() {
+        let to_flood = self.database.refresh(cx.now, LinkState::new(cx.id, 0, facts), RETENTION);
+        if to_flood.is_empty() {
             return false;
         }
         for (id, link) in cx.links.iter() {
-            let for_link =
-                |fresh| sharers(link).find_map(|(to, _)| self.database.record_to_flood(to, fresh));
-            for record in fresh.iter().copied().filter_map(for_link) {
+            let for_link = |new| {
+                database_neighbors(link).find_map(|(to, _)| self.database.record_to_flood(to, new))
+            };
+            for record in to_flood.iter().copied().filter_map(for_link) {
                 record.send(cx, id, all_routers());
             }
         }
-        let has = |is_it: fn(Fact<A>) -> bool| self.facts().any(|(_, fact)| is_it(fact));
+        let has = |wanted: fn(Fact<A>) -> bool| self.facts().any(|(_, fact)| wanted(fact));
         (self.is_open, self.has_boundaries, self.is_needed) = (
             has(|fact| fact == Fact::Open),
             has(|fact| matches!(fact, Fact::Boundary { .. })),
@@ -163,22 +163,22 @@ impl<A: Family> Domain<A> {
     }
 
     pub fn receive_update(&mut self, cx: &mut Context<A>, from: Hop<A>, update: Update<A>) {
-        let sender =
-            cx.links[from.interface].neighbors.get(from.address).and_then(|one| one.pulsing());
+        let neighbor = cx.links[from.interface].neighbors.get(from.address);
+        let sender = neighbor.and_then(|neighbor| neighbor.pulsing());
         let Update { router, serial, parts, .. } = update;
         let is_known = self.database.get(router).is_some_and(|old| old.record.serial >= serial);
         let Some(sender) = sender.filter(|_| !is_known) else { return };
-        let mut held = self.partial.remove(&router).unwrap_or_default();
-        held.retain(|_, other| (other.serial, other.parts) == (serial, parts));
-        held.insert(update.part, update);
-        if held.len() < parts.into() {
+        let mut received = self.partial.remove(&router).unwrap_or_default();
+        received.retain(|_, other| (other.serial, other.parts) == (serial, parts));
+        received.insert(update.part, update);
+        if received.len() < parts.into() {
             if self.partial.len() >= MAX_PARTIAL {
                 self.partial.pop_first();
             }
-            self.partial.insert(router, held);
+            self.partial.insert(router, received);
             return;
         }
-        let facts = held.into_values().flat_map(|part| part.facts).collect();
+        let facts = received.into_values().flat_map(|part| part.facts).collect();
         let record = LinkState::new(router, serial, facts);
         if !self.database.insert(cx.now, record, sender.router, MAX_ROUTERS) {
             cx.refuse(Some(from.interface), Some(from.address), Refusal::DatabaseLimit);

@@ -1,4 +1,5 @@
-//! Tells the forwarding table what follows from the routes: where IP-in-IP leaves, and what lies inside.
+//! Writes what follows from the routes into the forwarding table: the interface by which IP-in-IP
+//! leaves for each core, and the prefixes that lie inside the domain.
 
 use super::context::Context;
 use super::link::{Hop, LinkKind};
@@ -21,8 +22,8 @@ pub(super) fn publish<A: Family>(cx: &Context<A>, table: &mut Table<A>) {
     if inside != *table.inside() {
         table.apply(Change::Inside(inside));
     }
-    // A router that has never had a neighbour is no hop of any domain, and leaves passing IP-in-IP
-    // to its kernel, unless it has filters. In a mesh none passes the kernel.
+    // A router that has never had a neighbour is no transit hop, so it leaves passing IP-in-IP to
+    // its kernel, unless it has filters. In a mesh, no IP-in-IP goes through the kernel.
     let has_neighbors = || cx.links.iter().any(|(_, link)| !link.neighbors.is_empty());
     if !table.intercepts()
         && table.machines().is_none()
@@ -32,8 +33,8 @@ pub(super) fn publish<A: Family>(cx: &Context<A>, table: &mut Table<A>) {
     }
 }
 
-/// Behind a gateway, all that the routes lead to is the home. Another border's route to an outside
-/// sender may well lead through the domain, so there only its own links count.
+/// The domain's prefixes. For a home gateway, that is all that the routes lead to. On any other
+/// border a route to an outside sender may lead through the domain, so only its own subnets count.
 fn inside<A: Family>(cx: &Context<A>) -> Vec<Net<A>> {
     let subnets = |is_outside: bool| {
         let side =

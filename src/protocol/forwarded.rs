@@ -1,7 +1,7 @@
 //! CBT messages that cross several hops: candidate advertisements, Interest and inquiries.
 //!
-//! Between two-way neighbours they go from neighbour to neighbour, in a relay,
-//! and so need no kernel to forward them. Elsewhere they are plain unicast.
+//! Between two-way neighbours they go hop by hop inside a [`ForwardedMessage`], and so need no
+//! kernel to forward them. Elsewhere they are plain unicast.
 
 use std::net::Ipv4Addr;
 
@@ -18,17 +18,17 @@ use crate::wire::cbt::Message;
 use crate::wire::ip::{CBT, Packet};
 use crate::wire::reach::{ForwardedMessage, Receipt, Verdict};
 
-/// At least this many relays are remembered.
-const TRAIL: usize = 1024;
+/// At least this many forwarded messages are remembered.
+const HISTORY: usize = 1024;
 
-struct Footprint<A: Family> {
-    /// The neighbour that brought the relay, unless it is our own.
+struct Seen<A: Family> {
+    /// The neighbour that brought the message. `None` if it is this router's own.
     from: Option<Hop<A>>,
     hops_left: u8,
     is_answered: bool,
 }
 
-/// A message with its two ends.
+/// A message with its original source and final destination.
 pub(super) struct RoutedMessage<A: Family> {
     pub source: A,
     pub destination: A,
@@ -37,40 +37,38 @@ pub(super) struct RoutedMessage<A: Family> {
 
 /// What is left to do about a message.
 pub(super) enum Outcome<A: Family> {
-    /// It is for this router, and came over this link unless it is our own.
+    /// The message is for this router. It came over this link, unless it is this router's own.
     Arrived(Option<IfId>, RoutedMessage<A>),
     /// The inquiry with this nonce asks us about this sender.
     Inquiry(u32, A),
-    /// It answers an inquiry of ours.
+    /// This receipt answers an inquiry of ours.
     Receipt(Receipt<A>),
-    /// It has left over this link, whose routers should send pulses.
-    Left(IfId),
+    /// The message has left over this link, whose routers should send pulses.
+    Sent(IfId),
 }
 
-/// The relays that have passed lately, by nonce.
+/// The messages that have passed lately, by nonce: the current generation and the one before.
 #[derive_where(Default)]
-pub(super) struct MessageForwarder<A: Family = Ipv4Addr>([FxHashMap<u32, Footprint<A>>; 2]);
+pub(super) struct MessageForwarder<A: Family = Ipv4Addr>([FxHashMap<u32, Seen<A>>; 2]);
 
 impl<A: Family> MessageForwarder<A> {
     fn hops_left(&self, nonce: u32) -> Option<u8> {
-        self.0.iter().find_map(|half| half.get(&nonce)).map(|footprint| footprint.hops_left)
+        self.0.iter().find_map(|generation| generation.get(&nonce)).map(|seen| seen.hops_left)
     }
 
-    /// The way back, once: so no receipt goes round.
-    fn way_back(&mut self, nonce: u32) -> Option<Option<Hop<A>>> {
-        let footprint = self.0.iter_mut().find_map(|half| half.get_mut(&nonce))?;
-        (!std::mem::replace(&mut footprint.is_answered, true)).then_some(footprint.from)
+    /// Where a message came from. Returned only once, so that no receipt can loop.
+    fn take_previous_hop(&mut self, nonce: u32) -> Option<Option<Hop<A>>> {
+        let seen = self.0.iter_mut().find_map(|generation| generation.get_mut(&nonce))?;
+        (!std::mem::replace(&mut seen.is_answered, true)).then_some(seen.from)
     }
 
     fn insert(&mut self, forwarded: &ForwardedMessage<A>, from: Option<Hop<A>>) {
-        if self.0[0].len() >= TRAIL {
+        if self.0[0].len() >= HISTORY {
             self.0.swap(0, 1);
             self.0[0].clear();
         }
-        self.0[0].insert(
-            forwarded.nonce,
-            Footprint { from, hops_left: forwarded.hops_left, is_answered: false },
-        );
+        let seen = Seen { from, hops_left: forwarded.hops_left, is_answered: false };
+        self.0[0].insert(forwarded.nonce, seen);
     }
 
     pub fn send(&mut self, cx: &mut Context<A>, routed: RoutedMessage<A>) -> Option<Outcome<A>> {
@@ -96,7 +94,7 @@ impl<A: Family> MessageForwarder<A> {
         self.pass_on(cx, forwarded, &message, (&message).into())
     }
 
-    /// Sends a relay one hop further, or its `message` as plain unicast, and counts it as `kind`.
+    /// Sends `forwarded` one hop further, or its `message` as plain unicast. Counts it as `kind`.
     fn pass_on(
         &mut self,
         cx: &mut Context<A>,
@@ -109,10 +107,10 @@ impl<A: Family> MessageForwarder<A> {
         let hop = cx.next_hop(destination);
         let next = hop.map(|hop| (&cx.links[hop.interface], hop.address));
         let next = next.filter(|(link, _)| link.speaks_cbt());
-        let way_out = hop.filter(|_| next.is_some() || !is_inquiry).map(|hop| hop.interface);
-        cx.count(way_out, Counter::Sent(kind));
+        let exit = hop.filter(|_| next.is_some() || !is_inquiry).map(|hop| hop.interface);
+        cx.count(exit, Counter::Sent(kind));
         match next {
-            // A plain router knows no inquiries in either form.
+            // A plain router does not understand an inquiry in either form.
             Some((link, to)) if is_inquiry || link.neighbors.is_adjacent(to) => {
                 cx.outbox.emit(link, link.address, to, &Message::Forwarded(forwarded.into()));
             }
@@ -128,7 +126,7 @@ impl<A: Family> MessageForwarder<A> {
             }
             _ => {}
         }
-        next.filter(|_| !is_inquiry).map(|(link, _)| Outcome::Left(link.id))
+        next.filter(|_| !is_inquiry).map(|(link, _)| Outcome::Sent(link.id))
     }
 
     pub fn receive(
@@ -143,19 +141,17 @@ impl<A: Family> MessageForwarder<A> {
         }
         let ForwardedMessage { source, destination, hops_left, nonce, .. } = forwarded;
         if let Some(before) = self.hops_left(nonce) {
-            // A copy that a link has made comes with as many hops left as the first.
+            // A duplicate that a link has made comes with as many hops left as the original.
             let has_looped = matches!(message, Message::Inquiry { .. }) && hops_left < before;
             return Ok(has_looped.then(|| self.answer(cx, nonce, Verdict::Loop)).flatten());
         }
-        self.insert(&forwarded, Some(Hop { interface: from.link, address: from.router }));
+        self.insert(&forwarded, Some(from.hop()));
         Ok(match (cx.is_local(destination), message) {
             (true, Message::Inquiry { sender }) => Some(Outcome::Inquiry(nonce, sender)),
             (true, message) => {
                 cx.count(Some(from.link), Counter::Received((&message).into()));
-                Some(Outcome::Arrived(
-                    Some(from.link),
-                    RoutedMessage { source, destination, message },
-                ))
+                let routed = RoutedMessage { source, destination, message };
+                Some(Outcome::Arrived(Some(from.link), routed))
             }
             (false, message) if hops_left > 1 => {
                 let forwarded = ForwardedMessage { hops_left: hops_left - 1, ..forwarded };
@@ -180,7 +176,7 @@ impl<A: Family> MessageForwarder<A> {
         cx: &mut Context<A>,
         receipt: Receipt<A>,
     ) -> Option<Outcome<A>> {
-        let Some(back) = self.way_back(receipt.nonce)? else {
+        let Some(back) = self.take_previous_hop(receipt.nonce)? else {
             return Some(Outcome::Receipt(receipt));
         };
         if cx.links.get(back.interface).is_some_and(Link::speaks_cbt) {
@@ -196,15 +192,15 @@ fn route<A: Family>(cx: &mut Context<A>, packet: &Packet<A>) {
     cx.outbox.transmit(hop.map(|hop| hop.interface), next_hop, packet);
 }
 
-/// Passes on plain unicast for another router, where the kernel does not: it may forward nothing,
-/// and knows neither our tunnels and TAP ports, nor the routes over them.
+/// Forwards plain unicast CBT for another router where the kernel does not. Kernel forwarding may
+/// be off, and the kernel knows neither our tunnels and TAP ports, nor the routes over them.
 pub(super) fn forward<A: Family>(cx: &mut Context<A>, arrival: IfId, packet: &Packet<A>) {
     let onward = cx.next_hop(packet.destination).map(|hop| hop.interface);
-    let is_ours = |id: IfId| cx.links[id].spec.settings.kind != InterfaceType::Packet;
+    let is_userspace = |id: IfId| cx.links[id].spec.settings.kind != InterfaceType::Packet;
     let is_needed = match onward {
-        Some(id) if id == arrival => !cx.links[id].spec.forwards && !is_ours(id),
-        Some(id) => !cx.links[arrival].spec.forwards || is_ours(id),
-        None => is_ours(arrival),
+        Some(id) if id == arrival => !cx.links[id].spec.forwards && !is_userspace(id),
+        Some(id) => !cx.links[arrival].spec.forwards || is_userspace(id),
+        None => is_userspace(arrival),
     };
     if is_needed && packet.ttl > 1 && is_routable(packet.destination) {
         route(cx, &Packet { ttl: packet.ttl - 1, ..*packet });

@@ -4,15 +4,15 @@
 //! hands back packets, table snapshots and its next deadline through `poll_*`. The daemon and the
 //! simulator drive it alike.
 //!
-//! Each other module is a part that owns its state. A part is lent what it needs, and says what has
-//! happened. Only the router changes one part because of another.
+//! Each other module is a *part* that owns its state. A part borrows what it needs for one call,
+//! and returns events. Only the router changes one part because of another.
 
 mod addresses;
 mod border;
 mod context;
 mod cores;
+mod damping;
 mod database;
-mod detours;
 mod domain;
 mod env;
 mod exits;

@@ -15,11 +15,11 @@ use crate::types::{Family, Group, IfId, TreeKey, is_unicast};
 use crate::wire::ip::{HEADER, IGMP, Packet};
 use crate::wire::mtrace::{self, SIZES, Trace};
 
-/// The forwarding codes that are given here.
+/// The draft's forwarding codes that this router uses.
 const SCOPED: u8 = 4;
 const NO_ROUTE: u8 = 5;
 const REACHED_CORE: u8 = 8;
-const WRONG_WAY: u8 = 9;
+const RPF_INTERFACE: u8 = 9;
 const NO_SPACE: u8 = 0x81;
 /// From 1900, where NTP counts from, to 1970.
 const NTP_OFFSET: Duration = Duration::from_secs(2_208_988_800);
@@ -37,13 +37,13 @@ pub(super) fn is_ours<A: Family>(cx: &Context<A>, id: IfId, to: A, trace: &Trace
 }
 
 /// Where the source's data comes from, or the code that says why that is unknown.
-fn way_back<A: Family>(
+fn locate_source<A: Family>(
     cx: &Context<A>,
     source: A,
     tree: Option<TreeView<A>>,
 ) -> Result<Located<A>, u8> {
     let located = cx.locate(source).filter(|_| is_unicast(source));
-    // A shared tree brings it over one of its own links, which the route need not be.
+    // A shared tree brings the data over one of its own links, which the route need not use.
     let Some(tree) = tree.filter(|tree| matches!(tree.key, TreeKey::Group(_))) else {
         return located.ok_or(NO_ROUTE);
     };
@@ -60,8 +60,8 @@ fn way_back<A: Family>(
     located.filter(is_on_tree).or(parent).ok_or(REACHED_CORE)
 }
 
-/// Adds this router's hop to a trace that arrived on link `id`. `tree` is the one that it asks about,
-/// and `outside` is DVMRP's way to the source.
+/// Adds this router's hop to a trace that arrived on link `id`. `tree` is the tree that the trace
+/// asks about, and `outside` is DVMRP's next hop to the source.
 pub(super) fn follow<A: Family>(
     cx: &mut Context<A>,
     id: IfId,
@@ -70,35 +70,32 @@ pub(super) fn follow<A: Family>(
     outside: Option<Hop<A>>,
 ) {
     let links = cx.links;
-    let near = cx.locate(trace.receiver).filter(|one| one.is_on_link && trace.hops.is_empty());
-    let outgoing = &links[near.map_or(id, |one| one.hop.interface)];
-    let is_near = cx
-        .locate(trace.source)
-        .is_some_and(|one| one.is_on_link && links[one.hop.interface].is_in_subnet(trace.source));
-    let way = match outside.filter(|_| !is_near) {
+    let on_link = |address| cx.locate(address).filter(|located| located.is_on_link);
+    let receiver = on_link(trace.receiver).filter(|_| trace.hops.is_empty());
+    let outgoing = &links[receiver.map_or(id, |located| located.hop.interface)];
+    let is_source_on_link = on_link(trace.source)
+        .is_some_and(|located| links[located.hop.interface].is_in_subnet(trace.source));
+    let upstream = match outside.filter(|_| !is_source_on_link) {
         Some(hop) => Ok(Located { hop, is_on_link: false }),
-        None => way_back(cx, trace.source, tree),
+        None => locate_source(cx, trace.source, tree),
     };
-    let incoming = way.ok().map(|one| &links[one.hop.interface]);
+    let incoming = upstream.ok().map(|located| &links[located.hop.interface]);
     let is_scoped = Group::new(trace.group).is_some_and(|group| {
         incoming.into_iter().chain([outgoing]).any(|link| !link.carries(TreeKey::Group(group)))
     });
-    let code = match way {
+    let is_full = HEADER + SIZES.0 + (trace.hops.len() + 2) * SIZES.1 > outgoing.spec.mtu as usize;
+    let code = match upstream {
         Err(code) => code,
-        Ok(one) if one.hop.interface == outgoing.id => WRONG_WAY,
+        Ok(located) if located.hop.interface == outgoing.id => RPF_INTERFACE,
         Ok(_) if is_scoped => SCOPED,
-        Ok(_)
-            if HEADER + SIZES.0 + (trace.hops.len() + 2) * SIZES.1 > outgoing.spec.mtu as usize =>
-        {
-            NO_SPACE
-        }
+        Ok(_) if is_full => NO_SPACE,
         Ok(_) => 0,
     };
     let remote = |hop: Hop<A>| {
         links[hop.interface].spec.settings.ends().map(|[_, remote]| Hop { address: remote, ..hop })
     };
-    let previous =
-        way.ok().and_then(|one| remote(one.hop).or(Some(one.hop).filter(|_| !one.is_on_link)));
+    let gateway = |Located { hop, is_on_link }| remote(hop).or((!is_on_link).then_some(hop));
+    let previous = upstream.ok().and_then(gateway);
     let clock = cx.wall_clock();
     trace.hops.push(mtrace::Hop {
         // The middle 32 bits of an NTP timestamp.
@@ -128,9 +125,6 @@ pub(super) fn follow<A: Family>(
         None => return,
     };
     cx.count(Some(id), Counter::Sent(MessageKind::Mtrace));
-    cx.outbox.transmit(
-        port,
-        destination,
-        &Packet { source, destination, protocol: IGMP, ttl, payload: &trace.encode() },
-    );
+    let packet = Packet { source, destination, protocol: IGMP, ttl, payload: &trace.encode() };
+    cx.outbox.transmit(port, destination, &packet);
 }

@@ -1,7 +1,7 @@
-//! The way to a core or source: configured routes first, then the mesh's, then the kernel's.
+//! Finds the next hop to a core or source: by configured, then mesh, then kernel routes.
 //!
-//! A route names its next hop by any address of that router, or by none. Here it becomes the address
-//! that the router speaks from.
+//! A route names its next hop by any address of that router, or by none. Here that is resolved to
+//! the source address of the router's messages, by which it is known as a neighbour.
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
@@ -12,12 +12,12 @@ use prefix_trie::PrefixMap;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-use super::detours::Detours;
-use super::link::{Hop, Link, LinkKind, Links, Ways};
+use super::damping::FlapDamping;
+use super::link::{Hop, Link, LinkKind, LinkRoutes, Links};
 use crate::config;
 use crate::types::{Family, IfId, Net, covers, is_mesh, is_routable};
 
-/// Beyond this many targets, the cache of next hops starts afresh.
+/// Beyond this many targets, the cache of next hops is cleared.
 const MAX_CACHED: usize = 4096;
 
 /// One next hop of a unicast route.
@@ -27,6 +27,12 @@ pub struct Route {
     pub interface: Option<IfId>,
     /// `None` if the route names none.
     pub gateway: Option<IpAddr>,
+}
+
+impl Route {
+    fn is_open<A: Family>(&self, links: &Links<A>) -> bool {
+        self.interface.is_some_and(|id| is_open(links, id))
+    }
 }
 
 /// The unicast routes.
@@ -47,40 +53,39 @@ impl<A: Family> RouteTable<A> {
         changed.map(|(prefix, _)| prefix).chain(new).map(|prefix| prefix.trunc()).collect()
     }
 
-    fn all(&self) -> impl Iterator<Item = (Net<A>, Route)> {
-        self.0
-            .iter()
-            .flat_map(|(prefix, routes)| routes.iter().map(move |route| (prefix.trunc(), *route)))
+    fn iter(&self) -> impl Iterator<Item = (Net<A>, Route)> {
+        let prefixes = self.0.iter().map(|(prefix, routes)| (prefix.trunc(), routes));
+        prefixes.flat_map(|(prefix, routes)| routes.iter().map(move |route| (prefix, *route)))
     }
 }
 
 /// Where a target lies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Located<A: Family> {
-    /// The way to it, if it is a router or lies behind one.
+    /// The next hop, if the target is a router or lies behind one.
     pub hop: Hop<A>,
     /// Whether a host with that address would be on the link itself.
     pub is_on_link: bool,
 }
 
-/// The router that a route over `link` means.
+/// Resolves a route over `link` to the neighbour that it leads to.
 fn locate_on<A: Family>(
     interface: IfId,
     link: &Link<A>,
     gateway: Option<IpAddr>,
     target: A,
 ) -> Located<A> {
-    let (neighbors, has_one_end) = (&link.neighbors, link.spec.is_point_to_point);
+    let (neighbors, is_p2p) = (&link.neighbors, link.spec.is_point_to_point);
     let named = gateway.and_then(A::of);
     let (address, is_on_link) = match (link.kind, gateway) {
         (LinkKind::Tunnel(remote), _) => (Some(remote), false),
-        (_, Some(via)) if named.is_some_and(|via| link.is_in_subnet(via)) && !has_one_end => {
+        (_, Some(via)) if named.is_some_and(|via| link.is_in_subnet(via)) && !is_p2p => {
             (neighbors.owner(via).or(named), named == Some(target))
         }
         (_, Some(via)) => {
             (neighbors.owner(via).or(neighbors.likeliest(via)).or(named), named == Some(target))
         }
-        (_, None) if link.is_in_subnet(target) && !has_one_end => {
+        (_, None) if link.is_in_subnet(target) && !is_p2p => {
             let subnets = link.spec.subnets.iter().filter(|subnet| subnet.contains(&target));
             let narrowest = subnets.map(Net::prefix_len).max().unwrap_or(0);
             let (owner, offering) =
@@ -92,7 +97,7 @@ fn locate_on<A: Family>(
             (_, Some(offering)) => (Some(offering), false),
             _ => {
                 let guess = neighbors.likeliest(target.ip());
-                (guess, guess.is_none() || !has_one_end || link.is_in_subnet(target))
+                (guess, guess.is_none() || !is_p2p || link.is_in_subnet(target))
             }
         },
     };
@@ -105,8 +110,8 @@ pub(super) struct Routes<A: Family> {
     configured: Vec<config::Route<A>>,
     kernel: RouteTable<A>,
     mesh: RouteTable<A>,
-    /// [Forget the hops](Self::forget_hops) after a change.
-    pub detours: Detours<A>,
+    /// Call [`clear_cache`](Self::clear_cache) after changing this.
+    pub damping: FlapDamping<A>,
     cache: RefCell<FxHashMap<A, Option<Located<A>>>>,
 }
 
@@ -139,7 +144,7 @@ fn resolve<A: Family>(links: &Links<A>, route: &config::Route<A>) -> Option<(Net
 impl<A: Family> Routes<A> {
     pub fn configure(&mut self, routes: &[config::Route<A>]) {
         self.configured = routes.to_vec();
-        self.forget_hops();
+        self.clear_cache();
     }
 
     /// Returns the prefixes whose routes have changed.
@@ -152,17 +157,17 @@ impl<A: Family> Routes<A> {
         std::mem::replace(&mut self.mesh, routes).differences(&self.mesh)
     }
 
-    /// Whether any of the kernel's routes leads there, over whatever interface.
+    /// Whether any of the kernel's routes covers `target`, over whatever interface.
     pub fn kernel_covers(&self, target: A) -> bool {
         self.kernel.0.get_lpm(&target.into()).is_some()
     }
 
-    /// Links, neighbours or routes have changed.
-    pub fn forget_hops(&mut self) {
+    /// Call this when links, neighbours or routes have changed.
+    pub fn clear_cache(&mut self) {
         self.cache.get_mut().clear();
     }
 
-    /// [`locate`](Self::locate), cached until [`forget_hops`](Self::forget_hops).
+    /// [`locate`](Self::locate), cached until [`clear_cache`](Self::forget_hops).
     pub fn locate_cached(&self, links: &Links<A>, target: A) -> Option<Located<A>> {
         let mut cache = self.cache.borrow_mut();
         if cache.len() >= MAX_CACHED {
@@ -184,7 +189,7 @@ impl<A: Family> Routes<A> {
         Some(locate_on(id, links.get(id)?, gateway, target))
     }
 
-    /// Whether the way to a sender beats an outside's route to its `network`. An entry of `routes`
+    /// Whether our own route to `source` beats a DVMRP route to its `network`. A configured route
     /// does, and so do a longer prefix and the router's own subnet.
     pub fn overrules(&self, links: &Links<A>, source: A, network: Net<A>) -> bool {
         let is_longer = |table: &RouteTable<A>| {
@@ -200,7 +205,7 @@ impl<A: Family> Routes<A> {
                 && self.locate(links, source).is_some()
     }
 
-    /// The route by `routes`. One whose interface does not work is skipped.
+    /// The best route in the `routes` setting. One whose interface is down is skipped.
     pub fn configured_route(&self, links: &Links<A>, target: A) -> Option<Route> {
         let covering = self.configured.iter().filter(|route| route.prefix.contains(&target));
         let usable = covering.filter_map(|route| resolve(links, route));
@@ -209,7 +214,7 @@ impl<A: Family> Routes<A> {
         self.choose(links, longest.map(|(_, route)| route), target)
     }
 
-    /// The first of one prefix's routes, unless it is avoided and another leads to a living router.
+    /// The first of a prefix's routes, unless damping avoids it and another leads to a live router.
     fn choose(
         &self,
         links: &Links<A>,
@@ -218,23 +223,23 @@ impl<A: Family> Routes<A> {
     ) -> Option<Route> {
         let link_of = |route: &Route| links.get(active_twin(links, route.interface?));
         let first = routes.next()?;
-        if !link_of(&first).is_some_and(|link| self.detours.avoids(link, first.gateway)) {
+        if !link_of(&first).is_some_and(|link| self.damping.avoids(link, first.gateway)) {
             return Some(first);
         }
-        let is_sound = |route: &Route| {
+        let is_usable = |route: &Route| {
             link_of(route).is_some_and(|link| {
                 let next = locate_on(link.id, link, route.gateway, target).hop.address;
-                link.neighbors.lives(next) && !self.detours.avoids(link, route.gateway)
+                link.neighbors.is_alive(next) && !self.damping.avoids(link, route.gateway)
             })
         };
-        routes.find(is_sound).or(Some(first))
+        routes.find(is_usable).or(Some(first))
     }
 
-    /// The route by the mesh, unless the target is on one of our own links. A subnet alone does not
-    /// show that: in a cloud, machines share a subnet and no link.
+    /// The mesh's route, unless the target is on one of our own links. A shared subnet alone does
+    /// not show that: in a cloud, machines share a subnet and no link.
     fn mesh_route(&self, links: &Links<A>, target: A) -> Option<Route> {
         let (prefix, routes) = self.mesh.0.get_lpm(&target.into())?;
-        let is_near = |(_, link): (IfId, &Link<A>)| {
+        let is_on_link = |(_, link): (IfId, &Link<A>)| {
             let holds = |subnet: &Net<A>| {
                 subnet.contains(&target) && subnet.prefix_len() >= prefix.prefix_len()
             };
@@ -242,12 +247,12 @@ impl<A: Family> Routes<A> {
                 && (link.spec.subnets.iter().any(holds)
                     || link.is_in_subnet(target) && link.neighbors.owner(target.ip()).is_some())
         };
-        let route = routes.iter().find(|one| one.interface.is_some_and(|id| is_open(links, id)));
-        route.copied().filter(|_| is_mesh(target) || !open_links(links).any(is_near))
+        let route = routes.iter().find(|route| route.is_open(links));
+        route.copied().filter(|_| is_mesh(target) || !open_links(links).any(is_on_link))
     }
 
     fn unicast_route(&self, links: &Links<A>, target: A) -> Option<Route> {
-        // The kernel knows nothing of a TAP port's subnet, so the links speak for themselves.
+        // The kernel knows nothing of a TAP port's subnet, so connected routes come from the links.
         let subnets = open_links(links).flat_map(|(id, link)| {
             let covering = link.spec.subnets.iter().filter(|subnet| subnet.contains(&target));
             covering.map(move |subnet| (subnet.prefix_len(), id))
@@ -258,8 +263,7 @@ impl<A: Family> Routes<A> {
             if connected.is_some_and(|(length, _)| length >= prefix.prefix_len()) {
                 break;
             }
-            let open =
-                routes.iter().filter(|one| one.interface.is_some_and(|id| is_open(links, id)));
+            let open = routes.iter().filter(|route| route.is_open(links));
             let usable = self.choose(links, open.copied(), target);
             // Only a route over a dead link gives way to a shorter prefix.
             if usable.is_some() || routes.iter().any(|route| route.interface.is_none()) {
@@ -269,73 +273,66 @@ impl<A: Family> Routes<A> {
         connected.map(|(_, id)| Route { interface: Some(id), gateway: None })
     }
 
-    /// What the routes leave open about each link.
-    pub fn survey(&self, links: &Links<A>) -> FxHashMap<IfId, Ways<A>> {
+    /// Sums up the routes over each link that has hosts.
+    pub fn by_link(&self, links: &Links<A>) -> FxHashMap<IfId, LinkRoutes<A>> {
         let configured = self.configured.iter().filter_map(|route| resolve(links, route));
-        let mut all = FxHashMap::<IfId, Ways<A>>::default();
-        for (prefix, Route { interface, gateway }) in configured.chain(self.kernel.all()) {
+        let mut by_link = FxHashMap::<IfId, LinkRoutes<A>>::default();
+        for (prefix, Route { interface, gateway }) in configured.chain(self.kernel.iter()) {
             let link = interface.and_then(|id| links.get(active_twin(links, id)));
             if let Some(Link { id, spec, .. }) = link.filter(|link| link.has_hosts()) {
-                all.entry(*id).or_default().add(
-                    &spec.subnets,
-                    spec.is_point_to_point,
-                    prefix,
-                    gateway,
-                );
+                let routes = by_link.entry(*id).or_default();
+                routes.add(&spec.subnets, spec.is_point_to_point, prefix, gateway);
             }
         }
-        all
+        by_link
     }
 
     /// The prefixes whose next hop may depend on a link.
-    pub fn lying_over(&self, links: &Links<A>, id: IfId) -> Vec<Net<A>> {
-        let is_it = |other: IfId| {
+    pub fn prefixes_via(&self, links: &Links<A>, id: IfId) -> Vec<Net<A>> {
+        let depends = |other: IfId| {
             other == id || links.get(other).is_some_and(|link| link.kind == LinkKind::Twin(id))
         };
-        let routed = self
-            .kernel
-            .all()
-            .chain(self.mesh.all())
-            .filter(|(_, route)| route.interface.is_some_and(is_it));
+        let routes = self.kernel.iter().chain(self.mesh.iter());
+        let routed = routes.filter(|(_, route)| route.interface.is_some_and(depends));
         let subnets = links.get(id).into_iter().flat_map(|link| link.spec.subnets.clone());
         let configured = self.configured.iter().map(|route| route.prefix);
         routed.map(|(prefix, _)| prefix).chain(subnets).chain(configured).collect()
     }
 
-    /// All that the routes lead to over the domain's links. A default route does not count.
+    /// The prefixes that are routed over the domain's links. A default route does not count.
     pub fn lying_inside(&self, links: &Links<A>) -> Vec<Net<A>> {
         let configured = self.configured.iter().filter_map(|route| resolve(links, route));
-        let routed = configured.chain(self.mesh.all()).chain(self.kernel.all());
+        let routed = configured.chain(self.mesh.iter()).chain(self.kernel.iter());
         let subnets = open_links(links).flat_map(|(id, link)| {
             link.spec.subnets.iter().map(move |subnet| (subnet.trunc(), Some(id)))
         });
         // Of one prefix's routes, the first counts.
-        let mut all = PrefixMap::<Net<A>, bool>::new();
-        for (prefix, id) in subnets.chain(routed.map(|(prefix, one)| (prefix, one.interface))) {
+        let mut table = PrefixMap::<Net<A>, bool>::new();
+        for (prefix, id) in subnets.chain(routed.map(|(prefix, route)| (prefix, route.interface))) {
             let is_usable = id.is_none_or(|id| is_open(links, id));
             // Shorter prefixes, such as 0.0.0.0/1 and 2000::/3, are default routes in disguise.
             if is_usable && prefix.prefix_len() > 3 && is_routable(prefix.last()) {
-                all.entry(prefix)
-                    .or_insert(id.is_some_and(|id| links[id].kind != LinkKind::Outside));
+                let is_inside = id.is_some_and(|id| links[id].kind != LinkKind::Outside);
+                table.entry(prefix).or_insert(is_inside);
             }
         }
-        let inside = all.iter().filter(|(_, is_inside)| **is_inside).flat_map(|(prefix, _)| {
-            let holes = all.children(&prefix).filter(|(_, is_inside)| !**is_inside);
+        let inside = table.iter().filter(|(_, is_inside)| **is_inside).flat_map(|(prefix, _)| {
+            let holes = table.children(&prefix).filter(|(_, is_inside)| !**is_inside);
             prefix.trunc().without(&Vec::from_iter(holes.map(|(hole, _)| hole.trunc())))
         });
         inside.collect()
     }
 
-    /// The parts of `sought` that we reach by another way than over this link. A wider route does
+    /// The parts of `sought` that are routed over another link than this one. A wider route does
     /// not count: a default route says nothing against a host being on the link.
-    pub fn lying_elsewhere(&self, links: &Links<A>, id: IfId, sought: Net<A>) -> Vec<Net<A>> {
+    pub fn prefixes_elsewhere(&self, links: &Links<A>, id: IfId, sought: Net<A>) -> Vec<Net<A>> {
         let subnets = open_links(links).flat_map(|(_, link)| link.spec.subnets.iter().copied());
         let configured = self.configured.iter().map(|route| route.prefix);
         let routed = self.kernel.0.children(&sought).map(|(prefix, _)| prefix.trunc());
         let inside = subnets.chain(configured).filter(|prefix| sought.contains(prefix));
         let mut parts: BTreeSet<_> = inside.chain(routed.take(MAX_CACHED)).collect();
         parts.retain(|part| {
-            self.locate(links, part.addr()).is_some_and(|at| at.hop.interface != id)
+            self.locate(links, part.addr()).is_some_and(|located| located.hop.interface != id)
         });
         Net::aggregate(parts)
     }

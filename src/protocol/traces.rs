@@ -1,7 +1,7 @@
-//! Carries the questions of `cbtd trace` from neighbour to neighbour, and their answers back.
+//! Carries the queries of `cbtd trace` from neighbour to neighbour, and their answers back.
 //!
-//! A question names no asker. Each router remembers who brought it, so an answer can reach only that
-//! neighbour. What an answer says is for the router's driver to find out.
+//! A query does not name its origin. Each router remembers the neighbour that brought it, so an
+//! answer can reach only that neighbour. The daemon or the simulator composes the answer's text.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -14,11 +14,11 @@ use crate::types::{Family, Group, IfId, TokenBucket};
 use crate::wire::cbt::Message;
 use crate::wire::trace::{Answer, Query};
 
-/// How many questions a router answers in a second, and how many it passes on. Twice as many may come at once.
-const ANSWERED: u64 = 20;
-const PASSED: u64 = 200;
-/// How many questions wait at most, for an answer from here or from further on.
-const WAITING: usize = 256;
+/// Queries a second that a router answers, and that it forwards. A burst may be twice as large.
+const ANSWER_RATE: u64 = 20;
+const FORWARD_RATE: u64 = 200;
+/// How many queries may wait for an answer, from this router or from one further on.
+const MAX_WAITING: usize = 256;
 
 /// Where an answer goes.
 #[derive(Clone, Copy, Debug)]
@@ -27,10 +27,10 @@ pub struct Ticket<A: Family> {
     nonce: u32,
 }
 
-/// A question for this router.
+/// A trace query that this router is to answer.
 #[derive(Clone, Copy, Debug)]
 pub struct TraceRequest<A: Family> {
-    /// To answer it with.
+    /// Where the answer goes.
     pub ticket: Ticket<A>,
     /// The group.
     pub group: Group<A>,
@@ -45,27 +45,27 @@ impl<A: Family> TraceRequest<A> {
     }
 }
 
-/// A question that has gone on.
-struct Trail<A: Family> {
+/// A query that was sent on, and waits for its answer.
+struct PendingQuery<A: Family> {
     nonce: u32,
     to: Hop<A>,
-    /// `None` if it is this router's own.
+    /// `None` if the query is this router's own.
     back: Option<Ticket<A>>,
-    /// The parts that have come. Only those of its own questions keep their text.
+    /// The parts of the answer that have arrived. Their text is kept only for our own queries.
     parts: BTreeMap<u8, Vec<u8>>,
 }
 
 #[derive_where(Default)]
 pub(super) struct Traces<A: Family> {
-    answering: TokenBucket,
-    passing: TokenBucket,
-    trails: VecDeque<Trail<A>>,
+    answer_tokens: TokenBucket,
+    forward_tokens: TokenBucket,
+    pending: VecDeque<PendingQuery<A>>,
     asked: VecDeque<TraceRequest<A>>,
     answered: VecDeque<(u32, Vec<u8>)>,
 }
 
 fn push<T>(queue: &mut VecDeque<T>, item: T) {
-    if queue.len() == WAITING {
+    if queue.len() == MAX_WAITING {
         queue.pop_front();
     }
     queue.push_back(item);
@@ -79,7 +79,7 @@ fn send_back<A: Family>(cx: &mut Context<A>, Ticket { asker, nonce }: Ticket<A>,
 }
 
 impl<A: Family> Traces<A> {
-    /// Sends a question one step on, and returns its nonce. `cores` are what joins for its group aim at.
+    /// Sends a query one hop on, and returns its nonce. `cores` are the cores of its group.
     pub fn pass_on(
         &mut self,
         cx: &mut Context<A>,
@@ -92,19 +92,19 @@ impl<A: Family> Traces<A> {
         let link = cx.links.get(to.interface).filter(|link| link.speaks_cbt())?;
         // On the RFC's timers an idle neighbour is silent, and known only from the routes.
         let is_next_hop = |target: &A| {
-            cx.locate(*target).is_some_and(|way| {
-                way.hop == to && (!way.is_on_link || Some(*target) != query.source)
+            cx.locate(*target).is_some_and(|located| {
+                located.hop == to && (!located.is_on_link || Some(*target) != query.source)
             })
         };
         let is_neighbor = link.neighbors.get(to.address).is_some()
             || cores.iter().chain(&query.source).any(is_next_hop);
-        if !is_neighbor || !self.passing.take(cx.now, PASSED, PASSED * 2) {
+        if !is_neighbor || !self.forward_tokens.take(cx.now, FORWARD_RATE, FORWARD_RATE * 2) {
             return None;
         }
         let nonce = cx.rng.u32(..);
         query.path.remove(0);
         cx.send(to.interface, to.address, &Message::TraceQuery(Query { nonce, ..query }.into()));
-        push(&mut self.trails, Trail { nonce, to, back, parts: BTreeMap::new() });
+        push(&mut self.pending, PendingQuery { nonce, to, back, parts: BTreeMap::new() });
         Some(nonce)
     }
 
@@ -115,38 +115,38 @@ impl<A: Family> Traces<A> {
         query: Query<A>,
         cores: &[A],
     ) {
-        let asker = Hop { interface: from.link, address: from.router };
-        let (ticket, Query { group, source, .. }) = (Ticket { asker, nonce: query.nonce }, &query);
-        let is_taken = if from.multicast {
+        let ticket = Ticket { asker: from.hop(), nonce: query.nonce };
+        let Query { group, source, .. } = &query;
+        let is_accepted = if from.multicast {
             false
         } else if query.path.is_empty() {
-            let is_due = self.answering.take(cx.now, ANSWERED, ANSWERED * 2);
-            if is_due {
+            let has_token = self.answer_tokens.take(cx.now, ANSWER_RATE, ANSWER_RATE * 2);
+            if has_token {
                 push(&mut self.asked, TraceRequest { ticket, group: *group, source: *source });
             }
-            is_due
+            has_token
         } else {
             self.pass_on(cx, query, cores, Some(ticket)).is_some()
         };
-        if !is_taken {
+        if !is_accepted {
             cx.refuse(Some(from.link), Some(from.router), Refusal::Trace);
         }
     }
 
     pub fn receive_answer(&mut self, cx: &mut Context<A>, from: Origin<A>, answer: Answer) {
-        let key: (u32, IfId, A) = (answer.nonce, from.link, from.router);
-        let is_it = |one: &Trail<A>| (one.nonce, one.to.interface, one.to.address) == key;
-        let Some(at) = self.trails.iter().position(is_it) else { return };
-        let trail = &mut self.trails[at];
-        let text = if trail.back.is_none() { answer.text.clone() } else { Vec::new() };
-        if trail.parts.insert(answer.part, text).is_some() {
+        let is_match =
+            |query: &PendingQuery<A>| query.nonce == answer.nonce && query.to == from.hop();
+        let Some(index) = self.pending.iter().position(is_match) else { return };
+        let query = &mut self.pending[index];
+        let text = if query.back.is_none() { answer.text.clone() } else { Vec::new() };
+        if query.parts.insert(answer.part, text).is_some() {
             return;
         }
-        let (back, is_whole) = (trail.back, trail.parts.len() >= answer.parts.into());
-        let whole = is_whole.then(|| self.trails.remove(at)).flatten();
-        match (back, whole) {
+        let (back, is_complete) = (query.back, query.parts.len() >= answer.parts.into());
+        let complete = is_complete.then(|| self.pending.remove(index)).flatten();
+        match (back, complete) {
             (Some(back), _) => send_back(cx, back, answer),
-            (None, Some(Trail { nonce, parts, .. })) => {
+            (None, Some(PendingQuery { nonce, parts, .. })) => {
                 push(&mut self.answered, (nonce, parts.into_values().flatten().collect()));
             }
             (None, None) => {}

@@ -12,21 +12,21 @@ use crate::types::{Family, IfId, Time};
 /// A working interface.
 #[derive(Clone, Copy, Debug)]
 pub struct LinkView<'a, A: Family> {
-    /// What the router was told of it.
+    /// The interface's description, as given to the router.
     pub spec: &'a LinkSpec<A>,
-    /// The address that the router speaks from there.
+    /// The router's source address on the link.
     pub address: A,
-    /// The source of what leaves there for a distant router.
+    /// The source address of packets that leave here for a distant router.
     pub source: Option<A>,
     /// The timers that the link runs on.
     pub timers: &'a Timers,
-    /// The other interface that is on the same link, if this one rests for that reason.
+    /// The router's other interface on the same link, if this one is on standby for that reason.
     pub twin: Option<IfId>,
-    /// One of its addresses that another router speaks from.
+    /// An address of the interface that another router uses as its source address.
     pub taken: Option<A>,
     /// A router that was heard lately, and whose CBT is refused.
     pub stranger: Option<A>,
-    /// Whose queries keep the hosts to an IGMP older than version 3.
+    /// The querier that keeps the hosts to an IGMP version below 3.
     pub older_querier: Option<A>,
     /// The DR, once it is known.
     pub dr: Option<A>,
@@ -39,16 +39,16 @@ pub struct LinkView<'a, A: Family> {
 /// A CBT router on one of the links.
 #[derive(Clone, Copy, Debug)]
 pub struct NeighborView<A: Family> {
-    /// Where it is.
+    /// Its link and address.
     pub hop: Hop<A>,
-    /// When it last spoke.
+    /// When it was last heard.
     pub heard_at: Time,
-    /// How many of this router's trees hang from it.
+    /// In how many trees it is this router's parent.
     pub parent_of: usize,
     /// Whether it sends no pulses.
     pub is_plain: bool,
     /// Whether it has introduced itself with other timers than ours.
     pub has_other_timers: bool,
-    /// Whether trees through it keep falling, and it does not say what its timers are.
+    /// Whether trees through it keep breaking, and it does not say what its timers are.
     pub is_unsteady: bool,
 }

@@ -1,8 +1,8 @@
 //! Makes sure that a non-member's data reaches the core.
 //!
-//! It goes there in IP-in-IP, which any firewall, `rp_filter` or missing route on the way may stop
-//! without a word. So while a DR encapsulates, it asks the core whether the packets arrive. If they
-//! do not, it joins the trees of its senders' groups, which needs nothing of any kernel.
+//! It goes there in IP-in-IP, which any firewall, `rp_filter` or missing route on the path may drop
+//! silently. So while a DR encapsulates, it sends the core *inquiries* whether the packets arrive.
+//! If they do not, it joins the trees of its senders' groups, which needs nothing of any kernel.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -22,29 +22,29 @@ use crate::wire::ip::{Packet, TEST, overhead};
 use crate::wire::ipip::Outer;
 use crate::wire::reach::{Receipt, Verdict};
 
-/// An inquiry leaves this long after the packet that it asks about, which may take a slower way.
-const HEAD_START: Duration = Duration::from_millis(40);
+/// An inquiry leaves this long after the packet that it asks about, which may take a slower path.
+const INQUIRY_DELAY: Duration = Duration::from_millis(40);
 /// How long a core remembers that a sender's packets have arrived, and for how many senders.
 const ARRIVAL_MEMORY: Duration = Duration::from_secs(2);
 const MAX_ARRIVALS: usize = 16_384;
-/// How many inquiries in a row must fail.
-const TRIES: u8 = 3;
+/// After this many failed inquiries in a row, the path counts as closed or unanswered.
+const MAX_FAILURES: u8 = 3;
 
-/// What is known of IP-in-IP on its way to one core.
+/// What is known of the IP-in-IP path to one core.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum EncapsulationState<A: Family> {
     /// It arrives, as far as is known.
     Open,
-    /// Nobody answers, as a plain RFC 2189 core would not.
+    /// Inquiries get no answer, as with a plain RFC 2189 core.
     Unanswered,
-    /// It does not arrive, says the router with this address.
+    /// It does not arrive, according to the router with this address.
     Closed(Verdict, A),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Step<A: Family> {
-    /// A sighting after this moment starts an inquiry.
-    Rest,
+    /// The first upcall after `Check::at` starts an inquiry.
+    Idle,
     SendTest,
     /// Asks about this sender.
     Ask(A),
@@ -52,20 +52,22 @@ enum Step<A: Family> {
     Wait(u32),
 }
 
+/// The monitoring of the path to one core.
 struct Check<A: Family> {
-    encapsulation_state: EncapsulationState<A>,
+    state: EncapsulationState<A>,
     step: Step<A>,
     at: Time,
     failures: u8,
-    /// When an open way is next tried with fragments, which the senders' packets may not need.
+    /// When an open path is next tested with fragments, which the senders' packets may not need.
     test_at: Time,
-    /// When it is forgotten, unless a sender is sighted.
+    /// When the check is dropped, unless an upcall shows a sender.
     until: Time,
 }
 
 impl<A: Family> Check<A> {
+    /// Whether senders' groups are joined in place of IP-in-IP.
     fn joins(&self) -> bool {
-        matches!(self.encapsulation_state, EncapsulationState::Closed(Verdict::Missing, _))
+        matches!(self.state, EncapsulationState::Closed(Verdict::Missing, _))
     }
 }
 
@@ -79,23 +81,22 @@ pub struct Encapsulation<A: Family> {
     arrivals: FxHashMap<A, Time>,
 }
 
-/// The time between inquiries. With pulses, a way that closes is found as soon as a dead neighbour.
-fn period(timers: &Timers) -> Duration {
-    if timers.has_pulses() {
-        timers.pulse_interval.min(timers.rtx_interval)
-    } else {
-        timers.rtx_interval
+/// The time between inquiries. With pulses, a broken path is found as soon as a dead neighbour.
+fn inquiry_interval(timers: &Timers) -> Duration {
+    match timers.has_pulses() {
+        true => timers.pulse_interval.min(timers.rtx_interval),
+        false => timers.rtx_interval,
     }
 }
 
-/// How long a sender may pause before its branch goes.
-fn patience(timers: &Timers) -> Duration {
+/// How long a sender may pause before its tree is left.
+fn sender_timeout(timers: &Timers) -> Duration {
     (timers.echo_interval * 5).max(Duration::from_secs(2))
 }
 
 impl<A: Family> Encapsulation<A> {
     pub fn deadline(&self) -> Time {
-        let due = |check: &Check<A>| if check.step == Step::Rest { check.until } else { check.at };
+        let due = |check: &Check<A>| if check.step == Step::Idle { check.until } else { check.at };
         self.checks.values().map(due).chain(self.sweep_at).min().unwrap_or(Time::NEVER)
     }
 
@@ -104,21 +105,21 @@ impl<A: Family> Encapsulation<A> {
     }
 
     pub fn encapsulation_state(&self, core: Core<A>) -> EncapsulationState<A> {
-        self.checks.get(&core).map_or(EncapsulationState::Open, |check| check.encapsulation_state)
+        self.checks.get(&core).map_or(EncapsulationState::Open, |check| check.state)
     }
 
-    /// Whether local senders must be sighted even where they need no IP-in-IP.
+    /// Whether local senders must cause upcalls even where they need no IP-in-IP.
     pub fn watches_senders(&self) -> bool {
         self.checks.values().any(Check::joins)
     }
 
-    /// A router is gone, and the kernels' routes may still lead through it.
-    pub fn doubt(&mut self, now: Time) {
-        let resting = self.checks.values_mut().filter(|check| check.step == Step::Rest);
-        resting.for_each(|check| check.at = check.at.min(now));
+    /// Lets the next upcall start an inquiry, because routes or routers on the path have changed.
+    pub fn recheck(&mut self, now: Time) {
+        let idle = self.checks.values_mut().filter(|check| check.step == Step::Idle);
+        idle.for_each(|check| check.at = check.at.min(now));
     }
 
-    /// Takes a sample of a flow that depends on IP-in-IP. Returns whether its tree is newly wanted.
+    /// Takes an upcall for a flow that needs IP-in-IP. Returns whether its tree is newly wanted.
     pub fn take_upcall(&mut self, env: &Env<A>, map: &CoreMap<A>, upcall: Upcall<A>) -> bool {
         let (Upcall { treatment, source, group }, now) = (upcall, env.now);
         if treatment == Treatment::Decapsulated {
@@ -129,16 +130,10 @@ impl<A: Family> Encapsulation<A> {
             return false;
         }
         let Some(core) = map.core_of(group) else { return false };
-        let until = now + patience(&env.config.timers);
+        let until = now + sender_timeout(&env.config.timers);
         if treatment == Treatment::Encapsulated {
-            let new = Check {
-                encapsulation_state: EncapsulationState::Open,
-                step: Step::Rest,
-                at: now,
-                failures: 0,
-                test_at: now,
-                until,
-            };
+            let (state, step) = (EncapsulationState::Open, Step::Idle);
+            let new = Check { state, step, at: now, failures: 0, test_at: now, until };
             self.checks.entry(core).or_insert(new);
         }
         let Some(check) = self.checks.get_mut(&core) else { return false };
@@ -146,10 +141,10 @@ impl<A: Family> Encapsulation<A> {
             return false;
         }
         check.until = until;
-        if check.step == Step::Rest && check.at <= now {
+        if check.step == Step::Idle && check.at <= now {
             (check.step, check.at) = match check.joins() {
                 true => (Step::SendTest, now),
-                false => (Step::Ask(source), now + HEAD_START),
+                false => (Step::Ask(source), now + INQUIRY_DELAY),
             };
         }
         let may_add =
@@ -164,7 +159,7 @@ impl<A: Family> Encapsulation<A> {
     pub fn verdict_on(&self, env: &Env<A>, sender: A) -> Verdict {
         match self.arrivals.get(&sender) {
             Some(at) if env.now - *at < ARRIVAL_MEMORY => Verdict::Arrives,
-            // A tree would be a way around that list.
+            // The verdict `Missing` would make the asker join, and so bypass that list.
             _ if !env.config.decapsulate_from.is_empty() => Verdict::Restricted,
             _ => Verdict::Missing,
         }
@@ -178,57 +173,48 @@ impl<A: Family> Encapsulation<A> {
         receipt: Receipt<A>,
     ) -> Vec<Group<A>> {
         let asked = self.checks.iter().find(|(_, check)| check.step == Step::Wait(receipt.nonce));
-        let encapsulation_state = match receipt.verdict {
+        let state = match receipt.verdict {
             Verdict::Arrives => EncapsulationState::Open,
             verdict => EncapsulationState::Closed(verdict, receipt.witness),
         };
-        asked
-            .map(|(core, _)| *core)
-            .map_or(Vec::new(), |core| self.conclude(env, map, core, encapsulation_state))
+        let Some((&core, _)) = asked else { return Vec::new() };
+        self.conclude(env, map, core, state)
     }
 
-    /// An inquiry has ended.
+    /// Takes the result of an inquiry. Returns the groups whose tree no sender needs any more.
     fn conclude(
         &mut self,
         env: &mut Env<A>,
         map: &CoreMap<A>,
         core: Core<A>,
-        encapsulation_state: EncapsulationState<A>,
+        state: EncapsulationState<A>,
     ) -> Vec<Group<A>> {
         let (now, timers) = (env.now, env.config.timers);
         let Some(check) = self.checks.get_mut(&core) else { return Vec::new() };
-        let (old, joined) = (check.encapsulation_state, check.joins());
-        check.failures = if encapsulation_state == EncapsulationState::Open {
-            0
-        } else {
-            check.failures.saturating_add(1)
-        };
-        if (1..TRIES).contains(&check.failures) {
-            // A test packet tells a sender's lost packet from a closed way.
-            // A core that may not know of them gets none.
-            (check.step, check.at) = match encapsulation_state {
+        let (old, joined) = (check.state, check.joins());
+        let is_open = state == EncapsulationState::Open;
+        check.failures = if is_open { 0 } else { check.failures.saturating_add(1) };
+        if (1..MAX_FAILURES).contains(&check.failures) {
+            // A test packet tells a single lost packet from a closed path. A core that may not know
+            // about test packets gets none.
+            (check.step, check.at) = match state {
                 EncapsulationState::Closed(Verdict::Missing, _) => (Step::SendTest, now),
                 _ if joined => (Step::SendTest, now),
-                _ => (Step::Rest, now + HEAD_START),
+                _ => (Step::Idle, now + INQUIRY_DELAY),
             };
             return Vec::new();
         }
-        // Silence is no reason to leave the trees.
-        check.encapsulation_state =
-            if joined && encapsulation_state == EncapsulationState::Unanswered {
-                old
-            } else {
-                encapsulation_state
-            };
-        let is_settled = check.joins()
-            || encapsulation_state == EncapsulationState::Unanswered && !timers.has_pulses();
-        let rest = if is_settled { timers.echo_interval } else { period(&timers) };
-        (check.step, check.at) = (Step::Rest, now + rest);
-        if encapsulation_state == EncapsulationState::Open && check.test_at <= now {
-            check.test_at = now + patience(&timers);
-            (check.step, check.at) = (Step::SendTest, now + ARRIVAL_MEMORY.min(rest) / 8);
+        let is_unanswered = state == EncapsulationState::Unanswered;
+        // A missing answer is no reason to leave the trees.
+        check.state = if joined && is_unanswered { old } else { state };
+        let is_settled = check.joins() || is_unanswered && !timers.has_pulses();
+        let pause = if is_settled { timers.echo_interval } else { inquiry_interval(&timers) };
+        (check.step, check.at) = (Step::Idle, now + pause);
+        if is_open && check.test_at <= now {
+            check.test_at = now + sender_timeout(&timers);
+            (check.step, check.at) = (Step::SendTest, now + ARRIVAL_MEMORY.min(pause) / 8);
         }
-        match (old, check.encapsulation_state) {
+        match (old, check.state) {
             (EncapsulationState::Closed(was, _), EncapsulationState::Closed(is, _))
                 if was == is => {}
             (_, EncapsulationState::Closed(verdict, _)) => {
@@ -253,8 +239,9 @@ impl<A: Family> Encapsulation<A> {
         if self.deadline() > now {
             return gone;
         }
-        self.checks.retain(|_, check| check.step != Step::Rest || check.until > now);
-        let due = self.checks.iter().filter(|(_, one)| one.step != Step::Rest && one.at <= now);
+        self.checks.retain(|_, check| check.step != Step::Idle || check.until > now);
+        let due =
+            self.checks.iter().filter(|(_, check)| check.step != Step::Idle && check.at <= now);
         let due: Vec<_> = due.map(|(core, check)| (*core, check.step)).collect();
         if self.checks.len() < before || self.sweep_at.is_some_and(|at| at <= now) {
             gone = self.sweep_senders(cx, map);
@@ -262,16 +249,14 @@ impl<A: Family> Encapsulation<A> {
         for (core, step) in due {
             match (step, cx.addresses.own()) {
                 (Step::SendTest, Some(own)) => {
-                    self.set_step(core, Step::Ask(test_sender(cx.id)), now + HEAD_START);
+                    self.set_step(core, Step::Ask(test_sender(cx.id)), now + INQUIRY_DELAY);
                     send_test(cx, own, core);
                 }
                 (Step::Ask(sender), Some(source)) => {
                     let (nonce, message) = (cx.rng.u32(..), Message::Inquiry { sender });
-                    self.set_step(
-                        core,
-                        Step::Wait(nonce),
-                        now + period(&cx.config.timers).min(cx.config.timers.rtx_interval / 2),
-                    );
+                    let timers = &cx.config.timers;
+                    let timeout = inquiry_interval(timers).min(timers.rtx_interval / 2);
+                    self.set_step(core, Step::Wait(nonce), now + timeout);
                     let routed = RoutedMessage { source, destination: core.0, message };
                     if let Some(Outcome::Receipt(receipt)) = forwarder.send_with(cx, nonce, routed)
                     {
@@ -279,12 +264,10 @@ impl<A: Family> Encapsulation<A> {
                     }
                 }
                 // With link-local addresses alone, a router has nothing to encapsulate from.
-                (_, None) if A::IS_V6 => gone.extend(self.conclude(
-                    cx,
-                    map,
-                    core,
-                    EncapsulationState::Closed(Verdict::Missing, core.0),
-                )),
+                (_, None) if A::IS_V6 => {
+                    let state = EncapsulationState::Closed(Verdict::Missing, core.0);
+                    gone.extend(self.conclude(cx, map, core, state));
+                }
                 _ => gone.extend(self.conclude(cx, map, core, EncapsulationState::Unanswered)),
             }
         }
@@ -292,7 +275,7 @@ impl<A: Family> Encapsulation<A> {
     }
 
     fn set_step(&mut self, core: Core<A>, step: Step<A>, at: Time) {
-        self.checks.entry(core).and_modify(|one| (one.step, one.at) = (step, at));
+        self.checks.entry(core).and_modify(|check| (check.step, check.at) = (step, at));
     }
 
     fn sweep_senders(&mut self, env: &Env<A>, map: &CoreMap<A>) -> Vec<Group<A>> {
@@ -301,14 +284,14 @@ impl<A: Family> Encapsulation<A> {
             *until <= env.now || !check.is_some_and(Check::joins)
         };
         let gone = self.senders.extract_if(.., is_over).map(|(group, _)| group).collect();
-        let soonest = env.now + patience(&env.config.timers) / 8;
+        let soonest = env.now + sender_timeout(&env.config.timers) / 8;
         self.sweep_at = self.senders.values().min().map(|at| soonest.max(*at));
         gone
     }
 }
 
-/// The source of a router's test packets, in 100.64.0.0/10 or 100::/64. Any address of its own may
-/// be another router's too, whose packets do arrive.
+/// The source of a router's test packets, in 100.64.0.0/10 or 100::/64. A real address of the
+/// router may be another router's too, whose packets do arrive.
 fn test_sender<A: Family>(RouterId(id): RouterId) -> A {
     let id = u128::from(id);
     A::UNSPECIFIED.with_bits(A::either(0x6440_0000 | (id % (1 << 22)), 0x0100 << 112 | id))
@@ -326,7 +309,7 @@ fn send_test<A: Family>(cx: &mut Context<A>, own: A, core: Core<A>) {
         ttl: ROUTED_TTL,
         payload: &vec![0; size - overhead::<A>(TEST)],
     };
-    // Over its own routes, the kernel fills the source in, but only in IPv4.
+    // Where its own routes are used, the kernel fills in the source address, but only in IPv4.
     let is_configured = cx.routes.configured_route(cx.links, core.0).is_some();
     let link =
         link.filter(|link| is_configured || link.spec.settings.kind != InterfaceType::Packet);

@@ -1,4 +1,4 @@
-//! Which routers are cores, whether they are reached, and which of their groups have members.
+//! Which routers are cores, whether they are reachable, and which of their groups have members.
 
 mod bootstrap;
 mod encapsulation;
@@ -8,7 +8,7 @@ mod subscriptions;
 mod zones;
 
 pub use bootstrap::{BootstrapView, Bsr};
-pub(super) use bootstrap::{CoreDiscovery, CoreEvent, Discovering};
+pub(super) use bootstrap::{CoreDiscovery, CoreDiscoveryMut, CoreEvent};
 pub(super) use encapsulation::Encapsulation;
 pub use encapsulation::EncapsulationState;
 pub(super) use publisher::Publisher;

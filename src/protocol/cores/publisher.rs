@@ -1,7 +1,7 @@
 //! Interest: a core tells its subscribers which of its groups have members.
 //!
-//! An off-tree router cannot know that by itself. MSNIP and border routers need it. Every answer
-//! states the whole truth about an interval of groups, so a lost one is mended by the next.
+//! An off-tree router cannot know that by itself. MSNIP and border routers need it. Every answer is
+//! a complete list for an interval of groups, so the next answer repairs the loss of one.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -27,13 +27,13 @@ const PAUSE: Duration = Duration::from_micros(100);
 const ANSWERS_AT_ONCE: usize = 2048;
 const MAX_RANGES: usize = 64;
 
-/// The core's side.
+/// The core's side of Interest.
 #[derive_where(Default)]
 pub struct Publisher<A: Family> {
     /// The groups that this router roots.
     rooted: BTreeSet<(Core<A>, Group<A>)>,
     subscribers: BTreeMap<(Core<A>, A), Subscriber<A>>,
-    /// Changes that are still to be told, and to be told once more.
+    /// Changes that are still to be sent, and changes that are to be sent a second time.
     changed: BTreeSet<(Core<A>, Group<A>)>,
     repeats: BTreeSet<(Core<A>, Group<A>)>,
     repeat_at: Option<Time>,
@@ -52,27 +52,26 @@ struct Subscriber<A: Family> {
 
 impl<A: Family> Publisher<A> {
     pub fn deadline(&self) -> Time {
-        let subscribers = self.subscribers.values();
-        let due = subscribers.map(|one| if one.is_waiting { one.answer_at } else { one.until });
+        let due = self.subscribers.values().map(|subscriber| match subscriber.is_waiting {
+            true => subscriber.answer_at,
+            false => subscriber.until,
+        });
         let changes = (!self.changed.is_empty()).then_some(Time::ZERO);
-        due.chain(changes)
-            .chain(self.repeat_at)
-            .min()
-            .map_or(Time::NEVER, |at| at.max(self.quiet_until))
+        let earliest = due.chain(changes).chain(self.repeat_at).min();
+        earliest.map_or(Time::NEVER, |at| at.max(self.quiet_until))
     }
 
-    pub fn set_rooted(&mut self, core: Core<A>, group: Group<A>, is_rooted: bool, is_news: bool) {
-        if is_rooted {
-            self.rooted.insert((core, group))
-        } else {
-            self.rooted.remove(&(core, group))
+    pub fn set_rooted(&mut self, core: Core<A>, group: Group<A>, is_rooted: bool, is_change: bool) {
+        match is_rooted {
+            true => self.rooted.insert((core, group)),
+            false => self.rooted.remove(&(core, group)),
         };
-        if is_news && !self.subscribers.is_empty() {
+        if is_change && !self.subscribers.is_empty() {
             self.changed.insert((core, group));
         }
     }
 
-    /// The truth about the groups from `first` to `last`.
+    /// The answers that list every group with members from `first` to `last`.
     fn describe(
         &self,
         core: Core<A>,
@@ -82,13 +81,13 @@ impl<A: Family> Publisher<A> {
     ) -> Vec<Interest<A>> {
         let rooted = self.rooted.range((core, first)..=(core, last)).map(|(_, group)| *group);
         let groups: Vec<_> = rooted.filter(|group| covers(ranges, group.address())).collect();
-        let most = groups_per_message::<A>();
+        let capacity = groups_per_message::<A>();
         let (mut parts, mut rest) = (Vec::new(), &groups[..]);
-        while rest.len() > most {
+        while rest.len() > capacity {
             // Neighbouring parts share one group, so that no address lies between them.
-            let end = rest[most - 1];
-            parts.push(Interest { first, last: end, groups: rest[..most].to_vec() });
-            (first, rest) = (end, &rest[most - 1..]);
+            let end = rest[capacity - 1];
+            parts.push(Interest { first, last: end, groups: rest[..capacity].to_vec() });
+            (first, rest) = (end, &rest[capacity - 1..]);
         }
         parts.push(Interest { first, last, groups: rest.to_vec() });
         parts
@@ -110,12 +109,12 @@ impl<A: Family> Publisher<A> {
         if subscribers.len() >= env.config.limits.interest_subscribers {
             return env.refuse(id, Some(from), Refusal::SubscriberLimit);
         }
+        let holdtime = Duration::from_secs(message.holdtime.into());
         let subscriber = Subscriber {
             ranges: message.ranges.iter().copied().take(MAX_RANGES).collect(),
-            until: env.now + Duration::from_secs(message.holdtime.into()),
+            until: env.now + holdtime,
             is_waiting: true,
-            pause: (env.config.timers.rtx_interval / 2)
-                .min(Duration::from_secs(message.holdtime.into()) / 8),
+            pause: (env.config.timers.rtx_interval / 2).min(holdtime / 8),
             answer_at: old.map_or(env.now, |old| old.answer_at),
         };
         subscribers.insert(key, subscriber);
@@ -126,32 +125,32 @@ impl<A: Family> Publisher<A> {
         if self.deadline() > now {
             return Vec::new();
         }
-        self.subscribers.retain(|_, one| one.until > now);
-        let mut events = std::mem::take(&mut self.changed);
+        self.subscribers.retain(|_, subscriber| subscriber.until > now);
+        let mut changes = std::mem::take(&mut self.changed);
         let repeats =
             self.repeat_at.take_if(|at| *at <= now).map(|_| std::mem::take(&mut self.repeats));
-        if !events.is_empty() {
-            self.repeats.extend(&events);
+        if !changes.is_empty() {
+            self.repeats.extend(&changes);
             self.repeat_at.get_or_insert(now + timers.echo_rtx_interval / 2);
         }
-        events.extend(repeats.into_iter().flatten());
+        changes.extend(repeats.into_iter().flatten());
 
         let mut answers = Vec::new();
-        let longest_waiting =
-            self.subscribers.iter().filter(|(_, one)| one.is_waiting && one.answer_at <= now);
-        let whole = longest_waiting.min_by_key(|(_, one)| one.answer_at).map(|(key, _)| *key);
-        let mut put_off = Vec::new();
+        let waiting = self.subscribers.iter().filter(|(_, subscriber)| subscriber.is_waiting);
+        let due = waiting.filter(|(_, subscriber)| subscriber.answer_at <= now);
+        let gets_whole_set = due.min_by_key(|(_, due)| due.answer_at).map(|(key, _)| *key);
+        let mut deferred = Vec::new();
         for (&(core, to), subscriber) in &self.subscribers {
-            if answers.len() >= ANSWERS_AT_ONCE && whole != Some((core, to)) {
-                put_off.push((core, to));
+            if answers.len() >= ANSWERS_AT_ONCE && gets_whole_set != Some((core, to)) {
+                deferred.push((core, to));
                 continue;
             }
             let changed =
-                events.range((core, Group::FIRST)..=(core, Group::LAST)).map(|(_, group)| *group);
+                changes.range((core, Group::FIRST)..=(core, Group::LAST)).map(|(_, group)| *group);
             let changed: Vec<_> =
                 changed.filter(|group| covers(&subscriber.ranges, group.address())).collect();
             let intervals = match changed[..] {
-                _ if whole == Some((core, to)) => vec![(Group::FIRST, Group::LAST)],
+                _ if gets_whole_set == Some((core, to)) => vec![(Group::FIRST, Group::LAST)],
                 [first, .., last] if changed.len() > MAX_SINGLE_CHANGES => vec![(first, last)],
                 _ => changed.iter().map(|group| (*group, *group)).collect(),
             };
@@ -165,10 +164,10 @@ impl<A: Family> Publisher<A> {
                 answers.extend(parts.into_iter().map(routed));
             }
         }
-        for key in put_off {
-            self.subscribers.entry(key).and_modify(|one| one.is_waiting = true);
+        for key in deferred {
+            self.subscribers.entry(key).and_modify(|subscriber| subscriber.is_waiting = true);
         }
-        if let Some(subscriber) = whole.and_then(|key| self.subscribers.get_mut(&key)) {
+        if let Some(subscriber) = gets_whole_set.and_then(|key| self.subscribers.get_mut(&key)) {
             (subscriber.is_waiting, subscriber.answer_at) = (false, now + subscriber.pause);
         }
         self.quiet_until = now + PAUSE * answers.len() as u32;

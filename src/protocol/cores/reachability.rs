@@ -1,9 +1,9 @@
-//! Which of the candidates' addresses every router can reach.
+//! Finds out which of the candidate cores' and BSRs' addresses every router can reach.
 //!
-//! A candidate's record has the addresses that it might stand with, its *claims*. Each router checks
-//! them all, and puts an *objection* to those that it cannot use in its own record. A lost message never
-//! makes an objection, so loss moves no core. Records also say where each router's routes to the claims
-//! lead, which shows where they run in a circle.
+//! A candidate's link-state record lists its *candidate addresses*. Each router checks them all,
+//! and puts an *unreachability report* in its own record for each that it cannot use. A lost
+//! message never causes a report, so loss moves no core. Records also give each router's next hop
+//! to those addresses, which shows routing loops.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::iter::successors;
@@ -16,117 +16,117 @@ use crate::types::{Family, RouterId, Time};
 use crate::wire::link_state::Fact;
 use crate::wire::reach::Obstacle;
 
-/// What the routers together have against an address.
+/// The sum of all routers' unreachability reports for one address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Unreachable<A: Family> {
-    /// The gravest reason.
+    /// The most serious reason.
     pub obstacle: Obstacle,
-    /// How many routers object.
+    /// How many routers report it.
     pub routers: usize,
     /// Whether this router is one of them.
     pub is_own: bool,
-    /// An address of one of the others, if it has claimed any.
+    /// An address of one of the others, if any of them has a candidate address.
     pub witness: Option<A>,
 }
 
-/// This router's check of another's claim.
+/// This router's check of another router's candidate address.
 struct Check {
-    /// The next router on the way there, or this one if it knows none.
+    /// The next router on the path, or this router if it knows none.
     next: RouterId,
     obstacle: Option<Obstacle>,
-    /// From when on an obstacle counts. Routes that have worked get some time to be repaired.
-    object_at: Time,
+    /// When an obstacle is reported. Routes that have worked get some time to be repaired.
+    report_at: Time,
 }
 
 #[derive_where(Default)]
 pub struct Reachability<A: Family> {
     checks: BTreeMap<A, Check>,
-    of_all: BTreeMap<A, Unreachable<A>>,
+    reports: BTreeMap<A, Unreachable<A>>,
     check_at: Option<Time>,
 }
 
-/// The next router towards another's address, and what keeps this router from using that address.
-fn follow<A: Family>(
+/// The next router towards another router's address, and what keeps this router from using it.
+fn check_path<A: Family>(
     cx: &Context<A>,
     domain: &Domain<A>,
     address: A,
 ) -> (RouterId, Option<Obstacle>) {
     let hop = cx.next_hop(address).filter(|hop| cx.links[hop.interface].speaks_cbt());
     let neighbor = hop.map(|hop| cx.links[hop.interface].neighbors.get(hop.address));
-    let first = match neighbor.map(|neighbor| neighbor.map(|one| one.adjacent())) {
+    let first = match neighbor.map(|neighbor| neighbor.map(|known| known.adjacent())) {
         _ if cx.is_local(address) => return (cx.id, Some(Obstacle::Duplicate)),
         None => return (cx.id, Some(Obstacle::NoRoute)),
         Some(None) => return (cx.id, Some(Obstacle::NoRouter)),
         Some(Some(None)) => return (cx.id, None),
         Some(Some(Some(next))) => next.router,
     };
-    let mut passed = BTreeSet::from([cx.id]);
-    let mut way = successors(Some(first), |router| {
+    let mut visited = BTreeSet::from([cx.id]);
+    let mut path = successors(Some(first), |router| {
         domain.database.get(*router)?.record.next_towards(address)
     });
-    (first, way.any(|router| !passed.insert(router)).then_some(Obstacle::Loop))
+    (first, path.any(|router| !visited.insert(router)).then_some(Obstacle::Loop))
 }
 
 impl<A: Family> Reachability<A> {
-    /// Why some router cannot use an address, if one says so.
+    /// Why some routers cannot use an address, if any reports so.
     pub fn to(&self, address: A) -> Option<Unreachable<A>> {
-        self.of_all.get(&address).copied()
+        self.reports.get(&address).copied()
     }
 
-    /// How badly an address serves. One router that reaches nobody must not outvote all the others,
-    /// so the objectors are counted. An address that two routers have is the worst.
+    /// Ranks an address: lower is better. The reports are counted, so that one router that reaches
+    /// nobody does not outvote all the others. An address that two routers have is the worst.
     pub fn penalty(&self, address: A) -> usize {
-        self.to(address).map_or(0, |one| match one.obstacle {
+        self.to(address).map_or(0, |report| match report.obstacle {
             Obstacle::Duplicate => usize::MAX,
-            _ => one.routers,
+            _ => report.routers,
         })
     }
 
-    fn own(&self, now: Time) -> impl Iterator<Item = Fact<A>> {
-        let due = self.checks.iter().filter(move |(_, check)| check.object_at <= now);
+    fn own_reports(&self, now: Time) -> impl Iterator<Item = Fact<A>> {
+        let due = self.checks.iter().filter(move |(_, check)| check.report_at <= now);
         due.filter_map(|(address, check)| Some(Fact::Unreachable(*address, check.obstacle?)))
     }
 
-    /// What this router's record says of the others' claims.
+    /// This router's reports and next hops for the others' candidate addresses, for its record.
     pub fn facts(&self, now: Time) -> impl Iterator<Item = Fact<A>> {
         let mut counts = BTreeMap::<_, usize>::new();
         self.checks.values().for_each(|check| *counts.entry(check.next).or_default() += 1);
         let usual = counts.into_iter().max_by_key(|(_, count)| *count).map(|(router, _)| router);
         let others = self.checks.iter().filter(move |(_, check)| Some(check.next) != usual);
         let others = others.map(|(address, check)| Fact::Toward(*address, check.next));
-        self.own(now).chain(usual.map(Fact::Onward)).chain(others)
+        self.own_reports(now).chain(usual.map(Fact::Onward)).chain(others)
     }
 
     pub fn deadline(&self) -> Time {
         self.check_at.unwrap_or(Time::NEVER)
     }
 
-    /// Checks the others' claims anew, and adds up what all routers say.
+    /// Checks the others' candidate addresses again, and adds up all routers' reports.
     pub fn review(&mut self, cx: &Context<A>, domain: &Domain<A>) {
-        let (now, old, mut witnesses) = (cx.now, std::mem::take(&mut self.checks), BTreeMap::new());
+        let (now, old, mut reporters) = (cx.now, std::mem::take(&mut self.checks), BTreeMap::new());
         let others = domain.facts().filter(|(router, _)| *router != cx.id);
         for (owner, fact) in others.clone() {
             let Fact::CandidateAddress(address) = fact else { continue };
-            witnesses.entry(owner).or_insert(address);
-            let (next, obstacle) = follow(cx, domain, address);
-            let object_at = match (obstacle, old.get(&address)) {
+            reporters.entry(owner).or_insert(address);
+            let (next, obstacle) = check_path(cx, domain, address);
+            let report_at = match (obstacle, old.get(&address)) {
                 (None, _) => Time::NEVER,
                 (Some(Obstacle::Duplicate), _) | (_, None) => now,
-                (_, Some(old)) => old.object_at.min(now + cx.config.timers.holdtime),
+                (_, Some(old)) => old.report_at.min(now + cx.config.timers.holdtime),
             };
-            self.checks.insert(address, Check { next, obstacle, object_at });
+            self.checks.insert(address, Check { next, obstacle, report_at });
         }
         self.check_at =
-            self.checks.values().map(|check| check.object_at).filter(|at| now < *at).min();
-        let mut of_all = BTreeMap::new();
-        for (router, fact) in others.chain(self.own(now).map(|fact| (cx.id, fact))) {
+            self.checks.values().map(|check| check.report_at).filter(|at| now < *at).min();
+        let mut reports = BTreeMap::new();
+        for (router, fact) in others.chain(self.own_reports(now).map(|fact| (cx.id, fact))) {
             let Fact::Unreachable(address, obstacle) = fact else { continue };
             let new = Unreachable { obstacle, routers: 0, is_own: false, witness: None };
-            let sum = of_all.entry(address).or_insert(new);
+            let sum = reports.entry(address).or_insert(new);
             (sum.obstacle, sum.routers) = (sum.obstacle.max(obstacle), sum.routers + 1);
             sum.is_own |= router == cx.id;
-            sum.witness = sum.witness.or(witnesses.get(&router).copied());
+            sum.witness = sum.witness.or(reporters.get(&router).copied());
         }
-        self.of_all = of_all;
+        self.reports = reports;
     }
 }

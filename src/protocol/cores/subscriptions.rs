@@ -21,33 +21,34 @@ pub struct InterestView<A: Family> {
     pub groups: Option<usize>,
 }
 
-/// Its methods return the groups that have gained their first member, or lost their last.
+/// The subscriptions to all cores. Methods return the groups that have gained their first member,
+/// or lost their last.
 #[derive_where(Default)]
 pub struct Subscriptions<A: Family> {
     ranges: Vec<Net<A>>,
-    cores: BTreeMap<Core<A>, Feed<A>>,
-    /// The groups that have members, each by the word of its own core.
+    cores: BTreeMap<Core<A>, CoreInterest<A>>,
+    /// The groups that have members, each according to its own core.
     active: BTreeSet<Group<A>>,
-    /// Groups that had members when their core changed. They keep them until the joins have had
-    /// time to reach the new one.
+    /// Groups that had members when their core changed. They stay active until the joins have had
+    /// time to reach the new core.
     moving: BTreeSet<Group<A>>,
     moving_until: Option<Time>,
 }
 
-struct Feed<A: Family> {
+struct CoreInterest<A: Family> {
     groups: BTreeSet<Group<A>>,
     ask_at: Time,
-    /// When `groups` is too old. Never, while the core has not answered.
+    /// When `groups` expires. Never, while the core has not answered.
     until: Time,
-    /// Picks the address that we ask from. It moves on while no answer finds its way back.
+    /// Selects our source address. It advances while no answer comes back.
     attempt: usize,
     is_unanswered: bool,
 }
 
 impl<A: Family> Subscriptions<A> {
     pub fn deadline(&self) -> Time {
-        let feeds = self.cores.values().map(|feed| feed.ask_at.min(feed.until));
-        feeds.chain(self.moving_until).min().unwrap_or(Time::NEVER)
+        let entries = self.cores.values().map(|entry| entry.ask_at.min(entry.until));
+        entries.chain(self.moving_until).min().unwrap_or(Time::NEVER)
     }
 
     pub fn active(&self) -> &BTreeSet<Group<A>> {
@@ -55,9 +56,9 @@ impl<A: Family> Subscriptions<A> {
     }
 
     pub fn views(&self) -> impl Iterator<Item = InterestView<A>> {
-        self.cores.iter().map(|(&core, feed)| InterestView {
+        self.cores.iter().map(|(&core, entry)| InterestView {
             core,
-            groups: (feed.until < Time::NEVER).then_some(feed.groups.len()),
+            groups: (entry.until < Time::NEVER).then_some(entry.groups.len()),
         })
     }
 
@@ -68,41 +69,41 @@ impl<A: Family> Subscriptions<A> {
         self.ranges = ranges;
         self.cores.retain(|core, _| cores.contains(core));
         for core in cores {
-            let new = Feed {
+            let new = CoreInterest {
                 groups: BTreeSet::new(),
                 ask_at: now,
                 until: Time::NEVER,
                 attempt: 0,
                 is_unanswered: false,
             };
-            let feed = self.cores.entry(core).or_insert(new);
+            let entry = self.cores.entry(core).or_insert(new);
             if has_other_ranges {
-                feed.ask_at = now;
+                entry.ask_at = now;
             }
         }
         for group in &self.active {
-            let feed = map.core_of(*group).and_then(|core| self.cores.get(&core));
-            if feed.is_some_and(|feed| !feed.groups.contains(group)) && self.moving.insert(*group) {
+            let entry = map.core_of(*group).and_then(|core| self.cores.get(&core));
+            if entry.is_some_and(|entry| !entry.groups.contains(group))
+                && self.moving.insert(*group)
+            {
                 self.moving_until = Some(now + env.config.timers.join_timeout);
             }
         }
-        let heard_of = self.cores.values().flat_map(|feed| &feed.groups);
-        let all: BTreeSet<_> = heard_of.chain(&self.active).copied().collect();
-        self.review(env, map, all)
+        let listed = self.cores.values().flat_map(|entry| &entry.groups);
+        let groups: BTreeSet<_> = listed.chain(&self.active).copied().collect();
+        self.review(env, map, groups)
     }
 
     /// Asks again at once where a new route may bring the answer.
     pub fn reroute(&mut self, now: Time) {
-        self.cores
-            .values_mut()
-            .filter(|feed| feed.is_unanswered)
-            .for_each(|feed| feed.ask_at = now);
+        let unanswered = self.cores.values_mut().filter(|entry| entry.is_unanswered);
+        unanswered.for_each(|entry| entry.ask_at = now);
     }
 
-    /// A core may have restarted, and so have forgotten us. Its members need a moment to return.
+    /// Subscribes again to a core that may have restarted, once its members have had time to join.
     pub fn renew(&mut self, env: &Env<A>, core: Core<A>) {
-        if let Some(feed) = self.cores.get_mut(&core) {
-            feed.ask_at = feed.ask_at.min(env.now + env.config.timers.holdtime * 3 / 2);
+        if let Some(entry) = self.cores.get_mut(&core) {
+            entry.ask_at = entry.ask_at.min(env.now + env.config.timers.holdtime * 3 / 2);
         }
     }
 
@@ -113,16 +114,15 @@ impl<A: Family> Subscriptions<A> {
         map: &CoreMap<A>,
     ) -> (Vec<Group<A>>, Vec<RoutedMessage<A>>) {
         let (now, timers) = (cx.now, cx.config.timers);
-        let (mut doubtful, mut messages) = (Vec::new(), Vec::new());
+        let (mut to_review, mut messages) = (Vec::new(), Vec::new());
         if self.moving_until.take_if(|until| *until <= now).is_some() {
-            doubtful.extend(std::mem::take(&mut self.moving));
+            to_review.extend(std::mem::take(&mut self.moving));
         }
-        for (core, feed) in
-            self.cores.iter_mut().filter(|(_, one)| one.ask_at.min(one.until) <= now)
-        {
-            if feed.until <= now {
-                feed.until = Time::NEVER;
-                doubtful.extend(std::mem::take(&mut feed.groups));
+        let is_due = |entry: &CoreInterest<A>| entry.ask_at.min(entry.until) <= now;
+        for (core, entry) in self.cores.iter_mut().filter(|(_, entry)| is_due(entry)) {
+            if entry.until <= now {
+                entry.until = Time::NEVER;
+                to_review.extend(std::mem::take(&mut entry.groups));
                 continue;
             }
             let towards_core = cx.next_hop(core.0).and_then(|hop| cx.links[hop.interface].source());
@@ -131,18 +131,18 @@ impl<A: Family> Subscriptions<A> {
                 .into_iter()
                 .chain(cx.addresses.loopbacks().first().copied())
                 .chain(towards_core)
-                .chain(cx.addresses.all().iter().copied())
+                .chain(cx.addresses.list().iter().copied())
                 .collect();
-            feed.attempt += usize::from(feed.is_unanswered && feed.until == Time::NEVER);
-            (feed.ask_at, feed.is_unanswered) = (now + timers.rtx_interval, true);
-            if let Some(&source) = sources.get(feed.attempt % sources.len().max(1)) {
+            entry.attempt += usize::from(entry.is_unanswered && entry.until == Time::NEVER);
+            (entry.ask_at, entry.is_unanswered) = (now + timers.rtx_interval, true);
+            if let Some(&source) = sources.get(entry.attempt % sources.len().max(1)) {
                 let (holdtime, ranges) =
                     (seconds(timers.echo_interval * 5 / 2), self.ranges.clone());
                 let message = Message::Subscribe(Subscription { holdtime, ranges }.into());
                 messages.push(RoutedMessage { source, destination: core.0, message });
             }
         }
-        (self.review(cx, map, doubtful), messages)
+        (self.review(cx, map, to_review), messages)
     }
 
     pub fn receive(
@@ -154,21 +154,21 @@ impl<A: Family> Subscriptions<A> {
     ) -> Vec<Group<A>> {
         let timers = env.config.timers;
         let ask_at = env.jittered(timers.echo_interval);
-        let Some(feed) = self.cores.get_mut(&Core(from)) else { return Vec::new() };
+        let Some(entry) = self.cores.get_mut(&Core(from)) else { return Vec::new() };
         if interest.last == Group::LAST {
-            (feed.ask_at, feed.is_unanswered) = (ask_at, false);
+            (entry.ask_at, entry.is_unanswered) = (ask_at, false);
         }
-        if interest.last == Group::LAST || feed.until == Time::NEVER {
-            feed.until = env.now + timers.echo_interval * 5 / 2 + timers.rtx_interval;
+        if interest.last == Group::LAST || entry.until == Time::NEVER {
+            entry.until = env.now + timers.echo_interval * 5 / 2 + timers.rtx_interval;
         }
         let is_gone = |group: &Group<A>| interest.groups.binary_search(group).is_err();
         let mut changed: Vec<_> =
-            feed.groups.extract_if(interest.first..=interest.last, is_gone).collect();
+            entry.groups.extract_if(interest.first..=interest.last, is_gone).collect();
         let mut is_full = false;
         for &group in &interest.groups {
-            if feed.groups.len() >= env.config.limits.groups {
-                is_full |= !feed.groups.contains(&group);
-            } else if feed.groups.insert(group) {
+            if entry.groups.len() >= env.config.limits.groups {
+                is_full |= !entry.groups.contains(&group);
+            } else if entry.groups.insert(group) {
                 changed.push(group);
             }
         }
@@ -185,8 +185,8 @@ impl<A: Family> Subscriptions<A> {
         groups: impl IntoIterator<Item = Group<A>>,
     ) -> Vec<Group<A>> {
         let has_changed = |group: &Group<A>| {
-            let feed = map.core_of(*group).and_then(|core| self.cores.get(&core));
-            let is_listed = feed.map(|feed| feed.groups.contains(group));
+            let entry = map.core_of(*group).and_then(|core| self.cores.get(&core));
+            let is_listed = entry.map(|entry| entry.groups.contains(group));
             if is_listed != Some(false) {
                 self.moving.remove(group);
             }

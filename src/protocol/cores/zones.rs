@@ -1,7 +1,7 @@
 //! Gives the groups inside a boundary a core inside it.
 //!
 //! A range's *zone* is all that this router reaches without crossing a boundary of that range
-//! (RFC 2365 §5). Each router of a zone finds the same one in the link-state database.
+//! (RFC 2365 §5). All routers of a zone compute the same zone from the link-state database.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
@@ -12,10 +12,10 @@ use crate::protocol::domain::Domain;
 use crate::types::{Core, Family, Net, RouterId};
 use crate::wire::link_state::Fact;
 
-/// So many ranges get a zone, the widest first.
+/// At most this many ranges get a zone, the widest first.
 const MAX_ZONES: usize = 256;
 
-/// The zones that are less than the whole domain.
+/// The zones that are smaller than the whole domain.
 pub(super) fn find<A: Family>(domain: &Domain<A>, reachability: &Reachability<A>) -> Vec<Zone<A>> {
     let mut boundaries = BTreeMap::<Net<A>, Vec<_>>::new();
     for (router, fact) in domain.facts() {
@@ -29,19 +29,19 @@ pub(super) fn find<A: Family>(domain: &Domain<A>, reachability: &Reachability<A>
     let zone = |groups: &Net<A>| {
         let wider = ranges.iter().filter(|range| range.contains(groups));
         let inside = reach(domain, &wider.flat_map(|range| &boundaries[range]).copied().collect());
-        let (mut outside, mut claims, mut subnets) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut outside, mut candidates, mut subnets) = (Vec::new(), Vec::new(), Vec::new());
         for (router, fact) in domain.facts() {
             match (inside.contains(&router), fact) {
                 (false, Fact::Core { address, .. } | Fact::Serves(address)) => {
                     outside.push(Core(address))
                 }
-                (true, Fact::CandidateAddress(address)) => claims.push(address),
+                (true, Fact::CandidateAddress(address)) => candidates.push(address),
                 (true, Fact::Subnet(subnet)) => subnets.push(subnet),
                 _ => {}
             }
         }
-        let spare =
-            claims.into_iter().min_by_key(|claim| (reachability.penalty(*claim), Reverse(*claim)));
+        let rank = |address: &A| (reachability.penalty(*address), Reverse(*address));
+        let spare = candidates.into_iter().min_by_key(rank);
         let spare = spare.map_or(Core::itself(), Core);
         let is_whole = inside.len() == domain.database.size();
         let (groups, id) = (*groups, *inside.first()?);
@@ -53,8 +53,8 @@ pub(super) fn find<A: Family>(domain: &Domain<A>, reachability: &Reachability<A>
 /// The routers that this one reaches without the links that are `closed` at either end.
 fn reach<A: Family>(domain: &Domain<A>, closed: &BTreeSet<(RouterId, u16)>) -> BTreeSet<RouterId> {
     let (database, own) = (&domain.database, domain.database.own());
-    let (mut inside, mut next) = (BTreeSet::from([own.router]), vec![own]);
-    while let Some(near) = next.pop() {
+    let (mut inside, mut to_visit) = (BTreeSet::from([own.router]), vec![own]);
+    while let Some(near) = to_visit.pop() {
         for fact in &near.facts {
             let Fact::Neighbor { router, link, far_link } = *fact else { continue };
             let back = Fact::Neighbor { router: near.router, link: far_link, far_link: link };
@@ -65,7 +65,7 @@ fn reach<A: Family>(domain: &Domain<A>, closed: &BTreeSet<(RouterId, u16)>) -> B
                     database.get(router).filter(|far| far.record.facts.contains(&back))
             {
                 inside.insert(router);
-                next.push(&far.record);
+                to_visit.push(&far.record);
             }
         }
     }

@@ -1,4 +1,4 @@
-//! What the control plane counts.
+//! The control plane's counters: messages by type, and refusals by reason.
 
 use crate::types::{Family, named_counters};
 use crate::wire::{Malformed, cbt, dvmrp, igmp, pim};

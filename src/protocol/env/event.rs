@@ -1,4 +1,4 @@
-//! What the router has to tell: lines for the daemon's log and the simulator's trace.
+//! The router's events: lines for the daemon's log and the simulator's trace.
 
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -86,13 +86,13 @@ impl EventKind {
 /// Something that happened, and why.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Event<A: Address = Ipv4Addr> {
-    /// What.
+    /// What happened.
     pub kind: EventKind,
-    /// Why.
+    /// Why it happened.
     pub cause: &'static str,
-    /// To which tree.
+    /// The tree concerned.
     pub tree: Option<TreeKey<A>>,
-    /// On which interface.
+    /// The interface concerned.
     pub interface: Option<IfId>,
     /// The router or host concerned.
     pub address: Option<A>,

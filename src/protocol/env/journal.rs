@@ -16,7 +16,7 @@ const MAX_EVENTS: usize = 20_000;
 const LOG_INTERVAL: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
-struct Tally {
+struct Count {
     value: u64,
     quiet_until: Time,
 }
@@ -25,7 +25,7 @@ struct Tally {
 pub struct Journal<A: Family> {
     events: VecDeque<Event<A>>,
     events_lost: u64,
-    counters: FxHashMap<(Option<IfId>, Counter), Tally>,
+    counters: FxHashMap<(Option<IfId>, Counter), Count>,
 }
 
 impl<A: Family> Journal<A> {
@@ -41,20 +41,20 @@ impl<A: Family> Journal<A> {
         self.counters.entry((interface, counter)).or_default().value += 1;
     }
 
-    /// Counts, and tells of it now and then.
+    /// Counts a fault, and logs `event` at most once in `LOG_INTERVAL`.
     pub fn count_fault(&mut self, now: Time, counter: Counter, event: Event<A>) {
-        let tally = self.counters.entry((event.interface, counter)).or_default();
-        tally.value += 1;
-        if tally.quiet_until <= now {
-            tally.quiet_until = now + LOG_INTERVAL;
+        let count = self.counters.entry((event.interface, counter)).or_default();
+        count.value += 1;
+        if count.quiet_until <= now {
+            count.quiet_until = now + LOG_INTERVAL;
             self.tell(event);
         }
     }
 
     /// Until when a fault counts as recent, if it has ever been counted.
     pub fn recent_until(&self, wanted: Counter) -> Option<Time> {
-        let tallies = self.counters.iter().filter(|((_, counter), _)| *counter == wanted);
-        tallies.map(|(_, tally)| tally.quiet_until).max()
+        let counts = self.counters.iter().filter(|((_, counter), _)| *counter == wanted);
+        counts.map(|(_, count)| count.quiet_until).max()
     }
 
     pub fn poll_event(&mut self) -> Option<Event<A>> {
@@ -73,7 +73,7 @@ impl<A: Family> Journal<A> {
     }
 
     pub fn counters(&self) -> Vec<(Option<IfId>, Counter, u64)> {
-        let rows = self.counters.iter().map(|(&(id, counter), tally)| (id, counter, tally.value));
+        let rows = self.counters.iter().map(|(&(id, counter), count)| (id, counter, count.value));
         let mut rows: Vec<_> = rows.collect();
         rows.sort_unstable();
         rows

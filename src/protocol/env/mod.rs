@@ -1,4 +1,5 @@
-//! What every part is lent: the time, the settings, chance, the timers and the journal.
+//! What every part of the router may use: the time, the configuration, random numbers, timers,
+//! counters and the log.
 
 mod counters;
 mod event;
@@ -15,7 +16,7 @@ pub(super) use timer_queue::{Timer, TimerQueue};
 use crate::config::Config;
 use crate::types::{Family, IfId, RouterId, Time};
 
-/// The loan, for the length of one call.
+/// Borrowed from the router's shared state for the length of one call.
 pub(super) struct Env<'a, A: Family> {
     pub now: Time,
     pub config: &'a Config<A>,
@@ -35,10 +36,9 @@ impl<A: Family> Env<'_, A> {
     }
 
     pub fn refuse(&mut self, id: Option<IfId>, from: Option<A>, refusal: Refusal) {
-        let kind = if refusal == Refusal::RelayUntrusted {
-            EventKind::RelayStopped
-        } else {
-            EventKind::Refused
+        let kind = match refusal {
+            Refusal::RelayUntrusted => EventKind::RelayStopped,
+            _ => EventKind::Refused,
         };
         let event = Event::new(kind, refusal.meaning());
         let event = Event { interface: id, address: from, ..event };

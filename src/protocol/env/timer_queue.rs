@@ -1,7 +1,7 @@
 //! The timers of links, trees and memberships.
 //!
-//! Each of them remembers the moment of its earliest entry. A deadline that moves later therefore
-//! costs nothing: the old entry fires, finds nothing due, and books the next.
+//! Each owner of a timer remembers the time of its earliest entry. A deadline that moves later
+//! therefore costs nothing: the old entry fires, finds nothing due, and schedules the next.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -23,12 +23,12 @@ pub enum Timer<A: Family> {
 #[derive_where(Default)]
 pub struct TimerQueue<A: Family> {
     entries: BinaryHeap<Reverse<(Time, Timer<A>)>>,
-    /// The record of each link's timer, which several parts share.
+    /// When each link's timer is scheduled. It is kept here because several parts share it.
     links: FxHashMap<IfId, Time>,
 }
 
 impl<A: Family> TimerQueue<A> {
-    /// Makes sure that `timer` fires no later than `at`. `scheduled_at` is its owner's record.
+    /// Makes sure that `timer` fires no later than `at`. Its owner keeps `scheduled_at`.
     pub fn schedule(&mut self, timer: Timer<A>, at: Time, scheduled_at: &mut Time) {
         if at < *scheduled_at {
             *scheduled_at = at;
@@ -48,7 +48,7 @@ impl<A: Family> TimerQueue<A> {
         self.links.get(&id).copied()
     }
 
-    /// The link's timer has fired, or the link is gone.
+    /// Call this when the link's timer has fired, or the link is gone.
     pub fn cancel_link(&mut self, id: IfId) {
         self.links.remove(&id);
     }
@@ -57,7 +57,7 @@ impl<A: Family> TimerQueue<A> {
         self.entries.peek().map_or(Time::NEVER, |Reverse((at, _))| *at)
     }
 
-    /// An entry that is due. It is stale unless its moment is the one that its owner has booked.
+    /// An entry that is due. It is stale unless its time is its owner's `scheduled_at`.
     pub fn pop(&mut self, now: Time) -> Option<(Time, Timer<A>)> {
         let (length, capacity) = (self.entries.len(), self.entries.capacity());
         if capacity > 1024 && length < capacity / 4 {
@@ -70,7 +70,7 @@ impl<A: Family> TimerQueue<A> {
         self.entries.len()
     }
 
-    /// The live entries alone, each once. `scheduled_time` gives an owner's record.
+    /// A copy without stale or repeated entries. `scheduled_time` gives an owner's `scheduled_at`.
     pub fn purged(&self, scheduled_time: impl Fn(Timer<A>) -> Option<Time>) -> Self {
         let live =
             self.entries.iter().filter(|Reverse((at, timer))| scheduled_time(*timer) == Some(*at));

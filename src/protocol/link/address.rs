@@ -1,14 +1,15 @@
-//! The address that a router speaks from on each link, and what happens when that must change.
+//! Chooses the router's source address on each link. Resolves conflicts with another router that
+//! has the same address, and with a *twin*: another of our own interfaces on the same link.
 
 use std::net::IpAddr;
 
 use super::state::{Link, LinkKind, LinkSpec};
-use super::{LinkEvent, LinksMut, Opening};
+use super::{InitialState, LinkEvent, LinksMut};
 use crate::protocol::env::{Event, EventKind};
 use crate::types::{Family, IfId};
 use crate::wire::pulse::Pulse;
 
-/// How many addresses one link remembers as another router's.
+/// How many addresses a link remembers as taken by another router.
 const MAX_TAKEN: usize = 16;
 
 impl<A: Family> LinksMut<'_, A> {
@@ -27,10 +28,10 @@ impl<A: Family> LinksMut<'_, A> {
                 || matches!(own.ip(), IpAddr::V4(own) if own.is_link_local())
         };
         let borrowed =
-            current.filter(is_kept).into_iter().chain(self.addresses.all().iter().copied());
-        let mut all = own.chain(spec.addresses.iter().copied()).chain(borrowed);
+            current.filter(is_kept).into_iter().chain(self.addresses.list().iter().copied());
+        let mut choices = own.chain(spec.addresses.iter().copied()).chain(borrowed);
         let is_free = |address: &A| !taken.contains(address) && address.is_scoped() == A::IS_V6;
-        all.find(is_free).unwrap_or_else(|| A::made_up(self.env.rng.u64(..)))
+        choices.find(is_free).unwrap_or_else(|| A::made_up(self.env.rng.u64(..)))
     }
 
     /// Moves a link to another address if it has lost its own. Roles and trees stay.
@@ -57,54 +58,55 @@ impl<A: Family> LinksMut<'_, A> {
         }
     }
 
-    /// Makes sure that the link hears a pulse of ours.
-    pub(super) fn speak_up(&mut self, id: IfId) {
-        self.doubt(id);
-        self.links[id].pulsing.answer(self.env.now);
+    /// Sends a pulse soon, even on a link that has had none.
+    pub(super) fn force_pulse(&mut self, id: IfId) {
+        self.request_introductions(id);
+        self.links[id].pulsing.trigger(self.env.now);
     }
 
-    /// Takes a pulse that is this router's own, or that comes from its own address.
-    pub(super) fn receive_double(&mut self, id: IfId, heard: &Pulse<A>) {
-        let other = IfId(heard.link);
-        if heard.router != self.env.id {
-            self.settle_address(id, heard);
+    /// Takes a pulse that this router sent itself, or that has this router's source address.
+    pub(super) fn receive_own_pulse(&mut self, id: IfId, pulse: &Pulse<A>) {
+        let other = IfId(pulse.link);
+        if pulse.router != self.env.id {
+            self.resolve_address_conflict(id, pulse);
         } else if other != id && self.links.get(other).is_some_and(Link::speaks_cbt) {
-            self.settle_twins(id, other);
+            self.resolve_twins(id, other);
         }
     }
 
     /// Of two routers with one address on a link, the one with the higher id takes another.
-    fn settle_address(&mut self, id: IfId, heard: &Pulse<A>) {
+    fn resolve_address_conflict(&mut self, id: IfId, pulse: &Pulse<A>) {
         let link = &self.links[id];
         if link.kind != LinkKind::Shared {
             return;
         }
-        if heard.router > self.env.id || link.taken.len() >= MAX_TAKEN {
-            return self.speak_up(id);
+        if pulse.router > self.env.id || link.taken.len() >= MAX_TAKEN {
+            return self.force_pulse(id);
         }
         let taken = [&link.taken[..], &[link.address]].concat();
         let event = Event::new(EventKind::AddressTaken, "this router speaks from another");
         self.env.tell(event.on(id).at(link.address));
-        self.events.push((id, LinkEvent::Reopen(Opening { taken, ..LinkKind::Shared.into() })));
+        let initial = InitialState { taken, ..LinkKind::Shared.into() };
+        self.events.push((id, LinkEvent::Reopen(initial)));
     }
 
-    /// Of two interfaces on one link, one rests, or the router would repeat all that it hears there.
-    fn settle_twins(&mut self, id: IfId, other: IfId) {
+    /// Of two interfaces on one link, one goes on standby, or the router would echo all it hears.
+    fn resolve_twins(&mut self, id: IfId, other: IfId) {
         let twin_until = self.env.now + self.links[other].hello_lifetime();
         let rank = |id: IfId| (self.links[id].spec.addresses.is_empty(), id);
         match self.links[id].kind {
             LinkKind::Twin(active) if active == other => self.links[id].twin_until = twin_until,
             LinkKind::Shared if rank(id) > rank(other) => {
                 self.env.tell(Event::new(EventKind::Twin, "this one rests").on(id));
-                let opening = Opening { twin_until, ..LinkKind::Twin(other).into() };
+                let opening = InitialState { twin_until, ..LinkKind::Twin(other).into() };
                 self.events.push((id, LinkEvent::Reopen(opening)));
             }
-            LinkKind::Shared => self.speak_up(id),
+            LinkKind::Shared => self.force_pulse(id),
             _ => {}
         }
     }
 
-    /// Wakes the resting interfaces whose twin is gone, or is no longer heard.
+    /// Reopens the standby interfaces whose twin is gone, or is no longer heard.
     pub fn wake_twins(&mut self) {
         let is_alone = |link: &Link<A>| match link.kind {
             LinkKind::Twin(active) => {

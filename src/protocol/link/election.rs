@@ -1,5 +1,5 @@
-//! One router's part in an election (RFC 2189 §4.1). A link's routers elect their DR with it, and
-//! border routers theirs.
+//! The HELLO election (RFC 2189 §4.1). The routers of a link elect their DR with it, and border
+//! routers elect the designated border.
 
 use std::cmp::Ordering;
 use std::net::Ipv4Addr;
@@ -11,8 +11,8 @@ use crate::types::{Family, Time};
 /// The preference that the winner advertises.
 pub const WINNER: u8 = 0;
 
-/// An answer comes within this time, which even a rival with the fast timers waits.
-const PROMPTLY: Duration = Duration::from_millis(40);
+/// A worse claim is answered within this time, which even a rival with the fast timers waits.
+const MAX_ANSWER_DELAY: Duration = Duration::from_millis(40);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Role {
@@ -29,7 +29,7 @@ pub struct Election<A: Family = Ipv4Addr> {
     /// The router that last advertised preference zero, unless we are the winner.
     other: Option<A>,
     hello_at: Time,
-    /// When the claim began, unless there is nobody to wait for.
+    /// When our claim began. `None` if there is no rival to wait for.
     claimed_at: Option<Time>,
 }
 
@@ -39,7 +39,7 @@ pub struct Voter<'a, A: Family = Ipv4Addr> {
     pub address: A,
     pub preference: u8,
     pub timers: &'a Timers,
-    /// How long a claim must stand unanswered: HOLDTIME, or less where all others are known to be prompt.
+    /// How long a claim must go unanswered: HOLDTIME, or less where all rivals send pulses.
     pub claim: Duration,
     pub rng: &'a mut fastrand::Rng,
 }
@@ -58,7 +58,7 @@ impl<A: Family> Default for Election<A> {
 }
 
 impl<A: Family> Election<A> {
-    /// The outcome where nobody else may stand.
+    /// An election that is won because no other router can take part.
     pub fn unopposed() -> Self {
         Self { role: Role::Winner, ..Self::default() }
     }
@@ -71,7 +71,7 @@ impl<A: Family> Election<A> {
         self.hello_at = now;
     }
 
-    /// The winner is known to be gone. We claim the role after `delay`, or without one take it at once.
+    /// Notes that the winner is gone. We claim the role after `delay`, or take it at once.
     pub fn succeed(&mut self, now: Time, delay: Option<Duration>) {
         match delay {
             _ if self.is_won() => return,
@@ -100,9 +100,9 @@ impl<A: Family> Election<A> {
         if self.is_won() { Some(own) } else { self.other }
     }
 
-    /// Another router speaks from a new address.
-    pub fn rename(&mut self, old: A, new: A) {
-        self.other = self.other.map(|other| if other == old { new } else { other });
+    /// Follows another router to its new source address.
+    pub fn readdress(&mut self, old: A, new: A) {
+        self.other = self.other.map(|winner| if winner == old { new } else { winner });
     }
 
     pub fn deadline(&self) -> Time {
@@ -119,8 +119,8 @@ impl<A: Family> Election<A> {
         }
         match self.role {
             Role::Backup => {
-                (self.role, self.claimed_at) =
-                    (Role::Claiming(voter.now + voter.claim), Some(voter.now));
+                self.role = Role::Claiming(voter.now + voter.claim);
+                self.claimed_at = Some(voter.now);
                 self.hello_at = voter.between(voter.claim, 0.3, 0.5);
                 Some(voter.preference)
             }
@@ -146,12 +146,12 @@ impl<A: Family> Election<A> {
         }
     }
 
-    /// Takes the HELLO of a router that would serve as well as this one.
+    /// Takes the HELLO of a router of the same rank as this one.
     pub fn receive(&mut self, voter: &mut Voter<A>, from: A, preference: u8) {
         self.receive_ranked(voter, from, preference, Ordering::Equal);
     }
 
-    /// Takes any HELLO. `rank` is less if its sender would serve better, which even unseats a winner.
+    /// Takes any HELLO. `rank` is `Less` if its sender ranks better, which even unseats a winner.
     pub fn receive_ranked(
         &mut self,
         voter: &mut Voter<A>,
@@ -181,12 +181,12 @@ impl<A: Family> Election<A> {
             self.role = Role::Backup;
             return;
         }
-        // The answer must arrive before the sender's HOLDTIME ends. The winner's comes first, and
-        // makes the others needless.
+        // The answer must arrive before the sender's HOLDTIME ends. The winner answers first, which
+        // suppresses the other routers' answers.
         let answer_at = match self.role {
             Role::Winner if preference == WINNER => voter.now,
             Role::Backup if self.other.is_some() => voter.between(holdtime, 0.3, 0.5),
-            _ => voter.between(PROMPTLY.min(holdtime / 10), 0.0, 1.0),
+            _ => voter.between(MAX_ANSWER_DELAY.min(holdtime / 10), 0.0, 1.0),
         };
         self.hello_at = self.hello_at.min(answer_at);
     }

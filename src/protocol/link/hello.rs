@@ -11,10 +11,10 @@ use crate::types::{Family, IfId};
 use crate::wire::cbt::{Message, all_routers};
 use crate::wire::introduction::Rank;
 
-/// How often a new DR that sends no pulses must show that it lives.
+/// How many challenges a new DR that sends no pulses must answer, to show that it is alive.
 const CHALLENGES: u8 = 3;
 
-/// What this router can do for the hosts of its links.
+/// How well this router would serve as a DR.
 pub fn own_rank<A: Family>(config: &Config<A>, links: &Links<A>) -> Rank {
     let has_peer = || links.iter().any(|(_, link)| link.spec.has_session && !link.closing);
     match config.mesh {
@@ -48,7 +48,7 @@ impl<A: Family> LinksMut<'_, A> {
                 if self.links[id].spec.has_session {
                     self.links[id].election = Election::unopposed();
                 } else if self.env.config.is_gateway() {
-                    // A gateway is alone as a rule, so it takes the role first. Of two DRs, one soon yields.
+                    // A gateway is usually alone, so it is DR at once. Of two DRs, one soon yields.
                     self.send_hello(id, self.links[id].spec.settings.preference);
                     self.links[id].election = Election::unopposed();
                     self.links[id].election.start(self.env.now);
@@ -59,7 +59,7 @@ impl<A: Family> LinksMut<'_, A> {
                     // §4.1.1: two in succession.
                     self.send_hello(id, self.links[id].spec.settings.preference);
                 }
-                // Children of our former self learn at once that their trees are gone.
+                // After a restart, our former children learn at once that their trees are gone.
                 let own = self.links[id].address;
                 self.outbox.queue(&mut self.env, id, own, all_routers(), Message::FlushAll);
             }
@@ -72,8 +72,8 @@ impl<A: Family> LinksMut<'_, A> {
         }
     }
 
-    /// Returns whether the sender is new or about to take over: in a settled election only the
-    /// winner speaks.
+    /// Returns whether the sender is new or about to take over: once an election is settled, only
+    /// the winner sends HELLOs.
     pub fn receive_hello(&mut self, from: Origin<A>, preference: u8) -> bool {
         // A tunnel has no hosts, so both ends may be its DR. Then each hears the other's periodic
         // HELLOs, and they need not agree on addresses that a NAT may have changed.
@@ -85,12 +85,12 @@ impl<A: Family> LinksMut<'_, A> {
         let (now, link) = (self.env.now, &mut self.links[from.link]);
         let is_dr = link.election.winner(link.address) == Some(from.router);
         match link.neighbors.get_mut(from.router) {
-            // It may have restarted, with timers that send pulses only when it is asked to.
+            // The sender may have restarted, with timers that send pulses only on request.
             Some(newcomer) if preference != WINNER => {
                 newcomer.acknowledged = 0;
-                link.pulsing.answer(now);
+                link.pulsing.trigger(now);
             }
-            // Any host can send a claim, and a router can die just after one. A DR answers a rival's.
+            // Any host can send a claim, and a router can die just after one. So challenge the DR.
             Some(claimant) if is_dr && claimant.pulsing().is_none() && link.timers.has_pulses() => {
                 claimant.claims = if was_dr { claimant.claims.saturating_add(1) } else { 1 };
                 if claimant.claims <= CHALLENGES {
@@ -124,22 +124,20 @@ impl<A: Family> LinksMut<'_, A> {
         self.outbox.send(&mut self.env, &self.links[id], all_routers(), &hello);
     }
 
-    /// Runs one step of a link's election, and tells of a new outcome.
+    /// Runs one step of a link's election, and reports a change of DR.
     pub(super) fn vote<T>(
         &mut self,
         id: IfId,
         step: impl FnOnce(&mut Election<A>, &mut Voter<A>) -> T,
     ) -> T {
-        // A router of a lower rank answers no claim, so it need not be prompt.
-        let are_rivals_prompt = self.links[id].timers.has_pulses()
-            && self.links[id]
-                .neighbors
-                .plain()
-                .all(|(name, _)| self.compare_rank(id, name).is_gt());
+        // A plain router of a worse rank answers no claim, so its slow timers do not matter.
+        let is_outranked = |(address, _)| self.compare_rank(id, address).is_gt();
+        let are_rivals_fast = self.links[id].timers.has_pulses()
+            && self.links[id].neighbors.plain().all(is_outranked);
         let (now, link) = (self.env.now, &mut self.links[id]);
         let (address, preference) = (link.address, link.spec.settings.preference);
         // A DR whose HELLO is late, and which is not known to be gone, gets the whole HOLDTIME.
-        let is_quick = are_rivals_prompt && link.election.winner(address).is_none();
+        let is_quick = are_rivals_fast && link.election.winner(address).is_none();
         let claim = if is_quick { link.timers.election_time } else { link.timers.holdtime };
         let mut voter =
             Voter { now, address, preference, timers: &link.timers, claim, rng: self.env.rng };

@@ -1,5 +1,5 @@
-//! Neighbours' MACs, from their multicast CBT. With them, a burst of unicast joins needs no ARP and
-//! no kernel route, and a neighbour needs no address that the kernel can resolve.
+//! Learns neighbours' MAC addresses from their multicast CBT. Then a burst of unicast joins needs
+//! no ARP and no kernel route, and a neighbour needs no address that the kernel can resolve.
 
 use std::net::Ipv4Addr;
 use std::time::Duration;
@@ -14,9 +14,9 @@ use crate::wire::ip::{CBT, Packet};
 
 const MAX_MACS: usize = 65_536;
 /// A MAC that has been silent for this long since we sent to it may have changed.
-const PATIENCE: Duration = Duration::from_millis(200);
+const STALE_AFTER: Duration = Duration::from_millis(200);
 
-/// Each neighbour's MAC, and since when we wait to hear from it.
+/// Each neighbour's MAC, and when we first sent to it without hearing from it since.
 #[derive_where(Default)]
 pub struct Macs<A: Family = Ipv4Addr>(FxHashMap<(IfId, A), ([u8; 6], Time)>);
 
@@ -36,25 +36,26 @@ impl<A: Family> Macs<A> {
         }
     }
 
-    /// Whether a router has spoken from this MAC on the link.
+    /// Whether a router has sent CBT from this MAC on the link.
     pub fn is_routers(&self, id: IfId, mac: [u8; 6]) -> bool {
         self.0.iter().any(|((link, _), (known, _))| (*link, *known) == (id, mac))
     }
 
-    /// The MAC to send a packet to, unless that is left to the kernel. Where a neighbour's is in
-    /// doubt, it is that of all CBT routers. The others see that the packet is not for them.
+    /// The MAC to send a packet to, unless that is left to the kernel. In place of a stale MAC it
+    /// is the multicast MAC of all CBT routers. The others see that the packet is not for them.
     pub fn resolve(&mut self, now: Time, transmit: &Transmit<A>) -> Option<[u8; 6]> {
         let packet = || Packet::parse(&transmit.packet).ok().filter(|packet| packet.ttl == 1);
         let all_routers = Group::new(all_routers::<A>()).map(Group::mac);
         let Some((mac, since)) = self.0.get_mut(&(transmit.interface?, transmit.next_hop)) else {
-            // An inquiry is not worth waiting for ARP, beside the data that it asks about.
-            let is_relay = |one: Packet<A>| {
-                matches!(Message::<A>::parse(one.payload), Ok(Message::Forwarded(_)))
+            // Waiting for ARP would put an inquiry behind the data that it asks about.
+            let is_forwarded = |packet: Packet<A>| {
+                matches!(Message::<A>::parse(packet.payload), Ok(Message::Forwarded(_)))
             };
-            return all_routers
-                .filter(|_| !transmit.next_hop.is_multicast() && packet().is_some_and(is_relay));
+            return all_routers.filter(|_| {
+                !transmit.next_hop.is_multicast() && packet().is_some_and(is_forwarded)
+            });
         };
         *since = now.min(*since);
-        if now - *since < PATIENCE { Some(*mac) } else { packet().and(all_routers) }
+        if now - *since < STALE_AFTER { Some(*mac) } else { packet().and(all_routers) }
     }
 }

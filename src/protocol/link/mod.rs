@@ -2,7 +2,7 @@
 
 mod address;
 mod admit;
-mod each;
+mod by_link;
 mod election;
 mod hello;
 mod macs;
@@ -11,22 +11,22 @@ mod neighbors;
 mod outbox;
 mod pulse;
 mod pulsing;
+mod routes;
 mod state;
-mod ways;
 
 use std::net::Ipv4Addr;
 
-pub(super) use each::ByLink;
+pub(super) use by_link::ByLink;
 pub(super) use election::{Election, Voter, WINNER};
 pub(super) use hello::own_rank;
 pub use macs::Macs;
 pub use outbox::Transmit;
 pub(super) use outbox::{Outbox, ROUTED_TTL};
 pub(super) use pulsing::Digests;
+pub(super) use routes::LinkRoutes;
 use rustc_hash::FxHashMap;
 pub(super) use state::{Link, LinkKind, MAX_SUPPRESSED};
 pub use state::{LinkSpec, LocalJoin};
-pub(super) use ways::Ways;
 
 use super::addresses::Addresses;
 use super::env::Env;
@@ -36,7 +36,7 @@ use crate::types::{Family, IfId, Time};
 /// All links. Only [`LinksMut`] changes them.
 pub(super) type Links<A> = ByLink<Link<A>>;
 
-/// A neighbour on the way to some target, or the target itself.
+/// A next hop: a neighbour on the path to some target, or the target itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Hop<A: Family = Ipv4Addr> {
     /// The link.
@@ -60,15 +60,15 @@ impl<A: Family> Origin<A> {
     }
 }
 
-/// How a link starts.
+/// The state in which a link is opened.
 #[derive(Debug, PartialEq, Eq)]
-pub(super) struct Opening<A: Family> {
+pub(super) struct InitialState<A: Family> {
     kind: LinkKind<A>,
     taken: Vec<A>,
     twin_until: Time,
 }
 
-impl<A: Family> From<LinkKind<A>> for Opening<A> {
+impl<A: Family> From<LinkKind<A>> for InitialState<A> {
     fn from(kind: LinkKind<A>) -> Self {
         Self { kind, taken: Vec::new(), twin_until: Time::NEVER }
     }
@@ -77,10 +77,10 @@ impl<A: Family> From<LinkKind<A>> for Opening<A> {
 /// What has happened on a link.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum LinkEvent<A: Family> {
-    /// It has another DR. The flag says whether this router is the old one or the new.
+    /// The link has another DR. The flag says whether this router is the old DR or the new.
     Designated(bool),
-    /// This router may have something else to say of itself there.
-    Outdated,
+    /// This router's introduction on the link may be out of date.
+    IntroductionOutdated,
     /// This neighbour is new, or back.
     Found(A),
     /// This neighbour and the router have begun to hear each other.
@@ -91,17 +91,17 @@ pub(super) enum LinkEvent<A: Family> {
     TreesDiffer(A),
     /// This neighbour has another digest of the link-state database.
     DatabasesDiffer(A),
-    /// Its neighbours, or what they say, have changed.
+    /// The set of neighbours, or an introduction of theirs, has changed.
     Neighbors,
     /// A neighbour's address has changed from the first to the second.
-    Renamed(A, A),
-    /// This router no longer speaks from this address.
+    NeighborReaddressed(A, A),
+    /// This router has given up this source address.
     Readdressed(A),
-    /// It must start afresh.
-    Reopen(Opening<A>),
+    /// The link must be closed, and opened in this state.
+    Reopen(InitialState<A>),
 }
 
-/// The links, lent for a change.
+/// The links, borrowed for a change, with the events that result.
 pub(super) struct LinksMut<'a, A: Family> {
     pub links: &'a mut Links<A>,
     pub env: Env<'a, A>,
@@ -111,12 +111,8 @@ pub(super) struct LinksMut<'a, A: Family> {
 }
 
 impl<A: Family> LinksMut<'_, A> {
-    pub fn open(
-        &mut self,
-        id: IfId,
-        spec: LinkSpec<A>,
-        Opening { kind, taken, twin_until }: Opening<A>,
-    ) {
+    pub fn open(&mut self, id: IfId, spec: LinkSpec<A>, initial: InitialState<A>) {
+        let InitialState { kind, taken, twin_until } = initial;
         let timers = spec.timers(self.env.config);
         let link = Link {
             id,
@@ -127,27 +123,27 @@ impl<A: Family> LinksMut<'_, A> {
             timers,
             closing: false,
             neighbors: Default::default(),
-            ways: Ways::default(),
+            routes: LinkRoutes::default(),
             election: Election::default(),
             pulsing: Default::default(),
             twin_until,
             sweep_at: Time::NEVER,
-            stranger: None,
+            refused_router: None,
             has_had_address: false,
-            allowance: Default::default(),
+            rate_limit: Default::default(),
         };
         self.links.set(id, Some(link));
         self.outbox.open(id);
     }
 
-    /// Returns the spec that it had.
+    /// Gives a link a new spec, and returns the old one.
     pub fn change(&mut self, id: IfId, spec: LinkSpec<A>) -> LinkSpec<A> {
         let old = std::mem::replace(&mut self.links[id].spec, spec);
         self.links[id].has_had_address |= !old.addresses.is_empty();
         self.follow_address(id);
         if old.mac != self.links[id].spec.mac {
             // The neighbours learn MACs from multicast.
-            self.speak_up(id);
+            self.force_pulse(id);
         }
         old
     }
@@ -163,36 +159,36 @@ impl<A: Family> LinksMut<'_, A> {
 
     /// Says goodbye on a link, in case it still carries frames, and forgets it.
     pub fn remove(&mut self, id: IfId) {
-        // A burst of quits and flushes would only delay routers that the last pulse tells all.
-        if self.links[id].is_brisk() {
+        // Drop the queued quits and flushes: the last pulse implies them, and they would delay it.
+        if self.links[id].all_send_pulses() {
             self.outbox.open(id);
         }
         self.drain(id);
         self.resign(id);
-        self.take_leave(id);
+        self.send_goodbye(id);
         self.links.set(id, None);
         self.env.timer_queue.cancel_link(id);
     }
 
-    /// Returns the links whose ways have changed.
-    pub fn set_ways(&mut self, mut all: FxHashMap<IfId, Ways<A>>) -> Vec<IfId> {
+    /// Returns the links whose routes have changed.
+    pub fn set_routes(&mut self, mut routes: FxHashMap<IfId, LinkRoutes<A>>) -> Vec<IfId> {
         let mut changed = self.links.ids(|_| true);
         changed.retain(|id| {
-            let (old, new) = (&mut self.links[*id].ways, all.remove(id).unwrap_or_default());
+            let (old, new) = (&mut self.links[*id].routes, routes.remove(id).unwrap_or_default());
             std::mem::replace(old, new) != *old
         });
         changed
     }
 
-    /// A link runs at the pace of its slowest router, so that none times another out. Returns
-    /// whether that has changed.
+    /// Slows a link's timers to those of its slowest router, so that none times another out.
+    /// Returns whether they have changed.
     pub fn set_pace(&mut self, id: IfId) -> bool {
         let link = &mut self.links[id];
-        let paces = link.neighbors.introductions().map(|(_, one)| &one.pace);
+        let paces = link.neighbors.introductions().map(|(_, introduction)| &introduction.pace);
         let timers = paces.fold(link.spec.timers(self.env.config), Timers::slowed_to);
         let has_changed = std::mem::replace(&mut link.timers, timers) != timers;
         if has_changed {
-            link.pulsing.answer(self.env.now);
+            link.pulsing.trigger(self.env.now);
         }
         has_changed
     }

@@ -1,4 +1,4 @@
-//! One neighbour: its state, what it has said, and whether it agrees with this router.
+//! One neighbour: its state machine, its last pulse, and whether its digests match this router's.
 
 use std::time::Duration;
 
@@ -14,7 +14,7 @@ const LONGEST_DELAY: Duration = Duration::from_secs(3);
 /// The states are OSPF's (RFC 2328 §10.1), with one for a router that speaks only RFC 2189.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum State {
-    /// It has sent no pulse. Only the RFC's timers find its loss.
+    /// It has sent no pulse. Only the RFC's timers detect its loss.
     #[default]
     Plain,
     /// Its pulses are new, and do not list this router yet.
@@ -30,13 +30,13 @@ pub enum State {
 /// What moves a neighbour from one state to another.
 #[derive(Clone, Copy)]
 pub enum Input {
-    /// A message that is no pulse.
+    /// A message other than a pulse.
     Message,
     /// A pulse that lists this router.
     Listed,
-    /// A pulse that does not.
+    /// A pulse that does not list this router.
     Unlisted,
-    /// Its hold time has passed in silence, it has left, or another router speaks from its address.
+    /// Its hold time has passed in silence, it has left, or another router has its address.
     Gone,
 }
 
@@ -59,15 +59,15 @@ pub struct Neighbor<A: Family> {
     since: Time,
     pub first_heard_at: Time,
     pub heard_at: Time,
-    /// When we last handed it the core set.
-    pub greeted_at: Option<Time>,
+    /// When this router last sent it the core set.
+    pub handed_over_at: Option<Time>,
     /// How many HELLOs it has sent as the DR.
     pub claims: u8,
     pub sends_bootstrap: bool,
     pub identity: Option<Identity>,
-    /// Its last introduction, after its serial. That outlasts its pulses.
+    /// The serial and text of its last introduction, which are kept when its pulses end.
     pub introduction: Option<(u16, Box<Introduction<A>>)>,
-    /// The serial of the introduction that it has from us.
+    /// The serial of the last introduction of ours that it has acknowledged.
     pub acknowledged: u16,
     pub trees: Agreement,
     pub database: Agreement,
@@ -82,7 +82,7 @@ impl<A: Family> Neighbor<A> {
         self.state
     }
 
-    /// Returns the state that it had.
+    /// Runs the state machine, and returns the previous state.
     pub fn step(&mut self, now: Time, input: Input) -> State {
         let is_recent = self.identity.is_some_and(|last| now - self.since <= last.holdtime);
         let new = match (self.state, input) {
@@ -91,7 +91,7 @@ impl<A: Family> Neighbor<A> {
             (State::Plain | State::Down, Input::Unlisted) => State::Init,
             (State::Init, Input::Unlisted) if is_recent || self.holdtime().is_none() => State::Init,
             (_, Input::Unlisted) => State::OneWay,
-            // What comes just after its loss was sent before.
+            // A message that arrives just after the neighbour went down was sent before that.
             (State::Down, Input::Message) if now - self.since > LONGEST_DELAY => State::Plain,
             (same, Input::Message) => same,
         };
@@ -105,27 +105,27 @@ impl<A: Family> Neighbor<A> {
         std::mem::replace(&mut self.state, new)
     }
 
-    pub fn lives(&self) -> bool {
-        self.state.lives()
+    pub fn is_alive(&self) -> bool {
+        self.state.is_alive()
     }
 
-    /// What its pulses say, while they come.
+    /// Its last pulse, unless it is down.
     pub fn pulsing(&self) -> Option<Identity> {
         self.identity.filter(|_| self.state != State::Down)
     }
 
-    /// The same, while each hears the other.
+    /// Its last pulse, while it is two-way.
     pub fn adjacent(&self) -> Option<Identity> {
         self.identity.filter(|_| self.state == State::TwoWay)
     }
 
-    /// How long it may be silent, if its silence counts.
+    /// How long it may be silent. `None` if silence does not take it down.
     pub fn holdtime(&self) -> Option<Duration> {
         self.pulsing().map(|last| last.holdtime).filter(|span| !span.is_zero())
     }
 
-    /// When it last showed that it lives. A flood of other messages may crowd its pulses out, but not
-    /// for long: a plain router may have taken its place.
+    /// When it last showed that it is alive. Other messages count, as a flood of them may crowd out
+    /// its pulses, but only for one hold time: a plain router may have taken its place.
     pub fn alive_at(&self) -> Time {
         self.identity.map_or(self.heard_at, |last| self.heard_at.min(last.heard_at + last.holdtime))
     }
@@ -137,7 +137,7 @@ impl<A: Family> Neighbor<A> {
 
 impl State {
     /// Whether trees may use such a neighbour.
-    pub fn lives(self) -> bool {
+    pub fn is_alive(self) -> bool {
         !matches!(self, Self::OneWay | Self::Down)
     }
 }

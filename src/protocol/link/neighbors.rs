@@ -1,6 +1,6 @@
-//! The CBT routers on one link, and what each has said of itself.
+//! The CBT routers on one link, and their introductions.
 //!
-//! A neighbour's *name* is the address that it speaks from. Routes may know it by another.
+//! A neighbour is keyed by the source address of its messages. Routes may name it by another.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -12,7 +12,7 @@ use super::neighbor::{Identity, Neighbor, State};
 use crate::types::{Family, Time};
 use crate::wire::introduction::{Introduction, Rank};
 
-/// All of a link's neighbours, by name.
+/// All of a link's neighbours, by source address.
 #[derive_where(Default)]
 pub struct Neighbors<A: Family>(BTreeMap<A, Neighbor<A>>);
 
@@ -25,87 +25,85 @@ impl<A: Family> Neighbors<A> {
         self.0.is_empty()
     }
 
-    pub fn get(&self, name: A) -> Option<&Neighbor<A>> {
-        self.0.get(&name)
+    pub fn get(&self, address: A) -> Option<&Neighbor<A>> {
+        self.0.get(&address)
     }
 
-    pub fn get_mut(&mut self, name: A) -> Option<&mut Neighbor<A>> {
-        self.0.get_mut(&name)
+    pub fn get_mut(&mut self, address: A) -> Option<&mut Neighbor<A>> {
+        self.0.get_mut(&address)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (A, &Neighbor<A>)> {
-        self.0.iter().map(|(name, neighbor)| (*name, neighbor))
+        self.0.iter().map(|(address, neighbor)| (*address, neighbor))
     }
 
-    /// Those that are not known to be gone.
-    pub fn living(&self) -> impl Iterator<Item = (A, &Neighbor<A>)> {
-        self.iter().filter(|(_, one)| one.lives())
+    /// The neighbours that are neither down nor one-way.
+    pub fn alive(&self) -> impl Iterator<Item = (A, &Neighbor<A>)> {
+        self.iter().filter(|(_, neighbor)| neighbor.is_alive())
     }
 
-    pub fn lives(&self, name: A) -> bool {
-        self.get(name).is_some_and(Neighbor::lives)
+    pub fn is_alive(&self, address: A) -> bool {
+        self.get(address).is_some_and(Neighbor::is_alive)
     }
 
-    /// Those that are two-way.
+    /// The neighbours that are two-way.
     pub fn adjacent(&self) -> impl Iterator<Item = (A, Identity)> {
-        self.iter().filter_map(|(name, neighbor)| Some((name, neighbor.adjacent()?)))
+        self.iter().filter_map(|(address, neighbor)| Some((address, neighbor.adjacent()?)))
     }
 
-    pub fn is_adjacent(&self, name: A) -> bool {
-        self.get(name).and_then(Neighbor::adjacent).is_some()
+    pub fn is_adjacent(&self, address: A) -> bool {
+        self.get(address).and_then(Neighbor::adjacent).is_some()
     }
 
-    /// Those that send no pulses.
+    /// The neighbours that send no pulses.
     pub fn plain(&self) -> impl Iterator<Item = (A, &Neighbor<A>)> {
-        self.iter().filter(|(_, one)| one.state() == State::Plain)
+        self.iter().filter(|(_, neighbor)| neighbor.state() == State::Plain)
     }
 
     /// Every address that a route may know a neighbour by.
-    pub fn aliases(&self, name: A) -> Vec<IpAddr> {
-        let introduction = self.introduction(name).into_iter();
-        let others = introduction.flat_map(|one| {
-            one.addresses
-                .iter()
-                .map(|own| own.ip())
-                .chain(one.ipv6.iter().map(|own| IpAddr::V6(*own)))
+    pub fn aliases(&self, address: A) -> Vec<IpAddr> {
+        let others = self.introduction(address).into_iter().flat_map(|said| {
+            let ipv6 = said.ipv6.iter().map(|own| IpAddr::V6(*own));
+            said.addresses.iter().map(|own| own.ip()).chain(ipv6)
         });
-        others.chain([name.ip()]).collect()
+        others.chain([address.ip()]).collect()
     }
 
-    /// Forgets those without pulses that have been silent for `lifetime`, and returns their names.
+    /// Forgets and returns the neighbours without pulses that have been silent for `lifetime`.
     pub fn expire(&mut self, now: Time, lifetime: Duration) -> Vec<A> {
-        let gone = self
-            .0
-            .extract_if(.., |_, one| one.pulsing().is_none() && one.heard_at + lifetime <= now);
-        gone.map(|(name, _)| name).collect()
+        let gone = self.0.extract_if(.., |_, neighbor| {
+            neighbor.pulsing().is_none() && neighbor.heard_at + lifetime <= now
+        });
+        gone.map(|(address, _)| address).collect()
     }
 
-    /// Returns whether the router is new, or `None` if it is and there are `limit` already.
-    pub fn hear(&mut self, now: Time, name: A, limit: usize) -> Option<bool> {
-        if self.get(name).is_some_and(|one| !one.lives()) && self.living().count() >= limit {
+    /// Notes a message. Returns whether its sender is new, or `None` if `limit` leaves no room.
+    pub fn hear(&mut self, now: Time, address: A, limit: usize) -> Option<bool> {
+        if self.get(address).is_some_and(|known| !known.is_alive()) && self.alive().count() >= limit
+        {
             return None;
         }
-        if let Some(neighbor) = self.0.get_mut(&name) {
+        if let Some(neighbor) = self.0.get_mut(&address) {
             neighbor.heard_at = now;
             return Some(false);
         }
-        (self.0.len() < limit).then(|| self.0.insert(name, Neighbor::new(now)).is_none())
+        (self.0.len() < limit).then(|| self.0.insert(address, Neighbor::new(now)).is_none())
     }
 
-    pub fn introduction(&self, name: A) -> Option<&Introduction<A>> {
-        self.get(name)?.introduction()
+    pub fn introduction(&self, address: A) -> Option<&Introduction<A>> {
+        self.get(address)?.introduction()
     }
 
-    /// A router of a mesh always introduces itself.
-    pub fn rank(&self, name: A) -> Rank {
-        self.introduction(name).map_or(Rank::Plain, |said| said.rank)
+    /// A router of a mesh always introduces itself, so a router that has not is plain.
+    pub fn rank(&self, address: A) -> Rank {
+        self.introduction(address).map_or(Rank::Plain, |said| said.rank)
     }
 
     pub fn introductions(&self) -> impl Iterator<Item = (A, &Introduction<A>)> {
-        self.iter().filter_map(|(name, neighbor)| Some((name, neighbor.introduction()?)))
+        self.iter().filter_map(|(address, neighbor)| Some((address, neighbor.introduction()?)))
     }
 
-    pub fn rename(&mut self, old: A, new: A) {
+    pub fn readdress(&mut self, old: A, new: A) {
         if let Some(neighbor) = self.0.remove(&old) {
             self.0.insert(new, neighbor);
         }
@@ -114,38 +112,37 @@ impl<A: Family> Neighbors<A> {
     /// The neighbour that has an address, or had it until lately.
     pub fn owner(&self, address: IpAddr) -> Option<A> {
         let find = |has: &dyn Fn(&Introduction<A>) -> bool| {
-            self.introductions().find(|(_, one)| has(one)).map(|(name, _)| name)
+            self.introductions().find(|(_, said)| has(said)).map(|(source, _)| source)
         };
         match A::of(address) {
-            None => find(&|one| one.ipv6.iter().any(|own| *own == address)),
+            None => find(&|said| said.ipv6.iter().any(|own| *own == address)),
             Some(address) if self.introduction(address).is_some() => Some(address),
-            Some(address) => find(&|one| one.addresses.contains(&address))
+            Some(address) => find(&|said| said.addresses.contains(&address))
                 .or(self.get(address).map(|_| address))
-                .or_else(|| find(&|one| one.former == Some(address))),
+                .or_else(|| find(&|said| said.former == Some(address))),
         }
     }
 
-    /// The neighbour that says most exactly that `target` lies behind it. Only an offer whose
-    /// prefix is at least `length` long counts.
+    /// The neighbour that offers the longest prefix for `target`. Only a prefix of at least
+    /// `length` bits counts.
     pub fn offering(&self, target: A, length: u8) -> Option<A> {
-        let offers = self.introductions().flat_map(|(name, one)| {
-            let covering = one
-                .offered
-                .iter()
-                .filter(move |prefix| prefix.contains(&target) && prefix.prefix_len() >= length);
-            covering.map(move |prefix| (prefix.prefix_len(), name))
+        let offers = self.introductions().flat_map(|(address, said)| {
+            let covering = said.offered.iter().filter(move |prefix| prefix.contains(&target));
+            covering.map(move |prefix| (prefix.prefix_len(), address))
         });
-        offers.max().map(|(_, name)| name)
+        offers.filter(|(bits, _)| *bits >= length).max().map(|(_, address)| address)
     }
 
-    /// Whom to try where nothing says who has `address`. One that seeks it too cannot have it. Of
-    /// the others the newest is taken, since it may have replaced one that is gone.
+    /// The best guess at who has `address`, where no neighbour says so. One that seeks it too
+    /// cannot have it. Of the others the newest is taken, as it may have replaced a lost one.
     pub fn likeliest(&self, address: IpAddr) -> Option<A> {
-        let seeks = |one: &Introduction<A>| {
-            A::of(address).is_some_and(|address| one.sought.contains(&address.into()))
+        let seeks = |said: &Introduction<A>| {
+            A::of(address).is_some_and(|address| said.sought.contains(&address.into()))
         };
         let others =
             self.iter().filter(|(_, neighbor)| !neighbor.introduction().is_some_and(seeks));
-        others.max_by_key(|(_, one)| (one.lives(), one.first_heard_at)).map(|(name, _)| name)
+        let newest =
+            others.max_by_key(|(_, neighbor)| (neighbor.is_alive(), neighbor.first_heard_at));
+        newest.map(|(source, _)| source)
     }
 }

@@ -1,4 +1,4 @@
-//! Sending. Messages that come by the thousand are paced per link; the others leave at once.
+//! Send queues. Tree messages come by the thousand, so are paced per link. Others leave at once.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::net::Ipv4Addr;
@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use derive_where::derive_where;
 
-use super::each::ByLink;
+use super::by_link::ByLink;
 use super::state::{Link, LinkKind};
 use crate::protocol::env::{Counter, Env, Refusal};
 use crate::types::TokenBucket;
@@ -19,7 +19,7 @@ use crate::wire::ip::{CBT, IGMP, Packet};
 const RATE: u64 = 50_000;
 const BURST: u64 = 256;
 /// How often a backlog is served.
-const PACE: Duration = Duration::from_millis(2);
+const PACING_INTERVAL: Duration = Duration::from_millis(2);
 /// The TTL of messages that cross unicast routers.
 pub const ROUTED_TTL: u8 = 64;
 
@@ -28,7 +28,7 @@ pub const ROUTED_TTL: u8 = 64;
 pub struct Transmit<A: Family = Ipv4Addr> {
     /// Where it leaves. `None` leaves that to unicast routing.
     pub interface: Option<IfId>,
-    /// The neighbour or group that gets it there.
+    /// The neighbour or group that the frame is addressed to.
     pub next_hop: A,
     /// The whole IP packet.
     pub packet: Vec<u8>,
@@ -81,7 +81,7 @@ impl<A: Family> Outbox<A> {
     }
 
     pub fn deadline(&self, now: Time) -> Time {
-        if self.backlog.is_empty() { Time::NEVER } else { now + PACE }
+        if self.backlog.is_empty() { Time::NEVER } else { now + PACING_INTERVAL }
     }
 
     /// Whether what is queued on a link now will have to wait.
@@ -133,7 +133,7 @@ impl<A: Family> Outbox<A> {
         self.emit(link, link.address, destination, message);
     }
 
-    /// Sends without counting, as for a message that stands for another.
+    /// Sends without counting, for callers that count the message themselves.
     pub fn emit(&mut self, link: &Link<A>, source: A, to: A, message: &Message<A>) {
         let (destination, ttl) = match link.kind {
             LinkKind::Tunnel(remote) => (remote, ROUTED_TTL),
@@ -150,11 +150,11 @@ impl<A: Family> Outbox<A> {
         to: A,
         message: &igmp::Message<A>,
     ) {
-        // Hosts that filter by the way back would refuse a borrowed address (RFC 9776 §4.2.14).
-        let is_named = A::IS_V6
+        // Hosts with a reverse-path filter would refuse a borrowed address (RFC 9776 §4.2.14).
+        let has_source = A::IS_V6
             || link.spec.addresses.contains(&link.address)
             || matches!(message, igmp::Message::Msnip(_));
-        let source = if is_named { link.address } else { A::UNSPECIFIED };
+        let source = if has_source { link.address } else { A::UNSPECIFIED };
         let payload = &message.encode();
         let packet = Packet { source, destination: to, protocol: IGMP, ttl: 1, payload };
         env.count(Some(link.id), Counter::Sent(message.into()));

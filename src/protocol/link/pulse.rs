@@ -1,4 +1,4 @@
-//! Takes pulses, and runs each neighbour's state machine.
+//! Receives pulses, the hellos between cbtd routers, and runs each neighbour's state machine.
 //!
 //! Each pulse says how long its sender may be silent, so neighbours need not agree on that.
 
@@ -14,69 +14,71 @@ use crate::wire::introduction::Introduction;
 use crate::wire::pulse::{Heard, Pulse};
 
 impl<A: Family> LinksMut<'_, A> {
-    /// Moves a neighbour's state, and tells what follows from that. `cause` is logged if it is lost.
+    /// Moves a neighbour's state, and reports the events. `cause` is logged if it is lost.
     pub(super) fn step(&mut self, hop: Hop<A>, input: Input, cause: &'static str) {
-        let (Hop { interface: id, address: name }, now) = (hop, self.env.now);
+        let (Hop { interface: id, address }, now) = (hop, self.env.now);
         let link = &mut self.links[id];
-        let Some(neighbor) = link.neighbors.get_mut(name) else { return };
+        let Some(neighbor) = link.neighbors.get_mut(address) else { return };
         let (old, new, heard_at) = (neighbor.step(now, input), neighbor.state(), neighbor.heard_at);
         if old == new {
             return;
         }
-        let said_dr = neighbor.identity.is_some_and(|last| last.preference == WINNER);
-        let was_dr = link.election.winner(link.address).map_or(said_dr, |dr| dr == name);
+        let claimed_dr = neighbor.identity.is_some_and(|last| last.preference == WINNER);
+        let was_dr = link.election.winner(link.address).map_or(claimed_dr, |dr| dr == address);
         link.sweep_at = link.sweep_at.min(heard_at + link.neighbor_lifetime());
         match new {
-            State::Plain => link.pulsing.greet(now),
-            State::Init | State::TwoWay | State::OneWay | State::Down => link.pulsing.answer(now),
+            State::Plain => link.pulsing.seek_neighbors(now),
+            State::Init | State::TwoWay | State::OneWay | State::Down => link.pulsing.trigger(now),
         }
-        if old.lives() && !new.lives() {
-            self.env.tell(Event::new(EventKind::NeighborLost, cause).on(id).at(name));
-            self.events.push((id, LinkEvent::Lost(name)));
+        if old.is_alive() && !new.is_alive() {
+            self.env.tell(Event::new(EventKind::NeighborLost, cause).on(id).at(address));
+            self.events.push((id, LinkEvent::Lost(address)));
             if was_dr && link.has_hosts() {
                 self.replace_dr(id);
             }
         }
-        self.events.extend((!old.lives() && new.lives()).then_some((id, LinkEvent::Found(name))));
+        let is_back = !old.is_alive() && new.is_alive();
+        self.events.extend(is_back.then_some((id, LinkEvent::Found(address))));
         self.events.push((id, LinkEvent::Neighbors));
-        self.events.extend((new == State::TwoWay).then_some((id, LinkEvent::Adjacent(name))));
+        self.events.extend((new == State::TwoWay).then_some((id, LinkEvent::Adjacent(address))));
     }
 
     pub fn receive_pulse(&mut self, hop: Hop<A>, mut pulse: Pulse<A>, digests: Digests<A>) {
-        let (Hop { interface: id, address: name }, now) = (hop, self.env.now);
+        let (Hop { interface: id, address }, now) = (hop, self.env.now);
         let Pulse { router, link: far_link, holdtime, preference, .. } = pulse;
-        let old = self.links[id].neighbors.get(name).and_then(|one| one.identity);
+        let old = self.links[id].neighbors.get(address).and_then(|neighbor| neighbor.identity);
         let has_restarted = old.is_some_and(|old| old.router != router);
         if pulse.leaves || has_restarted {
             let cause = if pulse.leaves { "it has left" } else { "it has restarted" };
             self.step(hop, Input::Gone, cause);
         }
         let link = &mut self.links[id];
-        let Some(neighbor) = link.neighbors.get_mut(name).filter(|_| !pulse.leaves) else { return };
-        // A router that answers no pulses is a plain one, and treats its neighbours as such.
-        if !link.pulsing.is_on() && !pulse.introduction.as_ref().is_some_and(|one| one.asks) {
+        let neighbor = link.neighbors.get_mut(address).filter(|_| !pulse.leaves);
+        let Some(neighbor) = neighbor else { return };
+        // While this router sends no pulses, it treats its neighbours as plain routers.
+        if !link.pulsing.is_on() && !pulse.introduction.as_ref().is_some_and(|said| said.asks) {
             return;
         }
         if has_restarted {
-            (neighbor.introduction, neighbor.greeted_at) = (None, None);
+            (neighbor.introduction, neighbor.handed_over_at) = (None, None);
         }
         let (heard_at, shares_database) = (now, pulse.database.is_some());
         let identity =
             Identity { router, link: far_link, heard_at, holdtime, preference, shares_database };
         neighbor.identity = Some(identity);
-        let heard = pulse.heard.iter().find(|one| one.router == self.env.id).copied();
+        let heard = pulse.heard.iter().find(|heard| heard.router == self.env.id).copied();
         if pulse.covers(self.env.id) {
             neighbor.acknowledged = heard.map_or(0, |heard| heard.serial);
         }
-        // Its introduction has changed, and the pulse that had it was lost.
+        // The neighbour's introduction has changed, and the pulse that carried it may be lost.
         let is_behind =
             neighbor.introduction.as_ref().is_none_or(|(held, _)| *held != pulse.serial);
-        link.pulsing.has_had_partner = true;
+        link.pulsing.has_heard_pulses = true;
         if !holdtime.is_zero() {
             link.pulsing.check_at = link.pulsing.check_at.min(now + holdtime / 2);
         }
         if pulse.asks || is_behind {
-            link.pulsing.answer(now);
+            link.pulsing.trigger(now);
         }
         if let Some(introduction) = pulse.introduction.take().filter(|_| is_behind) {
             self.receive_introduction(hop, pulse.serial, introduction);
@@ -89,10 +91,10 @@ impl<A: Family> LinksMut<'_, A> {
             self.compare_digests(hop, identity, (heard, pulse.database), digests);
         }
         let link = &self.links[id];
-        let is_known_as_dr = link.election.winner(link.address) == Some(name);
+        let is_known_as_dr = link.election.winner(link.address) == Some(address);
         match preference {
-            _ if !link.has_hosts() || !link.neighbors.lives(name) => {}
-            WINNER if !is_known_as_dr => self.take_preference(id, name, WINNER),
+            _ if !link.has_hosts() || !link.neighbors.is_alive(address) => {}
+            WINNER if !is_known_as_dr => self.take_preference(id, address, WINNER),
             1.. if is_known_as_dr => self.replace_dr(id),
             _ => {}
         }
@@ -105,47 +107,48 @@ impl<A: Family> LinksMut<'_, A> {
         (heard, database): (Heard, Option<u32>),
         digests: Digests<A>,
     ) {
-        let (Hop { interface: id, address: name }, now) = (hop, self.env.now);
-        let (own, patience) = (self.tree_digest(hop, identity, digests), self.links[id].prompt());
-        let Some(neighbor) = self.links[id].neighbors.get_mut(name) else { return };
-        if neighbor.trees.compare(now, [own, heard.trees], patience) {
-            self.events.push((id, LinkEvent::TreesDiffer(name)));
+        let (Hop { interface: id, address }, now) = (hop, self.env.now);
+        let (own, grace) =
+            (self.tree_digest(hop, identity, digests), self.links[id].retry_interval());
+        let Some(neighbor) = self.links[id].neighbors.get_mut(address) else { return };
+        if neighbor.trees.compare(now, [own, heard.trees], grace) {
+            self.events.push((id, LinkEvent::TreesDiffer(address)));
         }
         let databases = digests.database.zip(database).map(<[u32; 2]>::from);
-        if databases.is_some_and(|both| neighbor.database.compare(now, both, patience)) {
-            self.events.push((id, LinkEvent::DatabasesDiffer(name)));
+        if databases.is_some_and(|both| neighbor.database.compare(now, both, grace)) {
+            self.events.push((id, LinkEvent::DatabasesDiffer(address)));
         }
         if own != heard.trees || databases.is_some_and(|[own, theirs]| own != theirs) {
-            self.hurry(id);
+            self.confirm_soon(id);
         }
     }
 
     fn receive_introduction(&mut self, hop: Hop<A>, serial: u16, new: Box<Introduction<A>>) {
-        let (Hop { interface: id, address: name }, now) = (hop, self.env.now);
-        let Some(neighbor) = self.links[id].neighbors.get_mut(name) else { return };
+        let (Hop { interface: id, address }, now) = (hop, self.env.now);
+        let Some(neighbor) = self.links[id].neighbors.get_mut(address) else { return };
         let is_new = neighbor.introduction.replace((serial, new)).is_none();
-        let is_outranked = self.compare_rank(id, name).is_gt();
+        let is_outranked = self.compare_rank(id, address).is_gt();
         let link = &mut self.links[id];
-        if is_new && !link.is_in_subnet(name) && link.has_hosts() {
+        if is_new && !link.is_in_subnet(address) && link.has_hosts() {
             // Each of us may have refused the other's HELLOs so far.
             link.election.start(now);
         }
-        if is_outranked && link.election.winner(link.address) == Some(name) {
-            // Its HELLO came before it had said so, or its rank has fallen since.
+        if is_outranked && link.election.winner(link.address) == Some(address) {
+            // Its HELLO came before it had told us its lower rank, or its rank has fallen since.
             link.election.succeed(now, Some(Duration::ZERO));
         }
         self.events.push((id, LinkEvent::Neighbors));
     }
 
-    /// Where pulses show who the best of the rest is, that one needs no election.
+    /// Replaces a DR that is gone. Where all send pulses, the best router left needs no election.
     fn replace_dr(&mut self, id: IfId) {
         let link = &self.links[id];
         let own = (link.spec.settings.preference, link.address);
-        let is_best = link.neighbors.adjacent().all(|(name, other)| {
-            self.compare_rank(id, name).then((other.preference, name).cmp(&own)).is_gt()
+        let is_best = link.neighbors.adjacent().all(|(address, other)| {
+            self.compare_rank(id, address).then((other.preference, address).cmp(&own)).is_gt()
         });
         let (now, link) = (self.env.now, &mut self.links[id]);
-        let delay = match (link.is_brisk(), is_best) {
+        let delay = match (link.all_send_pulses(), is_best) {
             (true, true) => None,
             (true, false) => Some(link.timers.election_time),
             (false, _) => Some(Duration::ZERO),

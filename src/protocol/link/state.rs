@@ -6,16 +6,16 @@ use std::time::Duration;
 use super::election::Election;
 use super::neighbors::Neighbors;
 use super::pulsing::Pulsing;
-use super::ways::Ways;
+use super::routes::LinkRoutes;
 use crate::config::{self, Direction, InterfaceType, Profile, Protocol, Timers};
 use crate::forward;
 use crate::types::TokenBucket;
 use crate::types::{Family, Group, IfId, Net, Time, TreeKey, covers, is_routable};
 
-/// How many rounds of echoes in a row a child may leave to its siblings (RFC 2189 §4.5.2).
+/// How many echo requests in a row a child may suppress for its siblings' (RFC 2189 §4.5.2).
 pub const MAX_SUPPRESSED: u32 = 2;
 
-/// Control messages to a peer are sized so that they seldom need cutting.
+/// Control messages to a mesh peer are sized so that they seldom need fragmenting.
 const PEER_MTU: u32 = 1280;
 
 /// What this machine's programs want of one group.
@@ -87,7 +87,7 @@ impl<A: Family> LinkSpec<A> {
         Some(Self { has_session: true, ..link })
     }
 
-    /// The timers that it starts with. Peers agree on theirs without a word.
+    /// The link's initial timers. A mesh session has fixed ones, so peers always agree.
     pub(super) fn timers(&self, config: &config::Config<A>) -> Timers {
         let pulse_interval = Timers::default().pulse_interval;
         match self.has_session {
@@ -106,9 +106,9 @@ pub enum LinkKind<A: Family> {
     HostsOnly,
     /// CBT alone, by unicast with this router.
     Tunnel(A),
-    /// A border router's way out of the domain.
+    /// A border router's upstream, which leads out of the domain.
     Outside,
-    /// Nothing: this other interface of the router is on the same link.
+    /// Nothing: the interface is on standby, as this other one of the router is on the same link.
     Twin(IfId),
 }
 
@@ -125,33 +125,33 @@ impl<A: Family> LinkKind<A> {
     }
 }
 
-/// Other parts only ever get to read it.
+/// One working interface. Other parts can only read it.
 pub struct Link<A: Family> {
     pub id: IfId,
     pub spec: LinkSpec<A>,
     pub kind: LinkKind<A>,
-    /// The source of what the router sends here.
+    /// The source address of what the router sends here.
     pub address: A,
-    /// The addresses that other routers speak from here, although they are ours too.
+    /// Addresses of ours that other routers use as their source address here.
     pub taken: Vec<A>,
     /// The slowest of our timers and the neighbours'.
     pub timers: Timers,
-    /// Set while the trees let go of a link that is being removed.
+    /// Set while the trees release a link that is being removed.
     pub closing: bool,
     pub neighbors: Neighbors<A>,
-    pub ways: Ways<A>,
+    pub routes: LinkRoutes<A>,
     pub election: Election<A>,
     pub pulsing: Pulsing<A>,
-    /// When a twin wakes, unless it hears the other interface again.
+    /// When a standby twin is reopened, unless it hears the active interface again.
     pub twin_until: Time,
     /// When to look for neighbours that have fallen silent.
     pub sweep_at: Time,
     /// The last router whose CBT was refused here, and when.
-    pub(super) stranger: Option<(A, Time)>,
+    pub(super) refused_router: Option<(A, Time)>,
     /// Whether an earlier `spec` had an address.
     pub(super) has_had_address: bool,
-    /// What is left of `limits.control_rate`.
-    pub(super) allowance: TokenBucket,
+    /// Enforces `limits.control_rate`.
+    pub(super) rate_limit: TokenBucket,
 }
 
 impl<A: Family> Link<A> {
@@ -164,11 +164,11 @@ impl<A: Family> Link<A> {
     }
 
     /// Whether this router and all others here send pulses.
-    pub fn is_brisk(&self) -> bool {
+    pub fn all_send_pulses(&self) -> bool {
         self.timers.has_pulses() && self.neighbors.plain().next().is_none()
     }
 
-    /// Whether pulses and their digests watch a neighbour, so that the RFC's timers need not.
+    /// Whether pulses and digests monitor a neighbour, so that the RFC's timers need not.
     pub fn watches(&self, neighbor: A) -> bool {
         self.timers.has_pulses() && self.neighbors.is_adjacent(neighbor)
     }
@@ -210,7 +210,7 @@ impl<A: Family> Link<A> {
                 && self.relay().iter().any(|range| range.carried_by(carrier).is_some())
     }
 
-    /// Whether that alone keeps a tree off the link.
+    /// Whether a tree is kept off the link because its group is a carrier that may not pass here.
     pub fn distrusts(&self, tree: TreeKey<A>) -> bool {
         let is_stopped = |group: Group<A>| group.is_carrier() && !self.passes_carrier(group);
         self.speaks_cbt() && tree.group().is_some_and(is_stopped)
@@ -236,11 +236,12 @@ impl<A: Family> Link<A> {
 
     /// The ranges in its `static_groups`.
     pub fn static_ranges(&self) -> impl Iterator<Item = Net<A>> {
-        let ranges = self.spec.settings.static_groups.iter().filter(|one| one.group().is_none());
-        ranges.filter(|_| self.has_hosts()).map(|one| one.range)
+        let ranges =
+            self.spec.settings.static_groups.iter().filter(|entry| entry.group().is_none());
+        ranges.filter(|_| self.has_hosts()).map(|entry| entry.range)
     }
 
-    /// The groups that it relays.
+    /// The groups that are relayed to and from the link's hosts.
     pub fn relay(&self) -> &[Net<A>] {
         if self.has_hosts() { &self.spec.settings.relay } else { &[] }
     }
@@ -249,20 +250,20 @@ impl<A: Family> Link<A> {
         address.is_scoped() || covers(&self.spec.subnets, address)
     }
 
-    /// An address of this link that distant routers may know, by preference one that `is_in_use`.
-    /// In IPv4 it is the one that the router speaks from.
+    /// An address of this link that distant routers can reach, preferably one that `is_in_use`. In
+    /// IPv4 it is always the link's source address.
     pub fn routable(&self, is_in_use: impl Fn(&A) -> bool) -> Option<A> {
-        let all = self.spec.addresses.iter().copied().filter(|own| is_routable(*own));
-        if A::IS_V6 { all.min_by_key(|own| !is_in_use(own)) } else { Some(self.address) }
+        let routable = self.spec.addresses.iter().copied().filter(|own| is_routable(*own));
+        if A::IS_V6 { routable.min_by_key(|own| !is_in_use(own)) } else { Some(self.address) }
     }
 
-    /// The source of what leaves here for a distant router.
+    /// The source address of packets that leave here for a distant router.
     pub fn source(&self) -> Option<A> {
         self.routable(|_| false)
     }
 
-    /// Whether CBT from this address is heard. Outside the subnets, a router is on the link if a
-    /// route says so, or if it `pulses` to 224.0.0.15, which nothing forwards.
+    /// Whether CBT from this address is accepted. Outside the subnets, a router counts as on the
+    /// link if a route says so, or if it `pulses` to 224.0.0.15, which nothing forwards.
     pub(super) fn admits(&self, router: A, pulses: bool) -> bool {
         match (self.kind, &self.spec.settings.neighbors[..]) {
             (LinkKind::Tunnel(remote), _) => router == remote,
@@ -270,7 +271,7 @@ impl<A: Family> Link<A> {
                 pulses
                     || self.is_in_subnet(router)
                     || self.neighbors.introduction(router).is_some()
-                    || self.ways.has_gateway(router)
+                    || self.routes.has_gateway(router)
             }
             (_, allowed) => covers(allowed, router),
         }
@@ -285,25 +286,25 @@ impl<A: Family> Link<A> {
         if self.has_hosts() && self.neighbors.is_empty() {
             return vec![Net::default()];
         }
-        let mut all = self.spec.subnets.clone();
+        let mut sources = self.spec.subnets.clone();
         if self.has_hosts() && !self.spec.is_point_to_point {
-            let theirs = || self.neighbors.introductions().map(|(_, one)| one);
+            let theirs = || self.neighbors.introductions().map(|(_, introduction)| introduction);
             let is_offered = |prefix: &Net<A>| {
-                theirs().flat_map(|one| &one.offered).any(|offer| prefix.contains(offer))
+                theirs().flat_map(|said| &said.offered).any(|offer| prefix.contains(offer))
             };
-            all.extend(theirs().flat_map(|one| &one.subnets));
-            let routed = self.ways.direct().filter(|_| trusts_routes);
-            all.extend(routed.filter(|one| one.prefix_len() > 0 && !is_offered(one)));
+            sources.extend(theirs().flat_map(|said| &said.subnets));
+            let routed = self.routes.direct().filter(|_| trusts_routes);
+            sources.extend(routed.filter(|prefix| prefix.prefix_len() > 0 && !is_offered(prefix)));
         }
-        all
+        sources
     }
 
-    /// Whether it can take on a new kind and spec without starting afresh.
+    /// Whether the link can take on a new kind and spec without being reopened.
     pub fn can_become(&self, kind: LinkKind<A>, spec: &LinkSpec<A>) -> bool {
-        // Roles that were won under a made-up address were won by chance, so they are drawn anew.
-        let was_bare = !self.has_had_address && self.spec.addresses.is_empty();
+        // An election under a made-up address was decided by chance, so it is held again.
+        let was_unnumbered = !self.has_had_address && self.spec.addresses.is_empty();
         match kind {
-            _ if was_bare && !spec.addresses.is_empty() => false,
+            _ if was_unnumbered && !spec.addresses.is_empty() => false,
             LinkKind::Tunnel(_) => self.kind == kind && self.spec.addresses == spec.addresses,
             LinkKind::Shared => matches!(self.kind, LinkKind::Shared | LinkKind::Twin(_)),
             _ => self.kind == kind,
@@ -312,10 +313,10 @@ impl<A: Family> Link<A> {
 
     fn source_nat(&self, is_meshed: bool) -> Option<forward::SourceNat<A>> {
         let (sources, except) = if self.spec.settings.masquerade {
-            let routers = self.neighbors.iter().flat_map(|(name, _)| self.neighbors.aliases(name));
+            let routers = self.neighbors.iter().flat_map(|(at, _)| self.neighbors.aliases(at));
             (vec![Net::default()], routers.filter_map(A::of).collect())
         } else if is_meshed && self.has_hosts() && !self.spec.settings.has_programs() {
-            // Docker gives every machine the same subnet, and a host takes no packet from its own address.
+            // Docker gives all machines one subnet, and hosts drop packets from their own address.
             (self.spec.subnets.clone(), Vec::new())
         } else {
             return None;
@@ -323,21 +324,20 @@ impl<A: Family> Link<A> {
         Some(forward::SourceNat { sources, except, address: self.source()? })
     }
 
-    /// What forwarding needs to know of it.
+    /// The link's entry in the forwarding table.
     pub fn for_table(&self, is_meshed: bool) -> forward::Interface<A> {
-        let has_programs = self.spec.settings.has_programs();
         let settings = &self.spec.settings;
         let carriers = (self.kind == LinkKind::Outside).then(Net::carriers);
         let boundary = settings.boundary.iter().chain(&settings.barred).copied().chain(carriers);
         let is_twin = matches!(self.kind, LinkKind::Twin(_));
         forward::Interface {
             subnets: self.local_sources(),
-            ttl_threshold: self.spec.settings.ttl_threshold,
+            ttl_threshold: settings.ttl_threshold,
             boundary: if is_twin { vec![Net::GROUPS] } else { boundary.collect() },
             designated: self.is_dr(),
             hosts_only: !self.speaks_cbt() && !is_twin,
-            has_programs,
-            any_ttl: self.spec.settings.any_ttl == Some(true),
+            has_programs: settings.has_programs(),
+            any_ttl: settings.any_ttl == Some(true),
             is_tunnel: self.is_tunnel(),
             source_nat: self.source_nat(is_meshed),
             static_ranges: self.static_ranges().collect(),
@@ -352,18 +352,18 @@ impl<A: Family> Link<A> {
             is_mute: settings.direction == Direction::In,
             is_deaf: settings.direction == Direction::Out,
             is_proxied: self.protocol() == Some(Protocol::Igmp),
-            is_gated: self.protocol().is_some_and(|one| one != Protocol::Igmp),
+            is_gated: self.protocol().is_some_and(|protocol| protocol != Protocol::Igmp),
         }
     }
 
     /// A router that was heard lately, and whose CBT is refused.
-    pub fn stranger(&self, now: Time) -> Option<A> {
-        let (router, at) = self.stranger?;
+    pub fn refused_router(&self, now: Time) -> Option<A> {
+        let (router, at) = self.refused_router?;
         (now - at < self.neighbor_lifetime() && self.neighbors.get(router).is_none())
             .then_some(router)
     }
 
-    /// How long a child may be silent while its siblings speak for it.
+    /// How long a child may be silent while its siblings' echo requests suppress its own.
     pub fn child_lifetime(&self) -> Duration {
         self.timers.echo_interval * MAX_SUPPRESSED + self.timers.group_expire_time
     }
@@ -372,16 +372,13 @@ impl<A: Family> Link<A> {
         self.timers.hello_interval * 7 / 2
     }
 
-    /// A neighbour is remembered for longer than anything that names it.
+    /// A neighbour is remembered for longer than any state that refers to it.
     pub(super) fn neighbor_lifetime(&self) -> Duration {
         (self.child_lifetime() + self.timers.transient_timeout).max(self.hello_lifetime())
     }
 
     pub fn deadline(&self) -> Time {
-        self.election
-            .deadline()
-            .min(self.twin_until)
-            .min(self.sweep_at)
-            .min(self.pulsing.deadline())
+        let own = self.twin_until.min(self.sweep_at);
+        own.min(self.election.deadline()).min(self.pulsing.deadline())
     }
 }

@@ -1,4 +1,4 @@
-//! Joins the border role to the other parts.
+//! Connects the border role to the router's other parts.
 
 use super::Router;
 use crate::protocol::border::{Heard, Orders, election_tree};
@@ -10,20 +10,18 @@ use crate::wire::ip::Packet;
 use crate::wire::mtrace::Trace;
 use crate::wire::{dvmrp, pim};
 
-/// How many questions from `mtrace` and `mrinfo` are answered in a second. Their sources may be forged.
-const QUESTIONS: u64 = 20;
+/// How many `mtrace` and `mrinfo` queries are answered in a second. Their sources may be forged.
+const QUERY_RATE: u64 = 20;
 
 impl<A: Family> Router<A> {
     pub(super) fn update_border(&mut self) {
         self.leave_upstreams(&[]);
         self.domain.database.touch();
-        let (tree, cx) = (self.ballot(), &mut self.shared.cx());
-        let cores = self.border.update(cx, self.table.cores(), tree.as_deref());
-        self.reconcile(
-            cores.into_iter().map(TreeKey::Wildcard),
-            "a border router joins every core",
-        );
-        // A gateway presumes a core as soon as it has an address, so there is no lack to warn of.
+        let (links, cx) = (self.election_links(), &mut self.shared.cx());
+        let cores = self.border.update(cx, self.table.cores(), links.as_deref());
+        let wildcards = cores.into_iter().map(TreeKey::Wildcard);
+        self.reconcile(wildcards, "a border router joins every core");
+        // A gateway becomes its own core once it has an address, so do not warn of a missing core.
         let is_early = self.config().is_gateway()
             && self.table.cores().cores_within(&[Net::GROUPS]).is_empty();
         if self.border.wants(election_tree()) && !is_early || self.tree(election_tree()).is_some() {
@@ -34,10 +32,10 @@ impl<A: Family> Router<A> {
         self.follow_outside();
     }
 
-    /// Leaves the upstreams that are `closing`, or that are none any more.
+    /// Leaves the upstreams that are `closing`, or that are no longer configured as upstreams.
     pub(super) fn leave_upstreams(&mut self, closing: &[IfId]) {
-        let tree = self.ballot();
-        let cores = self.border.leave(&mut self.shared.cx(), tree.as_deref(), closing);
+        let links = self.election_links();
+        let cores = self.border.leave(&mut self.shared.cx(), links.as_deref(), closing);
         if let Some(cores) = cores {
             self.follow_outside();
             self.update_designation();
@@ -61,7 +59,7 @@ impl<A: Family> Router<A> {
         self.border.tell_outside_all(&self.shared.cx(), groups, channels);
     }
 
-    /// The way to a sender by DVMRP's routes, where they count.
+    /// The next hop to a sender by DVMRP's routes, where they count.
     pub fn reported_way(&self, source: A) -> Option<Hop<A>> {
         self.border.ways_to(&self.shared.links, &self.shared.routes, source).next()
     }
@@ -119,10 +117,10 @@ impl<A: Family> Router<A> {
     }
 
     fn may_answer(&mut self, id: IfId, from: A) -> bool {
-        let has_one = self.questions.take(self.shared.now, QUESTIONS, QUESTIONS);
-        if !has_one {
+        let has_token = self.query_tokens.take(self.shared.now, QUERY_RATE, QUERY_RATE);
+        if !has_token {
             self.shared.cx().refuse(Some(id), Some(from), Refusal::QuestionLimit);
         }
-        has_one
+        has_token
     }
 }

@@ -1,4 +1,4 @@
-//! Hands packets, timers and samples of data to their parts.
+//! Hands packets, timers, drop samples and upcalls to the parts that they concern.
 
 use super::Router;
 use super::queue::{Review, Task};
@@ -22,7 +22,7 @@ impl<A: Family> Router<A> {
     /// Takes a whole IP packet with a control message in it.
     pub fn handle_packet(&mut self, now: Time, id: IfId, bytes: &[u8]) {
         self.shared.now = now;
-        if self.shared.links.get(id).is_none() || !self.with_links(|links| links.has_allowance(id))
+        if self.shared.links.get(id).is_none() || !self.with_links(|links| links.is_within_rate(id))
         {
             return;
         }
@@ -30,20 +30,19 @@ impl<A: Family> Router<A> {
         let outcome = packet.and_then(|packet| match packet.protocol {
             // A switch that reflects frames hands us our own.
             IGMP | PIM if packet.source == self.shared.links[id].address => Ok(()),
-            // RFC 3810 §5.2.13: it is for switches, and the host repeats it once it has an address.
+            // RFC 3810 §5.2.13: a report for switches. The host repeats it once it has an address.
             IGMP if A::IS_V6 && packet.source.is_unspecified() => Ok(()),
             IGMP => match packet.payload.first().filter(|_| !A::IS_V6) {
                 Some(&dvmrp::TYPE) => dvmrp::Message::parse(packet.payload)
-                    .map(|one| self.receive_dvmrp(id, &packet, one)),
+                    .map(|message| self.receive_dvmrp(id, &packet, message)),
                 Some(&(mtrace::REQUEST | mtrace::RESPONSE)) => {
-                    Trace::parse(packet.payload).map(|one| self.receive_trace(id, &packet, one))
+                    Trace::parse(packet.payload).map(|trace| self.receive_trace(id, &packet, trace))
                 }
                 _ => igmp::Message::parse(packet.payload)
-                    .map(|one| self.receive_igmp(id, &packet, one)),
+                    .map(|message| self.receive_igmp(id, &packet, message)),
             },
-            PIM => {
-                pim::Message::parse(packet.payload).map(|one| self.receive_pim(id, &packet, one))
-            }
+            PIM => pim::Message::parse(packet.payload)
+                .map(|message| self.receive_pim(id, &packet, message)),
             CBT => self.receive_cbt(id, &packet, Message::parse(packet.payload)?),
             _ => Err(Malformed::UnknownType),
         });
@@ -89,14 +88,14 @@ impl<A: Family> Router<A> {
         }
         let (Packet { source, destination, .. }, link) = (*packet, &self.shared.links[id]);
         let multicast = destination == all_routers();
-        // A neighbour may speak from an address that this router has too, such as Docker's.
+        // A neighbour's source address may be one that this router has too, such as Docker's.
         let is_ours = self.shared.addresses.contains(destination)
             && (message.is_routed() || link.neighbors.get(destination).is_none());
         let is_for_us = multicast || destination == link.address || is_ours;
         match message {
             Message::Hello { preference } if destination == border_group().address() => {
-                let (tree, cx) = (self.ballot(), &mut self.shared.cx());
-                self.border.receive_hello(cx, tree.as_deref(), id, packet, preference);
+                let (links, cx) = (self.election_links(), &mut self.shared.cx());
+                self.border.receive_hello(cx, links.as_deref(), id, packet, preference);
                 self.update_designation();
             }
             _ if message.is_routed() && is_for_us && !multicast => {
@@ -107,7 +106,7 @@ impl<A: Family> Router<A> {
                 let multicast = multicast && !matches!(link.kind, LinkKind::Tunnel(_));
                 let from = Origin { link: id, router: source, multicast };
                 if self.with_links(|links| links.admit(from, &message)) {
-                    // The message may depend on what its sender's return has changed.
+                    // If the sender was down until now, first act on its return.
                     if !matches!(message, Message::Pulse(_)) {
                         self.drain();
                     }
@@ -127,7 +126,7 @@ impl<A: Family> Router<A> {
         match message {
             Message::Hello { preference } => {
                 if self.with_links(|links| links.receive_hello(from, preference)) {
-                    self.welcome(from);
+                    self.update_new_router(from);
                 }
             }
             Message::Pulse(pulse) => {
@@ -179,28 +178,27 @@ impl<A: Family> Router<A> {
         Ok(())
     }
 
-    /// Tells a router that is new on a link of the trees there, and of the cores if it has no database.
-    fn welcome(&mut self, router: Origin<A>) {
-        self.with_trees(|trees| trees.greet_with_echoes(router));
-        if self.cores.view().bsr.is_some() && self.with_links(|links| links.may_greet(router)) {
+    /// Tells a router that is new on a link of the trees there, and of the cores if it is plain.
+    fn update_new_router(&mut self, router: Origin<A>) {
+        self.with_trees(|trees| trees.echo_for_new_router(router));
+        if self.cores.view().bsr.is_some() && self.with_links(|links| links.may_hand_over(router)) {
             self.with_cores(|cores| cores.hand_over(router.hop()));
         }
     }
 
-    pub(super) fn receive_routed(
-        &mut self,
-        id: Option<IfId>,
-        RoutedMessage { source, destination, message }: RoutedMessage<A>,
-    ) {
+    pub(super) fn receive_routed(&mut self, id: Option<IfId>, routed: RoutedMessage<A>) {
+        let RoutedMessage { source, destination, message } = routed;
         let cx = &mut self.shared.cx();
         match message {
-            Message::Advertisement(one) => {
-                self.with_cores(|cores| cores.receive_advertisement(id, &one));
+            Message::Advertisement(advertisement) => {
+                self.with_cores(|cores| cores.receive_advertisement(id, &advertisement));
                 self.reviews.insert(Review::Cores);
             }
-            Message::Subscribe(one) => self.publisher.receive(cx, id, source, destination, &one),
-            Message::Interest(one) => {
-                let changed = self.subscriptions.receive(cx, self.table.cores(), source, &one);
+            Message::Subscribe(subscription) => {
+                self.publisher.receive(cx, id, source, destination, &subscription)
+            }
+            Message::Interest(interest) => {
+                let changed = self.subscriptions.receive(cx, self.table.cores(), source, &interest);
                 self.queue.push_back(Task::Interest(changed));
             }
             Message::Inquiry { .. } => {}
@@ -215,7 +213,7 @@ impl<A: Family> Router<A> {
         self.drain();
     }
 
-    /// Takes a sample of a flow that depends on IP-in-IP, or that a border watches.
+    /// Takes an upcall for a flow that depends on IP-in-IP, or that a border watches.
     pub fn handle_upcall(&mut self, now: Time, upcall: Upcall<A>) {
         self.shared.now = now;
         if let Upcall { treatment: Treatment::Gated(id, direction), source, group } = upcall {
@@ -235,7 +233,7 @@ impl<A: Family> Router<A> {
     pub fn handle_timeout(&mut self, now: Time) {
         self.shared.now = now;
         let timers = self.config().timers;
-        if self.shared.routes.detours.timeout(now, self.forest.is_joining(), &timers) {
+        if self.shared.routes.damping.timeout(now, self.forest.is_joining(), &timers) {
             self.follow_routes("a link or neighbour is trusted again", &[Net::default()]);
         }
         self.reviews.extend((self.cores.deadline() <= now).then_some(Review::Cores));
@@ -247,8 +245,8 @@ impl<A: Family> Router<A> {
         for routed in messages.into_iter().chain(self.publisher.timeout(now, &timers)) {
             self.send_routed(routed);
         }
-        let tree = self.ballot();
-        self.border.election_timeout(&mut self.shared.cx(), tree.as_deref());
+        let links = self.election_links();
+        self.border.election_timeout(&mut self.shared.cx(), links.as_deref());
         self.update_designation();
         self.border.upstreams().timeout(&mut self.shared.cx());
         self.follow_outside();
@@ -281,13 +279,13 @@ impl<A: Family> Router<A> {
         let was_needed = self.domain.is_needed;
         if self.domain.refresh(cx, facts) {
             self.border.follow_domain(cx, &self.domain);
-            self.encapsulation.doubt(cx.now);
+            self.encapsulation.recheck(cx.now);
             self.update_designation();
             self.reviews.insert(Review::Cores);
             self.reviews
                 .extend((was_needed != self.domain.is_needed).then_some(Review::Introductions));
             for id in self.shared.links.ids(|link| !link.neighbors.is_empty()) {
-                self.shared.links_mut().hurry(id);
+                self.shared.links_mut().confirm_soon(id);
             }
         }
     }
@@ -297,18 +295,17 @@ impl<A: Family> Router<A> {
             Timer::Link(id) => self.shared.timer_queue.link_deadline(id),
             Timer::Tree(_) | Timer::Quit(..) => self.forest.scheduled_time(timer),
             Timer::Membership(id, group) => {
-                self.igmp.members().get(id, group).map(|one| one.scheduled_at)
+                self.igmp.members().get(id, group).map(|membership| membership.scheduled_at)
             }
         }
     }
 
-    /// Churn leaves stale entries that lie minutes ahead. This keeps them in proportion.
+    /// Churn leaves stale timer entries that lie minutes ahead. This drops them once they are many.
     fn purge_timers(&mut self) {
-        if self.shared.timer_queue.len()
-            > (self.forest.timers() + self.igmp.members().len()) * 2 + 70_000
-        {
-            self.shared.timer_queue =
-                self.shared.timer_queue.purged(|timer| self.scheduled_time(timer));
+        let (queue, live) =
+            (&self.shared.timer_queue, self.forest.timers() + self.igmp.members().len());
+        if queue.len() > live * 2 + 70_000 {
+            self.shared.timer_queue = queue.purged(|timer| self.scheduled_time(timer));
         }
     }
 

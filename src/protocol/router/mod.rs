@@ -1,8 +1,8 @@
-//! The router: it owns the parts, and passes on to one what has happened in another.
+//! The router: it owns the parts of the protocol, and passes each part's events on to the others.
 //!
-//! This file has its state and what can be read of it. `events` takes packets and timers, and `setup`
-//! takes configuration, links, addresses and routes. Each of those ends by draining the one `queue`.
-//! `border` joins the border role to the other parts, and `trace` serves `cbtd trace`.
+//! This file has its state and what can be read of it. `events` takes packets and timers, and
+//! `setup` takes configuration, links, addresses and routes. Each input ends by draining the
+//! `queue`. `border` connects the border role to the other parts, and `trace` serves `cbtd trace`.
 
 mod border;
 mod events;
@@ -50,11 +50,11 @@ pub struct Router<A: Family = Ipv4Addr> {
     publisher: Publisher<A>,
     subscriptions: Subscriptions<A>,
     border: Border<A>,
-    /// What is left of the answers to `mtrace` and `mrinfo`.
-    questions: TokenBucket,
+    /// Limits the rate of answers to `mtrace` and `mrinfo`.
+    query_tokens: TokenBucket,
     table: Table<A>,
     /// The table's version when it was last polled.
-    polled: u64,
+    polled_version: u64,
 }
 
 impl<A: Family> Router<A> {
@@ -77,9 +77,9 @@ impl<A: Family> Router<A> {
             publisher: Publisher::default(),
             subscriptions: Subscriptions::default(),
             border: Border::default(),
-            questions: TokenBucket::default(),
+            query_tokens: TokenBucket::default(),
             table: Table::default(),
-            polled: 0,
+            polled_version: 0,
         };
         router.set_config(now, config);
         router
@@ -88,7 +88,7 @@ impl<A: Family> Router<A> {
     /// The forwarding table, if it has changed since the last call.
     pub fn poll_table(&mut self) -> Option<&Table<A>> {
         let version = self.table.version();
-        (std::mem::replace(&mut self.polled, version) != version).then_some(&self.table)
+        (std::mem::replace(&mut self.polled_version, version) != version).then_some(&self.table)
     }
 
     /// The next packet to send. Call it until it returns `None`.
@@ -109,25 +109,20 @@ impl<A: Family> Router<A> {
     /// When to call [`handle_timeout`](Self::handle_timeout) next. It may be in the past.
     pub fn poll_timeout(&self) -> Time {
         let SharedState { now, timer_queue, outbox, addresses, .. } = &self.shared;
-        let border = self.border.deadline(*now, addresses.own(), self.ballot().as_deref());
+        let border = self.border.deadline(*now, addresses.own(), self.election_links().as_deref());
         let interest = self.publisher.deadline().min(self.subscriptions.deadline());
         let cores = self.cores.deadline().min(self.encapsulation.deadline());
-        let liveness = self.domain.database.deadline().min(self.shared.routes.detours.deadline());
-        timer_queue
-            .next()
-            .min(outbox.deadline(*now))
-            .min(liveness)
-            .min(border)
-            .min(interest)
-            .min(cores)
+        let liveness = self.domain.database.deadline().min(self.shared.routes.damping.deadline());
+        let next = timer_queue.next().min(outbox.deadline(*now));
+        next.min(liveness).min(border).min(interest).min(cores)
     }
 
-    /// The links of the tree that border routers elect on.
-    fn ballot(&self) -> Option<Vec<IfId>> {
+    /// The links of the tree on which border routers hold their election.
+    fn election_links(&self) -> Option<Vec<IfId>> {
         self.forest.router_links(election_tree())
     }
 
-    /// Whether it shares the domain's database with its neighbours. A mesh has one of its own.
+    /// Whether the router shares the domain's database with its neighbours. A mesh has its own.
     fn is_in_domain(&self) -> bool {
         self.config().mesh.is_none()
     }
@@ -150,10 +145,10 @@ impl<A: Family> Router<A> {
     /// Clears the counters of an interface whose id will be given to another.
     pub fn forget_counters(&mut self, id: IfId) {
         self.shared.journal.forget(id);
-        self.shared.routes.detours.forget(id);
+        self.shared.routes.damping.forget(id);
     }
 
-    /// Whether this limit has kept something out, and still would.
+    /// Whether this limit has refused something, and still would.
     pub fn is_refusing(&self, limit: Refusal) -> bool {
         let limits = &self.config().limits;
         self.shared.journal.recent_until(Counter::Refused(limit)).is_some_and(|until| match limit {
@@ -179,24 +174,25 @@ impl<A: Family> Router<A> {
         self.locate(target).map(|located| located.hop)
     }
 
-    /// The route by `routes`. One whose interface does not work is skipped.
+    /// The best route in the `routes` setting. One whose interface is down is skipped.
     pub fn configured_route(&self, target: A) -> Option<Route> {
         self.shared.routes.configured_route(&self.shared.links, target)
     }
 
     /// An interface, if it works.
     pub fn link(&self, id: IfId) -> Option<LinkView<'_, A>> {
-        let (now, link) = (self.shared.now, self.shared.links.get(id)?);
+        let SharedState { now, ref links, ref addresses, .. } = self.shared;
+        let link = links.get(id)?;
         let (own, querier) = (link.address, self.igmp.querier(id));
         Some(LinkView {
             spec: &link.spec,
             address: own,
-            source: link.source().or(self.shared.addresses.own()),
+            source: link.source().or(addresses.own()),
             timers: &link.timers,
             twin: if let LinkKind::Twin(active) = link.kind { Some(active) } else { None },
-            taken: link.taken.iter().copied().find(|one| link.spec.addresses.contains(one)),
-            stranger: link.stranger(now).filter(|one| !self.shared.addresses.contains(*one)),
-            older_querier: querier.older_heard.filter(|(_, until)| *until > now).map(|one| one.0),
+            taken: link.taken.iter().copied().find(|address| link.spec.addresses.contains(address)),
+            stranger: link.refused_router(now).filter(|router| !addresses.contains(*router)),
+            older_querier: querier.older_heard.filter(|(_, until)| *until > now).map(|(by, _)| by),
             dr: link.election.winner(own),
             querier: link.has_hosts().then_some(querier.other.unwrap_or(own)),
             version: querier.version(now),
@@ -212,20 +208,20 @@ impl<A: Family> Router<A> {
     pub fn neighbors(&self) -> impl Iterator<Item = NeighborView<A>> {
         let (now, pace) = (self.shared.now, self.config().timers.pace());
         self.shared.links.iter().flat_map(move |(interface, link)| {
-            link.neighbors.living().map(move |(address, neighbor)| NeighborView {
+            link.neighbors.alive().map(move |(address, neighbor)| NeighborView {
                 hop: Hop { interface, address },
                 heard_at: neighbor.heard_at,
                 is_plain: neighbor.pulsing().is_none(),
-                parent_of: self.forest.hanging_from(Hop { interface, address }),
+                parent_of: self.forest.trees_with_parent(Hop { interface, address }),
                 has_other_timers: !link.spec.has_session
-                    && neighbor.introduction().is_some_and(|one| one.pace != pace),
+                    && neighbor.introduction().is_some_and(|said| said.pace != pace),
                 is_unsteady: neighbor.introduction().is_none()
                     && self.forest.is_unsteady(now, link, address),
             })
         })
     }
 
-    /// What a neighbour says it can do for the hosts of its link.
+    /// How well a neighbour says that it would serve as DR.
     pub fn rank_of(&self, neighbor: Hop<A>) -> Rank {
         let link = self.shared.links.get(neighbor.interface);
         link.map_or(Rank::Plain, |link| link.neighbors.rank(neighbor.address))
@@ -233,24 +229,25 @@ impl<A: Family> Router<A> {
 
     /// Whether a neighbour is silent, has left, or does not hear this router.
     pub fn is_gone(&self, id: IfId, neighbor: A) -> bool {
-        self.shared.routes.detours.is_gone(id, neighbor)
+        self.shared.routes.damping.is_gone(id, neighbor)
     }
 
     /// The neighbours whose pulses come, and do not list this router.
     pub fn one_way(&self) -> impl Iterator<Item = Hop<A>> {
         self.shared.links.iter().flat_map(|(interface, link)| {
-            let deaf =
-                link.neighbors.iter().filter(|(_, one)| one.pulsing().is_some() && !one.lives());
-            deaf.map(move |(address, _)| Hop { interface, address })
+            let pulsing =
+                link.neighbors.iter().filter(|(_, neighbor)| neighbor.pulsing().is_some());
+            let one_way = pulsing.filter(|(_, neighbor)| !neighbor.is_alive());
+            one_way.map(move |(address, _)| Hop { interface, address })
         })
     }
 
     /// The links, or neighbours on them, that are avoided because they keep failing.
     pub fn damped(&self) -> impl Iterator<Item = (IfId, Option<A>)> {
-        self.shared.routes.detours.damped()
+        self.shared.routes.damping.damped()
     }
 
-    /// Whether this configured core's backup stands in for it.
+    /// Whether this configured core is replaced by its backup.
     pub fn is_absent(&self, core: A) -> bool {
         self.cores.is_absent(core)
     }
@@ -263,7 +260,7 @@ impl<A: Family> Router<A> {
     /// Whether a host on a link is known to want a tree.
     pub fn has_member(&self, id: IfId, key: TreeKey<A>) -> bool {
         let membership = key.group().and_then(|group| self.igmp.members().get(id, group));
-        membership.is_some_and(|one| one.wants(key, self.shared.now).is_some())
+        membership.is_some_and(|membership| membership.wants(key, self.shared.now).is_some())
     }
 
     /// The reports that named no source for a source-specific group, and would still count.
@@ -301,7 +298,7 @@ impl<A: Family> Router<A> {
         self.forest.view(&self.table, key)
     }
 
-    /// The other routers that have to do with a tree.
+    /// A tree's child routers, waiting joins and other holders.
     pub fn tree_peers(&self, key: TreeKey<A>) -> TreePeers<A> {
         self.forest.peers(key)
     }
@@ -316,17 +313,17 @@ impl<A: Family> Router<A> {
         self.cores.view()
     }
 
-    /// The address that stands for the whole router, if it has one that is routed.
+    /// The address that identifies the whole router, if it has a routable one.
     pub fn own_address(&self) -> Option<A> {
         self.shared.addresses.own()
     }
 
-    /// The addresses with which this router might stand as a core or BSR.
+    /// The addresses that this router might use as a core or BSR.
     pub fn candidate_addresses(&self) -> &[A] {
         self.cores.candidate_addresses()
     }
 
-    /// Why some router of the domain cannot use a candidate's address, if one says so.
+    /// Why some routers of the domain cannot use a candidate address, if any reports so.
     pub fn unreachability_of(&self, address: A) -> Option<Unreachable<A>> {
         self.cores.reachability.to(address)
     }
@@ -351,7 +348,7 @@ impl<A: Family> Router<A> {
         self.subscriptions.views()
     }
 
-    /// Whether this router wants a tree for `forwarded`, or for a range in `static_groups`.
+    /// Whether this router wants a tree for `relay`, or for a range in `static_groups`.
     pub fn is_static_join(&self, key: TreeKey<A>) -> bool {
         self.static_joins.wants(key)
     }
@@ -361,7 +358,7 @@ impl<A: Family> Router<A> {
         self.borders().next()
     }
 
-    /// The same for each entry of `border`.
+    /// The border role's state for each entry of `border`.
     pub fn borders(&self) -> impl Iterator<Item = BorderView<A>> {
         let SharedState { now, links, addresses, config, .. } = &self.shared;
         config.border.iter().map(|entry| {

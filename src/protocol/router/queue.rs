@@ -1,32 +1,32 @@
-//! The router's one queue. A part says what has happened, and the router later hands that to the others.
+//! The router's task queue. A part returns events, and the router later hands them to other parts.
 //!
-//! Nothing here runs inside another task. What must be worked out anew is a [`Review`], which runs once
+//! No task runs inside another. State that must be recomputed gets a [`Review`], which runs once
 //! when the queue is empty, however many events have asked for it.
 
 use super::Router;
 use crate::forward::Change;
-use crate::protocol::cores::{self, Discovering};
+use crate::protocol::cores::{CoreDiscoveryMut, CoreEvent};
 use crate::protocol::forwarded::{Outcome, RoutedMessage};
 use crate::protocol::hosts::Changed;
 use crate::protocol::introduction;
-use crate::protocol::link::{self, Digests, Hop, LinkSpec, LinksMut, Opening, Origin};
-use crate::protocol::tree::{self, Demand, Trees};
+use crate::protocol::link::{Digests, Hop, InitialState, LinkEvent, LinkSpec, LinksMut, Origin};
+use crate::protocol::tree::{Demand, TreeEvent, Trees};
 use crate::types::{Core, Family, Group, IfId, Net, TreeKey};
 
 pub(super) enum Task<A: Family> {
-    Link(IfId, link::LinkEvent<A>),
-    Tree(tree::TreeEvent<A>),
+    Link(IfId, LinkEvent<A>),
+    Tree(TreeEvent<A>),
     Members(Changed<A>),
     /// These groups have gained their first member in the domain, or lost their last.
     Interest(Vec<Group<A>>),
-    Cores(cores::CoreEvent<A>),
+    Cores(CoreEvent<A>),
     Forwarded(Outcome<A>),
-    /// The trees have let go of a link that is closing.
+    /// The trees have released a link that is closing.
     Remove(IfId),
-    Open(IfId, Box<LinkSpec<A>>, Opening<A>),
+    Open(IfId, Box<LinkSpec<A>>, InitialState<A>),
 }
 
-/// They run in this order.
+/// What is to be recomputed. Reviews run in this order.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Review {
     Cores,
@@ -35,7 +35,7 @@ pub(super) enum Review {
     Introductions,
 }
 
-/// Each `with_*` lends a part what it needs, and queues what has happened in it.
+/// Each `with_*` lends a part what it needs, and queues the part's events.
 impl<A: Family> Router<A> {
     pub(super) fn with_links<T>(&mut self, act: impl FnOnce(&mut LinksMut<A>) -> T) -> T {
         self.with_pulses(|links, _| act(links))
@@ -49,7 +49,7 @@ impl<A: Family> Router<A> {
         let (mut links, trees) =
             (self.shared.links_mut(), &|hop, flags| self.forest.digest(hop, flags));
         let result = act(&mut links, Digests { database, trees });
-        self.queue.extend(links.events.into_iter().map(|(id, events)| Task::Link(id, events)));
+        self.queue.extend(links.events.into_iter().map(|(id, event)| Task::Link(id, event)));
         result
     }
 
@@ -63,7 +63,7 @@ impl<A: Family> Router<A> {
         result
     }
 
-    pub(super) fn with_cores(&mut self, act: impl FnOnce(&mut Discovering<A>)) {
+    pub(super) fn with_cores(&mut self, act: impl FnOnce(&mut CoreDiscoveryMut<A>)) {
         let mut cores = self.cores.lend(self.shared.cx(), &self.domain);
         act(&mut cores);
         self.queue.extend(cores.events.into_iter().map(Task::Cores));
@@ -97,7 +97,7 @@ impl<A: Family> Router<A> {
         self.queue.shrink_to(64);
         while let Some(id) = self.forest.poll_touched() {
             if self.shared.links.get(id).is_some() {
-                self.shared.links_mut().hurry(id);
+                self.shared.links_mut().confirm_soon(id);
             }
         }
     }
@@ -107,9 +107,9 @@ impl<A: Family> Router<A> {
             Task::Link(id, _) | Task::Remove(id) | Task::Members(Changed { link: id, .. }) => {
                 Some(*id)
             }
-            Task::Tree(tree::TreeEvent::Channel { link: id, .. })
-            | Task::Forwarded(Outcome::Left(id)) => Some(*id),
-            Task::Tree(tree::TreeEvent::Doubt(id) | tree::TreeEvent::Loop(id)) => Some(*id),
+            Task::Tree(TreeEvent::Channel { link: id, .. })
+            | Task::Forwarded(Outcome::Sent(id)) => Some(*id),
+            Task::Tree(TreeEvent::NeedsIntroductions(id) | TreeEvent::Loop(id)) => Some(*id),
             _ => None,
         };
         if link.is_some_and(|id| self.shared.links.get(id).is_none()) {
@@ -117,8 +117,8 @@ impl<A: Family> Router<A> {
         }
         let cx = &mut self.shared.cx();
         match task {
-            Task::Link(id, events) => self.follow_link(id, events),
-            Task::Tree(events) => self.follow_tree(events),
+            Task::Link(id, event) => self.follow_link(id, event),
+            Task::Tree(event) => self.follow_tree(event),
             Task::Members(Changed { link, group, cause, trees, for_senders }) => {
                 if let Some(has_members) = for_senders {
                     self.senders.tell_near(cx, link, group, has_members);
@@ -132,13 +132,11 @@ impl<A: Family> Router<A> {
                     self.border.tell_outside(cx, TreeKey::Group(group), is_wanted);
                 }
             }
-            Task::Cores(cores::CoreEvent::Restarted(core)) => {
-                self.subscriptions.renew(cx, Core(core))
-            }
-            Task::Cores(cores::CoreEvent::Send(routed)) => self.send_routed(routed),
+            Task::Cores(CoreEvent::Restarted(core)) => self.subscriptions.renew(cx, Core(core)),
+            Task::Cores(CoreEvent::Send(routed)) => self.send_routed(routed),
             Task::Forwarded(outcome) => self.follow_forwarded(outcome),
             Task::Remove(id) => self.remove(id),
-            Task::Open(id, spec, opening) => self.open(id, *spec, opening),
+            Task::Open(id, spec, initial) => self.open(id, *spec, initial),
         }
         if let Some(id) = link.filter(|id| self.shared.links.get(*id).is_some()) {
             self.schedule_link(id);
@@ -150,10 +148,10 @@ impl<A: Family> Router<A> {
             Review::Cores => {
                 self.with_cores(|cores| cores.review());
                 self.domain.database.touch();
-                let had_address = self.shared.addresses.own();
+                let old = self.shared.addresses.own();
                 let own = self.cores.own_address(&self.shared.cx());
                 self.shared.addresses.set_own(own);
-                if self.map_cores() || own != had_address {
+                if self.map_cores() || own != old {
                     self.reviews.insert(Review::Roles);
                 }
             }
@@ -177,7 +175,7 @@ impl<A: Family> Router<A> {
         }
     }
 
-    /// Maps groups to cores anew, and returns whether that has changed anything.
+    /// Maps groups to cores again, and returns whether that has changed anything.
     pub(super) fn map_cores(&mut self) -> bool {
         let cores = self.cores.map(&self.shared.cx());
         let old = (cores != *self.table.cores()).then(|| self.table.cores().clone());
@@ -190,18 +188,18 @@ impl<A: Family> Router<A> {
     }
 
     pub(super) fn introduce(&mut self, id: IfId) {
-        // Without one, the DR would not know that the link's sources have another router.
+        // The DR needs our introduction to know that the link's sources have another router.
         let has_channels = self.forest.has_channels_on(id) && !self.shared.links[id].is_dr();
         let new =
             introduction::compose(&self.shared.cx(), id, has_channels || self.domain.is_needed);
         self.with_links(|links| links.introduce(id, new));
     }
 
-    fn follow_link(&mut self, id: IfId, events: link::LinkEvent<A>) {
+    fn follow_link(&mut self, id: IfId, event: LinkEvent<A>) {
         let (now, timers) = (self.shared.now, self.shared.links[id].timers);
         let hop = |address| Hop { interface: id, address };
-        match events {
-            link::LinkEvent::Designated(concerns_us) => {
+        match event {
+            LinkEvent::Designated(concerns_us) => {
                 if concerns_us {
                     self.publish_link(id);
                     self.reviews.insert(Review::Introductions);
@@ -209,45 +207,45 @@ impl<A: Family> Router<A> {
                     self.reconcile(keys, "the link's DR changed");
                     self.with_trees(|trees| trees.forget_rivals(id));
                 }
-                self.with_links(|links| links.hurry(id));
+                self.with_links(|links| links.confirm_soon(id));
                 self.with_trees(|trees| trees.retry_joins_on(id));
             }
-            link::LinkEvent::Outdated => _ = self.reviews.insert(Review::Introductions),
-            link::LinkEvent::Found(router) => self.follow_return(id, Some(router)),
-            link::LinkEvent::Adjacent(router) => {
+            LinkEvent::IntroductionOutdated => _ = self.reviews.insert(Review::Introductions),
+            LinkEvent::Found(router) => self.follow_recovery(id, Some(router)),
+            LinkEvent::Adjacent(router) => {
                 self.with_trees(|trees| trees.retry_joins_on(id));
                 self.send_summary(hop(router));
             }
-            link::LinkEvent::Lost(router) => {
+            LinkEvent::Lost(router) => {
                 let aliases = self.shared.links[id].neighbors.aliases(router);
-                self.shared.routes.detours.fail(now, (id, Some(router)), aliases, &timers);
-                // The trees that hung from it join again at once, and must know the new way by then.
-                self.shared.routes.forget_hops();
+                self.shared.routes.damping.fail(now, (id, Some(router)), aliases, &timers);
+                // Its trees join again at once, and need the new next hop by then.
+                self.shared.routes.clear_cache();
                 self.with_trees(|trees| {
                     trees.receive_flush_all(Origin { link: id, router, multicast: true });
                     trees.sweep(id, &[router]);
                 });
                 self.igmp.lose_router(now, id, router);
             }
-            link::LinkEvent::TreesDiffer(router) => {
+            LinkEvent::TreesDiffer(router) => {
                 self.with_trees(|trees| trees.send_lists(hop(router)))
             }
-            link::LinkEvent::DatabasesDiffer(router) => self.send_summary(hop(router)),
-            link::LinkEvent::Neighbors => {
+            LinkEvent::DatabasesDiffer(router) => self.send_summary(hop(router)),
+            LinkEvent::Neighbors => {
                 self.set_pace(id);
                 self.publish_link(id);
-                self.follow_routes("a neighbour changed", &self.lying_over(id));
+                self.follow_routes("a neighbour changed", &self.prefixes_via(id));
             }
-            link::LinkEvent::Renamed(old, new) => {
+            LinkEvent::NeighborReaddressed(old, new) => {
                 self.igmp.rename(id, old, new);
-                self.with_trees(|trees| trees.rename(id, old, new));
-                self.queue.push_back(Task::Link(id, link::LinkEvent::Neighbors));
+                self.with_trees(|trees| trees.readdress(id, old, new));
+                self.queue.push_back(Task::Link(id, LinkEvent::Neighbors));
             }
-            link::LinkEvent::Readdressed(old) => self.follow_address(id, old),
-            link::LinkEvent::Reopen(opening) => {
+            LinkEvent::Readdressed(old) => self.follow_address(id, old),
+            LinkEvent::Reopen(initial) => {
                 let spec = self.shared.links[id].spec.clone();
                 self.close(&[id], "the interface starts afresh");
-                self.queue.push_back(Task::Open(id, spec.into(), opening));
+                self.queue.push_back(Task::Open(id, spec.into(), initial));
             }
         }
     }
@@ -258,21 +256,23 @@ impl<A: Family> Router<A> {
         }
     }
 
-    fn follow_tree(&mut self, events: tree::TreeEvent<A>) {
+    fn follow_tree(&mut self, event: TreeEvent<A>) {
         let cx = &mut self.shared.cx();
-        match events {
-            tree::TreeEvent::Group { group, core, is_root, has_moved } => {
+        match event {
+            TreeEvent::Group { group, core, is_root, has_moved } => {
                 // A tree that moves to another core has not lost its members.
                 self.publisher.set_rooted(core, group, is_root, !has_moved);
             }
-            tree::TreeEvent::Channel { channel, link, is_root, is_first } => {
+            TreeEvent::Channel { channel, link, is_root, is_first } => {
                 self.senders.tell(cx, TreeKey::Channel(channel), Some(link));
                 self.border.tell_of_channel(cx, link, channel, is_root);
                 self.reviews.extend(is_first.then_some(Review::Introductions));
             }
-            tree::TreeEvent::Wildcard(core) => self.subscriptions.renew(cx, core),
-            tree::TreeEvent::Doubt(id) => self.with_links(|links| links.doubt(id)),
-            tree::TreeEvent::Loop(id) => self.with_links(|links| links.assert_dr(id)),
+            TreeEvent::Wildcard(core) => self.subscriptions.renew(cx, core),
+            TreeEvent::NeedsIntroductions(id) => {
+                self.with_links(|links| links.request_introductions(id))
+            }
+            TreeEvent::Loop(id) => self.with_links(|links| links.assert_dr(id)),
         }
     }
 
@@ -288,7 +288,7 @@ impl<A: Family> Router<A> {
                 let unneeded = self.encapsulation.take_receipt(cx, self.table.cores(), receipt);
                 self.follow_encapsulation(unneeded);
             }
-            Outcome::Left(id) => self.with_links(|links| links.doubt(id)),
+            Outcome::Sent(id) => self.with_links(|links| links.request_introductions(id)),
         }
     }
 

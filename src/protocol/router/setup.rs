@@ -1,4 +1,4 @@
-//! Follows what surrounds the router: configuration, links, addresses and routes.
+//! Applies changes of the router's configuration, links, addresses and routes.
 
 use std::time::Duration;
 
@@ -7,7 +7,7 @@ use super::queue::{Review, Task};
 use crate::config::Config;
 use crate::forward::Change;
 use crate::protocol::env::{Event, EventKind};
-use crate::protocol::link::{LinkKind, LinkSpec, LocalJoin, Opening};
+use crate::protocol::link::{InitialState, LinkKind, LinkSpec, LocalJoin};
 use crate::protocol::mesh::Map;
 use crate::protocol::routes::{Route, RouteTable};
 use crate::types::{Family, IfId, Net, Time};
@@ -29,7 +29,7 @@ impl<A: Family> Router<A> {
             self.table.apply(Change::Mesh(Vec::new()));
         }
         if self.config().timers.pulse_interval != config.timers.pulse_interval {
-            ids.iter().for_each(|id| self.shared.routes.detours.forget(*id));
+            ids.iter().for_each(|id| self.shared.routes.damping.forget(*id));
         }
         (self.shared.now, self.shared.config) = (now, config);
         self.map_cores();
@@ -46,7 +46,7 @@ impl<A: Family> Router<A> {
         self.drain();
     }
 
-    /// Says how long after the start of 1970 [`Time::ZERO`] was. Some protocols put the time on the wire.
+    /// Sets the Unix time of [`Time::ZERO`]. Some protocols put the time on the wire.
     pub fn set_origin(&mut self, origin: Duration) {
         self.shared.origin = origin;
     }
@@ -54,7 +54,7 @@ impl<A: Family> Router<A> {
     /// Sets the router's own addresses, without IPv6's link-local ones.
     pub fn set_addresses(&mut self, now: Time, addresses: Vec<A>) {
         self.shared.now = now;
-        if addresses != self.shared.addresses.all() {
+        if addresses != self.shared.addresses.list() {
             let changed = self.shared.addresses.set(addresses.clone());
             self.table.apply(Change::LocalAddresses(addresses));
             for id in self.shared.links.ids(|link| !link.spec.addresses.contains(&link.address)) {
@@ -67,7 +67,7 @@ impl<A: Family> Router<A> {
         }
     }
 
-    /// Names the addresses that do not depend on any link.
+    /// Sets the addresses that do not depend on any link.
     pub fn set_loopback_addresses(&mut self, now: Time, addresses: Vec<A>) {
         self.shared.now = now;
         if self.shared.addresses.loopbacks() != addresses {
@@ -84,7 +84,7 @@ impl<A: Family> Router<A> {
         if !changed.is_empty() {
             self.follow_routes("the route changed", &changed);
             self.subscriptions.reroute(now);
-            self.encapsulation.doubt(now);
+            self.encapsulation.recheck(now);
             self.drain();
         }
     }
@@ -103,8 +103,8 @@ impl<A: Family> Router<A> {
             self.table.apply(Change::Mesh(machines));
         }
         let changed = self.shared.routes.set_mesh(routes);
-        // Trees that move to another core need the way there first.
-        self.shared.routes.forget_hops();
+        // Trees that move to another core need the route to it first.
+        self.shared.routes.clear_cache();
         self.cores.set_mesh(map.cores.iter().map(|core| core.address()));
         if self.map_cores() {
             self.review_roles();
@@ -116,10 +116,10 @@ impl<A: Family> Router<A> {
         self.drain();
     }
 
-    /// Follows a change that may have moved the addresses in `affected`, and no others.
+    /// Follows a change that can have altered only the next hops of the addresses in `affected`.
     pub(super) fn follow_routes(&mut self, cause: &'static str, affected: &[Net<A>]) {
-        self.shared.routes.forget_hops();
-        self.survey_ways();
+        self.shared.routes.clear_cache();
+        self.update_link_routes();
         self.publish_routes();
         self.border.upstreams().doubt();
         self.with_trees(|trees| trees.reroute_trees(cause, affected));
@@ -130,15 +130,14 @@ impl<A: Family> Router<A> {
         self.reviews.extend([Review::Cores, Review::Roles]);
     }
 
-    fn survey_ways(&mut self) {
-        let ways = self.shared.routes.survey(&self.shared.links);
-        self.with_links(|links| links.set_ways(ways))
-            .into_iter()
-            .for_each(|id| self.publish_link(id));
+    fn update_link_routes(&mut self) {
+        let routes = self.shared.routes.by_link(&self.shared.links);
+        let changed = self.with_links(|links| links.set_routes(routes));
+        changed.into_iter().for_each(|id| self.publish_link(id));
     }
 
-    pub(super) fn lying_over(&self, id: IfId) -> Vec<Net<A>> {
-        self.shared.routes.lying_over(&self.shared.links, id)
+    pub(super) fn prefixes_via(&self, id: IfId) -> Vec<Net<A>> {
+        self.shared.routes.prefixes_via(&self.shared.links, id)
     }
 
     pub(super) fn publish_routes(&mut self) {
@@ -148,7 +147,7 @@ impl<A: Family> Router<A> {
 
 /// Links.
 impl<A: Family> Router<A> {
-    /// Says that an interface works in this way, or not at all.
+    /// Says that an interface is up with this spec, or without one that it is down.
     pub fn set_link(&mut self, now: Time, id: IfId, spec: Option<LinkSpec<A>>) {
         self.shared.now = now;
         let new = spec.map(|spec| (LinkKind::of(self.config(), &spec), spec));
@@ -163,7 +162,7 @@ impl<A: Family> Router<A> {
                     self.close(&[id], "the interface went down");
                     let timers = self.config().timers;
                     if timers.has_pulses() {
-                        self.shared.routes.detours.fail(now, (id, None), Vec::new(), &timers);
+                        self.shared.routes.damping.fail(now, (id, None), Vec::new(), &timers);
                     }
                 }
                 self.queue.extend(new.map(|(kind, spec)| Task::Open(id, spec.into(), kind.into())));
@@ -181,22 +180,22 @@ impl<A: Family> Router<A> {
         self.drain();
     }
 
-    /// A link, or a neighbour on it, works, perhaps again.
-    pub(super) fn follow_return(&mut self, id: IfId, neighbor: Option<A>) {
+    /// Tells flap damping that a link, or a neighbour on it, is up.
+    pub(super) fn follow_recovery(&mut self, id: IfId, neighbor: Option<A>) {
         let (now, timers) = (self.shared.now, &self.shared.config.timers);
-        if self.shared.routes.detours.come_back(now, (id, neighbor), timers) {
+        if self.shared.routes.damping.recover(now, (id, neighbor), timers) {
             let event = Event::new(EventKind::Damped, "it has failed several times in a row");
             self.shared.journal.tell(Event { address: neighbor, ..event.on(id) });
         }
     }
 
-    pub(super) fn open(&mut self, id: IfId, spec: LinkSpec<A>, opening: Opening<A>) {
-        self.follow_return(id, None);
-        self.with_links(|links| links.open(id, spec, opening));
+    pub(super) fn open(&mut self, id: IfId, spec: LinkSpec<A>, initial: InitialState<A>) {
+        self.follow_recovery(id, None);
+        self.with_links(|links| links.open(id, spec, initial));
         self.igmp.open(&self.shared.links[id]);
         self.senders.open(id);
         self.forest.open(id);
-        self.survey_ways();
+        self.update_link_routes();
         if self.shared.links[id].speaks_cbt() {
             // Neighbours may need the pulse to admit the HELLO.
             self.introduce(id);
@@ -205,13 +204,13 @@ impl<A: Family> Router<A> {
         self.with_links(|links| links.start_election(id));
         self.igmp.advertise(self.shared.now, &self.shared.links[id]);
         self.adopt_settings(id, &[]);
-        self.follow_programs(id, &[]);
+        self.follow_local_joins(id, &[]);
         self.follow_own_channels(&[id], "an interface came up");
     }
 
     fn change_link(&mut self, id: IfId, spec: LinkSpec<A>) {
         let old = self.with_links(|links| links.change(id, spec));
-        self.follow_programs(id, &old.local_joins);
+        self.follow_local_joins(id, &old.local_joins);
         if (LinkSpec { local_joins: Vec::new(), ..old.clone() })
             == (LinkSpec { local_joins: Vec::new(), ..self.shared.links[id].spec.clone() })
         {
@@ -223,13 +222,13 @@ impl<A: Family> Router<A> {
         }
     }
 
-    fn follow_programs(&mut self, id: IfId, before: &[LocalJoin<A>]) {
+    fn follow_local_joins(&mut self, id: IfId, before: &[LocalJoin<A>]) {
         let changes = self.igmp.pin_local_joins(&mut self.shared.cx(), id, before);
         self.queue.extend(changes.into_iter().map(Task::Members));
     }
 
-    /// Channels from this machine start on a link with programs, and a gateway's others on an upstream,
-    /// whatever the routes say.
+    /// Channels from this machine start on a link with programs, and a gateway's other channels on
+    /// an upstream, whatever the routes say. So such a link's coming or going affects all trees.
     fn follow_own_channels(&mut self, ids: &[IfId], cause: &'static str) {
         let mut links = ids.iter().map(|id| &self.shared.links[*id]);
         if links.any(|link| {
@@ -242,10 +241,8 @@ impl<A: Family> Router<A> {
     fn adopt_settings(&mut self, id: IfId, former_subnets: &[Net<A>]) {
         self.igmp.restart_queries(self.shared.now, &self.shared.links[id]);
         self.publish_link(id);
-        self.follow_routes(
-            "an interface came up",
-            &[&self.lying_over(id), former_subnets].concat(),
-        );
+        let affected = [&self.prefixes_via(id), former_subnets].concat();
+        self.follow_routes("an interface came up", &affected);
         let changes = self.igmp.pin_static_groups(&mut self.shared.cx(), id);
         self.queue.extend(changes.into_iter().map(Task::Members));
         self.senders.update_group_map(&mut self.shared.cx(), id, self.igmp.members());
@@ -254,11 +251,11 @@ impl<A: Family> Router<A> {
         self.schedule_link(id);
     }
 
-    /// Has the other parts let go of these links, which are then removed.
+    /// Makes the other parts release these links, and queues their removal.
     pub(super) fn close(&mut self, ids: &[IfId], cause: &'static str) {
         self.leave_upstreams(ids);
         self.with_links(|links| ids.iter().for_each(|id| links.begin_closing(*id)));
-        let affected: Vec<_> = ids.iter().flat_map(|id| self.lying_over(*id)).collect();
+        let affected: Vec<_> = ids.iter().flat_map(|id| self.prefixes_via(*id)).collect();
         self.follow_routes(cause, &affected);
         self.follow_own_channels(ids, cause);
         self.with_trees(|trees| trees.release_links(cause));
@@ -286,13 +283,13 @@ impl<A: Family> Router<A> {
         }
     }
 
-    /// The router has spoken from `old` on this link until now. Roles and trees stay.
+    /// Tells a link that `old` is no longer this router's source address. Roles and trees stay.
     pub(super) fn follow_address(&mut self, id: IfId, old: A) {
         self.with_links(|links| links.drain(id));
         if self.shared.links[id].speaks_cbt() {
             self.introduce(id);
             self.with_pulses(|links, digests| links.pulse_now(id, digests));
-            // For plain children. The others have no such parent any more.
+            // Plain children must join again. The others learn the new address from the pulse.
             self.shared.cx().queue_from(id, old, all_routers(), Message::FlushAll);
             self.with_links(|links| links.assert_dr(id));
         }
@@ -302,7 +299,7 @@ impl<A: Family> Router<A> {
 
     pub(super) fn set_pace(&mut self, id: IfId) {
         if self.with_links(|links| links.set_pace(id)) {
-            self.with_trees(|trees| trees.give_children_time(id));
+            self.with_trees(|trees| trees.restart_child_timers(id));
         }
     }
 }

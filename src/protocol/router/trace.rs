@@ -1,4 +1,4 @@
-//! The router's part in `cbtd trace`.
+//! The router's interface for `cbtd trace`: sending queries, and answering those of other routers.
 
 use super::Router;
 use crate::protocol::link::Origin;
@@ -7,7 +7,7 @@ use crate::types::{Family, Group, RouterId, Time, TreeKey};
 use crate::wire::trace::{Query, Waypoint};
 
 impl<A: Family> Router<A> {
-    /// The cores that this router maps a group to, or follows it to.
+    /// The core that this router maps a group to, and the core that the group's tree leads to.
     fn cores_for(&self, group: Group<A>) -> Vec<A> {
         let followed = self.tree(TreeKey::Group(group)).and_then(|tree| tree.target);
         self.table.core_of(group).map(|core| core.0).into_iter().chain(followed).collect()
@@ -18,8 +18,8 @@ impl<A: Family> Router<A> {
         self.traces.receive_query(&mut self.shared.cx(), from, query, &cores);
     }
 
-    /// Asks the router at the end of `path`. Returns the number that the answer will have, if the
-    /// question could leave.
+    /// Queries the router at the end of `path`. Returns the nonce that the answer will have, if the
+    /// query could be sent.
     pub fn ask(
         &mut self,
         now: Time,
@@ -32,23 +32,23 @@ impl<A: Family> Router<A> {
         self.traces.pass_on(&mut self.shared.cx(), query, &cores, None)
     }
 
-    /// The next answer to [`ask`](Self::ask), with its number.
+    /// The next answer to [`ask`](Self::ask), with its nonce.
     pub fn poll_answer(&mut self) -> Option<(u32, Vec<u8>)> {
         self.traces.poll_answered()
     }
 
-    /// The next question from another router.
+    /// The next trace query from another router.
     pub fn poll_question(&mut self) -> Option<TraceRequest<A>> {
         self.traces.poll_asked()
     }
 
-    /// Answers such a question.
+    /// Answers a query from [`poll_question`](Self::poll_question).
     pub fn answer(&mut self, now: Time, ticket: Ticket<A>, text: &[u8]) {
         self.shared.now = now;
         Traces::answer(&mut self.shared.cx(), ticket, text);
     }
 
-    /// The number that it has drawn for itself.
+    /// The router's id, which it draws at random when it starts.
     pub fn id(&self) -> RouterId {
         self.shared.id
     }

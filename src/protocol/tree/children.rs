@@ -2,8 +2,8 @@
 
 use smart_default::SmartDefault;
 
-use super::Trees;
-use super::parents::RARELY;
+use super::parents::RARE_CHECK_ROUNDS;
+use super::{Child, Request, Trees};
 use crate::protocol::link::Origin;
 use crate::types::{Family, IfId, Time, TreeKey};
 use crate::wire::cbt::{Message, all_routers};
@@ -36,18 +36,18 @@ impl<A: Family> Trees<'_, A> {
         if let Some(peer) = self.peer(id, router) {
             peer.child_until = Some(now + link.child_lifetime());
         }
-        let downstream = &mut self.forest.sides[id].downstream;
+        let downstream = &mut self.forest.links[id].downstream;
         downstream.silent_at = now + link.timers.group_expire_time;
         downstream.sweep_at = downstream.sweep_at.min(downstream.silent_at);
         self.schedule_link(id);
     }
 
-    /// The link's timers have changed, so its children's start afresh.
-    pub fn give_children_time(&mut self, id: IfId) {
+    /// Restarts the children's expiry timers, because the link's timers have changed.
+    pub fn restart_child_timers(&mut self, id: IfId) {
         let children =
-            self.forest.sides[id].peers.iter().filter(|(_, one)| one.child_until.is_some());
-        for name in children.map(|(name, _)| *name).collect::<Vec<_>>() {
-            self.child_is_alive(id, name);
+            self.forest.links[id].peers.iter().filter(|(_, peer)| peer.child_until.is_some());
+        for address in children.map(|(address, _)| *address).collect::<Vec<_>>() {
+            self.child_is_alive(id, address);
         }
     }
 
@@ -56,11 +56,11 @@ impl<A: Family> Trees<'_, A> {
         if from.multicast {
             self.share_echo_request(id, from.router);
         }
-        if self.forest.sides[id].downstream.trees > 0 {
+        if self.forest.links[id].downstream.trees > 0 {
             self.child_is_alive(id, from.router);
             self.schedule_reply(id, if from.multicast { all_routers() } else { from.router });
         } else if !from.multicast {
-            // It takes us for its parent.
+            // The sender takes us for its parent, but we have no child on this link.
             self.cx.queue(id, from.router, Message::FlushAll);
         }
     }
@@ -69,7 +69,7 @@ impl<A: Family> Trees<'_, A> {
     pub(super) fn schedule_reply(&mut self, id: IfId, to: A) {
         let timers = &self.cx.links[id].timers;
         let at = self.cx.within(timers.holdtime.min(timers.echo_rtx_interval) / 2);
-        let reply = &mut self.forest.sides[id].downstream.reply;
+        let reply = &mut self.forest.links[id].downstream.reply;
         *reply = Some(match *reply {
             Some((at, other)) if other != to => (at, all_routers()),
             scheduled => scheduled.unwrap_or((at, to)),
@@ -79,21 +79,21 @@ impl<A: Family> Trees<'_, A> {
     /// Returns whether a [`sweep`](Self::sweep) is due.
     pub fn downstream_timeout(&mut self, id: IfId) -> bool {
         let now = self.cx.now;
-        if let Some((_, to)) = self.forest.sides[id].downstream.reply.take_if(|(at, _)| *at <= now)
+        if let Some((_, to)) = self.forest.links[id].downstream.reply.take_if(|(at, _)| *at <= now)
         {
             self.send_reply(id, to);
         }
-        self.forest.sides[id].downstream.sweep_at <= now
+        self.forest.links[id].downstream.sweep_at <= now
     }
 
     pub(super) fn send_reply(&mut self, id: IfId, to: A) {
-        if self.forest.sides[id].downstream.trees == 0 {
+        if self.forest.links[id].downstream.trees == 0 {
             return;
         }
         let keys = self.forest.keys(|tree| tree.child(id).is_some());
-        if self.forest.sides[id].downstream.ask_at <= self.cx.now && !self.cx.links[id].is_brisk() {
-            self.forest.sides[id].downstream.ask_at =
-                self.cx.now + self.cx.links[id].timers.echo_interval * RARELY;
+        let (link, downstream) = (&self.cx.links[id], &mut self.forest.links[id].downstream);
+        if downstream.ask_at <= self.cx.now && !link.all_send_pulses() {
+            downstream.ask_at = self.cx.now + link.timers.echo_interval * RARE_CHECK_ROUNDS;
             keys.iter().for_each(|key| self.ask_for_core(id, *key));
         }
         let parent = self.cx.links[id].address;
@@ -103,8 +103,8 @@ impl<A: Family> Trees<'_, A> {
         }
     }
 
-    /// An ack names no core, so a child may hang from our tree while it means another. If our own
-    /// mapping differs from the tree's, a quit makes the children join again and name theirs.
+    /// An ack names no core, so a child may be on our tree while it means another core. If our own
+    /// mapping differs from the tree's, a quit makes the children join again and name their core.
     fn ask_for_core(&mut self, id: IfId, key: TreeKey<A>) {
         let (TreeKey::Group(group), Some(tree)) = (key, self.forest.trees.get(&key)) else {
             return;
@@ -116,41 +116,41 @@ impl<A: Family> Trees<'_, A> {
 
     /// Drops the children that have fallen silent, and the neighbours that are `forgotten`.
     pub fn sweep(&mut self, id: IfId, forgotten: &[A]) {
-        let (now, side) = (self.cx.now, &mut self.forest.sides[id]);
-        let is_silent = side.downstream.silent_at <= now;
+        let (now, shared) = (self.cx.now, &mut self.forest.links[id]);
+        let is_silent = shared.downstream.silent_at <= now;
         let mut gone = forgotten.to_vec();
         if is_silent {
-            side.downstream.silent_at = Time::NEVER;
-            gone.extend(self.cx.links[id].neighbors.iter().map(|(name, _)| name));
+            shared.downstream.silent_at = Time::NEVER;
+            gone.extend(self.cx.links[id].neighbors.iter().map(|(address, _)| address));
         }
-        side.peers.retain(|name, peer| {
-            gone.extend(
-                peer.child_until.take_if(|until| is_silent || *until <= now).map(|_| *name),
-            );
-            !forgotten.contains(name)
+        shared.peers.retain(|address, peer| {
+            let expired = peer.child_until.take_if(|until| is_silent || *until <= now);
+            gone.extend(expired.map(|_| *address));
+            !forgotten.contains(address)
         });
-        let children = side.peers.values().filter_map(|peer| peer.child_until);
-        side.downstream.sweep_at = children.fold(side.downstream.silent_at, Time::min);
-        gone.retain(|name| forgotten.contains(name) || !self.cx.links[id].watches(*name));
-        let has_requests = !forgotten.is_empty() && self.forest.census.requests_on(id) > 0;
-        if !gone.is_empty() && side.downstream.trees > 0 || has_requests {
+        let children = shared.peers.values().filter_map(|peer| peer.child_until);
+        shared.downstream.sweep_at = children.fold(shared.downstream.silent_at, Time::min);
+        gone.retain(|address| forgotten.contains(address) || !self.cx.links[id].watches(*address));
+        let has_requests = !forgotten.is_empty() && self.forest.index.requests_on(id) > 0;
+        if !gone.is_empty() && shared.downstream.trees > 0 || has_requests {
             self.forget_children(id, &gone);
         }
     }
 
     fn forget_children(&mut self, id: IfId, gone: &[A]) {
         let now = self.cx.now;
-        let has_one = |child: &super::Child<A>| child.routers.iter().any(|one| gone.contains(one));
-        let is_theirs = |one: &super::Request<A>| one.interface == id && gone.contains(&one.router);
+        let has_gone_router =
+            |child: &Child<A>| child.routers.iter().any(|router| gone.contains(router));
+        let is_theirs = |join: &Request<A>| join.interface == id && gone.contains(&join.router);
         let keys = self.forest.keys(|tree| {
-            tree.child(id).is_some_and(has_one) || tree.requests.iter().any(is_theirs)
+            tree.child(id).is_some_and(has_gone_router) || tree.requests.iter().any(is_theirs)
         });
         for key in keys {
             self.edit(key, "the child is gone", |trees, tree| {
-                tree.requests.retain(|one| !is_theirs(one));
+                tree.requests.retain(|request| !is_theirs(request));
                 for &child in gone {
                     if tree.forget_child_router(id, child, now) {
-                        trees.upset(id, child);
+                        trees.count_failure(id, child);
                     }
                 }
             });

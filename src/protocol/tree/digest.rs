@@ -1,9 +1,9 @@
-//! Finds and mends any disagreement between two neighbours about their trees.
+//! Finds and repairs any disagreement between two neighbours about their trees.
 //!
-//! Each pulse carries a digest of all that the two must agree on: which hangs from which and towards
-//! what root, and what the DR takes the other to hold. If the digests keep differing, each lists what it
-//! believes, and the other answers what is untrue with the RFC's own quit or flush. Nobody acts on
-//! what a list leaves out, so a lost one does no harm.
+//! Each pulse carries a digest of all that the two must agree on: which is the other's child and
+//! towards what root, and which trees the DR thinks that the other holds. If the digests keep
+//! differing, each lists its trees, and the other answers wrong entries with the RFC's own quit or
+//! flush. Nobody acts on what a list leaves out, so a lost list does no harm.
 
 use derive_where::derive_where;
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -18,9 +18,9 @@ use crate::wire::extension::{Role, TreeList};
 /// A set of trees that has a digest.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Set<A: Family> {
-    /// Those in which this router has that role towards a neighbour.
+    /// The trees in which this router has that role towards a neighbour.
     With(Hop<A>, Role),
-    /// Those for which it holds a link.
+    /// The trees for which this router holds a link.
     Held(IfId),
 }
 
@@ -33,7 +33,8 @@ pub(super) struct Digests<A: Family> {
 }
 
 impl<A: Family> Tree<A> {
-    /// The neighbours that it has to do with. A child leaves the link to its parent as a bystander does.
+    /// This router's role towards each neighbour in the tree. A child is also its parent's
+    /// bystander: it leaves the link to that router.
     fn roles(&self) -> SmallVec<[(Hop<A>, Role); 4]> {
         let (mut roles, hop) = (SmallVec::new(), |interface, address| Hop { interface, address });
         let parent = match self.state {
@@ -42,8 +43,8 @@ impl<A: Family> Tree<A> {
         };
         roles.extend(parent.map(|parent| (parent, Role::Child)));
         for child in &self.children {
-            roles
-                .extend(child.routers.iter().map(|one| (hop(child.interface, *one), Role::Parent)));
+            let routers = child.routers.iter().map(|router| hop(child.interface, *router));
+            roles.extend(routers.map(|router| (router, Role::Parent)));
         }
         let holders = self.rivals.iter().map(|rival| hop(rival.interface, rival.holder));
         let holders = holders.filter(|holder| Some(*holder) != parent).chain(parent);
@@ -59,14 +60,14 @@ impl<A: Family> Digests<A> {
             let bits = address.map_or(0, A::bits);
             [0, 32, 64, 96].iter().fold(seed, |hash, shift| mix(hash, (bits >> shift) as u32))
         };
-        let alone = hash(hash(0, key.group().map(|group| group.address())), key.fixed_target());
-        let rooted = hash(alone, tree.target);
+        let of_key = hash(hash(0, key.group().map(|group| group.address())), key.fixed_target());
+        let with_root = hash(of_key, tree.target);
         let roles = tree.roles().into_iter().map(|(hop, role)| {
-            let hash = if role == Role::Bystander { alone } else { rooted };
+            let hash = if role == Role::Bystander { of_key } else { with_root };
             (hop.interface, Set::With(hop, role), hash)
         });
         let held =
-            tree.children.iter().map(|child| (child.interface, Set::Held(child.interface), alone));
+            tree.children.iter().map(|child| (child.interface, Set::Held(child.interface), of_key));
         for (id, set, hash) in roles.chain(held) {
             let sums = self.sums.entry(set).or_default();
             let sum = &mut sums[usize::from(key.group().is_some())];
@@ -80,24 +81,24 @@ impl<A: Family> Digests<A> {
 }
 
 impl<A: Family> Forest<A> {
-    /// It is the same at both neighbours if they agree. Only a DR remembers who holds a link for a
-    /// group or channel.
-    pub fn digest(&self, neighbor: Hop<A>, [is_lower, is_dr, is_theirs]: [bool; 3]) -> u32 {
+    /// The digest of the trees shared with a neighbour, which computes the same value if they
+    /// agree. Only a DR remembers who holds a link for a group or channel.
+    pub fn digest(&self, neighbor: Hop<A>, [is_lower, is_dr, is_neighbor_dr]: [bool; 3]) -> u32 {
         let sum = |set, has_groups: bool| {
             let [wildcards, groups] =
-                self.census.digests.sums.get(&set).copied().unwrap_or_default();
+                self.index.digests.sums.get(&set).copied().unwrap_or_default();
             wildcards.wrapping_add(if has_groups { groups } else { 0 })
         };
         let with = |role| Set::With(neighbor, role);
         let ours = mix(sum(with(Role::Child), true), sum(with(Role::Bystander), is_dr));
         let theirs =
-            mix(sum(with(Role::Parent), true), sum(Set::Held(neighbor.interface), is_theirs));
+            mix(sum(with(Role::Parent), true), sum(Set::Held(neighbor.interface), is_neighbor_dr));
         if is_lower { mix(ours, theirs) } else { mix(theirs, ours) }
     }
 
     /// A link whose digests may have changed since it was last returned.
     pub fn poll_touched(&mut self) -> Option<IfId> {
-        self.census.digests.touched.extract_if(|_| true).next()
+        self.index.digests.touched.extract_if(|_| true).next()
     }
 }
 
@@ -129,7 +130,7 @@ impl<A: Family> Trees<'_, A> {
     }
 
     pub fn receive_list(&mut self, from: Origin<A>, list: &TreeList<A>) {
-        let (id, cause, mut untrue) = (from.link, "a neighbour listed its trees", Vec::new());
+        let (id, cause, mut wrong) = (from.link, "a neighbour listed its trees", Vec::new());
         for &(key, target) in &list.trees {
             let tree = self.forest.trees.get(&key);
             let is_ours = tree.is_some_and(|tree| tree.target == Some(target));
@@ -138,7 +139,7 @@ impl<A: Family> Trees<'_, A> {
             let is_held = tree.is_some_and(|tree| tree.child(id).is_some());
             match (list.role, has_role(Role::Parent)) {
                 (Role::Child, true) if is_ours => {}
-                // It has taken a sibling's ack for its own.
+                // The sender has taken a sibling's ack for its own.
                 (Role::Child, false) if is_ours && is_held => self.edit(key, cause, |_, tree| {
                     if let Some(child) = tree.child_mut(id) {
                         child.routers.push(from.router);
@@ -149,19 +150,19 @@ impl<A: Family> Trees<'_, A> {
                     if is_known {
                         self.receive_quit(from, key, from.router);
                     }
-                    untrue.push(key);
+                    wrong.push(key);
                 }
                 (Role::Parent, _) if has_role(Role::Child) => {}
                 (Role::Parent, _)
-                    if is_ours && tree.is_some_and(|one| one.state.is_joining_via(id)) =>
+                    if is_ours && tree.is_some_and(|tree| tree.state.is_joining_via(id)) =>
                 {
                     self.receive_ack(from, key)
                 }
                 (Role::Parent, _) => self.quit_to(id, key, from.router),
-                (Role::Bystander, _) => untrue.extend((!is_held).then_some(key)),
+                (Role::Bystander, _) => wrong.extend((!is_held).then_some(key)),
             }
         }
-        for trees in self.lists_of(id, untrue) {
+        for trees in self.lists_of(id, wrong) {
             self.cx.queue(id, from.router, Message::Flush(trees));
         }
     }
@@ -172,9 +173,7 @@ impl<A: Family> Trees<'_, A> {
             keys.into_iter().partition(|key| matches!(key, TreeKey::Channel(_)));
         let (mtu, kinds) = (self.cx.links[id].spec.mtu, [others, channels]);
         let kinds = kinds.iter().filter(|keys| !keys.is_empty());
-        kinds
-            .flat_map(|keys| keys.chunks(cbt::list_capacity(keys[0], mtu)))
-            .map(<[_]>::to_vec)
-            .collect()
+        let lists = kinds.flat_map(|keys| keys.chunks(cbt::list_capacity(keys[0], mtu)));
+        lists.map(<[_]>::to_vec).collect()
     }
 }

@@ -1,4 +1,4 @@
-//! One holder for each link of a tree.
+//! Keeps to one *holder*, the router that forwards a tree onto a link. Any other is a *rival*.
 //!
 //! Acks and echo replies are heard by a whole link, and say who holds it. Between two holders the
 //! one that holds the core's wildcard wins, and else the lower address. The DR remembers the holder,
@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use super::{Rival, State, TreeEvent, Trees};
+use super::{Request, Rival, State, TreeEvent, Trees};
 use crate::forward::{DropReason, DropSample};
 use crate::protocol::env::Timer;
 use crate::protocol::link::{Hop, Origin};
@@ -31,7 +31,7 @@ impl<A: Family> Trees<'_, A> {
         wildcard.state.on_tree_via(id).map(|on_tree| on_tree.parent).or(wildcard.rival(id))
     }
 
-    /// Another router says that it holds a link for these trees, none of which we hang from there.
+    /// Takes another router's word that it holds a link for these trees. It is our parent in none.
     pub(super) fn overhear_holder(&mut self, from: Origin<A>, keys: &[TreeKey<A>]) {
         let (id, own) = (from.link, self.cx.links[from.link].address);
         let mut asserted = None;
@@ -41,7 +41,8 @@ impl<A: Family> Trees<'_, A> {
             let tree = self.forest.trees.get(&key);
             let target = tree.and_then(|tree| tree.target);
             let holds = tree.is_some_and(|tree| tree.child(id).is_some());
-            let is_asked = tree.is_some_and(|tree| tree.requests.iter().any(|r| r.interface == id));
+            let is_on_link = |request: &Request<A>| request.interface == id;
+            let is_asked = tree.is_some_and(|tree| tree.requests.iter().any(is_on_link));
             let remembers = self.cx.links[id].election.is_contending() || key.group().is_none();
             if self.holds_wildcard(key, target, id) {
                 let wildcard = self.wildcard_of(key, target);
@@ -66,16 +67,16 @@ impl<A: Family> Trees<'_, A> {
         }
     }
 
-    /// A holder is believed for `span`, unless digests watch that belief.
+    /// A rival expires after `span`, or never where digests would show that it is gone.
     pub(super) fn rival_until(&self, key: TreeKey<A>, holder: Hop<A>, span: Duration) -> Time {
         let link = &self.cx.links[holder.interface];
         let is_watched = link.neighbors.is_adjacent(holder.address) && link.remembers_holder(key);
         if is_watched { Time::NEVER } else { self.cx.now + span }
     }
 
-    /// The router has ceased to be a link's DR.
+    /// Forgets the rivals that only a DR must remember, if this router is no longer the link's DR.
     pub fn forget_rivals(&mut self, id: IfId) {
-        if !self.cx.links[id].is_dr() && self.forest.census.refers_to(id) {
+        if !self.cx.links[id].is_dr() && self.forest.index.refers_to(id) {
             for key in self.forest.keys(|tree| tree.rival(id).is_some()) {
                 self.edit(key, "the link's DR changed", |_, _| {});
             }
@@ -84,12 +85,12 @@ impl<A: Family> Trees<'_, A> {
 
     fn refresh_rival(&mut self, from: Origin<A>, key: TreeKey<A>, until: Time) -> bool {
         let rivals = self.forest.trees.get_mut(&key).into_iter().flat_map(|tree| &mut tree.rivals);
-        let mut same = rivals.filter(|one| (one.interface, one.holder) == (from.link, from.router));
+        let mut same = rivals.filter(|old| (old.interface, old.holder) == (from.link, from.router));
         same.next().map(|rival| rival.until = until).is_some()
     }
 
     /// Forgets a link's holder unless it is heard from within `span`.
-    pub(super) fn doubt_rival(&mut self, id: IfId, key: TreeKey<A>, span: Duration) {
+    pub(super) fn expire_rival_within(&mut self, id: IfId, key: TreeKey<A>, span: Duration) {
         let Some(tree) = self.forest.trees.get_mut(&key) else { return };
         if let Some(rival) = tree.rivals.iter_mut().find(|rival| rival.interface == id)
             && rival.until < Time::NEVER
@@ -104,7 +105,7 @@ impl<A: Family> Trees<'_, A> {
         self.cx.queue(id, all_routers(), Message::Ack { tree: key, originator });
     }
 
-    /// Takes a sample of a dropped data packet. Some drops show a fault that timers would find late.
+    /// Acts on a drop sample that shows a loop or unwanted data, which timers would find late.
     pub fn take_drop_sample(&mut self, sample: DropSample<A>) {
         let DropSample { source, group, .. } = sample;
         let Some(id) = sample.interface.filter(|id| self.cx.links.get(*id).is_some()) else {
@@ -121,7 +122,7 @@ impl<A: Family> Trees<'_, A> {
         }
     }
 
-    /// A loop needs a link with two holders or two DRs, or a cycle of parents. This finds each.
+    /// A loop needs a link with two holders or two DRs, or a cycle of parents. This checks each.
     fn break_loop(&mut self, key: TreeKey<A>) {
         let target = self.forest.trees.get(&key).and_then(|tree| tree.target);
         for key in [Some(key), self.wildcard_of(key, target)].into_iter().flatten() {
@@ -143,15 +144,16 @@ impl<A: Family> Trees<'_, A> {
         }
     }
 
-    /// Repeats a quit while data keeps coming (March 1997 draft). On a LAN the data may be for other
-    /// routers or for hosts, and long after we have left it must be. Then the echoes see to it.
+    /// Repeats a quit while data keeps coming (March 1997 draft). On a LAN, or long after we have
+    /// left, the data is likely for other routers or for hosts. There the echoes prune the branch.
     fn quit_unwanted_data(&mut self, id: IfId, key: TreeKey<A>) {
-        let is_used = self.forest.trees.get(&key).is_some_and(|t| t.state.upstream() == Some(id))
+        let tree = self.forest.trees.get(&key);
+        let is_used = tree.is_some_and(|tree| tree.state.upstream() == Some(id))
             || key.group().is_some_and(|group| self.demand.members.get(id, group).is_some());
         let (now, link) = (self.cx.now, &self.cx.links[id]);
-        let upstream = &mut self.forest.sides[id].upstream;
+        let upstream = &mut self.forest.links[id].upstream;
         let only = link.neighbors.iter().next().filter(|_| link.neighbors.len() == 1);
-        if let Some(neighbor) = only.map(|(name, _)| name)
+        if let Some(neighbor) = only.map(|(address, _)| address)
             && !is_used
             && upstream.left_at.is_some_and(|at| now - at < link.timers.group_expire_time)
             && upstream.data_quit_at <= now

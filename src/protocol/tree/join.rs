@@ -9,7 +9,7 @@ use crate::protocol::share::Share;
 use crate::types::{Family, IfId, Time, TreeKey};
 use crate::wire::cbt::{Join, Message, all_routers};
 
-const CATCH_UP: Duration = Duration::from_millis(2);
+const LOOP_DELAY: Duration = Duration::from_millis(2);
 
 impl<A: Family> Trees<'_, A> {
     /// `originator` is `None` if the join is our own.
@@ -21,16 +21,16 @@ impl<A: Family> Trees<'_, A> {
         originator: Option<A>,
         cause: &'static str,
     ) {
-        self.cx
-            .tell(Event::new(EventKind::Joining, cause).of(key).on(hop.interface).at(hop.address));
+        let event = Event::new(EventKind::Joining, cause).of(key);
+        self.cx.tell(event.on(hop.interface).at(hop.address));
         self.forest.quits.remove(&(hop.interface, key));
-        // Where routes loop, a join with its quit right behind would go round for ever. So one that
-        // we have just passed on waits a moment, in which the quit catches up with it.
-        // So would an ack with a flush right behind it, where two routers hold each other's way.
+        // Where routes loop, a join with its quit right behind would circulate for ever. So a join
+        // that we have just passed on waits a moment, in which the quit catches up. The same goes
+        // for an ack with a flush behind it, where each of two routers is the other's next hop.
         let is_passed_on = originator.is_some() || self.is_flushing;
-        let is_back = is_passed_on && tree.target.is_some_and(|to| !self.may_relay(key, to));
+        let may_loop = is_passed_on && tree.target.is_some_and(|to| !self.may_redirect(key, to));
         let (since, sent_at) = (self.cx.now, self.cx.now);
-        let retry_at = if is_back { self.cx.now + CATCH_UP } else { self.cx.now };
+        let retry_at = if may_loop { self.cx.now + LOOP_DELAY } else { self.cx.now };
         let (was_unicast, was_sent, is_overdue) = (true, false, false);
         let joining = Joining { hop, since, sent_at, retry_at, was_unicast, was_sent, is_overdue };
         tree.state = State::Joining(joining);
@@ -38,7 +38,7 @@ impl<A: Family> Trees<'_, A> {
     }
 
     /// Sends the join if it is due. Attempts alternate between the whole link and the next hop,
-    /// since the DR may be dead, or its own way to the core may lead through us.
+    /// since the DR may be dead, or its own route to the core may lead through us.
     pub(super) fn pursue_join(
         &mut self,
         key: TreeKey<A>,
@@ -47,23 +47,24 @@ impl<A: Family> Trees<'_, A> {
     ) {
         let (State::Joining(mut joining), Some(target)) = (tree.state, tree.target) else { return };
         let (now, hop) = (self.cx.now, joining.hop);
-        let timers = self.cx.links[hop.interface].timers;
         let link = &self.cx.links[hop.interface];
+        let timers = link.timers;
         // A slower child repeats its join too seldom to keep it alive further up.
-        let is_slower = |one: &Request<A>| {
-            self.cx.links[one.interface].timers.rtx_interval > timers.rtx_interval
+        let is_slower = |request: &Request<A>| {
+            self.cx.links[request.interface].timers.rtx_interval > timers.rtx_interval
         };
-        // Between routers with pulses each hop repeats its own join, soon at first and then more slowly.
+        // Between routers with pulses, each hop repeats its own join, with a growing interval.
         let is_watched = link.watches(hop.address);
         let repeats = is_watched || originator.is_none() || tree.requests.iter().any(is_slower);
-        let quickly = ((now - joining.since) / 4).clamp(link.prompt(), link.prompt() * 6);
+        let shortest = link.retry_interval();
+        let backoff = ((now - joining.since) / 4).clamp(shortest, shortest * 6);
         let interval =
-            if is_watched { timers.rtx_interval.min(quickly) } else { timers.rtx_interval };
+            if is_watched { timers.rtx_interval.min(backoff) } else { timers.rtx_interval };
         if repeats {
             joining.retry_at = joining.retry_at.min(joining.sent_at + interval);
         }
         if joining.retry_at <= now && joining.was_sent && self.cx.outbox.is_congested(link.id) {
-            // The last one may not even have left yet.
+            // The last join may not even have left yet.
             (joining.sent_at, joining.retry_at) = (now, now + interval);
         } else if joining.retry_at <= now {
             let own = link.address;
@@ -75,11 +76,8 @@ impl<A: Family> Trees<'_, A> {
                 || listener.is_none()
                 || matches!(link.kind, LinkKind::Tunnel(_))
                 || (link.is_dr() && listener == Some(hop.address));
-            let join = Join {
-                tree: key,
-                target,
-                originator: originator.unwrap_or(self.cx.originator(link.id)),
-            };
+            let originator = originator.unwrap_or(self.cx.originator(link.id));
+            let join = Join { tree: key, target, originator };
             let destination = if is_unicast { hop.address } else { all_routers() };
             self.cx.queue(hop.interface, destination, Message::Join(join));
             joining.retry_at = if !is_unicast && listener != Some(hop.address) {
@@ -93,8 +91,8 @@ impl<A: Family> Trees<'_, A> {
             if now - joining.since >= timers.holdtime / 10
                 && self.cx.links[hop.interface].neighbors.get(hop.address).is_none()
             {
-                // The next hop may speak from another address.
-                self.events.push(TreeEvent::Doubt(hop.interface));
+                // The next hop may be a neighbour that has another source address.
+                self.events.push(TreeEvent::NeedsIntroductions(hop.interface));
             }
             if !joining.is_overdue && now - joining.since >= timers.join_timeout {
                 joining.is_overdue = true;
@@ -105,9 +103,9 @@ impl<A: Family> Trees<'_, A> {
         tree.state = State::Joining(joining);
     }
 
-    /// Sends the joins that wait on a link again, because somebody new may answer them.
+    /// Sends the joins that wait on a link again, because a new router may answer them.
     pub fn retry_joins_on(&mut self, id: IfId) {
-        for key in self.forest.census.joining_via(id) {
+        for key in self.forest.index.joining_via(id) {
             self.edit(key, "a join was repeated", |trees, tree| trees.retry_join(tree));
         }
     }
@@ -144,35 +142,37 @@ impl<A: Family> Trees<'_, A> {
                 return;
             }
         }
-        let better = match self.locate_root(key, join.target) {
+        let next_router = match self.locate_root(key, join.target) {
             RootLocation::Via(hop) if hop.interface == id => {
                 Some(state.on_tree_via(id).map_or(hop.address, |on_tree| on_tree.parent))
             }
             _ => None,
         };
-        if let Some(better) = wildcard_rival.or(better).filter(|better| *better != from.router) {
-            // The source stays, so that the parent learns who its child is.
-            if self.may_relay(key, from.router) {
-                self.cx.queue_from(id, from.router, better, Message::Join(join));
+        let next_router = wildcard_rival.or(next_router);
+        if let Some(next_router) = next_router.filter(|router| *router != from.router) {
+            // A redirected join keeps its source address, so that the parent learns its child.
+            if self.may_redirect(key, from.router) {
+                self.cx.queue_from(id, from.router, next_router, Message::Join(join));
             }
             return;
         }
         if let (State::OnTree(on_tree), true, false) = (state, is_repeat, from.multicast) {
-            // Another router may have the same address, so it counts only just after we have asked.
+            // Our own join coming back shows a cycle. Another router may have the same address, so
+            // it counts only just after we have sent one.
             let up = on_tree.hop.interface;
-            let is_asking = self.forest.sides[up].upstream.audit_until > self.cx.now;
+            let is_asking = self.forest.links[up].upstream.audit_until > self.cx.now;
             if is_asking && join.originator == self.cx.originator(up) {
                 let cause = "the tree had a cycle";
                 return self.edit(key, cause, |trees, tree| trees.leave(key, tree, cause));
             }
-            if self.may_relay(key, join.originator) {
+            if self.may_redirect(key, join.originator) {
                 self.cx.queue(on_tree.hop.interface, on_tree.parent, Message::Join(join));
             }
         }
         self.accept_join(from, join, state.is_attached());
     }
 
-    /// What any join on a link tells, whoever is to answer it.
+    /// Learns from any join on a link, whichever router is to answer it.
     fn overhear_join(&mut self, from: Origin<A>, join: Join<A>) {
         let (id, key) = (from.link, join.tree);
         if from.multicast && !self.forest.quits.is_empty() {
@@ -181,7 +181,7 @@ impl<A: Family> Trees<'_, A> {
         let Some(tree) = self.forest.trees.get_mut(&key) else { return };
         let parent = tree.state.on_tree_via(id).map(|on_tree| on_tree.parent);
         if tree.target != Some(join.target) && tree.child(id).is_some() {
-            // It may have been our child for the other core, and its quit lost.
+            // The sender may have been our child for the other core, and its quit lost.
             let prune_at = self.prune_time(id);
             self.edit(key, "a child has another core", |_, tree| {
                 tree.forget_child_router(id, from.router, prune_at);
@@ -194,26 +194,26 @@ impl<A: Family> Trees<'_, A> {
         {
             on_tree.rejoin_at = Time::NEVER;
         } else {
-            self.doubt_rival(id, key, self.cx.links[id].timers.holdtime);
+            self.expire_rival_within(id, key, self.cx.links[id].timers.holdtime);
         }
     }
 
     fn accept_join(&mut self, from: Origin<A>, join: Join<A>, is_attached: bool) {
         let (id, key, now, timers) =
             (from.link, join.tree, self.cx.now, self.cx.links[from.link].timers);
-        let is_same = |one: &Request<A>| (one.interface, one.router) == (id, from.router);
+        let is_same = |old: &Request<A>| (old.interface, old.router) == (id, from.router);
         let is_known =
             self.forest.trees.get(&key).is_some_and(|tree| tree.requests.iter().any(is_same));
         let is_answered = is_attached || self.cx.is_local(join.target);
         let (forest, limits) = (&self.forest, &self.cx.config.limits);
-        let waiting = forest.census.requests_on(id);
+        let waiting = forest.index.requests_on(id);
         if !is_known
             && !is_answered
-            && !Share::Router.admits(waiting, forest.census.requests(), limits.pending_joins)
+            && !Share::Router.admits(waiting, forest.index.requests(), limits.pending_joins)
         {
             return self.cx.refuse(Some(id), Some(from.router), Refusal::PendingJoinLimit);
         }
-        let held = waiting + forest.sides[id].downstream.trees;
+        let held = waiting + forest.links[id].downstream.trees;
         if !forest.trees.contains_key(&key)
             && !self.demand.is_own(key)
             && !Share::Router.admits(held, forest.trees.len(), limits.groups)
@@ -221,7 +221,7 @@ impl<A: Family> Trees<'_, A> {
             return self.cx.refuse(Some(id), Some(from.router), Refusal::GroupLimit);
         }
         self.edit(key, "a router joined", |_, tree| {
-            tree.requests.retain(|one| !is_same(one));
+            tree.requests.retain(|old| !is_same(old));
             tree.requests.reserve_exact(1);
             tree.requests.push(Request {
                 interface: id,
@@ -243,7 +243,7 @@ impl<A: Family> Trees<'_, A> {
         }
     }
 
-    /// Whether a tree does not exist, and only such hosts want it as have used up their share of the trees.
+    /// Whether a tree is new, and is wanted only by hosts that have used up their share of trees.
     pub(super) fn exceeds_shares(&self, key: TreeKey<A>) -> bool {
         let (used, limit) = (self.forest.trees.len(), self.cx.config.limits.groups);
         let Some(group) = key.group().filter(|_| Share::is_tight(used, limit)) else {
@@ -261,15 +261,15 @@ impl<A: Family> Trees<'_, A> {
         }
     }
 
-    /// Lets a join be passed on without state once in a while, so that none circulates.
-    fn may_relay(&mut self, key: TreeKey<A>, router: A) -> bool {
+    /// Limits how often a join is redirected or passed up without state, so that none circulates.
+    fn may_redirect(&mut self, key: TreeKey<A>, router: A) -> bool {
         let forest = &mut self.forest;
-        if forest.relayed_until <= self.cx.now {
-            forest.relayed = Default::default();
-            forest.relayed_until = self.cx.now + self.cx.config.timers.rtx_interval / 2;
+        if forest.redirected_until <= self.cx.now {
+            forest.redirected = Default::default();
+            forest.redirected_until = self.cx.now + self.cx.config.timers.rtx_interval / 2;
         }
-        forest.relayed.len() < self.cx.config.limits.pending_joins
-            && forest.relayed.insert((key, router))
+        forest.redirected.len() < self.cx.config.limits.pending_joins
+            && forest.redirected.insert((key, router))
     }
 
     /// Answers the joins that wait, now that we are on the tree.
@@ -289,7 +289,7 @@ impl<A: Family> Trees<'_, A> {
                     Child { interface: id, routers: Default::default(), prune_at: Time::NEVER };
                 tree.children.push(child);
                 tree.rivals.retain(|rival| rival.interface != id);
-                self.forest.sides[id].downstream.trees += 1;
+                self.forest.links[id].downstream.trees += 1;
             }
             if let Some(child) = tree.child_mut(id) {
                 child.prune_at = Time::NEVER;
@@ -306,13 +306,12 @@ impl<A: Family> Trees<'_, A> {
     pub fn receive_ack(&mut self, from: Origin<A>, key: TreeKey<A>) {
         let state = self.forest.trees.get(&key).map_or(State::Idle, |tree| tree.state);
         match state {
-            // Our join still waits for a flush to catch up, so this may be the very ack that goes round.
+            // Our join is still held back for `LOOP_DELAY`, so this may be the ack that circulates.
             State::Joining(Joining { hop, was_sent: false, .. }) if hop.interface == from.link => {}
             State::Joining(Joining { hop, .. }) if hop.interface == from.link => {
                 let cause = "the join was acknowledged";
-                self.cx.tell(
-                    Event::new(EventKind::Joined, cause).of(key).on(from.link).at(from.router),
-                );
+                let event = Event::new(EventKind::Joined, cause).of(key);
+                self.cx.tell(event.on(from.link).at(from.router));
                 if let TreeKey::Wildcard(core) = key {
                     self.events.push(TreeEvent::Wildcard(core));
                 }
@@ -339,14 +338,14 @@ impl<A: Family> Trees<'_, A> {
         }
     }
 
-    /// Repeats the join of a tree that we are on. One that is unicast to the parent is passed up
+    /// Repeats the join of a tree that we are on. A join that is unicast to the parent is passed up
     /// to the root, and comes back to us if the parents form a cycle.
     pub(super) fn rejoin(&mut self, key: TreeKey<A>, target: Option<A>, id: IfId, to: A) {
         if let Some(target) = target {
             let link = &self.cx.links[id];
             let originator = self.cx.originator(id);
             if to != all_routers() {
-                self.forest.sides[id].upstream.audit_until =
+                self.forest.links[id].upstream.audit_until =
                     self.cx.now + link.timers.echo_interval;
             }
             self.cx.queue(id, to, Message::Join(Join { tree: key, target, originator }));

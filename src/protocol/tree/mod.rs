@@ -10,18 +10,18 @@
 //! - A link is the child of one router, its *holder*. Routers that hear a rival settle it at once.
 //! - A router whose parent is not its next hop checks now and then that the chain ends at the root.
 
-mod census;
 mod children;
 mod digest;
 mod holder;
+mod index;
 mod join;
 mod overlap;
 mod parents;
 mod peers;
 mod publish;
 mod quit;
+mod readdress;
 mod reconcile;
-mod rename;
 mod state;
 mod view;
 
@@ -51,17 +51,17 @@ use crate::types::{Channel, Core, Family, Group, IfId, Time, TreeKey};
 #[derive_where(Default)]
 pub(super) struct Forest<A: Family> {
     trees: FxHashMap<TreeKey<A>, Tree<A>>,
-    sides: ByLink<Side<A>>,
+    links: ByLink<LinkTrees<A>>,
     /// Quits that are still being repeated.
     quits: FxHashMap<(IfId, TreeKey<A>), quit::Repeat<A>>,
-    /// The channels that we root, each after the link that its source lies on or beyond.
+    /// The channels that we root, each with the link that its source lies on or beyond.
     channels: BTreeSet<(IfId, Channel<A>)>,
-    census: census::Census<A>,
-    /// How many trees have been looked at in searches of all.
+    index: index::TreeIndex<A>,
+    /// How many trees have been looked at in searches of all trees.
     searched: Cell<u64>,
-    /// The joins that were lately passed on without state, each with its sender or originator.
-    relayed: FxHashSet<(TreeKey<A>, A)>,
-    relayed_until: Time,
+    /// The joins that were lately redirected or passed up, each with its sender or originator.
+    redirected: FxHashSet<(TreeKey<A>, A)>,
+    redirected_until: Time,
     /// Many trees have the same branches, so they share one table entry.
     entries: FxHashSet<Arc<Entry<A>>>,
     entries_kept: usize,
@@ -69,13 +69,13 @@ pub(super) struct Forest<A: Family> {
 
 /// What all trees share on one link.
 #[derive_where(Default)]
-struct Side<A: Family> {
+struct LinkTrees<A: Family> {
     upstream: Upstream<A>,
     downstream: Downstream<A>,
     peers: Peers<A>,
 }
 
-/// Who on this router wants trees.
+/// The parts of this router that can want a tree.
 pub(super) struct Demand<'a, A: Family> {
     pub members: &'a Memberships<A>,
     pub border: &'a Border<A>,
@@ -94,17 +94,17 @@ impl<A: Family> Demand<'_, A> {
 pub(super) enum TreeEvent<A: Family> {
     /// We root a group's tree for this core, or no longer. It `has_moved` if it lives on elsewhere.
     Group { group: Group<A>, core: Core<A>, is_root: bool, has_moved: bool },
-    /// We are the first hop of a channel whose source lies that way, or no longer.
+    /// We are the first hop of a channel whose source lies on or beyond `link`, or no longer.
     Channel { channel: Channel<A>, link: IfId, is_root: bool, is_first: bool },
     /// We have got onto the wildcard tree of this core.
     Wildcard(Core<A>),
-    /// A join on this link goes to no known neighbour.
-    Doubt(IfId),
+    /// A next hop on this link is no known neighbour, or trees through a neighbour keep breaking.
+    NeedsIntroductions(IfId),
     /// Data has looped over this link.
     Loop(IfId),
 }
 
-/// The forest, lent for a change. It writes the trees' entries in the table.
+/// The forest, borrowed for a change. It writes the trees' entries in the forwarding table.
 pub(super) struct Trees<'a, A: Family> {
     forest: &'a mut Forest<A>,
     cx: Context<'a, A>,
@@ -132,14 +132,14 @@ impl<A: Family> Forest<A> {
     }
 
     pub fn open(&mut self, id: IfId) {
-        self.sides.set(id, Some(Side::default()));
+        self.links.set(id, Some(LinkTrees::default()));
     }
 
     pub fn deadline(&self, id: IfId) -> Time {
-        self.sides[id].upstream.deadline().min(self.sides[id].downstream.deadline())
+        self.links[id].upstream.deadline().min(self.links[id].downstream.deadline())
     }
 
-    /// The record of one of the forest's own timers.
+    /// When one of the forest's own timers is scheduled.
     pub fn scheduled_time(&self, timer: Timer<A>) -> Option<Time> {
         match timer {
             Timer::Tree(key) => self.trees.get(&key).map(|tree| tree.scheduled_at),
@@ -150,7 +150,7 @@ impl<A: Family> Forest<A> {
 
     /// Whether any join waits for its ack.
     pub fn is_joining(&self) -> bool {
-        self.census.is_joining()
+        self.index.is_joining()
     }
 
     pub fn timers(&self) -> usize {

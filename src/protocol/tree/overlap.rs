@@ -9,7 +9,7 @@ use crate::protocol::link::Hop;
 use crate::types::{Family, TreeKey};
 
 impl<A: Family> Trees<'_, A> {
-    /// Lets go of the parent but for its data, if the tree may move `root_location` like that.
+    /// Keeps the parent only as a source of data, if that is safe. Returns whether it is.
     pub(super) fn start_overlap(
         &mut self,
         key: TreeKey<A>,
@@ -24,18 +24,18 @@ impl<A: Family> Trees<'_, A> {
         let old = &self.cx.links[on_tree.hop.interface];
         let has_members = |id| self.demand.members.get(id, group).is_some();
         let wildcard = self.wildcard_of(key, tree.target);
-        let patience = old.timers.pulse_holdtime();
-        let is_safe = !patience.is_zero()
+        let holdtime = old.timers.pulse_holdtime();
+        let is_safe = !holdtime.is_zero()
             && tree.children.is_empty()
             && old.id != new.interface
             && old.carries(key)
-            && old.neighbors.lives(on_tree.parent)
+            && old.neighbors.is_alive(on_tree.parent)
             && ![old.id, new.interface].into_iter().any(has_members)
             && !self.demand.is_own(key)
             && wildcard.is_none_or(|key| !self.forest.trees.contains_key(&key));
         if is_safe {
             let parent = Hop { interface: old.id, address: on_tree.parent };
-            let until = self.cx.now + patience;
+            let until = self.cx.now + holdtime;
             self.remove_parent(on_tree);
             (tree.state, tree.former) = (State::Idle, Some(Former { parent, until }.into()));
         }

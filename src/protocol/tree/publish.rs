@@ -1,4 +1,4 @@
-//! Makes a tree known: its entry in the forwarding table, and that this router roots it.
+//! Writes a tree's entry in the forwarding table, and reports when this router becomes its root.
 
 use std::sync::Arc;
 
@@ -24,17 +24,18 @@ impl<A: Family> Trees<'_, A> {
         if old == entry.as_ref() {
             return false;
         }
-        // Joining and leaving have their own lines.
+        // Joining and leaving have their own log lines.
         let mut changes = SmallVec::<[_; 4]>::new();
         if tree.state.is_attached() {
-            let [old, new] = [old, entry.as_ref()].map(|one| one.map_or(&[][..], |e| &e.branches));
+            let [old, new] =
+                [old, entry.as_ref()].map(|entry| entry.map_or(&[][..], |entry| &entry.branches));
             changes.extend(missing(new, old).map(|id| (EventKind::BranchAdded, id)));
             changes.extend(missing(old, new).map(|id| (EventKind::BranchRemoved, id)));
         }
         for (kind, id) in changes.into_iter().filter(|(_, id)| tree.state.upstream() != Some(*id)) {
             self.cx.tell(Event::new(kind, cause).of(key).on(id));
         }
-        let entry = entry.map(|entry| self.share(entry));
+        let entry = entry.map(|entry| self.intern(entry));
         self.table.apply(Change::Tree(key, entry));
         true
     }
@@ -45,22 +46,20 @@ impl<A: Family> Trees<'_, A> {
         let upstream = former.or(tree.state.upstream());
         let mut branches = Served::new();
         if tree.state.is_attached() || former.is_some() {
-            let routers = tree
-                .children
-                .iter()
-                .map(|child| child.interface)
-                .filter(|id| Some(*id) != upstream);
+            let children = tree.children.iter().map(|child| child.interface);
+            let routers = children.filter(|id| Some(*id) != upstream);
             let parent = upstream.filter(|_| !is_channel);
-            let whole = routers.chain(parent).chain(self.demand.border.outside_branches(key));
-            branches.extend(whole.map(|interface| Branch { interface, filter: SourceFilter::Any }));
+            let unfiltered = routers.chain(parent).chain(self.demand.border.outside_branches(key));
+            let branch = |interface| Branch { interface, filter: SourceFilter::Any };
+            branches.extend(unfiltered.map(branch));
             let is_ours = |id| {
                 ![upstream, tree.state.upstream()].contains(&Some(id)) && tree.rival(id).is_none()
             };
-            branches.extend(served.into_iter().filter(|one| is_ours(one.interface)));
+            branches.extend(served.into_iter().filter(|branch| is_ours(branch.interface)));
         }
         let rivals = tree.rivals.iter().filter(|_| !is_channel);
-        let mut taken: Vec<IfId> = rivals.map(|rival| rival.interface).collect();
-        if branches.is_empty() && taken.is_empty() {
+        let mut held_by_others: Vec<IfId> = rivals.map(|rival| rival.interface).collect();
+        if branches.is_empty() && held_by_others.is_empty() {
             return None;
         }
         let mut root = matches!(tree.state, State::Root(_));
@@ -71,23 +70,23 @@ impl<A: Family> Trees<'_, A> {
                 self.cx.links.get(branch.interface).is_none_or(|link| !link.distrusts(key))
             };
             branches.extend(wildcard.branches.iter().filter(is_trusted).cloned());
-            taken.extend(&wildcard.served_by_others);
+            held_by_others.extend(&wildcard.served_by_others);
             root |= wildcard.root;
         }
         // Routers take every source, whatever the hosts beside them want.
         branches.sort_by_key(|branch| (branch.interface, branch.filter != SourceFilter::Any));
         branches.dedup_by_key(|branch| branch.interface);
-        taken.sort_unstable();
-        taken.dedup();
+        held_by_others.sort_unstable();
+        held_by_others.dedup();
         Some(Entry {
             branches: branches.into_boxed_slice(),
             root,
-            served_by_others: taken.into(),
+            served_by_others: held_by_others.into(),
             upstream: upstream.filter(|_| is_channel),
         })
     }
 
-    /// This router has become the root of a tree, or has ceased to be.
+    /// Reports that this router has become the root of a tree, or has ceased to be.
     pub(super) fn root_changed(
         &mut self,
         key: TreeKey<A>,
@@ -99,12 +98,8 @@ impl<A: Family> Trees<'_, A> {
             (TreeKey::Group(group), Some(core), _) => {
                 let stays = self.cx.is_local(core.0)
                     && self.table.core_of(group).is_none_or(|mapped| mapped == core);
-                self.events.push(TreeEvent::Group {
-                    group,
-                    core,
-                    is_root,
-                    has_moved: !is_root && !stays,
-                });
+                let has_moved = !is_root && !stays;
+                self.events.push(TreeEvent::Group { group, core, is_root, has_moved });
             }
             (TreeKey::Channel(channel), _, Some(link)) => {
                 let is_first = !self.forest.has_channels_on(link);
@@ -118,7 +113,7 @@ impl<A: Family> Trees<'_, A> {
         }
     }
 
-    fn share(&mut self, entry: Entry<A>) -> Arc<Entry<A>> {
+    fn intern(&mut self, entry: Entry<A>) -> Arc<Entry<A>> {
         let forest = &mut self.forest;
         if let Some(shared) = forest.entries.get(&entry) {
             return Arc::clone(shared);
@@ -133,8 +128,8 @@ impl<A: Family> Trees<'_, A> {
     }
 }
 
-/// The interfaces of `these` that `those` lack.
-fn missing<A: Family>(these: &[Branch<A>], those: &[Branch<A>]) -> impl Iterator<Item = IfId> {
-    let interfaces = these.iter().map(|branch| branch.interface);
-    interfaces.filter(|id| those.binary_search_by_key(id, |branch| branch.interface).is_err())
+/// The interfaces that are in `branches` and not in `others`, which is sorted.
+fn missing<A: Family>(branches: &[Branch<A>], others: &[Branch<A>]) -> impl Iterator<Item = IfId> {
+    let interfaces = branches.iter().map(|branch| branch.interface);
+    interfaces.filter(|id| others.binary_search_by_key(id, |branch| branch.interface).is_err())
 }

@@ -45,7 +45,8 @@ impl<A: Family> Trees<'_, A> {
     /// Until its flush says otherwise, a parent that we leave still carries the link's data.
     pub(super) fn leave_link_to(&self, key: TreeKey<A>, tree: &mut Tree<A>, parent: Hop<A>) {
         let link = &self.cx.links[parent.interface];
-        let is_lost = link.neighbors.get(parent.address).is_some_and(|one| !one.lives());
+        let is_lost =
+            link.neighbors.get(parent.address).is_some_and(|neighbor| !neighbor.is_alive());
         if link.is_dr() && link.carries(key) && !is_lost {
             let until =
                 self.rival_until(key, parent, link.timers.cache_del_timer + link.timers.holdtime);
@@ -59,8 +60,8 @@ impl<A: Family> Trees<'_, A> {
         key: TreeKey<A>,
         Hop { interface: id, address: parent }: Hop<A>,
     ) {
-        self.forest.sides[id].upstream.left_at = Some(self.cx.now);
-        let is_watched = self.cx.links[id].is_brisk();
+        self.forest.links[id].upstream.left_at = Some(self.cx.now);
+        let is_watched = self.cx.links[id].all_send_pulses();
         if !is_watched && self.forest.quits.len() < self.cx.config.limits.groups {
             let repeat =
                 Repeat { parent, left: self.cx.config.timers.max_rtx, scheduled_at: Time::NEVER };
@@ -71,7 +72,7 @@ impl<A: Family> Trees<'_, A> {
         }
     }
 
-    /// Flushes downstream, without a word upstream.
+    /// Flushes downstream, and sends nothing upstream.
     fn detach(&mut self, key: TreeKey<A>, tree: &mut Tree<A>, cause: &'static str) {
         while let Some(child) = tree.children.last() {
             self.drop_child(key, tree, child.interface);
@@ -94,7 +95,7 @@ impl<A: Family> Trees<'_, A> {
     /// The flush reaches children that we did not know of, and frees the link for its DR.
     pub(super) fn drop_child(&mut self, key: TreeKey<A>, tree: &mut Tree<A>, id: IfId) {
         tree.children.retain(|child| child.interface != id);
-        self.forest.sides[id].downstream.trees -= 1;
+        self.forest.links[id].downstream.trees -= 1;
         self.cx.outbox.queue_flush(&mut self.cx.env, &self.cx.links[id], key);
     }
 
@@ -123,16 +124,16 @@ impl<A: Family> Trees<'_, A> {
     /// When a link is pruned whose last known child router leaves now.
     pub(super) fn prune_time(&self, id: IfId) -> Time {
         let link = &self.cx.links[id];
-        if link.is_brisk() { self.cx.now } else { self.cx.now + link.timers.cache_del_timer }
+        if link.all_send_pulses() { self.cx.now } else { self.cx.now + link.timers.cache_del_timer }
     }
 
     pub fn receive_quit(&mut self, from: Origin<A>, key: TreeKey<A>, child: A) {
         let (id, timers) = (from.link, self.cx.links[from.link].timers);
-        // Where all routers compare digests, a parent knows each child, and none need speak up.
-        let is_brisk = self.cx.links[id].is_brisk();
+        // Where all compare digests, a parent knows each child, so no quit needs overriding.
+        let all_send_pulses = self.cx.links[id].all_send_pulses();
         let Some(tree) = self.forest.trees.get(&key) else { return };
         if let Some(on_tree) = tree.state.on_tree_via(id) {
-            if from.multicast && !is_brisk || from.router == on_tree.parent {
+            if from.multicast && !all_send_pulses || from.router == on_tree.parent {
                 let at = self.cx.within(timers.holdtime);
                 self.edit(key, "a sibling quit", |_, tree| {
                     if let State::OnTree(on_tree) = &mut tree.state {
@@ -142,13 +143,14 @@ impl<A: Family> Trees<'_, A> {
             }
             return;
         }
-        self.doubt_rival(id, key, timers.cache_del_timer + timers.holdtime);
+        self.expire_rival_within(id, key, timers.cache_del_timer + timers.holdtime);
         self.edit(key, "a router quit", |trees, tree| {
-            tree.requests.retain(|one| (one.interface, one.router) != (id, from.router));
+            tree.requests.retain(|old| (old.interface, old.router) != (id, from.router));
             let prune_at = trees.prune_time(id);
-            if tree.forget_child_router(id, from.router, prune_at) && !from.multicast && !is_brisk {
+            let was_child = tree.forget_child_router(id, from.router, prune_at);
+            if was_child && !from.multicast && !all_send_pulses {
                 if trees.cx.links[id].neighbors.len() > 1 {
-                    // The others did not hear it. Those that need the link will speak up.
+                    // The siblings did not hear the quit. Those that need the link will join again.
                     trees.cx.queue(id, all_routers(), Message::Quit { tree: key, child });
                 } else {
                     trees.drop_child(key, tree, id);
@@ -160,17 +162,17 @@ impl<A: Family> Trees<'_, A> {
     pub fn receive_flush(&mut self, from: Origin<A>, keys: &[TreeKey<A>]) {
         let cause = "the link's holder flushed it";
         for &key in keys {
-            if !self.forest.trees.get(&key).is_some_and(|tree| is_touched(tree, from)) {
+            if !self.forest.trees.get(&key).is_some_and(|tree| is_affected_by_flush(tree, from)) {
                 continue;
             }
             self.edit(key, cause, |trees, tree| {
-                tree.rivals.retain(|one| (one.interface, one.holder) != (from.link, from.router));
+                tree.rivals.retain(|old| (old.interface, old.holder) != (from.link, from.router));
                 if tree.state.on_tree_via(from.link).is_some() {
                     trees.is_flushing = !tree.children.is_empty();
-                    trees.upset(from.link, from.router);
+                    trees.count_failure(from.link, from.router);
                     trees.detach(key, tree, "the parent flushed the tree");
                 } else if tree.state.is_joining_via(from.link) {
-                    // Our join may have gone down with the rest.
+                    // The flush may have removed our waiting join too.
                     trees.retry_join(tree);
                 }
             });
@@ -179,18 +181,19 @@ impl<A: Family> Trees<'_, A> {
     }
 
     pub fn receive_flush_all(&mut self, from: Origin<A>) {
-        let is_named = self.forest.sides[from.link].upstream.parents.contains_key(&from.router)
-            || self.forest.census.is_rival(Hop { interface: from.link, address: from.router });
-        let keys = match is_named {
-            true => self.forest.keys(|tree| is_touched(tree, from)),
-            false => self.forest.census.joining_via(from.link),
+        let is_parent_or_holder =
+            self.forest.links[from.link].upstream.parents.contains_key(&from.router)
+                || self.forest.index.is_rival(from.hop());
+        let keys = match is_parent_or_holder {
+            true => self.forest.keys(|tree| is_affected_by_flush(tree, from)),
+            false => self.forest.index.joining_via(from.link),
         };
         self.receive_flush(from, &keys);
     }
 }
 
-/// Whether a flush from this router means anything to the tree.
-fn is_touched<A: Family>(tree: &Tree<A>, from: Origin<A>) -> bool {
+/// Whether the sender is the tree's parent or a holder, or a join waits on its link.
+fn is_affected_by_flush<A: Family>(tree: &Tree<A>, from: Origin<A>) -> bool {
     match tree.state.on_tree_via(from.link) {
         Some(on_tree) => on_tree.parent == from.router,
         None => tree.state.is_joining_via(from.link) || tree.rival(from.link) == Some(from.router),

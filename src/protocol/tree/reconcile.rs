@@ -2,7 +2,7 @@
 
 use smallvec::SmallVec;
 
-use super::census::Whereabouts;
+use super::index::TargetLocation;
 use super::{RootLocation, State, Tree, Trees};
 use crate::forward::{Branch, CoreMap};
 use crate::protocol::env::{Event, EventKind, Refusal, Timer};
@@ -36,9 +36,9 @@ impl<A: Family> Trees<'_, A> {
             return self.cx.refuse(None, None, Refusal::GroupLimit);
         }
         let mut tree = known.unwrap_or_default();
-        self.forest.census.remove(key, &tree);
+        self.forest.index.remove(key, &tree);
         change(self, &mut tree);
-        self.forget_the_stale(key, &mut tree, cause);
+        self.expire(key, &mut tree, cause);
         let served = self.settle(key, &mut tree, cause);
         let has_changed = self.publish(key, &tree, served, cause);
         if !tree.is_empty() {
@@ -54,12 +54,12 @@ impl<A: Family> Trees<'_, A> {
     }
 
     pub(super) fn put_back(&mut self, key: TreeKey<A>, tree: Tree<A>) {
-        let whereabouts = tree.target.map(|target| self.whereabouts(target)).unwrap_or_default();
-        self.forest.census.add(key, &tree, whereabouts);
+        let location = tree.target.map(|target| self.target_location(target)).unwrap_or_default();
+        self.forest.index.add(key, &tree, location);
         self.forest.trees.insert(key, tree);
     }
 
-    fn whereabouts(&self, target: A) -> Whereabouts<A> {
+    fn target_location(&self, target: A) -> TargetLocation<A> {
         (self.cx.is_local(target), self.cx.locate(target), self.upstreams_to(target).collect())
     }
 
@@ -67,23 +67,22 @@ impl<A: Family> Trees<'_, A> {
         self.demand.border.ways_to(self.cx.links, self.cx.routes, source).map(|hop| hop.interface)
     }
 
-    fn forget_the_stale(&mut self, key: TreeKey<A>, tree: &mut Tree<A>, cause: &'static str) {
+    fn expire(&mut self, key: TreeKey<A>, tree: &mut Tree<A>, cause: &'static str) {
         let (now, links) = (self.cx.now, self.cx.links);
         self.review_overlap(key, tree);
-        tree.requests.retain(|one| one.until > now && links[one.interface].carries(key));
-        tree.rivals.retain(|one| {
-            let link = &links[one.interface];
+        tree.requests
+            .retain(|request| request.until > now && links[request.interface].carries(key));
+        tree.rivals.retain(|rival| {
+            let link = &links[rival.interface];
             !link.closing
-                && one.until > now
-                && (one.until < Time::NEVER || link.remembers_holder(key))
+                && rival.until > now
+                && (rival.until < Time::NEVER || link.remembers_holder(key))
         });
-        let target = tree.target;
-        let is_gone = |trees: &Self, id, prune_at| {
-            prune_at <= now
-                || !trees.cx.links[id].carries(key)
-                || trees.wildcard_rival(key, target, id).is_some()
-        };
-        let gone = tree.children.iter().filter(|one| is_gone(self, one.interface, one.prune_at));
+        let gone = tree.children.iter().filter(|child| {
+            child.prune_at <= now
+                || !links[child.interface].carries(key)
+                || self.wildcard_rival(key, tree.target, child.interface).is_some()
+        });
         for id in gone.map(|child| child.interface).collect::<SmallVec<[_; 4]>>() {
             self.drop_child(key, tree, id);
         }
@@ -122,9 +121,9 @@ impl<A: Family> Trees<'_, A> {
         let is_originator = !served.is_empty()
             || self.demand.is_own(key)
             || self.demand.encapsulation.has_sender(key);
-        // A join from the parent link is never acknowledged, but it is kept: routes may yet turn.
-        let counts = |one: &&super::Request<A>| {
-            Some(one.target) == target && root_location.takes_child_on(one.interface)
+        // A join from the parent link is never acknowledged, but it is kept: the route may change.
+        let counts = |request: &&super::Request<A>| {
+            Some(request.target) == target && root_location.takes_child_on(request.interface)
         };
         let request = tree.requests.iter().find(counts).copied();
         if !is_originator && request.is_none() && tree.children.is_empty() {
@@ -136,17 +135,16 @@ impl<A: Family> Trees<'_, A> {
             (State::Idle, RootLocation::Unknown) => {
                 tree.state = State::Stuck;
                 let cause = if target.is_some() { "no route" } else { "no core" };
-                self.cx
-                    .tell(Event { address: target, ..Event::new(EventKind::Stuck, cause).of(key) });
+                let event = Event::new(EventKind::Stuck, cause).of(key);
+                self.cx.tell(Event { address: target, ..event });
             }
             (State::Idle, RootLocation::Here(interface)) => {
                 tree.state = State::Root(interface);
                 let event = Event::new(EventKind::Rooted, cause).of(key);
                 self.cx.tell(Event { interface, address: target, ..event });
                 self.root_changed(key, target, interface, true);
-                let beyond = target
-                    .filter(|core| !self.cx.is_local(*core))
-                    .and_then(|core| self.cx.next_hop(core));
+                let remote = target.filter(|core| !self.cx.is_local(*core));
+                let beyond = remote.and_then(|core| self.cx.next_hop(core));
                 if let Some(hop) = beyond.filter(|hop| self.cx.links[hop.interface].distrusts(key))
                 {
                     self.cx.refuse(Some(hop.interface), Some(hop.address), Refusal::RelayUntrusted);
@@ -172,16 +170,12 @@ impl<A: Family> Trees<'_, A> {
         if mapped == tree.target && tree.requests.is_empty() {
             return mapped;
         }
-        let is_asked = |target| tree.requests.iter().any(|one| Some(one.target) == target);
+        let is_asked = |target| tree.requests.iter().any(|join| Some(join.target) == target);
         let is_held = tree.children.iter().any(|child| !child.routers.is_empty());
+        let mut members = self.demand.members.of(group).iter();
         let has_members = self.demand.is_own(key)
             || self.demand.encapsulation.has_sender(key)
-            || self
-                .demand
-                .members
-                .of(group)
-                .iter()
-                .any(|one| self.may_serve(key, mapped, one.interface));
+            || members.any(|member| self.may_serve(key, mapped, member.interface));
         if is_asked(mapped) || (mapped.is_some() && has_members && !is_held) {
             mapped
         } else if is_held || is_asked(tree.target) {
@@ -201,10 +195,8 @@ impl<A: Family> Trees<'_, A> {
             let links = self.cx.links.iter().filter(|_| matches!(key, TreeKey::Channel(_)));
             let own =
                 links.filter(|(_, link)| link.spec.settings.has_programs() && link.carries(key));
-            return RootLocation::Here(
-                own.min_by_key(|(_, link)| !link.spec.addresses.contains(&target))
-                    .map(|(id, _)| id),
-            );
+            let best = own.min_by_key(|(_, link)| !link.spec.addresses.contains(&target));
+            return RootLocation::Here(best.map(|(id, _)| id));
         }
         if matches!(key, TreeKey::Channel(_))
             && let Some(upstream) =
@@ -213,10 +205,10 @@ impl<A: Family> Trees<'_, A> {
             return RootLocation::Here(Some(upstream));
         }
         let located = self.cx.locate(target).filter(|_| !target.is_unspecified());
-        let is_outside =
-            located.is_none_or(|one| self.cx.links[one.hop.interface].kind == LinkKind::Outside);
+        let is_outside = located
+            .is_none_or(|found| self.cx.links[found.hop.interface].kind == LinkKind::Outside);
         if is_outside && matches!(key, TreeKey::Channel(_)) && self.cx.config.is_gateway() {
-            // A gateway needs no route to a source: all that is not inside comes from the group's upstream.
+            // A gateway needs no route to a source: outside ones lie on the group's upstream.
             let upstream =
                 self.cx.links.iter().find(|(_, link)| link.is_source() && link.carries(key));
             return upstream.map_or(RootLocation::Unknown, |(id, _)| RootLocation::Here(Some(id)));
@@ -225,7 +217,7 @@ impl<A: Family> Trees<'_, A> {
         let link = &self.cx.links[hop.interface];
         let is_first_hop = link.is_source() || (link.has_hosts() && is_on_link);
         if link.distrusts(key) && !link.closing {
-            // The routers on this side of the link still relay among themselves, and all join this way.
+            // The carrier may not cross the link, so root it here for the routers on this side.
             RootLocation::Here(None)
         } else if !link.carries(key) {
             RootLocation::Unknown
@@ -241,7 +233,7 @@ impl<A: Family> Trees<'_, A> {
     /// Whether the members on a link are ours to serve, unless another router holds the link.
     fn may_serve(&self, key: TreeKey<A>, target: Option<A>, id: IfId) -> bool {
         let link = &self.cx.links[id];
-        // Where a link lists a group, its hosts hear only the other links that do.
+        // Where a link relays a group, its hosts hear only the other links that relay it.
         let is_relayed = key.group().is_some_and(|group| covers(link.relay(), group.address()));
         link.carries(key) && !is_relayed && (link.is_dr() || self.holds_wildcard(key, target, id))
     }
@@ -253,26 +245,26 @@ impl<A: Family> Trees<'_, A> {
             return Served::new();
         };
         let is_ours = |id| {
-            let is_wildcards = self.wildcard_rival(key, tree.target, id).is_some();
-            self.may_serve(key, tree.target, id) && (!is_wildcards || upstream == Some(id))
+            let has_wildcard_rival = self.wildcard_rival(key, tree.target, id).is_some();
+            self.may_serve(key, tree.target, id) && (!has_wildcard_rival || upstream == Some(id))
         };
-        let ours = self.demand.members.of(group).iter().filter(|one| is_ours(one.interface));
-        ours.filter_map(|one| {
-            Some(Branch { interface: one.interface, filter: one.wants(key, self.cx.now)? })
-        })
-        .collect()
+        let members = self.demand.members.of(group).iter();
+        let ours = members.filter(|member| is_ours(member.interface)).filter_map(|member| {
+            Some(Branch { interface: member.interface, filter: member.wants(key, self.cx.now)? })
+        });
+        ours.collect()
     }
 
     pub fn tree_timeout(&mut self, key: TreeKey<A>) {
         self.edit(key, "a timer expired", |_, tree| tree.scheduled_at = Time::NEVER);
     }
 
-    /// Moves the trees whose root is inside `affected`, and now lies another way.
+    /// Moves the trees whose root is inside `affected`, and whose route has changed.
     pub fn reroute_trees(&mut self, cause: &'static str, affected: &[Net<A>]) {
-        let mut moved = self.forest.census.targets_within(affected);
+        let mut moved = self.forest.index.targets_within(affected);
         moved.retain(|target| {
-            let whereabouts = self.whereabouts(*target);
-            self.forest.census.relocate(*target, whereabouts)
+            let location = self.target_location(*target);
+            self.forest.index.relocate(*target, location)
         });
         moved.sort_unstable();
         if !moved.is_empty() {
@@ -306,7 +298,7 @@ impl<A: Family> Trees<'_, A> {
     /// Drops all that refers to links that are closing.
     pub fn release_links(&mut self, cause: &'static str) {
         let links = self.cx.links;
-        let uses_one = |tree: &Tree<A>| {
+        let uses_closing = |tree: &Tree<A>| {
             let children = tree.children.iter().map(|child| child.interface);
             let requests = tree.requests.iter().map(|request| request.interface);
             let rivals = tree.rivals.iter().map(|rival| rival.interface);
@@ -315,16 +307,16 @@ impl<A: Family> Trees<'_, A> {
         };
         let is_used = |(id, link): (IfId, &Link<A>)| {
             link.closing
-                && (self.forest.sides[id].downstream.trees > 0 || self.forest.census.refers_to(id))
+                && (self.forest.links[id].downstream.trees > 0 || self.forest.index.refers_to(id))
         };
         if links.iter().any(is_used) {
-            for key in self.forest.keys(uses_one) {
+            for key in self.forest.keys(uses_closing) {
                 self.reconcile(key, cause);
             }
         }
     }
 
-    /// The last step of letting go of links that are closing.
+    /// Cancels the repeated quits on closing links, as the last step of releasing them.
     pub fn forget_quits(&mut self) {
         let links = self.cx.links;
         self.forest.quits.retain(|(id, _), _| !links[*id].closing);
@@ -338,7 +330,7 @@ impl<A: Family> Trees<'_, A> {
         self.reconcile_matching(|key| matches!(key, TreeKey::Group(_)), cause);
     }
 
-    /// Reconciles the trees that exist, and those that members may call into being.
+    /// Reconciles the trees that exist, and those that members may need.
     fn reconcile_matching(&mut self, wanted: fn(&TreeKey<A>) -> bool, cause: &'static str) {
         let mut keys = self.forest.keys(|_| true);
         keys.extend(self.demand.members.trees(self.cx.config));

@@ -1,4 +1,4 @@
-//! The facts about one tree.
+//! The state of one tree on this router: its parent, children, waiting joins and timers.
 
 use smallvec::SmallVec;
 use thin_vec::ThinVec;
@@ -15,13 +15,13 @@ pub struct Tree<A: Family> {
     pub target: Option<A>,
     #[default(State::Idle)]
     pub state: State<A>,
-    /// The links on which routers hang from us. Member hosts are kept by IGMP.
+    /// The links on which we have child routers. Member hosts are kept by IGMP.
     pub children: SmallVec<[Child<A>; 1]>,
     /// The RFC's transient state: joins that wait for our ack.
     pub requests: ThinVec<Request<A>>,
-    /// Links that other routers hold.
+    /// Links that another router holds, that is, forwards this tree onto.
     pub rivals: ThinVec<Rival<A>>,
-    /// While we join another way, the parent that still serves us.
+    /// While we join over another next hop, the parent that still serves us.
     pub former: Option<Box<Former<A>>>,
     #[default(Time::NEVER)]
     pub scheduled_at: Time,
@@ -36,7 +36,7 @@ pub struct Former<A: Family> {
 pub enum State<A: Family> {
     /// Nobody wants the tree.
     Idle,
-    /// It is wanted, but there is no core or no way to it.
+    /// The tree is wanted, but there is no core or no route to it.
     Stuck,
     Joining(Joining<A>),
     OnTree(OnTree<A>),
@@ -49,11 +49,11 @@ pub struct Joining<A: Family> {
     pub hop: Hop<A>,
     pub since: Time,
     pub sent_at: Time,
-    /// When we send again of our own accord.
+    /// When we retransmit the join.
     pub retry_at: Time,
     /// Whether the last join went to the next hop alone.
     pub was_unicast: bool,
-    /// Whether any has been queued.
+    /// Whether any join has been queued yet.
     pub was_sent: bool,
     /// Whether JOIN_TIMEOUT has passed.
     pub is_overdue: bool,
@@ -102,8 +102,8 @@ pub enum RootLocation<A: Family> {
 }
 
 impl<A: Family> RootLocation<A> {
-    /// Whether a router on this link may hang from us. On a source's link, one that has no route to
-    /// the source but through us learns from our ack that the data is there.
+    /// Whether a router on this link may be our child. On a source's link, a router that has no
+    /// route to the source but through us learns from our ack that the data is there.
     pub fn takes_child_on(self, id: IfId) -> bool {
         !matches!(self, Self::Via(hop) if hop.interface == id)
     }
@@ -138,7 +138,7 @@ impl<A: Family> State<A> {
         matches!(self, Self::OnTree(_) | Self::Root(_))
     }
 
-    /// Our place on the tree, if we hang from a router on this link.
+    /// Our place on the tree, if our parent is on this link.
     pub fn on_tree_via(self, id: IfId) -> Option<OnTree<A>> {
         match self {
             Self::OnTree(on_tree) if on_tree.hop.interface == id => Some(on_tree),

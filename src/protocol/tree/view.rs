@@ -1,4 +1,4 @@
-//! The trees as others may read them.
+//! Read-only views of the trees, for `cbtd show`, `explain` and the router's other parts.
 
 use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
@@ -11,10 +11,10 @@ use crate::forward::Table;
 use crate::protocol::link::Hop;
 use crate::types::{Channel, Family, IfId, TreeKey};
 
-/// How far a tree has come.
+/// The state of a tree on this router.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Progress<A: Family = Ipv4Addr> {
-    /// This router has no reason to be on it. It only knows of others' joins or holds.
+    /// This router has no reason to be on the tree. It only knows of others' joins or holders.
     Idle,
     /// It is wanted, but the group has no core.
     NoCore,
@@ -22,7 +22,7 @@ pub enum Progress<A: Family = Ipv4Addr> {
     NoRoute,
     /// A join is under way. It is `overdue` once JOIN_TIMEOUT has passed.
     Joining { hop: Hop<A>, overdue: bool },
-    /// This router hangs from `parent`, which on a LAN need not be the next hop.
+    /// This router is a child of `parent`, which on a LAN need not be the next hop.
     OnTree { hop: Hop<A>, parent: A },
     /// This router is the core, or the first hop of a source on this link.
     Root(Option<IfId>),
@@ -35,17 +35,17 @@ pub struct TreeView<A: Family = Ipv4Addr> {
     pub key: TreeKey<A>,
     /// The core, or the channel's source.
     pub target: Option<A>,
-    /// How far it has come.
+    /// Its state on this router.
     pub progress: Progress<A>,
     /// The links that it is sent to, other than the parent link.
     pub children: SmallVec<[IfId; 4]>,
 }
 
-/// The other routers that have to do with one tree.
+/// The other routers that take part in one tree, as far as this router knows.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[derive_where(Default)]
 pub struct TreePeers<A: Family> {
-    /// The routers that hang from this one.
+    /// This router's child routers.
     pub children: Vec<Hop<A>>,
     /// The routers whose join waits here, each with the core that it named.
     pub waiting: Vec<(Hop<A>, A)>,
@@ -70,21 +70,16 @@ impl<A: Family> Forest<A> {
         self.channels.range((id, Channel::FIRST)..).next().is_some_and(|(link, _)| *link == id)
     }
 
-    /// How many trees hang from a neighbour.
-    pub fn hanging_from(&self, parent: Hop<A>) -> usize {
-        self.sides[parent.interface].upstream.parents.get(&parent.address).copied().unwrap_or(0)
+    /// In how many trees a neighbour is the parent.
+    pub fn trees_with_parent(&self, parent: Hop<A>) -> usize {
+        self.links[parent.interface].upstream.parents.get(&parent.address).copied().unwrap_or(0)
     }
 
     /// The links of a tree on which there are routers, if data flows on it.
     pub fn router_links(&self, key: TreeKey<A>) -> Option<Vec<IfId>> {
         let tree = self.trees.get(&key).filter(|tree| tree.state.is_attached())?;
-        Some(
-            tree.children
-                .iter()
-                .map(|child| child.interface)
-                .chain(tree.state.upstream())
-                .collect(),
-        )
+        let children = tree.children.iter().map(|child| child.interface);
+        Some(children.chain(tree.state.upstream()).collect())
     }
 
     pub fn views(&self, table: &Table<A>) -> impl Iterator<Item = TreeView<A>> {
@@ -101,7 +96,8 @@ impl<A: Family> Forest<A> {
         let children = tree.children.iter().flat_map(|child| {
             child.routers.iter().map(move |router| hop(child.interface, *router))
         });
-        let waiting = tree.requests.iter().map(|one| (hop(one.interface, one.router), one.target));
+        let waiting =
+            tree.requests.iter().map(|join| (hop(join.interface, join.router), join.target));
         let holders = tree.rivals.iter().map(|rival| hop(rival.interface, rival.holder));
         TreePeers {
             children: children.collect(),
@@ -121,7 +117,7 @@ fn view<A: Family>(table: &Table<A>, key: TreeKey<A>, tree: &Tree<A>) -> TreeVie
         State::Root(source_link) => Progress::Root(source_link),
     };
     let entry = table.tree(key).filter(|_| tree.state.is_attached());
-    let branches = entry.iter().flat_map(|entry| &entry.branches).map(|one| one.interface);
+    let branches = entry.iter().flat_map(|entry| &entry.branches).map(|branch| branch.interface);
     let children = branches.filter(|id| tree.state.upstream() != Some(*id)).collect();
     TreeView { key, target: tree.target, progress, children }
 }

@@ -1,11 +1,12 @@
-//! The two roles that a router can stand for: BSR and core (RFC 5059 §3.1.1, §3.2, §3.3).
+//! This router as a candidate BSR and a candidate core (RFC 5059 §3.1.1, §3.2, §3.3).
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use smart_default::SmartDefault;
 
-use super::{Bsr, CoreDiscovery, CoreEvent, Discovering, set};
+use super::{Bsr, CoreDiscovery, CoreDiscoveryMut, CoreEvent, set};
 use crate::config;
+use crate::forward::LearnedCore;
 use crate::protocol::context::Context;
 use crate::protocol::env::{Event, EventKind, Refusal};
 use crate::protocol::forwarded::RoutedMessage;
@@ -15,8 +16,8 @@ use crate::wire::bootstrap::{Advertisement, Bootstrap, Candidate};
 use crate::wire::cbt::Message;
 use crate::wire::link_state::Fact;
 
-/// How many addresses of each kind a candidate claims.
-const OF_A_KIND: usize = 3;
+/// How many candidate addresses of each kind, such as loopbacks, a router offers.
+const MAX_PER_KIND: usize = 3;
 /// In how many messages the BSR names a range that has lost its last candidate.
 const EMPTY_REPEATS: u8 = 3;
 /// How often a candidate advertises itself to a new BSR (§3.2).
@@ -25,17 +26,17 @@ const FIRST_ADVERTISEMENTS: u8 = 3;
 #[derive(SmartDefault)]
 pub(super) struct Candidacy<A: Family> {
     pub roles: config::Bootstrap<A>,
-    /// The addresses that the router might stand with.
+    /// The addresses that the router might use in either role.
     candidate_addresses: Vec<A>,
-    /// Those that it does stand with, while it has them.
+    /// The address that it uses in each role, while it has the address and the role.
     pub as_bsr: Option<A>,
     pub as_core: Option<A>,
-    /// A new candidate for BSR first listens until then, for a better one and for the set.
+    /// A new candidate BSR listens until then, for a better BSR and for the core set.
     pending_until: Option<Time>,
     /// The candidates that have advertised to us, and that the database does not know.
     foreign: BTreeSet<A>,
-    /// The ranges that bootstrap messages have named, each with how many more are to.
-    told: BTreeMap<Net<A>, u8>,
+    /// The ranges that our bootstrap messages have named, each with how many more will name it.
+    announced_ranges: BTreeMap<Net<A>, u8>,
     #[default(Time::NEVER)]
     announce_at: Time,
     announced_at: Time,
@@ -43,7 +44,7 @@ pub(super) struct Candidacy<A: Family> {
     advertise_at: Time,
     advertised_at: Time,
     advertisements_left: u8,
-    /// The way that the last advertisement took.
+    /// The next hop of the last advertisement.
     advertised_via: Option<Hop<A>>,
 }
 
@@ -63,26 +64,26 @@ impl<A: Family> CoreDiscovery<A> {
     pub fn own_address(&self, cx: &Context<A>) -> Option<A> {
         let (own, links) = (cx.addresses.own(), cx.links.iter().map(|(_, link)| link));
         let inside = links.filter(|link| !link.closing && link.kind != LinkKind::Outside);
-        let named = inside.filter_map(|link| Some((link, link.routable(|one| Some(*one) == own)?)));
+        let is_own = |address: &A| Some(*address) == own;
+        let named = inside.filter_map(|link| Some((link, link.routable(is_own)?)));
         let best = named.min_by_key(|(link, address)| (!link.has_hosts(), Some(*address) != own));
         let first =
             cx.addresses.loopbacks().first().copied().into_iter().chain(best.map(|(_, own)| own));
         // Tunnels have only link-local addresses in IPv6, so no link may offer one.
-        let spare = cx.addresses.all().iter().filter(|one| A::IS_V6 && is_routable(**one));
-        let all = first.chain(self.candidate_addresses().iter().chain(spare).copied());
-        all.min_by_key(|own| self.reachability.penalty(*own) == usize::MAX)
+        let spare = cx.addresses.list().iter().filter(|own| A::IS_V6 && is_routable(**own));
+        let choices = first.chain(self.candidate_addresses().iter().chain(spare).copied());
+        choices.min_by_key(|own| self.reachability.penalty(*own) == usize::MAX)
     }
 
-    /// What this router's record says of its roles.
+    /// The facts about this router's roles, for its link-state record.
     pub fn facts(&self, cx: &Context<A>) -> Vec<Fact<A>> {
         let Candidacy { roles, candidate_addresses, as_bsr, as_core, pending_until, .. } =
             &self.candidacy;
         let named = cx.config.cores.iter().flat_map(|entry| [Some(entry.address), entry.backup]);
         let served = named.flatten().filter(|core| cx.is_local(*core)).map(Fact::Serves);
-        let candidate_addresses = candidate_addresses.iter().copied().map(Fact::CandidateAddress);
-        let mut facts = Vec::from_iter(
-            served.chain(candidate_addresses).chain(self.reachability.facts(cx.now)),
-        );
+        let offered = candidate_addresses.iter().copied().map(Fact::CandidateAddress);
+        let reports = self.reachability.facts(cx.now);
+        let mut facts = Vec::from_iter(served.chain(offered).chain(reports));
         facts.extend(self.candidacy.foreign.first().map(|_| Fact::Open));
         if let (Some(address), Some(role), None) = (*as_bsr, &roles.candidate_bsr, pending_until) {
             let hash_mask_length = role.hash_mask_length + A::either(0, 96);
@@ -97,9 +98,9 @@ impl<A: Family> CoreDiscovery<A> {
     }
 }
 
-impl<A: Family> Discovering<'_, A> {
-    /// The addresses that may stand for the whole router, best first. Routes to a tunnel's end lead
-    /// around the tunnel, where no tree can follow, so that is never one.
+impl<A: Family> CoreDiscoveryMut<'_, A> {
+    /// The addresses that may identify the whole router, best first. A tunnel's end is never one:
+    /// routes to it lead around the tunnel, where no tree can follow.
     fn eligible_addresses(&self) -> Vec<A> {
         let candidacy = &self.cores.candidacy;
         let is_current = |own: &A| [candidacy.as_bsr, candidacy.as_core].contains(&Some(*own));
@@ -111,15 +112,16 @@ impl<A: Family> Discovering<'_, A> {
             })
         };
         let current = on_links(|_| true).filter(is_current);
-        let mut all = Vec::new();
-        for address in (self.cx.addresses.loopbacks().iter().copied().take(OF_A_KIND))
+        let mut eligible = Vec::new();
+        for address in (self.cx.addresses.loopbacks().iter().copied().take(MAX_PER_KIND))
             .chain(current)
-            .chain(on_links(|_| true).take(OF_A_KIND))
-            .chain(on_links(|link| !link.neighbors.is_empty()).take(OF_A_KIND - 1))
+            .chain(on_links(|_| true).take(MAX_PER_KIND))
+            .chain(on_links(|link| !link.neighbors.is_empty()).take(MAX_PER_KIND - 1))
         {
-            all.extend((!all.contains(&address) && self.cx.is_local(address)).then_some(address));
+            let is_new = !eligible.contains(&address) && self.cx.is_local(address);
+            eligible.extend(is_new.then_some(address));
         }
-        all
+        eligible
     }
 
     /// Takes up the roles that the configuration gives, with the addresses that the router has.
@@ -128,16 +130,16 @@ impl<A: Family> Discovering<'_, A> {
             (&self.cx, self.cx.config.bootstrap(), self.eligible_addresses());
         let (bsr, core) = (roles.candidate_bsr.as_ref(), roles.candidate_core.as_ref());
         let named = [bsr.map(|role| role.address), core.map(|role| role.address)];
-        let is_border = cx.config.border.first().is_some_and(|one| one.designated.is_none());
+        let is_border = cx.config.border.first().is_some_and(|border| border.designated.is_none());
         // Inside a boundary, any router may have to be the core.
-        let picks = is_border || named.contains(&Some(None)) || self.domain.has_boundaries;
+        let picks_address = is_border || named.contains(&Some(None)) || self.domain.has_boundaries;
         // An interface's address, unlike a loopback's, may be another router's too by accident.
         let cores = cx.config.cores.iter().map(|entry| entry.address);
         let cores = cores.filter(|core| !cx.addresses.loopbacks().contains(core));
         let fixed =
             named.into_iter().flatten().flatten().chain(cores).filter(|own| cx.is_local(*own));
         let mut candidate_addresses =
-            Vec::from_iter(eligible.iter().copied().filter(|_| picks).chain(fixed));
+            Vec::from_iter(eligible.iter().copied().filter(|_| picks_address).chain(fixed));
         candidate_addresses.sort_unstable();
         candidate_addresses.dedup();
         let pick = |configured: Option<A>, allowed: &[Net<A>]| {
@@ -148,10 +150,10 @@ impl<A: Family> Discovering<'_, A> {
         };
         let as_bsr = bsr.and_then(|role| pick(role.address, &roles.allow_bsrs));
         let as_core = core.and_then(|role| {
-            let others = self.cores.learned.iter().filter(|one| !cx.is_local(one.core.0));
+            let others = self.cores.learned.iter().filter(|other| !cx.is_local(other.core.0));
             let (own, others) =
                 (pick(role.address, &roles.allow_cores)?, Vec::from_iter(others.copied()));
-            // Only under a foreign BSR must a candidate that others outdo withdraw by itself.
+            // A foreign BSR does not drop a less reachable candidate, so that must withdraw itself.
             let withdraws = role.groups.iter().all(|range| self.is_outdone(&others, *range, own));
             (!withdraws || !self.domain.is_open).then_some(own)
         });
@@ -160,12 +162,12 @@ impl<A: Family> Discovering<'_, A> {
         self.cores.candidacy.pending_until.take_if(|until| *until <= self.cx.now);
     }
 
-    /// The BSR, if it reads no database. Only that one needs advertisements.
+    /// The BSR, if it keeps no database. Only such a BSR needs advertisements.
     pub(super) fn foreign_bsr(&self) -> Option<A> {
         self.cores.bsr.map(|bsr| bsr.address).filter(|bsr| self.is_foreign(*bsr))
     }
 
-    /// Gives up both roles, and says so.
+    /// Gives up both roles, and tells the other routers.
     pub fn withdraw_candidacy(&mut self) {
         self.set_roles(self.cores.candidacy.roles.clone(), None, None);
     }
@@ -200,7 +202,7 @@ impl<A: Family> Discovering<'_, A> {
         self.advertise_soon();
     }
 
-    /// There is another BSR.
+    /// Call this when the BSR has changed.
     pub(super) fn follow_bsr(&mut self) {
         self.cores.candidacy.announce_at = self.cx.now;
         self.advertise_soon();
@@ -220,11 +222,11 @@ impl<A: Family> Discovering<'_, A> {
         self.cores.candidacy.advertisements_left = FIRST_ADVERTISEMENTS;
     }
 
-    /// The BSR may have restarted, or our advertisements may have been lost.
+    /// Advertises again if the set lacks us: the BSR may have restarted, or missed our messages.
     pub(super) fn readvertise_if_missing(&mut self, message: &Bootstrap<A>) {
         let (candidacy, listed) = (&mut self.cores.candidacy, self.cores.set.learned());
         let is_missing =
-            |own| message.ranges.is_empty() || !listed.iter().any(|one| one.core.0 == own);
+            |own| message.ranges.is_empty() || !listed.iter().any(|other| other.core.0 == own);
         if candidacy.as_core.is_some_and(is_missing) && candidacy.advertisements_left == 0 {
             let earliest = candidacy.advertised_at + self.cx.config.timers.holdtime / 2;
             candidacy.advertise_at = candidacy.advertise_at.min(earliest.max(self.cx.now));
@@ -262,29 +264,30 @@ impl<A: Family> Discovering<'_, A> {
         }
     }
 
-    /// No holdtime in our messages is shorter, in seconds.
+    /// The shortest holdtime in our bootstrap messages, in seconds.
     pub(super) fn least_holdtime(&self) -> u16 {
         let timers = &self.cx.config.timers;
         seconds((timers.bootstrap_period * 5 / 2).max(timers.bootstrap_timeout))
     }
 
-    /// A BSR that resigns says so by withdrawing its own address from a range.
+    /// The core set as bootstrap messages. A BSR resigns by withdrawing its own address from the
+    /// range `resigns`.
     pub(super) fn describe_set(
         &mut self,
         bsr: Bsr<A>,
         resigns: Option<Net<A>>,
     ) -> Vec<Bootstrap<A>> {
-        let (holdtime, told) = (self.least_holdtime(), &mut self.cores.candidacy.told);
-        let mut all = BTreeMap::from_iter(told.keys().map(|range| (*range, Vec::new())));
-        told.retain(|_, left| std::mem::replace(left, *left - 1) > 1);
-        for one in &self.cores.learned {
-            let candidate = Candidate { core: one.core, holdtime, priority: one.priority };
-            all.entry(one.groups).or_default().push(candidate);
-            told.insert(one.groups, EMPTY_REPEATS);
+        let (holdtime, announced) =
+            (self.least_holdtime(), &mut self.cores.candidacy.announced_ranges);
+        let mut ranges = BTreeMap::from_iter(announced.keys().map(|range| (*range, Vec::new())));
+        announced.retain(|_, left| std::mem::replace(left, *left - 1) > 1);
+        for &LearnedCore { groups, core, priority } in &self.cores.learned {
+            ranges.entry(groups).or_default().push(Candidate { core, holdtime, priority });
+            announced.insert(groups, EMPTY_REPEATS);
         }
         if let Some(range) = resigns {
-            let cores = all.entry(range).or_default();
-            cores.retain(|one| one.core.0 != bsr.address);
+            let cores = ranges.entry(range).or_default();
+            cores.retain(|other| other.core.0 != bsr.address);
             cores.push(Candidate { core: Core(bsr.address), holdtime: 0, priority: u8::MAX });
         }
         let header = Bootstrap {
@@ -294,7 +297,7 @@ impl<A: Family> Discovering<'_, A> {
             bsr: bsr.address,
             ranges: Vec::new(),
         };
-        set::fragments(&header, &all)
+        set::fragments(&header, &ranges)
     }
 
     fn advertise(&mut self, own: Option<A>, holdtime: u16) {

@@ -1,13 +1,13 @@
 //! Works out the BSR, the core set, the backups and the zones from the link-state database.
 //!
-//! Every router has the same database, and so comes to the same result without another message. What
-//! only the RFC's messages say counts where the domain is open to routers that keep no database.
+//! Every router has the same database, and so comes to the same result without another message. The
+//! RFC's bootstrap messages count only where the domain has routers that keep no database.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{Bsr, CoreDiscovery, CoreEvent, Discovering};
+use super::{Bsr, CoreDiscovery, CoreDiscoveryMut, CoreEvent};
 use crate::forward::{CoreMap, LearnedCore, Zone};
 use crate::protocol::context::Context;
 use crate::protocol::cores::zones;
@@ -15,10 +15,10 @@ use crate::protocol::env::{Event, EventKind, Refusal};
 use crate::types::{Core, Family, Net, RouterId, covers};
 use crate::wire::link_state::Fact;
 
-/// How long a new core waits for objections to it.
+/// How long a new core waits for unreachability reports before groups are mapped to it.
 const PROBATION: Duration = Duration::from_millis(100);
 /// A bootstrap message counts a range's candidates in 8 bits, and a resignation adds one.
-const MOST_FOR_A_RANGE: usize = 254;
+const MAX_CORES_PER_RANGE: usize = 254;
 
 impl<A: Family> CoreDiscovery<A> {
     /// How groups map to cores, the configured ones included.
@@ -29,16 +29,16 @@ impl<A: Family> CoreDiscovery<A> {
             entry.groups.iter().map(move |range| (*range, Core(core)))
         }));
         let Some(mesh) = &cx.config.mesh else {
-            let learned = self.presumed(cx).unwrap_or_else(|| self.learned.clone());
+            let learned = self.assumed_cores(cx).unwrap_or_else(|| self.learned.clone());
             return configured
                 .with_learned(learned, self.hash_mask_length)
                 .with_zones(self.zones.clone());
         };
-        // What does not enter the mesh has only this router to meet at.
+        // Groups that do not enter the mesh have this router as their core.
         let zone = |groups| Zone {
             groups,
             id: cx.id,
-            outside: self.of_mesh.iter().map(|one| one.core).collect(),
+            outside: self.of_mesh.iter().map(|learned| learned.core).collect(),
             spare: cx.addresses.own().map_or(Core::itself(), Core),
             subnets: cx.links.iter().flat_map(|(_, link)| link.spec.subnets.clone()).collect(),
         };
@@ -46,17 +46,17 @@ impl<A: Family> CoreDiscovery<A> {
         configured.with_learned(self.of_mesh.clone(), A::either(32, 128)).with_zones(zones)
     }
 
-    /// The router itself as the only core, where no election has named one. A gateway is mostly
-    /// alone, and would elect itself in the end. A router without an address cannot stand for the
-    /// role, and needs none until it has a neighbour.
-    fn presumed(&self, cx: &Context<A>) -> Option<Vec<LearnedCore<A>>> {
+    /// The router itself as the only core, where no election has named one. A gateway is usually
+    /// alone, and would elect itself in the end. A router without an address cannot be a candidate,
+    /// and needs no address until it has a neighbour.
+    fn assumed_cores(&self, cx: &Context<A>) -> Option<Vec<LearnedCore<A>>> {
         let (roles, addresses) = (&self.candidacy.roles, cx.addresses);
-        let may_presume = roles.candidate_bsr.is_some() && self.learned.is_empty();
-        let role = roles.candidate_core.as_ref().filter(|_| may_presume)?;
-        let is_alone = || cx.links.iter().all(|(_, link)| link.neighbors.living().next().is_none());
+        let may_assume = roles.candidate_bsr.is_some() && self.learned.is_empty();
+        let role = roles.candidate_core.as_ref().filter(|_| may_assume)?;
+        let is_alone = || cx.links.iter().all(|(_, link)| link.neighbors.alive().next().is_none());
         let core = if cx.config.is_gateway() {
             let own = addresses.own().filter(|own| addresses.contains(*own));
-            own.or(addresses.all().first().copied()).map_or(Core::itself(), Core)
+            own.or(addresses.list().first().copied()).map_or(Core::itself(), Core)
         } else if role.address.is_none() && self.candidacy.as_core.is_none() && is_alone() {
             Core::itself()
         } else {
@@ -72,14 +72,14 @@ impl<A: Family> CoreDiscovery<A> {
         self.of_mesh = cores.map(learned).collect();
     }
 
-    /// Whether this configured core's backup stands in for it.
+    /// Whether this configured core is replaced by its backup.
     pub fn is_absent(&self, core: A) -> bool {
         self.absent.contains(&core)
     }
 }
 
-impl<A: Family> Discovering<'_, A> {
-    /// Brings everything in line with the database, the links, the routes and the time.
+impl<A: Family> CoreDiscoveryMut<'_, A> {
+    /// Recomputes roles, BSR, cores, backups and zones from the database, links, routes and time.
     pub fn review(&mut self) {
         self.find_owners();
         self.cores.reachability.review(&self.cx, self.domain);
@@ -110,14 +110,14 @@ impl<A: Family> Discovering<'_, A> {
         self.events.extend(new.map(|(address, _)| CoreEvent::Restarted(*address)));
     }
 
-    /// Whether an address may be a router's that the database does not know.
+    /// Whether an address may belong to a router that is not in the database.
     pub(super) fn is_foreign(&self, address: A) -> bool {
         self.domain.is_open
             && !self.cores.owners.contains_key(&address)
             && !self.cx.is_local(address)
     }
 
-    /// The higher wins. One that fewer routers reach loses, whatever its priority.
+    /// The higher weight wins. A BSR that fewer routers reach loses, whatever its priority.
     pub(super) fn weight(&self, bsr: Bsr<A>) -> (Reverse<usize>, u8, A) {
         (Reverse(self.cores.reachability.penalty(bsr.address)), bsr.priority, bsr.address)
     }
@@ -140,9 +140,8 @@ impl<A: Family> Discovering<'_, A> {
         if old != new {
             self.follow_bsr();
         }
-        if let Some(bsr) =
-            new.or(old).filter(|_| old.map(|one| one.address) != new.map(|one| one.address))
-        {
+        let address = |bsr: Option<Bsr<A>>| bsr.map(|bsr| bsr.address);
+        if let Some(bsr) = new.or(old).filter(|_| address(old) != address(new)) {
             let cause = match new {
                 None => "it is gone",
                 Some(_) if self.cores.is_elected() => "this router won",
@@ -150,73 +149,73 @@ impl<A: Family> Discovering<'_, A> {
             };
             self.cx.tell(Event::new(EventKind::Bsr, cause).at(bsr.address));
             if self.cores.is_elected() && old.is_some_and(|old| self.is_foreign(old.address)) {
-                // The old set stands until its live members have advertised, so their groups stay put.
+                // Keep the old set until its live cores have advertised, so that no group moves.
                 self.cores.set.renew(self.cx.now, Some(self.cx.config.timers.holdtime * 2));
             }
         }
         owner.flatten()
     }
 
-    /// The candidates that a BSR with this id accepts. Without one, the last bootstrap message stands.
+    /// The candidate cores that the BSR with this id accepts. Without an id, those of the last
+    /// bootstrap message.
     fn candidates(&mut self, bsr: Option<RouterId>) -> Vec<LearnedCore<A>> {
-        let mut all = self.cores.set.learned();
+        let mut cores = self.cores.set.learned();
         let is_known = |address| bsr.is_none() && self.cores.owners.contains_key(&address);
-        all.retain(|one| self.is_foreign(one.core.0) || is_known(one.core.0));
-        let (mut of_bsr, mut standing) = (Vec::new(), BTreeMap::new());
+        cores.retain(|learned| self.is_foreign(learned.core.0) || is_known(learned.core.0));
+        let (mut bsr_allows, mut core_of_router) = (Vec::new(), BTreeMap::new());
         for (router, fact) in self.domain.facts().filter(|_| bsr.is_some()) {
-            match (fact, standing.get(&router)) {
+            match (fact, core_of_router.get(&router)) {
                 (Fact::Core { address, priority }, _) => {
-                    _ = standing.insert(router, (Core(address), priority))
+                    _ = core_of_router.insert(router, (Core(address), priority))
                 }
                 (Fact::Groups(groups), Some(&(core, priority))) => {
-                    all.push(LearnedCore { groups, core, priority })
+                    cores.push(LearnedCore { groups, core, priority })
                 }
-                (Fact::Allows(prefix), _) if Some(router) == bsr => of_bsr.push(prefix),
+                (Fact::Allows(prefix), _) if Some(router) == bsr => bsr_allows.push(prefix),
                 _ => {}
             }
         }
-        let lists = [&of_bsr, &self.cores.candidacy.roles.allow_cores];
-        let is_refused = |one: &mut LearnedCore<A>| {
-            lists.iter().any(|allowed| !allowed.is_empty() && !covers(allowed, one.core.0))
+        let lists = [&bsr_allows, &self.cores.candidacy.roles.allow_cores];
+        let is_refused = |learned: &mut LearnedCore<A>| {
+            lists.iter().any(|allowed| !allowed.is_empty() && !covers(allowed, learned.core.0))
         };
-        if let Some(refused) = all.extract_if(.., is_refused).last() {
+        if let Some(refused) = cores.extract_if(.., is_refused).last() {
             self.cx.refuse(None, Some(refused.core.0), Refusal::NotAllowed);
         }
-        all
+        cores
     }
 
-    /// Leaves out those whose whole range another serves, which more routers reach. A foreign BSR's
-    /// set stays as it is, since the plain routers go by that.
-    fn usable(&mut self, mut all: Vec<LearnedCore<A>>) -> Vec<LearnedCore<A>> {
+    /// Drops each core whose whole range is served by another that more routers reach. A foreign
+    /// BSR's set stays as it is, since the plain routers go by that.
+    fn usable(&mut self, mut cores: Vec<LearnedCore<A>>) -> Vec<LearnedCore<A>> {
         if self.foreign_bsr().is_none() {
-            let known = all.clone();
-            all.retain(|one| !self.is_outdone(&known, one.groups, one.core.0));
+            let known = cores.clone();
+            cores.retain(|offer| !self.is_outdone(&known, offer.groups, offer.core.0));
         }
-        all.sort_unstable();
-        all.dedup_by_key(|one| (one.groups, one.core));
-        let ranges = all.chunk_by(|a, b| a.groups == b.groups);
-        let fitting = ranges.flat_map(|cores| cores.iter().take(MOST_FOR_A_RANGE).copied());
+        cores.sort_unstable();
+        cores.dedup_by_key(|offer| (offer.groups, offer.core));
+        let ranges = cores.chunk_by(|a, b| a.groups == b.groups);
+        let fitting = ranges.flat_map(|range| range.iter().take(MAX_CORES_PER_RANGE).copied());
         let fitting = Vec::from_iter(fitting.take(self.cx.config.limits.bootstrap_set));
-        if fitting.len() < all.len() {
+        if fitting.len() < cores.len() {
             self.cx.refuse(None, None, Refusal::BootstrapSetLimit);
         }
         fitting
     }
 
+    /// Whether one of `cores` serves all of `groups`, and more routers reach it than `address`.
     pub(super) fn is_outdone(&self, cores: &[LearnedCore<A>], groups: Net<A>, address: A) -> bool {
-        let (reachability, own) =
-            (&self.cores.reachability, self.cores.reachability.penalty(address));
-        own > 0
-            && cores
-                .iter()
-                .any(|one| one.groups.contains(&groups) && reachability.penalty(one.core.0) < own)
+        let penalty = |address| self.cores.reachability.penalty(address);
+        let own = penalty(address);
+        let mut covering = cores.iter().filter(|other| other.groups.contains(&groups));
+        own > 0 && covering.any(|other| penalty(other.core.0) < own)
     }
 
-    /// A core that has gone leaves the set at once. A new one waits for objections to it, unless no
-    /// other is left, or a foreign BSR has spoken.
+    /// Takes a new core set. A core that has gone leaves it at once. A new core waits for
+    /// `PROBATION`, unless no other is left, or the set is a foreign BSR's.
     fn adopt(&mut self, mut cores: Vec<LearnedCore<A>>) {
         let (now, old) = (self.cx.now, &self.cores.learned);
-        let is_old = |new: &LearnedCore<A>| old.iter().any(|one| one.core == new.core);
+        let is_old = |new: &LearnedCore<A>| old.iter().any(|known| known.core == new.core);
         let is_final =
             cores.iter().all(is_old) || !cores.iter().any(is_old) || self.foreign_bsr().is_some();
         let admit_at = self.cores.admit_at.unwrap_or(now + PROBATION);
@@ -233,13 +232,13 @@ impl<A: Family> Discovering<'_, A> {
         }
     }
 
-    /// A backup serves while it is within reach, and its core is not.
+    /// A backup serves while it is reachable and its core is not.
     fn choose_backups(&mut self) {
-        let is_here =
+        let is_reachable =
             |address| self.cores.owners.contains_key(&address) || self.cx.is_local(address);
         let entries = self.cx.config.cores.iter();
-        let absent =
-            entries.filter(|entry| entry.backup.is_some_and(is_here) && !is_here(entry.address));
+        let absent = entries
+            .filter(|entry| entry.backup.is_some_and(is_reachable) && !is_reachable(entry.address));
         let absent = Vec::from_iter(absent.map(|entry| entry.address));
         let old = std::mem::replace(&mut self.cores.absent, absent.clone());
         for (cores, others, cause) in

@@ -1,8 +1,8 @@
 //! Core discovery (RFC 2189 §8, with the procedure of RFC 5059).
 //!
-//! The BSR and the core set are functions of the link-state database, in `elect`. Routers without that
-//! database have only the RFC's messages: this file follows the BSR's, and `candidate` sends this
-//! router's own.
+//! `elect` computes the BSR and the core set from the link-state database. Routers without that
+//! database, called *foreign* here, have only the RFC's messages: this file receives the BSR's, and
+//! `candidate` sends this router's own.
 
 mod candidate;
 mod elect;
@@ -29,7 +29,7 @@ use crate::types::{Family, IfId, RouterId, Time, covers};
 use crate::wire::bootstrap::Bootstrap;
 use crate::wire::cbt::{Message, all_routers};
 
-/// How many fragments are remembered as forwarded, and kept for a route that may yet come.
+/// How many fragments are remembered as forwarded, and how many may wait for a route to the BSR.
 const MAX_SEEN: usize = 512;
 const MAX_EARLY: usize = 64;
 
@@ -49,9 +49,9 @@ pub struct Bsr<A: Family> {
 pub struct BootstrapView<A: Family> {
     /// The elected BSR.
     pub bsr: Option<Bsr<A>>,
-    /// The address with which this router stands for BSR, if it does.
+    /// This router's address as a candidate BSR, if it is one.
     pub candidate_bsr: Option<A>,
-    /// The address with which it stands for core.
+    /// Its address as a candidate core, if it is one.
     pub candidate_core: Option<A>,
 }
 
@@ -59,7 +59,7 @@ pub struct BootstrapView<A: Family> {
 pub enum CoreEvent<A: Family> {
     /// The router with this address has restarted, or is back.
     Restarted(A),
-    /// This advertisement is to leave.
+    /// This advertisement is to be sent.
     Send(RoutedMessage<A>),
 }
 
@@ -69,18 +69,18 @@ pub struct CoreDiscovery<A: Family = Ipv4Addr> {
     bsr: Option<Bsr<A>>,
     candidacy: Candidacy<A>,
     pub reachability: Reachability<A>,
-    /// What groups are mapped by, and when the cores that are new may join it.
+    /// The cores that groups are mapped to, and when new cores may be added to them.
     learned: Vec<LearnedCore<A>>,
     admit_at: Option<Time>,
     hash_mask_length: u8,
     zones: Vec<Zone<A>>,
-    /// The configured cores whose backups serve.
+    /// The configured cores that are unreachable, and replaced by their backups.
     absent: Vec<A>,
     /// The router that has each address in the database.
     owners: BTreeMap<A, RouterId>,
-    /// In a mesh, what groups are mapped by instead.
+    /// In a mesh, the cores that groups are mapped to in place of `learned`.
     of_mesh: Vec<LearnedCore<A>>,
-    /// The sender of the last bootstrap message, and until when that counts.
+    /// The BSR of the last bootstrap message, and when it times out.
     heard: Option<(Bsr<A>, Time)>,
     /// The cores that bootstrap messages or advertisements have named.
     set: CoreSet<A>,
@@ -88,12 +88,12 @@ pub struct CoreDiscovery<A: Family = Ipv4Addr> {
     seen: VecDeque<u64>,
     /// The BSR and tag of the set that a neighbour last handed us.
     handover: Option<(A, u16)>,
-    /// Fragments that failed the RPF check, with the moment when they are too old.
+    /// Fragments that failed the RPF check, each with its expiry time.
     early: VecDeque<(Origin<A>, Bootstrap<A>, Time)>,
 }
 
-/// Core discovery, lent for a change. [`review`](Self::review) works out what follows from one.
-pub struct Discovering<'a, A: Family = Ipv4Addr> {
+/// Core discovery, borrowed for a change. [`review`](Self::review) works out what follows from one.
+pub struct CoreDiscoveryMut<'a, A: Family = Ipv4Addr> {
     cores: &'a mut CoreDiscovery<A>,
     cx: Context<'a, A>,
     domain: &'a Domain<A>,
@@ -101,8 +101,12 @@ pub struct Discovering<'a, A: Family = Ipv4Addr> {
 }
 
 impl<A: Family> CoreDiscovery<A> {
-    pub fn lend<'a>(&'a mut self, cx: Context<'a, A>, domain: &'a Domain<A>) -> Discovering<'a, A> {
-        Discovering { cores: self, cx, domain, events: Vec::new() }
+    pub fn lend<'a>(
+        &'a mut self,
+        cx: Context<'a, A>,
+        domain: &'a Domain<A>,
+    ) -> CoreDiscoveryMut<'a, A> {
+        CoreDiscoveryMut { cores: self, cx, domain, events: Vec::new() }
     }
 
     pub fn view(&self) -> BootstrapView<A> {
@@ -114,7 +118,7 @@ impl<A: Family> CoreDiscovery<A> {
         self.bsr.is_some_and(|bsr| Some(bsr.address) == self.candidacy.as_bsr)
     }
 
-    /// When to review all again.
+    /// When the next review is due.
     pub fn deadline(&self) -> Time {
         let own =
             self.set.deadline().min(self.candidacy.deadline()).min(self.reachability.deadline());
@@ -122,34 +126,33 @@ impl<A: Family> CoreDiscovery<A> {
     }
 }
 
-impl<A: Family> Discovering<'_, A> {
+impl<A: Family> CoreDiscoveryMut<'_, A> {
     pub fn receive_bootstrap(&mut self, from: Origin<A>, message: Bootstrap<A>) {
         let allowed = &self.cores.candidacy.roles.allow_bsrs;
         if !allowed.is_empty() && !covers(allowed, message.bsr) {
             return self.cx.refuse(Some(from.link), Some(message.bsr), Refusal::NotAllowed);
         }
         if self.cx.is_local(message.bsr) {
-            // After a restart, a neighbour hands us the set of our former self.
+            // After a restart, a neighbour hands us the set that we sent before.
             if !self.cores.is_elected() {
                 self.store(&message);
             }
             return;
         }
         let hop = self.cx.next_hop(message.bsr);
-        let is_upstream =
-            hop.is_some_and(|hop| (hop.interface, hop.address) == (from.link, from.router));
-        let is_news = self.cores.heard.is_none_or(|(bsr, _)| bsr.address != message.bsr);
+        let is_upstream = hop == Some(from.hop());
+        let is_new_bsr = self.cores.heard.is_none_or(|(bsr, _)| bsr.address != message.bsr);
         let is_flooded =
             from.multicast || matches!(self.cx.links[from.link].kind, LinkKind::Tunnel(_));
         let fragment_of = Some((message.bsr, message.tag));
-        // In a tunnel a flood looks like a handover, which is taken without a route. So it stays taken.
+        // In a tunnel a flood looks like a handover, so it too is accepted without a route.
         if is_flooded && (is_upstream || !from.multicast && hop.is_none()) {
             self.accept_bootstrap(from.link, message);
-        } else if !from.multicast && (is_news || self.cores.handover == fragment_of) {
+        } else if !from.multicast && (is_new_bsr || self.cores.handover == fragment_of) {
             // A neighbour's copy may introduce a BSR, but never keeps one alive.
             self.cores.handover = fragment_of;
             self.accept_bootstrap(from.link, message);
-        } else if from.multicast && is_news {
+        } else if from.multicast && is_new_bsr {
             if hop.is_none() {
                 self.cx.refuse(Some(from.link), Some(message.bsr), Refusal::NoRouteToBsr);
             }
@@ -163,10 +166,10 @@ impl<A: Family> Discovering<'_, A> {
 
     fn accept_bootstrap(&mut self, arrival: IfId, message: Bootstrap<A>) {
         // A BSR names no holdtime below its own timeout, which may be longer than ours.
-        let holdtimes =
-            message.ranges.iter().flat_map(|range| &range.cores).map(|one| one.holdtime);
-        let theirs =
-            holdtimes.filter(|one| *one > 0).min().filter(|one| *one > self.least_holdtime());
+        let candidates = || message.ranges.iter().flat_map(|range| &range.cores);
+        let shortest =
+            candidates().map(|offer| offer.holdtime).filter(|seconds| *seconds > 0).min();
+        let theirs = shortest.filter(|seconds| *seconds > self.least_holdtime());
         let theirs = theirs.map(|seconds| Duration::from_secs(seconds.into()));
         let until = self.cx.now + theirs.unwrap_or(self.cx.config.timers.bootstrap_timeout);
         let Bootstrap { bsr: address, priority, hash_mask_length, .. } = message;
@@ -188,9 +191,8 @@ impl<A: Family> Discovering<'_, A> {
         self.store(&message);
         // A BSR that stops says so with priority zero (§3.3). As that is also the default, it
         // withdraws its own address as well.
-        let mut candidates = message.ranges.iter().flat_map(|range| &range.cores);
         let resigns =
-            priority == 0 && candidates.any(|one| one.core.0 == address && one.holdtime == 0);
+            priority == 0 && candidates().any(|own| own.core.0 == address && own.holdtime == 0);
         self.cores.heard = Some((sender, if resigns { self.cx.now } else { until }));
         self.readvertise_if_missing(&message);
     }
@@ -201,7 +203,7 @@ impl<A: Family> Discovering<'_, A> {
         }
     }
 
-    /// A LAN gets its message back, since its routers may differ on the way to the BSR (§3.4).
+    /// A LAN gets its message back, since its routers may differ on the route to the BSR (§3.4).
     fn flood(&mut self, message: &Bootstrap<A>, arrival: Option<IfId>) {
         let message = Message::Bootstrap(message.clone().into());
         for id in self.cx.links.ids(|link| link.speaks_cbt()) {
@@ -219,7 +221,7 @@ impl<A: Family> Discovering<'_, A> {
         }
     }
 
-    /// Tries again what needed a route: nothing orders unicast routing and bootstrap.
+    /// Retries the fragments that failed the RPF check, which may have come before their route.
     fn retry_early(&mut self) {
         for (from, message, until) in std::mem::take(&mut self.cores.early) {
             if until > self.cx.now

@@ -12,7 +12,7 @@ use crate::wire::bootstrap::{Bootstrap, Candidate, RangeCores};
 
 /// Routers forward a fragment unchanged, so it must fit any link. This fits MTU 576 in a tunnel.
 const FRAGMENT_BYTES: usize = 480;
-/// The same at MTU 1280.
+/// This fits IPv6's minimum MTU of 1280.
 const IPV6_FRAGMENT_BYTES: usize = 1100;
 
 /// A candidate for a range, and until when it counts.
@@ -44,7 +44,7 @@ impl<A: Family> CoreSet<A> {
         self.offers.retain(|_, (_, until)| *until > now);
     }
 
-    /// Gives each offer this much longer, or its whole holdtime again.
+    /// Makes each offer last for `span` from now, or without one for its whole holdtime.
     pub fn renew(&mut self, now: Time, span: Option<Duration>) {
         for (candidate, until) in self.offers.values_mut() {
             *until = now + span.unwrap_or(lifetime(*candidate));
@@ -94,21 +94,18 @@ pub(super) fn fragments<A: Family>(
 ) -> Vec<Bootstrap<A>> {
     let (fixed, per_range, per_core) = Bootstrap::<A>::SIZES;
     let room = A::either(FRAGMENT_BYTES, IPV6_FRAGMENT_BYTES);
-    let most = (room - fixed - per_range) / per_core;
+    let cores_per_part = (room - fixed - per_range) / per_core;
     let (mut done, mut current, mut size) = (Vec::new(), header.clone(), fixed);
     for (&groups, cores) in set {
-        for part in cores.chunks(most).chain(cores.is_empty().then_some(&[][..])) {
+        for part in cores.chunks(cores_per_part).chain(cores.is_empty().then_some(&[][..])) {
             let needed = per_range + part.len() * per_core;
             if size + needed > room {
                 done.push(std::mem::replace(&mut current, header.clone()));
                 size = fixed;
             }
             size += needed;
-            current.ranges.push(RangeCores {
-                groups,
-                total: cores.len() as u8,
-                cores: part.to_vec(),
-            });
+            let (total, cores) = (cores.len() as u8, part.to_vec());
+            current.ranges.push(RangeCores { groups, total, cores });
         }
     }
     done.push(current);

@@ -1,10 +1,10 @@
-//! What a part keeps for each link.
+//! A table with one value for each link, indexed by interface id.
 
 use std::ops::{Index, IndexMut};
 
 use crate::types::IfId;
 
-/// State that names a link is dropped before the link is, so indexing holds.
+/// Indexing never panics, because state that refers to a link is dropped before the link is.
 pub struct ByLink<T>(Vec<Option<Box<T>>>);
 
 impl<T> Default for ByLink<T> {
@@ -26,12 +26,12 @@ impl<T> ByLink<T> {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (IfId, &T)> {
-        (0..=u16::MAX).zip(&self.0).filter_map(|(id, one)| Some((IfId(id), one.as_deref()?)))
+        (0..=u16::MAX).zip(&self.0).filter_map(|(id, slot)| Some((IfId(id), slot.as_deref()?)))
     }
 
     /// The links that are `wanted`, as a list that outlives the borrow.
     pub fn ids(&self, wanted: impl Fn(&T) -> bool) -> Vec<IfId> {
-        self.iter().filter(|(_, one)| wanted(one)).map(|(id, _)| id).collect()
+        self.iter().filter(|(_, value)| wanted(value)).map(|(id, _)| id).collect()
     }
 }
 

@@ -1,4 +1,5 @@
-//! What the routes over one link leave open about the routers there.
+//! Sums up the unicast routes over one link, to find those whose next hop only the neighbours'
+//! introductions can resolve.
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
@@ -9,16 +10,16 @@ use crate::types::{Family, Net, covers};
 
 #[derive(PartialEq)]
 #[derive_where(Default)]
-pub struct Ways<A: Family> {
-    /// The next hops in the link's subnets, and those outside.
+pub struct LinkRoutes<A: Family> {
+    /// The next hops in the link's subnets.
     gateways: BTreeSet<A>,
-    foreign_gateways: BTreeSet<A>,
+    off_subnet_gateways: BTreeSet<A>,
     has_ipv6_gateway: bool,
-    /// What is routed over the link without a next hop, where that may hide a router.
+    /// Prefixes that are routed over the link without a next hop, and may lie behind a router.
     direct: BTreeSet<Net<A>>,
 }
 
-impl<A: Family> Ways<A> {
+impl<A: Family> LinkRoutes<A> {
     /// Notes a route over a link with these `subnets`.
     pub fn add(
         &mut self,
@@ -32,7 +33,7 @@ impl<A: Family> Ways<A> {
             Some(Some(via)) if via.is_scoped() || covers(subnets, via) => {
                 _ = self.gateways.insert(via)
             }
-            Some(Some(via)) => _ = self.foreign_gateways.insert(via),
+            Some(Some(via)) => _ = self.off_subnet_gateways.insert(via),
             Some(None) => self.has_ipv6_gateway = true,
             None if prefix.addr().is_multicast() => {}
             None if is_point_to_point || !is_subnet() => _ = self.direct.insert(prefix),
@@ -40,23 +41,23 @@ impl<A: Family> Ways<A> {
         }
     }
 
-    /// Whether any route needs the neighbours' word to be followed.
-    pub fn is_unusual(&self) -> bool {
-        self.has_ipv6_gateway || !self.foreign_gateways.is_empty() || !self.direct.is_empty()
+    /// Whether following any of the routes needs the neighbours' introductions.
+    pub fn needs_introductions(&self) -> bool {
+        self.has_ipv6_gateway || !self.off_subnet_gateways.is_empty() || !self.direct.is_empty()
     }
 
     pub fn has_gateway(&self, address: A) -> bool {
-        self.foreign_gateways.contains(&address)
+        self.off_subnet_gateways.contains(&address)
     }
 
     pub fn direct(&self) -> impl Iterator<Item = Net<A>> {
         self.direct.iter().copied()
     }
 
-    /// What to ask the neighbours about. Ordinary next hops are in doubt only when something is.
-    pub fn sought(&self, has_doubts: bool) -> impl Iterator<Item = Net<A>> {
-        let ordinary = self.gateways.iter().filter(move |_| has_doubts);
-        let gateways = self.foreign_gateways.iter().chain(ordinary);
+    /// What to ask the neighbours about. Next hops in the subnets count only with `every_gateway`.
+    pub fn sought(&self, every_gateway: bool) -> impl Iterator<Item = Net<A>> {
+        let ordinary = self.gateways.iter().filter(move |_| every_gateway);
+        let gateways = self.off_subnet_gateways.iter().chain(ordinary);
         gateways.map(|gateway| (*gateway).into()).chain(Net::aggregate(self.direct()))
     }
 }

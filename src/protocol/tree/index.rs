@@ -1,4 +1,4 @@
-//! Counts what the trees refer to, so that an event that touches none of them looks at none.
+//! An index of what the trees refer to, so that an event that affects no tree searches none.
 
 use std::collections::BTreeMap;
 
@@ -11,16 +11,16 @@ use crate::protocol::link::Hop;
 use crate::protocol::routes::Located;
 use crate::types::{Family, IfId, Net, TreeKey};
 
-/// Whether an address is our own, where it lies, and the upstreams that have a route of their own to it.
-pub(super) type Whereabouts<A> = (bool, Option<Located<A>>, Vec<IfId>);
+/// Whether an address is our own, its next hop, and the upstreams with their own route to it.
+pub(super) type TargetLocation<A> = (bool, Option<Located<A>>, Vec<IfId>);
 
 #[derive_where(Default)]
-pub(super) struct Census<A: Family> {
-    /// How many trees grow towards each address, and where it lay when they were last moved.
-    targets: BTreeMap<A, (usize, Whereabouts<A>)>,
+pub(super) struct TreeIndex<A: Family> {
+    /// How many trees have each target, and its location when they were last moved.
+    targets: BTreeMap<A, (usize, TargetLocation<A>)>,
     /// The trees whose join waits on each link.
     joining: FxHashMap<IfId, FxHashSet<TreeKey<A>>>,
-    /// How many trees name each router as a link's holder, and as one whose join waits.
+    /// How many trees name each router as a link's holder, and how many joins wait from each link.
     rivals: FxHashMap<Hop<A>, usize>,
     requests: FxHashMap<IfId, usize>,
     total_requests: usize,
@@ -29,18 +29,18 @@ pub(super) struct Census<A: Family> {
     pub digests: Digests<A>,
 }
 
-fn lower<K: Eq + std::hash::Hash>(counts: &mut FxHashMap<K, usize>, key: K) {
+fn decrement<K: Eq + std::hash::Hash>(counts: &mut FxHashMap<K, usize>, key: K) {
     match counts.get_mut(&key) {
         Some(count @ 2..) => *count -= 1,
         _ => drop(counts.remove(&key)),
     }
 }
 
-impl<A: Family> Census<A> {
-    /// `whereabouts` are those of the tree's target.
-    pub fn add(&mut self, key: TreeKey<A>, tree: &Tree<A>, whereabouts: Whereabouts<A>) {
+impl<A: Family> TreeIndex<A> {
+    /// `location` is that of the tree's target.
+    pub fn add(&mut self, key: TreeKey<A>, tree: &Tree<A>, location: TargetLocation<A>) {
         if let Some(target) = tree.target {
-            self.targets.entry(target).or_insert((0, whereabouts)).0 += 1;
+            self.targets.entry(target).or_insert((0, location)).0 += 1;
         }
         if let State::Joining(joining) = tree.state {
             self.joining.entry(joining.hop.interface).or_default().insert(key);
@@ -49,7 +49,9 @@ impl<A: Family> Census<A> {
             let holder = Hop { interface: rival.interface, address: rival.holder };
             *self.rivals.entry(holder).or_default() += 1;
         }
-        tree.requests.iter().for_each(|one| *self.requests.entry(one.interface).or_default() += 1);
+        for request in &tree.requests {
+            *self.requests.entry(request.interface).or_default() += 1;
+        }
         self.total_requests += tree.requests.len();
         self.overlaps += usize::from(tree.former.is_some());
         self.digests.count(key, tree, 1);
@@ -70,9 +72,9 @@ impl<A: Family> Census<A> {
             self.joining.remove(&joining.hop.interface);
         }
         for rival in &tree.rivals {
-            lower(&mut self.rivals, Hop { interface: rival.interface, address: rival.holder });
+            decrement(&mut self.rivals, Hop { interface: rival.interface, address: rival.holder });
         }
-        tree.requests.iter().for_each(|one| lower(&mut self.requests, one.interface));
+        tree.requests.iter().for_each(|request| decrement(&mut self.requests, request.interface));
         self.total_requests -= tree.requests.len();
         self.overlaps -= usize::from(tree.former.is_some());
         self.digests.count(key, tree, -1);
@@ -110,16 +112,13 @@ impl<A: Family> Census<A> {
     /// The targets inside `prefixes`.
     pub fn targets_within(&self, prefixes: &[Net<A>]) -> Vec<A> {
         let inside = |prefix: &Net<A>| self.targets.range(prefix.first()..=prefix.last());
-        Net::aggregate(prefixes.iter().copied())
-            .iter()
-            .flat_map(inside)
-            .map(|(target, _)| *target)
-            .collect()
+        let prefixes = Net::aggregate(prefixes.iter().copied());
+        prefixes.iter().flat_map(inside).map(|(target, _)| *target).collect()
     }
 
-    /// Returns whether the target lay elsewhere before.
-    pub fn relocate(&mut self, target: A, whereabouts: Whereabouts<A>) -> bool {
+    /// Records a target's location, and returns whether that has changed.
+    pub fn relocate(&mut self, target: A, location: TargetLocation<A>) -> bool {
         let known = self.targets.get_mut(&target);
-        known.is_some_and(|(_, old)| std::mem::replace(old, whereabouts) != *old)
+        known.is_some_and(|(_, old)| std::mem::replace(old, location) != *old)
     }
 }
