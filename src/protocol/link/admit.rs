@@ -61,13 +61,13 @@ impl<A: Family> LinksMut<'_, A> {
         let (Origin { link: id, router, multicast }, now) = (from, self.env.now);
         let pulse = if let Message::Pulse(pulse) = message { Some(pulse) } else { None };
         let link = &mut self.links[id];
-        // The last words from an address that its router has left make no neighbour.
-        let is_farewell = *message == Message::FlushAll && link.neighbors.get(router).is_none();
-        // Nor does a farewell.
-        if pulse.is_some_and(|pulse| pulse.leaves) && link.neighbors.get(router).is_none() {
-            return false;
-        }
-        if is_farewell && link.neighbors.owner(router.ip()).is_some() {
+        // Neither a goodbye nor a late message from an address that its router has left makes a neighbour.
+        let is_last = || match message {
+            Message::Pulse(pulse) => pulse.leaves,
+            Message::FlushAll => link.neighbors.owner(router.ip()).is_some(),
+            _ => link.neighbors.introductions().any(|(_, said)| said.former == Some(router)),
+        };
+        if link.neighbors.get(router).is_none() && is_last() {
             return false;
         }
         if !link.admits(router, multicast && pulse.is_some()) {
@@ -108,7 +108,7 @@ impl<A: Family> LinksMut<'_, A> {
             Message::Pulse(_) | Message::FlushAll => true,
             // It may have restarted without pulses.
             Message::Hello { .. } => neighbor.state() != State::OneWay,
-            Message::Bootstrap(_) if !std::mem::replace(&mut neighbor.sends_bootstrap, true) => {
+            Message::Bootstrap(_) if neighbor.note_bootstrap(now) => {
                 self.news.push((id, News::Neighbors));
                 true
             }

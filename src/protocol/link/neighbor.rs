@@ -99,10 +99,17 @@ impl<A: Family> Neighbor<A> {
             (self.since, self.trees, self.database) =
                 (now, Agreement::default(), Agreement::default());
             if new == State::Plain {
-                (self.identity, self.introduction) = (None, None);
+                (self.identity, self.introduction, self.sends_bootstrap) = (None, None, false);
             }
         }
         std::mem::replace(&mut self.state, new)
+    }
+
+    /// Returns whether this bootstrap message is the first to show a router without a database. A
+    /// neighbour that has sent pulses may only be behind a lossy link, so it must stay plain a while.
+    pub fn note_bootstrap(&mut self, now: Time) -> bool {
+        let is_settled = self.since == self.first_heard_at || now - self.since > LONGEST_DELAY;
+        is_settled && !std::mem::replace(&mut self.sends_bootstrap, true)
     }
 
     pub fn lives(&self) -> bool {
