@@ -61,14 +61,13 @@ impl<A: Family> LinksMut<'_, A> {
         let (Origin { link: id, router, multicast }, now) = (from, self.env.now);
         let pulse = if let Message::Pulse(pulse) = message { Some(pulse) } else { None };
         let link = &mut self.links[id];
-        let is_unknown = link.neighbors.get(router).is_none();
-        // A router that leaves does not become a neighbour.
-        if is_unknown && pulse.is_some_and(|pulse| pulse.leaves) {
-            return false;
-        }
-        // Nor does the former address of a neighbour, from which it sends a last flush.
-        let is_flush = *message == Message::FlushAll;
-        if is_unknown && is_flush && link.neighbors.owner(router.ip()).is_some() {
+        // Neither a goodbye nor a late message from an address that its router has left makes a neighbour.
+        let is_late = || match message {
+            Message::Pulse(pulse) => pulse.leaves,
+            Message::FlushAll => link.neighbors.owner(router.ip()).is_some(),
+            _ => link.neighbors.introductions().any(|(_, said)| said.former == Some(router)),
+        };
+        if link.neighbors.get(router).is_none() && is_late() {
             return false;
         }
         if !link.admits(router, multicast && pulse.is_some()) {
@@ -107,7 +106,7 @@ impl<A: Family> LinksMut<'_, A> {
             Message::Pulse(_) | Message::FlushAll => true,
             // A neighbour that is down may have restarted without pulses.
             Message::Hello { .. } => neighbor.state() != State::OneWay,
-            Message::Bootstrap(_) if !std::mem::replace(&mut neighbor.sends_bootstrap, true) => {
+            Message::Bootstrap(_) if neighbor.note_bootstrap(now) => {
                 self.events.push((id, LinkEvent::Neighbors));
                 true
             }
