@@ -1,36 +1,36 @@
-//! The flows that have met a gate lately.
+//! The active (S,G) flows at one upstream, with a keepalive timer each.
 //!
-//! The data plane tells of a flow only while it is watched. So a flow that is known costs one sighting
-//! after each rest, however many there are.
+//! The data plane sends an upcall only for a *watched* flow. After an upcall the flow is unwatched
+//! for a while, so a flow costs one upcall in each interval, however many packets it has.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use derive_where::derive_where;
 
-use super::outside::{Pair, Post, sources_of};
-use super::timed::Timed;
+use super::outside::{Pair, Upstream, sources_of};
+use super::timer_map::TimerMap;
 use crate::protocol::env::Refusal;
 use crate::protocol::share::Share;
 use crate::types::{Family, Group, Net, Time};
 
-/// A flow that is watched for this long is over (RFC 7761 §4.11's Keepalive_Period).
-const SILENCE: Duration = Duration::from_secs(210);
+/// A watched flow with no packet for this long has ended (RFC 7761 §4.11).
+const KEEPALIVE_PERIOD: Duration = Duration::from_secs(210);
 
 #[derive_where(Default)]
 pub struct Flows<A: Family> {
     /// Whether each flow is watched.
-    flows: Timed<Pair<A>, bool>,
-    /// How many of them each sender has.
-    held: BTreeMap<A, usize>,
-    /// The senders that have been refused one for having their share.
+    flows: TimerMap<Pair<A>, bool>,
+    /// How many flows each source has.
+    counts: BTreeMap<A, usize>,
+    /// The sources that were refused a flow because they had used up their share of the table.
     crowding: BTreeSet<A>,
 }
 
 impl<A: Family> Flows<A> {
-    /// The senders whose new flows find no room.
-    pub fn refused(&self, post: &Post<A>) -> Vec<Net<A>> {
-        match self.flows.len() >= post.cx.config.limits.border_flows {
+    /// The sources whose new flows are refused: all of them if the table is full.
+    pub fn refused(&self, iface: &Upstream<A>) -> Vec<Net<A>> {
+        match self.flows.len() >= iface.cx.config.limits.border_flows {
             true => vec![Net::default()],
             false => self.crowding.iter().copied().map(Net::from).collect(),
         }
@@ -40,20 +40,20 @@ impl<A: Family> Flows<A> {
         self.crowding.iter().copied().collect()
     }
 
-    fn admits(&self, post: &Post<A>, sender: A) -> bool {
-        let held = self.held.get(&sender).copied().unwrap_or(0);
-        Share::Host.admits(held, self.flows.len(), post.cx.config.limits.border_flows)
+    fn admits(&self, iface: &Upstream<A>, source: A) -> bool {
+        let count = self.counts.get(&source).copied().unwrap_or(0);
+        Share::Host.admits(count, self.flows.len(), iface.cx.config.limits.border_flows)
     }
 
     pub fn contains(&self, flow: Pair<A>) -> bool {
-        self.flows.get(flow).is_some()
+        self.flows.contains(flow)
     }
 
     pub fn is_watched(&self, flow: Pair<A>) -> bool {
         self.flows.get(flow).is_none_or(|is_watched| *is_watched)
     }
 
-    pub fn all(&self) -> Vec<Pair<A>> {
+    pub fn keys(&self) -> Vec<Pair<A>> {
         self.flows.keys(..)
     }
 
@@ -61,24 +61,28 @@ impl<A: Family> Flows<A> {
         self.flows.keys(sources_of(group))
     }
 
-    /// Notes that a flow lives, and lets it rest. Returns false if there is no room for it.
-    pub fn see(&mut self, post: &mut Post<A>, flow: Pair<A>, rest: Duration) -> bool {
+    /// Records that a flow is active, and stops watching it for a while. False if there is no room.
+    pub fn refresh(
+        &mut self,
+        iface: &mut Upstream<A>,
+        flow: Pair<A>,
+        unwatched_for: Duration,
+    ) -> bool {
         if !self.contains(flow) {
-            if !self.admits(post, flow.1) {
-                self.crowding.extend(self.held.contains_key(&flow.1).then_some(flow.1));
-                post.refuse(None, Refusal::BorderFlowLimit);
+            if !self.admits(iface, flow.1) {
+                self.crowding.extend(self.counts.contains_key(&flow.1).then_some(flow.1));
+                iface.refuse(None, Refusal::BorderFlowLimit);
                 return false;
             }
-            *self.held.entry(flow.1).or_default() += 1;
+            *self.counts.entry(flow.1).or_default() += 1;
         }
-        self.flows.insert(flow, post.now() + rest, false);
+        self.flows.insert(flow, iface.now() + unwatched_for, false);
         true
     }
 
-    /// Ends a flow's rest.
-    pub fn wake(&mut self, now: Time, flow: Pair<A>) {
+    pub fn watch_now(&mut self, now: Time, flow: Pair<A>) {
         if !self.is_watched(flow) {
-            self.flows.hasten(flow, now);
+            self.flows.expedite(flow, now);
         }
     }
 
@@ -86,18 +90,18 @@ impl<A: Family> Flows<A> {
         self.flows.deadline()
     }
 
-    /// Returns the flows that are watched again, or are over.
-    pub fn timeout(&mut self, post: &Post<A>) -> Vec<Pair<A>> {
-        let due = self.flows.take_due(post.now());
+    /// Returns the flows that are watched again, or have ended.
+    pub fn timeout(&mut self, iface: &Upstream<A>) -> Vec<Pair<A>> {
+        let due = self.flows.take_due(iface.now());
         for &(flow, is_watched) in &due {
-            match self.held.get_mut(&flow.1) {
-                _ if !is_watched => self.flows.insert(flow, post.now() + SILENCE, true),
-                Some(held @ 2..) => *held -= 1,
-                _ => _ = self.held.remove(&flow.1),
+            match self.counts.get_mut(&flow.1) {
+                _ if !is_watched => self.flows.insert(flow, iface.now() + KEEPALIVE_PERIOD, true),
+                Some(count @ 2..) => *count -= 1,
+                _ => _ = self.counts.remove(&flow.1),
             }
         }
         let mut crowding = std::mem::take(&mut self.crowding);
-        crowding.retain(|sender| self.held.contains_key(sender) && !self.admits(post, *sender));
+        crowding.retain(|source| self.counts.contains_key(source) && !self.admits(iface, *source));
         self.crowding = crowding;
         due.into_iter().map(|(flow, _)| flow).collect()
     }

@@ -1,15 +1,17 @@
-//! The border role: wildcard trees to every core, the election of one designated border router, and
-//! what the outside is asked for (RFC 2189 §4.1, RFC 2715 §4.5).
+//! A border router connects the CBT domain to the *outside*, another multicast network, over its
+//! *upstream* interfaces (RFC 2189 §4.1, RFC 2715 §4.5).
 //!
-//! Each upstream's protocol is behind the seam in `outside`: `proxy` for IGMP, `pim` or `dvmrp`.
+//! It joins a wildcard tree to every core, and takes part in electing the one designated border
+//! router, which forwards the groups' traffic. `proxy` (IGMP), `pim` and `dvmrp` implement the
+//! `Outside` trait for one upstream each.
 
-mod asked;
 mod dvmrp;
 mod flows;
 mod outside;
 mod pim;
 mod proxy;
-mod timed;
+mod requested;
+mod timer_map;
 mod upstreams;
 mod view;
 
@@ -33,14 +35,14 @@ use crate::wire::cbt::{Message, border_group};
 use crate::wire::ip::{CBT, Packet};
 use crate::wire::link_state::Fact;
 
-/// The tree that border routers elect on.
+/// The tree over which border routers exchange the BR_HELLOs of their election.
 pub(super) fn election_tree<A: Family>() -> TreeKey<A> {
     TreeKey::Group(border_group())
 }
-const MAX_RELAYED: usize = 256;
+const MAX_FORWARDED: usize = 256;
 
 /// The links of [`election_tree()`], while this router is on it.
-type Ballot<'a> = Option<&'a [IfId]>;
+type TreeLinks<'a> = Option<&'a [IfId]>;
 
 #[derive_where(Default)]
 pub(super) struct Border<A: Family> {
@@ -49,18 +51,18 @@ pub(super) struct Border<A: Family> {
     cores: BTreeSet<Core<A>>,
     has_election: bool,
     election: Election<A>,
-    /// The election rests while we are off its tree: silence means nothing then.
+    /// The election pauses while we are off its tree, because no rival's BR_HELLO could arrive.
     is_voting: bool,
-    /// Whether the database would show a second winner at once, so that a claim can be short.
-    is_prompt: bool,
-    /// The other routers whose records say that they have won.
+    /// Whether the link-state database would show a second winner at once, so claims can be short.
+    has_fast_election: bool,
+    /// The other routers whose link-state records say that they have won.
     winners: BTreeSet<A>,
-    /// For each border router, when and with which TTL we last passed its HELLO on.
-    relayed: BTreeMap<A, (Time, u8)>,
+    /// For each border router, when and with which TTL we last forwarded its BR_HELLO.
+    forwarded: BTreeMap<A, (Time, u8)>,
 }
 
-/// A channel from the unspecified address is the group from any source.
-fn as_outside<A: Family>(key: TreeKey<A>) -> TreeKey<A> {
+/// Outside, a channel with the unspecified source is joined as (*,G).
+fn outside_key<A: Family>(key: TreeKey<A>) -> TreeKey<A> {
     match key {
         TreeKey::Channel(Channel { source, group }) if source.is_unspecified() => {
             TreeKey::Group(group)
@@ -70,7 +72,7 @@ fn as_outside<A: Family>(key: TreeKey<A>) -> TreeKey<A> {
 }
 
 impl<A: Family> Border<A> {
-    /// The state at the upstream that has this entry in `border`, and this id if it works.
+    /// The state of the upstream that `entry` configures. `id` is its interface, if that is up.
     pub fn view(
         &self,
         now: Time,
@@ -91,7 +93,7 @@ impl<A: Family> Border<A> {
         &mut self.upstreams
     }
 
-    /// The upstreams that have a route of their own to a sender, unless a unicast route overrules it.
+    /// The next hops to a source by the outside's routes, unless a unicast route overrides them.
     pub fn ways_to(
         &self,
         links: &Links<A>,
@@ -115,19 +117,19 @@ impl<A: Family> Border<A> {
         }
     }
 
-    /// The outside is a branch of every wildcard tree, and through them of every group's. It is
-    /// one of the channels that it asks for.
+    /// The upstreams that are branches of a tree. An upstream is a branch of every wildcard tree,
+    /// and so gets every group. It is a branch of a channel only if the outside has joined it.
     pub fn outside_branches(&self, key: TreeKey<A>) -> impl Iterator<Item = IfId> {
         self.upstreams.branches(key)
     }
 
-    /// Follows the configuration, the cores and the upstream interface. Returns the cores whose
-    /// wildcard trees may be wanted or unwanted now.
+    /// Applies the configuration, the core set and the state of the upstream interfaces. Returns
+    /// the cores whose wildcard trees may have to be joined or left.
     pub fn update(
         &mut self,
         cx: &mut Context<A>,
         map: &CoreMap<A>,
-        tree: Ballot,
+        tree: TreeLinks,
     ) -> BTreeSet<Core<A>> {
         let settings = cx.config.border.first();
         let has_moved = self.upstreams.open(cx);
@@ -140,12 +142,12 @@ impl<A: Family> Border<A> {
         if old == self.cores && !has_moved { BTreeSet::new() } else { &old | &self.cores }
     }
 
-    /// Leaves the upstreams that are `closing`, or that are none any more. With the last, it yields to
-    /// the other border routers. If there were any, it returns the cores whose wildcard trees led there.
+    /// Closes the upstreams that are `closing` or no longer configured, and leaves the election
+    /// with the last one. If any closed, returns the cores whose wildcard trees led to them.
     pub fn leave(
         &mut self,
         cx: &mut Context<A>,
-        tree: Ballot,
+        tree: TreeLinks,
         closing: &[IfId],
     ) -> Option<BTreeSet<Core<A>>> {
         let gone = Some(self.upstreams.outdated(cx, closing)).filter(|gone| !gone.is_empty())?;
@@ -156,20 +158,20 @@ impl<A: Family> Border<A> {
         Some(self.cores.clone())
     }
 
-    fn leave_election(&mut self, cx: &mut Context<A>, tree: Ballot) {
+    fn leave_election(&mut self, cx: &mut Context<A>, tree: TreeLinks) {
         if self.election.is_won() {
             send_hello(cx, tree, u8::MAX);
         }
         (self.election, self.is_voting) = (Election::default(), false);
     }
 
-    /// Takes the role or yields it. If it does, returns why, and whose wildcard trees change.
+    /// Takes or yields the designated role. On a change, returns the cause and the cores affected.
     pub fn designate(&mut self, cx: &mut Context<A>) -> Option<(&'static str, BTreeSet<Core<A>>)> {
-        let named = cx.config.border.first().and_then(|settings| settings.designated);
+        let configured = cx.config.border.first().and_then(|settings| settings.designated);
         // A gateway serves until another router has won.
         let is_unopposed = cx.addresses.own().and_then(|own| self.election.winner(own)).is_none();
-        let is_designated = !self.upstreams.is_empty()
-            && named.unwrap_or(self.election.is_won() || cx.config.is_gateway() && is_unopposed);
+        let is_elected = self.election.is_won() || cx.config.is_gateway() && is_unopposed;
+        let is_designated = !self.upstreams.is_empty() && configured.unwrap_or(is_elected);
         if std::mem::replace(&mut self.upstreams.is_designated, is_designated) == is_designated {
             return None;
         }
@@ -188,8 +190,8 @@ impl<A: Family> Border<A> {
         }
     }
 
-    /// We are the first hop of a channel whose source lies over this link, or no longer. A channel
-    /// enters where the route to its source leads, so any border router asks for it.
+    /// We start or stop being the root of a channel whose source lies beyond `link`. A channel
+    /// enters the domain where the route to its source leads, so any border router may join it.
     pub fn tell_of_channel(
         &mut self,
         cx: &Context<A>,
@@ -197,10 +199,10 @@ impl<A: Family> Border<A> {
         channel: Channel<A>,
         is_root: bool,
     ) {
-        self.upstreams.set_wanted(cx.now, link, as_outside(TreeKey::Channel(channel)), is_root);
+        self.upstreams.set_wanted(cx.now, link, outside_key(TreeKey::Channel(channel)), is_root);
     }
 
-    /// The domain wants these, and no others.
+    /// Replaces the set of groups and channels that the domain wants from the outside.
     pub fn tell_outside_all(
         &mut self,
         cx: &Context<A>,
@@ -211,25 +213,20 @@ impl<A: Family> Border<A> {
             let (link, is_designated) = (&cx.links[id], self.upstreams.is_designated);
             let channels =
                 channels.range((id, Channel::FIRST)..).take_while(|(link, _)| *link == id);
-            let channels = channels.map(|(_, channel)| as_outside(TreeKey::Channel(*channel)));
-            let groups = groups
-                .iter()
-                .copied()
-                .map(TreeKey::Group)
-                .filter(|key| is_designated && *key != election_tree());
-            let wanted: BTreeSet<_> = groups
-                .chain(channels)
-                .filter(|key| link.is_source() && link.carries(*key))
-                .collect();
-            self.upstreams.set_all_wanted(cx.now, id, &wanted);
+            let channels = channels.map(|(_, channel)| outside_key(TreeKey::Channel(*channel)));
+            let groups = groups.iter().copied().map(TreeKey::Group);
+            let groups = groups.filter(|key| is_designated && *key != election_tree());
+            let wanted =
+                groups.chain(channels).filter(|key| link.is_source() && link.carries(*key));
+            self.upstreams.set_all_wanted(cx.now, id, &wanted.collect());
         }
     }
 
-    fn may_vote(&self, own: Option<A>, tree: Ballot) -> bool {
+    fn may_vote(&self, own: Option<A>, tree: TreeLinks) -> bool {
         self.has_election && !self.upstreams.is_empty() && own.is_some() && tree.is_some()
     }
 
-    pub fn deadline(&self, now: Time, own: Option<A>, tree: Ballot) -> Time {
+    pub fn deadline(&self, now: Time, own: Option<A>, tree: TreeLinks) -> Time {
         let election = match (self.is_voting, self.may_vote(own, tree)) {
             (true, true) => self.election.deadline(),
             (false, false) => Time::NEVER,
@@ -238,7 +235,7 @@ impl<A: Family> Border<A> {
         election.min(self.upstreams.deadline(now))
     }
 
-    pub fn election_timeout(&mut self, cx: &mut Context<A>, tree: Ballot) {
+    pub fn election_timeout(&mut self, cx: &mut Context<A>, tree: TreeLinks) {
         let may_vote = self.may_vote(cx.addresses.own(), tree);
         if !std::mem::replace(&mut self.is_voting, may_vote) && may_vote {
             self.election.start(cx.now);
@@ -249,15 +246,15 @@ impl<A: Family> Border<A> {
         }
     }
 
-    /// What this router's record says of the election.
+    /// The election's entry in this router's link-state record.
     pub fn fact(&self, own: Option<A>) -> Option<Fact<A>> {
         let address = own.filter(|_| self.has_election && !self.upstreams.is_empty())?;
         Some(Fact::Border { address, is_designated: self.election.is_won() })
     }
 
-    /// A record that changes says what its router's last BR_HELLO did, and cannot be lost.
+    /// Treats a changed link-state record as its router's last BR_HELLO, which may have been lost.
     pub fn follow_domain(&mut self, cx: &mut Context<A>, domain: &Domain<A>) {
-        self.is_prompt = !domain.is_open;
+        self.has_fast_election = !domain.is_open;
         let Some(own) = cx.addresses.own().filter(|_| self.is_voting) else { return };
         let winners = domain.facts().filter_map(|(_, fact)| match fact {
             Fact::Border { address, is_designated: true } if address != own => Some(address),
@@ -267,9 +264,8 @@ impl<A: Family> Border<A> {
         for address in &self.winners - &old {
             self.vote(cx, |election, voter| election.receive(voter, address, WINNER));
         }
-        if self.election.winner(own).is_some_and(|winner| !self.winners.contains(&winner))
-            && self.is_prompt
-        {
+        let winner = self.election.winner(own);
+        if self.has_fast_election && winner.is_some_and(|winner| !self.winners.contains(&winner)) {
             self.election.succeed(cx.now, Some(std::time::Duration::ZERO));
         }
     }
@@ -281,55 +277,46 @@ impl<A: Family> Border<A> {
     ) -> Option<T> {
         let preference = cx.config.border.first().filter(|_| self.is_voting)?.preference;
         let (now, address, timers) = (cx.now, cx.addresses.own()?, &cx.config.timers);
-        let claim = if self.is_prompt { timers.election_time } else { timers.holdtime };
-        Some(step(
-            &mut self.election,
-            &mut Voter { now, address, preference, timers, claim, rng: cx.rng },
-        ))
+        let claim = if self.has_fast_election { timers.election_time } else { timers.holdtime };
+        let mut voter = Voter { now, address, preference, timers, claim, rng: cx.rng };
+        Some(step(&mut self.election, &mut voter))
     }
 
-    /// Every router of the election's tree passes a BR_HELLO on, as it would data.
+    /// Every router on the election's tree forwards a BR_HELLO along the tree, as it would data.
     pub fn receive_hello(
         &mut self,
         cx: &mut Context<A>,
-        tree: Ballot,
+        tree: TreeLinks,
         id: IfId,
         packet: &Packet<A>,
         preference: u8,
     ) {
-        let (now, relayed) = (cx.now, &mut self.relayed);
-        relayed.retain(|_, (at, _)| now - *at < cx.config.timers.holdtime / 2);
-        let has_come_round = relayed.get(&packet.source).is_some_and(|(_, ttl)| packet.ttl < *ttl);
-        if !tree.is_some_and(|links| links.contains(&id))
-            || has_come_round
-            || relayed.len() >= MAX_RELAYED
-            || cx.is_local(packet.source)
-        {
+        let (now, forwarded) = (cx.now, &mut self.forwarded);
+        forwarded.retain(|_, (at, _)| now - *at < cx.config.timers.holdtime / 2);
+        let has_looped = forwarded.get(&packet.source).is_some_and(|(_, ttl)| packet.ttl < *ttl);
+        let is_on_tree = tree.is_some_and(|links| links.contains(&id));
+        let is_full = forwarded.len() >= MAX_FORWARDED;
+        if !is_on_tree || has_looped || is_full || cx.is_local(packet.source) {
             return;
         }
-        relayed.insert(packet.source, (now, packet.ttl));
+        forwarded.insert(packet.source, (now, packet.ttl));
         if packet.ttl > 1 {
-            spread(cx, tree, Some(id), &Packet { ttl: packet.ttl - 1, ..*packet });
+            flood(cx, tree, Some(id), &Packet { ttl: packet.ttl - 1, ..*packet });
         }
         self.vote(cx, |election, voter| election.receive(voter, packet.source, preference));
     }
 }
 
-fn send_hello<A: Family>(cx: &mut Context<A>, tree: Ballot, preference: u8) {
+fn send_hello<A: Family>(cx: &mut Context<A>, tree: TreeLinks, preference: u8) {
     let Some(source) = cx.addresses.own() else { return };
     let hello = Message::<A>::Hello { preference };
     let (destination, payload) = (border_group().address(), &hello.encode());
     cx.count(None, Counter::Sent((&hello).into()));
-    spread(
-        cx,
-        tree,
-        None,
-        &Packet { source, destination, protocol: CBT, ttl: ROUTED_TTL, payload },
-    );
+    flood(cx, tree, None, &Packet { source, destination, protocol: CBT, ttl: ROUTED_TTL, payload });
 }
 
-fn spread<A: Family>(cx: &mut Context<A>, tree: Ballot, arrival: Option<IfId>, packet: &Packet<A>) {
-    for id in tree.into_iter().flatten().filter(|id| Some(**id) != arrival) {
+fn flood<A: Family>(cx: &mut Context<A>, tree: TreeLinks, from: Option<IfId>, packet: &Packet<A>) {
+    for id in tree.into_iter().flatten().filter(|id| Some(**id) != from) {
         cx.outbox.transmit(Some(*id), packet.destination, packet);
     }
 }

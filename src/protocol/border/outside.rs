@@ -1,6 +1,7 @@
-//! The seam between the border role and the protocol that it speaks outside (RFC 2715 §3).
+//! The interface between the border role and the protocol of one upstream (RFC 2715 §3).
 //!
-//! An outside hears what the domain wants and what data does. It says what may cross, and what it wants.
+//! The protocol learns what the domain wants and which flows are active. It reports which flows may
+//! cross the border, and which of the domain's sources the outside has joined.
 
 use std::time::Duration;
 
@@ -10,12 +11,11 @@ use crate::forward::{Crossing, FlowDirection, Gate, Prefixes};
 use crate::protocol::context::Context;
 use crate::protocol::env::{Counter, Event, EventKind, MessageKind, Refusal};
 use crate::protocol::link::Link;
-use crate::types::{Channel, Family, Group, IfId, Time, TreeKey, covers};
+use crate::types::{Channel, Family, Group, IfId, Net, Time, TreeKey, covers};
 use crate::wire::ip::Packet;
 use crate::wire::{dvmrp, igmp, pim};
 
-/// A group and a source, in the order that keeps a group's sources together. The source may be
-/// unspecified, for all.
+/// An (S,G) pair, or (*,G) if the source is unspecified. It sorts by group first.
 pub type Pair<A> = (Group<A>, A);
 
 pub fn channel<A>((group, source): Pair<A>) -> Channel<A> {
@@ -31,8 +31,8 @@ pub fn pair_of<A: Family>(key: TreeKey<A>) -> Option<Pair<A>> {
     Some((key.group()?, key.fixed_target().unwrap_or(A::UNSPECIFIED)))
 }
 
-pub fn key_of<A: Family>(one: Pair<A>) -> TreeKey<A> {
-    if one.1.is_unspecified() { TreeKey::Group(one.0) } else { TreeKey::Channel(channel(one)) }
+pub fn key_of<A: Family>(pair: Pair<A>) -> TreeKey<A> {
+    if pair.1.is_unspecified() { TreeKey::Group(pair.0) } else { TreeKey::Channel(channel(pair)) }
 }
 
 /// All pairs of a group.
@@ -40,20 +40,20 @@ pub fn sources_of<A: Family>(group: Group<A>) -> std::ops::RangeInclusive<Pair<A
     (group, A::UNSPECIFIED)..=(group, A::HIGHEST)
 }
 
-/// A message of any outside.
+/// A message of any of the outside's protocols.
 pub enum Heard<A: Family> {
     Igmp(igmp::Message<A>),
     Pim(pim::Message<A>),
     Dvmrp(dvmrp::Message<A>),
 }
 
-/// What an outside has to say to the router.
+/// What an upstream's protocol reports to the router.
 pub enum OutsideEvent<A: Family> {
     Gate(Gate<A>),
     Crossing(Channel<A>, Option<Crossing>),
-    /// It starts or stops asking for an inside sender's traffic.
-    Asks(Channel<A>, bool),
-    /// Its [routes](Outside::route_to) may have changed.
+    /// The outside starts or stops requesting the traffic of a source in the domain.
+    Requested(Channel<A>, bool),
+    /// The protocol's [routes](Outside::route_to) may have changed.
     Rerouted,
 }
 
@@ -64,43 +64,42 @@ pub trait Outside<A: Family>: Send {
 
     fn wanted(&self) -> Vec<TreeKey<A>>;
 
-    /// Takes a message, and returns whether it is of this protocol.
-    fn receive(&mut self, post: &mut Post<A>, packet: &Packet<A>, message: Heard<A>) -> bool;
+    /// Handles a message, and returns whether it belongs to this protocol.
+    fn receive(&mut self, iface: &mut Upstream<A>, packet: &Packet<A>, message: Heard<A>) -> bool;
 
-    /// Takes a sample of a flow that the gate watches.
-    fn take_upcall(&mut self, _post: &mut Post<A>, _way: FlowDirection, _flow: Pair<A>) {}
+    /// Handles the data plane's report of a packet in a watched flow.
+    fn take_upcall(&mut self, _: &mut Upstream<A>, _: FlowDirection, _: Pair<A>) {}
 
-    /// The way that a sender's data comes, if the protocol has routes of its own.
+    /// The reverse-path route to a source, if the protocol has its own routing table.
     fn route_to(&self, _source: A) -> Option<OutsideRoute<A>> {
         None
     }
 
     /// The configuration, the routes, the link or the role may have changed.
-    fn review(&mut self, post: &mut Post<A>);
+    fn review(&mut self, iface: &mut Upstream<A>);
 
     fn deadline(&self) -> Time;
 
-    fn timeout(&mut self, post: &mut Post<A>);
+    fn timeout(&mut self, iface: &mut Upstream<A>);
 
-    /// Says goodbye. It is dropped afterwards.
-    fn leave(&mut self, post: &mut Post<A>);
+    /// Withdraws this router's state from its neighbours, just before the upstream closes.
+    fn leave(&mut self, iface: &mut Upstream<A>);
 
-    /// Fills in what it knows.
+    /// Fills in the protocol's part of `view`.
     fn describe(&self, now: Time, view: &mut BorderView<A>);
 }
 
-/// What an outside is lent.
-pub struct Post<'a, 'c, A: Family> {
+/// The context in which an [`Outside`] runs for one call: its upstream interface and the router.
+pub struct Upstream<'a, 'c, A: Family> {
     pub cx: &'a mut Context<'c, A>,
-    /// The upstream.
     pub id: IfId,
     pub is_designated: bool,
-    /// Where the domain's senders are.
+    /// The prefixes of the domain's own sources.
     pub inside: &'a Prefixes<A>,
     pub events: Vec<OutsideEvent<A>>,
 }
 
-impl<'c, A: Family> Post<'_, 'c, A> {
+impl<'c, A: Family> Upstream<'_, 'c, A> {
     pub fn now(&self) -> Time {
         self.cx.now
     }
@@ -114,9 +113,19 @@ impl<'c, A: Family> Post<'_, 'c, A> {
         self.cx.env.config.border.iter().find(|entry| entry.upstream == *name)
     }
 
-    /// The 60 s at which both protocols repeat themselves. Faster `timers` shorten it.
+    /// PIM's t_periodic and DVMRP's report interval: 60 s, or less with faster `timers`.
     pub fn period(&self) -> Duration {
         self.cx.config.timers.echo_interval.clamp(Duration::from_secs(2), Duration::from_secs(60))
+    }
+
+    /// Whether a packet to this address is unicast to this router.
+    pub fn is_own(&self, address: A) -> bool {
+        address == self.link().address || self.cx.is_local(address)
+    }
+
+    /// Whether a prefix lies within one of the domain's.
+    pub fn is_inside(&self, prefix: Net<A>) -> bool {
+        self.inside.find(prefix.addr()).is_some_and(|own| own.contains(&prefix))
     }
 
     /// Whether a flow may leave the domain here.
@@ -126,14 +135,14 @@ impl<'c, A: Family> Post<'_, 'c, A> {
             && self.inside.contains(source)
     }
 
-    /// Whether a router with this address may be a neighbour, beside so many `others`.
-    pub fn admits(&mut self, router: A, others: usize) -> bool {
+    /// Whether `router` may become a neighbour. If not, the refusal is counted.
+    pub fn admits(&mut self, router: A, neighbor_count: usize) -> bool {
         let settings = &self.link().spec.settings;
         let is_allowed = match settings.ends() {
             Some([_, remote]) => router == remote,
             None => settings.neighbors.is_empty() || covers(&settings.neighbors, router),
         };
-        let has_room = others < self.cx.config.limits.neighbors;
+        let has_room = neighbor_count < self.cx.config.limits.neighbors;
         match (is_allowed, has_room) {
             (false, _) => self.refuse(Some(router), Refusal::NotANeighbor),
             (_, false) => self.refuse(Some(router), Refusal::NeighborLimit),
@@ -142,7 +151,7 @@ impl<'c, A: Family> Post<'_, 'c, A> {
         is_allowed && has_room
     }
 
-    /// Whether a table of this length may grow.
+    /// Whether a table of this length may grow. If not, the refusal is counted.
     pub fn has_room(&mut self, length: usize) -> bool {
         let has_room = length < self.cx.config.limits.border_flows;
         if !has_room {
@@ -155,16 +164,16 @@ impl<'c, A: Family> Post<'_, 'c, A> {
         self.cx.refuse(Some(self.id), from, refusal);
     }
 
-    pub fn tell_of_neighbor(&mut self, router: A, cause: &'static str) {
+    pub fn log_neighbor(&mut self, router: A, cause: &'static str) {
         self.cx.tell(Event::new(EventKind::OutsideNeighbor, cause).on(self.id).at(router));
     }
 
-    /// Sends to the link's routers, or to one of them.
+    /// Sends a message with TTL 1 to the link's routers, or to one of them.
     pub fn send(&mut self, destination: A, protocol: u8, kind: MessageKind, payload: &[u8]) {
         self.send_from([self.link().address, destination], protocol, kind, payload);
     }
 
-    /// The same, from another address than the one that the router speaks from.
+    /// Sends a message with TTL 1 and an explicit source address.
     pub fn send_from(
         &mut self,
         [source, destination]: [A; 2],
@@ -177,8 +186,8 @@ impl<'c, A: Family> Post<'_, 'c, A> {
         self.cx.outbox.transmit(Some(self.id), destination, &packet);
     }
 
-    /// Sends by the unicast routes.
-    pub fn send_far(&mut self, kind: MessageKind, packet: &Packet<A>) {
+    /// Sends a packet by the unicast routing table.
+    pub fn send_routed(&mut self, kind: MessageKind, packet: &Packet<A>) {
         self.cx.count(Some(self.id), Counter::Sent(kind));
         self.cx.outbox.transmit(None, packet.destination, packet);
     }

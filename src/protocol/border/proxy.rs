@@ -1,44 +1,43 @@
-//! The outside as an IGMP proxy (RFC 4605): an IGMP host for all that the domain wants.
-//!
-//! It builds its own reports, so the kernel's limit on memberships does not apply.
+//! An IGMP proxy (RFC 4605): on the upstream, the border acts as a host that joins what the
+//! domain wants. It builds its own reports, so the kernel's limit on memberships does not apply.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use super::outside::{Heard, Outside, Post};
+use super::outside::{Heard, Outside, Upstream, channel, pair};
 use super::view::BorderView;
-use crate::types::{Channel, Family, Group, Time, TreeKey};
+use crate::types::{Family, Group, Time, TreeKey};
 use crate::wire::igmp::overheads;
 use crate::wire::igmp::{ALL_ROUTERS, ALL_V3_ROUTERS, Message, Query, Record, RecordType, Version};
 use crate::wire::ip::Packet;
 
 /// RFC 9776 §8's Unsolicited Report Interval, and its Older Version Querier Present Interval.
-const UNSOLICITED: Duration = Duration::from_secs(1);
-const OLDER_QUERIER: Duration = Duration::from_secs(350);
-/// At most this many reports leave at once, and the next after this pause.
+const UNSOLICITED_INTERVAL: Duration = Duration::from_secs(1);
+const OLDER_QUERIER_PRESENT: Duration = Duration::from_secs(350);
+/// At most `BURST` reports are sent at once, and the next burst follows after `PAUSE`.
 const BURST: usize = 128;
 const PAUSE: Duration = Duration::from_millis(10);
 
 type Reports<A> = Vec<(A, Message<A>)>;
 
 pub(super) struct Proxy<A: Family = Ipv4Addr> {
-    /// Whether an older querier is asked for a channel's whole group.
+    /// Whether to join a channel's whole group if the querier is too old for sources.
     maps_channels: bool,
     rng: fastrand::Rng,
     robustness: u8,
     groups: BTreeSet<Group<A>>,
     channels: BTreeSet<(Group<A>, A)>,
-    /// Changes, with how often each is still to be reported.
+    /// Pending state changes, each with its remaining number of transmissions.
     changes: BTreeMap<TreeKey<A>, u8>,
     changes_at: Time,
     general_at: Time,
-    /// The groups that specific queries have asked about.
-    asked: BTreeSet<Group<A>>,
-    asked_at: Time,
+    /// The groups whose current state is to be reported, in answer to queries.
+    queried: BTreeSet<Group<A>>,
+    queried_at: Time,
     v1_until: Time,
     v2_until: Time,
-    waiting: VecDeque<(A, Message<A>)>,
+    queue: VecDeque<(A, Message<A>)>,
     resume_at: Time,
 }
 
@@ -51,30 +50,30 @@ impl<A: Family> Outside<A> for Proxy<A> {
         self.joined()
     }
 
-    fn receive(&mut self, post: &mut Post<A>, _: &Packet<A>, message: Heard<A>) -> bool {
+    fn receive(&mut self, iface: &mut Upstream<A>, _: &Packet<A>, message: Heard<A>) -> bool {
         let Heard::Igmp(message) = message else { return false };
         if let Message::Query(query) = message {
-            let falls_back = post.link().spec.settings.igmp.fall_back;
+            let falls_back = iface.link().spec.settings.igmp.fall_back;
             let version = if falls_back { query.version } else { Version::V3 };
-            self.receive_query(post.now(), &Query { version, ..query });
+            self.receive_query(iface.now(), &Query { version, ..query });
         }
         true
     }
 
-    fn review(&mut self, post: &mut Post<A>) {
-        self.maps_channels = post.cx.config.is_gateway();
+    fn review(&mut self, iface: &mut Upstream<A>) {
+        self.maps_channels = iface.cx.config.is_gateway();
     }
 
     fn deadline(&self) -> Time {
         Proxy::deadline(self)
     }
 
-    fn timeout(&mut self, post: &mut Post<A>) {
-        send(Proxy::timeout(self, post.now(), post.link().spec.mtu), post);
+    fn timeout(&mut self, iface: &mut Upstream<A>) {
+        send(Proxy::timeout(self, iface.now(), iface.link().spec.mtu), iface);
     }
 
-    fn leave(&mut self, post: &mut Post<A>) {
-        send(self.leave_all(post.now(), post.link().spec.mtu), post);
+    fn leave(&mut self, iface: &mut Upstream<A>) {
+        send(self.leave_all(iface.now(), iface.link().spec.mtu), iface);
     }
 
     fn describe(&self, now: Time, view: &mut BorderView<A>) {
@@ -82,8 +81,8 @@ impl<A: Family> Outside<A> for Proxy<A> {
     }
 }
 
-fn send<A: Family>(reports: Reports<A>, post: &mut Post<A>) {
-    reports.iter().for_each(|(to, report)| post.cx.send_igmp(post.id, *to, report));
+fn send<A: Family>(reports: Reports<A>, iface: &mut Upstream<A>) {
+    reports.iter().for_each(|(to, report)| iface.cx.send_igmp(iface.id, *to, report));
 }
 
 impl<A: Family> Proxy<A> {
@@ -97,11 +96,11 @@ impl<A: Family> Proxy<A> {
             changes: BTreeMap::new(),
             changes_at: Time::NEVER,
             general_at: Time::NEVER,
-            asked: BTreeSet::new(),
-            asked_at: Time::NEVER,
+            queried: BTreeSet::new(),
+            queried_at: Time::NEVER,
             v1_until: Time::ZERO,
             v2_until: Time::ZERO,
-            waiting: VecDeque::new(),
+            queue: VecDeque::new(),
             resume_at: Time::ZERO,
         }
     }
@@ -112,10 +111,7 @@ impl<A: Family> Proxy<A> {
     }
 
     fn joined(&self) -> Vec<TreeKey<A>> {
-        let channels = self
-            .channels
-            .iter()
-            .map(|&(group, source)| TreeKey::Channel(Channel { source, group }));
+        let channels = self.channels.iter().map(|pair| TreeKey::Channel(channel(*pair)));
         self.groups.iter().copied().map(TreeKey::Group).chain(channels).collect()
     }
 
@@ -124,8 +120,8 @@ impl<A: Family> Proxy<A> {
         let has_changed = match (key, is_wanted) {
             (TreeKey::Group(group), true) => self.groups.insert(group),
             (TreeKey::Group(group), false) => self.groups.remove(&group),
-            (TreeKey::Channel(one), true) => self.channels.insert((one.group, one.source)),
-            (TreeKey::Channel(one), false) => self.channels.remove(&(one.group, one.source)),
+            (TreeKey::Channel(channel), true) => self.channels.insert(pair(channel)),
+            (TreeKey::Channel(channel), false) => self.channels.remove(&pair(channel)),
             (TreeKey::Wildcard(_), _) => false,
         };
         if has_changed {
@@ -134,7 +130,7 @@ impl<A: Family> Proxy<A> {
         }
     }
 
-    /// The reports that leave everything, all at once.
+    /// The reports that leave every group and channel. They are not paced.
     fn leave_all(&mut self, now: Time, mtu: u32) -> Reports<A> {
         self.joined().into_iter().for_each(|key| self.set_wanted(now, key, false));
         let records = self.take_changes(now);
@@ -143,26 +139,26 @@ impl<A: Family> Proxy<A> {
 
     fn receive_query(&mut self, now: Time, query: &Query<A>) {
         match (query.version, query.group) {
-            (Version::V1, _) => self.v1_until = now + OLDER_QUERIER,
-            (Version::V2, None) => self.v2_until = now + OLDER_QUERIER,
+            (Version::V1, _) => self.v1_until = now + OLDER_QUERIER_PRESENT,
+            (Version::V2, None) => self.v2_until = now + OLDER_QUERIER_PRESENT,
             (Version::V3, _) if query.robustness > 0 => self.robustness = query.robustness,
             _ => {}
         }
-        // Half of the time is left for a long answer to get out.
+        // Starts within half of the Max Response Time, so that a long, paced answer ends in time.
         let at = now + query.max_response.mul_f64(self.rng.f64() / 2.0);
         match query.group {
             None => self.general_at = self.general_at.min(at),
             Some(group) if self.state_of(group).is_some() => {
-                self.asked.insert(group);
-                self.asked_at = self.asked_at.min(at);
+                self.queried.insert(group);
+                self.queried_at = self.queried_at.min(at);
             }
             Some(_) => {}
         }
     }
 
     fn deadline(&self) -> Time {
-        let due = if self.waiting.is_empty() {
-            self.changes_at.min(self.general_at).min(self.asked_at)
+        let due = if self.queue.is_empty() {
+            self.changes_at.min(self.general_at).min(self.queried_at)
         } else {
             Time::ZERO
         };
@@ -174,36 +170,31 @@ impl<A: Family> Proxy<A> {
         if self.deadline() > now {
             return Reports::new();
         }
-        if self.waiting.is_empty() {
+        if self.queue.is_empty() {
             let mut records =
                 if self.changes_at <= now { self.take_changes(now) } else { Vec::new() };
             if self.general_at <= now {
-                self.asked
+                self.queried
                     .extend(self.groups.iter().chain(self.channels.iter().map(|(group, _)| group)));
-                (self.general_at, self.asked_at) = (Time::NEVER, now);
+                (self.general_at, self.queried_at) = (Time::NEVER, now);
             }
-            if self.asked_at <= now {
-                self.asked_at = Time::NEVER;
-                records.extend(
-                    std::mem::take(&mut self.asked)
-                        .into_iter()
-                        .filter_map(|group| self.state_of(group)),
-                );
+            if self.queried_at <= now {
+                self.queried_at = Time::NEVER;
+                let queried = std::mem::take(&mut self.queried);
+                records.extend(queried.into_iter().filter_map(|group| self.state_of(group)));
             }
-            self.waiting = self.pack(records, now, mtu).into();
+            self.queue = self.pack(records, now, mtu).into();
         }
-        let count = self.waiting.len().min(BURST);
+        let count = self.queue.len().min(BURST);
         self.resume_at = now + PAUSE * count as u32 / BURST as u32;
-        self.waiting.drain(..count).collect()
+        self.queue.drain(..count).collect()
     }
 
     fn pack(&self, mut records: Vec<Record<A>>, now: Time, mtu: u32) -> Reports<A> {
-        for record in
-            records.iter_mut().filter(|_| self.maps_channels && self.version(now) < Version::V3)
-        {
-            record.kind = self
-                .state_of(record.group)
-                .map_or(RecordType::ToInclude, |_| RecordType::IsExclude);
+        let maps_channels = self.maps_channels && self.version(now) < Version::V3;
+        for record in records.iter_mut().filter(|_| maps_channels) {
+            let is_joined = self.state_of(record.group).is_some();
+            record.kind = if is_joined { RecordType::IsExclude } else { RecordType::ToInclude };
         }
         pack(records, self.version(now), mtu)
     }
@@ -222,7 +213,7 @@ impl<A: Family> Proxy<A> {
             let (group, source) = (key.group()?, key.fixed_target());
             let kind = match source {
                 None if self.groups.contains(&group) => RecordType::ToExclude,
-                // Its channels go on.
+                // The group is left, but its channels stay joined.
                 None => {
                     let sources =
                         self.state_of(group).map(|state| state.sources).unwrap_or_default();
@@ -235,11 +226,11 @@ impl<A: Family> Proxy<A> {
             Some(Record { kind, group, sources: source.into_iter().collect() })
         });
         let records = records.collect();
-        self.changes.retain(|_, left| {
-            *left -= 1;
-            *left > 0
+        self.changes.retain(|_, remaining| {
+            *remaining -= 1;
+            *remaining > 0
         });
-        let again = now + UNSOLICITED.mul_f64(self.rng.f64());
+        let again = now + UNSOLICITED_INTERVAL.mul_f64(self.rng.f64());
         self.changes_at = if self.changes.is_empty() { Time::NEVER } else { again };
         records
     }
@@ -248,30 +239,26 @@ impl<A: Family> Proxy<A> {
 /// Puts records into reports. Older versions cannot name a source, so channels get none (RFC 4604).
 fn pack<A: Family>(records: Vec<Record<A>>, version: Version, mtu: u32) -> Reports<A> {
     if version < Version::V3 {
+        use RecordType::{IsExclude, ToExclude, ToInclude};
         let older =
             records.into_iter().filter_map(|Record { kind, group, .. }| match (kind, version) {
-                (RecordType::IsExclude | RecordType::ToExclude, Version::V1) => {
+                (IsExclude | ToExclude, Version::V1) => {
                     Some((group.address(), Message::V1Report(group)))
                 }
-                (RecordType::IsExclude | RecordType::ToExclude, _) => {
-                    Some((group.address(), Message::V2Report(group)))
-                }
-                (RecordType::ToInclude, Version::V2) => {
-                    Some((ALL_ROUTERS.get::<A>(), Message::Leave(group)))
-                }
+                (IsExclude | ToExclude, _) => Some((group.address(), Message::V2Report(group))),
+                (ToInclude, Version::V2) => Some((ALL_ROUTERS.get::<A>(), Message::Leave(group))),
                 _ => None,
             });
         return older.collect();
     }
     let room = mtu.clamp(A::either(68, 1280), 9000) as usize - overheads::<A>().0;
-    let fixed = 4 + A::LENGTH;
+    let header = 4 + A::LENGTH;
     let (mut reports, mut used) = (Vec::<Vec<Record<A>>>::new(), room);
     for Record { kind, group, sources } in records {
-        for part in
-            sources.chunks((room - fixed) / A::LENGTH).chain(sources.is_empty().then_some(&[][..]))
-        {
-            let (size, record) =
-                (fixed + part.len() * A::LENGTH, Record { kind, group, sources: part.to_vec() });
+        let whole_group = sources.is_empty().then_some(&[][..]);
+        for chunk in sources.chunks((room - header) / A::LENGTH).chain(whole_group) {
+            let size = header + chunk.len() * A::LENGTH;
+            let record = Record { kind, group, sources: chunk.to_vec() };
             match reports.last_mut().filter(|_| used + size <= room) {
                 Some(report) => report.push(record),
                 None => {
@@ -282,15 +269,14 @@ fn pack<A: Family>(records: Vec<Record<A>>, version: Version, mtu: u32) -> Repor
             used += size;
         }
     }
-    reports
-        .into_iter()
-        .map(|records| (ALL_V3_ROUTERS.get::<A>(), Message::V3Report(records)))
-        .collect()
+    let destination = ALL_V3_ROUTERS.get::<A>();
+    reports.into_iter().map(|records| (destination, Message::V3Report(records))).collect()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::types::Channel;
 
     fn group(number: u32) -> Group {
         Group::new((0xef01_0000 + number).into()).unwrap()

@@ -1,15 +1,15 @@
-//! The upstream interfaces that work, each with the protocol that speaks there.
+//! Runs IGMP, PIM or DVMRP on each working upstream, and collects the updates that they produce.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use derive_where::derive_where;
 
-use super::asked::Asked;
 use super::dvmrp::Dvmrp;
-use super::outside::{Heard, Outside, OutsideEvent, Post, pair};
+use super::outside::{Heard, Outside, OutsideEvent, Upstream, pair};
 use super::pim::Pim;
 use super::proxy::Proxy;
+use super::requested::RequestedTrees;
 use super::view::{BorderView, OutsideRoute};
 use crate::config::Protocol;
 use crate::forward::{Change, FlowDirection, Prefixes};
@@ -20,21 +20,21 @@ use crate::types::{Channel, Family, IfId, Net, Time, TreeKey};
 use crate::wire::dvmrp;
 use crate::wire::ip::Packet;
 
-/// How long a router of another protocol is remembered. Both speak more often.
-const FOREIGNER: Duration = Duration::from_secs(105);
+/// How long a router of another protocol is remembered: longer than a Hello or Probe interval.
+const FOREIGN_TIMEOUT: Duration = Duration::from_secs(105);
 
-struct Upstream<A: Family> {
+struct Instance<A: Family> {
     protocol: Protocol,
     outside: Box<dyn Outside<A>>,
     inside: Prefixes<A>,
     foreigner: Option<(A, Protocol, Time)>,
 }
 
-/// What the router has to do for the upstreams.
+/// What the upstreams' protocols need the router to do.
 #[derive_where(Default)]
 pub struct Orders<A: Family> {
     pub changes: Vec<Change<A>>,
-    /// The trees that the outside may want now, or no longer.
+    /// The trees that the outside may have started or stopped requesting.
     pub trees: Vec<TreeKey<A>>,
     /// Whether the outside's routes may have changed.
     pub has_rerouted: bool,
@@ -42,15 +42,15 @@ pub struct Orders<A: Family> {
 
 #[derive_where(Default)]
 pub struct Upstreams<A: Family> {
-    all: BTreeMap<IfId, Upstream<A>>,
-    /// Whether this router passes the groups' traffic.
+    instances: BTreeMap<IfId, Instance<A>>,
+    /// Whether this is the designated border router, which forwards the groups' traffic.
     pub is_designated: bool,
-    /// Whether they are to look at their surroundings again.
+    /// Whether [`Outside::review`] is due on every upstream.
     is_stale: bool,
     /// DVMRP's last generation ID.
     generation: u32,
-    asked: Asked<A>,
-    orders: Orders<A>,
+    requested: RequestedTrees<A>,
+    updates: Orders<A>,
 }
 
 /// Generation IDs count quarter seconds from 2020, so that a quick restart has a higher one.
@@ -59,56 +59,58 @@ fn dvmrp_generation(wall_clock: Duration) -> u32 {
     (since.as_millis() / 250) as u32
 }
 
-/// What is spoken on a link, if it is an upstream that works.
+/// The protocol of a link, if it is a working upstream.
 fn protocol_of<A: Family>(cx: &Context<A>, link: &Link<A>) -> Option<Protocol> {
     link.protocol().filter(|_| !link.closing && cx.config.is_upstream(&link.spec.name))
 }
 
 impl<A: Family> Upstreams<A> {
     pub fn is_empty(&self) -> bool {
-        self.all.is_empty()
+        self.instances.is_empty()
     }
 
     pub fn ids(&self) -> Vec<IfId> {
-        self.all.keys().copied().collect()
+        self.instances.keys().copied().collect()
     }
 
-    /// The upstreams that a tree's data may go to. Where a gate decides, a router that stands by may
-    /// be asked for it too.
+    /// The upstreams that a tree's data may go to. PIM and DVMRP filter each flow at their gate,
+    /// and may request a flow from a router that is not the designated one.
     pub fn branches(&self, key: TreeKey<A>) -> impl Iterator<Item = IfId> {
-        let wildcard = self.all.iter().filter(move |(_, one)| {
+        let wildcard = self.instances.iter().filter(move |(_, instance)| {
             matches!(key, TreeKey::Wildcard(_))
-                && (self.is_designated || one.protocol != Protocol::Igmp)
+                && (self.is_designated || instance.protocol != Protocol::Igmp)
         });
-        let asking = self.asked.upstreams(key).filter(move |_| matches!(key, TreeKey::Channel(_)));
-        wildcard.map(|(id, _)| *id).chain(asking)
+        let requesting =
+            self.requested.upstreams(key).filter(move |_| matches!(key, TreeKey::Channel(_)));
+        wildcard.map(|(id, _)| *id).chain(requesting)
     }
 
-    /// Where a sender's data comes from, by the outside's own routes.
+    /// The reverse-path routes to an external source, from the outside's own routing tables.
     pub fn routes_to(&self, source: A) -> impl Iterator<Item = (IfId, OutsideRoute<A>)> {
-        let beyond = self.all.iter().filter(move |(_, upstream)| !upstream.inside.contains(source));
-        beyond.filter_map(move |(id, upstream)| Some((*id, upstream.outside.route_to(source)?)))
+        let external =
+            self.instances.iter().filter(move |(_, instance)| !instance.inside.contains(source));
+        external.filter_map(move |(id, instance)| Some((*id, instance.outside.route_to(source)?)))
     }
 
     pub fn asks_for(&self, key: TreeKey<A>) -> bool {
-        self.asked.upstreams(key).next().is_some()
+        self.requested.upstreams(key).next().is_some()
     }
 
     pub fn take_orders(&mut self) -> Orders<A> {
-        std::mem::take(&mut self.orders)
+        std::mem::take(&mut self.updates)
     }
 
-    /// The configuration, the routes, a link or the role may have changed.
+    /// Schedules a review, because the configuration, routes, a link or the role may have changed.
     pub fn doubt(&mut self) {
-        self.is_stale = !self.all.is_empty();
+        self.is_stale = !self.instances.is_empty();
     }
 
     /// Starts a protocol on each new upstream, and returns whether there were any.
     pub fn open(&mut self, cx: &mut Context<A>) -> bool {
-        let before = self.all.len();
+        let before = self.instances.len();
         for (id, link) in cx.links.iter() {
             let Some(protocol) = protocol_of(cx, link) else { continue };
-            self.all.entry(id).or_insert_with(|| {
+            self.instances.entry(id).or_insert_with(|| {
                 let outside: Box<dyn Outside<A>> = match protocol {
                     Protocol::Igmp => Box::new(Proxy::new(cx.rng.u64(..), cx.config.is_gateway())),
                     Protocol::Pim => Box::new(Pim::new(cx.rng.u32(..))),
@@ -118,50 +120,50 @@ impl<A: Family> Upstreams<A> {
                         Box::new(Dvmrp::new(self.generation))
                     }
                 };
-                Upstream { protocol, outside, inside: Prefixes::default(), foreigner: None }
+                Instance { protocol, outside, inside: Prefixes::default(), foreigner: None }
             });
         }
-        self.orders.trees.extend(self.asked.configure(cx.config));
+        self.updates.trees.extend(self.requested.configure(cx.config));
         self.doubt();
-        self.all.len() != before
+        self.instances.len() != before
     }
 
-    /// The upstreams that are `closing`, are none any more, or have another protocol now.
+    /// The upstreams that are `closing`, are no longer configured, or have changed their protocol.
     pub fn outdated(&self, cx: &Context<A>, closing: &[IfId]) -> Vec<IfId> {
-        let is_gone = |id: IfId, one: &Upstream<A>| {
-            closing.contains(&id) || protocol_of(cx, &cx.links[id]) != Some(one.protocol)
-        };
-        self.all.iter().filter(|(id, one)| is_gone(**id, one)).map(|(id, _)| *id).collect()
+        let outdated = self.instances.iter().filter(|(id, instance)| {
+            closing.contains(id) || protocol_of(cx, &cx.links[**id]) != Some(instance.protocol)
+        });
+        outdated.map(|(id, _)| *id).collect()
     }
 
     pub fn close(&mut self, cx: &mut Context<A>, id: IfId) {
-        self.lend(cx, id, |outside, post| outside.leave(post));
-        if self.all.remove(&id).is_some_and(|one| one.protocol != Protocol::Igmp) {
-            self.orders.changes.push(Change::Gate(id, None));
-            self.orders.has_rerouted = true;
+        self.with_outside(cx, id, |outside, iface| outside.leave(iface));
+        if self.instances.remove(&id).is_some_and(|instance| instance.protocol != Protocol::Igmp) {
+            self.updates.changes.push(Change::Gate(id, None));
+            self.updates.has_rerouted = true;
         }
-        self.orders.trees.extend(self.asked.forget(id));
+        self.updates.trees.extend(self.requested.forget(id));
     }
 
-    fn lend<T>(
+    fn with_outside<T>(
         &mut self,
         cx: &mut Context<A>,
         id: IfId,
-        act: impl FnOnce(&mut dyn Outside<A>, &mut Post<A>) -> T,
+        action: impl FnOnce(&mut dyn Outside<A>, &mut Upstream<A>) -> T,
     ) -> Option<T> {
-        let Upstream { outside, inside, .. } = self.all.get_mut(&id)?;
-        let mut post =
-            Post { cx, id, is_designated: self.is_designated, inside, events: Vec::new() };
-        let result = act(outside.as_mut(), &mut post);
-        let Orders { changes, trees, has_rerouted } = &mut self.orders;
-        for events in post.events {
-            match events {
+        let Instance { outside, inside, .. } = self.instances.get_mut(&id)?;
+        let mut iface =
+            Upstream { cx, id, is_designated: self.is_designated, inside, events: Vec::new() };
+        let result = action(outside.as_mut(), &mut iface);
+        let Orders { changes, trees, has_rerouted } = &mut self.updates;
+        for event in iface.events {
+            match event {
                 OutsideEvent::Gate(gate) => changes.push(Change::Gate(id, Some(gate))),
                 OutsideEvent::Crossing(flow, crossing) => {
                     changes.push(Change::Crossing(id, flow, crossing))
                 }
-                OutsideEvent::Asks(flow, is_asked) => {
-                    trees.extend(self.asked.set(id, pair(flow), is_asked))
+                OutsideEvent::Requested(flow, is_requested) => {
+                    trees.extend(self.requested.set(id, pair(flow), is_requested))
                 }
                 OutsideEvent::Rerouted => *has_rerouted = true,
             }
@@ -170,20 +172,21 @@ impl<A: Family> Upstreams<A> {
     }
 
     pub fn set_wanted(&mut self, now: Time, id: IfId, key: TreeKey<A>, is_wanted: bool) {
-        if let Some(one) = self.all.get_mut(&id) {
-            one.outside.set_wanted(now, key, is_wanted);
+        if let Some(instance) = self.instances.get_mut(&id) {
+            instance.outside.set_wanted(now, key, is_wanted);
         }
     }
 
-    /// The domain wants these from an upstream, and no others.
+    /// Replaces the set of groups and channels that the domain wants from an upstream.
     pub fn set_all_wanted(&mut self, now: Time, id: IfId, wanted: &BTreeSet<TreeKey<A>>) {
-        let before = self.all.get(&id).map(|one| one.outside.wanted()).unwrap_or_default();
+        let before =
+            self.instances.get(&id).map_or(Vec::new(), |instance| instance.outside.wanted());
         for key in before.into_iter().chain(wanted.iter().copied()) {
             self.set_wanted(now, id, key, wanted.contains(&key));
         }
     }
 
-    /// Takes a message that arrived on any link.
+    /// Handles an IGMP, PIM or DVMRP message, which may have arrived on any link.
     pub fn receive(
         &mut self,
         cx: &mut Context<A>,
@@ -196,17 +199,20 @@ impl<A: Family> Upstreams<A> {
             Heard::Pim(_) => Protocol::Pim,
             Heard::Dvmrp(_) => Protocol::Dvmrp,
         };
-        // mrinfo may ask from anywhere.
-        let is_question = matches!(message, Heard::Dvmrp(dvmrp::Message::AskNeighbors));
-        let asked = self.all.iter().find(|(_, one)| is_question && one.protocol == protocol);
-        let to = asked.map_or(id, |(id, _)| *id);
+        // An mrinfo request may arrive on any link, and the first DVMRP upstream answers it.
+        let is_mrinfo = matches!(message, Heard::Dvmrp(dvmrp::Message::AskNeighbors));
+        let responder =
+            self.instances.iter().find(|(_, instance)| is_mrinfo && instance.protocol == protocol);
+        let to = responder.map_or(id, |(id, _)| *id);
         self.review(cx);
-        let is_taken = self.lend(cx, to, |outside, post| outside.receive(post, packet, message));
+        let is_taken =
+            self.with_outside(cx, to, |outside, iface| outside.receive(iface, packet, message));
         if is_taken != Some(true) && protocol != Protocol::Igmp {
-            // No event: routers of several protocols may well share a link.
+            // Counted but not logged, since routers of several protocols may well share a link.
             cx.count(Some(id), Counter::Refused(Refusal::OtherProtocol));
-            if let Some(one) = self.all.get_mut(&id).filter(|_| packet.destination.is_multicast()) {
-                one.foreigner = Some((packet.source, protocol, cx.now + FOREIGNER));
+            let instance = self.instances.get_mut(&id);
+            if let Some(instance) = instance.filter(|_| packet.destination.is_multicast()) {
+                instance.foreigner = Some((packet.source, protocol, cx.now + FOREIGN_TIMEOUT));
             }
         }
     }
@@ -219,18 +225,19 @@ impl<A: Family> Upstreams<A> {
         flow: Channel<A>,
     ) {
         self.review(cx);
-        self.lend(cx, id, |outside, post| outside.take_upcall(post, direction, pair(flow)));
+        let flow = pair(flow);
+        self.with_outside(cx, id, |outside, iface| outside.take_upcall(iface, direction, flow));
     }
 
     pub fn deadline(&self, now: Time) -> Time {
         let review = if self.is_stale { now } else { Time::NEVER };
-        self.all.values().map(|one| one.outside.deadline()).fold(review, Time::min)
+        self.instances.values().map(|instance| instance.outside.deadline()).fold(review, Time::min)
     }
 
     pub fn timeout(&mut self, cx: &mut Context<A>) {
         self.review(cx);
         for id in self.ids() {
-            self.lend(cx, id, |outside, post| outside.timeout(post));
+            self.with_outside(cx, id, |outside, iface| outside.timeout(iface));
         }
     }
 
@@ -238,29 +245,32 @@ impl<A: Family> Upstreams<A> {
         if !std::mem::take(&mut self.is_stale) {
             return;
         }
-        for (id, one) in self.all.iter_mut().filter(|(_, one)| one.protocol != Protocol::Igmp) {
-            let entry = cx.config.border.iter().find(|one| one.upstream == cx.links[*id].spec.name);
-            let named = entry.iter().flat_map(|entry| &entry.advertise).filter_map(Net::only);
-            let named: Vec<_> = named.collect();
-            one.inside = Prefixes::new(if named.is_empty() {
-                cx.routes.lying_inside(cx.links)
-            } else {
-                named
-            });
-            if one.protocol == Protocol::Dvmrp {
-                one.inside = one.inside.split(dvmrp::SHORTEST);
+        let instances = self.instances.iter_mut();
+        for (id, instance) in instances.filter(|(_, instance)| instance.protocol != Protocol::Igmp)
+        {
+            let name = &cx.links[*id].spec.name;
+            let entry = cx.config.border.iter().find(|entry| entry.upstream == *name);
+            let advertised = entry.iter().flat_map(|entry| &entry.advertise).filter_map(Net::only);
+            let advertised: Vec<_> = advertised.collect();
+            instance.inside = match advertised.is_empty() {
+                true => Prefixes::new(cx.routes.lying_inside(cx.links)),
+                false => Prefixes::new(advertised),
+            };
+            if instance.protocol == Protocol::Dvmrp {
+                instance.inside = instance.inside.split(dvmrp::SHORTEST);
             }
         }
         for id in self.ids() {
-            self.lend(cx, id, |outside, post| outside.review(post));
+            self.with_outside(cx, id, |outside, iface| outside.review(iface));
         }
     }
 
     pub fn describe(&self, now: Time, id: IfId, view: &mut BorderView<A>) {
-        if let Some(Upstream { outside, inside, foreigner, .. }) = self.all.get(&id) {
+        if let Some(Instance { outside, inside, foreigner, .. }) = self.instances.get(&id) {
             (view.upstream, view.joined, view.inside) =
                 (Some(id), outside.wanted(), inside.clone());
-            view.foreigner = foreigner.filter(|one| one.2 > now).map(|one| (one.0, one.1));
+            let foreigner = foreigner.filter(|(.., expires_at)| *expires_at > now);
+            view.foreigner = foreigner.map(|(router, protocol, _)| (router, protocol));
             outside.describe(now, view);
         }
     }

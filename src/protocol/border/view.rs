@@ -1,4 +1,4 @@
-//! A border router's state as others may read it.
+//! A read-only snapshot of a border router's state, for `show`, `explain` and the simulator.
 
 use derive_where::derive_where;
 
@@ -11,61 +11,61 @@ use crate::wire::igmp;
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[derive_where(Default)]
 pub struct BorderView<A: Family> {
-    /// The upstream interface, while it works.
+    /// The upstream interface, if it is up.
     pub upstream: Option<IfId>,
-    /// What is spoken there.
+    /// The upstream's protocol.
     pub protocol: Protocol,
-    /// Whether this router passes the groups' traffic.
+    /// Whether this is the designated border router, which forwards the groups' traffic.
     pub is_designated: bool,
-    /// The designated border router, as far as this one knows.
+    /// The designated border router's address, if known.
     pub designated: Option<A>,
-    /// The IGMP version that the outside's querier speaks.
+    /// The IGMP version of the outside's querier.
     pub version: Option<igmp::Version>,
     /// The groups and channels that are joined outside.
     pub joined: Vec<TreeKey<A>>,
-    /// Those of them that the outside cannot be asked for.
+    /// The joins that cannot be sent to the outside, each with the reason.
     pub hindered: Vec<(TreeKey<A>, JoinObstacle<A>)>,
     /// The PIM or DVMRP routers on the link.
     pub neighbors: Vec<OutsideNeighbor<A>>,
-    /// A router whose protocol is not the upstream's.
+    /// A router on the link that speaks another protocol than the upstream's.
     pub foreigner: Option<(A, Protocol)>,
-    /// Where the domain's senders are.
+    /// The prefixes of the domain's own sources.
     pub inside: Prefixes<A>,
     /// PIM's RPs.
     pub rps: RpMap<A>,
     /// DVMRP's routes.
     pub routes: Vec<OutsideRoute<A>>,
-    /// What becomes of each sender's packets to each group.
+    /// The state of each (S,G) flow.
     pub flows: Vec<(Channel<A>, FlowState)>,
-    /// The senders that have their share of `limits.border_flows`, and get no more.
+    /// The sources that have used up their share of `limits.border_flows`.
     pub crowding: Vec<A>,
-    /// The flows that go out only because they were joined at another border.
+    /// The flows that are sent out only because they were joined at another border router.
     pub inherited: Vec<Channel<A>>,
 }
 
 /// A PIM or DVMRP router.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct OutsideNeighbor<A: Family> {
-    /// The address that it speaks from.
+    /// The source address of its Hellos or Probes.
     pub address: A,
-    /// When it is forgotten, unless it speaks again.
+    /// When its holdtime ends.
     pub expires_at: Time,
-    /// Whether it has shown that it does not hear this router.
+    /// Whether its Probes do not list this router.
     pub is_deaf: bool,
 }
 
-/// The way to the senders of one network.
+/// A DVMRP route: the reverse path to the sources in one prefix.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct OutsideRoute<A: Family> {
-    /// The network.
+    /// The source network.
     pub prefix: Net<A>,
-    /// The neighbour.
+    /// The upstream neighbour.
     pub via: A,
-    /// Below 32.
+    /// The hop count, which is below DVMRP's infinity of 32.
     pub metric: u8,
 }
 
-/// What keeps the border from asking for a group or channel.
+/// Why the border cannot join a group or channel outside.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum JoinObstacle<A: Family> {
     /// No RP is known for the group.

@@ -1,7 +1,7 @@
-//! The outside as a DVMRP backbone (draft-ietf-idmr-dvmrp-v3-11, draft-ietf-idmr-cbt-dvmrp-00).
+//! DVMRP on one upstream (draft-ietf-idmr-dvmrp-v3-11, draft-ietf-idmr-cbt-dvmrp-00).
 //!
-//! The border is a leaf router with the domain's prefixes behind it. Every border depends on the
-//! outside for its routes and prunes what it does not want. Only the designated one offers the domain.
+//! The border acts as a leaf router with the domain's prefixes behind it. Every border learns the
+//! outside's routes, and prunes unwanted flows. Only the designated one advertises the domain.
 
 mod dependents;
 mod neighbors;
@@ -12,12 +12,12 @@ mod routes;
 use std::time::Duration;
 
 use self::dependents::Dependents;
-use self::neighbors::{Greeting, Neighbors};
+use self::neighbors::{Neighbors, ProbeOutcome};
 use self::prunes::Prunes;
 use self::reports::Reports;
 use self::routes::Routes;
 use super::flows::Flows;
-use super::outside::{Heard, Outside, OutsideEvent, Pair, Post, channel, pair, pair_of};
+use super::outside::{Heard, Outside, OutsideEvent, Pair, Upstream, channel, pair, pair_of};
 use super::view::{BorderView, FlowState, OutsideRoute};
 use crate::config::Direction;
 use crate::forward::{Crossing, FlowDirection, Gate, Prefixes};
@@ -31,15 +31,15 @@ pub(super) struct Dvmrp<A: Family> {
     neighbors: Neighbors<A>,
     routes: Routes<A>,
     reports: Reports<A>,
-    /// What the domain has asked the outside not to send.
+    /// The prunes and grafts that this router has sent.
     prunes: Prunes<A>,
-    /// What the outside asks of the domain.
+    /// The downstream neighbours, and the prunes that they have sent.
     dependents: Dependents<A>,
     incoming: Flows<A>,
     outgoing: Flows<A>,
-    /// As it was last published.
+    /// The gate as it was last published.
     gate: Option<Gate<A>>,
-    /// Whether routes or dependents have changed since.
+    /// Whether routes or dependents have changed since the gate was published.
     is_stale: bool,
 }
 
@@ -60,33 +60,32 @@ impl<A: Family> Dvmrp<A> {
         }
     }
 
-    /// The prefixes that the outside is told of.
-    fn offered(post: &Post<A>) -> Vec<Net<A>> {
-        let is_offering =
-            post.is_designated && post.link().spec.settings.direction != Direction::In;
-        if is_offering { post.inside.all().to_vec() } else { Vec::new() }
+    /// The prefixes to advertise to the outside.
+    fn advertised(iface: &Upstream<A>) -> Vec<Net<A>> {
+        let is_advertising =
+            iface.is_designated && iface.link().spec.settings.direction != Direction::In;
+        if is_advertising { iface.inside.all().to_vec() } else { Vec::new() }
     }
 
-    fn publish_gate(&mut self, post: &mut Post<A>) {
-        let refused = self.outgoing.refused(post);
-        let offered =
-            Self::offered(post).into_iter().filter(|prefix| self.dependents.has_any(*prefix));
+    fn publish_gate(&mut self, iface: &mut Upstream<A>) {
+        let refused = self.outgoing.refused(iface);
+        let advertised = Self::advertised(iface).into_iter();
+        let flooded = advertised.filter(|prefix| self.dependents.has_any(*prefix));
+        let routed = self.routes.prefixes().chain(iface.link().spec.subnets.clone());
         let gate = Gate {
-            inside: post.inside.clone(),
-            is_designated: post.is_designated,
-            routed: Some(Prefixes::new(
-                self.routes.prefixes().chain(post.link().spec.subnets.clone()),
-            )),
-            flooded: Prefixes::new(offered.flat_map(|prefix| prefix.without(&refused))),
+            inside: iface.inside.clone(),
+            is_designated: iface.is_designated,
+            routed: Some(Prefixes::new(routed)),
+            flooded: Prefixes::new(flooded.flat_map(|prefix| prefix.without(&refused))),
             registrar: None,
         };
         if std::mem::take(&mut self.is_stale) {
-            self.prunes.reroute(post, &self.neighbors, &self.routes);
-            post.events.push(OutsideEvent::Rerouted);
+            self.prunes.reroute(iface, &self.neighbors, &self.routes);
+            iface.events.push(OutsideEvent::Rerouted);
         }
         if self.gate.as_ref() != Some(&gate) {
             self.gate = Some(gate.clone());
-            post.events.push(OutsideEvent::Gate(gate));
+            iface.events.push(OutsideEvent::Gate(gate));
         }
     }
 
@@ -94,92 +93,90 @@ impl<A: Family> Dvmrp<A> {
         match self.gate.as_ref().and_then(|gate| gate.inside.find(flow.1)) {
             None => FlowState::NotInside,
             Some(prefix) if !self.dependents.has_any(prefix) => FlowState::NoDependent,
-            Some(prefix) if self.dependents.want(prefix, flow) => FlowState::Sent,
+            Some(prefix) if self.dependents.is_wanted(prefix, flow) => FlowState::Sent,
             Some(_) => FlowState::Unwanted,
         }
     }
 
-    fn publish(&self, post: &mut Post<A>, flows: impl IntoIterator<Item = Pair<A>>) {
+    fn publish(&self, iface: &mut Upstream<A>, flows: impl IntoIterator<Item = Pair<A>>) {
         for flow in flows {
             let known = [&self.outgoing, &self.incoming]
-                .map(|all| all.contains(flow).then(|| all.is_watched(flow)));
+                .map(|flows| flows.contains(flow).then(|| flows.is_watched(flow)));
             let crossing = known.into_iter().flatten().max().map(|is_watched| Crossing {
-                is_sent: post.is_designated && self.state_of(flow) == FlowState::Sent,
+                is_sent: iface.is_designated && self.state_of(flow) == FlowState::Sent,
                 is_registered: false,
                 is_watched,
             });
-            post.events.push(OutsideEvent::Crossing(channel(flow), crossing));
+            iface.events.push(OutsideEvent::Crossing(channel(flow), crossing));
         }
     }
 
-    fn publish_group(&self, post: &mut Post<A>, group: Group<A>) {
-        self.publish(post, self.outgoing.of(group));
+    fn publish_group(&self, iface: &mut Upstream<A>, group: Group<A>) {
+        self.publish(iface, self.outgoing.of(group));
     }
 
-    /// A neighbour has lost its state, or is gone.
-    fn forget(&mut self, post: &mut Post<A>, router: A, has_restarted: bool) {
-        self.dependents.forget(post, router, has_restarted);
+    /// Drops the state of a neighbour that has restarted or is gone.
+    fn forget(&mut self, iface: &mut Upstream<A>, router: A, has_restarted: bool) {
+        self.dependents.forget(iface, router, has_restarted);
         if has_restarted {
-            self.prunes.doubt(post.now(), router);
+            self.prunes.resync(iface.now(), router);
         } else {
-            self.reports.note(self.routes.forget(|via, _| via == router));
+            self.reports.mark_changed(self.routes.forget(|via, _| via == router));
         }
-        self.follow_routes(post);
+        self.routes_changed(iface);
     }
 
-    /// The router has spoken from `old` until now. The neighbours are to forget that address, and
-    /// whatever they have asked of it.
-    fn follow_address(&mut self, post: &mut Post<A>, old: A) {
-        for report in self.reports.farewell(&self.routes) {
-            post.send_from(
-                [old, ALL_DVMRP_ROUTERS.get()],
-                IGMP,
-                (&report).into(),
-                &report.encode(),
-            );
+    /// After a change of address, withdraws the routes that were advertised from `old`, and drops
+    /// the prunes that neighbours sent there.
+    fn withdraw_address(&mut self, iface: &mut Upstream<A>, old: A) {
+        for report in self.reports.withdrawals(&self.routes) {
+            let addresses = [old, ALL_DVMRP_ROUTERS.get()];
+            iface.send_from(addresses, IGMP, (&report).into(), &report.encode());
         }
         for neighbor in self.neighbors.views() {
-            self.forget(post, neighbor.address, true);
+            self.forget(iface, neighbor.address, true);
         }
     }
 
-    /// Data may come another way now, and other neighbours may depend on the domain.
-    fn follow_routes(&mut self, post: &mut Post<A>) {
+    /// Rechecks all flows, since their reverse paths and the dependent neighbours may have changed.
+    fn routes_changed(&mut self, iface: &mut Upstream<A>) {
         self.is_stale = true;
-        self.incoming.all().into_iter().for_each(|flow| self.incoming.wake(post.now(), flow));
+        for flow in self.incoming.keys() {
+            self.incoming.watch_now(iface.now(), flow);
+        }
     }
 
-    fn receive_report(&mut self, post: &mut Post<A>, from: A, routes: &[(Net<A>, u8)]) {
+    fn receive_report(&mut self, iface: &mut Upstream<A>, from: A, routes: &[(Net<A>, u8)]) {
         let mut has_learned = false;
         for &(prefix, metric) in routes {
             if !(1..2 * INFINITY).contains(&metric) {
-                post.cx.count(Some(post.id), Counter::Malformed(Malformed::BadField));
-            } else if post.inside.find(prefix.addr()).is_some_and(|own| own.contains(&prefix)) {
-                self.is_stale |= self.dependents.set(post, prefix, from, metric > INFINITY);
-            } else if self.routes.learn(post, prefix, from, metric) {
-                self.reports.note([prefix]);
+                iface.cx.count(Some(iface.id), Counter::Malformed(Malformed::BadField));
+            } else if iface.is_inside(prefix) {
+                self.is_stale |= self.dependents.set(iface, prefix, from, metric > INFINITY);
+            } else if self.routes.learn(iface, prefix, from, metric) {
+                self.reports.mark_changed([prefix]);
                 has_learned = true;
             }
         }
         if has_learned {
-            self.follow_routes(post);
+            self.routes_changed(iface);
         }
     }
 
-    fn receive_from_neighbor(&mut self, post: &mut Post<A>, from: A, message: Message<A>) {
+    fn receive_from_neighbor(&mut self, iface: &mut Upstream<A>, from: A, message: Message<A>) {
         match message {
-            Message::Report(routes) => self.receive_report(post, from, &routes),
+            Message::Report(routes) => self.receive_report(iface, from, &routes),
             Message::Prune(subject, lifetime) => {
-                self.dependents.prune(post, from, subject, Duration::from_secs(lifetime.into()));
-                self.publish_group(post, subject.channel.group);
+                self.dependents.prune(iface, from, subject, Duration::from_secs(lifetime.into()));
+                self.publish_group(iface, subject.channel.group);
             }
             Message::Graft(subject) => {
-                self.neighbors.send_to(post, from, &Message::GraftAck(subject));
-                self.dependents.graft(post, from, subject);
-                self.publish_group(post, subject.channel.group);
+                self.neighbors.send_to(iface, from, &Message::GraftAck(subject));
+                self.dependents.graft(iface, from, subject);
+                self.publish_group(iface, subject.channel.group);
             }
             Message::GraftAck(subject) => {
-                self.prunes.receive_ack(post, from, pair(subject.channel))
+                self.prunes.receive_ack(iface, from, pair(subject.channel))
             }
             Message::Probe { .. } | Message::AskNeighbors | Message::Neighbors(_) => {}
         }
@@ -190,8 +187,8 @@ impl<A: Family> Outside<A> for Dvmrp<A> {
     fn set_wanted(&mut self, now: Time, key: TreeKey<A>, is_wanted: bool) {
         let Some(key) = pair_of(key) else { return };
         if self.prunes.set_wanted(now, key, is_wanted) && !is_wanted {
-            // The next packet calls for the prune.
-            self.incoming.of(key.0).into_iter().for_each(|flow| self.incoming.wake(now, flow));
+            // The upcall for the flow's next packet triggers the prune.
+            self.incoming.of(key.0).into_iter().for_each(|flow| self.incoming.watch_now(now, flow));
         }
     }
 
@@ -199,69 +196,65 @@ impl<A: Family> Outside<A> for Dvmrp<A> {
         self.prunes.wanted()
     }
 
-    fn receive(&mut self, post: &mut Post<A>, packet: &Packet<A>, message: Heard<A>) -> bool {
+    fn receive(&mut self, iface: &mut Upstream<A>, packet: &Packet<A>, message: Heard<A>) -> bool {
         let (Heard::Dvmrp(message), from) = (message, packet.source) else { return false };
-        let is_unicast =
-            packet.destination == post.link().address || post.cx.is_local(packet.destination);
+        let is_unicast = iface.is_own(packet.destination);
         match message {
             _ if !is_unicast && packet.destination != ALL_DVMRP_ROUTERS.get() => {}
-            Message::AskNeighbors if is_unicast => self.neighbors.answer(post, packet),
+            Message::AskNeighbors if is_unicast => self.neighbors.answer_mrinfo(iface, packet),
             Message::AskNeighbors | Message::Neighbors(_) => {}
             Message::Probe { generation, neighbors } => {
-                let hears_us = neighbors.contains(&post.link().address);
-                match self.neighbors.receive(post, from, generation, hears_us, is_unicast) {
-                    Greeting::Same => {}
-                    // It has dropped the routes through this router, and what it had pruned here.
-                    Greeting::Deaf => self.forget(post, from, true),
-                    Greeting::Adjacent => {
-                        self.prunes.doubt(post.now(), from);
-                        self.reports.start(post.now());
+                let hears_us = neighbors.contains(&iface.link().address);
+                match self.neighbors.receive(iface, from, generation, hears_us, is_unicast) {
+                    ProbeOutcome::Unchanged => {}
+                    // The neighbour has dropped its routes through us, and the prunes it sent us.
+                    ProbeOutcome::OneWay => self.forget(iface, from, true),
+                    ProbeOutcome::TwoWay => {
+                        self.prunes.resync(iface.now(), from);
+                        self.reports.start(iface.now());
                     }
-                    Greeting::Restarted => {
-                        self.forget(post, from, true);
-                        self.reports.start(post.now());
+                    ProbeOutcome::Restarted => {
+                        self.forget(iface, from, true);
+                        self.reports.start(iface.now());
                     }
                 }
             }
-            _ if !self.neighbors.contains(from) => post.refuse(Some(from), Refusal::NotANeighbor),
-            message => self.receive_from_neighbor(post, from, message),
+            _ if !self.neighbors.contains(from) => iface.refuse(Some(from), Refusal::NotANeighbor),
+            message => self.receive_from_neighbor(iface, from, message),
         }
         true
     }
 
-    fn take_upcall(&mut self, post: &mut Post<A>, direction: FlowDirection, flow: Pair<A>) {
-        let refused = self.outgoing.refused(post);
-        let route = self.routes.lookup(flow.1).filter(|_| !post.link().is_in_subnet(flow.1));
+    fn take_upcall(&mut self, iface: &mut Upstream<A>, direction: FlowDirection, flow: Pair<A>) {
+        let refused = self.outgoing.refused(iface);
+        let route = self.routes.lookup(flow.1).filter(|_| !iface.link().is_in_subnet(flow.1));
         let is_kept = match direction {
-            FlowDirection::Outward => self.outgoing.see(post, flow, post.period()),
-            // Another border may offer a wider prefix than this one takes for the domain's.
+            FlowDirection::Outward => self.outgoing.refresh(iface, flow, iface.period()),
+            // Another border may advertise a wider prefix than this one counts as the domain's.
             FlowDirection::Back if route.is_none() || !self.incoming.is_watched(flow) => false,
             FlowDirection::Inward | FlowDirection::Back => {
-                let rest = route
-                    .and_then(|route| self.prunes.take_upcall(post, &self.neighbors, flow, route));
-                self.incoming.see(post, flow, rest.unwrap_or(post.period()))
+                let recheck = route
+                    .and_then(|route| self.prunes.take_upcall(iface, &self.neighbors, flow, route));
+                self.incoming.refresh(iface, flow, recheck.unwrap_or(iface.period()))
             }
         };
-        self.is_stale |= refused != self.outgoing.refused(post);
-        self.publish(post, is_kept.then_some(flow));
+        self.is_stale |= refused != self.outgoing.refused(iface);
+        self.publish(iface, is_kept.then_some(flow));
     }
 
     fn route_to(&self, source: A) -> Option<OutsideRoute<A>> {
         self.routes.lookup(source)
     }
 
-    fn review(&mut self, post: &mut Post<A>) {
-        if let Some(old) = self.neighbors.follow_address(post) {
-            self.follow_address(post, old);
+    fn review(&mut self, iface: &mut Upstream<A>) {
+        if let Some(old) = self.neighbors.follow_address(iface) {
+            self.withdraw_address(iface, old);
         }
-        let is_own = |prefix: Net<A>| {
-            post.inside.find(prefix.addr()).is_some_and(|own| own.contains(&prefix))
-        };
-        self.reports.note(self.routes.forget(|_, prefix| is_own(prefix)));
-        let offered = Self::offered(post);
-        self.dependents.review(post, &offered);
-        self.reports.offer(offered);
-        self.follow_routes(post);
+        self.reports.mark_changed(self.routes.forget(|_, prefix| iface.is_inside(prefix)));
+        let advertised = Self::advertised(iface);
+        self.dependents.review(iface, &advertised);
+        self.reports.advertise(advertised);
+        self.routes_changed(iface);
     }
 
     fn deadline(&self) -> Time {
@@ -273,34 +266,34 @@ impl<A: Family> Outside<A> for Dvmrp<A> {
         flows.into_iter().chain(tables).fold(own, Time::min)
     }
 
-    fn timeout(&mut self, post: &mut Post<A>) {
-        let (now, refused) = (post.now(), self.outgoing.refused(post));
-        for router in self.neighbors.timeout(post) {
-            self.forget(post, router, false);
+    fn timeout(&mut self, iface: &mut Upstream<A>) {
+        let (now, refused) = (iface.now(), self.outgoing.refused(iface));
+        for router in self.neighbors.timeout(iface) {
+            self.forget(iface, router, false);
         }
         let expired = self.routes.timeout(now);
         self.is_stale |= !expired.is_empty();
-        self.reports.note(expired);
-        let (groups, has_lost_any) = self.dependents.timeout(post, &self.outgoing);
-        groups.into_iter().for_each(|group| self.publish_group(post, group));
-        self.prunes.timeout(post, &self.neighbors);
-        let changed = [self.incoming.timeout(post), self.outgoing.timeout(post)].concat();
-        self.publish(post, changed);
-        if self.is_stale || has_lost_any || refused != self.outgoing.refused(post) {
-            self.publish_gate(post);
-            self.publish(post, self.outgoing.all());
+        self.reports.mark_changed(expired);
+        let (groups, has_lost_any) = self.dependents.timeout(iface, &self.outgoing);
+        groups.into_iter().for_each(|group| self.publish_group(iface, group));
+        self.prunes.timeout(iface, &self.neighbors);
+        let changed = [self.incoming.timeout(iface), self.outgoing.timeout(iface)].concat();
+        self.publish(iface, changed);
+        if self.is_stale || has_lost_any || refused != self.outgoing.refused(iface) {
+            self.publish_gate(iface);
+            self.publish(iface, self.outgoing.keys());
         }
         if self.neighbors.is_adjacent() {
-            for report in self.reports.timeout(post, &self.routes) {
-                self.neighbors.send(post, &report);
+            for report in self.reports.timeout(iface, &self.routes) {
+                self.neighbors.send(iface, &report);
             }
         }
     }
 
-    fn leave(&mut self, post: &mut Post<A>) {
+    fn leave(&mut self, iface: &mut Upstream<A>) {
         if self.neighbors.is_adjacent() {
-            for report in self.reports.farewell(&self.routes) {
-                self.neighbors.send(post, &report);
+            for report in self.reports.withdrawals(&self.routes) {
+                self.neighbors.send(iface, &report);
             }
         }
     }
@@ -310,8 +303,8 @@ impl<A: Family> Outside<A> for Dvmrp<A> {
         view.routes = self.routes.views();
         view.crowding = self.outgoing.crowding();
         view.hindered = self.prunes.hindered();
-        let outgoing = self.outgoing.all().into_iter().filter(|_| view.is_designated);
-        let incoming = self.incoming.all().into_iter();
+        let outgoing = self.outgoing.keys().into_iter().filter(|_| view.is_designated);
+        let incoming = self.incoming.keys().into_iter();
         let incoming = incoming.map(|flow| {
             (flow, if self.prunes.covers(flow) { FlowState::Pruned } else { FlowState::Received })
         });

@@ -1,86 +1,87 @@
-//! Probes, the routers that they come from (§3.2), and the answer to `mrinfo`.
+//! DVMRP neighbour discovery by Probes (draft-ietf-idmr-dvmrp-v3-11 §3.2), and `mrinfo` replies.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use crate::protocol::border::outside::Post;
+use crate::protocol::border::outside::Upstream;
 use crate::protocol::border::view::OutsideNeighbor;
 use crate::protocol::link::ROUTED_TTL;
 use crate::types::{Family, Time, is_unicast};
 use crate::wire::dvmrp::{ALL_DVMRP_ROUTERS, Interface, Message};
 use crate::wire::ip::{IGMP, Packet};
 
-const LIFETIME: Duration = Duration::from_secs(35);
-/// The least time between two probes.
-const PAUSE: Duration = Duration::from_millis(100);
-/// This many neighbours fit a message at MTU 576.
-const MOST: usize = 128;
+const NEIGHBOR_TIMEOUT: Duration = Duration::from_secs(35);
+const MIN_PROBE_INTERVAL: Duration = Duration::from_millis(100);
+/// This many neighbours fit in a message at MTU 576.
+const MAX_LISTED: usize = 128;
 
-/// What a probe says of its sender.
-pub enum Greeting {
-    Same,
-    /// It is new, or has begun to hear this router.
-    Adjacent,
-    /// It has stopped hearing this router.
-    Deaf,
+/// How a Probe changes the adjacency with its sender.
+pub enum ProbeOutcome {
+    Unchanged,
+    /// The neighbour is new, or has begun to list this router.
+    TwoWay,
+    /// The neighbour has stopped listing this router.
+    OneWay,
     Restarted,
 }
 
 struct Neighbor {
-    until: Time,
+    expires_at: Time,
     generation: u32,
     hears_us: bool,
-    /// Whether all its probes have come as plain unicast. mrouted sends them so, beside a tunnel.
-    is_beside: bool,
+    /// Whether all its Probes came as plain unicast, not encapsulated, as mrouted's do on a tunnel.
+    is_unwrapped: bool,
 }
 
 pub struct Neighbors<A: Family> {
-    all: BTreeMap<A, Neighbor>,
+    neighbors: BTreeMap<A, Neighbor>,
     generation: u32,
-    /// The source of the last probe.
-    own: Option<A>,
+    /// The source address of our last Probe.
+    own_address: Option<A>,
     probe_at: Time,
     quiet_until: Time,
 }
 
 impl<A: Family> Neighbors<A> {
     pub fn new(generation: u32) -> Self {
-        let (all, own, probe_at, quiet_until) = Default::default();
-        Self { all, generation, own, probe_at, quiet_until }
+        let (neighbors, own_address, probe_at, quiet_until) = Default::default();
+        Self { neighbors, generation, own_address, probe_at, quiet_until }
     }
 
     pub fn contains(&self, router: A) -> bool {
-        self.all.contains_key(&router)
+        self.neighbors.contains_key(&router)
     }
 
-    /// Whether some neighbour hears this router, and has been told that it is heard.
+    /// Whether some neighbour lists this router, and our last Probe has listed that neighbour.
     pub fn is_adjacent(&self) -> bool {
-        self.all.values().any(|one| one.hears_us) && self.probe_at > self.quiet_until
+        self.neighbors.values().any(|neighbor| neighbor.hears_us)
+            && self.probe_at > self.quiet_until
     }
 
-    pub fn send(&self, post: &mut Post<A>, message: &Message<A>) {
-        self.send_to(post, ALL_DVMRP_ROUTERS.get(), message);
+    pub fn send(&self, iface: &mut Upstream<A>, message: &Message<A>) {
+        self.send_to(iface, ALL_DVMRP_ROUTERS.get(), message);
     }
 
-    /// The draft has messages travel in a tunnel, and mrouted hears only those beside it (Appendix C).
-    /// A far end that is silent does not show which it takes, and one that wraps its own may take
-    /// either. These get both.
-    pub fn send_to(&self, post: &mut Post<A>, router: A, message: &Message<A>) {
+    /// On a tunnel the draft encapsulates messages, but mrouted accepts only plain unicast
+    /// (Appendix C). Both forms are sent, unless the far end is known to use plain unicast and to
+    /// hear us: a silent one may need either, and so may one that encapsulates its own.
+    pub fn send_to(&self, iface: &mut Upstream<A>, router: A, message: &Message<A>) {
         let (kind, payload) = (message.into(), &message.encode());
-        let Some([_, remote]) = post.link().spec.settings.ends() else {
-            return post.send(router, IGMP, kind, payload);
+        let Some([_, remote]) = iface.link().spec.settings.ends() else {
+            return iface.send(router, IGMP, kind, payload);
         };
-        if !self.all.get(&remote).is_some_and(|far_end| far_end.is_beside && far_end.hears_us) {
-            post.send(ALL_DVMRP_ROUTERS.get(), IGMP, kind, payload);
+        let far_end = self.neighbors.get(&remote);
+        if !far_end.is_some_and(|far_end| far_end.is_unwrapped && far_end.hears_us) {
+            iface.send(ALL_DVMRP_ROUTERS.get(), IGMP, kind, payload);
         }
-        post.send(remote, IGMP, kind, payload);
+        iface.send(remote, IGMP, kind, payload);
     }
 
-    /// Returns the address that the router has spoken from until now, if that has changed. To its
-    /// neighbours it is a new router then.
-    pub fn follow_address(&mut self, post: &Post<A>) -> Option<A> {
-        let old = self.own.take_if(|own| *own != post.link().address)?;
-        self.all.values_mut().for_each(|neighbor| neighbor.hears_us = false);
+    /// If the link's address has changed, returns the old one. The neighbours then see a new
+    /// router, so each adjacency starts again.
+    pub fn follow_address(&mut self, iface: &Upstream<A>) -> Option<A> {
+        let old = self.own_address.take_if(|own| *own != iface.link().address)?;
+        self.neighbors.values_mut().for_each(|neighbor| neighbor.hears_us = false);
         self.generation = self.generation.wrapping_add(1);
         self.probe_at = self.probe_at.min(self.quiet_until);
         Some(old)
@@ -88,62 +89,60 @@ impl<A: Family> Neighbors<A> {
 
     pub fn receive(
         &mut self,
-        post: &mut Post<A>,
+        iface: &mut Upstream<A>,
         from: A,
         generation: u32,
         hears_us: bool,
         is_unicast: bool,
-    ) -> Greeting {
-        let old = self.all.remove(&from);
-        if !post.admits(from, self.all.len()) {
-            return Greeting::Same;
+    ) -> ProbeOutcome {
+        let old = self.neighbors.remove(&from);
+        if !iface.admits(from, self.neighbors.len()) {
+            return ProbeOutcome::Unchanged;
         }
-        let is_beside = is_unicast && old.as_ref().is_none_or(|old| old.is_beside);
-        let until = post.now() + LIFETIME;
-        self.all.insert(from, Neighbor { until, generation, hears_us, is_beside });
-        let (cause, greeting) = match old {
+        let is_unwrapped = is_unicast && old.as_ref().is_none_or(|old| old.is_unwrapped);
+        let expires_at = iface.now() + NEIGHBOR_TIMEOUT;
+        self.neighbors.insert(from, Neighbor { expires_at, generation, hears_us, is_unwrapped });
+        let (cause, outcome) = match old {
             Some(old) if old.generation != generation => {
-                ("the DVMRP router has restarted", Greeting::Restarted)
+                ("the DVMRP router has restarted", ProbeOutcome::Restarted)
             }
-            Some(old) if hears_us && !old.hears_us => return Greeting::Adjacent,
-            Some(old) if old.hears_us && !hears_us => return Greeting::Deaf,
-            Some(_) => return Greeting::Same,
-            None => ("a DVMRP router has come", Greeting::Adjacent),
+            Some(old) if hears_us && !old.hears_us => return ProbeOutcome::TwoWay,
+            Some(old) if old.hears_us && !hears_us => return ProbeOutcome::OneWay,
+            Some(_) => return ProbeOutcome::Unchanged,
+            None => ("a DVMRP router has come", ProbeOutcome::TwoWay),
         };
-        post.tell_of_neighbor(from, cause);
+        iface.log_neighbor(from, cause);
         self.probe_at = self.probe_at.min(self.quiet_until);
-        greeting
+        outcome
     }
 
     fn addresses(&self) -> Vec<A> {
-        self.all.keys().copied().take(MOST).collect()
+        self.neighbors.keys().copied().take(MAX_LISTED).collect()
     }
 
     pub fn deadline(&self) -> Time {
-        self.all.values().map(|one| one.until).fold(self.probe_at, Time::min)
+        self.neighbors.values().map(|neighbor| neighbor.expires_at).fold(self.probe_at, Time::min)
     }
 
-    /// Returns the neighbours that have fallen silent.
-    pub fn timeout(&mut self, post: &mut Post<A>) -> Vec<A> {
-        let now = post.now();
-        let gone = self.all.extract_if(.., |_, one| one.until <= now).map(|(router, _)| router);
-        let gone = gone
-            .inspect(|router| post.tell_of_neighbor(*router, "the DVMRP router is silent"))
-            .collect();
+    /// Sends a Probe if one is due, and returns the neighbours that have timed out.
+    pub fn timeout(&mut self, iface: &mut Upstream<A>) -> Vec<A> {
+        let now = iface.now();
+        let gone = self.neighbors.extract_if(.., |_, neighbor| neighbor.expires_at <= now);
+        let gone: Vec<_> = gone.map(|(router, _)| router).collect();
+        gone.iter().for_each(|router| iface.log_neighbor(*router, "the DVMRP router is silent"));
         if self.probe_at <= now {
-            self.send(
-                post,
-                &Message::Probe { generation: self.generation, neighbors: self.addresses() },
-            );
-            self.own = Some(post.link().address);
-            (self.probe_at, self.quiet_until) = (now + post.period() / 6, now + PAUSE);
+            let probe = Message::Probe { generation: self.generation, neighbors: self.addresses() };
+            self.send(iface, &probe);
+            self.own_address = Some(iface.link().address);
+            (self.probe_at, self.quiet_until) =
+                (now + iface.period() / 6, now + MIN_PROBE_INTERVAL);
         }
         gone
     }
 
-    /// Only the upstream is listed: the domain's links are not the backbone's business.
-    pub fn answer(&self, post: &mut Post<A>, question: &Packet<A>) {
-        let (settings, mut neighbors) = (&post.link().spec.settings, self.addresses());
+    /// Lists only the upstream, so as not to reveal the domain's own links.
+    pub fn answer_mrinfo(&self, iface: &mut Upstream<A>, request: &Packet<A>) {
+        let (settings, mut neighbors) = (&iface.link().spec.settings, self.addresses());
         let remote = settings.ends().map(|[_, remote]| remote);
         let flags = match (remote, neighbors.is_empty()) {
             (Some(_), true) => Interface::<A>::TUNNEL | Interface::<A>::DOWN,
@@ -152,25 +151,23 @@ impl<A: Family> Neighbors<A> {
             (None, false) => 0,
         };
         neighbors.extend(neighbors.is_empty().then(|| remote.unwrap_or(A::UNSPECIFIED)));
-        let (address, threshold) = (post.link().address, settings.ttl_threshold.max(1));
+        let (address, threshold) = (iface.link().address, settings.ttl_threshold.max(1));
         let message =
             Message::Neighbors(vec![Interface { address, metric: 1, threshold, flags, neighbors }]);
         let (source, destination, payload) =
-            (question.destination, question.source, &message.encode());
+            (request.destination, request.source, &message.encode());
         if is_unicast(destination) {
-            post.send_far(
-                (&message).into(),
-                &Packet { source, destination, protocol: IGMP, ttl: ROUTED_TTL, payload },
-            );
+            let packet = Packet { source, destination, protocol: IGMP, ttl: ROUTED_TTL, payload };
+            iface.send_routed((&message).into(), &packet);
         }
     }
 
     pub fn views(&self) -> Vec<OutsideNeighbor<A>> {
-        let view = |(&address, one): (&A, &Neighbor)| OutsideNeighbor {
+        let view = |(&address, neighbor): (&A, &Neighbor)| OutsideNeighbor {
             address,
-            expires_at: one.until,
-            is_deaf: !one.hears_us,
+            expires_at: neighbor.expires_at,
+            is_deaf: !neighbor.hears_us,
         };
-        self.all.iter().map(view).collect()
+        self.neighbors.iter().map(view).collect()
     }
 }

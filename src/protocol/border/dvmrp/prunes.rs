@@ -1,6 +1,7 @@
-//! The prunes and grafts that the border sends (§3.5, §3.6).
+//! The prunes and grafts that the border sends upstream (draft-ietf-idmr-dvmrp-v3-11 §3.5, §3.6).
 //!
-//! A prune stops a group from a sender's whole network, so one wanted channel keeps all of it coming.
+//! A prune covers a group from a whole source network, so one wanted channel in that network keeps
+//! the traffic of all its sources coming.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -9,16 +10,16 @@ use derive_where::derive_where;
 
 use super::neighbors::Neighbors;
 use super::routes::Routes;
-use crate::protocol::border::outside::{Pair, Post, channel, key_of};
-use crate::protocol::border::timed::Timed;
+use crate::protocol::border::outside::{Pair, Upstream, channel, key_of};
+use crate::protocol::border::timer_map::TimerMap;
 use crate::protocol::border::view::{JoinObstacle, OutsideRoute};
 use crate::types::{Family, Group, Net, Time, TreeKey};
 use crate::wire::dvmrp::{Message, Subject};
 
-/// The longest that a prune lasts. Each gets between half and all of it.
+/// The longest prune lifetime. Each prune draws one between half and all of this.
 pub const LIFETIME: Duration = Duration::from_secs(7200);
-/// The wait between repeats doubles this often at most.
-const MOST_DOUBLINGS: u8 = 8;
+/// The retransmission interval doubles at most this many times.
+const MAX_BACKOFF: u8 = 8;
 
 /// The group, the senders' network, and the neighbour that holds the prune.
 type Key<A> = (Group<A>, Net<A>, A);
@@ -32,18 +33,18 @@ enum Stage {
 
 #[derive(Clone, Copy)]
 struct Prune<A> {
-    /// The sender that it named.
+    /// The source that the Prune message named.
     source: A,
     until: Time,
     stage: Stage,
-    /// How many prunes have been sent, or grafts.
+    /// How many messages have been sent in this stage.
     sent: u8,
 }
 
 #[derive_where(Default)]
 pub struct Prunes<A: Family> {
     wanted: BTreeSet<Pair<A>>,
-    all: Timed<Key<A>, Prune<A>>,
+    prunes: TimerMap<Key<A>, Prune<A>>,
 }
 
 /// All keys of a group.
@@ -60,143 +61,136 @@ impl<A: Family> Prunes<A> {
         self.wanted.iter().copied().map(key_of).collect()
     }
 
-    /// What the domain wants of a group from a network.
-    fn wanting(&self, group: Group<A>, prefix: Net<A>) -> Option<Pair<A>> {
-        let named = || self.wanted.range((group, prefix.first())..=(group, prefix.last())).next();
-        self.wanted.get(&(group, A::UNSPECIFIED)).or_else(named).copied()
+    /// A wanted (*,G), or a wanted (S,G) whose source is in `prefix`.
+    fn wanted_from(&self, group: Group<A>, prefix: Net<A>) -> Option<Pair<A>> {
+        let channel = || self.wanted.range((group, prefix.first())..=(group, prefix.last())).next();
+        self.wanted.get(&(group, A::UNSPECIFIED)).or_else(channel).copied()
     }
 
-    /// Returns whether that is news.
+    /// Grafts what is wanted again, and returns whether the wanted set has changed.
     pub fn set_wanted(&mut self, now: Time, key: Pair<A>, is_wanted: bool) -> bool {
-        let is_news = if is_wanted { self.wanted.insert(key) } else { self.wanted.remove(&key) };
-        for key in self.all.keys(keys_of(key.0)).into_iter().filter(|_| is_news && is_wanted) {
-            let prune = self
-                .all
-                .get(key)
-                .filter(|one| one.stage == Stage::Pruned && self.wanting(key.0, key.1).is_some());
+        let is_change = if is_wanted { self.wanted.insert(key) } else { self.wanted.remove(&key) };
+        for key in self.prunes.keys(keys_of(key.0)).into_iter().filter(|_| is_change && is_wanted) {
+            let prune = self.prunes.get(key).filter(|prune| {
+                prune.stage == Stage::Pruned && self.wanted_from(key.0, key.1).is_some()
+            });
             if let Some(&prune) = prune {
-                self.all.insert(key, now, Prune { stage: Stage::Grafting, sent: 0, ..prune });
+                self.prunes.insert(key, now, Prune { stage: Stage::Grafting, sent: 0, ..prune });
             }
         }
-        is_news
+        is_change
     }
 
     pub fn covers(&self, (group, source): Pair<A>) -> bool {
-        self.all
-            .range(keys_of(group))
-            .any(|(key, one)| key.1.contains(&source) && one.stage == Stage::Pruned)
+        let mut prunes = self.prunes.range(keys_of(group));
+        prunes.any(|(key, prune)| key.1.contains(&source) && prune.stage == Stage::Pruned)
     }
 
-    /// Prunes a flow that arrives, unless it is wanted. Returns when to look whether it still does.
+    /// Prunes an arriving flow unless it is wanted. Returns when to check that it has stopped.
     pub fn take_upcall(
         &mut self,
-        post: &mut Post<A>,
+        iface: &mut Upstream<A>,
         neighbors: &Neighbors<A>,
         flow: Pair<A>,
         route: OutsideRoute<A>,
     ) -> Option<Duration> {
-        let (now, key) = (post.now(), (flow.0, route.prefix, route.via));
-        let old = self.all.get(key).copied();
-        if self.wanting(flow.0, route.prefix).is_some()
-            || old.is_none() && !post.has_room(self.all.len())
+        let (now, key) = (iface.now(), (flow.0, route.prefix, route.via));
+        let old = self.prunes.get(key).copied();
+        if self.wanted_from(flow.0, route.prefix).is_some()
+            || old.is_none() && !iface.has_room(self.prunes.len())
         {
             return None;
         }
-        let sent = old
-            .filter(|old| old.stage == Stage::Pruned)
-            .map_or(0, |old| old.sent.min(MOST_DOUBLINGS));
-        let lifetime = post.cx.rng.u32(LIFETIME.as_secs() as u32 / 2..LIFETIME.as_secs() as u32);
-        neighbors.send_to(post, route.via, &Message::Prune(subject(flow), lifetime));
-        // A repeat may be lost, or may restart the neighbour's timer, so the longest one counts.
+        let sent =
+            old.filter(|old| old.stage == Stage::Pruned).map_or(0, |old| old.sent.min(MAX_BACKOFF));
+        let lifetime = iface.cx.rng.u32(LIFETIME.as_secs() as u32 / 2..LIFETIME.as_secs() as u32);
+        neighbors.send_to(iface, route.via, &Message::Prune(subject(flow), lifetime));
+        // A retransmission may be lost or may restart the neighbour's timer, so keep the later end.
         let until =
             (now + Duration::from_secs(lifetime.into())).max(old.map_or(now, |old| old.until));
-        self.all.insert(
-            key,
-            until,
-            Prune { source: flow.1, until, stage: Stage::Pruned, sent: sent + 1 },
-        );
-        Some(post.period() / 20 * (1 << sent))
+        let prune = Prune { source: flow.1, until, stage: Stage::Pruned, sent: sent + 1 };
+        self.prunes.insert(key, until, prune);
+        Some(iface.period() / 20 * (1 << sent))
     }
 
-    /// A prune that was late may arrive after its graft, and would hold for an hour. So each graft is
-    /// sent once more, a while after its ack.
-    pub fn receive_ack(&mut self, post: &Post<A>, from: A, (group, source): Pair<A>) {
-        for key in self.all.keys(keys_of(group)) {
-            let is_answered = |one: &&Prune<A>| one.stage != Stage::Pruned && one.sent > 0;
-            match self
-                .all
-                .get(key)
-                .filter(|_| key.2 == from && key.1.contains(&source))
-                .filter(is_answered)
-            {
-                Some(Prune { stage: Stage::Confirming, .. }) => _ = self.all.remove(key),
+    /// A delayed prune may arrive after its graft, and would then hold for an hour. So each graft
+    /// is sent once more, one period after its ack.
+    pub fn receive_ack(&mut self, iface: &Upstream<A>, from: A, (group, source): Pair<A>) {
+        for key in self.prunes.keys(keys_of(group)) {
+            let awaits_ack = |prune: &&Prune<A>| prune.stage != Stage::Pruned && prune.sent > 0;
+            let prune = self.prunes.get(key).filter(|_| key.2 == from && key.1.contains(&source));
+            match prune.filter(awaits_ack) {
+                Some(Prune { stage: Stage::Confirming, .. }) => _ = self.prunes.remove(key),
                 Some(&prune) => {
                     let prune = Prune { stage: Stage::Confirming, sent: 0, ..prune };
-                    self.all.insert(key, post.now() + post.period(), prune);
+                    self.prunes.insert(key, iface.now() + iface.period(), prune);
                 }
                 None => {}
             }
         }
     }
 
-    /// A neighbour is back, and may hold no prunes. They are kept, since a graft does no harm.
-    pub fn doubt(&mut self, now: Time, router: A) {
-        for key in self.all.keys(..).into_iter().filter(|key| key.2 == router) {
-            let Some(prune) = self.all.get_mut(key) else { continue };
+    /// A neighbour is back and may have lost our prunes. They are kept, since a graft is harmless.
+    pub fn resync(&mut self, now: Time, router: A) {
+        for key in self.prunes.keys(..).into_iter().filter(|key| key.2 == router) {
+            let Some(prune) = self.prunes.get_mut(key) else { continue };
             prune.sent = 0;
             if prune.stage == Stage::Grafting {
-                self.all.hasten(key, now);
+                self.prunes.expedite(key, now);
             }
         }
     }
 
-    /// A route's new neighbour may be the old one under another address, and hold its prunes
-    /// still. So it gets their grafts too.
-    pub fn reroute(&mut self, post: &mut Post<A>, neighbors: &Neighbors<A>, routes: &Routes<A>) {
-        for key @ (group, prefix, holder) in self.all.keys(..) {
+    /// Copies prunes to a route's new neighbour, so that it gets their grafts too. It may be the
+    /// old neighbour under another address, and still hold the prunes.
+    pub fn reroute(
+        &mut self,
+        iface: &mut Upstream<A>,
+        neighbors: &Neighbors<A>,
+        routes: &Routes<A>,
+    ) {
+        for key @ (group, prefix, holder) in self.prunes.keys(..) {
             let route = routes.get(prefix).filter(|route| route.via != holder);
-            let (Some(route), Some(&prune)) = (route, self.all.get(key)) else { continue };
+            let (Some(route), Some(&prune)) = (route, self.prunes.get(key)) else { continue };
             if !neighbors.contains(holder) {
-                self.all.remove(key);
+                self.prunes.remove(key);
             }
             let moved = (group, prefix, route.via);
-            if self.all.get(moved).is_none() && post.has_room(self.all.len()) {
-                let (at, stage) = match self.wanting(group, prefix) {
-                    Some(_) => (post.now(), Stage::Grafting),
+            if self.prunes.get(moved).is_none() && iface.has_room(self.prunes.len()) {
+                let (at, stage) = match self.wanted_from(group, prefix) {
+                    Some(_) => (iface.now(), Stage::Grafting),
                     None => (prune.until, Stage::Pruned),
                 };
-                self.all.insert(moved, at, Prune { stage, sent: 0, ..prune });
+                self.prunes.insert(moved, at, Prune { stage, sent: 0, ..prune });
             }
         }
     }
 
     pub fn deadline(&self) -> Time {
-        self.all.deadline()
+        self.prunes.deadline()
     }
 
-    pub fn timeout(&mut self, post: &mut Post<A>, neighbors: &Neighbors<A>) {
-        let now = post.now();
-        for (key, prune) in self.all.take_due(now).into_iter().filter(|(_, one)| one.until > now) {
+    pub fn timeout(&mut self, iface: &mut Upstream<A>, neighbors: &Neighbors<A>) {
+        let now = iface.now();
+        let due = self.prunes.take_due(now);
+        for (key, prune) in due.into_iter().filter(|(_, prune)| prune.until > now) {
             if !neighbors.contains(key.2) {
-                self.all.insert(
-                    key,
-                    prune.until,
-                    Prune { stage: Stage::Grafting, sent: 0, ..prune },
-                );
+                let pending = Prune { stage: Stage::Grafting, sent: 0, ..prune };
+                self.prunes.insert(key, prune.until, pending);
                 continue;
             }
-            neighbors.send_to(post, key.2, &Message::Graft(subject((key.0, prune.source))));
-            let wait = post.period() / 12 * (1 << prune.sent.min(MOST_DOUBLINGS));
+            neighbors.send_to(iface, key.2, &Message::Graft(subject((key.0, prune.source))));
+            let wait = iface.period() / 12 * (1 << prune.sent.min(MAX_BACKOFF));
             let sent = prune.sent.saturating_add(1);
-            self.all.insert(key, now + wait.min(post.period()), Prune { sent, ..prune });
+            self.prunes.insert(key, now + wait.min(iface.period()), Prune { sent, ..prune });
         }
     }
 
     pub fn hindered(&self) -> Vec<(TreeKey<A>, JoinObstacle<A>)> {
-        let unanswered =
-            self.all.range(..).filter(|(_, one)| one.stage == Stage::Grafting && one.sent > 1);
+        let grafts = self.prunes.range(..).filter(|(_, prune)| prune.stage == Stage::Grafting);
+        let unanswered = grafts.filter(|(_, graft)| graft.sent > 1);
         let hindered = |(group, prefix, via): Key<A>| {
-            Some((key_of(self.wanting(group, prefix)?), JoinObstacle::NoGraftAck(via)))
+            Some((key_of(self.wanted_from(group, prefix)?), JoinObstacle::NoGraftAck(via)))
         };
         unanswered.filter_map(|(key, _)| hindered(key)).collect()
     }

@@ -1,37 +1,37 @@
-//! Notices the death of another border on the link, and sends its Hellos from then on.
+//! Detects the death of another of the domain's borders on a PIM link, and sends Hellos on its
+//! behalf.
 //!
-//! A router outside joins only at a neighbour, and at the one that its unicast route names. So the
-//! designated border keeps a dead one's address a neighbour, and serves the joins that go there.
+//! An outside router joins only towards the neighbour that its unicast route names. So the
+//! designated border keeps the dead border's adjacency alive, and serves the joins sent to it.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use derive_where::derive_where;
 
-use super::neighbors::{Neighbors, SECOND_START, hello_holdtime};
+use super::neighbors::{Neighbors, REGENERATE_AFTER, hello_holdtime};
 use super::send_from;
 use crate::config::Direction;
-use crate::protocol::border::outside::Post;
+use crate::protocol::border::outside::Upstream;
 use crate::types::{Family, Time};
 use crate::wire::pim::{Hello, Message};
 
-/// A border that has missed so many Hellos is dead.
+/// A border that has missed this many Hellos is dead.
 const MISSED_HELLOS: u32 = 4;
-/// How long a dead border is spoken for after the last join that went to it.
+/// How long proxy Hellos go on after the last join that was sent to a dead border.
 const PROXY_LIFETIME: Duration = Duration::from_secs(600);
-/// A new generation ID has the joins repeated. FRR needs a second one if it had lost the neighbour.
+/// A new generation ID makes routers repeat their joins. FRR needs two after losing a neighbour.
 const RESTARTS: u8 = 2;
-/// How many other borders are watched.
-const MOST_BORDERS: usize = 32;
+const MAX_BORDERS: usize = 32;
 
 enum State {
     Alive { heard_at: Time, interval: Duration },
     Dead { hello_at: Time, restarts_left: u8, until: Time },
 }
 
-/// What a Hello says of another border.
+/// How a Hello changes the state of another border.
 pub enum Change {
-    Came,
+    Appeared,
     Died,
 }
 
@@ -52,13 +52,13 @@ impl State {
     }
 }
 
-fn is_proxy<A: Family>(post: &Post<A>) -> bool {
-    post.is_designated && post.link().spec.settings.direction != Direction::In
+fn is_proxy<A: Family>(iface: &Upstream<A>) -> bool {
+    iface.is_designated && iface.link().spec.settings.direction != Direction::In
 }
 
-/// Sends a dead border's Hello, without the addresses that a living router has taken over.
-fn speak_for<A: Family>(
-    post: &mut Post<A>,
+/// Sends a dead border's Hello, without the addresses that a live router has taken over.
+fn send_proxy_hello<A: Family>(
+    iface: &mut Upstream<A>,
     neighbors: &Neighbors<A>,
     (border, last): (A, &Hello),
     holdtime: u16,
@@ -67,11 +67,11 @@ fn speak_for<A: Family>(
     hello.border.iter_mut().for_each(|option| option.is_proxy = true);
     hello.addresses.retain(|address| {
         A::of(*address).is_some_and(|address| {
-            !post.link().spec.addresses.contains(&address)
+            !iface.link().spec.addresses.contains(&address)
                 && neighbors.owner(address).is_none_or(|owner| owner == border)
         })
     });
-    send_from(post, border, &Message::Hello(hello));
+    send_from(iface, border, &Message::Hello(hello));
 }
 
 impl<A: Family> Failover<A> {
@@ -83,9 +83,9 @@ impl<A: Family> Failover<A> {
         matches!(self.0.get(&border), Some((_, State::Dead { .. })))
     }
 
-    /// Takes any Hello that is admitted. A border of this domain is one that offers its senders.
-    pub fn receive(&mut self, post: &Post<A>, from: A, hello: Hello) -> Option<Change> {
-        let is_of_domain = |prefix| post.inside.all().iter().any(|own| own.overlaps(&prefix));
+    /// Handles any admitted Hello. A border of this domain is one that lists the domain's prefixes.
+    pub fn receive(&mut self, iface: &Upstream<A>, from: A, hello: Hello) -> Option<Change> {
+        let is_of_domain = |prefix| iface.inside.all().iter().any(|own| own.overlaps(&prefix));
         let option = hello
             .border
             .as_ref()
@@ -96,16 +96,16 @@ impl<A: Family> Failover<A> {
         };
         let (is_known, is_goodbye) = (self.0.contains_key(&from), hello.holdtime == Some(0));
         let (state, change) = match (is_known, option.is_proxy, is_goodbye) {
-            (false, ..) if self.0.len() >= MOST_BORDERS => return None,
+            (false, ..) if self.0.len() >= MAX_BORDERS => return None,
             (true, true, _) | (false, _, true) => return None,
-            // It died before this router started.
+            // A proxy Hello for a border that died before we started, or a border's own goodbye.
             (false, true, false) | (true, false, true) => {
-                (State::dead(post.now()), Some(Change::Died))
+                (State::dead(iface.now()), Some(Change::Died))
             }
             (_, false, false) => {
                 let interval = Duration::from_millis(option.interval.into());
-                let state = State::Alive { heard_at: post.now(), interval };
-                (state, (!is_known).then_some(Change::Came))
+                let state = State::Alive { heard_at: iface.now(), interval };
+                (state, (!is_known).then_some(Change::Appeared))
             }
         };
         self.0.insert(from, (hello, state));
@@ -116,14 +116,14 @@ impl<A: Family> Failover<A> {
         self.0.remove(&border);
     }
 
-    /// A router outside has sent a join to this border.
+    /// Extends the proxy Hellos for a dead border, since an outside router still joins there.
     pub fn note_join(&mut self, now: Time, border: A) {
         if let Some((_, State::Dead { until, .. })) = self.0.get_mut(&border) {
             *until = now + PROXY_LIFETIME;
         }
     }
 
-    /// This router has become the designated one, or has met a router outside.
+    /// Makes routers repeat their joins to dead borders, after a change of role or a new neighbour.
     pub fn restart(&mut self, now: Time) {
         for (_, state) in self.0.values_mut() {
             if let State::Dead { hello_at, restarts_left, .. } = state {
@@ -137,17 +137,17 @@ impl<A: Family> Failover<A> {
     }
 
     /// Returns the borders that have died.
-    pub fn timeout(&mut self, post: &mut Post<A>, neighbors: &Neighbors<A>) -> Vec<A> {
-        let (now, mut died) = (post.now(), Vec::new());
+    pub fn timeout(&mut self, iface: &mut Upstream<A>, neighbors: &Neighbors<A>) -> Vec<A> {
+        let (now, mut died) = (iface.now(), Vec::new());
         self.0.retain(|border, (_, state)| {
-            !post.link().spec.addresses.contains(border)
+            !iface.link().spec.addresses.contains(border)
                 && !matches!(state, State::Dead { until, .. } if *until <= now)
         });
         for (&border, (hello, state)) in &mut self.0 {
             let deadline = state.deadline();
             match state {
                 _ if deadline > now => {}
-                // This router has stalled, and Hellos may still wait to be read.
+                // This router has stalled, so the border's Hellos may still be queued.
                 State::Alive { heard_at, interval } if now - deadline > *interval => {
                     *heard_at = now
                 }
@@ -160,10 +160,10 @@ impl<A: Family> Failover<A> {
                         *restarts_left -= 1;
                         hello.generation = hello.generation.map(|id| id.wrapping_add(1 << 16));
                     }
-                    *hello_at =
-                        now + if *restarts_left > 0 { SECOND_START } else { post.period() / 2 };
-                    if is_proxy(post) {
-                        speak_for(post, neighbors, (border, hello), hello_holdtime(post));
+                    *hello_at = now
+                        + if *restarts_left > 0 { REGENERATE_AFTER } else { iface.period() / 2 };
+                    if is_proxy(iface) {
+                        send_proxy_hello(iface, neighbors, (border, hello), hello_holdtime(iface));
                     }
                 }
             }
@@ -171,10 +171,10 @@ impl<A: Family> Failover<A> {
         died
     }
 
-    pub fn leave(&self, post: &mut Post<A>, neighbors: &Neighbors<A>) {
+    pub fn leave(&self, iface: &mut Upstream<A>, neighbors: &Neighbors<A>) {
         for (&border, (hello, _)) in &self.0 {
-            if self.is_dead(border) && is_proxy(post) {
-                speak_for(post, neighbors, (border, hello), 0);
+            if self.is_dead(border) && is_proxy(iface) {
+                send_proxy_hello(iface, neighbors, (border, hello), 0);
             }
         }
     }

@@ -1,10 +1,10 @@
-//! Hellos, and the routers that they come from (RFC 7761 §4.3).
+//! PIM neighbour discovery: sends Hellos, and tracks the routers that send them (RFC 7761 §4.3).
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::{send, send_from};
-use crate::protocol::border::outside::Post;
+use crate::protocol::border::outside::Upstream;
 use crate::protocol::border::view::{JoinObstacle, OutsideNeighbor};
 use crate::types::{Family, Net, Time, seconds};
 use crate::wire::pim::{BorderOption, Hello, Message};
@@ -12,132 +12,140 @@ use crate::wire::pim::{BorderOption, Hello, Message};
 /// §4.11's propagation delay and override interval, in milliseconds.
 const PRUNE_DELAY: [u16; 2] = [500, 2500];
 const DEFAULT_HOLDTIME: u16 = 105;
-/// The least time between two Hellos.
-const PAUSE: Duration = Duration::from_millis(100);
+const MIN_HELLO_INTERVAL: Duration = Duration::from_millis(100);
 /// FRR repeats its joins to a neighbour that has restarted, but never to one that it had lost
-/// altogether. So this long after it meets a router, the border feigns a restart.
-pub const SECOND_START: Duration = Duration::from_secs(1);
-/// A border that has just met a router has not heard that one's joins to the other borders. So they
-/// answer by feigning a restart too, and the router repeats its joins. This bit of a generation ID
-/// marks such an answer, which gets none.
-const ANSWER: u32 = 1;
+/// altogether. So the border changes its generation ID this long after it meets a router.
+pub const REGENERATE_AFTER: Duration = Duration::from_secs(1);
+/// A border that has just met a router has missed that router's joins to the other borders. They
+/// reply with a new generation ID too, which makes the router repeat those joins. This bit of a
+/// generation ID marks such a reply, so that it triggers no further one.
+const REPLY_BIT: u32 = 1;
 /// The bits of a border's generation ID that only a real restart changes.
-const RUN: u32 = 0xffff_0000;
-/// How many addresses of a router are kept or announced.
-const MOST_ADDRESSES: usize = 32;
+const BOOT_MASK: u32 = 0xffff_0000;
+/// How many of a router's secondary addresses are kept or announced.
+const MAX_ADDRESSES: usize = 32;
 /// How many of the domain's prefixes a Hello names.
-const MOST_PREFIXES: usize = 16;
+const MAX_PREFIXES: usize = 16;
 
-/// What a Hello says of its sender.
-pub enum Greeting {
-    Same,
-    /// Another border wants the joins again, but has lost nothing.
-    Feint,
-    /// It has other addresses.
-    Readdressed,
-    /// It is new, has restarted or is gone.
-    Changed,
+/// How a Hello changes the state of its sender.
+pub enum HelloOutcome {
+    Unchanged,
+    /// Another border has changed its generation ID to have joins repeated, and has lost no state.
+    JoinsRequested,
+    AddressesChanged,
+    /// The neighbour is new, has restarted or is gone.
+    Reset,
 }
 
 struct Neighbor<A> {
-    until: Time,
+    expires_at: Time,
     generation: Option<u32>,
     prune_delay: Option<[u16; 2]>,
-    /// Whether it has priority 0, as another border router does.
+    /// Whether it has DR priority 0, as another border router does.
     is_stub: bool,
     addresses: Vec<A>,
-    /// When it first listed just those.
+    /// When it first announced this address list.
     listed_at: Time,
 }
 
 pub struct Neighbors<A: Family> {
-    all: BTreeMap<A, Neighbor<A>>,
+    neighbors: BTreeMap<A, Neighbor<A>>,
     generation: u32,
-    /// The addresses in the last Hello, its source first.
+    /// The addresses in our last Hello, with the source address first.
     own: Vec<A>,
     hello_at: Time,
     quiet_until: Time,
-    is_owed: bool,
+    owes_hello: bool,
     restart_at: Time,
 }
 
-/// The moment when a holdtime is over.
-pub fn held_until(now: Time, holdtime: u16) -> Time {
+/// When a holdtime expires. The largest value means never.
+pub fn expiry(now: Time, holdtime: u16) -> Time {
     if holdtime == u16::MAX { Time::NEVER } else { now + Duration::from_secs(holdtime.into()) }
 }
 
 /// The holdtime of a border's Hellos, in seconds.
-pub fn hello_holdtime<A: Family>(post: &Post<A>) -> u16 {
-    seconds(post.period() * 7 / 4)
+pub fn hello_holdtime<A: Family>(iface: &Upstream<A>) -> u16 {
+    seconds(iface.period() * 7 / 4)
 }
 
-/// Borders on one link say Hello as often as routers pulse, so that a death is noticed as soon.
-fn hello_interval<A: Family>(post: &Post<A>, is_watched: bool) -> Duration {
-    let (timers, longest) = (&post.cx.config.timers, post.period() / 2);
+/// Borders that share a link send Hellos at the pulse interval, to detect a failure as quickly.
+fn hello_interval<A: Family>(iface: &Upstream<A>, is_watched: bool) -> Duration {
+    let (timers, longest) = (&iface.cx.config.timers, iface.period() / 2);
     if is_watched && timers.has_pulses() {
-        timers.pulse_interval.clamp(PAUSE, longest)
+        timers.pulse_interval.clamp(MIN_HELLO_INTERVAL, longest)
     } else {
         longest
     }
 }
 
-fn own_addresses<A: Family>(post: &Post<A>) -> Vec<A> {
-    let link = post.link();
-    let others = link.spec.addresses.iter().copied().filter(|one| *one != link.address);
-    [link.address].into_iter().chain(others.take(MOST_ADDRESSES)).collect()
+fn own_addresses<A: Family>(iface: &Upstream<A>) -> Vec<A> {
+    let link = iface.link();
+    let others = link.spec.addresses.iter().copied().filter(|address| *address != link.address);
+    [link.address].into_iter().chain(others.take(MAX_ADDRESSES)).collect()
 }
 
 impl<A: Family> Neighbors<A> {
     pub fn new(generation: u32) -> Self {
-        let (all, own, hello_at, quiet_until) = Default::default();
-        let generation = generation & !ANSWER;
-        Self { all, generation, own, hello_at, quiet_until, is_owed: true, restart_at: Time::NEVER }
+        let (neighbors, own, hello_at, quiet_until) = Default::default();
+        let generation = generation & !REPLY_BIT;
+        Self {
+            neighbors,
+            generation,
+            own,
+            hello_at,
+            quiet_until,
+            owes_hello: true,
+            restart_at: Time::NEVER,
+        }
     }
 
     pub fn contains(&self, router: A) -> bool {
-        self.all.contains_key(&router)
+        self.neighbors.contains_key(&router)
     }
 
     /// Whether a neighbour is another border, as far as its Hello tells.
     pub fn is_stub(&self, router: A) -> bool {
-        self.all.get(&router).is_some_and(|one| one.is_stub)
+        self.neighbors.get(&router).is_some_and(|neighbor| neighbor.is_stub)
     }
 
     /// The neighbours that [are other borders](Self::is_stub).
     pub fn stubs(&self) -> impl Iterator<Item = A> {
-        self.all.iter().filter(|(_, one)| one.is_stub).map(|(router, _)| *router)
+        self.neighbors.iter().filter(|(_, neighbor)| neighbor.is_stub).map(|(router, _)| *router)
     }
 
     pub fn owes_hello(&self) -> bool {
-        self.is_owed
+        self.owes_hello
     }
 
-    /// The neighbour that has this address. Of two that list it, the later one has (§4.3.4).
+    /// The neighbour that has this address. If two list it, the later claim wins (§4.3.4).
     pub fn owner(&self, address: A) -> Option<A> {
         let listing = || {
-            let listing = self.all.iter().filter(|(_, router)| router.addresses.contains(&address));
+            let listing =
+                self.neighbors.iter().filter(|(_, router)| router.addresses.contains(&address));
             listing.max_by_key(|(_, router)| router.listed_at)
         };
-        self.all.get_key_value(&address).or_else(listing).map(|(router, _)| *router)
+        self.neighbors.get_key_value(&address).or_else(listing).map(|(router, _)| *router)
     }
 
-    /// The neighbour that the route to `target` leads through. A next hop that no Hello names, such as
-    /// VRRP's, is taken for the link's only router that could be it.
-    pub fn towards(&self, post: &Post<A>, target: A) -> Result<A, JoinObstacle<A>> {
-        let located = post.cx.locate(target).filter(|one| one.hop.interface == post.id);
-        let hop = located.ok_or(JoinObstacle::NoRoute(target))?.hop.address;
-        let mut routers =
-            self.all.iter().filter(|(_, one)| !one.is_stub).map(|(router, _)| *router);
+    /// The RPF neighbour for `target`. If no Hello lists the next hop, as with a VRRP address, and
+    /// only one neighbour is not a border, that neighbour is used.
+    pub fn rpf_neighbor(&self, iface: &Upstream<A>, target: A) -> Result<A, JoinObstacle<A>> {
+        let route = iface.cx.locate(target).filter(|route| route.hop.interface == iface.id);
+        let hop = route.ok_or(JoinObstacle::NoRoute(target))?.hop.address;
+        let mut routers = self.neighbors.keys().copied().filter(|router| !self.is_stub(*router));
         let only = routers.next().filter(|_| routers.next().is_none());
         self.owner(hop).or(only).ok_or(JoinObstacle::NoNeighbor(hop))
     }
 
     /// §4.3.3: the link's propagation delay and override interval.
     fn delays(&self) -> [Duration; 2] {
-        let all: Option<Vec<_>> = self.all.values().map(|one| one.prune_delay).collect();
-        let longest =
-            |at: usize| all.iter().flatten().map(|one| one[at]).fold(PRUNE_DELAY[at], u16::max);
-        [0, 1].map(|at| Duration::from_millis(longest(at).into()))
+        let delays: Option<Vec<_>> =
+            self.neighbors.values().map(|neighbor| neighbor.prune_delay).collect();
+        let longest = |index: usize| {
+            delays.iter().flatten().map(|delay| delay[index]).fold(PRUNE_DELAY[index], u16::max)
+        };
+        [0, 1].map(|index| Duration::from_millis(longest(index).into()))
     }
 
     /// The time within which a prune must be overridden.
@@ -145,136 +153,139 @@ impl<A: Family> Neighbors<A> {
         self.delays()[1]
     }
 
-    /// How long a prune waits for that.
-    pub fn patience(&self) -> Duration {
-        if self.all.len() > 1 { self.delays().iter().sum() } else { Duration::ZERO }
+    /// J/P_Override_Interval: how long a prune stays pending, for another router to override it.
+    pub fn prune_delay(&self) -> Duration {
+        if self.neighbors.len() > 1 { self.delays().iter().sum() } else { Duration::ZERO }
     }
 
-    pub fn receive(&mut self, post: &mut Post<A>, from: A, hello: &Hello) -> Greeting {
-        let (old, holdtime) = (self.all.remove(&from), hello.holdtime.unwrap_or(DEFAULT_HOLDTIME));
-        if holdtime == 0 || !post.admits(from, self.all.len()) {
-            old.iter().for_each(|_| post.tell_of_neighbor(from, "the PIM router has left"));
-            return if old.is_some() { Greeting::Changed } else { Greeting::Same };
+    pub fn receive(&mut self, iface: &mut Upstream<A>, from: A, hello: &Hello) -> HelloOutcome {
+        let (old, holdtime) =
+            (self.neighbors.remove(&from), hello.holdtime.unwrap_or(DEFAULT_HOLDTIME));
+        if holdtime == 0 || !iface.admits(from, self.neighbors.len()) {
+            old.iter().for_each(|_| iface.log_neighbor(from, "the PIM router has left"));
+            return if old.is_some() { HelloOutcome::Reset } else { HelloOutcome::Unchanged };
         }
-        let addresses = hello.addresses.iter().copied().filter_map(A::of).take(MOST_ADDRESSES);
+        let addresses = hello.addresses.iter().copied().filter_map(A::of).take(MAX_ADDRESSES);
         let addresses = Vec::from_iter(addresses);
-        let unmoved = old.as_ref().filter(|old| old.addresses == addresses);
+        let unchanged = old.as_ref().filter(|old| old.addresses == addresses);
         let new = Neighbor {
-            until: held_until(post.now(), holdtime),
+            expires_at: expiry(iface.now(), holdtime),
             generation: hello.generation,
             prune_delay: hello.prune_delay,
             is_stub: hello.priority == Some(0),
-            listed_at: unmoved.map_or(post.now(), |old| old.listed_at),
+            listed_at: unchanged.map_or(iface.now(), |old| old.listed_at),
             addresses,
         };
         let generations = old.as_ref().and_then(|old| old.generation).zip(new.generation);
-        let is_same_run = new.is_stub && generations.is_some_and(|(a, b)| a & RUN == b & RUN);
+        let is_same_boot =
+            new.is_stub && generations.is_some_and(|(a, b)| a & BOOT_MASK == b & BOOT_MASK);
         let has_new_id = old.as_ref().is_some_and(|old| old.generation != new.generation);
         let cause = match &old {
             None => Some("a PIM router has come"),
-            Some(_) => (has_new_id && !is_same_run).then_some("the PIM router has restarted"),
+            Some(_) => (has_new_id && !is_same_boot).then_some("the PIM router has restarted"),
         };
         if old.is_none() && !new.is_stub {
-            self.restart_at = post.now() + SECOND_START;
+            self.restart_at = iface.now() + REGENERATE_AFTER;
         }
-        let asks = has_new_id && new.generation.is_some_and(|id| id & ANSWER == 0);
-        if new.is_stub && (old.is_none() || asks) {
-            self.feign_restart(ANSWER);
+        let needs_reply = has_new_id && new.generation.is_some_and(|id| id & REPLY_BIT == 0);
+        if new.is_stub && (old.is_none() || needs_reply) {
+            self.next_generation(REPLY_BIT);
         }
         let has_moved = old.is_some_and(|old| old.addresses != new.addresses);
-        self.all.insert(from, new);
-        cause.iter().for_each(|cause| post.tell_of_neighbor(from, cause));
+        self.neighbors.insert(from, new);
+        cause.iter().for_each(|cause| iface.log_neighbor(from, cause));
         if cause.is_some() || has_new_id {
-            self.greet();
+            self.trigger_hello();
         }
         match (cause.is_some(), has_new_id) {
-            (true, _) => Greeting::Changed,
-            (false, true) => Greeting::Feint,
-            (false, false) if has_moved => Greeting::Readdressed,
-            (false, false) => Greeting::Same,
+            (true, _) => HelloOutcome::Reset,
+            (false, true) => HelloOutcome::JoinsRequested,
+            (false, false) if has_moved => HelloOutcome::AddressesChanged,
+            (false, false) => HelloOutcome::Unchanged,
         }
     }
 
-    /// Announces the next generation ID of this run. `mark` is [`ANSWER`] or zero.
-    fn feign_restart(&mut self, mark: u32) {
-        let next = (self.generation | ANSWER).wrapping_add(1);
-        self.generation = self.generation & RUN | next & !RUN | mark;
-        self.greet();
+    /// Announces a new generation ID with the same [`BOOT_MASK`] bits. `reply_bit` may be zero.
+    fn next_generation(&mut self, reply_bit: u32) {
+        let next = (self.generation | REPLY_BIT).wrapping_add(1);
+        self.generation = self.generation & BOOT_MASK | next & !BOOT_MASK | reply_bit;
+        self.trigger_hello();
     }
 
-    /// A Hello goes out at once, and not within §4.3.1's 5 s: joins wait for it.
-    pub fn greet(&mut self) {
-        (self.hello_at, self.is_owed) = (self.hello_at.min(self.quiet_until), true);
+    /// Sends a Hello at once, not within §4.3.1's 5 s, because joins have to wait for it.
+    pub fn trigger_hello(&mut self) {
+        (self.hello_at, self.owes_hello) = (self.hello_at.min(self.quiet_until), true);
     }
 
-    pub fn review(&mut self, post: &mut Post<A>) {
-        // §4.3.1: the neighbours are to forget an address that the router has lost.
-        if let Some(&old) = self.own.first().filter(|old| **old != post.link().address) {
+    pub fn review(&mut self, iface: &mut Upstream<A>) {
+        // §4.3.1: a Hello with holdtime 0 makes the neighbours forget our old address.
+        if let Some(&old) = self.own.first().filter(|old| **old != iface.link().address) {
             let goodbye =
-                Hello { addresses: Vec::new(), border: None, ..self.hello(post, 0, false) };
-            send_from(post, old, &Message::Hello(goodbye));
+                Hello { addresses: Vec::new(), border: None, ..self.hello(iface, 0, false) };
+            send_from(iface, old, &Message::Hello(goodbye));
             self.own.clear();
         }
-        if self.own != own_addresses(post) {
-            self.greet();
+        if self.own != own_addresses(iface) {
+            self.trigger_hello();
         }
     }
 
     pub fn deadline(&self) -> Time {
-        self.all.values().map(|one| one.until).fold(self.hello_at.min(self.restart_at), Time::min)
+        let expiries = self.neighbors.values().map(|neighbor| neighbor.expires_at);
+        expiries.fold(self.hello_at.min(self.restart_at), Time::min)
     }
 
-    /// Returns the neighbours that have fallen silent, each with whether it [was a stub](Self::is_stub).
-    /// The router `is_watched` if the domain has another border on the link.
-    pub fn timeout(&mut self, post: &mut Post<A>, is_watched: bool) -> Vec<(A, bool)> {
-        let (now, interval) = (post.now(), hello_interval(post, is_watched));
+    /// Returns the neighbours that have timed out, each with whether it [was a
+    /// stub](Self::is_stub). `is_watched` says whether the domain has another border on the link.
+    pub fn timeout(&mut self, iface: &mut Upstream<A>, is_watched: bool) -> Vec<(A, bool)> {
+        let (now, interval) = (iface.now(), hello_interval(iface, is_watched));
         if self.restart_at <= now {
-            self.feign_restart(0);
+            self.next_generation(0);
             (self.restart_at, self.hello_at) = (Time::NEVER, now);
         }
         if self.hello_at <= now {
-            // The first is repeated soon, in case the link was not quite up.
-            let next = if self.own.is_empty() { interval.min(PAUSE * 10) } else { interval };
-            self.own = own_addresses(post);
-            send(post, &Message::Hello(self.hello(post, hello_holdtime(post), is_watched)));
-            (self.hello_at, self.quiet_until, self.is_owed) = (now + next, now + PAUSE, false);
+            // The first Hello is repeated soon, in case the link was not quite up.
+            let next =
+                if self.own.is_empty() { interval.min(MIN_HELLO_INTERVAL * 10) } else { interval };
+            self.own = own_addresses(iface);
+            let hello = self.hello(iface, hello_holdtime(iface), is_watched);
+            send(iface, &Message::Hello(hello));
+            (self.hello_at, self.quiet_until, self.owes_hello) =
+                (now + next, now + MIN_HELLO_INTERVAL, false);
         }
-        let gone = self
-            .all
-            .extract_if(.., |_, one| one.until <= now)
-            .map(|(router, one)| (router, one.is_stub));
-        gone.inspect(|(router, _)| post.tell_of_neighbor(*router, "the PIM router is silent"))
-            .collect()
+        let gone = self.neighbors.extract_if(.., |_, neighbor| neighbor.expires_at <= now);
+        let gone =
+            gone.inspect(|(router, _)| iface.log_neighbor(*router, "the PIM router is silent"));
+        gone.map(|(router, neighbor)| (router, neighbor.is_stub)).collect()
     }
 
-    /// Priority 0 leaves the link's own hosts to another router, since the domain carries nothing
-    /// from outside to outside.
-    fn hello(&self, post: &Post<A>, holdtime: u16, is_watched: bool) -> Hello {
+    /// DR priority 0 leaves the link's hosts to another router, as the domain offers no transit.
+    fn hello(&self, iface: &Upstream<A>, holdtime: u16, is_watched: bool) -> Hello {
         let border = BorderOption {
-            interval: hello_interval(post, is_watched).as_millis() as u16,
+            interval: hello_interval(iface, is_watched).as_millis() as u16,
             is_proxy: false,
-            prefixes: post.inside.all().iter().take(MOST_PREFIXES).map(Net::any).collect(),
+            prefixes: iface.inside.all().iter().take(MAX_PREFIXES).map(Net::any).collect(),
         };
         Hello {
             holdtime: Some(holdtime),
             prune_delay: Some(PRUNE_DELAY),
             priority: Some(0),
             generation: Some(self.generation),
-            addresses: self.own.iter().skip(1).map(|one| one.ip()).collect(),
+            addresses: self.own.iter().skip(1).map(|address| address.ip()).collect(),
             border: Some(border),
         }
     }
 
-    pub fn leave(&self, post: &mut Post<A>) {
-        send(post, &Message::Hello(self.hello(post, 0, false)));
+    pub fn leave(&self, iface: &mut Upstream<A>) {
+        send(iface, &Message::Hello(self.hello(iface, 0, false)));
     }
 
     pub fn views(&self) -> Vec<OutsideNeighbor<A>> {
-        let view = |(&address, one): (&A, &Neighbor<A>)| OutsideNeighbor {
+        let view = |(&address, neighbor): (&A, &Neighbor<A>)| OutsideNeighbor {
             address,
-            expires_at: one.until,
+            expires_at: neighbor.expires_at,
             is_deaf: false,
         };
-        self.all.iter().map(view).collect()
+        self.neighbors.iter().map(view).collect()
     }
 }

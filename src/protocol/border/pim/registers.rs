@@ -1,39 +1,40 @@
-//! The flows that an RP has asked not to be sent in Registers (RFC 7761 §4.4.1).
+//! Register suppression: the flows for which an RP has sent a Register-Stop (RFC 7761 §4.4.1).
 
 use derive_where::derive_where;
 
-use crate::protocol::border::outside::{Pair, Post, channel};
-use crate::protocol::border::timed::Timed;
+use crate::protocol::border::outside::{Pair, Upstream, channel};
+use crate::protocol::border::timer_map::TimerMap;
 use crate::types::{Family, Time};
 use crate::wire::ip::{PIM, Packet};
 use crate::wire::pim::{Message, REGISTER_TTL};
 
-/// Register_Probe_Time is this part of Register_Suppression_Time.
-const PROBE_SHARE: u32 = 12;
+/// Register_Probe_Time is Register_Suppression_Time divided by this.
+const PROBE_DIVISOR: u32 = 12;
 
+#[derive(Clone, Copy)]
 struct Stop<A> {
     rp: A,
-    /// Whether a Null-Register has asked if the stop still holds.
+    /// Whether a Null-Register awaits its Register-Stop: the Join-Pending state.
     is_probing: bool,
 }
 
 #[derive_where(Default)]
-pub struct Registers<A: Family>(Timed<Pair<A>, Stop<A>>);
+pub struct Registers<A: Family>(TimerMap<Pair<A>, Stop<A>>);
 
 impl<A: Family> Registers<A> {
     pub fn is_stopped(&self, flow: Pair<A>) -> bool {
-        self.0.get(flow).is_some()
+        self.0.contains(flow)
     }
 
-    /// Each with its RP.
-    pub fn all(&self) -> impl Iterator<Item = (Pair<A>, A)> {
+    /// The suppressed flows, each with its RP.
+    pub fn stopped(&self) -> impl Iterator<Item = (Pair<A>, A)> {
         self.0.range(..).map(|(flow, stop)| (flow, stop.rp))
     }
 
-    pub fn stop(&mut self, post: &mut Post<A>, flow: Pair<A>, rp: A) {
+    pub fn stop(&mut self, iface: &mut Upstream<A>, flow: Pair<A>, rp: A) {
         if self.0.get(flow).is_none_or(|stop| stop.is_probing) {
-            let period = post.period();
-            let at = post.cx.within(period) + (period / 2 - period / PROBE_SHARE);
+            let period = iface.period();
+            let at = iface.cx.within(period) + (period / 2 - period / PROBE_DIVISOR);
             self.0.insert(flow, at, Stop { rp, is_probing: false });
         }
     }
@@ -42,10 +43,11 @@ impl<A: Family> Registers<A> {
         self.0.remove(flow);
     }
 
-    /// Asks again now, since a router that may be the RP has lost its state.
-    pub fn doubt(&mut self, now: Time) {
-        let resting = self.0.range(..).filter(|(_, stop)| !stop.is_probing).map(|(flow, _)| flow);
-        resting.collect::<Vec<_>>().into_iter().for_each(|flow| self.0.hasten(flow, now));
+    /// Sends Null-Registers now, since a router that may be the RP has lost its state.
+    pub fn probe_now(&mut self, now: Time) {
+        let suppressed =
+            self.0.range(..).filter(|(_, stop)| !stop.is_probing).map(|(flow, _)| flow);
+        suppressed.collect::<Vec<_>>().into_iter().for_each(|flow| self.0.expedite(flow, now));
     }
 
     pub fn deadline(&self) -> Time {
@@ -53,20 +55,17 @@ impl<A: Family> Registers<A> {
     }
 
     /// Returns the flows that are to be registered again.
-    pub fn timeout(&mut self, post: &mut Post<A>, source: A) -> Vec<Pair<A>> {
-        let (unanswered, resting): (Vec<_>, Vec<_>) =
-            self.0.take_due(post.now()).into_iter().partition(|(_, stop)| stop.is_probing);
-        for (flow, Stop { rp, .. }) in resting {
+    pub fn timeout(&mut self, iface: &mut Upstream<A>, source: A) -> Vec<Pair<A>> {
+        let (unanswered, suppressed): (Vec<_>, Vec<_>) =
+            self.0.take_due(iface.now()).into_iter().partition(|(_, stop)| stop.is_probing);
+        for (flow, Stop { rp, .. }) in suppressed {
             let message = Message::Register { channel: channel(flow), is_null: true };
             let payload = &message.encode();
             let packet =
                 Packet { source, destination: rp, protocol: PIM, ttl: REGISTER_TTL, payload };
-            post.send_far((&message).into(), &packet);
-            self.0.insert(
-                flow,
-                post.now() + post.period() / PROBE_SHARE,
-                Stop { rp, is_probing: true },
-            );
+            iface.send_routed((&message).into(), &packet);
+            let expires_at = iface.now() + iface.period() / PROBE_DIVISOR;
+            self.0.insert(flow, expires_at, Stop { rp, is_probing: true });
         }
         unanswered.into_iter().map(|(flow, _)| flow).collect()
     }

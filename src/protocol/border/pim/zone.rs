@@ -1,4 +1,4 @@
-//! One scope zone's BSR and RP-set, as a router that is no candidate keeps them (RFC 5059 §3.1.2).
+//! One PIM scope zone's BSR and RP-set, as a non-candidate router keeps them (RFC 5059 §3.1.2).
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -9,29 +9,28 @@ use crate::forward::{CoreMap, LearnedCore, ZoneRps};
 use crate::types::{Core, Family, Net, Time};
 use crate::wire::bootstrap::{Bootstrap, Candidate, RangeCores};
 
-/// §5's BS_Timeout.
-const BSR_LIFETIME: Duration = Duration::from_secs(130);
-/// §5's SZ_Timeout.
-const ZONE_LIFETIME: Duration = Duration::from_secs(1300);
+/// The Bootstrap and the Scope Zone timeouts of §5.
+const BS_TIMEOUT: Duration = Duration::from_secs(130);
+const SZ_TIMEOUT: Duration = Duration::from_secs(1300);
 
 struct Range<A: Family> {
     is_bidirectional: bool,
-    /// Whether the last message listed it.
+    /// Whether the last Bootstrap message listed the range.
     is_current: bool,
-    /// Each with its expiry.
+    /// Each RP with its expiry.
     rps: Vec<(Candidate<A>, Time)>,
 }
 
 #[derive_where(Default)]
 pub struct Zone<A: Family> {
-    /// The BSR's priority and address, until it falls silent.
+    /// The BSR's priority and address, until it times out.
     bsr: Option<(u8, A)>,
     heard_at: Time,
-    /// The fragment tag of its last message.
+    /// The fragment tag of the BSR's last message.
     tag: u16,
     hash_mask_length: u8,
     ranges: BTreeMap<Net<A>, Range<A>>,
-    /// The ranges of that message that have RPs in fragments still to come (§4.1.1).
+    /// The ranges of the last message that have RPs in fragments still to come (§4.1.1).
     unfinished: BTreeMap<Net<A>, BTreeMap<Core<A>, Candidate<A>>>,
 }
 
@@ -40,14 +39,14 @@ fn expiry<A: Family>(now: Time, rp: &Candidate<A>) -> Time {
 }
 
 impl<A: Family> Zone<A> {
-    /// How many RPs it holds.
+    /// How many RPs the zone holds.
     pub fn size(&self) -> usize {
         let finished = self.ranges.values().map(|range| range.rps.len());
         finished.chain(self.unfinished.values().map(BTreeMap::len)).sum()
     }
 
-    /// Returns whether the message is from the zone's BSR, or from one that takes its place. A copy
-    /// for a new neighbour may be old, and replaces nobody.
+    /// Returns whether the message is from the zone's BSR, or from a preferred one that replaces
+    /// it. A copy for a new neighbour may be stale, so it never replaces the BSR.
     pub fn elect(&mut self, now: Time, set: &Bootstrap<A>, is_copy: bool) -> bool {
         let weight = (set.priority, set.bsr);
         let is_preferred = self
@@ -67,8 +66,8 @@ impl<A: Family> Zone<A> {
         self.hash_mask_length = length;
     }
 
-    /// Replaces a range's RPs once all have come. `room` is how many more may be held. Returns
-    /// whether that was enough.
+    /// Replaces a range's RPs once all fragments have arrived. `room` is how many more RPs may be
+    /// stored. Returns whether all of them fitted.
     pub fn store(
         &mut self,
         now: Time,
@@ -96,19 +95,19 @@ impl<A: Family> Zone<A> {
         fits
     }
 
-    /// When a scope zone is forgotten. The global one never is.
+    /// When a scope zone expires. The global zone never does.
     pub fn end(&self) -> Time {
-        self.heard_at + ZONE_LIFETIME
+        self.heard_at + SZ_TIMEOUT
     }
 
     pub fn deadline(&self) -> Time {
         let expiries = self.ranges.values().flat_map(|range| &range.rps).map(|(_, until)| *until);
-        expiries.chain(self.bsr.map(|_| self.heard_at + BSR_LIFETIME)).fold(Time::NEVER, Time::min)
+        expiries.chain(self.bsr.map(|_| self.heard_at + BS_TIMEOUT)).fold(Time::NEVER, Time::min)
     }
 
     pub fn timeout(&mut self, now: Time) {
-        // §3.1.5: a silent BSR's last message counts once more, to last through the next election.
-        if self.bsr.take_if(|_| self.heard_at + BSR_LIFETIME <= now).is_some() {
+        // §3.1.5: when the BSR times out, its RP-set is refreshed to outlast the next election.
+        if self.bsr.take_if(|_| self.heard_at + BS_TIMEOUT <= now).is_some() {
             let current = self.ranges.values_mut().filter(|range| range.is_current);
             for (rp, until) in current.flat_map(|range| &mut range.rps) {
                 *until = expiry(now, rp);

@@ -1,4 +1,4 @@
-//! A table whose entries each have a timer.
+//! An ordered map whose entries each have a deadline, for the soft state of PIM and DVMRP.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeBounds;
@@ -7,18 +7,22 @@ use derive_where::derive_where;
 
 use crate::types::Time;
 
-/// How many timers one call serves, so that packets get their turn.
-const AT_ONCE: usize = 2048;
+/// How many entries one call expires, so that packet handling is not starved.
+const MAX_BATCH: usize = 2048;
 
 #[derive_where(Default)]
-pub struct Timed<K, V> {
+pub struct TimerMap<K, V> {
     entries: BTreeMap<K, (Time, V)>,
     queue: BTreeSet<(Time, K)>,
 }
 
-impl<K: Ord + Copy, V> Timed<K, V> {
+impl<K: Ord + Copy, V: Copy> TimerMap<K, V> {
     pub fn len(&self) -> usize {
         self.entries.len()
+    }
+
+    pub fn contains(&self, key: K) -> bool {
+        self.entries.contains_key(&key)
     }
 
     pub fn get(&self, key: K) -> Option<&V> {
@@ -35,6 +39,12 @@ impl<K: Ord + Copy, V> Timed<K, V> {
 
     pub fn keys(&self, keys: impl RangeBounds<K>) -> Vec<K> {
         self.range(keys).map(|(key, _)| key).collect()
+    }
+
+    /// Copies of the entries that match.
+    pub fn select(&self, is_match: impl Fn(K, &V) -> bool) -> Vec<(K, V)> {
+        let matching = self.range(..).filter(|(key, value)| is_match(*key, value));
+        matching.map(|(key, value)| (key, *value)).collect()
     }
 
     pub fn insert(&mut self, key: K, at: Time, value: V) {
@@ -58,8 +68,8 @@ impl<K: Ord + Copy, V> Timed<K, V> {
         }
     }
 
-    /// Makes an entry due at this moment, unless it is due sooner.
-    pub fn hasten(&mut self, key: K, to: Time) {
+    /// Brings an entry's deadline forward to `to`, unless it is already earlier.
+    pub fn expedite(&mut self, key: K, to: Time) {
         self.move_timer(key, |at| at.min(to));
     }
 
@@ -67,9 +77,9 @@ impl<K: Ord + Copy, V> Timed<K, V> {
         self.queue.first().map_or(Time::NEVER, |(at, _)| *at)
     }
 
-    /// Takes out some of the entries that are due.
+    /// Removes and returns up to [`MAX_BATCH`] entries that are due.
     pub fn take_due(&mut self, now: Time) -> Vec<(K, V)> {
-        let due = self.queue.iter().take_while(|(at, _)| *at <= now).take(AT_ONCE);
+        let due = self.queue.iter().take_while(|(at, _)| *at <= now).take(MAX_BATCH);
         let keys: Vec<_> = due.map(|(_, key)| *key).collect();
         keys.into_iter().filter_map(|key| Some((key, self.remove(key)?))).collect()
     }

@@ -1,4 +1,4 @@
-//! The trees that are built because the outside asks for an inside sender.
+//! The trees that the border joins because the outside requests a source in the domain.
 
 use std::collections::BTreeSet;
 
@@ -9,15 +9,15 @@ use crate::config::Config;
 use crate::types::{Family, IfId, Net, TreeKey, covers};
 
 #[derive_where(Default)]
-pub struct Asked<A: Family> {
-    all: BTreeSet<(Pair<A>, IfId)>,
+pub struct RequestedTrees<A: Family> {
+    requests: BTreeSet<(Pair<A>, IfId)>,
     /// `ssm_ranges` and `msnip.ranges`.
     ranges: [Vec<Net<A>>; 2],
 }
 
-impl<A: Family> Asked<A> {
-    /// The wildcard trees bring every group here. One is joined only so that its MSNIP senders start,
-    /// because the border then counts as a member, and fetches the group from the outside as well.
+impl<A: Family> RequestedTrees<A> {
+    /// The wildcard trees already deliver every group. A group's own tree is joined only to start
+    /// its MSNIP senders, since the border then counts as a member and fetches the group as well.
     fn tree_of(&self, (group, source): Pair<A>) -> Option<TreeKey<A>> {
         match self.ranges.each_ref().map(|ranges| covers(ranges, group.address())) {
             [true, _] => Some(TreeKey::Channel(channel((group, source)))),
@@ -25,35 +25,39 @@ impl<A: Family> Asked<A> {
         }
     }
 
-    /// The upstreams that ask for a tree.
+    /// The upstreams that request a tree.
     pub fn upstreams(&self, key: TreeKey<A>) -> impl Iterator<Item = IfId> {
-        let [first, last] = key.fixed_target().map_or([A::UNSPECIFIED, A::HIGHEST], |one| [one; 2]);
+        let [first, last] =
+            key.fixed_target().map_or([A::UNSPECIFIED, A::HIGHEST], |source| [source; 2]);
         let group = key.group().filter(|group| self.tree_of((*group, first)) == Some(key));
         let range = move |group| ((group, first), IfId(0))..=((group, last), IfId(u16::MAX));
-        group.into_iter().flat_map(move |group| self.all.range(range(group))).map(|(_, id)| *id)
+        let requests = group.into_iter().flat_map(move |group| self.requests.range(range(group)));
+        requests.map(|(_, id)| *id)
     }
 
-    /// Returns the tree that this may change.
-    pub fn set(&mut self, id: IfId, flow: Pair<A>, is_asked: bool) -> Option<TreeKey<A>> {
+    /// Records or withdraws a request, and returns the tree that it may affect.
+    pub fn set(&mut self, id: IfId, flow: Pair<A>, is_requested: bool) -> Option<TreeKey<A>> {
         let key = (flow, id);
-        let has_changed = if is_asked { self.all.insert(key) } else { self.all.remove(&key) };
+        let has_changed =
+            if is_requested { self.requests.insert(key) } else { self.requests.remove(&key) };
         self.tree_of(flow).filter(|_| has_changed)
     }
 
-    /// Forgets an upstream, and returns the trees that this may change.
+    /// Drops an upstream's requests, and returns the trees that may be affected.
     pub fn forget(&mut self, id: IfId) -> Vec<TreeKey<A>> {
-        let gone: Vec<_> = self.all.extract_if(.., |(_, other)| *other == id).collect();
+        let gone = Vec::from_iter(self.requests.extract_if(.., |request| request.1 == id));
         gone.into_iter().filter_map(|(flow, _)| self.tree_of(flow)).collect()
     }
 
-    /// Returns the trees that new ranges may change.
+    /// Applies the configured ranges, and returns the trees that may be affected.
     pub fn configure(&mut self, config: &Config<A>) -> Vec<TreeKey<A>> {
         let ranges = [config.ssm_ranges.clone(), config.msnip.ranges.clone()];
         if ranges == self.ranges {
             return Vec::new();
         }
-        let trees =
-            |this: &Self| Vec::from_iter(this.all.iter().filter_map(|one| this.tree_of(one.0)));
+        let trees = |this: &Self| {
+            Vec::from_iter(this.requests.iter().filter_map(|request| this.tree_of(request.0)))
+        };
         let before = trees(self);
         self.ranges = ranges;
         [before, trees(self)].concat()
