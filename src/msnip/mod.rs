@@ -52,10 +52,10 @@ use crate::types::{Group, Time};
 
 /// Each client has a state machine of its own.
 const APPLICATION: Application = Application(0);
-/// How many packets are read before the timers get their turn.
+/// How many packets are read before the timers are checked.
 const BATCH: usize = 64;
 
-/// What the application is to do with a group. For each group the two alternate, from `Start` on.
+/// What the application is to do with a group. A group's events alternate, and begin with `Start`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Event {
     /// Send: the group has receivers, or no router manages it.
@@ -75,14 +75,14 @@ pub struct Client {
 struct Shared {
     socket: LinkSocket,
     state: Mutex<State>,
-    has_news: Condvar,
+    has_events: Condvar,
     stop: Stop,
 }
 
 struct State {
     host: Host,
     started: BTreeSet<Ipv4Addr>,
-    /// One at most for each group, so an application that reads none costs no memory.
+    /// At most one for each group, so memory stays bounded if the application never reads them.
     events: BTreeMap<Ipv4Addr, Event>,
     failure: Option<io::Error>,
 }
@@ -101,13 +101,13 @@ impl Client {
         let shared = Arc::new(Shared {
             socket: LinkSocket::open(interface)?,
             state: Mutex::new(State { host, started, events, failure }),
-            has_news: Condvar::new(),
+            has_events: Condvar::new(),
             stop: Stop::new()?,
         });
-        let own = Arc::clone(&shared);
+        let worker = Arc::clone(&shared);
         let thread = thread::Builder::new().name("msnip".into()).spawn(move || {
-            let outcome = own.serve();
-            own.change(|state| state.failure = outcome.err());
+            let outcome = worker.serve();
+            worker.change(|state| state.failure = outcome.err());
         })?;
         Ok(Self { shared, thread: Some(thread) })
     }
@@ -132,7 +132,7 @@ impl Client {
         Ok(())
     }
 
-    /// Ends a group's events, those that wait included.
+    /// Ends a group's events, and drops any that is still unread.
     pub fn deregister(&self, group: Ipv4Addr) {
         let mut state = self.shared.state.lock();
         state.started.remove(&group);
@@ -157,7 +157,7 @@ impl Client {
         let mut state = self.shared.state.lock();
         let is_quiet = |state: &mut State| state.events.is_empty() && state.failure.is_none();
         if is_quiet(&mut state) && !limit.is_zero() {
-            self.shared.has_news.wait_while_for(&mut state, is_quiet, limit);
+            self.shared.has_events.wait_while_for(&mut state, is_quiet, limit);
         }
         match &state.failure {
             Some(error) => Err(io::Error::new(error.kind(), error.to_string())),
@@ -174,7 +174,7 @@ impl Drop for Client {
 }
 
 impl Shared {
-    /// Runs `step`, and passes on what the state machine then has to tell.
+    /// Runs `step`, and turns the state machine's notifications into events.
     fn change<T>(&self, step: impl FnOnce(&mut State) -> T) -> T {
         let mut state = self.state.lock();
         let result = step(&mut state);
@@ -184,13 +184,12 @@ impl Shared {
             if state.events.remove(&group).is_none() {
                 state.events.insert(group, event);
             }
-            if transmit {
-                state.started.insert(group)
-            } else {
-                state.started.remove(&group)
+            match transmit {
+                true => state.started.insert(group),
+                false => state.started.remove(&group),
             };
         }
-        self.has_news.notify_all();
+        self.has_events.notify_all();
         result
     }
 
@@ -208,7 +207,7 @@ impl Shared {
             if let Some(solicitation) = solicitation {
                 self.socket.send(&solicitation)?;
             }
-            // The wait is cut to whole milliseconds.
+            // The wait is rounded down to whole milliseconds, so add one to avoid waking early.
             let limit = deadline - now() + Duration::from_millis(1);
             wait_readable(&[self.socket.as_fd()], &self.stop, Some(limit))?;
         }

@@ -1,4 +1,4 @@
-//! A raw IGMP socket on one interface. The kernel gives every such socket its own copy of a packet.
+//! The MSNIP client's raw IGMP socket. The kernel gives every such socket its own copy of a packet.
 
 use std::io::{self, ErrorKind, Read};
 use std::net::{Ipv4Addr, SocketAddrV4};
@@ -22,13 +22,13 @@ pub struct LinkSocket {
     name: String,
     pub address: Ipv4Addr,
     subnet: Ipv4Net,
-    /// Who last sent a Group Map. On a link with several subnets, it may be in another.
-    mapper: AtomicCell<Option<Ipv4Addr>>,
+    /// The last sender of a Group Map. On a link with several subnets, it may be outside ours.
+    map_sender: AtomicCell<Option<Ipv4Addr>>,
 }
 
 /// The interface's name, its address and its subnet, if this entry is the one that is `wanted`.
 fn matching(entry: InterfaceAddress, wanted: &str) -> Option<(String, Ipv4Addr, Ipv4Net)> {
-    let ipv4 = |any: Option<SockaddrStorage>| Some(any?.as_sockaddr_in()?.ip());
+    let ipv4 = |storage: Option<SockaddrStorage>| Some(storage?.as_sockaddr_in()?.ip());
     let address = ipv4(entry.address)?;
     let subnet = Ipv4Net::with_netmask(address, ipv4(entry.netmask)?).ok()?;
     let is_wanted = entry.interface_name == wanted || wanted.parse() == Ok(address);
@@ -43,17 +43,17 @@ impl LinkSocket {
             io::Error::new(ErrorKind::NotFound, problem)
         })?;
         let socket = Self::bind(&name, address).map_err(|error| {
-            let cure = match error.kind() {
+            let hint = match error.kind() {
                 ErrorKind::PermissionDenied => {
                     "; MSNIP needs the capability CAP_NET_RAW: run as root, or grant it with \
                      `setcap cap_net_raw+ep` on the binary"
                 }
                 _ => "",
             };
-            let problem = format!("cannot open a raw IGMP socket on {name:?}: {error}{cure}");
+            let problem = format!("cannot open a raw IGMP socket on {name:?}: {error}{hint}");
             io::Error::new(error.kind(), problem)
         })?;
-        Ok(Self { socket, name, address, subnet, mapper: AtomicCell::default() })
+        Ok(Self { socket, name, address, subnet, map_sender: AtomicCell::default() })
     }
 
     fn bind(name: &str, address: Ipv4Addr) -> io::Result<Socket> {
@@ -76,20 +76,20 @@ impl LinkSocket {
 
     fn parse(&self, bytes: &[u8]) -> Option<(Ipv4Addr, Message)> {
         let Packet { source, destination, ttl, payload, .. } = Packet::parse(bytes).ok()?;
-        // A report is unicast, so it could come from afar, or be for another of our addresses.
+        // A report is unicast, so it could come from off the link, or be for another local address.
         let message = Message::parse(payload).ok()?;
         let is_link_local = Group::new(destination).is_some_and(Group::is_link_local);
         if is_link_local && matches!(message, Message::Msnip(msnip::Message::GroupMap { .. })) {
-            self.mapper.store(Some(source));
+            self.map_sender.store(Some(source));
         }
-        let is_near = self.subnet.contains(&source)
+        let is_on_link = self.subnet.contains(&source)
             || self.subnet.prefix_len() == 32
-            || self.mapper.load() == Some(source);
+            || self.map_sender.load() == Some(source);
         let is_ours = destination == self.address || destination.is_multicast();
-        (ttl == 1 && is_near && is_ours).then_some((source, message))
+        (ttl == 1 && is_on_link && is_ours).then_some((source, message))
     }
 
-    /// Fails only if the interface is gone. Otherwise a message that is lost is sent again in time.
+    /// Fails only if the interface is gone. Other errors are ignored, since solicitations repeat.
     pub fn send(&self, message: &Message) -> io::Result<()> {
         let (source, destination, payload) = (self.address, ALL_V3_ROUTERS.v4, &message.encode());
         let packet = Packet { source, destination, protocol: IGMP, ttl: 1, payload }.encode();

@@ -1,4 +1,4 @@
-//! What the router speaks with hosts: IGMP with receivers, and MSNIP with senders.
+//! The protocols between the router and hosts: IGMP and MLD for receivers, and MSNIP for senders.
 
 mod igmp;
 pub mod msnip;

@@ -1,5 +1,5 @@
-//! The trees that the configuration asks for, whatever the hosts say: the carriers of relayed groups,
-//! and for a range the wildcard trees of its cores, so that no address of it needs state.
+//! The trees that the configuration joins, with or without members: the carriers of relayed groups,
+//! and for a range of groups the wildcard trees of its cores, so that no group in it needs state.
 
 use std::collections::BTreeSet;
 
@@ -17,7 +17,7 @@ impl<A: Family> StaticJoins<A> {
         self.0.contains(&key)
     }
 
-    /// Returns the trees that are wanted now and were not, or the other way round.
+    /// Returns the trees that have become wanted or unwanted.
     pub fn update(&mut self, links: &Links<A>, map: &CoreMap<A>) -> BTreeSet<TreeKey<A>> {
         let (mut wanted, mut ranges) = (BTreeSet::new(), Vec::new());
         for (_, link) in links.iter().filter(|(_, link)| !link.closing) {

@@ -10,7 +10,7 @@ use crate::wire::igmp::{ALL_SNOOPERS, Message};
 
 const INTERVAL_SECONDS: u8 = 20;
 /// MaxInitialAdvertisementInterval, and MAX_RESPONSE_DELAY.
-const SOON: Duration = Duration::from_secs(2);
+const MAX_DELAY: Duration = Duration::from_secs(2);
 const INITIAL_ADVERTISEMENTS: u8 = 3;
 
 /// When a link's next advertisement is due.
@@ -36,10 +36,10 @@ impl Discovery {
         }
     }
 
-    /// Takes a solicitation.
+    /// Schedules an advertisement in answer to a solicitation.
     pub fn answer<A: Family>(&mut self, cx: &mut Context<A>) {
-        if self.at > cx.now + SOON {
-            self.at = cx.within(SOON);
+        if self.at > cx.now + MAX_DELAY {
+            self.at = cx.within(MAX_DELAY);
         }
     }
 
@@ -50,7 +50,7 @@ impl Discovery {
         self.initial_left = self.initial_left.saturating_sub(1);
         self.at = match self.initial_left {
             0 => cx.jittered(Duration::from_secs(INTERVAL_SECONDS.into())),
-            _ => cx.within(SOON),
+            _ => cx.within(MAX_DELAY),
         };
         let advertisement = Message::RouterAdvertisement {
             interval: INTERVAL_SECONDS,

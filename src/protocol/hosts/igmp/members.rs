@@ -1,4 +1,4 @@
-//! Who wants which group where.
+//! All IGMP memberships by group and link, and each host's and link's share of the limits.
 
 use derive_where::derive_where;
 use rustc_hash::FxHashMap;
@@ -18,28 +18,28 @@ pub struct MemberView<A: Family> {
     pub interface: IfId,
     /// The group.
     pub group: Group<A>,
-    /// The sources.
+    /// The sources that the hosts want.
     pub filter: SourceFilter<A>,
     /// The oldest IGMP version among the hosts.
     pub version: Version,
     /// Whether it is in `static_groups`.
     pub is_static: bool,
-    /// Whether programs of this machine are among the members.
+    /// Whether local programs are among the members.
     pub has_programs: bool,
     /// When the hosts' membership ends, unless they report again.
     pub expires_at: Time,
 }
 
-/// All memberships.
+/// The memberships of all links.
 #[derive_where(Default)]
 pub struct Memberships<A: Family> {
     /// Each list is sorted by interface.
     groups: FxHashMap<Group<A>, SmallVec<[Membership<A>; 1]>>,
     count: usize,
-    /// How many each link has.
+    /// How many memberships each link has.
     counts: FxHashMap<IfId, usize>,
     sources: usize,
-    /// The weight of each link's memberships, and of each host's there.
+    /// The summed [weight](Membership::weight) of the memberships of each link, and of each host.
     link_weights: FxHashMap<IfId, usize>,
     host_weights: FxHashMap<(IfId, A), usize>,
 }
@@ -51,7 +51,7 @@ impl<A: Family> Memberships<A> {
 
     pub fn get(&self, id: IfId, group: Group<A>) -> Option<&Membership<A>> {
         let list = self.of(group);
-        list.binary_search_by_key(&id, |one| one.interface).ok().map(|index| &list[index])
+        list.binary_search_by_key(&id, |member| member.interface).ok().map(|index| &list[index])
     }
 
     pub fn len(&self) -> usize {
@@ -59,18 +59,18 @@ impl<A: Family> Memberships<A> {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (Group<A>, &Membership<A>)> {
-        self.groups.iter().flat_map(|(group, list)| list.iter().map(|one| (*group, one)))
+        self.groups.iter().flat_map(|(group, list)| list.iter().map(|member| (*group, member)))
     }
 
-    /// Those of one link. That costs nothing where there are none.
+    /// The memberships of one link. The search is skipped if the link has none.
     pub fn on(&self, id: IfId) -> impl Iterator<Item = (Group<A>, &Membership<A>)> {
         let count = self.counts.get(&id).copied().unwrap_or(0);
-        self.iter().filter(move |(_, one)| one.interface == id).take(count)
+        self.iter().filter(move |(_, member)| member.interface == id).take(count)
     }
 
     pub(super) fn take(&mut self, id: IfId, group: Group<A>) -> Option<Membership<A>> {
         let list = self.groups.get_mut(&group)?;
-        let taken = list.remove(list.binary_search_by_key(&id, |one| one.interface).ok()?);
+        let taken = list.remove(list.binary_search_by_key(&id, |member| member.interface).ok()?);
         if list.is_empty() {
             self.groups.remove(&group);
         }
@@ -93,7 +93,7 @@ impl<A: Family> Memberships<A> {
         *self.link_weights.entry(id).or_default() += weight;
         *self.host_weights.entry((id, membership.owner)).or_default() += weight;
         let list = self.groups.entry(group).or_default();
-        list.insert(list.partition_point(|one| one.interface < membership.interface), membership);
+        list.insert(list.partition_point(|member| member.interface < id), membership);
     }
 
     pub(super) fn weight_of(&self, id: IfId, host: A) -> usize {
@@ -106,7 +106,7 @@ impl<A: Family> Memberships<A> {
             && Share::Link.admits(self.link_weights.get(&id).copied().unwrap_or(0), used, limit)
     }
 
-    /// Whether a group's members have all used up their share, where there are `used` of `limit` trees.
+    /// Whether each member of a group has used up its share, with `used` of `limit` trees taken.
     pub fn exceed_shares(&self, group: Group<A>, used: usize, limit: usize) -> bool {
         let is_admitted = |member: &Membership<A>| {
             member.has_static() || self.admits((member.interface, member.owner), used, limit)
@@ -119,24 +119,24 @@ impl<A: Family> Memberships<A> {
         self.sources
     }
 
-    /// The trees that members bear on.
+    /// The trees that the memberships affect.
     pub fn trees(&self, config: &Config<A>) -> impl Iterator<Item = TreeKey<A>> {
-        self.iter().flat_map(|(group, one)| one.trees(group, config.is_ssm(group)))
+        self.iter().flat_map(|(group, member)| member.trees(group, config.is_ssm(group)))
     }
 
     pub fn trees_on(&self, config: &Config<A>, id: IfId) -> Vec<TreeKey<A>> {
-        self.on(id).flat_map(|(group, one)| one.trees(group, config.is_ssm(group))).collect()
+        self.on(id).flat_map(|(group, member)| member.trees(group, config.is_ssm(group))).collect()
     }
 
     pub fn views(&self, now: Time) -> impl Iterator<Item = MemberView<A>> {
-        self.iter().map(move |(group, one)| MemberView {
-            interface: one.interface,
+        self.iter().map(move |(group, member)| MemberView {
+            interface: member.interface,
             group,
-            filter: one.filter(now),
-            version: one.version(now),
-            is_static: one.has_static(),
-            has_programs: one.has_programs(),
-            expires_at: one.expires_at(),
+            filter: member.filter(now),
+            version: member.version(now),
+            is_static: member.has_static(),
+            has_programs: member.has_programs(),
+            expires_at: member.expires_at(),
         })
     }
 }

@@ -1,4 +1,4 @@
-//! What the hosts of one link want of one group: RFC 9776's tables 8 and 9.
+//! A router's IGMP state for one group on one link, which follows RFC 9776's tables 8 and 9.
 
 use std::net::Ipv4Addr;
 use std::time::Duration;
@@ -14,11 +14,11 @@ pub(super) struct Timing {
     pub now: Time,
     /// The version of the link's queries.
     pub version: Version,
-    /// When a membership that is reported now ends (GMI).
+    /// When a membership that is reported now expires: the Group Membership Interval (GMI).
     pub member_until: Time,
-    /// When an older host that is heard now counts as gone.
+    /// When an Older Version Host Present timer that starts now expires.
     pub older_until: Time,
-    /// When a membership that is queried now ends (LMQT). `None` leaves it to the querier.
+    /// When a membership that is queried now expires (LMQT). `None` leaves that to the querier.
     pub queried_until: Option<Time>,
     /// How many queries follow a leave, and the time between them.
     pub queries: (u8, Duration),
@@ -30,9 +30,9 @@ struct Source<A: Family> {
     /// In EXCLUDE mode, a source whose timer has run out is blocked.
     until: Time,
     queries_left: u8,
-    /// Whether a program of this machine names it.
+    /// Whether a local program has joined this source.
     is_local: bool,
-    /// Whether `static_groups` does.
+    /// Whether `static_groups` lists this source.
     is_static: bool,
 }
 
@@ -47,14 +47,14 @@ pub(super) type DueQuery<A> = (bool, Vec<A>);
 
 pub struct Membership<A: Family = Ipv4Addr> {
     pub interface: IfId,
-    /// The host whose share of the limits it counts against: of those that report it, the one that holds least.
+    /// The host whose share of the limits this counts against: the reporter that holds least.
     pub(super) owner: A,
     is_static: bool,
-    /// Whether a program of this machine wants every source.
+    /// Whether a local program wants every source.
     is_local: bool,
     /// The group timer, which runs in EXCLUDE mode only.
     exclude_until: Time,
-    /// Sorted.
+    /// Sorted by address.
     sources: Vec<Source<A>>,
     v1_until: Time,
     v2_until: Time,
@@ -88,18 +88,18 @@ impl<A: Family> Membership<A> {
         !self.is_static && !self.is_local && !self.excludes() && self.sources.is_empty()
     }
 
-    /// Whether programs of this machine are among the members.
+    /// Whether local programs are among the members.
     pub fn has_programs(&self) -> bool {
         self.is_local || self.sources.iter().any(|source| source.is_local)
     }
 
-    /// Sets what this machine's programs want. It needs no reports, and no timer ends it.
+    /// Sets what local programs want. That state needs no reports, and never expires.
     pub(super) fn set_local(&mut self, now: Time, is_any: bool, sources: &[A]) {
         self.is_local = is_any;
         self.pin(now, sources, |source| &mut source.is_local);
     }
 
-    /// Whether `static_groups` has it.
+    /// Whether `static_groups` lists the group, or any of its sources.
     pub fn has_static(&self) -> bool {
         self.is_static || self.sources.iter().any(|source| source.is_static)
     }
@@ -118,13 +118,13 @@ impl<A: Family> Membership<A> {
         });
     }
 
-    /// Ends all that hosts have asked for, but these sources.
+    /// Drops all state that hosts have reported, except for the `wanted` sources.
     pub(super) fn keep_only(&mut self, wanted: &[A]) {
         (self.exclude_until, self.queries_left) = (Time::ZERO, 0);
         self.sources.retain(|source| source.is_pinned() || wanted.contains(&source.address));
     }
 
-    /// Whether somebody wants every source.
+    /// Whether a host or a local program wants every source.
     fn is_any(&self) -> bool {
         self.is_local || self.excludes()
     }
@@ -133,7 +133,7 @@ impl<A: Family> Membership<A> {
         self.sources.len()
     }
 
-    /// The most that it takes of any one table: of memberships, of sources or of trees.
+    /// The most entries that this takes in any one table: of memberships, sources or trees.
     pub(super) fn weight(&self) -> usize {
         self.sources.len().max(1)
     }
@@ -142,7 +142,7 @@ impl<A: Family> Membership<A> {
         self.sources.iter().map(|source| source.address)
     }
 
-    /// The trees that it bears on.
+    /// The trees that the membership affects.
     pub(super) fn trees(&self, group: Group<A>, is_ssm: bool) -> SmallVec<[TreeKey<A>; 2]> {
         match is_ssm {
             true => {
@@ -166,7 +166,7 @@ impl<A: Family> Membership<A> {
         Version::oldest(self.v1_until > now, self.v2_until > now)
     }
 
-    /// When the last member is gone, unless it reports again.
+    /// When the membership expires, unless a host reports again.
     pub fn expires_at(&self) -> Time {
         self.sources.iter().map(|source| source.until).fold(self.exclude_until, Time::max)
     }
@@ -202,7 +202,7 @@ impl<A: Family> Membership<A> {
         timers.filter(|until| *until > now).fold(self.query_at, Time::min)
     }
 
-    /// §6.5.
+    /// Switches to INCLUDE mode once the group timer has expired, and drops expired sources (§6.5).
     pub(super) fn expire(&mut self, now: Time) {
         if self.exclude_until <= now {
             (self.exclude_until, self.queries_left) = (Time::ZERO, 0);
@@ -210,7 +210,7 @@ impl<A: Family> Membership<A> {
         }
     }
 
-    /// `record`'s sources are sorted.
+    /// Applies a group record, whose sources must be sorted.
     pub(super) fn receive(&mut self, timing: &Timing, version: Version, record: &Record<A>) {
         use RecordType::*;
         match (version, record.kind) {
@@ -218,7 +218,7 @@ impl<A: Family> Membership<A> {
             (Version::V2, IsExclude) => self.v2_until = timing.older_until,
             _ => {}
         }
-        // §7.3.2: an older host could not answer for the sources, nor a version 1 host in time.
+        // §7.3.2: older hosts cannot answer source queries, and IGMPv1 hosts answer too slowly.
         let oldest = self.version(timing.now).min(timing.version);
         let listed = match record.kind {
             Block if oldest < Version::V3 => return,
@@ -232,15 +232,15 @@ impl<A: Family> Membership<A> {
                 let renewed = self.sources.iter_mut().filter(|source| is_listed(source.address));
                 renewed.for_each(|source| source.until = timing.member_until);
                 if record.kind == ToInclude && oldest > Version::V1 {
-                    self.ask_about_sources(timing, |address| !is_listed(address));
-                    self.ask_about_group(timing);
+                    self.query_sources(timing, |address| !is_listed(address));
+                    self.query_group(timing);
                 }
             }
             Block => {
                 if self.excludes() {
                     self.add(listed, self.exclude_until);
                 }
-                self.ask_about_sources(timing, is_listed);
+                self.query_sources(timing, is_listed);
             }
             IsExclude | ToExclude => {
                 let is_current = record.kind == IsExclude && self.excludes();
@@ -248,7 +248,7 @@ impl<A: Family> Membership<A> {
                 self.sources.retain(|source| is_listed(source.address) || source.is_pinned());
                 self.exclude_until = timing.member_until;
                 if record.kind == ToExclude {
-                    self.ask_about_sources(timing, is_listed);
+                    self.query_sources(timing, is_listed);
                 }
             }
         }
@@ -258,26 +258,26 @@ impl<A: Family> Membership<A> {
     fn add(&mut self, addresses: &[A], until: Time) {
         for &address in addresses {
             if let Err(index) = self.find(address) {
-                self.sources.insert(
-                    index,
-                    Source { address, until, queries_left: 0, is_local: false, is_static: false },
-                );
+                let (is_local, is_static) = (false, false);
+                let source = Source { address, until, queries_left: 0, is_local, is_static };
+                self.sources.insert(index, source);
             }
         }
     }
 
     /// Send Q(G) (§6.6.3.1). A repeated leave does not start the queries afresh.
-    fn ask_about_group(&mut self, timing: &Timing) {
+    fn query_group(&mut self, timing: &Timing) {
         if let Some(until) = timing.queried_until.filter(|until| *until < self.exclude_until) {
             (self.exclude_until, self.queries_left) = (until, timing.queries.0);
             self.query_at = timing.now;
         }
     }
 
-    /// Send Q(G,X) (§6.6.3.2). Blocked sources have no timer to lower, so they stay out of it.
-    fn ask_about_sources(&mut self, timing: &Timing, is_meant: impl Fn(A) -> bool) {
+    /// Send Q(G,X) (§6.6.3.2). Blocked sources have no timer to lower, so they are not queried.
+    fn query_sources(&mut self, timing: &Timing, is_queried: impl Fn(A) -> bool) {
         let Some(until) = timing.queried_until else { return };
-        for source in self.sources.iter_mut().filter(|s| s.until > until && is_meant(s.address)) {
+        let queried = self.sources.iter_mut().filter(|source| is_queried(source.address));
+        for source in queried.filter(|source| source.until > until) {
             (source.until, source.queries_left) = (until, timing.queries.0);
             self.query_at = timing.now;
         }
@@ -299,7 +299,7 @@ impl<A: Family> Membership<A> {
         self.query_at <= now
     }
 
-    /// The queries to send now. The S flag is set for what a report has renewed meanwhile.
+    /// The queries to send now. The S flag is set for timers that a report has renewed meanwhile.
     pub(super) fn take_queries(&mut self, timing: &Timing) -> Vec<DueQuery<A>> {
         let (count, interval) = timing.queries;
         let is_renewed = |until| until > timing.now + interval * count.into();
@@ -314,7 +314,8 @@ impl<A: Family> Membership<A> {
             lists[usize::from(!is_renewed(source.until))].1.push(source.address);
         }
         due.extend(lists.into_iter().filter(|(_, sources)| !sources.is_empty()));
-        let has_more = self.queries_left > 0 || self.sources.iter().any(|s| s.queries_left > 0);
+        let has_more =
+            self.queries_left > 0 || self.sources.iter().any(|source| source.queries_left > 0);
         self.query_at = if has_more { timing.now + interval } else { Time::NEVER };
         due
     }
@@ -342,24 +343,27 @@ mod tests {
         }
     }
 
-    fn report(to: &mut Membership, now: u64, version: Version, kind: RecordType, sources: &[u8]) {
+    fn report(
+        state: &mut Membership,
+        now: u64,
+        version: Version,
+        kind: RecordType,
+        sources: &[u8],
+    ) {
         let sources = sources.iter().map(|last| Ipv4Addr::new(10, 0, 0, *last)).collect();
-        to.receive(
-            &timing(now),
-            version,
-            &Record { kind, group: "239.1.1.1".parse().unwrap(), sources },
-        );
+        let record = Record { kind, group: "239.1.1.1".parse().unwrap(), sources };
+        state.receive(&timing(now), version, &record);
     }
 
     /// "group timer; source=timer ...; queries", with timers in seconds since the origin.
     fn describe(membership: &mut Membership, now: u64) -> String {
         let seconds = |time: Time| time.as_micros() / 1_000_000;
         let sources = membership.sources.iter();
-        let sources =
-            sources.map(|one| format!("{}={}", one.address.octets()[3], seconds(one.until)));
+        let sources = sources
+            .map(|source| format!("{}={}", source.address.octets()[3], seconds(source.until)));
         let sources = sources.collect::<Vec<_>>().join(" ");
         let queries = membership.take_queries(&timing(now)).into_iter().map(|(_, sources)| {
-            format!("Q{:?}", sources.iter().map(|one| one.octets()[3]).collect::<Vec<_>>())
+            format!("Q{:?}", sources.iter().map(|source| source.octets()[3]).collect::<Vec<_>>())
         });
         format!("{}; {sources}; {}", seconds(membership.exclude_until), queries.collect::<String>())
     }
@@ -407,10 +411,8 @@ mod tests {
         report(&mut membership, 1, Version::V3, IsExclude, &[3]);
         report(&mut membership, 50, Version::V3, Allow, &[1]);
         membership.expire(at(101));
-        assert_eq!(
-            membership.filter(at(101)),
-            SourceFilter::Include([[10, 0, 0, 1].into()].into())
-        );
+        let expected = SourceFilter::Include([[10, 0, 0, 1].into()].into());
+        assert_eq!(membership.filter(at(101)), expected);
     }
 
     #[test]

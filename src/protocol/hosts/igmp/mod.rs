@@ -1,13 +1,13 @@
-//! The router side of IGMP (RFC 9776 §6, §7.3, and RFC 4604).
+//! The router side of IGMP, and of MLD for IPv6 (RFC 9776 §6, §7.3, and RFC 4604).
 //!
-//! Every router of a link keeps its memberships, so any of them can take over as DR or querier.
+//! Every router on a link tracks its memberships, so any of them can take over as DR or querier.
 
 mod discovery;
 mod members;
 mod membership;
 mod querier;
 mod refusals;
-mod roll;
+mod tracking;
 
 use std::net::Ipv4Addr;
 
@@ -20,7 +20,7 @@ use self::discovery::Discovery;
 use self::membership::Membership;
 use self::querier::Querier;
 use self::refusals::Refusals;
-use self::roll::Roll;
+use self::tracking::HostTracker;
 use crate::protocol::context::Context;
 use crate::protocol::env::{Refusal, Timer};
 use crate::protocol::link::{ByLink, Link, LocalJoin};
@@ -28,7 +28,7 @@ use crate::types::{Family, Group, IfId, Time, TreeKey, covers, is_routable};
 use crate::wire::igmp::{Message, Record, RecordType, Version};
 
 /// One filter holds at most this many sources, which bounds the work for one report.
-const MAX_FILTER: usize = 1024;
+const MAX_SOURCES: usize = 1024;
 
 /// A membership may have changed.
 #[derive(Debug, PartialEq, Eq)]
@@ -36,24 +36,24 @@ pub struct Changed<A: Family = Ipv4Addr> {
     pub link: IfId,
     pub group: Group<A>,
     pub cause: &'static str,
-    /// The trees that it bore on, or does now.
+    /// The trees that the membership affected before the change, or affects now.
     pub trees: SmallVec<[TreeKey<A>; 2]>,
-    /// Whether it still has members, if MSNIP manages the group and they want other sources now.
+    /// Set if MSNIP manages the group and its source filter has changed: whether members remain.
     pub for_senders: Option<bool>,
 }
 
-struct Hosts<A: Family> {
+struct LinkState<A: Family> {
     querier: Querier<A>,
     discovery: Discovery,
     refusals: Refusals<A>,
-    roll: Roll<A>,
+    tracking: HostTracker<A>,
 }
 
 /// IGMP on all links.
 #[derive_where(Default)]
 pub struct Igmp<A: Family = Ipv4Addr> {
     members: Memberships<A>,
-    links: ByLink<Hosts<A>>,
+    links: ByLink<LinkState<A>>,
 }
 
 impl<A: Family> Igmp<A> {
@@ -70,12 +70,12 @@ impl<A: Family> Igmp<A> {
     }
 
     pub fn open(&mut self, link: &Link<A>) {
-        let (querier, (discovery, refusals, roll)) =
+        let (querier, (discovery, refusals, tracking)) =
             (Querier::new(&link.spec.settings.igmp), Default::default());
-        self.links.set(link.id, Some(Hosts { querier, discovery, refusals, roll }));
+        self.links.set(link.id, Some(LinkState { querier, discovery, refusals, tracking }));
     }
 
-    /// Starts the advertisements of a new link, or of one that has a new address.
+    /// Starts router advertisements on a new link, or on one that has a new address.
     pub fn advertise(&mut self, now: Time, link: &Link<A>) {
         self.links[link.id].discovery.start(now, link);
     }
@@ -108,7 +108,7 @@ impl<A: Family> Igmp<A> {
         hosts.discovery.timeout(cx, id, &hosts.querier);
     }
 
-    /// Takes a message from a link with hosts.
+    /// Handles a message from a link with hosts.
     pub fn receive(
         &mut self,
         cx: &mut Context<A>,
@@ -116,19 +116,19 @@ impl<A: Family> Igmp<A> {
         from: A,
         message: Message<A>,
     ) -> Vec<Changed<A>> {
-        let plain = |kind, group| vec![Record { kind, group, sources: Vec::new() }];
+        let sourceless = |kind, group| vec![Record { kind, group, sources: Vec::new() }];
         let (version, records) = match message {
             // §7.3.2: older messages stand for these records.
-            Message::V1Report(group) => (Version::V1, plain(RecordType::IsExclude, group)),
-            Message::V2Report(group) => (Version::V2, plain(RecordType::IsExclude, group)),
-            Message::Leave(group) => (Version::V2, plain(RecordType::ToInclude, group)),
+            Message::V1Report(group) => (Version::V1, sourceless(RecordType::IsExclude, group)),
+            Message::V2Report(group) => (Version::V2, sourceless(RecordType::IsExclude, group)),
+            Message::Leave(group) => (Version::V2, sourceless(RecordType::ToInclude, group)),
             Message::V3Report(records) => (Version::V3, records),
             Message::Query(query) => {
                 let lowered = self.links[id].querier.receive(cx, id, from, &query);
                 let lowered = lowered.filter(|(group, _)| self.members.get(id, *group).is_some());
                 return Vec::from_iter(lowered.map(|(group, until)| {
-                    self.edit(cx, id, group, "the last member left", |one| {
-                        one.lower_timers(&query.sources, until)
+                    self.edit(cx, id, group, "the last member left", |membership| {
+                        membership.lower_timers(&query.sources, until)
                     })
                 }));
             }
@@ -142,8 +142,8 @@ impl<A: Family> Igmp<A> {
             }
             _ => return Vec::new(),
         };
-        let take = |record| self.receive_record(cx, id, from, version, record);
-        records.into_iter().filter_map(take).collect()
+        let receive = |record| self.receive_record(cx, id, from, version, record);
+        records.into_iter().filter_map(receive).collect()
     }
 
     fn receive_record(
@@ -155,7 +155,7 @@ impl<A: Family> Igmp<A> {
         mut record: Record<A>,
     ) -> Option<Changed<A>> {
         let (group, limits) = (record.group, &cx.config.limits);
-        // A carrier would give a host what its link does not list.
+        // Joining a carrier would give a host a relayed group that its link does not list.
         if group.is_link_local() || group.is_carrier() {
             return None;
         }
@@ -163,13 +163,13 @@ impl<A: Family> Igmp<A> {
         record.sources.sort_unstable();
         record.sources.dedup();
         let (known, timing) = (self.members.get(id, group), self.links[id].querier.timing(cx.now));
-        let new =
-            record.sources.iter().filter(|s| !known.is_some_and(|one| one.knows(**s))).count();
+        let is_known = |source: &A| known.is_some_and(|known| known.knows(*source));
+        let new_count = record.sources.iter().filter(|source| !is_known(source)).count();
         let excludes = matches!(record.kind, RecordType::IsExclude | RecordType::ToExclude);
         let admits = |used, limit| self.members.admits((id, from), used, limit);
-        let is_too_many = known.map_or(0, Membership::source_count) + new > MAX_FILTER
-            || !admits((self.members.sources() + new).saturating_sub(1), limits.sources);
-        // A gateway fetches such a group for any source, since many set-top boxes cannot name one.
+        let is_too_many = known.map_or(0, Membership::source_count) + new_count > MAX_SOURCES
+            || !admits((self.members.sources() + new_count).saturating_sub(1), limits.sources);
+        // A gateway accepts (*,G) in the SSM range, since many set-top boxes cannot name a source.
         let needs_source = cx.config.is_ssm(group) && !cx.config.is_gateway();
         let refusal = if needs_source && (excludes || version != Version::V3) {
             Some(Refusal::SsmMismatch)
@@ -180,15 +180,15 @@ impl<A: Family> Igmp<A> {
         };
         if needs_source {
             let report = RefusedReport { group, host: from, version, until: timing.member_until };
-            self.links[id].refusals.note(report, excludes);
+            self.links[id].refusals.record(report, excludes);
         }
         if let Some(refusal) = refusal {
             cx.refuse(Some(id), Some(from), refusal);
             return None;
         }
-        if new > 0 && is_too_many {
-            // The sources that we have are still refreshed.
-            record.sources.retain(|source| known.is_some_and(|one| one.knows(*source)));
+        if new_count > 0 && is_too_many {
+            // The sources that are already known are still refreshed.
+            record.sources.retain(is_known);
             cx.refuse(Some(id), Some(from), Refusal::SourceLimit);
         }
         let is_leave = record.sources.is_empty() && !excludes || record.kind == RecordType::Block;
@@ -196,21 +196,22 @@ impl<A: Family> Igmp<A> {
         let weight_of = |host| self.members.weight_of(id, host);
         let owner = known.map(|known| known.owner);
         let owner = owner.filter(|owner| is_leave || weight_of(*owner) <= weight_of(from));
-        let Hosts { querier, roll, .. } = &mut self.links[id];
-        let tracks = cx.links[id].spec.settings.igmp.track_hosts.unwrap_or(cx.config.is_gateway());
-        let wanted = (tracks && version == Version::V3)
-            .then(|| roll.note((cx.now, timing.member_until), from, &record));
+        let LinkState { querier, tracking, .. } = &mut self.links[id];
+        let is_tracking =
+            cx.links[id].spec.settings.igmp.track_hosts.unwrap_or(cx.config.is_gateway());
+        let wanted = (is_tracking && version == Version::V3)
+            .then(|| tracking.record((cx.now, timing.member_until), from, &record));
         let is_complete = querier.answered_at <= cx.now
-            && known.is_some_and(|one| one.version(cx.now) == Version::V3);
+            && known.is_some_and(|known| known.version(cx.now) == Version::V3);
         let wanted = wanted.flatten().filter(|_| is_complete && timing.version == Version::V3);
         if wanted.is_some() {
-            // In case a host's every report was lost.
-            querier.ask(cx, id, group);
+            // Explicit tracking misses a host whose reports were all lost, so query once.
+            querier.query_group(cx, id, group);
         }
-        Some(self.edit(cx, id, group, cause, |one| {
-            one.owner = owner.unwrap_or(from);
-            one.receive(&timing, version, &record);
-            wanted.inspect(|wanted| one.keep_only(wanted));
+        Some(self.edit(cx, id, group, cause, |membership| {
+            membership.owner = owner.unwrap_or(from);
+            membership.receive(&timing, version, &record);
+            wanted.inspect(|wanted| membership.keep_only(wanted));
         }))
     }
 
@@ -225,10 +226,12 @@ impl<A: Family> Igmp<A> {
     ) -> Changed<A> {
         let (now, is_ssm) = (cx.now, cx.config.is_ssm(group));
         let known = self.members.take(id, group);
-        let mut trees = known.as_ref().map(|one| one.trees(group, is_ssm)).unwrap_or_default();
+        let mut trees = known.as_ref().map(|known| known.trees(group, is_ssm)).unwrap_or_default();
         let mut membership = known.unwrap_or_else(|| Membership::new(id));
         let is_managed = covers(&cx.config.msnip.ranges, group.address());
-        let wants = |one: &Membership<A>| (is_managed && !one.is_empty()).then(|| one.filter(now));
+        let wants = |membership: &Membership<A>| {
+            (is_managed && !membership.is_empty()).then(|| membership.filter(now))
+        };
         let before = wants(&membership);
         membership.expire(now);
         change(&mut membership);
@@ -237,15 +240,11 @@ impl<A: Family> Igmp<A> {
         self.links[id].querier.send_specific(cx, group, &mut membership);
         if !membership.is_empty() {
             trees.extend(membership.trees(group, is_ssm));
-            let deadline = membership.deadline(now);
-            cx.timer_queue.schedule(
-                Timer::Membership(id, group),
-                deadline,
-                &mut membership.scheduled_at,
-            );
+            let (timer, deadline) = (Timer::Membership(id, group), membership.deadline(now));
+            cx.timer_queue.schedule(timer, deadline, &mut membership.scheduled_at);
             self.members.put(group, membership);
         } else {
-            self.links[id].roll.forget(group);
+            self.links[id].tracking.forget(group);
         }
         trees.sort_unstable();
         trees.dedup();
@@ -258,34 +257,34 @@ impl<A: Family> Igmp<A> {
         id: IfId,
         group: Group<A>,
     ) -> Changed<A> {
-        self.edit(cx, id, group, "the last member left", |one| one.scheduled_at = Time::NEVER)
+        let unschedule = |membership: &mut Membership<A>| membership.scheduled_at = Time::NEVER;
+        self.edit(cx, id, group, "the last member left", unschedule)
     }
 
-    /// Makes the link's `static_groups`, and no others, count as joined.
+    /// Replaces the link's static memberships with its configured `static_groups`.
     pub fn pin_static_groups(&mut self, cx: &mut Context<A>, id: IfId) -> Vec<Changed<A>> {
         let link = &cx.links[id];
         let entries = link.spec.settings.static_groups.iter().filter(|_| link.has_hosts());
         let mut wanted: Vec<_> =
-            entries.filter_map(|one| Some((one.group()?, one.source))).collect();
+            entries.filter_map(|entry| Some((entry.group()?, entry.source))).collect();
         wanted.sort_unstable();
-        let pinned = self.members.on(id).filter(|(_, one)| one.has_static());
+        let pinned = self.members.on(id).filter(|(_, membership)| membership.has_static());
         let groups: Vec<_> =
             pinned.map(|(group, _)| group).chain(wanted.iter().map(|(group, _)| *group)).collect();
         let pin = |group| {
-            let own = wanted[wanted.partition_point(|one| one.0 < group)..]
-                .iter()
-                .take_while(|one| one.0 == group);
-            let (is_any, sources) = (
-                own.clone().any(|one| one.1.is_none()),
-                Vec::from_iter(own.filter_map(|one| one.1)),
-            );
+            let first = wanted.partition_point(|entry| entry.0 < group);
+            let entries = wanted[first..].iter().take_while(|entry| entry.0 == group);
+            let is_any = entries.clone().any(|entry| entry.1.is_none());
+            let sources = Vec::from_iter(entries.filter_map(|entry| entry.1));
             let now = cx.now;
-            self.edit(cx, id, group, "a static group", |one| one.set_static(now, is_any, &sources))
+            self.edit(cx, id, group, "a static group", |membership| {
+                membership.set_static(now, is_any, &sources)
+            })
         };
         groups.into_iter().map(pin).collect()
     }
 
-    /// Makes what this machine's programs have joined on the link count, where it differs from `before`.
+    /// Applies the joins of local programs on the link, where they differ from `before`.
     pub fn pin_local_joins(
         &mut self,
         cx: &mut Context<A>,
@@ -293,38 +292,34 @@ impl<A: Family> Igmp<A> {
         before: &[LocalJoin<A>],
     ) -> Vec<Changed<A>> {
         let (now, link, limits) = (cx.now, &cx.links[id], &cx.config.limits);
-        let find =
-            |all: &[LocalJoin<A>], group| all.binary_search_by_key(&group, |one| one.group).ok();
+        let find = |joins: &[LocalJoin<A>], group| {
+            joins.binary_search_by_key(&group, |join| join.group).ok()
+        };
         let (joins, mut changes) =
             (if link.has_hosts() { &link.spec.local_joins[..] } else { &[] }, Vec::new());
-        for left in before.iter().filter(|one| find(joins, one.group).is_none()) {
-            changes.push(
-                self.edit(cx, id, left.group, "a program left", |one| {
-                    one.set_local(now, false, &[])
-                }),
-            );
+        for left in before.iter().filter(|join| find(joins, join.group).is_none()) {
+            changes.push(self.edit(cx, id, left.group, "a program left", |membership| {
+                membership.set_local(now, false, &[])
+            }));
         }
-        for join @ LocalJoin { group, is_any, sources } in
-            joins.iter().filter(|join| !join.group.is_carrier())
-        {
+        for join in joins.iter().filter(|join| !join.group.is_carrier()) {
+            let LocalJoin { group, is_any, sources } = join;
             let known = self.members.get(id, *group);
             if find(before, *group).is_some_and(|at| before[at] == *join)
                 && known.is_some_and(Membership::has_programs)
             {
                 continue;
             }
-            let programs = (id, A::UNSPECIFIED);
-            if known.is_none()
-                && !self.members.admits(programs, self.members.len(), limits.memberships)
-            {
+            let (programs, used) = ((id, A::UNSPECIFIED), self.members.len());
+            if known.is_none() && !self.members.admits(programs, used, limits.memberships) {
                 cx.refuse(Some(id), None, Refusal::MembershipLimit);
                 continue;
             }
             let is_any = *is_any && (!cx.config.is_ssm(*group) || cx.config.is_gateway());
-            let sources: Vec<_> =
-                sources.iter().copied().filter(|one| is_routable(*one)).take(MAX_FILTER).collect();
-            changes.push(self.edit(cx, id, *group, "a program joined", |one| {
-                one.set_local(now, is_any, &sources)
+            let sources = sources.iter().copied().filter(|source| is_routable(*source));
+            let sources: Vec<_> = sources.take(MAX_SOURCES).collect();
+            changes.push(self.edit(cx, id, *group, "a program joined", |membership| {
+                membership.set_local(now, is_any, &sources)
             }));
         }
         changes
@@ -337,7 +332,8 @@ impl<A: Family> Igmp<A> {
         cause: &'static str,
     ) -> Vec<Changed<A>> {
         let groups: Vec<_> = self.members.on(id).map(|(group, _)| group).collect();
-        let forget = |group| self.edit(cx, id, group, cause, |one| *one = Membership::new(id));
+        let forget =
+            |group| self.edit(cx, id, group, cause, |membership| *membership = Membership::new(id));
         groups.into_iter().map(forget).collect()
     }
 }

@@ -1,4 +1,4 @@
-//! The querier's election, and its queries (RFC 9776 §6.6).
+//! The IGMP querier election on one link, and the queries that the winner sends (RFC 9776 §6.6).
 
 use std::time::Duration;
 
@@ -10,10 +10,10 @@ use crate::protocol::link::Link;
 use crate::types::{Family, Group, IfId, Time};
 use crate::wire::igmp::{ALL_SYSTEMS, Message, Query, Version, overheads};
 
-/// Hosts get this long for the first query, so that a restart does not cost them 10 s of data.
+/// The first query's Max Response Time. The usual one would lose 10 s of data after a restart.
 const FIRST_RESPONSE: Duration = Duration::from_secs(1);
 
-/// The same on a gateway, where somebody is watching, and with pulses, where all else is as quick.
+/// Replaces [`FIRST_RESPONSE`] on a gateway, where a viewer waits, and with pulses, to match them.
 const QUICK_RESPONSE: Duration = Duration::from_millis(300);
 
 /// How long a host keeps to an older version, with the default intervals (§8.12).
@@ -23,18 +23,18 @@ const OLDER_QUERIER_PRESENT: Duration = Duration::from_secs(350);
 pub struct Querier<A: Family> {
     /// The querier, unless it is this router.
     pub other: Option<A>,
-    /// When we send a general query: the next, or our first if the other querier falls silent.
+    /// When our next general query is due, or when the Other Querier Present timer expires.
     query_at: Time,
     queried_at: Time,
     /// When every host has had time to answer the first query.
     pub(super) answered_at: Time,
     startup_queries_left: u8,
-    /// Ours, or adopted from the querier (§4.1.6, §4.1.7).
+    /// Our own value, or the querier's (§4.1.6, §4.1.7). So is `interval`.
     pub robustness: u8,
     pub interval: Duration,
-    /// The version of an older router on the link, and until when it counts.
+    /// The version of an older router on the link, and when that expires.
     older: (Version, Time),
-    /// Whoever last sent an older query, and until when hosts go by it.
+    /// The sender of the last older-version query, and until when hosts keep to that version.
     pub older_heard: Option<(A, Time)>,
     /// The settings that the queries started with.
     settings: config::Igmp,
@@ -89,7 +89,7 @@ impl<A: Family> Querier<A> {
         self.other = self.other.map(|other| if other == old { new } else { other });
     }
 
-    /// A router is gone. If it was the querier, we ask now, and the lowest address wins again.
+    /// If the lost router was the querier, we query at once, which starts a new election.
     pub(super) fn lose(&mut self, now: Time, router: A) {
         if self.other == Some(router) {
             self.query_at = now;
@@ -105,15 +105,12 @@ impl<A: Family> Querier<A> {
         let settings = &self.settings;
         (self.robustness, self.interval) = (settings.robustness, settings.query_interval);
         let mut response = settings.response_interval();
-        // With pulses the first query is repeated soon, so that its loss costs no more than another's.
+        // With pulses all repairs are quick, so the first query is repeated soon in case of loss.
         let is_first = self.startup_queries_left == settings.robustness;
         let repeats = is_first && cx.config.timers.has_pulses() && self.answered_at == Time::NEVER;
         if is_first {
-            response = response.min(if cx.config.is_gateway() || cx.config.timers.has_pulses() {
-                QUICK_RESPONSE
-            } else {
-                FIRST_RESPONSE
-            });
+            let is_quick = cx.config.is_gateway() || cx.config.timers.has_pulses();
+            response = response.min(if is_quick { QUICK_RESPONSE } else { FIRST_RESPONSE });
             self.answered_at = self.answered_at.min(now + response + FIRST_RESPONSE);
         }
         self.startup_queries_left = self.startup_queries_left.saturating_sub((!repeats).into());
@@ -127,7 +124,7 @@ impl<A: Family> Querier<A> {
         }
     }
 
-    /// Returns the group whose timers the query lowers, and to when.
+    /// Handles another router's query. Returns the group whose timers it lowers, and their new end.
     pub(super) fn receive(
         &mut self,
         cx: &mut Context<A>,
@@ -139,7 +136,7 @@ impl<A: Family> Querier<A> {
         if query.version < Version::V3 && query.group.is_none() {
             self.older_heard = Some((from, now + OLDER_QUERIER_PRESENT));
         }
-        // Switches query from 0.0.0.0. They never win, and hosts answer them all the same.
+        // Snooping switches query from 0.0.0.0. They are never elected, though hosts answer them.
         let is_on_link = link.is_in_subnet(from) || link.neighbors.get(from).is_some();
         if !is_on_link || from.is_unspecified() {
             return None;
@@ -150,19 +147,15 @@ impl<A: Family> Querier<A> {
         }
         let wins = from < link.address;
         if wins {
-            let settings = &self.settings;
-            self.robustness =
-                Some(query.robustness).filter(|r| *r > 0).unwrap_or(settings.robustness);
-            self.interval =
-                Some(query.interval).filter(|i| !i.is_zero()).unwrap_or(settings.query_interval);
+            let (settings, Query { robustness, interval, .. }) = (&self.settings, query);
+            self.robustness = if *robustness > 0 { *robustness } else { settings.robustness };
+            self.interval = if interval.is_zero() { settings.query_interval } else { *interval };
         }
         let until =
             now + self.interval * self.robustness.into() + self.settings.response_interval() / 2;
         let falls_back = self.settings.fall_back && query.version < self.version(now);
-        if self.settings.fall_back
-            && query.version < Version::V3
-            && query.version <= self.version(now)
-        {
+        let is_oldest = query.version < Version::V3 && query.version <= self.version(now);
+        if self.settings.fall_back && is_oldest {
             self.older = (query.version, until);
         }
         if wins {
@@ -171,7 +164,7 @@ impl<A: Family> Querier<A> {
                 cx.tell(Event::new(EventKind::Querier, "it has a lower address").on(id).at(from));
             }
         } else if self.other.is_none() {
-            // The sender has not heard us. It would go on querying until our next turn.
+            // The sender has not heard us, and would go on querying until our next query.
             let pause = FIRST_RESPONSE.min(self.interval / 4);
             self.query_at = self.query_at.min(now.max(self.queried_at + pause));
         }
@@ -192,19 +185,19 @@ impl<A: Family> Querier<A> {
         let older_until = now + self.interval * self.robustness.into() + response;
         let count = if settings.fast_leave { 0 } else { self.robustness };
         let interval = settings.last_member_query_interval;
-        let acts = settings.fast_leave || self.other.is_none();
+        let lowers_timers = settings.fast_leave || self.other.is_none();
         Timing {
             now,
             version,
             member_until: older_until + response,
             older_until,
-            queried_until: acts.then(|| now + interval * count.into()),
+            queried_until: lowers_timers.then(|| now + interval * count.into()),
             queries: (count, interval),
         }
     }
 
-    /// Asks once who is left in a group.
-    pub(super) fn ask(&self, cx: &mut Context<A>, id: IfId, group: Group<A>) {
+    /// Sends a single group-specific query.
+    pub(super) fn query_group(&self, cx: &mut Context<A>, id: IfId, group: Group<A>) {
         let query = self.query(cx.now, Some(group), Duration::from_millis(100));
         cx.send_igmp(id, group.address(), &Message::Query(query));
     }
@@ -221,7 +214,7 @@ impl<A: Family> Querier<A> {
         let id = membership.interface;
         let timing = self.timing(cx.now);
         let link = &cx.links[id];
-        let plain = self.query(cx.now, Some(group), timing.queries.1);
+        let template = self.query(cx.now, Some(group), timing.queries.1);
         let capacity =
             (link.spec.mtu.max(A::either(68, 1280)) as usize - overheads::<A>().1) / A::LENGTH;
         for (suppress, sources) in membership.take_queries(&timing) {
@@ -230,8 +223,8 @@ impl<A: Family> Querier<A> {
                 continue;
             }
             let whole_group = sources.is_empty().then_some(&[][..]);
-            for part in sources.chunks(capacity).chain(whole_group) {
-                let query = Query { suppress, sources: part.to_vec(), ..plain.clone() };
+            for chunk in sources.chunks(capacity).chain(whole_group) {
+                let query = Query { suppress, sources: chunk.to_vec(), ..template.clone() };
                 cx.send_igmp(id, group.address(), &Message::Query(query));
             }
         }

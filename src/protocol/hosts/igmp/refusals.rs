@@ -7,17 +7,16 @@ use derive_where::derive_where;
 use crate::types::{Family, Group, Time};
 use crate::wire::igmp::Version;
 
-/// How many one link remembers.
-const MOST: usize = 64;
+const MAX_REPORTS: usize = 64;
 
 /// A report that was refused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RefusedReport<A: Family> {
-    /// What it asked for.
+    /// The group that the host asked for.
     pub group: Group<A>,
-    /// Who sent it.
+    /// The host that sent the report.
     pub host: A,
-    /// In which IGMP.
+    /// The report's IGMP version.
     pub version: Version,
     /// When the membership would have ended.
     pub until: Time,
@@ -28,11 +27,11 @@ pub struct RefusedReport<A: Family> {
 pub(super) struct Refusals<A: Family>(VecDeque<RefusedReport<A>>);
 
 impl<A: Family> Refusals<A> {
-    /// Any report replaces the host's last for the group. It is kept if it `is_for_any_source`.
-    pub fn note(&mut self, report: RefusedReport<A>, is_for_any_source: bool) {
+    /// Drops the host's last report for the group, and keeps the new one if it `is_for_any_source`.
+    pub fn record(&mut self, report: RefusedReport<A>, is_for_any_source: bool) {
         self.0.retain(|old| (old.group, old.host) != (report.group, report.host));
         self.0.extend(is_for_any_source.then_some(report));
-        if self.0.len() > MOST {
+        if self.0.len() > MAX_REPORTS {
             self.0.pop_front();
         }
     }

@@ -1,4 +1,4 @@
-//! The host's side on one interface (§3, §4), without I/O like the rest of the protocol core.
+//! The sending host's side of MSNIP on one link (draft-ietf-idmr-msnip-00 §3, §4), without I/O.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::Ipv4Addr;
@@ -20,7 +20,7 @@ pub struct HostTimers {
     pub robustness: u8,
     /// The time between solicitations.
     pub solicitation_interval: Duration,
-    /// The time over which the first ones are spread, and the longest wait for a first Group Map.
+    /// The time over which the first solicitations are spread, and the wait for a first Group Map.
     pub initial_interval: Duration,
 }
 
@@ -34,7 +34,7 @@ impl Default for HostTimers {
     }
 }
 
-/// Tells registrations apart; the draft's "socket".
+/// Identifies an application that registers groups: the draft's "socket".
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Application(pub u64);
 
@@ -43,18 +43,18 @@ pub struct Application(pub u64);
 pub enum GroupState {
     /// No router manages the group, so senders transmit.
     NoInfo,
-    /// It has no receivers.
+    /// The group has no receivers.
     Hold,
-    /// It has receivers.
+    /// The group has receivers.
     Transmit,
 }
 
 /// IPMulticastSourceStart or IPMulticastSourceStop.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Notification<A: Family = Ipv4Addr> {
-    /// Who registered.
+    /// The application to notify.
     pub application: Application,
-    /// For which group.
+    /// The group that it has registered.
     pub group: Group<A>,
     /// True to start, false to stop.
     pub transmit: bool,
@@ -65,13 +65,13 @@ pub struct Host<A: Family = Ipv4Addr> {
     now: Time,
     timers: HostTimers,
     rng: fastrand::Rng,
-    /// Until then, or until a Group Map comes, nobody is started: the group may turn out managed.
+    /// No sender starts before this time or the first Group Map, since its group may be managed.
     listening_until: Option<Time>,
     ranges: Vec<Net<A>>,
     ranges_until: Time,
     /// The routers that want each group, and until when.
     records: BTreeMap<Group<A>, BTreeMap<A, Time>>,
-    /// No record ends before this.
+    /// No record expires before this time.
     sweep_at: Time,
     /// Whether each registration was last told to start.
     registered: BTreeMap<(Group<A>, Application), bool>,
@@ -112,7 +112,8 @@ impl<A: Family> Host<A> {
     /// IPMulticastSourceDeregister.
     pub fn deregister(&mut self, application: Application, group: Group<A>) {
         self.registered.remove(&(group, application));
-        self.notifications.retain(|one| (one.group, one.application) != (group, application));
+        self.notifications
+            .retain(|queued| (queued.group, queued.application) != (group, application));
     }
 
     /// The group's state.
@@ -126,7 +127,7 @@ impl<A: Family> Host<A> {
         }
     }
 
-    /// Takes any IGMP message that arrived from the link.
+    /// Handles any IGMP message that arrived from the link.
     pub fn handle_message(&mut self, now: Time, from: A, message: &igmp::Message<A>) {
         self.now = now;
         match message {
@@ -138,9 +139,9 @@ impl<A: Family> Host<A> {
                 }
             }
             igmp::Message::Msnip(Message::Report(records)) => {
-                records.iter().for_each(|&(order, group)| self.obey(from, order, group));
+                records.iter().for_each(|&(order, group)| self.receive_record(from, order, group));
             }
-            // A router that starts sends a query, and knows nothing of us.
+            // A general query may come from a router that has just started, and does not know us.
             igmp::Message::Query(query) if query.group.is_none() => {
                 let earliest = now.max(self.solicited_at + self.timers.initial_interval);
                 self.solicit_at = self.solicit_at.min(earliest);
@@ -149,7 +150,7 @@ impl<A: Family> Host<A> {
         }
     }
 
-    fn obey(&mut self, router: A, order: Order, group: Group<A>) {
+    fn receive_record(&mut self, router: A, order: Order, group: Group<A>) {
         let is_registered = self.registered.range(Self::registrations(group)).next().is_some();
         let has_room = is_registered || self.records.len() < MAX_RECORDS;
         let mut routers = self.records.remove(&group).unwrap_or_default();
@@ -164,20 +165,17 @@ impl<A: Family> Host<A> {
     }
 
     fn holdtime(&self) -> u16 {
-        seconds(self.timers.solicitation_interval * self.timers.robustness.max(1).into())
-            .saturating_add(1)
+        let HostTimers { solicitation_interval, robustness, .. } = self.timers;
+        seconds(solicitation_interval * robustness.max(1).into()).saturating_add(1)
     }
 
     /// When to call [`handle_timeout`](Self::handle_timeout) next.
     pub fn poll_timeout(&self) -> Time {
-        self.listening_until
-            .unwrap_or(Time::NEVER)
-            .min(self.ranges_until)
-            .min(self.sweep_at)
-            .min(self.solicit_at)
+        let listening_until = self.listening_until.unwrap_or(Time::NEVER);
+        listening_until.min(self.ranges_until).min(self.sweep_at).min(self.solicit_at)
     }
 
-    /// Acts on timers that are due. Returns a solicitation to send to 224.0.0.22, if one is.
+    /// Runs the timers that are due. Returns a solicitation for 224.0.0.22, if one is due.
     pub fn handle_timeout(&mut self, now: Time) -> Option<igmp::Message<A>> {
         self.now = now;
         let mut has_changed = self.listening_until.take_if(|until| *until <= now).is_some();
@@ -187,12 +185,8 @@ impl<A: Family> Host<A> {
         if self.sweep_at <= now {
             self.records.values_mut().for_each(|routers| routers.retain(|_, until| *until > now));
             self.records.retain(|_, routers| !routers.is_empty());
-            self.sweep_at = self
-                .records
-                .values()
-                .flat_map(BTreeMap::values)
-                .copied()
-                .fold(Time::NEVER, Time::min);
+            let expiries = self.records.values().flat_map(BTreeMap::values);
+            self.sweep_at = expiries.copied().fold(Time::NEVER, Time::min);
             has_changed = true;
         }
         if has_changed {
@@ -206,16 +200,14 @@ impl<A: Family> Host<A> {
             self.initial_left -= 1;
             self.generation = self.generation.wrapping_add(self.rng.u16(1..));
         }
-        let (span, least) = match self.initial_left {
+        let (span, min_factor) = match self.initial_left {
             0 => (self.timers.solicitation_interval, 0.9),
             _ => (self.timers.initial_interval / self.timers.robustness.into(), 0.5),
         };
         self.solicited_at = self.now;
-        self.solicit_at = self.now + span.mul_f64(least + (1.0 - least) * self.rng.f64());
-        igmp::Message::Msnip(Message::Solicitation {
-            holdtime: self.holdtime(),
-            generation: self.generation,
-        })
+        self.solicit_at = self.now + span.mul_f64(min_factor + (1.0 - min_factor) * self.rng.f64());
+        let (holdtime, generation) = (self.holdtime(), self.generation);
+        igmp::Message::Msnip(Message::Solicitation { holdtime, generation })
     }
 
     /// The next start or stop.
@@ -229,8 +221,8 @@ impl<A: Family> Host<A> {
 
     fn notify(&mut self, group: Group<A>) {
         let transmit = self.listening_until.is_none() && self.state(group) != GroupState::Hold;
-        for (&(_, application), told) in self.registered.range_mut(Self::registrations(group)) {
-            if std::mem::replace(told, transmit) != transmit {
+        for (&(_, application), notified) in self.registered.range_mut(Self::registrations(group)) {
+            if std::mem::replace(notified, transmit) != transmit {
                 self.notifications.push_back(Notification { application, group, transmit });
             }
         }
@@ -252,47 +244,44 @@ mod tests {
     const GROUP: Group = Group::v4(Ipv4Addr::new(232, 1, 1, 1));
 
     #[derive(Clone, Copy, Debug)]
-    enum Stimulus {
+    enum Event {
         Register,
         StartManage,
         StopManage,
         MapExpires,
-        Told(u8, Order),
+        Report(u8, Order),
         RecordExpires,
     }
-    use Stimulus::*;
+    use Event::*;
 
     /// Returns what application 1, which registered first, and application 2 are told.
-    fn apply(host: &mut Host, stimulus: Stimulus) -> Vec<(u64, bool)> {
+    fn apply(host: &mut Host, event: Event) -> Vec<(u64, bool)> {
         let now = host.now;
-        let mut hear = |router, message| {
-            host.handle_message(
-                now,
-                Ipv4Addr::new(10, 0, 0, router),
-                &igmp::Message::Msnip(message),
-            );
+        let mut receive = |router, message| {
+            let from = Ipv4Addr::new(10, 0, 0, router);
+            host.handle_message(now, from, &igmp::Message::Msnip(message));
         };
         let map = |holdtime, range: &str| Message::GroupMap {
             holdtime,
             ranges: vec![range.parse().unwrap()],
         };
-        match stimulus {
+        match event {
             Register => host.register(Application(2), GROUP),
-            StartManage => hear(1, map(1000, "232.0.0.0/8")),
-            StopManage => hear(1, map(1000, "239.0.0.0/8")),
-            Told(router, order) => hear(router, Message::Report(vec![(order, GROUP)])),
+            StartManage => receive(1, map(1000, "232.0.0.0/8")),
+            StopManage => receive(1, map(1000, "239.0.0.0/8")),
+            Report(router, order) => receive(router, Message::Report(vec![(order, GROUP)])),
             MapExpires => drop(host.handle_timeout(now + Duration::from_secs(1000))),
             RecordExpires => drop(host.handle_timeout(now + Duration::from_secs(121))),
         }
         std::iter::from_fn(|| host.poll_notification())
-            .map(|one| (one.application.0, one.transmit))
+            .map(|notification| (notification.application.0, notification.transmit))
             .collect()
     }
 
     fn host_in(state: GroupState) -> Host {
         let mut host = Host::new(Time::ZERO, HostTimers::default(), 1);
         host.register(Application(1), GROUP);
-        let steps = [StopManage, StartManage, Told(1, Order::Transmit)];
+        let steps = [StopManage, StartManage, Report(1, Order::Transmit)];
         steps[..=state as usize].iter().for_each(|step| drop(apply(&mut host, *step)));
         assert_eq!(host.state(GROUP), state);
         host
@@ -300,10 +289,10 @@ mod tests {
 
     #[test]
     fn every_cell_of_the_hosts_state_table() {
-        let (transmit, hold) = (Told(1, Order::Transmit), Told(1, Order::Hold));
+        let (transmit, hold) = (Report(1, Order::Transmit), Report(1, Order::Hold));
         let (start_new, start_all, stop_all, nothing) =
             (&[(2, true)][..], &[(1, true)][..], &[(1, false)][..], &[][..]);
-        for (before, stimulus, after, told) in [
+        for (before, event, after, notified) in [
             (NoInfo, Register, NoInfo, start_new),
             (NoInfo, StartManage, Hold, stop_all),
             (NoInfo, StopManage, NoInfo, nothing),
@@ -324,17 +313,17 @@ mod tests {
             (Transmit, RecordExpires, Hold, stop_all),
         ] {
             let mut host = host_in(before);
-            let outcome = (apply(&mut host, stimulus), host.state(GROUP));
-            assert_eq!(outcome, (told.to_vec(), after), "{before:?} and {stimulus:?}");
+            let outcome = (apply(&mut host, event), host.state(GROUP));
+            assert_eq!(outcome, (notified.to_vec(), after), "{before:?} and {event:?}");
         }
     }
 
     #[test]
     fn only_the_last_routers_hold_stops_a_sender() {
         let mut host = host_in(Transmit);
-        assert_eq!(apply(&mut host, Told(2, Order::Transmit)), []);
-        assert_eq!(apply(&mut host, Told(1, Order::Hold)), []);
-        assert_eq!(apply(&mut host, Told(2, Order::Hold)), [(1, false)]);
+        assert_eq!(apply(&mut host, Report(2, Order::Transmit)), []);
+        assert_eq!(apply(&mut host, Report(1, Order::Hold)), []);
+        assert_eq!(apply(&mut host, Report(2, Order::Hold)), [(1, false)]);
     }
 
     #[test]

@@ -1,4 +1,5 @@
-//! The router's side (§3, §5). It keeps nothing for a group without receivers.
+//! The router's side of MSNIP (draft-ietf-idmr-msnip-00 §3, §5): it tells sending hosts which
+//! groups have receivers. It keeps no state for a group without receivers.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -14,29 +15,29 @@ use crate::types::{Channel, Family, Group, IfId, Net, Time, TreeKey, covers, is_
 use crate::wire::igmp::{self, ALL_SYSTEMS};
 use crate::wire::msnip::{self, Message, Order};
 
-/// What a host can trigger is sent at most this many times in an unsolicited report interval.
-const TRIGGERS: u32 = 10;
+/// Messages that a host can trigger are sent at most this often per unsolicited report interval.
+const MAX_TRIGGERS: u32 = 10;
 /// How many changes may wait for the hosts of one link. Past that, a host still gets every
 /// TRANSMIT, but learns of a HOLD only when its record expires.
 const MAX_PENDING: usize = 250_000;
-/// After this many records, the link's other hosts wait for [`REST`].
-const RECORDS_AT_ONCE: usize = 10_000;
-const REST: Duration = Duration::from_millis(20);
-/// A change is reported this late, so that the ack reaches a new branch before the first datagram.
-const HEAD_START: Duration = Duration::from_millis(5);
+/// After this many records, the link's other hosts wait for [`PAUSE`].
+const BURST: usize = 10_000;
+const PAUSE: Duration = Duration::from_millis(20);
+/// Delays a report, so that the JOIN_ACK reaches a new branch before the sender's first datagram.
+const REPORT_DELAY: Duration = Duration::from_millis(5);
 
 /// A host that has solicited MSNIP reports.
 #[derive(Clone, Copy, Debug)]
 pub struct SenderView<A: Family> {
-    /// Where it is.
+    /// The host's interface and address.
     pub host: Hop<A>,
     /// Its GenID.
     pub generation: u16,
-    /// When it is forgotten, unless it solicits again.
+    /// When its record expires, unless it solicits again.
     pub expires_at: Time,
 }
 
-/// Who has receivers.
+/// The state that tells whether a sender's group has receivers.
 #[derive(Clone, Copy)]
 pub struct Audience<'a, A: Family> {
     pub now: Time,
@@ -44,38 +45,38 @@ pub struct Audience<'a, A: Family> {
     pub members: &'a Memberships<A>,
     /// The groups that have members somewhere in the domain.
     pub groups: &'a BTreeSet<Group<A>>,
-    /// The same for channels, each after the link that its source lies on.
+    /// The channels that have members, each keyed by the link that its source lies on.
     pub channels: &'a BTreeSet<(IfId, Channel<A>)>,
 }
 
 impl<A: Family> Audience<'_, A> {
-    fn is_far(&self, id: IfId, source: A, group: Group<A>) -> bool {
+    fn has_remote(&self, id: IfId, source: A, group: Group<A>) -> bool {
         self.groups.contains(&group) || self.channels.contains(&(id, Channel { source, group }))
     }
 
-    fn listens(&self, link: &Link<A>, source: A, group: Group<A>) -> bool {
+    fn wants(&self, link: &Link<A>, source: A, group: Group<A>) -> bool {
         // Members on the sender's own link need no tree.
-        let near = self.members.get(link.id, group);
+        let member = self.members.get(link.id, group);
         covers(&self.config.msnip.ranges, group.address())
-            && (near.is_some_and(|one| one.filter(self.now).admits(source))
-                || self.is_far(link.id, source, group) && link.carries(TreeKey::Group(group)))
+            && (member.is_some_and(|member| member.filter(self.now).admits(source))
+                || self.has_remote(link.id, source, group) && link.carries(TreeKey::Group(group)))
     }
 }
 
 /// The MSNIP hosts of all links.
 #[derive_where(Default)]
-pub struct Senders<A: Family>(ByLink<Hosts<A>>);
+pub struct Senders<A: Family>(ByLink<LinkState<A>>);
 
-/// Those of one link.
-struct Hosts<A: Family> {
+/// The MSNIP state of one link.
+struct LinkState<A: Family> {
     hosts: BTreeMap<A, Sender<A>>,
     /// The earliest deadline of any host, or earlier.
     hosts_at: Time,
-    /// The length of all hosts' `pending`.
+    /// The total length of all hosts' `pending`.
     pending: usize,
     /// The managed groups that have members on this link.
-    near: BTreeSet<Group<A>>,
-    /// The ranges that the link's hosts were told.
+    local_groups: BTreeSet<Group<A>>,
+    /// The managed ranges that were last announced on the link.
     ranges: Vec<Net<A>>,
     map_at: Time,
     /// When the next triggered Group Map may leave.
@@ -89,22 +90,22 @@ struct Hosts<A: Family> {
 struct Sender<A: Family> {
     until: Time,
     generation: u16,
-    /// Changes, with how often each is still to be reported. A report always tells the present
-    /// state, so a later change supersedes an earlier one.
+    /// Changed groups, each with its remaining number of reports. A report always carries the
+    /// current state, so a later change supersedes an earlier one.
     pending: BTreeMap<Group<A>, u8>,
     report_at: Time,
-    /// Whether a solicitation waits for all TRANSMITs, and when it may have them.
-    is_waiting: bool,
+    /// Whether the host awaits a full list of TRANSMIT records, which it may get at `answer_at`.
+    is_soliciting: bool,
     answer_at: Time,
 }
 
-impl<A: Family> Default for Hosts<A> {
+impl<A: Family> Default for LinkState<A> {
     fn default() -> Self {
         Self {
             hosts: BTreeMap::new(),
             hosts_at: Time::NEVER,
             pending: 0,
-            near: BTreeSet::new(),
+            local_groups: BTreeSet::new(),
             ranges: Vec::new(),
             map_at: Time::NEVER,
             next_trigger_at: Time::ZERO,
@@ -114,7 +115,7 @@ impl<A: Family> Default for Hosts<A> {
     }
 }
 
-impl<A: Family> Hosts<A> {
+impl<A: Family> LinkState<A> {
     fn trigger_maps(&mut self, now: Time, robustness: u8) {
         self.triggered_left = robustness;
         self.map_at = self.map_at.min(now.max(self.next_trigger_at));
@@ -123,17 +124,14 @@ impl<A: Family> Hosts<A> {
 
 impl<A: Family> Sender<A> {
     fn deadline(&self) -> Time {
-        self.until.min(self.report_at).min(if self.is_waiting {
-            self.answer_at
-        } else {
-            Time::NEVER
-        })
+        let answer_at = if self.is_soliciting { self.answer_at } else { Time::NEVER };
+        self.until.min(self.report_at).min(answer_at)
     }
 }
 
 impl<A: Family> Senders<A> {
     pub fn open(&mut self, id: IfId) {
-        self.0.set(id, Some(Hosts::default()));
+        self.0.set(id, Some(LinkState::default()));
     }
 
     pub fn close(&mut self, id: IfId) {
@@ -160,24 +158,24 @@ impl<A: Family> Senders<A> {
         if cx.links[id].has_hosts() && senders.ranges != settings.ranges {
             senders.ranges.clone_from(&settings.ranges);
             let groups = members.on(id).map(|(group, _)| group);
-            senders.near =
+            senders.local_groups =
                 groups.filter(|group| covers(&settings.ranges, group.address())).collect();
             senders.trigger_maps(cx.now, settings.robustness);
             senders.hosts.retain(|_, _| !settings.ranges.is_empty());
-            senders.hosts.values_mut().for_each(|host| host.is_waiting = true);
+            senders.hosts.values_mut().for_each(|host| host.is_soliciting = true);
             senders.hosts_at = cx.now;
             cx.timer_queue.schedule_link(id, self.deadline(id));
         }
     }
 
-    /// The managed ranges with shared trees, while any host wants to know of them.
+    /// The managed ranges outside the SSM ranges, or none while no host has solicited reports.
     pub fn solicited_ranges(&self, config: &Config<A>) -> Vec<Net<A>> {
         let has_hosts = self.0.iter().any(|(_, senders)| !senders.hosts.is_empty());
         let is_shared = |range: &&Net<A>| !config.ssm_ranges.iter().any(|ssm| ssm.contains(*range));
         config.msnip.ranges.iter().filter(|_| has_hosts).filter(is_shared).copied().collect()
     }
 
-    /// Returns whether the sender is the link's first host.
+    /// Handles an MSNIP message, and returns whether its sender is the link's first MSNIP host.
     pub fn receive(
         &mut self,
         cx: &mut Context<A>,
@@ -197,8 +195,8 @@ impl<A: Family> Senders<A> {
             cx.refuse(Some(id), Some(from), Refusal::NotANeighbor);
             return false;
         }
-        let (known, is_first) =
-            (senders.hosts.get(&from).map(|host| host.generation), senders.hosts.is_empty());
+        let known = senders.hosts.get(&from).map(|host| host.generation);
+        let is_first = senders.hosts.is_empty();
         if known.is_none() && senders.hosts.len() >= cx.config.limits.msnip_hosts {
             cx.refuse(Some(id), Some(from), Refusal::MsnipHostLimit);
             return false;
@@ -211,36 +209,33 @@ impl<A: Family> Senders<A> {
             generation,
             pending: BTreeMap::new(),
             report_at: Time::NEVER,
-            is_waiting: true,
+            is_soliciting: true,
             answer_at: now,
         });
         let until = now + Duration::from_secs(holdtime.into());
-        (host.until, host.generation, host.is_waiting) = (until, generation, true);
+        (host.until, host.generation, host.is_soliciting) = (until, generation, true);
         senders.hosts_at = senders.hosts_at.min(host.deadline());
         is_first
     }
 
-    /// A group, or a channel whose source is on this link, has gained or lost its receivers.
+    /// Schedules reports for a group or channel that has gained or lost its receivers.
     pub fn tell(&mut self, cx: &mut Context<A>, key: TreeKey<A>, source_link: Option<IfId>) {
-        let Some(group) =
-            key.group().filter(|group| covers(&cx.config.msnip.ranges, group.address()))
-        else {
-            return;
-        };
+        let is_managed = |group: &Group<A>| covers(&cx.config.msnip.ranges, group.address());
+        let Some(group) = key.group().filter(is_managed) else { return };
         let source = key.fixed_target();
         let links = source_link
             .map_or_else(|| self.0.ids(|senders| !senders.hosts.is_empty()), |id| vec![id]);
         for id in links {
             let senders = &mut self.0[id];
             let hosts = source.unwrap_or(A::UNSPECIFIED)..=source.unwrap_or(A::HIGHEST);
-            let (due, mut is_full) = (cx.now + HEAD_START, false);
+            let (due, mut is_full) = (cx.now + REPORT_DELAY, false);
             for (_, host) in senders.hosts.range_mut(hosts) {
                 if senders.pending < MAX_PENDING {
                     let old = host.pending.insert(group, cx.config.msnip.robustness);
                     senders.pending += usize::from(old.is_none());
                     host.report_at = host.report_at.min(due);
                 } else {
-                    (host.is_waiting, is_full) = (true, true);
+                    (host.is_soliciting, is_full) = (true, true);
                 }
                 senders.hosts_at = senders.hosts_at.min(due);
             }
@@ -251,11 +246,11 @@ impl<A: Family> Senders<A> {
         }
     }
 
-    /// What the members of a managed group on this link want has changed.
+    /// Schedules reports after a change in the link's own members of a managed group.
     pub fn tell_near(&mut self, cx: &mut Context<A>, id: IfId, group: Group<A>, has_members: bool) {
         match has_members {
-            true => self.0[id].near.insert(group),
-            false => self.0[id].near.remove(&group),
+            true => self.0[id].local_groups.insert(group),
+            false => self.0[id].local_groups.remove(&group),
         };
         self.tell(cx, TreeKey::Group(group), Some(id));
     }
@@ -269,10 +264,11 @@ impl<A: Family> Senders<A> {
     ) -> impl Iterator<Item = Group<A>> + 'a {
         let channel = |group| (link.id, Channel { source: host, group });
         let channels = audience.channels.range(channel(Group::FIRST)..=channel(Group::LAST));
-        let near =
-            self.0[link.id].near.iter().filter(move |one| !audience.is_far(link.id, host, **one));
-        let all = channels.map(|(_, one)| &one.group).chain(audience.groups).chain(near).copied();
-        all.filter(move |group| audience.listens(link, host, *group))
+        let local = self.0[link.id].local_groups.iter();
+        let local = local.filter(move |group| !audience.has_remote(link.id, host, **group));
+        let channels = channels.map(|(_, channel)| &channel.group);
+        let groups = channels.chain(audience.groups).chain(local).copied();
+        groups.filter(move |group| audience.wants(link, host, *group))
     }
 
     /// Returns whether the link's last host has gone.
@@ -299,18 +295,18 @@ impl<A: Family> Senders<A> {
         due.sort_unstable();
         let mut records = 0;
         for (_, address) in due {
-            if records < RECORDS_AT_ONCE {
+            if records < BURST {
                 records += self.report_to(cx, audience, id, address);
             }
         }
         let senders = &mut self.0[id];
         let next = senders.hosts.values().map(Sender::deadline).min().unwrap_or(Time::NEVER);
-        senders.hosts_at = next.max(now + REST * (records / RECORDS_AT_ONCE) as u32);
+        senders.hosts_at = next.max(now + PAUSE * (records / BURST) as u32);
         senders.pending = senders.hosts.values().map(|host| host.pending.len()).sum();
         was_last
     }
 
-    /// Returns how many records it sent.
+    /// Sends a host the reports that are due, and returns the number of records.
     fn report_to(
         &mut self,
         cx: &mut Context<A>,
@@ -322,44 +318,44 @@ impl<A: Family> Senders<A> {
         let Some(host) = self.0[id].hosts.get_mut(&address) else { return 0 };
         let mut groups = Vec::new();
         if host.report_at <= now {
-            host.pending.retain(|group, left| {
+            host.pending.retain(|group, remaining| {
                 groups.push(*group);
-                *left -= 1;
-                *left > 0
+                *remaining -= 1;
+                *remaining > 0
             });
             let again = now + settings.unsolicited_report_interval / settings.robustness.into();
             host.report_at = if host.pending.is_empty() { Time::NEVER } else { again };
         }
-        if host.is_waiting && host.answer_at <= now {
-            (host.is_waiting, host.answer_at) =
-                (false, now + settings.unsolicited_report_interval / TRIGGERS);
+        if host.is_soliciting && host.answer_at <= now {
+            host.is_soliciting = false;
+            host.answer_at = now + settings.unsolicited_report_interval / MAX_TRIGGERS;
             groups.extend(self.transmitting(audience, link, address));
         }
         groups.sort_unstable();
         groups.dedup();
         let order = |group| {
-            if audience.listens(link, address, group) { Order::Transmit } else { Order::Hold }
+            if audience.wants(link, address, group) { Order::Transmit } else { Order::Hold }
         };
         let records: Vec<_> = groups.into_iter().map(|group| (order(group), group)).collect();
-        for part in records.chunks(msnip::capacity(link.spec.mtu)) {
-            cx.send_igmp(id, address, &igmp::Message::Msnip(Message::Report(part.to_vec())));
+        for chunk in records.chunks(msnip::capacity(link.spec.mtu)) {
+            cx.send_igmp(id, address, &igmp::Message::Msnip(Message::Report(chunk.to_vec())));
         }
         records.len()
     }
 
     fn send_group_map(&mut self, cx: &mut Context<A>, id: IfId, is_querier: bool) {
         let (now, settings, senders) = (cx.now, &cx.config.msnip, &mut self.0[id]);
-        // The querier speaks first. Another router stands in if it has not: it may be gone, or
-        // know no MSNIP.
-        let patience = match senders.triggered_left {
+        // The querier sends the Group Maps. Another router takes over if it hears none, since the
+        // querier may be gone or may not support MSNIP.
+        let timeout = match senders.triggered_left {
             0 => Some(settings.group_map_interval * 3 / 2),
             1 => Some(settings.unsolicited_report_interval),
             _ => None,
         };
-        let stands_in =
-            patience.is_some_and(|span| senders.heard_at.is_none_or(|at| now - at > span));
+        let takes_over =
+            timeout.is_some_and(|span| senders.heard_at.is_none_or(|at| now - at > span));
         senders.triggered_left = senders.triggered_left.saturating_sub(1);
-        senders.next_trigger_at = now + settings.unsolicited_report_interval / TRIGGERS;
+        senders.next_trigger_at = now + settings.unsolicited_report_interval / MAX_TRIGGERS;
         senders.map_at = match (senders.triggered_left, senders.ranges.is_empty()) {
             (0, true) => Time::NEVER,
             (0, false) => now + settings.group_map_interval,
@@ -368,7 +364,7 @@ impl<A: Family> Senders<A> {
         let lifetime = settings.group_map_interval * settings.robustness.into();
         let holdtime = lifetime.as_millis().div_ceil(1000) as u32 + 1;
         let map = Message::GroupMap { holdtime, ranges: senders.ranges.clone() };
-        if is_querier || stands_in {
+        if is_querier || takes_over {
             cx.send_igmp(id, ALL_SYSTEMS.get::<A>(), &igmp::Message::Msnip(map));
         }
     }
