@@ -1,4 +1,4 @@
-//! Whether this machine's own reverse-path filter is dropping packets.
+//! Detects whether this machine's reverse-path filter (`rp_filter`) is dropping packets.
 
 /// Watches the kernel's count of packets that `rp_filter` has dropped.
 pub struct FilterWatch(u64);
@@ -17,7 +17,7 @@ impl FilterWatch {
         Self(dropped().unwrap_or(0))
     }
 
-    /// How many it has dropped since the start, of any traffic.
+    /// How many packets of any kind the filter has dropped since the start.
     pub fn dropped(&self) -> u64 {
         dropped().unwrap_or(0).saturating_sub(self.0)
     }

@@ -1,4 +1,4 @@
-//! Which interface to send or join on.
+//! Chooses the interface on which test traffic is sent or joined.
 
 use std::fmt;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
@@ -16,65 +16,61 @@ pub struct Interface {
     /// Unspecified if the kernel's route to the group decides.
     pub(super) address: IpAddr,
     source: IpAddr,
-    /// The device, by which IPv6 names it. Zero leaves it to the routes.
+    /// The interface index, which IPv6 socket options take. Zero leaves the choice to the routes.
     pub(super) index: u32,
     label: String,
-    /// The names of all that could serve.
+    /// The names of all candidate interfaces, if the routes made the choice.
     choices: Vec<String>,
 }
 
 impl Interface {
-    /// The interface with this name or address. Without one, that of the kernel's route to
-    /// `destination`, or else the only one that could serve.
+    /// The interface with this name or address. The default is the interface of the kernel's route
+    /// to `destination`, or else the only one that is up and not a loopback.
     pub fn choose(wanted: Option<&str>, destination: SocketAddr) -> Result<Self> {
         let mut usable = Vec::new();
-        let mut likely: Vec<Self> = Vec::new();
+        let mut candidates: Vec<Self> = Vec::new();
         for entry in getifaddrs().context("cannot list the interfaces")? {
-            let address = entry.address.and_then(|any| match destination {
-                SocketAddr::V4(_) => any.as_sockaddr_in().map(|own| own.ip().into()),
-                SocketAddr::V6(_) => any.as_sockaddr_in6().map(|own| own.ip().into()),
+            let address = entry.address.and_then(|storage| match destination {
+                SocketAddr::V4(_) => storage.as_sockaddr_in().map(|own| own.ip().into()),
+                SocketAddr::V6(_) => storage.as_sockaddr_in6().map(|own| own.ip().into()),
             });
             let Some(address) = address.filter(|_| entry.flags.contains(InterfaceFlags::IFF_UP))
             else {
                 continue;
             };
             let index = if_nametoindex(&*entry.interface_name).unwrap_or(0);
-            let interface = Self {
-                address,
-                source: address,
-                index,
-                label: entry.interface_name,
-                choices: Vec::new(),
-            };
+            let (label, choices) = (entry.interface_name, Vec::new());
+            let interface = Self { address, source: address, index, label, choices };
             if !entry.flags.contains(InterfaceFlags::IFF_LOOPBACK)
-                && likely.iter().all(|other| other.label != interface.label)
+                && candidates.iter().all(|other| other.label != interface.label)
             {
-                likely.push(interface.clone());
+                candidates.push(interface.clone());
             }
             usable.push(interface);
         }
         if let Some(wanted) = wanted {
-            let found =
-                usable.iter().find(|i| i.label == wanted || wanted.parse() == Ok(i.address));
+            let found = usable.iter().find(|interface| {
+                interface.label == wanted || wanted.parse() == Ok(interface.address)
+            });
+            let family = if destination.is_ipv6() { "IPv6" } else { "IPv4" };
             return found.cloned().with_context(|| {
+                let hint = list(&usable);
                 format!(
-                    "{wanted:?} is not an interface that is up with an {} address; {}",
-                    if destination.is_ipv6() { "IPv6" } else { "IPv4" },
-                    list(&usable)
+                    "{wanted:?} is not an interface that is up with an {family} address; {hint}"
                 )
             });
         }
         // Connecting a UDP socket looks the route up, and sends nothing.
-        let any = destination.ip().with_bits(0);
-        let socket = UdpSocket::bind((any, 0)).context("cannot open a socket")?;
+        let unspecified = destination.ip().with_bits(0);
+        let socket = UdpSocket::bind((unspecified, 0)).context("cannot open a socket")?;
         let local = socket.connect(destination).and_then(|()| socket.local_addr());
         if let Ok(local) = local {
-            let owner = usable.iter().find(|one| one.address == local.ip());
-            let label = owner.map_or("the interface of the route".into(), |one| one.label.clone());
-            let choices = likely.into_iter().map(|one| one.label).collect();
-            return Ok(Self { address: any, source: local.ip(), index: 0, label, choices });
+            let owner = usable.iter().find(|interface| interface.address == local.ip());
+            let label = owner.map_or("the interface of the route", |owner| &owner.label).to_owned();
+            let choices = candidates.into_iter().map(|interface| interface.label).collect();
+            return Ok(Self { address: unspecified, source: local.ip(), index: 0, label, choices });
         }
-        match likely.as_slice() {
+        match candidates.as_slice() {
             [only] => Ok(only.clone()),
             _ => bail!("no route to {}, so pass --interface; {}", destination.ip(), list(&usable)),
         }
@@ -90,16 +86,13 @@ impl Interface {
         }
     }
 
-    /// The names of the others that could have been chosen, if the routes have chosen this one.
+    /// The names of the other candidate interfaces, if the routes chose this one.
     pub fn others(&self) -> Vec<String> {
-        self.choices
-            .iter()
-            .filter(|name| **name != self.label)
-            .map(|name| printable(name))
-            .collect()
+        let others = self.choices.iter().filter(|name| **name != self.label);
+        others.map(|name| printable(name)).collect()
     }
 
-    /// The source address of what is sent there.
+    /// The source address of packets sent on this interface.
     pub fn source(&self) -> IpAddr {
         self.source
     }
@@ -116,7 +109,8 @@ impl Interface {
 }
 
 fn list(interfaces: &[Interface]) -> String {
-    let names: Vec<_> = interfaces.iter().map(|i| format!("{i} ({})", i.address)).collect();
+    let names: Vec<_> =
+        interfaces.iter().map(|interface| format!("{interface} ({})", interface.address)).collect();
     if names.is_empty() {
         "this host has none".to_owned()
     } else {

@@ -65,8 +65,8 @@ impl Listener {
                 let now = probe::clock();
                 tally.record(from, Payload::read(&self.buffer[..length]), length, now);
             }
-
-            Err(e) if matches!(e.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}
+            Err(error)
+                if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}
             Err(error) => return Err(error).context("cannot receive"),
         }
         Ok(())

@@ -1,17 +1,17 @@
-//! Test traffic over ordinary UDP sockets: numbered datagrams, and what became of them.
+//! Test traffic for `cbtd send` and `recv`: numbered UDP datagrams, and their arrival statistics.
 
 mod filter;
 mod interface;
 mod listener;
 mod probe;
-mod talker;
+mod sender;
 mod tally;
 
 pub use filter::FilterWatch;
 pub use interface::Interface;
 pub use listener::Listener;
 pub use probe::{LARGEST, SMALLEST};
-pub use talker::{Plan, Sent, Talker};
+pub use sender::{Plan, Sent, Talker};
 pub use tally::{SenderReport, Tally};
 
 use std::net::SocketAddr;

@@ -10,14 +10,14 @@ pub const SMALLEST: u16 = 24;
 /// The most that UDP over IPv4 carries.
 pub const LARGEST: u16 = 65_507;
 
-/// What a test datagram says.
+/// The header of a test datagram.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Probe {
     /// Tells one run of a sender from the next.
     pub session: u32,
     /// Counts from 0.
     pub sequence: u64,
-    /// By the sender's [`clock`].
+    /// The time of sending, by the sender's [`clock`].
     pub sent: u64,
 }
 

@@ -11,8 +11,8 @@ use super::probe::{Payload, Probe};
 /// How many of a sender's latest sequence numbers are remembered.
 const WINDOW: u64 = 1 << 16;
 /// Further senders are only counted.
-const MOST_SENDERS: usize = 1024;
-const LONGEST_LATENCY_US: u64 = 60_000_000;
+const MAX_SENDERS: usize = 1024;
+const MAX_LATENCY_US: u64 = 60_000_000;
 
 /// Everything that a receiver has seen.
 #[derive(Default)]
@@ -68,7 +68,7 @@ impl Tally {
             Payload::Intact(probe) | Payload::Corrupt(probe) => Some(probe.session),
             Payload::Foreign => None,
         };
-        if self.streams.len() >= MOST_SENDERS && !self.streams.contains_key(&(from, session)) {
+        if self.streams.len() >= MAX_SENDERS && !self.streams.contains_key(&(from, session)) {
             self.untracked += 1;
             return;
         }
@@ -142,7 +142,7 @@ impl Stream {
             range: None,
             seen: vec![0; WINDOW as usize / 64].into(),
             last_arrival: now,
-            latency: Histogram::new_with_max(LONGEST_LATENCY_US, 2).expect("constant bounds"),
+            latency: Histogram::new_with_max(MAX_LATENCY_US, 2).expect("constant bounds"),
             clock_is_ahead: false,
         }
     }
@@ -245,9 +245,9 @@ mod tests {
     #[test]
     fn senders_beyond_the_limit_are_only_counted() {
         let mut tally = Tally::default();
-        for session in 0..MOST_SENDERS as u32 + 3 {
+        for session in 0..MAX_SENDERS as u32 + 3 {
             tally.record(FROM, probe(session, 0, 0), 24, 0);
         }
-        assert_eq!((tally.senders().len(), tally.untracked()), (MOST_SENDERS, 3));
+        assert_eq!((tally.senders().len(), tally.untracked()), (MAX_SENDERS, 3));
     }
 }

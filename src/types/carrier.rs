@@ -1,18 +1,18 @@
-//! The groups that carry relayed groups from router to router.
+//! Maps a relayed group to its *carrier*, the group address that it has between routers.
 //!
-//! A relayed group may be link-local, and the hosts of a link that does not list it must hear nothing
-//! of it although they have joined it. So between routers it goes by another address, its *carrier*.
-//! That keeps the group's last bits, and has a short hash of the rest.
+//! A relayed group may be link-local, and hosts on a link that does not relay it must not receive
+//! it even if they have joined it. So it travels under another address, which keeps the group's low
+//! bits and holds a short hash of the rest.
 
 use super::{Family, Group, Net};
 
-/// How many of a group's last bits its carrier keeps.
-fn kept<A: Family>() -> u32 {
+/// How many of a group's low bits its carrier keeps.
+fn kept_bits<A: Family>() -> u32 {
     A::either(16, 64)
 }
 
 impl<A: Family> Net<A> {
-    /// All carriers. IPv4's are those that RFC 6034 gives to the owners of 224.0.0.0/3, who do not exist.
+    /// The range of all carriers. In IPv4 it is the unusable RFC 6034 block of prefix 224.0.0.0/3.
     pub fn carriers() -> Self {
         let first = A::UNSPECIFIED.with_bits(A::either(0xeae0_0000, 0xff18_6362_7464 << 80));
         Self::new(first, A::either(11, 48)).expect("it is a prefix")
@@ -22,32 +22,31 @@ impl<A: Family> Net<A> {
     pub fn carrier(&self) -> Option<Self> {
         let first = Group::new(self.first())?.carrier().address();
         Self::new(first, self.prefix_len())
-            .filter(|_| u32::from(first.width() - self.prefix_len()) <= kept::<A>())
+            .filter(|_| u32::from(first.width() - self.prefix_len()) <= kept_bits::<A>())
     }
 
     /// The group of this range that `carrier` stands for, if it stands for one.
     pub fn carried_by(&self, carrier: Group<A>) -> Option<Group<A>> {
-        let last = (1 << kept::<A>()) - 1;
+        let mask = (1 << kept_bits::<A>()) - 1;
         let address =
-            self.addr().with_bits(self.addr().bits() & !last | carrier.address().bits() & last);
+            self.addr().with_bits(self.addr().bits() & !mask | carrier.address().bits() & mask);
         Group::new(address).filter(|group| self.contains(&address) && group.carrier() == carrier)
     }
 }
 
 impl<A: Family> Group<A> {
-    /// What this group goes by between routers, where it is relayed.
+    /// The address that this group has between routers when it is relayed.
     pub fn carrier(self) -> Self {
         let (bits, base) = (self.address().bits(), Net::<A>::carriers().addr());
-        let rest = (bits >> kept::<A>()) as u64;
-        // The blocks that discovery uses share theirs with no other.
+        let rest = (bits >> kept_bits::<A>()) as u64;
+        // The blocks that discovery protocols use have hash values to themselves.
         let hash = match rest {
             0xe000 | 0xff02_0000_0000_0000 => 0,
             0xefff | 0xff05_0000_0000_0000 => 1,
             _ => 2 + rest % A::either(29, 65_521),
         };
-        let address = base.with_bits(
-            base.bits() | u128::from(hash) << kept::<A>() | bits & ((1 << kept::<A>()) - 1),
-        );
+        let low = bits & ((1 << kept_bits::<A>()) - 1);
+        let address = base.with_bits(base.bits() | u128::from(hash) << kept_bits::<A>() | low);
         Self::new(address).expect("carriers are groups")
     }
 
@@ -68,10 +67,8 @@ mod tests {
         let (group, range): (Group<A>, Net<A>) =
             (group.parse().unwrap(), range.parse().ok().unwrap());
         assert_eq!(range.carried_by(group.carrier()), Some(group));
-        assert!(
-            group.carrier().is_carrier()
-                && range.carrier().unwrap().contains(&group.carrier().address())
-        );
+        assert!(group.carrier().is_carrier());
+        assert!(range.carrier().unwrap().contains(&group.carrier().address()));
         group.carrier().to_string()
     }
 

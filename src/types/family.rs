@@ -77,10 +77,10 @@ pub trait Family: Address {
     /// The address at the start of `bytes`, which must be long enough.
     fn read(bytes: &[u8]) -> Self;
 
-    /// This family's half.
+    /// This family's value in `dual`.
     fn half<K: PerFamily>(dual: &Dual<K>) -> &K::Of<Self>;
 
-    /// The same, to change it.
+    /// This family's value in `dual`, mutably.
     fn half_mut<K: PerFamily>(dual: &mut Dual<K>) -> &mut K::Of<Self>;
 
     /// The address as it is on the wire.
@@ -88,13 +88,13 @@ pub trait Family: Address {
         self.bits().to_be_bytes().into_iter().skip(16 - Self::LENGTH)
     }
 
-    /// The value that is for this family.
+    /// Picks the argument for this family.
     #[inline]
     fn either<T>(v4: T, v6: T) -> T {
         if Self::IS_V6 { v6 } else { v4 }
     }
 
-    /// An address in 169.254.0.0/16 or fe80::/64, for a router that has none to speak from.
+    /// An address in 169.254.0.0/16 or fe80::/64, for a router that has no source address.
     fn made_up(number: u64) -> Self {
         let v4 = 0xa9fe_0100 + number % 0xfe00;
         Self::UNSPECIFIED.with_bits(Self::either(v4.into(), 0xfe80 << 112 | u128::from(number)))
@@ -172,7 +172,7 @@ impl Address for IpAddr {
 pub fn is_unicast(address: impl Address) -> bool {
     match address.ip() {
         IpAddr::V4(address) => matches!(address.octets()[0], 1..=126 | 128..=223 | 240..=254),
-        // ::/80 holds the unspecified and the loopback address, and IPv4's in disguise.
+        // ::/80 holds the unspecified, the loopback and the IPv4-mapped addresses.
         IpAddr::V6(address) => address.to_bits() >> 48 != 0 && !address.is_multicast(),
     }
 }
@@ -183,12 +183,12 @@ pub fn is_routable(address: impl Address) -> bool {
     is_unicast(address) && !address.is_scoped()
 }
 
-/// Whether a machine has made this address up, for want of a better.
+/// Whether the address is link-local, and so self-assigned: in 169.254.0.0/16 or fe80::/10.
 pub fn is_self_made(address: impl Address) -> bool {
     address.is_scoped() || matches!(address.ip(), IpAddr::V4(address) if address.is_link_local())
 }
 
-/// Each router of a mesh has one of the [`MESH_IDS`] addresses from here on. They never leave it.
+/// The first of [`MESH_IDS`] addresses that identify mesh routers. They are used only in the mesh.
 pub const MESH_BASE: Both = Both {
     v4: Ipv4Addr::new(240, 0, 0, 0),
     v6: Ipv6Addr::new(0xfd63, 0x6274, 0x6400, 0, 0, 0, 0, 0),
@@ -206,9 +206,9 @@ pub fn is_mesh(address: impl Address) -> bool {
 /// A well-known address, in each family.
 #[derive(Clone, Copy, Debug)]
 pub struct Both {
-    /// IPv4's.
+    /// The IPv4 address.
     pub v4: Ipv4Addr,
-    /// IPv6's.
+    /// The IPv6 address.
     pub v6: Ipv6Addr,
 }
 
@@ -218,16 +218,16 @@ impl Both {
         Self { v4: Ipv4Addr::new(224, 0, 0, v4), v6: Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, v6) }
     }
 
-    /// The one of the family that is asked for.
+    /// The address of family `A`.
     #[inline]
     pub fn get<A: Family>(self) -> A {
         A::UNSPECIFIED.with_bits(A::either(self.v4.bits(), self.v6.bits()))
     }
 }
 
-/// Names something of which each family has its own, for [`Dual`].
+/// A type that has one variant for each family, to be stored in a [`Dual`].
 pub trait PerFamily {
-    /// What a family has.
+    /// The type for family `A`.
     type Of<A: Family>: Default;
 }
 

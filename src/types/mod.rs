@@ -1,4 +1,4 @@
-//! The small types that every layer shares.
+//! The small types that every layer shares: interface ids, groups, cores, channels, trees and time.
 
 mod carrier;
 mod family;
@@ -70,7 +70,7 @@ impl<A: Address> Group<A> {
         self.0
     }
 
-    /// The same group as another type, if that can hold it.
+    /// Converts to the address type `B`. Returns `None` if the group is of the other family.
     pub fn only<B: Address>(self) -> Option<Group<B>> {
         B::of(self.0.ip()).map(Group)
     }
@@ -125,7 +125,7 @@ impl<A: Address> FromStr for Group<A> {
 pub struct Core<A = Ipv4Addr>(pub A);
 
 impl<A: Family> Core<A> {
-    /// The loopback address, under which a router that has no other is its own core.
+    /// The loopback address, which a router with no other address uses as its own core.
     #[inline]
     pub fn itself() -> Self {
         Self(A::UNSPECIFIED.with_bits(A::either(0x7f00_0001, 1)))
@@ -138,7 +138,7 @@ impl<A: fmt::Display> fmt::Display for Core<A> {
     }
 }
 
-/// Tells routers apart, which their addresses cannot. Each draws one at random when it starts.
+/// Identifies a router, which an address cannot do. Each router draws one at random when it starts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
 pub struct RouterId(pub u32);
 
@@ -193,7 +193,7 @@ impl<A: Address> TreeKey<A> {
         }
     }
 
-    /// The address that the tree grows towards, where the key itself says so.
+    /// The root's address, if the key contains it: a channel's source or a wildcard's core.
     pub fn fixed_target(self) -> Option<A> {
         match self {
             Self::Group(_) => None,
@@ -294,15 +294,16 @@ macro_rules! named_counters {
 }
 pub(crate) use named_counters;
 
-/// Text with its control characters spelt out, so that it cannot drive a terminal.
+/// Escapes control characters, so that untrusted text cannot drive a terminal.
 pub fn printable(text: &str) -> String {
     let mut safe = String::with_capacity(text.len());
-    for c in text.chars() {
-        // These break a line, or turn the direction of what follows.
-        if c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
-            safe.extend(c.escape_default())
+    for character in text.chars() {
+        // These characters break a line, or change the direction of the text that follows.
+        let is_layout = matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+        if character.is_control() || is_layout {
+            safe.extend(character.escape_default())
         } else {
-            safe.push(c)
+            safe.push(character)
         }
     }
     safe

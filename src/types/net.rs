@@ -68,7 +68,7 @@ impl<A: Address> Net<A> {
         self.first().is_multicast() && self.last().is_multicast()
     }
 
-    /// The same prefix as another type, if that can hold it.
+    /// Converts to the address type `B`. Returns `None` if the prefix is of the other family.
     pub fn only<B: Address>(&self) -> Option<Net<B>> {
         Some(Net { address: B::of(self.address.ip())?, length: self.length })
     }
@@ -78,7 +78,7 @@ impl<A: Address> Net<A> {
         Net { address: self.address.ip(), length: self.length }
     }
 
-    /// The fewest prefixes that hold all of this one but `holes`.
+    /// The fewest prefixes that cover this prefix except for `holes`.
     pub fn without(self, holes: &[Self]) -> Vec<Self> {
         let inner: Vec<_> = holes.iter().copied().filter(|hole| self.contains(hole)).collect();
         if holes.iter().any(|hole| hole.contains(&self)) {
@@ -98,20 +98,20 @@ impl<A: Address> Net<A> {
 
     /// The fewest prefixes that hold the same addresses, in ascending order.
     pub fn aggregate(prefixes: impl IntoIterator<Item = Self>) -> Vec<Self> {
-        let mut sorted: Vec<_> = prefixes.into_iter().map(|one| one.trunc()).collect();
+        let mut sorted: Vec<_> = prefixes.into_iter().map(|prefix| prefix.trunc()).collect();
         sorted.sort_unstable();
-        let mut all = Vec::<Self>::new();
+        let mut merged = Vec::<Self>::new();
         for mut next in sorted {
-            if all.last().is_some_and(|last| last.contains(&next)) {
+            if merged.last().is_some_and(|last| last.contains(&next)) {
                 continue;
             }
-            let parent = |one: &Self| Self { length: one.length.saturating_sub(1), ..*one }.trunc();
-            while all.pop_if(|last| parent(last) == parent(&next)).is_some() {
+            let parent = |net: &Self| Self { length: net.length.saturating_sub(1), ..*net }.trunc();
+            while merged.pop_if(|last| parent(last) == parent(&next)).is_some() {
                 next = parent(&next);
             }
-            all.push(next);
+            merged.push(next);
         }
-        all
+        merged
     }
 }
 
@@ -207,10 +207,8 @@ mod tests {
             let ours = texts.clone().map(|text| text.parse::<Net<IpAddr>>().unwrap());
             let theirs = texts.map(|text| text.parse::<IpNet>().unwrap());
             assert_eq!(ours[0].contains(&ours[1]), theirs[0].contains(&theirs[1]));
-            assert_eq!(
-                (ours[0].first(), ours[0].last()),
-                (theirs[0].network(), theirs[0].broadcast())
-            );
+            assert_eq!(ours[0].first(), theirs[0].network());
+            assert_eq!(ours[0].last(), theirs[0].broadcast());
             let merged = IpNet::aggregate(&theirs.into());
             assert_eq!(format!("{:?}", Net::aggregate(ours)), format!("{merged:?}"));
         }

@@ -14,7 +14,7 @@ use super::probe::{self, Probe, SMALLEST};
 use crate::types::is_routable;
 
 /// The longest that a request to stop goes unnoticed.
-const NAP: Duration = Duration::from_millis(50);
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 /// What to send. Sending ends at whichever limit comes first.
 #[derive(Clone, Copy, Debug)]
@@ -38,13 +38,13 @@ pub struct Sent {
     pub elapsed: Duration,
 }
 
-/// A new address cannot be used until the check for duplicates is over, in a second or two.
+/// A new IPv6 address cannot be bound until duplicate address detection ends, in a second or two.
 fn bind_when_ready(socket: &Socket, address: Ipv6Addr) -> io::Result<()> {
     let end = Instant::now() + Duration::from_secs(4);
     loop {
         match socket.bind(&SocketAddr::from((address, 0)).into()) {
-            Err(e) if e.kind() == ErrorKind::AddrNotAvailable && Instant::now() < end => {
-                thread::sleep(NAP);
+            Err(error) if error.kind() == ErrorKind::AddrNotAvailable && Instant::now() < end => {
+                thread::sleep(POLL_INTERVAL);
             }
             outcome => return outcome,
         }
@@ -75,7 +75,7 @@ impl Talker {
                     }
                 }
             }
-            socket.set_write_timeout(Some(NAP))?;
+            socket.set_write_timeout(Some(POLL_INTERVAL))?;
             socket.connect(&interface.scoped(destination).into()).map(|()| socket)
         };
         let socket =
@@ -88,8 +88,8 @@ impl Talker {
         self.run_while(plan, stop, |_| Ok(true))
     }
 
-    /// [`run`](Self::run), with a pause for as long as `is_wanted` says no. It may wait for the
-    /// given time before it does.
+    /// Like [`run`](Self::run), but pauses while `is_wanted` returns false. `is_wanted` may block
+    /// for the duration that it is given.
     pub fn run_while(
         &self,
         plan: Plan,
@@ -99,10 +99,10 @@ impl Talker {
         let mut payload = vec![0; plan.size.max(SMALLEST).into()];
         let (session, start) = (fastrand::u32(..), Instant::now());
         let end = plan.duration.unwrap_or(Duration::MAX);
-        // The moment and number of the first datagram since the last pause.
+        // `resumed` holds the time and sequence number of the first datagram since the last pause.
         let (mut sequence, mut resumed) = (0, None);
         while plan.count != Some(sequence) && !stop.load(Ordering::Relaxed) {
-            let is_wanted = is_wanted(NAP)?;
+            let is_wanted = is_wanted(POLL_INTERVAL)?;
             let now = start.elapsed();
             if now >= end {
                 break;
@@ -112,23 +112,24 @@ impl Talker {
                 continue;
             }
             let (since, first) = *resumed.get_or_insert((now, sequence));
-            // Each datagram has its own moment, so that oversleeping does not lower the rate.
+            // Each datagram has an absolute send time, so oversleeping does not lower the rate.
             let due = Duration::try_from_secs_f64((sequence - first) as f64 / plan.rate)
                 .map_or(end, |span| since.saturating_add(span));
             if due > now {
-                thread::sleep((due.min(end) - now).min(NAP));
+                thread::sleep((due.min(end) - now).min(POLL_INTERVAL));
                 continue;
             }
             Probe { session, sequence, sent: probe::clock() }.write(&mut payload);
-            // A Packet Too Big fails the next call, once. The kernel then cuts datagrams to fit.
+            // A Packet Too Big fails the next call, once. The kernel then fragments the datagrams.
             let outcome = self.socket.send(&payload).or_else(|error| match error.raw_os_error() {
                 Some(libc::EMSGSIZE) => self.socket.send(&payload),
                 _ => Err(error),
             });
             match outcome {
                 Ok(_) => sequence += 1,
-                Err(e) if matches!(e.kind(), ErrorKind::Interrupted | ErrorKind::WouldBlock) => {}
-                Err(e) if e.raw_os_error() == Some(libc::ENOBUFS) => thread::yield_now(),
+                Err(error)
+                    if matches!(error.kind(), ErrorKind::Interrupted | ErrorKind::WouldBlock) => {}
+                Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => thread::yield_now(),
                 Err(error) => {
                     return Err(error).with_context(|| {
                         format!("cannot send to {} after {sequence} datagrams", self.destination)
