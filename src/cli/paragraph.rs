@@ -2,22 +2,14 @@
 
 use std::io::{self, Write};
 
+use textwrap::{Options, WordSplitter};
+
 use crate::types::printable;
 
-const COLUMNS: usize = 80;
-const MARGIN: usize = 9;
-
-/// Wraps `text` beside its label.
+/// Wraps `text` beside its label. Lines break only at blanks, so names and options stay whole.
 pub fn paragraph(out: &mut impl Write, label: &str, text: &str) -> io::Result<()> {
-    let mut line = format!("{label:width$}", width = MARGIN - 1);
-    for word in printable(text).split(' ') {
-        let used = line.chars().count();
-        if used >= MARGIN && used + 1 + word.chars().count() > COLUMNS {
-            writeln!(out, "{line}")?;
-            line = " ".repeat(MARGIN - 1);
-        }
-        line += " ";
-        line += word;
-    }
-    writeln!(out, "{line}")
+    let (label, margin) = (format!("{label:8} "), " ".repeat(9));
+    let options = Options::new(80).initial_indent(&label).subsequent_indent(&margin);
+    let options = options.break_words(false).word_splitter(WordSplitter::NoHyphenation);
+    writeln!(out, "{}", textwrap::fill(&printable(text), options))
 }

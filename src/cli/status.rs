@@ -5,7 +5,7 @@ use std::io::{self, BufWriter, Write};
 use std::process::ExitCode;
 
 use super::paragraph::paragraph;
-use super::table::{Row, cell};
+use super::table::{Row, field};
 use crate::daemon::{Request, Topic, client};
 use crate::diagnose;
 use crate::forward::DropReason;
@@ -17,10 +17,6 @@ const LISTED: usize = 4;
 pub struct Args {
     #[command(flatten)]
     socket: super::Socket,
-}
-
-fn text(row: &Row, key: &str) -> String {
-    row.get(key).map_or("-".into(), cell)
 }
 
 fn list(items: impl IntoIterator<Item = String>, separator: &str) -> String {
@@ -38,7 +34,7 @@ fn sort_by(
 ) -> BTreeMap<String, Vec<String>> {
     let mut all = BTreeMap::<_, Vec<_>>::new();
     for row in rows {
-        all.entry(text(row, key)).or_default().push(item(row));
+        all.entry(field(row, key)).or_default().push(item(row));
     }
     all
 }
@@ -60,17 +56,17 @@ fn counted(rows: &[Row], key: &str) -> String {
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let show = |topic| client::ask::<Vec<Row>>(&args.socket.path, &Request::Show(topic));
-    let column = |key| move |row: &Row| text(row, key);
+    let column = |key| move |row: &Row| field(row, key);
     let (peers, border, mut drops) =
         (show(Topic::Peers)?, show(Topic::Border)?, show(Topic::Drops)?);
     let is_ordinary = |name: &str| {
         DropReason::ALL.iter().any(|one| one.name() == name && diagnose::is_ordinary(*one))
     };
-    drops.retain(|row| !is_ordinary(&text(row, "reason")));
-    let flow = |row: &Row| format!("{} to {}", text(row, "sender"), text(row, "group"));
+    drops.retain(|row| !is_ordinary(&field(row, "reason")));
+    let flow = |row: &Row| format!("{} to {}", field(row, "sender"), field(row, "group"));
     let mut links = show(Topic::Interfaces)?;
     // The line on the mesh tells of these.
-    links.retain(|row| !text(row, "name").starts_with("mesh:"));
+    links.retain(|row| !field(row, "name").starts_with("mesh:"));
     let lines = [
         Some(("Links", named(&links, "state", column("name")))),
         Some(("Routers", named(&show(Topic::Neighbors)?, "interface", column("address")))),

@@ -40,32 +40,22 @@ pub fn read(path: &Path) -> Result<String, String> {
     decode(bytes)
 }
 
-/// The text of a file that has been read.
+/// Decodes UTF-8, or the encoding that a byte order mark names. Refuses a line that is damaged.
 pub fn decode(bytes: Vec<u8>) -> Result<String, String> {
-    let utf16 = |unit: fn([u8; 2]) -> u16| {
-        let (pairs, odd) = bytes.as_chunks();
-        let units: Vec<u16> = pairs.iter().copied().map(unit).collect();
-        let text = String::from_utf16(&units).ok().filter(|_| odd.is_empty());
-        text.ok_or_else(|| "the file is not valid UTF-16; save it as UTF-8".to_owned())
-    };
-    let text = match bytes[..] {
-        [0xff, 0xfe, ..] | [1..=255, 0, ..] => utf16(u16::from_le_bytes)?,
-        [0xfe, 0xff, ..] | [0, 1..=255, ..] => utf16(u16::from_be_bytes)?,
-        _ => String::from_utf8(bytes).map_err(|error| {
-            let good = &error.as_bytes()[..error.utf8_error().valid_up_to()];
-            let line = good.split(|byte| *byte == b'\n').count();
-            format!("line {line} is not valid UTF-8; save the file as UTF-8")
-        })?,
-    };
-    let text = text.trim_start_matches('\u{feff}');
-    match text.lines().enumerate().find_map(|(index, line)| Some((index + 1, pasted(line)?))) {
-        Some((line, fault)) => Err(format!("line {line} {fault}")),
-        None => Ok(text.to_owned()),
+    let (text, encoding, is_malformed) = encoding_rs::UTF_8.decode(&bytes);
+    for (number, line) in (1..).zip(text.lines()) {
+        if line.contains('\0') || is_malformed && line.contains(char::REPLACEMENT_CHARACTER) {
+            let encoding = encoding.name();
+            return Err(format!("line {number} is not valid {encoding}; save the file as UTF-8"));
+        } else if let Some(damage) = paste_damage(line) {
+            return Err(format!("line {number} {damage}"));
+        }
     }
+    Ok(text.into_owned())
 }
 
 /// What web pages and word processors do to a line. YAML would take most of it for a value.
-fn pasted(line: &str) -> Option<&'static str> {
+fn paste_damage(line: &str) -> Option<&'static str> {
     let code = line.split('#').next().unwrap_or_default();
     let starts_a_value = |marks: &[char]| {
         let mut is_at_start = true;

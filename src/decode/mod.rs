@@ -6,28 +6,28 @@
 mod capture;
 mod fields;
 mod header;
-mod input;
 mod link_layer;
 mod outside;
-mod pcap;
-mod pcapng;
-mod reassembly;
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::time::Instant;
 
 use serde::Serialize;
 use serde_json::{Value, json};
+use smart_default::SmartDefault;
 
 pub use capture::{Frame, read};
 
 use self::header::Header;
-use self::reassembly::Reassembly;
+use crate::dataplane::Reassembly;
 use crate::types::Family;
 use crate::wire::ip::{CBT, HEADER, IGMP, PIM};
 use crate::wire::{Malformed, cbt, checksum, dvmrp, igmp, ipv6, mtrace, pim};
 
 const IP_IN_IP: u8 = 4;
+/// With more incomplete messages than this, the oldest is forgotten.
+const REASSEMBLY_LIMIT: usize = 64;
 
 /// One packet. Its field names are a promise to users.
 #[derive(Clone, Debug, Serialize)]
@@ -47,9 +47,12 @@ pub struct Decoded {
 }
 
 /// Decodes the frames of one capture, in their order.
-#[derive(Default)]
+#[derive(SmartDefault)]
 pub struct Decoder {
     reassembly: Reassembly,
+    /// The time given for every fragment, so that none expires however slowly the capture is read.
+    #[default(Instant::now())]
+    start: Instant,
 }
 
 /// Decodes an IP packet on its own, if cbtd knows its protocol.
@@ -105,15 +108,12 @@ impl Decoder {
             }
             None => (name, malformed(Malformed::Truncated)),
             Some(body) if piece.offset == 0 && piece.is_last => message(body),
-            Some(part) => match self.reassembly.add(
-                (header.ends, protocol, piece.id),
-                piece.offset,
-                part,
-                piece.is_last,
-            ) {
-                Some(body) => message(&body),
-                None => (name, json!({"type": "fragment", "offset": piece.offset})),
-            },
+            Some(_) => {
+                match self.reassembly.add(self.start, &bytes[..extent.end], REASSEMBLY_LIMIT) {
+                    Some(whole) => message(&whole[Header::read(&whole)?.extent]),
+                    None => (name, json!({"type": "fragment", "offset": piece.offset})),
+                }
+            }
         };
         Some(Decoded::new(&header, name, fields))
     }

@@ -57,8 +57,7 @@ impl std::error::Error for Malformed {}
 /// Bytes from hexadecimal digits, with blanks between them where they help the reader.
 #[cfg(test)]
 pub(crate) fn hex(text: &str) -> Vec<u8> {
-    let digits: Vec<u8> = text.chars().filter_map(|c| c.to_digit(16)).map(|d| d as u8).collect();
-    digits.chunks(2).map(|pair| pair[0] << 4 | pair[1]).collect()
+    hex::decode(text.replace(char::is_whitespace, "")).unwrap()
 }
 
 /// Fails unless a message of type 15 is `body` after its common header, both ways.

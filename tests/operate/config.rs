@@ -98,12 +98,8 @@ fn a_file_as_people_save_it_means_what_the_clean_file_means() {
         ("  - name", "    name"),
     ];
     let typed = typed.map(|(clean, other)| CLEAN.replace(clean, other).into_bytes());
-    let saved: [Vec<u8>; 4] = [
-        utf16(&marked, u16::to_le_bytes),
-        utf16(&marked, u16::to_be_bytes),
-        utf16(CLEAN, u16::to_le_bytes),
-        marked.into_bytes(),
-    ];
+    let saved: [Vec<u8>; 3] =
+        [utf16(&marked, u16::to_le_bytes), utf16(&marked, u16::to_be_bytes), marked.into_bytes()];
     let clean = load(CLEAN).unwrap();
     for bytes in typed.iter().chain(&saved) {
         assert_eq!(load(bytes).as_ref(), Ok(&clean), "{}", String::from_utf8_lossy(bytes));
@@ -116,6 +112,8 @@ fn a_file_that_cannot_be_understood_gets_the_cause() {
         (1..30).map(|n| format!("a{n}: &a{n} [{}]\n", format!("*a{},", n - 1).repeat(9))).collect();
     for (bytes, cause) in [
         (b"interfaces:\n  - name: b\xfcro\n".to_vec(), "line 2 is not valid UTF-8"),
+        (b"a\0:\0 \0b\0".to_vec(), "line 1 is not valid UTF-8; save the file as UTF-8"),
+        (b"\xff\xfea\0\n\0b".to_vec(), "line 2 is not valid UTF-16"),
         (format!("a0: &a0 x\n{bomb}").into_bytes(), "aliases expand to too many values"),
         (format!("interfaces: {}", "[".repeat(100_000)).into_bytes(), "nest more than"),
         (vec![b'#'; 5 << 20], "larger than 4 MiB"),

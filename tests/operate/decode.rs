@@ -105,7 +105,7 @@ fn what_is_no_capture_is_named() {
     let file = NamedTempFile::new().unwrap();
     for (bytes, complaint) in [
         (&b""[..], "empty"),
-        (b"\x28\xb5\x2f\xfd", "zstdcat"),
+        (b"\x28\xb5\x2f\xfd\x04", "zstdcat"),
         (b"\x1f\x8b\x08\x00", "cut short"),
         (b"hello", "neither pcap nor pcapng"),
     ] {

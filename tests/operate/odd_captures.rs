@@ -23,8 +23,7 @@ fn report() -> Vec<u8> {
 }
 
 fn hex(text: &str) -> Vec<u8> {
-    let digits: Vec<_> = text.chars().filter_map(|c| c.to_digit(16)).collect();
-    digits.chunks(2).map(|pair| (pair[0] << 4 | pair[1]) as u8).collect()
+    hex::decode(text.replace(' ', "")).unwrap()
 }
 
 /// A byte order.
@@ -160,9 +159,6 @@ fn pcapng_oddities() -> Vec<Case> {
         let second = [other.section(&[]), other.interface(1, &other.option(9, &[3]))].concat();
         let statistics = [o.words(&[0, 0, 0]), latin(1)].concat();
         let names = [o.option(1, b"\x0a\0\x01\x02b\xfcro\0"), o.option(0, &[])].concat();
-        let mut unpadded = o.block(0x1234, &[1]);
-        unpadded[4..8].copy_from_slice(&o.words(&[13]));
-        unpadded[12..].copy_from_slice(&o.words(&[13]));
         let offset = o.option(14, &o.numbers(&[((-500_i64).cast_unsigned(), 8)]));
         let files = [
             (
@@ -181,7 +177,6 @@ fn pcapng_oddities() -> Vec<Case> {
             ("a speed of the wrong size", described(o.option(8, &[1; 4]), ticks), 1),
             ("an empty hash", annotated(o.option(3, &[])), 1),
             ("an unknown block", after(o.block(0x1234, &[1; 8])), 1),
-            ("a length without the padding", after(unpadded), 1),
             ("a custom block", after(o.block(0xbad, &o.words(&[32_473, 0]))), 2),
             ("a section of the other order first", [&second[..], &start, &packet].concat(), 1),
         ];
@@ -207,7 +202,7 @@ fn file_oddities() -> Vec<Case> {
         ("the modified pcap format", modified),
         ("a frame beyond the snapshot length", beyond),
         ("gzip", gzip(&plain)),
-        ("gzip in two parts", [gzip(&plain[..30]), gzip(&plain[30..])].concat()),
+        ("gzip in two parts", [gzip(&plain[..10]), gzip(&plain[10..])].concat()),
     ];
     files.map(|(what, file)| (what.to_owned(), file, 1)).into()
 }
@@ -265,6 +260,22 @@ fn every_link_type_is_read() {
 #[test]
 fn no_option_or_block_of_pcapng_is_in_the_way() {
     assert_all_read(pcapng_oddities(), by_cbtd);
+}
+
+#[test]
+fn a_block_that_cannot_be_read_is_refused_with_the_reason() {
+    for order in [LITTLE, BIG] {
+        let start = [order.section(&[]), order.interface(RAW, &[])].concat();
+        for (block, reason) in [
+            (order.words(&[0x1234, 13, 1, 13]), "two lengths differ"),
+            (order.block(6, &order.words(&[0, 0, 0, 4, 4])), "does not fit its length"),
+            (order.words(&[6, 1 << 30]), "impossible length"),
+            (order.block(2, &[0; 20]), "obsolete packet blocks; convert it"),
+        ] {
+            let file = file_with(&[start.clone(), block, order.packet(0, &[])].concat());
+            finish(cbtd("decode").arg(file.path())).assert_failure(1, reason);
+        }
+    }
 }
 
 #[test]

@@ -67,28 +67,33 @@ pub(in crate::daemon) fn start(listener: Listener, caller: Caller) -> io::Result
     clients::accept("metrics", listener.socket, refusal, move |client| exporter.serve(client))
 }
 
-/// The request's first line, if its head is complete.
-fn read_request(client: &mut Client) -> Option<String> {
-    let mut lines = BufReader::new(client.take(MAX_REQUEST)).split(b'\n').map_while(Result::ok);
-    let first = String::from_utf8(lines.next()?).ok()?;
-    lines.any(|line| line.trim_ascii().is_empty()).then_some(first)
+/// Reads a request's head, and returns its method and target.
+fn read_request(client: &mut Client) -> Option<(String, String)> {
+    let (mut reader, mut head) = (BufReader::new(client.take(MAX_REQUEST)), Vec::new());
+    while reader.read_until(b'\n', &mut head).ok()? > 0 {
+        let mut headers = [httparse::EMPTY_HEADER; 100];
+        let mut request = httparse::Request::new(&mut headers);
+        if request.parse(&head).ok()?.is_complete() {
+            return Some((request.method?.to_owned(), request.path?.to_owned()));
+        }
+    }
+    None
 }
 
 impl Exporter {
     fn serve(&self, mut client: Client) -> io::Result<()> {
-        let request = read_request(&mut client).unwrap_or_default();
-        let words: Vec<_> = request.split_whitespace().collect();
-        let (status, body) = match words[..] {
-            ["GET" | "HEAD", target, _] => self.page(target.split('?').next().unwrap_or_default()),
-            [_, _, _] => ("405 Method Not Allowed", "only GET and HEAD\n".into()),
-            _ => ("400 Bad Request", "not HTTP\n".into()),
+        let (method, target) = read_request(&mut client).unwrap_or_default();
+        let (status, body) = match method.as_str() {
+            "GET" | "HEAD" => self.page(target.split('?').next().unwrap_or_default()),
+            "" => ("400 Bad Request", "not HTTP\n".into()),
+            _ => ("405 Method Not Allowed", "only GET and HEAD\n".into()),
         };
         let head = format!(
             "HTTP/1.1 {status}\r\nContent-Type: {CONTENT_TYPE}\r\nContent-Length: {}\r\n\
              Allow: GET, HEAD\r\nConnection: close\r\n\r\n",
             body.len()
         );
-        let body = if words.first() == Some(&"HEAD") { "" } else { &body };
+        let body = if method == "HEAD" { "" } else { &body };
         client.allow(PATIENCE);
         client.write_all([&head, body].concat().as_bytes())
     }

@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use hex::FromHex;
+
 /// 32 random bytes. Only [`reveal`](Self::reveal) shows them.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Key(pub(super) [u8; 32]);
@@ -14,13 +16,7 @@ impl Key {
 
     /// The 64 hexadecimal digits of a key file's line.
     pub fn reveal(&self) -> String {
-        self.0.iter().map(|byte| format!("{byte:02x}")).collect()
-    }
-
-    fn parse(line: &str) -> Option<Self> {
-        let digits: Vec<_> = line.chars().map(|c| c.to_digit(16)).collect::<Option<_>>()?;
-        let bytes = digits.as_chunks().0.iter().map(|[high, low]| (high << 4 | low) as u8);
-        Vec::from_iter(bytes).try_into().ok().filter(|_| digits.len() == 64).map(Self)
+        hex::encode(self.0)
     }
 }
 
@@ -41,7 +37,8 @@ impl Keys {
         let lines = (1..).zip(text.lines().map(|line| line.trim_start_matches('\u{feff}').trim()));
         let lines = lines.filter(|(_, line)| !line.is_empty() && !line.starts_with('#'));
         let keys = lines.map(|(number, line)| {
-            Key::parse(line).ok_or_else(|| format!("line {number} is not 64 hexadecimal digits"))
+            let key = FromHex::from_hex(line).map(Key);
+            key.map_err(|_| format!("line {number} is not 64 hexadecimal digits"))
         });
         match keys.collect::<Result<Vec<_>, _>>()? {
             keys if (1..=2).contains(&keys.len()) => Ok(Self(keys)),
