@@ -1,4 +1,4 @@
-//! `cbtd check`.
+//! `cbtd check`: validates a configuration file without starting a router.
 
 use std::io::{self, Write};
 use std::path::PathBuf;

@@ -1,4 +1,4 @@
-//! `cbtd decode`.
+//! `cbtd decode`: prints the multicast control messages in a capture, one packet a line.
 
 use std::fs::File;
 use std::io::{self, BufWriter, IsTerminal, Read, Write};
@@ -31,7 +31,7 @@ struct Line {
 pub fn run(args: Args) -> Result<ExitCode> {
     let is_stdin = args.file == Path::new("-");
     let name = if is_stdin { "stdin".to_owned() } else { format!("{:?}", args.file) };
-    // Whoever reads a pipe's packets wants each as it comes.
+    // A pipe carries a live capture, so each line is flushed at once.
     let is_live = is_stdin || !args.file.is_file();
     let input: Box<dyn Read> = if is_stdin {
         ensure!(!io::stdin().is_terminal(), "stdin is a terminal; pipe a capture into it");
@@ -40,12 +40,12 @@ pub fn run(args: Args) -> Result<ExitCode> {
         Box::new(File::open(&args.file).with_context(|| format!("cannot open {name}"))?)
     };
     let mut out = BufWriter::new(io::stdout().lock());
-    let (mut first, mut frames, mut decoded) = (None, 0, 0_u64);
+    let (mut first_time, mut frames, mut decoded) = (None, 0, 0_u64);
     let mut decoder = Decoder::default();
     let outcome = decode::read(input, |frame| {
         frames = frame.number;
         let time = frame.time.as_secs_f64();
-        let since = time - *first.get_or_insert(time);
+        let since = time - *first_time.get_or_insert(time);
         let Some(packet) = decoder.frame(&frame) else { return Ok(()) };
         decoded += 1;
         if args.json {

@@ -1,4 +1,4 @@
-//! `cbtd keygen`.
+//! `cbtd keygen`: prints a random mesh key, and keeps the file that it goes to private.
 
 use std::fs::{File, Permissions};
 use std::io::{self, Write};
@@ -10,14 +10,14 @@ use anyhow::Context;
 
 use crate::wire::mesh::Key;
 
-/// The shell has made the file with its own umask, which mostly lets everybody read it.
+/// The shell creates the output file with its own umask, which usually lets everybody read it.
 fn make_private(file: &File) -> io::Result<()> {
-    let facts = file.metadata()?;
+    let metadata = file.metadata()?;
     // A file that gets its second key may have been given to the router's group on purpose.
-    let strangers = if facts.len() == 0 { 0o077 } else { 0o007 };
-    let mode = facts.permissions().mode();
-    match facts.is_file() && mode & strangers != 0 {
-        true => file.set_permissions(Permissions::from_mode(mode & !strangers)),
+    let unsafe_bits = if metadata.len() == 0 { 0o077 } else { 0o007 };
+    let mode = metadata.permissions().mode();
+    match metadata.is_file() && mode & unsafe_bits != 0 {
+        true => file.set_permissions(Permissions::from_mode(mode & !unsafe_bits)),
         false => Ok(()),
     }
 }

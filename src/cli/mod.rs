@@ -108,7 +108,7 @@ struct Socket {
 pub fn main() -> ExitCode {
     match Cli::parse().command.run() {
         Ok(status) => status,
-        // The reader of our output, such as `head`, has seen enough.
+        // The reader of stdout, such as `head`, has left, which is no failure.
         Err(error) if is_closed_stdout(&error) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("error: {error:#}");

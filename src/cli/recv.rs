@@ -84,7 +84,7 @@ pub fn run(mut args: Args) -> Result<ExitCode> {
     } else {
         write_text(&mut out, &tally, seconds)
     };
-    // The verdict stands even if nobody reads the report.
+    // A failure to receive is reported even if nobody reads stdout.
     let timed_out = timeout.is_some() && !stop.load(Ordering::Relaxed);
     if received == 0 && (count.is_some() || timed_out) {
         if let dropped @ 1.. = filter.dropped() {
@@ -103,7 +103,7 @@ pub fn run(mut args: Args) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-/// What this host can tell about a silence.
+/// Suggests why nothing arrived, from what this host knows.
 fn advice(args: &Args, interface: &Interface) -> String {
     let group = args.group.ip();
     let is_channel = match group {

@@ -1,4 +1,4 @@
-//! `cbtd reload`.
+//! `cbtd reload`: makes a running router read its configuration again.
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -12,7 +12,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let verdict: String = client::ask(&args.socket.path, &Request::Reload)?;
-    writeln!(io::stdout(), "{verdict}")?;
+    let outcome: String = client::ask(&args.socket.path, &Request::Reload)?;
+    writeln!(io::stdout(), "{outcome}")?;
     Ok(ExitCode::SUCCESS)
 }

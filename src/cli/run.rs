@@ -1,4 +1,4 @@
-//! `cbtd run`.
+//! `cbtd run`: builds a configuration from a file or from options, and runs the router.
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -16,7 +16,7 @@ pub struct Args {
     #[arg(short, long, value_name = "NAME", group = "what")]
     interface: Vec<Pattern>,
     /// Be a home gateway: fetch groups from this interface, and send nothing out there
-    #[arg(long, value_name = "NAME", requires = "interface", value_parser = one_name)]
+    #[arg(long, value_name = "NAME", requires = "interface", value_parser = parse_name)]
     upstream: Option<String>,
     /// Join the mesh that this router is in, and serve this machine's programs; repeat it
     #[arg(long, value_name = "HOST[:PORT]", group = "what")]
@@ -41,7 +41,7 @@ pub struct Args {
     log: log::Settings,
 }
 
-fn one_name(text: &str) -> Result<String, String> {
+fn parse_name(text: &str) -> Result<String, String> {
     let name = text.parse::<Pattern>()?.as_name().map(str::to_owned);
     name.ok_or_else(|| "expected the name of one interface".into())
 }
@@ -51,13 +51,10 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let mut config = match &args.config {
         Some(file) => Config::load(file)?,
         None if args.key_file.is_some() || args.plaintext => {
-            let (Args { peer: peers, key_file, plaintext, .. }, usual) = (&args, Mesh::default());
-            let (port, peers, key_file) =
-                (args.port.unwrap_or(usual.port), peers.clone(), key_file.clone());
-            Config::for_mesh(
-                Mesh { peers, key_file, plaintext: *plaintext, port, ..usual },
-                args.interface,
-            )
+            let Args { peer: peers, key_file, plaintext, .. } = args;
+            let mut mesh = Mesh { peers, key_file, plaintext, ..Mesh::default() };
+            mesh.port = args.port.unwrap_or(mesh.port);
+            Config::for_mesh(mesh, args.interface)
         }
         None if !args.peer.is_empty() || args.port.is_some() => {
             let complaint = "a mesh needs --key-file FILE, with a key from `cbtd keygen`, or else --plaintext\n";
@@ -66,11 +63,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         None => Config::for_interfaces(args.interface),
     };
     config.border.extend(args.upstream.map(Border::inward));
-    daemon::run(
-        config,
-        Origin { file: args.config, socket: args.socket, ipv6: args.ipv6 },
-        args.log,
-        &signals,
-    )?;
+    let origin = Origin { file: args.config, socket: args.socket, ipv6: args.ipv6 };
+    daemon::run(config, origin, args.log, &signals)?;
     Ok(ExitCode::SUCCESS)
 }

@@ -61,8 +61,8 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let talker = Talker::open(destination, &interface, ttl)?;
     let group = Group::new(destination.ip());
     anyhow::ensure!(!args.msnip || destination.is_ipv4(), "MSNIP is defined for IPv4 only");
-    let managed = group.filter(|_| args.msnip).and_then(Group::only);
-    let client = managed.map(|group| msnip::register(&interface, &[group])).transpose()?;
+    let msnip_group = group.filter(|_| args.msnip).and_then(Group::only);
+    let client = msnip_group.map(|group| msnip::register(&interface, &[group])).transpose()?;
     let mut log = io::LineWriter::new(io::stderr());
     if group.is_some_and(Group::is_link_local) {
         let (range, other) = if destination.is_ipv6() {

@@ -1,4 +1,4 @@
-//! `cbtd show`.
+//! `cbtd show`: prints one of a running router's tables, as text or JSON.
 
 use std::io::{self, BufWriter, Write};
 use std::net::IpAddr;
@@ -49,7 +49,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     } else if args.topic == Topic::Counters && !args.all {
         write_counters(&mut out, &rows)?;
     } else if args.topic == Topic::Members {
-        table::write(&mut out, &Vec::from_iter(rows.into_iter().map(in_plain_words)))?;
+        table::write(&mut out, &Vec::from_iter(rows.into_iter().map(describe_sources)))?;
     } else {
         table::write(&mut out, &rows)?;
     }
@@ -58,7 +58,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
 }
 
 /// Says which senders a membership wants, in place of IGMP's filter mode.
-fn in_plain_words(mut row: Row) -> Row {
+fn describe_sources(mut row: Row) -> Row {
     let mode = row.shift_remove("mode").unwrap_or_default();
     if let Some(sources) = row.get_mut("sources") {
         *sources = Value::from(match sources.as_array().is_none_or(Vec::is_empty) {
@@ -77,20 +77,21 @@ fn write_counters(out: &mut impl Write, rows: &[Row]) -> io::Result<()> {
     const LOSSES: [&str; 5] =
         ["dropped", "unsent", "control_dropped", "messages_malformed", "messages_refused"];
     let field = |row: &Row, key| row.get(key).cloned().unwrap_or_default();
-    let is = |row: &Row, counter: &str| field(row, "counter") == counter;
+    let is_counter = |row: &Row, counter: &str| field(row, "counter") == counter;
     let value = |row: &Row| field(row, "value").as_u64().unwrap_or(0);
-    let sums =
-        rows.chunk_by(|a, b| field(a, "interface") == field(b, "interface")).filter_map(|own| {
-            let sums =
-                SUMS.map(|name| own.iter().filter(|row| is(row, name)).map(value).sum::<u64>());
-            let interface = Some(field(&own[0], "interface"))
-                .filter(|name| !name.is_null() || sums != [0; 6])?;
-            let columns = SUMS.map(String::from).into_iter().zip(sums.map(Value::from));
-            Some(Row::from_iter([("interface".into(), interface)].into_iter().chain(columns)))
-        });
-    table::write(out, &Vec::from_iter(sums))?;
+    let mut totals = Vec::new();
+    for counters in rows.chunk_by(|a, b| field(a, "interface") == field(b, "interface")) {
+        let sum = |name| counters.iter().filter(|row| is_counter(row, name)).map(value).sum();
+        let (interface, sums): (_, [u64; 6]) = (field(&counters[0], "interface"), SUMS.map(sum));
+        if !interface.is_null() || sums != [0; 6] {
+            let mut row = Row::from_iter([("interface".into(), interface)]);
+            row.extend(SUMS.map(String::from).into_iter().zip(sums.map(Value::from)));
+            totals.push(row);
+        }
+    }
+    table::write(out, &totals)?;
     let losses =
-        rows.iter().filter(|row| value(row) > 0 && LOSSES.iter().any(|name| is(row, name)));
+        rows.iter().filter(|row| value(row) > 0 && LOSSES.iter().any(|name| is_counter(row, name)));
     let losses = Vec::from_iter(losses.cloned());
     if !losses.is_empty() {
         writeln!(out)?;

@@ -1,7 +1,7 @@
-//! `cbtd sim`.
+//! `cbtd sim`: runs simulator scenarios on all CPUs, and reports the seeds that fail.
 
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::thread;
@@ -57,14 +57,12 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let shape = args
-        .lab
-        .as_ref()
-        .map(|file| sim::from_lab(&lab::load(file)?).with_context(|| file.display().to_string()));
+    let read_lab =
+        |file: &Path| sim::from_lab(&lab::load(file)?).with_context(|| file.display().to_string());
     let size =
         Size { routers: args.routers.map(usize::from), groups: args.groups.map(usize::from) };
     let scenario = Scenario {
-        shape: shape.transpose()?,
+        shape: args.lab.as_deref().map(read_lab).transpose()?,
         size,
         families: args.family,
         is_mesh: args.mesh,
@@ -106,11 +104,11 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         // The network, the faults and the final state are always shown.
         let details = trace.iter().enumerate().filter(|(_, line)| line.starts_with(' '));
         let from = details.rev().nth(TRACE_LINES).map_or(0, |(index, _)| index + 1);
-        let shown = trace
-            .iter()
-            .enumerate()
-            .filter(|(index, line)| *index >= from || !line.starts_with(' '));
-        shown.into_iter().try_for_each(|(_, line)| writeln!(out, "{line}"))?;
+        for (index, line) in trace.iter().enumerate() {
+            if index >= from || !line.starts_with(' ') {
+                writeln!(out, "{line}")?;
+            }
+        }
         writeln!(
             out,
             "\nThat is seed {seed} in short. For all of it, use the same options with --seed {seed} --trace."
@@ -133,11 +131,11 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     Ok(if failures.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-fn add(total: &mut Summary, one: Summary) {
-    total.routers = total.routers.max(one.routers);
-    total.groups = total.groups.max(one.groups);
-    total.faults += one.faults;
-    total.packets += one.packets;
-    total.probes += one.probes;
-    total.time += one.time;
+fn add(total: &mut Summary, scenario: Summary) {
+    total.routers = total.routers.max(scenario.routers);
+    total.groups = total.groups.max(scenario.groups);
+    total.faults += scenario.faults;
+    total.packets += scenario.packets;
+    total.probes += scenario.probes;
+    total.time += scenario.time;
 }

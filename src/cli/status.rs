@@ -11,7 +11,7 @@ use crate::diagnose;
 use crate::forward::DropReason;
 
 /// A longer list ends in "and N more".
-const LISTED: usize = 4;
+const MAX_LISTED: usize = 4;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -20,38 +20,38 @@ pub struct Args {
 }
 
 fn list(items: impl IntoIterator<Item = String>, separator: &str) -> String {
-    let mut all = Vec::from_iter(items);
-    let more = all.drain(all.len().min(LISTED)..).count();
-    all.extend((more > 0).then(|| format!("and {more} more")));
-    if all.is_empty() { "none".into() } else { all.join(separator) }
+    let mut items = Vec::from_iter(items);
+    let more = items.drain(items.len().min(MAX_LISTED)..).count();
+    items.extend((more > 0).then(|| format!("and {more} more")));
+    if items.is_empty() { "none".into() } else { items.join(separator) }
 }
 
-/// What `item` makes of the rows, for each value of their column `key`.
-fn sort_by(
+/// Applies `item` to each row, and groups the results by the column `key`.
+fn group_by(
     rows: &[Row],
     key: &str,
     item: impl Fn(&Row) -> String,
 ) -> BTreeMap<String, Vec<String>> {
-    let mut all = BTreeMap::<_, Vec<_>>::new();
+    let mut groups = BTreeMap::<_, Vec<_>>::new();
     for row in rows {
-        all.entry(field(row, key)).or_default().push(item(row));
+        groups.entry(field(row, key)).or_default().push(item(row));
     }
-    all
+    groups
 }
 
 /// Such as "up: eth1, eth2; down: eth3".
 fn named(rows: &[Row], key: &str, item: impl Fn(&Row) -> String) -> String {
-    let each = sort_by(rows, key, item).into_iter().map(|(value, mut items)| {
+    let parts = group_by(rows, key, item).into_iter().map(|(value, mut items)| {
         items.dedup();
         format!("{value}: {}", list(items, ", "))
     });
-    list(each, "; ")
+    list(parts, "; ")
 }
 
 /// Such as "2 on-tree, 1 joining".
 fn counted(rows: &[Row], key: &str) -> String {
-    let each = sort_by(rows, key, |_| String::new()).into_iter();
-    list(each.map(|(value, items)| format!("{} {value}", items.len())), ", ")
+    let parts = group_by(rows, key, |_| String::new()).into_iter();
+    list(parts.map(|(value, items)| format!("{} {value}", items.len())), ", ")
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
@@ -60,12 +60,12 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let (peers, border, mut drops) =
         (show(Topic::Peers)?, show(Topic::Border)?, show(Topic::Drops)?);
     let is_ordinary = |name: &str| {
-        DropReason::ALL.iter().any(|one| one.name() == name && diagnose::is_ordinary(*one))
+        DropReason::ALL.iter().any(|reason| reason.name() == name && diagnose::is_ordinary(*reason))
     };
     drops.retain(|row| !is_ordinary(&field(row, "reason")));
     let flow = |row: &Row| format!("{} to {}", field(row, "sender"), field(row, "group"));
     let mut links = show(Topic::Interfaces)?;
-    // The line on the mesh tells of these.
+    // The line "Mesh" covers the links to peers.
     links.retain(|row| !field(row, "name").starts_with("mesh:"));
     let lines = [
         Some(("Links", named(&links, "state", column("name")))),

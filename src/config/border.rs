@@ -1,4 +1,4 @@
-//! The `border` section.
+//! The `border` section: the upstreams that lead out of the domain, and the groups that cross them.
 
 use std::net::{IpAddr, Ipv6Addr};
 
@@ -7,25 +7,25 @@ use serde::Deserialize;
 use super::{Config, Interface, InterfaceType, groups, least_preferred, value};
 use crate::types::{Address, Family, Net};
 
-/// One way out of the domain.
+/// An entry of `border`: one upstream.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a mapping with `upstream`")]
 pub struct Border {
     /// The interface to the outside.
     pub upstream: String,
-    /// What is spoken there.
+    /// The protocol spoken on the upstream.
     #[serde(default)]
     pub protocol: Protocol,
     /// PIM's rendezvous points. They win over those that the outside announces.
     #[serde(default, deserialize_with = "value::list")]
     pub rps: Vec<RpRange>,
-    /// Where the domain's senders are. None means wherever the routes lead into the domain.
+    /// The prefixes of the domain's senders. Empty means every prefix routed into the domain.
     #[serde(default, deserialize_with = "value::prefixes")]
     pub advertise: Vec<Net<IpAddr>>,
     /// Which way data crosses.
     #[serde(default)]
     pub direction: Direction,
-    /// The groups that cross here. None means all that no earlier entry has.
+    /// The groups that cross here. Empty means all groups that no earlier entry has.
     #[serde(default, deserialize_with = "value::ranges")]
     pub groups: Vec<Net<IpAddr>>,
     /// The preference in the election. Lower is better.
@@ -43,14 +43,14 @@ pub enum Protocol {
     /// The router is an IGMP or MLD host (RFC 4605).
     #[default]
     Igmp,
-    /// It is a PIM-SM router (RFC 7761).
+    /// The router is a PIM-SM router (RFC 7761).
     Pim,
-    /// It is a DVMRP router for IPv4, and an MLD host for IPv6.
+    /// The router is a DVMRP router for IPv4, and an MLD host for IPv6.
     Dvmrp,
 }
 
 impl Protocol {
-    /// Its name in the file.
+    /// The protocol's name in the file.
     pub fn name(self) -> &'static str {
         match self {
             Self::Igmp => "igmp",
@@ -59,7 +59,7 @@ impl Protocol {
         }
     }
 
-    /// What it means in one family.
+    /// The protocol that one family speaks. DVMRP has no IPv6, which uses MLD instead.
     pub fn of<A: Family>(self) -> Self {
         if A::IS_V6 && self == Self::Dvmrp { Self::Igmp } else { self }
     }
@@ -79,7 +79,7 @@ pub enum Direction {
 }
 
 impl Border {
-    /// What `--upstream` stands for.
+    /// The entry that `--upstream` stands for: an IGMP proxy that only fetches groups.
     pub fn inward(upstream: String) -> Self {
         let (direction, preference) = (Direction::In, least_preferred());
         let (protocol, rps, advertise, groups) = Default::default();
@@ -109,8 +109,8 @@ impl<A: Address> Config<A> {
         self.is_gateway() || self.interfaces.iter().any(filters)
     }
 
-    /// The groups that a gateway routes nowhere: those of local discovery, but for any that an entry
-    /// of `border.groups` singles out.
+    /// The groups that a gateway never routes: those of local discovery, except any that
+    /// `border.groups` names.
     pub fn kept_local(&self) -> Vec<Net<A>> {
         let named = Vec::from_iter(
             self.border.iter().flat_map(|border| &border.groups).filter_map(Net::only),
@@ -124,24 +124,24 @@ impl<A: Address> Config<A> {
     }
 
     /// Adds what `border` says of the interface with this name to its settings.
-    pub(super) fn at_border(&self, name: &str, mut settings: Interface<A>) -> Interface<A> {
+    pub(super) fn with_border(&self, name: &str, mut settings: Interface<A>) -> Interface<A> {
         if self.is_gateway() {
             settings.barred.extend(self.kept_local());
         }
-        let Some(at) = self.border.iter().position(|border| border.upstream == name) else {
+        let Some(index) = self.border.iter().position(|border| border.upstream == name) else {
             return settings;
         };
-        let Border { direction, protocol, ref groups, .. } = self.border[at];
+        let Border { direction, protocol, ref groups, .. } = self.border[index];
         let mut barred: Vec<_> =
-            self.border[..at].iter().flat_map(|one| one.groups.clone()).collect();
-        barred.extend(if groups.is_empty() { Vec::new() } else { groups::all_but(groups) });
+            self.border[..index].iter().flat_map(|earlier| earlier.groups.clone()).collect();
+        barred.extend(if groups.is_empty() { Vec::new() } else { groups::complement(groups) });
         // A DVMRP tunnel carries no IPv6.
         barred.extend(
             (settings.kind == InterfaceType::Tunnel).then(|| Net::<Ipv6Addr>::GROUPS.any()),
         );
         settings.barred.extend(barred.iter().filter_map(Net::only));
         if direction == Direction::In {
-            settings.barred.extend(self.interfaces.iter().flat_map(|one| &one.relay));
+            settings.barred.extend(self.interfaces.iter().flat_map(|entry| &entry.relay));
         }
         Interface { direction, protocol, ..settings }
     }
@@ -151,10 +151,10 @@ impl<A: Address> Config<A> {
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a mapping with `groups` and `address`")]
 pub struct RpRange {
-    /// The ranges.
+    /// The ranges of groups that the RP serves.
     #[serde(deserialize_with = "value::ranges")]
     pub groups: Vec<Net<IpAddr>>,
-    /// Their RP.
+    /// The RP's address.
     #[serde(deserialize_with = "value::unicast")]
     pub address: IpAddr,
 }

@@ -1,4 +1,4 @@
-//! The rules that span several keys.
+//! Validates the rules of a configuration that span several keys.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -16,7 +16,7 @@ type Fault = (String, String);
 /// A list of ranges must fit in one message at MTU 576.
 const MAX_RANGES: usize = 64;
 
-/// The same for IPv6, at MTU 1280.
+/// A list of IPv6 ranges must fit in one message at MTU 1280.
 const MAX_IPV6_RANGES: usize = 48;
 
 fn require(holds: bool, key: impl Into<String>, problem: impl Into<String>) -> Result<(), Fault> {
@@ -28,16 +28,16 @@ pub fn can_relay(group: Group<IpAddr>) -> bool {
     super::groups::parse_relay::<IpAddr>(&group.to_string()).is_ok()
 }
 
-fn is_alike(one: IpAddr, other: IpAddr) -> bool {
-    one.is_ipv6() == other.is_ipv6()
+fn is_same_family(a: IpAddr, b: IpAddr) -> bool {
+    a.is_ipv6() == b.is_ipv6()
 }
 
-fn wrong_root(role: &str, root: IpAddr, range: &Net<IpAddr>) -> String {
+fn wrong_family(role: &str, root: IpAddr, range: &Net<IpAddr>) -> String {
     let family = if range.addr().is_ipv6() { "IPv6" } else { "IPv4" };
     format!("expected an {family} address as the {role} of {range}, found {root}")
 }
 
-/// The `list` of ranges, each with the router that has a `role` for it.
+/// Checks the entries under the key `list`, each of which maps ranges to a core or an RP.
 fn check_roots<'a>(
     entries: impl Iterator<Item = (&'a [Net<IpAddr>], &'a IpAddr)>,
     list: &str,
@@ -48,8 +48,8 @@ fn check_roots<'a>(
         let key = format!("{list}.{index}.groups");
         require(!groups.is_empty(), &key, "expected at least one range")?;
         for range in groups {
-            let fits = is_alike(*address, range.addr());
-            require(fits, format!("{list}.{index}.address"), wrong_root(role, *address, range))?;
+            let fits = is_same_family(*address, range.addr());
+            require(fits, format!("{list}.{index}.address"), wrong_family(role, *address, range))?;
             let first = *ranges.entry(range).or_insert(address);
             require(first == address, &key, format!("{range} already has the {role} {first}"))?;
         }
@@ -57,18 +57,18 @@ fn check_roots<'a>(
     Ok(())
 }
 
-/// `backups` has those of the earlier entries, by range.
+/// `backups` holds the backup of each range in the earlier entries.
 fn check_backup(
     config: &Config<IpAddr>,
     backups: &mut BTreeMap<Net<IpAddr>, Option<IpAddr>>,
     entry: &CoreRange<IpAddr>,
 ) -> Result<(), Fault> {
-    let is_one = (entry.groups.iter())
+    let agrees = (entry.groups.iter())
         .all(|range| *backups.entry(*range).or_insert(entry.backup) == entry.backup);
-    require(is_one, "", "another entry has one of these ranges, with another backup")?;
+    require(agrees, "", "another entry has one of these ranges, with another backup")?;
     let Some(backup) = entry.backup else { return Ok(()) };
     let problem = "expected another router's address, of the same family as `address`";
-    require(is_alike(backup, entry.address) && backup != entry.address, "", problem)?;
+    require(is_same_family(backup, entry.address) && backup != entry.address, "", problem)?;
     require(config.mesh.is_none(), "", "a mesh replaces only the cores that it has chosen itself")?;
     let problem =
         "a backup needs pulses: use `timers.profile: auto`, or set `timers.pulse_interval`";
@@ -79,35 +79,36 @@ pub(super) fn check(config: &Config<IpAddr>) -> Result<(), Fault> {
     let problem = "expected at least one interface, such as {name: eth1}; without `interfaces`, a file needs `mesh`";
     require(!config.interfaces.is_empty() || config.mesh.is_some(), "interfaces", problem)?;
     config.mesh.iter().try_for_each(|mesh| check_mesh(config, mesh))?;
-    Names::check_work(config).map_err(|problem| ("interfaces".to_owned(), problem))?;
+    Names::check_glob_work(config).map_err(|problem| ("interfaces".to_owned(), problem))?;
     let (v4, v6) = (config.ssm_ranges_of::<Ipv4Addr>(), config.ssm_ranges_of::<Ipv6Addr>());
     let ssm = Ranges::new(v4.iter().map(Net::any).chain(v6.iter().map(Net::any)));
-    let mut listed = Listed::default();
+    let mut taken = Taken::default();
     for (index, interface) in config.interfaces.iter().enumerate() {
-        let result = check_interface(&ssm, &listed, interface);
-        listed.add(interface);
+        let result = check_interface(&ssm, &taken, interface);
+        taken.add(interface);
         result.map_err(|(key, problem)| (format!("interfaces.{index}.{key}"), problem))?;
     }
-    check_roots(config.cores.iter().map(|one| (&one.groups[..], &one.address)), "cores", "core")?;
+    let cores = config.cores.iter().map(|core| (&core.groups[..], &core.address));
+    check_roots(cores, "cores", "core")?;
     let mut backups = BTreeMap::new();
     for (index, entry) in config.cores.iter().enumerate() {
         check_backup(config, &mut backups, entry)
             .map_err(|(_, problem)| (format!("cores.{index}.backup"), problem))?;
     }
     for (index, route) in config.routes.iter().enumerate() {
-        let has_a_way = route.interface.is_some() || route.via.is_some();
-        require(has_a_way, format!("routes.{index}"), "expected `interface` or `via`")?;
+        let has_next_hop = route.interface.is_some() || route.via.is_some();
+        require(has_next_hop, format!("routes.{index}"), "expected `interface` or `via`")?;
         if let Some(via) = route.via {
             let key = format!("routes.{index}.via");
-            let is_tunnel = listed.remotes.contains(&via);
+            let is_tunnel = taken.remotes.contains(&via);
             let problem = "expected an address of the family of `prefix`, or a tunnel's `remote`";
-            require(is_tunnel || is_alike(via, route.prefix.addr()), &key, problem)?;
+            require(is_tunnel || is_same_family(via, route.prefix.addr()), &key, problem)?;
             let problem = "a link-local next hop needs `interface`";
             require(is_routable(via) || route.interface.is_some(), key, problem)?;
         }
         if let Some(name) = &route.interface {
             let problem = format!("no entry of `interfaces` matches {name:?}");
-            let interface = listed.names.find(name);
+            let interface = taken.names.find(name);
             require(
                 interface.is_some() || config.is_upstream(name),
                 format!("routes.{index}.interface"),
@@ -128,8 +129,8 @@ pub(super) fn check(config: &Config<IpAddr>) -> Result<(), Fault> {
         let problem = format!("expected at most {MAX_IPV6_RANGES} IPv6 ranges");
         require(ipv6 <= MAX_IPV6_RANGES, "bootstrap.candidate_core.groups", problem)?;
         if let Some((core, first)) = candidate.address.zip(candidate.groups.first()) {
-            let fits = candidate.groups.iter().any(|range| is_alike(core, range.addr()));
-            require(fits, "bootstrap.candidate_core.address", wrong_root("core", core, first))?;
+            let fits = candidate.groups.iter().any(|range| is_same_family(core, range.addr()));
+            require(fits, "bootstrap.candidate_core.address", wrong_family("core", core, first))?;
         }
         let fits = (1..=MAX_RANGES).contains(&candidate.groups.len());
         let problem = format!("expected 1 to {MAX_RANGES} ranges");
@@ -146,39 +147,31 @@ pub(super) fn check(config: &Config<IpAddr>) -> Result<(), Fault> {
     check_timers(config)
 }
 
-fn check_border(config: &Config<IpAddr>, earlier: &[Border], this: &Border) -> Result<(), Fault> {
-    let name = this.upstream.parse::<super::Pattern>().ok();
-    require(
-        name.is_some_and(|name| name.as_name().is_some()),
-        "upstream",
-        "expected the name of one interface",
-    )?;
-    if let Some(settings) = config.interface(&this.upstream) {
+fn check_border(config: &Config<IpAddr>, earlier: &[Border], border: &Border) -> Result<(), Fault> {
+    let name = border.upstream.parse::<super::Pattern>().ok();
+    let problem = "expected the name of one interface";
+    require(name.is_some_and(|name| name.as_name().is_some()), "upstream", problem)?;
+    if let Some(settings) = config.interface(&border.upstream) {
         if settings.kind == InterfaceType::Tunnel {
             let problem = "a tunnel leads to a CBT router, so it cannot be the outside, except with `protocol: dvmrp`";
-            require(this.protocol == Protocol::Dvmrp, "upstream", problem)?;
-            let is_plain =
-                settings.udp_port().is_none() && settings.local.is_some_and(|one| one.is_ipv4());
-            require(is_plain, "upstream", "a DVMRP tunnel is IP-in-IP between IPv4 addresses")?;
+            require(border.protocol == Protocol::Dvmrp, "upstream", problem)?;
+            let is_ipv4_ipip = settings.udp_port().is_none()
+                && settings.local.is_some_and(|local| local.is_ipv4());
+            require(is_ipv4_ipip, "upstream", "a DVMRP tunnel is IP-in-IP between IPv4 addresses")?;
         }
         let problem = "programs there belong to the outside, so it cannot serve them";
         require(!settings.has_programs(), "upstream", problem)?;
         let is_named = settings.name.as_name().is_some();
-        require(
-            settings.relay.is_empty() || !is_named,
-            "upstream",
-            "the outside takes no `relay`",
-        )?;
+        let problem = "the outside takes no `relay`";
+        require(settings.relay.is_empty() || !is_named, "upstream", problem)?;
     }
-    require(
-        this.rps.is_empty() || this.protocol == Protocol::Pim,
-        "rps",
-        "this key needs `protocol: pim`",
-    )?;
-    check_roots(this.rps.iter().map(|one| (&one.groups[..], &one.address)), "rps", "RP")?;
+    let problem = "this key needs `protocol: pim`";
+    require(border.rps.is_empty() || border.protocol == Protocol::Pim, "rps", problem)?;
+    check_roots(border.rps.iter().map(|rp| (&rp.groups[..], &rp.address)), "rps", "RP")?;
     let problem = "this key needs `protocol: pim` or `protocol: dvmrp`";
-    require(this.advertise.is_empty() || this.protocol != Protocol::Igmp, "advertise", problem)?;
-    for prefix in &this.advertise {
+    let is_routed = border.protocol != Protocol::Igmp;
+    require(border.advertise.is_empty() || is_routed, "advertise", problem)?;
+    for prefix in &border.advertise {
         let holds_senders = prefix.prefix_len() > 0 && !prefix.addr().is_multicast();
         let problem = format!(
             "expected the prefixes of the domain's senders, such as 10.1.0.0/16, found {prefix}"
@@ -186,48 +179,40 @@ fn check_border(config: &Config<IpAddr>, earlier: &[Border], this: &Border) -> R
         require(holds_senders, "advertise", problem)?;
         let fits = prefix.addr().is_ipv4() && prefix.prefix_len() >= dvmrp::SHORTEST;
         let problem = format!("DVMRP carries IPv4 prefixes of at least 8 bits, and not {prefix}");
-        require(fits || this.protocol != Protocol::Dvmrp, "advertise", problem)?;
+        require(fits || border.protocol != Protocol::Dvmrp, "advertise", problem)?;
     }
-    require(
-        earlier.iter().all(|one| one.upstream != this.upstream),
-        "upstream",
-        "an earlier entry has it already",
-    )?;
+    let problem = "an earlier entry has it already";
+    require(earlier.iter().all(|other| other.upstream != border.upstream), "upstream", problem)?;
     let problem = "an earlier entry has no `groups`, and so takes them all";
-    require(earlier.iter().all(|one| !one.groups.is_empty()), "upstream", problem)?;
+    require(earlier.iter().all(|other| !other.groups.is_empty()), "upstream", problem)?;
     let problem = "the router stands in one election, so only the first entry takes this key";
-    require(earlier.is_empty() || this.designated.is_none(), "designated", problem)?;
-    require(earlier.is_empty() || this.preference == u8::MAX, "preference", problem)
+    require(earlier.is_empty() || border.designated.is_none(), "designated", problem)?;
+    require(earlier.is_empty() || border.preference == u8::MAX, "preference", problem)
 }
 
 fn check_mesh(config: &Config<IpAddr>, mesh: &Mesh) -> Result<(), Fault> {
     let problem = "expected `key_file`, with a key from `cbtd keygen`, or else `plaintext: true`";
     require(mesh.key_file.is_some() || mesh.plaintext, "mesh", problem)?;
-    require(
-        mesh.key_file.is_none() || !mesh.plaintext,
-        "mesh.plaintext",
-        "a mesh with `key_file` is encrypted",
-    )?;
+    let problem = "a mesh with `key_file` is encrypted";
+    require(mesh.key_file.is_none() || !mesh.plaintext, "mesh.plaintext", problem)?;
     require(config.bootstrap.is_none(), "bootstrap", "a mesh chooses its cores itself")?;
-    let is_free = config.interfaces.iter().all(|one| one.udp_port() != Some(mesh.port));
-    require(
-        is_free,
-        "mesh",
-        format!("a tunnel has UDP port {} too; give one of them another `port`", mesh.port),
-    )?;
+    let is_free = config.interfaces.iter().all(|interface| interface.udp_port() != Some(mesh.port));
+    let problem =
+        format!("a tunnel has UDP port {} too; give one of them another `port`", mesh.port);
+    require(is_free, "mesh", problem)?;
     let problem = "a mesh needs a `hello_interval` of at most 1s, as `profile: mesh` and `profile: fast` have";
     require(config.timers.hello_interval <= Duration::from_secs(1), "timers", problem)
 }
 
-/// What the entries of `interfaces` have taken so far.
+/// The names, addresses and tunnel ends that earlier entries of `interfaces` have taken.
 #[derive(Default)]
-struct Listed<'a> {
+struct Taken<'a> {
     names: Names<'a>,
     addresses: BTreeSet<Net<IpAddr>>,
     remotes: BTreeSet<IpAddr>,
 }
 
-impl<'a> Listed<'a> {
+impl<'a> Taken<'a> {
     fn add(&mut self, interface: &'a Interface<IpAddr>) {
         self.names.add(interface);
         self.addresses.extend(&interface.address);
@@ -235,83 +220,82 @@ impl<'a> Listed<'a> {
     }
 }
 
-fn check_interface(ssm: &Ranges, earlier: &Listed, this: &Interface<IpAddr>) -> Result<(), Fault> {
-    let name = this.name.as_name();
-    if let Some(other) = earlier.names.hiding(&this.name) {
+fn check_interface(ssm: &Ranges, earlier: &Taken, entry: &Interface<IpAddr>) -> Result<(), Fault> {
+    let name = entry.name.as_name();
+    if let Some(other) = earlier.names.shadowing(&entry.name) {
         let problem =
             format!("the earlier entry \"{}\" matches it, and the first match counts", other.name);
         return Err(("name".into(), problem));
     }
-    let (is_tap, is_tunnel) = (this.kind == InterfaceType::Tap, this.kind == InterfaceType::Tunnel);
+    let (is_tap, is_tunnel) =
+        (entry.kind == InterfaceType::Tap, entry.kind == InterfaceType::Tunnel);
     require(name.is_some() || !(is_tap || is_tunnel), "name", "expected a name, not a glob")?;
     let fits = is_tunnel || name.is_none_or(|name| name.len() < 16);
     require(fits, "name", "Linux allows at most 15 bytes in an interface name")?;
-    let is_odd = is_tap && name.is_some_and(|name| name.contains(['%', ':']));
-    require(!is_odd, "name", "Linux allows neither % nor : in the name of a TAP device")?;
-    let is_taken = this.address.iter().any(|own| earlier.addresses.contains(own));
+    let is_illegal = is_tap && name.is_some_and(|name| name.contains(['%', ':']));
+    require(!is_illegal, "name", "Linux allows neither % nor : in the name of a TAP device")?;
+    let is_taken = entry.address.iter().any(|address| earlier.addresses.contains(address));
     require(!is_taken || !is_tap, "address", "another TAP port has it already")?;
-    let ipv6 = this.address.iter().filter(|own| own.addr().is_ipv6()).count();
-    let fits = ipv6 <= 1 && this.address.len() - ipv6 <= 1;
+    let ipv6 = entry.address.iter().filter(|address| address.addr().is_ipv6()).count();
+    let fits = ipv6 <= 1 && entry.address.len() - ipv6 <= 1;
     require(fits, "address", "expected at most one address of each family")?;
     let link_local: Net<IpAddr> = "fe80::/10".parse().expect("it is a prefix");
-    for (index, one) in this.neighbors.iter().enumerate() {
-        let fits = one.addr().is_ipv4()
-            || one.contains(&link_local.addr())
-            || link_local.contains(&one.addr());
+    for (index, prefix) in entry.neighbors.iter().enumerate() {
+        let fits = prefix.addr().is_ipv4()
+            || prefix.contains(&link_local.addr())
+            || link_local.contains(&prefix.addr());
         let problem = "IPv6 routers speak from link-local addresses; expected one in fe80::/10";
         require(fits, format!("neighbors.{index}"), problem)?;
     }
-    let is_udp = this.encapsulation == Some(Encapsulation::Udp);
+    let is_udp = entry.encapsulation == Some(Encapsulation::Udp);
     for (key, is_given, is_allowed, is_needed, owner) in [
-        ("address", !this.address.is_empty(), is_tap, is_tap, "type: tap"),
-        ("local", this.local.is_some(), is_tunnel, is_tunnel, "type: tunnel"),
-        ("remote", this.remote.is_some(), is_tunnel, is_tunnel, "type: tunnel"),
-        ("encapsulation", this.encapsulation.is_some(), is_tunnel, false, "type: tunnel"),
+        ("address", !entry.address.is_empty(), is_tap, is_tap, "type: tap"),
+        ("local", entry.local.is_some(), is_tunnel, is_tunnel, "type: tunnel"),
+        ("remote", entry.remote.is_some(), is_tunnel, is_tunnel, "type: tunnel"),
+        ("encapsulation", entry.encapsulation.is_some(), is_tunnel, false, "type: tunnel"),
         (
             "local_apps",
-            this.local_apps.is_some(),
-            this.kind == InterfaceType::Packet,
+            entry.local_apps.is_some(),
+            entry.kind == InterfaceType::Packet,
             false,
             "type: packet",
         ),
-        ("port", this.port.is_some(), is_udp, false, "encapsulation: udp"),
-        ("remote_port", this.remote_port.is_some(), is_udp, false, "encapsulation: udp"),
+        ("port", entry.port.is_some(), is_udp, false, "encapsulation: udp"),
+        ("remote_port", entry.remote_port.is_some(), is_udp, false, "encapsulation: udp"),
     ] {
         require(is_given || !is_needed, key, format!("`{owner}` needs this key"))?;
         require(!is_given || is_allowed, key, format!("only `{owner}` takes this key"))?;
     }
     if is_tunnel {
-        let fits = this.local.zip(this.remote).is_some_and(|(near, far)| is_alike(near, far));
+        let fits =
+            entry.local.zip(entry.remote).is_some_and(|(near, far)| is_same_family(near, far));
         require(fits, "remote", "expected an address of the family of `local`")?;
-        require(this.local != this.remote, "remote", "expected an address other than `local`")?;
-        require(this.any_ttl.is_none(), "any_ttl", "a tunnel has no hosts")?;
-        require(!this.hosts_only, "hosts_only", "a tunnel leads to a router, not to hosts")?;
-        require(this.static_groups.is_empty(), "static_groups", "a tunnel has no hosts")?;
-        require(
-            this.relay.is_empty(),
-            "relay",
-            "a tunnel has no hosts; relayed groups cross it by themselves",
-        )?;
-        let is_new = this.remote.is_none_or(|remote| !earlier.remotes.contains(&remote));
+        require(entry.local != entry.remote, "remote", "expected an address other than `local`")?;
+        require(entry.any_ttl.is_none(), "any_ttl", "a tunnel has no hosts")?;
+        require(!entry.hosts_only, "hosts_only", "a tunnel leads to a router, not to hosts")?;
+        require(entry.static_groups.is_empty(), "static_groups", "a tunnel has no hosts")?;
+        let problem = "a tunnel has no hosts; relayed groups cross it by themselves";
+        require(entry.relay.is_empty(), "relay", problem)?;
+        let is_new = entry.remote.is_none_or(|remote| !earlier.remotes.contains(&remote));
         require(is_new, "remote", "another tunnel already leads there")?;
     }
     let problem = "the router would take what it sends for this machine's programs'";
-    require(!this.masquerade || !this.has_programs(), "masquerade", problem)?;
-    require(!this.masquerade || !is_tunnel, "masquerade", "a tunnel has no address inside")?;
-    let [boundary, groups] = [&this.boundary, &this.groups].map(|list| Ranges::new(list.clone()));
-    for (index, entry) in this.static_groups.iter().enumerate() {
-        let problem = if boundary.holds(&entry.range) {
+    require(!entry.masquerade || !entry.has_programs(), "masquerade", problem)?;
+    require(!entry.masquerade || !is_tunnel, "masquerade", "a tunnel has no address inside")?;
+    let [boundary, groups] = [&entry.boundary, &entry.groups].map(|list| Ranges::new(list.clone()));
+    for (index, join) in entry.static_groups.iter().enumerate() {
+        let problem = if boundary.holds(&join.range) {
             "is inside this interface's boundary"
-        } else if !this.groups.is_empty() && !groups.overlaps(&entry.range) {
+        } else if !entry.groups.is_empty() && !groups.overlaps(&join.range) {
             "is outside this interface's `groups`"
-        } else if entry.source.is_none() && ssm.holds(&entry.range) {
+        } else if join.source.is_none() && ssm.holds(&join.range) {
             "is inside `ssm_ranges`, where a member must name a source"
         } else {
             continue;
         };
-        return Err((format!("static_groups.{index}"), format!("{entry} {problem}")));
+        return Err((format!("static_groups.{index}"), format!("{join} {problem}")));
     }
-    let igmp = &this.igmp;
+    let igmp = &entry.igmp;
     let tenth = Duration::from_millis(100);
     require(igmp.query_interval >= tenth * 2, "igmp.query_interval", "expected at least 200ms")?;
     let fits = (tenth..igmp.query_interval).contains(&igmp.response_interval());

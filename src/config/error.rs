@@ -1,4 +1,4 @@
-//! What is wrong with a file, and where.
+//! Errors in YAML files, with the line, column and key at fault.
 
 use std::fmt;
 use std::path::{Path, PathBuf};
@@ -20,9 +20,9 @@ impl Error {
         Self { file: None, position: None, message }
     }
 
-    /// The parser's complaint, with a suggestion for a misspelt key.
+    /// The parser's error, with a suggestion for a misspelt key.
     pub fn from_yaml(error: serde_yaml::Error) -> Self {
-        let position = error.location().map(|at| (at.line(), at.column()));
+        let position = error.location().map(|place| (place.line(), place.column()));
         let mut message =
             error.to_string().replace("field `", "key `").replace("variant `", "value `");
         if let Some((line, column)) = position {
@@ -63,21 +63,21 @@ impl fmt::Display for Error {
 
 impl std::error::Error for Error {}
 
-/// The line and column of the value at the end of these keys and list indices. A key that is absent is found
-/// at the nearest one above it.
+/// The line and column of the value at this path of keys and list indices. An absent key gives the
+/// position of its nearest ancestor.
 pub fn position_of(text: &str, parts: &[&str]) -> Option<(usize, usize)> {
     let found = Find { parts, is_top: true }.deserialize(serde_yaml::Deserializer::from_str(text));
-    found.err()?.location().map(|at| (at.line(), at.column()))
+    found.err()?.location().map(|place| (place.line(), place.column()))
 }
 
 /// Keys and list indices as users see them, such as `interfaces[0].name`.
 pub fn spell(parts: &[&str]) -> String {
-    let each = parts.iter().enumerate().map(|(at, part)| match part.parse::<usize>() {
+    let segments = parts.iter().enumerate().map(|(depth, part)| match part.parse::<usize>() {
         Ok(index) => format!("[{index}]"),
-        Err(_) if at == 0 => part.to_string(),
+        Err(_) if depth == 0 => part.to_string(),
         Err(_) => format!(".{part}"),
     });
-    each.collect()
+    segments.collect()
 }
 
 /// Turns "unknown key `x`, expected one of `a`, `b`" into a question, if one of them is close.
@@ -93,7 +93,7 @@ pub fn suggest(message: String) -> String {
     }
 }
 
-/// Walks to a key and fails there, since only an error tells a position.
+/// Walks to a key and fails there, since the parser reports a position only in an error.
 struct Find<'a> {
     parts: &'a [&'a str],
     is_top: bool,
@@ -114,7 +114,7 @@ impl<'de> DeserializeSeed<'de> for Find<'_> {
     }
 }
 
-/// Scalars fail through the trait's defaults.
+/// A scalar ends the walk with the error of the trait's default methods.
 impl<'de> Visitor<'de> for Find<'_> {
     type Value = ();
 

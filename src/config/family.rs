@@ -1,4 +1,4 @@
-//! One family's part of a configuration.
+//! Extracts the part of a configuration that concerns one address family.
 
 use std::net::IpAddr;
 
@@ -12,20 +12,21 @@ fn only<A: Family>(prefixes: &[Net<IpAddr>]) -> Vec<Net<A>> {
     prefixes.iter().filter_map(Net::only).collect()
 }
 
-/// An empty list admits everybody, so one that names only the other family must not become empty.
+/// An empty allow list admits any address, so a list of only the other family must not end up
+/// empty.
 fn allowed<A: Family>(prefixes: &[Net<IpAddr>]) -> Vec<Net<A>> {
-    let own = only(prefixes);
-    if own.is_empty() && !prefixes.is_empty() { vec![A::UNSPECIFIED.into()] } else { own }
+    let kept = only(prefixes);
+    if kept.is_empty() && !prefixes.is_empty() { vec![A::UNSPECIFIED.into()] } else { kept }
 }
 
 impl Config<IpAddr> {
-    /// What the router of one family runs on.
+    /// The configuration of one family's router.
     pub fn only<A: Family>(&self) -> Config<A> {
-        let core = |one: &CoreRange<_>| {
+        let core = |entry: &CoreRange<_>| {
             Some(CoreRange {
-                groups: only(&one.groups),
-                address: A::of(one.address)?,
-                backup: one.backup.and_then(A::of),
+                groups: only(&entry.groups),
+                address: A::of(entry.address)?,
+                backup: entry.backup.and_then(A::of),
             })
         };
         let route = |Route { prefix, interface, via }: &Route<_>| {
@@ -58,13 +59,13 @@ impl Config<IpAddr> {
         }
     }
 
-    /// IPv6 keeps its default unless the list names IPv6, or is empty. So does IPv4.
+    /// A family keeps its default ranges if the list names only the other family.
     pub(super) fn ssm_ranges_of<A: Family>(&self) -> Vec<Net<A>> {
-        let own = only(&self.ssm_ranges);
-        if own.is_empty() && !self.ssm_ranges.is_empty() {
+        let ranges = only(&self.ssm_ranges);
+        if ranges.is_empty() && !self.ssm_ranges.is_empty() {
             super::default_ssm_ranges()
         } else {
-            own
+            ranges
         }
     }
 }
@@ -81,13 +82,10 @@ impl Bootstrap<IpAddr> {
             priority: role.priority,
             groups: only(&role.groups),
         };
+        let core = self.candidate_core.as_ref().map(core);
         Bootstrap {
             candidate_bsr: self.candidate_bsr.as_ref().map(bsr),
-            candidate_core: self
-                .candidate_core
-                .as_ref()
-                .map(core)
-                .filter(|role| !role.groups.is_empty()),
+            candidate_core: core.filter(|role| !role.groups.is_empty()),
             allow_bsrs: allowed(&self.allow_bsrs),
             allow_cores: allowed(&self.allow_cores),
         }
@@ -95,13 +93,14 @@ impl Bootstrap<IpAddr> {
 }
 
 impl Interface<IpAddr> {
-    /// All that `groups` leaves out. What routers need among themselves always passes.
+    /// The ranges that `groups` leaves out. The groups that routers use among themselves always
+    /// pass.
     fn outside_groups<A: Family>(&self) -> Vec<Net<A>> {
-        let own = [Net::carriers(), border_group::<A>().address().into()];
+        let internal = [Net::carriers(), border_group::<A>().address().into()];
         if self.groups.is_empty() {
             Vec::new()
         } else {
-            Net::GROUPS.without(&[&only(&self.groups), &own[..]].concat())
+            Net::GROUPS.without(&[&only(&self.groups), &internal[..]].concat())
         }
     }
 

@@ -1,4 +1,4 @@
-//! The entries of `relay` and of `static_groups`.
+//! Parses the entries of `relay` and `static_groups`, and lists the well-known groups.
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr};
@@ -10,29 +10,29 @@ use super::value::{self, parse_range};
 use crate::types::{Address, Family, Group, Net};
 
 /// The protocols that `relay` knows by name.
-const NAMES: [(&str, &[&str]); 4] = [
+const PROTOCOLS: [(&str, &[&str]); 4] = [
     ("mdns", &["224.0.0.251", "ff02::fb"]),
     ("llmnr", &["224.0.0.252", "ff02::1:3"]),
     ("ssdp", &["239.255.255.250", "ff02::c", "ff05::c"]),
     ("wsd", &["239.255.255.250", "ff02::c"]),
 ];
 
-/// The groups of routers, and of the link's own upkeep. Relayed, they would join two links into one.
-const REFUSED: &str = "224.0.0.0/27 224.0.0.102 224.0.0.106 224.0.0.109 224.0.0.111 224.0.1.39 224.0.1.40 \
+/// The groups of routing and link-control protocols. Relaying them would merge two links.
+const NEVER_RELAYED: &str = "224.0.0.0/27 224.0.0.102 224.0.0.106 224.0.0.109 224.0.0.111 224.0.1.39 224.0.1.40 \
     239.0.0.15 234.224.0.0/11 ff00::/15 ff02::/125 ff02::8/126 ff02::d ff02::12 ff02::16 ff02::1a ff02::66 \
     ff02::6a ff02::6d ff02::114 ff02::1:2 ff02::1:6 ff02::1:ff00:0/104 ff18:6362:7464::/48";
 
 pub(super) fn parse_relay<A: Address>(text: &str) -> Result<Vec<Net<A>>, String> {
-    if let Some((_, groups)) = NAMES.iter().find(|(name, _)| name.eq_ignore_ascii_case(text)) {
+    if let Some((_, groups)) = PROTOCOLS.iter().find(|(name, _)| name.eq_ignore_ascii_case(text)) {
         return Ok(groups.iter().filter_map(|group| parse_range(group).ok()).collect());
     }
     let hint =
         if text.contains(['.', ':']) { "" } else { "; the names are mdns, llmnr, ssdp and wsd" };
     let range: Net<A> = parse_range(text).map_err(|problem| problem + hint)?;
-    let mut refused = REFUSED.split(' ').filter_map(|one| parse_range(one).ok());
+    let mut refused = NEVER_RELAYED.split(' ').filter_map(|text| parse_range(text).ok());
     if range.prefix_len() < if range.addr().ip().is_ipv4() { 16 } else { 64 } {
         Err(format!("expected a range no wider than /16, or /64 in IPv6, found {range}"))
-    } else if let Some(refused) = refused.find(|one| range.overlaps(one)) {
+    } else if let Some(refused) = refused.find(|reserved| range.overlaps(reserved)) {
         Err(format!(
             "{refused} belongs to routing protocols or to the link itself, and is never relayed"
         ))
@@ -53,10 +53,10 @@ pub(super) fn local_discovery<A: Address>() -> Vec<Net<A>> {
     whole.into_iter().chain(scoped).filter_map(|range| parse_range(&range).ok()).collect()
 }
 
-/// Every group of either family but these.
-pub(super) fn all_but<A: Address>(allowed: &[Net<A>]) -> Vec<Net<A>> {
-    let all = ["224.0.0.0/4", "ff00::/8"].into_iter().filter_map(|all| all.parse::<Net<A>>().ok());
-    all.flat_map(|all| all.without(allowed)).collect()
+/// The ranges of both families that cover every group outside `allowed`.
+pub(super) fn complement<A: Address>(allowed: &[Net<A>]) -> Vec<Net<A>> {
+    let families = ["224.0.0.0/4", "ff00::/8"].map(str::parse::<Net<A>>);
+    families.into_iter().flatten().flat_map(|groups| groups.without(allowed)).collect()
 }
 
 /// An entry of `static_groups`: a group, a range, or one group from one source.
@@ -69,7 +69,7 @@ pub struct StaticGroup<A: Address = Ipv4Addr> {
 }
 
 impl<A: Address> StaticGroup<A> {
-    /// The group, unless it is a range.
+    /// The group, unless the entry is a range.
     pub fn group(&self) -> Option<Group<A>> {
         Group::new(self.range.addr()).filter(|_| self.range == self.range.addr().into())
     }
@@ -93,16 +93,16 @@ impl<A: Address> fmt::Display for StaticGroup<A> {
 
 #[derive(serde::Deserialize)]
 #[serde(bound = "", deny_unknown_fields)]
-struct Written<A: Address> {
+struct Mapping<A: Address> {
     #[serde(deserialize_with = "value::group")]
     group: Group<A>,
     #[serde(default, deserialize_with = "value::some_unicast")]
     source: Option<A>,
 }
 
-struct Entry<A>(std::marker::PhantomData<A>);
+struct EitherForm<A>(std::marker::PhantomData<A>);
 
-impl<'de, A: Address> Visitor<'de> for Entry<A> {
+impl<'de, A: Address> Visitor<'de> for EitherForm<A> {
     type Value = StaticGroup<A>;
 
     fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
@@ -118,7 +118,7 @@ impl<'de, A: Address> Visitor<'de> for Entry<A> {
     }
 
     fn visit_map<M: MapAccess<'de>>(self, map: M) -> Result<Self::Value, M::Error> {
-        let Written::<A> { group, source } = Written::deserialize(MapAccessDeserializer::new(map))?;
+        let Mapping::<A> { group, source } = Mapping::deserialize(MapAccessDeserializer::new(map))?;
         match source.is_none_or(|source| source.width() == group.address().width()) {
             true => Ok(StaticGroup { range: group.address().into(), source }),
             false => Err(de::Error::custom("expected a source of the group's family")),
@@ -128,6 +128,6 @@ impl<'de, A: Address> Visitor<'de> for Entry<A> {
 
 impl<'de, A: Address> Deserialize<'de> for StaticGroup<A> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(Entry(std::marker::PhantomData))
+        deserializer.deserialize_any(EitherForm(std::marker::PhantomData))
     }
 }

@@ -1,4 +1,4 @@
-//! Looks entries up for `check`, whose work would otherwise grow with the product of two lists.
+//! Indexes for `check`, whose work would otherwise grow with the product of two lists' lengths.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -9,7 +9,7 @@ use crate::types::Net;
 /// Each name is tried against each glob, which takes up to the product of their lengths.
 const MAX_GLOB_WORK: usize = 50_000_000;
 
-/// Entries of `interfaces`, none of which an earlier one hides.
+/// Entries of `interfaces` by name and by glob. No entry is shadowed by an earlier one.
 #[derive(Default)]
 pub(super) struct Names<'a> {
     named: BTreeMap<&'a str, &'a Interface<IpAddr>>,
@@ -19,7 +19,7 @@ pub(super) struct Names<'a> {
 
 impl<'a> Names<'a> {
     /// Refuses a file that has both very many globs and very many names.
-    pub fn check_work(config: &Config<IpAddr>) -> Result<(), String> {
+    pub fn check_glob_work(config: &Config<IpAddr>) -> Result<(), String> {
         let patterns = || config.interfaces.iter().map(|entry| &entry.name);
         let globs = patterns().filter(|pattern| pattern.as_name().is_none());
         let globs: usize = globs.map(|glob| glob.to_string().len()).sum();
@@ -51,8 +51,8 @@ impl<'a> Names<'a> {
         self.named.get(name).or_else(matching).copied()
     }
 
-    /// The entry that leaves nothing for a later one with this pattern.
-    pub fn hiding(&self, pattern: &Pattern) -> Option<&'a Interface<IpAddr>> {
+    /// The entry that shadows a later entry with this pattern, since the first match counts.
+    pub fn shadowing(&self, pattern: &Pattern) -> Option<&'a Interface<IpAddr>> {
         match pattern.as_name() {
             Some(name) => self.find(name),
             None => self.by_glob.get(&pattern.to_string()).copied(),
@@ -60,7 +60,7 @@ impl<'a> Names<'a> {
     }
 }
 
-/// The ranges of a list that lie inside no other, in order.
+/// A sorted list of ranges, without those that lie inside another.
 pub(super) struct Ranges(Vec<Net<IpAddr>>);
 
 impl Ranges {
@@ -71,17 +71,17 @@ impl Ranges {
         Self(ranges)
     }
 
-    /// The first that does not end before `range`.
+    /// The first listed range that does not end before `range` starts.
     fn nearest(&self, range: &Net<IpAddr>) -> Option<&Net<IpAddr>> {
-        self.0.get(self.0.partition_point(|own| own.last() < range.first()))
+        self.0.get(self.0.partition_point(|listed| listed.last() < range.first()))
     }
 
     pub fn holds(&self, range: &Net<IpAddr>) -> bool {
-        self.nearest(range).is_some_and(|own| own.contains(range))
+        self.nearest(range).is_some_and(|listed| listed.contains(range))
     }
 
     pub fn overlaps(&self, range: &Net<IpAddr>) -> bool {
-        self.nearest(range).is_some_and(|own| own.overlaps(range))
+        self.nearest(range).is_some_and(|listed| listed.overlaps(range))
     }
 }
 

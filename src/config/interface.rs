@@ -1,4 +1,4 @@
-//! An entry of `interfaces`.
+//! The schema of an entry of `interfaces`, with its `igmp` section and its name pattern.
 
 use std::fmt;
 use std::marker::PhantomData;
@@ -15,17 +15,17 @@ use crate::types::{Address, Family, Net};
 use crate::wire::igmp::Version;
 use crate::wire::mesh::PeerId;
 
-/// A UDP tunnel's port, unless `port` says otherwise: the number of CBT's RFC.
-pub(super) const TUNNEL_PORT: u16 = 2189;
+/// The default port of UDP tunnels and the mesh: the number of CBT's RFC.
+pub(super) const DEFAULT_PORT: u16 = 2189;
 
 /// The settings of the interfaces that one name or pattern matches.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(bound = "", deny_unknown_fields, expecting = "a mapping such as {name: eth1}")]
 pub struct Interface<A: Address = Ipv4Addr> {
-    /// Which interfaces.
+    /// The name or glob that selects the interfaces.
     #[serde(deserialize_with = "value::parsed")]
     pub name: Pattern,
-    /// Who makes the interface.
+    /// The kind of port.
     #[serde(default, rename = "type")]
     pub kind: InterfaceType,
     /// The HELLO preference. Lower is better.
@@ -33,12 +33,12 @@ pub struct Interface<A: Address = Ipv4Addr> {
     #[serde(deserialize_with = "value::number::<_, _, 1, 254>")]
     pub preference: u8,
     /// Only packets that arrived with a higher TTL leave here.
-    #[serde(default = "one", deserialize_with = "value::number::<_, _, 0, 255>")]
+    #[serde(default = "default_ttl_threshold", deserialize_with = "value::number::<_, _, 0, 255>")]
     pub ttl_threshold: u8,
     /// Groups that neither enter nor leave here.
     #[serde(default, deserialize_with = "value::boundary")]
     pub boundary: Vec<Net<A>>,
-    /// Only these groups enter or leave here. None means all.
+    /// Only these groups enter or leave here. Empty means all groups.
     #[serde(default, deserialize_with = "value::ranges")]
     pub groups: Vec<Net<A>>,
     /// Groups that `groups` or `border` keep out, as a boundary would.
@@ -47,7 +47,7 @@ pub struct Interface<A: Address = Ipv4Addr> {
     /// Which way data crosses, if this is an upstream.
     #[serde(skip)]
     pub direction: Direction,
-    /// What is spoken here, if this is an upstream.
+    /// The protocol towards the outside, if this is an upstream.
     #[serde(skip)]
     pub protocol: super::Protocol,
     /// Groups that count as joined without any report.
@@ -68,11 +68,11 @@ pub struct Interface<A: Address = Ipv4Addr> {
     /// Forward what the hosts send, whatever its TTL. A mesh turns it on for links to containers.
     #[serde(default, deserialize_with = "value::some_flag")]
     pub any_ttl: Option<bool>,
-    /// Accept CBT only from these prefixes. None means from the link's subnets.
+    /// Accept CBT only from these prefixes. Empty means from the link's subnets.
     #[serde(default, deserialize_with = "value::prefixes")]
     pub neighbors: Vec<Net<A>>,
     /// Send runs of UDP datagrams as one GSO frame.
-    #[serde(default = "yes", deserialize_with = "value::flag")]
+    #[serde(default = "enabled", deserialize_with = "value::flag")]
     pub coalesce: bool,
     /// The router side of IGMP.
     #[serde(default)]
@@ -80,7 +80,7 @@ pub struct Interface<A: Address = Ipv4Addr> {
     /// A TAP port's own addresses: at most one of each family.
     #[serde(default, deserialize_with = "value::host_addresses")]
     pub address: Vec<Net<A>>,
-    /// A tunnel's near end. Its family is that of the network below, whatever the tunnel carries.
+    /// A tunnel's near end. Its family is the underlay's, whatever the tunnel carries.
     #[serde(default, deserialize_with = "value::some_unicast")]
     pub local: Option<IpAddr>,
     /// A tunnel's far end.
@@ -92,7 +92,7 @@ pub struct Interface<A: Address = Ipv4Addr> {
     /// A UDP tunnel's port, at both ends.
     #[serde(default, deserialize_with = "value::some_number::<_, _, 1, 65535>")]
     pub port: Option<u16>,
-    /// The far end's port, where NAT makes it another than `port`.
+    /// The far end's port, if NAT makes it differ from `port`.
     #[serde(default, deserialize_with = "value::some_number::<_, _, 1, 65535>")]
     pub remote_port: Option<u16>,
 }
@@ -125,54 +125,54 @@ impl<'de, A: Address> Deserialize<'de> for Entry<A> {
 }
 
 pub(super) fn entries<'de, D: Deserializer<'de>, A: Address>(
-    d: D,
+    input: D,
 ) -> Result<Vec<Interface<A>>, D::Error> {
-    Ok(value::list(d)?.into_iter().map(|Entry(interface)| interface).collect())
+    Ok(value::list(input)?.into_iter().map(|Entry(interface)| interface).collect())
 }
 
-fn one() -> u8 {
+fn default_ttl_threshold() -> u8 {
     1
 }
 
-fn yes() -> bool {
+fn enabled() -> bool {
     true
 }
 
 impl<A: Address> Interface<A> {
-    /// The defaults.
+    /// The default settings, for the interfaces that `name` matches.
     pub fn new(name: Pattern) -> Self {
         Self { name, ..serde_yaml::from_str("name: x").expect("defaults are valid") }
     }
 
-    /// Those of the link between two routers of a mesh, or of the mesh's port itself.
+    /// The settings of the link between two mesh routers, or without `ends` of the mesh's own port.
     pub fn of_mesh(ends: Option<[PeerId; 2]>, boundary: Vec<Net<A>>) -> Self {
         let [local, remote] = [0, 1].map(|end| ends.map(|ends| ends[end].addresses()[0]));
         let name = Pattern::literal("mesh").expect("it is a name");
         Self { kind: InterfaceType::Mesh, local, remote, boundary, ..Self::new(name) }
     }
 
-    /// Whether it is the mesh's, and not the configuration's.
+    /// Whether the mesh made this interface, and not the configuration.
     pub fn is_of_mesh(&self) -> bool {
         self.kind == InterfaceType::Mesh
     }
 
-    /// Whether it stands for one of the kernel's devices.
+    /// Whether the interface is an existing kernel device.
     pub fn is_device(&self) -> bool {
         matches!(self.kind, InterfaceType::Packet | InterfaceType::Local)
     }
 
-    /// Whether this machine's programs are served on it.
+    /// Whether the interface serves this machine's own programs.
     pub fn has_programs(&self) -> bool {
         self.kind == InterfaceType::Local || self.local_apps == Some(true)
     }
 
     /// The port, if this is a UDP tunnel.
     pub fn udp_port(&self) -> Option<u16> {
-        (self.encapsulation == Some(Encapsulation::Udp)).then(|| self.port.unwrap_or(TUNNEL_PORT))
+        (self.encapsulation == Some(Encapsulation::Udp)).then(|| self.port.unwrap_or(DEFAULT_PORT))
     }
 
-    /// What routers of this family call the near and the far end, if this is a tunnel. IPv4 over
-    /// IPv4 uses the addresses themselves, and all else a link-local address made from each.
+    /// The addresses that routers of this family use for a tunnel's near and far end. IPv4 over
+    /// IPv4 uses `local` and `remote`; other tunnels use a link-local address derived from each.
     pub fn ends<F: Family>(&self) -> Option<[F; 2]> {
         self.local.zip(self.remote).map(|(local, remote)| tunnel_ends([local, remote]))
     }
@@ -180,9 +180,9 @@ impl<A: Address> Interface<A> {
 
 /// [`Interface::ends`], from `local` and `remote`.
 pub fn tunnel_ends<A: Family>(ends: [IpAddr; 2]) -> [A; 2] {
-    let name =
+    let address_of =
         |end: IpAddr| A::of(end).filter(|_| !A::IS_V6).unwrap_or(A::made_up(end.digest().into()));
-    let [near, far] = ends.map(name);
+    let [near, far] = ends.map(address_of);
     [near, if far == near { far.with_bits(far.bits() ^ 1) } else { far }]
 }
 
@@ -199,7 +199,7 @@ pub enum InterfaceType {
     Tunnel,
     /// This machine's programs on a device, and nothing else of its link.
     Local,
-    /// The link to a peer in the mesh, which makes it.
+    /// A link that the mesh makes to one of its peers.
     #[serde(skip)]
     Mesh,
 }
@@ -208,10 +208,10 @@ pub enum InterfaceType {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Encapsulation {
-    /// Control as unicast and data in IP-in-IP, as RFC 2189 has it.
+    /// Control as unicast and data in IP-in-IP, as in RFC 2189.
     #[default]
     Ipip,
-    /// Both in UDP, on one port.
+    /// Control and data in UDP, on one port.
     Udp,
 }
 
@@ -222,7 +222,7 @@ pub struct Igmp {
     /// The version of the queries.
     #[serde(deserialize_with = "version")]
     pub version: Version,
-    /// The same for MLD, whose versions 1 and 2 are IGMP's 2 and 3.
+    /// The version of MLD queries. MLD's versions 1 and 2 are stored as IGMP's 2 and 3.
     #[serde(deserialize_with = "mld_version")]
     pub mld_version: Version,
     /// The time between general queries.
@@ -237,10 +237,10 @@ pub struct Igmp {
     /// One more than the number of lost messages that do no harm.
     #[serde(deserialize_with = "value::number::<_, _, 1, 7>")]
     pub robustness: u8,
-    /// Believe a leave at once. Safe only where the link has one host.
+    /// Act on a leave without querying. Safe only where the link has one host.
     #[serde(deserialize_with = "value::flag")]
     pub fast_leave: bool,
-    /// Know each IGMPv3 host, and believe the last one's leave at once. A gateway turns it on.
+    /// Track each IGMPv3 host, and act on the last host's leave at once. A gateway turns this on.
     #[serde(deserialize_with = "value::some_flag")]
     pub track_hosts: Option<bool>,
     /// Use an older version while a querier of that version is heard.
@@ -292,7 +292,7 @@ impl Pattern {
         glob::Pattern::new(&glob::Pattern::escape(name)).ok().map(Self)
     }
 
-    /// Whether the interface with this name is meant.
+    /// Whether the pattern matches this interface name.
     pub fn matches(&self, name: &str) -> bool {
         self.0.matches(name)
     }
@@ -307,9 +307,9 @@ impl FromStr for Pattern {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let odd = |c: char| c.is_whitespace() || c.is_control() || c == '/';
+        let is_forbidden = |c: char| c.is_whitespace() || c.is_control() || c == '/';
         let pattern = glob::Pattern::new(text).ok().filter(|_| !text.is_empty());
-        pattern.filter(|_| !text.contains(odd)).map(Self).ok_or_else(|| {
+        pattern.filter(|_| !text.contains(is_forbidden)).map(Self).ok_or_else(|| {
             format!("expected an interface name or a glob such as \"eth[1-9]*\", found {text:?}")
         })
     }

@@ -1,4 +1,4 @@
-//! The `mesh` section.
+//! The `mesh` section: the seed peers, the port and the key file.
 
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
@@ -8,7 +8,7 @@ use std::str::FromStr;
 
 use serde::Deserialize;
 
-use super::{Config, interface::TUNNEL_PORT, text, value};
+use super::{Config, interface::DEFAULT_PORT, text, value};
 use crate::types::{Address, Net, is_unicast};
 use crate::wire::mesh::Keys;
 
@@ -17,17 +17,17 @@ use crate::wire::mesh::Keys;
 #[serde(deny_unknown_fields, default, expecting = "a mapping with `peers` and `key_file`")]
 pub struct Mesh {
     /// Some of the other routers. The rest are learned from them.
-    #[serde(deserialize_with = "value::all_parsed")]
+    #[serde(deserialize_with = "value::parsed_list")]
     pub peers: Vec<Seed>,
     /// The file with the key.
     pub key_file: Option<PathBuf>,
     /// Do without a key.
     #[serde(deserialize_with = "value::flag")]
     pub plaintext: bool,
-    /// The UDP port to listen on, and that of peers which name none.
+    /// The UDP port to listen on, and the default port of peers.
     #[serde(deserialize_with = "value::number::<_, _, 1, 65535>")]
     pub port: u16,
-    /// What others show this router as. Without it, the machine's name.
+    /// The name under which peers show this router. By default it is the machine's name.
     pub name: Option<String>,
     /// Whether this machine's programs are served on the default route's interface.
     #[serde(deserialize_with = "value::flag")]
@@ -44,7 +44,7 @@ impl Default for Mesh {
             peers,
             key_file,
             plaintext: false,
-            port: TUNNEL_PORT,
+            port: DEFAULT_PORT,
             name,
             local_apps: true,
             boundary,
@@ -66,18 +66,18 @@ impl Config<IpAddr> {
             .map_err(|problem| format!("the key file {}: {problem}", file.display()))
     }
 
-    /// What is wrong and what to do, if other users can read the mesh's key file.
+    /// A warning with its cure, if other users can read the mesh's key file.
     pub fn open_key(&self) -> Option<String> {
         let file = self.mesh.as_ref()?.key_file.as_ref()?;
-        let facts = file.metadata().ok().filter(|facts| facts.is_file())?;
-        let (mode, user, file) = (facts.mode() & 0o777, nix::unistd::geteuid(), file.display());
-        // A router that is not the owner may itself read it through the group, as with systemd's credentials.
-        let is_own = user.is_root() || user.as_raw() == facts.uid();
-        let (strangers, cure) = match is_own {
+        let metadata = file.metadata().ok().filter(|metadata| metadata.is_file())?;
+        let (mode, user, file) = (metadata.mode() & 0o777, nix::unistd::geteuid(), file.display());
+        // A router that is not the owner may need group access, as with systemd's credentials.
+        let is_owner = user.is_root() || user.as_raw() == metadata.uid();
+        let (unsafe_bits, cure) = match is_owner {
             true => (0o044, format!("run `chmod 600 {file}`")),
             false => (0o004, format!("give it to the router's user, and run `chmod 600 {file}`")),
         };
-        (mode & strangers != 0).then(|| {
+        (mode & unsafe_bits != 0).then(|| {
             format!("the key file {file} has mode {mode:o}, so other users can read it; {cure}")
         })
     }
@@ -88,7 +88,7 @@ impl Config<IpAddr> {
 pub struct Seed {
     /// A name, or an address without brackets.
     pub host: String,
-    /// Its port, if that is not this router's.
+    /// The peer's port, if it differs from this router's.
     pub port: Option<u16>,
 }
 
@@ -99,7 +99,7 @@ impl FromStr for Seed {
         let bare = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text);
         let (host, port) = match (bare.parse::<IpAddr>(), text.parse::<SocketAddr>()) {
             (Ok(address), _) => (address.to_string(), Ok(None)),
-            (_, Ok(both)) => (both.ip().to_string(), Ok(Some(both.port()))),
+            (_, Ok(endpoint)) => (endpoint.ip().to_string(), Ok(Some(endpoint.port()))),
             _ => text.split_once(':').map_or((text.to_owned(), Ok(None)), |(host, port)| {
                 (host.to_owned(), port.parse().map(Some))
             }),

@@ -29,13 +29,14 @@ pub use timers::{Profile, Timers};
 use crate::types::{Address, Group, Net, covers};
 use std::time::Duration;
 
-const IS_A_LAB: &str = "this is a lab, not a router's configuration; start it with `cbtd lab up`";
+const LAB_FILE_ERROR: &str =
+    "this is a lab, not a router's configuration; start it with `cbtd lab up`";
 
-/// Where the router listens, and its commands look, unless told otherwise.
+/// The control socket's path, unless `control_socket` or `--socket` names another.
 pub const DEFAULT_SOCKET: &str = "/run/cbtd/cbtd.sock";
 
-/// A valid configuration. A file gives a `Config<IpAddr>`, and [`only`](Config::only) the part of
-/// it that one family's router runs on.
+/// A valid configuration. A file gives a `Config<IpAddr>`, and [`only`](Config::only) extracts the
+/// part that one family's router uses.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(bound = "", deny_unknown_fields, expecting = "a mapping with the key `interfaces`")]
 pub struct Config<A: Address = Ipv4Addr> {
@@ -45,7 +46,7 @@ pub struct Config<A: Address = Ipv4Addr> {
     /// Whether IPv6 is routed as well.
     #[serde(default, deserialize_with = "value::flag")]
     pub ipv6: bool,
-    /// Cores set by hand.
+    /// Statically configured cores.
     #[serde(default, deserialize_with = "value::list")]
     pub cores: Vec<CoreRange<A>>,
     /// The multicast routing table, which wins over the kernel's.
@@ -57,13 +58,13 @@ pub struct Config<A: Address = Ipv4Addr> {
     /// Groups that have channel trees and no shared tree.
     #[serde(default = "default_ssm_ranges", deserialize_with = "value::ranges")]
     pub ssm_ranges: Vec<Net<A>>,
-    /// Telling senders whether anybody listens.
+    /// MSNIP, which tells senders whether a group has receivers.
     #[serde(default)]
     pub msnip: Msnip<A>,
-    /// Joining the domain to networks outside.
+    /// The upstreams that connect the domain to networks outside.
     #[serde(default, deserialize_with = "value::list")]
     pub border: Vec<Border>,
-    /// Joining other routers across a network that carries only unicast.
+    /// The overlay that joins routers across a network that carries only unicast.
     #[serde(default)]
     pub mesh: Option<Mesh>,
     /// CBT's timers.
@@ -72,7 +73,7 @@ pub struct Config<A: Address = Ipv4Addr> {
     /// Ceilings on state and on control traffic.
     #[serde(default)]
     pub limits: Limits,
-    /// A core takes IP-in-IP only from these prefixes. None means from anywhere.
+    /// A core takes IP-in-IP only from these prefixes. Empty means from anywhere.
     #[serde(default, deserialize_with = "value::prefixes")]
     pub decapsulate_from: Vec<Net<A>>,
     /// The forwarding engine.
@@ -104,13 +105,13 @@ fn default_socket() -> PathBuf {
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(bound = "", deny_unknown_fields, expecting = "a mapping with `groups` and `address`")]
 pub struct CoreRange<A: Address = Ipv4Addr> {
-    /// The ranges.
+    /// The ranges of groups that the core serves.
     #[serde(deserialize_with = "value::ranges")]
     pub groups: Vec<Net<A>>,
-    /// Their core.
+    /// The core's address.
     #[serde(deserialize_with = "value::unicast")]
     pub address: A,
-    /// Their core while that one is gone.
+    /// The core that takes over while `address` is gone.
     #[serde(default, deserialize_with = "value::some_unicast")]
     pub backup: Option<A>,
 }
@@ -123,10 +124,10 @@ pub struct CoreRange<A: Address = Ipv4Addr> {
     expecting = "a mapping with `prefix`, and `interface` or `via`"
 )]
 pub struct Route<A: Address = Ipv4Addr> {
-    /// The cores and sources that lie this way.
+    /// The cores and sources that this route leads to.
     #[serde(deserialize_with = "value::prefix")]
     pub prefix: Net<A>,
-    /// The interface.
+    /// The interface towards `prefix`.
     #[serde(default)]
     pub interface: Option<String>,
     /// The next router, or a tunnel's `remote`.
@@ -143,10 +144,10 @@ pub struct Bootstrap<A: Address = Ipv4Addr> {
     pub candidate_bsr: Option<CandidateBsr<A>>,
     /// Offer to be a core.
     pub candidate_core: Option<CandidateCore<A>>,
-    /// Only these may be BSR. None means anybody.
+    /// Only these addresses may be BSR. Empty means any address.
     #[serde(deserialize_with = "value::prefixes")]
     pub allow_bsrs: Vec<Net<A>>,
-    /// Only these may be learned as cores. None means anybody.
+    /// Only these addresses may be learned as cores. Empty means any address.
     #[serde(deserialize_with = "value::prefixes")]
     pub allow_cores: Vec<Net<A>>,
 }
@@ -155,7 +156,7 @@ pub struct Bootstrap<A: Address = Ipv4Addr> {
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(bound = "", deny_unknown_fields, default, expecting = "a mapping")]
 pub struct CandidateBsr<A: Address = Ipv4Addr> {
-    /// One of the router's addresses. Without it, the router picks one.
+    /// One of the router's addresses. By default the router picks one.
     #[serde(deserialize_with = "value::some_unicast")]
     pub address: Option<A>,
     /// Higher is better.
@@ -176,7 +177,7 @@ impl<A: Address> Default for CandidateBsr<A> {
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(bound = "", deny_unknown_fields, default, expecting = "a mapping")]
 pub struct CandidateCore<A: Address = Ipv4Addr> {
-    /// One of the router's addresses. Without it, the router picks one.
+    /// One of the router's addresses. By default the router picks one.
     #[serde(deserialize_with = "value::some_unicast")]
     pub address: Option<A>,
     /// Lower is better.
@@ -189,7 +190,7 @@ pub struct CandidateCore<A: Address = Ipv4Addr> {
 
 impl<A: Address> Default for CandidateCore<A> {
     fn default() -> Self {
-        let groups = ["224.0.0.0/4", "ff00::/8"].into_iter().filter_map(|all| all.parse().ok());
+        let groups = ["224.0.0.0/4", "ff00::/8"].into_iter().filter_map(|range| range.parse().ok());
         Self { address: None, priority: 192, groups: groups.collect() }
     }
 }
@@ -198,10 +199,10 @@ impl<A: Address> Default for CandidateCore<A> {
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(bound = "", deny_unknown_fields, default, expecting = "a mapping with `ranges`")]
 pub struct Msnip<A: Address = Ipv4Addr> {
-    /// The managed groups. None turns MSNIP off.
+    /// The managed groups. An empty list turns MSNIP off.
     #[serde(deserialize_with = "value::ranges")]
     pub ranges: Vec<Net<A>>,
-    /// How often a triggered message is sent.
+    /// How many times a triggered message is sent.
     #[serde(deserialize_with = "value::number::<_, _, 1, 7>")]
     pub robustness: u8,
     /// The time between periodic Group Maps.
@@ -255,7 +256,7 @@ pub struct Limits {
     /// Pairs of a range and a core in the bootstrap set.
     #[serde(deserialize_with = "value::count")]
     pub bootstrap_set: usize,
-    /// Packets that one TAP port or tunnel is putting together from fragments.
+    /// Packets that one TAP port or tunnel is reassembling from fragments.
     #[serde(deserialize_with = "value::count")]
     pub reassembly: usize,
     /// IGMP and CBT packets a second from one interface.
@@ -300,10 +301,10 @@ impl Default for Limits {
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default, expecting = "a mapping")]
 pub struct Dataplane {
-    /// Forwarding threads. Without it, the number follows the CPUs.
+    /// Forwarding threads. By default their number follows the CPUs.
     #[serde(deserialize_with = "value::some_number::<_, _, 1, 64>")]
     pub shards: Option<usize>,
-    /// Threads that send for a shard that is behind. Without it, the number follows the CPUs.
+    /// Transmit workers for shards that fall behind. By default their number follows the CPUs.
     #[serde(deserialize_with = "value::some_number::<_, _, 0, 64>")]
     pub helpers: Option<usize>,
     /// How the router waits for packets.
@@ -317,7 +318,7 @@ pub enum Poll {
     /// Each interface's thread sleeps while nothing comes.
     #[default]
     Sleep,
-    /// One thread watches all interfaces, and takes a whole CPU for it.
+    /// One thread polls all interfaces, and takes a whole CPU.
     Busy,
 }
 
@@ -344,13 +345,13 @@ impl Config<IpAddr> {
 
     /// Validates the text of a file.
     pub fn parse(text: &str) -> Result<Self, Error> {
-        let keys = text::check_size(text).map_err(Error::whole_file)?;
+        let top_keys = text::check_size(text).map_err(Error::whole_file)?;
         let mut config: Self =
-            serde_yaml::from_str(text).map_err(|error| match keys.contains("topology") {
-                true => Error::at_key(text, "topology", IS_A_LAB.into()),
+            serde_yaml::from_str(text).map_err(|error| match top_keys.contains("topology") {
+                true => Error::at_key(text, "topology", LAB_FILE_ERROR.into()),
                 false => Error::from_yaml(error),
             })?;
-        if config.mesh.is_some() && !keys.contains("timers") {
+        if config.mesh.is_some() && !top_keys.contains("timers") {
             config.timers = Timers::of(Profile::Mesh);
         }
         check::check(&config).map_err(|(key, problem)| Error::at_key(text, &key, problem))?;
@@ -363,7 +364,7 @@ impl Config<IpAddr> {
         Self { interfaces: patterns.into_iter().map(Interface::new).collect(), ..defaults }
     }
 
-    /// The same in a mesh.
+    /// Like [`for_interfaces`](Self::for_interfaces), with a mesh and the mesh's timers.
     pub fn for_mesh(mesh: Mesh, patterns: impl IntoIterator<Item = Pattern>) -> Self {
         Self {
             mesh: Some(mesh),
@@ -378,7 +379,7 @@ impl<A: Address> Config<A> {
     pub fn interface(&self, name: &str) -> Option<Interface<A>> {
         let listed = self.interfaces.iter().find(|interface| interface.name.matches(name));
         let upstream = || Pattern::literal(name).filter(|_| self.is_upstream(name));
-        Some(self.at_border(name, listed.cloned().or_else(|| upstream().map(Interface::new))?))
+        Some(self.with_border(name, listed.cloned().or_else(|| upstream().map(Interface::new))?))
     }
 
     /// Whether the group is in a source-specific range.
@@ -386,8 +387,8 @@ impl<A: Address> Config<A> {
         covers(&self.ssm_ranges, group.address())
     }
 
-    /// The roles in core discovery. A router that is told nothing of cores stands for both, at the
-    /// least preferred priorities.
+    /// The roles in core discovery. A router without `cores`, `mesh` or `bootstrap` is a candidate
+    /// for both BSR and core, at the least preferred priorities.
     pub fn bootstrap(&self) -> Bootstrap<A> {
         let unconfigured = self.cores.is_empty() && self.mesh.is_none();
         self.bootstrap.clone().unwrap_or_else(|| Bootstrap {

@@ -13,12 +13,12 @@ const MAX_BYTES: usize = 4 << 20;
 const MAX_VALUES: usize = 1_000_000;
 /// How deep `[` and `{` may nest. The parser's time grows with the square of the depth.
 const MAX_DEPTH: usize = 200;
-/// It grows in the same way with the number of `%` directives.
+/// The parser's time also grows with the square of the number of `%` directives.
 const MAX_DIRECTIVES: usize = 200;
 
-/// How many entries all lists under keys of this name may have together. Entries are compared with each other, and
-/// with those of other lists.
-fn most_entries(key: &str) -> usize {
+/// How many entries all lists under keys of this name may have together. The limit bounds
+/// validation, which compares entries with each other.
+fn max_entries(key: &str) -> usize {
     match key {
         "border" => 64,
         "ssm_ranges" => 1000,
@@ -28,7 +28,7 @@ fn most_entries(key: &str) -> usize {
     }
 }
 
-/// The file's text. It may be UTF-8 or UTF-16, with or without a byte order mark.
+/// Reads a file of UTF-8, or of UTF-16 with a byte order mark.
 pub fn read(path: &Path) -> Result<String, String> {
     let mut bytes = Vec::new();
     File::open(path)
@@ -54,15 +54,15 @@ pub fn decode(bytes: Vec<u8>) -> Result<String, String> {
     Ok(text.into_owned())
 }
 
-/// What web pages and word processors do to a line. YAML would take most of it for a value.
+/// Finds damage from web pages and word processors, most of which YAML would accept as a value.
 fn paste_damage(line: &str) -> Option<&'static str> {
     let code = line.split('#').next().unwrap_or_default();
     let starts_a_value = |marks: &[char]| {
         let mut is_at_start = true;
         code.chars().any(|c| {
-            let is_it = is_at_start && marks.contains(&c);
+            let is_match = is_at_start && marks.contains(&c);
             is_at_start = ":-,[{".contains(c) || is_at_start && c.is_whitespace();
-            is_it
+            is_match
         })
     };
     if code.starts_with("```") {
@@ -76,21 +76,21 @@ fn paste_damage(line: &str) -> Option<&'static str> {
     }
 }
 
-/// How deep brackets nest. One in a comment or in quotes closes none outside.
+/// How deep brackets nest. A bracket in a comment or in quotes closes no bracket outside.
 fn bracket_depth(text: &str) -> usize {
     let (mut depth, mut deepest, mut previous) = (0_usize, 0, b' ');
     // The byte that ends the present comment or quote, and the depth where that began.
-    let mut aside: Option<(u8, usize)> = None;
+    let mut enclosure: Option<(u8, usize)> = None;
     for byte in text.bytes() {
         let starts_a_word = previous.is_ascii_whitespace() || b"[{,:'".contains(&previous);
-        match (byte, aside) {
+        match (byte, enclosure) {
             (b'[' | b'{', _) => depth += 1,
-            (b']' | b'}', _) if depth > aside.map_or(0, |(_, floor)| floor) => depth -= 1,
-            (b'#', None) if starts_a_word => aside = Some((b'\n', depth)),
-            (b'"' | b'\'', None) if starts_a_word => aside = Some((byte, depth)),
+            (b']' | b'}', _) if depth > enclosure.map_or(0, |(_, floor)| floor) => depth -= 1,
+            (b'#', None) if starts_a_word => enclosure = Some((b'\n', depth)),
+            (b'"' | b'\'', None) if starts_a_word => enclosure = Some((byte, depth)),
             (b'"', Some(_)) if previous == b'\\' => {}
-            (b'\r', Some((b'\n', _))) => aside = None,
-            (_, Some((end, _))) if byte == end => aside = None,
+            (b'\r', Some((b'\n', _))) => enclosure = None,
+            (_, Some((end, _))) if byte == end => enclosure = None,
             _ => {}
         }
         (deepest, previous) = (deepest.max(depth), byte);
@@ -98,8 +98,8 @@ fn bracket_depth(text: &str) -> usize {
     deepest
 }
 
-/// Refuses text that nests absurdly, whose aliases multiply it, or whose lists are too long. Other faults pass.
-/// Returns the keys of its top level.
+/// Refuses text that nests too deep, whose aliases multiply it, or whose lists are too long. Other
+/// faults are left to the schema. Returns the top-level keys.
 pub fn check_size(text: &str) -> Result<BTreeSet<String>, String> {
     if bracket_depth(text) > MAX_DEPTH {
         return Err(format!("brackets nest more than {MAX_DEPTH} deep"));
@@ -107,32 +107,32 @@ pub fn check_size(text: &str) -> Result<BTreeSet<String>, String> {
     {
         return Err(format!("more than {MAX_DIRECTIVES} lines are `%` directives"));
     }
-    let mut tally = Tally::default();
-    let count = Count { tally: &mut tally, place: Place::Top };
-    let outcome = count.deserialize(serde_yaml::Deserializer::from_str(text));
-    if tally.values > MAX_VALUES || outcome.is_err_and(|e| e.to_string().contains("repetition")) {
+    let mut totals = Totals::default();
+    let counter = Counter { totals: &mut totals, place: Place::Top };
+    let outcome = counter.deserialize(serde_yaml::Deserializer::from_str(text));
+    if totals.values > MAX_VALUES || outcome.is_err_and(|e| e.to_string().contains("repetition")) {
         return Err("the file is too long, or its aliases expand to too many values".to_owned());
     }
-    match tally.entries.iter().find(|(key, count)| **count > most_entries(key)) {
+    match totals.entries.iter().find(|(key, count)| **count > max_entries(key)) {
         Some((key, count)) => Err(format!(
             "`{}` has {count} entries in all; expected at most {}",
             key.escape_debug(),
-            most_entries(key)
+            max_entries(key)
         )),
-        None => Ok(tally.top_keys),
+        None => Ok(totals.top_keys),
     }
 }
 
 #[derive(Default)]
-struct Tally {
-    /// A long text counts as several.
+struct Totals {
+    /// A long string counts as several values.
     values: usize,
     /// The entries of lists, by the name of their key.
     entries: BTreeMap<String, usize>,
     top_keys: BTreeSet<String>,
 }
 
-/// Where a value stands.
+/// Where a value stands in the document.
 #[derive(Clone, Copy, PartialEq)]
 enum Place<'a> {
     Top,
@@ -141,24 +141,24 @@ enum Place<'a> {
     InList,
 }
 
-/// Counts a value and all inside it. Yields the text of a key.
-struct Count<'a> {
-    tally: &'a mut Tally,
+/// Counts a value and everything nested in it. Yields the text if the value is a key.
+struct Counter<'a> {
+    totals: &'a mut Totals,
     place: Place<'a>,
 }
 
-impl Count<'_> {
-    fn at<'a>(&'a mut self, place: Place<'a>) -> Count<'a> {
-        Count { tally: self.tally, place }
+impl Counter<'_> {
+    fn at<'a>(&'a mut self, place: Place<'a>) -> Counter<'a> {
+        Counter { totals: self.totals, place }
     }
 }
 
-impl<'de> DeserializeSeed<'de> for Count<'_> {
+impl<'de> DeserializeSeed<'de> for Counter<'_> {
     type Value = String;
 
     fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<String, D::Error> {
-        self.tally.values += 1;
-        if self.tally.values > MAX_VALUES {
+        self.totals.values += 1;
+        if self.totals.values > MAX_VALUES {
             return Err(de::Error::custom("too many values"));
         }
         deserializer.deserialize_any(self)
@@ -173,7 +173,7 @@ macro_rules! accept {
     )*};
 }
 
-impl<'de> Visitor<'de> for Count<'_> {
+impl<'de> Visitor<'de> for Counter<'_> {
     type Value = String;
 
     fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
@@ -186,7 +186,7 @@ impl<'de> Visitor<'de> for Count<'_> {
     }
 
     fn visit_str<E>(self, text: &str) -> Result<String, E> {
-        self.tally.values += text.len() / 32;
+        self.totals.values += text.len() / 32;
         Ok(if self.place == Place::Key { text.to_owned() } else { String::new() })
     }
 
@@ -196,7 +196,7 @@ impl<'de> Visitor<'de> for Count<'_> {
             count += 1;
         }
         if let Place::Under(key) = self.place {
-            *self.tally.entries.entry(key.to_owned()).or_default() += count;
+            *self.totals.entries.entry(key.to_owned()).or_default() += count;
         }
         Ok(String::new())
     }
@@ -205,7 +205,7 @@ impl<'de> Visitor<'de> for Count<'_> {
         while let Some(key) = map.next_key_seed(self.at(Place::Key))? {
             map.next_value_seed(self.at(Place::Under(&key)))?;
             if self.place == Place::Top {
-                self.tally.top_keys.insert(key);
+                self.totals.top_keys.insert(key);
             }
         }
         Ok(String::new())

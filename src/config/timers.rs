@@ -1,4 +1,4 @@
-//! The `timers` section: a profile, single values over it, and the values that follow from them.
+//! The `timers` section: a profile, overrides of single timers, and the timers derived from them.
 
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use super::value;
 use crate::wire::introduction::Pace;
 
 /// No neighbour slows a timer down beyond this.
-const SLOWEST: Duration = Duration::from_secs(3600);
+const MAX_NEGOTIATED: Duration = Duration::from_secs(3600);
 
 /// A set of default timers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
@@ -31,27 +31,27 @@ macro_rules! timers {
     (|$by:ident| $($(#[$doc:meta])* $name:ident = $default:expr;)*) => {
         /// CBT's timers, under the names of RFC 2189 §6 where it has one.
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
-        #[serde(from = "Written")]
+        #[serde(from = "Overrides")]
         pub struct Timers {
-            /// How often a quit is sent.
+            /// How many times a quit is sent.
             pub max_rtx: u8,
             $($(#[$doc])* pub $name: Duration,)*
         }
 
         #[derive(Default, Deserialize)]
         #[serde(deny_unknown_fields, default, expecting = "a mapping such as {profile: fast}")]
-        struct Written {
+        struct Overrides {
             profile: Profile,
             #[serde(deserialize_with = "value::some_number::<_, _, 1, 10>")]
             max_rtx: Option<u8>,
             $(#[serde(deserialize_with = "value::some_duration")] $name: Option<Duration>,)*
         }
 
-        impl From<Written> for Timers {
-            fn from(written: Written) -> Self {
-                let $by = |rfc, fast, mesh, auto| Duration::from_millis([rfc, fast, mesh, auto][written.profile as usize]);
-                $(let $name = written.$name.unwrap_or($default);)*
-                Self { max_rtx: written.max_rtx.unwrap_or(3), $($name,)* }
+        impl From<Overrides> for Timers {
+            fn from(overrides: Overrides) -> Self {
+                let $by = |rfc, fast, mesh, auto| Duration::from_millis([rfc, fast, mesh, auto][overrides.profile as usize]);
+                $(let $name = overrides.$name.unwrap_or($default);)*
+                Self { max_rtx: overrides.max_rtx.unwrap_or(3), $($name,)* }
             }
         }
     };
@@ -64,7 +64,7 @@ timers! { |by_profile|
     holdtime = by_profile(3000, 200, 1000, 3000);
     /// The time between pulses, or zero for none. A neighbour that misses four is given up.
     pulse_interval = by_profile(0, 0, 0, 750);
-    /// How long a router claims a link before it is the DR, where all others send pulses.
+    /// How long a router claims a link before it is the DR, if all other routers there send pulses.
     election_time =
         if holdtime == by_profile(3000, 200, 1000, 3000) { by_profile(3000, 200, 1000, 350) } else { holdtime };
     /// The time between retransmissions of a join.
@@ -98,10 +98,10 @@ timers! { |by_profile|
 impl Timers {
     /// A profile's values.
     pub fn of(profile: Profile) -> Self {
-        Written { profile, ..Written::default() }.into()
+        Overrides { profile, ..Overrides::default() }.into()
     }
 
-    /// Whether the router sends pulses, and does all else that `auto` adds to the RFC.
+    /// Whether the router sends pulses, and uses the other extensions of the `auto` profile.
     pub fn has_pulses(&self) -> bool {
         !self.pulse_interval.is_zero()
     }
@@ -111,7 +111,7 @@ impl Timers {
         self.pulse_interval * 4
     }
 
-    fn shared(&mut self) -> [&mut Duration; 9] {
+    fn negotiated(&mut self) -> [&mut Duration; 9] {
         [
             &mut self.hello_interval,
             &mut self.holdtime,
@@ -127,13 +127,14 @@ impl Timers {
 
     /// The timers that the routers of a link must agree on, in whole milliseconds.
     pub fn pace(mut self) -> Pace {
-        self.shared().map(|timer| Duration::from_millis(timer.as_micros().div_ceil(1000) as u64))
+        self.negotiated()
+            .map(|timer| Duration::from_millis(timer.as_micros().div_ceil(1000) as u64))
     }
 
     /// These timers, with none faster than a neighbour's.
     pub fn slowed_to(mut self, pace: &Pace) -> Self {
-        for (own, other) in self.shared().into_iter().zip(pace) {
-            *own = (*own).max(*other.min(&SLOWEST));
+        for (own, other) in self.negotiated().into_iter().zip(pace) {
+            *own = (*own).max(*other.min(&MAX_NEGOTIATED));
         }
         self
     }
@@ -151,21 +152,21 @@ mod tests {
 
     #[test]
     fn the_defaults_are_those_of_rfc_2189_section_6() {
-        let t = Timers::default();
+        let timers = Timers::default();
         let seconds = [
-            t.hello_interval,
-            t.holdtime,
-            t.rtx_interval,
-            t.join_timeout,
-            t.transient_timeout,
-            t.cache_del_timer,
-            t.group_expire_time,
-            t.echo_interval,
-            t.expected_reply_time,
+            timers.hello_interval,
+            timers.holdtime,
+            timers.rtx_interval,
+            timers.join_timeout,
+            timers.transient_timeout,
+            timers.cache_del_timer,
+            timers.group_expire_time,
+            timers.echo_interval,
+            timers.expected_reply_time,
         ];
         let expected = [60.0, 3.0, 5.0, 17.5, 7.5, 4.5, 90.0, 60.0, 70.0];
         assert_eq!(seconds.map(|timer| timer.as_secs_f64()), expected);
-        assert_eq!(t.max_rtx, 3);
+        assert_eq!(timers.max_rtx, 3);
     }
 
     #[test]

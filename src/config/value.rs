@@ -1,4 +1,5 @@
-//! Reads single values the way people write them, and says what was expected of a wrong one.
+//! Deserializers for single values. Each takes the usual spellings, and its error says what it
+//! expected.
 
 use std::fmt;
 use std::marker::PhantomData;
@@ -61,78 +62,82 @@ impl<'de, S: DeserializeSeed<'de>, F: Fn() -> S> Visitor<'de> for List<F> {
     }
 }
 
-pub fn list<'de, D: Deserializer<'de>, T: Deserialize<'de>>(d: D) -> Result<Vec<T>, D::Error> {
-    d.deserialize_any(List(|| PhantomData))
+pub fn list<'de, D: Deserializer<'de>, T: Deserialize<'de>>(input: D) -> Result<Vec<T>, D::Error> {
+    input.deserialize_any(List(|| PhantomData))
 }
 
-pub fn parsed<'de, D: Deserializer<'de>, T: FromStr<Err = String>>(d: D) -> Result<T, D::Error> {
-    Scalar(T::from_str).deserialize(d)
+pub fn parsed<'de, D: Deserializer<'de>, T: FromStr<Err = String>>(
+    input: D,
+) -> Result<T, D::Error> {
+    Scalar(T::from_str).deserialize(input)
 }
 
-pub fn all_parsed<'de, D: Deserializer<'de>, T: FromStr<Err = String>>(
-    d: D,
+pub fn parsed_list<'de, D: Deserializer<'de>, T: FromStr<Err = String>>(
+    input: D,
 ) -> Result<Vec<T>, D::Error> {
-    d.deserialize_any(List(|| Scalar(T::from_str)))
+    input.deserialize_any(List(|| Scalar(T::from_str)))
 }
 
-pub fn number<'de, D, T, const MIN: u64, const MAX: u64>(d: D) -> Result<T, D::Error>
+pub fn number<'de, D, T, const MIN: u64, const MAX: u64>(input: D) -> Result<T, D::Error>
 where
     D: Deserializer<'de>,
     T: TryFrom<u64>,
 {
     let parse = |text: &str| {
-        let number = text.replace('_', "").parse().ok().filter(|n| (MIN..=MAX).contains(n));
+        let number = text.replace('_', "").parse().ok().filter(|value| (MIN..=MAX).contains(value));
         let number = number.and_then(|number| T::try_from(number).ok());
         expect(number, &format!("a whole number from {MIN} to {MAX}"), text)
     };
-    Scalar(parse).deserialize(d)
+    Scalar(parse).deserialize(input)
 }
 
-pub fn some_number<'de, D, T, const MIN: u64, const MAX: u64>(d: D) -> Result<Option<T>, D::Error>
+pub fn some_number<'de, D, T, const MIN: u64, const MAX: u64>(
+    input: D,
+) -> Result<Option<T>, D::Error>
 where
     D: Deserializer<'de>,
     T: TryFrom<u64>,
 {
-    number::<D, T, MIN, MAX>(d).map(Some)
+    number::<D, T, MIN, MAX>(input).map(Some)
 }
 
-pub fn count<'de, D: Deserializer<'de>>(d: D) -> Result<usize, D::Error> {
-    number::<D, usize, 1, 100_000_000>(d)
+pub fn count<'de, D: Deserializer<'de>>(input: D) -> Result<usize, D::Error> {
+    number::<D, usize, 1, 100_000_000>(input)
 }
 
 /// Declares functions for `deserialize_with`, each over one of the parsers below.
 macro_rules! readers {
     ($($name:ident$(<$family:ident>)?: $shape:ident($parse:expr) -> $type:ty;)*) => {$(
-        pub fn $name<'de, D: Deserializer<'de> $(, $family: Address)?>(d: D) -> Result<$type, D::Error> {
-            readers!(@$shape d, $parse)
+        pub fn $name<'de, D: Deserializer<'de> $(, $family: Address)?>(input: D) -> Result<$type, D::Error> {
+            readers!(@$shape input, $parse)
         }
     )*};
-    (@one $d:ident, $parse:expr) => { Scalar($parse).deserialize($d) };
-    (@some $d:ident, $parse:expr) => { Scalar($parse).deserialize($d).map(Some) };
-    (@many $d:ident, $parse:expr) => { $d.deserialize_any(List(|| Scalar($parse))) };
-    (@flat $d:ident, $parse:expr) => { readers!(@many $d, $parse).map(|lists| lists.concat()) };
+    (@single $input:ident, $parse:expr) => { Scalar($parse).deserialize($input) };
+    (@some $input:ident, $parse:expr) => { Scalar($parse).deserialize($input).map(Some) };
+    (@many $input:ident, $parse:expr) => { $input.deserialize_any(List(|| Scalar($parse))) };
+    (@flat $input:ident, $parse:expr) => { readers!(@many $input, $parse).map(|lists| lists.concat()) };
 }
 
 readers! {
-    flag: one(parse_flag) -> bool;
+    flag: single(parse_flag) -> bool;
     some_flag: some(parse_flag) -> Option<bool>;
-    duration: one(parse_duration) -> Duration;
+    duration: single(parse_duration) -> Duration;
     some_duration: some(parse_duration) -> Option<Duration>;
-    unicast<A>: one(parse_routable) -> A;
+    unicast<A>: single(parse_routable) -> A;
     some_unicast<A>: some(parse_routable) -> Option<A>;
     some_next_hop: some(parse_unicast) -> Option<IpAddr>;
     host_addresses<A>: many(parse_host_address) -> Vec<Net<A>>;
-    socket_address: one(parse_socket_address) -> SocketAddr;
-    prefix<A>: one(parse_prefix) -> Net<A>;
+    socket_address: single(parse_socket_address) -> SocketAddr;
+    prefix<A>: single(parse_prefix) -> Net<A>;
     prefixes<A>: many(parse_prefix) -> Vec<Net<A>>;
     ranges<A>: many(parse_range) -> Vec<Net<A>>;
     boundary<A>: flat(parse_boundary) -> Vec<Net<A>>;
-    group<A>: one(parse_group) -> Group<A>;
+    group<A>: single(parse_group) -> Group<A>;
     relay<A>: flat(super::groups::parse_relay) -> Vec<Net<A>>;
 }
 
-fn expect<T>(value: Option<T>, what: &str, text: &str) -> Result<T, String> {
-    value.ok_or_else(|| format!("expected {what}, found {text:?}"))
+fn expect<T>(value: Option<T>, expected: &str, text: &str) -> Result<T, String> {
+    value.ok_or_else(|| format!("expected {expected}, found {text:?}"))
 }
 
 fn parse_flag(text: &str) -> Result<bool, String> {
@@ -148,8 +153,8 @@ fn parse_duration(text: &str) -> Result<Duration, String> {
     let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
     let allowed = Duration::from_millis(10)..=Duration::from_secs(6 * 3600);
     let duration = seconds.or_else(|| humantime::parse_duration(text).ok());
-    let what = "a time from 10ms to 6h, such as 60s or 250ms";
-    expect(duration.filter(|duration| allowed.contains(duration)), what, text)
+    let expected = "a time from 10ms to 6h, such as 60s or 250ms";
+    expect(duration.filter(|duration| allowed.contains(duration)), expected, text)
 }
 
 fn parse_unicast<A: Address>(text: &str) -> Result<A, String> {
@@ -167,7 +172,7 @@ fn parse_host_address<A: Address>(text: &str) -> Result<Net<A>, String> {
     expect(address, "an address with its prefix length, such as 10.9.0.1/24", text)
 }
 
-/// Without an address, it means all of the machine's IPv4 addresses.
+/// A port alone, such as `:9707`, means all of the machine's IPv4 addresses.
 fn parse_socket_address(text: &str) -> Result<SocketAddr, String> {
     let address = match text.split_once(':') {
         Some(("", port)) => format!("0.0.0.0:{port}").parse(),
@@ -176,21 +181,18 @@ fn parse_socket_address(text: &str) -> Result<SocketAddr, String> {
         }
         _ => text.parse(),
     };
-    expect(
-        address.ok(),
-        "an address and a port, such as 127.0.0.1:9707, or :9707 for all addresses",
-        text,
-    )
+    let expected = "an address and a port, such as 127.0.0.1:9707, or :9707 for all addresses";
+    expect(address.ok(), expected, text)
 }
 
 /// A bare address is a prefix of its whole length.
 fn parse_net<A: Address>(
     text: &str,
-    what: &str,
-    fits: fn(&Net<A>) -> bool,
+    expected: &str,
+    is_allowed: fn(&Net<A>) -> bool,
 ) -> Result<Net<A>, String> {
     let net = text.parse().ok().or_else(|| text.parse::<A>().ok().map(Net::from));
-    let net = expect(net.filter(fits), what, text)?;
+    let net = expect(net.filter(is_allowed), expected, text)?;
     if net == net.trunc() {
         Ok(net)
     } else {
@@ -208,12 +210,12 @@ pub(super) fn parse_range<A: Address>(text: &str) -> Result<Net<A>, String> {
 
 pub(super) fn parse_group<A: Address>(text: &str) -> Result<Group<A>, String> {
     let group: Group<A> = text.parse()?;
-    let what = "a group outside 224.0.0.0/24 and ff02::/16, which are never forwarded";
-    expect(Some(group).filter(|group| !group.is_link_local()), what, text)
+    let expected = "a group outside 224.0.0.0/24 and ff02::/16, which are never forwarded";
+    expect(Some(group).filter(|group| !group.is_link_local()), expected, text)
 }
 
-/// A range, or the name of an IPv6 scope (RFC 7346). That bounds the smaller scopes too, whatever
-/// a group's flags.
+/// Reads a range, or the name of an IPv6 scope (RFC 7346). A scope includes all smaller scopes,
+/// whatever a group's flags.
 fn parse_boundary<A: Address>(text: &str) -> Result<Vec<Net<A>>, String> {
     const SCOPES: [(&str, u128); 5] =
         [("realm", 3), ("admin", 4), ("site", 5), ("organization", 8), ("global", 14)];
@@ -223,8 +225,8 @@ fn parse_boundary<A: Address>(text: &str) -> Result<Vec<Net<A>>, String> {
         let hint = if text.contains(['.', ':']) { "" } else { names };
         return parse_range(text).map(|range| vec![range]).map_err(|problem| problem + hint);
     };
-    let firsts = (0..256).filter(|bits| bits % 16 <= widest).map(|bits| (0xff00 | bits) << 112);
+    let networks = (0..256).filter(|bits| bits % 16 <= widest).map(|bits| (0xff00 | bits) << 112);
     Ok(Net::aggregate(
-        firsts.filter_map(|bits| Net::new(A::of(Ipv6Addr::from_bits(bits).into())?, 16)),
+        networks.filter_map(|bits| Net::new(A::of(Ipv6Addr::from_bits(bits).into())?, 16)),
     ))
 }

@@ -1,4 +1,4 @@
-//! The names under which each message's fields are shown. Times are in seconds.
+//! The JSON fields that `decode` shows for CBT, IGMP, MLD and MSNIP. Times are in seconds.
 
 use serde_json::{Value, json};
 
@@ -16,7 +16,7 @@ fn names<A: Family>(trees: &[TreeKey<A>]) -> Vec<String> {
 
 /// `role` is what the protocol calls a core.
 pub fn bootstrap<A: Family>(set: &bootstrap::Bootstrap<A>, role: &str) -> Value {
-    let candidate = |one: &Candidate<A>| json!({role: one.core, "holdtime": one.holdtime, "priority": one.priority});
+    let candidate = |offer: &Candidate<A>| json!({role: offer.core, "holdtime": offer.holdtime, "priority": offer.priority});
     let range = |range: &RangeCores<A>| {
         let cores: Vec<_> = range.cores.iter().map(candidate).collect();
         json!({"range": range.groups, "total": range.total, format!("{role}s"): cores})
@@ -43,7 +43,7 @@ pub fn advertisement<A: Family>(offer: &bootstrap::Advertisement<A>, role: &str)
 
 fn pulse<A: Family>(pulse: &Pulse<A>) -> Value {
     let heard =
-        |one: &Heard| json!({"router": one.router, "serial": one.serial, "digest": one.trees});
+        |peer: &Heard| json!({"router": peer.router, "serial": peer.serial, "digest": peer.trees});
     let mut fields = json!({
         "type": "pulse",
         "router": pulse.router,
@@ -56,18 +56,18 @@ fn pulse<A: Family>(pulse: &Pulse<A>) -> Value {
         "database": pulse.database,
         "heard": Vec::from_iter(pulse.heard.iter().map(heard)),
     });
-    if let Some(one) = &pulse.introduction {
+    if let Some(intro) = &pulse.introduction {
         fields["introduction"] = json!({
-            "asks": one.asks,
-            "filters": one.filters,
-            "rank": one.rank.name(),
-            "former": one.former,
-            "timers": one.pace.map(|timer| timer.as_secs_f64()),
-            "addresses": one.addresses,
-            "ipv6": one.ipv6,
-            "subnets": one.subnets,
-            "sought": one.sought,
-            "offered": one.offered,
+            "asks": intro.asks,
+            "filters": intro.filters,
+            "rank": intro.rank.name(),
+            "former": intro.former,
+            "timers": intro.pace.map(|timer| timer.as_secs_f64()),
+            "addresses": intro.addresses,
+            "ipv6": intro.ipv6,
+            "subnets": intro.subnets,
+            "sought": intro.sought,
+            "offered": intro.offered,
         });
     }
     fields
@@ -122,63 +122,64 @@ pub fn cbt<A: Family>(message: &cbt::Message<A>) -> Value {
         FlushAll => json!({"type": "flush_tree", "trees": ["*"]}),
         Bootstrap(set) => bootstrap(set, "core"),
         Advertisement(offer) => advertisement(offer, "core"),
-        Subscribe(one) => {
-            json!({"type": "subscribe", "holdtime": one.holdtime, "ranges": one.ranges})
+        Subscribe(request) => {
+            json!({"type": "subscribe", "holdtime": request.holdtime, "ranges": request.ranges})
         }
-        Interest(one) => {
-            json!({"type": "interest", "first": one.first, "last": one.last, "groups": one.groups})
+        Interest(interest) => {
+            json!({"type": "interest", "first": interest.first, "last": interest.last, "groups": interest.groups})
         }
-        Pulse(one) => pulse(one),
-        Update(one) => json!({
+        Pulse(message) => pulse(message),
+        Update(update) => json!({
             "type": "link_state_update",
-            "router": one.router,
-            "serial": one.serial,
-            "part": one.part,
-            "parts": one.parts,
-            "facts": Vec::from_iter(one.facts.iter().map(fact)),
+            "router": update.router,
+            "serial": update.serial,
+            "part": update.part,
+            "parts": update.parts,
+            "facts": Vec::from_iter(update.facts.iter().map(fact)),
         }),
-        Summary(one) => {
+        Summary(summary) => {
             let record = |(router, serial): &_| json!({"router": router, "serial": serial});
             json!({
                 "type": "link_state_summary",
-                "first_router": one.first,
-                "last_router": one.last,
-                "records": Vec::from_iter(one.serials.iter().map(record)),
+                "first_router": summary.first,
+                "last_router": summary.last,
+                "records": Vec::from_iter(summary.serials.iter().map(record)),
             })
         }
-        TreeList(one) => json!({
+        TreeList(list) => json!({
             "type": "tree_list",
-            "role": one.role.name(),
-            "trees": Vec::from_iter(one.trees.iter().map(|(tree, _)| tree.to_string())),
-            "targets": Vec::from_iter(one.trees.iter().map(|(_, target)| target)),
+            "role": list.role.name(),
+            "trees": Vec::from_iter(list.trees.iter().map(|(tree, _)| tree.to_string())),
+            "targets": Vec::from_iter(list.trees.iter().map(|(_, target)| target)),
         }),
-        TraceQuery(one) => json!({
+        TraceQuery(query) => json!({
             "type": "trace_query",
-            "nonce": one.nonce,
-            "group": one.group,
-            "of_source": one.source,
-            "addresses": Vec::from_iter(one.path.iter().map(|step| step.router)),
+            "nonce": query.nonce,
+            "group": query.group,
+            "of_source": query.source,
+            "addresses": Vec::from_iter(query.path.iter().map(|step| step.router)),
         }),
-        TraceAnswer(one) => {
-            json!({"type": "trace_answer", "nonce": one.nonce, "part": one.part, "parts": one.parts})
+        TraceAnswer(answer) => {
+            json!({"type": "trace_answer", "nonce": answer.nonce, "part": answer.part, "parts": answer.parts})
         }
-        Forwarded(one) => {
-            let inner = cbt::Message::<A>::parse(&one.payload).ok().filter(cbt::Message::is_routed);
+        Forwarded(routed) => {
+            let inner =
+                cbt::Message::<A>::parse(&routed.payload).ok().filter(cbt::Message::is_routed);
             json!({
                 "type": "relay",
-                "nonce": one.nonce,
-                "hops_left": one.hops_left,
-                "from": one.source,
-                "to": one.destination,
+                "nonce": routed.nonce,
+                "hops_left": routed.hops_left,
+                "from": routed.source,
+                "to": routed.destination,
                 "message": inner.as_ref().map(self::cbt),
             })
         }
         Inquiry { sender } => json!({"type": "inquiry", "sender": sender}),
-        Receipt(one) => json!({
+        Receipt(receipt) => json!({
             "type": "receipt",
-            "nonce": one.nonce,
-            "verdict": one.verdict.name(),
-            "witness": one.witness,
+            "nonce": receipt.nonce,
+            "verdict": receipt.verdict.name(),
+            "witness": receipt.witness,
         }),
     }
 }

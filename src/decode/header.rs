@@ -14,8 +14,8 @@ pub struct Header {
     pub ends: [IpAddr; 2],
     pub protocol: u8,
     pub ttl: u8,
-    /// Where the payload lies, by the header's word.
-    pub extent: Range<usize>,
+    /// Where the payload lies, according to the header's length fields.
+    pub body_range: Range<usize>,
     pub piece: Piece,
     pub has_wrong_checksum: bool,
 }
@@ -32,13 +32,13 @@ impl Header {
                 ends: [view.get_source().into(), view.get_destination().into()],
                 protocol: view.get_next_level_protocol().0,
                 ttl: view.get_ttl(),
-                extent: start..end(view.get_total_length().into(), 0),
+                body_range: start..end(view.get_total_length().into(), 0),
                 piece: Piece {
                     id: view.get_identification().into(),
                     offset: usize::from(view.get_fragment_offset()) * 8,
                     is_last: view.get_flags() & Ipv4Flags::MoreFragments == 0,
                 },
-                // One that leaves the checksum to its device leaves that at zero.
+                // A sender that leaves the checksum to its device may leave the field at zero.
                 has_wrong_checksum: view.get_checksum() != 0 && is_wrong,
             });
         }
@@ -48,7 +48,7 @@ impl Header {
             ends: [8, 24].map(|at| Ipv6Addr::read(&fixed[at..]).into()),
             protocol: chain.protocol,
             ttl: fixed[7],
-            extent: chain.length
+            body_range: chain.length
                 ..end(u16::from_be_bytes([fixed[4], fixed[5]]).into(), ipv6::HEADER),
             piece: chain.piece(bytes).unwrap_or(Piece { id: 0, offset: 0, is_last: true }),
             has_wrong_checksum: false,

@@ -1,4 +1,4 @@
-//! Finds the IPv4 packet behind a link's headers.
+//! Finds the IP packet behind a frame's link-layer headers.
 
 use pcap_file::DataLink;
 
@@ -7,7 +7,7 @@ const FAMILIES: [u8; 5] = [2, 10, 24, 28, 30];
 /// What comes before the EtherType in an 802.2 frame (RFC 1042).
 const SNAP: [u8; 6] = [0xaa, 0xaa, 3, 0, 0, 0];
 
-/// The packet, if the headers announce IPv4. The error is the name of an unknown link type.
+/// The packet, if the headers announce IP. The error is the name of an unknown link type.
 pub fn ip_packet(link: u16, frame: &[u8]) -> Result<Option<&[u8]>, String> {
     let after = |length: usize| frame.get(length..).unwrap_or_default();
     // Raw IP has these two numbers in files that the systems' own libraries wrote.
@@ -22,11 +22,11 @@ pub fn ip_packet(link: u16, frame: &[u8]) -> Result<Option<&[u8]>, String> {
             }
             _ => None,
         },
-        DataLink::ETHERNET => typed(frame, 12, 14),
-        DataLink::LINUX_SLL => typed(frame, 14, 16),
-        DataLink::LINUX_SLL2 => typed(frame, 0, 20),
+        DataLink::ETHERNET => by_ether_type(frame, 12, 14),
+        DataLink::LINUX_SLL => by_ether_type(frame, 14, 16),
+        DataLink::LINUX_SLL2 => by_ether_type(frame, 0, 20),
         DataLink::PPP | DataLink::PPP_HDLC | DataLink::C_HDLC => match frame {
-            [0x0f | 0x8f, ..] => typed(frame, 2, 4),
+            [0x0f | 0x8f, ..] => by_ether_type(frame, 2, 4),
             _ => ppp(frame),
         },
         DataLink::PPP_WITH_DIR => ppp(after(1)),
@@ -36,8 +36,8 @@ pub fn ip_packet(link: u16, frame: &[u8]) -> Result<Option<&[u8]>, String> {
     })
 }
 
-/// For a header that has an EtherType at `offset`, and ends at `end`.
-fn typed(frame: &[u8], offset: usize, end: usize) -> Option<&[u8]> {
+/// Follows the EtherType at `offset` in a header that ends at `end`, through any VLAN tags.
+fn by_ether_type(frame: &[u8], offset: usize, end: usize) -> Option<&[u8]> {
     let word = |bytes: &[u8], at: usize| Some(u16::from_be_bytes(*bytes.get(at..)?.first_chunk()?));
     let (mut kind, mut rest) = (word(frame, offset)?, frame.get(end..)?);
     loop {
@@ -68,7 +68,7 @@ fn mpls(labels: &[u8]) -> Option<&[u8]> {
     Some(&labels[4 * bottom + 4..])
 }
 
-/// Attributes come in the writer's byte order. Their types are small, which gives it away.
+/// NFLOG attributes use the writer's byte order. A type is a small number, which reveals the order.
 fn nflog(mut rest: &[u8]) -> Option<&[u8]> {
     const PAYLOAD: u8 = 9;
     loop {

@@ -1,13 +1,13 @@
 //! `cbtd decode`: the multicast control messages and the IP-in-IP in a capture.
 //!
-//! Messages go through the router's own parsers, so what is malformed here is malformed there. The
-//! IP header does not: a capture shows it before offloads have finished it, and may cut it short.
+//! Messages go through the router's own parsers, so the router and `decode` agree on what is
+//! malformed. IP headers are read leniently: a capture may precede offloads, or be cut short.
 
+mod border;
 mod capture;
 mod fields;
 mod header;
 mod link_layer;
-mod outside;
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -29,7 +29,7 @@ const IP_IN_IP: u8 = 4;
 /// With more incomplete messages than this, the oldest is forgotten.
 const REASSEMBLY_LIMIT: usize = 64;
 
-/// One packet. Its field names are a promise to users.
+/// One decoded packet. Its field names are a stable interface for users.
 #[derive(Clone, Debug, Serialize)]
 pub struct Decoded {
     source: IpAddr,
@@ -38,7 +38,7 @@ pub struct Decoded {
     /// An object whose first key is `type`.
     #[serde(flatten)]
     fields: Value,
-    /// There if the IP header's checksum is wrong, for which a router drops the packet.
+    /// Present if the IP header's checksum is wrong, for which a router drops the packet.
     #[serde(skip_serializing_if = "Option::is_none")]
     ip_checksum: Option<&'static str>,
     /// A control message inside IP-in-IP.
@@ -80,37 +80,40 @@ impl Decoder {
 
     fn control(&mut self, bytes: &[u8], is_cut: bool) -> Option<Decoded> {
         let header = Header::read(bytes)?;
-        let Header { ref extent, piece, protocol, .. } = header;
-        let kept = bytes.get(extent.start..).filter(|_| piece.offset == 0).unwrap_or_default();
+        let Header { ref body_range, piece, protocol, .. } = header;
+        let captured =
+            bytes.get(body_range.start..).filter(|_| piece.offset == 0).unwrap_or_default();
         let name = match (protocol, header.is_v6()) {
             (CBT, _) => "CBT",
             (PIM, _) => "PIM",
-            (IGMP, false) => match kept {
+            (IGMP, false) => match captured {
                 [dvmrp::TYPE, ..] => "DVMRP",
                 [mtrace::REQUEST | mtrace::RESPONSE, ..] => "mtrace",
                 _ => "IGMP",
             },
-            (ipv6::ICMP, true) if kept.first().copied().is_some_and(ipv6::is_membership) => "MLD",
+            (ipv6::ICMP, true) if captured.first().copied().is_some_and(ipv6::is_membership) => {
+                "MLD"
+            }
             _ => return None,
         };
         let message = |body: &[u8]| match header.is_v6() && !ipv6::adds_up(bytes, protocol, body) {
-            true => (name, with_guess(malformed(Malformed::BadChecksum), &header, body)),
-            false => message(name, &header, body),
+            true => (name, with_reads_as(malformed(Malformed::BadChecksum), &header, body)),
+            false => describe(name, &header, body),
         };
-        let (name, fields) = match bytes.get(extent.clone()) {
-            _ if extent.start < HEADER || extent.end < extent.start => {
+        let (name, fields) = match bytes.get(body_range.clone()) {
+            _ if body_range.start < HEADER || body_range.end < body_range.start => {
                 (name, malformed(Malformed::BadField))
             }
             None if is_cut => {
                 let fields =
-                    json!({"type": "partial", "captured": bytes.len(), "length": extent.end});
-                (name, with_guess(fields, &header, kept))
+                    json!({"type": "partial", "captured": bytes.len(), "length": body_range.end});
+                (name, with_reads_as(fields, &header, captured))
             }
             None => (name, malformed(Malformed::Truncated)),
             Some(body) if piece.offset == 0 && piece.is_last => message(body),
             Some(_) => {
-                match self.reassembly.add(self.start, &bytes[..extent.end], REASSEMBLY_LIMIT) {
-                    Some(whole) => message(&whole[Header::read(&whole)?.extent]),
+                match self.reassembly.add(self.start, &bytes[..body_range.end], REASSEMBLY_LIMIT) {
+                    Some(whole) => message(&whole[Header::read(&whole)?.body_range]),
                     None => (name, json!({"type": "fragment", "offset": piece.offset})),
                 }
             }
@@ -122,7 +125,7 @@ impl Decoder {
     fn encapsulated(&mut self, bytes: &[u8], is_cut: bool) -> Option<Decoded> {
         let outer = Header::read(bytes)
             .filter(|outer| matches!(outer.protocol, IP_IN_IP | ipv6::ENCAPSULATED))?;
-        let (offset, start) = (outer.piece.offset, outer.extent.start.max(HEADER));
+        let (offset, start) = (outer.piece.offset, outer.body_range.start.max(HEADER));
         let payload = bytes.get(start..).filter(|_| offset == 0).unwrap_or_default();
         let fields = match Header::read(payload) {
             Some(inner) => json!({
@@ -131,7 +134,7 @@ impl Decoder {
                 "group": inner.ends[1],
                 "inner_protocol": inner.protocol,
                 "ttl": inner.ttl,
-                "length": inner.extent.end,
+                "length": inner.body_range.end,
             }),
             None if offset != 0 => json!({"type": "fragment", "offset": offset}),
             None if payload.len() >= HEADER
@@ -140,7 +143,7 @@ impl Decoder {
                 malformed(Malformed::BadVersion)
             }
             None if is_cut => {
-                json!({"type": "partial", "captured": bytes.len(), "length": outer.extent.end})
+                json!({"type": "partial", "captured": bytes.len(), "length": outer.body_range.end})
             }
             None => malformed(Malformed::Truncated),
         };
@@ -150,7 +153,7 @@ impl Decoder {
     }
 }
 
-/// The protocol's name, and the fields.
+/// Parses a control message into its protocol's name and its fields.
 fn parse(header: &Header, body: &[u8]) -> Result<(&'static str, Value), Malformed> {
     let parse = if header.is_v6() { parse_in::<Ipv6Addr> } else { parse_in::<Ipv4Addr> };
     parse(header.protocol, body)
@@ -159,10 +162,10 @@ fn parse(header: &Header, body: &[u8]) -> Result<(&'static str, Value), Malforme
 fn parse_in<A: Family>(protocol: u8, body: &[u8]) -> Result<(&'static str, Value), Malformed> {
     Ok(match (protocol, body) {
         (CBT, _) => ("CBT", fields::cbt(&cbt::Message::<A>::parse(body)?)),
-        (PIM, _) => ("PIM", outside::pim(&pim::Message::<A>::parse(body)?)),
-        (IGMP, [dvmrp::TYPE, ..]) => ("DVMRP", outside::dvmrp(&dvmrp::Message::<A>::parse(body)?)),
+        (PIM, _) => ("PIM", border::pim(&pim::Message::<A>::parse(body)?)),
+        (IGMP, [dvmrp::TYPE, ..]) => ("DVMRP", border::dvmrp(&dvmrp::Message::<A>::parse(body)?)),
         (IGMP, [mtrace::REQUEST | mtrace::RESPONSE, ..]) => {
-            ("mtrace", outside::mtrace(&mtrace::Trace::<A>::parse(body)?))
+            ("mtrace", border::mtrace(&mtrace::Trace::<A>::parse(body)?))
         }
         _ => match igmp::Message::<A>::parse(body)? {
             igmp::Message::Msnip(message) => ("MSNIP", fields::msnip(&message)),
@@ -171,7 +174,7 @@ fn parse_in<A: Family>(protocol: u8, body: &[u8]) -> Result<(&'static str, Value
     })
 }
 
-fn message(name: &'static str, header: &Header, body: &[u8]) -> (&'static str, Value) {
+fn describe(name: &'static str, header: &Header, body: &[u8]) -> (&'static str, Value) {
     parse(header, body).unwrap_or_else(|fault| match (fault, body) {
         (Malformed::UnknownType, [first, second, ..]) => {
             let code = match name {
@@ -181,13 +184,13 @@ fn message(name: &'static str, header: &Header, body: &[u8]) -> (&'static str, V
             };
             (name, json!({"type": "unknown", "code": code}))
         }
-        (Malformed::BadChecksum, _) => (name, with_guess(malformed(fault), header, body)),
+        (Malformed::BadChecksum, _) => (name, with_reads_as(malformed(fault), header, body)),
         _ => (name, malformed(fault)),
     })
 }
 
-/// Adds what `body` says if its checksum is disregarded.
-fn with_guess(mut fields: Value, header: &Header, body: &[u8]) -> Value {
+/// Adds `reads_as`: the fields of `body` if its checksum is disregarded.
+fn with_reads_as(mut fields: Value, header: &Header, body: &[u8]) -> Value {
     let mut body = body.to_vec();
     if body.len() >= 4 {
         checksum::fill(&mut body, 2);
@@ -202,38 +205,32 @@ fn malformed(fault: Malformed) -> Value {
     json!({"type": "malformed", "reason": fault.name()})
 }
 
-/// One line, with the same fields as the JSON. Those that are empty are left out.
+/// One line, with the same fields as the JSON. Empty fields are left out.
 impl fmt::Display for Decoded {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "{} > {} {} {}",
-            self.source,
-            self.destination,
-            self.protocol,
-            words(&self.fields)
-        )?;
+        let Self { source, destination, protocol, fields, .. } = self;
+        write!(f, "{source} > {destination} {protocol} {}", to_text(fields))?;
         self.ip_checksum.iter().try_for_each(|verdict| write!(f, " ip_checksum={verdict}"))?;
         self.inner.iter().try_for_each(|inner| write!(f, " [{inner}]"))
     }
 }
 
-fn words(value: &Value) -> String {
+fn to_text(value: &Value) -> String {
     match value {
         Value::Object(fields) => {
             let filled =
                 fields.iter().filter(|(_, value)| !value.is_null() && **value != json!([]));
             let word = |(key, value): (&String, &Value)| match key.as_str() {
-                "type" => words(value),
-                _ if value.is_object() => format!("{key}={{{}}}", words(value)),
-                _ => format!("{key}={}", words(value)),
+                "type" => to_text(value),
+                _ if value.is_object() => format!("{key}={{{}}}", to_text(value)),
+                _ => format!("{key}={}", to_text(value)),
             };
             filled.map(word).collect::<Vec<_>>().join(" ")
         }
         Value::Array(items) => {
             let word = |item: &Value| match item {
-                Value::Object(_) => format!("{{{}}}", words(item)),
-                _ => words(item),
+                Value::Object(_) => format!("{{{}}}", to_text(item)),
+                _ => to_text(item),
             };
             items.iter().map(word).collect::<Vec<_>>().join(",")
         }

@@ -60,7 +60,7 @@ pub(crate) fn hex(text: &str) -> Vec<u8> {
     hex::decode(text.replace(char::is_whitespace, "")).unwrap()
 }
 
-/// Fails unless a message of type 15 is `body` after its common header, both ways.
+/// Asserts that a message of type 15 encodes to `body` after its common header, and parses back.
 #[cfg(test)]
 #[track_caller]
 fn is_laid_out(message: cbt::Message, body: &str) {

@@ -1,6 +1,7 @@
-//! Other people's captures, as cbtd and as tshark read them.
+//! Compares what cbtd and tshark read from captures of other implementations.
 
 use std::collections::BTreeSet;
+use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::net::Ipv4Addr;
 use std::path::PathBuf;
@@ -19,7 +20,8 @@ fn folder() -> PathBuf {
 fn captures() -> Vec<PathBuf> {
     let list = |folder| fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
     let files = list(folder()).filter(|path| path.is_dir()).flat_map(list);
-    files.filter(|path| path.extension().is_some_and(|e| e == "pcap" || e == "pcapng")).collect()
+    let is_capture = |ending: &OsStr| ending == "pcap" || ending == "pcapng";
+    files.filter(|path| path.extension().is_some_and(is_capture)).collect()
 }
 
 const IGMP_FIELDS: [&str; 13] = [
@@ -78,10 +80,10 @@ fn without_unicast_records(row: &mut [String]) -> u64 {
     let [.., groups, sources, kinds, counts] = row else { unreachable!() };
     let split = |text: &str| text.split(',').map(str::to_owned).collect::<Vec<_>>().into_iter();
     let mut rest = split(sources);
-    let records = split(groups)
-        .zip(split(kinds))
-        .zip(split(counts))
-        .map(|((group, kind), n)| [group, join(rest.by_ref().take(n.parse().unwrap())), kind, n]);
+    let records =
+        split(groups).zip(split(kinds)).zip(split(counts)).map(|((group, kind), count)| {
+            [group, join(rest.by_ref().take(count.parse().unwrap())), kind, count]
+        });
     let (kept, others): (Vec<_>, Vec<_>) =
         records.partition(|record| record[0].parse::<Ipv4Addr>().unwrap().is_multicast());
     for (index, column) in [groups, sources, kinds, counts].into_iter().enumerate() {
@@ -162,9 +164,9 @@ fn reference_bootstrap_bodies_parse_to_the_fields_that_tshark_shows_and_encode_b
                 join(set.ranges.iter().map(|range| range.groups.addr().to_string())),
                 join(set.ranges.iter().map(|range| range.groups.prefix_len().to_string())),
                 join(set.ranges.iter().map(|range| range.total.to_string())),
-                join(cores().map(|one| one.core.to_string())),
-                join(cores().map(|one| one.holdtime.to_string())),
-                join(cores().map(|one| one.priority.to_string())),
+                join(cores().map(|offer| offer.core.to_string())),
+                join(cores().map(|offer| offer.holdtime.to_string())),
+                join(cores().map(|offer| offer.priority.to_string())),
             ]);
         } else {
             let offer = <Advertisement>::parse(body).unwrap();
@@ -203,54 +205,56 @@ fn reference_bootstrap_bodies_parse_to_the_fields_that_tshark_shows_and_encode_b
 }
 
 /// Our reading of a PIM or DVMRP packet, under tshark's names.
-fn outside_fields(ours: &Value) -> Vec<(&'static str, String)> {
-    let all = |list: &str| ours[list].as_array().cloned().unwrap_or_default();
-    let each = |list: &str, key: &str| join(all(list).iter().map(|one| text(&one[key])));
+fn border_fields(ours: &Value) -> Vec<(&'static str, String)> {
+    let items = |list: &str| ours[list].as_array().cloned().unwrap_or_default();
+    let each = |list: &str, key: &str| join(items(list).iter().map(|item| text(&item[key])));
     let roots = |list: &str| {
         let roots =
-            all("groups").into_iter().flat_map(|set| set[list].as_array().cloned().unwrap());
+            items("groups").into_iter().flat_map(|set| set[list].as_array().cloned().unwrap());
         join(roots.map(|root| text(&root["rp"]) + &text(&root["source"])))
     };
-    let own = |key: &str| text(&ours[key]);
-    match own("type").as_str() {
+    let field = |key: &str| text(&ours[key]);
+    match field("type").as_str() {
         "hello" => vec![
-            ("pim.holdtime", own("holdtime")),
-            ("pim.dr_priority", own("priority")),
-            ("pim.generation_id", own("generation")),
+            ("pim.holdtime", field("holdtime")),
+            ("pim.dr_priority", field("priority")),
+            ("pim.generation_id", field("generation")),
         ],
         "join_prune" => vec![
-            ("pim.upstream_neighbor", own("upstream")),
-            ("pim.holdtime", own("holdtime")),
+            ("pim.upstream_neighbor", field("upstream")),
+            ("pim.holdtime", field("holdtime")),
             ("pim.group", each("groups", "group")),
             ("pim.join_ip", roots("joins")),
             ("pim.prune_ip", roots("prunes")),
         ],
         "register" => vec![
-            ("ip.src", join([own("source"), own("sender")])),
-            ("ip.dst", join([own("destination"), own("group")])),
+            ("ip.src", join([field("source"), field("sender")])),
+            ("ip.dst", join([field("destination"), field("group")])),
         ],
         "register_stop" | "assert" => {
-            vec![("pim.group", own("group")), ("pim.source", own("sender"))]
+            vec![("pim.group", field("group")), ("pim.source", field("sender"))]
         }
-        "bootstrap" => vec![("pim.bsr", own("bsr"))],
-        "probe" => vec![("dvmrp.genid", own("generation")), ("dvmrp.neighbor", own("neighbors"))],
+        "bootstrap" => vec![("pim.bsr", field("bsr"))],
+        "probe" => {
+            vec![("dvmrp.genid", field("generation")), ("dvmrp.neighbor", field("neighbors"))]
+        }
         "report" => {
-            let networks = all("routes")
+            let networks = items("routes")
                 .into_iter()
-                .map(|one| text(&one["prefix"]).split('/').next().unwrap().to_owned());
+                .map(|route| text(&route["prefix"]).split('/').next().unwrap().to_owned());
             vec![("dvmrp.saddr", join(networks)), ("dvmrp.metric", each("routes", "metric"))]
         }
         "prune" | "graft" | "graft_ack" => vec![
-            ("dvmrp.saddr", own("sender")),
-            ("dvmrp.maddr", own("group")),
-            ("dvmrp.lifetime", own("lifetime")),
+            ("dvmrp.saddr", field("sender")),
+            ("dvmrp.maddr", field("group")),
+            ("dvmrp.lifetime", field("lifetime")),
         ],
         "neighbors" => vec![
             ("dvmrp.local", each("interfaces", "address")),
             ("dvmrp.neighbor", each("interfaces", "neighbors")),
         ],
         "ask_neighbors" => vec![("dvmrp.v3.code", "0x05".into())],
-        "candidate_advertisement" | "advertisement" => vec![("pim.rp", own("rp"))],
+        "candidate_advertisement" | "advertisement" => vec![("pim.rp", field("rp"))],
         _ => panic!("not compared: {ours}"),
     }
 }
@@ -262,7 +266,7 @@ fn reference_captures_of_mrouted_frr_and_pimd_parse_to_the_fields_that_tshark_sh
         let file = folder().join(format!("peers/{name}.pcap"));
         let mut lines = decoded(&file);
         lines.retain(|line| line["protocol"] == "PIM" || line["protocol"] == "DVMRP");
-        let ours = Vec::from_iter(lines.iter().map(outside_fields));
+        let ours = Vec::from_iter(lines.iter().map(border_fields));
         let names = Vec::from_iter(BTreeSet::from_iter(ours.iter().flatten().map(|field| field.0)));
         let theirs = tshark(&file, &[], "pim || dvmrp", &names);
         assert!(ours.len() >= 8 && ours.len() == theirs.len(), "{name}: {}", ours.len());

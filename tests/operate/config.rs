@@ -208,6 +208,6 @@ fn the_newer_keys_and_a_key_file_read_the_same_however_they_are_saved() {
             Config::load(file_with(bytes).path()).unwrap().keys().unwrap().for_attempt(0).unwrap()
         })
     };
-    let all = as_editors_save(key.trim()).map(read).concat();
-    assert!(all.iter().all(|one| *one == all[0]));
+    let keys = as_editors_save(key.trim()).map(read).concat();
+    assert!(keys.iter().all(|key| *key == keys[0]));
 }

@@ -136,7 +136,8 @@ fn a_pipe_is_decoded_as_it_comes_and_a_reader_may_leave() {
 
 #[test]
 fn a_damaged_capture_never_panics() {
-    let frames = [join(), packet("10.0.1.1", "10.255.0.1", 4, &join())].map(|one| ethernet(&one));
+    let frames =
+        [join(), packet("10.0.1.1", "10.255.0.1", 4, &join())].map(|packet| ethernet(&packet));
     let mut rng = fastrand::Rng::with_seed(9);
     let mut refused = 0;
     for file in [pcap(DataLink::ETHERNET, &frames), pcapng(DataLink::ETHERNET, &frames)] {
@@ -147,7 +148,8 @@ fn a_damaged_capture_never_panics() {
                 bytes[rng.usize(..clean.len())] = rng.u8(..);
             }
             let outcome = cbtd::decode::read(&bytes[..], |frame| {
-                let line = frame.packet.and_then(cbtd::decode::decode).map(|one| one.to_string());
+                let line =
+                    frame.packet.and_then(cbtd::decode::decode).map(|decoded| decoded.to_string());
                 assert!(line.is_none_or(|line| !line.contains(char::is_control)));
                 Ok(())
             });

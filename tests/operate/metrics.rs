@@ -1,4 +1,4 @@
-//! `/metrics` and `/healthz`.
+//! The HTTP pages `/metrics` and `/healthz` of a running router.
 
 use std::fs::{self, File};
 use std::io::{Read, Write};

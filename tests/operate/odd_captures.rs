@@ -26,13 +26,13 @@ fn hex(text: &str) -> Vec<u8> {
     hex::decode(text.replace(' ', "")).unwrap()
 }
 
-/// A byte order.
+/// True is big-endian.
 #[derive(Clone, Copy)]
-struct Order(bool);
-const BIG: Order = Order(true);
-const LITTLE: Order = Order(false);
+struct ByteOrder(bool);
+const BIG: ByteOrder = ByteOrder(true);
+const LITTLE: ByteOrder = ByteOrder(false);
 
-impl Order {
+impl ByteOrder {
     /// Numbers, each with its size.
     fn numbers(self, fields: &[(u64, usize)]) -> Vec<u8> {
         let field = |&(number, size): &(u64, usize)| match self.0 {
@@ -145,39 +145,39 @@ fn link_types() -> Vec<Case> {
 
 fn pcapng_oddities() -> Vec<Case> {
     let mut cases = Vec::new();
-    for (o, name) in [(LITTLE, "little"), (BIG, "big")] {
-        let (section, interface) = (o.section(&[]), o.interface(RAW, &[]));
+    for (order, name) in [(LITTLE, "little"), (BIG, "big")] {
+        let (section, interface) = (order.section(&[]), order.interface(RAW, &[]));
         let (start, ticks) = ([&section[..], &interface].concat(), SECONDS * 1_000_000);
-        let packet = o.packet(ticks, &[]);
+        let packet = order.packet(ticks, &[]);
         let described = |options: Vec<u8>, ticks| {
-            [section.clone(), o.interface(RAW, &options), o.packet(ticks, &[])].concat()
+            [section.clone(), order.interface(RAW, &options), order.packet(ticks, &[])].concat()
         };
-        let annotated = |options: Vec<u8>| [start.clone(), o.packet(ticks, &options)].concat();
+        let annotated = |options: Vec<u8>| [start.clone(), order.packet(ticks, &options)].concat();
         let after = |block: Vec<u8>| [&start[..], &block, &packet].concat();
-        let latin = |code| o.option(code, b"B\xfcro");
-        let other = Order(!o.0);
+        let latin = |code| order.option(code, b"B\xfcro");
+        let other = ByteOrder(!order.0);
         let second = [other.section(&[]), other.interface(1, &other.option(9, &[3]))].concat();
-        let statistics = [o.words(&[0, 0, 0]), latin(1)].concat();
-        let names = [o.option(1, b"\x0a\0\x01\x02b\xfcro\0"), o.option(0, &[])].concat();
-        let offset = o.option(14, &o.numbers(&[((-500_i64).cast_unsigned(), 8)]));
+        let statistics = [order.words(&[0, 0, 0]), latin(1)].concat();
+        let names = [order.option(1, b"\x0a\0\x01\x02b\xfcro\0"), order.option(0, &[])].concat();
+        let offset = order.option(14, &order.numbers(&[((-500_i64).cast_unsigned(), 8)]));
         let files = [
             (
                 "Latin-1 in the section",
-                [&o.section(&latin(1))[..], &interface, &packet].concat(),
+                [&order.section(&latin(1))[..], &interface, &packet].concat(),
                 1,
             ),
             ("Latin-1 in the interface", described(latin(2), ticks), 1),
             ("Latin-1 in a packet's comment", annotated(latin(1)), 1),
-            ("Latin-1 in statistics", after(o.block(5, &statistics)), 1),
-            ("Latin-1 in a host's name", after(o.block(4, &names)), 1),
-            ("picoseconds", described(o.option(9, &[12]), ticks * 1_000_000), 1),
-            ("whole seconds", described(o.option(9, &[0]), SECONDS), 1),
-            ("binary fractions", described(o.option(9, &[0x80 | 32]), SECONDS << 32), 1),
+            ("Latin-1 in statistics", after(order.block(5, &statistics)), 1),
+            ("Latin-1 in a host's name", after(order.block(4, &names)), 1),
+            ("picoseconds", described(order.option(9, &[12]), ticks * 1_000_000), 1),
+            ("whole seconds", described(order.option(9, &[0]), SECONDS), 1),
+            ("binary fractions", described(order.option(9, &[0x80 | 32]), SECONDS << 32), 1),
             ("a negative offset", described(offset, ticks + 500_000_000), 1),
-            ("a speed of the wrong size", described(o.option(8, &[1; 4]), ticks), 1),
-            ("an empty hash", annotated(o.option(3, &[])), 1),
-            ("an unknown block", after(o.block(0x1234, &[1; 8])), 1),
-            ("a custom block", after(o.block(0xbad, &o.words(&[32_473, 0]))), 2),
+            ("a speed of the wrong size", described(order.option(8, &[1; 4]), ticks), 1),
+            ("an empty hash", annotated(order.option(3, &[])), 1),
+            ("an unknown block", after(order.block(0x1234, &[1; 8])), 1),
+            ("a custom block", after(order.block(0xbad, &order.words(&[32_473, 0]))), 2),
             ("a section of the other order first", [&second[..], &start, &packet].concat(), 1),
         ];
         cases.extend(
@@ -193,11 +193,11 @@ fn gzip(bytes: &[u8]) -> Vec<u8> {
 }
 
 fn file_oddities() -> Vec<Case> {
-    let (o, length) = (LITTLE, report().len() as u64);
-    let plain = o.pcap(RAW, &[report()]);
-    let record = o.words(&[SECONDS, 0, length, length, 1, 0]);
-    let modified = [o.pcap_header(0xa1b2_cd34, 65_535, RAW), record, report()].concat();
-    let beyond = [&o.pcap_header(0xa1b2_c3d4, 8, RAW), &plain[24..]].concat();
+    let (order, length) = (LITTLE, report().len() as u64);
+    let plain = order.pcap(RAW, &[report()]);
+    let record = order.words(&[SECONDS, 0, length, length, 1, 0]);
+    let modified = [order.pcap_header(0xa1b2_cd34, 65_535, RAW), record, report()].concat();
+    let beyond = [&order.pcap_header(0xa1b2_c3d4, 8, RAW), &plain[24..]].concat();
     let files = [
         ("the modified pcap format", modified),
         ("a frame beyond the snapshot length", beyond),

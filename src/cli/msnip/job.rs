@@ -1,7 +1,7 @@
-//! A command that ends with all that it started, even if this process is killed.
+//! Runs a command so that it ends, with all its children, even if this process is killed.
 //!
-//! It runs in a process group that a guard leads: a second `cbtd`, which kills the group when its
-//! pipe from us closes. While the guard is our child, the group's id cannot become another's.
+//! A guard, which is a second `cbtd`, leads the command's process group and kills the group when its
+//! pipe from this process closes. Until the guard is reaped, the group's id cannot be reused.
 
 use std::ffi::{OsStr, OsString};
 use std::io::{self, IsTerminal, Read, Write};
@@ -15,7 +15,7 @@ use anyhow::{Context, Result, ensure};
 use nix::sys::signal::{SigSet, Signal, killpg};
 use nix::unistd::{AccessFlags, Pid, access, getpgrp, getpid};
 
-/// Dropping it ends the command.
+/// A running command and its guard. Dropping the job ends the command.
 pub struct Job {
     guard: Child,
     command: Option<Child>,
@@ -35,7 +35,7 @@ pub fn check(program: &OsStr) -> Result<()> {
     Ok(())
 }
 
-/// The guard's whole life.
+/// The main function of the guard process.
 pub fn guard() -> Result<ExitCode> {
     ensure!(getpgrp() == getpid() && !io::stdin().is_terminal(), "only `msnip exec` runs this");
     SigSet::all().thread_block()?;
@@ -59,7 +59,7 @@ impl Job {
         let mut command = Command::new(&words[0]);
         command.args(&words[1..]).process_group(job.group().as_raw());
         if io::stdin().is_terminal() {
-            // Reading the terminal from another process group would suspend it.
+            // A read of the terminal from a background process group would suspend the command.
             command.stdin(Stdio::null());
         }
         job.command = Some(command.spawn().with_context(|| format!("cannot run {:?}", words[0]))?);

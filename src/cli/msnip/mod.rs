@@ -19,19 +19,19 @@ use crate::traffic::Interface;
 use crate::types::Group;
 
 /// The longest that Ctrl-C, or the command's own end, goes unnoticed.
-const NAP: Duration = Duration::from_millis(50);
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 #[derive(clap::Args)]
 pub struct Args {
     #[command(subcommand)]
-    verb: Verb,
+    action: Action,
     /// The name or address of the interface [default: by route, or the only one]
     #[arg(short, long, global = true)]
     interface: Option<String>,
 }
 
 #[derive(clap::Subcommand)]
-enum Verb {
+enum Action {
     /// Print a JSON line whenever sending to a group should start or stop
     Watch {
         /// The groups, such as 232.1.1.1
@@ -59,17 +59,17 @@ pub fn run(args: Args) -> Result<ExitCode> {
         let towards = (groups[0].address(), 9).into();
         register(&Interface::choose(args.interface.as_deref(), towards)?, groups)
     };
-    match &args.verb {
-        Verb::Watch { groups } => watch(&open(groups)?),
-        Verb::Exec { group, grace, command } => {
+    match &args.action {
+        Action::Watch { groups } => watch(&open(groups)?),
+        Action::Exec { group, grace, command } => {
             job::check(&command[0])?;
             exec(&open(&[*group])?, command, *grace)
         }
-        Verb::Guard => job::guard(),
+        Action::Guard => job::guard(),
     }
 }
 
-/// A client that has registered these groups.
+/// Opens an MSNIP client, and registers these groups.
 pub fn register(interface: &Interface, groups: &[Group]) -> Result<Client> {
     let client = Client::open(&interface.source().to_string())?;
     groups.iter().try_for_each(|group| client.register(group.address()))?;
@@ -97,15 +97,15 @@ fn describe(event: Event) -> (&'static str, Ipv4Addr) {
     }
 }
 
-fn greet(client: &Client) {
+fn announce_waiting(client: &Client) {
     let _ = writeln!(io::stderr(), "waiting for receivers of {}; Ctrl-C stops", client.address());
 }
 
 fn watch(client: &Client) -> Result<ExitCode> {
     let stop = interrupt::flag()?;
-    greet(client);
+    announce_waiting(client);
     while !stop.load(Ordering::Relaxed) {
-        let Some((event, group)) = next(client, NAP)?.map(describe) else { continue };
+        let Some((event, group)) = next(client, POLL_INTERVAL)?.map(describe) else { continue };
         let time = humantime::format_rfc3339_micros(SystemTime::now()).to_string();
         let line =
             json!({"time": time, "event": event, "group": group, "source": client.address()});
@@ -116,10 +116,10 @@ fn watch(client: &Client) -> Result<ExitCode> {
 
 fn exec(client: &Client, command: &[OsString], grace: Duration) -> Result<ExitCode> {
     let stop = interrupt::flag()?;
-    greet(client);
+    announce_waiting(client);
     let mut job = None;
     while !stop.load(Ordering::Relaxed) {
-        match next_logged(client, NAP)? {
+        match next_logged(client, POLL_INTERVAL)? {
             Some(Event::Start(_)) => job = Some(Job::start(command, grace)?),
             Some(Event::Stop(_)) => job = None,
             None => {}

@@ -42,9 +42,9 @@ pub fn run(args: Args) -> Result<ExitCode> {
     }
     let colour = crate::sys::terminal::takes_colour(&io::stdout());
     let view = View::new(first.since(&first), colour);
-    let (interrupted, news) = (super::interrupt::flag()?, follow(socket, first, interval));
+    let (interrupted, updates) = (super::interrupt::flag()?, watch(socket, first, interval));
     let outcome = ratatui::try_init().context("cannot take over the terminal");
-    let outcome = outcome.and_then(|terminal| attend(terminal, view, &news, interrupted));
+    let outcome = outcome.and_then(|terminal| event_loop(terminal, view, &updates, interrupted));
     let _ = ratatui::try_restore();
     outcome.map(|()| ExitCode::SUCCESS)
 }
@@ -53,7 +53,7 @@ fn print(view: &mut View) -> io::Result<()> {
     let mut screen = Buffer::empty(Rect::new(0, 0, 80, view.height_for(20)));
     view.draw(&mut screen);
     let mut out = io::stdout().lock();
-    // The last line tells the keys.
+    // The last line is the help on keys, which plain text does not need.
     for line in screen.content.chunks(80).take(usize::from(screen.area.height) - 1) {
         writeln!(out, "{}", line.iter().map(|cell| cell.symbol()).collect::<String>().trim_end())?;
     }
@@ -61,8 +61,8 @@ fn print(view: &mut View) -> io::Result<()> {
 }
 
 /// Takes readings on a thread, so that keys work while a large router answers.
-fn follow(socket: PathBuf, mut last: Reading, interval: Duration) -> Receiver<Result<Summary>> {
-    let (sender, news) = channel::bounded(1);
+fn watch(socket: PathBuf, mut last: Reading, interval: Duration) -> Receiver<Result<Summary>> {
+    let (sender, updates) = channel::bounded(1);
     thread::spawn(move || {
         let mut pause = interval;
         loop {
@@ -72,27 +72,27 @@ fn follow(socket: PathBuf, mut last: Reading, interval: Duration) -> Receiver<Re
                 let earlier = std::mem::replace(&mut last, reading);
                 last.since(&earlier)
             });
-            // Watching must stay a small part of what the machine does.
+            // A router that answers slowly is polled less often, to keep the load small.
             pause = interval.max(start.elapsed() * 4);
             if sender.send(summary).is_err() {
                 return;
             }
         }
     });
-    news
+    updates
 }
 
-fn attend(
+fn event_loop(
     mut terminal: DefaultTerminal,
     mut view: View,
-    news: &Receiver<Result<Summary>>,
+    updates: &Receiver<Result<Summary>>,
     interrupted: &AtomicBool,
 ) -> Result<()> {
-    // Reading a terminal that has hung up never returns, so only a thread of its own may try.
+    // A read of a terminal that has hung up never returns, so a separate thread does the reading.
     let (sender, events) = channel::bounded(16);
     thread::spawn(move || while sender.send(event::read()).is_ok() {});
     while !interrupted.load(Ordering::Relaxed) {
-        if let Ok(summary) = news.try_recv() {
+        if let Ok(summary) = updates.try_recv() {
             view.update(summary);
         }
         terminal.draw(|frame| view.draw(frame.buffer_mut()))?;

@@ -59,7 +59,7 @@ struct Dropped {
     ago: u64,
 }
 
-/// A router at one moment.
+/// A snapshot of a router's tables and counters.
 pub struct Reading {
     interfaces: Vec<Interface>,
     trees: Vec<Tree>,
@@ -78,8 +78,8 @@ struct Timed<K, V> {
 /// One line of a panel.
 pub struct Row {
     pub cells: Vec<String>,
-    /// Whether it deserves attention.
-    pub is_odd: bool,
+    /// Whether the row is highlighted as a problem.
+    pub is_warning: bool,
     /// Busier rows come first.
     rate: f64,
 }
@@ -96,16 +96,16 @@ impl<K: Ord, V> Timed<K, V> {
         Self { at: Instant::now(), values: values.into_iter().collect() }
     }
 
-    /// A counter that fell has started again, with its tree or its router.
+    /// The increase per second. A counter that fell has restarted with its tree or its router.
     fn rate(&self, earlier: &Self, key: &K, pick: impl Fn(&V) -> u64) -> f64 {
-        let [now, before] = [self, earlier].map(|one| one.values.get(key).map_or(0, &pick));
+        let [now, before] = [self, earlier].map(|counts| counts.values.get(key).map_or(0, &pick));
         let seconds = (self.at - earlier.at).as_secs_f64().max(0.001);
         now.checked_sub(before).unwrap_or(now) as f64 / seconds
     }
 }
 
 /// At most five characters, such as 950, 12.5k or 100M.
-fn short(value: f64) -> String {
+fn abbreviate(value: f64) -> String {
     let units = [(1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")];
     match units.into_iter().find(|(size, _)| value >= size * 0.9995) {
         Some((size, unit)) if value / size < 99.95 => format!("{:.1}{unit}", value / size),
@@ -114,13 +114,13 @@ fn short(value: f64) -> String {
     }
 }
 
-fn row<const N: usize>(cells: [&str; N], is_odd: bool, rate: f64) -> Row {
-    Row { cells: cells.into_iter().map(printable).collect(), is_odd, rate }
+fn row<'a>(cells: impl IntoIterator<Item = &'a str>, is_warning: bool, rate: f64) -> Row {
+    Row { cells: cells.into_iter().map(printable).collect(), is_warning, rate }
 }
 
 fn busiest_first(rows: impl Iterator<Item = Row>) -> Vec<Row> {
     let mut rows: Vec<_> = rows.collect();
-    rows.sort_by(|a, b| b.rate.total_cmp(&a.rate).then(b.is_odd.cmp(&a.is_odd)));
+    rows.sort_by(|a, b| b.rate.total_cmp(&a.rate).then(b.is_warning.cmp(&a.is_warning)));
     rows
 }
 
@@ -129,17 +129,16 @@ impl Reading {
         fn show<T: DeserializeOwned>(socket: &Path, topic: Topic) -> Result<Vec<T>> {
             client::ask(socket, &Request::Show(topic))
         }
-        let counters =
-            Timed::new(show(socket, Topic::Counters)?.into_iter().map(|one: Counter| {
-                let interface = one.interface.unwrap_or_else(|| IP_IN_IP.into());
-                ((interface, one.counter, one.reason.unwrap_or_default()), one.value)
-            }));
+        let counters = show::<Counter>(socket, Topic::Counters)?.into_iter().map(|row| {
+            let interface = row.interface.unwrap_or_else(|| IP_IN_IP.into());
+            ((interface, row.counter, row.reason.unwrap_or_default()), row.value)
+        });
+        let counters = Timed::new(counters);
         let traffic = show::<Traffic>(socket, Topic::Traffic)?.into_iter();
+        let traffic = traffic.map(|row| ((row.group, row.source), [row.forwarded, row.bytes]));
         Ok(Self {
             counters,
-            traffic: Timed::new(
-                traffic.map(|one| ((one.group, one.source), [one.forwarded, one.bytes])),
-            ),
+            traffic: Timed::new(traffic),
             interfaces: show(socket, Topic::Interfaces)?,
             trees: show(socket, Topic::Groups)?,
             drops: show(socket, Topic::Drops)?,
@@ -155,67 +154,69 @@ impl Reading {
     }
 
     fn interface_rows(&self, earlier: &Self) -> Vec<Row> {
-        let one = |name: &str, state: &str, address: &str, is_odd| {
+        let row_for = |name: &str, state: &str, address: &str, is_warning| {
             let rate = |counter: &str| {
                 let key = (name.to_owned(), counter.to_owned(), String::new());
                 self.counters.rate(&earlier.counters, &key, |value| *value)
             };
             let (received, sent) = (rate("received"), rate("sent"));
             let dropped = (received - rate("forwarded")).max(0.0);
-            let [a, b, c, d, e] =
-                [received, rate("received_bytes") * 8.0, sent, rate("sent_bytes") * 8.0, dropped]
-                    .map(short);
-            row([name, state, address, &a, &b, &c, &d, &e], is_odd, received + sent)
+            let [bits_in, bits_out] = ["received_bytes", "sent_bytes"].map(|name| rate(name) * 8.0);
+            let figures = [received, bits_in, sent, bits_out, dropped].map(abbreviate);
+            let cells =
+                [name, state, address].into_iter().chain(figures.iter().map(String::as_str));
+            row(cells, is_warning, received + sent)
         };
         let rows = self.interfaces.iter().map(|interface| {
-            // Where IPv4 has only a made-up address, IPv6's says more.
-            let is_made_up = |own: &IpAddr| matches!(own, IpAddr::V4(own) if own.is_link_local());
+            // An IPv6 address is more useful than the link-local IPv4 address of an unnumbered
+            // link.
+            let is_unnumbered = |ip: &IpAddr| matches!(ip, IpAddr::V4(ip) if ip.is_link_local());
             let address = interface
                 .address
-                .filter(|own| !is_made_up(own))
+                .filter(|ip| !is_unnumbered(ip))
                 .or(interface.address6)
                 .or(interface.address)
                 .map_or("-".into(), |address| address.to_string());
             let is_dr = interface.dr.is_some() && interface.dr == interface.address
                 || interface.dr6.is_some() && interface.dr6 == interface.address6;
             let state = if is_dr { "up, DR" } else { &interface.state };
-            one(&interface.name, state, &address, interface.state != "up")
+            row_for(&interface.name, state, &address, interface.state != "up")
         });
-        let wrapped = Some(one(IP_IN_IP, "", "", false)).filter(|row| row.rate > 0.0);
-        busiest_first(rows.chain(wrapped))
+        let ipip = Some(row_for(IP_IN_IP, "", "", false)).filter(|row| row.rate > 0.0);
+        busiest_first(rows.chain(ipip))
     }
 
     fn tree_row(&self, earlier: &Self, tree: &Tree) -> Row {
         let key = (tree.group, tree.source);
-        let rate = |index: usize| self.traffic.rate(&earlier.traffic, &key, |both| both[index]);
+        let rate = |index: usize| self.traffic.rate(&earlier.traffic, &key, |counts| counts[index]);
         let name = match tree.source {
             Some(source) => format!("{} {source}", tree.group),
             None if tree.group.is_unspecified() => "(wildcard)".to_owned(),
             None => tree.group.to_string(),
         };
-        let is_odd = matches!(&*tree.state, "joining" | "no-core" | "no-route" | "pending");
+        let is_warning = matches!(&*tree.state, "joining" | "no-core" | "no-route" | "pending");
         let parent = tree.parent_interface.as_deref().unwrap_or("-");
         let children = match tree.children.len() {
             0 => "-".to_owned(),
             1..=2 => tree.children.join(","),
             count => format!("{count}: {}", tree.children[..3].join(",")),
         };
-        let [packets, bits] = [rate(0), rate(1) * 8.0].map(short);
-        row([&name, &tree.state, parent, &children, &packets, &bits], is_odd, rate(0))
+        let [packets, bits] = [rate(0), rate(1) * 8.0].map(abbreviate);
+        row([name.as_str(), &tree.state, parent, &children, &packets, &bits], is_warning, rate(0))
     }
 
     fn drop_rows(&self, earlier: &Self) -> Vec<Row> {
         let mut latest = BTreeMap::<_, &Dropped>::new();
-        for one in &self.drops {
-            let key = (one.interface.as_deref().unwrap_or(IP_IN_IP), one.reason.as_str());
-            let kept = latest.entry(key).or_insert(one);
-            if one.ago < kept.ago {
-                *kept = one;
+        for sample in &self.drops {
+            let key = (sample.interface.as_deref().unwrap_or(IP_IN_IP), sample.reason.as_str());
+            let kept = latest.entry(key).or_insert(sample);
+            if sample.ago < kept.ago {
+                *kept = sample;
             }
         }
         let rows = self.counters.values.iter().filter_map(|(key, total)| {
             let (interface, counter, reason) = key;
-            let (what, sample) = match counter.as_str() {
+            let (label, sample) = match counter.as_str() {
                 "dropped" => (reason.clone(), latest.get(&(interface.as_str(), reason.as_str()))),
                 "unsent" => (format!("unsent: {reason}"), None),
                 "control_dropped" | "messages_malformed" | "messages_refused" => {
@@ -223,9 +224,11 @@ impl Reading {
                 }
                 _ => return None,
             };
-            let flow = sample.map_or("-".into(), |one| format!("{} > {}", one.sender, one.group));
+            let flow =
+                sample.map_or("-".into(), |last| format!("{} > {}", last.sender, last.group));
             let rate = self.counters.rate(&earlier.counters, key, |value| *value);
-            let cells = [interface.as_str(), &what, &flow, &short(rate), &short(*total as f64)];
+            let cells =
+                [interface.as_str(), &label, &flow, &abbreviate(rate), &abbreviate(*total as f64)];
             Some(row(cells, rate > 0.0, rate))
         });
         busiest_first(rows)
@@ -238,7 +241,7 @@ mod tests {
 
     #[test]
     fn a_figure_never_takes_more_than_five_characters() {
-        let figures = [0.0, 999.4, 999.6, 12_540.0, 99_960.0, 999_600.0, 3.2e9].map(short);
+        let figures = [0.0, 999.4, 999.6, 12_540.0, 99_960.0, 999_600.0, 3.2e9].map(abbreviate);
         assert_eq!(figures, ["0", "999", "1.0k", "12.5k", "100k", "1.0M", "3.2G"]);
     }
 }

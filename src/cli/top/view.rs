@@ -10,8 +10,8 @@ use ratatui::widgets::{self, Block, Borders, Table, Widget};
 use super::reading::{Row, Summary};
 use crate::types::printable;
 
-/// A panel's title and its line of headings.
-const HEAD: usize = 2;
+/// The height of a panel's title and headings.
+const HEADER_LINES: usize = 2;
 
 /// The title, the columns of text, and the headings of the figures that follow them.
 type Panel = (&'static str, &'static [(&'static str, Constraint)], &'static [&'static str]);
@@ -50,7 +50,7 @@ pub struct View {
     windows: [(usize, usize); 3],
 }
 
-/// Shares `room` lines among panels that want these many. What one does not need goes to the others.
+/// Shares `room` lines among the panels. Lines that one panel does not want go to the others.
 fn share(room: usize, wanted: [usize; 3]) -> [usize; 3] {
     let (mut order, mut left, mut given) = ([0, 1, 2], room, [0; 3]);
     order.sort_by_key(|panel| wanted[*panel]);
@@ -66,8 +66,8 @@ impl View {
         Self { summary, error: None, colour, focus: 1, windows: Default::default() }
     }
 
-    pub fn update(&mut self, news: anyhow::Result<Summary>) {
-        match news {
+    pub fn update(&mut self, update: anyhow::Result<Summary>) {
+        match update {
             Ok(summary) => (self.summary, self.error) = (summary, None),
             Err(error) => self.error = Some(printable(&format!("stale: {error:#}"))),
         }
@@ -90,9 +90,10 @@ impl View {
         [&self.summary.interfaces, &self.summary.trees, &self.summary.drops]
     }
 
-    /// The lines that it takes to show up to `most` rows of each panel.
-    pub fn height_for(&self, most: usize) -> u16 {
-        self.rows().iter().map(|rows| (rows.len().min(most) + HEAD) as u16).sum::<u16>() + 1
+    /// The height that shows up to `max_rows` rows of each panel.
+    pub fn height_for(&self, max_rows: usize) -> u16 {
+        let heights = self.rows().map(|rows| rows.len().min(max_rows) + HEADER_LINES);
+        heights.iter().sum::<usize>() as u16 + 1
     }
 
     fn style(&self, colour: Color) -> Style {
@@ -101,11 +102,11 @@ impl View {
 
     pub fn draw(&mut self, screen: &mut Buffer) {
         let counts = self.rows().map(<[Row]>::len);
-        let room = usize::from(screen.area.height).saturating_sub(HEAD * PANELS.len() + 1);
+        let room = usize::from(screen.area.height).saturating_sub(HEADER_LINES * PANELS.len() + 1);
         let heights = share(room, counts);
-        let [a, b, c] = heights.map(|rows| Length((rows + HEAD) as u16));
-        let [areas @ .., _, footer] =
-            Layout::vertical([a, b, c, Fill(1), Length(1)]).areas::<5>(screen.area);
+        let panels = heights.map(|rows| Length((rows + HEADER_LINES) as u16));
+        let layout = Layout::vertical(panels.into_iter().chain([Fill(1), Length(1)]));
+        let [areas @ .., _, footer] = layout.areas::<5>(screen.area);
         for (panel, area) in areas.into_iter().enumerate() {
             let first = self.windows[panel].0.min(counts[panel] - heights[panel]);
             self.windows[panel] = (first, heights[panel]);
@@ -140,7 +141,7 @@ impl View {
         let widths = texts.iter().map(|(_, width)| *width);
         let widths = widths.chain(figures.iter().map(|heading| Length(heading.len() as u16)));
         let body = rows[first..first + shown].iter().map(|row| {
-            let style = if row.is_odd { self.style(Color::Yellow) } else { Style::new() };
+            let style = if row.is_warning { self.style(Color::Yellow) } else { Style::new() };
             line(row.cells.clone()).style(style)
         });
         let title = Line::styled(title, self.style(Color::Cyan).bold());

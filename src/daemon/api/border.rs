@@ -1,4 +1,4 @@
-//! The rows of `cbtd show border`. Their field names are a promise to users.
+//! The rows of `cbtd show border`. Their field names are a stable interface for users.
 
 use serde_json::{Value, json};
 
@@ -12,7 +12,7 @@ use crate::types::{Family, Time, TreeKey};
 use crate::wire::igmp::Version;
 
 /// A row that is written later, off the control thread.
-type Row = Box<dyn FnOnce() -> Value + Send>;
+type DeferredRow = Box<dyn FnOnce() -> Value + Send>;
 
 impl Daemon {
     /// One row for each upstream.
@@ -23,10 +23,10 @@ impl Daemon {
         })
     }
 
-    fn borders_of<A: Family>(&self, router: &Router<A>) -> Vec<Row> {
+    fn borders_of<A: Family>(&self, router: &Router<A>) -> Vec<DeferredRow> {
         let (now, family) = (self.now(), self.wiring.v6().map(|_| A::either("ipv4", "ipv6")));
         let upstreams = router.config().border.iter().map(|entry| entry.upstream.clone());
-        let later = |(border, upstream): (BorderView<A>, String)| -> Row {
+        let defer = |(border, upstream): (BorderView<A>, String)| -> DeferredRow {
             Box::new(move || {
                 let mut row = row(now, border, &upstream);
                 if let Some(family) = family {
@@ -35,11 +35,11 @@ impl Daemon {
                 row
             })
         };
-        router.borders().zip(upstreams).map(later).collect()
+        router.borders().zip(upstreams).map(defer).collect()
     }
 }
 
-/// The word for what an upstream does.
+/// An upstream's value in the column `state`.
 fn state_of<A: Family>(border: &BorderView<A>) -> &'static str {
     match border.upstream {
         None => "down",
@@ -50,9 +50,9 @@ fn state_of<A: Family>(border: &BorderView<A>) -> &'static str {
 
 fn row<A: Family>(now: Time, mut border: BorderView<A>, upstream: &str) -> Value {
     border.joined.sort_unstable();
-    let neighbors = border.neighbors.iter().map(|one| {
-        let expires = (one.expires_at != Time::NEVER).then(|| (one.expires_at - now).as_secs());
-        json!({"neighbor": one.address, "state": if one.is_deaf { "one-way" } else { "up" }, "expires": expires})
+    let neighbors = border.neighbors.iter().map(|neighbor| {
+        let expires = (neighbor.expires_at != Time::NEVER).then(|| (neighbor.expires_at - now).as_secs());
+        json!({"neighbor": neighbor.address, "state": if neighbor.is_deaf { "one-way" } else { "up" }, "expires": expires})
     });
     let named = border.rps.named.configured().iter();
     let named = named.map(|&(groups, rp)| (groups, rp, "static", Mode::Sparse(rp)));
@@ -61,12 +61,10 @@ fn row<A: Family>(now: Time, mut border: BorderView<A>, upstream: &str) -> Value
         let mode = if matches!(mode, Mode::Sparse(_)) { "sparse" } else { "bidirectional" };
         json!({"rp": rp, "groups": groups, "origin": origin, "mode": mode})
     });
-    let routes = border
-        .routes
-        .iter()
-        .map(|one| json!({"route": one.prefix, "via": one.via, "metric": one.metric}));
+    let routes = (border.routes.iter())
+        .map(|route| json!({"route": route.prefix, "via": route.via, "metric": route.metric}));
     let flows = border.flows.iter().map(
-        |(one, state)| json!({"source": one.source, "group": one.group, "state": state.name()}),
+        |(flow, state)| json!({"source": flow.source, "group": flow.group, "state": state.name()}),
     );
     let (is_routed, is_pim) = (border.protocol != Protocol::Igmp, border.protocol == Protocol::Pim);
     json!({

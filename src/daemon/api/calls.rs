@@ -1,4 +1,4 @@
-//! How other threads get something done on the control thread, without starving the protocols.
+//! Runs other threads' jobs on the control thread, without starving the protocols.
 
 use std::time::{Duration, Instant};
 
@@ -10,7 +10,7 @@ use crate::dataplane::Wake;
 type Job = Box<dyn FnOnce(&mut Daemon) + Send>;
 
 /// After a job, the protocols have the control thread for this many times as long.
-const REST: u32 = 2;
+const REST_FACTOR: u32 = 2;
 
 /// Hands jobs to the control thread.
 #[derive(Clone)]
@@ -19,7 +19,7 @@ pub(in crate::daemon) struct Caller {
     wake: Wake,
 }
 
-/// The jobs that wait.
+/// The control thread's end of the job queue.
 pub(in crate::daemon) struct Calls {
     jobs: Receiver<Job>,
     rest_until: Instant,
@@ -31,29 +31,29 @@ pub(in crate::daemon) fn channel(wake: Wake) -> (Caller, Calls) {
 }
 
 impl Caller {
-    /// Waits for the job's result, for at most `patience`.
+    /// Queues `job`, and waits at most `timeout` for its result.
     pub fn call<T: Send + 'static>(
         &self,
-        patience: Duration,
+        timeout: Duration,
         job: impl FnOnce(&mut Daemon) -> T + Send + 'static,
     ) -> Result<T, String> {
         let (reply, answer) = channel::bounded(1);
-        // The caller may have given up by then.
+        // The reply fails if the caller has timed out, which is harmless.
         let _ = self.jobs.try_send(Box::new(move |daemon| drop(reply.send(job(daemon)))));
         (self.wake)();
-        answer.recv_timeout(patience).map_err(|_| "the router does not answer".into())
+        answer.recv_timeout(timeout).map_err(|_| "the router does not answer".into())
     }
 }
 
 impl Calls {
-    /// Does one job, if it is time.
+    /// Runs one job, unless the rest after the previous job still lasts.
     pub fn serve(&mut self, daemon: &mut Daemon) {
         let start = Instant::now();
         if start >= self.rest_until
             && let Ok(job) = self.jobs.try_recv()
         {
             job(daemon);
-            self.rest_until = Instant::now() + start.elapsed() * REST;
+            self.rest_until = Instant::now() + start.elapsed() * REST_FACTOR;
         }
     }
 

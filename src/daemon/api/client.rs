@@ -24,16 +24,16 @@ pub(super) const PATIENCE: Duration = Duration::from_secs(20);
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Request {
-    /// An array of rows.
+    /// Returns a topic's rows.
     Show(Topic),
-    /// The rows of [`Topic::Cores`] that bear on one group.
+    /// Returns the rows of [`Topic::Cores`] that concern one group.
     CoreOf(#[serde(deserialize_with = "group")] Group<IpAddr>),
-    /// An [`Explanation`](crate::diagnose::Explanation).
+    /// Returns an [`Explanation`](crate::diagnose::Explanation).
     Explain(Question),
-    /// The [`Report`](crate::diagnose::trace::Report) of the router at the end of this path and its round
-    /// trip, or null.
+    /// Returns the [`Report`](crate::diagnose::trace::Report) of the router at the end of this path
+    /// with the round-trip time, or null.
     Hop(Vec<Step>, Question),
-    /// The verdict, as a string.
+    /// Reloads the configuration, and returns the outcome as a string.
     Reload,
 }
 
@@ -65,7 +65,7 @@ pub enum Topic {
     Peers,
 }
 
-/// Asks the router behind `socket`.
+/// Sends a request to the router at `socket`, and returns the answer.
 pub fn ask<T: DeserializeOwned>(socket: &Path, request: &Request) -> Result<T> {
     let mut stream = UnixStream::connect(socket).map_err(|error| {
         let cure = match error.kind() {
@@ -76,11 +76,10 @@ pub fn ask<T: DeserializeOwned>(socket: &Path, request: &Request) -> Result<T> {
     })?;
     let mut exchange = || -> Result<Result<T, String>> {
         stream.set_read_timeout(Some(PATIENCE))?;
-        // A router that turns us away closes at once, and its reason is still there to be read.
+        // A router that refuses the client closes at once, but its reason can still be read.
         let _ = stream.write_all(format!("{}\n", serde_json::to_string(request)?).as_bytes());
-        Ok(Result::deserialize(&mut serde_json::Deserializer::from_reader(BufReader::new(
-            &stream,
-        )))?)
+        let mut reader = serde_json::Deserializer::from_reader(BufReader::new(&stream));
+        Ok(Result::deserialize(&mut reader)?)
     };
     let answer = exchange().with_context(|| format!("no answer from {}", socket.display()))?;
     answer.map_err(|error| anyhow!(error))

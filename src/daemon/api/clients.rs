@@ -1,5 +1,5 @@
-//! Serves the clients of a listening socket, each on a thread. Their number and their time are
-//! bounded, so neither a crowd nor one that stalls can harm the router.
+//! Serves each client of a listening socket on its own thread. The number of clients and their time
+//! are bounded, so that neither many clients nor a stalled one can harm the router.
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::sync::Arc;
@@ -18,15 +18,15 @@ pub(super) fn body(value: impl Serialize + Send + 'static) -> Body {
     Box::new(move |out| serde_json::to_writer(out, &value))
 }
 
-/// A connection that fails once its time is up, however steadily the client trickles.
+/// A connection with one deadline for all its I/O, so a client gains no time by trickling bytes.
 pub(super) struct Client {
     socket: Socket,
     deadline: Instant,
 }
 
 impl Client {
-    /// Starts the time anew.
-    pub fn allow(&mut self, span: Duration) {
+    /// Moves the deadline to `span` from now.
+    pub fn set_timeout(&mut self, span: Duration) {
         self.deadline = Instant::now() + span;
     }
 
@@ -54,7 +54,7 @@ impl Write for Client {
     }
 }
 
-/// Starts the thread that accepts. One client too many is sent `refusal`.
+/// Starts the thread that accepts connections. A client beyond the limit is sent `refusal`.
 pub(super) fn accept(
     name: &'static str,
     listener: Socket,
@@ -62,13 +62,13 @@ pub(super) fn accept(
     serve: impl Fn(Client) -> io::Result<()> + Send + Sync + 'static,
 ) -> io::Result<JoinHandle<()>> {
     /// How long a client may take over its request.
-    const ASKING: Duration = Duration::from_secs(5);
+    const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
     let serve = Arc::new(serve);
     let thread = move || thread::Builder::new().name(name.into());
     thread().spawn(move || {
         loop {
             let Ok((socket, _)) = listener.accept() else {
-                // Out of descriptors, most likely. That passes.
+                // The likely cause is a shortage of file descriptors, which is temporary.
                 thread::sleep(Duration::from_millis(100));
                 continue;
             };
@@ -76,7 +76,7 @@ pub(super) fn accept(
                 let _ = socket.send_with_flags(refusal, libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL);
                 continue;
             }
-            let (serve, deadline) = (Arc::clone(&serve), Instant::now() + ASKING);
+            let (serve, deadline) = (Arc::clone(&serve), Instant::now() + REQUEST_TIMEOUT);
             // A client that goes away, or for which there is no thread, just sees the socket close.
             let _ = thread().spawn(move || serve(Client { socket, deadline }));
         }

@@ -1,4 +1,4 @@
-//! Serves `/metrics` and `/healthz`: as much of HTTP/1.1 as that takes, one request a connection.
+//! Serves `/metrics` and `/healthz` over HTTP, one request per connection.
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::SocketAddr;
@@ -17,16 +17,16 @@ use crate::daemon::late;
 
 const MAX_REQUEST: u64 = 16 << 10;
 /// How long the control thread may take to answer, and the client to read.
-const PATIENCE: Duration = Duration::from_secs(5);
-/// However many scrape, the router takes its readings no more often than this.
-const FRESH: Duration = Duration::from_secs(1);
+const TIMEOUT: Duration = Duration::from_secs(5);
+/// Metrics are cached this long, so that many scrapers cannot load the control thread.
+const CACHE_TIME: Duration = Duration::from_secs(1);
 
 const OK: &str = "200 OK";
 const UNAVAILABLE: &str = "503 Service Unavailable";
 
 struct Exporter {
     caller: Caller,
-    latest: Mutex<Option<(Instant, Arc<str>)>>,
+    cache: Mutex<Option<(Instant, Arc<str>)>>,
 }
 
 /// The port that `metrics.listen` names.
@@ -62,7 +62,7 @@ pub(in crate::daemon) fn start(listener: Listener, caller: Caller) -> io::Result
     if let Some(address) = listener.awaited {
         tracing::warn!(%address, "metrics wait for their address");
     }
-    let exporter = Exporter { caller, latest: Mutex::default() };
+    let exporter = Exporter { caller, cache: Mutex::default() };
     let refusal = b"HTTP/1.1 503 Service Unavailable\r\nContent-Length: 0\r\n\r\n";
     clients::accept("metrics", listener.socket, refusal, move |client| exporter.serve(client))
 }
@@ -94,7 +94,7 @@ impl Exporter {
             body.len()
         );
         let body = if method == "HEAD" { "" } else { &body };
-        client.allow(PATIENCE);
+        client.set_timeout(TIMEOUT);
         client.write_all([&head, body].concat().as_bytes())
     }
 
@@ -104,20 +104,20 @@ impl Exporter {
             "/healthz" => self.health(),
             _ => return ("404 Not Found", "try /metrics or /healthz\n".into()),
         };
-        outcome.map_or_else(|why| (UNAVAILABLE, format!("{why}\n").into()), |body| (OK, body))
+        outcome.map_or_else(|reason| (UNAVAILABLE, format!("{reason}\n").into()), |body| (OK, body))
     }
 
     fn metrics(&self) -> Result<Arc<str>, String> {
-        let mut latest = self.latest.lock();
-        if let Some((_, text)) = latest.as_ref().filter(|(at, _)| at.elapsed() < FRESH) {
+        let mut cache = self.cache.lock();
+        if let Some((_, text)) = cache.as_ref().filter(|(at, _)| at.elapsed() < CACHE_TIME) {
             return Ok(Arc::clone(text));
         }
-        let text = self.caller.call(PATIENCE, |daemon| daemon.readings())?.encode();
-        Ok(Arc::clone(&latest.insert((Instant::now(), text.into())).1))
+        let text = self.caller.call(TIMEOUT, |daemon| daemon.readings())?.encode();
+        Ok(Arc::clone(&cache.insert((Instant::now(), text.into())).1))
     }
 
     fn health(&self) -> Result<Arc<str>, String> {
-        match self.caller.call(PATIENCE, |daemon| daemon.has_working_interface())? {
+        match self.caller.call(TIMEOUT, |daemon| daemon.has_working_interface())? {
             true => Ok("ok\n".into()),
             false => Err("no interface is up".into()),
         }

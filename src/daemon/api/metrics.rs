@@ -58,7 +58,7 @@ const GAUGES: &[(&str, &str)] = &[
 ];
 const STATES: [&str; 6] = ["core", "first-hop", "on-tree", "joining", "no-route", "no-core"];
 
-/// The values at one moment.
+/// A snapshot of every metric's series.
 #[derive(Default)]
 pub(super) struct Readings(BTreeMap<&'static str, Vec<(Labels, u64)>>);
 
@@ -70,7 +70,7 @@ impl Readings {
 
     fn add_borders<A: Family>(&mut self, router: &Router<A>) {
         for (border, entry) in router.borders().zip(&router.config().border) {
-            let place = [("interface", &*entry.upstream), ("family", A::either("ipv4", "ipv6"))];
+            let labels = [("interface", &*entry.upstream), ("family", A::either("ipv4", "ipv6"))];
             let sizes = [
                 ("border_is_designated", border.is_designated.into()),
                 ("border_neighbors", border.neighbors.len()),
@@ -78,14 +78,11 @@ impl Readings {
                 ("border_rps", border.rps.named.configured().len() + border.rps.learned().count()),
                 ("border_routes", border.routes.len()),
             ];
-            sizes.into_iter().for_each(|(name, size)| self.add(name, &place, size as u64));
+            sizes.into_iter().for_each(|(name, size)| self.add(name, &labels, size as u64));
             for state in FlowState::ALL {
                 let count = border.flows.iter().filter(|(_, other)| other == state).count();
-                self.add(
-                    "border_flows",
-                    &[place[0], place[1], ("state", state.name())],
-                    count as u64,
-                );
+                let labels = [labels[0], labels[1], ("state", state.name())];
+                self.add("border_flows", &labels, count as u64);
             }
         }
     }
@@ -120,45 +117,42 @@ impl Readings {
 
 impl Daemon {
     pub(super) fn readings(&self) -> Readings {
-        let mut all = Readings::default();
+        let mut metrics = Readings::default();
         for CounterRow { interface, counter, reason, value } in self.counter_rows() {
             let is_by_type = matches!(counter, "messages_received" | "messages_sent");
-            let why = reason.map(|reason| (if is_by_type { "type" } else { "reason" }, reason));
-            let place = ("interface", interface.as_deref().unwrap_or_default());
-            all.add(counter, &[place].into_iter().chain(why).collect::<Vec<_>>(), value);
+            let detail = reason.map(|reason| (if is_by_type { "type" } else { "reason" }, reason));
+            let label = ("interface", interface.as_deref().unwrap_or_default());
+            metrics.add(counter, &[label].into_iter().chain(detail).collect::<Vec<_>>(), value);
         }
         for (id, interface) in self.interfaces.all() {
-            let place = [("interface", &*interface.name)];
+            let labels = [("interface", &*interface.name)];
 
-            all.add("interface_up", &place, (interface.condition == Condition::Up).into());
-            all.add("interface_is_dr", &place, is_dr(self.wiring.v4(), *id).into());
+            metrics.add("interface_up", &labels, (interface.condition == Condition::Up).into());
+            metrics.add("interface_is_dr", &labels, is_dr(self.wiring.v4(), *id).into());
             if let Some(router) = self.wiring.v6() {
-                all.add("interface_is_ipv6_dr", &place, is_dr(router, *id).into());
+                metrics.add("interface_is_ipv6_dr", &labels, is_dr(router, *id).into());
             }
         }
-        all.add_borders(self.wiring.v4());
-        self.wiring.v6().into_iter().for_each(|router| all.add_borders(router));
+        metrics.add_borders(self.wiring.v4());
+        self.wiring.v6().into_iter().for_each(|router| metrics.add_borders(router));
         let mut trees = BTreeMap::from(STATES.map(|state| (state, 0)));
         let (memberships, neighbors) = count(self.wiring.v4(), &mut trees);
-        let more = self.wiring.v6().map_or((0, 0), |router| count(router, &mut trees));
+        let ipv6 = self.wiring.v6().map_or((0, 0), |router| count(router, &mut trees));
         for (state, count) in trees {
-            all.add("trees", &[("state", state)], count);
+            metrics.add("trees", &[("state", state)], count);
         }
         let peers = self.peer_rows();
         for state in peers::STATES.into_iter().filter(|_| self.mesh.is_some()) {
-            all.add(
-                "peers",
-                &[("state", state)],
-                peers.iter().filter(|one| one.state == state).count() as u64,
-            );
+            let count = peers.iter().filter(|peer| peer.state == state).count();
+            metrics.add("peers", &[("state", state)], count as u64);
         }
-        all.add("memberships", &[], memberships + more.0);
-        all.add("neighbors", &[], neighbors + more.1);
-        all.add("reloads", &[("outcome", "applied")], self.reloads.applied);
-        all.add("reloads", &[("outcome", "refused")], self.reloads.refused);
-        all.add("uptime_seconds", &[], (self.now() - Time::ZERO).as_secs());
-        all.add("build_info", &[("version", env!("CARGO_PKG_VERSION"))], 1);
-        all
+        metrics.add("memberships", &[], memberships + ipv6.0);
+        metrics.add("neighbors", &[], neighbors + ipv6.1);
+        metrics.add("reloads", &[("outcome", "applied")], self.reloads.applied);
+        metrics.add("reloads", &[("outcome", "refused")], self.reloads.refused);
+        metrics.add("uptime_seconds", &[], (self.now() - Time::ZERO).as_secs());
+        metrics.add("build_info", &[("version", env!("CARGO_PKG_VERSION"))], 1);
+        metrics
     }
 
     pub(super) fn has_working_interface(&self) -> bool {

@@ -1,4 +1,4 @@
-//! What others may ask of the running router: the control socket, `show`, `explain`, `trace` and metrics.
+//! The running router's API: the control socket, `show`, `explain`, `trace`, reload and metrics.
 
 mod border;
 pub(super) mod calls;

@@ -1,4 +1,4 @@
-//! The rows of `cbtd show peers`. Their field names are a promise to users.
+//! The rows of `cbtd show peers`. Their field names are a stable interface for users.
 
 use std::net::SocketAddr;
 
@@ -12,10 +12,10 @@ use crate::wire::mesh::{Rejection, SendError};
 pub(super) struct PeerRow {
     name: Option<String>,
     pub state: &'static str,
-    /// The address that stands for it inside the mesh.
+    /// The peer's address inside the mesh.
     address: Option<String>,
     endpoint: Option<SocketAddr>,
-    /// The peer that relays to it.
+    /// The peer that relays to this one.
     via: Option<String>,
     is_core: bool,
     mtu: Option<u16>,
@@ -37,21 +37,22 @@ pub(super) const STATES: [&str; 10] = [
 ];
 
 fn rows(view: &MeshView) -> Vec<PeerRow> {
-    let name = |id| view.routers.iter().find(|one| one.id == id).map(|one| one.name.to_string());
-    let routers = view.routers.iter().map(|one| PeerRow {
-        name: Some(one.name.to_string()),
-        state: match one.reach {
+    let name =
+        |id| view.routers.iter().find(|peer| peer.id == id).map(|peer| peer.name.to_string());
+    let routers = view.routers.iter().map(|peer| PeerRow {
+        name: Some(peer.name.to_string()),
+        state: match peer.reach {
             Reach::Own => "self",
             Reach::Direct => "direct",
             Reach::Through(_) => "relayed",
             Reach::Lost(_) => "lost",
         },
-        address: Some(one.id.to_string()),
-        endpoint: one.endpoint,
-        via: if let Reach::Through(via) = one.reach { name(via) } else { None },
-        is_core: one.is_core,
-        mtu: one.mtu,
-        rtt_ms: one.round_trip.map(|time| (time.as_micros() / 100) as f64 / 10.0),
+        address: Some(peer.id.to_string()),
+        endpoint: peer.endpoint,
+        via: if let Reach::Through(via) = peer.reach { name(via) } else { None },
+        is_core: peer.is_core,
+        mtu: peer.mtu,
+        rtt_ms: peer.round_trip.map(|time| (time.as_micros() / 100) as f64 / 10.0),
     });
     let mut rows: Vec<_> = routers.collect();
     for seed in &view.seeds {
@@ -62,14 +63,14 @@ fn rows(view: &MeshView) -> Vec<PeerRow> {
             ..PeerRow::default()
         };
         rows.extend(seed.error.iter().map(|_| row("unresolved", None)));
-        rows.extend(seed.silent.iter().map(|(to, trouble)| match trouble {
+        rows.extend(seed.silent.iter().map(|(to, error)| match error {
             None => row("silent", Some(*to)),
             Some(SendError::Refused) => row("refused", Some(*to)),
             Some(SendError::Unreachable) => row("unreachable", Some(*to)),
         }));
     }
-    rows.extend(view.strangers.iter().map(|&(from, why)| {
-        let state = if why == Rejection::WrongKey { "wrong-key" } else { "other-version" };
+    rows.extend(view.strangers.iter().map(|&(from, reason)| {
+        let state = if reason == Rejection::WrongKey { "wrong-key" } else { "other-version" };
         PeerRow { state, endpoint: Some(from), ..PeerRow::default() }
     }));
     rows.sort_by_key(|row| (STATES.iter().position(|state| *state == row.state), row.name.clone()));

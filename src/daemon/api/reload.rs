@@ -17,19 +17,19 @@ use super::client::PATIENCE;
 use crate::config::Config;
 use crate::daemon::privileges;
 
-/// What there is to read again.
+/// What a reload reads.
 enum Source {
     File(PathBuf),
-    /// The key file that these flags name.
+    /// The configuration from the command line, of which only the key file is read again.
     Flags(Box<Config<IpAddr>>),
     Nothing,
 }
 
-/// Whether a file that was bound in by itself has since been replaced, as most editors do.
+/// Whether a bind-mounted file has since been replaced outside, as most editors do when saving.
 fn is_replaced(file: &Path) -> bool {
-    // A rename may come between the lookup and its answer, once.
-    (0..3).all(|_| file.metadata().is_ok_and(|one| one.is_file() && one.nlink() == 0))
-        && file.symlink_metadata().is_ok_and(|one| one.is_file())
+    // A rename during one lookup also shows no links, so several lookups must agree.
+    (0..3).all(|_| file.metadata().is_ok_and(|status| status.is_file() && status.nlink() == 0))
+        && file.symlink_metadata().is_ok_and(|status| status.is_file())
 }
 
 /// Reloads from any thread but the control thread.
@@ -40,12 +40,12 @@ pub struct Reloader {
     caller: Caller,
 }
 
-/// The way from SIGHUP to the thread that reloads.
+/// Passes SIGHUP to the thread that reloads.
 pub struct Hangups(Sender<()>);
 
 impl Hangups {
     pub fn pass_on(&self) {
-        // One that waits already will read the newest text.
+        // If a reload is already queued, it will read the newest file.
         let _ = self.0.try_send(());
     }
 }
@@ -64,14 +64,14 @@ impl Reloader {
         Self { source: Arc::new(Mutex::new(source)), caller }
     }
 
-    /// Starts the thread that serves SIGHUP. Its verdicts are in the log.
+    /// Starts the thread that reloads on SIGHUP. It logs each outcome.
     pub fn start(self) -> io::Result<(Hangups, JoinHandle<()>)> {
         let (hangups, waiting) = channel::bounded(1);
         let serve = move || waiting.iter().for_each(|()| drop(self.reload()));
         Ok((Hangups(hangups), thread::Builder::new().name("reload".into()).spawn(serve)?))
     }
 
-    /// Returns the verdict, and logs it. On an error, nothing has changed.
+    /// Reloads, and logs and returns the outcome. On an error, nothing has changed.
     pub fn reload(&self) -> Result<String, String> {
         let source = self.source.lock();
         let new = match &*source {

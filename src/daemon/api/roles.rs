@@ -1,4 +1,4 @@
-//! The rows of `cbtd show cores` and `msnip`. Their field names are a promise to users.
+//! The rows of `cbtd show cores` and `msnip`. Their field names are a stable interface for users.
 
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -10,7 +10,7 @@ use crate::protocol::Router;
 use crate::types::{Core, Family, Group, Net};
 
 /// How many groups all rows of `show msnip` together list.
-const MAX_LISTED: usize = 200_000;
+const MAX_LISTED_GROUPS: usize = 200_000;
 
 #[derive(Default, Serialize)]
 pub(super) struct CoreRow {
@@ -32,7 +32,7 @@ pub(super) struct MsnipRow {
     state: &'static str,
     /// In seconds.
     expires: Option<u64>,
-    /// How many have receivers.
+    /// How many groups have receivers.
     groups: Option<usize>,
     /// True if `groups` and `transmit` leave some out.
     cut_short: Option<bool>,
@@ -54,12 +54,12 @@ impl Daemon {
             return Vec::new();
         }
         let table = router.table();
-        let lacking = |origin| {
+        let no_core = |origin| {
             let groups = group.map(|group| group.address().ip().into());
             CoreRow { role: "no-core", groups, origin, ..CoreRow::default() }
         };
         if group.is_some_and(|group| table.is_ssm(group)) {
-            return vec![lacking(Some("ssm_ranges"))];
+            return vec![no_core(Some("ssm_ranges"))];
         }
         let map = table.cores();
         let covers = |range: &Net<A>| group.is_none_or(|group| range.contains(&group.address()));
@@ -76,39 +76,36 @@ impl Daemon {
             priority: Some(bsr.priority),
             ..CoreRow::default()
         });
-        let by_hand = group.and_then(|group| map.configured_for(group));
+        let static_core = group.and_then(|group| map.configured_for(group));
         let configured = map.configured().iter().filter(|(range, _)| covers(range));
         let configured = configured.map(|&(range, core)| CoreRow {
-            chosen_by: (by_hand == Some((range, core))).then_some("static"),
+            chosen_by: (static_core == Some((range, core))).then_some("static"),
             ..row(range, core, "static")
         });
-        let winner = group.filter(|_| by_hand.is_none()).and_then(|group| map.learned_for(group));
-        let learned = map.learned().iter().filter(|one| covers(&one.groups)).map(|one| CoreRow {
-            priority: Some(one.priority),
-            hash: group.map(|group| map.hash(group, one.core)),
-            chosen_by: group
-                .filter(|_| winner == Some(*one))
-                .map(|group| map.deciding_rule(group, *one)),
-            ..row(
-                one.groups,
-                one.core,
-                if router.config().mesh.is_some() { "mesh" } else { "bootstrap" },
-            )
+        let winner =
+            group.filter(|_| static_core.is_none()).and_then(|group| map.learned_for(group));
+        let origin = if router.config().mesh.is_some() { "mesh" } else { "bootstrap" };
+        let learned = map.learned().iter().filter(|offer| covers(&offer.groups)).map(|&offer| {
+            let won = group.filter(|_| winner == Some(offer));
+            CoreRow {
+                priority: Some(offer.priority),
+                hash: group.map(|group| map.hash(group, offer.core)),
+                chosen_by: won.map(|group| map.deciding_rule(group, offer)),
+                ..row(offer.groups, offer.core, origin)
+            }
         });
-        let other = group.filter(|_| by_hand.is_none() && winner.is_none()).map(|group| match map
-            .zone_of(group)
-            .zip(map.core_of(group))
-        {
+        let unmapped = group.filter(|_| static_core.is_none() && winner.is_none());
+        let fallback = unmapped.map(|group| match map.zone_of(group).zip(map.core_of(group)) {
             Some((zone, core)) => {
                 CoreRow { chosen_by: Some("boundary"), ..row(zone.groups, core, "boundary") }
             }
-            None => lacking(None),
+            None => no_core(None),
         });
-        bsr.into_iter().chain(configured).chain(learned).chain(other).collect()
+        bsr.into_iter().chain(configured).chain(learned).chain(fallback).collect()
     }
 
     pub(super) fn msnip_rows(&self) -> Vec<MsnipRow> {
-        let share = MAX_LISTED / self.wiring.v4().senders().count().max(1);
+        let share = MAX_LISTED_GROUPS / self.wiring.v4().senders().count().max(1);
         let hosts = self.wiring.v4().senders().map(|sender| {
             let (id, address) = (sender.host.interface, sender.host.address);
             let mut groups = self.wiring.v4().transmitting(id, address);

@@ -95,7 +95,7 @@ fn serve(mut client: Client, caller: &Caller, reloader: &Reloader) -> io::Result
         Ok(Request::Reload) => reloader.reload().map(body),
         Err(error) => Err(format!("bad request: {error}")),
     };
-    client.allow(PATIENCE);
+    client.set_timeout(PATIENCE);
     let mut out = BufWriter::with_capacity(1 << 16, client);
     match answer {
         Ok(body) => {

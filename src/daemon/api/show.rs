@@ -1,4 +1,4 @@
-//! The rows of `cbtd show`. Their field names are a promise to users.
+//! The rows of `cbtd show`. Their field names are a stable interface for users.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -51,7 +51,7 @@ struct InterfaceRow {
     mtu: Option<u32>,
     dr: Option<Ipv4Addr>,
     querier: Option<Ipv4Addr>,
-    /// The version that queries have.
+    /// The IGMP version of the link's queries.
     igmp: Option<u8>,
     #[serde(flatten)]
     ipv6: Option<Ipv6Columns>,
@@ -71,9 +71,9 @@ struct NeighborRow {
     interface: Option<Name>,
     address: IpAddr,
     is_dr: bool,
-    /// How many of our trees hang from it.
+    /// How many of this router's trees have the neighbour as their parent.
     parent_of: usize,
-    /// Seconds since it last spoke.
+    /// Seconds since the neighbour was last heard.
     silent_for: u64,
 }
 
@@ -117,7 +117,7 @@ pub(super) fn state_of<A: Family>(tree: &TreeView<A>) -> Option<&'static str> {
     })
 }
 
-/// Sorting is left to the client's thread too.
+/// Sorts and writes the rows on the client's thread, to spare the control thread.
 fn sorted<T: Ord + Serialize + Send + 'static>(mut rows: Vec<T>) -> Body {
     Box::new(move |out| {
         rows.sort_unstable();
@@ -147,7 +147,7 @@ impl Daemon {
         self.interfaces.name(id.into()?)
     }
 
-    /// The rows of both families. Callers name one generic function twice.
+    /// The rows of both families. A closure cannot be generic, so callers pass one function twice.
     pub(super) fn gather<T>(
         &self,
         v4: impl FnOnce(&Self, &Router<Ipv4Addr>) -> Vec<T>,
@@ -158,15 +158,12 @@ impl Daemon {
         rows
     }
 
-    /// The static groups of interfaces that do not work.
+    /// The static groups of interfaces that are not up.
     fn pending<A: Family>(&self) -> impl Iterator<Item = (IfId, Group<A>)> {
-        let waiting =
-            self.interfaces.all().iter().filter(|(_, one)| one.condition != Condition::Up);
-        waiting.flat_map(|(id, one)| {
-            one.settings
-                .static_groups
-                .iter()
-                .filter_map(|entry| Some((*id, entry.group()?.only()?)))
+        let down = self.interfaces.all().iter().filter(|(_, port)| port.condition != Condition::Up);
+        down.flat_map(|(id, port)| {
+            let entries = port.settings.static_groups.iter();
+            entries.filter_map(|entry| Some((*id, entry.group()?.only()?)))
         })
     }
 
@@ -216,19 +213,15 @@ impl Daemon {
         let now = self.now();
         let active = router.members().map(|member| {
             let (mode, sources) = match &member.filter {
-                SourceFilter::Any => ("exclude", Vec::new()),
-                SourceFilter::Exclude(sources) => {
-                    ("exclude", sources.iter().map(|one| one.ip()).collect())
-                }
-                SourceFilter::Include(sources) => {
-                    ("include", sources.iter().map(|one| one.ip()).collect())
-                }
+                SourceFilter::Any => ("exclude", &[][..]),
+                SourceFilter::Exclude(sources) => ("exclude", &sources[..]),
+                SourceFilter::Include(sources) => ("include", &sources[..]),
             };
             MemberRow {
                 interface: self.name(member.interface),
                 group: member.group.any(),
                 mode,
-                sources,
+                sources: sources.iter().map(|source| source.ip()).collect(),
                 version: member.version.number::<A>(),
                 r#static: member.is_static,
                 state: "active",
@@ -312,41 +305,32 @@ impl Daemon {
     }
 
     pub(super) fn counter_rows(&self) -> Vec<CounterRow> {
+        use MessageKind::{Query, Report};
         let row = |id, counter, reason, value| CounterRow {
             interface: self.name(id),
             counter,
             reason,
             value,
         };
-        let data = self.wiring.dataplane.counters().into_iter();
-        let mut rows: Vec<_> =
-            data.map(|one| row(one.interface, one.name, one.reason, one.value)).collect();
+        let mut rows = Vec::new();
+        for counter in self.wiring.dataplane.counters() {
+            rows.push(row(counter.interface, counter.name, counter.reason, counter.value));
+        }
         let mut messages = BTreeMap::<_, u64>::new();
         let ipv6 = self.wiring.v6().map(Router::counters).unwrap_or_default();
-        let ipv6 = ipv6.into_iter().map(|one| (one, true));
-        for ((id, counter, value), is_v6) in
-            self.wiring.v4().counters().into_iter().map(|one| (one, false)).chain(ipv6)
-        {
-            let reason = match counter {
-                Counter::Sent(MessageKind::Query) | Counter::Received(MessageKind::Query)
-                    if is_v6 =>
-                {
-                    "mld_query"
-                }
-                Counter::Sent(MessageKind::Report) | Counter::Received(MessageKind::Report)
-                    if is_v6 =>
-                {
-                    "mld_report"
-                }
-                _ => counter.names().1,
-            };
-            *messages.entry((id, counter, reason)).or_default() += value;
+        for (is_v6, counters) in [(false, self.wiring.v4().counters()), (true, ipv6)] {
+            for (id, counter, value) in counters {
+                let reason = match counter {
+                    Counter::Sent(Query) | Counter::Received(Query) if is_v6 => "mld_query",
+                    Counter::Sent(Report) | Counter::Received(Report) if is_v6 => "mld_report",
+                    _ => counter.names().1,
+                };
+                *messages.entry((id, counter, reason)).or_default() += value;
+            }
         }
-        rows.extend(
-            messages.into_iter().map(|((id, counter, reason), value)| {
-                row(id, counter.names().0, Some(reason), value)
-            }),
-        );
+        for ((id, counter, reason), value) in messages {
+            rows.push(row(id, counter.names().0, Some(reason), value));
+        }
         rows.sort_by_key(|row| (row.interface.is_none(), row.interface.clone()));
         rows
     }

@@ -31,7 +31,7 @@ impl fmt::Debug for Key {
 pub struct Keys(Vec<Key>);
 
 impl Keys {
-    /// Reads the text of a key file. An error quotes none of it.
+    /// Parses a key file. An error never quotes the file, which is secret.
     pub fn parse(text: &str) -> Result<Self, String> {
         // Files that were joined with `cat` have a byte-order mark each.
         let lines = (1..).zip(text.lines().map(|line| line.trim_start_matches('\u{feff}').trim()));
@@ -46,7 +46,8 @@ impl Keys {
         }
     }
 
-    /// The key for this attempt at a call. Attempts take turns, since the callee may have only one.
+    /// The key for this handshake attempt. Attempts alternate, since the responder may have only
+    /// one.
     pub fn for_attempt(&self, attempt: u32) -> Option<Key> {
         self.0.get(attempt as usize % self.0.len().max(1)).copied()
     }

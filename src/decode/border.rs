@@ -1,4 +1,4 @@
-//! The names under which the fields of PIM, DVMRP and mtrace are shown. Times are in seconds.
+//! The JSON fields that `decode` shows for PIM, DVMRP and mtrace. Times are in seconds.
 
 use serde_json::{Value, json};
 
@@ -17,11 +17,12 @@ fn roots<A: Family>(roots: &[Root<A>]) -> Vec<Value> {
     roots.iter().map(root).collect()
 }
 
-/// `source` is the packet's own, so the flow's is its `sender`.
-fn about<A: Family>(kind: &str, channel: Channel<A>, more: Value) -> Value {
-    let mut all = json!({"type": kind, "sender": channel.source, "group": channel.group});
-    more.as_object().into_iter().flatten().for_each(|(key, value)| all[key] = value.clone());
-    all
+/// The key `source` is taken by the packet's own source, so a channel's source is shown as
+/// `sender`.
+fn of_channel<A: Family>(kind: &str, channel: Channel<A>, extra: Value) -> Value {
+    let mut fields = json!({"type": kind, "sender": channel.source, "group": channel.group});
+    extra.as_object().into_iter().flatten().for_each(|(key, value)| fields[key] = value.clone());
+    fields
 }
 
 pub fn pim<A: Family>(message: &pim::Message<A>) -> Value {
@@ -30,20 +31,20 @@ pub fn pim<A: Family>(message: &pim::Message<A>) -> Value {
         Hello(hello) => json!({
             "type": "hello",
             "holdtime": hello.holdtime,
-            "propagation_delay": hello.prune_delay.map(|both| f64::from(both[0]) / 1000.0),
-            "override_interval": hello.prune_delay.map(|both| f64::from(both[1]) / 1000.0),
+            "propagation_delay": hello.prune_delay.map(|delays| f64::from(delays[0]) / 1000.0),
+            "override_interval": hello.prune_delay.map(|delays| f64::from(delays[1]) / 1000.0),
             "priority": hello.priority,
             "generation": hello.generation,
             "addresses": hello.addresses,
         }),
-        Register { channel, is_null } => about("register", *channel, json!({"null": is_null})),
-        RegisterStop(channel) => about("register_stop", *channel, Value::Null),
-        JoinPrune(one) => {
-            let groups = one.groups.iter().map(|set| {
+        Register { channel, is_null } => of_channel("register", *channel, json!({"null": is_null})),
+        RegisterStop(channel) => of_channel("register_stop", *channel, Value::Null),
+        JoinPrune(message) => {
+            let groups = message.groups.iter().map(|set| {
                 let group = set.group().map_or(json!(set.range), |group| json!(group));
                 json!({"group": group, "joins": roots(&set.joins), "prunes": roots(&set.prunes)})
             });
-            json!({"type": "join_prune", "upstream": one.upstream, "holdtime": one.holdtime, "groups": Vec::from_iter(groups)})
+            json!({"type": "join_prune", "upstream": message.upstream, "holdtime": message.holdtime, "groups": Vec::from_iter(groups)})
         }
         Bootstrap { set, flags, .. } => {
             let mut fields = fields::bootstrap(set, "rp");
@@ -55,7 +56,7 @@ pub fn pim<A: Family>(message: &pim::Message<A>) -> Value {
             }
             fields
         }
-        Assert(channel, metric) => about(
+        Assert(channel, metric) => of_channel(
             "assert",
             *channel,
             json!({"rpt": metric.is_shared, "preference": metric.preference, "metric": metric.cost}),
@@ -76,17 +77,21 @@ pub fn dvmrp<A: Family>(message: &dvmrp::Message<A>) -> Value {
             json!({"type": "report", "routes": Vec::from_iter(routes)})
         }
         AskNeighbors => json!({"type": "ask_neighbors"}),
-        Neighbors(all) => {
-            let all = all.iter().map(|one| {
-                json!({"address": one.address, "metric": one.metric, "threshold": one.threshold, "flags": one.flags, "neighbors": one.neighbors})
+        Neighbors(interfaces) => {
+            let interfaces = interfaces.iter().map(|link| {
+                json!({"address": link.address, "metric": link.metric, "threshold": link.threshold, "flags": link.flags, "neighbors": link.neighbors})
             });
-            json!({"type": "neighbors", "interfaces": Vec::from_iter(all)})
+            json!({"type": "neighbors", "interfaces": Vec::from_iter(interfaces)})
         }
-        Prune(one, lifetime) => {
-            about("prune", one.channel, json!({"prefix_length": one.length, "lifetime": lifetime}))
+        Prune(flow, lifetime) => of_channel(
+            "prune",
+            flow.channel,
+            json!({"prefix_length": flow.length, "lifetime": lifetime}),
+        ),
+        Graft(flow) => of_channel("graft", flow.channel, json!({"prefix_length": flow.length})),
+        GraftAck(flow) => {
+            of_channel("graft_ack", flow.channel, json!({"prefix_length": flow.length}))
         }
-        Graft(one) => about("graft", one.channel, json!({"prefix_length": one.length})),
-        GraftAck(one) => about("graft_ack", one.channel, json!({"prefix_length": one.length})),
     }
 }
 
