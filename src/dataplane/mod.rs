@@ -46,7 +46,7 @@ pub mod stages {
     pub use super::port::tap::{answer_ping, parse_arp, parse_ndp};
 }
 
-/// A port that crosses no wire of its own takes finished packets of any size.
+/// The features of a port without a wire of its own: finished packets of any size.
 const ANY_PACKET: Traits = Traits { mtu: u16::MAX as u32, offloads: false };
 
 /// What is fixed when the data plane starts.
@@ -54,8 +54,8 @@ const ANY_PACKET: Traits = Traits { mtu: u16::MAX as u32, offloads: false };
 pub struct Settings {
     /// How many shards share the groups. By default, one for every two CPUs, and at most 8.
     pub shards: Option<usize>,
-    /// How many threads help a shard that is behind. By default, one for each CPU but the first,
-    /// and at most 7.
+    /// How many transmit workers send for a shard that is behind. By default, one for each CPU but
+    /// the first, and at most 7.
     pub helpers: Option<usize>,
     /// Whether one thread polls all receive rings without ever sleeping.
     pub polls: bool,
@@ -65,7 +65,7 @@ pub struct Settings {
 
 /// The running [`Engine`], with its ports. Dropping it stops its threads.
 pub struct Dataplane {
-    /// Before the engine, whose threads end only once they are a port's last owner.
+    /// Dropped before the engine, since an RX thread ends only once it is its port's last owner.
     devices: BTreeMap<IfId, Arc<DeviceWriter>>,
     transit: Dual<Transit>,
     /// Reads IPv6 in IPv6, if IPv6 is on.
@@ -98,8 +98,8 @@ impl DerefMut for Dataplane {
 
 impl Dataplane {
     /// Starts without ports. Any thread may call `wake`, after which the caller should
-    /// [`poll_control`](Engine::poll_control) and [`poll_drop_sample`](Engine::poll_notice) until they
-    /// are empty, and look at [`failure`](Engine::failure).
+    /// [`poll_control`](Engine::poll_control) and [`poll_drop_sample`](Engine::poll_drop_sample)
+    /// until they are empty, and look at [`failure`](Engine::failure).
     pub fn start(settings: Settings, wake: Wake) -> Result<Self, Error> {
         raise_file_limit();
         let ipip = IpipSocket::open(settings.ipv6)
@@ -119,14 +119,8 @@ impl Dataplane {
         let ipv6 =
             settings.ipv6.then(|| engine.read_ipip("rx-ipip6", IpipReader::<Ipv6Addr>::new(ipip)));
         let ipv6 = ipv6.transpose().map_err(Error::during("start a thread"))?;
-        Ok(Self {
-            devices: BTreeMap::new(),
-            transit: Dual::default(),
-            ipv6,
-            engine,
-            common,
-            strays: Arc::default(),
-        })
+        let (devices, transit, strays) = Default::default();
+        Ok(Self { devices, transit, ipv6, engine, common, strays })
     }
 
     /// Adds a kernel device as a port, or changes it. Its counters carry on.
@@ -148,8 +142,8 @@ impl Dataplane {
         self.devices.get(&id).is_some_and(|device| device.is_bound())
     }
 
-    /// Adds a port for this machine's programs on a kernel device, and `with_link` for its link too.
-    /// `changed` is set whenever they have joined or left.
+    /// Adds a port for this machine's programs on a kernel device, and with `with_link` for the
+    /// device's link too. `changed` is set whenever a program joins or leaves a group.
     pub fn set_programs(
         &mut self,
         id: IfId,
@@ -194,16 +188,16 @@ impl Dataplane {
     }
 
     /// Adds the port that reads the mesh's datagrams, and counts those that are from no peer.
-    pub fn set_mesh(&mut self, id: IfId, exchange: &Arc<MeshPorts>) -> Result<(), Error> {
-        self.attach(id, "mesh", ANY_PACKET, exchange.writer(), exchange.reader())
+    pub fn set_mesh(&mut self, id: IfId, mesh: &Arc<MeshPorts>) -> Result<(), Error> {
+        self.attach(id, "mesh", ANY_PACKET, mesh.writer(), mesh.reader())
     }
 
     /// Adds a peer of the mesh as a port, under a free id.
-    pub fn set_peer(&mut self, id: IfId, exchange: &Arc<MeshPorts>, peer: PeerId) {
-        exchange.connect(peer, |writer| self.open_threadless(id, ANY_PACKET, writer));
+    pub fn set_peer(&mut self, id: IfId, mesh: &Arc<MeshPorts>, peer: PeerId) {
+        mesh.connect(peer, |writer| self.open_threadless(id, ANY_PACKET, writer));
     }
 
-    /// Adds a port of another kind, in place of any that has this id. Its counters carry on.
+    /// Adds a port of any other kind, in place of any that has this id. Its counters carry on.
     pub fn attach(
         &mut self,
         id: IfId,
@@ -217,7 +211,7 @@ impl Dataplane {
             .map_err(Error::during(format!("start a thread for {name:?}")))
     }
 
-    /// Adds a port with this address on a TAP device, in place of any that has this id.
+    /// Adds a port with these addresses on a TAP device, in place of any that has this id.
     pub fn set_tap(
         &mut self,
         id: IfId,
@@ -243,12 +237,12 @@ impl Dataplane {
         self.attach(id, name, traits, writer, reader)
     }
 
-    /// Who has lately sent tunnel traffic that no UDP tunnel took, the newest first.
+    /// The recent senders of tunnel traffic that no UDP tunnel accepted, the newest first.
     pub fn strays(&self) -> Vec<Stray> {
         self.strays.recent()
     }
 
-    /// Passes other routers' IP-in-IP on by these rules, or not at all.
+    /// Forwards other routers' IP-in-IP by these rules, or with `None` stops doing so.
     pub fn set_transit<A: Family>(&mut self, rules: Option<TransitRules<A>>) -> Result<(), Error> {
         let Some(rules) = rules else {
             A::half_mut(&mut self.transit).take().inspect(|(rules, _)| rules.store(Arc::default()));
@@ -265,13 +259,13 @@ impl Dataplane {
         Ok(())
     }
 
-    /// Closes a port, and keeps its counters for the next with this id.
+    /// Closes a port, and keeps its counters for the next port with this id.
     pub fn close_port(&mut self, id: IfId) {
         self.devices.remove(&id);
         self.close(id);
     }
 
-    /// Removes a port, with its counters and the control packets that wait from it.
+    /// Removes a port, with its counters and its queued control packets.
     pub fn remove_port(&mut self, id: IfId) {
         self.close_port(id);
         self.forget(id);

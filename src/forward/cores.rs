@@ -1,4 +1,4 @@
-//! Which core serves which group.
+//! The mapping of groups to cores, from the configuration and from the BSR's core set.
 
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
@@ -8,29 +8,26 @@ use derive_where::derive_where;
 
 use crate::types::{Core, Family, Group, Net, RouterId, border_group};
 
-/// A candidate core that bootstrap has named for a range.
+/// A candidate core that the BSR has announced for a range.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct LearnedCore<A: Family = Ipv4Addr> {
-    /// The range.
     pub groups: Net<A>,
-    /// The candidate.
     pub core: Core<A>,
     /// Lower is better.
     pub priority: u8,
 }
 
-/// The part of the domain that a boundary keeps some groups in, as seen from inside.
+/// A scope zone: the part of the domain that a boundary confines some groups to.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Zone<A: Family = Ipv4Addr> {
-    /// The groups.
     pub groups: Net<A>,
-    /// The lowest id of its routers, which tells it from the other zones of these groups.
+    /// The lowest id among the zone's routers, which tells it from other zones of these groups.
     pub id: RouterId,
-    /// The cores that lie beyond the boundary, and so do not count for them.
+    /// The cores that lie beyond the boundary, and so cannot serve the zone's groups.
     pub outside: Vec<Core<A>>,
-    /// It serves those whose cores all lie there.
+    /// The core for groups whose candidates all lie outside.
     pub spare: Core<A>,
-    /// The hosts inside.
+    /// The subnets inside the zone.
     pub subnets: Vec<Net<A>>,
 }
 
@@ -54,7 +51,7 @@ impl<A: Family> CoreMap<A> {
         Self { configured, ..Self::default() }
     }
 
-    /// The same map with this set from bootstrap.
+    /// The same map with this core set from the BSR.
     pub fn with_learned(self, learned: Vec<LearnedCore<A>>, hash_mask_length: u8) -> Self {
         Self { learned, hash_mask_length, ..self }
     }
@@ -76,7 +73,7 @@ impl<A: Family> CoreMap<A> {
     }
 
     fn entries(&self) -> impl Iterator<Item = (Net<A>, Core<A>)> + Clone {
-        let learned = self.learned.iter().map(|one| (one.groups, one.core));
+        let learned = self.learned.iter().map(|learned| (learned.groups, learned.core));
         self.configured.iter().copied().chain(learned)
     }
 
@@ -85,14 +82,14 @@ impl<A: Family> CoreMap<A> {
         let configured = self.configured_for(group).map(|(_, core)| core);
         let mapped = configured.or_else(|| self.learned_for(group).map(|learned| learned.core));
         mapped.or_else(|| {
-            let needs_one = group.is_carrier() || group == border_group();
+            let needs_core = group.is_carrier() || group == border_group();
             let is_covered = self.entries().any(|(range, _)| range.contains(&group.address()));
             let spare = self.zone_of(group).map(|zone| zone.spare);
-            spare.or_else(|| self.lowest()).filter(|_| needs_one || is_covered)
+            spare.or_else(|| self.lowest()).filter(|_| needs_core || is_covered)
         })
     }
 
-    /// It takes the carriers, and the borders' election, where no range covers them.
+    /// The lowest core serves carrier groups and the border election if no range covers them.
     fn lowest(&self) -> Option<Core<A>> {
         self.entries().map(|(_, core)| core).min()
     }
@@ -105,13 +102,13 @@ impl<A: Family> CoreMap<A> {
 
     fn candidates(&self, group: Group<A>) -> impl Iterator<Item = &LearnedCore<A>> {
         let offers = self.offers(group);
-        self.learned.iter().filter(move |one| offers(one.groups, one.core))
+        self.learned.iter().filter(move |learned| offers(learned.groups, learned.core))
     }
 
     /// The best learned candidate: by longest prefix, priority, hash and address (RFC 4601 §4.7.1).
     pub fn learned_for(&self, group: Group<A>) -> Option<LearnedCore<A>> {
-        self.candidates(group).copied().max_by_key(|one| {
-            (one.groups.prefix_len(), Reverse(one.priority), self.hash(group, one.core), one.core)
+        self.candidates(group).copied().max_by_key(|&LearnedCore { groups, core, priority }| {
+            (groups.prefix_len(), Reverse(priority), self.hash(group, core), core)
         })
     }
 
@@ -125,11 +122,11 @@ impl<A: Family> CoreMap<A> {
 
     /// The first rule of RFC 4601 §4.7.1 that leaves `winner` without a rival.
     pub fn deciding_rule(&self, group: Group<A>, winner: LearnedCore<A>) -> &'static str {
-        let ties = self.candidates(group).filter(|one| **one != winner).map(|one| {
+        let ties = self.candidates(group).filter(|rival| **rival != winner).map(|rival| {
             let ties = [
-                one.groups == winner.groups,
-                one.priority == winner.priority,
-                self.hash(group, one.core) == self.hash(group, winner.core),
+                rival.groups == winner.groups,
+                rival.priority == winner.priority,
+                self.hash(group, rival.core) == self.hash(group, winner.core),
             ];
             ties.into_iter().take_while(|is_tie| *is_tie).count()
         });
@@ -141,7 +138,6 @@ impl<A: Family> CoreMap<A> {
         &self.configured
     }
 
-    /// Every learned candidate.
     pub fn learned(&self) -> &[LearnedCore<A>] {
         &self.learned
     }
@@ -149,25 +145,20 @@ impl<A: Family> CoreMap<A> {
     /// The cores of all ranges that overlap `ranges`.
     pub fn cores_within(&self, ranges: &[Net<A>]) -> BTreeSet<Core<A>> {
         let overlaps = |a: &Net<A>| ranges.iter().any(|b| a.overlaps(b));
-        let all = self.entries();
+        let entries = self.entries();
         let is_uncovered = |range: &Net<A>| {
             Net::carriers().contains(range)
-                && !all.clone().any(|(groups, _)| groups.contains(range))
+                && !self.entries().any(|(groups, _)| groups.contains(range))
         };
-        let spare = self.lowest().filter(|_| ranges.iter().any(is_uncovered));
+        let lowest = self.lowest().filter(|_| ranges.iter().any(is_uncovered));
         let needs_spare = |zone: &&Zone<A>| {
-            !all.clone().any(|(groups, core)| {
+            !self.entries().any(|(groups, core)| {
                 groups.contains(&zone.groups) && !zone.outside.contains(&core)
             })
         };
-        let spares = Vec::from_iter(
-            self.zones.iter().filter(needs_spare).map(|zone| (zone.groups, zone.spare)),
-        );
-        all.chain(spares)
-            .filter(|(groups, _)| overlaps(groups))
-            .map(|(_, core)| core)
-            .chain(spare)
-            .collect()
+        let spares = self.zones.iter().filter(needs_spare).map(|zone| (zone.groups, zone.spare));
+        let overlapping = entries.chain(spares).filter(|(groups, _)| overlaps(groups));
+        overlapping.map(|(_, core)| core).chain(lowest).collect()
     }
 }
 

@@ -2,77 +2,25 @@
 
 use std::net::Ipv4Addr;
 
-use super::relay::{self, Relay};
-use super::{Branch, DropReason, Entry, Registration, Table, wrapped};
-use crate::types::{Channel, Core, Family, Group, IfId, TreeKey, covers, is_unicast};
-
-/// A program's TTL below the first of these counts as the second.
-const SHORT_TTL: u8 = 8;
-const LIFTED_TTL: u8 = 32;
-
-/// How a packet reached this router.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Arrival {
-    /// As multicast, on this interface.
-    Native(IfId),
-    /// In IP-in-IP, addressed to this router (RFC 2189 §5).
-    Encapsulated,
-}
-
-impl Arrival {
-    /// The interface of a native arrival.
-    pub fn interface(self) -> Option<IfId> {
-        match self {
-            Self::Native(id) => Some(id),
-            Self::Encapsulated => None,
-        }
-    }
-}
-
-/// The fields of a data packet's IP header that decide its way.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Header<A: Family = Ipv4Addr> {
-    /// The sender.
-    pub source: A,
-    /// The destination.
-    pub group: Group<A>,
-    /// The TTL on arrival. Whoever forwards or encapsulates the packet takes one off.
-    pub ttl: u8,
-}
-
-impl<A: Family> Header<A> {
-    /// Its sender and group.
-    #[inline]
-    pub fn channel(&self) -> Channel<A> {
-        Channel { source: self.source, group: self.group }
-    }
-
-    /// The header as it counts. Programs that were written for one LAN leave their TTL at 1, so it is
-    /// raised for those of the mesh's machines, this machine's under `local_apps`, and all under `any_ttl`.
-    #[inline]
-    pub fn lifted(self, table: &Table<A>, arrival: Arrival) -> Self {
-        let is_lifted = (1..SHORT_TTL).contains(&self.ttl)
-            && arrival.interface().and_then(|id| table.interface(id)).is_some_and(|link| {
-                let is_machine =
-                    table.machines().is_some_and(|all| all.binary_search(&self.source).is_ok());
-                link.has_programs && table.is_local(self.source)
-                    || (link.any_ttl || is_machine) && covers(&link.subnets, self.source)
-            });
-        if is_lifted { Self { ttl: LIFTED_TTL, ..self } } else { self }
-    }
-}
+use super::gate::Registration;
+use super::header::{Arrival, Header};
+use super::reason::DropReason;
+use super::relay::Relay;
+use super::table::{Branch, Entry, Table};
+use super::wrapped;
+use crate::types::{Core, Family, IfId, TreeKey, covers, is_unicast};
 
 /// What to do with a packet.
 #[derive(Clone, Debug)]
 pub enum Decision<'a, A: Family = Ipv4Addr> {
-    /// Send a copy on each of these interfaces. There is at least one, or a
+    /// Send a copy on each of these interfaces. The list is empty only if there is a
     /// [registration](Outputs::registration).
     Replicate(Outputs<'a, A>),
-    /// Send it to this core in IP-in-IP.
+    /// Send the packet to this core in IP-in-IP.
     Encapsulate(Core<A>),
-    /// Pass it to the links that relay its group, and on as the carrier's.
+    /// Reflect the packet to the links that relay its group, and send it along the carrier's tree.
     Relay(Relay<'a, A>),
-    /// Count it and drop it.
+    /// Count and drop the packet.
     Drop(DropReason),
 }
 
@@ -82,8 +30,8 @@ pub struct Outputs<'a, A: Family = Ipv4Addr> {
     table: &'a Table<A>,
     branches: std::slice::Iter<'a, Branch<A>>,
     entry: Option<&'a Entry<A>>,
-    /// Links that may want the packet, although its own tree does not say so: those with static
-    /// ranges, or with hosts that name no source for a source-specific group.
+    /// Links that may want the packet without being on its tree: those with static ranges, or with
+    /// hosts that join a source-specific group without naming a source.
     others: std::slice::Iter<'a, Branch<A>>,
     arrival: Option<IfId>,
     header: Header<A>,
@@ -108,11 +56,8 @@ impl<'a, A: Family> Outputs<'a, A> {
         loop {
             let other @ Branch { interface: id, .. } = self.others.next()?;
             let is_served = self.entry.is_some_and(|entry| {
-                entry.served_by_others.contains(id)
-                    || entry
-                        .branches
-                        .iter()
-                        .any(|one| one.interface == *id && self.refusal(one).is_none())
+                let sends = |own: &Branch<A>| own.interface == *id && self.refusal(own).is_none();
+                entry.served_by_others.contains(id) || entry.branches.iter().any(sends)
             });
             let wants = table.is_ssm(group)
                 || !group.is_carrier()
@@ -149,16 +94,17 @@ impl<'a, A: Family> Outputs<'a, A> {
         self.check(branch, true)
     }
 
+    /// Why `branch` gets no copy. A border's gate stops only native copies, and not Registers.
     #[inline]
     fn check(&self, branch: &Branch<A>, is_native: bool) -> Option<DropReason> {
         if Some(branch.interface) == self.arrival {
             return Some(DropReason::NoMembers);
         }
-        let Some(interface) = self.table.interface(branch.interface).filter(|one| !one.is_mute)
+        let Some(interface) = self.table.interface(branch.interface).filter(|link| !link.is_mute)
         else {
             return Some(DropReason::NoMembers);
         };
-        if covers(&interface.boundary, self.header.group.address()) {
+        if interface.is_boundary_for(self.header.group) {
             return Some(DropReason::Boundary);
         }
         if interface.is_gated
@@ -198,14 +144,25 @@ pub fn decide<'a, A: Family>(
     header: &Header<A>,
 ) -> Decision<'a, A> {
     if table.has_relays()
-        && let Some(decision) = relay::decide(table, arrival, header)
+        && let Some(relayed) = Relay::from_host(table, arrival, header)
     {
-        return decision;
+        return relayed.map_or_else(Decision::Drop, Decision::Relay);
     }
     route(table, arrival, header)
 }
 
-/// [`decide`], but for relaying.
+/// Decides where a relayed packet goes that the router `neighbor` has sent to its carrier group.
+/// `header` has the source and group of the inner packet, and the TTL of the outer.
+pub fn decide_carried<'a, A: Family>(
+    table: &'a Table<A>,
+    (arrival, neighbor): (IfId, A),
+    header: &Header<A>,
+) -> Decision<'a, A> {
+    let relayed = Relay::from_router(table, arrival, neighbor, *header);
+    relayed.map_or_else(Decision::Drop, Decision::Relay)
+}
+
+/// The decision for a packet that is not relayed.
 #[inline]
 fn route<'a, A: Family>(
     table: &'a Table<A>,
@@ -223,7 +180,7 @@ fn route<'a, A: Family>(
     }
     let header = &header.lifted(table, arrival);
     if header.ttl <= 1 {
-        // A port reads before its link is in the table, which alone says whether the TTL matters.
+        // A port starts reading before its link is in the table, and the link may raise the TTL.
         let is_unknown = arrival.interface().is_some_and(|id| table.interface(id).is_none());
         let reason = if is_unknown { DropReason::InterfaceDown } else { DropReason::TtlExpired };
         return Decision::Drop(reason);
@@ -236,19 +193,19 @@ fn route<'a, A: Family>(
     } else {
         (table.shared_tree(header.group), table.static_branches())
     };
-    let detour = match arrival {
-        Arrival::Native(id) => native_detour(table, id, header, entry, is_ssm),
+    let diverted = match arrival {
+        Arrival::Native(id) => check_native(table, id, header, entry, is_ssm),
         Arrival::Encapsulated if is_ssm => Some(Decision::Drop(DropReason::NotCore)),
-        Arrival::Encapsulated => encapsulated_detour(table, header, entry),
+        Arrival::Encapsulated => check_encapsulated(table, header, entry),
     };
-    detour.unwrap_or_else(|| {
+    diverted.unwrap_or_else(|| {
         replicate(Outputs::new(table, entry, others, arrival.interface(), *header))
     })
 }
 
-/// What keeps a native packet off this router's branches, if anything does.
+/// Checks a native packet's arrival: `None` to replicate it, or else a drop or an encapsulation.
 #[inline]
-fn native_detour<A: Family>(
+fn check_native<A: Family>(
     table: &Table<A>,
     id: IfId,
     header: &Header<A>,
@@ -259,7 +216,7 @@ fn native_detour<A: Family>(
     let Some(interface) = table.interface(id) else {
         return drop(DropReason::InterfaceDown);
     };
-    if interface.is_deaf || covers(&interface.boundary, header.group.address()) {
+    if interface.is_deaf || interface.is_boundary_for(header.group) {
         return drop(DropReason::Boundary);
     }
     if interface.is_proxied && table.is_inside(header.source) {
@@ -271,33 +228,32 @@ fn native_detour<A: Family>(
         return drop(reason);
     }
     if is_ssm {
-        // A channel flows one way, and no router acts for a source that nobody asked for.
+        // A channel flows only away from its source, and is never encapsulated.
         return match entry.and_then(|entry| entry.upstream) {
             Some(upstream) if upstream == id => None,
             _ if covers(&interface.subnets, header.source) => drop(DropReason::NoMembers),
             _ => drop(DropReason::OffTree),
         };
     }
-    let branches = entry.map_or(&[][..], |entry| &entry.branches);
-    if branches.binary_search_by_key(&id, |branch| branch.interface).is_ok() {
+    if entry.is_some_and(|entry| entry.has_branch(id)) {
         return None;
     }
     // The link is not on our tree, so only the DR acts, and only for the link's own senders.
-    let is_program = interface.has_programs && table.is_local(header.source);
+    let is_program = table.is_local_program(interface, header.source);
     if !is_program && !covers(&interface.subnets, header.source) {
         return drop(DropReason::OffTree);
     }
     if !interface.designated || entry.is_some_and(|entry| entry.served_by_others.contains(&id)) {
         return drop(DropReason::NotDesignated);
     }
-    if !branches.is_empty() {
+    if entry.is_some_and(|entry| !entry.branches.is_empty()) {
         // RFC 2201 §4.2.2: an on-tree router has no need to encapsulate.
         return None;
     }
     match table.core_of(header.group) {
         None => drop(DropReason::NoCore),
         Some(core) if table.is_local(core.0) => None,
-        // RFC 2003 §3.2: such a packet would be going round.
+        // RFC 2003 §3.2: a packet from the tunnel's own ends is looping.
         Some(core) if core.0 == header.source || !is_program && table.is_local(header.source) => {
             drop(DropReason::Looped)
         }
@@ -310,7 +266,7 @@ fn native_detour<A: Family>(
 
 /// Only the root of a tree takes packets out of IP-in-IP. It need not be configured as the core.
 #[inline]
-fn encapsulated_detour<A: Family>(
+fn check_encapsulated<A: Family>(
     table: &Table<A>,
     header: &Header<A>,
     entry: Option<&Entry<A>>,
@@ -322,6 +278,7 @@ fn encapsulated_detour<A: Family>(
     (!is_core).then_some(Decision::Drop(DropReason::NotCore))
 }
 
+/// Replicates if any output takes the packet, and otherwise picks the reason for the drop.
 #[inline]
 fn replicate<A: Family>(outputs: Outputs<'_, A>) -> Decision<'_, A> {
     let mut reason = DropReason::NoMembers;
@@ -329,7 +286,7 @@ fn replicate<A: Family>(outputs: Outputs<'_, A>) -> Decision<'_, A> {
         match outputs.refusal(branch) {
             None => return Decision::Replicate(outputs),
             Some(DropReason::NoMembers) => {}
-            // A threshold is the one that its sender can do something about, and that `explain` must hear of.
+            // A threshold wins over other reasons: the sender can cure it, so `explain` needs it.
             Some(_) if reason == DropReason::TtlThreshold => {}
             Some(refusal) => reason = refusal,
         }

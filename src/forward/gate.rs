@@ -1,16 +1,17 @@
 //! What may cross a border that speaks PIM or DVMRP: the forwarding cache of RFC 2715.
 //!
-//! The outside is a branch of the trees like any other. Its gate decides for each sender and group.
+//! The outside is an ordinary branch of the trees. A [`Gate`] holds the rules of one upstream
+//! interface, and a [`Crossing`] is the cache entry of one source and group there.
 
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 
 use derive_where::derive_where;
-use rustc_hash::FxHashMap;
 
-use super::table::{BUCKETS, bucket_of};
-use super::{DropReason, RpMap};
+use super::channel_map::ChannelMap;
+use super::reason::DropReason;
+use super::rps::RpMap;
 use crate::types::{Channel, Core, Family, IfId, Net};
 
 /// A set of addresses that is quick to search, however many prefixes it has.
@@ -19,12 +20,11 @@ use crate::types::{Channel, Core, Family, IfId, Net};
 pub struct Prefixes<A: Family = Ipv4Addr>(Arc<[Net<A>]>);
 
 impl<A: Family> Prefixes<A> {
-    /// The addresses in any of these.
     pub fn new(prefixes: impl IntoIterator<Item = Net<A>>) -> Self {
         Self(Net::aggregate(prefixes).into())
     }
 
-    /// The same addresses, in prefixes of at least this length. It must be a short one.
+    /// The same addresses, in prefixes of at least `length`, which must be small.
     pub fn split(&self, length: u8) -> Self {
         let parts = |whole: &Net<A>| {
             let (first, more) = (whole.addr(), length.saturating_sub(whole.prefix_len()));
@@ -37,24 +37,23 @@ impl<A: Family> Prefixes<A> {
         Self(self.0.iter().flat_map(parts).collect())
     }
 
-    /// The prefix that holds an address.
+    /// The prefix that contains `address`.
     pub fn find(&self, address: A) -> Option<Net<A>> {
         let after = self.0.partition_point(|prefix| prefix.addr() <= address);
         self.0[..after].last().copied().filter(|prefix| prefix.contains(&address))
     }
 
-    /// Whether it holds an address.
     pub fn contains(&self, address: A) -> bool {
         self.find(address).is_some()
     }
 
-    /// The prefixes that make it up, in ascending order.
+    /// The prefixes, in ascending order.
     pub fn all(&self) -> &[Net<A>] {
         &self.0
     }
 }
 
-/// What holds for all flows at one upstream.
+/// The rules for all flows at one upstream.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[derive_where(Default)]
 pub struct Gate<A: Family = Ipv4Addr> {
@@ -66,11 +65,11 @@ pub struct Gate<A: Family = Ipv4Addr> {
     pub routed: Option<Prefixes<A>>,
     /// The senders whose flows go out until they have a [`Crossing`].
     pub flooded: Prefixes<A>,
-    /// Where flows are registered.
+    /// PIM's settings for Registers.
     pub registrar: Option<Registrar<A>>,
 }
 
-/// PIM's way of telling the outside of a sender (RFC 7761 §4.4).
+/// What a border needs to announce senders to an RP in PIM Registers (RFC 7761 §4.4).
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Registrar<A: Family = Ipv4Addr> {
     /// The source of Registers.
@@ -83,62 +82,48 @@ pub struct Registrar<A: Family = Ipv4Addr> {
     pub refused: Prefixes<A>,
 }
 
-/// A packet goes to an RP in a Register.
+/// The addresses and interface of a PIM Register.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Registration<A = Ipv4Addr> {
-    /// The upstream.
     pub interface: IfId,
-    /// The Register's source.
+    /// The source of the Register.
     pub own: A,
-    /// Its destination.
     pub rp: A,
 }
 
 /// What is done with one sender's packets to one group.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Crossing {
-    /// Whether they go out as they are.
+    /// Whether the packets go out natively.
     pub is_sent: bool,
     /// Whether they go to the RP in Registers.
     pub is_registered: bool,
-    /// Whether the control thread wants to hear of the next.
+    /// Whether the next packet causes an upcall.
     pub is_watched: bool,
 }
 
-type Bucket<A> = Option<Arc<FxHashMap<Channel<A>, Crossing>>>;
-
 /// One upstream's gate and crossings.
 #[derive(Clone, Debug)]
-pub(super) struct Post<A: Family> {
+pub(super) struct GateState<A: Family> {
     pub gate: Arc<Gate<A>>,
-    buckets: Box<[Bucket<A>; BUCKETS]>,
+    crossings: ChannelMap<A, Crossing>,
 }
 
 /// All upstreams' gates.
 #[derive(Clone, Debug)]
 #[derive_where(Default)]
-pub(super) struct Gates<A: Family>(Arc<BTreeMap<IfId, Post<A>>>);
+pub(super) struct Gates<A: Family>(Arc<BTreeMap<IfId, GateState<A>>>);
 
 impl<A: Family> Gates<A> {
     pub fn set(&mut self, id: IfId, gate: Option<Gate<A>>) {
-        let all = Arc::make_mut(&mut self.0);
-        let old = all.remove(&id).map(|post| post.buckets);
-        all.extend(gate.map(|gate| {
-            let buckets = old.unwrap_or_else(|| Box::new([const { None }; BUCKETS]));
-            (id, Post { gate: Arc::new(gate), buckets })
-        }));
+        let gates = Arc::make_mut(&mut self.0);
+        let crossings = gates.remove(&id).map(|state| state.crossings).unwrap_or_default();
+        gates.extend(gate.map(|gate| (id, GateState { gate: Arc::new(gate), crossings })));
     }
 
     pub fn set_crossing(&mut self, id: IfId, channel: Channel<A>, crossing: Option<Crossing>) {
-        let Some(post) = Arc::make_mut(&mut self.0).get_mut(&id) else { return };
-        let slot = &mut post.buckets[bucket_of(channel)];
-        let bucket = Arc::make_mut(slot.get_or_insert_default());
-        match crossing {
-            Some(crossing) => bucket.insert(channel, crossing),
-            None => bucket.remove(&channel),
-        };
-        if bucket.is_empty() {
-            *slot = None;
+        if let Some(state) = Arc::make_mut(&mut self.0).get_mut(&id) {
+            state.crossings.set(channel, crossing);
         }
     }
 
@@ -147,7 +132,7 @@ impl<A: Family> Gates<A> {
         self.0.is_empty()
     }
 
-    pub fn get(&self, id: IfId) -> Option<&Post<A>> {
+    pub fn get(&self, id: IfId) -> Option<&GateState<A>> {
         self.0.get(&id)
     }
 
@@ -158,30 +143,32 @@ impl<A: Family> Gates<A> {
     /// Why a packet may not come in here.
     #[cold]
     pub fn refuses_entry(&self, id: IfId, source: A, is_ssm: bool) -> Option<DropReason> {
-        let Some(Post { gate, .. }) = self.get(id) else { return Some(DropReason::InterfaceDown) };
+        let Some(gate) = self.get(id).map(|state| &state.gate) else {
+            return Some(DropReason::InterfaceDown);
+        };
         if gate.inside.contains(source) {
             Some(DropReason::Returned)
         } else if !is_ssm && !gate.is_designated {
             Some(DropReason::NotDesignated)
         } else {
-            let routed = gate.routed.as_ref();
-            routed.is_some_and(|all| !all.contains(source)).then_some(DropReason::NoReversePath)
+            let is_unrouted = gate.routed.as_ref().is_some_and(|routed| !routed.contains(source));
+            is_unrouted.then_some(DropReason::NoReversePath)
         }
     }
 
-    /// Whether a packet goes out here as it is.
+    /// Whether a packet goes out here natively.
     #[cold]
     pub fn sends(&self, id: IfId, channel: Channel<A>) -> bool {
-        self.get(id).is_some_and(|post| {
-            post.crossing(channel).is_sent && post.gate.inside.contains(channel.source)
+        self.get(id).is_some_and(|state| {
+            state.crossing(channel).is_sent && state.gate.inside.contains(channel.source)
         })
     }
 
     /// Where a packet of a shared tree is registered.
     pub fn registration(&self, id: IfId, channel: Channel<A>) -> Option<Registration<A>> {
-        let post = self.get(id)?;
-        let Registrar { own, rps, reached, .. } = post.gate.registrar.as_ref()?;
-        if !post.crossing(channel).is_registered || !post.gate.inside.contains(channel.source) {
+        let state = self.get(id)?;
+        let Registrar { own, rps, reached, .. } = state.gate.registrar.as_ref()?;
+        if !state.crossing(channel).is_registered || !state.gate.inside.contains(channel.source) {
             return None;
         }
         let rp = rps.rp_of(channel.group).filter(|rp| reached.contains(rp))?;
@@ -189,16 +176,13 @@ impl<A: Family> Gates<A> {
     }
 }
 
-impl<A: Family> Post<A> {
+impl<A: Family> GateState<A> {
+    /// The flow's cache entry, or else the gate's default for a new flow.
     pub fn crossing(&self, channel: Channel<A>) -> Crossing {
-        let known = self.buckets[bucket_of(channel)].as_ref().and_then(|all| all.get(&channel));
-        known.copied().unwrap_or_else(|| Crossing {
+        let is_accepted = |registrar: &Registrar<A>| !registrar.refused.contains(channel.source);
+        self.crossings.get(channel).copied().unwrap_or_else(|| Crossing {
             is_sent: self.gate.flooded.contains(channel.source),
-            is_registered: self
-                .gate
-                .registrar
-                .as_ref()
-                .is_some_and(|registrar| !registrar.refused.contains(channel.source)),
+            is_registered: self.gate.registrar.as_ref().is_some_and(is_accepted),
             is_watched: true,
         })
     }

@@ -1,56 +1,57 @@
-//! Stops a packet that comes round again.
+//! The loop guard, which drops a data packet that this router has forwarded before.
 //!
 //! No protocol can keep a bidirectional tree free of cycles at every moment: when a split LAN
 //! heals, both halves have a parent before either router can hear the other. And a bridge may hand
 //! a router its own frames back. But the first router that a packet revisits has forwarded that
 //! very packet before, with a higher TTL and from another hop. That is what the guard looks for.
 //!
-//! It knows a packet by its content, and assumes nothing about the order of a sender's IP IDs.
+//! The guard identifies a packet by its content, and assumes no order in a sender's IP IDs.
 
 use std::time::Duration;
 
-use super::{Arrival, Header};
+use super::header::{Arrival, Header};
 use crate::types::{Family, Time};
 
-/// How long a packet may take to come round and still be recognised.
+/// How long a forwarded packet is remembered.
 const MEMORY: Duration = Duration::from_secs(2);
-/// The same for a packet with ID 0, which senders that number nothing use. It is also how long a
-/// sender that repeats itself is believed to have taken a longer path.
-const BRIEFLY: Duration = Duration::from_millis(250);
+/// How long a packet with IP ID 0 is remembered, since some senders give every packet that ID. A
+/// sender of identical packets is also allowed one longer path in this time.
+const SHORT_MEMORY: Duration = Duration::from_millis(250);
 /// How long a flow that has repeated a packet is expected to do so again.
-const HABIT: Duration = Duration::from_secs(10);
+const REPEAT_MEMORY: Duration = Duration::from_secs(10);
 
-/// Who handed a packet over.
+/// A hash of the interface and the neighbour that a packet came from.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct PreviousHop(u32);
 
 impl PreviousHop {
-    const ITSELF: u32 = 1;
+    const OWN_MAC: u32 = 1;
 
     /// `sender` is the frame's source MAC. Where there is none, it is any value that tells
     /// neighbours apart, such as the outer source address, or zero on a link with one neighbour.
     #[inline]
     pub fn new(arrival: Arrival, sender: [u8; 6]) -> Self {
-        let [a, b] = arrival.interface().map_or(u16::MAX, |id| id.0).to_le_bytes();
-        let [c, d, e, f, g, h] = sender;
-        Self((spread(u64::from_le_bytes([a, b, c, d, e, f, g, h])) >> 32) as u32 & !Self::ITSELF)
+        let mut key = [0; 8];
+        key[..2].copy_from_slice(&arrival.interface().map_or(u16::MAX, |id| id.0).to_le_bytes());
+        key[2..].copy_from_slice(&sender);
+        Self((spread(u64::from_le_bytes(key)) >> 32) as u32 & !Self::OWN_MAC)
     }
 
     /// Marks a frame whose source is the MAC of the port that it arrived on. That alone proves
     /// nothing: this machine's programs, and its neighbours on an ipvlan, have that MAC too.
     pub fn with_own_mac(self) -> Self {
-        Self(self.0 | Self::ITSELF)
+        Self(self.0 | Self::OWN_MAC)
     }
 }
 
 /// What tells a packet from the others of its source and group.
 #[derive(Clone, Copy, Debug)]
 pub struct Identity {
-    /// A hash of all else that routers leave as it is.
+    /// A hash of the payload and of the header fields that routers do not change.
     pub content: u64,
-    /// The IP ID that it came with.
+    /// The IP ID on arrival.
     pub id: u16,
-    /// The one that it leaves with, and so would come back with. It may differ in a merged run.
+    /// The IP ID that it leaves with, and so would return with. Coalescing may renumber it.
     pub next_id: u16,
 }
 
@@ -66,7 +67,7 @@ struct Admitted {
     is_repeated: bool,
 }
 
-/// One cache line of sightings, the newest first.
+/// One cache line of admitted packets, the newest first.
 #[derive(Clone, Copy, Default)]
 #[repr(align(64))]
 struct Bucket([Admitted; 4]);
@@ -75,16 +76,16 @@ struct Bucket([Admitted; 4]);
 #[derive(Clone, Copy, Default)]
 struct Flow {
     key: u64,
-    /// Of the last packet admitted.
+    /// The previous hop of the last packet admitted.
     hop: PreviousHop,
-    /// Set when that changes.
-    contested_until: Time,
-    /// Set when the sender sends a packet again, ID and all.
+    /// Until this time, the flow counts as having changed its previous hop.
+    hop_changed_until: Time,
+    /// Until this time, the sender is expected to send identical packets, IP ID included.
     repeats_until: Time,
-    /// The hop and TTL of the longer path that such a sender may have taken, until the old path is
-    /// heard again.
-    detour: Option<(PreviousHop, u8)>,
-    detour_until: Time,
+    /// The hop and TTL of the longer path that such a sender may have moved to. Cleared when a
+    /// packet comes by a shorter path again.
+    longer_path: Option<(PreviousHop, u8)>,
+    longer_path_until: Time,
 }
 
 /// A fixed-size cache of recent packets and flows. What it forgets, it admits.
@@ -106,29 +107,29 @@ fn ticks(micros: u64) -> u32 {
 }
 
 impl Flow {
-    /// Whether a packet that was admitted before, with a higher TTL, has come round.
+    /// Whether a packet that was admitted before with a higher TTL has looped.
     #[cold]
     fn is_loop(&mut self, now: Time, earlier: &Admitted, hop: PreviousHop, ttl: u8) -> bool {
-        if hop == earlier.hop && self.contested_until <= now {
-            // A sender may repeat itself with any TTL, and a loop has two ways in.
+        if hop == earlier.hop && self.hop_changed_until <= now {
+            // A sender may repeat a packet with any TTL, but a loop brings it from a second hop.
             return false;
         }
         let repeats = earlier.is_repeated || now < self.repeats_until;
-        if !repeats || hop.0 & PreviousHop::ITSELF != 0 {
+        if !repeats || hop.0 & PreviousHop::OWN_MAC != 0 {
             return true;
         }
-        // Where packets are all alike, one longer path is believed. A loop goes on to a second.
-        if self.detour_until <= now {
-            (self.detour, self.detour_until) = (Some((hop, ttl)), now + BRIEFLY);
+        // Identical packets may move to one longer path. A loop soon shows a second, longer one.
+        if self.longer_path_until <= now {
+            (self.longer_path, self.longer_path_until) = (Some((hop, ttl)), now + SHORT_MEMORY);
         }
-        self.detour != Some((hop, ttl))
+        self.longer_path != Some((hop, ttl))
     }
 
     #[inline]
-    fn follow(&mut self, now: Time, hop: PreviousHop, ttl: u8) {
+    fn note_hop(&mut self, now: Time, hop: PreviousHop, ttl: u8) {
         if hop != self.hop {
-            (self.hop, self.contested_until) = (hop, now + MEMORY);
-            self.detour.take_if(|(_, longer)| *longer < ttl);
+            (self.hop, self.hop_changed_until) = (hop, now + MEMORY);
+            self.longer_path.take_if(|(_, longer)| *longer < ttl);
         }
     }
 }
@@ -143,7 +144,7 @@ impl LoopGuard {
         }
     }
 
-    /// [`admit_packet`](Self::admit_packet) where packets have no content, and only `id` differs.
+    /// [`admit_packet`](Self::admit_packet) for packets without content, which differ only in `id`.
     pub fn admit<A: Family>(
         &mut self,
         now: Time,
@@ -167,49 +168,50 @@ impl LoopGuard {
         let mixed =
             |address: A| spread(spread((address.bits() >> 64) as u64) ^ address.bits() as u64);
         let (source, group) = (header.source, header.group.address());
-        let ends = match A::IS_V6 {
+        let addresses = match A::IS_V6 {
             true => mixed(source) ^ mixed(group).rotate_left(1),
             false => (source.bits() << 32 | group.bits()) as u64,
         };
-        let key = spread(ends);
+        let key = spread(addresses);
         let flow = &mut self.flows[(key >> 40) as usize & (self.flows.len() - 1)];
         if flow.key != key {
             *flow = Flow { key, hop, ..Flow::default() };
         }
         let mask = self.packets.len() - 1;
-        let place = |id: u16| {
+        let locate = |id: u16| {
             let hash = spread(key ^ packet.content ^ u64::from(id) << 48);
             ((hash >> 40) as usize & mask, hash as u32)
         };
         let (at, ttl) = (ticks(now.as_micros()), header.ttl);
-        let mut upcall = Admitted { tag: 0, at, hop, ttl, is_repeated: false };
-        let (bucket, tag) = place(packet.id);
+        let mut record = Admitted { tag: 0, at, hop, ttl, is_repeated: false };
+        let (bucket, tag) = locate(packet.id);
         if let Some(earlier) = self.packets[bucket].find(tag) {
-            let memory = if packet.id == 0 { BRIEFLY } else { MEMORY };
+            let memory = if packet.id == 0 { SHORT_MEMORY } else { MEMORY };
             let is_recent = at.wrapping_sub(earlier.at) < ticks(memory.as_micros() as u64);
             if is_recent && ttl < earlier.ttl {
                 if flow.is_loop(now, earlier, hop, ttl) {
                     return false;
                 }
-                if flow.detour != Some((hop, ttl)) {
-                    upcall.ttl = earlier.ttl;
+                if flow.longer_path != Some((hop, ttl)) {
+                    record.ttl = earlier.ttl;
                 }
             }
             // While a tree moves, both paths may carry a packet, and the new one may be the slower.
-            let is_twin = is_recent && packet.id != 0 && ttl >= earlier.ttl && hop != earlier.hop;
-            if is_twin && !earlier.is_repeated && flow.repeats_until <= now {
+            let is_duplicate =
+                is_recent && packet.id != 0 && ttl >= earlier.ttl && hop != earlier.hop;
+            if is_duplicate && !earlier.is_repeated && flow.repeats_until <= now {
                 return false;
             }
             let is_repeat = hop == earlier.hop && at != earlier.at;
             if is_repeat {
-                flow.repeats_until = now + HABIT;
+                flow.repeats_until = now + REPEAT_MEMORY;
             }
-            upcall.is_repeated = is_repeat || earlier.is_repeated;
+            record.is_repeated = is_repeat || earlier.is_repeated;
         }
-        flow.follow(now, hop, ttl);
+        flow.note_hop(now, hop, ttl);
         let (bucket, tag) =
-            if packet.next_id == packet.id { (bucket, tag) } else { place(packet.next_id) };
-        self.packets[bucket].file(Admitted { tag, ..upcall });
+            if packet.next_id == packet.id { (bucket, tag) } else { locate(packet.next_id) };
+        self.packets[bucket].insert(Admitted { tag, ..record });
         true
     }
 }
@@ -217,12 +219,12 @@ impl LoopGuard {
 impl Bucket {
     #[inline]
     fn find(&self, tag: u32) -> Option<&Admitted> {
-        self.0.iter().find(|one| one.tag == tag && one.ttl != 0)
+        self.0.iter().find(|slot| slot.tag == tag && slot.ttl != 0)
     }
 
-    /// Takes the place of the same packet, or else of the oldest.
+    /// Replaces the record of the same packet, or else the oldest record.
     #[inline]
-    fn file(&mut self, new: Admitted) {
+    fn insert(&mut self, new: Admitted) {
         let mut moved = new;
         for slot in &mut self.0 {
             moved = std::mem::replace(slot, moved);
@@ -297,17 +299,17 @@ mod tests {
     }
 
     /// The verdicts on one packet that arrives every millisecond, from these hops with these TTLs.
-    fn alike<const N: usize>(arrivals: [(u8, u8); N]) -> [bool; N] {
+    fn identical<const N: usize>(arrivals: [(u8, u8); N]) -> [bool; N] {
         verdicts(std::array::from_fn(|ms| (ms as u64, arrivals[ms].0, arrivals[ms].1, 0, 1)))
     }
 
     #[test]
     fn packets_that_are_all_alike_may_take_a_longer_path_but_not_go_round() {
-        let got = alike([(1, 60), (1, 60), (2, 57), (2, 57), (2, 54), (3, 54)]);
+        let got = identical([(1, 60), (1, 60), (2, 57), (2, 57), (2, 54), (3, 54)]);
         assert_eq!(got, [true, true, true, true, false, false]);
-        let got = alike([(1, 60), (1, 60), (2, 57), (1, 60), (2, 57)]);
+        let got = identical([(1, 60), (1, 60), (2, 57), (1, 60), (2, 57)]);
         assert_eq!(got, [true, true, true, true, false], "the old path still works");
-        assert_eq!(alike([(1, 60), (1, 60), (OWN, 59)]), [true, true, false]);
+        assert_eq!(identical([(1, 60), (1, 60), (OWN, 59)]), [true, true, false]);
     }
 
     #[test]

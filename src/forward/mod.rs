@@ -3,10 +3,12 @@
 //! The protocol core writes the table through [`Change`]s. Shards and the simulator read it, and
 //! both run [`decide`] and then [`LoopGuard::admit`] on every packet.
 
+mod channel_map;
 mod cores;
 mod decision;
 mod gate;
 mod guard;
+mod header;
 mod reason;
 mod relay;
 mod rps;
@@ -15,11 +17,12 @@ mod upcall;
 mod wrapped;
 
 pub use cores::{CoreMap, LearnedCore, Zone};
-pub use decision::{Arrival, Decision, Header, Outputs, decide};
+pub use decision::{Decision, Outputs, decide, decide_carried};
 pub use gate::{Crossing, Gate, Prefixes, Registrar, Registration};
 pub use guard::{Identity, LoopGuard, PreviousHop};
+pub use header::{Arrival, Header};
 pub use reason::{DropReason, DropSample};
-pub use relay::{Relay, decide_carried};
+pub use relay::Relay;
 pub use rps::{Mode, RpMap, ZoneRps};
 pub use table::{Branch, Change, Entry, Interface, SourceFilter, SourceNat, Table};
 pub use upcall::{FlowDirection, Treatment, Upcall};

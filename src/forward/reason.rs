@@ -77,20 +77,19 @@ named_counters! {
 /// A sample of a dropped packet, which the data plane hands to the control thread.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct DropSample<A: Address = Ipv4Addr> {
-    /// Why it was dropped.
     pub reason: DropReason,
-    /// Where it arrived; `None` if in IP-in-IP.
+    /// The arrival interface, or `None` for IP-in-IP.
     pub interface: Option<IfId>,
-    /// Its sender, or 0.0.0.0 if the packet could not be read.
+    /// The source, or 0.0.0.0 if the packet could not be read.
     pub source: A,
-    /// Its destination, or 224.0.0.0 if the packet could not be read.
+    /// The destination, or 224.0.0.0 if the packet could not be read.
     pub group: Group<A>,
     /// The frame's source MAC, where that is known.
     pub mac: Option<[u8; 6]>,
 }
 
 impl DropSample<IpAddr> {
-    /// The notice, if it is of this family.
+    /// The sample, if it is of this family.
     pub fn only<A: Family>(self) -> Option<DropSample<A>> {
         let Self { reason, interface, source, group, mac } = self;
         Some(DropSample { reason, interface, source: A::of(source)?, group: group.only()?, mac })

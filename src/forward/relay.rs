@@ -1,43 +1,83 @@
-//! Relayed groups: they enter a carrier's tree at one link's DR, and leave it at the others'.
+//! The reflector for relayed groups, such as mDNS. A packet enters the tree of a *carrier* group at
+//! the DR of its link, and the DRs of the other relaying links hand it to their hosts.
 
-use super::decision::{Arrival, Decision, Header};
-use super::{DropReason, Interface, Table};
-use crate::types::{Family, IfId, covers, is_self_made, is_unicast};
+use super::header::{Arrival, Header};
+use super::reason::DropReason;
+use super::table::{Interface, Table};
+use crate::types::{Family, Group, IfId, covers, is_self_made, is_unicast};
 
-/// What becomes of a packet of a relayed group.
+/// Where a packet of a relayed group goes.
 #[derive(Clone, Copy, Debug)]
 pub struct Relay<'a, A: Family> {
     table: &'a Table<A>,
     arrival: IfId,
-    /// Its sender and its group as hosts know them, and its TTL between routers.
+    /// The source and group as hosts see them, and the TTL between routers.
     header: Header<A>,
-    /// Whether it comes from a host, and not from another router.
+    /// Whether the packet comes from a host, and not from another router.
     pub is_entering: bool,
 }
 
 impl<'a, A: Family> Relay<'a, A> {
-    /// The links whose hosts get it, each with the header that it has there.
+    /// Checks a host's packet. Returns `None` if the packet is to be routed and not relayed.
+    pub(super) fn from_host(
+        table: &'a Table<A>,
+        arrival: Arrival,
+        header: &Header<A>,
+    ) -> Option<Result<Self, DropReason>> {
+        let (Header { source, group, ttl }, arrival) = (*header, arrival.interface()?);
+        let is_valid = ttl != 0 && is_unicast(source);
+        let link = table.interface(arrival).filter(|link| is_valid && link.relays(group))?;
+        let is_routable = ttl > 1 && !group.is_link_local();
+        let is_on_link = is_self_made(source)
+            || covers(if is_routable { &link.own_subnets } else { &link.subnets }, source)
+            || table.is_local_program(link, source);
+        let header = Header { ttl: u8::MAX, ..*header };
+        Some(match is_on_link {
+            // Ordinary traffic of the group, on its way through.
+            false if is_routable => return None,
+            _ if !link.designated => Err(DropReason::NotDesignated),
+            // Another router that believes itself the DR may have sent this copy, which would loop.
+            false => Err(DropReason::OffTree),
+            true => Self { table, arrival, header, is_entering: true }.if_wanted(),
+        })
+    }
+
+    /// Checks a packet that the router `neighbor` has sent to the carrier group.
+    pub(super) fn from_router(
+        table: &'a Table<A>,
+        arrival: IfId,
+        neighbor: A,
+        header: Header<A>,
+    ) -> Result<Self, DropReason> {
+        let link = table.interface(arrival).ok_or(DropReason::InterfaceDown)?;
+        let is_trusted = link.neighbors.is_empty() || covers(&link.neighbors, neighbor);
+        match table.shared_tree(header.group.carrier()) {
+            _ if !link.carries(header.group) || !is_trusted => Err(DropReason::Boundary),
+            _ if !is_unicast(header.source) => Err(DropReason::BadSource),
+            Some(tree) if tree.has_branch(arrival) => {
+                Self { table, arrival, header, is_entering: false }.if_wanted()
+            }
+            _ => Err(DropReason::OffTree),
+        }
+    }
+
+    /// The links whose hosts get the packet, each with the header to use there.
     pub fn links(self) -> impl Iterator<Item = (IfId, Header<A>)> + Clone + use<'a, A> {
         let Self { table, arrival, header: Header { source, group, .. }, is_entering } = self;
-        let listing = table.interfaces().filter(move |(id, link)| {
-            link.designated
-                && covers(&link.relay, group.address())
-                && !(is_entering && arrival == *id)
+        let relaying = table.interfaces().filter(move |(id, link)| {
+            link.designated && link.relays(group) && !(is_entering && arrival == *id)
         });
-        // Old mDNS hosts take only 255 (RFC 6762 §11). With 1, no router takes any other group further.
+        // Old mDNS hosts accept only 255 (RFC 6762 §11). For other groups, 1 stops any router.
         let ttl = if group.is_link_local() { u8::MAX } else { 1 };
-        listing.map(move |(id, link)| {
-            let source = link
-                .address
-                .filter(|_| source.is_scoped())
-                .or(table.nat_source(id, source))
-                .unwrap_or(source);
+        relaying.map(move |(id, link)| {
+            let own = link.address.filter(|_| source.is_scoped());
+            let source = own.or(table.nat_source(id, source)).unwrap_or(source);
             (id, Header { source, group, ttl })
         })
     }
 
-    /// The links whose routers get it in the carrier, each with this router's address there and the
-    /// header that [`decide_carried`] takes at the next.
+    /// The links whose routers get the packet in the carrier group, each with this router's address
+    /// there and the header that the next router passes to [`super::decide_carried`].
     pub fn onward(self) -> impl Iterator<Item = (IfId, A, Header<A>)> + use<'a, A> {
         let Self { table, arrival, header, is_entering } = self;
         let tree = table.shared_tree(header.group.carrier());
@@ -45,7 +85,7 @@ impl<'a, A: Family> Relay<'a, A> {
             let id = branch.interface;
             let link = table.interface(id).filter(|link| {
                 (is_entering || id != arrival)
-                    && link.carries(&header)
+                    && link.carries(header.group)
                     && header.ttl > link.ttl_threshold.max(1)
             })?;
             let nat_source = table.nat_source(id, header.source).filter(|_| id != arrival);
@@ -54,68 +94,18 @@ impl<'a, A: Family> Relay<'a, A> {
         })
     }
 
-    fn unless_idle(self) -> Decision<'a, A> {
-        match self.links().next().is_none() && self.onward().next().is_none() {
-            true => Decision::Drop(DropReason::NoMembers),
-            false => Decision::Relay(self),
-        }
+    fn if_wanted(self) -> Result<Self, DropReason> {
+        let has_output = self.links().next().is_some() || self.onward().next().is_some();
+        has_output.then_some(self).ok_or(DropReason::NoMembers)
     }
 }
 
 impl<A: Family> Interface<A> {
-    fn carries(&self, relayed: &Header<A>) -> bool {
-        covers(&self.carried, relayed.group.address())
-            && !covers(&self.boundary, relayed.group.carrier().address())
+    fn relays(&self, group: Group<A>) -> bool {
+        covers(&self.relay, group.address())
     }
-}
 
-/// Decides where a relayed packet goes that the router `neighbor` has sent in its carrier. `header`
-/// has the sender and group of the packet inside, and the carrier's TTL.
-pub fn decide_carried<'a, A: Family>(
-    table: &'a Table<A>,
-    (arrival, neighbor): (IfId, A),
-    header: &Header<A>,
-) -> Decision<'a, A> {
-    let tree = table.shared_tree(header.group.carrier());
-    let is_on_tree =
-        tree.is_some_and(|entry| entry.branches.iter().any(|branch| branch.interface == arrival));
-    Decision::Drop(match table.interface(arrival) {
-        None => DropReason::InterfaceDown,
-        Some(link) if !link.carries(header) => DropReason::Boundary,
-        Some(link) if !link.neighbors.is_empty() && !covers(&link.neighbors, neighbor) => {
-            DropReason::Boundary
-        }
-        _ if !is_unicast(header.source) => DropReason::BadSource,
-        _ if !is_on_tree => DropReason::OffTree,
-        _ => return Relay { table, arrival, header: *header, is_entering: false }.unless_idle(),
-    })
-}
-
-/// The decision on a host's packet, if its link relays the group.
-pub(super) fn decide<'a, A: Family>(
-    table: &'a Table<A>,
-    arrival: Arrival,
-    header: &Header<A>,
-) -> Option<Decision<'a, A>> {
-    let (Header { source, group, ttl }, arrival) = (*header, arrival.interface()?);
-    let link = table
-        .interface(arrival)
-        .filter(|link| ttl != 0 && is_unicast(source) && covers(&link.relay, group.address()))?;
-    let is_routable = ttl > 1 && !group.is_link_local();
-    let is_near = is_self_made(source)
-        || covers(if is_routable { &link.own_subnets } else { &link.subnets }, source)
-        || link.has_programs && table.is_local(source);
-    if !is_near && is_routable {
-        // Ordinary traffic of the group, on its way through.
-        return None;
+    fn carries(&self, group: Group<A>) -> bool {
+        covers(&self.carried, group.address()) && !self.is_boundary_for(group.carrier())
     }
-    if !link.designated {
-        return Some(Decision::Drop(DropReason::NotDesignated));
-    }
-    if !is_near {
-        // It may be the copy of a router that takes itself for the DR too, and would go round.
-        return Some(Decision::Drop(DropReason::OffTree));
-    }
-    let header = Header { ttl: u8::MAX, ..*header };
-    Some(Relay { table, arrival, header, is_entering: true }.unless_idle())
 }

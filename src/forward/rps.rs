@@ -4,24 +4,24 @@ use std::net::Ipv4Addr;
 
 use derive_where::derive_where;
 
-use super::{CoreMap, LearnedCore};
+use super::cores::{CoreMap, LearnedCore};
 use crate::types::{Core, Family, Group, Net};
 
 /// What one scope zone's BSR has announced.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ZoneRps<A: Family = Ipv4Addr> {
-    /// Its RPs, with its hash mask.
+    /// The zone's RPs and hash mask.
     pub rps: CoreMap<A>,
-    /// Those of its ranges that are for bidirectional PIM, sorted.
+    /// The zone's ranges for bidirectional PIM, sorted.
     pub bidirectional: Vec<Net<A>>,
 }
 
-/// How the outside routes a group.
+/// How the PIM domain outside routes a group.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode<A: Family = Ipv4Addr> {
     /// By PIM-SM, with this RP.
     Sparse(Core<A>),
-    /// By bidirectional PIM (RFC 5015), as all of this range.
+    /// By bidirectional PIM (RFC 5015), like every group of this range.
     Bidirectional(Net<A>),
 }
 
@@ -29,7 +29,7 @@ pub enum Mode<A: Family = Ipv4Addr> {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[derive_where(Default)]
 pub struct RpMap<A: Family = Ipv4Addr> {
-    /// What `border.rps` names.
+    /// The RPs configured in `border.rps`.
     pub named: CoreMap<A>,
     /// A zone comes after those that contain it.
     pub zones: Vec<ZoneRps<A>>,
@@ -45,8 +45,8 @@ impl<A: Family> ZoneRps<A> {
 }
 
 impl<A: Family> RpMap<A> {
-    /// Of the learned ranges the longest counts, and of equal ones the narrowest zone's. A named
-    /// range wins over it, but only a longer one makes a bidirectional range sparse.
+    /// The longest learned range counts, and of equal ones that of the narrowest zone. A configured
+    /// range wins over it, but must be longer to make a bidirectional range sparse.
     pub fn mode_of(&self, group: Group<A>) -> Option<Mode<A>> {
         let learned =
             self.zones.iter().filter_map(|zone| Some((zone, zone.rps.learned_for(group)?)));

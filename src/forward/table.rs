@@ -6,8 +6,9 @@ use std::sync::Arc;
 use derive_where::derive_where;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::gate::Gates;
-use super::{CoreMap, Crossing, Gate, Prefixes};
+use super::channel_map::ChannelMap;
+use super::cores::CoreMap;
+use super::gate::{Crossing, Gate, Gates, Prefixes};
 use crate::types::{Channel, Core, Family, Group, IfId, Net, TreeKey, covers};
 
 /// The sources that a link's members want (RFC 9776 §6.3). The lists are sorted.
@@ -38,9 +39,8 @@ impl<A: Family> SourceFilter<A> {
 /// A link of the tree: the parent or a child. Data is accepted from it and sent to it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Branch<A: Family = Ipv4Addr> {
-    /// The interface to the link.
     pub interface: IfId,
-    /// Which sources are sent to it.
+    /// Which sources are sent on the link.
     pub filter: SourceFilter<A>,
 }
 
@@ -55,16 +55,23 @@ pub struct Entry<A: Family = Ipv4Addr> {
     /// Links where this router is the DR, but which another router has put on the tree. That
     /// router picks up their senders' data.
     pub served_by_others: Box<[IfId]>,
-    /// For a channel, the only interface that data is accepted from. It is not a branch.
+    /// For a channel, the only interface that data is accepted from. It is not among the branches.
     pub upstream: Option<IfId>,
 }
 
-/// Which sources are replaced on a link, and by what.
+impl<A: Family> Entry<A> {
+    #[inline]
+    pub(super) fn has_branch(&self, id: IfId) -> bool {
+        self.branches.binary_search_by_key(&id, |branch| branch.interface).is_ok()
+    }
+}
+
+/// Source NAT on one link: which sources are replaced, and by what.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SourceNat<A: Family = Ipv4Addr> {
     /// The sources that are replaced.
     pub sources: Vec<Net<A>>,
-    /// The link's other routers. A packet with one's address has been given it there.
+    /// The link's other routers. A packet from one of them has been translated already.
     pub except: Vec<A>,
     /// This router's address on the link.
     pub address: A,
@@ -84,86 +91,87 @@ pub struct Interface<A: Family = Ipv4Addr> {
     pub designated: bool,
     /// Whether no router is on the link, so that no IP-in-IP may come from there.
     pub hosts_only: bool,
-    /// Whether this machine's own programs are among its hosts.
+    /// Whether this machine's own programs count as hosts on the link.
     pub has_programs: bool,
-    /// Whether its senders are heard whatever their TTL.
+    /// Whether packets from the link's senders are forwarded even with a low TTL.
     pub any_ttl: bool,
-    /// Whether it leads to one known router: a tunnel's far end, or a peer of the mesh.
+    /// Whether the link leads to one known router: a tunnel's far end, or a peer of the mesh.
     pub is_tunnel: bool,
-    /// The sources that data does not leave with.
     pub source_nat: Option<SourceNat<A>>,
     /// Groups that count as joined here, without a tree for each.
     pub static_ranges: Vec<Net<A>>,
-    /// Where it relays: `subnets` without those that rest on a route, which may lead to a router.
-    /// A link without addresses has only those, and keeps them.
+    /// The subnets whose senders are relayed: `subnets` without those known only from a route,
+    /// which may lie beyond a router. A link without addresses keeps those too.
     pub own_subnets: Vec<Net<A>>,
     /// The groups that are relayed to and from here.
     pub relay: Vec<Net<A>>,
     /// The relayed groups that pass between routers here.
     pub carried: Vec<Net<A>>,
-    /// The routers that may bring those. None means any.
+    /// The routers that may send `carried` groups. An empty list allows any.
     pub neighbors: Vec<Net<A>>,
-    /// The address that this router speaks from here.
+    /// This router's source address on the link.
     pub address: Option<A>,
     /// Whether data only enters here.
     pub is_mute: bool,
     /// Whether data only leaves here.
     pub is_deaf: bool,
-    /// Whether it is an upstream on which the router is an IGMP host.
+    /// Whether this is an upstream of the IGMP proxy, where the router acts as a host.
     pub is_proxied: bool,
     /// Whether data crosses here only as a [`Gate`] allows.
     pub is_gated: bool,
 }
 
+impl<A: Family> Interface<A> {
+    #[inline]
+    pub(super) fn is_boundary_for(&self, group: Group<A>) -> bool {
+        covers(&self.boundary, group.address())
+    }
+}
+
 /// One edit of the table.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Change<A: Family = Ipv4Addr> {
-    /// An interface works with these settings, or no longer works.
+    /// Sets an interface's settings, or removes an interface that is down.
     Interface(IfId, Option<Interface<A>>),
-    /// A group has this entry, or none.
+    /// Sets or removes a group's entry.
     Group(Group<A>, Option<Entry<A>>),
-    /// A tree of any kind has this entry, which other trees may share, or none.
+    /// Sets or removes the entry of a tree of any kind. Trees may share an entry.
     Tree(TreeKey<A>, Option<Arc<Entry<A>>>),
     /// These groups have channels and no shared tree.
     SsmRanges(Vec<Net<A>>),
-    /// A core takes IP-in-IP from these sources only, if there are any, and by whatever device.
+    /// If not empty, the only sources that a core accepts IP-in-IP from, on any device.
     EncapsulationSources(Vec<Net<A>>),
-    /// One port may be putting this many packets together from fragments.
+    /// The most packets that one port may be reassembling at once.
     ReassemblyLimit(usize),
-    /// Groups map to cores in this way.
+    /// The mapping of groups to cores.
     Cores(CoreMap<A>),
-    /// The routes to the cores lead over these interfaces, and to some through a neighbour that has filters.
+    /// The interface towards each core, and the cores whose next hop has filters.
     Exits(FxHashMap<Core<A>, IfId>, FxHashSet<Core<A>>),
-    /// Whether other routers' IP-in-IP is taken from the kernel, which would else pass it on.
+    /// Whether cbtd takes other routers' IP-in-IP from the kernel, which would forward it.
     Intercept(bool),
-    /// Whether local senders are [sighted](super::Sighting) even where they need no IP-in-IP.
+    /// Whether local senders cause [upcalls](super::Upcall) even where they need no IP-in-IP.
     WatchSenders(bool),
-    /// These are the router's own addresses.
+    /// The router's own addresses.
     LocalAddresses(Vec<A>),
-    /// The router is in a mesh, whose machines have these addresses, sorted.
+    /// The sorted addresses of the mesh's machines. Only a router in a mesh has them.
     Mesh(Vec<A>),
-    /// This many packets a second of one group are relayed from one link.
+    /// The most packets a second of one group that are relayed from one link.
     RelayRate(usize),
-    /// These senders are the domain's own, so no upstream that speaks IGMP brings their packets.
+    /// The domain's own senders, whose packets an upstream of the IGMP proxy may not bring in.
     Inside(Prefixes<A>),
-    /// An upstream has this gate, or none and no crossings either.
+    /// Sets an upstream's gate, or removes it with all its crossings.
     Gate(IfId, Option<Gate<A>>),
-    /// A flow crosses an upstream's gate in this way, or as a new one would.
+    /// Sets how a flow crosses an upstream's gate, or returns the flow to the default.
     Crossing(IfId, Channel<A>, Option<Crossing>),
 }
-
-/// Groups are spread over this many maps, so that an edit copies only one of them.
-pub(super) const BUCKETS: usize = 256;
-
-/// A shared tree's key is its group with source 0.0.0.0.
-type Bucket<A> = FxHashMap<Channel<A>, Arc<Entry<A>>>;
 
 /// Everything that [`decide`](super::decide) reads.
 #[derive(Clone, Debug)]
 pub struct Table<A: Family = Ipv4Addr> {
     version: u64,
     interfaces: Arc<Vec<Option<Interface<A>>>>,
-    buckets: Box<[Option<Arc<Bucket<A>>>; BUCKETS]>,
+    /// A shared tree's key is its group with the unspecified source.
+    trees: ChannelMap<A, Arc<Entry<A>>>,
     wildcards: Arc<FxHashMap<Core<A>, Arc<Entry<A>>>>,
     cores: Arc<CoreMap<A>>,
     exits: Arc<FxHashMap<Core<A>, IfId>>,
@@ -180,7 +188,7 @@ pub struct Table<A: Family = Ipv4Addr> {
     relay_rate: usize,
     inside: Prefixes<A>,
     gates: Gates<A>,
-    /// What follows from the interfaces: whether any relays or has a stand-in, and those with static ranges.
+    /// This field and the next two are derived from `interfaces`.
     has_relays: bool,
     has_source_nat: bool,
     static_branches: Arc<[Branch<A>]>,
@@ -191,7 +199,7 @@ impl<A: Family> Default for Table<A> {
         Self {
             version: 0,
             interfaces: Arc::default(),
-            buckets: Box::new([const { None }; BUCKETS]),
+            trees: ChannelMap::default(),
             wildcards: Arc::default(),
             cores: Arc::default(),
             exits: Arc::default(),
@@ -215,12 +223,6 @@ impl<A: Family> Default for Table<A> {
 }
 
 #[inline]
-pub(super) fn bucket_of<A: Family>(key: Channel<A>) -> usize {
-    let bits = key.group.address().digest() ^ key.source.digest().rotate_left(8);
-    (bits.wrapping_mul(0x9e37_79b1) >> 16) as usize % BUCKETS
-}
-
-#[inline]
 fn any_source<A: Family>(group: Group<A>) -> Channel<A> {
     Channel { source: A::UNSPECIFIED, group }
 }
@@ -236,21 +238,19 @@ impl<A: Family> Table<A> {
                     interfaces.resize(id.index() + 1, None);
                 }
                 interfaces[id.index()] = interface;
-                let thresholds = interfaces.iter().flatten().map(|one| one.ttl_threshold);
-                self.highest_threshold = thresholds.max().unwrap_or(0);
-                self.has_relays = interfaces.iter().flatten().any(|one| !one.relay.is_empty());
-                self.has_source_nat =
-                    interfaces.iter().flatten().any(|one| one.source_nat.is_some());
-                let ranged = self
+                let links = || interfaces.iter().flatten();
+                self.highest_threshold = links().map(|link| link.ttl_threshold).max().unwrap_or(0);
+                self.has_relays = links().any(|link| !link.relay.is_empty());
+                self.has_source_nat = links().any(|link| link.source_nat.is_some());
+                self.static_branches = self
                     .interfaces()
-                    .filter(|(_, one)| one.designated && !one.static_ranges.is_empty());
-                self.static_branches = ranged
+                    .filter(|(_, link)| link.designated && !link.static_ranges.is_empty())
                     .map(|(interface, _)| Branch { interface, filter: SourceFilter::Any })
                     .collect();
             }
-            Change::Group(group, entry) => self.set_entry(any_source(group), entry.map(Arc::new)),
-            Change::Tree(TreeKey::Group(group), entry) => self.set_entry(any_source(group), entry),
-            Change::Tree(TreeKey::Channel(channel), entry) => self.set_entry(channel, entry),
+            Change::Group(group, entry) => self.trees.set(any_source(group), entry.map(Arc::new)),
+            Change::Tree(TreeKey::Group(group), entry) => self.trees.set(any_source(group), entry),
+            Change::Tree(TreeKey::Channel(channel), entry) => self.trees.set(channel, entry),
             Change::Tree(TreeKey::Wildcard(core), entry) => {
                 let wildcards = Arc::make_mut(&mut self.wildcards);
                 match entry {
@@ -270,7 +270,9 @@ impl<A: Family> Table<A> {
             Change::RelayRate(rate) => self.relay_rate = rate,
             Change::Inside(senders) => self.inside = senders,
             Change::Gate(id, gate) => self.gates.set(id, gate),
-            Change::Crossing(id, channel, one) => self.gates.set_crossing(id, channel, one),
+            Change::Crossing(id, channel, crossing) => {
+                self.gates.set_crossing(id, channel, crossing)
+            }
             Change::Mesh(machines) => self.machines = Some(machines.into()),
             Change::LocalAddresses(mut addresses) => {
                 addresses.sort_unstable();
@@ -279,24 +281,12 @@ impl<A: Family> Table<A> {
         }
     }
 
-    /// How many edits it has had.
+    /// How many changes have been applied.
     pub fn version(&self) -> u64 {
         self.version
     }
 
-    fn set_entry(&mut self, key: Channel<A>, entry: Option<Arc<Entry<A>>>) {
-        let slot = &mut self.buckets[bucket_of(key)];
-        let bucket = Arc::make_mut(slot.get_or_insert_default());
-        match entry {
-            Some(entry) => bucket.insert(key, entry),
-            None => bucket.remove(&key),
-        };
-        if bucket.is_empty() {
-            *slot = None;
-        }
-    }
-
-    /// The interface, if it works.
+    /// An interface's settings, unless it is down.
     #[inline]
     pub fn interface(&self, id: IfId) -> Option<&Interface<A>> {
         self.interfaces.get(id.index())?.as_ref()
@@ -308,7 +298,6 @@ impl<A: Family> Table<A> {
         self.interface(*self.exits.get(&core)?)
     }
 
-    /// The highest `ttl_threshold` of any interface.
     #[inline]
     pub(super) fn highest_threshold(&self) -> u8 {
         self.highest_threshold
@@ -319,7 +308,7 @@ impl<A: Family> Table<A> {
         &self.exits
     }
 
-    /// What [`Change::Intercept`] has set.
+    /// See [`Change::Intercept`].
     pub fn intercepts(&self) -> bool {
         self.intercepts
     }
@@ -329,13 +318,12 @@ impl<A: Family> Table<A> {
         &self.filtered_exits
     }
 
-    /// Whether local senders are [sighted](super::Sighting) even where they need no IP-in-IP.
+    /// See [`Change::WatchSenders`].
     #[inline]
     pub fn watches_senders(&self) -> bool {
         self.watches_senders
     }
 
-    /// The group's entry.
     #[inline]
     pub fn entry(&self, group: Group<A>) -> Option<&Entry<A>> {
         self.tree(TreeKey::Group(group))
@@ -349,10 +337,10 @@ impl<A: Family> Table<A> {
             TreeKey::Channel(channel) => channel,
             TreeKey::Wildcard(core) => return self.wildcards.get(&core).map(Arc::as_ref),
         };
-        self.buckets[bucket_of(key)].as_ref()?.get(&key).map(Arc::as_ref)
+        self.trees.get(key).map(Arc::as_ref)
     }
 
-    /// The entry that carries a group's data: its own, or else its core's wildcard's.
+    /// The entry that carries a group's data: its own, or else the wildcard entry of its core.
     #[inline]
     pub fn shared_tree(&self, group: Group<A>) -> Option<&Entry<A>> {
         match self.entry(group) {
@@ -366,8 +354,7 @@ impl<A: Family> Table<A> {
     /// The entries of groups and channels, in no particular order. A group with several channels
     /// comes several times.
     pub fn entries(&self) -> impl Iterator<Item = (Group<A>, &Entry<A>)> {
-        let buckets = self.buckets.iter().flatten();
-        buckets.flat_map(|bucket| bucket.iter().map(|(key, entry)| (key.group, entry.as_ref())))
+        self.trees.iter().map(|(key, entry)| (key.group, entry.as_ref()))
     }
 
     /// Whether the group is in a source-specific range.
@@ -376,22 +363,20 @@ impl<A: Family> Table<A> {
         covers(&self.ssm_ranges, group.address())
     }
 
-    /// What [`Change::EncapsulationSources`] has set.
+    /// See [`Change::EncapsulationSources`].
     pub(super) fn encapsulation_sources(&self) -> &[Net<A>] {
         &self.encapsulation_sources
     }
 
-    /// How many packets one port may be putting together from fragments.
+    /// See [`Change::ReassemblyLimit`].
     pub fn reassembly_limit(&self) -> usize {
         self.reassembly_limit
     }
 
-    /// How groups map to cores.
     pub fn cores(&self) -> &CoreMap<A> {
         &self.cores
     }
 
-    /// The group's core.
     pub fn core_of(&self, group: Group<A>) -> Option<Core<A>> {
         self.cores.core_of(group)
     }
@@ -402,20 +387,18 @@ impl<A: Family> Table<A> {
         self.machines.as_deref()
     }
 
-    /// The interfaces that work.
+    /// The interfaces that are up.
     pub(super) fn interfaces(&self) -> impl Iterator<Item = (IfId, &Interface<A>)> + Clone {
-        (0..)
-            .map(IfId)
-            .zip(self.interfaces.iter())
-            .filter_map(|(id, one)| Some((id, one.as_ref()?)))
+        let slots = (0..).map(IfId).zip(self.interfaces.iter());
+        slots.filter_map(|(id, link)| Some((id, link.as_ref()?)))
     }
 
-    /// How many packets a second of one group are relayed from one link.
+    /// See [`Change::RelayRate`].
     pub fn relay_rate(&self) -> usize {
         self.relay_rate
     }
 
-    /// What [`Change::Inside`] has set.
+    /// See [`Change::Inside`].
     pub fn inside(&self) -> &Prefixes<A> {
         &self.inside
     }
@@ -425,9 +408,8 @@ impl<A: Family> Table<A> {
         self.inside.contains(source) || self.is_local(source)
     }
 
-    /// An upstream's gate.
     pub fn gate(&self, id: IfId) -> Option<&Gate<A>> {
-        self.gates.get(id).map(|post| &*post.gate)
+        self.gates.get(id).map(|state| &*state.gate)
     }
 
     #[inline]
@@ -445,8 +427,8 @@ impl<A: Family> Table<A> {
         &self.static_branches
     }
 
-    /// The tree that carries a packet, and counts it. On a gateway, hosts that name no source for a
-    /// source-specific group have a channel from the unspecified address.
+    /// The tree that carries and counts a packet. On a gateway, hosts that join a source-specific
+    /// group without naming a source share a channel from the unspecified address.
     #[inline]
     pub fn tree_of(&self, source: A, group: Group<A>) -> TreeKey<A> {
         let channel = TreeKey::Channel(Channel { source, group });
@@ -459,19 +441,19 @@ impl<A: Family> Table<A> {
         }
     }
 
-    /// Whether [`nat_source`](Self::stand_in) may give any.
+    /// Whether any interface has source NAT.
     #[inline]
     pub fn has_source_nat(&self) -> bool {
         self.has_source_nat
     }
 
-    /// The source that a packet from `source` must have on an interface, if not its own.
+    /// The address that replaces `source` on an interface, if source NAT applies there.
     pub fn nat_source(&self, id: IfId, source: A) -> Option<A> {
         let SourceNat { sources, except, address } = self.interface(id)?.source_nat.as_ref()?;
         (covers(sources, source) && !except.contains(&source)).then_some(*address)
     }
 
-    /// The same for a packet that came by `arrival`, and leaves for `core` in IP-in-IP.
+    /// The replacement for `source` in a packet that came by `arrival` and goes to `core` wrapped.
     #[inline]
     pub fn nat_source_towards(&self, core: Core<A>, arrival: Option<IfId>, source: A) -> Option<A> {
         let exit = self.has_source_nat.then(|| self.exits.get(&core)).flatten();
@@ -482,21 +464,10 @@ impl<A: Family> Table<A> {
     pub fn is_local(&self, address: A) -> bool {
         self.local_addresses.binary_search(&address).is_ok() || Core(address) == Core::itself()
     }
-}
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn one_join_copies_a_small_part_of_the_table_and_leaves_snapshots_alone() {
-        let group = |number: u32| Group::new((0xef00_0000 + number).into()).unwrap();
-        let mut table = <Table>::default();
-        (0..100_000).for_each(|n| table.apply(Change::Group(group(n), Some(Entry::default()))));
-        let snapshot = table.clone();
-        table.apply(Change::Group(group(100_000), Some(Entry::default())));
-        let own = table.buckets.iter().flatten().filter(|bucket| Arc::strong_count(bucket) == 1);
-        assert!((1..1000).contains(&own.map(|bucket| bucket.len()).sum::<usize>()));
-        assert!(snapshot.entry(group(100_000)).is_none());
+    /// Whether a packet on `link` comes from a program on this machine.
+    #[inline]
+    pub(super) fn is_local_program(&self, link: &Interface<A>, source: A) -> bool {
+        link.has_programs && self.is_local(source)
     }
 }

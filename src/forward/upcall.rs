@@ -1,47 +1,47 @@
-//! Which forwarded packets the control thread must hear of.
+//! Flow upcalls: the packets whose source and group the data plane reports to the control thread.
 
 use std::net::Ipv4Addr;
 
-use super::{Arrival, Decision, DropReason, Header, Table};
+use super::decision::Decision;
+use super::header::{Arrival, Header};
+use super::reason::DropReason;
+use super::table::Table;
 use crate::types::{Address, Family, Group, IfId, covers};
 
-/// How a packet met a border's gate.
+/// The direction in which a packet reached a border's gate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum FlowDirection {
-    /// It came from the domain.
+    /// From the domain.
     Outward,
-    /// It came from the outside.
+    /// From the outside.
     Inward,
-    /// It came from the outside, although its sender is inside.
+    /// From the outside, although the sender is inside.
     Back,
 }
 
-/// What a sighted packet had to do with IP-in-IP, or with a border.
+/// Why a packet causes an upcall.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Treatment {
-    /// It was sent to its core in IP-in-IP.
+    /// The packet was sent to its core in IP-in-IP.
     Encapsulated,
-    /// It arrived in IP-in-IP.
+    /// The packet arrived in IP-in-IP.
     Decapsulated,
-    /// It came from a local sender, and needed none.
+    /// The packet came from a local sender, and needed no IP-in-IP.
     Native,
-    /// It met the gate of this upstream.
+    /// The packet reached the gate of this upstream.
     Gated(IfId, FlowDirection),
 }
 
 /// A sample of a flow that depends on IP-in-IP, or would without a tree, or that a gate watches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Upcall<A: Address = Ipv4Addr> {
-    /// What was done with the packet.
     pub treatment: Treatment,
-    /// Its sender.
     pub source: A,
-    /// Its destination.
     pub group: Group<A>,
 }
 
 impl<A: Family> Upcall<A> {
-    /// The sightings that a packet makes, given the decision on it.
+    /// The upcalls that a packet causes, given the decision on it.
     #[inline]
     pub fn all(
         table: &Table<A>,
@@ -51,7 +51,7 @@ impl<A: Family> Upcall<A> {
     ) -> impl Iterator<Item = Self> + use<A> {
         let has_gates = !table.gates().is_empty();
         let gated = has_gates.then(|| Self::at_gate(table, arrival, header, decision)).flatten();
-        Self::of(table, arrival, header, decision).into_iter().chain(gated)
+        Self::for_encapsulation(table, arrival, header, decision).into_iter().chain(gated)
     }
 
     #[cold]
@@ -63,38 +63,33 @@ impl<A: Family> Upcall<A> {
     ) -> Option<Self> {
         let (Header { source, group, .. }, gates) = (*header, table.gates());
         let is_watched =
-            |id| gates.get(id).is_some_and(|post| post.crossing(header.channel()).is_watched);
-        let treatment =
-            match (arrival.interface().and_then(|id| Some((id, table.gate(id)?))), decision) {
-                (_, Decision::Drop(DropReason::LinkLocal | DropReason::BadSource)) => return None,
-                (Some((id, _)), Decision::Drop(DropReason::Returned)) => {
-                    Treatment::Gated(id, FlowDirection::Back)
-                }
-                (Some((id, gate)), _) if gate.routed.is_some() && is_watched(id) => {
-                    Treatment::Gated(id, FlowDirection::Inward)
-                }
-                (
-                    None,
-                    Decision::Replicate(_)
-                    | Decision::Drop(DropReason::NoMembers | DropReason::SourceFiltered),
-                ) if !table.is_ssm(group) => {
-                    let is_open = |id: &IfId| {
-                        let link = table.interface(*id).filter(|link| !link.is_mute);
-                        link.is_some_and(|link| !covers(&link.boundary, group.address()))
-                            && table.gate(*id).is_some_and(|gate| gate.is_designated)
-                    };
-                    Treatment::Gated(
-                        gates.ids().find(is_open).filter(|id| is_watched(*id))?,
-                        FlowDirection::Outward,
-                    )
-                }
-                _ => return None,
-            };
-        Some(Self { treatment, source, group })
+            |id| gates.get(id).is_some_and(|state| state.crossing(header.channel()).is_watched);
+        let arrival_gate = arrival.interface().and_then(|id| Some((id, table.gate(id)?)));
+        let (id, direction) = match (arrival_gate, decision) {
+            (_, Decision::Drop(DropReason::LinkLocal | DropReason::BadSource)) => return None,
+            (Some((id, _)), Decision::Drop(DropReason::Returned)) => (id, FlowDirection::Back),
+            (Some((id, gate)), _) if gate.routed.is_some() && is_watched(id) => {
+                (id, FlowDirection::Inward)
+            }
+            (
+                None,
+                Decision::Replicate(_)
+                | Decision::Drop(DropReason::NoMembers | DropReason::SourceFiltered),
+            ) if !table.is_ssm(group) => {
+                let is_open = |id: &IfId| {
+                    let link = table.interface(*id).filter(|link| !link.is_mute);
+                    link.is_some_and(|link| !link.is_boundary_for(group))
+                        && table.gate(*id).is_some_and(|gate| gate.is_designated)
+                };
+                (gates.ids().find(is_open).filter(|id| is_watched(*id))?, FlowDirection::Outward)
+            }
+            _ => return None,
+        };
+        Some(Self { treatment: Treatment::Gated(id, direction), source, group })
     }
 
     #[inline]
-    fn of(
+    fn for_encapsulation(
         table: &Table<A>,
         arrival: Arrival,
         header: &Header<A>,
@@ -102,7 +97,7 @@ impl<A: Family> Upcall<A> {
     ) -> Option<Self> {
         let Header { mut source, group, .. } = *header;
         let is_local = |id| {
-            table.interface(id).is_some_and(|one| one.designated && covers(&one.subnets, source))
+            table.interface(id).is_some_and(|link| link.designated && covers(&link.subnets, source))
         };
         let treatment = match (arrival, decision) {
             (Arrival::Encapsulated, _) => Treatment::Decapsulated,
@@ -115,7 +110,7 @@ impl<A: Family> Upcall<A> {
             _ => return None,
         };
         if let Decision::Encapsulate(core) = decision {
-            // The core is asked about the sender that it sees.
+            // The core knows the sender only by its address after source NAT.
             source = table.nat_source_towards(*core, arrival.interface(), source).unwrap_or(source);
         }
         Some(Self { treatment, source, group })
@@ -123,7 +118,7 @@ impl<A: Family> Upcall<A> {
 }
 
 impl<A: Address> Upcall<A> {
-    /// The same sighting as another type, if that can hold it.
+    /// This upcall with addresses of type `B`, if they fit that type.
     pub fn only<B: Address>(self) -> Option<Upcall<B>> {
         let Self { treatment, source, group } = self;
         Some(Upcall { treatment, source: B::of(source.ip())?, group: group.only()? })

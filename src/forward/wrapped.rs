@@ -1,18 +1,19 @@
 //! The filters on a non-member's data, which travels to its core in IP-in-IP.
 //!
-//! The wrapper has Router Alert, so each router on the way takes it from its kernel and holds the
-//! datagram inside to the same settings as a native one.
+//! The outer header (the *wrapper*) has Router Alert, so each router on the way takes the packet
+//! from its kernel and applies the same filters to the inner datagram as to a native one.
 
-use super::{DropReason, Header, Interface, Table};
+use super::header::Header;
+use super::reason::DropReason;
+use super::table::{Interface, Table};
 use crate::types::{Core, Family, IfId, covers};
 
 /// The TTL of a new wrapper.
 const OUTER_TTL: u8 = 64;
 
-/// The TTL that a wrapper leaves for `core` with, if it has come with `ttl` or else is new.
-///
-/// Towards a router with filters it is 1. That router's cbtd takes it all the same, and while none
-/// runs there, its kernel does not pass it on unfiltered.
+/// The outer TTL towards `core`. `ttl` is the outer TTL on arrival, or `None` for a new wrapper.
+/// Towards a router with filters the result is 1: cbtd there still takes the packet, and while cbtd
+/// is down, the kernel cannot forward it unfiltered.
 pub fn outer_ttl<A: Family>(table: &Table<A>, core: Core<A>, ttl: Option<u8>) -> u8 {
     match ttl {
         _ if table.filtered_exits().contains(&core) => 1,
@@ -21,19 +22,19 @@ pub fn outer_ttl<A: Family>(table: &Table<A>, core: Core<A>, ttl: Option<u8>) ->
     }
 }
 
-/// What counts of the outer header.
+/// The parts of an outer header that the filters use.
 #[derive(Clone, Copy, Debug)]
 pub struct Wrapper<A: Family> {
-    /// The router that wrapped it.
+    /// The router that encapsulated the packet.
     pub source: A,
-    /// The interface that it came by, if that is one of the router's.
+    /// The arrival interface, if it is one of the router's.
     pub arrival: Option<IfId>,
-    /// Whether it has Router Alert. Without that, kernels have passed it on unseen.
+    /// Whether Router Alert is set. If not, the routers on the way have not filtered the packet.
     pub is_alerted: bool,
 }
 
 impl<A: Family> Wrapper<A> {
-    /// Why nothing is taken from this sender by this way.
+    /// Why no IP-in-IP is accepted from this source on this interface.
     pub fn refusal(&self, table: &Table<A>) -> Option<DropReason> {
         let is_named = covers(table.encapsulation_sources(), self.source);
         let is_allowed = match self.arrival.and_then(|id| table.interface(id)) {
@@ -50,7 +51,7 @@ impl<A: Family> Wrapper<A> {
         (!is_allowed).then_some(DropReason::NotAllowed)
     }
 
-    /// Why this router does not unwrap it as the core. `inner` is missing if it is no multicast.
+    /// Why the core does not decapsulate the packet. `inner` is `None` if it is not multicast.
     pub fn refusal_at_core(
         &self,
         table: &Table<A>,
@@ -60,14 +61,14 @@ impl<A: Family> Wrapper<A> {
         if !sources.is_empty() && !covers(sources, self.source) {
             return Some(DropReason::NotAllowed);
         }
-        self.refusal(table).or_else(|| self.refusal_of(table, inner?))
+        self.refusal(table).or_else(|| self.inner_refusal(table, inner?))
     }
 
-    /// Why this router does not pass it on to `core`. `route` is the interface of a route that only
-    /// cbtd has. `inner` is missing if it only tests the way.
+    /// Why this router does not forward the packet to `core`. `route` is the interface of a route
+    /// that the kernel does not have. `inner` is `None` for a probe of the path.
     ///
-    /// The firewall does not see what is passed on. So it goes only to a core that the router knows,
-    /// and only by one of its interfaces.
+    /// Forwarded IP-in-IP bypasses the firewall, so it goes only to a core that the router knows,
+    /// and only by one of the router's interfaces.
     pub fn refusal_in_transit(
         &self,
         table: &Table<A>,
@@ -84,16 +85,16 @@ impl<A: Family> Wrapper<A> {
             (_, Some(inner)) if inner.ttl <= 1 => Some(DropReason::TtlExpired),
             (Some(exit), Some(inner)) => exit.refusal_on_exit(inner),
         };
-        self.refusal(table).or_else(|| self.refusal_of(table, inner?)).or_else(at_exit)
+        self.refusal(table).or_else(|| self.inner_refusal(table, inner?)).or_else(at_exit)
     }
 
-    fn refusal_of(&self, table: &Table<A>, inner: &Header<A>) -> Option<DropReason> {
+    fn inner_refusal(&self, table: &Table<A>, inner: &Header<A>) -> Option<DropReason> {
         // Relayed groups travel only on their trees, whose links are known.
         if inner.group.is_carrier() {
             return Some(DropReason::NotAllowed);
         }
         let link = table.interface(self.arrival?).filter(|_| !inner.group.is_link_local())?;
-        covers(&link.boundary, inner.group.address()).then_some(DropReason::Boundary)
+        link.is_boundary_for(inner.group).then_some(DropReason::Boundary)
     }
 }
 
@@ -104,19 +105,19 @@ pub(super) fn refusal_on_exit<A: Family>(
     core: Core<A>,
     inner: &Header<A>,
 ) -> Option<DropReason> {
-    // Whoever has named a core may mean it to be reached over a network without cbtd. To any other,
-    // the kernel's default route would take the data out of the domain.
-    let is_named = || table.cores().configured().iter().any(|(_, named)| *named == core);
+    // A configured core may lie beyond a network without cbtd. For a learned core, the kernel's
+    // default route would take the data out of the domain.
+    let is_configured = || table.cores().configured().iter().any(|(_, other)| *other == core);
     match table.exit(core) {
         Some(exit) => exit.refusal_on_exit(inner),
-        None => (!is_named()).then_some(DropReason::NoCore),
+        None => (!is_configured()).then_some(DropReason::NoCore),
     }
 }
 
 impl<A: Family> Interface<A> {
     #[inline]
     fn refusal_on_exit(&self, inner: &Header<A>) -> Option<DropReason> {
-        if self.is_mute || covers(&self.boundary, inner.group.address()) {
+        if self.is_mute || self.is_boundary_for(inner.group) {
             return Some(DropReason::Boundary);
         }
         (inner.ttl <= self.ttl_threshold).then_some(DropReason::TtlThreshold)

@@ -28,12 +28,12 @@ impl Batch {
         queue.extend(span.map(|index| index as u32));
     }
 
-    /// The interfaces that get anything.
+    /// The interfaces that have frames queued.
     pub fn outputs(&self) -> impl ExactSizeIterator<Item = IfId> {
         self.outputs.iter().copied()
     }
 
-    /// What one of the [outputs](Self::outputs) gets, in order.
+    /// The frames for one of the [outputs](Self::outputs), in order.
     pub fn frames_for(&self, id: IfId) -> impl Iterator<Item = Frame<'_>> {
         self.queues[id.index()].iter().map(|index| self.frames.get(*index as usize))
     }

@@ -1,15 +1,15 @@
 //! Finds, in a batch, the runs of datagrams that can leave as one GSO frame.
 //!
-//! The kernel's cost is per frame, so this is where the speed comes from. It must be invisible:
-//! segmenting a run gives back its datagrams, and no packet overtakes another of its flow.
+//! The kernel's cost is per frame, so this is where the speed comes from. Receivers must not
+//! notice: segmenting a run gives back its datagrams, and no packet overtakes another of its flow.
 
 use crate::dataplane::packet::{Packet, ip};
 
 /// The most datagrams that every kernel takes in one frame.
-pub const MOST_SEGMENTS: usize = 64;
+pub const MAX_SEGMENTS: usize = 64;
 
 /// With its link-layer header, a frame stays below the 64 KiB that devices take.
-const MOST_BYTES: usize = 65_500;
+const MAX_BYTES: usize = 65_500;
 /// Flows are hashed to this many slots. A collision only ends a run early.
 const SLOTS: usize = 1024;
 
@@ -32,8 +32,8 @@ pub struct Coalescer {
     base: u64,
     /// By flow, the number of its latest run.
     latest: Box<[u64; SLOTS]>,
-    /// By source and group, the number of the latest packet that no run may overtake. Its flow is
-    /// unknown: a fragment, for one, has no ports.
+    /// By source and group, the number of the latest packet that no run may overtake, because its
+    /// flow is unknown. A fragment, for example, has no ports.
     barrier: Box<[u64; SLOTS]>,
 }
 
@@ -55,11 +55,11 @@ impl Coalescer {
         &'s mut self,
         packets: &'s [Packet<'p>],
     ) -> impl Iterator<Item = impl Iterator<Item = &'s Packet<'p>> + Clone> {
-        self.sort(packets, true)
+        self.gather(packets, true)
     }
 
-    /// [`runs`](Self::runs) if it `may_merge`, and else a run of one for each packet.
-    pub(super) fn sort<'s, 'p>(
+    /// [`runs`](Self::runs) if `may_merge` is set, and otherwise a run of one for each packet.
+    pub(super) fn gather<'s, 'p>(
         &'s mut self,
         packets: &'s [Packet<'p>],
         may_merge: bool,
@@ -69,14 +69,10 @@ impl Coalescer {
         self.next.clear();
         self.next.resize(packets.len(), 0);
         for index in 0..packets.len() {
+            let at = index as u32;
             match may_merge {
                 true => self.place(packets, index),
-                false => self.runs.push(Run {
-                    first: index as u32,
-                    last: index as u32,
-                    count: 1,
-                    bytes: 0,
-                }),
+                false => self.runs.push(Run { first: at, last: at, count: 1, bytes: 0 }),
             }
         }
         let next = &self.next;
@@ -86,6 +82,7 @@ impl Coalescer {
         })
     }
 
+    /// Appends a packet to its flow's latest run, or starts a new run.
     #[inline]
     fn place(&mut self, packets: &[Packet<'_>], index: usize) {
         let packet = &packets[index];
@@ -121,14 +118,14 @@ impl Coalescer {
 #[inline]
 fn continues(run: &Run, packets: &[Packet<'_>], packet: &Packet<'_>) -> bool {
     let (first, last) = (&packets[run.first as usize], &packets[run.last as usize]);
-    let (model, bytes) = (first.bytes, packet.bytes);
+    let (first_bytes, bytes) = (first.bytes, packet.bytes);
     let headers = ip::fixed_length(bytes) + ip::UDP_HEADER;
-    ip::is_same_flow(model, bytes)
+    ip::is_same_flow(first_bytes, bytes)
         && first.sender == packet.sender
-        && last.bytes.len() == model.len()
-        && bytes.len() <= model.len()
-        && (run.count as usize) < MOST_SEGMENTS
-        && run.bytes as usize + bytes.len() - headers <= MOST_BYTES
+        && last.bytes.len() == first_bytes.len()
+        && bytes.len() <= first_bytes.len()
+        && (run.count as usize) < MAX_SEGMENTS
+        && run.bytes as usize + bytes.len() - headers <= MAX_BYTES
         // RFC 6864 §4.1: with DF set, the ID means nothing.
         && (packet.id() == last.id().wrapping_add(1) || !ip::may_fragment(bytes))
         // Checksums come last, so that traffic which never merges is never summed.

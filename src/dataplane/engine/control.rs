@@ -2,13 +2,12 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use super::counters::Counters;
 use super::output::NextHop;
 use super::ports::Ports;
-use super::tally::Tally;
 use crate::dataplane::packet::ip;
 use crate::sys::io::CbtSocket;
-use crate::types::Address;
-use crate::types::{Group, IfId, is_mesh};
+use crate::types::{Address, Group, IfId, is_mesh};
 
 /// The memory that one interface's queue may take: some 35,000 joins or 2,500 full reports.
 const BUDGET: usize = 4 << 20;
@@ -16,7 +15,6 @@ const BUDGET: usize = 4 << 20;
 /// A received IGMP or CBT packet.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ControlPacket {
-    /// Where it arrived.
     pub interface: IfId,
     /// The frame's source, on a link that has MACs.
     pub sender_mac: Option<[u8; 6]>,
@@ -33,7 +31,7 @@ impl ControlPacket {
 /// An IGMP or CBT packet to send.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Outgoing {
-    /// The way out. Unicast without one follows the routes.
+    /// The outgoing interface. Unicast without one follows the routes.
     pub interface: Option<IfId>,
     /// The neighbour's MAC, for unicast. Without one, it is resolved.
     pub mac: Option<[u8; 6]>,
@@ -42,14 +40,14 @@ pub struct Outgoing {
 }
 
 impl Outgoing {
-    /// Whether it is IP-in-IP that tests the way to a core, and so must go as data does.
-    pub(super) fn is_test(&self) -> bool {
+    /// Whether this is IP-in-IP that probes the path to a core, and so must be routed as data is.
+    pub(super) fn is_probe(&self) -> bool {
         self.interface.is_none() && ip::is_ipip(&self.packet)
     }
 }
 
-/// The port that a packet leaves by, unless that is left to the kernel, and who gets it there.
-fn way(ports: &Ports, outgoing: &Outgoing) -> Option<(Option<IfId>, NextHop)> {
+/// A packet's outgoing port, unless the kernel is to route it, and its next hop.
+fn egress(ports: &Ports, outgoing: &Outgoing) -> Option<(Option<IfId>, NextHop)> {
     let Outgoing { interface, mac, packet } = outgoing;
     let destination = ip::has_header(packet).then(|| ip::destination(packet))?;
     let route = ports.route(destination).filter(|_| !destination.is_scoped());
@@ -59,22 +57,22 @@ fn way(ports: &Ports, outgoing: &Outgoing) -> Option<(Option<IfId>, NextHop)> {
     match (interface.or(route.map(|route| route.interface)), to) {
         (None, _) if destination.is_multicast() || is_mesh(destination) => None,
         (None, _) => Some((None, NextHop::Address(destination))),
-        way => Some(way),
+        egress => Some(egress),
     }
 }
 
-/// Sends `packets`, in order on each port, and counts them. `portless` counts those that the kernel routes.
-pub fn send(ports: &Ports, portless: &Tally, routed: &CbtSocket, packets: &[Outgoing]) {
+/// Sends `packets` in order on each port. `portless` counts those that the kernel routes.
+pub fn send(ports: &Ports, portless: &Counters, routed: &CbtSocket, packets: &[Outgoing]) {
     let mut by_port = BTreeMap::<_, Vec<_>>::new();
     for outgoing in packets {
-        match way(ports, outgoing) {
+        match egress(ports, outgoing) {
             Some((port, to)) => by_port.entry(port).or_default().push((to, &outgoing.packet[..])),
             None => portless.control_unsent.add(1),
         }
     }
     for (id, packets) in by_port {
         let port = id.and_then(|id| ports.get(id));
-        let tally = port.map_or(portless, |port| &port.tally);
+        let counters = port.map_or(portless, |port| &port.counters);
         let mut rest = &packets[..];
         while let Some(&(to, packet)) = rest.first() {
             let sent = match (port, id, to) {
@@ -82,8 +80,8 @@ pub fn send(ports: &Ports, portless: &Tally, routed: &CbtSocket, packets: &[Outg
                 (_, None, NextHop::Address(to)) => routed.send(to, None, packet).map_or(0, |()| 1),
                 _ => 0,
             };
-            tally.control_sent.add(sent as u64);
-            tally.control_unsent.add((sent == 0).into());
+            counters.control_sent.add(sent as u64);
+            counters.control_unsent.add((sent == 0).into());
             rest = &rest[sent.max(1)..];
         }
     }

@@ -1,7 +1,7 @@
 //! IP-in-IP between a non-member's DR and the core (RFC 2189 §5).
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::IpAddr;
 
 use super::output::{NextHop, PortRoute};
 use super::ports::{Ports, send_all};
@@ -15,17 +15,14 @@ use crate::wire::ipip::Outer;
 pub fn send(shared: &Shared, ports: &Ports, core: IpAddr, frames: &[Frame<'_>]) {
     let departure = unicast::departure(shared, ports, core);
     if let Some(route) = ports.route(core) {
+        let ttl = departure.ttl;
         return match core {
-            IpAddr::V4(core) => {
-                send_along::<Ipv4Addr>(shared, ports, route, (core, departure.ttl), frames)
-            }
-            IpAddr::V6(core) => {
-                send_along::<Ipv6Addr>(shared, ports, route, (core, departure.ttl), frames)
-            }
+            IpAddr::V4(core) => send_along(shared, ports, route, (core, ttl), frames),
+            IpAddr::V6(core) => send_along(shared, ports, route, (core, ttl), frames),
         };
     }
-    send_all(&shared.tunnel, frames, |frames| {
-        // What is for a router of the mesh must never leave in the clear.
+    send_all(&shared.ipip_counters, frames, |frames| {
+        // Data for a router of the mesh must never leave unencrypted.
         if is_mesh(core) {
             return Err(io::ErrorKind::NetworkUnreachable.into());
         }
@@ -34,7 +31,7 @@ pub fn send(shared: &Shared, ports: &Ports, core: IpAddr, frames: &[Frame<'_>]) 
     });
 }
 
-/// Does the kernel's part, for a route over an attached port.
+/// Encapsulates in userspace, for a route over an attached port, which the kernel does not know.
 fn send_along<A: Family>(
     shared: &Shared,
     ports: &Ports,
@@ -50,20 +47,20 @@ fn send_along<A: Family>(
         outer.wrap(inner, out).ok_or_else(|| io::Error::from_raw_os_error(libc::EMSGSIZE))
     };
     let mut outer = Vec::with_capacity(frames.iter().map(|frame| 48 + frame.packet.len()).sum());
-    send_all(&shared.tunnel, frames, |frames| {
+    send_all(&shared.ipip_counters, frames, |frames| {
         let port = ports.get(route.interface).ok_or(io::ErrorKind::NetworkUnreachable)?;
         outer.clear();
         wrap(frames[0].packet, &mut outer)?;
         if !port.writer.carries_any_size() {
             return unicast::send(shared, &outer).map(|()| 1);
         }
-        let mut edges = vec![0, outer.len()];
-        while let Some(frame) = frames.get(edges.len() - 1)
+        let mut offsets = vec![0, outer.len()];
+        while let Some(frame) = frames.get(offsets.len() - 1)
             && wrap(frame.packet, &mut outer).is_ok()
         {
-            edges.push(outer.len());
+            offsets.push(outer.len());
         }
-        let packets = edges.windows(2).map(|edge| (to, &outer[edge[0]..edge[1]]));
+        let packets = offsets.windows(2).map(|ends| (to, &outer[ends[0]..ends[1]]));
         port.writer.send_many(&Vec::from_iter(packets))
     });
 }

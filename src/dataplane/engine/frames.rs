@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
-use super::coalesce::MOST_SEGMENTS;
+use super::coalesce::MAX_SEGMENTS;
 use crate::dataplane::packet::{
     Amount, Checksum, Frame, Offload, Packet, Segments, ip, mdns, udp_partial,
 };
@@ -21,7 +21,7 @@ const CACHE_LINE: usize = 64;
 /// Consecutive frames of a [`Frames`].
 pub type Span = Range<usize>;
 
-/// What a run leaves with, where that is not what it came with.
+/// Header fields to rewrite in a run: for a lifted TTL, source NAT or relaying.
 #[derive(Clone, Copy, Default)]
 pub struct Edit {
     pub ttl: Option<u8>,
@@ -54,7 +54,7 @@ impl Frames {
         self.list.clear();
     }
 
-    /// Adds a run, with one taken off its TTL. Offloads stay undone.
+    /// Adds a run as GSO frames or as one packet, and decrements its TTL. Offloads stay undone.
     #[inline]
     pub fn add<'a, 'p: 'a>(
         &mut self,
@@ -66,8 +66,8 @@ impl Frames {
         let mut rest = rest.peekable();
         if let Segments::Udp(size) = first.offload.segments {
             let (headers, payload) = first.bytes.split_at(split);
-            for (index, part) in payload.chunks(usize::from(size) * MOST_SEGMENTS).enumerate() {
-                let id = ip::nth_id(first.bytes, index * MOST_SEGMENTS);
+            for (index, part) in payload.chunks(usize::from(size) * MAX_SEGMENTS).enumerate() {
+                let id = ip::nth_id(first.bytes, index * MAX_SEGMENTS);
                 self.add_merged(headers, id, size, [part].into_iter());
             }
         } else if rest.peek().is_some() {
@@ -77,29 +77,32 @@ impl Frames {
         } else {
             let start = self.bytes.len();
             self.bytes.extend_from_slice(first.bytes);
-            let packet = self.close(start, first.offload);
-            ip::age(packet);
+            let packet = self.push_frame(start, first.offload);
+            ip::decrement_ttl(packet);
             ip::seal(packet);
         }
         from..self.list.len()
     }
 
-    /// Changes frames that were just [added](Self::add), and returns them.
+    /// [Adds](Self::add) a run, and applies an [`Edit`] to its frames.
     #[inline]
-    pub fn edit(&mut self, span: Span, Edit { ttl, source, group }: Edit) -> Span {
+    pub fn add_edited<'a, 'p: 'a>(
+        &mut self,
+        (first, Edit { ttl, source, group }): (&Packet<'_>, Edit),
+        rest: impl Iterator<Item = &'a Packet<'p>>,
+    ) -> Span {
+        let span = self.add(first, rest);
         if ttl.is_none() && source.is_none() && group.is_none() {
             return span;
         }
         let span = if group.is_some() { self.finish(span) } else { span };
         for (range, offload) in &self.list[span.clone()] {
-            let (packet, is_partial) = (
-                &mut self.bytes[range.clone()],
-                matches!(offload.checksum, Checksum::Partial { .. }),
-            );
+            let packet = &mut self.bytes[range.clone()];
+            let is_partial = matches!(offload.checksum, Checksum::Partial { .. });
             ttl.inspect(|ttl| ip::set_ttl(packet, *ttl));
-            source.inspect(|source| ip::set_end(packet, 0, *source, is_partial));
+            source.inspect(|source| ip::set_address(packet, 0, *source, is_partial));
             if let Some(group) = group {
-                ip::set_end(packet, 1, group, is_partial);
+                ip::set_address(packet, 1, group, is_partial);
                 mdns::ask_for_multicast(packet);
             }
             ip::seal(packet);
@@ -122,8 +125,8 @@ impl Frames {
         payloads.for_each(|payload| self.bytes.extend_from_slice(payload));
         let several = self.bytes.len() - start - headers.len() > size.into();
         let segments = if several { Segments::Udp(size) } else { Segments::One };
-        let packet = self.close(start, Offload { checksum: udp_partial(headers), segments });
-        ip::age(packet);
+        let packet = self.push_frame(start, Offload { checksum: udp_partial(headers), segments });
+        ip::decrement_ttl(packet);
         ip::set_id(packet, id);
         ip::seal_udp(packet);
     }
@@ -132,13 +135,13 @@ impl Frames {
     pub fn add_as_is(&mut self, frame: Frame<'_>) -> Span {
         let start = self.bytes.len();
         self.bytes.extend_from_slice(frame.packet);
-        self.close(start, frame.offload);
+        self.push_frame(start, frame.offload);
         self.list.len() - 1..self.list.len()
     }
 
-    /// Lists the bytes from `start` on as a frame.
+    /// Records the bytes from `start` on as a frame, and returns them.
     #[inline]
-    fn close(&mut self, start: usize, offload: Offload) -> &mut [u8] {
+    fn push_frame(&mut self, start: usize, offload: Offload) -> &mut [u8] {
         self.list.push((start..self.bytes.len(), offload));
         &mut self.bytes[start..]
     }
@@ -157,7 +160,7 @@ impl Frames {
             }
             let copy = self.bytes.len();
             self.bytes.extend_from_within(range);
-            let packet = self.close(copy, Offload::default());
+            let packet = self.push_frame(copy, Offload::default());
             if let Checksum::Partial { start, field } = offload.checksum {
                 ip::finish_checksum(packet, start.into(), field.into());
             }
@@ -165,7 +168,7 @@ impl Frames {
         from..self.list.len()
     }
 
-    /// The same datagrams in frames of at most `limit` bytes, or alone if they are longer.
+    /// The same datagrams in GSO frames of at most `limit` bytes. A longer datagram goes alone.
     pub fn shorten(&mut self, span: Span, limit: usize) -> Span {
         let from = self.list.len();
         for index in span {
@@ -182,7 +185,7 @@ impl Frames {
                 self.bytes.extend_from_within(merged.start..payload);
                 self.bytes.extend_from_within(at..end);
                 let segments = if end - at > size { offload.segments } else { Segments::One };
-                let packet = self.close(start, Offload { segments, ..offload });
+                let packet = self.push_frame(start, Offload { segments, ..offload });
                 let id = ip::nth_id(packet, (at - payload) / size);
                 ip::set_id(packet, id);
                 ip::seal_udp(packet);
@@ -198,14 +201,14 @@ impl Frames {
             let start = self.bytes.len();
             self.bytes.extend_from_within(merged.start..payload);
             self.bytes.extend_from_within(at..merged.end.min(at + size));
-            let packet = self.close(start, Offload::default());
+            let packet = self.push_frame(start, Offload::default());
             ip::set_id(packet, ip::nth_id(packet, index));
             ip::seal_udp(packet);
             ip::finish_checksum(packet, udp, ip::UDP_CHECKSUM);
         }
     }
 
-    /// [Finished](Self::finish) packets, cut to fit `mtu`. Also returns what could not be.
+    /// [Finished](Self::finish) packets, fragmented to fit `mtu`, and the amount that cannot be.
     pub fn fit(&mut self, span: Span, mtu: usize) -> (Span, Amount) {
         let from = self.list.len();
         let mut refused = Amount::default();
@@ -213,7 +216,7 @@ impl Frames {
             let Frame { packet, offload } = self.get(index);
             if packet.len() <= mtu {
                 self.list.push(self.list[index].clone());
-            } else if can_be_cut(packet) && mtu >= LEAST_MTU {
+            } else if can_fragment(packet) && mtu >= LEAST_MTU {
                 self.fragment(self.list[index].0.clone(), mtu);
             } else {
                 refused += Amount::of(packet, offload);
@@ -234,7 +237,7 @@ impl Frames {
             self.bytes.extend_from_slice(&header);
             self.bytes.extend_from_within(at..end);
             let more = if end < whole.end { ip::MORE_FRAGMENTS } else { 0 };
-            let fragment = self.close(start, Offload::default());
+            let fragment = self.push_frame(start, Offload::default());
             ip::set_word(fragment, ip::FRAGMENT, (field + ((at - payload) / 8) as u16) | more);
             ip::seal(fragment);
             blank_uncopied_options(&mut header[ip::HEADER..]);
@@ -242,8 +245,8 @@ impl Frames {
     }
 }
 
-/// Whether DF is clear, and every piece would have an offset that fits its field.
-fn can_be_cut(packet: &[u8]) -> bool {
+/// Whether DF is clear, and every fragment's offset would fit its field.
+fn can_fragment(packet: &[u8]) -> bool {
     let offset = ip::piece(packet).offset;
     ip::may_fragment(packet) && offset + packet.len() <= u16::MAX.into()
 }
@@ -286,7 +289,7 @@ pub fn send_fitted(
     }
 }
 
-/// [`send_fitted`] for a packet that this router made. As their source it may cut IPv6 too.
+/// [`send_fitted`] for a packet that this router made. As its source, it may fragment IPv6 too.
 pub fn send_own(
     packet: &[u8],
     mtu: usize,

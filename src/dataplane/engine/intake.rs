@@ -1,5 +1,4 @@
-//! Where every port hands in what it has received: classification, validation and the way to the
-//! shards.
+//! Where every port hands in its packets, to be classified, validated and passed to the shards.
 
 use std::borrow::Cow;
 use std::io;
@@ -8,10 +7,10 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::control::ControlPacket;
+use super::counters::Counters;
 use super::frames::send_own;
 use super::shard::Shards;
-use super::shared::{Flow, Shared};
-use super::tally::Tally;
+use super::shared::{Shared, unknown_flow};
 use super::unicast;
 use crate::dataplane::packet::{Amount, Packet, Reassembly, Received, ip, recycle};
 use crate::forward::{DropReason, Wrapper};
@@ -22,7 +21,7 @@ use crate::wire::ipip;
 pub struct Intake {
     shared: Arc<Shared>,
     shards: Arc<Shards>,
-    tally: Arc<Tally>,
+    counters: Arc<Counters>,
     reassembly: Reassembly,
     /// Empty between calls; kept for their allocations.
     batch: Vec<Packet<'static>>,
@@ -30,20 +29,14 @@ pub struct Intake {
 }
 
 impl Intake {
-    pub(super) fn new(shared: Arc<Shared>, shards: Arc<Shards>, tally: Arc<Tally>) -> Self {
-        Self {
-            shared,
-            shards,
-            tally,
-            reassembly: Reassembly::default(),
-            batch: Vec::new(),
-            share: Vec::new(),
-        }
+    pub(super) fn new(shared: Arc<Shared>, shards: Arc<Shards>, counters: Arc<Counters>) -> Self {
+        let (reassembly, batch, share) = Default::default();
+        Self { shared, shards, counters, reassembly, batch, share }
     }
 
-    /// The port, unless this is the entrance of IP-in-IP that the kernel has routed.
+    /// The port, or `None` in the intake for IP-in-IP from the kernel.
     fn interface(&self) -> Option<IfId> {
-        self.tally.arrival.interface()
+        self.counters.arrival.interface()
     }
 
     /// Takes packets that arrived on the port. IGMP and CBT go to the control thread, multicast is
@@ -59,41 +52,44 @@ impl Intake {
         for (is_v6, received) in packets {
             match Some(received.packet).filter(|packet| ip::has_header(packet)) {
                 Some(packet) if ip::is_v6(packet) != is_v6 => {
-                    self.reject(&self.tally, DropReason::Malformed, packet);
+                    self.reject(&self.counters, DropReason::Malformed, packet);
                 }
                 Some(packet) if ip::is_control(packet) => {
                     any_control |= self.queue_control(&received);
                 }
                 Some(packet)
                     if !ip::destination(packet).is_multicast() || ip::is_discovery(packet) => {}
-                _ => self.admit(&self.tally, &received, &mut batch),
+                _ => match Packet::parse(&received) {
+                    Ok(packet) => batch.push(packet),
+                    Err(reason) => self.reject(&self.counters, reason, received.packet),
+                },
             }
         }
         if any_control {
             (self.shared.wake)();
         }
-        self.shards.dispatch(&self.shared, &self.tally, &batch, &mut self.share);
+        self.shards.dispatch(&self.shared, &self.counters, &batch, &mut self.share);
         self.batch = recycle(batch);
     }
 
-    /// Takes IP-in-IP that the kernel has delivered or intercepted, each with the index of its device.
+    /// Takes IP-in-IP that the kernel has delivered or intercepted, each with its device's ifindex.
     pub fn take_from_kernel<'a, A: Family>(
         &mut self,
         packets: impl Iterator<Item = (Option<u32>, &'a [u8])>,
     ) {
-        let (ports, table) =
-            (self.shared.ports.load_full(), A::half(&self.shared.tables).load_full());
+        let ports = self.shared.ports.load_full();
+        let table = A::half(&self.shared.tables).load_full();
         if table.machines().is_some() {
-            // In a mesh it comes from peers. Anybody could send it this way, without the key.
+            // In a mesh, IP-in-IP comes only from peers. This path would bypass the mesh's key.
             return packets
                 .filter(|(_, outer)| ip::is_ipip(outer))
                 .for_each(|(_, outer)| self.reject_wrapped(DropReason::NotAllowed, outer));
         }
-        // A carrier's packets are a port's, though a kernel that has joined it delivers them here too.
+        // Packets to a carrier group are left to the port, though the kernel may deliver them too.
         let unicast = packets.filter(|(_, outer)| ip::is_ipip(outer));
         self.take_ipip_of::<A>(unicast.filter_map(|(device, outer)| {
             let [from, to] = ip::ends(outer);
-            match ports.claimant(from, to) {
+            match ports.tunnel_between(from, to) {
                 None => Some((device.and_then(|index| ports.arrival(index)), outer)),
                 Some(tunnel) => {
                     unicast::is_for_the_core(&table, tunnel, outer).then_some((Some(tunnel), outer))
@@ -110,8 +106,8 @@ impl Intake {
         self.take_ipip_of::<Ipv6Addr>(packets.filter(|(_, packet)| ip::is_v6(packet)));
     }
 
-    /// Unwraps what is for this router, and passes the rest on. Each packet comes with the interface
-    /// that brought it, if that is one of the router's.
+    /// Decapsulates what is for this router, and forwards the rest. Each packet comes with its
+    /// arrival interface, if that is one of the router's.
     fn take_ipip_of<'a, A: Family>(
         &mut self,
         packets: impl Iterator<Item = (Option<IfId>, &'a [u8])>,
@@ -121,7 +117,7 @@ impl Intake {
             let Some(packet) =
                 ip::validate(packet).filter(|packet| is_unicast(ip::destination(packet)))
             else {
-                self.reject(&self.shared.tunnel, DropReason::Malformed, packet);
+                self.reject(&self.shared.ipip_counters, DropReason::Malformed, packet);
                 continue;
             };
             let [source, core] = ip::ends_of::<A>(packet);
@@ -134,16 +130,16 @@ impl Intake {
             let Some(whole) = self.reassemble(packet) else { continue };
             if table.is_local(core) {
                 ours.push((wrapper, whole));
-            } else if let Err(reason) = unicast::pass_on(&self.shared, &table, wrapper, &whole) {
+            } else if let Err(reason) = unicast::transit(&self.shared, &table, wrapper, &whole) {
                 self.reject_wrapped(reason, &whole);
             }
         }
-        let (mut batch, tally) = (recycle(std::mem::take(&mut self.batch)), &self.shared.tunnel);
+        let mut batch = recycle(std::mem::take(&mut self.batch));
         for (wrapper, outer) in &ours {
-            let [a, b, c, d] = wrapper.source.digest().to_be_bytes();
-            let inner =
-                Received::unwrapped(&outer[ip::header_length(outer)..], Some([a, b, c, d, 0, 0]));
-            // Or one family's `decapsulate_from` would be no bar to the other.
+            let mut sender = [0; 6];
+            sender[..4].copy_from_slice(&wrapper.source.digest().to_be_bytes());
+            let inner = Received::unwrapped(&outer[ip::header_length(outer)..], Some(sender));
+            // A packet of the other family would bypass that family's `decapsulate_from`.
             let of_family = |inner: &Packet| inner.is_v6 == A::IS_V6;
             let inner = Packet::parse(&inner)
                 .and_then(|inner| Some(inner).filter(of_family).ok_or(DropReason::Malformed));
@@ -153,22 +149,22 @@ impl Intake {
                 Err(reason) => self.reject_wrapped(reason, outer),
             }
         }
-        self.shards.dispatch(&self.shared, tally, &batch, &mut self.share);
+        self.shards.dispatch(&self.shared, &self.shared.ipip_counters, &batch, &mut self.share);
         self.batch = recycle(batch);
     }
 
-    /// Counts IP-in-IP under the flow inside, where that can be read.
+    /// Counts a drop of IP-in-IP, and samples the inner flow if that can be read.
     #[cold]
     fn reject_wrapped(&self, reason: DropReason, outer: &[u8]) {
         let first = ip::validate(outer).filter(|outer| ip::piece(outer).offset == 0);
         let inner = first.and_then(|outer| outer.get(ip::header_length(outer)..));
         match inner.unwrap_or(outer) {
-            test if ip::is_test(test) => self.shared.tunnel.control_received.add(1),
-            inner => self.reject(&self.shared.tunnel, reason, inner),
+            probe if ip::is_probe(probe) => self.shared.ipip_counters.control_received.add(1),
+            inner => self.reject(&self.shared.ipip_counters, reason, inner),
         }
     }
 
-    /// The port that the data plane's own routes lead over, if any leads there.
+    /// The port towards `destination`, if one of the data plane's own routes leads there.
     pub fn way_to(&self, destination: IpAddr) -> Option<IfId> {
         self.shared.ports.load().route(destination).map(|route| route.interface)
     }
@@ -179,7 +175,7 @@ impl Intake {
         !table.is_local(address) && table.exits().contains_key(&Core(address))
     }
 
-    /// The whole of which a valid packet is a part, once all of it has come.
+    /// A valid packet itself, or if it is a fragment, the packet that it completes.
     pub fn reassemble<'a>(&mut self, packet: &'a [u8]) -> Option<Cow<'a, [u8]>> {
         if !ip::is_fragment(packet) {
             return Some(packet.into());
@@ -191,12 +187,11 @@ impl Intake {
         whole.map(Cow::Owned)
     }
 
-    /// Gives `send` an answer of the port's own, in fragments that fit the port.
+    /// Passes a reply of the port's own to `send`, in fragments that fit the port.
     pub fn answer(&self, packet: &[u8], send: impl FnMut(&[u8]) -> io::Result<()>) {
-        if let Some(port) =
-            self.interface().and_then(|id| Some(self.shared.ports.load().get(id)?.traits()))
-        {
-            let _ = send_own(packet, port.mtu as usize, send);
+        let ports = self.shared.ports.load();
+        if let Some(port) = self.interface().and_then(|id| ports.get(id)) {
+            let _ = send_own(packet, port.traits().mtu as usize, send);
         }
     }
 
@@ -208,32 +203,32 @@ impl Intake {
     /// Counts copies that the port took, and then could not send.
     pub fn lose_copies(&self, packets: u64) {
         if packets != 0 {
-            self.tally.refuse(DropReason::SendFailed, packets);
+            self.counters.count_refused(DropReason::SendFailed, packets);
         }
     }
 
     /// Counts data packets that the port lost before it could hand them in.
     pub fn lose(&self, reason: DropReason, packets: u64) {
         if packets != 0 {
-            self.tally.dropped[reason as usize].add(Amount { packets, bytes: 0 });
-
-            self.shared.sample(&self.tally, self.shared.now(), reason, unknown_flow());
+            self.counters.dropped[reason as usize].add(Amount { packets, bytes: 0 });
+            self.shared.sample(&self.counters, self.shared.now(), reason, unknown_flow());
         }
     }
 
-    /// Counts packets that were never meant for the port, and so explain no group's loss.
+    /// Counts packets that were never meant for the port, without a sample: no group lost them.
     pub fn ignore(&self, reason: DropReason, packets: u64) {
-        self.tally.dropped[reason as usize].add(Amount { packets, bytes: 0 });
+        self.counters.dropped[reason as usize].add(Amount { packets, bytes: 0 });
     }
 
-    /// Counts a control packet, which either `is_queued` or found no room.
+    /// Counts a control packet as received if it `is_queued`, and otherwise as an overrun.
     pub fn count_control(&self, is_queued: bool) {
-        if is_queued { &self.tally.control_received } else { &self.tally.control_overruns }.add(1);
+        let Counters { control_received, control_overruns, .. } = &*self.counters;
+        if is_queued { control_received } else { control_overruns }.add(1);
     }
 
     /// Counts control packets that the port had no room for.
     pub fn lose_control(&self, packets: u64) {
-        self.tally.control_overruns.add(packets);
+        self.counters.control_overruns.add(packets);
     }
 
     fn queue_control(&self, received: &Received<'_>) -> bool {
@@ -244,30 +239,17 @@ impl Intake {
         queued
     }
 
-    #[inline]
-    fn admit<'a>(&self, tally: &Tally, received: &Received<'a>, batch: &mut Vec<Packet<'a>>) {
-        match Packet::parse(received) {
-            Ok(packet) => batch.push(packet),
-            Err(reason) => self.reject(tally, reason, received.packet),
-        }
-    }
-
     #[cold]
-    fn reject(&self, tally: &Tally, reason: DropReason, packet: &[u8]) {
-        tally.dropped[reason as usize].add(Amount { packets: 1, bytes: packet.len() as u64 });
+    fn reject(&self, counters: &Counters, reason: DropReason, packet: &[u8]) {
+        counters.dropped[reason as usize].add(Amount { packets: 1, bytes: packet.len() as u64 });
         let flow = match ip::has_header(packet).then(|| ip::ends(packet)) {
             Some([source, to]) => {
-                let none =
+                let fallback =
                     if to.is_ipv6() { Group::<Ipv6Addr>::FIRST.any() } else { unknown_flow().1 };
-                (source, Group::new(to).unwrap_or(none), None)
+                (source, Group::new(to).unwrap_or(fallback), None)
             }
             None => unknown_flow(),
         };
-        self.shared.sample(tally, self.shared.now(), reason, flow);
+        self.shared.sample(counters, self.shared.now(), reason, flow);
     }
-}
-
-/// Stands for a packet that could not be read.
-fn unknown_flow() -> Flow {
-    (Ipv4Addr::UNSPECIFIED.into(), <Group>::FIRST.any(), None)
 }

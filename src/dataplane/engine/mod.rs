@@ -1,35 +1,37 @@
-//! Forwarding: shards, coalescing, building frames, counters.
+//! The forwarding engine: shards, coalescing, building frames, counters.
 //!
-//! It knows a port only as a [`Writer`] and a [`Reader`], and a port knows it only as an [`Intake`].
+//! The engine sees a port as a [`Writer`] and a [`Reader`]. A port sees only an [`Intake`].
 
 mod batch;
 mod coalesce;
 mod control;
 mod copies;
-mod crew;
+mod counters;
 mod dispatch;
-mod drop_samples;
 mod encapsulate;
 mod forward;
 mod frames;
+mod gso_check;
+mod ingress;
 mod intake;
-mod lookout;
+mod load;
+mod loop_guard;
 mod output;
-mod pace;
+mod policer;
 mod poller;
 mod ports;
 #[cfg(test)]
 mod properties;
-mod ration;
 mod register;
 mod relay;
+mod sampler;
 mod shard;
 mod shared;
+mod source_nat;
 mod stall;
-mod tally;
 mod too_big;
+mod transmit_pool;
 mod unicast;
-mod upcalls;
 mod worker;
 
 use std::collections::BTreeMap;
@@ -40,6 +42,7 @@ use std::{io, thread};
 
 pub use coalesce::Coalescer;
 pub use control::{ControlPacket, Outgoing};
+pub use counters::{CounterRow, GroupCounts};
 use crossbeam::queue::SegQueue;
 use crossbeam::sync::Parker;
 pub use frames::{Frames, send_own};
@@ -47,25 +50,25 @@ pub use intake::Intake;
 pub use output::{NextHop, PortRoute, Progress, Traits, Writer};
 pub use ports::IpipDevice;
 pub use shared::Wake;
-pub use tally::{CounterRow, GroupCounts};
 pub use worker::{Reader, Worker};
 
-use self::crew::Crew;
-use self::poller::Station;
+use self::counters::Counters;
+use self::poller::PolledRing;
 use self::ports::{Port, Ports};
 use self::shard::Shards;
 use self::shared::Shared;
-use self::tally::Tally;
+use self::transmit_pool::TransmitPool;
 use crate::forward::{Arrival, DropSample, Table, Upcall};
 use crate::sys::io::{CbtSocket, IpipSocket};
 use crate::types::{Family, IfId, TreeKey};
 
-/// The threads that an engine has, beside those of its ports.
+/// The threads that an engine has, besides those of its ports.
 #[derive(Clone, Copy)]
 pub struct Threads {
     pub shards: usize,
+    /// Transmit workers.
     pub helpers: usize,
-    /// Whether one of them polls all receive rings.
+    /// Whether one thread busy-polls all receive rings.
     pub polls: bool,
 }
 
@@ -74,11 +77,11 @@ pub struct Engine {
     shared: Arc<Shared>,
     shards: Arc<Shards>,
     /// The ports' RX threads.
-    running: BTreeMap<IfId, Worker>,
-    tallies: BTreeMap<IfId, Arc<Tally>>,
-    /// The rings that the polling thread has yet to take, if there is one.
-    stations: Option<Arc<SegQueue<Station>>>,
-    /// The shards, the helpers, the lookout, the IP-in-IP reader, and ports that are still closing their sockets.
+    receivers: BTreeMap<IfId, Worker>,
+    port_counters: BTreeMap<IfId, Arc<Counters>>,
+    /// The rings that the polling thread has yet to pick up, if there is such a thread.
+    new_rings: Option<Arc<SegQueue<PolledRing>>>,
+    /// All other threads, and the RX threads of ports that are still closing their sockets.
     workers: Vec<Worker>,
 }
 
@@ -92,28 +95,27 @@ impl Engine {
     ) -> io::Result<Self> {
         let parkers: Vec<_> = (0..shards).map(|_| Parker::new()).collect();
         let helpers: Vec<_> = (0..helpers).map(|_| Parker::new()).collect();
-        let lookout = Parker::new();
+        let gso_check = Parker::new();
         let shared = Arc::new(Shared {
             tables: Default::default(),
-            complaints: Default::default(),
+            too_big_limits: Default::default(),
             ports: Default::default(),
-            crew: Crew::new(shards, &helpers),
+            pool: TransmitPool::new(shards, &helpers),
             ipip,
             routed,
-            tunnel: Arc::new(Tally::new(Arrival::Encapsulated)),
+            ipip_counters: Arc::new(Counters::new(Arrival::Encapsulated)),
             outer_id: fastrand::u16(..).into(),
             inbox: Default::default(),
             drop_samples: Default::default(),
-            lookout: lookout.unparker().clone(),
+            gso_check: gso_check.unparker().clone(),
             upcalls: Default::default(),
             failure: Default::default(),
             wake,
             origin: Instant::now(),
         });
-        let (shards, (running, tallies, workers)) =
-            (Shards::new(&parkers).into(), Default::default());
-        let stations = polls.then(Arc::default);
-        let mut engine = Self { shared, shards, running, tallies, stations, workers };
+        let (shards, new_rings) = (Shards::new(&parkers).into(), polls.then(Arc::default));
+        let (receivers, port_counters, workers) = Default::default();
+        let mut engine = Self { shared, shards, receivers, port_counters, new_rings, workers };
         for (index, parker) in parkers.into_iter().enumerate() {
             let (name, shards) = (format!("shard-{index}"), Arc::clone(&engine.shards));
             engine.workers.push(Worker::spawn(&engine.shared, &name, move |shared, stop| {
@@ -124,38 +126,38 @@ impl Engine {
         for (index, parker) in helpers.into_iter().enumerate() {
             let name = format!("helper-{index}");
             engine.workers.push(Worker::spawn(&engine.shared, &name, move |shared, stop| {
-                shared.crew.serve(index, &parker, stop);
+                shared.pool.serve(index, &parker, stop);
                 Ok(())
             })?);
         }
-        if let Some(stations) = engine.stations.clone() {
-            let poll = move |_: &_, stop: &_| poller::poll(&stations, stop);
+        if let Some(new_rings) = engine.new_rings.clone() {
+            let poll = move |_: &_, stop: &_| poller::poll(&new_rings, stop);
             engine.workers.push(Worker::spawn(&engine.shared, "poll", poll)?);
         }
         engine.workers.push(Worker::spawn(&engine.shared, "lookout", move |shared, stop| {
-            lookout::watch(shared, &lookout, stop)
+            gso_check::run(shared, &gso_check, stop)
         })?);
         engine.workers.push(engine.read_ipip("rx-ipip", reader)?);
         Ok(engine)
     }
 
-    fn intake(&self, tally: &Arc<Tally>) -> Intake {
-        Intake::new(Arc::clone(&self.shared), Arc::clone(&self.shards), Arc::clone(tally))
+    fn intake(&self, counters: &Arc<Counters>) -> Intake {
+        Intake::new(Arc::clone(&self.shared), Arc::clone(&self.shards), Arc::clone(counters))
     }
 
-    /// Gives a thread to a reader of IP-in-IP, which belongs to no port.
+    /// Starts a thread for a reader of IP-in-IP, which belongs to no port.
     pub(super) fn read_ipip(
         &self,
         name: &str,
         mut reader: impl Reader + 'static,
     ) -> io::Result<Worker> {
-        let mut intake = self.intake(&self.shared.tunnel);
+        let mut intake = self.intake(&self.shared.ipip_counters);
         Worker::spawn(&self.shared, name, move |_, stop| {
             worker::receive(&mut reader, &mut intake, stop)
         })
     }
 
-    /// Adds a port under a free id. `device` is the kernel's index, if it is one of the kernel's.
+    /// Adds a port under a free id. `device` is its ifindex, if the port is a kernel device.
     pub(super) fn open(
         &mut self,
         (id, name): (IfId, &str),
@@ -165,29 +167,29 @@ impl Engine {
         device: Option<u32>,
     ) -> io::Result<()> {
         let port = self.new_port(id, traits, writer);
-        let (own, mut intake) = (Arc::clone(&port), self.intake(&port.tally));
+        let (own, mut intake) = (Arc::clone(&port), self.intake(&port.counters));
         let lease = Arc::new(());
-        if let Some(stations) = &self.stations {
+        if let Some(new_rings) = &self.new_rings {
             for reader in reader.take_rings() {
-                let (intake, lease) = (self.intake(&port.tally), Arc::downgrade(&lease));
-                stations.push(Station { reader, intake, lease, _port: Arc::clone(&port) });
+                let (intake, lease) = (self.intake(&port.counters), Arc::downgrade(&lease));
+                new_rings.push(PolledRing { reader, intake, lease, _port: Arc::clone(&port) });
             }
         }
         let worker = Worker::spawn(&self.shared, &format!("rx-{name}"), move |_, stop| {
             worker::receive(&mut *reader, &mut intake, stop)?;
             drop(lease);
-            // Closing a packet socket takes many milliseconds, which no other thread can spare.
+            // Closing a packet socket takes many milliseconds, so this thread drops the port last.
             while Arc::strong_count(&own) > 1 {
                 thread::sleep(Duration::from_millis(1));
             }
             Ok(())
         })?;
         self.insert(id, port, device);
-        self.running.insert(id, worker);
+        self.receivers.insert(id, worker);
         Ok(())
     }
 
-    /// Adds a port under a free id. Another port's thread receives for it, and uses this intake.
+    /// Adds a port under a free id. Another port's thread receives for it, using this intake.
     pub(super) fn open_threadless(
         &mut self,
         id: IfId,
@@ -195,42 +197,45 @@ impl Engine {
         writer: Arc<dyn Writer>,
     ) -> Intake {
         let port = self.new_port(id, traits, writer);
-        let intake = self.intake(&port.tally);
+        let intake = self.intake(&port.counters);
         self.insert(id, port, None);
         intake
     }
 
     fn new_port(&mut self, id: IfId, traits: Traits, writer: Arc<dyn Writer>) -> Arc<Port> {
-        let tally =
-            self.tallies.entry(id).or_insert_with(|| Tally::new(Arrival::Native(id)).into());
-        Arc::new(Port::new(writer, Arc::clone(tally), traits))
+        let new = || Counters::new(Arrival::Native(id)).into();
+        Arc::new(Port::new(
+            writer,
+            Arc::clone(self.port_counters.entry(id).or_insert_with(new)),
+            traits,
+        ))
     }
 
     fn insert(&mut self, id: IfId, port: Arc<Port>, device: Option<u32>) {
         self.edit_ports(|ports| {
-            ports.all.resize(ports.all.len().max(id.index() + 1), None);
+            ports.by_id.resize(ports.by_id.len().max(id.index() + 1), None);
             ports.has_offloads |= port.traits().offloads;
-            ports.all[id.index()] = Some(port);
+            ports.by_id[id.index()] = Some(port);
             ports.devices.extend(device.map(|index| (index, id)));
             ports.attached.extend(device.is_none().then_some(id));
         });
     }
 
-    /// Closes a port, and keeps its counters for the next with this id.
+    /// Closes a port, and keeps its counters for the next port with this id.
     pub(super) fn close(&mut self, id: IfId) {
         if self.shared.ports.load().get(id).is_none() {
             return;
         }
         let is_attached = self.shared.ports.load().attached.contains(&id);
         self.edit_ports(|ports| {
-            ports.all[id.index()] = None;
+            ports.by_id[id.index()] = None;
             ports.devices.retain(|_, other| *other != id);
             ports.attached.retain(|other| *other != id);
         });
-        let Some(worker) = self.running.remove(&id) else { return };
+        let Some(worker) = self.receivers.remove(&id) else { return };
         worker.stop();
         if is_attached {
-            // Its successor may need the same device name or UDP port.
+            // The next port may need the same device name or UDP port.
             worker.join();
         } else {
             self.workers.retain(|worker| !worker.has_ended());
@@ -238,17 +243,17 @@ impl Engine {
         }
     }
 
-    /// Drops a closed port's counters, and the control packets that wait from it.
+    /// Drops a closed port's counters and its queued control packets.
     pub(super) fn forget(&mut self, id: IfId) {
-        self.tallies.remove(&id);
+        self.port_counters.remove(&id);
         self.shared.inbox.lock().clear(id);
     }
 
     pub(super) fn ports(&self) -> usize {
-        self.running.len()
+        self.receivers.len()
     }
 
-    /// Changes what a port takes.
+    /// Changes a port's MTU and offloads.
     pub fn set_traits(&mut self, id: IfId, traits: Traits) {
         if let Some(port) = self.shared.ports.load().get(id) {
             port.set_traits(traits);
@@ -264,8 +269,8 @@ impl Engine {
         self.edit_ports(|ports| ports.routes = routes);
     }
 
-    /// Says which ports are the kernel's IP-in-IP tunnels, whose packets must not be taken twice, and
-    /// which of the kernel's devices share a port's wire.
+    /// Says which ports are the kernel's IP-in-IP tunnels, whose packets must not be received
+    /// twice, and which of the kernel's devices share a port's wire.
     pub fn set_ipip_devices(&mut self, tunnels: Vec<IpipDevice>, same_wire: Vec<(u32, IfId)>) {
         self.edit_ports(|ports| {
             (ports.ipip, ports.same_wire) = (tunnels, same_wire.into_iter().collect())
@@ -301,20 +306,18 @@ impl Engine {
         self.shared.drop_samples.pop()
     }
 
-    /// The next sample of a flow that depends on IP-in-IP.
+    /// The next upcall: a flow that depends on IP-in-IP, or that a border's gate watches.
     pub fn poll_upcall(&mut self) -> Option<Upcall<IpAddr>> {
         self.shared.upcalls.pop()
     }
 
     /// Sends IGMP and CBT without blocking. What cannot be sent is counted.
     pub fn send_control(&mut self, packets: &[Outgoing]) {
-        let Shared { ports, tunnel, routed, .. } = &*self.shared;
-        for batch in packets.chunk_by(|first, next| first.is_test() == next.is_test()) {
-            match batch[0].is_test() {
-                true => {
-                    batch.iter().for_each(|test| unicast::send_test(&self.shared, &test.packet))
-                }
-                false => control::send(&ports.load(), tunnel, routed, batch),
+        let shared @ Shared { ports, ipip_counters, routed, .. } = &*self.shared;
+        for batch in packets.chunk_by(|first, next| first.is_probe() == next.is_probe()) {
+            match batch[0].is_probe() {
+                true => batch.iter().for_each(|probe| unicast::send_probe(shared, &probe.packet)),
+                false => control::send(&ports.load(), ipip_counters, routed, batch),
             }
         }
     }
@@ -322,30 +325,32 @@ impl Engine {
     /// The counters of each interface, and then those of IP-in-IP. A reason has a row once it has
     /// occurred. On each, `received` is `forwarded` plus every `dropped`.
     pub fn counters(&self) -> Vec<CounterRow> {
-        self.tallies.values().chain([&self.shared.tunnel]).flat_map(|tally| tally.rows()).collect()
+        let counters = self.port_counters.values().chain([&self.shared.ipip_counters]);
+        counters.flat_map(|counters| counters.rows()).collect()
     }
 
     /// How long ago the kernel last refused a copy that should have left by an interface.
-    pub fn since_refusal(&self, id: IfId) -> Option<std::time::Duration> {
-        self.tallies.get(&id)?.since_refusal()
+    pub fn since_refusal(&self, id: IfId) -> Option<Duration> {
+        self.port_counters.get(&id)?.since_refusal()
     }
 
-    /// The same of IP-in-IP that should have left for a core.
-    pub fn since_wrapped_refusal(&self) -> Option<std::time::Duration> {
-        self.shared.tunnel.since_refusal()
+    /// How long ago the kernel last refused IP-in-IP that should have left for a core.
+    pub fn since_wrapped_refusal(&self) -> Option<Duration> {
+        self.shared.ipip_counters.since_refusal()
     }
 
     /// The traffic of a group or channel in the published table. A wildcard's is not counted.
     pub fn tree_counters<A: Family>(&self, tree: TreeKey<A>) -> GroupCounts {
         let group =
             tree.group().filter(|_| A::half(&self.shared.tables).load().tree(tree).is_some());
-        group.map(|group| self.shards.counts(group, |tally| tally.get(tree))).unwrap_or_default()
+        let counts = |group| self.shards.counts(group, |counters| counters.get(tree));
+        group.map(counts).unwrap_or_default()
     }
 
-    /// The traffic of a group from one sender, or from all, since the first call that named both. It is
-    /// counted on and off a tree, for the flows that were last asked about.
-    pub fn watch<A: Family>(&self, flow @ (_, group): tally::Flow<A>) -> GroupCounts {
-        self.shards.counts(group, |tally| tally.watch(flow))
+    /// The traffic of a group from one sender or from all, since the first call for that flow. It
+    /// is counted on and off a tree, but only for the flows that were queried most recently.
+    pub fn watch<A: Family>(&self, flow @ (_, group): counters::Flow<A>) -> GroupCounts {
+        self.shards.counts(group, |counters| counters.watch(flow))
     }
 
     /// Why a thread died, if one did. The router should then exit.
@@ -357,13 +362,13 @@ impl Engine {
 impl Drop for Engine {
     fn drop(&mut self) {
         self.shared.ports.store(Arc::default());
-        self.workers.extend(std::mem::take(&mut self.running).into_values());
-        self.shared.crew.close();
+        self.workers.extend(std::mem::take(&mut self.receivers).into_values());
+        self.shared.pool.close();
         self.workers.iter().for_each(Worker::stop);
-        self.stations = None;
+        self.new_rings = None;
         self.shards.wake_all();
-        self.shared.crew.wake_all();
-        self.shared.lookout.unpark();
+        self.shared.pool.wake_all();
+        self.shared.gso_check.unpark();
         self.workers.drain(..).for_each(Worker::join);
     }
 }

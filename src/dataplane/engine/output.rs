@@ -1,5 +1,5 @@
-//! What a kind of port provides for sending. It deals in IP packets: link-layer headers are the
-//! port's own business.
+//! The interface that a kind of port implements for sending. It takes IP packets, and the port adds
+//! its own link-layer headers.
 
 use std::io;
 use std::net::IpAddr;
@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use crate::dataplane::packet::Frame;
 use crate::types::{IfId, Net};
 
-/// Who on the link gets a packet.
+/// The link-layer destination of a packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum NextHop {
     /// This station or group. A link without MACs ignores the value.
@@ -16,22 +16,21 @@ pub enum NextHop {
     Address(IpAddr),
 }
 
-/// What the shards must know of a port.
+/// What a port can send.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Traits {
-    /// The longest IP packet that it carries.
+    /// The longest IP packet that the port carries.
     pub mtu: u32,
-    /// Whether it takes GSO frames and partial checksums.
+    /// Whether the port takes GSO frames and partial checksums.
     pub offloads: bool,
 }
 
-/// How far a link got with some frames.
+/// The outcome of sending several frames.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Progress {
-    /// How many went.
     pub sent: usize,
-    /// Whether the one after them failed. It must not be tried again: a macvlan, for one, gives its
-    /// siblings their copies before its parent's queue refuses the frame.
+    /// Whether the frame after those sent failed. It must not be tried again: a macvlan, for
+    /// example, gives its siblings their copies before its parent's queue refuses the frame.
     pub next_failed: bool,
 }
 
@@ -43,22 +42,22 @@ impl From<usize> for Progress {
 
 /// The sending half of a port. Several threads call it at once, and none of them may be blocked.
 pub trait Writer: Send + Sync {
-    /// Sends one or more frames from the start of `frames`, and returns how many. An error is the
-    /// first frame's, which is then counted and skipped.
+    /// Sends one or more frames from the start of `frames`, and returns how many. An error belongs
+    /// to the first frame, which the caller counts and skips.
     fn transmit(&self, frames: &[Frame<'_>]) -> io::Result<usize>;
 
-    /// [`transmit`](Self::transmit), for a link that may have tried a frame beyond those that went.
+    /// [`transmit`](Self::transmit), for a link that may have tried one frame more than it sent.
     fn offer(&self, frames: &[Frame<'_>]) -> io::Result<Progress> {
         self.transmit(frames).map(Progress::from)
     }
 
-    /// Whether a frame that it took may still wait in one of the kernel's queues. Until none does,
-    /// the port stays with one thread: a frame from another CPU could overtake.
+    /// Whether a sent frame may still wait in one of the kernel's queues. Until none does, the port
+    /// stays with one thread, since a frame from another CPU could overtake.
     fn has_backlog(&self) -> bool {
         true
     }
 
-    /// Sends one finished IP packet: IGMP, CBT, or IP-in-IP along a [`Route`].
+    /// Sends one finished IP packet: IGMP, CBT, or IP-in-IP along a [`PortRoute`].
     fn send(&self, to: NextHop, packet: &[u8]) -> io::Result<()>;
 
     /// [`send`](Self::send) for one or more of `packets`, in the manner of
@@ -87,9 +86,7 @@ pub trait Writer: Send + Sync {
 /// A unicast route that the kernel does not know, because it leads over an attached port.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PortRoute {
-    /// The destinations.
     pub prefix: Net<IpAddr>,
-    /// The port.
     pub interface: IfId,
     /// The next hop, unless the destination is on the link.
     pub via: Option<IpAddr>,

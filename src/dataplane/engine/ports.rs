@@ -8,27 +8,27 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use crossbeam::sync::Unparker;
 use rustc_hash::FxHashMap;
 
+use super::counters::Counters;
 use super::frames::Frames;
 use super::output::{PortRoute, Progress, Traits, Writer};
-use super::tally::Tally;
 use crate::dataplane::packet::{Amount, Frame, Segments};
 use crate::forward::DropReason;
 use crate::types::{IfId, Time};
 
-/// A port's leave to send long frames, which the lookout gives.
+/// The GSO path check's verdict on a port: until when it may send long GSO frames with DF set.
 #[derive(Default)]
-pub struct Permit {
+pub struct GsoVerdict {
     pub is_wanted: AtomicBool,
     /// In microseconds.
     pub until: AtomicU64,
 }
 
-impl Permit {
-    /// Whether it holds now. Asking has it renewed.
-    pub fn holds(&self, now: Time, lookout: &Unparker) -> bool {
+impl GsoVerdict {
+    /// Whether long frames may be sent now. Asking makes the check run again.
+    pub fn allows(&self, now: Time, gso_check: &Unparker) -> bool {
         if !self.is_wanted.load(Relaxed) {
             self.is_wanted.store(true, Relaxed);
-            lookout.unpark();
+            gso_check.unpark();
         }
         now.as_micros() < self.until.load(Relaxed)
     }
@@ -37,32 +37,25 @@ impl Permit {
 /// A port that is one of the kernel's IP-in-IP tunnels.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct IpipDevice {
-    /// The port.
     pub id: IfId,
-    /// Its near end, or 0.0.0.0 for any of this machine's addresses.
+    /// The tunnel's near end, or 0.0.0.0 for any of this machine's addresses.
     pub local: IpAddr,
-    /// Its far end.
     pub remote: IpAddr,
 }
 
-/// An interface's way out.
+/// The sending side of an interface.
 pub struct Port {
     pub writer: Arc<dyn Writer>,
-    pub tally: Arc<Tally>,
-    pub long_frames: Permit,
+    pub counters: Arc<Counters>,
+    pub long_frames: GsoVerdict,
     mtu: AtomicU32,
     offloads: AtomicBool,
 }
 
 impl Port {
-    pub fn new(writer: Arc<dyn Writer>, tally: Arc<Tally>, traits: Traits) -> Self {
-        Self {
-            writer,
-            tally,
-            long_frames: Permit::default(),
-            mtu: traits.mtu.into(),
-            offloads: traits.offloads.into(),
-        }
+    pub fn new(writer: Arc<dyn Writer>, counters: Arc<Counters>, traits: Traits) -> Self {
+        let (mtu, offloads) = (traits.mtu.into(), traits.offloads.into());
+        Self { writer, counters, long_frames: GsoVerdict::default(), mtu, offloads }
     }
 
     #[inline]
@@ -75,12 +68,12 @@ impl Port {
         self.offloads.store(traits.offloads, Relaxed);
     }
 
-    /// Gives each frame its chance, and counts the outcome.
+    /// Tries to send each frame once, and counts the outcome.
     pub fn transmit(&self, frames: &[Frame<'_>]) {
-        send_all(&self.tally, frames, |frames| {
+        send_all(&self.counters, frames, |frames| {
             let result = self.writer.offer(frames);
             // Linux before 6.2 does not know UDP segmentation in a vnet header.
-            let refused = result.as_ref().is_err_and(|e| e.kind() == ErrorKind::InvalidInput);
+            let refused = matches!(&result, Err(error) if error.kind() == ErrorKind::InvalidInput);
             if refused && frames[0].offload.segments != Segments::One {
                 self.offloads.store(false, Relaxed);
                 return self.transmit_segments(frames[0]).map(|()| 1.into());
@@ -98,18 +91,17 @@ impl Port {
     }
 }
 
-/// A snapshot of the ways out.
+/// A snapshot of all ports.
 #[derive(Clone, Default)]
 pub struct Ports {
-    /// By interface id.
-    pub all: Vec<Option<Arc<Port>>>,
-    /// Those that are not AF_PACKET ports.
+    pub by_id: Vec<Option<Arc<Port>>>,
+    /// The ports that are not AF_PACKET ports.
     pub attached: Vec<IfId>,
-    /// The AF_PACKET ports, by the kernel's index.
+    /// The AF_PACKET ports, by ifindex.
     pub devices: FxHashMap<u32, IfId>,
-    /// Those of them that are the kernel's IP-in-IP tunnels.
+    /// The AF_PACKET ports that are the kernel's IP-in-IP tunnels.
     pub ipip: Vec<IpipDevice>,
-    /// The port on the wire of a device, such as a macvlan's parent. Either may answer ARP for the other.
+    /// By ifindex, the port on a device's wire, as for a macvlan's parent. Either may answer ARP.
     pub same_wire: FxHashMap<u32, IfId>,
     /// Longest prefix first.
     pub routes: Vec<PortRoute>,
@@ -120,15 +112,15 @@ pub struct Ports {
 impl Ports {
     #[inline]
     pub fn get(&self, id: IfId) -> Option<&Port> {
-        self.all.get(id.index())?.as_deref()
+        self.by_id.get(id.index())?.as_deref()
     }
 
     /// [`get`](Self::get), for a caller that keeps the port.
     pub fn shared(&self, id: IfId) -> Option<&Arc<Port>> {
-        self.all.get(id.index())?.as_ref()
+        self.by_id.get(id.index())?.as_ref()
     }
 
-    /// The port that unicast has come by, if the kernel took it from the device with this index.
+    /// The arrival port of unicast that the kernel received on the device with this ifindex.
     pub fn arrival(&self, device: u32) -> Option<IfId> {
         self.devices.get(&device).or_else(|| self.same_wire.get(&device)).copied()
     }
@@ -139,8 +131,8 @@ impl Ports {
         self.routes.iter().find(|route| route.prefix.contains(&destination))
     }
 
-    /// The port that gets IP-in-IP between these addresses too, as a tunnel between them.
-    pub fn claimant(&self, from: IpAddr, to: IpAddr) -> Option<IfId> {
+    /// The port that is a tunnel between these addresses, and so receives their IP-in-IP too.
+    pub fn tunnel_between(&self, from: IpAddr, to: IpAddr) -> Option<IfId> {
         let claims = |id: &IfId| self.get(*id).is_some_and(|port| port.writer.claims(from, to));
         let ends_here = |local: IpAddr| local == to || local.is_unspecified();
         let device =
@@ -149,10 +141,10 @@ impl Ports {
     }
 }
 
-/// Calls `send`, which works as [`Writer::transmit`] does, until each frame
-/// has had its chance, and counts the outcome.
+/// Calls `send`, which works as [`Writer::transmit`] does, until each frame has been tried once,
+/// and counts the outcome.
 pub fn send_all<P: Into<Progress>>(
-    tally: &Tally,
+    counters: &Counters,
     mut frames: &[Frame<'_>],
     mut send: impl FnMut(&[Frame<'_>]) -> io::Result<P>,
 ) {
@@ -162,17 +154,21 @@ pub fn send_all<P: Into<Progress>>(
         let (count, failure) = match send(frames).map(P::into) {
             Ok(Progress { sent: count @ 1.., next_failed: false }) => (count, None),
             Ok(Progress { sent: count, .. }) => (count, Some(DropReason::SendFailed)),
-            Err(e) if e.raw_os_error() == Some(libc::EMSGSIZE) => (0, Some(DropReason::TooBig)),
+            Err(error) if is_too_big(&error) => (0, Some(DropReason::TooBig)),
             Err(_) => (0, Some(DropReason::SendFailed)),
         };
         frames[..count].iter().for_each(|frame| sent += amount(frame));
         sent_frames += count as u64;
         frames = &frames[count..];
         if let (Some(reason), [failed, rest @ ..]) = (failure, frames) {
-            tally.refuse(reason, amount(failed).packets);
+            counters.count_refused(reason, amount(failed).packets);
             frames = rest;
         }
     }
-    tally.sent.add(sent);
-    tally.sent_frames.add(sent_frames);
+    counters.sent.add(sent);
+    counters.sent_frames.add(sent_frames);
+}
+
+pub fn is_too_big(error: &io::Error) -> bool {
+    error.raw_os_error() == Some(libc::EMSGSIZE)
 }

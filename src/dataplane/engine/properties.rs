@@ -1,4 +1,4 @@
-//! Seeded properties of the path from a received batch to finished packets. pnet is the referee.
+//! Property tests of the path from a received batch to finished packets, checked against pnet.
 
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
@@ -10,7 +10,7 @@ use pnet::packet::udp::{self, MutableUdpPacket};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use super::coalesce::{Coalescer, MOST_SEGMENTS};
+use super::coalesce::{Coalescer, MAX_SEGMENTS};
 use super::frames::Frames;
 use crate::dataplane::packet::{Amount, Checksum, Offload, Packet, Received, Segments, ip};
 
@@ -38,7 +38,7 @@ fn quirk() -> impl Strategy<Value = Quirk> {
 
 /// Bits 0 to 3 of `flow` choose the source, group, port and DF.
 fn datagram(flow: u8, id: u16, size: usize, quirk: Quirk) -> Vec<u8> {
-    let bit = |n: u8| flow >> n & 1;
+    let bit = |index: u8| flow >> index & 1;
     let (from, to) = (Ipv4Addr::new(10, 0, 0, 1 + bit(0)), Ipv4Addr::new(239, 1, 1, bit(1)));
     let size = if let Quirk::Size(size) = quirk { size } else { size };
     // Record route, which only a first fragment keeps, and router alert, which all do.
@@ -80,12 +80,13 @@ fn datagram(flow: u8, id: u16, size: usize, quirk: Quirk) -> Vec<u8> {
 
 /// What leaves a port without offloads, and how many frames a port with them would send.
 fn forward(coalescer: &mut Coalescer, batch: &[Received<'_>], mtu: usize) -> (Vec<Vec<u8>>, usize) {
-    let packets: Vec<_> = batch.iter().filter_map(|one| Packet::parse(one).ok()).collect();
+    let packets: Vec<_> =
+        batch.iter().filter_map(|received| Packet::parse(received).ok()).collect();
     let (mut frames, mut sent, mut merged) = (Frames::default(), Vec::new(), 0);
     for mut run in coalescer.runs(&packets) {
         let whole = frames.add(run.next().unwrap(), run);
         for frame in whole.clone().map(|index| frames.get(index)) {
-            assert!(Amount::of(frame.packet, frame.offload).packets <= MOST_SEGMENTS as u64);
+            assert!(Amount::of(frame.packet, frame.offload).packets <= MAX_SEGMENTS as u64);
             merged += 1;
         }
         let finished = frames.finish(whole);
@@ -98,7 +99,7 @@ fn plain(packet: &[u8]) -> Received<'_> {
     Received { packet, sender: None, offload: Offload::default() }
 }
 
-/// Each flow's packets in order, with `hops` off the TTL and without an ID that means nothing.
+/// Each flow's packets in order, with `hops` off the TTL, and the ID zeroed where DF is set.
 fn by_flow(packets: &[Vec<u8>], hops: u8) -> BTreeMap<Vec<u8>, Vec<Vec<u8>>> {
     let mut flows = BTreeMap::<_, Vec<_>>::new();
     for mut bytes in packets.iter().cloned() {

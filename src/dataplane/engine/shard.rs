@@ -6,7 +6,6 @@
 //! then overruns the ring of the interface that brought it, where it costs nothing and harms no
 //! other interface.
 
-use std::net::Ipv4Addr;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
@@ -15,26 +14,26 @@ use crossbeam::queue::ArrayQueue;
 use crossbeam::sync::{Parker, Unparker};
 use parking_lot::{Mutex, MutexGuard};
 
+use super::counters::{Counters, FamilyCounters, GroupCounters, GroupCounts};
 use super::forward::Pipeline;
-use super::shared::Shared;
+use super::shared::{Shared, unknown_flow};
 use super::stall::{self, STALE_AFTER};
-use super::tally::{GroupCounts, GroupTallies, GroupTally, Tally};
 use crate::dataplane::packet::{Packet, ip, recycle};
 use crate::forward::DropReason;
 use crate::sys::io::Stop;
 use crate::types::{Address, Dual, Family, Group};
 
 /// The batches that can wait for one shard.
-const PARCELS: usize = 16;
+const QUEUE_LENGTH: usize = 16;
 
 /// A batch this long shows that the RX thread is not keeping up alone.
 const BACKLOG: usize = 32;
 
-/// A batch that owns its bytes.
+/// A copy of a batch, which can wait in the queue after the RX ring has moved on.
 #[derive(Default)]
-struct Parcel {
+struct OwnedBatch {
     bytes: Vec<u8>,
-    /// Each packet, with its bytes taken out.
+    /// Each packet, with its range in `bytes` in place of its own slice.
     packets: Vec<(Range<usize>, Packet<'static>)>,
     /// Empty; kept for its allocation.
     unpacked: Vec<Packet<'static>>,
@@ -42,36 +41,41 @@ struct Parcel {
 
 struct Shard {
     pipeline: Mutex<Pipeline>,
-    queue: ArrayQueue<(Arc<Tally>, Instant, Parcel)>,
-    spare: ArrayQueue<Parcel>,
+    queue: ArrayQueue<(Arc<Counters>, Instant, OwnedBatch)>,
+    spare: ArrayQueue<OwnedBatch>,
     unparker: Unparker,
-    groups: Mutex<Dual<GroupTallies>>,
+    groups: Mutex<Dual<FamilyCounters>>,
 }
 
 #[cold]
-fn drop_stale(shared: &Shared, from: &Tally, packets: &[Packet<'_>]) {
+fn drop_stale(shared: &Shared, from: &Counters, packets: &[Packet<'_>]) {
     packets.iter().for_each(|packet| from.dropped[DropReason::Stale as usize].add(packet.amount()));
     // A stall hits every flow of the port, so the sample names none.
-    let flow = (Ipv4Addr::UNSPECIFIED.into(), <Group>::FIRST.any(), None);
-    shared.sample(from, shared.now(), DropReason::Stale, flow);
+    shared.sample(from, shared.now(), DropReason::Stale, unknown_flow());
 }
 
 impl Shard {
     fn new((index, parker): (usize, &Parker)) -> Self {
-        let spare = ArrayQueue::new(PARCELS);
-        while spare.push(Parcel::default()).is_ok() {}
+        let spare = ArrayQueue::new(QUEUE_LENGTH);
+        while spare.push(OwnedBatch::default()).is_ok() {}
         Self {
             pipeline: Mutex::new(Pipeline::new(index)),
-            queue: ArrayQueue::new(PARCELS),
+            queue: ArrayQueue::new(QUEUE_LENGTH),
             spare,
             unparker: parker.unparker().clone(),
             groups: Mutex::default(),
         }
     }
 
-    /// Has `packets` forwarded, after all that were submitted before. With `delegate`, the caller
-    /// has more to do and would rather not do it itself.
-    fn submit(&self, shared: &Shared, from: &Arc<Tally>, packets: &[Packet<'_>], delegate: bool) {
+    /// Forwards or queues `packets`, after all that were submitted before. With `delegate`, the
+    /// caller has more to do, and prefers to leave them to the shard's own thread.
+    fn submit(
+        &self,
+        shared: &Shared,
+        from: &Arc<Counters>,
+        packets: &[Packet<'_>],
+        delegate: bool,
+    ) {
         if packets.is_empty() {
             return;
         }
@@ -87,39 +91,38 @@ impl Shard {
         pipeline.forward(shared, from, packets, &self.groups);
     }
 
-    fn enqueue(&self, from: &Arc<Tally>, packets: &[Packet<'_>]) -> bool {
-        let Some(mut parcel) = self.spare.pop() else { return false };
+    fn enqueue(&self, from: &Arc<Counters>, packets: &[Packet<'_>]) -> bool {
+        let Some(mut owned) = self.spare.pop() else { return false };
         for packet in packets {
-            let start = parcel.bytes.len();
-            parcel.bytes.extend_from_slice(packet.bytes);
-            parcel.packets.push((start..parcel.bytes.len(), Packet { bytes: &[], ..*packet }));
+            let start = owned.bytes.len();
+            owned.bytes.extend_from_slice(packet.bytes);
+            owned.packets.push((start..owned.bytes.len(), Packet { bytes: &[], ..*packet }));
         }
-        // The queue has room for every parcel that there is.
-        let queued = self.queue.push((Arc::clone(from), Instant::now(), parcel)).is_ok();
+        // The queue has room for every spare batch.
+        let queued = self.queue.push((Arc::clone(from), Instant::now(), owned)).is_ok();
         self.unparker.unpark();
         queued
     }
 
     /// Forwards what is in the queue now.
     fn drain(&self, shared: &Shared, pipeline: &mut Pipeline) {
-        for (from, queued_at, mut parcel) in
-            std::iter::from_fn(|| self.queue.pop()).take(self.queue.len())
-        {
-            let mut packets = recycle(std::mem::take(&mut parcel.unpacked));
-            let unpack = |(range, packet)| Packet { bytes: &parcel.bytes[range], ..packet };
-            packets.extend(parcel.packets.drain(..).map(unpack));
+        let queued = std::iter::from_fn(|| self.queue.pop()).take(self.queue.len());
+        for (from, queued_at, mut owned) in queued {
+            let mut packets = recycle(std::mem::take(&mut owned.unpacked));
+            let unpack = |(range, packet)| Packet { bytes: &owned.bytes[range], ..packet };
+            packets.extend(owned.packets.drain(..).map(unpack));
             if queued_at.elapsed() > STALE_AFTER {
                 drop_stale(shared, &from, &packets);
             } else {
                 pipeline.forward(shared, &from, &packets, &self.groups);
             }
-            parcel.unpacked = recycle(packets);
-            parcel.bytes.clear();
-            let _ = self.spare.push(parcel);
+            owned.unpacked = recycle(packets);
+            owned.bytes.clear();
+            let _ = self.spare.push(owned);
         }
     }
 
-    /// The life of the shard's own thread.
+    /// The main loop of the shard's own thread.
     fn serve(&self, shared: &Shared, parker: &Parker, stop: &Stop) {
         while !stop.is_raised() {
             if self.queue.is_empty() {
@@ -137,7 +140,7 @@ impl Shard {
 pub struct Shards(Box<[Shard]>);
 
 impl Shards {
-    /// One for each parker, which its thread will sleep on.
+    /// Makes a shard for each parker, which its thread will sleep on.
     pub fn new(parkers: &[Parker]) -> Self {
         Self(parkers.iter().enumerate().map(Shard::new).collect())
     }
@@ -153,20 +156,19 @@ impl Shards {
     pub fn dispatch(
         &self,
         shared: &Shared,
-        tally: &Arc<Tally>,
+        counters: &Arc<Counters>,
         batch: &[Packet<'_>],
         spare: &mut Vec<Packet<'static>>,
     ) {
         if let [only] = &*self.0 {
-            return only.submit(shared, tally, batch, false);
+            return only.submit(shared, counters, batch, false);
         }
         let mut share = recycle(std::mem::take(spare));
         for (index, shard) in self.0.iter().enumerate() {
             share.clear();
-            share.extend(
-                batch.iter().filter(|packet| self.index(ip::destination(packet.bytes)) == index),
-            );
-            shard.submit(shared, tally, &share, batch.len() >= BACKLOG);
+            let is_own = |packet: &&Packet| self.index(ip::destination(packet.bytes)) == index;
+            share.extend(batch.iter().filter(is_own));
+            shard.submit(shared, counters, &share, batch.len() >= BACKLOG);
         }
         *spare = recycle(share);
     }
@@ -179,12 +181,12 @@ impl Shards {
         self.0.iter().for_each(|shard| shard.unparker.unpark());
     }
 
-    /// Sums what `read` finds on each shard that counts for a group. A relayed packet counts for its
-    /// carrier, on the shard of the group that it came with.
+    /// Sums what `read` finds on each shard that counts for `group`. A relayed packet counts for
+    /// its carrier group, but on the shard of the group that it arrived with.
     pub fn counts<A: Family>(
         &self,
         group: Group<A>,
-        read: impl Fn(&mut GroupTally<A>) -> GroupCounts,
+        read: impl Fn(&mut GroupCounters<A>) -> GroupCounts,
     ) -> GroupCounts {
         let own = self.index(group.address());
         let mut sum = GroupCounts::default();

@@ -1,25 +1,25 @@
 //! Keeps data that has waited through a stall from being sent late.
 //!
 //! While a router is stopped, the kernel goes on filling its queues, and its neighbours take over.
-//! What it then finds there has been delivered already, or is too old to be of use. Not every queue
-//! has timestamps, so a reading thread goes by its own absence: after a long one, all that waits is
-//! stale.
+//! The queued data has then been delivered already, or is too old to be of use. Not every queue has
+//! timestamps, so an RX thread measures the time between its own reads: after a long gap,
+//! everything that waits is stale.
 
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
-/// The longest that data may wait. With the longest sleep, it is as long as a router on the default
-/// timers can be stopped before its neighbours replace it.
+/// The longest that data may wait. Added to `LONGEST_SLEEP`, this is how long a router on the
+/// default timers can be stopped before its neighbours replace it.
 pub const STALE_AFTER: Duration = Duration::from_millis(1250);
-/// A reading thread sleeps no longer, since a stall within a sleep cannot be seen.
+/// An RX thread sleeps no longer, since a stall within a sleep cannot be seen.
 const LONGEST_SLEEP: Duration = Duration::from_secs(1);
-/// The same for the first sleep after data, which is where a stall finds a flowing stream.
+/// The first sleep after data is shorter, since a stall is most likely to hit a stream there.
 const FIRST_SLEEP: Duration = Duration::from_millis(250);
-/// A flooded queue is never empty, but after this long all that it held has been discarded.
+/// A flooded queue is never empty, but after this long its stale packets have all been discarded.
 const LONGEST_DISCARD: Duration = Duration::from_millis(500);
 
 thread_local! {
-    /// It belongs to the thread, because one thread may read for many ports.
+    /// Kept for each thread, because one thread may read for many ports.
     static FRESH_UNTIL: Cell<Option<Instant>> = const { Cell::new(None) };
 }
 
@@ -29,7 +29,7 @@ pub fn is_stale() -> bool {
     FRESH_UNTIL.get().is_some_and(|until| until < Instant::now())
 }
 
-/// A reading thread's record of when it has looked at its queues.
+/// An RX thread's record of when it has read its queues.
 #[derive(Default)]
 pub struct StallDetector {
     discarding_since: Option<Instant>,
@@ -51,10 +51,10 @@ impl StallDetector {
         }
     }
 
-    /// How long the thread may sleep now, if its reader has this `patience`. That time is no stall.
-    pub fn allow_sleep(&mut self, patience: Option<Duration>) -> Duration {
+    /// How long the thread may sleep now, within its reader's `limit`. The sleep is not a stall.
+    pub fn allow_sleep(&mut self, limit: Option<Duration>) -> Duration {
         let longest = if std::mem::take(&mut self.has_read) { FIRST_SLEEP } else { LONGEST_SLEEP };
-        let sleep = patience.map_or(longest, |patience| patience.min(longest));
+        let sleep = limit.map_or(longest, |limit| limit.min(longest));
         FRESH_UNTIL.set(FRESH_UNTIL.get().map(|until| until + sleep));
         sleep
     }

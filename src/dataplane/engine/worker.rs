@@ -14,16 +14,16 @@ use super::shared::Shared;
 use super::stall::StallDetector;
 use crate::sys::io::{Stop, wait_readable};
 
-/// The longest that an RX thread looks for more before it sleeps.
+/// The longest that an RX thread spins for more packets before it sleeps.
 const SPIN: Duration = Duration::from_micros(50);
 
-/// The time between looks. Each takes the ring's next slot out of the cache of the CPU that fills it.
-const REST: Duration = Duration::from_micros(5);
+/// The time between polls. Each takes the ring's next slot from the cache of the CPU that fills it.
+const POLL_INTERVAL: Duration = Duration::from_micros(5);
 
 /// The receiving half of a port. It gets a thread of its own.
 pub trait Reader: Send {
-    /// Hands what has arrived to `intake`, a batch at most, without blocking. Returns how many
-    /// packets it read. An error is fatal to the router, so a link that is merely down is none.
+    /// Hands at most one batch to `intake`, without blocking, and returns how many packets it read.
+    /// An error is fatal to the router, so a link that is merely down must not return one.
     fn read(&mut self, intake: &mut Intake) -> io::Result<usize>;
 
     /// The thread sleeps until one of these is readable.
@@ -39,15 +39,15 @@ pub trait Reader: Send {
         true
     }
 
-    /// Gives away its receive rings, as readers for a thread that never sleeps. It keeps the rest.
+    /// Hands its receive rings to the busy-polling thread, and keeps its other work.
     fn take_rings(&mut self) -> Vec<Box<dyn Reader>> {
         Vec::new()
     }
 }
 
-/// A thread whose death is reported. Dropping it asks it to end.
+/// A thread whose failure is reported to the control thread. Dropping this asks the thread to end.
 pub struct Worker {
-    /// The thread owns it, so that its descriptor is closed as soon as the thread ends.
+    /// The thread owns the signal, so that its descriptor is closed as soon as the thread ends.
     stop: Weak<Stop>,
     thread: Option<JoinHandle<()>>,
 }
@@ -97,34 +97,33 @@ impl Drop for Worker {
     }
 }
 
-fn rest() {
+fn pause() {
     let start = Instant::now();
     // This lets the sender run, should it share our CPU.
     thread::yield_now();
-    while start.elapsed() < REST {
+    while start.elapsed() < POLL_INTERVAL {
         std::hint::spin_loop();
     }
 }
 
-/// The life of an RX thread.
+/// An RX thread's main loop.
 pub fn receive(reader: &mut dyn Reader, intake: &mut Intake, stop: &Stop) -> io::Result<()> {
-    let (mut patience, mut idle_since) = (Duration::ZERO, None);
+    let (mut spin, mut idle_since) = (Duration::ZERO, None);
     let mut stalls = StallDetector::default();
     while !stop.is_raised() {
         let started = Instant::now();
         let count = reader.read(intake)?;
         stalls.note_read(started, count);
         if count != 0 {
-            patience =
-                idle_since.take().map_or(patience, |since| next_spin(patience, started - since));
+            spin = idle_since.take().map_or(spin, |since| next_spin(spin, started - since));
             continue;
         }
         let since = *idle_since.get_or_insert(started);
-        let spinning = || since.elapsed() < patience;
+        let spinning = || since.elapsed() < spin;
         if spinning() {
-            rest();
+            pause();
             while !reader.may_have_data() && spinning() {
-                rest();
+                pause();
             }
         } else {
             wait_readable(&reader.sources(), stop, Some(stalls.allow_sleep(reader.patience())))?;
@@ -135,5 +134,5 @@ pub fn receive(reader: &mut dyn Reader, intake: &mut Intake, stop: &Stop) -> io:
 
 /// Spinning pays only if the next packet comes soon, and the last gaps are the best guess at that.
 fn next_spin(last: Duration, gap: Duration) -> Duration {
-    if gap < 2 * SPIN { (2 * gap + REST).max(last * 7 / 8).min(SPIN) } else { last / 2 }
+    if gap < 2 * SPIN { (2 * gap + POLL_INTERVAL).max(last * 7 / 8).min(SPIN) } else { last / 2 }
 }

@@ -4,7 +4,7 @@ use super::ip;
 use super::offload::{Offload, Segments, udp_partial};
 use crate::types::Group;
 
-/// A packet as a port hands it in. Nothing about it needs to be valid.
+/// A packet as a port hands it in, not yet validated.
 #[derive(Clone, Copy, Debug)]
 pub struct Received<'a> {
     /// From the IP header on. Padding may follow.
@@ -16,9 +16,9 @@ pub struct Received<'a> {
 }
 
 impl<'a> Received<'a> {
-    /// A packet that was inside another. A socket does not say that the kernel has left its UDP
-    /// checksum to a device, as it does over a veth. The field then holds the pseudo-header's sum.
-    /// Where that is by chance the true checksum, finishing gives the same value again.
+    /// A decapsulated packet. A socket does not report that the kernel has left the UDP checksum to
+    /// a device, as it does over a veth, but the field then holds the pseudo-header's sum. If that
+    /// is by chance the true checksum, finishing gives the same value again.
     pub fn unwrapped(packet: &'a [u8], sender: Option<[u8; 6]>) -> Self {
         let unfinished = ip::validate(packet).filter(|packet| {
             let field = ip::header_length(packet) + ip::UDP_CHECKSUM;
@@ -37,7 +37,7 @@ impl<'a> Received<'a> {
 pub struct Frame<'a> {
     /// From the IP header on.
     pub packet: &'a [u8],
-    /// What is left to do. Nothing is, unless the port takes offloads.
+    /// Work left to the device. There is none unless the port takes offloads.
     pub offload: Offload,
 }
 

@@ -1,4 +1,4 @@
-//! What the loop guard knows a datagram by: all of it that no router or offload changes.
+//! Hashes a datagram for the loop guard: every part of it that no router or offload changes.
 
 use super::ip;
 use super::offload::Segments;
@@ -37,7 +37,7 @@ fn hash(seed: u64, bytes: &[u8]) -> u64 {
     absorb(blocks.iter().fold(state, absorb), &last)
 }
 
-/// A valid packet's payload, and what of its headers counts. A UDP header gives only its ports:
+/// A seed from a valid packet's headers, and its payload. A UDP header gives only its ports, since
 /// offloads rewrite the rest.
 #[inline]
 fn parts(packet: &[u8]) -> (u64, &[u8]) {
@@ -57,14 +57,14 @@ fn parts(packet: &[u8]) -> (u64, &[u8]) {
     }
 }
 
-/// The content of a valid packet that stands for one datagram.
+/// The hash of a valid packet that is one datagram.
 #[inline]
 pub fn content(packet: &[u8]) -> u64 {
     let (seed, payload) = parts(packet);
     hash(seed, payload)
 }
 
-/// The IP ID and content of each datagram that `packet` stands for.
+/// The IP ID and hash of each datagram in `packet`.
 pub fn datagrams(packet: &Packet<'_>) -> impl Iterator<Item = (u16, u64)> {
     let ((seed, payload), bytes) = (parts(packet.bytes), packet.bytes);
     let size = match packet.offload.segments {
@@ -72,7 +72,7 @@ pub fn datagrams(packet: &Packet<'_>) -> impl Iterator<Item = (u16, u64)> {
         _ => usize::MAX,
     };
     let numbered = payload.chunks(size).enumerate();
-    numbered.map(move |(index, one)| (ip::nth_id(bytes, index), hash(seed, one)))
+    numbered.map(move |(index, datagram)| (ip::nth_id(bytes, index), hash(seed, datagram)))
 }
 
 #[cfg(test)]

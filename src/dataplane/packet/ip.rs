@@ -1,4 +1,4 @@
-//! The fields of IPv4 and UDP headers. Callers have checked the lengths.
+//! Reads and writes IPv4, IPv6 and UDP headers. Callers have checked the lengths.
 
 use std::net::IpAddr;
 
@@ -6,7 +6,7 @@ use crate::types::{Family, Group};
 use crate::wire::ipv6::{self, Chain, Piece};
 use crate::wire::{self, checksum, pim};
 
-/// The length of an IP header without options.
+/// The length of an IPv4 header without options.
 pub const HEADER: usize = 20;
 pub const UDP_HEADER: usize = 8;
 
@@ -14,7 +14,6 @@ const TOS: usize = 1;
 const LENGTH: usize = 2;
 const ID: usize = 4;
 pub const FRAGMENT: usize = 6;
-
 const PROTOCOL: usize = 9;
 pub const CHECKSUM: usize = 10;
 
@@ -47,7 +46,7 @@ pub fn ports(udp: &[u8]) -> u32 {
     u32::from_be_bytes([udp[0], udp[1], udp[2], udp[3]])
 }
 
-/// Whether a packet says that it is IPv6.
+/// Whether the version field says IPv6.
 #[inline]
 pub fn is_v6(packet: &[u8]) -> bool {
     packet.first().is_some_and(|first| first >> 4 == 6)
@@ -108,22 +107,21 @@ pub fn ttl(packet: &[u8]) -> u8 {
     packet[ttl_at(packet)]
 }
 
-/// Takes one off the TTL. The packet must be sealed afterwards.
+/// Call [`seal`] afterwards.
 #[inline]
-pub fn age(packet: &mut [u8]) {
+pub fn decrement_ttl(packet: &mut [u8]) {
     packet[ttl_at(packet)] -= 1;
 }
 
-/// Sets the TTL. The packet must be sealed afterwards.
+/// Call [`seal`] afterwards.
 #[inline]
 pub fn set_ttl(packet: &mut [u8], ttl: u8) {
     packet[ttl_at(packet)] = ttl;
 }
 
-/// Gives a valid packet another source of its family, or as its second `end` another destination. It
-/// mends the checksum of UDP or ICMPv6, which may be one that `is_partial`. The packet must be sealed
-/// afterwards.
-pub fn set_end(packet: &mut [u8], end: usize, address: IpAddr, is_partial: bool) {
+/// Replaces a valid packet's source (`end` 0) or destination (`end` 1), and adjusts the UDP or
+/// ICMPv6 checksum, even one that `is_partial`. Call [`seal`] afterwards.
+pub fn set_address(packet: &mut [u8], end: usize, address: IpAddr, is_partial: bool) {
     let (at, new) = match address {
         IpAddr::V4(address) => (12 + end * 4, &address.octets()[..]),
         IpAddr::V6(address) => (8 + end * 16, &address.octets()[..]),
@@ -131,11 +129,11 @@ pub fn set_end(packet: &mut [u8], end: usize, address: IpAddr, is_partial: bool)
     let old = &mut packet[at..at + new.len()];
     let change = [checksum::sum(old), checksum::sum(new)];
     old.copy_from_slice(new);
-    mend_checksum(packet, change, is_partial);
+    adjust_checksum(packet, change, is_partial);
 }
 
-/// Follows a change of what the checksum covers from one sum to another (RFC 1624).
-pub fn mend_checksum(packet: &mut [u8], [old, new]: [u16; 2], is_partial: bool) {
+/// Adjusts the transport checksum after covered bytes have changed their sum (RFC 1624).
+pub fn adjust_checksum(packet: &mut [u8], [old, new]: [u16; 2], is_partial: bool) {
     let change = u64::from(!old) + u64::from(new);
     let field = header_length(packet)
         + match protocol(packet) {
@@ -144,18 +142,18 @@ pub fn mend_checksum(packet: &mut [u8], [old, new]: [u16; 2], is_partial: bool) 
             _ => return,
         };
     if piece(packet).offset == 0 && field + 2 <= packet.len() {
-        let mended = match word(packet, field) {
+        let adjusted = match word(packet, field) {
             sum if is_partial => checksum::fold(u64::from(sum) + change),
             0 if protocol(packet) == UDP => 0,
             sum => Some(!checksum::fold(u64::from(!sum) + change))
                 .filter(|sum| *sum != 0)
                 .unwrap_or(0xffff),
         };
-        set_word(packet, field, mended);
+        set_word(packet, field, adjusted);
     }
 }
 
-/// Clears DF. Returns whether this router may now cut the packet as if it were its own.
+/// Clears DF. Returns whether this router may now fragment the packet as if it were its own.
 pub fn allow_fragments(packet: &mut [u8]) -> bool {
     if is_v6(packet) {
         return header_length(packet) == ipv6::HEADER;
@@ -168,7 +166,7 @@ pub fn allow_fragments(packet: &mut [u8]) -> bool {
     true
 }
 
-/// Whether it is a query of IGMP or MLD.
+/// Whether the packet is an IGMP or MLD query.
 pub fn is_query(packet: &[u8]) -> bool {
     match is_v6(packet) {
         true => icmpv6_type(packet) == Some(130),
@@ -190,17 +188,14 @@ pub fn set_id(packet: &mut [u8], id: u16) {
     }
 }
 
-/// A chain that cannot be walked reads as no chain. [`Packet`](super::Packet) refuses it.
+/// IPv6 extension headers. A broken chain reads as none, and [`super::Packet`] refuses it.
 #[inline]
 fn chain(packet: &[u8]) -> Chain {
-    Chain::walk(packet).unwrap_or(Chain {
-        length: ipv6::HEADER,
-        protocol: packet[6],
-        is_fragment: false,
-    })
+    let empty = Chain { length: ipv6::HEADER, protocol: packet[6], is_fragment: false };
+    Chain::walk(packet).unwrap_or(empty)
 }
 
-/// What follows the headers.
+/// The protocol number after any extension headers.
 #[inline]
 pub fn protocol(packet: &[u8]) -> u8 {
     if is_v6(packet) { chain(packet).protocol } else { packet[PROTOCOL] }
@@ -212,7 +207,7 @@ pub fn icmpv6_type(packet: &[u8]) -> Option<u8> {
     packet.get(chain.length).copied().filter(|_| chain.protocol == ipv6::ICMP && !chain.is_fragment)
 }
 
-/// Whether it is for the control thread: CBT, IGMP, MLD, router discovery, or PIM without data.
+/// Whether a packet is control traffic: CBT, IGMP, MLD, router discovery, or PIM without data.
 #[inline]
 pub fn is_control(packet: &[u8]) -> bool {
     match protocol(packet) {
@@ -224,13 +219,13 @@ pub fn is_control(packet: &[u8]) -> bool {
     }
 }
 
-/// Whether it is IPv6's neighbour discovery, which is no more data than ARP is.
+/// Whether a packet is IPv6 neighbour discovery, which like ARP is not data.
 #[inline]
 pub fn is_discovery(packet: &[u8]) -> bool {
     protocol(packet) == ipv6::ICMP && matches!(icmpv6_type(packet), Some(133..=137))
 }
 
-/// Its place in a larger packet. One that is whole is its own first and last piece.
+/// A packet's fragmentation fields. A whole packet is its own first and last fragment.
 pub fn piece(packet: &[u8]) -> Piece {
     if is_v6(packet) {
         return chain(packet).piece(packet).unwrap_or(Piece { id: 0, offset: 0, is_last: true });
@@ -272,7 +267,7 @@ pub fn validate(bytes: &[u8]) -> Option<&[u8]> {
     checksum::is_valid(packet.get(..header_length(bytes))?).then_some(packet)
 }
 
-/// Makes the header's length and checksum true of `packet`.
+/// Updates the IP header's length and checksum.
 #[inline]
 pub fn seal(packet: &mut [u8]) {
     if is_v6(packet) {
@@ -291,7 +286,7 @@ pub fn pseudo_sum(packet: &[u8]) -> u16 {
     checksum::fold(u64::from(ends) + u64::from(UDP) + length as u64)
 }
 
-/// Makes both headers true of a UDP packet, but for a checksum that is left partial.
+/// Updates the IP and UDP headers, and leaves the UDP checksum partial.
 #[inline]
 pub fn seal_udp(packet: &mut [u8]) {
     seal(packet);
@@ -308,8 +303,8 @@ pub fn finish_checksum(packet: &mut [u8], start: usize, field: usize) {
     set_word(packet, start + field, if sum == 0 { 0xffff } else { sum });
 }
 
-/// Whether this is the packet with which a router tests the way to a core. It is no data.
-pub fn is_test(packet: &[u8]) -> bool {
+/// Whether this is the packet with which a router probes the path to a core. It is not data.
+pub fn is_probe(packet: &[u8]) -> bool {
     has_header(packet)
         && protocol(packet) == wire::ip::TEST
         && Group::new(destination(packet)).is_some_and(Group::is_link_local)
@@ -320,14 +315,14 @@ pub fn outer_tos(inner: &[u8]) -> u8 {
     if is_v6(inner) { (word(inner, 0) >> 4) as u8 & !3 } else { inner[TOS] & !3 }
 }
 
-/// Whether this starts like IP-in-IP that is not itself multicast data.
+/// Whether this starts like IP-in-IP with a unicast outer destination.
 pub fn is_ipip(packet: &[u8]) -> bool {
     has_header(packet)
         && protocol(packet) == wrapper(is_v6(packet))
         && !destination(packet).is_multicast()
 }
 
-/// The protocol number of a packet that holds one of this family.
+/// The protocol number of an outer header, given the family of the inner packet.
 pub fn wrapper(holds_v6: bool) -> u8 {
     if holds_v6 { ipv6::ENCAPSULATED } else { IPIP }
 }
@@ -335,9 +330,9 @@ pub fn wrapper(holds_v6: bool) -> u8 {
 /// Whether two packets agree in all but length, ID and checksum, up to UDP's length. Neither may
 /// have options.
 #[inline]
-pub fn is_same_flow(one: &[u8], other: &[u8]) -> bool {
-    let same = |from: usize, to: usize| one[from..to] == other[from..to];
-    match is_v6(one) {
+pub fn is_same_flow(first: &[u8], second: &[u8]) -> bool {
+    let same = |from: usize, to: usize| first[from..to] == second[from..to];
+    match is_v6(first) {
         true => same(0, 4) && same(6, ipv6::HEADER + UDP_LENGTH),
         false => same(0, TOS + 1) && same(FRAGMENT, CHECKSUM) && same(12, HEADER + UDP_LENGTH),
     }

@@ -1,4 +1,4 @@
-//! The one change that an mDNS query needs on another link.
+//! Clears the unicast-response bit of an mDNS query that is relayed to another link.
 
 use super::ip;
 
@@ -24,7 +24,7 @@ pub fn ask_for_multicast(packet: &mut [u8]) -> Option<()> {
         let end = end_of_question(packet, at)?;
         if std::mem::take(&mut packet[end - 2]) == UNICAST_RESPONSE {
             let shift = if (end - udp).is_multiple_of(2) { 8 } else { 0 };
-            ip::mend_checksum(packet, [u16::from(UNICAST_RESPONSE) << shift, 0], false);
+            ip::adjust_checksum(packet, [u16::from(UNICAST_RESPONSE) << shift, 0], false);
         }
         Some(end)
     })?;

@@ -1,4 +1,4 @@
-//! IP packets as bytes: headers, checksums, offloads and fragments. It knows no engine and no port.
+//! IP packets as bytes: headers, checksums, offloads and fragments. It uses no engine and no port.
 
 mod frame;
 pub mod identity;

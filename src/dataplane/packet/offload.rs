@@ -1,4 +1,4 @@
-//! Work that is left undone on a packet, and the vnet header that describes it to the kernel.
+//! Checksum and segmentation offloads, and the vnet header that describes them to the kernel.
 
 use super::ip;
 use crate::sys::io::VNET_HEADER;
@@ -11,12 +11,12 @@ const GSO_UDP_L4: u8 = 5;
 /// What is known of a packet's transport checksum.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Checksum {
-    /// It is whatever the sender wrote.
+    /// The checksum is whatever the sender wrote.
     #[default]
     Unverified,
-    /// The kernel vouches for it.
+    /// The kernel has verified the checksum.
     Verified,
-    /// Its field holds only the pseudo-header's sum.
+    /// The checksum field holds only the pseudo-header's sum.
     Partial {
         /// Where summing begins, from the start of the IP header.
         start: u16,
@@ -31,24 +31,21 @@ pub fn udp_partial(packet: &[u8]) -> Checksum {
     Checksum::Partial { start: ip::header_length(packet) as u16, field: ip::UDP_CHECKSUM as u16 }
 }
 
-/// Whether a packet stands for several.
+/// Whether a packet is a GSO frame, which stands for several.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Segments {
-    /// It is one packet.
     #[default]
     One,
-    /// Its UDP payload is that of several datagrams of this size; the last may be shorter.
+    /// The UDP payload is that of several datagrams of this size. The last may be shorter.
     Udp(u16),
-    /// It needs a kind of segmentation that we cannot do.
+    /// A kind of segmentation that cbtd cannot do.
     Other,
 }
 
 /// The work left on a packet. The default is an ordinary, finished packet.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Offload {
-    /// The state of its checksum.
     pub checksum: Checksum,
-    /// How it is to be cut up.
     pub segments: Segments,
 }
 

@@ -1,15 +1,16 @@
-//! Puts IP fragments together (RFC 791 §3.2), in bounded memory.
+//! Reassembles IP fragments (RFC 791 §3.2), in bounded memory.
 
-use crate::wire::ipv6::{self, Piece};
+use std::borrow::Cow;
 use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use super::ip;
+use crate::wire::ipv6::{self, Piece};
 
 /// Enough for the longest packet at MTU 576.
-const MOST_PIECES: usize = 128;
+const MAX_FRAGMENTS: usize = 128;
 /// Short, since a fast sender uses an ID again within seconds (RFC 4963).
 const LIFETIME: Duration = Duration::from_secs(1);
 
@@ -19,7 +20,7 @@ type Key = ([IpAddr; 2], u8, u32);
 struct Partial {
     key: Key,
     since: Instant,
-    /// That of the first fragment.
+    /// The header of the first fragment.
     header: Vec<u8>,
     payload: Vec<u8>,
     pieces: Vec<Range<usize>>,
@@ -44,7 +45,8 @@ impl Partial {
             return true;
         }
         let overlaps = |other: &Range<usize>| other.start < range.end && range.start < other.end;
-        if self.pieces.iter().any(overlaps) || self.pieces.len() >= MOST_PIECES || body.is_empty() {
+        if self.pieces.iter().any(overlaps) || self.pieces.len() >= MAX_FRAGMENTS || body.is_empty()
+        {
             return false;
         }
         if is_last && self.length.replace(range.end).is_some() {
@@ -66,8 +68,20 @@ impl Partial {
 }
 
 impl Reassembly {
-    /// Takes a valid fragment, and returns the packet that it completes. With `limit` packets
-    /// incomplete, the oldest gives way.
+    /// A valid packet itself, or if it is a fragment, what [`add`](Self::add) returns.
+    pub(in crate::dataplane) fn complete<'a>(
+        &mut self,
+        packet: &'a [u8],
+        limit: usize,
+    ) -> Option<Cow<'a, [u8]>> {
+        match ip::is_fragment(packet) {
+            true => self.add(Instant::now(), packet, limit).map(Cow::Owned),
+            false => Some(packet.into()),
+        }
+    }
+
+    /// Takes a valid fragment, and returns the packet that it completes. If `limit` packets are
+    /// incomplete, the oldest is discarded.
     pub fn add(&mut self, now: Instant, fragment: &[u8], limit: usize) -> Option<Vec<u8>> {
         while self.partials.pop_front_if(|oldest| now - oldest.since > LIFETIME).is_some() {
             self.losses += 1;
@@ -75,13 +89,13 @@ impl Reassembly {
         let key = (ip::ends(fragment), ip::protocol(fragment), ip::piece(fragment).id);
         let known = self.partials.iter().rposition(|partial| partial.key == key);
         let index = known.unwrap_or_else(|| self.begin(now, key, limit));
-        let is_sound = self.partials[index].add(fragment);
-        if is_sound && !self.partials[index].is_complete() {
+        let is_consistent = self.partials[index].add(fragment);
+        if is_consistent && !self.partials[index].is_complete() {
             return None;
         }
-        self.losses += u64::from(!is_sound);
+        self.losses += u64::from(!is_consistent);
         let Partial { mut header, payload, .. } =
-            self.partials.remove(index).filter(|_| is_sound)?;
+            self.partials.remove(index).filter(|_| is_consistent)?;
         if ip::is_v6(&header) {
             header.truncate(ipv6::HEADER);
             header[6] = key.1;
@@ -102,7 +116,7 @@ impl Reassembly {
         self.partials.len() - 1
     }
 
-    /// How many packets were given up since the last call.
+    /// How many packets were discarded since the last call.
     pub fn take_losses(&mut self) -> u64 {
         std::mem::take(&mut self.losses)
     }
@@ -138,7 +152,7 @@ mod tests {
 
     #[test]
     fn fragments_that_contradict_each_other_are_given_up() {
-        for (one, other) in [
+        for (first, second) in [
             (piece(1, 0..16, true), piece(1, 8..24, false)),
             (piece(1, 8..16, false), piece(1, 16..24, true)),
             (piece(1, 16..24, true), piece(1, 8..16, false)),
@@ -148,7 +162,7 @@ mod tests {
         ] {
             let (mut reassembly, now) = (Reassembly::default(), Instant::now());
             assert_eq!(
-                [reassembly.add(now, &one, LIMIT), reassembly.add(now, &other, LIMIT)],
+                [reassembly.add(now, &first, LIMIT), reassembly.add(now, &second, LIMIT)],
                 [None, None]
             );
             assert_eq!((reassembly.take_losses(), reassembly.partials.len()), (1, 0));

@@ -18,7 +18,7 @@ pub struct Amount {
 }
 
 impl Amount {
-    /// What a valid packet stands for.
+    /// The datagrams and bytes of a valid packet, once segmented.
     #[inline]
     pub fn of(packet: &[u8], offload: Offload) -> Self {
         let Segments::Udp(size) = offload.segments else {
@@ -45,15 +45,14 @@ impl Sub for Amount {
     }
 }
 
-/// The header is sound, and the offload lies within the packet.
+/// A packet whose header is valid, and whose offload offsets lie within it.
 #[derive(Clone, Copy, Debug)]
 pub struct Packet<'a> {
     /// From the IP header on, without padding.
     pub bytes: &'a [u8],
     pub offload: Offload,
-    /// What tells the previous hop from others on its link.
+    /// The source MAC, or another value that tells the previous hop from others on its link.
     pub sender: [u8; 6],
-    /// Its family.
     pub is_v6: bool,
 }
 
@@ -70,7 +69,7 @@ impl<'a> Packet<'a> {
             }
             _ => {}
         }
-        let offload = checked(received.offload, bytes)?;
+        let offload = check_offload(received.offload, bytes)?;
         Ok(Self { bytes, offload, sender: received.sender.unwrap_or_default(), is_v6 })
     }
 
@@ -79,15 +78,12 @@ impl<'a> Packet<'a> {
         ip::nth_id(self.bytes, 0)
     }
 
-    /// What decides its way. `A` must be its family.
+    /// The fields that forwarding depends on. `A` must be the packet's family.
     #[inline]
     pub fn header<A: Family>(&self) -> Header<A> {
         let [source, group] = ip::ends_of(self.bytes);
-        Header {
-            source,
-            group: Group::new(group).expect("it was checked"),
-            ttl: ip::ttl(self.bytes),
-        }
+        let group = Group::new(group).expect("it was checked");
+        Header { source, group, ttl: ip::ttl(self.bytes) }
     }
 
     #[inline]
@@ -95,7 +91,7 @@ impl<'a> Packet<'a> {
         Amount::of(self.bytes, self.offload)
     }
 
-    /// These of the datagrams that it stands for, as a packet of their own in `buffer`.
+    /// A range of a GSO frame's datagrams, built as a packet of their own in `buffer`.
     pub fn part<'b>(&self, datagrams: Range<usize>, buffer: &'b mut Vec<u8>) -> Packet<'b> {
         buffer.clear();
         let Segments::Udp(size) = self.offload.segments else {
@@ -114,8 +110,8 @@ impl<'a> Packet<'a> {
         Packet { bytes: buffer, offload, ..*self }
     }
 
-    /// Whether this is one whole UDP datagram, of a kind that segmentation can give back: it has a
-    /// payload and a checksum, and no IP options.
+    /// Whether this is one whole UDP datagram that segmentation could reproduce: it has a payload
+    /// and a checksum, and no IP options.
     #[inline]
     pub fn is_plain_udp(&self) -> bool {
         let (bytes, udp) = (self.bytes, ip::fixed_length(self.bytes));
@@ -148,7 +144,7 @@ impl<'a> Packet<'a> {
 
 /// A virtual machine or a packet socket can claim any offload, so none is taken on trust.
 #[inline]
-fn checked(mut offload: Offload, packet: &[u8]) -> Result<Offload, DropReason> {
+fn check_offload(mut offload: Offload, packet: &[u8]) -> Result<Offload, DropReason> {
     let header = ip::header_length(packet);
     if let Checksum::Partial { start, field } = offload.checksum {
         let (start, field) = (usize::from(start), usize::from(field));

@@ -7,24 +7,23 @@ use derive_where::derive_where;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
-use super::drop_samples::{REASONS, Sampler};
+use super::sampler::DropSampler;
 use crate::dataplane::packet::Amount;
 use crate::forward::{Arrival, DropReason, Table};
 use crate::types::{Family, Group, IfId, PerFamily, TreeKey};
 
-/// How many flows a shard watches. A new one takes the place of the one least lately asked for.
-const WATCHED: usize = 1024;
+const REASONS: usize = DropReason::ALL.len();
+/// How many flows a shard watches. A new one replaces the one that was queried longest ago.
+const MAX_WATCHED: usize = 1024;
 
-/// One counter.
+/// One row of `show counters`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct CounterRow {
     /// `None` for IP-in-IP, and for control packets that the kernel routes.
     pub interface: Option<IfId>,
-    /// What is counted.
     pub name: &'static str,
-    /// Why, in rows named `dropped`, `unsent` and `control_dropped`.
+    /// The drop reason, in rows named `dropped`, `unsent` and `control_dropped`.
     pub reason: Option<&'static str>,
-    /// The count so far.
     pub value: u64,
 }
 
@@ -35,7 +34,6 @@ pub struct GroupCounts {
     pub packets: u64,
     /// Their bytes, from the IP header on.
     pub bytes: u64,
-    /// Packets dropped.
     pub dropped: u64,
 }
 
@@ -48,14 +46,14 @@ impl GroupCounts {
     }
 }
 
-/// Packets of one sender, and the tree that they belong to, whether the router is on it or not.
-pub struct Arrived<A: Family> {
+/// A run's counts, with its sender and its tree, whether or not the router is on that tree.
+pub struct FlowCounts<A: Family> {
     pub tree: TreeKey<A>,
     pub source: A,
     pub counts: GroupCounts,
 }
 
-/// A group's packets from one sender, or from all.
+/// A group's packets from one sender, or from every sender.
 pub type Flow<A> = (Option<A>, Group<A>);
 
 #[derive(Default)]
@@ -89,9 +87,9 @@ impl Traffic {
 }
 
 /// The counters of one interface, or of IP-in-IP.
-pub struct Tally {
+pub struct Counters {
     pub arrival: Arrival,
-    pub sampler: Sampler,
+    pub samplers: [DropSampler; REASONS],
     /// Packets that arrived here and were given to at least one output.
     pub forwarded: Traffic,
     /// Packets that arrived here and went nowhere.
@@ -110,11 +108,11 @@ pub struct Tally {
     pub control_unsent: Counter,
 }
 
-impl Tally {
+impl Counters {
     pub fn new(arrival: Arrival) -> Self {
         Self {
             arrival,
-            sampler: Sampler::default(),
+            samplers: Default::default(),
             forwarded: Traffic::default(),
             dropped: Default::default(),
             sent: Traffic::default(),
@@ -130,12 +128,12 @@ impl Tally {
 
     /// Counts copies that the kernel would not send.
     #[cold]
-    pub fn refuse(&self, reason: DropReason, packets: u64) {
+    pub fn count_refused(&self, reason: DropReason, packets: u64) {
         self.unsent[reason as usize].add(packets);
         *self.refused_at.lock() = Some(Instant::now());
     }
 
-    /// How long ago that last happened.
+    /// How long ago the kernel last refused a copy.
     pub fn since_refusal(&self) -> Option<Duration> {
         self.refused_at.lock().map(|at| at.elapsed())
     }
@@ -169,45 +167,42 @@ impl Tally {
             .filter(|(_, _, value)| *value != 0)
             .map(|(name, reason, value)| (name, Some(reason.name()), value));
         let totals = totals.into_iter().map(|(name, value)| (name, None, value));
-        totals.chain(losses).map(move |(name, reason, value)| CounterRow {
-            interface,
-            name,
-            reason,
-            value,
-        })
+        let row = move |(name, reason, value)| CounterRow { interface, name, reason, value };
+        totals.chain(losses).map(row)
     }
 }
 
 /// A shard's counts for those of its groups and channels that have had traffic.
 #[derive_where(Default)]
-pub struct GroupTally<A: Family> {
+pub struct GroupCounters<A: Family> {
     counts: FxHashMap<TreeKey<A>, GroupCounts>,
     /// The size at which groups that have left the table are next swept out.
     sweep_at: usize,
-    /// Flows that are counted on and off a tree, since somebody first asked. Each has the number of the
-    /// last question about it.
+    /// Flows that are counted on and off a tree, from the first query on. Each has the sequence
+    /// number of its last query.
     watched: FxHashMap<Flow<A>, (GroupCounts, u64)>,
-    questions: u64,
+    queries: u64,
 }
 
-impl<A: Family> GroupTally<A> {
+impl<A: Family> GroupCounters<A> {
     pub fn get(&self, tree: TreeKey<A>) -> GroupCounts {
         self.counts.get(&tree).copied().unwrap_or_default()
     }
 
+    /// The flow's counts since the first call that named it.
     pub fn watch(&mut self, flow: Flow<A>) -> GroupCounts {
-        if self.watched.len() >= WATCHED && !self.watched.contains_key(&flow) {
-            let oldest = self.watched.values().map(|(_, question)| *question).min();
-            self.watched.retain(|_, (_, question)| Some(*question) != oldest);
+        if self.watched.len() >= MAX_WATCHED && !self.watched.contains_key(&flow) {
+            let oldest = self.watched.values().map(|(_, query)| *query).min();
+            self.watched.retain(|_, (_, query)| Some(*query) != oldest);
         }
-        self.questions += 1;
-        let (counts, question) = self.watched.entry(flow).or_default();
-        *question = self.questions;
+        self.queries += 1;
+        let (counts, query) = self.watched.entry(flow).or_default();
+        *query = self.queries;
         *counts
     }
 
-    pub fn add(&mut self, table: &Table<A>, batch: impl Iterator<Item = Arrived<A>>) {
-        for Arrived { tree, source, counts: more } in batch {
+    pub fn add(&mut self, table: &Table<A>, batch: impl Iterator<Item = FlowCounts<A>>) {
+        for FlowCounts { tree, source, counts: more } in batch {
             if let Some(group) = tree.group().filter(|_| !self.watched.is_empty()) {
                 for sender in [None, Some(source)] {
                     if let Some((counts, _)) = self.watched.get_mut(&(sender, group)) {
@@ -228,11 +223,11 @@ impl<A: Family> GroupTally<A> {
     }
 }
 
-/// Each family has its own.
-pub struct GroupTallies;
+/// Each family has its own [`GroupCounters`].
+pub struct FamilyCounters;
 
-impl PerFamily for GroupTallies {
-    type Of<A: Family> = GroupTally<A>;
+impl PerFamily for FamilyCounters {
+    type Of<A: Family> = GroupCounters<A>;
 }
 
 #[cfg(test)]
@@ -243,18 +238,18 @@ mod tests {
 
     #[test]
     fn a_flow_keeps_its_count_while_many_others_are_watched_and_memory_is_bounded() {
-        let (mut tally, source) = (GroupTally::default(), Ipv4Addr::new(10, 0, 0, 1));
-        let group = |n: u32| Group::new(Ipv4Addr::from_bits(0xef00_0000 + n)).unwrap();
-        tally.watch((Some(source), group(0)));
+        let (mut counters, source) = (GroupCounters::default(), Ipv4Addr::new(10, 0, 0, 1));
+        let group = |index: u32| Group::new(Ipv4Addr::from_bits(0xef00_0000 + index)).unwrap();
+        counters.watch((Some(source), group(0)));
         let counts = GroupCounts { packets: 3, bytes: 180, dropped: 1 };
-        let arrived = Arrived { tree: TreeKey::Group(group(0)), source, counts };
-        tally.add(&Table::default(), [arrived].into_iter());
-        for n in 1..3000 {
-            tally.watch((None, group(n)));
-            if n % 500 == 0 {
-                assert_eq!(tally.watch((Some(source), group(0))), counts);
+        let arrived = FlowCounts { tree: TreeKey::Group(group(0)), source, counts };
+        counters.add(&Table::default(), [arrived].into_iter());
+        for index in 1..3000 {
+            counters.watch((None, group(index)));
+            if index % 500 == 0 {
+                assert_eq!(counters.watch((Some(source), group(0))), counts);
             }
         }
-        assert_eq!(tally.watched.len(), WATCHED);
+        assert_eq!(counters.watched.len(), MAX_WATCHED);
     }
 }

@@ -1,15 +1,14 @@
-//! Helpers: threads that send on some of a shard's ports while the shard is behind.
+//! Transmit workers (`dataplane.helpers`): threads that send for a shard while it is behind.
 //!
-//! On a veth, the receiver's whole IP stack runs inside the send call, so sending is most of the work.
+//! On a veth, the receiver's IP stack runs inside the send call, so sending is most of the work.
 //!
-//! Each shard has a lane to each port: a queue of batches that one thread at a time empties. That
-//! keeps the port's order up to the kernel. The kernel has queues for each CPU, so a lane also stays
-//! with its last thread for as long as any of its frames wait in one of those.
+//! Each shard has a *lane* to each port: a queue of batches that one thread at a time empties. That
+//! keeps the port's order up to the kernel. The kernel has queues for each CPU, so a lane also
+//! stays with its last thread for as long as any of its frames wait in one of those.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -25,95 +24,95 @@ use crate::forward::DropReason;
 use crate::sys::io::Stop;
 use crate::types::IfId;
 
-/// How long a helper looks for more work before it sleeps.
+/// How long a worker spins for more work before it sleeps.
 const SPIN: Duration = Duration::from_micros(100);
 
-/// The most batches in one turn, so that a thread's other lanes do not wait for long.
-const TURN: usize = 8;
+/// The most batches that a thread sends from a lane in one turn, so that other lanes wait little.
+const BATCHES_PER_TURN: usize = 8;
 
-/// A shard waits for a stalled helper at most this long before it looks again.
-const PATIENCE: Duration = Duration::from_millis(10);
+/// How long a shard waits for a stalled worker before it checks again.
+const STALL_WAIT: Duration = Duration::from_millis(10);
 
 /// A thread that sends.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-enum Hand {
-    /// Whichever runs the lane's shard.
+enum Sender {
+    /// Whichever thread runs the lane's shard.
     #[default]
     Shard,
-    Helper(usize),
+    Worker(usize),
 }
 
 /// A lane's shard and port.
-type Key = (usize, IfId);
+type LaneId = (usize, IfId);
 
 /// A batch that waits in a lane.
-struct Load {
+struct QueuedBatch {
     batch: Arc<Batch>,
-    /// The port that it was built for, which may have been replaced since.
+    /// The port that the batch was built for, which may have been replaced since.
     port: Arc<Port>,
     queued_at: Instant,
 }
 
 #[derive(Default)]
 struct Lane {
-    loads: VecDeque<Load>,
-    /// Whether it waits for a thread, or has one.
+    batches: VecDeque<QueuedBatch>,
+    /// Whether the lane waits for a thread, or is being sent by one.
     is_active: bool,
-    last: Hand,
+    last_sender: Sender,
 }
 
 #[derive(Default)]
 struct ShardLanes {
     /// By interface id.
     lanes: Vec<Lane>,
-    /// The lanes that any thread may take. The shard starts at the front and helpers at the back,
+    /// The lanes that any thread may take. The shard starts at the front and workers at the back,
     /// so most ports stay with one CPU and its cache.
     free: VecDeque<IfId>,
-    /// Those that only the shard may.
+    /// The lanes that only the shard may take.
     own: Vec<IfId>,
-    /// How many are active, or were last with a helper.
+    /// How many lanes are active, or were last sent by a worker.
     away: usize,
 }
 
 #[derive(Default)]
-struct Helper {
-    /// The lanes that only it may take.
-    own: VecDeque<Key>,
+struct Worker {
+    /// The lanes that only this worker may take.
+    own: VecDeque<LaneId>,
     is_asleep: bool,
 }
 
 struct State {
     shards: Vec<ShardLanes>,
-    helpers: Vec<Helper>,
+    workers: Vec<Worker>,
 }
 
-/// All helpers, and the lanes of all shards.
-pub struct Crew {
+/// All transmit workers, and the lanes of all shards.
+pub struct TransmitPool {
     state: Mutex<State>,
-    /// Signals the end of a helper's turn.
+    /// Signals the end of a worker's turn.
     progress: Condvar,
-    /// Goes up whenever there is new work. Helpers spin on it.
+    /// Goes up whenever there is new work. Idle workers spin on it.
     offers: AtomicU64,
     /// Changed and read under the lock.
     is_closed: AtomicBool,
     unparkers: Vec<Unparker>,
 }
 
-/// What a thread needs for its turns. Empty between them; kept for the allocations.
+/// A sending thread's buffers. Empty between turns; kept for their allocations.
 #[derive(Default)]
-pub struct Tools {
-    loads: Vec<Load>,
+pub struct Scratch {
+    batches: Vec<QueuedBatch>,
     views: Vec<Frame<'static>>,
 }
 
 impl Lane {
     fn is_away(&self) -> bool {
-        self.is_active || self.last != Hand::Shard
+        self.is_active || self.last_sender != Sender::Shard
     }
 }
 
 impl State {
-    fn edit<T>(&mut self, (shard, id): Key, edit: impl FnOnce(&mut Lane) -> T) -> T {
+    fn edit<T>(&mut self, (shard, id): LaneId, edit: impl FnOnce(&mut Lane) -> T) -> T {
         let ShardLanes { lanes, away, .. } = &mut self.shards[shard];
         if lanes.len() <= id.index() {
             lanes.resize_with(id.index() + 1, Lane::default);
@@ -125,30 +124,30 @@ impl State {
         result
     }
 
-    /// Has a lane wait for this thread, or for any.
-    fn line_up(&mut self, (shard, id): Key, hand: Option<Hand>) {
-        match hand {
+    /// Queues a lane for this thread, or for any thread.
+    fn schedule(&mut self, (shard, id): LaneId, sender: Option<Sender>) {
+        match sender {
             None => self.shards[shard].free.push_back(id),
-            Some(Hand::Shard) => self.shards[shard].own.push(id),
-            Some(Hand::Helper(index)) => self.helpers[index].own.push_back((shard, id)),
+            Some(Sender::Shard) => self.shards[shard].own.push(id),
+            Some(Sender::Worker(index)) => self.workers[index].own.push_back((shard, id)),
         }
     }
 
-    fn next_for(&mut self, helper: usize) -> Option<Key> {
-        self.helpers[helper].own.pop_front().or_else(|| {
-            let (shard, lanes) =
-                self.shards.iter_mut().enumerate().max_by_key(|(_, one)| one.free.len())?;
+    fn next_for(&mut self, worker: usize) -> Option<LaneId> {
+        self.workers[worker].own.pop_front().or_else(|| {
+            let shards = self.shards.iter_mut().enumerate();
+            let (shard, lanes) = shards.max_by_key(|(_, lanes)| lanes.free.len())?;
             Some((shard, lanes.free.pop_back()?))
         })
     }
 }
 
-impl Crew {
-    /// A helper for each parker, which its thread will sleep on.
+impl TransmitPool {
+    /// Makes a worker for each parker, which its thread will sleep on.
     pub fn new(shards: usize, parkers: &[Parker]) -> Self {
         let state = State {
             shards: (0..shards).map(|_| ShardLanes::default()).collect(),
-            helpers: parkers.iter().map(|_| Helper::default()).collect(),
+            workers: parkers.iter().map(|_| Worker::default()).collect(),
         };
         Self {
             state: Mutex::new(state),
@@ -163,28 +162,28 @@ impl Crew {
         self.unparkers.is_empty()
     }
 
-    /// Takes back the lanes of `shard` that have nothing left, and returns whether that is all of
-    /// them. Only then may it send past its lanes.
+    /// Returns the drained lanes of `shard` to the shard, and tells whether it now has every lane.
+    /// Only then may the shard send directly without reordering.
     pub fn recall(&self, shard: usize, ports: &Ports) -> bool {
         let mut state = self.state.lock();
         for id in (0..state.shards[shard].lanes.len()).map(|index| IfId(index as u16)) {
             let is_clear = || !ports.get(id).is_some_and(|port| port.writer.has_backlog());
             state.edit((shard, id), |lane| {
-                if !lane.is_active && lane.last != Hand::Shard && is_clear() {
-                    lane.last = Hand::Shard;
+                if !lane.is_active && lane.last_sender != Sender::Shard && is_clear() {
+                    lane.last_sender = Sender::Shard;
                 }
             });
         }
         state.shards[shard].away == 0
     }
 
-    /// Sends `batch` together with up to `wanted` helpers. It may return before they are done.
+    /// Sends `batch` together with up to `wanted` workers. It may return before they are done.
     pub fn share(
         &self,
         (shard, wanted): (usize, usize),
         batch: &Arc<Batch>,
         ports: &Ports,
-        tools: &mut Tools,
+        scratch: &mut Scratch,
     ) {
         let outputs = || batch.outputs().filter_map(|id| Some((id, ports.shared(id)?)));
         let queued_at = Instant::now();
@@ -194,22 +193,19 @@ impl Crew {
         }
         for (id, port) in outputs() {
             let waits_for = state.edit((shard, id), |lane| {
-                lane.loads.push_back(Load {
-                    batch: Arc::clone(batch),
-                    port: Arc::clone(port),
-                    queued_at,
-                });
+                let (batch, shared_port) = (Arc::clone(batch), Arc::clone(port));
+                lane.batches.push_back(QueuedBatch { batch, port: shared_port, queued_at });
                 let was_active = std::mem::replace(&mut lane.is_active, true);
-                (!was_active).then(|| port.writer.has_backlog().then_some(lane.last))
+                (!was_active).then(|| port.writer.has_backlog().then_some(lane.last_sender))
             });
-            waits_for.inspect(|hand| state.line_up((shard, id), *hand));
+            waits_for.inspect(|sender| state.schedule((shard, id), *sender));
         }
         let ShardLanes { free, own, .. } = &state.shards[shard];
         let spare = free.len().saturating_sub(own.is_empty().into()).min(wanted);
         let mut woken = SmallVec::<[usize; 8]>::new();
-        for (index, helper) in state.helpers.iter_mut().enumerate() {
-            if helper.is_asleep && (index < spare || !helper.own.is_empty()) {
-                helper.is_asleep = false;
+        for (index, worker) in state.workers.iter_mut().enumerate() {
+            if worker.is_asleep && (index < spare || !worker.own.is_empty()) {
+                worker.is_asleep = false;
                 woken.push(index);
             }
         }
@@ -220,7 +216,7 @@ impl Crew {
         loop {
             let lanes = &mut state.shards[shard];
             let Some(id) = lanes.own.pop().or_else(|| lanes.free.pop_front()) else { return };
-            Self::take_turn(&mut state, (shard, id), Hand::Shard, tools);
+            Self::take_turn(&mut state, (shard, id), Sender::Shard, scratch);
         }
     }
 
@@ -228,46 +224,51 @@ impl Crew {
     pub fn wait_for(&self, batch: &Arc<Batch>) {
         let mut state = self.state.lock();
         if Arc::strong_count(batch) > 1 {
-            self.progress.wait_for(&mut state, PATIENCE);
+            self.progress.wait_for(&mut state, STALL_WAIT);
         }
     }
 
-    fn take_turn(state: &mut MutexGuard<'_, State>, key: Key, hand: Hand, tools: &mut Tools) {
+    fn take_turn(
+        state: &mut MutexGuard<'_, State>,
+        key: LaneId,
+        sender: Sender,
+        scratch: &mut Scratch,
+    ) {
         state.edit(key, |lane| {
-            lane.last = hand;
-            tools.loads.extend(lane.loads.drain(..lane.loads.len().min(TURN)));
+            lane.last_sender = sender;
+            scratch.batches.extend(lane.batches.drain(..lane.batches.len().min(BATCHES_PER_TURN)));
         });
         MutexGuard::unlocked(state, || {
-            let mut views = recycle(std::mem::take(&mut tools.views));
-            for alike in tools.loads.chunk_by(|load, next| Arc::ptr_eq(&load.port, &next.port)) {
+            let mut views = recycle(std::mem::take(&mut scratch.views));
+            for same_port in scratch.batches.chunk_by(|a, b| Arc::ptr_eq(&a.port, &b.port)) {
                 views.clear();
-                views.extend(alike.iter().flat_map(|load| load.batch.frames_for(key.1)));
-                let Load { port, queued_at, .. } = &alike[0];
+                views.extend(same_port.iter().flat_map(|queued| queued.batch.frames_for(key.1)));
+                let QueuedBatch { port, queued_at, .. } = &same_port[0];
                 if queued_at.elapsed() > STALE_AFTER {
                     let amounts = views.iter().map(|frame| Amount::of(frame.packet, frame.offload));
-                    port.tally
-                        .refuse(DropReason::Stale, amounts.map(|amount| amount.packets).sum());
+                    let packets = amounts.map(|amount| amount.packets).sum();
+                    port.counters.count_refused(DropReason::Stale, packets);
                 } else {
                     port.transmit(&views);
                 }
             }
-            tools.views = recycle(views);
-            tools.loads.clear();
+            scratch.views = recycle(views);
+            scratch.batches.clear();
         });
         let waits_for = state.edit(key, |lane| {
-            lane.is_active = !lane.loads.is_empty();
-            lane.loads.front().map(|load| load.port.writer.has_backlog().then_some(hand))
+            lane.is_active = !lane.batches.is_empty();
+            lane.batches.front().map(|queued| queued.port.writer.has_backlog().then_some(sender))
         });
-        waits_for.inspect(|hand| state.line_up(key, *hand));
+        waits_for.inspect(|sender| state.schedule(key, *sender));
     }
 
-    /// The life of a helper's thread. It must be [woken](Self::wake_all) after it is stopped.
+    /// A worker's main loop. The thread must be [woken](Self::wake_all) after it is stopped.
     pub fn serve(&self, index: usize, parker: &Parker, stop: &Stop) {
-        let (mut tools, mut state) = (Tools::default(), self.state.lock());
+        let (mut scratch, mut state) = (Scratch::default(), self.state.lock());
         let mut idle_since = None;
         loop {
             if let Some(key) = state.next_for(index) {
-                Self::take_turn(&mut state, key, Hand::Helper(index), &mut tools);
+                Self::take_turn(&mut state, key, Sender::Worker(index), &mut scratch);
                 self.progress.notify_all();
                 idle_since = None;
                 continue;
@@ -275,12 +276,12 @@ impl Crew {
             if stop.is_raised() {
                 return;
             }
-            let (since, seen) =
-                (*idle_since.get_or_insert_with(Instant::now), self.offers.load(Relaxed));
-            let is_tired = since.elapsed() >= SPIN;
-            state.helpers[index].is_asleep = is_tired;
+            let since = *idle_since.get_or_insert_with(Instant::now);
+            let seen = self.offers.load(Relaxed);
+            let should_sleep = since.elapsed() >= SPIN;
+            state.workers[index].is_asleep = should_sleep;
             MutexGuard::unlocked(&mut state, || {
-                if is_tired {
+                if should_sleep {
                     parker.park();
                     idle_since = None;
                     return;
@@ -292,7 +293,7 @@ impl Crew {
         }
     }
 
-    /// Takes no more batches. Call it before the helpers are stopped, or one may be left for a helper that is gone.
+    /// Refuses further batches. Call it before stopping the workers, or a batch may wait for ever.
     pub fn close(&self) {
         let _state = self.state.lock();
         self.is_closed.store(true, Relaxed);
