@@ -11,7 +11,7 @@ use serde_json::json;
 
 use super::{interrupt, msnip};
 use crate::msnip::Event;
-use crate::traffic::{Interface, LARGEST, Plan, SMALLEST, Talker, parse_destination};
+use crate::traffic::{Interface, LARGEST, Plan, SMALLEST, Sender, parse_destination};
 use crate::types::{Address, Group};
 
 #[derive(clap::Args)]
@@ -58,7 +58,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let Args { destination, count, duration, rate, size, ttl, .. } = args;
     let stop = interrupt::flag()?;
     let interface = Interface::choose(args.interface.as_deref(), destination)?;
-    let talker = Talker::open(destination, &interface, ttl)?;
+    let udp_sender = Sender::open(destination, &interface, ttl)?;
     let group = Group::new(destination.ip());
     anyhow::ensure!(!args.msnip || destination.is_ipv4(), "MSNIP is defined for IPv4 only");
     let msnip_group = group.filter(|_| args.msnip).and_then(Group::only);
@@ -90,7 +90,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let _ = writeln!(log, "sending to {destination} on {interface} with TTL {ttl}{hint}");
 
     let mut is_started = false;
-    let sent = talker.run_while(Plan { rate, size, count, duration }, stop, |limit| {
+    let sent = udp_sender.run_while(Plan { rate, size, count, duration }, stop, |limit| {
         let Some(client) = &client else { return Ok(true) };
         let event = msnip::next_logged(client, if is_started { Duration::ZERO } else { limit })?;
         is_started = event.map_or(is_started, |event| matches!(event, Event::Start(_)));

@@ -41,7 +41,7 @@ impl Error {
     pub(super) fn at_key(text: &str, key: &str, problem: String) -> Self {
         let parts: Vec<_> = key.split('.').collect();
         let position = position_of(text, &parts);
-        Self { file: None, position, message: format!("{}: {problem}", spell(&parts)) }
+        Self { file: None, position, message: format!("{}: {problem}", format_key_path(&parts)) }
     }
 
     /// Names the file.
@@ -71,7 +71,7 @@ pub fn position_of(text: &str, parts: &[&str]) -> Option<(usize, usize)> {
 }
 
 /// Keys and list indices as users see them, such as `interfaces[0].name`.
-pub fn spell(parts: &[&str]) -> String {
+pub fn format_key_path(parts: &[&str]) -> String {
     let segments = parts.iter().enumerate().map(|(depth, part)| match part.parse::<usize>() {
         Ok(index) => format!("[{index}]"),
         Err(_) if depth == 0 => part.to_string(),

@@ -9,6 +9,7 @@ use std::str::FromStr;
 use serde::Deserialize;
 
 use super::{Config, interface::DEFAULT_PORT, text, value};
+use crate::types::Address;
 use crate::types::{Address, Net, is_unicast};
 use crate::wire::mesh::Keys;
 
@@ -67,7 +68,7 @@ impl Config<IpAddr> {
     }
 
     /// A warning with its cure, if other users can read the mesh's key file.
-    pub fn open_key(&self) -> Option<String> {
+    pub fn key_file_warning(&self) -> Option<String> {
         let file = self.mesh.as_ref()?.key_file.as_ref()?;
         let metadata = file.metadata().ok().filter(|metadata| metadata.is_file())?;
         let (mode, user, file) = (metadata.mode() & 0o777, nix::unistd::geteuid(), file.display());
@@ -146,5 +147,28 @@ mod tests {
         {
             assert!(text.parse::<Seed>().is_err(), "{text}");
         }
+    }
+}
+
+/// What follows from being in a mesh. Other modules ask for these, and not for the mesh.
+impl<A: Address> Config<A> {
+    /// Whether this machine's programs are served on the device of the default route.
+    pub fn serves_default_device(&self) -> bool {
+        self.mesh.as_ref().is_some_and(|mesh| mesh.local_apps)
+    }
+
+    /// Whether a glob in `interfaces` stands for containers, so that it may match nothing.
+    pub fn globs_are_containers(&self) -> bool {
+        self.mesh.is_some()
+    }
+
+    /// Whether IP-in-IP for other routers may come through the kernel.
+    pub fn passes_ip_in_ip(&self) -> bool {
+        self.mesh.is_none()
+    }
+
+    /// Any router of a mesh may be the core of its peers' IPv6 groups.
+    pub fn needs_ipv6_router(&self) -> bool {
+        self.ipv6 || self.mesh.is_some()
     }
 }

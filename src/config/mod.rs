@@ -20,7 +20,7 @@ use serde::Deserialize;
 
 pub use border::{Border, Direction, Protocol};
 pub use check::can_relay;
-pub use error::{Error, position_of, spell, suggest};
+pub use error::{Error, format_key_path, position_of, suggest};
 pub use groups::StaticGroup;
 pub use interface::{Encapsulation, Igmp, Interface, InterfaceType, Pattern, tunnel_ends};
 pub use mesh::{Mesh, Seed};

@@ -6,11 +6,11 @@
 mod api;
 mod drops;
 mod kernel;
-mod late;
 pub mod log;
 mod mesh;
 mod privileges;
 mod resolver;
+mod retry;
 mod state;
 mod tracer;
 mod wiring;
@@ -33,7 +33,7 @@ pub use api::client::{self, Request, Topic};
 
 use self::api::calls::{self, Calls};
 use self::api::http;
-use self::api::reload::{Hangups, Reloader};
+use self::api::reload::{ReloadTrigger, Reloader};
 use self::api::server::Server;
 use self::kernel::Watcher;
 use self::log::Log;
@@ -61,7 +61,7 @@ struct Threads {
     is_woken: Arc<AtomicBool>,
     watcher: Watcher,
     calls: Calls,
-    hangups: Hangups,
+    reload_trigger: ReloadTrigger,
     /// If any of these threads ends, the daemon fails.
     handles: Vec<JoinHandle<()>>,
 }
@@ -113,7 +113,7 @@ pub fn run(
     let (caller, calls) = calls::channel(wake.clone());
     let has_file = origin.file.is_some();
     let reloader = Reloader::new(origin.file, &config, caller.clone());
-    let (hangups, reload_thread) = reloader.clone().start()?;
+    let (reload_trigger, reload_thread) = reloader.clone().start()?;
     let (tracer, trace_thread) = api::trace::start(caller.clone())?;
     let mut handles =
         vec![log_thread, reload_thread, trace_thread, server.start(caller.clone(), reloader)?];
@@ -132,7 +132,7 @@ pub fn run(
         has_file,
     };
     tracing::info!(version = env!("CARGO_PKG_VERSION"), capabilities, "started");
-    privileges::warn_of_open_key(daemon.wiring.config());
+    privileges::warn_of_readable_key(daemon.wiring.config());
     if let Some(socket) = socket {
         let (resolver, thread) = Resolver::start(wake)?;
         handles.push(thread);
@@ -140,7 +140,7 @@ pub fn run(
         *mesh = Some(MeshDriver::start(wiring, interfaces, (socket, keys), resolver)?);
     }
     daemon.interfaces.follow_kernel(&mut daemon.wiring, snapshot);
-    let threads = Threads { is_woken, watcher, calls, hangups, handles };
+    let threads = Threads { is_woken, watcher, calls, reload_trigger, handles };
     let outcome = daemon.serve(&mut poll, signals, threads);
     daemon.wiring.shut_down();
     daemon.flush();
@@ -150,7 +150,7 @@ pub fn run(
 
 impl Daemon {
     fn serve(&mut self, poll: &mut Poll, signals: &SignalFd, threads: Threads) -> Result<()> {
-        let Threads { is_woken, watcher, mut calls, hangups, handles } = threads;
+        let Threads { is_woken, watcher, mut calls, reload_trigger, handles } = threads;
         let mut events = Events::with_capacity(4);
         loop {
             // A swap, not a store, so that work queued before a skipped wake-up is visible below.
@@ -181,7 +181,7 @@ impl Daemon {
                     tracing::info!("leaving the trees and stopping");
                     return Ok(());
                 }
-                hangups.pass_on();
+                reload_trigger.request_reload();
             }
         }
     }

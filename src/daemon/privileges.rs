@@ -28,8 +28,8 @@ pub(super) fn drop_capabilities(files: &[&Path]) -> Result<String> {
 }
 
 /// Only a warning, since some platforms provide secrets as world-readable files.
-pub(super) fn warn_of_open_key(config: &Config<IpAddr>) {
-    if let Some(problem) = config.open_key() {
+pub(super) fn warn_of_readable_key(config: &Config<IpAddr>) {
+    if let Some(problem) = config.key_file_warning() {
         tracing::warn!(problem, "others can read the mesh's key");
     }
 }

@@ -41,7 +41,7 @@ impl Tracer {
         self.poll_router(wiring, Wiring::v6_mut);
     }
 
-    fn poll_router<A: Family>(&mut self, wiring: &mut Wiring, select: Pick<A>) {
+    fn poll_router<A: Family>(&mut self, wiring: &mut Wiring, select: RouterSelector<A>) {
         let Some(router) = select(wiring) else { return };
         while let Some((number, text)) = router.poll_answer() {
             let index = self.awaited.iter().position(|(awaited, _)| *awaited == number);
@@ -63,4 +63,4 @@ impl Tracer {
 }
 
 /// Selects one family's router.
-pub(super) type Pick<A> = fn(&mut Wiring) -> Option<&mut Router<A>>;
+pub(super) type RouterSelector<A> = fn(&mut Wiring) -> Option<&mut Router<A>>;

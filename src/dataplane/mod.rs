@@ -16,23 +16,23 @@ use std::sync::atomic::AtomicBool;
 use std::thread;
 
 pub use engine::{
-    ControlPacket, CounterRow, Engine, GroupCounts, Intake, IpipDevice, NextHop, Outgoing,
-    PortRoute, Progress, Reader, Traits, Wake, Writer,
+    ControlPacket, CounterRow, Engine, Features, GroupCounts, Intake, IpipDevice, NextHop,
+    Outgoing, PortRoute, Progress, Reader, Wake, Writer,
 };
 pub use error::Error;
 pub use packet::{Checksum, Frame, Offload, Reassembly, Received, Segments};
 pub use port::device::PortSpec;
-pub use port::mesh::{Hint, MeshPorts};
+pub use port::mesh::{MeshDiagnostic, MeshPorts};
 pub use port::programs::Programs;
 pub use port::tap::Tap;
 pub use port::transit::TransitRules;
 pub use port::tunnel::{Stray, TunnelSpec};
 
 use self::engine::{Threads, Worker};
-use self::port::device::{self, Common, DeviceWriter};
+use self::port::device::{self, DeviceResources, DeviceWriter};
 use self::port::ipip::IpipReader;
 use self::port::pair::Pair;
-use self::port::programs::Halves;
+use self::port::programs::PortIo;
 use self::port::transit::{self, TransitReader};
 use self::port::tunnel::{self, Strays};
 use crate::sys::io::{CbtSocket, IpipSocket, raise_file_limit};
@@ -46,16 +46,16 @@ pub mod stages {
     pub use super::port::tap::{answer_ping, parse_arp, parse_ndp};
 }
 
-/// A port that crosses no wire of its own takes finished packets of any size.
-const ANY_PACKET: Traits = Traits { mtu: u16::MAX as u32, offloads: false };
+/// The features of a port without a wire of its own: finished packets of any size.
+const ANY_PACKET: Features = Features { mtu: u16::MAX as u32, offloads: false };
 
 /// What is fixed when the data plane starts.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Settings {
     /// How many shards share the groups. By default, one for every two CPUs, and at most 8.
     pub shards: Option<usize>,
-    /// How many threads help a shard that is behind. By default, one for each CPU but the first,
-    /// and at most 7.
+    /// How many transmit workers send for a shard that is behind. By default, one for each CPU but
+    /// the first, and at most 7.
     pub helpers: Option<usize>,
     /// Whether one thread polls all receive rings without ever sleeping.
     pub polls: bool,
@@ -65,13 +65,13 @@ pub struct Settings {
 
 /// The running [`Engine`], with its ports. Dropping it stops its threads.
 pub struct Dataplane {
-    /// Before the engine, whose threads end only once they are a port's last owner.
+    /// Dropped before the engine, since an RX thread ends only once it is its port's last owner.
     devices: BTreeMap<IfId, Arc<DeviceWriter>>,
     transit: Dual<Transit>,
     /// Reads IPv6 in IPv6, if IPv6 is on.
     ipv6: Option<Worker>,
     engine: Engine,
-    common: Arc<Common>,
+    resources: Arc<DeviceResources>,
     strays: Arc<Strays>,
 }
 
@@ -98,8 +98,8 @@ impl DerefMut for Dataplane {
 
 impl Dataplane {
     /// Starts without ports. Any thread may call `wake`, after which the caller should
-    /// [`poll_control`](Engine::poll_control) and [`poll_drop_sample`](Engine::poll_notice) until they
-    /// are empty, and look at [`failure`](Engine::failure).
+    /// [`poll_control`](Engine::poll_control) and [`poll_drop_sample`](Engine::poll_drop_sample)
+    /// until they are empty, and look at [`failure`](Engine::failure).
     pub fn start(settings: Settings, wake: Wake) -> Result<Self, Error> {
         raise_file_limit();
         let ipip = IpipSocket::open(settings.ipv6)
@@ -111,34 +111,29 @@ impl Dataplane {
         let shards = settings.shards.unwrap_or((cpus / 2).min(8)).max(1);
         let helpers = settings.helpers.unwrap_or((cpus - 1).min(7));
         let threads = Threads { shards, helpers, polls: settings.polls };
-        let common = Common::open(shards + helpers, settings.polls, Arc::clone(&routed));
-        let common = Arc::new(common.map_err(Error::during("map a packet ring"))?);
+        let resources =
+            DeviceResources::open(shards + helpers, settings.polls, Arc::clone(&routed));
+        let resources = Arc::new(resources.map_err(Error::during("map a packet ring"))?);
         let reader = IpipReader::<Ipv4Addr>::new(Arc::clone(&ipip));
         let engine = Engine::start(threads, (Arc::clone(&ipip), routed), reader, wake);
         let engine = engine.map_err(Error::during("start a thread"))?;
         let ipv6 =
             settings.ipv6.then(|| engine.read_ipip("rx-ipip6", IpipReader::<Ipv6Addr>::new(ipip)));
         let ipv6 = ipv6.transpose().map_err(Error::during("start a thread"))?;
-        Ok(Self {
-            devices: BTreeMap::new(),
-            transit: Dual::default(),
-            ipv6,
-            engine,
-            common,
-            strays: Arc::default(),
-        })
+        let (devices, transit, strays) = Default::default();
+        Ok(Self { devices, transit, ipv6, engine, resources, strays })
     }
 
     /// Adds a kernel device as a port, or changes it. Its counters carry on.
     pub fn set_port(&mut self, id: IfId, spec: PortSpec) -> Result<(), Error> {
-        let traits = Traits { mtu: spec.mtu, offloads: spec.coalesce };
+        let features = Features { mtu: spec.mtu, offloads: spec.coalesce };
         if self.devices.get(&id).is_some_and(|device| device.serves(&spec)) {
-            self.set_traits(id, traits);
+            self.set_features(id, features);
             return Ok(());
         }
         self.close_port(id);
-        let (writer, halves) = self.open_device(&spec)?;
-        self.start_port(id, &spec, traits, halves)?;
+        let (writer, port_io) = self.open_device(&spec)?;
+        self.start_port(id, &spec, features, port_io)?;
         self.devices.insert(id, writer);
         Ok(())
     }
@@ -148,8 +143,8 @@ impl Dataplane {
         self.devices.get(&id).is_some_and(|device| device.is_bound())
     }
 
-    /// Adds a port for this machine's programs on a kernel device, and `with_link` for its link too.
-    /// `changed` is set whenever they have joined or left.
+    /// Adds a port for this machine's programs on a kernel device, and with `with_link` for the
+    /// device's link too. `changed` is set whenever a program joins or leaves a group.
     pub fn set_programs(
         &mut self,
         id: IfId,
@@ -158,77 +153,81 @@ impl Dataplane {
         changed: Arc<AtomicBool>,
     ) -> Result<Arc<Programs>, Error> {
         self.close_port(id);
-        let link = with_link.then(|| self.open_device(spec)).transpose()?.map(|(_, halves)| halves);
-        let (programs, halves) = Programs::open(spec, self.ipv6.is_some(), link, changed)
+        let link =
+            with_link.then(|| self.open_device(spec)).transpose()?.map(|(_, port_io)| port_io);
+        let (programs, port_io) = Programs::open(spec, self.ipv6.is_some(), link, changed)
             .map_err(Error::during(format!("open sockets for the programs on {:?}", spec.name)))?;
-        let traits =
-            if with_link { Traits { mtu: spec.mtu, offloads: spec.coalesce } } else { ANY_PACKET };
-        self.start_port(id, spec, traits, halves).map(|()| programs)
+        let features = if with_link {
+            Features { mtu: spec.mtu, offloads: spec.coalesce }
+        } else {
+            ANY_PACKET
+        };
+        self.start_port(id, spec, features, port_io).map(|()| programs)
     }
 
-    fn open_device(&self, spec: &PortSpec) -> Result<(Arc<DeviceWriter>, Halves), Error> {
+    fn open_device(&self, spec: &PortSpec) -> Result<(Arc<DeviceWriter>, PortIo), Error> {
         let open = |beside| {
-            device::open(spec, Arc::clone(&self.common), self.ports(), beside)
+            device::open(spec, Arc::clone(&self.resources), self.ports(), beside)
                 .map_err(Error::during(format!("open packet sockets on {:?}", spec.name)))
         };
         let (writer, reader) = open(None)?;
-        let halves: Halves = match self.ipv6 {
+        let port_io: PortIo = match self.ipv6 {
             None => (writer.clone(), Box::new(reader)),
             Some(_) => {
                 let v6 = open(Some(&writer))?;
                 (Arc::new(Pair([writer.clone(), v6.0])), Box::new(Pair([reader, v6.1])))
             }
         };
-        Ok((writer, halves))
+        Ok((writer, port_io))
     }
 
     fn start_port(
         &mut self,
         id: IfId,
         spec: &PortSpec,
-        traits: Traits,
-        (writer, reader): Halves,
+        features: Features,
+        (writer, reader): PortIo,
     ) -> Result<(), Error> {
-        self.open((id, &spec.name), traits, writer, reader, Some(spec.ifindex))
+        self.open((id, &spec.name), features, writer, reader, Some(spec.ifindex))
             .map_err(Error::during(format!("start a thread for {:?}", spec.name)))
     }
 
     /// Adds the port that reads the mesh's datagrams, and counts those that are from no peer.
-    pub fn set_mesh(&mut self, id: IfId, exchange: &Arc<MeshPorts>) -> Result<(), Error> {
-        self.attach(id, "mesh", ANY_PACKET, exchange.writer(), exchange.reader())
+    pub fn set_mesh(&mut self, id: IfId, mesh: &Arc<MeshPorts>) -> Result<(), Error> {
+        self.attach(id, "mesh", ANY_PACKET, mesh.writer(), mesh.reader())
     }
 
     /// Adds a peer of the mesh as a port, under a free id.
-    pub fn set_peer(&mut self, id: IfId, exchange: &Arc<MeshPorts>, peer: PeerId) {
-        exchange.connect(peer, |writer| self.open_threadless(id, ANY_PACKET, writer));
+    pub fn set_peer(&mut self, id: IfId, mesh: &Arc<MeshPorts>, peer: PeerId) {
+        mesh.connect(peer, |writer| self.open_threadless(id, ANY_PACKET, writer));
     }
 
-    /// Adds a port of another kind, in place of any that has this id. Its counters carry on.
+    /// Adds a port of any other kind, in place of any that has this id. Its counters carry on.
     pub fn attach(
         &mut self,
         id: IfId,
         name: &str,
-        traits: Traits,
+        features: Features,
         writer: Arc<dyn Writer>,
         reader: Box<dyn Reader>,
     ) -> Result<(), Error> {
         self.close_port(id);
-        self.open((id, name), traits, writer, reader, None)
+        self.open((id, name), features, writer, reader, None)
             .map_err(Error::during(format!("start a thread for {name:?}")))
     }
 
-    /// Adds a port with this address on a TAP device, in place of any that has this id.
+    /// Adds a port with these addresses on a TAP device, in place of any that has this id.
     pub fn set_tap(
         &mut self,
         id: IfId,
         name: &str,
         tap: &Tap,
         addresses: &[Net<IpAddr>],
-        traits: Traits,
+        features: Features,
     ) -> Result<(), Error> {
-        let halves = tap.port(addresses, self.ipv6.is_some());
-        let (writer, reader) = halves.map_err(Error::during(format!("watch the TAP {name:?}")))?;
-        self.attach(id, name, traits, writer, reader)
+        let port_io = tap.port(addresses, self.ipv6.is_some());
+        let (writer, reader) = port_io.map_err(Error::during(format!("watch the TAP {name:?}")))?;
+        self.attach(id, name, features, writer, reader)
     }
 
     /// Adds a tunnel as a port, in place of any that has this id.
@@ -237,18 +236,18 @@ impl Dataplane {
             Some(port) => format!("open UDP port {port} on {}", spec.local),
             None => format!("open raw sockets on {}", spec.local),
         };
-        let halves = tunnel::open(name, spec, self.ipv6.is_some(), Arc::clone(&self.strays));
-        let (writer, reader) = halves.map_err(Error::during(action))?;
-        let traits = Traits { mtu: u32::from(u16::MAX) - spec.overhead(), offloads: false };
-        self.attach(id, name, traits, writer, reader)
+        let port_io = tunnel::open(name, spec, self.ipv6.is_some(), Arc::clone(&self.strays));
+        let (writer, reader) = port_io.map_err(Error::during(action))?;
+        let features = Features { mtu: u32::from(u16::MAX) - spec.overhead(), offloads: false };
+        self.attach(id, name, features, writer, reader)
     }
 
-    /// Who has lately sent tunnel traffic that no UDP tunnel took, the newest first.
+    /// The recent senders of tunnel traffic that no UDP tunnel accepted, the newest first.
     pub fn strays(&self) -> Vec<Stray> {
         self.strays.recent()
     }
 
-    /// Passes other routers' IP-in-IP on by these rules, or not at all.
+    /// Forwards other routers' IP-in-IP by these rules, or with `None` stops doing so.
     pub fn set_transit<A: Family>(&mut self, rules: Option<TransitRules<A>>) -> Result<(), Error> {
         let Some(rules) = rules else {
             A::half_mut(&mut self.transit).take().inspect(|(rules, _)| rules.store(Arc::default()));
@@ -265,13 +264,13 @@ impl Dataplane {
         Ok(())
     }
 
-    /// Closes a port, and keeps its counters for the next with this id.
+    /// Closes a port, and keeps its counters for the next port with this id.
     pub fn close_port(&mut self, id: IfId) {
         self.devices.remove(&id);
         self.close(id);
     }
 
-    /// Removes a port, with its counters and the control packets that wait from it.
+    /// Removes a port, with its counters and its queued control packets.
     pub fn remove_port(&mut self, id: IfId) {
         self.close_port(id);
         self.forget(id);

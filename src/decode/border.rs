@@ -106,7 +106,7 @@ pub fn mtrace<A: Family>(trace: &Trace<A>) -> Value {
         "group": trace.group,
         "receiver": trace.receiver,
         "reply_to": trace.reply_to,
-        "max_hops": trace.most,
+        "max_hops": trace.max_hops,
         "hops": Vec::from_iter(hops),
     })
 }

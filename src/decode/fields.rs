@@ -179,7 +179,7 @@ pub fn cbt<A: Family>(message: &cbt::Message<A>) -> Value {
             "type": "receipt",
             "nonce": receipt.nonce,
             "verdict": receipt.verdict.name(),
-            "witness": receipt.witness,
+            "witness": receipt.reporter,
         }),
     }
 }

@@ -7,7 +7,7 @@ use pnet::packet::ipv4::{Ipv4Flags, Ipv4Packet};
 
 use crate::types::Family;
 use crate::wire::checksum;
-use crate::wire::ipv6::{self, Chain, Piece};
+use crate::wire::ipv6::{self, Chain, FragmentInfo};
 
 /// The fields that `decode` shows or follows.
 pub struct Header {
@@ -16,7 +16,7 @@ pub struct Header {
     pub ttl: u8,
     /// Where the payload lies, according to the header's length fields.
     pub body_range: Range<usize>,
-    pub piece: Piece,
+    pub piece: FragmentInfo,
     pub has_wrong_checksum: bool,
 }
 
@@ -33,7 +33,7 @@ impl Header {
                 protocol: view.get_next_level_protocol().0,
                 ttl: view.get_ttl(),
                 body_range: start..end(view.get_total_length().into(), 0),
-                piece: Piece {
+                piece: FragmentInfo {
                     id: view.get_identification().into(),
                     offset: usize::from(view.get_fragment_offset()) * 8,
                     is_last: view.get_flags() & Ipv4Flags::MoreFragments == 0,
@@ -50,7 +50,7 @@ impl Header {
             ttl: fixed[7],
             body_range: chain.length
                 ..end(u16::from_be_bytes([fixed[4], fixed[5]]).into(), ipv6::HEADER),
-            piece: chain.piece(bytes).unwrap_or(Piece { id: 0, offset: 0, is_last: true }),
+            piece: chain.piece(bytes).unwrap_or(FragmentInfo { id: 0, offset: 0, is_last: true }),
             has_wrong_checksum: false,
         })
     }

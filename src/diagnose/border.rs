@@ -38,10 +38,10 @@ fn table_full<A: Family>(facts: &Facts<A>, border: &BorderView<A>) -> Option<Fin
         .iter()
         .any(|(flow, _)| flow.group == facts.group && facts.is_about(flow.source));
     let limits = &facts.config.limits;
-    let is_crowding = border.crowding.iter().any(|sender| facts.is_about(*sender));
+    let is_over_quota = border.over_quota.iter().any(|sender| facts.is_about(*sender));
     let (limit, code, key) = if is_known {
         return None;
-    } else if border.flows.len() >= limits.border_flows || is_crowding {
+    } else if border.flows.len() >= limits.border_flows || is_over_quota {
         (Refusal::BorderFlowLimit, Code::BorderFlowLimit, "border_flows")
     } else if border.routes.len() >= limits.border_routes {
         (Refusal::BorderRouteLimit, Code::BorderRouteLimit, "border_routes")
@@ -105,7 +105,7 @@ fn unrouted<A: Family>(facts: &Facts<A>, border: &BorderView<A>, id: IfId) -> Op
 /// The border has no working neighbour outside, so nothing crosses.
 fn neighbor_problem<A: Family>(border: &BorderView<A>, name: &str) -> Option<Finding> {
     let ours = border.protocol.name().to_uppercase();
-    if let Some((router, theirs)) = border.foreigner.filter(|_| border.neighbors.is_empty()) {
+    if let Some((router, theirs)) = border.foreign_router.filter(|_| border.neighbors.is_empty()) {
         let cause = format!(
             "{router} on {name} speaks {}, and this border speaks {ours}.",
             theirs.name().to_uppercase()
@@ -120,7 +120,7 @@ fn neighbor_problem<A: Family>(border: &BorderView<A>, name: &str) -> Option<Fin
             _ => fault(Code::OtherProtocol, cause, cure),
         });
     }
-    if border.protocol == Protocol::Igmp || border.neighbors.iter().any(|peer| !peer.is_deaf) {
+    if border.protocol == Protocol::Igmp || border.neighbors.iter().any(|peer| !peer.is_one_way) {
         return None;
     }
     let passes = if border.protocol == Protocol::Pim { "IP protocol 103" } else { "IGMP" };
@@ -175,7 +175,7 @@ fn join_obstacle<A: Family>(
         key.group() == Some(facts.group)
             && key.fixed_target().is_none_or(|target| Some(target) == facts.source)
     };
-    let (key, obstacle) = *border.hindered.iter().find(|(key, _)| is_asked(*key))?;
+    let (key, obstacle) = *border.blocked_joins.iter().find(|(key, _)| is_asked(*key))?;
     let loss = "nothing of it comes in";
     let finding = match obstacle {
         JoinObstacle::NoRoute(source) if key.fixed_target().is_some() => {
@@ -225,7 +225,7 @@ fn not_exported<A: Family>(facts: &Facts<A>, border: &BorderView<A>, name: &str)
                 Code::NotAdvertised,
                 format!(
                     "Packets from {who} do not go out. Only senders in {} count as the domain's.",
-                    list(border.inside.all())
+                    list(border.inside.as_slice())
                 ),
                 format!(
                     "If it is one of them, list the domain's prefixes in `border.advertise`, with {}, and reload.",

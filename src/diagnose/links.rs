@@ -193,7 +193,7 @@ fn far_end_silent<A: Family>(facts: &Facts<A>, id: IfId, link: &LinkView<A>) -> 
 }
 
 fn ignored_router<A: Family>(link: &LinkView<A>) -> Option<Finding> {
-    let (router, name, settings) = (link.stranger?, &link.spec.name, &link.spec.settings);
+    let (router, name, settings) = (link.refused_router?, &link.spec.name, &link.spec.settings);
     let cause = format!("The CBT router {router} on {name} is not listened to");
     Some(if settings.hosts_only {
         let cure = "If it belongs to this domain, remove `hosts_only` there.";
@@ -238,7 +238,7 @@ pub(super) fn only_ipv4<'a>(
     v4.neighbors().filter_map(|NeighborView { hop, .. }| {
         let link = v6.link(hop.interface)?;
         let is_heard = v6.neighbors().any(|peer| peer.hop.interface == hop.interface);
-        (!is_heard && link.stranger.is_none()).then_some((hop, link.spec.name.as_str()))
+        (!is_heard && link.refused_router.is_none()).then_some((hop, link.spec.name.as_str()))
     })
 }
 

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::{Code, Condition, Facts, Finding, fault, fault_if, list, note};
-use crate::protocol::mesh::{MeshView, PeerView, Reach, SeedView};
 use crate::forward::DropReason;
+use crate::protocol::mesh::{MeshView, PeerView, Reach, SeedView};
 use crate::types::{Family, Net, TreeKey, is_mesh};
 use crate::wire::mesh::{Rejection, SendError};
 
@@ -30,7 +30,10 @@ pub(super) fn is_transient<A: Family>(facts: &Facts<A>, reason: DropReason) -> b
 }
 
 /// The cause and cure of a drop, where a mesh has its own.
-pub(super) fn describe_drop<A: Family>(facts: &Facts<A>, reason: DropReason) -> Option<(String, String)> {
+pub(super) fn describe_drop<A: Family>(
+    facts: &Facts<A>,
+    reason: DropReason,
+) -> Option<(String, String)> {
     let (cause, cure) = match facts.machine.mesh.as_ref().map(|_| reason)? {
         DropReason::NotCore => (
             "Their router takes this one for the group's core, and this one does not.",
@@ -46,7 +49,8 @@ pub(super) fn describe_drop<A: Family>(facts: &Facts<A>, reason: DropReason) -> 
 }
 
 pub(super) fn describe_no_core<A: Family>(facts: &Facts<A>) -> Option<(String, &'static str)> {
-    let cure = "Wait: this is normal for the first seconds of a mesh. `cbtd show peers` marks its cores.";
+    let cure =
+        "Wait: this is normal for the first seconds of a mesh. `cbtd show peers` marks its cores.";
     facts.machine.mesh.as_ref().map(|_| ("the mesh has not chosen its cores yet".into(), cure))
 }
 
@@ -102,7 +106,8 @@ fn seeds(mesh: &MeshView) -> Vec<Finding> {
 }
 
 fn rejected(mesh: &MeshView, rejection: Rejection) -> Option<String> {
-    let rejected = Vec::from_iter(mesh.strangers.iter().filter(|(_, why)| *why == rejection));
+    let rejected =
+        Vec::from_iter(mesh.rejected_senders.iter().filter(|(_, why)| *why == rejection));
     (!rejected.is_empty()).then(|| list(rejected.iter().map(|(from, _)| from)))
 }
 

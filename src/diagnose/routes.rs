@@ -136,11 +136,11 @@ fn core_mismatch<A: Family>(facts: &Facts<A>) -> Option<Finding> {
 
 fn core_unreached<A: Family>(facts: &Facts<A>) -> Option<Finding> {
     let core = facts.target.filter(|_| !facts.is_ssm)?;
-    let Unreachable { obstacle, routers, is_own, witness } =
+    let Unreachable { obstacle, routers, is_own, reporter } =
         facts.router.unreachability_of(core)?;
-    let who = match witness {
+    let who = match reporter {
         _ if is_own => "This router".to_owned(),
-        Some(witness) => format!("The router {witness}"),
+        Some(reporter) => format!("The router {reporter}"),
         None => "Some router".to_owned(),
     };
     let others = if routers > 1 { format!(", and {} more,", routers - 1) } else { String::new() };
@@ -229,14 +229,14 @@ fn ipip_lost<A: Family>(facts: &Facts<A>) -> Option<Finding> {
                 "Add this router to that list, if `cbtd explain` on the core says `not_allowed`. {advice}"
             ),
         ),
-        EncapsulationState::Closed(Verdict::NoRoute | Verdict::Loop, witness) => fault(
+        EncapsulationState::Closed(Verdict::NoRoute | Verdict::Loop, reporter) => fault(
             Code::IpipLost,
             format!(
                 "{lost}. At {}, the route to the core is missing, leads to no CBT router, or runs in a circle.",
-                if facts.is_local(witness) {
+                if facts.is_local(reporter) {
                     "this router".into()
                 } else {
-                    format!("the router {witness}")
+                    format!("the router {reporter}")
                 }
             ),
             if is_mesh(core) {

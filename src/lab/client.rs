@@ -45,7 +45,7 @@ pub fn up(file: &Path) -> Result<ExitCode> {
         }
         let _ = writeln!(io::stderr(), "{line}");
     }
-    lab.relay.wait()?;
+    lab.shim.wait()?;
     Ok(ExitCode::FAILURE)
 }
 
@@ -57,7 +57,7 @@ pub fn exec(lab: &str, node: &str, words: &[OsString]) -> Result<ExitCode> {
     process::join(&reply.descriptors[0], &reply.descriptors[1]).context("cannot enter the lab")?;
     let command = command_in(&namespaces, &reply.env, words);
     let program = command.get_program().to_string_lossy().into_owned();
-    process::nat_source_for(command).map(exit_code).with_context(|| cannot_start(node, &program))
+    process::run_in_place(command).map(exit_code).with_context(|| cannot_start(node, &program))
 }
 
 /// The latest output of one node, or of all.
@@ -117,7 +117,7 @@ fn supervisor(file: &Path, flags: &[&str]) -> Result<Command> {
 fn run_isolated(command: Command, interrupted: &AtomicBool) -> Result<Option<ExitCode>> {
     let mut lab = Isolated::spawn(command, Lifetime::Caller)?;
     while !interrupted.load(Ordering::Relaxed) {
-        if let Some(status) = lab.relay.try_wait()? {
+        if let Some(status) = lab.shim.try_wait()? {
             return Ok(Some(exit_code(status)));
         }
         thread::sleep(Duration::from_millis(50));

@@ -20,7 +20,7 @@ use super::logs::Logs;
 use super::rootfs::Source;
 use super::topology::Topology;
 use super::tree::{Tree, show};
-use crate::traffic::{Interface, Listener, Plan, SenderReport, Talker, Tally};
+use crate::traffic::{Interface, Listener, Plan, Sender, SenderReport, Tally};
 
 const TOPOLOGY: &str = include_str!("../../labs/demo/demo.clab.yml");
 const CONFIG: &str = include_str!("../../labs/demo/cbtd.yml");
@@ -171,8 +171,8 @@ fn measure<T>(
     plan: Plan,
     event: impl FnOnce() -> Result<T>,
 ) -> Result<(T, u64, Reports)> {
-    let open = || Talker::open(GROUP, &Interface::choose(Some("eth1"), GROUP)?, 32);
-    let talker = lab.namespaces(sender)?.run(open)??;
+    let open = || Sender::open(GROUP, &Interface::choose(Some("eth1"), GROUP)?, 32);
+    let udp_sender = lab.namespaces(sender)?.run(open)??;
     let (stop_talking, stop_listening) = (AtomicBool::new(false), AtomicBool::new(false));
     thread::scope(|scope| {
         let listen = |(host, listener): &mut Member| {
@@ -188,7 +188,7 @@ fn measure<T>(
         };
         let listeners: Vec<_> =
             members.iter_mut().map(|member| scope.spawn(move || listen(member))).collect();
-        let talking = scope.spawn(|| talker.run(plan, &stop_talking));
+        let talking = scope.spawn(|| udp_sender.run(plan, &stop_talking));
         let outcome = event();
         stop_talking.store(plan.count.is_none(), Ordering::Relaxed);
         let sent = talking.join();

@@ -2,7 +2,7 @@
 
 use serde_yaml::Value;
 
-use crate::config::{position_of, spell, suggest};
+use crate::config::{format_key_path, position_of, suggest};
 use crate::types::printable;
 
 /// How many unsupported keys are reported individually.
@@ -92,7 +92,7 @@ impl KeyFilter<'_> {
         if refused.len() >= MAX_REPORTED {
             return refused.resize(MAX_REPORTED + 1, "and more".into());
         }
-        let prefix = if path.is_empty() { String::new() } else { spell(path) + ": " };
+        let prefix = if path.is_empty() { String::new() } else { format_key_path(path) + ": " };
         let plain = format!("{prefix}cbtd lab does not support the key `{key}`");
         let suggestion = suggest(format!("{plain}, expected `{}`", keys.read.join("`, `")));
         let line = ((refused.len() + 1) * self.text.len() <= MAX_SEARCH_BYTES)

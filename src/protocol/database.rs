@@ -92,13 +92,13 @@ impl<R: Record> Database<R> {
         self.entries.get(&id)
     }
 
-    pub fn all(&self) -> impl Iterator<Item = &Entry<R>> + Clone {
+    pub fn entries(&self) -> impl Iterator<Item = &Entry<R>> + Clone {
         self.entries.values()
     }
 
     /// The records of the reachable routers, this router included.
     pub fn reached(&self) -> impl Iterator<Item = &R> + Clone {
-        self.all().filter(|entry| entry.via.is_some()).map(|entry| &entry.record)
+        self.entries().filter(|entry| entry.via.is_some()).map(|entry| &entry.record)
     }
 
     pub fn size(&self) -> usize {
@@ -141,8 +141,9 @@ impl<R: Record> Database<R> {
             }
         } else {
             if self.entries.len() >= limit {
-                let evictable =
-                    self.all().filter(|old| old.via.is_none() && now - old.since > EVICTION_GRACE);
+                let evictable = self
+                    .entries()
+                    .filter(|old| old.via.is_none() && now - old.since > EVICTION_GRACE);
                 let Some(oldest) = evictable.min_by_key(|old| old.since) else { return false };
                 self.entries.remove(&oldest.record.id());
             }

@@ -42,7 +42,7 @@ fn inside<A: Family>(cx: &Context<A>) -> Vec<Net<A>> {
         side.flat_map(|(_, link)| &link.spec.subnets).map(Net::trunc)
     };
     if cx.config.is_gateway() {
-        cx.routes.lying_inside(cx.links)
+        cx.routes.inside_prefixes(cx.links)
     } else if cx.config.border.is_empty() {
         Vec::new()
     } else {

@@ -168,7 +168,7 @@ impl<A: Family> MessageForwarder<A> {
         nonce: u32,
         verdict: Verdict,
     ) -> Option<Outcome<A>> {
-        self.receive_receipt(cx, Receipt { verdict, nonce, witness: cx.addresses.own()? })
+        self.receive_receipt(cx, Receipt { verdict, nonce, reporter: cx.addresses.own()? })
     }
 
     pub fn receive_receipt(

@@ -50,10 +50,10 @@ pub(super) fn compose<A: Family>(cx: &Context<A>, id: IfId, is_needed: bool) -> 
         rank,
         former,
         pace,
-        addresses: addresses.take(Introduction::<A>::MANY).collect(),
-        ipv6: link.spec.ipv6.iter().copied().take(Introduction::<A>::FEW).collect(),
-        subnets: link.spec.subnets.iter().copied().take(Introduction::<A>::FEW).collect(),
-        sought: sought.take(Introduction::<A>::MANY).collect(),
-        offered: offered.take(Introduction::<A>::MANY).collect(),
+        addresses: addresses.take(Introduction::<A>::MAX_ADDRESSES).collect(),
+        ipv6: link.spec.ipv6.iter().copied().take(Introduction::<A>::MAX_SUBNETS).collect(),
+        subnets: link.spec.subnets.iter().copied().take(Introduction::<A>::MAX_SUBNETS).collect(),
+        sought: sought.take(Introduction::<A>::MAX_ADDRESSES).collect(),
+        offered: offered.take(Introduction::<A>::MAX_ADDRESSES).collect(),
     }
 }

@@ -114,7 +114,7 @@ pub(super) fn follow<A: Family>(
         code,
     });
     let next =
-        previous.filter(|_| matches!(code, 0 | SCOPED) && trace.hops.len() < trace.most.into());
+        previous.filter(|_| matches!(code, 0 | SCOPED) && trace.hops.len() < trace.max_hops.into());
     trace.is_response = next.is_none();
     let (port, source, destination, ttl) = match next {
         Some(hop) => (Some(hop.interface), links[hop.interface].address, hop.address, ROUTED_TTL),

@@ -300,7 +300,7 @@ impl<A: Family> Routes<A> {
     }
 
     /// The prefixes that are routed over the domain's links. A default route does not count.
-    pub fn lying_inside(&self, links: &Links<A>) -> Vec<Net<A>> {
+    pub fn inside_prefixes(&self, links: &Links<A>) -> Vec<Net<A>> {
         let configured = self.configured.iter().filter_map(|route| resolve(links, route));
         let routed = configured.chain(self.mesh.iter()).chain(self.kernel.iter());
         let subnets = open_links(links).flat_map(|(id, link)| {

@@ -25,7 +25,7 @@ pub struct LinkView<'a, A: Family> {
     /// An address of the interface that another router uses as its source address.
     pub taken: Option<A>,
     /// A router that was heard lately, and whose CBT is refused.
-    pub stranger: Option<A>,
+    pub refused_router: Option<A>,
     /// The querier that keeps the hosts to an IGMP version below 3.
     pub older_querier: Option<A>,
     /// The DR, once it is known.

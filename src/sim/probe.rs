@@ -92,7 +92,7 @@ impl<A: Family> World<A> {
                 Some(from) => decide_carried(router.table(), from, &header),
                 None => decide(router.table(), copy.arrival, &header),
             };
-            let raised = Upcall::all(router.table(), copy.arrival, &header, &decision);
+            let raised = Upcall::for_packet(router.table(), copy.arrival, &header, &decision);
             upcalls
                 .extend(raised.filter(|_| carrier.is_none()).map(|upcall| (copy.router, upcall)));
             journey.routers.insert(copy.router);

@@ -33,7 +33,7 @@ pub enum Lifetime {
 /// When it ends, the kernel ends everything that it started and frees the namespaces.
 pub struct Isolated {
     /// A shim process that stays outside the PID namespace and exits with the command's status.
-    pub relay: Child,
+    pub shim: Child,
 }
 
 impl Isolated {
@@ -47,15 +47,15 @@ impl Isolated {
         };
         // SAFETY: `isolate` only makes system calls, on memory allocated before the fork.
         unsafe { command.pre_exec(move || Ok(isolation.isolate()?)) };
-        command.spawn().map(|relay| Self { relay }).map_err(explain_refusal)
+        command.spawn().map(|shim| Self { shim }).map_err(explain_refusal)
     }
 
     /// Kills everything inside, and waits until it is gone.
     pub fn stop(&mut self) -> io::Result<ExitStatus> {
-        if self.relay.try_wait()?.is_none() {
-            kill(Pid::from_raw(self.relay.id().cast_signed()), Signal::SIGTERM)?;
+        if self.shim.try_wait()?.is_none() {
+            kill(Pid::from_raw(self.shim.id().cast_signed()), Signal::SIGTERM)?;
         }
-        self.relay.wait()
+        self.shim.wait()
     }
 }
 

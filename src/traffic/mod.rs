@@ -11,7 +11,7 @@ pub use filter::FilterWatch;
 pub use interface::Interface;
 pub use listener::Listener;
 pub use probe::{LARGEST, SMALLEST};
-pub use sender::{Plan, Sent, Talker};
+pub use sender::{Plan, Sender, Sent};
 pub use tally::{SenderReport, Tally};
 
 use std::net::SocketAddr;

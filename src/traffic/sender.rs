@@ -52,12 +52,12 @@ fn bind_when_ready(socket: &Socket, address: Ipv6Addr) -> io::Result<()> {
 }
 
 /// A socket that sends to a group, without joining it.
-pub struct Talker {
+pub struct Sender {
     socket: Socket,
     destination: SocketAddr,
 }
 
-impl Talker {
+impl Sender {
     /// Opens the socket in this thread's network namespace.
     pub fn open(destination: SocketAddr, interface: &Interface, ttl: u8) -> Result<Self> {
         let open = || {

@@ -240,7 +240,7 @@ mod tests {
         }
         let trees = [tree, TreeKey::Group(group), TreeKey::Wildcard(Core(source))];
         let list = TreeList { role: Role::Parent, trees: trees.map(|tree| (tree, source)).into() };
-        crate::wire::is_laid_out(
+        crate::wire::assert_layout(
             Message::TreeList(list.into()),
             "1e 01 0000  01 e8010203 0a000909  00 e8010203 0a000909  00 00000000 0a000909",
         );

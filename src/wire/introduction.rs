@@ -61,14 +61,14 @@ pub struct Introduction<A: Family = Ipv4Addr> {
 
 impl<A: Family> Introduction<A> {
     /// The most entries in each of `addresses`, `sought` and `offered`.
-    pub const MANY: usize = if A::IS_V6 { 19 } else { 24 };
+    pub const MAX_ADDRESSES: usize = if A::IS_V6 { 19 } else { 24 };
     /// The most entries in each of `ipv6` and `subnets`.
-    pub const FEW: usize = 4;
+    pub const MAX_SUBNETS: usize = 4;
 
     /// A lower bound on how many bytes shorter this introduction is than the longest.
     pub(super) fn spare(&self) -> usize {
         let lists = [self.addresses.len(), self.sought.len(), self.offered.len()];
-        lists.map(|length| Self::MANY.saturating_sub(length) * A::LENGTH).iter().sum()
+        lists.map(|length| Self::MAX_ADDRESSES.saturating_sub(length) * A::LENGTH).iter().sum()
     }
 
     pub(super) fn parse(body: &mut Reader) -> Result<Self, Malformed> {
@@ -78,8 +78,8 @@ impl<A: Family> Introduction<A> {
         for timer in &mut pace {
             *timer = Duration::from_millis(body.u32()?.into());
         }
-        if usize::from(addresses.max(sought).max(offered)) > Self::MANY
-            || usize::from(ipv6.max(subnets)) > Self::FEW
+        if usize::from(addresses.max(sought).max(offered)) > Self::MAX_ADDRESSES
+            || usize::from(ipv6.max(subnets)) > Self::MAX_SUBNETS
         {
             return Err(Malformed::BadField);
         }

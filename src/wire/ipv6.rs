@@ -38,7 +38,7 @@ pub struct Chain {
 
 /// A fragment's place in its packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Piece {
+pub struct FragmentInfo {
     /// The same in all fragments of a packet.
     pub id: u32,
     /// Where the fragment's bytes belong in the payload.
@@ -71,10 +71,14 @@ impl Chain {
     }
 
     /// What the fragment header of the walked packet says.
-    pub fn piece(self, packet: &[u8]) -> Option<Piece> {
+    pub fn piece(self, packet: &[u8]) -> Option<FragmentInfo> {
         let [.., high, low, a, b, c, d] = packet[..self.length] else { return None };
         let (id, field) = (u32::from_be_bytes([a, b, c, d]), u16::from_be_bytes([high, low]));
-        self.is_fragment.then_some(Piece { id, offset: (field & !7).into(), is_last: low & 1 == 0 })
+        self.is_fragment.then_some(FragmentInfo {
+            id,
+            offset: (field & !7).into(),
+            is_last: low & 1 == 0,
+        })
     }
 }
 

@@ -183,8 +183,8 @@ mod tests {
     use std::net::Ipv6Addr;
 
     use super::*;
+    use crate::wire::assert_layout;
     use crate::wire::cbt::Message;
-    use crate::wire::is_laid_out;
 
     #[test]
     fn the_layouts_are_the_documented_ones() {
@@ -206,7 +206,7 @@ mod tests {
             Fact::Onward(router),
             Fact::Toward(address, router),
         ];
-        is_laid_out(
+        assert_layout(
             Message::Update(Update { router, serial: 9, part: 1, parts: 2, facts }.into()),
             "1c 01 02 0e 00000005 00000009  01 00000005 0001 0002  02  03 0a000001 40 1e \
              04 0a000001 c0  05 0a000001 01  06 0a000001  07 0a000001  08 ef000000 08 \
@@ -214,7 +214,7 @@ mod tests {
              0d 00000005  0e 0a000001 00000005",
         );
         let summary = Summary { first: RouterId(0), last: RouterId(7), serials: vec![(router, 9)] };
-        is_laid_out(
+        assert_layout(
             Message::Summary(summary.into()),
             "1d 000000 00000000 00000007 00000005 00000009",
         );

@@ -63,7 +63,7 @@ pub(crate) fn hex(text: &str) -> Vec<u8> {
 /// Asserts that a message of type 15 encodes to `body` after its common header, and parses back.
 #[cfg(test)]
 #[track_caller]
-fn is_laid_out(message: cbt::Message, body: &str) {
+fn assert_layout(message: cbt::Message, body: &str) {
     let mut bytes = hex(&format!("2f04 0000 {body}"));
     checksum::fill(&mut bytes, 2);
     assert_eq!(message.encode(), bytes);

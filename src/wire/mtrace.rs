@@ -18,7 +18,7 @@ pub const SIZES: (usize, usize) = (24, 32);
 pub struct Trace<A: Family = Ipv4Addr> {
     pub is_response: bool,
     /// The most hops that are asked for.
-    pub most: u8,
+    pub max_hops: u8,
     /// The group, or unspecified for any.
     pub group: A,
     /// Where the path starts.
@@ -62,7 +62,7 @@ impl<A: Family> Trace<A> {
     /// Parses an IP payload.
     pub fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
         let body = &mut Reader(bytes);
-        let [kind, most, _, _] = body.take()?;
+        let [kind, max_hops, _, _] = body.take()?;
         if !checksum::is_valid(bytes) {
             return Err(Malformed::BadChecksum);
         }
@@ -89,12 +89,13 @@ impl<A: Family> Trace<A> {
             })
         })?;
         let (is_response, reply_ttl, id) = (kind == RESPONSE, (word >> 24) as u8, word & 0xff_ffff);
-        Ok(Self { is_response, most, group, source, receiver, reply_to, reply_ttl, id, hops })
+        Ok(Self { is_response, max_hops, group, source, receiver, reply_to, reply_ttl, id, hops })
     }
 
     /// The IP payload.
     pub fn encode(&self) -> Vec<u8> {
-        let mut bytes = vec![if self.is_response { RESPONSE } else { REQUEST }, self.most, 0, 0];
+        let mut bytes =
+            vec![if self.is_response { RESPONSE } else { REQUEST }, self.max_hops, 0, 0];
         put(&mut bytes, [self.group, self.source, self.receiver, self.reply_to]);
         bytes.extend((u32::from(self.reply_ttl) << 24 | self.id).to_be_bytes());
         for hop in &self.hops {

@@ -138,9 +138,9 @@ mod tests {
 
     use super::*;
     use crate::types::Net;
+    use crate::wire::assert_layout;
     use crate::wire::cbt::Message;
     use crate::wire::introduction::Rank;
-    use crate::wire::is_laid_out;
 
     #[test]
     fn the_layout_is_the_documented_one() {
@@ -168,7 +168,7 @@ mod tests {
             introduction: Some(introduction.into()),
             ..Pulse::default()
         };
-        is_laid_out(
+        assert_layout(
             Message::Pulse(pulse.into()),
             "18 31 09 01 aabbccdd 0003 0007 00000bb8 12345678 00000005 0002 00000006 \
              03 01 01 01 01 01 01 00 0a000009 \
@@ -178,7 +178,8 @@ mod tests {
     }
 
     fn assert_parts_fit<A: Family>(address: A, limit: usize) {
-        let (many, few, prefix) = (Introduction::<A>::MANY, Introduction::<A>::FEW, Net::default());
+        let (many, few, prefix) =
+            (Introduction::<A>::MAX_ADDRESSES, Introduction::<A>::MAX_SUBNETS, Net::default());
         let introduction = Introduction {
             addresses: vec![address; many],
             ipv6: vec![Ipv6Addr::LOCALHOST; few],

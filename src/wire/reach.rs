@@ -57,7 +57,7 @@ pub struct Receipt<A: Family = Ipv4Addr> {
     /// The nonce of the forwarded message.
     pub nonce: u32,
     /// The router that answers.
-    pub witness: A,
+    pub reporter: A,
 }
 
 // Each `parse` takes the three bytes after the subtype first. Each `encode` starts with them.
@@ -79,21 +79,21 @@ impl<A: Family> ForwardedMessage<A> {
 impl<A: Family> Receipt<A> {
     pub(super) fn parse([verdict, ..]: [u8; 3], body: &mut Reader) -> Result<Self, Malformed> {
         let verdict = Reader(&[verdict]).listed(Verdict::ALL)?;
-        Ok(Self { verdict, nonce: body.u32()?, witness: body.unicast()? })
+        Ok(Self { verdict, nonce: body.u32()?, reporter: body.unicast()? })
     }
 
     pub(super) fn encode(&self, bytes: &mut Vec<u8>) {
         bytes.extend([self.verdict as u8, 0, 0]);
         bytes.extend(self.nonce.to_be_bytes());
-        put(bytes, [self.witness]);
+        put(bytes, [self.reporter]);
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::wire::assert_layout;
     use crate::wire::cbt::Message;
-    use crate::wire::is_laid_out;
 
     const A: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 1);
     const B: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 2);
@@ -102,12 +102,12 @@ mod tests {
     fn the_layouts_are_the_documented_ones() {
         let (source, destination, payload) = (A, B, vec![1, 2]);
         let forwarded = ForwardedMessage { hops_left: 64, nonce: 8, source, destination, payload };
-        is_laid_out(
+        assert_layout(
             Message::Forwarded(forwarded.into()),
             "15 40 0000 00000008 0a000001 0a000002 0102",
         );
-        is_laid_out(Message::Inquiry { sender: A }, "16 000000 0a000001");
-        let receipt = Receipt { verdict: Verdict::Missing, nonce: 8, witness: B };
-        is_laid_out(Message::Receipt(receipt), "17 01 0000 00000008 0a000002");
+        assert_layout(Message::Inquiry { sender: A }, "16 000000 0a000001");
+        let receipt = Receipt { verdict: Verdict::Missing, nonce: 8, reporter: B };
+        assert_layout(Message::Receipt(receipt), "17 01 0000 00000008 0a000002");
     }
 }

@@ -95,18 +95,18 @@ impl Answer {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::wire::assert_layout;
     use crate::wire::cbt::Message;
-    use crate::wire::is_laid_out;
 
     #[test]
     fn the_layouts_are_the_documented_ones() {
         let path = vec![Waypoint { link: IfId(2), router: [10, 0, 0, 1].into() }];
         let query = Query { nonce: 7, group: "239.1.2.3".parse().unwrap(), source: None, path };
-        is_laid_out(
+        assert_layout(
             Message::TraceQuery(query.into()),
             "1a 01 00 00 00000007 ef010203 00000000 0002 0a000001",
         );
         let answer = Answer { nonce: 7, part: 1, parts: 2, text: b"{}".into() };
-        is_laid_out(Message::TraceAnswer(answer.into()), "1b 01 02 00 00000007 7b7d");
+        assert_layout(Message::TraceAnswer(answer.into()), "1b 01 02 00 00000007 7b7d");
     }
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cbtd::dataplane::{
-    Frame, Intake, NextHop, Offload, Outgoing, PortRoute, Reader, Received, Traits, Writer,
+    Features, Frame, Intake, NextHop, Offload, Outgoing, PortRoute, Reader, Received, Writer,
 };
 use cbtd::forward::Change;
 use cbtd::types::IfId;
@@ -57,7 +57,7 @@ impl Reader for WireReader {
         SmallVec::new()
     }
 
-    fn patience(&self) -> Option<Duration> {
+    fn max_sleep(&self) -> Option<Duration> {
         Some(Duration::from_millis(2))
     }
 }
@@ -74,8 +74,8 @@ impl Wire {
         let ((batches, incoming), (outgoing, sent)) = (unbounded(), unbounded());
         let gate = Arc::<Mutex<()>>::default();
         let link = Arc::new(WireWriter { sent: outgoing, gate: Arc::clone(&gate) });
-        let (traits, reader) = (Traits { mtu: 1000, offloads: false }, WireReader(incoming));
-        plane.dataplane.attach(WIRE, "wire", traits, link, Box::new(reader)).unwrap();
+        let (features, reader) = (Features { mtu: 1000, offloads: false }, WireReader(incoming));
+        plane.dataplane.attach(WIRE, "wire", features, link, Box::new(reader)).unwrap();
         plane.designate(WIRE, ADDRESS);
         Self { batches, sent, gate }
     }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use std::{io, thread};
 
 use cbtd::dataplane::{
-    Frame, Intake, NextHop, Offload, Reader, Received, Settings, Traits, Writer,
+    Features, Frame, Intake, NextHop, Offload, Reader, Received, Settings, Writer,
 };
 use cbtd::types::IfId;
 use crossbeam::queue::SegQueue;
@@ -20,7 +20,7 @@ use crate::rig::{IN, OUT, Plane, SENDER, udp_packet};
 use crate::support::{Node, sandbox, wait_until};
 
 const GROUPS: [&str; 3] = ["239.1.1.1:5000", "239.1.1.2:5000", "239.7.1.3:5000"];
-const TRAITS: Traits = Traits { mtu: 1500, offloads: false };
+const TRAITS: Features = Features { mtu: 1500, offloads: false };
 
 /// A datagram's group, and its number there.
 type Stamp = (u8, u32);
@@ -86,7 +86,7 @@ impl Reader for Batches {
         SmallVec::new()
     }
 
-    fn patience(&self) -> Option<Duration> {
+    fn max_sleep(&self) -> Option<Duration> {
         Some(Duration::from_millis(2))
     }
 }

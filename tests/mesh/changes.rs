@@ -21,13 +21,13 @@ fn a_peer_is_found_although_an_echo_service_had_its_port_before() {
         let [a, b] = cloud.machines();
         for peer in ["10.1.0.2:2189", "[fd00:1::2]:2189"] {
             let (echo, mut call) = (listen(&a, peer), [0; 256]);
-            let caller =
+            let initiator =
                 b.router_with(&format!("--peer {peer} --key-file {}", cloud.key.display()));
             let (length, from) = echo.recv_from(&mut call).unwrap();
             echo.send_to(&call[..length], from).unwrap();
             drop(echo);
-            caller.wait_for_finding("239.1.1.1", "mesh_alone", true);
-            Router::wait_for_mesh(&[caller, cloud.join(&a, "")], 1);
+            initiator.wait_for_finding("239.1.1.1", "mesh_alone", true);
+            Router::wait_for_mesh(&[initiator, cloud.join(&a, "")], 1);
         }
     });
 }
@@ -98,9 +98,15 @@ fn a_router_whose_id_is_taken_draws_another_and_carries_on() {
         let id = || routers[0].peers(&["self"])[0]["address"].clone();
         let (before, peer, mut buffer) = (id(), listen(&cloud.node, "10.1.0.1:2189"), [0; 256]);
         let (to, name): (SocketAddr, _) = ("10.1.0.2:2189".parse().unwrap(), Name::new("peer"));
-        let call =
-            Initiation { index: 1, caller: PeerId::new(1), callee: None, stamp: 1, to, name };
-        let (mut calling, datagram) = call.place(None).unwrap();
+        let call = Initiation {
+            index: 1,
+            initiator: PeerId::new(1),
+            responder: None,
+            timestamp: 1,
+            to,
+            name,
+        };
+        let (mut calling, datagram) = call.initiate(None).unwrap();
         peer.send_to(&datagram, to).unwrap();
         let length = peer.recv(&mut buffer).unwrap();
         let answer = calling.read(&buffer[..length]).unwrap();

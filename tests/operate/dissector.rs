@@ -220,7 +220,7 @@ fn the_dissector_reads_wildcards_and_marks_what_is_damaged() {
         Message::TreeList(
             TreeList { role: Role::Parent, trees: trees.map(|tree| (tree, core)).into() }.into(),
         ),
-        Message::Receipt(Receipt { verdict: Verdict::Loop, nonce: 9, witness: core }),
+        Message::Receipt(Receipt { verdict: Verdict::Loop, nonce: 9, reporter: core }),
         Message::Pulse(Box::new(Pulse {
             router: id,
             database: Some(5),

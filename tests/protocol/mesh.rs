@@ -71,7 +71,7 @@ impl Network {
         for remote in self.copier.into_iter().chain([from]) {
             let outcome = mesh.handle_datagram(self.now, Path { remote, local: None }, datagram);
             if outcome == Err(Rejection::WrongKey) {
-                mesh.note_stranger(self.now, remote, Rejection::WrongKey);
+                mesh.note_rejected_sender(self.now, remote, Rejection::WrongKey);
             }
         }
     }
@@ -185,17 +185,17 @@ fn of_two_routers_with_one_id_one_draws_another_however_they_meet() {
 
 #[test]
 fn a_caller_that_tries_its_old_key_first_is_no_stranger_and_one_without_the_new_key_is() {
-    for (keys, strangers) in [(&['2', '1'][..], 0), (&['2'], 1)] {
+    for (keys, rejected_senders) in [(&['2', '1'][..], 0), (&['2'], 1)] {
         let (mut network, [a, b]) = (Network::default(), [1, 2].map(endpoint));
         network.start(a, 1, &[]);
         network.start(b, 2, &[a]);
         network.machine(b).set_settings(Time::ZERO, settings(keys));
         let look = |_| {
             network.run_for(STEP);
-            network.view(a).strangers.len()
+            network.view(a).rejected_senders.len()
         };
-        assert_eq!((0..200).map(look).max(), Some(strangers));
-        assert_eq!(network.is_whole(), strangers == 0);
+        assert_eq!((0..200).map(look).max(), Some(rejected_senders));
+        assert_eq!(network.is_whole(), rejected_senders == 0);
     }
 }
 

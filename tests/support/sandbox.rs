@@ -59,7 +59,7 @@ fn enter(limit: Duration, body: impl FnOnce(&Net), prepare: impl FnOnce(&mut Com
 
     let start = Instant::now();
     let failure = loop {
-        match inside.relay.try_wait().unwrap() {
+        match inside.shim.try_wait().unwrap() {
             Some(status) if !status.success() => break Some(format!("failed ({status})")),
             Some(_) if !folder.join(FINISHED).exists() => break Some("ran no test".to_owned()),
             Some(_) => break None,

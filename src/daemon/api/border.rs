@@ -52,7 +52,7 @@ fn row<A: Family>(now: Time, mut border: BorderView<A>, upstream: &str) -> Value
     border.joined.sort_unstable();
     let neighbors = border.neighbors.iter().map(|neighbor| {
         let expires = (neighbor.expires_at != Time::NEVER).then(|| (neighbor.expires_at - now).as_secs());
-        json!({"neighbor": neighbor.address, "state": if neighbor.is_deaf { "one-way" } else { "up" }, "expires": expires})
+        json!({"neighbor": neighbor.address, "state": if neighbor.is_one_way { "one-way" } else { "up" }, "expires": expires})
     });
     let named = border.rps.named.configured().iter();
     let named = named.map(|&(groups, rp)| (groups, rp, "static", Mode::Sparse(rp)));
@@ -74,7 +74,7 @@ fn row<A: Family>(now: Time, mut border: BorderView<A>, upstream: &str) -> Value
         "is_designated": border.is_designated,
         "designated": border.designated,
         "version": border.version.map(Version::number::<A>),
-        "advertise": is_routed.then(|| border.inside.all()),
+        "advertise": is_routed.then(|| border.inside.as_slice()),
         "joined": border.joined.iter().map(TreeKey::to_string).collect::<Vec<_>>(),
         "neighbors": is_routed.then(|| Vec::from_iter(neighbors)),
         "rps": is_pim.then(|| Vec::from_iter(rps)),

@@ -18,7 +18,7 @@ use crate::diagnose::{Question, group};
 use crate::types::Group;
 
 /// How long either side waits for the other.
-pub(super) const PATIENCE: Duration = Duration::from_secs(20);
+pub(super) const ANSWER_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// What a client wants.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -75,7 +75,7 @@ pub fn ask<T: DeserializeOwned>(socket: &Path, request: &Request) -> Result<T> {
         anyhow!("cannot reach a router at {}: {error}; {cure}", socket.display())
     })?;
     let mut exchange = || -> Result<Result<T, String>> {
-        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(ANSWER_TIMEOUT))?;
         // A router that refuses the client closes at once, but its reason can still be read.
         let _ = stream.write_all(format!("{}\n", serde_json::to_string(request)?).as_bytes());
         let mut reader = serde_json::Deserializer::from_reader(BufReader::new(&stream));

@@ -13,7 +13,7 @@ use socket2::{Domain, Socket, Type};
 
 use super::calls::Caller;
 use super::clients::{self, Client};
-use crate::daemon::late;
+use crate::daemon::retry;
 
 const MAX_REQUEST: u64 = 16 << 10;
 /// How long the control thread may take to answer, and the client to read.
@@ -37,7 +37,7 @@ pub(in crate::daemon) struct Listener {
 }
 
 pub(in crate::daemon) fn bind(address: SocketAddr) -> Result<Listener> {
-    late::once_free(|| listen(address), |error| error.kind() == ErrorKind::AddrInUse)
+    retry::while_in_use(|| listen(address), |error| error.kind() == ErrorKind::AddrInUse)
         .with_context(|| format!("metrics.listen: cannot listen on {address}"))
 }
 

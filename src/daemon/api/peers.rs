@@ -69,7 +69,7 @@ fn rows(view: &MeshView) -> Vec<PeerRow> {
             Some(SendError::Unreachable) => row("unreachable", Some(*to)),
         }));
     }
-    rows.extend(view.strangers.iter().map(|&(from, reason)| {
+    rows.extend(view.rejected_senders.iter().map(|&(from, reason)| {
         let state = if reason == Rejection::WrongKey { "wrong-key" } else { "other-version" };
         PeerRow { state, endpoint: Some(from), ..PeerRow::default() }
     }));

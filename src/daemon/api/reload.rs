@@ -13,7 +13,7 @@ use crossbeam::channel::{self, Sender};
 use parking_lot::Mutex;
 
 use super::calls::Caller;
-use super::client::PATIENCE;
+use super::client::ANSWER_TIMEOUT;
 use crate::config::Config;
 use crate::daemon::privileges;
 
@@ -41,10 +41,10 @@ pub struct Reloader {
 }
 
 /// Passes SIGHUP to the thread that reloads.
-pub struct Hangups(Sender<()>);
+pub struct ReloadTrigger(Sender<()>);
 
-impl Hangups {
-    pub fn pass_on(&self) {
+impl ReloadTrigger {
+    pub fn request_reload(&self) {
         // If a reload is already queued, it will read the newest file.
         let _ = self.0.try_send(());
     }
@@ -65,10 +65,13 @@ impl Reloader {
     }
 
     /// Starts the thread that reloads on SIGHUP. It logs each outcome.
-    pub fn start(self) -> io::Result<(Hangups, JoinHandle<()>)> {
-        let (hangups, waiting) = channel::bounded(1);
+    pub fn start(self) -> io::Result<(ReloadTrigger, JoinHandle<()>)> {
+        let (reload_trigger, waiting) = channel::bounded(1);
         let serve = move || waiting.iter().for_each(|()| drop(self.reload()));
-        Ok((Hangups(hangups), thread::Builder::new().name("reload".into()).spawn(serve)?))
+        Ok((
+            ReloadTrigger(reload_trigger),
+            thread::Builder::new().name("reload".into()).spawn(serve)?,
+        ))
     }
 
     /// Reloads, and logs and returns the outcome. On an error, nothing has changed.
@@ -84,7 +87,7 @@ impl Reloader {
             Source::Nothing => Err("the router was started without -c FILE".to_owned()),
         };
         let new = new.and_then(|config| Ok((config.keys()?, config)));
-        new.iter().for_each(|(_, config)| privileges::warn_of_open_key(config));
-        self.caller.call(PATIENCE, |daemon| daemon.reload(new))?
+        new.iter().for_each(|(_, config)| privileges::warn_of_readable_key(config));
+        self.caller.call(ANSWER_TIMEOUT, |daemon| daemon.reload(new))?
     }
 }

@@ -12,11 +12,11 @@ use anyhow::{Context, Result, bail};
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::calls::Caller;
-use super::client::PATIENCE;
+use super::client::ANSWER_TIMEOUT;
 use super::client::Request;
 use super::clients::{self, Client, body};
 use super::reload::Reloader;
-use crate::daemon::late;
+use crate::daemon::retry;
 
 const MAX_REQUEST: u64 = 16_384;
 
@@ -60,7 +60,8 @@ fn listen(path: &Path) -> Result<(Socket, File)> {
     let mut options = File::options();
     options.write(true).create(true).mode(0o600).custom_flags(libc::O_NOFOLLOW);
     let lock = options.open(path.with_added_extension("lock"))?;
-    match late::once_free(|| lock.try_lock(), |error| matches!(error, TryLockError::WouldBlock)) {
+    match retry::while_in_use(|| lock.try_lock(), |error| matches!(error, TryLockError::WouldBlock))
+    {
         Err(TryLockError::WouldBlock) => bail!("another cbtd is using it"),
         other => other?,
     }
@@ -83,19 +84,19 @@ fn serve(mut client: Client, caller: &Caller, reloader: &Reloader) -> io::Result
     let mut line = Vec::new();
     BufReader::new((&mut client).take(MAX_REQUEST)).read_until(b'\n', &mut line)?;
     let answer = match serde_json::from_slice(&line) {
-        Ok(Request::Show(topic)) => caller.call(PATIENCE, move |daemon| daemon.show(topic)),
+        Ok(Request::Show(topic)) => caller.call(ANSWER_TIMEOUT, move |daemon| daemon.show(topic)),
         Ok(Request::CoreOf(group)) => {
-            caller.call(PATIENCE, move |daemon| body(daemon.core_rows(Some(group))))
+            caller.call(ANSWER_TIMEOUT, move |daemon| body(daemon.core_rows(Some(group))))
         }
         Ok(Request::Explain(question)) => {
             let joins = super::explain::local_joins(question.group);
-            caller.call(PATIENCE, move |daemon| body(daemon.explain(&question, joins)))
+            caller.call(ANSWER_TIMEOUT, move |daemon| body(daemon.explain(&question, joins)))
         }
         Ok(Request::Hop(path, question)) => super::trace::ask(caller, &path, &question).map(body),
         Ok(Request::Reload) => reloader.reload().map(body),
         Err(error) => Err(format!("bad request: {error}")),
     };
-    client.set_timeout(PATIENCE);
+    client.set_timeout(ANSWER_TIMEOUT);
     let mut out = BufWriter::with_capacity(1 << 16, client);
     match answer {
         Ok(body) => {

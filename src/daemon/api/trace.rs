@@ -8,11 +8,11 @@ use std::time::{Duration, Instant};
 use crossbeam::channel;
 
 use super::calls::Caller;
-use super::client::PATIENCE;
+use super::client::ANSWER_TIMEOUT;
 use super::explain::local_joins;
 use crate::daemon::mesh::router_name;
 use crate::daemon::state::Daemon;
-use crate::daemon::tracer::{Pick, Tracer};
+use crate::daemon::tracer::{RouterSelector, Tracer};
 use crate::daemon::wiring::Wiring;
 use crate::diagnose::trace::{Report, Step, report};
 use crate::diagnose::{self, Question};
@@ -29,7 +29,7 @@ pub(in crate::daemon) fn start(caller: Caller) -> io::Result<(Tracer, JoinHandle
     let serve = move || {
         for (question, reply) in waiting {
             let joins = local_joins(question.group);
-            let _ = caller.call(PATIENCE, move |daemon| {
+            let _ = caller.call(ANSWER_TIMEOUT, move |daemon| {
                 let text = daemon.report(&question, joins).encode();
                 reply(&mut daemon.wiring, &text);
             });
@@ -76,7 +76,7 @@ impl Daemon {
 
     fn send_question<A: Family>(
         &mut self,
-        pick: Pick<A>,
+        pick: RouterSelector<A>,
         path: &[Step],
         question: &Question,
     ) -> Option<u32> {
@@ -94,13 +94,14 @@ pub(super) fn ask(
 ) -> Result<Option<(Report, Duration)>, String> {
     if path.is_empty() {
         let (question, joins) = (question.clone(), local_joins(question.group));
-        return caller
-            .call(PATIENCE, move |daemon| Some((daemon.report(&question, joins), Duration::ZERO)));
+        return caller.call(ANSWER_TIMEOUT, move |daemon| {
+            Some((daemon.report(&question, joins), Duration::ZERO))
+        });
     }
     let (client, answers) = channel::bounded(TRIES);
     for _ in 0..TRIES {
         let (path, question, client) = (path.to_vec(), question.clone(), client.clone());
-        let sent_at = caller.call(PATIENCE, move |daemon| {
+        let sent_at = caller.call(ANSWER_TIMEOUT, move |daemon| {
             let number = match question.group.address() {
                 IpAddr::V4(_) => daemon.send_question::<Ipv4Addr>(Wiring::v4_mut, &path, &question),
                 IpAddr::V6(_) => daemon.send_question::<Ipv6Addr>(Wiring::v6_mut, &path, &question),

@@ -12,7 +12,7 @@ use rustc_hash::FxHashMap;
 use super::{Interface, Interfaces};
 use crate::config::{self, InterfaceType};
 use crate::daemon::wiring::{Links, Wiring};
-use crate::dataplane::{Tap, Traits, TunnelSpec};
+use crate::dataplane::{Features, Tap, TunnelSpec};
 use crate::diagnose::Condition;
 use crate::protocol::LinkSpec;
 use crate::sys::io::{TapState, path_mtu};
@@ -105,12 +105,13 @@ impl Interfaces {
         let mtu = device.map(|device| device.mtu).or(open.tap.mtu()).unwrap_or(ETHERNET_MTU);
         // A bridge passes no frame until the kernel reports carrier, which may take a second.
         let is_up = open.tap.state() == TapState::Up && device.is_none_or(|device| device.is_up);
-        let traits = Traits { mtu, offloads: settings.coalesce };
+        let features = Features { mtu, offloads: settings.coalesce };
         if open.addresses == settings.address {
-            wiring.dataplane.set_traits(id, traits);
+            wiring.dataplane.set_features(id, features);
         } else {
             self.close_link(wiring, id);
-            let outcome = wiring.dataplane.set_tap(id, &name, &open.tap, &settings.address, traits);
+            let outcome =
+                wiring.dataplane.set_tap(id, &name, &open.tap, &settings.address, features);
             outcome.map_err(failed)?;
             open.addresses.clone_from(&settings.address);
         }

@@ -14,7 +14,7 @@ use super::kernel::Interfaces;
 use super::resolver::{Resolved, Resolver};
 use super::wiring::Wiring;
 use crate::config::{self, Config};
-use crate::dataplane::{ControlPacket, Hint, MeshPorts};
+use crate::dataplane::{ControlPacket, MeshDiagnostic, MeshPorts};
 use crate::protocol::mesh::{Mesh, MeshEvent, MeshView, Settings};
 use crate::sys::io::MeshSocket;
 use crate::types::{IfId, Time};
@@ -51,7 +51,7 @@ fn settings(config: &Config<IpAddr>, section: &config::Mesh, keys: Keys) -> Sett
 pub(super) fn bind(section: &config::Mesh) -> Result<MeshSocket> {
     let open = || MeshSocket::open(section.port);
     let is_taken = |error: &std::io::Error| error.kind() == std::io::ErrorKind::AddrInUse;
-    super::late::once_free(open, is_taken).with_context(|| {
+    super::retry::while_in_use(open, is_taken).with_context(|| {
         format!("cannot listen on UDP port {} (set another with mesh.port or --port)", section.port)
     })
 }
@@ -107,9 +107,9 @@ impl MeshDriver {
         }
         while let Some(diagnostic) = self.ports.poll_diagnostic() {
             match diagnostic {
-                Hint::SendError(to, cause) => self.mesh.handle_send_error(to, cause),
-                Hint::HandshakeRejected(from, rejection) => {
-                    self.mesh.note_stranger(now, from, rejection)
+                MeshDiagnostic::SendError(to, cause) => self.mesh.handle_send_error(to, cause),
+                MeshDiagnostic::HandshakeRejected(from, rejection) => {
+                    self.mesh.note_rejected_sender(now, from, rejection)
                 }
             }
         }
@@ -122,7 +122,7 @@ impl MeshDriver {
         }
         self.mesh.handle_timeout(now);
         if let Some((from, rejection)) =
-            self.mesh.strangers(now).last().filter(|_| self.quiet_until <= now)
+            self.mesh.rejected_senders(now).last().filter(|_| self.quiet_until <= now)
         {
             self.quiet_until = now + LOG_INTERVAL;
             let (reason, sender) = (rejection.name(), tracing::field::display(from));

@@ -37,7 +37,7 @@ impl<A: Family> Reader for IpipReader<A> {
         }
         if count + intercepted != 0 {
             let before = std::mem::replace(&mut self.overruns, self.socket.total_overruns::<A>());
-            intake.lose(DropReason::Overrun, self.overruns.wrapping_sub(before).into());
+            intake.count_dropped(DropReason::Overrun, self.overruns.wrapping_sub(before).into());
         }
         Ok(count + intercepted)
     }

@@ -65,8 +65,8 @@ impl<R: Reader> Reader for Pair<R> {
         self.0.iter().flat_map(Reader::sources).collect()
     }
 
-    fn patience(&self) -> Option<Duration> {
-        self.0.iter().filter_map(Reader::patience).min()
+    fn max_sleep(&self) -> Option<Duration> {
+        self.0.iter().filter_map(Reader::max_sleep).min()
     }
 
     fn may_have_data(&self) -> bool {

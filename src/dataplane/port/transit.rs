@@ -64,12 +64,12 @@ impl<A: Family> Reader for TransitReader<A> {
             let is_for_kernel = matches!(rules.kernel.get_lpm(&core.into()), Some((_, true)));
             let is_unforwarded = device.is_some_and(|index| rules.unforwarded.contains(&index));
             if is_unforwarded && intake.is_distant_core(core)
-                || !is_for_kernel && intake.way_to(core.ip()).is_some()
+                || !is_for_kernel && intake.port_towards(core.ip()).is_some()
             {
                 intake.take_from_kernel::<A>([(device, packet)].into_iter());
             }
         }
-        intake.lose(DropReason::Overrun, self.socket.overruns().into());
+        intake.count_dropped(DropReason::Overrun, self.socket.overruns().into());
         Ok(BATCH)
     }
 

@@ -24,7 +24,7 @@ pub struct Flows<A: Family> {
     /// How many flows each source has.
     counts: BTreeMap<A, usize>,
     /// The sources that were refused a flow because they had used up their share of the table.
-    crowding: BTreeSet<A>,
+    over_quota: BTreeSet<A>,
 }
 
 impl<A: Family> Flows<A> {
@@ -32,12 +32,12 @@ impl<A: Family> Flows<A> {
     pub fn refused(&self, iface: &Upstream<A>) -> Vec<Net<A>> {
         match self.flows.len() >= iface.cx.config.limits.border_flows {
             true => vec![Net::default()],
-            false => self.crowding.iter().copied().map(Net::from).collect(),
+            false => self.over_quota.iter().copied().map(Net::from).collect(),
         }
     }
 
-    pub fn crowding(&self) -> Vec<A> {
-        self.crowding.iter().copied().collect()
+    pub fn over_quota(&self) -> Vec<A> {
+        self.over_quota.iter().copied().collect()
     }
 
     fn admits(&self, iface: &Upstream<A>, source: A) -> bool {
@@ -70,7 +70,7 @@ impl<A: Family> Flows<A> {
     ) -> bool {
         if !self.contains(flow) {
             if !self.admits(iface, flow.1) {
-                self.crowding.extend(self.counts.contains_key(&flow.1).then_some(flow.1));
+                self.over_quota.extend(self.counts.contains_key(&flow.1).then_some(flow.1));
                 iface.refuse(None, Refusal::BorderFlowLimit);
                 return false;
             }
@@ -100,9 +100,10 @@ impl<A: Family> Flows<A> {
                 _ => _ = self.counts.remove(&flow.1),
             }
         }
-        let mut crowding = std::mem::take(&mut self.crowding);
-        crowding.retain(|source| self.counts.contains_key(source) && !self.admits(iface, *source));
-        self.crowding = crowding;
+        let mut over_quota = std::mem::take(&mut self.over_quota);
+        over_quota
+            .retain(|source| self.counts.contains_key(source) && !self.admits(iface, *source));
+        self.over_quota = over_quota;
         due.into_iter().map(|(flow, _)| flow).collect()
     }
 }

@@ -19,8 +19,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use derive_where::derive_where;
 
-pub(super) use self::outside::Heard;
-pub(super) use self::upstreams::Orders;
+pub(super) use self::outside::OutsideMessage;
+pub(super) use self::upstreams::Updates;
 use self::upstreams::Upstreams;
 pub use self::view::{BorderView, FlowState, JoinObstacle, OutsideNeighbor, OutsideRoute};
 use super::context::Context;
@@ -94,7 +94,7 @@ impl<A: Family> Border<A> {
     }
 
     /// The next hops to a source by the outside's routes, unless a unicast route overrides them.
-    pub fn ways_to(
+    pub fn next_hops_to(
         &self,
         links: &Links<A>,
         routes: &Routes<A>,
@@ -175,9 +175,9 @@ impl<A: Family> Border<A> {
         if std::mem::replace(&mut self.upstreams.is_designated, is_designated) == is_designated {
             return None;
         }
-        self.upstreams.doubt();
+        self.upstreams.mark_stale();
         let cause = if is_designated { "this router takes the role" } else { "this router yields" };
-        cx.tell(Event::new(EventKind::Border, cause));
+        cx.log(Event::new(EventKind::Border, cause));
         Some((cause, self.cores.clone()))
     }
 

@@ -41,7 +41,7 @@ pub fn sources_of<A: Family>(group: Group<A>) -> std::ops::RangeInclusive<Pair<A
 }
 
 /// A message of any of the outside's protocols.
-pub enum Heard<A: Family> {
+pub enum OutsideMessage<A: Family> {
     Igmp(igmp::Message<A>),
     Pim(pim::Message<A>),
     Dvmrp(dvmrp::Message<A>),
@@ -65,7 +65,12 @@ pub trait Outside<A: Family>: Send {
     fn wanted(&self) -> Vec<TreeKey<A>>;
 
     /// Handles a message, and returns whether it belongs to this protocol.
-    fn receive(&mut self, iface: &mut Upstream<A>, packet: &Packet<A>, message: Heard<A>) -> bool;
+    fn receive(
+        &mut self,
+        iface: &mut Upstream<A>,
+        packet: &Packet<A>,
+        message: OutsideMessage<A>,
+    ) -> bool;
 
     /// Handles the data plane's report of a packet in a watched flow.
     fn take_upcall(&mut self, _: &mut Upstream<A>, _: FlowDirection, _: Pair<A>) {}
@@ -165,7 +170,7 @@ impl<'c, A: Family> Upstream<'_, 'c, A> {
     }
 
     pub fn log_neighbor(&mut self, router: A, cause: &'static str) {
-        self.cx.tell(Event::new(EventKind::OutsideNeighbor, cause).on(self.id).at(router));
+        self.cx.log(Event::new(EventKind::OutsideNeighbor, cause).on(self.id).at(router));
     }
 
     /// Sends a message with TTL 1 to the link's routers, or to one of them.

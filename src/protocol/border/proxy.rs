@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use super::outside::{Heard, Outside, Upstream, channel, pair};
+use super::outside::{Outside, OutsideMessage, Upstream, channel, pair};
 use super::view::BorderView;
 use crate::types::{Family, Group, Time, TreeKey};
 use crate::wire::igmp::overheads;
@@ -50,8 +50,13 @@ impl<A: Family> Outside<A> for Proxy<A> {
         self.joined()
     }
 
-    fn receive(&mut self, iface: &mut Upstream<A>, _: &Packet<A>, message: Heard<A>) -> bool {
-        let Heard::Igmp(message) = message else { return false };
+    fn receive(
+        &mut self,
+        iface: &mut Upstream<A>,
+        _: &Packet<A>,
+        message: OutsideMessage<A>,
+    ) -> bool {
+        let OutsideMessage::Igmp(message) = message else { return false };
         if let Message::Query(query) = message {
             let falls_back = iface.link().spec.settings.igmp.fall_back;
             let version = if falls_back { query.version } else { Version::V3 };

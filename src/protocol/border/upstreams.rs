@@ -6,7 +6,7 @@ use std::time::Duration;
 use derive_where::derive_where;
 
 use super::dvmrp::Dvmrp;
-use super::outside::{Heard, Outside, OutsideEvent, Upstream, pair};
+use super::outside::{Outside, OutsideEvent, OutsideMessage, Upstream, pair};
 use super::pim::Pim;
 use super::proxy::Proxy;
 use super::requested::RequestedTrees;
@@ -27,12 +27,12 @@ struct Instance<A: Family> {
     protocol: Protocol,
     outside: Box<dyn Outside<A>>,
     inside: Prefixes<A>,
-    foreigner: Option<(A, Protocol, Time)>,
+    foreign_router: Option<(A, Protocol, Time)>,
 }
 
 /// What the upstreams' protocols need the router to do.
 #[derive_where(Default)]
-pub struct Orders<A: Family> {
+pub struct Updates<A: Family> {
     pub changes: Vec<Change<A>>,
     /// The trees that the outside may have started or stopped requesting.
     pub trees: Vec<TreeKey<A>>,
@@ -50,7 +50,7 @@ pub struct Upstreams<A: Family> {
     /// DVMRP's last generation ID.
     generation: u32,
     requested: RequestedTrees<A>,
-    updates: Orders<A>,
+    updates: Updates<A>,
 }
 
 /// Generation IDs count quarter seconds from 2020, so that a quick restart has a higher one.
@@ -96,12 +96,12 @@ impl<A: Family> Upstreams<A> {
         self.requested.upstreams(key).next().is_some()
     }
 
-    pub fn take_orders(&mut self) -> Orders<A> {
+    pub fn take_updates(&mut self) -> Updates<A> {
         std::mem::take(&mut self.updates)
     }
 
     /// Schedules a review, because the configuration, routes, a link or the role may have changed.
-    pub fn doubt(&mut self) {
+    pub fn mark_stale(&mut self) {
         self.is_stale = !self.instances.is_empty();
     }
 
@@ -120,11 +120,11 @@ impl<A: Family> Upstreams<A> {
                         Box::new(Dvmrp::new(self.generation))
                     }
                 };
-                Instance { protocol, outside, inside: Prefixes::default(), foreigner: None }
+                Instance { protocol, outside, inside: Prefixes::default(), foreign_router: None }
             });
         }
         self.updates.trees.extend(self.requested.configure(cx.config));
-        self.doubt();
+        self.mark_stale();
         self.instances.len() != before
     }
 
@@ -155,7 +155,7 @@ impl<A: Family> Upstreams<A> {
         let mut iface =
             Upstream { cx, id, is_designated: self.is_designated, inside, events: Vec::new() };
         let result = action(outside.as_mut(), &mut iface);
-        let Orders { changes, trees, has_rerouted } = &mut self.updates;
+        let Updates { changes, trees, has_rerouted } = &mut self.updates;
         for event in iface.events {
             match event {
                 OutsideEvent::Gate(gate) => changes.push(Change::Gate(id, Some(gate))),
@@ -192,15 +192,15 @@ impl<A: Family> Upstreams<A> {
         cx: &mut Context<A>,
         id: IfId,
         packet: &Packet<A>,
-        message: Heard<A>,
+        message: OutsideMessage<A>,
     ) {
         let protocol = match message {
-            Heard::Igmp(_) => Protocol::Igmp,
-            Heard::Pim(_) => Protocol::Pim,
-            Heard::Dvmrp(_) => Protocol::Dvmrp,
+            OutsideMessage::Igmp(_) => Protocol::Igmp,
+            OutsideMessage::Pim(_) => Protocol::Pim,
+            OutsideMessage::Dvmrp(_) => Protocol::Dvmrp,
         };
         // An mrinfo request may arrive on any link, and the first DVMRP upstream answers it.
-        let is_mrinfo = matches!(message, Heard::Dvmrp(dvmrp::Message::AskNeighbors));
+        let is_mrinfo = matches!(message, OutsideMessage::Dvmrp(dvmrp::Message::AskNeighbors));
         let responder =
             self.instances.iter().find(|(_, instance)| is_mrinfo && instance.protocol == protocol);
         let to = responder.map_or(id, |(id, _)| *id);
@@ -212,7 +212,7 @@ impl<A: Family> Upstreams<A> {
             cx.count(Some(id), Counter::Refused(Refusal::OtherProtocol));
             let instance = self.instances.get_mut(&id);
             if let Some(instance) = instance.filter(|_| packet.destination.is_multicast()) {
-                instance.foreigner = Some((packet.source, protocol, cx.now + FOREIGN_TIMEOUT));
+                instance.foreign_router = Some((packet.source, protocol, cx.now + FOREIGN_TIMEOUT));
             }
         }
     }
@@ -253,7 +253,7 @@ impl<A: Family> Upstreams<A> {
             let advertised = entry.iter().flat_map(|entry| &entry.advertise).filter_map(Net::only);
             let advertised: Vec<_> = advertised.collect();
             instance.inside = match advertised.is_empty() {
-                true => Prefixes::new(cx.routes.lying_inside(cx.links)),
+                true => Prefixes::new(cx.routes.inside_prefixes(cx.links)),
                 false => Prefixes::new(advertised),
             };
             if instance.protocol == Protocol::Dvmrp {
@@ -266,11 +266,11 @@ impl<A: Family> Upstreams<A> {
     }
 
     pub fn describe(&self, now: Time, id: IfId, view: &mut BorderView<A>) {
-        if let Some(Instance { outside, inside, foreigner, .. }) = self.instances.get(&id) {
+        if let Some(Instance { outside, inside, foreign_router, .. }) = self.instances.get(&id) {
             (view.upstream, view.joined, view.inside) =
                 (Some(id), outside.wanted(), inside.clone());
-            let foreigner = foreigner.filter(|(.., expires_at)| *expires_at > now);
-            view.foreigner = foreigner.map(|(router, protocol, _)| (router, protocol));
+            let foreign_router = foreign_router.filter(|(.., expires_at)| *expires_at > now);
+            view.foreign_router = foreign_router.map(|(router, protocol, _)| (router, protocol));
             outside.describe(now, view);
         }
     }

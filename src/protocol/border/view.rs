@@ -24,11 +24,11 @@ pub struct BorderView<A: Family> {
     /// The groups and channels that are joined outside.
     pub joined: Vec<TreeKey<A>>,
     /// The joins that cannot be sent to the outside, each with the reason.
-    pub hindered: Vec<(TreeKey<A>, JoinObstacle<A>)>,
+    pub blocked_joins: Vec<(TreeKey<A>, JoinObstacle<A>)>,
     /// The PIM or DVMRP routers on the link.
     pub neighbors: Vec<OutsideNeighbor<A>>,
     /// A router on the link that speaks another protocol than the upstream's.
-    pub foreigner: Option<(A, Protocol)>,
+    pub foreign_router: Option<(A, Protocol)>,
     /// The prefixes of the domain's own sources.
     pub inside: Prefixes<A>,
     /// PIM's RPs.
@@ -38,7 +38,7 @@ pub struct BorderView<A: Family> {
     /// The state of each (S,G) flow.
     pub flows: Vec<(Channel<A>, FlowState)>,
     /// The sources that have used up their share of `limits.border_flows`.
-    pub crowding: Vec<A>,
+    pub over_quota: Vec<A>,
     /// The flows that are sent out only because they were joined at another border router.
     pub inherited: Vec<Channel<A>>,
 }
@@ -51,7 +51,7 @@ pub struct OutsideNeighbor<A: Family> {
     /// When its holdtime ends.
     pub expires_at: Time,
     /// Whether its Probes do not list this router.
-    pub is_deaf: bool,
+    pub is_one_way: bool,
 }
 
 /// A DVMRP route: the reverse path to the sources in one prefix.

@@ -175,7 +175,7 @@ impl<A: Family> Encapsulation<A> {
         let asked = self.checks.iter().find(|(_, check)| check.step == Step::Wait(receipt.nonce));
         let state = match receipt.verdict {
             Verdict::Arrives => EncapsulationState::Open,
-            verdict => EncapsulationState::Closed(verdict, receipt.witness),
+            verdict => EncapsulationState::Closed(verdict, receipt.reporter),
         };
         let Some((&core, _)) = asked else { return Vec::new() };
         self.conclude(env, map, core, state)
@@ -218,10 +218,10 @@ impl<A: Family> Encapsulation<A> {
             (EncapsulationState::Closed(was, _), EncapsulationState::Closed(is, _))
                 if was == is => {}
             (_, EncapsulationState::Closed(verdict, _)) => {
-                env.tell(Event::new(EventKind::EncapsulationLost, verdict.meaning()).at(core.0));
+                env.log(Event::new(EventKind::EncapsulationLost, verdict.meaning()).at(core.0));
             }
             (EncapsulationState::Closed(..), EncapsulationState::Open) => {
-                env.tell(Event::new(EventKind::EncapsulationBack, "the core says so").at(core.0));
+                env.log(Event::new(EventKind::EncapsulationBack, "the core says so").at(core.0));
             }
             _ => {}
         }

@@ -26,7 +26,7 @@ pub struct Unreachable<A: Family> {
     /// Whether this router is one of them.
     pub is_own: bool,
     /// An address of one of the others, if any of them has a candidate address.
-    pub witness: Option<A>,
+    pub reporter: Option<A>,
 }
 
 /// This router's check of another router's candidate address.
@@ -121,11 +121,11 @@ impl<A: Family> Reachability<A> {
         let mut reports = BTreeMap::new();
         for (router, fact) in others.chain(self.own_reports(now).map(|fact| (cx.id, fact))) {
             let Fact::Unreachable(address, obstacle) = fact else { continue };
-            let new = Unreachable { obstacle, routers: 0, is_own: false, witness: None };
+            let new = Unreachable { obstacle, routers: 0, is_own: false, reporter: None };
             let sum = reports.entry(address).or_insert(new);
             (sum.obstacle, sum.routers) = (sum.obstacle.max(obstacle), sum.routers + 1);
             sum.is_own |= router == cx.id;
-            sum.witness = sum.witness.or(reporters.get(&router).copied());
+            sum.reporter = sum.reporter.or(reporters.get(&router).copied());
         }
         self.reports = reports;
     }

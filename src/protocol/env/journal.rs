@@ -29,7 +29,7 @@ pub struct Journal<A: Family> {
 }
 
 impl<A: Family> Journal<A> {
-    pub fn tell(&mut self, event: Event<A>) {
+    pub fn log(&mut self, event: Event<A>) {
         if self.events.len() < MAX_EVENTS {
             self.events.push_back(event);
         } else {
@@ -47,7 +47,7 @@ impl<A: Family> Journal<A> {
         count.value += 1;
         if count.quiet_until <= now {
             count.quiet_until = now + LOG_INTERVAL;
-            self.tell(event);
+            self.log(event);
         }
     }
 

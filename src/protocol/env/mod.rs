@@ -27,8 +27,8 @@ pub(super) struct Env<'a, A: Family> {
 }
 
 impl<A: Family> Env<'_, A> {
-    pub fn tell(&mut self, event: Event<A>) {
-        self.journal.tell(event);
+    pub fn log(&mut self, event: Event<A>) {
+        self.journal.log(event);
     }
 
     pub fn count(&mut self, interface: Option<IfId>, counter: Counter) {

@@ -4,6 +4,6 @@ mod igmp;
 pub mod msnip;
 mod static_joins;
 
-pub(super) use igmp::{Changed, Igmp, Memberships};
+pub(super) use igmp::{Igmp, MemberChange, Memberships};
 pub use igmp::{MemberView, RefusedReport};
 pub(super) use static_joins::StaticJoins;

@@ -46,7 +46,7 @@ impl<A: Family> LinksMut<'_, A> {
         link.address = new;
         link.pulsing.former = Some((old, self.env.now + link.hello_lifetime()));
         let event = Event::new(EventKind::Renamed, "this router's address changed");
-        self.env.tell(event.on(id).at(new));
+        self.env.log(event.on(id).at(new));
         self.events.push((id, LinkEvent::Readdressed(old)));
     }
 
@@ -85,7 +85,7 @@ impl<A: Family> LinksMut<'_, A> {
         }
         let taken = [&link.taken[..], &[link.address]].concat();
         let event = Event::new(EventKind::AddressTaken, "this router speaks from another");
-        self.env.tell(event.on(id).at(link.address));
+        self.env.log(event.on(id).at(link.address));
         let initial = InitialState { taken, ..LinkKind::Shared.into() };
         self.events.push((id, LinkEvent::Reopen(initial)));
     }
@@ -97,7 +97,7 @@ impl<A: Family> LinksMut<'_, A> {
         match self.links[id].kind {
             LinkKind::Twin(active) if active == other => self.links[id].twin_until = twin_until,
             LinkKind::Shared if rank(id) > rank(other) => {
-                self.env.tell(Event::new(EventKind::Twin, "this one rests").on(id));
+                self.env.log(Event::new(EventKind::Twin, "this one rests").on(id));
                 let opening = InitialState { twin_until, ..LinkKind::Twin(other).into() };
                 self.events.push((id, LinkEvent::Reopen(opening)));
             }

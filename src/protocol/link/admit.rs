@@ -128,7 +128,7 @@ impl<A: Family> LinksMut<'_, A> {
         let former = pulse.introduction.as_ref().and_then(|said| said.former).filter(is_plain);
         if let Some(old) = known.map(|(old, _)| old).or(former).filter(|old| *old != address) {
             let event = Event::new(EventKind::Renamed, "a neighbour's address changed");
-            self.env.tell(event.on(id).at(address));
+            self.env.log(event.on(id).at(address));
             self.links[id].neighbors.readdress(old, address);
             self.links[id].election.readdress(old, address);
             self.events.push((id, LinkEvent::NeighborReaddressed(old, address)));

@@ -146,7 +146,7 @@ impl<A: Family> LinksMut<'_, A> {
         let after = link.election.winner(address);
         if let Some(dr) = after.filter(|_| after != before) {
             let cause = if dr == address { "this router won" } else { "another router won" };
-            self.env.tell(Event::new(EventKind::Designated, cause).on(id).at(dr));
+            self.env.log(Event::new(EventKind::Designated, cause).on(id).at(dr));
             self.events.push((id, LinkEvent::Designated([before, after].contains(&Some(address)))));
         }
         result

@@ -31,7 +31,7 @@ impl<A: Family> LinksMut<'_, A> {
             State::Init | State::TwoWay | State::OneWay | State::Down => link.pulsing.trigger(now),
         }
         if old.is_alive() && !new.is_alive() {
-            self.env.tell(Event::new(EventKind::NeighborLost, cause).on(id).at(address));
+            self.env.log(Event::new(EventKind::NeighborLost, cause).on(id).at(address));
             self.events.push((id, LinkEvent::Lost(address)));
             if was_dr && link.has_hosts() {
                 self.replace_dr(id);

@@ -46,8 +46,8 @@ pub type MeshDatabase = Database<MeshRecord>;
 impl MeshDatabase {
     /// The reachable routers, the best core first: those with inbound reachability, then by id.
     fn ranked(&self) -> impl Iterator<Item = &MeshRecord> + Clone {
-        let inbound = self.reached().filter(|record| record.is_open);
-        inbound.chain(self.reached().filter(|record| !record.is_open))
+        let inbound = self.reached().filter(|record| record.accepts_inbound);
+        inbound.chain(self.reached().filter(|record| !record.accepts_inbound))
     }
 
     /// The ranked routers without this one.
@@ -59,7 +59,7 @@ impl MeshDatabase {
         // If several routers serve one prefix, this router wins, and otherwise the lowest id.
         let mut taken: FxHashSet<_> = self.own().prefixes.iter().copied().collect();
         let mut routes = Vec::new();
-        for entry in self.all() {
+        for entry in self.entries() {
             let record = &entry.record;
             let Some(via) = entry.via.filter(|via| *via != self.own().id) else { continue };
             let addresses = record.id.addresses().map(Net::from);
@@ -70,7 +70,7 @@ impl MeshDatabase {
             self.reached().flat_map(|record| &record.addresses).copied().collect();
         machines.sort_unstable();
         machines.dedup();
-        let count = self.reached().filter(|record| record.is_open).count().clamp(1, HUBS);
+        let count = self.reached().filter(|record| record.accepts_inbound).count().clamp(1, HUBS);
         Map { cores: self.ranked().take(count).map(|record| record.id).collect(), routes, machines }
     }
 }

@@ -62,7 +62,7 @@ pub struct Dialer {
 
 /// Whether a router listens at `address`, according to its link-state record.
 pub fn listens_at(record: &MeshRecord, address: SocketAddr) -> bool {
-    record.is_open && record.public.contains(&address)
+    record.accepts_inbound && record.public.contains(&address)
         || record.port == address.port() && record.addresses.contains(&address.ip())
 }
 
@@ -163,7 +163,7 @@ impl Dialer {
             // reachability, so that the search ends soon.
             missing = match is_peer(record.id) || targets.iter().any(may_respond) {
                 true => missing - 1,
-                false => HUBS.min(missing + usize::from(!record.is_open)),
+                false => HUBS.min(missing + usize::from(!record.accepts_inbound)),
             };
             wanted.extend(targets.into_iter().map(|target| (target, SLOW_RETRY)));
             if missing == 0 {
@@ -172,13 +172,13 @@ impl Dialer {
         }
 
         // A lost router without inbound reachability is dialled only if few others have it.
-        let few_dialable = database.others().filter(|record| record.is_open).count() < 2;
-        for lost in database.all().filter(|entry| entry.via.is_none()) {
+        let few_dialable = database.others().filter(|record| record.accepts_inbound).count() < 2;
+        for lost in database.entries().filter(|entry| entry.via.is_none()) {
             let record = &lost.record;
-            if is_peer(record.id) || !(record.is_open || few_dialable) {
+            if is_peer(record.id) || !(record.accepts_inbound || few_dialable) {
                 continue;
             }
-            let is_urgent = record.is_open && now - lost.since < FAST_RETRY_FOR;
+            let is_urgent = record.accepts_inbound && now - lost.since < FAST_RETRY_FOR;
             let pause = if is_urgent { FAST_RETRY * 2 } else { SLOW_RETRY };
             let is_free = |to: &SocketAddr| {
                 !self.seeds.contains_key(to)
@@ -232,5 +232,5 @@ impl Dialer {
 }
 
 fn is_dialable(database: &MeshDatabase, id: PeerId) -> bool {
-    database.get(id).is_some_and(|entry| entry.record.is_open)
+    database.get(id).is_some_and(|entry| entry.record.accepts_inbound)
 }

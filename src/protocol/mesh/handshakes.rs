@@ -40,7 +40,7 @@ pub struct Responded {
 
 /// An initiator's newest initiation.
 struct Newest {
-    stamp: u64,
+    timestamp: u64,
     at: Time,
     /// The endpoints that its copies came from. `None` once the initiator has confirmed a session.
     sources: Option<Vec<SocketAddr>>,
@@ -65,11 +65,11 @@ impl Handshakes {
     /// Whether to respond to an initiation. It must be its initiator's newest. While the handshake
     /// is pending, copies from other endpoints count too: the first to arrive may be a replay.
     pub fn admit(&mut self, now: Time, initiation: &Initiation, from: SocketAddr) -> bool {
-        let key = (initiation.caller, initiation.instance());
+        let key = (initiation.initiator, initiation.instance());
         if let Some(newest) = self.newest.get_mut(&key)
-            && initiation.stamp <= newest.stamp
+            && initiation.timestamp <= newest.timestamp
         {
-            let is_pending = initiation.stamp == newest.stamp && now - newest.at < TIMEOUT;
+            let is_pending = initiation.timestamp == newest.timestamp && now - newest.at < TIMEOUT;
             let Some(sources) = &mut newest.sources else { return false };
             let is_admitted = is_pending && sources.len() < MAX_COPIES && !sources.contains(&from);
             sources.extend(is_admitted.then_some(from));
@@ -80,7 +80,7 @@ impl Handshakes {
             oldest.map(|key| self.newest.remove(&key));
         }
         let sources = Some(vec![from]);
-        self.newest.insert(key, Newest { stamp: initiation.stamp, at: now, sources });
+        self.newest.insert(key, Newest { timestamp: initiation.timestamp, at: now, sources });
         true
     }
 

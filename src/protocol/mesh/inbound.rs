@@ -22,15 +22,15 @@ enum Check {
 
 #[derive(Default)]
 pub struct InboundReachability {
-    is_open: bool,
+    accepts_inbound: bool,
     check: Check,
     /// The port that the last inbound handshake was sent to. Port forwarding may map it to ours.
     dialed_port: Option<u16>,
 }
 
 impl InboundReachability {
-    pub fn is_open(&self) -> bool {
-        self.is_open
+    pub fn accepts_inbound(&self) -> bool {
+        self.accepts_inbound
     }
 
     /// An inbound handshake to this port has succeeded.
@@ -40,7 +40,7 @@ impl InboundReachability {
     }
 
     pub fn note_dial_back(&mut self) {
-        (self.is_open, self.check) = (true, Check::Waiting(RECHECK_TICKS));
+        (self.accepts_inbound, self.check) = (true, Check::Waiting(RECHECK_TICKS));
     }
 
     /// A peer sees this router at another endpoint than before.
@@ -59,7 +59,7 @@ impl InboundReachability {
             Check::Waiting(ticks) => Check::Waiting(ticks - 1),
             Check::Requesting(_) if !has_peers => Check::Requesting(0),
             Check::Requesting(MAX_REQUESTS) => {
-                self.is_open = false;
+                self.accepts_inbound = false;
                 Check::Waiting(RETRY_TICKS)
             }
             Check::Requesting(requests) => {

@@ -90,7 +90,7 @@ pub struct Mesh {
     validation_at: Time,
     /// Whether the data plane needs a new session table.
     is_table_stale: bool,
-    strangers: RejectedSenders,
+    rejected_senders: RejectedSenders,
     /// When the limit on routers last refused one.
     full_at: Option<Time>,
     outbox: Outbox,
@@ -107,7 +107,7 @@ impl Mesh {
         let record = MeshRecord {
             id,
             serial,
-            is_open: false,
+            accepts_inbound: false,
             name: settings.name.clone(),
             port: settings.port,
             public: Vec::new(),
@@ -133,7 +133,7 @@ impl Mesh {
             tick_at: now,
             validation_at: Time::NEVER,
             is_table_stale: true,
-            strangers: RejectedSenders::default(),
+            rejected_senders: RejectedSenders::default(),
             full_at: None,
             outbox: Outbox::new(),
             dial_backs: Outbox::new(),
@@ -181,13 +181,13 @@ impl Mesh {
     }
 
     /// Records a rejected handshake initiation, so that diagnostics can report its sender.
-    pub fn note_stranger(&mut self, now: Time, from: SocketAddr, reason: Rejection) {
-        self.strangers.note(now, from, reason);
+    pub fn note_rejected_sender(&mut self, now: Time, from: SocketAddr, reason: Rejection) {
+        self.rejected_senders.note(now, from, reason);
     }
 
     /// The senders whose handshake initiations were rejected lately, each with the reason.
-    pub fn strangers(&self, now: Time) -> impl Iterator<Item = (SocketAddr, Rejection)> {
-        self.strangers.current(now)
+    pub fn rejected_senders(&self, now: Time) -> impl Iterator<Item = (SocketAddr, Rejection)> {
+        self.rejected_senders.current(now)
     }
 
     /// Whether this router has found others, and none of them has this address.
@@ -267,8 +267,8 @@ impl Mesh {
         if is_tick || is_refresh_due {
             let is_peer = |id| self.peers.contains_key(&id);
             for ((purpose, remote), attempt) in self.dialer.due(now, &self.database, is_peer) {
-                let callee = if let Purpose::Link(id) = purpose { Some(id) } else { None };
-                self.send_initiation(now, Path { remote, local: None }, callee, attempt);
+                let responder = if let Purpose::Link(id) = purpose { Some(id) } else { None };
+                self.send_initiation(now, Path { remote, local: None }, responder, attempt);
             }
         }
     }
@@ -321,7 +321,7 @@ impl Mesh {
                 peer.send(&mut self.outbox, [MeshMessage::DialBackRequest(port).encode()]);
             }
         }
-        if self.inbound.is_open() != self.database.own().is_open {
+        if self.inbound.accepts_inbound() != self.database.own().accepts_inbound {
             self.database.touch();
         }
     }
@@ -348,12 +348,12 @@ impl Mesh {
         }
     }
 
-    fn send_initiation(&mut self, now: Time, path: Path, callee: Option<PeerId>, attempt: u32) {
-        let (index, stamp) = (self.free_index(), self.handshakes.next_timestamp(self.instance));
-        let (caller, to, name) = (self.id, path.remote, self.settings.name.clone());
-        let initiation = Initiation { index, caller, callee, stamp, to, name };
+    fn send_initiation(&mut self, now: Time, path: Path, responder: Option<PeerId>, attempt: u32) {
+        let (index, timestamp) = (self.free_index(), self.handshakes.next_timestamp(self.instance));
+        let (initiator, to, name) = (self.id, path.remote, self.settings.name.clone());
+        let initiation = Initiation { index, initiator, responder, timestamp, to, name };
         let key = self.settings.keys.for_attempt(attempt);
-        if let Some((state, datagram)) = initiation.place(key) {
+        if let Some((state, datagram)) = initiation.initiate(key) {
             self.handshakes.add_initiated(now, Initiated { state, initiation });
             self.outbox.push((path, datagram));
             self.is_table_stale = true;
@@ -393,7 +393,7 @@ impl Mesh {
         let record = MeshRecord {
             id: self.id,
             serial: 0,
-            is_open: self.inbound.is_open(),
+            accepts_inbound: self.inbound.accepts_inbound(),
             name: self.settings.name.clone(),
             port: self.settings.port,
             public: self.public_addresses(),

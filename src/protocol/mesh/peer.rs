@@ -180,8 +180,8 @@ impl Peer {
         }
     }
 
-    pub fn send_keepalive(&self, out: &mut Outbox, asks: bool, digest: u32) {
-        let keepalive = MeshMessage::Beat { asks, digest, to: self.path.remote };
+    pub fn send_keepalive(&self, out: &mut Outbox, wants_reply: bool, digest: u32) {
+        let keepalive = MeshMessage::Keepalive { wants_reply, digest, to: self.path.remote };
         self.send(out, [keepalive.encode()]);
     }
 
@@ -256,9 +256,10 @@ impl Peer {
         self.sessions.retain(|entry| entry.until > now);
         let heard = self.sessions.iter().filter(|entry| entry.session.take_heard()).count();
         self.silent_ticks = if heard > 0 { 0 } else { self.silent_ticks + 1 };
-        let asks = self.silent_ticks >= PROBE_AFTER || !self.is_up || !self.agreement.holds(digest);
-        if asks || self.path_mtu.is_starting() {
-            self.send_keepalive(out, asks, digest);
+        let wants_reply =
+            self.silent_ticks >= PROBE_AFTER || !self.is_up || !self.agreement.holds(digest);
+        if wants_reply || self.path_mtu.is_starting() {
+            self.send_keepalive(out, wants_reply, digest);
         } else if keepalive_due {
             self.send(out, [b""]);
         }

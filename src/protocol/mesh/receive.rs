@@ -44,8 +44,8 @@ impl Mesh {
         }
         let is_to_us = self.addresses.contains(&initiation.to.ip());
         // A replayed initiation that was meant for another router would pass our timestamp check.
-        let is_for_another = match initiation.callee {
-            Some(callee) => callee != self.id,
+        let is_for_another = match initiation.responder {
+            Some(responder) => responder != self.id,
             None if is_to_us || self.database.own().public.contains(&initiation.to) => false,
             None => self.database.others().any(|record| listens_at(record, initiation.to)),
         };
@@ -55,16 +55,16 @@ impl Mesh {
         if !self.handshakes.admit(now, &initiation, path.remote) {
             return Err(Rejection::Replayed);
         }
-        if self.handshakes.is_full() || !self.has_room_for(initiation.caller) {
+        if self.handshakes.is_full() || !self.has_room_for(initiation.initiator) {
             return Err(self.refuse_for_limit(now));
         }
-        let (peer, instance) = (initiation.caller, initiation.instance());
+        let (peer, instance) = (initiation.initiator, initiation.instance());
         // Behind NAT, an initiation does not prove inbound reachability if it comes from the same
         // LAN, or if our own dialling has opened the NAT for it.
         let proves_inbound = !self.peers.contains_key(&peer)
             && !(self.is_behind_nat() && (is_to_us || self.dialer.has_dialed(peer)));
         let (index, name) = (self.free_index(), self.settings.name.clone());
-        let response = Response { index, callee: self.id, name, instance: self.instance };
+        let response = Response { index, responder: self.id, name, instance: self.instance };
         let (session, datagram) =
             state.respond(&initiation, &response).ok_or(Rejection::Malformed)?;
         let session = session.into();
@@ -91,7 +91,7 @@ impl Mesh {
         let response = initiated.state.read(datagram)?;
         let initiated = self.handshakes.take_initiated(index).ok_or(Rejection::Unknown)?;
         let session = initiated.state.finish(&response).ok_or(Rejection::Malformed)?.into();
-        let Response { callee: peer, instance, name, .. } = response;
+        let Response { responder: peer, instance, name, .. } = response;
         if peer == self.id {
             self.renumber(now);
             return Ok(());
@@ -129,7 +129,7 @@ impl Mesh {
         peer.add_session(now, index, handshake.session, path);
         peer.retire_old_keys(now, &self.settings.keys);
         self.owners.insert(index, id);
-        self.strangers.forget(path.remote);
+        self.rejected_senders.forget(path.remote);
         self.is_table_stale = true;
         Ok(())
     }
@@ -196,7 +196,7 @@ impl Mesh {
         let (out, own_digest) = (&mut self.outbox, self.database.digest());
         let Some(peer) = self.peers.get_mut(&id) else { return Ok(()) };
         match message {
-            MeshMessage::Beat { asks, digest, to } => {
+            MeshMessage::Keepalive { wants_reply, digest, to } => {
                 let before = peer.sees_us_at.replace(to);
                 if before != Some(to) {
                     self.database.touch();
@@ -204,7 +204,7 @@ impl Mesh {
                 if before.is_some_and(|before| before != to) {
                     self.inbound.note_move();
                 }
-                if asks {
+                if wants_reply {
                     peer.send_keepalive(out, false, own_digest);
                 }
                 if peer.agreement.compare(now, [own_digest, digest], TICK) {

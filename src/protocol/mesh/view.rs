@@ -62,7 +62,7 @@ pub struct MeshView {
     pub routers: Vec<PeerView>,
     pub seeds: Vec<SeedView>,
     /// Who has lately sent a handshake initiation with a wrong key or another version.
-    pub strangers: Vec<(SocketAddr, Rejection)>,
+    pub rejected_senders: Vec<(SocketAddr, Rejection)>,
     /// The interfaces whose hosts the daemon leaves to a router outside the mesh, each with that router.
     pub ceded: Vec<(String, IpAddr)>,
     /// Whether `limits.peers` has kept a router out lately.
@@ -75,7 +75,7 @@ impl Mesh {
     /// `seeds` are the configured peers, each with its addresses or why it has none.
     pub fn view(&self, now: Time, seeds: &[(String, Result<Vec<SocketAddr>, String>)]) -> MeshView {
         let is_restarted = |name: &Name| self.database.others().any(|record| record.name == *name);
-        let entries = self.database.all();
+        let entries = self.database.entries();
         let known =
             entries.filter(|entry| entry.via.is_some() || !is_restarted(&entry.record.name));
         let routers = known.map(|entry| {
@@ -114,7 +114,7 @@ impl Mesh {
         MeshView {
             routers: routers.collect(),
             seeds: seeds.collect(),
-            strangers: self.strangers(now).collect(),
+            rejected_senders: self.rejected_senders(now).collect(),
             ceded: Vec::new(),
             is_full: self.full_at.is_some_and(|at| now - at < REPORT_FULL_FOR),
             port: self.settings.port,

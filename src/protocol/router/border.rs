@@ -1,7 +1,7 @@
 //! Connects the border role to the router's other parts.
 
 use super::Router;
-use crate::protocol::border::{Heard, Orders, election_tree};
+use crate::protocol::border::{OutsideMessage, Updates, election_tree};
 use crate::protocol::env::{Counter, MessageKind, Refusal};
 use crate::protocol::link::Hop;
 use crate::protocol::mtrace;
@@ -60,13 +60,13 @@ impl<A: Family> Router<A> {
     }
 
     /// The next hop to a sender by DVMRP's routes, where they count.
-    pub fn reported_way(&self, source: A) -> Option<Hop<A>> {
-        self.border.ways_to(&self.shared.links, &self.shared.routes, source).next()
+    pub fn dvmrp_next_hop(&self, source: A) -> Option<Hop<A>> {
+        self.border.next_hops_to(&self.shared.links, &self.shared.routes, source).next()
     }
 
     /// Does what the upstreams' protocols have asked for.
     pub(super) fn follow_outside(&mut self) {
-        let Orders { changes, trees, has_rerouted } = self.border.upstreams().take_orders();
+        let Updates { changes, trees, has_rerouted } = self.border.upstreams().take_updates();
         changes.into_iter().for_each(|change| self.table.apply(change));
         if has_rerouted {
             self.with_trees(|trees| {
@@ -78,14 +78,19 @@ impl<A: Family> Router<A> {
         }
     }
 
-    pub(super) fn receive_from_outside(&mut self, id: IfId, packet: &Packet<A>, message: Heard<A>) {
+    pub(super) fn receive_from_outside(
+        &mut self,
+        id: IfId,
+        packet: &Packet<A>,
+        message: OutsideMessage<A>,
+    ) {
         self.border.upstreams().receive(&mut self.shared.cx(), id, packet, message);
         self.follow_outside();
     }
 
     pub(super) fn receive_pim(&mut self, id: IfId, packet: &Packet<A>, message: pim::Message<A>) {
         self.shared.journal.count(Some(id), Counter::Received((&message).into()));
-        self.receive_from_outside(id, packet, Heard::Pim(message));
+        self.receive_from_outside(id, packet, OutsideMessage::Pim(message));
     }
 
     pub(super) fn receive_dvmrp(
@@ -96,7 +101,7 @@ impl<A: Family> Router<A> {
     ) {
         self.shared.journal.count(Some(id), Counter::Received((&message).into()));
         if message != dvmrp::Message::AskNeighbors || self.may_answer(id, packet.source) {
-            self.receive_from_outside(id, packet, Heard::Dvmrp(message));
+            self.receive_from_outside(id, packet, OutsideMessage::Dvmrp(message));
         }
     }
 
@@ -111,7 +116,7 @@ impl<A: Family> Router<A> {
                 false => TreeKey::Group(group),
             });
             let tree = key.and_then(|key| self.tree(key));
-            let outside = self.reported_way(trace.source);
+            let outside = self.dvmrp_next_hop(trace.source);
             mtrace::follow(&mut self.shared.cx(), id, trace, tree, outside);
         }
     }

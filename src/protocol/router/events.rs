@@ -3,10 +3,10 @@
 use super::Router;
 use super::queue::{Review, Task};
 use crate::forward::{DropSample, Treatment, Upcall};
-use crate::protocol::border::Heard;
+use crate::protocol::border::OutsideMessage;
 use crate::protocol::env::{Counter, Event, EventKind, Timer};
 use crate::protocol::forwarded::{self, RoutedMessage};
-use crate::protocol::hosts::msnip::Audience;
+use crate::protocol::hosts::msnip::Receivers;
 use crate::protocol::link::{self, LinkKind, Origin};
 use crate::types::{Channel, Family, IfId, Net, Time, TreeKey};
 use crate::wire::cbt::{Message, all_routers, border_group};
@@ -62,7 +62,7 @@ impl<A: Family> Router<A> {
         cx.count(Some(id), Counter::Received((&message).into()));
         match (cx.links[id].kind, message) {
             (LinkKind::Outside, message) => {
-                self.receive_from_outside(id, packet, Heard::Igmp(message))
+                self.receive_from_outside(id, packet, OutsideMessage::Igmp(message))
             }
             (LinkKind::Tunnel(_) | LinkKind::Twin(_), _) => {}
             (_, igmp::Message::Msnip(message)) => {
@@ -330,9 +330,9 @@ impl<A: Family> Router<A> {
         let cx = &mut self.shared.cx();
         self.igmp.link_timeout(cx, id);
         let (groups, channels) = (self.subscriptions.active(), self.forest.channels());
-        let audience =
-            Audience { now, config: cx.config, members: self.igmp.members(), groups, channels };
-        if self.senders.timeout(cx, audience, id, self.igmp.querier(id).other.is_none()) {
+        let receivers =
+            Receivers { now, config: cx.config, members: self.igmp.members(), groups, channels };
+        if self.senders.timeout(cx, receivers, id, self.igmp.querier(id).other.is_none()) {
             self.reviews.insert(Review::Roles);
         }
         self.schedule_link(id);

@@ -20,7 +20,7 @@ use super::cores::{CoreDiscovery, Encapsulation, Publisher, Subscriptions};
 use super::domain::Domain;
 use super::env::{Counter, Event, Refusal};
 use super::forwarded::MessageForwarder;
-use super::hosts::msnip::{Audience, Senders};
+use super::hosts::msnip::{Receivers, Senders};
 use super::hosts::{Igmp, StaticJoins};
 use super::link::{Hop, LinkKind, Transmit};
 use super::routes::{Located, Route};
@@ -164,7 +164,7 @@ impl<A: Family> Router<A> {
     /// senders, and never for a core.
     pub fn locate(&self, target: A) -> Option<Located<A>> {
         let is_core = || self.table.cores().cores_within(&[Net::GROUPS]).contains(&Core(target));
-        let reported = self.reported_way(target).filter(|_| !is_core());
+        let reported = self.dvmrp_next_hop(target).filter(|_| !is_core());
         let reported = reported.map(|hop| Located { hop, is_on_link: false });
         reported.or_else(|| self.shared.routes.locate(&self.shared.links, target))
     }
@@ -191,7 +191,7 @@ impl<A: Family> Router<A> {
             timers: &link.timers,
             twin: if let LinkKind::Twin(active) = link.kind { Some(active) } else { None },
             taken: link.taken.iter().copied().find(|address| link.spec.addresses.contains(address)),
-            stranger: link.refused_router(now).filter(|router| !addresses.contains(*router)),
+            refused_router: link.refused_router(now).filter(|router| !addresses.contains(*router)),
             older_querier: querier.older_heard.filter(|(_, until)| *until > now).map(|(by, _)| by),
             dr: link.election.winner(own),
             querier: link.has_hosts().then_some(querier.other.unwrap_or(own)),
@@ -277,7 +277,7 @@ impl<A: Family> Router<A> {
 
     /// The managed groups for which a host on this link has receivers.
     pub fn transmitting(&self, id: IfId, host: A) -> impl Iterator<Item = Group<A>> {
-        let audience = Audience {
+        let receivers = Receivers {
             now: self.shared.now,
             config: self.config(),
             members: self.igmp.members(),
@@ -285,7 +285,7 @@ impl<A: Family> Router<A> {
             channels: self.forest.channels(),
         };
         let link = self.shared.links.get(id).into_iter();
-        link.flat_map(move |link| self.senders.transmitting(audience, link, host))
+        link.flat_map(move |link| self.senders.transmitting(receivers, link, host))
     }
 
     /// Every tree, in no particular order.

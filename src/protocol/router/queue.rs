@@ -7,7 +7,7 @@ use super::Router;
 use crate::forward::Change;
 use crate::protocol::cores::{CoreDiscoveryMut, CoreEvent};
 use crate::protocol::forwarded::{Outcome, RoutedMessage};
-use crate::protocol::hosts::Changed;
+use crate::protocol::hosts::MemberChange;
 use crate::protocol::introduction;
 use crate::protocol::link::{Digests, Hop, InitialState, LinkEvent, LinkSpec, LinksMut, Origin};
 use crate::protocol::tree::{Demand, TreeEvent, Trees};
@@ -16,7 +16,7 @@ use crate::types::{Core, Family, Group, IfId, Net, TreeKey};
 pub(super) enum Task<A: Family> {
     Link(IfId, LinkEvent<A>),
     Tree(TreeEvent<A>),
-    Members(Changed<A>),
+    Members(MemberChange<A>),
     /// These groups have gained their first member in the domain, or lost their last.
     Interest(Vec<Group<A>>),
     Cores(CoreEvent<A>),
@@ -104,7 +104,7 @@ impl<A: Family> Router<A> {
 
     fn run(&mut self, task: Task<A>) {
         let link = match &task {
-            Task::Link(id, _) | Task::Remove(id) | Task::Members(Changed { link: id, .. }) => {
+            Task::Link(id, _) | Task::Remove(id) | Task::Members(MemberChange { link: id, .. }) => {
                 Some(*id)
             }
             Task::Tree(TreeEvent::Channel { link: id, .. })
@@ -119,9 +119,9 @@ impl<A: Family> Router<A> {
         match task {
             Task::Link(id, event) => self.follow_link(id, event),
             Task::Tree(event) => self.follow_tree(event),
-            Task::Members(Changed { link, group, cause, trees, for_senders }) => {
+            Task::Members(MemberChange { link, group, cause, trees, for_senders }) => {
                 if let Some(has_members) = for_senders {
-                    self.senders.tell_near(cx, link, group, has_members);
+                    self.senders.tell_local(cx, link, group, has_members);
                 }
                 self.reconcile(trees, cause);
             }

@@ -25,7 +25,7 @@ impl<A: Family> Router<A> {
         self.table.apply(Change::EncapsulationSources(config.decapsulate_from.clone()));
         self.table.apply(Change::RelayRate(config.limits.relay_rate));
         self.table.apply(Change::ReassemblyLimit(config.limits.reassembly));
-        if config.mesh.is_some() && self.table.machines().is_none() {
+        if !self.is_in_domain() && self.table.machines().is_none() {
             self.table.apply(Change::Mesh(Vec::new()));
         }
         if self.config().timers.pulse_interval != config.timers.pulse_interval {
@@ -121,7 +121,7 @@ impl<A: Family> Router<A> {
         self.shared.routes.clear_cache();
         self.update_link_routes();
         self.publish_routes();
-        self.border.upstreams().doubt();
+        self.border.upstreams().mark_stale();
         self.with_trees(|trees| trees.reroute_trees(cause, affected));
         self.reviews.extend([Review::Cores, Review::Introductions]);
     }
@@ -185,7 +185,7 @@ impl<A: Family> Router<A> {
         let (now, timers) = (self.shared.now, &self.shared.config.timers);
         if self.shared.routes.damping.recover(now, (id, neighbor), timers) {
             let event = Event::new(EventKind::Damped, "it has failed several times in a row");
-            self.shared.journal.tell(Event { address: neighbor, ..event.on(id) });
+            self.shared.journal.log(Event { address: neighbor, ..event.on(id) });
         }
     }
 

@@ -22,7 +22,7 @@ impl<A: Family> Trees<'_, A> {
         cause: &'static str,
     ) {
         let event = Event::new(EventKind::Joining, cause).of(key);
-        self.cx.tell(event.on(hop.interface).at(hop.address));
+        self.cx.log(event.on(hop.interface).at(hop.address));
         self.forest.quits.remove(&(hop.interface, key));
         // Where routes loop, a join with its quit right behind would circulate for ever. So a join
         // that we have just passed on waits a moment, in which the quit catches up. The same goes
@@ -97,7 +97,7 @@ impl<A: Family> Trees<'_, A> {
             if !joining.is_overdue && now - joining.since >= timers.join_timeout {
                 joining.is_overdue = true;
                 let event = Event::new(EventKind::JoinUnanswered, "join_timeout has passed");
-                self.cx.tell(event.of(key).on(hop.interface).at(hop.address));
+                self.cx.log(event.of(key).on(hop.interface).at(hop.address));
             }
         }
         tree.state = State::Joining(joining);
@@ -311,7 +311,7 @@ impl<A: Family> Trees<'_, A> {
             State::Joining(Joining { hop, .. }) if hop.interface == from.link => {
                 let cause = "the join was acknowledged";
                 let event = Event::new(EventKind::Joined, cause).of(key);
-                self.cx.tell(event.on(from.link).at(from.router));
+                self.cx.log(event.on(from.link).at(from.router));
                 if let TreeKey::Wildcard(core) = key {
                     self.events.push(TreeEvent::Wildcard(core));
                 }

@@ -33,7 +33,7 @@ impl<A: Family> Trees<'_, A> {
             changes.extend(missing(old, new).map(|id| (EventKind::BranchRemoved, id)));
         }
         for (kind, id) in changes.into_iter().filter(|(_, id)| tree.state.upstream() != Some(*id)) {
-            self.cx.tell(Event::new(kind, cause).of(key).on(id));
+            self.cx.log(Event::new(kind, cause).of(key).on(id));
         }
         let entry = entry.map(|entry| self.intern(entry));
         self.table.apply(Change::Tree(key, entry));

@@ -89,7 +89,7 @@ impl<A: Family> Trees<'_, A> {
                 None
             }
         };
-        self.cx.tell(Event { address, ..Event::new(EventKind::Left, cause).of(key) });
+        self.cx.log(Event { address, ..Event::new(EventKind::Left, cause).of(key) });
     }
 
     /// The flush reaches children that we did not know of, and frees the link for its DR.

@@ -64,7 +64,10 @@ impl<A: Family> Trees<'_, A> {
     }
 
     fn upstreams_to(&self, source: A) -> impl Iterator<Item = IfId> {
-        self.demand.border.ways_to(self.cx.links, self.cx.routes, source).map(|hop| hop.interface)
+        self.demand
+            .border
+            .next_hops_to(self.cx.links, self.cx.routes, source)
+            .map(|hop| hop.interface)
     }
 
     fn expire(&mut self, key: TreeKey<A>, tree: &mut Tree<A>, cause: &'static str) {
@@ -136,12 +139,12 @@ impl<A: Family> Trees<'_, A> {
                 tree.state = State::Stuck;
                 let cause = if target.is_some() { "no route" } else { "no core" };
                 let event = Event::new(EventKind::Stuck, cause).of(key);
-                self.cx.tell(Event { address: target, ..event });
+                self.cx.log(Event { address: target, ..event });
             }
             (State::Idle, RootLocation::Here(interface)) => {
                 tree.state = State::Root(interface);
                 let event = Event::new(EventKind::Rooted, cause).of(key);
-                self.cx.tell(Event { interface, address: target, ..event });
+                self.cx.log(Event { interface, address: target, ..event });
                 self.root_changed(key, target, interface, true);
                 let remote = target.filter(|core| !self.cx.is_local(*core));
                 let beyond = remote.and_then(|core| self.cx.next_hop(core));

@@ -113,12 +113,12 @@ struct FamilySocket {
     socket: Socket,
     sender: TosSender,
     /// The device and TTL that the socket is set to, once it has sent.
-    departure: Mutex<Option<Departure>>,
+    egress: Mutex<Option<Egress>>,
 }
 
 /// The outgoing device and TTL of IP-in-IP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Departure {
+pub struct Egress {
     /// The index of the device. With `None`, the kernel's route decides.
     pub device: Option<u32>,
     /// The outer TTL.
@@ -127,7 +127,7 @@ pub struct Departure {
 
 impl FamilySocket {
     fn new(socket: Socket, is_v6: bool) -> Self {
-        Self { socket, sender: TosSender::new(is_v6), departure: Mutex::default() }
+        Self { socket, sender: TosSender::new(is_v6), egress: Mutex::default() }
     }
 }
 
@@ -198,22 +198,22 @@ impl IpipSocket {
     pub fn send<'a>(
         &self,
         to: IpAddr,
-        departure: Departure,
+        egress: Egress,
         packets: impl Iterator<Item = (u8, &'a [u8])>,
     ) -> io::Result<usize> {
-        let FamilySocket { socket, sender, departure: current } = self.family(to.is_ipv6())?;
+        let FamilySocket { socket, sender, egress: current } = self.family(to.is_ipv6())?;
         let mut current = current.lock();
-        if current.take() != Some(departure) {
+        if current.take() != Some(egress) {
             let (level, device, ttl) = match to {
                 IpAddr::V4(_) => (libc::IPPROTO_IP, libc::IP_UNICAST_IF, libc::IP_TTL),
                 IpAddr::V6(_) => {
                     (libc::IPPROTO_IPV6, libc::IPV6_UNICAST_IF, libc::IPV6_UNICAST_HOPS)
                 }
             };
-            set_option(socket, level, device, &departure.device.unwrap_or(0).to_be())?;
-            set_option(socket, level, ttl, &libc::c_int::from(departure.ttl))?;
+            set_option(socket, level, device, &egress.device.unwrap_or(0).to_be())?;
+            set_option(socket, level, ttl, &libc::c_int::from(egress.ttl))?;
         }
-        *current = Some(departure);
+        *current = Some(egress);
         sender.send(socket, Some(to), packets)
     }
 

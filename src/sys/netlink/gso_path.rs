@@ -23,13 +23,13 @@ struct Namespace {
 }
 
 /// Walks the machine's virtual links. It dumps each namespace once, and keeps the result.
-pub struct Survey {
+pub struct LinkWalker {
     socket: Socket,
     /// `None` for a namespace that cannot be read, since that needs CAP_NET_ADMIN there.
     namespaces: FxHashMap<Option<u32>, Option<Namespace>>,
 }
 
-impl Survey {
+impl LinkWalker {
     /// Starts from the caller's network namespace.
     pub fn start() -> io::Result<Self> {
         let mut socket = Socket::new(NETLINK_ROUTE)?;
@@ -39,7 +39,7 @@ impl Survey {
 
     /// Whether a GSO frame that leaves by this device is sure to be segmented before it meets a
     /// kernel multicast router.
-    pub fn spares_routers(&mut self, ifindex: u32) -> bool {
+    pub fn avoids_kernel_routers(&mut self, ifindex: u32) -> bool {
         let mut pending = vec![DeviceId { namespace: None, index: ifindex }];
         let mut visited = FxHashSet::default();
         while let Some(device) = pending.pop() {

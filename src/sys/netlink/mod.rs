@@ -24,7 +24,7 @@ use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_ROUTE;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
-pub use gso_path::Survey;
+pub use gso_path::LinkWalker;
 pub use link::{LinkQuery, LinkReport};
 pub use link_info::{DeviceId, LinkInfo};
 

@@ -57,12 +57,12 @@ fn finish(state: NoiseState, index: u32) -> Option<Session> {
 pub struct Initiation {
     /// The number under which the initiator will know the session.
     pub index: u32,
-    pub caller: PeerId,
+    pub initiator: PeerId,
     /// The router that is to respond, if the initiator knows its id.
-    pub callee: Option<PeerId>,
+    pub responder: Option<PeerId>,
     /// Grows with each initiation, so that a replay is recognised. The high half is the initiator's
     /// [instance](Self::instance), and the low half a count.
-    pub stamp: u64,
+    pub timestamp: u64,
     /// The endpoint that the initiation was sent to.
     pub to: SocketAddr,
     pub name: Name,
@@ -73,7 +73,7 @@ pub struct Initiation {
 pub struct Response {
     /// The number under which the responder will know the session.
     pub index: u32,
-    pub callee: PeerId,
+    pub responder: PeerId,
     pub name: Name,
     /// The responder's [instance](Initiation::instance).
     pub instance: u32,
@@ -88,16 +88,16 @@ pub struct Responder(NoiseState);
 impl Initiation {
     /// A random number that distinguishes the initiator from another router with the same id.
     pub fn instance(&self) -> u32 {
-        (self.stamp >> 32) as u32
+        (self.timestamp >> 32) as u32
     }
 
     /// Starts a handshake, and returns its first datagram. Fails only without system randomness.
-    pub fn place(&self, key: Option<Key>) -> Option<(Initiator, Vec<u8>)> {
+    pub fn initiate(&self, key: Option<Key>) -> Option<(Initiator, Vec<u8>)> {
         let start = |key| Ok((key, Box::new(builder(&key)?.build_initiator()?)));
         let mut state = key.map(start).transpose().map_err(|_: snow::Error| ()).ok()?;
-        let words = [self.index, self.caller.0, self.callee.map_or(ANY_RESPONDER, |id| id.0)];
+        let words = [self.index, self.initiator.0, self.responder.map_or(ANY_RESPONDER, |id| id.0)];
         let mut payload = words.map(u32::to_be_bytes).concat();
-        payload.extend(self.stamp.to_be_bytes());
+        payload.extend(self.timestamp.to_be_bytes());
         put_socket(&mut payload, self.to);
         self.name.put(&mut payload);
         let datagram = write(&mut state, Kind::Initiation, VERSION, &payload)?;
@@ -120,10 +120,10 @@ impl Initiation {
     }
 
     fn parse(mut body: Reader) -> Result<Self, Malformed> {
-        let (index, caller, callee) = (body.u32()?, body.peer()?, body.u32()?);
-        let callee = (callee != ANY_RESPONDER).then_some(PeerId(callee));
-        let (stamp, to, name) = (body.u64()?, body.socket()?, body.name()?);
-        Ok(Self { index, caller, callee, stamp, to, name })
+        let (index, initiator, responder) = (body.u32()?, body.peer()?, body.u32()?);
+        let responder = (responder != ANY_RESPONDER).then_some(PeerId(responder));
+        let (timestamp, to, name) = (body.u64()?, body.socket()?, body.name()?);
+        Ok(Self { index, initiator, responder, timestamp, to, name })
     }
 }
 
@@ -134,7 +134,7 @@ impl Responder {
         initiation: &Initiation,
         response: &Response,
     ) -> Option<(Session, Vec<u8>)> {
-        let mut payload = [response.index, response.callee.0].map(u32::to_be_bytes).concat();
+        let mut payload = [response.index, response.responder.0].map(u32::to_be_bytes).concat();
         response.name.put(&mut payload);
         payload.extend(response.instance.to_be_bytes());
         let datagram = write(&mut self.0, Kind::Response, initiation.index, &payload)?;
@@ -147,8 +147,8 @@ impl Initiator {
     pub fn read(&mut self, datagram: &[u8]) -> Result<Response, Rejection> {
         let payload = read(&mut self.0, datagram).ok_or(Rejection::Forged)?;
         let mut body = Reader(&payload);
-        let (index, callee, name) = (body.u32()?, body.peer()?, body.name()?);
-        Ok(Response { index, callee, name, instance: body.u32()? })
+        let (index, responder, name) = (body.u32()?, body.peer()?, body.name()?);
+        Ok(Response { index, responder, name, instance: body.u32()? })
     }
 
     pub fn finish(self, response: &Response) -> Option<Session> {

@@ -24,7 +24,7 @@ pub struct MeshRecord {
     /// Rises with each change. The first is random, so that two routers with one id differ.
     pub serial: u32,
     /// Whether other routers can start a handshake with this one.
-    pub is_open: bool,
+    pub accepts_inbound: bool,
     pub name: Name,
     /// The UDP port that the router listens on.
     pub port: u16,
@@ -53,9 +53,9 @@ impl MeshRecord {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum MeshMessage {
     /// The sender is alive.
-    Beat {
+    Keepalive {
         /// Whether the sender wants a keepalive back at once.
-        asks: bool,
+        wants_reply: bool,
         /// A hash of the sender's link-state database.
         digest: u32,
         /// The endpoint that this message is sent to.
@@ -98,9 +98,9 @@ impl MeshMessage {
         let word = |kind, value: u32| [&[kind][..], &value.to_be_bytes()].concat();
         let mut bytes;
         match self {
-            Self::Beat { asks, digest, to } => {
+            Self::Keepalive { wants_reply, digest, to } => {
                 bytes = word(KEEPALIVE, *digest);
-                bytes.push((*asks).into());
+                bytes.push((*wants_reply).into());
                 put_socket(&mut bytes, *to);
             }
             Self::Probe(token) => bytes = word(PROBE, *token),
@@ -108,7 +108,7 @@ impl MeshMessage {
             Self::Record(record) => {
                 bytes = word(RECORD, record.id.0);
                 bytes.extend(record.serial.to_be_bytes());
-                bytes.push(record.is_open.into());
+                bytes.push(record.accepts_inbound.into());
                 record.name.put(&mut bytes);
                 bytes.extend(record.port.to_be_bytes());
                 put_list(&mut bytes, &record.public, |bytes, at| put_socket(bytes, *at));
@@ -146,9 +146,11 @@ impl MeshMessage {
     pub fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
         let body = &mut Reader(bytes);
         Ok(match body.u8()? {
-            KEEPALIVE => {
-                Self::Beat { digest: body.u32()?, asks: body.u8()? & 1 != 0, to: body.socket()? }
-            }
+            KEEPALIVE => Self::Keepalive {
+                digest: body.u32()?,
+                wants_reply: body.u8()? & 1 != 0,
+                to: body.socket()?,
+            },
             PROBE => Self::Probe(body.u32()?),
             ECHO => Self::Echo(body.u32()?),
             RECORD => Self::Record(Box::new(parse_record(body)?)),
@@ -173,7 +175,7 @@ fn parse_record(body: &mut Reader) -> Result<MeshRecord, Malformed> {
     let record = MeshRecord {
         id: body.peer()?,
         serial: body.u32()?,
-        is_open: body.u8()? & 1 != 0,
+        accepts_inbound: body.u8()? & 1 != 0,
         name: body.name()?,
         port: body.u16()?,
         public: parse_list(body, MeshRecord::PUBLIC, Reader::socket)?,
@@ -195,7 +197,7 @@ mod tests {
         let record = MeshRecord {
             id: PeerId(7),
             serial: 2,
-            is_open: true,
+            accepts_inbound: true,
             name: Name::new("a\u{1b}b"),
             port: 2189,
             public: vec![to],
@@ -207,7 +209,7 @@ mod tests {
         let lists = format!("0001 {mapped}c0000201 088d  0000  0001 {mapped}0a010000 10");
         for (message, text) in [
             (
-                MeshMessage::Beat { asks: true, digest: 5, to },
+                MeshMessage::Keepalive { wants_reply: true, digest: 5, to },
                 format!("01 00000005 01 {mapped}c0000201 088d"),
             ),
             (MeshMessage::Probe(1500), "02 000005dc".into()),

@@ -31,13 +31,13 @@ pub fn check(input: &[u8]) -> usize {
         .map(|one| Path { remote: one.parse().unwrap(), local: None });
     let call = Initiation {
         index: 1,
-        caller: PeerId::new(1),
-        callee: None,
-        stamp: 1,
+        initiator: PeerId::new(1),
+        responder: None,
+        timestamp: 1,
         to: paths[0].remote,
         name: Name::new("b"),
     };
-    let (mut calling, datagram) = call.place(None).unwrap();
+    let (mut calling, datagram) = call.initiate(None).unwrap();
     mesh.handle_datagram(now, paths[0], &datagram).unwrap();
     let answer = calling.read(&mesh.poll_datagrams()[0].1).unwrap();
     let (session, mut taken) = (calling.finish(&answer).unwrap(), 0);
@@ -71,7 +71,11 @@ fn note(input: &mut Choices, own: PeerId, paths: &[Path]) -> MeshMessage {
     let ids: Vec<_> = (1..10).map(PeerId::new).chain([own, own, PeerId::new(1)]).collect();
     let number = u32::from(input.byte());
     match input.byte() % 8 {
-        0 => MeshMessage::Beat { asks: input.flag(), digest: number, to: input.pick(paths).remote },
+        0 => MeshMessage::Keepalive {
+            wants_reply: input.flag(),
+            digest: number,
+            to: input.pick(paths).remote,
+        },
         1 => MeshMessage::Probe(number),
         2 => MeshMessage::Echo(input.pick(&[1500, 576, 1 << 31])),
         3 => MeshMessage::Summary(input.list(0, |input| (input.pick(&ids), input.byte().into()))),
@@ -85,7 +89,7 @@ fn note(input: &mut Choices, own: PeerId, paths: &[Path]) -> MeshMessage {
             MeshMessage::Record(Box::new(MeshRecord {
                 id: input.pick(&ids),
                 serial: input.pick(&[number, u32::MAX]),
-                is_open: input.flag(),
+                accepts_inbound: input.flag(),
                 name: Name::new(input.pick(&["a", "b", ""])),
                 port: input.word(),
                 public: input.list(0, |input| input.pick(paths).remote),

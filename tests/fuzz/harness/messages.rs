@@ -249,7 +249,7 @@ impl Choices<'_> {
             _ => cbt::Message::Receipt(Receipt {
                 verdict: self.pick(Verdict::ALL),
                 nonce,
-                witness: self.address(),
+                reporter: self.address(),
             }),
         }
     }

@@ -85,7 +85,7 @@ impl Choices<'_> {
             8 => dvmrp::Message::<A>::AskNeighbors.encode(),
             _ => Trace::<A> {
                 is_response: false,
-                most: self.byte(),
+                max_hops: self.byte(),
                 group: self.group().address(),
                 source: self.address(),
                 receiver: self.address(),

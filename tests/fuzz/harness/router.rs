@@ -146,7 +146,7 @@ impl<'a, A: Family> Driver<'a, A> {
         let (source, group) = (input.address(), input.group());
         let header = Header { source, group, ttl: 9 };
         let decision = decide(self.router.table(), arrival, &header);
-        let upcalls = Upcall::all(self.router.table(), arrival, &header, &decision);
+        let upcalls = Upcall::for_packet(self.router.table(), arrival, &header, &decision);
         let reason = match decision {
             Decision::Drop(reason) => reason,
             Decision::Encapsulate(_) | Decision::Relay(_) => DropReason::Looped,

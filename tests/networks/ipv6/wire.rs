@@ -172,7 +172,7 @@ fn cbt_messages() -> Vec<(cbt::Message<Ipv6Addr>, String)> {
         ),
         (M::Inquiry { sender: host }, inquiry),
         (
-            M::Receipt(Receipt { verdict: Verdict::Missing, nonce: 9, witness: core }),
+            M::Receipt(Receipt { verdict: Verdict::Missing, nonce: 9, reporter: core }),
             format!("2f10 0000 17 010000 00000009 {CORE}"),
         ),
     ]

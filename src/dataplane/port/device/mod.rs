@@ -60,7 +60,7 @@ impl PortSpec {
 }
 
 /// The sockets, rings and buffers that all device ports share.
-pub struct Common {
+pub struct DeviceResources {
     routed: Arc<CbtSocket>,
     /// Whether one thread polls all ports, which is cheap only if each has a ring.
     polls: bool,
@@ -70,7 +70,7 @@ pub struct Common {
     buffers: ArrayQueue<Box<Datagrams>>,
 }
 
-impl Common {
+impl DeviceResources {
     pub fn open(senders: usize, polls: bool, routed: Arc<CbtSocket>) -> io::Result<Self> {
         let rings = ArrayQueue::new(senders);
         while !rings.is_full() {
@@ -92,7 +92,7 @@ pub struct DeviceWriter {
     has_segmented: AtomicBool,
     /// When the transmit ring last left a frame in a queue.
     queued_at: AtomicCell<Option<Instant>>,
-    common: Arc<Common>,
+    resources: Arc<DeviceResources>,
 }
 
 /// The receive ring that a port starts with.
@@ -128,7 +128,7 @@ impl RingPlan {
 /// Each family has its own sockets. For IPv6's, pass the `ipv4` writer, whose queue they share.
 pub fn open(
     spec: &PortSpec,
-    common: Arc<Common>,
+    resources: Arc<DeviceResources>,
     ports: usize,
     ipv4: Option<&DeviceWriter>,
 ) -> io::Result<(Arc<DeviceWriter>, DeviceReader)> {
@@ -136,7 +136,7 @@ pub fn open(
     let control = ControlSocket::open(device)?;
     let mut plan = RingPlan::default();
     let (data, ring) = DataSocket::open(device, |buffer| {
-        plan = RingPlan::new(ports, buffer, common.polls);
+        plan = RingPlan::new(ports, buffer, resources.polls);
         plan.ring_bytes
     })?;
     data.listen(device)?;
@@ -150,7 +150,7 @@ pub fn open(
         congestion,
         has_segmented: AtomicBool::default(),
         queued_at: AtomicCell::default(),
-        common,
+        resources,
     });
     Ok((Arc::clone(&writer), DeviceReader::new(writer, &spec.name, ring, plan.may_grow)))
 }
@@ -221,13 +221,13 @@ impl DeviceWriter {
             Message { head, body: frame.packet, to: None, tos: None }
         });
         if frames.len() > 1
-            && let Some(mut ring) = self.common.rings.pop()
+            && let Some(mut ring) = self.resources.rings.pop()
         {
             let (sent, next_failed) = ring.send(self.device, messages.clone());
             if sent != 0 && ring.is_last_in_flight() {
                 self.queued_at.store(Some(Instant::now()));
             }
-            let _ = self.common.rings.push(ring);
+            let _ = self.resources.rings.push(ring);
             if sent != 0 || next_failed {
                 return Ok(Progress { sent, next_failed });
             }
@@ -263,7 +263,9 @@ impl Writer for DeviceWriter {
     fn send(&self, to: NextHop, packet: &[u8]) -> io::Result<()> {
         match to {
             NextHop::Mac(_) => self.send_many(&[(to, packet)]).map(drop),
-            NextHop::Address(to) => self.common.routed.send(to, Some(self.device.ifindex), packet),
+            NextHop::Address(to) => {
+                self.resources.routed.send(to, Some(self.device.ifindex), packet)
+            }
         }
     }
 

@@ -57,14 +57,14 @@ impl DataReader {
         if has_more {
             self.count_overruns(intake);
         }
-        intake.lose(DropReason::Overrun, truncated.get());
+        intake.count_dropped(DropReason::Overrun, truncated.get());
         count
     }
 
     fn count_overruns(&mut self, intake: &Intake) {
         let lost = self.socket.overruns();
         self.has_overrun |= lost != 0;
-        intake.lose(DropReason::Overrun, lost.into());
+        intake.count_dropped(DropReason::Overrun, lost.into());
     }
 
     /// Moves to a new socket with a full ring. Giving the old socket a ring would discard its
@@ -97,8 +97,8 @@ impl DataReader {
         let is_healthy = lost == 0 || self.ring.as_ref().is_none_or(Ring::may_have_filled);
         // The first loss was the frame that jammed the ring, and the rest found no slot.
         let refused = u64::from(!is_healthy);
-        intake.lose(DropReason::UnsupportedOffload, refused);
-        intake.lose(DropReason::Overrun, lost - refused);
+        intake.count_dropped(DropReason::UnsupportedOffload, refused);
+        intake.count_dropped(DropReason::Overrun, lost - refused);
         let Some(ring) = self.ring.take_if(|ring| !is_healthy && !ring.is_ready()) else {
             return Ok(());
         };
@@ -109,15 +109,15 @@ impl DataReader {
 
     fn read_without_ring(&mut self, intake: &mut Intake) -> usize {
         let writer = &*self.writer;
-        let mut batch = writer.common.buffers.pop().unwrap_or_default();
+        let mut batch = writer.resources.buffers.pop().unwrap_or_default();
         // An error stands for one frame that a vnet header cannot describe.
         let count = batch.receive(&self.socket).unwrap_or_else(|_| {
-            intake.lose(DropReason::UnsupportedOffload, 1);
+            intake.count_dropped(DropReason::UnsupportedOffload, 1);
             1
         });
         let frames = batch.iter().map(|bytes| RingFrame { bytes, verified: false, whole: true });
         intake.accept_framed(frames.map(|frame| writer.parse_frame(frame)));
-        let _ = writer.common.buffers.push(batch);
+        let _ = writer.resources.buffers.push(batch);
         if count == BATCH {
             self.count_overruns(intake);
         }
@@ -142,7 +142,7 @@ impl Reader for DataReader {
         [self.socket.as_fd()].into_iter().collect()
     }
 
-    fn patience(&self) -> Option<Duration> {
+    fn max_sleep(&self) -> Option<Duration> {
         Some(self.check_interval())
     }
 
@@ -173,16 +173,16 @@ impl DeviceReader {
 
     fn read_control(&mut self, intake: &mut Intake) -> io::Result<usize> {
         let writer = &*self.writer;
-        let mut batch = writer.common.buffers.pop().unwrap_or_default();
+        let mut batch = writer.resources.buffers.pop().unwrap_or_default();
         let count = batch.receive(&writer.control)?;
         if count != 0 {
             intake.accept_framed(batch.iter().zip(batch.macs()).map(|(packet, mac)| {
                 let (sender, offload) = (writer.mac.and(mac), Offload::default());
                 (writer.device.is_v6, Received { packet, sender, offload })
             }));
-            intake.lose_control(writer.control.overruns().into());
+            intake.count_overruns(writer.control.overruns().into());
         }
-        let _ = writer.common.buffers.push(batch);
+        let _ = writer.resources.buffers.push(batch);
         Ok(count)
     }
 }
@@ -204,8 +204,8 @@ impl Reader for DeviceReader {
         self.data.iter().flat_map(Reader::sources).chain([self.writer.control.as_fd()]).collect()
     }
 
-    fn patience(&self) -> Option<Duration> {
-        self.data.as_ref().and_then(Reader::patience)
+    fn max_sleep(&self) -> Option<Duration> {
+        self.data.as_ref().and_then(Reader::max_sleep)
     }
 
     fn may_have_data(&self) -> bool {

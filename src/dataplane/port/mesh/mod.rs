@@ -24,7 +24,7 @@ const MAX_CONTROL: usize = 8192;
 const MAX_DIAGNOSTICS: usize = 64;
 
 /// A possible reason why a peer is silent. Anybody can cause one, so it wakes no thread.
-pub enum Hint {
+pub enum MeshDiagnostic {
     /// A handshake initiation from this address had a wrong key or version.
     HandshakeRejected(SocketAddr, Rejection),
     /// A datagram could not be delivered to this address.
@@ -45,7 +45,7 @@ pub struct MeshPorts {
     sessions: ArcSwap<SessionTable>,
     receivers: Mutex<FxHashMap<PeerId, Arc<Mutex<PeerReceiver>>>>,
     control_queue: ArrayQueue<(Path, Vec<u8>)>,
-    diagnostics: ArrayQueue<Hint>,
+    diagnostics: ArrayQueue<MeshDiagnostic>,
     /// The control thread's rejections, which the RX thread counts.
     rejections: ArrayQueue<Rejection>,
 }
@@ -111,7 +111,7 @@ impl MeshPorts {
     }
 
     /// The next diagnostic.
-    pub fn poll_diagnostic(&self) -> Option<Hint> {
+    pub fn poll_diagnostic(&self) -> Option<MeshDiagnostic> {
         self.diagnostics.pop()
     }
 
@@ -129,6 +129,6 @@ impl MeshPorts {
             Some(libc::EPERM) => SendError::Refused,
             Some(_) => SendError::Unreachable,
         };
-        self.diagnostics.force_push(Hint::SendError(path.remote, cause));
+        self.diagnostics.force_push(MeshDiagnostic::SendError(path.remote, cause));
     }
 }

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use smallvec::SmallVec;
 
-use super::{Hint, MeshPorts, PeerReceiver, drop_reason};
+use super::{MeshDiagnostic, MeshPorts, PeerReceiver, drop_reason};
 use crate::dataplane::engine::{Intake, Reader};
 use crate::dataplane::packet::{Offload, Received, ip};
 use crate::forward::DropReason;
@@ -44,7 +44,7 @@ impl Batch {
         let received = |packet| Received { packet, sender: None, offload: Offload::default() };
         intake.accept(native.map(received));
         intake.take_ipip(packets.filter(|packet| ip::is_ipip(packet)));
-        intake.lose(DropReason::Incomplete, assembler.take_losses());
+        intake.count_dropped(DropReason::Incomplete, assembler.take_losses());
         self.bytes.clear();
         self.packets.clear();
     }
@@ -82,7 +82,7 @@ impl MeshReader {
                 if let Err(rejection) =
                     self.handle_datagram(&sessions, burst.path, datagram, intake)
                 {
-                    intake.ignore(drop_reason(rejection), 1);
+                    intake.count_stray(drop_reason(rejection), 1);
                 }
             }
         }
@@ -124,7 +124,7 @@ impl MeshReader {
             (Kind::Initiation, _) => {
                 drop(Initiation::open(&sessions.keys, datagram).inspect_err(|rejection| {
                     if matches!(rejection, Rejection::WrongKey | Rejection::OtherVersion) {
-                        let diagnostic = Hint::HandshakeRejected(path.remote, *rejection);
+                        let diagnostic = MeshDiagnostic::HandshakeRejected(path.remote, *rejection);
                         ports.diagnostics.force_push(diagnostic);
                     }
                 })?)
@@ -142,17 +142,17 @@ impl MeshReader {
         for lane in [Lane::Control, Lane::Data] {
             let errors = std::iter::from_fn(|| socket.receive_error(lane)).take(BATCH);
             for (to, cause) in errors.flatten() {
-                diagnostics.force_push(Hint::SendError(to, cause));
+                diagnostics.force_push(MeshDiagnostic::SendError(to, cause));
             }
         }
         let [control, data] = [Lane::Control, Lane::Data].map(|lane| {
             let total = socket.total_overruns(lane);
             total.wrapping_sub(std::mem::replace(&mut self.overruns[lane as usize], total)).into()
         });
-        intake.lose_control(control);
-        intake.lose(DropReason::Overrun, data);
+        intake.count_overruns(control);
+        intake.count_dropped(DropReason::Overrun, data);
         while let Some(rejection) = rejections.pop() {
-            intake.ignore(drop_reason(rejection), 1);
+            intake.count_stray(drop_reason(rejection), 1);
         }
     }
 }
@@ -174,7 +174,7 @@ impl Reader for MeshReader {
         if now >= self.count_due {
             self.count_due = now + COUNT_INTERVAL;
             for receiver in self.ports.receivers.lock().values().map(|receiver| receiver.lock()) {
-                receiver.intake.lose_copies(receiver.lost.swap(0, Relaxed));
+                receiver.intake.count_unsent(receiver.lost.swap(0, Relaxed));
             }
         }
         Ok(data + control)
@@ -184,7 +184,7 @@ impl Reader for MeshReader {
         self.ports.socket.sources().into()
     }
 
-    fn patience(&self) -> Option<Duration> {
+    fn max_sleep(&self) -> Option<Duration> {
         Some(Duration::from_secs(1))
     }
 }

@@ -27,7 +27,7 @@ use crate::sys::io::{CaptureSocket, Device, Injector};
 use crate::sys::joins::Joins;
 
 /// A port's writer and reader.
-pub type Halves = (Arc<dyn Writer>, Box<dyn Reader>);
+pub type PortIo = (Arc<dyn Writer>, Box<dyn Reader>);
 
 /// This machine's programs on one device.
 pub struct Programs {
@@ -57,9 +57,9 @@ impl Programs {
     pub(in crate::dataplane) fn open(
         spec: &PortSpec,
         has_ipv6: bool,
-        link: Option<Halves>,
+        link: Option<PortIo>,
         changed: Arc<AtomicBool>,
-    ) -> io::Result<(Arc<Self>, Halves)> {
+    ) -> io::Result<(Arc<Self>, PortIo)> {
         let device = spec.device(false);
         let incoming = link.is_none().then(|| CaptureSocket::incoming(device)).transpose()?;
         let incoming = incoming.map(Arc::new);

@@ -69,7 +69,7 @@ impl ProgramReader {
         let Programs { outgoing, device, addresses, echoes, is_standby, .. } = &*self.programs;
         // An error stands for one frame that a vnet header cannot describe.
         let Ok(count) = self.frames.receive(outgoing) else {
-            intake.lose(DropReason::UnsupportedOffload, 1);
+            intake.count_dropped(DropReason::UnsupportedOffload, 1);
             return 1;
         };
         let frames = self.frames.iter().filter_map(|frame| parse_frame(frame, *device));
@@ -116,7 +116,7 @@ impl ProgramReader {
             tracing::error!(%cause, "cannot follow what this machine's programs join");
         }
         let programs = &*self.programs;
-        intake.lose(DropReason::Overrun, programs.outgoing.overruns().into());
+        intake.count_dropped(DropReason::Overrun, programs.outgoing.overruns().into());
         programs.listener.iter().for_each(|listener| listener.lock().expire(now));
         if self.age_at <= now {
             self.age_at = now + PERIOD;
@@ -150,10 +150,10 @@ impl Reader for ProgramReader {
         captures.map(AsFd::as_fd).chain(self.link.iter().flat_map(|link| link.sources())).collect()
     }
 
-    fn patience(&self) -> Option<Duration> {
+    fn max_sleep(&self) -> Option<Duration> {
         let wait =
             self.poll_at.saturating_duration_since(Instant::now()) + Duration::from_millis(1);
-        self.link.iter().filter_map(|link| link.patience()).chain([wait]).min()
+        self.link.iter().filter_map(|link| link.max_sleep()).chain([wait]).min()
     }
 
     fn take_rings(&mut self) -> Vec<Box<dyn Reader>> {

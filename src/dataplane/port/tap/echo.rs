@@ -46,6 +46,6 @@ pub fn reply(request: &[u8]) -> Option<Vec<u8>> {
     }
     echo.set_icmp_type(IcmpTypes::EchoReply);
     echo.set_checksum(icmp::checksum(&echo.to_immutable()));
-    ip::seal(&mut reply);
+    ip::update_header(&mut reply);
     Some(reply)
 }

@@ -80,7 +80,7 @@ impl TapReader {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}
                 // The kernel has dropped a frame that a vnet header cannot describe.
                 Err(error) if error.kind() == ErrorKind::InvalidInput => {
-                    intake.lose(DropReason::UnsupportedOffload, 1);
+                    intake.count_dropped(DropReason::UnsupportedOffload, 1);
                 }
                 Err(_) => self.next_tick = Instant::now(),
             }
@@ -101,8 +101,8 @@ impl TapReader {
         }
         let (to_probe, lost) = self.port.neighbors.lock().tick(now);
         to_probe.into_iter().for_each(|address| self.port.solicit(address));
-        intake.lose_copies(lost);
-        intake.lose(DropReason::Overrun, self.monitor.take_drops());
+        intake.count_unsent(lost);
+        intake.count_dropped(DropReason::Overrun, self.monitor.take_drops());
     }
 }
 
@@ -185,7 +185,7 @@ impl Reader for TapReader {
         (!self.is_gone).then(|| self.port.tap.device.as_fd()).into_iter().collect()
     }
 
-    fn patience(&self) -> Option<Duration> {
+    fn max_sleep(&self) -> Option<Duration> {
         Some(TICK)
     }
 }

@@ -70,8 +70,11 @@ impl TunnelReader {
         intake.accept(readdressed.iter().map(|packet| received(packet)));
         intake.take_ipip(packets.clone().filter(|packet| ip::is_ipip(packet)));
         let unicast = packets.filter(|packet| is_other_unicast(packet)).count();
-        intake.lose(DropReason::NotMulticast, unicast as u64);
-        intake.lose(DropReason::Overrun, increase(&mut self.overruns[0], wrapped.total_overruns()));
+        intake.count_dropped(DropReason::NotMulticast, unicast as u64);
+        intake.count_dropped(
+            DropReason::Overrun,
+            increase(&mut self.overruns[0], wrapped.total_overruns()),
+        );
         count
     }
 
@@ -81,7 +84,7 @@ impl TunnelReader {
         if count != 0 {
             let packets = self.datagrams.iter().filter(|packet| spec.claims_control(packet));
             intake.accept(packets.map(received));
-            intake.lose_control(increase(&mut self.overruns[1], bare.total_overruns()));
+            intake.count_overruns(increase(&mut self.overruns[1], bare.total_overruns()));
         }
         count
     }
@@ -108,7 +111,7 @@ impl TunnelReader {
                 tracing::warn!(reason, interface, sender = %from, cause, "packet dropped");
             }
         }
-        intake.ignore(DropReason::UnknownPeer, count as u64);
+        intake.count_stray(DropReason::UnknownPeer, count as u64);
         count
     }
 }

@@ -17,7 +17,9 @@ use self::prunes::Prunes;
 use self::reports::Reports;
 use self::routes::Routes;
 use super::flows::Flows;
-use super::outside::{Heard, Outside, OutsideEvent, Pair, Upstream, channel, pair, pair_of};
+use super::outside::{
+    Outside, OutsideEvent, OutsideMessage, Pair, Upstream, channel, pair, pair_of,
+};
 use super::view::{BorderView, FlowState, OutsideRoute};
 use crate::config::Direction;
 use crate::forward::{Crossing, FlowDirection, Gate, Prefixes};
@@ -64,7 +66,7 @@ impl<A: Family> Dvmrp<A> {
     fn advertised(iface: &Upstream<A>) -> Vec<Net<A>> {
         let is_advertising =
             iface.is_designated && iface.link().spec.settings.direction != Direction::In;
-        if is_advertising { iface.inside.all().to_vec() } else { Vec::new() }
+        if is_advertising { iface.inside.as_slice().to_vec() } else { Vec::new() }
     }
 
     fn publish_gate(&mut self, iface: &mut Upstream<A>) {
@@ -196,8 +198,13 @@ impl<A: Family> Outside<A> for Dvmrp<A> {
         self.prunes.wanted()
     }
 
-    fn receive(&mut self, iface: &mut Upstream<A>, packet: &Packet<A>, message: Heard<A>) -> bool {
-        let (Heard::Dvmrp(message), from) = (message, packet.source) else { return false };
+    fn receive(
+        &mut self,
+        iface: &mut Upstream<A>,
+        packet: &Packet<A>,
+        message: OutsideMessage<A>,
+    ) -> bool {
+        let (OutsideMessage::Dvmrp(message), from) = (message, packet.source) else { return false };
         let is_unicast = iface.is_own(packet.destination);
         match message {
             _ if !is_unicast && packet.destination != ALL_DVMRP_ROUTERS.get() => {}
@@ -231,8 +238,8 @@ impl<A: Family> Outside<A> for Dvmrp<A> {
         let is_kept = match direction {
             FlowDirection::Outward => self.outgoing.refresh(iface, flow, iface.period()),
             // Another border may advertise a wider prefix than this one counts as the domain's.
-            FlowDirection::Back if route.is_none() || !self.incoming.is_watched(flow) => false,
-            FlowDirection::Inward | FlowDirection::Back => {
+            FlowDirection::Returned if route.is_none() || !self.incoming.is_watched(flow) => false,
+            FlowDirection::Inward | FlowDirection::Returned => {
                 let recheck = route
                     .and_then(|route| self.prunes.take_upcall(iface, &self.neighbors, flow, route));
                 self.incoming.refresh(iface, flow, recheck.unwrap_or(iface.period()))
@@ -301,8 +308,8 @@ impl<A: Family> Outside<A> for Dvmrp<A> {
     fn describe(&self, _: Time, view: &mut BorderView<A>) {
         view.neighbors = self.neighbors.views();
         view.routes = self.routes.views();
-        view.crowding = self.outgoing.crowding();
-        view.hindered = self.prunes.hindered();
+        view.over_quota = self.outgoing.over_quota();
+        view.blocked_joins = self.prunes.blocked_joins();
         let outgoing = self.outgoing.keys().into_iter().filter(|_| view.is_designated);
         let incoming = self.incoming.keys().into_iter();
         let incoming = incoming.map(|flow| {

@@ -166,7 +166,7 @@ impl<A: Family> Neighbors<A> {
         let view = |(&address, neighbor): (&A, &Neighbor)| OutsideNeighbor {
             address,
             expires_at: neighbor.expires_at,
-            is_deaf: !neighbor.hears_us,
+            is_one_way: !neighbor.hears_us,
         };
         self.neighbors.iter().map(view).collect()
     }

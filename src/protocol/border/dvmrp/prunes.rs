@@ -186,12 +186,12 @@ impl<A: Family> Prunes<A> {
         }
     }
 
-    pub fn hindered(&self) -> Vec<(TreeKey<A>, JoinObstacle<A>)> {
+    pub fn blocked_joins(&self) -> Vec<(TreeKey<A>, JoinObstacle<A>)> {
         let grafts = self.prunes.range(..).filter(|(_, prune)| prune.stage == Stage::Grafting);
         let unanswered = grafts.filter(|(_, graft)| graft.sent > 1);
-        let hindered = |(group, prefix, via): Key<A>| {
+        let blocked_joins = |(group, prefix, via): Key<A>| {
             Some((key_of(self.wanted_from(group, prefix)?), JoinObstacle::NoGraftAck(via)))
         };
-        unanswered.filter_map(|(key, _)| hindered(key)).collect()
+        unanswered.filter_map(|(key, _)| blocked_joins(key)).collect()
     }
 }

@@ -85,7 +85,7 @@ impl<A: Family> Failover<A> {
 
     /// Handles any admitted Hello. A border of this domain is one that lists the domain's prefixes.
     pub fn receive(&mut self, iface: &Upstream<A>, from: A, hello: Hello) -> Option<Change> {
-        let is_of_domain = |prefix| iface.inside.all().iter().any(|own| own.overlaps(&prefix));
+        let is_of_domain = |prefix| iface.inside.as_slice().iter().any(|own| own.overlaps(&prefix));
         let option = hello
             .border
             .as_ref()

@@ -86,7 +86,7 @@ impl<A: Family> Joins<A> {
         wanted.map(|(key, _)| key_of(key)).collect()
     }
 
-    pub fn hindered(&self) -> Vec<(TreeKey<A>, JoinObstacle<A>)> {
+    pub fn blocked_joins(&self) -> Vec<(TreeKey<A>, JoinObstacle<A>)> {
         self.joins.range(..).filter_map(|(key, join)| Some((key_of(key), join.obstacle?))).collect()
     }
 

@@ -24,7 +24,9 @@ use self::neighbors::{HelloOutcome, Neighbors};
 use self::registers::Registers;
 use self::rps::Rps;
 use super::flows::Flows;
-use super::outside::{Heard, Outside, OutsideEvent, Pair, Upstream, channel, pair, pair_of};
+use super::outside::{
+    Outside, OutsideEvent, OutsideMessage, Pair, Upstream, channel, pair, pair_of,
+};
 use super::view::{BorderView, FlowState};
 use crate::forward::{Crossing, FlowDirection, Gate, Mode, Prefixes, Registrar};
 use crate::protocol::env::Refusal;
@@ -324,8 +326,13 @@ impl<A: Family> Outside<A> for Pim<A> {
         self.joins.wanted()
     }
 
-    fn receive(&mut self, iface: &mut Upstream<A>, packet: &Packet<A>, message: Heard<A>) -> bool {
-        let (Heard::Pim(message), from) = (message, packet.source) else { return false };
+    fn receive(
+        &mut self,
+        iface: &mut Upstream<A>,
+        packet: &Packet<A>,
+        message: OutsideMessage<A>,
+    ) -> bool {
+        let (OutsideMessage::Pim(message), from) = (message, packet.source) else { return false };
         let is_multicast = packet.destination == ALL_PIM_ROUTERS.get();
         let is_ours = iface.is_own(packet.destination);
         match message {
@@ -361,7 +368,7 @@ impl<A: Family> Outside<A> for Pim<A> {
     fn take_upcall(&mut self, iface: &mut Upstream<A>, direction: FlowDirection, flow: Pair<A>) {
         match direction {
             FlowDirection::Outward if self.refresh_flow(iface, flow) => self.publish(iface, [flow]),
-            FlowDirection::Back => self.downstream.assert(iface, flow),
+            FlowDirection::Returned => self.downstream.assert(iface, flow),
             _ => {}
         }
     }
@@ -432,8 +439,8 @@ impl<A: Family> Outside<A> for Pim<A> {
     fn describe(&self, _: Time, view: &mut BorderView<A>) {
         view.neighbors = self.neighbors.views();
         view.rps = self.rps.map().clone();
-        view.crowding = self.flows.crowding();
-        view.hindered = self.joins.hindered();
+        view.over_quota = self.flows.over_quota();
+        view.blocked_joins = self.joins.blocked_joins();
         let mut flows = self.downstream.keys();
         flows.extend(self.flows.keys().into_iter().filter(|_| view.is_designated));
         flows.sort_unstable();

@@ -264,7 +264,7 @@ impl<A: Family> Neighbors<A> {
         let border = BorderOption {
             interval: hello_interval(iface, is_watched).as_millis() as u16,
             is_proxy: false,
-            prefixes: iface.inside.all().iter().take(MAX_PREFIXES).map(Net::any).collect(),
+            prefixes: iface.inside.as_slice().iter().take(MAX_PREFIXES).map(Net::any).collect(),
         };
         Hello {
             holdtime: Some(holdtime),
@@ -284,7 +284,7 @@ impl<A: Family> Neighbors<A> {
         let view = |(&address, neighbor): (&A, &Neighbor<A>)| OutsideNeighbor {
             address,
             expires_at: neighbor.expires_at,
-            is_deaf: false,
+            is_one_way: false,
         };
         self.neighbors.iter().map(view).collect()
     }

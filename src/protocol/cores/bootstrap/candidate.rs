@@ -196,7 +196,7 @@ impl<A: Family> CoreDiscoveryMut<'_, A> {
         (candidacy.roles, candidacy.as_bsr, candidacy.as_core) = (roles, as_bsr, as_core);
         for (new, old, role) in [(as_bsr, was_bsr, "for BSR"), (as_core, was_core, "for core")] {
             if let Some(address) = new.filter(|_| new != old) {
-                self.cx.tell(Event::new(EventKind::Candidate, role).at(address));
+                self.cx.log(Event::new(EventKind::Candidate, role).at(address));
             }
         }
         self.advertise_soon();

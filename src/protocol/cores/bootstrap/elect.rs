@@ -147,7 +147,7 @@ impl<A: Family> CoreDiscoveryMut<'_, A> {
                 Some(_) if self.cores.is_elected() => "this router won",
                 Some(_) => "another router won",
             };
-            self.cx.tell(Event::new(EventKind::Bsr, cause).at(bsr.address));
+            self.cx.log(Event::new(EventKind::Bsr, cause).at(bsr.address));
             if self.cores.is_elected() && old.is_some_and(|old| self.is_foreign(old.address)) {
                 // Keep the old set until its live cores have advertised, so that no group moves.
                 self.cores.set.renew(self.cx.now, Some(self.cx.config.timers.holdtime * 2));
@@ -227,7 +227,7 @@ impl<A: Family> CoreDiscoveryMut<'_, A> {
         if (&cores, mask) != (old, self.cores.hash_mask_length) {
             (self.cores.learned, self.cores.hash_mask_length) = (cores, mask);
             let address = self.cores.bsr.map(|bsr| bsr.address);
-            self.cx.tell(Event { address, ..Event::new(EventKind::CoreSet, "bootstrap") });
+            self.cx.log(Event { address, ..Event::new(EventKind::CoreSet, "bootstrap") });
             self.announce_soon();
         }
     }
@@ -245,7 +245,7 @@ impl<A: Family> CoreDiscoveryMut<'_, A> {
             [(&absent, &old, "it is out of reach"), (&old, &absent, "it is back")]
         {
             for core in cores.iter().filter(|core| !others.contains(core)) {
-                self.cx.tell(Event::new(EventKind::Backup, cause).at(*core));
+                self.cx.log(Event::new(EventKind::Backup, cause).at(*core));
             }
         }
     }

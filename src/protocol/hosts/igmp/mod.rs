@@ -32,7 +32,7 @@ const MAX_SOURCES: usize = 1024;
 
 /// A membership may have changed.
 #[derive(Debug, PartialEq, Eq)]
-pub struct Changed<A: Family = Ipv4Addr> {
+pub struct MemberChange<A: Family = Ipv4Addr> {
     pub link: IfId,
     pub group: Group<A>,
     pub cause: &'static str,
@@ -115,7 +115,7 @@ impl<A: Family> Igmp<A> {
         id: IfId,
         from: A,
         message: Message<A>,
-    ) -> Vec<Changed<A>> {
+    ) -> Vec<MemberChange<A>> {
         let sourceless = |kind, group| vec![Record { kind, group, sources: Vec::new() }];
         let (version, records) = match message {
             // §7.3.2: older messages stand for these records.
@@ -153,7 +153,7 @@ impl<A: Family> Igmp<A> {
         from: A,
         version: Version,
         mut record: Record<A>,
-    ) -> Option<Changed<A>> {
+    ) -> Option<MemberChange<A>> {
         let (group, limits) = (record.group, &cx.config.limits);
         // Joining a carrier would give a host a relayed group that its link does not list.
         if group.is_link_local() || group.is_carrier() {
@@ -223,7 +223,7 @@ impl<A: Family> Igmp<A> {
         group: Group<A>,
         cause: &'static str,
         change: impl FnOnce(&mut Membership<A>),
-    ) -> Changed<A> {
+    ) -> MemberChange<A> {
         let (now, is_ssm) = (cx.now, cx.config.is_ssm(group));
         let known = self.members.take(id, group);
         let mut trees = known.as_ref().map(|known| known.trees(group, is_ssm)).unwrap_or_default();
@@ -248,7 +248,7 @@ impl<A: Family> Igmp<A> {
         }
         trees.sort_unstable();
         trees.dedup();
-        Changed { link: id, group, cause, trees, for_senders }
+        MemberChange { link: id, group, cause, trees, for_senders }
     }
 
     pub fn membership_timeout(
@@ -256,13 +256,13 @@ impl<A: Family> Igmp<A> {
         cx: &mut Context<A>,
         id: IfId,
         group: Group<A>,
-    ) -> Changed<A> {
+    ) -> MemberChange<A> {
         let unschedule = |membership: &mut Membership<A>| membership.scheduled_at = Time::NEVER;
         self.edit(cx, id, group, "the last member left", unschedule)
     }
 
     /// Replaces the link's static memberships with its configured `static_groups`.
-    pub fn pin_static_groups(&mut self, cx: &mut Context<A>, id: IfId) -> Vec<Changed<A>> {
+    pub fn pin_static_groups(&mut self, cx: &mut Context<A>, id: IfId) -> Vec<MemberChange<A>> {
         let link = &cx.links[id];
         let entries = link.spec.settings.static_groups.iter().filter(|_| link.has_hosts());
         let mut wanted: Vec<_> =
@@ -290,7 +290,7 @@ impl<A: Family> Igmp<A> {
         cx: &mut Context<A>,
         id: IfId,
         before: &[LocalJoin<A>],
-    ) -> Vec<Changed<A>> {
+    ) -> Vec<MemberChange<A>> {
         let (now, link, limits) = (cx.now, &cx.links[id], &cx.config.limits);
         let find = |joins: &[LocalJoin<A>], group| {
             joins.binary_search_by_key(&group, |join| join.group).ok()
@@ -330,7 +330,7 @@ impl<A: Family> Igmp<A> {
         cx: &mut Context<A>,
         id: IfId,
         cause: &'static str,
-    ) -> Vec<Changed<A>> {
+    ) -> Vec<MemberChange<A>> {
         let groups: Vec<_> = self.members.on(id).map(|(group, _)| group).collect();
         let forget =
             |group| self.edit(cx, id, group, cause, |membership| *membership = Membership::new(id));

@@ -120,7 +120,7 @@ impl<A: Family> Querier<A> {
         let query = self.query(now, None, response);
         cx.send_igmp(id, ALL_SYSTEMS.get::<A>(), &Message::Query(query));
         if takes_over {
-            cx.tell(Event::new(EventKind::Querier, "the querier fell silent").on(id).at(own));
+            cx.log(Event::new(EventKind::Querier, "the querier fell silent").on(id).at(own));
         }
     }
 
@@ -161,7 +161,7 @@ impl<A: Family> Querier<A> {
         if wins {
             (self.query_at, self.startup_queries_left) = (until, 0);
             if self.other.replace(from) != Some(from) {
-                cx.tell(Event::new(EventKind::Querier, "it has a lower address").on(id).at(from));
+                cx.log(Event::new(EventKind::Querier, "it has a lower address").on(id).at(from));
             }
         } else if self.other.is_none() {
             // The sender has not heard us, and would go on querying until our next query.
@@ -170,7 +170,7 @@ impl<A: Family> Querier<A> {
         }
         if falls_back {
             let cause = "hosts on this link cannot name sources";
-            cx.tell(Event::new(EventKind::OlderQuerier, cause).on(id).at(from));
+            cx.log(Event::new(EventKind::OlderQuerier, cause).on(id).at(from));
         }
         None
     }

@@ -5,4 +5,4 @@ mod router;
 
 pub use host::{Application, GroupState, Host, HostTimers, Notification};
 pub use router::SenderView;
-pub(in crate::protocol) use router::{Audience, Senders};
+pub(in crate::protocol) use router::{Receivers, Senders};

@@ -39,7 +39,7 @@ pub struct SenderView<A: Family> {
 
 /// The state that tells whether a sender's group has receivers.
 #[derive(Clone, Copy)]
-pub struct Audience<'a, A: Family> {
+pub struct Receivers<'a, A: Family> {
     pub now: Time,
     pub config: &'a Config<A>,
     pub members: &'a Memberships<A>,
@@ -49,7 +49,7 @@ pub struct Audience<'a, A: Family> {
     pub channels: &'a BTreeSet<(IfId, Channel<A>)>,
 }
 
-impl<A: Family> Audience<'_, A> {
+impl<A: Family> Receivers<'_, A> {
     fn has_remote(&self, id: IfId, source: A, group: Group<A>) -> bool {
         self.groups.contains(&group) || self.channels.contains(&(id, Channel { source, group }))
     }
@@ -247,7 +247,13 @@ impl<A: Family> Senders<A> {
     }
 
     /// Schedules reports after a change in the link's own members of a managed group.
-    pub fn tell_near(&mut self, cx: &mut Context<A>, id: IfId, group: Group<A>, has_members: bool) {
+    pub fn tell_local(
+        &mut self,
+        cx: &mut Context<A>,
+        id: IfId,
+        group: Group<A>,
+        has_members: bool,
+    ) {
         match has_members {
             true => self.0[id].local_groups.insert(group),
             false => self.0[id].local_groups.remove(&group),
@@ -258,24 +264,24 @@ impl<A: Family> Senders<A> {
     /// The managed groups for which a host on this link has receivers.
     pub fn transmitting<'a>(
         &'a self,
-        audience: Audience<'a, A>,
+        receivers: Receivers<'a, A>,
         link: &'a Link<A>,
         host: A,
     ) -> impl Iterator<Item = Group<A>> + 'a {
         let channel = |group| (link.id, Channel { source: host, group });
-        let channels = audience.channels.range(channel(Group::FIRST)..=channel(Group::LAST));
+        let channels = receivers.channels.range(channel(Group::FIRST)..=channel(Group::LAST));
         let local = self.0[link.id].local_groups.iter();
-        let local = local.filter(move |group| !audience.has_remote(link.id, host, **group));
+        let local = local.filter(move |group| !receivers.has_remote(link.id, host, **group));
         let channels = channels.map(|(_, channel)| &channel.group);
-        let groups = channels.chain(audience.groups).chain(local).copied();
-        groups.filter(move |group| audience.wants(link, host, *group))
+        let groups = channels.chain(receivers.groups).chain(local).copied();
+        groups.filter(move |group| receivers.wants(link, host, *group))
     }
 
     /// Returns whether the link's last host has gone.
     pub fn timeout(
         &mut self,
         cx: &mut Context<A>,
-        audience: Audience<A>,
+        receivers: Receivers<A>,
         id: IfId,
         is_querier: bool,
     ) -> bool {
@@ -296,7 +302,7 @@ impl<A: Family> Senders<A> {
         let mut records = 0;
         for (_, address) in due {
             if records < BURST {
-                records += self.report_to(cx, audience, id, address);
+                records += self.report_to(cx, receivers, id, address);
             }
         }
         let senders = &mut self.0[id];
@@ -310,7 +316,7 @@ impl<A: Family> Senders<A> {
     fn report_to(
         &mut self,
         cx: &mut Context<A>,
-        audience: Audience<A>,
+        receivers: Receivers<A>,
         id: IfId,
         address: A,
     ) -> usize {
@@ -329,12 +335,12 @@ impl<A: Family> Senders<A> {
         if host.is_soliciting && host.answer_at <= now {
             host.is_soliciting = false;
             host.answer_at = now + settings.unsolicited_report_interval / MAX_TRIGGERS;
-            groups.extend(self.transmitting(audience, link, address));
+            groups.extend(self.transmitting(receivers, link, address));
         }
         groups.sort_unstable();
         groups.dedup();
         let order = |group| {
-            if audience.wants(link, address, group) { Order::Transmit } else { Order::Hold }
+            if receivers.wants(link, address, group) { Order::Transmit } else { Order::Hold }
         };
         let records: Vec<_> = groups.into_iter().map(|group| (order(group), group)).collect();
         for chunk in records.chunks(msnip::capacity(link.spec.mtu)) {

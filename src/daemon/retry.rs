@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 const GRACE: Duration = Duration::from_secs(3);
 
 /// Repeats `attempt` for a few seconds, for as long as its error says that the address `is_taken`.
-pub(super) fn once_free<T, E>(
+pub(super) fn while_in_use<T, E>(
     mut attempt: impl FnMut() -> Result<T, E>,
     is_taken: impl Fn(&E) -> bool,
 ) -> Result<T, E> {
