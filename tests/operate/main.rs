@@ -1,17 +1,22 @@
-//! What an operator meets: the configuration, the commands that explain a router, and its process.
+//! What an operator meets: the configuration, the commands that explain a router, its process, and
+//! the labs.
 
 #[path = "../support/mod.rs"]
 mod support;
 
 mod captures;
 mod config;
+mod containers;
 mod counters;
 mod cures;
 mod decode;
 mod dissector;
+mod examples;
 mod explain;
+mod faulty_setups;
 mod frames;
 mod keys;
+mod lab;
 mod late;
 mod manual;
 mod metrics;

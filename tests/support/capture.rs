@@ -19,7 +19,7 @@ use parking_lot::Mutex;
 use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriter};
 use socket2::{Domain, Protocol, Socket, Type};
 
-use super::{Node, wait_until};
+use super::{Node, SILENCE, Sender, wait_until};
 
 /// A capture keeps no more frames than this, and fails when read if there were more.
 const MOST_FRAMES: usize = 100_000;
@@ -214,4 +214,19 @@ impl Capture {
             writer.write_packet(&packet).unwrap();
         }
     }
+}
+
+/// Waits until exactly the senders marked `true` are heard on the link. A socket could not tell,
+/// because the host's kernel filters too.
+#[track_caller]
+pub fn wait_for_wire<const N: usize>(link: &Capture, senders: [&Sender; N], heard: [bool; N]) {
+    wait_until(&format!("the senders heard on the link are {heard:?}"), || {
+        link.clear();
+        for sender in senders {
+            sender.send(64);
+        }
+        std::thread::sleep(SILENCE);
+        let from = |s: &Sender| link.count(|f| f.is_udp() && f.source() == Some(s.address)) > 0;
+        senders.map(from) == heard
+    });
 }

@@ -22,9 +22,11 @@ mod capture;
 mod cloud;
 mod crowd;
 mod domain;
+pub mod dual_stack;
 mod home;
 mod network;
 mod router;
+pub mod row;
 mod sandbox;
 pub mod shapes;
 mod stream;
@@ -37,7 +39,7 @@ mod wire;
 use std::thread;
 use std::time::{Duration, Instant};
 
-pub use capture::{Capture, Frame};
+pub use capture::{Capture, Frame, wait_for_wire};
 pub use cloud::Cloud;
 pub use crowd::Crowd;
 pub use domain::Domain;
@@ -74,4 +76,12 @@ pub fn wait_within(limit: Duration, what: &str, mut condition: impl FnMut() -> b
         assert!(start.elapsed() < limit, "waited {limit:?} in vain until {what}");
         thread::sleep((start.elapsed() / 4).clamp(Duration::from_millis(1), SILENCE / 3));
     }
+}
+
+/// The YAML example with this number, from 0, on a page of the manual.
+pub fn recipe(page: &str, number: usize) -> String {
+    let text =
+        std::fs::read_to_string(format!("{}/docs/{page}.md", env!("CARGO_MANIFEST_DIR"))).unwrap();
+    let mut examples = text.split("```").filter_map(|block| block.strip_prefix("yaml\n"));
+    examples.nth(number).expect("the page has that many examples").to_owned()
 }

@@ -2,7 +2,7 @@
 //! test of its name, which places it two routers from the one that is asked.
 
 #[allow(dead_code)]
-#[path = "../networks/border/script.rs"]
+#[path = "../borders/script.rs"]
 mod script;
 #[path = "../support/mod.rs"]
 mod support;

@@ -1,0 +1,404 @@
+//! Discovery across LANs, routers and a mesh.
+
+use std::net::UdpSocket;
+use std::time::Duration;
+
+use crate::support::{
+    Background, Cloud, Net, Node, Receiver, Router, Sender, finish, recipe, sandbox, wait_until,
+};
+
+const MDNS: &str = "224.0.0.251:5353";
+const SSDP: &str = "239.255.255.250:1900";
+const RELAY: &str = "relay: [mdns, ssdp]";
+
+/// Host `hN`, which is 10.0.N.2, behind this interface of a router.
+fn host(net: &Net, router: &Node, interface: &str, n: u8) -> Node {
+    let host = net.node_with_ipv6(&format!("h{n}"));
+    net.link(
+        (&host, "eth0", &format!("10.0.{n}.2/24")),
+        (router, interface, &format!("10.0.{n}.1/24")),
+    );
+    host.ip(&format!("route add default via 10.0.{n}.1"));
+    host.sysctl("net.ipv4.conf.all.rp_filter", "1");
+    host
+}
+
+/// Two hosts that are to find each other, one that is to hear nothing, and the routers between.
+struct Site {
+    ends: [Node; 2],
+    bystander: Node,
+    routers: Vec<Router>,
+}
+
+fn one_router(net: &Net) -> Site {
+    let node = net.node_with_ipv6("r");
+    let [a, b, bystander] = [1, 2, 3].map(|n| host(net, &node, &format!("eth{n}"), n));
+    Site { ends: [a, b], bystander, routers: vec![node.router(&recipe("discovery", 0))] }
+}
+
+/// The middle router lists nothing, and the bystander is on the link between it and the first.
+fn three_routers(net: &Net) -> Site {
+    let ([r1, r2, r3], lan) =
+        (["r1", "r2", "r3"].map(|name| net.node_with_ipv6(name)), net.lan("between", false));
+    let ends = [host(net, &r1, "lan", 1), host(net, &r3, "lan", 2)];
+    lan.attach((&r1, "eth1", "10.0.12.1/24"));
+    lan.attach((&r2, "eth1", "10.0.12.2/24"));
+    net.link((&r2, "eth2", "10.0.23.2/24"), (&r3, "eth1", "10.0.23.3/24"));
+    r1.ip("route add default via 10.0.12.2");
+    r3.ip("route add default via 10.0.23.2");
+    r2.batch("route add 10.0.1.0/24 via 10.0.12.1\nroute add 10.0.2.0/24 via 10.0.23.3\naddress add fd00::2/128 dev lo");
+    for (node, own, via) in [(&r1, 1, "eth1"), (&r3, 3, "eth2")] {
+        node.batch(&format!("address add fd00::{own}/128 dev lo\naddress add fe80::{own}/64 dev eth1\nroute add default via fe80::2 dev eth1"));
+        r2.batch(&format!(
+            "address add fe80::2/64 dev {via}\nroute add fd00::{own} via fe80::{own} dev {via}"
+        ));
+    }
+    let bystander = net.host_on(&lan, "bystander", "10.0.12.9/24");
+    // No range covers the carriers.
+    let rest = "ipv6: true\ncores: [{groups: 239.0.0.0/8, address: 10.0.12.2}, {groups: 'ff05::/16', address: 'fd00::2'}]";
+    let named = "neighbors: [10.0.12.0/30, 10.0.23.0/30, 'fe80::/10']";
+    let start = |node: &Node, lan: &str| {
+        node.router(&format!("interfaces: [{{name: 'eth*', {named}}}{lan}]\n{rest}"))
+    };
+    let lan = format!(", {{name: lan, {RELAY}}}");
+    Site { ends, bystander, routers: vec![start(&r1, &lan), start(&r2, ""), start(&r3, &lan)] }
+}
+
+/// The hosts are the programs of two machines, and the bystander those of a third.
+fn mesh(net: &Net) -> Site {
+    let cloud = Cloud::new(net);
+    let [a, b, bystander] = cloud.machines();
+    let text =
+        recipe("discovery", 1).replace("seed.example.com", "10.1.0.2").replace("/etc/cbtd/", "");
+    let routers = vec![a.router(&text), b.router(&text), cloud.join(&bystander, "")];
+    wait_until("all have links with all", || {
+        routers.iter().all(|one| one.peers(&["direct"]).len() == 2)
+    });
+    Router::wait_for_mesh(&routers, 2);
+    Site { ends: [a, b], bystander, routers }
+}
+
+/// The same bytes again and again, as discovery sends them, must each arrive once.
+#[track_caller]
+fn assert_repeats_arrive(sender: &Sender, receiver: &Receiver) {
+    sender.wait_for_path(&[receiver]);
+    let same = sender.datagram(200);
+    (0..20).for_each(|_| _ = sender.socket.send(&same).unwrap());
+    (0..20).for_each(|_| receiver.expect(&same));
+    receiver.assert_silent();
+}
+
+fn discovery_crosses(build: fn(&Net) -> Site) {
+    sandbox(|net| {
+        let Site { ends: [a, b], bystander, routers } = build(net);
+        for (group, ttl) in [(MDNS, 255), (SSDP, 1), (SSDP, 4)] {
+            let unlisted = bystander.receiver("eth0", group);
+            for (from, to) in [(&a, &b), (&b, &a)] {
+                let (sender, members) = (
+                    from.sender("eth0", group).with_ttl(ttl),
+                    [from, to].map(|node| node.receiver("eth0", group)),
+                );
+                assert_repeats_arrive(&sender, &members[1]);
+                [1472, 4000]
+                    .into_iter()
+                    .for_each(|size| sender.assert_delivery(&[&members[1]], 3, size));
+                members[0].assert_silent();
+            }
+            unlisted.assert_silent();
+            bystander
+                .sender("eth0", group)
+                .with_ttl(1)
+                .assert_no_delivery(&[&b.receiver("eth0", group)]);
+        }
+        routers[0].wait_for_no_fault("224.0.0.251");
+
+        let (searcher, device) =
+            (a.run(|| UdpSocket::bind("0.0.0.0:0")).unwrap(), b.receiver("eth0", SSDP));
+        // A machine of a mesh must first have noticed the join.
+        a.sender("eth0", SSDP).wait_for_path(&[&device]);
+        let search = b"M-SEARCH * HTTP/1.1\r\n\r\n";
+        searcher.send_to(search, SSDP).unwrap();
+        for socket in [&searcher, &device.socket] {
+            socket.set_read_timeout(Some(crate::support::PATIENCE)).unwrap();
+        }
+        // Probes from another port may still be under way.
+        let mut buffer = [0; 99];
+        let from = loop {
+            let (length, from) = device.socket.recv_from(&mut buffer).unwrap();
+            if buffer[..length] == *search {
+                break from;
+            }
+        };
+        b.run(|| UdpSocket::bind("0.0.0.0:0"))
+            .unwrap()
+            .send_to(b"HTTP/1.1 200 OK\r\n\r\n", from)
+            .unwrap();
+        assert_eq!(searcher.recv_from(&mut [0; 99]).unwrap().1.ip(), b.address("eth0"));
+    });
+}
+
+#[test]
+fn discovery_crosses_one_router() {
+    discovery_crosses(one_router);
+}
+
+#[test]
+fn discovery_crosses_three_routers() {
+    discovery_crosses(three_routers);
+}
+
+#[test]
+fn discovery_crosses_a_mesh() {
+    discovery_crosses(mesh);
+}
+
+#[test]
+fn ipv6_from_link_local_addresses_crosses_one_router_and_three() {
+    sandbox(|net| {
+        for Site { ends: [a, b], routers: _routers, .. } in [one_router(net), three_routers(net)] {
+            let (sender, receiver) =
+                (a.sender6("eth0", "[ff02::fb]:5353"), b.receiver6("eth0", "[ff02::fb]:5353", &[]));
+            assert_repeats_arrive(&sender, &receiver);
+            sender.assert_delivery(&[&receiver], 3, 4000);
+        }
+    });
+}
+
+#[test]
+fn an_mdns_query_arrives_with_ttl_255_and_asks_for_a_multicast_answer() {
+    sandbox(|net| {
+        let Site { ends: [a, b], routers: _routers, .. } = one_router(net);
+        let (sender, receiver, wire) =
+            (a.sender("eth0", MDNS).with_ttl(1), b.receiver("eth0", MDNS), b.capture("eth0"));
+        sender.wait_for_path(&[&receiver]);
+        // Two questions, of which the second's name ends in a pointer (RFC 1035 §4.1).
+        let header = [0, 0, 0, 0, 0, 2, 0, 0, 0, 0, 0, 0];
+        let query = |bit| {
+            [
+                &header[..],
+                b"\x02tv\x05local\0",
+                &[0, 1, bit, 1],
+                b"\x02xy\xc0\x0f",
+                &[0, 12, bit, 1],
+            ]
+            .concat()
+        };
+        sender.socket.send(&query(0x80)).unwrap();
+        receiver.expect(&query(0));
+        // An answer's top bit means something else, and a query that is cut short is left as it is.
+        for other in [[&[0, 0, 0x84], &query(0x80)[3..]].concat(), query(0x80)[..17].to_vec()] {
+            sender.socket.send(&other).unwrap();
+            receiver.expect(&other);
+        }
+        assert!(
+            wire.frames()
+                .iter()
+                .filter(|frame| frame.is_udp())
+                .all(|frame| frame.ipv4().unwrap()[8] == 255)
+        );
+    });
+}
+
+#[test]
+#[ignore = "needs python3-zeroconf"]
+fn zeroconf_finds_a_service_across_one_router_three_and_a_mesh() {
+    const OFFER: &str = "import socket, sys, time, zeroconf as z
+own = z.Zeroconf(interfaces=[sys.argv[1]])
+own.register_service(z.ServiceInfo('_ipp._tcp.local.', 'printer._ipp._tcp.local.', 631, addresses=[socket.inet_aton(sys.argv[1])], server='printer.local.'))
+print('offered', file=sys.stderr, flush=True); time.sleep(80)";
+    const SEEK: &str = "import sys, zeroconf as z
+found = z.Zeroconf(interfaces=[sys.argv[1]]).get_service_info('_ipp._tcp.local.', 'printer._ipp._tcp.local.', int(sys.argv[2]))
+print(found and found.parsed_addresses())";
+    sandbox(|net| {
+        for Site { ends: [a, b], bystander, routers: _routers } in
+            [one_router(net), three_routers(net), mesh(net)]
+        {
+            let python = |node: &Node, script, patience: &str| {
+                let mut command = node.command("/usr/bin/python3");
+                command.args(["-c", script, &node.address("eth0").to_string(), patience]);
+                command
+            };
+            let _printer = Background::start(&mut python(&b, OFFER, ""), "offered");
+            assert_eq!(
+                finish(&mut python(&a, SEEK, "15000")).success().trim(),
+                format!("['{}']", b.address("eth0"))
+            );
+            assert_eq!(finish(&mut python(&bystander, SEEK, "1500")).success().trim(), "None");
+        }
+    });
+}
+
+/// Two LANs, each with a host and with a leg of each of these nodes.
+fn two_lans<const N: usize>(net: &Net, names: [&str; N]) -> ([Node; 2], [Node; N]) {
+    let nodes = names.map(|name| net.node(name));
+    let hosts = [1, 2].map(|n| {
+        let lan = net.lan(&format!("lan{n}"), false);
+        (1..).zip(&nodes).for_each(|(own, node)| {
+            _ = lan.attach((node, &format!("eth{n}"), &format!("10.0.{n}.{own}/24")))
+        });
+        net.host_on(&lan, &format!("h{n}"), &format!("10.0.{n}.9/24"))
+    });
+    (hosts, nodes)
+}
+
+#[test]
+fn two_routers_in_parallel_deliver_once_and_either_may_die() {
+    sandbox(|net| {
+        let ([a, b], nodes) = two_lans(net, ["r1", "r2"]);
+        // Each is the DR of one LAN.
+        let config = |own, other| {
+            format!(
+                "interfaces: [{{name: eth{own}, preference: 1, {RELAY}}}, {{name: eth{other}, {RELAY}}}]"
+            )
+        };
+        let mut routers = [nodes[0].router(&config(1, 2)), nodes[1].router(&config(2, 1))];
+        let check = || {
+            for (from, to, group) in [(&a, &b, MDNS), (&b, &a, MDNS), (&a, &b, SSDP)] {
+                let echo = from.receiver("eth0", group);
+                assert_repeats_arrive(
+                    &from.sender("eth0", group).with_ttl(2),
+                    &to.receiver("eth0", group),
+                );
+                echo.assert_silent();
+            }
+        };
+        for victim in 0..2 {
+            for name in ["eth1", "eth2"] {
+                routers[0].wait_for_agreement(name, &routers[1], name);
+            }
+            routers.iter().for_each(|router| router.wait_for_no_fault("224.0.0.251"));
+            check();
+            routers[victim].kill();
+            check();
+            routers[victim].restart();
+        }
+    });
+}
+
+#[test]
+fn beside_a_foreign_reflector_the_limit_holds_the_loop_and_explain_names_it() {
+    sandbox(|net| {
+        let ([a, b], [r, other]) = two_lans(net, ["r", "reflector"]);
+        other.sysctl("net.ipv4.conf.all.accept_local", "1");
+        let router = r.router(&format!(
+            "interfaces: [{{name: 'eth*', {RELAY}}}]\nlimits: {{relay_rate: 50}}"
+        ));
+        let (sender, receiver) = (a.sender("eth0", MDNS), b.receiver("eth0", MDNS));
+        sender.wait_for_path(&[&receiver]);
+        let (ear, mouth) = (other.receiver("eth2", MDNS), other.sender("eth1", MDNS));
+        std::thread::spawn(move || {
+            for datagram in std::iter::from_fn(|| ear.recv(Duration::from_secs(30))).take(10_000) {
+                mouth.socket.send(&datagram).unwrap();
+            }
+        });
+        sender.send(100);
+        router.wait_for_finding("224.0.0.251", "relay_limit", true);
+        assert!((2..5000).contains(&receiver.drain()));
+    });
+}
+
+#[test]
+fn explain_tells_what_is_not_relayed_and_a_range_is() {
+    sandbox(|net| {
+        let node = net.node("r");
+        let [a, b] = [1, 2].map(|n| host(net, &node, &format!("eth{n}"), n));
+        let config = |second| {
+            format!(
+                "interfaces: [{{name: eth1, relay: 239.255.0.0/24}}, {{name: eth2, relay: [{second}]}}]"
+            )
+        };
+        let router = node.router(&config(""));
+        router.wait_for_finding("239.255.0.1", "relay_alone", true);
+        router.wait_for_finding("239.255.0.1 --interface eth2", "not_relayed", true);
+        router.write_config(&config("239.255.0.1"));
+        assert!(router.cbtd(&["reload"]).status.success());
+        let [listed, other] = ["239.255.0.1:7400", "239.255.0.2:7400"]
+            .map(|group| (a.sender("eth0", group).with_ttl(1), b.receiver("eth0", group)));
+        assert_repeats_arrive(&listed.0, &listed.1);
+        other.0.assert_no_delivery(&[&other.1]);
+        router.wait_for_no_fault("239.255.0.1");
+    });
+}
+
+#[test]
+fn a_guest_neither_hears_the_relayed_lans_through_a_carrier_nor_speaks_to_them() {
+    sandbox(|net| {
+        let Site { ends: [a, b], bystander, routers: _routers } = one_router(net);
+        let receiver = b.receiver("eth0", MDNS);
+        a.sender("eth0", MDNS).wait_for_path(&[&receiver]);
+        bystander.sender("eth0", "234.224.0.251:5353").assert_no_delivery(&[&receiver]);
+        let listener = bystander.receiver("eth0", "234.224.0.251:5353");
+        a.sender("eth0", MDNS).assert_delivery(&[&receiver], 5, 64);
+        a.sender("eth0", MDNS).assert_no_delivery(&[&listener]);
+        bystander.sender("eth0", SSDP).assert_no_delivery(&[&b.receiver("eth0", SSDP)]);
+    });
+}
+
+#[test]
+fn masquerade_gives_datagrams_and_their_fragments_the_interfaces_address() {
+    sandbox(|net| {
+        let node = net.node_with_ipv6("r");
+        let [a, b] = [1, 2].map(|n| host(net, &node, &format!("eth{n}"), n));
+        node.batch("address add fd00:1::1/64 dev eth1\naddress add fd00:2::1/64 dev eth2");
+        a.ip("address add fd00:1::2/64 dev eth0");
+        // Without a route back, its `rp_filter` takes no other source.
+        b.ip("route del default");
+        let text = format!(
+            "interfaces: [{{name: eth1, {RELAY}}}, {{name: eth2, masquerade: true, {RELAY}}}]\nipv6: true"
+        );
+        let _router = node.router(&text);
+        let six = "[ff05::1:7]:5000";
+        for has_offloads in [true, false] {
+            let pairs = ["239.1.1.1:5000", MDNS]
+                .map(|group| (a.sender("eth0", group), b.receiver("eth0", group), "10.0.2.1"));
+            for (sender, receiver, source) in pairs.into_iter().chain([(
+                a.sender6("eth0", six),
+                b.receiver6("eth0", six, &[]),
+                "fd00:2::1",
+            )]) {
+                sender.wait_for_path(&[&receiver]);
+                [64, 1400, 8000]
+                    .into_iter()
+                    .for_each(|size| sender.assert_delivery(&[&receiver], 20, size));
+                sender.send(8);
+                assert_eq!(
+                    receiver.socket.recv_from(&mut [0; 8]).unwrap().1.ip().to_string(),
+                    source
+                );
+            }
+            // From now on the receiver's kernel checks every sum.
+            if has_offloads {
+                node.disable_offloads("eth2");
+            }
+        }
+    });
+}
+
+#[test]
+fn among_routers_explain_names_a_dr_that_does_not_relay_and_a_sender_of_another_subnet() {
+    sandbox(|net| {
+        let ([a, b], nodes) = two_lans(net, ["r1", "r2"]);
+        let config = |preference, relay| {
+            let rest = "cores: [{groups: 239.0.0.0/8, address: 10.0.1.1}]";
+            format!("interfaces: [{{name: 'eth*', preference: {preference}, {relay}}}]\n{rest}")
+        };
+        let mut other = nodes[1].router(&config(1, ""));
+        other.wait_for_elections(&["eth1", "eth2"]);
+        let router = nodes[0].router(&config(2, RELAY));
+        router.wait_for_finding("224.0.0.251", "relay_alone", true);
+        other.kill();
+        let receiver = b.receiver("eth0", MDNS);
+        a.sender("eth0", MDNS).wait_for_path(&[&receiver]);
+        other.restart();
+        router.wait_for_agreement("eth1", &other, "eth1");
+
+        a.ip("address add 192.168.77.2/24 dev eth0");
+        let stranger = a.sender_at([192, 168, 77, 2].into(), MDNS);
+        wait_until("the sender is named", || {
+            stranger.send(64);
+            router.findings("224.0.0.251").contains(&("off_tree".into(), true))
+        });
+        nodes[0].ip("route replace 192.168.77.2/32 dev eth1");
+        stranger.wait_for_path(&[&receiver]);
+    });
+}
