@@ -117,7 +117,8 @@ fn unwanted_data_is_pruned_and_a_member_grafts_it_until_that_is_acknowledged() {
 
             if group == GROUP {
                 border.wait_for_finding("239.1.1.1 --source 10.97.0.1", "no_reverse_path", true);
-                peer.node.sender_at(peer.adopt("10.98.0.1"), group).assert_no_delivery(&[&member]);
+                let unrouted = peer.node.sender_at(peer.adopt("10.98.0.1"), group);
+                unrouted.assert_stopped(&[&member], || border.dropped("no_reverse_path"));
                 border.wait_for_finding("239.1.1.1 --source 10.98.0.1", "no_reverse_path", true);
             }
             drop(member);
@@ -144,7 +145,7 @@ fn the_domains_data_floods_until_it_is_pruned_and_a_graft_or_a_restart_brings_it
             peer.say(BORDER, &format!("13070000 000eff03 0a000102 ef010101 {lifetime:08x}"));
             border.wait_for_finding("239.1.1.1", "unwanted_outside", false);
             if let Some((to, message)) = cure {
-                sender.assert_no_delivery(&[&member]);
+                sender.assert_stopped(&[&member], || border.dropped("no_members"));
                 peer.say(to, message);
             }
         }
@@ -224,7 +225,7 @@ fn no_reported_prefix_is_shorter_than_8_bits_and_an_illegal_metric_is_passed_ove
         peer.say(ROUTERS, "13020000 000eff03 000000 0ae4");
         wait_for_count(border, "bad_field");
         let (sender, member) = (stub.host.sender("eth0", GROUP), peer.node.receiver("eth0", GROUP));
-        sender.assert_no_delivery(&[&member]);
+        sender.assert_stopped(&[&member], || border.dropped("no_members"));
         peer.say(ROUTERS, "13020000 000eff03 000000 0aa2");
         sender.wait_for_path(&[&member]);
         border.wait_for_finding("232.1.1.1 --source 10.0.1.2", "kept_inside", false);
@@ -294,15 +295,18 @@ fn crosses_a_tunnel(net: &Net, is_beside: bool) {
     assert_eq!(member.recv(PATIENCE).unwrap(), b"hello");
 
     let sender = stub.host.sender("eth0", "239.2.2.2:5000");
-    let goes_out = || {
+    let has_left = |datagram: &Vec<u8>| {
+        wrapped.heard("45").iter().any(|frame| frame.bytes.ends_with(datagram))
+    };
+    wait_until("data goes out in the tunnel", || {
         let datagram = sender.send(100);
         std::thread::sleep(SILENCE);
-        wrapped.heard("45").iter().any(|frame| frame.bytes.ends_with(&datagram))
-    };
-    wait_until("data goes out in the tunnel", goes_out);
+        has_left(&datagram)
+    });
     say("13070000 000eff03 0a000102 ef020202 00001c20");
     border.wait_for_finding("239.2.2.2", "unwanted_outside", false);
-    assert!(!goes_out());
+    let sent = sender.assert_stopped(&[], || border.dropped("no_members"));
+    assert!(!sent.iter().any(has_left));
 }
 
 #[test]

@@ -11,7 +11,9 @@ use serde_json::json;
 
 use crate::dvmrp::{ANSWER, PROBE, REPORT};
 use crate::script::Script;
-use crate::support::{Net, Node, PATIENCE, Receiver, Router, SILENCE, sandbox, wait_until};
+use crate::support::{
+    Net, Node, PATIENCE, Receiver, Router, SILENCE, assert_silent_after, sandbox, wait_until,
+};
 use crate::{CHANNEL, GROUP};
 
 const BORDER: &str = "192.0.2.1";
@@ -46,10 +48,10 @@ impl Tunnel {
     }
 
     /// Wraps a datagram with this in its checksum field.
-    fn send(&self, group: &str, checksum: u16) {
+    fn send(&self, group: &str, checksum: u16, text: &[u8; 5]) {
         let destination = group.split(':').next().unwrap().parse().unwrap();
         let header = [9, 5000, 13, checksum].map(u16::to_be_bytes).concat();
-        let payload = &[&header[..], b"hello"].concat();
+        let payload = &[&header[..], text].concat();
         let packet = Packet { source: SOURCE, destination, protocol: 17, ttl: 9, payload };
         self.data.send(BORDER, &packet.encode());
     }
@@ -57,7 +59,7 @@ impl Tunnel {
     #[track_caller]
     fn wait_for_path(&self, group: &str, member: &Receiver) {
         wait_until(&format!("{group} comes in"), || {
-            self.send(group, 0);
+            self.send(group, 0, b"probe");
             member.recv(SILENCE).is_some()
         });
         member.drain();
@@ -105,12 +107,11 @@ fn a_checksum_that_the_far_ends_kernel_left_unfinished_is_finished() {
         tunnel.peer();
         tunnel.wait_for_path(GROUP, &member);
         // Linux leaves the sum of the pseudo-header there: 0a63 + 0202 + ef01 + 0101 + 17 + 13.
-        tunnel.send(GROUP, 0xfc85);
+        tunnel.send(GROUP, 0xfc85, b"hello");
         assert_eq!(member.recv(PATIENCE).unwrap(), b"hello");
         // A datagram that is damaged stays so.
-        tunnel.send(GROUP, 0xfc86);
-        tunnel.send(GROUP, 0);
-        assert_eq!(member.recv(PATIENCE).unwrap(), b"hello");
-        member.assert_silent();
+        tunnel.send(GROUP, 0xfc86, b"hello");
+        tunnel.send(GROUP, 0, b"after");
+        assert_silent_after(&[&member], || member.expect(b"after"));
     });
 }

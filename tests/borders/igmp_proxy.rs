@@ -131,10 +131,12 @@ fn a_boundary_holds_both_ways() {
         let (domain, scoped) = (Domain::new(net, 3), "239.255.1.1:5001");
         let [inside, outside] =
             [&domain.host, &domain.feed].map(|node| node.receiver("eth0", scoped));
-        let other = domain.host.receiver("eth0", GROUP);
-        domain.feed.sender("eth0", GROUP).wait_for_path(&[&other]);
-        domain.feed.sender("eth0", scoped).assert_no_delivery(&[&inside]);
-        domain.host.sender("eth0", scoped).assert_no_delivery(&[&outside]);
+        for (from, to, barred) in
+            [(&domain.feed, &domain.host, &inside), (&domain.host, &domain.feed, &outside)]
+        {
+            let (control, witness) = (from.sender("eth0", GROUP), to.receiver("eth0", GROUP));
+            from.sender("eth0", scoped).assert_barred(&[barred], (&control, &witness));
+        }
         assert_eq!(domain.listed("grp 239.255.1.1"), [false; 2]);
     });
 }

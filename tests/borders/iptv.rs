@@ -32,12 +32,11 @@ fn inbound(wire: &Capture) -> Vec<Vec<u8>> {
 fn streams_arrive_and_only_igmp_leaves(is_ethernet: bool) {
     sandbox(|net| {
         let home = Home::new(net, is_ethernet);
-        let (wire, router, [one, two]) = (home.provider.capture("eth0"), home.start(), &home.boxes);
+        let (wire, mut router, [one, two]) =
+            (home.provider.capture("eth0"), home.start(), &home.boxes);
         let (group, channel) =
             (one.receiver("eth0", GROUP), two.source_receiver("eth0", CHANNEL, &[FAR.into()]));
         wait_for_joins(&router, json!(["239.1.1.1", "(198.51.100.7,232.1.1.1)"]));
-        // No timer has run out yet that an election would wait for.
-        assert!(!router.log().contains("cannot join"));
         router.wait_for_finding("239.1.1.1", "upstream_silent", true);
         for (address, receiver) in [(GROUP, &group), (CHANNEL, &channel)] {
             let sender = home.provider.sender_at(FAR.into(), address);
@@ -49,11 +48,13 @@ fn streams_arrive_and_only_igmp_leaves(is_ethernet: bool) {
             .for_each(|question| router.wait_for_no_fault(question));
         let _ssdp = one.receiver("eth0", "239.255.255.250:1900");
         for address in ["239.255.255.250:1900", GROUP, "239.9.9.9:9"] {
-            two.sender("eth0", address).assert_no_delivery(&[]);
+            two.sender("eth0", address).assert_stopped(&[], || router.received());
         }
         let packets = inbound(&wire);
         assert!(!packets.is_empty() && packets.iter().all(|packet| packet[9] == 2));
         assert_eq!(joined(&router).as_array().unwrap().len(), 2);
+        // Not even the first joins had to wait for an election.
+        assert!(!router.stop_and_read_log().contains("cannot join"));
     });
 }
 
@@ -204,7 +205,7 @@ fn each_upstream_of_the_recipe_is_asked_for_its_own_groups_and_outlives_the_othe
             let (sender, receiver) =
                 (right.sender("eth0", group), home.boxes[0].receiver("eth0", group));
             sender.wait_for_path(&[&receiver]);
-            wrong.sender("eth0", group).assert_no_delivery(&[&receiver]);
+            wrong.sender("eth0", group).assert_stopped(&[&receiver], || router.dropped("boundary"));
             router.wait_for_no_fault(group.trim_end_matches(":5000"));
             (sender, receiver)
         });
@@ -269,7 +270,9 @@ fn a_border_that_only_sends_takes_nothing_and_says_so() {
         let [inside, outside] =
             [&home.boxes[0], &home.provider].map(|node| node.receiver("eth0", GROUP));
         home.boxes[0].sender("eth0", GROUP).wait_for_path(&[&outside]);
-        home.provider.sender("eth0", GROUP).assert_no_delivery(&[&inside]);
+        home.provider
+            .sender("eth0", GROUP)
+            .assert_stopped(&[&inside], || router.dropped("boundary"));
         router.wait_for_finding("239.1.1.1 --interface wan", "one_way", true);
         assert_eq!(joined(&router), json!([]));
     });
@@ -279,13 +282,13 @@ fn a_border_that_only_sends_takes_nothing_and_says_so() {
 fn a_second_router_on_the_lan_takes_neither_the_core_nor_the_role_away_before_an_election() {
     sandbox(|net| {
         let home = Home::new(net, true);
-        let (router, member) = (home.start(), home.boxes[0].receiver("eth0", GROUP));
+        let (mut router, member) = (home.start(), home.boxes[0].receiver("eth0", GROUP));
         let sender = home.provider.sender("eth0", GROUP);
         sender.wait_for_path(&[&member]);
         let _second = home.boxes[1].router("interfaces: {name: eth0}");
         router.wait_for_row("neighbors", "address", "192.168.1.3", json!({}));
         sender.wait_for_path(&[&member]);
-        let log = router.log();
+        let log = router.stop_and_read_log();
         assert!(!log.contains("yields") && !log.contains("cannot join"), "{log}");
     });
 }

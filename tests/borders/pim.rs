@@ -83,10 +83,13 @@ fn a_sender_is_registered_until_the_rp_says_stop_and_goes_out_while_it_is_joined
         let (peer, border) = (neighbor(net, &stub, 254), &stub.borders[0]);
         peer.adopt("10.99.0.2");
         let sender = stub.host.sender("eth0", GROUP);
+        let was_registered = |datagram: &Vec<u8>| {
+            peer.heard("2100deff 00000000 45").iter().any(|frame| frame.bytes.ends_with(datagram))
+        };
         let is_registered = || {
             let datagram = sender.send(100);
             std::thread::sleep(SILENCE);
-            peer.heard("2100deff 00000000 45").iter().any(|frame| frame.bytes.ends_with(&datagram))
+            was_registered(&datagram)
         };
         wait_until("the packet comes in a Register", is_registered);
         let register = peer.expect("2100deff 00000000 45");
@@ -95,11 +98,13 @@ fn a_sender_is_registered_until_the_rp_says_stop_and_goes_out_while_it_is_joined
         assert_eq!(peer.link.count(Frame::is_udp), 0);
         Script::new(net, &stub, 9, 103).say("192.0.2.1", "22000000 01000020ef010101 01000a000102");
         wait_for_count(border, "not_a_neighbor");
-        assert!(is_registered(), "a stranger has stopped the Registers");
+        let datagram = sender.send(100);
+        wait_until("a Register comes despite the stranger", || was_registered(&datagram));
 
         peer.say("192.0.2.1", "22000000 01000020ef010101 01000a000102");
         border.wait_for_finding("239.1.1.1", "unwanted_outside", false);
-        assert!(!is_registered());
+        let sent = sender.assert_stopped(&[], || border.dropped("no_members"));
+        assert!(!sent.iter().any(was_registered));
         peer.expect("21009eff 40000000 45");
         wait_until("an unanswered Null-Register ends the stop", is_registered);
 
@@ -109,7 +114,7 @@ fn a_sender_is_registered_until_the_rp_says_stop_and_goes_out_while_it_is_joined
         sender.assert_delivery(&[&member], 50, 1472);
         peer.say(ROUTERS, &format!("{TO_BORDER} 01000020ef010101 00000001 010004200a000102"));
         border.wait_for_outside("flows", json!({"state": "registered"}));
-        sender.assert_no_delivery(&[&member]);
+        sender.assert_stopped(&[&member], || border.received());
     });
 }
 
@@ -128,7 +133,10 @@ fn a_join_from_outside_builds_a_channel_and_starts_its_msnip_sender() {
         assert_eq!(inside.count(Frame::is_udp), 0, "the sender does not wait");
         peer.say(ROUTERS, &format!("{TO_BORDER} 01000020e8010101 00010000 010004200a000102"));
         assert!(member.recv(PATIENCE).is_some());
+        inside.assert_none_before("a TRANSMIT", Frame::is_transmit, Frame::is_udp);
+        inside.clear();
         peer.say(ROUTERS, &format!("{TO_BORDER} 01000020e8010101 00000001 010004200a000102"));
+        inside.wait_for("a HOLD", Frame::is_hold);
         wait_until("the sender holds again", || {
             inside.clear();
             std::thread::sleep(SILENCE * 2);
@@ -163,8 +171,8 @@ fn the_domain_is_a_stub_and_what_it_refuses_is_counted() {
         // A packet of the domain's own never comes in.
         let member = stub.host.receiver("eth0", GROUP);
         peer.node.sender("eth0", GROUP).wait_for_path(&[&member]);
-        stranger.node.sender_at(stranger.adopt("10.0.1.3"), GROUP).assert_no_delivery(&[&member]);
-        wait_for_count(border, "returned");
+        let forger = stranger.node.sender_at(stranger.adopt("10.0.1.3"), GROUP);
+        forger.assert_stopped(&[&member], || border.dropped("returned"));
 
         stub.host.ip("address add 10.0.1.9/24 dev eth0");
         stub.host.sender_at("10.0.1.9".parse().unwrap(), GROUP).send(100);
@@ -221,7 +229,7 @@ fn a_join_that_the_settings_bar_is_explained_and_counts_once_they_are_changed() 
             (stub.host.sender("eth0", CHANNEL), peer.node.receiver("eth0", CHANNEL));
         peer.say(ROUTERS, &format!("{TO_BORDER} 01000020e8010101 00010000 010004200a000102"));
         border.wait_for_finding("232.1.1.1 --source 10.0.1.2", "barred_outward", true);
-        sender.assert_no_delivery(&[&member]);
+        sender.assert_stopped(&[&member], || stub.core.dropped("no_members"));
         border.write_config(&Stub::config(1, TIMERS, KEYS));
         border.signal(Signal::SIGHUP);
         sender.wait_for_path(&[&member]);

@@ -77,13 +77,13 @@ fn a_prune_waits_to_be_overridden_and_an_assert_settles_who_sends() {
             stub.host.sender("eth0", "239.1.1.1:5001"),
             peer.node.receiver("eth0", "239.1.1.1:5001"),
         );
-        sender.assert_no_delivery(&[&member]);
+        sender.assert_stopped(&[&member], || border.received());
         other.say(ROUTERS, &format!("25000000 {assert} ffffffff ffffffff"));
         sender.wait_for_path(&[&member]);
 
         peer.say(ROUTERS, &format!("{TO_BORDER} {prune}"));
         other.expect(&format!("2300.... 0100c0000201 00010015 {prune}"));
-        sender.assert_no_delivery(&[&member]);
+        sender.assert_stopped(&[&member], || border.received());
     });
 }
 
@@ -183,7 +183,7 @@ fn the_heir_sends_what_was_joined_at_a_dead_border_until_that_is_pruned() {
         sender.assert_delivery(&[&member], 50, 1472);
         peer.say(ROUTERS, &format!("{TO_BORDER} 01000020ef010101 00000001 010004200a000102"));
         stub.borders[1].wait_for_outside("flows", json!({"state": "registered"}));
-        sender.assert_no_delivery(&[&member]);
+        sender.assert_stopped(&[&member], || stub.borders[1].received());
     });
 }
 

@@ -18,7 +18,7 @@ use smallvec::SmallVec;
 use crate::GROUP;
 use crate::control::next_control;
 use crate::rig::{CORE, IN, OUT, Path, Plane, SENDER, frame, group_frame, ip_packet, udp_packet};
-use crate::support::{PATIENCE, finish, sandbox, wait_until};
+use crate::support::{PATIENCE, assert_silent_after, finish, sandbox, wait_until};
 
 const WIRE: IfId = IfId(2);
 const ADDRESS: Ipv4Addr = Ipv4Addr::new(10, 0, 1, 9);
@@ -178,8 +178,7 @@ fn the_kernel_gives_back_the_datagrams_that_were_merged() {
             wire.hand_in(batch);
             intact.iter().for_each(|(flow, payload)| receivers[*flow].expect(payload));
         }
-        receivers.iter().for_each(|receiver| receiver.assert_silent());
-        path.first.expect_count(OUT, "sent", 6000);
+        assert_silent_after(&receivers.each_ref(), || path.first.expect_count(OUT, "sent", 6000));
         assert!(path.first.count(OUT, "sent_frames") < 3000, "most datagrams were merged");
     });
 }
@@ -194,9 +193,10 @@ fn a_port_that_refuses_or_hoards_frames_does_not_disturb_the_next() {
         let router_mac = router.mac("out");
         // With one ID for all, nothing merges.
         let deliver = || {
+            let sent = path.first.count(OUT, "sent") + 200;
             wire.hand_in((0..200).map(|number| udp_packet(GROUP, 1, &[number; 99])).collect());
             (0..200).for_each(|number| receiver.expect(&[number; 99]));
-            receiver.assert_silent();
+            assert_silent_after(&[&receiver], || path.first.expect_count(OUT, "sent", sent));
         };
         // The far end's MTU refuses each frame, then a shaper keeps some, then the link is down.
         path.a.ip("link set eth0 mtu 68");
@@ -252,8 +252,9 @@ fn packets_that_queue_behind_a_busy_shard_keep_their_order() {
         path.a.sender("eth0", GROUP).send(10);
         wire.next();
         (0..40_u8).for_each(|id| wire.hand_in(vec![udp_packet(OTHER, id.into(), &[id])]));
-        wait_until("the shard's queue is full", || wire.batches.len() <= 40 - 17);
-        receiver.assert_silent();
+        assert_silent_after(&[&receiver], || {
+            wait_until("the shard's queue is full", || wire.batches.len() <= 40 - 17);
+        });
         drop(stuck);
         (0..40).for_each(|id| receiver.expect(&[id]));
     });

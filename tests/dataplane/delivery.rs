@@ -7,7 +7,7 @@ use nix::sys::socket::{setsockopt, sockopt};
 
 use crate::GROUP;
 use crate::rig::{IN, OUT, Path, Plane, SENDER, group, group_frame, udp_packet};
-use crate::support::{Sender, sandbox, wait_until};
+use crate::support::{Sender, assert_silent_after, sandbox, wait_until};
 
 /// A sender whose packets have DF set or clear.
 fn sender(path: &Path, dont_fragment: bool) -> Sender {
@@ -142,8 +142,9 @@ fn a_jumbo_packet_is_fragmented_unless_df_forbids_it() {
             sender(&path, true).send(9472);
             let arrival = path.core.is_none().then_some(IN);
             path.last().expect_count(arrival, "dropped/too_big", 1);
-            path.last().expect_count(OUT, "unsent/too_big", 1);
-            receiver.assert_silent();
+            assert_silent_after(&[&receiver], || {
+                path.last().expect_count(OUT, "unsent/too_big", 1);
+            });
             let mut last = path.core.unwrap_or(path.first);
             assert_eq!(last.dataplane.poll_drop_sample().unwrap().reason, DropReason::TooBig);
         }

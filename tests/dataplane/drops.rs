@@ -4,7 +4,7 @@ use cbtd::forward::{Change, DropReason, DropSample};
 
 use crate::GROUP;
 use crate::rig::{CORE, IN, OUT, Path, SENDER, frame, group, group_frame, ip_packet, udp_packet};
-use crate::support::{sandbox, wait_until};
+use crate::support::{assert_silent_after, sandbox, wait_until};
 
 #[test]
 fn ttl_1_and_link_local_groups_stay_on_their_link_and_the_sender_is_named() {
@@ -13,8 +13,9 @@ fn ttl_1_and_link_local_groups_stay_on_their_link_and_the_sender_is_named() {
             const LOCAL: &str = "224.0.0.251:5353";
             path.first.root(LOCAL, &[IN, OUT]);
             let [far, local] = [GROUP, LOCAL].map(|group| path.b.receiver("eth0", group));
-            path.a.sender("eth0", GROUP).with_ttl(1).assert_no_delivery(&[&far]);
-            path.a.sender("eth0", LOCAL).assert_no_delivery(&[&local]);
+            let drops = || path.first.count(IN, "dropped");
+            path.a.sender("eth0", GROUP).with_ttl(1).assert_stopped(&[&far], drops);
+            path.a.sender("eth0", LOCAL).assert_stopped(&[&local], drops);
             path.first.expect_count(IN, "dropped/ttl_expired", 5);
             path.first.expect_count(IN, "dropped/link_local", 5);
             let (reason, interface) = (DropReason::TtlExpired, Some(IN));
@@ -52,9 +53,8 @@ fn every_damaged_header_is_counted_as_malformed() {
             path.a.inject("eth0", &group_frame(packet));
         }
         receiver.expect(&[7; 40]);
-        receiver.assert_silent();
+        assert_silent_after(&[&receiver], || path.first.expect_count(IN, "received", 9));
         path.first.expect_count(IN, "dropped/malformed", 8);
-        path.first.expect_count(IN, "received", 9);
     });
 }
 
@@ -128,7 +128,9 @@ fn copies_that_cannot_leave_are_counted_where_they_should_have() {
         native.first.node.ip("link set out down");
         tunnelled.first.node.ip("route del default");
         for (path, way_out) in [(native, Some(OUT)), (tunnelled, None)] {
-            path.a.sender("eth0", GROUP).assert_no_delivery(&[]);
+            path.a
+                .sender("eth0", GROUP)
+                .assert_stopped(&[], || path.first.count(way_out, "unsent"));
             path.first.expect_count(way_out, "unsent/send_failed", 5);
             path.first.expect_count(way_out, "sent", 0);
         }

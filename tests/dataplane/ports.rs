@@ -41,7 +41,7 @@ fn a_removed_port_carries_nothing_and_can_return() {
         let mut path = Path::native(net, 1500);
         let (receiver, sender) = (path.b.receiver("eth0", GROUP), path.a.sender("eth0", GROUP));
         path.first.dataplane.remove_port(OUT);
-        sender.assert_no_delivery(&[&receiver]);
+        sender.assert_stopped(&[&receiver], || path.first.count(IN, "dropped"));
         path.first.expect_count(IN, "dropped/interface_down", 5);
         path.first.serve(OUT, "out");
         sender.assert_delivery(&[&receiver], 10, 100);

@@ -17,7 +17,7 @@ use smallvec::SmallVec;
 
 use crate::GROUP;
 use crate::rig::{IN, OUT, Plane, SENDER, udp_packet};
-use crate::support::{Node, sandbox, wait_until};
+use crate::support::{Node, assert_silent_after, sandbox, wait_until};
 
 const GROUPS: [&str; 3] = ["239.1.1.1:5000", "239.1.1.2:5000", "239.7.1.3:5000"];
 const TRAITS: Traits = Traits { mtu: 1500, offloads: false };
@@ -205,7 +205,9 @@ fn a_stream_that_one_thread_cannot_carry_reaches_eight_hosts_in_order() {
                 .iter()
                 .for_each(|receiver| payloads.iter().for_each(|one| receiver.expect(one)));
         }
-        receivers.iter().for_each(|receiver| receiver.assert_silent());
+        assert_silent_after(&Vec::from_iter(&receivers), || {
+            (1..=8).for_each(|n| plane.expect_count(IfId(n), "sent", 40 * 120));
+        });
     });
 }
 

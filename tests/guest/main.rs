@@ -23,5 +23,5 @@ fn assert_burst(router: &Router, sender: &Sender, receiver: &Receiver, size: usi
     let sent: Vec<_> = (0..40).map(|_| sender.send(size)).collect();
     router.signal(Signal::SIGCONT);
     sent.iter().for_each(|datagram| receiver.expect(datagram));
-    receiver.assert_silent();
+    receiver.assert_nothing_before(sender);
 }

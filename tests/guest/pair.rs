@@ -121,7 +121,7 @@ impl Pair {
             for size in [20, 1200] {
                 assert_burst(&self.routers[side], sender, member, size);
             }
-            members[side].assert_silent();
+            sender.assert_delivery_only(&[member], &[&members[side]], 1, 100);
         }
         let member = self.hosts[1].receiver("eth0", "239.1.1.2:5000");
         let sender = self.hosts[0].sender("eth0", "239.1.1.2:5000");

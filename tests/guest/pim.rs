@@ -132,9 +132,12 @@ impl World {
         let is_register = |frame: &Frame| frame.protocol() == Some(103) && frame.bytes.len() > 500;
         wait_within(LONG, "nothing crosses any more", || {
             self.link.clear();
+            // The border still gets the data of the senders inside, which is the control.
+            let before = self.stub.borders[0].received();
             senders.iter().for_each(|sender| drop(sender.send(1000)));
             std::thread::sleep(Duration::from_secs(1));
-            self.link.count(|frame| frame.is_udp() || is_register(frame)) == 0
+            self.stub.borders[0].received() > before
+                && self.link.count(|frame| frame.is_udp() || is_register(frame)) == 0
         });
     }
 }

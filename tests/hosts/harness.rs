@@ -26,8 +26,25 @@ fn the_harness_sees_delivery_and_source_filters() {
         sender.wait_for_path(&[&any, &only_a]);
         sender.assert_delivery(&[&any, &only_a], 100, 1472);
         sender.assert_delivery(&[&any, &only_a], 10, 8000);
-        b.sender("eth0", GROUP).assert_no_delivery(&[&only_a]);
-        assert_eq!(any.drain(), 5);
+        b.sender("eth0", GROUP).assert_delivery_only(&[&any], &[&only_a], 5, 64);
+    });
+}
+
+#[test]
+fn the_harness_notices_datagrams_that_should_have_been_stopped() {
+    sandbox(|net| {
+        let [a, b] = hosts(net);
+        let [leaking, control] = [GROUP, "239.1.1.2:5000"]
+            .map(|group| (a.sender("eth0", group), b.receiver("eth0", group)));
+        let checks: [&dyn Fn(); 2] =
+            [&|| leaking.0.assert_barred(&[&leaking.1], (&control.0, &control.1)), &|| {
+                drop(leaking.0.assert_stopped(&[&leaking.1], || 0))
+            }];
+        for check in checks {
+            let complaint = catch_unwind(AssertUnwindSafe(check)).unwrap_err();
+            assert!(complaint.downcast::<String>().unwrap().contains("expected silence"));
+            leaking.1.drain();
+        }
     });
 }
 

@@ -12,7 +12,11 @@ use crate::support::{Lan, Net, sandbox, wait_for_wire, wait_until};
 fn wait_until_it_snoops(net: &Net, lan: &Lan) {
     let talker = net.host_on(lan, "talker", "10.0.0.100/24");
     let bystander = net.host_on(lan, "bystander", "10.0.0.101/24");
-    wait_for_wire(&bystander.capture("eth0"), [&talker.sender("eth0", "239.9.9.9:9")], [false]);
+    talker.ip("address add 10.0.0.102/24 dev eth0");
+    // The control goes to a link-local group, which a switch always floods (RFC 4541 §2.1.2).
+    let control = talker.sender_at([10, 0, 0, 102].into(), "224.0.0.99:9");
+    let senders = [&talker.sender("eth0", "239.9.9.9:9"), &control];
+    wait_for_wire(&bystander.capture("eth0"), senders, [false, true]);
 }
 
 fn leave_behind_a_switch(version: u8) {

@@ -7,7 +7,7 @@ use cbtd::wire::ip::Packet;
 use socket2::{Domain, Protocol, Socket, Type};
 
 use crate::support::shapes::{ALL, CORE, SLOW_TICKS, config};
-use crate::support::{SILENCE, sandbox, wait_until};
+use crate::support::{SILENCE, assert_silent_after, sandbox, wait_until};
 use crate::{ADDRESS, GROUP, counted, reload};
 
 /// A UDP datagram without a checksum, from 10.9.0.2 to [`GROUP`].
@@ -72,7 +72,9 @@ fn ip_in_ip_gets_past_neither_a_boundary_nor_hosts_only() {
         {
             reload(&router, &config(&format!("{{name: eth9, {setting}}}, {ALL}"), SLOW_TICKS));
             assert!(!arrives(), "{setting}");
-            wait_until("it is counted", || counted(&router, "dropped", reason) == 1);
+            assert_silent_after(&[&receiver], || {
+                wait_until("it is counted", || router.dropped(reason) == 1);
+            });
         }
     });
 }

@@ -49,7 +49,7 @@ fn a_macvlans_sibling_gets_each_frame_once_while_the_parent_is_congested() {
             let sent: Vec<_> = (least..least + 40).map(|size| sender.send(size)).collect();
             router.signal(Signal::SIGCONT);
             sent.iter().for_each(|datagram| member.expect(datagram));
-            member.assert_silent();
+            member.assert_nothing_before(&sender);
             finish(router.node.command("tc").args("qdisc del dev below root".split(' '))).success();
         }
         assert_ne!(counted(&router, "unsent", "send_failed"), 0);

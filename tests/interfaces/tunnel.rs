@@ -8,7 +8,9 @@ use socket2::SockRef;
 use crate::delivery::assert_all_kinds;
 use crate::sites::{ENDS, Joint, Sites, plug_in, site_config, tunnel};
 use crate::support::shapes::{ALL, DEFAULT, SLOW_TICKS, config};
-use crate::support::{Frame, Net, Stream, finish, sandbox, wait_until};
+use crate::support::{
+    Frame, Net, Router, Stream, assert_silent_after, finish, sandbox, wait_until,
+};
 use crate::{ADDRESS, GROUP, counted, reload, wait_for_state};
 
 const IPIP: Joint = Joint::Tunnel("ipip");
@@ -130,8 +132,11 @@ fn hears_only_its_remote(net: &Net, encapsulation: &'static str) {
     let [at1, at3] = [h1, &h3].map(|host| host.receiver("eth0", GROUP));
     let stream = Stream::start(h2.sender("eth0", GROUP), at1);
     r3.wait_for_row("groups", "group", ADDRESS, json!({"state": "joining"}));
-    stream.wait_for_flow();
-    at3.assert_silent();
+    assert_silent_after(&[&at3], || {
+        let stranger = Some(r3.node.address("wan"));
+        r2.node.capture("wan").wait_for("a packet of r3", |frame| frame.source() == stranger);
+        stream.wait_for_flow();
+    });
     let neighbors = r2.show("neighbors");
     assert_eq!((&neighbors[0]["address"], &neighbors[1]), (&json!(ENDS[0]), &json!(null)));
 
@@ -297,10 +302,11 @@ fn a_boundary_at_either_end_and_a_threshold_hold_for_a_sender_off_the_tree() {
         let Sites { hosts: [h1, h2], routers, .. } = &Sites::new(net, UDP);
         let (receiver, sender) = (h2.receiver("eth0", GROUP), h1.sender("eth0", GROUP));
         let scope = "udp, boundary: 239.1.0.0/16";
+        let drops = |router: &Router| router.sum_counters(|row| row["counter"] == "dropped");
         for (side, setting) in [(0, scope), (1, scope), (0, "udp, ttl_threshold: 32")] {
             sender.wait_for_path(&[&receiver]);
             reload(&routers[side], &Joint::Tunnel(setting).config(side, SLOW_TICKS));
-            sender.assert_no_delivery(&[&receiver]);
+            sender.assert_stopped(&[&receiver], || routers.iter().map(drops).sum());
             reload(&routers[side], &UDP.config(side, SLOW_TICKS));
         }
     });
@@ -314,10 +320,19 @@ fn explain_names_a_tunnel_that_is_silent_or_has_no_route() {
             let text = routers[0].cbtd(&["explain", ADDRESS]).stdout;
             String::from_utf8_lossy(&text).contains(words)
         };
+        let cut = || {
+            middle.sysctl("net.ipv4.ip_forward", "0");
+            wait_until("the silence is named", || says("Fault    tunnel_silent"));
+        };
+        // Unlike a search of the text, `findings` fails if the router gives no answer.
+        let lives = || routers[0].findings(ADDRESS).iter().all(|(code, _)| code != "tunnel_silent");
+
+        cut();
+        middle.sysctl("net.ipv4.ip_forward", "1");
+        wait_until("the far end is heard again", lives);
         std::thread::sleep(std::time::Duration::from_secs(2));
-        wait_until("an idle tunnel is known to live", || !says("tunnel_silent"));
-        middle.sysctl("net.ipv4.ip_forward", "0");
-        wait_until("the silence is named", || says("Fault    tunnel_silent"));
+        wait_until("an idle tunnel is known to live", lives);
+        cut();
         routers[0].node.ip("route del 192.0.0.0/2");
         wait_until("the route is named", || says("Fault    tunnel_down"));
     });

@@ -72,7 +72,7 @@ fn a_leave_of_either_version_prunes_the_branch() {
                 routers.iter().all(|one| one.row("groups", "group", ADDRESS).is_none())
             });
             wire.clear();
-            sender.assert_no_delivery(&[]);
+            sender.assert_stopped(&[], || routers[2].dropped("no_members"));
             assert_eq!(wire.count(|frame| packet(frame, 17).is_some()), 0);
         }
     });
@@ -184,6 +184,8 @@ fn a_scope_boundary_holds_its_own_and_smaller_scopes() {
         let row = Row::new(net);
         let fenced = config("{name: eth0, boundary: site}, {name: 'eth*'}");
         let (_routers, [h1, _, h3]) = (row.start([&fenced, &usual(), &usual()]), &row.hosts);
+        let wide = "[ff0e::1:8]:5000";
+        let (control, witness) = (h1.sender6("eth0", wide), h3.receiver6("eth0", wide, &[]));
         for (scope, passes) in
             [("ff08", true), ("ff05", false), ("ff14", false), ("ff1e", true), ("ff02", false)]
         {
@@ -192,7 +194,7 @@ fn a_scope_boundary_holds_its_own_and_smaller_scopes() {
             if passes {
                 sender.wait_for_path(&[&member]);
             } else {
-                sender.assert_no_delivery(&[&member]);
+                sender.assert_barred(&[&member], (&control, &witness));
             }
         }
     });

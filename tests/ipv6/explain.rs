@@ -23,6 +23,7 @@ fn without_the_key_nothing_of_ipv6_is_spoken_forwarded_or_shown() {
                 .unwrap()
                 .contains("ipv6: true")
         );
+        wire.wait_for("a HELLO in IPv4", |frame| frame.is_cbt(0));
         assert_eq!(wire.count(|frame| packet(frame, 7).is_some()), 0);
         assert!(
             router.show("interfaces")[0].get("address6").is_none()
@@ -54,7 +55,7 @@ fn a_packet_that_is_too_big_is_never_cut_and_its_sender_is_told_but_seldom() {
         let whole = wire.wait_for("the datagram", |frame| packet(frame, 17).is_some());
         assert_eq!(wire.wait_for("Packet Too Big", is_told).bytes.len(), 14 + 1280);
         (0..200).for_each(|_| h3.inject("eth0", &whole.bytes));
-        member.assert_silent();
+        member.assert_nothing_before(&h3.sender6("eth0", GROUP));
         assert!(wire.count(is_told) as u128 <= 1 + start.elapsed().as_millis() / 100);
         assert!(
             wait_for_fault(&routers[1], ADDRESS, "too_big")["cause"]

@@ -121,6 +121,6 @@ fn a_pod_that_sends_while_its_link_opens_is_not_blamed_for_its_ttl() {
             is_open.store(true, Relaxed);
         });
         senders[0].wait_for_path(&[&member]);
-        assert_eq!(crate::dropped(&router, "ttl_expired"), 0);
+        assert_eq!(router.dropped("ttl_expired"), 0);
     });
 }

@@ -179,7 +179,9 @@ fn data_goes_only_to_members_and_to_the_core() {
             routers.iter().all(|one| one.show("groups")[0].is_null())
         });
         wires[0].clear();
-        sender.assert_no_delivery(&[]);
+        sender.assert_stopped(&[], || {
+            routers.iter().map(|router| router.dropped("no_members")).sum()
+        });
         assert_eq!(wires[0].count(is_data), 0);
     });
 }

@@ -5,7 +5,6 @@ use std::fs;
 use nix::mount::{MsFlags, mount};
 use serde_json::json;
 
-use crate::dropped;
 use crate::support::{Cloud, Router, sandbox, wait_until};
 
 #[test]
@@ -72,7 +71,7 @@ fn past_the_limit_the_mesh_stays_and_the_new_router_is_counted() {
         Router::wait_for_mesh(&routers, 1);
         let third = cloud.join(&c, "");
         routers[0].wait_for_finding("239.1.1.1", "peer_limit", true);
-        wait_until("it is counted", || dropped(&routers[0], "peer_limit") > 0);
+        wait_until("it is counted", || routers[0].dropped("peer_limit") > 0);
         Router::wait_for_mesh(&routers, 1);
         for router in routers.iter().rev() {
             router.write_config(&yaml(3));

@@ -26,7 +26,9 @@ fn neighbours_hear_each_other_once_and_their_link_gets_nothing_from_afar() {
         assert_all_pairs(&[&far, &a, &b]);
         let (wire, member) = (host.capture("eth0"), a.receiver("eth0", GROUP));
         assert_heard(&sender(&far, GROUP), &[&member]);
-        assert_eq!(wire.count(|frame| frame.bytes[0] == 1 && frame.is_udp()), 0);
+        let control = sender(&a, GROUP).send(64);
+        wire.wait_for("a neighbour's datagram", |frame| frame.bytes.ends_with(&control));
+        assert_eq!(wire.count(|frame| frame.bytes[0] == 1 && frame.is_udp()), 1);
     });
 }
 
@@ -43,7 +45,7 @@ fn a_router_serves_the_whole_lan(flags: &str) {
             _ => routers[1].wait_for_agreement("eth0", &routers[2], "eth0"),
         }
         assert_all_pairs(&[&far, &a, &b]);
-        assert_eq!(crate::dropped(&routers[2], "ttl_expired"), 0);
+        assert_eq!(routers[2].dropped("ttl_expired"), 0);
         let members = [&a, &b, &host].map(|node| node.receiver("eth0", GROUP));
         assert_heard(&sender(&far, GROUP), &members.each_ref());
         let channel = far.source_receiver("eth0", CHANNEL, &[host.address("eth0")]);
@@ -98,6 +100,8 @@ fn a_flow_whose_link_is_slower_than_the_mesh_comes_twice_only_at_first() {
         let link =
             double.run(|| std::net::UdpSocket::bind(sender.socket.local_addr().unwrap())).unwrap();
         assert_heard(&sender, &[&member]);
+        // Another port makes another flow, which the mesh still delivers.
+        let control = crate::sender(&far, GROUP);
         let first = sender.send(100);
         member.expect(&first);
         link.send_to(&first, GROUP).unwrap();
@@ -105,7 +109,7 @@ fn a_flow_whose_link_is_slower_than_the_mesh_comes_twice_only_at_first() {
         for pause in [0, 2500] {
             std::thread::sleep(std::time::Duration::from_millis(pause));
             let next = sender.send(100);
-            member.assert_silent();
+            member.assert_nothing_before(&control);
             link.send_to(&next, GROUP).unwrap();
             member.expect(&next);
         }

@@ -15,7 +15,7 @@ mod peers;
 mod programs;
 mod security;
 
-use support::{Node, Receiver, Router, Sender, wait_until};
+use support::{Node, Receiver, Sender, assert_silent_after, wait_until};
 
 const GROUP: &str = "239.1.1.1:5000";
 const CHANNEL: &str = "232.1.1.1:5000";
@@ -64,15 +64,10 @@ fn assert_all_pairs(nodes: &[&Node]) {
     for (index, node) in nodes.iter().enumerate() {
         for (kind, group) in [GROUP, CHANNEL].into_iter().enumerate() {
             let others = members.iter().enumerate().filter(|(other, _)| *other != index);
-            assert_heard(
-                &sender(node, group),
-                &Vec::from_iter(others.map(|(_, both)| &both[kind])),
-            );
-            members[index][kind].assert_silent();
+            let others = Vec::from_iter(others.map(|(_, both)| &both[kind]));
+            assert_silent_after(&[&members[index][kind]], || {
+                assert_heard(&sender(node, group), &others)
+            });
         }
     }
-}
-
-fn dropped(router: &Router, reason: &str) -> u64 {
-    router.sum_counters(|row| row["counter"] == "dropped" && row["reason"] == reason)
 }

@@ -40,8 +40,11 @@ fn explain_names_the_key_and_with_it_the_routers_own_programs_send_and_receive()
         assert_heard(&r.sender("eth1", GROUP).with_ttl(1), &[&near, &far]);
         let channel = b.source_receiver("eth0", CHANNEL, &[r.address("eth1")]);
         assert_heard(&r.sender("eth1", CHANNEL).with_ttl(1), &[&channel]);
-        r.sender("eth1", GROUP).with_ttl(0).assert_no_delivery(&[&far]);
-        a.sender("eth0", GROUP).with_ttl(1).assert_no_delivery(&[&far]);
+        let control = r.sender("eth1", GROUP).with_ttl(1);
+        r.sender("eth1", GROUP).with_ttl(0).assert_barred(&[&far], (&control, &far));
+        a.sender("eth0", GROUP)
+            .with_ttl(1)
+            .assert_stopped(&[&far], || router.dropped("ttl_expired"));
     });
 }
 
@@ -90,7 +93,7 @@ fn what_a_program_sends_on_one_served_link_leaves_on_another_and_does_not_come_b
         let router = r.router("interfaces: [{name: 'eth*', local_apps: true}]");
         let members = [&a, &b].map(|node| node.receiver("eth0", GROUP));
         assert_heard(&r.sender("eth1", GROUP).with_ttl(8), &members.each_ref());
-        assert_eq!(crate::dropped(&router, "looped"), 0);
+        assert_eq!(router.dropped("looped"), 0);
     });
 }
 
@@ -191,8 +194,8 @@ fn what_is_sent_on_a_macvlan_or_a_vlan_of_the_device_stays_there() {
         let own6 = a.sender6("eth0", group6);
         settle(&own6, &[&members[1]]);
 
-        a.sender("side", GROUP).with_ttl(1).assert_no_delivery(&[&members[0]]);
-        a.sender6("side", group6).assert_no_delivery(&[&members[1]]);
+        a.sender("side", GROUP).with_ttl(1).assert_barred(&[&members[0]], (&own, &members[0]));
+        a.sender6("side", group6).assert_barred(&[&members[1]], (&own6, &members[1]));
         // Not every kernel has VLAN devices, so one of the program's frames is sent again with a tag.
         a.disable_offloads("eth0");
         wire.clear();
@@ -200,7 +203,7 @@ fn what_is_sent_on_a_macvlan_or_a_vlan_of_the_device_stays_there() {
         let frame =
             wire.wait_for("the datagram", |frame| frame.bytes[0] == 1 && frame.is_udp()).bytes;
         a.inject("eth0", &[&frame[..12], &[0x81, 0, 0, 5], &frame[12..]].concat());
-        members[0].assert_silent();
+        members[0].assert_nothing_before(&own);
         own6.assert_delivery(&[&members[1]], 1, 64);
     });
 }
@@ -208,7 +211,7 @@ fn what_is_sent_on_a_macvlan_or_a_vlan_of_the_device_stays_there() {
 #[test]
 fn ipv6_for_the_programs_never_reaches_the_wire_whatever_their_sockets_do() {
     sandbox(|net| {
-        let (cloud, [a, b], _routers) = mesh_of_two(net);
+        let (cloud, [a, b], routers) = mesh_of_two(net);
         let (wire, group) = (cloud.node.capture("to2"), "[ff05::7]:5000");
         let (sender, receiver) = (a.sender6("eth0", group), b.receiver6("eth0", group, &[]));
         // Such a socket takes only what seems to have come by that device.
@@ -218,7 +221,7 @@ fn ipv6_for_the_programs_never_reaches_the_wire_whatever_their_sockets_do() {
         // Two sockets that name other sources look like one that wants every source.
         let choosy = ["fd00:9::1", "fd00:9::2"].map(|source| b.receiver6("eth0", group, &[source]));
         drop(receiver);
-        sender.assert_no_delivery(&choosy.each_ref());
+        sender.assert_stopped(&choosy.each_ref(), || routers[1].received());
         let stream = Stream::start(sender, b.receiver6("eth0", group, &[]));
         stream.wait_for_flow();
         let to_the_group = |frame: &crate::support::Frame| {

@@ -7,9 +7,10 @@ use socket2::{Domain, Protocol, Socket, Type};
 
 use crate::delivery::is_data;
 use crate::support::{
-    Cloud, Frame, Node, Router, SILENCE, Stream, cbtd, finish, sandbox, wait_until,
+    Cloud, Frame, Node, Router, SILENCE, Stream, assert_silent_after, cbtd, finish, sandbox,
+    wait_until,
 };
-use crate::{GROUP, dropped, sender, settle};
+use crate::{GROUP, sender, settle};
 
 fn stranger(node: &Node) -> UdpSocket {
     let socket = node.run(|| UdpSocket::bind("0.0.0.0:0")).unwrap();
@@ -65,13 +66,13 @@ fn a_capture_shows_no_payload_and_nothing_of_it_can_be_used_again() {
             ([&call[..60], &[!call[60]], &call[61..]].concat(), "wrong_key"),
         ];
         for (datagram, reason) in attempts {
-            let before = dropped(&routers[0], reason);
+            let before = routers[0].dropped(reason);
             socket.send(&datagram).unwrap();
             wait_until(&format!("it is counted as {reason}"), || {
-                dropped(&routers[0], reason) > before
+                routers[0].dropped(reason) > before
             });
         }
-        receiver.assert_silent();
+        receiver.assert_nothing_before(&sender);
         assert!(socket.recv(&mut [0; 2048]).is_err(), "a stranger got an answer");
         assert_eq!(routers[0].peers(&["direct", "relayed", "lost"]).len(), 1);
         assert_eq!(routers[0].peers(&["direct"])[0]["endpoint"], "10.2.0.2:2189");
@@ -94,12 +95,13 @@ fn another_key_or_none_gets_no_answer_and_both_sides_say_what_they_know() {
         let (wire, receiver) = (cloud.node.capture("to2"), a.receiver("eth0", GROUP));
         for flag in [format!("--key-file {}", other.display()), "--plaintext".into()] {
             let (before, caller) =
-                (dropped(&seed, "wrong_key"), b.router_with(&format!("--peer 10.1.0.2 {flag}")));
-            wait_until("the calls are counted", || dropped(&seed, "wrong_key") > before + 1);
+                (seed.dropped("wrong_key"), b.router_with(&format!("--peer 10.1.0.2 {flag}")));
+            wait_until("the calls are counted", || seed.dropped("wrong_key") > before + 1);
             seed.wait_for_finding("239.1.1.1", "wrong_key", true);
             caller.wait_for_finding("239.1.1.1", "peer_silent", true);
-            sender(&b, GROUP).assert_no_delivery(&[&receiver]);
+            sender(&b, GROUP).assert_stopped(&[&receiver], || caller.received());
         }
+        wire.wait_for("a handshake initiation", |frame| frame.source() == Some(b.address("eth0")));
         assert_eq!(wire.count(|frame| frame.source() == Some([10, 1, 0, 2].into())), 0);
     });
 }
@@ -126,8 +128,9 @@ fn ip_in_ip_is_no_way_around_the_key() {
                 serde_json::json!({"state": "core"}),
             );
             socket.send_to(&inner, &SocketAddrV4::new([10, 1, 0, 2].into(), 0).into()).unwrap();
-            wait_until("it is refused", || dropped(&router, "not_allowed") == 1);
-            receiver.assert_silent();
+            assert_silent_after(&[&receiver], || {
+                wait_until("it is refused", || router.dropped("not_allowed") == 1);
+            });
         }
     });
 }
@@ -230,8 +233,8 @@ fn calls_that_come_while_a_router_starts_are_not_taken_for_a_wrong_key() {
                 }
                 starting.join().unwrap()
             });
-            wait_until("the copies are counted", || dropped(&router, "replayed") > 0);
-            assert_eq!((dropped(&router, "wrong_key"), router.peers(&["wrong-key"])), (0, vec![]));
+            wait_until("the copies are counted", || router.dropped("replayed") > 0);
+            assert_eq!((router.dropped("wrong_key"), router.peers(&["wrong-key"])), (0, vec![]));
         }
     });
 }
@@ -250,6 +253,6 @@ fn a_caller_of_another_version_is_named_as_such() {
         });
         let findings = router.cbtd(&["explain", "239.1.1.1", "--json"]);
         assert!(String::from_utf8_lossy(&findings.stdout).contains("\"other_version\""));
-        assert_eq!(dropped(&router, "wrong_key"), 0);
+        assert_eq!(router.dropped("wrong_key"), 0);
     });
 }

@@ -58,7 +58,9 @@ fn every_packet_is_forwarded_or_dropped_under_a_reason_and_its_group() {
 
         h1.sender("eth0", GROUP).assert_delivery(&[&receiver], 40, 100);
         for (group, ttl) in [(GROUP, 1), (GROUP, 1), ("238.1.1.1:5000", 32)] {
-            h1.sender("eth0", group).with_ttl(ttl).assert_no_delivery(&[&receiver]);
+            h1.sender("eth0", group)
+                .with_ttl(ttl)
+                .assert_stopped(&[&receiver], || count(&r1, "dropped", None));
         }
 
         wait_until("all are counted", || count(&r1, "received", None) == 55);

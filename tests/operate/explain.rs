@@ -93,11 +93,15 @@ fn a_sender_with_too_low_a_ttl_is_named_by_its_address() {
         router.wait_for_row("groups", "group", "239.1.1.1", json!({"state": "core"}));
         assert!(codes(&explain(&router, "239.1.1.1")).is_empty());
 
-        h1.sender("eth0", GROUP).with_ttl(1).assert_no_delivery(&[&receiver]);
+        h1.sender("eth0", GROUP)
+            .with_ttl(1)
+            .assert_stopped(&[&receiver], || router.dropped("ttl_expired"));
         wait_for(&router, "239.1.1.1", ("Fault", "ttl_expired"), "10.0.1.2 on eth0");
         assert!(codes(&explain(&router, "239.1.1.1 --source 10.0.1.3")).is_empty());
 
-        h1.sender("eth0", GROUP).with_ttl(8).assert_no_delivery(&[&receiver]);
+        h1.sender("eth0", GROUP)
+            .with_ttl(8)
+            .assert_stopped(&[&receiver], || router.dropped("ttl_threshold"));
         wait_for(&router, "239.1.1.1", ("Fault", "ttl_threshold"), "16 on eth1");
     });
 }

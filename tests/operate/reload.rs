@@ -61,7 +61,9 @@ fn adding_and_removing_settings_loses_no_packet_of_an_untouched_group() {
         let (receiver, sender) = (h2.receiver("eth0", other), chain.hosts[2].sender("eth0", other));
         sender.wait_for_path(&[&receiver]);
         apply(&config("{name: 'eth*', boundary: 239.8.0.0/16}", SLOW_TICKS), "interfaces");
-        sender.assert_no_delivery(&[&receiver]);
+        let allowed = "239.9.9.9:5000";
+        let control = chain.hosts[2].sender("eth0", allowed);
+        sender.assert_barred(&[&receiver], (&control, &h2.receiver("eth0", allowed)));
         apply(&plain, "interfaces");
         sender.wait_for_path(&[&receiver]);
 

@@ -52,7 +52,9 @@ fn every_table_fits_80_columns_and_has_the_rows_of_its_json() {
         let _channel = h1.source_receiver("eth0", "232.1.1.1:5000", &[h3.address("eth0")]);
         r1.wait_for_row("groups", "group", "239.1.1.1", json!({"state": "on-tree"}));
         h1.sender("eth0", GROUP).wait_for_path(&[&receiver]);
-        h1.sender("eth0", GROUP).with_ttl(1).assert_no_delivery(&[&receiver]);
+        h1.sender("eth0", GROUP)
+            .with_ttl(1)
+            .assert_stopped(&[&receiver], || r1.dropped("ttl_expired"));
         solicit(&h1);
 
         let sender = json!({"role": "host", "state": "transmit", "transmit": ["239.1.1.1"]});

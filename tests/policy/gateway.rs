@@ -38,7 +38,7 @@ fn local_discovery_neither_comes_from_the_provider_nor_crosses_between_the_lans(
         for (group, other) in DISCOVERY {
             let (member, control) = (receiver(&lan, group), receiver(&lan, other));
             for from in [&provider, &guest] {
-                assert_barred([(&sender(from, group), &member)], (&sender(from, other), &control));
+                sender(from, group).assert_barred(&[&member], (&sender(from, other), &control));
             }
             assert!(is_joined(&router, other) && !is_joined(&router, group));
             router.wait_for_finding(group, "boundary", true);
@@ -61,7 +61,7 @@ fn relay_still_joins_a_gateways_lans_and_border_groups_may_single_a_group_out() 
             flow(&provider, "239.255.255.2"),
         );
         relayed.0.wait_for_path(&[&relayed.1]);
-        assert_barred([(&other.0, &other.1)], (&named.0, &named.1));
+        other.0.assert_barred(&[&other.1], (&named.0, &named.1));
     });
 }
 
@@ -85,10 +85,10 @@ fn nothing_from_the_provider_passes_for_a_sender_at_home() {
                 let options = socket2::SockRef::from(&socket);
                 options.bind_device(Some(b"eth0")).unwrap();
                 options.set_multicast_ttl_v4(8).and(options.set_multicast_hops_v6(8)).ok();
-                let before = dropped(&router, "returned");
+                let before = router.dropped("returned");
                 socket.send_to(b"forged", port(group)).unwrap();
                 honest.assert_delivery(&[&member], 1, 64);
-                wait_until("it is counted", || dropped(&router, "returned") == before + 1);
+                wait_until("it is counted", || router.dropped("returned") == before + 1);
             }
             router.wait_for_finding(group, "returned", true);
         }

@@ -1,15 +1,25 @@
 //! `groups`, and `static_groups` with ranges and sources.
 
 use crate::support::shapes::{Chain, DEFAULT, config};
-use crate::support::{Frame, Node, Sender, sandbox, wait_until};
+use crate::support::{Frame, Node, SILENCE, sandbox, wait_until};
 
-/// How many of five datagrams cross a host's wire.
-fn crossing(sender: &Sender, host: &Node) -> usize {
-    let wire = host.capture("eth0");
-    sender.assert_no_delivery(&[]);
+/// A group of the static range, which therefore reaches the wire.
+const CONTROL: &str = "239.7.0.9:5000";
+
+/// How many of five datagrams to `group` cross the wire of `to`, once a later control has crossed.
+fn crossing(from: &Node, group: &str, to: &Node) -> usize {
+    let wire = to.capture("eth0");
+    let [sender, control] = [group, CONTROL].map(|group| from.sender("eth0", group));
+    (0..5).for_each(|_| drop(sender.send(64)));
+    let is_data = |frame: &Frame| frame.is_udp() && !frame.outgoing;
+    let is_control = |frame: &Frame| is_data(frame) && frame.bytes[30..34] == [239, 7, 0, 9];
+    wait_until("the control crosses", || {
+        control.send(64);
+        wire.count(is_control) > 0
+    });
+    std::thread::sleep(SILENCE);
     // One frame may hold several, of 64 bytes each.
-    let frames =
-        wire.frames().into_iter().filter(|frame: &Frame| frame.is_udp() && !frame.outgoing);
+    let frames = wire.frames().into_iter().filter(|frame| is_data(frame) && !is_control(frame));
     frames.map(|frame| frame.payload().unwrap().len() / 64).sum()
 }
 
@@ -31,14 +41,12 @@ fn a_static_range_gets_every_group_of_it_once_without_state_for_each() {
             (h1, "232.1.1.1:5000"),
             (h1, "239.8.8.8:5000"),
         ] {
-            wait_until(&format!("{group} arrives once"), || {
-                crossing(&from.sender("eth0", group), h3) == 5
-            });
+            wait_until(&format!("{group} arrives once"), || crossing(from, group, h3) == 5);
         }
         for (from, group) in
             [(h1, "239.6.0.1:5000"), (h2, "232.1.1.1:5000"), (h2, "239.8.8.8:5000")]
         {
-            assert_eq!(crossing(&from.sender("eth0", group), h3), 0, "{group}");
+            assert_eq!(crossing(from, group, h3), 0, "{group}");
         }
         assert_eq!(chain.routers[2].show("groups").as_array().unwrap().len(), 3);
         chain.routers[2].wait_for_no_fault("239.7.0.1");
@@ -52,7 +60,7 @@ fn a_static_range_gets_every_group_of_it_once_without_state_for_each() {
             serde_json::json!({"state": "core"}),
         );
         h1.sender("eth0", "239.7.0.1:5000").assert_delivery(&[&member], 10, 100);
-        assert_eq!(crossing(&h2.sender("eth0", "239.7.0.1:5000"), h3), 5);
+        assert_eq!(crossing(h2, "239.7.0.1:5000", h3), 5);
     });
 }
 
@@ -68,11 +76,9 @@ fn a_static_range_draws_its_groups_from_a_core_elsewhere() {
         for (from, group) in
             [(h3, "239.7.0.1:5000"), (h2, "239.7.0.1:5000"), (h3, "239.7.0.2:5000")]
         {
-            wait_until(&format!("{group} arrives once"), || {
-                crossing(&from.sender("eth0", group), h1) == 5
-            });
+            wait_until(&format!("{group} arrives once"), || crossing(from, group, h1) == 5);
         }
-        assert_eq!(crossing(&h3.sender("eth0", "239.6.0.1:5000"), h1), 0);
+        assert_eq!(crossing(h3, "239.6.0.1:5000", h1), 0);
     });
 }
 
@@ -93,8 +99,7 @@ fn only_the_listed_groups_enter_or_leave() {
         for (from, to) in [(h1, h3), (h3, h1)] {
             let [listed, other] = ["239.1.255.1:5000", "239.2.0.0:5000"]
                 .map(|group| (from.sender("eth0", group), to.receiver("eth0", group)));
-            listed.0.wait_for_path(&[&listed.1]);
-            other.0.assert_no_delivery(&[&other.1]);
+            other.0.assert_barred(&[&other.1], (&listed.0, &listed.1));
             chain.routers[2].wait_for_finding("239.2.0.0", "boundary", true);
         }
     });

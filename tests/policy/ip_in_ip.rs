@@ -9,7 +9,7 @@ use cbtd::wire::ipv6;
 use socket2::{Domain, Protocol, Socket, Type};
 
 use crate::support::dual_stack::*;
-use crate::support::{Node, sandbox, wait_until};
+use crate::support::{Node, Router, assert_silent_after, sandbox, wait_until};
 
 /// Has a host wrap a datagram itself. `ends` are its own address, and a router's.
 pub fn send_wrapped(host: &Node, ends: [&str; 2], is_alerted: bool, group: &str, data: &[u8]) {
@@ -57,14 +57,15 @@ fn ip_in_ip_from_an_interface_that_was_not_given_needs_decapsulate_from() {
         let members = FAMILIES.map(|(group, _)| receiver(&lan, group));
         for ((group, at), member) in FAMILIES.into_iter().zip(&members) {
             sender(&iot, group).wait_for_path(&[member]);
-            let before = dropped(&router, "not_allowed");
+            let before = router.dropped("not_allowed");
             for (to, is_alerted) in [(at(9, 1), false), (at(1, 1), false), (at(1, 1), true)] {
                 send_wrapped(&wan, [&at(9, 2), &to], is_alerted, group, b"from the wan");
             }
             send_wrapped(&iot, [&at(2, 2), &at(2, 1)], false, group, b"from a given link");
             member.expect(b"from a given link");
-            wait_until("all three are counted", || dropped(&router, "not_allowed") == before + 3);
-            member.assert_silent();
+            assert_silent_after(&[member], || {
+                wait_until("all three are counted", || router.dropped("not_allowed") == before + 3);
+            });
             router.wait_for_finding(group, "not_allowed", true);
         }
         router.kill();
@@ -93,7 +94,8 @@ fn nobody_wraps_data_to_a_distant_core_past_the_router_that_keeps_it_out() {
             let (control, member) = (sender(h1, group), receiver(h3, group));
             control.wait_for_path(&[&member]);
             let refused = || {
-                let reasons = |router| dropped(router, "not_allowed") + dropped(router, "boundary");
+                let reasons =
+                    |router: &Router| router.dropped("not_allowed") + router.dropped("boundary");
                 routers[1..].iter().map(reasons).sum::<u64>()
             };
             let before = refused();
@@ -103,8 +105,9 @@ fn nobody_wraps_data_to_a_distant_core_past_the_router_that_keeps_it_out() {
                 send_wrapped(host, [&at(n, 2), &at(3, 1)], is_alerted, group, b"smuggled");
             }
             control.assert_delivery(&[&member], 1, 64);
-            wait_until("all four are counted", || refused() >= before + 4);
-            member.assert_silent();
+            assert_silent_after(&[&member], || {
+                wait_until("all four are counted", || refused() >= before + 4);
+            });
         }
     });
 }
@@ -122,7 +125,7 @@ fn ip_in_ip_is_passed_on_to_no_host_and_takes_no_link_local_group_along() {
                 routers[0].show("neighbors")[1].is_object()
             });
             let (wires, data) = ([h2.capture("eth0"), chain.nodes[2].capture("eth2")], vec![7; 16]);
-            let refused = || dropped(&routers[0], "no_core") + dropped(&routers[0], "link_local");
+            let refused = || routers[0].dropped("no_core") + routers[0].dropped("link_local");
             let before = refused();
             for (to, inner) in [(at(2, 2), group), (at(2, 2), local), (at(3, 1), local)] {
                 send_wrapped(h1, [&at(1, 2), &to], true, inner, &data);
@@ -178,22 +181,27 @@ fn nothing_crosses(keys: &str, finding: &str, is_two_way: bool) {
                 sent.extend([100, 1450].map(|size| sender.send(size)));
             }
             let passing = Vec::from_iter(controls.iter().map(|(sender, _)| sender.send(1450)));
-            controls
-                .iter()
-                .zip(&passing)
-                .for_each(|((_, receiver), datagram)| receiver.expect(datagram));
-            barred[0].1.assert_silent();
+            assert_silent_after(
+                &Vec::from_iter(barred.iter().map(|(_, receiver)| receiver)),
+                || {
+                    for ((_, receiver), datagram) in controls.iter().zip(&passing) {
+                        receiver.expect(datagram);
+                    }
+                },
+            );
             assert!(has_crossed(&wire, &passing) && !has_crossed(&wire, &sent));
-            assert!(barred.iter().all(|(_, receiver)| receiver.recv(Default::default()).is_none()));
         }
         // A boundary gives its groups a core inside, so only a stray packet is wrapped for one beyond.
         let (wire, stray) = (chain.nodes[1].capture("eth3"), b"for a core beyond".to_vec());
+        let control = [b"allowed to pass on".to_vec()];
         let cores = routers[0].show("cores");
         let cores = cores.as_array().unwrap().iter().filter_map(|row| row["address"].as_str());
         for core in cores.filter(|core| is_two_way && !core.contains(':')) {
             send_wrapped(h1, ["10.0.1.2", core], true, "239.1.1.1", &stray);
+            send_wrapped(h1, ["10.0.1.2", core], true, "239.2.1.1", &control[0]);
         }
-        wait_until("r2 has dropped some", || dropped(&routers[1], finding) > 0);
+        wait_until("the control has crossed", || !is_two_way || has_crossed(&wire, &control));
+        wait_until("r2 has dropped some", || routers[1].dropped(finding) > 0);
         assert!(!has_crossed(&wire, &[stray]));
     });
 }
@@ -242,7 +250,7 @@ fn a_boundary_holds_while_its_router_is_dead_and_starts_again() {
             control.assert_delivery(&[receiver], 3, 1450);
         }
         assert!(!has_crossed(&wire, &sent));
-        assert_eq!(dropped(&routers[1], "not_allowed"), 0);
+        assert_eq!(routers[1].dropped("not_allowed"), 0);
     });
 }
 
@@ -262,7 +270,7 @@ fn a_default_route_takes_no_data_for_a_learned_core_out_of_the_domain() {
         let mut sent = Vec::new();
         wait_until("r1 drops what it has no way for", || {
             sent.extend(flows.iter().map(|(sender, _)| sender.send(64)));
-            dropped(&routers[0], "no_core") > 0 || has_crossed(&wire, &sent)
+            routers[0].dropped("no_core") > 0 || has_crossed(&wire, &sent)
         });
         assert!(!has_crossed(&wire, &sent));
     });
@@ -274,7 +282,7 @@ fn a_test_of_the_way_to_the_core_is_no_dropped_data() {
         let chain = Chain::new(net);
         let routers = chain.start([""; 3], CORE_IS_R3);
         let [h1, _, h3] = &chain.hosts;
-        let of_ipip = |router: &crate::support::Router, counter: &str| {
+        let of_ipip = |router: &Router, counter: &str| {
             router.sum_counters(|row| row["interface"].is_null() && row["counter"] == counter)
         };
         for (count, (group, _)) in (1..).zip(FAMILIES) {
@@ -282,8 +290,7 @@ fn a_test_of_the_way_to_the_core_is_no_dropped_data() {
             sender.wait_for_path(&[&member]);
             wait_until("a test has reached the core", || {
                 sender.send(64);
-                of_ipip(&routers[2], "control_received") + dropped(&routers[2], "link_local")
-                    >= count
+                of_ipip(&routers[2], "control_received") + routers[2].dropped("link_local") >= count
             });
         }
         let drops = routers[2].show("drops");

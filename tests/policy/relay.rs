@@ -4,7 +4,8 @@ use std::net::UdpSocket;
 use std::time::Duration;
 
 use crate::support::{
-    Background, Cloud, Net, Node, Receiver, Router, Sender, finish, recipe, sandbox, wait_until,
+    Background, Cloud, Net, Node, Receiver, Router, Sender, assert_silent_after, finish, recipe,
+    sandbox, wait_until,
 };
 
 const MDNS: &str = "224.0.0.251:5353";
@@ -85,7 +86,7 @@ fn assert_repeats_arrive(sender: &Sender, receiver: &Receiver) {
     let same = sender.datagram(200);
     (0..20).for_each(|_| _ = sender.socket.send(&same).unwrap());
     (0..20).for_each(|_| receiver.expect(&same));
-    receiver.assert_silent();
+    receiver.assert_nothing_before(sender);
 }
 
 fn discovery_crosses(build: fn(&Net) -> Site) {
@@ -94,21 +95,20 @@ fn discovery_crosses(build: fn(&Net) -> Site) {
         for (group, ttl) in [(MDNS, 255), (SSDP, 1), (SSDP, 4)] {
             let unlisted = bystander.receiver("eth0", group);
             for (from, to) in [(&a, &b), (&b, &a)] {
-                let (sender, members) = (
-                    from.sender("eth0", group).with_ttl(ttl),
-                    [from, to].map(|node| node.receiver("eth0", group)),
-                );
-                assert_repeats_arrive(&sender, &members[1]);
-                [1472, 4000]
-                    .into_iter()
-                    .for_each(|size| sender.assert_delivery(&[&members[1]], 3, size));
-                members[0].assert_silent();
+                let sender = from.sender("eth0", group).with_ttl(ttl);
+                let [echo, member] = [from, to].map(|node| node.receiver("eth0", group));
+                assert_repeats_arrive(&sender, &member);
+                for size in [1472, 4000] {
+                    sender.assert_delivery_only(&[&member], &[&echo, &unlisted], 3, size);
+                }
             }
-            unlisted.assert_silent();
-            bystander
-                .sender("eth0", group)
-                .with_ttl(1)
-                .assert_no_delivery(&[&b.receiver("eth0", group)]);
+            let (intruder, member) =
+                (bystander.sender("eth0", group).with_ttl(1), b.receiver("eth0", group));
+            a.sender("eth0", group).wait_for_path(&[&member]);
+            // Its router is the only one, the middle one, or that of its own machine.
+            let beside = routers.iter().find(|router| router.node.name == bystander.name);
+            let beside = beside.unwrap_or(&routers[routers.len() / 2]);
+            intruder.assert_stopped(&[&member], || beside.received());
         }
         routers[0].wait_for_no_fault("224.0.0.251");
 
@@ -255,11 +255,12 @@ fn two_routers_in_parallel_deliver_once_and_either_may_die() {
         let check = || {
             for (from, to, group) in [(&a, &b, MDNS), (&b, &a, MDNS), (&a, &b, SSDP)] {
                 let echo = from.receiver("eth0", group);
-                assert_repeats_arrive(
-                    &from.sender("eth0", group).with_ttl(2),
-                    &to.receiver("eth0", group),
-                );
-                echo.assert_silent();
+                assert_silent_after(&[&echo], || {
+                    assert_repeats_arrive(
+                        &from.sender("eth0", group).with_ttl(2),
+                        &to.receiver("eth0", group),
+                    );
+                });
             }
         };
         for victim in 0..2 {
@@ -315,7 +316,7 @@ fn explain_tells_what_is_not_relayed_and_a_range_is() {
         let [listed, other] = ["239.255.0.1:7400", "239.255.0.2:7400"]
             .map(|group| (a.sender("eth0", group).with_ttl(1), b.receiver("eth0", group)));
         assert_repeats_arrive(&listed.0, &listed.1);
-        other.0.assert_no_delivery(&[&other.1]);
+        other.0.assert_barred(&[&other.1], (&listed.0, &listed.1));
         router.wait_for_no_fault("239.255.0.1");
     });
 }
@@ -323,14 +324,16 @@ fn explain_tells_what_is_not_relayed_and_a_range_is() {
 #[test]
 fn a_guest_neither_hears_the_relayed_lans_through_a_carrier_nor_speaks_to_them() {
     sandbox(|net| {
-        let Site { ends: [a, b], bystander, routers: _routers } = one_router(net);
+        let Site { ends: [a, b], bystander, routers } = one_router(net);
         let receiver = b.receiver("eth0", MDNS);
         a.sender("eth0", MDNS).wait_for_path(&[&receiver]);
-        bystander.sender("eth0", "234.224.0.251:5353").assert_no_delivery(&[&receiver]);
+        let intruder = bystander.sender("eth0", "234.224.0.251:5353");
+        intruder.assert_stopped(&[&receiver], || routers[0].dropped("boundary"));
         let listener = bystander.receiver("eth0", "234.224.0.251:5353");
-        a.sender("eth0", MDNS).assert_delivery(&[&receiver], 5, 64);
-        a.sender("eth0", MDNS).assert_no_delivery(&[&listener]);
-        bystander.sender("eth0", SSDP).assert_no_delivery(&[&b.receiver("eth0", SSDP)]);
+        a.sender("eth0", MDNS).assert_delivery_only(&[&receiver], &[&listener], 10, 64);
+        let device = b.receiver("eth0", SSDP);
+        a.sender("eth0", SSDP).wait_for_path(&[&device]);
+        bystander.sender("eth0", SSDP).assert_stopped(&[&device], || routers[0].received());
     });
 }
 

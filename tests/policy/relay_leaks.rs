@@ -29,10 +29,10 @@ fn a_host_of_a_transit_router_neither_hears_nor_speaks_through_the_carrier() {
         for (group, carrier) in MDNS {
             let (talker, listener) = (sender(h1, group), receiver(h3, group));
             let (intruder, _spy) = (sender(h2, carrier), receiver(h2, carrier));
-            assert_barred([(&intruder, &listener)], (&talker, &listener));
+            intruder.assert_barred(&[&listener], (&talker, &listener));
             let (wire, sent) = (h2.capture("eth0"), talker.send(100));
             listener.expect(&sent);
-            listener.assert_silent();
+            listener.assert_nothing_before(&talker);
             assert!(!has_crossed(&wire, &[sent]));
             routers[1].wait_for_finding(carrier, "reserved_group", true);
         }
@@ -68,10 +68,10 @@ fn a_guest_gets_in_neither_with_a_router_of_its_own_nor_by_ip_in_ip() {
             let (talker, listener) = (sender(&a, group), receiver(&b, group));
             let (intruder, spy) = (sender(&guest, group), receiver(&guest, group));
             let wire = rogue.capture("eth1");
-            assert_barred([(&intruder, &listener)], (&talker, &listener));
+            intruder.assert_barred(&[&listener], (&talker, &listener));
             let sent = talker.send(100);
             listener.expect(&sent);
-            spy.assert_silent();
+            talker.assert_delivery_only(&[&listener], &[&spy], 1, 64);
             assert!(!has_crossed(&wire, &[sent]));
         }
     });
@@ -89,10 +89,8 @@ fn a_link_that_does_not_list_a_relayed_group_cannot_send_it_in_with_a_higher_ttl
             let (talker, listener, intruder) =
                 (sender(&a, group), receiver(&b, group), sender(&guest, group));
             talker.wait_for_path(&[&listener]);
-            assert_barred(
-                [(&intruder, &listener)],
-                (&sender(&guest, ordinary), &receiver(&b, ordinary)),
-            );
+            intruder
+                .assert_barred(&[&listener], (&sender(&guest, ordinary), &receiver(&b, ordinary)));
             router.wait_for_finding(&format!("{group} --source {source}"), "not_relayed", true);
         }
     });
@@ -118,10 +116,7 @@ fn between_routers_a_link_must_name_its_neighbors_and_explain_gives_the_line() {
         let routers = [0, 1, 2].map(|n| chain.nodes[n].router(&file(entries[n])));
         let ([h1, _, h3], (group, _)) = (&chain.hosts, MDNS[0]);
         let (talker, listener) = (sender(h1, group), receiver(h3, group));
-        assert_barred(
-            [(&talker, &listener)],
-            (&sender(h1, "239.1.1.1"), &receiver(h3, "239.1.1.1")),
-        );
+        talker.assert_barred(&[&listener], (&sender(h1, "239.1.1.1"), &receiver(h3, "239.1.1.1")));
         wait_for_cores(&routers, 3);
         routers[2].wait_for_finding(group, "relay_untrusted", true);
         assert!(routers[2].findings(group).iter().all(|(code, _)| code != "relay_alone"));
@@ -163,8 +158,7 @@ fn two_routers_relay_between_themselves_though_the_core_lies_beyond_an_unnamed_l
             let (talker, [near, far]) =
                 (sender(h1, group), [h2, h3].map(|host| receiver(host, group)));
             talker.wait_for_path(&[&near]);
-            talker.assert_delivery(&[&near], 3, 64);
-            far.assert_silent();
+            talker.assert_delivery_only(&[&near], &[&far], 3, 64);
         }
     });
 }
@@ -201,9 +195,8 @@ fn groups_that_share_a_carrier_arrive_each_as_itself() {
             [64, 1452, 4000]
                 .into_iter()
                 .for_each(|size| flows[1].0.assert_delivery(&[&flows[1].1], 3, size));
-            flows[0].0.assert_delivery(&[&flows[0].1, &near[0]], 3, 1452);
-            near[1].assert_silent();
-            flows[1].1.assert_silent();
+            let (members, others) = ([&flows[0].1, &near[0]], [&flows[1].1, &near[1]]);
+            flows[0].0.assert_delivery_only(&members, &others, 3, 1452);
         }
     });
 }
@@ -221,10 +214,9 @@ fn a_boundary_between_routers_stops_a_relayed_group_too() {
         for ((control, _), group) in MDNS.into_iter().zip(["239.255.255.250", "ff05::c"]) {
             for (from, to) in [(h1, h3), (h3, h1)] {
                 let barred = (sender(from, group), receiver(to, group));
-                assert_barred(
-                    [(&barred.0, &barred.1)],
-                    (&sender(from, control), &receiver(to, control)),
-                );
+                barred
+                    .0
+                    .assert_barred(&[&barred.1], (&sender(from, control), &receiver(to, control)));
             }
         }
     });

@@ -204,6 +204,19 @@ impl Capture {
         found.unwrap()
     }
 
+    /// Waits for a `control` frame, and fails if an `unwanted` frame came before it.
+    #[track_caller]
+    pub fn assert_none_before(
+        &self,
+        what: &str,
+        control: impl Fn(&Frame) -> bool,
+        unwanted: impl Fn(&Frame) -> bool,
+    ) {
+        self.wait_for(what, &control);
+        let early = self.frames().into_iter().take_while(|frame| !control(frame)).find(unwanted);
+        assert!(early.is_none(), "this came before {what}: {early:?}");
+    }
+
     /// Writes the frames so far as a pcap file.
     pub fn write_pcap(&self, path: &Path) {
         let header = PcapHeader { snaplen: LARGEST_FRAME as u32, ..PcapHeader::default() };
@@ -217,16 +230,20 @@ impl Capture {
 }
 
 /// Waits until exactly the senders marked `true` are heard on the link. A socket could not tell,
-/// because the host's kernel filters too.
+/// because the host's kernel filters too. Those senders go last, as the control for the others.
 #[track_caller]
 pub fn wait_for_wire<const N: usize>(link: &Capture, senders: [&Sender; N], heard: [bool; N]) {
+    assert!(heard.contains(&true), "a sender that is heard must serve as the control");
+    let marked = |mark| senders.iter().zip(heard).filter(move |(_, is_heard)| *is_heard == mark);
     wait_until(&format!("the senders heard on the link are {heard:?}"), || {
         link.clear();
-        for sender in senders {
-            sender.send(64);
-        }
-        std::thread::sleep(SILENCE);
-        let from = |s: &Sender| link.count(|f| f.is_udp() && f.source() == Some(s.address)) > 0;
-        senders.map(from) == heard
+        marked(false).for_each(|(sender, _)| drop(sender.send(64)));
+        let controls = Vec::from_iter(marked(true).map(|(sender, _)| sender.send(64)));
+        thread::sleep(SILENCE);
+        let frames = Vec::from_iter(link.frames().into_iter().filter(Frame::is_udp));
+        controls.iter().all(|control| frames.iter().any(|frame| frame.bytes.ends_with(control)))
+            && marked(false).all(|(sender, _)| {
+                frames.iter().all(|frame| frame.source() != Some(sender.address))
+            })
     });
 }

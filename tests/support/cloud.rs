@@ -69,12 +69,12 @@ impl Router {
         wait_within(limit, &format!("{} routers agree on {cores} cores", routers.len()), || {
             let view = |router: &&Self| {
                 let rows = router.peers(&["self", "direct", "relayed"]);
-                let mut all: Vec<_> = rows
+                let mut peers: Vec<_> = rows
                     .iter()
                     .map(|row| (row["address"].to_string(), row["is_core"] == true))
                     .collect();
-                all.sort();
-                all
+                peers.sort();
+                peers
             };
             let first = view(&routers[0]);
             first.len() == routers.len()

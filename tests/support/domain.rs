@@ -95,8 +95,8 @@ impl Domain {
             (&hosts[1], "eth0"),
         ];
         for (n, [left, right]) in ends.as_chunks().0.iter().enumerate() {
-            let [one, two] = [1, 2].map(|end| format!("10.0.{n}.{end}/24"));
-            let (left, right) = ((left.0, left.1, &*one), (right.0, right.1, &*two));
+            let [first, second] = [1, 2].map(|end| format!("10.0.{n}.{end}/24"));
+            let (left, right) = ((left.0, left.1, &*first), (right.0, right.1, &*second));
             match n {
                 1 | 2 => link_routers(left, right),
                 _ => net.link(left, right),

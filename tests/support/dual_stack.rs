@@ -113,30 +113,9 @@ pub fn receiver(host: &Node, group: &str) -> Receiver {
     }
 }
 
-/// Sends a datagram on each of `barred`, and then one on the `control` flow, which takes the same
-/// way. That one must arrive, and the others must not.
-#[track_caller]
-pub fn assert_barred<'a>(
-    barred: impl IntoIterator<Item = (&'a Sender, &'a Receiver)> + Clone,
-    (sender, receiver): (&Sender, &Receiver),
-) {
-    sender.wait_for_path(&[receiver]);
-    barred.clone().into_iter().for_each(|(sender, _)| _ = sender.send(64));
-    sender.assert_delivery(&[receiver], 1, 64);
-    for (sender, receiver) in barred {
-        let leaked = receiver.recv(Default::default());
-        assert!(leaked.is_none(), "{:?} got through", sender.socket.peer_addr());
-    }
-}
-
 /// Whether the start or the end of any of these datagrams was on the wire, in whatever wrapper.
 pub fn has_crossed(wire: &Capture, datagrams: &[Vec<u8>]) -> bool {
     let ends = datagrams.iter().flat_map(|bytes| [&bytes[4..12], &bytes[bytes.len() - 8..]]);
     let ends = std::collections::HashSet::<_>::from_iter(ends);
     wire.frames().iter().any(|frame| frame.bytes.windows(8).any(|part| ends.contains(part)))
-}
-
-/// How many data packets a router has dropped for a reason.
-pub fn dropped(router: &Router, reason: &str) -> u64 {
-    router.sum_counters(|row| row["counter"] == "dropped" && row["reason"] == reason)
 }

@@ -50,7 +50,7 @@ pub use sandbox::{is_sandboxed, sandbox, sandbox_for, sandbox_main};
 pub use stream::Stream;
 pub use stub::Stub;
 pub use tool::{Background, Outcome, cbtd, finish};
-pub use udp::{Receiver, Sender};
+pub use udp::{Receiver, Sender, assert_silent_after};
 pub use wire::Wire;
 
 /// The binary under test.
@@ -59,7 +59,7 @@ pub const CBTD: &str = env!("CARGO_BIN_EXE_cbtd");
 /// How long anything that should happen may take, on a busy machine.
 pub const PATIENCE: Duration = Duration::from_secs(15);
 
-/// How long we listen for something that should not happen.
+/// How long a test still listens for what should not happen, after its control has arrived.
 pub const SILENCE: Duration = Duration::from_millis(150);
 
 /// Polls `condition` until it holds, for at most [`PATIENCE`].

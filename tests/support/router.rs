@@ -122,6 +122,18 @@ impl Router {
         rows.map(|row| row["value"].as_u64().unwrap()).sum()
     }
 
+    /// How many data packets the router has handled, whether it forwarded or dropped them.
+    #[track_caller]
+    pub fn received(&self) -> u64 {
+        self.sum_counters(|row| row["counter"] == "received")
+    }
+
+    /// How many data packets the router has dropped for this reason.
+    #[track_caller]
+    pub fn dropped(&self, reason: &str) -> u64 {
+        self.sum_counters(|row| row["counter"] == "dropped" && row["reason"] == reason)
+    }
+
     /// The first row of `show WHAT` whose `column` is `value`.
     #[track_caller]
     pub fn row(&self, what: &str, column: &str, value: &str) -> Option<Value> {
@@ -171,8 +183,9 @@ impl Router {
         let output = self
             .cbtd(&Vec::from_iter(["explain", "--json"].into_iter().chain(question.split(' '))));
         let answer: Value = serde_json::from_slice(&output.stdout).expect("explain prints JSON");
-        let all = answer["findings"].as_array().unwrap().iter();
-        all.map(|one| (one["code"].as_str().unwrap().to_owned(), one["is_fault"] == true)).collect()
+        let rows = answer["findings"].as_array().unwrap().iter();
+        rows.map(|row| (row["code"].as_str().unwrap().to_owned(), row["is_fault"] == true))
+            .collect()
     }
 
     /// Waits until [`findings`](Self::findings) has this one.
@@ -187,7 +200,7 @@ impl Router {
     #[track_caller]
     pub fn wait_for_no_fault(&self, question: &str) {
         let (start, faults) = (std::time::Instant::now(), || {
-            Vec::from_iter(self.findings(question).into_iter().filter(|one| one.1))
+            Vec::from_iter(self.findings(question).into_iter().filter(|(_, is_fault)| *is_fault))
         });
         while !faults().is_empty() {
             assert!(start.elapsed() < super::PATIENCE, "{}: {:?}", self.node.name, faults());
@@ -198,6 +211,15 @@ impl Router {
     /// Everything that the router has logged, over all restarts.
     pub fn log(&self) -> String {
         String::from_utf8_lossy(&fs::read(&self.log).unwrap()).into_owned()
+    }
+
+    /// Stops the router, and returns all that it logged before. A running router's log may lag, so
+    /// only this can show that a line is absent.
+    #[track_caller]
+    pub fn stop_and_read_log(&mut self) -> String {
+        self.stop();
+        let log = self.log();
+        log.rsplit_once("leaving the trees and stopping").expect("the stop is logged").0.to_owned()
     }
 
     /// The process id, as the sandbox's /proc has it.

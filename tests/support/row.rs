@@ -1,11 +1,11 @@
-//! Routers in a row, and what the tests ask of them.
+//! Three routers in a row with the default timers, and checks of flows and findings across them.
 
 use std::net::Ipv4Addr;
 
 use serde_json::Value;
 
 use super::shapes::CORE;
-use super::{Net, Node, Receiver, Router, Sender, cbtd, finish, wait_until};
+use super::{Net, Node, Receiver, Router, Sender, assert_silent_after, cbtd, finish, wait_until};
 
 pub const GROUP: &str = "239.1.1.1:5000";
 pub const CHANNEL: &str = "232.1.1.1:5000";
@@ -73,11 +73,12 @@ pub fn assert_flows(flows: &[(Sender, Receiver)]) {
     flows.iter().for_each(|(sender, receiver)| sender.wait_for_path(&[receiver]));
     let sent: Vec<Vec<_>> =
         flows.iter().map(|(sender, _)| (0..5).map(|_| sender.send(200)).collect()).collect();
-    for ((_, receiver), datagrams) in flows.iter().zip(sent) {
-        datagrams.iter().for_each(|datagram| receiver.expect(datagram));
-    }
-    flows[0].1.assert_silent();
-    assert!(flows.iter().all(|(_, receiver)| receiver.recv(Default::default()).is_none()));
+    let receivers = Vec::from_iter(flows.iter().map(|(_, receiver)| receiver));
+    assert_silent_after(&receivers, || {
+        for (receiver, datagrams) in receivers.iter().zip(sent) {
+            datagrams.iter().for_each(|datagram| receiver.expect(datagram));
+        }
+    });
 }
 
 /// 16 groups and a channel cross each way, exactly once.
@@ -87,9 +88,9 @@ pub fn assert_all_cross(routers: &[Router], [a, b]: &[Node; 2]) {
     let channel = |from: &Node, to: &Node| {
         (from.sender("eth0", CHANNEL), to.source_receiver("eth0", CHANNEL, &[from.address("eth0")]))
     };
-    let all =
+    let both_ways =
         flows(a, b, 1).into_iter().chain(flows(b, a, 2)).chain([channel(a, b), channel(b, a)]);
-    assert_flows(&all.collect::<Vec<_>>());
+    assert_flows(&both_ways.collect::<Vec<_>>());
 }
 
 /// The cores that a router has learned.
@@ -123,10 +124,10 @@ pub fn wait_for_finding(
 ) -> String {
     let mut found = None;
     wait_until(&format!("explain {question} finds {code}: {words}"), || {
-        found = findings(router, question).into_iter().find(|one| {
-            one["code"] == code
-                && one["is_fault"] == is_fault
-                && one["cause"].as_str().unwrap().contains(words)
+        found = findings(router, question).into_iter().find(|finding| {
+            finding["code"] == code
+                && finding["is_fault"] == is_fault
+                && finding["cause"].as_str().unwrap().contains(words)
         });
         found.is_some()
     });
@@ -145,5 +146,5 @@ pub fn apply(node: &Node, cure: &str) {
 #[track_caller]
 pub fn assert_no_fault(router: &Router, question: &str) {
     let findings = findings(router, question);
-    assert!(findings.iter().all(|one| one["is_fault"] == false), "{findings:#?}");
+    assert!(findings.iter().all(|finding| finding["is_fault"] == false), "{findings:#?}");
 }

@@ -66,7 +66,7 @@ impl Router {
                 .as_array()
                 .unwrap()
                 .iter()
-                .filter_map(|one| one[table].as_array())
+                .filter_map(|border| border[table].as_array())
                 .flatten();
             rows.any(|row| {
                 expected.as_object().unwrap().iter().all(|(key, value)| row[key] == *value)

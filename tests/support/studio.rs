@@ -1,7 +1,7 @@
 //! A network whose routers speak MSNIP.
 
 use super::shapes::{ALL, Chain, config};
-use super::{Background, Net, Node};
+use super::{Background, Frame, Net, Node};
 
 /// A configuration that manages all channels, and the groups below 239.128.0.0.
 pub fn managing(timers: &str) -> String {
@@ -21,5 +21,17 @@ impl Node {
     /// `cbtd send --msnip` to `GROUP:PORT`, 100 datagrams a second for a minute at most.
     pub fn send_on_demand(&self, group: &str) -> Background {
         Background::start(&mut self.cbtd(&format!("send {group} --msnip -r 100 -d 60s")), "sending")
+    }
+}
+
+impl Frame {
+    /// Whether it is an MSNIP report that starts a sender.
+    pub fn is_transmit(&self) -> bool {
+        self.is_igmp(0x25) && self.payload().unwrap()[4] == 1
+    }
+
+    /// Whether it is an MSNIP report that stops a sender.
+    pub fn is_hold(&self) -> bool {
+        self.is_igmp(0x25) && self.payload().unwrap()[4] == 2
     }
 }

@@ -1,4 +1,7 @@
 //! Ordinary UDP sockets, and numbered datagrams between them.
+//!
+//! Silence alone proves little, since a busy machine may not have run the router yet. So each check
+//! that nothing arrives takes a control: a datagram that must arrive, or a counter that must rise.
 
 use std::net::{Ipv4Addr, SocketAddrV4, SocketAddrV6, UdpSocket};
 use std::os::fd::{AsFd, AsRawFd};
@@ -127,17 +130,11 @@ impl Receiver {
         std::iter::from_fn(|| self.recv(SILENCE)).count()
     }
 
-    /// Fails if a datagram waits, or arrives within [`SILENCE`].
+    /// Sends a datagram from `control`, which must be the only one to arrive. It should take the
+    /// path of the datagrams that must not arrive.
     #[track_caller]
-    pub fn assert_silent(&self) {
-        self.assert_silent_for(SILENCE);
-    }
-
-    #[track_caller]
-    fn assert_silent_for(&self, span: Duration) {
-        if let Some(datagram) = self.recv(span) {
-            panic!("{}: expected silence, got {}", self.name, describe(&datagram));
-        }
+    pub fn assert_nothing_before(&self, control: &Sender) {
+        control.assert_delivery(&[self], 1, 64);
     }
 
     /// Fails unless the next datagram is `expected`.
@@ -253,23 +250,82 @@ impl Sender {
                 }
             }
         }
-        assert_all_silent(receivers);
+        assert_silent(receivers);
     }
 
-    /// Sends a few datagrams, of which no receiver may get any.
+    /// [`assert_delivery`](Self::assert_delivery) to `receivers`, while `others` must get nothing.
+    #[track_caller]
+    pub fn assert_delivery_only(
+        &self,
+        receivers: &[&Receiver],
+        others: &[&Receiver],
+        count: usize,
+        size: usize,
+    ) {
+        self.assert_delivery(receivers, count, size);
+        assert_empty(others);
+    }
+
+    /// Sends five datagrams, of which no receiver may get any. A later datagram of the control flow,
+    /// which should take the same path, must arrive.
+    #[track_caller]
+    pub fn assert_barred(&self, receivers: &[&Receiver], (control, witness): (&Sender, &Receiver)) {
+        // The wait for the path would discard them, if the witness is one of the receivers.
+        assert_empty(receivers);
+        control.wait_for_path(&[witness]);
+        self.send_five();
+        control.assert_delivery_only(&[witness], receivers, 1, 64);
+    }
+
+    /// Sends five datagrams, of which no receiver may get any, and returns them. `handled` reads a
+    /// counter of the router that should stop them, which must rise by five.
+    #[track_caller]
+    pub fn assert_stopped(
+        &self,
+        receivers: &[&Receiver],
+        handled: impl Fn() -> u64,
+    ) -> Vec<Vec<u8>> {
+        let (before, sent) = (handled(), self.send_five());
+        wait_until("the router has counted five datagrams", || {
+            assert_empty(receivers);
+            handled() >= before + 5
+        });
+        assert_silent(receivers);
+        sent
+    }
+
+    /// Sends five datagrams, of which no receiver may get any. This has no control, so the caller
+    /// must wait for a counter next. Prefer [`assert_stopped`](Self::assert_stopped).
     #[track_caller]
     pub fn assert_no_delivery(&self, receivers: &[&Receiver]) {
-        for _ in 0..5 {
-            self.send(64);
-        }
-        assert_all_silent(receivers);
+        self.send_five();
+        assert_silent(receivers);
+    }
+
+    fn send_five(&self) -> Vec<Vec<u8>> {
+        (0..5).map(|_| self.send(64)).collect()
     }
 }
 
+/// Runs `control`, which must wait for proof that the routers have handled the datagrams in
+/// question. Then fails if any receiver has a datagram, or gets one within [`SILENCE`].
 #[track_caller]
-fn assert_all_silent(receivers: &[&Receiver]) {
+pub fn assert_silent_after(receivers: &[&Receiver], control: impl FnOnce()) {
+    control();
+    assert_silent(receivers);
+}
+
+#[track_caller]
+fn assert_silent(receivers: &[&Receiver]) {
     thread::sleep(SILENCE);
+    assert_empty(receivers);
+}
+
+#[track_caller]
+fn assert_empty(receivers: &[&Receiver]) {
     for receiver in receivers {
-        receiver.assert_silent_for(Duration::ZERO);
+        if let Some(datagram) = receiver.recv(Duration::ZERO) {
+            panic!("{}: expected silence, got {}", receiver.name, describe(&datagram));
+        }
     }
 }

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use crate::support::shapes::{Chain, SLOW_TICKS, config};
-use crate::support::{Frame, PATIENCE, Receiver, Sender, sandbox, wait_until};
+use crate::support::{Frame, PATIENCE, Receiver, Sender, assert_silent_after, sandbox, wait_until};
 use crate::{ADDRESS, GROUP};
 
 /// Small, full-size and fragmented datagrams each arrive once and in order.
@@ -78,12 +78,14 @@ fn the_first_datagram_of_a_new_sender_arrives() {
 #[test]
 fn each_router_takes_one_off_the_ttl() {
     sandbox(|net| {
-        let Chain { hosts: [h1, h2, h3], .. } = &Chain::new(net);
+        let Chain { hosts: [h1, h2, h3], routers: [r1, ..] } = &Chain::new(net);
         let (at1, at2) = (h1.receiver("eth0", GROUP), h2.receiver("eth0", GROUP));
         let sender = h3.sender("eth0", GROUP).with_ttl(4);
         sender.wait_for_path(&[&at1, &at2]);
         sender.with_ttl(3).assert_delivery(&[&at2], 5, 100);
-        at1.assert_silent();
+        assert_silent_after(&[&at1], || {
+            wait_until("r1 has dropped them", || r1.dropped("ttl_expired") == 5);
+        });
     });
 }
 

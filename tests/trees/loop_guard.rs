@@ -18,6 +18,8 @@ struct TwoLans {
     a: Node,
     /// On `a` and `b`.
     members: [Receiver; 2],
+    /// On `a` and `b`. Their datagrams show that the router has read all before them.
+    controls: [Sender; 2],
 }
 
 impl TwoLans {
@@ -33,9 +35,10 @@ impl TwoLans {
         });
         router.wait_for_elections(&["eth1", "eth2"]);
         let members = [&a, &b].map(|host| host.receiver("eth0", GROUP));
-        a.sender("eth0", GROUP).wait_for_path(&[&members[1]]);
-        b.sender("eth0", GROUP).wait_for_path(&[&members[0]]);
-        Self { router, a, members }
+        let controls = [&a, &b].map(|host| host.sender("eth0", GROUP));
+        controls[0].wait_for_path(&[&members[1]]);
+        controls[1].wait_for_path(&[&members[0]]);
+        Self { router, a, members, controls }
     }
 
     /// What `send` sends from `a` in one burst must reach `b` once, and never come back.
@@ -47,7 +50,8 @@ impl TwoLans {
         let [at_a, at_b] = &self.members;
         let next = |_| at_b.recv(crate::support::PATIENCE).expect("a datagram was lost");
         let mut got: Vec<_> = sent.iter().map(next).collect();
-        assert_eq!((at_b.drain(), at_a.drain()), (0, 0), "extra datagrams at b and at a");
+        at_b.assert_nothing_before(&self.controls[0]);
+        at_a.assert_nothing_before(&self.controls[1]);
         sent.sort();
         got.sort();
         assert!(got == sent, "other datagrams arrived than were sent");
@@ -165,7 +169,7 @@ fn hairpin_ports_double_no_fragments_of_the_routers_own() {
         lans.router.wait_for_row("interfaces", "name", "eth2", serde_json::json!({"mtu": 1000}));
         let (sockets, link) = (sockets(&lans), lans.a.capture("eth0"));
         lans.assert_once(|| (0..12).map(|n| sockets[n % 4].send(3000)).collect());
-        assert_eq!(link.count(|frame| frame.is_udp() && !frame.outgoing), 0);
+        assert_eq!(link.count(|frame| frame.is_udp() && !frame.outgoing), 1, "only the control");
     });
 }
 

@@ -255,6 +255,10 @@ fn boundary_confines_and_delivers(scope: &Scope, cores: Option<&str>) {
             (Flows::new(h1, h3, &groups), Flows::new(h3, h2, &groups));
         towards.wait_for_delivery("after the joins beyond the boundary");
         assert_eq!([leaving.count_dark(), entering.count_dark()], [groups.len(); 2]);
+        let mut inward = Flows::new(h3, h2, &sixteen(scope.free));
+        wait_until("later datagrams cross both ways", || {
+            free.count_dark() + inward.count_dark() == 0
+        });
         let confined = [towards, away, leaving].map(|flows| flows.sent).concat();
         assert!(!dual_stack::has_crossed(&beyond, &confined), "a datagram left by the boundary");
         // r3 knows of no boundary, so it may send these as far as r2.

@@ -5,7 +5,7 @@ use std::time::Duration;
 use nix::sys::signal::Signal;
 
 use crate::GROUP;
-use crate::support::{Router, Stream, sandbox, wait_until};
+use crate::support::{Router, Stream, assert_silent_after, sandbox, wait_until};
 
 fn stale(router: &Router) -> u64 {
     router.sum_counters(|row| row["reason"] == "stale")
@@ -43,8 +43,9 @@ fn a_dr_that_resumes_after_it_was_replaced_sends_no_old_data() {
         sender.assert_delivery(&[&receiver], 100, 64);
         routers[dr].signal(Signal::SIGCONT);
         routers[0].wait_for_agreement("eth2", &routers[1], "eth2");
-        receiver.assert_silent();
-        assert!(stale(&routers[dr]) >= 100);
+        assert_silent_after(&[&receiver], || {
+            wait_until("all are counted", || stale(&routers[dr]) >= 100);
+        });
         routers[dr].wait_for_finding(crate::ADDRESS, "stale", true);
         sender.wait_for_path(&[&receiver]);
     });
@@ -85,9 +86,10 @@ fn what_waits_in_a_tunnel_or_a_tap_through_a_long_stall_is_counted_and_not_sent(
         flows.iter().for_each(|(sender, _)| (0..20).for_each(|_| drop(sender.send(64))));
         std::thread::sleep(Duration::from_millis(2500));
         far.signal(Signal::SIGCONT);
-        wait_until("all are counted", || stale(&far) >= 40);
+        assert_silent_after(&[&flows[0].1, &flows[1].1], || {
+            wait_until("all are counted", || stale(&far) >= 40);
+        });
         for (sender, receiver) in flows {
-            receiver.assert_silent();
             Stream::start(sender, receiver).wait_for_flow();
         }
     });

@@ -7,17 +7,19 @@ use crate::support::{Background, Frame, finish, sandbox};
 #[test]
 fn links_carry_only_the_source_that_was_asked_for() {
     sandbox(|net| {
-        let Chain { hosts: [h1, h2, h3], routers: [_r1, r2, r3] } = &Chain::new(net);
+        let Chain { hosts: [h1, h2, h3], routers: [r1, r2, r3] } = &Chain::new(net);
         r2.node.ip("route add 10.0.1.0/24 via 10.0.12.1");
-        let sources = [h1, h2].map(|host| (host, host.sender("eth0", CHANNEL)));
+        let sources =
+            [(h1, r1), (h2, r2)].map(|(host, router)| (host, host.sender("eth0", CHANNEL), router));
         let links = [h3.capture("eth0"), r3.node.capture("eth2")];
-        for ((host, sender), other) in [(0, 1), (1, 0)].map(|(a, b)| (&sources[a], &sources[b].1)) {
+        for (wanted, unwanted) in [(0, 1), (1, 0)] {
+            let ((host, sender, _), (_, other, first_hop)) = (&sources[wanted], &sources[unwanted]);
             r3.wait_for_no("groups");
             r2.wait_for_no("groups");
             links.iter().for_each(|link| link.clear());
             let receiver = listen(h3, CHANNEL, host);
             sender.wait_for_path(&[&receiver]);
-            other.assert_no_delivery(&[&receiver]);
+            other.assert_stopped(&[&receiver], || first_hop.received());
             sender.assert_delivery(&[&receiver], 50, 1472);
             for link in &links {
                 let is_data = |frame: &Frame| matches!(frame.protocol(), Some(4 | 17));

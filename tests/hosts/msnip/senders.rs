@@ -24,17 +24,14 @@ fn sends_only_for(source: &Node, group: &str, listeners: &[&Node]) -> Background
         assert_eq!(link.count(Frame::is_udp), 0, "data before {} joined", listener.name);
         let receiver = listen(listener, group, source);
         assert!(receiver.recv(PATIENCE).is_some(), "nothing reaches {}", listener.name);
+        link.assert_none_before("a TRANSMIT", Frame::is_transmit, Frame::is_udp);
         link.clear();
         drop(receiver);
         // A sender that waits for a CPU is silent too.
-        link.wait_for("a HOLD", is_hold);
+        link.wait_for("a HOLD", Frame::is_hold);
         wait_for_silence(&link);
     }
     sender
-}
-
-fn is_hold(frame: &Frame) -> bool {
-    frame.is_igmp(REPORT) && frame.payload().unwrap()[4] == 2
 }
 
 fn wait_for_silence(link: &Capture) {
@@ -46,16 +43,18 @@ fn wait_for_silence(link: &Capture) {
 }
 
 fn across_three_routers(net: &Net, group: &str) {
-    let Chain { hosts: [h1, h2, h3], routers: _routers } = &Chain::managed(net, SLOW_TICKS);
+    let Chain { hosts: [h1, h2, h3], routers } = &Chain::managed(net, SLOW_TICKS);
     let _sender = sends_only_for(h1, group, &[h3]);
 
     let (at2, at3) = (listen(h2, group, h1), listen(h3, group, h1));
     assert!(at2.recv(PATIENCE).is_some() && at3.recv(PATIENCE).is_some());
     let link = h1.capture("eth0");
     drop(at3);
+    routers[2].wait_for_no("members");
     wait_for_silence(&h3.capture("eth0"));
-    assert_eq!(link.count(is_hold), 0, "a HOLD before the last leave");
+    assert_eq!(link.count(Frame::is_hold), 0, "a HOLD before the last leave");
     drop(at2);
+    link.wait_for("a HOLD", Frame::is_hold);
     wait_for_silence(&link);
 }
 
