@@ -99,9 +99,11 @@ fn a_flow_whose_link_is_slower_than_the_mesh_comes_twice_only_at_first() {
         // The double repeats each datagram from the same address and port, as a slow link would.
         let link =
             double.run(|| std::net::UdpSocket::bind(sender.socket.local_addr().unwrap())).unwrap();
+        // The mesh still delivers the sender's other groups.
+        let other = "239.1.1.2:5000";
+        let (control, witness) = (crate::sender(&far, other), near.receiver("eth0", other));
+        assert_heard(&control, &[&witness]);
         assert_heard(&sender, &[&member]);
-        // Another port makes another flow, which the mesh still delivers.
-        let control = crate::sender(&far, GROUP);
         let first = sender.send(100);
         member.expect(&first);
         link.send_to(&first, GROUP).unwrap();
@@ -109,7 +111,7 @@ fn a_flow_whose_link_is_slower_than_the_mesh_comes_twice_only_at_first() {
         for pause in [0, 2500] {
             std::thread::sleep(std::time::Duration::from_millis(pause));
             let next = sender.send(100);
-            member.assert_nothing_before(&control);
+            control.assert_delivery_only(&[&witness], &[&member], 1, 64);
             link.send_to(&next, GROUP).unwrap();
             member.expect(&next);
         }
