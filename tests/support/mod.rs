@@ -22,9 +22,11 @@ mod capture;
 mod cloud;
 mod crowd;
 mod domain;
+pub mod dual_stack;
 mod home;
 mod network;
 mod router;
+pub mod row;
 mod sandbox;
 pub mod shapes;
 mod stream;
@@ -37,7 +39,7 @@ mod wire;
 use std::thread;
 use std::time::{Duration, Instant};
 
-pub use capture::{Capture, Frame};
+pub use capture::{Capture, Frame, wait_for_wire};
 pub use cloud::Cloud;
 pub use crowd::Crowd;
 pub use domain::Domain;
@@ -48,7 +50,7 @@ pub use sandbox::{is_sandboxed, sandbox, sandbox_for, sandbox_main};
 pub use stream::Stream;
 pub use stub::Stub;
 pub use tool::{Background, Outcome, cbtd, finish};
-pub use udp::{Receiver, Sender};
+pub use udp::{Receiver, Sender, assert_silent_after};
 pub use wire::Wire;
 
 /// The binary under test.
@@ -57,7 +59,7 @@ pub const CBTD: &str = env!("CARGO_BIN_EXE_cbtd");
 /// How long anything that should happen may take, on a busy machine.
 pub const PATIENCE: Duration = Duration::from_secs(15);
 
-/// How long we listen for something that should not happen.
+/// How long a test still listens for what should not happen, after its control has arrived.
 pub const SILENCE: Duration = Duration::from_millis(150);
 
 /// Polls `condition` until it holds, for at most [`PATIENCE`].
@@ -74,4 +76,12 @@ pub fn wait_within(limit: Duration, what: &str, mut condition: impl FnMut() -> b
         assert!(start.elapsed() < limit, "waited {limit:?} in vain until {what}");
         thread::sleep((start.elapsed() / 4).clamp(Duration::from_millis(1), SILENCE / 3));
     }
+}
+
+/// The YAML example with this number, from 0, on a page of the manual.
+pub fn recipe(page: &str, number: usize) -> String {
+    let text =
+        std::fs::read_to_string(format!("{}/docs/{page}.md", env!("CARGO_MANIFEST_DIR"))).unwrap();
+    let mut examples = text.split("```").filter_map(|block| block.strip_prefix("yaml\n"));
+    examples.nth(number).expect("the page has that many examples").to_owned()
 }
