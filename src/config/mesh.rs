@@ -9,7 +9,6 @@ use std::str::FromStr;
 use serde::Deserialize;
 
 use super::{Config, interface::DEFAULT_PORT, text, value};
-use crate::types::Address;
 use crate::types::{Address, Net, is_unicast};
 use crate::wire::mesh::Keys;
 

@@ -58,7 +58,9 @@ fn busy_exporter(net: &Net) -> (Router, Node, String) {
     let receiver = h2.receiver("eth0", GROUP);
     router.wait_for_row("groups", "group", "239.1.1.1", json!({"state": "core"}));
     h1.sender("eth0", GROUP).assert_delivery(&[&receiver], 12, 100);
-    h1.sender("eth0", GROUP).with_ttl(1).assert_no_delivery(&[&receiver]);
+    h1.sender("eth0", GROUP)
+        .with_ttl(1)
+        .assert_stopped(&[&receiver], || router.dropped("ttl_expired"));
     let drops = r#"cbtd_dropped_total{interface="eth0",reason="ttl_expired"} 5"#;
     let text = wait_for_series(&router, drops);
     (router, h1, text)

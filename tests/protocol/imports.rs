@@ -99,10 +99,10 @@ fn crate_sources() -> BTreeMap<Module, String> {
 }
 
 #[test]
-fn no_folders_and_no_siblings_in_the_three_large_ones_import_each_other_in_a_circle() {
+fn no_folders_and_no_siblings_in_the_four_large_ones_import_each_other_in_a_circle() {
     let mut edges = edges(&crate_sources());
     edges.retain(|(from, _)| {
-        from.len() == 1 || ["protocol", "dataplane", "daemon"].contains(&&*from[0])
+        from.len() == 1 || ["protocol", "dataplane", "daemon", "forward"].contains(&&*from[0])
     });
     assert!(edges.len() > 100, "only {} imports were read", edges.len());
     assert_eq!(circles(edges), BTreeSet::new());
@@ -134,7 +134,8 @@ fn no_part_takes_a_sibling_from_its_parents_exports_and_only_the_router_extends_
     for (module, text) in crate_sources() {
         let is_router = module.starts_with(&["protocol".into(), "router".into()]);
         assert!(is_router || !text.contains("impl Router"), "{module:?}");
-        if module.len() > 1 && ["protocol", "dataplane", "daemon"].contains(&&*module[0]) {
+        if module.len() > 1 && ["protocol", "dataplane", "daemon", "forward"].contains(&&*module[0])
+        {
             for path in
                 named(&module, &text).iter().filter(|path| path.len() > 1 && path[0] == module[0])
             {

@@ -294,14 +294,6 @@ impl Sender {
         sent
     }
 
-    /// Sends five datagrams, of which no receiver may get any. This has no control, so the caller
-    /// must wait for a counter next. Prefer [`assert_stopped`](Self::assert_stopped).
-    #[track_caller]
-    pub fn assert_no_delivery(&self, receivers: &[&Receiver]) {
-        self.send_five();
-        assert_silent(receivers);
-    }
-
     fn send_five(&self) -> Vec<Vec<u8>> {
         (0..5).map(|_| self.send(64)).collect()
     }

@@ -79,7 +79,10 @@ impl<A: Family> LinksMut<'_, A> {
         // A trace query draws a long answer, so it makes no neighbour. An idle router on the RFC's
         // timers is unknown too: it sends a pulse when asked, and then repeats its query.
         let is_tunnel = matches!(link.kind, LinkKind::Tunnel(_));
-        if is_unknown && !is_tunnel && matches!(message, Message::TraceQuery(_)) {
+        if link.neighbors.get(router).is_none()
+            && !is_tunnel
+            && matches!(message, Message::TraceQuery(_))
+        {
             self.request_introductions(id);
             self.env.refuse(Some(id), Some(router), Refusal::Trace);
             return false;
