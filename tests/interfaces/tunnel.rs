@@ -102,9 +102,10 @@ fn a_narrow_path_carries_jumbo_frames_and_long_group_lists() {
         let Sites { hosts: [h1, h2], routers, middle } = &Sites::without_core(net, IPIP, DEFAULT);
         routers[1].node.become_core();
         middle.ip("route replace 192.0.2.0/24 dev one mtu lock 576");
+        // The early echoes may pass before all paths are up, and the next is a minute later.
+        let capture = routers[0].node.capture("wan");
         let (crowd, sender) = (h1.crowd("eth0", 400), h2.sender("eth0", GROUP));
         crowd.wait_for_paths(&sender);
-        let capture = routers[0].node.capture("wan");
         let is_cut = |frame: &Frame| frame.is_cbt(5) && frame.ipv4().unwrap()[6] & 0x20 != 0;
         capture.wait_for("an ECHO_REPLY in fragments", is_cut);
 
