@@ -129,26 +129,6 @@ impl fmt::Display for Seed {
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_peer_is_a_name_or_an_address_of_either_family_with_a_port_or_without() {
-        for text in
-            ["seed", "a-b.example.com.:7", "10.0.0.1", "10.0.0.1:9", "fd00::1", "[fd00::1]:9"]
-        {
-            assert_eq!(text.parse::<Seed>().unwrap().to_string(), text);
-        }
-        assert_eq!("[fd00::1]".parse::<Seed>().unwrap().host, "fd00::1");
-        for text in
-            ["", "a:0", "a:x", "a:70000", "10.0.0.256", "239.1.1.1", "fe80::1", "udp://a", "a b"]
-        {
-            assert!(text.parse::<Seed>().is_err(), "{text}");
-        }
-    }
-}
-
 /// What follows from being in a mesh. Other modules ask for these, and not for the mesh.
 impl<A: Address> Config<A> {
     /// Whether this machine's programs are served on the device of the default route.
@@ -169,5 +149,25 @@ impl<A: Address> Config<A> {
     /// Any router of a mesh may be the core of its peers' IPv6 groups.
     pub fn needs_ipv6_router(&self) -> bool {
         self.ipv6 || self.mesh.is_some()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_peer_is_a_name_or_an_address_of_either_family_with_a_port_or_without() {
+        for text in
+            ["seed", "a-b.example.com.:7", "10.0.0.1", "10.0.0.1:9", "fd00::1", "[fd00::1]:9"]
+        {
+            assert_eq!(text.parse::<Seed>().unwrap().to_string(), text);
+        }
+        assert_eq!("[fd00::1]".parse::<Seed>().unwrap().host, "fd00::1");
+        for text in
+            ["", "a:0", "a:x", "a:70000", "10.0.0.256", "239.1.1.1", "fe80::1", "udp://a", "a b"]
+        {
+            assert!(text.parse::<Seed>().is_err(), "{text}");
+        }
     }
 }
