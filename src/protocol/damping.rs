@@ -90,7 +90,8 @@ impl<A: Family> FlapDamping<A> {
         let mut on_link = self.records.range((link.id, None)..=(link.id, Some(A::HIGHEST)));
         on_link.any(|((_, neighbor), record)| {
             let is_next_hop = |neighbor: A| {
-                gateway.is_some_and(|via| record.aliases.contains(&via))
+                let still_has = |via| link.neighbors.owner(via).is_none_or(|now| now == neighbor);
+                gateway.is_some_and(|via| record.aliases.contains(&via) && still_has(via))
                     || link.neighbors.alive().all(|(other, _)| other == neighbor)
             };
             (record.recovered_at.is_none() || record.damped_until.is_some())

@@ -122,7 +122,8 @@ impl<A: Family> World<A> {
                 every(outside / 2) * borders as u64
                     + if is_fast { every(own.pulse_interval) } else { 0 }
             }
-            PimJoinPrune => every(outside) * lists * routers,
+            // Each of the domain's own flows is pruned off the RP's tree.
+            PimJoinPrune => every(outside) * (lists * routers + flows / 20),
             PimRegister => every(outside / 3) * flows,
             PimAssert => every(Duration::from_secs(177)) * flows,
             DvmrpProbe => every(outside / 6),

@@ -318,9 +318,9 @@ impl<A: Family> World<A> {
         for (id, router) in self.running() {
             for TreeView { key, children, .. } in router.trees() {
                 for link in children.iter().map(|child| self.segment_at(id, *child)) {
-                    // Each border of a PIM or DVMRP outside, and each zone, has a tree of its own there.
-                    let is_shared = self.is_outside(link)
-                        && (self.plan.outside != Protocol::Igmp || self.is_limited(key));
+                    // Each border of a PIM or DVMRP outside has its own tree, and so has each zone.
+                    let is_gated = self.is_outside(link) && self.plan.outside != Protocol::Igmp;
+                    let is_shared = is_gated || self.is_limited(key);
                     let (name, first) = (self.name(id), holders.insert((key, link), id));
                     let other = self.name(first.unwrap_or(id));
                     let is_right = first.is_none() || is_shared;

@@ -58,13 +58,15 @@ fn addresses<A: Family>(plan: &mut Plan<A>, rng: &mut Rng) {
 }
 
 fn next_hops<A: Family>(plan: &mut Plan<A>, rng: &mut Rng) {
+    // An introduction seeks only so many prefixes.
+    let is_small = plan.routers.len() <= 12;
     for segment in plan.segments.iter_mut().filter(|link| link.kind == SegmentKind::Shared) {
         let is_pair = segment.ports.len() == 2;
         segment.is_point_to_point = is_pair && segment.hosts.is_empty() && rng.bool();
         segment.next_hops = match rng.u8(..4) {
             0 => NextHops::Loopback,
             1 => NextHops::Ipv6,
-            2 if is_pair => NextHops::Unnamed,
+            2 if is_pair && is_small => NextHops::Unnamed,
             _ => NextHops::Usual,
         };
     }

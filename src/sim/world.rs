@@ -208,8 +208,9 @@ impl<A: Family> World<A> {
         self.now = end;
     }
 
+    /// On a slow LAN, each receiver has seconds of pulses and summaries on their way to it.
     fn queue_limit(&self) -> usize {
-        100_000 + 20 * self.plan.ports.len() * self.plan.groups.len()
+        100_000 + self.plan.ports.len() * (500 + 20 * self.plan.groups.len())
     }
 
     fn wake(&mut self, id: RouterId) {

@@ -1,5 +1,6 @@
 //! Rare meetings of faults and settings, each in the smallest network that has it.
 
+mod strays;
 mod verdicts;
 
 use std::net::{Ipv4Addr, Ipv6Addr};

@@ -85,6 +85,8 @@ pub struct Report {
     pub dropping: BTreeSet<Code>,
     /// The next router towards the root.
     pub up: Option<Step>,
+    /// The next hop of its unicast route there, which IP-in-IP takes.
+    pub routed: Option<Step>,
     /// The router to which it redirects the asker's join: the link's holder for the wildcard tree.
     pub holder: Option<Step>,
     /// The deputies: routers that serve some of its links with members, as DR or holder.
@@ -288,6 +290,7 @@ pub fn report<A: Family>(
         is_masking: router.neighbors().any(|peer| has_nat(peer.hop.interface)),
         dropping: drops.map(|(sample, _)| sample.reason.into()).collect(),
         up: up.and_then(|hop| step(facts, hop)),
+        routed: up.and(facts.next_hop()).and_then(|hop| step(facts, hop)),
         holder: asker.as_ref().and_then(|(id, _)| holder(facts, *id)),
         is_serving: !is_idle && servers.contains(&None),
         deputies: servers.into_iter().flatten().take(DEPUTIES).collect(),

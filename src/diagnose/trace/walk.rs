@@ -401,7 +401,7 @@ pub(super) fn walk<N: Network>(
     let mut sender = if is_sought { walker.find_sender(&near.visits)? } else { None };
     let is_found = sender.is_some();
     let beyond = sender.as_ref().filter(|sender| sender.report.zone != near.last().report.zone);
-    let boundary = beyond.map(|sender| walker.find_boundary(sender)).transpose()?.flatten();
+    let mut boundary = beyond.map(|sender| walker.find_boundary(sender)).transpose()?.flatten();
     for visit in &mut near.visits {
         if let Some(same) = sender.take_if(|found| found.report.id == visit.report.id) {
             visit.report.sender_on = same.report.sender_on;
@@ -409,6 +409,15 @@ pub(super) fn walk<N: Network>(
     }
     let far = sender.map(|start| walker.follow(start, &near.visits, Visit::join_step));
     let far = far.transpose()?;
+    // IP-in-IP passes the routers of the tree, and follows their routes where those leave it.
+    if let Some(Leg { visits, end: End::Meets(met) }) = &far
+        && !visits[0].report.is_wanted
+        && met.report.routed != met.report.up
+    {
+        let rest = walker.follow((**met).clone(), &[], |visit| visit.report.routed.as_ref())?;
+        let drops = |visit: &Visit| visit.report.dropping.contains(&Code::Boundary);
+        boundary = boundary.or(rest.visits.into_iter().find(drops));
+    }
     let found = (std::mem::take(&mut walker.search), std::mem::take(&mut walker.searched));
     let (search, searched) = if is_found { Default::default() } else { found };
     let (group, question) = (question.group, Question { source, ..question });

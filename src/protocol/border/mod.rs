@@ -261,7 +261,9 @@ impl<A: Family> Border<A> {
             _ => None,
         });
         let old = std::mem::replace(&mut self.winners, winners.collect());
-        for address in &self.winners - &old {
+        // A contender may have missed the BR_HELLO of a winner that it knew of already.
+        let known = if self.election.is_contending() { BTreeSet::new() } else { old };
+        for address in &self.winners - &known {
             self.vote(cx, |election, voter| election.receive(voter, address, WINNER));
         }
         let winner = self.election.winner(own);

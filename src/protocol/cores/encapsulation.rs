@@ -119,6 +119,11 @@ impl<A: Family> Encapsulation<A> {
         idle.for_each(|check| check.at = check.at.min(now));
     }
 
+    /// Groups have moved to other cores, so their senders' joins are reviewed at once.
+    pub fn follow_cores(&mut self, now: Time) {
+        self.sweep_at = self.sweep_at.and(Some(now));
+    }
+
     /// Takes an upcall for a flow that needs IP-in-IP. Returns whether its tree is newly wanted.
     pub fn take_upcall(&mut self, env: &Env<A>, map: &CoreMap<A>, upcall: Upcall<A>) -> bool {
         let (Upcall { treatment, source, group }, now) = (upcall, env.now);

@@ -109,14 +109,16 @@ impl<A: Family> Neighbors<A> {
         }
     }
 
-    /// The neighbour that has an address, or had it until lately.
+    /// The neighbour that has an address, or had it until lately. A router that has restarted with
+    /// another source address is listed twice, so one that is alive comes first.
     pub fn owner(&self, address: IpAddr) -> Option<A> {
         let find = |has: &dyn Fn(&Introduction<A>) -> bool| {
-            self.introductions().find(|(_, said)| has(said)).map(|(source, _)| source)
+            let owners = self.introductions().filter(|(_, said)| has(said));
+            owners.map(|(source, _)| source).min_by_key(|source| !self.is_alive(*source))
         };
         match A::of(address) {
             None => find(&|said| said.ipv6.iter().any(|own| *own == address)),
-            Some(address) if self.introduction(address).is_some() => Some(address),
+            Some(own) if self.introduction(own).is_some() && self.is_alive(own) => Some(own),
             Some(address) => find(&|said| said.addresses.contains(&address))
                 .or(self.get(address).map(|_| address))
                 .or_else(|| find(&|said| said.former == Some(address))),

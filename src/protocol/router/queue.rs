@@ -182,6 +182,7 @@ impl<A: Family> Router<A> {
         if let Some(old) = &old {
             self.table.apply(Change::Cores(cores));
             self.publish_routes();
+            self.encapsulation.follow_cores(self.shared.now);
             self.with_trees(|trees| trees.follow_cores(old));
         }
         old.is_some()

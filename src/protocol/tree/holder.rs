@@ -22,7 +22,7 @@ impl<A: Family> Trees<'_, A> {
 
     pub(super) fn holds_wildcard(&self, key: TreeKey<A>, target: Option<A>, id: IfId) -> bool {
         let wildcard = self.wildcard_of(key, target).and_then(|key| self.forest.trees.get(&key));
-        wildcard.is_some_and(|wildcard| wildcard.child(id).is_some())
+        wildcard.is_some_and(|tree| tree.child(id).is_some()) && self.cx.links[id].carries(key)
     }
 
     /// The other router that holds a link for the wildcard of a group's core.
