@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
-use super::index::{Names, Ranges};
+use super::index::{Names, PrefixSet};
 use super::{Border, Config, CoreRange, Encapsulation, Interface, InterfaceType, Mesh, Protocol};
 use crate::types::{Group, Net, is_routable};
 use crate::wire::dvmrp;
@@ -19,8 +19,12 @@ const MAX_RANGES: usize = 64;
 /// A list of IPv6 ranges must fit in one message at MTU 1280.
 const MAX_IPV6_RANGES: usize = 48;
 
-fn require(holds: bool, key: impl Into<String>, problem: impl Into<String>) -> Result<(), Fault> {
-    if holds { Ok(()) } else { Err((key.into(), problem.into())) }
+fn require(
+    covers_range: bool,
+    key: impl Into<String>,
+    problem: impl Into<String>,
+) -> Result<(), Fault> {
+    if covers_range { Ok(()) } else { Err((key.into(), problem.into())) }
 }
 
 /// Whether `relay` takes this group.
@@ -81,7 +85,7 @@ pub(super) fn check(config: &Config<IpAddr>) -> Result<(), Fault> {
     config.mesh.iter().try_for_each(|mesh| check_mesh(config, mesh))?;
     Names::check_glob_work(config).map_err(|problem| ("interfaces".to_owned(), problem))?;
     let (v4, v6) = (config.ssm_ranges_of::<Ipv4Addr>(), config.ssm_ranges_of::<Ipv6Addr>());
-    let ssm = Ranges::new(v4.iter().map(Net::any).chain(v6.iter().map(Net::any)));
+    let ssm = PrefixSet::new(v4.iter().map(Net::any).chain(v6.iter().map(Net::any)));
     let mut taken = Taken::default();
     for (index, interface) in config.interfaces.iter().enumerate() {
         let result = check_interface(&ssm, &taken, interface);
@@ -220,7 +224,11 @@ impl<'a> Taken<'a> {
     }
 }
 
-fn check_interface(ssm: &Ranges, earlier: &Taken, entry: &Interface<IpAddr>) -> Result<(), Fault> {
+fn check_interface(
+    ssm: &PrefixSet,
+    earlier: &Taken,
+    entry: &Interface<IpAddr>,
+) -> Result<(), Fault> {
     let name = entry.name.as_name();
     if let Some(other) = earlier.names.shadowing(&entry.name) {
         let problem =
@@ -282,13 +290,14 @@ fn check_interface(ssm: &Ranges, earlier: &Taken, entry: &Interface<IpAddr>) -> 
     let problem = "the router would take what it sends for this machine's programs'";
     require(!entry.masquerade || !entry.has_programs(), "masquerade", problem)?;
     require(!entry.masquerade || !is_tunnel, "masquerade", "a tunnel has no address inside")?;
-    let [boundary, groups] = [&entry.boundary, &entry.groups].map(|list| Ranges::new(list.clone()));
+    let [boundary, groups] =
+        [&entry.boundary, &entry.groups].map(|list| PrefixSet::new(list.clone()));
     for (index, join) in entry.static_groups.iter().enumerate() {
-        let problem = if boundary.holds(&join.range) {
+        let problem = if boundary.covers_range(&join.range) {
             "is inside this interface's boundary"
         } else if !entry.groups.is_empty() && !groups.overlaps(&join.range) {
             "is outside this interface's `groups`"
-        } else if join.source.is_none() && ssm.holds(&join.range) {
+        } else if join.source.is_none() && ssm.covers_range(&join.range) {
             "is inside `ssm_ranges`, where a member must name a source"
         } else {
             continue;

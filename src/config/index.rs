@@ -1,4 +1,4 @@
-//! Indexes for `check`, whose work would otherwise grow with the product of two lists' lengths.
+//! Lookups that keep the validation of a configuration from taking quadratic time.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -9,7 +9,7 @@ use crate::types::Net;
 /// Each name is tried against each glob, which takes up to the product of their lengths.
 const MAX_GLOB_WORK: usize = 50_000_000;
 
-/// Entries of `interfaces` by name and by glob. No entry is shadowed by an earlier one.
+/// Entries of `interfaces` by name and by glob. Call `shadowing` before each `add`.
 #[derive(Default)]
 pub(super) struct Names<'a> {
     named: BTreeMap<&'a str, &'a Interface<IpAddr>>,
@@ -45,7 +45,7 @@ impl<'a> Names<'a> {
         }
     }
 
-    /// The entry that counts for the interface with this name.
+    /// The entry that applies to the interface with this name.
     pub fn find(&self, name: &str) -> Option<&'a Interface<IpAddr>> {
         let matching = || self.globs.iter().find(|entry| entry.name.matches(name));
         self.named.get(name).or_else(matching).copied()
@@ -60,10 +60,10 @@ impl<'a> Names<'a> {
     }
 }
 
-/// A sorted list of ranges, without those that lie inside another.
-pub(super) struct Ranges(Vec<Net<IpAddr>>);
+/// A sorted list of prefixes, without those that lie inside another.
+pub(super) struct PrefixSet(Vec<Net<IpAddr>>);
 
-impl Ranges {
+impl PrefixSet {
     pub fn new(ranges: impl IntoIterator<Item = Net<IpAddr>>) -> Self {
         let mut ranges = Vec::from_iter(ranges);
         ranges.sort_unstable();
@@ -76,7 +76,7 @@ impl Ranges {
         self.0.get(self.0.partition_point(|listed| listed.last() < range.first()))
     }
 
-    pub fn holds(&self, range: &Net<IpAddr>) -> bool {
+    pub fn covers_range(&self, range: &Net<IpAddr>) -> bool {
         self.nearest(range).is_some_and(|listed| listed.contains(range))
     }
 
@@ -101,8 +101,11 @@ mod tests {
         };
         for _ in 0..2000 {
             let (list, asked) = ([(); 6].map(|()| draw()), draw());
-            let ranges = Ranges::new(list);
-            assert_eq!(ranges.holds(&asked), list.iter().any(|range| range.contains(&asked)));
+            let ranges = PrefixSet::new(list);
+            assert_eq!(
+                ranges.covers_range(&asked),
+                list.iter().any(|range| range.contains(&asked))
+            );
             assert_eq!(ranges.overlaps(&asked), list.iter().any(|range| range.overlaps(&asked)));
         }
     }

@@ -90,7 +90,7 @@ impl Daemon {
             let sender = sample.interface.zip(sample.mac);
             let is_from_a_host = sender.is_some_and(|(id, mac)| !wiring.is_router_mac(id, mac));
             let evidence = gather(wiring, wiring.v4(), sample)
-                .or_else(|| gather(wiring, wiring.any_v6()?, sample));
+                .or_else(|| gather(wiring, wiring.v6_for_peers()?, sample));
             let name = sample.interface.and_then(|id| self.interfaces.name(id));
             self.drops.note(now, sample, name, is_from_a_host, evidence.unwrap_or_default());
             wiring.handle_drop_sample(now, sample);

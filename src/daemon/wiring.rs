@@ -45,7 +45,7 @@ macro_rules! each {
 impl<A: Family> Stack<A> {
     fn new(config: &Config<IpAddr>) -> Self {
         let mut router = Router::new(Time::ZERO, config.only(), fastrand::u64(..));
-        router.set_origin(UNIX_EPOCH.elapsed().unwrap_or_default());
+        router.set_epoch(UNIX_EPOCH.elapsed().unwrap_or_default());
         Self { router, macs: Macs::default() }
     }
 
@@ -118,11 +118,11 @@ impl Wiring {
 
     /// IPv6's router, if IPv6 is on.
     pub fn v6(&self) -> Option<&Router<Ipv6Addr>> {
-        self.any_v6().filter(|_| self.config.ipv6)
+        self.v6_for_peers().filter(|_| self.config.ipv6)
     }
 
     /// IPv6's router even if IPv6 is off, as in a mesh, where any router may be its peers' core.
-    pub fn any_v6(&self) -> Option<&Router<Ipv6Addr>> {
+    pub fn v6_for_peers(&self) -> Option<&Router<Ipv6Addr>> {
         self.v6.as_ref().map(|stack| &stack.router)
     }
 
@@ -141,7 +141,7 @@ impl Wiring {
     }
 
     pub fn deadline(&self) -> Time {
-        self.v4().poll_timeout().min(self.any_v6().map_or(Time::NEVER, Router::poll_timeout))
+        self.v4().poll_timeout().min(self.v6_for_peers().map_or(Time::NEVER, Router::poll_timeout))
     }
 
     pub fn deliver(&mut self, now: Time, control: &ControlPacket) {

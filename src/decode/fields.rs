@@ -52,7 +52,7 @@ fn pulse<A: Family>(pulse: &Pulse<A>) -> Value {
         "preference": pulse.preference,
         "holdtime_ms": pulse.holdtime.as_millis() as u64,
         "asks": pulse.asks,
-        "leaves": pulse.leaves,
+        "leaves": pulse.is_goodbye,
         "database": pulse.database,
         "heard": Vec::from_iter(pulse.heard.iter().map(heard)),
     });

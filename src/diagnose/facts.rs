@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
-use super::{LISTED, MachineFacts, Question, Sample, count_packets, list};
+use super::{LISTED, MachineState, Question, Sample, count_packets, list};
 use crate::config::Config;
 use crate::forward::{Arrival, Decision, Header, SourceFilter, Table, decide, decide_carried};
 use crate::protocol::view::{LinkView, MemberView, Progress, TreeView};
@@ -16,7 +16,7 @@ pub(super) struct Facts<'a, A: Family> {
     pub router: &'a Router<A>,
     pub config: &'a Config<A>,
     pub table: &'a Table<A>,
-    pub machine: &'a MachineFacts<'a, A>,
+    pub machine: &'a MachineState<'a, A>,
     pub group: Group<A>,
     pub is_ssm: bool,
     /// The source in the question, or else the first that has a channel here.
@@ -34,7 +34,7 @@ pub(super) struct Facts<'a, A: Family> {
 impl<'a, A: Family> Facts<'a, A> {
     pub fn open(
         router: &'a Router<A>,
-        machine: &'a MachineFacts<'a, A>,
+        machine: &'a MachineState<'a, A>,
         question: &'a Question,
     ) -> Self {
         let group = question.group.only().unwrap_or(Group::FIRST);

@@ -1,6 +1,6 @@
 //! `cbtd explain`: what a router does with a group's packets, and what keeps them from arriving.
 //!
-//! It reads a [`Router`] and its [`MachineFacts`], and does no I/O, so the simulator checks it too.
+//! It reads a [`Router`] and its [`MachineState`], and does no I/O, so the simulator checks it too.
 //! `facts` words the summary, `code` lists the findings, and most other modules look for the faults
 //! of one subject.
 
@@ -163,7 +163,7 @@ pub struct UnusedRoute {
 }
 
 /// What the router's host machine knows, and the protocol does not.
-pub struct MachineFacts<'a, A: Family> {
+pub struct MachineState<'a, A: Family> {
     pub now: Time,
     pub interfaces: Vec<InterfaceFacts>,
     pub drops: &'a Drops,
@@ -187,7 +187,7 @@ pub struct MachineFacts<'a, A: Family> {
 /// The summary lines and the findings for a question.
 pub fn explain<A: Family>(
     router: &Router<A>,
-    machine: &MachineFacts<A>,
+    machine: &MachineState<A>,
     question: &Question,
 ) -> Explanation {
     let carrier = relay::of_carrier(router, question);
@@ -208,7 +208,7 @@ pub fn explain<A: Family>(
 /// The findings alone, faults first.
 pub fn findings<A: Family>(
     router: &Router<A>,
-    machine: &MachineFacts<A>,
+    machine: &MachineState<A>,
     question: &Question,
 ) -> Vec<Finding> {
     if let Some(carrier) = relay::of_carrier(router, question) {

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 
 use super::code::Scope;
 use super::{
-    Code, Facts, Finding, LISTED, MachineFacts, Question, fault, fault_if, list, note, packets,
+    Code, Facts, Finding, LISTED, MachineState, Question, fault, fault_if, list, note, packets,
 };
 use crate::forward::DropReason;
 use crate::protocol::view::{LinkView, Progress, TreeView};
@@ -40,7 +40,7 @@ pub(super) fn kind<A: Family>(facts: &Facts<A>) -> String {
 
 pub(super) fn findings<A: Family>(
     router: &Router<A>,
-    machine: &MachineFacts<A>,
+    machine: &MachineState<A>,
     question: &Question,
     carrier: &Question,
 ) -> Vec<Finding> {

@@ -17,11 +17,12 @@ use crate::wire::igmp;
 pub(super) struct SharedState<A: Family = Ipv4Addr> {
     pub now: Time,
     /// The time from the start of 1970 to [`Time::ZERO`].
-    pub origin: Duration,
+    pub epoch: Duration,
     pub config: Config<A>,
     pub id: RouterId,
     rng: fastrand::Rng,
     pub timer_queue: TimerQueue<A>,
+    /// The log and the counters.
     pub journal: Journal<A>,
     pub links: Links<A>,
     pub routes: Routes<A>,
@@ -34,27 +35,15 @@ impl<A: Family> SharedState<A> {
         let mut rng = fastrand::Rng::with_seed(seed);
         let id = RouterId(rng.u32(..));
         let (timer_queue, journal, links, routes, addresses, outbox) = Default::default();
-        let origin = Duration::ZERO;
-        Self {
-            now,
-            origin,
-            config,
-            id,
-            rng,
-            timer_queue,
-            journal,
-            links,
-            routes,
-            addresses,
-            outbox,
-        }
+        let epoch = Duration::ZERO;
+        Self { now, epoch, config, id, rng, timer_queue, journal, links, routes, addresses, outbox }
     }
 
     pub fn cx(&mut self) -> Context<'_, A> {
         let Self { now, config, id, rng, timer_queue, journal, links, routes, addresses, .. } =
             self;
         let env = Env { now: *now, config, id: *id, rng, timer_queue, journal };
-        Context { env, origin: self.origin, links, routes, addresses, outbox: &mut self.outbox }
+        Context { env, epoch: self.epoch, links, routes, addresses, outbox: &mut self.outbox }
     }
 
     pub fn links_mut(&mut self) -> LinksMut<'_, A> {
@@ -68,7 +57,7 @@ impl<A: Family> SharedState<A> {
 /// An [`Env`] with which a part can also read links, routes and addresses, and send.
 pub(super) struct Context<'a, A: Family> {
     pub env: Env<'a, A>,
-    origin: Duration,
+    epoch: Duration,
     pub links: &'a Links<A>,
     pub routes: &'a Routes<A>,
     pub addresses: &'a Addresses<A>,
@@ -92,13 +81,14 @@ impl<A: Family> DerefMut for Context<'_, A> {
 impl<A: Family> Context<'_, A> {
     /// The time since the start of 1970.
     pub fn wall_clock(&self) -> Duration {
-        self.origin + (self.now - Time::ZERO)
+        self.epoch + (self.now - Time::ZERO)
     }
 
     pub fn is_local(&self, address: A) -> bool {
         self.addresses.contains(address)
     }
 
+    /// Looks up the route to `target`.
     pub fn locate(&self, target: A) -> Option<Located<A>> {
         self.routes.locate_cached(self.links, target)
     }
@@ -107,18 +97,18 @@ impl<A: Family> Context<'_, A> {
         self.locate(target).map(|located| located.hop)
     }
 
-    /// The originator address of a join that leaves on a link. Link-local addresses repeat from
-    /// link to link, so one is used only if the router has no other address.
+    /// The originator of a join on a link: the link's routable address, or else the router's.
+    /// Link-local addresses repeat from link to link, so one is only the last resort.
     pub fn originator(&self, id: IfId) -> A {
         self.links[id].source().or(self.addresses.own()).unwrap_or(self.links[id].address)
     }
 
-    /// Sends to a neighbour or to all of them, ahead of what is queued.
+    /// Sends an urgent message at once, ahead of the paced queue.
     pub fn send(&mut self, id: IfId, destination: A, message: &Message<A>) {
         self.outbox.send(&mut self.env, &self.links[id], destination, message);
     }
 
-    /// Queues a message about a tree.
+    /// Queues a message about a tree. These leave in order, at a limited rate.
     pub fn queue(&mut self, id: IfId, destination: A, message: Message<A>) {
         self.queue_from(id, self.links[id].address, destination, message);
     }

@@ -40,7 +40,9 @@ pub(super) fn compose<A: Family>(cx: &Context<A>, id: IfId, is_needed: bool) -> 
         sought_here.iter().flat_map(|prefix| cx.routes.prefixes_elsewhere(cx.links, id, *prefix));
     // What a neighbour's narrower netmask leaves out may lie behind it.
     let is_wider = |own: &Net<A>| {
-        theirs().flat_map(|said| &said.subnets).any(|other| own.contains(other) && own != other)
+        theirs()
+            .flat_map(|introduction| &introduction.subnets)
+            .any(|other| own.contains(other) && own != other)
     };
     let wider = link.spec.subnets.iter().copied().filter(is_wider);
     let sought = link.routes.sought(link.pulsing.needs_introductions).chain(wider);

@@ -65,14 +65,14 @@ pub(super) use require;
 /// The real state of the network at one moment, against which the routers are checked.
 pub(super) struct Truth<A: Family> {
     /// Each router's part of the network: the lowest-numbered router that it is connected with.
-    pub parts: Vec<RouterId>,
+    pub partition_of: Vec<RouterId>,
     /// The links on which each tree has members.
     pub members: BTreeMap<TreeKey<A>, BTreeSet<SegmentId>>,
 }
 
 impl<A: Family> World<A> {
     pub(super) fn truth(&self) -> Truth<A> {
-        let mut truth = Truth { parts: self.components(), members: BTreeMap::new() };
+        let mut truth = Truth { partition_of: self.components(), members: BTreeMap::new() };
         for (host, plan) in self.hosts.iter().zip(&self.plan.hosts) {
             // Only an outside's channels have trees of their own.
             let has_tree = |key: &&TreeKey<A>| {
@@ -92,8 +92,9 @@ impl<A: Family> World<A> {
 
     /// The router in the same part as `near` that has a core's address.
     fn core_near(&self, truth: &Truth<A>, near: RouterId, core: Core<A>) -> Option<RouterId> {
-        let is_near =
-            |id: &RouterId| self.router(*id).is_some() && truth.parts[*id] == truth.parts[near];
+        let is_near = |id: &RouterId| {
+            self.router(*id).is_some() && truth.partition_of[*id] == truth.partition_of[near]
+        };
         let own = Some(near).filter(|near| self.has_address(*near, core.0));
         own.or(self.plan.owner(core.0)).filter(is_near)
     }
@@ -193,8 +194,8 @@ impl<A: Family> World<A> {
             TreeKey::Channel(channel) => self.router_on(self.plan.segment_of(channel.source)?)?.0,
             _ => self.core_near(truth, id, router.table().core_of(key.group()?)?)?,
         };
-        (self.router(root).is_some() && truth.parts[root] == truth.parts[id])
-            .then_some(truth.parts[id])
+        (self.router(root).is_some() && truth.partition_of[root] == truth.partition_of[id])
+            .then_some(truth.partition_of[id])
     }
 
     pub(super) fn key_for(&self, sender: HostId, group: Group<A>) -> TreeKey<A> {
@@ -282,7 +283,7 @@ impl<A: Family> World<A> {
     fn check_cores(&self, truth: &Truth<A>) -> Result<(), Violation> {
         let parts_with = |has: fn(&Router<A>) -> bool| -> BTreeSet<_> {
             let routers = self.running().filter(|(_, router)| has(router));
-            routers.map(|(id, _)| truth.parts[id]).collect()
+            routers.map(|(id, _)| truth.partition_of[id]).collect()
         };
         for (id, router) in self.running() {
             let is_here = |core| self.core_near(truth, id, Core(core)).is_some();
@@ -296,12 +297,13 @@ impl<A: Family> World<A> {
         let bsrs = parts_with(|router| router.bootstrap().candidate_bsr.is_some());
         let cores = parts_with(|router| router.bootstrap().candidate_core.is_some());
         let has_candidates = |part| bsrs.contains(&part) && cores.contains(&part);
-        for (id, router) in self.running().filter(|(id, _)| has_candidates(truth.parts[*id])) {
-            let first = self.router(truth.parts[id]).unwrap_or(router);
+        for (id, router) in self.running().filter(|(id, _)| has_candidates(truth.partition_of[*id]))
+        {
+            let first = self.router(truth.partition_of[id]).unwrap_or(router);
             let (name, learned) = (self.name(id), router.table().cores().learned());
             let is_here = |core| self.core_near(truth, id, core).is_some();
             let (agrees, other) =
-                (learned == first.table().cores().learned(), self.name(truth.parts[id]));
+                (learned == first.table().cores().learned(), self.name(truth.partition_of[id]));
             require!(agrees, 1, "{name} and {other} differ on the cores");
             let all_live = learned.iter().all(|entry| is_here(entry.core));
             require!(all_live, 1, "{name} believes in a core that is gone");

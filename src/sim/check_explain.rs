@@ -6,7 +6,7 @@ use super::check::{Truth, Violation, require};
 use super::plan::{HostId, RouterId, SegmentId};
 use super::probe::Journey;
 use super::world::World;
-use crate::diagnose::{self, Drops, Evidence, Finding, MachineFacts, Question, Sample};
+use crate::diagnose::{self, Drops, Evidence, Finding, MachineState, Question, Sample};
 use crate::protocol::Router;
 use crate::protocol::view::Progress;
 use crate::types::{Family, Group, TreeKey};
@@ -39,7 +39,7 @@ impl<A: Family> World<A> {
         journey: &Journey<A>,
     ) -> Result<(), Violation> {
         let key = self.key_for(sender, group);
-        let part_of = |link| self.router_on(link).map(|(id, _)| truth.parts[id]);
+        let part_of = |link| self.router_on(link).map(|(id, _)| truth.partition_of[id]);
         let part = part_of(self.plan.hosts[sender].segment);
         let fault_at = |id| self.fault_at(id, sender, group, journey);
         // Across a partition, each side has a core of its own and knows nothing of the other.
@@ -59,7 +59,7 @@ impl<A: Family> World<A> {
             );
         }
         if !self.is_limited(key) && self.audience(truth, sender, group).len() == members.len() {
-            for (id, _) in self.running().filter(|(id, _)| Some(truth.parts[*id]) == part) {
+            for (id, _) in self.running().filter(|(id, _)| Some(truth.partition_of[*id]) == part) {
                 if let Some(Finding { code, cause, .. }) = fault_at(id) {
                     let name = self.name(id);
                     let what = format!("all get {group} from h{sender}, but {name} says {code}");
@@ -108,7 +108,7 @@ impl<A: Family> World<A> {
         &self,
         id: RouterId,
         journey: &Journey<A>,
-        inspect: impl FnOnce(&Router<A>, &MachineFacts<A>) -> T,
+        inspect: impl FnOnce(&Router<A>, &MachineState<A>) -> T,
     ) -> Option<T> {
         let router = self.router(id)?;
         let mut drops = Drops::default();
@@ -128,7 +128,7 @@ impl<A: Family> World<A> {
         // A router may drop one copy and forward another, as a border does with what comes back.
         let has_passed = journey.forwarders.contains(&id);
         let machine = self.nodes[id].machine.as_ref();
-        let facts = MachineFacts {
+        let facts = MachineState {
             mesh: machine.map(|machine| self.underlay.view(self.now, machine)),
             strays: Vec::new(),
             now: self.now,

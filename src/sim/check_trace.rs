@@ -1,5 +1,6 @@
-//! Invariant 9: `trace` at a member's router finds a fault exactly when the member misses a sender's packets.
-//! Where a setting stops them, it names a router that has such a setting.
+//! Invariant 9: `trace` at a member's router finds a fault if the member misses a sender's packets,
+//! and none if all members get them. Where a setting stops them, it names a router that has such a
+//! setting.
 
 use std::collections::BTreeSet;
 use std::convert::Infallible;
@@ -17,7 +18,7 @@ use crate::types::{Family, Group, TreeKey};
 /// The interval between polls for an answer, and their number.
 const POLL_INTERVAL: Duration = Duration::from_millis(1);
 const POLLS: u32 = 200;
-/// How often a router is asked. A router that does not know the asker yet answers the second time.
+/// How many times a router is asked. One that does not know the asker yet answers the second time.
 const TRIES: usize = 2;
 /// How many trees are traced at the end of a scenario.
 const TRACED: usize = 3;
@@ -25,8 +26,8 @@ const TRACED: usize = 3;
 /// What a verdict must be.
 #[derive(Debug)]
 enum Expected {
-    /// This member gets the packets, and others do not.
-    Any,
+    /// Any verdict passes: this member gets the packets, or lies across a partition.
+    Unchecked,
     NoFault,
     Fault,
     FaultAt(BTreeSet<String>),
@@ -43,7 +44,7 @@ impl<A: Family> Client<'_, A> {
     fn report(&self, id: RouterId, question: &Question) -> Option<Report> {
         let name = &self.world.plan.routers[id].name;
         self.world
-            .with_facts(id, self.journey, |router, around| report(router, around, question, name))
+            .with_facts(id, self.journey, |router, machine| report(router, machine, question, name))
     }
 
     fn ask_over(&mut self, path: &[Step], question: &Question) -> Option<(Report, Duration)> {
@@ -59,7 +60,7 @@ impl<A: Family> Client<'_, A> {
                 self.world.with_router(id, |router, now| router.answer(now, asked.ticket, &text));
             }
             let answer = self.world.nodes[self.at].router.as_mut()?.poll_answer();
-            if let Some((_, text)) = answer.filter(|(own, _)| Some(*own) == number) {
+            if let Some((_, text)) = answer.filter(|(query_id, _)| Some(*query_id) == number) {
                 return Some((Report::decode(&text)?, POLL_INTERVAL * polls));
             }
         }
@@ -106,10 +107,10 @@ impl<A: Family> World<A> {
         let ports = self.plan.ports.iter();
         let bounded =
             ports.filter(|port| port.settings.iter().any(|key| key.starts_with("boundary")));
-        let aged = journey.drop_samples.iter().filter(|(_, sample)| {
+        let ttl_dropped = journey.drop_samples.iter().filter(|(_, sample)| {
             matches!(sample.reason, DropReason::TtlExpired | DropReason::TtlThreshold)
         });
-        let routers = bounded.map(|port| port.router).chain(aged.map(|(id, _)| *id));
+        let routers = bounded.map(|port| port.router).chain(ttl_dropped.map(|(id, _)| *id));
         routers.map(|id| self.plan.routers[id].name.clone()).collect()
     }
 
@@ -128,19 +129,20 @@ impl<A: Family> World<A> {
                 continue;
             };
             let Some((at, _)) = self.router_on(link) else { continue };
-            let home = self.router_on(self.plan.hosts[sender].segment);
+            let sender_router = self.router_on(self.plan.hosts[sender].segment);
             // Across a partition, each side has a core of its own and knows nothing of the other.
-            let is_together = home.is_some_and(|(id, _)| truth.parts[id] == truth.parts[at]);
-            let all_reached =
+            let is_together = sender_router
+                .is_some_and(|(id, _)| truth.partition_of[id] == truth.partition_of[at]);
+            let all_should_receive =
                 is_together && self.audience(&truth, sender, group).len() == members.len();
             let journey = self.probe(sender, group)?;
             let is_missed = (is_together || key != TreeKey::Group(group))
                 && !journey.copies.contains_key(&link);
-            let expected = match (all_reached, self.is_limited(key), is_missed) {
+            let expected = match (all_should_receive, self.is_limited(key), is_missed) {
                 (true, false, _) => Expected::NoFault,
                 (true, true, true) => Expected::FaultAt(self.stopping_routers(&journey)),
                 (false, _, true) => Expected::Fault,
-                (.., false) => Expected::Any,
+                (.., false) => Expected::Unchecked,
             };
             cases.push((link, at, sender, group, journey, expected));
         }
@@ -150,7 +152,7 @@ impl<A: Family> World<A> {
                 continue;
             };
             let is_right = match &expected {
-                Expected::Any => true,
+                Expected::Unchecked => true,
                 Expected::NoFault => !verdict.is_fault,
                 Expected::Fault => verdict.is_fault,
                 Expected::FaultAt(names) => {

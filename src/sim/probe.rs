@@ -22,13 +22,13 @@ use crate::wire::ip::Packet;
 #[derive(Clone, Debug)]
 #[derive_where(Default)]
 pub struct Journey<A: Family = Ipv4Addr> {
-    /// How often each link carried it natively. The sender's own frame counts.
+    /// How many times each link carried it natively. The sender's own frame counts.
     pub copies: BTreeMap<SegmentId, u32>,
-    /// How often it was relayed onto each link.
+    /// How many times it was relayed onto each link.
     pub relayed: BTreeMap<SegmentId, u32>,
-    /// How often a border sent it to the RP in a Register.
+    /// How many times a border sent it to the RP in a Register.
     pub registers: u32,
-    /// How often it reached the host behind a PIM or DVMRP router.
+    /// How many times it reached the host behind a PIM or DVMRP router.
     pub outside: u32,
     /// Whether a router's loop guard had to stop it.
     pub was_guarded: bool,

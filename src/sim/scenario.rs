@@ -378,8 +378,9 @@ impl<A: Family> World<A> {
 
     /// Whether the running routers are connected, with every static core and some candidates.
     fn is_connected(&self) -> bool {
-        let parts = self.components();
-        let running: Vec<_> = (0..parts.len()).filter(|id| self.router(*id).is_some()).collect();
+        let partition_of = self.components();
+        let running: Vec<_> =
+            (0..partition_of.len()).filter(|id| self.router(*id).is_some()).collect();
         let configs = || running.iter().map(|id| &self.nodes[*id].config);
         let mut cores = configs()
             .flat_map(|config| &config.cores)
@@ -397,7 +398,7 @@ impl<A: Family> World<A> {
         };
         has_cores
             && running.iter().all(has_address)
-            && running.iter().all(|id| parts[*id] == parts[running[0]])
+            && running.iter().all(|id| partition_of[*id] == partition_of[running[0]])
             && cores.all(|core| running.contains(&core))
     }
 }

@@ -17,7 +17,7 @@ pub struct Pulse<A: Family = Ipv4Addr> {
     /// Whether the sender wants the others' pulses now.
     pub asks: bool,
     /// Whether the sender is leaving the link.
-    pub leaves: bool,
+    pub is_goodbye: bool,
     /// Whether another pulse lists the neighbours before the first of `heard`.
     pub has_earlier: bool,
     /// Whether another pulse lists the neighbours after the last of `heard`.
@@ -87,14 +87,14 @@ impl<A: Family> Pulse<A> {
         [flags, preference, count]: [u8; 3],
         body: &mut Reader,
     ) -> Result<Self, Malformed> {
-        let [asks, leaves, has_earlier, has_later, has_database, has_introduction] =
+        let [asks, is_goodbye, has_earlier, has_later, has_database, has_introduction] =
             [1, 2, 4, 8, 16, 32].map(|bit| flags & bit != 0);
         let heard = |body: &mut Reader| {
             Ok(Heard { router: RouterId(body.u32()?), serial: body.u16()?, trees: body.u32()? })
         };
         Ok(Self {
             asks,
-            leaves,
+            is_goodbye,
             has_earlier,
             has_later,
             preference,
@@ -113,10 +113,10 @@ impl<A: Family> Pulse<A> {
 
     /// Appends what follows the subtype.
     pub(super) fn encode(&self, bytes: &mut Vec<u8>) {
-        let Self { asks, leaves, has_earlier, has_later, .. } = *self;
+        let Self { asks, is_goodbye, has_earlier, has_later, .. } = *self;
         let (has_database, has_introduction) =
             (self.database.is_some(), self.introduction.is_some());
-        let flags = [asks, leaves, has_earlier, has_later, has_database, has_introduction];
+        let flags = [asks, is_goodbye, has_earlier, has_later, has_database, has_introduction];
         let flags = flags.into_iter().rev().fold(0, |flags, bit| flags << 1 | u8::from(bit));
         bytes.extend([flags, self.preference, self.heard.len() as u8]);
         bytes.extend(self.router.0.to_be_bytes());

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use crate::config::InterfaceType;
 use crate::daemon::state::Daemon;
 use crate::diagnose::{
-    self, Explanation, Finding, InterfaceFacts, MachineFacts, Question, UnusedRoute,
+    self, Explanation, Finding, InterfaceFacts, MachineState, Question, UnusedRoute,
 };
 use crate::protocol::Router;
 use crate::sys::joins;
@@ -22,37 +22,38 @@ impl Daemon {
         let mut answer = match (question.group.address(), self.wiring.v6()) {
             (IpAddr::V4(_), _) => {
                 let router = self.wiring.v4();
-                self.with_facts(router, question, local_joins, |machine| {
+                self.with_machine_state(router, question, local_joins, |machine| {
                     diagnose::explain(router, machine, question)
                 })
             }
             (IpAddr::V6(_), Some(router)) => {
-                let mut answer = self.with_facts(router, question, local_joins, |machine| {
-                    diagnose::explain(router, machine, question)
-                });
+                let mut answer =
+                    self.with_machine_state(router, question, local_joins, |machine| {
+                        diagnose::explain(router, machine, question)
+                    });
                 answer.findings.extend(diagnose::without_ipv6(self.wiring.v4(), router));
                 answer
             }
             (IpAddr::V6(_), None) => diagnose::ipv6_is_off(question),
         };
-        self.fit_cures(&mut answer.findings);
+        self.adapt_cures(&mut answer.findings);
         answer
     }
 
     /// Cures are written for a router that has a file.
-    pub(super) fn fit_cures(&self, findings: &mut [Finding]) {
+    pub(super) fn adapt_cures(&self, findings: &mut [Finding]) {
         if !self.has_file {
             diagnose::fit_to_flags(findings, self.wiring.config());
         }
     }
 
     /// Gathers the machine's facts, and calls `inspect` with them.
-    pub(super) fn with_facts<A: Family, T>(
+    pub(super) fn with_machine_state<A: Family, T>(
         &self,
         router: &Router<A>,
         question: &Question,
         mut local_joins: Vec<String>,
-        inspect: impl FnOnce(&MachineFacts<A>) -> T,
+        inspect: impl FnOnce(&MachineState<A>) -> T,
     ) -> T {
         let dataplane = &self.wiring.dataplane;
         let ports = || self.interfaces.all().values();
@@ -101,7 +102,7 @@ impl Daemon {
             let covering = kernel.routes.iter().filter(|hop| hop.prefix.contains(&to.ip()));
             covering.min_by_key(|hop| (Reverse(hop.prefix.prefix_len()), hop.metric))
         };
-        let machine = MachineFacts {
+        let machine = MachineState {
             now: self.now(),
             interfaces: interfaces.collect(),
             drops: self.drops.samples(),

@@ -18,19 +18,19 @@ use crate::diagnose::trace::{Report, Step, report};
 use crate::diagnose::{self, Question};
 use crate::types::Family;
 
-/// How often a router is asked, and how long each answer is waited for.
+/// How many times a router is asked, and how long each answer is waited for.
 const TRIES: usize = 3;
 const WAIT: Duration = Duration::from_secs(1);
 
-/// Starts the thread that answers queries, so that the control thread reads no file and is not
-/// flooded.
+/// Starts the thread that answers queries. It reads this machine's memberships from /proc/net, so
+/// that the control thread neither waits for that nor is flooded.
 pub(in crate::daemon) fn start(caller: Caller) -> io::Result<(Tracer, JoinHandle<()>)> {
     let (tracer, waiting) = Tracer::new();
     let serve = move || {
         for (question, reply) in waiting {
-            let joins = local_joins(question.group);
+            let memberships = local_joins(question.group);
             let _ = caller.call(ANSWER_TIMEOUT, move |daemon| {
-                let text = daemon.report(&question, joins).encode();
+                let text = daemon.report(&question, memberships).encode();
                 reply(&mut daemon.wiring, &text);
             });
         }
@@ -39,26 +39,29 @@ pub(in crate::daemon) fn start(caller: Caller) -> io::Result<(Tracer, JoinHandle
 }
 
 impl Daemon {
-    fn report(&self, question: &Question, joins: Vec<String>) -> Report {
-        let mut report = self.report_of_family(question, joins);
-        self.fit_cures(&mut report.findings);
+    fn report(&self, question: &Question, memberships: Vec<String>) -> Report {
+        let mut report = self.report_of_family(question, memberships);
+        self.adapt_cures(&mut report.findings);
         report
     }
 
-    fn report_of_family(&self, question: &Question, joins: Vec<String>) -> Report {
+    fn report_of_family(&self, question: &Question, memberships: Vec<String>) -> Report {
         let name = router_name(self.wiring.config());
         let v4 = self.wiring.v4();
-        // A mesh's router serves its peers in IPv6, even where that is off.
-        let v6 = self.wiring.v6().or(self.wiring.any_v6().filter(|v6| v6.trees().next().is_some()));
+        // A mesh runs an IPv6 router even where IPv6 is off. That router answers if it has trees.
+        let v6 = self
+            .wiring
+            .v6()
+            .or(self.wiring.v6_for_peers().filter(|v6| v6.trees().next().is_some()));
         match (question.group.address(), v6) {
-            (IpAddr::V4(_), _) => {
-                self.with_facts(v4, question, joins, |machine| report(v4, machine, question, &name))
-            }
+            (IpAddr::V4(_), _) => self.with_machine_state(v4, question, memberships, |machine| {
+                report(v4, machine, question, &name)
+            }),
             (IpAddr::V6(_), Some(v6)) => {
-                let mut answer = self.with_facts(v6, question, joins, |machine| {
+                let mut answer = self.with_machine_state(v6, question, memberships, |machine| {
                     report(v6, machine, question, &name)
                 });
-                answer.add_ipv4(v4, v6);
+                answer.note_ipv4_only_neighbors(v4, v6);
                 answer
             }
             (IpAddr::V6(_), None) => {
@@ -76,13 +79,13 @@ impl Daemon {
 
     fn send_question<A: Family>(
         &mut self,
-        pick: RouterSelector<A>,
+        select_router: RouterSelector<A>,
         path: &[Step],
         question: &Question,
     ) -> Option<u32> {
         let (now, path) = (self.now(), path.iter().map(Step::waypoint).collect::<Option<_>>()?);
         let (group, source) = (question.group.only()?, question.source.and_then(A::of));
-        pick(&mut self.wiring)?.ask(now, path, group, source)
+        select_router(&mut self.wiring)?.ask(now, path, group, source)
     }
 }
 
@@ -93,21 +96,21 @@ pub(super) fn ask(
     question: &Question,
 ) -> Result<Option<(Report, Duration)>, String> {
     if path.is_empty() {
-        let (question, joins) = (question.clone(), local_joins(question.group));
+        let (question, memberships) = (question.clone(), local_joins(question.group));
         return caller.call(ANSWER_TIMEOUT, move |daemon| {
-            Some((daemon.report(&question, joins), Duration::ZERO))
+            Some((daemon.report(&question, memberships), Duration::ZERO))
         });
     }
     let (client, answers) = channel::bounded(TRIES);
     for _ in 0..TRIES {
         let (path, question, client) = (path.to_vec(), question.clone(), client.clone());
         let sent_at = caller.call(ANSWER_TIMEOUT, move |daemon| {
-            let number = match question.group.address() {
+            let query_id = match question.group.address() {
                 IpAddr::V4(_) => daemon.send_question::<Ipv4Addr>(Wiring::v4_mut, &path, &question),
                 IpAddr::V6(_) => daemon.send_question::<Ipv6Addr>(Wiring::v6_mut, &path, &question),
             };
-            if let Some(number) = number {
-                daemon.tracer.expect(number, client);
+            if let Some(query_id) = query_id {
+                daemon.tracer.expect(query_id, client);
             }
             Instant::now()
         })?;

@@ -38,7 +38,7 @@ impl Interfaces {
             routes.extend(v6);
         }
         routes.extend(mesh_routes(wiring.v4()));
-        routes.extend(wiring.any_v6().map(mesh_routes).unwrap_or_default());
+        routes.extend(wiring.v6_for_peers().map(mesh_routes).unwrap_or_default());
         wiring.dataplane.set_routes(routes);
     }
 

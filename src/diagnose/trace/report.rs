@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::diagnose::facts::Facts;
 use crate::diagnose::packets::STILL_GOING;
-use crate::diagnose::{Code, Finding, MachineFacts, Question, arrivals, findings, links, relay};
+use crate::diagnose::{Code, Finding, MachineState, Question, arrivals, findings, links, relay};
 use crate::protocol::view::{LinkView, Progress};
 use crate::protocol::{Hop, Router};
 use crate::types::{Core, Family, Group, IfId, Net, TreeKey, covers};
@@ -126,7 +126,7 @@ impl Report {
     }
 
     /// Adds to a report about IPv6 what only the router's IPv4 knows.
-    pub fn add_ipv4(&mut self, v4: &Router<Ipv4Addr>, v6: &Router<Ipv6Addr>) {
+    pub fn note_ipv4_only_neighbors(&mut self, v4: &Router<Ipv4Addr>, v6: &Router<Ipv6Addr>) {
         let Some(finding) = links::without_ipv6(v4, v6) else { return };
         for step in self.up.iter_mut().chain(&mut self.to_sender) {
             if links::only_ipv4(v4, v6).any(|(hop, _)| hop.interface.0 == step.link) {
@@ -226,7 +226,7 @@ fn would_take_on<A: Family>(facts: &Facts<A>, source: A) -> Option<String> {
 /// over.
 pub fn report<A: Family>(
     router: &Router<A>,
-    machine: &MachineFacts<A>,
+    machine: &MachineState<A>,
     question: &Question,
     name: &str,
 ) -> Report {

@@ -92,7 +92,7 @@ pub(super) enum LinkEvent<A: Family> {
     /// This neighbour has another digest of the link-state database.
     DatabasesDiffer(A),
     /// The set of neighbours, or an introduction of theirs, has changed.
-    Neighbors,
+    NeighborsChanged,
     /// A neighbour's address has changed from the first to the second.
     NeighborReaddressed(A, A),
     /// This router has given up this source address.

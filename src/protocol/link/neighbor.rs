@@ -60,7 +60,7 @@ pub struct Neighbor<A: Family> {
     pub first_heard_at: Time,
     pub heard_at: Time,
     /// When this router last sent it the core set.
-    pub handed_over_at: Option<Time>,
+    pub core_set_sent_at: Option<Time>,
     /// How many HELLOs it has sent as the DR.
     pub claims: u8,
     pub sends_bootstrap: bool,

@@ -62,9 +62,9 @@ impl<A: Family> Neighbors<A> {
 
     /// Every address that a route may know a neighbour by.
     pub fn aliases(&self, address: A) -> Vec<IpAddr> {
-        let others = self.introduction(address).into_iter().flat_map(|said| {
-            let ipv6 = said.ipv6.iter().map(|own| IpAddr::V6(*own));
-            said.addresses.iter().map(|own| own.ip()).chain(ipv6)
+        let others = self.introduction(address).into_iter().flat_map(|introduction| {
+            let ipv6 = introduction.ipv6.iter().map(|own| IpAddr::V6(*own));
+            introduction.addresses.iter().map(|own| own.ip()).chain(ipv6)
         });
         others.chain([address.ip()]).collect()
     }
@@ -96,7 +96,7 @@ impl<A: Family> Neighbors<A> {
 
     /// A router of a mesh always introduces itself, so a router that has not is plain.
     pub fn rank(&self, address: A) -> Rank {
-        self.introduction(address).map_or(Rank::Plain, |said| said.rank)
+        self.introduction(address).map_or(Rank::Plain, |introduction| introduction.rank)
     }
 
     pub fn introductions(&self) -> impl Iterator<Item = (A, &Introduction<A>)> {
@@ -113,23 +113,24 @@ impl<A: Family> Neighbors<A> {
     /// another source address is listed twice, so one that is alive comes first.
     pub fn owner(&self, address: IpAddr) -> Option<A> {
         let find = |has: &dyn Fn(&Introduction<A>) -> bool| {
-            let owners = self.introductions().filter(|(_, said)| has(said));
+            let owners = self.introductions().filter(|(_, introduction)| has(introduction));
             owners.map(|(source, _)| source).min_by_key(|source| !self.is_alive(*source))
         };
         match A::of(address) {
-            None => find(&|said| said.ipv6.iter().any(|own| *own == address)),
+            None => find(&|introduction| introduction.ipv6.iter().any(|own| *own == address)),
             Some(own) if self.introduction(own).is_some() && self.is_alive(own) => Some(own),
-            Some(address) => find(&|said| said.addresses.contains(&address))
+            Some(address) => find(&|introduction| introduction.addresses.contains(&address))
                 .or(self.get(address).map(|_| address))
-                .or_else(|| find(&|said| said.former == Some(address))),
+                .or_else(|| find(&|introduction| introduction.former == Some(address))),
         }
     }
 
     /// The neighbour that offers the longest prefix for `target`. Only a prefix of at least
     /// `length` bits counts.
     pub fn offering(&self, target: A, length: u8) -> Option<A> {
-        let offers = self.introductions().flat_map(|(address, said)| {
-            let covering = said.offered.iter().filter(move |prefix| prefix.contains(&target));
+        let offers = self.introductions().flat_map(|(address, introduction)| {
+            let covering =
+                introduction.offered.iter().filter(move |prefix| prefix.contains(&target));
             covering.map(move |prefix| (prefix.prefix_len(), address))
         });
         offers.filter(|(bits, _)| *bits >= length).max().map(|(_, address)| address)
@@ -138,8 +139,8 @@ impl<A: Family> Neighbors<A> {
     /// The best guess at who has `address`, where no neighbour says so. One that seeks it too
     /// cannot have it. Of the others the newest is taken, as it may have replaced a lost one.
     pub fn likeliest(&self, address: IpAddr) -> Option<A> {
-        let seeks = |said: &Introduction<A>| {
-            A::of(address).is_some_and(|address| said.sought.contains(&address.into()))
+        let seeks = |introduction: &Introduction<A>| {
+            A::of(address).is_some_and(|address| introduction.sought.contains(&address.into()))
         };
         let others =
             self.iter().filter(|(_, neighbor)| !neighbor.introduction().is_some_and(seeks));

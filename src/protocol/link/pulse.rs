@@ -15,7 +15,7 @@ use crate::wire::pulse::{Heard, Pulse};
 
 impl<A: Family> LinksMut<'_, A> {
     /// Moves a neighbour's state, and reports the events. `cause` is logged if it is lost.
-    pub(super) fn step(&mut self, hop: Hop<A>, input: Input, cause: &'static str) {
+    pub(super) fn update_neighbor(&mut self, hop: Hop<A>, input: Input, cause: &'static str) {
         let (Hop { interface: id, address }, now) = (hop, self.env.now);
         let link = &mut self.links[id];
         let Some(neighbor) = link.neighbors.get_mut(address) else { return };
@@ -39,7 +39,7 @@ impl<A: Family> LinksMut<'_, A> {
         }
         let is_back = !old.is_alive() && new.is_alive();
         self.events.extend(is_back.then_some((id, LinkEvent::Found(address))));
-        self.events.push((id, LinkEvent::Neighbors));
+        self.events.push((id, LinkEvent::NeighborsChanged));
         self.events.extend((new == State::TwoWay).then_some((id, LinkEvent::Adjacent(address))));
     }
 
@@ -48,19 +48,21 @@ impl<A: Family> LinksMut<'_, A> {
         let Pulse { router, link: far_link, holdtime, preference, .. } = pulse;
         let old = self.links[id].neighbors.get(address).and_then(|neighbor| neighbor.identity);
         let has_restarted = old.is_some_and(|old| old.router != router);
-        if pulse.leaves || has_restarted {
-            let cause = if pulse.leaves { "it has left" } else { "it has restarted" };
-            self.step(hop, Input::Gone, cause);
+        if pulse.is_goodbye || has_restarted {
+            let cause = if pulse.is_goodbye { "it has left" } else { "it has restarted" };
+            self.update_neighbor(hop, Input::Gone, cause);
         }
         let link = &mut self.links[id];
-        let neighbor = link.neighbors.get_mut(address).filter(|_| !pulse.leaves);
+        let neighbor = link.neighbors.get_mut(address).filter(|_| !pulse.is_goodbye);
         let Some(neighbor) = neighbor else { return };
         // While this router sends no pulses, it treats its neighbours as plain routers.
-        if !link.pulsing.is_on() && !pulse.introduction.as_ref().is_some_and(|said| said.asks) {
+        if !link.pulsing.is_on()
+            && !pulse.introduction.as_ref().is_some_and(|introduction| introduction.asks)
+        {
             return;
         }
         if has_restarted {
-            (neighbor.introduction, neighbor.handed_over_at) = (None, None);
+            (neighbor.introduction, neighbor.core_set_sent_at) = (None, None);
         }
         let (heard_at, shares_database) = (now, pulse.database.is_some());
         let identity =
@@ -85,7 +87,7 @@ impl<A: Family> LinksMut<'_, A> {
         }
         if pulse.covers(self.env.id) {
             let input = if heard.is_some() { Input::Listed } else { Input::Unlisted };
-            self.step(hop, input, "it does not hear this router");
+            self.update_neighbor(hop, input, "it does not hear this router");
         }
         if let Some(heard) = heard {
             self.compare_digests(hop, identity, (heard, pulse.database), digests);
@@ -137,7 +139,7 @@ impl<A: Family> LinksMut<'_, A> {
             // Its HELLO came before it had told us its lower rank, or its rank has fallen since.
             link.election.succeed(now, Some(Duration::ZERO));
         }
-        self.events.push((id, LinkEvent::Neighbors));
+        self.events.push((id, LinkEvent::NeighborsChanged));
     }
 
     /// Replaces a DR that is gone. Where all send pulses, the best router left needs no election.

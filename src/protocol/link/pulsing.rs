@@ -221,7 +221,11 @@ impl<A: Family> LinksMut<'_, A> {
         }
         link.pulsing.check_at = check_at;
         for address in silent {
-            self.step(Hop { interface: id, address }, Input::Gone, "its pulses have ended");
+            self.update_neighbor(
+                Hop { interface: id, address },
+                Input::Gone,
+                "its pulses have ended",
+            );
         }
     }
 
@@ -236,7 +240,7 @@ impl<A: Family> LinksMut<'_, A> {
         if self.links[id].pulsing.is_on && self.links[id].pulsing.has_heard_pulses {
             let digests = Digests { database: None, trees: &|_, _| 0 };
             for _ in 0..2 {
-                self.send_pulse(id, Pulse { leaves: true, ..Pulse::default() }, digests);
+                self.send_pulse(id, Pulse { is_goodbye: true, ..Pulse::default() }, digests);
             }
         }
     }

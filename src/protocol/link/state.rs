@@ -264,7 +264,7 @@ impl<A: Family> Link<A> {
 
     /// Whether CBT from this address is accepted. Outside the subnets, a router counts as on the
     /// link if a route says so, or if it `pulses` to 224.0.0.15, which nothing forwards.
-    pub(super) fn admits(&self, router: A, pulses: bool) -> bool {
+    pub(super) fn allows_sender(&self, router: A, pulses: bool) -> bool {
         match (self.kind, &self.spec.settings.neighbors[..]) {
             (LinkKind::Tunnel(remote), _) => router == remote,
             (_, []) => {
@@ -290,9 +290,11 @@ impl<A: Family> Link<A> {
         if self.has_hosts() && !self.spec.is_point_to_point {
             let theirs = || self.neighbors.introductions().map(|(_, introduction)| introduction);
             let is_offered = |prefix: &Net<A>| {
-                theirs().flat_map(|said| &said.offered).any(|offer| prefix.contains(offer))
+                theirs()
+                    .flat_map(|introduction| &introduction.offered)
+                    .any(|offer| prefix.contains(offer))
             };
-            sources.extend(theirs().flat_map(|said| &said.subnets));
+            sources.extend(theirs().flat_map(|introduction| &introduction.subnets));
             let routed = self.routes.direct().filter(|_| trusts_routes);
             sources.extend(routed.filter(|prefix| prefix.prefix_len() > 0 && !is_offered(prefix)));
         }

@@ -22,7 +22,8 @@ impl<A: Family> Router<A> {
     /// Takes a whole IP packet with a control message in it.
     pub fn handle_packet(&mut self, now: Time, id: IfId, bytes: &[u8]) {
         self.shared.now = now;
-        if self.shared.links.get(id).is_none() || !self.with_links(|links| links.is_within_rate(id))
+        if self.shared.links.get(id).is_none()
+            || !self.with_links(|links| links.take_rate_token(id))
         {
             return;
         }
@@ -83,7 +84,7 @@ impl<A: Family> Router<A> {
         packet: &Packet<A>,
         message: Message<A>,
     ) -> Result<(), Malformed> {
-        if !self.with_links(|links| links.hears(id, packet, &message)) {
+        if !self.with_links(|links| links.screen(id, packet, &message)) {
             return Ok(());
         }
         let (Packet { source, destination, .. }, link) = (*packet, &self.shared.links[id]);
@@ -181,8 +182,10 @@ impl<A: Family> Router<A> {
     /// Tells a router that is new on a link of the trees there, and of the cores if it is plain.
     fn update_new_router(&mut self, router: Origin<A>) {
         self.with_trees(|trees| trees.echo_for_new_router(router));
-        if self.cores.view().bsr.is_some() && self.with_links(|links| links.may_hand_over(router)) {
-            self.with_cores(|cores| cores.hand_over(router.hop()));
+        if self.cores.view().bsr.is_some()
+            && self.with_links(|links| links.take_core_set_turn(router))
+        {
+            self.with_cores(|cores| cores.send_core_set(router.hop()));
         }
     }
 
@@ -324,7 +327,7 @@ impl<A: Family> Router<A> {
             let forgotten = self.with_links(|links| links.sweep(id));
             self.with_trees(|trees| trees.sweep(id, &forgotten));
             if !forgotten.is_empty() {
-                self.queue.push_back(Task::Link(id, link::LinkEvent::Neighbors));
+                self.queue.push_back(Task::Link(id, link::LinkEvent::NeighborsChanged));
             }
         }
         let cx = &mut self.shared.cx();

@@ -214,7 +214,9 @@ impl<A: Family> Router<A> {
                 is_plain: neighbor.pulsing().is_none(),
                 parent_of: self.forest.trees_with_parent(Hop { interface, address }),
                 has_other_timers: !link.spec.has_session
-                    && neighbor.introduction().is_some_and(|said| said.pace != pace),
+                    && neighbor
+                        .introduction()
+                        .is_some_and(|introduction| introduction.pace != pace),
                 is_unsteady: neighbor.introduction().is_none()
                     && self.forest.is_unsteady(now, link, address),
             })

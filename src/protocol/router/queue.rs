@@ -232,7 +232,7 @@ impl<A: Family> Router<A> {
                 self.with_trees(|trees| trees.send_lists(hop(router)))
             }
             LinkEvent::DatabasesDiffer(router) => self.send_summary(hop(router)),
-            LinkEvent::Neighbors => {
+            LinkEvent::NeighborsChanged => {
                 self.set_pace(id);
                 self.publish_link(id);
                 self.follow_routes("a neighbour changed", &self.prefixes_via(id));
@@ -240,7 +240,7 @@ impl<A: Family> Router<A> {
             LinkEvent::NeighborReaddressed(old, new) => {
                 self.igmp.rename(id, old, new);
                 self.with_trees(|trees| trees.readdress(id, old, new));
-                self.queue.push_back(Task::Link(id, LinkEvent::Neighbors));
+                self.queue.push_back(Task::Link(id, LinkEvent::NeighborsChanged));
             }
             LinkEvent::Readdressed(old) => self.follow_address(id, old),
             LinkEvent::Reopen(initial) => {

@@ -47,8 +47,8 @@ impl<A: Family> Router<A> {
     }
 
     /// Sets the Unix time of [`Time::ZERO`]. Some protocols put the time on the wire.
-    pub fn set_origin(&mut self, origin: Duration) {
-        self.shared.origin = origin;
+    pub fn set_epoch(&mut self, epoch: Duration) {
+        self.shared.epoch = epoch;
     }
 
     /// Sets the router's own addresses, without IPv6's link-local ones.

@@ -20,7 +20,7 @@ pub(super) struct Peer {
     pub child_until: Option<Time>,
     /// When we last began to answer its ECHO_REPLYs with quits.
     pub requit_at: Option<Time>,
-    /// How often in a row trees through it have broken, and when they last did.
+    /// How many times in a row trees through it have broken, and when they last did.
     failures: (u8, Time),
 }
 

@@ -195,11 +195,11 @@ impl Choices<'_> {
                     sought: self.list(0, prefix),
                     offered: self.list(0, prefix),
                 };
-                let [leaves, has_earlier, has_later] =
+                let [is_goodbye, has_earlier, has_later] =
                     [(); 3].map(|()| self.byte().is_multiple_of(8));
                 cbt::Message::Pulse(Box::new(Pulse {
                     asks,
-                    leaves,
+                    is_goodbye,
                     has_earlier,
                     has_later,
                     preference: self.pick(&[0, 1, 255]),

@@ -20,7 +20,7 @@ use crate::wire::link_state::Fact;
 const MAX_PER_KIND: usize = 3;
 /// In how many messages the BSR names a range that has lost its last candidate.
 const EMPTY_REPEATS: u8 = 3;
-/// How often a candidate advertises itself to a new BSR (§3.2).
+/// How many times a candidate advertises itself to a new BSR (§3.2).
 const FIRST_ADVERTISEMENTS: u8 = 3;
 
 #[derive(SmartDefault)]

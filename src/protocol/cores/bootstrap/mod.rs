@@ -214,7 +214,7 @@ impl<A: Family> CoreDiscoveryMut<'_, A> {
     }
 
     /// Hands the set to a router that is new on a link (§3.5.2).
-    pub fn hand_over(&mut self, to: Hop<A>) {
+    pub fn send_core_set(&mut self, to: Hop<A>) {
         let Some(bsr) = self.cores.bsr else { return };
         for fragment in self.describe_set(bsr, None) {
             self.cx.send(to.interface, to.address, &Message::Bootstrap(fragment.into()));
