@@ -148,6 +148,7 @@ codes! {
         JoinUnanswered = "join_unanswered", CoreUnreached = "core_unreached",
         CoreSilent = "core_silent", IpipLost = "ipip_lost", OneWay = "one_way",
         TimerMismatch = "timer_mismatch", RelayAlone = "relay_alone",
+        OneWayLink = "one_way_link",
     }
     Symptom, Absence { NoMembers = "no_members", }
 }

@@ -17,7 +17,7 @@ fn one_way<A: Family>(facts: &Facts<A>) -> Option<Finding> {
                 `neighbors`.";
     let is_fault =
         matches!(facts.progress(), Progress::Joining { hop, .. } if unheard_by.contains(&hop));
-    (!unheard_by.is_empty()).then(|| fault_if(is_fault, Code::OneWay, cause, cure))
+    (!unheard_by.is_empty()).then(|| fault_if(is_fault, Code::OneWayLink, cause, cure))
 }
 
 fn neighbor_gone<A: Family>(facts: &Facts<A>) -> Option<Finding> {

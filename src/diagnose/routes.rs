@@ -101,8 +101,9 @@ fn no_gateway<A: Family>(facts: &Facts<A>) -> Option<Finding> {
 
 fn join_unanswered<A: Family>(facts: &Facts<A>) -> Option<Finding> {
     let Progress::Joining { hop, overdue } = facts.progress() else { return None };
-    let is_heard = facts.router.neighbors().any(|neighbor| neighbor.hop == hop);
-    let cure = if is_heard || facts.is_peer(hop.interface) {
+    let mut heard =
+        facts.router.neighbors().map(|neighbor| neighbor.hop).chain(facts.router.one_way());
+    let cure = if heard.any(|other| other == hop) || facts.is_peer(hop.interface) {
         "That router speaks CBT, so the fault is there or beyond: run `cbtd explain` on it."
     } else {
         "No CBT has been heard from it. Check that it runs cbtd on this link, and that nothing \

@@ -16,6 +16,11 @@ const EVICTION_GRACE: Duration = Duration::from_secs(5);
 const PAUSE_PER_ROUTER: Duration = Duration::from_millis(1);
 const MAX_PAUSE: Duration = Duration::from_millis(250);
 
+/// Serials wrap (RFC 1982), so that a router can outdo any forged record of its own.
+pub fn is_later(serial: u32, other: u32) -> bool {
+    serial.wrapping_sub(other).cast_signed() > 0
+}
+
 /// A router's description of itself, which is flooded to all others.
 pub trait Record: PartialEq {
     type Id: Copy + Ord + Into<u32>;
@@ -131,11 +136,11 @@ impl<R: Record> Database<R> {
     pub fn insert(&mut self, now: Time, record: R, from: R::Id, limit: usize) -> bool {
         let id = record.id();
         if let Some(entry) = self.entries.get_mut(&id) {
-            if record.serial() <= entry.record.serial() {
+            if !is_later(record.serial(), entry.record.serial()) {
                 return true;
             } else if id == self.own {
                 // Another router wrote this record. Outbid it, or every router would prefer it.
-                entry.record.set_serial(record.serial().saturating_add(1));
+                entry.record.set_serial(record.serial().wrapping_add(1));
             } else {
                 entry.record = record;
             }
@@ -159,7 +164,7 @@ impl<R: Record> Database<R> {
     pub fn refresh(&mut self, now: Time, mut record: R, retention: Duration) -> Vec<ToFlood<R>> {
         record.set_serial(self.own().serial());
         if record != *self.own() {
-            record.set_serial(record.serial().saturating_add(1));
+            record.set_serial(record.serial().wrapping_add(1));
             self.entries.remove(&std::mem::replace(&mut self.own, record.id()));
             self.entries.insert(self.own, Entry { record, via: Some(self.own), since: now });
             self.to_flood.insert(self.own, self.own);
@@ -223,7 +228,7 @@ impl<R: Record> Database<R> {
     pub fn newer(&self, summary: &[(R::Id, u32)], ids: impl RangeBounds<R::Id>) -> Vec<&R> {
         let theirs = BTreeMap::from_iter(summary.iter().copied());
         let newer = self.entries.range(ids).filter(|(id, entry)| match theirs.get(id) {
-            Some(serial) => *serial < entry.record.serial(),
+            Some(serial) => is_later(entry.record.serial(), *serial),
             None => entry.via.is_some(),
         });
         newer.map(|(_, entry)| &entry.record).collect()

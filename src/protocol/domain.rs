@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::context::Context;
-use super::database::{Database, Record};
+use super::database::{Database, Record, is_later};
 use super::env::Refusal;
 use super::link::{Hop, Link};
 use crate::types::{Family, IfId, Net, RouterId, Time};
@@ -166,7 +166,8 @@ impl<A: Family> Domain<A> {
         let neighbor = cx.links[from.interface].neighbors.get(from.address);
         let sender = neighbor.and_then(|neighbor| neighbor.pulsing());
         let Update { router, serial, parts, .. } = update;
-        let is_known = self.database.get(router).is_some_and(|old| old.record.serial >= serial);
+        let is_known =
+            self.database.get(router).is_some_and(|old| !is_later(serial, old.record.serial));
         let Some(sender) = sender.filter(|_| !is_known) else { return };
         let mut received = self.partial.remove(&router).unwrap_or_default();
         received.retain(|_, other| (other.serial, other.parts) == (serial, parts));

@@ -455,3 +455,32 @@ fn groups_inside_a_boundary_have_a_core_on_each_side_of_it() {
         assert_eq!((trace.verdict.code.name(), trace.router.as_deref()), ("boundary", Some("r1")));
     }
 }
+
+#[test]
+fn groups_inside_a_boundary_outlive_the_core_beyond_it() {
+    for fault in [Action::Crash(0), Action::Carrier(1, false)] {
+        let mut plan = in_a_row(auto(3));
+        let port = plan.port(1, 0);
+        plan.ports[port].settings.push("boundary: 239.1.0.0/16".into());
+        let mut story = Story::cold(plan);
+        story.run_for(seconds(5));
+        story.join(2);
+        assert_eq!(story.copies(1, 2), 1);
+        story.act(fault);
+        story.act(Action::Converge(MOMENT));
+        story.run_for(seconds(5));
+        assert_eq!(story.copies(1, 2), 1, "after {fault:?}");
+    }
+}
+
+#[test]
+fn groups_inside_a_boundary_need_no_plain_core_beyond_it() {
+    let mut plan = in_a_row(auto(3));
+    let port = plan.port(1, 0);
+    plan.ports[port].settings.push("boundary: 239.1.0.0/16".into());
+    (plan.routers[0].is_plain, plan.routers[0].timers) = (true, Some("{profile: rfc}".into()));
+    let mut story = Story::cold(plan);
+    story.run_for(seconds(10));
+    story.join(2);
+    assert_eq!(story.copies(1, 2), 1);
+}

@@ -172,3 +172,13 @@ fn a_flood_of_questions_is_cut_to_the_rate() {
     (0..500).for_each(|nonce| story.forge(1, 2, 1, false, &query(nonce, vec![step])));
     assert_eq!(traces(&mut story).len(), 400);
 }
+
+#[test]
+fn a_link_that_works_one_way_is_the_verdict() {
+    let trace = traced(in_a_row(Plan { profile: Profile::Auto, ..routers(3) }), |story| {
+        let port = story.plan.port(2, 1);
+        story.act(Action::Mute(port, true));
+        story.run_for(seconds(7));
+    });
+    assert_eq!(outcome(&trace), ("one_way_link", true, Some("r2")));
+}

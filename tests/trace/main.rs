@@ -55,8 +55,8 @@ fn test_of(code: Code) -> Option<String> {
         | Registering | ServedByAnother | TimersDiffer | Twin | UnwantedOutside | HostsOnly => None,
         // Such a router cannot be asked. See tests/mesh/security.rs and `neighbor_without_ipv6`.
         OtherVersion | Ipv6Off => None,
-        // This needs a neighbour that hides its timers. See tests/protocol/trace.rs.
-        TimerMismatch => None,
+        // These need a neighbour that hides its timers, or is deaf. See tests/protocol/trace.rs.
+        TimerMismatch | OneWayLink => None,
         // Drop reasons and limits that the guide does not list among the findings.
         BorderRouteLimit | Malformed | BadSource | SourceFiltered | Looped | Overrun
         | UnsupportedOffload | NotMulticast | Incomplete | Forged | Replayed | Stale => None,

@@ -152,7 +152,9 @@ fn step<A: Family>(facts: &Facts<A>, hop: Hop<A>) -> Option<Step> {
         is_of_mesh: facts.is_peer(hop.interface),
         is_heard: facts.router.neighbors().any(|peer| peer.hop == hop),
         is_plain: facts.router.neighbors().any(|peer| peer.hop == hop && peer.is_plain),
-        obstacle: (link.refused_router == Some(hop.address)).then_some(Code::NotANeighbor),
+        obstacle: (link.refused_router == Some(hop.address))
+            .then_some(Code::NotANeighbor)
+            .or(facts.router.one_way().any(|deaf| deaf == hop).then_some(Code::OneWayLink)),
     })
 }
 

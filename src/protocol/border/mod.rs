@@ -255,7 +255,9 @@ impl<A: Family> Border<A> {
     /// Treats a changed link-state record as its router's last BR_HELLO, which may have been lost.
     pub fn follow_domain(&mut self, cx: &mut Context<A>, domain: &Domain<A>) {
         self.has_fast_election = !domain.is_open;
-        let Some(own) = cx.addresses.own().filter(|_| self.is_voting) else { return };
+        // On slow pulses, the database would keep a dead winner for longer than the election does.
+        let is_followed = self.is_voting && cx.config.timers.has_pulses();
+        let Some(own) = cx.addresses.own().filter(|_| is_followed) else { return };
         let winners = domain.facts().filter_map(|(_, fact)| match fact {
             Fact::Border { address, is_designated: true } if address != own => Some(address),
             _ => None,

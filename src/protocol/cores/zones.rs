@@ -8,6 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::reachability::Reachability;
 use crate::forward::Zone;
+use crate::protocol::context::Context;
 use crate::protocol::domain::Domain;
 use crate::types::{Core, Family, Net, RouterId};
 use crate::wire::link_state::Fact;
@@ -15,8 +16,28 @@ use crate::wire::link_state::Fact;
 /// At most this many ranges get a zone, the widest first.
 const MAX_ZONES: usize = 256;
 
-/// The zones that are smaller than the whole domain.
-pub(super) fn find<A: Family>(domain: &Domain<A>, reachability: &Reachability<A>) -> Vec<Zone<A>> {
+/// Stands for the link in a boundary behind which a core lies that the database does not show.
+const UNSEEN: u16 = u16::MAX;
+
+/// The boundaries between this router and the `unseen` cores, whose routers are dead, cut off or plain.
+pub(super) fn hiding<A: Family>(cx: &Context<A>, unseen: &[Core<A>]) -> Vec<Fact<A>> {
+    let next_links =
+        unseen.iter().filter_map(|core| Some(&cx.links[cx.next_hop(core.0)?.interface]));
+    let on_route = next_links.filter(|link| link.speaks_cbt()).map(|link| &link.spec.settings);
+    // The route may have gone with its interface.
+    let down = cx.config.interfaces.iter().filter(|entry| {
+        !unseen.is_empty() && !cx.links.iter().any(|(_, link)| entry.name.matches(&link.spec.name))
+    });
+    let ranges = on_route.chain(down).flat_map(|entry| entry.boundary.iter().chain(&entry.barred));
+    ranges.map(|range| Fact::Boundary { link: UNSEEN, groups: range.trunc() }).collect()
+}
+
+/// The zones that are smaller than the whole domain, or that hide one of the `unseen` cores.
+pub(super) fn find<A: Family>(
+    domain: &Domain<A>,
+    reachability: &Reachability<A>,
+    unseen: &[Core<A>],
+) -> Vec<Zone<A>> {
     let mut boundaries = BTreeMap::<Net<A>, Vec<_>>::new();
     for (router, fact) in domain.facts() {
         if let Fact::Boundary { link, groups } = fact {
@@ -28,8 +49,11 @@ pub(super) fn find<A: Family>(domain: &Domain<A>, reachability: &Reachability<A>
     ranges.truncate(MAX_ZONES);
     let zone = |groups: &Net<A>| {
         let wider = ranges.iter().filter(|range| range.contains(groups));
-        let inside = reach(domain, &wider.flat_map(|range| &boundaries[range]).copied().collect());
-        let (mut outside, mut candidates, mut subnets) = (Vec::new(), Vec::new(), Vec::new());
+        let closed: BTreeSet<_> = wider.flat_map(|range| &boundaries[range]).copied().collect();
+        let inside = reach(domain, &closed);
+        let hides = inside.iter().any(|router| closed.contains(&(*router, UNSEEN)));
+        let mut outside = if hides { unseen.to_vec() } else { Vec::new() };
+        let (mut candidates, mut subnets) = (Vec::new(), Vec::new());
         for (router, fact) in domain.facts() {
             match (inside.contains(&router), fact) {
                 (false, Fact::Core { address, .. } | Fact::Serves(address)) => {
@@ -45,7 +69,7 @@ pub(super) fn find<A: Family>(domain: &Domain<A>, reachability: &Reachability<A>
         let spare = spare.map_or(Core::itself(), Core);
         let is_whole = inside.len() == domain.database.size();
         let (groups, id) = (*groups, *inside.first()?);
-        (!is_whole).then_some(Zone { groups, id, outside, spare, subnets })
+        (!is_whole || hides).then_some(Zone { groups, id, outside, spare, subnets })
     };
     ranges.iter().rev().filter_map(zone).collect()
 }

@@ -3,6 +3,7 @@
 use cbtd::types::Core;
 use cbtd::wire::bootstrap::{Advertisement, Candidate};
 use cbtd::wire::ip::{CBT, Packet};
+use cbtd::wire::link_state::Update;
 
 use crate::story::*;
 
@@ -63,4 +64,18 @@ fn a_router_that_restarts_under_another_address_is_still_the_next_hop() {
     story.run_for(seconds(5));
     story.join(1);
     assert_eq!(story.copies(0, 1), 1);
+}
+
+#[test]
+fn a_forged_record_is_outdone_whatever_its_serial() {
+    for serials in [&[u32::MAX][..], &[0x7fff_0000, 0xfffe_0000, u32::MAX]] {
+        let mut story = row();
+        let router = story.router(0).unwrap().id();
+        for &serial in serials {
+            let update = Update { router, serial, part: 0, parts: 1, facts: Vec::new() };
+            story.forge(1, 2, 1, true, &Message::Update(update.into()));
+            story.run_for(seconds(5));
+        }
+        assert_eq!([0, 1, 2].map(|router| cores(&story, router)), [3; 3]);
+    }
 }

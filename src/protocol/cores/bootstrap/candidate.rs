@@ -8,6 +8,7 @@ use super::{Bsr, CoreDiscovery, CoreDiscoveryMut, CoreEvent, set};
 use crate::config;
 use crate::forward::LearnedCore;
 use crate::protocol::context::Context;
+use crate::protocol::cores::zones;
 use crate::protocol::env::{Event, EventKind, Refusal};
 use crate::protocol::forwarded::RoutedMessage;
 use crate::protocol::link::{Hop, Link, LinkKind};
@@ -84,6 +85,7 @@ impl<A: Family> CoreDiscovery<A> {
         let offered = candidate_addresses.iter().copied().map(Fact::CandidateAddress);
         let reports = self.reachability.facts(cx.now);
         let mut facts = Vec::from_iter(served.chain(offered).chain(reports));
+        facts.extend(zones::hiding(cx, &self.unseen(cx)));
         facts.extend(self.candidacy.foreign.first().map(|_| Fact::Open));
         if let (Some(address), Some(role), None) = (*as_bsr, &roles.candidate_bsr, pending_until) {
             let hash_mask_length = role.hash_mask_length + A::either(0, 96);

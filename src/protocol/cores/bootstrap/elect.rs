@@ -72,6 +72,17 @@ impl<A: Family> CoreDiscovery<A> {
         self.of_mesh = cores.map(learned).collect();
     }
 
+    /// The configured and learned cores that no router of the database has.
+    pub(super) fn unseen(&self, cx: &Context<A>) -> Vec<Core<A>> {
+        let configured =
+            cx.config.cores.iter().flat_map(|entry| [Some(entry.address), entry.backup]);
+        let cores = configured.flatten().chain(self.learned.iter().map(|learned| learned.core.0));
+        cores
+            .filter(|core| !self.owners.contains_key(core) && !cx.is_local(*core))
+            .map(Core)
+            .collect()
+    }
+
     /// Whether this configured core is replaced by its backup.
     pub fn is_absent(&self, core: A) -> bool {
         self.absent.contains(&core)
@@ -95,7 +106,8 @@ impl<A: Family> CoreDiscoveryMut<'_, A> {
         let cores = self.usable(candidates);
         self.adopt(cores);
         self.choose_backups();
-        self.cores.zones = zones::find(self.domain, &self.cores.reachability);
+        let unseen = self.cores.unseen(&self.cx);
+        self.cores.zones = zones::find(self.domain, &self.cores.reachability, &unseen);
         self.send_what_is_due();
     }
 
