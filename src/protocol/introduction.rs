@@ -23,6 +23,7 @@ pub(super) fn compose<A: Family>(cx: &Context<A>, id: IfId, is_needed: bool) -> 
         || rank != Rank::Plain
         || link.pulsing.needs_introductions
         || is_needed
+        || !(link.spec.settings.boundary.is_empty() && link.spec.settings.barred.is_empty())
         || former.is_some()
         || link.spec.addresses != [link.address]
         || link.routes.needs_introductions()

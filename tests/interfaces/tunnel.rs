@@ -7,7 +7,7 @@ use socket2::SockRef;
 
 use crate::delivery::assert_all_kinds;
 use crate::sites::{ENDS, Joint, Sites, plug_in, site_config, tunnel};
-use crate::support::shapes::{ALL, DEFAULT, SLOW_TICKS, config};
+use crate::support::shapes::{ALL, DEFAULT, FAST, SLOW_TICKS, config};
 use crate::support::{
     Frame, Net, Router, Stream, assert_silent_after, finish, sandbox, wait_until,
 };
@@ -99,10 +99,9 @@ fn a_udp_tunnel_that_dies_and_returns_heals() {
 #[test]
 fn a_narrow_path_carries_jumbo_frames_and_long_group_lists() {
     sandbox(|net| {
-        let Sites { hosts: [h1, h2], routers, middle } = &Sites::without_core(net, IPIP, DEFAULT);
+        let Sites { hosts: [h1, h2], routers, middle } = &Sites::without_core(net, IPIP, FAST);
         routers[1].node.become_core();
         middle.ip("route replace 192.0.2.0/24 dev one mtu lock 576");
-        // The early echoes may pass before all paths are up, and the next is a minute later.
         let capture = routers[0].node.capture("wan");
         let (crowd, sender) = (h1.crowd("eth0", 400), h2.sender("eth0", GROUP));
         crowd.wait_for_paths(&sender);

@@ -80,7 +80,9 @@ fn nothing_from_the_provider_passes_for_a_sender_at_home() {
             let (honest, member) = (sender(&provider, group), receiver(&lan, group));
             honest.wait_for_path(&[&member]);
             for source in sources {
-                provider.ip(&format!("address add {source} dev eth0"));
+                // An IPv6 address cannot be bound while it is tentative.
+                let flag = if source.contains(':') { "nodad" } else { "" };
+                provider.ip(&format!("address add {source} dev eth0 {flag}"));
                 let socket = provider.run(|| std::net::UdpSocket::bind((source, 0))).unwrap();
                 let options = socket2::SockRef::from(&socket);
                 options.bind_device(Some(b"eth0")).unwrap();

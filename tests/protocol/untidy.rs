@@ -98,10 +98,14 @@ fn a_tree_is_no_way_around_decapsulate_from() {
 
 #[test]
 fn a_routed_message_goes_round_a_unicast_loop_once() {
-    let mut story = Story::new(in_a_row(Plan::new(Profile::Rfc, 3)));
-    let mut back = RouteTable::default();
-    let gateway = Some(story.address(0, 0).into());
-    back.add(Default::default(), Route { interface: Some(IfId(0)), gateway });
+    // A border subscribes to its core every minute.
+    let mut plan = in_a_row(routers(3));
+    let outside = plan.link(Outside, &[2]);
+    plan.host(outside);
+    plan.routers[2].settings += &format!("border: {{upstream: s{outside}}}\n");
+    let (mut story, mut back) = (Story::new(plan), RouteTable::default());
+    let gateway = Some(story.address(2, 1).into());
+    back.add(Default::default(), Route { interface: Some(IfId(1)), gateway });
     story.with_router(1, |router, now| router.set_routes(now, back));
     story.frames();
     story.run_for(seconds(61));

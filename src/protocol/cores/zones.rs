@@ -10,6 +10,7 @@ use super::reachability::Reachability;
 use crate::forward::Zone;
 use crate::protocol::context::Context;
 use crate::protocol::domain::Domain;
+use crate::protocol::link::Link;
 use crate::types::{Core, Family, Net, RouterId};
 use crate::wire::link_state::Fact;
 
@@ -21,9 +22,13 @@ const UNSEEN: u16 = u16::MAX;
 
 /// The boundaries between this router and the `unseen` cores, whose routers are dead, cut off or plain.
 pub(super) fn hiding<A: Family>(cx: &Context<A>, unseen: &[Core<A>]) -> Vec<Fact<A>> {
-    let next_links =
-        unseen.iter().filter_map(|core| Some(&cx.links[cx.next_hop(core.0)?.interface]));
-    let on_route = next_links.filter(|link| link.speaks_cbt()).map(|link| &link.spec.settings);
+    let may_lead_there = |link: &Link<A>| {
+        let is_route =
+            |core: &Core<A>| cx.next_hop(core.0).is_none_or(|hop| hop.interface == link.id);
+        link.speaks_cbt() && unseen.iter().any(is_route)
+    };
+    let on_route = cx.links.iter().filter(|(_, link)| may_lead_there(link));
+    let on_route = on_route.map(|(_, link)| &link.spec.settings);
     // The route may have gone with its interface.
     let down = cx.config.interfaces.iter().filter(|entry| {
         !unseen.is_empty() && !cx.links.iter().any(|(_, link)| entry.name.matches(&link.spec.name))
