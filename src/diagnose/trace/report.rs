@@ -267,7 +267,10 @@ pub fn report<A: Family>(
     let mut findings = findings(router, machine, question);
     // A neighbour asks about a carrier in place of the relayed group, which this router may not know.
     findings.retain(|finding| asker.is_none() || finding.code != Code::ReservedGroup);
-    let drops = facts.drops().chain(arrivals::losses(facts)).filter(|(_, ago)| *ago < STILL_GOING);
+    // A relayed group is policed under its own address, and not its carrier's.
+    let of_group = Facts::open(router, machine, question);
+    let drops = facts.drops().chain(of_group.drops());
+    let drops = drops.chain(arrivals::losses(facts)).filter(|(_, ago)| *ago < STILL_GOING);
     let unused_route = source.and_then(machine.unused_route);
     let neighbors = router.neighbors().take(NEIGHBORS);
     Report {
