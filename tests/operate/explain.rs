@@ -137,12 +137,22 @@ fn a_join_towards_a_router_without_cbtd_is_named() {
 }
 
 #[test]
-fn a_boundary_is_named_and_so_is_a_route_that_crosses_it() {
+fn a_boundary_is_named_and_keeps_a_core_beyond_it_out() {
     sandbox(|net| {
         let (router, [h1, _]) = lone(net, "{name: eth0}, {name: eth1, boundary: 239.1.0.0/16}");
         wait_for(&router, "239.1.1.1", ("Note", "boundary"), "239.1.0.0/16 on eth1");
         wait_for(&router, "239.1.1.1 --interface eth1", ("Fault", "boundary"), "on eth1");
 
+        router.node.ip(&format!("route add {CORE} via 10.0.2.2"));
+        let _receiver = h1.receiver("eth0", GROUP);
+        router.wait_for_row("groups", "group", "239.1.1.1", json!({"state": "core"}));
+    });
+}
+
+#[test]
+fn a_route_over_a_link_that_takes_no_join_is_named() {
+    sandbox(|net| {
+        let (router, [h1, _]) = lone(net, "{name: eth0}, {name: eth1, hosts_only: true}");
         router.node.ip(&format!("route add {CORE} via 10.0.2.2"));
         let _receiver = h1.receiver("eth0", GROUP);
         wait_for(&router, "239.1.1.1", ("Fault", "no_route"), "over eth1, where no join may go");

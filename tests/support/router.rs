@@ -232,9 +232,17 @@ impl Router {
         self.process.as_mut().is_some_and(|process| process.try_wait().unwrap().is_none())
     }
 
-    /// Sends a signal.
+    /// Sends a signal. SIGSTOP takes effect thread by thread, so that is waited for.
     pub fn signal(&self, signal: Signal) {
         kill(Pid::from_raw(self.pid().cast_signed()), signal).unwrap();
+        if signal == Signal::SIGSTOP {
+            wait_until("every thread has stopped", || {
+                let threads = fs::read_dir(format!("/proc/{}/task", self.pid())).unwrap().flatten();
+                let mut states =
+                    threads.flat_map(|task| fs::read_to_string(task.path().join("status")));
+                states.all(|status| status.contains("State:\tT"))
+            });
+        }
     }
 
     /// Sends SIGTERM and waits for the exit.
