@@ -57,6 +57,10 @@ impl<A: Family> World<A> {
         loop {
             self.run_with_senders(self.now + step, step * 4)?;
             if self.has_default_timers() {
+                // A router whose last member has gone must find anew that its IP-in-IP is lost.
+                if self.changed_at > steady_since {
+                    self.run_with_senders(self.now + SECOND * 2, SECOND / 4)?;
+                }
                 self.check_repaired()?;
             }
             let mut outcome = self.check();

@@ -133,7 +133,9 @@ impl<A: Family> Subscriptions<A> {
                 .chain(towards_core)
                 .chain(cx.addresses.list().iter().copied())
                 .collect();
-            entry.attempt += usize::from(entry.is_unanswered && entry.until == Time::NEVER);
+            // The address that worked is kept through some losses, and given up before the list expires.
+            let is_current = entry.until < Time::NEVER && entry.until - now > timers.echo_interval;
+            entry.attempt += usize::from(entry.is_unanswered && !is_current);
             (entry.ask_at, entry.is_unanswered) = (now + timers.rtx_interval, true);
             if let Some(&source) = sources.get(entry.attempt % sources.len().max(1)) {
                 let (holdtime, ranges) =
