@@ -1,4 +1,4 @@
-//! What an event costs that touches no tree, beside few trees and many. docs/repair.md has the method.
+//! What an event costs that touches no tree, beside few trees and many. docs/performance.md has the method.
 
 #[path = "../tests/support/mod.rs"]
 mod support;

@@ -1,4 +1,4 @@
-//! How long joins and repairs take across real routers. docs/repair.md has the method.
+//! How long joins and repairs take across real routers. docs/performance.md has the method.
 //!
 //! `cargo bench --bench repair -- NAME` runs one part: `defaults`, `fast`, `scale` or `loss`.
 //! `CBTD_SCALE_GROUPS` gives `scale` another size, and `CBTD_LOSS_SECONDS` shortens `loss`.

@@ -142,7 +142,7 @@ fn tshark_finds_no_fault_in_our_mld_icmpv6_and_encapsulation() {
             &[
                 "icmpv6.type == 130 && !icmpv6.mld.qqi",
                 "ipv6.fraghdr.nxt == 41 && udp.length == 1460",
-                "ipv6.nxt == 41 && udp",
+                "ipv6.hopopts.nxt == 41 && udp",
             ],
         ];
         for (capture, wanted) in captures.iter().zip(wanted) {

@@ -130,7 +130,7 @@ fn tshark_and_decode_agree_on_a_capture_of_routers_that_has_every_message() {
         r1.wait_for_row("groups", "group", "232.1.1.3", json!({"state": "on-tree"}));
         solicit(&h1);
         drop(leaving);
-        [1, 2, 3, 5, 21, 24, 28].into_iter().for_each(wait_for_extension);
+        [1, 2, 3, 5, 21, 24].into_iter().for_each(wait_for_extension);
         for relayed in [[0x28, 4], [0x2f, 4]] {
             capture.wait_for("a relayed message", |frame| {
                 frame.is_cbt(15)
@@ -152,8 +152,14 @@ fn tshark_and_decode_agree_on_a_capture_of_routers_that_has_every_message() {
         let all = values(&messages.into(), &["type"], false);
         let kinds: BTreeSet<_> = all.split(',').collect();
         // The next test has the others.
-        let others = BTreeSet::from(["inquiry", "receipt", "link_state_summary", "tree_list"]);
-        assert_eq!(kinds.difference(&others).count(), 14, "{kinds:?}");
+        let others = BTreeSet::from([
+            "inquiry",
+            "receipt",
+            "link_state_update",
+            "link_state_summary",
+            "tree_list",
+        ]);
+        assert_eq!(kinds.difference(&others).count(), 13, "{kinds:?}");
         let wrapped = decoded(&file).into_iter().filter(|line| line["protocol"] == "IPIP");
         let wrapped = wrapped.map(|line| vec![values(&line, &["source", "sender"], false)]);
         for all in [wrapped.collect(), dissected(&file, "ip.proto == 4 && !icmp", &["ip.src"])] {

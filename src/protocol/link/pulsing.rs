@@ -156,8 +156,12 @@ impl<A: Family> LinksMut<'_, A> {
 
     /// Whether a neighbour has yet to show that it is alive, hears us, and has our digests.
     fn is_unconfirmed(&self, hop: Hop<A>, neighbor: &Neighbor<A>, digests: Digests<A>) -> bool {
-        let Some(theirs) = neighbor.pulsing().filter(|_| neighbor.is_alive()) else { return false };
-        let pulsing = &self.links[hop.interface].pulsing;
+        let Some(theirs) = neighbor.pulsing() else { return false };
+        let Link { pulsing, spec, .. } = &self.links[hop.interface];
+        if !neighbor.is_alive() {
+            // A session has no steady pulses that would bring the neighbour back.
+            return spec.has_session;
+        }
         let database = digests.database.filter(|_| theirs.shares_database);
         let silence = || self.env.now - neighbor.alive_at();
         neighbor.holdtime().is_some_and(|holdtime| silence() >= holdtime / 2)

@@ -124,7 +124,12 @@ impl<A: Family> Trees<'_, A> {
     /// When a link is pruned whose last known child router leaves now.
     pub(super) fn prune_time(&self, id: IfId) -> Time {
         let link = &self.cx.links[id];
-        if link.all_send_pulses() { self.cx.now } else { self.cx.now + link.timers.cache_del_timer }
+        match (link.all_send_pulses(), link.neighbors.len()) {
+            (false, _) => self.cx.now + link.timers.cache_del_timer,
+            (true, 0 | 1) => self.cx.now,
+            // A sibling may have taken that child's ack for its own, which its digest will show.
+            (true, _) => self.cx.now + link.retry_interval() * 4,
+        }
     }
 
     pub fn receive_quit(&mut self, from: Origin<A>, key: TreeKey<A>, child: A) {
