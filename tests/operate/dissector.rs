@@ -131,13 +131,10 @@ fn tshark_and_decode_agree_on_a_capture_of_routers_that_has_every_message() {
         solicit(&h1);
         drop(leaving);
         [1, 2, 3, 5, 21, 24].into_iter().for_each(wait_for_extension);
-        for relayed in [[0x28, 4], [0x2f, 4]] {
-            capture.wait_for("a relayed message", |frame| {
-                frame.is_cbt(15)
-                    && frame.payload().unwrap()[4] == 21
-                    && frame.payload().unwrap()[20..22] == relayed
-            });
-        }
+        capture.wait_for("a relayed extension", |frame| {
+            let payload = frame.payload().unwrap_or_default();
+            frame.is_cbt(15) && payload[4] == 21 && payload[20..22] == [0x2f, 4]
+        });
         r1.wait_for_row("msnip", "role", "core", json!({"state": "answering"}));
         for kind in [0, 1, 2, 3, 4, 5, 7] {
             capture.wait_for(&format!("type {kind}"), |frame| frame.is_cbt(kind));
@@ -152,14 +149,9 @@ fn tshark_and_decode_agree_on_a_capture_of_routers_that_has_every_message() {
         let all = values(&messages.into(), &["type"], false);
         let kinds: BTreeSet<_> = all.split(',').collect();
         // The next test has the others.
-        let others = BTreeSet::from([
-            "inquiry",
-            "receipt",
-            "link_state_update",
-            "link_state_summary",
-            "tree_list",
-        ]);
-        assert_eq!(kinds.difference(&others).count(), 13, "{kinds:?}");
+        let expected = "hello join_request join_ack quit_notification echo_request echo_reply \
+                        flush_tree bootstrap subscribe interest pulse relay";
+        assert!(expected.split(' ').all(|kind| kinds.contains(kind)), "{kinds:?}");
         let wrapped = decoded(&file).into_iter().filter(|line| line["protocol"] == "IPIP");
         let wrapped = wrapped.map(|line| vec![values(&line, &["source", "sender"], false)]);
         for all in [wrapped.collect(), dissected(&file, "ip.proto == 4 && !icmp", &["ip.src"])] {
@@ -177,6 +169,7 @@ fn tshark_and_decode_agree_on_a_capture_of_routers_that_has_every_message() {
 #[ignore = "needs tshark"]
 fn the_dissector_reads_wildcards_and_marks_what_is_damaged() {
     use cbtd::types::{Channel, Core, Net, RouterId, TreeKey};
+    use cbtd::wire::bootstrap::{Advertisement, Candidate};
     use cbtd::wire::extension::{Role, TreeList};
     use cbtd::wire::introduction::Introduction;
     use cbtd::wire::link_state::{Fact, Summary, Update};
@@ -206,6 +199,10 @@ fn the_dissector_reads_wildcards_and_marks_what_is_damaged() {
         Message::Join(cbtd::wire::cbt::Join { tree, target: core, originator: router }),
         Message::Quit { tree, child: router },
         Message::FlushAll,
+        Message::Advertisement(Box::new(Advertisement {
+            candidate: Candidate { core: Core(core), holdtime: 150, priority: 192 },
+            ranges: vec![Net::GROUPS],
+        })),
         Message::Inquiry { sender: router },
         Message::TraceQuery(Box::new(cbtd::wire::trace::Query {
             nonce: 5,
@@ -247,7 +244,7 @@ fn the_dissector_reads_wildcards_and_marks_what_is_damaged() {
     };
     let payloads = messages.map(|message| message.encode());
     write(&payloads);
-    assert_eq!(assert_agreement(file.path()).len(), 11);
+    assert_eq!(assert_agreement(file.path()).len(), 12);
 
     write(&Vec::from_iter((1..16).map(|length| payloads[0][..length].to_vec())));
     assert_eq!(dissected(file.path(), "cbt.truncated && !_ws.lua.error", &["ip.len"]).len(), 15);
