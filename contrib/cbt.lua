@@ -340,13 +340,17 @@ function bodies.tree_list(body)
 end
 
 function bodies.trace_query(body)
-    local count = body:take(3)(0, 1):uint()
+    local flags = body:take(3)
+    local count = flags(0, 1):uint()
     body:field("nonce")
     body:say(address(body:field("group")))
     body:field("source")
     for _ = 1, count do
         body:take(2)
         body:say("via " .. address(body:field("address")))
+    end
+    if flags(1, 1):uint() ~= 0 then
+        body:say("from the router " .. address(body:field("source")))
     end
 end
 

@@ -44,6 +44,9 @@ fn write(out: &mut impl Write, answer: &Explanation) -> io::Result<()> {
     paragraph(out, "Core", &answer.core)?;
     paragraph(out, "Route", &answer.route)?;
     paragraph(out, "Role", &answer.role)?;
+    for (index, path) in answer.paths.iter().enumerate() {
+        paragraph(out, if index == 0 { "Paths" } else { "" }, path)?;
+    }
     paragraph(out, "Members", &answer.members)?;
     for (index, fate) in answer.packets.iter().enumerate() {
         paragraph(out, if index == 0 { "Packets" } else { "" }, fate)?;

@@ -31,13 +31,16 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let rows = match (args.topic, args.group) {
         (topic, None) => ask(Request::Show(topic))?,
         (Topic::Cores, Some(group)) => ask(Request::CoreOf(group))?,
-        (Topic::Groups | Topic::Members | Topic::Traffic | Topic::Drops, Some(group)) => {
+        (
+            Topic::Groups | Topic::Members | Topic::Traffic | Topic::Drops | Topic::Paths,
+            Some(group),
+        ) => {
             let (mut rows, group) = (ask(Request::Show(args.topic))?, group.to_string());
             rows.retain(|row| row.get("group").is_some_and(|value| *value == *group));
             rows
         }
         _ => {
-            let complaint = "only groups, members, cores, traffic and drops take a GROUP\n";
+            let complaint = "only groups, members, cores, traffic, drops and paths take a GROUP\n";
             clap::Error::raw(clap::error::ErrorKind::ArgumentConflict, complaint).exit()
         }
     };

@@ -18,7 +18,7 @@ use crate::types::{Group, is_mesh};
 pub struct Args {
     /// The group
     group: Group<IpAddr>,
-    /// The sender; without it, the path ends at the core
+    /// The sender; without it, the path ends at the core, or in a mesh at each sending machine
     #[arg(long, value_name = "IP")]
     source: Option<IpAddr>,
     /// For how long packets are counted
@@ -44,7 +44,7 @@ impl Network for Args {
 }
 
 pub fn run(mut args: Args) -> Result<ExitCode> {
-    let question = Question { group: args.group, source: args.source, interface: None };
+    let question = Question::new(args.group, args.source);
     super::explain::check(&question)?;
     let trace = trace(&mut args, &question)?.context("the router does not answer")?;
     let mut out = BufWriter::new(io::stdout().lock());

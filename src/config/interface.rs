@@ -156,6 +156,11 @@ impl<A: Address> Interface<A> {
         self.kind == InterfaceType::Mesh
     }
 
+    /// The router of the mesh that the interface leads to.
+    pub fn peer(&self) -> Option<PeerId> {
+        PeerId::of(Ipv4Addr::of(self.remote.filter(|_| self.is_of_mesh())?)?)
+    }
+
     /// Whether the interface is an existing kernel device.
     pub fn is_device(&self) -> bool {
         matches!(self.kind, InterfaceType::Packet | InterfaceType::Local)

@@ -32,6 +32,9 @@ pub struct Mesh {
     /// Whether this machine's programs are served on the default route's interface.
     #[serde(deserialize_with = "value::flag")]
     pub local_apps: bool,
+    /// Whether this router passes other machines' data on to its peers.
+    #[serde(deserialize_with = "value::flag")]
+    pub transit: bool,
     /// Groups that neither enter nor leave by the mesh.
     #[serde(deserialize_with = "value::boundary")]
     pub boundary: Vec<Net<IpAddr>>,
@@ -47,6 +50,7 @@ impl Default for Mesh {
             port: DEFAULT_PORT,
             name,
             local_apps: true,
+            transit: true,
             boundary,
         }
     }

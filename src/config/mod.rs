@@ -289,7 +289,7 @@ impl Default for Limits {
             bootstrap_set: 1024,
             reassembly: 64,
             control_rate: 200_000,
-            peers: 512,
+            peers: 1024,
             relay_rate: 1000,
             border_flows: 100_000,
             border_routes: 50_000,

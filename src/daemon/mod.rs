@@ -168,7 +168,7 @@ impl Daemon {
                 bail!("the {} thread died", dead.thread().name().unwrap_or_default());
             }
             let due = self.wiring.deadline().min(self.interfaces.deadline());
-            let due = self.mesh.iter().map(MeshDriver::deadline).fold(due, Ord::min);
+            let due = self.mesh.iter().map(|mesh| mesh.deadline(&self.wiring)).fold(due, Ord::min);
             let pause = if is_busy { Duration::ZERO } else { due - self.now() };
             let pause = pause.min(calls.pause()).min(Duration::from_secs(3600));
             match poll.poll(&mut events, Some(pause)) {

@@ -8,10 +8,10 @@ use super::log;
 use crate::config::Config;
 use crate::dataplane::{ControlPacket, Dataplane, Outgoing};
 use crate::forward::{DropSample, Upcall};
-use crate::protocol::mesh::Map;
+use crate::protocol::mesh::{Map, Mesh};
 use crate::protocol::{LinkSpec, Macs, Route, RouteTable, Router};
 use crate::types::{Family, IfId, Net, Time, is_routable};
-use crate::wire::mesh::PeerId;
+use crate::wire::mesh::{FlowMessage, PeerId};
 
 /// An interface's link in IPv4 and in IPv6.
 pub(super) type Links = (Option<LinkSpec<Ipv4Addr>>, Option<LinkSpec<Ipv6Addr>>);
@@ -187,9 +187,24 @@ impl Wiring {
         each!(self, |stack| stack.set_routes(now, routes.clone()));
     }
 
-    pub fn set_mesh(&mut self, map: &Map, link_of: impl Fn(PeerId) -> Option<IfId>) {
+    pub fn set_mesh(&mut self, map: &Map) {
         let now = self.now();
-        each!(self, |stack| stack.router.set_mesh(now, map, &link_of));
+        each!(self, |stack| stack.router.set_mesh(now, map));
+    }
+
+    pub fn handle_flow_message(&mut self, mesh: &Mesh, from: PeerId, message: &FlowMessage) {
+        let now = self.now();
+        each!(self, |stack| stack.router.handle_flow_message(now, mesh, from, message));
+    }
+
+    pub fn mesh_deadline(&self) -> Time {
+        self.v4()
+            .mesh_deadline()
+            .min(self.v6_for_peers().map_or(Time::NEVER, Router::mesh_deadline))
+    }
+
+    pub fn follow_mesh(&mut self, now: Time, mesh: &mut Mesh) {
+        each!(self, |stack| stack.router.follow_mesh(now, mesh));
     }
 
     pub fn forget_counters(&mut self, id: IfId) {

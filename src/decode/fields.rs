@@ -157,6 +157,7 @@ pub fn cbt<A: Family>(message: &cbt::Message<A>) -> Value {
             "nonce": query.nonce,
             "group": query.group,
             "of_source": query.source,
+            "of_origin": query.origin,
             "addresses": Vec::from_iter(query.path.iter().map(|step| step.router)),
         }),
         TraceAnswer(answer) => {

@@ -105,7 +105,8 @@ codes! {
         UnwantedOutside = "unwanted_outside", AssertLost = "assert_lost",
         GraftUnanswered = "graft_unanswered", MeshAlone = "mesh_alone", NarrowPath = "narrow_path",
         OutsideMesh = "outside_mesh", SourceAmbiguous = "source_ambiguous",
-        ServedByAnother = "served_by_another",
+        ServedByAnother = "served_by_another", NoPath = "no_path", NoDirectLink = "no_direct_link",
+        Duplicate = "duplicate",
         // Limits, and the remaining drop reasons.
         GroupLimit = "group_limit", MembershipLimit = "membership_limit",
         SourceLimit = "source_limit", PendingJoinLimit = "pending_join_limit",
@@ -168,7 +169,7 @@ drop_reasons! {
     Malformed BadSource LinkLocal TtlExpired TtlThreshold Boundary InterfaceDown OffTree
     NotDesignated NoCore NoMembers SourceFiltered NotCore Looped TooBig Overrun SendFailed
     UnsupportedOffload NotMulticast NotAllowed Incomplete UnknownPeer LinkLocalSource HeaderChain
-    WrongKey Forged Replayed PeerLimit RelayLimit Returned NoReversePath Stale
+    WrongKey Forged Replayed PeerLimit RelayLimit Returned NoReversePath Stale Duplicate
 }
 
 /// Codes sort by name, which is the order in which lists of them are printed.

@@ -5,7 +5,8 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::forward::{Arrival, Decision, DropReason, DropSample, Header, decide};
+use super::paths;
+use crate::forward::{Arrival, Decision, DropReason, DropSample, Header};
 use crate::protocol::Router;
 use crate::types::{Family, Group, Time};
 
@@ -53,10 +54,11 @@ impl Evidence {
         }
         let narrowest = || {
             let arrival = interface.map_or(Arrival::Encapsulated, Arrival::Native);
-            let outputs = match decide(router.table(), arrival, &Header { source, group, ttl: 255 })
+            let outputs = match paths::foresee(router, arrival, &Header { source, group, ttl: 255 })
             {
                 Decision::Replicate(outputs) => Vec::from_iter(outputs),
                 Decision::Relay(relay) => relay.links().map(|(id, _)| id).collect(),
+                Decision::Mesh(spread) => spread.outputs.to_vec(),
                 _ => Vec::new(),
             };
             let links = outputs.into_iter().filter_map(|id| router.link(id));
@@ -81,7 +83,14 @@ pub fn is_ordinary(reason: DropReason) -> bool {
     use DropReason::*;
     matches!(
         reason,
-        LinkLocal | Boundary | OffTree | NotDesignated | NoMembers | SourceFiltered | Returned
+        LinkLocal
+            | Boundary
+            | OffTree
+            | NotDesignated
+            | NoMembers
+            | SourceFiltered
+            | Returned
+            | Duplicate
     )
 }
 

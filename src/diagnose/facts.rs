@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
-use super::{LISTED, MachineState, Question, Sample, count_packets, list};
+use super::{LISTED, MachineState, Question, Sample, count_packets, list, paths};
 use crate::config::Config;
-use crate::forward::{Arrival, Decision, Header, SourceFilter, Table, decide, decide_carried};
+use crate::forward::{Arrival, Decision, Header, SourceFilter, Table, decide_carried};
 use crate::protocol::view::{LinkView, MemberView, Progress, TreeView};
 use crate::protocol::{Hop, Router};
 use crate::types::{Both, Channel, Family, Group, IfId, TreeKey, covers};
@@ -182,6 +182,9 @@ impl<'a, A: Family> Facts<'a, A> {
         let group = self.group;
         match self.source {
             _ if group.is_link_local() => format!("{group}, which never leaves its link"),
+            _ if self.table.has_source_trees(group) => {
+                format!("{group}, with a tree for each sending machine")
+            }
             _ if !self.is_ssm => format!("{group}, with one tree for all senders"),
             None => format!("{group}, with a tree for each source"),
             Some(source) if self.is_source_given || self.channels.len() == 1 => {
@@ -256,6 +259,7 @@ impl<'a, A: Family> Facts<'a, A> {
         let children = self.names(children.filter(is_open));
         match self.progress() {
             Progress::Idle if self.is_on_wildcard() => "off the group's own tree, but on the one that brings all of the core's groups to a border".into(),
+            Progress::Idle if paths::children(self).next().is_some() => "off the group's shared tree, and on those under Paths".into(),
             Progress::Idle => "off the tree".into(),
             Progress::NoCore | Progress::NoRoute => "off the tree, and unable to join".into(),
             Progress::Joining { hop, .. } => format!("joining, through {}", self.hop(hop)),
@@ -320,7 +324,7 @@ impl<'a, A: Family> Facts<'a, A> {
         });
         let relayed = carried.filter(|decision| matches!(decision, Decision::Relay(_)));
         let relayed = relayed.filter(|_| self.is_relayed());
-        match relayed.unwrap_or_else(|| decide(table, arrival, &header)) {
+        match relayed.unwrap_or_else(|| paths::foresee(self.router, arrival, &header)) {
             Decision::Replicate(outputs) => match outputs.registration() {
                 None => format!("sent on {}", self.names(outputs)),
                 Some(to) if outputs.clone().next().is_none() => {
@@ -332,6 +336,13 @@ impl<'a, A: Family> Facts<'a, A> {
                     to.rp
                 ),
             },
+            Decision::Mesh(spread) => {
+                let links = BTreeSet::from_iter(spread.outputs.into_iter().chain(spread.shared));
+                let register = spread
+                    .registration
+                    .map(|to| format!(", and to the RP {} in a Register", to.rp));
+                format!("sent on {}{}", self.names(links), register.unwrap_or_default())
+            }
             Decision::Encapsulate(core) => format!("sent to the core {core} in IP-in-IP"),
             Decision::Relay(relay) => {
                 let others = relay.onward().next().map(|_| "other routers".to_owned());
@@ -372,7 +383,8 @@ impl<'a, A: Family> Facts<'a, A> {
         }
         let line = |(fate, ids): (String, Vec<IfId>)| format!("from {}: {fate}", self.names(ids));
         let mut lines: Vec<_> = fates.into_iter().map(line).collect();
-        if !self.is_ssm && !is_narrowed && self.target.is_some_and(|core| self.is_local(core)) {
+        let takes_wrapped = !self.is_ssm && !self.table.has_source_trees(self.group);
+        if takes_wrapped && !is_narrowed && self.target.is_some_and(|core| self.is_local(core)) {
             let fate = self.fate(Arrival::Encapsulated, self.source.unwrap_or(far_sender));
             lines.push(format!("in IP-in-IP: {fate}"));
         }
@@ -383,12 +395,14 @@ impl<'a, A: Family> Facts<'a, A> {
     }
 
     pub fn traffic(&self) -> String {
-        match &self.tree {
-            Some(tree) if self.table.tree(tree.key).is_some() => {
-                let (forwarded, dropped) = self.counts(tree.key);
+        let own = self.table.has_moved(self.group).then_some(TreeKey::Group(self.group));
+        let key =
+            self.tree.as_ref().map(|tree| tree.key).filter(|key| self.table.tree(*key).is_some());
+        match key.or(own).map(|key| self.counts(key)) {
+            Some((forwarded, dropped)) => {
                 format!("{} forwarded, {dropped} dropped", count_packets(forwarded))
             }
-            _ => "counted only on the tree".into(),
+            None => "counted only on the tree".into(),
         }
     }
 }

@@ -155,7 +155,10 @@ fn limit<A: Family>(facts: &Facts<A>) -> Option<Finding> {
 }
 
 fn no_members<A: Family>(facts: &Facts<A>) -> Option<Finding> {
-    if facts.progress() != Progress::Idle || facts.links().any(|(id, _)| facts.has_members_on(id)) {
+    if facts.progress() != Progress::Idle
+        || facts.links().any(|(id, _)| facts.has_members_on(id))
+        || super::paths::children(facts).next().is_some()
+    {
         return None;
     }
     let is_taken = |(flow, state): &(Channel<A>, FlowState)| {

@@ -15,6 +15,7 @@ mod links;
 mod liveness;
 mod mesh;
 mod packets;
+mod paths;
 mod relay;
 mod routes;
 mod senders;
@@ -32,6 +33,7 @@ pub use code::Code;
 pub use cures::fit_to_flags;
 pub use drops::{Drops, Evidence, Sample, is_ordinary};
 pub use links::without_ipv6;
+pub use paths::PathSummary;
 pub use relay::name_neighbors;
 
 use self::facts::Facts;
@@ -39,6 +41,7 @@ use crate::config::can_relay;
 use crate::protocol::mesh::MeshView;
 use crate::protocol::{Router, TraceRequest};
 use crate::types::{Family, Group, Time, TreeKey};
+use crate::wire::trace::Query;
 
 /// A list longer than this ends in "and N more".
 const LISTED: usize = 8;
@@ -55,13 +58,33 @@ pub struct Question {
     /// Where the packet arrives
     #[arg(long, value_name = "NAME")]
     pub interface: Option<String>,
+    /// In a mesh, the address of the router whose source tree a trace follows.
+    #[arg(skip)]
+    pub origin: Option<IpAddr>,
 }
 
 impl Question {
+    /// A question about a group's packets from one sender or from all, wherever they arrive.
+    pub fn new(group: Group<IpAddr>, source: Option<IpAddr>) -> Self {
+        Self { group, source, interface: None, origin: None }
+    }
+
+    /// The trace query that takes this question to the router at the end of `path`.
+    pub fn query<A: Family>(&self, path: &[trace::Step]) -> Option<Query<A>> {
+        let path = path.iter().map(trace::Step::waypoint).collect::<Option<_>>()?;
+        let [source, origin] = [self.source, self.origin].map(|address| address.and_then(A::of));
+        Some(Query { nonce: 0, group: self.group.only()?, source, origin, path })
+    }
+
     /// The question in a neighbour's trace request. Its interface is the link to that neighbour.
     pub fn of<A: Family>(router: &Router<A>, asked: &TraceRequest<A>) -> Self {
         let interface = router.link(asked.link()).map(|link| link.spec.name.clone());
-        Self { group: asked.group.any(), source: asked.source.map(A::ip), interface }
+        Self {
+            group: asked.group.any(),
+            source: asked.source.map(A::ip),
+            interface,
+            origin: asked.origin.map(A::ip),
+        }
     }
 }
 
@@ -81,6 +104,8 @@ pub struct Explanation {
     pub route: String,
     /// This router's place on the tree.
     pub role: String,
+    /// In a mesh, the way by which each sending machine's packets come, with its delay and reason.
+    pub paths: Vec<String>,
     /// Where hosts have joined.
     pub members: String,
     /// What becomes of a packet, for each interface that it may arrive on.
@@ -198,6 +223,7 @@ pub fn explain<A: Family>(
         core: tree.core(),
         route: tree.route(),
         role: tree.role(),
+        paths: paths::lines(&facts),
         members: facts.members(),
         packets: facts.packets(),
         traffic: tree.traffic(),
@@ -245,6 +271,7 @@ pub fn findings<A: Family>(
     let facts = Facts::open(router, machine, question);
     let subjects = [
         mesh::findings,
+        paths::findings,
         packets::findings,
         arrivals::findings,
         links::findings,
@@ -272,6 +299,7 @@ pub fn ipv6_is_off(question: &Question) -> Explanation {
         core,
         route,
         role,
+        paths: Vec::new(),
         members,
         packets: vec!["none can arrive".into()],
         traffic,

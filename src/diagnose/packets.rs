@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{Code, Facts, Finding, Sample, fault, fault_if, is_ordinary, list, mesh};
+use super::{Code, Facts, Finding, Sample, fault, fault_if, is_ordinary, list, mesh, paths};
 use crate::config::{InterfaceType, can_relay};
 use crate::forward::DropReason;
 use crate::protocol::view::{LinkView, Progress};
@@ -138,7 +138,7 @@ fn outputs<'a, A: Family>(facts: &Facts<'a, A>) -> Vec<LinkView<'a, A>> {
     let shared = entry.into_iter().flat_map(|entry| &entry.branches).map(|branch| branch.interface);
     let children = facts.tree.iter().flat_map(|tree| tree.children.clone());
     let route = facts.next_hop().filter(|_| !facts.is_ssm).map(|hop| hop.interface);
-    let ids: Vec<_> = shared.chain(children).chain(route).collect();
+    let ids: Vec<_> = shared.chain(children).chain(route).chain(paths::children(facts)).collect();
     facts.links().filter(|(id, _)| ids.contains(id)).map(|(_, link)| link).collect()
 }
 

@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use super::header::{Arrival, Header};
 use crate::types::{Family, Time};
+use crate::wire::mesh::PeerId;
 
 /// How long a forwarded packet is remembered.
 const MEMORY: Duration = Duration::from_secs(2);
@@ -35,6 +36,12 @@ impl PreviousHop {
         key[..2].copy_from_slice(&arrival.interface().map_or(u16::MAX, |id| id.0).to_le_bytes());
         key[2..].copy_from_slice(&sender);
         Self((spread(u64::from_le_bytes(key)) >> 32) as u32 & !Self::OWN_MAC)
+    }
+
+    /// A mesh brings each datagram of an origin once, so all its paths count as one hop.
+    #[inline]
+    pub fn of_origin(origin: PeerId) -> Self {
+        Self(u32::from(origin) << 1)
     }
 
     /// Marks a frame whose source is the MAC of the port that it arrived on. That alone proves

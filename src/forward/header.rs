@@ -49,8 +49,9 @@ impl<A: Family> Header<A> {
     pub fn lifted(self, table: &Table<A>, arrival: Arrival) -> Self {
         let is_lifted = (1..SHORT_TTL).contains(&self.ttl)
             && arrival.interface().and_then(|id| table.interface(id)).is_some_and(|link| {
-                let is_machine =
-                    table.machines().is_some_and(|mesh| mesh.binary_search(&self.source).is_ok());
+                let is_machine = table
+                    .mesh()
+                    .is_some_and(|mesh| mesh.machines.binary_search(&self.source).is_ok());
                 table.is_local_program(link, self.source)
                     || (link.any_ttl || is_machine) && covers(&link.subnets, self.source)
             });

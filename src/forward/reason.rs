@@ -71,6 +71,8 @@ named_counters! {
         NoReversePath = "no_reverse_path",
         /// The packet waited while the router was stopped or stalled, and is too old to be sent.
         Stale = "stale",
+        /// The packet came by two paths while its flow was moving in the mesh, and the other copy was forwarded.
+        Duplicate = "duplicate",
     }
 }
 

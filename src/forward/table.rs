@@ -10,6 +10,18 @@ use super::channel_map::ChannelMap;
 use super::cores::CoreMap;
 use super::gate::{Crossing, Gate, Gates, Prefixes};
 use crate::types::{Channel, Core, Family, Group, IfId, Net, TreeKey, covers};
+use crate::wire::mesh::PeerId;
+
+/// What forwarding knows of the mesh that the router is in.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct MeshFacts<A: Family> {
+    /// The router's own id, once it has one.
+    pub id: Option<PeerId>,
+    /// Whether data may pass from one peer to another.
+    pub is_transit: bool,
+    /// The addresses of the mesh's machines, sorted.
+    pub machines: Vec<A>,
+}
 
 /// The sources that a link's members want (RFC 9776 §6.3). The lists are sorted.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -97,6 +109,8 @@ pub struct Interface<A: Family = Ipv4Addr> {
     pub any_ttl: bool,
     /// Whether the link leads to one known router: a tunnel's far end, or a peer of the mesh.
     pub is_tunnel: bool,
+    /// Whether the link leads to a peer of the mesh.
+    pub is_peer: bool,
     pub source_nat: Option<SourceNat<A>>,
     /// Groups that count as joined here, without a tree for each.
     pub static_ranges: Vec<Net<A>>,
@@ -153,8 +167,10 @@ pub enum Change<A: Family = Ipv4Addr> {
     WatchSenders(bool),
     /// The router's own addresses.
     LocalAddresses(Vec<A>),
-    /// The sorted addresses of the mesh's machines. Only a router in a mesh has them.
-    Mesh(Vec<A>),
+    /// Puts the router in a mesh.
+    Mesh(MeshFacts<A>),
+    /// Whether the flows that enter the mesh here to this group have left its shared tree.
+    Moved(Group<A>, bool),
     /// The most packets a second of one group that are relayed from one link.
     RelayRate(usize),
     /// The domain's own senders, whose packets an upstream of the IGMP proxy may not bring in.
@@ -184,7 +200,8 @@ pub struct Table<A: Family = Ipv4Addr> {
     highest_threshold: u8,
     /// Sorted.
     local_addresses: Arc<[A]>,
-    machines: Option<Arc<[A]>>,
+    mesh: Option<Arc<MeshFacts<A>>>,
+    moved: ChannelMap<A, ()>,
     relay_rate: usize,
     inside: Prefixes<A>,
     gates: Gates<A>,
@@ -211,7 +228,8 @@ impl<A: Family> Default for Table<A> {
             watches_senders: false,
             highest_threshold: 0,
             local_addresses: Arc::default(),
-            machines: None,
+            mesh: None,
+            moved: ChannelMap::default(),
             relay_rate: 0,
             inside: Prefixes::default(),
             gates: Gates::default(),
@@ -273,7 +291,10 @@ impl<A: Family> Table<A> {
             Change::Crossing(id, channel, crossing) => {
                 self.gates.set_crossing(id, channel, crossing)
             }
-            Change::Mesh(machines) => self.machines = Some(machines.into()),
+            Change::Mesh(facts) => self.mesh = Some(facts.into()),
+            Change::Moved(group, has_moved) => {
+                self.moved.set(any_source(group), has_moved.then_some(()))
+            }
             Change::LocalAddresses(mut addresses) => {
                 addresses.sort_unstable();
                 self.local_addresses = addresses.into();
@@ -381,10 +402,23 @@ impl<A: Family> Table<A> {
         self.cores.core_of(group)
     }
 
-    /// The sorted addresses of the mesh's machines, if the router is in a mesh.
+    /// The mesh, if the router is in one.
     #[inline]
-    pub fn machines(&self) -> Option<&[A]> {
-        self.machines.as_deref()
+    pub fn mesh(&self) -> Option<&MeshFacts<A>> {
+        self.mesh.as_deref()
+    }
+
+    /// See [`Change::Moved`].
+    #[inline]
+    pub fn has_moved(&self, group: Group<A>) -> bool {
+        self.moved.get(any_source(group)).is_some()
+    }
+
+    /// A channel's entry, and beside it the links whose hosts have joined without naming a source.
+    #[inline]
+    pub(super) fn channel_entries(&self, channel: Channel<A>) -> (Option<&Entry<A>>, &[Branch<A>]) {
+        let (own, any) = (self.tree(TreeKey::Channel(channel)), self.entry(channel.group));
+        (own.or(any), own.and(any).map_or(&[][..], |any| &any.branches))
     }
 
     /// The interfaces that are up.

@@ -7,6 +7,7 @@ use super::header::{Arrival, Header};
 use super::reason::DropReason;
 use super::table::Table;
 use crate::types::{Address, Family, Group, IfId, covers};
+use crate::wire::mesh::{Label, PeerId, Stage};
 
 /// The direction in which a packet reached a border's gate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -30,9 +31,14 @@ pub enum Treatment {
     Native,
     /// The packet reached the gate of this upstream.
     Gated(IfId, FlowDirection),
+    /// The packet entered the mesh here.
+    Entered,
+    /// The packet came from this origin on the mesh's shared tree, by this link.
+    Shared(PeerId, IfId),
 }
 
-/// A sample of a flow that depends on IP-in-IP, or would without a tree, or that a gate watches.
+/// A sample of a flow that depends on IP-in-IP, or would without a tree, or that a gate watches, or
+/// that has yet to move to its source tree in a mesh.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Upcall<A: Address = Ipv4Addr> {
     pub treatment: Treatment,
@@ -52,6 +58,21 @@ impl<A: Family> Upcall<A> {
         let has_gates = !table.gates().is_empty();
         let gated = has_gates.then(|| Self::at_gate(table, arrival, header, decision)).flatten();
         Self::for_encapsulation(table, arrival, header, decision).into_iter().chain(gated)
+    }
+
+    /// The upcalls that a packet with a label causes.
+    #[inline]
+    pub fn for_labeled(
+        table: &Table<A>,
+        (id, label): (IfId, Label),
+        header: &Header<A>,
+        decision: &Decision<A>,
+    ) -> impl Iterator<Item = Self> + use<A> {
+        let has_gates = !table.gates().is_empty();
+        let gated = has_gates.then(|| Self::at_gate(table, Arrival::Native(id), header, decision));
+        let (treatment, source) = (Treatment::Shared(label.origin(), id), A::UNSPECIFIED);
+        let shared = Self { treatment, source, group: header.group };
+        (label.stage() == Stage::Shared).then_some(shared).into_iter().chain(gated.flatten())
     }
 
     #[cold]
@@ -74,6 +95,7 @@ impl<A: Family> Upcall<A> {
             (
                 None,
                 Decision::Replicate(_)
+                | Decision::Mesh(_)
                 | Decision::Drop(DropReason::NoMembers | DropReason::SourceFiltered),
             ) if !table.is_ssm(group) => {
                 let is_open = |id: &IfId| {
@@ -102,6 +124,12 @@ impl<A: Family> Upcall<A> {
         let treatment = match (arrival, decision) {
             (Arrival::Encapsulated, _) => Treatment::Decapsulated,
             (_, Decision::Encapsulate(_)) => Treatment::Encapsulated,
+            (Arrival::Native(id), Decision::Mesh(_) | Decision::Drop(DropReason::NoMembers))
+                if table.has_source_trees(group) && !table.is_peer(id) =>
+            {
+                let (treatment, source) = (Treatment::Entered, A::UNSPECIFIED);
+                return (!table.has_moved(group)).then_some(Self { treatment, source, group });
+            }
             (Arrival::Native(id), _)
                 if table.watches_senders() && is_local(id) && !table.is_ssm(group) =>
             {

@@ -12,6 +12,7 @@ use anyhow::{Context, Result, ensure};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::unistd::sethostname;
 
+use super::line::{Impairment, Line};
 use super::logs::Logs;
 use super::rootfs::{self, Source};
 use super::topology::{Endpoint, Kind, Link, Node, Topology};
@@ -27,6 +28,7 @@ pub struct Lab {
     pub topology: Topology,
     logs: Logs,
     namespaces: BTreeMap<String, Namespaces>,
+    lines: Vec<Line>,
     /// The node of each `cmd`, by process id.
     pub commands: BTreeMap<u32, String>,
 }
@@ -69,7 +71,8 @@ impl Lab {
                 create(node, &resolve_bind).with_context(|| format!("node {}", node.name))?;
             namespaces.insert(node.name.clone(), created);
         }
-        let mut lab = Self { topology, logs, namespaces, commands: BTreeMap::new() };
+        let mut lab =
+            Self { topology, logs, namespaces, lines: Vec::new(), commands: BTreeMap::new() };
         for node in &lab.topology.nodes {
             lab.ip(&node.name, "link set dev lo up")?;
             if node.kind == Kind::Bridge {
@@ -80,7 +83,9 @@ impl Lab {
             }
         }
         for (index, link) in lab.topology.links.iter().enumerate() {
-            lab.connect(index, link).with_context(|| format!("topology.links[{index}]"))?;
+            let line =
+                lab.connect(index, link).with_context(|| format!("topology.links[{index}]"))?;
+            lab.lines.extend(line);
         }
         for node in &lab.topology.nodes {
             for words in &node.exec {
@@ -127,7 +132,23 @@ impl Lab {
         Ok(())
     }
 
-    fn connect(&self, index: usize, Link { ends: [a, b], mtu }: &Link) -> Result<()> {
+    fn start_line(&self, Link { ends, mtu, impairment }: &Link) -> Result<Line> {
+        let open = |Endpoint { node, interface, mac }: &Endpoint| {
+            let device = self.namespaces[node].run(|| Line::open_end(interface))?;
+            let device = device
+                .context("cannot create a TAP device, which `delay`, `loss` and `rate` need")?;
+            let mac = mac.map(|mac| format!("address {mac}")).unwrap_or_default();
+            self.ip(node, &format!("link set dev {interface} mtu {mtu} {mac} txqueuelen 10000"))
+                .map(|()| device)
+        };
+        Ok(Line::start([open(&ends[0])?, open(&ends[1])?], *impairment)?)
+    }
+
+    fn connect(
+        &self,
+        index: usize,
+        link @ Link { ends: [a, b], mtu, impairment }: &Link,
+    ) -> Result<Option<Line>> {
         // The kernel holds back carrier changes for up to 1 s if both ends have the same index.
         let describe = |end: &Endpoint, side: usize| {
             let mac = end.mac.map(|mac| format!("address {mac}")).unwrap_or_default();
@@ -136,7 +157,11 @@ impl Lab {
             format!("name {name} index {index} mtu {mtu} {mac} netns {}", namespace.display())
         };
         let (near, far) = (describe(a, 0), describe(b, 1));
-        self.ip(&a.node, &format!("link add {near} type veth peer {far}"))?;
+        let line =
+            (*impairment != Impairment::default()).then(|| self.start_line(link)).transpose()?;
+        if line.is_none() {
+            self.ip(&a.node, &format!("link add {near} type veth peer {far}"))?;
+        }
         for Endpoint { node, interface, .. } in [a, b] {
             let master = match self.topology.node(node)?.kind {
                 Kind::Bridge => format!("master {BRIDGE}"),
@@ -144,7 +169,7 @@ impl Lab {
             };
             self.ip(node, &format!("link set dev {interface} {master} up"))?;
         }
-        Ok(())
+        Ok(line)
     }
 }
 

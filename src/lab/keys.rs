@@ -54,7 +54,10 @@ const NODE: Keys = Keys {
         "shm-size",
     ],
 };
-const LINK: Keys = Keys { read: &["type", "endpoints", "mtu", "labels", "vars"], docker_only: &[] };
+const LINK: Keys = Keys {
+    read: &["type", "endpoints", "mtu", "delay", "loss", "rate", "labels", "vars"],
+    docker_only: &[],
+};
 const ENDPOINT: Keys = Keys { read: &["node", "interface", "mac"], docker_only: &[] };
 
 /// The keys that were removed.

@@ -9,6 +9,7 @@ mod control;
 pub mod demo;
 mod instance;
 mod keys;
+mod line;
 mod logs;
 pub mod picture;
 mod rootfs;
@@ -21,6 +22,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 
+pub use line::{Impairment, Line};
 use topology::Topology;
 
 /// Reads a topology file.

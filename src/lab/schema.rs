@@ -76,6 +76,10 @@ pub struct Link {
     #[serde(default)]
     pub endpoints: Vec<Endpoint>,
     pub mtu: Option<u32>,
+    /// These three have the names and units of `containerlab tools netem set`.
+    pub delay: Option<Value>,
+    pub loss: Option<Value>,
+    pub rate: Option<u64>,
     #[serde(default, rename = "labels")]
     _labels: IgnoredAny,
     #[serde(default, rename = "vars")]

@@ -7,6 +7,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::{Deserialize, Serialize};
 use serde_yaml::Value;
 
+use super::line::Impairment;
 use super::schema;
 
 /// containerlab's MTU for a link that names none.
@@ -19,7 +20,7 @@ const MAX_SETTINGS_BYTES: usize = 8 << 20;
 const MAX_LISTED_NODES: usize = 40;
 
 /// A checked topology: every endpoint names a node, and no interface is used twice.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Topology {
     pub name: String,
     /// Sorted by name.
@@ -70,11 +71,12 @@ pub struct Bind {
     pub read_only: bool,
 }
 
-/// A veth pair.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// A veth pair, or with an impairment a [`Line`](super::Line).
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Link {
     pub ends: [Endpoint; 2],
     pub mtu: u32,
+    pub impairment: Impairment,
 }
 
 /// One end of a link.
@@ -172,8 +174,31 @@ impl Topology {
             });
             Ok(Endpoint { node: node.clone(), interface: interface.clone(), mac: mac.transpose()? })
         };
-        Ok(Link { ends: [end(&a.0)?, end(&b.0)?], mtu })
+        Ok(Link { ends: [end(&a.0)?, end(&b.0)?], mtu, impairment: impairment(link)? })
     }
+}
+
+fn impairment(link: &schema::Link) -> Result<Impairment> {
+    let text = |value: &Option<Value>, default: &str| match value {
+        Some(Value::String(text)) => text.clone(),
+        Some(other) => serde_yaml::to_string(other).unwrap_or_default().trim().to_owned(),
+        None => default.to_owned(),
+    };
+    let (delay, loss) = (text(&link.delay, "0s"), text(&link.loss, "0"));
+    ensure!(link.rate != Some(0), "rate: expected kbit/s above 0");
+    Ok(Impairment {
+        delay: (humantime::parse_duration(&delay).ok().filter(|delay| delay.as_secs() < 60))
+            .with_context(|| {
+                format!("delay: expected a time below a minute, such as 40ms, found {delay:?}")
+            })?,
+        loss: (loss
+            .trim_end_matches(['%', ' '])
+            .parse()
+            .ok()
+            .filter(|loss| (0.0..=100.0).contains(loss)))
+        .with_context(|| format!("loss: expected a percentage from 0 to 100, found {loss:?}"))?,
+        rate: link.rate,
+    })
 }
 
 /// Merges the node's own settings over its group's, those over its kind's, and those over the
@@ -407,6 +432,8 @@ topology:
             ("{a: {}}".into(), "expected `kind: linux`"),
             ("{a: {}, a: {}}".into(), "duplicate"),
             ("{\"a\\e\": {kind: linux}}".into(), "found \"a\\u{1b}\""),
+            (link("{endpoints: ['a:e1', 'a:e2'], delay: 40}"), "delay: expected a time"),
+            (link("{endpoints: ['a:e1', 'a:e2'], loss: 101%}"), "loss: expected a percentage"),
             (link("{type: vxlan}"), "does not support `vxlan`"),
             (link("{endpoints: ['a:e1', 'a:e2'], ipv4: []}"), "the key `ipv4`"),
             (link("{endpoints: ['a:e1', 'host:e2']}"), "`host` endpoints"),

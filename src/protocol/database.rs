@@ -182,8 +182,17 @@ impl<R: Record> Database<R> {
         self.entries.retain(|_, entry| entry.via.is_some() || now - entry.since < retention);
     }
 
-    /// Finds the fewest hops to each router. A link counts if both of its ends list it.
-    fn find_paths(&mut self, now: Time) {
+    /// Whether each of two routers lists the other.
+    pub fn are_linked(&self, a: R::Id, b: R::Id) -> bool {
+        let lists = |near, far| {
+            self.get(near).is_some_and(|entry| entry.record.neighbors().binary_search(&far).is_ok())
+        };
+        lists(a, b) && lists(b, a)
+    }
+
+    /// The first of the fewest hops to each router, through those routers that a path `may_cross`.
+    /// A link counts if both of its ends list it.
+    pub fn first_hops(&self, may_cross: impl Fn(&R) -> bool) -> BTreeMap<R::Id, R::Id> {
         let mut first_hops = BTreeMap::from([(self.own, self.own)]);
         let mut queue = VecDeque::from([(self.own(), None)]);
         while let Some((near, via)) = queue.pop_front() {
@@ -193,10 +202,15 @@ impl<R: Record> Database<R> {
                     && far.neighbors().binary_search(&near.id()).is_ok()
                 {
                     first_hops.insert(*id, via.unwrap_or(*id));
-                    queue.push_back((far, via.or(Some(*id))));
+                    queue.extend(may_cross(far).then_some((far, via.or(Some(*id)))));
                 }
             }
         }
+        first_hops
+    }
+
+    fn find_paths(&mut self, now: Time) {
+        let first_hops = self.first_hops(|_| true);
         for (id, entry) in &mut self.entries {
             match (std::mem::replace(&mut entry.via, first_hops.get(id).copied()), entry.via) {
                 (None, Some(_)) => self.grew_at = now,

@@ -25,9 +25,7 @@ pub(super) fn publish<A: Family>(cx: &Context<A>, table: &mut Table<A>) {
     // A router that has never had a neighbour is no transit hop, so it leaves passing IP-in-IP to
     // its kernel, unless it has filters. In a mesh, no IP-in-IP goes through the kernel.
     let has_neighbors = || cx.links.iter().any(|(_, link)| !link.neighbors.is_empty());
-    if !table.intercepts()
-        && table.machines().is_none()
-        && (cx.config.has_filters() || has_neighbors())
+    if !table.intercepts() && table.mesh().is_none() && (cx.config.has_filters() || has_neighbors())
     {
         table.apply(Change::Intercept(true));
     }

@@ -16,6 +16,7 @@ mod database;
 mod domain;
 mod env;
 mod exits;
+mod flows;
 mod forwarded;
 mod hosts;
 mod introduction;
@@ -30,6 +31,7 @@ mod tree;
 pub mod view;
 
 pub use env::{Counter, Event, EventKind, MessageKind, Refusal};
+pub use flows::MAX_COPIES;
 pub use hosts::msnip;
 pub use link::{Hop, LinkSpec, LocalJoin, Macs, Transmit};
 pub use router::Router;

@@ -36,6 +36,8 @@ pub struct TraceRequest<A: Family> {
     pub group: Group<A>,
     /// The sender.
     pub source: Option<A>,
+    /// The mesh address of the router whose source tree is meant.
+    pub origin: Option<A>,
 }
 
 impl<A: Family> TraceRequest<A> {
@@ -116,13 +118,13 @@ impl<A: Family> Traces<A> {
         cores: &[A],
     ) {
         let ticket = Ticket { asker: from.hop(), nonce: query.nonce };
-        let Query { group, source, .. } = &query;
+        let Query { group, source, origin, .. } = query;
         let is_accepted = if from.multicast {
             false
         } else if query.path.is_empty() {
             let has_token = self.answer_tokens.take(cx.now, ANSWER_RATE, ANSWER_RATE * 2);
             if has_token {
-                push(&mut self.asked, TraceRequest { ticket, group: *group, source: *source });
+                push(&mut self.asked, TraceRequest { ticket, group, source, origin });
             }
             has_token
         } else {

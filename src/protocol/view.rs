@@ -8,6 +8,7 @@ use super::link::{Hop, LinkSpec};
 pub use super::tree::{Progress, TreePeers, TreeView};
 use crate::config::Timers;
 use crate::types::{Family, IfId, Time};
+use crate::wire::mesh::{PeerId, Placement};
 
 /// A working interface.
 #[derive(Clone, Copy, Debug)]
@@ -51,4 +52,16 @@ pub struct NeighborView<A: Family> {
     pub has_other_timers: bool,
     /// Whether trees through it keep breaking, and it does not say what its timers are.
     pub is_unsteady: bool,
+}
+
+/// This router's part in the tree that brings one origin's data through a mesh.
+#[derive(Clone, Debug)]
+pub struct PathView<A: Family> {
+    pub tree: TreeView<A>,
+    /// The router where the data enters the mesh.
+    pub origin: PeerId,
+    /// The peer that this router has joined, or is joining.
+    pub parent: Option<PeerId>,
+    /// Why that peer is the parent, if it is a member and not the next hop.
+    pub placement: Option<Placement>,
 }

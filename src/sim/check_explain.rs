@@ -96,7 +96,7 @@ impl<A: Family> World<A> {
         journey: &Journey<A>,
     ) -> Option<Finding> {
         let (group, source) = (group.any(), Some(self.plan.hosts[sender].address.ip()));
-        let question = Question { group, source, interface: None };
+        let question = Question::new(group, source);
         let findings = self
             .with_facts(id, journey, |router, facts| diagnose::findings(router, facts, &question));
         findings?.into_iter().find(|finding| finding.is_fault)

@@ -48,10 +48,8 @@ impl<A: Family> Client<'_, A> {
     }
 
     fn ask_over(&mut self, path: &[Step], question: &Question) -> Option<(Report, Duration)> {
-        let (group, source) = (question.group.only()?, question.source.and_then(A::of));
-        let (path, mut number) = (path.iter().map(Step::waypoint).collect::<Option<_>>()?, None);
-        self.world
-            .with_router(self.at, |router, now| number = router.ask(now, path, group, source));
+        let (query, mut number) = (question.query(path)?, None);
+        self.world.with_router(self.at, |router, now| number = router.ask(now, query));
         for polls in 1..=POLLS {
             self.world.run_for(POLL_INTERVAL);
             for (id, asked) in std::mem::take(&mut self.world.asked) {
@@ -97,7 +95,7 @@ impl<A: Family> World<A> {
         journey: &Journey<A>,
     ) -> Option<Trace> {
         let source = Some(self.plan.hosts[sender].address.ip());
-        let question = Question { group: group.any(), source, interface: None };
+        let question = Question::new(group.any(), source);
         let Ok(trace) = trace(&mut Client { world: self, at, journey }, &question);
         trace
     }

@@ -96,7 +96,7 @@ impl<A: Family> World<A> {
             upcalls
                 .extend(raised.filter(|_| carrier.is_none()).map(|upcall| (copy.router, upcall)));
             journey.routers.insert(copy.router);
-            if matches!(&decision, Decision::Replicate(outputs) if outputs.is_cut_by_threshold()) {
+            if decision.is_cut_by_threshold() {
                 drop_samples.push((copy.router, copy.arrival, DropReason::TtlThreshold));
             }
             let (form, relayed, carried) = match decision {
@@ -126,6 +126,9 @@ impl<A: Family> World<A> {
                 }
                 Decision::Encapsulate(core) => (Vec::new(), Some(core)),
                 Decision::Relay(_) => (Vec::new(), None),
+                Decision::Mesh(_) => {
+                    unreachable!("a mesh's data takes time: see `mesh/traffic.rs`")
+                }
             };
             if let Some(id) = copy.arrival.interface() {
                 self.check_entry(port(id), form, &header)?;

@@ -237,8 +237,9 @@ impl<A: Family> World<A> {
         }
         self.asked.extend(router.poll_question().map(|asked| (id, asked)));
         let transmits: Vec<_> = std::iter::from_fn(|| router.poll_transmit()).collect();
-        let mesh_at =
-            self.nodes[id].machine.as_ref().map_or(Time::NEVER, |node| node.mesh.poll_timeout());
+        let machine = self.nodes[id].machine.as_ref();
+        let mesh_at = machine
+            .map_or(Time::NEVER, |node| node.mesh.poll_timeout().min(router.mesh_deadline()));
         let at = router.poll_timeout().min(mesh_at).max(self.now);
         self.nodes[id].router = Some(router);
         for transmit in transmits {

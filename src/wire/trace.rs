@@ -23,6 +23,8 @@ pub struct Query<A: Family = Ipv4Addr> {
     pub group: Group<A>,
     /// The sender, if the query is about one.
     pub source: Option<A>,
+    /// In a mesh, the address of the router whose source tree the query is about.
+    pub origin: Option<A>,
     /// The remaining hops. If there are none, the query is for the router that receives it.
     pub path: Vec<Waypoint<A>>,
 }
@@ -32,7 +34,10 @@ impl<A: Family> Query<A> {
     pub const PATH: usize = 64;
 
     /// Takes the three bytes after the subtype, and then the rest.
-    pub(super) fn parse([count, ..]: [u8; 3], body: &mut Reader) -> Result<Self, Malformed> {
+    pub(super) fn parse(
+        [count, has_origin, _]: [u8; 3],
+        body: &mut Reader,
+    ) -> Result<Self, Malformed> {
         if usize::from(count) > Self::PATH {
             return Err(Malformed::BadField);
         }
@@ -41,18 +46,20 @@ impl<A: Family> Query<A> {
         let path = body.repeat(count, |body| {
             Ok(Waypoint { link: IfId(body.u16()?), router: body.unicast()? })
         })?;
-        Ok(Self { nonce, group, source, path })
+        let origin = (has_origin != 0).then(|| body.unicast()).transpose()?;
+        Ok(Self { nonce, group, source, origin, path })
     }
 
     /// Appends what follows the subtype.
     pub(super) fn encode(&self, bytes: &mut Vec<u8>) {
-        bytes.extend([self.path.len() as u8, 0, 0]);
+        bytes.extend([self.path.len() as u8, self.origin.is_some().into(), 0]);
         bytes.extend(self.nonce.to_be_bytes());
         put(bytes, [self.group.address(), self.source.unwrap_or(A::UNSPECIFIED)]);
         for hop in &self.path {
             bytes.extend(hop.link.0.to_be_bytes());
             put(bytes, [hop.router]);
         }
+        put(bytes, self.origin);
     }
 }
 
@@ -101,10 +108,11 @@ mod tests {
     #[test]
     fn the_layouts_are_the_documented_ones() {
         let path = vec![Waypoint { link: IfId(2), router: [10, 0, 0, 1].into() }];
-        let query = Query { nonce: 7, group: "239.1.2.3".parse().unwrap(), source: None, path };
+        let (group, origin) = ("239.1.2.3".parse().unwrap(), Some([240, 0, 0, 7].into()));
+        let query = Query { nonce: 7, group, source: None, origin, path };
         assert_layout(
             Message::TraceQuery(query.into()),
-            "1a 01 00 00 00000007 ef010203 00000000 0002 0a000001",
+            "1a 01 01 00 00000007 ef010203 00000000 0002 0a000001 f0000007",
         );
         let answer = Answer { nonce: 7, part: 1, parts: 2, text: b"{}".into() };
         assert_layout(Message::TraceAnswer(answer.into()), "1b 01 02 00 00000007 7b7d");

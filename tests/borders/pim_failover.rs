@@ -26,6 +26,9 @@ fn what_was_joined_at_a_standby_border_goes_out_within_seconds_of_its_death() {
         peer.say(ROUTERS, &format!("23000000 0100c0000202 000100d2 {SOURCE_JOIN}"));
         let (sender, member) = (stub.host.sender("eth0", GROUP), peer.node.receiver("eth0", GROUP));
         sender.wait_for_path(&[&member]);
+        // Its first Hellos may be from before it knew the other, and promise the next only in 30 s.
+        let heard = hellos(&peer, 2).len();
+        wait_until("the standby sends Hellos often", || hellos(&peer, 2).len() >= heard + 2);
         stub.borders[1].kill();
         stub.borders[0].wait_for_finding("239.1.1.1", "inherited_join", false);
         sender.wait_for_path(&[&member]);

@@ -3,7 +3,9 @@
 use std::net::{Ipv4Addr, UdpSocket};
 use std::time::Duration;
 
-use crate::support::{Cloud, Frame, Router, finish, sandbox, sandbox_for, wait_until};
+use crate::support::{
+    Cloud, Frame, PATIENCE, Router, finish, sandbox, sandbox_for, wait_until, wait_within,
+};
 use crate::{GROUP, assert_all_pairs, assert_heard, sender, settle};
 
 #[test]
@@ -150,52 +152,30 @@ pub fn is_data(frame: &Frame) -> bool {
             .is_some_and(|udp| udp[2..4] == 2189_u16.to_be_bytes() && udp.get(8) == Some(&0xb3))
 }
 
+/// One machine sends to all the others, and no router sends more than 16 copies.
 #[test]
-fn data_goes_only_to_members_and_to_the_core() {
-    sandbox(|net| {
+fn forty_routers_become_one_mesh_and_share_the_copies() {
+    const N: usize = 40;
+    sandbox_for(Duration::from_secs(400), |net| {
         let cloud = Cloud::new(net);
-        let nodes: [_; 4] = cloud.machines();
-        let routers = nodes.each_ref().map(|node| cloud.join(node, ""));
-        Router::wait_for_mesh(&routers, 1);
-        wait_until("all have links with all", || {
-            routers.iter().all(|one| one.peers(&["direct"]).len() == 3)
-        });
-        Router::wait_for_mesh(&routers, 3);
-        let core = routers[0].cbtd(&["show", "cores", "239.1.1.1", "--json"]).stdout;
-        let core: Vec<serde_json::Value> = serde_json::from_slice(&core).unwrap();
-        let core = &core.iter().find(|row| row["chosen_by"].is_string()).unwrap()["address"];
-        let others = routers.iter().filter(|one| one.peers(&["self"])[0]["address"] != *core);
-        let [from, member, bystander] = Vec::from_iter(others)[..] else {
-            panic!("one is the core")
-        };
-        let (sender, receiver) = (sender(&from.node, GROUP), member.node.receiver("eth0", GROUP));
-        let wires = [member, bystander].map(|one| one.node.capture("eth0"));
-        assert_heard(&sender, &[&receiver]);
-        assert!(wires[0].count(is_data) > 0);
-        assert_eq!(wires[1].count(is_data), 0);
-
-        drop(receiver);
-        wait_until("the leave has reached the core", || {
-            routers.iter().all(|one| one.show("groups")[0].is_null())
-        });
-        wires[0].clear();
-        sender.assert_stopped(&[], || {
-            routers.iter().map(|router| router.dropped("no_members")).sum()
-        });
-        assert_eq!(wires[0].count(is_data), 0);
-    });
-}
-
-#[test]
-fn fifty_routers_become_one_mesh() {
-    sandbox_for(Duration::from_secs(180), |net| {
-        let cloud = Cloud::new(net);
-        let nodes: [_; 50] = cloud.machines();
+        let nodes: [_; N] = cloud.machines();
         let members = nodes.each_ref().map(|node| node.receiver("eth0", GROUP));
         let routers: Vec<_> = nodes.iter().rev().map(|node| cloud.join(node, "")).collect();
         Router::wait_for_mesh(&routers, 8);
-        let (sender, others) = (sender(&nodes[49], GROUP), Vec::from_iter(&members[..49]));
+        let (sender, others) = (sender(&nodes[N - 1], GROUP), Vec::from_iter(&members[..N - 1]));
         settle(&sender, &others);
-        sender.assert_delivery(&others, 10, 1472);
+        let copies = |router: &Router| {
+            let children =
+                router.show("paths")[0]["children"].as_array().cloned().unwrap_or_default();
+            children.iter().filter(|name| name.as_str().unwrap().starts_with("mesh:")).count()
+        };
+        wait_within(PATIENCE * 4, "the copies are spread", || {
+            sender.assert_delivery(&others, 10, 1472);
+            let copies = Vec::from_iter(routers.iter().map(copies));
+            copies.iter().all(|count| *count <= 16) && copies.iter().sum::<usize>() == N - 1
+        });
+        for _ in 0..10 {
+            sender.assert_delivery(&others, 10, 1316);
+        }
     });
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::support::{Cloud, Router, sandbox, sandbox_for, wait_until};
+use crate::support::{Cloud, Node, Router, sandbox, sandbox_for, wait_until};
 use crate::{GROUP, sender, settle};
 
 #[test]
@@ -73,5 +73,50 @@ fn a_member_is_served_on_its_old_interface_after_the_default_route_has_moved() {
         routers[1].wait_for_row("interfaces", "name", "dock", serde_json::json!({"state": "up"}));
         settle(&sender(&a, GROUP), &[&old]);
         settle(&sender(&a, "239.2.2.2:5000"), &[&b.receiver("dock", "239.2.2.2:5000")]);
+    });
+}
+
+#[test]
+fn a_member_is_served_on_its_old_interface_after_its_cable_is_pulled() {
+    sandbox(|net| {
+        let cloud = Cloud::new(net);
+        let [a, b] = cloud.machines();
+        b.sysctl("net.ipv4.conf.all.rp_filter", "0");
+        net.link((&b, "wifi", "10.9.0.2/24"), (&cloud.node, "wifi", "10.9.0.1/24"));
+        for flags in ["", "-i eth0"] {
+            cloud.node.ip("link set to2 up");
+            b.batch("address replace 10.2.0.2/24 dev eth0\nroute replace default via 10.2.0.1");
+            let _routers = [(&a, ""), (&b, flags)].map(|(node, flags)| cloud.join(node, flags));
+            let (old, sender) = (b.receiver("eth0", GROUP), sender(&a, GROUP));
+            settle(&sender, &[&old]);
+            cloud.node.ip("link set to2 down");
+            b.batch("address flush dev eth0\nroute replace default via 10.9.0.1");
+            settle(&sender, &[&old]);
+        }
+    });
+}
+
+#[test]
+fn each_lost_machine_has_one_row_whatever_its_name_and_its_restarts() {
+    sandbox(|net| {
+        let cloud = Cloud::new(net);
+        let [seed, a, b, c] = cloud.machines();
+        let start = |node: &Node, name| {
+            node.router(&format!("mesh: {{peers: 10.1.0.2, key_file: key, name: {name}}}"))
+        };
+        let mut routers =
+            [(&seed, "seed"), (&a, "raspberrypi"), (&b, "raspberrypi"), (&c, "laptop")]
+                .map(|(node, name)| start(node, name));
+        for _ in 0..3 {
+            Router::wait_for_mesh(&routers, 4);
+            routers[3].restart();
+        }
+        Router::wait_for_mesh(&routers, 4);
+        assert!(routers[0].peers(&["lost"]).is_empty());
+        routers[2..].iter_mut().for_each(Router::kill);
+        wait_until("two are gone", || routers[0].peers(&["direct", "relayed"]).len() == 1);
+        let lost =
+            Vec::from_iter(routers[0].peers(&["lost"]).iter().map(|row| row["name"].clone()));
+        assert_eq!(lost, ["laptop", "raspberrypi"]);
     });
 }

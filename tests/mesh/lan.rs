@@ -119,3 +119,28 @@ fn a_flow_whose_link_is_slower_than_the_mesh_comes_twice_only_at_first() {
         assert_heard(&sender, &[&member]);
     });
 }
+
+#[test]
+fn a_flow_that_is_left_to_a_slow_link_does_not_silence_another_site_with_its_address() {
+    sandbox(|net| {
+        let cloud = Cloud::new(net);
+        let ([far, near, double], _routers) = with_a_double(net, &cloud);
+        let other = cloud.machine();
+        other.ip("address add 10.1.0.2/32 dev eth0 scope link");
+        let _router =
+            other.router_with(&format!("--peer 10.9.0.2 --key-file {}", cloud.key.display()));
+        let (member, slow) = (near.receiver("eth0", GROUP), sender(&far, GROUP));
+        let link =
+            double.run(|| std::net::UdpSocket::bind(slow.socket.local_addr().unwrap())).unwrap();
+        assert_heard(&slow, &[&member]);
+        let distant = other.sender_at(far.address("eth0"), GROUP);
+        assert_heard(&distant, &[&member]);
+        let first = slow.send(100);
+        member.expect(&first);
+        for _ in 0..10 {
+            link.send_to(&first, GROUP).unwrap();
+            member.expect(&first);
+            distant.assert_delivery(&[&member], 3, 100);
+        }
+    });
+}

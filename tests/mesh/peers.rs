@@ -1,16 +1,17 @@
-//! Programs that we did not write.
+//! Programs that we did not write, across two regions.
 
 use std::process::Stdio;
 use std::time::Duration;
 
-use crate::support::{Cloud, Router, finish, sandbox, sandbox_for};
+use crate::support::regions::{EAST, Regions, WEST};
+use crate::support::{Router, finish, sandbox, sandbox_for};
 
 #[test]
 #[ignore = "needs ddsperf"]
 fn cyclone_dds_finds_its_peer_and_loses_no_sample() {
     sandbox(|net| {
-        let cloud = Cloud::new(net);
-        let [a, b] = cloud.machines();
+        let regions = Regions::new(net);
+        let [a, b] = [(WEST, "a"), (EAST, "b")].map(|(at, name)| regions.machine(at, name));
         let exchange = || {
             let mut publisher = a
                 .command("ddsperf")
@@ -25,7 +26,7 @@ fn cyclone_dds_finds_its_peer_and_loses_no_sample() {
             outcome
         };
         assert_ne!(exchange().code, Some(0), "it works without a mesh");
-        let routers = [&a, &b].map(|node| cloud.join(node, ""));
+        let routers = [&a, &b].map(|node| regions.join(node, ""));
         Router::wait_for_mesh(&routers, 1);
         assert!(exchange().success().contains("lost 0"));
     });
@@ -35,9 +36,9 @@ fn cyclone_dds_finds_its_peer_and_loses_no_sample() {
 #[ignore = "needs ffmpeg"]
 fn ffmpeg_decodes_a_stream_from_another_machine() {
     sandbox_for(Duration::from_secs(120), |net| {
-        let cloud = Cloud::new(net);
-        let [a, b] = cloud.machines();
-        let routers = [&a, &b].map(|node| cloud.join(node, ""));
+        let regions = Regions::new(net);
+        let [a, b] = [(WEST, "a"), (EAST, "b")].map(|(at, name)| regions.machine(at, name));
+        let routers = [&a, &b].map(|node| regions.join(node, ""));
         Router::wait_for_mesh(&routers, 1);
         let send = "-nostdin -v error -re -f lavfi -i testsrc=d=60 -c:v mpeg2video -g 5 -f mpegts udp://239.1.1.1:5000?ttl=1";
         let mut camera =
@@ -46,6 +47,36 @@ fn ffmpeg_decodes_a_stream_from_another_machine() {
         let frames = finish(b.command("ffmpeg").args(watch.split(' '))).success();
         camera.kill().and(camera.wait()).unwrap();
         assert_eq!(frames.lines().filter(|line| line.starts_with("0,")).count(), 50);
+    });
+}
+
+#[test]
+#[ignore = "needs uftp"]
+fn uftp_gives_a_file_to_three_machines_of_another_region() {
+    sandbox(|net| {
+        let regions = Regions::new(net);
+        let nodes = [(WEST, "a"), (EAST, "b"), (EAST, "c"), (EAST, "d")]
+            .map(|(at, name)| regions.machine(at, name));
+        let routers = nodes.each_ref().map(|node| regions.join(node, ""));
+        Router::wait_for_mesh(&routers, 4);
+        let (file, mut content) = (net.folder().join("image"), vec![0; 4 << 20]);
+        fastrand::Rng::with_seed(1).fill(&mut content);
+        std::fs::write(&file, &content).unwrap();
+        let clients = Vec::from_iter(nodes[1..].iter().map(|node| {
+            let folder = net.folder().join(&node.name);
+            std::fs::create_dir(&folder).unwrap();
+            let client =
+                node.command("uftpd").args(["-d", "-D"]).arg(&folder).stderr(Stdio::null()).spawn();
+            (client.expect("uftp is installed"), folder)
+        }));
+        for router in &routers[1..] {
+            router.wait_for_row("members", "group", "230.4.4.1", serde_json::json!({}));
+        }
+        finish(nodes[0].command("uftp").args(["-R", "20000"]).arg(&file)).success();
+        for (mut client, folder) in clients {
+            client.kill().and(client.wait()).unwrap();
+            assert!(std::fs::read(folder.join("image")).unwrap() == content);
+        }
     });
 }
 

@@ -208,6 +208,7 @@ fn the_dissector_reads_wildcards_and_marks_what_is_damaged() {
             nonce: 5,
             group: "239.1.1.1".parse().unwrap(),
             source: None,
+            origin: Some([240, 0, 0, 7].into()),
             path: vec![cbtd::wire::trace::Waypoint { link: cbtd::types::IfId(1), router }],
         })),
         Message::TraceAnswer(Box::new(cbtd::wire::trace::Answer {

@@ -148,7 +148,7 @@ fn no_part_takes_a_sibling_from_its_parents_exports_and_only_the_router_extends_
 #[test]
 fn imports_point_down() {
     let crate_layers = "types wire config forward sys protocol diagnose dataplane";
-    let protocol_layers = "share database mesh env addresses link damping routes context exits introduction domain forwarded traces hosts cores border tree mtrace view router";
+    let protocol_layers = "share database mesh env addresses link damping routes context exits introduction domain forwarded traces hosts cores border flows tree mtrace view router";
     for (from, to) in edges(&crate_sources()) {
         let layers = match &from[..] {
             [_] => crate_layers,

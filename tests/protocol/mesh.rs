@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use cbtd::config::{self, Config, Interface};
-use cbtd::protocol::mesh::{Mesh, MeshView, Reach, Settings};
+use cbtd::protocol::mesh::{Map, Mesh, MeshView, Reach, Settings};
 use cbtd::protocol::{LinkSpec, LocalJoin, Router};
 use cbtd::types::{IfId, Time};
 use cbtd::wire::ip::{CBT, Packet};
@@ -25,7 +25,13 @@ fn endpoint(host: u8) -> SocketAddr {
 fn settings(keys: &[char]) -> Settings {
     let lines: String =
         keys.iter().map(|digit| format!("{}\n", digit.to_string().repeat(64))).collect();
-    Settings { name: Name::new("m"), port: 2189, keys: Keys::parse(&lines).unwrap(), limit: 16 }
+    Settings {
+        name: Name::new("m"),
+        port: 2189,
+        keys: Keys::parse(&lines).unwrap(),
+        limit: 16,
+        is_transit: true,
+    }
 }
 
 #[derive(Default)]
@@ -84,7 +90,7 @@ impl Network {
                 mesh.handle_timeout(self.now);
                 self.boards.extend(mesh.poll_session_table().map(|sessions| (from, sessions)));
                 let (datagrams, dial_backs) = (mesh.poll_datagrams(), mesh.poll_dial_backs());
-                for (path, datagram) in datagrams {
+                for (path, datagram) in datagrams.into_iter().chain(mesh.poll_openers()) {
                     self.deliver(from, path.remote, &datagram);
                 }
                 for (path, datagram) in dial_backs {
@@ -226,9 +232,10 @@ fn a_peer_that_keeps_flushing_a_tree_is_not_suspected_of_other_timers() {
     router.set_addresses(now, vec![own.address()]);
     let settings = Interface::of_mesh(Some([own, peer]), Vec::new());
     router.set_link(now, IfId(1), LinkSpec::of_peer("mesh:peer", &settings));
-    let routes = peer.addresses().map(|address| (address.into(), peer)).into();
-    let map = cbtd::protocol::mesh::Map { cores: vec![peer], routes, machines: Vec::new() };
-    router.set_mesh(now, &map, |_| Some(IfId(1)));
+    router.set_mesh(
+        now,
+        &Map { cores: vec![peer], next_hops: [(peer, None)].into(), ..Map::default() },
+    );
     let name = config::Pattern::literal("eth0").unwrap();
     let settings = Interface { kind: config::InterfaceType::Local, ..Interface::new(name) };
     let programs = LinkSpec::new("eth0".into(), [10, 0, 0, 1].into(), Vec::new(), 1500, settings);

@@ -288,24 +288,27 @@ impl Machine {
         let config = Config::for_mesh(config::Mesh::default(), []);
         let mut router: Router = Router::new(now, config.only(), 1);
         router.set_addresses(now, vec![own.address()]);
-        for peer in 1..=3 {
-            let settings = Interface::of_mesh(Some([own, PeerId::new(peer.into())]), Vec::new());
-            router.set_link(now, IfId(peer), LinkSpec::of_peer(&format!("mesh:{peer}"), &settings));
-        }
         let name = config::Pattern::literal("eth0").unwrap();
         let settings = Interface { kind: config::InterfaceType::Local, ..Interface::new(name) };
         let programs = LinkSpec::new("eth0".into(), [10, 0, 0, 1].into(), vec![], 1500, settings);
         router.set_link(now, IfId(0), Some(LinkSpec { local_joins, ..programs }));
         let mut machine = Self { router, now };
-        machine.route_through(2);
+        [2, 3].into_iter().for_each(|peer| machine.link_with(peer));
+        let [core, next_hop] = [1, 2].map(PeerId::new);
+        let map =
+            Map { cores: vec![core], next_hops: [(core, Some(next_hop))].into(), ..Map::default() };
+        machine.router.set_mesh(now, &map);
         machine
     }
 
-    fn route_through(&mut self, peer: u16) {
-        let core = PeerId::new(1);
-        let routes = core.addresses().map(|address| (address.into(), PeerId::new(peer.into())));
-        let map = Map { cores: vec![core], routes: routes.into(), machines: Vec::new() };
-        self.router.set_mesh(self.now, &map, |_| Some(IfId(peer)));
+    fn link_with(&mut self, peer: u16) {
+        let settings =
+            Interface::of_mesh(Some([Self::OWN, peer.into()].map(PeerId::new)), Vec::new());
+        self.router.set_link(
+            self.now,
+            IfId(peer),
+            LinkSpec::of_peer(&format!("mesh:{peer}"), &settings),
+        );
     }
 
     fn hear(&mut self, peer: u16, message: &Message) {
@@ -361,7 +364,7 @@ fn a_member_loses_nothing_when_a_mesh_gets_a_shorter_way() {
     let mut machine = Machine::new(vec![LocalJoin { group: GROUP, is_any: true, sources: vec![] }]);
     machine.hear_ack(2);
     assert!(machine.takes_data_from(2));
-    machine.route_through(1);
+    machine.link_with(1);
     assert_eq!((machine.quits(), machine.takes_data_from(2)), (vec![], true));
     machine.hear_ack(1);
     assert_eq!((machine.quits(), machine.takes_data_from(1)), (vec![IfId(2)], true));

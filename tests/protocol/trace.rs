@@ -122,7 +122,7 @@ fn acquainted() -> Story {
 }
 
 fn query(nonce: u32, path: Vec<Waypoint>) -> Message {
-    Message::TraceQuery(Query { nonce, group: GROUP, source: None, path }.into())
+    Message::TraceQuery(Query { nonce, group: GROUP, source: None, origin: None, path }.into())
 }
 
 fn traces(story: &mut Story) -> Vec<std::net::Ipv4Addr> {
@@ -142,6 +142,7 @@ fn a_question_goes_to_no_stranger_and_an_answer_only_back_to_whoever_asked() {
             nonce: 1,
             group: GROUP,
             source: Some(router),
+            origin: None,
             path: vec![Waypoint { link: IfId(link), router }],
         };
         story.forge(1, 2, 1, false, &Message::TraceQuery(message.into()));

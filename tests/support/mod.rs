@@ -25,6 +25,7 @@ mod domain;
 pub mod dual_stack;
 mod home;
 mod network;
+pub mod regions;
 mod router;
 pub mod row;
 mod sandbox;

@@ -86,7 +86,7 @@ impl Model {
 
     fn traced(&mut self) -> Trace {
         let (group, source) = ("239.1.1.1".parse().unwrap(), "10.9.9.9".parse().ok());
-        let Ok(found) = trace(self, &Question { group, source, interface: None });
+        let Ok(found) = trace(self, &Question::new(group, source));
         found.unwrap()
     }
 }

@@ -59,20 +59,15 @@ fn a_fifth_lost_on_the_way_up_the_tree_is_named_at_the_senders_router_too() {
 
 #[test]
 #[ignore = "needs nft"]
-fn three_quarters_lost_on_the_way_to_a_meshs_core_are_named() {
+fn three_quarters_lost_between_two_machines_of_a_mesh_are_named() {
     sandbox(|net| {
         let cloud = Cloud::new(net);
         let machines = cloud.machines::<3>();
         let routers = machines.each_ref().map(|machine| cloud.join(named(machine), ""));
         Router::wait_for_mesh(&routers, 1);
-        let is_core = |router: &Router| {
-            let told = router.cbtd(&["explain", "239.1.1.1"]).stdout;
-            String::from_utf8_lossy(&told).contains("(this router)")
-        };
-        let from = if is_core(&routers[1]) { 0 } else { 1 };
-        let (name, source) = (format!("m{}", from + 1), format!("10.{}.0.2", from + 1));
+        let source = "10.2.0.2";
         let _member = machines[2].receiver("eth0", GROUP);
-        let _sender = long_datagrams(&machines[from], GROUP, 200);
+        let _sender = long_datagrams(&machines[1], GROUP, 200);
         let question = format!("239.1.1.1 --source {source}");
         routers[2].finds_delivery(&question);
         let rules = format!(
@@ -80,7 +75,7 @@ fn three_quarters_lost_on_the_way_to_a_meshs_core_are_named() {
              add rule ip t c ip saddr {source} ip length 1150-1250 numgen inc mod 4 != 0 drop"
         );
         finish(cloud.node.command("nft").arg(rules)).success();
-        assert!(has_arrivals(&routers[2].blames(&question, "ipip_lost", &name)));
+        assert!(has_arrivals(&routers[2].blames(&question, "lost_between", "m3")));
     });
 }
 

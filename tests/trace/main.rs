@@ -53,13 +53,16 @@ fn test_of(code: Code) -> Option<String> {
         AddressPassedOver | AddressTaken | AssertLost | CoreAlone | Damped | HandedOver
         | InheritedJoin | IpipUnconfirmed | KeptInside | NarrowPath | NotDesignated | OnBackup
         | Registering | ServedByAnother | TimersDiffer | Twin | UnwantedOutside | HostsOnly => None,
+        // These need NAT. See tests/mesh/nat.rs.
+        NoPath | NoDirectLink => None,
         // Such a router cannot be asked. See tests/mesh/security.rs and `neighbor_without_ipv6`.
         OtherVersion | Ipv6Off => None,
         // These need a neighbour that hides its timers, or is deaf. See tests/protocol/trace.rs.
         TimerMismatch | OneWayLink => None,
         // Drop reasons and limits that the guide does not list among the findings.
         BorderRouteLimit | Malformed | BadSource | SourceFiltered | Looped | Overrun
-        | UnsupportedOffload | NotMulticast | Incomplete | Forged | Replayed | Stale => None,
+        | UnsupportedOffload | NotMulticast | Incomplete | Forged | Replayed | Stale
+        | Duplicate => None,
     };
     module.map(|module| format!("{module}::{code}"))
 }

@@ -63,6 +63,8 @@ pub enum Topic {
     Border,
     /// The routers of the mesh, and the peers that do not answer
     Peers,
+    /// The way by which each sending machine's packets come through the mesh
+    Paths,
 }
 
 /// Sends a request to the router at `socket`, and returns the answer.

@@ -1,11 +1,16 @@
-//! The rows of `cbtd show peers`. Their field names are a stable interface for users.
+//! The rows of `cbtd show peers` and `cbtd show paths`. Their field names are a stable interface for users.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
 
 use serde::Serialize;
 
+use super::show::{Name, state_of};
 use crate::daemon::state::Daemon;
+use crate::diagnose::PathSummary;
+use crate::protocol::Router;
 use crate::protocol::mesh::{MeshView, Reach};
+use crate::types::{Family, Group};
 use crate::wire::mesh::{Rejection, SendError};
 
 #[derive(Default, Serialize)]
@@ -22,7 +27,24 @@ pub(super) struct PeerRow {
     rtt_ms: Option<f64>,
 }
 
-/// Every value of `state`.
+#[derive(Serialize)]
+pub(super) struct PathRow {
+    group: Group<IpAddr>,
+    /// Set for a channel.
+    source: Option<IpAddr>,
+    origin: String,
+    state: &'static str,
+    parent: Option<String>,
+    why: &'static str,
+    delay_ms: Option<f64>,
+    children: Vec<Name>,
+}
+
+fn milliseconds(time: Duration) -> f64 {
+    (time.as_micros() / 100) as f64 / 10.0
+}
+
+/// Every value of a peer's `state`.
 pub(super) const STATES: [&str; 10] = [
     "self",
     "direct",
@@ -52,7 +74,7 @@ fn rows(view: &MeshView) -> Vec<PeerRow> {
         via: if let Reach::Through(via) = peer.reach { name(via) } else { None },
         is_core: peer.is_core,
         mtu: peer.mtu,
-        rtt_ms: peer.round_trip.map(|time| (time.as_micros() / 100) as f64 / 10.0),
+        rtt_ms: peer.round_trip.map(milliseconds),
     });
     let mut rows: Vec<_> = routers.collect();
     for seed in &view.seeds {
@@ -78,6 +100,31 @@ fn rows(view: &MeshView) -> Vec<PeerRow> {
 }
 
 impl Daemon {
+    pub(super) fn path_rows(&self) -> Vec<PathRow> {
+        let mut rows = self.gather(Self::paths_of, Self::paths_of);
+        rows.sort_by(|a, b| (a.group, &a.origin, a.source).cmp(&(b.group, &b.origin, b.source)));
+        rows
+    }
+
+    fn paths_of<A: Family>(&self, router: &Router<A>) -> Vec<PathRow> {
+        let Some(mesh) = self.mesh.as_ref().map(|mesh| mesh.view(self.now())) else {
+            return Vec::new();
+        };
+        let rows = router.paths().filter_map(|path| {
+            let (PathSummary { origin, parent, why, delay, .. }, key) =
+                (PathSummary::of(&mesh, &path), path.tree.key);
+            let mut children =
+                Vec::from_iter(path.tree.children.iter().filter_map(|id| self.name(*id)));
+            children.sort_unstable();
+            let source =
+                key.fixed_target().filter(|_| router.table().origin_of(key).is_none()).map(A::ip);
+            let (group, state, delay_ms) =
+                (key.group()?.any(), state_of(&path.tree)?, delay.map(milliseconds));
+            Some(PathRow { group, source, origin, state, parent, why, delay_ms, children })
+        });
+        rows.collect()
+    }
+
     pub(super) fn peer_rows(&self) -> Vec<PeerRow> {
         self.mesh.iter().flat_map(|mesh| rows(&mesh.view(self.now()))).collect()
     }

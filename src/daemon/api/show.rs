@@ -1,6 +1,6 @@
 //! The rows of `cbtd show`. Their field names are a stable interface for users.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
@@ -140,6 +140,7 @@ impl Daemon {
             Topic::Msnip => sorted(self.msnip_rows()),
             Topic::Border => self.border_rows(),
             Topic::Peers => body(self.peer_rows()),
+            Topic::Paths => body(self.path_rows()),
         }
     }
 
@@ -283,10 +284,20 @@ impl Daemon {
     }
 
     fn traffic_rows<A: Family>(&self, router: &Router<A>) -> Vec<TrafficRow> {
-        let rows = router.trees().filter_map(|tree| {
-            let GroupCounts { packets, bytes, dropped } =
-                self.wiring.dataplane.tree_counters(tree.key);
-            let (group, source) = (tree.key.group()?.any(), tree.key.fixed_target().map(A::ip));
+        // A flow that enters a mesh here needs no tree of its group's.
+        let entering = router
+            .paths()
+            .filter(|path| path.parent.is_none())
+            .filter_map(|path| path.tree.key.group());
+        let entering =
+            entering.filter(|group| router.table().has_moved(*group)).map(TreeKey::Group);
+        let keys = router
+            .trees()
+            .map(|tree| tree.key)
+            .chain(entering.filter(|key| router.tree(*key).is_none()));
+        let rows = BTreeSet::from_iter(keys).into_iter().filter_map(|key| {
+            let GroupCounts { packets, bytes, dropped } = self.wiring.dataplane.tree_counters(key);
+            let (group, source) = (key.group()?.any(), key.fixed_target().map(A::ip));
             let row = TrafficRow { group, source, forwarded: packets, bytes, dropped };
             (packets + dropped != 0).then_some(row)
         });

@@ -83,9 +83,8 @@ impl Daemon {
         path: &[Step],
         question: &Question,
     ) -> Option<u32> {
-        let (now, path) = (self.now(), path.iter().map(Step::waypoint).collect::<Option<_>>()?);
-        let (group, source) = (question.group.only()?, question.source.and_then(A::of));
-        select_router(&mut self.wiring)?.ask(now, path, group, source)
+        let now = self.now();
+        select_router(&mut self.wiring)?.ask(now, question.query(path)?)
     }
 }
 

@@ -112,7 +112,8 @@ impl Interface {
 
     fn link(&self, kernel: &Snapshot) -> Result<Links, Condition> {
         let device = self.device.as_ref().ok_or(Condition::Absent)?;
-        if !device.is_up {
+        let is_local = self.settings.kind == InterfaceType::Local;
+        if !(device.is_up || is_local && programs::is_unplugged(device, kernel)) {
             return Err(Condition::Down);
         }
         if let Some(refusal) = &self.refusal {

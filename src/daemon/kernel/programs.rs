@@ -35,10 +35,8 @@ impl DefaultDevices {
         self.routed.extend(best.and_then(|hop| hop.device));
         let non_loopback = || kernel.devices.iter().filter(|device| !device.is_loopback);
         self.routed.retain(|index| non_loopback().any(|device| device.index == *index));
-        let is_usable = |device: &&Device| {
-            device.is_up && device.own::<IpAddr>().any(|(own, _)| is_routable(own))
-        };
-        let first_usable = non_loopback().find(is_usable).map(|device| device.index);
+        let first_usable =
+            kernel.devices.iter().find(|device| is_usable(device)).map(|device| device.index);
         self.fallback = first_usable.filter(|_| self.routed.is_empty());
         *self != before
     }
@@ -46,6 +44,16 @@ impl DefaultDevices {
     fn contains(&self, device: &Device) -> bool {
         self.routed.contains(&device.index) || self.fallback == Some(device.index)
     }
+}
+
+fn is_usable(device: &Device) -> bool {
+    device.is_up && !device.is_loopback && device.own::<IpAddr>().any(|(own, _)| is_routable(own))
+}
+
+/// Whether a device has lost its carrier while another works. Sockets stay joined on it, and the
+/// kernel still delivers to them.
+pub(super) fn is_unplugged(device: &Device, kernel: &Snapshot) -> bool {
+    device.is_enabled && !device.is_up && kernel.devices.iter().any(is_usable)
 }
 
 /// Whether only this machine's containers are on the link: the device is a veth that a wildcard
@@ -74,7 +82,14 @@ pub(super) fn settings(
         let settings = config::Interface::new(Pattern::literal(&device.name)?);
         is_default.then_some(config::Interface { kind: InterfaceType::Local, ..settings })
     };
-    let mut settings = listed.or_else(unlisted)?;
+    let is_stranded = |listed: &config::Interface<IpAddr>| {
+        is_default
+            && listed.kind == InterfaceType::Packet
+            && listed.local_apps != Some(false)
+            && !config.is_upstream(&device.name)
+            && is_unplugged(device, kernel)
+    };
+    let mut settings = listed.filter(|listed| !is_stranded(listed)).or_else(unlisted)?;
     if settings.kind == InterfaceType::Packet && !config.is_upstream(&device.name) {
         settings.local_apps.get_or_insert(is_default && !settings.masquerade);
         let is_for_containers = !default_devices.contains(device)

@@ -44,7 +44,13 @@ pub(super) fn router_name(config: &Config<IpAddr>) -> String {
 
 fn settings(config: &Config<IpAddr>, section: &config::Mesh, keys: Keys) -> Settings {
     let name = Name::new(&router_name(config));
-    Settings { name, port: section.port, keys, limit: config.limits.peers }
+    Settings {
+        name,
+        port: section.port,
+        keys,
+        limit: config.limits.peers,
+        is_transit: section.transit,
+    }
 }
 
 /// Opens the mesh's port. Call it before privileges are dropped, since a low port needs one.
@@ -74,8 +80,8 @@ impl MeshDriver {
         Ok(Self { mesh, keys, ports, resolver, seeds, links, external_drs, quiet_until })
     }
 
-    pub fn deadline(&self) -> Time {
-        self.mesh.poll_timeout()
+    pub fn deadline(&self, wiring: &Wiring) -> Time {
+        self.mesh.poll_timeout().min(wiring.mesh_deadline())
     }
 
     pub fn view(&self, now: Time) -> MeshView {
@@ -133,6 +139,8 @@ impl MeshDriver {
             }
         }
         self.flush(wiring, interfaces);
+        wiring.follow_mesh(wiring.now(), &mut self.mesh);
+        self.flush(wiring, interfaces);
         count == BATCH
     }
 
@@ -140,7 +148,10 @@ impl MeshDriver {
         if let Some(sessions) = self.mesh.poll_session_table() {
             self.ports.publish(sessions);
         }
+        let mut has_new_routes = false;
         while let Some(event) = self.mesh.poll_event() {
+            has_new_routes |=
+                matches!(event, MeshEvent::Up(..) | MeshEvent::Down(..) | MeshEvent::Map(_));
             match event {
                 MeshEvent::Up(peer, name) => {
                     let id = interfaces.add_peer(wiring, &self.ports, peer, &name);
@@ -158,21 +169,29 @@ impl MeshDriver {
                         wiring.deliver(wiring.now(), &control);
                     }
                 }
+                MeshEvent::Flow(from, message) => {
+                    wiring.handle_flow_message(&self.mesh, from, &message)
+                }
                 MeshEvent::Renumbered(id) => {
                     tracing::info!(address = %id, "another router had this one's address in the mesh");
                     interfaces.set_mesh_id(wiring, id);
                 }
                 MeshEvent::Map(map) => {
-                    wiring.set_mesh(&map, |peer| self.links.get(&peer).copied());
-                    interfaces.set_own_routes(wiring);
+                    wiring.set_mesh(&map);
                     interfaces.note_change();
                 }
             }
+        }
+        if has_new_routes {
+            interfaces.set_own_routes(wiring);
         }
         self.send();
     }
 
     fn send(&mut self) {
+        for (path, datagram) in self.mesh.poll_openers() {
+            self.ports.send_opener(path, &datagram);
+        }
         for (path, datagram) in self.mesh.poll_datagrams() {
             self.ports.send(path, &datagram);
         }

@@ -3,20 +3,22 @@
 use super::frames::{Frames, Span};
 use crate::dataplane::packet::Frame;
 use crate::types::IfId;
+use crate::wire::mesh::Label;
 
 #[derive(Default)]
 pub struct Batch {
     pub frames: Frames,
-    /// By interface id, the frames to send there.
-    queues: Vec<Vec<u32>>,
+    /// By interface id, the frames to send there, each with its label.
+    queues: Vec<Vec<(u32, Option<Label>)>>,
     /// The interfaces whose queues are not empty.
     outputs: Vec<IfId>,
     copies: usize,
 }
 
 impl Batch {
+    /// `label` is that of the first frame. A peer takes no GSO frames, so each counts one number.
     #[inline]
-    pub fn queue(&mut self, id: IfId, span: Span) {
+    pub fn queue(&mut self, id: IfId, span: Span, label: Option<Label>) {
         if self.queues.len() <= id.index() {
             self.queues.resize_with(id.index() + 1, Vec::new);
         }
@@ -25,7 +27,9 @@ impl Batch {
             self.outputs.push(id);
         }
         self.copies += span.len();
-        queue.extend(span.map(|index| index as u32));
+        queue.extend(
+            span.zip(0..).map(|(index, nth)| (index as u32, label.map(|first| first.after(nth)))),
+        );
     }
 
     /// The interfaces that have frames queued.
@@ -35,7 +39,9 @@ impl Batch {
 
     /// The frames for one of the [outputs](Self::outputs), in order.
     pub fn frames_for(&self, id: IfId) -> impl Iterator<Item = Frame<'_>> {
-        self.queues[id.index()].iter().map(|index| self.frames.get(*index as usize))
+        self.queues[id.index()]
+            .iter()
+            .map(|&(index, label)| Frame { label, ..self.frames.get(index as usize) })
     }
 
     /// How many frames all outputs get together.

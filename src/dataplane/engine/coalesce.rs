@@ -122,6 +122,7 @@ fn continues(run: &Run, packets: &[Packet<'_>], packet: &Packet<'_>) -> bool {
     let headers = ip::fixed_length(bytes) + ip::UDP_HEADER;
     ip::is_same_flow(first_bytes, bytes)
         && first.sender == packet.sender
+        && last.label.map(|label| label.after(1)) == packet.label
         && last.bytes.len() == first_bytes.len()
         && bytes.len() <= first_bytes.len()
         && (run.count as usize) < MAX_SEGMENTS

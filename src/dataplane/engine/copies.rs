@@ -12,7 +12,7 @@ use super::gso_check::SHORT_FRAME;
 use super::ports::{Port, Ports};
 use super::register::Registers;
 use super::shared::Shared;
-use crate::dataplane::packet::{Amount, Frame, Offload, Packet, Segments, ip, recycle};
+use crate::dataplane::packet::{Amount, Frame, Packet, Segments, ip, recycle};
 use crate::forward::DropReason;
 use crate::types::{IfId, Time};
 
@@ -120,15 +120,15 @@ impl Copies {
                 least_mtu = Some(mtu.min(least_mtu.unwrap_or(mtu)));
             }
             everywhere = Some(everywhere.map_or(refused, |least: Amount| least.min(refused)));
-            self.outgoing.queue(id, span);
+            self.outgoing.queue(id, span, edit.label);
         }
         Some(MtuDrops { least_mtu, everywhere: everywhere? })
     }
 
     /// Queues a packet that is finished, and fits the port.
     pub fn queue_finished(&mut self, id: IfId, packet: &[u8]) {
-        let span = self.outgoing.frames.add_as_is(Frame { packet, offload: Offload::default() });
-        self.outgoing.queue(id, span);
+        let span = self.outgoing.frames.add_as_is(Frame::finished(packet));
+        self.outgoing.queue(id, span, None);
     }
 
     /// Queues a run to be sent to `core` in IP-in-IP.

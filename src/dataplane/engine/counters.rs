@@ -50,6 +50,8 @@ impl GroupCounts {
 pub struct FlowCounts<A: Family> {
     pub tree: TreeKey<A>,
     pub source: A,
+    /// In a mesh, the address of the router where the run entered. It can be watched as a sender.
+    pub origin: Option<A>,
     pub counts: GroupCounts,
 }
 
@@ -112,12 +114,12 @@ impl Counters {
     pub fn new(arrival: Arrival) -> Self {
         Self {
             arrival,
-            samplers: Default::default(),
+            samplers: std::array::from_fn(|_| Default::default()),
             forwarded: Traffic::default(),
-            dropped: Default::default(),
+            dropped: std::array::from_fn(|_| Default::default()),
             sent: Traffic::default(),
             sent_frames: Counter::default(),
-            unsent: Default::default(),
+            unsent: std::array::from_fn(|_| Default::default()),
             refused_at: Mutex::default(),
             control_received: Counter::default(),
             control_overruns: Counter::default(),
@@ -202,9 +204,13 @@ impl<A: Family> GroupCounters<A> {
     }
 
     pub fn add(&mut self, table: &Table<A>, batch: impl Iterator<Item = FlowCounts<A>>) {
-        for FlowCounts { tree, source, counts: more } in batch {
+        // A mesh's sender need not be on its group's shared tree.
+        let is_counted = |tree: TreeKey<A>| {
+            table.tree(tree).is_some() || tree.group().is_some_and(|group| table.has_moved(group))
+        };
+        for FlowCounts { tree, source, origin, counts: more } in batch {
             if let Some(group) = tree.group().filter(|_| !self.watched.is_empty()) {
-                for sender in [None, Some(source)] {
+                for sender in [None, Some(source)].into_iter().chain(origin.map(Some)) {
                     if let Some((counts, _)) = self.watched.get_mut(&(sender, group)) {
                         counts.add(more);
                     }
@@ -212,12 +218,12 @@ impl<A: Family> GroupCounters<A> {
             }
             match self.counts.get_mut(&tree) {
                 Some(counts) => counts.add(more),
-                None if table.tree(tree).is_some() => _ = self.counts.insert(tree, more),
+                None if is_counted(tree) => _ = self.counts.insert(tree, more),
                 None => {}
             }
         }
         if self.counts.len() > self.sweep_at {
-            self.counts.retain(|tree, _| table.tree(*tree).is_some());
+            self.counts.retain(|tree, _| is_counted(*tree));
             self.sweep_at = self.counts.len() * 2 + 64;
         }
     }
@@ -242,7 +248,7 @@ mod tests {
         let group = |index: u32| Group::new(Ipv4Addr::from_bits(0xef00_0000 + index)).unwrap();
         counters.watch((Some(source), group(0)));
         let counts = GroupCounts { packets: 3, bytes: 180, dropped: 1 };
-        let arrived = FlowCounts { tree: TreeKey::Group(group(0)), source, counts };
+        let arrived = FlowCounts { tree: TreeKey::Group(group(0)), source, origin: None, counts };
         counters.add(&Table::default(), [arrived].into_iter());
         for index in 1..3000 {
             counters.watch((None, group(index)));

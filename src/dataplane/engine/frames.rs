@@ -12,6 +12,7 @@ use crate::dataplane::packet::{
     Amount, Checksum, Frame, Offload, Packet, Segments, ip, mdns, udp_partial,
 };
 use crate::wire::ipv6;
+use crate::wire::mesh::Label;
 
 /// RFC 791: every link carries this much, which is the longest header and 8 bytes.
 const LEAST_MTU: usize = 68;
@@ -28,6 +29,8 @@ pub struct Edit {
     pub source: Option<IpAddr>,
     /// Set for a relayed packet.
     pub group: Option<IpAddr>,
+    /// The label of the run's first datagram, in a mesh.
+    pub label: Option<Label>,
 }
 
 /// The frames that wait to be sent.
@@ -41,7 +44,7 @@ impl Frames {
     #[inline]
     pub fn get(&self, index: usize) -> Frame<'_> {
         let (range, offload) = &self.list[index];
-        Frame { packet: &self.bytes[range.clone()], offload: *offload }
+        Frame { packet: &self.bytes[range.clone()], offload: *offload, label: None }
     }
 
     /// The bytes in use.
@@ -88,7 +91,7 @@ impl Frames {
     #[inline]
     pub fn add_edited<'a, 'p: 'a>(
         &mut self,
-        (first, Edit { ttl, source, group }): (&Packet<'_>, Edit),
+        (first, Edit { ttl, source, group, .. }): (&Packet<'_>, Edit),
         rest: impl Iterator<Item = &'a Packet<'p>>,
     ) -> Span {
         let span = self.add(first, rest);
@@ -213,7 +216,7 @@ impl Frames {
         let from = self.list.len();
         let mut refused = Amount::default();
         for index in span {
-            let Frame { packet, offload } = self.get(index);
+            let Frame { packet, offload, .. } = self.get(index);
             if packet.len() <= mtu {
                 self.list.push(self.list[index].clone());
             } else if can_fragment(packet) && mtu >= LEAST_MTU {
@@ -280,7 +283,7 @@ pub fn send_fitted(
         return send(packet);
     }
     let mut pieces = Frames::default();
-    let whole = pieces.add_as_is(Frame { packet, offload: Offload::default() });
+    let whole = pieces.add_as_is(Frame::finished(packet));
     match pieces.fit(whole, mtu) {
         (mut span, Amount { packets: 0, .. }) => {
             span.try_for_each(|index| send(pieces.get(index).packet))

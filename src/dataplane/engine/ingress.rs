@@ -20,6 +20,9 @@ pub struct Ingress<'a, A: Family> {
 impl<A: Family> Ingress<'_, A> {
     #[inline]
     pub fn hop(&self, packet: &Packet<'_>) -> PreviousHop {
+        if let Some(label) = packet.label {
+            return PreviousHop::of_origin(label.origin());
+        }
         let hop = PreviousHop::new(self.from.arrival, packet.sender);
         if self.mac == Some(packet.sender) { hop.with_own_mac() } else { hop }
     }

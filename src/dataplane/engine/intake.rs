@@ -12,10 +12,11 @@ use super::frames::send_own;
 use super::shard::Shards;
 use super::shared::{Shared, unknown_flow};
 use super::unicast;
-use crate::dataplane::packet::{Amount, Packet, Reassembly, Received, ip, recycle};
+use crate::dataplane::packet::{Amount, Offload, Packet, Reassembly, Received, ip, recycle};
 use crate::forward::{DropReason, Wrapper};
 use crate::types::{Core, Family, Group, IfId, is_unicast};
 use crate::wire::ipip;
+use crate::wire::mesh::Label;
 
 /// One RX thread's entrance to the data plane.
 pub struct Intake {
@@ -72,6 +73,19 @@ impl Intake {
         self.batch = recycle(batch);
     }
 
+    /// Takes the datagrams that a peer of the mesh has sent with labels.
+    pub fn accept_labeled<'a>(&mut self, packets: impl Iterator<Item = (Label, &'a [u8])>) {
+        let mut batch = recycle(std::mem::take(&mut self.batch));
+        for (label, packet) in packets {
+            match Packet::parse(&Received { packet, sender: None, offload: Offload::default() }) {
+                Ok(packet) => batch.push(Packet { label: Some(label), ..packet }),
+                Err(reason) => self.reject(&self.counters, reason, packet),
+            }
+        }
+        self.shards.dispatch(&self.shared, &self.counters, &batch, &mut self.share);
+        self.batch = recycle(batch);
+    }
+
     /// Takes IP-in-IP that the kernel has delivered or intercepted, each with its device's ifindex.
     pub fn take_from_kernel<'a, A: Family>(
         &mut self,
@@ -79,7 +93,7 @@ impl Intake {
     ) {
         let ports = self.shared.ports.load_full();
         let table = A::half(&self.shared.tables).load_full();
-        if table.machines().is_some() {
+        if table.mesh().is_some() {
             // In a mesh, IP-in-IP comes only from peers. This path would bypass the mesh's key.
             return packets
                 .filter(|(_, outer)| ip::is_ipip(outer))

@@ -341,8 +341,9 @@ impl Engine {
 
     /// The traffic of a group or channel in the published table. A wildcard's is not counted.
     pub fn tree_counters<A: Family>(&self, tree: TreeKey<A>) -> GroupCounts {
+        let table = A::half(&self.shared.tables).load();
         let group =
-            tree.group().filter(|_| A::half(&self.shared.tables).load().tree(tree).is_some());
+            tree.group().filter(|group| table.tree(tree).is_some() || table.has_moved(*group));
         let counts = |group| self.shards.counts(group, |counters| counters.get(tree));
         group.map(counts).unwrap_or_default()
     }

@@ -27,7 +27,12 @@ pub fn unwrap<A: Family>(
 }
 
 fn edit<A: Family>(Header { source, group, ttl }: Header<A>) -> Edit {
-    Edit { ttl: Some(ttl), source: Some(source.ip()), group: Some(group.address().ip()) }
+    Edit {
+        ttl: Some(ttl),
+        source: Some(source.ip()),
+        group: Some(group.address().ip()),
+        label: None,
+    }
 }
 
 /// Polices and queues packets of a relayed group. Returns how much of them some output took.

@@ -21,7 +21,7 @@ use super::stall::{self, STALE_AFTER};
 use crate::dataplane::packet::{Packet, ip, recycle};
 use crate::forward::DropReason;
 use crate::sys::io::Stop;
-use crate::types::{Address, Dual, Family, Group};
+use crate::types::{Address, Dual, Family, Group, Time};
 
 /// The batches that can wait for one shard.
 const QUEUE_LENGTH: usize = 16;
@@ -87,8 +87,12 @@ impl Shard {
             return;
         }
         let mut pipeline = free.unwrap_or_else(|| self.pipeline.lock());
+        let deadline = pipeline.deadline();
         self.drain(shared, &mut pipeline);
         pipeline.forward(shared, from, packets, &self.groups);
+        if pipeline.deadline() < deadline {
+            self.unparker.unpark();
+        }
     }
 
     fn enqueue(&self, from: &Arc<Counters>, packets: &[Packet<'_>]) -> bool {
@@ -122,15 +126,20 @@ impl Shard {
         }
     }
 
-    /// The main loop of the shard's own thread.
+    /// The main loop of the shard's own thread. It also ends the waits of the mesh's datagrams.
     fn serve(&self, shared: &Shared, parker: &Parker, stop: &Stop) {
         while !stop.is_raised() {
-            if self.queue.is_empty() {
-                parker.park();
-            } else {
-                let mut pipeline = self.pipeline.lock();
-                self.drain(shared, &mut pipeline);
-                MutexGuard::unlock_fair(pipeline);
+            let mut pipeline = self.pipeline.lock();
+            self.drain(shared, &mut pipeline);
+            if pipeline.deadline() <= shared.now() {
+                pipeline.release(shared, &self.groups);
+            }
+            let deadline = pipeline.deadline();
+            MutexGuard::unlock_fair(pipeline);
+            match deadline {
+                _ if !self.queue.is_empty() => {}
+                Time::NEVER => parker.park(),
+                _ => parker.park_timeout(deadline - shared.now()),
             }
         }
     }

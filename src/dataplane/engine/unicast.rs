@@ -65,7 +65,7 @@ pub fn transit<A: Family>(
     if stall::is_stale() {
         return Err(DropReason::Stale);
     }
-    let frame = Frame { packet: &outer, offload: Default::default() };
+    let frame = Frame::finished(&outer);
     counters.forwarded.add(Amount::of(frame.packet, frame.offload));
     send_all(counters, &[frame], |_| send(shared, &outer).map(|()| 1));
     Ok(())

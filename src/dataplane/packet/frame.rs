@@ -3,6 +3,7 @@
 use super::ip;
 use super::offload::{Offload, Segments, udp_partial};
 use crate::types::Group;
+use crate::wire::mesh::Label;
 
 /// A packet as a port hands it in, not yet validated.
 #[derive(Clone, Copy, Debug)]
@@ -39,9 +40,16 @@ pub struct Frame<'a> {
     pub packet: &'a [u8],
     /// Work left to the device. There is none unless the port takes offloads.
     pub offload: Offload,
+    /// Set for a datagram that enters the mesh, or has come through it.
+    pub label: Option<Label>,
 }
 
-impl Frame<'_> {
+impl<'a> Frame<'a> {
+    /// A packet that needs no more work.
+    pub fn finished(packet: &'a [u8]) -> Self {
+        Self { packet, offload: Offload::default(), label: None }
+    }
+
     /// The Ethernet address of the packet's group.
     #[inline]
     pub fn group_mac(&self) -> [u8; 6] {

@@ -8,6 +8,7 @@ use super::offload::{Checksum, Offload, Segments, udp_partial};
 use crate::forward::{DropReason, Header};
 use crate::types::{Family, Group};
 use crate::wire::ipv6::Chain;
+use crate::wire::mesh::Label;
 use crate::wire::{Malformed, checksum};
 
 /// A number of packets as a wire would carry them, and their bytes from the IP header on.
@@ -54,6 +55,8 @@ pub struct Packet<'a> {
     /// The source MAC, or another value that tells the previous hop from others on its link.
     pub sender: [u8; 6],
     pub is_v6: bool,
+    /// Set if a peer of the mesh has sent it with one.
+    pub label: Option<Label>,
 }
 
 impl<'a> Packet<'a> {
@@ -70,7 +73,7 @@ impl<'a> Packet<'a> {
             _ => {}
         }
         let offload = check_offload(received.offload, bytes)?;
-        Ok(Self { bytes, offload, sender: received.sender.unwrap_or_default(), is_v6 })
+        Ok(Self { bytes, offload, sender: received.sender.unwrap_or_default(), is_v6, label: None })
     }
 
     #[inline]
@@ -83,7 +86,9 @@ impl<'a> Packet<'a> {
     pub fn header<A: Family>(&self) -> Header<A> {
         let [source, group] = ip::ends_of(self.bytes);
         let group = Group::new(group).expect("it was checked");
-        Header { source, group, ttl: ip::ttl(self.bytes) }
+        // The mesh counts as one router, so that no change of a flow's way changes its reach.
+        let refund = u8::from(self.label.is_some());
+        Header { source, group, ttl: ip::ttl(self.bytes).saturating_add(refund) }
     }
 
     #[inline]

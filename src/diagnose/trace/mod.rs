@@ -19,7 +19,7 @@ use serde::{Deserialize, Serialize};
 
 pub use report::{Report, Step, report};
 
-use super::{Finding, Question};
+use super::{Code, Finding, Question};
 
 /// How a trace reaches the routers: through the daemon, or through the simulator.
 pub trait Network {
@@ -58,6 +58,8 @@ pub struct Hop {
     pub address: Option<IpAddr>,
     /// `None` if it is silent.
     pub rtt_ms: Option<f64>,
+    /// In a mesh, the delay of the link from the next hop: half of its round trip.
+    pub delay_ms: Option<f64>,
     /// Its place on the tree with its interfaces, or why it is silent.
     pub role: String,
     /// The interface with the sender, if it is the sender's router.
@@ -73,21 +75,31 @@ pub struct Hop {
 /// Follows a group's path. `None` if the first router does not answer.
 ///
 /// Where other routers serve the first router's links with members, each of those deputies has a
-/// path of its own. The first path with a fault is returned.
+/// path of its own. So has each sending machine of a mesh. The first path with a fault is returned,
+/// or else the first that delivers.
 pub fn trace<N: Network>(network: &mut N, question: &Question) -> Result<Option<Trace>, N::Error> {
     let Some(first) = walk::start(network, question)? else { return Ok(None) };
     let deputies = 0..first.report.deputies.len();
     let own = (first.report.is_serving || deputies.is_empty()).then_some(None);
-    let mut healthy = None;
-    for deputy in own.into_iter().chain(deputies.map(Some)) {
-        let path = walk::walk(network, first.clone(), deputy)?;
-        let compare::Verdict { router, culprit, finding } = verdict::judge(&path);
-        let hops = hops::list(&path, culprit);
-        let trace = Trace { hops, intervals: path.pauses, router, verdict: finding };
-        if trace.verdict.is_fault {
-            return Ok(Some(trace));
-        }
-        healthy.get_or_insert(trace);
+    let mut starts = Vec::new();
+    for &origin in &first.report.origins {
+        starts
+            .extend(walk::start(network, &Question { origin: Some(origin), ..question.clone() })?);
     }
-    Ok(healthy)
+    starts.extend(starts.is_empty().then_some(first));
+    let mut healthy = Vec::new();
+    for deputy in own.into_iter().chain(deputies.map(Some)) {
+        for start in &starts {
+            let path = walk::walk(network, start.clone(), deputy)?;
+            let compare::Verdict { router, culprit, finding } = verdict::judge(&path);
+            let hops = hops::list(&path, culprit);
+            let trace = Trace { hops, intervals: path.pauses, router, verdict: finding };
+            if trace.verdict.is_fault {
+                return Ok(Some(trace));
+            }
+            healthy.push(trace);
+        }
+    }
+    healthy.truncate(starts.len());
+    Ok(healthy.into_iter().min_by_key(|trace| trace.verdict.code != Code::Delivered))
 }

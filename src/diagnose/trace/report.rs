@@ -7,16 +7,22 @@ use serde::{Deserialize, Serialize};
 
 use crate::diagnose::facts::Facts;
 use crate::diagnose::packets::STILL_GOING;
-use crate::diagnose::{Code, Finding, MachineState, Question, arrivals, findings, links, relay};
+use crate::diagnose::{
+    Code, Finding, MachineState, PathSummary, Question, arrivals, findings, links, paths, relay,
+};
+use crate::protocol::mesh::MeshView;
 use crate::protocol::view::{LinkView, Progress};
 use crate::protocol::{Hop, Router};
 use crate::types::{Core, Family, Group, IfId, Net, TreeKey, covers};
+use crate::wire::mesh::PeerId;
 use crate::wire::trace::{Answer, Waypoint};
 
 /// How many neighbours a report lists.
 const NEIGHBORS: usize = 32;
 /// How many deputies a report lists. Each has a path of its own to be traced.
 const DEPUTIES: usize = 8;
+/// The same for a mesh's origins.
+const ORIGINS: usize = 4;
 
 /// A neighbour to ask.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -57,8 +63,12 @@ pub struct Report {
     pub role: String,
     /// The group whose tree carries the packets, if they are relayed.
     pub carrier: Option<IpAddr>,
-    /// The source of the channel, if the group is source-specific.
+    /// The source of the channel, if the group is source-specific. Or the origin of a source tree.
     pub channel: Option<IpAddr>,
+    /// In a mesh, the addresses of the routers whose source trees are to be traced.
+    pub origins: Vec<IpAddr>,
+    /// In a mesh, the delay of the link to its parent, in microseconds.
+    pub link_delay: Option<u64>,
     /// Whether the group is in its `ssm_ranges`.
     pub is_ssm: bool,
     /// Whether a boundary lies on the link that the question came over.
@@ -273,13 +283,15 @@ pub fn report<A: Family>(
     let drops = drops.chain(arrivals::losses(facts)).filter(|(_, ago)| *ago < STILL_GOING);
     let unused_route = source.and_then(machine.unused_route);
     let neighbors = router.neighbors().take(NEIGHBORS);
-    Report {
+    let mut report = Report {
         id: router.id().0,
         name: name.to_owned(),
         address: router.own_address().map(A::ip),
         role,
         carrier: carrier.as_ref().map(|asked| asked.group.address()),
         channel: facts.source.filter(|_| facts.is_ssm).map(A::ip),
+        origins: Vec::new(),
+        link_delay: None,
         is_ssm: facts.is_ssm,
         bars_asker: asker.is_some_and(|(_, link)| bars(&link)),
         has_boundary: facts.links().any(|(_, link)| bars(&link)),
@@ -305,5 +317,56 @@ pub fn report<A: Family>(
         bypasses_by_default: unused_route.is_some_and(|route| route.is_default),
         neighbors: neighbors.filter_map(|peer| step(facts, peer.hop)).collect(),
         findings,
+    };
+    if let Some(mesh) = &machine.mesh {
+        report.add_path(facts, mesh, question.origin.and_then(A::of).and_then(PeerId::of));
+    }
+    report
+}
+
+impl Report {
+    /// Adds what a mesh knows. With an `origin`, its source tree takes the shared tree's place.
+    fn add_path<A: Family>(&mut self, facts: &Facts<A>, mesh: &MeshView, origin: Option<PeerId>) {
+        let (origins, own) = (paths::origins(facts), facts.table.mesh().and_then(|mesh| mesh.id));
+        // A trace is about the packets that must cross the mesh, if there are any.
+        let traced = origins.iter().filter(|id| Some(**id) != own || origins.len() == 1);
+        self.origins = traced.take(ORIGINS).map(|id| id.address::<A>().ip()).collect();
+        let path = match origin {
+            Some(origin) => paths::path_from(facts, origin),
+            None => paths::paths(facts).pop().filter(|_| facts.is_ssm),
+        };
+        if let Some(path) = &path {
+            self.role = paths::describe(facts, mesh, path);
+            self.link_delay =
+                PathSummary::of(mesh, path).link_delay.map(|delay| delay.as_micros() as u64);
+        }
+        let Some(origin) = origin else { return };
+        let (root, is_root) = (origin.address::<A>(), Some(origin) == own);
+        let up = match path.as_ref().map(|path| path.tree.progress) {
+            Some(Progress::OnTree { hop, .. } | Progress::Joining { hop, .. }) => Some(hop),
+            _ => facts.router.lookup(root).filter(|_| !is_root),
+        };
+        let has_members = facts.links().any(|(id, _)| facts.has_members_on(id));
+        if path.is_none() {
+            self.role =
+                if is_root { "from this machine; branches: none" } else { "off the sender's tree" }
+                    .into();
+        }
+        if path.is_none() && is_root && !has_members {
+            let cause = "No other machine has joined, so the packets do not leave this one.";
+            for finding in
+                self.findings.iter_mut().filter(|finding| finding.code == Code::NoMembers)
+            {
+                (finding.is_fault, finding.cause) = (true, cause.into());
+            }
+        }
+        // Senders at several sites may have one address, and only their origins tell them apart.
+        let sender = facts.source.filter(|_| origins.len() == 1).unwrap_or(root);
+        self.counts = Some((facts.machine.flow_counts)(Some(sender), facts.group));
+        self.has_parent =
+            path.as_ref().is_some_and(|path| matches!(path.tree.progress, Progress::OnTree { .. }));
+        (self.channel, self.is_wanted) = (Some(root.ip()), path.is_some() || has_members);
+        (self.up, self.routed, self.holder) = (up.and_then(|hop| step(facts, hop)), None, None);
+        (self.as_core, self.sender_on) = (None, self.sender_on.take().filter(|_| is_root));
     }
 }

@@ -387,11 +387,12 @@ pub(super) fn walk<N: Network>(
     let question = first.question.clone();
     let mut walker = Walker::new(network, &question);
     let is_channel = first.report.channel.is_some();
-    let source = question.source.or(first.report.channel);
+    let source = question.source.or(first.report.channel.filter(|_| question.origin.is_none()));
     let group = first.report.carrier().unwrap_or(question.group);
-    walker.question = Question { group, source, interface: None };
+    walker.question = Question { origin: question.origin, ..Question::new(group, source) };
     let mut near = walker.follow(first, &[], |visit| {
-        let deputy = deputy.filter(|_| visit.path.is_empty()).map(|at| &visit.report.deputies[at]);
+        let deputy =
+            deputy.filter(|_| visit.path.is_empty()).and_then(|at| visit.report.deputies.get(at));
         deputy.or(visit.join_step())
     })?;
     let is_sought = source.is_some()

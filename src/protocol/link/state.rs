@@ -341,6 +341,7 @@ impl<A: Family> Link<A> {
             has_programs: settings.has_programs(),
             any_ttl: settings.any_ttl == Some(true),
             is_tunnel: self.is_tunnel(),
+            is_peer: settings.is_of_mesh(),
             source_nat: self.source_nat(is_meshed),
             static_ranges: self.static_ranges().collect(),
             relay: self.relay().to_vec(),

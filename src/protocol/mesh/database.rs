@@ -1,5 +1,6 @@
 //! The mesh's link-state database, and the cores and routes that follow from it.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use rustc_hash::FxHashSet;
@@ -8,17 +9,24 @@ use crate::protocol::database::{Database, Record};
 use crate::types::Net;
 use crate::wire::mesh::{MeshRecord, PeerId};
 
-/// How many routers are cores, and how many links each router seeks.
-pub const HUBS: usize = 8;
+/// The most routers that are cores.
+const CORES: usize = 8;
 
-/// The mesh's cores and routes.
+/// The mesh's cores, routes and senders.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Map {
+    /// This router's id.
+    pub id: Option<PeerId>,
     pub cores: Vec<PeerId>,
-    /// The other routers' addresses and their senders' prefixes, each with the next-hop peer.
-    pub routes: Vec<(Net<IpAddr>, PeerId)>,
+    /// The other routers, each with the next hop for when there is no link with it. That is `None`
+    /// if every way leads through a router that is no transit.
+    pub next_hops: BTreeMap<PeerId, Option<PeerId>>,
+    /// The prefixes of the other routers' senders.
+    pub prefixes: BTreeMap<Net<IpAddr>, PeerId>,
     /// The addresses of all machines in the mesh, sorted.
     pub machines: Vec<IpAddr>,
+    /// The other routers that have senders, each with the groups that those send to.
+    pub senders: Vec<(PeerId, Vec<Net<IpAddr>>)>,
 }
 
 impl Record for MeshRecord {
@@ -44,33 +52,60 @@ impl Record for MeshRecord {
 pub type MeshDatabase = Database<MeshRecord>;
 
 impl MeshDatabase {
-    /// The reachable routers, the best core first: those with inbound reachability, then by id.
-    fn ranked(&self) -> impl Iterator<Item = &MeshRecord> + Clone {
-        let inbound = self.reached().filter(|record| record.accepts_inbound);
-        inbound.chain(self.reached().filter(|record| !record.accepts_inbound))
-    }
-
-    /// The ranked routers without this one.
+    /// The reachable routers without this one.
     pub fn others(&self) -> impl Iterator<Item = &MeshRecord> + Clone {
-        self.ranked().filter(|record| record.id != self.own().id)
+        self.reached().filter(|record| record.id != self.own().id)
     }
 
-    pub fn map(&self) -> Map {
+    /// The first transit routers that accept inbound handshakes, or else the one that comes nearest.
+    fn cores(&self) -> Vec<PeerId> {
+        let fit = self.reached().filter(|record| record.accepts_inbound && record.is_transit);
+        let cores = Vec::from_iter(fit.take(CORES).map(|record| record.id));
+        let spare =
+            || self.reached().min_by_key(|record| (!record.is_transit, !record.accepts_inbound));
+        if cores.is_empty() { Vec::from_iter(spare().map(|record| record.id)) } else { cores }
+    }
+
+    /// `is_linked` says which routers are peers, and `relay` gives the best peer towards another.
+    pub fn map(
+        &self,
+        is_linked: impl Fn(PeerId) -> bool,
+        relay: impl Fn(PeerId) -> Option<PeerId>,
+    ) -> Map {
+        let (own, cores) = (self.own(), self.cores());
+        let first_hops = self.first_hops(|record| record.is_transit);
+        let is_transit = |id: PeerId| self.get(id).is_some_and(|entry| entry.record.is_transit);
+        let relays =
+            Vec::from_iter(cores.iter().copied().filter(|id| is_linked(*id) && is_transit(*id)));
+        let next_hop = |record: &MeshRecord| {
+            let chosen = relay(record.id).filter(|id| relays.contains(id));
+            let home = || relays.iter().copied().find(|id| record.links.binary_search(id).is_ok());
+            chosen.or_else(home).or_else(|| first_hops.get(&record.id).copied())
+        };
+        // A peer still counts while the backbone heals, so that its flows go on.
+        let adrift =
+            self.entries().filter(|entry| entry.via.is_none() && is_linked(entry.record.id));
+        let others = Vec::from_iter(self.others().chain(adrift.map(|entry| &entry.record)));
         // If several routers serve one prefix, this router wins, and otherwise the lowest id.
-        let mut taken: FxHashSet<_> = self.own().prefixes.iter().copied().collect();
-        let mut routes = Vec::new();
-        for entry in self.entries() {
-            let record = &entry.record;
-            let Some(via) = entry.via.filter(|via| *via != self.own().id) else { continue };
-            let addresses = record.id.addresses().map(Net::from);
-            let prefixes = addresses.into_iter().chain(record.prefixes.clone());
-            routes.extend(prefixes.filter(|net| taken.insert(*net)).map(|net| (net, via)));
-        }
-        let mut machines: Vec<_> =
-            self.reached().flat_map(|record| &record.addresses).copied().collect();
+        let mut taken: FxHashSet<_> = own.prefixes.iter().collect();
+        let prefixes =
+            others.iter().flat_map(|record| record.prefixes.iter().map(|net| (net, record.id)));
+        let mut machines = Vec::from_iter(
+            others.iter().chain([&own]).flat_map(|record| &record.addresses).copied(),
+        );
         machines.sort_unstable();
         machines.dedup();
-        let count = self.reached().filter(|record| record.accepts_inbound).count().clamp(1, HUBS);
-        Map { cores: self.ranked().take(count).map(|record| record.id).collect(), routes, machines }
+        let senders = others.iter().filter(|record| !record.groups.is_empty());
+        Map {
+            id: Some(own.id),
+            next_hops: others.iter().map(|record| (record.id, next_hop(record))).collect(),
+            prefixes: prefixes
+                .filter(|(net, _)| taken.insert(*net))
+                .map(|(net, id)| (*net, id))
+                .collect(),
+            senders: senders.map(|record| (record.id, record.groups.clone())).collect(),
+            machines,
+            cores,
+        }
     }
 }

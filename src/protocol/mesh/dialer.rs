@@ -1,13 +1,19 @@
 //! Decides which endpoints to dial (send a handshake initiation to), and when.
 //!
-//! A router dials its seeds (the configured peers) until it knows them to be in its mesh, the
-//! best-ranked routers until it has links with [`HUBS`] of them, and the routers that it has lost.
+//! A router dials its seeds (the configured peers) until it knows them to be in its mesh, and the
+//! routers that it wants a link with. A core also dials the routers that it has lost.
+//!
+//! A router behind NAT is reached by *punching*. This router first opens its own NAT, and then asks
+//! the other to dial. An initiation that reached the far NAT before that would spoil the mapping:
+//! Linux keeps state for it, and gives the far router's own datagrams another port.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::database::{HUBS, MeshDatabase};
+use rustc_hash::FxHashSet;
+
+use super::database::MeshDatabase;
 use crate::types::Time;
 use crate::wire::mesh::{MeshRecord, PeerId, SendError};
 
@@ -17,10 +23,14 @@ const FAST_RETRY: Duration = Duration::from_secs(1);
 const SLOW_RETRY: Duration = Duration::from_secs(30);
 /// How long a lost router that accepted inbound handshakes is dialled at the fast rate.
 const FAST_RETRY_FOR: Duration = Duration::from_secs(600);
-/// After this many attempts without a response, the next best router is dialled too.
-const FALLBACK_TRIES: u32 = 3;
-/// The lower of two routers that would dial each other waits this long, so one handshake is enough.
-const COLLISION_DELAY: Duration = Duration::from_millis(300);
+/// After this many attempts to punch, initiations go all the way. Some NATs let them in.
+const PUNCH_TRIES: u32 = 3;
+/// How long a router is dialled that has asked for it.
+const PUNCH_TIME: Duration = Duration::from_secs(2);
+/// A router may only seem lost, if its record came ahead of the one that links it.
+const LOST_DELAY: Duration = Duration::from_millis(300);
+/// The most seeds and lost routers that are dialled at once.
+const BLIND_DIALS: usize = 8;
 /// Seeds are not dialled for this long after the mesh has grown: they may be about to appear in it.
 const SEED_HOLD_DOWN: Duration = Duration::from_millis(500);
 /// How long a seed's last response stays valid after the seed is due to be dialled again.
@@ -38,6 +48,17 @@ pub enum Purpose {
 }
 
 pub type Target = (Purpose, SocketAddr);
+
+/// An initiation that is due.
+pub struct Dial {
+    pub target: Target,
+    /// The number of earlier attempts.
+    pub tries: u32,
+    /// Whether it only opens this router's NAT.
+    pub is_opener: bool,
+    /// Whether the other router is also asked to dial.
+    pub punches: bool,
+}
 
 #[derive(Clone, Copy)]
 pub struct Attempts {
@@ -58,12 +79,22 @@ struct Reached {
 pub struct Dialer {
     seeds: BTreeMap<SocketAddr, Option<Reached>>,
     attempts: BTreeMap<Target, Attempts>,
+    /// The seeds and lost routers to dial, each with the longest pause between its attempts.
+    blind: BTreeMap<Target, Duration>,
+    /// The digest of the database from which `blind` was worked out.
+    reviewed: Option<u32>,
+    /// The routers that have asked to be dialled, and until when.
+    punched: BTreeMap<PeerId, Time>,
 }
 
-/// Whether a router listens at `address`, according to its link-state record.
+/// Where a router listens, according to its link-state record.
+fn listening_endpoints(record: &MeshRecord) -> impl Iterator<Item = SocketAddr> {
+    let public = record.public.iter().copied().filter(|_| record.accepts_inbound);
+    public.chain(record.addresses.iter().map(|ip| SocketAddr::new(*ip, record.port)))
+}
+
 pub fn listens_at(record: &MeshRecord, address: SocketAddr) -> bool {
-    record.accepts_inbound && record.public.contains(&address)
-        || record.port == address.port() && record.addresses.contains(&address.ip())
+    listening_endpoints(record).any(|endpoint| endpoint == address)
 }
 
 /// The router of the mesh that says it listens at `address`.
@@ -88,6 +119,7 @@ impl Dialer {
     pub fn set_seeds(&mut self, seeds: impl IntoIterator<Item = SocketAddr>) {
         let known = |seed| (seed, self.seeds.get(&seed).copied().flatten());
         self.seeds = seeds.into_iter().map(known).collect();
+        self.reviewed = None;
     }
 
     /// The router of this mesh that a seed stands for, if any does.
@@ -114,9 +146,22 @@ impl Dialer {
         self.attempts.iter().any(|((purpose, _), state)| is_for_router(purpose) && state.tries > 0)
     }
 
+    /// Whether any target is being dialled.
+    pub fn is_busy(&self) -> bool {
+        !self.attempts.is_empty()
+    }
+
+    /// A router has opened its NAT for us.
+    pub fn note_punch(&mut self, now: Time, id: PeerId) {
+        if self.punched.insert(id, now + PUNCH_TIME).is_none() {
+            self.attempts.retain(|(purpose, _), _| *purpose != Purpose::Link(id));
+        }
+    }
+
     pub fn note_response(&mut self, now: Time, address: SocketAddr, router: PeerId) {
         let reached = Reached { router, recheck_at: now + SLOW_RETRY };
         self.seeds.entry(address).and_modify(|known| *known = Some(reached));
+        self.blind.remove(&(Purpose::Seed, address));
     }
 
     /// Our own initiation has come back. Either NAT maps that address to this machine, or something
@@ -124,6 +169,7 @@ impl Dialer {
     pub fn note_reflection(&mut self, now: Time, address: SocketAddr, own: PeerId) {
         let reached = Reached { router: own, recheck_at: now + FAST_RETRY };
         self.seeds.entry(address).and_modify(|known| *known = Some(reached));
+        self.blind.remove(&(Purpose::Seed, address));
     }
 
     pub fn note_error(&mut self, address: SocketAddr, error: SendError) {
@@ -136,68 +182,76 @@ impl Dialer {
         self.attempts.clear();
     }
 
-    /// Every target that should be dialled, with the longest pause between its attempts.
-    fn wanted(
-        &self,
+    pub fn is_stale(&self, digest: u32) -> bool {
+        self.reviewed != Some(digest)
+    }
+
+    /// Works out which seeds and lost routers are to be dialled. Call it every second, and when it
+    /// [`is_stale`](Self::is_stale).
+    pub fn review(
+        &mut self,
         now: Time,
         database: &MeshDatabase,
+        is_core: bool,
         is_peer: impl Fn(PeerId) -> bool,
-    ) -> BTreeMap<Target, Duration> {
+    ) {
         let (own, mut wanted) = (database.own(), BTreeMap::new());
         let is_valid = |Reached { router, recheck_at }| {
             now < recheck_at && (is_peer(router) || database.reaches(router))
         };
-        let seeds = self.seeds.iter().filter(|(seed, reached)| {
-            !reached.is_some_and(is_valid) && listener(database, **seed).is_none()
-        });
-        wanted.extend(seeds.map(|(seed, _)| ((Purpose::Seed, *seed), FAST_RETRY)));
-
-        let mut missing = HUBS;
-        for record in database.others() {
-            let targets = endpoints(own, record).map(|to| (Purpose::Link(record.id), to));
-            let targets: Vec<_> = targets.filter(|_| !is_peer(record.id)).collect();
-            let may_respond = |target: &Target| {
-                self.attempts(*target).is_none_or(|state| state.tries < FALLBACK_TRIES)
-            };
-            // The next router replaces an unresponsive one. Two replace one that lacks inbound
-            // reachability, so that the search ends soon.
-            missing = match is_peer(record.id) || targets.iter().any(may_respond) {
-                true => missing - 1,
-                false => HUBS.min(missing + usize::from(!record.accepts_inbound)),
-            };
-            wanted.extend(targets.into_iter().map(|target| (target, SLOW_RETRY)));
-            if missing == 0 {
-                break;
+        for (seed, reached) in
+            self.seeds.iter().filter(|(_, reached)| !reached.is_some_and(is_valid))
+        {
+            // The router that answered last is the likeliest, which spares a search of all.
+            let last = reached
+                .and_then(|last| database.get(last.router))
+                .filter(|entry| entry.via.is_some());
+            if !last.is_some_and(|entry| listens_at(&entry.record, *seed))
+                && listener(database, *seed).is_none()
+            {
+                wanted.insert((Purpose::Seed, *seed), FAST_RETRY);
             }
         }
 
-        // A lost router without inbound reachability is dialled only if few others have it.
-        let few_dialable = database.others().filter(|record| record.accepts_inbound).count() < 2;
-        for lost in database.entries().filter(|entry| entry.via.is_none()) {
-            let record = &lost.record;
-            if is_peer(record.id) || !(record.accepts_inbound || few_dialable) {
-                continue;
+        if is_core {
+            let public =
+                database.reached().flat_map(|record| &record.public).chain(self.seeds.keys());
+            let taken = FxHashSet::from_iter(
+                database.reached().flat_map(listening_endpoints).chain(public.copied()),
+            );
+            // A lost router without inbound reachability is dialled only if few others have it.
+            let few_dialable =
+                database.others().filter(|record| record.accepts_inbound).nth(1).is_none();
+            for lost in database.entries().filter(|entry| entry.via.is_none()) {
+                let record = &lost.record;
+                if is_peer(record.id) || !(record.accepts_inbound || few_dialable) {
+                    continue;
+                }
+                let is_urgent = record.accepts_inbound && now - lost.since < FAST_RETRY_FOR;
+                let pause = if is_urgent { FAST_RETRY * 2 } else { SLOW_RETRY };
+                let free = endpoints(own, record).filter(|to| !taken.contains(to));
+                wanted.extend(free.map(|to| ((Purpose::Lost(record.id), to), pause)));
             }
-            let is_urgent = record.accepts_inbound && now - lost.since < FAST_RETRY_FOR;
-            let pause = if is_urgent { FAST_RETRY * 2 } else { SLOW_RETRY };
-            let is_free = |to: &SocketAddr| {
-                !self.seeds.contains_key(to)
-                    && !database.others().chain([own]).any(|other| listens_at(other, *to))
-            };
-            let free = endpoints(own, record).filter(is_free);
-            wanted.extend(free.map(|to| ((Purpose::Lost(record.id), to), pause)));
         }
-        wanted
+        (self.blind, self.reviewed) = (wanted, Some(database.digest()));
     }
 
-    /// The targets to dial now, each with the number of earlier attempts.
+    /// The initiations to send now. `links` are the routers that a link is wanted with.
     pub fn due(
         &mut self,
         now: Time,
         database: &MeshDatabase,
+        links: &BTreeSet<PeerId>,
         is_peer: impl Fn(PeerId) -> bool,
-    ) -> Vec<(Target, u32)> {
-        let (own, wanted) = (database.own(), self.wanted(now, database, is_peer));
+    ) -> Vec<Dial> {
+        self.punched.retain(|_, until| *until > now);
+        let (own, mut wanted) = (database.own(), self.blind.clone());
+        let missing = links.iter().chain(self.punched.keys()).filter(|id| !is_peer(**id));
+        for entry in missing.filter_map(|id| database.get(*id)) {
+            let targets =
+                endpoints(own, &entry.record).map(|to| (Purpose::Link(entry.record.id), to));
+            wanted.extend(targets.map(|target| (target, SLOW_RETRY)));
+        }
         self.attempts.retain(|target, _| wanted.contains_key(target));
         let is_growing = !own.links.is_empty() && now - database.grew_at() < SEED_HOLD_DOWN;
         let mut due = Vec::new();
@@ -208,29 +262,36 @@ impl Dialer {
             let at = match target.0 {
                 Purpose::Seed if is_growing => Time::NEVER,
                 _ if tries > 0 => last_at + longest.min(FIRST_BACKOFF * (1 << (tries - 1).min(8))),
-                Purpose::Link(id) if id > own.id && !is_dialable(database, id) => {
-                    first_at + COLLISION_DELAY
-                }
-                // The router may only seem lost, if its record came ahead of the one that links it.
-                Purpose::Lost(_) => first_at + COLLISION_DELAY,
+                Purpose::Lost(_) => first_at + LOST_DELAY,
                 _ => now,
             };
-            due.extend((at <= now).then_some((target, tries)));
+            due.extend((at <= now).then_some((tries, target)));
         }
         // A stable order makes hundreds of routers with the same seeds all begin with the same few.
-        due.sort_by_key(|(target, tries)| (*tries, *target));
-        due.truncate(HUBS);
-        for (target, _) in &due {
-            self.attempts.entry(*target).and_modify(|state| {
-                (state.tries, state.last_at) = (state.tries.saturating_add(1), now);
-                // An old error may no longer hold.
-                state.error = state.error.filter(|_| state.tries % 16 != 0);
-            });
-        }
-        due
+        due.sort_unstable();
+        let mut blind = 0;
+        due.retain(|(_, (purpose, _))| {
+            blind += usize::from(!matches!(purpose, Purpose::Link(_)));
+            matches!(purpose, Purpose::Link(_)) || blind <= BLIND_DIALS
+        });
+        due.into_iter().map(|(tries, target)| self.start(now, database, target, tries)).collect()
     }
-}
 
-fn is_dialable(database: &MeshDatabase, id: PeerId) -> bool {
-    database.get(id).is_some_and(|entry| entry.record.accepts_inbound)
+    fn start(&mut self, now: Time, database: &MeshDatabase, target: Target, tries: u32) -> Dial {
+        self.attempts.entry(target).and_modify(|state| {
+            (state.tries, state.last_at) = (state.tries.saturating_add(1), now);
+            // An old error may no longer hold.
+            state.error = state.error.filter(|_| state.tries % 16 != 0);
+        });
+        let record = match target.0 {
+            Purpose::Link(id) if !self.punched.contains_key(&id) => database.get(id),
+            _ => None,
+        };
+        let record = record.map(|entry| &entry.record);
+        let is_behind_nat =
+            record.is_some_and(|far| !far.accepts_inbound && far.public.contains(&target.1));
+        // A router that is open to its own network may be closed to ours.
+        let punches = is_behind_nat || record.is_some() && tries > 1;
+        Dial { target, tries, is_opener: is_behind_nat && tries < PUNCH_TRIES, punches }
+    }
 }

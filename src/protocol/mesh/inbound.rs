@@ -1,28 +1,33 @@
 //! Inbound reachability: whether others can start a handshake with this router. A core needs it.
 //!
-//! An inbound handshake is the first proof. Links survive a move behind NAT or a new firewall, so
-//! peers are then asked for dial-backs: datagrams from a port that this machine has never sent to.
+//! An inbound handshake proves it. Otherwise, and because links survive a move behind NAT or a new
+//! firewall, peers are asked for dial-backs: datagrams from a port that this machine has never sent to.
 
-/// The ticks from a dial-back to the next request, and from a failed check to the next.
+use smart_default::SmartDefault;
+
+/// The ticks from a dial-back to the next request, and from a failed check to the next. Most
+/// machines that have never been reachable stay so, and try seldom.
 const RECHECK_TICKS: u16 = 20;
-const RETRY_TICKS: u16 = 120;
+const RETRY_TICKS: u16 = 116;
+const RARE_RETRY_TICKS: u16 = 1200;
 /// A check fails after this many ticks with a request in each, which outlasts a dead peer's link.
-const MAX_REQUESTS: u16 = 16;
+const REQUESTS: u16 = 16;
+/// Where the last check has failed, the next is likely to, and is kept cheap.
+const RETRY_REQUESTS: u16 = 2;
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 enum Check {
-    /// No inbound handshake has arrived, and the machine has not moved.
-    #[default]
-    Idle,
     /// The next check starts in this many ticks.
     Waiting(u16),
-    /// This many requests have had no dial-back.
+    /// The check fails if this many more requests bring no dial-back.
     Requesting(u16),
 }
 
-#[derive(Default)]
+#[derive(SmartDefault)]
 pub struct InboundReachability {
     accepts_inbound: bool,
+    has_ever_accepted: bool,
+    #[default(Check::Requesting(REQUESTS))]
     check: Check,
     /// The port that the last inbound handshake was sent to. Port forwarding may map it to ours.
     dialed_port: Option<u16>,
@@ -41,12 +46,13 @@ impl InboundReachability {
 
     pub fn note_dial_back(&mut self) {
         (self.accepts_inbound, self.check) = (true, Check::Waiting(RECHECK_TICKS));
+        self.has_ever_accepted = true;
     }
 
     /// A peer sees this router at another endpoint than before.
     pub fn note_move(&mut self) {
         if !matches!(self.check, Check::Requesting(_)) {
-            self.check = Check::Requesting(0);
+            self.check = Check::Requesting(REQUESTS);
         }
     }
 
@@ -54,17 +60,17 @@ impl InboundReachability {
     /// be tested, so the last result stands.
     pub fn tick(&mut self, has_peers: bool, own_port: u16) -> Option<u16> {
         self.check = match self.check {
-            Check::Idle => Check::Idle,
-            Check::Waiting(0) => Check::Requesting(0),
+            Check::Waiting(0) if self.accepts_inbound => Check::Requesting(REQUESTS),
+            Check::Waiting(0) => Check::Requesting(RETRY_REQUESTS),
             Check::Waiting(ticks) => Check::Waiting(ticks - 1),
-            Check::Requesting(_) if !has_peers => Check::Requesting(0),
-            Check::Requesting(MAX_REQUESTS) => {
+            Check::Requesting(_) if !has_peers => Check::Requesting(REQUESTS),
+            Check::Requesting(0) => {
                 self.accepts_inbound = false;
-                Check::Waiting(RETRY_TICKS)
+                Check::Waiting(if self.has_ever_accepted { RETRY_TICKS } else { RARE_RETRY_TICKS })
             }
-            Check::Requesting(requests) => {
-                self.check = Check::Requesting(requests + 1);
-                return Some(self.dialed_port.filter(|_| requests % 2 == 0).unwrap_or(own_port));
+            Check::Requesting(left) => {
+                self.check = Check::Requesting(left - 1);
+                return Some(self.dialed_port.filter(|_| left % 2 == 0).unwrap_or(own_port));
             }
         };
         None

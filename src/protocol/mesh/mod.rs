@@ -5,12 +5,16 @@
 //! its links becomes an interface of theirs, and its [`Map`] gives their cores and routes.
 
 mod database;
+mod delays;
 mod dialer;
 mod handshakes;
 mod inbound;
+mod links;
+mod liveness;
 mod path_mtu;
 mod peer;
 mod receive;
+mod record;
 mod rejected;
 mod view;
 
@@ -18,24 +22,30 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-pub use database::{HUBS, Map};
+pub use database::Map;
+pub use delays::Delay;
+pub use links::Needs;
 pub use view::{MeshView, PeerView, Reach, SeedView};
 
 use self::database::MeshDatabase;
-use self::dialer::{Dialer, Purpose};
+use self::delays::Measurements;
+use self::dialer::{Dial, Dialer, Purpose};
 use self::handshakes::{Handshakes, Initiated};
 use self::inbound::InboundReachability;
+use self::links::Links;
 use self::peer::{Outbox, Peer, PeerSession};
 use self::rejected::RejectedSenders;
 use crate::types::{Net, Time, is_routable};
 use crate::wire::mesh::{
-    Initiation, Keys, MeshMessage, MeshRecord, Name, Path, PeerId, Rejection, SendError,
-    SessionTable,
+    FlowMessage, Initiation, Keys, MeshMessage, MeshRecord, Name, Path, PeerId, Rejection,
+    SendError, SessionTable,
 };
 
 /// All periodic work shares one tick, so that an idle router seldom wakes.
 const TICK: Duration = Duration::from_millis(250);
-const TICKS_PER_KEEPALIVE: u32 = 4;
+const TICKS_PER_SECOND: u32 = 4;
+/// The most links that a message between two routers without a link may cross.
+const MAX_HOPS: u8 = 16;
 /// How long an unreachable router stays in the database, and is dialled.
 const FORGET_AFTER: Duration = Duration::from_secs(3600);
 /// How many peers are asked for a dial-back at once.
@@ -50,6 +60,8 @@ pub struct Settings {
     pub keys: Keys,
     /// The most routers that the mesh may have.
     pub limit: usize,
+    /// Whether the router passes data between other routers.
+    pub is_transit: bool,
 }
 
 /// What has happened in the mesh.
@@ -61,7 +73,9 @@ pub enum MeshEvent {
     Down(PeerId, &'static str),
     /// An IP packet that holds a CBT message has come over a link.
     Packet(PeerId, Vec<u8>),
-    /// The cores or routes have changed.
+    /// Another router has said something about a tree.
+    Flow(PeerId, FlowMessage),
+    /// The cores, routes or senders have changed.
     Map(Map),
     /// Another router had our id, so we have drawn this new one. Our links went down first.
     Renumbered(PeerId),
@@ -82,8 +96,14 @@ pub struct Mesh {
     owners: BTreeMap<u32, PeerId>,
     addresses: Vec<IpAddr>,
     prefixes: Vec<Net<IpAddr>>,
+    /// The groups that this router's senders send to, in IPv4 and in IPv6.
+    groups: [Vec<Net<IpAddr>>; 2],
     inbound: InboundReachability,
+    links: Links,
+    measurements: Measurements,
     map: Map,
+    /// Whether the map may have changed although no record has.
+    is_map_stale: bool,
     ticks: u32,
     tick_at: Time,
     /// When the next path validation probe is due.
@@ -95,6 +115,7 @@ pub struct Mesh {
     full_at: Option<Time>,
     outbox: Outbox,
     dial_backs: Outbox,
+    openers: Outbox,
     events: VecDeque<MeshEvent>,
 }
 
@@ -108,11 +129,13 @@ impl Mesh {
             id,
             serial,
             accepts_inbound: false,
+            is_transit: settings.is_transit,
             name: settings.name.clone(),
             port: settings.port,
             public: Vec::new(),
             addresses: Vec::new(),
             prefixes: Vec::new(),
+            groups: Vec::new(),
             links: Vec::new(),
         };
         Self {
@@ -127,8 +150,12 @@ impl Mesh {
             owners: BTreeMap::new(),
             addresses: Vec::new(),
             prefixes: Vec::new(),
+            groups: Default::default(),
             inbound: InboundReachability::default(),
+            links: Links::default(),
+            measurements: Measurements::default(),
             map: Map::default(),
+            is_map_stale: true,
             ticks: 0,
             tick_at: now,
             validation_at: Time::NEVER,
@@ -137,6 +164,7 @@ impl Mesh {
             full_at: None,
             outbox: Outbox::new(),
             dial_backs: Outbox::new(),
+            openers: Outbox::new(),
             events: VecDeque::new(),
         }
     }
@@ -172,6 +200,57 @@ impl Mesh {
             self.database.touch();
         }
         (self.addresses, self.prefixes) = (addresses, prefixes);
+    }
+
+    /// Sets the groups that this router's senders send to in one family.
+    pub fn set_groups(&mut self, is_v6: bool, groups: Vec<Net<IpAddr>>) {
+        self.groups[usize::from(is_v6)] = groups;
+        self.database.touch();
+    }
+
+    /// Whether this router has a link with that one.
+    pub fn is_linked(&self, id: PeerId) -> bool {
+        self.peers.get(&id).is_some_and(|peer| peer.is_up)
+    }
+
+    /// Whether a router is in this mesh, or has been lately.
+    pub fn knows(&self, id: PeerId) -> bool {
+        self.database.get(id).is_some()
+    }
+
+    /// Whether a router passes data between others.
+    pub fn is_transit(&self, id: PeerId) -> bool {
+        self.database.get(id).is_some_and(|entry| entry.record.is_transit)
+    }
+
+    /// Whether any router can start a handshake with that one.
+    pub fn accepts_inbound(&self, id: PeerId) -> bool {
+        self.database.get(id).is_some_and(|entry| entry.record.accepts_inbound)
+    }
+
+    /// Tells another router something about a tree. The message may be lost.
+    pub fn send_flow(&mut self, to: PeerId, message: FlowMessage) {
+        self.send(to, MeshMessage::Flow(message));
+    }
+
+    /// Sends a message over the link with a router, or else through the backbone.
+    fn send(&mut self, to: PeerId, message: MeshMessage) {
+        match self.peers.get(&to).filter(|peer| peer.is_up) {
+            Some(peer) => peer.send(&mut self.outbox, [message.encode()]),
+            None if matches!(message, MeshMessage::Measure(_)) => {}
+            None => self.route((self.id, to), MAX_HOPS, message.into()),
+        }
+    }
+
+    fn route(&mut self, (from, to): (PeerId, PeerId), hops_left: u8, message: Box<MeshMessage>) {
+        // A link on standby may have died unnoticed, so only the backbone is used.
+        let next = self.database.get(to).and_then(|entry| self.peers.get(&entry.via?));
+        if let Some((peer, hops_left)) = next.zip(hops_left.checked_sub(1)) {
+            peer.send(
+                &mut self.outbox,
+                [MeshMessage::Routed { from, to, hops_left, message }.encode()],
+            );
+        }
     }
 
     /// Records the network's report that a datagram for `to` did not arrive. Such a report is not
@@ -238,6 +317,11 @@ impl Mesh {
         std::mem::take(&mut self.dial_backs)
     }
 
+    /// The datagrams that open this machine's NAT. Each must die just beyond it.
+    pub fn poll_openers(&mut self) -> Vec<(Path, Vec<u8>)> {
+        std::mem::take(&mut self.openers)
+    }
+
     pub fn poll_event(&mut self) -> Option<MeshEvent> {
         self.events.pop_front()
     }
@@ -264,40 +348,59 @@ impl Mesh {
         if is_refresh_due {
             self.refresh_database(now);
         }
-        if is_tick || is_refresh_due {
-            let is_peer = |id| self.peers.contains_key(&id);
-            for ((purpose, remote), attempt) in self.dialer.due(now, &self.database, is_peer) {
-                let responder = if let Purpose::Link(id) = purpose { Some(id) } else { None };
-                self.send_initiation(now, Path { remote, local: None }, responder, attempt);
-            }
+        let is_second = is_tick && self.ticks.is_multiple_of(TICKS_PER_SECOND);
+        if is_second || is_refresh_due && self.dialer.is_stale(self.database.digest()) {
+            let is_core = self.map.cores.contains(&self.id);
+            self.dialer.review(now, &self.database, is_core, |id| self.peers.contains_key(&id));
         }
+        if is_refresh_due || is_second || is_tick && self.dialer.is_busy() {
+            self.dial(now);
+        }
+    }
+
+    fn dial(&mut self, now: Time) {
+        let (links, mut punched) = (self.wanted_links(), Vec::new());
+        for dial in self.dialer.due(now, &self.database, &links, |id| self.peers.contains_key(&id))
+        {
+            let Dial { target: (purpose, remote), tries, is_opener, punches } = dial;
+            let responder = if let Purpose::Link(id) = purpose { Some(id) } else { None };
+            let initiation = self.initiate(now, Path { remote, local: None }, responder, tries);
+            if is_opener { &mut self.openers } else { &mut self.outbox }.extend(initiation);
+            punched.extend(responder.filter(|_| punches));
+        }
+        punched.dedup();
+        punched.into_iter().for_each(|id| self.send(id, MeshMessage::Punch));
     }
 
     fn tick(&mut self, now: Time) {
         (self.tick_at, self.ticks) = (now + TICK, self.ticks.wrapping_add(1));
-        let keepalive_due = self.ticks.is_multiple_of(TICKS_PER_KEEPALIVE);
         let digest = self.database.digest();
-        let (mut dead, mut rekeys) = (Vec::new(), Vec::new());
+        let (mut ended, mut rekeys) = (Vec::new(), Vec::new());
         for (id, peer) in &mut self.peers {
             let before = (peer.route(), peer.sessions().len());
-            if !peer.tick(now, &mut self.outbox, keepalive_due, digest) {
-                dead.push(*id);
+            if let Some(cause) = peer.tick(now, &mut self.outbox, digest) {
+                ended.push((*id, cause));
             } else if let Some(attempt) = peer.rekey_attempt(now, self.id < *id) {
                 rekeys.push((peer.path(), *id, attempt));
             }
             self.is_table_stale |= before != (peer.route(), peer.sessions().len());
         }
-        self.drop_peers(now, &dead, "it has fallen silent");
+        self.drop_peers(now, ended);
         for (path, id, attempt) in rekeys {
-            self.send_initiation(now, path, Some(id), attempt);
+            let initiation = self.initiate(now, path, Some(id), attempt);
+            self.outbox.extend(initiation);
         }
         self.check_inbound();
+        self.review_links(now);
+        self.choose_relays(now);
+        self.answer_questions(now);
         self.is_table_stale |= self.handshakes.expire(now);
-        if keepalive_due {
+        if self.ticks.is_multiple_of(TICKS_PER_SECOND * 10) {
             self.owners.retain(|index, id| {
                 self.peers.get(id).is_some_and(|peer| peer.session(*index).is_some())
             });
             self.database.forget(now, FORGET_AFTER);
+            self.measurements.expire(now);
         }
     }
 
@@ -316,8 +419,14 @@ impl Mesh {
             // Behind NAT, a dial-back from the same LAN would not show that outsiders can reach us.
             let is_behind_nat = self.is_behind_nat();
             let can_test = |peer: &&Peer| peer.is_up && self.is_across_nat(peer) == is_behind_nat;
-            let peers: Vec<_> = self.peers.values().filter(can_test).collect();
-            for peer in self.rng.choose_multiple(peers, DIAL_BACK_PEERS) {
+            let testers = self.peers.iter().filter(|(_, peer)| can_test(peer));
+            let (mut peers, closed): (Vec<_>, Vec<_>) =
+                testers.partition(|(id, _)| self.accepts_inbound(**id));
+            // Peers behind NAT are spared where enough others can answer.
+            if peers.len() <= DIAL_BACK_PEERS {
+                peers.extend(closed);
+            }
+            for (_, peer) in self.rng.choose_multiple(peers, DIAL_BACK_PEERS) {
                 peer.send(&mut self.outbox, [MeshMessage::DialBackRequest(port).encode()]);
             }
         }
@@ -329,8 +438,9 @@ impl Mesh {
     /// Leaves the mesh, and joins it again under a new id.
     fn renumber(&mut self, now: Time) {
         self.shut_down();
-        let ids = Vec::from_iter(self.peers.keys().copied());
-        self.drop_peers(now, &ids, "this router takes another id");
+        let ended =
+            Vec::from_iter(self.peers.keys().map(|id| (*id, "this router takes another id")));
+        self.drop_peers(now, ended);
         self.handshakes.abandon();
         self.dialer.reset_backoff();
         self.id = PeerId::new(self.rng.u32(..));
@@ -348,74 +458,38 @@ impl Mesh {
         }
     }
 
-    fn send_initiation(&mut self, now: Time, path: Path, responder: Option<PeerId>, attempt: u32) {
+    fn initiate(
+        &mut self,
+        now: Time,
+        path: Path,
+        responder: Option<PeerId>,
+        attempt: u32,
+    ) -> Option<(Path, Vec<u8>)> {
         let (index, timestamp) = (self.free_index(), self.handshakes.next_timestamp(self.instance));
         let (initiator, to, name) = (self.id, path.remote, self.settings.name.clone());
         let initiation = Initiation { index, initiator, responder, timestamp, to, name };
-        let key = self.settings.keys.for_attempt(attempt);
-        if let Some((state, datagram)) = initiation.initiate(key) {
-            self.handshakes.add_initiated(now, Initiated { state, initiation });
-            self.outbox.push((path, datagram));
-            self.is_table_stale = true;
-        }
+        let (state, datagram) = initiation.initiate(self.settings.keys.for_attempt(attempt))?;
+        self.handshakes.add_initiated(now, Initiated { state, initiation });
+        self.is_table_stale = true;
+        Some((path, datagram))
     }
 
-    fn drop_peers(&mut self, now: Time, ids: &[PeerId], cause: &'static str) {
-        for id in ids {
-            let was_up = self.peers.remove(id).is_some_and(|peer| peer.is_up);
-            self.events.extend(was_up.then_some(MeshEvent::Down(*id, cause)));
+    /// A link has come or gone. The map depends only on those with cores and unreachable routers.
+    fn note_link_change(&mut self, id: PeerId) {
+        self.is_map_stale |= self.map.cores.contains(&id) || !self.database.reaches(id);
+        self.database.touch();
+    }
+
+    /// Ends links, each for its reason.
+    fn drop_peers(&mut self, now: Time, ended: Vec<(PeerId, &'static str)>) {
+        for &(id, cause) in &ended {
+            let was_up = self.peers.remove(&id).is_some_and(|peer| peer.is_up);
+            self.note_link_change(id);
+            self.events.extend(was_up.then_some(MeshEvent::Down(id, cause)));
         }
-        if !ids.is_empty() {
+        if !ended.is_empty() {
             self.is_table_stale = true;
             self.refresh_database(now);
-        }
-    }
-
-    /// The endpoints at which others can dial this router: those that most peers report for it.
-    fn public_addresses(&self) -> Vec<SocketAddr> {
-        let mut votes = BTreeMap::<_, usize>::new();
-        for peer in self.peers.values() {
-            // NAT may have rewritten our port, unless the peer initiated the handshake.
-            if let Some(seen) = peer.sees_us_at.filter(|seen| is_routable(seen.ip())) {
-                let port = if peer.is_inbound { seen.port() } else { self.settings.port };
-                *votes.entry(SocketAddr::new(seen.ip(), port)).or_default() += 1;
-            }
-        }
-        let mut endpoints: Vec<_> = votes.keys().copied().collect();
-        endpoints.sort_by_key(|endpoint| std::cmp::Reverse(votes[endpoint]));
-        endpoints.truncate(MeshRecord::PUBLIC);
-        endpoints.sort_unstable();
-        if endpoints.is_empty() { self.database.own().public.clone() } else { endpoints }
-    }
-
-    /// Updates our link-state record and the map, and floods the records that are new.
-    fn refresh_database(&mut self, now: Time) {
-        let record = MeshRecord {
-            id: self.id,
-            serial: 0,
-            accepts_inbound: self.inbound.accepts_inbound(),
-            name: self.settings.name.clone(),
-            port: self.settings.port,
-            public: self.public_addresses(),
-            addresses: self.addresses.iter().copied().take(MeshRecord::ADDRESSES).collect(),
-            prefixes: self.prefixes.iter().copied().take(MeshRecord::PREFIXES).collect(),
-            links: self.peers.iter().filter(|(_, peer)| peer.is_up).map(|(id, _)| *id).collect(),
-        };
-        let fresh = self.database.refresh(now, record, FORGET_AFTER);
-        let mut encoded = BTreeMap::new();
-        for (id, peer) in self.peers.iter().filter(|(_, peer)| peer.is_up) {
-            let to_flood = |update: &_| self.database.record_to_flood(*id, *update);
-            let new = Vec::from_iter(fresh.iter().filter_map(to_flood));
-            for record in &new {
-                let encode = || MeshMessage::Record((*record).clone().into()).encode();
-                encoded.entry(record.id).or_insert_with(encode);
-            }
-            peer.send(&mut self.outbox, new.iter().map(|record| &encoded[&record.id]));
-        }
-        let map = self.database.map();
-        if map != self.map {
-            self.map = map.clone();
-            self.events.push_back(MeshEvent::Map(map));
         }
     }
 

@@ -18,6 +18,8 @@ pub struct PathMtu {
     largest_echoed: u16,
     tick: u8,
     is_measured: bool,
+    /// Whether large datagrams were sent since the last round began. If not, no round begins.
+    was_used: bool,
     black_hole: Option<BlackHoleCheck>,
 }
 
@@ -32,7 +34,14 @@ struct BlackHoleCheck {
 impl Default for PathMtu {
     fn default() -> Self {
         let mtu = MTUS[MTUS.len() - 1];
-        Self { mtu, largest_echoed: 0, tick: 0, is_measured: false, black_hole: None }
+        Self {
+            mtu,
+            largest_echoed: 0,
+            tick: 0,
+            is_measured: false,
+            was_used: true,
+            black_hole: None,
+        }
     }
 }
 
@@ -46,19 +55,17 @@ impl PathMtu {
         (self.is_measured || self.mtu == MTUS[0]).then_some(self.mtu)
     }
 
-    /// Whether the next tick starts a round.
-    pub fn is_starting(&self) -> bool {
-        self.tick == 0
-    }
-
     /// Returns the sizes to probe now. `is_in_use` means that large data was sent in this tick.
     pub fn tick(&mut self, is_in_use: bool) -> impl Iterator<Item = u16> + use<> {
         let black_hole_sizes = self.detect_black_hole(is_in_use);
         let tick = self.tick;
-        self.tick = (tick + 1) % ROUND_TICKS;
+        self.was_used |= is_in_use;
+        let rests = tick == 0 && !self.was_used;
+        self.tick = (tick + u8::from(!rests)) % ROUND_TICKS;
         let smallest = match tick {
+            _ if rests => u16::MAX,
             0 => {
-                self.largest_echoed = 0;
+                (self.largest_echoed, self.was_used) = (0, false);
                 self.mtu
             }
             ..=LAST_RETRY_TICK if self.largest_echoed < self.mtu || !self.is_measured => {
@@ -103,18 +110,19 @@ mod tests {
     use super::*;
 
     #[test]
-    fn it_follows_a_path_that_narrows_and_widens_and_probes_a_wide_one_once_a_round() {
+    fn it_follows_a_path_that_narrows_and_widens_and_leaves_an_idle_one_alone() {
         let mut pmtud = PathMtu::default();
-        let mut round = |path: u16| {
+        let mut round = |path: u16, is_used: bool| {
             let mut probes = 0;
-            for _ in 0..ROUND_TICKS {
-                let sizes = pmtud.tick(false).inspect(|_| probes += 1).filter(|mtu| *mtu <= path);
-                sizes.for_each(|mtu| pmtud.handle_echo(mtu));
+            for tick in 0..ROUND_TICKS {
+                let sizes = pmtud.tick(is_used && tick == 0).inspect(|_| probes += 1);
+                sizes.filter(|mtu| *mtu <= path).for_each(|mtu| pmtud.handle_echo(mtu));
             }
             (pmtud.measured().unwrap(), probes)
         };
-        assert_eq!([1430, 1300, 600, 9000].map(|path| round(path).0), [1420, 1280, 576, 1500]);
-        assert_eq!(round(1500), (1500, 1));
+        let mtus = [1430, 1300, 600, 9000].map(|path| round(path, true).0);
+        assert_eq!(mtus, [1420, 1280, 576, 1500]);
+        assert_eq!([round(1500, true), round(1500, false)], [(1500, 1), (1500, 0)]);
     }
 
     #[test]

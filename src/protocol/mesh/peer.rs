@@ -4,18 +4,21 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::delays::RoundTrip;
 use super::handshakes::Handshake;
+use super::liveness::{Due, Liveness};
 use super::path_mtu::{MTUS, PathMtu};
 use crate::protocol::database::Agreement;
 use crate::types::Time;
 use crate::wire::mesh::{
-    Assembler, Content, Keys, Lane, MeshMessage, Name, Path, PeerRoute, Session,
+    Assembler, Content, Keys, Lane, LinkUse, MeshMessage, Name, Path, PeerRoute, Session,
 };
 
-/// After this many silent ticks, each tick asks the peer for a keepalive.
-const PROBE_AFTER: u8 = 6;
-/// After this many silent ticks, the link is down.
-const DEAD_AFTER: u8 = 12;
+/// The ticks between samples of the round trip: on a link that a tree uses, and on others that are
+/// watched. A link on standby has only its first few.
+const SAMPLE_TICKS: u32 = 20;
+const RARE_SAMPLE_TICKS: u32 = 120;
+const FIRST_SAMPLES: u32 = 4;
 /// The session age at which the router with the lower id rekeys. The other waits a little longer.
 const REKEY_AFTER: Duration = Duration::from_secs(120);
 const REJECT_AFTER: Duration = Duration::from_secs(180);
@@ -33,6 +36,9 @@ const CLOCK_MASK: u32 = (1 << 20) - 1;
 const CLOCK_STEP: Duration = Duration::from_micros(100);
 /// Marks the token of a path validation probe.
 const VALIDATION_TOKEN: u32 = 1 << 31;
+
+/// Why a link ends that neither of its ends needs.
+pub const UNNEEDED: &str = "no tree needs the link";
 
 /// The datagrams that wait to be sent.
 pub type Outbox = Vec<(Path, Vec<u8>)>;
@@ -85,7 +91,8 @@ pub struct Peer {
     path: Path,
     validation: Option<PathValidation>,
     path_mtu: PathMtu,
-    silent_ticks: u8,
+    pub liveness: Liveness,
+    ticks: u32,
     /// How many initiations have tried to replace the newest session.
     rekey_attempts: u32,
     pub assembler: Assembler,
@@ -97,7 +104,9 @@ pub struct Peer {
     pub sees_us_at: Option<SocketAddr>,
     /// Whether the peer's link-state database matches ours.
     pub agreement: Agreement,
-    pub round_trip: Option<Duration>,
+    pub round_trip: RoundTrip,
+    /// Whether one of this router's trees hangs from the peer.
+    pub is_parent: bool,
     /// Whether the peer was sent a dial-back since the last tick.
     was_dialed_back: bool,
 }
@@ -111,14 +120,16 @@ impl Peer {
             path: handshake.path,
             validation: None,
             path_mtu: PathMtu::default(),
-            silent_ticks: 0,
+            liveness: Liveness::default(),
+            ticks: 0,
             rekey_attempts: 0,
             assembler: Assembler::default(),
             is_up: false,
             is_inbound,
             sees_us_at: None,
             agreement: Agreement::default(),
-            round_trip: None,
+            round_trip: RoundTrip::default(),
+            is_parent: false,
             was_dialed_back: false,
         }
     }
@@ -149,14 +160,16 @@ impl Peer {
     pub fn add_session(&mut self, now: Time, index: u32, session: Arc<Session>, path: Path) {
         self.sessions.drain(..self.sessions.len().saturating_sub(MAX_SESSIONS - 1));
         self.sessions.push(PeerSession { index, session, until: now + REJECT_AFTER });
-        if self.silent_ticks >= PROBE_AFTER && path.remote != self.path.remote {
+        if self.liveness.is_silent() && path.remote != self.path.remote {
             self.move_to(path);
         }
-        (self.silent_ticks, self.rekey_attempts) = (0, 0);
+        self.liveness.note_handshake();
+        self.rekey_attempts = 0;
     }
 
     fn move_to(&mut self, path: Path) {
         (self.path, self.validation, self.path_mtu) = (path, None, PathMtu::default());
+        (self.round_trip, self.ticks) = (RoundTrip::default(), 0);
     }
 
     /// Lets the kernel pick the source address, if this machine no longer has the path's.
@@ -181,7 +194,8 @@ impl Peer {
     }
 
     pub fn send_keepalive(&self, out: &mut Outbox, wants_reply: bool, digest: u32) {
-        let keepalive = MeshMessage::Keepalive { wants_reply, digest, to: self.path.remote };
+        let (to, wish, echo) = (self.path.remote, self.liveness.wish(), self.liveness.theirs());
+        let keepalive = MeshMessage::Keepalive { wants_reply, digest, to, wish, echo };
         self.send(out, [keepalive.encode()]);
     }
 
@@ -234,40 +248,70 @@ impl Peer {
         let size = token & (VALIDATION_TOKEN | ((1 << SIZE_BITS) - 1));
         if let Some(validation) = self.validation.take_if(|validation| validation.token == token) {
             self.move_to(validation.path);
-        } else if let Some(mtu) = MTUS.into_iter().find(|mtu| u32::from(*mtu) == size) {
-            self.path_mtu.handle_echo(mtu);
+        } else if token & VALIDATION_TOKEN == 0 {
+            MTUS.into_iter()
+                .filter(|mtu| u32::from(*mtu) == size)
+                .for_each(|mtu| self.path_mtu.handle_echo(mtu));
             let steps = clock(now).wrapping_sub(token >> SIZE_BITS) & CLOCK_MASK;
-            self.round_trip = Some(CLOCK_STEP * steps);
+            self.round_trip.add(now, CLOCK_STEP * steps);
         }
     }
 
+    /// Takes a few more samples of the round trip, for the next time that it is asked for.
+    pub fn sample_again(&mut self) {
+        self.ticks = 0;
+    }
+
+    /// Sends the probes that are due, for the round trip and the MTU.
     pub fn probe(&mut self, now: Time, out: &mut Outbox) {
         let Some(PeerSession { session, .. }) = self.sessions.last() else { return };
+        let is_sample_due = match self.liveness.level() {
+            _ if self.ticks < FIRST_SAMPLES || self.round_trip.settled().is_none() => true,
+            LinkUse::Watched | LinkUse::Backbone if self.round_trip.is_in_doubt() => true,
+            LinkUse::Watched => self.ticks.is_multiple_of(SAMPLE_TICKS),
+            LinkUse::Backbone if self.is_parent => self.ticks.is_multiple_of(SAMPLE_TICKS),
+            LinkUse::Backbone => self.ticks.is_multiple_of(RARE_SAMPLE_TICKS),
+            LinkUse::Standby | LinkUse::Unneeded => false,
+        };
+        self.ticks = self.ticks.wrapping_add(1);
+        if is_sample_due {
+            self.round_trip.note_probe();
+            self.send(out, [MeshMessage::Probe(clock(now) << SIZE_BITS).encode()]);
+        }
         for mtu in self.path_mtu.tick(session.take_sent_large()) {
             let probe = MeshMessage::Probe(clock(now) << SIZE_BITS | u32::from(mtu));
             let message = probe.encode_to_fill(session.room(self.path.payload(mtu)));
             seal(out, session, (self.path, mtu), &[message]);
+            // A probe is no reason for more probes.
+            session.take_sent_large();
         }
     }
 
-    /// Returns whether the peer is still alive. Silence is counted in ticks and not in time, so a
-    /// stall of this router ends no link.
-    pub fn tick(&mut self, now: Time, out: &mut Outbox, keepalive_due: bool, digest: u32) -> bool {
+    /// Returns why the link ends, if it does.
+    pub fn tick(&mut self, now: Time, out: &mut Outbox, digest: u32) -> Option<&'static str> {
         self.sessions.retain(|entry| entry.until > now);
         let heard = self.sessions.iter().filter(|entry| entry.session.take_heard()).count();
-        self.silent_ticks = if heard > 0 { 0 } else { self.silent_ticks + 1 };
-        let wants_reply =
-            self.silent_ticks >= PROBE_AFTER || !self.is_up || !self.agreement.holds(digest);
-        if wants_reply || self.path_mtu.is_starting() {
-            self.send_keepalive(out, wants_reply, digest);
-        } else if keepalive_due {
-            self.send(out, [b""]);
+        let disagrees = self.liveness.is_backbone() && !self.agreement.holds(digest);
+        // A new link is probed at every tick, which must not last 25 s if the peer has closed it.
+        if self.liveness.level() < LinkUse::Watched && self.round_trip.settled().is_none() {
+            self.liveness.doubt();
+        }
+        match self.liveness.tick(heard > 0) {
+            Due::Dead => return Some("it has fallen silent"),
+            Due::Close => {
+                self.send(out, [MeshMessage::Bye.encode()]);
+                return Some(UNNEEDED);
+            }
+            due if due == Due::Question || disagrees => self.send_keepalive(out, true, digest),
+            Due::Keepalive => self.send_keepalive(out, false, digest),
+            Due::Sign => self.send(out, [b""]),
+            Due::Question | Due::Nothing => {}
         }
         if self.is_up {
             self.probe(now, out);
         }
         self.was_dialed_back = false;
-        self.silent_ticks < DEAD_AFTER && !self.sessions.is_empty()
+        self.sessions.is_empty().then_some("its session has ended")
     }
 
     /// Shortens the life of the sessions whose key is no longer valid.
@@ -280,6 +324,8 @@ impl Peer {
     pub fn rekey_attempt(&mut self, now: Time, has_lower_id: bool) -> Option<u32> {
         let margin = (REJECT_AFTER - REKEY_AFTER) / if has_lower_id { 1 } else { 2 };
         let is_due = self.sessions.last().is_some_and(|entry| entry.until - now < margin);
+        // A handshake that crossed the closing of the link would open it again.
+        let is_due = is_due && self.liveness.level() != LinkUse::Unneeded;
         self.rekey_attempts += u32::from(is_due);
         is_due.then(|| self.rekey_attempts - 1)
     }

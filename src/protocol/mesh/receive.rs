@@ -5,11 +5,12 @@ use std::sync::Arc;
 use super::dialer::listens_at;
 use super::handshakes::{Handshake, Responded};
 use super::path_mtu::MTUS;
-use super::peer::{Peer, seal};
+use super::peer::{Peer, UNNEEDED, seal};
 use super::{Mesh, MeshEvent, TICK};
 use crate::types::Time;
 use crate::wire::mesh::{
-    Content, Envelope, Initiation, Kind, Lane, MeshMessage, Path, PeerId, Rejection, Response,
+    Content, Envelope, Initiation, Kind, Lane, LinkUse, MeshMessage, Path, PeerId, Rejection,
+    Response,
 };
 
 impl Mesh {
@@ -59,10 +60,11 @@ impl Mesh {
             return Err(self.refuse_for_limit(now));
         }
         let (peer, instance) = (initiation.initiator, initiation.instance());
-        // Behind NAT, an initiation does not prove inbound reachability if it comes from the same
-        // LAN, or if our own dialling has opened the NAT for it.
-        let proves_inbound = !self.peers.contains_key(&peer)
-            && !(self.is_behind_nat() && (is_to_us || self.dialer.has_dialed(peer)));
+        // An initiation proves no inbound reachability if our own dialling has opened a NAT or a
+        // firewall for it. Behind NAT, neither does one from the same LAN.
+        let proves_inbound = !(self.peers.contains_key(&peer)
+            || self.dialer.has_dialed(peer)
+            || is_to_us && self.is_behind_nat());
         let (index, name) = (self.free_index(), self.settings.name.clone());
         let response = Response { index, responder: self.id, name, instance: self.instance };
         let (session, datagram) =
@@ -123,9 +125,11 @@ impl Mesh {
         let former = self.peers.iter().filter(|(other, peer)| {
             **other != id && peer.name == *name && peer.path().remote == path.remote
         });
-        let former: Vec<_> = former.map(|(id, _)| *id).collect();
-        self.drop_peers(now, &former, "it has restarted");
+        self.drop_peers(now, former.map(|(id, _)| (*id, "it has restarted")).collect());
         let peer = self.peers.entry(id).or_insert_with(|| Peer::new(&handshake, is_inbound));
+        if !self.database.reaches(id) {
+            peer.liveness.set_wish(LinkUse::Backbone);
+        }
         peer.add_session(now, index, handshake.session, path);
         peer.retire_old_keys(now, &self.settings.keys);
         self.owners.insert(index, id);
@@ -169,9 +173,8 @@ impl Mesh {
         }
         if !std::mem::replace(&mut peer.is_up, true) {
             self.events.push_back(MeshEvent::Up(id, peer.name.clone()));
-            peer.send(&mut self.outbox, [MeshMessage::Summary(self.database.summary()).encode()]);
             peer.probe(now, &mut self.outbox);
-            self.database.touch();
+            self.note_link_change(id);
         }
         let results = records.into_iter().map(|(content, body)| match content {
             Content::Packet => {
@@ -181,6 +184,7 @@ impl Mesh {
                 Ok(())
             }
             Content::Control => self.receive_message(now, id, MeshMessage::parse(&body)?),
+            Content::Labeled(_) => Err(Rejection::Malformed),
         });
         let outcome = results.fold(outcome, Result::and);
         self.is_table_stale |= before != self.peers.get(&id).and_then(Peer::route);
@@ -196,19 +200,34 @@ impl Mesh {
         let (out, own_digest) = (&mut self.outbox, self.database.digest());
         let Some(peer) = self.peers.get_mut(&id) else { return Ok(()) };
         match message {
-            MeshMessage::Keepalive { wants_reply, digest, to } => {
-                let before = peer.sees_us_at.replace(to);
-                if before != Some(to) {
+            MeshMessage::Keepalive { wants_reply, digest, to, wish, echo } => {
+                let (before, was_backbone) =
+                    (peer.sees_us_at.replace(to), peer.liveness.is_backbone());
+                peer.liveness.hear(wish, echo);
+                let is_backbone = peer.liveness.is_backbone();
+                if before != Some(to) || was_backbone != is_backbone {
                     self.database.touch();
-                }
-                if before.is_some_and(|before| before != to) {
-                    self.inbound.note_move();
                 }
                 if wants_reply {
                     peer.send_keepalive(out, false, own_digest);
                 }
-                if peer.agreement.compare(now, [own_digest, digest], TICK) {
+                if is_backbone
+                    && (peer.agreement.compare(now, [own_digest, digest], TICK)
+                        || !was_backbone && digest != own_digest)
+                {
                     peer.send(out, [MeshMessage::Summary(self.database.summary()).encode()]);
+                }
+                if before.is_some_and(|before| before != to) {
+                    self.inbound.note_move();
+                    // The NAT has forgotten the links on standby too, whose peers would learn it late.
+                    let standby = self
+                        .peers
+                        .values_mut()
+                        .filter(|peer| is_backbone && peer.liveness.level() < LinkUse::Watched);
+                    for peer in standby {
+                        peer.liveness.doubt();
+                        peer.send_keepalive(out, true, own_digest);
+                    }
                 }
             }
             MeshMessage::Probe(token) => peer.send(out, [MeshMessage::Echo(token).encode()]),
@@ -231,8 +250,47 @@ impl Mesh {
                     return Err(self.refuse_for_limit(now));
                 }
             }
-            MeshMessage::Bye => self.drop_peers(now, &[id], "it has stopped"),
+            MeshMessage::Bye => {
+                let is_unneeded = peer.liveness.level() == LinkUse::Unneeded;
+                self.drop_peers(
+                    now,
+                    vec![(id, if is_unneeded { UNNEEDED } else { "it has stopped" })],
+                );
+            }
+            MeshMessage::Measure(target) => {
+                self.measurements.take_question(now, id, target);
+                self.answer_questions(now);
+                match self.peers.get_mut(&target) {
+                    Some(peer) => peer.sample_again(),
+                    None => self.dial(now),
+                }
+            }
+            MeshMessage::Measured(target, round_trip) => {
+                self.measurements.take_answer(now, (id, target), round_trip);
+                if self.links.detours.contains_key(&target) {
+                    self.choose_relays(now);
+                }
+            }
+            MeshMessage::Routed { from, to, hops_left, message } if to != self.id => {
+                self.route((from, to), hops_left, message)
+            }
+            MeshMessage::Routed { from, message, .. } => {
+                self.receive_end_to_end(now, from, *message)
+            }
+            MeshMessage::Punch | MeshMessage::Flow(_) => self.receive_end_to_end(now, id, message),
         }
         Ok(())
+    }
+
+    /// Takes a message that may have crossed other routers.
+    fn receive_end_to_end(&mut self, now: Time, from: PeerId, message: MeshMessage) {
+        match message {
+            MeshMessage::Flow(message) => self.events.push_back(MeshEvent::Flow(from, message)),
+            MeshMessage::Punch if self.knows(from) => {
+                self.dialer.note_punch(now, from);
+                self.dial(now);
+            }
+            _ => {}
+        }
     }
 }

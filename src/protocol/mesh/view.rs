@@ -1,12 +1,13 @@
 //! The mesh as `cbtd show peers` and `explain` read it.
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use super::Mesh;
 use super::dialer::Purpose;
 use crate::types::{Net, Time};
-use crate::wire::mesh::{Name, PeerId, Rejection, SendError};
+use crate::wire::mesh::{MeshRecord, Name, PeerId, Rejection, SendError};
 
 /// How long the view says that the mesh is full, after a router was refused.
 const REPORT_FULL_FOR: Duration = Duration::from_secs(10);
@@ -36,6 +37,8 @@ pub struct PeerView {
     /// The path MTU of the link, once it is measured.
     pub mtu: Option<u16>,
     pub round_trip: Option<Duration>,
+    /// The round trip to the router from the peer that was chosen to relay its data.
+    pub beyond_relay: Option<Duration>,
     /// The addresses of the router's machine.
     pub addresses: Vec<IpAddr>,
     /// The prefixes of the senders that the router serves.
@@ -58,7 +61,7 @@ pub struct SeedView {
 /// A snapshot of the whole mesh.
 #[derive(Clone, Debug)]
 pub struct MeshView {
-    /// This router, and every other that it knows.
+    /// This router, and every other that it knows, by id.
     pub routers: Vec<PeerView>,
     pub seeds: Vec<SeedView>,
     /// Who has lately sent a handshake initiation with a wrong key or another version.
@@ -71,28 +74,57 @@ pub struct MeshView {
     pub port: u16,
 }
 
+/// Whether two records of one name are from two runs on one machine. Private addresses repeat from
+/// site to site, and docker0's from machine to machine, so the first address and the NAT must match.
+fn is_same_machine(a: &MeshRecord, b: &MeshRecord) -> bool {
+    let shares_nat = a.public.iter().any(|at| b.public.iter().any(|other| other.ip() == at.ip()));
+    a.port == b.port
+        && a.addresses.first() == b.addresses.first()
+        && (shares_nat || a.public.is_empty() || b.public.is_empty())
+}
+
 impl Mesh {
     /// `seeds` are the configured peers, each with its addresses or why it has none.
     pub fn view(&self, now: Time, seeds: &[(String, Result<Vec<SocketAddr>, String>)]) -> MeshView {
-        let is_restarted = |name: &Name| self.database.others().any(|record| record.name == *name);
-        let entries = self.database.entries();
-        let known =
-            entries.filter(|entry| entry.via.is_some() || !is_restarted(&entry.record.name));
+        // A machine is shown once: as it is now, or else as it was last lost.
+        let mut latest = BTreeMap::new();
+        for entry in self.database.entries() {
+            let rank = (
+                entry.via.is_some() || self.is_linked(entry.record.id),
+                entry.since,
+                entry.record.id,
+            );
+            latest.entry(&entry.record.name).or_insert_with(Vec::new).push((rank, &entry.record));
+        }
+        let known = self.database.entries().filter(|entry| {
+            let (record, namesakes) = (&entry.record, &latest[&entry.record.name]);
+            let is_later = |(rank, other): &(_, &MeshRecord)| {
+                *rank > (false, entry.since, record.id) && is_same_machine(record, other)
+            };
+            entry.via.is_some() || self.is_linked(record.id) || !namesakes.iter().any(is_later)
+        });
         let routers = known.map(|entry| {
             let (record, peer) = (&entry.record, self.peers.get(&entry.record.id));
             PeerView {
                 id: record.id,
                 name: record.name.clone(),
                 reach: match entry.via {
-                    Some(via) if via == self.id => Reach::Own,
-                    Some(via) if via == record.id => Reach::Direct,
-                    Some(via) => Reach::Through(via),
+                    _ if record.id == self.id => Reach::Own,
+                    _ if self.is_linked(record.id) => Reach::Direct,
+                    Some(via) => Reach::Through(
+                        self.map.next_hops.get(&record.id).copied().flatten().unwrap_or(via),
+                    ),
                     None => Reach::Lost(now - entry.since),
                 },
                 endpoint: peer.map(|peer| peer.path().remote).or(record.public.first().copied()),
                 is_core: self.map.cores.contains(&record.id),
                 mtu: peer.and_then(|peer| peer.mtu()),
-                round_trip: peer.and_then(|peer| peer.round_trip),
+                round_trip: peer.and_then(|peer| peer.round_trip.get()),
+                beyond_relay: self
+                    .links
+                    .detours
+                    .get(&record.id)
+                    .and_then(|detour| Some(detour.relay?.1)),
                 addresses: record.addresses.clone(),
                 prefixes: record.prefixes.clone(),
             }

@@ -216,15 +216,23 @@ impl<A: Family> Router<A> {
         self.drain();
     }
 
-    /// Takes an upcall for a flow that depends on IP-in-IP, or that a border watches.
+    /// Takes an upcall for a flow that depends on IP-in-IP, that a border watches, or that starts in a mesh.
     pub fn handle_upcall(&mut self, now: Time, upcall: Upcall<A>) {
         self.shared.now = now;
-        if let Upcall { treatment: Treatment::Gated(id, direction), source, group } = upcall {
-            let flow = Channel { source, group };
-            self.border.upstreams().take_upcall(&mut self.shared.cx(), id, direction, flow);
-            self.follow_outside();
-        } else if self.encapsulation.take_upcall(&self.shared.cx(), self.table.cores(), upcall) {
-            self.reconcile([TreeKey::Group(upcall.group)], "a sender's IP-in-IP does not arrive");
+        let Upcall { treatment, source, group } = upcall;
+        match treatment {
+            Treatment::Gated(id, direction) => {
+                let flow = Channel { source, group };
+                self.border.upstreams().take_upcall(&mut self.shared.cx(), id, direction, flow);
+                self.follow_outside();
+            }
+            Treatment::Entered => self.note_flow(group, None),
+            Treatment::Shared(origin, link) => self.note_flow(group, Some((origin, link))),
+            Treatment::Encapsulated | Treatment::Decapsulated | Treatment::Native => {
+                if self.encapsulation.take_upcall(&self.shared.cx(), self.table.cores(), upcall) {
+                    self.reconcile([TreeKey::Group(group)], "a sender's IP-in-IP does not arrive");
+                }
+            }
         }
         self.drain();
     }

@@ -2,10 +2,12 @@
 //!
 //! This file has its state and what can be read of it. `events` takes packets and timers, and
 //! `setup` takes configuration, links, addresses and routes. Each input ends by draining the
-//! `queue`. `border` connects the border role to the other parts, and `trace` serves `cbtd trace`.
+//! `queue`. `border` and `mesh` connect the border role and the mesh to the other parts, and `trace`
+//! serves `cbtd trace`.
 
 mod border;
 mod events;
+mod mesh;
 mod queue;
 mod setup;
 mod trace;
@@ -13,12 +15,14 @@ mod trace;
 use std::collections::{BTreeSet, VecDeque};
 use std::net::Ipv4Addr;
 
+use self::mesh::ToMesh;
 use self::queue::{Review, Task};
 use super::border::{Border, election_tree};
 use super::context::SharedState;
 use super::cores::{CoreDiscovery, Encapsulation, Publisher, Subscriptions};
 use super::domain::Domain;
 use super::env::{Counter, Event, Refusal};
+use super::flows::Flows;
 use super::forwarded::MessageForwarder;
 use super::hosts::msnip::{Receivers, Senders};
 use super::hosts::{Igmp, StaticJoins};
@@ -50,6 +54,8 @@ pub struct Router<A: Family = Ipv4Addr> {
     publisher: Publisher<A>,
     subscriptions: Subscriptions<A>,
     border: Border<A>,
+    flows: Flows<A>,
+    to_mesh: ToMesh<A>,
     /// Limits the rate of answers to `mtrace` and `mrinfo`.
     query_tokens: TokenBucket,
     table: Table<A>,
@@ -77,6 +83,8 @@ impl<A: Family> Router<A> {
             publisher: Publisher::default(),
             subscriptions: Subscriptions::default(),
             border: Border::default(),
+            flows: Flows::default(),
+            to_mesh: ToMesh::default(),
             query_tokens: TokenBucket::default(),
             table: Table::default(),
             polled_version: 0,
@@ -290,9 +298,9 @@ impl<A: Family> Router<A> {
         link.flat_map(move |link| self.senders.transmitting(receivers, link, host))
     }
 
-    /// Every tree, in no particular order.
+    /// Every tree but a mesh's source trees, in no particular order.
     pub fn trees(&self) -> impl Iterator<Item = TreeView<A>> {
-        self.forest.views(&self.table)
+        self.forest.views(&self.table).filter(|tree| self.table.origin_of(tree.key).is_none())
     }
 
     /// One tree.

@@ -56,7 +56,13 @@ impl<A: Family> Router<A> {
     pub(super) fn with_trees<T>(&mut self, act: impl FnOnce(&mut Trees<A>) -> T) -> T {
         let (members, border, encapsulation) =
             (self.igmp.members(), &self.border, &self.encapsulation);
-        let demand = Demand { members, border, encapsulation, static_joins: &self.static_joins };
+        let demand = Demand {
+            members,
+            border,
+            encapsulation,
+            static_joins: &self.static_joins,
+            flows: &self.flows,
+        };
         let mut trees = self.forest.lend(self.shared.cx(), demand, &mut self.table);
         let result = act(&mut trees);
         self.queue.extend(trees.events.into_iter().map(Task::Tree));
@@ -166,9 +172,14 @@ impl<A: Family> Router<A> {
                 self.update_border();
                 let changed = self.static_joins.update(&self.shared.links, self.table.cores());
                 self.reconcile(changed, "`relay` or `static_groups` needs it");
+                self.update_flow_ranges();
             }
             Review::Introductions => {
-                for id in self.shared.links.ids(|link| link.speaks_cbt() && !link.closing) {
+                // The introduction to a peer depends on no other link, and a core has many peers.
+                let links = &self.shared.links;
+                for id in
+                    links.ids(|link| link.speaks_cbt() && !link.closing && !link.spec.has_session)
+                {
                     self.introduce(id);
                 }
             }
@@ -274,6 +285,14 @@ impl<A: Family> Router<A> {
                 self.with_links(|links| links.request_introductions(id))
             }
             TreeEvent::Loop(id) => self.with_links(|links| links.assert_dr(id)),
+            TreeEvent::Reshaped(channel) => self.follow_reshaped(channel),
+            TreeEvent::Unplaced(channel) => {
+                self.flows.placements.remove(channel);
+                self.reconcile(
+                    [TreeKey::Channel(channel)],
+                    "the member no longer serves this router",
+                );
+            }
         }
     }
 

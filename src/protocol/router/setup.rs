@@ -8,11 +8,9 @@ use crate::config::Config;
 use crate::forward::Change;
 use crate::protocol::env::{Event, EventKind};
 use crate::protocol::link::{InitialState, LinkKind, LinkSpec, LocalJoin};
-use crate::protocol::mesh::Map;
-use crate::protocol::routes::{Route, RouteTable};
+use crate::protocol::routes::RouteTable;
 use crate::types::{Family, IfId, Net, Time};
 use crate::wire::cbt::{Message, all_routers};
-use crate::wire::mesh::PeerId;
 
 /// Configuration, addresses and routes.
 impl<A: Family> Router<A> {
@@ -25,13 +23,11 @@ impl<A: Family> Router<A> {
         self.table.apply(Change::EncapsulationSources(config.decapsulate_from.clone()));
         self.table.apply(Change::RelayRate(config.limits.relay_rate));
         self.table.apply(Change::ReassemblyLimit(config.limits.reassembly));
-        if !self.is_in_domain() && self.table.machines().is_none() {
-            self.table.apply(Change::Mesh(Vec::new()));
-        }
         if self.config().timers.pulse_interval != config.timers.pulse_interval {
             ids.iter().for_each(|id| self.shared.routes.damping.forget(*id));
         }
         (self.shared.now, self.shared.config) = (now, config);
+        self.publish_mesh(|_| {});
         self.map_cores();
         for &id in &ids {
             self.set_pace(id);
@@ -89,33 +85,6 @@ impl<A: Family> Router<A> {
         }
     }
 
-    /// Takes the mesh's cores and routes. `link_of` gives the interface that leads to a peer.
-    pub fn set_mesh(&mut self, now: Time, map: &Map, link_of: impl Fn(PeerId) -> Option<IfId>) {
-        self.shared.now = now;
-        let mut routes = RouteTable::default();
-        for (prefix, peer) in
-            map.routes.iter().filter_map(|(prefix, peer)| Some((prefix.only()?, *peer)))
-        {
-            routes.add(prefix, Route { interface: link_of(peer), gateway: None });
-        }
-        let machines: Vec<_> = map.machines.iter().copied().filter_map(A::of).collect();
-        if self.table.machines() != Some(&machines) {
-            self.table.apply(Change::Mesh(machines));
-        }
-        let changed = self.shared.routes.set_mesh(routes);
-        // Trees that move to another core need the route to it first.
-        self.shared.routes.clear_cache();
-        self.cores.set_mesh(map.cores.iter().map(|core| core.address()));
-        if self.map_cores() {
-            self.review_roles();
-        }
-        if !changed.is_empty() {
-            self.follow_routes("the mesh changed", &changed);
-            self.subscriptions.reroute(now);
-        }
-        self.drain();
-    }
-
     /// Follows a change that can have altered only the next hops of the addresses in `affected`.
     pub(super) fn follow_routes(&mut self, cause: &'static str, affected: &[Net<A>]) {
         self.shared.routes.clear_cache();
@@ -126,7 +95,7 @@ impl<A: Family> Router<A> {
         self.reviews.extend([Review::Cores, Review::Introductions]);
     }
 
-    fn review_roles(&mut self) {
+    pub(super) fn review_roles(&mut self) {
         self.reviews.extend([Review::Cores, Review::Roles]);
     }
 
@@ -192,6 +161,9 @@ impl<A: Family> Router<A> {
     pub(super) fn open(&mut self, id: IfId, spec: LinkSpec<A>, initial: InitialState<A>) {
         self.follow_recovery(id, None);
         self.with_links(|links| links.open(id, spec, initial));
+        if let Some(peer) = self.peer_on(id) {
+            self.shared.routes.mesh.set_link(id, Some(peer));
+        }
         self.igmp.open(&self.shared.links[id]);
         self.senders.open(id);
         self.forest.open(id);
@@ -270,6 +242,7 @@ impl<A: Family> Router<A> {
         self.with_trees(|trees| trees.forget_quits());
         self.igmp.close(&mut self.shared.cx(), id);
         self.senders.close(id);
+        self.shared.routes.mesh.set_link(id, None);
         self.with_links(|links| links.remove(id));
         self.with_links(|links| links.wake_twins());
         self.publish_link(id);

@@ -4,7 +4,7 @@ use super::Router;
 use crate::protocol::link::Origin;
 use crate::protocol::traces::{Ticket, TraceRequest, Traces};
 use crate::types::{Family, Group, RouterId, Time, TreeKey};
-use crate::wire::trace::{Query, Waypoint};
+use crate::wire::trace::Query;
 
 impl<A: Family> Router<A> {
     /// The core that this router maps a group to, and the core that the group's tree leads to.
@@ -18,17 +18,11 @@ impl<A: Family> Router<A> {
         self.traces.receive_query(&mut self.shared.cx(), from, query, &cores);
     }
 
-    /// Queries the router at the end of `path`. Returns the nonce that the answer will have, if the
+    /// Queries the router at the end of the query's path. Returns the nonce that the answer will have, if the
     /// query could be sent.
-    pub fn ask(
-        &mut self,
-        now: Time,
-        path: Vec<Waypoint<A>>,
-        group: Group<A>,
-        source: Option<A>,
-    ) -> Option<u32> {
+    pub fn ask(&mut self, now: Time, query: Query<A>) -> Option<u32> {
         self.shared.now = now;
-        let (cores, query) = (self.cores_for(group), Query { nonce: 0, group, source, path });
+        let cores = self.cores_for(query.group);
         self.traces.pass_on(&mut self.shared.cx(), query, &cores, None)
     }
 

@@ -39,15 +39,18 @@ impl<A: Family> Tree<A> {
         let (mut roles, hop) = (SmallVec::new(), |interface, address| Hop { interface, address });
         let parent = match self.state {
             State::OnTree(on_tree) => Some(hop(on_tree.hop.interface, on_tree.parent)),
-            _ => self.former.as_ref().map(|former| former.parent),
+            _ => None,
         };
-        roles.extend(parent.map(|parent| (parent, Role::Child)));
+        let parents = parent.into_iter().chain(self.former.as_ref().map(|former| former.parent));
+        roles.extend(parents.clone().map(|parent| (parent, Role::Child)));
         for child in &self.children {
             let routers = child.routers.iter().map(|router| hop(child.interface, *router));
             roles.extend(routers.map(|router| (router, Role::Parent)));
         }
         let holders = self.rivals.iter().map(|rival| hop(rival.interface, rival.holder));
-        let holders = holders.filter(|holder| Some(*holder) != parent).chain(parent);
+        let holders = holders
+            .filter(|holder| parents.clone().all(|parent| parent != *holder))
+            .chain(parents.clone());
         roles.extend(holders.map(|holder| (holder, Role::Bystander)));
         roles
     }

@@ -94,6 +94,14 @@ impl<A: Family> TreeIndex<A> {
         !self.joining.is_empty()
     }
 
+    pub fn is_joining_via(&self, id: IfId) -> bool {
+        self.joining.contains_key(&id)
+    }
+
+    pub fn targets(&self) -> impl Iterator<Item = A> {
+        self.targets.keys().copied()
+    }
+
     pub fn joining_via(&self, id: IfId) -> Vec<TreeKey<A>> {
         self.joining.get(&id).into_iter().flatten().copied().collect()
     }

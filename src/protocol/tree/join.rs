@@ -316,7 +316,8 @@ impl<A: Family> Trees<'_, A> {
                     self.events.push(TreeEvent::Wildcard(core));
                 }
                 let round = self.add_parent(hop, from.router);
-                self.edit(key, cause, |_, tree| {
+                self.edit(key, cause, |trees, tree| {
+                    trees.finish_move(key, tree, hop);
                     let on_tree =
                         OnTree { hop, parent: from.router, round, rejoin_at: Time::NEVER };
                     tree.state = State::OnTree(on_tree);

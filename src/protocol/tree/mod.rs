@@ -6,7 +6,8 @@
 //!
 //! Three rules keep a tree a tree:
 //!
-//! - A router never changes its parent without flushing everything below it.
+//! - A router never changes its parent without flushing everything below it. Only where a mesh
+//!   numbers the data, so that none can loop, does it check for a cycle afterwards instead.
 //! - A link is the child of one router, its *holder*. Routers that hear a rival settle it at once.
 //! - A router whose parent is not its next hop checks now and then that the chain ends at the root.
 
@@ -42,6 +43,7 @@ use super::border::Border;
 use super::context::Context;
 use super::cores::Encapsulation;
 use super::env::Timer;
+use super::flows::Flows;
 use super::hosts::{Memberships, StaticJoins};
 use super::link::ByLink;
 use crate::forward::{Entry, Table};
@@ -59,6 +61,8 @@ pub(super) struct Forest<A: Family> {
     index: index::TreeIndex<A>,
     /// How many trees have been looked at in searches of all trees.
     searched: Cell<u64>,
+    /// How many times a tree has been edited.
+    edits: u64,
     /// The joins that were lately redirected or passed up, each with its sender or originator.
     redirected: FxHashSet<(TreeKey<A>, A)>,
     redirected_until: Time,
@@ -81,12 +85,13 @@ pub(super) struct Demand<'a, A: Family> {
     pub border: &'a Border<A>,
     pub encapsulation: &'a Encapsulation<A>,
     pub static_joins: &'a StaticJoins<A>,
+    pub flows: &'a Flows<A>,
 }
 
 impl<A: Family> Demand<'_, A> {
     /// Whether the router needs the tree for its own roles.
     fn is_own(&self, key: TreeKey<A>) -> bool {
-        self.border.wants(key) || self.static_joins.wants(key)
+        self.border.wants(key) || self.static_joins.wants(key) || self.flows.wants(key)
     }
 }
 
@@ -102,6 +107,10 @@ pub(super) enum TreeEvent<A: Family> {
     NeedsIntroductions(IfId),
     /// Data has looped over this link.
     Loop(IfId),
+    /// In a mesh, a channel's or a source tree's entry has changed.
+    Reshaped(Channel<A>),
+    /// We have left the member that a redirect had made our parent.
+    Unplaced(Channel<A>),
 }
 
 /// The forest, borrowed for a change. It writes the trees' entries in the forwarding table.
@@ -151,6 +160,20 @@ impl<A: Family> Forest<A> {
     /// Whether any join waits for its ack.
     pub fn is_joining(&self) -> bool {
         self.index.is_joining()
+    }
+
+    pub fn edits(&self) -> u64 {
+        self.edits
+    }
+
+    /// The trees' cores and sources.
+    pub fn targets(&self) -> impl Iterator<Item = A> {
+        self.index.targets()
+    }
+
+    /// Whether any tree has its parent on this link, or is joining there.
+    pub fn has_parent_on(&self, id: IfId) -> bool {
+        !self.links[id].upstream.parents.is_empty() || self.index.is_joining_via(id)
     }
 
     pub fn timers(&self) -> usize {

@@ -1,14 +1,74 @@
 //! Moves a branch without loss: the old parent serves until the new one has acknowledged.
 //!
-//! Only a router without child routers does so. It cannot be its own ancestor, and it never passes
-//! data between the two parents.
+//! As a rule, only a router without child routers does so. It cannot be its own ancestor, and it
+//! never passes data between the two parents. A mesh numbers the data of channels and source trees,
+//! so there any router may, and the old parent serves until what is on its way has arrived.
+
+use std::time::Duration;
 
 use super::state::Former;
 use super::{RootLocation, State, Tree, Trees};
 use crate::protocol::link::Hop;
 use crate::types::{Family, TreeKey};
 
+/// How long numbered data still comes from the old parent, after the new one's ack.
+const LINGER: Duration = Duration::from_millis(300);
+
 impl<A: Family> Trees<'_, A> {
+    /// A move waits until the one before has ended, unless the parent's link is gone.
+    pub(super) fn defer_move(
+        &self,
+        key: TreeKey<A>,
+        tree: &Tree<A>,
+        wanted: RootLocation<A>,
+    ) -> RootLocation<A> {
+        match (tree.state, wanted) {
+            (State::OnTree(on_tree), RootLocation::Via(_))
+                if tree.former.is_some() && self.cx.links[on_tree.hop.interface].carries(key) =>
+            {
+                RootLocation::Via(on_tree.hop)
+            }
+            _ => wanted,
+        }
+    }
+
+    /// [`start_overlap`](Self::start_overlap) for numbered data.
+    fn move_between_peers(&mut self, key: TreeKey<A>, tree: &mut Tree<A>) -> bool {
+        match (tree.state, &tree.former) {
+            (State::OnTree(on_tree), None) if self.cx.links[on_tree.hop.interface].carries(key) => {
+                let until =
+                    self.cx.now + self.cx.links[on_tree.hop.interface].timers.pulse_holdtime();
+                self.remove_parent(on_tree);
+                tree.former = Some(Former { parent: on_tree.hop, until, is_numbered: true }.into());
+            }
+            (State::Joining(joining), Some(former)) if former.parent == joining.hop => {}
+            (State::Joining(joining), Some(_)) => self.start_quitting(key, joining.hop),
+            _ => return false,
+        }
+        tree.state = State::Idle;
+        true
+    }
+
+    /// The new parent has acknowledged.
+    pub(super) fn finish_move(&mut self, key: TreeKey<A>, tree: &mut Tree<A>, new: Hop<A>) {
+        tree.former.take_if(|former| former.is_numbered && former.parent == new);
+        if let Some(former) = tree.former.as_mut().filter(|former| former.is_numbered) {
+            former.until = self.cx.now + LINGER;
+            if !tree.children.is_empty() {
+                self.rejoin(key, tree.target, new.interface, new.address);
+            }
+        }
+    }
+
+    /// Sends a join up the tree, which comes back to us if the parents form a cycle.
+    pub fn audit(&mut self, key: TreeKey<A>) {
+        if let Some(&Tree { state: State::OnTree(on_tree), target, .. }) =
+            self.forest.trees.get(&key)
+        {
+            self.rejoin(key, target, on_tree.hop.interface, on_tree.parent);
+        }
+    }
+
     /// Keeps the parent only as a source of data, if that is safe. Returns whether it is.
     pub(super) fn start_overlap(
         &mut self,
@@ -16,6 +76,12 @@ impl<A: Family> Trees<'_, A> {
         tree: &mut Tree<A>,
         root_location: RootLocation<A>,
     ) -> bool {
+        if let (TreeKey::Channel(_), RootLocation::Via(old), RootLocation::Via(new)) =
+            (key, tree.state.root_location(), root_location)
+            && [old, new].iter().all(|hop| self.cx.links[hop.interface].spec.settings.is_of_mesh())
+        {
+            return tree.child(new.interface).is_none() && self.move_between_peers(key, tree);
+        }
         let (State::OnTree(on_tree), RootLocation::Via(new), Some(group)) =
             (tree.state, root_location, key.group())
         else {
@@ -37,7 +103,8 @@ impl<A: Family> Trees<'_, A> {
             let parent = Hop { interface: old.id, address: on_tree.parent };
             let until = self.cx.now + holdtime;
             self.remove_parent(on_tree);
-            (tree.state, tree.former) = (State::Idle, Some(Former { parent, until }.into()));
+            (tree.state, tree.former) =
+                (State::Idle, Some(Former { parent, until, is_numbered: false }.into()));
         }
         is_safe
     }
@@ -45,12 +112,16 @@ impl<A: Family> Trees<'_, A> {
     /// Ends an overlap that has done its work, or cannot go on.
     pub(super) fn review_overlap(&mut self, key: TreeKey<A>, tree: &mut Tree<A>) {
         let is_over = |former: &Former<A>| {
-            !matches!(tree.state, State::Joining(_))
+            let lingers = former.is_numbered && matches!(tree.state, State::OnTree(_));
+            !(lingers || matches!(tree.state, State::Joining(_)))
                 || former.until <= self.cx.now
                 || !self.cx.links[former.parent.interface].carries(key)
         };
         if tree.former.as_deref().is_some_and(is_over) {
             self.end_overlap(key, tree);
+            if !tree.state.is_attached() && !tree.children.is_empty() {
+                self.leave(key, tree, "the new parent does not answer");
+            }
         }
     }
 

@@ -1,6 +1,6 @@
 //! QUIT_NOTIFICATION and FLUSH_TREE (RFC 2189 §4.4, §4.7).
 
-use super::{Rival, State, Tree, Trees};
+use super::{Rival, State, Tree, TreeEvent, Trees};
 use crate::protocol::env::{Event, EventKind, Timer};
 use crate::protocol::link::{Hop, Origin};
 use crate::types::{Family, IfId, Time, TreeKey};
@@ -77,6 +77,11 @@ impl<A: Family> Trees<'_, A> {
         while let Some(child) = tree.children.last() {
             self.drop_child(key, tree, child.interface);
         }
+        let uplink = match &tree.state {
+            State::Joining(joining) => Some(joining.hop.interface),
+            State::OnTree(on_tree) => Some(on_tree.hop.interface),
+            _ => None,
+        };
         let address = match std::mem::replace(&mut tree.state, State::Idle) {
             State::Idle | State::Stuck => return,
             State::Joining(joining) => Some(joining.hop.address),
@@ -89,6 +94,12 @@ impl<A: Family> Trees<'_, A> {
                 None
             }
         };
+        if let TreeKey::Channel(channel) = key
+            && let Some(member) = self.demand.flows.parent_for(key)
+            && uplink.and_then(|id| self.cx.links.get(id)?.spec.settings.peer()) == Some(member)
+        {
+            self.events.push(TreeEvent::Unplaced(channel));
+        }
         self.cx.log(Event { address, ..Event::new(EventKind::Left, cause).of(key) });
     }
 

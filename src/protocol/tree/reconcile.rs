@@ -3,12 +3,12 @@
 use smallvec::SmallVec;
 
 use super::index::TargetLocation;
-use super::{RootLocation, State, Tree, Trees};
+use super::{RootLocation, State, Tree, TreeEvent, Trees};
 use crate::forward::{Branch, CoreMap};
 use crate::protocol::env::{Event, EventKind, Refusal, Timer};
 use crate::protocol::link::{Hop, Link, LinkKind};
 use crate::protocol::routes::Located;
-use crate::types::{Core, Family, IfId, Net, Time, TreeKey, covers};
+use crate::types::{Channel, Core, Family, IfId, Net, Time, TreeKey, covers};
 
 /// The links whose member hosts this router serves.
 pub(super) type Served<A> = SmallVec<[Branch<A>; 4]>;
@@ -20,6 +20,14 @@ impl<A: Family> Trees<'_, A> {
             return self.cx.refuse(None, None, Refusal::GroupLimit);
         }
         self.edit(key, cause, |_, _| {});
+        if let TreeKey::Group(group) = key {
+            for origin in self.demand.flows.origins.of(group) {
+                self.reconcile(
+                    TreeKey::Channel(Channel { source: origin.address(), group }),
+                    cause,
+                );
+            }
+        }
     }
 
     /// Changes a tree's facts, and reconciles it.
@@ -35,6 +43,7 @@ impl<A: Family> Trees<'_, A> {
         if is_refused && !self.demand.is_own(key) {
             return self.cx.refuse(None, None, Refusal::GroupLimit);
         }
+        self.forest.edits += 1;
         let mut tree = known.unwrap_or_default();
         self.forest.index.remove(key, &tree);
         change(self, &mut tree);
@@ -48,8 +57,14 @@ impl<A: Family> Trees<'_, A> {
             self.cx.timer_queue.schedule(Timer::Tree(key), tree.deadline(), &mut tree.scheduled_at);
             self.put_back(key, tree);
         }
-        if has_changed && matches!(key, TreeKey::Wildcard(_)) {
-            self.reconcile_groups("the core's wildcard tree changed");
+        match key {
+            TreeKey::Wildcard(_) if has_changed => {
+                self.reconcile_groups("the core's wildcard tree changed")
+            }
+            TreeKey::Channel(channel) if has_changed && self.table.mesh().is_some() => {
+                self.events.push(TreeEvent::Reshaped(channel))
+            }
+            _ => {}
         }
     }
 
@@ -95,16 +110,19 @@ impl<A: Family> Trees<'_, A> {
         }
     }
 
-    /// Whether the group has trees of this kind: channels in the SSM ranges, shared trees outside.
+    /// Whether the group has trees of this kind: channels in the SSM ranges, and outside them
+    /// shared trees and a mesh's source trees.
     pub(super) fn has_trees_like(&self, key: TreeKey<A>) -> bool {
         key.group()
             .is_none_or(|group| self.table.is_ssm(group) == matches!(key, TreeKey::Channel(_)))
+            || self.table.origin_of(key).is_some()
     }
 
     fn settle(&mut self, key: TreeKey<A>, tree: &mut Tree<A>, cause: &'static str) -> Served<A> {
         let target = self.choose_target(key, tree);
         let root_location =
             target.map_or(RootLocation::Unknown, |target| self.locate_root(key, target));
+        let root_location = self.defer_move(key, tree, root_location);
         if let (State::OnTree(on_tree), RootLocation::Via(hop)) = (&mut tree.state, root_location)
             && hop != on_tree.hop
             && hop == (Hop { address: on_tree.parent, ..on_tree.hop })
@@ -193,6 +211,33 @@ impl<A: Family> Trees<'_, A> {
     }
 
     pub(super) fn locate_root(&self, key: TreeKey<A>, target: A) -> RootLocation<A> {
+        let routed = match self.table.origin_of(key) {
+            None => self.follow_route(key, target),
+            Some(_) if self.cx.is_local(target) => RootLocation::Here(None),
+            Some(_) => {
+                self.peer_towards(key, target).map_or(RootLocation::Unknown, RootLocation::Via)
+            }
+        };
+        // A member goes on serving while the route to the root is between two relays.
+        let is_in_mesh = match routed {
+            RootLocation::Via(hop) => self.table.is_peer(hop.interface),
+            _ => matches!(routed, RootLocation::Unknown),
+        };
+        let member = self.demand.flows.parent_for(key).filter(|_| is_in_mesh);
+        let hop = member.and_then(|member| self.peer_towards(key, member.address()));
+        let placed = hop.filter(|hop| self.cx.links[hop.interface].spec.settings.peer() == member);
+        placed.map_or(routed, RootLocation::Via)
+    }
+
+    /// The next hop to a router of the mesh.
+    fn peer_towards(&self, key: TreeKey<A>, router: A) -> Option<Hop<A>> {
+        self.cx.next_hop(router).filter(|hop| {
+            let link = &self.cx.links[hop.interface];
+            link.spec.settings.is_of_mesh() && link.carries(key)
+        })
+    }
+
+    fn follow_route(&self, key: TreeKey<A>, target: A) -> RootLocation<A> {
         if self.cx.is_local(target) {
             // A channel from this machine starts where its programs send.
             let links = self.cx.links.iter().filter(|_| matches!(key, TreeKey::Channel(_)));
@@ -246,6 +291,17 @@ impl<A: Family> Trees<'_, A> {
     fn served_members(&self, key: TreeKey<A>, tree: &Tree<A>, upstream: Option<IfId>) -> Served<A> {
         let Some(group) = key.group().filter(|_| self.has_trees_like(key)) else {
             return Served::new();
+        };
+        // A source tree serves its group's members, for as long as its origin sends.
+        let key = match self.table.origin_of(key) {
+            None => key,
+            Some(origin)
+                if self.table.has_source_trees(group)
+                    && self.demand.flows.origins.sends(origin, group) =>
+            {
+                TreeKey::Group(group)
+            }
+            Some(_) => return Served::new(),
         };
         let is_ours = |id| {
             let has_wildcard_rival = self.wildcard_rival(key, tree.target, id).is_some();
@@ -306,11 +362,14 @@ impl<A: Family> Trees<'_, A> {
             let requests = tree.requests.iter().map(|request| request.interface);
             let rivals = tree.rivals.iter().map(|rival| rival.interface);
             let former = tree.former.as_ref().map(|former| former.parent.interface);
-            children.chain(requests).chain(rivals).chain(former).any(|id| links[id].closing)
+            let parents = former.into_iter().chain(tree.state.upstream());
+            children.chain(requests).chain(rivals).chain(parents).any(|id| links[id].closing)
         };
         let is_used = |(id, link): (IfId, &Link<A>)| {
             link.closing
-                && (self.forest.links[id].downstream.trees > 0 || self.forest.index.refers_to(id))
+                && (self.forest.links[id].downstream.trees > 0
+                    || self.forest.index.refers_to(id)
+                    || self.forest.has_parent_on(id))
         };
         if links.iter().any(is_used) {
             for key in self.forest.keys(uses_closing) {

@@ -30,6 +30,8 @@ pub struct Tree<A: Family> {
 pub struct Former<A: Family> {
     pub parent: Hop<A>,
     pub until: Time,
+    /// Whether the data is numbered, so that both parents may bring it at once.
+    pub is_numbered: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

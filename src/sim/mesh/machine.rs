@@ -1,5 +1,5 @@
 //! Gives each simulated router a [`Mesh`], wired as the daemon wires it. Each link between two
-//! peers becomes a tunnel of the plan, so data is followed as in any other network.
+//! peers becomes a tunnel of the plan.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -9,9 +9,12 @@ use crate::config::Interface;
 use crate::protocol::mesh::{Mesh, MeshEvent, MeshView, Settings};
 use crate::protocol::{LinkSpec, LocalJoin, Router};
 use crate::sim::plan::{RouterId, SegmentId, SegmentKind};
-use crate::sim::world::{Scheduled, World};
+use crate::sim::world::{Node, Scheduled, World};
 use crate::types::{Family, IfId, Time};
 use crate::wire::mesh::{Content, Envelope, Keys, Kind, Lane, Name, Path, PeerId, SessionTable};
+
+/// The headers of Ethernet, IPv4 and UDP.
+const OVERHEAD: u64 = 42;
 
 pub struct Machine {
     pub mesh: Mesh,
@@ -32,6 +35,10 @@ pub struct Underlay {
     /// The sequence number of one further datagram to lose.
     pub lost: Option<u64>,
     pub datagrams: u64,
+    /// The bytes that each machine has sent and received, with UDP, IP and Ethernet headers.
+    pub bytes: BTreeMap<RouterId, u64>,
+    /// Whether datagrams take up to a third longer, each by chance.
+    pub wobbles: bool,
     tunnels: BTreeMap<[PeerId; 2], SegmentId>,
 }
 
@@ -47,7 +54,7 @@ impl Underlay {
 
 impl Machine {
     /// Whether a datagram is of the data lane and decrypts, as the data plane would find.
-    fn opens(&self, datagram: &[u8]) -> bool {
+    pub fn opens(&self, datagram: &[u8]) -> bool {
         let envelope =
             Envelope::parse(datagram).ok().filter(|outer| outer.kind == Kind::Lane(Lane::Data));
         let known =
@@ -73,7 +80,9 @@ impl<A: Family> World<A> {
     pub(super) fn start_machine(&mut self, id: RouterId) {
         let (node, seed) = (&mut self.nodes[id], self.rng.u64(..));
         let (name, keys) = (Name::new(&self.plan.routers[id].name), self.underlay.keys.clone());
-        let settings = Settings { name, port: PORT, keys, limit: node.config.limits.peers };
+        let is_transit = node.config.mesh.as_ref().is_some_and(|mesh| mesh.transit);
+        let settings =
+            Settings { name, port: PORT, keys, limit: node.config.limits.peers, is_transit };
         let (mesh, (sessions, links)) = (Mesh::new(self.now, settings, seed), Default::default());
         node.machine = Some(Machine { mesh, sessions, links }.into());
         node.router = Some(Router::new(self.now, node.config.clone(), seed).into());
@@ -121,8 +130,23 @@ impl<A: Family> World<A> {
     pub(in crate::sim) fn poll_machine(&mut self, id: RouterId) {
         let Some(machine) = &mut self.nodes[id].machine else { return };
         machine.mesh.handle_timeout(self.now);
+        self.flush_machine(id);
+        if let Node { router: Some(router), machine: Some(machine), .. } = &mut self.nodes[id] {
+            router.follow_mesh(self.now, &mut machine.mesh);
+        }
+        self.flush_machine(id);
+        self.with_router(id, |_, _| {});
+    }
+
+    fn flush_machine(&mut self, id: RouterId) {
+        let Some(machine) = &mut self.nodes[id].machine else { return };
         if let Some(sessions) = machine.mesh.poll_session_table() {
             machine.sessions = sessions;
+        }
+        for (path, opener) in machine.mesh.poll_openers() {
+            // It opens the NAT, and goes no further.
+            self.underlay.network.carry(id, path, opener.len());
+            *self.underlay.bytes.entry(id).or_default() += opener.len() as u64 + OVERHEAD;
         }
         let (datagrams, dial_backs) =
             (machine.mesh.poll_datagrams(), machine.mesh.poll_dial_backs());
@@ -145,15 +169,19 @@ impl<A: Family> World<A> {
                 }
                 MeshEvent::Renumbered(own) => self.renumber(id, own),
                 MeshEvent::Map(map) => {
-                    let links = machine.links.clone();
                     self.note(' ', |_| format!("r{id} has the cores {:?}", map.cores));
-                    self.with_router(id, |router, now| {
-                        router.set_mesh(now, &map, |peer| links.get(&peer).copied())
-                    });
+                    self.with_router(id, |router, now| router.set_mesh(now, &map));
+                }
+                MeshEvent::Flow(from, message) => {
+                    self.note(' ', |_| format!("r{id} hears from {from}: {message:?}"));
+                    if let Node { router: Some(router), machine: Some(machine), .. } =
+                        &mut self.nodes[id]
+                    {
+                        router.handle_flow_message(self.now, &machine.mesh, from, &message);
+                    }
                 }
             }
         }
-        self.with_router(id, |_, _| {});
     }
 
     fn connect(&mut self, id: RouterId, peer: PeerId, name: &Name) {
@@ -182,12 +210,18 @@ impl<A: Family> World<A> {
     ) {
         let carry = if are_dial_backs { Network::carry_dial_back } else { Network::carry };
         for (path, datagram) in outgoing {
-            let Underlay { network, noise, lost, datagrams, .. } = &mut self.underlay;
+            let Underlay { network, noise, lost, datagrams, bytes, wobbles, .. } =
+                &mut self.underlay;
             let (is_lost, roll) = (*lost == Some(*datagrams), self.rng.u8(..100));
             *datagrams += 1;
             let carried = carry(network, id, path, datagram.len());
+            for end in [id].into_iter().chain(carried.map(|(to, _)| to)) {
+                *bytes.entry(end).or_default() += datagram.len() as u64 + OVERHEAD;
+            }
             let Some((to, path)) = carried.filter(|_| !is_lost && roll >= *noise) else { continue };
-            let delay = network.sockets[id].delay + network.sockets[to].delay;
+            let delay = network
+                .delay(id, to)
+                .mul_f32(1.0 + if *wobbles { self.rng.f32() / 3.0 } else { 0.0 });
             for copy in 1..=1 + u32::from(roll < *noise * 2) {
                 let arrival = Scheduled::Datagram(to, path, datagram.clone());
                 self.schedule(self.now + delay * copy, arrival);
@@ -204,19 +238,14 @@ impl<A: Family> World<A> {
         }
     }
 
-    /// Mutes the tunnels that a full-size packet does not cross now.
-    pub(super) fn update_tunnels(&mut self) {
-        for (id, node) in self.nodes.iter().enumerate() {
-            let Some(machine) = &node.machine else { continue };
-            for link in machine.links.values() {
-                let crosses = |(path, datagram): &(Path, Vec<u8>)| {
-                    let to = self.underlay.network.carry(id, *path, datagram.len());
-                    to.and_then(|(to, _)| self.nodes[to].machine.as_ref())
-                        .is_some_and(|far| far.opens(datagram))
-                };
-                let pieces = machine.seal(Some(*link), Lane::Data, &[0; 1500]);
-                self.ports[self.plan.port_of(id, *link)].is_mute = !pieces.iter().all(crosses);
-            }
+    /// The machine that a full-size packet reaches over a link now, and its own end of that link.
+    pub(super) fn cross(&mut self, id: RouterId, link: IfId) -> Option<(RouterId, IfId)> {
+        let (machine, mut far) = (self.nodes[id].machine.as_ref()?, None);
+        for (path, datagram) in machine.seal(Some(link), Lane::Data, &[0; 1400]) {
+            let (to, _) = self.underlay.network.carry(id, path, datagram.len())?;
+            let other = self.nodes[to].machine.as_ref().filter(|other| other.opens(&datagram))?;
+            far = Some((to, *other.links.get(&machine.mesh.id())?));
         }
+        far
     }
 }

@@ -1,8 +1,10 @@
 //! Meshes: real handshakes and link-state records, over a network with NAT and faults.
 
+mod flow;
 mod machine;
 mod network;
 mod script;
+mod traffic;
 
 pub(super) use machine::{Machine, Underlay};
 pub(super) use script::execute;

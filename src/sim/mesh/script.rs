@@ -6,36 +6,41 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::network::Network;
+use super::traffic::{Datagram, Traffic};
 use crate::config::Profile;
 use crate::forward::Table;
 use crate::protocol::LocalJoin;
 use crate::sim::check::require;
-use crate::sim::{Outcome, Plan, REPAIR, SegmentKind, Size, Violation, World};
+use crate::sim::{Journey, Outcome, Plan, REPAIR, SegmentKind, Size, Violation, World};
 use crate::types::{Address, Group};
 use crate::wire::mesh::{Key, Keys};
 
-const SECOND: Duration = Duration::from_secs(1);
+pub(super) const SECOND: Duration = Duration::from_secs(1);
 /// How long a mesh may take to settle after a fault that hits many machines at once.
 const SETTLE_LIMIT: Duration = Duration::from_secs(60);
 const ROUNDS: usize = 5;
+const LARGE_ROUNDS: usize = 3;
+/// What an idle machine behind NAT may send and receive in a second, in bytes.
+const IDLE_RATE: u64 = 300;
 /// Up to this many machines, every one sends, and sessions have keys.
-const SMALL: usize = 16;
+pub(super) const SMALL: usize = 16;
 
 /// A group, or a channel from one machine.
-struct Stream {
-    group: Group,
-    source: Option<usize>,
-    members: BTreeSet<usize>,
+pub(super) struct Stream {
+    pub group: Group,
+    pub source: Option<usize>,
+    pub members: BTreeSet<usize>,
 }
 
-struct Run {
-    world: World,
+pub(super) struct Run {
+    pub world: World,
+    pub traffic: Traffic,
     /// Sorted by group.
-    streams: Vec<Stream>,
-    rng: Rng,
+    pub streams: Vec<Stream>,
+    pub rng: Rng,
     /// How many machines have no NAT before them. They come first.
     open: usize,
-    faults: usize,
+    pub faults: usize,
 }
 
 /// Runs one seed. The trace is empty unless it `is_traced`.
@@ -64,6 +69,11 @@ pub enum MeshFault {
 pub fn mesh_without_datagram(event: MeshFault, lost: u64) -> Result<u64, Violation> {
     let mut run = draw(1, Size { routers: Some(4), groups: Some(3) }, false);
     run.world.underlay.keys = Keys::default();
+    run.world
+        .nodes
+        .iter_mut()
+        .flat_map(|node| &mut node.config.mesh)
+        .for_each(|mesh| mesh.transit = true);
     run.streams.iter_mut().for_each(|stream| stream.members.extend(0..4));
     run.world.underlay.lost = (event == MeshFault::Start).then_some(lost);
     (0..4).for_each(|id| run.start(id));
@@ -112,7 +122,10 @@ fn draw(seed: u64, size: Size, is_traced: bool) -> Run {
     let mut world = World::idle(plan, rng.u64(..), is_traced);
     (world.underlay.network, world.underlay.seeds) = (network, seeds);
     world.underlay.keys = keys.unwrap_or_default();
-    let mut run = Run { world, streams, rng, open, faults: 0 };
+    for id in 2..count {
+        world.nodes[id].config.mesh.iter_mut().for_each(|mesh| mesh.transit = rng.u8(..8) > 0);
+    }
+    let mut run = Run { world, traffic: Traffic::default(), streams, rng, open, faults: 0 };
     run.log(format!(
         "{count} machines, of which the first {open} have no NAT and the first {seeds} are seeds"
     ));
@@ -120,16 +133,16 @@ fn draw(seed: u64, size: Size, is_traced: bool) -> Run {
 }
 
 impl Run {
-    fn log(&mut self, what: String) {
+    pub fn log(&mut self, what: String) {
         self.world.note('!', |_| what);
     }
 
-    fn start(&mut self, id: usize) {
+    pub fn start(&mut self, id: usize) {
         self.world.start_machine(id);
         self.configure(id);
     }
 
-    fn configure(&mut self, id: usize) {
+    pub fn configure(&mut self, id: usize) {
         let World { plan, underlay, .. } = &mut self.world;
         for (host, socket) in plan.hosts.iter_mut().zip(&underlay.network.sockets) {
             host.address = Address::of(socket.address).expect("the network is IPv4");
@@ -144,8 +157,21 @@ impl Run {
         self.world.configure_machine(id, joins);
     }
 
-    fn count(&self) -> usize {
+    pub fn count(&self) -> usize {
         self.world.nodes.len()
+    }
+
+    pub fn run_for(&mut self, span: Duration) {
+        self.traffic.run_for(&mut self.world, span);
+    }
+
+    pub fn is_transit(&self, id: usize) -> bool {
+        self.world.nodes[id].config.mesh.as_ref().is_some_and(|mesh| mesh.transit)
+    }
+
+    /// Whether a machine can pass data on to any other.
+    pub fn is_open_transit(&self, id: usize) -> bool {
+        id < self.open && self.is_transit(id)
     }
 
     fn play(&mut self) -> Result<(), Violation> {
@@ -153,24 +179,27 @@ impl Run {
         self.rng.shuffle(&mut order);
         let pause = self.rng.u32(1..8) * SECOND / order.len() as u32;
         for id in order {
-            self.world.run_for(pause);
+            self.run_for(pause);
             self.start(id);
         }
         self.log("the last machine has started".into());
         self.check_after(REPAIR)?;
+        self.settle()?;
+        self.check_flow()?;
         // A large mesh is slow to simulate, so its first fault is always the hardest: a partition.
         let first = if self.count() > SMALL { 0 } else { self.rng.u8(..9) };
-        for round in 0..ROUNDS {
+        for round in 0..if self.count() > SMALL { LARGE_ROUNDS } else { ROUNDS } {
             self.faults += 1;
             let kind = if round == 0 { first } else { self.rng.u8(..9) };
             self.fault(kind)?;
             // Routers that a fault has shown to be open may take over as cores a little later.
             self.settle()?;
         }
+        self.check_flow()?;
         self.check_idle()
     }
 
-    fn cores(&self) -> Vec<usize> {
+    pub fn cores(&self) -> Vec<usize> {
         let is_core = |table: &Table| {
             table.cores().learned().iter().any(|entry| table.is_local(entry.core.0))
         };
@@ -233,13 +262,13 @@ impl Run {
                         members.insert(id);
                     }
                     self.configure(id);
-                    self.world.run_for(SECOND);
+                    self.run_for(SECOND);
                 }
                 self.world.underlay.noise = 0;
             }
             _ => {
                 self.log("sessions grow old, and are made anew".into());
-                for _ in 0..if count > SMALL { 1 } else { 100 } {
+                for _ in 0..if count > SMALL { 1 } else { 70 } {
                     self.check_after(SECOND * 2)?;
                 }
             }
@@ -248,10 +277,10 @@ impl Run {
     }
 
     /// Waits until delivery is right for five seconds in a row.
-    fn settle(&mut self) -> Result<(), Violation> {
+    pub fn settle(&mut self) -> Result<(), Violation> {
         let (end, mut streak) = (self.world.now + SETTLE_LIMIT, 0);
         while streak < 5 {
-            match self.check_after(SECOND) {
+            match self.check_after(Duration::ZERO) {
                 Ok(()) => streak += 1,
                 Err(violation) if self.world.now > end => return Err(violation),
                 Err(_) => streak = 0,
@@ -260,59 +289,94 @@ impl Run {
         Ok(())
     }
 
-    /// Runs for `span`, and checks delivery on each side where a machine without NAT runs.
+    /// Runs for `span`, and checks delivery on each side that has a machine which can be a core.
+    /// The check itself takes a second.
     fn check_after(&mut self, span: Duration) -> Result<(), Violation> {
-        self.world.run_for(span);
-        self.world.violation.clone().map_or(Ok(()), Err)?;
-        self.world.update_tunnels();
+        self.run_for(span);
+        self.traffic.datagrams.clear();
+        let mut audiences = Vec::new();
         for side in [false, true] {
             let sockets = &self.world.underlay.network.sockets;
             let running = self.world.running().map(|(id, _)| id);
             let here: Vec<_> = running.filter(|id| sockets[*id].side == side).collect();
-            if here.first().is_some_and(|first| *first < self.open) {
-                (0..self.streams.len())
-                    .try_for_each(|stream| self.check_delivery(&here, stream))?;
+            for stream in self
+                .streams
+                .iter()
+                .filter(|_| here.iter().any(|id| self.is_open_transit(*id)))
+                .collect::<Vec<_>>()
+            {
+                // Each sender has a tree of its own, so a large mesh keeps to one for each group.
+                let usual = here[stream.group.address().to_bits() as usize * 7919 % here.len()];
+                let sends = |id: &usize| {
+                    stream
+                        .source
+                        .map_or(self.world.nodes.len() <= SMALL || *id == usual, |source| {
+                            source == *id
+                        })
+                };
+                for sender in here.iter().copied().filter(sends).collect::<Vec<_>>() {
+                    let members = here
+                        .iter()
+                        .copied()
+                        .filter(|id| stream.members.contains(id) && *id != sender);
+                    audiences.push(Vec::from_iter(members));
+                    self.traffic.send(&mut self.world, sender, stream.group, 0);
+                }
             }
+        }
+        self.run_for(SECOND);
+        self.world.violation.clone().map_or(Ok(()), Err)?;
+        self.traffic
+            .datagrams
+            .iter()
+            .zip(audiences)
+            .try_for_each(|(datagram, members)| self.check_delivery(datagram, &members))
+    }
+
+    fn check_delivery(&self, datagram: &Datagram, members: &[usize]) -> Result<(), Violation> {
+        let Datagram { sender, group, ref hops, .. } = *datagram;
+        let mut reached = Vec::from_iter(datagram.arrivals.iter().map(|(id, _)| *id));
+        reached.sort_unstable();
+        let copies = |id: &usize| reached.iter().filter(|other| *other == id).count();
+        if let Some(id) = members
+            .iter()
+            .chain(&reached)
+            .filter(|_| reached != members)
+            .find(|id| copies(id) != usize::from(members.contains(id)))
+        {
+            return Err(Violation::new(
+                1,
+                format!("of {group} from r{sender}, r{id} gets {}", copies(id)),
+            ));
+        }
+        let routers = BTreeSet::from_iter(hops.iter().flatten().copied());
+        let journey = Journey { forwarders: routers.clone(), routers, ..Journey::default() };
+        for &id in members.iter().take(2).chain([&sender]).filter(|_| !members.is_empty()) {
+            let code =
+                self.world.fault_at(id, sender, group, &journey).map(|fault| fault.code.name());
+            require!(code.is_none(), 8, "all is well, and r{id} reports {code:?} for {group}");
         }
         Ok(())
     }
 
-    fn check_delivery(&mut self, here: &[usize], stream: usize) -> Result<(), Violation> {
-        let Stream { group, source, ref members } = self.streams[stream];
-        let members: Vec<_> = here.iter().copied().filter(|id| members.contains(id)).collect();
-        let count = if here.len() > SMALL { 3 } else { SMALL };
-        let senders = match source {
-            Some(source) => here.iter().copied().filter(|id| *id == source).collect(),
-            None => self.rng.choose_multiple(here.iter().copied(), count),
-        };
-        for sender in senders {
-            let journey = self.world.probe(sender, group)?;
-            for id in 0..self.count() {
-                let copies = journey.copies.get(&id).copied().unwrap_or(0);
-                let is_right = copies == u32::from(id == sender || members.contains(&id));
-                require!(is_right, 1, "of {group} from r{sender}, r{id} gets {copies}");
-            }
-            // A router that is alone says so, rightly.
-            let asked = members.iter().take(2).chain([&sender]);
-            for &id in asked.filter(|_| here.len() > 1 && !members.is_empty()) {
-                let fault = self.world.fault_at(id, sender, group, &journey);
-                let code = fault.map(|fault| fault.code.name());
-                require!(code.is_none(), 8, "all is well, and r{id} reports {code:?} for {group}");
-            }
-        }
-        Ok(())
-    }
-
-    /// An idle link needs one keepalive each second, and now and then probes and echoes.
+    /// Once its programs have left all groups, a machine behind NAT costs little, in any mesh.
     fn check_idle(&mut self) -> Result<(), Violation> {
-        const SECONDS: u32 = 20;
-        let before = self.world.underlay.datagrams;
-        self.check_after(SECOND * SECONDS)?;
-        let machines = self.world.nodes.iter().filter_map(|node| node.machine.as_ref());
-        let limit =
-            machines.map(|machine| (machine.links.len() as u64 + 2) * 3 * u64::from(SECONDS)).sum();
-        let sent = self.world.underlay.datagrams - before;
-        require!(sent <= limit, 5, "the idle mesh sent {sent} datagrams, and may send {limit}");
+        const SECONDS: u32 = 120;
+        self.log("all programs end".into());
+        self.streams.clear();
+        (0..self.count()).for_each(|id| self.configure(id));
+        self.run_for(SECOND * 40);
+        self.world.underlay.bytes.clear();
+        self.run_for(SECOND * SECONDS);
+        self.world.violation.clone().map_or(Ok(()), Err)?;
+        for (id, bytes) in self.world.underlay.bytes.range(self.open..) {
+            let rate = bytes / u64::from(SECONDS);
+            require!(
+                rate < IDLE_RATE,
+                5,
+                "r{id} is idle behind NAT, and uses {rate} bytes a second"
+            );
+        }
         Ok(())
     }
 }

@@ -120,12 +120,31 @@ impl MeshSocket {
             false => ControlMessage::Ipv4PacketInfo(&info),
         }));
         control.extend((bytes.len() > size).then_some(ControlMessage::UdpGsoSegments(&gso_size)));
-        let mut to = path.remote;
+        self.send_with(lane, path.remote, bytes, &control)
+    }
+
+    /// Sends one control datagram with this TTL.
+    pub fn send_with_ttl(&self, path: Path, datagram: &[u8], ttl: u8) -> io::Result<()> {
+        let ttl = ttl.into();
+        let control = match path.remote {
+            SocketAddr::V4(_) => ControlMessage::Ipv4Ttl(&ttl),
+            SocketAddr::V6(_) => ControlMessage::Ipv6HopLimit(&ttl),
+        };
+        self.send_with(Lane::Control, path.remote, datagram, &[control])
+    }
+
+    fn send_with(
+        &self,
+        lane: Lane,
+        mut to: SocketAddr,
+        bytes: &[u8],
+        control: &[ControlMessage],
+    ) -> io::Result<()> {
         if self.is_v6 {
             to.set_ip(ipv4_mapped(to.ip()).into());
         }
         let (fd, to) = (self.sockets[lane as usize].as_raw_fd(), SockaddrStorage::from(to));
-        let send = || sendmsg(fd, &[IoSlice::new(bytes)], &control, MsgFlags::empty(), Some(&to));
+        let send = || sendmsg(fd, &[IoSlice::new(bytes)], control, MsgFlags::empty(), Some(&to));
         // An ICMP error about an earlier datagram fails the next send, to any peer, so retry once.
         // A full queue is not retried, since it may have taken part of the burst.
         let is_final = |error| matches!(error, Errno::EAGAIN | Errno::ENOBUFS);

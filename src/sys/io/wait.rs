@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use nix::errno::Errno;
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::socket::{getsockopt, sockopt};
 use smallvec::SmallVec;
@@ -48,8 +48,7 @@ pub fn wait_readable(
 ) -> io::Result<()> {
     let fds = sources.iter().copied().chain([stop.event.as_fd()]);
     let mut polled: SmallVec<[_; 4]> = fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
-    let limit = limit.and_then(|limit| PollTimeout::try_from(limit).ok());
-    match poll(&mut polled, limit) {
+    match ppoll(&mut polled, limit.map(Into::into), None) {
         Ok(_) | Err(Errno::EINTR) => {}
         Err(error) => return Err(error.into()),
     }

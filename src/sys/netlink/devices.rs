@@ -52,6 +52,7 @@ fn device(message: &[u8]) -> Option<Device> {
         info: super::LinkInfo::read(message)?,
         mtu: 1500,
         is_up: flags & working == working,
+        is_enabled: flags & libc::IFF_UP != 0,
         is_loopback: flags & libc::IFF_LOOPBACK != 0,
         addresses: Vec::new(),
         ipv6: Vec::new(),

@@ -54,6 +54,8 @@ pub struct Device {
     pub mtu: u32,
     /// Whether it is up and has carrier.
     pub is_up: bool,
+    /// Whether it is up, with or without carrier.
+    pub is_enabled: bool,
     /// Whether it is `lo`.
     pub is_loopback: bool,
     /// Its IPv4 addresses, the primary one first, each with its subnet or point-to-point peer.

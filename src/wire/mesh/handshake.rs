@@ -14,9 +14,9 @@ use crate::wire::reader::Reader;
 
 static NOISE: LazyLock<NoiseParams> =
     LazyLock::new(|| "Noise_NNpsk0_25519_ChaChaPoly_BLAKE2s".parse().expect("it is a protocol"));
-const PROLOGUE: &[u8] = b"cbtd mesh 2";
+const PROLOGUE: &[u8] = b"cbtd mesh 3";
 /// An initiation has this in place of a session index, where a router of any version can read it.
-const VERSION: u32 = 2;
+const VERSION: u32 = 3;
 /// Either handshake message fits in this many bytes.
 const MAX_MESSAGE: usize = 256;
 /// Stands for the responder's id where the initiator does not know it.

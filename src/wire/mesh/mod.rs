@@ -3,8 +3,10 @@
 //! A handshake initiation and its response make a [`Session`]. All else travels inside a session,
 //! as records that each hold an IP packet or a [`MeshMessage`].
 
+mod flow;
 mod handshake;
 mod key;
+mod label;
 mod message;
 mod records;
 mod route;
@@ -12,17 +14,20 @@ mod session;
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::time::Duration;
 
+pub use flow::{FlowMessage, FlowRequest, Motive, Placement};
 pub use handshake::{Initiation, Initiator, Responder, Response};
 pub use key::{Key, Keys};
-pub use message::{MeshMessage, MeshRecord};
+pub use label::{Label, Stage};
+pub use message::{LinkUse, MeshMessage, MeshRecord};
 pub use records::{Assembler, Content};
 pub use route::{Path, PeerRoute, SendError, SessionTable};
 pub use session::{Lane, Session};
 
 use super::Malformed;
 use super::reader::Reader;
-use crate::types::{Family, MESH_BASE, MESH_IDS, named_counters};
+use crate::types::{Family, MESH_BASE, MESH_IDS, is_mesh, named_counters};
 
 /// The high bits of a datagram's first byte. No IP packet starts with them.
 const MARK: u8 = 0xb0;
@@ -73,6 +78,12 @@ impl PeerId {
         base.with_bits(base.bits() + u128::from(self.0))
     }
 
+    /// The router that a mesh address stands for.
+    pub fn of<A: Family>(address: A) -> Option<Self> {
+        let base: A = MESH_BASE.get();
+        is_mesh(address).then(|| Self((address.bits() - base.bits()) as u32))
+    }
+
     /// The router's mesh address in each family.
     pub fn addresses(self) -> [IpAddr; 2] {
         [self.address::<Ipv4Addr>().into(), self.address::<Ipv6Addr>().into()]
@@ -92,7 +103,7 @@ impl fmt::Display for PeerId {
 }
 
 /// A router's name: at most 32 letters, digits, dots, hyphens and underscores.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Name(String);
 
 impl Name {
@@ -170,7 +181,32 @@ fn put_socket(bytes: &mut Vec<u8>, address: SocketAddr) {
     bytes.extend(address.port().to_be_bytes());
 }
 
+/// A time in microseconds. All ones stand for none.
+fn put_duration(bytes: &mut Vec<u8>, span: Option<Duration>) {
+    let micros = span.map_or(u32::MAX, |span| span.as_micros().min((u32::MAX - 1).into()) as u32);
+    bytes.extend(micros.to_be_bytes());
+}
+
+fn put_list<T>(bytes: &mut Vec<u8>, items: &[T], put: impl Fn(&mut Vec<u8>, &T)) {
+    bytes.extend((items.len() as u16).to_be_bytes());
+    items.iter().for_each(|item| put(bytes, item));
+}
+
+fn parse_list<'a, T>(
+    body: &mut Reader<'a>,
+    limit: usize,
+    item: impl FnMut(&mut Reader<'a>) -> Result<T, Malformed>,
+) -> Result<Vec<T>, Malformed> {
+    let count = Some(usize::from(body.u16()?)).filter(|count| *count <= limit);
+    body.repeat(count.ok_or(Malformed::BadField)?, item)
+}
+
 impl Reader<'_> {
+    fn duration(&mut self) -> Result<Option<Duration>, Malformed> {
+        let micros = Some(self.u32()?).filter(|micros| *micros != u32::MAX);
+        Ok(micros.map(|micros| Duration::from_micros(micros.into())))
+    }
+
     fn u64(&mut self) -> Result<u64, Malformed> {
         self.take().map(u64::from_be_bytes)
     }

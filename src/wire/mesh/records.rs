@@ -1,7 +1,7 @@
 //! Packs records, each an IP packet or a control message, into datagrams. Small records share a
 //! datagram, and large ones are fragmented here, so that the network below never has to.
 
-use super::Rejection;
+use super::{Label, Rejection};
 use crate::wire::Malformed;
 use crate::wire::reader::Reader;
 
@@ -12,22 +12,44 @@ const FRAGMENT: u8 = 0x80;
 /// The type and the length.
 pub(super) const HEADER: usize = 3;
 /// A fragment also has the serial and length of the whole record, and its own offset.
-const FRAGMENT_HEADER: usize = HEADER + 8;
+const FRAGMENT_FIELDS: usize = 8;
 /// How many records may be in reassembly at once.
 const MAX_PARTIALS: usize = 4;
+
+const PACKET: u8 = 1;
+const CONTROL: u8 = 2;
+const LABELED: u8 = 3;
 
 /// What a record holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Content {
     /// An IP packet.
-    Packet = 1,
+    Packet,
     /// A [`MeshMessage`](super::MeshMessage).
-    Control = 2,
+    Control,
+    /// A multicast datagram. Its label is part of the record's header, and so of each fragment's.
+    Labeled(Label),
 }
 
-fn put_header(datagram: &mut Vec<u8>, kind: u8, length: usize) {
-    let [high, low] = (length as u16).to_be_bytes();
-    datagram.extend_from_slice(&[kind, high, low]);
+impl Content {
+    #[inline]
+    fn header_length(self) -> usize {
+        HEADER + if matches!(self, Self::Labeled(_)) { Label::LENGTH } else { 0 }
+    }
+
+    #[inline]
+    fn put_header(self, datagram: &mut Vec<u8>, flags: u8, body_length: usize) {
+        let [high, low] = ((self.header_length() - HEADER + body_length) as u16).to_be_bytes();
+        let mut put = |kind: u8| datagram.extend_from_slice(&[kind | flags, high, low]);
+        match self {
+            Self::Packet => put(PACKET),
+            Self::Control => put(CONTROL),
+            Self::Labeled(label) => {
+                put(LABELED);
+                datagram.extend_from_slice(&label.encode());
+            }
+        }
+    }
 }
 
 /// Gives `emit` each datagram's records, in order. The kernel takes datagrams of equal size in one
@@ -51,19 +73,19 @@ pub(super) fn pack<'a>(
         }
     };
     for (content, body) in records {
-        if datagram.len() + HEADER + body.len() > room {
+        let header = content.header_length();
+        if datagram.len() + header + body.len() > room {
             flush(&mut datagram, true);
         }
-        if HEADER + body.len() <= room {
-            put_header(&mut datagram, content as u8, body.len());
+        if header + body.len() <= room {
+            content.put_header(&mut datagram, 0, body.len());
             datagram.extend_from_slice(body);
             continue;
         }
-        let count = body.len().div_ceil(room - FRAGMENT_HEADER);
+        let count = body.len().div_ceil(room - header - FRAGMENT_FIELDS);
         let (step, serial) = (body.len().div_ceil(count), serial());
         for (fragment, offset) in body.chunks(step).zip((0..).step_by(step)) {
-            let length = FRAGMENT_HEADER - HEADER + fragment.len();
-            put_header(&mut datagram, content as u8 | FRAGMENT, length);
+            content.put_header(&mut datagram, FRAGMENT, FRAGMENT_FIELDS + fragment.len());
             datagram.extend_from_slice(&serial.to_be_bytes());
             datagram.extend([body.len(), offset].iter().flat_map(|n| (*n as u16).to_be_bytes()));
             datagram.extend_from_slice(fragment);
@@ -101,14 +123,16 @@ impl Assembler {
             let length = rest.u16()?.into();
             let body;
             (body, rest.0) = rest.0.split_at_checked(length).ok_or(Malformed::Truncated)?;
-            let known = [Content::Packet, Content::Control];
-            // A later version may have more types.
-            match known.into_iter().find(|content| *content as u8 == kind & !FRAGMENT) {
-                None => {}
-                Some(content) if kind & FRAGMENT == 0 => take(content, body),
-                Some(content) => {
-                    self.add(Reader(body))?.iter().for_each(|whole| take(content, whole))
-                }
+            let mut body = Reader(body);
+            let content = match kind & !FRAGMENT {
+                PACKET => Content::Packet,
+                CONTROL => Content::Control,
+                LABELED => Content::Labeled(Label::parse(body.take()?).ok_or(Malformed::BadField)?),
+                _ => continue,
+            };
+            match kind & FRAGMENT {
+                0 => take(content, body.0),
+                _ => self.add(body)?.iter().for_each(|whole| take(content, whole)),
             }
         }
         Ok(())
@@ -146,6 +170,7 @@ mod tests {
 
     use super::*;
     use crate::wire::hex;
+    use crate::wire::mesh::{PeerId, Stage};
 
     fn packed(records: &[Vec<u8>], room: usize) -> Vec<Vec<u8>> {
         let (mut datagrams, serial) = (Vec::new(), Cell::new(0));
@@ -161,6 +186,21 @@ mod tests {
         let fragment = |offset| hex(&format!("81 000d 00000000 000f {offset:04x} dddddddddd"));
         let shared = hex("01 0001 aa  01 0002 bbcc");
         assert_eq!(datagrams, [shared, fragment(0), fragment(5), fragment(10)]);
+    }
+
+    #[test]
+    fn a_label_comes_out_with_its_datagram_whether_that_is_cut_or_not() {
+        let content = Content::Labeled(Label::new(PeerId::new(7), Stage::Moving, 5));
+        for (room, first) in [(30, "03 0012 80000007 00000005"), (20, "83 0011 80000007 00000005")]
+        {
+            let (mut assembler, mut got) = (Assembler::default(), Vec::new());
+            let read = |datagram: &[u8]| {
+                assert!(datagram.starts_with(&hex(first)) && datagram.len() <= room);
+                assembler.read(datagram, |content, body| got.push((content, body.len()))).unwrap();
+            };
+            pack([(content, &[0xdd; 10][..])].into_iter(), room, || 0, read);
+            assert_eq!(got, [(content, 10)]);
+        }
     }
 
     #[test]

@@ -83,7 +83,7 @@ impl Session {
         self.is_heard.swap(false, Relaxed)
     }
 
-    /// Whether data that depends on the path MTU has been sent since the last call.
+    /// Whether a datagram that depends on the path MTU has been sent since the last call.
     pub fn take_sent_large(&self) -> bool {
         self.has_sent_large.swap(false, Relaxed)
     }
@@ -104,7 +104,7 @@ impl Session {
     ) {
         let serial = || self.serial.fetch_add(1, Relaxed);
         records::pack(records, self.room(size), serial, |plaintext| {
-            if lane == Lane::Data && plaintext.len() > ALWAYS_FITS {
+            if plaintext.len() > ALWAYS_FITS {
                 self.has_sent_large.store(true, Relaxed);
             }
             self.seal(lane, plaintext, out);

@@ -172,7 +172,8 @@ impl Choices<'_> {
                 let path =
                     addresses.iter().map(|&router| trace::Waypoint { link, router }).collect();
                 let (group, source) = (self.group(), addresses.first().copied());
-                cbt::Message::TraceQuery(trace::Query { nonce, group, source, path }.into())
+                let origin = source.filter(|_| nonce % 2 == 1);
+                cbt::Message::TraceQuery(trace::Query { nonce, group, source, origin, path }.into())
             }
             11 => {
                 let (part, parts) = (self.byte() % 3, self.byte() % 4);

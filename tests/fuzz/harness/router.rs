@@ -149,7 +149,7 @@ impl<'a, A: Family> Driver<'a, A> {
         let upcalls = Upcall::for_packet(self.router.table(), arrival, &header, &decision);
         let reason = match decision {
             Decision::Drop(reason) => reason,
-            Decision::Encapsulate(_) | Decision::Relay(_) => DropReason::Looped,
+            Decision::Encapsulate(_) | Decision::Relay(_) | Decision::Mesh(_) => DropReason::Looped,
             Decision::Replicate(outputs) => {
                 let mut seen = vec![link];
                 for output in outputs {

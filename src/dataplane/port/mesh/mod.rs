@@ -22,6 +22,8 @@ use crate::wire::mesh::{Assembler, Keys, Lane, Path, PeerId, Rejection, SendErro
 /// How many datagrams, and how many diagnostics, may wait for the control thread.
 const MAX_CONTROL: usize = 8192;
 const MAX_DIAGNOSTICS: usize = 64;
+/// A datagram with this TTL passes one router.
+const OPENER_TTL: u8 = 2;
 
 /// A possible reason why a peer is silent. Anybody can cause one, so it wakes no thread.
 pub enum MeshDiagnostic {
@@ -118,6 +120,12 @@ impl MeshPorts {
     /// Counts a datagram that the control thread has rejected.
     pub fn reject(&self, rejection: Rejection) {
         let _ = self.rejections.push(rejection);
+    }
+
+    /// Sends a datagram that opens this machine's NAT, and dies before it reaches the peer's.
+    pub fn send_opener(&self, path: Path, datagram: &[u8]) {
+        // The peer is also asked to dial, and what fails then is reported.
+        let _ = self.socket.send_with_ttl(path, datagram, OPENER_TTL);
     }
 
     /// Sends one of the control thread's datagrams.

@@ -15,7 +15,7 @@ use crate::dataplane::packet::{Offload, Received, ip};
 use crate::forward::DropReason;
 use crate::sys::io::BATCH;
 use crate::wire::mesh::{
-    Content, Envelope, Initiation, Kind, Lane, Path, PeerId, Rejection, SessionTable,
+    Content, Envelope, Initiation, Kind, Label, Lane, Path, PeerId, Rejection, SessionTable,
 };
 
 /// A batch goes to the engine at this size, while it is still in the CPU's cache.
@@ -33,17 +33,23 @@ struct Batch {
     receiver: Option<(PeerId, Arc<parking_lot::Mutex<PeerReceiver>>)>,
     bytes: Vec<u8>,
     packets: Vec<Range<usize>>,
+    labeled: Vec<(Label, Range<usize>)>,
 }
 
 impl Batch {
     fn flush(&mut self) {
         let Some((_, receiver)) = self.receiver.take() else { return };
         let PeerReceiver { intake, assembler, .. } = &mut *receiver.lock();
-        let packets = self.packets.iter().map(|range| &self.bytes[range.clone()]);
-        let native = packets.clone().filter(|packet| !ip::is_ipip(packet));
-        let received = |packet| Received { packet, sender: None, offload: Offload::default() };
-        intake.accept(native.map(received));
-        intake.take_ipip(packets.filter(|packet| ip::is_ipip(packet)));
+        intake.accept_labeled(
+            self.labeled.drain(..).map(|(label, range)| (label, &self.bytes[range])),
+        );
+        if !self.packets.is_empty() {
+            let packets = self.packets.iter().map(|range| &self.bytes[range.clone()]);
+            let native = packets.clone().filter(|packet| !ip::is_ipip(packet));
+            let received = |packet| Received { packet, sender: None, offload: Offload::default() };
+            intake.accept(native.map(received));
+            intake.take_ipip(packets.filter(|packet| ip::is_ipip(packet)));
+        }
         intake.count_dropped(DropReason::Incomplete, assembler.take_losses());
         self.bytes.clear();
         self.packets.clear();
@@ -111,13 +117,16 @@ impl MeshReader {
                     batch.receiver =
                         ports.receivers.lock().get(peer).map(|receiver| (*peer, receiver.clone()));
                 }
-                let Batch { receiver, bytes, packets } = batch;
+                let Batch { receiver, bytes, packets, labeled } = batch;
                 let (_, receiver) = receiver.as_ref().ok_or(Rejection::Unknown)?;
                 return receiver.lock().assembler.read(plaintext, |content, body| {
-                    if content == Content::Packet {
-                        packets.push(bytes.len()..bytes.len() + body.len());
-                        bytes.extend_from_slice(body);
+                    let range = bytes.len()..bytes.len() + body.len();
+                    match content {
+                        Content::Labeled(label) => labeled.push((label, range)),
+                        Content::Packet => packets.push(range),
+                        Content::Control => return,
                     }
+                    bytes.extend_from_slice(body);
                 });
             }
             _ if datagram.len() > MAX_CONTROL_LENGTH => return Err(Rejection::Unknown),

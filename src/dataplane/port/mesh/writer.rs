@@ -39,14 +39,15 @@ impl PeerWriter {
     fn send_packets<'a>(
         &self,
         lane: Lane,
-        packets: impl Iterator<Item = &'a [u8]>,
+        packets: impl Iterator<Item = (Content, &'a [u8])>,
     ) -> io::Result<usize> {
         let sessions = self.ports.sessions.load();
         let route = self.peer.and_then(|peer| sessions.routes.get(&peer));
         let route = route.ok_or(io::ErrorKind::NetworkUnreachable)?;
         let (mut count, mut lost) = (0, 0);
-        let records =
-            packets.take_while(|packet| packet.len() <= u16::MAX.into()).inspect(|_| count += 1);
+        let records = packets
+            .take_while(|(_, packet)| packet.len() <= u16::MAX.into())
+            .inspect(|_| count += 1);
         SEALED.with_borrow_mut(|out| {
             // Up to `end`, `out` holds datagrams of `size`. The newest datagram follows.
             let (mut size, mut end) = (0, 0);
@@ -55,7 +56,6 @@ impl PeerWriter {
                     lost += burst.len().div_ceil(size) as u64;
                 }
             };
-            let records = records.map(|packet| (Content::Packet, packet));
             route.session.pack((lane, route.path.payload(route.mtu)), records, out, |out| {
                 let length = out.len() - end;
                 let must_send = end != 0
@@ -106,7 +106,8 @@ fn lane_of(packet: &[u8]) -> Lane {
 
 impl Writer for PeerWriter {
     fn transmit(&self, frames: &[Frame<'_>]) -> io::Result<usize> {
-        self.send_packets(Lane::Data, frames.iter().map(|frame| frame.packet))
+        let content = |frame: &Frame| frame.label.map_or(Content::Packet, Content::Labeled);
+        self.send_packets(Lane::Data, frames.iter().map(|frame| (content(frame), frame.packet)))
     }
 
     fn send(&self, to: NextHop, packet: &[u8]) -> io::Result<()> {
@@ -115,8 +116,8 @@ impl Writer for PeerWriter {
 
     fn send_many(&self, packets: &[(NextHop, &[u8])]) -> io::Result<usize> {
         let Some(lane) = packets.first().map(|(_, packet)| lane_of(packet)) else { return Ok(0) };
-        let packets = packets.iter().map(|(_, packet)| *packet);
-        self.send_packets(lane, packets.take_while(|packet| lane_of(packet) == lane))
+        let packets = packets.iter().map(|(_, packet)| (Content::Packet, *packet));
+        self.send_packets(lane, packets.take_while(|(_, packet)| lane_of(packet) == lane))
     }
 
     fn carries_any_size(&self) -> bool {

@@ -18,24 +18,28 @@ pub fn fingerprint_of(packet: &[u8]) -> u64 {
     fingerprint(packet, identity::content(packet))
 }
 
-/// How many packets with each fingerprint await a duplicate, in three generations, newest first.
+/// How many packets with each fingerprint await a duplicate, and a note on the last of them. There
+/// are three generations, newest first.
 #[derive(Default)]
-pub struct DuplicateCache([FxHashMap<u64, u32>; 3]);
+pub struct DuplicateCache<T = ()>([FxHashMap<u64, (u32, T)>; 3]);
 
-impl DuplicateCache {
+impl<T: Copy> DuplicateCache<T> {
     /// Returns false if there is no room.
-    pub fn add(&mut self, fingerprint: u64) -> bool {
+    pub fn add(&mut self, fingerprint: u64, note: T) -> bool {
         let has_room = self.0[0].len() < MAX_PER_GENERATION;
         if has_room {
-            *self.0[0].entry(fingerprint).or_default() += 1;
+            let entry = self.0[0].entry(fingerprint).or_insert((0, note));
+            *entry = (entry.0 + 1, note);
         }
         has_room
     }
 
-    /// Removes the oldest entry with this fingerprint, and returns whether there was one.
-    pub fn take(&mut self, fingerprint: u64) -> bool {
-        let mut counts = self.0.iter_mut().rev().filter_map(|cache| cache.get_mut(&fingerprint));
-        counts.find(|count| **count > 0).map(|count| *count -= 1).is_some()
+    /// Removes the oldest entry with this fingerprint, and returns its note.
+    pub fn take(&mut self, fingerprint: u64) -> Option<T> {
+        let mut entries = self.0.iter_mut().rev().filter_map(|cache| cache.get_mut(&fingerprint));
+        let (count, note) = entries.find(|(count, _)| *count > 0)?;
+        *count -= 1;
+        Some(*note)
     }
 
     pub fn is_empty(&self) -> bool {

@@ -3,6 +3,7 @@
 //! The source address does not tell, since a distant site may use the same one. So each packet from
 //! the link cancels one duplicate from the router. If the link is slower, as Wi-Fi is, that comes
 //! too late. Such a flow becomes *native*: the router leaves it to the link while the link has it.
+//! That holds only for the mesh's origin whose copies have matched the link's.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -12,8 +13,9 @@ use rustc_hash::FxHashMap;
 
 use super::duplicates::{DuplicateCache, fingerprint, fingerprint_of};
 use super::reader::parse_frame;
-use crate::dataplane::packet::{Packet, identity, ip};
+use crate::dataplane::packet::{Frame, Packet, identity, ip};
 use crate::sys::io::{BATCH, CaptureSocket, Datagrams, Device};
+use crate::wire::mesh::{Label, PeerId};
 
 /// How much later than the router's copy the link's copy may arrive.
 const MAX_LAG: Duration = Duration::from_secs(2);
@@ -29,6 +31,8 @@ struct NativeFlow {
     heard_at: Instant,
     /// When the router first had a packet that the link has not yet matched.
     owed_since: Option<Instant>,
+    /// The router where the flow enters the mesh, if that is known.
+    origin: Option<PeerId>,
 }
 
 pub struct LinkListener {
@@ -37,7 +41,7 @@ pub struct LinkListener {
     frames: Datagrams,
     /// What the link has delivered, and samples of what the router has delivered.
     by_link: DuplicateCache,
-    by_router: DuplicateCache,
+    by_router: DuplicateCache<Option<PeerId>>,
     aged_at: Instant,
     /// By source and group.
     native: FxHashMap<[IpAddr; 2], NativeFlow>,
@@ -78,15 +82,20 @@ impl LinkListener {
                     let has_room = self.routers.len() < MAX_ROUTERS;
                     self.routers.extend(has_room.then_some((ends[0], now)));
                 } else if let Ok(packet) = Packet::parse(&received) {
-                    let mut is_native = self.native.contains_key(&ends);
-                    for (_, content) in identity::datagrams(&packet) {
-                        let key = fingerprint(packet.bytes, content);
-                        is_native = is_native || self.by_router.take(key) || !self.by_link.add(key);
-                    }
-                    if is_native
-                        && (self.native.len() < MAX_FLOWS || self.native.contains_key(&ends))
+                    // The origin of a flow that is native.
+                    let known = self.native.get(&ends).map(|flow| flow.origin);
+                    let mut native = known;
+                    for (_, content) in identity::datagrams(&packet).take_while(|_| known.is_none())
                     {
-                        self.native.insert(ends, NativeFlow { heard_at: now, owed_since: None });
+                        let key = fingerprint(packet.bytes, content);
+                        let mut overflow = || (!self.by_link.add(key, ())).then_some(None);
+                        native = native.or_else(|| self.by_router.take(key).or_else(&mut overflow));
+                    }
+                    if let Some(origin) =
+                        native.filter(|_| known.is_some() || self.native.len() < MAX_FLOWS)
+                    {
+                        self.native
+                            .insert(ends, NativeFlow { heard_at: now, owed_since: None, origin });
                     }
                 }
             }
@@ -99,12 +108,13 @@ impl LinkListener {
     }
 
     /// Whether the link delivers this packet, so that the router must not.
-    pub fn delivers(&mut self, now: Instant, packet: &[u8]) -> bool {
+    pub fn delivers(&mut self, now: Instant, frame: &Frame) -> bool {
         if self.native.is_empty() && self.by_link.is_empty() {
             return false;
         }
-        let ends = ip::ends(packet);
-        if let Some(flow) = self.native.get_mut(&ends) {
+        let (ends, origin) = (ip::ends(frame.packet), frame.label.map(Label::origin));
+        let is_its = |flow: &&mut NativeFlow| flow.origin.is_none() || flow.origin == origin;
+        if let Some(flow) = self.native.get_mut(&ends).filter(is_its) {
             // The flow stays native until the link has lagged for too long.
             if now - flow.heard_at < MAX_LAG || now - *flow.owed_since.get_or_insert(now) < MAX_LAG
             {
@@ -112,12 +122,12 @@ impl LinkListener {
             }
             self.native.remove(&ends);
         }
-        self.by_link.take(fingerprint_of(packet))
+        self.by_link.take(fingerprint_of(frame.packet)).is_some()
     }
 
     /// Records that the router has delivered this packet to the programs.
-    pub fn note_delivery(&mut self, packet: &[u8]) {
-        self.by_router.add(fingerprint_of(packet));
+    pub fn note_delivery(&mut self, frame: &Frame) {
+        self.by_router.add(fingerprint_of(frame.packet), frame.label.map(Label::origin));
     }
 
     pub fn routers(&self) -> Vec<IpAddr> {

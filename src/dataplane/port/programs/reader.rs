@@ -83,7 +83,7 @@ impl ProgramReader {
                 let mut echoes = echoes.lock();
                 !echoes.is_empty()
                     && ip::validate(frame.packet)
-                        .is_some_and(|valid| echoes.take(fingerprint_of(valid)))
+                        .is_some_and(|valid| echoes.take(fingerprint_of(valid)).is_some())
             };
             let addresses = addresses.load();
             let is_own = |frame: &Received| {

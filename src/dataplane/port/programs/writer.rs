@@ -45,8 +45,8 @@ impl Programs {
         if let Some(mut listener) = self.listener.as_ref().map(|mutex| mutex.lock()) {
             // The link's copy may have arrived without the RX thread having read it yet.
             listener.listen(now);
-            wanted.retain(|frame| !listener.delivers(now, frame.packet));
-            wanted.first().inspect(|frame| listener.note_delivery(frame.packet));
+            wanted.retain(|frame| !listener.delivers(now, frame));
+            wanted.first().inspect(|frame| listener.note_delivery(frame));
         }
         let mut rest = &wanted[..];
         while let [first, ..] = rest {
@@ -73,7 +73,7 @@ impl Programs {
         let mut pieces = Frames::default();
         let whole = pieces.add_as_is(frame);
         for piece in pieces.finish(whole).map(|index| pieces.get(index)) {
-            self.echoes.lock().add(fingerprint_of(piece.packet));
+            self.echoes.lock().add(fingerprint_of(piece.packet), ());
             link.transmit(&[piece])?;
         }
         Ok(1.into())

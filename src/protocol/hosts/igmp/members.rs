@@ -58,6 +58,10 @@ impl<A: Family> Memberships<A> {
         self.count
     }
 
+    pub fn groups(&self) -> impl Iterator<Item = Group<A>> {
+        self.groups.keys().copied()
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = (Group<A>, &Membership<A>)> {
         self.groups.iter().flat_map(|(group, list)| list.iter().map(|member| (*group, member)))
     }

@@ -2,11 +2,14 @@
 //!
 //! A *run* is a sequence of datagrams of one flow that can leave as one GSO frame (`coalesce.rs`).
 
+mod mesh;
+
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::ops::Range;
 
 use parking_lot::Mutex;
 
+use self::mesh::Sequencers;
 use super::coalesce::Coalescer;
 use super::copies::Copies;
 use super::counters::{Counters, FamilyCounters, FlowCounts, GroupCounts};
@@ -19,9 +22,9 @@ use super::shared::Shared;
 use super::{relay, source_nat, too_big};
 use crate::dataplane::packet::{Amount, Packet, Reassembly, ip};
 use crate::forward::{
-    Arrival, Decision, DropReason, Header, LoopGuard, Outputs, Upcall, decide, decide_carried,
+    Arrival, Decision, DropReason, Header, LoopGuard, Registration, Upcall, decide, decide_carried,
 };
-use crate::types::{Dual, Family, IfId, PerFamily};
+use crate::types::{Dual, Family, IfId, PerFamily, Time};
 
 /// The flows that a shard's loop guard remembers.
 const GUARDED_FLOWS: usize = 4096;
@@ -37,6 +40,7 @@ struct Forwarder {
     upcalls: Box<UpcallSampler>,
     copies: Copies,
     policer: Policer,
+    sequencers: Dual<Sequencers>,
     /// Fragments of packets to carrier groups.
     reassembly: Reassembly,
     /// What the batch has added to its port's counters.
@@ -58,6 +62,7 @@ impl Pipeline {
             upcalls: Box::default(),
             copies: Copies::new(shard),
             policer: Policer::default(),
+            sequencers: Dual::default(),
             reassembly: Reassembly::default(),
             forwarded: Amount::default(),
             groups: Dual::default(),
@@ -81,6 +86,19 @@ impl Pipeline {
         }
     }
 
+    /// When to call [`release`](Self::release).
+    #[inline]
+    pub fn deadline(&self) -> Time {
+        let sequencers = &self.forwarder.sequencers;
+        Ipv4Addr::half(sequencers).deadline().min(Ipv6Addr::half(sequencers).deadline())
+    }
+
+    /// Forwards the mesh's datagrams that have waited for too long.
+    pub fn release(&mut self, shared: &Shared, groups: &Mutex<Dual<FamilyCounters>>) {
+        self.forwarder.release::<Ipv4Addr>(shared, groups);
+        self.forwarder.release::<Ipv6Addr>(shared, groups);
+    }
+
     fn forward_family<A: Family>(
         &mut self,
         shared: &Shared,
@@ -100,13 +118,37 @@ impl Pipeline {
                 forwarder.copies.flush(shared, &ports);
             }
         }
-        forwarder.copies.flush(shared, &ports);
-        A::half_mut(&mut groups.lock()).add(&table, A::half_mut(&mut forwarder.groups).drain(..));
-        from.forwarded.add(std::mem::take(&mut forwarder.forwarded));
+        forwarder.finish(&ingress, groups);
     }
 }
 
 impl Forwarder {
+    /// Sends what a batch has queued, and adds its counts.
+    #[inline]
+    fn finish<A: Family>(
+        &mut self,
+        ingress: &Ingress<'_, A>,
+        groups: &Mutex<Dual<FamilyCounters>>,
+    ) {
+        self.copies.flush(ingress.shared, ingress.ports);
+        A::half_mut(&mut groups.lock()).add(ingress.table, A::half_mut(&mut self.groups).drain(..));
+        ingress.from.forwarded.add(std::mem::take(&mut self.forwarded));
+    }
+
+    /// Samples a flow for the control thread.
+    #[inline]
+    fn report<A: Family>(
+        &mut self,
+        ingress: &Ingress<'_, A>,
+        upcalls: impl Iterator<Item = Upcall<A>>,
+    ) {
+        for upcall in upcalls.filter_map(Upcall::only) {
+            if self.upcalls.offer(&ingress.shared.upcalls, ingress.now, upcall, upcall) {
+                (ingress.shared.wake)();
+            }
+        }
+    }
+
     #[inline]
     fn forward_run<'a, 'p: 'a, A: Family>(
         &mut self,
@@ -115,18 +157,24 @@ impl Forwarder {
     ) {
         let Some(first) = run.clone().next() else { return };
         let header = &ingress.header(first);
+        if let Some(from) = ingress.from.arrival.interface().zip(first.label) {
+            return self.take_labeled(ingress, from, header, run);
+        }
         if let Some(id) = ingress.from.arrival.interface().filter(|_| header.group.is_carrier()) {
             return run.for_each(|packet| self.take_carried(ingress, id, packet));
         }
         let decision = decide(ingress.table, ingress.from.arrival, header);
-        for upcall in Upcall::for_packet(ingress.table, ingress.from.arrival, header, &decision) {
-            if let Some(upcall) = upcall.only()
-                && self.upcalls.offer(&ingress.shared.upcalls, ingress.now, upcall, upcall)
-            {
-                (ingress.shared.wake)();
-            }
+        self.report(
+            ingress,
+            Upcall::for_packet(ingress.table, ingress.from.arrival, header, &decision),
+        );
+        if matches!(decision, Decision::Drop(DropReason::NoMembers))
+            && ingress.table.has_moved(header.group)
+        {
+            // This keeps the flow announced, for members that join later.
+            self.number(ingress, header, Amount::default());
         }
-        if matches!(&decision, Decision::Replicate(outputs) if outputs.is_cut_by_threshold()) {
+        if decision.is_cut_by_threshold() {
             ingress.sample(DropReason::TtlThreshold, first);
         }
         if matches!(decision, Decision::Drop(DropReason::LinkLocal))
@@ -195,13 +243,27 @@ impl Forwarder {
                 forwarded += self.send(ingress, &decision, start, stretch.take(count), amount);
             }
         }
-        self.forwarded += forwarded;
-        let Amount { packets, bytes } = forwarded;
-        let counts = GroupCounts { packets, bytes, dropped: total.packets - packets };
         let group =
             if let Decision::Relay(_) = decision { header.group.carrier() } else { header.group };
-        let tree = ingress.table.tree_of(header.source, group);
-        A::half_mut(&mut self.groups).push(FlowCounts { tree, source: header.source, counts });
+        self.count(ingress, (&Header { group, ..*header }, first), forwarded, total);
+    }
+
+    /// Counts a run, of whose `total` this much was `forwarded`.
+    #[inline]
+    fn count<A: Family>(
+        &mut self,
+        ingress: &Ingress<'_, A>,
+        (header, first): (&Header<A>, &Packet<'_>),
+        forwarded: Amount,
+        total: Amount,
+    ) {
+        self.forwarded += forwarded;
+        let (Amount { packets, bytes }, source) = (forwarded, header.source);
+        let counts = GroupCounts { packets, bytes, dropped: total.packets - packets };
+        let tree = ingress.table.tree_of(source, header.group);
+        let origin = first.label.map(|label| label.origin()).or_else(|| ingress.table.mesh()?.id);
+        let origin = origin.map(|origin| origin.address());
+        A::half_mut(&mut self.groups).push(FlowCounts { tree, source, origin, counts });
     }
 
     /// Queues the `new` datagrams of a GSO frame and drops the others. Returns what was queued.
@@ -237,8 +299,11 @@ impl Forwarder {
         let header = &ingress.header(first);
         let ttl = (header.ttl != ip::ttl(first.bytes)).then(|| header.ttl - 1);
         let edit = Edit { ttl, ..Edit::default() };
-        let (reason, lost) = match decision {
-            Decision::Drop(reason) => (*reason, amount),
+        let too_big = match decision {
+            Decision::Drop(reason) => {
+                ingress.drop(*reason, first, amount);
+                return Amount::default();
+            }
             Decision::Relay(relay) => {
                 return relay::forward(ingress, &mut self.copies, &mut self.policer, *relay, run);
             }
@@ -250,12 +315,15 @@ impl Forwarder {
                 return amount;
             }
             Decision::Replicate(outputs) => {
-                match self.replicate(ingress, header, outputs.clone(), (first, edit), run.skip(1)) {
-                    Some(too_big) => (DropReason::TooBig, too_big),
-                    None => (DropReason::InterfaceDown, amount),
-                }
+                let outputs = (outputs.clone(), outputs.registration());
+                self.replicate(ingress, header, outputs, (first, edit), run.skip(1))
+            }
+            Decision::Mesh(spread) => {
+                self.spread(ingress, header, spread, (first, edit, amount), run.skip(1))
             }
         };
+        let (reason, lost) =
+            too_big.map_or((DropReason::InterfaceDown, amount), |lost| (DropReason::TooBig, lost));
         ingress.drop(reason, first, lost);
         amount - lost
     }
@@ -267,11 +335,11 @@ impl Forwarder {
         &mut self,
         ingress: &Ingress<'_, A>,
         header: &Header<A>,
-        outputs: Outputs<'_, A>,
+        (outputs, registration): (impl Iterator<Item = IfId> + Clone, Option<Registration<A>>),
         (first, edit): (&Packet<'_>, Edit),
         rest: impl Iterator<Item = &'a Packet<'p>> + Clone,
     ) -> Option<Amount> {
-        let (copies, registration) = (&mut self.copies, outputs.registration());
+        let copies = &mut self.copies;
         if let Some(to) = registration {
             copies.registers.queue(&mut copies.outgoing.frames, (first, edit), rest.clone(), to);
         }

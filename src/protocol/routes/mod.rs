@@ -3,6 +3,8 @@
 //! A route names its next hop by any address of that router, or by none. Here that is resolved to
 //! the source address of the router's messages, by which it is known as a neighbour.
 
+mod mesh;
+
 use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr};
@@ -12,6 +14,7 @@ use prefix_trie::PrefixMap;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
+use self::mesh::MeshRoutes;
 use super::damping::FlapDamping;
 use super::link::{Hop, Link, LinkKind, LinkRoutes, Links};
 use crate::config;
@@ -109,8 +112,8 @@ fn locate_on<A: Family>(
 pub(super) struct Routes<A: Family> {
     configured: Vec<config::Route<A>>,
     kernel: RouteTable<A>,
-    mesh: RouteTable<A>,
-    /// Call [`clear_cache`](Self::clear_cache) after changing this.
+    /// Call [`clear_cache`](Self::clear_cache) after changing either of these two.
+    pub mesh: MeshRoutes<A>,
     pub damping: FlapDamping<A>,
     cache: RefCell<FxHashMap<A, Option<Located<A>>>>,
 }
@@ -152,11 +155,6 @@ impl<A: Family> Routes<A> {
         std::mem::replace(&mut self.kernel, routes).differences(&self.kernel)
     }
 
-    /// Returns the prefixes whose routes have changed.
-    pub fn set_mesh(&mut self, routes: RouteTable<A>) -> Vec<Net<A>> {
-        std::mem::replace(&mut self.mesh, routes).differences(&self.mesh)
-    }
-
     /// Whether any of the kernel's routes covers `target`, over whatever interface.
     pub fn kernel_covers(&self, target: A) -> bool {
         self.kernel.0.get_lpm(&target.into()).is_some()
@@ -167,7 +165,7 @@ impl<A: Family> Routes<A> {
         self.cache.get_mut().clear();
     }
 
-    /// [`locate`](Self::locate), cached until [`clear_cache`](Self::forget_hops).
+    /// [`locate`](Self::locate), cached until [`clear_cache`](Self::clear_cache).
     pub fn locate_cached(&self, links: &Links<A>, target: A) -> Option<Located<A>> {
         let mut cache = self.cache.borrow_mut();
         if cache.len() >= MAX_CACHED {
@@ -183,7 +181,7 @@ impl<A: Family> Routes<A> {
             .or_else(|| self.mesh_route(links, target))
             .or_else(|| {
                 self.unicast_route(links, target)
-                    .filter(|_| self.mesh.0.is_empty() || !is_mesh(target))
+                    .filter(|_| self.mesh.is_empty() || !is_mesh(target))
             })?;
         let id = active_twin(links, interface?);
         Some(locate_on(id, links.get(id)?, gateway, target))
@@ -192,17 +190,18 @@ impl<A: Family> Routes<A> {
     /// Whether our own route to `source` beats a DVMRP route to its `network`. A configured route
     /// does, and so do a longer prefix and the router's own subnet.
     pub fn overrules(&self, links: &Links<A>, source: A, network: Net<A>) -> bool {
-        let is_longer = |table: &RouteTable<A>| {
-            let longest = table.0.get_lpm(&source.into());
-            longest.is_some_and(|(prefix, _)| prefix.prefix_len() > network.prefix_len())
-        };
+        let prefixes = [
+            self.kernel.0.get_lpm(&source.into()).map(|(prefix, _)| prefix),
+            self.mesh.lookup(source).map(|(prefix, _)| prefix),
+        ];
+        let is_longer =
+            prefixes.into_iter().flatten().any(|prefix| prefix.prefix_len() > network.prefix_len());
         let is_attached = open_links(links)
             .flat_map(|(_, link)| &link.spec.subnets)
             .any(|subnet| subnet.contains(&source) && subnet.prefix_len() >= network.prefix_len());
         self.configured_route(links, source).is_some()
             || is_attached
-            || (is_longer(&self.kernel) || is_longer(&self.mesh))
-                && self.locate(links, source).is_some()
+            || is_longer && self.locate(links, source).is_some()
     }
 
     /// The best route in the `routes` setting. One whose interface is down is skipped.
@@ -238,7 +237,7 @@ impl<A: Family> Routes<A> {
     /// The mesh's route, unless the target is on one of our own links. A shared subnet alone does
     /// not show that: in a cloud, machines share a subnet and no link.
     fn mesh_route(&self, links: &Links<A>, target: A) -> Option<Route> {
-        let (prefix, routes) = self.mesh.0.get_lpm(&target.into())?;
+        let (prefix, owner) = self.mesh.lookup(target)?;
         let is_on_link = |(_, link): (IfId, &Link<A>)| {
             let holds = |subnet: &Net<A>| {
                 subnet.contains(&target) && subnet.prefix_len() >= prefix.prefix_len()
@@ -247,8 +246,10 @@ impl<A: Family> Routes<A> {
                 && (link.spec.subnets.iter().any(holds)
                     || link.is_in_subnet(target) && link.neighbors.owner(target.ip()).is_some())
         };
-        let route = routes.iter().find(|route| route.is_open(links));
-        route.copied().filter(|_| is_mesh(target) || !open_links(links).any(is_on_link))
+        let interface = self.mesh.links_to(owner).find(|id| is_open(links, *id));
+        interface
+            .map(|id| Route { interface: Some(id), gateway: None })
+            .filter(|_| is_mesh(target) || !open_links(links).any(is_on_link))
     }
 
     fn unicast_route(&self, links: &Links<A>, target: A) -> Option<Route> {
@@ -292,17 +293,28 @@ impl<A: Family> Routes<A> {
         let depends = |other: IfId| {
             other == id || links.get(other).is_some_and(|link| link.kind == LinkKind::Twin(id))
         };
-        let routes = self.kernel.iter().chain(self.mesh.iter());
+        let routes = self.kernel.iter();
         let routed = routes.filter(|(_, route)| route.interface.is_some_and(depends));
         let subnets = links.get(id).into_iter().flat_map(|link| link.spec.subnets.clone());
         let configured = self.configured.iter().map(|route| route.prefix);
-        routed.map(|(prefix, _)| prefix).chain(subnets).chain(configured).collect()
+        routed
+            .map(|(prefix, _)| prefix)
+            .chain(self.mesh.prefixes_via(id))
+            .chain(subnets)
+            .chain(configured)
+            .collect()
     }
 
     /// The prefixes that are routed over the domain's links. A default route does not count.
     pub fn inside_prefixes(&self, links: &Links<A>) -> Vec<Net<A>> {
         let configured = self.configured.iter().filter_map(|route| resolve(links, route));
-        let routed = configured.chain(self.mesh.iter()).chain(self.kernel.iter());
+        let routed = configured
+            .chain(
+                self.mesh
+                    .iter()
+                    .map(|(prefix, interface)| (prefix, Route { interface, gateway: None })),
+            )
+            .chain(self.kernel.iter());
         let subnets = open_links(links).flat_map(|(id, link)| {
             link.spec.subnets.iter().map(move |subnet| (subnet.trunc(), Some(id)))
         });

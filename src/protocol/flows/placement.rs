@@ -1,0 +1,277 @@
+//! Reviews this router's place on each source tree and channel, and its children's.
+//!
+//! No message here is acknowledged. A review repeats what is still called for, at growing intervals.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use derive_where::derive_where;
+use rustc_hash::FxHashMap;
+
+use super::plan::{Child, Choice, find_substitute, plan};
+use crate::protocol::mesh::Mesh;
+use crate::types::{Channel, Family, Time};
+use crate::wire::mesh::{FlowMessage, FlowRequest, Motive, PeerId, Placement};
+
+/// The time from a change of a tree to its review, and the least and most between two reviews.
+const REVIEW_DELAY: Duration = Duration::from_millis(20);
+const MIN_PAUSE: Duration = Duration::from_millis(250);
+const MAX_PAUSE: Duration = Duration::from_secs(32);
+/// A new parent is given up if it has not acknowledged by then. The old one serves for longer.
+const MOVE_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long a root seeks a parent for a detoured member, which asks again if it gets none.
+const SEARCH_TIME: Duration = Duration::from_secs(8);
+
+/// This router's part in a tree, as a review sees it.
+pub struct Place {
+    /// `None` at the root, and off the tree.
+    pub parent: Option<PeerId>,
+    pub root: Option<PeerId>,
+    /// The peers among its children, in the order in which they joined.
+    pub children: Vec<PeerId>,
+    /// Whether it neither sends nor listens, or is no transit.
+    pub is_bystander: bool,
+    /// Whether it listens, and its parent is a relay that the routes chose for want of a link.
+    pub is_detoured: bool,
+}
+
+/// What the tree must do after a review.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Sequel {
+    Nothing,
+    Reconcile,
+    /// Check that its parents form no cycle, as stale redirects can make them.
+    Audit,
+}
+
+struct Placed {
+    placement: Placement,
+    since: Time,
+    /// The round trip at which a site's leader no longer counts as near.
+    limit: Duration,
+}
+
+#[derive(Default)]
+struct Review {
+    at: Time,
+    last_at: Time,
+    pause: Duration,
+    /// The children that are bystanders, and until when that holds.
+    bystanders: BTreeMap<PeerId, Time>,
+    /// At the root, the members that have asked for a better parent, and until when it is sought.
+    detoured: BTreeMap<PeerId, Time>,
+}
+
+#[derive_where(Default)]
+pub struct Placements<A: Family> {
+    placed: FxHashMap<Channel<A>, Placed>,
+    /// How many trees are placed with each peer.
+    parents: BTreeMap<PeerId, usize>,
+    reviews: FxHashMap<Channel<A>, Review>,
+    due: BTreeSet<(Time, Channel<A>)>,
+}
+
+pub fn send<A: Family>(
+    mesh: &mut Mesh,
+    to: PeerId,
+    Channel { source, group }: Channel<A>,
+    request: FlowRequest,
+) {
+    let tree = Channel { source: source.ip(), group: group.any() };
+    mesh.send_flow(to, FlowMessage { tree, request });
+}
+
+impl<A: Family> Placements<A> {
+    pub fn get(&self, tree: Channel<A>) -> Option<Placement> {
+        self.placed.get(&tree).map(|placed| placed.placement)
+    }
+
+    pub fn parents(&self) -> impl Iterator<Item = PeerId> {
+        self.parents.keys().copied()
+    }
+
+    /// Returns whether the tree had a placement.
+    pub fn remove(&mut self, tree: Channel<A>) -> bool {
+        let Some(Placed { placement, .. }) = self.placed.remove(&tree) else { return false };
+        match self.parents.get_mut(&placement.parent) {
+            Some(count @ 2..) => *count -= 1,
+            _ => _ = self.parents.remove(&placement.parent),
+        }
+        true
+    }
+
+    /// Takes a redirect. `old_round_trip` is that to the present parent.
+    pub fn place(
+        &mut self,
+        now: Time,
+        tree: Channel<A>,
+        placement: Placement,
+        old_round_trip: Option<Duration>,
+    ) {
+        if self.get(tree).is_none_or(|old| old.parent != placement.parent) {
+            self.remove(tree);
+            let limit = old_round_trip.map_or(Duration::MAX, |old| old / 2);
+            self.placed.insert(tree, Placed { placement, since: now, limit });
+            *self.parents.entry(placement.parent).or_default() += 1;
+            self.hasten(now, tree);
+        }
+    }
+
+    /// Gives up a site's leader whose line is full. Its trees go back to their roots at their review.
+    pub fn leave_full_lines(&mut self, now: Time, mesh: &mut Mesh) {
+        let is_new = |id: &PeerId| mesh.is_queued(*id) && !mesh.avoids(*id);
+        for leader in Vec::from_iter(self.parents().filter(is_new)) {
+            mesh.avoid(now, leader);
+            let led = self.placed.iter().filter(|(_, placed)| placed.placement.parent == leader);
+            let mut trees = Vec::from_iter(led.map(|(tree, _)| *tree));
+            trees.sort_unstable();
+            trees.into_iter().for_each(|tree| self.hasten(now, tree));
+        }
+    }
+
+    pub fn note_bystander(&mut self, now: Time, tree: Channel<A>, child: PeerId) {
+        let known = &mut self.reviews.entry(tree).or_default().bystanders;
+        if known.insert(child, now + MAX_PAUSE * 2).is_none() {
+            self.hasten(now, tree);
+        }
+    }
+
+    pub fn note_detour(&mut self, now: Time, tree: Channel<A>, member: PeerId) {
+        self.reviews.entry(tree).or_default().detoured.insert(member, now + SEARCH_TIME);
+        self.hasten(now, tree);
+    }
+
+    /// Reviews a tree soon, because it has changed.
+    pub fn hasten(&mut self, now: Time, tree: Channel<A>) {
+        let review = self.reviews.entry(tree).or_default();
+        let at = (now + REVIEW_DELAY).max(review.last_at + MIN_PAUSE);
+        review.pause = MIN_PAUSE;
+        if !self.due.contains(&(review.at, tree)) || at < review.at {
+            self.due.remove(&(std::mem::replace(&mut review.at, at), tree));
+            self.due.insert((at, tree));
+        }
+    }
+
+    pub fn deadline(&self) -> Time {
+        self.due.first().map_or(Time::NEVER, |(at, _)| *at)
+    }
+
+    /// The next tree that is due. Its [`review`](Self::review) must follow.
+    pub fn poll_due(&mut self, now: Time) -> Option<Channel<A>> {
+        (self.deadline() <= now).then(|| self.due.pop_first()).flatten().map(|(_, tree)| tree)
+    }
+
+    /// The round trip along the tree, from its root to this router.
+    fn upstream(&self, mesh: &Mesh, tree: Channel<A>, place: &Place) -> Duration {
+        let Some(parent) = place.parent else { return Duration::ZERO };
+        let placed = self.get(tree).map(|placement| placement.upstream);
+        let beyond = placed.or_else(|| mesh.beyond_relay(parent, place.root?));
+        mesh.round_trip(parent).unwrap_or_default() + beyond.unwrap_or_default()
+    }
+
+    pub fn review(
+        &mut self,
+        now: Time,
+        mesh: &mut Mesh,
+        tree: Channel<A>,
+        place: &Place,
+    ) -> Sequel {
+        let mut review = self.reviews.remove(&tree).unwrap_or_default();
+        review.bystanders.retain(|id, until| *until > now && place.children.contains(id));
+        review.detoured.retain(|_, until| *until > now);
+        let sequel = self.review_parent(now, mesh, tree, place);
+        if let Some(parent) =
+            place.parent.filter(|_| place.is_bystander && !place.children.is_empty())
+        {
+            place.children.iter().for_each(|child| send(mesh, *child, tree, FlowRequest::Release));
+            send(mesh, parent, tree, FlowRequest::Relaying);
+        }
+        // At the first review, the link with the root may still be in the making.
+        if let Some(root) = place.root.filter(|_| place.is_detoured && review.pause > MIN_PAUSE) {
+            send(mesh, root, tree, FlowRequest::Detoured);
+        }
+        let is_pending = (place.children.len() > 1 || !review.detoured.is_empty())
+            && self.review_children(now, mesh, tree, place, &mut review);
+        if place.children.len() > usize::from(!place.is_bystander)
+            || place.is_detoured
+            || is_pending
+            || self.placed.contains_key(&tree)
+            || !review.bystanders.is_empty()
+        {
+            let is_waiting = is_pending || sequel == Sequel::Reconcile;
+            review.pause =
+                if is_waiting { MIN_PAUSE } else { (review.pause * 2).clamp(MIN_PAUSE, MAX_PAUSE) };
+            (review.last_at, review.at) = (now, now + review.pause);
+            self.due.insert((review.at, tree));
+            self.reviews.insert(tree, review);
+        }
+        sequel
+    }
+
+    fn review_parent(&mut self, now: Time, mesh: &Mesh, tree: Channel<A>, place: &Place) -> Sequel {
+        let Some(&Placed { placement: Placement { parent, motive, .. }, since, limit }) =
+            self.placed.get(&tree)
+        else {
+            return Sequel::Nothing;
+        };
+        let has_moved = place.parent == Some(parent);
+        let is_obsolete = match motive {
+            Motive::Site => {
+                mesh.avoids(parent)
+                    || mesh.round_trip(parent).is_some_and(|round_trip| round_trip > limit)
+            }
+            Motive::FanOut => false,
+            Motive::NoLink => place.root.is_some_and(|root| mesh.is_linked(root)),
+        };
+        if is_obsolete || !has_moved && now - since >= MOVE_TIMEOUT {
+            self.remove(tree);
+        }
+        match has_moved && !is_obsolete {
+            false => Sequel::Reconcile,
+            true if place.children.is_empty() => Sequel::Nothing,
+            true => Sequel::Audit,
+        }
+    }
+
+    /// Redirects the children that should move. Returns whether that waits for a measurement.
+    fn review_children(
+        &self,
+        now: Time,
+        mesh: &mut Mesh,
+        tree: Channel<A>,
+        place: &Place,
+        review: &mut Review,
+    ) -> bool {
+        let children = place.children.iter().filter_map(|&id| {
+            let can_relay = mesh.is_transit(id) && !review.bystanders.contains_key(&id);
+            Some(Child {
+                id,
+                round_trip: mesh.round_trip(id)?,
+                can_relay,
+                is_open: mesh.accepts_inbound(id),
+            })
+        });
+        let mut children = Vec::from_iter(children);
+        let is_measured = children.len() == place.children.len();
+        let mut plan = plan(children.clone(), |child, sibling| mesh.delay(now, child, sibling));
+        let moving = BTreeSet::from_iter(plan.moves.iter().map(|(child, ..)| *child));
+        children.retain(|child| !moving.contains(&child.id));
+        let is_settled = is_measured && !plan.is_pending;
+        review.detoured.retain(|&id, _| {
+            let others = Vec::from_iter(children.iter().copied().filter(|child| child.id != id));
+            let between = |member| mesh.delay(now, member, id);
+            match if is_settled { find_substitute(&others, between) } else { Choice::Wait } {
+                Choice::Take(member) => plan.moves.push((id, member, Motive::NoLink)),
+                Choice::Wait => return true,
+                Choice::None => {}
+            }
+            false
+        });
+        let upstream = self.upstream(mesh, tree, place);
+        for (child, Child { id: parent, round_trip, .. }, motive) in plan.moves {
+            let placement = Placement { parent, motive, upstream: upstream + round_trip };
+            send(mesh, child, tree, FlowRequest::Redirect(placement));
+        }
+        !is_settled || !review.detoured.is_empty()
+    }
+}
