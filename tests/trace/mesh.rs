@@ -3,6 +3,7 @@
 use std::fs;
 
 use crate::row::{column, named};
+use crate::support::row::wait_for_cores;
 use crate::support::{Cloud, Node, Router, Stream, cbtd, finish, sandbox, wait_until};
 use crate::{CHANNEL, GROUP};
 
@@ -99,11 +100,24 @@ fn outside_mesh() {
         let lan = net.lan("lan", false);
         lan.attach((&other, "eth0", "10.0.0.1/24"));
         lan.attach((&m1, "eth1", "10.0.0.2/24"));
-        let _other = named(&other).router("interfaces: {name: eth0, preference: 1}");
+        let other = [named(&other).router("interfaces: {name: eth0, preference: 1}")];
         let routers = [cloud.join(named(&m1), "-i eth1"), cloud.join(named(&m2), "")];
-        let sender = net.host_on(&lan, "h", "10.0.0.9/24").sender("eth0", GROUP);
-        let _stream = Stream::start(sender, m2.receiver("eth0", GROUP));
-        routers[1].blames("239.1.1.1 --source 10.0.0.9", "outside_mesh", "m1");
+        Router::wait_for_mesh(&routers, 2);
+        wait_for_cores(&other, 1);
+        let host = net.host_on(&lan, "h", "10.0.0.9/24");
+        // With m2 as its core, a group's tree does not pass m1.
+        for core in routers[1].peers(&["self", "direct"]) {
+            let has_that_core = |group: &String| {
+                let rows = routers[1].cbtd(&["show", "cores", group, "--json"]).stdout;
+                let rows: Vec<serde_json::Value> = serde_json::from_slice(&rows).unwrap();
+                rows.iter()
+                    .any(|row| row["chosen_by"].is_string() && row["address"] == core["address"])
+            };
+            let group = (0..=255).map(|n| format!("239.1.{n}.1")).find(has_that_core).unwrap();
+            let to = format!("{group}:5000");
+            let _stream = Stream::start(host.sender("eth0", &to), m2.receiver("eth0", &to));
+            routers[1].blames(&format!("{group} --source 10.0.0.9"), "outside_mesh", "m1");
+        }
     });
 }
 

@@ -195,9 +195,11 @@ impl Path {
         })
     }
 
-    /// A boundary keeps the sender's packets in a zone of their own.
-    pub fn behind_boundary(&self) -> Option<Verdict<'_>> {
-        let verdict = self.boundary.as_ref()?.verdict(|finding| finding.code == Code::Boundary)?;
+    /// A boundary, or the end of the mesh, keeps the sender's packets from the members.
+    pub fn beyond_edge(&self) -> Option<Verdict<'_>> {
+        let is_edge =
+            |finding: &Finding| matches!(finding.code, Code::Boundary | Code::OutsideMesh);
+        let verdict = self.edge.as_ref()?.verdict(is_edge)?;
         Some(verdict.with_fault(self.arriving() == 0))
     }
 

@@ -65,6 +65,7 @@ pub struct Report {
     pub carrier: Option<IpAddr>,
     /// The source of the channel, if the group is source-specific. Or the origin of a source tree.
     pub channel: Option<IpAddr>,
+    pub is_in_mesh: bool,
     /// In a mesh, the addresses of the routers whose source trees are to be traced.
     pub origins: Vec<IpAddr>,
     /// In a mesh, the delay of the link to its parent, in microseconds.
@@ -290,6 +291,7 @@ pub fn report<A: Family>(
         role,
         carrier: carrier.as_ref().map(|asked| asked.group.address()),
         channel: facts.source.filter(|_| facts.is_ssm).map(A::ip),
+        is_in_mesh: machine.mesh.is_some(),
         origins: Vec::new(),
         link_delay: None,
         is_ssm: facts.is_ssm,

@@ -58,7 +58,7 @@ impl Path {
     }
 
     fn worst_fault(&self) -> Option<Verdict<'_>> {
-        let settings = self.behind_boundary().into_iter().chain(self.refused_join());
+        let settings = self.beyond_edge().into_iter().chain(self.refused_join());
         let mut ranked = Vec::from_iter(settings.map(|verdict| (Rank::Cause, verdict)));
         for visit in self.visits() {
             let faults = visit.report.findings.iter().filter(|finding| finding.is_fault);

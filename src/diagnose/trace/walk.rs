@@ -80,8 +80,8 @@ pub(super) struct Path {
     pub search: Option<Leg>,
     /// The other routers that were asked for that sender, in vain.
     pub searched: Vec<Visit>,
-    /// The router whose boundary lies between the members and the sender.
-    pub boundary: Option<Visit>,
+    /// The router where the members' zone or mesh ends, if the sender lies beyond that.
+    pub edge: Option<Visit>,
     pub feeds: Vec<Feed>,
     /// For how many pauses packets were counted.
     pub pauses: u32,
@@ -300,12 +300,20 @@ impl<'a, N: Network> Walker<'a, N> {
         Ok(None)
     }
 
-    /// The first router with a boundary on the way to `sender`.
-    fn find_boundary(&mut self, sender: &Visit) -> Result<Option<Visit>, N::Error> {
+    /// The first router on the way to `sender` where the members' zone or mesh ends.
+    fn find_edge(&mut self, root: &Visit, sender: &Visit) -> Result<Option<Visit>, N::Error> {
+        let (ours, theirs) = (&root.report, &sender.report);
+        let is_edge: fn(&Report) -> bool = if ours.is_in_mesh != theirs.is_in_mesh {
+            |report| report.findings.iter().any(|finding| finding.code == Code::OutsideMesh)
+        } else if ours.zone != theirs.zone {
+            |report| report.has_boundary
+        } else {
+            return Ok(None);
+        };
         for length in 0..=sender.path.len() {
             let visit = self.visit(sender.path[..length].to_vec(), self.question.clone())?;
-            if let Some(boundary) = visit.filter(|visit| visit.report.has_boundary) {
-                return Ok(Some(boundary));
+            if let Some(edge) = visit.filter(|visit| is_edge(&visit.report)) {
+                return Ok(Some(edge));
             }
         }
         Ok(None)
@@ -401,8 +409,8 @@ pub(super) fn walk<N: Network>(
         && near.visits.iter().all(|visit| visit.report.sender_on.is_none());
     let mut sender = if is_sought { walker.find_sender(&near.visits)? } else { None };
     let is_found = sender.is_some();
-    let beyond = sender.as_ref().filter(|sender| sender.report.zone != near.last().report.zone);
-    let mut boundary = beyond.map(|sender| walker.find_boundary(sender)).transpose()?.flatten();
+    let edge = sender.as_ref().map(|sender| walker.find_edge(near.last(), sender));
+    let mut edge = edge.transpose()?.flatten();
     for visit in &mut near.visits {
         if let Some(same) = sender.take_if(|found| found.report.id == visit.report.id) {
             visit.report.sender_on = same.report.sender_on;
@@ -417,14 +425,14 @@ pub(super) fn walk<N: Network>(
     {
         let rest = walker.follow((**met).clone(), &[], |visit| visit.report.routed.as_ref())?;
         let drops = |visit: &Visit| visit.report.dropping.contains(&Code::Boundary);
-        boundary = boundary.or(rest.visits.into_iter().find(drops));
+        edge = edge.or(rest.visits.into_iter().find(drops));
     }
     let found = (std::mem::take(&mut walker.search), std::mem::take(&mut walker.searched));
     let (search, searched) = if is_found { Default::default() } else { found };
     let (group, question) = (question.group, Question { source, ..question });
     let (has_deputy, feeds) = (deputy.is_some(), Vec::new());
     let mut path =
-        Path { question, near, has_deputy, far, search, searched, boundary, feeds, pauses: 0 };
+        Path { question, near, has_deputy, far, search, searched, edge, feeds, pauses: 0 };
     path.feeds = path.find_feeds();
     // The routers between know only a relayed group's carrier. The sender's must know the group.
     for visit in path.visits_mut().filter(|visit| visit.report.sender_on.is_some()) {
