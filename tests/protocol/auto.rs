@@ -386,6 +386,16 @@ fn a_host_that_claims_the_link_keeps_it_only_until_it_fails_to_answer() {
 }
 
 #[test]
+fn a_dr_that_stops_just_after_it_has_won_is_replaced_at_once() {
+    let mut story = Story::cold(in_a_row(auto(2)));
+    while story.dr(1, 0) != Some(0) {
+        story.run_for(millis(1));
+    }
+    story.act(Action::Stop(0));
+    assert_eq!(story.dr(1, 0), Some(1));
+}
+
+#[test]
 fn a_plain_dr_that_answers_keeps_its_link() {
     let mut plan = in_a_row(auto(2));
     (plan.routers[0].timers, plan.routers[0].is_plain) = (Some("{profile: rfc}".into()), true);

@@ -84,6 +84,12 @@ impl<A: Family> LinksMut<'_, A> {
         }
         let (now, link) = (self.env.now, &mut self.links[from.link]);
         let is_dr = link.election.winner(link.address) == Some(from.router);
+        // A DR may leave before its next pulse, which would have said that it has won.
+        if let Some(last) = link.neighbors.get_mut(from.router).and_then(|dr| dr.identity.as_mut())
+            && preference == WINNER
+        {
+            last.preference = WINNER;
+        }
         match link.neighbors.get_mut(from.router) {
             // The sender may have restarted, with timers that send pulses only on request.
             Some(newcomer) if preference != WINNER => {
