@@ -287,6 +287,8 @@ impl<A: Family> Trees<'_, A> {
             if tree.child(id).is_none() {
                 let child =
                     Child { interface: id, routers: Default::default(), prune_at: Time::NEVER };
+                // Most trees never get a second child.
+                tree.children.reserve_exact(tree.children.is_empty().into());
                 tree.children.push(child);
                 tree.rivals.retain(|rival| rival.interface != id);
                 self.forest.links[id].downstream.trees += 1;

@@ -77,11 +77,7 @@ impl<A: Family> Trees<'_, A> {
         while let Some(child) = tree.children.last() {
             self.drop_child(key, tree, child.interface);
         }
-        let uplink = match &tree.state {
-            State::Joining(joining) => Some(joining.hop.interface),
-            State::OnTree(on_tree) => Some(on_tree.hop.interface),
-            _ => None,
-        };
+        let uplink = tree.state.upstream();
         let address = match std::mem::replace(&mut tree.state, State::Idle) {
             State::Idle | State::Stuck => return,
             State::Joining(joining) => Some(joining.hop.address),

@@ -16,7 +16,7 @@ pub struct Tree<A: Family> {
     #[default(State::Idle)]
     pub state: State<A>,
     /// The links on which we have child routers. Member hosts are kept by IGMP.
-    pub children: SmallVec<[Child<A>; 1]>,
+    pub children: ThinVec<Child<A>>,
     /// The RFC's transient state: joins that wait for our ack.
     pub requests: ThinVec<Request<A>>,
     /// Links that another router holds, that is, forwards this tree onto.
