@@ -74,12 +74,6 @@ fn start_tinc(net: &Net, nodes: &[Node]) -> Vec<Child> {
     nodes.iter().enumerate().map(start).collect()
 }
 
-fn sent_bytes(node: &Node, device: &str) -> u64 {
-    let links: serde_json::Value =
-        serde_json::from_str(&node.ip(&format!("-j -s link show {device}"))).unwrap();
-    links[0]["stats64"]["tx"]["bytes"].as_u64().unwrap()
-}
-
 /// The delays of the measured datagrams that arrive.
 fn listen(socket: &UdpSocket, start: Instant) -> Vec<Duration> {
     socket.set_read_timeout(Some(Duration::from_secs(6))).unwrap();
@@ -127,18 +121,17 @@ fn compare(net: &Net, way: Way) {
     let (bytes, mut delays) = thread::scope(|scope| {
         let listeners =
             Vec::from_iter(members.iter().map(|socket| scope.spawn(move || listen(socket, start))));
-        let wan_bytes = || regions.nodes.iter().map(|node| sent_bytes(node, "wan")).sum::<u64>();
         let (mut datagram, mut before) = ([0; SIZE], 0);
         for number in 0..COUNT {
             if number == COUNT / 2 {
-                (datagram[0], before) = (1, wan_bytes());
+                (datagram[0], before) = (1, regions.wan_bytes());
             }
             datagram[1..9].copy_from_slice(&(start.elapsed().as_micros() as u64).to_be_bytes());
             targets.iter().for_each(|target| _ = sender.socket.send_to(&datagram, target).unwrap());
             thread::sleep(PAUSE);
         }
         (
-            wan_bytes() - before,
+            regions.wan_bytes() - before,
             Vec::from_iter(listeners.into_iter().map(|listener| listener.join().unwrap())),
         )
     });

@@ -11,7 +11,7 @@ use anyhow::{Context, Result};
 use super::paragraph::paragraph;
 use crate::daemon::{Request, client};
 use crate::diagnose::trace::{Hop, Network, Report, Step, Trace, trace};
-use crate::diagnose::{Code, Question, count_packets};
+use crate::diagnose::{Code, LinkFigures, Question, count_packets};
 use crate::types::{Group, is_mesh};
 
 #[derive(clap::Args)]
@@ -78,6 +78,18 @@ fn write(out: &mut impl Write, trace: &Trace, interval: Duration) -> io::Result<
     for (number, hop) in (1..).zip(&trace.hops) {
         paragraph(out, &format!("Hop {number}"), &headline(hop, interval))?;
         paragraph(out, "", &hop.role)?;
+        if let Some(LinkFigures {
+            rtt_ms: Some(rtt),
+            loss_percent: Some(loss),
+            repaired: Some(repaired),
+            unrepaired: Some(unrepaired),
+        }) = hop.link
+        {
+            let figures = format!(
+                "{rtt} ms round trip, {loss}% loss, {repaired} repaired, {unrepaired} unrepaired"
+            );
+            paragraph(out, "", &format!("its link: {figures}"))?;
+        }
         if let Some(interface) = &hop.sender_on {
             paragraph(out, "", &format!("the sender is on {interface}"))?;
         }

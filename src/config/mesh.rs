@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::str::FromStr;
+use std::time::Duration;
 
 use serde::Deserialize;
 
@@ -35,6 +36,9 @@ pub struct Mesh {
     /// Whether this router passes other machines' data on to its peers.
     #[serde(deserialize_with = "value::flag")]
     pub transit: bool,
+    /// How long a flow may wait for a lost datagram. Zero turns repair off.
+    #[serde(deserialize_with = "value::repair")]
+    pub repair: Duration,
     /// Groups that neither enter nor leave by the mesh.
     #[serde(deserialize_with = "value::boundary")]
     pub boundary: Vec<Net<IpAddr>>,
@@ -51,6 +55,7 @@ impl Default for Mesh {
             name,
             local_apps: true,
             transit: true,
+            repair: Duration::from_millis(250),
             boundary,
         }
     }

@@ -122,6 +122,7 @@ readers! {
     flag: single(parse_flag) -> bool;
     some_flag: some(parse_flag) -> Option<bool>;
     duration: single(parse_duration) -> Duration;
+    repair: single(parse_repair) -> Duration;
     some_duration: some(parse_duration) -> Option<Duration>;
     unicast<A>: single(parse_routable) -> A;
     some_unicast<A>: some(parse_routable) -> Option<A>;
@@ -155,6 +156,13 @@ fn parse_duration(text: &str) -> Result<Duration, String> {
     let duration = seconds.or_else(|| humantime::parse_duration(text).ok());
     let expected = "a time from 10ms to 6h, such as 60s or 250ms";
     expect(duration.filter(|duration| allowed.contains(duration)), expected, text)
+}
+
+/// `off` is zero. No router keeps a datagram for more than a second.
+fn parse_repair(text: &str) -> Result<Duration, String> {
+    let off = (parse_flag(text) == Ok(false)).then_some(Duration::ZERO);
+    let wait = parse_duration(text).ok().filter(|wait| *wait <= Duration::from_secs(1));
+    expect(off.or(wait), "a time from 10ms to 1s, such as 250ms, or off", text)
 }
 
 fn parse_unicast<A: Address>(text: &str) -> Result<A, String> {

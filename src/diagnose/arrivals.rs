@@ -36,7 +36,7 @@ pub(super) fn losses<'a, A: Family>(facts: &Facts<'a, A>) -> Vec<(&'a Sample, Du
     };
     let is_core = !facts.is_ssm && facts.target.is_some_and(|core| facts.is_local(core));
     let samples = facts.machine.drops.recent(facts.machine.now).filter(|(sample, _)| {
-        matches!(sample.reason, Overrun | Incomplete | Stale)
+        matches!(sample.reason, Overrun | Incomplete | Stale | Unrepaired)
             && sample.sender.is_unspecified()
             && sample.interface.as_deref().map_or(is_core, may_arrive_on)
     });
@@ -64,6 +64,9 @@ fn lost_unread<A: Family>(facts: &Facts<A>) -> Vec<Finding> {
             }
             DropReason::Incomplete => {
                 "Look for loss on the way here, or send datagrams that need no fragments."
+            }
+            DropReason::Unrepaired => {
+                "`cbtd show peers` has the link's loss and round trip. Set `mesh.repair` to three round trips or more, at both ends."
             }
             _ => {
                 "Find what held the process up: SIGSTOP, a frozen cgroup, a CPU limit, or swapping."

@@ -106,7 +106,7 @@ codes! {
         GraftUnanswered = "graft_unanswered", MeshAlone = "mesh_alone", NarrowPath = "narrow_path",
         OutsideMesh = "outside_mesh", SourceAmbiguous = "source_ambiguous",
         ServedByAnother = "served_by_another", NoPath = "no_path", NoDirectLink = "no_direct_link",
-        Duplicate = "duplicate",
+        Duplicate = "duplicate", LossyLink = "lossy_link",
         // Limits, and the remaining drop reasons.
         GroupLimit = "group_limit", MembershipLimit = "membership_limit",
         SourceLimit = "source_limit", PendingJoinLimit = "pending_join_limit",
@@ -122,7 +122,10 @@ codes! {
         RelayLimit = "relay_limit", HeaderChain = "header_chain",
         LinkLocalSource = "link_local_source",
     }
-    Intake, Cause { Overrun = "overrun", Incomplete = "incomplete", Stale = "stale", }
+    Intake, Cause {
+        Overrun = "overrun", Incomplete = "incomplete", Stale = "stale",
+        Unrepaired = "unrepaired", Congested = "congested",
+    }
     Port, Unrelated {
         InterfaceAbsent = "interface_absent", InterfaceDown = "interface_down",
         InterfaceFailed = "interface_failed", TunnelDown = "tunnel_down",
@@ -170,6 +173,7 @@ drop_reasons! {
     NotDesignated NoCore NoMembers SourceFiltered NotCore Looped TooBig Overrun SendFailed
     UnsupportedOffload NotMulticast NotAllowed Incomplete UnknownPeer LinkLocalSource HeaderChain
     WrongKey Forged Replayed PeerLimit RelayLimit Returned NoReversePath Stale Duplicate
+    Unrepaired Congested
 }
 
 /// Codes sort by name, which is the order in which lists of them are printed.

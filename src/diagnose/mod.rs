@@ -11,6 +11,7 @@ mod cures;
 mod drops;
 mod facts;
 mod hosts;
+mod lines;
 mod links;
 mod liveness;
 mod mesh;
@@ -32,6 +33,7 @@ use serde::{Deserialize, Deserializer, Serialize};
 pub use code::Code;
 pub use cures::fit_to_flags;
 pub use drops::{Drops, Evidence, Sample, is_ordinary};
+pub use lines::LinkFigures;
 pub use links::without_ipv6;
 pub use paths::PathSummary;
 pub use relay::name_neighbors;
@@ -272,6 +274,7 @@ pub fn findings<A: Family>(
     let subjects = [
         mesh::findings,
         paths::findings,
+        lines::findings,
         packets::findings,
         arrivals::findings,
         links::findings,

@@ -25,7 +25,7 @@ pub struct PathSummary {
     pub link_delay: Option<Duration>,
 }
 
-fn find(mesh: &MeshView, id: PeerId) -> Option<&PeerView> {
+pub(super) fn find(mesh: &MeshView, id: PeerId) -> Option<&PeerView> {
     mesh.routers.binary_search_by_key(&id, |peer| peer.id).ok().map(|index| &mesh.routers[index])
 }
 

@@ -219,7 +219,7 @@ pub(super) fn pass<A: Family>(
         spread.parent = entry.upstream;
     } else {
         reason = spread.add_trees(table, arrival, *header);
-        if is_shared && label.passed_on().is_some() {
+        if is_shared && label.passed_on(false).is_some() {
             spread.shared = table.shared_peers(group, Some(arrival));
         }
     }

@@ -9,6 +9,7 @@ mod decision;
 mod gate;
 mod guard;
 mod header;
+mod link;
 mod mesh;
 mod outputs;
 mod reason;
@@ -24,6 +25,10 @@ pub use decision::{Decision, decide, decide_carried, decide_labeled};
 pub use gate::{Crossing, Gate, Prefixes, Registrar, Registration};
 pub use guard::{Identity, LoopGuard, PreviousHop};
 pub use header::{Arrival, Header};
+pub use link::{
+    Budget, Holes, LinkCondition, LinkHealth, LinkReceiver, LinkSender, LinkStats, Outgoing,
+    Patience,
+};
 pub use mesh::Spread;
 pub use outputs::Outputs;
 pub use reason::{DropReason, DropSample};

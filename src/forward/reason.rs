@@ -73,6 +73,10 @@ named_counters! {
         Stale = "stale",
         /// The packet came by two paths while its flow was moving in the mesh, and the other copy was forwarded.
         Duplicate = "duplicate",
+        /// A datagram of the mesh was lost on its way here, and no repair came in time.
+        Unrepaired = "unrepaired",
+        /// The line to a peer of the mesh is full, and the packet's flow has used up its share.
+        Congested = "congested",
     }
 }
 

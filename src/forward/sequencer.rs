@@ -2,20 +2,25 @@
 //! order.
 //!
 //! While a flow moves, it comes by two paths, and the new one is usually ahead. What that brings
-//! waits until the old path has filled the gap. A gap within one path is a loss, and nothing waits.
+//! waits until the old path has filled the gap. A gap within one path is a loss, for which the flow
+//! waits only while its link may still repair it.
 
-use std::collections::VecDeque;
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, VecDeque};
 use std::time::Duration;
 
 use derive_where::derive_where;
 use rustc_hash::FxHashMap;
 
+use super::link::Holes;
 use super::mesh::Spread;
 use crate::types::{Channel, Family, IfId, Time};
 use crate::wire::mesh::{Label, PeerId, Stage};
 
 /// The longest that a datagram waits for the old path.
 const MAX_WAIT: Duration = Duration::from_millis(500);
+/// A flow that is new while a repair is under way may have lost this many datagrams before.
+const MAX_LOST_AT_START: u32 = 1024;
 /// Beyond this many waiting bytes, a flow stops waiting.
 const MAX_WAITING_BYTES: usize = 32 << 20;
 /// Flows beyond this many have no state, so they may double or reorder while they move.
@@ -65,13 +70,14 @@ impl Position {
     }
 }
 
-/// A datagram that waits: its number, path, size and content.
-type Held<T> = (u32, Via, usize, T);
-
-struct Gap<T> {
-    until: Time,
-    /// Sorted by number.
-    held: VecDeque<Held<T>>,
+/// A datagram that waits.
+struct Held<T> {
+    number: u32,
+    via: Via,
+    size: usize,
+    /// The link and its holes, if it waits for nothing else.
+    repair: Option<(IfId, Holes)>,
+    content: T,
 }
 
 /// One flow, at its origin.
@@ -86,6 +92,7 @@ pub struct Arrived<'a, A: Family> {
     pub channel: Channel<A>,
     pub link: IfId,
     pub label: Label,
+    pub holes: Holes,
     pub spread: &'a Spread<A>,
 }
 
@@ -100,11 +107,23 @@ impl<A: Family> Arrived<'_, A> {
         (self.label.stage() != Stage::Shared).then_some(self.link)
     }
 
-    /// Where a flow stands that is new here. The shared tree may yet bring its start.
+    /// How long the copy may wait for the repair of an earlier datagram.
+    #[inline]
+    fn repair_time(&self) -> Duration {
+        if self.holes.are_open() || self.label.is_early() {
+            self.holes.wait()
+        } else {
+            Duration::ZERO
+        }
+    }
+
+    /// Where a flow stands that is new here. The shared tree or a repair may yet bring its start.
     fn first_position(&self, heard_at: u32) -> Position {
+        let lost = if self.repair_time().is_zero() { 0 } else { MAX_LOST_AT_START };
+        let next = self.label.number.saturating_sub(lost);
         match self.label.stage() == Stage::Moving && self.spread.is_on_shared_tree {
             true => Position { next: 0, heard_at, seen: 0, via: None },
-            false => Position { next: self.label.number, heard_at, seen: 0, via: self.via() },
+            false => Position { next, heard_at, seen: 0, via: self.via() },
         }
     }
 }
@@ -116,9 +135,10 @@ pub struct Sequencer<A: Family, T> {
     /// Numbers the flows that have no state.
     spare_number: u32,
     positions: FxHashMap<FlowKey<A>, Position>,
-    gaps: FxHashMap<FlowKey<A>, Gap<T>>,
-    /// When each gap's wait ends, the earliest first.
-    deadlines: VecDeque<(Time, FlowKey<A>)>,
+    /// What waits behind a gap, sorted by number.
+    gaps: FxHashMap<FlowKey<A>, VecDeque<Held<T>>>,
+    /// For each datagram that came right behind a gap, when its wait ends.
+    deadlines: BinaryHeap<Reverse<(Time, FlowKey<A>, u32)>>,
     waiting_bytes: usize,
     sweep_at: u32,
 }
@@ -165,7 +185,7 @@ impl<A: Family, T> Sequencer<A, T> {
             ..0 => false,
             _ if !self.gaps.is_empty() && self.gaps.contains_key(&key) => false,
             0 => true,
-            _ => !position.expects_more(via, copy.spread.parent),
+            _ => !position.expects_more(via, copy.spread.parent) && copy.repair_time().is_zero(),
         };
         if is_next {
             position.heard_at = now;
@@ -195,39 +215,44 @@ impl<A: Family, T> Sequencer<A, T> {
             return bit != 0;
         }
         position.heard_at = seconds;
-        let must_wait = lead > 0 && position.expects_more(via, copy.spread.parent);
-        let gap = self.gaps.entry(key).or_insert_with(|| {
-            self.deadlines.extend(must_wait.then_some((now + MAX_WAIT, key)));
-            Gap { until: now + MAX_WAIT, held: VecDeque::new() }
-        });
-        let place = gap.held.binary_search_by_key(&lead, |held| position.lead(held.0));
+        let is_moving = position.expects_more(via, copy.spread.parent);
+        let wait = copy.repair_time().max(if is_moving { MAX_WAIT } else { Duration::ZERO });
+        let (must_wait, gap) = (lead > 0 && !wait.is_zero(), self.gaps.entry(key).or_default());
+        let place = gap.binary_search_by_key(&lead, |held| position.lead(held.number));
         if let Err(index) = place {
-            gap.held.insert(index, (number, via, size, content()));
+            let follows = index > 0 && gap[index - 1].number == number.wrapping_sub(1);
+            self.deadlines
+                .extend((must_wait && !follows).then(|| Reverse((now + wait, key, number))));
+            let repair = (!is_moving && !copy.label.is_early()).then_some((copy.link, copy.holes));
+            gap.insert(index, Held { number, via, size, repair, content: content() });
             self.waiting_bytes += size;
         }
-        let through = match must_wait {
-            _ if self.waiting_bytes > MAX_WAITING_BYTES => usize::MAX,
-            true => 0,
-            false => place.unwrap_or_else(|index| index) + 1,
+        let (first, is_full) = (position.next, self.waiting_bytes > MAX_WAITING_BYTES);
+        let is_due = |held: &Held<T>| {
+            let is_closed = |(link, holes): (IfId, Holes)| {
+                link == copy.link && holes.were_closed_by(copy.holes)
+            };
+            is_full
+                || !must_wait && held.number.wrapping_sub(first) <= lead.unsigned_abs()
+                || held.repair.is_some_and(is_closed)
         };
-        self.release(key, through, ready);
+        self.release(key, is_due, ready);
         place.is_err()
     }
 
-    /// Hands on a flow's first `count` waiting datagrams, and those that follow without a gap.
-    fn release(&mut self, key: FlowKey<A>, mut count: usize, ready: &mut Vec<T>) {
+    /// Hands on a flow's first waiting datagrams, for as long as they are due or have no gap.
+    fn release(&mut self, key: FlowKey<A>, is_due: impl Fn(&Held<T>) -> bool, ready: &mut Vec<T>) {
         let (Some(gap), Some(position)) = (self.gaps.get_mut(&key), self.positions.get_mut(&key))
         else {
             return;
         };
-        while let Some((number, via, size, content)) =
-            gap.held.pop_front_if(|held| count > 0 || held.0 == position.next)
+        while let Some(held) = gap.pop_front_if(|held| held.number == position.next || is_due(held))
         {
-            position.advance(via, number, 1);
-            (count, self.waiting_bytes) = (count.saturating_sub(1), self.waiting_bytes - size);
-            ready.push(content);
+            position.advance(held.via, held.number, 1);
+            self.waiting_bytes -= held.size;
+            ready.push(held.content);
         }
-        if gap.held.is_empty() {
+        if gap.is_empty() {
             self.gaps.remove(&key);
         }
     }
@@ -235,15 +260,15 @@ impl<A: Family, T> Sequencer<A, T> {
     /// When to call [`expire`](Self::expire).
     #[inline]
     pub fn deadline(&self) -> Time {
-        self.deadlines.front().map_or(Time::NEVER, |(at, _)| *at)
+        self.deadlines.peek().map_or(Time::NEVER, |Reverse((at, ..))| *at)
     }
 
     /// Appends to `ready` what has waited for too long.
     pub fn expire(&mut self, now: Time, ready: &mut Vec<T>) {
-        while let Some((_, key)) = self.deadlines.pop_front_if(|(at, _)| *at <= now) {
-            if self.gaps.get(&key).is_some_and(|gap| gap.until <= now) {
-                self.release(key, usize::MAX, ready);
-            }
+        while self.deadline() <= now
+            && let Some(Reverse((_, key, last))) = self.deadlines.pop()
+        {
+            self.release(key, |held| last.wrapping_sub(held.number).cast_signed() >= 0, ready);
         }
     }
 }
@@ -268,8 +293,13 @@ mod tests {
             let (now, mut ready) = (Time::ZERO + Duration::from_millis(ms), Vec::new());
             for &(_, (stage, link), number) in copies.iter().filter(|copy| copy.0 == ms) {
                 let label = Label::new(origin, stage, number);
-                let copy =
-                    Arrived { channel: Channel::FIRST, link: IfId(link), label, spread: &spread };
+                let copy = Arrived {
+                    channel: Channel::FIRST,
+                    link: IfId(link),
+                    label,
+                    holes: Holes::default(),
+                    spread: &spread,
+                };
                 match sequencer.admit(now, &copy, 1) {
                     true => ready.push(number),
                     false => _ = sequencer.offer(now, &copy, (1, || number), &mut ready),

@@ -16,6 +16,7 @@ mod paths;
 mod peers;
 mod programs;
 mod security;
+mod wan;
 
 use support::{Node, Receiver, Sender, assert_silent_after, wait_until};
 

@@ -61,7 +61,7 @@ fn join_all(regions: &Regions, nodes: &[&Node]) -> Vec<Router> {
     routers
 }
 
-fn path(router: &Router) -> Value {
+pub fn path(router: &Router) -> Value {
     router.row("paths", "group", "239.1.1.1").unwrap_or_default()
 }
 
@@ -109,7 +109,7 @@ fn two_machines_of_one_rack_talk_directly_although_all_cores_are_far() {
 }
 
 /// A sender in the west, and four members in the east.
-fn two_sites(regions: &Regions) -> (Vec<Router>, Vec<Receiver>) {
+pub fn two_sites(regions: &Regions) -> (Vec<Router>, Vec<Receiver>) {
     let places =
         [(WEST, "seed"), (WEST, "studio"), (EAST, "e1"), (EAST, "e2"), (EAST, "e3"), (EAST, "e4")];
     let nodes = places.map(|(region, name)| regions.machine(region, name));
@@ -125,7 +125,7 @@ fn two_sites(regions: &Regions) -> (Vec<Router>, Vec<Receiver>) {
     (routers, members)
 }
 
-fn sharing(routers: &[Router]) -> usize {
+pub fn sharing(routers: &[Router]) -> usize {
     routers.iter().map(path).filter(|row| row["why"] == "site" && row["state"] == "on-tree").count()
 }
 

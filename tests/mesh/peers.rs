@@ -4,7 +4,7 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use crate::support::regions::{EAST, Regions, WEST};
-use crate::support::{Router, finish, sandbox, sandbox_for};
+use crate::support::{Router, finish, sandbox, sandbox_for, wait_until};
 
 #[test]
 #[ignore = "needs ddsperf"]
@@ -34,19 +34,32 @@ fn cyclone_dds_finds_its_peer_and_loses_no_sample() {
 
 #[test]
 #[ignore = "needs ffmpeg"]
-fn ffmpeg_decodes_a_stream_from_another_machine() {
+fn ffmpeg_decodes_a_stream_from_another_machine_without_error_at_two_percent_loss() {
     sandbox_for(Duration::from_secs(120), |net| {
         let regions = Regions::new(net);
         let [a, b] = [(WEST, "a"), (EAST, "b")].map(|(at, name)| regions.machine(at, name));
         let routers = [&a, &b].map(|node| regions.join(node, ""));
         Router::wait_for_mesh(&routers, 1);
-        let send = "-nostdin -v error -re -f lavfi -i testsrc=d=60 -c:v mpeg2video -g 5 -f mpegts udp://239.1.1.1:5000?ttl=1";
-        let mut camera =
-            a.command("ffmpeg").args(send.split(' ')).spawn().expect("ffmpeg is installed");
-        let watch = "-nostdin -v error -analyzeduration 1M -i udp://239.1.1.1:5000?timeout=20000000 -frames:v 50 -f framecrc -";
-        let frames = finish(b.command("ffmpeg").args(watch.split(' '))).success();
+        regions.wan.set(crate::wan::wan(2.0, None));
+        let watch = "-nostdin -v warning -analyzeduration 1M -i udp://239.1.1.1:5000?timeout=20000000 -frames:v 150 -f framecrc -";
+        let send = "-nostdin -v error -re -f lavfi -i testsrc=d=60 -c:v mpeg2video -g 5 -q 2 -f mpegts udp://239.1.1.1:5000?ttl=1&pkt_size=1316";
+        // The viewer comes first, since one that joins within a picture reports errors.
+        let mut viewer = b.command("ffmpeg");
+        let (outcome, mut camera) = std::thread::scope(|scope| {
+            let viewing = scope.spawn(|| finish(viewer.args(watch.split(' '))));
+            routers[1].wait_for_row("members", "group", "239.1.1.1", serde_json::json!({}));
+            let is_joined =
+                |row: serde_json::Value| row["state"] == "on-tree" || row["state"] == "core";
+            wait_until("it has joined", || {
+                routers[1].row("groups", "group", "239.1.1.1").is_some_and(is_joined)
+            });
+            let camera = a.command("ffmpeg").args(send.split(' ')).spawn();
+            (viewing.join().unwrap(), camera.expect("ffmpeg is installed"))
+        });
         camera.kill().and(camera.wait()).unwrap();
-        assert_eq!(frames.lines().filter(|line| line.starts_with("0,")).count(), 50);
+        assert_eq!(outcome.stderr, "");
+        assert_eq!(outcome.success().lines().filter(|line| line.starts_with("0,")).count(), 150);
+        assert!(routers[1].peers(&["direct"])[0]["repaired"].as_u64() > Some(0));
     });
 }
 

@@ -107,6 +107,16 @@ impl<'a> Regions<'a> {
         Site { net: self.net, gateway, lan }
     }
 
+    /// The bytes that have entered the WAN, in both directions.
+    pub fn wan_bytes(&self) -> u64 {
+        let sent = |node: &Node| {
+            let links: serde_json::Value =
+                serde_json::from_str(&node.ip("-j -s link show wan")).unwrap();
+            links[0]["stats64"]["tx"]["bytes"].as_u64().unwrap()
+        };
+        self.nodes.iter().map(sent).sum()
+    }
+
     /// Starts a router on the defaults, under its node's name, with these keys of `mesh` too.
     pub fn join(&self, node: &Node, keys: &str) -> Router {
         node.router(&format!(

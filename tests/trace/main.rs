@@ -55,6 +55,8 @@ fn test_of(code: Code) -> Option<String> {
         | Registering | ServedByAnother | TimersDiffer | Twin | UnwantedOutside | HostsOnly => None,
         // These need NAT. See tests/mesh/nat.rs.
         NoPath | NoDirectLink => None,
+        // These need a line that loses or fills up. See tests/mesh/wan.rs.
+        LossyLink | Unrepaired | Congested => None,
         // Such a router cannot be asked. See tests/mesh/security.rs and `neighbor_without_ipv6`.
         OtherVersion | Ipv6Off => None,
         // These need a neighbour that hides its timers, or is deaf. See tests/protocol/trace.rs.

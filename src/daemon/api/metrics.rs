@@ -2,6 +2,7 @@
 //! the interfaces alone, whatever the network does.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::AtomicU64;
 
 use prometheus_client::encoding::prometheus_text;
 use prometheus_client::metrics::counter::Counter;
@@ -13,7 +14,9 @@ use super::peers;
 use super::show::{CounterRow, state_of};
 use crate::daemon::state::Daemon;
 use crate::diagnose::Condition;
+use crate::forward::LinkHealth;
 use crate::protocol::Router;
+use crate::protocol::mesh::PeerView;
 use crate::protocol::view::FlowState;
 use crate::types::{Family, IfId, Time};
 
@@ -37,6 +40,9 @@ const COUNTERS: &[(&str, &str)] = &[
     ("messages_sent", "Control messages that left"),
     ("messages_malformed", "Control packets that were no valid message"),
     ("messages_refused", "Control messages that were not acted on"),
+    ("link_received", "Datagrams from a peer of the mesh that came at the first try"),
+    ("link_repaired", "Datagrams from a peer of the mesh that were lost, and came by a repair"),
+    ("link_unrepaired", "Datagrams from a peer of the mesh that never came"),
     ("reloads", "Reloads of the configuration"),
 ];
 const GAUGES: &[(&str, &str)] = &[
@@ -55,6 +61,14 @@ const GAUGES: &[(&str, &str)] = &[
     ("interface_up", "Whether the interface works"),
     ("interface_is_dr", "Whether this router is the link's designated router"),
     ("interface_is_ipv6_dr", "Whether this router is the link's designated router for IPv6"),
+];
+/// Gauges whose readings are in millionths.
+const FRACTIONS: &[(&str, &str)] = &[
+    ("link_round_trip_seconds", "The last round trip to a peer of the mesh"),
+    (
+        "link_loss_ratio",
+        "The share of a peer's recent datagrams that did not come at the first try",
+    ),
 ];
 const STATES: [&str; 6] = ["core", "first-hop", "on-tree", "joining", "no-route", "no-core"];
 
@@ -87,6 +101,22 @@ impl Readings {
         }
     }
 
+    fn add_link(&mut self, interface: &str, peer: &PeerView) {
+        let Some(LinkHealth { stats, .. }) = peer.health else { return };
+        let round_trip = peer.last_round_trip.map(|time| time.as_micros() as u64);
+        let readings = [
+            ("link_received", stats.received),
+            ("link_repaired", stats.repaired),
+            ("link_unrepaired", stats.unrepaired),
+            ("link_loss_ratio", (stats.loss * 1e6) as u64),
+        ];
+        for (name, value) in
+            readings.into_iter().chain(round_trip.map(|time| ("link_round_trip_seconds", time)))
+        {
+            self.add(name, &[("interface", interface)], value);
+        }
+    }
+
     /// The text that Prometheus reads.
     pub fn encode(self) -> String {
         let mut registry = Registry::with_prefix("cbtd");
@@ -98,6 +128,12 @@ impl Readings {
                 let family = family::Family::<Labels, Gauge>::default();
                 for (labels, value) in series {
                     family.get_or_create(&labels).set(value.cast_signed());
+                }
+                registry.register(name, help, family);
+            } else if let Some(help) = help(FRACTIONS, name) {
+                let family = family::Family::<Labels, Gauge<f64, AtomicU64>>::default();
+                for (labels, value) in series {
+                    family.get_or_create(&labels).set(value as f64 / 1e6);
                 }
                 registry.register(name, help, family);
             } else {
@@ -124,9 +160,13 @@ impl Daemon {
             let label = ("interface", interface.as_deref().unwrap_or_default());
             metrics.add(counter, &[label].into_iter().chain(detail).collect::<Vec<_>>(), value);
         }
+        let mesh = self.mesh.iter().flat_map(|mesh| mesh.view(self.now()).routers);
+        let mesh = BTreeMap::from_iter(mesh.map(|peer| (peer.id, peer)));
         for (id, interface) in self.interfaces.all() {
             let labels = [("interface", &*interface.name)];
-
+            if let Some(peer) = interface.settings.peer().and_then(|id| mesh.get(&id)) {
+                metrics.add_link(&interface.name, peer);
+            }
             metrics.add("interface_up", &labels, (interface.condition == Condition::Up).into());
             metrics.add("interface_is_dr", &labels, is_dr(self.wiring.v4(), *id).into());
             if let Some(router) = self.wiring.v6() {

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::show::{Name, state_of};
 use crate::daemon::state::Daemon;
-use crate::diagnose::PathSummary;
+use crate::diagnose::{LinkFigures, PathSummary};
 use crate::protocol::Router;
 use crate::protocol::mesh::{MeshView, Reach};
 use crate::types::{Family, Group};
@@ -24,7 +24,8 @@ pub(super) struct PeerRow {
     via: Option<String>,
     is_core: bool,
     mtu: Option<u16>,
-    rtt_ms: Option<f64>,
+    #[serde(flatten)]
+    link: LinkFigures,
 }
 
 #[derive(Serialize)]
@@ -74,7 +75,7 @@ fn rows(view: &MeshView) -> Vec<PeerRow> {
         via: if let Reach::Through(via) = peer.reach { name(via) } else { None },
         is_core: peer.is_core,
         mtu: peer.mtu,
-        rtt_ms: peer.round_trip.map(milliseconds),
+        link: LinkFigures::of(peer),
     });
     let mut rows: Vec<_> = routers.collect();
     for seed in &view.seeds {

@@ -72,7 +72,8 @@ impl MeshDriver {
         let section = wiring.config().mesh.clone().unwrap_or_default();
         let seed = getrandom::u64().context("cannot draw a random number")?;
         let mesh = Mesh::new(wiring.now(), settings(wiring.config(), &section, keys.clone()), seed);
-        let ports = MeshPorts::new(socket, keys.clone());
+        let ports = MeshPorts::new(socket, keys.clone()).context("cannot open the mesh's port")?;
+        ports.set_repair(section.repair);
         interfaces.open_mesh(wiring, mesh.id(), &ports)?;
         resolver.set_peers(&section);
         tracing::info!(address = %mesh.id(), port = section.port, plaintext = section.plaintext, "joining the mesh");
@@ -85,7 +86,9 @@ impl MeshDriver {
     }
 
     pub fn view(&self, now: Time) -> MeshView {
-        MeshView { ceded: self.external_drs.view(), ..self.mesh.view(now, &self.seeds) }
+        let mut view = self.mesh.view(now, &self.seeds);
+        view.routers.iter_mut().for_each(|peer| peer.health = self.ports.health(peer.id));
+        MeshView { ceded: self.external_drs.view(), ..view }
     }
 
     /// Follows a reload. Returns whether the keys have changed.
@@ -93,6 +96,7 @@ impl MeshDriver {
         if let Some(section) = &wiring.config().mesh {
             self.mesh.set_settings(wiring.now(), settings(wiring.config(), section, keys.clone()));
             self.resolver.set_peers(section);
+            self.ports.set_repair(section.repair);
         }
         std::mem::replace(&mut self.keys, keys) != self.keys
     }
@@ -116,6 +120,14 @@ impl MeshDriver {
                 MeshDiagnostic::SendError(to, cause) => self.mesh.handle_send_error(to, cause),
                 MeshDiagnostic::HandshakeRejected(from, rejection) => {
                     self.mesh.note_rejected_sender(now, from, rejection)
+                }
+            }
+        }
+        while let Some((peer, condition)) = self.ports.poll_condition() {
+            if let Some(name) = self.mesh.set_condition(now, peer, condition) {
+                match condition.is_silent {
+                    true => tracing::info!(peer = %name, "a peer's data has broken off"),
+                    false => tracing::info!(peer = %name, "a peer is heard again"),
                 }
             }
         }

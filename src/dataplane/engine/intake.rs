@@ -13,7 +13,7 @@ use super::shard::Shards;
 use super::shared::{Shared, unknown_flow};
 use super::unicast;
 use crate::dataplane::packet::{Amount, Offload, Packet, Reassembly, Received, ip, recycle};
-use crate::forward::{DropReason, Wrapper};
+use crate::forward::{DropReason, Holes, Wrapper};
 use crate::types::{Core, Family, Group, IfId, is_unicast};
 use crate::wire::ipip;
 use crate::wire::mesh::Label;
@@ -74,11 +74,11 @@ impl Intake {
     }
 
     /// Takes the datagrams that a peer of the mesh has sent with labels.
-    pub fn accept_labeled<'a>(&mut self, packets: impl Iterator<Item = (Label, &'a [u8])>) {
+    pub fn accept_labeled<'a>(&mut self, packets: impl Iterator<Item = (Label, Holes, &'a [u8])>) {
         let mut batch = recycle(std::mem::take(&mut self.batch));
-        for (label, packet) in packets {
+        for (label, holes, packet) in packets {
             match Packet::parse(&Received { packet, sender: None, offload: Offload::default() }) {
-                Ok(packet) => batch.push(Packet { label: Some(label), ..packet }),
+                Ok(packet) => batch.push(Packet { label: Some(label), holes, ..packet }),
                 Err(reason) => self.reject(&self.counters, reason, packet),
             }
         }
@@ -219,6 +219,11 @@ impl Intake {
         if packets != 0 {
             self.counters.count_refused(DropReason::SendFailed, packets);
         }
+    }
+
+    /// Counts copies that the port took, and then dropped because its line is full.
+    pub fn count_congested(&self, packets: u64) {
+        self.counters.unsent[DropReason::Congested as usize].add(packets);
     }
 
     /// Counts data packets that the port lost before it could hand them in.

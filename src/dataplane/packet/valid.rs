@@ -5,7 +5,7 @@ use std::ops::{AddAssign, Range, Sub};
 use super::frame::Received;
 use super::ip;
 use super::offload::{Checksum, Offload, Segments, udp_partial};
-use crate::forward::{DropReason, Header};
+use crate::forward::{DropReason, Header, Holes};
 use crate::types::{Family, Group};
 use crate::wire::ipv6::Chain;
 use crate::wire::mesh::Label;
@@ -57,6 +57,8 @@ pub struct Packet<'a> {
     pub is_v6: bool,
     /// Set if a peer of the mesh has sent it with one.
     pub label: Option<Label>,
+    /// With a label, what that peer's link still missed.
+    pub holes: Holes,
 }
 
 impl<'a> Packet<'a> {
@@ -73,7 +75,8 @@ impl<'a> Packet<'a> {
             _ => {}
         }
         let offload = check_offload(received.offload, bytes)?;
-        Ok(Self { bytes, offload, sender: received.sender.unwrap_or_default(), is_v6, label: None })
+        let (sender, label, holes) = (received.sender.unwrap_or_default(), None, Holes::default());
+        Ok(Self { bytes, offload, sender, is_v6, label, holes })
     }
 
     #[inline]

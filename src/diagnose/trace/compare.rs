@@ -53,7 +53,7 @@ impl Visit {
     /// A finding about packets that were counted as forwarded, although some link did not get them.
     pub fn loss_on_leaving(&self) -> Option<Verdict<'_>> {
         self.verdict(|finding| match finding.code {
-            Code::SendFailed => finding.is_fault,
+            Code::SendFailed | Code::Congested => finding.is_fault,
             code @ (Code::TooBig | Code::TtlThreshold) => self.report.dropping.contains(&code),
             _ => false,
         })

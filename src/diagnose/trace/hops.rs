@@ -12,6 +12,7 @@ fn hop(visit: &Visit) -> Hop {
         address: report.address,
         rtt_ms: Some(visit.rtt.as_micros() as f64 / 1000.0),
         delay_ms: report.link_delay.map(|micros| micros as f64 / 1000.0),
+        link: report.link,
         role: report.role.clone(),
         sender_on: report.sender_on.clone(),
         packets_in: packets.map(|(taken, _)| taken),

@@ -19,7 +19,7 @@ use serde::{Deserialize, Serialize};
 
 pub use report::{Report, Step, report};
 
-use super::{Code, Finding, Question};
+use super::{Code, Finding, LinkFigures, Question};
 
 /// How a trace reaches the routers: through the daemon, or through the simulator.
 pub trait Network {
@@ -60,6 +60,8 @@ pub struct Hop {
     pub rtt_ms: Option<f64>,
     /// In a mesh, the delay of the link from the next hop: half of its round trip.
     pub delay_ms: Option<f64>,
+    /// That link's round trip, loss and repairs.
+    pub link: Option<LinkFigures>,
     /// Its place on the tree with its interfaces, or why it is silent.
     pub role: String,
     /// The interface with the sender, if it is the sender's router.

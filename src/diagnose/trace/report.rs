@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 use crate::diagnose::facts::Facts;
 use crate::diagnose::packets::STILL_GOING;
 use crate::diagnose::{
-    Code, Finding, MachineState, PathSummary, Question, arrivals, findings, links, paths, relay,
+    Code, Finding, LinkFigures, MachineState, PathSummary, Question, arrivals, findings, links,
+    paths, relay,
 };
 use crate::protocol::mesh::MeshView;
 use crate::protocol::view::{LinkView, Progress};
@@ -70,6 +71,8 @@ pub struct Report {
     pub origins: Vec<IpAddr>,
     /// In a mesh, the delay of the link to its parent, in microseconds.
     pub link_delay: Option<u64>,
+    /// That link's figures.
+    pub link: Option<LinkFigures>,
     /// Whether the group is in its `ssm_ranges`.
     pub is_ssm: bool,
     /// Whether a boundary lies on the link that the question came over.
@@ -294,6 +297,7 @@ pub fn report<A: Family>(
         is_in_mesh: machine.mesh.is_some(),
         origins: Vec::new(),
         link_delay: None,
+        link: None,
         is_ssm: facts.is_ssm,
         bars_asker: asker.is_some_and(|(_, link)| bars(&link)),
         has_boundary: facts.links().any(|(_, link)| bars(&link)),
@@ -339,6 +343,7 @@ impl Report {
         };
         if let Some(path) = &path {
             self.role = paths::describe(facts, mesh, path);
+            self.link = path.parent.and_then(|id| paths::find(mesh, id)).map(LinkFigures::of);
             self.link_delay =
                 PathSummary::of(mesh, path).link_delay.map(|delay| delay.as_micros() as u64);
         }

@@ -29,7 +29,7 @@ pub struct Place {
     pub root: Option<PeerId>,
     /// The peers among its children, in the order in which they joined.
     pub children: Vec<PeerId>,
-    /// Whether it neither sends nor listens, or is no transit.
+    /// Whether it neither sends nor listens, is no transit, or has a full line.
     pub is_bystander: bool,
     /// Whether it listens, and its parent is a relay that the routes chose for want of a link.
     pub is_detoured: bool,
@@ -117,16 +117,13 @@ impl<A: Family> Placements<A> {
         }
     }
 
-    /// Gives up a site's leader whose line is full. Its trees go back to their roots at their review.
-    pub fn leave_full_lines(&mut self, now: Time, mesh: &mut Mesh) {
-        let is_new = |id: &PeerId| mesh.is_queued(*id) && !mesh.avoids(*id);
-        for leader in Vec::from_iter(self.parents().filter(is_new)) {
-            mesh.avoid(now, leader);
-            let led = self.placed.iter().filter(|(_, placed)| placed.placement.parent == leader);
-            let mut trees = Vec::from_iter(led.map(|(tree, _)| *tree));
-            trees.sort_unstable();
-            trees.into_iter().for_each(|tree| self.hasten(now, tree));
-        }
+    /// Removes the placements with a parent. Returns their trees, sorted.
+    pub fn remove_parent(&mut self, parent: PeerId) -> Vec<Channel<A>> {
+        self.parents.remove(&parent);
+        let removed = self.placed.extract_if(|_, placed| placed.placement.parent == parent);
+        let mut trees = Vec::from_iter(removed.map(|(tree, _)| tree));
+        trees.sort_unstable();
+        trees
     }
 
     pub fn note_bystander(&mut self, now: Time, tree: Channel<A>, child: PeerId) {
@@ -216,10 +213,7 @@ impl<A: Family> Placements<A> {
         };
         let has_moved = place.parent == Some(parent);
         let is_obsolete = match motive {
-            Motive::Site => {
-                mesh.avoids(parent)
-                    || mesh.round_trip(parent).is_some_and(|round_trip| round_trip > limit)
-            }
+            Motive::Site => mesh.round_trip(parent).is_some_and(|round_trip| round_trip > limit),
             Motive::FanOut => false,
             Motive::NoLink => place.root.is_some_and(|root| mesh.is_linked(root)),
         };

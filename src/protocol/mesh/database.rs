@@ -21,6 +21,8 @@ pub struct Map {
     /// The other routers, each with the next hop for when there is no link with it. That is `None`
     /// if every way leads through a router that is no transit.
     pub next_hops: BTreeMap<PeerId, Option<PeerId>>,
+    /// The peers whose data has broken off, sorted. A next hop is none of them, if any other will do.
+    pub silent: Vec<PeerId>,
     /// The prefixes of the other routers' senders.
     pub prefixes: BTreeMap<Net<IpAddr>, PeerId>,
     /// The addresses of all machines in the mesh, sorted.
@@ -71,16 +73,25 @@ impl MeshDatabase {
         &self,
         is_linked: impl Fn(PeerId) -> bool,
         relay: impl Fn(PeerId) -> Option<PeerId>,
+        silent: Vec<PeerId>,
     ) -> Map {
         let (own, cores) = (self.own(), self.cores());
         let first_hops = self.first_hops(|record| record.is_transit);
         let is_transit = |id: PeerId| self.get(id).is_some_and(|entry| entry.record.is_transit);
-        let relays =
-            Vec::from_iter(cores.iter().copied().filter(|id| is_linked(*id) && is_transit(*id)));
+        let relays = Vec::from_iter(
+            cores
+                .iter()
+                .copied()
+                .filter(|id| is_linked(*id) && is_transit(*id) && !silent.contains(id)),
+        );
         let next_hop = |record: &MeshRecord| {
             let chosen = relay(record.id).filter(|id| relays.contains(id));
             let home = || relays.iter().copied().find(|id| record.links.binary_search(id).is_ok());
-            chosen.or_else(home).or_else(|| first_hops.get(&record.id).copied())
+            let along_backbone = || {
+                let hop = *first_hops.get(&record.id)?;
+                Some(relays.first().copied().filter(|_| silent.contains(&hop)).unwrap_or(hop))
+            };
+            chosen.or_else(home).or_else(along_backbone)
         };
         // A peer still counts while the backbone heals, so that its flows go on.
         let adrift =
@@ -106,6 +117,7 @@ impl MeshDatabase {
             senders: senders.map(|record| (record.id, record.groups.clone())).collect(),
             machines,
             cores,
+            silent,
         }
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::Mesh;
 use crate::types::Time;
-use crate::wire::mesh::{MeshMessage, MeshRecord, PeerId};
+use crate::wire::mesh::{LinkUse, MeshMessage, MeshRecord, PeerId};
 
 /// A round trip is the least of the samples in the last few windows that have any, so that neither
 /// queues nor a wobble show in it.
@@ -13,12 +13,13 @@ const WINDOW: Duration = Duration::from_secs(4);
 const WINDOWS: usize = 8;
 /// A link's first samples may all have waited behind its handshake, so decisions wait this long.
 const SETTLING: Duration = Duration::from_millis(100);
-/// A sample has waited in a queue if it exceeds twice the round trip by this much. A line is full
-/// when this many in a row have.
-const QUEUE_DELAY: Duration = Duration::from_millis(50);
-const QUEUED_SAMPLES: u8 = 6;
-/// How long a peer on a full line is not taken as a site's leader.
-const AVOID_TIME: Duration = Duration::from_secs(600);
+/// A sample that exceeds the round trip by this much has waited in a queue. It adds to the link's
+/// score, from which any other sample takes one: a paced line's queue comes and goes.
+const QUEUE_DELAY: Duration = Duration::from_millis(15);
+const QUEUED_SCORE: u8 = 4;
+const FULL_SCORE: u8 = 12;
+/// How long a router passes no flows on by choice, once its line was full. It is not while it does not.
+const FULL_TIME: Duration = Duration::from_secs(600);
 /// How long a peer tries to make the link that it is asked to measure.
 const PATIENCE: Duration = Duration::from_millis(2500);
 const RETRY: Duration = Duration::from_secs(1);
@@ -33,9 +34,8 @@ pub struct RoundTrip {
     window_end: Time,
     first_at: Time,
     is_settled: bool,
-    /// How many of the last samples have waited in a queue.
-    queued: u8,
-    is_echo_due: bool,
+    latest: Option<Duration>,
+    queue_score: u8,
 }
 
 impl RoundTrip {
@@ -43,9 +43,11 @@ impl RoundTrip {
         if self.get().is_none() {
             self.first_at = now;
         }
-        self.is_echo_due = false;
-        let has_waited = self.get().is_some_and(|least| sample > least * 2 + QUEUE_DELAY);
-        self.queued = if has_waited { self.queued.saturating_add(1) } else { 0 };
+        self.latest = Some(sample);
+        self.queue_score = match self.get().is_some_and(|least| sample > least + QUEUE_DELAY) {
+            true => (self.queue_score + QUEUED_SCORE).min(FULL_SCORE + QUEUED_SCORE),
+            false => self.queue_score.saturating_sub(1),
+        };
         if self.window_end <= now {
             self.least.rotate_right(1);
             (self.least[0], self.window_end) = (None, now + WINDOW);
@@ -58,13 +60,9 @@ impl RoundTrip {
         self.least.into_iter().flatten().min()
     }
 
-    pub fn note_probe(&mut self) {
-        self.is_echo_due = true;
-    }
-
-    /// Whether more samples must show if the line is full, which would also drop many probes.
-    pub fn is_in_doubt(&self) -> bool {
-        self.is_echo_due || (1..QUEUED_SAMPLES).contains(&self.queued)
+    /// The last sample, with whatever queue it met.
+    pub fn latest(&self) -> Option<Duration> {
+        self.latest
     }
 
     /// The round trip, once it is fit for decisions.
@@ -94,8 +92,8 @@ pub struct Measurements {
     asked: BTreeMap<(PeerId, PeerId), Question>,
     /// The same for the questions to this router, each with its deadline.
     open: BTreeMap<(PeerId, PeerId), Time>,
-    /// The peers on full lines, and until when they are avoided.
-    avoided: BTreeMap<PeerId, Time>,
+    /// Until when this router's own line counts as full.
+    full_until: Option<Time>,
 }
 
 impl Measurements {
@@ -121,7 +119,7 @@ impl Measurements {
     /// Forgets the answers that nobody has wanted for long.
     pub fn expire(&mut self, now: Time) {
         self.asked.retain(|_, question| now < question.ask_at + LAST_RECHECK);
-        self.avoided.retain(|_, until| now < *until);
+        self.full_until.take_if(|until| *until <= now);
     }
 }
 
@@ -131,18 +129,26 @@ impl Mesh {
         self.peers.get(&peer)?.round_trip.settled()
     }
 
-    /// Whether the line between this router and a peer is full.
-    pub fn is_queued(&self, peer: PeerId) -> bool {
-        self.peers.get(&peer).is_some_and(|peer| peer.round_trip.queued >= QUEUED_SAMPLES)
+    /// Whether this router's own line is full, or has lately been.
+    pub fn is_line_full(&self) -> bool {
+        self.measurements.full_until.is_some()
     }
 
-    /// Keeps a peer from leading this router's site for a while. Its queue empties once it does not.
-    pub fn avoid(&mut self, now: Time, peer: PeerId) {
-        self.measurements.avoided.insert(peer, now + AVOID_TIME);
-    }
-
-    pub fn avoids(&self, peer: PeerId) -> bool {
-        self.measurements.avoided.contains_key(&peer)
+    /// While data is dropped on some link, a queue on the way to two peers is taken to be this
+    /// router's own line's.
+    pub(super) fn check_line(&mut self, now: Time) {
+        if !self.peers.values().any(|peer| peer.condition.is_strained) {
+            return;
+        }
+        let mut queued = 0;
+        for peer in self.peers.values_mut().filter(|peer| peer.liveness.level() >= LinkUse::Watched)
+        {
+            peer.sample_again();
+            queued += usize::from(peer.round_trip.queue_score >= FULL_SCORE);
+        }
+        if queued >= 2 {
+            self.measurements.full_until = Some(now + FULL_TIME);
+        }
     }
 
     /// The round trip from a peer to another router. The peer is asked for it, if that is due.

@@ -9,8 +9,9 @@ use std::time::Duration;
 
 use super::Mesh;
 use super::delays::Delay;
+use crate::forward::LinkCondition;
 use crate::types::Time;
-use crate::wire::mesh::{LinkUse, PeerId};
+use crate::wire::mesh::{LinkUse, Name, PeerId};
 
 /// How long a direct link is tried before the best relay is sought, and by when one is chosen even
 /// if some core has not answered.
@@ -56,6 +57,28 @@ impl Mesh {
             self.review_links(now);
             self.dial(now);
         }
+    }
+
+    /// Takes what the data plane has found of a link. Returns the peer's name if it has fallen
+    /// silent, or is heard again.
+    pub fn set_condition(
+        &mut self,
+        now: Time,
+        id: PeerId,
+        condition: LinkCondition,
+    ) -> Option<Name> {
+        let peer = self.peers.get_mut(&id)?;
+        let old = std::mem::replace(&mut peer.condition, condition);
+        let name = (old.is_silent != condition.is_silent).then(|| peer.name.clone())?;
+        self.is_map_stale = true;
+        self.choose_relays(now);
+        self.refresh_database(now);
+        Some(name)
+    }
+
+    /// Whether the data from a peer has broken off. Its link lasts until the keepalives fail too.
+    pub fn is_silent(&self, id: PeerId) -> bool {
+        self.peers.get(&id).is_some_and(|peer| peer.condition.is_silent)
     }
 
     /// The routers that should have a link with this one.
@@ -116,7 +139,7 @@ impl Mesh {
             peer.is_parent = self.links.needs.iter().any(|needs| needs.parents.contains(&id));
             let wish = match () {
                 _ if is_backbone => LinkUse::Backbone,
-                _ if peer.is_parent => LinkUse::Watched,
+                _ if peer.is_parent || peer.condition.is_silent => LinkUse::Watched,
                 _ if wanted.contains(&id) && is_alarmed => LinkUse::Watched,
                 _ if wanted.contains(&id) => LinkUse::Standby,
                 _ => LinkUse::Unneeded,
@@ -145,7 +168,10 @@ impl Mesh {
         for root in Vec::from_iter(sought.map(|(root, _)| *root)) {
             let (mut ways, mut is_complete) = (Vec::new(), true);
             for core in self.map.cores.clone().into_iter().filter(|core| *core != root) {
-                let Some(near) = self.round_trip(core).filter(|_| self.is_transit(core)) else {
+                let Some(near) = self
+                    .round_trip(core)
+                    .filter(|_| self.is_transit(core) && !self.is_silent(core))
+                else {
                     continue;
                 };
                 match self.delay(now, core, root) {

@@ -391,6 +391,7 @@ impl Mesh {
             self.outbox.extend(initiation);
         }
         self.check_inbound();
+        self.check_line(now);
         self.review_links(now);
         self.choose_relays(now);
         self.answer_questions(now);
@@ -474,9 +475,12 @@ impl Mesh {
         Some((path, datagram))
     }
 
-    /// A link has come or gone. The map depends only on those with cores and unreachable routers.
+    /// A link has come or gone. The map depends only on those with cores, and with routers that are
+    /// unreachable or silent.
     fn note_link_change(&mut self, id: PeerId) {
-        self.is_map_stale |= self.map.cores.contains(&id) || !self.database.reaches(id);
+        self.is_map_stale |= self.map.cores.contains(&id)
+            || !self.database.reaches(id)
+            || self.map.silent.contains(&id);
         self.database.touch();
     }
 

@@ -8,6 +8,7 @@ use super::delays::RoundTrip;
 use super::handshakes::Handshake;
 use super::liveness::{Due, Liveness};
 use super::path_mtu::{MTUS, PathMtu};
+use crate::forward::LinkCondition;
 use crate::protocol::database::Agreement;
 use crate::types::Time;
 use crate::wire::mesh::{
@@ -105,6 +106,8 @@ pub struct Peer {
     /// Whether the peer's link-state database matches ours.
     pub agreement: Agreement,
     pub round_trip: RoundTrip,
+    /// What the data plane has found.
+    pub condition: LinkCondition,
     /// Whether one of this router's trees hangs from the peer.
     pub is_parent: bool,
     /// Whether the peer was sent a dial-back since the last tick.
@@ -129,6 +132,7 @@ impl Peer {
             sees_us_at: None,
             agreement: Agreement::default(),
             round_trip: RoundTrip::default(),
+            condition: LinkCondition::default(),
             is_parent: false,
             was_dialed_back: false,
         }
@@ -158,6 +162,7 @@ impl Peer {
 
     /// Adds a session whose handshake has crossed `path` both ways. A silent link moves there.
     pub fn add_session(&mut self, now: Time, index: u32, session: Arc<Session>, path: Path) {
+        session.set_round_trip(self.round_trip.get().unwrap_or_default());
         self.sessions.drain(..self.sessions.len().saturating_sub(MAX_SESSIONS - 1));
         self.sessions.push(PeerSession { index, session, until: now + REJECT_AFTER });
         if self.liveness.is_silent() && path.remote != self.path.remote {
@@ -254,6 +259,8 @@ impl Peer {
                 .for_each(|mtu| self.path_mtu.handle_echo(mtu));
             let steps = clock(now).wrapping_sub(token >> SIZE_BITS) & CLOCK_MASK;
             self.round_trip.add(now, CLOCK_STEP * steps);
+            let least = self.round_trip.get().unwrap_or_default();
+            self.sessions.iter().for_each(|entry| entry.session.set_round_trip(least));
         }
     }
 
@@ -267,7 +274,6 @@ impl Peer {
         let Some(PeerSession { session, .. }) = self.sessions.last() else { return };
         let is_sample_due = match self.liveness.level() {
             _ if self.ticks < FIRST_SAMPLES || self.round_trip.settled().is_none() => true,
-            LinkUse::Watched | LinkUse::Backbone if self.round_trip.is_in_doubt() => true,
             LinkUse::Watched => self.ticks.is_multiple_of(SAMPLE_TICKS),
             LinkUse::Backbone if self.is_parent => self.ticks.is_multiple_of(SAMPLE_TICKS),
             LinkUse::Backbone => self.ticks.is_multiple_of(RARE_SAMPLE_TICKS),
@@ -275,7 +281,6 @@ impl Peer {
         };
         self.ticks = self.ticks.wrapping_add(1);
         if is_sample_due {
-            self.round_trip.note_probe();
             self.send(out, [MeshMessage::Probe(clock(now) << SIZE_BITS).encode()]);
         }
         for mtu in self.path_mtu.tick(session.take_sent_large()) {

@@ -67,7 +67,8 @@ impl Mesh {
         }
         if std::mem::take(&mut self.is_map_stale) || !fresh.is_empty() {
             let relay = |root| Some(self.links.detours.get(&root)?.relay?.0);
-            let map = self.database.map(|id| self.is_linked(id), relay);
+            let silent = self.peers.keys().copied().filter(|id| self.is_silent(*id)).collect();
+            let map = self.database.map(|id| self.is_linked(id), relay, silent);
             if map != self.map {
                 self.map = map.clone();
                 self.events.push_back(MeshEvent::Map(map));

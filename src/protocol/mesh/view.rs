@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::Mesh;
 use super::dialer::Purpose;
+use crate::forward::LinkHealth;
 use crate::types::{Net, Time};
 use crate::wire::mesh::{MeshRecord, Name, PeerId, Rejection, SendError};
 
@@ -36,7 +37,11 @@ pub struct PeerView {
     pub is_core: bool,
     /// The path MTU of the link, once it is measured.
     pub mtu: Option<u16>,
+    /// The least of the link's recent round trips, and the last.
     pub round_trip: Option<Duration>,
+    pub last_round_trip: Option<Duration>,
+    /// What has become of the link's data. The daemon adds it.
+    pub health: Option<LinkHealth>,
     /// The round trip to the router from the peer that was chosen to relay its data.
     pub beyond_relay: Option<Duration>,
     /// The addresses of the router's machine.
@@ -120,6 +125,8 @@ impl Mesh {
                 is_core: self.map.cores.contains(&record.id),
                 mtu: peer.and_then(|peer| peer.mtu()),
                 round_trip: peer.and_then(|peer| peer.round_trip.get()),
+                last_round_trip: peer.and_then(|peer| peer.round_trip.latest()),
+                health: None,
                 beyond_relay: self
                     .links
                     .detours

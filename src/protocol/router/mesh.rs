@@ -25,6 +25,8 @@ pub(super) struct ToMesh<A: Family> {
     /// The forest's count of edits when its needs were last reported, and when they may be next.
     edits: u64,
     needs_at: Time,
+    /// What the mesh last said of this router's line.
+    is_line_full: bool,
 }
 
 fn source_tree<A: Family>(origin: PeerId, group: Group<A>) -> TreeKey<A> {
@@ -45,6 +47,7 @@ impl<A: Family> Router<A> {
             self.expire_flows();
         }
         let changed = self.shared.routes.mesh.set(map);
+        let toggled = self.shared.routes.mesh.set_silent(&map.silent);
         // Trees that move to another core need the route to it first.
         self.shared.routes.clear_cache();
         self.cores.set_mesh(map.cores.iter().map(|core| core.address()));
@@ -56,7 +59,30 @@ impl<A: Family> Router<A> {
             self.follow_routes("the mesh changed", &changed);
             self.subscriptions.reroute(now);
         }
+        toggled.into_iter().for_each(|peer| self.follow_silence(peer));
         self.drain();
+    }
+
+    /// A peer's data has broken off, or is heard again.
+    fn follow_silence(&mut self, peer: PeerId) {
+        let Some(link) = self.shared.routes.mesh.link_with(peer) else { return };
+        let mut cause = "the peer is heard again";
+        if self.shared.routes.mesh.is_silent(link) {
+            cause = "the parent's data has broken off";
+            for tree in self.flows.placements.remove_parent(peer) {
+                self.flows.placements.hasten(self.shared.now, tree);
+            }
+        }
+        self.with_trees(|trees| trees.follow_silence((peer, link), cause));
+    }
+
+    /// Reviews all trees, because this router may now pass them on, or no longer.
+    fn review_paths(&mut self) {
+        for path in Vec::from_iter(self.paths()) {
+            if let TreeKey::Channel(channel) = path.tree.key {
+                self.flows.placements.hasten(self.shared.now, channel);
+            }
+        }
     }
 
     /// The router that has this mesh address, or serves this sender.
@@ -78,11 +104,7 @@ impl<A: Family> Router<A> {
             machines: Vec::new(),
         });
         if old.is_transit != is_transit {
-            for path in Vec::from_iter(self.paths()) {
-                if let TreeKey::Channel(channel) = path.tree.key {
-                    self.flows.placements.hasten(self.shared.now, channel);
-                }
-            }
+            self.review_paths();
         }
         let mut facts = MeshFacts { is_transit, ..old };
         change(&mut facts);
@@ -231,7 +253,8 @@ impl<A: Family> Router<A> {
         };
         let mut branches = self.table.tree(key).into_iter().flat_map(|entry| &entry.branches);
         let is_member = branches.any(|branch| !self.table.is_peer(branch.interface));
-        let is_transit = self.table.mesh().is_some_and(|mesh| mesh.is_transit);
+        let is_transit =
+            self.table.mesh().is_some_and(|mesh| mesh.is_transit) && !self.to_mesh.is_line_full;
         let (root, is_placed) =
             (self.owner_of(channel.source), self.flows.parent_for(key).is_some());
         Place {
@@ -284,8 +307,11 @@ impl<A: Family> Router<A> {
                     if placement.motive == Motive::NoLink { is_relayed } else { from == parent };
                 // A child that has just moved up is still served for a moment.
                 let is_below = children.contains(&placement.parent);
-                let is_slow = placement.motive == Motive::Site && mesh.avoids(placement.parent);
-                if may_redirect && !is_below && !is_slow && Some(placement.parent) != self.mesh_id()
+                let is_silent = mesh.is_silent(placement.parent);
+                if may_redirect
+                    && !is_below
+                    && !is_silent
+                    && Some(placement.parent) != self.mesh_id()
                 {
                     self.flows.placements.place(now, channel, *placement, mesh.round_trip(parent));
                     self.reconcile([key], "a member can serve this router");
@@ -311,7 +337,7 @@ impl<A: Family> Router<A> {
 
     /// When to call [`follow_mesh`](Self::follow_mesh) next. It may be in the past.
     pub fn mesh_deadline(&self) -> Time {
-        let ToMesh { messages, edits, needs_at } = &self.to_mesh;
+        let ToMesh { messages, edits, needs_at, .. } = &self.to_mesh;
         let needs_at = if *edits == self.forest.edits() { Time::NEVER } else { *needs_at };
         let timers = self.flows.origins.deadline().min(self.flows.placements.deadline());
         if messages.is_empty() { needs_at.min(timers) } else { Time::ZERO }
@@ -323,7 +349,11 @@ impl<A: Family> Router<A> {
         if self.flows.origins.is_sweep_due(now) {
             self.expire_flows();
         }
-        self.flows.placements.leave_full_lines(now, mesh);
+        if std::mem::replace(&mut self.to_mesh.is_line_full, mesh.is_line_full())
+            != mesh.is_line_full()
+        {
+            self.review_paths();
+        }
         for _ in 0..REVIEWS_AT_ONCE {
             let Some(channel) = self.flows.placements.poll_due(now) else { break };
             let (key, place) = (TreeKey::Channel(channel), self.place(channel));

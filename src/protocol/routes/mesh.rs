@@ -15,7 +15,8 @@ use crate::wire::mesh::PeerId;
 pub struct MeshRoutes<A: Family> {
     /// The link with each peer.
     links: BTreeMap<PeerId, IfId>,
-    /// These two are the map's.
+    /// These three are the map's.
+    silent: Vec<PeerId>,
     next_hops: BTreeMap<PeerId, Option<PeerId>>,
     prefixes: BTreeMap<Net<IpAddr>, PeerId>,
     /// This family's part of `prefixes`.
@@ -58,6 +59,27 @@ impl<A: Family> MeshRoutes<A> {
             self.next_hops = map.next_hops.clone();
         }
         changed.iter().filter_map(Net::only).chain(self.prefixes_of(&moved)).collect()
+    }
+
+    /// Returns the peers that have fallen silent, or are heard again.
+    pub fn set_silent(&mut self, silent: &[PeerId]) -> Vec<PeerId> {
+        let old = std::mem::replace(&mut self.silent, silent.to_vec());
+        old.iter()
+            .chain(silent)
+            .copied()
+            .filter(|id| old.contains(id) != silent.contains(id))
+            .collect()
+    }
+
+    /// Whether an interface leads to a peer whose data has broken off.
+    pub fn is_silent(&self, id: IfId) -> bool {
+        self.silent.iter().any(|peer| self.link_with(*peer) == Some(id))
+    }
+
+    /// The peer that would relay the data of the router with this address or sender.
+    pub fn relay_for(&self, address: A) -> Option<PeerId> {
+        let relay = self.next_hops.get(&self.lookup(address)?.1).copied().flatten();
+        relay.filter(|relay| !self.silent.contains(relay))
     }
 
     /// Notes that an interface leads to a peer, or no longer leads to any.

@@ -2,20 +2,54 @@
 //!
 //! As a rule, only a router without child routers does so. It cannot be its own ancestor, and it
 //! never passes data between the two parents. A mesh numbers the data of channels and source trees,
-//! so there any router may, and the old parent serves until what is on its way has arrived.
+//! so there any router may, and the old parent serves until what is on its way has arrived. One
+//! whose data has broken off is kept until it is heard again, or its link ends.
 
 use std::time::Duration;
 
 use super::state::Former;
 use super::{RootLocation, State, Tree, Trees};
 use crate::protocol::link::Hop;
-use crate::types::{Family, TreeKey};
+use crate::types::{Family, IfId, TreeKey};
+use crate::wire::mesh::PeerId;
 
 /// How long numbered data still comes from the old parent, after the new one's ack.
 const LINGER: Duration = Duration::from_millis(300);
 
 impl<A: Family> Trees<'_, A> {
-    /// A move waits until the one before has ended, unless the parent's link is gone.
+    /// Numbered data goes round a silent link through a relay, unless that is our child.
+    pub(super) fn avoid_silence(
+        &self,
+        key: TreeKey<A>,
+        tree: &Tree<A>,
+        wanted: RootLocation<A>,
+    ) -> RootLocation<A> {
+        let (TreeKey::Channel(channel), RootLocation::Via(hop)) = (key, wanted) else {
+            return wanted;
+        };
+        let mesh = &self.cx.routes.mesh;
+        let relay = mesh.is_silent(hop.interface).then(|| mesh.relay_for(channel.source)).flatten();
+        let detour = relay.and_then(|relay| self.peer_towards(key, relay.address()));
+        detour.filter(|hop| tree.child(hop.interface).is_none()).map_or(wanted, RootLocation::Via)
+    }
+
+    /// Reconciles the numbered trees that come over the link with a peer, or have their root there.
+    pub fn follow_silence(&mut self, (peer, link): (PeerId, IfId), cause: &'static str) {
+        let mesh = &self.cx.routes.mesh;
+        let is_affected = |tree: &Tree<A>| {
+            tree.state.upstream() == Some(link)
+                || tree.former.as_ref().is_some_and(|former| former.parent.interface == link)
+                || tree.target.and_then(|root| mesh.lookup(root)).is_some_and(|(_, id)| id == peer)
+        };
+        for key in self.forest.keys(is_affected) {
+            if matches!(key, TreeKey::Channel(_)) {
+                self.reconcile(key, cause);
+            }
+        }
+    }
+
+    /// A move waits until the one before has ended, unless the parent's link is gone or the move
+    /// leads back.
     pub(super) fn defer_move(
         &self,
         key: TreeKey<A>,
@@ -23,8 +57,9 @@ impl<A: Family> Trees<'_, A> {
         wanted: RootLocation<A>,
     ) -> RootLocation<A> {
         match (tree.state, wanted) {
-            (State::OnTree(on_tree), RootLocation::Via(_))
-                if tree.former.is_some() && self.cx.links[on_tree.hop.interface].carries(key) =>
+            (State::OnTree(on_tree), RootLocation::Via(new))
+                if tree.former.as_ref().is_some_and(|former| former.parent != new)
+                    && self.cx.links[on_tree.hop.interface].carries(key) =>
             {
                 RootLocation::Via(on_tree.hop)
             }
@@ -35,7 +70,8 @@ impl<A: Family> Trees<'_, A> {
     /// [`start_overlap`](Self::start_overlap) for numbered data.
     fn move_between_peers(&mut self, key: TreeKey<A>, tree: &mut Tree<A>) -> bool {
         match (tree.state, &tree.former) {
-            (State::OnTree(on_tree), None) if self.cx.links[on_tree.hop.interface].carries(key) => {
+            // After `defer_move`, any former parent is the new one.
+            (State::OnTree(on_tree), _) if self.cx.links[on_tree.hop.interface].carries(key) => {
                 let until =
                     self.cx.now + self.cx.links[on_tree.hop.interface].timers.pulse_holdtime();
                 self.remove_parent(on_tree);
@@ -111,6 +147,12 @@ impl<A: Family> Trees<'_, A> {
 
     /// Ends an overlap that has done its work, or cannot go on.
     pub(super) fn review_overlap(&mut self, key: TreeKey<A>, tree: &mut Tree<A>) {
+        let is_silent = |former: &&mut Box<Former<A>>| {
+            former.is_numbered && self.cx.routes.mesh.is_silent(former.parent.interface)
+        };
+        if let Some(former) = tree.former.as_mut().filter(is_silent) {
+            former.until = former.until.max(self.cx.now + LINGER);
+        }
         let is_over = |former: &Former<A>| {
             let lingers = former.is_numbered && matches!(tree.state, State::OnTree(_));
             !(lingers || matches!(tree.state, State::Joining(_)))

@@ -43,7 +43,10 @@ impl<A: Family> Trees<'_, A> {
     fn entry_for(&self, key: TreeKey<A>, tree: &Tree<A>, served: Served<A>) -> Option<Entry<A>> {
         let is_channel = matches!(key, TreeKey::Channel(_));
         let former = tree.former.as_ref().map(|former| former.parent.interface);
-        let upstream = former.or(tree.state.upstream());
+        // No data is to wait for a silent parent.
+        let upstream = former
+            .filter(|id| !is_channel || !self.cx.routes.mesh.is_silent(*id))
+            .or(tree.state.upstream());
         let mut branches = Served::new();
         if tree.state.is_attached() || former.is_some() {
             let children = tree.children.iter().map(|child| child.interface);

@@ -122,7 +122,8 @@ impl<A: Family> Trees<'_, A> {
         let target = self.choose_target(key, tree);
         let root_location =
             target.map_or(RootLocation::Unknown, |target| self.locate_root(key, target));
-        let root_location = self.defer_move(key, tree, root_location);
+        let root_location =
+            self.defer_move(key, tree, self.avoid_silence(key, tree, root_location));
         if let (State::OnTree(on_tree), RootLocation::Via(hop)) = (&mut tree.state, root_location)
             && hop != on_tree.hop
             && hop == (Hop { address: on_tree.parent, ..on_tree.hop })
@@ -230,7 +231,7 @@ impl<A: Family> Trees<'_, A> {
     }
 
     /// The next hop to a router of the mesh.
-    fn peer_towards(&self, key: TreeKey<A>, router: A) -> Option<Hop<A>> {
+    pub(super) fn peer_towards(&self, key: TreeKey<A>, router: A) -> Option<Hop<A>> {
         self.cx.next_hop(router).filter(|hop| {
             let link = &self.cx.links[hop.interface];
             link.spec.settings.is_of_mesh() && link.carries(key)

@@ -120,9 +120,10 @@ impl Traffic {
             let decision = decide_labeled(table, (link, label), &header);
             upcalls.extend(Upcall::for_labeled(table, (link, label), &header, &decision));
             if let Decision::Mesh(spread) = &decision {
-                let onward = label.passed_on().map(|label| LabeledCopy { label, ..copy });
+                let onward = label.passed_on(false).map(|label| LabeledCopy { label, ..copy });
                 shared.extend(spread.shared.iter().filter_map(|link| Some((*link, onward?))));
-                let arrived = Arrived { channel: header.channel(), link, label, spread };
+                let (channel, holes) = (header.channel(), Default::default());
+                let arrived = Arrived { channel, link, label, holes, spread };
                 match () {
                     _ if spread.outputs.is_empty() => {}
                     _ if sequencer.admit(now, &arrived, 1) => ready.push(copy),

@@ -22,7 +22,7 @@ pub(super) fn set_control_priority(socket: &impl AsFd) -> io::Result<()> {
 
 /// Whether Linux reads this TOS as "low delay", and so gives it the priority of control packets.
 /// AF42, which is used for video, is such a TOS.
-fn is_low_delay(tos: u8) -> bool {
+pub(super) fn is_low_delay(tos: u8) -> bool {
     tos & 0x18 == 0x10
 }
 
@@ -56,14 +56,26 @@ impl TosSender {
             let marked = plain.map(|(tos, body)| message(Some(Marking::Tos(tos)), body));
             return send_messages(socket, marked);
         };
-        // A per-message TOS always sets the priority. Only the socket's own can be overridden.
-        let mut socket_tos = self.socket_tos.lock();
-        if *socket_tos != first {
-            set_option(socket, libc::IPPROTO_IP, libc::IP_TOS, &c_int::from(first))?;
-            set_option(socket, libc::SOL_SOCKET, libc::SO_PRIORITY, &0)?;
-            *socket_tos = first;
-        }
         let same_tos = payloads.take_while(|(tos, _)| *tos == first);
-        send_messages(socket, same_tos.map(|(_, body)| message(None, body)))
+        self.with_socket_tos(socket, first, || {
+            send_messages(socket, same_tos.map(|(_, body)| message(None, body)))
+        })
+    }
+
+    /// Runs `send` while the socket itself has this IPv4 TOS. A per-message TOS always sets the
+    /// priority, and only the socket's own can be overridden.
+    pub fn with_socket_tos<T>(
+        &self,
+        socket: &impl AsFd,
+        tos: u8,
+        send: impl FnOnce() -> io::Result<T>,
+    ) -> io::Result<T> {
+        let mut socket_tos = self.socket_tos.lock();
+        if *socket_tos != tos {
+            set_option(socket, libc::IPPROTO_IP, libc::IP_TOS, &c_int::from(tos))?;
+            set_option(socket, libc::SOL_SOCKET, libc::SO_PRIORITY, &0)?;
+            *socket_tos = tos;
+        }
+        send()
     }
 }

@@ -11,6 +11,7 @@ use nix::sys::socket::{
 use smallvec::SmallVec;
 use socket2::{Domain, Socket, Type};
 
+use super::class::TosSender;
 use super::message::socket_address;
 use super::{class, enlarge_buffers, filter, set_option, total_overruns};
 use crate::wire::mesh::{Lane, Path, SendError};
@@ -33,6 +34,7 @@ pub struct MeshSocket {
     /// Indexed by [`Lane`].
     sockets: [Socket; 2],
     is_v6: bool,
+    data_tos: TosSender,
 }
 
 fn unspecified(is_v6: bool) -> IpAddr {
@@ -103,23 +105,48 @@ impl MeshSocket {
         wildcard_socket(is_v6, port).and_then(|(probe, address)| probe.bind(&address.into()))?;
         let sockets = [open(is_v6, port, Lane::Control)?, open(is_v6, port, Lane::Data)?];
         filter::steer_mesh_lanes(&sockets[0])?;
-        Ok(Self { sockets, is_v6 })
+        Ok(Self { sockets, is_v6, data_tos: TosSender::new(false) })
     }
 
-    /// Sends `bytes` as datagrams of `size`, and a last one that may be shorter.
-    pub fn send(&self, lane: Lane, path: Path, bytes: &[u8], size: usize) -> io::Result<()> {
-        let gso_size = size as u16;
+    /// Sends one datagram ahead of all data.
+    pub fn send_control(&self, path: Path, datagram: &[u8]) -> io::Result<()> {
+        self.send_from(Lane::Control, path, datagram, [None, None])
+    }
+
+    /// Sends `bytes` with this TOS, as datagrams of `size` and a last one that may be shorter.
+    pub fn send_data(&self, path: Path, tos: u8, bytes: &[u8], size: usize) -> io::Result<()> {
+        let (gso_size, class) = (size as u16, tos.into());
+        let gso = (bytes.len() > size).then_some(ControlMessage::UdpGsoSegments(&gso_size));
+        let send = |marking| self.send_from(Lane::Data, path, bytes, [gso, marking]);
+        match path.remote {
+            SocketAddr::V6(_) => send(Some(ControlMessage::Ipv6TClass(&class))),
+            _ if class::is_low_delay(tos) => {
+                self.data_tos
+                    .with_socket_tos(&self.sockets[Lane::Data as usize], tos, || send(None))
+            }
+            SocketAddr::V4(_) => send(Some(ControlMessage::Ipv4Tos(&tos))),
+        }
+    }
+
+    /// Sends from the path's local address.
+    fn send_from(
+        &self,
+        lane: Lane,
+        path: Path,
+        bytes: &[u8],
+        options: [Option<ControlMessage>; 2],
+    ) -> io::Result<()> {
         let s6_addr = path.local.map_or([0; 16], |local| ipv4_mapped(local).octets());
         let info6 = libc::in6_pktinfo { ipi6_addr: libc::in6_addr { s6_addr }, ipi6_ifindex: 0 };
         let local = Ipv6Addr::from(s6_addr).to_ipv4_mapped().unwrap_or(Ipv4Addr::UNSPECIFIED);
         let local = socket_address(local).sin_addr;
         let info = libc::in_pktinfo { ipi_ifindex: 0, ipi_spec_dst: local, ipi_addr: local };
-        let mut control = SmallVec::<[_; 2]>::new();
+        let mut control = SmallVec::<[ControlMessage; 3]>::new();
         control.extend(path.local.map(|_| match self.is_v6 {
             true => ControlMessage::Ipv6PacketInfo(&info6),
             false => ControlMessage::Ipv4PacketInfo(&info),
         }));
-        control.extend((bytes.len() > size).then_some(ControlMessage::UdpGsoSegments(&gso_size)));
+        options.into_iter().flatten().for_each(|option| control.push(option));
         self.send_with(lane, path.remote, bytes, &control)
     }
 

@@ -30,7 +30,7 @@ pub use ring::{Ring, RingFrame};
 pub use tap::{TapDevice, TapState};
 pub use transmit::TransmitRing;
 pub use tunnel::{PeerControl, PeerSocket, TransitSocket, path_mtu};
-pub use wait::{Stop, wait_readable};
+pub use wait::{Stop, Waker, wait_readable};
 
 /// The size that is requested for a socket's buffers. The kernel charges only what is in use.
 const SOCKET_BUFFER: c_int = 4 << 20;

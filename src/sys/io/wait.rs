@@ -14,26 +14,48 @@ use smallvec::SmallVec;
 /// Tells a thread to end, and wakes it if it sleeps in [`wait_readable`].
 pub struct Stop {
     raised: AtomicBool,
-    event: EventFd,
+    waker: Waker,
 }
 
 impl Stop {
     /// A signal that is not yet raised.
     pub fn new() -> io::Result<Self> {
-        let event = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
-        Ok(Self { raised: AtomicBool::new(false), event })
+        Ok(Self { raised: AtomicBool::new(false), waker: Waker::new()? })
     }
 
     /// Raises the signal, which then stays raised.
     pub fn raise(&self) {
         self.raised.store(true, Ordering::Release);
-        // This fails only if the count is about to overflow, and then the thread is awake.
-        let _ = self.event.write(1);
+        self.waker.wake();
     }
 
     /// Whether the signal has been raised.
     pub fn is_raised(&self) -> bool {
         self.raised.load(Ordering::Acquire)
+    }
+}
+
+/// A descriptor that another thread makes readable, to end a sleep in [`wait_readable`].
+pub struct Waker(EventFd);
+
+impl Waker {
+    pub fn new() -> io::Result<Self> {
+        Ok(Self(EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?))
+    }
+
+    pub fn wake(&self) {
+        // This fails only if the count is about to overflow, and then the thread is awake.
+        let _ = self.0.write(1);
+    }
+
+    /// Lets the thread sleep again.
+    pub fn reset(&self) {
+        // This fails only if nobody has woken it.
+        let _ = self.0.read();
+    }
+
+    pub fn source(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
     }
 }
 
@@ -46,7 +68,7 @@ pub fn wait_readable(
     stop: &Stop,
     limit: Option<Duration>,
 ) -> io::Result<()> {
-    let fds = sources.iter().copied().chain([stop.event.as_fd()]);
+    let fds = sources.iter().copied().chain([stop.waker.source()]);
     let mut polled: SmallVec<[_; 4]> = fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
     match ppoll(&mut polled, limit.map(Into::into), None) {
         Ok(_) | Err(Errno::EINTR) => {}

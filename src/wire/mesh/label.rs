@@ -46,18 +46,26 @@ impl Label {
     #[inline]
     pub fn stage(self) -> Stage {
         match self.head.get() >> STAGE_SHIFT {
-            1 => Stage::Shared,
+            0 | 1 => Stage::Shared,
             2 => Stage::Moving,
             _ => Stage::Moved,
         }
     }
 
     /// The label for the next hop on the shared tree, unless it has had three. That ends any loop,
-    /// since a hop in the mesh costs no TTL.
+    /// since a hop in the mesh costs no TTL. That tree keeps no order, so a copy says whether it
+    /// `is_early`: whether an earlier one may yet be repaired.
     #[inline]
-    pub fn passed_on(self) -> Option<Self> {
-        (self.head.get() & HOPS != HOPS)
-            .then(|| Self { head: self.head.saturating_add(HOP), ..self })
+    pub fn passed_on(self, is_early: bool) -> Option<Self> {
+        let head = Some(self.head.get()).filter(|head| head & HOPS != HOPS)? + HOP;
+        let head = if is_early { head & ((1 << STAGE_SHIFT) - 1) } else { head };
+        Some(Self { head: NonZeroU32::new(head)?, ..self })
+    }
+
+    /// See [`passed_on`](Self::passed_on).
+    #[inline]
+    pub fn is_early(self) -> bool {
+        self.head.get() >> STAGE_SHIFT == 0
     }
 
     /// The label of the datagram that comes `count` places later.
@@ -75,7 +83,7 @@ impl Label {
     pub(super) fn parse(bytes: [u8; Self::LENGTH]) -> Option<Self> {
         let bits = u64::from_be_bytes(bytes);
         let label = Self { head: NonZeroU32::new((bits >> 32) as u32)?, number: bits as u32 };
-        (label.head.get() >> STAGE_SHIFT != 0 && label.origin().0 < MESH_IDS).then_some(label)
+        (label.head.get() >= HOP && label.origin().0 < MESH_IDS).then_some(label)
     }
 }
 
@@ -87,8 +95,10 @@ mod tests {
     fn a_copy_is_passed_on_three_times_and_keeps_its_origin_and_stage() {
         let origin = PeerId::new(MESH_IDS - 1);
         let first = Some(Label::new(origin, Stage::Shared, 7));
-        let labels = Vec::from_iter(std::iter::successors(first, |label| label.passed_on()));
-        assert_eq!(labels.len(), 4);
+        let labels = Vec::from_iter(std::iter::successors(first, |label| {
+            label.passed_on(label.head.get() & HOPS == HOP)
+        }));
+        assert!(labels.iter().map(|label| label.is_early()).eq([false, false, true, true]));
         for label in labels {
             assert_eq!(Label::parse(label.encode()), Some(label));
             assert_eq!((label.origin(), label.stage(), label.number), (origin, Stage::Shared, 7));

@@ -9,6 +9,7 @@ mod key;
 mod label;
 mod message;
 mod records;
+mod repair;
 mod route;
 mod session;
 
@@ -21,9 +22,10 @@ pub use handshake::{Initiation, Initiator, Responder, Response};
 pub use key::{Key, Keys};
 pub use label::{Label, Stage};
 pub use message::{LinkUse, MeshMessage, MeshRecord};
-pub use records::{Assembler, Content};
+pub use records::{Assembler, Content, Packer};
+pub use repair::{Report, Sequence};
 pub use route::{Path, PeerRoute, SendError, SessionTable};
-pub use session::{Lane, Session};
+pub use session::{Lane, ReplayWindow, Session};
 
 use super::Malformed;
 use super::reader::Reader;

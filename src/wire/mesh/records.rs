@@ -1,6 +1,8 @@
 //! Packs records, each an IP packet or a control message, into datagrams. Small records share a
 //! datagram, and large ones are fragmented here, so that the network below never has to.
 
+use std::collections::VecDeque;
+
 use super::{Label, Rejection};
 use crate::wire::Malformed;
 use crate::wire::reader::Reader;
@@ -13,12 +15,15 @@ const FRAGMENT: u8 = 0x80;
 pub(super) const HEADER: usize = 3;
 /// A fragment also has the serial and length of the whole record, and its own offset.
 const FRAGMENT_FIELDS: usize = 8;
-/// How many records may be in reassembly at once.
+/// How many records may be in reassembly at once, beside those that wait for a repair.
 const MAX_PARTIALS: usize = 4;
+const MAX_PARTIALS_IN_REPAIR: usize = 1024;
 
 const PACKET: u8 = 1;
 const CONTROL: u8 = 2;
 const LABELED: u8 = 3;
+pub(super) const SEQUENCE: u8 = 4;
+pub(super) const REPORT: u8 = 5;
 
 /// What a record holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,47 +57,84 @@ impl Content {
     }
 }
 
-/// Gives `emit` each datagram's records, in order. The kernel takes datagrams of equal size in one
-/// system call, so a datagram that is a little shorter than the one before is padded.
-#[inline]
-pub(super) fn pack<'a>(
-    records: impl Iterator<Item = (Content, &'a [u8])>,
-    room: usize,
-    serial: impl Fn() -> u32,
-    mut emit: impl FnMut(&[u8]),
-) {
-    let (mut datagram, mut last_length) = (Vec::with_capacity(room), 0);
-    let mut flush = |datagram: &mut Vec<u8>, may_pad: bool| {
-        if !datagram.is_empty() {
-            if may_pad && (last_length * 3 / 4..last_length).contains(&datagram.len()) {
-                datagram.resize(last_length, PADDING);
-            }
-            last_length = datagram.len();
-            emit(datagram);
-            datagram.clear();
+/// Fills datagrams with records. Each method gives `emit` the datagrams that it completes, whose
+/// records may take `room` bytes.
+pub struct Packer {
+    datagram: Vec<u8>,
+    /// How many bytes at the start of each datagram are left for the caller to fill.
+    headroom: usize,
+    last_length: usize,
+    /// Numbers the records that are fragmented.
+    serial: u32,
+}
+
+impl Packer {
+    pub fn new(headroom: usize, serial: u32) -> Self {
+        Self { datagram: vec![0; headroom], headroom, last_length: 0, serial }
+    }
+
+    /// Whether no datagram is begun.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.datagram.len() == self.headroom
+    }
+
+    /// Whether a record fits the datagram that is begun.
+    #[inline]
+    pub fn fits(&self, room: usize, content: Content, body: &[u8]) -> bool {
+        self.datagram.len() + content.header_length() + body.len() <= room
+    }
+
+    /// Adds a record of at most 65,535 bytes.
+    #[inline]
+    pub fn push(
+        &mut self,
+        room: usize,
+        content: Content,
+        body: &[u8],
+        mut emit: impl FnMut(&mut [u8]),
+    ) {
+        if !self.fits(room, content, body) {
+            self.flush(&mut emit);
         }
-    };
-    for (content, body) in records {
-        let header = content.header_length();
-        if datagram.len() + header + body.len() > room {
-            flush(&mut datagram, true);
+        if self.fits(room, content, body) {
+            content.put_header(&mut self.datagram, 0, body.len());
+            return self.datagram.extend_from_slice(body);
         }
-        if header + body.len() <= room {
-            content.put_header(&mut datagram, 0, body.len());
-            datagram.extend_from_slice(body);
-            continue;
-        }
-        let count = body.len().div_ceil(room - header - FRAGMENT_FIELDS);
-        let (step, serial) = (body.len().div_ceil(count), serial());
+        let most = room - self.headroom - content.header_length() - FRAGMENT_FIELDS;
+        let (step, serial) = (body.len().div_ceil(body.len().div_ceil(most)), self.serial);
+        self.serial = serial.wrapping_add(1);
         for (fragment, offset) in body.chunks(step).zip((0..).step_by(step)) {
-            content.put_header(&mut datagram, FRAGMENT, FRAGMENT_FIELDS + fragment.len());
+            let datagram = &mut self.datagram;
+            content.put_header(datagram, FRAGMENT, FRAGMENT_FIELDS + fragment.len());
             datagram.extend_from_slice(&serial.to_be_bytes());
             datagram.extend([body.len(), offset].iter().flat_map(|n| (*n as u16).to_be_bytes()));
             datagram.extend_from_slice(fragment);
-            flush(&mut datagram, true);
+            self.flush(&mut emit);
         }
     }
-    flush(&mut datagram, false);
+
+    /// Ends a datagram that more will follow. The kernel takes datagrams of equal size in one system
+    /// call, so one that is a little shorter than the one before is padded.
+    #[inline]
+    pub fn flush(&mut self, mut emit: impl FnMut(&mut [u8])) {
+        if !self.is_empty() {
+            if (self.last_length * 3 / 4..self.last_length).contains(&self.datagram.len()) {
+                self.datagram.resize(self.last_length, PADDING);
+            }
+            self.last_length = self.datagram.len();
+            emit(&mut self.datagram);
+            self.datagram.truncate(self.headroom);
+        }
+    }
+
+    /// Ends the last datagram.
+    #[inline]
+    pub fn finish(&mut self, emit: impl FnMut(&mut [u8])) {
+        self.last_length = 0;
+        self.flush(emit);
+        self.last_length = 0;
+    }
 }
 
 /// A record in reassembly.
@@ -106,11 +148,31 @@ struct Partial {
 #[derive(Default)]
 pub struct Assembler {
     /// The oldest first.
-    partials: Vec<Partial>,
+    partials: VecDeque<Partial>,
+    /// How many more may wait for a repair, and how many bytes all may then hold.
+    allowance: (usize, usize),
     losses: u64,
 }
 
 impl Assembler {
+    /// Keeps a record in reassembly for each of this many lost datagrams, within `memory` bytes.
+    #[inline]
+    pub fn expect_repairs(&mut self, count: usize, memory: impl FnOnce() -> usize) {
+        self.allowance = (count.min(MAX_PARTIALS_IN_REPAIR), if count > 0 { memory() } else { 0 });
+    }
+
+    /// Gives up the oldest records, so that one more may begin.
+    fn make_room(&mut self) {
+        let (count, memory) = self.allowance;
+        let mut bytes: usize = self.partials.iter().map(|partial| partial.bytes.len()).sum();
+        while let Some(beyond) = self.partials.len().checked_sub(MAX_PARTIALS)
+            && (beyond >= count || bytes > memory)
+        {
+            bytes -= self.partials.pop_front().map_or(0, |oldest| oldest.bytes.len());
+            self.losses += 1;
+        }
+    }
+
     /// Gives `take` each record that `plaintext` holds or completes.
     #[inline]
     pub fn read(
@@ -138,24 +200,21 @@ impl Assembler {
         Ok(())
     }
 
-    /// Returns the record that a fragment completes. The replay window has removed duplicates.
+    /// Returns the record that a fragment completes. The caller has removed duplicates.
     fn add(&mut self, mut fragment: Reader) -> Result<Option<Vec<u8>>, Malformed> {
         let (serial, length, offset) =
             (fragment.u32()?, fragment.u16()?.into(), fragment.u16()?.into());
-        let known = self.partials.iter().position(|partial| partial.serial == serial);
+        let known = self.partials.iter().rposition(|partial| partial.serial == serial);
         let at = known.unwrap_or_else(|| {
-            if self.partials.len() == MAX_PARTIALS {
-                self.partials.remove(0);
-                self.losses += 1;
-            }
-            self.partials.push(Partial { serial, bytes: vec![0; length], missing: length });
+            self.make_room();
+            self.partials.push_back(Partial { serial, bytes: vec![0; length], missing: length });
             self.partials.len() - 1
         });
         let Partial { bytes, missing, .. } = &mut self.partials[at];
         let slot = bytes.get_mut(offset..offset + fragment.0.len()).ok_or(Malformed::BadField)?;
         slot.copy_from_slice(fragment.0);
         *missing = missing.saturating_sub(fragment.0.len());
-        Ok((*missing == 0).then(|| self.partials.remove(at).bytes))
+        Ok((*missing == 0).then(|| self.partials.remove(at)).flatten().map(|whole| whole.bytes))
     }
 
     /// How many records were given up since the last call, because a fragment never came.
@@ -166,17 +225,15 @@ impl Assembler {
 
 #[cfg(test)]
 mod tests {
-    use std::cell::Cell;
-
     use super::*;
     use crate::wire::hex;
     use crate::wire::mesh::{PeerId, Stage};
 
     fn packed(records: &[Vec<u8>], room: usize) -> Vec<Vec<u8>> {
-        let (mut datagrams, serial) = (Vec::new(), Cell::new(0));
-        let records = records.iter().map(|body| (Content::Packet, &body[..]));
-        let next_serial = || serial.replace(serial.get() + 1);
-        pack(records, room, next_serial, |bytes| datagrams.push(bytes.to_vec()));
+        let (mut datagrams, mut packer) = (Vec::new(), Packer::new(0, 0));
+        let mut keep = |datagram: &mut [u8]| datagrams.push(datagram.to_vec());
+        records.iter().for_each(|body| packer.push(room, Content::Packet, body, &mut keep));
+        packer.finish(keep);
         datagrams
     }
 
@@ -194,11 +251,13 @@ mod tests {
         for (room, first) in [(30, "03 0012 80000007 00000005"), (20, "83 0011 80000007 00000005")]
         {
             let (mut assembler, mut got) = (Assembler::default(), Vec::new());
-            let read = |datagram: &[u8]| {
+            let mut read = |datagram: &mut [u8]| {
                 assert!(datagram.starts_with(&hex(first)) && datagram.len() <= room);
                 assembler.read(datagram, |content, body| got.push((content, body.len()))).unwrap();
             };
-            pack([(content, &[0xdd; 10][..])].into_iter(), room, || 0, read);
+            let mut packer = Packer::new(0, 0);
+            packer.push(room, content, &[0xdd; 10], &mut read);
+            packer.finish(read);
             assert_eq!(got, [(content, 10)]);
         }
     }

@@ -2,12 +2,13 @@
 //! a session at any time.
 
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use snow::StatelessTransportState;
 
 use super::key::Key;
-use super::records::{self, Content};
+use super::records::{Content, Packer};
 use super::{ENVELOPE_LEN, Envelope, Kind, Rejection};
 
 /// The length of the envelope and the counter.
@@ -29,15 +30,21 @@ pub enum Lane {
 }
 
 /// The counters that have come lately, as a ring of bits (RFC 6479).
-struct ReplayWindow {
+pub struct ReplayWindow {
     newest_word: u64,
     seen: [u64; WINDOW_WORDS],
+}
+
+impl Default for ReplayWindow {
+    fn default() -> Self {
+        Self { newest_word: 0, seen: [0; WINDOW_WORDS] }
+    }
 }
 
 impl ReplayWindow {
     /// Marks `counter` as seen, and returns whether it was new.
     #[inline]
-    fn admit(&mut self, counter: u64) -> bool {
+    pub fn admit(&mut self, counter: u64) -> bool {
         let (word, bit) = (counter / 64, 1 << (counter % 64));
         if word + WINDOW_WORDS as u64 <= self.newest_word {
             return false;
@@ -62,15 +69,24 @@ pub struct Session {
     windows: [Mutex<ReplayWindow>; 2],
     is_heard: AtomicBool,
     has_sent_large: AtomicBool,
+    /// In microseconds. The control plane measures it for the data plane.
+    round_trip: AtomicU64,
 }
 
 impl Session {
     pub(super) fn new(index: u32, cipher: Option<(Key, StatelessTransportState)>) -> Self {
-        let windows =
-            [(); 2].map(|()| Mutex::new(ReplayWindow { newest_word: 0, seen: [0; WINDOW_WORDS] }));
-        let (counters, is_heard, has_sent_large) = Default::default();
+        let (counters, windows, is_heard, has_sent_large, round_trip) = Default::default();
         // Serials start at the index: the peer may still hold fragments of an earlier session.
-        Self { index, cipher, counters, serial: index.into(), windows, is_heard, has_sent_large }
+        Self {
+            index,
+            cipher,
+            counters,
+            serial: index.into(),
+            windows,
+            is_heard,
+            has_sent_large,
+            round_trip,
+        }
     }
 
     /// The pre-shared key of the handshake.
@@ -88,9 +104,25 @@ impl Session {
         self.has_sent_large.swap(false, Relaxed)
     }
 
+    /// The link's round trip, or zero until it is known.
+    #[inline]
+    pub fn round_trip(&self) -> Duration {
+        Duration::from_micros(self.round_trip.load(Relaxed))
+    }
+
+    pub fn set_round_trip(&self, round_trip: Duration) {
+        self.round_trip.store(round_trip.as_micros() as u64, Relaxed);
+    }
+
+    /// The length of a datagram with this many bytes of records.
+    #[inline]
+    pub fn sealed_length(&self, records: usize) -> usize {
+        records + HEADER + if self.cipher.is_some() { TAG } else { 0 }
+    }
+
     /// How many bytes of a datagram of `size` bytes are left for records.
     pub fn room(&self, size: usize) -> usize {
-        size - HEADER - if self.cipher.is_some() { TAG } else { 0 }
+        size - self.sealed_length(0)
     }
 
     /// Appends `records` to `out` as datagrams of at most `size` bytes, and calls `sealed` with
@@ -98,22 +130,25 @@ impl Session {
     pub fn pack<'a>(
         &self,
         (lane, size): (Lane, usize),
-        records: impl Iterator<Item = (Content, &'a [u8])>,
+        records: impl ExactSizeIterator<Item = (Content, &'a [u8])>,
         out: &mut Vec<u8>,
         mut sealed: impl FnMut(&mut Vec<u8>),
     ) {
-        let serial = || self.serial.fetch_add(1, Relaxed);
-        records::pack(records, self.room(size), serial, |plaintext| {
-            if plaintext.len() > ALWAYS_FITS {
-                self.has_sent_large.store(true, Relaxed);
-            }
+        let mut packer = Packer::new(0, self.serial.fetch_add(records.len() as u32, Relaxed));
+        let mut seal = |plaintext: &mut [u8]| {
             self.seal(lane, plaintext, out);
             sealed(out);
-        });
+        };
+        records.for_each(|(content, body)| packer.push(self.room(size), content, body, &mut seal));
+        packer.finish(seal);
     }
 
+    /// Appends one datagram to `out`.
     #[inline]
-    fn seal(&self, lane: Lane, plaintext: &[u8], out: &mut Vec<u8>) {
+    pub fn seal(&self, lane: Lane, plaintext: &[u8], out: &mut Vec<u8>) {
+        if plaintext.len() > ALWAYS_FITS {
+            self.has_sent_large.store(true, Relaxed);
+        }
         let counter = self.counters[lane as usize].fetch_add(1, Relaxed);
         let (kind, is_sealed) = (Kind::Lane(lane), self.cipher.is_some());
         out.extend_from_slice(&Envelope { kind, is_sealed, index: self.index }.bytes());
@@ -161,7 +196,7 @@ mod tests {
 
     #[test]
     fn the_window_admits_each_counter_at_most_once_and_all_that_are_recent() {
-        let mut window = ReplayWindow { newest_word: 0, seen: [0; WINDOW_WORDS] };
+        let mut window = ReplayWindow::default();
         let mut rng = fastrand::Rng::with_seed(1);
         let (mut seen, mut top) = (std::collections::BTreeSet::new(), 0_u64);
         for _ in 0..100_000 {

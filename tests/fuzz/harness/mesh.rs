@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use cbtd::config::{self, Config, Interface};
-use cbtd::forward::{Arrived, Decision, Header, Sequencer, Upcall, decide_labeled};
+use cbtd::forward::{Arrived, Decision, Header, Holes, Sequencer, Upcall, decide_labeled};
 use cbtd::protocol::mesh::{Mesh, MeshEvent, Settings};
 use cbtd::protocol::{LinkSpec, LocalJoin, Router};
 use cbtd::types::{Channel, Group, IfId, Time};
@@ -62,8 +62,16 @@ impl Member {
         let upcalls = Upcall::for_labeled(self.router.table(), (PEER, label), &header, &decision);
         if let Decision::Mesh(spread) = &decision {
             assert!(!spread.outputs.contains(&PEER) && !spread.shared.contains(&PEER));
-            let (copy, mut ready) =
-                (Arrived { channel: header.channel(), link: PEER, label, spread }, Vec::new());
+            let (copy, mut ready) = (
+                Arrived {
+                    channel: header.channel(),
+                    link: PEER,
+                    label,
+                    holes: Holes::default(),
+                    spread,
+                },
+                Vec::new(),
+            );
             if !self.sequencer.admit(now, &copy, 1) {
                 self.sequencer.offer(now, &copy, (1, || label.number), &mut ready);
             }
@@ -106,6 +114,7 @@ impl Member {
 
 /// Takes the input as a datagram, as records, as a note, and as the choices for a peer's deeds.
 pub fn check(input: &[u8]) -> usize {
+    super::link::check(input);
     let _ = Assembler::default().read(input, |_, body| assert!(body.len() <= u16::MAX.into()));
     if let Ok(note) = MeshMessage::parse(input) {
         assert_eq!(MeshMessage::parse(&note.encode()), Ok(note));

@@ -5,6 +5,7 @@
 
 pub mod files;
 pub mod frames;
+mod link;
 pub mod mesh;
 mod messages;
 mod outside;

@@ -49,8 +49,11 @@ impl Forwarder {
             return self.apply(ingress, header, decision, run);
         };
         if !spread.shared.is_empty() {
-            let edit =
-                Edit { label: label.passed_on(), ttl: Some(header.ttl - 1), ..Edit::default() };
+            let edit = Edit {
+                label: label.passed_on(first.holes.are_open()),
+                ttl: Some(header.ttl - 1),
+                ..Edit::default()
+            };
             let peers = spread.shared.iter().copied();
             self.replicate(ingress, header, (peers, None), (first, edit), run.clone().skip(1));
         }
@@ -59,7 +62,7 @@ impl Forwarder {
             run.for_each(|packet| amount += packet.amount());
             return self.count(ingress, (header, first), amount, amount);
         }
-        let copy = Arrived { channel: header.channel(), link, label, spread };
+        let copy = Arrived { channel: header.channel(), link, label, holes: first.holes, spread };
         match A::half_mut(&mut self.sequencers).admit(
             ingress.now,
             &copy,
@@ -89,8 +92,12 @@ impl Forwarder {
         let (mut ready, amount, size) =
             (Vec::new(), packet.amount(), packet.bytes.len() + size_of::<Held>());
         let sequencer = A::half_mut(&mut self.sequencers);
-        let is_new =
-            sequencer.offer(ingress.now, &Arrived { label, ..*run }, (size, hold), &mut ready);
+        let is_new = sequencer.offer(
+            ingress.now,
+            &Arrived { label, holes: packet.holes, ..*run },
+            (size, hold),
+            &mut ready,
+        );
         match (is_new, run.spread.shared.is_empty()) {
             (true, _) => {}
             (false, true) => ingress.drop(DropReason::Duplicate, packet, amount),

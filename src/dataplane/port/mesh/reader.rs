@@ -1,22 +1,20 @@
 //! Reads the mesh's UDP port: decrypts data, and shields the control thread from unknown senders.
 
 use std::io;
-use std::ops::Range;
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::{MeshDiagnostic, MeshPorts, PeerReceiver, drop_reason};
+use super::link::{Batch, Link};
+use super::{MeshDiagnostic, MeshPorts, drop_reason};
 use crate::dataplane::engine::{Intake, Reader};
-use crate::dataplane::packet::{Offload, Received, ip};
-use crate::forward::DropReason;
+use crate::forward::{DropReason, Patience};
 use crate::sys::io::BATCH;
-use crate::wire::mesh::{
-    Content, Envelope, Initiation, Kind, Label, Lane, Path, PeerId, Rejection, SessionTable,
-};
+use crate::types::Time;
+use crate::wire::mesh::{Envelope, Initiation, Kind, Lane, Path, Rejection, SessionTable};
 
 /// A batch goes to the engine at this size, while it is still in the CPU's cache.
 const FLUSH_BYTES: usize = 48 << 10;
@@ -27,42 +25,15 @@ const CONTROL_INTERVAL: Duration = Duration::from_micros(500);
 /// Errors and losses are counted at least this often.
 const COUNT_INTERVAL: Duration = Duration::from_millis(500);
 
-/// The packets that one peer has sent in a row.
-#[derive(Default)]
-struct Batch {
-    receiver: Option<(PeerId, Arc<parking_lot::Mutex<PeerReceiver>>)>,
-    bytes: Vec<u8>,
-    packets: Vec<Range<usize>>,
-    labeled: Vec<(Label, Range<usize>)>,
-}
-
-impl Batch {
-    fn flush(&mut self) {
-        let Some((_, receiver)) = self.receiver.take() else { return };
-        let PeerReceiver { intake, assembler, .. } = &mut *receiver.lock();
-        intake.accept_labeled(
-            self.labeled.drain(..).map(|(label, range)| (label, &self.bytes[range])),
-        );
-        if !self.packets.is_empty() {
-            let packets = self.packets.iter().map(|range| &self.bytes[range.clone()]);
-            let native = packets.clone().filter(|packet| !ip::is_ipip(packet));
-            let received = |packet| Received { packet, sender: None, offload: Offload::default() };
-            intake.accept(native.map(received));
-            intake.take_ipip(packets.filter(|packet| ip::is_ipip(packet)));
-        }
-        intake.count_dropped(DropReason::Incomplete, assembler.take_losses());
-        self.bytes.clear();
-        self.packets.clear();
-    }
-}
-
 pub struct MeshReader {
     ports: Arc<MeshPorts>,
     buffer: Vec<u8>,
     scratch: Vec<u8>,
+    /// The link that `batch` has come by.
+    link: Option<Arc<Link>>,
     batch: Batch,
-    control_due: Instant,
-    count_due: Instant,
+    control_due: Time,
+    count_due: Time,
     /// Whether the last read found nothing.
     was_idle: bool,
     /// By lane, the sockets' counts when they were last read.
@@ -71,9 +42,9 @@ pub struct MeshReader {
 
 impl MeshReader {
     pub fn new(ports: Arc<MeshPorts>) -> Self {
-        let (scratch, batch, overruns) = Default::default();
-        let (buffer, control_due, count_due) = (vec![0; 1 << 16], Instant::now(), Instant::now());
-        Self { ports, buffer, scratch, batch, control_due, count_due, was_idle: false, overruns }
+        let (scratch, link, batch, control_due, count_due, overruns) = Default::default();
+        let (buffer, was_idle) = (vec![0; 1 << 16], false);
+        Self { ports, buffer, scratch, link, batch, control_due, count_due, was_idle, overruns }
     }
 
     fn read_lane(&mut self, lane: Lane, intake: &Intake) -> usize {
@@ -81,18 +52,18 @@ impl MeshReader {
         while count < BATCH
             && let Some(burst) = self.ports.socket.receive(lane, &mut buffer)
         {
-            let sessions = self.ports.sessions.load();
+            let (sessions, now) = (self.ports.sessions.load(), self.ports.now());
             count += usize::from(burst.length == 0);
             for datagram in buffer[..burst.length].chunks(burst.size) {
                 count += 1;
                 if let Err(rejection) =
-                    self.handle_datagram(&sessions, burst.path, datagram, intake)
+                    self.handle_datagram(&sessions, (now, burst.path), datagram, intake)
                 {
                     intake.count_stray(drop_reason(rejection), 1);
                 }
             }
         }
-        self.batch.flush();
+        self.link.take().inspect(|link| link.forward(&mut self.batch));
         self.buffer = buffer;
         count
     }
@@ -100,7 +71,7 @@ impl MeshReader {
     fn handle_datagram(
         &mut self,
         sessions: &SessionTable,
-        path: Path,
+        (now, path): (Time, Path),
         datagram: &[u8],
         intake: &Intake,
     ) -> Result<(), Rejection> {
@@ -108,26 +79,16 @@ impl MeshReader {
         let ports = &*self.ports;
         match (kind, sessions.indexes.get(&index)) {
             (Kind::Lane(Lane::Data), Some(Some((peer, session)))) => {
-                let plaintext = session.open(datagram, &mut self.scratch)?;
-                let batch = &mut self.batch;
-                if batch.bytes.len() >= FLUSH_BYTES
-                    || batch.receiver.as_ref().is_none_or(|(last, _)| last != peer)
-                {
-                    batch.flush();
-                    batch.receiver =
-                        ports.receivers.lock().get(peer).map(|receiver| (*peer, receiver.clone()));
+                let records = session.open(datagram, &mut self.scratch)?;
+                let is_full = self.batch.bytes.len() >= FLUSH_BYTES;
+                let ended = self.link.take_if(|link| is_full || link.peer != *peer);
+                ended.inspect(|link| link.forward(&mut self.batch));
+                if self.link.is_none() {
+                    self.link = ports.link(*peer);
                 }
-                let Batch { receiver, bytes, packets, labeled } = batch;
-                let (_, receiver) = receiver.as_ref().ok_or(Rejection::Unknown)?;
-                return receiver.lock().assembler.read(plaintext, |content, body| {
-                    let range = bytes.len()..bytes.len() + body.len();
-                    match content {
-                        Content::Labeled(label) => labeled.push((label, range)),
-                        Content::Packet => packets.push(range),
-                        Content::Control => return,
-                    }
-                    bytes.extend_from_slice(body);
-                });
+                let link = self.link.as_ref().ok_or(Rejection::Unknown)?;
+                let patience = Patience { wait: ports.repair(), round_trip: session.round_trip() };
+                return link.receive(ports, (now, patience), records, &mut self.batch);
             }
             _ if datagram.len() > MAX_CONTROL_LENGTH => return Err(Rejection::Unknown),
             (Kind::Initiation, _) => {
@@ -164,36 +125,55 @@ impl MeshReader {
             intake.count_stray(drop_reason(rejection), 1);
         }
     }
+
+    /// Serves the links that are due, or with `is_count` all of them.
+    fn poll_links(&self, now: Time, is_count: bool) {
+        let ports = &*self.ports;
+        ports.due.clear();
+        let is_due = |link: &&Arc<Link>| {
+            let at = link.outbound.due.get();
+            let is_due = is_count || at <= now;
+            ports.due.advance(if is_due { Time::NEVER } else { at });
+            is_due
+        };
+        let due = Vec::from_iter(ports.links.lock().values().filter(is_due).cloned());
+        let busy = due.iter().filter(|link| link.poll(ports)).count();
+        if is_count {
+            ports.busy_links.store(busy, Relaxed);
+        }
+    }
 }
 
 impl Reader for MeshReader {
     fn read(&mut self, intake: &mut Intake) -> io::Result<usize> {
-        let (data, now) = (self.read_lane(Lane::Data, intake), Instant::now());
+        let (data, now) = (self.read_lane(Lane::Data, intake), self.ports.now());
         let mut control = 0;
         if data == 0 || now >= self.control_due {
             self.control_due = now + CONTROL_INTERVAL;
             control = self.read_lane(Lane::Control, intake);
         }
-        // A thread that wakes and finds no datagram was woken by an error.
+        // A thread that wakes and finds no datagram was woken by an error, or by a new deadline.
         let was_idle_twice =
             std::mem::replace(&mut self.was_idle, data + control == 0) && self.was_idle;
-        if was_idle_twice || now >= self.count_due {
+        let is_count = now >= self.count_due;
+        if was_idle_twice || is_count {
+            self.ports.waker.reset();
             self.read_errors(intake);
         }
-        if now >= self.count_due {
+        if is_count {
             self.count_due = now + COUNT_INTERVAL;
-            for receiver in self.ports.receivers.lock().values().map(|receiver| receiver.lock()) {
-                receiver.intake.count_unsent(receiver.lost.swap(0, Relaxed));
-            }
+        }
+        if is_count || now >= self.ports.due.get() {
+            self.poll_links(now, is_count);
         }
         Ok(data + control)
     }
 
     fn sources(&self) -> SmallVec<[BorrowedFd<'_>; 2]> {
-        self.ports.socket.sources().into()
+        self.ports.socket.sources().into_iter().chain([self.ports.waker.source()]).collect()
     }
 
     fn max_sleep(&self) -> Option<Duration> {
-        Some(Duration::from_secs(1))
+        Some(self.ports.due.get() - self.ports.now())
     }
 }
