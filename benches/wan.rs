@@ -78,11 +78,11 @@ impl<'a> Pair<'a> {
         Feed::new(32, 100.0, 1).run(&flows[0][0], [&flows[0][1]]);
         Self { regions, flows, _routers: routers, helpers }
     }
+}
 
-    fn run(&self, flow: usize, feed: Feed) -> support::Reception {
-        let [reception] = feed.run(&self.flows[flow][0], [&self.flows[flow][1]]);
-        reception
-    }
+fn run([from, to]: &[UdpSocket; 2], feed: Feed) -> support::Reception {
+    let [reception] = feed.run(from, [to]);
+    reception
 }
 
 impl Drop for Pair<'_> {
@@ -98,7 +98,8 @@ fn loss(net: &Net, way: Way) {
         if size > 1316 && (way == Way::Srt || name == "none") {
             continue;
         }
-        let set = |loss| pair.regions.wan.set([wan(loss, None); 2]);
+        let line = &pair.regions.wan;
+        let set = |loss| line.set([wan(loss, None); 2]);
         let (before, is_done) = (pair.regions.wan_bytes(), AtomicBool::new(false));
         set(loss);
         let got = thread::scope(|scope| {
@@ -110,7 +111,7 @@ fn loss(net: &Net, way: Way) {
                     thread::sleep(Duration::from_millis(460));
                 }
             });
-            let got = pair.run(0, Feed::new(size, RATE, 10));
+            let got = run(&pair.flows[0], Feed::new(size, RATE, 10));
             is_done.store(true, Ordering::Relaxed);
             got
         });
@@ -135,8 +136,9 @@ fn full_line(net: &Net) {
             pair.regions.wan.set([wan(0.0, Some(2000)); 2]);
             thread::sleep(Duration::from_secs(1));
             thread::scope(|scope| {
-                let light = scope.spawn(|| pair.run(1, Feed::new(200, 50.0, 12)));
-                let heavy = pair.run(0, Feed::new(size, 3.5e6 / 8.0 / size as f64, 12));
+                let light = &pair.flows[1];
+                let light = scope.spawn(|| run(light, Feed::new(200, 50.0, 12)));
+                let heavy = run(&pair.flows[0], Feed::new(size, 3.5e6 / 8.0 / size as f64, 12));
                 // What a queue still holds at the end is not counted.
                 let in_time = heavy.arrivals.iter().filter(|(_, at, _)| at.as_secs() < 12).count();
                 (in_time, light.join().unwrap().share() * 100.0)

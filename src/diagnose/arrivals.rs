@@ -66,7 +66,7 @@ fn lost_unread<A: Family>(facts: &Facts<A>) -> Vec<Finding> {
                 "Look for loss on the way here, or send datagrams that need no fragments."
             }
             DropReason::Unrepaired => {
-                "`cbtd show peers` has the link's loss and round trip. Set `mesh.repair` to three round trips or more, at both ends."
+                "`cbtd show peers` has the link's loss and round trip. Set `mesh.repair` to three round trips or more at both ends, and not to `off`."
             }
             _ => {
                 "Find what held the process up: SIGSTOP, a frozen cgroup, a CPU limit, or swapping."

@@ -64,7 +64,8 @@ pub(super) fn findings<A: Family>(facts: &Facts<A>) -> Vec<Finding> {
             list(full)
         );
         let cure = "Send less over it: lower the heaviest flow's rate, or set `mesh.transit: false` on a machine with a \
-                    slow line. `cbtd show traffic` at the line's start has each group's bytes.";
+                    slow line. `cbtd show traffic` at the line's start has each group's bytes. If the line starts at the sender's own \
+                    device, the program's own copy fills it too.";
         fault(Code::Congested, cause, cure)
     });
     let lossy = describe(&parents, |peer, LinkHealth { stats, .. }| {

@@ -98,14 +98,14 @@ fn a_full_line_drops_whole_datagrams_of_the_heavy_flow_and_both_ends_say_so() {
         let run =
             |index: usize, feed: Feed| feed.run(&flows[index].0.socket, [&flows[index].1.socket]);
         let ([heavy], [light]) = thread::scope(|scope| {
-            let heavy = scope.spawn(|| run(0, Feed::new(1472, 300.0, 10)));
+            let heavy = scope.spawn(|| run(0, Feed::new(8000, 55.0, 10)));
             routers
                 .iter()
                 .for_each(|router| router.wait_for_finding("239.1.1.1", "congested", true));
             let light = run(1, Feed::new(200, 50.0, 6));
             (heavy.join().unwrap(), light)
         });
-        // Unicast gets 0.55 of the heavy flow through, and loses as much of the light one.
+        // The line has room for 0.5 of the heavy flow, which its sender's kernel cuts into fragments.
         assert!(
             heavy.share() > 0.3 && light.share() > 0.95,
             "{} and {}",

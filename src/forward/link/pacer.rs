@@ -1,9 +1,9 @@
 //! Finds out whether a link's line is full, and if so, at what rate to send.
 //!
 //! A link has no limit until data arrives more slowly than it leaves, by more than the path's random
-//! loss explains. It then sends at the rate that did arrive, and raises that until the line is full
-//! again or the limit no longer matters. Delay alone never sets a limit, since other traffic may
-//! cause it.
+//! loss explains. It then tries the rate that did arrive. If the loss goes on, this link is not its
+//! cause, and the limit is lifted. If not, the rate is raised until the line is full again or the
+//! limit no longer matters. Delay alone never sets a limit, since other traffic may cause it.
 
 use std::time::Duration;
 
@@ -19,21 +19,23 @@ const INTERVAL_DATAGRAMS: u32 = 8;
 const MIN_INTERVAL: Duration = Duration::from_millis(35);
 const LONG_INTERVAL: Duration = Duration::from_millis(500);
 const MAX_INTERVAL: Duration = Duration::from_secs(2);
-/// The share that may be missing beyond the random loss: with a queue, and without one.
-const QUEUE_MARGIN: f64 = 0.04;
-const POLICER_MARGIN: f64 = 0.2;
+/// The share that may be missing beyond the random loss: where a queue or a limit shows that the
+/// line may be full, and elsewhere.
+const MARGIN: f64 = 0.04;
+const WIDE_MARGIN: f64 = 0.1;
 /// How many datagrams must be missing beyond that margin. Without a queue, an interval counts as
 /// one at most, so that a single burst of loss sets no limit.
 const EVIDENCE: f64 = 3.0;
-/// A limit that was set without a queue is on trial for this many datagrams.
+/// A new limit is on trial for this many datagrams, or half as many without a loss, or for this long.
 const TRIAL_DATAGRAMS: f64 = 60.0;
-/// The weight of one interval in the estimate of the random loss.
-const LOSS_WEIGHT: f64 = 0.1;
+const TRIAL_TIME: Duration = Duration::from_secs(1);
+/// The estimate of the random loss fades within about this time, so that it is tried again.
+const LOSS_MEMORY: Duration = Duration::from_secs(20);
 /// The share of the rate that is used while the line's queue drains, and for how long at most.
 const DRAIN_GAIN: f64 = 0.6;
 const MAX_DRAIN: Duration = Duration::from_secs(8);
-/// Each round trip raises the rate by a step, which doubles from the first of these to the second.
-const MIN_STEP: f64 = 0.01;
+/// Each round trip raises the rate by a step, which grows from the first of these to the second.
+const MIN_STEP: f64 = 0.015;
 const MAX_STEP: f64 = 0.5;
 /// In bytes a second.
 const MIN_RATE: f64 = 8000.0;
@@ -92,16 +94,17 @@ impl Interval {
     }
 }
 
-/// Tests whether a lower rate ends a loss, as it does a policer's.
+/// Tests whether a lower rate ends the loss.
 struct Trial {
-    /// The share that was lost before.
-    before: f64,
+    /// The share of lost datagrams above which it does not.
+    bound: f64,
     datagrams: f64,
     lost: f64,
 }
 
 struct Limit {
-    /// In bytes a second.
+    /// In bytes a second: what the line was found to carry, and what is sent now.
+    capacity: f64,
     rate: f64,
     step: f64,
     /// When the rate was set. Only datagrams that left after that show its effect.
@@ -124,6 +127,13 @@ impl Limit {
         self.drain_until =
             start + (queue + QUEUE_DELAY / 2).div_f64(1.0 - DRAIN_GAIN).min(MAX_DRAIN);
     }
+
+    /// After a stall on the way, the data comes much faster than the stall made the line seem.
+    fn catch_up(&mut self, now: Time, interval: &Interval) {
+        if interval.rate > self.rate * (1.0 + MAX_STEP) {
+            (self.rate, self.drain_until) = (interval.rate, now);
+        }
+    }
 }
 
 #[derive(Default)]
@@ -137,13 +147,15 @@ pub struct Pacer {
     /// The share that the path loses whatever the rate.
     random_loss: f64,
     evidence: f64,
+    /// The highest rate of arrival since there has been any evidence.
+    best_rate: f64,
 }
 
 impl Pacer {
-    /// The limit in bytes a second, if there is one.
+    /// While there is a limit, the line's rate in bytes a second.
     #[inline]
-    pub fn rate(&self) -> Option<f64> {
-        self.limit.as_ref().map(|limit| limit.rate)
+    pub fn capacity(&self) -> Option<f64> {
+        self.limit.as_ref().map(|limit| limit.capacity)
     }
 
     /// When the next datagram may leave.
@@ -197,84 +209,84 @@ impl Pacer {
             return;
         }
         let interval = Interval::between(&first, &sample);
+        self.random_loss *= 1.0 - span.div_duration_f64(LOSS_MEMORY);
         let is_probing = |limit: &Limit| limit.is_probing && limit.waited_at >= interval.start;
         let is_probing = self.limit.as_ref().is_some_and(is_probing);
-        // The rate of arrival is the line's only if the line has had no pause.
-        if let Some(limit) = self
-            .limit
-            .as_mut()
-            .filter(|limit| !limit.is_probing && interval.start < limit.since && is_queued)
-        {
+        // With a queue at both of its ends, an interval's rate of arrival is the line's.
+        let is_busy = is_queued && (was_queued || is_probing);
+        match &mut self.limit {
             // These datagrams left before the limit, and show how long the queue had grown.
-            limit.drain(limit.since, queue.max(limit.peak));
-        } else if is_queued
-            && (was_queued || is_probing)
-            && self.is_overloaded(&interval, is_probing)
-        {
-            self.set_limit(now, interval.rate / (1.0 - self.random_loss), None).drain(now, queue);
-        } else if self.limit.as_ref().is_some_and(|limit| limit.trial.is_some()) {
-            self.continue_trial(&interval);
-        } else if !is_queued && has_enough && self.is_policed(&interval) {
-            let trial = Trial { before: interval.loss, datagrams: 0.0, lost: 0.0 };
-            self.set_limit(now, interval.rate, Some(trial));
-        } else {
-            self.raise(now, &interval, &sample, queue);
+            Some(limit) if limit.trial.is_some() && interval.start < limit.since => {
+                if is_queued {
+                    limit.drain(limit.since, queue.max(limit.peak));
+                }
+                limit.catch_up(now, &interval);
+            }
+            // A queue that still grows shows that the limit is too high.
+            Some(_) if is_busy && interval.stretch > 1.0 + MARGIN * 2.0 && !is_probing => {
+                self.set_limit(now, &interval, Some(queue))
+            }
+            Some(Limit { trial: Some(_), .. }) => self.continue_trial(now, &interval),
+            _ => match self.is_overloaded(&interval, is_busy, is_probing) {
+                true => self.set_limit(now, &interval, is_busy.then_some(queue)),
+                false => self.raise(now, &interval, &sample, queue),
+            },
         }
     }
 
-    /// For an interval in which the line had a queue.
-    fn is_overloaded(&mut self, interval: &Interval, is_probing: bool) -> bool {
-        let shortfall = interval.shortfall - self.random_loss;
-        let excess = (shortfall - QUEUE_MARGIN) * interval.datagrams;
-        self.evidence = (self.evidence + excess).clamp(0.0, EVIDENCE);
-        excess > 0.0 && self.evidence >= EVIDENCE || is_probing && interval.stretch > 1.0 + MIN_STEP
+    fn is_overloaded(&mut self, interval: &Interval, is_busy: bool, is_probing: bool) -> bool {
+        let missing = if is_busy { interval.shortfall } else { interval.loss };
+        let margin = if is_busy || is_probing { MARGIN } else { WIDE_MARGIN };
+        let excess = (missing - self.random_loss * 1.25 - margin) * interval.datagrams;
+        let excess = if is_busy { excess } else { excess.min(1.0) };
+        self.best_rate = interval.rate.max(if self.evidence > 0.0 { self.best_rate } else { 0.0 });
+        self.evidence = (self.evidence + excess).max(0.0);
+        self.evidence >= EVIDENCE || is_busy && is_probing && interval.stretch > 1.0 + MIN_STEP
     }
 
-    /// For an interval without a queue.
-    fn is_policed(&mut self, interval: &Interval) -> bool {
-        let is_heavy = interval.loss > self.random_loss + POLICER_MARGIN;
-        let weight = if is_heavy { 0.0 } else { LOSS_WEIGHT };
-        self.random_loss += (interval.loss.min(0.5) - self.random_loss) * weight;
-        self.evidence = if is_heavy { self.evidence + 1.0 } else { 0.0 };
-        self.evidence >= EVIDENCE
-    }
-
-    /// A limit that fails its trial is lifted, and the loss counts as random.
-    fn continue_trial(&mut self, interval: &Interval) {
-        let limit = self.limit.as_mut().filter(|limit| interval.start >= limit.since);
-        let Some(Limit { trial: slot, .. }) = limit else { return };
-        let ended = slot.take_if(|trial| {
-            trial.datagrams += interval.datagrams;
-            trial.lost += interval.datagrams * interval.loss;
-            trial.datagrams >= TRIAL_DATAGRAMS
-        });
-        if let Some(Trial { before, datagrams, lost }) = ended {
-            self.random_loss = (lost / datagrams).min(0.5);
-            self.limit.take_if(|_| lost / datagrams > before / 3.0);
-        }
-    }
-
-    fn set_limit(&mut self, now: Time, rate: f64, trial: Option<Trial>) -> &mut Limit {
+    /// `queue` is that of a line that was busy throughout the interval.
+    fn set_limit(&mut self, now: Time, interval: &Interval, queue: Option<Duration>) {
+        let rate = queue.map_or(self.best_rate, |_| interval.rate / (1.0 - self.random_loss));
+        let bound = match queue.is_some() || self.limit.is_some() {
+            true => self.random_loss + WIDE_MARGIN.max((interval.loss - self.random_loss) / 3.0),
+            false => interval.loss / 3.0,
+        };
         self.evidence = 0.0;
-        self.limit.insert(Limit {
+        let limit = self.limit.insert(Limit {
+            capacity: rate.max(MIN_RATE),
             rate: rate.max(MIN_RATE),
             step: MIN_STEP,
             since: now,
             is_probing: false,
-            trial,
+            trial: Some(Trial { bound, datagrams: 0.0, lost: 0.0 }),
             peak: Duration::ZERO,
             drain_until: now,
             free_at: self.free_at(),
             waited_at: now,
-        })
+        });
+        queue.into_iter().for_each(|queue| limit.drain(now, queue));
+    }
+
+    /// What a trial loses counts as random loss.
+    fn continue_trial(&mut self, now: Time, interval: &Interval) {
+        let Some(limit) = &mut self.limit else { return };
+        limit.catch_up(now, interval);
+        let ended = limit.trial.take_if(|trial| {
+            trial.datagrams += interval.datagrams;
+            trial.lost += interval.datagrams * interval.loss;
+            let enough = if trial.lost < 0.5 { TRIAL_DATAGRAMS / 2.0 } else { TRIAL_DATAGRAMS };
+            trial.datagrams >= enough || interval.start - limit.since >= TRIAL_TIME
+        });
+        if let Some(Trial { bound, datagrams, lost }) = ended {
+            let loss = lost / datagrams.max(1.0);
+            self.random_loss = loss.min(0.9);
+            self.limit.take_if(|_| loss > bound);
+        }
     }
 
     fn raise(&mut self, now: Time, interval: &Interval, sample: &Sample, queue: Duration) {
         let Some(limit) = &mut self.limit else { return };
-        // After a stall on the way, the data catches up faster than the stall made it seem to go.
-        if interval.rate > limit.rate * (1.0 + MAX_STEP) {
-            (limit.rate, limit.drain_until) = (interval.rate, now);
-        }
+        limit.catch_up(now, interval);
         if interval.start < limit.since.max(limit.drain_until) {
             return;
         }
@@ -289,7 +301,9 @@ impl Pacer {
         if limit.waited_at >= interval.start {
             let is_filling = queue > QUEUE_DELAY / 4 && interval.stretch > 1.0 + MIN_STEP;
             limit.rate *= 1.0 + if is_filling { MIN_STEP } else { limit.step };
-            limit.step = if is_filling { limit.step } else { MAX_STEP.min(limit.step * 2.0) };
+            let is_clear = queue < QUEUE_DELAY / 8 && interval.loss == 0.0 && limit.step > MIN_STEP;
+            let growth = if is_clear { 4.0 } else { 2.0 };
+            limit.step = if is_filling { limit.step } else { MAX_STEP.min(limit.step * growth) };
         }
     }
 }

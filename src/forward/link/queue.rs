@@ -1,13 +1,13 @@
 //! What waits for a full line. Flows take turns by deficit round robin, and a flow that sends more
-//! than its share loses whole packets.
+//! than its share loses whole datagrams: a fragment shares the fate of its first.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
-use super::MAX_AGE;
 use super::history::Class;
+use super::{MAX_AGE, Outgoing};
 use crate::types::Time;
 use crate::wire::mesh::Content;
 
@@ -27,6 +27,7 @@ pub struct Waiting {
     pub item: Item,
     pub class: Class,
     since: Time,
+    continues: bool,
 }
 
 impl Waiting {
@@ -47,6 +48,20 @@ struct Flow {
     memory: usize,
     deficit: isize,
     since: Time,
+    /// Whether the last packet was dropped: as it came, and as its turn came.
+    has_refused: bool,
+    has_dropped: bool,
+}
+
+impl Flow {
+    fn is_stale(&self, now: Time, first: &Waiting) -> bool {
+        let is_late = now - first.since > SHORT_WAIT;
+        match first.item {
+            Item::Repeat(..) => is_late,
+            Item::Packet(..) if first.continues => self.has_dropped,
+            Item::Packet(..) => is_late && now - self.since >= MAX_AGE,
+        }
+    }
 }
 
 #[derive(Default)]
@@ -68,20 +83,33 @@ impl FairQueue {
         self.memory
     }
 
-    /// Whether a flow may add a packet to a queue of at most `limit` bytes. The second half of
-    /// those is kept for the flows that hold less than the others.
-    pub fn admits(&self, flow: u32, limit: usize) -> bool {
-        let own = self.flows.get(&flow).map_or(0, |flow| flow.memory);
-        self.memory < limit / 2 || self.memory < limit && own * self.flows.len() < self.memory
+    /// Adds a packet to a queue of at most `limit` bytes, or drops it. The second half of those is
+    /// kept for the flows that hold less than the others.
+    pub fn offer(&mut self, now: Time, packet: Outgoing, limit: usize) {
+        let (Outgoing { content, bytes, flow, tos, continues }, count) = (packet, self.flows.len());
+        let has_room = self.memory < limit
+            && self.flows.get_mut(&flow).is_none_or(|own| {
+                if !continues {
+                    own.has_refused = self.memory >= limit / 2 && own.memory * count >= self.memory;
+                }
+                !own.has_refused
+            });
+        match has_room {
+            true => {
+                self.push(now, Class { flow, tos }, Item::Packet(content, bytes.into()), continues)
+            }
+            false => self.dropped += 1,
+        }
     }
 
     /// A repeat goes before its flow's packets.
-    pub fn push(&mut self, now: Time, class: Class, item: Item) {
+    pub fn push(&mut self, now: Time, class: Class, item: Item, continues: bool) {
         let flow = self.flows.entry(class.flow).or_insert_with(|| {
             self.round.push_back(class.flow);
-            Flow { waiting: VecDeque::new(), memory: 0, deficit: QUANTUM, since: now }
+            let (waiting, memory, has_refused, has_dropped) = Default::default();
+            Flow { waiting, memory, deficit: QUANTUM, since: now, has_refused, has_dropped }
         });
-        let waiting = Waiting { item, class, since: now };
+        let waiting = Waiting { item, class, since: now, continues };
         flow.memory += waiting.memory();
         self.memory += waiting.memory();
         match waiting.item {
@@ -100,13 +128,12 @@ impl FairQueue {
                 self.round.rotate_left(1);
                 continue;
             }
-            let is_burst = now - flow.since < MAX_AGE;
-            let is_stale = |first: &Waiting| {
-                now - first.since > SHORT_WAIT
-                    && !(is_burst && matches!(first.item, Item::Packet(..)))
-            };
-            let first = flow.waiting.pop_front_if(|first| is_stale(first) || is_wanted(first))?;
-            let is_stale = is_stale(&first);
+            let is_stale = flow.is_stale(now, flow.waiting.front()?);
+            let first = flow.waiting.pop_front_if(|first| is_stale || is_wanted(first))?;
+            if matches!(first.item, Item::Packet(..)) {
+                flow.has_dropped = is_stale;
+                self.dropped += u64::from(is_stale);
+            }
             flow.memory -= first.memory();
             self.memory -= first.memory();
             flow.deficit -= if is_stale { 0 } else { first.length().cast_signed() };
@@ -117,7 +144,6 @@ impl FairQueue {
             if !is_stale {
                 return Some(first);
             }
-            self.dropped += u64::from(matches!(first.item, Item::Packet(..)));
         }
     }
 }

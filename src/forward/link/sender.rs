@@ -30,6 +30,8 @@ pub struct Outgoing<'a> {
     pub flow: u32,
     /// The TOS of the datagrams that carry it.
     pub tos: u8,
+    /// Whether it is an IP fragment other than the first, and so is of no use without those before.
+    pub continues: bool,
 }
 
 /// What a link may use.
@@ -147,17 +149,8 @@ impl LinkSender {
             self.out.promised_until = now + STREAM_PAUSE;
         }
         self.is_busy = true;
-        if self.out.pacer.rate().is_some() || self.has_backlog() {
-            for Outgoing { content, bytes, flow, tos } in packets {
-                match self.queue.admits(flow, budget.memory) {
-                    true => self.queue.push(
-                        now,
-                        Class { flow, tos },
-                        Item::Packet(content, bytes.into()),
-                    ),
-                    false => self.queue.dropped += 1,
-                }
-            }
+        if self.out.pacer.capacity().is_some() || self.has_backlog() {
+            packets.for_each(|packet| self.queue.offer(now, packet, budget.memory));
             return self.poll((now, budget), emit);
         }
         let Self { out, packer, .. } = self;
@@ -165,7 +158,7 @@ impl LinkSender {
             out.transmit((now, budget), (class, None), datagram, &mut emit)
         };
         let mut class = Class::default();
-        for Outgoing { content, bytes, flow, tos } in packets {
+        for Outgoing { content, bytes, flow, tos, .. } in packets {
             if tos != class.tos || !packer.fits(budget.room, content, bytes) {
                 packer.flush(|datagram| transmit(class, datagram));
             }
@@ -198,7 +191,7 @@ impl LinkSender {
             let cost = Sequence::LENGTH + sent.length + OVERHEAD;
             if is_lost && !sent.is_queued && cost <= *credit {
                 (sent.is_queued, *credit) = (true, *credit - cost);
-                self.queue.push(now, sent.class, Item::Repeat(number, sent.length));
+                self.queue.push(now, sent.class, Item::Repeat(number, sent.length), false);
             }
         }
     }
@@ -283,7 +276,7 @@ impl LinkSender {
 
     /// While packets are dropped for a full line, its rate in bytes a second.
     pub fn full_rate(&self, now: Time) -> Option<f64> {
-        self.out.pacer.rate().filter(|_| now < self.out.shedding_until)
+        self.out.pacer.capacity().filter(|_| now < self.out.shedding_until)
     }
 
     /// How many packets were dropped for a full line since the last call.

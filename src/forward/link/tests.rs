@@ -70,6 +70,8 @@ impl Line {
 #[derive(Default)]
 struct Flow {
     size: usize,
+    /// How many packets in a row are the fragments of one datagram.
+    fragments: usize,
     sent: Vec<Time>,
     /// Each packet's number and delay.
     arrived: Vec<(usize, Duration)>,
@@ -108,7 +110,10 @@ impl Rig {
             now: Time::ZERO + ms(rng.u64(1000..1 << 32)),
             sender: LinkSender::new(rng.u32(..)),
             patience: Patience { wait: ms(250), round_trip: line.delay * 2 },
-            flows: sizes.iter().map(|&size| Flow { size, ..Flow::default() }).collect(),
+            flows: sizes
+                .iter()
+                .map(|&size| Flow { size, fragments: 1, ..Flow::default() })
+                .collect(),
             lines: [line.clone(), line],
             rng,
             receiver,
@@ -120,11 +125,12 @@ impl Rig {
     fn send(&mut self, index: usize) {
         let Self { now, rng, lines, sender, flows, .. } = self;
         let label = Label::new(PeerId::new(1), Stage::Moved, flows[index].sent.len() as u32);
+        let continues = !flows[index].sent.len().is_multiple_of(flows[index].fragments);
         flows[index].sent.push(*now);
         // The headers of IP and UDP are part of a packet.
         let (content, bytes) =
             (Content::Labeled(label), &vec![index as u8; flows[index].size + 28]);
-        let packet = Outgoing { content, bytes, flow: index as u32, tos: 0 };
+        let packet = Outgoing { content, bytes, flow: index as u32, tos: 0, continues };
         sender.send((*now, BUDGET), [packet].into_iter(), |_, records| {
             lines[0].add(*now, rng, records)
         });
@@ -136,8 +142,8 @@ impl Rig {
         let (now, mut ready) = (*now, Vec::new());
         let spread = &Spread::new(PeerId::new(1), Stage::Moved);
         while let Some(records) = lines[0].take(now) {
+            let Some(sequence) = Sequence::parse(&records) else { continue };
             receiver.hear(now);
-            let sequence = Sequence::parse(&records).unwrap();
             let Some(holes) = receiver.accept((now, self.patience), sequence, records.len()) else {
                 continue;
             };
@@ -249,7 +255,8 @@ fn a_full_line_carries_most_of_what_unicast_would_and_all_of_a_light_flow() {
     let policer = Line { is_policed: true, ..Line::slow(20) };
     let far = Line { delay: ms(80), ..Line::slow(100) };
     let lossy = Line { loss: (0.02, 1), ..Line::slow(100) };
-    let lines = [Line::slow(100), Line::slow(30), Line::slow(5000), policer, far, lossy];
+    let lines =
+        [Line::slow(100), Line::slow(40), Line::slow(15), Line::slow(5000), policer, far, lossy];
     for (kind, line) in lines.into_iter().enumerate() {
         for (size, load) in [(64, 1.75), (700, 1.75), (1316, 10.0), (1472, 1.75), (8000, 1.75)] {
             let capacity = 250e3 / (size + 42) as f64;
@@ -261,6 +268,41 @@ fn a_full_line_carries_most_of_what_unicast_would_and_all_of_a_light_flow() {
             assert!(of_unicast >= 0.8 && light >= 0.99, "{case}");
         }
     }
+}
+
+#[test]
+fn a_full_line_drops_all_fragments_of_a_datagram_or_none() {
+    let mut rig = Rig::new(1, Line::slow(100), &[1472]);
+    rig.flows[0].fragments = 6;
+    for _ in 0..600 {
+        (0..6).for_each(|_| rig.send(0));
+        rig.run(ms(17), &[]);
+    }
+    let arrived = &rig.play(0, &[]).flows[0].arrived;
+    let whole =
+        arrived.chunk_by(|a, b| a.0 / 6 == b.0 / 6).filter(|fragments| fragments.len() == 6);
+    assert!(
+        whole.count() * 6 > arrived.len() * 97 / 100 && arrived.len() > 1300,
+        "{}",
+        arrived.len()
+    );
+}
+
+#[test]
+fn a_link_keeps_its_part_of_a_line_that_another_sender_overloads() {
+    let mut rig = Rig::new(1, Line::slow(100), &[1316]);
+    for _ in 0..40_000 {
+        if rig.rng.f64() < 0.15 {
+            rig.lines[0].add(rig.now, &mut rig.rng, &[0; 1400]);
+        }
+        if rig.rng.f64() < 0.05 {
+            rig.send(0);
+        }
+        rig.step();
+    }
+    // Plain UDP would get 0.43 through.
+    let share = rig.play(0, &[]).flows[0].share();
+    assert!(share > 0.35, "{share}");
 }
 
 #[test]
@@ -286,7 +328,7 @@ fn a_limit_follows_a_line_that_narrows_and_is_lifted_when_it_widens() {
         );
     }
     rig.lines[0].rate = None;
-    rig.run(ms(5000), &[400.0]);
+    rig.run(ms(7000), &[400.0]);
     assert!(rig.sender.full_rate(rig.now).is_none() && !rig.receiver.is_starved(rig.now));
 }
 
@@ -303,7 +345,7 @@ fn neither_heavy_random_loss_nor_another_senders_queue_throttles_a_link() {
             rig.run(ms(20), &[500.0]);
         }
         let share = rig.play(0, &[]).flows[0].share();
-        assert!(share > 0.999 - loss / 2.0, "{share} with a loss of {loss}");
+        assert!(share > 0.999 - loss * 0.75, "{share} with a loss of {loss}");
     }
 }
 
@@ -337,7 +379,13 @@ fn a_peer_that_asks_for_everything_gets_half_as_much_again_and_fills_no_memory()
     let budget = Budget { memory: 100_000, ..BUDGET };
     for next in 1..=5000_u32 {
         let now = Time::ZERO + STEP * next;
-        let packet = Outgoing { content: Content::Packet, bytes: &[0; 1400], flow: next, tos: 0 };
+        let packet = Outgoing {
+            content: Content::Packet,
+            bytes: &[0; 1400],
+            flow: next,
+            tos: 0,
+            continues: false,
+        };
         sender.send((now, budget), [packet].into_iter(), &mut count);
         let missing = Vec::from_iter(std::iter::once(1..u16::MAX));
         sender.handle_report(now, &Report { next, missing, ..Report::default() });

@@ -34,6 +34,7 @@ pub fn check(input: &[u8]) {
             bytes: body,
             flow: input.byte().into(),
             tos: input.pick(&[0, 8]),
+            continues: input.flag(),
         };
         sender.send((now, BUDGET), std::iter::repeat_n(packet, input.pick(&[0, 1, 9])), &mut emit);
 

@@ -85,7 +85,8 @@ impl Link {
         assembler.expect_repairs(receiver.holes(), || ports.memory_of_a_link());
         assembler.read(records, |content, body| {
             let range = batch.bytes.len()..batch.bytes.len() + body.len();
-            let is_overtaken = || unlabeled_at.wrapping_sub(sequence.number).cast_signed() > 0;
+            let is_overtaken =
+                || (1..1 << 16).contains(&unlabeled_at.wrapping_sub(sequence.number));
             match content {
                 Content::Labeled(label) => batch.labeled.push((label, holes, range)),
                 // Nothing puts these back in order.
@@ -99,11 +100,7 @@ impl Link {
                 Content::Control => return,
             }
             batch.bytes.extend_from_slice(body);
-        })?;
-        if batch.packets.is_empty() && !sequence.is_repeat && !holes.are_open() {
-            *unlabeled_at = sequence.number;
-        }
-        Ok(())
+        })
     }
 
     /// Hands a batch to the engine.

@@ -173,7 +173,8 @@ impl PeerWriter {
         let packets = packets.take_while(|(_, bytes)| bytes.len() <= u16::MAX.into());
         let packets = packets.inspect(|_| count += 1).map(|(content, bytes)| {
             let flow = FxBuildHasher.hash_one(ip::addresses(bytes)) as u32;
-            Outgoing { content, bytes, flow, tos: ip::outer_tos(bytes) }
+            let continues = ip::is_fragment(bytes) && ip::piece(bytes).offset != 0;
+            Outgoing { content, bytes, flow, tos: ip::outer_tos(bytes), continues }
         });
         let deadline = link.drive(&self.ports, |sender, time_and_budget, burst| {
             sender.send(time_and_budget, packets, |tos, records| burst.add(tos, records))
