@@ -12,7 +12,7 @@ use std::{env, thread};
 
 use cbtd::lab::Impairment;
 use support::regions::{EAST, Regions, WEST};
-use support::{Feed, Net, Node, Router, sandbox_main, wait_until};
+use support::{Feed, Net, Node, Reception, Router, sandbox_main, wait_until};
 
 const GROUP: &str = "239.1.1.1:5000";
 const RATE: f64 = 500.0;
@@ -80,7 +80,7 @@ impl<'a> Pair<'a> {
     }
 }
 
-fn run([from, to]: &[UdpSocket; 2], feed: Feed) -> support::Reception {
+fn run([from, to]: &[UdpSocket; 2], feed: Feed) -> Reception {
     let [reception] = feed.run(from, [to]);
     reception
 }
@@ -124,7 +124,7 @@ fn loss(net: &Net, way: Way) {
     }
 }
 
-/// 3.5 Mbit/s and a light flow into 2 Mbit/s.
+/// 3.5 Mbit/s and a light flow into 2 Mbit/s. Prints the kbit/s of both that arrive.
 fn full_line(net: &Net) {
     println!(
         "{:>6}{:>10}{:>8}{:>8}{:>20}{:>9}",
@@ -139,9 +139,12 @@ fn full_line(net: &Net) {
                 let light = &pair.flows[1];
                 let light = scope.spawn(|| run(light, Feed::new(200, 50.0, 12)));
                 let heavy = run(&pair.flows[0], Feed::new(size, 3.5e6 / 8.0 / size as f64, 12));
+                let light = light.join().unwrap();
                 // What a queue still holds at the end is not counted.
-                let in_time = heavy.arrivals.iter().filter(|(_, at, _)| at.as_secs() < 12).count();
-                (in_time, light.join().unwrap().share() * 100.0)
+                let in_time = |got: &Reception| {
+                    got.arrivals.iter().filter(|(_, at, _)| at.as_secs() < 12).count()
+                };
+                ((in_time(&heavy) * size + in_time(&light) * 200) / 12 / 125, light.share() * 100.0)
             })
         });
         let ratio = mesh as f64 / unicast as f64;

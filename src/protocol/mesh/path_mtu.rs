@@ -56,8 +56,9 @@ impl PathMtu {
     }
 
     /// Returns the sizes to probe now. `is_in_use` means that large data was sent in this tick.
-    pub fn tick(&mut self, is_in_use: bool) -> impl Iterator<Item = u16> + use<> {
-        let black_hole_sizes = self.detect_black_hole(is_in_use);
+    /// A line that `is_full` has no room for frequent probes, and would lose them for that reason.
+    pub fn tick(&mut self, is_in_use: bool, is_full: bool) -> impl Iterator<Item = u16> + use<> {
+        let black_hole_sizes = self.detect_black_hole(is_in_use && !is_full);
         let tick = self.tick;
         self.was_used |= is_in_use;
         let rests = tick == 0 && !self.was_used;
@@ -115,7 +116,7 @@ mod tests {
         let mut round = |path: u16, is_used: bool| {
             let mut probes = 0;
             for tick in 0..ROUND_TICKS {
-                let sizes = pmtud.tick(is_used && tick == 0).inspect(|_| probes += 1);
+                let sizes = pmtud.tick(is_used && tick == 0, false).inspect(|_| probes += 1);
                 sizes.filter(|mtu| *mtu <= path).for_each(|mtu| pmtud.handle_echo(mtu));
             }
             (pmtud.measured().unwrap(), probes)
@@ -129,7 +130,10 @@ mod tests {
     fn a_path_in_use_keeps_its_mtu_through_a_lost_probe_and_an_outage_and_follows_a_black_hole() {
         let mut pmtud = PathMtu::default();
         let mut tick = |path: u16| {
-            pmtud.tick(true).filter(|mtu| *mtu <= path).for_each(|mtu| pmtud.handle_echo(mtu));
+            pmtud
+                .tick(true, false)
+                .filter(|mtu| *mtu <= path)
+                .for_each(|mtu| pmtud.handle_echo(mtu));
             pmtud.mtu()
         };
         assert_eq!([1500, 1500, 0, 1500, 0, 0, 0, 1500, 1500].map(&mut tick), [1500; 9]);

@@ -283,7 +283,7 @@ impl Peer {
         if is_sample_due {
             self.send(out, [MeshMessage::Probe(clock(now) << SIZE_BITS).encode()]);
         }
-        for mtu in self.path_mtu.tick(session.take_sent_large()) {
+        for mtu in self.path_mtu.tick(session.take_sent_large(), self.condition.is_strained) {
             let probe = MeshMessage::Probe(clock(now) << SIZE_BITS | u32::from(mtu));
             let message = probe.encode_to_fill(session.room(self.path.payload(mtu)));
             seal(out, session, (self.path, mtu), &[message]);

@@ -160,7 +160,9 @@ impl Run {
                     require!(may_lose, 11, "r{id} misses datagram {number}, which goes {hops:?}");
                     continue;
                 };
-                let is_in_order = last.insert(id, at).is_none_or(|before| before <= at);
+                // A slow line may hold a datagram for longer than a move waits.
+                let before = last.insert(id, (at, has_slow_hop(datagram)));
+                let is_in_order = before.is_none_or(|(before, was_slow)| before <= at || was_slow);
                 require!(
                     is_in_order || has_slow_hop(&datagrams[0]),
                     11,
