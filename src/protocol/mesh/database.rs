@@ -21,7 +21,7 @@ pub struct Map {
     /// The other routers, each with the next hop for when there is no link with it. That is `None`
     /// if every way leads through a router that is no transit.
     pub next_hops: BTreeMap<PeerId, Option<PeerId>>,
-    /// The peers whose data has broken off, sorted. A next hop is none of them, if any other will do.
+    /// The peers that are silent, sorted. A next hop is none of them, if any other will do.
     pub silent: Vec<PeerId>,
     /// The prefixes of the other routers' senders.
     pub prefixes: BTreeMap<Net<IpAddr>, PeerId>,

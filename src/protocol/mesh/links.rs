@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use super::Mesh;
 use super::delays::Delay;
+use super::peer::Peer;
 use crate::forward::LinkCondition;
 use crate::types::Time;
 use crate::wire::mesh::{LinkUse, Name, PeerId};
@@ -76,9 +77,14 @@ impl Mesh {
         Some(name)
     }
 
-    /// Whether the data from a peer has broken off. Its link lasts until the keepalives fail too.
+    /// Whether a peer's data has broken off, or its keepalives are long overdue. Trees then go round
+    /// it, although its link lasts a little longer.
     pub fn is_silent(&self, id: PeerId) -> bool {
-        self.peers.get(&id).is_some_and(|peer| peer.condition.is_silent)
+        self.peers.get(&id).is_some_and(Peer::is_silent)
+    }
+
+    pub(super) fn silent_peers(&self) -> impl Iterator<Item = PeerId> {
+        self.peers.iter().filter(|(_, peer)| peer.is_silent()).map(|(id, _)| *id)
     }
 
     /// The routers that should have a link with this one.

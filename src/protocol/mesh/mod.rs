@@ -390,6 +390,10 @@ impl Mesh {
             let initiation = self.initiate(now, path, Some(id), attempt);
             self.outbox.extend(initiation);
         }
+        if !self.silent_peers().eq(self.map.silent.iter().copied()) {
+            self.is_map_stale = true;
+            self.database.touch();
+        }
         self.check_inbound();
         self.check_line(now);
         self.review_links(now);

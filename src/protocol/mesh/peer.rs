@@ -150,6 +150,10 @@ impl Peer {
         self.path
     }
 
+    pub fn is_silent(&self) -> bool {
+        self.condition.is_silent || self.is_up && self.liveness.is_suspect()
+    }
+
     pub fn mtu(&self) -> Option<u16> {
         self.path_mtu.measured()
     }

@@ -67,7 +67,7 @@ impl Mesh {
         }
         if std::mem::take(&mut self.is_map_stale) || !fresh.is_empty() {
             let relay = |root| Some(self.links.detours.get(&root)?.relay?.0);
-            let silent = self.peers.keys().copied().filter(|id| self.is_silent(*id)).collect();
+            let silent = self.silent_peers().collect();
             let map = self.database.map(|id| self.is_linked(id), relay, silent);
             if map != self.map {
                 self.map = map.clone();

@@ -63,12 +63,12 @@ impl<A: Family> Router<A> {
         self.drain();
     }
 
-    /// A peer's data has broken off, or is heard again.
+    /// A peer has fallen silent, or is heard again.
     fn follow_silence(&mut self, peer: PeerId) {
         let Some(link) = self.shared.routes.mesh.link_with(peer) else { return };
         let mut cause = "the peer is heard again";
         if self.shared.routes.mesh.is_silent(link) {
-            cause = "the parent's data has broken off";
+            cause = "the parent is silent";
             for tree in self.flows.placements.remove_parent(peer) {
                 self.flows.placements.hasten(self.shared.now, tree);
             }

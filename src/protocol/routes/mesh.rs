@@ -71,7 +71,7 @@ impl<A: Family> MeshRoutes<A> {
             .collect()
     }
 
-    /// Whether an interface leads to a peer whose data has broken off.
+    /// Whether an interface leads to a peer that is silent.
     pub fn is_silent(&self, id: IfId) -> bool {
         self.silent.iter().any(|peer| self.link_with(*peer) == Some(id))
     }

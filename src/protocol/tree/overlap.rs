@@ -3,7 +3,7 @@
 //! As a rule, only a router without child routers does so. It cannot be its own ancestor, and it
 //! never passes data between the two parents. A mesh numbers the data of channels and source trees,
 //! so there any router may, and the old parent serves until what is on its way has arrived. One
-//! whose data has broken off is kept until it is heard again, or its link ends.
+//! that is silent is kept until it is heard again, or its link ends.
 
 use std::time::Duration;
 
