@@ -14,6 +14,8 @@ mod mesh;
 mod outputs;
 mod reason;
 mod relay;
+#[cfg(test)]
+mod repair_tests;
 mod rps;
 mod sequencer;
 mod table;

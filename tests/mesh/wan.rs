@@ -1,5 +1,5 @@
 //! Streams over lines that lose and fill up, and past relays that die. The virtual-time tests of
-//! `forward::link` and `cargo bench --bench wan` hold the exact shares and times.
+//! `src/forward/repair_tests.rs` and `cargo bench --bench wan` hold the exact shares and times.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;

@@ -121,8 +121,8 @@ fn a_full_queue_in_a_mesh_is_looked_for_on_a_device_that_exists() {
         let [m1, m2] = cloud.machines();
         let routers = [cloud.join(&m1, ""), cloud.join(&m2, "")];
         Router::wait_for_mesh(&routers, 1);
-        let stream = Stream::start(m1.sender("eth0", GROUP), m2.receiver("eth0", GROUP));
-        stream.wait_for_flow();
+        let member = m2.receiver("eth0", GROUP);
+        m1.sender("eth0", GROUP).wait_for_path(&[&member]);
         let shaper = "qdisc add dev eth0 root tbf rate 2mbit burst 5k limit 5k";
         finish(m1.command("tc").args(shaper.split(' '))).success();
         let mut flood = m1.cbtd(&format!("send {GROUP} -i eth0 -s 1000 -r 1000 -d 20s"));

@@ -12,8 +12,6 @@ mod pacer;
 mod queue;
 mod receiver;
 mod sender;
-#[cfg(test)]
-mod tests;
 
 use std::time::Duration;
 
@@ -22,7 +20,7 @@ pub use sender::{Budget, LinkSender, Outgoing};
 
 /// What a datagram costs on the line beyond its records: about the headers of Ethernet, IP, UDP and
 /// the session, and the tag.
-const OVERHEAD: usize = 70;
+pub(super) const OVERHEAD: usize = 70;
 /// A link's first number is a multiple of this, so that the loss of its first datagrams shows.
 const FIRST_NUMBER_STEP: u32 = 1 << 16;
 /// The longest that a datagram is kept for a repair, or waits in a queue.

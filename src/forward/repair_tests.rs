@@ -2,9 +2,11 @@
 
 use std::collections::VecDeque;
 use std::net::Ipv4Addr;
+use std::time::Duration;
 
-use super::*;
-use crate::forward::{Arrived, Sequencer, Spread};
+use super::link::{Budget, LinkReceiver, LinkSender, OVERHEAD, Outgoing, Patience};
+use super::mesh::Spread;
+use super::sequencer::{Arrived, Sequencer};
 use crate::types::{Channel, Group, IfId, Time};
 use crate::wire::mesh::{Assembler, Content, Label, PeerId, Report, Sequence, Stage};
 
