@@ -70,12 +70,13 @@ fn three_quarters_lost_between_two_machines_of_a_mesh_are_named() {
         let _sender = long_datagrams(&machines[1], GROUP, 200);
         let question = format!("239.1.1.1 --source {source}");
         routers[2].finds_delivery(&question);
+        // This hits the data lane alone, and is more than repeats may make up for.
         let rules = format!(
             "add table ip t; add chain ip t c {{ type filter hook forward priority 0; }}; \
-             add rule ip t c ip saddr {source} ip length 1150-1250 numgen inc mod 4 != 0 drop"
+             add rule ip t c ip saddr {source} ip length > 200 @th,64,8 0xb3 numgen inc mod 4 != 0 drop"
         );
         finish(cloud.node.command("nft").arg(rules)).success();
-        assert!(has_arrivals(&routers[2].blames(&question, "lost_between", "m3")));
+        assert!(has_arrivals(&routers[2].blames(&question, "unrepaired", "m3")));
     });
 }
 
