@@ -172,11 +172,14 @@ fn the_outer_packet_has_the_inner_dscp_over_either_family() {
     }
 }
 
-/// Whether the missing data has made the router move. The keepalives would take two seconds.
-fn has_moved_for_silence(router: &Router, peer: &str) -> bool {
-    let log = router.log();
-    let noticed = log.find(&format!("a peer's data has broken off peer={peer}"));
-    noticed.is_some_and(|at| log[at..].contains("the parent is silent"))
+/// It must be the missing data that has made the router move. The keepalives would take two seconds.
+#[track_caller]
+fn assert_moved_for_silence(router: &Router, peer: &str) {
+    wait_until("the log, which lags, gives the cause", || {
+        let log = router.log();
+        let noticed = log.find(&format!("a peer's data has broken off peer={peer}"));
+        noticed.is_some_and(|at| log[at..].contains("the parent is silent"))
+    });
 }
 
 #[test]
@@ -193,7 +196,7 @@ fn a_site_goes_on_at_once_when_its_leader_dies() {
         stream.run_for(Duration::from_millis(500));
         routers[leader].kill();
         stream.run_for(Duration::from_millis(500));
-        assert!(has_moved_for_silence(&routers[follower], &routers[leader].node.name));
+        assert_moved_for_silence(&routers[follower], &routers[leader].node.name);
         stream.assert_no_duplicates();
     });
 }
@@ -224,7 +227,7 @@ fn a_broken_direct_path_is_gone_round_and_is_used_again_once_it_is_back() {
         let mark = stream.mark();
         cloud.node.ip("rule del from 10.2.0.2 to 10.3.0.2 blackhole");
         comes_from(&nodes[1]);
-        assert!(has_moved_for_silence(&routers[2], &nodes[1].name));
+        assert_moved_for_silence(&routers[2], &nodes[1].name);
         stream.assert_unbroken_since(mark);
     });
 }
