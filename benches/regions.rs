@@ -5,12 +5,12 @@
 mod support;
 
 use std::net::{SocketAddr, UdpSocket};
-use std::process::{Child, Stdio};
 use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
+use support::overlay::{Tinc, start_vxlan};
 use support::regions::{EAST, Regions, WEST};
-use support::{Cloud, Net, Node, Router, finish, sandbox_main, wait_until};
+use support::{Cloud, Net, Router, sandbox_main};
 
 const GROUP: &str = "239.1.1.1:5000";
 const SIZE: usize = 1316;
@@ -24,54 +24,6 @@ enum Way {
     Vxlan,
     Tinc,
     Cbtd,
-}
-
-fn start_vxlan(nodes: &[Node]) {
-    for (own, node) in nodes.iter().enumerate() {
-        node.batch(&format!(
-            "link add over up type vxlan id 1 dstport 4789\naddress add 10.200.0.{}/24 dev over",
-            own + 1
-        ));
-        for other in nodes.iter().filter(|other| other.name != node.name) {
-            let entry =
-                format!("fdb append 00:00:00:00:00:00 dev over dst {}", other.address("eth0"));
-            finish(node.command("bridge").args(entry.split(' '))).success();
-        }
-    }
-}
-
-/// tinc in switch mode, on its defaults. As in the mesh, each machine names only the first.
-fn start_tinc(net: &Net, nodes: &[Node]) -> Vec<Child> {
-    let (hosts, folder) = (net.folder().join("hosts"), |node: &Node| {
-        net.folder().join(format!("tinc-{}", node.name))
-    });
-    fs::create_dir(&hosts).unwrap();
-    for node in nodes {
-        fs::create_dir(folder(node)).unwrap();
-        std::os::unix::fs::symlink(&hosts, folder(node).join("hosts")).unwrap();
-        let seed = if node.name == nodes[0].name {
-            String::new()
-        } else {
-            format!("ConnectTo = {}\n", nodes[0].name)
-        };
-        fs::write(
-            folder(node).join("tinc.conf"),
-            format!("Name = {}\nMode = switch\nInterface = over\n{seed}", node.name),
-        )
-        .unwrap();
-        fs::write(hosts.join(&node.name), format!("Address = {}\n", node.address("eth0"))).unwrap();
-        finish(node.command("tincd").arg("-K").arg("-c").arg(folder(node)).stdin(Stdio::null()))
-            .success();
-    }
-    let start = |(own, node): (usize, &Node)| {
-        let mut command = node.command("tincd");
-        command.args(["-D", "-c"]).arg(folder(node)).arg("--pidfile").arg(folder(node).join("pid"));
-        let daemon = command.stderr(Stdio::null()).spawn().expect("tinc is installed");
-        wait_until("tinc has its device", || node.ip("link").contains("over"));
-        node.batch(&format!("link set over up\naddress add 10.200.0.{}/24 dev over", own + 1));
-        daemon
-    };
-    nodes.iter().enumerate().map(start).collect()
 }
 
 /// The delays of the measured datagrams that arrive.
@@ -98,11 +50,11 @@ fn compare(net: &Net, way: Way) {
         (WEST, "w4"),
     ];
     let nodes = places.map(|(region, name)| regions.machine(region, name));
-    let (mut routers, mut daemons) = (Vec::new(), Vec::new());
+    let (mut routers, mut tinc) = (Vec::new(), None);
     match way {
         Way::Unicast => {}
         Way::Vxlan => start_vxlan(&nodes),
-        Way::Tinc => daemons = start_tinc(net, &nodes),
+        Way::Tinc => tinc = Some(Tinc::start(net, &nodes)),
         Way::Cbtd => routers.extend(nodes.iter().map(|node| regions.join(node, ""))),
     }
     let device = if matches!(way, Way::Vxlan | Way::Tinc) { "over" } else { "eth0" };
@@ -148,7 +100,7 @@ fn compare(net: &Net, way: Way) {
         format!("{way:?}"),
         arrived * 100.0
     );
-    daemons.iter_mut().for_each(|daemon| _ = daemon.kill().and(daemon.wait()).unwrap());
+    drop(tinc);
 }
 
 fn mebibytes(router: &Router, field: &str) -> f64 {

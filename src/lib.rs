@@ -7,6 +7,8 @@
 //! tests and the benchmarks can reach them. They are not an API and change without notice.
 
 #[doc(hidden)]
+pub mod bench;
+#[doc(hidden)]
 pub mod cli;
 #[doc(hidden)]
 pub mod config;

@@ -5,15 +5,16 @@
 //! ```
 
 use std::net::Ipv4Addr;
-use std::time::{Duration, Instant};
 
+use cbtd::bench::{Feed, Host, Memberships, Rig, Source};
 use nix::sys::signal::Signal;
 
-use crate::cases::{Case, Shape, destination};
+use crate::cases::{Case, Shape};
+use crate::crowd::crowd_reports;
 use crate::generator::Generator;
-use crate::hosts::{Host, Memberships, crowd_reports};
 use crate::peers::{Peer, Running};
-use crate::support::{Net, Node, PATIENCE, Router, wait_until};
+use crate::support::overlay::Tinc;
+use crate::support::{Net, Node, Router, wait_until};
 use crate::{cpus, mesh};
 
 const CORE: Ipv4Addr = Ipv4Addr::new(10, 255, 0, 1);
@@ -24,14 +25,14 @@ pub const FAST: &str = "{profile: fast}";
 
 pub struct Bed {
     pub peer: Peer,
-    pub case: Case,
+    pub rig: Rig,
     pub sender: Node,
-    pub generator: Generator,
-    pub hosts: Vec<Host>,
+    pub receivers: Vec<Node>,
     /// From the sender's on. A [`Shape::Leaf`]'s core comes last.
     pub routers: Vec<Router>,
     others: Vec<Running>,
     _sender_memberships: Option<Memberships>,
+    _tinc: Option<Tinc>,
 }
 
 /// Starts cbtd on every interface that a bed can have.
@@ -45,6 +46,7 @@ pub fn router_of(peer: Peer, node: &Node, timers: &str) -> Router {
         Peer::CbtdIpv6 => ("ipv6: true\n", ", {groups: 'ff05::/16', address: 'fd00::1'}"),
         Peer::CbtdSolo => ("dataplane: {helpers: 0}\n", ""),
         Peer::CbtdBusy => ("dataplane: {poll: busy}\n", ""),
+        Peer::CbtdXdp => ("dataplane: {io: xdp}\n", ""),
         _ => ("", ""),
     };
     node.router_from(
@@ -99,7 +101,7 @@ pub fn count_groups(router: &Router) -> usize {
 }
 
 impl Bed {
-    /// Builds the network, and returns once it has passed [`verify`](Self::verify).
+    /// Builds the network, and returns once it has passed [`verify`](Rig::verify).
     pub fn new(net: &Net, case: &Case, peer: Peer) -> Self {
         let (length, core) = match case.shape {
             Shape::Single | Shape::Decapsulate => (1, Some(0)),
@@ -107,21 +109,21 @@ impl Bed {
             Shape::Tunnel => (2, Some(1)),
             Shape::Chain => (3, Some(1)),
             Shape::Mesh { is_encrypted } => {
-                let (mut nodes, routers) = mesh::build(net, case.fan_out + 1, peer, is_encrypted);
-                let sender = nodes.remove(0);
-                let generator = Generator::new(&sender, case, CORE, false);
-                let hosts =
-                    nodes.into_iter().map(|node| Host::new(node, case.groups, false)).collect();
-                let (case, others) = (case.clone(), Vec::new());
+                let (mut receivers, routers, _tinc) =
+                    mesh::build(net, case.fan_out + 1, peer, is_encrypted);
+                let sender = receivers.remove(0);
+                let device = if routers.is_empty() { "over" } else { "eth0" };
+                let rig = rig(case, peer, (&sender, &receivers), device);
+                let (others, _sender_memberships) = (Vec::new(), None);
                 return Self {
                     peer,
-                    case,
+                    rig,
                     sender,
-                    generator,
-                    hosts,
+                    receivers,
                     routers,
                     others,
-                    _sender_memberships: None,
+                    _sender_memberships,
+                    _tinc,
                 }
                 .checked();
             }
@@ -187,114 +189,47 @@ impl Bed {
             crowd_reports(&receivers[0], 100_000).iter().for_each(|r| drop(socket.send(r)));
             wait_until("the table is full", || count_groups(&routers[0]) == 100_000);
         }
-        let bed = Self {
-            peer,
-            case: case.clone(),
-            generator: Generator::new(&sender, case, CORE, is_v6),
-            hosts: receivers.into_iter().map(|node| Host::new(node, case.groups, is_v6)).collect(),
-            // A member's packets go natively from its first hop on.
-            _sender_memberships: (case.shape == Shape::Chain)
-                .then(|| Memberships::new(&sender, 1, false)),
-            sender,
-            routers,
-            others,
-        };
-        bed.checked()
+        // A member's packets go natively from its first hop on.
+        let join = || sender.run(|| Memberships::join("eth0", 1, false)).unwrap();
+        let _sender_memberships = (case.shape == Shape::Chain).then(join);
+        if let (Shape::Chain, Some(first)) = (case.shape, routers.first()) {
+            wait_until("the sender's router is on the tree", || count_groups(first) == 1);
+        }
+        let rig = rig(case, peer, (&sender, &receivers), "eth0");
+        Self { peer, rig, sender, receivers, routers, others, _sender_memberships, _tinc: None }
+            .checked()
     }
 
     fn checked(self) -> Self {
-        self.wait_for_paths();
-        self.verify();
-        self.set_paused(true);
+        let outcome = self.rig.wait_for_paths().and_then(|()| self.rig.verify());
+        outcome.unwrap_or_else(|error| panic!("{}: {error:#}", self.peer.name()));
+        cbtd::bench::Bed::set_turn(&self, false);
         self
+    }
+}
+
+fn rig(case: &Case, peer: Peer, (sender, receivers): (&Node, &[Node]), device: &str) -> Rig {
+    let (load, is_v6) = (case.load.clone(), peer == Peer::CbtdIpv6);
+    let source: Box<dyn Source> = if case.is_feed && !matches!(case.shape, Shape::Mesh { .. }) {
+        let address = sender.address(device);
+        Box::new(sender.run(|| Feed::open(device, address, &load)).unwrap())
+    } else {
+        Box::new(Generator::new((sender, device), case, CORE, is_v6))
+    };
+    let join = |node: &Node| node.run(|| Host::join(device, load.groups, is_v6)).unwrap();
+    Rig { hosts: receivers.iter().map(join).collect(), load, source, is_pinned: !case.is_feed }
+}
+
+impl cbtd::bench::Bed for Bed {
+    fn rig(&mut self) -> &mut Rig {
+        &mut self.rig
     }
 
     /// A forwarder that polls without rest is stopped while the others have their turn.
-    pub fn set_paused(&self, paused: bool) {
+    fn set_turn(&self, has_turn: bool) {
         for router in self.routers.iter().filter(|_| self.peer == Peer::CbtdBusy) {
-            router.signal(if paused { Signal::SIGSTOP } else { Signal::SIGCONT });
+            router.signal(if has_turn { Signal::SIGCONT } else { Signal::SIGSTOP });
         }
-        self.others.iter().for_each(|other| other.set_paused(paused));
-    }
-
-    /// Waits until each group has reached each host.
-    fn wait_for_paths(&self) {
-        if let (Shape::Chain, Some(first)) = (self.case.shape, self.routers.first()) {
-            wait_until("the sender's router is on the tree", || count_groups(first) == 1);
-        }
-        for groups in Vec::from_iter(0..self.case.groups).chunks(100) {
-            let mut missing = vec![groups.to_vec(); self.hosts.len()];
-            wait_until(
-                &format!("{} delivers to {}", self.peer.name(), destination(groups[0])),
-                || {
-                    for (host, missing) in self.hosts.iter().zip(&mut missing) {
-                        let mut number = [0; 8];
-                        while host.socket.recv(&mut number).is_ok() {
-                            missing.retain(|group| *group != usize::from_be_bytes(number));
-                        }
-                    }
-                    let worst = missing.iter().max_by_key(|missing| missing.len()).unwrap();
-                    worst.iter().for_each(|group| {
-                        self.generator.send(destination(*group), &group.to_be_bytes())
-                    });
-                    worst.is_empty()
-                },
-            );
-        }
-    }
-
-    /// Waits until nothing more arrives.
-    pub fn settle(&self) {
-        loop {
-            let before = self.arrivals();
-            std::thread::sleep(Duration::from_millis(10));
-            if self.arrivals() == before {
-                return;
-            }
-        }
-    }
-
-    /// The datagrams that have reached the hosts' full sockets.
-    pub fn arrivals(&self) -> u64 {
-        self.hosts.iter().map(Host::arrivals).sum()
-    }
-
-    /// Sends bursts of datagrams that all differ. Every host must read each once, intact and in
-    /// its flow's order. The sockets are left full, so that [`arrivals`](Self::arrivals) counts.
-    pub fn verify(&self) {
-        const BURST: usize = 48;
-        let (groups, mut buffer) = (self.case.groups, [0; 2048]);
-        std::thread::sleep(Duration::from_millis(30));
-        for host in &self.hosts {
-            while host.socket.recv(&mut buffer).is_ok() {}
-            socket2::SockRef::from(&host.socket).set_recv_buffer_size(4 << 20).unwrap();
-        }
-        let datagram = |number: usize| {
-            let mut bytes = vec![0; self.case.size(number)];
-            fastrand::Rng::with_seed(number as u64).fill(&mut bytes);
-            bytes[..8].copy_from_slice(&number.to_be_bytes());
-            bytes
-        };
-        for first in (0..20 * BURST).step_by(BURST) {
-            let burst: Vec<_> = (first..first + BURST).map(|n| (n % groups, datagram(n))).collect();
-            burst.iter().for_each(|(flow, bytes)| self.generator.send(destination(*flow), bytes));
-            for host in &self.hosts {
-                let (mut due, start, name) = (burst.clone(), Instant::now(), self.peer.name());
-                while !due.is_empty() {
-                    assert!(start.elapsed() < PATIENCE, "{name} lost {} datagrams", due.len());
-                    let Ok(length) = host.socket.recv(&mut buffer) else { continue };
-                    let at = due.iter().position(|(_, bytes)| *bytes == buffer[..length]);
-                    let at =
-                        at.unwrap_or_else(|| panic!("{name} corrupted or repeated a datagram"));
-                    let (flow, _) = due.remove(at);
-                    assert!(due[..at].iter().all(|(other, _)| *other != flow), "{name} reordered");
-                }
-            }
-        }
-        for host in &self.hosts {
-            socket2::SockRef::from(&host.socket).set_recv_buffer_size(0).unwrap();
-        }
-        (0..BURST).for_each(|_| self.generator.send(destination(0), &datagram(0)));
-        self.settle();
+        self.others.iter().for_each(|other| other.set_paused(!has_turn));
     }
 }

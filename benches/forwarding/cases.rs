@@ -1,18 +1,8 @@
 //! What is measured.
 
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV4};
-use std::ops::RangeInclusive;
+use cbtd::bench::{HEADERS, LARGE, Load, MIXED, SMALL};
 
 use crate::peers::Peer;
-
-/// The UDP payloads of 60-byte and 1358-byte frames.
-const SMALL: usize = 18;
-const LARGE: usize = 1316;
-/// The payloads of market data.
-const MIXED: RangeInclusive<usize> = 100..=600;
-/// Ethernet, IP and UDP.
-pub const HEADERS: usize = 42;
-pub const PORT: u16 = 5000;
 
 /// What lies between the sender and the receivers.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -35,15 +25,11 @@ pub enum Shape {
 pub struct Case {
     pub name: String,
     pub shape: Shape,
-    pub payload: usize,
-    /// Whether payloads have any size from [`MIXED`], of which `payload` is then the mean.
-    pub is_mixed: bool,
-    /// Whether this is measured as a real feed would run: nothing is pinned, and the sender finishes
-    /// its checksums and sleeps between bursts.
+    pub load: Load,
+    /// Whether this is measured as a real feed would run: nothing is pinned, and the sender sleeps
+    /// between bursts. Outside a mesh, it also finishes its checksums.
     pub is_feed: bool,
     pub fan_out: usize,
-    /// One flow to each group, in rotation.
-    pub groups: usize,
     /// Whether the devices keep their default checksum and segmentation offloads.
     pub offloads: bool,
     /// Whether the sender uses `UDP_SEGMENT`. Without offloads, its kernel then puts ordinary
@@ -53,24 +39,13 @@ pub struct Case {
     pub peers: Vec<Peer>,
 }
 
-/// The `index`th group of any case.
-pub fn destination(index: usize) -> SocketAddrV4 {
-    SocketAddrV4::new(Ipv4Addr::from_bits(0xef01_0001 + index as u32), PORT)
-}
-
-/// The same destination in IPv6: ff05:: and its four bytes.
-pub fn in_family(to: SocketAddrV4, is_v6: bool) -> SocketAddr {
-    let group = Ipv6Addr::from_bits(0xff05 << 112 | u128::from(to.ip().to_bits()));
-    if is_v6 { (group, to.port()).into() } else { to.into() }
-}
-
 impl Case {
-    /// The payload's size in the datagram with this number.
-    pub fn size(&self, number: usize) -> usize {
-        match self.is_mixed {
-            true => fastrand::Rng::with_seed(number as u64).usize(MIXED),
-            false => self.payload,
-        }
+    pub fn with_groups(self, groups: usize) -> Self {
+        Self { load: Load { groups, ..self.load }, ..self }
+    }
+
+    pub fn with_sizes(self, sizes: std::ops::RangeInclusive<usize>) -> Self {
+        Self { load: Load { sizes, ..self.load }, ..self }
     }
 
     /// One flow of small frames, to eight receivers through one forwarder.
@@ -78,11 +53,9 @@ impl Case {
         Self {
             name: String::new(),
             shape: Shape::Single,
-            payload: SMALL,
-            is_mixed: false,
+            load: Load { sizes: SMALL, groups: 1 },
             is_feed: false,
             fan_out: 8,
-            groups: 1,
             offloads: true,
             segmenting: false,
             peers: vec![Peer::Cbtd, Peer::Bridge, Peer::Pnet, Peer::Smcroute, Peer::Ovs],
@@ -92,18 +65,22 @@ impl Case {
 
 fn feeds() -> impl Iterator<Item = Case> {
     use Peer::{Bridge, Cbtd, CbtdBusy, CbtdOther, CbtdSolo, Testpmd};
-    let small = || Case { is_feed: true, peers: vec![Cbtd, Bridge, CbtdSolo], ..Case::plain() };
-    let large = || Case { payload: LARGE, ..small() };
-    let mixed = || Case { payload: (MIXED.start() + MIXED.end()) / 2, is_mixed: true, ..small() };
+    let small = || Case {
+        is_feed: true,
+        peers: vec![Cbtd, Bridge, CbtdSolo, Peer::CbtdXdp],
+        ..Case::plain()
+    };
+    let large = || small().with_sizes(LARGE);
+    let mixed = || small().with_sizes(MIXED);
     let all = [
         ("one-60", small()),
         ("one-1358", large()),
         ("market-1", mixed()),
-        ("market-32", Case { groups: 32, ..mixed() }),
-        ("tv-200", Case { groups: 200, ..large() }),
-        ("rotation", Case { groups: 10_000, ..small() }),
+        ("market-32", mixed().with_groups(32)),
+        ("tv-200", large().with_groups(200)),
+        ("rotation", small().with_groups(10_000)),
         ("chain-1358", Case { shape: Shape::Chain, ..large() }),
-        ("flows16", Case { groups: 16, ..small() }),
+        ("flows16", small().with_groups(16)),
         ("hop", Case { fan_out: 1, peers: vec![CbtdBusy, Testpmd, Cbtd, Bridge], ..small() }),
     ];
     all.into_iter().map(|(name, mut case)| {
@@ -120,7 +97,8 @@ pub fn all() -> Vec<Case> {
     let mesh = |is_encrypted| Case {
         shape: Shape::Mesh { is_encrypted },
         fan_out: 4,
-        peers: vec![Cbtd, Vxlan],
+        is_feed: true,
+        peers: vec![Cbtd, Vxlan, Peer::Tinc],
         ..plain()
     };
     let both_sizes = [
@@ -128,8 +106,8 @@ pub fn all() -> Vec<Case> {
         ("fast-fan1", Case { segmenting: true, offloads: false, ..one }),
         ("fan8", plain()),
         ("fan32", Case { fan_out: 32, ..plain() }),
-        ("flows16", Case { groups: 16, ..plain() }),
-        ("unmergeable", Case { groups: 10_000, ..plain() }),
+        ("flows16", plain().with_groups(16)),
+        ("unmergeable", plain().with_groups(10_000)),
         ("no-offloads", Case { offloads: false, ..plain() }),
         ("chain", Case { shape: Shape::Chain, peers: vec![Cbtd, Bridge, Pnet], ..plain() }),
         ("tunnel", Case { shape: Shape::Tunnel, peers: vec![Cbtd], ..plain() }),
@@ -137,18 +115,20 @@ pub fn all() -> Vec<Case> {
         ("mesh-plain", mesh(false)),
         ("mesh-key", mesh(true)),
     ];
-    let sized = |(name, mut case): (&str, Case), payload| {
+    let sized = |(name, mut case): (&str, Case), sizes| {
         case.peers.extend(["fan1", "fan8", "flows16"].contains(&name).then_some(CbtdIpv6));
         case.peers.extend(CbtdOther.binary().map(|_| CbtdOther));
-        Case { name: format!("{name}-{}", payload + HEADERS), payload, ..case }
+        let case = case.with_sizes(sizes);
+        Case { name: format!("{name}-{}", case.load.mean_size() + HEADERS), ..case }
     };
     let segmenting = Case { segmenting: true, peers: vec![Cbtd, Bridge], ..plain() };
-    let full = Case { groups: 10, peers: vec![CbtdFull, Cbtd], ..plain() };
+    let full = Case { peers: vec![CbtdFull, Cbtd], ..plain().with_groups(10) };
     let pairs = both_sizes
         .into_iter()
         .flat_map(|case| [SMALL, LARGE].map(|size| sized(case.clone(), size)));
     feeds()
         .chain(pairs)
         .chain([sized(("udp-segment", segmenting), LARGE), sized(("full-table", full), SMALL)])
+        .chain([Case { name: "mesh-key-market".into(), ..mesh(true).with_sizes(MIXED) }])
         .collect()
 }

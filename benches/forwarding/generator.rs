@@ -1,26 +1,15 @@
-//! The load: an ordinary UDP socket, sending in batches from one CPU.
+//! A load from an ordinary UDP socket, which sends in batches.
 
-use std::io::IoSlice;
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::io::{self, IoSlice};
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::os::fd::AsRawFd;
-use std::time::{Duration, Instant};
 
+use cbtd::bench::{BATCH, Load, Source, destination, in_family, udp_packet, udp_socket};
 use nix::sys::socket::{MsgFlags, MultiHeaders, SockaddrStorage, sendmmsg, setsockopt, sockopt};
-use pnet::packet::ip::IpNextHeaderProtocols::Udp;
-use pnet::packet::ipv4::{self, MutableIpv4Packet};
-use pnet::packet::udp::{self, MutableUdpPacket};
 use socket2::{Domain, Protocol, Socket, Type};
 
-use crate::cases::{Case, Shape, destination, in_family};
-use crate::feed::Feed;
-use crate::hosts::socket_in;
+use crate::cases::{Case, Shape};
 use crate::support::Node;
-
-/// Datagrams per system call, at most.
-pub const BATCH: usize = 32;
-
-/// In a virtual machine each sleep costs as much as ten frames, so a feed's sender takes few.
-pub const NAP: Duration = Duration::from_micros(500);
 
 pub struct Generator {
     socket: Socket,
@@ -29,29 +18,24 @@ pub struct Generator {
     /// The core, if the generator sends it IP-in-IP.
     core: Option<Ipv4Addr>,
     groups: usize,
-    /// What goes to the socket under load, and how many datagrams that is.
-    message: Vec<u8>,
+    /// What goes to the socket under load, and how many datagrams each message is.
+    messages: Vec<Vec<u8>>,
     segments: usize,
-    /// If set, it makes the load in place of `socket`.
-    feed: Option<Feed>,
-    /// How long a feed's sender sleeps between bursts. The kernel adds up to 50 µs.
-    pub nap: Duration,
     turn: usize,
     is_v6: bool,
 }
 
 impl Generator {
-    pub fn new(node: &Node, case: &Case, core: Ipv4Addr, is_v6: bool) -> Self {
+    pub fn new((node, device): (&Node, &str), case: &Case, core: Ipv4Addr, is_v6: bool) -> Self {
         let (source, core) =
-            (node.address("eth0"), (case.shape == Shape::Decapsulate).then_some(core));
-        let socket = match core {
-            Some(_) => {
-                node.run(|| Socket::new(Domain::IPV4, Type::RAW, Some(Protocol::from(4)))).unwrap()
-            }
-            None => socket_in(node, is_v6),
+            (node.address(device), (case.shape == Shape::Decapsulate).then_some(core));
+        let open = || match core {
+            Some(_) => Socket::new(Domain::IPV4, Type::RAW, Some(Protocol::from(4))),
+            None => udp_socket(is_v6),
         };
+        let socket = node.run(open).unwrap();
         if is_v6 {
-            socket.bind(&"[::]:0".parse::<std::net::SocketAddr>().unwrap().into()).unwrap();
+            socket.bind(&"[::]:0".parse::<SocketAddr>().unwrap().into()).unwrap();
             socket.set_multicast_loop_v6(false).unwrap();
             socket.set_multicast_hops_v6(32).unwrap();
         } else {
@@ -61,101 +45,45 @@ impl Generator {
             socket.set_multicast_ttl_v4(32).unwrap();
         }
         socket.set_send_buffer_size(4 << 20).unwrap();
+        let Load { groups, .. } = case.load;
         if case.segmenting {
-            setsockopt(&socket, sockopt::UdpGsoSegment, &(case.payload as i32)).unwrap();
+            setsockopt(&socket, sockopt::UdpGsoSegment, &(case.load.mean_size() as i32)).unwrap();
         }
         let segments = if case.segmenting { BATCH } else { 1 };
-        let mut message = vec![0x5a; case.payload * segments];
-        if core.is_some() {
-            message = udp_packet(source, destination(0), &message);
-        }
-        let headers = MultiHeaders::preallocate(BATCH, None);
-        Self {
-            socket,
-            headers,
-            source,
-            core,
-            groups: case.groups,
-            message,
-            segments,
-            feed: case.is_feed.then(|| Feed::new(node, case)),
-            nap: NAP,
-            turn: 0,
-            is_v6,
-        }
+        let message = |number| {
+            let payload = vec![0x5a; case.load.size(number) * segments];
+            if core.is_some() { udp_packet(source, destination(0), &payload) } else { payload }
+        };
+        let count = if case.load.sizes.clone().count() == 1 { 1 } else { 1021 };
+        let (messages, headers) =
+            ((0..count).map(message).collect(), MultiHeaders::preallocate(BATCH, None));
+        Self { socket, headers, source, core, groups, messages, segments, turn: 0, is_v6 }
     }
 
-    /// Sends one datagram.
-    pub fn send(&self, to: SocketAddrV4, payload: &[u8]) {
-        match self.core {
-            Some(core) => {
-                let packet = udp_packet(self.source, to, payload);
-                self.socket.send_to(&packet, &SocketAddrV4::new(core, 0).into())
-            }
-            None => self.socket.send_to(payload, &in_family(to, self.is_v6).into()),
-        }
-        .unwrap();
-    }
-
-    /// Sends about `wanted` datagrams, a batch at most, and returns how many.
-    fn burst(&mut self, wanted: usize) -> usize {
-        if let Some(feed) = &mut self.feed {
-            return feed.burst(wanted);
-        }
-        let count = wanted.min(BATCH).div_ceil(self.segments);
-        let addresses: [_; BATCH] = std::array::from_fn(|index| {
-            let group = || destination((self.turn + index) % self.groups);
-            Some(
-                in_family(
-                    self.core.map_or_else(group, |core| SocketAddrV4::new(core, 0)),
-                    self.is_v6,
-                )
-                .into(),
-            )
-        });
-        let messages = [[IoSlice::new(&self.message)]; BATCH];
-        let (fd, flags) = (self.socket.as_raw_fd(), MsgFlags::empty());
-        let sent =
-            sendmmsg(fd, &mut self.headers, &messages[..count], &addresses[..count], [], flags);
-        let sent = sent.unwrap().count();
-        self.turn += sent;
-        sent * self.segments
-    }
-
-    /// Sends `rate` datagrams a second for `span`, or as many as it can, and returns how many.
-    /// `between` is called between batches, and while waiting.
-    pub fn run(&mut self, rate: f64, span: Duration, mut between: impl FnMut(&Self)) -> u64 {
-        let (start, mut sent) = (Instant::now(), 0);
-        while start.elapsed() < span {
-            let due = (start.elapsed().as_secs_f64() * rate) as usize;
-            if due > sent {
-                sent += self.burst(due - sent);
-            }
-            between(self);
-            if self.feed.is_some() && sent >= due {
-                std::thread::sleep(self.nap);
-            }
-        }
-        sent as u64
+    fn next_hop(&self, group: SocketAddrV4) -> SocketAddr {
+        in_family(self.core.map_or(group, |core| SocketAddrV4::new(core, 0)), self.is_v6)
     }
 }
 
-pub fn udp_packet(from: Ipv4Addr, to: SocketAddrV4, payload: &[u8]) -> Vec<u8> {
-    let mut bytes = [&[0; 28], payload].concat();
-    let mut datagram = MutableUdpPacket::new(&mut bytes[20..]).unwrap();
-    datagram.set_source(4000);
-    datagram.set_destination(to.port());
-    datagram.set_length(8 + payload.len() as u16);
-    datagram.set_checksum(udp::ipv4_checksum(&datagram.to_immutable(), &from, to.ip()));
-    let mut packet = MutableIpv4Packet::new(&mut bytes).unwrap();
-    packet.set_version(4);
-    packet.set_header_length(5);
-    packet.set_total_length(28 + payload.len() as u16);
-    packet.set_flags(ipv4::Ipv4Flags::DontFragment);
-    packet.set_ttl(31);
-    packet.set_next_level_protocol(Udp);
-    packet.set_source(from);
-    packet.set_destination(*to.ip());
-    packet.set_checksum(ipv4::checksum(&packet.to_immutable()));
-    bytes
+impl Source for Generator {
+    fn send(&self, to: SocketAddrV4, payload: &[u8]) -> io::Result<()> {
+        let wrapped = self.core.map(|_| udp_packet(self.source, to, payload));
+        self.socket
+            .send_to(wrapped.as_deref().unwrap_or(payload), &self.next_hop(to).into())
+            .map(drop)
+    }
+
+    fn burst(&mut self, wanted: usize) -> io::Result<usize> {
+        let count = wanted.min(BATCH).div_ceil(self.segments);
+        let turns: [_; BATCH] = std::array::from_fn(|index| self.turn + index);
+        let addresses =
+            turns.map(|turn| Some(self.next_hop(destination(turn % self.groups)).into()));
+        let messages = turns.map(|turn| [IoSlice::new(&self.messages[turn % self.messages.len()])]);
+        let (fd, flags) = (self.socket.as_raw_fd(), MsgFlags::empty());
+        let sent =
+            sendmmsg(fd, &mut self.headers, &messages[..count], &addresses[..count], [], flags)?
+                .count();
+        self.turn += sent;
+        Ok(sent * self.segments)
+    }
 }

@@ -4,28 +4,29 @@ use std::process::{Child, Stdio};
 use std::thread::sleep;
 use std::time::Duration;
 
+use cbtd::bench::{LARGE, destination, median};
+
 use crate::bed::Bed;
-use crate::cases::{Case, destination};
-use crate::measure::median;
+use crate::cases::Case;
 use crate::peers::Peer;
 use crate::scale::Facts;
 use crate::support::{Net, finish};
 
-const PAYLOAD: usize = 1316;
+const PAYLOAD: usize = *LARGE.end();
 /// Datagrams a second that no forwarder has reached.
 const BEYOND: f64 = 256_000.0;
 
 /// A server that ends by itself, at the latest after 4 s.
 fn server(bed: &Bed, host: usize) -> Child {
     let line = format!("4 iperf -s -u -B {}%eth0 -p 5002 -w 4M -P 1 -y C", destination(0).ip());
-    let mut command = bed.hosts[host].node.command("timeout");
+    let mut command = bed.receivers[host].command("timeout");
     command.args(line.split(' ')).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap()
 }
 
 /// Asks for `rate` datagrams in one second. Returns the rate that the slowest server saw, unless
 /// any server reports a datagram as lost or out of order.
 fn trial(bed: &Bed, rate: f64) -> Option<f64> {
-    let servers: Vec<_> = (0..bed.hosts.len()).map(|host| server(bed, host)).collect();
+    let servers: Vec<_> = (0..bed.receivers.len()).map(|host| server(bed, host)).collect();
     sleep(Duration::from_millis(200));
     let (group, rate) = (*destination(0).ip(), rate as u64);
     let line = format!("-c {group} -u -p 5002 -T 32 -t 1 -l {PAYLOAD} -b {rate}pps");
@@ -42,11 +43,11 @@ fn trial(bed: &Bed, rate: f64) -> Option<f64> {
 
 /// Bisects for each forwarder in turns, three times over.
 pub fn lossless(net: &Net) -> Facts {
-    let case = Case { is_feed: true, payload: PAYLOAD, ..Case::plain() };
+    let case = Case { is_feed: true, ..Case::plain().with_sizes(LARGE) };
     let beds = [Peer::Cbtd, Peer::Bridge].map(|peer| Bed::new(net, &case, peer));
     // A server connects its socket to the client, and so needs a route to it.
-    for host in beds.iter().flat_map(|bed| &bed.hosts) {
-        host.node.ip("route replace default dev eth0");
+    for host in beds.iter().flat_map(|bed| &bed.receivers) {
+        host.ip("route replace default dev eth0");
     }
     let search = || {
         let mut states = [(0.0, BEYOND, 0.0_f64); 2];

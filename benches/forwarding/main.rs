@@ -7,15 +7,15 @@ mod bed;
 mod cases;
 mod chart;
 mod cpus;
-mod feed;
+mod crowd;
 mod generator;
-mod hosts;
 mod iperf;
 mod measure;
 mod mesh;
 mod peers;
 mod report;
 mod scale;
+mod taps;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -33,7 +33,7 @@ struct Options {
     /// List the cases
     #[arg(long)]
     list: bool,
-    /// Run only these of: cbtd, cbtd-solo, cbtd-busy, cbtd-100k, cbtd-ipv6, other, bridge, pnet, smcroute, testpmd, ovs, vxlan
+    /// Run only these of: cbtd, cbtd-solo, cbtd-busy, cbtd-xdp, cbtd-100k, cbtd-ipv6, other, bridge, pnet, smcroute, testpmd, ovs, vxlan, tinc
     #[arg(long, value_delimiter = ',')]
     peers: Vec<String>,
     /// Measure nothing but the rate
@@ -101,7 +101,7 @@ fn main() {
 fn run(net: &Net, options: &Options) {
     cbtd::sys::io::raise_file_limit();
     let mut report = if options.append { Report::load(&options.output) } else { Report::default() };
-    report.machine = report::machine();
+    report.machine = cbtd::bench::machine::describe();
     println!("{}", report.machine);
     let cases: Vec<_> = cases::all().into_iter().filter(|c| options.wants_case(&c.name)).collect();
     if !cases.is_empty() {

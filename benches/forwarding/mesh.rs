@@ -6,47 +6,38 @@ use std::time::{Duration, Instant};
 use crate::cpus;
 use crate::peers::Peer;
 use crate::scale::{Facts, cpu_time};
-use crate::support::{Cloud, Net, Node, Receiver, Router, SILENCE, finish, wait_until};
+use crate::support::overlay::{Tinc, start_vxlan};
+use crate::support::{Cloud, Net, Node, Receiver, Router, SILENCE};
 
 const GROUP: &str = "239.1.1.1:5000";
 const RUNS: usize = 5;
 
-/// Machines whose programs hear each other on `eth0`.
-pub fn build(net: &Net, count: usize, peer: Peer, is_encrypted: bool) -> (Vec<Node>, Vec<Router>) {
+/// Machines whose programs hear each other: on `eth0` in a mesh, and else on `over`.
+pub fn build(
+    net: &Net,
+    count: usize,
+    peer: Peer,
+    is_encrypted: bool,
+) -> (Vec<Node>, Vec<Router>, Option<Tinc>) {
+    cpus::confine(cpus::all());
     let cloud = Cloud::new(net);
     let nodes: Vec<_> = (0..count).map(|_| cloud.machine()).collect();
-    if peer == Peer::Vxlan {
-        for (own, node) in (1..).zip(&nodes) {
-            node.batch(&format!(
-                "link set eth0 down\nlink set eth0 name below\nlink set below up\nroute add default via 10.{own}.0.1\n\
-                 link add eth0 up type vxlan id 1 dstport 4789 nolearning\naddress add 10.200.0.{own}/24 dev eth0"
-            ));
-            for other in (1..=count).filter(|other| *other != own) {
-                let entry = format!("fdb append 00:00:00:00:00:00 dev eth0 dst 10.{other}.0.2");
-                finish(node.command("bridge").args(entry.split(' '))).success();
-            }
+    let Some(binary) = peer.binary() else {
+        let tinc = (peer == Peer::Tinc).then(|| Tinc::start(net, &nodes));
+        if tinc.is_none() {
+            start_vxlan(&nodes);
         }
-        return (nodes, Vec::new());
-    }
-    let start = |node: &Node| {
-        if is_encrypted {
-            cloud.join(node, "")
-        } else {
-            node.router_with("--peer 10.1.0.2 --plaintext")
-        }
+        return (nodes, Vec::new(), tinc);
     };
-    // The sending machine has the first CPU to itself, and the others share the rest.
-    let place = |(index, node)| {
-        cpus::confine(if index == 0 { cpus::generator() } else { cpus::forwarders() });
-        start(node)
+    let secret = if is_encrypted {
+        format!("--key-file {}", cloud.key.display())
+    } else {
+        "--plaintext".into()
     };
-    let routers: Vec<_> = nodes.iter().enumerate().map(place).collect();
-    cpus::confine(cpus::generator());
-    wait_until("all have links with all", || {
-        routers.iter().all(|one| one.peers(&["direct"]).len() == count - 1)
-    });
+    let start = |node: &Node| node.router_from_with(&binary, &format!("--peer 10.1.0.2 {secret}"));
+    let routers: Vec<_> = nodes.iter().map(start).collect();
     Router::wait_for_mesh(&routers, count - 1);
-    (nodes, routers)
+    (nodes, routers, None)
 }
 
 /// The seconds from `start` to the last round in which some machine missed another.

@@ -28,6 +28,8 @@ pub enum Peer {
     CbtdSolo,
     /// cbtd with `poll: busy`.
     CbtdBusy,
+    /// cbtd with `io: xdp`.
+    CbtdXdp,
     /// Another build of cbtd, which `CBTD_OTHER` names.
     CbtdOther,
     Bridge,
@@ -38,6 +40,8 @@ pub enum Peer {
     Ovs,
     /// The kernel's VXLAN, which floods to a fixed list of machines.
     Vxlan,
+    /// tinc in switch mode, which encrypts.
+    Tinc,
 }
 
 impl Peer {
@@ -55,15 +59,20 @@ impl Peer {
             Self::Testpmd => "testpmd",
             Self::Ovs => "ovs",
             Self::Vxlan => "vxlan",
+            Self::Tinc => "tinc",
+            Self::CbtdXdp => "cbtd-xdp",
         }
     }
 
     /// The build of cbtd that it is.
     pub fn binary(self) -> Option<PathBuf> {
         match self {
-            Self::Cbtd | Self::CbtdFull | Self::CbtdIpv6 | Self::CbtdSolo | Self::CbtdBusy => {
-                Some(CBTD.into())
-            }
+            Self::Cbtd
+            | Self::CbtdFull
+            | Self::CbtdIpv6
+            | Self::CbtdSolo
+            | Self::CbtdBusy
+            | Self::CbtdXdp => Some(CBTD.into()),
             Self::CbtdOther => env::var_os("CBTD_OTHER").map(PathBuf::from),
             _ => None,
         }
@@ -82,6 +91,7 @@ impl Peer {
             }
             Self::Smcroute if fan_out >= 32 => Some("the kernel takes 32 interfaces".to_owned()),
             Self::Smcroute => missing("smcrouted"),
+            Self::Tinc => missing("tincd"),
             Self::Testpmd => missing("dpdk-testpmd"),
             Self::Ovs if File::options().write(true).open("/dev/net/tun").is_err() => {
                 Some("/dev/net/tun cannot be opened".to_owned())

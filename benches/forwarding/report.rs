@@ -3,45 +3,10 @@
 use std::fs;
 use std::path::Path;
 
-use hdrhistogram::Histogram;
+use cbtd::bench::{Figures, Latency};
 use serde::{Deserialize, Serialize};
 
-use crate::{chart, cpus};
-
-/// In microseconds.
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub struct Latency {
-    p50_us: f64,
-    p99_us: f64,
-    p999_us: f64,
-    probes: u64,
-}
-
-impl Latency {
-    pub fn of(nanoseconds: &Histogram<u64>) -> Self {
-        let [p50_us, p99_us, p999_us] =
-            [0.5, 0.99, 0.999].map(|quantile| nanoseconds.value_at_quantile(quantile) as f64 / 1e3);
-        Self { p50_us, p99_us, p999_us, probes: nanoseconds.len() }
-    }
-}
-
-/// Medians over the rounds, with the least and most copies a second of any round.
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Figures {
-    pub copies_per_second: f64,
-    /// The rate of the case's first peer over this one's, taken round by round.
-    pub ratio: f64,
-    pub least: f64,
-    pub most: f64,
-    pub offered_copies_per_second: f64,
-    pub gbit_per_second: f64,
-    pub cpu_ns_per_copy: f64,
-    /// At a quarter of the bridge's rate.
-    pub light_cpu_ns_per_copy: Option<f64>,
-    pub lossless_copies_per_second: Option<f64>,
-    pub idle_latency: Option<Latency>,
-    pub half_load_latency: Option<Latency>,
-}
+use crate::chart;
 
 /// One peer in one case.
 #[derive(Serialize, Deserialize)]
@@ -68,20 +33,13 @@ pub struct Report {
     pub facts: Vec<Fact>,
 }
 
-pub fn machine() -> String {
-    let read = |path| fs::read_to_string(path).unwrap_or_default();
-    let (cpu, kernel) = (read("/proc/cpuinfo"), read("/proc/sys/kernel/osrelease"));
-    let model = cpu.lines().find_map(|line| line.strip_prefix("model name")?.split_once(": "));
-    let (model, kernel) = (model.map_or("CPU", |(_, model)| model), kernel.trim());
-    format!("{} × {model}, Linux {kernel}", cpus::all().len())
-}
-
 pub fn print_heading() {
     println!("Rates are millions of copies a second. Latencies are p50/p99/p99.9 in µs.");
     println!("`CPU ns` is for a copy at that rate, and `light` at a quarter of the bridge's.");
+    println!("`program` is the idle median until a program that sleeps has the datagram.");
     println!("`ratio` is the rate of the case's first row over this row's, round by round.\n");
     println!(
-        "{:<17} {:<9} {:>6} {:>11} {:>6} {:>7} {:>6} {:>7} {:>7} {:>8} {:>16} {:>16}",
+        "{:<17} {:<9} {:>6} {:>11} {:>6} {:>7} {:>6} {:>7} {:>7} {:>8} {:>16} {:>7} {:>16}",
         "case",
         "peer",
         "rate",
@@ -93,6 +51,7 @@ pub fn print_heading() {
         "light",
         "lossless",
         "idle",
+        "program",
         "half load",
     );
 }
@@ -111,7 +70,7 @@ pub fn print_rows(rows: &[Row]) {
             continue;
         };
         println!(
-            "{:>6} {:>11} {:>6.2} {:>7} {:>6.2} {:>7.0} {:>7} {:>8} {:>16} {:>16}",
+            "{:>6} {:>11} {:>6.2} {:>7} {:>6.2} {:>7.0} {:>7} {:>8} {:>16} {:>7} {:>16}",
             millions(f.copies_per_second),
             format!("{}-{}", millions(f.least), millions(f.most)),
             f.ratio,
@@ -121,6 +80,7 @@ pub fn print_rows(rows: &[Row]) {
             f.light_cpu_ns_per_copy.map_or("-".to_owned(), |ns| format!("{ns:.0}")),
             f.lossless_copies_per_second.map_or("-".to_owned(), millions),
             latency(f.idle_latency),
+            f.idle_latency.map_or("-".to_owned(), |l| format!("{:.0}", l.to_program_p50_us)),
             latency(f.half_load_latency),
         );
     }

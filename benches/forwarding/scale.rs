@@ -5,22 +5,23 @@ use std::net::{Ipv4Addr, SocketAddrV4, UdpSocket};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
+use cbtd::bench::{PORT, destination, median, sample, udp_socket};
 use nix::time::{clock_getcpuclockid, clock_gettime};
 use nix::unistd::Pid;
 
 use crate::bed::{self, Bed, SLOW, connect, count_groups, counter, reasoned};
-use crate::cases::{Case, PORT, Shape, destination};
-use crate::hosts::{crowd_group, crowd_reports, udp_socket};
-use crate::measure::{median, sample};
+use crate::cases::{Case, Shape};
+use crate::crowd::{crowd_group, crowd_reports};
 use crate::peers::Peer;
 use crate::support::{Net, Router, veth_command, wait_until, wait_within};
-use crate::{cpus, iperf, mesh};
+use crate::{cpus, iperf, mesh, taps};
 
 /// What was measured, its value and its unit.
 pub type Facts = Vec<(&'static str, f64, &'static str)>;
 type Measure = fn(&Net) -> Facts;
 
-pub const CASES: [(&str, Measure); 7] = [
+pub const CASES: [(&str, Measure); 8] = [
+    ("taps", taps::rates),
     ("iperf", iperf::lossless),
     ("scale-groups", groups),
     ("scale-interfaces", interfaces),
@@ -133,7 +134,8 @@ fn interfaces(net: &Net) -> Facts {
         }));
     }
     let member = |index| -> UdpSocket {
-        let (socket, group): (_, SocketAddrV4) = (udp_socket(&host), destination(0));
+        let (socket, group): (_, SocketAddrV4) =
+            (host.run(|| udp_socket(false)).unwrap(), destination(0));
         socket.set_reuse_address(true).unwrap();
         socket.set_multicast_all_v4(false).unwrap();
         socket.set_nonblocking(true).unwrap();
@@ -187,22 +189,23 @@ fn idle(net: &Net) -> Facts {
 /// With traffic that merges, one generator cannot offer twice what the router carries.
 fn overload(net: &Net) -> Facts {
     const SPAN: Duration = Duration::from_millis(1000);
-    let case = Case { shape: Shape::Leaf, groups: 1000, ..Case::plain() };
+    let case = Case { shape: Shape::Leaf, ..Case::plain().with_groups(1000) };
     let mut bed = Bed::new(net, &case, Peer::Cbtd);
-    let flood = sample(&mut bed, f64::INFINITY, SPAN).copies / case.fan_out as f64;
+    let flood = sample(&mut bed.rig, f64::INFINITY, SPAN).unwrap().copies / case.fan_out as f64;
     let count = |bed: &Bed, name| counter(&bed.routers[0], "in", name) as f64;
     let (received, dropped) = (count(&bed, "received"), count(&bed, "dropped"));
-    let (log, arrivals) = (bed.routers[0].log().len(), bed.arrivals());
+    let (log, arrivals) = (bed.routers[0].log().len(), bed.rig.arrivals().unwrap());
 
     let loads = [1.0, 1.25, 3.0];
-    let rounds: Vec<_> =
-        (0..5).map(|_| loads.map(|load| sample(&mut bed, load * flood, SPAN))).collect();
+    let rounds: Vec<_> = (0..5)
+        .map(|_| loads.map(|load| sample(&mut bed.rig, load * flood, SPAN).unwrap()))
+        .collect();
     sleep(SPAN);
     let delivered = |load: usize| median(rounds.iter().map(|round| round[load].copies));
     let peak = delivered(0).max(delivered(1));
     let offered = median(rounds.iter().map(|round| round[2].offered)) * case.fan_out as f64;
     let sent = rounds.iter().flatten().map(|sample| sample.sent).sum::<u64>() as f64;
-    let lost = sent - (bed.arrivals() - arrivals) as f64 / case.fan_out as f64;
+    let lost = sent - (bed.rig.arrivals().unwrap() - arrivals) as f64 / case.fan_out as f64;
     let changes = bed.routers[0].log()[log..].lines().filter(|line| line.contains("tree")).count();
     let facts = vec![
         ("peak rate", peak / 1e6, "M copies/s"),
@@ -214,6 +217,6 @@ fn overload(net: &Net) -> Facts {
         ("packets that receivers missed", lost, ""),
         ("packets counted as dropped", count(&bed, "dropped") - dropped, ""),
     ];
-    bed.verify();
+    bed.rig.verify().unwrap();
     facts
 }

@@ -22,7 +22,11 @@ pub struct Args {
 #[derive(Subcommand)]
 enum Action {
     /// Watch four routers build a tree, deliver, and heal after a cut
-    Demo,
+    Demo {
+        /// Process 1 of the demo's namespaces
+        #[arg(long, hide = true)]
+        isolated: bool,
+    },
     /// Run a lab in the foreground, showing its nodes' output, until Ctrl-C
     Run {
         /// A containerlab topology, such as labs/chain/chain.clab.yml
@@ -77,14 +81,14 @@ enum Action {
         detach: bool,
         file: PathBuf,
     },
-    /// Process 1 of `demo`
-    #[command(hide = true)]
-    Perform,
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
     match args.action {
-        Action::Demo => return client::demo(interrupt::flag()?),
+        Action::Demo { isolated: false } => {
+            return client::rerun_isolated("--isolated", interrupt::flag()?);
+        }
+        Action::Demo { isolated: true } => demo::perform()?,
         Action::Run { file } => return client::run(&file, interrupt::flag()?),
         Action::Up { file } => return client::up(&file),
         Action::Exec { lab, node, command } => return client::exec(&lab, &node, &command),
@@ -110,7 +114,6 @@ pub fn run(args: Args) -> Result<ExitCode> {
         }
         Action::Down { lab } => client::down(&lab)?,
         Action::Supervise { detach, file } => supervisor::supervise(&file, detach)?,
-        Action::Perform => demo::perform()?,
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -3,6 +3,7 @@
 //! Results go to stdout and logs to stderr. The exit status is 0 for success, 1 for failure and 2
 //! for wrong usage.
 
+mod bench;
 mod check;
 mod decode;
 mod explain;
@@ -22,6 +23,7 @@ mod status;
 mod table;
 mod top;
 mod trace;
+mod traffic;
 
 use std::io;
 use std::path::PathBuf;
@@ -67,6 +69,8 @@ enum Command {
     Msnip(msnip::Args),
     /// Run a topology in network namespaces
     Lab(lab::Args),
+    /// Measure this machine's forwarding beside the Linux bridge, in namespaces of its own
+    Bench(bench::Args),
     /// Check the protocols under faults, with many routers on virtual time
     Sim(sim::Args),
     /// Write manual pages or shell completions
@@ -89,6 +93,7 @@ impl Command {
             Self::Generate(args) => generate::run(args),
             Self::Send(args) => send::run(args),
             Self::Recv(args) => recv::run(args),
+            Self::Bench(args) => bench::run(args),
             Self::Sim(args) => sim::run(args),
             Self::Msnip(args) => msnip::run(args),
             Self::Lab(args) => lab::run(args),

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::net::{IpAddr, SocketAddr};
 use std::process::ExitCode;
 use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Result, bail};
 use clap::value_parser;
@@ -12,14 +12,14 @@ use indicatif::ProgressBar;
 use serde_json::json;
 
 use super::interrupt;
-use crate::traffic::{Interface, Listener, SenderReport, Tally, parse_destination};
+use super::traffic::{Groups, Reporter, Reporting, describe};
+use crate::traffic::{Interface, Listener, SenderReport, Tally};
 use crate::types::is_unicast;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// What to join, such as 239.1.1.1:5000
-    #[arg(value_name = "GROUP:PORT", value_parser = parse_destination)]
-    group: SocketAddr,
+    #[command(flatten)]
+    groups: Groups,
     /// Stop after this many distinct datagrams; exit 1 if fewer arrive [default: at Ctrl-C]
     #[arg(short = 'n', long, value_parser = value_parser!(u64).range(1..))]
     count: Option<u64>,
@@ -32,9 +32,8 @@ pub struct Args {
     /// The name or address of the interface [default: by route, or the only one]
     #[arg(short, long)]
     interface: Option<String>,
-    /// Print the report as JSON
-    #[arg(long)]
-    json: bool,
+    #[command(flatten)]
+    reporting: Reporting,
 }
 
 fn parse_source(text: &str) -> Result<IpAddr, &'static str> {
@@ -42,25 +41,28 @@ fn parse_source(text: &str) -> Result<IpAddr, &'static str> {
 }
 
 pub fn run(mut args: Args) -> Result<ExitCode> {
-    let Args { group, count, timeout, .. } = args;
+    let Args { count, timeout, .. } = args;
+    let groups = args.groups.list()?;
+    let (group, named) = (groups[0], describe(&groups));
     args.source.sort_unstable();
     args.source.dedup();
     let stop = interrupt::flag()?;
     let mut interface = Interface::choose(args.interface.as_deref(), group)?;
     let filter = crate::traffic::FilterWatch::start();
-    let mut listener = Listener::join(group, &interface, &args.source)?;
+    let mut listener = Listener::join(&groups, &interface, &args.source)?;
     interface.confirm_join(group.ip());
     let hint = if count.is_none() && timeout.is_none() { "; Ctrl-C stops" } else { "" };
-    let _ = writeln!(io::stderr(), "joined {group} on {interface}{hint}");
+    let _ = writeln!(io::stderr(), "joined {named} on {interface}{hint}");
 
-    let (mut tally, start) = (Tally::default(), Instant::now());
+    let (mut tally, mut reporter) = (Tally::default(), Reporter::start(args.reporting));
     let (progress, mut next_update) = (ProgressBar::new_spinner(), Duration::ZERO);
     while count != Some(tally.received()) && !stop.load(Ordering::Relaxed) {
-        let elapsed = start.elapsed();
+        let elapsed = reporter.elapsed();
         if timeout.is_some_and(|timeout| elapsed >= timeout) {
             break;
         }
-        if elapsed >= next_update {
+        reporter.tick(tally.meter())?;
+        if elapsed >= next_update && !reporter.has_intervals() {
             progress.set_message(format!("{} received", tally.received()));
             next_update = elapsed + Duration::from_millis(200);
         }
@@ -68,33 +70,36 @@ pub fn run(mut args: Args) -> Result<ExitCode> {
     }
     progress.finish_and_clear();
 
-    let (received, seconds) = (tally.received(), start.elapsed().as_secs_f64());
-    let mut out = io::stdout().lock();
-    let printed = if args.json {
+    let (received, seconds) = (tally.received(), reporter.elapsed().as_secs_f64());
+    let printed = if args.reporting.json {
         let report = json!({
             "group": group.ip(),
             "port": group.port(),
+            "groups": groups.len(),
             "received": received,
             "expected": count,
             "untracked": tally.untracked(),
             "seconds": seconds,
             "senders": tally.senders(),
         });
-        writeln!(out, "{report:#}")
+        reporter.write_json(report, tally.meter())
     } else {
-        write_text(&mut out, &tally, seconds)
+        write_text(&mut io::stdout().lock(), &tally, seconds, groups.len() > 1)
     };
     // A failure to receive is reported even if nobody reads stdout.
     let timed_out = timeout.is_some() && !stop.load(Ordering::Relaxed);
     if received == 0 && (count.is_some() || timed_out) {
         if let dropped @ 1.. = filter.dropped() {
             bail!(
-                "nothing arrived for {group}, and this machine's rp_filter dropped {dropped} packets \
+                "nothing arrived for {named}, and this machine's rp_filter dropped {dropped} packets \
                  meanwhile. It needs a route back to the sender, by the interface that the packets \
                  come in on: `ip route add SENDER via ROUTER`"
             );
         }
-        bail!("nothing arrived for {group} on {interface}. {}", advice(&args, &interface));
+        bail!(
+            "nothing arrived for {named} on {interface}. {}",
+            advice(&args, group.ip(), &interface)
+        );
     }
     if let Some(count) = count.filter(|count| received < *count) {
         bail!("only {received} of {count} datagrams arrived");
@@ -104,8 +109,7 @@ pub fn run(mut args: Args) -> Result<ExitCode> {
 }
 
 /// Suggests why nothing arrived, from what this host knows.
-fn advice(args: &Args, interface: &Interface) -> String {
-    let group = args.group.ip();
+fn advice(args: &Args, group: IpAddr, interface: &Interface) -> String {
     let is_channel = match group {
         IpAddr::V4(group) => group.octets()[0] == 232,
         IpAddr::V6(group) => group.segments()[0] & 0xfff0 == 0xff30 && group.segments()[1] == 0,
@@ -125,9 +129,22 @@ fn advice(args: &Args, interface: &Interface) -> String {
     )
 }
 
-fn write_text(out: &mut impl Write, tally: &Tally, seconds: f64) -> io::Result<()> {
-    writeln!(out, "received {} datagrams in {seconds:.2} s", tally.received())?;
+fn write_text(
+    out: &mut impl Write,
+    tally: &Tally,
+    seconds: f64,
+    names_groups: bool,
+) -> io::Result<()> {
+    writeln!(
+        out,
+        "received {} datagrams in {seconds:.2} s{}",
+        tally.received(),
+        tally.meter().rates()
+    )?;
     for sender in tally.senders() {
+        if names_groups {
+            write!(out, "to {} ", sender.group)?;
+        }
         write_sender(out, &sender)?;
     }
     if tally.untracked() > 0 {

@@ -1,7 +1,6 @@
 //! `cbtd send`: numbered test datagrams to a group.
 
 use std::io::{self, Write};
-use std::net::SocketAddr;
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -9,29 +8,31 @@ use anyhow::Result;
 use clap::value_parser;
 use serde_json::json;
 
+use super::traffic::{Groups, Reporter, Reporting, describe};
 use super::{interrupt, msnip};
 use crate::msnip::Event;
-use crate::traffic::{Interface, LARGEST, Plan, SMALLEST, Sender, parse_destination};
+use crate::traffic::{Interface, LARGEST, Pace, Plan, SMALLEST, Sender};
 use crate::types::{Address, Group};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Where to send, such as 239.1.1.1:5000
-    #[arg(value_name = "GROUP:PORT", value_parser = parse_destination)]
-    destination: SocketAddr,
+    #[command(flatten)]
+    groups: Groups,
     /// Stop after this many datagrams [default: at Ctrl-C]
     #[arg(short = 'n', long, value_parser = value_parser!(u64).range(1..))]
     count: Option<u64>,
     /// Stop after this long, such as 10s
     #[arg(short, long, value_parser = humantime::parse_duration)]
     duration: Option<Duration>,
-    /// Datagrams a second, or "max"
+    /// Datagrams a second over all groups, or "max"
     #[arg(short, long, default_value = "10", value_parser = parse_rate)]
     rate: f64,
-    /// Bytes of UDP payload
-    #[arg(short, long, default_value_t = 64)]
-    #[arg(value_parser = value_parser!(u16).range(i64::from(SMALLEST)..=i64::from(LARGEST)))]
-    size: u16,
+    /// Bits of UDP payload a second, such as 500k, 20M or 1.5G
+    #[arg(short, long, conflicts_with = "rate", value_parser = parse_bitrate)]
+    bitrate: Option<f64>,
+    /// Bytes of UDP payload, or a range such as 100-600
+    #[arg(short, long, default_value = "64", value_parser = parse_sizes)]
+    size: (u16, u16),
     /// Time to live; each router takes one off
     #[arg(long, default_value_t = 32)]
     ttl: u8,
@@ -41,9 +42,8 @@ pub struct Args {
     /// Send only while the group has receivers; needs CAP_NET_RAW
     #[arg(long)]
     msnip: bool,
-    /// Print the summary as JSON
-    #[arg(long)]
-    json: bool,
+    #[command(flatten)]
+    reporting: Reporting,
 }
 
 fn parse_rate(text: &str) -> Result<f64, &'static str> {
@@ -54,17 +54,45 @@ fn parse_rate(text: &str) -> Result<f64, &'static str> {
     }
 }
 
+fn parse_bitrate(text: &str) -> Result<f64, &'static str> {
+    let text = text.to_lowercase();
+    let (number, unit) = text.split_at(text.find(['k', 'm', 'g', 'b']).unwrap_or(text.len()));
+    let prefix = ["bit/s", "bps", "bit", ""].iter().find_map(|name| unit.strip_suffix(name));
+    let power = ["", "k", "m", "g"].iter().position(|known| Some(*known) == prefix);
+    let rate = number
+        .trim()
+        .parse()
+        .ok()
+        .zip(power)
+        .map(|(number, power): (f64, _)| number * 1e3_f64.powi(power as i32));
+    rate.filter(|rate| *rate > 0.0 && rate.is_finite())
+        .ok_or("expected bits a second above 0, such as 500k, 20M or 1.5G")
+}
+
+fn parse_sizes(text: &str) -> Result<(u16, u16), String> {
+    let (least, most) = text.split_once('-').unwrap_or((text, text));
+    let sizes = least.parse().ok().zip(most.parse().ok());
+    sizes.filter(|(least, most)| [SMALLEST, *least, *most, LARGEST].is_sorted()).ok_or_else(|| {
+        format!("expected a size from {SMALLEST} to {LARGEST}, or a range such as 100-600")
+    })
+}
+
 pub fn run(args: Args) -> Result<ExitCode> {
-    let Args { destination, count, duration, rate, size, ttl, .. } = args;
-    let stop = interrupt::flag()?;
+    let Args { count, duration, size: sizes, ttl, .. } = args;
+    let (stop, destinations) = (interrupt::flag()?, args.groups.list()?);
+    let destination = destinations[0];
     let interface = Interface::choose(args.interface.as_deref(), destination)?;
-    let udp_sender = Sender::open(destination, &interface, ttl)?;
+    let udp_sender = Sender::open(&destinations, &interface, ttl)?;
     let group = Group::new(destination.ip());
     anyhow::ensure!(!args.msnip || destination.is_ipv4(), "MSNIP is defined for IPv4 only");
+    anyhow::ensure!(
+        !args.msnip || destinations.len() == 1,
+        "--msnip takes one group; `cbtd msnip` takes more"
+    );
     let msnip_group = group.filter(|_| args.msnip).and_then(Group::only);
     let client = msnip_group.map(|group| msnip::register(&interface, &[group])).transpose()?;
     let mut log = io::LineWriter::new(io::stderr());
-    if group.is_some_and(Group::is_link_local) {
+    if destinations.iter().filter_map(|to| Group::new(to.ip())).any(Group::is_link_local) {
         let (range, other) = if destination.is_ipv6() {
             ("ff02::/16", "ff05::1:7")
         } else {
@@ -87,28 +115,42 @@ pub fn run(args: Args) -> Result<ExitCode> {
         );
     }
     let hint = if count.is_none() && duration.is_none() { "; Ctrl-C stops" } else { "" };
-    let _ = writeln!(log, "sending to {destination} on {interface} with TTL {ttl}{hint}");
+    let _ =
+        writeln!(log, "sending to {} on {interface} with TTL {ttl}{hint}", describe(&destinations));
 
-    let mut is_started = false;
-    let sent = udp_sender.run_while(Plan { rate, size, count, duration }, stop, |limit| {
-        let Some(client) = &client else { return Ok(true) };
-        let event = msnip::next_logged(client, if is_started { Duration::ZERO } else { limit })?;
-        is_started = event.map_or(is_started, |event| matches!(event, Event::Start(_)));
-        Ok(is_started)
-    })?;
-    let (datagrams, seconds) = (sent.datagrams, sent.elapsed.as_secs_f64());
-    let mut out = io::stdout().lock();
-    if args.json {
+    let pace = args.bitrate.map_or(Pace::Datagrams(args.rate), Pace::Bits);
+    let (mut is_started, mut reporter) = (false, Reporter::start(args.reporting));
+    let sent =
+        udp_sender.run_while(Plan { pace, sizes, count, duration }, stop, |sent, limit| {
+            reporter.tick(sent)?;
+            let Some(client) = &client else { return Ok(true) };
+            let event =
+                msnip::next_logged(client, if is_started { Duration::ZERO } else { limit })?;
+            is_started = event.map_or(is_started, |event| matches!(event, Event::Start(_)));
+            Ok(is_started)
+        })?;
+    let (datagrams, seconds) = (sent.datagrams, reporter.elapsed().as_secs_f64());
+    if args.reporting.json {
         let summary = json!({
             "group": destination.ip(),
             "port": destination.port(),
+            "groups": destinations.len(),
             "sent": datagrams,
-            "bytes": datagrams * u64::from(size),
+            "bytes": sent.bytes,
             "seconds": seconds,
         });
-        writeln!(out, "{summary:#}")?;
+        reporter.write_json(summary, &sent)?;
     } else {
-        writeln!(out, "sent {datagrams} datagrams of {size} bytes in {seconds:.2} s")?;
+        let size = if sizes.0 == sizes.1 {
+            sizes.0.to_string()
+        } else {
+            format!("{} to {}", sizes.0, sizes.1)
+        };
+        writeln!(
+            io::stdout(),
+            "sent {datagrams} datagrams of {size} bytes in {seconds:.2} s{}",
+            sent.rates()
+        )?;
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -124,6 +124,7 @@ impl Interface<IpAddr> {
             any_ttl: self.any_ttl,
             neighbors: allowed(&self.neighbors),
             coalesce: self.coalesce,
+            long_frames: self.long_frames,
             igmp: Igmp {
                 version: A::either(self.igmp.version, self.igmp.mld_version),
                 ..self.igmp

@@ -74,6 +74,9 @@ pub struct Interface<A: Address = Ipv4Addr> {
     /// Send runs of UDP datagrams as one GSO frame.
     #[serde(default = "enabled", deserialize_with = "value::flag")]
     pub coalesce: bool,
+    /// No kernel routes multicast behind this interface, so GSO frames with DF may have any length.
+    #[serde(default, deserialize_with = "value::flag")]
+    pub long_frames: bool,
     /// The router side of IGMP.
     #[serde(default)]
     pub igmp: Igmp,

@@ -309,6 +309,19 @@ pub struct Dataplane {
     pub helpers: Option<usize>,
     /// How the router waits for packets.
     pub poll: Poll,
+    /// How devices send.
+    pub io: Io,
+}
+
+/// `dataplane.io`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Io {
+    /// Through AF_PACKET.
+    #[default]
+    Packet,
+    /// Single frames through AF_XDP.
+    Xdp,
 }
 
 /// `dataplane.poll`.

@@ -47,7 +47,7 @@ pub mod stages {
 }
 
 /// The features of a port without a wire of its own: finished packets of any size.
-const ANY_PACKET: Features = Features { mtu: u16::MAX as u32, offloads: false };
+const ANY_PACKET: Features = Features { mtu: u16::MAX as u32, offloads: false, long_frames: true };
 
 /// What is fixed when the data plane starts.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -61,6 +61,8 @@ pub struct Settings {
     pub polls: bool,
     /// Whether the ports carry IPv6 too.
     pub ipv6: bool,
+    /// Whether devices send single frames through AF_XDP.
+    pub xdp: bool,
 }
 
 /// The running [`Engine`], with its ports. Dropping it stops its threads.
@@ -73,6 +75,7 @@ pub struct Dataplane {
     engine: Engine,
     resources: Arc<DeviceResources>,
     strays: Arc<Strays>,
+    xdp: bool,
 }
 
 /// Each family's reader of other routers' IP-in-IP, while one is needed.
@@ -121,12 +124,12 @@ impl Dataplane {
             settings.ipv6.then(|| engine.read_ipip("rx-ipip6", IpipReader::<Ipv6Addr>::new(ipip)));
         let ipv6 = ipv6.transpose().map_err(Error::during("start a thread"))?;
         let (devices, transit, strays) = Default::default();
-        Ok(Self { devices, transit, ipv6, engine, resources, strays })
+        Ok(Self { devices, transit, ipv6, engine, resources, strays, xdp: settings.xdp })
     }
 
     /// Adds a kernel device as a port, or changes it. Its counters carry on.
     pub fn set_port(&mut self, id: IfId, spec: PortSpec) -> Result<(), Error> {
-        let features = Features { mtu: spec.mtu, offloads: spec.coalesce };
+        let features = spec.features();
         if self.devices.get(&id).is_some_and(|device| device.serves(&spec)) {
             self.set_features(id, features);
             return Ok(());
@@ -157,11 +160,8 @@ impl Dataplane {
             with_link.then(|| self.open_device(spec)).transpose()?.map(|(_, port_io)| port_io);
         let (programs, port_io) = Programs::open(spec, self.ipv6.is_some(), link, changed)
             .map_err(Error::during(format!("open sockets for the programs on {:?}", spec.name)))?;
-        let features = if with_link {
-            Features { mtu: spec.mtu, offloads: spec.coalesce }
-        } else {
-            ANY_PACKET
-        };
+        let alone = Features { offloads: spec.coalesce, ..ANY_PACKET };
+        let features = if with_link { spec.features() } else { alone };
         self.start_port(id, spec, features, port_io).map(|()| programs)
     }
 
@@ -171,13 +171,19 @@ impl Dataplane {
                 .map_err(Error::during(format!("open packet sockets on {:?}", spec.name)))
         };
         let (writer, reader) = open(None)?;
-        let port_io: PortIo = match self.ipv6 {
+        let mut port_io: PortIo = match self.ipv6 {
             None => (writer.clone(), Box::new(reader)),
             Some(_) => {
                 let v6 = open(Some(&writer))?;
                 (Arc::new(Pair([writer.clone(), v6.0])), Box::new(Pair([reader, v6.1])))
             }
         };
+        if let Some(mac) = spec.mac.filter(|_| self.xdp) {
+            let socket = crate::sys::io::XdpSocket::open(spec.ifindex)
+                .map_err(Error::during("open an AF_XDP socket"))?;
+            port_io.0 =
+                Arc::new(port::xdp::XdpWriter { socket: socket.into(), mac, link: port_io.0 });
+        }
         Ok((writer, port_io))
     }
 
@@ -238,7 +244,7 @@ impl Dataplane {
         };
         let port_io = tunnel::open(name, spec, self.ipv6.is_some(), Arc::clone(&self.strays));
         let (writer, reader) = port_io.map_err(Error::during(action))?;
-        let features = Features { mtu: u32::from(u16::MAX) - spec.overhead(), offloads: false };
+        let features = Features { mtu: u32::from(u16::MAX) - spec.overhead(), ..ANY_PACKET };
         self.attach(id, name, features, writer, reader)
     }
 

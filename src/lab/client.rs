@@ -20,10 +20,11 @@ use super::topology::{Topology, check_name};
 use crate::sys::namespace::{Isolated, Lifetime, Namespaces};
 use crate::sys::process;
 
-/// Runs the demo to its end, or until `interrupted`.
-pub fn demo(interrupted: &AtomicBool) -> Result<ExitCode> {
-    let mut command = this_program("perform")?;
-    command.stdin(Stdio::null());
+/// Runs this command again with one more flag, as process 1 of new namespaces. It ends by itself,
+/// or when `interrupted`.
+pub fn rerun_isolated(flag: &str, interrupted: &AtomicBool) -> Result<ExitCode> {
+    let mut command = this_program()?;
+    command.args(env::args_os().skip(1)).arg(flag).stdin(Stdio::null());
     run_isolated(command, interrupted)?.context("interrupted")
 }
 
@@ -94,11 +95,8 @@ fn name_of(lab: &str) -> Result<String> {
     Ok(lab.to_owned())
 }
 
-fn this_program(action: &str) -> Result<Command> {
-    let mut command =
-        Command::new(env::current_exe().context("cannot find this program's own file")?);
-    command.args(["lab", action]);
-    Ok(command)
+fn this_program() -> Result<Command> {
+    env::current_exe().map(Command::new).context("cannot find this program's own file")
 }
 
 fn supervisor(file: &Path, flags: &[&str]) -> Result<Command> {
@@ -108,8 +106,13 @@ fn supervisor(file: &Path, flags: &[&str]) -> Result<Command> {
         let _ = writeln!(io::stderr(), "note: without Docker, these keys have no effect: `{keys}`");
     }
     let listener = control::listen(&topology.name)?;
-    let mut command = this_program("supervise")?;
-    command.args(flags).arg("--").arg(file).stdin(OwnedFd::from(listener));
+    let mut command = this_program()?;
+    command
+        .args(["lab", "supervise"])
+        .args(flags)
+        .arg("--")
+        .arg(file)
+        .stdin(OwnedFd::from(listener));
     Ok(command)
 }
 

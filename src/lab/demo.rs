@@ -20,7 +20,7 @@ use super::logs::Logs;
 use super::rootfs::Source;
 use super::topology::Topology;
 use super::tree::{Tree, show};
-use crate::traffic::{Interface, Listener, Plan, Sender, SenderReport, Tally};
+use crate::traffic::{Interface, Listener, Pace, Plan, Sender, SenderReport, Tally};
 
 const TOPOLOGY: &str = include_str!("../../labs/demo/demo.clab.yml");
 const CONFIG: &str = include_str!("../../labs/demo/cbtd.yml");
@@ -37,7 +37,8 @@ h2 ── r2  r3 ── h3
 const GROUP: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(239, 1, 1, 1)), 5000);
 const ROUTERS: [&str; 4] = ["r1", "r2", "r3", "r4"];
 const MEMBERS: [&str; 3] = ["h1", "h2", "h4"];
-const BURST: Plan = Plan { rate: 500.0, size: 200, count: Some(500), duration: None };
+const BURST: Plan =
+    Plan { pace: Pace::Datagrams(500.0), sizes: (200, 200), count: Some(500), duration: None };
 /// How long a step may take before the demo gives up.
 const STEP_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long receivers go on listening, for stragglers and duplicates.
@@ -72,7 +73,7 @@ fn run_steps(logs: &Logs) -> Result<()> {
     heading(&format!("2. Hosts join {}, and their routers join the core", GROUP.ip()))?;
     let mut members = Vec::new();
     for host in MEMBERS {
-        let join = || Listener::join(GROUP, &Interface::choose(Some("eth1"), GROUP)?, &[]);
+        let join = || Listener::join(&[GROUP], &Interface::choose(Some("eth1"), GROUP)?, &[]);
         members.push((host, lab.namespaces(host)?.run(join)??));
         let tree = spin("joining", || wait_for_tree(&lab, |tree| tree.path_to(host).is_some()))?;
         say(format!("{host} joins: {}", tree.path_to(host).unwrap_or_default().join(" ─ ")))?;
@@ -171,7 +172,7 @@ fn measure<T>(
     plan: Plan,
     event: impl FnOnce() -> Result<T>,
 ) -> Result<(T, u64, Reports)> {
-    let open = || Sender::open(GROUP, &Interface::choose(Some("eth1"), GROUP)?, 32);
+    let open = || Sender::open(&[GROUP], &Interface::choose(Some("eth1"), GROUP)?, 32);
     let udp_sender = lab.namespaces(sender)?.run(open)??;
     let (stop_talking, stop_listening) = (AtomicBool::new(false), AtomicBool::new(false));
     thread::scope(|scope| {

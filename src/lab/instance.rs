@@ -98,6 +98,12 @@ impl Lab {
         Ok(lab)
     }
 
+    /// Starts a topology that needs no file, and shows no log.
+    pub fn without_binds(topology: &str) -> Result<Self> {
+        let refuse = |_: &Path| anyhow::bail!("this lab has no files");
+        Self::start(Topology::parse(topology)?, refuse, Logs::new(false))
+    }
+
     pub fn namespaces(&self, node: &str) -> Result<&Namespaces> {
         Ok(&self.namespaces[&self.topology.node(node)?.name])
     }

@@ -22,6 +22,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 
+pub use instance::Lab;
 pub use line::{Impairment, Line};
 use topology::Topology;
 

@@ -3,6 +3,7 @@
 mod filter;
 mod interface;
 mod listener;
+mod meter;
 mod probe;
 mod sender;
 mod tally;
@@ -10,8 +11,9 @@ mod tally;
 pub use filter::FilterWatch;
 pub use interface::Interface;
 pub use listener::Listener;
+pub use meter::{Meter, Rates};
 pub use probe::{LARGEST, SMALLEST};
-pub use sender::{Plan, Sender, Sent};
+pub use sender::{Pace, Plan, Sender};
 pub use tally::{SenderReport, Tally};
 
 use std::net::SocketAddr;

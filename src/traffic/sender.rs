@@ -9,33 +9,32 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use socket2::{Domain, Socket, Type};
 
-use super::Interface;
 use super::probe::{self, Probe, SMALLEST};
+use super::{Interface, Meter};
 use crate::types::is_routable;
 
 /// The longest that a request to stop goes unnoticed.
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
+/// How much leaves in a second, over all groups.
+#[derive(Clone, Copy, Debug)]
+pub enum Pace {
+    /// Infinite for as many as possible.
+    Datagrams(f64),
+    /// Of UDP payload.
+    Bits(f64),
+}
+
 /// What to send. Sending ends at whichever limit comes first.
 #[derive(Clone, Copy, Debug)]
 pub struct Plan {
-    /// Datagrams a second; infinite for as many as possible.
-    pub rate: f64,
-    /// Bytes of UDP payload.
-    pub size: u16,
+    pub pace: Pace,
+    /// The least and the most bytes of UDP payload. Each datagram's size is drawn between them.
+    pub sizes: (u16, u16),
     /// How many datagrams.
     pub count: Option<u64>,
     /// For how long.
     pub duration: Option<Duration>,
-}
-
-/// What was sent.
-#[derive(Clone, Copy, Debug)]
-pub struct Sent {
-    /// Datagrams that the kernel took.
-    pub datagrams: u64,
-    /// From start to end.
-    pub elapsed: Duration,
 }
 
 /// A new IPv6 address cannot be bound until duplicate address detection ends, in a second or two.
@@ -51,16 +50,13 @@ fn bind_when_ready(socket: &Socket, address: Ipv6Addr) -> io::Result<()> {
     }
 }
 
-/// A socket that sends to a group, without joining it.
-pub struct Sender {
-    socket: Socket,
-    destination: SocketAddr,
-}
+/// Sockets that send to groups in turn, without joining them.
+pub struct Sender(Vec<(Socket, SocketAddr)>);
 
 impl Sender {
-    /// Opens the socket in this thread's network namespace.
-    pub fn open(destination: SocketAddr, interface: &Interface, ttl: u8) -> Result<Self> {
-        let open = || {
+    /// Opens a socket for each destination, in this thread's network namespace.
+    pub fn open(destinations: &[SocketAddr], interface: &Interface, ttl: u8) -> Result<Self> {
+        let open = |destination| {
             let socket = Socket::new(Domain::for_address(destination), Type::DGRAM, None)?;
             match interface.address {
                 IpAddr::V4(address) => {
@@ -78,65 +74,77 @@ impl Sender {
             socket.set_write_timeout(Some(POLL_INTERVAL))?;
             socket.connect(&interface.scoped(destination).into()).map(|()| socket)
         };
-        let socket =
-            open().with_context(|| format!("cannot send to {destination} on {interface}"))?;
-        Ok(Self { socket, destination })
+        let sockets = destinations.iter().map(|&to| {
+            Ok((open(to).with_context(|| format!("cannot send to {to} on {interface}"))?, to))
+        });
+        sockets.collect::<Result<_>>().map(Self)
     }
 
     /// Sends one session, until the plan is done or `stop` is set.
-    pub fn run(&self, plan: Plan, stop: &AtomicBool) -> Result<Sent> {
-        self.run_while(plan, stop, |_| Ok(true))
+    pub fn run(&self, plan: Plan, stop: &AtomicBool) -> Result<Meter> {
+        self.run_while(plan, stop, |_, _| Ok(true))
     }
 
-    /// Like [`run`](Self::run), but pauses while `is_wanted` returns false. `is_wanted` may block
-    /// for the duration that it is given.
+    /// Like [`run`](Self::run), but pauses while `is_wanted` returns false. That gets what was sent
+    /// so far, and the duration for which it may block.
     pub fn run_while(
         &self,
         plan: Plan,
         stop: &AtomicBool,
-        mut is_wanted: impl FnMut(Duration) -> Result<bool>,
-    ) -> Result<Sent> {
-        let mut payload = vec![0; plan.size.max(SMALLEST).into()];
+        mut is_wanted: impl FnMut(&Meter, Duration) -> Result<bool>,
+    ) -> Result<Meter> {
+        let sizes = usize::from(plan.sizes.0.max(SMALLEST))..=plan.sizes.1.max(SMALLEST).into();
+        let mut buffer = vec![0; *sizes.end()];
         let (session, start) = (fastrand::u32(..), Instant::now());
         let end = plan.duration.unwrap_or(Duration::MAX);
-        // `resumed` holds the time and sequence number of the first datagram since the last pause.
-        let (mut sequence, mut resumed) = (0, None);
-        while plan.count != Some(sequence) && !stop.load(Ordering::Relaxed) {
-            let is_wanted = is_wanted(POLL_INTERVAL)?;
+        // `resumed` holds the time of the first datagram since the last pause, and what came before.
+        let (mut sent, mut resumed) = (Meter::default(), None);
+        while plan.count != Some(sent.datagrams) && !stop.load(Ordering::Relaxed) {
+            let is_wanted = is_wanted(&sent, POLL_INTERVAL)?;
             let now = start.elapsed();
             if now >= end {
                 break;
             }
             if !is_wanted {
                 resumed = None;
+                sent.pause();
                 continue;
             }
-            let (since, first) = *resumed.get_or_insert((now, sequence));
+            let (since, before) = *resumed.get_or_insert((now, sent));
             // Each datagram has an absolute send time, so oversleeping does not lower the rate.
-            let due = Duration::try_from_secs_f64((sequence - first) as f64 / plan.rate)
-                .map_or(end, |span| since.saturating_add(span));
+            let seconds = match plan.pace {
+                Pace::Datagrams(rate) => (sent.datagrams - before.datagrams) as f64 / rate,
+                Pace::Bits(rate) => 8.0 * (sent.bytes - before.bytes) as f64 / rate,
+            };
+            let due =
+                Duration::try_from_secs_f64(seconds).map_or(end, |span| since.saturating_add(span));
             if due > now {
                 thread::sleep((due.min(end) - now).min(POLL_INTERVAL));
                 continue;
             }
-            Probe { session, sequence, sent: probe::clock() }.write(&mut payload);
+            // Each group counts from 0, so that a member of only one sees no gaps.
+            let groups = self.0.len() as u64;
+            let (sequence, (socket, to)) =
+                (sent.datagrams / groups, &self.0[(sent.datagrams % groups) as usize]);
+            let payload = &mut buffer[..fastrand::usize(sizes.clone())];
+            Probe { session, sequence, sent: probe::clock() }.write(payload);
             // A Packet Too Big fails the next call, once. The kernel then fragments the datagrams.
-            let outcome = self.socket.send(&payload).or_else(|error| match error.raw_os_error() {
-                Some(libc::EMSGSIZE) => self.socket.send(&payload),
+            let outcome = socket.send(payload).or_else(|error| match error.raw_os_error() {
+                Some(libc::EMSGSIZE) => socket.send(payload),
                 _ => Err(error),
             });
             match outcome {
-                Ok(_) => sequence += 1,
+                Ok(bytes) => sent.add(start + now, bytes),
                 Err(error)
                     if matches!(error.kind(), ErrorKind::Interrupted | ErrorKind::WouldBlock) => {}
                 Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => thread::yield_now(),
                 Err(error) => {
                     return Err(error).with_context(|| {
-                        format!("cannot send to {} after {sequence} datagrams", self.destination)
+                        format!("cannot send to {to} after {} datagrams", sent.datagrams)
                     });
                 }
             }
         }
-        Ok(Sent { datagrams: sequence, elapsed: start.elapsed() })
+        Ok(sent)
     }
 }

@@ -2,11 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
+use std::time::Instant;
 
 use hdrhistogram::Histogram;
 use serde::Serialize;
 
 use super::probe::{Payload, Probe};
+use super::{Meter, Rates};
 
 /// How many of a sender's latest sequence numbers are remembered.
 const WINDOW: u64 = 1 << 16;
@@ -14,26 +16,33 @@ const WINDOW: u64 = 1 << 16;
 const MAX_SENDERS: usize = 1024;
 const MAX_LATENCY_US: u64 = 60_000_000;
 
+/// A sender, and its group.
+type Ends = (SocketAddr, SocketAddr);
+
 /// Everything that a receiver has seen.
 #[derive(Default)]
 pub struct Tally {
-    /// By address and session. Foreign datagrams have no session.
-    streams: BTreeMap<(SocketAddr, Option<u32>), Stream>,
-    received: u64,
+    /// Foreign datagrams have no session.
+    streams: BTreeMap<(Ends, Option<u32>), Stream>,
+    received: Meter,
     untracked: u64,
 }
 
-/// What arrived from one run of one sender.
+/// What arrived from one run of one sender, in one group.
 #[derive(Clone, Debug, Serialize)]
 pub struct SenderReport {
     /// The sender's address.
     pub source: IpAddr,
     /// The sender's port.
     pub port: u16,
+    /// The group that it sent to.
+    pub group: IpAddr,
     /// Distinct, intact datagrams.
     pub received: u64,
     /// Their UDP payload.
     pub bytes: u64,
+    #[serde(flatten)]
+    pub rates: Rates,
     /// The lowest sequence number seen; `None` for another program's datagrams.
     pub first_sequence: Option<u64>,
     /// Numbers missing between the lowest and the highest seen; `None` as above.
@@ -63,7 +72,7 @@ pub struct Latency {
 
 impl Tally {
     /// Counts a datagram of `length` bytes that arrived at `now`.
-    pub(super) fn record(&mut self, from: SocketAddr, payload: Payload, length: usize, now: u64) {
+    pub(super) fn record(&mut self, from: Ends, payload: Payload, length: usize, now: u64) {
         let session = match payload {
             Payload::Intact(probe) | Payload::Corrupt(probe) => Some(probe.session),
             Payload::Foreign => None,
@@ -82,10 +91,10 @@ impl Tally {
             Payload::Foreign => true,
         };
         if is_new {
-            self.received += 1;
+            let arrival = Instant::now();
+            self.received.add(arrival, length);
+            stream.meter.add(arrival, length);
             let (counts, gap) = (&mut stream.counts, now.saturating_sub(stream.last_arrival));
-            counts.received += 1;
-            counts.bytes += length as u64;
             counts.longest_gap_us = counts.longest_gap_us.max(gap / 1000);
             stream.last_arrival = now;
         }
@@ -93,7 +102,12 @@ impl Tally {
 
     /// Distinct, intact datagrams from all tracked senders.
     pub fn received(&self) -> u64 {
-        self.received
+        self.received.datagrams
+    }
+
+    /// Those datagrams, with their rates.
+    pub fn meter(&self) -> &Meter {
+        &self.received
     }
 
     /// Datagrams from senders beyond the limit.
@@ -109,6 +123,7 @@ impl Tally {
 
 struct Stream {
     counts: SenderReport,
+    meter: Meter,
     /// The lowest and highest sequence numbers seen.
     range: Option<(u64, u64)>,
     /// A ring of one bit for each of the last [`WINDOW`] numbers.
@@ -123,13 +138,16 @@ fn bit(sequence: u64) -> (usize, u64) {
 }
 
 impl Stream {
-    fn new(from: SocketAddr, now: u64) -> Self {
+    fn new((from, group): Ends, now: u64) -> Self {
+        let meter = Meter::default();
         Self {
             counts: SenderReport {
                 source: from.ip(),
                 port: from.port(),
+                group: group.ip(),
                 received: 0,
                 bytes: 0,
+                rates: meter.rates(),
                 first_sequence: None,
                 lost: None,
                 duplicates: 0,
@@ -139,6 +157,7 @@ impl Stream {
                 longest_gap_us: 0,
                 latency_us: None,
             },
+            meter,
             range: None,
             seen: vec![0; WINDOW as usize / 64].into(),
             last_arrival: now,
@@ -178,8 +197,11 @@ impl Stream {
     fn report(&self) -> SenderReport {
         let latency = &self.latency;
         SenderReport {
+            received: self.meter.datagrams,
+            bytes: self.meter.bytes,
+            rates: self.meter.rates(),
             first_sequence: self.range.map(|(lowest, _)| lowest),
-            lost: self.range.map(|(lowest, highest)| highest - lowest - (self.counts.received - 1)),
+            lost: self.range.map(|(lowest, highest)| highest - lowest - (self.meter.datagrams - 1)),
             latency_us: (!latency.is_empty() && !self.clock_is_ahead).then(|| Latency {
                 min: latency.min(),
                 p50: latency.value_at_quantile(0.5),
@@ -197,7 +219,10 @@ mod tests {
 
     use super::*;
 
-    const FROM: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(10, 0, 0, 1)), 7);
+    const FROM: Ends = (
+        SocketAddr::new(IpAddr::V4(Ipv4Addr::new(10, 0, 0, 1)), 7),
+        SocketAddr::new(IpAddr::V4(Ipv4Addr::new(239, 1, 1, 1)), 7),
+    );
 
     fn probe(session: u32, sequence: u64, sent: u64) -> Payload {
         Payload::Intact(Probe { session, sequence, sent })

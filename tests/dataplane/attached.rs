@@ -74,7 +74,8 @@ impl Wire {
         let ((batches, incoming), (outgoing, sent)) = (unbounded(), unbounded());
         let gate = Arc::<Mutex<()>>::default();
         let link = Arc::new(WireWriter { sent: outgoing, gate: Arc::clone(&gate) });
-        let (features, reader) = (Features { mtu: 1000, offloads: false }, WireReader(incoming));
+        let (features, reader) =
+            (Features { mtu: 1000, offloads: false, long_frames: false }, WireReader(incoming));
         plane.dataplane.attach(WIRE, "wire", features, link, Box::new(reader)).unwrap();
         plane.designate(WIRE, ADDRESS);
         Self { batches, sent, gate }

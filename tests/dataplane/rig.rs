@@ -56,6 +56,7 @@ impl Plane {
             mac: Some(self.node.mac(name)),
             mtu: link[0]["mtu"].as_u64().unwrap() as u32,
             coalesce: true,
+            long_frames: false,
         }
     }
 

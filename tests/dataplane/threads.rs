@@ -20,7 +20,7 @@ use crate::rig::{IN, OUT, Plane, SENDER, udp_packet};
 use crate::support::{Node, assert_silent_after, sandbox, wait_until};
 
 const GROUPS: [&str; 3] = ["239.1.1.1:5000", "239.1.1.2:5000", "239.7.1.3:5000"];
-const TRAITS: Features = Features { mtu: 1500, offloads: false };
+const TRAITS: Features = Features { mtu: 1500, offloads: false, long_frames: false };
 
 /// A datagram's group, and its number there.
 type Stamp = (u8, u32);

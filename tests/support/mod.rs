@@ -26,6 +26,7 @@ pub mod dual_stack;
 mod feed;
 mod home;
 mod network;
+pub mod overlay;
 pub mod regions;
 mod router;
 pub mod row;

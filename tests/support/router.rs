@@ -48,7 +48,12 @@ impl Node {
 
     /// Starts `cbtd run` with these blank-separated flags, and changes nothing on the node.
     pub fn router_with(&self, flags: &str) -> Router {
-        let mut router = self.unstarted(Path::new(CBTD));
+        self.router_from_with(Path::new(CBTD), flags)
+    }
+
+    /// [`router_with`](Self::router_with) with another build of cbtd, or a script that starts it.
+    pub fn router_from_with(&self, binary: &Path, flags: &str) -> Router {
+        let mut router = self.unstarted(binary);
         router.flags = Some(flags.to_owned());
         router.restart();
         router

@@ -10,8 +10,8 @@ use prometheus_client::metrics::family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
-use super::peers;
 use super::show::{CounterRow, state_of};
+use super::{peers, process};
 use crate::daemon::state::Daemon;
 use crate::diagnose::Condition;
 use crate::forward::LinkHealth;
@@ -119,7 +119,9 @@ impl Readings {
 
     /// The text that Prometheus reads.
     pub fn encode(self) -> String {
-        let mut registry = Registry::with_prefix("cbtd");
+        let mut root = Registry::default();
+        process::register(&mut root);
+        let registry = root.sub_registry_with_prefix("cbtd");
         let help = |table: &[(&str, &'static str)], name| {
             table.iter().find(|(other, _)| *other == name).map(|(_, help)| *help)
         };
@@ -146,7 +148,7 @@ impl Readings {
             }
         }
         let mut text = String::new();
-        prometheus_text::encode(&mut text, &registry).expect("a string takes any text");
+        prometheus_text::encode(&mut text, &root).expect("a string takes any text");
         text
     }
 }

@@ -8,6 +8,7 @@ mod explain;
 pub(super) mod http;
 mod metrics;
 mod peers;
+mod process;
 pub(super) mod reload;
 mod roles;
 pub(super) mod server;

@@ -107,7 +107,14 @@ impl Interface {
         let device = self.device.as_ref().filter(|_| self.refusal.is_none())?;
         let coalesce = self.settings.coalesce && suitability::takes_offloads(device);
         let Device { index, name, mac, mtu, .. } = device.clone();
-        Some(PortSpec { name, ifindex: index, mac, mtu, coalesce })
+        Some(PortSpec {
+            name,
+            ifindex: index,
+            mac,
+            mtu,
+            coalesce,
+            long_frames: self.settings.long_frames,
+        })
     }
 
     fn link(&self, kernel: &Snapshot) -> Result<Links, Condition> {
@@ -151,6 +158,7 @@ impl Interface {
 impl Interfaces {
     pub(super) fn follow_kernel(&mut self, wiring: &mut Wiring, snapshot: Snapshot) {
         let has_closed = self.close_unbound_ports(wiring);
+        self.by_id.values().for_each(Interface::follow_kernel);
         if has_closed || snapshot != self.kernel {
             let devices_changed = has_closed
                 || snapshot.devices != self.kernel.devices

@@ -105,7 +105,8 @@ impl Interfaces {
         let mtu = device.map(|device| device.mtu).or(open.tap.mtu()).unwrap_or(ETHERNET_MTU);
         // A bridge passes no frame until the kernel reports carrier, which may take a second.
         let is_up = open.tap.state() == TapState::Up && device.is_none_or(|device| device.is_up);
-        let features = Features { mtu, offloads: settings.coalesce };
+        let features =
+            Features { mtu, offloads: settings.coalesce, long_frames: settings.long_frames };
         if open.addresses == settings.address {
             wiring.dataplane.set_features(id, features);
         } else {

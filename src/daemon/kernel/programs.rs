@@ -100,6 +100,14 @@ pub(super) fn settings(
 }
 
 impl Interface {
+    /// Tells the programs' port that the kernel has changed. A device without carrier takes no
+    /// input, and a bridge or bond takes that of its ports.
+    pub(super) fn follow_kernel(&self) {
+        if let (Some(programs), Some(device)) = (&self.programs, &self.device) {
+            programs.follow_kernel(device.is_up && device.info.master.is_none());
+        }
+    }
+
     /// Whether this machine's firewall keeps a group from the programs.
     pub fn denies(&self, group: IpAddr) -> bool {
         self.programs.as_ref().is_some_and(|programs| programs.are_denied(group))
@@ -157,6 +165,7 @@ impl Interfaces {
         let targets =
             targets.flat_map(|owner| owner.ipv6.iter().map(|(address, _)| (*address, owner.index)));
         programs.set_local_targets(targets.collect());
+        interface.follow_kernel();
     }
 
     /// Leaves the programs to another router of the mesh, wherever one `serves` their whole link.

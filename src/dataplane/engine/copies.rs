@@ -95,6 +95,7 @@ impl Copies {
                 let span = if !features.offloads {
                     finish()
                 } else if df_length <= mtu.min(SHORT_FRAME)
+                    || features.long_frames
                     || port.long_frames.allows(shared.now(), &shared.gso_check)
                 {
                     whole.clone()

@@ -32,7 +32,7 @@ pub fn admit<A: Family>(
         };
     }
     let (mut new, mut start, mut end) = (Vec::new(), 0, 0);
-    for (id, content) in identity::datagrams(packet) {
+    for (id, content) in identity::datagrams(packet.bytes, packet.offload.segments) {
         if !admit(Identity { content, id, next_id: id }) {
             new.extend((start < end).then_some(start..end));
             start = end + 1;

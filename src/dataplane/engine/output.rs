@@ -23,6 +23,8 @@ pub struct Features {
     pub mtu: u32,
     /// Whether the port takes GSO frames and partial checksums.
     pub offloads: bool,
+    /// Whether GSO frames with DF may have any length, without the GSO path check.
+    pub long_frames: bool,
 }
 
 /// The outcome of sending several frames.

@@ -50,22 +50,29 @@ pub struct Port {
     pub long_frames: GsoVerdict,
     mtu: AtomicU32,
     offloads: AtomicBool,
+    is_unchecked: AtomicBool,
 }
 
 impl Port {
     pub fn new(writer: Arc<dyn Writer>, counters: Arc<Counters>, features: Features) -> Self {
         let (mtu, offloads) = (features.mtu.into(), features.offloads.into());
-        Self { writer, counters, long_frames: GsoVerdict::default(), mtu, offloads }
+        let is_unchecked = features.long_frames.into();
+        Self { writer, counters, long_frames: GsoVerdict::default(), mtu, offloads, is_unchecked }
     }
 
     #[inline]
     pub fn features(&self) -> Features {
-        Features { mtu: self.mtu.load(Relaxed), offloads: self.offloads.load(Relaxed) }
+        Features {
+            mtu: self.mtu.load(Relaxed),
+            offloads: self.offloads.load(Relaxed),
+            long_frames: self.is_unchecked.load(Relaxed),
+        }
     }
 
     pub fn set_features(&self, features: Features) {
         self.mtu.store(features.mtu, Relaxed);
         self.offloads.store(features.offloads, Relaxed);
+        self.is_unchecked.store(features.long_frames, Relaxed);
     }
 
     /// Tries to send each frame once, and counts the outcome.

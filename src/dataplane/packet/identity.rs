@@ -2,7 +2,6 @@
 
 use super::ip;
 use super::offload::Segments;
-use super::valid::Packet;
 
 #[inline]
 fn mix(a: u64, b: u64) -> u64 {
@@ -64,10 +63,10 @@ pub fn content(packet: &[u8]) -> u64 {
     hash(seed, payload)
 }
 
-/// The IP ID and hash of each datagram in `packet`.
-pub fn datagrams(packet: &Packet<'_>) -> impl Iterator<Item = (u16, u64)> {
-    let ((seed, payload), bytes) = (parts(packet.bytes), packet.bytes);
-    let size = match packet.offload.segments {
+/// The IP ID and hash of each datagram in a valid packet.
+pub fn datagrams(bytes: &[u8], segments: Segments) -> impl Iterator<Item = (u16, u64)> {
+    let (seed, payload) = parts(bytes);
+    let size = match segments {
         Segments::Udp(size) => size.into(),
         _ => usize::MAX,
     };

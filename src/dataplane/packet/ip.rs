@@ -282,8 +282,16 @@ pub fn update_header(packet: &mut [u8]) {
         return ipv6::set_length(packet);
     }
     set_word(packet, LENGTH, packet.len() as u16);
-    let header = header_length(packet);
-    checksum::fill(&mut packet[..header], CHECKSUM);
+    update_checksum(packet);
+}
+
+/// Updates the IP header's checksum, where there is one. The header may stand alone.
+#[inline]
+pub fn update_checksum(packet: &mut [u8]) {
+    if !is_v6(packet) {
+        let header = header_length(packet);
+        checksum::fill(&mut packet[..header], CHECKSUM);
+    }
 }
 
 /// The sum of a UDP packet's pseudo-header.

@@ -9,3 +9,4 @@ pub mod programs;
 pub mod tap;
 pub mod transit;
 pub mod tunnel;
+pub mod xdp;

@@ -18,6 +18,10 @@ const REGISTER: u32 = crate::wire::pim::REGISTER as u32;
 const HOP_BY_HOP: u32 = 0;
 const ICMPV6: u32 = libc::IPPROTO_ICMPV6 as u32;
 
+/// The source of frames that are [redirected](crate::sys::netlink::redirect) to the programs. It is
+/// a group address, which no station has and no bridge forwards from.
+pub const REDIRECTED_FROM: [u8; 6] = *b"\x03cbtd\0";
+
 /// Where a conditional jump leads.
 #[derive(Clone, Copy)]
 enum Target {
@@ -66,9 +70,19 @@ fn for_this_device(ifindex: u32) -> [Instruction; 4] {
     ]
 }
 
+/// [`for_this_device`], without what a router here has itself handed to the programs.
+fn from_the_link(device: Device) -> impl Iterator<Item = Instruction> {
+    let [a, b, c, d, ..] = REDIRECTED_FROM;
+    let redirected = [Word(6), If(BPF_JEQ, u32::from_be_bytes([a, b, c, d]), Reject, Next)];
+    let has_macs = device.header != 0;
+    for_this_device(device.ifindex)
+        .into_iter()
+        .chain(redirected.into_iter().filter(move |_| has_macs))
+}
+
 /// Accepts multicast other than IGMP, MLD, CBT and PIM. Runts pass too, so that they are counted.
 pub(super) fn data(socket: &impl AsFd, device: Device) -> io::Result<()> {
-    let Device { ifindex, header, is_v6 } = device;
+    let Device { header, is_v6, .. } = device;
     let ip = header as u32;
     if is_v6 {
         let program = [
@@ -85,7 +99,7 @@ pub(super) fn data(socket: &impl AsFd, device: Device) -> io::Result<()> {
             Byte(ip + 40),
             If(BPF_JEQ, ICMPV6, Reject, Accept),
         ];
-        return attach(socket, for_this_device(ifindex).into_iter().chain(program).collect());
+        return attach(socket, from_the_link(device).chain(program).collect());
     }
     let program = [
         Length,
@@ -98,7 +112,7 @@ pub(super) fn data(socket: &impl AsFd, device: Device) -> io::Result<()> {
         If(BPF_JEQ, PIM, Reject, Next),
         If(BPF_JEQ, CBT, Reject, Accept),
     ];
-    attach(socket, for_this_device(ifindex).into_iter().chain(program).collect())
+    attach(socket, from_the_link(device).chain(program).collect())
 }
 
 /// Accepts IGMP, MLD, CBT and PIM, on a socket that sees no link-layer header. PIM Registers are
@@ -218,8 +232,8 @@ pub(super) fn outgoing(
 }
 
 /// Accepts the multicast that arrives on a device.
-pub(super) fn incoming(socket: &impl AsFd, ifindex: u32) -> io::Result<()> {
-    let program = for_this_device(ifindex).into_iter().chain(untagged());
+pub(super) fn incoming(socket: &impl AsFd, device: Device) -> io::Result<()> {
+    let program = from_the_link(device).chain(untagged());
     attach(socket, program.chain(multicast(true, |_| vec![Return(WHOLE_FRAME)])).collect())
 }
 

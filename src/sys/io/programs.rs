@@ -48,7 +48,7 @@ impl CaptureSocket {
     pub fn incoming(device: Device) -> io::Result<Self> {
         let socket = packet::open(Type::RAW)?;
         set_option(&socket, libc::SOL_PACKET, libc::PACKET_VNET_HDR, &1)?;
-        filter::incoming(&socket, device.ifindex)?;
+        filter::incoming(&socket, device)?;
         // This only saves work, and an old kernel lacks it.
         let _ = set_option(&socket, libc::SOL_PACKET, libc::PACKET_IGNORE_OUTGOING, &1);
         let [a, b, c, d, e, f] = Group::v4(ALL_CBT_ROUTERS.v4).mac();

@@ -50,6 +50,14 @@ fn set_up(name: &str) -> io::Result<()> {
 impl TapDevice {
     /// Opens the device, creating it if need be, and sets it up.
     pub fn open(name: &str) -> io::Result<Self> {
+        let device = Self::attach(name)?;
+        // Without CAP_NET_ADMIN this fails, and the device stays down until its owner sets it up.
+        let _ = set_up(name);
+        Ok(device)
+    }
+
+    /// Opens the device, creating it if need be. The kernel replaces `%d` with a free number.
+    pub fn attach(name: &str) -> io::Result<Self> {
         let mut options = File::options();
         let file =
             options.read(true).write(true).custom_flags(libc::O_NONBLOCK).open("/dev/net/tun")?;
@@ -69,8 +77,6 @@ impl TapDevice {
                 break;
             }
         }
-        // Without CAP_NET_ADMIN this fails, and the device stays down until its owner sets it up.
-        let _ = set_up(name);
         Ok(Self(file))
     }
 

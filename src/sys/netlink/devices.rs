@@ -4,7 +4,7 @@
 use std::net::Ipv6Addr;
 
 use super::link_info::nested;
-use super::{ADDRESSES, Device, LINKS, address, attributes, number};
+use super::{ADDRESSES, Device, LINKS, REDIRECT_PREFIX, address, attributes, number};
 use crate::types::{Family, Net};
 
 const IFLA_INET_CONF: u16 = 1;
@@ -16,6 +16,7 @@ const IFLA_BR_MCAST_MLD_VERSION: u16 = 44;
 /// Builds the devices from a link dump and an address dump, sorted by index.
 pub(super) fn read(links: &[Vec<u8>], addresses: &[Vec<u8>]) -> Vec<Device> {
     let mut devices: Vec<_> = links.iter().filter_map(|link| device(link)).collect();
+    devices.retain(|device| device.info.kind != "tun" || !device.name.starts_with(REDIRECT_PREFIX));
     devices.sort_by_key(|device| device.index);
     for (index, local, subnet, _) in addresses.iter().filter_map(|message| read_address(message)) {
         if let Ok(position) = devices.binary_search_by_key(&index, |device| device.index) {

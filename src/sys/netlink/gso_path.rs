@@ -3,13 +3,12 @@
 
 use std::io;
 
-use netlink_packet_core::{NLM_F_DUMP, NLM_F_REQUEST, NetlinkBuffer};
+use netlink_packet_core::NLM_F_DUMP;
 use netlink_sys::Socket;
-use netlink_sys::protocols::NETLINK_ROUTE;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::link_info::{DeviceId, LinkInfo, nested};
-use super::{LINKS, attributes, number, read_dump};
+use super::{LINKS, attribute, attributes, number, open_socket, request};
 
 const IFLA_TARGET_NETNSID: u16 = 46;
 const IFLA_INET_CONF: u16 = 1;
@@ -32,9 +31,7 @@ pub struct LinkWalker {
 impl LinkWalker {
     /// Starts from the caller's network namespace.
     pub fn start() -> io::Result<Self> {
-        let mut socket = Socket::new(NETLINK_ROUTE)?;
-        socket.bind_auto()?;
-        Ok(Self { socket, namespaces: FxHashMap::default() })
+        Ok(Self { socket: open_socket()?, namespaces: FxHashMap::default() })
     }
 
     /// Whether a GSO frame that leaves by this device is sure to be segmented before it meets a
@@ -89,19 +86,10 @@ impl LinkWalker {
 }
 
 fn read(socket: &Socket, id: Option<u32>) -> Option<Namespace> {
-    let mut bytes = vec![0; size_of::<libc::nlmsghdr>() + LINKS.2];
-    if let Some(id) = id {
-        bytes.extend([8, IFLA_TARGET_NETNSID].map(u16::to_ne_bytes).as_flattened());
-        bytes.extend(id.to_ne_bytes());
-    }
-    let length = bytes.len() as u32;
-    let mut request = NetlinkBuffer::new(&mut bytes[..]);
-    request.set_length(length);
-    request.set_message_type(LINKS.0);
-    request.set_flags(NLM_F_REQUEST | NLM_F_DUMP);
-    socket.send(&bytes, 0).ok()?;
+    let mut payload = vec![0; LINKS.2];
+    payload.extend(id.into_iter().flat_map(|id| attribute(IFLA_TARGET_NETNSID, &id.to_ne_bytes())));
     let mut namespace = Namespace { devices: FxHashMap::default(), routes_multicast: false };
-    for message in read_dump(socket).ok()?? {
+    for message in request(socket, LINKS.0, NLM_F_DUMP, &payload).ok()?? {
         let find = |kind| attributes(&message, LINKS).find(|attribute| attribute.kind() == kind);
         // A kernel that does not know the attribute answers for our own namespace.
         if id.is_some() && find(IFLA_TARGET_NETNSID).is_none() {

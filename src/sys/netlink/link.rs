@@ -1,14 +1,14 @@
-//! Queries one device, which may have been moved to another network namespace.
+//! Queries one device, which may have been moved to another network namespace, or one route.
 
 use std::io;
+use std::net::IpAddr;
 use std::os::fd::{AsRawFd, BorrowedFd};
 
-use netlink_packet_core::{NLM_F_ACK, NLM_F_REQUEST, NetlinkBuffer};
+use netlink_packet_core::NLM_F_ACK;
 use netlink_sys::Socket;
-use netlink_sys::protocols::NETLINK_ROUTE;
 
 use super::link_info::nested;
-use super::{LINKS, number, read_dump};
+use super::{LINKS, ROUTES, attribute, number, open_socket, request};
 
 const IFLA_TARGET_NETNSID: u16 = 46;
 const NETNSA_NSID: u16 = 1;
@@ -29,15 +29,13 @@ pub struct LinkReport {
     pub tx_dropped: u64,
 }
 
-/// A netlink socket for queries about single devices.
+/// A netlink socket for queries about single devices and routes.
 pub struct LinkQuery(Socket);
 
 impl LinkQuery {
     /// Opens the socket in the caller's network namespace.
     pub fn open() -> io::Result<Self> {
-        let mut socket = Socket::new(NETLINK_ROUTE)?;
-        socket.bind_auto()?;
-        Ok(Self(socket))
+        open_socket().map(Self)
     }
 
     /// Looks up an Ethernet device by name. In another `namespace`, this needs CAP_NET_ADMIN.
@@ -58,6 +56,21 @@ impl LinkQuery {
         })
     }
 
+    /// The index of the device by which the kernel would send unicast to `address`. This machine's
+    /// own addresses have none.
+    pub fn device_towards(&self, address: IpAddr) -> Option<u32> {
+        let (family, octets) = match address {
+            IpAddr::V4(address) => (libc::AF_INET, address.octets().to_vec()),
+            IpAddr::V6(address) => (libc::AF_INET6, address.octets().to_vec()),
+        };
+        let mut payload = vec![0; ROUTES.2];
+        (payload[0], payload[1]) = (family as u8, 8 * octets.len() as u8);
+        payload.extend(attribute(libc::RTA_DST, &octets));
+        let replies = request(&self.0, libc::RTM_GETROUTE, NLM_F_ACK, &payload).ok()??;
+        let (header, attributes) = replies.first()?.split_at_checked(ROUTES.2)?;
+        number(&nested(attributes, libc::RTA_OIF)?).filter(|_| header[7] == libc::RTN_UNICAST)
+    }
+
     fn namespace_id(&self, namespace: BorrowedFd<'_>) -> Option<Vec<u8>> {
         let (fd, any) = (namespace.as_raw_fd().to_ne_bytes(), (-1_i32).to_ne_bytes());
         // This gives the namespace an id, and fails if it has one already.
@@ -67,18 +80,8 @@ impl LinkQuery {
 
     /// Sends a request and returns the reply's attributes. Both have a `header` of this length.
     fn request(&self, kind: u16, header: usize, attributes: &[(u16, &[u8])]) -> Option<Vec<u8>> {
-        let mut bytes = vec![0; size_of::<libc::nlmsghdr>() + header];
-        for (kind, value) in attributes {
-            bytes.extend([4 + value.len() as u16, *kind].map(u16::to_ne_bytes).as_flattened());
-            bytes.extend(*value);
-            bytes.resize(bytes.len().next_multiple_of(4), 0);
-        }
-        let length = bytes.len() as u32;
-        let mut request = NetlinkBuffer::new(&mut bytes[..]);
-        request.set_length(length);
-        request.set_message_type(kind);
-        request.set_flags(NLM_F_REQUEST | NLM_F_ACK);
-        self.0.send(&bytes, 0).ok()?;
-        Some(read_dump(&self.0).ok()??.first()?.get(header..)?.to_vec())
+        let mut payload = vec![0; header];
+        payload.extend(attributes.iter().flat_map(|(kind, value)| attribute(*kind, value)));
+        Some(request(&self.0, kind, NLM_F_ACK, &payload).ok()??.first()?.get(header..)?.to_vec())
     }
 }

@@ -8,6 +8,7 @@ mod devices;
 mod gso_path;
 mod link;
 mod link_info;
+mod redirect;
 mod routes;
 mod rules;
 
@@ -27,6 +28,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 pub use gso_path::LinkWalker;
 pub use link::{LinkQuery, LinkReport};
 pub use link_info::{DeviceId, LinkInfo};
+pub use redirect::{REDIRECT_PREFIX, redirect};
 
 use crate::types::{Address, Family, Net, is_unicast};
 
@@ -114,9 +116,7 @@ pub struct Monitor {
 impl Monitor {
     /// Subscribes to changes.
     pub fn open(has_ipv6: bool) -> io::Result<Self> {
-        let [mut changes, mut queries] = [Socket::new(NETLINK_ROUTE)?, Socket::new(NETLINK_ROUTE)?];
-        changes.bind_auto()?;
-        queries.bind_auto()?;
+        let [changes, queries] = [open_socket()?, open_socket()?];
         for group in [libc::RTNLGRP_LINK, libc::RTNLGRP_IPV4_IFADDR, libc::RTNLGRP_IPV4_ROUTE] {
             changes.add_membership(group)?;
         }
@@ -182,24 +182,44 @@ impl Monitor {
     /// The table's messages, without their netlink headers. A dump that a change interrupted may
     /// lack entries, so it is repeated.
     fn dump(&mut self, Table(kind, family, header): Table) -> io::Result<Vec<Vec<u8>>> {
-        let mut bytes = vec![0; size_of::<libc::nlmsghdr>() + header];
-        let length = bytes.len() as u32;
-        let mut request = NetlinkBuffer::new(&mut bytes[..]);
-        request.set_length(length);
-        request.set_message_type(kind);
-        request.set_flags(NLM_F_REQUEST | NLM_F_DUMP);
-        request.payload_mut()[0] = family as u8;
+        let mut payload = vec![0; header];
+        payload[0] = family as u8;
         loop {
-            self.queries.send(&bytes, 0)?;
-            if let Some(messages) = read_dump(&self.queries)? {
+            if let Some(messages) = request(&self.queries, kind, NLM_F_DUMP, &payload)? {
                 return Ok(messages);
             }
         }
     }
 }
 
-/// The messages that answer a request, unless a change interrupted the dump.
-fn read_dump(socket: &Socket) -> io::Result<Option<Vec<Vec<u8>>>> {
+fn open_socket() -> io::Result<Socket> {
+    let mut socket = Socket::new(NETLINK_ROUTE)?;
+    socket.bind_auto().map(|_| socket)
+}
+
+/// An attribute as it is sent.
+fn attribute(kind: u16, value: &[u8]) -> Vec<u8> {
+    let header = [4 + value.len() as u16, kind].map(u16::to_ne_bytes);
+    let mut bytes = [header.as_flattened(), value].concat();
+    bytes.resize(bytes.len().next_multiple_of(4), 0);
+    bytes
+}
+
+/// Sends a request with `NLM_F_DUMP` or `NLM_F_ACK` among its `flags`. Returns the messages that
+/// answer it, unless a change interrupted the dump.
+fn request(
+    socket: &Socket,
+    kind: u16,
+    flags: u16,
+    payload: &[u8],
+) -> io::Result<Option<Vec<Vec<u8>>>> {
+    let mut bytes = [&[0; size_of::<libc::nlmsghdr>()], payload].concat();
+    let length = bytes.len() as u32;
+    let mut header = NetlinkBuffer::new(&mut bytes[..]);
+    header.set_length(length);
+    header.set_message_type(kind);
+    header.set_flags(NLM_F_REQUEST | flags);
+    socket.send(&bytes, 0)?;
     let (mut messages, mut is_consistent) = (Vec::new(), true);
     let mut datagram = Vec::with_capacity(1 << 16);
     loop {

@@ -6,6 +6,7 @@ use std::sync::LazyLock;
 use snow::params::NoiseParams;
 use snow::{Builder, HandshakeState};
 
+use super::cipher::{Algorithm, Cipher};
 use super::key::{Key, Keys};
 use super::session::Session;
 use super::{ENVELOPE_LEN, Envelope, Kind, Name, PeerId, Rejection, put_socket};
@@ -47,9 +48,13 @@ fn read(state: &mut NoiseState, datagram: &[u8]) -> Option<Vec<u8>> {
     Some(payload[..length].to_vec())
 }
 
-fn finish(state: NoiseState, index: u32) -> Option<Session> {
-    let Some((key, noise)) = state else { return Some(Session::new(index, None)) };
-    Some(Session::new(index, Some((key, noise.into_stateless_transport_mode().ok()?))))
+fn finish(state: NoiseState, algorithm: Algorithm, index: u32) -> Option<Session> {
+    let Some((key, mut noise)) = state else { return Some(Session::new(index, None)) };
+    // snow would tie the keys to the handshake's own algorithm.
+    let (first, second) =
+        noise.is_handshake_finished().then(|| noise.dangerously_get_raw_split())?;
+    let keys = if noise.is_initiator() { [first, second] } else { [second, first] };
+    Some(Session::new(index, Some(Cipher::new(key, algorithm, keys))))
 }
 
 /// The first handshake message.
@@ -80,10 +85,10 @@ pub struct Response {
 }
 
 /// The initiator's state while it waits for the response.
-pub struct Initiator(NoiseState);
+pub struct Initiator(NoiseState, Algorithm);
 
 /// The responder's state after it has read an initiation.
-pub struct Responder(NoiseState);
+pub struct Responder(NoiseState, Algorithm);
 
 impl Initiation {
     /// A random number that distinguishes the initiator from another router with the same id.
@@ -93,6 +98,10 @@ impl Initiation {
 
     /// Starts a handshake, and returns its first datagram. Fails only without system randomness.
     pub fn initiate(&self, key: Option<Key>) -> Option<(Initiator, Vec<u8>)> {
+        self.offer(key, Algorithm::fastest())
+    }
+
+    fn offer(&self, key: Option<Key>, algorithm: Algorithm) -> Option<(Initiator, Vec<u8>)> {
         let start = |key| Ok((key, Box::new(builder(&key)?.build_initiator()?)));
         let mut state = key.map(start).transpose().map_err(|_: snow::Error| ()).ok()?;
         let words = [self.index, self.initiator.0, self.responder.map_or(ANY_RESPONDER, |id| id.0)];
@@ -100,8 +109,9 @@ impl Initiation {
         payload.extend(self.timestamp.to_be_bytes());
         put_socket(&mut payload, self.to);
         self.name.put(&mut payload);
+        payload.push(algorithm as u8);
         let datagram = write(&mut state, Kind::Initiation, VERSION, &payload)?;
-        Some((Initiator(state), datagram))
+        Some((Initiator(state, algorithm), datagram))
     }
 
     /// Reads an initiation. Rejecting a wrong key takes a few hashes, and no public-key arithmetic.
@@ -116,10 +126,11 @@ impl Initiation {
         let mut states = states.chain(keys.all().is_empty().then_some(None));
         let opened = states.find_map(|mut state| Some((read(&mut state, datagram)?, state)));
         let (payload, state) = opened.ok_or(Rejection::WrongKey)?;
-        Ok((Self::parse(Reader(&payload))?, Responder(state)))
+        let mut body = Reader(&payload);
+        Ok((Self::parse(&mut body)?, Responder(state, Algorithm::fastest().agree(body.u8()?))))
     }
 
-    fn parse(mut body: Reader) -> Result<Self, Malformed> {
+    fn parse(body: &mut Reader) -> Result<Self, Malformed> {
         let (index, initiator, responder) = (body.u32()?, body.peer()?, body.u32()?);
         let responder = (responder != ANY_RESPONDER).then_some(PeerId(responder));
         let (timestamp, to, name) = (body.u64()?, body.socket()?, body.name()?);
@@ -137,8 +148,9 @@ impl Responder {
         let mut payload = [response.index, response.responder.0].map(u32::to_be_bytes).concat();
         response.name.put(&mut payload);
         payload.extend(response.instance.to_be_bytes());
+        payload.push(self.1 as u8);
         let datagram = write(&mut self.0, Kind::Response, initiation.index, &payload)?;
-        Some((finish(self.0, initiation.index)?, datagram))
+        Some((finish(self.0, self.1, initiation.index)?, datagram))
     }
 }
 
@@ -148,10 +160,44 @@ impl Initiator {
         let payload = read(&mut self.0, datagram).ok_or(Rejection::Forged)?;
         let mut body = Reader(&payload);
         let (index, responder, name) = (body.u32()?, body.peer()?, body.name()?);
-        Ok(Response { index, responder, name, instance: body.u32()? })
+        let response = Response { index, responder, name, instance: body.u32()? };
+        self.1 = self.1.agree(body.u8()?);
+        Ok(response)
     }
 
     pub fn finish(self, response: &Response) -> Option<Session> {
-        finish(self.0, response.index)
+        finish(self.0, self.1, response.index)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::mesh::Lane;
+
+    #[test]
+    fn routers_with_and_without_fast_aes_agree_and_each_direction_has_its_own_key() {
+        let (keys, name) = (Keys::parse(&"a".repeat(64)).unwrap(), Name::default);
+        let [initiator, responder] = [1, 2].map(PeerId::new);
+        let to = "10.0.0.1:2189".parse().unwrap();
+        let sent =
+            Initiation { index: 1, initiator, responder: None, timestamp: 1, to, name: name() };
+        let response = Response { index: 2, responder, name: name(), instance: 0 };
+        let both = [Algorithm::ChaChaPoly, Algorithm::AesGcm];
+        for (near, far) in both.into_iter().flat_map(|near| both.map(|far| (near, far))) {
+            let (mut initiator, datagram) = sent.offer(keys.for_attempt(0), near).unwrap();
+            let (initiation, mut responder) = Initiation::open(&keys, &datagram).unwrap();
+            responder.1 = responder.1.min(far);
+            let (second, datagram) = responder.respond(&initiation, &response).unwrap();
+            assert_eq!(initiator.read(&datagram).as_ref(), Ok(&response));
+            assert_eq!(initiator.1, near.min(far).min(Algorithm::fastest()));
+            let first = initiator.finish(&response).unwrap();
+            for (from, to) in [(&first, &second), (&second, &first)] {
+                let (mut sealed, mut scratch) = (Vec::new(), Vec::new());
+                from.seal(Lane::Data, b"records", &mut sealed);
+                assert_eq!(from.open(&sealed, &mut scratch), Err(Rejection::Forged));
+                assert_eq!(to.open(&sealed, &mut scratch), Ok(&b"records"[..]));
+            }
+        }
     }
 }

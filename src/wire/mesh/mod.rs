@@ -3,6 +3,7 @@
 //! A handshake initiation and its response make a [`Session`]. All else travels inside a session,
 //! as records that each hold an IP packet or a [`MeshMessage`].
 
+mod cipher;
 mod flow;
 mod handshake;
 mod key;

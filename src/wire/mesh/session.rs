@@ -5,15 +5,14 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use snow::StatelessTransportState;
 
+use super::cipher::{Cipher, TAG};
 use super::key::Key;
 use super::records::{Content, Packer};
 use super::{ENVELOPE_LEN, Envelope, Kind, Rejection};
 
 /// The length of the envelope and the counter.
 const HEADER: usize = ENVELOPE_LEN + 7;
-const TAG: usize = 16;
 /// This many bytes of records fit the smallest path MTU.
 const ALWAYS_FITS: usize = 500;
 /// The replay window has this many words. A datagram may be overtaken by almost 64 times as many.
@@ -62,7 +61,7 @@ impl ReplayWindow {
 pub struct Session {
     /// The number under which the other router knows the session.
     index: u32,
-    cipher: Option<(Key, StatelessTransportState)>,
+    cipher: Option<Cipher>,
     counters: [AtomicU64; 2],
     /// Numbers the records that are fragmented.
     serial: AtomicU32,
@@ -74,7 +73,7 @@ pub struct Session {
 }
 
 impl Session {
-    pub(super) fn new(index: u32, cipher: Option<(Key, StatelessTransportState)>) -> Self {
+    pub(super) fn new(index: u32, cipher: Option<Cipher>) -> Self {
         let (counters, windows, is_heard, has_sent_large, round_trip) = Default::default();
         // Serials start at the index: the peer may still hold fragments of an earlier session.
         Self {
@@ -91,7 +90,7 @@ impl Session {
 
     /// The pre-shared key of the handshake.
     pub fn key(&self) -> Option<Key> {
-        self.cipher.as_ref().map(|(key, _)| *key)
+        self.cipher.as_ref().map(|cipher| cipher.key)
     }
 
     /// Whether a valid datagram has arrived since the last call.
@@ -153,11 +152,9 @@ impl Session {
         let (kind, is_sealed) = (Kind::Lane(lane), self.cipher.is_some());
         out.extend_from_slice(&Envelope { kind, is_sealed, index: self.index }.bytes());
         out.extend_from_slice(&counter.to_be_bytes()[1..]);
-        let Some((_, cipher)) = &self.cipher else { return out.extend_from_slice(plaintext) };
         let start = out.len();
-        out.resize(start + plaintext.len() + TAG, 0);
-        let nonce = counter << 1 | lane as u64;
-        cipher.write_message(nonce, plaintext, &mut out[start..]).expect("there is room for it");
+        out.extend_from_slice(plaintext);
+        self.cipher.iter().for_each(|cipher| cipher.seal(counter << 1 | lane as u64, out, start));
     }
 
     /// Authenticates a datagram and returns its records, which may be decrypted into `scratch`.
@@ -175,10 +172,9 @@ impl Session {
             header[ENVELOPE_LEN..].iter().fold(0, |sum, byte| sum << 8 | u64::from(*byte));
         let plaintext = match &self.cipher {
             None if !is_sealed => body,
-            Some((_, cipher)) if is_sealed => {
-                scratch.resize(scratch.len().max(body.len()), 0);
-                let length = cipher.read_message(counter << 1 | lane as u64, body, scratch);
-                &scratch[..length.map_err(|_| Rejection::Forged)?]
+            Some(cipher) if is_sealed => {
+                body.clone_into(scratch);
+                cipher.open(counter << 1 | lane as u64, scratch).ok_or(Rejection::Forged)?
             }
             _ => return Err(Rejection::Forged),
         };

@@ -13,7 +13,7 @@ use smallvec::SmallVec;
 
 use self::reader::DeviceReader;
 use super::congestion::Congestion;
-use crate::dataplane::engine::{NextHop, Progress, Writer};
+use crate::dataplane::engine::{Features, NextHop, Progress, Writer};
 use crate::dataplane::packet::{Checksum, Frame, Offload, Received, Segments};
 use crate::sys::io::{
     BATCH, CbtSocket, ControlSocket, DataSocket, Datagrams, Device, Message, RingFrame,
@@ -46,9 +46,15 @@ pub struct PortSpec {
     pub mtu: u32,
     /// Whether runs may leave as GSO frames, and checksums be left to the device.
     pub coalesce: bool,
+    /// Whether GSO frames with DF may have any length, without the GSO path check.
+    pub long_frames: bool,
 }
 
 impl PortSpec {
+    pub(in crate::dataplane) fn features(&self) -> Features {
+        Features { mtu: self.mtu, offloads: self.coalesce, long_frames: self.long_frames }
+    }
+
     fn fits_ipv6(&self) -> bool {
         self.mtu as usize >= ipv6::LEAST_MTU
     }

@@ -4,18 +4,23 @@ use std::hash::BuildHasher;
 
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
-use crate::dataplane::packet::{identity, ip};
+use crate::dataplane::packet::{Segments, identity, ip};
 
 const MAX_PER_GENERATION: usize = 65_536;
 
 /// A datagram's fingerprint, from any packet of its flow and its [content hash](identity).
-pub fn fingerprint(packet: &[u8], content: u64) -> u64 {
+fn fingerprint(packet: &[u8], content: u64) -> u64 {
     FxBuildHasher.hash_one(ip::addresses(packet)) ^ content
 }
 
 /// The [`fingerprint`] of a valid packet that holds a single datagram.
 pub fn fingerprint_of(packet: &[u8]) -> u64 {
     fingerprint(packet, identity::content(packet))
+}
+
+/// The [`fingerprint`] of each datagram in a valid packet.
+pub fn fingerprints(packet: &[u8], segments: Segments) -> impl Iterator<Item = u64> {
+    identity::datagrams(packet, segments).map(|(_, content)| fingerprint(packet, content))
 }
 
 /// How many packets with each fingerprint await a duplicate, and a note on the last of them. There
@@ -40,6 +45,10 @@ impl<T: Copy> DuplicateCache<T> {
         let (count, note) = entries.find(|(count, _)| *count > 0)?;
         *count -= 1;
         Some(*note)
+    }
+
+    pub fn contains(&self, fingerprint: u64) -> bool {
+        self.0.iter().any(|cache| cache.get(&fingerprint).is_some_and(|(count, _)| *count > 0))
     }
 
     pub fn is_empty(&self) -> bool {

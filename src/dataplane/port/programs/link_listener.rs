@@ -11,9 +11,9 @@ use std::time::{Duration, Instant};
 
 use rustc_hash::FxHashMap;
 
-use super::duplicates::{DuplicateCache, fingerprint, fingerprint_of};
+use super::duplicates::{DuplicateCache, fingerprint_of, fingerprints};
 use super::reader::parse_frame;
-use crate::dataplane::packet::{Frame, Packet, identity, ip};
+use crate::dataplane::packet::{Frame, Packet, ip};
 use crate::sys::io::{BATCH, CaptureSocket, Datagrams, Device};
 use crate::wire::mesh::{Label, PeerId};
 
@@ -85,9 +85,8 @@ impl LinkListener {
                     // The origin of a flow that is native.
                     let known = self.native.get(&ends).map(|flow| flow.origin);
                     let mut native = known;
-                    for (_, content) in identity::datagrams(&packet).take_while(|_| known.is_none())
-                    {
-                        let key = fingerprint(packet.bytes, content);
+                    let keys = fingerprints(packet.bytes, packet.offload.segments);
+                    for key in keys.take_while(|_| known.is_none()) {
                         let mut overflow = || (!self.by_link.add(key, ())).then_some(None);
                         native = native.or_else(|| self.by_router.take(key).or_else(&mut overflow));
                     }
@@ -107,7 +106,14 @@ impl LinkListener {
         total
     }
 
-    /// Whether the link delivers this packet, so that the router must not.
+    /// False if the link [delivers](Self::delivers) none of a GSO frame's datagrams.
+    pub fn may_deliver_part(&self, frame: &Frame) -> bool {
+        let mut keys = fingerprints(frame.packet, frame.offload.segments);
+        self.native.contains_key(&ip::ends(frame.packet))
+            || !self.by_link.is_empty() && keys.any(|key| self.by_link.contains(key))
+    }
+
+    /// Whether the link delivers this single packet, so that the router must not.
     pub fn delivers(&mut self, now: Instant, frame: &Frame) -> bool {
         if self.native.is_empty() && self.by_link.is_empty() {
             return false;
@@ -125,9 +131,11 @@ impl LinkListener {
         self.by_link.take(fingerprint_of(frame.packet)).is_some()
     }
 
-    /// Records that the router has delivered this packet to the programs.
+    /// Records that the router has delivered this frame to the programs, by its first datagram.
     pub fn note_delivery(&mut self, frame: &Frame) {
-        self.by_router.add(fingerprint_of(frame.packet), frame.label.map(Label::origin));
+        if let Some(key) = fingerprints(frame.packet, frame.offload.segments).next() {
+            self.by_router.add(key, frame.label.map(Label::origin));
+        }
     }
 
     pub fn routers(&self) -> Vec<IpAddr> {

@@ -6,6 +6,7 @@
 mod duplicates;
 mod link_listener;
 mod reader;
+mod redirect;
 mod writer;
 
 use std::io;
@@ -20,6 +21,7 @@ use parking_lot::Mutex;
 use self::duplicates::DuplicateCache;
 use self::link_listener::LinkListener;
 use self::reader::ProgramReader;
+use self::redirect::Redirect;
 use self::writer::ProgramWriter;
 use super::device::PortSpec;
 use crate::dataplane::engine::{Reader, Writer};
@@ -37,6 +39,8 @@ pub struct Programs {
     has_ipv6: bool,
     outgoing: CaptureSocket,
     injector: Injector,
+    /// Quicker than `injector`, where this router may have it.
+    redirect: Option<Redirect>,
     /// Tracks what the link itself delivers to the programs, if the router does not serve the link.
     listener: Option<Mutex<LinkListener>>,
     joins: ArcSwap<Joins>,
@@ -63,6 +67,16 @@ impl Programs {
         let device = spec.device(false);
         let incoming = link.is_none().then(|| CaptureSocket::incoming(device)).transpose()?;
         let incoming = incoming.map(Arc::new);
+        let redirect = spec.mac.and_then(|_| {
+            let outcome = Redirect::open(device).inspect_err(|cause| {
+                tracing::info!(
+                    interface = spec.name,
+                    %cause,
+                    "programs get their data by the slower way; the quick one needs CAP_NET_ADMIN and /dev/net/tun"
+                );
+            });
+            outcome.ok()
+        });
         let programs = Arc::new(Self {
             device,
             mac: spec.mac,
@@ -70,6 +84,7 @@ impl Programs {
             has_ipv6,
             outgoing: CaptureSocket::outgoing(device)?,
             injector: Injector::open(device.ifindex, has_ipv6)?,
+            redirect,
             listener: incoming.clone().map(|socket| LinkListener::new(socket, device).into()),
             joins: ArcSwap::default(),
             addresses: ArcSwap::default(),
@@ -97,6 +112,12 @@ impl Programs {
     /// its device's index. Without any, IPv6 is counted as unsent.
     pub fn set_local_targets(&self, targets: Vec<(Ipv6Addr, u32)>) {
         self.injector.set_local_targets(targets);
+    }
+
+    /// Call it whenever the kernel has changed a device or a route. `takes_input` says whether a
+    /// frame that arrives on the device now reaches its programs, and nothing else.
+    pub fn follow_kernel(&self, takes_input: bool) {
+        self.redirect.iter().for_each(|redirect| redirect.reset(takes_input));
     }
 
     /// False once the device has been deleted or moved away, even if it has come back.

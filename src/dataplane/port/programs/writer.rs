@@ -8,9 +8,10 @@ use smallvec::SmallVec;
 
 use super::Programs;
 use super::duplicates::fingerprint_of;
+use super::redirect::Shortcut;
 use crate::dataplane::engine::{Frames, NextHop, Progress, Writer, send_own};
 use crate::dataplane::packet::{Frame, Segments, ip};
-use crate::sys::io::BATCH;
+use crate::sys::io::{BATCH, knows_udp_gso};
 
 pub struct ProgramWriter {
     pub programs: Arc<Programs>,
@@ -30,41 +31,92 @@ fn without_ttl(packet: &[u8]) -> (SmallVec<[u8; 32]>, &[u8]) {
 }
 
 impl Programs {
-    /// Delivers or skips the first few frames, and returns how many.
+    /// Delivers or skips frames until one fails, and returns how many.
     fn deliver(&self, frames: &[Frame<'_>]) -> io::Result<usize> {
-        let ([source, group], now) = (ip::ends(frames[0].packet), Instant::now());
+        let (now, mut done) = (Instant::now(), 0);
+        // The link's copy may have arrived without the RX thread having read it yet.
+        self.listener.iter().for_each(|listener| _ = listener.lock().listen(now));
+        while done < frames.len() {
+            match self.deliver_flow(now, &frames[done..]) {
+                Ok(count) => done += count,
+                Err(error) if done == 0 => return Err(error),
+                // The next call retries the frame that failed, and counts the failure.
+                Err(_) => break,
+            }
+        }
+        Ok(done)
+    }
+
+    /// Delivers or skips one or more frames of the first frame's flow, and returns how many.
+    fn deliver_flow(&self, now: Instant, frames: &[Frame<'_>]) -> io::Result<usize> {
+        let [source, group] = ip::ends(frames[0].packet);
         let is_same_flow = |frame: &&Frame| ip::ends(frame.packet) == [source, group];
         let same_flow = frames.iter().take(BATCH).take_while(is_same_flow);
         if !self.joins.load().admits(source, group) {
             return Ok(same_flow.count());
         }
-        let is_ready =
-            |frame: &&Frame| frame.offload.is_finished() && frame.packet.len() <= self.mtu;
-        let count = same_flow.take_while(is_ready).count().max(1);
+        let shortcut = self.redirect.as_ref().and_then(|redirect| redirect.shortcut(source));
+        let is_single = |frame: &&Frame| frame.offload.segments == Segments::One;
+        if !is_single(&&frames[0]) {
+            return self.deliver_run(now, &frames[0], shortcut).map(|()| 1);
+        }
+        let count = same_flow.take_while(is_single).count();
         let mut wanted = SmallVec::<[_; BATCH]>::from_slice(&frames[..count]);
         if let Some(mut listener) = self.listener.as_ref().map(|mutex| mutex.lock()) {
-            // The link's copy may have arrived without the RX thread having read it yet.
-            listener.listen(now);
             wanted.retain(|frame| !listener.delivers(now, frame));
             wanted.first().inspect(|frame| listener.note_delivery(frame));
         }
         let mut rest = &wanted[..];
         while let [first, ..] = rest {
-            let sent = match is_ready(&first) {
-                true => self.injector.send(group, rest.iter().map(|next| without_ttl(next.packet))),
-                false => self.deliver_in_pieces(*first),
+            let sent = match shortcut.map(|shortcut| shortcut.send(first)) {
+                Some(Ok(())) => Ok(1),
+                _ => self.inject_frames(now, rest),
             };
-            if sent.as_ref().is_err_and(|error| error.raw_os_error() == Some(libc::EPERM)) {
-                *self.last_denial.lock() = Some((now, group));
-            }
             match sent {
                 Ok(sent) => rest = &rest[sent.max(1)..],
                 Err(error) if rest.len() == count => return Err(error),
-                // The next call retries the frame that failed, and counts the failure.
                 Err(_) => return Ok(count - rest.len()),
             }
         }
         Ok(count)
+    }
+
+    /// Delivers a GSO frame: whole if it can, and else datagram by datagram.
+    fn deliver_run(&self, now: Instant, run: &Frame, shortcut: Option<Shortcut>) -> io::Result<()> {
+        let listener = || self.listener.as_ref().map(|mutex| mutex.lock());
+        if let Some(shortcut) = shortcut.filter(|_| knows_udp_gso())
+            && listener().is_none_or(|listener| !listener.may_deliver_part(run))
+            && shortcut.send(run).is_ok()
+        {
+            listener().into_iter().for_each(|mut listener| listener.note_delivery(run));
+            return Ok(());
+        }
+        let mut pieces = Frames::default();
+        let whole = pieces.add_as_is(*run);
+        let span = pieces.finish(whole);
+        let labeled = |index| Frame { label: run.label, ..pieces.get(index) };
+        let datagrams = SmallVec::<[_; BATCH]>::from_iter(span.map(labeled));
+        let mut rest = &datagrams[..];
+        while !rest.is_empty() {
+            rest = &rest[self.deliver_flow(now, rest)?..];
+        }
+        Ok(())
+    }
+
+    /// Gives the raw socket one or more single packets of one flow, and returns how many.
+    fn inject_frames(&self, now: Instant, frames: &[Frame<'_>]) -> io::Result<usize> {
+        let group = ip::destination(frames[0].packet);
+        let is_ready =
+            |frame: &&Frame| frame.offload.is_finished() && frame.packet.len() <= self.mtu;
+        let ready = frames.iter().take_while(is_ready).map(|frame| without_ttl(frame.packet));
+        let sent = match is_ready(&&frames[0]) {
+            true => self.injector.send(group, ready),
+            false => self.inject_in_pieces(frames[0]),
+        };
+        if sent.as_ref().is_err_and(|error| error.raw_os_error() == Some(libc::EPERM)) {
+            *self.last_denial.lock() = Some((now, group));
+        }
+        sent
     }
 
     /// Sends on the link a frame whose source is one of this machine's addresses. The reader will
@@ -79,7 +131,7 @@ impl Programs {
         Ok(1.into())
     }
 
-    fn deliver_in_pieces(&self, first: Frame<'_>) -> io::Result<usize> {
+    fn inject_in_pieces(&self, first: Frame<'_>) -> io::Result<usize> {
         let mut pieces = Frames::default();
         let whole = pieces.add_as_is(first);
         for index in pieces.finish(whole) {
