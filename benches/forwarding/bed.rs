@@ -46,7 +46,6 @@ pub fn router_of(peer: Peer, node: &Node, timers: &str) -> Router {
         Peer::CbtdIpv6 => ("ipv6: true\n", ", {groups: 'ff05::/16', address: 'fd00::1'}"),
         Peer::CbtdSolo => ("dataplane: {helpers: 0}\n", ""),
         Peer::CbtdBusy => ("dataplane: {poll: busy}\n", ""),
-        Peer::CbtdXdp => ("dataplane: {io: xdp}\n", ""),
         _ => ("", ""),
     };
     node.router_from(

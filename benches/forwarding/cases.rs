@@ -65,11 +65,7 @@ impl Case {
 
 fn feeds() -> impl Iterator<Item = Case> {
     use Peer::{Bridge, Cbtd, CbtdBusy, CbtdOther, CbtdSolo, Testpmd};
-    let small = || Case {
-        is_feed: true,
-        peers: vec![Cbtd, Bridge, CbtdSolo, Peer::CbtdXdp],
-        ..Case::plain()
-    };
+    let small = || Case { is_feed: true, peers: vec![Cbtd, Bridge, CbtdSolo], ..Case::plain() };
     let large = || small().with_sizes(LARGE);
     let mixed = || small().with_sizes(MIXED);
     let all = [

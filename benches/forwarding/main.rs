@@ -33,7 +33,7 @@ struct Options {
     /// List the cases
     #[arg(long)]
     list: bool,
-    /// Run only these of: cbtd, cbtd-solo, cbtd-busy, cbtd-xdp, cbtd-100k, cbtd-ipv6, other, bridge, pnet, smcroute, testpmd, ovs, vxlan, tinc
+    /// Run only these of: cbtd, cbtd-solo, cbtd-busy, cbtd-100k, cbtd-ipv6, other, bridge, pnet, smcroute, testpmd, ovs, vxlan, tinc
     #[arg(long, value_delimiter = ',')]
     peers: Vec<String>,
     /// Measure nothing but the rate

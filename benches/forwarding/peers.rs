@@ -28,8 +28,6 @@ pub enum Peer {
     CbtdSolo,
     /// cbtd with `poll: busy`.
     CbtdBusy,
-    /// cbtd with `io: xdp`.
-    CbtdXdp,
     /// Another build of cbtd, which `CBTD_OTHER` names.
     CbtdOther,
     Bridge,
@@ -60,19 +58,15 @@ impl Peer {
             Self::Ovs => "ovs",
             Self::Vxlan => "vxlan",
             Self::Tinc => "tinc",
-            Self::CbtdXdp => "cbtd-xdp",
         }
     }
 
     /// The build of cbtd that it is.
     pub fn binary(self) -> Option<PathBuf> {
         match self {
-            Self::Cbtd
-            | Self::CbtdFull
-            | Self::CbtdIpv6
-            | Self::CbtdSolo
-            | Self::CbtdBusy
-            | Self::CbtdXdp => Some(CBTD.into()),
+            Self::Cbtd | Self::CbtdFull | Self::CbtdIpv6 | Self::CbtdSolo | Self::CbtdBusy => {
+                Some(CBTD.into())
+            }
             Self::CbtdOther => env::var_os("CBTD_OTHER").map(PathBuf::from),
             _ => None,
         }

@@ -16,7 +16,8 @@ services:
     network_mode: host
     restart: unless-stopped
     cap_drop: [ALL]
-    # The second is for a key file that only its owner may read.
+    # The second is for a key file that only its owner may read. For a faster way to this machine's own
+    # programs, add NET_ADMIN, and `devices: [/dev/net/tun]`.
     cap_add: [NET_RAW, DAC_READ_SEARCH]
     read_only: true
     tmpfs: [/run]

@@ -1,16 +1,17 @@
 //! `cbtd run`: builds a configuration from a file or from options, and runs the router.
 
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use crate::config::{Border, Config, Mesh, Pattern, Seed};
+use crate::config::{Border, Config, Mesh, Metrics, Pattern, Relayed, Seed, parse_socket_address};
 use crate::daemon::{self, Origin, log};
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("what").required(true).multiple(true))]
 pub struct Args {
     /// The configuration file; SIGHUP reads it again
-    #[arg(short, long, value_name = "FILE", group = "what", conflicts_with_all = ["interface", "peer", "key_file", "plaintext", "port", "upstream"])]
+    #[arg(short, long, value_name = "FILE", group = "what", conflicts_with_all = ["interface", "peer", "key_file", "plaintext", "port", "upstream", "relay", "name", "metrics"])]
     config: Option<PathBuf>,
     /// Route on this interface, or those that match this glob, with every default; repeat it
     #[arg(short, long, value_name = "NAME", group = "what")]
@@ -30,6 +31,15 @@ pub struct Args {
     /// The mesh's UDP port, here and at each peer that names none [default: 2189]
     #[arg(long, value_name = "PORT", value_parser = clap::value_parser!(u16).range(1..))]
     port: Option<u16>,
+    /// This machine's name in the mesh [default: its host name]
+    #[arg(long)]
+    name: Option<String>,
+    /// Relay mdns, ssdp, wsd, llmnr, a group or broadcast:PORT on every interface; repeat it
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    relay: Vec<Relayed<IpAddr>>,
+    /// Serve Prometheus's /metrics, and /healthz, on this address, such as 127.0.0.1:9707
+    #[arg(long, value_name = "ADDRESS", value_parser = parse_socket_address)]
+    metrics: Option<SocketAddr>,
     /// Listen for commands here, whatever the file says
     #[arg(long, value_name = "PATH")]
     socket: Option<PathBuf>,
@@ -48,20 +58,26 @@ fn parse_name(text: &str) -> Result<String, String> {
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let signals = daemon::take_signals()?;
+    let relay = Relayed::from_iter(args.relay);
     let mut config = match &args.config {
         Some(file) => Config::load(file)?,
         None if args.key_file.is_some() || args.plaintext => {
-            let Args { peer: peers, key_file, plaintext, .. } = args;
-            let mut mesh = Mesh { peers, key_file, plaintext, ..Mesh::default() };
+            let Args { peer: peers, key_file, plaintext, name, .. } = args;
+            let mut mesh =
+                Mesh { peers, key_file, plaintext, name, relay: relay.clone(), ..Mesh::default() };
             mesh.port = args.port.unwrap_or(mesh.port);
             Config::for_mesh(mesh, args.interface)
         }
-        None if !args.peer.is_empty() || args.port.is_some() => {
+        None if !args.peer.is_empty() || args.port.is_some() || args.name.is_some() => {
             let complaint = "a mesh needs --key-file FILE, with a key from `cbtd keygen`, or else --plaintext\n";
             clap::Error::raw(clap::error::ErrorKind::MissingRequiredArgument, complaint).exit()
         }
         None => Config::for_interfaces(args.interface),
     };
+    if args.config.is_none() {
+        config.interfaces.iter_mut().for_each(|interface| interface.relay = relay.clone());
+        config.metrics = args.metrics.map(|listen| Metrics { listen });
+    }
     config.border.extend(args.upstream.map(Border::inward));
     let origin = Origin { file: args.config, socket: args.socket, ipv6: args.ipv6 };
     daemon::run(config, origin, args.log, &signals)?;

@@ -105,6 +105,8 @@ impl<A: Address> Config<A> {
                 || !entry.barred.is_empty()
                 || entry.ttl_threshold > 1
                 || entry.masquerade
+                || entry.from.is_some()
+                || entry.services.is_some()
         };
         self.is_gateway() || self.interfaces.iter().any(filters)
     }
@@ -141,7 +143,7 @@ impl<A: Address> Config<A> {
         );
         settings.barred.extend(barred.iter().filter_map(Net::only));
         if direction == Direction::In {
-            settings.barred.extend(self.interfaces.iter().flat_map(|entry| &entry.relay));
+            settings.barred.extend(self.interfaces.iter().flat_map(|entry| entry.relay.iter()));
         }
         Interface { direction, protocol, ..settings }
     }

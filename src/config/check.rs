@@ -5,8 +5,10 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
 use super::index::{Names, PrefixSet};
-use super::{Border, Config, CoreRange, Encapsulation, Interface, InterfaceType, Mesh, Protocol};
-use crate::types::{Group, Net, is_routable};
+use super::{
+    Border, Config, CoreRange, Encapsulation, Interface, InterfaceType, Mesh, Origin, Protocol,
+};
+use crate::types::{Net, is_routable};
 use crate::wire::dvmrp;
 use crate::wire::igmp::Version;
 
@@ -25,11 +27,6 @@ fn require(
     problem: impl Into<String>,
 ) -> Result<(), Fault> {
     if covers_range { Ok(()) } else { Err((key.into(), problem.into())) }
-}
-
-/// Whether `relay` takes this group.
-pub fn can_relay(group: Group<IpAddr>) -> bool {
-    super::groups::parse_relay::<IpAddr>(&group.to_string()).is_ok()
 }
 
 fn is_same_family(a: IpAddr, b: IpAddr) -> bool {
@@ -91,6 +88,23 @@ pub(super) fn check(config: &Config<IpAddr>) -> Result<(), Fault> {
         let result = check_interface(&ssm, &taken, interface);
         taken.add(interface);
         result.map_err(|(key, problem)| (format!("interfaces.{index}.{key}"), problem))?;
+    }
+    for (index, interface) in config.interfaces.iter().enumerate() {
+        for (at, origin) in interface.from.iter().flatten().enumerate() {
+            let Origin::Interface(pattern) = origin else { continue };
+            // A mesh also uses devices that are not listed.
+            let is_known = |name| {
+                taken.names.find(name).is_some()
+                    || config.is_upstream(name)
+                    || config.mesh.is_some()
+            };
+            let problem = format!("no entry of `interfaces` matches \"{pattern}\"");
+            require(
+                pattern.as_name().is_none_or(is_known),
+                format!("interfaces.{index}.from.{at}"),
+                problem,
+            )?;
+        }
     }
     let cores = config.cores.iter().map(|core| (&core.groups[..], &core.address));
     check_roots(cores, "cores", "core")?;
@@ -287,6 +301,8 @@ fn check_interface(
         let is_new = entry.remote.is_none_or(|remote| !earlier.remotes.contains(&remote));
         require(is_new, "remote", "another tunnel already leads there")?;
     }
+    let problem = "it filters what is relayed, so this interface needs `relay` too, such as `relay: [mdns, ssdp]`";
+    require(entry.services.is_none() || !entry.relay.is_empty(), "services", problem)?;
     let problem = "the router would take what it sends for this machine's programs'";
     require(!entry.masquerade || !entry.has_programs(), "masquerade", problem)?;
     require(!entry.masquerade || !is_tunnel, "masquerade", "a tunnel has no address inside")?;

@@ -7,6 +7,7 @@ use super::{
 };
 use crate::types::{Family, Net};
 use crate::wire::cbt::border_group;
+use crate::wire::discovery::Protocol;
 
 fn only<A: Family>(prefixes: &[Net<IpAddr>]) -> Vec<Net<A>> {
     prefixes.iter().filter_map(Net::only).collect()
@@ -104,6 +105,12 @@ impl Interface<IpAddr> {
         }
     }
 
+    /// The groups that may cross only through the relay, where `services` sees them.
+    fn filtered_groups<A: Family>(&self) -> impl Iterator<Item = Net<A>> {
+        let groups = Protocol::Ssdp.groups().iter().filter(|_| self.services.is_some());
+        groups.filter_map(|group| A::of(*group)).map(Net::from)
+    }
+
     /// The settings for one family.
     pub fn only<A: Family>(&self) -> Interface<A> {
         Interface {
@@ -113,10 +120,17 @@ impl Interface<IpAddr> {
             ttl_threshold: self.ttl_threshold,
             boundary: only(&self.boundary),
             groups: only(&self.groups),
-            barred: Net::aggregate(only(&self.barred).into_iter().chain(self.outside_groups())),
+            barred: Net::aggregate(
+                only(&self.barred)
+                    .into_iter()
+                    .chain(self.outside_groups())
+                    .chain(self.filtered_groups()),
+            ),
             direction: self.direction,
             protocol: self.protocol,
-            relay: only(&self.relay),
+            relay: self.relay.only(),
+            from: self.from.clone(),
+            services: self.services.clone(),
             masquerade: self.masquerade,
             static_groups: self.static_groups.iter().filter_map(|group| group.only()).collect(),
             hosts_only: self.hosts_only,

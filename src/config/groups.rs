@@ -1,4 +1,4 @@
-//! Parses the entries of `relay` and `static_groups`, and lists the well-known groups.
+//! Parses the entries of `static_groups`, and lists the well-known groups.
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr};
@@ -8,38 +8,6 @@ use serde::de::{self, Deserialize, Deserializer, MapAccess, Visitor};
 
 use super::value::{self, parse_range};
 use crate::types::{Address, Family, Group, Net};
-
-/// The protocols that `relay` knows by name.
-const PROTOCOLS: [(&str, &[&str]); 4] = [
-    ("mdns", &["224.0.0.251", "ff02::fb"]),
-    ("llmnr", &["224.0.0.252", "ff02::1:3"]),
-    ("ssdp", &["239.255.255.250", "ff02::c", "ff05::c"]),
-    ("wsd", &["239.255.255.250", "ff02::c"]),
-];
-
-/// The groups of routing and link-control protocols. Relaying them would merge two links.
-const NEVER_RELAYED: &str = "224.0.0.0/27 224.0.0.102 224.0.0.106 224.0.0.109 224.0.0.111 224.0.1.39 224.0.1.40 \
-    239.0.0.15 234.224.0.0/11 ff00::/15 ff02::/125 ff02::8/126 ff02::d ff02::12 ff02::16 ff02::1a ff02::66 \
-    ff02::6a ff02::6d ff02::114 ff02::1:2 ff02::1:6 ff02::1:ff00:0/104 ff18:6362:7464::/48";
-
-pub(super) fn parse_relay<A: Address>(text: &str) -> Result<Vec<Net<A>>, String> {
-    if let Some((_, groups)) = PROTOCOLS.iter().find(|(name, _)| name.eq_ignore_ascii_case(text)) {
-        return Ok(groups.iter().filter_map(|group| parse_range(group).ok()).collect());
-    }
-    let hint =
-        if text.contains(['.', ':']) { "" } else { "; the names are mdns, llmnr, ssdp and wsd" };
-    let range: Net<A> = parse_range(text).map_err(|problem| problem + hint)?;
-    let mut refused = NEVER_RELAYED.split(' ').filter_map(|text| parse_range(text).ok());
-    if range.prefix_len() < if range.addr().ip().is_ipv4() { 16 } else { 64 } {
-        Err(format!("expected a range no wider than /16, or /64 in IPv6, found {range}"))
-    } else if let Some(refused) = refused.find(|reserved| range.overlaps(reserved)) {
-        Err(format!(
-            "{refused} belongs to routing protocols or to the link itself, and is never relayed"
-        ))
-    } else {
-        Ok(vec![range])
-    }
-}
 
 /// The groups of local discovery, which a gateway routes nowhere. In IPv4 they are the last 256 of
 /// the local scope (RFC 2365 §9). IPv6 gives each protocol a number that holds in every scope.

@@ -1,17 +1,19 @@
-//! The schema of an entry of `interfaces`, with its `igmp` section and its name pattern.
+//! The schema of an entry of `interfaces`, with its `igmp` section.
 
 use std::fmt;
 use std::marker::PhantomData;
 use std::net::{IpAddr, Ipv4Addr};
-use std::str::FromStr;
 use std::time::Duration;
 
 use serde::Deserialize;
 use serde::de::value::MapAccessDeserializer;
 use serde::de::{self, Deserializer, MapAccess, Visitor};
 
+use super::pattern::Pattern;
+use super::relay::{Origin, Relayed};
 use super::{Direction, StaticGroup, value};
 use crate::types::{Address, Family, Net};
+use crate::wire::discovery::Services;
 use crate::wire::igmp::Version;
 use crate::wire::mesh::PeerId;
 
@@ -54,8 +56,14 @@ pub struct Interface<A: Address = Ipv4Addr> {
     #[serde(default, deserialize_with = "value::list")]
     pub static_groups: Vec<StaticGroup<A>>,
     /// Groups that cross to the other interfaces that list them, whatever their TTL and scope.
-    #[serde(default, deserialize_with = "value::relay")]
-    pub relay: Vec<Net<A>>,
+    #[serde(default, deserialize_with = "value::joined")]
+    pub relay: Relayed<A>,
+    /// Data leaves here only if it has come by one of these interfaces, or from one of these sources.
+    #[serde(default, deserialize_with = "value::some_list")]
+    pub from: Option<Vec<Origin>>,
+    /// Only these types of service are announced here, or asked for from here.
+    #[serde(default, deserialize_with = "value::services")]
+    pub services: Option<Services>,
     /// Data that leaves here takes this interface's address as its source.
     #[serde(default, deserialize_with = "value::flag")]
     pub masquerade: bool,
@@ -287,44 +295,5 @@ impl Default for Igmp {
             track_hosts: None,
             fall_back: true,
         }
-    }
-}
-
-/// An interface name, or a glob over names.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Pattern(glob::Pattern);
-
-impl Pattern {
-    /// The pattern that matches only `name`.
-    pub fn literal(name: &str) -> Option<Self> {
-        glob::Pattern::new(&glob::Pattern::escape(name)).ok().map(Self)
-    }
-
-    /// Whether the pattern matches this interface name.
-    pub fn matches(&self, name: &str) -> bool {
-        self.0.matches(name)
-    }
-
-    /// The name, unless this is a glob.
-    pub fn as_name(&self) -> Option<&str> {
-        Some(self.0.as_str()).filter(|text| !text.contains(['*', '?', '[']))
-    }
-}
-
-impl FromStr for Pattern {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let is_forbidden = |c: char| c.is_whitespace() || c.is_control() || c == '/';
-        let pattern = glob::Pattern::new(text).ok().filter(|_| !text.is_empty());
-        pattern.filter(|_| !text.contains(is_forbidden)).map(Self).ok_or_else(|| {
-            format!("expected an interface name or a glob such as \"eth[1-9]*\", found {text:?}")
-        })
-    }
-}
-
-impl fmt::Display for Pattern {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
     }
 }

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
+use super::relay::Relayed;
 use super::{Config, interface::DEFAULT_PORT, text, value};
 use crate::types::{Address, Net, is_unicast};
 use crate::wire::mesh::Keys;
@@ -39,6 +40,9 @@ pub struct Mesh {
     /// How long a flow may wait for a lost datagram. Zero turns repair off.
     #[serde(deserialize_with = "value::repair")]
     pub repair: Duration,
+    /// What is relayed for the programs of a device that `interfaces` does not list.
+    #[serde(deserialize_with = "value::joined")]
+    pub relay: Relayed<IpAddr>,
     /// Groups that neither enter nor leave by the mesh.
     #[serde(deserialize_with = "value::boundary")]
     pub boundary: Vec<Net<IpAddr>>,
@@ -46,7 +50,7 @@ pub struct Mesh {
 
 impl Default for Mesh {
     fn default() -> Self {
-        let (peers, key_file, name, boundary) = Default::default();
+        let (peers, key_file, name, relay, boundary) = Default::default();
         Self {
             peers,
             key_file,
@@ -56,6 +60,7 @@ impl Default for Mesh {
             local_apps: true,
             transit: true,
             repair: Duration::from_millis(250),
+            relay,
             boundary,
         }
     }

@@ -8,6 +8,8 @@ mod groups;
 mod index;
 mod interface;
 mod mesh;
+mod pattern;
+mod relay;
 pub mod text;
 mod timers;
 mod value;
@@ -19,12 +21,14 @@ use derive_where::derive_where;
 use serde::Deserialize;
 
 pub use border::{Border, Direction, Protocol};
-pub use check::can_relay;
 pub use error::{Error, format_key_path, position_of, suggest};
 pub use groups::StaticGroup;
-pub use interface::{Encapsulation, Igmp, Interface, InterfaceType, Pattern, tunnel_ends};
+pub use interface::{Encapsulation, Igmp, Interface, InterfaceType, tunnel_ends};
 pub use mesh::{Mesh, Seed};
+pub use pattern::Pattern;
+pub use relay::{Origin, Relayed, can_relay};
 pub use timers::{Profile, Timers};
+pub use value::parse_socket_address;
 
 use crate::types::{Address, Group, Net, covers};
 use std::time::Duration;
@@ -309,19 +313,6 @@ pub struct Dataplane {
     pub helpers: Option<usize>,
     /// How the router waits for packets.
     pub poll: Poll,
-    /// How devices send.
-    pub io: Io,
-}
-
-/// `dataplane.io`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Io {
-    /// Through AF_PACKET.
-    #[default]
-    Packet,
-    /// Single frames through AF_XDP.
-    Xdp,
 }
 
 /// `dataplane.poll`.

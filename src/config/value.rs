@@ -11,6 +11,7 @@ use serde::de::value::{MapAccessDeserializer, StrDeserializer};
 use serde::de::{self, Deserialize, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
 
 use crate::types::{Address, Group, Net, is_routable, is_unicast};
+use crate::wire::discovery::Services;
 
 /// Reads one scalar as text. The check runs inside the visitor, so that errors get their line.
 struct Scalar<T>(fn(&str) -> Result<T, String>);
@@ -134,7 +135,25 @@ readers! {
     ranges<A>: many(parse_range) -> Vec<Net<A>>;
     boundary<A>: flat(parse_boundary) -> Vec<Net<A>>;
     group<A>: single(parse_group) -> Group<A>;
-    relay<A>: flat(super::groups::parse_relay) -> Vec<Net<A>>;
+}
+
+/// Joins a list's entries into one value.
+pub fn joined<'de, D: Deserializer<'de>, T>(input: D) -> Result<T, D::Error>
+where
+    T: FromStr<Err = String> + FromIterator<T>,
+{
+    parsed_list(input).map(|entries: Vec<T>| entries.into_iter().collect())
+}
+
+/// An empty list differs from none, here and in [`services`].
+pub fn some_list<'de, D: Deserializer<'de>, T: FromStr<Err = String>>(
+    input: D,
+) -> Result<Option<Vec<T>>, D::Error> {
+    parsed_list(input).map(Some)
+}
+
+pub fn services<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Services>, D::Error> {
+    input.deserialize_any(List(|| Scalar(Services::parse_type))).map(Services).map(Some)
 }
 
 fn expect<T>(value: Option<T>, expected: &str, text: &str) -> Result<T, String> {
@@ -181,7 +200,7 @@ fn parse_host_address<A: Address>(text: &str) -> Result<Net<A>, String> {
 }
 
 /// A port alone, such as `:9707`, means all of the machine's IPv4 addresses.
-fn parse_socket_address(text: &str) -> Result<SocketAddr, String> {
+pub fn parse_socket_address(text: &str) -> Result<SocketAddr, String> {
     let address = match text.split_once(':') {
         Some(("", port)) => format!("0.0.0.0:{port}").parse(),
         Some((host, port)) if host.eq_ignore_ascii_case("localhost") => {
@@ -208,7 +227,7 @@ fn parse_net<A: Address>(
     }
 }
 
-fn parse_prefix<A: Address>(text: &str) -> Result<Net<A>, String> {
+pub(super) fn parse_prefix<A: Address>(text: &str) -> Result<Net<A>, String> {
     parse_net(text, "a unicast prefix such as 10.0.0.0/24", |net| !net.is_multicast())
 }
 

@@ -107,7 +107,6 @@ pub fn run(
         helpers: config.dataplane.helpers,
         polls: config.dataplane.poll == crate::config::Poll::Busy,
         ipv6: config.ipv6,
-        xdp: config.dataplane.io == crate::config::Io::Xdp,
     };
     let dataplane = Dataplane::start(settings, wake.clone())?;
     let (server, exporter, socket) = (server?, exporter?, socket?);

@@ -16,8 +16,8 @@ use std::sync::atomic::AtomicBool;
 use std::thread;
 
 pub use engine::{
-    ControlPacket, CounterRow, Engine, Features, GroupCounts, Intake, IpipDevice, NextHop,
-    Outgoing, PortRoute, Progress, Reader, Wake, Writer,
+    Announcement, ControlPacket, CounterRow, Engine, Features, GroupCounts, Intake, IpipDevice,
+    NextHop, Outgoing, PortRoute, Progress, Reader, Wake, Writer,
 };
 pub use error::Error;
 pub use packet::{Checksum, Frame, Offload, Reassembly, Received, Segments};
@@ -29,6 +29,7 @@ pub use port::transit::TransitRules;
 pub use port::tunnel::{Stray, TunnelSpec};
 
 use self::engine::{Threads, Worker};
+use self::port::answers::AnswerReader;
 use self::port::device::{self, DeviceResources, DeviceWriter};
 use self::port::ipip::IpipReader;
 use self::port::pair::Pair;
@@ -61,8 +62,6 @@ pub struct Settings {
     pub polls: bool,
     /// Whether the ports carry IPv6 too.
     pub ipv6: bool,
-    /// Whether devices send single frames through AF_XDP.
-    pub xdp: bool,
 }
 
 /// The running [`Engine`], with its ports. Dropping it stops its threads.
@@ -72,10 +71,11 @@ pub struct Dataplane {
     transit: Dual<Transit>,
     /// Reads IPv6 in IPv6, if IPv6 is on.
     ipv6: Option<Worker>,
+    /// Reads the answers to searches, once any can be relayed.
+    answers: Option<Worker>,
     engine: Engine,
     resources: Arc<DeviceResources>,
     strays: Arc<Strays>,
-    xdp: bool,
 }
 
 /// Each family's reader of other routers' IP-in-IP, while one is needed.
@@ -120,11 +120,12 @@ impl Dataplane {
         let reader = IpipReader::<Ipv4Addr>::new(Arc::clone(&ipip));
         let engine = Engine::start(threads, (Arc::clone(&ipip), routed), reader, wake);
         let engine = engine.map_err(Error::during("start a thread"))?;
-        let ipv6 =
-            settings.ipv6.then(|| engine.read_ipip("rx-ipip6", IpipReader::<Ipv6Addr>::new(ipip)));
+        let ipv6 = settings
+            .ipv6
+            .then(|| engine.read_portless("rx-ipip6", IpipReader::<Ipv6Addr>::new(ipip)));
         let ipv6 = ipv6.transpose().map_err(Error::during("start a thread"))?;
-        let (devices, transit, strays) = Default::default();
-        Ok(Self { devices, transit, ipv6, engine, resources, strays, xdp: settings.xdp })
+        let (devices, transit, answers, strays) = Default::default();
+        Ok(Self { devices, transit, ipv6, answers, engine, resources, strays })
     }
 
     /// Adds a kernel device as a port, or changes it. Its counters carry on.
@@ -171,19 +172,13 @@ impl Dataplane {
                 .map_err(Error::during(format!("open packet sockets on {:?}", spec.name)))
         };
         let (writer, reader) = open(None)?;
-        let mut port_io: PortIo = match self.ipv6 {
+        let port_io: PortIo = match self.ipv6 {
             None => (writer.clone(), Box::new(reader)),
             Some(_) => {
                 let v6 = open(Some(&writer))?;
                 (Arc::new(Pair([writer.clone(), v6.0])), Box::new(Pair([reader, v6.1])))
             }
         };
-        if let Some(mac) = spec.mac.filter(|_| self.xdp) {
-            let socket = crate::sys::io::XdpSocket::open(spec.ifindex)
-                .map_err(Error::during("open an AF_XDP socket"))?;
-            port_io.0 =
-                Arc::new(port::xdp::XdpWriter { socket: socket.into(), mac, link: port_io.0 });
-        }
         Ok((writer, port_io))
     }
 
@@ -262,11 +257,24 @@ impl Dataplane {
         if A::half(&self.transit).is_none() {
             let (rules, reader) =
                 TransitReader::<A>::open().map_err(Error::during("listen for IP-in-IP"))?;
-            let worker = self.read_ipip("rx-transit", reader);
+            let worker = self.read_portless("rx-transit", reader);
             *A::half_mut(&mut self.transit) =
                 Some((rules, worker.map_err(Error::during("start a thread"))?));
         }
         A::half(&self.transit).as_ref().inspect(|(current, _)| current.store(Arc::new(rules)));
+        Ok(())
+    }
+
+    /// Listens for the answers to relayed searches from now on.
+    pub fn expect_answers(&mut self) -> Result<(), Error> {
+        if self.answers.is_none() {
+            let reader = AnswerReader::open(self.ipv6.is_some())
+                .map_err(Error::during("open a packet socket"))?;
+            self.answers = Some(
+                self.read_portless("rx-answers", reader)
+                    .map_err(Error::during("start a thread"))?,
+            );
+        }
         Ok(())
     }
 

@@ -120,7 +120,10 @@ codes! {
         TtlExpired = "ttl_expired", TtlThreshold = "ttl_threshold", TooBig = "too_big",
         NotCore = "not_core", NotAllowed = "not_allowed", OffTree = "off_tree",
         RelayLimit = "relay_limit", HeaderChain = "header_chain",
-        LinkLocalSource = "link_local_source",
+        LinkLocalSource = "link_local_source", FromFilter = "from_filter",
+        ServiceFilter = "service_filter", Unparsable = "unparsable", UnlistedPort = "unlisted_port",
+        LinkLocalAddress = "link_local_address", Unsolicited = "unsolicited",
+        SearchLimit = "search_limit",
     }
     Intake, Cause {
         Overrun = "overrun", Incomplete = "incomplete", Stale = "stale",
@@ -173,7 +176,8 @@ drop_reasons! {
     NotDesignated NoCore NoMembers SourceFiltered NotCore Looped TooBig Overrun SendFailed
     UnsupportedOffload NotMulticast NotAllowed Incomplete UnknownPeer LinkLocalSource HeaderChain
     WrongKey Forged Replayed PeerLimit RelayLimit Returned NoReversePath Stale Duplicate
-    Unrepaired Congested
+    Unrepaired Congested FromFilter ServiceFilter Unparsable UnlistedPort LinkLocalAddress
+    Unsolicited SearchLimit
 }
 
 /// Codes sort by name, which is the order in which lists of them are printed.

@@ -91,6 +91,12 @@ pub fn is_ordinary(reason: DropReason) -> bool {
             | SourceFiltered
             | Returned
             | Duplicate
+            | FromFilter
+            | ServiceFilter
+            | Unparsable
+            | UnlistedPort
+            | LinkLocalAddress
+            | Unsolicited
     )
 }
 

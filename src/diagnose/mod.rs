@@ -10,6 +10,7 @@ mod code;
 mod cures;
 mod drops;
 mod facts;
+mod filters;
 mod hosts;
 mod lines;
 mod links;
@@ -39,7 +40,7 @@ pub use paths::PathSummary;
 pub use relay::name_neighbors;
 
 use self::facts::Facts;
-use crate::config::can_relay;
+use crate::config::{Relayed, can_relay};
 use crate::protocol::mesh::MeshView;
 use crate::protocol::{Router, TraceRequest};
 use crate::types::{Family, Group, Time, TreeKey};
@@ -249,11 +250,25 @@ pub fn findings<A: Family>(
             ("in 224.0.0.0/24", "239.0.0.0/8"),
             ("whose scope is the interface or the link", "ff05::/16"),
         );
+        let is_whole = question.group.to_string().parse::<Relayed<IpAddr>>().is_ok();
+        let port = if is_whole {
+            String::new()
+        } else {
+            format!(
+                " with its UDP port, as in `{}`",
+                SocketAddr::new(question.group.address(), 8001)
+            )
+        };
         let (cause, cure) = match can_relay(question.group) {
+            true if question.group == Group::BROADCAST.any() => (
+                "No router forwards broadcast, unless it is told to relay it.".into(),
+                "Add its UDP port to `relay` on each LAN's interface, as in `broadcast:56700`."
+                    .into(),
+            ),
             true => (
                 format!("No router forwards a group {range}, unless it is told to relay it."),
                 format!(
-                    "Add it to `relay` on each LAN's interface, or use another group, such as one in {other}."
+                    "Add it to `relay` on each LAN's interface{port}, or use another group, such as one in {other}."
                 ),
             ),
             false => (
@@ -276,6 +291,7 @@ pub fn findings<A: Family>(
         paths::findings,
         lines::findings,
         packets::findings,
+        filters::findings,
         arrivals::findings,
         links::findings,
         senders::findings,

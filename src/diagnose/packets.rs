@@ -17,7 +17,7 @@ pub(super) fn findings<A: Family>(facts: &Facts<A>) -> Vec<Finding> {
     let mut samples = BTreeMap::<_, Vec<_>>::new();
     for (sample, ago) in facts.drops() {
         let is_reported = match sample.reason {
-            SourceFiltered => true,
+            SourceFiltered | Unparsable | UnlistedPort | LinkLocalAddress => true,
             Returned => is_misplaced(facts, sample) || is_from_a_proxy(facts, sample),
             OffTree => is_from_a_host(facts, sample, ago),
             reason if mesh::is_transient(facts, reason) => ago < STILL_GOING,
@@ -39,7 +39,10 @@ pub(super) fn findings<A: Family>(facts: &Facts<A>) -> Vec<Finding> {
         let (why, cure) = of_mesh.unwrap_or_else(|| describe_drop(facts, samples[0].0));
         let since = if is_past { " Later ones were forwarded." } else { "" };
         let cause = format!("Packets from {} were dropped. {why}{since}", list(senders));
-        fault_if(reason != SourceFiltered && !is_past, reason.into(), cause, cure)
+        // These are meant, unless the question is about that sender.
+        let is_meant = matches!(reason, Unparsable | UnlistedPort | LinkLocalAddress)
+            && !facts.is_source_given;
+        fault_if(reason != SourceFiltered && !is_meant && !is_past, reason.into(), cause, cure)
     };
     samples.into_iter().map(finding).chain(send_failed(facts)).collect()
 }
@@ -272,6 +275,19 @@ let why = match is_on_link {
         DropReason::LinkLocalSource => (
             sample.reason.meaning().into(),
             "Give the sender a global or unique local address on that link.",
+        ),
+        DropReason::Unparsable => (
+            sample.reason.meaning().into(),
+            "If a device needs a dialect of its own, take `services` off its way, and limit the link with `from`.",
+        ),
+        DropReason::UnlistedPort => (
+            sample.reason.meaning().into(),
+            "`tcpdump -n udp` shows the port. If it should pass, add it to `relay` on each LAN's interface, and reload.",
+        ),
+        DropReason::LinkLocalAddress => (sample.reason.meaning().into(), "Give the device a routed address."),
+        DropReason::SearchLimit => (
+            "More than 256 sockets behind one link have searched in the last 10 s.".into(),
+            "Stop the host that searches so much. `tcpdump -n udp` on that link shows it.",
         ),
         DropReason::SourceFiltered => (
             sample.reason.meaning().into(),

@@ -6,7 +6,8 @@ use std::net::IpAddr;
 
 use super::code::Scope;
 use super::{
-    Code, Facts, Finding, LISTED, MachineState, Question, fault, fault_if, list, note, packets,
+    Code, Facts, Finding, LISTED, MachineState, Question, fault, fault_if, filters, list, note,
+    packets,
 };
 use crate::forward::DropReason;
 use crate::protocol::view::{LinkView, Progress, TreeView};
@@ -35,6 +36,11 @@ pub(super) fn kind<A: Family>(facts: &Facts<A>) -> String {
     let names = facts
         .names(facts.links().filter(|(_, link)| is_listed(link, facts.group)).map(|(id, _)| id));
     let (group, carrier) = (facts.group, facts.group.carrier());
+    let group = if group.any() == Group::BROADCAST.any() {
+        "UDP broadcast".into()
+    } else {
+        group.to_string()
+    };
     format!("{group}, relayed on {names}; between routers it goes as {carrier}")
 }
 
@@ -47,6 +53,7 @@ pub(super) fn findings<A: Family>(
     let facts = Facts::open(router, machine, question);
     let mut findings = packets::findings(&facts);
     findings.retain(|finding| finding.code != Code::TtlExpired);
+    findings.extend(filters::findings(&facts));
     let checks = [not_relayed, relay_untrusted, boundary, relay_alone, relay_elsewhere];
     findings.extend(checks.into_iter().filter_map(|check| check(&facts)));
     // Beyond a link that stops the group, other routers may well relay it.
@@ -59,7 +66,7 @@ pub(super) fn findings<A: Family>(
     let is_relevant = |finding: &Finding| match finding.code {
         Code::InterfaceAbsent | Code::InterfaceDown => true,
         Code::InterfaceFailed | Code::InterfaceUnused => true,
-        Code::NoMembers | Code::RelayUntrusted | Code::ReservedGroup => false,
+        Code::NoMembers | Code::RelayUntrusted | Code::ReservedGroup | Code::FromFilter => false,
         code => !is_alone || code.scope() == Scope::Peer,
     };
     findings.extend(super::findings(router, machine, carrier).into_iter().filter(is_relevant));
@@ -112,7 +119,9 @@ pub(super) fn relay_untrusted<A: Family>(facts: &Facts<A>) -> Option<Finding> {
         };
         settings.remote.is_none()
             && settings.neighbors.is_empty()
-            && !settings.relay.iter().any(has_group)
+            && (settings.from.is_some()
+                || settings.services.is_some()
+                || !settings.relay.iter().any(has_group))
     };
     let links = Vec::from_iter(
         facts.links().filter(|(id, link)| is_untrusted(link) && routers_on(*id).next().is_some()),

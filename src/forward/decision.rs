@@ -29,13 +29,13 @@ pub enum Decision<'a, A: Family = Ipv4Addr> {
 }
 
 impl<A: Family> Decision<'_, A> {
-    /// Whether a `ttl_threshold` keeps the packet from some interface that wants it.
+    /// The `ttl_threshold` or `from` that keeps the packet from some interface that wants it.
     #[inline]
-    pub fn is_cut_by_threshold(&self) -> bool {
+    pub fn cut(&self) -> Option<DropReason> {
         match self {
-            Self::Replicate(outputs) => outputs.is_cut_by_threshold(),
-            Self::Mesh(spread) => spread.is_cut_by_threshold,
-            _ => false,
+            Self::Replicate(outputs) => outputs.cut(),
+            Self::Mesh(spread) => spread.cut,
+            _ => None,
         }
     }
 }
@@ -52,7 +52,17 @@ pub fn decide<'a, A: Family>(
     {
         return relayed.map_or_else(Decision::Drop, Decision::Relay);
     }
-    route(table, arrival, header)
+    route(table, (arrival, arrival.interface()), header)
+}
+
+/// Decides where a packet goes that has come in IP-in-IP, by this interface if that is known.
+#[inline]
+pub fn decide_unwrapped<'a, A: Family>(
+    table: &'a Table<A>,
+    came_by: Option<IfId>,
+    header: &Header<A>,
+) -> Decision<'a, A> {
+    route(table, (Arrival::Encapsulated, came_by), header)
 }
 
 /// Decides where a relayed packet goes that the router `neighbor` has sent to its carrier group.
@@ -80,7 +90,7 @@ pub fn decide_labeled<'a, A: Family>(
 #[inline]
 fn route<'a, A: Family>(
     table: &'a Table<A>,
-    arrival: Arrival,
+    (arrival, came_by): (Arrival, Option<IfId>),
     header: &Header<A>,
 ) -> Decision<'a, A> {
     if header.group.is_link_local() {
@@ -105,7 +115,8 @@ fn route<'a, A: Family>(
     } else {
         (table.shared_tree(header.group), table.static_branches())
     };
-    let outputs = || Outputs::new(table, entry, others, arrival.interface(), *header);
+    let outputs =
+        || Outputs::new(table, entry, others, arrival.interface(), *header).came_by(came_by);
     let Arrival::Native(id) = arrival else {
         let refusal = if is_ssm {
             Some(Decision::Drop(DropReason::NotCore))
@@ -194,7 +205,7 @@ fn send_to_core<A: Family>(
             drop(DropReason::Looped)
         }
         Some(core) => Some(
-            wrapped::refusal_on_exit(table, core, header)
+            wrapped::refusal_on_exit(table, (id, core), header)
                 .map_or(Decision::Encapsulate(core), Decision::Drop),
         ),
     }

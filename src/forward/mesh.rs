@@ -32,8 +32,8 @@ pub struct Spread<A: Family> {
     /// Whether the shared tree brings the group to this router.
     pub is_on_shared_tree: bool,
     pub registration: Option<Registration<A>>,
-    /// Whether a `ttl_threshold` keeps the datagram from some link that wants it.
-    pub is_cut_by_threshold: bool,
+    /// The setting that keeps the datagram from some link that wants it.
+    pub cut: Option<DropReason>,
 }
 
 impl<A: Family> Table<A> {
@@ -88,17 +88,8 @@ impl<A: Family> Table<A> {
 impl<A: Family> Spread<A> {
     pub(super) fn new(origin: PeerId, stage: Stage) -> Self {
         let (outputs, shared, parent, registration) = Default::default();
-        let (is_on_shared_tree, is_cut_by_threshold) = (false, false);
-        Self {
-            origin,
-            stage,
-            outputs,
-            shared,
-            parent,
-            is_on_shared_tree,
-            registration,
-            is_cut_by_threshold,
-        }
+        let (is_on_shared_tree, cut) = (false, None);
+        Self { origin, stage, outputs, shared, parent, is_on_shared_tree, registration, cut }
     }
 
     /// Adds a tree's outputs, and notes in `reason` why it has none.
@@ -109,7 +100,7 @@ impl<A: Family> Spread<A> {
         is_wanted: impl Fn(IfId) -> bool,
         reason: &mut DropReason,
     ) {
-        self.is_cut_by_threshold |= tree.is_cut_by_threshold();
+        self.cut = self.cut.or_else(|| tree.cut());
         self.registration = self.registration.or_else(|| tree.registration());
         let before = self.outputs.len();
         for id in tree.clone().filter(|id| is_wanted(*id)) {

@@ -23,7 +23,7 @@ mod upcall;
 mod wrapped;
 
 pub use cores::{CoreMap, LearnedCore, Zone};
-pub use decision::{Decision, decide, decide_carried, decide_labeled};
+pub use decision::{Decision, decide, decide_carried, decide_labeled, decide_unwrapped};
 pub use gate::{Crossing, Gate, Prefixes, Registrar, Registration};
 pub use guard::{Identity, LoopGuard, PreviousHop};
 pub use header::{Arrival, Header};

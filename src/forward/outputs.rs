@@ -18,6 +18,8 @@ pub struct Outputs<'a, A: Family = Ipv4Addr> {
     /// hosts that join a source-specific group without naming a source.
     others: std::slice::Iter<'a, Branch<A>>,
     arrival: Option<IfId>,
+    /// The interface that `from` goes by: `arrival`, or the one that has brought the IP-in-IP.
+    came_by: Option<IfId>,
     header: Header<A>,
 }
 
@@ -31,7 +33,12 @@ impl<'a, A: Family> Outputs<'a, A> {
         header: Header<A>,
     ) -> Self {
         let branches = entry.map_or(&[][..], |entry| &entry.branches).iter();
-        Self { table, branches, entry, others: others.iter(), arrival, header }
+        Self { table, branches, entry, others: others.iter(), arrival, came_by: arrival, header }
+    }
+
+    #[inline]
+    pub(super) fn came_by(self, came_by: Option<IfId>) -> Self {
+        Self { came_by, ..self }
     }
 
     #[cold]
@@ -52,10 +59,14 @@ impl<'a, A: Family> Outputs<'a, A> {
         }
     }
 
+    /// The setting that keeps the packet from some interface that wants it.
     #[inline]
-    pub(super) fn is_cut_by_threshold(&self) -> bool {
-        let is_cut = |branch| self.refusal(branch) == Some(DropReason::TtlThreshold);
-        self.header.ttl <= self.table.highest_threshold() && self.branches.clone().any(is_cut)
+    pub(super) fn cut(&self) -> Option<DropReason> {
+        if self.header.ttl > self.table.highest_threshold() && !self.table.has_from() {
+            return None;
+        }
+        let mut refusals = self.branches.clone().filter_map(|branch| self.refusal(branch));
+        refusals.find(|reason| matches!(reason, DropReason::TtlThreshold | DropReason::FromFilter))
     }
 
     /// Why the branches get no copy, if none does.
@@ -109,6 +120,9 @@ impl<'a, A: Family> Outputs<'a, A> {
         }
         if !branch.filter.admits(self.header.source) {
             return Some(DropReason::SourceFiltered);
+        }
+        if !self.table.admits(interface, self.came_by, self.header.source) {
+            return Some(DropReason::FromFilter);
         }
         (self.header.ttl <= interface.ttl_threshold).then_some(DropReason::TtlThreshold)
     }

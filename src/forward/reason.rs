@@ -77,6 +77,20 @@ named_counters! {
         Unrepaired = "unrepaired",
         /// The line to a peer of the mesh is full, and the packet's flow has used up its share.
         Congested = "congested",
+        /// The `from` of an interface that wants the packet names neither its arrival interface nor its source.
+        FromFilter = "from_filter",
+        /// The packet asks for or announces only services that an interface's `services` does not list.
+        ServiceFilter = "service_filter",
+        /// The packet is no mDNS, SSDP or WSD that cbtd can read, so it passes no `services`.
+        Unparsable = "unparsable",
+        /// The group or broadcast is relayed only on other UDP ports.
+        UnlistedPort = "unlisted_port",
+        /// The announcement offers only link-local addresses, which mean nothing on another link.
+        LinkLocalAddress = "link_local_address",
+        /// The unicast datagram answers no search that was relayed there lately.
+        Unsolicited = "unsolicited",
+        /// Too many searches wait for their answers.
+        SearchLimit = "search_limit",
     }
 }
 

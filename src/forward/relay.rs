@@ -10,9 +10,9 @@ use crate::types::{Family, Group, IfId, covers, is_self_made, is_unicast};
 #[derive(Clone, Copy, Debug)]
 pub struct Relay<'a, A: Family> {
     table: &'a Table<A>,
-    arrival: IfId,
+    pub arrival: IfId,
     /// The source and group as hosts see them, and the TTL between routers.
-    header: Header<A>,
+    pub header: Header<A>,
     /// Whether the packet comes from a host, and not from another router.
     pub is_entering: bool,
 }
@@ -50,9 +50,8 @@ impl<'a, A: Family> Relay<'a, A> {
         header: Header<A>,
     ) -> Result<Self, DropReason> {
         let link = table.interface(arrival).ok_or(DropReason::InterfaceDown)?;
-        let is_trusted = link.neighbors.is_empty() || covers(&link.neighbors, neighbor);
         match table.shared_tree(header.group.carrier()) {
-            _ if !link.carries(header.group) || !is_trusted => Err(DropReason::Boundary),
+            _ if !link.carries(header.group) || !link.trusts(neighbor) => Err(DropReason::Boundary),
             _ if !is_unicast(header.source) => Err(DropReason::BadSource),
             Some(tree) if tree.has_branch(arrival) => {
                 Self { table, arrival, header, is_entering: false }.if_wanted()
@@ -61,16 +60,24 @@ impl<'a, A: Family> Relay<'a, A> {
         }
     }
 
+    /// The links whose hosts would get the packet but for their `from`.
+    fn listing(self) -> impl Iterator<Item = (IfId, &'a Interface<A>)> + Clone + use<'a, A> {
+        self.table.interfaces().filter(move |(id, link)| {
+            link.designated
+                && link.relays(self.header.group)
+                && !(self.is_entering && self.arrival == *id)
+        })
+    }
+
     /// The links whose hosts get the packet, each with the header to use there.
     pub fn links(self) -> impl Iterator<Item = (IfId, Header<A>)> + Clone + use<'a, A> {
-        let Self { table, arrival, header: Header { source, group, .. }, is_entering } = self;
-        let relaying = table.interfaces().filter(move |(id, link)| {
-            link.designated && link.relays(group) && !(is_entering && arrival == *id)
-        });
+        let Self { table, arrival, header: Header { source, group, .. }, .. } = self;
+        let relaying =
+            self.listing().filter(move |(_, link)| table.admits(link, Some(arrival), source));
         // Old mDNS hosts accept only 255 (RFC 6762 §11). For other groups, 1 stops any router.
         let ttl = if group.is_link_local() { u8::MAX } else { 1 };
         relaying.map(move |(id, link)| {
-            let own = link.address.filter(|_| source.is_scoped());
+            let own = link.address.filter(|_| is_self_made(source));
             let source = own.or(table.nat_source(id, source)).unwrap_or(source);
             (id, Header { source, group, ttl })
         })
@@ -86,6 +93,7 @@ impl<'a, A: Family> Relay<'a, A> {
             let link = table.interface(id).filter(|link| {
                 (is_entering || id != arrival)
                     && link.carries(header.group)
+                    && table.admits(link, Some(arrival), header.source)
                     && header.ttl > link.ttl_threshold.max(1)
             })?;
             let nat_source = table.nat_source(id, header.source).filter(|_| id != arrival);
@@ -96,13 +104,27 @@ impl<'a, A: Family> Relay<'a, A> {
 
     fn if_wanted(self) -> Result<Self, DropReason> {
         let has_output = self.links().next().is_some() || self.onward().next().is_some();
-        has_output.then_some(self).ok_or(DropReason::NoMembers)
+        has_output.then_some(self).ok_or_else(|| match self.listing().next() {
+            Some(_) => DropReason::FromFilter,
+            None => DropReason::NoMembers,
+        })
     }
 }
 
 impl<A: Family> Interface<A> {
     fn relays(&self, group: Group<A>) -> bool {
         covers(&self.relay, group.address())
+    }
+
+    /// Whether this router may bring what is carried here.
+    pub fn trusts(&self, neighbor: A) -> bool {
+        self.neighbors.is_empty() || covers(&self.neighbors, neighbor)
+    }
+
+    /// Whether a carried group passes on this port. Unless the link names its routers, only what
+    /// its hosts hear does.
+    pub fn carries_port(&self, group: Group<A>, port: Option<u16>) -> bool {
+        self.is_tunnel || !self.neighbors.is_empty() || self.relay.has_port(group.address(), port)
     }
 
     fn carries(&self, group: Group<A>) -> bool {

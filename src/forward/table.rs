@@ -9,7 +9,9 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::channel_map::ChannelMap;
 use super::cores::CoreMap;
 use super::gate::{Crossing, Gate, Gates, Prefixes};
+use crate::config::{Origin, Relayed};
 use crate::types::{Channel, Core, Family, Group, IfId, Net, TreeKey, covers};
+use crate::wire::discovery::Services;
 use crate::wire::mesh::PeerId;
 
 /// What forwarding knows of the mesh that the router is in.
@@ -93,6 +95,15 @@ pub struct SourceNat<A: Family = Ipv4Addr> {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[derive_where(Default)]
 pub struct Interface<A: Family = Ipv4Addr> {
+    pub name: String,
+    /// If set, only data that one of these admits leaves here.
+    pub from: Option<Vec<Origin>>,
+    /// If set, only these are announced here, or asked for from here.
+    pub services: Option<Services>,
+    /// The subnets of the device itself, also where only its programs are served.
+    pub device_subnets: Vec<Net<A>>,
+    /// An address of this router on the link that is not link-local.
+    pub routable: Option<A>,
     /// A source inside one of these is a sender on the link.
     pub subnets: Vec<Net<A>>,
     /// Only packets that arrived with a higher TTL leave here.
@@ -118,7 +129,7 @@ pub struct Interface<A: Family = Ipv4Addr> {
     /// which may lie beyond a router. A link without addresses keeps those too.
     pub own_subnets: Vec<Net<A>>,
     /// The groups that are relayed to and from here.
-    pub relay: Vec<Net<A>>,
+    pub relay: Relayed<A>,
     /// The relayed groups that pass between routers here.
     pub carried: Vec<Net<A>>,
     /// The routers that may send `carried` groups. An empty list allows any.
@@ -205,7 +216,8 @@ pub struct Table<A: Family = Ipv4Addr> {
     relay_rate: usize,
     inside: Prefixes<A>,
     gates: Gates<A>,
-    /// This field and the next two are derived from `interfaces`.
+    /// This field and the next three are derived from `interfaces`.
+    has_from: bool,
     has_relays: bool,
     has_source_nat: bool,
     static_branches: Arc<[Branch<A>]>,
@@ -233,6 +245,7 @@ impl<A: Family> Default for Table<A> {
             relay_rate: 0,
             inside: Prefixes::default(),
             gates: Gates::default(),
+            has_from: false,
             has_relays: false,
             has_source_nat: false,
             static_branches: Arc::default(),
@@ -258,6 +271,7 @@ impl<A: Family> Table<A> {
                 interfaces[id.index()] = interface;
                 let links = || interfaces.iter().flatten();
                 self.highest_threshold = links().map(|link| link.ttl_threshold).max().unwrap_or(0);
+                self.has_from = links().any(|link| link.from.is_some());
                 self.has_relays = links().any(|link| !link.relay.is_empty());
                 self.has_source_nat = links().any(|link| link.source_nat.is_some());
                 self.static_branches = self
@@ -422,7 +436,7 @@ impl<A: Family> Table<A> {
     }
 
     /// The interfaces that are up.
-    pub(super) fn interfaces(&self) -> impl Iterator<Item = (IfId, &Interface<A>)> + Clone {
+    pub fn interfaces(&self) -> impl Iterator<Item = (IfId, &Interface<A>)> + Clone {
         let slots = (0..).map(IfId).zip(self.interfaces.iter());
         slots.filter_map(|(id, link)| Some((id, link.as_ref()?)))
     }
@@ -452,8 +466,21 @@ impl<A: Family> Table<A> {
     }
 
     #[inline]
-    pub(super) fn has_relays(&self) -> bool {
+    pub fn has_relays(&self) -> bool {
         self.has_relays
+    }
+
+    #[inline]
+    pub(super) fn has_from(&self) -> bool {
+        self.has_from
+    }
+
+    /// Whether the `from` of `exit` admits data from `source` that has come by `arrival`.
+    #[inline]
+    pub fn admits(&self, exit: &Interface<A>, arrival: Option<IfId>, source: A) -> bool {
+        let Some(origins) = &exit.from else { return true };
+        let name = arrival.and_then(|id| self.interface(id)).map(|link| link.name.as_str());
+        origins.iter().any(|origin| origin.admits(name, source.ip()))
     }
 
     #[inline]

@@ -83,7 +83,7 @@ impl<A: Family> Wrapper<A> {
             (_, None) => None,
             (_, Some(inner)) if inner.group.is_link_local() => Some(DropReason::LinkLocal),
             (_, Some(inner)) if inner.ttl <= 1 => Some(DropReason::TtlExpired),
-            (Some(exit), Some(inner)) => exit.refusal_on_exit(inner),
+            (Some(exit), Some(inner)) => exit.refusal_on_exit(table, self.arrival, inner),
         };
         self.refusal(table).or_else(|| self.inner_refusal(table, inner?)).or_else(at_exit)
     }
@@ -102,23 +102,31 @@ impl<A: Family> Wrapper<A> {
 #[inline]
 pub(super) fn refusal_on_exit<A: Family>(
     table: &Table<A>,
-    core: Core<A>,
+    (arrival, core): (IfId, Core<A>),
     inner: &Header<A>,
 ) -> Option<DropReason> {
     // A configured core may lie beyond a network without cbtd. For a learned core, the kernel's
     // default route would take the data out of the domain.
     let is_configured = || table.cores().configured().iter().any(|(_, other)| *other == core);
     match table.exit(core) {
-        Some(exit) => exit.refusal_on_exit(inner),
+        Some(exit) => exit.refusal_on_exit(table, Some(arrival), inner),
         None => (!is_configured()).then_some(DropReason::NoCore),
     }
 }
 
 impl<A: Family> Interface<A> {
     #[inline]
-    fn refusal_on_exit(&self, inner: &Header<A>) -> Option<DropReason> {
+    fn refusal_on_exit(
+        &self,
+        table: &Table<A>,
+        arrival: Option<IfId>,
+        inner: &Header<A>,
+    ) -> Option<DropReason> {
         if self.is_mute || self.is_boundary_for(inner.group) {
             return Some(DropReason::Boundary);
+        }
+        if !table.admits(self, arrival, inner.source) {
+            return Some(DropReason::FromFilter);
         }
         (inner.ttl <= self.ttl_threshold).then_some(DropReason::TtlThreshold)
     }

@@ -1,10 +1,12 @@
 //! Invariant 10: no datagram, wrapped or not, crosses a boundary or reaches a link that its settings
 //! keep it from. It holds at every moment, and goes by the configurations and not by the tables.
 
+use std::time::Duration;
+
 use super::check::{Violation, require};
-use super::plan::{PortId, SegmentKind};
-use super::world::World;
-use crate::config::Interface;
+use super::plan::{Plan, PortId, SegmentKind};
+use super::world::{Action, World};
+use crate::config::{Interface, Origin};
 use crate::forward::Header;
 use crate::types::{Family, covers};
 
@@ -50,10 +52,10 @@ impl<A: Family> World<A> {
         Ok(())
     }
 
-    /// Fails unless a datagram that has come with this header may leave by this port.
+    /// Fails unless a datagram that has come with this header, by `came_by`, may leave by `port`.
     pub(super) fn check_exit(
         &self,
-        port: PortId,
+        (came_by, port): (PortId, PortId),
         form: Form,
         header: &Header<A>,
     ) -> Result<(), Violation> {
@@ -61,6 +63,38 @@ impl<A: Family> World<A> {
         let is_high_enough = form == Form::Relayed || ttl > self.settings(port).ttl_threshold;
         let name = || self.port_name(port);
         require!(is_high_enough, 10, "{group} leaves {} as {form:?} with TTL {ttl}", name());
+        let is_named = |origin: &Origin| match origin {
+            Origin::Interface(name) => self.settings(came_by).name == *name,
+            Origin::Sources(prefix) => prefix.contains(&header.source.ip()),
+        };
+        let is_admitted =
+            self.settings(port).from.as_ref().is_none_or(|from| from.iter().any(is_named));
+        require!(is_admitted, 10, "{group} from {} passes the `from` of {}", header.source, name());
         self.check_entry(port, form, header)
+    }
+
+    /// Restarts the routers with `from` on some ports, and sends from every host. That may stop any
+    /// datagram, so no other invariant can be checked afterwards.
+    pub(super) fn check_from(&mut self) -> Result<(), Violation> {
+        for id in (0..self.nodes.len()).filter(|id| self.router(*id).is_some()).collect::<Vec<_>>()
+        {
+            let (entries, rng) = (&mut self.nodes[id].config.interfaces, &mut self.rng);
+            for index in 0..entries.len() {
+                let origins = Vec::from_iter((0..rng.u8(..3)).map(|_| match rng.bool() {
+                    true => Origin::Interface(entries[rng.usize(..entries.len())].name.clone()),
+                    false => Origin::Sources(
+                        Plan::<A>::subnet(rng.usize(..self.plan.segments.len())).any(),
+                    ),
+                }));
+                entries[index].from = Some(origins).filter(|_| rng.u8(..3) == 0);
+            }
+            self.apply(Action::Start(id));
+        }
+        self.run_for(self.plan.timers().holdtime * 4 + Duration::from_secs(4));
+        let relayed = self.plan.relayed.as_ref().map(|(group, _)| *group);
+        for group in Vec::from_iter(self.plan.groups.iter().copied().take(4).chain(relayed)) {
+            (0..self.hosts.len()).try_for_each(|host| self.probe(host, group).map(drop))?;
+        }
+        Ok(())
     }
 }

@@ -12,7 +12,7 @@ use super::wire::Station;
 use super::world::World;
 use crate::forward::{
     Arrival, Decision, DropReason, DropSample, Header, PreviousHop, Treatment, Upcall, Wrapper,
-    decide, decide_carried,
+    decide, decide_carried, decide_unwrapped,
 };
 use crate::protocol::Router;
 use crate::types::{Channel, Core, Family, Group, IfId};
@@ -42,7 +42,8 @@ pub struct Journey<A: Family = Ipv4Addr> {
 
 /// What becomes of a datagram in IP-in-IP.
 enum Fate {
-    Arrived(RouterId),
+    /// At this router, by this port.
+    Arrived(RouterId, PortId),
     Dropped(RouterId, DropReason),
     Lost,
 }
@@ -51,6 +52,8 @@ enum Fate {
 struct PacketCopy<A: Family> {
     router: RouterId,
     arrival: Arrival,
+    /// The port that has brought it, or its IP-in-IP.
+    came_by: PortId,
     /// Stands for the sender's MAC.
     sender: usize,
     header: Header<A>,
@@ -90,15 +93,18 @@ impl<A: Family> World<A> {
             let carrier = copy.arrival.interface().zip(copy.carried_by);
             let decision = match carrier {
                 Some(from) => decide_carried(router.table(), from, &header),
+                None if copy.arrival == Arrival::Encapsulated => decide_unwrapped(
+                    router.table(),
+                    Some(self.plan.ports[copy.came_by].interface),
+                    &header,
+                ),
                 None => decide(router.table(), copy.arrival, &header),
             };
             let raised = Upcall::for_packet(router.table(), copy.arrival, &header, &decision);
             upcalls
                 .extend(raised.filter(|_| carrier.is_none()).map(|upcall| (copy.router, upcall)));
             journey.routers.insert(copy.router);
-            if decision.is_cut_by_threshold() {
-                drop_samples.push((copy.router, copy.arrival, DropReason::TtlThreshold));
-            }
+            drop_samples.extend(decision.cut().map(|reason| (copy.router, copy.arrival, reason)));
             let (form, relayed, carried) = match decision {
                 Decision::Relay(relay) => {
                     let form = if relay.is_entering { Form::Relayed } else { Form::Carried };
@@ -144,32 +150,38 @@ impl<A: Family> World<A> {
             steps.push((copy.router, copy.cause));
             journey.forwarders.insert(copy.router);
             for (id, header) in relayed {
-                self.check_exit(port(id), Form::Relayed, &header)?;
+                self.check_exit(
+                    (copy.came_by, port(id)),
+                    Form::Relayed,
+                    &Header { source: copy.header.source, ..header },
+                )?;
                 *journey.relayed.entry(self.plan.ports[port(id)].segment).or_default() += 1;
                 pending.extend(self.copies_from(Station::Port(port(id)), header, cause));
             }
             for (id, own, header) in carried {
-                let on_arrival = Header { ttl: header.ttl + 1, ..header };
-                self.check_exit(port(id), Form::Carried, &on_arrival)?;
+                let on_arrival =
+                    Header { ttl: header.ttl + 1, source: copy.header.source, ..header };
+                self.check_exit((copy.came_by, port(id)), Form::Carried, &on_arrival)?;
                 let copies = self.copies_from(Station::Port(port(id)), header, cause);
                 pending.extend(copies.map(|copy| PacketCopy { carried_by: Some(own), ..copy }));
             }
             for id in outputs {
-                self.check_exit(port(id), Form::Native, &header)?;
+                self.check_exit((copy.came_by, port(id)), Form::Native, &header)?;
                 *journey.copies.entry(self.plan.ports[port(id)].segment).or_default() += 1;
                 pending.extend(self.copies_from(Station::Port(port(id)), aged, cause));
             }
-            match core.map(|core| self.carry_wrapped(copy.router, core, header)).transpose()? {
+            match core.map(|core| self.carry_wrapped(copy.came_by, core, header)).transpose()? {
                 None | Some(Fate::Lost) => {}
                 Some(Fate::Dropped(router, reason)) => {
                     journey.routers.insert(router);
                     drop_samples.push((router, Arrival::Encapsulated, reason));
                 }
-                Some(Fate::Arrived(router)) => {
+                Some(Fate::Arrived(router, came_by)) => {
                     let (arrival, sender, header) = (Arrival::Encapsulated, copy.router, aged);
                     pending.push(PacketCopy {
                         router,
                         arrival,
+                        came_by,
                         sender,
                         header,
                         carried_by: None,
@@ -229,20 +241,28 @@ impl<A: Family> World<A> {
             let Station::Port(port) = station else { return None };
             let (router, id) = (self.plan.ports[port].router, self.plan.ports[port].interface);
             let (arrival, carried_by) = (Arrival::Native(id), None);
-            Some(PacketCopy { router, arrival, sender: mac, header, carried_by, cause })
+            Some(PacketCopy {
+                router,
+                arrival,
+                came_by: port,
+                sender: mac,
+                header,
+                carried_by,
+                cause,
+            })
         })
     }
 
-    /// Carries a datagram in IP-in-IP from `from` to the core, through each router's filters.
+    /// Carries a datagram that has come by a port to the core in IP-in-IP, through each router's filters.
     fn carry_wrapped(
         &self,
-        from: RouterId,
+        mut came_by: PortId,
         core: Core<A>,
         header: Header<A>,
     ) -> Result<Fate, Violation> {
         let (mut on_arrival, inner) = (header, Header { ttl: header.ttl - 1, ..header });
-        for (out, next) in self.path_to_core(from, core) {
-            self.check_exit(out, Form::Wrapped, &on_arrival)?;
+        for (out, next) in self.path_to_core(self.plan.ports[came_by].router, core) {
+            self.check_exit((came_by, out), Form::Wrapped, &on_arrival)?;
             let (id, arrival) =
                 (self.plan.ports[next].router, Some(self.plan.ports[next].interface));
             let Some(table) = self.router(id).map(Router::table) else { break };
@@ -258,9 +278,9 @@ impl<A: Family> World<A> {
             }
             self.check_entry(next, Form::Wrapped, &inner)?;
             if is_core {
-                return Ok(Fate::Arrived(id));
+                return Ok(Fate::Arrived(id, next));
             }
-            on_arrival = inner;
+            (on_arrival, came_by) = (inner, next);
         }
         Ok(Fate::Lost)
     }

@@ -208,7 +208,9 @@ impl<A: Family> Run<A> {
         }
         self.end_faults();
         self.world.settle()?;
-        self.world.check_traces()
+        self.world.check_traces()?;
+        let is_small = routers <= layout::LARGE && groups <= layout::LARGE;
+        if is_small && self.rng.u8(..4) == 0 { self.world.check_from() } else { Ok(()) }
     }
 
     /// A time long enough for routers to expire state. With pulses that takes seconds, and minutes

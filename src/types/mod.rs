@@ -44,6 +44,9 @@ pub fn border_group<A: Family>() -> Group<A> {
 }
 
 impl Group {
+    /// Stands for UDP broadcast inside the router and between routers. IANA has not assigned it.
+    pub const BROADCAST: Self = Self(Ipv4Addr::new(224, 0, 0, 3));
+
     /// An IPv4 group for a constant. It panics outside 224.0.0.0/4.
     pub const fn v4(address: Ipv4Addr) -> Self {
         assert!(Ipv4Addr::is_multicast(&address));
@@ -112,7 +115,8 @@ impl<A: Address> FromStr for Group<A> {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        text.parse().ok().and_then(Self::new).ok_or_else(|| {
+        let broadcast = Group::BROADCAST.only().filter(|_| text.eq_ignore_ascii_case("broadcast"));
+        text.parse().ok().and_then(Self::new).or(broadcast).ok_or_else(|| {
             let has_port = text.parse::<std::net::SocketAddr>().is_ok();
             let hint = if has_port { "; leave out the port" } else { "" };
             format!("expected a multicast address such as 239.1.1.1, found {text:?}{hint}")

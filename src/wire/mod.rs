@@ -3,6 +3,7 @@
 pub mod bootstrap;
 pub mod cbt;
 pub mod checksum;
+pub mod discovery;
 pub mod dvmrp;
 pub mod extension;
 pub mod igmp;

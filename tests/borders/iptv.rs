@@ -5,7 +5,8 @@ use std::time::Duration;
 use serde_json::json;
 
 use crate::support::{
-    Capture, Frame, Home, Node, Router, Stream, finish, recipe, sandbox, sandbox_for, wait_until,
+    Background, Capture, Frame, Home, Node, Router, Stream, finish, recipe, sandbox, sandbox_for,
+    wait_until,
 };
 
 const GROUP: &str = "239.1.1.1:5000";
@@ -307,5 +308,51 @@ fn a_relayed_group_is_not_fetched_and_a_source_inside_is_named() {
         wait_for_joins(&router, json!(["232.1.1.1"]));
         inside.sender("eth0", CHANNEL).send(64);
         router.wait_for_finding("232.1.1.1", "inside_source", true);
+    });
+}
+
+#[test]
+fn joins_are_renewed_where_nobody_queries_in_the_upstreams_own_version() {
+    sandbox(|net| {
+        let home = Home::new(net, true);
+        let _member = home.boxes[0].receiver("eth0", GROUP);
+        for (version, report, other) in [(3, 0x22, 0x16), (2, 0x16, 0x22)] {
+            let wire = home.provider.capture("eth0");
+            let _router = home.gateway.router(&format!(
+                "interfaces: [{{name: br0}}, {{name: wan, igmp: {{version: {version}, query_interval: 1s}}}}]\n\
+                 border: {{upstream: wan, direction: in}}"
+            ));
+            // A join itself is sent twice.
+            wait_until("the join is renewed", || wire.count(|frame| frame.is_igmp(report)) >= 5);
+            assert_eq!(wire.count(|frame| frame.is_igmp(other)), 0);
+        }
+    });
+}
+
+#[test]
+#[ignore = "needs ffmpeg"]
+fn a_viewer_gets_a_channel_over_http_from_ffmpeg_on_the_gateway() {
+    sandbox(|net| {
+        let home = Home::new(net, true);
+        let router = home.gateway.router(&recipe("iptv", 1));
+        let manual = include_str!("../../docs/iptv.md");
+        let streamer = manual.lines().find(|line| line.starts_with("while ffmpeg")).unwrap();
+        let feed = "exec ffmpeg -nostdin -v error -re -f lavfi -i testsrc=d=60 -c:v mpeg2video -g 5 \
+            -f mpegts 'udp://239.1.1.1:5000?ttl=8&pkt_size=1316'";
+        let _programs =
+            [(&home.gateway, streamer), (&home.provider, feed)].map(|(node, script)| {
+                Background::start(
+                    node.command("sh").args(["-c", &format!("echo started >&2; {script}")]),
+                    "started",
+                )
+            });
+        let wire = home.boxes[0].capture("eth0");
+        wait_until("the streamer listens", || {
+            finish(home.gateway.command("ss").arg("-ltn")).success().contains(":8001")
+        });
+        let watch = "-nostdin -v error -analyzeduration 1M -i http://192.168.1.1:8001 -frames:v 25 -f framecrc -";
+        let frames = finish(home.boxes[0].command("ffmpeg").args(watch.split(' '))).success();
+        assert_eq!(frames.lines().filter(|line| line.starts_with("0,")).count(), 25);
+        assert_eq!((joined(&router), wire.count(Frame::is_udp)), (json!(["239.1.1.1"]), 0));
     });
 }

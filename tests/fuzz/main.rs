@@ -36,6 +36,11 @@ fn any_datagram_or_note_leaves_a_mesh_sound() {
 }
 
 #[test]
+fn any_message_of_discovery_is_refused_or_filtered() {
+    seeded(20_000, harness::discovery::check, noise(80));
+}
+
+#[test]
 fn any_frames_leave_sound_and_counted() {
     seeded(2000, harness::frames::check, noise(400));
 }

@@ -30,6 +30,40 @@ fn recv_gets_all_that_send_sends_with_no_route_or_interface_given() {
 }
 
 #[test]
+fn send_spreads_a_bit_rate_over_groups_and_sizes_and_both_ends_report_rates() {
+    sandbox(|net| {
+        let [a, b] = hosts(net);
+        let (tap, receiver) = (b.receiver("eth0", GROUP), recv(&b, "-g 3 -n 90 -t 15s --json"));
+        let command = format!("send {GROUP} -g 3 -n 90 -s 100-600 -b 1M --interval 50ms --json");
+        let lines = finish(&mut a.cbtd(&command)).success();
+        let lines = Vec::from_iter(
+            lines.lines().map(|line| serde_json::from_str::<serde_json::Value>(line).unwrap()),
+        );
+        let (sent, report) = (lines.last().unwrap(), receiver.finish().json());
+        assert!(lines.len() > 1 && sent["sent"] == 90, "{lines:?}");
+        // A busy machine may be slower than asked, but never much faster.
+        assert!((1.0..1.1e6).contains(&sent["bits_per_second"].as_f64().unwrap()), "{sent}");
+        assert!(
+            report["packets_per_second"].is_f64() && report["bits_per_second"].is_f64(),
+            "{report:#}"
+        );
+        let flows = report["senders"].as_array().unwrap();
+        assert!(
+            flows.len() == 3
+                && flows.iter().all(|flow| flow["received"] == 30 && flow["lost"] == 0),
+            "{report:#}"
+        );
+        let sizes = std::collections::BTreeSet::from_iter(
+            (0..30).map(|_| tap.recv(PATIENCE).unwrap().len()),
+        );
+        assert!(
+            sizes.len() > 10 && sizes.iter().all(|size| (100..=600).contains(size)),
+            "{sizes:?}"
+        );
+    });
+}
+
+#[test]
 fn recv_reports_what_a_bad_network_did() {
     sandbox(|net| {
         let [a, b] = hosts(net);

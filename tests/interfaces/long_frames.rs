@@ -36,3 +36,24 @@ fn long_frames_go_to_a_host_on_a_veth_but_not_through_a_macvlan() {
         assert_ne!(macvlan.count(|frame| frame.bytes.len() == 14 + 28 + 4 * 300), 0, "short runs");
     });
 }
+
+#[test]
+fn long_frames_lets_them_go_where_cbtd_cannot_look() {
+    sandbox(|net| {
+        let [a, r, b] = ["a", "r", "b"].map(|name| net.node(name));
+        net.link((&a, "eth0", "10.0.1.2/24"), (&r, "eth1", "10.0.1.1/24"));
+        net.link((&b, "eth0", "10.0.2.2/24"), (&r, "below", ""));
+        r.batch("link add link below name eth2 up type macvlan mode bridge\naddress add 10.0.2.1/24 dev eth2");
+        let router = r.router("interfaces: [eth1, {name: eth2, long_frames: true}]");
+        let (sender, member, wire) =
+            (a.sender("eth0", GROUP), b.receiver("eth0", GROUP), b.capture("eth0"));
+        sender.wait_for_path(&[&member]);
+        wait_until("the host gets a long frame", || {
+            router.signal(Signal::SIGSTOP);
+            let sent = Vec::from_iter((0..30).map(|_| sender.send(1316)));
+            router.signal(Signal::SIGCONT);
+            sent.iter().for_each(|datagram| member.expect(datagram));
+            wire.count(|frame| frame.bytes.len() > 2 * 1316) != 0
+        });
+    });
+}

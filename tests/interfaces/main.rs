@@ -5,6 +5,7 @@
 mod support;
 
 mod addresses;
+mod buffers;
 mod changes;
 mod delivery;
 mod guests;

@@ -9,6 +9,7 @@ mod containers;
 mod delivery;
 mod explain;
 mod failures;
+mod hand_over;
 mod lan;
 mod nat;
 mod outsiders;

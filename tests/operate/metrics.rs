@@ -78,6 +78,10 @@ fn metrics_tell_the_traffic_and_do_not_grow_with_the_groups() {
         ] {
             assert!(text.lines().any(|line| line == series), "{series} is not in\n{text}");
         }
+        for name in ["process_cpu_seconds_total ", "process_resident_memory_bytes "] {
+            let value = text.lines().find_map(|line| line.strip_prefix(name)).expect(name);
+            assert!(value.parse::<f64>().unwrap() > 0.0, "{name}{value}");
+        }
         let _crowd = host.crowd("eth0", 300);
         let crowded = wait_for_series(&router, r#"cbtd_trees{state="core"} 300"#);
         assert!(crowded.lines().count() < text.lines().count() + 10, "{crowded}");

@@ -30,7 +30,7 @@ fn every_key_of_an_interface_keeps_its_meaning() {
         (words(&eth.groups), "239.0.0.0/8 232.0.0.0/8 ff0e::/16"),
         (words(&eth.static_groups), "239.1.1.1 239.2.0.0/16 232.1.1.1"),
         (words(eth.static_groups.iter().filter_map(|entry| entry.source)), "10.7.7.7"),
-        (words(&eth.relay), "224.0.0.251/32 ff02::fb/128 239.255.0.1/32"),
+        (words(&*eth.relay), "224.0.0.251/32 ff02::fb/128 239.255.0.1/32"),
         (words(&eth.neighbors), "10.0.0.0/29"),
         (words(&tap.address), "10.9.0.1/24 fd00:9::1/64"),
         (words([far.local, far.remote].into_iter().flatten()), "192.0.2.1 192.0.2.2"),

@@ -39,9 +39,8 @@ fn test_of(code: Code) -> Option<String> {
         TtlExpired | TtlThreshold | Boundary | TooBig | NoCore | InterfaceDown
         | InterfaceAbsent | InterfaceUnused | LocalSender | InterfaceFailed | OffTree | NotCore
         | NotAllowed | IpipLost | CoreSilent | LinkLocal | NotRelayed | RelayLimit | RelayAlone
-        | RelayUntrusted | ReservedGroup | LinkLocalSource | HeaderChain | InsideSource => {
-            Some("senders")
-        }
+        | RelayUntrusted | ReservedGroup | LinkLocalSource | HeaderChain | InsideSource
+        | FromFilter => Some("senders"),
         NoRoute | RouteLoop | JoinUnanswered | NoGateway | FarEndSilent | CoreMismatch
         | CoreUnreached | NeighborGone | NotANeighbor | TunnelDown | TunnelSilent | UnknownPeer
         | GroupLimit | PendingJoinLimit | NeighborWithoutIpv6 | OtherFamily => Some("ways"),
@@ -57,6 +56,9 @@ fn test_of(code: Code) -> Option<String> {
         NoPath | NoDirectLink => None,
         // These need a line that loses or fills up. See tests/mesh/wan.rs.
         LossyLink | Unrepaired | Congested => None,
+        // These depend on what a datagram says, so only its counter tells. See tests/discovery.
+        ServiceFilter | Unparsable | UnlistedPort | LinkLocalAddress | Unsolicited
+        | SearchLimit => None,
         // Such a router cannot be asked. See tests/mesh/security.rs and `neighbor_without_ipv6`.
         OtherVersion | Ipv6Off => None,
         // These need a neighbour that hides its timers, or is deaf. See tests/protocol/trace.rs.

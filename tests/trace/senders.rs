@@ -40,6 +40,11 @@ fn boundary() {
 }
 
 #[test]
+fn from_filter() {
+    row(3, |row| stopped_by(row, ("{name: eth2, from: [192.0.2.0/24]}", ""), "from_filter"));
+}
+
+#[test]
 fn too_big() {
     row(3, |row| {
         row.r3().ip("link set eth2 mtu 1000");

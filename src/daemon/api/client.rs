@@ -65,6 +65,8 @@ pub enum Topic {
     Peers,
     /// The way by which each sending machine's packets come through the mesh
     Paths,
+    /// The types of service that were announced lately on each link that relays them
+    Services,
 }
 
 /// Sends a request to the router at `socket`, and returns the answer.

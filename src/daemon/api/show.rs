@@ -104,6 +104,16 @@ struct DropRow {
     ago: u64,
 }
 
+#[derive(Serialize, PartialEq, Eq, PartialOrd, Ord)]
+struct ServiceRow {
+    interface: Option<Name>,
+    protocol: &'static str,
+    r#type: String,
+    sender: IpAddr,
+    /// Seconds since it was last announced.
+    ago: u64,
+}
+
 /// The word for a tree's state, unless this router has no part in it.
 pub(super) fn state_of<A: Family>(tree: &TreeView<A>) -> Option<&'static str> {
     Some(match tree.progress {
@@ -140,6 +150,7 @@ impl Daemon {
             Topic::Msnip => sorted(self.msnip_rows()),
             Topic::Border => self.border_rows(),
             Topic::Peers => body(self.peer_rows()),
+            Topic::Services => sorted(self.service_rows()),
             Topic::Paths => body(self.path_rows()),
         }
     }
@@ -301,6 +312,18 @@ impl Daemon {
             let row = TrafficRow { group, source, forwarded: packets, bytes, dropped };
             (packets + dropped != 0).then_some(row)
         });
+        rows.collect()
+    }
+
+    fn service_rows(&self) -> Vec<ServiceRow> {
+        let rows =
+            self.wiring.dataplane.announced().into_iter().map(|(id, announced, ago)| ServiceRow {
+                interface: self.name(id),
+                protocol: announced.protocol.name(),
+                r#type: announced.kind,
+                sender: announced.sender,
+                ago: ago.as_secs(),
+            });
         rows.collect()
     }
 

@@ -145,6 +145,7 @@ impl Interface {
             addresses: device.own().map(|(own, _)| own).collect(),
             ipv6: device.ipv6.iter().map(|(own, _)| *own).filter(|_| !A::IS_V6).collect(),
             subnets: subnets.collect(),
+            device_subnets: device.own().map(|(_, subnet)| subnet).collect(),
             mtu: device.mtu,
             mac: device.mac,
             is_point_to_point: device.mac.is_none(),
@@ -218,6 +219,11 @@ impl Interfaces {
         }
         self.check_devices(wiring);
         self.find_unopened();
+        if self.by_id.values().any(|interface| !interface.settings.relay.is_empty())
+            && let Err(cause) = wiring.dataplane.expect_answers()
+        {
+            tracing::error!(%cause, "the answers to relayed searches are not heard");
+        }
 
         self.set_addresses(wiring);
         self.set_routes(wiring);

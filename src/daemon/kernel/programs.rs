@@ -80,7 +80,11 @@ pub(super) fn settings(
     let is_default = mesh.local_apps && default_devices.contains(device);
     let unlisted = || {
         let settings = config::Interface::new(Pattern::literal(&device.name)?);
-        is_default.then_some(config::Interface { kind: InterfaceType::Local, ..settings })
+        is_default.then_some(config::Interface {
+            kind: InterfaceType::Local,
+            relay: mesh.relay.clone(),
+            ..settings
+        })
     };
     let is_stranded = |listed: &config::Interface<IpAddr>| {
         is_default

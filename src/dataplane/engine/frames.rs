@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 
 use super::coalesce::MAX_SEGMENTS;
 use crate::dataplane::packet::{
-    Amount, Checksum, Frame, Offload, Packet, Segments, ip, mdns, udp_partial,
+    Amount, Checksum, Frame, Offload, Packet, Segments, ip, udp_partial,
 };
 use crate::wire::ipv6;
 use crate::wire::mesh::Label;
@@ -22,13 +22,11 @@ const CACHE_LINE: usize = 64;
 /// Consecutive frames of a [`Frames`].
 pub type Span = Range<usize>;
 
-/// Header fields to rewrite in a run: for a lifted TTL, source NAT or relaying.
+/// Header fields to rewrite in a run: for a lifted TTL, or source NAT.
 #[derive(Clone, Copy, Default)]
 pub struct Edit {
     pub ttl: Option<u8>,
     pub source: Option<IpAddr>,
-    /// Set for a relayed packet.
-    pub group: Option<IpAddr>,
     /// The label of the run's first datagram, in a mesh.
     pub label: Option<Label>,
 }
@@ -91,23 +89,18 @@ impl Frames {
     #[inline]
     pub fn add_edited<'a, 'p: 'a>(
         &mut self,
-        (first, Edit { ttl, source, group, .. }): (&Packet<'_>, Edit),
+        (first, Edit { ttl, source, .. }): (&Packet<'_>, Edit),
         rest: impl Iterator<Item = &'a Packet<'p>>,
     ) -> Span {
         let span = self.add(first, rest);
-        if ttl.is_none() && source.is_none() && group.is_none() {
+        if ttl.is_none() && source.is_none() {
             return span;
         }
-        let span = if group.is_some() { self.finish(span) } else { span };
         for (range, offload) in &self.list[span.clone()] {
             let packet = &mut self.bytes[range.clone()];
             let is_partial = matches!(offload.checksum, Checksum::Partial { .. });
             ttl.inspect(|ttl| ip::set_ttl(packet, *ttl));
             source.inspect(|source| ip::set_address(packet, 0, *source, is_partial));
-            if let Some(group) = group {
-                ip::set_address(packet, 1, group, is_partial);
-                mdns::ask_for_multicast(packet);
-            }
             ip::update_header(packet);
         }
         span

@@ -9,12 +9,17 @@ use std::time::Instant;
 use super::control::ControlPacket;
 use super::counters::Counters;
 use super::frames::send_own;
+use super::ingress::Ingress;
 use super::shard::Shards;
 use super::shared::{Shared, unknown_flow};
-use super::unicast;
-use crate::dataplane::packet::{Amount, Offload, Packet, Reassembly, Received, ip, recycle};
+use super::{relay, unicast};
+use crate::dataplane::packet::{
+    Amount, Checksum, Datagram, Offload, Packet, Reassembly, Received, ip, recycle,
+};
 use crate::forward::{DropReason, Holes, Wrapper};
-use crate::types::{Core, Family, Group, IfId, is_unicast};
+use crate::sys::io::ANSWER_PORTS;
+use crate::sys::loopback;
+use crate::types::{Core, Family, Group, IfId, Net, is_unicast};
 use crate::wire::ipip;
 use crate::wire::mesh::Label;
 
@@ -24,6 +29,8 @@ pub struct Intake {
     shards: Arc<Shards>,
     counters: Arc<Counters>,
     reassembly: Reassembly,
+    /// Fragments that may be of answers to searches.
+    answers: Reassembly,
     /// Empty between calls; kept for their allocations.
     batch: Vec<Packet<'static>>,
     share: Vec<Packet<'static>>,
@@ -31,8 +38,8 @@ pub struct Intake {
 
 impl Intake {
     pub(super) fn new(shared: Arc<Shared>, shards: Arc<Shards>, counters: Arc<Counters>) -> Self {
-        let (reassembly, batch, share) = Default::default();
-        Self { shared, shards, counters, reassembly, batch, share }
+        let (reassembly, answers, batch, share) = Default::default();
+        Self { shared, shards, counters, reassembly, answers, batch, share }
     }
 
     /// The port, or `None` in the intake for IP-in-IP from the kernel.
@@ -41,15 +48,15 @@ impl Intake {
     }
 
     /// Takes packets that arrived on the port. IGMP and CBT go to the control thread, multicast is
-    /// forwarded, and other unicast is ignored.
+    /// forwarded, and so is broadcast where it is relayed. Other unicast is ignored.
     pub fn accept<'a>(&mut self, packets: impl Iterator<Item = Received<'a>>) {
         self.accept_framed(packets.map(|received| (ip::is_v6(received.packet), received)));
     }
 
     /// [`accept`](Self::accept), where each packet's frame says whether it is IPv6.
     pub fn accept_framed<'a>(&mut self, packets: impl Iterator<Item = (bool, Received<'a>)>) {
+        let (mut any_control, mut broadcasts) = (false, Vec::new());
         let mut batch = recycle(std::mem::take(&mut self.batch));
-        let mut any_control = false;
         for (is_v6, received) in packets {
             match Some(received.packet).filter(|packet| ip::has_header(packet)) {
                 Some(packet) if ip::is_v6(packet) != is_v6 => {
@@ -58,8 +65,10 @@ impl Intake {
                 Some(packet) if ip::is_control(packet) => {
                     any_control |= self.queue_control(&received);
                 }
-                Some(packet)
-                    if !ip::destination(packet).is_multicast() || ip::is_discovery(packet) => {}
+                Some(packet) if !ip::destination(packet).is_multicast() => {
+                    broadcasts.extend(self.as_relayed_broadcast(&received));
+                }
+                Some(packet) if ip::is_discovery(packet) => {}
                 _ => match Packet::parse(&received) {
                     Ok(packet) => batch.push(packet),
                     Err(reason) => self.reject(&self.counters, reason, received.packet),
@@ -69,8 +78,80 @@ impl Intake {
         if any_control {
             (self.shared.wake)();
         }
+        for (packet, received) in &broadcasts {
+            match Packet::parse(&Received { packet, ..*received }) {
+                Ok(packet) => batch.push(packet),
+                Err(reason) => self.reject(&self.counters, reason, packet),
+            }
+        }
         self.shards.dispatch(&self.shared, &self.counters, &batch, &mut self.share);
         self.batch = recycle(batch);
+    }
+
+    /// A copy of a UDP broadcast that goes to [`Group::BROADCAST`], if the link relays that.
+    #[cold]
+    fn as_relayed_broadcast<'a>(&self, received: &Received<'a>) -> Option<(Vec<u8>, Received<'a>)> {
+        let (table, group) =
+            (Ipv4Addr::half(&self.shared.tables).load(), Group::BROADCAST.address());
+        let link =
+            table.interface(self.interface()?).filter(|link| link.relay.limits_ports(group))?;
+        let packet =
+            ip::validate(received.packet).filter(|packet| ip::protocol(packet) == ip::UDP)?;
+        let IpAddr::V4(to) = ip::destination(packet) else { return None };
+        let is_directed = |subnet: &Net| subnet.prefix_len() < 31 && subnet.last() == to;
+        if !to.is_broadcast() && !link.device_subnets.iter().any(is_directed) {
+            return None;
+        }
+        let (mut copy, is_partial) =
+            (packet.to_vec(), matches!(received.offload.checksum, Checksum::Partial { .. }));
+        ip::set_address(&mut copy, 1, group.into(), is_partial);
+        ip::update_header(&mut copy);
+        Some((copy, *received))
+    }
+
+    /// Takes unicast UDP that may answer a relayed search. `device` is its ifindex, unless it has
+    /// come by this intake's own port.
+    pub fn take_answer(&mut self, device: Option<u32>, packet: &[u8]) {
+        let Some(packet) = ip::validate(packet).filter(|packet| ip::protocol(packet) == ip::UDP)
+        else {
+            return;
+        };
+        match ip::is_v6(packet) {
+            true => self.take_answer_of::<Ipv6Addr>(device, packet),
+            false => self.take_answer_of::<Ipv4Addr>(device, packet),
+        };
+    }
+
+    fn take_answer_of<A: Family>(&mut self, device: Option<u32>, packet: &[u8]) -> Option<()> {
+        let (shared, table) = (&*self.shared, A::half(&self.shared.tables).load());
+        let own = Some(ip::ends_of::<A>(packet)[1])
+            .filter(|own| table.has_relays() && table.is_local(*own))?;
+        // Most fragments are of other traffic, so those that stay incomplete are not counted.
+        let whole = self.answers.complete(packet, table.reassembly_limit())?;
+        let (answer, ports, now) = (Datagram::received(&whole), shared.ports.load(), shared.now());
+        let port = answer
+            .udp()
+            .map(|([_, to], _)| to.port())
+            .filter(|port| ANSWER_PORTS.contains(port))?;
+        let link = match device {
+            None => self.counters.arrival.interface()?,
+            // This machine's own programs answer by way of `lo`.
+            Some(loopback::INDEX) => {
+                let served =
+                    table.interfaces().filter(|(_, link)| link.has_programs).map(|(id, _)| id);
+                shared.discovery.lock().searches.link_of((own.ip(), port).into(), served)?
+            }
+            Some(index) => ports.arrival(index)?,
+        };
+        let from = &ports.get(link)?.counters;
+        let ingress = Ingress { shared, table: &table, ports: &ports, from, mac: None, now };
+        relay::return_answer(&ingress, (link, None), &answer);
+        Some(())
+    }
+
+    /// Forgets the searches that have ended.
+    pub fn expire_searches(&self) {
+        self.shared.discovery.lock().searches.expire(self.shared.now());
     }
 
     /// Takes the datagrams that a peer of the mesh has sent with labels.
@@ -159,7 +240,7 @@ impl Intake {
                 .and_then(|inner| Some(inner).filter(of_family).ok_or(DropReason::Malformed));
             let header = inner.as_ref().ok().map(Packet::header);
             match wrapper.refusal_at_core(&table, header.as_ref()).map_or(inner, Err) {
-                Ok(inner) => batch.push(inner),
+                Ok(inner) => batch.push(Packet { wrapped_by: wrapper.arrival, ..inner }),
                 Err(reason) => self.reject_wrapped(reason, outer),
             }
         }

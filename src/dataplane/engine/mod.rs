@@ -7,6 +7,7 @@ mod coalesce;
 mod control;
 mod copies;
 mod counters;
+mod discovery;
 mod dispatch;
 mod encapsulate;
 mod forward;
@@ -17,7 +18,6 @@ mod intake;
 mod load;
 mod loop_guard;
 mod output;
-mod policer;
 mod poller;
 mod ports;
 #[cfg(test)]
@@ -45,6 +45,7 @@ pub use control::{ControlPacket, Outgoing};
 pub use counters::{CounterRow, GroupCounts};
 use crossbeam::queue::SegQueue;
 use crossbeam::sync::Parker;
+pub use discovery::Announcement;
 pub use frames::{Frames, send_own};
 pub use intake::Intake;
 pub use output::{Features, NextHop, PortRoute, Progress, Writer};
@@ -106,6 +107,7 @@ impl Engine {
             ipip_counters: Arc::new(Counters::new(Arrival::Encapsulated)),
             outer_id: fastrand::u16(..).into(),
             inbox: Default::default(),
+            discovery: Default::default(),
             drop_samples: Default::default(),
             gso_check: gso_check.unparker().clone(),
             upcalls: Default::default(),
@@ -137,7 +139,7 @@ impl Engine {
         engine.workers.push(Worker::spawn(&engine.shared, "lookout", move |shared, stop| {
             gso_check::run(shared, &gso_check, stop)
         })?);
-        engine.workers.push(engine.read_ipip("rx-ipip", reader)?);
+        engine.workers.push(engine.read_portless("rx-ipip", reader)?);
         Ok(engine)
     }
 
@@ -145,8 +147,8 @@ impl Engine {
         Intake::new(Arc::clone(&self.shared), Arc::clone(&self.shards), Arc::clone(counters))
     }
 
-    /// Starts a thread for a reader of IP-in-IP, which belongs to no port.
-    pub(super) fn read_ipip(
+    /// Starts a thread for a reader that belongs to no port.
+    pub(super) fn read_portless(
         &self,
         name: &str,
         mut reader: impl Reader + 'static,
@@ -247,6 +249,7 @@ impl Engine {
     pub(super) fn forget(&mut self, id: IfId) {
         self.port_counters.remove(&id);
         self.shared.inbox.lock().clear(id);
+        self.shared.discovery.lock().forget(id);
     }
 
     pub(super) fn ports(&self) -> usize {
@@ -352,6 +355,11 @@ impl Engine {
     /// is counted on and off a tree, but only for the flows that were queried most recently.
     pub fn watch<A: Family>(&self, flow @ (_, group): counters::Flow<A>) -> GroupCounts {
         self.shards.counts(group, |counters| counters.watch(flow))
+    }
+
+    /// The services that were announced lately by each interface that relays, and how long ago.
+    pub fn announced(&self) -> Vec<(IfId, Announcement, Duration)> {
+        self.shared.discovery.lock().announced(self.shared.now())
     }
 
     /// Why a thread died, if one did. The router should then exit.

@@ -127,6 +127,11 @@ impl Ports {
         self.by_id.get(id.index())?.as_ref()
     }
 
+    /// The ifindex of an AF_PACKET port.
+    pub fn device_of(&self, id: IfId) -> Option<u32> {
+        self.devices.iter().find(|(_, other)| **other == id).map(|(index, _)| *index)
+    }
+
     /// The arrival port of unicast that the kernel received on the device with this ifindex.
     pub fn arrival(&self, device: u32) -> Option<IfId> {
         self.devices.get(&device).or_else(|| self.same_wire.get(&device)).copied()

@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 
 use super::control::Inbox;
 use super::counters::Counters;
+use super::discovery::Discovery;
 use super::ports::Ports;
 use super::transmit_pool::TransmitPool;
 use crate::forward::{DropReason, DropSample, Table, Upcall};
@@ -47,6 +48,7 @@ pub struct Shared {
     /// The next IP ID for outer headers that we build ourselves.
     pub outer_id: AtomicU16,
     pub inbox: Mutex<Inbox>,
+    pub discovery: Mutex<Discovery>,
     pub drop_samples: SegQueue<DropSample<IpAddr>>,
     pub upcalls: SegQueue<Upcall<IpAddr>>,
     /// Limits ICMPv6 Packet Too Big. Flows are hashed to these, so that a sender that ignores the

@@ -90,8 +90,7 @@ pub fn egress(shared: &Shared, ports: &Ports, core: IpAddr) -> Egress {
         IpAddr::V4(core) => of(shared, Core(core)),
         IpAddr::V6(core) => of(shared, Core(core)),
     };
-    let device = ports.devices.iter().find(|(_, id)| Some(**id) == exit).map(|(index, _)| *index);
-    Egress { device, ttl }
+    Egress { device: exit.and_then(|id| ports.device_of(id)), ttl }
 }
 
 /// Routes a packet that this router has encapsulated, in fragments if need be.

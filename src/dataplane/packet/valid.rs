@@ -2,11 +2,11 @@
 
 use std::ops::{AddAssign, Range, Sub};
 
-use super::frame::Received;
+use super::frame::{Frame, Received};
 use super::ip;
 use super::offload::{Checksum, Offload, Segments, udp_partial};
 use crate::forward::{DropReason, Header, Holes};
-use crate::types::{Family, Group};
+use crate::types::{Family, Group, IfId};
 use crate::wire::ipv6::Chain;
 use crate::wire::mesh::Label;
 use crate::wire::{Malformed, checksum};
@@ -59,6 +59,8 @@ pub struct Packet<'a> {
     pub label: Option<Label>,
     /// With a label, what that peer's link still missed.
     pub holes: Holes,
+    /// The interface by which its IP-in-IP has come.
+    pub wrapped_by: Option<IfId>,
 }
 
 impl<'a> Packet<'a> {
@@ -76,7 +78,7 @@ impl<'a> Packet<'a> {
         }
         let offload = check_offload(received.offload, bytes)?;
         let (sender, label, holes) = (received.sender.unwrap_or_default(), None, Holes::default());
-        Ok(Self { bytes, offload, sender, is_v6, label, holes })
+        Ok(Self { bytes, offload, sender, is_v6, label, holes, wrapped_by: None })
     }
 
     #[inline]
@@ -92,6 +94,11 @@ impl<'a> Packet<'a> {
         // The mesh counts as one router, so that no change of a flow's way changes its reach.
         let refund = u8::from(self.label.is_some());
         Header { source, group, ttl: ip::ttl(self.bytes).saturating_add(refund) }
+    }
+
+    /// The packet as it would leave unchanged.
+    pub fn frame(&self) -> Frame<'a> {
+        Frame { packet: self.bytes, offload: self.offload, label: None }
     }
 
     #[inline]

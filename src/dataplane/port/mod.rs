@@ -1,5 +1,6 @@
 //! The kinds of port. Each is a `Writer` and a `Reader`, and knows the engine only as its `Intake`.
 
+pub mod answers;
 mod congestion;
 pub mod device;
 pub mod ipip;
@@ -9,4 +10,3 @@ pub mod programs;
 pub mod tap;
 pub mod transit;
 pub mod tunnel;
-pub mod xdp;

@@ -54,7 +54,9 @@ impl Visit {
     pub fn loss_on_leaving(&self) -> Option<Verdict<'_>> {
         self.verdict(|finding| match finding.code {
             Code::SendFailed | Code::Congested => finding.is_fault,
-            code @ (Code::TooBig | Code::TtlThreshold) => self.report.dropping.contains(&code),
+            code @ (Code::TooBig | Code::TtlThreshold | Code::FromFilter) => {
+                self.report.dropping.contains(&code)
+            }
             _ => false,
         })
     }

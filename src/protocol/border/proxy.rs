@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use super::outside::{Outside, OutsideMessage, Upstream, channel, pair};
 use super::view::BorderView;
+use crate::config::Igmp;
 use crate::types::{Family, Group, Time, TreeKey};
 use crate::wire::igmp::overheads;
 use crate::wire::igmp::{ALL_ROUTERS, ALL_V3_ROUTERS, Message, Query, Record, RecordType, Version};
@@ -15,6 +16,8 @@ use crate::wire::ip::Packet;
 /// RFC 9776 §8's Unsolicited Report Interval, and its Older Version Querier Present Interval.
 const UNSOLICITED_INTERVAL: Duration = Duration::from_secs(1);
 const OLDER_QUERIER_PRESENT: Duration = Duration::from_secs(350);
+/// How late a querier's next general query may be.
+const QUERY_GRACE: Duration = Duration::from_secs(3);
 /// At most `BURST` reports are sent at once, and the next burst follows after `PAUSE`.
 const BURST: usize = 128;
 const PAUSE: Duration = Duration::from_millis(10);
@@ -24,6 +27,11 @@ type Reports<A> = Vec<(A, Message<A>)>;
 pub(super) struct Proxy<A: Family = Ipv4Addr> {
     /// Whether to join a channel's whole group if the querier is too old for sources.
     maps_channels: bool,
+    /// The upstream's `igmp.version`, which is the newest that is spoken, and its `query_interval`.
+    newest: Version,
+    query_interval: Duration,
+    /// When every join is reported again unasked. A provider that never queries forgets them.
+    renew_at: Time,
     rng: fastrand::Rng,
     robustness: u8,
     groups: BTreeSet<Group<A>>,
@@ -67,6 +75,8 @@ impl<A: Family> Outside<A> for Proxy<A> {
 
     fn review(&mut self, iface: &mut Upstream<A>) {
         self.maps_channels = iface.cx.config.is_gateway();
+        let Igmp { version, query_interval, .. } = iface.link().spec.settings.igmp;
+        (self.newest, self.query_interval) = (version, query_interval);
     }
 
     fn deadline(&self) -> Time {
@@ -74,6 +84,7 @@ impl<A: Family> Outside<A> for Proxy<A> {
     }
 
     fn timeout(&mut self, iface: &mut Upstream<A>) {
+        self.review(iface);
         send(Proxy::timeout(self, iface.now(), iface.link().spec.mtu), iface);
     }
 
@@ -94,6 +105,9 @@ impl<A: Family> Proxy<A> {
     pub fn new(seed: u64, maps_channels: bool) -> Self {
         Self {
             maps_channels,
+            newest: Version::V3,
+            query_interval: Igmp::default().query_interval,
+            renew_at: Time::NEVER,
             rng: fastrand::Rng::with_seed(seed),
             robustness: 2,
             groups: BTreeSet::new(),
@@ -112,7 +126,7 @@ impl<A: Family> Proxy<A> {
 
     /// The host compatibility mode (RFC 9776 §7.2.1).
     fn version(&self, now: Time) -> Version {
-        Version::oldest(self.v1_until > now, self.v2_until > now)
+        Version::oldest(self.v1_until > now, self.v2_until > now).min(self.newest)
     }
 
     fn joined(&self) -> Vec<TreeKey<A>> {
@@ -152,7 +166,10 @@ impl<A: Family> Proxy<A> {
         // Starts within half of the Max Response Time, so that a long, paced answer ends in time.
         let at = now + query.max_response.mul_f64(self.rng.f64() / 2.0);
         match query.group {
-            None => self.general_at = self.general_at.min(at),
+            None => {
+                self.general_at = self.general_at.min(at);
+                self.renew_at = now + self.query_interval + QUERY_GRACE;
+            }
             Some(group) if self.state_of(group).is_some() => {
                 self.queried.insert(group);
                 self.queried_at = self.queried_at.min(at);
@@ -163,7 +180,7 @@ impl<A: Family> Proxy<A> {
 
     fn deadline(&self) -> Time {
         let due = if self.queue.is_empty() {
-            self.changes_at.min(self.general_at).min(self.queried_at)
+            self.changes_at.min(self.general_at).min(self.queried_at).min(self.renew_at)
         } else {
             Time::ZERO
         };
@@ -178,10 +195,15 @@ impl<A: Family> Proxy<A> {
         if self.queue.is_empty() {
             let mut records =
                 if self.changes_at <= now { self.take_changes(now) } else { Vec::new() };
-            if self.general_at <= now {
+            if self.general_at <= now || self.renew_at <= now {
                 self.queried
                     .extend(self.groups.iter().chain(self.channels.iter().map(|(group, _)| group)));
                 (self.general_at, self.queried_at) = (Time::NEVER, now);
+            }
+            if self.groups.is_empty() && self.channels.is_empty() {
+                self.renew_at = Time::NEVER;
+            } else if self.renew_at <= now || self.renew_at == Time::NEVER {
+                self.renew_at = now + self.query_interval / 2;
             }
             if self.queried_at <= now {
                 self.queried_at = Time::NEVER;
@@ -300,9 +322,12 @@ mod tests {
         }
     }
 
+    /// Until the first renewal.
     fn everything_due(proxy: &mut Proxy) -> Vec<Message> {
         let next = || {
-            Some(proxy.deadline()).filter(|at| *at < Time::NEVER).map(|at| proxy.timeout(at, 576))
+            Some(proxy.deadline())
+                .filter(|at| *at < proxy.renew_at)
+                .map(|at| proxy.timeout(at, 576))
         };
         std::iter::from_fn(next).flatten().map(|(_, message)| message).collect()
     }

@@ -40,6 +40,8 @@ pub struct LinkSpec<A: Family = Ipv4Addr> {
     pub ipv6: Vec<Ipv6Addr>,
     /// The addresses that are on the link. A tunnel has none.
     pub subnets: Vec<Net<A>>,
+    /// The device's own subnets. They differ from `subnets` where only its programs are served.
+    pub device_subnets: Vec<Net<A>>,
     /// The largest IP packet.
     pub mtu: u32,
     /// Its Ethernet address, where the kernel may change that.
@@ -69,6 +71,7 @@ impl<A: Family> LinkSpec<A> {
             name,
             addresses: vec![address],
             ipv6: Vec::new(),
+            device_subnets: subnets.clone(),
             subnets,
             mtu,
             mac: None,
@@ -206,8 +209,13 @@ impl<A: Family> Link<A> {
     /// router to get them, so the link must name its routers, or its hosts must hear them anyway.
     pub fn passes_carrier(&self, carrier: Group<A>) -> bool {
         self.names_routers()
-            || self.speaks_cbt()
-                && self.relay().iter().any(|range| range.carried_by(carrier).is_some())
+            || self.heard_anyway().iter().any(|range| range.carried_by(carrier).is_some())
+    }
+
+    /// The relayed groups that the hosts beside the link's routers hear unfiltered.
+    fn heard_anyway(&self) -> &[Net<A>] {
+        let config::Interface { from, services, .. } = &self.spec.settings;
+        if self.speaks_cbt() && from.is_none() && services.is_none() { self.relay() } else { &[] }
     }
 
     /// Whether a tree is kept off the link because its group is a carrier that may not pass here.
@@ -220,8 +228,8 @@ impl<A: Family> Link<A> {
     fn carried(&self) -> Vec<Net<A>> {
         let unlisted =
             self.names_routers().then(|| Net::GROUPS.without(&self.spec.settings.boundary));
-        let listed = self.relay().iter().copied().filter(|_| self.speaks_cbt());
-        listed.chain(unlisted.unwrap_or_default()).collect()
+        let listed = if self.names_routers() { self.relay() } else { self.heard_anyway() };
+        listed.iter().copied().chain(unlisted.unwrap_or_default()).collect()
     }
 
     /// Whether it is an upstream that groups may be fetched from.
@@ -333,6 +341,11 @@ impl<A: Family> Link<A> {
         let boundary = settings.boundary.iter().chain(&settings.barred).copied().chain(carriers);
         let is_twin = matches!(self.kind, LinkKind::Twin(_));
         forward::Interface {
+            name: self.spec.name.clone(),
+            from: settings.from.clone(),
+            services: settings.services.clone(),
+            device_subnets: self.spec.device_subnets.clone(),
+            routable: self.source(),
             subnets: self.local_sources(),
             ttl_threshold: settings.ttl_threshold,
             boundary: if is_twin { vec![Net::GROUPS] } else { boundary.collect() },
@@ -344,7 +357,7 @@ impl<A: Family> Link<A> {
             is_peer: settings.is_of_mesh(),
             source_nat: self.source_nat(is_meshed),
             static_ranges: self.static_ranges().collect(),
-            relay: self.relay().to_vec(),
+            relay: if self.has_hosts() { settings.relay.clone() } else { Default::default() },
             own_subnets: match self.relay() {
                 [] => Vec::new(),
                 _ => self.sources(self.sources(false).is_empty()),

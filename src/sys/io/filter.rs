@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::IpAddr;
+use std::ops::Range;
 use std::os::fd::AsFd;
 
 use libc::{
@@ -15,6 +16,8 @@ const IGMP: u32 = libc::IPPROTO_IGMP as u32;
 pub(super) const CBT: u32 = 7;
 pub(super) const PIM: u32 = libc::IPPROTO_PIM as u32;
 const REGISTER: u32 = crate::wire::pim::REGISTER as u32;
+const UDP: u32 = libc::IPPROTO_UDP as u32;
+const FRAGMENT: u32 = libc::IPPROTO_FRAGMENT as u32;
 const HOP_BY_HOP: u32 = 0;
 const ICMPV6: u32 = libc::IPPROTO_ICMPV6 as u32;
 
@@ -80,7 +83,8 @@ fn from_the_link(device: Device) -> impl Iterator<Item = Instruction> {
         .chain(redirected.into_iter().filter(move |_| has_macs))
 }
 
-/// Accepts multicast other than IGMP, MLD, CBT and PIM. Runts pass too, so that they are counted.
+/// Accepts multicast other than IGMP, MLD, CBT and PIM, and UDP broadcast. Runts pass too, so that
+/// they are counted.
 pub(super) fn data(socket: &impl AsFd, device: Device) -> io::Result<()> {
     let Device { header, is_v6, .. } = device;
     let ip = header as u32;
@@ -105,12 +109,17 @@ pub(super) fn data(socket: &impl AsFd, device: Device) -> io::Result<()> {
         Length,
         If(BPF_JGE, ip + 20, Next, Accept),
         Byte(ip + 16),
-        If(BPF_JGE, 224, Next, Reject),
-        If(BPF_JGE, 240, Reject, Next),
+        If(BPF_JGE, 224, Next, Skip(5)),
+        If(BPF_JGE, 240, Skip(4), Next),
         Byte(ip + 9),
         If(BPF_JEQ, IGMP, Reject, Next),
         If(BPF_JEQ, PIM, Reject, Next),
         If(BPF_JEQ, CBT, Reject, Accept),
+        If(BPF_JEQ, 255, Skip(2), Next),
+        Ancillary(libc::SKF_AD_PKTTYPE),
+        If(BPF_JEQ, libc::PACKET_BROADCAST.into(), Next, Reject),
+        Byte(ip + 9),
+        If(BPF_JEQ, UDP, Accept, Reject),
     ];
     attach(socket, from_the_link(device).chain(program).collect())
 }
@@ -150,17 +159,60 @@ pub(super) fn control(socket: &impl AsFd, Device { ifindex, is_v6, .. }: Device)
     attach(socket, for_this_device(ifindex).into_iter().chain(program).collect())
 }
 
+/// Accepts unicast UDP to these ports, and fragments of UDP, on a socket that sees no link-layer
+/// header.
+pub(super) fn answers(socket: &impl AsFd, is_v6: bool, ports: Range<u16>) -> io::Result<()> {
+    let mut program =
+        vec![Ancillary(libc::SKF_AD_PKTTYPE), If(BPF_JEQ, libc::PACKET_HOST.into(), Next, Reject)];
+    program.extend(match is_v6 {
+        true => [
+            Byte(6),
+            If(BPF_JEQ, FRAGMENT, Next, Skip(2)),
+            Byte(40),
+            If(BPF_JEQ, UDP, Accept, Reject),
+            If(BPF_JEQ, UDP, Next, Reject),
+            Word(40),
+        ],
+        false => [
+            Byte(9),
+            If(BPF_JEQ, UDP, Next, Reject),
+            Word(4),
+            And(0x3fff),
+            If(BPF_JEQ, 0, Next, Accept),
+            Word(20),
+        ],
+    });
+    program.extend([
+        And(0xffff),
+        If(BPF_JGE, ports.start.into(), Next, Reject),
+        If(BPF_JGE, ports.end.into(), Reject, Accept),
+    ]);
+    attach(socket, program)
+}
+
 /// Rejects the frame unless the loaded value lies in this range.
 fn require(load: Instruction, min: u32, max: u32) -> [Instruction; 4] {
     [load, If(BPF_JGE, min, Next, Skip(1)), If(BPF_JGT, max, Next, Skip(1)), Return(0)]
 }
 
-/// Runs the `family_checks` on a multicast packet, and rejects every other frame.
+/// Runs the `family_checks` on multicast and on UDP broadcast, and rejects every other frame.
 fn multicast(has_ipv6: bool, family_checks: impl Fn(bool) -> Vec<Instruction>) -> Vec<Instruction> {
     let family = |is_v6| {
         let (kind, group) = match is_v6 {
-            true => (libc::ETH_P_IPV6, require(Byte(IP + 24), 0xff, 0xff)),
-            false => (libc::ETH_P_IP, require(Byte(IP + 16), 224, 239)),
+            true => (libc::ETH_P_IPV6, Vec::from(require(Byte(IP + 24), 0xff, 0xff))),
+            false => {
+                // Without an Ethernet header, the first word is never all ones.
+                let broadcast = [
+                    Word(0),
+                    If(BPF_JEQ, u32::MAX, Next, Skip(2)),
+                    Byte(IP + 9),
+                    If(BPF_JEQ, UDP, Skip(4), Next),
+                ];
+                (
+                    libc::ETH_P_IP,
+                    broadcast.into_iter().chain(require(Byte(IP + 16), 224, 255)).collect(),
+                )
+            }
         };
         let body: Vec<_> =
             group.into_iter().chain(family_checks(is_v6)).chain([Return(0)]).collect();
@@ -240,7 +292,12 @@ pub(super) fn incoming(socket: &impl AsFd, device: Device) -> io::Result<()> {
 /// Of the two sockets on the mesh's port, steers data to the second and all else to the first.
 pub(super) fn steer_mesh_lanes(socket: &impl AsFd) -> io::Result<()> {
     let program = vec![Byte(0), And(3), If(BPF_JEQ, 3, Next, Reject), Return(1)];
-    attach_as(socket, libc::SO_ATTACH_REUSEPORT_CBPF, program)
+    attach_as(socket, (libc::SOL_SOCKET, libc::SO_ATTACH_REUSEPORT_CBPF), program)
+}
+
+/// Of the sockets in this one's fanout group, steers everything to the second.
+pub(super) fn steer_to_second(socket: &impl AsFd) -> io::Result<()> {
+    attach_as(socket, (libc::SOL_PACKET, libc::PACKET_FANOUT_DATA), vec![Return(1)])
 }
 
 /// Rejects every packet.
@@ -249,10 +306,14 @@ pub(super) fn nothing(socket: &impl AsFd) -> io::Result<()> {
 }
 
 fn attach(socket: &impl AsFd, program: Vec<Instruction>) -> io::Result<()> {
-    attach_as(socket, libc::SO_ATTACH_FILTER, program)
+    attach_as(socket, (libc::SOL_SOCKET, libc::SO_ATTACH_FILTER), program)
 }
 
-fn attach_as(socket: &impl AsFd, option: libc::c_int, program: Vec<Instruction>) -> io::Result<()> {
+fn attach_as(
+    socket: &impl AsFd,
+    (level, option): (libc::c_int, libc::c_int),
+    program: Vec<Instruction>,
+) -> io::Result<()> {
     let encode = |code: u32, k| libc::sock_filter { code: code as u16, jt: 0, jf: 0, k };
     let assemble = |(index, step): (usize, &Instruction)| {
         let distance = |then| match then {
@@ -279,5 +340,5 @@ fn attach_as(socket: &impl AsFd, option: libc::c_int, program: Vec<Instruction>)
     let mut code: Vec<_> = program.iter().enumerate().map(assemble).collect();
     code.extend([encode(BPF_RET, 0), encode(BPF_RET, WHOLE_FRAME)]);
     let descriptor = libc::sock_fprog { len: code.len() as u16, filter: code.as_mut_ptr() };
-    set_option(socket, libc::SOL_SOCKET, option, &descriptor)
+    set_option(socket, level, option, &descriptor)
 }

@@ -286,6 +286,11 @@ impl Datagrams {
         self.devices[..self.lengths.len()].iter().copied()
     }
 
+    /// On a packet socket, the index of the device that each datagram came by.
+    pub fn links(&self) -> impl Iterator<Item = u32> {
+        self.senders[..self.lengths.len()].iter().map(|from| from.sll_ifindex.cast_unsigned())
+    }
+
     /// On a packet socket, the MAC that each datagram came from.
     pub fn macs(&self) -> impl Iterator<Item = Option<[u8; 6]>> {
         let senders = self.senders[..self.lengths.len()].iter();

@@ -1,5 +1,6 @@
 //! Packet I/O: rings, raw sockets and wake-ups.
 
+mod answers;
 mod class;
 mod filter;
 mod mesh;
@@ -13,7 +14,6 @@ mod tap;
 mod transmit;
 mod tunnel;
 mod wait;
-mod xdp;
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
@@ -22,6 +22,7 @@ use libc::c_int;
 use nix::errno::Errno;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
+pub use answers::{ANSWER_PORTS, AnswerSocket, ReservedPort};
 pub use filter::REDIRECTED_FROM;
 pub use mesh::MeshSocket;
 pub use message::{BATCH, Datagrams, Message, send_messages};
@@ -33,7 +34,6 @@ pub use tap::{TapDevice, TapState};
 pub use transmit::TransmitRing;
 pub use tunnel::{PeerControl, PeerSocket, TransitSocket, path_mtu};
 pub use wait::{Stop, Waker, wait_readable};
-pub use xdp::XdpSocket;
 
 /// The size that is requested for a socket's buffers. The kernel charges only what is in use.
 const SOCKET_BUFFER: c_int = 4 << 20;

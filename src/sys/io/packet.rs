@@ -64,7 +64,7 @@ pub(super) fn open(kind: Type) -> io::Result<Socket> {
 }
 
 /// Binds to one EtherType, so the socket does not receive the interface's outgoing frames.
-fn bind(socket: &Socket, device: Device) -> io::Result<()> {
+pub(super) fn bind(socket: &Socket, device: Device) -> io::Result<()> {
     bind_to(socket, link_address(device, [0; 6]))
 }
 
@@ -129,14 +129,30 @@ impl DataSocket {
         Ok((Self(socket), ring))
     }
 
+    /// Makes this the first socket of a fanout group, unless it is in one. Returns the group's id
+    /// and kind. Before Linux 6.13, that fails while the device is down.
+    pub fn lead_group(&self) -> io::Result<u32> {
+        let group = || get_counters::<1>(self, libc::SOL_PACKET, libc::PACKET_FANOUT)[0];
+        if group() == 0 {
+            let new = (libc::PACKET_FANOUT_CBPF | libc::PACKET_FANOUT_FLAG_UNIQUEID) << 16;
+            set_option(self, libc::SOL_PACKET, libc::PACKET_FANOUT, &new)?;
+        }
+        Ok(group())
+    }
+
+    /// Becomes the second socket of the group that another [leads](Self::lead_group).
+    pub fn join_group(&self, group: u32) -> io::Result<()> {
+        set_option(self, libc::SOL_PACKET, libc::PACKET_FANOUT, &group)
+    }
+
+    /// Gives all further frames to the group's second socket. None is lost or comes to both.
+    pub fn hand_over(&self) -> io::Result<()> {
+        filter::steer_to_second(self)
+    }
+
     /// Starts to receive the device's data.
     pub fn listen(&self, device: Device) -> io::Result<()> {
         filter::data(&self.0, device)
-    }
-
-    /// Stops receiving. Frames that are already queued can still be read.
-    pub fn stop_listening(&self) -> io::Result<()> {
-        filter::nothing(&self.0)
     }
 
     /// How many frames found the ring full since the last call.

@@ -3,6 +3,7 @@
 //! Each `check` takes any bytes, panics if a property fails, and returns how much of the input got
 //! past validation, so that a test can tell a harness that no longer reaches the logic.
 
+pub mod discovery;
 pub mod files;
 pub mod frames;
 mod link;

@@ -42,9 +42,7 @@ impl Forwarder {
         let Some(first) = run.clone().next() else { return };
         let decision = decide_labeled(ingress.table, (link, label), header);
         self.report(ingress, Upcall::for_labeled(ingress.table, (link, label), header, &decision));
-        if decision.is_cut_by_threshold() {
-            ingress.sample(DropReason::TtlThreshold, first);
-        }
+        decision.cut().inspect(|reason| ingress.sample(*reason, first));
         let Decision::Mesh(spread) = &decision else {
             return self.apply(ingress, header, decision, run);
         };

@@ -16,13 +16,14 @@ use super::counters::{Counters, FamilyCounters, FlowCounts, GroupCounts};
 use super::frames::Edit;
 use super::ingress::Ingress;
 use super::loop_guard::{self, Admitted};
-use super::policer::Policer;
+use super::relay::Reflector;
 use super::sampler::UpcallSampler;
 use super::shared::Shared;
 use super::{relay, source_nat, too_big};
-use crate::dataplane::packet::{Amount, Packet, Reassembly, ip};
+use crate::dataplane::packet::{Amount, Datagram, Packet, ip};
 use crate::forward::{
     Arrival, Decision, DropReason, Header, LoopGuard, Registration, Upcall, decide, decide_carried,
+    decide_unwrapped,
 };
 use crate::types::{Dual, Family, IfId, PerFamily, Time};
 
@@ -39,10 +40,8 @@ struct Forwarder {
     guard: LoopGuard,
     upcalls: Box<UpcallSampler>,
     copies: Copies,
-    policer: Policer,
+    reflector: Reflector,
     sequencers: Dual<Sequencers>,
-    /// Fragments of packets to carrier groups.
-    reassembly: Reassembly,
     /// What the batch has added to its port's counters.
     forwarded: Amount,
     groups: Dual<PendingCounts>,
@@ -61,9 +60,8 @@ impl Pipeline {
             guard: LoopGuard::new(GUARDED_FLOWS),
             upcalls: Box::default(),
             copies: Copies::new(shard),
-            policer: Policer::default(),
+            reflector: Reflector::default(),
             sequencers: Dual::default(),
-            reassembly: Reassembly::default(),
             forwarded: Amount::default(),
             groups: Dual::default(),
         };
@@ -163,7 +161,10 @@ impl Forwarder {
         if let Some(id) = ingress.from.arrival.interface().filter(|_| header.group.is_carrier()) {
             return run.for_each(|packet| self.take_carried(ingress, id, packet));
         }
-        let decision = decide(ingress.table, ingress.from.arrival, header);
+        let decision = match ingress.from.arrival {
+            Arrival::Encapsulated => decide_unwrapped(ingress.table, first.wrapped_by, header),
+            native => decide(ingress.table, native, header),
+        };
         self.report(
             ingress,
             Upcall::for_packet(ingress.table, ingress.from.arrival, header, &decision),
@@ -174,9 +175,7 @@ impl Forwarder {
             // This keeps the flow announced, for members that join later.
             self.number(ingress, header, Amount::default());
         }
-        if decision.is_cut_by_threshold() {
-            ingress.sample(DropReason::TtlThreshold, first);
-        }
+        decision.cut().inspect(|reason| ingress.sample(*reason, first));
         if matches!(decision, Decision::Drop(DropReason::LinkLocal))
             && ingress.from.arrival == Arrival::Encapsulated
             && ip::is_probe(first.bytes)
@@ -193,9 +192,18 @@ impl Forwarder {
             // Routers always wrap what they send to a carrier group, so this is from a host.
             return ingress.drop(DropReason::Boundary, packet, packet.amount());
         }
-        let whole = self.reassembly.complete(packet.bytes, ingress.table.reassembly_limit());
-        let losses = Amount { packets: self.reassembly.take_losses(), bytes: 0 };
+        let whole =
+            self.reflector.reassembly.complete(packet.bytes, ingress.table.reassembly_limit());
+        let losses = Amount { packets: self.reflector.reassembly.take_losses(), bytes: 0 };
         ingress.drop(DropReason::Incomplete, packet, losses);
+        let inner =
+            whole.as_deref().and_then(|whole| ip::validate(&whole[ip::header_length(whole)..]));
+        if let Some(answer) =
+            inner.filter(|inner| !ip::destination(inner).is_multicast() && !ip::is_fragment(inner))
+        {
+            let router = Some(packet.header().source);
+            return relay::return_answer(ingress, (id, router), &Datagram::received(answer));
+        }
         match whole.as_deref().map(|whole| relay::unwrap(whole, packet.sender)) {
             None => {}
             Some(Err(reason)) => ingress.drop(reason, packet, packet.amount()),
@@ -305,7 +313,7 @@ impl Forwarder {
                 return Amount::default();
             }
             Decision::Relay(relay) => {
-                return relay::forward(ingress, &mut self.copies, &mut self.policer, *relay, run);
+                return self.reflector.forward(ingress, &mut self.copies, *relay, run);
             }
             Decision::Encapsulate(core) => {
                 let arrival = ingress.from.arrival.interface();

@@ -27,6 +27,7 @@ const MAX_COPIED: usize = 1500;
 
 /// The size of a full receive ring, which holds some milliseconds at full speed.
 const FULL_RING: usize = 4 << 20;
+const SMALL_RING: usize = 384 << 10;
 
 /// How long a frame that the transmit ring left in a queue is assumed to stay there.
 const QUEUE_TIME: Duration = Duration::from_millis(100);
@@ -105,25 +106,23 @@ pub struct DeviceWriter {
 #[derive(Clone, Copy, Default)]
 struct RingPlan {
     ring_bytes: Option<usize>,
-    /// Whether the port gets a full ring once it overruns.
+    /// Whether the port gets a full ring once it is busy.
     may_grow: bool,
 }
 
 impl RingPlan {
     /// For a router that has `ports` already, and a socket whose own buffer holds `buffer` bytes.
     ///
-    /// A ring takes its memory even when idle, so only the first ports start with a full one. A
-    /// socket buffer is slower to read, but takes memory only for what it holds. So later ports use
-    /// that instead, if the kernel grants a large enough one.
+    /// A ring takes its memory even when idle. A socket buffer is slower to read, but takes memory
+    /// only for what it holds. So a port starts with that, if the kernel grants a large enough one.
     fn new(ports: usize, buffer: usize, polls: bool) -> Self {
         let is_large = buffer >= FULL_RING;
         let ring_bytes = match ports {
             // On such a kernel, any UDP GSO frame would jam a ring.
             _ if is_large && !knows_udp_gso() => return Self::default(),
-            0..12 => Some(FULL_RING),
+            0..12 if polls => Some(FULL_RING),
             _ if is_large && !polls => None,
-            12..48 => Some(1 << 20),
-            _ => Some(384 << 10),
+            _ => Some(SMALL_RING),
         };
         Self { ring_bytes, may_grow: ring_bytes != Some(FULL_RING) }
     }
@@ -145,6 +144,10 @@ pub fn open(
         plan = RingPlan::new(ports, buffer, resources.polls);
         plan.ring_bytes
     })?;
+    if plan.may_grow {
+        // Joining later could lose a frame, so that is only the second attempt.
+        let _ = data.lead_group();
+    }
     data.listen(device)?;
     let congestion = ipv4.map(|ipv4| Arc::clone(&ipv4.congestion)).unwrap_or_default();
     let writer = Arc::new(DeviceWriter {

@@ -4,6 +4,7 @@ use std::cell::Cell;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
+use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use smallvec::SmallVec;
@@ -21,6 +22,25 @@ const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// The interval before Linux 6.2, where any sender that uses `UDP_SEGMENT` jams the ring.
 const FAST_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
+/// A port is busy once it has this many frames between two checks. With a small ring it is sooner,
+/// since little else fits there.
+const BUSY: usize = 2000;
+const BUSY_WITH_RING: usize = 64;
+/// How long a frame may still be on its way to a socket that has handed over.
+const HAND_OVER_TIME: Duration = Duration::from_micros(200);
+
+/// A thread that opens a socket with a full ring.
+type Opener = JoinHandle<io::Result<(DataSocket, Option<Ring>)>>;
+
+/// A port's way to a full ring.
+enum Growth {
+    /// It has had this many frames since the last check.
+    Waiting(usize),
+    /// Mapping a ring takes many milliseconds, so another thread opens the socket that has it.
+    Opening(Opener),
+    Over,
+}
+
 /// Reads the data socket.
 struct DataReader {
     writer: Arc<DeviceWriter>,
@@ -29,9 +49,7 @@ struct DataReader {
     socket: Arc<DataSocket>,
     /// Without a ring, the socket is read with system calls.
     ring: Option<Ring>,
-    /// Whether the port gets a full ring once it overruns.
-    may_grow: bool,
-    has_overrun: bool,
+    growth: Growth,
     check_due: Instant,
 }
 
@@ -63,25 +81,50 @@ impl DataReader {
 
     fn count_overruns(&mut self, intake: &Intake) {
         let lost = self.socket.overruns();
-        self.has_overrun |= lost != 0;
         intake.count_dropped(DropReason::Overrun, lost.into());
     }
 
-    /// Moves to a new socket with a full ring. Giving the old socket a ring would discard its
-    /// queue, and it would receive nothing for some milliseconds.
-    #[cold]
-    fn grow(&mut self, intake: &mut Intake) -> io::Result<()> {
-        self.may_grow = false;
-        let (socket, ring) = match DataSocket::open(self.writer.device, |_| Some(FULL_RING)) {
-            Ok(opened) => opened,
-            Err(cause) => {
-                tracing::warn!(interface = self.name, %cause, "cannot enlarge the receive buffer");
-                return Ok(());
+    /// Moves a busy port to a new socket with a full ring. Giving the old socket a ring would
+    /// discard its queue, and it would receive nothing for some milliseconds.
+    #[inline]
+    fn grow(&mut self, count: usize, intake: &mut Intake) -> io::Result<()> {
+        match &mut self.growth {
+            Growth::Waiting(frames) => {
+                *frames += count;
+                if *frames >= if self.ring.is_some() { BUSY_WITH_RING } else { BUSY } {
+                    self.growth = Growth::Over;
+                    self.growth = Growth::Opening(self.open_full_ring()?);
+                }
             }
-        };
-        self.socket.stop_listening()?;
-        socket.listen(self.writer.device)?;
-        while self.read_data(intake) != 0 {}
+            Growth::Opening(thread) if thread.is_finished() => {
+                if let Growth::Opening(thread) = std::mem::replace(&mut self.growth, Growth::Over) {
+                    let opened = thread.join().map_err(|_| io::ErrorKind::Other)??;
+                    self.move_to(opened, intake)?;
+                }
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn open_full_ring(&self) -> io::Result<Opener> {
+        let (device, group) = (self.writer.device, self.socket.lead_group()?);
+        thread::Builder::new().spawn(move || {
+            let (socket, ring) = DataSocket::open(device, |_| Some(FULL_RING))?;
+            socket.join_group(group).and_then(|()| socket.listen(device)).map(|()| (socket, ring))
+        })
+    }
+
+    #[cold]
+    fn move_to(
+        &mut self,
+        (socket, ring): (DataSocket, Option<Ring>),
+        intake: &mut Intake,
+    ) -> io::Result<()> {
+        self.socket.hand_over()?;
+        let last = Instant::now() + HAND_OVER_TIME;
+        while self.read_data(intake) != 0 || Instant::now() < last {}
         self.count_overruns(intake);
         (self.socket, self.ring) = (Arc::new(socket), ring);
         Ok(())
@@ -103,7 +146,7 @@ impl DataReader {
             return Ok(());
         };
         tracing::warn!(interface = self.name, "the receive ring is stuck; reading without it");
-        self.may_grow = false;
+        self.growth = Growth::Over;
         ring.release(&self.socket)
     }
 
@@ -131,9 +174,12 @@ impl Reader for DataReader {
         if now >= self.check_due {
             self.check_due = now + self.check_interval() / 2;
             self.check_ring(intake)?;
+            if let Growth::Waiting(frames) = &mut self.growth {
+                *frames = 0;
+            }
         }
-        if self.has_overrun && self.may_grow {
-            self.grow(intake)?;
+        if let Err(cause) = self.grow(count, intake) {
+            tracing::warn!(interface = self.name, %cause, "cannot enlarge the receive buffer");
         }
         Ok(count)
     }
@@ -143,7 +189,11 @@ impl Reader for DataReader {
     }
 
     fn max_sleep(&self) -> Option<Duration> {
-        Some(self.check_interval())
+        Some(if let Growth::Opening(_) = self.growth {
+            CONTROL_INTERVAL
+        } else {
+            self.check_interval()
+        })
     }
 
     fn may_have_data(&self) -> bool {
@@ -164,8 +214,7 @@ impl DeviceReader {
             name,
             socket: Arc::clone(&writer.data),
             ring,
-            may_grow,
-            has_overrun: false,
+            growth: if may_grow { Growth::Waiting(0) } else { Growth::Over },
             check_due: now,
         });
         Self { writer, data, was_empty: true, control_due: now }

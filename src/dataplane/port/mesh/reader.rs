@@ -62,6 +62,10 @@ impl MeshReader {
                     intake.count_stray(drop_reason(rejection), 1);
                 }
             }
+            // After a sleep, the first datagram is likely the only one. It need not wait for a look.
+            if self.was_idle {
+                break;
+            }
         }
         self.link.take().inspect(|link| link.forward(&mut self.batch));
         self.buffer = buffer;
@@ -148,13 +152,15 @@ impl Reader for MeshReader {
     fn read(&mut self, intake: &mut Intake) -> io::Result<usize> {
         let (data, now) = (self.read_lane(Lane::Data, intake), self.ports.now());
         let mut control = 0;
-        if data == 0 || now >= self.control_due {
+        // A thread that wakes and finds no data was woken by control, an error, or a new deadline.
+        let was_idle = std::mem::replace(&mut self.was_idle, false);
+        let reads_control = if was_idle { data == 0 } else { data != 0 && now >= self.control_due };
+        if reads_control {
             self.control_due = now + CONTROL_INTERVAL;
             control = self.read_lane(Lane::Control, intake);
         }
-        // A thread that wakes and finds no datagram was woken by an error, or by a new deadline.
-        let was_idle_twice =
-            std::mem::replace(&mut self.was_idle, data + control == 0) && self.was_idle;
+        self.was_idle = data + control == 0;
+        let was_idle_twice = was_idle && self.was_idle;
         let is_count = now >= self.count_due;
         if was_idle_twice || is_count {
             self.ports.waker.reset();

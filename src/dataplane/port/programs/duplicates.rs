@@ -1,6 +1,7 @@
 //! A duplicate cache. It remembers packets for a few seconds, and each entry cancels one copy.
 
 use std::hash::BuildHasher;
+use std::net::{IpAddr, Ipv4Addr};
 
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
@@ -10,7 +11,13 @@ const MAX_PER_GENERATION: usize = 65_536;
 
 /// A datagram's fingerprint, from any packet of its flow and its [content hash](identity).
 fn fingerprint(packet: &[u8], content: u64) -> u64 {
-    FxBuildHasher.hash_one(ip::addresses(packet)) ^ content
+    FxBuildHasher.hash_one(flow_of(packet)) ^ content
+}
+
+/// A packet's source and group. A relayed broadcast has lost its subnet's address, so all are one.
+pub fn flow_of(packet: &[u8]) -> [IpAddr; 2] {
+    let [source, to] = ip::ends(packet);
+    [source, if to.is_multicast() { to } else { Ipv4Addr::BROADCAST.into() }]
 }
 
 /// The [`fingerprint`] of a valid packet that holds a single datagram.

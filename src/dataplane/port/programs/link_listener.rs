@@ -11,9 +11,9 @@ use std::time::{Duration, Instant};
 
 use rustc_hash::FxHashMap;
 
-use super::duplicates::{DuplicateCache, fingerprint_of, fingerprints};
+use super::duplicates::{DuplicateCache, fingerprint_of, fingerprints, flow_of};
 use super::reader::parse_frame;
-use crate::dataplane::packet::{Frame, Packet, ip};
+use crate::dataplane::packet::{Frame, Packet, Received, Segments, ip};
 use crate::sys::io::{BATCH, CaptureSocket, Datagrams, Device};
 use crate::wire::mesh::{Label, PeerId};
 
@@ -49,6 +49,14 @@ pub struct LinkListener {
     routers_changed: bool,
 }
 
+/// A valid multicast packet or a broadcast, and how it is segmented.
+fn data_of<'a>(received: &Received<'a>) -> Option<(&'a [u8], Segments)> {
+    match ip::destination(received.packet).is_multicast() {
+        true => Packet::parse(received).ok().map(|packet| (packet.bytes, packet.offload.segments)),
+        false => Some((ip::validate(received.packet)?, Segments::One)),
+    }
+}
+
 impl LinkListener {
     pub fn new(socket: Arc<CaptureSocket>, device: Device) -> Self {
         let (frames, by_link, by_router, native, routers, routers_changed) = Default::default();
@@ -72,7 +80,7 @@ impl LinkListener {
         while total < 16 * BATCH {
             let count = self.frames.receive(&*self.socket).unwrap_or(0);
             for received in self.frames.iter().filter_map(|frame| parse_frame(frame, self.device)) {
-                let Some(ends) = ip::has_header(received.packet).then(|| ip::ends(received.packet))
+                let Some(ends) = ip::has_header(received.packet).then(|| flow_of(received.packet))
                 else {
                     continue;
                 };
@@ -81,11 +89,11 @@ impl LinkListener {
                     self.routers_changed |= known.map(|index| self.routers.remove(index)).is_none();
                     let has_room = self.routers.len() < MAX_ROUTERS;
                     self.routers.extend(has_room.then_some((ends[0], now)));
-                } else if let Ok(packet) = Packet::parse(&received) {
+                } else if let Some((packet, segments)) = data_of(&received) {
                     // The origin of a flow that is native.
                     let known = self.native.get(&ends).map(|flow| flow.origin);
                     let mut native = known;
-                    let keys = fingerprints(packet.bytes, packet.offload.segments);
+                    let keys = fingerprints(packet, segments);
                     for key in keys.take_while(|_| known.is_none()) {
                         let mut overflow = || (!self.by_link.add(key, ())).then_some(None);
                         native = native.or_else(|| self.by_router.take(key).or_else(&mut overflow));
@@ -109,7 +117,7 @@ impl LinkListener {
     /// False if the link [delivers](Self::delivers) none of a GSO frame's datagrams.
     pub fn may_deliver_part(&self, frame: &Frame) -> bool {
         let mut keys = fingerprints(frame.packet, frame.offload.segments);
-        self.native.contains_key(&ip::ends(frame.packet))
+        self.native.contains_key(&flow_of(frame.packet))
             || !self.by_link.is_empty() && keys.any(|key| self.by_link.contains(key))
     }
 
@@ -118,7 +126,7 @@ impl LinkListener {
         if self.native.is_empty() && self.by_link.is_empty() {
             return false;
         }
-        let (ends, origin) = (ip::ends(frame.packet), frame.label.map(Label::origin));
+        let (ends, origin) = (flow_of(frame.packet), frame.label.map(Label::origin));
         let is_its = |flow: &&mut NativeFlow| flow.origin.is_none() || flow.origin == origin;
         if let Some(flow) = self.native.get_mut(&ends).filter(is_its) {
             // The flow stays native until the link has lagged for too long.

@@ -52,7 +52,7 @@ impl Programs {
         let [source, group] = ip::ends(frames[0].packet);
         let is_same_flow = |frame: &&Frame| ip::ends(frame.packet) == [source, group];
         let same_flow = frames.iter().take(BATCH).take_while(is_same_flow);
-        if !self.joins.load().admits(source, group) {
+        if group.is_multicast() && !self.joins.load().admits(source, group) {
             return Ok(same_flow.count());
         }
         let shortcut = self.redirect.as_ref().and_then(|redirect| redirect.shortcut(source));

@@ -170,6 +170,7 @@ impl Reader for TapReader {
         let payloads = unicast.clone().map(|frame| frame.payload);
         intake.take_ipip(payloads.filter(|packet| ip::is_ipip(packet)));
         for frame in unicast {
+            intake.take_answer(None, frame.payload);
             if let Some(packet) = port.own_icmp(frame)
                 && let Some(request) = intake.reassemble(packet)
                 && let Some(reply) = echo::reply(&request)
