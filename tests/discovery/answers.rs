@@ -32,7 +32,8 @@ fn assert_answered(ends: [&Node; 2], group: &str) {
         false => (search(SERVER), ["10.0.2.2", "10.0.2.3"].map(|at| found(SERVER, at))),
     };
     let (searcher, seen_as) = relay_search(ends, group, &question);
-    let device = Talker::new(ends[1], if seen_as.is_ipv6() { "[::]:0" } else { "0.0.0.0:0" });
+    let own = if seen_as.is_ipv6() { "[::]".into() } else { ends[1].address("eth0").to_string() };
+    let device = Talker::new(ends[1], &format!("{own}:0"));
     for answer in answers {
         device.send(&answer, seen_as);
         let from = searcher.expect(&answer);
@@ -63,6 +64,23 @@ fn answers_return_between_link_local_addresses_through_one_router_and_three() {
             for group in ["[ff02::c]:1900", "[ff02::fb]:5353"] {
                 assert_answered([&a, &b], group);
             }
+        }
+    });
+}
+
+#[test]
+fn the_routers_own_programs_search_and_answer_in_both_families() {
+    sandbox(|net| {
+        let node = net.node_with_ipv6("r");
+        let other = host(net, &node, "eth1", 1);
+        net.link((&node, "eth0", "10.0.2.2/24"), (&net.node("switch"), "eth0", "10.0.2.1/24"));
+        node.ip("route add default via 10.0.2.1");
+        let _router = node.router(&format!(
+            "interfaces: [{{name: eth0, local_apps: true, {RELAY}}}, {{name: eth1, {RELAY}}}]\nipv6: true"
+        ));
+        for group in [SSDP, "[ff02::c]:1900"] {
+            assert_answered([&node, &other], group);
+            assert_answered([&other, &node], group);
         }
     });
 }

@@ -32,7 +32,7 @@ kinds = [kind + '._tcp.local.' for kind in ['_ipp', '_rtsp', '_ssh', '_smb']]
 z.ServiceBrowser(own, kinds, handlers=[lambda service_type, name, **_: seen.add((service_type, name))])
 time.sleep(5)
 for kind, name in list(seen):
-    print(*[kind.split('.')[0] + '@' + at for at in own.get_service_info(kind, name, 10000).parsed_addresses() if at != sys.argv[1]])";
+    print(*[kind.split('.')[0] + '@' + at for at in own.get_service_info(kind, name, 10000).parsed_addresses(z.IPVersion.V4Only) if at != sys.argv[1]])";
 
 const PRINTER: &str = "<service-group><name>printer</name>\
     <service><type>_ipp._tcp</type><port>631</port></service></service-group>";

@@ -127,3 +127,28 @@ fn link_local_addresses_are_not_offered_on_another_link() {
         }
     });
 }
+
+#[test]
+fn a_record_whose_data_is_not_by_the_book_spoils_no_message() {
+    sandbox(|net| {
+        let ([_, iot, guest], _router) = home(net, &recipe("discovery", 2));
+        let (iot, guest) = (mdns(&iot), mdns(&guest));
+        // The first repeats a window of its bitmap, as python-zeroconf does. The second's string is cut short.
+        let odd = [
+            record(
+                "printer.local",
+                47,
+                &[name("printer.local"), vec![0, 0, 0, 4, 0, 0, 0, 8]].concat(),
+            ),
+            record("printer._ipp._tcp.local", 16, b"\x09a=b"),
+        ];
+        let printer = [&service("printer", "_ipp._tcp", "10.0.2.7")[..], &odd].concat();
+        iot.0.send(&response(&printer), MDNS);
+        guest.1.expect(&response(&printer));
+        iot.0.send(&response(&[&[address("camera.local", "10.0.2.8")], &odd[..1]].concat()), MDNS);
+        let filtered = guest.1.recv(PATIENCE).unwrap();
+        assert!(
+            filtered[7] == 1 && filtered.ends_with(b"\x07printer\x05local\0\0\0\0\x04\0\0\0\x08")
+        );
+    });
+}

@@ -34,7 +34,7 @@ fn send_spreads_a_bit_rate_over_groups_and_sizes_and_both_ends_report_rates() {
     sandbox(|net| {
         let [a, b] = hosts(net);
         let (tap, receiver) = (b.receiver("eth0", GROUP), recv(&b, "-g 3 -n 90 -t 15s --json"));
-        let command = format!("send {GROUP} -g 3 -n 90 -s 100-600 -b 1M --interval 50ms --json");
+        let command = format!("send {GROUP} -g 3 -n 90 -s 100-600 -b 1M --interval 100ms --json");
         let lines = finish(&mut a.cbtd(&command)).success();
         let lines = Vec::from_iter(
             lines.lines().map(|line| serde_json::from_str::<serde_json::Value>(line).unwrap()),

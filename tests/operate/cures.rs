@@ -63,7 +63,8 @@ fn relay_is_advised_exactly_for_the_groups_that_check_takes() {
             if code == "ttl_expired" {
                 h1.sender("eth0", &format!("{group}:5000")).with_ttl(1).send(64);
             }
-            fs::write(&file, format!("interfaces: {{name: eth1, relay: '{group}'}}")).unwrap();
+            let entry = std::net::SocketAddr::new(group.parse().unwrap(), 5000);
+            fs::write(&file, format!("interfaces: {{name: eth1, relay: '{entry}'}}")).unwrap();
             let is_valid = finish(cbtd("check").arg(&file)).code == Some(0);
             assert_eq!(cure(&router, group, code).contains("`relay`"), is_valid, "{group}");
         }

@@ -125,7 +125,7 @@ impl Intake {
     fn take_answer_of<A: Family>(&mut self, device: Option<u32>, packet: &[u8]) -> Option<()> {
         let (shared, table) = (&*self.shared, A::half(&self.shared.tables).load());
         let own = Some(ip::ends_of::<A>(packet)[1])
-            .filter(|own| table.has_relays() && table.is_local(*own))?;
+            .filter(|own| table.has_relays() && (own.is_scoped() || table.is_local(*own)))?;
         // Most fragments are of other traffic, so those that stay incomplete are not counted.
         let whole = self.answers.complete(packet, table.reassembly_limit())?;
         let (answer, ports, now) = (Datagram::received(&whole), shared.ports.load(), shared.now());

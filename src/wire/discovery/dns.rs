@@ -1,17 +1,15 @@
 //! Filters mDNS record by record (RFC 6762 and 6763).
 
 use std::collections::BTreeMap;
-use std::net::{Ipv4Addr, Ipv6Addr};
+use std::net::IpAddr;
 use std::time::Duration;
 
-use simple_dns::rdata::RData;
-use simple_dns::{Name, Packet, PacketFlag, ResourceRecord};
+use domain::base::iana::Rtype;
 
 use super::Services;
-use crate::types::Time;
+use super::packet::{Name, Packet, Record};
+use crate::types::{Time, is_self_made};
 
-/// RFC 6762 §17.
-const MAX_LENGTH: usize = 9000;
 /// The name whose PTR records list a link's types, without its domain (RFC 6763 §9).
 const EVERY_TYPE: &str = "_dns-sd._udp";
 /// How long a host stays known at least and at most, in seconds: the TTLs of RFC 6762 §10.
@@ -22,7 +20,10 @@ const MAX_HOSTS: usize = 1024;
 type Labels = Vec<Vec<u8>>;
 
 fn labels(name: &Name) -> Labels {
-    name.as_bytes().map(<[u8]>::to_ascii_lowercase).collect()
+    name.iter()
+        .filter(|label| !label.is_root())
+        .map(|label| label.as_slice().to_ascii_lowercase())
+        .collect()
 }
 
 /// The type in the name of a service, a subtype or an instance.
@@ -65,92 +66,86 @@ pub(super) struct DnsMessage<'a> {
     parts: usize,
 }
 
-fn count_parts(packet: &Packet) -> usize {
-    packet.questions.len()
-        + packet.answers.len()
-        + packet.name_servers.len()
-        + packet.additional_records.len()
+/// The name that a record of this type leads to.
+fn target<'r, 'a>(record: &'r Record<'a>, rtype: Rtype) -> Option<&'r Name<'a>> {
+    record.data().names.first().filter(|_| record.rtype() == rtype)
+}
+
+fn address(record: &Record) -> Option<IpAddr> {
+    match record.rtype() {
+        Rtype::A => <[u8; 4]>::try_from(record.data().tail).ok().map(IpAddr::from),
+        Rtype::AAAA => <[u8; 16]>::try_from(record.data().tail).ok().map(IpAddr::from),
+        _ => None,
+    }
 }
 
 impl<'a> DnsMessage<'a> {
     pub fn parse(payload: &'a [u8]) -> Option<Self> {
-        let packet = (payload.len() <= MAX_LENGTH).then(|| Packet::parse(payload))?.ok()?;
-        Some(Self { parts: count_parts(&packet), packet })
+        Packet::parse(payload).map(|packet| Self { parts: packet.count_parts(), packet })
     }
 
     pub fn is_query(&self) -> bool {
-        !self.packet.has_flags(PacketFlag::RESPONSE)
+        !self.packet.header.qr()
     }
 
     pub fn is_edited(&self) -> bool {
-        count_parts(&self.packet) != self.parts
+        self.packet.count_parts() != self.parts
     }
 
     /// Whether what mattered has been taken away. A query without questions goes on with the known
     /// answers of an earlier one (RFC 6762 §7.2).
     pub fn is_emptied(&self) -> bool {
-        let is_empty = if self.is_query() {
-            self.packet.questions.is_empty()
-        } else {
-            self.packet.answers.is_empty()
-        };
-        is_empty && self.is_edited()
+        let Packet { questions, sections: [answers, ..], .. } = &self.packet;
+        self.is_edited() && if self.is_query() { questions.is_empty() } else { answers.is_empty() }
     }
 
     pub fn encode(&self) -> Option<Vec<u8>> {
-        self.packet.build_bytes_vec_compressed().ok()
+        self.packet.encode()
     }
 
-    fn records(&self) -> impl Iterator<Item = &ResourceRecord<'a>> {
-        let Packet { answers, name_servers, additional_records, .. } = &self.packet;
-        answers.iter().chain(name_servers).chain(additional_records)
+    fn records(&self) -> impl Iterator<Item = &Record<'a>> {
+        self.packet.sections.iter().flatten()
     }
 
-    fn retain(&mut self, keep: impl Fn(&ResourceRecord) -> bool) {
-        let Packet { answers, name_servers, additional_records, .. } = &mut self.packet;
-        [answers, name_servers, additional_records]
-            .into_iter()
-            .for_each(|section| section.retain(&keep));
+    fn retain(&mut self, keep: impl Fn(&Record) -> bool) {
+        self.packet.sections.iter_mut().for_each(|section| section.retain(&keep));
     }
 
     pub fn announced(&self) -> Vec<(String, bool)> {
-        let announced = self.records().filter_map(|record| match &record.rdata {
-            RData::PTR(target) => Some((type_of(&target.0)?, record.ttl == 0)),
-            RData::SRV(_) => Some((type_of(&record.name)?, record.ttl == 0)),
-            _ => None,
+        let announced = self.records().filter_map(|record| {
+            let instance =
+                target(record, Rtype::PTR).or(target(record, Rtype::SRV).and(Some(record.owner())));
+            Some((type_of(instance?)?, record.ttl().is_zero()))
         });
         announced.collect()
     }
 
     pub fn strip_link_local(&mut self) {
-        self.retain(|record| match &record.rdata {
-            RData::A(data) => !Ipv4Addr::from_bits(data.address).is_link_local(),
-            RData::AAAA(data) => !Ipv6Addr::from_bits(data.address).is_unicast_link_local(),
-            _ => true,
-        });
+        self.retain(|record| !address(record).is_some_and(is_self_made));
     }
 
     pub fn keep_questions(&mut self, services: &Services, hosts: &HostNames, now: Time) {
-        self.packet.questions.retain(|question| hosts.admits(&question.qname, services, now));
+        self.packet.questions.retain(|question| hosts.admits(question.qname(), services, now));
     }
 
     /// The known answers of a query tell of services too. So do the questions of a probe, which are
     /// for the names that its sender wants to have (RFC 6762 §8.1).
     pub fn keep_records(&mut self, services: &Services, hosts: &mut HostNames, now: Time) {
         for record in self.records().filter(|_| !self.is_query()) {
-            if let (RData::SRV(data), Some(kind)) = (&record.rdata, type_of(&record.name))
+            if let (Some(host), Some(kind)) = (target(record, Rtype::SRV), type_of(record.owner()))
                 && services.has(&kind)
             {
-                let lifetime = Duration::from_secs(record.ttl.clamp(LIFETIME.0, LIFETIME.1).into());
-                hosts.add((labels(&data.target), kind), now + lifetime);
+                let seconds = record.ttl().as_secs().clamp(LIFETIME.0, LIFETIME.1);
+                hosts.add((labels(host), kind), now + Duration::from_secs(seconds.into()));
             }
         }
-        if !self.is_query() || !self.packet.name_servers.is_empty() {
+        let [_, proposed, _] = &self.packet.sections;
+        if !self.is_query() || !proposed.is_empty() {
             self.keep_questions(services, hosts, now);
         }
-        self.retain(|record| match &record.rdata {
-            RData::PTR(target) if !hosts.admits(&target.0, services, now) => false,
-            _ => hosts.admits(&record.name, services, now),
+        self.retain(|record| {
+            let mut names = target(record, Rtype::PTR).into_iter().chain([record.owner()]);
+            names.all(|name| hosts.admits(name, services, now))
         });
     }
 }

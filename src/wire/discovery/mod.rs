@@ -4,6 +4,7 @@
 //! what `services` lists: `_ipp._tcp` in mDNS, a search target in SSDP, and `wsd` for all of WSD.
 
 mod dns;
+mod packet;
 mod text;
 
 use std::borrow::Cow;

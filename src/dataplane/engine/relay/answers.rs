@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use super::common::{filter, own_address, wrap};
+use super::common::{filter, is_own, own_address, wrap};
 use crate::dataplane::engine::frames::send_own;
 use crate::dataplane::engine::ingress::Ingress;
 use crate::dataplane::engine::output::NextHop;
@@ -88,7 +88,7 @@ fn send_back<A: Family>(
     let source = own.or(table.nat_source(searcher.link, source)).unwrap_or(source);
     copy.address([source.ip(), to.ip()], u8::MAX, mtu);
     let sent = match searcher.mac {
-        Some(_) if table.is_local(to) => {
+        Some(_) if is_own(table, exit, to) => {
             let device = ports.device_of(searcher.link).filter(|_| to.is_scoped());
             shared.routed.send(to.ip(), device, copy.bytes())
         }

@@ -23,7 +23,15 @@ pub fn wrap<A: Family>(
 
 /// The address of this router on a link that suits a host with the address `other`.
 pub fn own_address<A: Family>(table: &Table<A>, link: &Interface<A>, other: A) -> Option<A> {
-    link.routable.filter(|_| !other.is_scoped()).or(link.address).filter(|own| table.is_local(*own))
+    link.routable
+        .filter(|_| !other.is_scoped())
+        .or(link.address)
+        .filter(|own| is_own(table, link, *own))
+}
+
+/// Whether an address on a link is this machine's. The table lists none that is link-local.
+pub fn is_own<A: Family>(table: &Table<A>, link: &Interface<A>, address: A) -> bool {
+    if address.is_scoped() { link.address == Some(address) } else { table.is_local(address) }
 }
 
 /// What a link's `services` leave of a message. Without them, or in another protocol, that is all.
