@@ -223,7 +223,7 @@ fn a_flood_is_counted_to_the_last_packet_and_costs_no_control_packet() {
         path.first.root(GROUP, &[IN, WIRE]);
         let (host, hello) = (path.a.injector("eth0"), ip_packet(SENDER, ADDRESS, 7, 1, b"hello"));
         // The socket's buffer holds fewer than 10,000 of this size.
-        let data = group_frame(&udp_packet(GROUP, 1, &[7; 1000]));
+        let data = group_frame(&udp_packet(GROUP, 1, &[7; 500]));
         let stuck = wire.gate.lock();
         host.send(&data).unwrap();
         wire.next();
