@@ -1,7 +1,7 @@
 //! `cbtd bench`: this machine's forwarding, beside the Linux bridge.
 
 use std::io::{self, Write};
-use std::process::ExitCode;
+use std::process::{ExitCode, Stdio};
 
 use anyhow::Result;
 use clap::value_parser;
@@ -32,7 +32,7 @@ Latency is that of an idle network. The bridge forwards on the sender's CPU, and
 
 pub fn run(args: Args) -> Result<ExitCode> {
     if !args.isolated {
-        return client::rerun_isolated("--isolated", interrupt::flag()?);
+        return client::rerun_isolated("--isolated", Stdio::null(), interrupt::flag()?);
     }
     let style = ProgressStyle::with_template("{msg:12} {wide_bar} {eta} left")?;
     let progress = ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear);

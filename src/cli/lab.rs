@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::io::{self, Write};
 use std::net::IpAddr;
 use std::path::PathBuf;
-use std::process::ExitCode;
+use std::process::{ExitCode, Stdio};
 
 use anyhow::Result;
 use clap::Subcommand;
@@ -86,12 +86,14 @@ enum Action {
 pub fn run(args: Args) -> Result<ExitCode> {
     match args.action {
         Action::Demo { isolated: false } => {
-            return client::rerun_isolated("--isolated", interrupt::flag()?);
+            return client::rerun_isolated("--isolated", Stdio::null(), interrupt::flag()?);
         }
         Action::Demo { isolated: true } => demo::perform()?,
         Action::Run { file } => return client::run(&file, interrupt::flag()?),
         Action::Up { file } => return client::up(&file),
-        Action::Exec { lab, node, command } => return client::exec(&lab, &node, &command),
+        Action::Exec { lab, node, command } => {
+            return client::exec(&lab, &node, &command, Stdio::inherit());
+        }
         Action::List => {
             let labs = client::list()?;
             if labs.is_empty() {

@@ -24,6 +24,7 @@ mod table;
 mod top;
 mod trace;
 mod traffic;
+mod web;
 
 use std::io;
 use std::path::PathBuf;
@@ -55,8 +56,10 @@ enum Command {
     Explain(explain::Args),
     /// Follow a group from router to router, and name what stops its packets
     Trace(trace::Args),
-    /// Watch a running router's interfaces, trees, rates and drops
+    /// Watch a running router's interfaces, trees, drops and flows
     Top(top::Args),
+    /// Serve a page with the domain's routers, streams and faults
+    Web(web::Args),
     /// Make a running router read its configuration file again
     Reload(reload::Args),
     /// Print the CBT, IGMP, MSNIP and IP-in-IP in a capture
@@ -88,6 +91,7 @@ impl Command {
             Self::Status(args) => status::run(args),
             Self::Trace(args) => trace::run(args),
             Self::Top(args) => top::run(args),
+            Self::Web(args) => web::run(args),
             Self::Reload(args) => reload::run(args),
             Self::Decode(args) => decode::run(args),
             Self::Generate(args) => generate::run(args),

@@ -76,7 +76,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     };
     if args.config.is_none() {
         config.interfaces.iter_mut().for_each(|interface| interface.relay = relay.clone());
-        config.metrics = args.metrics.map(|listen| Metrics { listen });
+        config.metrics = args.metrics.map(|listen| Metrics { listen, flows: 0 });
     }
     config.border.extend(args.upstream.map(Border::inward));
     let origin = Origin { file: args.config, socket: args.socket, ipv6: args.ipv6 };

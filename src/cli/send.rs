@@ -148,7 +148,8 @@ pub fn run(args: Args) -> Result<ExitCode> {
         };
         writeln!(
             io::stdout(),
-            "sent {datagrams} datagrams of {size} bytes in {seconds:.2} s{}",
+            "sent {datagrams} datagram{} of {size} bytes in {seconds:.2} s{}",
+            if datagrams == 1 { "" } else { "s" },
             sent.rates()
         )?;
     }

@@ -7,8 +7,8 @@ use std::process::ExitCode;
 use serde_json::Value;
 
 use super::table::{self, Row};
-use crate::daemon::{Request, Topic, client};
-use crate::types::Group;
+use crate::daemon::{Request, Topic, client, crawl};
+use crate::types::{Group, printable};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -19,7 +19,7 @@ pub struct Args {
     /// Print the rows as a JSON array
     #[arg(long)]
     json: bool,
-    /// With `counters`, print a row for each
+    /// With `flows`, ask every router of the domain; with `counters`, print a row for each
     #[arg(long)]
     all: bool,
     #[command(flatten)]
@@ -29,6 +29,7 @@ pub struct Args {
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let ask = |request| client::ask::<Vec<Row>>(&args.socket.path, &request);
     let rows = match (args.topic, args.group) {
+        (Topic::Flows, group) => flows(&args, group)?,
         (topic, None) => ask(Request::Show(topic))?,
         (Topic::Cores, Some(group)) => ask(Request::CoreOf(group))?,
         (
@@ -40,7 +41,8 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
             rows
         }
         _ => {
-            let complaint = "only groups, members, cores, traffic, drops and paths take a GROUP\n";
+            let complaint =
+                "only groups, members, cores, traffic, flows, drops and paths take a GROUP\n";
             clap::Error::raw(clap::error::ErrorKind::ArgumentConflict, complaint).exit()
         }
     };
@@ -58,6 +60,32 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     }
     out.flush()?;
     Ok(ExitCode::SUCCESS)
+}
+
+/// The flows of this router, or of all. What the rows lack is said on stderr.
+fn flows(args: &Args, group: Option<Group<IpAddr>>) -> anyhow::Result<Vec<Row>> {
+    let domain = crawl::survey(&args.socket.path, group.map(Group::address), args.all)?;
+    domain.gaps().iter().for_each(|gap| eprintln!("note: {}", printable(gap)));
+    let mut rows = Vec::from_iter(domain.routers.iter().flat_map(|visit| visit.overview.rows()));
+    if args.all {
+        rows.sort_by_key(|row| (row.group, row.port, row.source, row.lost));
+    }
+    let mut rows: Vec<Row> = serde_json::from_value(serde_json::to_value(rows)?)?;
+    if !args.json {
+        // Shorter headings keep a row on one line.
+        let rename = |(key, value): (String, Value)| {
+            let short = match &*key {
+                "packets_per_second" => "pkt/s",
+                "bits_per_second" => "bit/s",
+                "loss_percent" => "loss%",
+                "packets" => return None,
+                other => other,
+            };
+            Some((short.to_owned(), value))
+        };
+        rows = rows.into_iter().map(|row| row.into_iter().filter_map(rename).collect()).collect();
+    }
+    Ok(rows)
 }
 
 /// Says which senders a membership wants, in place of IGMP's filter mode.

@@ -71,6 +71,7 @@ fn headline(hop: &Hop, interval: Duration) -> String {
         let interval = humantime::format_duration(interval);
         line += &format!(", {} in and {out} out in {interval}", count_packets(taken));
     }
+    line.extend(hop.lost.map(|lost| format!(", {lost} lost so far")));
     line
 }
 

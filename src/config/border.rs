@@ -127,7 +127,8 @@ impl<A: Address> Config<A> {
 
     /// Adds what `border` says of the interface with this name to its settings.
     pub(super) fn with_border(&self, name: &str, mut settings: Interface<A>) -> Interface<A> {
-        if self.is_gateway() {
+        // Routed discovery would go round `services`.
+        if self.is_gateway() || settings.services.is_some() {
             settings.barred.extend(self.kept_local());
         }
         let Some(index) = self.border.iter().position(|border| border.upstream == name) else {

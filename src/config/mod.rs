@@ -275,6 +275,9 @@ pub struct Limits {
     /// Entries of each kind that PIM or DVMRP keeps for one upstream: flows, joins and prunes.
     #[serde(deserialize_with = "value::count")]
     pub border_flows: usize,
+    /// Flows whose rates and losses are watched.
+    #[serde(deserialize_with = "value::number::<_, _, 0, 1_000_000>")]
+    pub flows: usize,
     /// Routes that DVMRP learns on one upstream.
     #[serde(deserialize_with = "value::count")]
     pub border_routes: usize,
@@ -297,6 +300,7 @@ impl Default for Limits {
             relay_rate: 1000,
             border_flows: 100_000,
             border_routes: 50_000,
+            flows: 25_000,
         }
     }
 }
@@ -333,6 +337,9 @@ pub struct Metrics {
     /// Where `/metrics` and `/healthz` are served.
     #[serde(deserialize_with = "value::socket_address")]
     pub listen: SocketAddr,
+    /// How many of the busiest flows have series of their own.
+    #[serde(default, deserialize_with = "value::number::<_, _, 0, 1000>")]
+    pub flows: usize,
 }
 
 impl Config<IpAddr> {

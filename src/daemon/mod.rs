@@ -30,9 +30,10 @@ use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 
 pub use api::client::{self, Request, Topic};
+pub use api::{crawl, http};
 
 use self::api::calls::{self, Calls};
-use self::api::http;
+use self::api::exporter;
 use self::api::reload::{ReloadTrigger, Reloader};
 use self::api::server::Server;
 use self::kernel::Watcher;
@@ -83,7 +84,8 @@ pub fn run(
     // Bind before privileges are dropped. Errors wait, so a missing CAP_NET_RAW is reported first.
     config.ipv6 |= origin.ipv6;
     let server = Server::bind(origin.socket.as_ref().unwrap_or(&config.control_socket));
-    let exporter = config.metrics.as_ref().map(|metrics| http::bind(metrics.listen)).transpose();
+    let exporter =
+        config.metrics.as_ref().map(|metrics| exporter::bind(metrics.listen)).transpose();
     let keys = config.keys().map_err(anyhow::Error::msg)?;
     let socket = config.mesh.as_ref().map(mesh::bind).transpose();
     let key_file = config.mesh.as_ref().and_then(|mesh| mesh.key_file.as_deref());
@@ -109,6 +111,7 @@ pub fn run(
         ipv6: config.ipv6,
     };
     let dataplane = Dataplane::start(settings, wake.clone())?;
+    dataplane.set_flow_limit(config.limits.flows);
     let (server, exporter, socket) = (server?, exporter?, socket?);
     let (caller, calls) = calls::channel(wake.clone());
     let has_file = origin.file.is_some();
@@ -117,7 +120,7 @@ pub fn run(
     let (tracer, trace_thread) = api::trace::start(caller.clone())?;
     let mut handles =
         vec![log_thread, reload_thread, trace_thread, server.start(caller.clone(), reloader)?];
-    handles.extend(exporter.map(|listener| http::start(listener, caller)).transpose()?);
+    handles.extend(exporter.map(|listener| exporter::start(listener, caller)).transpose()?);
     let (watcher, snapshot) = Watcher::start(wake.clone(), config.ipv6 || socket.is_some())
         .context("cannot read links and routes")?;
     let (interfaces, drops, reloads) = Default::default();

@@ -49,6 +49,7 @@ fn differences(old: &Config<IpAddr>, new: &Config<IpAddr>) -> Vec<&'static str> 
         ("border", old.border != new.border),
         ("mesh", old.mesh != new.mesh),
         ("timers", old.timers != new.timers),
+        ("metrics", old.metrics != new.metrics),
         ("limits", old.limits != new.limits),
         ("decapsulate_from", old.decapsulate_from != new.decapsulate_from),
     ];
@@ -136,6 +137,8 @@ impl Daemon {
         let meshes = [old, &new].map(|config| config.mesh.as_ref());
         let [old_port, new_port] = meshes.map(|mesh| mesh.map(|mesh| mesh.port));
         let [was_plain, is_plain] = meshes.map(|mesh| mesh.map(|mesh| mesh.plaintext));
+        let [old_listen, new_listen] =
+            [old, &new].map(|config| config.metrics.as_ref().map(|metrics| metrics.listen));
         let need_restart = [
             ("dataplane.shards", old.dataplane.shards != new.dataplane.shards),
             ("dataplane.helpers", old.dataplane.helpers != new.dataplane.helpers),
@@ -145,13 +148,14 @@ impl Daemon {
             ("mesh.port", old_port != new_port),
             ("mesh.plaintext", was_plain != is_plain),
             ("control_socket", old.control_socket != new.control_socket),
-            ("metrics.listen", old.metrics != new.metrics),
+            ("metrics.listen", old_listen != new_listen),
         ];
         if let Some((key, _)) = need_restart.iter().find(|(_, differs)| *differs) {
             return Err(format!("{key}: changing this key needs a restart"));
         }
         let mut changed = differences(old, &new);
         if *old != new {
+            self.wiring.dataplane.set_flow_limit(new.limits.flows);
             self.wiring.set_config(new);
         }
         if self.mesh.as_mut().is_some_and(|mesh| mesh.reload(&self.wiring, keys)) {

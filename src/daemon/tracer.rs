@@ -8,6 +8,7 @@ use super::wiring::Wiring;
 use crate::diagnose::Question;
 use crate::protocol::Router;
 use crate::types::Family;
+use crate::wire::trace::Subject;
 
 /// How many questions may be pending, in each direction.
 const MAX_PENDING: usize = 64;
@@ -19,12 +20,12 @@ pub(super) type Reply = Box<dyn FnOnce(&mut Wiring, &[u8]) + Send>;
 pub(super) struct Tracer {
     /// This router's own questions, by number, each with the client that awaits the answer.
     awaited: VecDeque<(u32, Sender<Vec<u8>>)>,
-    incoming: Sender<(Question, Reply)>,
+    incoming: Sender<(Subject, Question, Reply)>,
 }
 
 impl Tracer {
     /// Also returns the channel on which other routers' questions arrive.
-    pub fn new() -> (Self, Receiver<(Question, Reply)>) {
+    pub fn new() -> (Self, Receiver<(Subject, Question, Reply)>) {
         let (incoming, receiver) = channel::bounded(MAX_PENDING);
         (Self { awaited: VecDeque::new(), incoming }, receiver)
     }
@@ -57,7 +58,11 @@ impl Tracer {
                 }
             };
             // If the queue is full, the asking router retries.
-            let _ = self.incoming.try_send((Question::of(router, &asked), Box::new(reply)));
+            let _ = self.incoming.try_send((
+                asked.subject,
+                Question::of(router, &asked),
+                Box::new(reply),
+            ));
         }
     }
 }

@@ -115,6 +115,8 @@ codes! {
         NotMulticast = "not_multicast", Forged = "forged", Replayed = "replayed",
         Returned = "returned", NoReversePath = "no_reverse_path",
     }
+    Path, Others { LostBefore = "lost_before", }
+    Path, Symptom { StreamLoss = "stream_loss", }
     Route, Cause { NoRoute = "no_route", TunnelSilent = "tunnel_silent", }
     Drops, Cause {
         TtlExpired = "ttl_expired", TtlThreshold = "ttl_threshold", TooBig = "too_big",

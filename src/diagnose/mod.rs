@@ -16,11 +16,13 @@ mod lines;
 mod links;
 mod liveness;
 mod mesh;
+pub mod overview;
 mod packets;
 mod paths;
 mod relay;
 mod routes;
 mod senders;
+pub mod streams;
 pub mod trace;
 mod upstream;
 
@@ -41,10 +43,11 @@ pub use relay::name_neighbors;
 
 use self::facts::Facts;
 use crate::config::{Relayed, can_relay};
+use crate::forward::flows::FlowView;
 use crate::protocol::mesh::MeshView;
 use crate::protocol::{Router, TraceRequest};
 use crate::types::{Family, Group, Time, TreeKey};
-use crate::wire::trace::Query;
+use crate::wire::trace::{Query, Subject};
 
 /// A list longer than this ends in "and N more".
 const LISTED: usize = 8;
@@ -76,7 +79,14 @@ impl Question {
     pub fn query<A: Family>(&self, path: &[trace::Step]) -> Option<Query<A>> {
         let path = path.iter().map(trace::Step::waypoint).collect::<Option<_>>()?;
         let [source, origin] = [self.source, self.origin].map(|address| address.and_then(A::of));
-        Some(Query { nonce: 0, group: self.group.only()?, source, origin, path })
+        Some(Query {
+            nonce: 0,
+            subject: Subject::Path,
+            group: self.group.only()?,
+            source,
+            origin,
+            path,
+        })
     }
 
     /// The question in a neighbour's trace request. Its interface is the link to that neighbour.
@@ -199,6 +209,8 @@ pub struct MachineState<'a, A: Family> {
     pub strays: Vec<(SocketAddr, SocketAddr)>,
     /// The devices on which programs of this machine have joined the group.
     pub local_joins: Vec<String>,
+    /// The flows of the group in question.
+    pub flows: Vec<FlowView>,
     /// The mesh, if the router is in one.
     pub mesh: Option<MeshView>,
     /// Whether the kernel has a route to an address, over whatever device.
@@ -293,6 +305,7 @@ pub fn findings<A: Family>(
         packets::findings,
         filters::findings,
         arrivals::findings,
+        streams::findings,
         links::findings,
         senders::findings,
         liveness::findings,

@@ -6,6 +6,7 @@
 mod channel_map;
 mod cores;
 mod decision;
+pub mod flows;
 mod gate;
 mod guard;
 mod header;

@@ -10,7 +10,7 @@ use super::channel_map::ChannelMap;
 use super::cores::CoreMap;
 use super::gate::{Crossing, Gate, Gates, Prefixes};
 use crate::config::{Origin, Relayed};
-use crate::types::{Channel, Core, Family, Group, IfId, Net, TreeKey, covers};
+use crate::types::{Channel, Core, Family, Group, IfId, Net, TreeKey, covers, is_self_made};
 use crate::wire::discovery::Services;
 use crate::wire::mesh::PeerId;
 
@@ -196,6 +196,8 @@ pub enum Change<A: Family = Ipv4Addr> {
 #[derive(Clone, Debug)]
 pub struct Table<A: Family = Ipv4Addr> {
     version: u64,
+    /// How many trees have been made, for each hash of their group.
+    joins: [u8; 1024],
     interfaces: Arc<Vec<Option<Interface<A>>>>,
     /// A shared tree's key is its group with the unspecified source.
     trees: ChannelMap<A, Arc<Entry<A>>>,
@@ -227,6 +229,7 @@ impl<A: Family> Default for Table<A> {
     fn default() -> Self {
         Self {
             version: 0,
+            joins: [0; _],
             interfaces: Arc::default(),
             trees: ChannelMap::default(),
             wildcards: Arc::default(),
@@ -258,10 +261,27 @@ fn any_source<A: Family>(group: Group<A>) -> Channel<A> {
     Channel { source: A::UNSPECIFIED, group }
 }
 
+#[inline]
+fn join_index<A: Family>(group: Group<A>) -> usize {
+    (group.address().digest().wrapping_mul(0x9e37_79b1) >> 22) as usize
+}
+
 impl<A: Family> Table<A> {
+    /// A number that changes whenever the router joins a tree of this group, and seldom otherwise.
+    #[inline]
+    pub fn joins(&self, group: Group<A>) -> u8 {
+        self.joins[join_index(group)]
+    }
+
     /// Edits this table. Earlier clones keep what they had.
     pub fn apply(&mut self, change: Change<A>) {
         self.version += 1;
+        if let Change::Tree(key, Some(_)) = &change
+            && let Some(group) = key.group().filter(|_| self.tree(*key).is_none())
+        {
+            let joins = &mut self.joins[join_index(group)];
+            *joins = joins.wrapping_add(1);
+        }
         match change {
             Change::Interface(id, interface) => {
                 let interfaces = Arc::make_mut(&mut self.interfaces);
@@ -479,7 +499,11 @@ impl<A: Family> Table<A> {
     #[inline]
     pub fn admits(&self, exit: &Interface<A>, arrival: Option<IfId>, source: A) -> bool {
         let Some(origins) = &exit.from else { return true };
-        let name = arrival.and_then(|id| self.interface(id)).map(|link| link.name.as_str());
+        let link = arrival.and_then(|id| self.interface(id));
+        let name = link.map(|link| link.name.as_str());
+        // A link-local sender counts as one of its link's subnet.
+        let source =
+            link.and_then(|link| link.routable).filter(|_| is_self_made(source)).unwrap_or(source);
         origins.iter().any(|origin| origin.admits(name, source.ip()))
     }
 

@@ -22,9 +22,9 @@ use crate::sys::process;
 
 /// Runs this command again with one more flag, as process 1 of new namespaces. It ends by itself,
 /// or when `interrupted`.
-pub fn rerun_isolated(flag: &str, interrupted: &AtomicBool) -> Result<ExitCode> {
+pub fn rerun_isolated(flag: &str, stdin: Stdio, interrupted: &AtomicBool) -> Result<ExitCode> {
     let mut command = this_program()?;
-    command.args(env::args_os().skip(1)).arg(flag).stdin(Stdio::null());
+    command.args(env::args_os().skip(1)).arg(flag).stdin(stdin);
     run_isolated(command, interrupted)?.context("interrupted")
 }
 
@@ -50,13 +50,14 @@ pub fn up(file: &Path) -> Result<ExitCode> {
     Ok(ExitCode::FAILURE)
 }
 
-/// Runs a command in a node, with this process's stdin, stdout and stderr.
-pub fn exec(lab: &str, node: &str, words: &[OsString]) -> Result<ExitCode> {
+/// Runs a command in a node, with this process's stdout and stderr.
+pub fn exec(lab: &str, node: &str, words: &[OsString], stdin: Stdio) -> Result<ExitCode> {
     let mut reply = control::ask(&name_of(lab)?, &Request::Enter { node: node.to_owned() })?;
     ensure!(reply.descriptors.len() > 2, "the lab sent no namespaces");
     let namespaces = Namespaces::from_handles(reply.descriptors.split_off(2));
     process::join(&reply.descriptors[0], &reply.descriptors[1]).context("cannot enter the lab")?;
-    let command = command_in(&namespaces, &reply.env, words);
+    let mut command = command_in(&namespaces, &reply.env, words);
+    command.stdin(stdin);
     let program = command.get_program().to_string_lossy().into_owned();
     process::run_in_place(command).map(exit_code).with_context(|| cannot_start(node, &program))
 }

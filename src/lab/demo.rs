@@ -22,8 +22,8 @@ use super::topology::Topology;
 use super::tree::{Tree, show};
 use crate::traffic::{Interface, Listener, Pace, Plan, Sender, SenderReport, Tally};
 
-const TOPOLOGY: &str = include_str!("../../labs/demo/demo.clab.yml");
-const CONFIG: &str = include_str!("../../labs/demo/cbtd.yml");
+pub(super) const TOPOLOGY: &str = include_str!("../../labs/demo/demo.clab.yml");
+pub(super) const CONFIG: &str = include_str!("../../labs/demo/cbtd.yml");
 const DIAGRAM: &str = r"        h1
         │
         r1  core

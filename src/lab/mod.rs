@@ -14,6 +14,7 @@ mod logs;
 pub mod picture;
 mod rootfs;
 mod schema;
+pub mod showcase;
 pub mod supervisor;
 pub mod topology;
 mod tree;

@@ -12,7 +12,7 @@ use super::env::Refusal;
 use super::link::{Hop, Link, Origin};
 use crate::types::{Family, Group, IfId, TokenBucket};
 use crate::wire::cbt::Message;
-use crate::wire::trace::{Answer, Query};
+use crate::wire::trace::{Answer, Query, Subject};
 
 /// Queries a second that a router answers, and that it forwards. A burst may be twice as large.
 const ANSWER_RATE: u64 = 20;
@@ -32,6 +32,8 @@ pub struct Ticket<A: Family> {
 pub struct TraceRequest<A: Family> {
     /// Where the answer goes.
     pub ticket: Ticket<A>,
+    /// What is asked for.
+    pub subject: Subject,
     /// The group.
     pub group: Group<A>,
     /// The sender.
@@ -118,13 +120,13 @@ impl<A: Family> Traces<A> {
         cores: &[A],
     ) {
         let ticket = Ticket { asker: from.hop(), nonce: query.nonce };
-        let Query { group, source, origin, .. } = query;
+        let Query { subject, group, source, origin, .. } = query;
         let is_accepted = if from.multicast {
             false
         } else if query.path.is_empty() {
             let has_token = self.answer_tokens.take(cx.now, ANSWER_RATE, ANSWER_RATE * 2);
             if has_token {
-                push(&mut self.asked, TraceRequest { ticket, group, source, origin });
+                push(&mut self.asked, TraceRequest { ticket, subject, group, source, origin });
             }
             has_token
         } else {

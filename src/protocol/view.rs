@@ -42,6 +42,8 @@ pub struct LinkView<'a, A: Family> {
 pub struct NeighborView<A: Family> {
     /// Its link and address.
     pub hop: Hop<A>,
+    /// Its id, if it sends pulses.
+    pub id: Option<crate::types::RouterId>,
     /// When it was last heard.
     pub heard_at: Time,
     /// In how many trees it is this router's parent.

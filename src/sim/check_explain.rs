@@ -129,6 +129,7 @@ impl<A: Family> World<A> {
         let has_passed = journey.forwarders.contains(&id);
         let machine = self.nodes[id].machine.as_ref();
         let facts = MachineState {
+            flows: Vec::new(),
             mesh: machine.map(|machine| self.underlay.view(self.now, machine)),
             strays: Vec::new(),
             now: self.now,

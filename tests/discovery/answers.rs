@@ -119,3 +119,15 @@ fn a_search_opens_no_way_for_another_link_or_for_what_is_no_answer() {
         searcher.expect(&found(SERVER, "10.0.2.2"));
     });
 }
+
+#[test]
+fn a_search_from_the_routers_own_address_is_refused() {
+    sandbox(|net| {
+        let Site { ends: [a, b], routers, .. } = one_router(net);
+        let device = b.receiver("eth0", SSDP);
+        a.sender("eth0", SSDP).wait_for_path(&[&device]);
+        a.ip("address add 10.0.1.1/32 dev eth0");
+        let impostor = a.sender_at([10, 0, 1, 1].into(), SSDP).with_ttl(1);
+        impostor.assert_stopped(&[&device], || routers[0].dropped("bad_source"));
+    });
+}

@@ -152,3 +152,35 @@ fn a_record_whose_data_is_not_by_the_book_spoils_no_message() {
         );
     });
 }
+
+#[test]
+fn neither_a_routed_group_nor_a_broadcast_goes_round_services() {
+    sandbox(|net| {
+        let config = recipe("discovery", 2).replace("wsd]", "wsd, 'broadcast:1900']");
+        let ([_, iot, guest], _router) = home(net, &config);
+        let [slp, other] = ["239.255.255.253:427", "239.1.1.1:427"]
+            .map(|group| (iot.sender("eth0", group), guest.receiver("eth0", group)));
+        slp.0.assert_barred(&[&slp.1], (&other.0, &other.1));
+
+        let config = config.replace("_ipp._tcp", &format!("'{SERVER}'"));
+        let ([_, iot, guest], _router) = home(net, &config);
+        let [device, phone] = [&iot, &guest].map(|node| Talker::new(node, "0.0.0.0:1900"));
+        [RENDERER, SERVER]
+            .into_iter()
+            .for_each(|kind| device.send(&notify(kind, "10.0.2.2"), "10.0.2.255:1900"));
+        phone.expect(&notify(SERVER, "10.0.2.2"));
+    });
+}
+
+#[test]
+fn a_prefix_in_from_stands_for_its_links_link_local_senders_too() {
+    sandbox(|net| {
+        let node = crate::support::dual_stack::router_node(net, "r");
+        let [lan, iot, guest] =
+            [1, 2, 3].map(|n| crate::support::dual_stack::host(net, &node, &format!("eth{n}"), n));
+        let _router = node.router("interfaces: [{name: eth1, relay: mdns, from: 'fd00:2::/64'}, {name: 'eth*', relay: mdns}]\nipv6: true");
+        let [listed, other] = [&iot, &guest].map(|host| host.sender6("eth0", "[ff02::fb]:5353"));
+        let member = lan.receiver6("eth0", "[ff02::fb]:5353", &[]);
+        other.assert_barred(&[&member], (&listed, &member));
+    });
+}

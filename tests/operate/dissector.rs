@@ -205,6 +205,7 @@ fn the_dissector_reads_wildcards_and_marks_what_is_damaged() {
         })),
         Message::Inquiry { sender: router },
         Message::TraceQuery(Box::new(cbtd::wire::trace::Query {
+            subject: Default::default(),
             nonce: 5,
             group: "239.1.1.1".parse().unwrap(),
             source: None,

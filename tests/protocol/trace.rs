@@ -122,7 +122,17 @@ fn acquainted() -> Story {
 }
 
 fn query(nonce: u32, path: Vec<Waypoint>) -> Message {
-    Message::TraceQuery(Query { nonce, group: GROUP, source: None, origin: None, path }.into())
+    Message::TraceQuery(
+        Query {
+            nonce,
+            subject: Default::default(),
+            group: GROUP,
+            source: None,
+            origin: None,
+            path,
+        }
+        .into(),
+    )
 }
 
 fn traces(story: &mut Story) -> Vec<std::net::Ipv4Addr> {
@@ -139,6 +149,7 @@ fn a_question_goes_to_no_stranger_and_an_answer_only_back_to_whoever_asked() {
     let (host, stranger) = (story.plan.hosts[1].address, [11, 0, 0, 99].into());
     for (link, router) in [(0, stranger), (2, host), (9, stranger)] {
         let message = Query {
+            subject: Default::default(),
             nonce: 1,
             group: GROUP,
             source: Some(router),

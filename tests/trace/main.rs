@@ -59,6 +59,8 @@ fn test_of(code: Code) -> Option<String> {
         // These depend on what a datagram says, so only its counter tells. See tests/discovery.
         ServiceFilter | Unparsable | UnlistedPort | LinkLocalAddress | Unsolicited
         | SearchLimit => None,
+        // These need RTP or MPEG-TS. See tests/flows.
+        LostBefore | StreamLoss => None,
         // Such a router cannot be asked. See tests/mesh/security.rs and `neighbor_without_ipv6`.
         OtherVersion | Ipv6Off => None,
         // These need a neighbour that hides its timers, or is deaf. See tests/protocol/trace.rs.

@@ -1,6 +1,5 @@
 //! Routers in a row, each with its own host name, and the questions that tests ask of them.
 
-use nix::sched::{CloneFlags, unshare};
 use serde_json::Value;
 
 use crate::GROUP;
@@ -14,8 +13,7 @@ pub const NAMED: &str = "{name: 'eth[1-4]', neighbors: 10.0.0.0/16}";
 
 /// Gives the routers that this thread starts from now on the node's name.
 pub fn named(node: &Node) -> &Node {
-    unshare(CloneFlags::CLONE_NEWUTS).unwrap();
-    nix::unistd::sethostname(&node.name).unwrap();
+    crate::support::grid::set_host_name(&node.name);
     node
 }
 

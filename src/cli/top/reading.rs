@@ -1,7 +1,7 @@
 //! Asks a router for its rows, and turns two readings into rates.
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 use std::time::Instant;
 
@@ -10,6 +10,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use crate::daemon::{Request, Topic, client};
+use crate::diagnose::overview::FlowRow;
 use crate::types::printable;
 
 /// Stands for the counters that belong to no interface.
@@ -64,6 +65,7 @@ pub struct Reading {
     interfaces: Vec<Interface>,
     trees: Vec<Tree>,
     drops: Vec<Dropped>,
+    flows: Vec<FlowRow>,
     /// By interface, counter and reason.
     counters: Timed<(String, String, String), u64>,
     /// Packets and bytes, by group and source.
@@ -89,6 +91,7 @@ pub struct Summary {
     pub interfaces: Vec<Row>,
     pub trees: Vec<Row>,
     pub drops: Vec<Row>,
+    pub flows: Vec<Row>,
 }
 
 impl<K: Ord, V> Timed<K, V> {
@@ -124,6 +127,21 @@ fn busiest_first(rows: impl Iterator<Item = Row>) -> Vec<Row> {
     rows
 }
 
+fn flow_row(flow: &FlowRow) -> Row {
+    let to = flow
+        .port
+        .map_or(flow.group.to_string(), |port| SocketAddr::new(flow.group, port).to_string());
+    let (source, kind) = (flow.source.to_string(), format!("{:?}", flow.kind).to_lowercase());
+    let [packets, bits] = [flow.packets_per_second, flow.bits_per_second as f64].map(abbreviate);
+    let lost = flow.lost.map_or("-".into(), |lost| abbreviate(lost as f64));
+    let is_warning = flow.loss_percent.is_some_and(|percent| percent > 0.0);
+    row(
+        [&to, &source, &kind, &packets, &bits, &lost].map(String::as_str),
+        is_warning,
+        flow.packets_per_second,
+    )
+}
+
 impl Reading {
     pub fn take(socket: &Path) -> Result<Self> {
         fn show<T: DeserializeOwned>(socket: &Path, topic: Topic) -> Result<Vec<T>> {
@@ -142,6 +160,7 @@ impl Reading {
             interfaces: show(socket, Topic::Interfaces)?,
             trees: show(socket, Topic::Groups)?,
             drops: show(socket, Topic::Drops)?,
+            flows: show(socket, Topic::Flows)?,
         })
     }
 
@@ -150,6 +169,7 @@ impl Reading {
             interfaces: self.interface_rows(earlier),
             trees: busiest_first(self.trees.iter().map(|tree| self.tree_row(earlier, tree))),
             drops: self.drop_rows(earlier),
+            flows: self.flows.iter().map(flow_row).collect(),
         }
     }
 

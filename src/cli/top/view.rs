@@ -1,4 +1,4 @@
-//! Draws the three panels of `cbtd top`.
+//! Draws the four panels of `cbtd top`.
 
 use ratatui::buffer::Buffer;
 use ratatui::layout::Constraint::{self, Fill, Length};
@@ -16,7 +16,7 @@ const HEADER_LINES: usize = 2;
 /// The title, the columns of text, and the headings of the figures that follow them.
 type Panel = (&'static str, &'static [(&'static str, Constraint)], &'static [&'static str]);
 
-const PANELS: [Panel; 3] = [
+const PANELS: [Panel; 4] = [
     (
         "Interfaces",
         &[("NAME", Fill(1)), ("STATE", Length(10)), ("ADDRESS", Length(15))],
@@ -37,6 +37,11 @@ const PANELS: [Panel; 3] = [
         &[("INTERFACE", Fill(2)), ("REASON", Fill(4)), ("LAST SENDER > GROUP", Fill(6))],
         &["PKT/s", "TOTAL"],
     ),
+    (
+        "Flows",
+        &[("GROUP:PORT", Fill(5)), ("SOURCE", Fill(4)), ("KIND", Length(6))],
+        &["PKT/s", "BIT/s", " LOST"],
+    ),
 ];
 
 pub struct View {
@@ -47,15 +52,15 @@ pub struct View {
     /// The panel that the keys scroll.
     focus: usize,
     /// Each panel's first row, and how many it had room for when last drawn.
-    windows: [(usize, usize); 3],
+    windows: [(usize, usize); 4],
 }
 
 /// Shares `room` lines among the panels. Lines that one panel does not want go to the others.
-fn share(room: usize, wanted: [usize; 3]) -> [usize; 3] {
-    let (mut order, mut left, mut given) = ([0, 1, 2], room, [0; 3]);
+fn share<const N: usize>(room: usize, wanted: [usize; N]) -> [usize; N] {
+    let (mut order, mut left, mut given) = (Vec::from_iter(0..N), room, [0; N]);
     order.sort_by_key(|panel| wanted[*panel]);
     for (done, panel) in order.into_iter().enumerate() {
-        given[panel] = wanted[panel].min(left / (3 - done));
+        given[panel] = wanted[panel].min(left / (N - done));
         left -= given[panel];
     }
     given
@@ -86,8 +91,8 @@ impl View {
         self.focus = (self.focus + 1) % PANELS.len();
     }
 
-    fn rows(&self) -> [&[Row]; 3] {
-        [&self.summary.interfaces, &self.summary.trees, &self.summary.drops]
+    fn rows(&self) -> [&[Row]; 4] {
+        [&self.summary.interfaces, &self.summary.trees, &self.summary.drops, &self.summary.flows]
     }
 
     /// The height that shows up to `max_rows` rows of each panel.
@@ -106,7 +111,7 @@ impl View {
         let heights = share(room, counts);
         let panels = heights.map(|rows| Length((rows + HEADER_LINES) as u16));
         let layout = Layout::vertical(panels.into_iter().chain([Fill(1), Length(1)]));
-        let [areas @ .., _, footer] = layout.areas::<5>(screen.area);
+        let [areas @ .., _, footer] = layout.areas::<6>(screen.area);
         for (panel, area) in areas.into_iter().enumerate() {
             let first = self.windows[panel].0.min(counts[panel] - heights[panel]);
             self.windows[panel] = (first, heights[panel]);

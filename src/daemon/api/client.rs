@@ -33,6 +33,11 @@ pub enum Request {
     /// Returns the [`Report`](crate::diagnose::trace::Report) of the router at the end of this path
     /// with the round-trip time, or null.
     Hop(Vec<Step>, Question),
+    /// Returns the [`Overview`](crate::diagnose::overview::Overview) of the router at the end of
+    /// this path, with the flows of one group or of all, or null.
+    Survey(Vec<Step>, Option<IpAddr>),
+    /// Returns the round-trip time to that router, or null.
+    Echo(Vec<Step>),
     /// Reloads the configuration, and returns the outcome as a string.
     Reload,
 }
@@ -55,6 +60,8 @@ pub enum Topic {
     Counters,
     /// Packets of each tree that has had any
     Traffic,
+    /// Each sender, group and port, with its rates and the loss in RTP and MPEG-TS
+    Flows,
     /// The senders of packets that were dropped in the last minute
     Drops,
     /// The MSNIP senders, and the cores that say which groups have members

@@ -30,6 +30,10 @@ impl Client {
         self.deadline = Instant::now() + span;
     }
 
+    pub fn local_address(&self) -> Option<std::net::IpAddr> {
+        Some(self.socket.local_addr().ok()?.as_socket()?.ip().to_canonical())
+    }
+
     fn time_left(&self) -> io::Result<Option<Duration>> {
         let left = self.deadline.saturating_duration_since(Instant::now());
         if left.as_millis() == 0 { Err(ErrorKind::TimedOut.into()) } else { Ok(Some(left)) }

@@ -108,6 +108,7 @@ impl Daemon {
             drops: self.drops.samples(),
             strays: dataplane.strays().iter().map(|stray| (stray.from, stray.to)).collect(),
             local_joins,
+            flows: dataplane.flows(Some(question.group.address())),
             mesh: self.mesh.as_ref().map(|mesh| mesh.view(self.now())),
             is_routed: &|to| route(to).is_some_and(|hop| hop.device.is_some()),
             unused_route: &|to| {

@@ -1,125 +1,86 @@
-//! Serves `/metrics` and `/healthz` over HTTP, one request per connection.
+//! A server for pages that are only read, with one request for each connection.
 
-use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
-use std::net::SocketAddr;
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::thread::JoinHandle;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use anyhow::{Context, Result};
-use parking_lot::Mutex;
-use prometheus_client::encoding::prometheus_text::CONTENT_TYPE;
-use socket2::{Domain, Socket, Type};
+use socket2::Socket;
 
-use super::calls::Caller;
 use super::clients::{self, Client};
-use crate::daemon::retry;
 
 const MAX_REQUEST: u64 = 16 << 10;
-/// How long the control thread may take to answer, and the client to read.
+/// How long a client may take to read.
 const TIMEOUT: Duration = Duration::from_secs(5);
-/// Metrics are cached this long, so that many scrapers cannot load the control thread.
-const CACHE_TIME: Duration = Duration::from_secs(1);
+/// A page may load only what this server has, and runs no script that its text holds.
+const POLICY: &str = "Content-Security-Policy: default-src 'self'; frame-ancestors 'none'\r\n\
+    X-Content-Type-Options: nosniff\r\nCache-Control: no-store\r\n";
 
-const OK: &str = "200 OK";
-const UNAVAILABLE: &str = "503 Service Unavailable";
+pub const OK: &str = "200 OK";
+pub const NOT_FOUND: &str = "404 Not Found";
+pub const UNAVAILABLE: &str = "503 Service Unavailable";
 
-struct Exporter {
-    caller: Caller,
-    cache: Mutex<Option<(Instant, Arc<str>)>>,
+pub struct Request {
+    method: String,
+    /// Without its query.
+    pub path: String,
+    /// The `Host` header.
+    pub host: Option<String>,
+    /// The address that the client has called.
+    pub local: Option<IpAddr>,
 }
 
-/// The port that `metrics.listen` names.
-pub(in crate::daemon) struct Listener {
-    socket: Socket,
-    /// The address, if the machine does not have it yet.
-    awaited: Option<SocketAddr>,
+pub struct Response {
+    pub status: &'static str,
+    pub content_type: &'static str,
+    pub body: Arc<str>,
 }
 
-pub(in crate::daemon) fn bind(address: SocketAddr) -> Result<Listener> {
-    retry::while_in_use(|| listen(address), |error| error.kind() == ErrorKind::AddrInUse)
-        .with_context(|| format!("metrics.listen: cannot listen on {address}"))
-}
-
-fn listen(address: SocketAddr) -> io::Result<Listener> {
-    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
-    socket.set_reuse_address(true)?;
-    let awaited = match socket.bind(&address.into()) {
-        // A second try later would not do: a low port needs a privilege that is about to go.
-        Err(error) if error.kind() == ErrorKind::AddrNotAvailable => {
-            // Linux takes this option for IPv6 too.
-            socket.set_freebind_v4(true)?;
-            socket.bind(&address.into())?;
-            Some(address)
-        }
-        outcome => outcome.map(|()| None)?,
-    };
-    socket.listen(128)?;
-    Ok(Listener { socket, awaited })
-}
-
-pub(in crate::daemon) fn start(listener: Listener, caller: Caller) -> io::Result<JoinHandle<()>> {
-    if let Some(address) = listener.awaited {
-        tracing::warn!(%address, "metrics wait for their address");
+impl Response {
+    pub fn text(status: &'static str, text: &str) -> Self {
+        Self { status, content_type: "text/plain; charset=utf-8", body: format!("{text}\n").into() }
     }
-    let exporter = Exporter { caller, cache: Mutex::default() };
-    let refusal = b"HTTP/1.1 503 Service Unavailable\r\nContent-Length: 0\r\n\r\n";
-    clients::accept("metrics", listener.socket, refusal, move |client| exporter.serve(client))
 }
 
-/// Reads a request's head, and returns its method and target.
-fn read_request(client: &mut Client) -> Option<(String, String)> {
+fn read_request(client: &mut Client) -> Option<Request> {
+    let local = client.local_address();
     let (mut reader, mut head) = (BufReader::new(client.take(MAX_REQUEST)), Vec::new());
     while reader.read_until(b'\n', &mut head).ok()? > 0 {
         let mut headers = [httparse::EMPTY_HEADER; 100];
         let mut request = httparse::Request::new(&mut headers);
         if request.parse(&head).ok()?.is_complete() {
-            return Some((request.method?.to_owned(), request.path?.to_owned()));
+            let host =
+                request.headers.iter().find(|header| header.name.eq_ignore_ascii_case("host"));
+            let host = host.map(|header| String::from_utf8_lossy(header.value).into_owned());
+            let path = request.path?.split('?').next()?.to_owned();
+            return Some(Request { method: request.method?.to_owned(), path, host, local });
         }
     }
     None
 }
 
-impl Exporter {
-    fn serve(&self, mut client: Client) -> io::Result<()> {
-        let (method, target) = read_request(&mut client).unwrap_or_default();
-        let (status, body) = match method.as_str() {
-            "GET" | "HEAD" => self.page(target.split('?').next().unwrap_or_default()),
-            "" => ("400 Bad Request", "not HTTP\n".into()),
-            _ => ("405 Method Not Allowed", "only GET and HEAD\n".into()),
+/// Starts the thread that answers GET and HEAD with `page`.
+pub fn serve(
+    name: &'static str,
+    listener: Socket,
+    page: impl Fn(&Request) -> Response + Send + Sync + 'static,
+) -> io::Result<JoinHandle<()>> {
+    let refusal = b"HTTP/1.1 503 Service Unavailable\r\nContent-Length: 0\r\n\r\n";
+    clients::accept(name, listener, refusal, move |mut client| {
+        let request = read_request(&mut client);
+        let Response { status, content_type, body } = match &request {
+            Some(request) if matches!(&*request.method, "GET" | "HEAD") => page(request),
+            Some(_) => Response::text("405 Method Not Allowed", "only GET and HEAD"),
+            None => Response::text("400 Bad Request", "not HTTP"),
         };
         let head = format!(
-            "HTTP/1.1 {status}\r\nContent-Type: {CONTENT_TYPE}\r\nContent-Length: {}\r\n\
-             Allow: GET, HEAD\r\nConnection: close\r\n\r\n",
+            "HTTP/1.1 {status}\r\nContent-Type: {content_type}\r\nContent-Length: {}\r\n\
+             {POLICY}Allow: GET, HEAD\r\nConnection: close\r\n\r\n",
             body.len()
         );
-        let body = if method == "HEAD" { "" } else { &body };
+        let body = if request.is_some_and(|request| request.method == "HEAD") { "" } else { &body };
         client.set_timeout(TIMEOUT);
         client.write_all([&head, body].concat().as_bytes())
-    }
-
-    fn page(&self, path: &str) -> (&'static str, Arc<str>) {
-        let outcome = match path {
-            "/metrics" => self.metrics(),
-            "/healthz" => self.health(),
-            _ => return ("404 Not Found", "try /metrics or /healthz\n".into()),
-        };
-        outcome.map_or_else(|reason| (UNAVAILABLE, format!("{reason}\n").into()), |body| (OK, body))
-    }
-
-    fn metrics(&self) -> Result<Arc<str>, String> {
-        let mut cache = self.cache.lock();
-        if let Some((_, text)) = cache.as_ref().filter(|(at, _)| at.elapsed() < CACHE_TIME) {
-            return Ok(Arc::clone(text));
-        }
-        let text = self.caller.call(TIMEOUT, |daemon| daemon.readings())?.encode();
-        Ok(Arc::clone(&cache.insert((Instant::now(), text.into())).1))
-    }
-
-    fn health(&self) -> Result<Arc<str>, String> {
-        match self.caller.call(TIMEOUT, |daemon| daemon.has_working_interface())? {
-            true => Ok("ok\n".into()),
-            false => Err("no interface is up".into()),
-        }
-    }
+    })
 }

@@ -1,5 +1,5 @@
-//! The Prometheus metrics. No label holds a group or an address, so the number of series follows
-//! the interfaces alone, whatever the network does.
+//! The Prometheus metrics. The number of series follows the interfaces and `metrics.flows` alone,
+//! whatever the network does.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::AtomicU64;
@@ -15,6 +15,7 @@ use super::{peers, process};
 use crate::daemon::state::Daemon;
 use crate::diagnose::Condition;
 use crate::forward::LinkHealth;
+use crate::forward::flows::{FlowKey, FlowView};
 use crate::protocol::Router;
 use crate::protocol::mesh::PeerView;
 use crate::protocol::view::FlowState;
@@ -43,12 +44,16 @@ const COUNTERS: &[(&str, &str)] = &[
     ("link_received", "Datagrams from a peer of the mesh that came at the first try"),
     ("link_repaired", "Datagrams from a peer of the mesh that were lost, and came by a repair"),
     ("link_unrepaired", "Datagrams from a peer of the mesh that never came"),
+    ("flow_packets", "Packets of one of the busiest flows"),
+    ("flow_bytes", "Bytes of one of the busiest flows"),
     ("reloads", "Reloads of the configuration"),
 ];
 const GAUGES: &[(&str, &str)] = &[
     ("build_info", "The version of cbtd"),
     ("uptime_seconds", "The time since the router started"),
     ("trees", "Trees that this router has a part in"),
+    ("flows_are_omitted", "Whether the table of flows was full in the last minute"),
+    ("flow_lost_packets", "Packets that are missing from a stream of RTP or MPEG-TS"),
     ("memberships", "Pairs of an interface and a group with members there"),
     ("neighbors", "CBT routers that were heard lately"),
     ("peers", "Routers of the mesh, and peers that do not answer"),
@@ -64,6 +69,7 @@ const GAUGES: &[(&str, &str)] = &[
 ];
 /// Gauges whose readings are in millionths.
 const FRACTIONS: &[(&str, &str)] = &[
+    ("flow_jitter_seconds", "The interarrival jitter of an RTP stream"),
     ("link_round_trip_seconds", "The last round trip to a peer of the mesh"),
     (
         "link_loss_ratio",
@@ -114,6 +120,24 @@ impl Readings {
             readings.into_iter().chain(round_trip.map(|time| ("link_round_trip_seconds", time)))
         {
             self.add(name, &[("interface", interface)], value);
+        }
+    }
+
+    fn add_flow(&mut self, flow: &FlowView) {
+        let FlowKey { source, group, port } = flow.key;
+        let [source, group, port] = [
+            source.to_string(),
+            group.to_string(),
+            port.map_or(String::new(), |port| port.to_string()),
+        ];
+        let readings = [
+            ("flow_packets", Some(flow.packets)),
+            ("flow_bytes", Some(flow.bytes)),
+            ("flow_lost_packets", flow.losses.map(|losses| losses.total)),
+            ("flow_jitter_seconds", flow.jitter_ms.map(|jitter| (jitter * 1e3) as u64)),
+        ];
+        for (name, value) in readings.into_iter().filter_map(|(name, value)| Some((name, value?))) {
+            self.add(name, &[("source", &source), ("group", &group), ("port", &port)], value);
         }
     }
 
@@ -188,6 +212,11 @@ impl Daemon {
             let count = peers.iter().filter(|peer| peer.state == state).count();
             metrics.add("peers", &[("state", state)], count as u64);
         }
+        let (dataplane, section) = (&self.wiring.dataplane, self.wiring.config().metrics.as_ref());
+        if let Some(count @ 1..) = section.map(|section| section.flows) {
+            dataplane.flows(None).iter().take(count).for_each(|flow| metrics.add_flow(flow));
+        }
+        metrics.add("flows_are_omitted", &[], dataplane.omits_flows().into());
         metrics.add("memberships", &[], memberships + ipv6.0);
         metrics.add("neighbors", &[], neighbors + ipv6.1);
         metrics.add("reloads", &[("outcome", "applied")], self.reloads.applied);

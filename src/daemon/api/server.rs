@@ -17,6 +17,7 @@ use super::client::Request;
 use super::clients::{self, Client, body};
 use super::reload::Reloader;
 use crate::daemon::retry;
+use crate::types::Group;
 
 const MAX_REQUEST: u64 = 16_384;
 
@@ -93,6 +94,10 @@ fn serve(mut client: Client, caller: &Caller, reloader: &Reloader) -> io::Result
             caller.call(ANSWER_TIMEOUT, move |daemon| body(daemon.explain(&question, joins)))
         }
         Ok(Request::Hop(path, question)) => super::trace::ask(caller, &path, &question).map(body),
+        Ok(Request::Survey(path, group)) => {
+            super::trace::survey(caller, &path, group.and_then(Group::new)).map(body)
+        }
+        Ok(Request::Echo(path)) => super::trace::echo(caller, &path).map(body),
         Ok(Request::Reload) => reloader.reload().map(body),
         Err(error) => Err(format!("bad request: {error}")),
     };

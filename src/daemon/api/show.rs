@@ -146,6 +146,7 @@ impl Daemon {
             Topic::Cores => body(self.core_rows(None)),
             Topic::Counters => body(self.counter_rows()),
             Topic::Traffic => sorted(self.gather(Self::traffic_rows, Self::traffic_rows)),
+            Topic::Flows => body(self.overview(None, usize::MAX).rows()),
             Topic::Drops => sorted(self.drop_rows()),
             Topic::Msnip => sorted(self.msnip_rows()),
             Topic::Border => self.border_rows(),

@@ -1,4 +1,4 @@
-//! The daemon's part in `cbtd trace`: it queries other routers for clients, and answers queries.
+//! The daemon's part in `cbtd trace` and in surveys: it queries other routers for clients, and answers queries.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -14,9 +14,11 @@ use crate::daemon::mesh::router_name;
 use crate::daemon::state::Daemon;
 use crate::daemon::tracer::{RouterSelector, Tracer};
 use crate::daemon::wiring::Wiring;
+use crate::diagnose::overview::Overview;
 use crate::diagnose::trace::{Report, Step, report};
 use crate::diagnose::{self, Question};
-use crate::types::Family;
+use crate::types::{Family, Group};
+use crate::wire::trace::{Query, Subject};
 
 /// How many times a router is asked, and how long each answer is waited for.
 const TRIES: usize = 3;
@@ -27,15 +29,30 @@ const WAIT: Duration = Duration::from_secs(1);
 pub(in crate::daemon) fn start(caller: Caller) -> io::Result<(Tracer, JoinHandle<()>)> {
     let (tracer, waiting) = Tracer::new();
     let serve = move || {
-        for (question, reply) in waiting {
-            let memberships = local_joins(question.group);
-            let _ = caller.call(ANSWER_TIMEOUT, move |daemon| {
-                let text = daemon.report(&question, memberships).encode();
-                reply(&mut daemon.wiring, &text);
+        for (subject, question, reply) in waiting {
+            let _ = compose(&caller, subject, question).and_then(|text| {
+                caller.call(ANSWER_TIMEOUT, move |daemon| reply(&mut daemon.wiring, &text))
             });
         }
     };
     Ok((tracer, thread::Builder::new().name("trace".into()).spawn(serve)?))
+}
+
+/// This router's answer to another. It is encoded off the control thread.
+fn compose(caller: &Caller, subject: Subject, question: Question) -> Result<Vec<u8>, String> {
+    let group = Some(question.group).filter(|_| subject == Subject::GroupFlows);
+    Ok(match subject {
+        Subject::Path => own_report(caller, question)?.encode(),
+        Subject::AllFlows | Subject::GroupFlows => caller
+            .call(ANSWER_TIMEOUT, move |daemon| daemon.overview(group, Overview::MAX_SENT))?
+            .encode(),
+        Subject::Echo => b"{}".into(),
+    })
+}
+
+fn own_report(caller: &Caller, question: Question) -> Result<Report, String> {
+    let memberships = local_joins(question.group);
+    caller.call(ANSWER_TIMEOUT, move |daemon| daemon.report(&question, memberships))
 }
 
 impl Daemon {
@@ -81,10 +98,10 @@ impl Daemon {
         &mut self,
         select_router: RouterSelector<A>,
         path: &[Step],
-        question: &Question,
+        (subject, question): (Subject, &Question),
     ) -> Option<u32> {
         let now = self.now();
-        select_router(&mut self.wiring)?.ask(now, question.query(path)?)
+        select_router(&mut self.wiring)?.ask(now, Query { subject, ..question.query(path)? })
     }
 }
 
@@ -95,18 +112,53 @@ pub(super) fn ask(
     question: &Question,
 ) -> Result<Option<(Report, Duration)>, String> {
     if path.is_empty() {
-        let (question, memberships) = (question.clone(), local_joins(question.group));
-        return caller.call(ANSWER_TIMEOUT, move |daemon| {
-            Some((daemon.report(&question, memberships), Duration::ZERO))
-        });
+        return Ok(Some((own_report(caller, question.clone())?, Duration::ZERO)));
     }
+    let answer = exchange(caller, path, Subject::Path, question)?;
+    Ok(answer.and_then(|(text, rtt)| Some((Report::decode(&text)?, rtt))))
+}
+
+/// Asks it for its overview, with the flows of one group or of all.
+pub(super) fn survey(
+    caller: &Caller,
+    path: &[Step],
+    group: Option<Group<IpAddr>>,
+) -> Result<Option<Overview>, String> {
+    if path.is_empty() {
+        return caller.call(ANSWER_TIMEOUT, move |daemon| Some(daemon.overview(group, usize::MAX)));
+    }
+    let subject = if group.is_some() { Subject::GroupFlows } else { Subject::AllFlows };
+    let question = Question::new(group.unwrap_or(<Group>::FIRST.any()), None);
+    Ok(exchange(caller, path, subject, &question)?.and_then(|(text, _)| Overview::decode(&text)))
+}
+
+/// The round trip to it.
+pub(super) fn echo(caller: &Caller, path: &[Step]) -> Result<Option<Duration>, String> {
+    if path.is_empty() {
+        return Ok(Some(Duration::ZERO));
+    }
+    let question = Question::new(<Group>::FIRST.any(), None);
+    Ok(exchange(caller, path, Subject::Echo, &question)?.map(|(_, rtt)| rtt))
+}
+
+/// Sends a query until it is answered, and returns the answer with its round trip.
+fn exchange(
+    caller: &Caller,
+    path: &[Step],
+    subject: Subject,
+    question: &Question,
+) -> Result<Option<(Vec<u8>, Duration)>, String> {
     let (client, answers) = channel::bounded(TRIES);
     for _ in 0..TRIES {
         let (path, question, client) = (path.to_vec(), question.clone(), client.clone());
         let sent_at = caller.call(ANSWER_TIMEOUT, move |daemon| {
             let query_id = match question.group.address() {
-                IpAddr::V4(_) => daemon.send_question::<Ipv4Addr>(Wiring::v4_mut, &path, &question),
-                IpAddr::V6(_) => daemon.send_question::<Ipv6Addr>(Wiring::v6_mut, &path, &question),
+                IpAddr::V4(_) => {
+                    daemon.send_question::<Ipv4Addr>(Wiring::v4_mut, &path, (subject, &question))
+                }
+                IpAddr::V6(_) => {
+                    daemon.send_question::<Ipv6Addr>(Wiring::v6_mut, &path, (subject, &question))
+                }
             };
             if let Some(query_id) = query_id {
                 daemon.tracer.expect(query_id, client);
@@ -114,7 +166,7 @@ pub(super) fn ask(
             Instant::now()
         })?;
         if let Ok(text) = answers.recv_timeout(WAIT) {
-            return Ok(Report::decode(&text).map(|report| (report, sent_at.elapsed())));
+            return Ok(Some((text, sent_at.elapsed())));
         }
     }
     Ok(None)

@@ -32,6 +32,7 @@ mod stall;
 mod too_big;
 mod transmit_pool;
 mod unicast;
+mod watch;
 mod worker;
 
 use std::collections::BTreeMap;
@@ -59,6 +60,7 @@ use self::ports::{Port, Ports};
 use self::shard::Shards;
 use self::shared::Shared;
 use self::transmit_pool::TransmitPool;
+use crate::forward::flows::FlowView;
 use crate::forward::{Arrival, DropSample, Table, Upcall};
 use crate::sys::io::{CbtSocket, IpipSocket};
 use crate::types::{Family, IfId, TreeKey};
@@ -355,6 +357,27 @@ impl Engine {
     /// is counted on and off a tree, but only for the flows that were queried most recently.
     pub fn watch<A: Family>(&self, flow @ (_, group): counters::Flow<A>) -> GroupCounts {
         self.shards.counts(group, |counters| counters.watch(flow))
+    }
+
+    /// Sets how many flows are watched. Each shard gets an equal share.
+    pub fn set_flow_limit(&self, limit: usize) {
+        let share = limit.div_ceil(self.shards.flows().len());
+        self.shards.flows().for_each(|flows| flows.lock().set_limit(share));
+    }
+
+    /// The flows of one group or of all, busiest first.
+    pub fn flows(&self, group: Option<IpAddr>) -> Vec<FlowView> {
+        let mut all = Vec::new();
+        self.shards
+            .flows()
+            .for_each(|flows| all.extend(flows.lock().read(self.shared.now(), group)));
+        all.sort_unstable_by_key(|flow| (std::cmp::Reverse(flow.bits_per_second), flow.key));
+        all
+    }
+
+    /// Whether a flow has lately found no room in its table.
+    pub fn omits_flows(&self) -> bool {
+        self.shards.flows().any(|flows| flows.lock().is_full(self.shared.now()))
     }
 
     /// The services that were announced lately by each interface that relays, and how long ago.

@@ -20,6 +20,7 @@ use super::shared::{Shared, unknown_flow};
 use super::stall::{self, STALE_AFTER};
 use crate::dataplane::packet::{Packet, ip, recycle};
 use crate::forward::DropReason;
+use crate::forward::flows::Flows;
 use crate::sys::io::Stop;
 use crate::types::{Address, Dual, Family, Group, Time};
 
@@ -45,6 +46,7 @@ struct Shard {
     spare: ArrayQueue<OwnedBatch>,
     unparker: Unparker,
     groups: Mutex<Dual<FamilyCounters>>,
+    flows: Arc<Mutex<Flows>>,
 }
 
 #[cold]
@@ -56,14 +58,15 @@ fn drop_stale(shared: &Shared, from: &Counters, packets: &[Packet<'_>]) {
 
 impl Shard {
     fn new((index, parker): (usize, &Parker)) -> Self {
-        let spare = ArrayQueue::new(QUEUE_LENGTH);
+        let (spare, flows) = (ArrayQueue::new(QUEUE_LENGTH), Arc::default());
         while spare.push(OwnedBatch::default()).is_ok() {}
         Self {
-            pipeline: Mutex::new(Pipeline::new(index)),
+            pipeline: Mutex::new(Pipeline::new(index, Arc::clone(&flows))),
             queue: ArrayQueue::new(QUEUE_LENGTH),
             spare,
             unparker: parker.unparker().clone(),
             groups: Mutex::default(),
+            flows,
         }
     }
 
@@ -184,6 +187,11 @@ impl Shards {
 
     pub fn serve(&self, index: usize, shared: &Shared, parker: &Parker, stop: &Stop) {
         self.0[index].serve(shared, parker, stop);
+    }
+
+    /// Each shard's table of flows.
+    pub fn flows(&self) -> impl ExactSizeIterator<Item = &Mutex<Flows>> {
+        self.0.iter().map(|shard| &*shard.flows)
     }
 
     pub fn wake_all(&self) {

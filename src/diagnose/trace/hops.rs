@@ -17,6 +17,11 @@ fn hop(visit: &Visit) -> Hop {
         sender_on: report.sender_on.clone(),
         packets_in: packets.map(|(taken, _)| taken),
         packets_out: packets.map(|(_, out)| out),
+        lost: report
+            .streams
+            .iter()
+            .filter_map(|flow| Some(flow.losses?.total))
+            .reduce(u64::saturating_add),
         findings: report.findings.clone(),
     }
 }

@@ -3,7 +3,7 @@
 use super::compare::Verdict;
 use super::feeds::{Feed, Outcome, Reading};
 use super::walk::{Path, Visit};
-use crate::diagnose::{Code, Finding, count_packets, fault, list};
+use crate::diagnose::{Code, Finding, count_packets, fault, list, streams};
 
 fn share(arrived: u64) -> String {
     if arrived == 0 { "none".into() } else { format!("only {arrived}") }
@@ -42,6 +42,22 @@ fn lost_inside(router: &Visit, Reading { sent, arrived, .. }: Reading) -> Findin
 }
 
 impl Path {
+    /// The links on which a stream's own numbers show a loss, from the sender on.
+    pub fn stream_losses(&self) -> Vec<Verdict<'_>> {
+        let visits = Vec::from_iter(self.visits());
+        let verdicts = self.feeds.iter().rev().filter_map(|feed| {
+            let (from, to) = (visits[feed.from], visits[feed.to]);
+            // Without counts, one of the two readings is old.
+            from.packets.and(to.packets)?;
+            let finding = to.report.streams.iter().find_map(|after| {
+                let before = from.report.streams.iter().find(|before| before.key == after.key)?;
+                streams::lost_on_link([&from.name(), &to.name()], before, after)
+            })?;
+            Some(to.loss_on_arrival().unwrap_or(Verdict::at(to, finding)))
+        });
+        verdicts.collect()
+    }
+
     /// The feeds with this outcome, each with a verdict. A short count is no fault, unless a router
     /// reports the loss itself.
     pub fn losses<'a>(&'a self, outcome: Outcome) -> Vec<(&'a Feed, Verdict<'a>)> {

@@ -17,6 +17,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+pub(super) use report::step;
 pub use report::{Report, Step, report};
 
 use super::{Code, Finding, LinkFigures, Question};
@@ -70,6 +71,8 @@ pub struct Hop {
     pub packets_in: Option<u64>,
     /// Those of them that went on.
     pub packets_out: Option<u64>,
+    /// How many packets of their RTP and MPEG-TS streams it has missed, since it first saw them.
+    pub lost: Option<u64>,
     /// What `explain` finds there.
     pub findings: Vec<Finding>,
 }

@@ -9,8 +9,9 @@ use crate::diagnose::facts::Facts;
 use crate::diagnose::packets::STILL_GOING;
 use crate::diagnose::{
     Code, Finding, LinkFigures, MachineState, PathSummary, Question, arrivals, findings, links,
-    paths, relay,
+    paths, relay, streams,
 };
+use crate::forward::flows::FlowView;
 use crate::protocol::mesh::MeshView;
 use crate::protocol::view::{LinkView, Progress};
 use crate::protocol::{Hop, Router};
@@ -24,6 +25,8 @@ const NEIGHBORS: usize = 32;
 const DEPUTIES: usize = 8;
 /// The same for a mesh's origins.
 const ORIGINS: usize = 4;
+/// How many streams a report lists.
+const STREAMS: usize = 6;
 
 /// A neighbour to ask.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -115,6 +118,8 @@ pub struct Report {
     pub to_sender: Option<Step>,
     /// Whether only a default route leads to the sender, over an interface that it does not use.
     pub bypasses_by_default: bool,
+    /// Some of the streams in question that carry numbers of their own.
+    pub streams: Vec<FlowView>,
     /// Some of its neighbours.
     pub neighbors: Vec<Step>,
     /// Faults first.
@@ -155,7 +160,7 @@ impl Report {
     }
 }
 
-fn step<A: Family>(facts: &Facts<A>, hop: Hop<A>) -> Option<Step> {
+pub fn step<A: Family>(facts: &Facts<A>, hop: Hop<A>) -> Option<Step> {
     let link = facts.router.link(hop.interface)?;
     let speaks_cbt = !link.spec.settings.hosts_only && !facts.config.is_upstream(&link.spec.name);
     speaks_cbt.then(|| Step {
@@ -321,6 +326,7 @@ pub fn report<A: Family>(
         would_take_on: source.and_then(|source| would_take_on(facts, source)),
         to_sender: sender.and_then(Result::err),
         bypasses_by_default: unused_route.is_some_and(|route| route.is_default),
+        streams: streams::streams(&of_group).into_iter().take(STREAMS).cloned().collect(),
         neighbors: neighbors.filter_map(|peer| step(facts, peer.hop)).collect(),
         findings,
     };

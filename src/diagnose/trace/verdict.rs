@@ -76,6 +76,7 @@ impl Path {
         ranked.extend(self.losses(Outcome::Lossy).into_iter().map(|(feed, verdict)| {
             (if feed.is_wrapped { Rank::Absence } else { Rank::Cause }, verdict)
         }));
+        ranked.extend(self.stream_losses().into_iter().map(|verdict| (Rank::Ending, verdict)));
         ranked.extend(self.sender_unfound().map(|verdict| match verdict.router {
             Some(_) => (Rank::Ending, verdict),
             None => (Rank::Absence, verdict),

@@ -218,6 +218,7 @@ impl<A: Family> Router<A> {
         self.shared.links.iter().flat_map(move |(interface, link)| {
             link.neighbors.alive().map(move |(address, neighbor)| NeighborView {
                 hop: Hop { interface, address },
+                id: neighbor.pulsing().map(|pulsing| pulsing.router),
                 heard_at: neighbor.heard_at,
                 is_plain: neighbor.pulsing().is_none(),
                 parent_of: self.forest.trees_with_parent(Hop { interface, address }),

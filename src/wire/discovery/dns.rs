@@ -95,8 +95,11 @@ impl<'a> DnsMessage<'a> {
     /// Whether what mattered has been taken away. A query without questions goes on with the known
     /// answers of an earlier one (RFC 6762 §7.2).
     pub fn is_emptied(&self) -> bool {
-        let Packet { questions, sections: [answers, ..], .. } = &self.packet;
-        self.is_edited() && if self.is_query() { questions.is_empty() } else { answers.is_empty() }
+        let is_empty = match self.is_query() {
+            true => self.packet.questions.is_empty(),
+            false => self.records().all(|record| record.rtype() == Rtype::OPT),
+        };
+        is_empty && self.is_edited()
     }
 
     pub fn encode(&self) -> Option<Vec<u8>> {

@@ -14,7 +14,7 @@ pub use dns::HostNames;
 
 use self::dns::DnsMessage;
 use self::text::TextMessage;
-use crate::types::Time;
+use crate::types::{Group, Time};
 
 pub const MDNS_PORT: u16 = 5353;
 const WSD_PORT: u16 = 3702;
@@ -52,6 +52,10 @@ impl Protocol {
 
     /// What is expected at this port of a group. Some devices speak SSDP on a port of their own.
     pub fn of(group: IpAddr, port: u16) -> Option<Self> {
+        if group == Group::BROADCAST.any().address() {
+            let known = [(1900, Self::Ssdp), (WSD_PORT, Self::Wsd), (MDNS_PORT, Self::Mdns)];
+            return known.into_iter().find_map(|(own, protocol)| (own == port).then_some(protocol));
+        }
         let found = Self::ALL.into_iter().find(|protocol| protocol.groups().contains(&group))?;
         Some(if found == Self::Ssdp && port == WSD_PORT { Self::Wsd } else { found })
     }

@@ -173,7 +173,17 @@ impl Choices<'_> {
                     addresses.iter().map(|&router| trace::Waypoint { link, router }).collect();
                 let (group, source) = (self.group(), addresses.first().copied());
                 let origin = source.filter(|_| nonce % 2 == 1);
-                cbt::Message::TraceQuery(trace::Query { nonce, group, source, origin, path }.into())
+                cbt::Message::TraceQuery(
+                    trace::Query {
+                        nonce,
+                        subject: self.pick(&trace::Subject::ALL),
+                        group,
+                        source,
+                        origin,
+                        path,
+                    }
+                    .into(),
+                )
             }
             11 => {
                 let (part, parts) = (self.byte() % 3, self.byte() % 4);

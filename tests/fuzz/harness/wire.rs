@@ -3,6 +3,8 @@
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
+use cbtd::diagnose::overview::Overview;
+use cbtd::forward::flows::{Fate, FlowKey, Flows, Passage};
 use cbtd::protocol::msnip::{Application, Host, HostTimers};
 use cbtd::types::{Family, Time};
 use cbtd::wire::ip::{CBT, HEADER, IGMP, PIM, Packet};
@@ -22,9 +24,47 @@ pub fn check(input: &[u8]) -> usize {
         let header = usize::from(packet[0] & 15) * 4;
         checksum::fill(&mut packet[..header.clamp(HEADER, input.len())], 10);
     }
+    check_flow(input);
+    Overview::decode(input);
     check_packet::<Ipv4Addr>(&packet);
     check_packet::<Ipv6Addr>(input);
     check_family::<Ipv4Addr>(input, &message) + check_family::<Ipv6Addr>(input, &message)
+}
+
+/// Takes the input as datagrams of RTP and of MPEG-TS, with the pauses between them.
+fn check_flow(input: &[u8]) {
+    let (mut flows, mut now, mut input) = (Flows::default(), Time::ZERO, Choices(input));
+    let key = FlowKey { group: [239, 1, 1, 1].into(), port: Some(1), source: [10, 0, 0, 1].into() };
+    flows.set_limit(1);
+    while !input.is_empty() {
+        let rtp = vec![
+            0x80,
+            input.pick(&[33, 96]),
+            input.pick(&[0, 0, 0, 99, 255]),
+            input.byte() % 8,
+            input.byte(),
+            0,
+            0,
+            0,
+            0,
+            0,
+            0,
+            1,
+        ];
+        let mut mpegts =
+            [&[0x47, 0, input.byte() % 2, input.byte()][..], &[0x47; 184]].concat().repeat(8);
+        mpegts.truncate(input.pick(&[1316, 1472, 1, 190, 0]));
+        now = now + Duration::from_millis(input.pick(&[0, 1, 600, 20_000]));
+        let flow = flows
+            .enter(now, key, Passage { arrival: None, fate: Fate::Forwarded, joins: 0 })
+            .unwrap();
+        flow.inspect(input.pick(&[1, 2]), if input.flag() { &rtp } else { &mpegts }, true);
+        let losses = flows.read(now, None).next().unwrap().losses.unwrap_or_default();
+        assert!(
+            losses.settled <= losses.recent && losses.percent(losses.settled) <= 100.0,
+            "{losses:?}"
+        );
+    }
 }
 
 fn check_family<A: Family>(input: &[u8], message: &[u8]) -> usize {

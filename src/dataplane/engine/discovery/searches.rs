@@ -15,9 +15,10 @@ use crate::wire::discovery::Protocol;
 const LIFETIME: Duration = Duration::from_secs(10);
 /// How many answers one search may get. A UPnP device sends one for each of its types.
 const MAX_ANSWERS: u32 = 1000;
-/// How many searchers may wait in all, and how many of them behind one link.
+/// How many searchers may wait in all, on one link, and beyond the routers of one link.
 const MAX_SEARCHERS: usize = 4096;
 const MAX_PER_LINK: usize = 256;
+const MAX_BEYOND_LINK: usize = 3 * MAX_PER_LINK;
 
 /// The sender of a search, as this router sees it.
 #[derive(Clone, Copy)]
@@ -60,7 +61,8 @@ impl Searches {
         let key = (searcher.link, searcher.address);
         if !self.by_searcher.contains_key(&key) {
             let waiting = self.per_link.entry(searcher.link).or_default();
-            if *waiting >= MAX_PER_LINK || self.by_searcher.len() >= MAX_SEARCHERS {
+            let share = if searcher.mac.is_some() { MAX_PER_LINK } else { MAX_BEYOND_LINK };
+            if *waiting >= share || self.by_searcher.len() >= MAX_SEARCHERS {
                 return Err(DropReason::SearchLimit);
             }
             *waiting += 1;
@@ -150,7 +152,7 @@ mod tests {
         let searcher = |link, port| Searcher {
             link: IfId(link),
             address: ([10, 0, 0, 2], port).into(),
-            mac: None,
+            mac: (link != 2).then_some([2; 6]),
             group: Group::BROADCAST.any(),
             protocol: None,
         };
@@ -162,6 +164,7 @@ mod tests {
             [pass_on(0, 300), pass_on(0, 0), pass_on(1, 301)],
             [Err(DropReason::SearchLimit), Ok(()), Ok(())]
         );
+        assert_eq!((1000..2000).filter(|port| pass_on(2, *port).is_ok()).count(), MAX_BEYOND_LINK);
 
         let end = Time::ZERO + LIFETIME;
         for (now, place, is_carried) in [

@@ -6,6 +6,7 @@ mod mesh;
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::ops::Range;
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 
@@ -19,8 +20,10 @@ use super::loop_guard::{self, Admitted};
 use super::relay::Reflector;
 use super::sampler::UpcallSampler;
 use super::shared::Shared;
+use super::watch::FlowWatcher;
 use super::{relay, source_nat, too_big};
 use crate::dataplane::packet::{Amount, Datagram, Packet, ip};
+use crate::forward::flows::Flows;
 use crate::forward::{
     Arrival, Decision, DropReason, Header, LoopGuard, Registration, Upcall, decide, decide_carried,
     decide_unwrapped,
@@ -41,6 +44,7 @@ struct Forwarder {
     upcalls: Box<UpcallSampler>,
     copies: Copies,
     reflector: Reflector,
+    flows: FlowWatcher,
     sequencers: Dual<Sequencers>,
     /// What the batch has added to its port's counters.
     forwarded: Amount,
@@ -55,12 +59,13 @@ impl PerFamily for PendingCounts {
 }
 
 impl Pipeline {
-    pub fn new(shard: usize) -> Self {
+    pub fn new(shard: usize, flows: Arc<Mutex<Flows>>) -> Self {
         let forwarder = Forwarder {
             guard: LoopGuard::new(GUARDED_FLOWS),
             upcalls: Box::default(),
             copies: Copies::new(shard),
             reflector: Reflector::default(),
+            flows: FlowWatcher::new(flows),
             sequencers: Dual::default(),
             forwarded: Amount::default(),
             groups: Dual::default(),
@@ -227,6 +232,7 @@ impl Forwarder {
         let (now, hop) = (ingress.now, ingress.hop(first));
         let (mut total, mut forwarded) = (Amount::default(), Amount::default());
         if let Decision::Drop(reason) = decision {
+            self.flows.watch(ingress, &decision, first, run.clone());
             run.by_ref().for_each(|packet| total += packet.amount());
             ingress.drop(reason, first, total);
         }
@@ -304,6 +310,7 @@ impl Forwarder {
         run: impl Iterator<Item = &'a Packet<'p>> + Clone,
         amount: Amount,
     ) -> Amount {
+        self.flows.watch(ingress, decision, first, run.clone());
         let header = &ingress.header(first);
         let ttl = (header.ttl != ip::ttl(first.bytes)).then(|| header.ttl - 1);
         let edit = Edit { ttl, ..Edit::default() };

@@ -12,7 +12,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 pub use answers::return_answer;
 
-use self::common::{filter, own_address, wrap};
+use self::common::{filter, is_own, own_address, wrap};
 use self::policer::Policer;
 use super::copies::Copies;
 use super::discovery::{Discovery, Searcher};
@@ -93,6 +93,12 @@ impl Reflector {
             (ingress, relay.header.group, datagram.udp());
         let arrival = table.interface(relay.arrival).ok_or(DropReason::InterfaceDown)?;
         let (port, address) = (udp.map(|([_, to], _)| to.port()), group.address().ip());
+        // The answers to a search from this machine's address would be handed to its own ports.
+        let is_from_program =
+            arrival.has_programs && ingress.mac.is_none_or(|mac| mac == packet.sender);
+        if relay.is_entering && !is_from_program && is_own(table, arrival, relay.header.source) {
+            return Err(DropReason::BadSource);
+        }
         let is_listed = match relay.is_entering {
             true => arrival.relay.has_port(group.address(), port),
             false => arrival.carries_port(group, port),
