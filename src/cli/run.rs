@@ -11,13 +11,13 @@ use crate::daemon::{self, Origin, log};
 #[command(group = clap::ArgGroup::new("what").required(true).multiple(true))]
 pub struct Args {
     /// The configuration file; SIGHUP reads it again
-    #[arg(short, long, value_name = "FILE", group = "what", conflicts_with_all = ["interface", "peer", "key_file", "plaintext", "port", "upstream", "relay", "name", "metrics"])]
+    #[arg(short, long, value_name = "FILE", group = "what", conflicts_with_all = ["interface", "peer", "key_file", "plaintext", "over", "port", "upstream", "relay", "name", "metrics"])]
     config: Option<PathBuf>,
     /// Route on this interface, or those that match this glob, with every default; repeat it
     #[arg(short, long, value_name = "NAME", group = "what")]
     interface: Vec<Pattern>,
     /// Be a home gateway: fetch groups from this interface, and send nothing out there
-    #[arg(long, value_name = "NAME", requires = "interface", value_parser = parse_name)]
+    #[arg(long, value_name = "NAME", requires = "interface", value_parser = Pattern::parse_name)]
     upstream: Option<String>,
     /// Join the mesh that this router is in, and serve this machine's programs; repeat it
     #[arg(long, value_name = "HOST[:PORT]", group = "what")]
@@ -28,6 +28,9 @@ pub struct Args {
     /// Do without a key: anybody who reaches the port may join, send and listen
     #[arg(long, group = "what", conflicts_with = "key_file")]
     plaintext: bool,
+    /// Run the mesh inside the VPN that has this device, such as tailscale0; it needs no key
+    #[arg(long, value_name = "DEVICE", group = "what", value_parser = Pattern::parse_name)]
+    over: Option<String>,
     /// The mesh's UDP port, here and at each peer that names none [default: 2189]
     #[arg(long, value_name = "PORT", value_parser = clap::value_parser!(u16).range(1..))]
     port: Option<u16>,
@@ -51,25 +54,27 @@ pub struct Args {
     log: log::Settings,
 }
 
-fn parse_name(text: &str) -> Result<String, String> {
-    let name = text.parse::<Pattern>()?.as_name().map(str::to_owned);
-    name.ok_or_else(|| "expected the name of one interface".into())
-}
-
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let signals = daemon::take_signals()?;
     let relay = Relayed::from_iter(args.relay);
     let mut config = match &args.config {
         Some(file) => Config::load(file)?,
-        None if args.key_file.is_some() || args.plaintext => {
-            let Args { peer: peers, key_file, plaintext, name, .. } = args;
-            let mut mesh =
-                Mesh { peers, key_file, plaintext, name, relay: relay.clone(), ..Mesh::default() };
+        None if args.key_file.is_some() || args.plaintext || args.over.is_some() => {
+            let Args { peer: peers, key_file, plaintext, over, name, .. } = args;
+            let mut mesh = Mesh {
+                peers,
+                key_file,
+                plaintext,
+                over,
+                name,
+                relay: relay.clone(),
+                ..Mesh::default()
+            };
             mesh.port = args.port.unwrap_or(mesh.port);
             Config::for_mesh(mesh, args.interface)
         }
         None if !args.peer.is_empty() || args.port.is_some() || args.name.is_some() => {
-            let complaint = "a mesh needs --key-file FILE, with a key from `cbtd keygen`, or else --plaintext\n";
+            let complaint = "a mesh needs --key-file FILE, with a key from `cbtd keygen`, or else --over DEVICE or --plaintext\n";
             clap::Error::raw(clap::error::ErrorKind::MissingRequiredArgument, complaint).exit()
         }
         None => Config::for_interfaces(args.interface),

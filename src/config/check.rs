@@ -209,8 +209,8 @@ fn check_border(config: &Config<IpAddr>, earlier: &[Border], border: &Border) ->
 }
 
 fn check_mesh(config: &Config<IpAddr>, mesh: &Mesh) -> Result<(), Fault> {
-    let problem = "expected `key_file`, with a key from `cbtd keygen`, or else `plaintext: true`";
-    require(mesh.key_file.is_some() || mesh.plaintext, "mesh", problem)?;
+    let problem = "expected `key_file`, with a key from `cbtd keygen`, or else `over` with a VPN's device, or `plaintext: true`";
+    require(mesh.key_file.is_some() || mesh.plaintext || mesh.over.is_some(), "mesh", problem)?;
     let problem = "a mesh with `key_file` is encrypted";
     require(mesh.key_file.is_none() || !mesh.plaintext, "mesh.plaintext", problem)?;
     require(config.bootstrap.is_none(), "bootstrap", "a mesh chooses its cores itself")?;

@@ -26,6 +26,9 @@ pub struct Mesh {
     /// Do without a key.
     #[serde(deserialize_with = "value::flag")]
     pub plaintext: bool,
+    /// The device of a VPN, by which alone the mesh's packets enter and leave. No key is needed then.
+    #[serde(deserialize_with = "value::some_name")]
+    pub over: Option<String>,
     /// The UDP port to listen on, and the default port of peers.
     #[serde(deserialize_with = "value::number::<_, _, 1, 65535>")]
     pub port: u16,
@@ -55,6 +58,7 @@ impl Default for Mesh {
             peers,
             key_file,
             plaintext: false,
+            over: None,
             port: DEFAULT_PORT,
             name,
             local_apps: true,
@@ -63,6 +67,13 @@ impl Default for Mesh {
             relay,
             boundary,
         }
+    }
+}
+
+impl<A: Address> Config<A> {
+    /// The device of the VPN that the mesh runs in.
+    pub fn over(&self) -> Option<&str> {
+        self.mesh.as_ref()?.over.as_deref()
     }
 }
 

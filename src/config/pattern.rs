@@ -8,6 +8,12 @@ use std::str::FromStr;
 pub struct Pattern(glob::Pattern);
 
 impl Pattern {
+    /// Takes the name of one interface, and no glob.
+    pub fn parse_name(text: &str) -> Result<String, String> {
+        let name = text.parse::<Self>()?.as_name().map(str::to_owned);
+        name.ok_or_else(|| "expected the name of one interface".into())
+    }
+
     /// The pattern that matches only `name`.
     pub fn literal(name: &str) -> Option<Self> {
         glob::Pattern::new(&glob::Pattern::escape(name)).ok().map(Self)

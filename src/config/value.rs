@@ -106,6 +106,12 @@ pub fn count<'de, D: Deserializer<'de>>(input: D) -> Result<usize, D::Error> {
     number::<D, usize, 1, 100_000_000>(input)
 }
 
+/// The name of one device.
+pub fn some_name<'de, D: Deserializer<'de>>(input: D) -> Result<Option<String>, D::Error> {
+    let text = String::deserialize(input)?;
+    super::Pattern::parse_name(&text).map(Some).map_err(serde::de::Error::custom)
+}
+
 /// Declares functions for `deserialize_with`, each over one of the parsers below.
 macro_rules! readers {
     ($($name:ident$(<$family:ident>)?: $shape:ident($parse:expr) -> $type:ty;)*) => {$(

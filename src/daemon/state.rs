@@ -136,7 +136,8 @@ impl Daemon {
         let old = self.wiring.config();
         let meshes = [old, &new].map(|config| config.mesh.as_ref());
         let [old_port, new_port] = meshes.map(|mesh| mesh.map(|mesh| mesh.port));
-        let [was_plain, is_plain] = meshes.map(|mesh| mesh.map(|mesh| mesh.plaintext));
+        let [was_plain, is_plain] = meshes.map(|mesh| mesh.map(|mesh| mesh.key_file.is_none()));
+        let [was_over, is_over] = meshes.map(|mesh| mesh.map(|mesh| &mesh.over));
         let [old_listen, new_listen] =
             [old, &new].map(|config| config.metrics.as_ref().map(|metrics| metrics.listen));
         let need_restart = [
@@ -146,6 +147,7 @@ impl Daemon {
             ("ipv6", old.ipv6 != new.ipv6),
             ("mesh", old.mesh.is_some() != new.mesh.is_some()),
             ("mesh.port", old_port != new_port),
+            ("mesh.over", was_over != is_over),
             ("mesh.plaintext", was_plain != is_plain),
             ("control_socket", old.control_socket != new.control_socket),
             ("metrics.listen", old_listen != new_listen),

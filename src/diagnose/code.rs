@@ -106,7 +106,7 @@ codes! {
         GraftUnanswered = "graft_unanswered", MeshAlone = "mesh_alone", NarrowPath = "narrow_path",
         OutsideMesh = "outside_mesh", SourceAmbiguous = "source_ambiguous",
         ServedByAnother = "served_by_another", NoPath = "no_path", NoDirectLink = "no_direct_link",
-        Duplicate = "duplicate", LossyLink = "lossy_link",
+        Duplicate = "duplicate", LossyLink = "lossy_link", BehindNat = "behind_nat",
         // Limits, and the remaining drop reasons.
         GroupLimit = "group_limit", MembershipLimit = "membership_limit",
         SourceLimit = "source_limit", PendingJoinLimit = "pending_join_limit",

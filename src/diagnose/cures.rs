@@ -42,6 +42,9 @@ fn file_for(flags: &Config<IpAddr>) -> String {
             }
             None => json!({"peers": peers, "port": mesh.port, "plaintext": true}),
         };
+        if let Some(device) = &mesh.over {
+            section["over"] = json!(device);
+        }
         if let Some(name) = &mesh.name {
             section["name"] = json!(name);
         }

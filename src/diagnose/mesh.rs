@@ -14,11 +14,13 @@ const ETHERNET_MTU: u16 = 1500;
 
 pub(super) fn findings<A: Family>(facts: &Facts<A>) -> Vec<Finding> {
     let Some(mesh) = &facts.machine.mesh else { return Vec::new() };
-    let mut findings = seeds(mesh);
+    let mut findings = Vec::from_iter(vpn_down(facts).into_iter().chain(seeds(mesh)));
     let checks = [wrong_key, other_version, peer_limit, alone, lost, narrow_path];
     findings.extend(checks.into_iter().filter_map(|check| check(mesh)));
     findings.extend(
-        [outside_mesh, source_ambiguous].into_iter().filter_map(|check| check(facts, mesh)),
+        [outside_mesh, source_ambiguous, behind_nat]
+            .into_iter()
+            .filter_map(|check| check(facts, mesh)),
     );
     findings.extend(resting(facts));
     findings
@@ -189,6 +191,36 @@ fn outside_mesh<A: Family>(facts: &Facts<A>, mesh: &MeshView) -> Option<Finding>
     );
     let cure = "Start it with `--peer` and the key too.";
     (!outside.is_empty()).then(|| fault_if(is_fault, Code::OutsideMesh, cause, cure))
+}
+
+fn vpn_down<A: Family>(facts: &Facts<A>) -> Option<Finding> {
+    let name = facts.config.over().filter(|_| facts.config.serves_default_device())?;
+    let is_there = facts.machine.interfaces.iter().any(|port| *port.name == *name);
+    let cause = format!("The mesh runs only over {name}, and no device has that name.");
+    (!is_there).then(|| {
+        fault(Code::InterfaceAbsent, cause, "Start the VPN. `ip link` shows its device's name.")
+    })
+}
+
+/// A sending machine that is reached at an address which is not its own.
+fn behind_nat<A: Family>(facts: &Facts<A>, mesh: &MeshView) -> Option<Finding> {
+    let origins = super::paths::origins(facts);
+    let source = facts.source.filter(|_| facts.is_source_given).map(A::ip);
+    let sends = |peer: &&PeerView| {
+        source.map_or(origins.contains(&peer.id), |source| peer.addresses.contains(&source))
+    };
+    let is_hidden = |peer: &&PeerView| {
+        !peer.addresses.is_empty()
+            && peer.endpoint.is_some_and(|endpoint| !peer.addresses.contains(&endpoint.ip()))
+    };
+    let names =
+        Vec::from_iter(mesh.routers.iter().filter(sends).filter(is_hidden).map(|peer| &peer.name));
+    let cause = format!(
+        "{} sends from behind NAT. Its packets arrive, but unicast answers to its senders do not.",
+        list(&names)
+    );
+    let cure = "If the programs need those, as DDS does, put the machines in a VPN and start cbtd with `--over DEVICE`.";
+    (!names.is_empty() && facts.config.over().is_none()).then(|| note(Code::BehindNat, cause, cure))
 }
 
 fn source_ambiguous<A: Family>(facts: &Facts<A>, mesh: &MeshView) -> Option<Finding> {

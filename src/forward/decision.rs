@@ -169,6 +169,14 @@ fn check_native<A: Family>(
         // A channel flows only away from its source, and is never encapsulated.
         return match entry.and_then(|entry| entry.upstream) {
             Some(upstream) if upstream == id => None,
+            // In a mesh, a program may send from the address of another device than its own.
+            Some(upstream)
+                if table.mesh().is_some()
+                    && table.is_local_program(interface, header.source)
+                    && table.interface(upstream).is_some_and(|link| link.has_programs) =>
+            {
+                None
+            }
             _ if covers(&interface.subnets, header.source) => Some(DropReason::NoMembers),
             _ => Some(DropReason::OffTree),
         };

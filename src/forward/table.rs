@@ -267,7 +267,8 @@ fn join_index<A: Family>(group: Group<A>) -> usize {
 }
 
 impl<A: Family> Table<A> {
-    /// A number that changes whenever the router joins a tree of this group, and seldom otherwise.
+    /// A number that changes whenever the router joins a tree of this group or becomes a link's DR,
+    /// and seldom otherwise.
     #[inline]
     pub fn joins(&self, group: Group<A>) -> u8 {
         self.joins[join_index(group)]
@@ -287,6 +288,11 @@ impl<A: Family> Table<A> {
                 let interfaces = Arc::make_mut(&mut self.interfaces);
                 if interfaces.len() <= id.index() {
                     interfaces.resize(id.index() + 1, None);
+                }
+                let is_dr =
+                    |link: &Option<Interface<A>>| link.as_ref().is_some_and(|link| link.designated);
+                if is_dr(&interface) && !is_dr(&interfaces[id.index()]) {
+                    self.joins = self.joins.map(|joins| joins.wrapping_add(1));
                 }
                 interfaces[id.index()] = interface;
                 let links = || interfaces.iter().flatten();

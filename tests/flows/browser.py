@@ -2,7 +2,9 @@
 
 import itertools
 import math
+import os
 import sys
+import time
 
 from selenium import webdriver
 from selenium.webdriver.chrome.service import Service
@@ -52,6 +54,7 @@ def demo():
     wait_for("#verdict", "is lost between r2 and r4")
     wait_for("#map .link.loses", "r2 – r4")
     assert len(texts("#map .link.carries")) == 2 and len(texts("#plots polyline")) == 2
+    time.sleep(float(os.environ.get("CBTD_PLOT_SECONDS", 0)))
     photograph("stream")
     browser.find_element("id", "search").send_keys("rtp 10.0.3")
     assert len(texts("#streams tr")) == 1 and "239.1.1.3" in texts("#streams")[0]

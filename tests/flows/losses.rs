@@ -165,3 +165,44 @@ fn with_ffmpeg_each_hop_counts_what_tshark_does_and_trace_and_the_page_name_the_
         assert_eq!(at_each_hop(last, 5002, "lost")[..3], [0; 3]);
     });
 }
+
+#[test]
+fn a_transport_stream_in_fragments_is_whole_until_a_datagram_is_missing() {
+    sandbox(|net| {
+        let (grid, host) = chain(net);
+        let (sender, member) = (grid.sender.sender("eth0", GROUP), host.receiver("eth0", GROUP));
+        sender.wait_for_path(&[&member]);
+        let packets =
+            (0..200_u8).flat_map(|n| [&[0x47, 1, 0, 0x10 | (n % 16)][..], &[0xff; 184]].concat());
+        let packets = Vec::from_iter(packets);
+        // Long and short datagrams take turns. The 15th of the long ones is left out.
+        for (index, datagrams) in packets.chunks(11 * 188).enumerate() {
+            let (long, short) = datagrams.split_at(datagrams.len().min(10 * 188));
+            for datagram in [long, short].into_iter().skip(usize::from(index == 14)) {
+                sender.socket.send(datagram).unwrap();
+                member.expect(datagram);
+            }
+        }
+        assert_eq!(at_each_hop(&grid.routers[0], 5004, "lost"), [10; 6]);
+    });
+}
+
+#[test]
+fn without_a_source_trace_goes_on_past_the_core_to_the_link_that_loses() {
+    sandbox(|net| {
+        let (grid, host) = chain(net);
+        for (index, router) in grid.routers[..5].iter().enumerate() {
+            router.node.ip(&format!("route add 10.3.5.0/24 via 10.1.{}.2", index + 1));
+        }
+        host.ip("route add default via 10.3.5.1");
+        let (sender, member) = (host.sender("eth0", GROUP), grid.sender.receiver("eth0", GROUP));
+        let _own = host.receiver("eth0", GROUP);
+        grid.routers[5].wait_for_row("groups", "group", "239.1.1.1", json!({"state": "on-tree"}));
+        sender.wait_for_path(&[&member]);
+        grid.lose_one_percent();
+        rtp::stream(sender, |_| false);
+        wait_within(LONG, "the link is named", || {
+            verdict(&grid.routers[0], "239.1.1.1")[..2] == ["r2", "lost_between"]
+        });
+    });
+}

@@ -17,6 +17,7 @@ mod paths;
 mod peers;
 mod programs;
 mod security;
+mod vpn;
 mod wan;
 
 use support::{Node, Receiver, Sender, assert_silent_after, wait_until};

@@ -227,7 +227,9 @@ impl Interfaces {
 
         self.set_addresses(wiring);
         self.set_routes(wiring);
-        self.by_id.values().for_each(|interface| self.set_program_addresses(interface));
+        self.by_id
+            .values()
+            .for_each(|interface| self.set_program_addresses(wiring.config(), interface));
         self.refresh_links(wiring, |interface| interface.settings.is_device());
         self.refresh_virtual_ports(wiring);
         self.refresh_peers(wiring);
@@ -335,7 +337,7 @@ impl Interfaces {
             let outcome = outcome.map_err(|error| Condition::Failed(error.to_string()));
             interface.programs = outcome.clone().ok().flatten();
             let link = outcome.and_then(|_| interface.link(&self.kernel));
-            self.set_program_addresses(&self.by_id[&id]);
+            self.set_program_addresses(wiring.config(), &self.by_id[&id]);
             self.set_link(wiring, id, link);
         }
         let needs_refresh = self.virtual_ports.needs_refresh(wiring.now());

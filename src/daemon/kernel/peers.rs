@@ -5,11 +5,12 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::{Interface, Interfaces, addresses_of};
-use crate::config::{self, InterfaceType};
+use crate::config::{self, Config, InterfaceType};
 use crate::daemon::wiring::Wiring;
 use crate::dataplane::{Error, MeshPorts};
 use crate::diagnose::Condition;
 use crate::protocol::LinkSpec;
+use crate::sys::netlink::Device;
 use crate::types::{Address, IfId, Net, is_routable};
 use crate::wire::mesh::{Name, PeerId};
 
@@ -108,6 +109,12 @@ impl Interfaces {
         std::mem::take(&mut self.has_changed)
     }
 
+    /// The device that `mesh.over` names, if it is there.
+    pub(in crate::daemon) fn vpn(&self, config: &Config<IpAddr>) -> Option<&Device> {
+        let name = config.over()?;
+        self.kernel.devices.iter().find(|device| device.name == name)
+    }
+
     /// This machine's addresses, those on served links first, and the prefixes of its senders.
     pub(in crate::daemon) fn advertisement(
         &self,
@@ -135,12 +142,17 @@ impl Interfaces {
         prefixes.retain(|prefix| is_carried(prefix.addr()));
         // Programs get host prefixes: in a cloud, machines share a subnet but no link.
         let programs = served.iter().filter(|interface| interface.settings.has_programs());
-        let programs = programs.flat_map(|interface| &interface.device).flat_map(addresses_of);
+        let is_heard =
+            |device: &&Device| wiring.config().over().is_none_or(|name| device.name == name);
+        let programs = programs
+            .flat_map(|interface| &interface.device)
+            .filter(is_heard)
+            .flat_map(addresses_of);
         let programs = programs.filter(|address| is_carried(*address)).map(Net::from);
         let prefixes = programs.chain(Net::aggregate(prefixes)).collect();
 
         let devices = served.iter().flat_map(|interface| &interface.device);
-        let addresses = devices.chain(&self.kernel.devices).flat_map(addresses_of);
+        let addresses = devices.chain(&self.kernel.devices).filter(is_heard).flat_map(addresses_of);
         let mut seen = rustc_hash::FxHashSet::default();
         let addresses = addresses.filter(|address| !address.is_scoped() && seen.insert(*address));
         (addresses.collect(), prefixes)

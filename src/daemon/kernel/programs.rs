@@ -77,7 +77,8 @@ pub(super) fn settings(
     let (listed, Some(mesh)) = (config.interface(&device.name), &config.mesh) else {
         return config.interface(&device.name);
     };
-    let is_default = mesh.local_apps && default_devices.contains(device);
+    let is_default = mesh.local_apps
+        && (default_devices.contains(device) || config.over() == Some(&device.name));
     let unlisted = || {
         let settings = config::Interface::new(Pattern::literal(&device.name)?);
         is_default.then_some(config::Interface {
@@ -146,7 +147,7 @@ impl Interfaces {
     }
 
     /// Tells a port the programs' source addresses, and the local addresses for IPv6 delivery.
-    pub(super) fn set_program_addresses(&self, interface: &Interface) {
+    pub(super) fn set_program_addresses(&self, config: &Config<IpAddr>, interface: &Interface) {
         let (Some(programs), Some(device)) = (&interface.programs, &interface.device) else {
             return;
         };
@@ -163,6 +164,10 @@ impl Interfaces {
         if let Err(cause) = programs.set_addresses(sources.collect()) {
             tracing::error!(interface = &*interface.name, %cause, "this machine's senders are not heard");
         }
+        let vpn = self.vpn(config).filter(|vpn| vpn.index != device.index);
+        let aliases =
+            vpn.into_iter().flat_map(|vpn| vpn.own::<IpAddr>()).map(|(address, _)| address);
+        programs.set_aliases(aliases.filter(|address| !address.is_scoped()).collect());
         let loopback =
             self.kernel.devices.iter().find(|other| other.is_loopback && !other.ipv6.is_empty());
         let targets = loopback.into_iter().flat_map(|loopback| [device, loopback]);

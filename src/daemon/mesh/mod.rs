@@ -55,7 +55,7 @@ fn settings(config: &Config<IpAddr>, section: &config::Mesh, keys: Keys) -> Sett
 
 /// Opens the mesh's port. Call it before privileges are dropped, since a low port needs one.
 pub(super) fn bind(section: &config::Mesh) -> Result<MeshSocket> {
-    let open = || MeshSocket::open(section.port);
+    let open = || MeshSocket::open(section.port, section.over.is_some());
     let is_taken = |error: &std::io::Error| error.kind() == std::io::ErrorKind::AddrInUse;
     super::retry::while_in_use(open, is_taken).with_context(|| {
         format!("cannot listen on UDP port {} (set another with mesh.port or --port)", section.port)
@@ -76,7 +76,7 @@ impl MeshDriver {
         ports.set_repair(section.repair);
         interfaces.open_mesh(wiring, mesh.id(), &ports)?;
         resolver.set_peers(&section);
-        tracing::info!(address = %mesh.id(), port = section.port, plaintext = section.plaintext, "joining the mesh");
+        tracing::info!(address = %mesh.id(), port = section.port, plaintext = section.key_file.is_none(), over = section.over, "joining the mesh");
         let (seeds, links, external_drs, quiet_until) = Default::default();
         Ok(Self { mesh, keys, ports, resolver, seeds, links, external_drs, quiet_until })
     }
@@ -111,6 +111,7 @@ impl MeshDriver {
         }
         self.external_drs.follow(wiring, interfaces, &self.mesh);
         if interfaces.take_change() {
+            self.ports.set_device(interfaces.vpn(wiring.config()).map(|device| device.index));
             let (addresses, prefixes) = interfaces.advertisement(wiring);
             self.mesh.set_addresses(addresses, prefixes);
             interfaces.yield_links(wiring, |router| self.mesh.routes_link_of(router));
@@ -208,8 +209,7 @@ impl MeshDriver {
             self.ports.send(path, &datagram);
         }
         for (path, datagram) in self.mesh.poll_dial_backs() {
-            // A failure is harmless: the peer repeats its request, and asks other routers too.
-            let _ = MeshSocket::send_from_new_port(path, &datagram);
+            self.ports.send_dial_back(path, &datagram);
         }
     }
 

@@ -13,13 +13,13 @@ use crate::types::Family;
 pub struct FlowWatcher {
     /// It has a lock of its own, so that a reader never waits for a shard that is sending.
     flows: Arc<Mutex<Flows>>,
-    /// The flow of the last first fragment. The later ones carry no port.
-    fragmented: Option<FlowKey>,
+    /// The flow and source port of the latest first fragments, by their IP ID. Later ones carry no ports.
+    fragmented: Box<[Option<(FlowKey, u16)>; 64]>,
 }
 
 impl FlowWatcher {
     pub fn new(flows: Arc<Mutex<Flows>>) -> Self {
-        Self { flows, fragmented: None }
+        Self { flows, fragmented: Box::new([None; _]) }
     }
 
     /// Counts a run that begins with `first`, unless it is traffic that is not this router's.
@@ -41,22 +41,23 @@ impl FlowWatcher {
         let (Header { source, group, .. }, start) =
             (first.header::<A>(), ip::header_length(first.bytes));
         let mut key = FlowKey { group: group.address().ip(), port: None, source: source.ip() };
-        let is_whole = !ip::is_fragment(first.bytes);
-        let is_later = !is_whole && ip::piece(first.bytes).offset != 0;
+        let piece = ip::is_fragment(first.bytes).then(|| ip::piece(first.bytes));
+        let is_first = piece.as_ref().is_none_or(|piece| piece.offset == 0);
         let udp = first
             .bytes
             .get(start..start + ip::UDP_HEADER)
-            .filter(|_| !is_later && ip::protocol(first.bytes) == ip::UDP);
+            .filter(|_| is_first && ip::protocol(first.bytes) == ip::UDP);
+        let mut from_port = udp.map_or(0, |udp| ip::word(udp, 0));
         key.port = udp.map(|udp| ip::word(udp, 2));
-        if is_later {
-            let Some(head) = self.fragmented.filter(|head| FlowKey { port: None, ..*head } == key)
-            else {
-                return;
-            };
-            key = head;
-        } else if !is_whole {
-            self.fragmented = Some(key);
+        if let Some(piece) = piece {
+            let slot = (piece.id ^ source.digest() ^ group.address().digest()) as usize;
+            match &mut self.fragmented[slot % 64] {
+                slot if is_first => *slot = Some((key, from_port)),
+                Some(head) if FlowKey { port: None, ..head.0 } == key => (key, from_port) = *head,
+                _ => return,
+            }
         }
+        let start = if is_first { start + ip::UDP_HEADER } else { start };
         let passage = Passage {
             arrival: ingress.from.arrival.interface(),
             fate,
@@ -65,18 +66,16 @@ impl FlowWatcher {
         let mut flows = self.flows.lock();
         let Some(flow) = flows.enter(ingress.now, key, passage) else { return };
         for packet in run {
-            if let Some((udp, payload)) = udp.zip(packet.bytes.get(start + ip::UDP_HEADER..)) {
+            if let Some(payload) = key.port.and(packet.bytes.get(start..)) {
                 let size = if let Segments::Udp(size) = packet.offload.segments {
                     size.into()
                 } else {
                     usize::MAX
                 };
-                payload
-                    .chunks(size)
-                    .for_each(|payload| flow.inspect(ip::word(udp, 0), payload, is_whole));
+                payload.chunks(size).for_each(|payload| flow.inspect(from_port, payload, is_first));
             }
             let amount = packet.amount();
-            flow.add(if is_later { 0 } else { amount.packets }, amount.bytes);
+            flow.add(if is_first { amount.packets } else { 0 }, amount.bytes);
         }
     }
 }

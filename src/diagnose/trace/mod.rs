@@ -97,6 +97,16 @@ pub fn trace<N: Network>(network: &mut N, question: &Question) -> Result<Option<
         for start in &starts {
             let path = walk::walk(network, start.clone(), deputy)?;
             let compare::Verdict { router, culprit, finding } = verdict::judge(&path);
+            let lossy = culprit.and_then(|visit| visit.report.streams.first());
+            if let Some(flow) =
+                lossy.filter(|_| finding.code == Code::StreamLoss && question.source.is_none())
+            {
+                // The loss lies on the sender's side of the core.
+                return trace(
+                    network,
+                    &Question { source: Some(flow.key.source), ..question.clone() },
+                );
+            }
             let hops = hops::list(&path, culprit);
             let trace = Trace { hops, intervals: path.pauses, router, verdict: finding };
             if trace.verdict.is_fault {

@@ -98,18 +98,21 @@ impl Media {
         self.sources.clear();
     }
 
-    /// Takes a datagram from this source port. Of a fragment, only RTP's header is of use.
-    pub fn receive(&mut self, now: Time, port: u16, payload: &[u8], is_whole: bool) {
-        let header = rtp::Header::parse(payload);
+    /// Takes a datagram from this source port, or one of its fragments. To a transport stream, those
+    /// are only more places where it is cut.
+    pub fn receive(&mut self, now: Time, port: u16, payload: &[u8], is_first: bool) {
+        let header = rtp::Header::parse(payload).filter(|_| is_first);
         let known = self.sources.iter_mut().find(|source| {
             source.port == port
                 && match source.counter {
                     Counter::Rtp(ssrc, _) => header.is_some_and(|header| header.ssrc == ssrc),
-                    Counter::Mpegts(_) => is_whole,
+                    Counter::Mpegts(_) => true,
                 }
         });
-        let Some(source) = known else {
-            return self.add(now, port, (header, is_whole.then_some(payload)));
+        let source = match known {
+            Some(source) => source,
+            None if is_first => return self.add(now, port, header, payload),
+            None => return,
         };
         let pause = now - std::mem::replace(&mut source.seen_at, now);
         let counts = match (&mut source.counter, header) {
@@ -128,19 +131,18 @@ impl Media {
         }
     }
 
-    fn add(&mut self, now: Time, port: u16, (header, whole): (Option<rtp::Header>, Option<&[u8]>)) {
+    fn add(&mut self, now: Time, port: u16, header: Option<rtp::Header>, payload: &[u8]) {
         // RTP that carries MPEG-TS has its first packet after the header.
-        let is_mpegts = |payload: &&[u8]| {
-            mpegts::is_aligned(payload) || header.is_none() && mpegts::find_start(payload).is_some()
-        };
-        let counter = match (whole.filter(is_mpegts), header) {
-            (Some(payload), _) => {
+        let is_mpegts = mpegts::is_aligned(payload)
+            || header.is_none() && mpegts::find_start(payload).is_some();
+        let counter = match (is_mpegts, header) {
+            (true, _) => {
                 let mut stream = mpegts::Stream::default();
                 stream.receive(payload);
                 Counter::Mpegts(stream)
             }
-            (None, Some(header)) => Counter::Rtp(header.ssrc, rtp::Source::new(now, header)),
-            (None, None) => return,
+            (false, Some(header)) => Counter::Rtp(header.ssrc, rtp::Source::new(now, header)),
+            (false, None) => return,
         };
         let source = Source { port, seen_at: now, counter };
         if self.sources.len() < MAX_SOURCES {

@@ -76,13 +76,14 @@ impl Flow {
         self.marks[2].bytes += bytes;
     }
 
-    /// Looks into a UDP payload from this source port, before it is counted.
+    /// Looks into a UDP payload from this source port, before it is counted. Only a fragment is not
+    /// the first part of its datagram.
     #[inline]
-    pub fn inspect(&mut self, port: u16, payload: &[u8], is_whole: bool) {
+    pub fn inspect(&mut self, port: u16, payload: &[u8], is_first: bool) {
         let Mark { at, packets, .. } = self.marks[2];
         let is_known = self.media.as_ref().is_some_and(|media| media.kind.is_some());
         if is_known || Media::may_be(payload, packets < 16 || packets % 256 < 2) {
-            self.media.get_or_insert_default().receive(at, port, payload, is_whole);
+            self.media.get_or_insert_default().receive(at, port, payload, is_first);
         }
     }
 

@@ -37,6 +37,17 @@ pub fn find_start(payload: &[u8]) -> Option<usize> {
         .find(|offset| is_in_step(payload, *offset))
 }
 
+/// Whether these packets open a new stream: they have its table of programs and another PID, and
+/// each PID counts from zero.
+fn is_start<'a>(packets: impl DoubleEndedIterator<Item = &'a [u8]>) -> bool {
+    let headers = packets.rev().filter_map(<[u8]>::first_chunk::<4>);
+    let counters = headers
+        .map(|[_, high, low, flags]| (u16::from_be_bytes([*high, *low]) & NULL_PID, flags & 15));
+    let mut first = std::collections::BTreeMap::new();
+    first.extend(counters.filter(|(pid, _)| *pid != NULL_PID));
+    first.len() > 1 && first.contains_key(&0) && first.values().all(|counter| *counter == 0)
+}
+
 impl Stream {
     pub fn is_confirmed(&self) -> bool {
         self.count >= PROBATION
@@ -60,7 +71,12 @@ impl Stream {
         let count = packets.len();
         self.offset = start + count * PACKET - payload.len();
         self.count += count as u64;
-        (count as u64, packets.map(|packet| self.check(packet)).sum())
+        let mut missing = packets.clone().map(|packet| self.check(packet)).sum();
+        if missing > 0 && is_start(packets.clone()) {
+            self.forget();
+            missing = packets.map(|packet| self.check(packet)).sum();
+        }
+        (count as u64, missing)
     }
 
     fn check(&mut self, packet: &[u8]) -> i64 {

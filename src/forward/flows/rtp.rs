@@ -6,6 +6,9 @@ use crate::types::Time;
 const PROBATION: u64 = 3;
 /// A longer jump forward is a restart, unless the stream has paused for about as long.
 const MAX_DROPOUT: u16 = 3000;
+/// By how many seconds timestamps may run ahead of the time, on the fastest clock.
+const MAX_LEAD: f64 = 5.0;
+const MAX_CLOCK_RATE: f64 = 192e3;
 /// A payload type without a fixed clock has one of these.
 const CLOCK_RATES: [f64; 9] = [8e3, 16e3, 22_050.0, 24e3, 32e3, 44_100.0, 48e3, 90e3, 96e3];
 
@@ -95,7 +98,7 @@ impl Source {
             let was_missing = seen >> behind & 1 == 0;
             seen |= 1 << behind;
             -i64::from(was_missing)
-        } else if self.is_plausible(now, ahead) {
+        } else if self.is_plausible(now, ahead, header.timestamp) {
             seen = seen.checked_shl(ahead.into()).unwrap_or(0) | 1;
             (self.highest, self.count) = (header.number, self.count + 1);
             i64::from(ahead) - 1
@@ -111,9 +114,14 @@ impl Source {
         missing
     }
 
-    fn is_plausible(&self, now: Time, ahead: u16) -> bool {
+    fn is_plausible(&self, now: Time, ahead: u16, timestamp: u32) -> bool {
         if !self.is_confirmed() {
             return ahead <= 4;
+        }
+        // A sender that restarts draws a new timestamp too.
+        let ticks = f64::from(timestamp.wrapping_sub(self.last.1).cast_signed()).abs();
+        if ahead > 1 && ticks > ((now - self.last.0).as_secs_f64() + MAX_LEAD) * MAX_CLOCK_RATE {
+            return false;
         }
         let usual_gap = || (self.last.0 - self.start).as_secs_f64() / self.count as f64;
         let paused = || (now - self.last.0).as_secs_f64() / usual_gap();

@@ -76,6 +76,8 @@ fn rtp_counts_gaps_and_neither_wraps_repeats_reordering_nor_restarts() {
     assert_eq!((feed.view().kind, feed.lost()), (Kind::Rtp, Some(0)));
     feed.rtp(8, [45_012, 45_013, 45_213]);
     assert_eq!(feed.lost(), Some(2 + 199));
+    (46_000..46_010).for_each(|number| feed.send(&rtp(33, 8, number, number * 900 + (1 << 30))));
+    assert_eq!(feed.lost(), Some(2 + 199), "a restart with the same SSRC");
 
     let mut feed = Feed::new();
     feed.rtp(7, 0..100);
@@ -108,7 +110,8 @@ fn mpegts_counts_missing_packets_wherever_datagrams_are_cut() {
     for (size, missing) in [(188, 1), (1316, 5), (1472, 6), (1000, 5)] {
         let mut feed = Feed::new();
         stream.chunks(size).for_each(|datagram| feed.send(datagram));
-        feed.pause(1000);
+        // One packet alone does not show that its stream has begun anew.
+        feed.pause(if size == 188 { 1000 } else { 0 });
         stream.chunks(size).for_each(|datagram| feed.send(datagram));
         assert_eq!((feed.view().kind, feed.lost()), (Kind::Mpegts, Some(0)), "{size}");
         feed.port += 1;

@@ -2,7 +2,9 @@
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::num::NonZeroU32;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use nix::errno::Errno;
 use nix::sys::socket::{
@@ -27,6 +29,8 @@ pub struct Burst {
     pub size: usize,
     /// The sender, and the local address that received it.
     pub path: Path,
+    /// Whether it has come by another device than the one that the mesh is confined to.
+    pub is_foreign: bool,
 }
 
 /// The mesh's two sockets. They are dual-stack unless the kernel lacks IPv6.
@@ -35,6 +39,9 @@ pub struct MeshSocket {
     sockets: [Socket; 2],
     is_v6: bool,
     data_tos: TosSender,
+    /// The index of the only device that may be used, or zero while that is absent. Each datagram
+    /// names it, since binding the sockets to a new device would undo their sharing of the port.
+    device: Option<AtomicU32>,
 }
 
 fn unspecified(is_v6: bool) -> IpAddr {
@@ -98,14 +105,33 @@ fn ipv4_mapped(address: IpAddr) -> Ipv6Addr {
 }
 
 impl MeshSocket {
-    /// Listens on all addresses. It fails if any other socket has the port.
-    pub fn open(port: u16) -> io::Result<Self> {
+    /// Listens on all addresses. It fails if any other socket has the port. A socket that
+    /// `is_confined` uses no device but that of [`set_device`](Self::set_device).
+    pub fn open(port: u16, is_confined: bool) -> io::Result<Self> {
         let is_v6 = wildcard_socket(true, port).is_ok();
         // With `SO_REUSEPORT`, a port that another router has would bind too. So try without first.
         wildcard_socket(is_v6, port).and_then(|(probe, address)| probe.bind(&address.into()))?;
         let sockets = [open(is_v6, port, Lane::Control)?, open(is_v6, port, Lane::Data)?];
         filter::steer_mesh_lanes(&sockets[0])?;
-        Ok(Self { sockets, is_v6, data_tos: TosSender::new(false) })
+        Ok(Self {
+            sockets,
+            is_v6,
+            data_tos: TosSender::new(false),
+            device: is_confined.then(AtomicU32::default),
+        })
+    }
+
+    /// Gives a confined socket its device's index, or says that the device is absent.
+    pub fn set_device(&self, index: Option<u32>) {
+        self.device.iter().for_each(|device| device.store(index.unwrap_or(0), Relaxed));
+    }
+
+    /// The device to send by, unless the routes choose.
+    fn exit(&self) -> io::Result<Option<NonZeroU32>> {
+        let index = |device: &AtomicU32| {
+            NonZeroU32::new(device.load(Relaxed)).ok_or(Errno::ENETUNREACH.into())
+        };
+        self.device.as_ref().map(index).transpose()
     }
 
     /// Sends one datagram ahead of all data.
@@ -136,13 +162,22 @@ impl MeshSocket {
         bytes: &[u8],
         options: [Option<ControlMessage>; 2],
     ) -> io::Result<()> {
-        let s6_addr = path.local.map_or([0; 16], |local| ipv4_mapped(local).octets());
-        let info6 = libc::in6_pktinfo { ipi6_addr: libc::in6_addr { s6_addr }, ipi6_ifindex: 0 };
+        let index = self.exit()?.map_or(0, NonZeroU32::get);
+        let any = unspecified(path.remote.is_ipv6());
+        // Given an IPv6 source, the kernel takes the device only for a hint.
+        let source = path.local.filter(|local| index == 0 || local.is_ipv4());
+        let s6_addr = ipv4_mapped(source.unwrap_or(any)).octets();
+        let info6 =
+            libc::in6_pktinfo { ipi6_addr: libc::in6_addr { s6_addr }, ipi6_ifindex: index };
         let local = Ipv6Addr::from(s6_addr).to_ipv4_mapped().unwrap_or(Ipv4Addr::UNSPECIFIED);
         let local = socket_address(local).sin_addr;
-        let info = libc::in_pktinfo { ipi_ifindex: 0, ipi_spec_dst: local, ipi_addr: local };
+        let info = libc::in_pktinfo {
+            ipi_ifindex: index.cast_signed(),
+            ipi_spec_dst: local,
+            ipi_addr: local,
+        };
         let mut control = SmallVec::<[ControlMessage; 3]>::new();
-        control.extend(path.local.map(|_| match self.is_v6 {
+        control.extend((source.is_some() || index != 0).then_some(match self.is_v6 {
             true => ControlMessage::Ipv6PacketInfo(&info6),
             false => ControlMessage::Ipv4PacketInfo(&info),
         }));
@@ -157,7 +192,7 @@ impl MeshSocket {
             SocketAddr::V4(_) => ControlMessage::Ipv4Ttl(&ttl),
             SocketAddr::V6(_) => ControlMessage::Ipv6HopLimit(&ttl),
         };
-        self.send_with(Lane::Control, path.remote, datagram, &[control])
+        self.send_from(Lane::Control, Path { local: None, ..path }, datagram, [Some(control), None])
     }
 
     fn send_with(
@@ -180,10 +215,13 @@ impl MeshSocket {
     }
 
     /// Sends one datagram from a new port, for which no NAT or firewall has state.
-    pub fn send_from_new_port(path: Path, datagram: &[u8]) -> io::Result<()> {
+    pub fn send_from_new_port(&self, path: Path, datagram: &[u8]) -> io::Result<()> {
         let any = unspecified(path.remote.is_ipv6());
         let socket = UdpSocket::bind((path.local.unwrap_or(any), 0))?;
         socket.set_nonblocking(true)?;
+        if let Some(index) = self.exit()? {
+            socket2::SockRef::from(&socket).bind_device_by_index_v4(Some(index))?;
+        }
         socket.send_to(datagram, path.remote).map(drop)
     }
 
@@ -193,19 +231,27 @@ impl MeshSocket {
         let (mut vectors, mut control) = ([IoSliceMut::new(buffer)], [0; 96]);
         let message = recvmsg(fd, &mut vectors, Some(&mut control), MsgFlags::empty()).ok()?;
         let path = Path { remote: canonical(message.address?)?, local: None };
-        let mut burst = Burst { length: message.bytes, size: message.bytes.max(1), path };
+        let mut burst =
+            Burst { length: message.bytes, size: message.bytes.max(1), path, is_foreign: false };
+        let mut arrival = 0;
         for cmsg in message.cmsgs().ok()? {
             match cmsg {
                 ControlMessageOwned::UdpGroSegments(size) => burst.size = (size as usize).max(1),
                 ControlMessageOwned::Ipv4PacketInfo(info) => {
                     burst.path.local = Some(info.ipi_addr.s_addr.to_ne_bytes().into());
+                    arrival = info.ipi_ifindex.cast_unsigned();
                 }
                 ControlMessageOwned::Ipv6PacketInfo(info) => {
                     burst.path.local = Some(Ipv6Addr::from(info.ipi6_addr.s6_addr).to_canonical());
+                    arrival = info.ipi6_ifindex;
                 }
                 _ => {}
             }
         }
+        burst.is_foreign = self
+            .device
+            .as_ref()
+            .is_some_and(|device| arrival == 0 || arrival != device.load(Relaxed));
         Some(burst)
     }
 

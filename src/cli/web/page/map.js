@@ -88,14 +88,16 @@ function drawLink(link, at, name, isRoomy) {
     svg("title", {}, describe(link, name)), svg("line", { x1, y1, x2, y2 }), svg("line", { x1, y1, x2, y2, class: "target" }),
     link.has_arrow ? svg("polygon", { points: isRoomy ? "-7,-8 9,0 -7,8" : "-4,-5 5,0 -4,5", transform: turn }) : null);
   const words = link.is_off ? [] : figures(link).slice(0, isRoomy ? 4 : Number(state === "loses"));
-  const labels = words.map((text, row) => svg("text", { x, y: y + 14 * (row - words.length / 2) + 10, class: row ? "" : state }, text));
-  return [line, labels];
+  // A short link would vanish under its label, so it gets a ring with the label below.
+  const ring = !isRoomy && state === "loses" ? Math.min(40, Math.hypot(x2 - x1, y2 - y1) / 2 + 12) : 0;
+  const labels = words.map((text, row) => svg("text", { x, y: y + ring * 1.4 + 14 * (row - words.length / 2) + 10, class: row ? "" : state }, text));
+  return [line, ring ? [svg("ellipse", { cx: x, cy: y, rx: ring, ry: ring }), ...labels] : labels];
 }
 
 function drawRouter(node, hop, hasStream, [x, y], isRoomy) {
   const listens = hop && !hop.dropped && hop.members.length > 0, radius = isRoomy ? 11 : 6;
-  const marks = { on: hop, off: hasStream && !hop, sends: hop?.is_first_hop, listens, faulty: node.has_fault, silent: node.is_silent };
-  const roles = [hop?.is_first_hop && "sender", listens && "listeners", hop?.dropped && "drops it", node.is_silent && "no answer", node.has_fault && "has a fault"].filter(Boolean);
+  const marks = { on: hop, off: hasStream && !hop, sends: hop?.is_first_hop, listens, faulty: !hasStream && node.has_fault, silent: node.is_silent };
+  const roles = [hop?.is_first_hop && "sender", listens && "listeners", hop?.dropped && "drops it", node.is_silent && "no answer", marks.faulty && "has a fault"].filter(Boolean);
   return svg("g", { class: ["router", ...Object.keys(marks).filter(mark => marks[mark])].join(" "), transform: `translate(${x} ${y})` },
     svg("title", {}, [node.name, node.address, ...roles].filter(Boolean).join("\n")), svg("circle", { r: radius }),
     svg("text", { y: -radius - 5, class: "name" }, shorten(node.name, isRoomy ? 24 : 10)),

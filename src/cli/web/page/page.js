@@ -9,7 +9,7 @@ const KINDS = { rtp: "RTP", mpegts: "MPEG-TS", udp: "UDP", other: "other" };
 const part = id => document.getElementById(id);
 const picked = () => location.hash.slice(1);
 
-let state = null;
+let state = null, timer;
 
 const target = ({ group, port }) => (port === null ? group : group.includes(":") ? `[${group}]:${port}` : `${group}:${port}`);
 const cell = (text, className = "") => html("td", { class: className, title: text }, text);
@@ -18,7 +18,7 @@ const lossCell = share =>
 
 function listeners({ dropped, listeners }) {
   if (dropped === "no_members" || (!dropped && !listeners.length)) return cell("nobody", "hint");
-  return dropped ? cell(`dropped: ${dropped}`, "bad") : cell(listeners.length > 3 ? count(listeners.length, "router") : listeners.join(", "));
+  return dropped ? cell(`dropped: ${dropped}`, "bad") : cell(listeners.length > 3 ? count(listeners.length, "router") : listeners.toSorted().join(", "));
 }
 
 function drawStreams() {
@@ -39,10 +39,12 @@ function drawStreams() {
     : !matches.length ? "No stream matches." : matches.length > MAX_ROWS ? `${matches.length - MAX_ROWS} more. Search to find them.` : "";
 }
 
+const withCode = text => text.split("`").map((words, index) => (index % 2 ? html("code", {}, words) : words));
+
 function drawFaults() {
   const items = [
     ...state.faults.map(({ router, code, cause, cure }) => html("li", { class: "fault" },
-      html("p", {}, html("strong", {}, `At ${router}: `), cause), html("p", { class: "hint" }, `Cure: ${cure} (${code})`))),
+      html("p", {}, html("strong", {}, `At ${router}: `), ...withCode(cause)), html("p", { class: "hint" }, ...withCode(`Cure: ${cure} (${code})`)))),
     ...state.notes.map(note => html("li", {}, note)),
   ];
   part("faults").replaceChildren(...(items.length ? items : [html("li", { class: "none" }, "No router reports a fault.")]));
@@ -78,7 +80,7 @@ function drawDetail(stream, detail) {
   const headings = [["Router"], ["Comes from"], ["Listeners on"], ["Rate", 1], ["Jitter", 1], ["Lost so far", 1], ["Loss", 1]];
   part("hops").replaceChildren(
     html("tr", {}, ...headings.map(([text, isNumber]) => html("th", { class: isNumber ? "number" : "" }, text))),
-    ...hops.map(hop => html("tr", {},
+    ...hops.toSorted((a, b) => hops.length > 8 && (b.link_loss_percent > 0) - (a.link_loss_percent > 0)).map(hop => html("tr", {},
       cell(hop.router), cell(name(hop.from) ?? (hop.is_first_hop ? `the sender, on ${hop.interface}` : hop.interface ?? "IP-in-IP")),
       hop.dropped ? cell(`dropped: ${hop.dropped}`, "bad") : cell(hop.members.join(", ") || "–"), cell(rate(hop.bits_per_second), "number"),
       cell(hop.jitter_ms === null ? "–" : `${hop.jitter_ms.toFixed(1)} ms`, "number"), cell(`${hop.lost ?? "–"}`, "number"), lossCell(hop.loss_percent))));
@@ -110,7 +112,8 @@ async function refresh() {
   } catch (error) {
     [part("summary").textContent, part("summary").className] = [`Not current: ${error.message}`, "bad"];
   }
-  setTimeout(refresh, INTERVAL);
+  clearTimeout(timer);
+  timer = setTimeout(refresh, INTERVAL);
 }
 
 function pick(event) {
@@ -121,5 +124,5 @@ function pick(event) {
 part("streams").addEventListener("click", pick);
 part("streams").addEventListener("keydown", pick);
 part("search").addEventListener("input", () => state && drawStreams());
-addEventListener("hashchange", () => state && drawPicked());
+addEventListener("hashchange", refresh);
 refresh();

@@ -202,6 +202,17 @@ impl MeshPorts {
         let _ = self.socket.send_with_ttl(path, datagram, OPENER_TTL);
     }
 
+    /// Sends a datagram from a new port. A failure is harmless: the peer repeats its request, and
+    /// asks other routers too.
+    pub fn send_dial_back(&self, path: Path, datagram: &[u8]) {
+        let _ = self.socket.send_from_new_port(path, datagram);
+    }
+
+    /// Sets the index of the VPN's device, in a mesh that is confined to one.
+    pub fn set_device(&self, index: Option<u32>) {
+        self.socket.set_device(index);
+    }
+
     /// Sends one of the control thread's datagrams.
     pub fn send(&self, path: Path, datagram: &[u8]) {
         let outcome = self.socket.send_control(path, datagram);

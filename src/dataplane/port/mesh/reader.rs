@@ -56,7 +56,9 @@ impl MeshReader {
             count += usize::from(burst.length == 0);
             for datagram in buffer[..burst.length].chunks(burst.size) {
                 count += 1;
-                if let Err(rejection) =
+                if burst.is_foreign {
+                    intake.count_stray(crate::forward::DropReason::UnknownPeer, 1);
+                } else if let Err(rejection) =
                     self.handle_datagram(&sessions, (now, burst.path), datagram, intake)
                 {
                     intake.count_stray(drop_reason(rejection), 1);

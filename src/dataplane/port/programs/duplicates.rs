@@ -9,9 +9,9 @@ use crate::dataplane::packet::{Segments, identity, ip};
 
 const MAX_PER_GENERATION: usize = 65_536;
 
-/// A datagram's fingerprint, from any packet of its flow and its [content hash](identity).
-fn fingerprint(packet: &[u8], content: u64) -> u64 {
-    FxBuildHasher.hash_one(flow_of(packet)) ^ content
+/// A datagram's fingerprint, from its source and group and its [content hash](identity).
+fn fingerprint(flow: [IpAddr; 2], content: u64) -> u64 {
+    FxBuildHasher.hash_one(flow) ^ content
 }
 
 /// A packet's source and group. A relayed broadcast has lost its subnet's address, so all are one.
@@ -22,17 +22,23 @@ pub fn flow_of(packet: &[u8]) -> [IpAddr; 2] {
 
 /// The [`fingerprint`] of a valid packet that holds a single datagram.
 pub fn fingerprint_of(packet: &[u8]) -> u64 {
-    fingerprint(packet, identity::content(packet))
+    fingerprint(flow_of(packet), identity::content(packet))
 }
 
-/// The [`fingerprint`] of each datagram in a valid packet.
-pub fn fingerprints(packet: &[u8], segments: Segments) -> impl Iterator<Item = u64> {
-    identity::datagrams(packet, segments).map(|(_, content)| fingerprint(packet, content))
+/// The [`fingerprint`] of each datagram in a valid packet, which may leave the source out.
+pub fn fingerprints(
+    packet: &[u8],
+    segments: Segments,
+    ignores_source: bool,
+) -> impl Iterator<Item = u64> {
+    let [source, group] = flow_of(packet);
+    let flow = [if ignores_source { group } else { source }, group];
+    identity::datagrams(packet, segments).map(move |(_, content)| fingerprint(flow, content))
 }
 
 /// How many packets with each fingerprint await a duplicate, and a note on the last of them. There
 /// are three generations, newest first.
-#[derive(Default)]
+#[derive_where::derive_where(Default)]
 pub struct DuplicateCache<T = ()>([FxHashMap<u64, (u32, T)>; 3]);
 
 impl<T: Copy> DuplicateCache<T> {

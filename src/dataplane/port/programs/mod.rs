@@ -46,6 +46,8 @@ pub struct Programs {
     joins: ArcSwap<Joins>,
     /// This machine's addresses, sorted.
     addresses: ArcSwap<Vec<IpAddr>>,
+    /// This machine's addresses in a VPN. The first of its family replaces a program's source.
+    aliases: ArcSwap<Vec<IpAddr>>,
     /// What the router has sent on the link from those addresses, and so will capture again.
     echoes: Mutex<DuplicateCache>,
     /// Set while another router serves the programs.
@@ -88,6 +90,7 @@ impl Programs {
             listener: incoming.clone().map(|socket| LinkListener::new(socket, device).into()),
             joins: ArcSwap::default(),
             addresses: ArcSwap::default(),
+            aliases: ArcSwap::default(),
             echoes: Mutex::default(),
             is_standby: AtomicBool::default(),
             last_denial: Mutex::default(),
@@ -106,6 +109,14 @@ impl Programs {
         addresses.dedup();
         self.addresses.store(addresses.clone().into());
         self.outgoing.set_sources(self.mac, &addresses, self.has_ipv6)
+    }
+
+    /// Sets the addresses under which other machines hear the programs, in place of their own.
+    pub fn set_aliases(&self, aliases: Vec<IpAddr>) {
+        self.listener
+            .iter()
+            .for_each(|listener| listener.lock().ignores_sources = !aliases.is_empty());
+        self.aliases.store(aliases.into());
     }
 
     /// Sets the local IPv6 addresses that injected packets are routed to, the best first, each with

@@ -1,6 +1,7 @@
 //! Captures what this machine's programs send, and follows what they join.
 
 use std::io;
+use std::net::IpAddr;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -11,11 +12,12 @@ use smallvec::SmallVec;
 use super::Programs;
 use super::duplicates::fingerprint_of;
 use crate::dataplane::engine::{Intake, Reader};
-use crate::dataplane::packet::{Offload, Received, ip};
+use crate::dataplane::packet::{Checksum, Offload, Received, ip};
 use crate::forward::DropReason;
 use crate::sys::io::{CaptureSocket, Datagrams, Device, VNET_HEADER};
 use crate::sys::joins::JoinReader;
 use crate::sys::loopback::LoopbackGroups;
+use crate::types::Address;
 
 /// An IGMPv2 or MLDv1 host sends no leave if another host has reported last, so the kernel's lists
 /// are also read this often.
@@ -27,6 +29,24 @@ pub fn parse_frame(frame: &[u8], device: Device) -> Option<Received<'_>> {
     let (header, packet) = rest.split_at_checked(device.header)?;
     let sender = header.get(6..).and_then(<[u8]>::first_chunk).copied();
     Some(Received { packet, sender, offload: Offload::from_vnet(vnet, header.len()) })
+}
+
+/// The packet, from the alias of its family. A link-local sender keeps its address, for the relay to replace.
+fn with_alias(frame: &Received, aliases: &[IpAddr]) -> Vec<u8> {
+    let Some(valid) = ip::validate(frame.packet) else { return frame.packet.to_vec() };
+    let (mut packet, source) = (valid.to_vec(), ip::source(valid));
+    if let Some(alias) =
+        aliases.iter().find(|alias| alias.is_ipv6() == source.is_ipv6() && !source.is_scoped())
+    {
+        ip::set_address(
+            &mut packet,
+            0,
+            *alias,
+            matches!(frame.offload.checksum, Checksum::Partial { .. }),
+        );
+        ip::update_checksum(&mut packet);
+    }
+    packet
 }
 
 pub struct ProgramReader {
@@ -91,7 +111,16 @@ impl ProgramReader {
                     && addresses.binary_search(&ip::source(frame.packet)).is_ok()
             };
             let is_data = |frame: &Received| is_own(frame) && !is_control(frame) && !is_echo(frame);
-            intake.accept(frames.filter(is_data));
+            match &self.programs.aliases.load()[..] {
+                [] => intake.accept(frames.filter(is_data)),
+                aliases => {
+                    let copies = Vec::from_iter(
+                        frames.filter(is_data).map(|frame| (with_alias(&frame, aliases), frame)),
+                    );
+                    intake
+                        .accept(copies.iter().map(|(packet, frame)| Received { packet, ..*frame }));
+                }
+            }
         }
         count
     }
