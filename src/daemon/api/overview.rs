@@ -35,13 +35,14 @@ impl Daemon {
             is_full: dataplane.omits_flows(),
             ..Overview::default()
         };
-        match self
-            .wiring
-            .v6_for_peers()
-            .filter(|_| group.is_some_and(|group| group.address().is_ipv6()))
-        {
+        let is_v6 = group.is_some_and(|group| group.address().is_ipv6());
+        match self.wiring.v6_for_peers().filter(|_| is_v6) {
             Some(router) => self.add_place(router, &mut overview),
-            None => self.add_place(self.wiring.v4(), &mut overview),
+            None => {
+                self.add_place(self.wiring.v4(), &mut overview);
+                // No query about an IPv6 group can leave this router.
+                overview.neighbors.retain(|_| !is_v6);
+            }
         }
         self.add_family(self.wiring.v4(), &mut overview);
         self.wiring.v6().inspect(|router| self.add_family(router, &mut overview));
