@@ -110,6 +110,10 @@ impl Measurements {
 
     pub fn take_answer(&mut self, now: Time, pair: (PeerId, PeerId), round_trip: Option<Duration>) {
         if let Some(question) = self.asked.get_mut(&pair) {
+            // A link that has come or gone, as in a split of the network, may soon change again.
+            if round_trip.is_none() != (question.answer == Delay::NoLink) {
+                question.recheck = FIRST_RECHECK;
+            }
             question.answer = round_trip.map_or(Delay::NoLink, Delay::RoundTrip);
             question.ask_at = now + question.recheck;
             question.recheck = LAST_RECHECK.min(question.recheck * 2);
@@ -173,5 +177,24 @@ impl Mesh {
             }
             !is_done
         });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_answer_that_has_changed_is_soon_checked_again() {
+        let (mut measurements, pair) = (Measurements::default(), (PeerId::new(1), PeerId::new(2)));
+        let question =
+            Question { answer: Delay::Unknown, ask_at: Time::ZERO, recheck: FIRST_RECHECK };
+        measurements.asked.insert(pair, question);
+        let mut pause_after = |answer| {
+            measurements.take_answer(Time::ZERO, pair, answer);
+            measurements.asked[&pair].ask_at - Time::ZERO
+        };
+        assert_eq!((0..20).map(|_| pause_after(Some(RETRY))).max(), Some(LAST_RECHECK));
+        assert_eq!([None, None].map(pause_after), [FIRST_RECHECK, FIRST_RECHECK * 2]);
     }
 }
