@@ -93,6 +93,13 @@ impl Media {
             || thoroughly && mpegts::find_start(payload).is_some()
     }
 
+    /// Whether every datagram is needed, whatever it looks like.
+    #[inline]
+    pub fn is_following(&self) -> bool {
+        let is_likely = |source: &Source| matches!(&source.counter, Counter::Mpegts(stream) if stream.is_likely());
+        self.kind.is_some() || self.sources.iter().any(is_likely)
+    }
+
     /// Takes the next numbers as they come, since this router has not asked for those before.
     pub fn forgive(&mut self) {
         self.sources.clear();

@@ -81,7 +81,7 @@ impl Flow {
     #[inline]
     pub fn inspect(&mut self, port: u16, payload: &[u8], is_first: bool) {
         let Mark { at, packets, .. } = self.marks[2];
-        let is_known = self.media.as_ref().is_some_and(|media| media.kind.is_some());
+        let is_known = self.media.as_deref().is_some_and(Media::is_following);
         if is_known || Media::may_be(payload, packets < 16 || packets % 256 < 2) {
             self.media.get_or_insert_default().receive(at, port, payload, is_first);
         }

@@ -53,6 +53,11 @@ impl Stream {
         self.count >= PROBATION
     }
 
+    /// Whether it is confirmed, or all has been in step so far.
+    pub fn is_likely(&self) -> bool {
+        self.count > 0
+    }
+
     /// Takes the next counters as they come.
     pub fn forget(&mut self) {
         self.counters.clear();
@@ -65,6 +70,7 @@ impl Stream {
         let last = || Some(payload.len() % PACKET).filter(|offset| is_in_step(payload, *offset));
         let Some(start) = expected.or_else(|| find_start(payload)).or_else(last) else {
             self.forget();
+            self.count = if self.is_confirmed() { self.count } else { 0 };
             return (0, 0);
         };
         let packets = payload.get(start..).unwrap_or_default().chunks(PACKET);

@@ -127,6 +127,7 @@ fn noise_and_repeats_are_plain_udp_with_their_rates() {
     for _ in 0..5000 {
         feed.send(&Vec::from_iter((0..rng.usize(..1500)).map(|_| rng.u8(..))));
     }
+    (0..5000).for_each(|_| feed.send(&[rng.u8(..); 188]));
     (0..1000).for_each(|_| feed.send(&rtp(33, 7, 1, 1)));
     let view = feed.view();
     assert_eq!((view.kind, view.losses), (Kind::Udp, None));
