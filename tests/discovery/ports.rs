@@ -51,7 +51,8 @@ fn listed_ports_cross_once_with_one_router_and_with_two() {
         let config = |own, other| {
             let relay = format!("relay: [{LISTED}]");
             format!(
-                "interfaces: [{{name: eth{own}, preference: 1, {relay}}}, {{name: eth{other}, {relay}}}]"
+                "interfaces: [{{name: eth{own}, preference: 1, {relay}}}, {{name: eth{other}, {relay}}}]\n\
+                 cores: {{groups: 239.0.0.0/8, address: 10.0.1.1}}"
             )
         };
         let first = nodes[0].router(&config(1, 2));

@@ -41,8 +41,12 @@ fn send_spreads_a_bit_rate_over_groups_and_sizes_and_both_ends_report_rates() {
         );
         let (sent, report) = (lines.last().unwrap(), receiver.finish().json());
         assert!(lines.len() > 1 && sent["sent"] == 90, "{lines:?}");
-        // A busy machine may be slower than asked, but never much faster.
-        assert!((1.0..1.1e6).contains(&sent["bits_per_second"].as_f64().unwrap()), "{sent}");
+        // A busy machine may be slower than asked, but never faster.
+        let [bytes, seconds] = ["bytes", "seconds"].map(|key| sent[key].as_f64().unwrap());
+        assert!(
+            (bytes - 1200.0) * 8.0 <= seconds * 1e6 && sent["bits_per_second"].is_f64(),
+            "{sent}"
+        );
         assert!(
             report["packets_per_second"].is_f64() && report["bits_per_second"].is_f64(),
             "{report:#}"
