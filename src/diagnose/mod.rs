@@ -101,6 +101,12 @@ impl Question {
     }
 }
 
+/// A router's name, or else its address.
+fn router_label(name: &str, address: Option<IpAddr>) -> String {
+    let address = address.map(|address| address.to_string());
+    Some(name.to_owned()).filter(|name| !name.is_empty()).or(address).unwrap_or("?".into())
+}
+
 /// Reads a group from a string.
 pub fn group<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Group<IpAddr>, D::Error> {
     String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)

@@ -101,8 +101,7 @@ impl Overview {
 
     /// Its name, or else its address.
     pub fn label(&self) -> String {
-        let address = self.address.map(|address| address.to_string());
-        Some(self.name.clone()).filter(|name| !name.is_empty()).or(address).unwrap_or("?".into())
+        super::router_label(&self.name, self.address)
     }
 
     pub fn rows(&self) -> Vec<FlowRow> {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::feeds::{Feed, INTERVALS, Outcome, Reading, leading_to};
 use super::{Network, Report, Step};
-use crate::diagnose::{Code, Question};
+use crate::diagnose::{Code, Question, router_label};
 use crate::wire::trace::Query;
 
 /// Where routes do not lead to the sender, this many routers are searched. A silent router costs
@@ -44,9 +44,7 @@ impl Visit {
     }
 
     pub fn name(&self) -> String {
-        let Report { name, address, .. } = &self.report;
-        let address = address.map(|address| address.to_string());
-        Some(name.clone()).filter(|name| !name.is_empty()).or(address).unwrap_or("?".into())
+        router_label(&self.report.name, self.report.address)
     }
 }
 
