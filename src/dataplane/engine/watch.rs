@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 
 use super::ingress::Ingress;
 use crate::dataplane::packet::{Packet, Segments, ip};
-use crate::forward::flows::{Fate, FlowKey, Flows, Passage};
+use crate::forward::flows::{Fate, FlowKey, Flows, Part, Passage};
 use crate::forward::{Decision, DropReason, Header};
 use crate::types::Family;
 
@@ -49,7 +49,12 @@ impl FlowWatcher {
             .filter(|_| is_first && ip::protocol(first.bytes) == ip::UDP);
         let mut from_port = udp.map_or(0, |udp| ip::word(udp, 0));
         key.port = udp.map(|udp| ip::word(udp, 2));
+        let mut part = Part::WHOLE;
         if let Some(piece) = piece {
+            part = Part {
+                offset: piece.offset.saturating_sub(ip::UDP_HEADER),
+                is_last: piece.is_last,
+            };
             let slot = (piece.id ^ source.digest() ^ group.address().digest()) as usize;
             match &mut self.fragmented[slot % 64] {
                 slot if is_first => *slot = Some((key, from_port)),
@@ -72,7 +77,7 @@ impl FlowWatcher {
                 } else {
                     usize::MAX
                 };
-                payload.chunks(size).for_each(|payload| flow.inspect(from_port, payload, is_first));
+                payload.chunks(size).for_each(|payload| flow.inspect(from_port, payload, part));
             }
             let amount = packet.amount();
             flow.add(if is_first { amount.packets } else { 0 }, amount.bytes);

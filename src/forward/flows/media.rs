@@ -51,6 +51,26 @@ impl Losses {
     }
 }
 
+/// The place of some bytes in a datagram's UDP payload.
+#[derive(Clone, Copy)]
+pub struct Part {
+    pub offset: usize,
+    pub is_last: bool,
+}
+
+impl Part {
+    pub const WHOLE: Self = Self { offset: 0, is_last: true };
+}
+
+/// An RTP packet whose first fragment has come. It counts as received once all of its bytes have.
+struct Incomplete {
+    port: u16,
+    header: rtp::Header,
+    bytes: usize,
+    /// Known once the last fragment has come.
+    length: Option<usize>,
+}
+
 enum Counter {
     Rtp(u32, rtp::Source),
     Mpegts(mpegts::Stream),
@@ -75,6 +95,7 @@ impl Source {
 #[derive(Default)]
 pub struct Media {
     sources: Vec<Source>,
+    incomplete: Option<Incomplete>,
     /// That of the source which was confirmed last.
     pub kind: Option<Kind>,
     total: u64,
@@ -97,7 +118,7 @@ impl Media {
     #[inline]
     pub fn is_following(&self) -> bool {
         let is_likely = |source: &Source| matches!(&source.counter, Counter::Mpegts(stream) if stream.is_likely());
-        self.kind.is_some() || self.sources.iter().any(is_likely)
+        self.kind.is_some() || self.incomplete.is_some() || self.sources.iter().any(is_likely)
     }
 
     /// Takes the next numbers as they come, since this router has not asked for those before.
@@ -107,8 +128,10 @@ impl Media {
 
     /// Takes a datagram from this source port, or one of its fragments. To a transport stream, those
     /// are only more places where it is cut.
-    pub fn receive(&mut self, now: Time, port: u16, payload: &[u8], is_first: bool) {
-        let header = rtp::Header::parse(payload).filter(|_| is_first);
+    pub fn receive(&mut self, now: Time, port: u16, payload: &[u8], part: Part) {
+        let header = self.completed_header(port, payload, part);
+        // A first fragment that looks like RTP is taken for nothing else.
+        let may_be_new = header.is_some() || part.offset == 0 && self.incomplete.is_none();
         let known = self.sources.iter_mut().find(|source| {
             source.port == port
                 && match source.counter {
@@ -118,7 +141,7 @@ impl Media {
         });
         let source = match known {
             Some(source) => source,
-            None if is_first => return self.add(now, port, header, payload),
+            None if may_be_new => return self.add(now, port, header, payload),
             None => return,
         };
         let pause = now - std::mem::replace(&mut source.seen_at, now);
@@ -136,6 +159,21 @@ impl Media {
             self.kind = Some(kind);
             self.count(now, counts);
         }
+    }
+
+    /// The header of the RTP packet that these bytes complete.
+    #[inline]
+    fn completed_header(&mut self, port: u16, payload: &[u8], part: Part) -> Option<rtp::Header> {
+        if part.offset == 0 {
+            let begin = |header| Incomplete { port, header, bytes: 0, length: None };
+            self.incomplete = rtp::Header::parse(payload).map(begin);
+        }
+        let packet = self.incomplete.as_mut().filter(|packet| packet.port == port)?;
+        packet.bytes += payload.len();
+        packet.length = packet.length.or(part.is_last.then_some(part.offset + payload.len()));
+        self.incomplete
+            .take_if(|packet| packet.length == Some(packet.bytes))
+            .map(|packet| packet.header)
     }
 
     fn add(&mut self, now: Time, port: u16, header: Option<rtp::Header>, payload: &[u8]) {

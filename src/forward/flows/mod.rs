@@ -12,7 +12,7 @@ use std::time::Duration;
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
-pub use media::{Kind, Losses};
+pub use media::{Kind, Losses, Part};
 
 use self::media::Media;
 use super::reason::DropReason;
@@ -76,14 +76,13 @@ impl Flow {
         self.marks[2].bytes += bytes;
     }
 
-    /// Looks into a UDP payload from this source port, before it is counted. Only a fragment is not
-    /// the first part of its datagram.
+    /// Looks into a UDP payload from this source port, or into a fragment of one, before it is counted.
     #[inline]
-    pub fn inspect(&mut self, port: u16, payload: &[u8], is_first: bool) {
+    pub fn inspect(&mut self, port: u16, payload: &[u8], part: Part) {
         let Mark { at, packets, .. } = self.marks[2];
         let is_known = self.media.as_deref().is_some_and(Media::is_following);
         if is_known || Media::may_be(payload, packets < 16 || packets % 256 < 2) {
-            self.media.get_or_insert_default().receive(at, port, payload, is_first);
+            self.media.get_or_insert_default().receive(at, port, payload, part);
         }
     }
 

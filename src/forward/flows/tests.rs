@@ -30,9 +30,13 @@ impl Feed {
     }
 
     fn send(&mut self, payload: &[u8]) {
+        self.send_part(payload, Part::WHOLE);
+    }
+
+    fn send_part(&mut self, payload: &[u8], part: Part) {
         self.pause(10);
         if let Some(flow) = self.flows.enter(self.now, key(0), self.passage) {
-            flow.inspect(self.port, payload, true);
+            flow.inspect(self.port, payload, part);
             flow.add(1, payload.len() as u64);
         }
     }
@@ -87,6 +91,28 @@ fn rtp_counts_gaps_and_neither_wraps_repeats_reordering_nor_restarts() {
     feed.passage.joins += 1;
     feed.rtp(7, 5200..5210);
     assert_eq!(feed.lost(), Some(5000), "a new join");
+}
+
+#[test]
+fn an_rtp_packet_is_lost_if_any_of_its_fragments_is() {
+    let mut feed = Feed::new();
+    for number in 0..50 {
+        let packet = [rtp(33, 7, number, number * 900), vec![0; 36]].concat();
+        let fragments: &[usize] = match number {
+            10 => &[1, 2],
+            20 => &[0, 2],
+            30 => &[0, 1],
+            40 => &[0, 2, 1],
+            _ => &[0, 1, 2],
+        };
+        for index in fragments {
+            feed.send_part(
+                &packet[index * 16..][..16],
+                Part { offset: index * 16, is_last: *index == 2 },
+            );
+        }
+    }
+    assert_eq!((feed.view().kind, feed.lost()), (Kind::Rtp, Some(3)));
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
 use cbtd::diagnose::overview::Overview;
-use cbtd::forward::flows::{Fate, FlowKey, Flows, Passage};
+use cbtd::forward::flows::{Fate, FlowKey, Flows, Part, Passage};
 use cbtd::protocol::msnip::{Application, Host, HostTimers};
 use cbtd::types::{Family, Time};
 use cbtd::wire::ip::{CBT, HEADER, IGMP, PIM, Packet};
@@ -58,7 +58,7 @@ fn check_flow(input: &[u8]) {
         let flow = flows
             .enter(now, key, Passage { arrival: None, fate: Fate::Forwarded, joins: 0 })
             .unwrap();
-        flow.inspect(input.pick(&[1, 2]), if input.flag() { &rtp } else { &mpegts }, true);
+        flow.inspect(input.pick(&[1, 2]), if input.flag() { &rtp } else { &mpegts }, Part::WHOLE);
         let losses = flows.read(now, None).next().unwrap().losses.unwrap_or_default();
         assert!(
             losses.settled <= losses.recent && losses.percent(losses.settled) <= 100.0,
