@@ -79,7 +79,7 @@ pub struct Link {
     /// These three have the names and units of `containerlab tools netem set`.
     pub delay: Option<Value>,
     pub loss: Option<Value>,
-    pub rate: Option<u64>,
+    pub rate: Option<Value>,
     #[serde(default, rename = "labels")]
     _labels: IgnoredAny,
     #[serde(default, rename = "vars")]

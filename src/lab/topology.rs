@@ -185,7 +185,12 @@ fn impairment(link: &schema::Link) -> Result<Impairment> {
         None => default.to_owned(),
     };
     let (delay, loss) = (text(&link.delay, "0s"), text(&link.loss, "0"));
-    ensure!(link.rate != Some(0), "rate: expected kbit/s above 0");
+    let rate = link.rate.is_some().then(|| {
+        let rate = text(&link.rate, "");
+        (rate.parse().ok().filter(|rate| *rate > 0)).with_context(|| {
+            format!("rate: expected a number of kbit/s above 0, such as 10000, found {rate:?}")
+        })
+    });
     Ok(Impairment {
         delay: (humantime::parse_duration(&delay).ok().filter(|delay| delay.as_secs() < 60))
             .with_context(|| {
@@ -197,7 +202,7 @@ fn impairment(link: &schema::Link) -> Result<Impairment> {
             .ok()
             .filter(|loss| (0.0..=100.0).contains(loss)))
         .with_context(|| format!("loss: expected a percentage from 0 to 100, found {loss:?}"))?,
-        rate: link.rate,
+        rate: rate.transpose()?,
     })
 }
 

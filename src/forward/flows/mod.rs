@@ -228,13 +228,16 @@ impl Flows {
         let Some(last) = excess.checked_sub(1) else { return };
         let (quieter, &mut threshold, _) = rates.select_nth_unstable_by(last, f64::total_cmp);
         let mut ties = 1 + quieter.iter().filter(|rate| **rate == threshold).count();
-        self.flows.retain(|_, flow| match flow.rates(now)[1] {
+        let kept = self.flows.drain().filter(|(_, flow)| match flow.rates(now)[1] {
             rate if rate == threshold && ties > 0 => {
                 ties -= 1;
                 false
             }
             rate => rate >= threshold,
         });
+        // Removing them one by one would leave marks in the hash table, which would then double.
+        let kept = Vec::from_iter(kept);
+        self.flows.extend(kept);
         self.refused_at = Some(now);
     }
 

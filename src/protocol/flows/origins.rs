@@ -15,16 +15,18 @@ use crate::wire::mesh::{MeshRecord, PeerId};
 /// How long this router lists a group after its last datagram. It outlasts the pauses of discovery
 /// protocols, each of which would else flood two records.
 const OWN_LIFETIME: Duration = Duration::from_secs(180);
-/// How long a datagram on the shared tree stands for its origin's record.
+/// How long a datagram on the shared tree stands for its origin's record, and how long it is
+/// remembered once that has come.
 const HEARD_LIFETIME: Duration = Duration::from_secs(10);
+const LISTED_LIFETIME: Duration = Duration::from_secs(1);
 const REMINDER_INTERVAL: Duration = Duration::from_millis(200);
-const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
+const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 /// The least time between two changes of this router's list.
 const ANNOUNCE_INTERVAL: Duration = Duration::from_millis(100);
 
 /// One origin's data to one group, as it enters here or passes on the shared tree.
 pub struct Passage {
-    until: Time,
+    heard_at: Time,
     /// The link that it comes by, unless this router is the origin.
     pub from: Option<IfId>,
     /// The links beyond which nobody needs it from the shared tree.
@@ -126,9 +128,8 @@ impl<A: Family> Origins<A> {
         from: Option<IfId>,
         limit: usize,
     ) -> bool {
-        let until = now + if from.is_some() { HEARD_LIFETIME } else { OWN_LIFETIME };
         if let Some(passage) = self.passages.get_mut(&key) {
-            (passage.until, passage.from) = (until, from);
+            (passage.heard_at, passage.from) = (now, from);
             return false;
         }
         let has_room = self.passages.len() < limit;
@@ -136,7 +137,7 @@ impl<A: Family> Origins<A> {
             self.passages.insert(
                 key,
                 Passage {
-                    until,
+                    heard_at: now,
                     from,
                     pruned: SmallVec::new(),
                     remind_at: now + REMINDER_INTERVAL,
@@ -160,8 +161,16 @@ impl<A: Family> Origins<A> {
     /// Returns them, each with whether it was this router's.
     pub fn expire(&mut self, now: Time, own: Option<PeerId>) -> Vec<(Group<A>, PeerId, bool)> {
         self.sweep_at = now + SWEEP_INTERVAL;
-        let ended = self.passages.extract_if(.., |(_, origin), passage| {
-            passage.until <= now || passage.from.is_none() && Some(*origin) != own
+        let ended = self.passages.extract_if(.., |(group, origin), passage| {
+            let is_listed =
+                || self.announced.get(origin).is_some_and(|ranges| lists(ranges, *group));
+            let lifetime = match passage.from {
+                None if Some(*origin) != own => Duration::ZERO,
+                None => OWN_LIFETIME,
+                Some(_) if passage.pruned.is_empty() && is_listed() => LISTED_LIFETIME,
+                Some(_) => HEARD_LIFETIME,
+            };
+            passage.heard_at + lifetime <= now
         });
         let ended = Vec::from_iter(
             ended.map(|((group, origin), passage)| (group, origin, passage.from.is_none())),

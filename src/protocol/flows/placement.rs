@@ -19,7 +19,7 @@ const MIN_PAUSE: Duration = Duration::from_millis(250);
 const MAX_PAUSE: Duration = Duration::from_secs(32);
 /// A new parent is given up if it has not acknowledged by then. The old one serves for longer.
 const MOVE_TIMEOUT: Duration = Duration::from_secs(2);
-/// How long a root seeks a parent for a detoured member, which asks again if it gets none.
+/// How long a router seeks a parent for a detoured member, which asks again if it gets none.
 const SEARCH_TIME: Duration = Duration::from_secs(8);
 
 /// This router's part in a tree, as a review sees it.
@@ -58,7 +58,7 @@ struct Review {
     pause: Duration,
     /// The children that are bystanders, and until when that holds.
     bystanders: BTreeMap<PeerId, Time>,
-    /// At the root, the members that have asked for a better parent, and until when it is sought.
+    /// The members that have asked for a better parent, and until when it is sought.
     detoured: BTreeMap<PeerId, Time>,
 }
 
@@ -185,7 +185,8 @@ impl<A: Family> Placements<A> {
         }
         // At the first review, the link with the root may still be in the making.
         if let Some(root) = place.root.filter(|_| place.is_detoured && review.pause > MIN_PAUSE) {
-            send(mesh, root, tree, FlowRequest::Detoured);
+            let request = FlowRequest::Detoured(mesh.id());
+            send(mesh, root, tree, request);
         }
         let is_pending = (place.children.len() > 1 || !review.detoured.is_empty())
             && self.review_children(now, mesh, tree, place, &mut review);
@@ -252,12 +253,20 @@ impl<A: Family> Placements<A> {
         children.retain(|child| !moving.contains(&child.id));
         let is_settled = is_measured && !plan.is_pending;
         review.detoured.retain(|&id, _| {
-            let others = Vec::from_iter(children.iter().copied().filter(|child| child.id != id));
+            let others = children.iter().copied().filter(|child| child.id != id && child.can_relay);
+            // Below the root, only a member that is sure to make a link is worth a measurement.
+            let choices = others.clone().filter(|child| child.is_open || place.parent.is_none());
             let between = |member| mesh.delay(now, member, id);
-            match if is_settled { find_substitute(&others, between) } else { Choice::Wait } {
+            match if is_settled {
+                find_substitute(choices.collect(), between)
+            } else {
+                Choice::Wait
+            } {
                 Choice::Take(member) => plan.moves.push((id, member, Motive::NoLink)),
                 Choice::Wait => return true,
-                Choice::None => {}
+                Choice::None => {
+                    others.for_each(|child| send(mesh, child.id, tree, FlowRequest::Detoured(id)))
+                }
             }
             false
         });

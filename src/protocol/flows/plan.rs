@@ -141,8 +141,10 @@ fn find_helper(
 
 /// The member that should serve a router in a bystander's place: the one nearest to that router, so
 /// that a site still shares one copy. `between` gives the round trip from a member to it.
-pub fn find_substitute(members: &[Child], mut between: impl FnMut(PeerId) -> Delay) -> Choice {
-    let mut members = Vec::from_iter(members.iter().copied().filter(|member| member.can_relay));
+pub fn find_substitute(
+    mut members: Vec<Child>,
+    mut between: impl FnMut(PeerId) -> Delay,
+) -> Choice {
     members.sort_by_key(|member| (!member.is_open, !member.is_far()));
     let delays = Vec::from_iter(
         members.into_iter().take(MAX_SITES).map(|member| (between(member.id), member)),

@@ -208,6 +208,14 @@ impl Peer {
         self.send(out, [keepalive.encode()]);
     }
 
+    /// Tests a link on standby at once, because its path may be gone. Its keepalives would take long to tell.
+    pub fn test_path(&mut self, out: &mut Outbox, digest: u32) {
+        if self.liveness.level() < LinkUse::Watched {
+            self.liveness.doubt();
+            self.send_keepalive(out, true, digest);
+        }
+    }
+
     /// Notes the path of an authentic datagram, and starts to validate a new one. If two routers
     /// use different paths, one `moves_first`, so that they do not swap paths for ever.
     pub fn note_path(

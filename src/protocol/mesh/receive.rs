@@ -7,6 +7,7 @@ use super::handshakes::{Handshake, Responded};
 use super::path_mtu::MTUS;
 use super::peer::{Peer, UNNEEDED, seal};
 use super::{Mesh, MeshEvent, TICK};
+use crate::protocol::database::is_later;
 use crate::types::Time;
 use crate::wire::mesh::{
     Content, Envelope, Initiation, Kind, Lane, LinkUse, MeshMessage, Path, PeerId, Rejection,
@@ -220,13 +221,8 @@ impl Mesh {
                 if before.is_some_and(|before| before != to) {
                     self.inbound.note_move();
                     // The NAT has forgotten the links on standby too, whose peers would learn it late.
-                    let standby = self
-                        .peers
-                        .values_mut()
-                        .filter(|peer| is_backbone && peer.liveness.level() < LinkUse::Watched);
-                    for peer in standby {
-                        peer.liveness.doubt();
-                        peer.send_keepalive(out, true, own_digest);
+                    for peer in self.peers.values_mut().filter(|_| is_backbone) {
+                        peer.test_path(out, own_digest);
                     }
                 }
             }
@@ -246,6 +242,14 @@ impl Mesh {
             MeshMessage::DialBackRequest(port) => peer.dial_back(&mut self.dial_backs, port),
             MeshMessage::DialBack => self.inbound.note_dial_back(),
             MeshMessage::Record(record) => {
+                // What a router sends from a new address does not pass this one's NAT.
+                let has_moved = self.database.get(record.id).is_some_and(|old| {
+                    is_later(record.serial, old.record.serial)
+                        && record.addresses != old.record.addresses
+                });
+                if let Some(moved) = self.peers.get_mut(&record.id).filter(|_| has_moved) {
+                    moved.test_path(out, own_digest);
+                }
                 if !self.database.insert(now, *record, id, self.settings.limit) {
                     return Err(self.refuse_for_limit(now));
                 }
@@ -287,6 +291,10 @@ impl Mesh {
         match message {
             MeshMessage::Flow(message) => self.events.push_back(MeshEvent::Flow(from, message)),
             MeshMessage::Punch if self.knows(from) => {
+                // It would not ask if it still had the link.
+                if let Some(peer) = self.peers.get_mut(&from) {
+                    peer.test_path(&mut self.outbox, self.database.digest());
+                }
                 self.dialer.note_punch(now, from);
                 self.dial(now);
             }

@@ -325,12 +325,15 @@ impl<A: Family> Router<A> {
             FlowRequest::Relaying if self.place(channel).children.contains(&from) => {
                 self.flows.placements.note_bystander(now, channel, from);
             }
-            FlowRequest::Detoured
-                if mesh.knows(from) && !self.place(channel).children.is_empty() =>
-            {
-                self.flows.placements.note_detour(now, channel, from);
+            FlowRequest::Detoured(member) => {
+                let Place { parent, children, .. } = self.place(channel);
+                // The root hears it from the member, and any other router from its parent.
+                if from == parent.unwrap_or(*member) && mesh.knows(*member) && !children.is_empty()
+                {
+                    self.flows.placements.note_detour(now, channel, *member);
+                }
             }
-            FlowRequest::Release | FlowRequest::Relaying | FlowRequest::Detoured => {}
+            FlowRequest::Release | FlowRequest::Relaying => {}
         }
         self.drain();
     }

@@ -49,17 +49,21 @@ impl<A: Family> Trees<'_, A> {
     }
 
     /// A move waits until the one before has ended, unless the parent's link is gone or the move
-    /// leads back.
+    /// leads back. A placement with a member that has since become our child is not followed.
     pub(super) fn defer_move(
         &self,
         key: TreeKey<A>,
         tree: &Tree<A>,
         wanted: RootLocation<A>,
     ) -> RootLocation<A> {
+        let must_wait = |new: Hop<A>| {
+            tree.former.as_ref().is_some_and(|former| former.parent != new)
+                || tree.child(new.interface).is_some()
+                    && self.demand.flows.parent_for(key).is_some()
+        };
         match (tree.state, wanted) {
             (State::OnTree(on_tree), RootLocation::Via(new))
-                if tree.former.as_ref().is_some_and(|former| former.parent != new)
-                    && self.cx.links[on_tree.hop.interface].carries(key) =>
+                if must_wait(new) && self.cx.links[on_tree.hop.interface].carries(key) =>
             {
                 RootLocation::Via(on_tree.hop)
             }

@@ -48,8 +48,8 @@ pub enum FlowRequest {
     Release,
     /// The sender is a bystander, and carries the tree only for its children.
     Relaying,
-    /// The sender has no link with the root, which should find it a member to join through.
-    Detoured,
+    /// This member has no link with the root. The receiver should find it another to join through.
+    Detoured(PeerId),
 }
 
 /// A message about a source tree or a channel.
@@ -74,7 +74,10 @@ impl FlowMessage {
             }
             FlowRequest::Release => bytes.push(RELEASE),
             FlowRequest::Relaying => bytes.push(RELAYING),
-            FlowRequest::Detoured => bytes.push(DETOURED),
+            FlowRequest::Detoured(member) => {
+                bytes.push(DETOURED);
+                bytes.extend(member.0.to_be_bytes());
+            }
         }
     }
 
@@ -90,7 +93,7 @@ impl FlowMessage {
             }),
             RELEASE => FlowRequest::Release,
             RELAYING => FlowRequest::Relaying,
-            DETOURED => FlowRequest::Detoured,
+            DETOURED => FlowRequest::Detoured(body.peer()?),
             _ => return Err(Malformed::UnknownType),
         };
         Ok(Self { tree: Channel { source, group }, request })

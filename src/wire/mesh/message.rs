@@ -316,7 +316,7 @@ mod tests {
             (flow(FlowRequest::Reminder), format!("{of_tree} 04")),
             (flow(FlowRequest::Release), format!("{of_tree} 02")),
             (flow(FlowRequest::Relaying), format!("{of_tree} 03")),
-            (flow(FlowRequest::Detoured), format!("{of_tree} 05")),
+            (flow(FlowRequest::Detoured(PeerId::new(7))), format!("{of_tree} 05 00000007")),
             (
                 MeshMessage::Routed { from, to: PeerId(7), hops_left: 8, message },
                 "0e 00000001 00000007 08 0a".into(),
