@@ -3,7 +3,7 @@
 
 use std::net::Ipv4Addr;
 use std::os::fd::AsFd;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::{self, sleep};
 use std::time::{Duration, Instant};
 
@@ -11,6 +11,7 @@ use cbtd::bench::{HEADERS, destination, median, udp_packet};
 use cbtd::sys::io::{TapDevice, VNET_HEADER};
 use cbtd::types::Group;
 use nix::poll::{PollFd, PollFlags, poll};
+use portable_atomic::AtomicU64;
 
 use crate::cpus;
 use crate::scale::Facts;

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use crate::stream::{Record, record, streaming};
 use crate::support::shapes::Diamond;
-use crate::support::{Crowd, Domain, Frame, Net, Node, Router, Sender};
+use crate::support::{Cloud, Crowd, Domain, Frame, Net, Node, Router, Sender};
 
 const RUNS: usize = 3;
 const GROUP: &str = "239.1.1.1:5000";
@@ -87,6 +87,45 @@ fn line(net: &Net, groups: u32) {
     }
 }
 
+/// Both ways to replace each of some routers. An old process that is idle ends with the sandbox.
+fn upgrade(what: &str, routers: &mut [Router], trial: &Trial) {
+    let stop_and_start = |router: &mut Router| {
+        router.stop();
+        router.restart();
+    };
+    let take_over = |router: &mut Router| drop(router.take_over());
+    let ways: [(_, fn(&mut Router)); 2] =
+        [("restarts", stop_and_start), ("is taken over", take_over)];
+    for (how, replace) in ways {
+        let count = routers.len();
+        let runs =
+            (0..2 * RUNS).map(|run| trial.around(2.5, || replace(&mut routers[run % count])));
+        print(&format!("{what} {how}"), trial.crowd.groups.len() as u32, 0.5, runs);
+    }
+}
+
+/// The darkness of an upgrade: of a lone router, of each in a line, and of each end of a mesh.
+pub fn upgrades(net: &Net) {
+    print_header();
+    for groups in [1, 100] {
+        let router = net.node("r").router("interfaces: [eth*]");
+        let hosts = [net.host_behind(&router, 1), net.node("h2")];
+        net.link((&router.node, "eth2", "10.0.2.1/24"), (&hosts[1], "eth0", "10.0.2.2/24"));
+        upgrade("a lone router", &mut [router], &Trial::new(&hosts, groups));
+
+        let mut line = Domain::line(net);
+        line.wait_for_cores();
+        upgrade("a router in a line", &mut line.routers, &Trial::new(&line.hosts, groups));
+        drop(line);
+
+        let cloud = Cloud::new(net);
+        let machines = cloud.machines();
+        let mut routers = machines.each_ref().map(|node| cloud.join(node, ""));
+        upgrade("a mesh's machine", &mut routers, &Trial::new(&machines, groups));
+    }
+    println!();
+}
+
 /// A router that keeps failing is avoided for a while, so each run has a network of its own.
 fn in_a_ring(
     net: &Net,
@@ -158,11 +197,15 @@ fn planned_reroute(net: &Net, groups: u32) {
     print(&format!("a planned reroute: {lost} datagrams lost"), groups, 0.0, runs.into_iter());
 }
 
-pub fn run(net: &Net) {
+fn print_header() {
     println!(
         "{:<38}{:>7}{:>6}{:>8}{:>8}{:>8}{:>12}",
         "s in the dark, by default", "groups", "runs", "median", "worst", "target", "duplicates"
     );
+}
+
+pub fn run(net: &Net) {
+    print_header();
     let dr = |ring: &Domain| ring.holder_of("dr");
     for groups in [1, 1000] {
         line(net, groups);

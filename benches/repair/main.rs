@@ -1,6 +1,6 @@
 //! How long joins and repairs take across real routers. docs/performance.md has the method.
 //!
-//! `cargo bench --bench repair -- NAME` runs one part: `defaults`, `fast`, `scale` or `loss`.
+//! `cargo bench --bench repair -- NAME` runs one part: `defaults`, `upgrades`, `fast`, `scale` or `loss`.
 //! `CBTD_SCALE_GROUPS` gives `scale` another size, and `CBTD_LOSS_SECONDS` shortens `loss`.
 
 #[path = "../../tests/support/mod.rs"]
@@ -21,6 +21,9 @@ fn main() {
     support::sandbox_main(Duration::from_secs(2100), |net| {
         if is_wanted("defaults") {
             defaults::run(net);
+        }
+        if is_wanted("upgrades") {
+            defaults::upgrades(net);
         }
         if is_wanted("fast") {
             fast::run(net);

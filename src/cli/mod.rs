@@ -8,6 +8,7 @@ mod check;
 mod decode;
 mod explain;
 mod generate;
+mod health;
 mod interrupt;
 mod keygen;
 mod lab;
@@ -50,6 +51,8 @@ enum Command {
     Check(check::Args),
     /// Sum up a running router on one screen
     Status(status::Args),
+    /// Exit with 0 if a running router works, and otherwise say why it does not
+    Health(health::Args),
     /// Print a running router's state
     Show(show::Args),
     /// Say what a running router does with a group's packets, and what is wrong
@@ -78,6 +81,9 @@ enum Command {
     Sim(sim::Args),
     /// Write manual pages or shell completions
     Generate(generate::Args),
+    /// What a router becomes once another has taken over
+    #[command(hide = true)]
+    Idle,
 }
 
 impl Command {
@@ -89,6 +95,8 @@ impl Command {
             Self::Show(args) => show::run(args),
             Self::Explain(args) => explain::run(args),
             Self::Status(args) => status::run(args),
+            Self::Health(args) => health::run(args),
+            Self::Idle => crate::daemon::idle().map(|()| ExitCode::SUCCESS),
             Self::Trace(args) => trace::run(args),
             Self::Top(args) => top::run(args),
             Self::Web(args) => web::run(args),

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use crate::config::{Border, Config, Mesh, Metrics, Pattern, Relayed, Seed, parse_socket_address};
-use crate::daemon::{self, Origin, log};
+use crate::daemon::{self, Options, log};
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("what").required(true).multiple(true))]
@@ -46,7 +46,13 @@ pub struct Args {
     /// Listen for commands here, whatever the file says
     #[arg(long, value_name = "PATH")]
     socket: Option<PathBuf>,
-
+    /// Replace the router that runs here, once this one is ready. PATH is a socket that both are
+    /// given, if they do not share their control socket
+    #[arg(long, value_name = "PATH", num_args = 0..=1)]
+    take_over: Option<Option<PathBuf>>,
+    /// Serve this Kubernetes node's pods, in the namespaces labelled cbtd/multicast=enabled
+    #[arg(long, value_name = "NODE", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    kubernetes: Option<String>,
     /// Route IPv6 as well, like `ipv6: true` in the file
     #[arg(long)]
     ipv6: bool,
@@ -84,7 +90,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         config.metrics = args.metrics.map(|listen| Metrics { listen, flows: 0 });
     }
     config.border.extend(args.upstream.map(Border::inward));
-    let origin = Origin { file: args.config, socket: args.socket, ipv6: args.ipv6 };
-    daemon::run(config, origin, args.log, &signals)?;
+    let Args { config: file, socket, ipv6, take_over, kubernetes: node, log, .. } = args;
+    daemon::run(config, Options { file, socket, ipv6, take_over, node }, log, &signals)?;
     Ok(ExitCode::SUCCESS)
 }

@@ -3,12 +3,13 @@
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 use std::thread;
 
 use anyhow::Context;
 use indicatif::ProgressBar;
 use parking_lot::Mutex;
+use portable_atomic::AtomicU64;
 
 use crate::config::Protocol;
 use crate::lab;

@@ -5,12 +5,13 @@ use std::cell::Cell;
 use std::io::{self, Write};
 use std::net::IpAddr;
 use std::sync::LazyLock;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 use std::thread::JoinHandle;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use std::{fmt, thread};
 
 use crossbeam::channel::{self, Receiver, Sender};
+use portable_atomic::AtomicU64;
 use tracing::field::display;
 use tracing_subscriber::fmt::format::Writer;
 

@@ -112,6 +112,14 @@ impl Daemon {
         self.wiring.flush(|id| self.interfaces.name(id));
     }
 
+    /// Tells all neighbours that this router leaves, and frees what the next one needs for itself.
+    pub fn stop(&mut self) {
+        self.wiring.shut_down();
+        self.flush();
+        self.mesh.iter_mut().for_each(MeshDriver::shut_down);
+        self.interfaces.close_virtual_ports(&mut self.wiring);
+    }
+
     pub fn reload(
         &mut self,
         new: Result<(Keys, Config<IpAddr>), String>,

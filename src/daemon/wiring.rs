@@ -1,10 +1,12 @@
 //! Connects the IPv4 and IPv6 routers to the data plane.
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
-use std::time::{Instant, UNIX_EPOCH};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use super::log;
+use super::restart::{Checkpoint, LinkState};
 use crate::config::Config;
 use crate::dataplane::{ControlPacket, Dataplane, Outgoing};
 use crate::forward::{DropSample, Upcall};
@@ -12,6 +14,9 @@ use crate::protocol::mesh::{Map, Mesh};
 use crate::protocol::{LinkSpec, Macs, Route, RouteTable, Router};
 use crate::types::{Family, IfId, Net, Time, is_routable};
 use crate::wire::mesh::{FlowMessage, PeerId};
+
+/// A link that comes up later than this after a restart starts afresh.
+const RESUME_TIME: Duration = Duration::from_secs(5);
 
 /// An interface's link in IPv4 and in IPv6.
 pub(super) type Links = (Option<LinkSpec<Ipv4Addr>>, Option<LinkSpec<Ipv6Addr>>);
@@ -29,6 +34,8 @@ pub(super) struct Wiring {
     v6: Option<Stack<Ipv6Addr>>,
     pub dataplane: Dataplane,
     started: Instant,
+    /// What was known of each link before a restart, until that link is up, and until when it counts.
+    resumable: (BTreeMap<String, LinkState>, Time),
 }
 
 /// Evaluates an expression for each family's stack.
@@ -101,7 +108,7 @@ impl Wiring {
     pub fn new(config: Config<IpAddr>, dataplane: Dataplane) -> Self {
         let v4 = Stack::new(&config);
         let v6 = config.needs_ipv6_router().then(|| Stack::new(&config));
-        Self { config, v4, v6, dataplane, started: Instant::now() }
+        Self { config, v4, v6, dataplane, started: Instant::now(), resumable: Default::default() }
     }
 
     pub fn now(&self) -> Time {
@@ -168,12 +175,24 @@ impl Wiring {
     }
 
     pub fn set_link(&mut self, id: IfId, (v4, v6): Links) {
-        let now = self.now();
+        let (now, (links, until)) = (self.now(), &mut self.resumable);
+        let name = v4.as_ref().map(|link| &link.name).or(v6.as_ref().map(|link| &link.name));
+        let before = name.and_then(|name| links.remove(name)).filter(|_| now < *until);
         self.v4.router.set_link(now, id, v4);
         if let Some(stack) = &mut self.v6 {
             let v6 = v6.filter(|link| self.config.ipv6 || link.settings.is_of_mesh());
             stack.router.set_link(now, id, v6);
         }
+        if let Some(before) = before {
+            each!(self, |stack| before.resume(now, &mut stack.router, id));
+        }
+    }
+
+    /// Goes on from where an earlier process has stopped. Call it before any link is up.
+    pub fn resume(&mut self, Checkpoint { links, was_bsr: [v4, v6], .. }: Checkpoint) {
+        self.resumable = (links, self.now() + RESUME_TIME);
+        self.v4.router.resume_as_bsr(v4);
+        self.v6.iter_mut().for_each(|stack| stack.router.resume_as_bsr(v6));
     }
 
     /// Sets the router's own addresses. `loopbacks` are those that do not depend on any link.

@@ -22,6 +22,7 @@ pub use engine::{
 pub use error::Error;
 pub use packet::{Checksum, Frame, Offload, Reassembly, Received, Segments};
 pub use port::device::PortSpec;
+pub use port::held::Hold;
 pub use port::mesh::{MeshDiagnostic, MeshPorts};
 pub use port::programs::Programs;
 pub use port::tap::Tap;
@@ -130,15 +131,28 @@ impl Dataplane {
 
     /// Adds a kernel device as a port, or changes it. Its counters carry on.
     pub fn set_port(&mut self, id: IfId, spec: PortSpec) -> Result<(), Error> {
+        self.set_held_port(id, spec, None)
+    }
+
+    /// Like [`set_port`](Self::set_port), but a new port is not read while there is a `hold`.
+    pub fn set_held_port(
+        &mut self,
+        id: IfId,
+        spec: PortSpec,
+        hold: Option<&Hold>,
+    ) -> Result<(), Error> {
         let features = spec.features();
         if self.devices.get(&id).is_some_and(|device| device.serves(&spec)) {
             self.set_features(id, features);
             return Ok(());
         }
         self.close_port(id);
-        let (writer, port_io) = self.open_device(&spec)?;
-        self.start_port(id, &spec, features, port_io)?;
-        self.devices.insert(id, writer);
+        let (device, (writer, mut reader)) = self.open_device(&spec)?;
+        if let Some(hold) = hold {
+            reader = hold.apply_to(reader);
+        }
+        self.start_port(id, &spec, features, (writer, reader))?;
+        self.devices.insert(id, device);
         Ok(())
     }
 

@@ -107,6 +107,7 @@ codes! {
         OutsideMesh = "outside_mesh", SourceAmbiguous = "source_ambiguous",
         ServedByAnother = "served_by_another", NoPath = "no_path", NoDirectLink = "no_direct_link",
         Duplicate = "duplicate", LossyLink = "lossy_link", BehindNat = "behind_nat",
+        SharedBridge = "shared_bridge",
         // Limits, and the remaining drop reasons.
         GroupLimit = "group_limit", MembershipLimit = "membership_limit",
         SourceLimit = "source_limit", PendingJoinLimit = "pending_join_limit",
@@ -134,12 +135,16 @@ codes! {
     Port, Unrelated {
         InterfaceAbsent = "interface_absent", InterfaceDown = "interface_down",
         InterfaceFailed = "interface_failed", TunnelDown = "tunnel_down",
+        ClusterUnreachable = "cluster_unreachable", PodNotFound = "pod_not_found",
     }
     Link, Unrelated {
         NotANeighbor = "not_a_neighbor", UnknownPeer = "unknown_peer", Looped = "looped",
         UnsupportedOffload = "unsupported_offload",
     }
-    Sender, Cause { InterfaceUnused = "interface_unused", LocalSender = "local_sender", }
+    Sender, Cause {
+        InterfaceUnused = "interface_unused", LocalSender = "local_sender",
+        NamespaceUnlabelled = "namespace_unlabelled",
+    }
     Peer, Unrelated {
         PeerUnresolved = "peer_unresolved", PeerRefused = "peer_refused",
         PeerUnreachable = "peer_unreachable", PeerSilent = "peer_silent", PeerLost = "peer_lost",

@@ -19,6 +19,7 @@ mod mesh;
 pub mod overview;
 mod packets;
 mod paths;
+mod pods;
 mod relay;
 mod routes;
 mod senders;
@@ -39,6 +40,7 @@ pub use drops::{Drops, Evidence, Sample, is_ordinary};
 pub use lines::LinkFigures;
 pub use links::without_ipv6;
 pub use paths::PathSummary;
+pub use pods::{ClusterFacts, NAMESPACE_LABEL, PodFacts};
 pub use relay::name_neighbors;
 
 use self::facts::Facts;
@@ -219,6 +221,8 @@ pub struct MachineState<'a, A: Family> {
     pub flows: Vec<FlowView>,
     /// The mesh, if the router is in one.
     pub mesh: Option<MeshView>,
+    /// The pods, if the router serves a Kubernetes node.
+    pub cluster: Option<&'a ClusterFacts>,
     /// Whether the kernel has a route to an address, over whatever device.
     pub is_routed: &'a dyn Fn(A) -> bool,
     /// The kernel's route to an address, if the router does not use that route's device.
@@ -306,6 +310,7 @@ pub fn findings<A: Family>(
     let facts = Facts::open(router, machine, question);
     let subjects = [
         mesh::findings,
+        pods::findings,
         paths::findings,
         lines::findings,
         packets::findings,

@@ -136,6 +136,7 @@ impl<A: Family> World<A> {
             interfaces: Vec::new(),
             drops: &drops,
             local_joins: Vec::new(),
+            cluster: None,
             is_routed: &|to| self.unicast_hop(id, to).is_some(),
             unused_route: &|_| None,
             counts: &|_| counts,

@@ -1,4 +1,4 @@
-//! Watches, enters and runs processes across the boundary of a PID namespace.
+//! Watches, enters and runs processes across the boundary of a PID namespace, and tunes this one.
 
 use std::io;
 use std::os::fd::{FromRawFd, OwnedFd, RawFd};
@@ -80,4 +80,14 @@ pub fn run_in_place(mut command: Command) -> io::Result<ExitStatus> {
             kill(Pid::from_raw(child.id().cast_signed()), signal)?;
         }
     }
+}
+
+/// Makes large allocations go back to the kernel when they are freed. By default, glibc stops doing
+/// that after the first, and then keeps every smaller size that a growing table has had.
+pub fn return_large_allocations() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: mallopt takes no pointer, and may be called at any time.
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 256 << 10)
+    };
 }

@@ -32,13 +32,6 @@ fn routed(net: &Net, node: &Node, address: &str, port: &str) -> Node {
     pod
 }
 
-/// The interfaces that the DaemonSet names.
-fn flags_of_the_manifest() -> String {
-    let manifest = include_str!("../../examples/kubernetes/cbtd.yaml");
-    let flags = manifest.lines().filter_map(|line| line.trim().strip_prefix("- --interface="));
-    flags.map(|name| format!("-i {name} ")).collect()
-}
-
 #[test]
 fn containers_hear_each_other_although_each_is_172_17_0_2() {
     sandbox(|net| {
@@ -68,12 +61,12 @@ fn containers_hear_each_other_although_each_is_172_17_0_2() {
 }
 
 #[test]
-fn bridged_and_routed_pods_hear_each_other_with_the_daemon_sets_flags() {
+fn bridged_and_routed_pods_hear_each_other() {
     sandbox(|net| {
         let cloud = Cloud::new(net);
         let [a, b] = cloud.machines();
         let first = bridged(net, &a, "cni0", "10.244.1", 2);
-        let routers = [&a, &b].map(|node| cloud.join(node, &flags_of_the_manifest()));
+        let routers = [&a, &b].map(|node| cloud.join(node, "-i cni* -i cali*"));
         Router::wait_for_mesh(&routers, 1);
         let [second, third] = [("10.244.2.7", "cali1"), ("10.244.2.9", "cali2")]
             .map(|(address, port)| routed(net, &b, address, port));

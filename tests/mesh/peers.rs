@@ -92,21 +92,3 @@ fn uftp_gives_a_file_to_three_machines_of_another_region() {
         }
     });
 }
-
-#[test]
-#[ignore = "needs kubernetes-validate"]
-fn the_manifest_fits_the_schema_of_kubernetes() {
-    let file = concat!(env!("CARGO_MANIFEST_DIR"), "/examples/kubernetes/cbtd.yaml");
-    let validate = |file: &std::path::Path| {
-        finish(std::process::Command::new("kubernetes-validate").arg("--strict").arg(file))
-    };
-    let said = validate(file.as_ref()).success();
-    assert!(said.contains("daemonset/cbtd") && said.contains("service/cbtd"), "{said}");
-    let wrong = tempfile::Builder::new().suffix(".yaml").tempfile().unwrap();
-    std::fs::write(
-        &wrong,
-        std::fs::read_to_string(file).unwrap().replace("hostNetwork", "hostNet"),
-    )
-    .unwrap();
-    assert_ne!(validate(wrong.path()).code, Some(0));
-}

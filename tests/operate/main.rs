@@ -24,6 +24,7 @@ mod odd_captures;
 mod pictures;
 mod process;
 mod reload;
+mod restart;
 mod show;
 mod sizes;
 mod top;

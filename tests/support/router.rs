@@ -84,6 +84,23 @@ impl Router {
     /// Kills the router if it runs, and starts it again.
     pub fn restart(&mut self) {
         self.kill();
+        self.spawn(&[]);
+        self.wait_for_answer();
+    }
+
+    /// Starts a second process with `--take-over`, and returns the first once that is idle.
+    pub fn take_over(&mut self) -> Child {
+        let old = self.process.take().expect("the router was stopped");
+        self.spawn(&["--take-over"]);
+        wait_until("the old process is idle", || {
+            assert!(self.is_running(), "{}: the new process has exited", self.node.name);
+            fs::read(format!("/proc/{}/cmdline", old.id())).unwrap() == b"cbtd\0idle\0"
+        });
+        self.wait_for_answer();
+        old
+    }
+
+    fn spawn(&mut self, more: &[&str]) {
         let log = File::options().create(true).append(true).open(&self.log).unwrap();
         let mut command = self.node.command(&self.binary);
         match &self.flags {
@@ -92,8 +109,11 @@ impl Router {
             }
             None => command.args(["run", "-c"]).arg(&self.config),
         };
-        command.stdout(log.try_clone().unwrap()).stderr(log);
+        command.args(more).stdout(log.try_clone().unwrap()).stderr(log);
         self.process = Some(command.spawn().expect("starting cbtd"));
+    }
+
+    fn wait_for_answer(&mut self) {
         wait_until("the router's control socket answers", || {
             assert!(self.is_running(), "{}: cbtd exited at start", self.node.name);
             // The socket takes connections from before the rest of the router has started.

@@ -54,6 +54,8 @@ fn test_of(code: Code) -> Option<String> {
         | Registering | ServedByAnother | TimersDiffer | Twin | UnwantedOutside | HostsOnly => None,
         // These need NAT. See tests/mesh/nat.rs and vpn.rs.
         NoPath | NoDirectLink | BehindNat => None,
+        // These need Kubernetes. See tests/cluster.
+        ClusterUnreachable | PodNotFound | NamespaceUnlabelled | SharedBridge => None,
         // These need a line that loses or fills up. See tests/mesh/wan.rs.
         LossyLink | Unrepaired | Congested => None,
         // These depend on what a datagram says, so only its counter tells. See tests/discovery.

@@ -40,6 +40,8 @@ pub enum Request {
     Echo(Vec<Step>),
     /// Reloads the configuration, and returns the outcome as a string.
     Reload,
+    /// Returns null if the router works. If not, the error says why.
+    Health,
 }
 
 /// What `cbtd show` can show.

@@ -97,7 +97,7 @@ impl Daemon {
                     A::either(device.is_older_querier, device.is_older_mld_querier)
                 }),
             });
-        let kernel = self.interfaces.kernel();
+        let (kernel, cluster) = (self.interfaces.kernel(), self.interfaces.cluster());
         let route = |to: A| {
             let covering = kernel.routes.iter().filter(|hop| hop.prefix.contains(&to.ip()));
             covering.min_by_key(|hop| (Reverse(hop.prefix.prefix_len()), hop.metric))
@@ -110,12 +110,15 @@ impl Daemon {
             local_joins,
             flows: dataplane.flows(Some(question.group.address())),
             mesh: self.mesh.as_ref().map(|mesh| mesh.view(self.now())),
+            cluster,
             is_routed: &|to| route(to).is_some_and(|hop| hop.device.is_some()),
             unused_route: &|to| {
                 let hop = route(to)?;
                 let device =
                     kernel.devices.iter().find(|device| Some(device.index) == hop.device)?;
-                let is_used = device.is_loopback || ports().any(|port| *port.name == device.name);
+                let is_used = device.is_loopback
+                    || ports().any(|port| *port.name == device.name)
+                    || cluster.is_some_and(|cluster| cluster.has_device(&device.name));
                 let (is_on_link, is_default) =
                     (hop.gateway.is_none(), hop.prefix.prefix_len() == 0);
                 (!is_used).then(|| UnusedRoute {

@@ -2,6 +2,7 @@
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
@@ -13,6 +14,7 @@ use socket2::{Domain, Socket, Type};
 
 use super::calls::Caller;
 use super::http::{self, NOT_FOUND, OK, Response, UNAVAILABLE};
+use crate::daemon::restart::Inherited;
 use crate::daemon::retry;
 
 /// How long the control thread may take to answer.
@@ -32,9 +34,20 @@ pub(in crate::daemon) struct Listener {
     awaited: Option<SocketAddr>,
 }
 
-pub(in crate::daemon) fn bind(address: SocketAddr) -> Result<Listener> {
-    retry::while_in_use(|| listen(address), |error| error.kind() == ErrorKind::AddrInUse)
-        .with_context(|| format!("metrics.listen: cannot listen on {address}"))
+impl Listener {
+    pub fn bind(address: SocketAddr, inherited: &mut Inherited) -> Result<Self> {
+        if let Some(socket) = inherited.socket(Type::STREAM, |local| local == address) {
+            return Ok(Self { socket, awaited: None });
+        }
+        retry::while_in_use(|| listen(address), |error| error.kind() == ErrorKind::AddrInUse)
+            .with_context(|| format!("metrics.listen: cannot listen on {address}"))
+    }
+}
+
+impl AsFd for Listener {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
 }
 
 fn listen(address: SocketAddr) -> io::Result<Listener> {
@@ -85,9 +98,6 @@ impl Exporter {
     }
 
     fn health(&self) -> Result<Arc<str>, String> {
-        match self.caller.call(TIMEOUT, |daemon| daemon.has_working_interface())? {
-            true => Ok("ok\n".into()),
-            false => Err("no interface is up".into()),
-        }
+        self.caller.call(TIMEOUT, |daemon| daemon.health())?.map(|()| "ok\n".into())
     }
 }

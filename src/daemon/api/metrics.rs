@@ -2,12 +2,12 @@
 //! whatever the network does.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::AtomicU64;
+use std::fmt;
 
-use prometheus_client::encoding::prometheus_text;
-use prometheus_client::metrics::counter::Counter;
-use prometheus_client::metrics::family;
-use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::NoLabelSet;
+use prometheus_client::encoding::{DescriptorEncoder, prometheus_text};
+use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 
 use super::show::{CounterRow, state_of};
@@ -79,13 +79,13 @@ const FRACTIONS: &[(&str, &str)] = &[
 const STATES: [&str; 6] = ["core", "first-hop", "on-tree", "joining", "no-route", "no-core"];
 
 /// A snapshot of every metric's series.
-#[derive(Default)]
-pub(super) struct Readings(BTreeMap<&'static str, Vec<(Labels, u64)>>);
+#[derive(Debug, Default)]
+pub(super) struct Readings(BTreeMap<&'static str, BTreeMap<Labels, u64>>);
 
 impl Readings {
     fn add(&mut self, name: &'static str, labels: &[(&'static str, &str)], value: u64) {
         let labels = labels.iter().map(|(key, value)| (*key, (*value).to_owned())).collect();
-        self.0.entry(name).or_default().push((labels, value));
+        *self.0.entry(name).or_default().entry(labels).or_default() += value;
     }
 
     fn add_borders<A: Family>(&mut self, router: &Router<A>) {
@@ -145,35 +145,38 @@ impl Readings {
     pub fn encode(self) -> String {
         let mut root = Registry::default();
         process::register(&mut root);
-        let registry = root.sub_registry_with_prefix("cbtd");
-        let help = |table: &[(&str, &'static str)], name| {
-            table.iter().find(|(other, _)| *other == name).map(|(_, help)| *help)
-        };
-        for (name, series) in self.0 {
-            if let Some(help) = help(GAUGES, name) {
-                let family = family::Family::<Labels, Gauge>::default();
-                for (labels, value) in series {
-                    family.get_or_create(&labels).set(value.cast_signed());
-                }
-                registry.register(name, help, family);
-            } else if let Some(help) = help(FRACTIONS, name) {
-                let family = family::Family::<Labels, Gauge<f64, AtomicU64>>::default();
-                for (labels, value) in series {
-                    family.get_or_create(&labels).set(value as f64 / 1e6);
-                }
-                registry.register(name, help, family);
-            } else {
-                let family = family::Family::<Labels, Counter>::default();
-                for (labels, value) in series {
-                    family.get_or_create(&labels).inc_by(value);
-                }
-                let help = help(COUNTERS, name).unwrap_or("As in `cbtd show counters`");
-                registry.register(name, help, family);
-            }
-        }
+        root.sub_registry_with_prefix("cbtd").register_collector(Box::new(self));
         let mut text = String::new();
         prometheus_text::encode(&mut text, &root).expect("a string takes any text");
         text
+    }
+}
+
+impl Collector for Readings {
+    fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
+        for (name, series) in &self.0 {
+            let help_in = |table: &[(&str, &'static str)]| {
+                table.iter().find(|(other, _)| other == name).map(|(_, help)| *help)
+            };
+            let (gauge, fraction) = (help_in(GAUGES), help_in(FRACTIONS));
+            let (kind, help) = match gauge.or(fraction) {
+                Some(help) => (MetricType::Gauge, help),
+                None => {
+                    (MetricType::Counter, help_in(COUNTERS).unwrap_or("As in `cbtd show counters`"))
+                }
+            };
+            let help = format!("{help}.");
+            let mut family = encoder.encode_descriptor(name, &help, None, kind)?;
+            for (labels, value) in series {
+                let mut metric = family.encode_family(labels)?;
+                match kind {
+                    _ if fraction.is_some() => metric.encode_gauge(&(*value as f64 / 1e6))?,
+                    MetricType::Gauge => metric.encode_gauge(&value.cast_signed())?,
+                    _ => metric.encode_counter::<NoLabelSet, _, u64>(value, None)?,
+                }
+            }
+        }
+        Ok(())
     }
 }
 
@@ -224,10 +227,6 @@ impl Daemon {
         metrics.add("uptime_seconds", &[], (self.now() - Time::ZERO).as_secs());
         metrics.add("build_info", &[("version", env!("CARGO_PKG_VERSION"))], 1);
         metrics
-    }
-
-    pub(super) fn has_working_interface(&self) -> bool {
-        self.interfaces.all().values().any(|interface| interface.condition == Condition::Up)
     }
 }
 

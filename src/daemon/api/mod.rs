@@ -7,6 +7,7 @@ mod clients;
 pub mod crawl;
 mod explain;
 pub(super) mod exporter;
+mod health;
 pub mod http;
 mod metrics;
 mod overview;

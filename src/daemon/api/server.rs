@@ -3,9 +3,10 @@
 
 use std::fs::{self, File, Permissions, TryLockError};
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::{FileTypeExt, OpenOptionsExt, PermissionsExt};
 use std::os::unix::net::UnixStream;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::thread::JoinHandle;
 
 use anyhow::{Context, Result, bail};
@@ -16,27 +17,30 @@ use super::client::ANSWER_TIMEOUT;
 use super::client::Request;
 use super::clients::{self, Client, body};
 use super::reload::Reloader;
+use crate::daemon::restart::Inherited;
 use crate::daemon::retry;
 use crate::types::Group;
 
 const MAX_REQUEST: u64 = 16_384;
 
-/// The listening socket. Dropping it removes the file.
+/// The listening socket, and the lock that tells it from one that a crash has left behind.
 pub(in crate::daemon) struct Server {
-    path: PathBuf,
     listener: Socket,
-    _lock: File,
+    lock: File,
 }
 
 impl Server {
-    pub fn bind(path: &Path) -> Result<Self> {
-        let (listener, lock) = listen(path).with_context(|| {
+    pub fn bind(path: &Path, inherited: &mut Inherited) -> Result<Self> {
+        listen(path, inherited).with_context(|| {
             format!(
                 "cannot listen on {} (set another with control_socket or --socket)",
                 path.display()
             )
-        })?;
-        Ok(Self { path: path.to_owned(), listener, _lock: lock })
+        })
+    }
+
+    pub fn descriptors(&self) -> [BorrowedFd<'_>; 2] {
+        [self.listener.as_fd(), self.lock.as_fd()]
     }
 
     pub fn start(&self, caller: Caller, reloader: Reloader) -> io::Result<JoinHandle<()>> {
@@ -47,25 +51,28 @@ impl Server {
     }
 }
 
-impl Drop for Server {
-    fn drop(&mut self) {
-        let _ = fs::remove_file(&self.path);
-    }
-}
-
-/// The lock tells a live router's socket from one that a crash left behind.
-fn listen(path: &Path) -> Result<(Socket, File)> {
+fn listen(path: &Path, inherited: &mut Inherited) -> Result<Server> {
     if let Some(folder) = path.parent() {
         fs::create_dir_all(folder)?;
     }
     let mut options = File::options();
     options.write(true).create(true).mode(0o600).custom_flags(libc::O_NOFOLLOW);
     let lock = options.open(path.with_added_extension("lock"))?;
+    if let Some((listener, lock)) = inherited.control_socket(&lock) {
+        return Ok(Server { listener, lock });
+    }
     match retry::while_in_use(|| lock.try_lock(), |error| matches!(error, TryLockError::WouldBlock))
     {
-        Err(TryLockError::WouldBlock) => bail!("another cbtd is using it"),
+        Err(TryLockError::WouldBlock) => {
+            bail!("another cbtd is using it; --take-over replaces that")
+        }
         other => other?,
     }
+    Ok(Server { listener: listen_at(path, 0o660)?, lock })
+}
+
+/// Listens on a Unix socket with this mode, in place of one that nothing listens on.
+pub(in crate::daemon) fn listen_at(path: &Path, mode: u32) -> Result<Socket> {
     match fs::symlink_metadata(path) {
         Ok(old) if old.file_type().is_socket() && UnixStream::connect(path).is_err() => {
             fs::remove_file(path)?;
@@ -76,9 +83,9 @@ fn listen(path: &Path) -> Result<(Socket, File)> {
     // Nobody can connect before `listen`, so the mode is right from the start.
     let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
     socket.bind(&SockAddr::unix(path)?)?;
-    fs::set_permissions(path, Permissions::from_mode(0o660))?;
+    fs::set_permissions(path, Permissions::from_mode(mode))?;
     socket.listen(64)?;
-    Ok((socket, lock))
+    Ok(socket)
 }
 
 fn serve(mut client: Client, caller: &Caller, reloader: &Reloader) -> io::Result<()> {
@@ -99,6 +106,9 @@ fn serve(mut client: Client, caller: &Caller, reloader: &Reloader) -> io::Result
         }
         Ok(Request::Echo(path)) => super::trace::echo(caller, &path).map(body),
         Ok(Request::Reload) => reloader.reload().map(body),
+        Ok(Request::Health) => {
+            caller.call(ANSWER_TIMEOUT, |daemon| daemon.health()).flatten().map(body)
+        }
         Err(error) => Err(format!("bad request: {error}")),
     };
     client.set_timeout(ANSWER_TIMEOUT);

@@ -1,6 +1,7 @@
 //! Matches the configuration with the kernel's devices, and keeps ports, links and routes in step.
 
 mod peers;
+mod pods;
 mod ports;
 mod programs;
 mod routes;
@@ -18,10 +19,11 @@ use rustc_hash::FxHashMap;
 
 pub(super) use watcher::Watcher;
 
+use self::pods::{Cluster, PodLink};
 use self::ports::{RETRY, VirtualPorts};
 use super::wiring::{Links, Wiring};
 use crate::config::{self, InterfaceType};
-use crate::dataplane::{IpipDevice, PortSpec, Programs};
+use crate::dataplane::{Hold, IpipDevice, PortSpec, Programs};
 use crate::diagnose::Condition;
 use crate::protocol::{LinkSpec, Route};
 use crate::sys::netlink::{Device, Snapshot};
@@ -46,6 +48,10 @@ pub(super) struct Interface {
     programs: Option<Arc<Programs>>,
     /// Whether the programs are left to another router on the link.
     is_standby: bool,
+    /// Whether it may lead to a pod that is to be served, which is not known yet.
+    is_undecided: bool,
+    /// Keeps its packets waiting until then.
+    hold: Option<Hold>,
 }
 
 /// The router's interfaces. An interface keeps its id for as long as it keeps its name.
@@ -65,9 +71,23 @@ pub(super) struct Interfaces {
     ceded: BTreeSet<u32>,
     /// Whether there is a change that the mesh has not been told of.
     has_changed: bool,
+    /// The pods of this Kubernetes node, if it is one.
+    cluster: Option<Cluster>,
+    /// Until then, only ports on devices are opened, and the routers hear of nothing.
+    has_started: bool,
 }
 
 impl Interfaces {
+    pub fn new(serves_pods: bool) -> Self {
+        Self { cluster: serves_pods.then(Cluster::default), ..Self::default() }
+    }
+
+    /// Begins to route.
+    pub fn start(&mut self, wiring: &mut Wiring) {
+        self.has_started = true;
+        self.match_interfaces(wiring);
+    }
+
     pub fn name(&self, id: IfId) -> Option<Arc<str>> {
         self.by_id.get(&id).map(|interface| Arc::clone(&interface.name))
     }
@@ -98,9 +118,20 @@ fn addresses_of(device: &Device) -> impl Iterator<Item = IpAddr> {
 
 impl Interface {
     fn new(name: String, settings: config::Interface<IpAddr>, device: Option<Device>) -> Self {
-        let (name, condition, (port, refusal, programs, is_standby)) =
+        let (name, condition, (port, refusal, programs, is_standby, is_undecided, hold)) =
             (name.into(), Condition::Opening, Default::default());
-        Self { name, settings, device, condition, port, refusal, programs, is_standby }
+        Self {
+            name,
+            settings,
+            device,
+            condition,
+            port,
+            refusal,
+            programs,
+            is_standby,
+            is_undecided,
+            hold,
+        }
     }
 
     fn wanted_port(&self) -> Option<PortSpec> {
@@ -126,7 +157,7 @@ impl Interface {
         if let Some(refusal) = &self.refusal {
             return Err(Condition::Failed(refusal.clone()));
         }
-        if self.port.as_ref().is_none_or(|port| port.ifindex != device.index) {
+        if self.is_undecided || self.port.as_ref().is_none_or(|port| port.ifindex != device.index) {
             return Err(Condition::Opening);
         }
         if self.is_standby {
@@ -165,7 +196,8 @@ impl Interfaces {
                 || snapshot.devices != self.kernel.devices
                 || snapshot.forwards_ipv6 != self.kernel.forwards_ipv6;
             (self.kernel, self.has_changed) = (snapshot, true);
-            if self.default_devices.follow(&self.kernel) || devices_changed {
+            let defaults_changed = self.default_devices.follow(&self.kernel);
+            if self.locate_pods() || defaults_changed || devices_changed || !self.has_started {
                 return self.match_interfaces(wiring);
             }
             self.set_routes(wiring);
@@ -217,8 +249,12 @@ impl Interfaces {
         for (id, (name, (settings, device))) in free.into_iter().zip(wanted) {
             self.by_id.insert(id, Interface::new(name, settings, device));
         }
+        self.mark_undecided(wiring.config());
         self.check_devices(wiring);
         self.find_unopened();
+        if !self.has_started {
+            return;
+        }
         if self.by_id.values().any(|interface| !interface.settings.relay.is_empty())
             && let Err(cause) = wiring.dataplane.expect_answers()
         {
@@ -234,6 +270,7 @@ impl Interfaces {
         self.refresh_virtual_ports(wiring);
         self.refresh_peers(wiring);
         self.set_own_routes(wiring);
+        self.release_holds(wiring);
         self.has_changed = true;
     }
 
@@ -300,7 +337,11 @@ impl Interfaces {
         let entry = |(name, device): (&str, Option<Device>)| {
             let (kernel, defaults) = (&self.kernel, &self.default_devices);
             let mut settings = match &device {
-                Some(device) => programs::settings(config, kernel, defaults, device)?,
+                Some(device) => match self.pod_link(config, device) {
+                    Some(PodLink::Unserved) => return None,
+                    Some(_) => pods::settings(config, device)?,
+                    None => programs::settings(config, kernel, defaults, device)?,
+                },
                 None => config.interface(name)?,
             };
             let is_ceded = device.as_ref().is_some_and(|device| self.ceded.contains(&device.index));
@@ -324,11 +365,16 @@ impl Interfaces {
         {
             let Some(interface) = self.by_id.get_mut(&id) else { continue };
             let Some(port) = interface.wanted_port() else { continue };
+            if interface.is_undecided {
+                interface.hold.get_or_insert_default();
+            }
             let with_link = interface.settings.kind == InterfaceType::Packet;
             let (dataplane, changed) = (&mut wiring.dataplane, &self.programs_changed);
             let outcome = match interface.settings.has_programs() {
                 true => dataplane.set_programs(id, &port, with_link, changed.clone()).map(Some),
-                false => dataplane.set_port(id, port.clone()).map(|()| None),
+                false => dataplane
+                    .set_held_port(id, port.clone(), interface.hold.as_ref())
+                    .map(|()| None),
             };
             if outcome.is_err() {
                 self.retry_at = Some(wiring.now() + RETRY);
@@ -338,7 +384,12 @@ impl Interfaces {
             interface.programs = outcome.clone().ok().flatten();
             let link = outcome.and_then(|_| interface.link(&self.kernel));
             self.set_program_addresses(wiring.config(), &self.by_id[&id]);
-            self.set_link(wiring, id, link);
+            if self.has_started {
+                self.set_link(wiring, id, link);
+            }
+        }
+        if !self.has_started {
+            return has_work;
         }
         let needs_refresh = self.virtual_ports.needs_refresh(wiring.now());
         if needs_refresh {
@@ -346,6 +397,7 @@ impl Interfaces {
         }
         if has_work || needs_refresh {
             self.set_own_routes(wiring);
+            self.release_holds(wiring);
         }
         has_work
     }

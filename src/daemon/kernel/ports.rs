@@ -85,6 +85,15 @@ impl Interfaces {
         }
     }
 
+    /// Closes the TAP devices, the tunnels and the mesh's port, and waits for their threads.
+    pub(in crate::daemon) fn close_virtual_ports(&mut self, wiring: &mut Wiring) {
+        let is_virtual = |it: &Interface| !it.settings.is_device() && it.settings.peer().is_none();
+        for (id, _) in self.by_id.iter().filter(|(_, interface)| is_virtual(interface)) {
+            wiring.dataplane.close_port(*id);
+            self.virtual_ports.forget(*id);
+        }
+    }
+
     fn tap_link(
         &mut self,
         wiring: &mut Wiring,

@@ -41,7 +41,7 @@ impl DefaultDevices {
         *self != before
     }
 
-    fn contains(&self, device: &Device) -> bool {
+    pub fn contains(&self, device: &Device) -> bool {
         self.routed.contains(&device.index) || self.fallback == Some(device.index)
     }
 }

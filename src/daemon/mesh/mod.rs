@@ -3,15 +3,17 @@
 mod external_drs;
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use socket2::Type;
 
 use self::external_drs::ExternalDrs;
 use super::kernel::Interfaces;
 use super::resolver::{Resolved, Resolver};
+use super::restart::{Checkpoint, Inherited};
 use super::wiring::Wiring;
 use crate::config::{self, Config};
 use crate::dataplane::{ControlPacket, MeshDiagnostic, MeshPorts};
@@ -24,6 +26,8 @@ use crate::wire::mesh::{Keys, Name, PeerId, Rejection};
 const BATCH: usize = 1024;
 /// The time between log lines about a wrong key.
 const LOG_INTERVAL: Duration = Duration::from_secs(60);
+/// How long the peers from before a restart are dialled.
+const REJOIN_TIME: Duration = Duration::from_secs(5);
 
 pub(super) struct MeshDriver {
     mesh: Mesh,
@@ -31,6 +35,9 @@ pub(super) struct MeshDriver {
     ports: Arc<MeshPorts>,
     resolver: Resolver,
     seeds: Vec<Resolved>,
+    /// The peers from before a restart, and until when they count as seeds. They need no name
+    /// service, and one of them will do while the configured peers are down.
+    former_peers: Option<(Vec<SocketAddr>, Time)>,
     links: BTreeMap<PeerId, IfId>,
     external_drs: ExternalDrs,
     quiet_until: Time,
@@ -40,6 +47,10 @@ pub(super) struct MeshDriver {
 pub(super) fn router_name(config: &Config<IpAddr>) -> String {
     let host = || nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned();
     config.mesh.as_ref().and_then(|mesh| mesh.name.clone()).unwrap_or_else(host)
+}
+
+fn seed_names(config: &Config<IpAddr>) -> Vec<String> {
+    config.mesh.iter().flat_map(|mesh| &mesh.peers).map(ToString::to_string).collect()
 }
 
 fn settings(config: &Config<IpAddr>, section: &config::Mesh, keys: Keys) -> Settings {
@@ -54,7 +65,11 @@ fn settings(config: &Config<IpAddr>, section: &config::Mesh, keys: Keys) -> Sett
 }
 
 /// Opens the mesh's port. Call it before privileges are dropped, since a low port needs one.
-pub(super) fn bind(section: &config::Mesh) -> Result<MeshSocket> {
+pub(super) fn bind(section: &config::Mesh, inherited: &mut Inherited) -> Result<MeshSocket> {
+    let mut lane = || inherited.socket(Type::DGRAM, |local| local.port() == section.port);
+    if let [Some(control), Some(data)] = [lane(), lane()] {
+        return Ok(MeshSocket::adopt([control, data], section.over.is_some())?);
+    }
     let open = || MeshSocket::open(section.port, section.over.is_some());
     let is_taken = |error: &std::io::Error| error.kind() == std::io::ErrorKind::AddrInUse;
     super::retry::while_in_use(open, is_taken).with_context(|| {
@@ -68,6 +83,7 @@ impl MeshDriver {
         interfaces: &mut Interfaces,
         (socket, keys): (MeshSocket, Keys),
         resolver: Resolver,
+        checkpoint: &Checkpoint,
     ) -> Result<Self> {
         let section = wiring.config().mesh.clone().unwrap_or_default();
         let seed = getrandom::u64().context("cannot draw a random number")?;
@@ -78,7 +94,42 @@ impl MeshDriver {
         resolver.set_peers(&section);
         tracing::info!(address = %mesh.id(), port = section.port, plaintext = section.key_file.is_none(), over = section.over, "joining the mesh");
         let (seeds, links, external_drs, quiet_until) = Default::default();
-        Ok(Self { mesh, keys, ports, resolver, seeds, links, external_drs, quiet_until })
+        let former_peers = (checkpoint.seeds == seed_names(wiring.config()))
+            .then(|| (checkpoint.peers.clone(), wiring.now() + REJOIN_TIME));
+        let mut driver = Self {
+            mesh,
+            keys,
+            ports,
+            resolver,
+            seeds,
+            former_peers,
+            links,
+            external_drs,
+            quiet_until,
+        };
+        driver.set_seeds();
+        Ok(driver)
+    }
+
+    fn set_seeds(&mut self) {
+        let resolved = self.seeds.iter().flat_map(|(_, addresses)| addresses.iter().flatten());
+        let former = self.former_peers.iter().flat_map(|(endpoints, _)| endpoints);
+        self.mesh.set_seeds(resolved.chain(former).copied());
+    }
+
+    /// The configured peers, and the endpoints of the links.
+    pub fn peers(&self, wiring: &Wiring) -> (Vec<String>, Vec<SocketAddr>) {
+        (seed_names(wiring.config()), self.mesh.endpoints().collect())
+    }
+
+    /// Whether the router has no link, although a configured peer may be another machine.
+    pub fn is_cut_off(&self, wiring: &Wiring) -> bool {
+        let is_own = |(_, addresses): &Resolved| {
+            let is_own = |to: &SocketAddr| self.mesh.is_own_seed(wiring.now(), *to);
+            addresses.as_ref().is_ok_and(|addresses| addresses.iter().all(is_own))
+        };
+        let is_resolved = self.seeds.len() == seed_names(wiring.config()).len();
+        self.links.is_empty() && !(is_resolved && self.seeds.iter().all(is_own))
     }
 
     pub fn deadline(&self, wiring: &Wiring) -> Time {
@@ -105,9 +156,11 @@ impl MeshDriver {
     pub fn turn(&mut self, wiring: &mut Wiring, interfaces: &mut Interfaces) -> bool {
         let now = wiring.now();
         if let Some(seeds) = self.resolver.poll(self.mesh.misses_a_seed()) {
-            let addresses = seeds.iter().flat_map(|(_, addresses)| addresses.iter().flatten());
-            self.mesh.set_seeds(addresses.copied());
             self.seeds = seeds;
+            self.set_seeds();
+        }
+        if self.former_peers.take_if(|(_, until)| *until <= now).is_some() {
+            self.set_seeds();
         }
         self.external_drs.follow(wiring, interfaces, &self.mesh);
         if interfaces.take_change() {

@@ -1,10 +1,11 @@
 //! Counters by interface and by group. Shards add to them once a batch.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use derive_where::derive_where;
 use parking_lot::Mutex;
+use portable_atomic::AtomicU64;
 use rustc_hash::FxHashMap;
 
 use super::sampler::DropSampler;

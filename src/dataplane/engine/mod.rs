@@ -316,6 +316,12 @@ impl Engine {
         self.shared.upcalls.pop()
     }
 
+    /// Drops the control packets, drop samples and upcalls that wait.
+    pub fn discard_reports(&mut self) {
+        while self.poll_control().is_some() {}
+        while self.poll_drop_sample().is_some() || self.poll_upcall().is_some() {}
+    }
+
     /// Sends IGMP and CBT without blocking. What cannot be sent is counted.
     pub fn send_control(&mut self, packets: &[Outgoing]) {
         let shared @ Shared { ports, ipip_counters, routed, .. } = &*self.shared;

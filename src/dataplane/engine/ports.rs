@@ -3,9 +3,10 @@
 use std::io::{self, ErrorKind};
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
 use crossbeam::sync::Unparker;
+use portable_atomic::AtomicU64;
 use rustc_hash::FxHashMap;
 
 use super::counters::Counters;

@@ -2,9 +2,10 @@
 //! in a period. A sampler has a fixed size, and takes no lock.
 
 use std::hash::{BuildHasher, Hash};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use crossbeam::queue::SegQueue;
+use portable_atomic::AtomicU64;
 use rustc_hash::FxBuildHasher;
 
 use crate::types::Time;

@@ -8,12 +8,13 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use crossbeam::sync::{Parker, Unparker};
 use parking_lot::{Condvar, Mutex, MutexGuard};
+use portable_atomic::AtomicU64;
 use smallvec::SmallVec;
 
 use super::batch::Batch;

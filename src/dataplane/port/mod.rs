@@ -3,6 +3,7 @@
 pub mod answers;
 mod congestion;
 pub mod device;
+pub mod held;
 pub mod ipip;
 pub mod mesh;
 pub mod pair;

@@ -66,6 +66,12 @@ impl<A: Family> LinksMut<'_, A> {
         }
     }
 
+    /// Becomes the DR without waiting for an answer to the claim.
+    pub fn win_election(&mut self, id: IfId) {
+        self.links[id].election.succeed(self.env.now, None);
+        self.election_timeout(id);
+    }
+
     pub fn election_timeout(&mut self, id: IfId) {
         if let Some(preference) = self.vote(id, |election, voter| election.timeout(voter)) {
             self.send_hello(id, preference);

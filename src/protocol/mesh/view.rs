@@ -89,6 +89,16 @@ fn is_same_machine(a: &MeshRecord, b: &MeshRecord) -> bool {
 }
 
 impl Mesh {
+    /// Where this router's links lead.
+    pub fn endpoints(&self) -> impl Iterator<Item = SocketAddr> {
+        self.peers.values().filter(|peer| peer.is_up).map(|peer| peer.path().remote)
+    }
+
+    /// Whether a seed is known to be this router itself.
+    pub fn is_own_seed(&self, now: Time, seed: SocketAddr) -> bool {
+        self.dialer.owner(now, &self.database, seed) == Some(self.id)
+    }
+
     /// `seeds` are the configured peers, each with its addresses or why it has none.
     pub fn view(&self, now: Time, seeds: &[(String, Result<Vec<SocketAddr>, String>)]) -> MeshView {
         // A machine is shown once: as it is now, or else as it was last lost.

@@ -2,13 +2,14 @@
 //!
 //! This file has its state and what can be read of it. `events` takes packets and timers, and
 //! `setup` takes configuration, links, addresses and routes. Each input ends by draining the
-//! `queue`. `border` and `mesh` connect the border role and the mesh to the other parts, and `trace`
-//! serves `cbtd trace`.
+//! `queue`. `border` and `mesh` connect the border role and the mesh to the other parts, `trace`
+//! serves `cbtd trace`, and `restart` resumes from an earlier process.
 
 mod border;
 mod events;
 mod mesh;
 mod queue;
+mod restart;
 mod setup;
 mod trace;
 

@@ -57,12 +57,19 @@ fn wildcard_socket(is_v6: bool, port: u16) -> io::Result<(Socket, SocketAddr)> {
     Ok((socket, address))
 }
 
-fn open(is_v6: bool, port: u16, lane: Lane) -> io::Result<Socket> {
-    use libc::{IPPROTO_IP, IPPROTO_IPV6};
+fn bind(is_v6: bool, port: u16, lane: Lane) -> io::Result<Socket> {
     let (socket, address) = wildcard_socket(is_v6, port)?;
-    let set = |level, name, value: libc::c_int| set_option(&socket, level, name, &value);
+    // A datagram that came before this would lack its local address.
+    configure(&socket, is_v6, lane)?;
+    socket.set_reuse_port(true)?;
+    socket.bind(&address.into()).map(|()| socket)
+}
+
+fn configure(socket: &Socket, is_v6: bool, lane: Lane) -> io::Result<()> {
+    use libc::{IPPROTO_IP, IPPROTO_IPV6};
+    let set = |level, name, value: libc::c_int| set_option(socket, level, name, &value);
     let tos = if lane == Lane::Control { CONTROL_TOS } else { 0 };
-    enlarge_buffers(&socket)?;
+    enlarge_buffers(socket)?;
     // Path MTU probes must not be fragmented. Data may be, so that it survives until the probes
     // have found a smaller MTU. Both sockets ignore the MTUs that ICMP reports.
     let (mode, mode_v6) = match lane {
@@ -82,12 +89,11 @@ fn open(is_v6: bool, port: u16, lane: Lane) -> io::Result<Socket> {
         set(IPPROTO_IP, libc::IP_PKTINFO, 1)?;
     }
     if lane == Lane::Control {
-        class::set_control_priority(&socket)?;
+        class::set_control_priority(socket)?;
     }
     // GRO may consult either socket. An old kernel lacks it, and delivers single datagrams.
     let _ = set(libc::SOL_UDP, libc::UDP_GRO, 1);
-    socket.set_reuse_port(true)?;
-    socket.bind(&address.into()).map(|()| socket)
+    Ok(())
 }
 
 fn canonical(address: SockaddrStorage) -> Option<SocketAddr> {
@@ -111,7 +117,17 @@ impl MeshSocket {
         let is_v6 = wildcard_socket(true, port).is_ok();
         // With `SO_REUSEPORT`, a port that another router has would bind too. So try without first.
         wildcard_socket(is_v6, port).and_then(|(probe, address)| probe.bind(&address.into()))?;
-        let sockets = [open(is_v6, port, Lane::Control)?, open(is_v6, port, Lane::Data)?];
+        Self::adopt(
+            [bind(is_v6, port, Lane::Control)?, bind(is_v6, port, Lane::Data)?],
+            is_confined,
+        )
+    }
+
+    /// Uses sockets that are bound already, perhaps by another version of cbtd.
+    pub fn adopt(sockets: [Socket; 2], is_confined: bool) -> io::Result<Self> {
+        let is_v6 = sockets[0].domain()? == Domain::IPV6;
+        configure(&sockets[Lane::Control as usize], is_v6, Lane::Control)?;
+        configure(&sockets[Lane::Data as usize], is_v6, Lane::Data)?;
         filter::steer_mesh_lanes(&sockets[0])?;
         Ok(Self {
             sockets,

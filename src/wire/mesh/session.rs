@@ -1,10 +1,11 @@
 //! Encrypts and decrypts the datagrams between two routers, and rejects replays. Any thread may use
 //! a session at any time.
 
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use portable_atomic::AtomicU64;
 
 use super::cipher::{Cipher, TAG};
 use super::key::Key;

@@ -7,13 +7,14 @@ mod writer;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use crossbeam::queue::{ArrayQueue, SegQueue};
 use parking_lot::Mutex;
+use portable_atomic::AtomicU64;
 use rustc_hash::FxHashMap;
 
 use self::link::Link;

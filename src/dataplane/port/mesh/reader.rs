@@ -42,7 +42,9 @@ pub struct MeshReader {
 
 impl MeshReader {
     pub fn new(ports: Arc<MeshPorts>) -> Self {
-        let (scratch, link, batch, control_due, count_due, overruns) = Default::default();
+        let (scratch, link, batch, control_due, count_due) = Default::default();
+        // The sockets may have served another process before.
+        let overruns = [Lane::Control, Lane::Data].map(|lane| ports.socket.total_overruns(lane));
         let (buffer, was_idle) = (vec![0; 1 << 16], false);
         Self { ports, buffer, scratch, link, batch, control_due, count_due, was_idle, overruns }
     }

@@ -5,9 +5,10 @@ use std::cell::RefCell;
 use std::hash::BuildHasher;
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use parking_lot::Mutex;
+use portable_atomic::AtomicU64;
 use rustc_hash::FxBuildHasher;
 
 use super::{Deadline, MeshPorts};

@@ -7,9 +7,11 @@
 use std::io;
 use std::os::fd::AsFd;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
+
+use portable_atomic::AtomicU64;
 
 use crate::sys::io::{Stop, TapDevice, wait_readable};
 use crate::sys::netlink::{LinkQuery, LinkReport};

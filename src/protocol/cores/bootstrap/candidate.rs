@@ -34,6 +34,8 @@ pub(super) struct Candidacy<A: Family> {
     pub as_core: Option<A>,
     /// A new candidate BSR listens until then, for a better BSR and for the core set.
     pending_until: Option<Time>,
+    /// Whether it was the BSR just before a restart, and so need not listen.
+    was_bsr: bool,
     /// The candidates that have advertised to us, and that the database does not know.
     foreign: BTreeSet<A>,
     /// The ranges that our bootstrap messages have named, each with how many more will name it.
@@ -56,6 +58,10 @@ impl<A: Family> Candidacy<A> {
 }
 
 impl<A: Family> CoreDiscovery<A> {
+    pub fn set_was_bsr(&mut self, was_bsr: bool) {
+        self.candidacy.was_bsr = was_bsr;
+    }
+
     pub fn candidate_addresses(&self) -> &[A] {
         &self.candidacy.candidate_addresses
     }
@@ -161,7 +167,8 @@ impl<A: Family> CoreDiscoveryMut<'_, A> {
         });
         self.cores.candidacy.candidate_addresses = candidate_addresses;
         self.set_roles(roles, as_bsr, as_core);
-        self.cores.candidacy.pending_until.take_if(|until| *until <= self.cx.now);
+        let Candidacy { pending_until, was_bsr, .. } = &mut self.cores.candidacy;
+        pending_until.take_if(|until| std::mem::take(was_bsr) || *until <= self.cx.now);
     }
 
     /// The BSR, if it keeps no database. Only such a BSR needs advertisements.

@@ -10,6 +10,7 @@ mod refusals;
 mod tracking;
 
 use std::net::Ipv4Addr;
+use std::time::Duration;
 
 use derive_where::derive_where;
 pub use members::{MemberView, Memberships};
@@ -17,7 +18,7 @@ pub use refusals::RefusedReport;
 use smallvec::SmallVec;
 
 use self::discovery::Discovery;
-use self::membership::Membership;
+use self::membership::{Membership, Timing};
 use self::querier::Querier;
 use self::refusals::Refusals;
 use self::tracking::HostTracker;
@@ -29,6 +30,8 @@ use crate::wire::igmp::{Message, Record, RecordType, Version};
 
 /// One filter holds at most this many sources, which bounds the work for one report.
 const MAX_SOURCES: usize = 1024;
+/// It outlasts the 10 s that an IGMPv1 host may take to answer the first query.
+const RESUMED_FOR: Duration = Duration::from_secs(11);
 
 /// A membership may have changed.
 #[derive(Debug, PartialEq, Eq)]
@@ -215,6 +218,27 @@ impl<A: Family> Igmp<A> {
         }))
     }
 
+    /// Takes a membership from before a restart. It lasts until its hosts have had time to report.
+    pub fn resume(
+        &mut self,
+        cx: &mut Context<A>,
+        id: IfId,
+        record: &Record<A>,
+    ) -> Option<MemberChange<A>> {
+        let (group, limits) = (record.group, &cx.config.limits);
+        let needs_source = cx.config.is_ssm(group) && !cx.config.is_gateway();
+        let is_admitted = self.members.len() < limits.memberships
+            && self.members.sources() + record.sources.len() <= limits.sources
+            && !(needs_source && record.kind == RecordType::IsExclude);
+        let timing =
+            Timing { member_until: cx.now + RESUMED_FOR, ..self.links[id].querier.timing(cx.now) };
+        is_admitted.then(|| {
+            self.edit(cx, id, group, "a host had joined before the restart", |membership| {
+                membership.receive(&timing, Version::V3, record)
+            })
+        })
+    }
+
     /// Changes a membership, and sends the queries that are due.
     fn edit(
         &mut self,
@@ -340,8 +364,6 @@ impl<A: Family> Igmp<A> {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use super::*;
     use crate::protocol::context::SharedState;
 
