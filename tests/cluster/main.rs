@@ -75,6 +75,7 @@ fn assert_first_packets_arrive(member: &Pod) {
         Pod::create("default", name, "n1", &script);
         assert_eq!(listener.finish().json()["senders"][0]["duplicates"], 0);
     }
+    Pod { namespace: "default".into(), name: "second".into() }.wait_for("Succeeded");
 }
 
 fn assert_dds_works([one, other]: [&Pod; 2]) {
@@ -137,6 +138,7 @@ fn run(check_sharing: impl FnOnce([&Pod; 3])) {
     assert_first_packets_arrive(&member);
     let first = Pod { namespace: "default".into(), name: "first".into() };
     first.wait_for("Running");
+    assert!(!Pod::router("n1").log().contains("pod_not_found"));
     check_sharing([&outsider, &first, &member]);
     assert_dds_works([&first, &member]);
     assert_restart_is_short([&first, &member]);

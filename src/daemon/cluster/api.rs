@@ -32,7 +32,7 @@ pub struct Object {
 #[derive(Clone, Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Metadata {
-    uid: String,
+    pub uid: String,
     resource_version: String,
     pub name: String,
     pub namespace: String,
@@ -51,6 +51,16 @@ pub struct Status {
     pub phase: String,
     #[serde(rename = "podIPs")]
     pub addresses: Vec<PodAddress>,
+    #[serde(rename = "containerStatuses")]
+    pub containers: Vec<Container>,
+}
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Container {
+    pub restart_count: u64,
+    /// Its one key is `waiting`, `running` or `terminated`.
+    pub state: BTreeMap<String, IgnoredAny>,
 }
 
 #[derive(Clone, Deserialize)]

@@ -22,13 +22,10 @@ pub struct Pod {
     pub addresses: Vec<IpAddr>,
     /// Whether its namespace has the label.
     pub is_enabled: bool,
-    is_leaving: bool,
-}
-
-impl Pod {
-    pub fn should_have_device(&self) -> bool {
-        !self.addresses.is_empty() && !self.is_leaving
-    }
+    /// Whether a container runs and is meant to. If not, the pod's device may be gone.
+    pub is_running: bool,
+    /// Its UID and its count of restarts. While these stay the same, so does its device.
+    pub life: (String, u64),
 }
 
 /// What is known of the node's pods. While the API fails, that stays as it was.
@@ -113,7 +110,9 @@ fn list(pods: &[Object], namespaces: &[Object]) -> Vec<Pod> {
         name: format!("{}/{}", metadata.namespace, metadata.name),
         addresses: status.addresses.iter().map(|address| address.ip).collect(),
         is_enabled: namespaces.iter().any(|it| it.metadata.name == metadata.namespace),
-        is_leaving: metadata.deletion_timestamp.is_some(),
+        is_running: metadata.deletion_timestamp.is_none()
+            && status.containers.iter().any(|container| container.state.contains_key("running")),
+        life: (metadata.uid.clone(), status.containers.iter().map(|it| it.restart_count).sum()),
     });
     pods.collect()
 }

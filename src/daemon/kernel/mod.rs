@@ -150,6 +150,9 @@ impl Interface {
 
     fn link(&self, kernel: &Snapshot) -> Result<Links, Condition> {
         let device = self.device.as_ref().ok_or(Condition::Absent)?;
+        if self.is_undecided {
+            return Err(Condition::Opening);
+        }
         let is_local = self.settings.kind == InterfaceType::Local;
         if !(device.is_up || is_local && programs::is_unplugged(device, kernel)) {
             return Err(Condition::Down);
@@ -157,7 +160,7 @@ impl Interface {
         if let Some(refusal) = &self.refusal {
             return Err(Condition::Failed(refusal.clone()));
         }
-        if self.is_undecided || self.port.as_ref().is_none_or(|port| port.ifindex != device.index) {
+        if self.port.as_ref().is_none_or(|port| port.ifindex != device.index) {
             return Err(Condition::Opening);
         }
         if self.is_standby {

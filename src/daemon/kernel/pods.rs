@@ -29,6 +29,9 @@ pub(super) struct Cluster {
     facts: ClusterFacts,
     /// By the device's index.
     links: BTreeMap<u32, PodLink>,
+    /// The veth on which each pod was found. If its address turns up on another, the API is behind,
+    /// and that may be a pod of any namespace.
+    veths: BTreeMap<((String, u64), IpAddr), u32>,
 }
 
 fn is_veth(device: &Device) -> bool {
@@ -58,9 +61,18 @@ impl Cluster {
         let candidates = kernel.devices.iter().filter(|device| !defaults.contains(device));
         let candidates = candidates.filter(|device| may_lead_to_pods(device, kernel));
         let candidates = BTreeMap::from_iter(candidates.map(|device| (device.index, device)));
+        let known = std::mem::take(&mut self.veths);
         let located = Vec::from_iter(self.pods.list.iter().map(|pod| {
-            let mut indexes = pod.addresses.iter().filter_map(|address| device_of(address, kernel));
-            (pod, indexes.find_map(|index| candidates.get(&index).copied()))
+            let device = pod.addresses.iter().find_map(|address| {
+                let found =
+                    device_of(address, kernel).and_then(|index| candidates.get(&index).copied());
+                let key = (pod.life.clone(), *address);
+                let first =
+                    known.get(&key).copied().or(found.filter(|it| is_veth(it)).map(|it| it.index));
+                self.veths.extend(first.map(|index| (key, index)));
+                found.filter(|device| first.is_none_or(|index| index == device.index))
+            });
+            (pod, device)
         }));
         // For each device with pods, whether any of them is to be served.
         let mut has_enabled = BTreeMap::<u32, bool>::new();
@@ -82,8 +94,9 @@ impl Cluster {
             };
             Some((device.index, link))
         }));
-        let pods =
-            located.iter().filter(|(pod, device)| device.is_some() || pod.should_have_device());
+        let pods = located.iter().filter(|(pod, device)| {
+            device.is_some() || pod.is_running && !pod.addresses.is_empty()
+        });
         let pods = pods.map(|(pod, device)| PodFacts {
             name: pod.name.clone(),
             addresses: pod.addresses.clone(),
@@ -181,5 +194,54 @@ impl Interfaces {
             wiring.flush(|id| self.name(id));
             self.by_id.values_mut().filter(|it| is_due(it)).for_each(|it| it.hold = None);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::daemon::cluster::Pod;
+    use crate::sys::netlink::{DeviceId, LinkInfo, NextHop};
+
+    const ADDRESS: IpAddr = IpAddr::V4(std::net::Ipv4Addr::new(10, 244, 0, 2));
+
+    /// A node with one veth, over which [`ADDRESS`] is routed.
+    fn node(index: u32) -> Snapshot {
+        let link = Some(DeviceId { namespace: Some(0), index: 2 });
+        let device = Device {
+            index,
+            name: format!("veth{index}"),
+            mac: None,
+            info: LinkInfo { kind: "veth".into(), link, ..LinkInfo::default() },
+            mtu: 1500,
+            is_up: true,
+            is_enabled: true,
+            is_loopback: false,
+            addresses: Vec::new(),
+            ipv6: Vec::new(),
+            forwards: true,
+            is_older_querier: false,
+            is_older_mld_querier: false,
+        };
+        let route =
+            NextHop { prefix: ADDRESS.into(), metric: 0, device: Some(index), gateway: None };
+        Snapshot { devices: vec![device], routes: vec![route], ..Snapshot::default() }
+    }
+
+    #[test]
+    fn a_veth_that_gets_a_served_pods_address_is_served_only_if_that_pod_has_restarted() {
+        let mut cluster = Cluster::default();
+        let mut link_of = |index, addresses: &[IpAddr], restarts| {
+            let (name, addresses, life) =
+                ("a/b".into(), addresses.to_vec(), ("uid".into(), restarts));
+            cluster.pods.list =
+                vec![Pod { name, addresses, is_enabled: true, is_running: true, life }];
+            cluster.locate(&node(index), &DefaultDevices::default());
+            cluster.links[&index]
+        };
+        assert_eq!(link_of(7, &[], 0), PodLink::Undecided);
+        assert_eq!(link_of(7, &[ADDRESS], 0), PodLink::Served);
+        assert_eq!([link_of(8, &[ADDRESS], 0), link_of(8, &[ADDRESS], 0)], [PodLink::Unserved; 2]);
+        assert_eq!(link_of(8, &[ADDRESS], 1), PodLink::Served);
     }
 }
