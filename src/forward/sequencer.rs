@@ -37,8 +37,9 @@ type FlowKey<A> = (PeerId, Channel<A>);
 /// How a copy has come: by the shared tree, or by the source tree over a link.
 type Via = Option<IfId>;
 
-/// One flow, at a router other than its origin.
+/// One flow, at a router other than its origin. Without padding, it and an IPv4 key take 32 bytes.
 #[derive(Clone, Copy)]
+#[repr(Rust, packed(4))]
 struct Position {
     next: u32,
     heard_at: u32,

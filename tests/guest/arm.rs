@@ -25,7 +25,9 @@ impl Board {
         assert!(fs::exists(&package).unwrap(), "run .ci/arm first, for {package}");
         let fields = finish(Command::new("dpkg-deb").args(["--field", &package])).success();
         assert!(
-            fields.contains("Architecture: arm64") && fields.contains("Depends: libc6 (>="),
+            fields.contains("Architecture: arm64")
+                && fields.contains("Depends: libc6 (>=")
+                && !fields.contains("cross"),
             "{fields}"
         );
 

@@ -157,7 +157,8 @@ impl FlowView {
 
 #[derive(Default)]
 pub struct Flows {
-    flows: FxHashMap<FlowKey, Flow>,
+    /// Boxed, so that the sweep of a full table copies little.
+    flows: FxHashMap<FlowKey, Box<Flow>>,
     limit: usize,
     sweep_at: Time,
     /// When a flow last found no room.
@@ -180,8 +181,8 @@ impl Flows {
             return None;
         }
         let marks = [Mark { at: now, packets: 0, bytes: 0 }; 3];
-        let flow =
-            self.flows.entry(key).or_insert(Flow { passage, start: now, marks, media: None });
+        let new = || Flow { passage, start: now, marks, media: None };
+        let flow = &mut **self.flows.entry(key).or_insert_with(|| new().into());
         let [_, middle, last] = flow.marks;
         if matches!(passage.fate, Fate::Dropped(_))
             && passage.arrival != flow.passage.arrival
@@ -190,7 +191,7 @@ impl Flows {
             return None;
         }
         if now - last.at > LIFETIME {
-            *flow = Flow { passage, start: now, marks, media: None };
+            *flow = new();
         } else if now - middle.at >= RATE_STEP {
             let current = Mark { at: now, ..last };
             flow.marks = [if now - last.at > IDLE { current } else { middle }, current, current];

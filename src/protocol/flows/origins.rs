@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use derive_where::derive_where;
-use smallvec::SmallVec;
+use thin_vec::ThinVec;
 
 use crate::types::{Family, Group, IfId, Net, Time};
 use crate::wire::mesh::{MeshRecord, PeerId};
@@ -18,9 +18,9 @@ const OWN_LIFETIME: Duration = Duration::from_secs(180);
 /// How long a datagram on the shared tree stands for its origin's record, and how long it is
 /// remembered once that has come.
 const HEARD_LIFETIME: Duration = Duration::from_secs(10);
-const LISTED_LIFETIME: Duration = Duration::from_secs(1);
+const LISTED_LIFETIME: Duration = Duration::from_millis(400);
 const REMINDER_INTERVAL: Duration = Duration::from_millis(200);
-const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+const SWEEP_INTERVAL: Duration = Duration::from_millis(250);
 /// The least time between two changes of this router's list.
 const ANNOUNCE_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -30,7 +30,7 @@ pub struct Passage {
     /// The link that it comes by, unless this router is the origin.
     pub from: Option<IfId>,
     /// The links beyond which nobody needs it from the shared tree.
-    pub pruned: SmallVec<[IfId; 4]>,
+    pub pruned: ThinVec<IfId>,
     remind_at: Time,
 }
 
@@ -139,7 +139,7 @@ impl<A: Family> Origins<A> {
                 Passage {
                     heard_at: now,
                     from,
-                    pruned: SmallVec::new(),
+                    pruned: ThinVec::new(),
                     remind_at: now + REMINDER_INTERVAL,
                 },
             );
