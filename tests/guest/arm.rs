@@ -55,7 +55,9 @@ impl Board {
     #[track_caller]
     fn wait_for(&self, text: &str) {
         wait_within(LIMIT, &format!("the guest says {text:?}"), || {
-            String::from_utf8_lossy(&fs::read(&self.console).unwrap()).contains(text)
+            let console = String::from_utf8_lossy(&fs::read(&self.console).unwrap()).into_owned();
+            assert!(!console.contains("Power down"), "the guest's script has ended");
+            console.contains(text)
         });
     }
 }

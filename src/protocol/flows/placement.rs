@@ -8,7 +8,7 @@ use std::time::Duration;
 use derive_where::derive_where;
 use rustc_hash::FxHashMap;
 
-use super::plan::{Child, Choice, find_substitute, plan};
+use super::plan::{Child, Search, find_substitute, plan};
 use crate::protocol::mesh::Mesh;
 use crate::types::{Channel, Family, Time};
 use crate::wire::mesh::{FlowMessage, FlowRequest, Motive, PeerId, Placement};
@@ -252,22 +252,16 @@ impl<A: Family> Placements<A> {
         let moving = BTreeSet::from_iter(plan.moves.iter().map(|(child, ..)| *child));
         children.retain(|child| !moving.contains(&child.id));
         let is_settled = is_measured && !plan.is_pending;
+        let is_root = place.parent.is_none();
         review.detoured.retain(|&id, _| {
-            let others = children.iter().copied().filter(|child| child.id != id && child.can_relay);
-            // Below the root, only a member that is sure to make a link is worth a measurement.
-            let choices = others.clone().filter(|child| child.is_open || place.parent.is_none());
+            let others = children.iter().copied().filter(|child| child.id != id);
             let between = |member| mesh.delay(now, member, id);
-            match if is_settled {
-                find_substitute(choices.collect(), between)
-            } else {
-                Choice::Wait
-            } {
-                Choice::Take(member) => plan.moves.push((id, member, Motive::NoLink)),
-                Choice::Wait => return true,
-                Choice::None => {
-                    others.for_each(|child| send(mesh, child.id, tree, FlowRequest::Detoured(id)))
-                }
-            }
+            let search = is_settled.then(|| find_substitute(others.collect(), is_root, between));
+            let Some(Search { found, further }) = search.flatten() else { return true };
+            plan.moves.extend(found.map(|(member, motive)| (id, member, motive)));
+            further
+                .into_iter()
+                .for_each(|child| send(mesh, child, tree, FlowRequest::Detoured(id)));
             false
         });
         let upstream = self.upstream(mesh, tree, place);

@@ -82,7 +82,7 @@ pub fn plan(mut children: Vec<Child>, mut between: impl FnMut(PeerId, PeerId) ->
     plan
 }
 
-pub enum Choice {
+enum Choice {
     Take(Child),
     Wait,
     None,
@@ -139,25 +139,40 @@ fn find_helper(
     }
 }
 
-/// The member that should serve a router in a bystander's place: the one nearest to that router, so
-/// that a site still shares one copy. `between` gives the round trip from a member to it.
+/// What one router has found among its children, for a member that has no link with the root.
+pub struct Search {
+    pub found: Option<(Child, Motive)>,
+    /// The children below which a better one may be.
+    pub further: Vec<PeerId>,
+}
+
+/// Seeks the child that should serve a member in a bystander's place: the one nearest to it, so that
+/// a site still shares one copy. `between` gives the round trip from a child to that member. Returns
+/// `None` while a measurement is missing.
 pub fn find_substitute(
-    mut members: Vec<Child>,
+    mut children: Vec<Child>,
+    is_root: bool,
     mut between: impl FnMut(PeerId) -> Delay,
-) -> Choice {
-    members.sort_by_key(|member| (!member.is_open, !member.is_far()));
-    let delays = Vec::from_iter(
-        members.into_iter().take(MAX_SITES).map(|member| (between(member.id), member)),
-    );
-    let ways = delays.iter().filter_map(|(delay, member)| match delay {
-        Delay::RoundTrip(hop) => Some((member.round_trip + *hop * 2, *member)),
-        Delay::Unknown | Delay::NoLink => None,
-    });
-    match ways.min_by_key(|(way, _)| *way) {
-        _ if delays.iter().any(|(delay, _)| *delay == Delay::Unknown) => Choice::Wait,
-        Some((_, member)) => Choice::Take(member),
-        None => Choice::None,
+) -> Option<Search> {
+    children.retain(|child| child.can_relay);
+    children.sort_by_key(|child| (!child.is_open, !child.is_far()));
+    let (mut ways, mut further, mut is_complete) = (Vec::new(), Vec::new(), true);
+    for (index, child) in children.into_iter().enumerate() {
+        // Below the root, only a child that is sure to make a link is worth a measurement.
+        match (index < MAX_SITES && (is_root || child.is_open)).then(|| between(child.id)) {
+            Some(Delay::RoundTrip(hop)) => ways.push((hop, child)),
+            Some(Delay::Unknown) => is_complete = false,
+            None if child.is_open => {}
+            // It may lead the member's own site, and have a follower that is open.
+            Some(Delay::NoLink) | None => further.push(child.id),
+        }
     }
+    let best = ways.into_iter().min_by_key(|(hop, child)| child.round_trip + *hop * 2);
+    let is_near = best.is_some_and(|(hop, _)| hop < FAR);
+    // A member of its own site replaces whichever the root has found.
+    let motive = if is_near && !is_root { Motive::Site } else { Motive::NoLink };
+    further.retain(|_| !is_near);
+    is_complete.then(|| Search { found: best.map(|(_, child)| (child, motive)), further })
 }
 
 #[cfg(test)]

@@ -303,8 +303,13 @@ impl<A: Family> Router<A> {
                     return;
                 };
                 let is_relayed = placed.is_none() && root != Some(parent);
-                let may_redirect =
-                    if placement.motive == Motive::NoLink { is_relayed } else { from == parent };
+                let has_no_link =
+                    is_relayed || placed.is_some_and(|placed| placed.motive == Motive::NoLink);
+                let may_redirect = match placement.motive {
+                    Motive::NoLink => is_relayed,
+                    Motive::Site => from == parent || has_no_link && Some(from) != root,
+                    Motive::FanOut => from == parent,
+                };
                 // A child that has just moved up is still served for a moment.
                 let is_below = children.contains(&placement.parent);
                 let is_silent = mesh.is_silent(placement.parent);

@@ -49,7 +49,12 @@ impl Run {
         self.world.underlay.wobbles = true;
         self.stream(&flow, SECOND * 20);
         self.world.underlay.wobbles = false;
-        require!(self.check_shape(&flow)? == shape, 11, "the flow's way changed with the wobble");
+        let after = self.check_shape(&flow)?;
+        require!(
+            after == shape,
+            11,
+            "the wobble changes the flow's way from {shape:?} to {after:?}"
+        );
 
         // The member with the most children leaves, and then a machine beside the tree dies.
         let children = |id: &usize| shape.iter().filter(|[from, _]| from == id).count();
@@ -85,6 +90,15 @@ impl Run {
         self.run_for(SECOND / 2);
         self.traffic.send(&mut self.world, flow.sender, flow.group, 0);
         self.run_for(SECOND / 2);
+        // Behind a slow relay's backlog, it may still be on its way.
+        if self
+            .traffic
+            .datagrams
+            .last()
+            .is_some_and(|last| last.arrivals.len() < flow.members.len())
+        {
+            self.run_for(SECOND);
+        }
     }
 
     /// Checks the way of the newest datagram, and returns its hops.
