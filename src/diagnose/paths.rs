@@ -193,7 +193,7 @@ pub(super) fn findings<A: Family>(facts: &Facts<A>) -> Vec<Finding> {
     };
     let relayed = names(&is_relayed).map(|names| {
         let cause = format!("No link with {names} can be made, so a third machine passes its packets on. A NAT may give each peer another port.");
-        note(Code::NoDirectLink, cause, format!("Nothing is lost by that. For a shorter way: {open_a_port}"))
+        note(Code::NoDirectLink, cause, format!("Nothing is lost by that, and a link would shorten the way. {open_a_port}"))
     });
     no_path.into_iter().chain(relayed).collect()
 }

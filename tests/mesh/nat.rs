@@ -70,7 +70,9 @@ fn where_no_link_can_be_made_a_member_relays_or_else_a_bystander_unless_it_is_no
         wait_for_parent("seed");
         wait_for_copies(&cloud.capture("eth0"), 0, &sender, &[&member, &far_member]);
 
-        drop(far_member);
+        let near_member = cloud.receiver("eth0", GROUP);
+        wait_for_parent("cloud");
+        drop((far_member, near_member));
         for router in &routers[..2] {
             router.write_config(&format!(
                 "mesh: {{peers: 10.1.1.2, key_file: key, name: {}, transit: false}}",

@@ -12,7 +12,7 @@ mod plan;
 use derive_where::derive_where;
 
 pub use placement::{Place, Sequel, send};
-pub use plan::MAX_COPIES;
+pub use plan::{MAX_COPIES, is_better, is_far_substitute};
 
 use self::origins::Origins;
 use self::placement::Placements;

@@ -15,8 +15,8 @@ use crate::wire::mesh::{MeshRecord, PeerId};
 /// How long this router lists a group after its last datagram. It outlasts the pauses of discovery
 /// protocols, each of which would else flood two records.
 const OWN_LIFETIME: Duration = Duration::from_secs(180);
-/// How long a datagram on the shared tree stands for its origin's record, and how long it is
-/// remembered once that has come.
+/// How long a datagram on the shared tree stands for its origin's record, and how long a leaf
+/// of that tree remembers it once the record has come.
 const HEARD_LIFETIME: Duration = Duration::from_secs(10);
 const LISTED_LIFETIME: Duration = Duration::from_millis(400);
 const REMINDER_INTERVAL: Duration = Duration::from_millis(200);
@@ -32,6 +32,8 @@ pub struct Passage {
     /// The links beyond which nobody needs it from the shared tree.
     pub pruned: ThinVec<IfId>,
     remind_at: Time,
+    /// Whether it goes on to no peer, so that no prune is awaited.
+    is_leaf: bool,
 }
 
 impl Passage {
@@ -125,11 +127,11 @@ impl<A: Family> Origins<A> {
         &mut self,
         now: Time,
         key: (Group<A>, PeerId),
-        from: Option<IfId>,
+        (from, is_leaf): (Option<IfId>, bool),
         limit: usize,
     ) -> bool {
         if let Some(passage) = self.passages.get_mut(&key) {
-            (passage.heard_at, passage.from) = (now, from);
+            (passage.heard_at, passage.from, passage.is_leaf) = (now, from, is_leaf);
             return false;
         }
         let has_room = self.passages.len() < limit;
@@ -141,6 +143,7 @@ impl<A: Family> Origins<A> {
                     from,
                     pruned: ThinVec::new(),
                     remind_at: now + REMINDER_INTERVAL,
+                    is_leaf,
                 },
             );
             self.is_list_stale |= from.is_none();
@@ -167,7 +170,7 @@ impl<A: Family> Origins<A> {
             let lifetime = match passage.from {
                 None if Some(*origin) != own => Duration::ZERO,
                 None => OWN_LIFETIME,
-                Some(_) if passage.pruned.is_empty() && is_listed() => LISTED_LIFETIME,
+                Some(_) if passage.is_leaf && is_listed() => LISTED_LIFETIME,
                 Some(_) => HEARD_LIFETIME,
             };
             passage.heard_at + lifetime <= now
@@ -197,6 +200,18 @@ impl<A: Family> Origins<A> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn only_a_leaf_soon_forgets_a_listed_flow_since_a_prune_may_be_long_on_its_way() {
+        let (mut origins, origin) = (Origins::default(), PeerId::new(1));
+        let [leaf, inner] = [1, 2].map(|n| Group::v4([239, 0, 0, n].into()));
+        origins.set_announced([(origin, vec![Net::GROUPS])].into());
+        for group in [leaf, inner] {
+            origins.note(Time::ZERO, (group, origin), (Some(IfId(1)), group == leaf), 9);
+        }
+        let ended = origins.expire(Time::ZERO + HEARD_LIFETIME / 2, None);
+        assert_eq!(ended, [(leaf, origin, false)]);
+    }
 
     #[test]
     fn a_summary_covers_every_group_and_while_it_has_room_no_other() {

@@ -19,8 +19,8 @@ const MIN_PAUSE: Duration = Duration::from_millis(250);
 const MAX_PAUSE: Duration = Duration::from_secs(32);
 /// A new parent is given up if it has not acknowledged by then. The old one serves for longer.
 const MOVE_TIMEOUT: Duration = Duration::from_secs(2);
-/// How long a router seeks a parent for a detoured member, which asks again if it gets none.
-const SEARCH_TIME: Duration = Duration::from_secs(8);
+/// How long a router remembers what a child or a detoured member has said. Both repeat it sooner.
+const MEMORY: Duration = MAX_PAUSE.saturating_mul(2);
 
 /// This router's part in a tree, as a review sees it.
 pub struct Place {
@@ -31,7 +31,7 @@ pub struct Place {
     pub children: Vec<PeerId>,
     /// Whether it neither sends nor listens, is no transit, or has a full line.
     pub is_bystander: bool,
-    /// Whether it listens, and its parent is a relay that the routes chose for want of a link.
+    /// Whether it listens, and for want of a link has a relay or a distant member as its parent.
     pub is_detoured: bool,
 }
 
@@ -128,14 +128,16 @@ impl<A: Family> Placements<A> {
 
     pub fn note_bystander(&mut self, now: Time, tree: Channel<A>, child: PeerId) {
         let known = &mut self.reviews.entry(tree).or_default().bystanders;
-        if known.insert(child, now + MAX_PAUSE * 2).is_none() {
+        if known.insert(child, now + MEMORY).is_none() {
             self.hasten(now, tree);
         }
     }
 
     pub fn note_detour(&mut self, now: Time, tree: Channel<A>, member: PeerId) {
-        self.reviews.entry(tree).or_default().detoured.insert(member, now + SEARCH_TIME);
-        self.hasten(now, tree);
+        let known = &mut self.reviews.entry(tree).or_default().detoured;
+        if known.insert(member, now + MEMORY).is_none() {
+            self.hasten(now, tree);
+        }
     }
 
     /// Reviews a tree soon, because it has changed.
@@ -175,7 +177,7 @@ impl<A: Family> Placements<A> {
     ) -> Sequel {
         let mut review = self.reviews.remove(&tree).unwrap_or_default();
         review.bystanders.retain(|id, until| *until > now && place.children.contains(id));
-        review.detoured.retain(|_, until| *until > now);
+        review.detoured.retain(|id, until| *until > now && !place.children.contains(id));
         let sequel = self.review_parent(now, mesh, tree, place);
         if let Some(parent) =
             place.parent.filter(|_| place.is_bystander && !place.children.is_empty())
@@ -189,12 +191,13 @@ impl<A: Family> Placements<A> {
             send(mesh, root, tree, request);
         }
         let is_pending = (place.children.len() > 1 || !review.detoured.is_empty())
-            && self.review_children(now, mesh, tree, place, &mut review);
+            && self.review_children(now, mesh, tree, place, &review);
         if place.children.len() > usize::from(!place.is_bystander)
             || place.is_detoured
             || is_pending
             || self.placed.contains_key(&tree)
             || !review.bystanders.is_empty()
+            || !review.detoured.is_empty()
         {
             let is_waiting = is_pending || sequel == Sequel::Reconcile;
             review.pause =
@@ -235,7 +238,7 @@ impl<A: Family> Placements<A> {
         mesh: &mut Mesh,
         tree: Channel<A>,
         place: &Place,
-        review: &mut Review,
+        review: &Review,
     ) -> bool {
         let children = place.children.iter().filter_map(|&id| {
             let can_relay = mesh.is_transit(id) && !review.bystanders.contains_key(&id);
@@ -248,27 +251,35 @@ impl<A: Family> Placements<A> {
         });
         let mut children = Vec::from_iter(children);
         let is_measured = children.len() == place.children.len();
-        let mut plan = plan(children.clone(), |child, sibling| mesh.delay(now, child, sibling));
+        let plan = plan(children.clone(), |child, sibling| mesh.delay(now, child, sibling));
         let moving = BTreeSet::from_iter(plan.moves.iter().map(|(child, ..)| *child));
         children.retain(|child| !moving.contains(&child.id));
         let is_settled = is_measured && !plan.is_pending;
-        let is_root = place.parent.is_none();
-        review.detoured.retain(|&id, _| {
-            let others = children.iter().copied().filter(|child| child.id != id);
-            let between = |member| mesh.delay(now, member, id);
-            let search = is_settled.then(|| find_substitute(others.collect(), is_root, between));
-            let Some(Search { found, further }) = search.flatten() else { return true };
-            plan.moves.extend(found.map(|(member, motive)| (id, member, motive)));
+        let upstream = self.upstream(mesh, tree, place);
+        let redirect = |mesh: &mut Mesh, member, Child { id, round_trip, .. }, motive, hop| {
+            let placement = Placement { parent: id, motive, upstream: upstream + round_trip, hop };
+            send(mesh, member, tree, FlowRequest::Redirect(placement));
+        };
+        for (child, parent, motive) in plan.moves {
+            redirect(mesh, child, parent, motive, Duration::ZERO);
+        }
+        let mut is_waiting = !is_settled;
+        for &id in review.detoured.keys().filter(|_| is_settled) {
+            let others = children.iter().copied().filter(|child| child.id != id).collect();
+            let between = |child| mesh.delay(now, child, id);
+            let Some(Search { found, further }) =
+                find_substitute(others, place.parent.is_none(), between)
+            else {
+                is_waiting = true;
+                continue;
+            };
+            found
+                .into_iter()
+                .for_each(|(parent, hop)| redirect(mesh, id, parent, Motive::NoLink, hop));
             further
                 .into_iter()
                 .for_each(|child| send(mesh, child, tree, FlowRequest::Detoured(id)));
-            false
-        });
-        let upstream = self.upstream(mesh, tree, place);
-        for (child, Child { id: parent, round_trip, .. }, motive) in plan.moves {
-            let placement = Placement { parent, motive, upstream: upstream + round_trip };
-            send(mesh, child, tree, FlowRequest::Redirect(placement));
         }
-        !is_settled || !review.detoured.is_empty()
+        is_waiting
     }
 }

@@ -5,9 +5,9 @@
 
 use std::time::Duration;
 
-use crate::protocol::mesh::Delay;
+use crate::protocol::mesh::{Delay, is_much_shorter};
 use crate::types::mix;
-use crate::wire::mesh::{Motive, PeerId};
+use crate::wire::mesh::{Motive, PeerId, Placement};
 
 /// The most copies of a flow that a router sends to peers, while others could send some.
 pub const MAX_COPIES: usize = 16;
@@ -141,7 +141,8 @@ fn find_helper(
 
 /// What one router has found among its children, for a member that has no link with the root.
 pub struct Search {
-    pub found: Option<(Child, Motive)>,
+    /// The best child, and its round trip to that member.
+    pub found: Option<(Child, Duration)>,
     /// The children below which a better one may be.
     pub further: Vec<PeerId>,
 }
@@ -160,19 +161,32 @@ pub fn find_substitute(
     for (index, child) in children.into_iter().enumerate() {
         // Below the root, only a child that is sure to make a link is worth a measurement.
         match (index < MAX_SITES && (is_root || child.is_open)).then(|| between(child.id)) {
-            Some(Delay::RoundTrip(hop)) => ways.push((hop, child)),
+            Some(Delay::RoundTrip(hop)) => ways.push((child, hop)),
             Some(Delay::Unknown) => is_complete = false,
             None if child.is_open => {}
             // It may lead the member's own site, and have a follower that is open.
             Some(Delay::NoLink) | None => further.push(child.id),
         }
     }
-    let best = ways.into_iter().min_by_key(|(hop, child)| child.round_trip + *hop * 2);
-    let is_near = best.is_some_and(|(hop, _)| hop < FAR);
-    // A member of its own site replaces whichever the root has found.
-    let motive = if is_near && !is_root { Motive::Site } else { Motive::NoLink };
-    further.retain(|_| !is_near);
-    is_complete.then(|| Search { found: best.map(|(_, child)| (child, motive)), further })
+    let found = ways.into_iter().min_by_key(|(child, hop)| cost(child.round_trip, *hop));
+    further.retain(|_| found.is_none_or(|(_, hop)| hop >= FAR));
+    is_complete.then_some(Search { found, further })
+}
+
+/// How bad a substitute is. The last hop counts twice, because it is a copy of its own.
+fn cost(upstream: Duration, hop: Duration) -> Duration {
+    upstream + hop * 2
+}
+
+/// Whether a member should leave one substitute for another.
+pub fn is_better(new: &Placement, old: &Placement) -> bool {
+    is_far_substitute(old)
+        && is_much_shorter(cost(new.upstream, new.hop), cost(old.upstream, old.hop))
+}
+
+/// Whether a member has a substitute outside its own site, and so goes on asking for a nearer one.
+pub fn is_far_substitute(placement: &Placement) -> bool {
+    placement.motive == Motive::NoLink && placement.hop >= FAR
 }
 
 #[cfg(test)]

@@ -46,7 +46,7 @@ pub struct Links {
 }
 
 /// Whether a round trip is so much shorter than the one in use that a change is worth it.
-fn is_much_shorter(new: Duration, old: Duration) -> bool {
+pub fn is_much_shorter(new: Duration, old: Duration) -> bool {
     new + Duration::from_millis(2) < old * 7 / 8
 }
 

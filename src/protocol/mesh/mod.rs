@@ -24,7 +24,7 @@ use std::time::Duration;
 
 pub use database::Map;
 pub use delays::Delay;
-pub use links::Needs;
+pub use links::{Needs, is_much_shorter};
 pub use view::{MeshView, PeerView, Reach, SeedView};
 
 use self::database::MeshDatabase;

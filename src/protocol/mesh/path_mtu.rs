@@ -57,8 +57,14 @@ impl PathMtu {
 
     /// Returns the sizes to probe now. `is_in_use` means that large data was sent in this tick.
     /// A line that `is_full` has no room for frequent probes, and would lose them for that reason.
-    pub fn tick(&mut self, is_in_use: bool, is_full: bool) -> impl Iterator<Item = u16> + use<> {
-        let black_hole_sizes = self.detect_black_hole(is_in_use && !is_full);
+    /// No echo can come within the `round_trip`, which is in whole ticks.
+    pub fn tick(
+        &mut self,
+        is_in_use: bool,
+        is_full: bool,
+        round_trip: u8,
+    ) -> impl Iterator<Item = u16> + use<> {
+        let black_hole_sizes = self.detect_black_hole(is_in_use && !is_full, round_trip);
         let tick = self.tick;
         self.was_used |= is_in_use;
         let rests = tick == 0 && !self.was_used;
@@ -69,6 +75,7 @@ impl PathMtu {
                 (self.largest_echoed, self.was_used) = (0, false);
                 self.mtu
             }
+            _ if tick <= round_trip && self.is_measured => u16::MAX,
             ..=LAST_RETRY_TICK if self.largest_echoed < self.mtu || !self.is_measured => {
                 self.largest_echoed + 1
             }
@@ -83,12 +90,14 @@ impl PathMtu {
 
     /// Looks for a black hole (RFC 8899 §4.3), and returns the sizes to probe for that. This runs
     /// at every tick, because data is lost for as long as a black hole goes unnoticed.
-    fn detect_black_hole(&mut self, is_in_use: bool) -> Range<u16> {
+    fn detect_black_hole(&mut self, is_in_use: bool, round_trip: u8) -> Range<u16> {
         if let Some(BlackHoleCheck { ticks, fallback }) = &mut self.black_hole {
             *ticks += 1;
-            match fallback.filter(|_| *ticks >= MAX_LOST_PROBES) {
+            let overdue = ticks.saturating_sub(round_trip);
+            match fallback.filter(|_| overdue >= MAX_LOST_PROBES) {
                 Some(mtu) => (self.mtu, self.largest_echoed) = (mtu, mtu),
-                None if *ticks < DECISION_TICK => return 0..self.mtu + 1,
+                None if overdue == 0 => return 0..0,
+                None if overdue < DECISION_TICK => return 0..self.mtu + 1,
                 None => {}
             }
         }
@@ -116,7 +125,7 @@ mod tests {
         let mut round = |path: u16, is_used: bool| {
             let mut probes = 0;
             for tick in 0..ROUND_TICKS {
-                let sizes = pmtud.tick(is_used && tick == 0, false).inspect(|_| probes += 1);
+                let sizes = pmtud.tick(is_used && tick == 0, false, 0).inspect(|_| probes += 1);
                 sizes.filter(|mtu| *mtu <= path).for_each(|mtu| pmtud.handle_echo(mtu));
             }
             (pmtud.measured().unwrap(), probes)
@@ -127,11 +136,25 @@ mod tests {
     }
 
     #[test]
+    fn a_long_path_is_probed_no_more_than_a_short_one() {
+        let probes = |round_trip: u8| {
+            let (mut pmtud, mut sent) = (PathMtu::default(), Vec::<Vec<u16>>::new());
+            for tick in 0..100_usize {
+                sent.push(pmtud.tick(true, false, round_trip).collect());
+                let echoed = tick.checked_sub(round_trip.into()).map(|then| &sent[then]);
+                echoed.into_iter().flatten().for_each(|mtu| pmtud.handle_echo(*mtu));
+            }
+            sent[20..].concat().len()
+        };
+        assert!(probes(2) <= probes(0));
+    }
+
+    #[test]
     fn a_path_in_use_keeps_its_mtu_through_a_lost_probe_and_an_outage_and_follows_a_black_hole() {
         let mut pmtud = PathMtu::default();
         let mut tick = |path: u16| {
             pmtud
-                .tick(true, false)
+                .tick(true, false, 0)
                 .filter(|mtu| *mtu <= path)
                 .for_each(|mtu| pmtud.handle_echo(mtu));
             pmtud.mtu()

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::TICK;
 use super::delays::RoundTrip;
 use super::handshakes::Handshake;
 use super::liveness::{Due, Liveness};
@@ -295,7 +296,11 @@ impl Peer {
         if is_sample_due {
             self.send(out, [MeshMessage::Probe(clock(now) << SIZE_BITS).encode()]);
         }
-        for mtu in self.path_mtu.tick(session.take_sent_large(), self.condition.is_strained) {
+        let round_trip =
+            self.round_trip.get().unwrap_or_default().div_duration_f32(TICK).min(4.0) as u8;
+        for mtu in
+            self.path_mtu.tick(session.take_sent_large(), self.condition.is_strained, round_trip)
+        {
             let probe = MeshMessage::Probe(clock(now) << SIZE_BITS | u32::from(mtu));
             let message = probe.encode_to_fill(session.room(self.path.payload(mtu)));
             seal(out, session, (self.path, mtu), &[message]);

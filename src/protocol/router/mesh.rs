@@ -154,7 +154,8 @@ impl<A: Family> Router<A> {
         else {
             return;
         };
-        if self.flows.origins.note(now, (group, origin), from, limit) {
+        let is_leaf = self.table.shared_peers(group, from).is_empty();
+        if self.flows.origins.note(now, (group, origin), (from, is_leaf), limit) {
             self.reconcile([source_tree(origin, group)], "a sender has begun");
         }
         self.prune_if_served(group, origin);
@@ -255,12 +256,16 @@ impl<A: Family> Router<A> {
         let is_member = branches.any(|branch| !self.table.is_peer(branch.interface));
         let is_transit =
             self.table.mesh().is_some_and(|mesh| mesh.is_transit) && !self.to_mesh.is_line_full;
-        let (root, is_placed) =
-            (self.owner_of(channel.source), self.flows.parent_for(key).is_some());
+        let root = self.owner_of(channel.source);
+        let is_relayed = self
+            .flows
+            .placements
+            .get(channel)
+            .is_none_or(|placed| flows::is_far_substitute(&placed));
         Place {
             parent,
             root,
-            is_detoured: is_member && !is_placed && parent.is_some() && parent != root,
+            is_detoured: is_member && is_relayed && parent.is_some() && parent != root,
             children: self.tree_peers(key).children.into_iter().filter_map(peer).collect(),
             is_bystander: parent.is_some() && !(is_member && is_transit),
         }
@@ -303,12 +308,11 @@ impl<A: Family> Router<A> {
                     return;
                 };
                 let is_relayed = placed.is_none() && root != Some(parent);
-                let has_no_link =
-                    is_relayed || placed.is_some_and(|placed| placed.motive == Motive::NoLink);
                 let may_redirect = match placement.motive {
-                    Motive::NoLink => is_relayed,
-                    Motive::Site => from == parent || has_no_link && Some(from) != root,
-                    Motive::FanOut => from == parent,
+                    Motive::NoLink => {
+                        is_relayed || placed.is_some_and(|old| flows::is_better(placement, &old))
+                    }
+                    Motive::Site | Motive::FanOut => from == parent,
                 };
                 // A child that has just moved up is still served for a moment.
                 let is_below = children.contains(&placement.parent);

@@ -58,7 +58,8 @@ impl Run {
 
         // The member with the most children leaves, and then a machine beside the tree dies.
         let children = |id: &usize| shape.iter().filter(|[from, _]| from == id).count();
-        if let Some(leaver) = flow.members.iter().copied().max_by_key(children) {
+        let leaver = flow.members.iter().copied().max_by_key(children);
+        if let Some(leaver) = leaver {
             self.log(format!("r{leaver} leaves {group}"));
             flow.members.remove(&leaver);
             self.streams.last_mut().map(|stream| stream.members.remove(&leaver));
@@ -73,9 +74,18 @@ impl Run {
             self.world.stop_machine(victim, false);
             self.stream(&flow, SECOND * 8);
         }
+        let joiner = leaver.filter(|id| Some(*id) != victim && self.faults > 0);
+        if let Some(joiner) = joiner {
+            self.log(format!("r{joiner} joins {group} again"));
+            self.streams.last_mut().map(|stream| stream.members.insert(joiner));
+            self.configure(joiner);
+            self.stream(&flow, settling);
+            let members = flow.members.iter().copied().chain([joiner]).collect();
+            self.check_shape(&Flow { members, ..flow })?;
+        }
         self.check_arrivals(&flow)?;
         self.streams.pop();
-        flow.members.iter().for_each(|id| self.configure(*id));
+        flow.members.iter().chain(&joiner).for_each(|id| self.configure(*id));
         victim.into_iter().for_each(|id| self.start(id));
         self.settle()
     }

@@ -33,6 +33,8 @@ pub struct Placement {
     pub motive: Motive,
     /// The round trip along the tree, from its root to `parent`.
     pub upstream: Duration,
+    /// The round trip from there to the router. Only [`Motive::NoLink`] gives it.
+    pub hop: Duration,
 }
 
 /// What a [`FlowMessage`] says of its tree.
@@ -67,10 +69,11 @@ impl FlowMessage {
         match &self.request {
             FlowRequest::Prune => bytes.push(PRUNE),
             FlowRequest::Reminder => bytes.push(REMINDER),
-            FlowRequest::Redirect(Placement { parent, motive, upstream }) => {
+            FlowRequest::Redirect(Placement { parent, motive, upstream, hop }) => {
                 bytes.extend([REDIRECT, *motive as u8]);
                 bytes.extend(parent.0.to_be_bytes());
                 put_duration(bytes, Some(*upstream));
+                put_duration(bytes, Some(*hop));
             }
             FlowRequest::Release => bytes.push(RELEASE),
             FlowRequest::Relaying => bytes.push(RELAYING),
@@ -90,6 +93,7 @@ impl FlowMessage {
                 motive: body.listed(&[Motive::Site, Motive::FanOut, Motive::NoLink])?,
                 parent: body.peer()?,
                 upstream: body.duration()?.ok_or(Malformed::BadField)?,
+                hop: body.duration()?.ok_or(Malformed::BadField)?,
             }),
             RELEASE => FlowRequest::Release,
             RELAYING => FlowRequest::Relaying,

@@ -290,7 +290,8 @@ mod tests {
         let flow = |request| MeshMessage::Flow(FlowMessage { tree, request });
         let of_tree = format!("0d {mapped}f0000007 {mapped}ef010101");
         let upstream = Duration::from_millis(1);
-        let placement = Placement { parent: PeerId(9), motive: Motive::FanOut, upstream };
+        let placement =
+            Placement { parent: PeerId(9), motive: Motive::FanOut, upstream, hop: upstream * 2 };
         let (from, message) = (PeerId(1), MeshMessage::Punch.into());
         for (message, text) in [
             (
@@ -312,7 +313,10 @@ mod tests {
             (MeshMessage::Measured(PeerId(7), Some(upstream)), "0c 00000007 000003e8".into()),
             (MeshMessage::Measured(PeerId(7), None), "0c 00000007 ffffffff".into()),
             (flow(FlowRequest::Prune), format!("{of_tree} 00")),
-            (flow(FlowRequest::Redirect(placement)), format!("{of_tree} 01 01 00000009 000003e8")),
+            (
+                flow(FlowRequest::Redirect(placement)),
+                format!("{of_tree} 01 01 00000009 000003e8 000007d0"),
+            ),
             (flow(FlowRequest::Reminder), format!("{of_tree} 04")),
             (flow(FlowRequest::Release), format!("{of_tree} 02")),
             (flow(FlowRequest::Relaying), format!("{of_tree} 03")),

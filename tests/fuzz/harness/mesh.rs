@@ -190,6 +190,7 @@ fn note(input: &mut Choices, own: PeerId, paths: &[Path]) -> MeshMessage {
                 parent: input.pick(&ids),
                 motive: input.pick(&[Motive::Site, Motive::FanOut, Motive::NoLink]),
                 upstream: span,
+                hop: span,
             };
             let requests = [
                 FlowRequest::Prune,
