@@ -70,21 +70,11 @@ fn line(net: &Net, groups: u32) {
         })
     };
     print("cold start", groups, 3.0, (0..RUNS).map(cold));
-    for (what, is_clean) in
-        [("a router stops and starts", true), ("a router is killed and starts", false)]
-    {
-        let restart = |index: usize| {
-            line.wait_for_cores();
-            let router = &mut line.routers[index];
-            trial.around(2.0, || {
-                if is_clean {
-                    router.stop();
-                }
-                router.restart();
-            })
-        };
-        print(what, groups, 1.5, (0..3).map(restart));
-    }
+    let crash = |index: usize| {
+        line.wait_for_cores();
+        trial.around(2.0, || line.routers[index].restart())
+    };
+    print("a router is killed and starts", groups, 1.5, (0..3).map(crash));
 }
 
 /// Both ways to replace each of some routers. An old process that is idle ends with the sandbox.

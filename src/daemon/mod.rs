@@ -4,6 +4,7 @@
 //! thread of their own.
 
 mod api;
+mod bind;
 mod cluster;
 mod drops;
 mod inputs;
@@ -13,7 +14,6 @@ mod mesh;
 mod privileges;
 mod resolver;
 mod restart;
-mod retry;
 mod sockets;
 mod state;
 mod tracer;
@@ -26,11 +26,11 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use nix::sys::signal::{SigSet, Signal};
-use nix::sys::signalfd::{SfdFlags, SignalFd};
+use nix::sys::signalfd::SignalFd;
 
 pub use api::client::{self, Request, Topic};
 pub use api::{crawl, http};
+pub use inputs::take_signals;
 pub use restart::idle;
 
 use self::api::calls::{self, Calls};
@@ -72,16 +72,6 @@ struct Threads {
     handles: Vec<JoinHandle<()>>,
 }
 
-fn signals() -> SigSet {
-    SigSet::from_iter([Signal::SIGHUP, Signal::SIGINT, Signal::SIGTERM])
-}
-
-/// Blocks the signals that [`run`] takes. Call it before any thread starts, since they inherit it.
-pub fn take_signals() -> Result<SignalFd> {
-    signals().thread_block()?;
-    Ok(SignalFd::with_flags(&signals(), SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?)
-}
-
 /// Runs the router until SIGTERM or SIGINT. No other thread may have been started.
 pub fn run(
     mut config: Config<IpAddr>,
@@ -93,7 +83,8 @@ pub fn run(
     config.ipv6 |= options.ipv6;
     let keys = config.keys().map_err(anyhow::Error::msg)?;
     // Its error waits, so that a missing CAP_NET_RAW is reported first.
-    let sockets = Sockets::bind(&config, &options);
+    let control_socket = options.socket.as_ref().unwrap_or(&config.control_socket);
+    let sockets = Sockets::bind(&config, control_socket, options.take_over.clone());
     let key_file = config.mesh.as_ref().and_then(|mesh| mesh.key_file.as_deref());
     let files = Vec::from_iter(options.file.as_deref().into_iter().chain(key_file));
     let capabilities = privileges::drop_capabilities(&files)?;
@@ -137,17 +128,22 @@ pub fn run(
     daemon.interfaces.follow_kernel(&mut daemon.wiring, snapshot);
 
     let offered = sockets.duplicate()?;
+    let serve_clients = || sockets.control.start(caller.clone(), reloader.clone());
+    threads.handles.extend((!sockets.control.is_shared).then(serve_clients).transpose()?);
     if let Some(predecessor) = sockets.predecessor {
-        if daemon.prepare(&mut inputs, &threads)? == Woken::Stop {
+        if daemon.prepare(&mut inputs, &threads, &mut calls)? == Woken::Stop {
             return Ok(());
         }
         predecessor.stop()?;
         tracing::info!("taking over from the router that ran here");
+    } else if options.take_over.is_some() {
+        tracing::info!(socket = %sockets.hand_over.display(), "found no router to take over from");
     }
-    let checkpoint = Checkpoint::take(&sockets.checkpoint).unwrap_or_default();
+    let checkpoint_file = sockets.hand_over.with_added_extension("json");
+    let checkpoint = Checkpoint::take(&checkpoint_file).unwrap_or_default();
     sockets.successors.start(offered, wake.clone())?;
-    threads.handles.push(sockets.control.start(caller.clone(), reloader)?);
-    let exporter = sockets.metrics.map(|listener| exporter::start(listener, caller));
+    threads.handles.extend(sockets.control.is_shared.then(serve_clients).transpose()?);
+    let exporter = sockets.metrics.map(|listener| exporter::start(listener, caller.clone()));
     threads.handles.extend(exporter.transpose()?);
     let Daemon { wiring, interfaces, mesh, .. } = &mut daemon;
     if let Some(socket) = sockets.mesh {
@@ -157,10 +153,12 @@ pub fn run(
     }
     wiring.resume(checkpoint);
     interfaces.start(wiring);
+    daemon.flush();
+    daemon.wiring.dataplane.discard_drop_samples();
 
     let outcome =
         daemon.serve(&mut inputs, &threads, (&mut calls, &reload_trigger), &sockets.successors);
-    if let Err(cause) = Checkpoint::of(&daemon).write(&sockets.checkpoint) {
+    if let Err(cause) = daemon.checkpoint().write(&checkpoint_file) {
         tracing::warn!(%cause, "the next start must learn everything anew");
     }
     daemon.stop();
@@ -191,15 +189,24 @@ impl Daemon {
     }
 
     /// Opens the ports, while another process still routes. What arrives is left to that one.
-    fn prepare(&mut self, inputs: &mut Inputs, threads: &Threads) -> Result<Woken> {
+    fn prepare(
+        &mut self,
+        inputs: &mut Inputs,
+        threads: &Threads,
+        calls: &mut Calls,
+    ) -> Result<Woken> {
         loop {
             self.follow(threads)?;
-            let is_busy = self.interfaces.open_ports(&mut self.wiring);
-            self.wiring.dataplane.discard_reports();
-            if !is_busy && self.interfaces.cluster().is_none_or(|cluster| cluster.is_known) {
+            self.interfaces.open_ports(&mut self.wiring);
+            while self.wiring.dataplane.poll_control().is_some() {}
+            self.wiring.dataplane.discard_drop_samples();
+            if self.interfaces.awaited().is_none() {
                 return Ok(Woken::Work);
             }
-            if inputs.wait(if is_busy { Duration::ZERO } else { Duration::MAX })? == Woken::Stop {
+            calls.serve(self);
+            if inputs.wait(calls.pause().min(self.interfaces.deadline() - self.now()))?
+                == Woken::Stop
+            {
                 return Ok(Woken::Stop);
             }
         }

@@ -4,14 +4,14 @@
 use std::io;
 use std::net::IpAddr;
 use std::os::fd::{AsFd, OwnedFd};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
 use super::api::exporter;
 use super::api::server::Server;
+use super::mesh;
 use super::restart::{Predecessor, Successors};
-use super::{Options, mesh};
 use crate::config::Config;
 use crate::sys::io::MeshSocket;
 
@@ -23,16 +23,20 @@ pub(super) struct Sockets {
     pub successors: Successors,
     /// Why no successor can reach this router, if that is so.
     pub warning: Option<anyhow::Error>,
-    /// The path of the checkpoint.
-    pub checkpoint: PathBuf,
+    /// Where predecessor and successors are met. The checkpoint lies beside it.
+    pub hand_over: PathBuf,
 }
 
 impl Sockets {
-    pub fn bind(config: &Config<IpAddr>, options: &Options) -> Result<Self> {
-        let path = options.socket.as_ref().unwrap_or(&config.control_socket);
-        let named = options.take_over.clone().flatten();
+    /// `path` is the control socket's, and `take_over` is the flag with its value.
+    pub fn bind(
+        config: &Config<IpAddr>,
+        path: &Path,
+        take_over: Option<Option<PathBuf>>,
+    ) -> Result<Self> {
+        let named = take_over.clone().flatten();
         let hand_over = named.clone().unwrap_or(path.with_added_extension("next"));
-        let found = options.take_over.is_some().then(|| Predecessor::find(&hand_over));
+        let found = take_over.is_some().then(|| Predecessor::find(&hand_over));
         let (predecessor, inherited) = found.transpose()?.flatten().unzip();
         let mut inherited = inherited.unwrap_or_default();
 
@@ -47,8 +51,7 @@ impl Sockets {
             metrics.map(|metrics| exporter::Listener::bind(metrics.listen, &mut inherited));
         let mesh = config.mesh.as_ref().map(|section| mesh::bind(section, &mut inherited));
         let (metrics, mesh) = (metrics.transpose()?, mesh.transpose()?);
-        let checkpoint = hand_over.with_added_extension("json");
-        Ok(Self { control, metrics, mesh, predecessor, successors, warning, checkpoint })
+        Ok(Self { control, metrics, mesh, predecessor, successors, warning, hand_over })
     }
 
     /// Copies, for a successor.

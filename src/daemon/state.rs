@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use super::drops::DropLog;
 use super::kernel::Interfaces;
 use super::mesh::MeshDriver;
+use super::restart::Checkpoint;
 use super::tracer::Tracer;
 use super::wiring::Wiring;
 use crate::config::Config;
@@ -110,6 +111,15 @@ impl Daemon {
 
     pub fn flush(&mut self) {
         self.wiring.flush(|id| self.interfaces.name(id));
+    }
+
+    pub fn checkpoint(&self) -> Checkpoint {
+        let Self { wiring, mesh, .. } = self;
+        let (seeds, peers) = mesh.as_ref().map(|mesh| mesh.peers(wiring)).unwrap_or_default();
+        let mut checkpoint = Checkpoint { seeds, peers, ..Checkpoint::default() };
+        checkpoint.add(wiring.now(), wiring.v4());
+        wiring.v6().into_iter().for_each(|router| checkpoint.add(wiring.now(), router));
+        checkpoint
     }
 
     /// Tells all neighbours that this router leaves, and frees what the next one needs for itself.

@@ -24,7 +24,7 @@ pub use packet::{Checksum, Frame, Offload, Reassembly, Received, Segments};
 pub use port::device::PortSpec;
 pub use port::held::Hold;
 pub use port::mesh::{MeshDiagnostic, MeshPorts};
-pub use port::programs::Programs;
+pub use port::programs::{Aliases, Programs, Vpn};
 pub use port::tap::Tap;
 pub use port::transit::TransitRules;
 pub use port::tunnel::{Stray, TunnelSpec};

@@ -1,6 +1,6 @@
 //! Findings about hosts whose joins the router does not know of, or does not serve.
 
-use super::{Code, Condition, Facts, Finding, fault, fault_if, list, note};
+use super::{Code, Condition, Facts, Finding, InterfaceFacts, fault, fault_if, list, note};
 use crate::forward::DropReason;
 use crate::protocol::view::{FlowState, LinkView, Progress};
 use crate::protocol::{LocalJoin, Refusal};
@@ -233,6 +233,24 @@ fn own_firewall<A: Family>(facts: &Facts<A>) -> Option<Finding> {
             "They pass its output rules with their sender's address. Accept all for {range} there."
         );
         return Some(fault(Code::OwnFirewall, cause, cure));
+    }
+    let is_member = |port: &&InterfaceFacts| {
+        facts
+            .members
+            .iter()
+            .any(|member| member.has_programs && facts.name(member.interface) == *port.name)
+    };
+    let diverted = facts.machine.interfaces.iter().filter(is_member).find(|port| port.is_diverted);
+    if let Some((port, vpn)) = diverted.zip(facts.config.over()) {
+        let cause = format!(
+            "This machine's firewall drops the VPN's addresses on {}, so its programs get the packets by {vpn}.",
+            port.name
+        );
+        let cure = format!(
+            "A program that takes only what arrives where it has joined, as Java's and Avahi do, must join on {vpn}. \
+             Or accept {range} ahead of the VPN's own rules."
+        );
+        return Some(note(Code::OwnFirewall, cause, cure));
     }
     let is_served = facts.members.iter().any(|member| member.has_programs)
         && facts.counts(facts.tree.as_ref()?.key).0 > 0;

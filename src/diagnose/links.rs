@@ -175,6 +175,7 @@ fn far_end_silent<A: Family>(facts: &Facts<A>, id: IfId, link: &LinkView<A>) -> 
     let is_heard = facts.has_neighbor_on(id);
     if !link.spec.is_point_to_point
         || link.spec.settings.hosts_only
+        || facts.config.over() == Some(&link.spec.name)
         || link.querier.is_none()
         || is_heard
         || facts.has_members_on(id)

@@ -195,6 +195,8 @@ pub struct InterfaceFacts {
     pub is_older_querier: bool,
     /// Whether this machine's firewall keeps the group from the programs there.
     pub is_denied: bool,
+    /// Whether it makes the data for them arrive on the VPN's device.
+    pub is_diverted: bool,
     /// How long ago the kernel last refused a copy there, of whatever group.
     pub since_refusal: Option<Duration>,
 }

@@ -82,7 +82,7 @@ fn unreachable(cluster: &ClusterFacts) -> Option<Finding> {
         "Kubernetes does not say which pods to serve ({}). New pods and labels are not seen.",
         cluster.error.as_ref()?
     );
-    let cure = "Check that the API server is up, and that the manifest's service account and role are applied.";
+    let cure = "Check that the API server is up, that the manifest's service account and role are applied, and the name after `--kubernetes`.";
     Some(fault(Code::ClusterUnreachable, cause, cure))
 }
 

@@ -98,7 +98,7 @@ fn assert_restart_is_short([one, other]: [&Pod; 2]) {
     wait_within(LIMIT, "a new pod is refused by the API", || {
         let mut new =
             ["n1", "n2"].into_iter().flat_map(|node| Pod::routers(node).into_iter().skip(1));
-        new.any(|pod| pod.log().contains("may not list") && !pod.is_ready())
+        new.any(|pod| pod.run("cbtd health").stderr.contains("may not list") && !pod.is_ready())
     });
     kubectl(&format!("apply -f {MANIFEST}"));
     kubectl("-n cbtd rollout status daemonset/cbtd --timeout 120s");
@@ -149,6 +149,13 @@ fn run(check_sharing: impl FnOnce([&Pod; 3])) {
     finish(Command::new("ip").args("-n n2 route flush root 10.244.2.0/24".split(' '))).success();
     assert!(is_fault(&router.wait_for_finding("239.1.0.7", "pod_not_found")));
     router.run("cbtd health").assert_failure(1, "no bridge or veth");
+
+    let misnamed = r#"[{"op":"replace","path":"/spec/template/spec/containers/0/args/2","value":"--kubernetes=NODE"}]"#;
+    kubectl(&format!("-n cbtd patch daemonset cbtd --type json -p {misnamed}"));
+    wait_within(LIMIT, "a new pod says that its node's name is wrong", || {
+        let mut pods = ["n1", "n2"].into_iter().flat_map(Pod::routers);
+        pods.any(|pod| pod.run("cbtd health").stderr.contains(r#"no pod on a node named "NODE""#))
+    });
 }
 
 #[test]

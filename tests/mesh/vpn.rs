@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::support::regions::{EAST, Regions, WEST};
 use crate::support::{
-    Background, Cloud, Frame, Node, PATIENCE, Router, finish, sandbox, sandbox_for, wait_until,
+    Background, Cloud, Frame, Net, Node, PATIENCE, Router, finish, sandbox, sandbox_for, wait_until,
 };
 use crate::{CHANNEL, GROUP, assert_heard, sender};
 
@@ -96,6 +96,67 @@ fn machines_on_one_lan_hear_each_other_once() {
             routers[1].row("flows", "source", "100.64.0.1").is_some()
         });
         sender.assert_delivery(&[&member], 200, 100);
+    });
+}
+
+/// Two machines in a cloud, joined by a device `vpn0`.
+fn in_a_vpn(net: &Net, cloud: &Cloud, flags: &str) -> [Router; 2] {
+    let [a, b] = cloud.machines();
+    net.tun_link((&a, "vpn0"), (&b, "vpn0"));
+    let routers = [(&a, 1), (&b, 2)].map(|(node, n)| {
+        node.batch(&format!(
+            "address add 100.64.0.{n}/24 dev vpn0\naddress add fd64::{n}/64 dev vpn0"
+        ));
+        node.router_with(flags)
+    });
+    Router::wait_for_mesh(&routers, 1);
+    routers
+}
+
+#[test]
+fn a_lan_host_that_sends_the_same_bytes_hides_no_other_machine() {
+    sandbox(|net| {
+        let cloud = Cloud::new(net);
+        let [a, b] = in_a_vpn(net, &cloud, FLAGS);
+        let member = b.node.receiver("eth0", GROUP);
+        let [far, near] = [(&a.node, "eth0"), (&cloud.node, "to2")].map(|(node, device)| {
+            let socket = node.run(|| UdpSocket::bind((node.address(device), 5000))).unwrap();
+            socket.connect(GROUP).map(|()| socket).unwrap()
+        });
+        assert_heard(&sender(&a.node, GROUP), &[&member]);
+        for socket in [&far, &near, &near, &far].into_iter().cycle().take(40) {
+            socket.send(b"the same").unwrap();
+            member.expect(b"the same");
+        }
+        assert!(b.findings("239.1.1.1").iter().all(|(code, _)| code != "far_end_silent"));
+    });
+}
+
+#[test]
+fn ipv6_works_inside_the_vpn() {
+    sandbox(|net| {
+        let [a, b] = in_a_vpn(net, &Cloud::new(net), "--peer fd64::1 --over vpn0 --ipv6");
+        let group = "[ff05::7]:5000";
+        assert_heard(&a.node.sender6("eth0", group), &[&b.node.receiver6("eth0", group, &[])]);
+        assert!(b.row("flows", "source", "fd64::1").is_some());
+    });
+}
+
+#[test]
+#[ignore = "needs nft"]
+fn default_sockets_hear_once_under_tailscales_rule_against_forged_sources() {
+    sandbox(|net| {
+        let [a, b] = in_a_vpn(net, &Cloud::new(net), FLAGS);
+        let rules = "add table ip vpn; add chain ip vpn input { type filter hook input priority 0; }; \
+                     add rule ip vpn input iifname != vpn0 ip saddr 100.64.0.0/10 drop";
+        finish(b.node.command("nft").arg(rules)).success();
+        let (sender, member) = (sender(&a.node, GROUP), b.node.receiver("eth0", GROUP));
+        // The tests' receivers otherwise take only what arrives where they have joined.
+        socket2::SockRef::from(&member.socket).set_multicast_all_v4(true).unwrap();
+        assert_heard(&sender, &[&member]);
+        let said = String::from_utf8(b.cbtd(&["explain", "239.1.1.1", "--json"]).stdout).unwrap();
+        assert!(said.contains("must join on vpn0"), "{said}");
+        assert_heard(&sender, &[&member, &b.node.receiver("vpn0", GROUP)]);
     });
 }
 

@@ -12,7 +12,7 @@ use serde_json::json;
 
 use crate::GROUP;
 use crate::support::{
-    Cloud, Node, PATIENCE, Router, Stream, finish, sandbox, wait_until, wait_within,
+    CBTD, Cloud, Node, PATIENCE, Router, Stream, finish, sandbox, wait_until, wait_within,
 };
 
 /// With these, a router that starts afresh is neither DR nor BSR within a test's patience.
@@ -127,6 +127,16 @@ fn a_new_process_that_fails_leaves_the_old_one_as_it_was() {
             finish(command.arg(&router.socket).env_clear())
         };
         start("--kubernetes n1").assert_failure(1, "works only in a pod");
+        // Each limit on files stops it at another step, up to that of opening its ports.
+        let is_stuck_at_a_port = |files: u32| {
+            let script = format!(
+                "ulimit -n {files}; exec timeout 2 {CBTD} run -i eth* --take-over --socket \"$0\""
+            );
+            let log = finish(node.command("sh").args(["-fc", &script]).arg(&router.socket)).stderr;
+            assert!(!log.contains("taking over"), "{log}");
+            log.contains("interface cannot be opened")
+        };
+        assert!((10..100).any(is_stuck_at_a_port));
         router.signal(Signal::SIGSTOP);
         start("").assert_failure(1, "does not answer");
         router.signal(Signal::SIGCONT);

@@ -91,6 +91,7 @@ impl Daemon {
                 has_family: router.links().any(|(_, link)| link.spec.name == *port.name),
                 name: port.name.clone(),
                 is_denied: port.denies(question.group.address()),
+                is_diverted: port.is_diverted() && !A::IS_V6,
                 condition: port.condition.clone(),
                 is_tunnel: port.settings.remote.is_some(),
                 is_older_querier: port.device.as_ref().is_some_and(|device| {

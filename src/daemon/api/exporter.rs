@@ -14,8 +14,8 @@ use socket2::{Domain, Socket, Type};
 
 use super::calls::Caller;
 use super::http::{self, NOT_FOUND, OK, Response, UNAVAILABLE};
+use crate::daemon::bind::while_in_use;
 use crate::daemon::restart::Inherited;
-use crate::daemon::retry;
 
 /// How long the control thread may take to answer.
 const TIMEOUT: Duration = Duration::from_secs(5);
@@ -39,7 +39,7 @@ impl Listener {
         if let Some(socket) = inherited.socket(Type::STREAM, |local| local == address) {
             return Ok(Self { socket, awaited: None });
         }
-        retry::while_in_use(|| listen(address), |error| error.kind() == ErrorKind::AddrInUse)
+        while_in_use(|| listen(address), |error| error.kind() == ErrorKind::AddrInUse)
             .with_context(|| format!("metrics.listen: cannot listen on {address}"))
     }
 }

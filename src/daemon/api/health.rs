@@ -6,6 +6,10 @@ use crate::diagnose::Condition;
 impl Daemon {
     /// The error says why the router can do nothing for its hosts.
     pub(super) fn health(&self) -> Result<(), String> {
+        if !self.interfaces.has_started() {
+            let awaited = self.interfaces.awaited().unwrap_or("it is about to".into());
+            return Err(format!("this process has not taken over yet: {awaited}"));
+        }
         if !self.interfaces.all().values().any(|interface| interface.condition == Condition::Up) {
             return Err("no interface is up".into());
         }

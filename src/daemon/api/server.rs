@@ -1,24 +1,23 @@
 //! The control socket's server. Each client has a thread, which also formats its answer, so neither
 //! a large answer nor a client that stops reading delays the router.
 
-use std::fs::{self, File, Permissions, TryLockError};
+use std::fs::{self, File, TryLockError};
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::fs::{FileTypeExt, OpenOptionsExt, PermissionsExt};
-use std::os::unix::net::UnixStream;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::thread::JoinHandle;
 
 use anyhow::{Context, Result, bail};
-use socket2::{Domain, SockAddr, Socket, Type};
+use socket2::Socket;
 
 use super::calls::Caller;
 use super::client::ANSWER_TIMEOUT;
 use super::client::Request;
 use super::clients::{self, Client, body};
 use super::reload::Reloader;
+use crate::daemon::bind::{listen_at, while_in_use};
 use crate::daemon::restart::Inherited;
-use crate::daemon::retry;
 use crate::types::Group;
 
 const MAX_REQUEST: u64 = 16_384;
@@ -27,6 +26,8 @@ const MAX_REQUEST: u64 = 16_384;
 pub(in crate::daemon) struct Server {
     listener: Socket,
     lock: File,
+    /// Whether the router that this one is to replace still answers here.
+    pub is_shared: bool,
 }
 
 impl Server {
@@ -59,33 +60,15 @@ fn listen(path: &Path, inherited: &mut Inherited) -> Result<Server> {
     options.write(true).create(true).mode(0o600).custom_flags(libc::O_NOFOLLOW);
     let lock = options.open(path.with_added_extension("lock"))?;
     if let Some((listener, lock)) = inherited.control_socket(&lock) {
-        return Ok(Server { listener, lock });
+        return Ok(Server { listener, lock, is_shared: true });
     }
-    match retry::while_in_use(|| lock.try_lock(), |error| matches!(error, TryLockError::WouldBlock))
-    {
+    match while_in_use(|| lock.try_lock(), |error| matches!(error, TryLockError::WouldBlock)) {
         Err(TryLockError::WouldBlock) => {
             bail!("another cbtd is using it; --take-over replaces that")
         }
         other => other?,
     }
-    Ok(Server { listener: listen_at(path, 0o660)?, lock })
-}
-
-/// Listens on a Unix socket with this mode, in place of one that nothing listens on.
-pub(in crate::daemon) fn listen_at(path: &Path, mode: u32) -> Result<Socket> {
-    match fs::symlink_metadata(path) {
-        Ok(old) if old.file_type().is_socket() && UnixStream::connect(path).is_err() => {
-            fs::remove_file(path)?;
-        }
-        Ok(_) => bail!("something else is there"),
-        Err(_) => {}
-    }
-    // Nobody can connect before `listen`, so the mode is right from the start.
-    let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
-    socket.bind(&SockAddr::unix(path)?)?;
-    fs::set_permissions(path, Permissions::from_mode(mode))?;
-    socket.listen(64)?;
-    Ok(socket)
+    Ok(Server { listener: listen_at(path, 0o660)?, lock, is_shared: false })
 }
 
 fn serve(mut client: Client, caller: &Caller, reloader: &Reloader) -> io::Result<()> {

@@ -51,7 +51,10 @@ struct Shared {
     has_changed: bool,
 }
 
-pub struct PodWatcher(Arc<Mutex<Shared>>);
+pub struct PodWatcher {
+    node: String,
+    shared: Arc<Mutex<Shared>>,
+}
 
 impl PodWatcher {
     /// Adds its threads to `handles`.
@@ -85,18 +88,22 @@ impl PodWatcher {
                 }
             })?);
         }
-        Ok(Self(shared))
+        Ok(Self { node: node.to_owned(), shared })
     }
 
     /// The pods, if there is news of them.
     pub fn poll(&self) -> Option<Pods> {
-        let Shared { watched: [pods, namespaces], has_changed } = &mut *self.0.lock();
+        let Shared { watched: [pods, namespaces], has_changed } = &mut *self.shared.lock();
         std::mem::take(has_changed).then(|| {
             let both = pods.objects.as_ref().zip(namespaces.objects.as_ref());
+            // Not even the router's own pod is there.
+            let wrong_node = both.filter(|(pods, _)| pods.is_empty());
+            let wrong_node =
+                wrong_node.map(|_| format!("it has no pod on a node named {:?}", self.node));
             Pods {
                 list: both.map(|(pods, namespaces)| list(pods, namespaces)).unwrap_or_default(),
-                is_known: both.is_some(),
-                error: pods.error.clone().or(namespaces.error.clone()),
+                is_known: both.is_some() && wrong_node.is_none(),
+                error: pods.error.clone().or(namespaces.error.clone()).or(wrong_node),
             }
         })
     }

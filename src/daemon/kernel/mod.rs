@@ -82,6 +82,20 @@ impl Interfaces {
         Self { cluster: serves_pods.then(Cluster::default), ..Self::default() }
     }
 
+    /// What must still happen before this process can replace another, if anything.
+    pub fn awaited(&self) -> Option<String> {
+        let closed = self.by_id.values().find(|it| it.port.is_none() && it.wanted_port().is_some());
+        let closed = closed.map(|Interface { name, condition, .. }| match condition {
+            Condition::Failed(cause) => format!("{name} cannot be opened: {cause}"),
+            _ => format!("{name} is not open yet"),
+        });
+        closed.or_else(|| self.cluster().filter(|cluster| !cluster.is_known)?.failure())
+    }
+
+    pub fn has_started(&self) -> bool {
+        self.has_started
+    }
+
     /// Begins to route.
     pub fn start(&mut self, wiring: &mut Wiring) {
         self.has_started = true;
@@ -386,8 +400,12 @@ impl Interfaces {
             let outcome = outcome.map_err(|error| Condition::Failed(error.to_string()));
             interface.programs = outcome.clone().ok().flatten();
             let link = outcome.and_then(|_| interface.link(&self.kernel));
-            self.set_program_addresses(wiring.config(), &self.by_id[&id]);
-            if self.has_started {
+            if interface.programs.is_some() {
+                // The others must learn of a VPN's port.
+                self.by_id.values().for_each(|it| self.set_program_addresses(wiring.config(), it));
+            }
+            // Before the start, only a failure counts.
+            if self.has_started || matches!(link, Err(Condition::Failed(_))) {
                 self.set_link(wiring, id, link);
             }
         }

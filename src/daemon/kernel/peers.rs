@@ -115,7 +115,7 @@ impl Interfaces {
         self.kernel.devices.iter().find(|device| device.name == name)
     }
 
-    /// This machine's addresses, those on served links first, and the prefixes of its senders.
+    /// This machine's addresses, a VPN's and those on served links first, and the prefixes of its senders.
     pub(in crate::daemon) fn advertisement(
         &self,
         wiring: &Wiring,
@@ -151,8 +151,10 @@ impl Interfaces {
         let programs = programs.filter(|address| is_carried(*address)).map(Net::from);
         let prefixes = programs.chain(Net::aggregate(prefixes)).collect();
 
-        let devices = served.iter().flat_map(|interface| &interface.device);
-        let addresses = devices.chain(&self.kernel.devices).filter(is_heard).flat_map(addresses_of);
+        let (vpn, devices) =
+            (self.vpn(wiring.config()), served.iter().flat_map(|interface| &interface.device));
+        let others = self.kernel.devices.iter().filter(is_heard);
+        let addresses = vpn.into_iter().chain(devices).chain(others).flat_map(addresses_of);
         let mut seen = rustc_hash::FxHashSet::default();
         let addresses = addresses.filter(|address| !address.is_scoped() && seen.insert(*address));
         (addresses.collect(), prefixes)

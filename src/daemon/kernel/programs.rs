@@ -2,11 +2,13 @@
 
 use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use super::{Interface, Interfaces};
 use crate::config::{self, Config, InterfaceType, Pattern};
 use crate::daemon::wiring::Wiring;
+use crate::dataplane::{Aliases, Vpn};
 use crate::protocol::LocalJoin;
 use crate::sys::netlink::{Device, DeviceId, Snapshot};
 use crate::types::{Address, Family, Group, is_routable};
@@ -118,6 +120,11 @@ impl Interface {
         self.programs.as_ref().is_some_and(|programs| programs.are_denied(group))
     }
 
+    /// Whether the firewall makes IPv4 data for the programs arrive on the VPN's device.
+    pub fn is_diverted(&self) -> bool {
+        self.programs.as_ref().is_some_and(|programs| programs.is_diverted())
+    }
+
     /// Whether the interface serves programs that have joined this group.
     pub fn serves_programs_in(&self, group: Group<IpAddr>) -> bool {
         self.programs.as_ref().is_some_and(|programs| programs.joins().0.contains_key(&group))
@@ -164,10 +171,18 @@ impl Interfaces {
         if let Err(cause) = programs.set_addresses(sources.collect()) {
             tracing::error!(interface = &*interface.name, %cause, "this machine's senders are not heard");
         }
-        let vpn = self.vpn(config).filter(|vpn| vpn.index != device.index);
-        let aliases =
-            vpn.into_iter().flat_map(|vpn| vpn.own::<IpAddr>()).map(|(address, _)| address);
-        programs.set_aliases(aliases.filter(|address| !address.is_scoped()).collect());
+        let vpn = self.vpn(config).filter(|vpn| vpn.index != device.index).map(|vpn| {
+            let addresses = vpn.own::<IpAddr>().map(|(address, _)| address);
+            let port = self.by_id.values().find(|other| *other.name == *vpn.name);
+            Vpn {
+                addresses: addresses.filter(|address| !address.is_scoped()).collect(),
+                programs: port
+                    .and_then(|port| port.programs.as_ref())
+                    .map(Arc::downgrade)
+                    .unwrap_or_default(),
+            }
+        });
+        programs.set_vpn(vpn.unwrap_or_default());
         let loopback =
             self.kernel.devices.iter().find(|other| other.is_loopback && !other.ipv6.is_empty());
         let targets = loopback.into_iter().flat_map(|loopback| [device, loopback]);
@@ -175,6 +190,17 @@ impl Interfaces {
             targets.flat_map(|owner| owner.ipv6.iter().map(|(address, _)| (*address, owner.index)));
         programs.set_local_targets(targets.collect());
         interface.follow_kernel();
+    }
+
+    /// Tells the programs' ports under which addresses the VPN's other machines send.
+    pub(in crate::daemon) fn set_aliases(&self, pairs: impl Iterator<Item = (IpAddr, IpAddr)>) {
+        let mut aliases = Aliases::default();
+        pairs.for_each(|(outside, inside)| aliases.entry(outside).or_default().push(inside));
+        let aliases = Arc::new(aliases);
+        self.by_id
+            .values()
+            .flat_map(|it| &it.programs)
+            .for_each(|programs| programs.set_aliases(&aliases));
     }
 
     /// Leaves the programs to another router of the mesh, wherever one `serves` their whole link.

@@ -72,7 +72,7 @@ pub(super) fn bind(section: &config::Mesh, inherited: &mut Inherited) -> Result<
     }
     let open = || MeshSocket::open(section.port, section.over.is_some());
     let is_taken = |error: &std::io::Error| error.kind() == std::io::ErrorKind::AddrInUse;
-    super::retry::while_in_use(open, is_taken).with_context(|| {
+    super::bind::while_in_use(open, is_taken).with_context(|| {
         format!("cannot listen on UDP port {} (set another with mesh.port or --port)", section.port)
     })
 }
@@ -167,6 +167,9 @@ impl MeshDriver {
             self.ports.set_device(interfaces.vpn(wiring.config()).map(|device| device.index));
             let (addresses, prefixes) = interfaces.advertisement(wiring);
             self.mesh.set_addresses(addresses, prefixes);
+            if wiring.config().over().is_some() {
+                interfaces.set_aliases(self.mesh.aliases());
+            }
             interfaces.yield_links(wiring, |router| self.mesh.routes_link_of(router));
         }
         while let Some(diagnostic) = self.ports.poll_diagnostic() {

@@ -13,7 +13,6 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::daemon::state::Daemon;
 use crate::forward::SourceFilter;
 use crate::protocol::Router;
 use crate::types::{Family, Group, IfId, Time};
@@ -66,16 +65,8 @@ impl LinkState {
 }
 
 impl Checkpoint {
-    pub fn of(daemon: &Daemon) -> Self {
-        let Daemon { wiring, mesh, .. } = daemon;
-        let (seeds, peers) = mesh.as_ref().map(|mesh| mesh.peers(wiring)).unwrap_or_default();
-        let mut checkpoint = Self { seeds, peers, ..Self::default() };
-        checkpoint.add(wiring.now(), wiring.v4());
-        wiring.v6().into_iter().for_each(|router| checkpoint.add(wiring.now(), router));
-        checkpoint
-    }
-
-    fn add<A: Family>(&mut self, now: Time, router: &Router<A>) {
+    /// Notes what one family's router knows.
+    pub fn add<A: Family>(&mut self, now: Time, router: &Router<A>) {
         let (family, roles) = (usize::from(A::IS_V6), router.bootstrap());
         self.was_bsr[family] =
             roles.bsr.is_some_and(|bsr| Some(bsr.address) == roles.candidate_bsr);

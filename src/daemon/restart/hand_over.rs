@@ -21,7 +21,7 @@ use crossbeam::channel::{self, Receiver};
 use nix::sys::socket::{getsockopt, sockopt};
 use socket2::{Socket, Type};
 
-use crate::daemon::api::server::listen_at;
+use crate::daemon::bind::listen_at;
 use crate::dataplane::Wake;
 use crate::sys::process::{receive_descriptors, send_descriptors};
 

@@ -24,7 +24,7 @@ pub(super) fn become_idle() -> Result<()> {
 /// Waits for SIGTERM or SIGINT.
 pub fn idle() -> Result<()> {
     nix::sys::prctl::set_name(c"cbtd")?;
-    let signals = super::signals();
+    let signals = super::inputs::signals();
     signals.thread_block()?;
     while signals.wait()? == Signal::SIGHUP {}
     Ok(())

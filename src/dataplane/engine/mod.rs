@@ -316,10 +316,9 @@ impl Engine {
         self.shared.upcalls.pop()
     }
 
-    /// Drops the control packets, drop samples and upcalls that wait.
-    pub fn discard_reports(&mut self) {
-        while self.poll_control().is_some() {}
-        while self.poll_drop_sample().is_some() || self.poll_upcall().is_some() {}
+    /// Forgets the drops so far, as far as the log and `explain` are concerned.
+    pub fn discard_drop_samples(&mut self) {
+        while self.poll_drop_sample().is_some() {}
     }
 
     /// Sends IGMP and CBT without blocking. What cannot be sent is counted.

@@ -94,6 +94,16 @@ impl Mesh {
         self.peers.values().filter(|peer| peer.is_up).map(|peer| peer.path().remote)
     }
 
+    /// The other machines' further addresses, each with that machine's first of the same family.
+    pub fn aliases(&self) -> impl Iterator<Item = (IpAddr, IpAddr)> {
+        self.database.others().flat_map(|MeshRecord { addresses, .. }| {
+            addresses.iter().filter_map(|address| {
+                let first = addresses.iter().find(|first| first.is_ipv6() == address.is_ipv6())?;
+                (first != address).then_some((*address, *first))
+            })
+        })
+    }
+
     /// Whether a seed is known to be this router itself.
     pub fn is_own_seed(&self, now: Time, seed: SocketAddr) -> bool {
         self.dialer.owner(now, &self.database, seed) == Some(self.id)

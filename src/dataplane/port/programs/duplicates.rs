@@ -25,14 +25,12 @@ pub fn fingerprint_of(packet: &[u8]) -> u64 {
     fingerprint(flow_of(packet), identity::content(packet))
 }
 
-/// The [`fingerprint`] of each datagram in a valid packet, which may leave the source out.
+/// The [`fingerprint`] of each datagram in a valid packet, as one of this flow.
 pub fn fingerprints(
     packet: &[u8],
     segments: Segments,
-    ignores_source: bool,
+    flow: [IpAddr; 2],
 ) -> impl Iterator<Item = u64> {
-    let [source, group] = flow_of(packet);
-    let flow = [if ignores_source { group } else { source }, group];
     identity::datagrams(packet, segments).map(move |(_, content)| fingerprint(flow, content))
 }
 

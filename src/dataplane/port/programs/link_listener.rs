@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 
 use rustc_hash::FxHashMap;
 
+use super::Aliases;
 use super::duplicates::{DuplicateCache, fingerprints, flow_of};
 use super::reader::parse_frame;
 use crate::dataplane::packet::{Frame, Packet, Received, Segments, ip};
@@ -39,13 +40,11 @@ pub struct LinkListener {
     socket: Arc<CaptureSocket>,
     device: Device,
     frames: Datagrams,
-    /// What the link has delivered, and samples of what the router has delivered, with their sources.
-    by_link: DuplicateCache<IpAddr>,
-    by_router: DuplicateCache<(IpAddr, Option<PeerId>)>,
+    /// What the link has delivered, and samples of what the router has delivered, with their origins.
+    by_link: DuplicateCache,
+    by_router: DuplicateCache<Option<PeerId>>,
     /// Over a VPN, the router's copy has another source than the link's.
-    pub ignores_sources: bool,
-    /// The link's source for each such source of the router's.
-    aliases: FxHashMap<IpAddr, IpAddr>,
+    pub aliases: Arc<Aliases>,
     aged_at: Instant,
     /// By source and group.
     native: FxHashMap<[IpAddr; 2], NativeFlow>,
@@ -61,12 +60,6 @@ fn data_of<'a>(received: &Received<'a>) -> Option<(&'a [u8], Segments)> {
     }
 }
 
-fn note_alias(aliases: &mut FxHashMap<IpAddr, IpAddr>, of_router: IpAddr, of_link: IpAddr) {
-    if of_router != of_link && aliases.len() < MAX_FLOWS {
-        aliases.insert(of_router, of_link);
-    }
-}
-
 impl LinkListener {
     pub fn new(socket: Arc<CaptureSocket>, device: Device) -> Self {
         let (frames, by_link, by_router, native, routers, routers_changed) = Default::default();
@@ -77,8 +70,7 @@ impl LinkListener {
             frames,
             by_link,
             by_router,
-            ignores_sources: false,
-            aliases: FxHashMap::default(),
+            aliases: Arc::default(),
             aged_at,
             native,
             routers,
@@ -102,24 +94,26 @@ impl LinkListener {
                     let has_room = self.routers.len() < MAX_ROUTERS;
                     self.routers.extend(has_room.then_some((ends[0], now)));
                 } else if let Some((packet, segments)) = data_of(&received) {
-                    // The origin of a flow that is native.
-                    let known = self.native.get(&ends).map(|flow| flow.origin);
-                    let mut native = known;
-                    let keys = fingerprints(packet, segments, self.ignores_sources);
-                    for key in keys.take_while(|_| known.is_none()) {
-                        native = native.or_else(|| match self.by_router.take(key) {
-                            Some((source, origin)) => {
-                                note_alias(&mut self.aliases, source, ends[0]);
-                                Some(origin)
-                            }
-                            None => (!self.by_link.add(key, ends[0])).then_some(None),
-                        });
-                    }
-                    if let Some(origin) =
-                        native.filter(|_| known.is_some() || self.native.len() < MAX_FLOWS)
-                    {
-                        self.native
-                            .insert(ends, NativeFlow { heard_at: now, owed_since: None, origin });
+                    let aliases = self.aliases.get(&ends[0]).into_iter().flatten().copied();
+                    for flow in aliases.map(|alias| [alias, ends[1]]).chain([ends]) {
+                        // The origin of a flow that is native.
+                        let known = self.native.get(&flow).map(|flow| flow.origin);
+                        let mut native = known;
+                        for key in
+                            fingerprints(packet, segments, flow).take_while(|_| known.is_none())
+                        {
+                            native = native
+                                .or_else(|| self.by_router.take(key))
+                                .or_else(|| (!self.by_link.add(key, ())).then_some(None));
+                        }
+                        if let Some(origin) =
+                            native.filter(|_| known.is_some() || self.native.len() < MAX_FLOWS)
+                        {
+                            self.native.insert(
+                                flow,
+                                NativeFlow { heard_at: now, owed_since: None, origin },
+                            );
+                        }
                     }
                 }
             }
@@ -131,16 +125,10 @@ impl LinkListener {
         total
     }
 
-    /// The source and group that the link's copy of a frame has.
-    fn native_flow(&self, frame: &Frame) -> [IpAddr; 2] {
-        let [source, group] = flow_of(frame.packet);
-        [self.aliases.get(&source).copied().unwrap_or(source), group]
-    }
-
     /// False if the link [delivers](Self::delivers) none of a GSO frame's datagrams.
     pub fn may_deliver_part(&self, frame: &Frame) -> bool {
-        let mut keys = fingerprints(frame.packet, frame.offload.segments, self.ignores_sources);
-        self.native.contains_key(&self.native_flow(frame))
+        let mut keys = fingerprints(frame.packet, frame.offload.segments, flow_of(frame.packet));
+        self.native.contains_key(&flow_of(frame.packet))
             || !self.by_link.is_empty() && keys.any(|key| self.by_link.contains(key))
     }
 
@@ -149,7 +137,7 @@ impl LinkListener {
         if self.native.is_empty() && self.by_link.is_empty() {
             return false;
         }
-        let (ends, origin) = (self.native_flow(frame), frame.label.map(Label::origin));
+        let (ends, origin) = (flow_of(frame.packet), frame.label.map(Label::origin));
         let is_its = |flow: &&mut NativeFlow| flow.origin.is_none() || flow.origin == origin;
         if let Some(flow) = self.native.get_mut(&ends).filter(is_its) {
             // The flow stays native until the link has lagged for too long.
@@ -159,19 +147,16 @@ impl LinkListener {
             }
             self.native.remove(&ends);
         }
-        let key = fingerprints(frame.packet, Segments::One, self.ignores_sources).next();
-        let of_link = key.and_then(|key| self.by_link.take(key));
-        of_link
-            .inspect(|of_link| note_alias(&mut self.aliases, ip::source(frame.packet), *of_link))
-            .is_some()
+        let key = fingerprints(frame.packet, Segments::One, ends).next();
+        key.and_then(|key| self.by_link.take(key)).is_some()
     }
 
     /// Records that the router has delivered this frame to the programs, by its first datagram.
     pub fn note_delivery(&mut self, frame: &Frame) {
         if let Some(key) =
-            fingerprints(frame.packet, frame.offload.segments, self.ignores_sources).next()
+            fingerprints(frame.packet, frame.offload.segments, flow_of(frame.packet)).next()
         {
-            self.by_router.add(key, (ip::source(frame.packet), frame.label.map(Label::origin)));
+            self.by_router.add(key, frame.label.map(Label::origin));
         }
     }
 

@@ -4,6 +4,7 @@
 //! Packets for them are injected into the kernel, which delivers them and does not send them out.
 
 mod duplicates;
+mod firewall;
 mod link_listener;
 mod reader;
 mod redirect;
@@ -11,12 +12,13 @@ mod writer;
 
 use std::io;
 use std::net::{IpAddr, Ipv6Addr};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
 use std::time::Instant;
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
 
 use self::duplicates::DuplicateCache;
 use self::link_listener::LinkListener;
@@ -30,6 +32,19 @@ use crate::sys::joins::Joins;
 
 /// A port's writer and reader.
 pub type PortIo = (Arc<dyn Writer>, Box<dyn Reader>);
+
+/// The VPN that the mesh runs in, as the programs on another device need it.
+#[derive(Default)]
+pub struct Vpn {
+    /// This machine's addresses there. The first of its family replaces a program's source.
+    pub addresses: Vec<IpAddr>,
+    /// The programs on its device.
+    pub programs: Weak<Programs>,
+}
+
+/// For each address of another machine outside the VPN, that machine's address inside. Private
+/// addresses repeat from site to site, so there may be several.
+pub type Aliases = FxHashMap<IpAddr, Vec<IpAddr>>;
 
 /// This machine's programs on one device.
 pub struct Programs {
@@ -46,8 +61,9 @@ pub struct Programs {
     joins: ArcSwap<Joins>,
     /// This machine's addresses, sorted.
     addresses: ArcSwap<Vec<IpAddr>>,
-    /// This machine's addresses in a VPN. The first of its family replaces a program's source.
-    aliases: ArcSwap<Vec<IpAddr>>,
+    vpn: ArcSwap<Vpn>,
+    /// Whether the firewall drops the VPN's IPv4 addresses here. Data then arrives on the VPN's device.
+    is_diverted: AtomicBool,
     /// What the router has sent on the link from those addresses, and so will capture again.
     echoes: Mutex<DuplicateCache>,
     /// Set while another router serves the programs.
@@ -90,7 +106,8 @@ impl Programs {
             listener: incoming.clone().map(|socket| LinkListener::new(socket, device).into()),
             joins: ArcSwap::default(),
             addresses: ArcSwap::default(),
-            aliases: ArcSwap::default(),
+            vpn: ArcSwap::default(),
+            is_diverted: AtomicBool::default(),
             echoes: Mutex::default(),
             is_standby: AtomicBool::default(),
             last_denial: Mutex::default(),
@@ -111,12 +128,17 @@ impl Programs {
         self.outgoing.set_sources(self.mac, &addresses, self.has_ipv6)
     }
 
-    /// Sets the addresses under which other machines hear the programs, in place of their own.
-    pub fn set_aliases(&self, aliases: Vec<IpAddr>) {
-        self.listener
-            .iter()
-            .for_each(|listener| listener.lock().ignores_sources = !aliases.is_empty());
-        self.aliases.store(aliases.into());
+    pub fn set_vpn(&self, vpn: Vpn) {
+        self.vpn.store(vpn.into());
+    }
+
+    pub fn set_aliases(&self, aliases: &Arc<Aliases>) {
+        self.listener.iter().for_each(|listener| listener.lock().aliases = Arc::clone(aliases));
+    }
+
+    /// Whether IPv4 data for these programs arrives on the VPN's device, because of the firewall.
+    pub fn is_diverted(&self) -> bool {
+        self.is_diverted.load(Ordering::Relaxed)
     }
 
     /// Sets the local IPv6 addresses that injected packets are routed to, the best first, each with

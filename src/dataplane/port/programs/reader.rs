@@ -1,7 +1,7 @@
 //! Captures what this machine's programs send, and follows what they join.
 
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -11,6 +11,7 @@ use smallvec::SmallVec;
 
 use super::Programs;
 use super::duplicates::fingerprint_of;
+use super::firewall::FirewallProbe;
 use crate::dataplane::engine::{Intake, Reader};
 use crate::dataplane::packet::{Checksum, Offload, Received, ip};
 use crate::forward::DropReason;
@@ -22,6 +23,8 @@ use crate::types::Address;
 /// An IGMPv2 or MLDv1 host sends no leave if another host has reported last, so the kernel's lists
 /// are also read this often.
 const PERIOD: Duration = Duration::from_secs(1);
+/// By then the control thread has said whether there is a VPN.
+const FIRST_PROBE: Duration = Duration::from_millis(10);
 
 /// The packet in a frame with a vnet header.
 pub fn parse_frame(frame: &[u8], device: Device) -> Option<Received<'_>> {
@@ -56,6 +59,7 @@ pub struct ProgramReader {
     frames: Datagrams,
     joins: JoinReader,
     loopback: LoopbackGroups,
+    firewall: FirewallProbe,
     /// Whether the last read of the joins failed.
     is_failing: bool,
     poll_at: Instant,
@@ -74,6 +78,7 @@ impl ProgramReader {
         Self {
             joins: JoinReader::new(programs.device.ifindex, programs.has_ipv6),
             loopback: LoopbackGroups::default(),
+            firewall: FirewallProbe::new(now + FIRST_PROBE),
             is_failing: false,
             programs,
             incoming,
@@ -111,7 +116,7 @@ impl ProgramReader {
                     && addresses.binary_search(&ip::source(frame.packet)).is_ok()
             };
             let is_data = |frame: &Received| is_own(frame) && !is_control(frame) && !is_echo(frame);
-            match &self.programs.aliases.load()[..] {
+            match &self.programs.vpn.load().addresses[..] {
                 [] => intake.accept(frames.filter(is_data)),
                 aliases => {
                     let copies = Vec::from_iter(
@@ -136,6 +141,25 @@ impl ProgramReader {
             intake.wake();
         }
         outcome
+    }
+
+    fn probe_firewall(&mut self, now: Instant) {
+        let Programs { vpn, addresses, injector, is_diverted, .. } = &*self.programs;
+        let (vpn, addresses) = (vpn.load(), addresses.load());
+        let first = |list: &[IpAddr], is_of_vpn| {
+            let fitting = list
+                .iter()
+                .filter(|it| !it.is_loopback() && vpn.addresses.contains(it) == is_of_vpn);
+            fitting.copied().find_map(Ipv4Addr::of)
+        };
+        let verdict = match first(&vpn.addresses, true).zip(first(&addresses, false)) {
+            Some(sources) => self.firewall.step(now, injector, sources.into()),
+            None => {
+                self.firewall = FirewallProbe::new(self.poll_at);
+                Some(false)
+            }
+        };
+        verdict.into_iter().for_each(|is_dropped| is_diverted.store(is_dropped, Relaxed));
     }
 
     fn poll_joins(&mut self, intake: &Intake, now: Instant) {
@@ -164,6 +188,9 @@ impl Reader for ProgramReader {
         if now >= self.poll_at {
             self.poll_joins(intake, now);
         }
+        if now >= self.firewall.due {
+            self.probe_firewall(now);
+        }
         if let Some(mut listener) = self.programs.listener.as_ref().map(|mutex| mutex.lock()) {
             count += listener.listen(now);
             if listener.take_change() {
@@ -180,8 +207,8 @@ impl Reader for ProgramReader {
     }
 
     fn max_sleep(&self) -> Option<Duration> {
-        let wait =
-            self.poll_at.saturating_duration_since(Instant::now()) + Duration::from_millis(1);
+        let wait = self.poll_at.min(self.firewall.due).saturating_duration_since(Instant::now())
+            + Duration::from_millis(1);
         self.link.iter().filter_map(|link| link.max_sleep()).chain([wait]).min()
     }
 

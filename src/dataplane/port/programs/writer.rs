@@ -55,7 +55,17 @@ impl Programs {
         if group.is_multicast() && !self.joins.load().admits(source, group) {
             return Ok(same_flow.count());
         }
-        let shortcut = self.redirect.as_ref().and_then(|redirect| redirect.shortcut(source));
+        // Linux gives a datagram to every socket of its port that has not asked for less, wherever it arrives.
+        let is_diverted = self.is_diverted() && source.is_ipv4();
+        let vpn = is_diverted.then(|| self.vpn.load().programs.upgrade()).flatten();
+        if vpn.as_ref().is_some_and(|vpn| vpn.joins.load().admits(source, group)) {
+            return Ok(same_flow.count());
+        }
+        let shortcut = self
+            .redirect
+            .as_ref()
+            .filter(|_| vpn.is_none())
+            .and_then(|redirect| redirect.shortcut(source));
         let is_single = |frame: &&Frame| frame.offload.segments == Segments::One;
         if !is_single(&&frames[0]) {
             return self.deliver_run(now, &frames[0], shortcut).map(|()| 1);
@@ -70,7 +80,7 @@ impl Programs {
         while let [first, ..] = rest {
             let sent = match shortcut.map(|shortcut| shortcut.send(first)) {
                 Some(Ok(())) => Ok(1),
-                _ => self.inject_frames(now, rest),
+                _ => vpn.as_deref().unwrap_or(self).inject_frames(now, rest),
             };
             match sent {
                 Ok(sent) => rest = &rest[sent.max(1)..],
