@@ -83,7 +83,7 @@ enum Command {
     Generate(generate::Args),
     /// What a router becomes once another has taken over
     #[command(hide = true)]
-    Idle,
+    Idle { hand_over: PathBuf },
 }
 
 impl Command {
@@ -96,7 +96,7 @@ impl Command {
             Self::Explain(args) => explain::run(args),
             Self::Status(args) => status::run(args),
             Self::Health(args) => health::run(args),
-            Self::Idle => crate::daemon::idle().map(|()| ExitCode::SUCCESS),
+            Self::Idle { hand_over } => crate::daemon::idle(&hand_over).map(|()| ExitCode::SUCCESS),
             Self::Trace(args) => trace::run(args),
             Self::Top(args) => top::run(args),
             Self::Web(args) => web::run(args),

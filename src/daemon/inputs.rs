@@ -17,14 +17,11 @@ use crate::dataplane::Wake;
 const SIGNALS: Token = Token(0);
 const WAKER: Token = Token(1);
 
-pub(super) fn signals() -> SigSet {
-    SigSet::from_iter([Signal::SIGHUP, Signal::SIGINT, Signal::SIGTERM])
-}
-
 /// Blocks the signals that the router takes. Call it before any thread starts, since they inherit it.
 pub fn take_signals() -> Result<SignalFd> {
-    signals().thread_block()?;
-    Ok(SignalFd::with_flags(&signals(), SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?)
+    let signals = SigSet::from_iter([Signal::SIGHUP, Signal::SIGINT, Signal::SIGTERM]);
+    signals.thread_block()?;
+    Ok(SignalFd::with_flags(&signals, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?)
 }
 
 /// What has ended a wait.

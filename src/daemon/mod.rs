@@ -82,8 +82,8 @@ pub fn run(
     crate::sys::process::return_large_allocations();
     config.ipv6 |= options.ipv6;
     let keys = config.keys().map_err(anyhow::Error::msg)?;
-    // Its error waits, so that a missing CAP_NET_RAW is reported first.
     let control_socket = options.socket.as_ref().unwrap_or(&config.control_socket);
+    // Its error waits, so that a missing CAP_NET_RAW is reported first.
     let sockets = Sockets::bind(&config, control_socket, options.take_over.clone());
     let key_file = config.mesh.as_ref().and_then(|mesh| mesh.key_file.as_deref());
     let files = Vec::from_iter(options.file.as_deref().into_iter().chain(key_file));
@@ -165,7 +165,7 @@ pub fn run(
     if let Some(successor) = outcome? {
         drop(successor);
         drop(log);
-        restart::become_idle()?;
+        restart::become_idle(&sockets.hand_over)?;
     }
     Ok(())
 }

@@ -1,9 +1,10 @@
 //! A restart that resumes, a new process that takes over, and `cbtd health`.
 
 use std::fs;
-use std::io::{Read, Write};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 use std::os::unix::fs::PermissionsExt;
+use std::process::Stdio;
 use std::time::{Duration, SystemTime};
 
 use nix::sys::signal::{Signal, kill};
@@ -12,7 +13,7 @@ use serde_json::json;
 
 use crate::GROUP;
 use crate::support::{
-    CBTD, Cloud, Node, PATIENCE, Router, Stream, finish, sandbox, wait_until, wait_within,
+    CBTD, Cloud, Node, PATIENCE, Router, SILENCE, Stream, finish, sandbox, wait_until, wait_within,
 };
 
 /// With these, a router that starts afresh is neither DR nor BSR within a test's patience.
@@ -129,12 +130,20 @@ fn a_new_process_that_fails_leaves_the_old_one_as_it_was() {
         start("--kubernetes n1").assert_failure(1, "works only in a pod");
         // Each limit on files stops it at another step, up to that of opening its ports.
         let is_stuck_at_a_port = |files: u32| {
-            let script = format!(
-                "ulimit -n {files}; exec timeout 2 {CBTD} run -i eth* --take-over --socket \"$0\""
-            );
-            let log = finish(node.command("sh").args(["-fc", &script]).arg(&router.socket)).stderr;
-            assert!(!log.contains("taking over"), "{log}");
-            log.contains("interface cannot be opened")
+            let script =
+                format!("ulimit -n {files}; exec {CBTD} run -i eth* --take-over --socket \"$0\"");
+            let mut command = node.command("sh");
+            command.args(["-fc", &script]).arg(&router.socket).stderr(Stdio::piped());
+            let mut new = command.spawn().unwrap();
+            let mut log = BufReader::new(new.stderr.take().unwrap()).lines().map(Result::unwrap);
+            let line =
+                log.find(|line| line.contains("cannot be opened") || line.contains("taking over"));
+            if line.is_some() {
+                std::thread::sleep(SILENCE);
+            }
+            new.kill().and(new.wait()).unwrap();
+            assert!(line.iter().cloned().chain(log).all(|line| !line.contains("taking over")));
+            line.is_some()
         };
         assert!((10..100).any(is_stuck_at_a_port));
         router.signal(Signal::SIGSTOP);
@@ -142,6 +151,18 @@ fn a_new_process_that_fails_leaves_the_old_one_as_it_was() {
         router.signal(Signal::SIGCONT);
         router.wait_for_elections(&["eth0"]);
         drop(router.take_over());
+    });
+}
+
+#[test]
+fn the_old_process_fails_when_the_new_one_is_gone_so_that_it_is_started_again() {
+    sandbox(|net| {
+        let mut router = net.node("r").router("interfaces: [eth*]");
+        let mut old = router.take_over();
+        std::thread::sleep(Duration::from_secs(5));
+        assert!(old.try_wait().unwrap().is_none());
+        assert!(router.stop().success());
+        assert_eq!(old.wait().unwrap().code(), Some(1));
     });
 }
 

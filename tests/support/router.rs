@@ -94,7 +94,7 @@ impl Router {
         self.spawn(&["--take-over"]);
         wait_until("the old process is idle", || {
             assert!(self.is_running(), "{}: the new process has exited", self.node.name);
-            fs::read(format!("/proc/{}/cmdline", old.id())).unwrap() == b"cbtd\0idle\0"
+            fs::read(format!("/proc/{}/cmdline", old.id())).unwrap().starts_with(b"cbtd\0idle\0")
         });
         self.wait_for_answer();
         old
