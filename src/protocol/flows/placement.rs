@@ -56,6 +56,8 @@ struct Review {
     at: Time,
     last_at: Time,
     pause: Duration,
+    /// Whether this router has last told its parent that it is a bystander.
+    is_relaying: bool,
     /// The children that are bystanders, and until when that holds.
     bystanders: BTreeMap<PeerId, Time>,
     /// The members that have asked for a better parent, and until when it is sought.
@@ -133,6 +135,16 @@ impl<A: Family> Placements<A> {
         }
     }
 
+    pub fn forget_bystander(&mut self, now: Time, tree: Channel<A>, child: PeerId) {
+        if self
+            .reviews
+            .get_mut(&tree)
+            .is_some_and(|review| review.bystanders.remove(&child).is_some())
+        {
+            self.hasten(now, tree);
+        }
+    }
+
     pub fn note_detour(&mut self, now: Time, tree: Channel<A>, member: PeerId) {
         let known = &mut self.reviews.entry(tree).or_default().detoured;
         if known.insert(member, now + MEMORY).is_none() {
@@ -179,11 +191,17 @@ impl<A: Family> Placements<A> {
         review.bystanders.retain(|id, until| *until > now && place.children.contains(id));
         review.detoured.retain(|id, until| *until > now && !place.children.contains(id));
         let sequel = self.review_parent(now, mesh, tree, place);
-        if let Some(parent) =
-            place.parent.filter(|_| place.is_bystander && !place.children.is_empty())
-        {
-            place.children.iter().for_each(|child| send(mesh, *child, tree, FlowRequest::Release));
-            send(mesh, parent, tree, FlowRequest::Relaying);
+        if let Some(parent) = place.parent {
+            if place.is_bystander && !place.children.is_empty() {
+                place
+                    .children
+                    .iter()
+                    .for_each(|child| send(mesh, *child, tree, FlowRequest::Release));
+                send(mesh, parent, tree, FlowRequest::Relaying);
+                review.is_relaying = true;
+            } else if !place.is_bystander && std::mem::take(&mut review.is_relaying) {
+                send(mesh, parent, tree, FlowRequest::Listening);
+            }
         }
         // At the first review, the link with the root may still be in the making.
         if let Some(root) = place.root.filter(|_| place.is_detoured && review.pause > MIN_PAUSE) {

@@ -334,6 +334,7 @@ impl<A: Family> Router<A> {
             FlowRequest::Relaying if self.place(channel).children.contains(&from) => {
                 self.flows.placements.note_bystander(now, channel, from);
             }
+            FlowRequest::Listening => self.flows.placements.forget_bystander(now, channel, from),
             FlowRequest::Detoured(member) => {
                 let Place { parent, children, .. } = self.place(channel);
                 // The root hears it from the member, and any other router from its parent.

@@ -14,6 +14,7 @@ const RELEASE: u8 = 2;
 const RELAYING: u8 = 3;
 const REMINDER: u8 = 4;
 const DETOURED: u8 = 5;
+const LISTENING: u8 = 6;
 
 /// Why a router takes a flow from another member, and not from the tree's root.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,6 +51,8 @@ pub enum FlowRequest {
     Release,
     /// The sender is a bystander, and carries the tree only for its children.
     Relaying,
+    /// The sender is no longer a bystander.
+    Listening,
     /// This member has no link with the root. The receiver should find it another to join through.
     Detoured(PeerId),
 }
@@ -77,6 +80,7 @@ impl FlowMessage {
             }
             FlowRequest::Release => bytes.push(RELEASE),
             FlowRequest::Relaying => bytes.push(RELAYING),
+            FlowRequest::Listening => bytes.push(LISTENING),
             FlowRequest::Detoured(member) => {
                 bytes.push(DETOURED);
                 bytes.extend(member.0.to_be_bytes());
@@ -97,6 +101,7 @@ impl FlowMessage {
             }),
             RELEASE => FlowRequest::Release,
             RELAYING => FlowRequest::Relaying,
+            LISTENING => FlowRequest::Listening,
             DETOURED => FlowRequest::Detoured(body.peer()?),
             _ => return Err(Malformed::UnknownType),
         };

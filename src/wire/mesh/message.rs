@@ -320,6 +320,7 @@ mod tests {
             (flow(FlowRequest::Reminder), format!("{of_tree} 04")),
             (flow(FlowRequest::Release), format!("{of_tree} 02")),
             (flow(FlowRequest::Relaying), format!("{of_tree} 03")),
+            (flow(FlowRequest::Listening), format!("{of_tree} 06")),
             (flow(FlowRequest::Detoured(PeerId::new(7))), format!("{of_tree} 05 00000007")),
             (
                 MeshMessage::Routed { from, to: PeerId(7), hops_left: 8, message },

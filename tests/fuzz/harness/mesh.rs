@@ -198,6 +198,7 @@ fn note(input: &mut Choices, own: PeerId, paths: &[Path]) -> MeshMessage {
                 FlowRequest::Release,
                 FlowRequest::Redirect(placement),
                 FlowRequest::Relaying,
+                FlowRequest::Listening,
                 FlowRequest::Detoured(input.pick(&ids)),
             ];
             let tree = Channel { source: input.pick(&ids).addresses()[0], group: GROUP.any() };
