@@ -107,10 +107,11 @@ fn meshes_hold_through_nat_partitions_and_deaths() {
 }
 
 /// The only member that all can link with is deep in the tree, and so is the nearest; a machine has moved, and a NAT hides
-/// that from a peer; two redirects contradict each other; a relay becomes a member.
+/// that from a peer, also when a handshake with the new address comes first; two redirects contradict each other; a relay
+/// becomes a member.
 #[test]
 fn meshes_hold_whose_members_have_no_link_with_the_origin() {
-    for seed in [920_500, 1_798_886_253, 920_542, 921_180, 1_798_888_630] {
+    for seed in [920_500, 1_798_886_253, 920_542, 1_798_890_252, 921_180, 1_798_888_630] {
         holds(&format!("--mesh --seed {seed}"), "1 of 1 scenarios hold");
     }
 }

@@ -39,6 +39,8 @@ pub struct Liveness {
     ticks: u16,
     silent_ticks: u16,
     unneeded_ticks: u16,
+    /// Whether only a keepalive counts as a sign of life.
+    awaits_reply: bool,
 }
 
 impl Liveness {
@@ -90,6 +92,17 @@ impl Liveness {
         self.silent_ticks = self.silent_ticks.max(self.interval());
     }
 
+    /// Like [`doubt`](Self::doubt), after a change. A bare sign of life may be from before that.
+    pub fn await_reply(&mut self) {
+        self.doubt();
+        self.awaits_reply = true;
+    }
+
+    /// Whether the path is silent, or has not yet answered since a change.
+    pub fn may_be_gone(&self) -> bool {
+        self.is_silent() || self.awaits_reply
+    }
+
     /// Returns whether the wish is new.
     pub fn set_wish(&mut self, wish: LinkUse) -> bool {
         let is_new = self.wish != wish;
@@ -98,16 +111,17 @@ impl Liveness {
     }
 
     pub fn hear(&mut self, theirs: LinkUse, echo: LinkUse) {
+        self.awaits_reply = false;
         self.change(|this| (this.theirs, this.echo) = (theirs, Some(echo)));
     }
 
     pub fn note_handshake(&mut self) {
-        self.silent_ticks = 0;
+        (self.silent_ticks, self.awaits_reply) = (0, false);
     }
 
     pub fn tick(&mut self, was_heard: bool) -> Due {
         self.ticks = (self.ticks + 1) % STANDBY_TICKS;
-        self.silent_ticks = if was_heard { 0 } else { self.silent_ticks + 1 };
+        self.silent_ticks = if was_heard && !self.awaits_reply { 0 } else { self.silent_ticks + 1 };
         self.unneeded_ticks =
             if self.level() == LinkUse::Unneeded { self.unneeded_ticks + 1 } else { 0 };
         let is_watched = self.level() >= LinkUse::Watched;

@@ -165,12 +165,12 @@ impl Peer {
         Some(PeerRoute { session, path: self.path, mtu: self.path_mtu.mtu() })
     }
 
-    /// Adds a session whose handshake has crossed `path` both ways. A silent link moves there.
+    /// Adds a session whose handshake has crossed `path` both ways. A link in doubt moves there.
     pub fn add_session(&mut self, now: Time, index: u32, session: Arc<Session>, path: Path) {
         session.set_round_trip(self.round_trip.get().unwrap_or_default());
         self.sessions.drain(..self.sessions.len().saturating_sub(MAX_SESSIONS - 1));
         self.sessions.push(PeerSession { index, session, until: now + REJECT_AFTER });
-        if self.liveness.is_silent() && path.remote != self.path.remote {
+        if self.liveness.may_be_gone() && path.remote != self.path.remote {
             self.move_to(path);
         }
         self.liveness.note_handshake();
@@ -212,7 +212,7 @@ impl Peer {
     /// Tests a link on standby at once, because its path may be gone. Its keepalives would take long to tell.
     pub fn test_path(&mut self, out: &mut Outbox, digest: u32) {
         if self.liveness.level() < LinkUse::Watched {
-            self.liveness.doubt();
+            self.liveness.await_reply();
             self.send_keepalive(out, true, digest);
         }
     }
