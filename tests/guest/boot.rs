@@ -68,6 +68,7 @@ impl Guest {
         // Each test's verdict must stand on a line of its own.
         let hides_verdicts = ["--nocapture", "--no-capture", "--quiet", "-q"];
         let arguments = env::args().skip(1).filter(|one| !hides_verdicts.contains(&one.as_str()));
-        finish(guest.args(arguments))
+        // The ARM tests boot guests of their own, and inside this one would starve the others.
+        finish(guest.args(arguments).args(["--skip", "arm::"]))
     }
 }
