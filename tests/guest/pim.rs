@@ -73,7 +73,9 @@ impl Peer {
                 )
             }
             Make::Pimd => {
-                let text = format!("rp-address {RP} 239.0.0.0/8\n");
+                // By default it changes from Registers to native copies only every 100 s.
+                let text =
+                    format!("rp-address {RP} 239.0.0.0/8\nspt-threshold packets 0 interval 5\n");
                 ("pimd", format!("/run/{name}.conf"), text, "-f -c".to_owned())
             }
         };
@@ -127,9 +129,32 @@ impl World {
         flows
     }
 
+    /// Waits until each flow has delivered for a second, and then holds it to exactly one copy.
+    ///
+    /// It also waits until the RP has stopped the Registers. An RP that changes to the native copies
+    /// within a burst passes on both copies of some datagrams, or neither.
+    #[track_caller]
+    fn assert_flows(&self, when: &str, flows: &[(Sender, Receiver)]) {
+        let start = Instant::now();
+        for (sender, receiver) in flows {
+            let (group, mut in_a_row) = (sender.socket.peer_addr().unwrap(), 0);
+            wait_within(LONG, &format!("{} reaches {group} {when}", sender.address), || {
+                self.link.clear();
+                flows.iter().for_each(|(other, _)| drop(other.send(1000)));
+                let is_settled = receiver.drain() == 1 && self.link.count(is_register) == 0;
+                in_a_row = if is_settled { in_a_row + 1 } else { 0 };
+                in_a_row == 5
+            });
+        }
+        println!("{when}: all deliver after {:?}", start.elapsed());
+        for (sender, receiver) in flows {
+            receiver.drain();
+            sender.assert_delivery(&[receiver], 40, 1472);
+        }
+    }
+
     /// Waits until a round of packets from all `senders` leaves the link to the outside unused.
     fn wait_for_prunes(&self, senders: &[Sender]) {
-        let is_register = |frame: &Frame| frame.protocol() == Some(103) && frame.bytes.len() > 500;
         wait_within(LONG, "nothing crosses any more", || {
             self.link.clear();
             // The border still gets the data of the senders inside, which is the control.
@@ -142,30 +167,16 @@ impl World {
     }
 }
 
-/// Waits until each flow has delivered for a second, and then holds it to exactly one copy.
-#[track_caller]
-fn assert_flows(when: &str, flows: &[(Sender, Receiver)]) {
-    let start = Instant::now();
-    for (sender, receiver) in flows {
-        let (group, mut in_a_row) = (sender.socket.peer_addr().unwrap(), 0);
-        wait_within(LONG, &format!("{} reaches {group} {when}", sender.address), || {
-            flows.iter().for_each(|(other, _)| drop(other.send(8)));
-            in_a_row = if receiver.drain() == 1 { in_a_row + 1 } else { 0 };
-            in_a_row == 5
-        });
-    }
-    println!("{when}: all deliver after {:?}", start.elapsed());
-    for (sender, receiver) in flows {
-        receiver.drain();
-        sender.assert_delivery(&[receiver], 40, 1472);
-    }
+/// A Register with one of the tests' large datagrams, or the first fragment of one.
+fn is_register(frame: &Frame) -> bool {
+    frame.protocol() == Some(103) && frame.bytes.len() > 500
 }
 
 fn crosses_prunes_and_heals(net: &Net, make: Make, has_channels: bool) -> World {
     let mut world = World::new(net, make, 1, SLOW_TICKS);
     let flows = world.flows(has_channels);
-    assert_flows("at first", &flows);
-    let border = &mut world.stub.borders[0];
+    world.assert_flows("at first", &flows);
+    let border = &world.stub.borders[0];
     border.wait_for_outside(
         "flows",
         json!({"source": "10.0.1.2", "group": "239.2.2.2", "state": "sent"}),
@@ -178,14 +189,14 @@ fn crosses_prunes_and_heals(net: &Net, make: Make, has_channels: bool) -> World 
         0
     );
 
-    border.restart();
-    assert_flows("after the border's restart", &flows);
-    border.stop();
+    world.stub.borders[0].restart();
+    world.assert_flows("after the border's restart", &flows);
+    world.stub.borders[0].stop();
     std::thread::sleep(Duration::from_secs(2));
-    border.restart();
-    assert_flows("after the border has said goodbye and come back", &flows);
+    world.stub.borders[0].restart();
+    world.assert_flows("after the border has said goodbye and come back", &flows);
     world.near.restart();
-    assert_flows("after the neighbour's restart", &flows);
+    world.assert_flows("after the neighbour's restart", &flows);
 
     let senders = Vec::from_iter(flows.into_iter().map(|(sender, _)| sender));
     world.wait_for_prunes(&senders);
@@ -220,7 +231,7 @@ fn the_second_border_takes_over_from_a_dead_one() {
     OLD.test_for(LONG * 4, |net| {
         let mut world = World::new(net, Make::Frr, 2, BRISK);
         let flows = world.flows(false);
-        assert_flows("at first", &flows);
+        world.assert_flows("at first", &flows);
 
         let streams = Vec::from_iter(flows.into_iter().map(|(from, to)| Stream::start(from, to)));
         streams.iter().for_each(Stream::wait_for_flow);
@@ -256,6 +267,9 @@ fn the_second_border_takes_over_from_a_dead_one() {
         drop(streams);
         let (host, far) = (&world.stub.host, &world.far);
         let member = far.source_receiver("eth0", CHANNEL, &[host.address("eth0")]);
-        assert_flows("when it is joined after that", &[(host.sender("eth0", CHANNEL), member)]);
+        world.assert_flows(
+            "when it is joined after that",
+            &[(host.sender("eth0", CHANNEL), member)],
+        );
     });
 }
