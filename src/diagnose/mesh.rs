@@ -57,9 +57,15 @@ pub(super) fn describe_no_core<A: Family>(facts: &Facts<A>) -> Option<(String, &
 }
 
 pub(super) fn no_route_cure<A: Family>(facts: &Facts<A>, target: A) -> Option<String> {
-    facts.machine.mesh.as_ref().map(|_| match is_mesh(target) {
-        true => "Narrow `mesh.boundary` if it covers the group. If not, `cbtd show peers` says why that router is not reached.".into(),
-        false => format!("No router of the mesh serves {target}. Start one on that machine, or add its link there with `-i`."),
+    let mesh = facts.machine.mesh.as_ref()?;
+    let machine = reachable_peers(mesh).find(|peer| peer.addresses.contains(&target.ip()));
+    let alias = machine
+        .filter(|_| facts.config.over().is_some())
+        .and_then(|machine| machine.addresses.iter().copied().find_map(A::of));
+    Some(match alias.filter(|alias| *alias != target) {
+        _ if is_mesh(target) => "Narrow `mesh.boundary` if it covers the group. If not, `cbtd show peers` says why that router is not reached.".into(),
+        Some(alias) => format!("Join {alias} in place of {target}: programs are heard under their machine's address in the VPN."),
+        None => format!("No router of the mesh serves {target}. Start one on that machine, or add its link there with `-i`."),
     })
 }
 
@@ -195,11 +201,21 @@ fn outside_mesh<A: Family>(facts: &Facts<A>, mesh: &MeshView) -> Option<Finding>
 
 fn vpn_down<A: Family>(facts: &Facts<A>) -> Option<Finding> {
     let name = facts.config.over().filter(|_| facts.config.serves_default_device())?;
-    let is_there = facts.machine.interfaces.iter().any(|port| *port.name == *name);
-    let cause = format!("The mesh runs only over {name}, and no device has that name.");
-    (!is_there).then(|| {
-        fault(Code::InterfaceAbsent, cause, "Start the VPN. `ip link` shows its device's name.")
-    })
+    let (code, lack, cure) = match facts.machine.interfaces.iter().find(|port| *port.name == *name)
+    {
+        None => (
+            Code::InterfaceAbsent,
+            "no device has that name",
+            "Start the VPN. `ip link` shows its device's name.",
+        ),
+        Some(port) if port.condition == Condition::Up && !port.has_address => (
+            Code::InterfaceDown,
+            "that has no address",
+            "Connect the VPN, or give its device this machine's address there.",
+        ),
+        Some(_) => return None,
+    };
+    Some(fault(code, format!("The mesh runs only over {name}, and {lack}."), cure))
 }
 
 /// A sending machine that is reached at an address which is not its own.

@@ -191,6 +191,8 @@ pub struct InterfaceFacts {
     pub routers: Vec<IpAddr>,
     /// Whether the group's family runs there.
     pub has_family: bool,
+    /// Whether its device has an address that is not link-local, of either family.
+    pub has_address: bool,
     /// Whether it is a bridge that sends IGMPv2 queries of its own.
     pub is_older_querier: bool,
     /// Whether this machine's firewall keeps the group from the programs there.

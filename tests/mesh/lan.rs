@@ -1,6 +1,8 @@
 //! Machines of a mesh that also share a real LAN.
 
-use crate::support::{Cloud, Net, Node, Router, sandbox};
+use std::net::UdpSocket;
+
+use crate::support::{Capture, Cloud, Frame, Net, Node, Router, SILENCE, sandbox, wait_until};
 use crate::{CHANNEL, GROUP, assert_all_pairs, assert_heard, sender};
 
 /// A far machine, and three on one LAN, which is 10.9.0.0/24.
@@ -24,7 +26,12 @@ fn neighbours_hear_each_other_once_and_their_link_gets_nothing_from_afar() {
         let routers = [&far, &a, &b].map(|node| cloud.join(node, ""));
         Router::wait_for_mesh(&routers, 2);
         assert_all_pairs(&[&far, &a, &b]);
-        let (wire, member) = (host.capture("eth0"), a.receiver("eth0", GROUP));
+        let (neighbor, member) = (sender(&b, GROUP), a.receiver("eth0", GROUP));
+        assert_heard(&neighbor, &[&member]);
+        neighbor.socket.send(b"").unwrap();
+        member.expect(b"");
+        neighbor.assert_delivery(&[&member], 1, 64);
+        let wire = host.capture("eth0");
         assert_heard(&sender(&far, GROUP), &[&member]);
         let control = sender(&a, GROUP).send(64);
         wire.wait_for("a neighbour's datagram", |frame| frame.bytes.ends_with(&control));
@@ -76,6 +83,64 @@ fn with_a_double(net: &Net, cloud: &Cloud) -> ([Node; 3], [Router; 2]) {
     ([far, near, double], routers)
 }
 
+/// Has the double repeat the distant machine's frames, as a slow link would bring them.
+struct SlowLink<'a>(Capture, &'a Node);
+
+impl<'a> SlowLink<'a> {
+    fn new(far: &Node, double: &'a Node) -> Self {
+        far.disable_offloads("eth0");
+        Self(far.capture("eth0"), double)
+    }
+
+    fn frame_of(&self, datagram: &[u8]) -> Vec<u8> {
+        let is_it = |frame: &Frame| frame.bytes[0] == 1 && frame.bytes.ends_with(datagram);
+        self.0.wait_for("the program's own copy", is_it).bytes
+    }
+
+    fn bring(&self, datagram: &[u8]) {
+        self.1.inject("eth0", &self.frame_of(datagram));
+    }
+}
+
+#[test]
+fn a_neighbour_that_repeats_a_distant_senders_words_costs_it_nothing() {
+    sandbox(|net| {
+        let ([far, near, double], _routers) = with_a_double(net, &Cloud::new(net));
+        let (member, sender) = (near.receiver("eth0", GROUP), sender(&far, GROUP));
+        let link = SlowLink::new(&far, &double);
+        assert_heard(&sender, &[&member]);
+        let hello = sender.send(100);
+        member.expect(&hello);
+        // The same frame, but for its IP ID and the checksum of that. Chance might make them equal.
+        let mut frame = link.frame_of(&hello);
+        frame[18..20].iter_mut().for_each(|byte| *byte = !*byte);
+        cbtd::wire::checksum::fill(&mut frame[14..34], 10);
+        double.inject("eth0", &frame);
+        member.expect(&hello);
+        sender.assert_delivery(&[&member], 10, 100);
+    });
+}
+
+#[test]
+fn a_flow_is_not_left_to_a_link_that_brings_only_other_datagrams_from_its_address() {
+    sandbox(|net| {
+        let ([far, near, double], _routers) = with_a_double(net, &Cloud::new(net));
+        let (member, sender) = (near.receiver("eth0", GROUP), sender(&far, GROUP));
+        let link = SlowLink::new(&far, &double);
+        let twin = double.run(|| UdpSocket::bind(sender.socket.local_addr().unwrap())).unwrap();
+        assert_heard(&sender, &[&member]);
+        let first = sender.send(100);
+        member.expect(&first);
+        link.bring(&first);
+        member.expect(&first);
+        wait_until("the mesh brings it again", || {
+            twin.send_to(b"another", GROUP).unwrap();
+            sender.send(100);
+            std::iter::from_fn(|| member.recv(SILENCE)).any(|datagram| datagram.len() == 100)
+        });
+    });
+}
+
 #[test]
 fn a_neighbour_with_a_distant_senders_address_does_not_silence_it() {
     sandbox(|net| {
@@ -96,9 +161,7 @@ fn a_flow_whose_link_is_slower_than_the_mesh_comes_twice_only_at_first() {
     sandbox(|net| {
         let ([far, near, double], _routers) = with_a_double(net, &Cloud::new(net));
         let (member, sender) = (near.receiver("eth0", GROUP), sender(&far, GROUP));
-        // The double repeats each datagram from the same address and port, as a slow link would.
-        let link =
-            double.run(|| std::net::UdpSocket::bind(sender.socket.local_addr().unwrap())).unwrap();
+        let link = SlowLink::new(&far, &double);
         // The mesh still delivers the sender's other groups.
         let other = "239.1.1.2:5000";
         let (control, witness) = (crate::sender(&far, other), near.receiver("eth0", other));
@@ -106,13 +169,13 @@ fn a_flow_whose_link_is_slower_than_the_mesh_comes_twice_only_at_first() {
         assert_heard(&sender, &[&member]);
         let first = sender.send(100);
         member.expect(&first);
-        link.send_to(&first, GROUP).unwrap();
+        link.bring(&first);
         member.expect(&first);
         for pause in [0, 2500] {
             std::thread::sleep(std::time::Duration::from_millis(pause));
             let next = sender.send(100);
             control.assert_delivery_only(&[&witness], &[&member], 1, 64);
-            link.send_to(&next, GROUP).unwrap();
+            link.bring(&next);
             member.expect(&next);
         }
         // Once the link brings it no more, the mesh does again.
@@ -130,15 +193,14 @@ fn a_flow_that_is_left_to_a_slow_link_does_not_silence_another_site_with_its_add
         let _router =
             other.router_with(&format!("--peer 10.9.0.2 --key-file {}", cloud.key.display()));
         let (member, slow) = (near.receiver("eth0", GROUP), sender(&far, GROUP));
-        let link =
-            double.run(|| std::net::UdpSocket::bind(slow.socket.local_addr().unwrap())).unwrap();
+        let link = SlowLink::new(&far, &double);
         assert_heard(&slow, &[&member]);
         let distant = other.sender_at(far.address("eth0"), GROUP);
         assert_heard(&distant, &[&member]);
         let first = slow.send(100);
         member.expect(&first);
         for _ in 0..10 {
-            link.send_to(&first, GROUP).unwrap();
+            link.bring(&first);
             member.expect(&first);
             distant.assert_delivery(&[&member], 3, 100);
         }

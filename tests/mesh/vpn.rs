@@ -77,25 +77,67 @@ fn the_mesh_uses_its_device_alone_also_while_that_is_absent_down_or_new() {
     });
 }
 
+/// Two machines on one LAN, also joined by a device `vpn0`.
+fn on_one_lan(net: &Net) -> [Router; 2] {
+    let lan = net.lan("lan", false);
+    let [a, b] = [1, 2].map(|n| net.host_on(&lan, &format!("m{n}"), &format!("192.168.1.{n}/24")));
+    net.tun_link((&a, "vpn0"), (&b, "vpn0"));
+    let routers = [(&a, 1), (&b, 2)].map(|(node, n)| {
+        node.batch(&format!(
+            "route replace default via 192.168.1.9\naddress add 100.64.0.{n}/24 dev vpn0"
+        ));
+        node.router_with(&format!("{FLAGS},ssdp"))
+    });
+    Router::wait_for_mesh(&routers, 1);
+    routers
+}
+
 #[test]
 fn machines_on_one_lan_hear_each_other_once() {
     sandbox(|net| {
-        let lan = net.lan("lan", false);
-        let [a, b] =
-            [1, 2].map(|n| net.host_on(&lan, &format!("m{n}"), &format!("192.168.1.{n}/24")));
-        [&a, &b].iter().for_each(|node| _ = node.ip("route replace default via 192.168.1.9"));
-        net.tun_link((&a, "vpn0"), (&b, "vpn0"));
-        [(&a, 1), (&b, 2)]
-            .iter()
-            .for_each(|(node, n)| _ = node.ip(&format!("address add 100.64.0.{n}/24 dev vpn0")));
-        let routers = [&a, &b].map(|node| node.router_with(FLAGS));
-        Router::wait_for_mesh(&routers, 1);
-        let (sender, member) = (sender(&a, GROUP), b.receiver("eth0", GROUP));
+        let [a, b] = on_one_lan(net);
+        let (sender, member) = (sender(&a.node, GROUP), b.node.receiver("eth0", GROUP));
         wait_until("the mesh carries it too", || {
             sender.wait_for_path(&[&member]);
-            routers[1].row("flows", "source", "100.64.0.1").is_some()
+            b.row("flows", "source", "100.64.0.1").is_some()
         });
         sender.assert_delivery(&[&member], 200, 100);
+    });
+}
+
+#[test]
+fn a_channel_with_the_vpn_address_is_heard_on_the_senders_lan_and_machine() {
+    sandbox(|net| {
+        let routers = on_one_lan(net);
+        let [inside, outside] = ["vpn0", "eth0"].map(|name| routers[0].node.address(name));
+        for group in [CHANNEL, GROUP] {
+            let members =
+                routers.each_ref().map(|to| to.node.source_receiver("eth0", group, &[inside]));
+            assert_heard(&sender(&routers[0].node, group), &members.each_ref());
+        }
+        let question = format!("232.1.1.2 --source {outside}");
+        let _member = routers[1].node.source_receiver("eth0", "232.1.1.2:5000", &[outside]);
+        wait_until("the cure names the VPN address", || {
+            let findings = crate::support::row::findings(&routers[1], &question);
+            findings.iter().any(|finding| finding["cure"].to_string().contains("Join 100.64.0.1"))
+        });
+    });
+}
+
+#[test]
+fn a_search_from_the_same_lan_comes_once() {
+    sandbox(|net| {
+        let ([a, b], ssdp) = (on_one_lan(net), "239.255.255.250:1900");
+        let (device, asker) = (b.node.receiver("eth0", ssdp), sender(&a.node, ssdp));
+        // Only the mesh brings what is sent on the VPN's device.
+        let control = a.node.sender("vpn0", ssdp);
+        control.wait_for_path(&[&device]);
+        let search = b"M-SEARCH * HTTP/1.1\r\nHOST: 239.255.255.250:1900\r\nMAN: \"ssdp:discover\"\r\nMX: 1\r\nST: ssdp:all\r\n\r\n";
+        for _ in 0..3 {
+            asker.socket.send(search).unwrap();
+            device.expect(search);
+            control.assert_delivery(&[&device], 1, 64);
+        }
     });
 }
 
@@ -142,13 +184,13 @@ fn ipv6_works_inside_the_vpn() {
     });
 }
 
-#[test]
-#[ignore = "needs nft"]
-fn default_sockets_hear_once_under_tailscales_rule_against_forged_sources() {
+/// Default sockets hear once under this input chain, which drops the VPN's addresses on other devices.
+fn assert_heard_under(chain: &str) {
     sandbox(|net| {
         let [a, b] = in_a_vpn(net, &Cloud::new(net), FLAGS);
-        let rules = "add table ip vpn; add chain ip vpn input { type filter hook input priority 0; }; \
-                     add rule ip vpn input iifname != vpn0 ip saddr 100.64.0.0/10 drop";
+        let rules = format!(
+            "table ip vpn {{ chain input {{ type filter hook input priority 0; {chain}; }}; }}"
+        );
         finish(b.node.command("nft").arg(rules)).success();
         let (sender, member) = (sender(&a.node, GROUP), b.node.receiver("eth0", GROUP));
         // The tests' receivers otherwise take only what arrives where they have joined.
@@ -157,6 +199,33 @@ fn default_sockets_hear_once_under_tailscales_rule_against_forged_sources() {
         let said = String::from_utf8(b.cbtd(&["explain", "239.1.1.1", "--json"]).stdout).unwrap();
         assert!(said.contains("must join on vpn0"), "{said}");
         assert_heard(&sender, &[&member, &b.node.receiver("vpn0", GROUP)]);
+    });
+}
+
+#[test]
+#[ignore = "needs nft"]
+fn default_sockets_hear_once_under_tailscales_rule_against_forged_sources() {
+    assert_heard_under("iifname != vpn0 ip saddr 100.64.0.0/10 drop");
+}
+
+#[test]
+#[ignore = "needs nft"]
+fn default_sockets_hear_once_where_only_the_vpn_is_let_in() {
+    assert_heard_under("policy drop; iifname { lo, vpn0 } accept");
+}
+
+#[test]
+fn explain_says_that_the_vpn_has_no_address() {
+    sandbox(|net| {
+        let cloud = Cloud::new(net);
+        let [a, b] = cloud.machines();
+        net.tun_link((&a, "vpn0"), (&b, "vpn0"));
+        let router = b.router_with(FLAGS);
+        router.wait_for_finding("239.1.1.1", "interface_down", true);
+        b.ip("address add 100.64.0.2/24 dev vpn0");
+        wait_until("the finding has gone", || {
+            router.findings("239.1.1.1").iter().all(|(code, _)| code != "interface_down")
+        });
     });
 }
 

@@ -89,6 +89,7 @@ impl Daemon {
                 since_refusal: since_refusal(*id),
                 routers: routers_on(*id).map(|(_, router)| *router).collect(),
                 has_family: router.links().any(|(_, link)| link.spec.name == *port.name),
+                has_address: port.has_address(),
                 name: port.name.clone(),
                 is_denied: port.denies(question.group.address()),
                 is_diverted: port.is_diverted() && !A::IS_V6,

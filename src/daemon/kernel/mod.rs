@@ -27,7 +27,7 @@ use crate::dataplane::{Hold, IpipDevice, PortSpec, Programs};
 use crate::diagnose::Condition;
 use crate::protocol::{LinkSpec, Route};
 use crate::sys::netlink::{Device, Snapshot};
-use crate::types::{Family, IfId, Net, Time};
+use crate::types::{Address, Family, IfId, Net, Time};
 use crate::wire::mesh::PeerId;
 
 /// Opening a port takes the kernel many milliseconds. After this long, the protocols run again.
@@ -146,6 +146,11 @@ impl Interface {
             is_undecided,
             hold,
         }
+    }
+
+    /// Whether its device has an address that is not link-local.
+    pub fn has_address(&self) -> bool {
+        self.device.iter().flat_map(addresses_of).any(|address| !address.is_scoped())
     }
 
     fn wanted_port(&self) -> Option<PortSpec> {

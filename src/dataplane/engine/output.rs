@@ -68,6 +68,11 @@ pub trait Writer: Send + Sync {
         packets.first().map_or(Ok(0), |(to, packet)| self.send(*to, packet).map(|()| 1))
     }
 
+    /// Whether those behind the port get this packet from their own link, and so need no copy.
+    fn link_delivers(&self, _packet: &[u8]) -> bool {
+        false
+    }
+
     /// The source MAC of the frames that it sends, on a link that has them.
     fn mac(&self) -> Option<[u8; 6]> {
         None

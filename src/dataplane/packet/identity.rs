@@ -70,7 +70,7 @@ pub fn datagrams(bytes: &[u8], segments: Segments) -> impl Iterator<Item = (u16,
         Segments::Udp(size) => size.into(),
         _ => usize::MAX,
     };
-    let numbered = payload.chunks(size).enumerate();
+    let numbered = payload.chunks(size).chain(payload.is_empty().then_some(payload)).enumerate();
     numbered.map(move |(index, datagram)| (ip::nth_id(bytes, index), hash(seed, datagram)))
 }
 

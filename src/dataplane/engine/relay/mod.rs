@@ -252,6 +252,11 @@ impl<A: Family> Copier<'_, A> {
         let searcher = searcher.or(self.unknown_sender().filter(|_| is_replaced && is_by_port));
         let mut port = None;
         if let Some((searcher, own)) = searcher.zip(own_address(table, link, sender)) {
+            // Over a VPN, a neighbour's search has a source from beyond the link.
+            let out = self.ingress.ports.get(id);
+            if out.is_some_and(|out| out.writer.link_delivers(self.datagram.bytes())) {
+                return Ok(());
+            }
             port = Some(self.discovery.searches.reserve(now, searcher, (id, own.ip()))?);
             header.source = own;
         }

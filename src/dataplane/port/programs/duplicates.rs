@@ -25,13 +25,26 @@ pub fn fingerprint_of(packet: &[u8]) -> u64 {
     fingerprint(flow_of(packet), identity::content(packet))
 }
 
-/// The [`fingerprint`] of each datagram in a valid packet, as one of this flow.
+/// Two [`fingerprint`]s of one datagram.
+#[derive(Clone, Copy)]
+pub struct Fingerprints {
+    /// Every copy has this one.
+    pub content: u64,
+    /// This one also covers the IP ID. So it tells two senders of the same bytes apart, but a copy
+    /// that has been part of a GSO frame may have another.
+    pub exact: u64,
+}
+
+/// The fingerprints of each datagram in a valid packet, as one of this flow.
 pub fn fingerprints(
     packet: &[u8],
     segments: Segments,
     flow: [IpAddr; 2],
-) -> impl Iterator<Item = u64> {
-    identity::datagrams(packet, segments).map(move |(_, content)| fingerprint(flow, content))
+) -> impl Iterator<Item = Fingerprints> {
+    identity::datagrams(packet, segments).map(move |(id, content)| {
+        let content = fingerprint(flow, content);
+        Fingerprints { content, exact: content ^ u64::from(id) }
+    })
 }
 
 /// How many packets with each fingerprint await a duplicate, and a note on the last of them. There

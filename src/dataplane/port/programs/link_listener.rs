@@ -2,8 +2,8 @@
 //!
 //! The source address does not tell, since a distant site may use the same one. So each packet from
 //! the link cancels one duplicate from the router. If the link is slower, as Wi-Fi is, that comes
-//! too late. Such a flow becomes *native*: the router leaves it to the link while the link has it.
-//! That holds only for the mesh's origin whose copies have matched the link's.
+//! too late. Such a flow becomes *native*: the router leaves it to the link, for as long as the link
+//! brings the very datagrams that the router has. That holds only for their origin in the mesh.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -16,6 +16,7 @@ use super::duplicates::{DuplicateCache, fingerprints, flow_of};
 use super::reader::parse_frame;
 use crate::dataplane::packet::{Frame, Packet, Received, Segments, ip};
 use crate::sys::io::{BATCH, CaptureSocket, Datagrams, Device};
+use crate::sys::joins::Joins;
 use crate::wire::mesh::{Label, PeerId};
 
 /// How much later than the router's copy the link's copy may arrive.
@@ -29,8 +30,9 @@ const MAX_ROUTERS: usize = 16;
 
 /// A flow that only the link delivers.
 struct NativeFlow {
-    heard_at: Instant,
-    /// When the router first had a packet that the link has not yet matched.
+    /// When the link and the router last had the same datagram.
+    matched_at: Instant,
+    /// When the router first had one after that.
     owed_since: Option<Instant>,
     /// The router where the flow enters the mesh, if that is known.
     origin: Option<PeerId>,
@@ -40,7 +42,8 @@ pub struct LinkListener {
     socket: Arc<CaptureSocket>,
     device: Device,
     frames: Datagrams,
-    /// What the link has delivered, and samples of what the router has delivered, with their origins.
+    /// What only the link has brought, by content, and samples of what only the router has had,
+    /// exactly and with their origins.
     by_link: DuplicateCache,
     by_router: DuplicateCache<Option<PeerId>>,
     /// Over a VPN, the router's copy has another source than the link's.
@@ -79,7 +82,7 @@ impl LinkListener {
     }
 
     /// Reads the waiting frames, up to a limit, and returns how many there were.
-    pub fn listen(&mut self, now: Instant) -> usize {
+    pub fn listen(&mut self, now: Instant, joins: &Joins) -> usize {
         let mut total = 0;
         while total < 16 * BATCH {
             let count = self.frames.receive(&*self.socket).unwrap_or(0);
@@ -95,24 +98,19 @@ impl LinkListener {
                     self.routers.extend(has_room.then_some((ends[0], now)));
                 } else if let Some((packet, segments)) = data_of(&received) {
                     let aliases = self.aliases.get(&ends[0]).into_iter().flatten().copied();
+                    // A socket that has asked for the alias does not get the link's copy.
+                    let aliases = aliases.filter(|alias| !joins.names(*alias, ends[1]));
                     for flow in aliases.map(|alias| [alias, ends[1]]).chain([ends]) {
-                        // The origin of a flow that is native.
-                        let known = self.native.get(&flow).map(|flow| flow.origin);
-                        let mut native = known;
-                        for key in
-                            fingerprints(packet, segments, flow).take_while(|_| known.is_none())
+                        // What cannot be remembered is left to the link too, from any origin.
+                        let late = fingerprints(packet, segments, flow).filter_map(|keys| {
+                            let origin = self.by_router.take(keys.exact);
+                            origin.or_else(|| (!self.by_link.add(keys.content, ())).then_some(None))
+                        });
+                        if let Some(origin) = late.last()
+                            && (self.native.len() < MAX_FLOWS || self.native.contains_key(&flow))
                         {
-                            native = native
-                                .or_else(|| self.by_router.take(key))
-                                .or_else(|| (!self.by_link.add(key, ())).then_some(None));
-                        }
-                        if let Some(origin) =
-                            native.filter(|_| known.is_some() || self.native.len() < MAX_FLOWS)
-                        {
-                            self.native.insert(
-                                flow,
-                                NativeFlow { heard_at: now, owed_since: None, origin },
-                            );
+                            let native = NativeFlow { matched_at: now, owed_since: None, origin };
+                            self.native.insert(flow, native);
                         }
                     }
                 }
@@ -129,7 +127,7 @@ impl LinkListener {
     pub fn may_deliver_part(&self, frame: &Frame) -> bool {
         let mut keys = fingerprints(frame.packet, frame.offload.segments, flow_of(frame.packet));
         self.native.contains_key(&flow_of(frame.packet))
-            || !self.by_link.is_empty() && keys.any(|key| self.by_link.contains(key))
+            || !self.by_link.is_empty() && keys.any(|keys| self.by_link.contains(keys.content))
     }
 
     /// Whether the link delivers this single packet, so that the router must not.
@@ -138,25 +136,29 @@ impl LinkListener {
             return false;
         }
         let (ends, origin) = (flow_of(frame.packet), frame.label.map(Label::origin));
+        let Some(keys) = fingerprints(frame.packet, Segments::One, ends).next() else {
+            return false;
+        };
+        let has_come = self.by_link.take(keys.content).is_some();
         let is_its = |flow: &&mut NativeFlow| flow.origin.is_none() || flow.origin == origin;
-        if let Some(flow) = self.native.get_mut(&ends).filter(is_its) {
-            // The flow stays native until the link has lagged for too long.
-            if now - flow.heard_at < MAX_LAG || now - *flow.owed_since.get_or_insert(now) < MAX_LAG
-            {
-                return true;
-            }
+        let Some(flow) = self.native.get_mut(&ends).filter(is_its) else { return has_come };
+        if has_come {
+            (flow.matched_at, flow.owed_since) = (now, None);
+        } else if now - *flow.owed_since.get_or_insert(now) < MAX_LAG {
+            self.by_router.add(keys.exact, origin);
+        } else {
             self.native.remove(&ends);
+            return false;
         }
-        let key = fingerprints(frame.packet, Segments::One, ends).next();
-        key.and_then(|key| self.by_link.take(key)).is_some()
+        true
     }
 
     /// Records that the router has delivered this frame to the programs, by its first datagram.
     pub fn note_delivery(&mut self, frame: &Frame) {
-        if let Some(key) =
+        if let Some(keys) =
             fingerprints(frame.packet, frame.offload.segments, flow_of(frame.packet)).next()
         {
-            self.by_router.add(key, frame.label.map(Label::origin));
+            self.by_router.add(keys.exact, frame.label.map(Label::origin));
         }
     }
 
@@ -169,7 +171,7 @@ impl LinkListener {
             self.aged_at = now;
             self.by_link.age();
             self.by_router.age();
-            self.native.retain(|_, flow| now - flow.heard_at < FLOW_TIMEOUT);
+            self.native.retain(|_, flow| now - flow.matched_at < FLOW_TIMEOUT);
         }
         let silent = self.routers.extract_if(.., |(_, heard_at)| now - *heard_at > ROUTER_TIMEOUT);
         self.routers_changed |= silent.count() > 0;

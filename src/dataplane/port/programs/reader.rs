@@ -13,7 +13,7 @@ use super::Programs;
 use super::duplicates::fingerprint_of;
 use super::firewall::FirewallProbe;
 use crate::dataplane::engine::{Intake, Reader};
-use crate::dataplane::packet::{Checksum, Offload, Received, ip};
+use crate::dataplane::packet::{Checksum, Offload, Packet, Received, ip};
 use crate::forward::DropReason;
 use crate::sys::io::{CaptureSocket, Datagrams, Device, VNET_HEADER};
 use crate::sys::joins::JoinReader;
@@ -122,12 +122,29 @@ impl ProgramReader {
                     let copies = Vec::from_iter(
                         frames.filter(is_data).map(|frame| (with_alias(&frame, aliases), frame)),
                     );
-                    intake
-                        .accept(copies.iter().map(|(packet, frame)| Received { packet, ..*frame }));
+                    let aliased =
+                        copies.iter().map(|(packet, frame)| Received { packet, ..*frame });
+                    aliased
+                        .clone()
+                        .zip(&copies)
+                        .for_each(|(copy, (_, frame))| self.loop_back(frame, &copy));
+                    intake.accept(aliased);
                 }
             }
         }
         count
+    }
+
+    /// Delivers a packet under its alias to a socket on this machine that has asked for that source.
+    /// The kernel's own copy has the other.
+    fn loop_back(&self, frame: &Received, aliased: &Received) {
+        let [source, group] = ip::ends(aliased.packet);
+        if source != ip::source(frame.packet)
+            && self.programs.joins.load().names(source, group)
+            && let Ok(packet) = Packet::parse(aliased)
+        {
+            self.programs.deliver_all(&[packet.frame()]);
+        }
     }
 
     /// If the lists cannot be read, the joins that were known stay.
@@ -152,8 +169,12 @@ impl ProgramReader {
                 .filter(|it| !it.is_loopback() && vpn.addresses.contains(it) == is_of_vpn);
             fitting.copied().find_map(Ipv4Addr::of)
         };
-        let verdict = match first(&vpn.addresses, true).zip(first(&addresses, false)) {
-            Some(sources) => self.firewall.step(now, injector, sources.into()),
+        let verdict = match first(&vpn.addresses, true).zip(vpn.programs.upgrade()) {
+            Some((inside, on_vpn)) => {
+                let outside = first(&addresses, false).map(|outside| (injector, outside));
+                let ways = [(injector, inside), (&on_vpn.injector, inside)];
+                self.firewall.step(now, ways.into_iter().chain(outside))
+            }
             None => {
                 self.firewall = FirewallProbe::new(self.poll_at);
                 Some(false)
@@ -192,7 +213,7 @@ impl Reader for ProgramReader {
             self.probe_firewall(now);
         }
         if let Some(mut listener) = self.programs.listener.as_ref().map(|mutex| mutex.lock()) {
-            count += listener.listen(now);
+            count += listener.listen(now, &self.programs.joins.load());
             if listener.take_change() {
                 self.programs.note_change();
                 intake.wake();

@@ -4,13 +4,15 @@ use std::io;
 use std::sync::Arc;
 use std::time::Instant;
 
+use parking_lot::MutexGuard;
 use smallvec::SmallVec;
 
 use super::Programs;
 use super::duplicates::fingerprint_of;
+use super::link_listener::LinkListener;
 use super::redirect::Shortcut;
 use crate::dataplane::engine::{Frames, NextHop, Progress, Writer, send_own};
-use crate::dataplane::packet::{Frame, Segments, ip};
+use crate::dataplane::packet::{Frame, Offload, Segments, ip};
 use crate::sys::io::{BATCH, knows_udp_gso};
 
 pub struct ProgramWriter {
@@ -31,11 +33,18 @@ fn without_ttl(packet: &[u8]) -> (SmallVec<[u8; 32]>, &[u8]) {
 }
 
 impl Programs {
+    /// The listener, once it has caught up. The link's copy of a packet may have arrived without the
+    /// RX thread having read it yet.
+    fn listen(&self, now: Instant) -> Option<MutexGuard<'_, LinkListener>> {
+        let mut listener = self.listener.as_ref()?.lock();
+        listener.listen(now, &self.joins.load());
+        Some(listener)
+    }
+
     /// Delivers or skips frames until one fails, and returns how many.
     fn deliver(&self, frames: &[Frame<'_>]) -> io::Result<usize> {
         let (now, mut done) = (Instant::now(), 0);
-        // The link's copy may have arrived without the RX thread having read it yet.
-        self.listener.iter().for_each(|listener| _ = listener.lock().listen(now));
+        drop(self.listen(now));
         while done < frames.len() {
             match self.deliver_flow(now, &frames[done..]) {
                 Ok(count) => done += count,
@@ -159,8 +168,8 @@ impl Programs {
         self.injector.send(ip::destination(packet), [without_ttl(packet)].into_iter()).map(drop)
     }
 
-    /// Gives the programs their copy of frames that were offered to the link.
-    fn deliver_all(&self, mut frames: &[Frame<'_>]) {
+    /// Gives the programs their copy of frames that were offered to the link, or have left by it.
+    pub(super) fn deliver_all(&self, mut frames: &[Frame<'_>]) {
         while !frames.is_empty() {
             frames = &frames[self.deliver(frames).unwrap_or(1).max(1)..];
         }
@@ -214,6 +223,12 @@ impl Writer for ProgramWriter {
             (_, [(to, packet), ..]) => self.send(*to, packet).map(|()| 1),
             _ => Ok(0),
         }
+    }
+
+    fn link_delivers(&self, packet: &[u8]) -> bool {
+        let (now, frame) =
+            (Instant::now(), Frame { packet, offload: Offload::default(), label: None });
+        self.programs.listen(now).is_some_and(|mut listener| listener.delivers(now, &frame))
     }
 
     fn mac(&self) -> Option<[u8; 6]> {
