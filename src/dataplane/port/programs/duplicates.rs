@@ -63,6 +63,14 @@ impl<T: Copy> DuplicateCache<T> {
         has_room
     }
 
+    /// [`add`](Self::add) for an entry that can be done without. These get half of the room, so that
+    /// a flood of them leaves the rest.
+    pub fn add_sample(&mut self, fingerprint: u64, note: T) {
+        if self.0[0].len() < MAX_PER_GENERATION / 2 {
+            self.add(fingerprint, note);
+        }
+    }
+
     /// Removes the oldest entry with this fingerprint, and returns its note.
     pub fn take(&mut self, fingerprint: u64) -> Option<T> {
         let mut entries = self.0.iter_mut().rev().filter_map(|cache| cache.get_mut(&fingerprint));
@@ -83,5 +91,17 @@ impl<T: Copy> DuplicateCache<T> {
     pub fn age(&mut self) {
         self.0.rotate_right(1);
         self.0[0] = FxHashMap::default();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flood_of_samples_leaves_room_for_other_entries() {
+        let (mut cache, flood) = (DuplicateCache::default(), MAX_PER_GENERATION as u64);
+        (0..flood).for_each(|fingerprint| cache.add_sample(fingerprint, ()));
+        assert!(cache.contains(0) && cache.add(flood, ()));
     }
 }

@@ -101,13 +101,18 @@ impl LinkListener {
                     // A socket that has asked for the alias does not get the link's copy.
                     let aliases = aliases.filter(|alias| !joins.names(*alias, ends[1]));
                     for flow in aliases.map(|alias| [alias, ends[1]]).chain([ends]) {
-                        // What cannot be remembered is left to the link too, from any origin.
+                        let is_native = self.native.contains_key(&flow);
                         let late = fingerprints(packet, segments, flow).filter_map(|keys| {
-                            let origin = self.by_router.take(keys.exact);
-                            origin.or_else(|| (!self.by_link.add(keys.content, ())).then_some(None))
+                            match self.by_router.take(keys.exact) {
+                                None if is_native => self.by_link.add_sample(keys.content, ()),
+                                None if self.by_link.add(keys.content, ()) => {}
+                                // What cannot be remembered is left to the link too, from any origin.
+                                origin => return Some(origin.flatten()),
+                            }
+                            None
                         });
                         if let Some(origin) = late.last()
-                            && (self.native.len() < MAX_FLOWS || self.native.contains_key(&flow))
+                            && (is_native || self.native.len() < MAX_FLOWS)
                         {
                             let native = NativeFlow { matched_at: now, owed_since: None, origin };
                             self.native.insert(flow, native);
@@ -145,7 +150,7 @@ impl LinkListener {
         if has_come {
             (flow.matched_at, flow.owed_since) = (now, None);
         } else if now - *flow.owed_since.get_or_insert(now) < MAX_LAG {
-            self.by_router.add(keys.exact, origin);
+            self.by_router.add_sample(keys.exact, origin);
         } else {
             self.native.remove(&ends);
             return false;

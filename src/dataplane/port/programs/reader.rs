@@ -122,13 +122,9 @@ impl ProgramReader {
                     let copies = Vec::from_iter(
                         frames.filter(is_data).map(|frame| (with_alias(&frame, aliases), frame)),
                     );
-                    let aliased =
-                        copies.iter().map(|(packet, frame)| Received { packet, ..*frame });
-                    aliased
-                        .clone()
-                        .zip(&copies)
-                        .for_each(|(copy, (_, frame))| self.loop_back(frame, &copy));
-                    intake.accept(aliased);
+                    copies.iter().for_each(|(packet, frame)| self.loop_back(frame, packet));
+                    intake
+                        .accept(copies.iter().map(|(packet, frame)| Received { packet, ..*frame }));
                 }
             }
         }
@@ -137,11 +133,11 @@ impl ProgramReader {
 
     /// Delivers a packet under its alias to a socket on this machine that has asked for that source.
     /// The kernel's own copy has the other.
-    fn loop_back(&self, frame: &Received, aliased: &Received) {
-        let [source, group] = ip::ends(aliased.packet);
+    fn loop_back(&self, frame: &Received, aliased: &[u8]) {
+        let [source, group] = ip::ends(aliased);
         if source != ip::source(frame.packet)
             && self.programs.joins.load().names(source, group)
-            && let Ok(packet) = Packet::parse(aliased)
+            && let Ok(packet) = Packet::parse(&Received { packet: aliased, ..*frame })
         {
             self.programs.deliver_all(&[packet.frame()]);
         }
