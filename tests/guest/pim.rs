@@ -73,9 +73,7 @@ impl Peer {
                 )
             }
             Make::Pimd => {
-                // By default it changes from Registers to native copies only every 100 s.
-                let text =
-                    format!("rp-address {RP} 239.0.0.0/8\nspt-threshold packets 0 interval 5\n");
+                let text = format!("rp-address {RP} 239.0.0.0/8\n");
                 ("pimd", format!("/run/{name}.conf"), text, "-f -c".to_owned())
             }
         };
