@@ -179,16 +179,18 @@ impl Joins {
         Self(joins.into_iter().map(|(group, (_, join))| (group, join)).collect())
     }
 
+    fn get(&self, group: IpAddr) -> Option<&Join> {
+        self.0.get(&Group::new(group)?)
+    }
+
     /// Whether a socket has asked for this very source.
     pub fn names(&self, source: IpAddr, group: IpAddr) -> bool {
-        let join = Group::new(group).and_then(|group| self.0.get(&group));
-        join.is_some_and(|join| join.includes(source))
+        self.get(group).is_some_and(|join| join.includes(source))
     }
 
     /// Whether a socket may want this packet.
     pub fn admits(&self, source: IpAddr, group: IpAddr) -> bool {
-        let join = Group::new(group).and_then(|group| self.0.get(&group));
-        join.is_some_and(|join| join.is_any || join.includes(source))
+        self.get(group).is_some_and(|join| join.is_any || join.includes(source))
     }
 }
 

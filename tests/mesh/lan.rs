@@ -111,7 +111,7 @@ fn a_neighbour_that_repeats_a_distant_senders_words_costs_it_nothing() {
         assert_heard(&sender, &[&member]);
         let hello = sender.send(100);
         member.expect(&hello);
-        // The same frame, but for its IP ID and the checksum of that. Chance might make them equal.
+        // The same frame with another IP ID. A second socket might draw the same one by chance.
         let mut frame = link.frame_of(&hello);
         frame[18..20].iter_mut().for_each(|byte| *byte = !*byte);
         cbtd::wire::checksum::fill(&mut frame[14..34], 10);

@@ -102,16 +102,17 @@ impl LinkListener {
                     let aliases = aliases.filter(|alias| !joins.names(*alias, ends[1]));
                     for flow in aliases.map(|alias| [alias, ends[1]]).chain([ends]) {
                         let is_native = self.native.contains_key(&flow);
-                        let late = fingerprints(packet, segments, flow).filter_map(|keys| {
+                        let mut late = None;
+                        for keys in fingerprints(packet, segments, flow) {
                             match self.by_router.take(keys.exact) {
+                                Some(origin) => late = Some(origin),
                                 None if is_native => self.by_link.add_sample(keys.content, ()),
                                 None if self.by_link.add(keys.content, ()) => {}
                                 // What cannot be remembered is left to the link too, from any origin.
-                                origin => return Some(origin.flatten()),
+                                None => late = Some(None),
                             }
-                            None
-                        });
-                        if let Some(origin) = late.last()
+                        }
+                        if let Some(origin) = late
                             && (is_native || self.native.len() < MAX_FLOWS)
                         {
                             let native = NativeFlow { matched_at: now, owed_since: None, origin };

@@ -122,7 +122,7 @@ impl ProgramReader {
                     let copies = Vec::from_iter(
                         frames.filter(is_data).map(|frame| (with_alias(&frame, aliases), frame)),
                     );
-                    copies.iter().for_each(|(packet, frame)| self.loop_back(frame, packet));
+                    self.loop_back(&copies);
                     intake
                         .accept(copies.iter().map(|(packet, frame)| Received { packet, ..*frame }));
                 }
@@ -131,15 +131,18 @@ impl ProgramReader {
         count
     }
 
-    /// Delivers a packet under its alias to a socket on this machine that has asked for that source.
-    /// The kernel's own copy has the other.
-    fn loop_back(&self, frame: &Received, aliased: &[u8]) {
-        let [source, group] = ip::ends(aliased);
-        if source != ip::source(frame.packet)
-            && self.programs.joins.load().names(source, group)
-            && let Ok(packet) = Packet::parse(&Received { packet: aliased, ..*frame })
-        {
-            self.programs.deliver_all(&[packet.frame()]);
+    /// Delivers packets under their alias to the sockets on this machine that have asked for that
+    /// source. The kernel's own copy has the other.
+    fn loop_back(&self, copies: &[(Vec<u8>, Received)]) {
+        let joins = self.programs.joins.load();
+        for (aliased, frame) in copies {
+            let [source, group] = ip::ends(aliased);
+            if source != ip::source(frame.packet)
+                && joins.names(source, group)
+                && let Ok(packet) = Packet::parse(&Received { packet: aliased, ..*frame })
+            {
+                self.programs.deliver_all(&[packet.frame()]);
+            }
         }
     }
 
